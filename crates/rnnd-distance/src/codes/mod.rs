@@ -1,0 +1,185 @@
+//! Compact codes: a few cache lines that stand in for a point, and the rule for when to trust them.
+//!
+//! A point is centred, projected if that loses little, and rounded to 4 or 7 bits a component. Each code
+//! has a *floor*, made of the rounding noise and whatever projection and clipping took from its point. A
+//! code distance below either end's floor says nothing, and must be measured again on the points.
+
+mod projection;
+mod quantizer;
+mod training;
+
+use rayon::prelude::*;
+
+pub use quantizer::{Bits, Probe, Quantizer, Workspace};
+pub use training::{Training, train};
+
+use crate::{Buffer, Isa, LINE, OutOfMemory, Points, kernels, prefetch, prefetch_line};
+
+/// Points coded together, so that the projection matrix is read once for all of them.
+const BATCH: usize = 16;
+/// Batches in a parallel task.
+const TASK: usize = 64;
+
+/// The codes of a graph's vertices.
+#[derive(Debug)]
+pub struct Codes {
+    /// `stride` bytes a code, then one cache line that kernels may read and ignore.
+    bytes: Buffer<u8>,
+    /// Each code's floor on a logarithmic scale; see [`Quantizer::floor`].
+    doubts: Buffer<u8>,
+    bits: Bits,
+    stride: usize,
+}
+
+impl Codes {
+    fn zeroed(bits: Bits, stride: usize, len: usize) -> Result<Self, OutOfMemory> {
+        Ok(Self { bytes: Buffer::zeroed(len * stride + LINE)?, doubts: Buffer::zeroed(len)?, bits, stride })
+    }
+
+    /// Codes the points of `rows`, in parallel. Once `stop` says so, the rest are left blank.
+    pub fn encode(
+        quantizer: &Quantizer,
+        points: Points<'_>,
+        rows: &[u32],
+        stop: &(dyn Fn() -> bool + Sync),
+    ) -> Result<Self, OutOfMemory> {
+        let (isa, stride) = (points.isa, quantizer.stride());
+        let mut codes = Self::zeroed(quantizer.bits(), stride, rows.len())?;
+        let bytes = codes.bytes.as_mut()?.par_chunks_mut(TASK * BATCH * stride);
+        let tasks = (rows.par_chunks(TASK * BATCH), bytes, codes.doubts.as_mut()?.par_chunks_mut(TASK * BATCH));
+        tasks.into_par_iter().filter(|_| !stop()).try_for_each(|(rows, bytes, doubts)| {
+            let (mut work, mut room) = (Workspace::default(), Vec::new());
+            for start in (0..rows.len()).step_by(BATCH) {
+                let batch = start..rows.len().min(start + BATCH);
+                work.begin(quantizer, batch.len())?;
+                for at in batch.clone() {
+                    work.put(isa, quantizer, at - start, points.get(rows[at], &mut room))?;
+                }
+                work.project(isa, quantizer);
+                for at in batch {
+                    doubts[at] = work.code(isa, quantizer, at - start, &mut bytes[at * stride..][..stride]);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(codes)
+    }
+
+    /// Stored codes; `None` if the lengths disagree.
+    pub fn from_parts(quantizer: &Quantizer, bytes: Buffer<u8>, doubts: Buffer<u8>) -> Option<Self> {
+        let (bits, stride) = (quantizer.bits(), quantizer.stride());
+        (doubts.len().checked_mul(stride)?.checked_add(LINE)? == bytes.len())
+            .then_some(Self { bytes, doubts, bits, stride })
+    }
+
+    /// What [`Self::from_parts`] takes.
+    pub fn parts(&self) -> (&[u8], &[u8]) {
+        (&self.bytes, &self.doubts)
+    }
+
+    /// The listed codes, renumbered from zero.
+    pub fn pick(&self, ids: &[u32]) -> Result<Self, OutOfMemory> {
+        let mut picked = Self::zeroed(self.bits, self.stride, ids.len())?;
+        let slots = (ids, picked.bytes.as_mut()?.par_chunks_mut(self.stride), picked.doubts.as_mut()?);
+        slots.into_par_iter().with_min_len(4096).for_each(|(&id, code, doubt)| {
+            code.copy_from_slice(self.code(id));
+            *doubt = self.doubt(id);
+        });
+        Ok(picked)
+    }
+
+    /// Makes room, so that `more` pushes cannot fail.
+    pub fn reserve(&mut self, more: usize) -> Result<(), OutOfMemory> {
+        self.bytes.reserve(more * self.stride)?;
+        self.doubts.reserve(more)
+    }
+
+    /// Appends the code of the first point in `work`.
+    pub fn push(&mut self, isa: Isa, quantizer: &Quantizer, work: &mut Workspace) -> Result<(), OutOfMemory> {
+        self.reserve(1)?;
+        let start = self.len() * self.stride;
+        self.bytes.grow(self.stride)?;
+        let doubt = work.code(isa, quantizer, 0, &mut self.bytes.as_mut()?[start..][..self.stride]);
+        self.doubts.extend(&[doubt])
+    }
+
+    /// The number of codes.
+    pub fn len(&self) -> usize {
+        self.doubts.len()
+    }
+
+    /// Whether there are no codes.
+    pub fn is_empty(&self) -> bool {
+        self.doubts.is_empty()
+    }
+
+    /// The index of a code's floor.
+    #[inline(always)]
+    pub fn doubt(&self, id: u32) -> u8 {
+        self.doubts[id as usize]
+    }
+
+    #[inline(always)]
+    fn code(&self, id: u32) -> &[u8] {
+        &self.bytes[id as usize * self.stride..][..self.stride]
+    }
+
+    /// Asks for a code.
+    #[inline(always)]
+    pub fn prefetch(&self, id: u32) {
+        let start = self.bytes.as_ptr().wrapping_add(id as usize * self.stride);
+        prefetch_line(start);
+        if self.stride > LINE {
+            prefetch(start.wrapping_add(LINE), self.stride - LINE);
+        }
+    }
+
+    /// Asks for a code's doubt.
+    #[inline(always)]
+    pub fn prefetch_doubt(&self, id: u32) {
+        prefetch_line(self.doubts.as_ptr().wrapping_add(id as usize));
+    }
+
+    /// Bytes that [`Self::unpack`] writes: one per component, padded to whole cache lines.
+    pub fn unpacked_len(&self) -> usize {
+        self.bits.unpacked_len(self.stride)
+    }
+
+    /// Writes a code's components to `out`, each shifted left by `SHIFT` if it is a nibble.
+    #[inline(always)]
+    pub(crate) fn unpack<const SHIFT: u32>(&self, id: u32, out: &mut [u8]) {
+        let code = self.code(id);
+        match self.bits {
+            Bits::Seven => out[..self.stride].copy_from_slice(code),
+            Bits::Four => {
+                let (low, high) = out.split_at_mut(self.stride);
+                let halves = low.as_chunks_mut::<LINE>().0.iter_mut().zip(high.as_chunks_mut::<LINE>().0);
+                for ((low, high), &code) in halves.zip(code.as_chunks::<LINE>().0) {
+                    for at in 0..LINE {
+                        (low[at], high[at]) = ((code[at] & 15) << SHIFT, (code[at] >> 4) << SHIFT);
+                    }
+                }
+            }
+        }
+    }
+
+    /// A stored code in the form that [`Self::distances`] takes: in place if possible, or else in `room`,
+    /// which starts as [`Self::unpacked_len`] zeros.
+    #[inline(always)]
+    pub fn as_probe<'a>(&'a self, id: u32, room: &'a mut [u8]) -> &'a [u8] {
+        if self.stride == room.len() {
+            return self.code(id);
+        }
+        self.unpack::<2>(id, room);
+        room
+    }
+
+    /// Squared distances from `probe` to the listed codes. `out` has room for a multiple of four.
+    #[inline(always)]
+    pub fn distances(&self, isa: Isa, probe: &[u8], ids: &[u32], out: &mut [f32]) {
+        match self.bits {
+            Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, ids, out),
+            Bits::Seven => kernels::codes::bytes(isa, probe, &self.bytes, self.stride, ids, out),
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The leading principal subspace of a sample, by subspace iteration.
+
+use rayon::prelude::*;
+
+use crate::kernels::floats::dot;
+use crate::kernels::shorts::Shorts;
+use crate::{Isa, OutOfMemory, random};
+
+/// Rows in a parallel task of a product.
+const TASK: usize = 64;
+
+/// Rows in fixed point, in pieces that can be multiplied in parallel.
+pub(super) struct Pieces(Vec<Shorts>);
+
+impl Pieces {
+    /// The rows of `floats`.
+    pub fn rows(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
+        floats.par_chunks(TASK * dim).map(|rows| Shorts::from_floats(isa, rows, dim)).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// The columns of `floats`.
+    pub fn columns(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
+        let piece = |first: usize| {
+            let columns = transpose(floats, dim, first..dim.min(first + TASK));
+            Shorts::from_floats(isa, &columns, floats.len() / dim)
+        };
+        (0..dim).into_par_iter().step_by(TASK).map(piece).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Each row's dot products with all of `other`'s.
+    pub fn times(&self, isa: Isa, other: &Shorts) -> Vec<f32> {
+        let mut out = vec![0.0; self.0.iter().map(Shorts::rows).sum::<usize>() * other.rows()];
+        let tasks = self.0.par_iter().zip(out.par_chunks_mut(TASK * other.rows()));
+        tasks.for_each(|(piece, out)| piece.times(isa, piece.rows(), other, out));
+        out
+    }
+}
+
+/// The given columns of a matrix `width` wide, as rows.
+pub(super) fn transpose(values: &[f32], width: usize, columns: std::ops::Range<usize>) -> Vec<f32> {
+    /// Rows read together, so that each written cache line is filled at once.
+    const BAND: usize = 16;
+    let height = values.len() / width;
+    let mut out = vec![0.0; columns.len() * height];
+    for (band, rows) in values.chunks(BAND * width).enumerate() {
+        for (at, column) in columns.clone().enumerate() {
+            for (slot, row) in out[at * height + band * BAND..].iter_mut().zip(rows.chunks_exact(width)) {
+                *slot = row[column];
+            }
+        }
+    }
+    out
+}
+
+/// An orthonormal basis on its way to the sample's leading subspace.
+pub(super) struct Subspace {
+    /// `components` rows of `dim` values.
+    basis: Vec<f32>,
+    dim: usize,
+}
+
+impl Subspace {
+    /// Starts from some of the sample's own rows, which already lean the right way.
+    pub fn new(isa: Isa, sample: &[f32], dim: usize, components: usize) -> Self {
+        let mut start = Self { basis: sample[..components * dim].to_vec(), dim };
+        start.orthonormalize(isa);
+        start
+    }
+
+    /// One step of the iteration: multiplies the basis by the covariance of the first `used` of `rows`,
+    /// whose `columns` are given too.
+    pub fn improve(&mut self, isa: Isa, rows: &Pieces, columns: &Pieces, used: usize) -> Result<(), OutOfMemory> {
+        let components = self.basis.len() / self.dim;
+        let mut scores = rows.times(isa, &Shorts::from_floats(isa, &self.basis, self.dim)?);
+        scores.truncate(used * components);
+        let scores = Shorts::from_floats(isa, &transpose(&scores, components, 0..components), scores.len() / components)?;
+        self.basis = transpose(&columns.times(isa, &scores), components, 0..components);
+        self.orthonormalize(isa);
+        Ok(())
+    }
+
+    /// Gram-Schmidt. A row that the earlier ones span, as in data of low rank, is replaced by a random one.
+    fn orthonormalize(&mut self, isa: Isa) {
+        /// A row that keeps less of its square than this is rounding noise.
+        const SPANNED: f32 = 1e-6;
+        let dim = self.dim;
+        for at in 0..self.basis.len() / dim {
+            let (done, row) = self.basis[..(at + 1) * dim].split_at_mut(at * dim);
+            for attempt in 0.. {
+                let before = dot(isa, row, row);
+                for earlier in done.chunks_exact(dim) {
+                    let along = dot(isa, row, earlier);
+                    isa.vectorize(
+                        #[inline(always)]
+                        || row.iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= along * earlier),
+                    );
+                }
+                let after = dot(isa, row, row);
+                if after.is_normal() && after > SPANNED * before {
+                    let scale = 1.0 / after.sqrt();
+                    row.iter_mut().for_each(|value| *value *= scale);
+                    break;
+                }
+                let seed = random::mix(at as u64, attempt);
+                row.iter_mut().zip(0..).for_each(|(value, column)| *value = random::normal(seed, column));
+            }
+        }
+    }
+
+    /// The basis, turned within its subspace by a Hadamard matrix (so it has a power of two of rows). Every
+    /// component then has about the same spread, which suits one shared step.
+    pub fn balanced(&self, isa: Isa) -> Result<Shorts, OutOfMemory> {
+        let mut basis = self.basis.clone();
+        let mut half = self.dim;
+        while half < basis.len() {
+            for pair in basis.chunks_exact_mut(2 * half) {
+                let (low, high) = pair.split_at_mut(half);
+                low.iter_mut().zip(high).for_each(|(a, b)| (*a, *b) = (*a + *b, *a - *b));
+            }
+            half *= 2;
+        }
+        let unit_rows = Shorts::from_floats(isa, &basis, self.dim)?.into_values();
+        Ok(Shorts::from_unit_rows(unit_rows, self.dim).unwrap_or_default())
+    }
+}

@@ -1,0 +1,137 @@
+//! Choosing an instruction set at run time.
+
+use std::sync::OnceLock;
+
+use crate::simd;
+
+/// The environment variable that forces a level.
+const VARIABLE: &str = "RNND_ISA";
+const NAMES: [&str; 4] = ["avx512", "avx2", "neon", "scalar"];
+
+/// `RNND_ISA` asks for something that cannot be had.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct IsaError(String);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Level {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(simd::avx512::Avx512),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(simd::avx2::Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(simd::neon::Neon),
+    Scalar,
+}
+
+/// An instruction set that this CPU has. Kernels branch on it once per batch and never ask the CPU again.
+#[derive(Clone, Copy, Debug)]
+pub struct Isa(pub(crate) Level);
+
+/// Compiles `$body` once per instruction set, with `$simd` bound to the token, and runs the copy for `$isa`.
+/// Only code that is inlined into the body gets the instructions.
+macro_rules! dispatch {
+    ($isa:expr, |$simd:ident| $body:expr) => {
+        match $isa.0 {
+            #[cfg(target_arch = "x86_64")]
+            $crate::isa::Level::Avx512($simd) => $simd.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+            #[cfg(target_arch = "x86_64")]
+            $crate::isa::Level::Avx2($simd) => $simd.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+            #[cfg(target_arch = "aarch64")]
+            $crate::isa::Level::Neon($simd) => $simd.vectorize(
+                #[inline(always)]
+                || $body,
+            ),
+            $crate::isa::Level::Scalar => {
+                let $simd = $crate::simd::scalar::Scalar;
+                $crate::isa::out_of_line(
+                    #[inline(always)]
+                    || $body,
+                )
+            }
+        }
+    };
+}
+pub(crate) use dispatch;
+
+/// Keeps the scalar copy of a kernel, with its stack frame, out of the function that dispatches.
+#[inline(never)]
+pub(crate) fn out_of_line<R>(body: impl FnOnce() -> R) -> R {
+    body()
+}
+
+impl Isa {
+    /// Every level that this CPU has, best first.
+    pub fn available() -> Vec<Self> {
+        let levels = [
+            #[cfg(target_arch = "x86_64")]
+            simd::avx512::Avx512::try_new().map(Level::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            simd::avx2::Avx2::try_new().map(Level::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            simd::neon::Neon::try_new().map(Level::Neon),
+            Some(Level::Scalar),
+        ];
+        levels.into_iter().flatten().map(Self).collect()
+    }
+
+    /// The level that `RNND_ISA` names, or else the best one. The variable is read once.
+    pub fn current() -> Result<Self, IsaError> {
+        static CURRENT: OnceLock<Result<Isa, IsaError>> = OnceLock::new();
+        let choose = || Self::named(&std::env::var_os(VARIABLE).unwrap_or_default().to_string_lossy());
+        CURRENT.get_or_init(choose).clone()
+    }
+
+    fn named(name: &str) -> Result<Self, IsaError> {
+        let wanted = name.trim().to_ascii_lowercase().replace('-', "");
+        let available = Self::available();
+        available.iter().copied().find(|isa| wanted.is_empty() || isa.name() == wanted).ok_or_else(|| {
+            let problem = if NAMES.contains(&&*wanted) { "this CPU lacks it" } else { "there is no such level" };
+            let names: Vec<_> = available.iter().map(|isa| isa.name()).collect();
+            IsaError(format!("{VARIABLE} is '{name}', but {problem}; this CPU has {}", names.join(", ")))
+        })
+    }
+
+    /// The name that `RNND_ISA` takes.
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2(_) => "avx2",
+            #[cfg(target_arch = "aarch64")]
+            Level::Neon(_) => "neon",
+            Level::Scalar => "scalar",
+        }
+    }
+
+    /// Runs plain Rust that the compiler may vectorise for this level. Mark `body` `#[inline(always)]`.
+    #[inline(always)]
+    pub fn vectorize<R>(self, body: impl FnOnce() -> R) -> R {
+        dispatch!(self, |_simd| body())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_levels_that_the_cpu_has_can_be_named() {
+        let available: Vec<_> = Isa::available().into_iter().map(Isa::name).collect();
+        for name in NAMES {
+            match Isa::named(&name.to_uppercase()) {
+                Ok(isa) => assert_eq!(isa.name(), name),
+                Err(error) => assert!(!available.contains(&name) && error.0.contains("lacks")),
+            }
+        }
+        assert!(Isa::named("mmx").unwrap_err().0.contains("no such level"));
+        assert_eq!(Isa::named("").unwrap().name(), available[0]);
+    }
+}

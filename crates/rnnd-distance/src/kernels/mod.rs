@@ -1,0 +1,6 @@
+//! The inner loops, each written once over the vector trait. `tests/kernels.rs` has an oracle for each.
+
+pub mod codes;
+pub mod floats;
+pub mod shorts;
+pub mod sorted;

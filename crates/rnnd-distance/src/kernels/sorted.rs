@@ -1,0 +1,28 @@
+//! Insertion into a short sorted array without a branch.
+
+use crate::Isa;
+
+/// Keys move in blocks of this many.
+pub const BLOCK: usize = 8;
+
+/// Inserts each of `keys` into `sorted[1..]`, dropping as many of its largest.
+///
+/// `sorted[0]` is a sentinel below every key, and a whole number of blocks follows it. No key is NaN.
+pub fn insert(isa: Isa, sorted: &mut [f64], keys: &[f64]) {
+    isa.vectorize(
+        #[inline(always)]
+        || {
+            for &key in keys {
+                // Each slot becomes the median of its old value, its left neighbour's and the key.
+                for block in (0..sorted.len() / BLOCK).rev() {
+                    let Some(window) = sorted[block * BLOCK..].first_chunk_mut::<{ BLOCK + 1 }>() else { continue };
+                    let old = *window;
+                    for at in 0..BLOCK {
+                        let raised = if old[at] > key { old[at] } else { key };
+                        window[at + 1] = if raised < old[at + 1] { raised } else { old[at + 1] };
+                    }
+                }
+            }
+        },
+    );
+}

@@ -1,0 +1,127 @@
+//! Rows seen as points of a Euclidean space, and their distances in full precision.
+
+use crate::kernels::floats::{Measure, one_to_several};
+use crate::matrix::typed;
+use crate::{Isa, Matrix, Value, prefetch};
+
+/// Below this an `f32` sum may have lost terms to underflow, so it is done again in `f64`.
+const SMALLEST_TRUSTED: f32 = 1e-30;
+/// Rows measured per kernel call.
+const BATCH: usize = 64;
+
+/// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
+#[derive(Clone, Copy, Debug)]
+pub struct Points<'a> {
+    /// The kernels to use.
+    pub isa: Isa,
+    /// The rows.
+    pub matrix: &'a Matrix,
+    /// One per row; `None` leaves the rows as they are. They are `f64` so that any finite row can be normalised.
+    pub scales: Option<&'a [f64]>,
+}
+
+/// Whether scaling can be done in `f32`.
+#[inline(always)]
+fn fits(scale: f64) -> bool {
+    (scale as f32).is_normal()
+}
+
+/// Multiplies `values` by `scale`, rounding as the kernels do.
+#[inline(always)]
+fn rescale(values: &mut [f32], scale: f64) {
+    if fits(scale) {
+        values.iter_mut().for_each(|value| *value *= scale as f32);
+    } else {
+        values.iter_mut().for_each(|value| *value = (f64::from(*value) * scale) as f32);
+    }
+}
+
+impl<'a> Points<'a> {
+    /// Values in a point.
+    pub fn dim(&self) -> usize {
+        self.matrix.dim()
+    }
+
+    /// The squared length of `values`, free of overflow and underflow. It is finite only if they all are.
+    pub fn squared_length(isa: Isa, values: &[f32]) -> f64 {
+        match crate::kernels::floats::dot(isa, values, values) {
+            sum if (SMALLEST_TRUSTED..=f32::MAX).contains(&sum) => f64::from(sum),
+            _ => values.iter().map(|&value| f64::from(value) * f64::from(value)).sum(),
+        }
+    }
+
+    /// Turns a row's values into its point, given the row's scale.
+    pub fn rescale(isa: Isa, values: &mut [f32], scale: f64) {
+        isa.vectorize(
+            #[inline(always)]
+            || rescale(values, scale),
+        );
+    }
+
+    /// The point of `row`: in place if it is stored that way, and otherwise written to `room`.
+    #[inline]
+    pub fn get<'b>(&self, row: u32, room: &'b mut Vec<f32>) -> &'b [f32]
+    where
+        'a: 'b,
+    {
+        if self.scales.is_none() && self.matrix.kind() == crate::Kind::F32 {
+            return bytemuck::cast_slice(self.matrix.row_bytes(row as usize));
+        }
+        room.resize(self.dim(), 0.0);
+        self.isa.vectorize(
+            #[inline(always)]
+            || {
+                self.matrix.widen(row as usize, room);
+                if let Some(scales) = self.scales {
+                    rescale(room, scales[row as usize]);
+                }
+            },
+        );
+        room
+    }
+
+    /// Asks for the first `bytes` of a row.
+    #[inline(always)]
+    pub fn prefetch(&self, row: u32, bytes: usize) {
+        let size = self.matrix.row_size();
+        let start = self.matrix.bytes().as_ptr().wrapping_add(row as usize * size);
+        // Rows are unpadded, so one may reach into a further cache line.
+        prefetch(start, bytes.min(size) + start.addr() % crate::LINE);
+        if let Some(scales) = self.scales {
+            crate::prefetch_line(scales.as_ptr().wrapping_add(row as usize));
+        }
+    }
+
+    /// Measures `query` against the point of each of `rows`, passing on its position and the result.
+    #[inline]
+    pub fn measure(&self, what: Measure, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
+        let mut sums = [0.0; BATCH];
+        for (batch, rows) in rows.chunks(BATCH).enumerate() {
+            self.measure_in_f32(what, query, rows, &mut sums);
+            for (at, (&row, &sum)) in rows.iter().zip(&sums).enumerate() {
+                let trusted = (SMALLEST_TRUSTED..=f32::MAX).contains(&sum.abs())
+                    && self.scales.is_none_or(|scales| fits(scales[row as usize]));
+                each(batch * BATCH + at, if trusted { f64::from(sum) } else { self.measure_in_f64(what, query, row) });
+            }
+        }
+    }
+
+    fn measure_in_f32(&self, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
+        typed!(self.matrix, |values| one_to_several(self.isa, what, query, (values, self.scales), rows, out));
+    }
+
+    #[cold]
+    fn measure_in_f64(&self, what: Measure, query: &[f32], row: u32) -> f64 {
+        let scale = self.scales.map_or(1.0, |scales| scales[row as usize]);
+        let term = |query: f32, value: f32| {
+            let mut value = [value];
+            rescale(&mut value, scale);
+            let (query, value) = (f64::from(query), f64::from(value[0]));
+            if what == Measure::Dot { query * value } else { (query - value) * (query - value) }
+        };
+        typed!(self.matrix, |values| {
+            let values = &values[row as usize * query.len()..][..query.len()];
+            query.iter().zip(values).map(|(&query, value)| term(query, value.widen())).sum()
+        })
+    }
+}

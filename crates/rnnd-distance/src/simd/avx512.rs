@@ -1,0 +1,81 @@
+//! x86-64 with AVX-512 and its VNNI dot products: Cascade Lake, Zen 4 and later.
+
+use std::arch::x86_64::*;
+
+use bytemuck::cast;
+
+use super::avx2::Avx2;
+use super::{Simd, intrinsics};
+
+pulp::simd_type! {
+    pub(crate) struct Avx512 {
+        sse4_2: "sse4.2",
+        popcnt: "popcnt",
+        avx2: "avx2",
+        bmi1: "bmi1",
+        bmi2: "bmi2",
+        fma: "fma",
+        lzcnt: "lzcnt",
+        avx512f: "avx512f",
+        avx512bw: "avx512bw",
+        avx512dq: "avx512dq",
+        avx512vl: "avx512vl",
+        avx512vnni: "avx512vnni",
+    }
+}
+
+impl Simd for Avx512 {
+    type Floats = __m512;
+    type Ints = __m512i;
+
+    // This token's features imply `Avx2`'s, so a reduction folds once and lets AVX2 finish.
+    intrinsics! {
+        fn add(a: __m512, b: __m512) -> __m512 { _mm512_add_ps(a, b) }
+        fn sub(a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
+        fn mul(a: __m512, b: __m512) -> __m512 { _mm512_mul_ps(a, b) }
+        fn sum(a: __m512) -> f32 { Avx2::new_unchecked().sum(cast(a)) }
+
+        fn splat32(value: u32) -> __m512i { _mm512_set1_epi32(value as i32) }
+        fn and(a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
+        fn or(a: __m512i, b: __m512i) -> __m512i { _mm512_or_si512(a, b) }
+        fn nibbles(a: __m512i) -> [__m512i; 2] {
+            let mask = _mm512_set1_epi8(0x3c);
+            [_mm512_and_si512(_mm512_slli_epi16::<2>(a), mask), _mm512_and_si512(_mm512_srli_epi16::<2>(a), mask)]
+        }
+
+        fn add_squares(sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
+            let gap = _mm512_abs_epi8(_mm512_sub_epi8(a, b));
+            _mm512_dpbusd_epi32(sum, gap, gap)
+        }
+        fn add_products16(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_dpwssd_epi32(sum, a, b) }
+        fn totals(sums: [__m512i; 4]) -> [i32; 4] {
+            let [a, b, c, d]: [[__m256i; 2]; 4] = cast(sums);
+            Avx2::new_unchecked().totals([
+                _mm256_add_epi32(a[0], a[1]),
+                _mm256_add_epi32(b[0], b[1]),
+                _mm256_add_epi32(c[0], c[1]),
+                _mm256_add_epi32(d[0], d[1]),
+            ])
+        }
+
+        fn pair_products(unsigned: __m512i, signed: __m512i) -> __m512i { _mm512_maddubs_epi16(unsigned, signed) }
+        fn add16(a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi16(a, b) }
+        fn sub16(a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi16(a, b) }
+        fn min16(a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu16(a, b) }
+        fn max_where_less16(a: __m512i, b: __m512i, others: __m512i) -> __m512i {
+            _mm512_mask_mov_epi16(others, _mm512_cmplt_epu16_mask(a, b), _mm512_set1_epi16(-1))
+        }
+        fn least16(a: __m512i) -> u16 {
+            let [low, high]: [__m256i; 2] = cast(a);
+            Avx2::new_unchecked().least16(_mm256_min_epu16(low, high))
+        }
+        fn first_equal16(a: __m512i, b: __m512i) -> Option<usize> {
+            match _mm512_cmpeq_epi16_mask(a, b) {
+                0 => None,
+                lanes => Some(lanes.trailing_zeros() as usize),
+            }
+        }
+
+        fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] { Avx2::new_unchecked().transpose16(rows) }
+    }
+}

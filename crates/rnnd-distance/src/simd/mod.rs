@@ -1,0 +1,105 @@
+//! The few vector operations that the kernels are written in, once per instruction set.
+//!
+//! Every operation gives the same bits on every instruction set. Floats always have 16 lanes, one
+//! reduction tree and no fused multiply-add; integers are exact, so their width is free.
+
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod avx512;
+#[cfg(target_arch = "aarch64")]
+pub(crate) mod neon;
+pub(crate) mod scalar;
+
+use bytemuck::Pod;
+
+/// Lanes in [`Simd::Floats`].
+pub(crate) const LANES: usize = 16;
+
+/// A value of this type is proof that the CPU has the instructions.
+pub(crate) trait Simd: Copy {
+    /// Sixteen `f32`.
+    type Floats: Pod;
+    /// One integer register, read as lanes of 8, 16 or 32 bits.
+    type Ints: Pod;
+    /// The size of [`Self::Ints`]: 16, 32 or 64.
+    const BYTES: usize = size_of::<Self::Ints>();
+
+    fn add(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    fn sub(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    /// Adds the upper half to the lower, until one lane is left.
+    fn sum(self, a: Self::Floats) -> f32;
+
+    fn splat32(self, value: u32) -> Self::Ints;
+    fn and(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    fn or(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// Each byte's low and high nibble, times four.
+    fn nibbles(self, a: Self::Ints) -> [Self::Ints; 2];
+
+    /// Adds the squared differences of signed bytes, each within ±127, to any of `sum`'s 32-bit lanes.
+    fn add_squares(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// [`Self::add_squares`] twice, for differences within ±90.
+    #[inline(always)]
+    fn add_small_squares(self, sum: Self::Ints, a: [Self::Ints; 2], b: [Self::Ints; 2]) -> Self::Ints {
+        self.add_squares(self.add_squares(sum, a[0], b[0]), a[1], b[1])
+    }
+    /// Adds the products of `i16` lanes to any of `sum`'s 32-bit lanes.
+    fn add_products16(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// The total of each register's 32-bit lanes.
+    fn totals(self, sums: [Self::Ints; 4]) -> [i32; 4];
+
+    /// Per 16-bit lane, the dot product of two bytes in 0..=127 with two signed bytes.
+    fn pair_products(self, unsigned: Self::Ints, signed: Self::Ints) -> Self::Ints;
+    fn add16(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    fn sub16(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    fn min16(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// `u16::MAX` in the lanes where `a < b`, unsigned, and `others` in the rest.
+    fn max_where_less16(self, a: Self::Ints, b: Self::Ints, others: Self::Ints) -> Self::Ints;
+    /// The smallest `u16` lane.
+    fn least16(self, a: Self::Ints) -> u16;
+    /// The first 16-bit lane in which `a` equals `b`.
+    fn first_equal16(self, a: Self::Ints, b: Self::Ints) -> Option<usize>;
+
+    /// Swaps rows and columns.
+    #[inline(always)]
+    fn transpose16(self, rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] {
+        std::array::from_fn(|column| std::array::from_fn(|row| rows[row][column]))
+    }
+
+    #[inline(always)]
+    fn zero(self) -> Self::Ints {
+        bytemuck::Zeroable::zeroed()
+    }
+
+    #[inline(always)]
+    fn splat16(self, value: u16) -> Self::Ints {
+        self.splat32(u32::from(value) * 0x1_0001)
+    }
+
+    /// One register from the start of `values`.
+    #[inline(always)]
+    fn load<T: Pod>(self, values: &[T]) -> Self::Ints {
+        bytemuck::pod_read_unaligned(&bytemuck::cast_slice(values)[..Self::BYTES])
+    }
+
+    /// One register to the start of `values`.
+    #[inline(always)]
+    fn store<T: Pod>(self, values: &mut [T], register: Self::Ints) {
+        bytemuck::cast_slice_mut(values)[..Self::BYTES].copy_from_slice(bytemuck::bytes_of(&register));
+    }
+}
+
+/// Implements [`Simd`] methods whose bodies call intrinsics of the implementing token's own features.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+macro_rules! intrinsics {
+    ($(fn $name:ident($($arg:ident: $ty:ty),*) -> $out:ty $body:block)*) => {$(
+        #[inline(always)]
+        fn $name(self, $($arg: $ty),*) -> $out {
+            // SAFETY: `self` proves that the CPU has these instructions, and none of them touches memory.
+            unsafe { $body }
+        }
+    )*};
+}
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+use intrinsics;

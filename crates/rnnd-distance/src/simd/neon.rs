@@ -1,0 +1,71 @@
+//! 64-bit ARM. Its dot-product intrinsics are not stable, so products are widening multiplies.
+
+use std::arch::aarch64::*;
+
+use bytemuck::cast;
+pub(crate) use pulp::aarch64::Neon;
+
+use super::{Simd, intrinsics};
+
+type Floats = [float32x4_t; 4];
+
+impl Simd for Neon {
+    type Floats = Floats;
+    type Ints = uint16x8_t;
+
+    intrinsics! {
+        fn add(a: Floats, b: Floats) -> Floats {
+            [vaddq_f32(a[0], b[0]), vaddq_f32(a[1], b[1]), vaddq_f32(a[2], b[2]), vaddq_f32(a[3], b[3])]
+        }
+        fn sub(a: Floats, b: Floats) -> Floats {
+            [vsubq_f32(a[0], b[0]), vsubq_f32(a[1], b[1]), vsubq_f32(a[2], b[2]), vsubq_f32(a[3], b[3])]
+        }
+        fn mul(a: Floats, b: Floats) -> Floats {
+            [vmulq_f32(a[0], b[0]), vmulq_f32(a[1], b[1]), vmulq_f32(a[2], b[2]), vmulq_f32(a[3], b[3])]
+        }
+        fn sum(a: Floats) -> f32 {
+            let four = vaddq_f32(vaddq_f32(a[0], a[2]), vaddq_f32(a[1], a[3]));
+            vaddv_f32(vadd_f32(vget_low_f32(four), vget_high_f32(four)))
+        }
+
+        fn splat32(value: u32) -> uint16x8_t { cast(vdupq_n_u32(value)) }
+        fn and(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vandq_u16(a, b) }
+        fn or(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vorrq_u16(a, b) }
+        fn nibbles(a: uint16x8_t) -> [uint16x8_t; 2] {
+            let mask = vdupq_n_u16(0x3c3c);
+            [vandq_u16(vshlq_n_u16::<2>(a), mask), vandq_u16(vshrq_n_u16::<2>(a), mask)]
+        }
+
+        fn add_squares(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
+            let gap: uint8x16_t = cast(vabdq_s8(cast(a), cast(b)));
+            let squares = vmlal_high_u8(vmull_u8(vget_low_u8(gap), vget_low_u8(gap)), gap, gap);
+            cast(vpadalq_u16(cast(sum), squares))
+        }
+        fn add_products16(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
+            let (a, b) = (cast(a), cast(b));
+            cast(vmlal_high_s16(vmlal_s16(cast(sum), vget_low_s16(a), vget_low_s16(b)), a, b))
+        }
+        fn totals(sums: [uint16x8_t; 4]) -> [i32; 4] {
+            let [a, b, c, d]: [int32x4_t; 4] = cast(sums);
+            cast(vpaddq_s32(vpaddq_s32(a, b), vpaddq_s32(c, d)))
+        }
+
+        fn pair_products(unsigned: uint16x8_t, signed: uint16x8_t) -> uint16x8_t {
+            let (a, b) = (cast(unsigned), cast(signed));
+            cast(vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)), vmull_high_s8(a, b)))
+        }
+        fn add16(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vaddq_u16(a, b) }
+        fn sub16(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vsubq_u16(a, b) }
+        fn min16(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vminq_u16(a, b) }
+        fn max_where_less16(a: uint16x8_t, b: uint16x8_t, others: uint16x8_t) -> uint16x8_t {
+            vorrq_u16(others, vcltq_u16(a, b))
+        }
+        fn least16(a: uint16x8_t) -> u16 { vminvq_u16(a) }
+        fn first_equal16(a: uint16x8_t, b: uint16x8_t) -> Option<usize> {
+            match cast::<_, u64>(vmovn_u16(vceqq_u16(a, b))) {
+                0 => None,
+                bytes => Some(bytes.trailing_zeros() as usize / 8),
+            }
+        }
+    }
+}

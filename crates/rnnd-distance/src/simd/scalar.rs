@@ -1,0 +1,98 @@
+//! Plain Rust, for any CPU.
+
+use std::array::from_fn;
+
+use bytemuck::cast;
+
+use super::{LANES, Simd};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Scalar;
+
+type Floats = [f32; LANES];
+type Ints = [u16; 8];
+
+/// Methods that apply one expression to each pair of lanes.
+macro_rules! lanewise {
+    ($($name:ident: $ty:ty = |$a:ident, $b:ident| $lane:expr;)*) => {$(
+        #[inline(always)]
+        fn $name(self, a: $ty, b: $ty) -> $ty {
+            from_fn(|at| {
+                let ($a, $b) = (a[at], b[at]);
+                $lane
+            })
+        }
+    )*};
+}
+
+impl Simd for Scalar {
+    type Floats = Floats;
+    type Ints = Ints;
+
+    lanewise! {
+        add: Floats = |a, b| a + b;
+        sub: Floats = |a, b| a - b;
+        mul: Floats = |a, b| a * b;
+        and: Ints = |a, b| a & b;
+        or: Ints = |a, b| a | b;
+        add16: Ints = |a, b| a.wrapping_add(b);
+        sub16: Ints = |a, b| a.wrapping_sub(b);
+        min16: Ints = |a, b| a.min(b);
+        pair_products: Ints = |a, b| {
+            let (a, b) = (a as i16, b as i16);
+            ((a & 0xff).wrapping_mul(i16::from(b as i8))).wrapping_add((a >> 8).wrapping_mul(b >> 8)) as u16
+        };
+    }
+
+    #[inline(always)]
+    fn sum(self, a: Floats) -> f32 {
+        let eight: [f32; 8] = from_fn(|at| a[at] + a[at + 8]);
+        let four: [f32; 4] = from_fn(|at| eight[at] + eight[at + 4]);
+        (four[0] + four[2]) + (four[1] + four[3])
+    }
+
+    #[inline(always)]
+    fn splat32(self, value: u32) -> Ints {
+        cast([value; 4])
+    }
+
+    #[inline(always)]
+    fn nibbles(self, a: Ints) -> [Ints; 2] {
+        [from_fn(|at| a[at] << 2 & 0x3c3c), from_fn(|at| a[at] >> 2 & 0x3c3c)]
+    }
+
+    #[inline(always)]
+    fn add_squares(self, sum: Ints, a: Ints, b: Ints) -> Ints {
+        let (a, b): ([i8; 16], [i8; 16]) = (cast(a), cast(b));
+        let gaps: [i16; 16] = from_fn(|at| i16::from(a[at].wrapping_sub(b[at])));
+        let [low, high]: [Ints; 2] = cast(gaps);
+        self.add_products16(self.add_products16(sum, low, low), high, high)
+    }
+
+    #[inline(always)]
+    fn add_products16(self, sum: Ints, a: Ints, b: Ints) -> Ints {
+        let (sum, a, b): ([i32; 4], [i16; 8], [i16; 8]) = (cast(sum), cast(a), cast(b));
+        let products: [i32; 8] = from_fn(|at| i32::from(a[at]) * i32::from(b[at]));
+        cast::<[i32; 4], _>(from_fn(|at| sum[at].wrapping_add(products[2 * at].wrapping_add(products[2 * at + 1]))))
+    }
+
+    #[inline(always)]
+    fn totals(self, sums: [Ints; 4]) -> [i32; 4] {
+        sums.map(|sum| cast::<_, [i32; 4]>(sum).into_iter().fold(0, i32::wrapping_add))
+    }
+
+    #[inline(always)]
+    fn max_where_less16(self, a: Ints, b: Ints, others: Ints) -> Ints {
+        from_fn(|at| if a[at] < b[at] { u16::MAX } else { others[at] })
+    }
+
+    #[inline(always)]
+    fn least16(self, a: Ints) -> u16 {
+        a.into_iter().fold(u16::MAX, u16::min)
+    }
+
+    #[inline(always)]
+    fn first_equal16(self, a: Ints, b: Ints) -> Option<usize> {
+        (0..8).find(|&at| a[at] == b[at])
+    }
+}

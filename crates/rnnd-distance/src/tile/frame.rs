@@ -1,0 +1,189 @@
+//! A centre and a scale for one group of vertices.
+
+use super::{Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
+use crate::codes::{Codes, Quantizer};
+use crate::kernels::floats::squared_l2;
+use crate::kernels::shorts::ROUNDER;
+use crate::{Points, random};
+
+/// Vertices that a frame is fitted to.
+const SAMPLE: usize = 12;
+/// A typical squared length is scaled to this share of the largest allowed. Longer points are drawn in.
+const TYPICAL_SHARE: f64 = 0.3;
+/// Codes frame a group only if its typical squared length is this many times their floor.
+const CLEAR_OF_FLOOR: f32 = 1.5;
+/// Squared distance, beyond the rounding bias, below which framed points cannot be told apart.
+const NOISE_MARGIN: f32 = 48.0;
+/// Fixed-point one, for scaling codes: the largest for which a byte's product fits an `i16`.
+const ONE: i16 = 256;
+
+/// Where the vertices' codes and points are.
+#[derive(Clone, Copy, Debug)]
+pub struct Source<'a> {
+    /// What made the codes.
+    pub quantizer: &'a Quantizer,
+    /// Each vertex's code.
+    pub codes: &'a Codes,
+    /// The points, by row.
+    pub points: Points<'a>,
+    /// Each vertex's row.
+    pub rows: &'a [u32],
+}
+
+#[derive(Debug)]
+enum Origin {
+    Codes { center: Vec<i16>, multiplier: i16 },
+    Points { center: Vec<f32>, scale: f32 },
+}
+
+/// Recodes vertices around the middle of their group: from their codes if those resolve it, or else from
+/// their points.
+#[derive(Debug)]
+pub struct Frame {
+    origin: Origin,
+    floor: u16,
+}
+
+impl Frame {
+    /// A frame for the vertices `ids`, of which there is at least one.
+    pub fn fit(source: Source<'_>, ids: &[u32], seed: u64) -> Self {
+        source.points.isa.vectorize(
+            #[inline(always)]
+            || {
+                let sample: Vec<u32> = random::sample(seed, ids.len(), SAMPLE).map(|at| ids[at]).collect();
+                Self::from_codes(source, &sample).unwrap_or_else(|| Self::from_points(source, &sample))
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn from_codes(Source { quantizer, codes, points, .. }: Source<'_>, sample: &[u32]) -> Option<Self> {
+        let width = codes.unpacked_len();
+        let (mut bytes, mut values) = (vec![0; width], Vec::with_capacity(sample.len() * width));
+        for &id in sample {
+            codes.unpack::<0>(id, &mut bytes);
+            values.extend(bytes.iter().map(|&byte| f32::from(byte)));
+        }
+        let (center, typical) = middle(&values, width, |a, b| squared_l2(points.isa, a, b).into());
+        let mut doubts: Vec<u8> = sample.iter().map(|&id| codes.doubt(id)).collect();
+        doubts.sort_unstable();
+        let step = quantizer.bits().step();
+        let floor = quantizer.floor(doubts[doubts.len() / 2]) / (step * step);
+        if (typical as f32) < CLEAR_OF_FLOOR * floor {
+            return None;
+        }
+        let scale = scale_for(typical).min(1.0) as f32;
+        let rounding = if scale < 1.0 { quantizer.components() as f32 / 6.0 + NOISE_MARGIN } else { 0.0 };
+        let center = center.iter().map(|value| (value + ROUNDER).to_bits() as i16).collect();
+        Some(Self {
+            origin: Origin::Codes { center, multiplier: ((scale * f32::from(ONE)) as i16).max(1) },
+            floor: (quantizer.floor(0) / (step * step) * scale * scale).max(rounding) as u16,
+        })
+    }
+
+    fn from_points(Source { points, rows, .. }: Source<'_>, sample: &[u32]) -> Self {
+        let (mut room, mut values) = (Vec::new(), Vec::with_capacity(sample.len() * points.dim()));
+        sample.iter().for_each(|&id| values.extend_from_slice(points.get(rows[id as usize], &mut room)));
+        let (center, typical) = middle(&values, points.dim(), |a, b| match squared_l2(points.isa, a, b) {
+            sum if sum.is_normal() => sum.into(),
+            _ => a.iter().zip(b).map(|(a, b)| f64::from(a - b) * f64::from(a - b)).sum(),
+        });
+        // In few dimensions, or along one dominant column, components reach their limit before lengths do.
+        let mut reaches: Vec<f32> = values.chunks_exact(points.dim()).map(|point| reach(point, &center)).collect();
+        reaches.sort_unstable_by(f32::total_cmp);
+        let by_reach = f64::from(MAX_COMPONENT) / 2.0 / f64::from(reaches[reaches.len() / 2]);
+        let scale = scale_for(typical).min(by_reach).min(f32::MAX.into()) as f32;
+        let floor = (points.dim() as f32 / 6.0).min(MAX_SQUARED_LENGTH as f32 / 8.0) + NOISE_MARGIN;
+        Self { origin: Origin::Points { center, scale }, floor: floor as u16 }
+    }
+
+    /// Framed points closer than this cannot be told apart.
+    pub fn floor(&self) -> u16 {
+        self.floor
+    }
+
+    /// Makes `group` the vertices `ids`.
+    pub fn recode(&self, source: Source<'_>, ids: &[u32], group: &mut Group) {
+        /// Vertices between a prefetch and its use.
+        const AHEAD: usize = 8;
+        let Source { codes, points, rows, .. } = source;
+        points.isa.vectorize(
+            #[inline(always)]
+            || match &self.origin {
+                Origin::Codes { center, multiplier } => {
+                    let (mut bytes, mut components) = (vec![0; center.len()], vec![0; center.len()]);
+                    group.reset(ids.len(), center.len());
+                    for (at, &id) in ids.iter().enumerate() {
+                        codes.prefetch(*ids.get(at + AHEAD).unwrap_or(&id));
+                        codes.unpack::<0>(id, &mut bytes);
+                        for ((component, &byte), &center) in components.iter_mut().zip(&bytes).zip(center) {
+                            let scaled = i16::from(byte).wrapping_sub(center).wrapping_mul(*multiplier);
+                            *component = (scaled.wrapping_add(ONE / 2) >> 8).clamp(-MAX_COMPONENT, MAX_COMPONENT);
+                        }
+                        place(group, at, &mut components);
+                    }
+                }
+                Origin::Points { center, scale } => {
+                    let (mut room, mut components) = (Vec::new(), vec![0; center.len().next_multiple_of(16)]);
+                    group.reset(ids.len(), components.len());
+                    let limit = f32::from(MAX_COMPONENT);
+                    for (at, &id) in ids.iter().enumerate() {
+                        points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize], 512);
+                        let point = points.get(rows[id as usize], &mut room);
+                        // A far point keeps its direction: clipping each component would turn it.
+                        let scale = scale.min(limit / reach(point, center));
+                        for ((component, value), center) in components.iter_mut().zip(point).zip(center) {
+                            let rounded = ((value - center) * scale + ROUNDER).to_bits() as i16;
+                            *component = rounded.clamp(-MAX_COMPONENT, MAX_COMPONENT);
+                        }
+                        place(group, at, &mut components);
+                    }
+                }
+            },
+        );
+    }
+}
+
+/// The largest gap between `point` and `center` in any column.
+#[inline(always)]
+fn reach(point: &[f32], center: &[f32]) -> f32 {
+    // Magnitudes order as their bits do, and an integer maximum vectorises.
+    f32::from_bits(point.iter().zip(center).fold(0, |most, (value, center)| most.max((value - center).abs().to_bits())))
+}
+
+fn scale_for(typical: f64) -> f64 {
+    (TYPICAL_SHARE * f64::from(MAX_SQUARED_LENGTH) / typical).sqrt()
+}
+
+/// Sets a point of `group`, first drawing it towards the centre if it is too long.
+#[inline(always)]
+fn place(group: &mut Group, at: usize, components: &mut [i16]) {
+    loop {
+        let squared = group.set(at, components);
+        if squared <= MAX_SQUARED_LENGTH {
+            return;
+        }
+        // Division rounds towards zero, so the point always shrinks.
+        let multiplier = (f32::from(ONE - 1) * (MAX_SQUARED_LENGTH as f32 / squared as f32).sqrt()) as i16;
+        components.iter_mut().for_each(|component| *component = *component * multiplier / ONE);
+    }
+}
+
+/// The mean of the more central half of `values`' rows, and the median squared distance from it.
+#[inline(always)]
+fn middle(values: &[f32], width: usize, squared_distance: impl Fn(&[f32], &[f32]) -> f64) -> (Vec<f32>, f64) {
+    let mut ranked: Vec<(f64, &[f32])> = values.chunks_exact(width).map(|row| (0.0, row)).collect();
+    let mut center = vec![0.0; width];
+    for count in [ranked.len(), ranked.len().div_ceil(2)] {
+        // Averaged as offsets from one row, so that a large common offset costs no precision.
+        let (first, share) = (ranked[0].1, 1.0 / count as f32);
+        center.fill(0.0);
+        for (_, row) in &ranked[1..count] {
+            center.iter_mut().zip(*row).zip(first).for_each(|((sum, value), first)| *sum += value - first);
+        }
+        center.iter_mut().zip(first).for_each(|(sum, first)| *sum = first + *sum * share);
+        ranked.iter_mut().for_each(|(distance, row)| *distance = squared_distance(row, &center));
+        ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+    }
+    (center, ranked[ranked.len() / 2].0)
+}
