@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use aligned_vec::{AVec, ConstAlign};
 use bytemuck::Pod;
@@ -158,6 +159,15 @@ impl<T: Pod + Send + Sync> Buffer<T> {
     /// The values as bytes.
     pub fn bytes(&self) -> &[u8] {
         bytemuck::cast_slice(self)
+    }
+}
+
+impl Buffer<u32> {
+    /// The values, for several threads to write.
+    pub fn as_atomic(&mut self) -> Result<&[AtomicU32], OutOfMemory> {
+        let values = self.as_mut()?;
+        // SAFETY: `AtomicU32` has the size and alignment of `u32`, and the borrow is exclusive.
+        Ok(unsafe { std::slice::from_raw_parts(values.as_mut_ptr().cast(), values.len()) })
     }
 }
 

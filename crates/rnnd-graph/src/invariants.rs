@@ -1,0 +1,106 @@
+//! What must hold of a frozen graph.
+
+use rayon::prelude::*;
+
+use crate::{Graph, Layer, NONE};
+
+/// A broken invariant.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("vertex {vertex} of layer {level} {problem}")]
+pub struct Violation {
+    /// The layer, counted from the bottom.
+    pub level: usize,
+    /// The vertex, in that layer's numbering.
+    pub vertex: u32,
+    /// What is wrong with it.
+    pub problem: &'static str,
+}
+
+impl Graph {
+    /// Checks that every id is in range, that no edge loops or repeats, and that every vertex can be reached.
+    pub fn check(&self) -> Result<(), Violation> {
+        for level in 0..=self.upper.len() {
+            self.check_landmarks(level)?;
+            let layer = self.layer(level);
+            let vertices = (0..layer.vertices() as u32).into_par_iter();
+            let faults = vertices.map_init(Vec::new, |sorted, vertex| {
+                row_problem(layer, vertex, sorted).map(|problem| Violation { level, vertex, problem })
+            });
+            faults.find_map_first(|fault| fault).map_or(Ok(()), Err)?;
+        }
+        let reach = self.reach();
+        let lost = (0..self.bottom.vertices() as u32).find(|&vertex| !reach.has(vertex));
+        lost.map_or(Ok(()), |vertex| Err(Violation { level: 0, vertex, problem: "cannot be reached" }))
+    }
+
+    /// Checks that each bottom vertex's edges go from short to long, as `length` measures them.
+    pub fn check_order(&self, mut length: impl FnMut(u32, u32) -> f32) -> Result<(), Violation> {
+        let unsorted = (0..self.bottom.vertices() as u32)
+            .find(|&vertex| !self.bottom.neighbors(vertex).iter().map(|&target| length(vertex, target)).is_sorted());
+        unsorted.map_or(Ok(()), |vertex| Err(Violation { level: 0, vertex, problem: "has edges out of order" }))
+    }
+
+    fn check_landmarks(&self, level: usize) -> Result<(), Violation> {
+        let Some(landmarks) = level.checked_sub(1).map(|at| &self.upper[at]) else { return Ok(()) };
+        let (count, room) = (landmarks.layer.vertices(), self.layer(level - 1).vertices());
+        let sound = |at: usize| {
+            let below = *landmarks.below.get(at).filter(|&&below| (below as usize) < room)?;
+            let vertex = if level == 1 { below } else { self.upper[level - 2].vertices[below as usize] };
+            (landmarks.vertices.get(at) == Some(&vertex) && (at == 0 || landmarks.below[at - 1] < below)).then_some(())
+        };
+        match (0..count).find(|&at| sound(at).is_none()) {
+            Some(at) => Err(Violation { level, vertex: at as u32, problem: "does not match the layer below" }),
+            None => Ok(()),
+        }
+    }
+}
+
+fn row_problem(layer: &Layer, vertex: u32, sorted: &mut Vec<u32>) -> Option<&'static str> {
+    let (neighbors, count) = (layer.neighbors(vertex), layer.vertices() as u32);
+    if neighbors.contains(&NONE) {
+        return Some("has a gap among its edges");
+    }
+    if neighbors.iter().any(|&target| target >= count) {
+        return Some("has an edge out of range");
+    }
+    if neighbors.contains(&vertex) {
+        return Some("has an edge to itself");
+    }
+    sorted.clear();
+    sorted.extend_from_slice(neighbors);
+    sorted.sort_unstable();
+    sorted.array_windows().any(|[a, b]| a == b).then_some("has a repeated edge")
+}
+
+#[cfg(test)]
+mod tests {
+    use rnnd_distance::Buffer;
+
+    use super::*;
+    use crate::Landmarks;
+
+    fn graph(rows: [[u32; 2]; 3], landmark: u32) -> Graph {
+        let one = |value| Buffer::copied(&[value]).unwrap();
+        let top = Landmarks { layer: Layer::new(one(NONE), 1).unwrap(), below: one(landmark), vertices: one(landmark) };
+        Graph { bottom: Layer::new(Buffer::copied(rows.as_flattened()).unwrap(), 2).unwrap(), upper: vec![top] }
+    }
+
+    #[test]
+    fn each_broken_invariant_is_named() {
+        let problem = |first, landmark| graph([first, [0, NONE], [NONE; 2]], landmark).check().err().map(|v| v.problem);
+        assert_eq!(problem([1, 2], 0), None);
+        assert_eq!(problem([1, 3], 0), Some("has an edge out of range"));
+        assert_eq!(problem([1, 0], 0), Some("has an edge to itself"));
+        assert_eq!(problem([1, 1], 0), Some("has a repeated edge"));
+        assert_eq!(problem([NONE, 1], 0), Some("has a gap among its edges"));
+        assert_eq!(problem([1, NONE], 0), Some("cannot be reached"));
+        assert_eq!(problem([1, 2], 3), Some("does not match the layer below"));
+    }
+
+    #[test]
+    fn edges_out_of_order_are_found() {
+        let length = |a: u32, b: u32| a.abs_diff(b) as f32;
+        assert!(graph([[1, 2], [0, 2], [1, 0]], 0).check_order(length).is_ok());
+        assert_eq!(graph([[1, 2], [0, 2], [0, 1]], 0).check_order(length).unwrap_err().vertex, 2);
+    }
+}

@@ -1,0 +1,103 @@
+//! The one-byte lock on a vertex.
+
+#[cfg(rnnd_loom)]
+use loom::{
+    hint::spin_loop,
+    sync::atomic::{AtomicBool, Ordering},
+    thread::yield_now,
+};
+#[cfg(not(rnnd_loom))]
+use std::{
+    hint::spin_loop,
+    sync::atomic::{AtomicBool, Ordering},
+    thread::yield_now,
+};
+
+/// A lock is held for tens of nanoseconds, so a wait longer than this means that its holder lost its core.
+const SPINS: u32 = if cfg!(rnnd_loom) { 1 } else { 64 };
+
+#[derive(Debug, Default)]
+pub(crate) struct Lock(AtomicBool);
+
+/// Unlocks when dropped, in a panic too, and poisons nothing.
+pub(crate) struct Held<'a>(&'a Lock);
+
+impl Lock {
+    #[inline(always)]
+    pub fn hold(&self) -> Held<'_> {
+        if !self.try_take() {
+            self.wait();
+        }
+        Held(self)
+    }
+
+    #[inline(always)]
+    fn try_take(&self) -> bool {
+        self.0.compare_exchange(false, true, Ordering::Acquire, Ordering::Relaxed).is_ok()
+    }
+
+    #[cold]
+    fn wait(&self) {
+        let mut spins = 0;
+        while self.0.load(Ordering::Relaxed) || !self.try_take() {
+            if spins < SPINS {
+                spins += 1;
+                spin_loop();
+            } else {
+                yield_now();
+            }
+        }
+    }
+}
+
+impl Drop for Held<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.0.store(false, Ordering::Release);
+    }
+}
+
+#[cfg(all(test, rnnd_loom))]
+mod model {
+    use loom::cell::UnsafeCell;
+    use loom::sync::Arc;
+
+    use super::Lock;
+    use crate::{Adjacency, Edge};
+
+    /// Loom fails this if two accesses to the cell are ever not ordered by the lock.
+    #[test]
+    fn the_lock_excludes_and_publishes() {
+        loom::model(|| {
+            let shared = Arc::new((Lock::default(), UnsafeCell::new(0)));
+            let count = |shared: &(Lock, UnsafeCell<u32>)| {
+                let _held = shared.0.hold();
+                // SAFETY: the lock is held, which is the claim under test.
+                shared.1.with_mut(|count| unsafe { std::mem::replace(&mut *count, *count + 1) })
+            };
+            let theirs = Arc::clone(&shared);
+            let other = loom::thread::spawn(move || count(&theirs));
+            count(&shared);
+            count(&shared);
+            other.join().unwrap();
+            assert_eq!(count(&shared), 3);
+        });
+    }
+
+    #[test]
+    fn racing_posts_leave_the_same_list() {
+        loom::model(|| {
+            let adjacency = Arc::new(Adjacency::new(1, 2).unwrap());
+            let post = |adjacency: &Adjacency, targets: [u32; 2]| {
+                targets.into_iter().for_each(|target| adjacency.lock(0).post(Edge::new(target, target as f32)));
+            };
+            let theirs = Arc::clone(&adjacency);
+            let other = loom::thread::spawn(move || post(&theirs, [3, 1]));
+            post(&adjacency, [2, 1]);
+            other.join().unwrap();
+            let mut targets: Vec<_> = adjacency.lock(0).edges().map(Edge::target).collect();
+            targets.sort_unstable();
+            assert_eq!(targets, [1, 2]);
+        });
+    }
+}
