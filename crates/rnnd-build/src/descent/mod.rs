@@ -1,0 +1,175 @@
+//! RNN-Descent's rounds, shared by both builds.
+//!
+//! A round goes through the vertices in waves. Within a wave each vertex edits only its own list, and what it
+//! hands to others is delivered after a barrier. Waves depend on nothing but the number of vertices, and a
+//! list's contents do not depend on the order of delivery, so neither does the graph.
+
+mod outbox;
+mod reverse;
+#[cfg(test)]
+mod tests;
+mod update;
+
+use rayon::prelude::*;
+use rnnd_distance::Isa;
+use rnnd_distance::tile::Source;
+use rnnd_graph::{Adjacency, Edge};
+
+use self::outbox::Outbox;
+use self::update::Pruner;
+use crate::ruler::{Precision, Ruler};
+use crate::{Monitor, Phase, Stopped};
+
+/// Vertices in a parallel task.
+const TASK: usize = 64;
+/// A round has at most this many waves. Small waves keep their mail in cache, and let it be used sooner.
+const WAVES: usize = 128;
+/// Tasks in the smallest wave: enough for every core of a large machine.
+const LEAST_TASKS: usize = 96;
+
+/// The paper's four parameters. None is zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Schedule {
+    /// S: random edges per vertex at the start.
+    pub start_degree: u16,
+    /// R: in- and out-edges kept by a reverse step.
+    pub reverse_degree: u16,
+    /// T1: repeats, with a reverse step between each and the next.
+    pub repeats: u16,
+    /// T2: updates of every vertex in a repeat.
+    pub updates: u16,
+}
+
+impl Schedule {
+    /// The paper's lists are unbounded. Twice R holds a full list and its reverse.
+    pub(crate) fn capacity(self) -> u16 {
+        self.start_degree.max(self.reverse_degree).max(16).saturating_mul(2)
+    }
+}
+
+/// One task's reusable memory.
+struct Worker<'a> {
+    ruler: Ruler<'a>,
+    pruner: Pruner,
+    outbox: Outbox,
+    edges: Vec<Edge>,
+    targets: Vec<u32>,
+}
+
+pub(crate) struct Descent<'a> {
+    isa: Isa,
+    adjacency: &'a Adjacency,
+    monitor: &'a Monitor<'a>,
+    workers: Vec<Worker<'a>>,
+    /// Rounds done and planned, for progress.
+    rounds: (usize, usize),
+}
+
+impl<'a> Descent<'a> {
+    pub fn new(source: Source<'a>, precision: Precision, adjacency: &'a Adjacency, monitor: &'a Monitor<'a>) -> Self {
+        let all_tasks = adjacency.vertices().div_ceil(TASK);
+        let worker = |_| Worker {
+            ruler: Ruler::new(source, precision),
+            pruner: Pruner::default(),
+            outbox: Outbox::default(),
+            edges: Vec::new(),
+            targets: Vec::new(),
+        };
+        let workers = (0..all_tasks.div_ceil(WAVES).max(LEAST_TASKS).min(all_tasks)).map(worker).collect();
+        Self { isa: source.points.isa, adjacency, monitor, workers, rounds: (0, 1) }
+    }
+
+    /// The paper's schedule, from nominated edges.
+    pub fn follow(mut self, schedule: Schedule) -> Result<(), Stopped> {
+        self.rounds.1 = usize::from(schedule.repeats) * (usize::from(schedule.updates) + 1);
+        self.measure()?;
+        for repeat in 1..=schedule.repeats {
+            for _ in 0..schedule.updates {
+                self.update(usize::MAX, true)?;
+            }
+            if repeat < schedule.repeats {
+                self.reverse()?;
+                self.limit_degrees(schedule.reverse_degree.into())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The fast schedule, from nominated edges. It ends with each vertex's kept edges old and their reverses new.
+    pub fn refine(mut self, degree: usize) -> Result<(), Stopped> {
+        let plan = std::env::var("PLAN").unwrap_or("MRUURULR".into());
+        self.rounds.1 = plan.len();
+        for step in plan.chars() {
+            let start = std::time::Instant::now();
+            match step {
+                'M' => self.measure()?,
+                'R' => self.reverse()?,
+                'U' => self.update(degree, true)?,
+                _ => self.update(degree, false)?,
+            }
+            if std::env::var("V").is_ok() && self.adjacency.vertices() > 50000 {
+                let edges: usize = (0..self.adjacency.vertices() as u32).step_by(100).map(|v| self.adjacency.lock(v).degree()).sum();
+                eprintln!("{step} {:?} degree {:.1}", start.elapsed(), edges as f64 * 100.0 / self.adjacency.vertices() as f64);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives nominated edges their lengths.
+    pub fn measure(&mut self) -> Result<(), Stopped> {
+        self.round(
+            #[inline(always)]
+            |worker, adjacency, vertex| {
+                worker.look_ahead(adjacency, vertex);
+                let mut list = adjacency.lock(vertex);
+                worker.targets.clear();
+                worker.targets.extend(list.edges().map(Edge::target));
+                let lengths = worker.ruler.lengths(vertex, &worker.targets);
+                worker.edges.clear();
+                worker.edges.extend(worker.targets.iter().zip(lengths).map(|(&target, &length)| Edge::new(target, length)));
+                list.set(&worker.edges, 0);
+            },
+        )
+    }
+
+    /// Calls `visit` on every vertex, and delivers what it leaves in the outbox.
+    fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &Adjacency, u32) + Sync) -> Result<(), Stopped> {
+        let (isa, adjacency, vertices) = (self.isa, self.adjacency, self.adjacency.vertices());
+        for wave in (0..vertices).step_by(self.workers.len().max(1) * TASK) {
+            self.workers.par_iter_mut().enumerate().with_max_len(4).for_each(|(task, worker)| {
+                let start = wave + task * TASK;
+                isa.vectorize(
+                    #[inline(always)]
+                    || {
+                        for vertex in start..vertices.min(start + TASK) {
+                            visit(worker, adjacency, vertex as u32);
+                        }
+                    },
+                );
+            });
+            self.workers.par_iter_mut().with_max_len(4).for_each(|worker| worker.outbox.deliver(isa, adjacency));
+            let rounds = self.rounds.0 as f64 + wave as f64 / vertices as f64;
+            self.monitor.advance(Phase::Descent, rounds / self.rounds.1 as f64);
+            self.monitor.check()?;
+        }
+        self.rounds.0 += 1;
+        self.workers.iter_mut().for_each(|worker| self.monitor.count(std::mem::take(&mut worker.ruler.tally)));
+        Ok(())
+    }
+}
+
+impl Worker<'_> {
+    /// Asks for what the vertices after this one will read.
+    #[inline(always)]
+    fn look_ahead(&self, adjacency: &Adjacency, vertex: u32) {
+        adjacency.prefetch(vertex + 4);
+        if (vertex as usize + 1) < adjacency.vertices() {
+            let next = adjacency.lock(vertex + 1);
+            if next.old() < next.degree() {
+                for edge in next.edges() {
+                    self.ruler.prefetch(edge.target());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! The reverse step.
+
+use rayon::prelude::*;
+use rnnd_distance::Buffer;
+use rnnd_graph::Edge;
+
+use super::Descent;
+use super::outbox::Letter;
+use crate::Stopped;
+
+impl Descent<'_> {
+    /// Adds v→u, as new, for every u→v.
+    pub fn reverse(&mut self) -> Result<(), Stopped> {
+        // Edges that this round delivers need no reversing. One may take an earlier edge's place in a full
+        // list, but then its letter changes nothing.
+        let degrees = Buffer::from_fn(self.adjacency.vertices(), |vertex| self.adjacency.lock(vertex as u32).degree() as u16)?;
+        self.round(
+            #[inline(always)]
+            |worker, adjacency, vertex| {
+                adjacency.prefetch(vertex + 8);
+                let degree = degrees[vertex as usize].into();
+                for (letter, edge) in worker.outbox.blanks(degree).iter_mut().zip(adjacency.lock(vertex).edges()) {
+                    *letter = Letter { to: edge.target(), edge: Edge::new(vertex, edge.length()) };
+                }
+                worker.outbox.send(degree);
+            },
+        )
+    }
+
+    /// After [`Self::reverse`], keeps each vertex's `most` shortest in-edges, and then as many out-edges.
+    pub(super) fn limit_degrees(&mut self, most: usize) -> Result<(), Stopped> {
+        let vertices = || (0..self.adjacency.vertices() as u32).into_par_iter();
+        let longest_allowed = |edges: &mut Vec<Edge>| if edges.len() > most { *edges.select_nth_unstable(most - 1).1 } else { Edge::LAST };
+        // The graph is symmetric now, so a vertex's own list shows its in-edges.
+        let longest_in: Vec<Edge> =
+            vertices().map(|vertex| longest_allowed(&mut self.adjacency.lock(vertex).edges().collect())).collect();
+        vertices().for_each_init(<(Vec<Edge>, Vec<Edge>)>::default, |(allowed, kept), vertex| {
+            let mut list = self.adjacency.lock(vertex);
+            let welcome = |edge: &Edge| Edge::new(vertex, edge.length()) <= longest_in[edge.target() as usize];
+            allowed.clear();
+            allowed.extend(list.edges().filter(welcome));
+            let longest_out = longest_allowed(allowed);
+            let stays = |edge: &Edge| *edge <= longest_out && welcome(edge);
+            kept.clear();
+            kept.extend(list.edges().filter(stays));
+            let old = list.edges().take(list.old()).filter(stays).count();
+            list.set(kept, old);
+        });
+        self.monitor.check()
+    }
+}

@@ -1,0 +1,101 @@
+//! The k-nearest-neighbour graph, by NN-Descent's joins from the fast build's start.
+
+use rayon::prelude::*;
+use rnnd_distance::tile::Source;
+use rnnd_distance::{Buffer, Points};
+use rnnd_graph::search::Visited;
+use rnnd_graph::{Adjacency, Edge, NONE};
+
+use crate::descent::Descent;
+use crate::ruler::{Precision, Ruler};
+use crate::seeding::Picks;
+use crate::{Monitor, Phase, Stopped, Vertices};
+
+/// Vertices in a parallel task.
+const TASK: usize = 256;
+/// A join looks at this many of a vertex's neighbours, whatever k is; its cost is their square.
+const JOINED: usize = 24;
+const MOST_ROUNDS: usize = 8;
+
+/// Finds about `width` near neighbours for each of `rows`. Returns the vertices, and for each `width`
+/// vertices from near to far by their codes, padded with [`NONE`].
+pub fn nearest_neighbors(
+    points: Points<'_>,
+    rows: &[u32],
+    k: usize,
+    width: usize,
+    seed: u64,
+    monitor: &Monitor<'_>,
+) -> Result<(Vertices, Buffer<u32>), Stopped> {
+    let (vertices, partition) = Vertices::arrange(points, rows, seed, monitor)?;
+    let source = vertices.source(points);
+
+    monitor.enter(Phase::Seeding)?;
+    let adjacency = Adjacency::new(rows.len(), 2 * JOINED as u16)?;
+    partition.nominate(source, &adjacency, Picks::nearest(rnnd_distance::knob("KP", 6.0) as usize), seed, monitor)?;
+
+    monitor.enter(Phase::Descent)?;
+    let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
+    descent.measure()?;
+    let mut nearest = Buffer::from_fn(rows.len().saturating_mul(width), |_| NONE)?;
+    for round in 0..MOST_ROUNDS {
+        descent.reverse()?;
+        let partners = crate::freeze::freeze(&adjacency, 2 * JOINED)?;
+        let lists = nearest.as_mut()?.par_chunks_mut(TASK * width).enumerate();
+        let joins = lists.map_init(
+            || Join::new(source),
+            |join, (task, lists)| {
+                let vertices = ((task * TASK) as u32..).zip(lists.chunks_exact_mut(width));
+                let found = vertices.map(|(vertex, list)| join.run(vertex, &partners, k, list, &adjacency)).sum::<usize>();
+                monitor.check().map(|()| found)
+            },
+        );
+        let found = joins.try_reduce(|| 0, |a, b| Ok(a + b))?;
+        monitor.advance(Phase::Descent, (round + 1) as f64 / MOST_ROUNDS as f64);
+        if std::env::var("V").is_ok() { eprintln!("round {round} found {}", found as f64 / (rows.len() * k) as f64); }
+        if found as f64 <= rnnd_distance::knob("SETTLED", 0.1) as f64 * (rows.len() * k) as f64 {
+            break;
+        }
+    }
+    Ok((vertices, nearest))
+}
+
+/// One task's reusable memory.
+struct Join<'a> {
+    source: Source<'a>,
+    ruler: Ruler<'a>,
+    visited: Visited,
+    edges: Vec<Edge>,
+}
+
+impl<'a> Join<'a> {
+    fn new(source: Source<'a>) -> Self {
+        Self { source, ruler: Ruler::new(source, Precision::Codes), visited: Visited::default(), edges: Vec::new() }
+    }
+
+    /// Measures a vertex against its partners' partners and keeps the nearest, both in `list` and as its next
+    /// partners. Returns how many of the first `k` it had not known.
+    fn run(&mut self, vertex: u32, partners: &rnnd_graph::Layer, k: usize, list: &mut [u32], adjacency: &Adjacency) -> usize {
+        let own = partners.neighbors(vertex);
+        self.visited.reset(partners.vertices());
+        self.visited.meet(&[vertex]);
+        self.visited.meet(list);
+        self.visited.meet(own);
+        let known = self.visited.met().len() - 1;
+        own.iter().take(JOINED).for_each(|&partner| partners.prefetch(partner, JOINED));
+        for &partner in own.iter().take(JOINED) {
+            self.visited.meet(&partners.row(partner)[..JOINED]).iter().for_each(|&other| self.source.codes.prefetch(other));
+        }
+        let met = &self.visited.met()[1..];
+        self.edges.clear();
+        self.edges.extend(met.iter().zip(self.ruler.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)));
+        if self.edges.len() > list.len() {
+            self.edges.select_nth_unstable(list.len());
+            self.edges.truncate(list.len());
+        }
+        self.edges.sort_unstable();
+        list.iter_mut().zip(&self.edges).for_each(|(slot, edge)| *slot = edge.target());
+        adjacency.lock(vertex).set(&self.edges[..self.edges.len().min(JOINED)], 0);
+        self.edges.iter().take(k).filter(|edge| !met[..known].contains(&edge.target())).count()
+    }
+}

@@ -1,0 +1,51 @@
+//! The random vertices around which a group is split.
+
+use rnnd_distance::random;
+use rnnd_distance::tile::{Columns, Frame, Source, pick_nearest};
+
+use super::Workspace;
+
+/// Vertices assigned together: few enough that their tile stays in cache.
+const BATCH: usize = 64;
+
+pub(super) struct Leaders {
+    frame: Frame,
+    columns: Columns,
+    count: usize,
+}
+
+impl Leaders {
+    /// Up to `wanted` of `ids`, each near the one before it, so that parts with near numbers overlap.
+    pub fn choose(source: Source<'_>, ids: &[u32], wanted: usize, seed: u64, work: &mut Workspace) -> Self {
+        let frame = Frame::fit(source, ids, !seed);
+        let drawn: Vec<u32> = random::sample(seed, ids.len(), wanted).map(|at| ids[at]).collect();
+        work.fill_tile(source, &frame, &drawn);
+
+        let (mut chain, mut open, mut last) = (Vec::new(), (1..drawn.len()).collect::<Vec<_>>(), Some(0));
+        while let Some(leader) = last {
+            chain.push(drawn[leader]);
+            let distances = work.tile.row(leader);
+            // Leaders that the frame cannot tell apart would share out a tight cluster at random.
+            open.retain(|&other| other != leader && distances[other] >= frame.floor());
+            last = open.iter().copied().min_by_key(|&other| distances[other]);
+        }
+        let mut columns = Columns::default();
+        frame.recode(source, &chain, &mut work.group);
+        columns.pack(source.points.isa, &work.group);
+        Self { frame, columns, count: chain.len() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Writes the `fan` nearest leaders of each of `ids`.
+    pub fn assign(&self, source: Source<'_>, ids: &[u32], fan: usize, nearest: &mut [u16], work: &mut Workspace) {
+        for (ids, nearest) in ids.chunks(BATCH).zip(nearest.chunks_mut(BATCH * fan)) {
+            self.frame.recode(source, ids, &mut work.group);
+            work.tile.fill(source.points.isa, &work.group, &self.columns);
+            pick_nearest(source.points.isa, &work.tile, fan, nearest);
+        }
+        work.distances += (ids.len() * self.count) as u64;
+    }
+}

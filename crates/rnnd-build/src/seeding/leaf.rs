@@ -1,0 +1,86 @@
+//! Picking neighbours within a leaf.
+
+use rnnd_distance::random;
+use rnnd_distance::tile::{FAR, Frame, Source, pick_diverse, pick_nearest};
+use rnnd_graph::Edge;
+
+use super::{Seeder, Workspace};
+
+/// What each vertex takes from each of its leaves.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Picks {
+    pub count: usize,
+    /// By the relative-neighbourhood rule. The plain nearest would leave small clusters unconnected.
+    pub diverse: bool,
+    pub leaf: usize,
+}
+
+impl Picks {
+    pub fn diverse() -> Self { Self { count: rnnd_distance::knob("PICKS", 3.0) as usize, diverse: true, leaf: super::leaf_size() } }
+    pub fn nearest(count: usize) -> Self { Self { count, diverse: false, leaf: super::leaf_size() } }
+}
+
+impl Workspace {
+    /// Computes all distances among `ids`.
+    pub(super) fn fill_tile(&mut self, source: Source<'_>, frame: &Frame, ids: &[u32]) {
+        frame.recode(source, ids, &mut self.group);
+        self.columns.pack(source.points.isa, &self.group);
+        self.tile.fill_symmetric(source.points.isa, &self.group, &self.columns);
+        self.distances += (ids.len() * ids.len() / 2) as u64;
+    }
+}
+
+impl Seeder<'_> {
+    pub(super) fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut Workspace) {
+        /// Vertices between a prefetch and its use.
+        const AHEAD: usize = 8;
+        if ids.len() < 2 {
+            return;
+        }
+        let (isa, count) = (self.source.points.isa, self.picks.count);
+        let frame = Frame::fit(self.source, ids, seed);
+        work.fill_tile(self.source, &frame, ids);
+        work.picks.resize(ids.len() * count, 0);
+        let pick = if self.picks.diverse { pick_diverse } else { pick_nearest };
+        pick(isa, &work.tile, count, &mut work.picks);
+
+        let mut crowded = Vec::new();
+        isa.vectorize(
+            #[inline(always)]
+            || {
+                for (at, picks) in work.picks.chunks_exact(count).enumerate() {
+                    self.adjacency.prefetch(ids[(at + AHEAD).min(ids.len() - 1)]);
+                    let mut list = self.adjacency.lock(ids[at]);
+                    for &pick in picks.iter().filter(|&&pick| pick != FAR) {
+                        list.post(Edge::new(ids[usize::from(pick)], 0.0));
+                    }
+                    if work.tile.row(at)[usize::from(picks[0])] < frame.floor() {
+                        crowded.push(at);
+                    }
+                }
+            },
+        );
+        for (at, crowd) in crowds(ids, crowded, frame.floor(), work).iter().enumerate() {
+            self.seed_leaf(crowd, random::mix(seed, at as u64), work);
+        }
+    }
+}
+
+/// Groups the vertices whose nearest neighbour the frame could not make out, to be seeded again in a finer one.
+fn crowds(ids: &[u32], mut crowded: Vec<usize>, floor: u16, work: &Workspace) -> Vec<Vec<u32>> {
+    /// The descent sorts out smaller crowds by itself.
+    const LEAST: usize = 8;
+    /// In floors. It takes in a whole cluster whose members are each within one floor of another.
+    const RADIUS: u16 = 3;
+    let mut crowds = Vec::new();
+    while crowded.len() >= LEAST {
+        let (center, distances) = (crowded[0], work.tile.row(crowded[0]));
+        let near = crowded.extract_if(.., |&mut at| at == center || distances[at] < floor.saturating_mul(RADIUS));
+        let crowd: Vec<u32> = near.map(|at| ids[at]).collect();
+        // A crowd of nearly the whole leaf would get the same frame again.
+        if (LEAST..ids.len() - ids.len() / 8).contains(&crowd.len()) {
+            crowds.push(crowd);
+        }
+    }
+    crowds
+}

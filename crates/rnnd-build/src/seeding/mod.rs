@@ -1,0 +1,173 @@
+//! The edges that a descent starts from.
+//!
+//! The fast build cuts the vertices into small overlapping leaves, by nearest random leader, and lets each
+//! vertex pick a few neighbours in each of its leaves (after PiPNN, arXiv 2602.21247). Seeding only names
+//! targets; the descent measures them.
+
+mod leaders;
+mod leaf;
+mod parts;
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use rayon::prelude::*;
+use rnnd_distance::tile::{Columns, Group, Source, Tile};
+use rnnd_distance::{Buffer, OutOfMemory, random};
+use rnnd_graph::{Adjacency, Edge};
+
+use self::leaders::Leaders;
+pub(crate) use self::leaf::Picks;
+use self::parts::Parts;
+use crate::{Monitor, Phase, Stopped, Tally};
+
+/// Parts that a vertex joins in the first split.
+fn top_fan() -> usize { rnnd_distance::knob("FAN1", 4.0) as usize }
+/// Parts that it joins in the second; later splits do not overlap.
+fn second_fan() -> usize { rnnd_distance::knob("FAN2", 2.0) as usize }
+/// The size that a split aims at. A leaf's tile costs its square, and should stay in the second-level cache.
+fn leaf_size() -> usize { rnnd_distance::knob("LEAF", 256.0) as usize }
+/// Leaders are compared with each other in one tile, which this keeps to 32 MB.
+const MOST_LEADERS: usize = 4096;
+/// Vertices in a parallel task; a larger part is split in parallel.
+const TASK: usize = 1 << 14;
+
+/// Gives each vertex `count` random targets, or all others if there are too few.
+pub(crate) fn nominate_at_random(adjacency: &Adjacency, count: usize, seed: u64) {
+    let vertices = adjacency.vertices();
+    (0..vertices as u32).into_par_iter().for_each(|vertex| {
+        let (mut list, seed) = (adjacency.lock(vertex), random::mix(seed, vertex.into()));
+        let mut draws = (0..).map(|draw| random::below(seed, draw, vertices) as u32).filter(|&target| target != vertex);
+        while list.degree() < count.min(vertices - 1) {
+            list.post(Edge::new(draws.next().unwrap_or_default(), 0.0));
+        }
+    });
+}
+
+/// One task's reusable memory.
+#[derive(Default)]
+struct Workspace {
+    group: Group,
+    columns: Columns,
+    tile: Tile,
+    picks: Vec<u16>,
+    distances: u64,
+}
+
+/// Workspaces not in use. Fresh ones would cost page faults.
+#[derive(Default)]
+struct Workspaces(Mutex<Vec<Workspace>>);
+
+impl Workspaces {
+    fn lend<R>(&self, monitor: &Monitor<'_>, task: impl FnOnce(&mut Workspace) -> R) -> R {
+        let mut work = self.0.lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
+        let result = task(&mut work);
+        monitor.count(Tally { tiled: std::mem::take(&mut work.distances), ..Tally::default() });
+        if let Ok(mut idle) = self.0.lock() {
+            idle.push(work);
+        }
+        result
+    }
+}
+
+/// The first split: each vertex's nearest leaders.
+pub(crate) struct Partition {
+    leaders: usize,
+    fan: usize,
+    nearest: Buffer<u16>,
+}
+
+impl Partition {
+    pub fn new(source: Source<'_>, seed: u64, monitor: &Monitor<'_>) -> Result<Self, Stopped> {
+        let count = source.rows.len();
+        if count <= 2 * leaf_size() {
+            return Ok(Self { leaders: 1, fan: 1, nearest: Buffer::zeroed(count)? });
+        }
+        let all = Buffer::from_fn(count, |vertex| vertex as u32)?;
+        let workspaces = Workspaces::default();
+        let wanted = ((count.isqrt() as f32 * rnnd_distance::knob("TOPL", 0.5)) as usize).min(MOST_LEADERS);
+        let leaders = workspaces.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work));
+        let fan = top_fan();
+        let mut nearest = Buffer::zeroed(count * fan)?;
+        let task = TASK / 8;
+        all.par_chunks(task).zip(nearest.as_mut()?.par_chunks_mut(task * fan)).try_for_each(|(ids, nearest)| {
+            workspaces.lend(monitor, |work| leaders.assign(source, ids, fan, nearest, work));
+            monitor.check()
+        })?;
+        Ok(Self { leaders: leaders.count(), fan, nearest })
+    }
+
+    /// Numbers the vertices by their two nearest leaders, so that neighbours share cache and pages.
+    /// Returns each one's old number.
+    pub fn renumber(&mut self) -> Result<Buffer<u32>, OutOfMemory> {
+        let (fan, nearest) = (self.fan, &self.nearest);
+        let mut keys = Buffer::from_fn(nearest.len() / fan, |vertex| {
+            let leader = |rank: usize| u64::from(nearest[vertex * fan + rank.min(fan - 1)]);
+            leader(0) << 48 | leader(1) << 32 | vertex as u64
+        })?;
+        keys.as_mut()?.par_sort_unstable();
+        let mut renumbered = Buffer::zeroed(nearest.len())?;
+        renumbered.as_mut()?.par_chunks_mut(fan).zip(&*keys).with_min_len(TASK).for_each(|(slots, &key)| {
+            slots.copy_from_slice(&nearest[key as u32 as usize * fan..][..fan]);
+        });
+        self.nearest = renumbered;
+        Buffer::from_fn(keys.len(), |vertex| keys[vertex] as u32)
+    }
+
+    /// Splits each part down to leaves, and posts every vertex's picks to its own list.
+    pub fn nominate(
+        self,
+        source: Source<'_>,
+        adjacency: &Adjacency,
+        picks: Picks,
+        seed: u64,
+        monitor: &Monitor<'_>,
+    ) -> Result<(), Stopped> {
+        let parts = Parts::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
+        let seeder = Seeder { source, adjacency, picks, monitor, workspaces: Workspaces::default() };
+        let (done, fan) = (AtomicUsize::new(0), second_fan());
+        (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
+            let ids = parts.get(part);
+            seeder.workspaces.lend(monitor, |work| seeder.split(ids, fan, random::mix(seed, part as u64), work))?;
+            monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
+            Ok(())
+        })
+    }
+}
+
+struct Seeder<'a> {
+    source: Source<'a>,
+    adjacency: &'a Adjacency,
+    picks: Picks,
+    monitor: &'a Monitor<'a>,
+    workspaces: Workspaces,
+}
+
+impl Seeder<'_> {
+    fn split(&self, ids: &[u32], fan: usize, seed: u64, work: &mut Workspace) -> Result<(), Stopped> {
+        self.monitor.check()?;
+        let leaf = self.picks.leaf;
+        if ids.len() <= 2 * leaf {
+            self.seed_leaf(ids, seed, work);
+            return Ok(());
+        }
+        let wanted = (ids.len() * fan).div_ceil(leaf).min(MOST_LEADERS / 4);
+        let leaders = Leaders::choose(self.source, ids, wanted, seed, work);
+        let mut nearest = vec![0; ids.len() * fan];
+        leaders.assign(self.source, ids, fan, &mut nearest, work);
+        let parts = Parts::gather(leaders.count(), fan, &nearest, |at| ids[at])?;
+
+        let descend = |part: usize, work: &mut Workspace| {
+            let (members, seed) = (parts.get(part), random::mix(seed, part as u64));
+            // A split that makes no progress could go on for ever, so its part is cut anywhere.
+            let stuck = members.len() > (2 * leaf).max(ids.len() - ids.len() / 8);
+            let size = if stuck { members.len().div_ceil(2) } else { members.len().max(1) };
+            members.chunks(size).try_for_each(|members| self.split(members, 1, seed, work))
+        };
+        if ids.len() <= TASK {
+            return (0..leaders.count()).try_for_each(|part| descend(part, work));
+        }
+        let parts = (0..leaders.count()).into_par_iter();
+        parts.try_for_each(|part| self.workspaces.lend(self.monitor, |work| descend(part, work)))
+    }
+}

@@ -1,0 +1,50 @@
+//! From each vertex's leaders to each leader's vertices: a counting sort.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use rayon::prelude::*;
+use rnnd_distance::{Buffer, OutOfMemory};
+
+/// Vertices in a parallel task.
+const TASK: usize = 1 << 15;
+
+pub(super) struct Parts {
+    members: Buffer<u32>,
+    /// Where each part starts, and where the last ends.
+    starts: Vec<usize>,
+}
+
+impl Parts {
+    /// `nearest` holds `fan` leaders per position, and `id` names each position. Leaders from `count` up are padding.
+    pub fn gather(count: usize, fan: usize, nearest: &[u16], id: impl Fn(usize) -> u32 + Sync) -> Result<Self, OutOfMemory> {
+        let histogram = |leaders: &[u16]| {
+            let mut sizes = vec![0; count + 1];
+            leaders.iter().for_each(|&leader| sizes[count.min(leader.into())] += 1);
+            sizes
+        };
+        let mut cursors: Vec<Vec<usize>> = nearest.par_chunks(TASK * fan).map(histogram).collect();
+        let (mut starts, mut total) = (Vec::with_capacity(count + 1), 0);
+        for part in 0..=count {
+            starts.push(total);
+            for cursors in &mut cursors {
+                total += std::mem::replace(&mut cursors[part], total);
+            }
+        }
+        let mut members = Buffer::zeroed(total)?;
+        let slots = members.as_atomic()?;
+        nearest.par_chunks(TASK * fan).zip(cursors).enumerate().for_each(|(task, (nearest, mut cursors))| {
+            for (at, leaders) in (task * TASK..).zip(nearest.chunks_exact(fan)) {
+                for &leader in leaders {
+                    let cursor = &mut cursors[count.min(leader.into())];
+                    slots[*cursor].store(id(at), Relaxed);
+                    *cursor += 1;
+                }
+            }
+        });
+        Ok(Self { members, starts })
+    }
+
+    pub fn get(&self, part: usize) -> &[u32] {
+        &self.members[self.starts[part]..self.starts[part + 1]]
+    }
+}
