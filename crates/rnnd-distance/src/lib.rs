@@ -25,3 +25,5 @@ pub use points::Points;
 pub const MAX_DIM: usize = 1 << 16;
 /// TEMPORARY
 pub fn knob(name: &str, usual: f32) -> f32 { std::env::var(name).map_or(usual, |v| v.parse().unwrap()) }
+/// TEMPORARY
+pub fn knob_lanes() -> usize { static L: std::sync::OnceLock<usize> = std::sync::OnceLock::new(); *L.get_or_init(|| knob("LANES", 4.0) as usize) }

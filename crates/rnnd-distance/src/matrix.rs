@@ -5,6 +5,22 @@ use half::f16;
 
 use crate::{Buffer, OutOfMemory};
 
+/// Evaluates `$body` with `$values` bound to `$bytes` as values of `$kind`.
+macro_rules! typed {
+    ($kind:expr, $bytes:expr, |$values:ident| $body:expr) => {
+        $crate::matrix::typed!($kind, $bytes, $values, $body, F32 f32, F16 half::f16, U8 u8, I8 i8)
+    };
+    ($kind:expr, $bytes:expr, $values:ident, $body:expr, $($name:ident $ty:ty),*) => {
+        match $kind {$(
+            $crate::Kind::$name => {
+                let $values: &[$ty] = bytemuck::cast_slice($bytes);
+                $body
+            }
+        )*}
+    };
+}
+pub(crate) use typed;
+
 /// The type of a matrix's values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -23,6 +39,16 @@ impl Kind {
             Self::F16 => 2,
             Self::U8 | Self::I8 => 1,
         }
+    }
+
+    /// Writes aligned values of this type to `out` as `f32`.
+    #[inline(always)]
+    pub fn widen(self, bytes: &[u8], out: &mut [f32]) {
+        typed!(self, bytes, |values| {
+            for (slot, value) in out.iter_mut().zip(values) {
+                *slot = value.widen();
+            }
+        });
     }
 }
 
@@ -62,22 +88,6 @@ fn widen_half(value: f16) -> f32 {
     let not_finite = if bits & 0x7c00 == 0x7c00 { 0x7f80_0000 } else { 0 };
     f32::from_bits(magnitude | not_finite | (bits & 0x8000) << 16)
 }
-
-/// Evaluates `$body` with `$values` bound to a matrix's values in their own type.
-macro_rules! typed {
-    ($matrix:expr, |$values:ident| $body:expr) => {
-        $crate::matrix::typed!($matrix, $values, $body, F32 f32, F16 half::f16, U8 u8, I8 i8)
-    };
-    ($matrix:expr, $values:ident, $body:expr, $($kind:ident $ty:ty),*) => {
-        match $matrix.kind() {$(
-            $crate::Kind::$kind => {
-                let $values: &[$ty] = bytemuck::cast_slice($matrix.bytes());
-                $body
-            }
-        )*}
-    };
-}
-pub(crate) use typed;
 
 /// Rows of equal length, back to back and unpadded, so that a caller's array is used as it is.
 #[derive(Debug)]
@@ -135,16 +145,6 @@ impl Matrix {
         &self.bytes[row * self.row_size()..][..self.row_size()]
     }
 
-    /// Writes one row to `out` as `f32`.
-    #[inline(always)]
-    pub fn widen(&self, row: usize, out: &mut [f32]) {
-        typed!(self, |values| {
-            for (slot, value) in out.iter_mut().zip(&values[row * self.dim..][..self.dim]) {
-                *slot = value.widen();
-            }
-        });
-    }
-
     /// Makes room, so that appending `rows` rows cannot fail.
     pub fn reserve(&mut self, rows: usize) -> Result<(), OutOfMemory> {
         self.bytes.reserve(rows.saturating_mul(self.row_size()))
@@ -156,13 +156,13 @@ impl Matrix {
         self.bytes.extend(row)
     }
 
-    /// A matrix shaped like this one, whose rows `row` supplies, in parallel.
-    pub fn gather<'a>(&self, len: usize, row: impl Fn(usize) -> &'a [u8] + Sync) -> Result<Self, OutOfMemory> {
+    /// A matrix of `len` rows, which `row` supplies, in parallel.
+    pub fn gather<'a>(kind: Kind, dim: usize, len: usize, row: impl Fn(usize) -> &'a [u8] + Sync) -> Result<Self, OutOfMemory> {
         use rayon::prelude::*;
-        let mut bytes = Buffer::zeroed(len.saturating_mul(self.row_size()))?;
-        let slots = bytes.as_mut()?.par_chunks_mut(self.row_size());
+        let mut bytes = Buffer::zeroed(len.saturating_mul(dim * kind.size()))?;
+        let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());
         slots.enumerate().with_min_len(1024).for_each(|(at, slot)| slot.copy_from_slice(row(at)));
-        Ok(Self { bytes: if len == 0 { Self::no_bytes() } else { bytes }, ..*self })
+        Ok(Self { bytes: if len == 0 { Self::no_bytes() } else { bytes }, kind, dim })
     }
 }
 

@@ -71,7 +71,7 @@ impl<'a> Points<'a> {
         self.isa.vectorize(
             #[inline(always)]
             || {
-                self.matrix.widen(row as usize, room);
+                self.matrix.kind().widen(self.matrix.row_bytes(row as usize), room);
                 if let Some(scales) = self.scales {
                     rescale(room, scales[row as usize]);
                 }
@@ -107,7 +107,7 @@ impl<'a> Points<'a> {
     }
 
     fn measure_in_f32(&self, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
-        typed!(self.matrix, |values| one_to_several(self.isa, what, query, (values, self.scales), rows, out));
+        typed!(self.matrix.kind(), self.matrix.bytes(), |values| one_to_several(self.isa, what, query, (values, self.scales), rows, out));
     }
 
     #[cold]
@@ -119,7 +119,7 @@ impl<'a> Points<'a> {
             let (query, value) = (f64::from(query), f64::from(value[0]));
             if what == Measure::Dot { query * value } else { (query - value) * (query - value) }
         };
-        typed!(self.matrix, |values| {
+        typed!(self.matrix.kind(), self.matrix.bytes(), |values| {
             let values = &values[row as usize * query.len()..][..query.len()];
             query.iter().zip(values).map(|(&query, value)| term(query, value.widen())).sum()
         })

@@ -112,10 +112,16 @@ impl Quantizer {
         self.bits.stride(self.components())
     }
 
+    /// Code units in a squared distance of one.
+    #[inline(always)]
+    pub fn units_per_square(&self) -> f64 {
+        f64::from(self.scale) * f64::from(self.scale)
+    }
+
     /// A squared distance between points, in code units.
     #[inline(always)]
     pub fn units(&self, squared: f64) -> f32 {
-        ((squared * f64::from(self.scale) * f64::from(self.scale)) as f32).min(f32::MAX)
+        ((squared * self.units_per_square()) as f32).min(f32::MAX)
     }
 
     /// What rounding one end adds to a squared distance, on average.

@@ -1,0 +1,102 @@
+//! What searches return.
+
+use crate::Result;
+use crate::error::reserve;
+
+/// A row that a search found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Hit {
+    /// The row's id.
+    pub id: u64,
+    /// Its true distance from the query, by the index's [`Metric`](crate::Metric).
+    pub distance: f32,
+}
+
+/// The hits of several queries, each from near to far with ties in order of id.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Answers {
+    hits: Vec<Hit>,
+    /// Where each query's hits end.
+    ends: Vec<usize>,
+    distance_evals: u64,
+}
+
+impl Answers {
+    /// The number of queries.
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// Whether there were no queries.
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    /// One query's hits.
+    pub fn get(&self, query: usize) -> Option<&[Hit]> {
+        (query < self.len()).then(|| self.of(query))
+    }
+
+    /// Each query's hits.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[Hit]> + Clone {
+        (0..self.len()).map(|query| self.of(query))
+    }
+
+    /// The distances that all queries together computed, on codes and in full.
+    pub fn distance_evals(&self) -> u64 {
+        self.distance_evals
+    }
+
+    /// The share of each query's `k` nearest in `truth` that its first `k` hits match. A hit that ties with the
+    /// last of them counts.
+    pub fn recall(&self, truth: &Self, k: usize) -> f64 {
+        /// Distances this close, relatively, are a tie.
+        const TIE: f32 = 1e-6;
+        let (mut wanted, mut found) = (0, 0);
+        for (query, truth) in truth.iter().enumerate() {
+            let truth = &truth[..k.min(truth.len())];
+            let bound = truth.last().map_or(0.0, |last| last.distance + TIE * last.distance.abs());
+            wanted += truth.len();
+            found += self.get(query).unwrap_or(&[]).iter().take(truth.len()).filter(|hit| hit.distance <= bound).count();
+        }
+        if wanted == 0 { 1.0 } else { found as f64 / wanted as f64 }
+    }
+
+    fn of(&self, query: usize) -> &[Hit] {
+        &self.hits[query.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[query]]
+    }
+
+    pub(crate) fn push(&mut self, hits: impl ExactSizeIterator<Item = Hit>, distance_evals: u64) -> Result<()> {
+        reserve(&mut self.hits, hits.len())?;
+        self.hits.extend(hits);
+        self.ends.push(self.hits.len());
+        self.distance_evals += distance_evals;
+        Ok(())
+    }
+
+    /// Joins parts in order, or fails as the first that failed.
+    pub(crate) fn join(parts: Vec<Result<Self>>) -> Result<Self> {
+        let mut all = Self::default();
+        reserve(&mut all.hits, parts.iter().flatten().map(|part| part.hits.len()).sum())?;
+        for part in parts {
+            let (part, start) = (part?, all.hits.len());
+            all.hits.extend(part.hits);
+            all.ends.extend(part.ends.into_iter().map(|end| start + end));
+            all.distance_evals += part.distance_evals;
+        }
+        Ok(all)
+    }
+}
+
+impl<T: AsRef<[Hit]>> FromIterator<T> for Answers {
+    /// Collects the results of single searches.
+    fn from_iter<I: IntoIterator<Item = T>>(searches: I) -> Self {
+        let mut all = Self::default();
+        for hits in searches {
+            all.hits.extend_from_slice(hits.as_ref());
+            all.ends.push(all.hits.len());
+        }
+        all
+    }
+}

@@ -1,0 +1,57 @@
+//! Approximate nearest-neighbour search with an index so cheap to build that you simply rebuild it.
+//!
+//! ```
+//! use rnnd::{Index, Metric, Rows};
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # let values: Vec<f32> = (0..384 * 500).map(|at| (at as f32).sin()).collect();
+//! # let query = values[..384].to_vec();
+//!
+//! let index = Index::builder().metric(Metric::Cosine).build(Rows::new(&values, 384)?)?;
+//! index.save("notes.rnnd")?;
+//! for hit in Index::load("notes.rnnd")?.search(&query, 10)? {
+//!     println!("{} {}", hit.id, hit.distance);
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A [`Builder`] turns [`Rows`] into an [`Index`], a [`Search`] says what to look for, and anything that goes
+//! wrong is an [`Error`]. Parallel work runs on the current [rayon](https://docs.rs/rayon) pool. The same rows
+//! and seed give the same index, byte for byte, on any number of threads and any CPU.
+
+mod answers;
+mod builder;
+mod error;
+mod file;
+mod index;
+mod knn;
+mod labels;
+pub mod limits;
+mod metric;
+mod network;
+mod rows;
+mod search;
+mod stats;
+mod table;
+mod tune;
+mod update;
+mod verify;
+mod view;
+
+pub use answers::{Answers, Hit};
+pub use builder::{BuildReport, Builder, Preset, Progress};
+pub use error::{Error, Result};
+pub use half::f16;
+pub use index::Index;
+pub use metric::Metric;
+pub use rows::{Element, ElementType, Rows};
+pub use search::{IdSet, Search};
+pub use stats::Stats;
+pub use tune::Tuning;
+
+/// For `rnnd-formats` and `rnnd-cli`, which move in lockstep with this crate. Not part of its interface.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::file::replace::replace_file;
+    pub use crate::view::View;
+}

@@ -1,0 +1,193 @@
+//! Vectors on their way in.
+
+use std::fmt;
+
+use rnnd_distance::{Buffer, Kind, Matrix, Value};
+
+use crate::error::{Lift, in_range};
+use crate::labels::Labels;
+use crate::limits::{MAX_DIM, MAX_ROWS};
+use crate::{Error, Result, f16};
+
+/// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`. Rows are stored as given.
+#[expect(private_bounds, reason = "the trait is sealed")]
+pub trait Element: Copy + Send + Sync + 'static + Sealed {}
+
+pub(crate) trait Sealed: Value {}
+impl<T: Value> Sealed for T {}
+impl Element for f32 {}
+impl Element for f16 {}
+impl Element for u8 {}
+impl Element for i8 {}
+
+/// An [`Element`] type, at run time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ElementType {
+    /// `f32`
+    F32,
+    /// [`f16`](struct@f16)
+    F16,
+    /// `u8`
+    U8,
+    /// `i8`
+    I8,
+}
+
+impl ElementType {
+    pub(crate) fn of(kind: Kind) -> Self {
+        match kind {
+            Kind::F32 => Self::F32,
+            Kind::F16 => Self::F16,
+            Kind::U8 => Self::U8,
+            Kind::I8 => Self::I8,
+        }
+    }
+}
+
+impl fmt::Display for ElementType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_ascii_lowercase())
+    }
+}
+
+enum Values<'a> {
+    Borrowed(&'a [u8]),
+    Owned(Buffer<u8>),
+}
+
+/// Vectors of one length, back to back, with optional ids and labels.
+///
+/// ```
+/// use rnnd::{ElementType, Index, Rows};
+///
+/// let pixels: Vec<u8> = vec![0, 0, 200, 10, 20, 220];
+/// let rows = Rows::owned(pixels, 2)?.ids([70, 80, 90])?.labels(["black", "red", "green"])?;
+/// let index = Index::builder().build(rows)?;
+///
+/// let nearest = index.search(&[190.0, 0.0], 1)?[0];
+/// assert_eq!((nearest.id, index.label(nearest.id)), (80, Some("red")));
+/// assert_eq!(index.element_type(), ElementType::U8);
+/// # Ok::<(), rnnd::Error>(())
+/// ```
+pub struct Rows<'a> {
+    values: Values<'a>,
+    kind: Kind,
+    dim: usize,
+    pub(crate) ids: Option<Buffer<u64>>,
+    pub(crate) labels: Labels,
+}
+
+impl Rows<'static> {
+    /// Rows of `dim` values that an index takes over without a copy: a `Vec`, an `Arc<[T]>` or the like.
+    pub fn owned<T: Element>(values: impl AsRef<[T]> + Send + Sync + 'static, dim: usize) -> Result<Self> {
+        Self::checked(Values::Owned(Buffer::sharing(values).cast().unwrap_or_default()), T::KIND, dim)
+    }
+}
+
+impl<'a> Rows<'a> {
+    /// Rows of `dim` values. An index keeps its own copy.
+    pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
+        Self::checked(Values::Borrowed(bytemuck::cast_slice(values)), T::KIND, dim)
+    }
+
+    fn checked(values: Values<'a>, kind: Kind, dim: usize) -> Result<Self> {
+        let rows = Self { values, kind, dim: in_range("the dimension", dim, MAX_DIM)?, ids: None, labels: Labels::default() };
+        let count = rows.bytes().len() / kind.size();
+        if !count.is_multiple_of(dim) {
+            return Err(Error::Invalid(format!("{count} values do not make whole rows of dimension {dim}")));
+        }
+        in_range("the number of rows", rows.len().max(1), MAX_ROWS)?;
+        Ok(rows)
+    }
+
+    /// Gives each row an id. Without ids, rows are numbered from 0, or from past the highest id the index has had.
+    pub fn ids(mut self, ids: impl IntoIterator<Item = u64>) -> Result<Self> {
+        let mut stored = Buffer::default();
+        stored.reserve(self.len()).lift()?;
+        ids.into_iter().take(self.len() + 1).try_for_each(|id| stored.extend(&[id])).lift()?;
+        self.one_each("id", stored.len())?;
+        self.ids = Some(stored);
+        Ok(self)
+    }
+
+    /// Gives each row a text, such as a word or a file name, for [`Index::label`](crate::Index::label) to return.
+    pub fn labels(mut self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        self.labels = Labels::collect(labels.into_iter().take(self.len() + 1)).lift()?;
+        self.one_each("label", self.labels.len())?;
+        Ok(self)
+    }
+
+    fn one_each(&self, what: &str, count: usize) -> Result<()> {
+        let (rows, found) = (self.len(), if count > self.len() { "more".into() } else { count.to_string() });
+        if count == rows { Ok(()) } else { Err(Error::Invalid(format!("{rows} rows need one {what} each, but there are {found}"))) }
+    }
+
+    /// The number of rows.
+    pub fn len(&self) -> usize {
+        self.bytes().len() / (self.dim * self.kind.size())
+    }
+
+    /// Whether there are no rows.
+    pub fn is_empty(&self) -> bool {
+        self.bytes().is_empty()
+    }
+
+    /// Values in a row.
+    pub fn dim(&self) -> usize {
+        self.dim
+    }
+
+    /// The type of the values.
+    pub fn element_type(&self) -> ElementType {
+        ElementType::of(self.kind)
+    }
+
+    /// The row at a position, as `f32`.
+    pub fn get(&self, row: usize) -> Option<Vec<f32>> {
+        (row < self.len()).then(|| {
+            let mut values = vec![0.0; self.dim];
+            self.widen(row, &mut values);
+            values
+        })
+    }
+
+    /// The id given to the row at a position.
+    pub fn id(&self, row: usize) -> Option<u64> {
+        self.ids.as_ref()?.get(row).copied()
+    }
+
+    /// The label given to the row at a position.
+    pub fn label(&self, row: usize) -> Option<&str> {
+        self.labels.get(row)
+    }
+
+    fn bytes(&self) -> &[u8] {
+        match &self.values {
+            Values::Borrowed(bytes) => bytes,
+            Values::Owned(bytes) => bytes,
+        }
+    }
+
+    fn row_bytes(&self, row: usize) -> &[u8] {
+        let size = self.dim * self.kind.size();
+        &self.bytes()[row * size..][..size]
+    }
+
+    pub(crate) fn widen(&self, row: usize, out: &mut [f32]) {
+        self.kind.widen(self.row_bytes(row), out);
+    }
+
+    pub(crate) fn into_matrix(self) -> Result<Matrix> {
+        match self.values {
+            Values::Borrowed(_) => Matrix::gather(self.kind, self.dim, self.len(), |row| self.row_bytes(row)).lift(),
+            Values::Owned(bytes) => Ok(Matrix::new(bytes, self.kind, self.dim).expect("the shape was checked")),
+        }
+    }
+}
+
+impl fmt::Debug for Rows<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Rows({} x {} {})", self.len(), self.dim, self.element_type())
+    }
+}
