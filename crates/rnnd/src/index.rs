@@ -60,6 +60,11 @@ impl Index {
         if self.recipe.method == Method::Fast { Preset::Fast } else { Preset::Paper }
     }
 
+    /// The beam that a search for `k` neighbours uses unless told otherwise; see [`tune`](Self::tune).
+    pub fn default_beam(&self, k: usize) -> usize {
+        self.defaults.beam_for(k)
+    }
+
     /// The instruction set in use: `avx512`, `avx2`, `neon` or `scalar`. The variable `RNND_ISA` can force one.
     pub fn isa(&self) -> &'static str {
         self.table.isa.name()

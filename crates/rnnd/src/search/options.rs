@@ -134,6 +134,6 @@ impl Defaults {
     pub const UNTUNED: Self = Self { k: 10, beam: 96, max_degree: None };
 
     pub fn beam_for(&self, k: usize) -> usize {
-        self.beam + 2 * k.saturating_sub(self.k)
+        (self.beam + 2 * k.min(MAX_K).saturating_sub(self.k)).min(MAX_BEAM)
     }
 }

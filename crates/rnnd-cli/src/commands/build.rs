@@ -1,0 +1,114 @@
+//! `rnnd build`
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use rnnd::limits::MAX_PAPER_PARAMETER;
+use rnnd::{Builder, Index, Metric, Preset};
+use serde_json::{Map, json};
+
+use crate::console::{About, Console, Failure, Outcome, tell, with_progress_bar};
+use crate::interrupt;
+use crate::options::{MetricFlag, Reading, check_output, from_one_to, given};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Files of vectors, or folders of them, that together make one input
+    #[arg(required = true)]
+    base: Vec<PathBuf>,
+    /// Where to save the index
+    #[arg(short, long, value_name = "INDEX")]
+    output: PathBuf,
+    #[command(flatten)]
+    metric: MetricFlag,
+    /// fast, or paper for RNN-Descent as published
+    #[arg(long, default_value_t)]
+    preset: Preset,
+    /// Decides every random choice
+    #[arg(long, value_name = "N", default_value_t)]
+    seed: u64,
+    /// Fix each thread to a core, physical cores first
+    #[arg(long)]
+    pin: bool,
+    #[command(flatten)]
+    paper: Paper,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "For --preset paper")]
+struct Paper {
+    /// Random edges per vertex at the start [default: 20]
+    #[arg(short = 'S', long, value_name = "S", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
+    start_degree: Option<usize>,
+    /// In- and out-edges kept by a reverse step [default: 96]
+    #[arg(short = 'R', long, value_name = "R", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
+    reverse_degree: Option<usize>,
+    /// Repeats, with a reverse step between them [default: 4]
+    #[arg(long, visible_alias = "t1", value_name = "T1", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
+    repeats: Option<usize>,
+    /// Updates of every vertex in a repeat [default: 15]
+    #[arg(long, visible_alias = "t2", value_name = "T2", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
+    updates: Option<usize>,
+}
+
+impl Args {
+    fn builder(&self, metric: Metric) -> Builder<'static> {
+        let builder = Index::builder().metric(metric).preset(self.preset).seed(self.seed);
+        let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| builder.threads(threads).pin(true));
+        let builder = given(builder, self.paper.start_degree, Builder::start_degree);
+        let builder = given(builder, self.paper.reverse_degree, Builder::reverse_degree);
+        let builder = given(builder, self.paper.repeats, Builder::repeats);
+        with_progress_bar(given(builder, self.paper.updates, Builder::updates))
+    }
+}
+
+pub fn run(args: Args, console: Console) -> Outcome {
+    let Paper { start_degree, reverse_degree, repeats, updates } = args.paper;
+    if args.preset != Preset::Paper && start_degree.or(reverse_degree).or(repeats).or(updates).is_some() {
+        return Err(Failure::Usage("S, R, T1 and T2 can be set only with --preset paper".into()));
+    }
+    check_output(&args.output, &args.base)?;
+    let start = Instant::now();
+    let vectors = args.reading.base(&args.base)?;
+    let read = start.elapsed();
+    let index = args.builder(args.metric.for_file(&vectors)).build(vectors.rows).about(&args.base[0])?;
+    let built = start.elapsed();
+    interrupt::save(&index, &args.output)?;
+    let [read, build, save] = [read, built - read, start.elapsed() - built].map(|time| time.as_secs_f64());
+
+    let report = index.build_report().expect("the index was just built");
+    if report.zero_rows > 0 && index.metric() == Metric::Cosine {
+        tell("warning", format_args!("zero rows have no direction, and are at distance 1 from everything; there are {}", report.zero_rows));
+    }
+    if report.unpinned_threads > 0 {
+        tell("warning", format_args!("the system would not pin {} of the threads", report.unpinned_threads));
+    }
+    let (rows, dim, threads) = (index.len(), index.dim(), rayon::current_num_threads());
+    let phases: Map<_, _> = report.phases.iter().map(|(name, time)| (name.to_string(), time.as_secs_f64().into())).collect();
+    console.report(
+        json!({
+            "vectors": rows,
+            "dim": dim,
+            "element_type": index.element_type().to_string(),
+            "metric": index.metric().to_string(),
+            "preset": index.preset().to_string(),
+            "isa": index.isa(),
+            "threads": threads,
+            "read_seconds": read,
+            "build_seconds": build,
+            "save_seconds": save,
+            "phase_seconds": phases,
+            "distances_per_row": report.distances as f64 / rows as f64,
+            "f32_fallback_share": report.fallbacks as f64 / report.distances.max(1) as f64,
+        }),
+        format_args!(
+            "built {} from {rows} x {dim} {} rows ({}) in {build:.2} s on {threads} threads ({}); reading took {read:.2} s and saving {save:.2} s",
+            args.output.display(),
+            index.element_type(),
+            index.metric(),
+            index.isa(),
+        ),
+    )
+}

@@ -1,0 +1,157 @@
+//! `rnnd eval`
+
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rnnd::limits::{MAX_BEAM, MAX_K};
+use rnnd::{Answers, IdSet, Index, Rows, Search};
+use rnnd_formats::{Format, Reader};
+use serde_json::{Value, json};
+
+use crate::console::{About, Console, Failure, Outcome, tell};
+use crate::options::{Reading, from_one_to, given, load};
+
+/// Timed passes over all queries; the best counts.
+const PASSES: usize = 3;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The index
+    index: PathBuf,
+    /// A file of query vectors
+    queries: PathBuf,
+    /// Each query's true neighbours, in ivecs, ibin, npy or HDF5 [default: an HDF5 file's own, or else brute force]
+    #[arg(long, value_name = "FILE")]
+    truth: Option<PathBuf>,
+    /// Neighbours per query
+    #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
+    k: usize,
+    /// Beams to measure [default: the index's]
+    #[arg(long, value_name = "N,N,...", value_delimiter = ',', value_parser = from_one_to(MAX_BEAM))]
+    beam: Vec<usize>,
+    /// Follow only each vertex's K shortest edges [default: the index's]
+    #[arg(long, value_name = "K", value_parser = from_one_to(usize::MAX))]
+    max_degree: Option<usize>,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+/// One beam's figures.
+pub struct Point {
+    beam: usize,
+    recall: f64,
+    recall_at_1: f64,
+    qps: f64,
+    distance_evals: f64,
+    /// Of queries sent one at a time, on one thread.
+    single_qps: f64,
+    p50_us: f64,
+    p99_us: f64,
+}
+
+impl Point {
+    pub fn measure(index: &Index, queries: &Rows<'_>, truth: &Answers, k: usize, beam: usize, max_degree: Option<usize>) -> rnnd::Result<Self> {
+        let search = given(Search::nearest(k).beam(beam), max_degree, Search::max_degree);
+        let (mut answers, mut batch_seconds) = (Answers::default(), f64::INFINITY);
+        for _ in 0..PASSES {
+            let start = Instant::now();
+            answers = index.search_batch(queries, &search)?;
+            batch_seconds = batch_seconds.min(start.elapsed().as_secs_f64());
+        }
+        let (mut passes, mut hits) = (Vec::new(), Vec::new());
+        for _ in 0..PASSES {
+            let time = |query: Vec<f32>| {
+                let start = Instant::now();
+                index.search_with(&query, &search, &mut hits).map(|()| start.elapsed().as_secs_f64())
+            };
+            let seconds = (0..queries.len()).filter_map(|at| queries.get(at)).map(time).collect::<rnnd::Result<Vec<f64>>>()?;
+            passes.push((seconds.iter().sum::<f64>(), seconds));
+        }
+        let (single_seconds, mut latencies) = passes.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+        latencies.sort_unstable_by(f64::total_cmp);
+        let (count, percentile) = (queries.len() as f64, |percent: usize| 1e6 * latencies[latencies.len() * percent / 100]);
+        Ok(Self {
+            beam: beam.max(k),
+            recall: answers.recall(truth, k),
+            recall_at_1: answers.recall(truth, 1),
+            qps: count / batch_seconds,
+            distance_evals: answers.distance_evals() as f64 / count,
+            single_qps: count / single_seconds,
+            p50_us: percentile(50),
+            p99_us: percentile(99),
+        })
+    }
+
+    pub fn json(&self) -> Value {
+        json!({
+            "beam": self.beam,
+            "recall": self.recall,
+            "recall_at_1": self.recall_at_1,
+            "qps": self.qps,
+            "distance_evals": self.distance_evals,
+            "single_qps": self.single_qps,
+            "latency_p50_us": self.p50_us,
+            "latency_p99_us": self.p99_us,
+        })
+    }
+
+    pub fn table(points: &[Self], k: usize) -> String {
+        let mut table = format!("  beam  {:>10}  recall@1  queries/s  distances  one at a time: p50 us   p99 us", format!("recall@{k}"));
+        for Self { beam, recall, recall_at_1, qps, distance_evals, p50_us, p99_us, .. } in points {
+            let _infallible = write!(table, "\n{beam:6}  {recall:10.4}  {recall_at_1:8.4}  {qps:9.0}  {distance_evals:9.0}  {p50_us:21.1}  {p99_us:7.1}");
+        }
+        table
+    }
+}
+
+pub fn run(args: Args, console: Console) -> Outcome {
+    let (index, k) = (load(&args.index)?, args.k);
+    let queries = args.reading.queries(&args.queries)?;
+    // Faults in the queries show here, before any is blamed on the truth.
+    index.search_batch(&queries, &Search::nearest(1).beam(1)).about(&args.queries)?;
+    let exact = || index.search_batch(&queries, &Search::nearest(k).exact()).about(&args.queries);
+    let read = |reader: Reader, path| read_truth(&reader, path, &index, &queries, k, args.reading.limit.is_some());
+    let truth = match &args.truth {
+        Some(path) => read(Reader::new(), path)?,
+        None if Format::of_file(&args.queries) != Some(Format::Hdf5) => exact()?,
+        None => read(Reader::new().column("neighbors"), &args.queries).or_else(|failure| {
+            if let Failure::Refused(cause) = failure {
+                tell("note", format_args!("{cause}; finding the true neighbours by brute force"));
+            }
+            exact()
+        })?,
+    };
+    let beams = if args.beam.is_empty() { vec![index.default_beam(k)] } else { args.beam.clone() };
+    let points = beams.into_iter().map(|beam| Point::measure(&index, &queries, &truth, k, beam, args.max_degree));
+    let points = points.collect::<Result<Vec<_>, _>>().about(&args.queries)?;
+    let report = json!({
+        "k": k,
+        "queries": queries.len(),
+        "threads": rayon::current_num_threads(),
+        "isa": index.isa(),
+        "points": points.iter().map(Point::json).collect::<Vec<_>>(),
+    });
+    console.report(report, Point::table(&points, k))
+}
+
+/// The listed neighbours of each query, with their distances.
+fn read_truth(reader: &Reader, path: &Path, index: &Index, queries: &Rows<'_>, k: usize, limited: bool) -> Outcome<Answers> {
+    let lists = reader.read_neighbors(path)?;
+    if lists.len() < queries.len() || lists.len() > queries.len() && !limited {
+        return Err(format!("it has neighbours for {} queries, but there are {}", lists.len(), queries.len())).about(path);
+    }
+    let wanted = k.min(index.len());
+    let measured = lists.iter().enumerate().filter_map(|(row, ids)| Some((row, ids, queries.get(row)?))).map(|(row, ids, query)| {
+        if let Some(id) = ids.iter().take(wanted).find(|&&id| !index.contains(id)) {
+            return Err(format!("row {row} lists id {id}, which is not in the index")).about(path);
+        }
+        let (ids, mut hits) = (ids.iter().copied().take(wanted).collect::<IdSet>(), Vec::new());
+        index.search_with(&query, &Search::nearest(k).among(&ids).exact(), &mut hits)?;
+        if hits.len() < wanted {
+            return Err(format!("row {row} lists {} distinct neighbours, fewer than k ({k})", hits.len())).about(path);
+        }
+        Ok(hits)
+    });
+    measured.collect()
+}

@@ -1,0 +1,72 @@
+//! `rnnd info` and `rnnd verify`
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use crate::console::{Console, Outcome};
+use crate::options::load;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The index
+    index: PathBuf,
+}
+
+pub fn verify(args: Args, console: Console) -> Outcome {
+    let index = load(&args.index)?;
+    console.report(json!({ "sound": true, "vectors": index.len() }), format_args!("{} is sound", args.index.display()))
+}
+
+pub fn info(args: Args, console: Console) -> Outcome {
+    let index = load(&args.index)?;
+    let stats = index.stats();
+    let mut report = json!({
+        "vectors": index.len(),
+        "dim": index.dim(),
+        "element_type": index.element_type().to_string(),
+        "metric": index.metric().to_string(),
+        "preset": index.preset().to_string(),
+        "bytes": stats.bytes,
+        "code_bytes": stats.code_bytes,
+        "layers": stats.layers,
+        "mean_out_degree": stats.mean_out_degree,
+        "unreachable": stats.unreachable,
+        "removed": stats.removed,
+        "beam": stats.beam,
+        "max_degree": stats.max_degree,
+    });
+    let line = |(name, value): (&String, &serde_json::Value)| {
+        let value = match value {
+            serde_json::Value::Null => "no limit".into(),
+            _ if value.is_f64() => format!("{:.2}", value.as_f64().unwrap_or_default()),
+            _ => value.to_string().replace('"', ""),
+        };
+        format!("{:16} {value}\n", name.replace('_', " "))
+    };
+    let mut text: String = report.as_object().into_iter().flatten().map(line).collect();
+    text += &(histogram("out-degree", &stats.out_degrees) + &histogram("in-degree", &stats.in_degrees));
+    report["out_degree_histogram"] = stats.out_degrees.into();
+    report["in_degree_histogram"] = stats.in_degrees.into();
+    console.report(report, text.trim_end())
+}
+
+/// Bars for the number of vertices at each degree. The last takes in the long tail.
+fn histogram(title: &str, counts: &[usize]) -> String {
+    const BARS: usize = 17;
+    const WIDTH: usize = 50;
+    let (total, mut seen) = (counts.iter().sum::<usize>(), 0);
+    let body = counts.iter().take_while(|&&count| (seen * 1000 < total * 999, seen += count).0).count();
+    let step = body.div_ceil(BARS).max(1);
+    let mut bars: Vec<(usize, usize, usize)> =
+        (0..).step_by(step).zip(counts.chunks(step)).map(|(low, counts)| (low, low + counts.len() - 1, counts.iter().sum())).collect();
+    if let Some(tail) = bars.split_off(bars.len().min(BARS)).into_iter().reduce(|a, b| (a.0, b.1, a.2 + b.2)) {
+        bars.push(tail);
+    }
+    let tallest = bars.iter().map(|bar| bar.2).max().unwrap_or(1);
+    let lines = bars.into_iter().map(|(low, high, count)| {
+        let degrees = if low == high { low.to_string() } else { format!("{low}-{high}") };
+        format!("{degrees:>10} {count:>10} {}\n", "#".repeat((count * WIDTH).div_ceil(tallest)))
+    });
+    format!("\n{title:>10}   vertices\n{}", lines.collect::<String>())
+}

@@ -1,0 +1,11 @@
+//! Each command's flags and what it prints.
+
+pub mod build;
+pub mod demo;
+pub mod eval;
+pub mod export;
+pub mod inspect;
+pub mod neighbors;
+pub mod search;
+pub mod tune;
+pub mod update;

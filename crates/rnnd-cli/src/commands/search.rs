@@ -1,0 +1,70 @@
+//! `rnnd search`
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rnnd::limits::{MAX_BEAM, MAX_K};
+use rnnd::{IdSet, Index, Search};
+use rnnd_formats::Results;
+
+use super::update::read_ids;
+use crate::console::{About, Console, Outcome};
+use crate::options::{Reading, Writing, from_one_to, given, load};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The index
+    index: PathBuf,
+    /// A file of query vectors
+    queries: PathBuf,
+    /// Neighbours per query
+    #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
+    k: usize,
+    /// Find all rows within this distance instead (for l2, squared)
+    #[arg(long, value_name = "DISTANCE", conflicts_with = "k", allow_negative_numbers = true)]
+    radius: Option<f32>,
+    /// Candidates kept: a wider beam is slower and misses less [default: the index's]
+    #[arg(long, value_name = "N", value_parser = from_one_to(MAX_BEAM))]
+    beam: Option<usize>,
+    /// Follow only each vertex's K shortest edges [default: the index's]
+    #[arg(long, value_name = "K", value_parser = from_one_to(usize::MAX))]
+    max_degree: Option<usize>,
+    /// Measure every row, and so miss none
+    #[arg(long, conflicts_with_all = ["beam", "max_degree"])]
+    exact: bool,
+    /// Allow only the ids or labels in this file, one per line
+    #[arg(long, value_name = "FILE")]
+    among: Option<PathBuf>,
+    /// Map the index instead of loading it: it opens at once, but is not verified
+    #[arg(long)]
+    mmap: bool,
+    #[command(flatten)]
+    writing: Writing,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+fn map(path: &Path) -> Outcome<Index> {
+    // SAFETY: rnnd replaces index files and never rewrites them; the manual asks the same of whoever passes --mmap.
+    unsafe { Index::map(path) }.about(path)
+}
+
+pub fn run(args: Args, console: Console) -> Outcome {
+    let inputs: Vec<_> = [&args.index, &args.queries].into_iter().chain(&args.among).collect();
+    let format = args.writing.check(&inputs, console)?;
+    let index = if args.mmap { map(&args.index)? } else { load(&args.index)? };
+    let queries = args.reading.queries(&args.queries)?;
+    let among = args.among.as_deref().map(|path| read_ids(path, &index)).transpose()?.map(IdSet::from_iter);
+
+    let search = args.radius.map_or(Search::nearest(args.k), Search::within);
+    let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);
+    let search = given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::among);
+    let start = Instant::now();
+    let answers = index.search_batch(&queries, &search).about(&args.queries)?;
+    let seconds = start.elapsed().as_secs_f64();
+
+    let query_ids: Vec<String> = (0..queries.len()).filter_map(|query| queries.id(query)).map(|id| id.to_string()).collect();
+    let (labels, query_labels) = (|id| index.label(id), |query| queries.label(query).or(query_ids.get(query).map(String::as_str)));
+    let results = Results::new(&answers, if args.radius.is_some() { 0 } else { args.k });
+    args.writing.write(results.labels(&labels).query_labels(&query_labels), format, &answers, seconds, console)
+}

@@ -1,0 +1,49 @@
+//! `rnnd tune`
+
+use std::path::PathBuf;
+
+use rnnd::limits::MAX_K;
+use serde_json::json;
+
+use crate::console::{About, Console, Outcome};
+use crate::interrupt;
+use crate::options::{Reading, from_one_to, load};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The index, which is saved again with its new defaults
+    index: PathBuf,
+    /// The recall to reach, above 0 and at most 1
+    #[arg(long, default_value_t = 0.95, value_parser = recall)]
+    recall: f64,
+    /// The neighbours per query that it should hold for
+    #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
+    k: usize,
+    /// Queries like those to come [default: a sample of the index's own rows]
+    #[arg(long, value_name = "FILE")]
+    queries: Option<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+fn recall(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|recall| *recall > 0.0 && *recall <= 1.0).ok_or("give a number above 0 and at most 1, such as 0.95")
+}
+
+pub fn run(args: Args, console: Console) -> Outcome {
+    let mut index = load(&args.index)?;
+    let queries = args.queries.as_deref().map(|path| args.reading.queries(path)).transpose()?;
+    let tuning = index.tune(args.recall, args.k, queries.as_ref()).about(args.queries.as_ref().unwrap_or(&args.index))?;
+    interrupt::save(&index, &args.index)?;
+    let limit = tuning.max_degree.map_or("no degree limit".into(), |degree| format!("degree limit {degree}"));
+    console.report(
+        json!({
+            "k": args.k,
+            "beam": tuning.beam,
+            "max_degree": tuning.max_degree,
+            "recall": tuning.recall,
+            "distance_evals": tuning.distance_evals,
+        }),
+        format_args!("stored beam {} and {limit}, which gave recall@{} of {:.4}", tuning.beam, args.k, tuning.recall),
+    )
+}

@@ -1,0 +1,56 @@
+//! Ctrl-C ends the program at once, except that a file being written is first finished or removed.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rnnd::Index;
+
+use crate::console::{About, Outcome};
+
+/// What a shell reports for a program that SIGINT ended.
+const INTERRUPTED_CODE: u8 = 130;
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+static WRITING: Mutex<()> = Mutex::new(());
+
+pub fn watch() {
+    // This fails if the signal is being ignored, as in a background job, and then it should stay so.
+    let _left_as_it_was = ctrlc::try_set_handler(|| {
+        INTERRUPTED.store(true, Relaxed);
+        let _no_file_is_open = WRITING.lock();
+        std::process::exit(INTERRUPTED_CODE.into());
+    });
+}
+
+/// The exit code of a command that failed.
+pub fn exit_code() -> ExitCode {
+    if INTERRUPTED.load(Relaxed) { INTERRUPTED_CODE.into() } else { ExitCode::FAILURE }
+}
+
+/// Runs `write`, which replaces a file, to its end.
+pub fn shielded<T>(write: impl FnOnce() -> T) -> T {
+    let _writing = WRITING.lock();
+    write()
+}
+
+/// Saves an index. That can take long, so Ctrl-C abandons it and leaves the old file.
+pub fn save(index: &Index, path: &Path) -> Outcome {
+    shielded(|| rnnd::__private::replace_file(path, |file| index.write_to(Interruptible(file)))).about(path)
+}
+
+struct Interruptible<W>(W);
+
+impl<W: Write> Write for Interruptible<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        /// Bytes written between looks at the flag.
+        const PIECE: usize = 16 << 20;
+        if INTERRUPTED.load(Relaxed) { Err(io::Error::other("interrupted")) } else { self.0.write(&bytes[..bytes.len().min(PIECE)]) }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}

@@ -1,0 +1,181 @@
+//! Groups of flags that several commands share.
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+
+use clap::builder::{BoolishValueParser, RangedU64ValueParser};
+use clap::{Args, ValueEnum};
+use rnnd::{Answers, Index, Metric, Rows};
+use rnnd_formats::{Format, Output, Reader, Results, Vectors};
+use serde_json::json;
+
+use crate::console::{About, Console, Failure, Outcome, tell};
+use crate::interrupt;
+
+/// Parses a whole number from 1 to `most`.
+pub fn from_one_to(most: usize) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=most as u64)
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Decimal {
+    Point,
+    Comma,
+}
+
+fn delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        b"space" => Ok(b' '),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => Err("give one ASCII character, tab or space"),
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading vectors (needed only where a file is ambiguous)")]
+pub struct Reading {
+    /// Read only the first N rows
+    #[arg(long, value_name = "N", value_parser = from_one_to(usize::MAX))]
+    pub limit: Option<usize>,
+    /// The column, field, tensor or data set with the vectors; in text also a range from 1, such as 2-129
+    #[arg(long, value_name = "NAME")]
+    column: Option<String>,
+    /// The column or field with the ids, or none; in text also a number from 1, first or last
+    #[arg(long, value_name = "NAME")]
+    id_column: Option<String>,
+    /// The format, named as an extension such as fvecs, npy or csv
+    #[arg(long, value_name = "FORMAT")]
+    input_format: Option<Format>,
+    /// Whether a text table starts with a header
+    #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    header: Option<bool>,
+    /// What separates a text table's columns: a character, tab or space
+    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
+    delimiter: Option<u8>,
+    /// A text table's decimal mark
+    #[arg(long, value_name = "MARK")]
+    decimal: Option<Decimal>,
+    /// The encoding of text that is neither UTF-8 nor UTF-16, such as windows-1252
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+}
+
+/// Applies a builder's method if its flag was given.
+pub fn given<B, T>(builder: B, flag: Option<T>, set: impl Fn(B, T) -> B) -> B {
+    flag.into_iter().fold(builder, set)
+}
+
+impl Reading {
+    /// A reader with only the flags about how text is written.
+    pub fn dialect(&self) -> Reader {
+        let reader = given(Reader::new(), self.header, Reader::header);
+        let reader = given(reader, self.delimiter, Reader::delimiter);
+        let reader = given(reader, self.decimal.map(|mark| mark == Decimal::Comma), Reader::decimal_comma);
+        given(reader, self.encoding.clone(), Reader::encoding)
+    }
+
+    fn reader(&self) -> Reader {
+        let reader = given(self.dialect(), self.limit, Reader::limit);
+        let reader = given(reader, self.column.clone(), Reader::column);
+        let reader = given(reader, self.id_column.clone(), Reader::id_column);
+        given(reader, self.input_format, Reader::format)
+    }
+
+    pub fn base(&self, paths: &[PathBuf]) -> Outcome<Vectors> {
+        Ok(noted(self.reader().read(paths)?))
+    }
+
+    pub fn queries(&self, path: &Path) -> Outcome<Rows<'static>> {
+        Ok(noted(self.reader().read_queries([path])?).rows)
+    }
+}
+
+pub fn noted(vectors: Vectors) -> Vectors {
+    vectors.notes.iter().for_each(|note| tell("note", note));
+    vectors
+}
+
+#[derive(Args)]
+pub struct MetricFlag {
+    /// l2, cosine or ip [default: what the file names, or else l2]
+    #[arg(long)]
+    metric: Option<Metric>,
+}
+
+impl MetricFlag {
+    pub fn for_file(&self, vectors: &Vectors) -> Metric {
+        self.metric.or(vectors.metric).unwrap_or_default()
+    }
+}
+
+pub fn load(path: &Path) -> Outcome<Index> {
+    Index::load(path).about(path)
+}
+
+/// Refuses, before any long work, an output that cannot be written or that would destroy an input.
+pub fn check_output(output: &Path, inputs: &[impl AsRef<Path>]) -> Outcome {
+    let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty());
+    if output.is_dir() {
+        return Err("it is a folder").about(output);
+    }
+    if folder.is_some_and(|folder| !folder.is_dir()) {
+        return Err("its folder does not exist").about(output);
+    }
+    let Ok(existing) = output.canonicalize() else { return Ok(()) };
+    if existing.is_file() && inputs.iter().any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == existing)) {
+        return Err("it is also an input, and would be overwritten").about(output);
+    }
+    Ok(())
+}
+
+#[derive(Args)]
+pub struct Writing {
+    /// Write the results to this .ivecs, .npy, .csv or .jsonl file [default: a table on standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// ivecs, npy, csv, jsonl or table [default: by the file's extension]
+    #[arg(long, value_name = "FORMAT")]
+    format: Option<Output>,
+    /// Also write the distances, as a matrix in npy
+    #[arg(long, value_name = "FILE")]
+    distances: Option<PathBuf>,
+}
+
+impl Writing {
+    /// Checks the flags, and returns the format that they ask for.
+    pub fn check(&self, inputs: &[impl AsRef<Path>], console: Console) -> Outcome<Output> {
+        self.output.iter().chain(&self.distances).try_for_each(|output| check_output(output, inputs))?;
+        if self.output.is_some() && self.output == self.distances {
+            return Err(Failure::Usage("--output and --distances name the same file".into()));
+        }
+        match (self.format, &self.output) {
+            (Some(Output::Ivecs | Output::Npy), None) if std::io::stdout().is_terminal() => {
+                Err(Failure::Usage("that format is binary; write it to a file with -o".into()))
+            }
+            (Some(format), _) => Ok(format),
+            (None, None) => Ok(if console.json { Output::JsonLines } else { Output::Table }),
+            (None, Some(path)) => path.extension().unwrap_or_default().to_string_lossy().parse().map_err(|error| {
+                Failure::Usage(format!("{}: {error}, as the extension or with --format", path.display()))
+            }),
+        }
+    }
+
+    /// Writes `results`, which show `answers` and took `seconds` to find.
+    pub fn write(&self, results: Results<'_>, format: Output, answers: &Answers, seconds: f64, console: Console) -> Outcome {
+        if let Some(path) = &self.distances {
+            interrupt::shielded(|| results.save(path, Output::NpyDistances))?;
+        }
+        let Some(path) = &self.output else {
+            let out = std::io::stdout().lock();
+            return Ok(results.for_terminal(out.is_terminal()).write_to(out, format)?);
+        };
+        interrupt::shielded(|| results.save(path, format))?;
+        let text = format!("wrote the neighbours of {} vectors to {}, found in {seconds:.3} s", answers.len(), path.display());
+        if console.json {
+            return console.report(json!({ "queries": answers.len(), "seconds": seconds }), text);
+        }
+        tell("done", text);
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! The file that Faiss's `read_index` reads as an `IndexHNSWFlat`.
+
+use std::io::{self, Write};
+
+use bytemuck::Pod;
+use rnnd::{Index, Metric};
+
+use super::hierarchy::Hierarchy;
+use super::{EF_CONSTRUCTION, M, Out};
+use crate::Result;
+use crate::error::refuse;
+
+/// Levels that Faiss may give to rows that it adds later; a billion rows need eight.
+const LEAST_LEVELS: usize = 8;
+/// What `efSearch` starts at.
+const EF_SEARCH: i32 = 64;
+
+impl<W: Write> Out<W> {
+    fn vector<T: Pod>(&mut self, values: &[T]) -> io::Result<()> {
+        self.put(&[values.len() as u64])?;
+        self.put(values)
+    }
+
+    fn header(&mut self, kind: &[u8; 4], index: &Index) -> io::Result<()> {
+        /// Fills two fields that Faiss no longer uses.
+        const UNUSED: i64 = 1 << 20;
+        self.put(kind)?;
+        self.put(&[index.dim() as i32])?;
+        self.put(&[index.len() as i64, UNUSED, UNUSED])?;
+        // is_trained, then the metric: 0 for inner product and 1 for L2.
+        self.put(&[1u8])?;
+        self.put(&[i32::from(index.metric() == Metric::L2)])
+    }
+}
+
+pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> Result<()> {
+    let rows = 0..index.len() as u32;
+    let ids: Vec<u64> = rows.clone().map(|row| graph.view.id(row)).collect();
+    if let Some(id) = ids.iter().find(|&&id| i64::try_from(id).is_err()) {
+        refuse!("id {id} is too large for Faiss, whose ids are signed");
+    }
+    let has_ids = !ids.iter().copied().eq(0..ids.len() as u64);
+    if has_ids {
+        out.header(b"IxMp", index)?;
+    }
+    out.header(b"IHNf", index)?;
+
+    let level_count = LEAST_LEVELS.max(graph.level(graph.entry) + 1);
+    let chances = std::iter::successors(Some(1.0 - 1.0 / M as f64), |chance| Some(chance / M as f64));
+    out.vector(&chances.take(level_count).collect::<Vec<_>>())?;
+    out.vector(&(0..=level_count).map(|level| (level * graph.capacity) as i32).collect::<Vec<_>>())?;
+    let levels: Vec<i32> = rows.clone().map(|row| graph.level(row) as i32 + 1).collect();
+    out.vector(&levels)?;
+    let mut offsets = vec![0];
+    levels.iter().for_each(|&levels| offsets.push(offsets[offsets.len() - 1] + levels as u64 * graph.capacity as u64));
+    out.vector(&offsets)?;
+    out.put(&offsets[levels.len()..])?;
+    for (row, &levels) in rows.clone().zip(&levels) {
+        for level in 0..levels as usize {
+            let mut links = graph.links(row, level);
+            links.resize(graph.capacity, (-1i32).cast_unsigned());
+            out.put(&links)?;
+        }
+    }
+    // entry_point, max_level, efConstruction, efSearch, and an unused field that is always 1.
+    out.put(&[graph.entry as i32, graph.level(graph.entry) as i32, EF_CONSTRUCTION as i32, EF_SEARCH, 1])?;
+
+    out.header(if index.metric() == Metric::L2 { b"IxF2" } else { b"IxFI" }, index)?;
+    out.put(&[index.len() as u64 * index.dim() as u64])?;
+    let mut room = Vec::new();
+    rows.into_iter().try_for_each(|row| out.put(graph.view.point(row, &mut room)))?;
+    if has_ids {
+        out.vector(&ids)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,44 @@
+//! The file that hnswlib's `HierarchicalNSW::loadIndex` reads.
+
+use std::io::{self, Write};
+
+use rnnd::Index;
+
+use super::hierarchy::Hierarchy;
+use super::{EF_CONSTRUCTION, M, Out};
+
+pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> io::Result<()> {
+    // Nodes are numbered in the graph's order, which keeps neighbours close in memory.
+    let mut node_of = vec![0; graph.order.len()];
+    (0..).zip(&graph.order).for_each(|(node, &row)| node_of[row as usize] = node);
+    let list = |row: u32, level: usize| {
+        let links = graph.links(row, level);
+        let mut list = vec![links.len() as u32];
+        list.extend(links.into_iter().map(|row| node_of[row as usize]));
+        list.resize(1 + graph.capacity, 0);
+        list
+    };
+    let (count, list_bytes) = (graph.order.len(), 4 * (1 + graph.capacity));
+    let label_offset = list_bytes + 4 * index.dim();
+
+    // offsetLevel0, max_elements, cur_element_count, size_data_per_element, label_offset, offsetData
+    out.put(&[0, count, count, label_offset + 8, label_offset, list_bytes].map(|field| field as u64))?;
+    out.put(&[graph.level(graph.entry) as u32, node_of[graph.entry as usize]])?;
+    // maxM, maxM0, M, mult, ef_construction
+    out.put(&[graph.capacity, graph.capacity, M].map(|field| field as u64))?;
+    out.put(&[1.0 / (M.ilog2() as f64 * std::f64::consts::LN_2)])?;
+    out.put(&[EF_CONSTRUCTION as u64])?;
+
+    let mut room = Vec::new();
+    for &row in &graph.order {
+        out.put(&list(row, 0))?;
+        out.put(graph.view.point(row, &mut room))?;
+        out.put(&[graph.view.id(row)])?;
+    }
+    for &row in &graph.order {
+        let top = graph.level(row);
+        out.put(&[(top * list_bytes) as u32])?;
+        (1..=top).try_for_each(|level| out.put(&list(row, level)))?;
+    }
+    Ok(())
+}

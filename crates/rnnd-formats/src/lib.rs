@@ -1,0 +1,26 @@
+//! Other programs' files for [`rnnd`]: vectors in, results and exported indexes out.
+//!
+//! ```
+//! use rnnd::Index;
+//! use rnnd_formats::Reader;
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # std::fs::write("words.txt", "cat 1.0 0.1\ndog 0.9 0.2\ncar 0.0 1.0\n")?;
+//!
+//! let index = Index::builder().build(Reader::new().read(["words.txt"])?.rows)?;
+//! assert_eq!(index.label(index.search(&[0.1, 0.8], 1)?[0].id), Some("car"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! HDF5 and Parquet need the features `hdf5` and `parquet`. Messages name each [`Reader`] option by its flag in
+//! the `rnnd` command line, so `--id-column` means [`Reader::id_column`].
+
+mod error;
+mod export;
+mod read;
+mod results;
+
+pub use error::{Error, Result};
+pub use export::{Engine, export};
+pub use read::{Format, MAX_LINE_BYTES, Reader, Vectors};
+pub use results::{Output, Results};

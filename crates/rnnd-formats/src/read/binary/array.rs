@@ -1,0 +1,118 @@
+//! Reading a matrix that lies uncompressed in a file, in parallel and straight to its final place.
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+
+use rayon::prelude::*;
+
+use crate::error::refuse;
+use crate::read::Input;
+use crate::read::number::{Encoded, Number};
+use crate::read::sink::Sink;
+use crate::{Error, Result};
+
+/// Bytes that a task fills: one huge page, so that no two tasks wait on the same one.
+const TASK_BYTES: usize = 2 << 20;
+/// Bytes read at a time for conversion, so that they stay in cache.
+const PIECE_BYTES: usize = 128 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Layout {
+    Rows,
+    /// Each row follows its dimension, as a 32-bit number.
+    PrefixedRows,
+    Columns,
+}
+
+pub(super) struct Array {
+    pub start: u64,
+    /// As the header claims.
+    pub rows: u64,
+    pub dim: u64,
+    pub encoded: Encoded,
+    pub layout: Layout,
+}
+
+/// The rows and dimension of a tensor. Axes of length one beyond the second are ignored.
+pub(super) fn matrix_shape(shape: &[u64]) -> Result<(u64, u64)> {
+    let long: Vec<u64> = shape.iter().skip(1).copied().filter(|&axis| axis != 1).collect();
+    match (shape, &long[..]) {
+        (&[dim], _) => Ok((1, dim)),
+        (&[rows, ..], []) => Ok((rows, 1)),
+        (&[rows, ..], &[dim]) => Ok((rows, dim)),
+        _ => refuse!("its shape is {shape:?}, and vectors need a shape of [rows, dimension]"),
+    }
+}
+
+impl Array {
+    fn prefix(&self) -> usize {
+        if self.layout == Layout::PrefixedRows { 4 } else { 0 }
+    }
+
+    fn record_bytes(&self) -> usize {
+        self.prefix() + self.dim as usize * self.encoded.number.size()
+    }
+
+    pub fn read(&self, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+        let kept = sink.expect(self.dim, self.encoded.number)?;
+        let (present, count) = (input.size.saturating_sub(self.start) / self.record_bytes() as u64, self.rows.min(sink.wanted() as u64));
+        if self.layout == Layout::Columns && present < self.rows {
+            refuse!("it is cut off: its header claims {} rows", self.rows);
+        }
+        if present < count {
+            let claim = if self.layout == Layout::Rows { format!("its header claims {} rows, but ", self.rows) } else { String::new() };
+            refuse!("it is cut off in row {present}: {claim}it holds {present} whole rows; to use those, pass --limit {present}");
+        }
+        let row_bytes = sink.row_bytes();
+        let task_rows = TASK_BYTES.div_ceil(row_bytes);
+        let tasks = sink.rows(count as usize)?.par_chunks_mut(task_rows * row_bytes).enumerate();
+        let outcomes = tasks.map(|(task, out)| self.fill(File::open(input.path)?, task * task_rows, kept, out));
+        outcomes.find_map_first(Result::err).map_or(Ok(()), Err)
+    }
+
+    /// Fills `out` with the rows from `first` on.
+    fn fill(&self, mut file: File, first: usize, kept: Number, out: &mut [u8]) -> Result<()> {
+        let (record_bytes, row_bytes) = (self.record_bytes(), self.dim as usize * kept.size());
+        if self.layout == Layout::Columns {
+            return self.convert(&self.transposed(file, first, out.len() / row_bytes)?, first, kept, out);
+        }
+        file.seek(SeekFrom::Start(self.start + first as u64 * record_bytes as u64))?;
+        if self.layout == Layout::Rows && self.encoded.is(kept) {
+            return Ok(file.read_exact(out)?);
+        }
+        let piece_rows = PIECE_BYTES.div_ceil(record_bytes);
+        let mut records = vec![0; piece_rows * record_bytes];
+        for (piece, out) in out.chunks_mut(piece_rows * row_bytes).enumerate() {
+            let records = &mut records[..out.len() / row_bytes * record_bytes];
+            file.read_exact(records)?;
+            self.convert(records, first + piece * piece_rows, kept, out)?;
+        }
+        Ok(())
+    }
+
+    fn convert(&self, records: &[u8], first: usize, kept: Number, out: &mut [u8]) -> Result<()> {
+        let pairs = records.chunks_exact(self.record_bytes()).zip(out.chunks_exact_mut(self.dim as usize * kept.size()));
+        for (row, (record, out)) in (first..).zip(pairs) {
+            let (prefix, values) = record.split_at(self.prefix());
+            if let Some(dim) = prefix.first_chunk().map(|&dim| i32::from_le_bytes(dim)).filter(|&dim| dim as u64 != self.dim) {
+                refuse!("row {row} has dimension {dim}, but row 0 has {}", self.dim);
+            }
+            self.encoded.convert(values, kept, out).map_err(|error: Error| error.at(format_args!("row {row}")))?;
+        }
+        Ok(())
+    }
+
+    /// `count` rows from `first` on, gathered from a file that is stored column by column.
+    fn transposed(&self, mut file: File, first: usize, count: usize) -> Result<Vec<u8>> {
+        let size = self.encoded.number.size();
+        let (mut records, mut values) = (vec![0; count * self.record_bytes()], vec![0; count * size]);
+        for column in 0..self.dim {
+            file.seek(SeekFrom::Start(self.start + (column * self.rows + first as u64) * size as u64))?;
+            file.read_exact(&mut values)?;
+            for (record, value) in records.chunks_exact_mut(self.record_bytes()).zip(values.chunks_exact(size)) {
+                record[column as usize * size..][..size].copy_from_slice(value);
+            }
+        }
+        Ok(records)
+    }
+}

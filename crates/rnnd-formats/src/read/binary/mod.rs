@@ -1,0 +1,39 @@
+//! Binary formats.
+
+mod array;
+pub(super) mod flat;
+#[cfg(feature = "hdf5")]
+mod hdf5;
+mod npy;
+#[cfg(feature = "parquet")]
+mod parquet;
+mod tensors;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::sink::Sink;
+use super::{Format, Input, NO_IDS, Reader};
+use crate::Result;
+use crate::error::refuse;
+
+pub(super) fn read(reader: &Reader, format: Format, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    let has_names = matches!(format, Format::Safetensors | Format::Hdf5 | Format::Parquet);
+    if reader.column.is_some() && !has_names {
+        refuse!("{} has no named columns, so --column does not apply", format.name());
+    }
+    if reader.id_column.as_deref().is_some_and(|name| name != NO_IDS) && format != Format::Parquet {
+        refuse!("{} has no column of ids, so --id-column does not apply", format.name());
+    }
+    let by_library: fn(&Reader, &Input<'_>, &mut Sink) -> Result<()> = match format {
+        Format::Npy => npy::read,
+        Format::Safetensors => tensors::read,
+        #[cfg(feature = "hdf5")]
+        Format::Hdf5 => hdf5::read,
+        #[cfg(feature = "parquet")]
+        Format::Parquet => parquet::read,
+        _ if has_names => refuse!("this build has no `{}` feature to read it with", format.name()),
+        _ => return flat::read(format, input, sink),
+    };
+    // Other crates' parsers may panic on a damaged file. The sink is then dropped unread.
+    catch_unwind(AssertUnwindSafe(|| by_library(reader, input, sink))).unwrap_or_else(|_| refuse!("it is damaged"))
+}

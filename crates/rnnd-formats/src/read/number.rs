@@ -1,0 +1,117 @@
+//! The numeric types of binary files, and their conversion to the types that are kept.
+
+use half::{bf16, f16};
+
+use crate::Result;
+use crate::error::refuse;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Number {
+    Bf16,
+    F16,
+    F32,
+    F64,
+    I8,
+    I16,
+    I32,
+    I64,
+    U8,
+    U16,
+    U32,
+    U64,
+}
+
+/// A [`Number`] with its byte order.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Encoded {
+    pub number: Number,
+    pub big_endian: bool,
+}
+
+impl Number {
+    /// The type with NumPy's kind letter and size in bytes.
+    pub fn of(kind: char, size: usize) -> Option<Self> {
+        let family: &[Self] = match kind {
+            'f' => &[Self::F16, Self::F32, Self::F64],
+            'i' => &[Self::I8, Self::I16, Self::I32, Self::I64],
+            'u' | 'b' => &[Self::U8, Self::U16, Self::U32, Self::U64],
+            _ => &[],
+        };
+        family.iter().copied().find(|number| number.size() == size)
+    }
+
+    pub fn size(self) -> usize {
+        match self {
+            Self::I8 | Self::U8 => 1,
+            Self::Bf16 | Self::F16 | Self::I16 | Self::U16 => 2,
+            Self::F32 | Self::I32 | Self::U32 => 4,
+            Self::F64 | Self::I64 | Self::U64 => 8,
+        }
+    }
+
+    pub fn is_float(self) -> bool {
+        matches!(self, Self::Bf16 | Self::F16 | Self::F32 | Self::F64)
+    }
+
+    /// The element type that rows of this type are kept in.
+    pub fn kept_as(self) -> Self {
+        if matches!(self, Self::F16 | Self::I8 | Self::U8) { self } else { Self::F32 }
+    }
+
+    pub fn little(self) -> Encoded {
+        Encoded { number: self, big_endian: false }
+    }
+}
+
+impl Encoded {
+    /// Whether values of this type are kept as `kept` byte for byte.
+    pub fn is(self, kept: Number) -> bool {
+        self.number == kept && (!self.big_endian || kept.size() == 1)
+    }
+
+    /// Converts one row to `kept`: this type itself, `F32`, or `I64` for ids.
+    pub fn convert(self, from: &[u8], kept: Number, to: &mut [u8]) -> Result<()> {
+        macro_rules! each {
+            ($source:ty, $target:ty, $convert:expr) => {{
+                let pairs = from.as_chunks().0.iter().zip(to.as_chunks_mut().0);
+                for (&from, to) in pairs {
+                    let value = if self.big_endian { <$source>::from_be_bytes(from) } else { <$source>::from_le_bytes(from) };
+                    *to = <$target>::to_le_bytes($convert(value));
+                }
+            }};
+            ($source:ty) => {
+                if kept == Number::I64 { each!($source, i64, |value| value as i64) } else { each!($source, f32, |value| value as f32) }
+            };
+        }
+        match self.number {
+            _ if self.is(kept) => to.copy_from_slice(from),
+            Number::F16 if kept == Number::F16 => each!(f16, f16, std::convert::identity),
+            Number::F16 => each!(f16, f32, f16::to_f32),
+            Number::Bf16 => each!(bf16, f32, bf16::to_f32),
+            Number::F32 => each!(f32, f32, std::convert::identity),
+            Number::F64 => {
+                let value = |&bytes| if self.big_endian { f64::from_be_bytes(bytes) } else { f64::from_le_bytes(bytes) };
+                fits_f32(from.as_chunks().0.iter().map(value))?;
+                each!(f64, f32, |value| value as f32);
+            }
+            Number::I8 => each!(i8),
+            Number::I16 => each!(i16),
+            Number::I32 => each!(i32),
+            Number::I64 => each!(i64),
+            Number::U8 => each!(u8),
+            Number::U16 => each!(u16),
+            Number::U32 => each!(u32),
+            Number::U64 => each!(u64),
+        }
+        Ok(())
+    }
+}
+
+/// Refuses a finite row that `f32` would turn into infinities or zeros.
+pub(super) fn fits_f32(row: impl Iterator<Item = f64>) -> Result<()> {
+    let largest = row.fold(0.0, |largest, value| value.abs().max(largest));
+    if largest.is_finite() && largest > 0.0 && !(largest as f32).is_normal() {
+        refuse!("its values reach {largest:e}, which is outside the range of f32; scale the data");
+    }
+    Ok(())
+}

@@ -1,0 +1,121 @@
+//! Cutting lines into records of cells.
+
+use std::ops::Range;
+
+use csv_core::{ReadRecordResult, ReaderBuilder, Terminator};
+use rnnd::limits::MAX_DIM;
+
+use super::lines::Lines;
+use crate::Result;
+use crate::error::refuse;
+
+/// The delimiter that stands for any run of blanks. Cells between blanks have no quoting: `"` is a word in GloVe.
+pub(super) const BLANKS: u8 = b' ';
+/// The most cells in a record.
+const MOST_CELLS: usize = 2 * MAX_DIM;
+
+/// One row of a table, with each cell trimmed, and without empty cells at its end.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Record {
+    /// Where it starts.
+    pub line: usize,
+    text: Vec<u8>,
+    cells: Vec<Range<usize>>,
+}
+
+impl Record {
+    pub fn len(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// A cell; empty past the last.
+    pub fn cell(&self, at: usize) -> &[u8] {
+        self.cells.get(at).map_or(&[], |range| &self.text[range.clone()])
+    }
+
+    pub fn cells(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len()).map(|at| self.cell(at))
+    }
+
+    /// Makes one cell of the first `count`.
+    pub fn join_first(&mut self, count: usize) {
+        self.cells[0].end = self.cells[count - 1].end;
+        self.cells.drain(1..count);
+    }
+
+    fn add(&mut self, range: Range<usize>) -> Result<()> {
+        if self.cells.len() == MOST_CELLS {
+            refuse!("line {}: it has more than {MOST_CELLS} columns, and the dimension can be at most {MAX_DIM}", self.line);
+        }
+        let cell = &self.text[range.clone()];
+        let start = range.end - cell.trim_ascii_start().len();
+        self.cells.push(start..start + cell.trim_ascii().len());
+        Ok(())
+    }
+}
+
+pub(super) struct Records {
+    lines: Lines,
+    delimiter: u8,
+    quoted: csv_core::Reader,
+}
+
+impl Records {
+    pub fn new(lines: Lines, delimiter: u8) -> Self {
+        Self { lines, delimiter, quoted: ReaderBuilder::new().delimiter(delimiter).terminator(Terminator::Any(b'\n')).build() }
+    }
+
+    /// Reads the next record that is not blank, and says whether there was one.
+    pub fn next(&mut self, record: &mut Record) -> Result<bool> {
+        loop {
+            record.text.clear();
+            record.cells.clear();
+            if !self.lines.append(&mut record.text)? {
+                return Ok(false);
+            }
+            record.line = self.lines.number;
+            // A quote alone in the first cell of a TSV is a word.
+            if self.delimiter != BLANKS && record.text.contains(&b'"') && !record.text.starts_with(b"\"\t") {
+                self.split_quoted(record)?;
+            } else {
+                self.split_plain(record)?;
+            }
+            while record.cells.pop_if(|cell| Range::is_empty(cell)).is_some() {}
+            if !record.cells.is_empty() {
+                return Ok(true);
+            }
+        }
+    }
+
+    fn split_plain(&self, record: &mut Record) -> Result<()> {
+        let (other, mut start) = (if self.delimiter == BLANKS { b'\t' } else { self.delimiter }, 0);
+        while start <= record.text.len() {
+            let end = memchr::memchr2(self.delimiter, other, &record.text[start..]).map_or(record.text.len(), |at| start + at);
+            if self.delimiter != BLANKS || end > start {
+                record.add(start..end)?;
+            }
+            start = end + 1;
+        }
+        Ok(())
+    }
+
+    /// Splits as CSV does, reading on while a quoted cell is open.
+    fn split_quoted(&mut self, record: &mut Record) -> Result<()> {
+        let mut raw = std::mem::take(&mut record.text);
+        let (mut ends, mut read, mut written, mut count) = (Vec::new(), 0, 0, 0);
+        loop {
+            raw.push(b'\n');
+            record.text.resize(raw.len() + 1, 0);
+            ends.resize((raw.len() + 1).min(MOST_CELLS + 1), 0);
+            let (outcome, input, output, cells) = self.quoted.read_record(&raw[read..], &mut record.text[written..], &mut ends[count..]);
+            (read, written, count) = (read + input, written + output, count + cells);
+            if outcome != ReadRecordResult::InputEmpty {
+                break;
+            }
+            if !self.lines.append(&mut raw)? {
+                refuse!("line {}: a quote opens and never closes", record.line);
+            }
+        }
+        (0..count).try_for_each(|at| record.add(at.checked_sub(1).map_or(0, |before| ends[before])..ends[at]))
+    }
+}

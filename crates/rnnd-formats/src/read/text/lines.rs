@@ -1,0 +1,83 @@
+//! Decoding a text file, and cutting it into numbered lines of bounded length.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use crate::Result;
+use crate::error::{quoted, refuse};
+use crate::read::Input;
+
+/// The longest line, or record of several lines, in a text file: 256 bytes a value at the largest dimension.
+pub const MAX_LINE_BYTES: usize = 16 << 20;
+/// Bytes that tell text from binary data.
+const SNIFFED: usize = 4096;
+const UTF8_MARK: &[u8] = "\u{feff}".as_bytes();
+
+/// The byte order of UTF-16 without a mark, told by the zero in each pair that spells ASCII.
+fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
+    let pairs = head[..head.len().min(SNIFFED)].as_chunks::<2>().0;
+    let is_ascii = |low: usize| pairs.iter().filter(|pair| pair[1 - low] == 0 && is_printable(pair[low])).count();
+    let mostly = |low| 4 * is_ascii(low) > 3 * pairs.len() && !pairs.contains(&[0, 0]);
+    mostly(0).then_some(UTF_16LE).or_else(|| mostly(1).then_some(UTF_16BE))
+}
+
+fn is_printable(byte: u8) -> bool {
+    byte >= b' ' || byte.is_ascii_whitespace()
+}
+
+pub(in crate::read) fn looks_like_text(head: &[u8]) -> bool {
+    let sniffed = &head[..head.len().min(SNIFFED)];
+    // A stray control character may be part of a label; binary data is full of them.
+    let controls = sniffed.iter().filter(|&&byte| !is_printable(byte)).count();
+    Encoding::for_bom(head).is_some() || unmarked_utf16(head).is_some() || !sniffed.contains(&0) && controls <= 4 + sniffed.len() / 32
+}
+
+pub(super) struct Lines {
+    text: BufReader<Box<dyn Read>>,
+    /// The number of the last line read, from 1.
+    pub number: usize,
+}
+
+impl Lines {
+    pub fn open(input: &Input<'_>, encoding: Option<&str>) -> Result<Self> {
+        let encoding = match encoding.map(|label| (label, Encoding::for_label(label.as_bytes()))) {
+            Some((label, None)) => refuse!("there is no encoding {}; try windows-1252 or shift_jis", quoted(label)),
+            Some((_, named)) => named,
+            None => unmarked_utf16(&input.head).filter(|_| Encoding::for_bom(&input.head).is_none()),
+        };
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
+        Ok(Self { text: BufReader::with_capacity(1 << 16, Box::new(decoder.build(File::open(input.path)?))), number: 0 })
+    }
+
+    /// Appends the next line to `out`, without its end: LF, CRLF or CR. Says whether there was one.
+    pub fn append(&mut self, out: &mut Vec<u8>) -> Result<bool> {
+        let start = out.len();
+        let ended = loop {
+            let buffered = self.text.fill_buf()?;
+            let end = memchr::memchr2(b'\n', b'\r', buffered);
+            let (taken, ending) = (end.unwrap_or(buffered.len()), end.map(|end| buffered[end]));
+            if out.len() + taken > MAX_LINE_BYTES {
+                refuse!("line {}: a line or record is longer than the limit of {} MiB", self.number + 1, MAX_LINE_BYTES >> 20);
+            }
+            out.extend_from_slice(&buffered[..taken]);
+            self.text.consume(taken + usize::from(ending.is_some()));
+            if ending == Some(b'\r') && self.text.fill_buf()?.first() == Some(&b'\n') {
+                self.text.consume(1);
+            }
+            if ending.is_some() || taken == 0 {
+                break ending.is_some();
+            }
+        };
+        // Files joined end to end leave their marks behind, and DOS ends one with Ctrl-Z.
+        while out[start..].starts_with(UTF8_MARK) {
+            out.drain(start..start + UTF8_MARK.len());
+        }
+        out.pop_if(|last| !ended && *last == 0x1a);
+        self.number += 1;
+        Ok(ended || out.len() > start)
+    }
+}

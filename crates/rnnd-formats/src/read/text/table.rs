@@ -1,0 +1,191 @@
+//! Tables in text: CSV, TSV, GloVe and word2vec.
+
+use super::cells::{BLANKS, Record, Records};
+use super::columns::{Columns, Content, Values};
+use super::lines::Lines;
+use super::numbers::{Numbers, is_number, list_items};
+use crate::error::{quoted, refuse};
+use crate::read::Reader;
+use crate::read::sink::{Keys, Sink, whole_number};
+use crate::{Error, Result};
+
+/// Delimiters to try; the first wins a tie.
+const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
+/// A table's shape is told from this many records, or from fewer if they pass this many bytes.
+const SAMPLE_RECORDS: usize = 64;
+const SAMPLE_BYTES: usize = 1 << 20;
+
+pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
+    let (delimiter, sample) = sniff(reader, &open)?;
+    let columns = Columns::infer(reader, &sample, sink.role, &mut sink.notes)?;
+    let (mut records, mut record) = (Records::new(open()?, delimiter), Record::default());
+    for _ in 0..columns.preamble {
+        records.next(&mut record)?;
+    }
+    let mut table = Table { columns: &columns, delimiter, numbers: Numbers::default(), values: Vec::new(), dim: None, keys: Vec::new() };
+    table.numbers.comma = reader.decimal_comma;
+    let (mut ends, mut rows, first_row) = (EndColumns::default(), 0, sink.len() as u64);
+    while sink.wanted() > 0 && records.next(&mut record)? {
+        if table.is_filler(&record) {
+            continue;
+        }
+        table.read_row(&mut record, sink).map_err(|error| error.at(format_args!("line {}", record.line)))?;
+        ends.watch(&table.values);
+        rows += 1;
+    }
+    if let Some(claimed) = columns.claimed_rows.filter(|&claimed| claimed != rows && sink.wanted() > 0) {
+        refuse!("its first line claims {claimed} rows, but it holds {rows}; to use those, pass --limit {rows}");
+    }
+    if let (Values::Cells(cells), None, None) = (&columns.values, &reader.id_column, &reader.column)
+        && let Some(at) = ends.likely_ids().map(|end| [cells[0], cells[cells.len() - 1]][end])
+    {
+        refuse!(
+            "{} looks like ids and not like a part of the vectors: it holds distinct whole numbers unlike the rest; \
+             pass --id-column {} to use it so, or --id-column none to keep it as a value",
+            columns.describe(at),
+            at + 1
+        );
+    }
+    let counts_from = |start: u64| (start..).zip(&table.keys).all(|(number, key)| whole_number(key) == Some(number));
+    if columns.key_is_unnamed && sink.keys.is_empty() && [0, 1, first_row].into_iter().any(counts_from) {
+        table.keys.clear();
+    }
+    sink.add_keys(columns.key.map_or(Keys::None, |(_, keys)| keys), table.keys);
+    table.numbers.finish()
+}
+
+/// The delimiter under which most of the text is numbers, and the first records by it.
+fn sniff(reader: &Reader, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<Record>)> {
+    let (mut best, mut failure) = (None::<(f64, u8, Vec<Record>)>, None);
+    for delimiter in reader.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]) {
+        let (mut records, mut record, mut sample) = (Records::new(open()?, delimiter), Record::default(), Vec::new());
+        let (mut bytes, mut numeric) = (0, 0);
+        while sample.len() < SAMPLE_RECORDS && (bytes < SAMPLE_BYTES || sample.len() < 4) {
+            match records.next(&mut record) {
+                Ok(true) => sample.push(record.clone()),
+                Ok(false) => break,
+                Err(error) => {
+                    failure.get_or_insert(error);
+                    break;
+                }
+            }
+            // Delimiters are left out of the count, so that each candidate is judged on the same characters.
+            let weight = |cell: &[u8]| cell.iter().filter(|byte| byte.is_ascii_digit()).count();
+            bytes += record.cells().map(<[u8]>::len).sum::<usize>();
+            let holds_values = |cell: &&[u8]| matches!(Content::of(cell), Content::Number | Content::List);
+            numeric += record.cells().filter(holds_values).map(weight).sum::<usize>();
+        }
+        let digits: usize = sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
+        let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();
+        // Among candidates that read about as much, one that splits beats one that does not.
+        let score = (numeric as f64 / digits.max(1) as f64 * 8.0).round() + if splits { 0.5 } else { 0.0 };
+        if !sample.is_empty() && best.as_ref().is_none_or(|best| score > best.0) {
+            best = Some((score, delimiter, sample));
+        }
+    }
+    match (best, failure) {
+        (Some((score, ..)), Some(failure)) if score < 1.0 => Err(failure),
+        (Some((_, delimiter, sample)), _) => Ok((delimiter, sample)),
+        (None, failure) => Err(failure.unwrap_or_else(|| Error::new("it is empty: there are no rows in it"))),
+    }
+}
+
+struct Table<'a> {
+    columns: &'a Columns,
+    delimiter: u8,
+    numbers: Numbers,
+    /// The last row read.
+    values: Vec<f64>,
+    dim: Option<usize>,
+    keys: Vec<String>,
+}
+
+impl Table<'_> {
+    /// Whether a record is a comment, or the header again as in files joined end to end.
+    fn is_filler(&self, record: &Record) -> bool {
+        let is_label = self.columns.contents[0] == Content::Text && record.cells().last().is_some_and(|cell| Content::of(cell) != Content::Text);
+        record.cell(0).starts_with(b"#") && !is_label && !is_number(record.cell(0)) && 2 * record.cells().filter(|cell| is_number(cell)).count() < record.len()
+            || self.columns.header.as_ref().is_some_and(|header| header.cells().eq(record.cells()) && !header.cells().all(is_number))
+    }
+
+    fn read_row(&mut self, record: &mut Record, sink: &mut Sink) -> Result<()> {
+        let Columns { contents, values, key, .. } = self.columns;
+        let extra = record.len().saturating_sub(contents.len());
+        // Some of GloVe's words have spaces in them.
+        if extra > 0 && self.delimiter == BLANKS && contents[0] == Content::Text && !is_number(record.cell(extra)) {
+            record.join_first(extra + 1);
+        }
+        let needed = match values {
+            Values::Cells(cells) if self.delimiter != BLANKS => cells.last().map_or(0, |last| last + 1),
+            Values::List(at) => at + 1,
+            Values::Cells(_) => contents.len(),
+        };
+        let is_spilled = |at: usize| contents.get(at).is_none_or(|&content| content == Content::Empty) && is_number(record.cell(at));
+        let overflows = record.len() > contents.len() && (self.delimiter == BLANKS || contents.last() != Some(&Content::Text));
+        if record.len() < needed || overflows || (0..record.len()).any(is_spilled) {
+            refuse!("it has {} columns, but the other rows have {}", record.len(), contents.iter().filter(|&&content| content != Content::Empty).count());
+        }
+        self.values.clear();
+        match values {
+            Values::Cells(cells) => {
+                for &at in cells {
+                    let value = self.numbers.parse(record.cell(at), record.line);
+                    self.values.push(value.map_err(|error| error.at(self.columns.describe(at)))?);
+                }
+            }
+            Values::List(at) => {
+                let Some(items) = list_items(record.cell(*at)) else { refuse!("{} is not a list of numbers", quoted(record.cell(*at))) };
+                for item in items {
+                    self.values.push(self.numbers.parse(item, record.line)?);
+                }
+            }
+        }
+        if let Some((at, keys)) = *key {
+            if keys == Keys::Ids && record.cell(at).is_empty() {
+                refuse!("its id is missing");
+            }
+            self.keys.push(super::key(record.cell(at))?);
+        }
+        super::push_row(&self.values, &mut self.dim, sink)
+    }
+}
+
+/// What the first and last values of each row have looked like, since that is where a stray id column is.
+#[derive(Default)]
+struct EndColumns {
+    /// Each end's values, for as long as they are whole and not negative.
+    whole: [Vec<u64>; 2],
+    rows: usize,
+    largest_between: f64,
+    fraction_between: bool,
+}
+
+impl EndColumns {
+    fn watch(&mut self, row: &[f64]) {
+        let [first, between @ .., last] = row else { return };
+        for (whole, &value) in self.whole.iter_mut().zip([first, last]) {
+            if whole.len() == self.rows && value as u64 as f64 == value && !between.is_empty() {
+                whole.push(value as u64);
+            }
+        }
+        self.rows += 1;
+        if self.whole.iter().any(|whole| whole.len() == self.rows) {
+            self.largest_between = between.iter().fold(self.largest_between, |largest, value| value.abs().max(largest));
+            self.fraction_between |= between.iter().any(|&value| value as i64 as f64 != value);
+        }
+    }
+
+    /// The end, 0 or 1, whose values are distinct and set apart from the others, if there is one.
+    fn likely_ids(&mut self) -> Option<usize> {
+        /// Rows that it takes for counting up, and for the weaker signs, to be no accident.
+        const FEW: usize = 4;
+        const MANY: usize = 16;
+        self.whole.iter_mut().position(|whole| {
+            let (counts, rises) = (whole.array_windows().all(|&[a, b]| b.wrapping_sub(a) == 1), whole.is_sorted());
+            whole.sort_unstable();
+            let distinct = whole.len() == self.rows && whole.array_windows().all(|[a, b]| a != b);
+            let stands_out = self.fraction_between || whole.first().is_some_and(|&least| least as f64 > self.largest_between);
+            distinct && (self.rows >= FEW && counts || self.rows >= MANY && (rises || stands_out))
+        })
+    }
+}
