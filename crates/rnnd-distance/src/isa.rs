@@ -34,20 +34,20 @@ macro_rules! dispatch {
     ($isa:expr, |$simd:ident| $body:expr) => {
         match $isa.0 {
             #[cfg(target_arch = "x86_64")]
-            $crate::isa::Level::Avx512($simd) => $simd.vectorize(
+            $crate::isa::Level::Avx512($simd) => $simd.vectorize($crate::isa::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "x86_64")]
-            $crate::isa::Level::Avx2($simd) => $simd.vectorize(
+            $crate::isa::Level::Avx2($simd) => $simd.vectorize($crate::isa::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "aarch64")]
-            $crate::isa::Level::Neon($simd) => $simd.vectorize(
+            $crate::isa::Level::Neon($simd) => $simd.vectorize($crate::isa::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             $crate::isa::Level::Scalar => {
                 let $simd = $crate::simd::scalar::Scalar;
                 $crate::isa::out_of_line(
@@ -59,6 +59,13 @@ macro_rules! dispatch {
     };
 }
 pub(crate) use dispatch;
+
+/// Makes a closure `FnOnce` from the start. One that is inferred as `Fn` gets a shim, which may not be inlined.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[inline(always)]
+pub(crate) fn once<R, F: FnOnce() -> R>(body: F) -> F {
+    body
+}
 
 /// Keeps the scalar copy of a kernel, with its stack frame, out of the function that dispatches.
 #[inline(never)]
