@@ -84,7 +84,7 @@ impl<'a> Join<'a> {
         let known = self.visited.met().len() - 1;
         own.iter().take(JOINED).for_each(|&partner| partners.prefetch(partner, JOINED));
         for &partner in own.iter().take(JOINED) {
-            self.visited.meet(&partners.row(partner)[..JOINED]).iter().for_each(|&other| self.source.codes.prefetch(other));
+            self.source.codes.prefetch_all(self.visited.meet(&partners.row(partner)[..JOINED]));
         }
         let met = &self.visited.met()[1..];
         self.edges.clear();

@@ -77,7 +77,7 @@ impl<'a> Ruler<'a> {
             self.measure_all_in_full(from, to);
         } else {
             let Source { codes, points, .. } = self.source;
-            codes.distances(points.isa, codes.as_probe(from, &mut self.probe), to, &mut self.lengths);
+            codes.distances(points.isa, codes.as_probe(points.isa, from, &mut self.probe), to, &mut self.lengths);
             // The kernel fills whole groups of four by repeating the last distance.
             let fours = &self.lengths.as_chunks::<4>().0[..to.len().div_ceil(4)];
             let under = |four: &[f32; 4]| four.iter().fold(false, |any, &length| any | (length < self.highest_floor));

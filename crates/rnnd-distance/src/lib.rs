@@ -26,4 +26,4 @@ pub const MAX_DIM: usize = 1 << 16;
 /// TEMPORARY
 pub fn knob(name: &str, usual: f32) -> f32 { std::env::var(name).map_or(usual, |v| v.parse().unwrap()) }
 /// TEMPORARY
-pub fn knob_lanes() -> usize { static L: std::sync::OnceLock<usize> = std::sync::OnceLock::new(); *L.get_or_init(|| knob("LANES", 4.0) as usize) }
+#[inline] pub fn k(at: usize, usual: f32) -> f32 { static L: std::sync::OnceLock<[f32; 10]> = std::sync::OnceLock::new(); let v = L.get_or_init(|| std::array::from_fn(|i| knob(&format!("K{i}"), -1.0)))[at]; if v < 0.0 { usual } else { v } }

@@ -10,20 +10,24 @@ pub const NONE: u32 = u32::MAX;
 pub struct Layer {
     targets: Buffer<u32>,
     stride: usize,
+    vertices: usize,
 }
 
 impl Layer {
     /// `None` unless `targets` holds whole rows.
     pub fn new(targets: Buffer<u32>, stride: usize) -> Option<Self> {
-        (stride > 0 && targets.len().is_multiple_of(stride)).then_some(Self { targets, stride })
+        let vertices = targets.len().checked_div(stride)?;
+        targets.len().is_multiple_of(stride).then_some(Self { targets, stride, vertices })
     }
 
     /// The number of vertices.
+    #[inline(always)]
     pub fn vertices(&self) -> usize {
-        self.targets.len() / self.stride
+        self.vertices
     }
 
     /// The most edges that a vertex can have.
+    #[inline(always)]
     pub fn stride(&self) -> usize {
         self.stride
     }
@@ -67,7 +71,9 @@ impl Layer {
 
     /// Appends a vertex with no edges.
     pub fn push(&mut self) -> Result<(), OutOfMemory> {
-        self.targets.grow(self.stride).map(|row| row.fill(NONE))
+        self.targets.grow(self.stride)?.fill(NONE);
+        self.vertices += 1;
+        Ok(())
     }
 }
 

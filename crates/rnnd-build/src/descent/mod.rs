@@ -97,7 +97,7 @@ impl<'a> Descent<'a> {
 
     /// The fast schedule, from nominated edges. It ends with each vertex's kept edges old and their reverses new.
     pub fn refine(mut self, degree: usize) -> Result<(), Stopped> {
-        let plan = std::env::var("PLAN").unwrap_or("MRUURULR".into());
+        let plan = std::env::var("PLAN").unwrap_or("MRULR".into());
         self.rounds.1 = plan.len();
         for step in plan.chars() {
             let start = std::time::Instant::now();

@@ -134,6 +134,19 @@ impl Codes {
         }
     }
 
+    /// Asks for several codes.
+    #[inline(always)]
+    pub fn prefetch_all(&self, ids: &[u32]) {
+        let start = |id: &u32| self.bytes.as_ptr().wrapping_add(*id as usize * self.stride);
+        // The usual sizes get loops with nothing in them but the prefetches.
+        match self.stride.div_ceil(LINE) {
+            1 => ids.iter().for_each(|id| prefetch(start(id), LINE)),
+            2 => ids.iter().for_each(|id| prefetch(start(id), 2 * LINE)),
+            3 => ids.iter().for_each(|id| prefetch(start(id), 3 * LINE)),
+            _ => ids.iter().for_each(|id| prefetch(start(id), self.stride)),
+        }
+    }
+
     /// Asks for a code's doubt.
     #[inline(always)]
     pub fn prefetch_doubt(&self, id: u32) {
@@ -145,9 +158,9 @@ impl Codes {
         self.bits.unpacked_len(self.stride)
     }
 
-    /// Writes a code's components to `out`, each shifted left by `SHIFT` if it is a nibble.
+    /// Writes a code's components to `out`.
     #[inline(always)]
-    pub(crate) fn unpack<const SHIFT: u32>(&self, id: u32, out: &mut [u8]) {
+    pub(crate) fn unpack(&self, id: u32, out: &mut [u8]) {
         let code = self.code(id);
         match self.bits {
             Bits::Seven => out[..self.stride].copy_from_slice(code),
@@ -156,7 +169,7 @@ impl Codes {
                 let halves = low.as_chunks_mut::<LINE>().0.iter_mut().zip(high.as_chunks_mut::<LINE>().0);
                 for ((low, high), &code) in halves.zip(code.as_chunks::<LINE>().0) {
                     for at in 0..LINE {
-                        (low[at], high[at]) = ((code[at] & 15) << SHIFT, (code[at] >> 4) << SHIFT);
+                        (low[at], high[at]) = (code[at] & 15, code[at] >> 4);
                     }
                 }
             }
@@ -166,20 +179,25 @@ impl Codes {
     /// A stored code in the form that [`Self::distances`] takes: in place if possible, or else in `room`,
     /// which starts as [`Self::unpacked_len`] zeros.
     #[inline(always)]
-    pub fn as_probe<'a>(&'a self, id: u32, room: &'a mut [u8]) -> &'a [u8] {
-        if self.stride == room.len() {
-            return self.code(id);
-        }
-        self.unpack::<2>(id, room);
-        room
+    pub fn as_probe<'a>(&'a self, isa: Isa, id: u32, room: &'a mut [u8]) -> (&'a [u8], i32) {
+        let code = self.code(id);
+        let square = match self.bits {
+            Bits::Four => kernels::codes::nibbles_as_probe(isa, code, room),
+            Bits::Seven if code.len() == room.len() => return (code, 0),
+            Bits::Seven => {
+                room[..code.len()].copy_from_slice(code);
+                0
+            }
+        };
+        (room, square)
     }
 
-    /// Squared distances from `probe` to the listed codes. `out` has room for a multiple of four.
+    /// Squared distances to the listed codes from a probe and its square. `out` has room for a multiple of four.
     #[inline(always)]
-    pub fn distances(&self, isa: Isa, probe: &[u8], ids: &[u32], out: &mut [f32]) {
+    pub fn distances(&self, isa: Isa, probe: (&[u8], i32), ids: &[u32], out: &mut [f32]) {
         match self.bits {
             Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, ids, out),
-            Bits::Seven => kernels::codes::bytes(isa, probe, &self.bytes, self.stride, ids, out),
+            Bits::Seven => kernels::codes::bytes(isa, probe.0, &self.bytes, self.stride, ids, out),
         }
     }
 }

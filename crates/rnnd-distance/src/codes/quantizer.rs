@@ -24,9 +24,9 @@ impl Bits {
         if self == Self::Four { 15.0 } else { 127.0 }
     }
 
-    /// The units that a probe may take: as far past the codes as the kernel allows.
+    /// The units that a probe may take: past the codes, where the kernel allows.
     fn probe_range(self) -> (f32, f32) {
-        if self == Self::Four { (-30.0, 90.0) } else { (0.0, 127.0) }
+        if self == Self::Four { (-64.0, 124.0) } else { (0.0, 127.0) }
     }
 
     /// Bytes in a code of `components`.
@@ -148,6 +148,8 @@ impl Quantizer {
 pub struct Probe {
     /// What [`Codes::distances`](super::Codes::distances) takes.
     pub bytes: Buffer<u8>,
+    /// The sum of their squares, which goes with them.
+    pub square: i32,
     /// The code distance from which this probe can be trusted.
     pub floor: f32,
     /// The square of what projection dropped from the query.
@@ -232,6 +234,7 @@ impl Workspace {
         let (clipped, dropped) = self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.as_mut()?);
         probe.floor = quantizer.floor(quantizer.doubt(CLIPPING_WEIGHT * clipped + dropped));
         probe.dropped = dropped;
+        probe.square = probe.bytes.iter().fold(0, |sum, &byte| sum.wrapping_add(i32::from(byte as i8).pow(2)));
         Ok(())
     }
 

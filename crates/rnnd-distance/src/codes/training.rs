@@ -23,7 +23,7 @@ const PROJECTIONS: [usize; 3] = [128, 256, 512];
 /// The most bytes a projection may take: more would not stay in cache between queries.
 const PROJECTION_BYTES: usize = 4 << 20;
 /// A projection is used if it drops at most this share of a typical squared distance between neighbours.
-const DROPPED_SHARE: f32 = 0.45;
+const DROPPED_SHARE: f32 = 0.22;
 /// Four bits are used if at most this share of points has its neighbours under their noise floor.
 const CROWDED_SHARE: f32 = 0.08;
 

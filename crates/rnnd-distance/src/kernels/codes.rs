@@ -1,4 +1,7 @@
 //! Squared distances from one probe to several stored codes, exact in integers.
+//!
+//! An id past the last code gets a meaningless distance. `out` has room for a multiple of four distances, and the
+//! spare ones repeat the last.
 
 use crate::isa::dispatch;
 use crate::simd::Simd;
@@ -10,30 +13,51 @@ static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 /// Distances to the listed codes of `stride` bytes, each byte in 0..=127.
 ///
 /// `probe` is padded with zeros to whole cache lines, and `codes` has that many bytes from each code on.
+#[inline(always)]
 pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, ids: &[u32], out: &mut [f32]) {
-    dispatch!(isa, |simd| match (probe.len() / LINE, stride == probe.len()) {
-        // Two lines is the commonest size, and a known trip count unrolls.
-        (2, true) => several::<_, false, false>(simd, &probe[..2 * LINE], codes, 2 * LINE, ids, out),
-        (_, true) => several::<_, false, false>(simd, probe, codes, stride, ids, out),
-        (_, false) => several::<_, false, true>(simd, probe, codes, stride, ids, out),
-    });
+    match (probe.len() / LINE, stride == probe.len()) {
+        // A known trip count unrolls, and keeps the probe in registers.
+        (2, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, ids, out)),
+        (_, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (probe, 0), codes, stride, ids, out)),
+        (_, false) => dispatch!(isa, |simd| several::<_, false, true>(simd, (probe, 0), codes, stride, ids, out)),
+    }
 }
 
 /// Distances to the listed codes of `stride` bytes, a whole number of cache lines, each nibble standing
 /// for four times its value.
 ///
-/// `probe` holds `stride` signed bytes for the low nibbles, then as many for the high ones, in -30..=90.
-pub fn nibbles(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, ids: &[u32], out: &mut [f32]) {
-    dispatch!(isa, |simd| match stride {
-        LINE => several::<_, true, false>(simd, &probe[..2 * LINE], codes, LINE, ids, out),
-        _ => several::<_, true, false>(simd, &probe[..2 * stride], codes, stride, ids, out),
-    });
+/// `probe` holds `stride` signed bytes for the low nibbles, then as many for the high ones, in -97..=127, and
+/// `square` is the sum of their squares. Then `Σ(4n - p)² = 4 Σ 2n(2n - p) + Σp²`, which needs no absolute value.
+#[inline(always)]
+pub fn nibbles(isa: Isa, (probe, square): (&[u8], i32), codes: &[u8], stride: usize, ids: &[u32], out: &mut [f32]) {
+    match stride {
+        LINE => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * LINE], square), codes, LINE, ids, out)),
+        _ => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * stride], square), codes, stride, ids, out)),
+    }
+}
+
+/// Writes a code of nibbles as a probe, and returns the sum of its squares.
+#[inline(always)]
+pub fn nibbles_as_probe(isa: Isa, code: &[u8], probe: &mut [u8]) -> i32 {
+    dispatch!(isa, |simd| unpack(simd, code, probe))
+}
+
+#[inline(always)]
+fn unpack<S: Simd>(simd: S, code: &[u8], probe: &mut [u8]) -> i32 {
+    let ((low, high), mut sum) = (probe.split_at_mut(code.len()), simd.zero());
+    for ((code, low), high) in code.chunks_exact(S::BYTES).zip(low.chunks_exact_mut(S::BYTES)).zip(high.chunks_exact_mut(S::BYTES)) {
+        let doubled = simd.nibbles(simd.load(code));
+        simd.store(low, simd.add16(doubled[0], doubled[0]));
+        simd.store(high, simd.add16(doubled[1], doubled[1]));
+        sum = simd.add_excess(sum, [simd.zero(); 2], doubled);
+    }
+    4 * simd.totals([sum; 4])[0]
 }
 
 #[inline(always)]
 fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     simd: S,
-    probe: &[u8],
+    (probe, square): (&[u8], i32),
     codes: &[u8],
     stride: usize,
     ids: &[u32],
@@ -41,15 +65,17 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
 ) {
     let lines = probe.as_chunks::<LINE>().0;
     let (low, high) = if NIBBLES { lines.split_at(lines.len() / 2) } else { (lines, lines) };
-    let high = &high[..low.len()];
-    let last_mask = &HEAD.as_flattened()[(low.len() * LINE - stride).min(LINE)..][..LINE];
-    // The last group repeats its last code and spills into spare room, which is cheaper than a tail loop.
+    let (high, bytes) = (&high[..low.len()], low.len() * LINE);
+    let last_mask = &HEAD.as_flattened()[(bytes - stride).min(LINE)..][..LINE];
+    let last_start = codes.len().checked_sub(bytes).expect("there is at least one code");
+    // Repeating the last code in the last group is cheaper than a tail loop.
     let out = out[..ids.len().next_multiple_of(4)].as_chunks_mut::<4>().0;
     for (group, out) in out.iter_mut().enumerate() {
         let mut rows: [&[[u8; LINE]]; 4] = [&[]; 4];
         for (at, row) in rows.iter_mut().enumerate() {
-            let id = ids[(4 * group + at).min(ids.len() - 1)] as usize;
-            *row = &codes[id * stride..id * stride + low.len() * LINE].as_chunks().0[..low.len()];
+            let start = (ids[(4 * group + at).min(ids.len() - 1)] as usize).wrapping_mul(stride).min(last_start);
+            // SAFETY: `start + bytes` is at most the length of `codes`, and a line needs no alignment.
+            *row = unsafe { std::slice::from_raw_parts(codes.as_ptr().add(start).cast(), low.len()) };
         }
         let mut sums = [simd.zero(); 4];
         for line in 0..low.len() {
@@ -59,7 +85,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
                 for (sum, row) in sums.iter_mut().zip(rows) {
                     let code = simd.load(&row[line][part..]);
                     *sum = if NIBBLES {
-                        simd.add_small_squares(*sum, probe, simd.nibbles(code))
+                        simd.add_excess(*sum, probe, simd.nibbles(code))
                     } else if RAGGED && line + 1 == low.len() {
                         simd.add_squares(*sum, probe[0], simd.and(code, simd.load(&last_mask[part..])))
                     } else {
@@ -68,7 +94,8 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
                 }
             }
         }
-        let [a, b, c, d] = simd.totals(sums);
-        *out = [a as f32, b as f32, c as f32, d as f32];
+        for (out, total) in out.iter_mut().zip(simd.totals(sums)) {
+            *out = if NIBBLES { total.wrapping_mul(4).wrapping_add(square) } else { total } as f32;
+        }
     }
 }

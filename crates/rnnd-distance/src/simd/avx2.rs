@@ -32,20 +32,19 @@ impl Simd for Avx2 {
         fn and(a: __m256i, b: __m256i) -> __m256i { _mm256_and_si256(a, b) }
         fn or(a: __m256i, b: __m256i) -> __m256i { _mm256_or_si256(a, b) }
         fn nibbles(a: __m256i) -> [__m256i; 2] {
-            let mask = _mm256_set1_epi8(0x3c);
-            [_mm256_and_si256(_mm256_slli_epi16::<2>(a), mask), _mm256_and_si256(_mm256_srli_epi16::<2>(a), mask)]
+            let mask = _mm256_set1_epi8(0x1e);
+            [_mm256_and_si256(_mm256_add_epi8(a, a), mask), _mm256_and_si256(_mm256_srli_epi16::<3>(a), mask)]
         }
 
         fn add_squares(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
             let gap = _mm256_abs_epi8(_mm256_sub_epi8(a, b));
             _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(gap, gap), _mm256_set1_epi16(1)))
         }
-        fn add_small_squares(sum: __m256i, a: [__m256i; 2], b: [__m256i; 2]) -> __m256i {
-            // Four squares of at most 90 fit an `i16`, which saves one widening.
-            let low = _mm256_abs_epi8(_mm256_sub_epi8(a[0], b[0]));
-            let high = _mm256_abs_epi8(_mm256_sub_epi8(a[1], b[1]));
-            let squares = _mm256_add_epi16(_mm256_maddubs_epi16(low, low), _mm256_maddubs_epi16(high, high));
-            _mm256_add_epi32(sum, _mm256_madd_epi16(squares, _mm256_set1_epi16(1)))
+        fn add_excess(sum: __m256i, probe: [__m256i; 2], codes: [__m256i; 2]) -> __m256i {
+            // Four such products fit an `i16`, which saves one widening.
+            let low = _mm256_maddubs_epi16(codes[0], _mm256_sub_epi8(codes[0], probe[0]));
+            let high = _mm256_maddubs_epi16(codes[1], _mm256_sub_epi8(codes[1], probe[1]));
+            _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_add_epi16(low, high), _mm256_set1_epi16(1)))
         }
         fn add_products16(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
             _mm256_add_epi32(sum, _mm256_madd_epi16(a, b))
@@ -75,6 +74,12 @@ impl Simd for Avx2 {
                 0 => None,
                 bytes => Some(bytes.trailing_zeros() as usize / 2),
             }
+        }
+
+        fn median64(before: __m256i, now: __m256i, key: __m256i) -> __m256i {
+            let (before, now) = (cast(before), cast(now));
+            let shifted = _mm256_shuffle_pd::<0b0101>(_mm256_permute2f128_pd::<0x21>(before, now), now);
+            cast(_mm256_min_pd(_mm256_max_pd(shifted, cast(key)), now))
         }
 
         fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] {

@@ -39,13 +39,17 @@ impl Simd for Avx512 {
         fn and(a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
         fn or(a: __m512i, b: __m512i) -> __m512i { _mm512_or_si512(a, b) }
         fn nibbles(a: __m512i) -> [__m512i; 2] {
-            let mask = _mm512_set1_epi8(0x3c);
-            [_mm512_and_si512(_mm512_slli_epi16::<2>(a), mask), _mm512_and_si512(_mm512_srli_epi16::<2>(a), mask)]
+            let mask = _mm512_set1_epi8(0x1e);
+            [_mm512_and_si512(_mm512_add_epi8(a, a), mask), _mm512_and_si512(_mm512_srli_epi16::<3>(a), mask)]
         }
 
         fn add_squares(sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
             let gap = _mm512_abs_epi8(_mm512_sub_epi8(a, b));
             _mm512_dpbusd_epi32(sum, gap, gap)
+        }
+        fn add_excess(sum: __m512i, probe: [__m512i; 2], codes: [__m512i; 2]) -> __m512i {
+            let low = _mm512_dpbusd_epi32(sum, codes[0], _mm512_sub_epi8(codes[0], probe[0]));
+            _mm512_dpbusd_epi32(low, codes[1], _mm512_sub_epi8(codes[1], probe[1]))
         }
         fn add_products16(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_dpwssd_epi32(sum, a, b) }
         fn totals(sums: [__m512i; 4]) -> [i32; 4] {
@@ -74,6 +78,10 @@ impl Simd for Avx512 {
                 0 => None,
                 lanes => Some(lanes.trailing_zeros() as usize),
             }
+        }
+
+        fn median64(before: __m512i, now: __m512i, key: __m512i) -> __m512i {
+            cast(_mm512_min_pd(_mm512_max_pd(cast(_mm512_alignr_epi64::<7>(now, before)), cast(key)), cast(now)))
         }
 
         fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] { Avx2::new_unchecked().transpose16(rows) }

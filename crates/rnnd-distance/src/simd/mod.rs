@@ -34,16 +34,13 @@ pub(crate) trait Simd: Copy {
     fn splat32(self, value: u32) -> Self::Ints;
     fn and(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
     fn or(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
-    /// Each byte's low and high nibble, times four.
+    /// Each byte's low and high nibble, times two.
     fn nibbles(self, a: Self::Ints) -> [Self::Ints; 2];
 
     /// Adds the squared differences of signed bytes, each within ±127, to any of `sum`'s 32-bit lanes.
     fn add_squares(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
-    /// [`Self::add_squares`] twice, for differences within ±90.
-    #[inline(always)]
-    fn add_small_squares(self, sum: Self::Ints, a: [Self::Ints; 2], b: [Self::Ints; 2]) -> Self::Ints {
-        self.add_squares(self.add_squares(sum, a[0], b[0]), a[1], b[1])
-    }
+    /// Adds `x × (x - p)` for each byte `x` of `codes`, in 0..=30, and signed byte `p` of `probe`, in -97..=127.
+    fn add_excess(self, sum: Self::Ints, probe: [Self::Ints; 2], codes: [Self::Ints; 2]) -> Self::Ints;
     /// Adds the products of `i16` lanes to any of `sum`'s 32-bit lanes.
     fn add_products16(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
     /// The total of each register's 32-bit lanes.
@@ -60,6 +57,10 @@ pub(crate) trait Simd: Copy {
     fn least16(self, a: Self::Ints) -> u16;
     /// The first 16-bit lane in which `a` equals `b`.
     fn first_equal16(self, a: Self::Ints, b: Self::Ints) -> Option<usize>;
+
+    /// As `f64` lanes, none NaN: `key` clamped between each lane of `now` and the lane before it, which for the
+    /// first is the last of `before`.
+    fn median64(self, before: Self::Ints, now: Self::Ints, key: Self::Ints) -> Self::Ints;
 
     /// Swaps rows and columns.
     #[inline(always)]

@@ -32,14 +32,21 @@ impl Simd for Neon {
         fn and(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vandq_u16(a, b) }
         fn or(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vorrq_u16(a, b) }
         fn nibbles(a: uint16x8_t) -> [uint16x8_t; 2] {
-            let mask = vdupq_n_u16(0x3c3c);
-            [vandq_u16(vshlq_n_u16::<2>(a), mask), vandq_u16(vshrq_n_u16::<2>(a), mask)]
+            let mask = vdupq_n_u16(0x1e1e);
+            [vandq_u16(vshlq_n_u16::<1>(a), mask), vandq_u16(vshrq_n_u16::<3>(a), mask)]
         }
 
         fn add_squares(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
             let gap: uint8x16_t = cast(vabdq_s8(cast(a), cast(b)));
             let squares = vmlal_high_u8(vmull_u8(vget_low_u8(gap), vget_low_u8(gap)), gap, gap);
             cast(vpadalq_u16(cast(sum), squares))
+        }
+        fn add_excess(sum: uint16x8_t, probe: [uint16x8_t; 2], codes: [uint16x8_t; 2]) -> uint16x8_t {
+            let ([p, q], [x, y]): ([int8x16_t; 2], [int8x16_t; 2]) = (cast(probe), cast(codes));
+            let (p, q) = (vsubq_s8(x, p), vsubq_s8(y, q));
+            let low = vmlal_high_s8(vmull_s8(vget_low_s8(x), vget_low_s8(p)), x, p);
+            let both = vmlal_high_s8(vmlal_s8(low, vget_low_s8(y), vget_low_s8(q)), y, q);
+            cast(vpadalq_s16(cast(sum), both))
         }
         fn add_products16(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
             let (a, b) = (cast(a), cast(b));
@@ -66,6 +73,10 @@ impl Simd for Neon {
                 0 => None,
                 bytes => Some(bytes.trailing_zeros() as usize / 8),
             }
+        }
+
+        fn median64(before: uint16x8_t, now: uint16x8_t, key: uint16x8_t) -> uint16x8_t {
+            cast(vminq_f64(vmaxq_f64(vextq_f64::<1>(cast(before), cast(now)), cast(key)), cast(now)))
         }
     }
 }

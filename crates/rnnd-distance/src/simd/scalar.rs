@@ -58,7 +58,7 @@ impl Simd for Scalar {
 
     #[inline(always)]
     fn nibbles(self, a: Ints) -> [Ints; 2] {
-        [from_fn(|at| a[at] << 2 & 0x3c3c), from_fn(|at| a[at] >> 2 & 0x3c3c)]
+        [from_fn(|at| a[at] << 1 & 0x1e1e), from_fn(|at| a[at] >> 3 & 0x1e1e)]
     }
 
     #[inline(always)]
@@ -67,6 +67,20 @@ impl Simd for Scalar {
         let gaps: [i16; 16] = from_fn(|at| i16::from(a[at].wrapping_sub(b[at])));
         let [low, high]: [Ints; 2] = cast(gaps);
         self.add_products16(self.add_products16(sum, low, low), high, high)
+    }
+
+    #[inline(always)]
+    fn add_excess(self, sum: Ints, probe: [Ints; 2], codes: [Ints; 2]) -> Ints {
+        let (probe, codes): ([i8; 32], [i8; 32]) = (cast(probe), cast(codes));
+        let excess: [i16; 32] = from_fn(|at| i16::from(codes[at]) * i16::from(codes[at].wrapping_sub(probe[at])));
+        let [a, b, c, d]: [Ints; 4] = cast(excess);
+        self.add_products16(sum, self.add16(self.add16(a, b), self.add16(c, d)), [1; 8])
+    }
+
+    #[inline(always)]
+    fn median64(self, before: Ints, now: Ints, key: Ints) -> Ints {
+        let [[_, left], [a, b], [key, _]]: [[f64; 2]; 3] = cast([before, now, key]);
+        cast([key.max(left).min(a), key.max(a).min(b)])
     }
 
     #[inline(always)]

@@ -61,7 +61,7 @@ impl Frame {
         let width = codes.unpacked_len();
         let (mut bytes, mut values) = (vec![0; width], Vec::with_capacity(sample.len() * width));
         for &id in sample {
-            codes.unpack::<0>(id, &mut bytes);
+            codes.unpack(id, &mut bytes);
             values.extend(bytes.iter().map(|&byte| f32::from(byte)));
         }
         let (center, typical) = middle(&values, width, |a, b| squared_l2(points.isa, a, b).into());
@@ -115,7 +115,7 @@ impl Frame {
                     group.reset(ids.len(), center.len());
                     for (at, &id) in ids.iter().enumerate() {
                         codes.prefetch(*ids.get(at + AHEAD).unwrap_or(&id));
-                        codes.unpack::<0>(id, &mut bytes);
+                        codes.unpack(id, &mut bytes);
                         for ((component, &byte), &center) in components.iter_mut().zip(&bytes).zip(center) {
                             let scaled = i16::from(byte).wrapping_sub(center).wrapping_mul(*multiplier);
                             *component = (scaled.wrapping_add(ONE / 2) >> 8).clamp(-MAX_COMPONENT, MAX_COMPONENT);

@@ -18,10 +18,13 @@ const UPPER_SHARE: usize = 8;
 /// A greedy descent is too easily trapped.
 const LEAST_UPPER_BEAM: usize = 2;
 
+/// Edges asked for ahead of their use. Few vertices have more, however long their rows.
+const USUAL_DEGREE: usize = 32;
+
 /// What a walk is looking for.
 pub trait Target {
-    /// Asks for what measuring a vertex will read.
-    fn prefetch(&self, vertex: u32);
+    /// Asks for what measuring `vertices` will read.
+    fn prefetch(&self, vertices: &[u32]);
 
     /// Measures `vertices`, and puts those that may be nearer than `bound` at the start of `out`, which is as
     /// long. Returns their count. A candidate's number is its position in `vertices`.
@@ -31,10 +34,14 @@ pub trait Target {
 /// How hard a walk looks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Effort {
-    /// The number of candidates kept; at least one.
+    /// The number of nearest candidates that are expanded; at least one.
     pub beam: usize,
+    /// The number of candidates returned, if that is more.
+    pub kept: usize,
     /// The number of each vertex's shortest edges that are followed: the paper's K.
     pub max_degree: usize,
+    /// Whether this is the thread's only walk. It changes what is prefetched, and never the result.
+    pub alone: bool,
 }
 
 /// One search in progress, with its reusable memory.
@@ -59,9 +66,8 @@ impl Walk {
     pub fn start(&mut self, graph: &Graph, effort: Effort, target: &impl Target) {
         (self.effort, self.evaluations) = (effort, 0);
         self.enter(graph, graph.upper.len());
-        for vertex in 0..graph.layer(self.level).vertices() as u32 {
-            self.visited.meet(&[vertex]);
-        }
+        self.waiting.extend(0..graph.layer(self.level).vertices() as u32);
+        self.visited.meet(&self.waiting);
         self.request(graph, target);
     }
 
@@ -70,6 +76,7 @@ impl Walk {
     pub fn step(&mut self, isa: Isa, graph: &Graph, target: &mut impl Target) -> bool {
         let layer = graph.layer(self.level);
         let degree = self.effort.max_degree.min(layer.stride());
+        let usual = degree.min(USUAL_DEGREE);
         if let Some(vertex) = self.expanding.take() {
             self.visited.meet(&layer.row(vertex)[..degree]);
             self.request(graph, target);
@@ -79,10 +86,10 @@ impl Walk {
         match self.pool.expand() {
             Some(next) => {
                 self.expanding = Some(next.vertex());
-                layer.prefetch(next.vertex(), degree);
-                // The runner-up usually comes next.
-                if let Some(after) = self.pool.peek() {
-                    layer.prefetch(after.vertex(), degree);
+                layer.prefetch(next.vertex(), usual);
+                // With no other walk to fill the wait, bet that the runner-up comes next.
+                if self.effort.alone && let Some(after) = self.pool.peek() {
+                    layer.prefetch(after.vertex(), usual);
                 }
             }
             None if self.level == 0 => return false,
@@ -104,7 +111,8 @@ impl Walk {
     fn enter(&mut self, graph: &Graph, level: usize) {
         let beam = self.effort.beam;
         (self.level, self.measured, self.expanding) = (level, 0, None);
-        self.pool.reset(if level == 0 { beam } else { (beam / UPPER_SHARE).max(LEAST_UPPER_BEAM) });
+        let (beam, kept) = if level == 0 { (beam, self.effort.kept) } else { ((beam / rnnd_distance::k(0, 8.0) as usize).max(rnnd_distance::k(1, 2.0) as usize), 0) };
+        self.pool.reset(beam, kept);
         self.visited.reset(graph.layer(level).vertices());
         self.waiting.clear();
     }
@@ -114,12 +122,12 @@ impl Walk {
     fn request(&mut self, graph: &Graph, target: &impl Target) {
         let mut fresh = &self.visited.met()[self.measured..];
         if self.level > 0 {
-            let (vertices, last) = (&graph.upper[self.level - 1].vertices, graph.bottom.vertices() as u32 - 1);
+            let (vertices, last) = (&*graph.upper[self.level - 1].vertices, graph.bottom.vertices() as u32 - 1);
             self.waiting.clear();
             self.waiting.extend(fresh.iter().map(|&landmark| vertices[landmark as usize].min(last)));
             fresh = &self.waiting;
         }
-        fresh.iter().for_each(|&vertex| target.prefetch(vertex));
+        target.prefetch(fresh);
     }
 
     #[inline(always)]

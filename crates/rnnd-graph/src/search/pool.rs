@@ -4,7 +4,7 @@ use rnnd_distance::Isa;
 use rnnd_distance::kernels::sorted;
 
 /// Up to this beam, rewriting the whole pool without a branch beats searching it and moving its tail.
-const SHORT: usize = 192;
+const SHORT: usize = 384;
 const EXPANDED: u64 = 1;
 
 /// A vertex and its distance, packed so that they order as one `f64`, which every instruction set compares fast.
@@ -37,29 +37,31 @@ impl Candidate {
 
 #[derive(Debug, Default)]
 pub(super) struct Pool {
-    /// A sentinel, then the candidates in order, then vacancies up to a whole block.
+    /// The candidates in order, then vacancies up to a whole block.
     slots: Vec<Candidate>,
+    /// How many are expanded, and how many are kept.
     beam: usize,
+    kept: usize,
     /// Every slot before this one has been expanded.
     cursor: usize,
 }
 
 impl Pool {
-    pub fn reset(&mut self, beam: usize) {
+    pub fn reset(&mut self, beam: usize, kept: usize) {
+        self.kept = kept.max(beam);
         self.slots.clear();
-        self.slots.resize(1 + beam.next_multiple_of(sorted::BLOCK), Candidate::VACANT);
-        self.slots[0] = Candidate(f64::NEG_INFINITY);
-        (self.beam, self.cursor) = (beam, 1);
+        self.slots.resize(self.kept.next_multiple_of(sorted::BLOCK), Candidate::VACANT);
+        (self.beam, self.cursor) = (beam, 0);
     }
 
     /// The distance that a candidate must beat.
     #[inline(always)]
     pub fn bound(&self) -> f32 {
-        self.slots[self.beam].distance()
+        self.slots[self.kept - 1].distance()
     }
 
     pub fn candidates(&self) -> &[Candidate] {
-        let beam = &self.slots[1..=self.beam];
+        let beam = &self.slots[..self.kept];
         &beam[..beam.partition_point(|&slot| slot < Candidate::VACANT)]
     }
 
@@ -68,15 +70,15 @@ impl Pool {
         if candidates.is_empty() {
             return;
         }
-        if self.beam <= SHORT {
+        if self.kept <= SHORT {
             let first = sorted::insert(isa, bytemuck::cast_slice_mut(&mut self.slots), bytemuck::cast_slice(candidates));
             self.cursor = self.cursor.min(first);
             return;
         }
         for &candidate in candidates {
             let at = self.slots.partition_point(|&slot| slot < candidate);
-            if (1..=self.beam).contains(&at) {
-                self.slots.copy_within(at..self.beam, at + 1);
+            if at < self.kept {
+                self.slots.copy_within(at..self.kept - 1, at + 1);
                 self.slots[at] = candidate;
                 self.cursor = self.cursor.min(at);
             }
@@ -86,10 +88,10 @@ impl Pool {
     /// The nearest candidate not yet expanded.
     #[inline(always)]
     pub fn peek(&mut self) -> Option<Candidate> {
-        while self.cursor <= self.beam && self.slots[self.cursor].0.to_bits() & EXPANDED != 0 {
+        while self.cursor < self.beam && self.slots[self.cursor].0.to_bits() & EXPANDED != 0 {
             self.cursor += 1;
         }
-        self.slots[..=self.beam].get(self.cursor).copied().filter(|&slot| slot < Candidate::VACANT)
+        self.slots[..self.beam].get(self.cursor).copied().filter(|&slot| slot < Candidate::VACANT)
     }
 
     /// Takes what [`Self::peek`] gives.
@@ -113,7 +115,7 @@ mod tests {
         for beam in [1, 7, 8, SHORT, SHORT + 1] {
             let all: Vec<_> = (0..600).map(|at| Candidate::new(at, random::normal(1, at.into()))).collect();
             let mut pool = Pool::default();
-            pool.reset(beam);
+            pool.reset(beam, 0);
             all.chunks(7).for_each(|some| pool.insert(Isa::available()[0], some));
             let mut sorted = all;
             sorted.sort_by(|a, b| a.distance().total_cmp(&b.distance()));

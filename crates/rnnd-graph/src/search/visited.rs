@@ -4,44 +4,48 @@
 /// lines of the bits, and the list makes clearing them cheap.
 #[derive(Debug, Default)]
 pub struct Visited {
+    /// Always more than `vertices` bits.
     bits: Vec<u64>,
     /// The first `len` are in use.
     met: Vec<u32>,
     len: usize,
-    /// One past the last vertex. It counts as met, and stands for padding and any id out of range.
-    end: u32,
+    vertices: u32,
 }
 
 impl Visited {
     /// Forgets everything, and makes room for `vertices`.
     pub fn reset(&mut self, vertices: usize) {
-        if self.bits.len() <= vertices / 64 {
-            self.bits.resize(vertices / 64 + 1, 0);
+        /// Words that can be cleared in a row in the time that one takes by itself.
+        const CLEARED_AT_ONCE: usize = 8;
+        let used = &mut self.bits[..(self.vertices as usize).div_ceil(64)];
+        if used.len() < CLEARED_AT_ONCE * self.len {
+            used.fill(0);
+        } else {
+            self.met[..self.len].iter().for_each(|&vertex| used[vertex as usize / 64] = 0);
         }
-        for &vertex in self.met[..self.len].iter().chain([&self.end]) {
-            self.bits[vertex as usize / 64] = 0;
-        }
-        (self.len, self.end) = (0, vertices as u32);
-        self.bits[vertices / 64] = 1 << (vertices % 64);
+        self.bits.resize(self.bits.len().max(vertices / 64 + 1), 0);
+        (self.len, self.vertices) = (0, vertices as u32);
     }
 
-    /// Meets `vertices`, which are distinct, and returns those not met before.
+    /// Meets `vertices` up to the first that is out of range, as padding is. Returns those not met before.
     #[inline(always)]
     pub fn meet(&mut self, vertices: &[u32]) -> &[u32] {
         let start = self.len;
         if self.met.len() < start + vertices.len() {
             self.met.resize(2 * (start + vertices.len()), 0);
         }
-        let (fresh, bits, end) = (&mut self.met[start..][..vertices.len()], &mut self.bits[..], self.end);
+        let (fresh, bits, end) = (&mut self.met[start..][..vertices.len()], &mut self.bits[..], self.vertices);
         let mut count = 0;
-        // Testing and marking are separate loops, so that no test waits on an earlier mark.
         for &vertex in vertices {
-            let vertex = vertex.min(end);
-            fresh[count] = vertex;
-            count += usize::from(bits[vertex as usize / 64] >> (vertex % 64) & 1 == 0);
-        }
-        for &vertex in &fresh[..count] {
-            bits[vertex as usize / 64] |= 1 << (vertex % 64);
+            if vertex >= end {
+                break;
+            }
+            // SAFETY: `bits` covers every vertex below `end`, and `count` grows by at most one per vertex.
+            let (word, slot) = unsafe { (bits.get_unchecked_mut(vertex as usize / 64), fresh.get_unchecked_mut(count)) };
+            // Whether a vertex is new is a coin toss, so write either way and do not branch.
+            let marked = *word | 1 << (vertex % 64);
+            count += usize::from(marked != *word);
+            (*word, *slot) = (marked, vertex);
         }
         self.len += count;
         &fresh[..count]

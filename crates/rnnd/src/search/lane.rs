@@ -27,6 +27,7 @@ pub(super) struct Lane {
     walk: Walk,
     stage: Stage,
     beam: usize,
+    pub alone: bool,
     /// The sum of the beams of this query's walks.
     spent: usize,
     /// The number of candidates passed by the rerank, and how many of those had an allowed row.
@@ -39,6 +40,8 @@ pub(super) struct Lane {
     places: Vec<usize>,
     /// The most by which a code has overstated a distance so far: the measure of what codes leave in doubt.
     overstated: f32,
+    /// The sum of all such errors.
+    errors: f32,
 }
 
 impl Lane {
@@ -49,10 +52,10 @@ impl Lane {
 
     fn walk_with(&mut self, beam: usize, plan: &Plan, aim: &Aim<'_>) {
         (self.stage, self.beam, self.spent) = (Stage::Walking, beam, self.spent + beam);
-        (self.passed, self.allowed, self.depth, self.overstated) = (0, 0, None, f32::NEG_INFINITY);
+        (self.passed, self.allowed, self.depth, self.overstated, self.errors) = (0, 0, None, f32::NEG_INFINITY, 0.0);
         self.rows.clear();
         self.places.clear();
-        self.walk.start(&aim.index.network.graph, Effort { beam, max_degree: plan.max_degree }, aim);
+        self.walk.start(&aim.index.network.graph, Effort { beam, kept: (plan.places as f32 * rnnd_distance::k(2, 2.0)) as usize, max_degree: plan.max_degree, alone: self.alone }, aim);
     }
 
     /// Takes one step, and says whether there are more. A query that ends without an answer needs a scan.
@@ -76,7 +79,7 @@ impl Lane {
     fn least(&self, search: &Search<'_>) -> usize {
         match search.goal {
             Goal::Nearest(k) if search.is_filtered() => k + k / 2,
-            Goal::Nearest(k) => k + self.beam / ALWAYS_RERANKED,
+            Goal::Nearest(k) => k + self.beam / rnnd_distance::k(4, 16.0) as usize,
             Goal::Within(_) => 2 * RERANK_STEP,
         }
     }
@@ -92,7 +95,8 @@ impl Lane {
 
         table.measure(&query.point, &self.rows, |at, distance| {
             let excess = candidates[self.places[at]].distance() - in_walk_units(distance, gain);
-            self.overstated = self.overstated.max(if excess == 0.0 { usual } else { excess });
+            let excess = if excess == 0.0 { usual } else { excess };
+            (self.overstated, self.errors) = (self.overstated.max(excess), self.errors + excess);
             query.best.offer(distance, network.copies(self.rows[at]).filter(allowed).map(|row| table.id(row)));
             if matches!(search.goal, Goal::Within(_)) && distance <= query.best.bound() {
                 self.depth = Some(self.places[at] + 1);
@@ -103,7 +107,7 @@ impl Lane {
 
         self.rows.clear();
         self.places.clear();
-        let in_doubt_to = in_walk_units(query.best.bound(), gain) + self.overstated;
+        let in_doubt_to = in_walk_units(query.best.bound(), gain) + self.overstated + rnnd_distance::k(3, 0.5) * (self.overstated - self.errors / self.allowed as f32);
         let batch = if self.allowed == 0 { least } else { RERANK_STEP };
         while let Some(candidate) = candidates.get(self.passed)
             && self.rows.len() < batch

@@ -96,7 +96,7 @@ impl Scratch {
 
     #[inline(always)]
     fn walk(&mut self, index: &Index, plan: &Plan, search: &Search<'_>, beam: usize, count: usize) {
-        let lanes = &mut self.lanes[..count.min(rnnd_distance::knob_lanes())];
+        let lanes = &mut self.lanes[..count.min(rnnd_distance::k(5, 4.0) as usize)];
         let (mut running, mut busy, mut next) = ([None; LANES], 0, 0);
         while busy > 0 || next < count {
             for (lane, running) in lanes.iter_mut().zip(&mut running) {
@@ -107,6 +107,7 @@ impl Scratch {
                     }
                 } else if let Some(query) = self.queries[..count].get_mut(next) {
                     if !query.is_zero(index.table.metric) {
+                        lane.alone = count == 1;
                         lane.start(beam, plan, &Aim { index, query, room: &mut self.room });
                         (*running, busy) = (Some(next), busy + 1);
                     }

@@ -33,7 +33,7 @@ pub(super) struct Plan {
     /// The beam asked for.
     base: usize,
     /// The places among the candidates that `base` is good for.
-    places: usize,
+    pub places: usize,
     /// The beam of the first walk; `None` to scan at once.
     pub first: Option<usize>,
     /// The most that the beams of all of a query's walks may add up to.

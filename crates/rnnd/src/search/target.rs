@@ -1,6 +1,7 @@
 //! Estimating distances from a query on codes, and measuring in full where codes cannot be trusted.
 
 use rnnd_build::Vertices;
+use rnnd_distance::codes::Probe;
 use rnnd_distance::prefetch_line;
 use rnnd_graph::search::{Candidate, Target};
 
@@ -13,7 +14,9 @@ pub(super) const ROW_PREFETCH: usize = 512;
 /// Reusable room for [`Aim`].
 #[derive(Debug, Default)]
 pub(super) struct Room {
-    estimates: Vec<f32>,
+    /// Code distances, and the places of those nominated.
+    coded: Vec<f32>,
+    places: Vec<u32>,
     /// The nominees that must be measured in full, and their rows.
     doubtful: Vec<usize>,
     rows: Vec<u32>,
@@ -36,22 +39,24 @@ impl Aim<'_> {
         }
     }
 
-    /// Nominates by `estimate`, which turns a vertex's code distance into a walk's.
+    /// Nominates the vertices that `passes`, at their `estimate`. Both take a vertex and its code distance.
     #[inline(always)]
-    fn sift(&mut self, vertices: &[u32], bound: f32, out: &mut [Candidate], estimate: impl Fn(u32, f32) -> f32) -> usize {
+    fn sift(&mut self, vertices: &[u32], out: &mut [Candidate], passes: impl Fn(u32, f32) -> bool, estimate: impl Fn(u32, f32) -> f32) -> usize {
         let Vertices { quantizer, codes, .. } = &self.index.network.vertices;
-        let (floor, coded) = (self.query.probe.floor, &self.room.estimates[..vertices.len()]);
+        let Room { coded, places, doubtful, .. } = &mut *self.room;
+        let (coded, places, floor) = (&coded[..vertices.len()], &mut places[..vertices.len()], self.query.probe.floor);
         let mut count = 0;
-        for (at, (&vertex, &coded)) in vertices.iter().zip(coded).enumerate() {
-            let estimate = estimate(vertex, coded);
-            out[count] = Candidate::new(at as u32, estimate);
-            count += usize::from((estimate < bound) | (coded < floor));
+        for (at, (&vertex, &coded)) in (0..).zip(vertices.iter().zip(coded)) {
+            // SAFETY: `places` is as long as `vertices`, and `count` grows by at most one per vertex.
+            *unsafe { places.get_unchecked_mut(count) } = at;
+            count += usize::from(passes(vertex, coded));
         }
         // A row's own floor costs a cache line to look up, so only nominees are held to it.
-        for (at, nominee) in out[..count].iter().enumerate() {
-            let place = nominee.vertex() as usize;
-            if coded[place] < floor.max(quantizer.floor(codes.doubt(vertices[place]))) {
-                self.room.doubtful.push(at);
+        for (at, (nominee, &place)) in out.iter_mut().zip(&places[..count]).enumerate() {
+            let (vertex, coded) = (vertices[place as usize], coded[place as usize]);
+            *nominee = Candidate::new(place, estimate(vertex, coded));
+            if (coded < floor) | (coded < quantizer.floor(codes.doubt(vertex))) {
+                doubtful.push(at);
             }
         }
         count
@@ -73,20 +78,26 @@ impl Aim<'_> {
     }
 }
 
-/// A true distance as a walk's: finite, even if a mapped file makes it NaN.
+/// A true distance as a walk's.
 #[inline(always)]
 pub(super) fn in_walk_units(distance: f64, gain: f64) -> f32 {
-    let units = (distance * gain) as f32;
-    if units < f32::MAX { units.max(f32::MIN) } else { f32::MAX }
+    finite((distance * gain) as f32)
+}
+
+/// The nearest finite value, even to a NaN that a mapped file has caused.
+#[inline(always)]
+fn finite(value: f32) -> f32 {
+    let capped = if value < f32::MAX { value } else { f32::MAX };
+    if capped > f32::MIN { capped } else { f32::MIN }
 }
 
 impl Target for Aim<'_> {
     #[inline(always)]
-    fn prefetch(&self, vertex: u32) {
+    fn prefetch(&self, vertices: &[u32]) {
         let network = &self.index.network;
-        network.vertices.codes.prefetch(vertex);
+        network.vertices.codes.prefetch_all(vertices);
         if !network.lengths.is_empty() {
-            prefetch_line(network.lengths.as_ptr().wrapping_add(vertex as usize));
+            vertices.iter().for_each(|&vertex| prefetch_line(network.lengths.as_ptr().wrapping_add(vertex as usize)));
         }
     }
 
@@ -94,17 +105,20 @@ impl Target for Aim<'_> {
     fn nominate(&mut self, vertices: &[u32], bound: f32, out: &mut [Candidate]) -> usize {
         let Index { table, network, .. } = self.index;
         let Vertices { quantizer, codes, .. } = &network.vertices;
-        if self.room.estimates.len() < vertices.len() + 4 {
-            self.room.estimates.resize(vertices.len() + 4, 0.0);
+        if self.room.coded.len() < vertices.len() + 4 {
+            self.room.coded.resize(vertices.len() + 4, 0.0);
+            self.room.places.resize(vertices.len() + 4, 0);
         }
-        codes.distances(table.isa, &self.query.probe.bytes, vertices, &mut self.room.estimates);
+        let Probe { ref bytes, square, floor, dropped } = self.query.probe;
+        codes.distances(table.isa, (bytes, square), vertices, &mut self.room.coded);
         let mut count = if table.metric == Metric::InnerProduct {
             // Between directions, minus the dot product is half the squared distance less one.
             let (half_square, bias) = ((0.5 / quantizer.units_per_square()) as f32, quantizer.rounding_bias());
-            self.sift(vertices, bound, out, |vertex, coded| network.lengths[vertex as usize] * ((coded - bias) * half_square - 1.0))
+            let estimate = |vertex: u32, coded: f32| finite(network.lengths[vertex as usize] * ((coded - bias) * half_square - 1.0));
+            self.sift(vertices, out, |vertex, coded| (estimate(vertex, coded) < bound) | (coded < floor), estimate)
         } else {
-            let dropped = self.query.probe.dropped;
-            self.sift(vertices, bound, out, |_, coded| coded + dropped)
+            let limit = floor.max(bound - dropped);
+            self.sift(vertices, out, |_, coded| coded < limit, |_, coded| coded + dropped)
         };
         if !self.room.doubtful.is_empty() {
             self.measure_doubtful(vertices, out);
