@@ -41,7 +41,7 @@ impl<'a> Around<'a> {
 }
 
 impl Target for Around<'_> {
-    fn prefetch(&self, vertices: &[u32]) {
+    fn prefetch(&mut self, vertices: &[u32]) {
         vertices.iter().for_each(|&vertex| self.points.prefetch(self.rows[vertex as usize], ROW_PREFETCH));
     }
 
@@ -66,7 +66,7 @@ impl Inserter {
     /// Searches around `row`, and returns the vertex at its very point, if it finds one.
     pub fn locate(&mut self, graph: &Graph, points: Points<'_>, rows: &[u32], row: u32) -> Option<u32> {
         let mut around = Around::new(points, rows, row);
-        self.walk.start(graph, Effort { beam: BEAM, kept: BEAM, max_degree: usize::MAX, alone: true }, &around);
+        self.walk.start(graph, Effort { beam: BEAM, kept: BEAM, max_degree: usize::MAX, alone: true }, &mut around);
         while self.walk.step(points.isa, graph, &mut around) {}
         self.nearest.clear();
         self.nearest.extend_from_slice(self.walk.candidates());

@@ -1,5 +1,6 @@
 //! Distances between vertices, and the one rule for trusting codes.
 
+use rnnd_distance::codes::Batch;
 use rnnd_distance::kernels::floats::Measure;
 use rnnd_distance::tile::Source;
 
@@ -77,7 +78,7 @@ impl<'a> Ruler<'a> {
             self.measure_all_in_full(from, to);
         } else {
             let Source { codes, points, .. } = self.source;
-            codes.distances(points.isa, codes.as_probe(points.isa, from, &mut self.probe), to, &mut self.lengths);
+            codes.distances(points.isa, codes.as_probe(points.isa, from, &mut self.probe), Batch { ids: to, ahead: &[] }, &mut self.lengths);
             // The kernel fills whole groups of four by repeating the last distance.
             let fours = &self.lengths.as_chunks::<4>().0[..to.len().div_ceil(4)];
             let under = |four: &[f32; 4]| four.iter().fold(false, |any, &length| any | (length < self.highest_floor));

@@ -13,6 +13,7 @@ use rayon::prelude::*;
 pub use quantizer::{Bits, Probe, Quantizer, Workspace};
 pub use training::{Training, train};
 
+pub use crate::kernels::codes::Batch;
 use crate::{Buffer, Isa, LINE, OutOfMemory, Points, kernels, prefetch, prefetch_line};
 
 /// Points coded together, so that the projection matrix is read once for all of them.
@@ -194,10 +195,10 @@ impl Codes {
 
     /// Squared distances to the listed codes from a probe and its square. `out` has room for a multiple of four.
     #[inline(always)]
-    pub fn distances(&self, isa: Isa, probe: (&[u8], i32), ids: &[u32], out: &mut [f32]) {
+    pub fn distances(&self, isa: Isa, probe: (&[u8], i32), batch: Batch<'_>, out: &mut [f32]) {
         match self.bits {
-            Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, ids, out),
-            Bits::Seven => kernels::codes::bytes(isa, probe.0, &self.bytes, self.stride, ids, out),
+            Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, batch, out),
+            Bits::Seven => kernels::codes::bytes(isa, probe.0, &self.bytes, self.stride, batch, out),
         }
     }
 }

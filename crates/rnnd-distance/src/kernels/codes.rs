@@ -5,7 +5,16 @@
 
 use crate::isa::dispatch;
 use crate::simd::Simd;
-use crate::{Isa, LINE};
+use crate::{Isa, LINE, prefetch, prefetch_line};
+
+/// The codes to measure.
+#[derive(Clone, Copy, Debug)]
+pub struct Batch<'a> {
+    /// Their numbers.
+    pub ids: &'a [u32],
+    /// Codes to ask for meanwhile. Asked for all at once, they would stall the processor until most had come.
+    pub ahead: &'a [u32],
+}
 
 /// A window of 64 on this keeps the first few bytes of a cache line.
 static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
@@ -14,12 +23,12 @@ static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 ///
 /// `probe` is padded with zeros to whole cache lines, and `codes` has that many bytes from each code on.
 #[inline(always)]
-pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, ids: &[u32], out: &mut [f32]) {
+pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
     match (probe.len() / LINE, stride == probe.len()) {
         // A known trip count unrolls, and keeps the probe in registers.
-        (2, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, ids, out)),
-        (_, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (probe, 0), codes, stride, ids, out)),
-        (_, false) => dispatch!(isa, |simd| several::<_, false, true>(simd, (probe, 0), codes, stride, ids, out)),
+        (2, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)),
+        (_, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (probe, 0), codes, stride, batch, out)),
+        (_, false) => dispatch!(isa, |simd| several::<_, false, true>(simd, (probe, 0), codes, stride, batch, out)),
     }
 }
 
@@ -29,10 +38,10 @@ pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, ids: &[u32], o
 /// `probe` holds `stride` signed bytes for the low nibbles, then as many for the high ones, in -97..=127, and
 /// `square` is the sum of their squares. Then `Σ(4n - p)² = 4 Σ 2n(2n - p) + Σp²`, which needs no absolute value.
 #[inline(always)]
-pub fn nibbles(isa: Isa, (probe, square): (&[u8], i32), codes: &[u8], stride: usize, ids: &[u32], out: &mut [f32]) {
+pub fn nibbles(isa: Isa, (probe, square): (&[u8], i32), codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
     match stride {
-        LINE => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * LINE], square), codes, LINE, ids, out)),
-        _ => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * stride], square), codes, stride, ids, out)),
+        LINE => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * LINE], square), codes, LINE, batch, out)),
+        _ => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * stride], square), codes, stride, batch, out)),
     }
 }
 
@@ -60,7 +69,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     (probe, square): (&[u8], i32),
     codes: &[u8],
     stride: usize,
-    ids: &[u32],
+    Batch { ids, ahead }: Batch<'_>,
     out: &mut [f32],
 ) {
     let lines = probe.as_chunks::<LINE>().0;
@@ -70,7 +79,9 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     let last_start = codes.len().checked_sub(bytes).expect("there is at least one code");
     // Repeating the last code in the last group is cheaper than a tail loop.
     let out = out[..ids.len().next_multiple_of(4)].as_chunks_mut::<4>().0;
+    let code_at = |id: u32| codes.as_ptr().wrapping_add((id as usize).wrapping_mul(stride));
     for (group, out) in out.iter_mut().enumerate() {
+        let coming = ahead.as_chunks::<4>().0.get(group).map(|ids| ids.map(code_at));
         let mut rows: [&[[u8; LINE]]; 4] = [&[]; 4];
         for (at, row) in rows.iter_mut().enumerate() {
             let start = (ids[(4 * group + at).min(ids.len() - 1)] as usize).wrapping_mul(stride).min(last_start);
@@ -79,6 +90,9 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
         }
         let mut sums = [simd.zero(); 4];
         for line in 0..low.len() {
+            if let Some(coming) = coming {
+                coming.iter().for_each(|code| prefetch_line(code.wrapping_add(line * LINE)));
+            }
             for part in 0..LINE / S::BYTES {
                 let part = part * S::BYTES;
                 let probe = [simd.load(&low[line][part..]), simd.load(&high[line][part..])];
@@ -98,4 +112,5 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
             *out = if NIBBLES { total.wrapping_mul(4).wrapping_add(square) } else { total } as f32;
         }
     }
+    ahead[4 * out.len().min(ahead.len() / 4)..].iter().for_each(|&id| prefetch(code_at(id), bytes));
 }

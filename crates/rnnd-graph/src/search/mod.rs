@@ -14,9 +14,7 @@ pub use visited::Visited;
 use crate::Graph;
 
 /// Upper layers only find a place to start, so they get this share of the beam.
-const UPPER_SHARE: usize = 8;
-/// A greedy descent is too easily trapped.
-const LEAST_UPPER_BEAM: usize = 2;
+const UPPER_SHARE: usize = 16;
 
 /// Edges asked for ahead of their use. Few vertices have more, however long their rows.
 const USUAL_DEGREE: usize = 32;
@@ -24,7 +22,7 @@ const USUAL_DEGREE: usize = 32;
 /// What a walk is looking for.
 pub trait Target {
     /// Asks for what measuring `vertices` will read.
-    fn prefetch(&self, vertices: &[u32]);
+    fn prefetch(&mut self, vertices: &[u32]);
 
     /// Measures `vertices`, and puts those that may be nearer than `bound` at the start of `out`, which is as
     /// long. Returns their count. A candidate's number is its position in `vertices`.
@@ -63,7 +61,7 @@ pub struct Walk {
 
 impl Walk {
     /// Starts by scanning the top layer.
-    pub fn start(&mut self, graph: &Graph, effort: Effort, target: &impl Target) {
+    pub fn start(&mut self, graph: &Graph, effort: Effort, target: &mut impl Target) {
         (self.effort, self.evaluations) = (effort, 0);
         self.enter(graph, graph.upper.len());
         self.waiting.extend(0..graph.layer(self.level).vertices() as u32);
@@ -98,6 +96,12 @@ impl Walk {
         true
     }
 
+    /// Whether the next step reads a vertex's edges, and so measures nothing.
+    #[inline(always)]
+    pub fn is_expanding(&self) -> bool {
+        self.expanding.is_some()
+    }
+
     /// The nearest vertices found, from near to far.
     pub fn candidates(&self) -> &[Candidate] {
         self.pool.candidates()
@@ -111,7 +115,7 @@ impl Walk {
     fn enter(&mut self, graph: &Graph, level: usize) {
         let beam = self.effort.beam;
         (self.level, self.measured, self.expanding) = (level, 0, None);
-        let (beam, kept) = if level == 0 { (beam, self.effort.kept) } else { ((beam / rnnd_distance::k(0, 8.0) as usize).max(rnnd_distance::k(1, 2.0) as usize), 0) };
+        let (beam, kept) = if level == 0 { (beam, self.effort.kept) } else { ((beam / UPPER_SHARE).max(1), 0) };
         self.pool.reset(beam, kept);
         self.visited.reset(graph.layer(level).vertices());
         self.waiting.clear();
@@ -119,7 +123,7 @@ impl Walk {
 
     /// Asks for the vertices met but not measured.
     #[inline(always)]
-    fn request(&mut self, graph: &Graph, target: &impl Target) {
+    fn request(&mut self, graph: &Graph, target: &mut impl Target) {
         let mut fresh = &self.visited.met()[self.measured..];
         if self.level > 0 {
             let (vertices, last) = (&*graph.upper[self.level - 1].vertices, graph.bottom.vertices() as u32 - 1);

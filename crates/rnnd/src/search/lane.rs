@@ -11,6 +11,11 @@ use crate::{Index, Metric};
 
 /// Beyond `k`, one candidate in this many is reranked whatever the codes say, so that they set no ceiling on recall.
 const ALWAYS_RERANKED: usize = 16;
+/// Candidates kept beyond `k` even if the beam is narrower, since codes blur the order.
+const SPARES: usize = 14;
+/// The nearest by code are those whose distance it understates, so the next ones may be overstated by more than
+/// any seen. This much more, as a share of the gap between the largest error and the mean.
+const MARGIN: f32 = 0.75;
 /// Candidates reranked in each later step.
 const RERANK_STEP: usize = 4;
 
@@ -27,7 +32,6 @@ pub(super) struct Lane {
     walk: Walk,
     stage: Stage,
     beam: usize,
-    pub alone: bool,
     /// The sum of the beams of this query's walks.
     spent: usize,
     /// The number of candidates passed by the rerank, and how many of those had an allowed row.
@@ -45,17 +49,17 @@ pub(super) struct Lane {
 }
 
 impl Lane {
-    pub fn start(&mut self, beam: usize, plan: &Plan, aim: &Aim<'_>) {
+    pub fn start(&mut self, beam: usize, plan: &Plan, aim: &mut Aim<'_>) {
         self.spent = 0;
         self.walk_with(beam, plan, aim);
     }
 
-    fn walk_with(&mut self, beam: usize, plan: &Plan, aim: &Aim<'_>) {
+    fn walk_with(&mut self, beam: usize, plan: &Plan, aim: &mut Aim<'_>) {
         (self.stage, self.beam, self.spent) = (Stage::Walking, beam, self.spent + beam);
         (self.passed, self.allowed, self.depth, self.overstated, self.errors) = (0, 0, None, f32::NEG_INFINITY, 0.0);
         self.rows.clear();
         self.places.clear();
-        self.walk.start(&aim.index.network.graph, Effort { beam, kept: (plan.places as f32 * rnnd_distance::k(2, 2.0)) as usize, max_degree: plan.max_degree, alone: self.alone }, aim);
+        self.walk.start(&aim.index.network.graph, Effort { beam, kept: plan.places + SPARES, max_degree: plan.max_degree, alone: aim.room.alone }, aim);
     }
 
     /// Takes one step, and says whether there are more. A query that ends without an answer needs a scan.
@@ -75,11 +79,16 @@ impl Lane {
         true
     }
 
+    #[inline(always)]
+    pub fn is_expanding(&self) -> bool {
+        self.walk.is_expanding()
+    }
+
     /// The number of candidates that are reranked in any case.
     fn least(&self, search: &Search<'_>) -> usize {
         match search.goal {
             Goal::Nearest(k) if search.is_filtered() => k + k / 2,
-            Goal::Nearest(k) => k + self.beam / rnnd_distance::k(4, 16.0) as usize,
+            Goal::Nearest(k) => k + self.beam / ALWAYS_RERANKED,
             Goal::Within(_) => 2 * RERANK_STEP,
         }
     }
@@ -107,7 +116,7 @@ impl Lane {
 
         self.rows.clear();
         self.places.clear();
-        let in_doubt_to = in_walk_units(query.best.bound(), gain) + self.overstated + rnnd_distance::k(3, 0.5) * (self.overstated - self.errors / self.allowed as f32);
+        let in_doubt_to = in_walk_units(query.best.bound(), gain) + self.overstated + MARGIN * (self.overstated - self.errors / self.allowed as f32);
         let batch = if self.allowed == 0 { least } else { RERANK_STEP };
         while let Some(candidate) = candidates.get(self.passed)
             && self.rows.len() < batch

@@ -27,7 +27,7 @@ use crate::table::Table;
 use crate::{Answers, Builder, Error, Hit, Index, Metric, Result, Rows};
 
 /// Queries that one thread takes turns among, so that each one's cache misses pass while the others work.
-const LANES: usize = 8;
+const LANES: usize = 6;
 /// Queries in a parallel task.
 const GROUP: usize = 64;
 
@@ -96,19 +96,24 @@ impl Scratch {
 
     #[inline(always)]
     fn walk(&mut self, index: &Index, plan: &Plan, search: &Search<'_>, beam: usize, count: usize) {
-        let lanes = &mut self.lanes[..count.min(rnnd_distance::k(5, 4.0) as usize)];
+        let width = count.min(LANES);
+        self.room.alone = count == 1;
+        self.room.ahead.clear();
         let (mut running, mut busy, mut next) = ([None; LANES], 0, 0);
         while busy > 0 || next < count {
-            for (lane, running) in lanes.iter_mut().zip(&mut running) {
+            for turn in 0..2 * width {
+                // Each lane's turn to measure follows the opposite lane's turn to read edges.
+                let opposite = turn / 2 + width / 2;
+                let lane = if turn % 2 == 1 { turn / 2 } else if opposite < width { opposite } else { opposite - width };
+                let (lane, running) = (&mut self.lanes[lane], &mut running[lane]);
                 if let Some(at) = *running {
                     let aim = &mut Aim { index, query: &mut self.queries[at], room: &mut self.room };
-                    if !lane.step(plan, search, aim) {
+                    if (turn % 2 == 1 || lane.is_expanding()) && !lane.step(plan, search, aim) {
                         (*running, busy) = (None, busy - 1);
                     }
                 } else if let Some(query) = self.queries[..count].get_mut(next) {
                     if !query.is_zero(index.table.metric) {
-                        lane.alone = count == 1;
-                        lane.start(beam, plan, &Aim { index, query, room: &mut self.room });
+                        lane.start(beam, plan, &mut Aim { index, query, room: &mut self.room });
                         (*running, busy) = (Some(next), busy + 1);
                     }
                     next += 1;

@@ -1,7 +1,7 @@
 //! Estimating distances from a query on codes, and measuring in full where codes cannot be trusted.
 
 use rnnd_build::Vertices;
-use rnnd_distance::codes::Probe;
+use rnnd_distance::codes::{Batch, Probe};
 use rnnd_distance::prefetch_line;
 use rnnd_graph::search::{Candidate, Target};
 
@@ -14,6 +14,10 @@ pub(super) const ROW_PREFETCH: usize = 512;
 /// Reusable room for [`Aim`].
 #[derive(Debug, Default)]
 pub(super) struct Room {
+    /// Whether the thread has only one query.
+    pub alone: bool,
+    /// Otherwise, the codes that one query needs are asked for while the next is measured.
+    pub ahead: Vec<u32>,
     /// Code distances, and the places of those nominated.
     coded: Vec<f32>,
     places: Vec<u32>,
@@ -93,9 +97,13 @@ fn finite(value: f32) -> f32 {
 
 impl Target for Aim<'_> {
     #[inline(always)]
-    fn prefetch(&self, vertices: &[u32]) {
+    fn prefetch(&mut self, vertices: &[u32]) {
         let network = &self.index.network;
-        network.vertices.codes.prefetch_all(vertices);
+        if self.room.alone {
+            network.vertices.codes.prefetch_all(vertices);
+        } else {
+            self.room.ahead.extend_from_slice(vertices);
+        }
         if !network.lengths.is_empty() {
             vertices.iter().for_each(|&vertex| prefetch_line(network.lengths.as_ptr().wrapping_add(vertex as usize)));
         }
@@ -110,7 +118,8 @@ impl Target for Aim<'_> {
             self.room.places.resize(vertices.len() + 4, 0);
         }
         let Probe { ref bytes, square, floor, dropped } = self.query.probe;
-        codes.distances(table.isa, (bytes, square), vertices, &mut self.room.coded);
+        codes.distances(table.isa, (bytes, square), Batch { ids: vertices, ahead: &self.room.ahead }, &mut self.room.coded);
+        self.room.ahead.clear();
         let mut count = if table.metric == Metric::InnerProduct {
             // Between directions, minus the dot product is half the squared distance less one.
             let (half_square, bias) = ((0.5 / quantizer.units_per_square()) as f32, quantizer.rounding_bias());
