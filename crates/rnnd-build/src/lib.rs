@@ -21,7 +21,7 @@ pub use knn::nearest_neighbors;
 pub use monitor::{Monitor, Phase, Stopped, Tally};
 use rnnd_distance::codes::{self, Codes, Quantizer, Training};
 use rnnd_distance::tile::Source;
-use rnnd_distance::{Buffer, Points};
+use rnnd_distance::{Buffer, Matrix, Points};
 use rnnd_graph::{Adjacency, Graph, Layer, Violation};
 
 use crate::descent::Descent;
@@ -127,7 +127,14 @@ fn link(
             seeding::nominate_at_random(&adjacency, schedule.start_degree.into(), seed);
 
             monitor.enter(Phase::Descent)?;
-            Descent::new(source, Precision::Full, &adjacency, monitor).follow(schedule)?;
+            // Every round reads all rows, so it pays to lay them out in the vertices' order.
+            let Points { matrix, scales, .. } = source.points;
+            let (count, row) = (source.rows.len(), |vertex: usize| source.rows[vertex] as usize);
+            let matrix = &Matrix::gather(matrix.kind(), matrix.dim(), count, |vertex| matrix.row_bytes(row(vertex)))?;
+            let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
+            let points = Points { matrix, scales: scales.as_deref(), ..source.points };
+            let rows = &Buffer::from_fn(count, |vertex| vertex as u32)?;
+            Descent::new(Source { points, rows, ..source }, Precision::Full, &adjacency, monitor).follow(schedule)?;
 
             monitor.enter(Phase::Freeze)?;
             Ok(freeze::freeze(&adjacency, freeze::stride_for_all(&adjacency))?)

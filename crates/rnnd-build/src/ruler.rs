@@ -49,7 +49,10 @@ impl<'a> Ruler<'a> {
     #[inline(always)]
     pub fn prefetch(&self, vertex: u32) {
         match self.precision {
-            Precision::Codes => self.source.codes.prefetch(vertex),
+            Precision::Codes => {
+                self.source.codes.prefetch(vertex);
+                self.source.codes.prefetch_doubt(vertex);
+            }
             Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize], ROW_PREFETCH),
         }
     }

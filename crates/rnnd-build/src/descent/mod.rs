@@ -85,7 +85,7 @@ impl<'a> Descent<'a> {
         self.measure()?;
         for repeat in 1..=schedule.repeats {
             for _ in 0..schedule.updates {
-                self.update(usize::MAX, true)?;
+                self.update::<true>(usize::MAX)?;
             }
             if repeat < schedule.repeats {
                 self.reverse()?;
@@ -96,23 +96,15 @@ impl<'a> Descent<'a> {
     }
 
     /// The fast schedule, from nominated edges. It ends with each vertex's kept edges old and their reverses new.
+    ///
+    /// The start is good enough that further rounds gain less than larger leaves do in the same time.
     pub fn refine(mut self, degree: usize) -> Result<(), Stopped> {
-        let plan = std::env::var("PLAN").unwrap_or("MRULR".into());
-        self.rounds.1 = plan.len();
-        for step in plan.chars() {
-            let start = std::time::Instant::now();
-            match step {
-                'M' => self.measure()?,
-                'R' => self.reverse()?,
-                'U' => self.update(degree, true)?,
-                _ => self.update(degree, false)?,
-            }
-            if std::env::var("V").is_ok() && self.adjacency.vertices() > 50000 {
-                let edges: usize = (0..self.adjacency.vertices() as u32).step_by(100).map(|v| self.adjacency.lock(v).degree()).sum();
-                eprintln!("{step} {:?} degree {:.1}", start.elapsed(), edges as f64 * 100.0 / self.adjacency.vertices() as f64);
-            }
-        }
-        Ok(())
+        self.rounds.1 = 5;
+        self.measure()?;
+        self.reverse()?;
+        self.update::<true>(degree)?;
+        self.update::<false>(degree)?;
+        self.reverse()
     }
 
     /// Gives nominated edges their lengths.

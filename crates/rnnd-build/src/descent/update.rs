@@ -1,5 +1,7 @@
 //! The update step: prune a vertex's edges by the relative-neighbourhood rule, and hand on what is pruned.
 
+use std::hint::select_unpredictable;
+
 use rnnd_graph::{Edge, List};
 
 use super::Descent;
@@ -8,15 +10,16 @@ use crate::Stopped;
 use crate::ruler::Ruler;
 
 impl Descent<'_> {
-    /// Updates every vertex that has a new edge, keeping at most `degree` edges each.
-    pub(super) fn update(&mut self, degree: usize, hand_on: bool) -> Result<(), Stopped> {
+    /// Updates every vertex that has a new edge, keeping at most `degree` edges each. The last update before a
+    /// freeze need not `HAND_ON`, since nothing would test those edges.
+    pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<(), Stopped> {
         self.round(
             #[inline(always)]
             |worker, adjacency, vertex| {
                 worker.look_ahead(adjacency, vertex);
                 let mut list = adjacency.lock(vertex);
                 if list.old() < list.degree() {
-                    worker.pruner.prune(&mut list, degree, &mut worker.ruler, &mut worker.outbox, hand_on);
+                    worker.pruner.prune::<HAND_ON>(&mut list, degree, &mut worker.ruler, &mut worker.outbox);
                 }
             },
         )
@@ -45,7 +48,7 @@ impl Open {
         (self.start, self.end) = (0, self.edges.len());
         self.shortest = (Edge::LAST, 0);
         for (at, &edge) in self.edges.iter().enumerate() {
-            self.shortest = std::hint::select_unpredictable(edge < self.shortest.0, (edge, at), self.shortest);
+            self.shortest = select_unpredictable(edge < self.shortest.0, (edge, at), self.shortest);
         }
     }
 
@@ -59,28 +62,32 @@ impl Open {
         edge
     }
 
-    /// Drops the edges whose targets are nearer to `kept` than to their owner, and writes them as letters to
-    /// `kept`, whose number it returns. A tie keeps the edge. The outcomes are coin tosses, so nothing branches.
+    /// Drops the edges whose targets are nearer to `kept` than to their owner, and hands them on to `kept`.
+    /// A tie keeps the edge. The outcomes are coin tosses, so nothing branches.
     #[inline(always)]
-    fn sift(&mut self, kept: u32, ruler: &mut Ruler<'_>, outbox: &mut Outbox) -> usize {
+    fn sift<const HAND_ON: bool>(&mut self, kept: u32, ruler: &mut Ruler<'_>, outbox: &mut Outbox) {
         if self.start == self.end {
-            return 0;
+            return;
         }
         let (edges, targets) = (&mut self.edges[self.start..self.end], &mut self.targets[self.start..self.end]);
-        let lengths = ruler.lengths_in_focus(kept, targets);
-        let letters = outbox.blanks(edges.len());
+        let lengths = &ruler.lengths_in_focus(kept, targets)[..edges.len()];
+        let letters = outbox.blanks(if HAND_ON { edges.len() } else { 0 });
         let (mut survivors, mut shortest) = (0, (Edge::LAST, 0));
-        for at in 0..edges.len() {
-            let (edge, length) = (edges[at], lengths[at]);
-            let dropped = length < edge.length();
-            letters[at - survivors] = Letter { to: kept, edge: Edge::new(edge.target(), length) };
+        for (at, &length) in lengths.iter().enumerate() {
+            let edge = edges[at];
+            let handed = Edge::new(edge.target(), length);
+            // SAFETY: `survivors` grows by at most one per edge.
+            unsafe { std::hint::assert_unchecked(survivors <= at) };
+            if HAND_ON {
+                letters[at - survivors] = Letter { to: kept, edge: handed };
+            }
             (edges[survivors], targets[survivors]) = (edge, edge.target());
-            shortest = std::hint::select_unpredictable(!dropped & (edge < shortest.0), (edge, survivors), shortest);
-            survivors += usize::from(!dropped);
+            let contender = select_unpredictable(handed < edge, Edge::LAST, edge);
+            shortest = select_unpredictable(contender < shortest.0, (edge, survivors), shortest);
+            survivors += usize::from(handed >= edge);
         }
-        let dropped = edges.len() - survivors;
+        outbox.send(if HAND_ON { edges.len() - survivors } else { 0 });
         (self.end, self.shortest) = (self.start + survivors, (shortest.0, self.start + shortest.1));
-        dropped
     }
 }
 
@@ -95,7 +102,7 @@ pub(super) struct Pruner {
 
 impl Pruner {
     #[inline(always)]
-    fn prune(&mut self, list: &mut List<'_>, degree: usize, ruler: &mut Ruler<'_>, outbox: &mut Outbox, hand_on: bool) {
+    fn prune<const HAND_ON: bool>(&mut self, list: &mut List<'_>, degree: usize, ruler: &mut Ruler<'_>, outbox: &mut Outbox) {
         self.old.load(list.edges().take(list.old()));
         self.new.load(list.edges().skip(list.old()));
         ruler.focus(self.old.targets.iter().chain(&self.new.targets).copied());
@@ -104,12 +111,10 @@ impl Pruner {
             let is_new = self.new.shortest.0 < self.old.shortest.0;
             let edge = if is_new { self.new.pop() } else { self.old.pop() };
             self.kept.push(edge);
-            let dropped = self.new.sift(edge.target(), ruler, outbox);
-            outbox.send(if hand_on { dropped } else { 0 });
+            self.new.sift::<HAND_ON>(edge.target(), ruler, outbox);
             // Two old edges have been tested against each other before.
             if is_new {
-                let dropped = self.old.sift(edge.target(), ruler, outbox);
-                outbox.send(if hand_on { dropped } else { 0 });
+                self.old.sift::<HAND_ON>(edge.target(), ruler, outbox);
             }
         }
         list.set(&self.kept, self.kept.len());

@@ -26,7 +26,7 @@ fn top_fan() -> usize { rnnd_distance::knob("FAN1", 4.0) as usize }
 /// Parts that it joins in the second; later splits do not overlap.
 fn second_fan() -> usize { rnnd_distance::knob("FAN2", 2.0) as usize }
 /// The size that a split aims at. A leaf's tile costs its square, and should stay in the second-level cache.
-fn leaf_size() -> usize { rnnd_distance::knob("LEAF", 256.0) as usize }
+fn leaf_size() -> usize { rnnd_distance::knob("LEAF", 320.0) as usize }
 /// Leaders are compared with each other in one tile, which this keeps to 32 MB.
 const MOST_LEADERS: usize = 4096;
 /// Vertices in a parallel task; a larger part is split in parallel.
