@@ -16,6 +16,8 @@ const TASK: usize = 256;
 /// A join looks at this many of a vertex's neighbours, whatever k is; its cost is their square.
 const JOINED: usize = 24;
 const MOST_ROUNDS: usize = 8;
+/// Each round finds a fraction of what the last did, so one that finds under this share of the neighbours is the last.
+const SETTLED: f64 = 0.1;
 
 /// Finds about `width` near neighbours for each of `rows`. Returns the vertices, and for each `width`
 /// vertices from near to far by their codes, padded with [`NONE`].
@@ -32,7 +34,7 @@ pub fn nearest_neighbors(
 
     monitor.enter(Phase::Seeding)?;
     let adjacency = Adjacency::new(rows.len(), 2 * JOINED as u16)?;
-    partition.nominate(source, &adjacency, Picks::nearest(rnnd_distance::knob("KP", 6.0) as usize), seed, monitor)?;
+    partition.nominate(source, &adjacency, Picks::NEAREST, seed, monitor)?;
 
     monitor.enter(Phase::Descent)?;
     let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
@@ -52,8 +54,7 @@ pub fn nearest_neighbors(
         );
         let found = joins.try_reduce(|| 0, |a, b| Ok(a + b))?;
         monitor.advance(Phase::Descent, (round + 1) as f64 / MOST_ROUNDS as f64);
-        if std::env::var("V").is_ok() { eprintln!("round {round} found {}", found as f64 / (rows.len() * k) as f64); }
-        if found as f64 <= rnnd_distance::knob("SETTLED", 0.1) as f64 * (rows.len() * k) as f64 {
+        if found as f64 <= SETTLED * (rows.len() * k) as f64 {
             break;
         }
     }

@@ -114,7 +114,7 @@ fn link(
         Method::Fast => {
             let adjacency = Adjacency::new(source.rows.len(), FAST_CAPACITY)?;
             let partition = partition.map_or_else(|| Partition::new(source, seed, monitor), Ok)?;
-            partition.nominate(source, &adjacency, Picks::diverse(), seed, monitor)?;
+            partition.nominate(source, &adjacency, Picks::DIVERSE, seed, monitor)?;
 
             monitor.enter(Phase::Descent)?;
             Descent::new(source, Precision::Codes, &adjacency, monitor).refine(FAST_DEGREE)?;
@@ -133,8 +133,7 @@ fn link(
             let matrix = &Matrix::gather(matrix.kind(), matrix.dim(), count, |vertex| matrix.row_bytes(row(vertex)))?;
             let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
             let points = Points { matrix, scales: scales.as_deref(), ..source.points };
-            let rows = &Buffer::from_fn(count, |vertex| vertex as u32)?;
-            Descent::new(Source { points, rows, ..source }, Precision::Full, &adjacency, monitor).follow(schedule)?;
+            Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, monitor).follow(schedule)?;
 
             monitor.enter(Phase::Freeze)?;
             Ok(freeze::freeze(&adjacency, freeze::stride_for_all(&adjacency))?)

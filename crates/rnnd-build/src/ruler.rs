@@ -14,6 +14,8 @@ pub(crate) enum Precision {
     /// On codes, except where the distance is under either end's floor.
     Codes,
     Full,
+    /// In full, on points that are laid out by vertex, so that no row need be looked up.
+    InOrder,
 }
 
 /// Measures squared distances in code units. A pair gets the same one from either end and on any machine.
@@ -54,14 +56,17 @@ impl<'a> Ruler<'a> {
                 self.source.codes.prefetch_doubt(vertex);
             }
             Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize], ROW_PREFETCH),
+            Precision::InOrder => self.source.points.prefetch(vertex, ROW_PREFETCH),
         }
     }
 
     /// Promises that [`Self::lengths_in_focus`] will see only `vertices`, which spares it looking up floors.
     #[inline(always)]
     pub fn focus(&mut self, vertices: impl Iterator<Item = u32>) {
-        let doubt = vertices.fold(0, |most, vertex| most.max(self.source.codes.doubt(vertex)));
-        self.highest_floor = self.source.quantizer.floor(doubt);
+        if self.precision == Precision::Codes {
+            let doubt = vertices.fold(0, |most, vertex| most.max(self.source.codes.doubt(vertex)));
+            self.highest_floor = self.source.quantizer.floor(doubt);
+        }
     }
 
     /// The distance from `from` to each of `to`.
@@ -77,7 +82,7 @@ impl<'a> Ruler<'a> {
             self.lengths.resize(to.len() + 4, 0.0);
         }
         self.tally.single += to.len() as u64;
-        if self.precision == Precision::Full {
+        if self.precision != Precision::Codes {
             self.measure_all_in_full(from, to);
         } else {
             let Source { codes, points, .. } = self.source;
@@ -92,12 +97,15 @@ impl<'a> Ruler<'a> {
         &self.lengths[..to.len()]
     }
 
-    fn measure_all_in_full(&mut self, from: u32, to: &[u32]) {
-        self.rows.clear();
-        self.rows.extend(to.iter().map(|&vertex| self.source.rows[vertex as usize]));
-        let Source { quantizer, points, rows, .. } = self.source;
-        let point = points.get(rows[from as usize], &mut self.point);
-        points.measure(Measure::SquaredL2, point, &self.rows, |at, squared| self.lengths[at] = quantizer.units(squared));
+    fn measure_all_in_full(&mut self, mut from: u32, to: &[u32]) {
+        let (Source { quantizer, points, rows, .. }, mut to) = (self.source, to);
+        if self.precision == Precision::Full {
+            self.rows.clear();
+            self.rows.extend(to.iter().map(|&vertex| rows[vertex as usize]));
+            (from, to) = (rows[from as usize], &self.rows);
+        }
+        let point = points.get(from, &mut self.point);
+        points.measure(Measure::SquaredL2, point, to, |at, squared| self.lengths[at] = quantizer.units(squared));
     }
 
     /// Measures again, in full, the distances that are under a floor.

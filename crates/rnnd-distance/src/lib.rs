@@ -23,7 +23,3 @@ pub use points::Points;
 
 /// The most values in a row. Up to here no integer kernel can overflow: 65,536 × 127² < 2³¹.
 pub const MAX_DIM: usize = 1 << 16;
-/// TEMPORARY
-pub fn knob(name: &str, usual: f32) -> f32 { std::env::var(name).map_or(usual, |v| v.parse().unwrap()) }
-/// TEMPORARY
-#[inline] pub fn k(at: usize, usual: f32) -> f32 { static L: std::sync::OnceLock<[f32; 10]> = std::sync::OnceLock::new(); let v = L.get_or_init(|| std::array::from_fn(|i| knob(&format!("K{i}"), -1.0)))[at]; if v < 0.0 { usual } else { v } }

@@ -33,6 +33,7 @@ pub enum Kind {
 
 impl Kind {
     /// Bytes in one value.
+    #[inline]
     pub fn size(self) -> usize {
         match self {
             Self::F32 => 4,
@@ -95,6 +96,7 @@ pub struct Matrix {
     bytes: Buffer<u8>,
     kind: Kind,
     dim: usize,
+    len: usize,
 }
 
 impl Matrix {
@@ -102,7 +104,8 @@ impl Matrix {
     pub fn new(bytes: Buffer<u8>, kind: Kind, dim: usize) -> Option<Self> {
         let bytes = if bytes.is_empty() { Self::no_bytes() } else { bytes };
         let whole = dim > 0 && bytes.len().is_multiple_of(dim.checked_mul(kind.size())?);
-        (whole && bytes.as_ptr().addr().is_multiple_of(kind.size())).then_some(Self { bytes, kind, dim })
+        let aligned = bytes.as_ptr().addr().is_multiple_of(kind.size());
+        (whole && aligned).then(|| Self { len: bytes.len() / (dim * kind.size()), bytes, kind, dim })
     }
 
     /// An empty buffer whose pointer is aligned for every kind.
@@ -111,8 +114,9 @@ impl Matrix {
     }
 
     /// The number of rows.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.bytes.len() / self.row_size()
+        self.len
     }
 
     /// Whether there are no rows.
@@ -121,26 +125,31 @@ impl Matrix {
     }
 
     /// Values in a row.
+    #[inline]
     pub fn dim(&self) -> usize {
         self.dim
     }
 
     /// The type of the values.
+    #[inline]
     pub fn kind(&self) -> Kind {
         self.kind
     }
 
     /// Bytes in a row.
+    #[inline]
     pub fn row_size(&self) -> usize {
         self.dim * self.kind.size()
     }
 
     /// All rows.
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
     /// One row.
+    #[inline]
     pub fn row_bytes(&self, row: usize) -> &[u8] {
         &self.bytes[row * self.row_size()..][..self.row_size()]
     }
@@ -153,7 +162,9 @@ impl Matrix {
     /// Appends one row of the same shape.
     pub fn push(&mut self, row: &[u8]) -> Result<(), OutOfMemory> {
         assert_eq!(row.len(), self.row_size());
-        self.bytes.extend(row)
+        self.bytes.extend(row)?;
+        self.len += 1;
+        Ok(())
     }
 
     /// A matrix of `len` rows, which `row` supplies, in parallel.
@@ -162,7 +173,7 @@ impl Matrix {
         let mut bytes = Buffer::zeroed(len.saturating_mul(dim * kind.size()))?;
         let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());
         slots.enumerate().with_min_len(1024).for_each(|(at, slot)| slot.copy_from_slice(row(at)));
-        Ok(Self { bytes: if len == 0 { Self::no_bytes() } else { bytes }, kind, dim })
+        Ok(Self { bytes: if len == 0 { Self::no_bytes() } else { bytes }, kind, dim, len })
     }
 }
 

@@ -1,0 +1,88 @@
+//! The update and reverse steps, on graphs small enough to work by hand.
+
+use rnnd_distance::codes::{Codes, Training, train};
+use rnnd_distance::{Buffer, Kind, Matrix, Points};
+
+use super::*;
+
+/// A vertex's old targets, then its new ones.
+type Lists<'a> = &'a [(&'a [u32], &'a [u32])];
+
+/// Runs `steps` on points of the plane that start with the edges `before`, and checks what they leave.
+fn check(plane: &[[f32; 2]], before: Lists<'_>, steps: impl Fn(&mut Descent<'_>), after: Lists<'_>) {
+    let bytes = Buffer::copied(plane.as_flattened()).unwrap().cast().unwrap();
+    let matrix = Matrix::new(bytes, Kind::F32, 2).unwrap();
+    let (points, rows) = (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::from_iter(0..plane.len() as u32));
+    let quantizer = train(points, &rows, Training { seed: 0, may_project: false }).unwrap();
+    let codes = Codes::encode(&quantizer, points, &rows, &|| false).unwrap();
+    let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &rows };
+
+    let (adjacency, monitor) = (Adjacency::new(plane.len(), 8).unwrap(), Monitor::default());
+    let mut ruler = Ruler::new(source, Precision::Full);
+    let mut edge = |from, to| Edge::new(to, ruler.lengths(from, &[to])[0]);
+    for (vertex, (old, new)) in (0..).zip(before) {
+        adjacency.lock(vertex).set(&old.iter().chain(*new).map(|&to| edge(vertex, to)).collect::<Vec<_>>(), old.len());
+    }
+    steps(&mut Descent::new(source, Precision::Full, &adjacency, &monitor));
+    for (vertex, &(old, new)) in (0..).zip(after) {
+        let list = adjacency.lock(vertex);
+        assert!(list.edges().all(|found| found == edge(vertex, found.target())), "vertex {vertex} has a wrong length");
+        let mut targets: Vec<u32> = list.edges().map(Edge::target).collect();
+        targets[list.old()..].sort_unstable();
+        assert_eq!(targets.split_at(list.old()), (old, new), "vertex {vertex}");
+    }
+}
+
+fn update(descent: &mut Descent<'_>) {
+    descent.update::<true>(usize::MAX).unwrap();
+}
+
+const NO_EDGES: (&[u32], &[u32]) = (&[], &[]);
+/// Vertex 1 lies between 0 and 2, and vertex 3 on the other side of 0.
+const LINE: &[[f32; 2]] = &[[0.0, 0.0], [1.0, 0.0], [3.0, 0.0], [-1.5, 0.0]];
+
+#[test]
+fn a_hidden_target_is_handed_to_the_vertex_that_hides_it() {
+    check(LINE, &[(&[], &[2, 3, 1])], update, &[(&[1, 3], &[]), (&[], &[2]), NO_EDGES, NO_EDGES]);
+}
+
+#[test]
+fn the_nearest_of_several_that_hide_it_gets_it() {
+    let plane = [[0.0, 0.0], [1.0, 1.0], [1.2, -1.2], [4.0, -1.0]];
+    check(&plane, &[(&[], &[3, 2, 1])], update, &[(&[1, 2], &[]), (&[], &[3]), NO_EDGES]);
+}
+
+#[test]
+fn an_edge_that_its_receiver_has_stays_old() {
+    check(LINE, &[(&[], &[1, 2]), (&[2], &[])], update, &[(&[1], &[]), (&[2], &[])]);
+}
+
+#[test]
+fn two_old_edges_are_not_tested() {
+    check(LINE, &[(&[1, 2], &[3])], update, &[(&[1, 3, 2], &[]), NO_EDGES]);
+}
+
+#[test]
+fn old_and_new_edges_hide_each_other() {
+    check(LINE, &[(&[2], &[1])], update, &[(&[1], &[]), (&[], &[2])]);
+    check(LINE, &[(&[1], &[2])], update, &[(&[1], &[]), (&[], &[2])]);
+}
+
+#[test]
+fn a_tie_keeps_the_edge() {
+    check(&[[0.0, 0.0], [2.0, 0.0], [1.0, 5.0]], &[(&[], &[1, 2])], update, &[(&[1, 2], &[]), NO_EDGES]);
+}
+
+#[test]
+fn reversed_edges_are_new_and_existing_ones_stay_old() {
+    let before: Lists<'_> = &[(&[1], &[3]), (&[0, 2], &[])];
+    check(LINE, before, |descent| descent.reverse().unwrap(), &[(&[1], &[3]), (&[0, 2], &[]), (&[], &[1]), (&[], &[0])]);
+}
+
+#[test]
+fn in_edges_are_cut_before_out_edges() {
+    // With R = 1, vertices 0 to 3 keep their in-edges from 1, 0, 1 and 0. Then 0 keeps 0→1 over 0→3, and 1 keeps
+    // 1→0 over 1→2.
+    let steps = |descent: &mut Descent<'_>| descent.reverse().and_then(|()| descent.limit_degrees(1)).unwrap();
+    check(LINE, &[(&[1, 3], &[]), (&[2], &[])], steps, &[(&[1], &[]), (&[], &[0]), NO_EDGES, NO_EDGES]);
+}

@@ -12,12 +12,13 @@ pub(crate) struct Picks {
     pub count: usize,
     /// By the relative-neighbourhood rule. The plain nearest would leave small clusters unconnected.
     pub diverse: bool,
-    pub leaf: usize,
 }
 
 impl Picks {
-    pub fn diverse() -> Self { Self { count: rnnd_distance::knob("PICKS", 3.0) as usize, diverse: true, leaf: super::leaf_size() } }
-    pub fn nearest(count: usize) -> Self { Self { count, diverse: false, leaf: super::leaf_size() } }
+    /// For a search graph. Two would cost a fifth more beam for the same recall, and more slow the descent.
+    pub const DIVERSE: Self = Self { count: 3, diverse: true };
+    /// For the k-NN graph. Leaves overlap, so this brings about a join's worth of partners.
+    pub const NEAREST: Self = Self { count: 6, diverse: false };
 }
 
 impl Workspace {

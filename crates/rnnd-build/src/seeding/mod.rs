@@ -22,11 +22,11 @@ use self::parts::Parts;
 use crate::{Monitor, Phase, Stopped, Tally};
 
 /// Parts that a vertex joins in the first split.
-fn top_fan() -> usize { rnnd_distance::knob("FAN1", 4.0) as usize }
+const TOP_FAN: usize = 4;
 /// Parts that it joins in the second; later splits do not overlap.
-fn second_fan() -> usize { rnnd_distance::knob("FAN2", 2.0) as usize }
-/// The size that a split aims at. A leaf's tile costs its square, and should stay in the second-level cache.
-fn leaf_size() -> usize { rnnd_distance::knob("LEAF", 320.0) as usize }
+const SECOND_FAN: usize = 2;
+/// The size that a split aims at. Larger leaves give a better graph, but a tile costs the square of its size.
+const LEAF: usize = 352;
 /// Leaders are compared with each other in one tile, which this keeps to 32 MB.
 const MOST_LEADERS: usize = 4096;
 /// Vertices in a parallel task; a larger part is split in parallel.
@@ -80,14 +80,14 @@ pub(crate) struct Partition {
 impl Partition {
     pub fn new(source: Source<'_>, seed: u64, monitor: &Monitor<'_>) -> Result<Self, Stopped> {
         let count = source.rows.len();
-        if count <= 2 * leaf_size() {
+        if count <= 2 * LEAF {
             return Ok(Self { leaders: 1, fan: 1, nearest: Buffer::zeroed(count)? });
         }
         let all = Buffer::from_fn(count, |vertex| vertex as u32)?;
         let workspaces = Workspaces::default();
-        let wanted = ((count.isqrt() as f32 * rnnd_distance::knob("TOPL", 0.5)) as usize).min(MOST_LEADERS);
+        let wanted = (count.isqrt() / 2).min(MOST_LEADERS);
         let leaders = workspaces.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work));
-        let fan = top_fan();
+        let fan = TOP_FAN;
         let mut nearest = Buffer::zeroed(count * fan)?;
         let task = TASK / 8;
         all.par_chunks(task).zip(nearest.as_mut()?.par_chunks_mut(task * fan)).try_for_each(|(ids, nearest)| {
@@ -125,10 +125,10 @@ impl Partition {
     ) -> Result<(), Stopped> {
         let parts = Parts::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
         let seeder = Seeder { source, adjacency, picks, monitor, workspaces: Workspaces::default() };
-        let (done, fan) = (AtomicUsize::new(0), second_fan());
+        let done = AtomicUsize::new(0);
         (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
             let ids = parts.get(part);
-            seeder.workspaces.lend(monitor, |work| seeder.split(ids, fan, random::mix(seed, part as u64), work))?;
+            seeder.workspaces.lend(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
             monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
             Ok(())
         })
@@ -146,12 +146,11 @@ struct Seeder<'a> {
 impl Seeder<'_> {
     fn split(&self, ids: &[u32], fan: usize, seed: u64, work: &mut Workspace) -> Result<(), Stopped> {
         self.monitor.check()?;
-        let leaf = self.picks.leaf;
-        if ids.len() <= 2 * leaf {
+        if ids.len() <= 2 * LEAF {
             self.seed_leaf(ids, seed, work);
             return Ok(());
         }
-        let wanted = (ids.len() * fan).div_ceil(leaf).min(MOST_LEADERS / 4);
+        let wanted = (ids.len() * fan).div_ceil(LEAF).min(MOST_LEADERS / 4);
         let leaders = Leaders::choose(self.source, ids, wanted, seed, work);
         let mut nearest = vec![0; ids.len() * fan];
         leaders.assign(self.source, ids, fan, &mut nearest, work);
@@ -160,7 +159,7 @@ impl Seeder<'_> {
         let descend = |part: usize, work: &mut Workspace| {
             let (members, seed) = (parts.get(part), random::mix(seed, part as u64));
             // A split that makes no progress could go on for ever, so its part is cut anywhere.
-            let stuck = members.len() > (2 * leaf).max(ids.len() - ids.len() / 8);
+            let stuck = members.len() > (2 * LEAF).max(ids.len() - ids.len() / 8);
             let size = if stuck { members.len().div_ceil(2) } else { members.len().max(1) };
             members.chunks(size).try_for_each(|members| self.split(members, 1, seed, work))
         };

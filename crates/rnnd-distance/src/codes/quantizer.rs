@@ -50,7 +50,7 @@ impl Bits {
     /// Rounding both ends adds a sixth of a squared step per component, and blurs a squared distance of
     /// `d` steps by `0.82 √d`. The margins hold that blur to about 12% and 5%.
     pub(crate) fn noise_floor(self, components: usize) -> f32 {
-        let margin = if self == Self::Four { crate::knob("M4", 32.0) } else { crate::knob("M7", 128.0) };
+        let margin = if self == Self::Four { 32.0 } else { 128.0 };
         self.step() * self.step() * (components as f32 / 6.0 + margin)
     }
 }
@@ -125,6 +125,7 @@ impl Quantizer {
     }
 
     /// What rounding one end adds to a squared distance, on average.
+    #[inline]
     pub fn rounding_bias(&self) -> f32 {
         self.bits.step() * self.bits.step() * self.components() as f32 / 12.0
     }

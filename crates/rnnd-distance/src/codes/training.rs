@@ -56,8 +56,7 @@ pub fn train(points: Points<'_>, rows: &[u32], training: Training) -> Result<Qua
     let coarse = (!gaps.is_empty()).then(|| Grid::four_bits(values, &spreads)).filter(|grid| {
         let floor = Bits::Four.noise_floor(components) / (grid.scale * grid.scale);
         let crowded = gaps.iter().filter(|&&gap| gap < floor).count() as f32 / gaps.len() as f32;
-        if crate::knob("V", 0.0) > 0.0 { eprintln!("crowded {crowded} p {components}"); }
-        crowded <= crate::knob("CROWDED", CROWDED_SHARE) && (projection.is_none() || components > 2 * LINE)
+        crowded <= CROWDED_SHARE && (projection.is_none() || components > 2 * LINE)
     });
     let bits = if coarse.is_some() { Bits::Four } else { Bits::Seven };
     let grid = coarse.unwrap_or_else(|| Grid::seven_bits(&spreads));
@@ -169,16 +168,13 @@ impl Sample {
         let probes = Pieces::rows(isa, self.probes(), dim)?;
         for size in PROJECTIONS.into_iter().filter(useful) {
             let mut subspace = Subspace::new(isa, training, dim, size);
-            for _ in 0..crate::knob("ITER", 1.0) as usize {
             subspace.improve(isa, pieces, &columns, SAMPLE - PROBES)?;
-            }
             let basis = subspace.balanced(isa)?;
             let kept = probes.times(isa, &basis);
             let pairs = self.probes().chunks_exact(dim).zip(kept.chunks_exact(size)).zip(gaps);
             let mut shares: Vec<f32> = pairs.map(|((all, kept), gap)| (dot(isa, all, all) - dot(isa, kept, kept)) / gap).collect();
             let share = quantile(&mut shares, 0.5);
-            if crate::knob("V", 0.0) > 0.0 { eprintln!("size {size} share {share} gap {}", quantile(&mut gaps.to_vec(), 0.5)); }
-            if share <= crate::knob("DROPPED", DROPPED_SHARE) {
+            if share <= DROPPED_SHARE {
                 return Ok(Some(basis));
             }
         }
@@ -253,15 +249,17 @@ impl Grid {
     fn four_bits(values: &[f32], spreads: &[Spread]) -> Self {
         /// Values that a trial looks at.
         const TRIAL: usize = 1 << 15;
+        /// Clipping also raises a code's floor, so it counts for more than rounding.
+        const CLIPPING_COST: f32 = 2.0;
         let rows = || values.chunks_exact(spreads.len()).take(TRIAL.div_ceil(spreads.len()).max(32));
         let trial = |sixteenths: u32| {
             let grid = Self::new(Bits::Four, spreads, Self::widest(spreads) * sixteenths as f32 / 16.0);
-            let mut error = 0.0; let clipw = crate::knob("CLIPW", 2.0);
+            let mut error = 0.0;
             for row in rows() {
                 for ((value, origin), spread) in row.iter().zip(&grid.origin).zip(spreads) {
                     let steps = (value.max(spread.low).min(spread.high) * grid.scale + origin) / 4.0;
                     let clipped = steps - steps.clamp(0.0, 15.0);
-                    error += 1.0 / 12.0 + clipw * clipped * clipped;
+                    error += 1.0 / 12.0 + CLIPPING_COST * clipped * clipped;
                 }
             }
             (error / (grid.scale * grid.scale), sixteenths, grid)

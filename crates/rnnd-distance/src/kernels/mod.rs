@@ -1,4 +1,4 @@
-//! The inner loops, each written once over the vector trait. `tests/kernels.rs` has an oracle for each.
+//! The inner loops, each written once over the vector trait. `tests/oracles` has an oracle for each.
 
 pub mod codes;
 pub mod floats;

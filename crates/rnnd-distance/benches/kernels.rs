@@ -1,0 +1,106 @@
+//! Each kernel on each instruction set that this machine has, on data that is in cache.
+
+#![allow(missing_docs, reason = "criterion's macros declare undocumented functions")]
+
+use std::hint::black_box;
+use std::time::Duration;
+
+use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
+use rnnd_distance::codes::Batch;
+use rnnd_distance::kernels::floats::{self, Measure};
+use rnnd_distance::kernels::shorts::Shorts;
+use rnnd_distance::kernels::{codes, sorted};
+use rnnd_distance::tile::{Columns, Group, Tile, pick_diverse};
+use rnnd_distance::{Isa, LINE, random};
+
+const DIMS: [usize; 6] = [96, 128, 384, 768, 960, 1536];
+/// Rows in a one-to-several call: a vertex's worth.
+const SEVERAL: usize = 32;
+/// Points in a tile: about a leaf.
+const LEAF: usize = 256;
+
+fn normals(count: usize) -> Vec<f32> {
+    (0..count as u64).map(|at| random::normal(1, at)).collect()
+}
+
+fn bytes(count: usize, mask: u8) -> Vec<u8> {
+    (0..count as u64).map(|at| random::mix(2, at) as u8 & mask).collect()
+}
+
+/// Times what `prepare` returns, which handles `distances` pairs, for each ISA and size.
+fn each<F: FnMut()>(criterion: &mut Criterion, name: &str, sizes: &[usize], distances: usize, prepare: impl Fn(Isa, usize) -> F) {
+    let mut group = criterion.benchmark_group(name);
+    group.throughput(Throughput::Elements(distances as u64));
+    for isa in Isa::available() {
+        for &size in sizes {
+            let mut run = prepare(isa, size);
+            group.bench_function(BenchmarkId::new(isa.name(), size), |bencher| bencher.iter(&mut run));
+        }
+    }
+}
+
+fn in_floats(criterion: &mut Criterion) {
+    type Pair = fn(Isa, &[f32], &[f32]) -> f32;
+    for (name, pair, what) in [("l2", floats::squared_l2 as Pair, Measure::SquaredL2), ("dot", floats::dot, Measure::Dot)] {
+        each(criterion, name, &DIMS, 1, |isa, dim| {
+            let values = normals(2 * dim);
+            move || _ = black_box(pair(isa, black_box(&values[..dim]), &values[dim..]))
+        });
+        each(criterion, &format!("{name}_to_several"), &DIMS, SEVERAL, |isa, dim| {
+            let (values, ids, mut out) = (normals(SEVERAL * dim), Vec::from_iter(0..SEVERAL as u32), [0.0; SEVERAL]);
+            move || floats::one_to_several(isa, what, &values[..dim], (&values, None), &ids, black_box(&mut out))
+        });
+    }
+    each(criterion, "projection", &DIMS, 128, |isa, dim| {
+        let (rows, mut out) = (Shorts::from_floats(isa, &normals(128 * dim), dim).unwrap(), [0.0; 128]);
+        move || rows.times(isa, 1, &rows, black_box(&mut out))
+    });
+}
+
+fn in_codes(criterion: &mut Criterion) {
+    let ids = &Vec::from_iter(0..SEVERAL as u32);
+    each(criterion, "seven_bits", &DIMS, SEVERAL, |isa, dim| {
+        let (stored, mut probe, mut out) = (bytes(SEVERAL * dim + LINE, 127), bytes(dim, 127), [0.0; SEVERAL]);
+        probe.resize(dim.next_multiple_of(LINE), 0);
+        move || codes::bytes(isa, &probe, &stored, dim, Batch { ids, ahead: &[] }, black_box(&mut out))
+    });
+    each(criterion, "four_bits", &DIMS, SEVERAL, |isa, dim| {
+        let stride = (dim / 2).next_multiple_of(LINE);
+        let (stored, mut probe, mut out) = (bytes(SEVERAL * stride, 255), vec![0; 2 * stride], [0.0; SEVERAL]);
+        let square = codes::nibbles_as_probe(isa, &stored[..stride], &mut probe);
+        move || codes::nibbles(isa, (&probe, square), &stored, stride, Batch { ids, ahead: &[] }, black_box(&mut out))
+    });
+    each(criterion, "pool_insert", &[16, 64, 256], 1, |isa, beam| {
+        let mut slots = vec![0.0; beam];
+        move || _ = sorted::insert(isa, black_box(&mut slots), &[0.0])
+    });
+}
+
+fn leaf(isa: Isa, dim: usize) -> (Group, Columns, Tile) {
+    let (mut group, mut columns, mut tile) = <(Group, Columns, Tile)>::default();
+    group.reset(LEAF, dim);
+    for (at, point) in bytes(LEAF * dim, 3).chunks(dim).enumerate() {
+        group.set(at, &point.iter().map(|&byte| i16::from(byte) - 1).collect::<Vec<_>>());
+    }
+    columns.pack(isa, &group);
+    tile.fill_symmetric(isa, &group, &columns);
+    (group, columns, tile)
+}
+
+fn in_tiles(criterion: &mut Criterion) {
+    each(criterion, "tile", &DIMS, LEAF * LEAF / 2, |isa, dim| {
+        let (group, columns, mut tile) = leaf(isa, dim);
+        move || black_box(&mut tile).fill_symmetric(isa, &group, &columns)
+    });
+    each(criterion, "pick_diverse", &[128], LEAF * LEAF, |isa, dim| {
+        let ((.., tile), mut picks) = (leaf(isa, dim), [0; 3 * LEAF]);
+        move || pick_diverse(isa, &tile, 3, black_box(&mut picks))
+    });
+}
+
+criterion_group! {
+    name = kernels;
+    config = Criterion::default().warm_up_time(Duration::from_millis(100)).measurement_time(Duration::from_millis(400)).nresamples(2000);
+    targets = in_floats, in_codes, in_tiles
+}
+criterion_main!(kernels);

@@ -1,0 +1,87 @@
+//! Every kernel against its oracle, on every instruction set that this machine has.
+
+mod oracles;
+
+use half::f16;
+use oracles::ROWS;
+use rnnd_distance::{Isa, LINE, MAX_DIM, Value, random};
+
+fn noise(seed: usize) -> impl Iterator<Item = u8> {
+    (0..).map(move |at| random::mix(seed as u64, at) as u8)
+}
+
+fn normals(seed: usize, count: usize) -> Vec<f32> {
+    (0..count as u64).map(|at| random::normal(seed as u64, at)).collect()
+}
+
+/// CI names the level that each of its runs is there to test, so that none is skipped unseen.
+#[test]
+fn the_level_that_ci_expects_is_the_one_in_use() {
+    let expected = std::env::var("RNND_EXPECT_ISA").unwrap_or(Isa::available()[0].name().into());
+    assert_eq!(Isa::available()[0].name(), expected);
+    assert_eq!(Isa::available().last().unwrap().name(), "scalar");
+}
+
+fn floats_agree<T: Value>(query: &[f32], values: Vec<T>) {
+    for scales in [None, Some(&[0.5, 1.0, 3.0, 1e-3, 7.7, 1e3, 0.1][..])] {
+        let bits: Vec<_> = Isa::available().into_iter().map(|isa| oracles::floats(isa, query, &values, scales)).collect();
+        assert!(bits.iter().all(|other| *other == bits[0]), "instruction sets round differently at {}", query.len());
+    }
+}
+
+#[test]
+fn floats_match_float64_and_each_other_at_every_length() {
+    for dim in (0..=300).chain([MAX_DIM]) {
+        let (query, values) = (normals(dim, dim), normals(!dim, ROWS * dim));
+        floats_agree(&query, values.iter().copied().map(f16::from_f32).collect());
+        floats_agree(&query, values);
+        floats_agree(&query, noise(dim).take(ROWS * dim).collect());
+        floats_agree(&query, noise(dim).take(ROWS * dim).map(|byte| byte as i8).collect());
+    }
+}
+
+#[test]
+fn codes_are_exact_at_every_length() {
+    for isa in Isa::available() {
+        (1..=300).for_each(|stride| oracles::bytes(isa, stride, &mut noise(stride)));
+        (1..=8).for_each(|lines| oracles::nibbles(isa, lines, &mut noise(lines)));
+    }
+}
+
+#[test]
+fn codes_do_not_overflow_at_the_largest_dimension() {
+    let then = |first, count, rest| std::iter::repeat_n(first, count).chain(std::iter::repeat(rest));
+    for isa in Isa::available() {
+        oracles::bytes(isa, MAX_DIM, &mut then(127, ROWS * MAX_DIM + LINE, 0));
+        for (code, probe) in [(0xff, 0x80), (0xff, 0x7f), (0, 0x7f)] {
+            oracles::nibbles(isa, MAX_DIM / 2 / LINE, &mut then(code, ROWS * MAX_DIM / 2, probe));
+        }
+    }
+}
+
+#[test]
+fn fixed_point_products_match_float64() {
+    for isa in Isa::available() {
+        (1..=300).for_each(|dim| oracles::shorts(isa, &normals(dim, (1 + dim % 6) * dim), dim));
+        oracles::shorts(isa, &vec![1.0; 2 * MAX_DIM], MAX_DIM);
+    }
+}
+
+#[test]
+fn insertion_matches_sorting() {
+    let keys: Vec<f64> = normals(1, 200).into_iter().map(f64::from).collect();
+    for isa in Isa::available() {
+        (1..=5).for_each(|blocks| oracles::insertion(isa, blocks, &keys));
+    }
+}
+
+#[test]
+fn tiles_and_picks_are_exact() {
+    for isa in Isa::available() {
+        for (count, components) in [(1, 16), (2, 16), (31, 32), (32, 128), (33, 48), (100, 16), (70, 400)] {
+            oracles::tiles(isa, count, components, &mut noise(count));
+        }
+        // Opposite points of the greatest length give the largest distance that a tile holds.
+        oracles::tiles(isa, 2, 16, &mut [[63; 16], [-63i8 as u8; 16]].into_iter().flatten());
+    }
+}

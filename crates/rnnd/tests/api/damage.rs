@@ -1,0 +1,47 @@
+//! Index files with right checksums and wrong contents. The tests and the fuzzer both use this.
+
+use rnnd::{Index, Rows, Search};
+
+/// Makes every checksum in `file` right, as far as its table can be read.
+pub fn repair_checksums(file: &mut [u8]) -> Option<()> {
+    let number = |file: &[u8], at: usize| Some(u64::from_le_bytes(*file.get(at..)?.first_chunk()?) as usize);
+    let table_end = 16 + 24 * (number(file, 8)? >> 32);
+    file.get(table_end + 3)?;
+    for entry in (16..table_end).step_by(24) {
+        let (start, len) = (number(file, entry + 8)?, number(file, entry + 16)?);
+        if let Some(checksum) = file.get(start..).and_then(|rest| rest.get(..len)).map(crc32fast::hash) {
+            file[entry + 4..entry + 8].copy_from_slice(&checksum.to_le_bytes());
+        }
+    }
+    let checksum = crc32fast::hash(&file[..table_end]);
+    file[table_end..table_end + 4].copy_from_slice(&checksum.to_le_bytes());
+    Some(())
+}
+
+/// Opens `file` mapped and loaded, and uses what opens. Nothing may panic, and the two must agree on whether it
+/// is sound, which is returned.
+pub fn open_and_use(file: &[u8]) -> bool {
+    let path = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&path, file).unwrap();
+    let loaded = Index::from_bytes(file);
+    // SAFETY: the file is this function's own.
+    let mapped = unsafe { Index::map(&path) };
+    let is_sound = loaded.is_ok();
+    assert_eq!(mapped.as_ref().is_ok_and(|index| index.verify().is_ok()), is_sound);
+    for mut index in [loaded, mapped].into_iter().flatten() {
+        let query: Vec<f32> = (0..2 * index.dim()).map(|at| (at % 7) as f32).collect();
+        let queries = Rows::new(&query, index.dim()).unwrap();
+        for search in [Search::nearest(3).beam(4), Search::within(9.0).beam(8), Search::nearest(2).filter(&|id| id % 2 == 0)] {
+            for hit in index.search_batch(&queries, &search).unwrap().iter().flatten() {
+                std::hint::black_box((index.get(hit.id), index.label(hit.id)));
+            }
+        }
+        assert!(index.stats().unreachable == 0 || !is_sound);
+        let first: Vec<u64> = index.ids().take(1).collect();
+        assert_eq!(index.remove(first).is_ok(), is_sound);
+        if index.add(queries).is_ok() {
+            index.verify().unwrap();
+        }
+    }
+    is_sound
+}

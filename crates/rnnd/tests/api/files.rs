@@ -1,0 +1,158 @@
+//! Saving, opening, and files of earlier releases.
+
+use std::path::{Path, PathBuf};
+
+use rnnd::{Error, Index, Metric, Rows, Search, f16};
+
+use crate::damage::{open_and_use, repair_checksums};
+use crate::support::{METRICS, Rng, build, bytes, distance, find, rows};
+
+const TYPES: [&str; 4] = ["f32", "f16", "u8", "i8"];
+
+fn fixture_path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v1-{name}.rnnd"))
+}
+
+/// The rows of the fixtures. Row 1 is zero, row 3 copies row 2, and row 4 has been removed.
+fn fixture_rows() -> Vec<Vec<f32>> {
+    let value = |row: usize, column: usize| if row == 1 { 0 } else { (row.pow(2) * (column + 3) + 31 * column * row + column) % 101 };
+    (0..90).map(|row| (0..6).map(|column| value(if row == 3 { 2 } else { row }, column) as f32).collect()).collect()
+}
+
+#[test]
+#[ignore = "writes the fixtures of a new format version; those of a released one never change"]
+fn write_fixtures() {
+    let values = || fixture_rows().concat().into_iter();
+    for (name, metric) in TYPES.into_iter().flat_map(|name| METRICS.map(|metric| (name, metric))) {
+        let rows = match name {
+            "f32" => Rows::owned(values().collect::<Vec<_>>(), 6),
+            "f16" => Rows::owned(values().map(f16::from_f32).collect::<Vec<_>>(), 6),
+            "u8" => Rows::owned(values().map(|value| value as u8).collect::<Vec<_>>(), 6),
+            _ => Rows::owned(values().map(|value| value as i8).collect::<Vec<_>>(), 6),
+        };
+        let rows = rows.unwrap().ids(1000..1090).unwrap().labels((0..90).map(|row| format!("row {row}"))).unwrap();
+        let mut index = Index::builder().metric(metric).build(rows).unwrap();
+        index.remove([1004]).unwrap();
+        index.write_to(std::fs::File::create_new(fixture_path(&format!("{name}-{metric}"))).unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn format_version_1_still_opens_and_answers() {
+    let base = fixture_rows();
+    for (name, metric) in TYPES.into_iter().flat_map(|name| METRICS.map(|metric| (name, metric))) {
+        let index = Index::load(fixture_path(&format!("{name}-{metric}"))).unwrap();
+        assert_eq!((index.len(), index.metric(), index.element_type().to_string()), (89, metric, name.into()));
+        assert_eq!((index.label(1007), index.get(1007).as_ref(), index.contains(1004)), (Some("row 7"), Some(&base[7]), false));
+        for query in base.iter().step_by(2) {
+            let mut truth: Vec<f64> = (0..90).filter(|&row| row != 4).map(|row| distance(metric, query, &base[row])).collect();
+            truth.sort_by(f64::total_cmp);
+            let hits = find(&index, query, Search::nearest(3).beam(30));
+            assert!(hits.len() == 3 && hits.iter().zip(truth).all(|(hit, truth)| (f64::from(hit.distance) - truth).abs() < 1e-5));
+        }
+    }
+}
+
+#[test]
+fn every_way_of_opening_gives_the_same_index() {
+    let (base, folder) = (Rng(1).sheet(5000, 200), tempfile::tempdir().unwrap());
+    let (index, path) = (build(Metric::Cosine, &base), folder.path().join("a.rnnd"));
+    index.save(&path).unwrap();
+    let saved = std::fs::read(&path).unwrap();
+    assert_eq!(saved.len() as u64, index.stats().bytes);
+    let mut stream = &[&saved[..], b"rest"].concat()[..];
+    // SAFETY: the file is this test's own.
+    let mapped = unsafe { Index::map(&path) };
+    for opened in [Index::load(&path), Index::from_bytes(&saved), Index::read_from(&mut stream), mapped].map(Result::unwrap) {
+        assert!(bytes(&opened) == saved);
+        assert_eq!(opened.search(&base[9], 10).unwrap(), index.search(&base[9], 10).unwrap());
+    }
+    assert_eq!(stream, b"rest");
+}
+
+#[test]
+fn a_mapped_index_outlives_a_save_over_its_file_and_never_writes_to_it() {
+    let (base, folder) = (Rng(1).sheet(2000, 16), tempfile::tempdir().unwrap());
+    let path = folder.path().join("a.rnnd");
+    build(Metric::L2, &base).save(&path).unwrap();
+    // SAFETY: the file is only ever replaced.
+    let [mut changed, reader] = [(); 2].map(|()| unsafe { Index::map(&path) }.unwrap());
+    changed.replace(rows(&base[..1]).ids([1500]).unwrap()).unwrap();
+    changed.save(&path).unwrap();
+    reader.verify().unwrap();
+    assert_eq!((reader.get(1500).unwrap(), Index::load(&path).unwrap().get(1500).unwrap()), (base[1500].clone(), base[0].clone()));
+    assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+}
+
+#[cfg(unix)]
+#[test]
+fn saving_follows_a_link_and_keeps_permissions() {
+    use std::os::unix::fs::{PermissionsExt, symlink};
+    let folder = tempfile::tempdir().unwrap();
+    let (file, link) = (folder.path().join("file"), folder.path().join("link"));
+    std::fs::write(&file, "old").unwrap();
+    std::fs::set_permissions(&file, PermissionsExt::from_mode(0o640)).unwrap();
+    symlink("file", &link).unwrap();
+    build(Metric::L2, &fixture_rows()).save(&link).unwrap();
+    assert!(link.is_symlink() && Index::load(&file).is_ok() && file.metadata().unwrap().permissions().mode() & 0o777 == 0o640);
+}
+
+#[test]
+fn any_cut_or_flipped_byte_is_refused() {
+    let whole = std::fs::read(fixture_path("f32-ip")).unwrap();
+    for at in 0..whole.len() {
+        assert!(matches!(Index::from_bytes(&whole[..at]), Err(Error::Damaged(_))), "cut at {at}");
+        let mut flipped = whole.clone();
+        flipped[at] ^= 1 << (at % 8);
+        assert!(Index::read_from(&flipped[..]).is_err(), "flipped at {at}");
+    }
+}
+
+#[test]
+fn a_newer_format_says_so() {
+    let mut file = std::fs::read(fixture_path("f32-l2")).unwrap();
+    file[8] = 2;
+    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 2, supported: 1, .. })));
+}
+
+#[test]
+fn impossible_contents_under_right_checksums_do_no_harm() {
+    let (mut rng, mut refused) = (Rng(1), 0);
+    for metric in METRICS {
+        let whole = std::fs::read(fixture_path(&format!("f32-{metric}"))).unwrap();
+        for trial in 0..1000 {
+            // Half the trials aim at the table and the settings.
+            let (mut file, at) = (whole.clone(), rng.below(if trial % 2 == 0 { 640 } else { whole.len() } / 4) * 4);
+            let value = [0, 1, 2, 88, 90, 1 << 20, f32::NAN.to_bits(), u32::MAX - 1, u32::MAX][rng.below(9)];
+            file[at..at + 4].copy_from_slice(&value.to_le_bytes());
+            repair_checksums(&mut file);
+            refused += usize::from(!open_and_use(&file));
+        }
+    }
+    assert!((1000..3000).contains(&refused), "{refused}");
+}
+
+#[test]
+fn a_stream_that_claims_terabytes_is_cut_off_without_allocating_them() {
+    let mut file = std::fs::read(fixture_path("f32-l2")).unwrap();
+    file[12..16].copy_from_slice(&1u32.to_le_bytes());
+    file[24..40].copy_from_slice(bytemuck::bytes_of(&[128u64, 1 << 50]));
+    file[40..128].fill(0);
+    repair_checksums(&mut file);
+    assert!(Index::read_from(&file[..]).unwrap_err().to_string().contains("cut off"));
+}
+
+/// Zero pages cost nothing until they are written, so this needs address space and no memory.
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+#[test]
+fn offsets_are_right_past_four_billion_elements() {
+    use rnnd_distance::kernels::floats::Measure;
+    use rnnd_distance::{Buffer, Isa, Kind, Matrix, Points};
+    let (dim, last) = (1 << 16, (1 << 16) + 3);
+    let mut values = memmap2::MmapOptions::new().len((last + 1) * dim).no_reserve_swap().map_anon().unwrap();
+    values[last * dim + 5] = 7;
+    let matrix = Matrix::new(Buffer::sharing(values), Kind::U8, dim).unwrap();
+    let (points, mut found) = (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::new());
+    points.measure(Measure::SquaredL2, &vec![0.0; dim], &[3, last as u32], |_, squared| found.push(squared));
+    assert_eq!(found, [0.0, 49.0]);
+}

@@ -1,0 +1,11 @@
+//! The library as its users see it, against brute force. One binary, so that it links once.
+
+mod bad_input;
+mod building;
+mod damage;
+mod files;
+mod model;
+mod searching;
+mod shapes;
+mod support;
+mod updating;

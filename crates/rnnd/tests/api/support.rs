@@ -1,0 +1,85 @@
+//! Synthetic data, and brute force in `f64`.
+
+use rnnd::{Hit, Index, Metric, Rows, Search};
+use rnnd_distance::random;
+
+pub const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
+
+pub struct Rng(pub u64);
+
+impl Rng {
+    fn next(&mut self) -> u64 {
+        self.0 = random::mix(self.0, 1);
+        self.0
+    }
+
+    pub fn below(&mut self, bound: usize) -> usize {
+        random::below(self.next(), 0, bound)
+    }
+
+    pub fn normal(&mut self) -> f32 {
+        random::normal(self.next(), 0)
+    }
+
+    pub fn noise(&mut self, count: usize, dim: usize) -> Vec<Vec<f32>> {
+        (0..count).map(|_| (0..dim).map(|_| self.normal()).collect()).collect()
+    }
+
+    /// Rows near a 12-dimensional subspace, which is the same for every call.
+    pub fn sheet(&mut self, count: usize, dim: usize) -> Vec<Vec<f32>> {
+        let axes = Self(99).noise(dim, 12);
+        let place = |weights: Vec<f32>| axes.iter().map(|axis| dot(axis, &weights) as f32 / 3.5 + 0.02 * self.normal()).collect();
+        Self(self.0 ^ 7).noise(count, 12).into_iter().map(place).collect()
+    }
+}
+
+fn dot(a: &[f32], b: &[f32]) -> f64 {
+    a.iter().zip(b).map(|(&a, &b)| f64::from(a) * f64::from(b)).sum()
+}
+
+pub fn distance(metric: Metric, a: &[f32], b: &[f32]) -> f64 {
+    match metric {
+        Metric::L2 => a.iter().zip(b).map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2)).sum(),
+        Metric::Cosine => 1.0 - dot(a, b) / (dot(a, a).sqrt() * dot(b, b).sqrt()).max(f64::MIN_POSITIVE),
+        _ => -dot(a, b),
+    }
+}
+
+pub fn rows(values: &[Vec<f32>]) -> Rows<'static> {
+    Rows::owned(values.concat(), values[0].len()).unwrap()
+}
+
+pub fn build(metric: Metric, base: &[Vec<f32>]) -> Index {
+    Index::builder().metric(metric).build(rows(base)).unwrap()
+}
+
+pub fn bytes(index: &Index) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    index.write_to(&mut bytes).unwrap();
+    bytes
+}
+
+pub fn find(index: &Index, query: &[f32], search: Search<'_>) -> Vec<Hit> {
+    let mut hits = Vec::new();
+    index.search_with(query, &search, &mut hits).unwrap();
+    hits
+}
+
+/// Tie-aware recall among the rows of `base` that `allow` accepts. Each answer must be full, sorted and distinct.
+pub fn recall_among(index: &Index, base: &[Vec<f32>], queries: &[Vec<f32>], k: usize, search: Search<'_>, allow: impl Fn(u64) -> bool) -> f64 {
+    let answers = index.search_batch(&rows(queries), &search).unwrap();
+    let per_query = queries.iter().zip(answers.iter()).map(|(query, hits)| {
+        let to = |id: u64| distance(index.metric(), query, &base[id as usize]);
+        let mut all: Vec<f64> = (0..base.len() as u64).filter(|&id| allow(id)).map(to).collect();
+        let wanted = k.min(all.len());
+        let bound = *all.select_nth_unstable_by(wanted - 1, f64::total_cmp).1;
+        let ids: std::collections::HashSet<u64> = hits.iter().map(|hit| hit.id).filter(|&id| allow(id)).collect();
+        assert!(ids.len() == wanted && hits.len() == wanted && hits.is_sorted_by_key(|hit| hit.distance), "{hits:?}");
+        ids.into_iter().filter(|&id| to(id) <= bound + 1e-6 * bound.abs() + 1e-300).count() as f64 / wanted as f64
+    });
+    per_query.sum::<f64>() / queries.len() as f64
+}
+
+pub fn recall(index: &Index, base: &[Vec<f32>], queries: &[Vec<f32>], k: usize, beam: usize) -> f64 {
+    recall_among(index, base, queries, k, Search::nearest(k).beam(beam), |_| true)
+}
