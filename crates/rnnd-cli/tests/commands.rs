@@ -1,0 +1,220 @@
+//! The binary, run as a user runs it.
+
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use rnnd_distance::{Isa, random};
+use serde_json::Value;
+
+/// A scratch folder with `base.fvecs` and `query.fvecs`.
+struct Desk(tempfile::TempDir);
+
+impl Desk {
+    fn new(rows: u64, dim: u64) -> Self {
+        let desk = Self(tempfile::tempdir().unwrap());
+        for (name, rows) in [("base.fvecs", rows), ("query.fvecs", 50)] {
+            let row = |row| [dim as u32].into_iter().chain((0..dim).map(move |at| random::normal(rows, row * dim + at).to_bits()));
+            desk.put(name, (0..rows).flat_map(row).flat_map(u32::to_le_bytes).collect::<Vec<_>>());
+        }
+        desk
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn put(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    fn get(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.path(name)).unwrap()
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_rnnd"));
+        command.args(line.split(' ')).current_dir(&self.0).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    /// Runs a command under a shell's limits.
+    #[cfg(unix)]
+    fn limited(&self, limits: &str, line: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{limits}; exec \"$0\" {line}"), env!("CARGO_BIN_EXE_rnnd")]).current_dir(&self.0);
+        command
+    }
+
+    #[track_caller]
+    fn run(&self, line: &str) -> String {
+        let output = self.command(line).output().unwrap();
+        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
+    }
+
+    #[cfg(unix)]
+    fn temporary_files(&self) -> Vec<PathBuf> {
+        let paths = self.0.path().read_dir().unwrap().map(|entry| entry.unwrap().path());
+        paths.filter(|path| path.extension().is_some_and(|extension| extension == "tmp")).collect()
+    }
+}
+
+#[track_caller]
+fn refuses(command: &mut Command, code: i32, cause: &str) {
+    let output = command.output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.code() == Some(code) && message.contains(cause), "{:?}: {message}", output.status);
+}
+
+#[test]
+fn from_a_file_to_answers() {
+    let desk = Desk::new(3000, 8);
+    let built = desk.json("build base.fvecs -o x.rnnd --metric cosine");
+    assert!(built["phase_seconds"]["descent"].as_f64() < built["build_seconds"].as_f64() && built["distances_per_row"].as_f64() > Some(1.0));
+    let info = desk.json("info x.rnnd");
+    assert_eq!([&info["vectors"], &info["dim"], &info["unreachable"]], [3000, 8, 0]);
+    assert_eq!((&info["metric"], &desk.json("verify x.rnnd")["sound"]), (&"cosine".into(), &true.into()));
+
+    desk.run("truth base.fvecs query.fvecs -o truth.ivecs -k 10 --metric cosine");
+    desk.run("search x.rnnd query.fvecs --beam 500 --mmap -o found.ivecs");
+    assert_eq!(desk.get("found.ivecs"), desk.get("truth.ivecs"));
+    let points = &desk.json("eval x.rnnd query.fvecs --truth truth.ivecs --beam 10,500 --max-degree 4")["points"];
+    assert!(points[0]["recall"].as_f64() < points[1]["recall"].as_f64() && points[0]["distance_evals"].as_f64() < points[1]["distance_evals"].as_f64());
+
+    let tuned = desk.json("tune x.rnnd --recall 0.99");
+    assert_eq!(desk.json("eval x.rnnd query.fvecs")["points"][0]["beam"], tuned["beam"]);
+    desk.run("knn base.fvecs -k 5 -o knn.ivecs");
+    assert_eq!(desk.get("knn.ivecs").len(), 3000 * 6 * 4);
+    assert!(desk.run("demo --rows 2000").contains("recall@10"));
+}
+
+#[test]
+fn words_come_back_through_updates_and_filters() {
+    let desk = Desk::new(1, 1);
+    desk.put("words.txt", "ant 0.0 0.5\nbee 1.0 0.5\ncat 2.0 0.5\n");
+    desk.put("more.txt", "dog 3.0 0.5\n");
+    desk.put("moved.txt", "ant 9.0 0.5\n");
+    desk.put("list.txt", "bee\n");
+    desk.put("q.csv", "0.1,0.5\n");
+    let found = |flags: &str| desk.json(&format!("search x.rnnd q.csv{flags}"))["hits"].as_array().unwrap().iter().map(|hit| hit["label"].as_str().unwrap()).collect::<String>();
+    desk.run("build words.txt -o x.rnnd");
+    assert_eq!([found(""), found(" --radius 1"), found(" --among list.txt")], ["antbeecat", "antbee", "bee"]);
+    for line in ["add x.rnnd more.txt", "add x.rnnd moved.txt --replace", "remove x.rnnd --ids list.txt"] {
+        desk.run(line);
+    }
+    desk.put("ids.csv", "id,word,x,y\n70,eel,5.5,0.5\n");
+    desk.run("build ids.csv -o y.rnnd");
+    assert_eq!(found(""), "catdogant");
+    assert_eq!(desk.json("merge x.rnnd y.rnnd -o z.rnnd")["vectors"], 4);
+}
+
+#[test]
+fn refusals_name_the_file_and_the_cause() {
+    let desk = Desk::new(100, 8);
+    desk.run("build base.fvecs -o x.rnnd");
+    desk.put("short.csv", "1.5,2\n");
+    desk.put("cut.rnnd", &desk.get("x.rnnd")[..900]);
+    for (line, code, cause) in [
+        ("build missing.fvecs -o y.rnnd", 1, "missing.fvecs: "),
+        ("build base.fvecs -o base.fvecs", 1, "also an input"),
+        ("build base.fvecs -o y.rnnd --repeats 2", 2, "--preset paper"),
+        ("build x.rnnd -o y.rnnd", 1, "it is an rnnd index"),
+        ("search x.rnnd short.csv", 1, "short.csv: wrong dimension: expected 8 values in a row, found 2"),
+        ("search x.rnnd query.fvecs -k 0", 2, "-k"),
+        ("search x.rnnd query.fvecs -o out.xyz", 2, "--format"),
+        ("truth base.fvecs short.csv", 1, "short.csv: wrong dimension"),
+        ("verify cut.rnnd", 1, "cut.rnnd: not a sound rnnd index: it is cut off"),
+    ] {
+        refuses(&mut desk.command(line), code, cause);
+    }
+    refuses(desk.command("info x.rnnd").env("RNND_ISA", if cfg!(target_arch = "aarch64") { "avx2" } else { "neon" }), 1, "lacks");
+}
+
+#[test]
+fn every_instruction_set_can_be_forced_and_builds_the_same_bytes() {
+    let desk = Desk::new(5000, 70);
+    desk.run("build base.fvecs -o best.rnnd");
+    for isa in Isa::available() {
+        let output = desk.command("build base.fvecs -o x.rnnd --json").env("RNND_ISA", isa.name()).output().unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["isa"], isa.name());
+        assert!(desk.get("x.rnnd") == desk.get("best.rnnd"));
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_quietly() {
+    let desk = Desk::new(3000, 8);
+    desk.run("build base.fvecs -o x.rnnd");
+    let mut child = desk.command("search x.rnnd base.fvecs").spawn().unwrap();
+    drop(child.stdout.take());
+    let output = child.wait_with_output().unwrap();
+    assert!(output.status.success() && output.stderr.is_empty());
+}
+
+#[cfg(unix)]
+#[test]
+fn a_full_disk_leaves_the_old_index() {
+    let desk = Desk::new(3000, 8);
+    desk.put("x.rnnd", "old");
+    refuses(&mut desk.limited("trap '' XFSZ; ulimit -f 100", "build base.fvecs -o x.rnnd"), 1, "x.rnnd: ");
+    assert_eq!((desk.get("x.rnnd"), desk.temporary_files()), (b"old".to_vec(), vec![]));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn running_out_of_memory_is_an_error() {
+    let desk = Desk::new(1, 1);
+    desk.put("huge.fbin", [20_000_000u32.to_le_bytes(), 32u32.to_le_bytes()].concat());
+    std::fs::File::options().write(true).open(desk.path("huge.fbin")).unwrap().set_len(8 + 20_000_000 * 32 * 4).unwrap();
+    refuses(&mut desk.limited("ulimit -v 1000000", "build huge.fbin -o x.rnnd --threads 2"), 1, "out of memory");
+}
+
+/// Starts a save over an old index `rounds` times, and calls `stop` at a random moment of each. Returns how many
+/// left a temporary file behind.
+#[cfg(unix)]
+fn stop_saves(rounds: u64, stop: impl Fn(&mut std::process::Child)) -> usize {
+    let desk = Desk::new(300, 2048);
+    desk.run("build base.fvecs -o x.rnnd");
+    let old = desk.get("x.rnnd");
+    let start = || {
+        desk.put("x.rnnd", &old);
+        let mut child = desk.command("remove x.rnnd 7").spawn().unwrap();
+        while desk.temporary_files().is_empty() && child.try_wait().unwrap().is_none() {}
+        (child, std::time::Instant::now())
+    };
+    let (mut child, began) = start();
+    child.wait().unwrap();
+    let (duration, new) = (began.elapsed(), desk.get("x.rnnd"));
+    assert!(new != old);
+    let round = |&round: &u64| {
+        let (mut child, _) = start();
+        std::thread::sleep(duration * random::below(1, round, 100) as u32 / 100 * u32::from(round % 4 > 0));
+        stop(&mut child);
+        child.wait().unwrap();
+        assert!([&old, &new].contains(&&desk.get("x.rnnd")), "round {round} lost the index");
+        desk.temporary_files().into_iter().map(|path| std::fs::remove_file(path).unwrap()).count() > 0
+    };
+    (0..rounds).filter(round).count()
+}
+
+#[cfg(unix)]
+#[test]
+fn two_hundred_kills_during_a_save_lose_nothing() {
+    assert!(stop_saves(200, |child| child.kill().unwrap()) > 0, "no kill came during the save");
+}
+
+#[cfg(unix)]
+#[test]
+fn ctrl_c_leaves_no_partial_file() {
+    let interrupt = |child: &mut std::process::Child| {
+        if child.try_wait().unwrap().is_none() {
+            Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap();
+        }
+    };
+    assert_eq!(stop_saves(20, interrupt), 0);
+}

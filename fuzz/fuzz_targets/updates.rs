@@ -1,0 +1,11 @@
+//! Sequences of updates against a plain map.
+
+#![no_main]
+
+#[path = "../../crates/rnnd/tests/api/model.rs"]
+mod model;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let mut bytes = data.iter().copied().cycle();
+    model::run((data.len() / 8).min(60), &mut || bytes.next().unwrap_or(0));
+});
