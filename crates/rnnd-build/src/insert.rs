@@ -107,7 +107,8 @@ pub(crate) fn splice(
         }
         let evicted = if targets.len() == layer.stride() { targets.pop() } else { None };
         targets.push(to);
-        let mut edges: Vec<Edge> = targets.iter().zip(lengths(from, &targets)).map(|(&to, length)| Edge::new(to, length)).collect();
+        let mut edges: Vec<Edge> =
+            targets.iter().zip(lengths(from, &targets)).map(|(&to, length)| Edge::new(to, length)).collect();
         edges.sort_unstable();
         layer.set(from, &edges.into_iter().map(Edge::target).collect::<Vec<_>>()).map(|()| evicted)
     };

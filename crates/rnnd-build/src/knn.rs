@@ -48,7 +48,8 @@ pub fn nearest_neighbors(
             || Join::new(source),
             |join, (task, lists)| {
                 let vertices = ((task * TASK) as u32..).zip(lists.chunks_exact_mut(width));
-                let found = vertices.map(|(vertex, list)| join.run(vertex, &partners, k, list, &adjacency)).sum::<usize>();
+                let found =
+                    vertices.map(|(vertex, list)| join.run(vertex, &partners, k, list, &adjacency)).sum::<usize>();
                 monitor.check().map(|()| found)
             },
         );
@@ -76,7 +77,14 @@ impl<'a> Join<'a> {
 
     /// Measures a vertex against its partners' partners and keeps the nearest, both in `list` and as its next
     /// partners. Returns how many of the first `k` it had not known.
-    fn run(&mut self, vertex: u32, partners: &rnnd_graph::Layer, k: usize, list: &mut [u32], adjacency: &Adjacency) -> usize {
+    fn run(
+        &mut self,
+        vertex: u32,
+        partners: &rnnd_graph::Layer,
+        k: usize,
+        list: &mut [u32],
+        adjacency: &Adjacency,
+    ) -> usize {
         let own = partners.neighbors(vertex);
         self.visited.reset(partners.vertices());
         self.visited.meet(&[vertex]);
@@ -89,7 +97,8 @@ impl<'a> Join<'a> {
         }
         let met = &self.visited.met()[1..];
         self.edges.clear();
-        self.edges.extend(met.iter().zip(self.ruler.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)));
+        self.edges
+            .extend(met.iter().zip(self.ruler.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)));
         if self.edges.len() > list.len() {
             self.edges.select_nth_unstable(list.len());
             self.edges.truncate(list.len());

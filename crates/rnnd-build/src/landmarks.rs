@@ -26,7 +26,8 @@ pub(crate) fn raise(
         return Ok(Vec::new());
     }
     let below = Buffer::copied(&choose(bottom, &mut Ruler::new(source, precision))?)?;
-    let (codes, rows) = (source.codes.pick(&below)?, Buffer::from_fn(below.len(), |at| source.rows[below[at] as usize])?);
+    let (codes, rows) =
+        (source.codes.pick(&below)?, Buffer::from_fn(below.len(), |at| source.rows[below[at] as usize])?);
     let source = Source { codes: &codes, rows: &rows, ..source };
     let mut layer = link(source)?;
     let mut upper = raise(source, &mut layer, precision, link)?;

@@ -61,13 +61,19 @@ pub struct Vertices {
 
 impl Vertices {
     /// Codes `rows`, partitions them, and numbers them by part.
-    fn arrange(points: Points<'_>, rows: &[u32], seed: u64, monitor: &Monitor<'_>) -> Result<(Self, Partition), Stopped> {
+    fn arrange(
+        points: Points<'_>,
+        rows: &[u32],
+        seed: u64,
+        monitor: &Monitor<'_>,
+    ) -> Result<(Self, Partition), Stopped> {
         monitor.enter(Phase::Codes)?;
         let quantizer = codes::train(points, rows, Training { seed, may_project: true })?;
         let codes = Codes::encode(&quantizer, points, rows, &|| monitor.cancelled())?;
 
         monitor.enter(Phase::Partition)?;
-        let mut partition = Partition::new(Source { quantizer: &quantizer, codes: &codes, points, rows }, seed, monitor)?;
+        let mut partition =
+            Partition::new(Source { quantizer: &quantizer, codes: &codes, points, rows }, seed, monitor)?;
         let order = partition.renumber()?;
         let rows = Buffer::from_fn(order.len(), |vertex| rows[order[vertex] as usize])?;
         Ok((Self { rows, quantizer, codes: codes.pick(&order)? }, partition))
@@ -97,7 +103,8 @@ pub fn build(
     let mut bottom = link(source, Some(partition), method, seed, monitor)?;
 
     monitor.enter(Phase::Landmarks)?;
-    let upper = landmarks::raise(source, &mut bottom, method.precision(), &|source| link(source, None, method, seed, monitor))?;
+    let upper =
+        landmarks::raise(source, &mut bottom, method.precision(), &|source| link(source, None, method, seed, monitor))?;
     Ok((vertices, Graph { bottom, upper }))
 }
 

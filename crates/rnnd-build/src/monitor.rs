@@ -80,8 +80,13 @@ impl Default for Monitor<'_> {
 impl<'a> Monitor<'a> {
     /// `progress` hears the share of the whole build that is done. Both are called from any thread.
     pub fn new(progress: &'a (dyn Fn(Phase, f64) + Sync), cancel: &'a (dyn Fn() -> bool + Sync)) -> Self {
-        let state =
-            State { phase: Phase::Rows, since: Instant::now(), finished: Vec::new(), reported: 0.0, tally: Tally::default() };
+        let state = State {
+            phase: Phase::Rows,
+            since: Instant::now(),
+            finished: Vec::new(),
+            reported: 0.0,
+            tally: Tally::default(),
+        };
         Self { progress, cancel, cancelled: AtomicBool::new(false), state: Mutex::new(state) }
     }
 

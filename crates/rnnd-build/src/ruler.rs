@@ -86,7 +86,12 @@ impl<'a> Ruler<'a> {
             self.measure_all_in_full(from, to);
         } else {
             let Source { codes, points, .. } = self.source;
-            codes.distances(points.isa, codes.as_probe(points.isa, from, &mut self.probe), Batch { ids: to, ahead: &[] }, &mut self.lengths);
+            codes.distances(
+                points.isa,
+                codes.as_probe(points.isa, from, &mut self.probe),
+                Batch { ids: to, ahead: &[] },
+                &mut self.lengths,
+            );
             // The kernel fills whole groups of four by repeating the last distance.
             let fours = &self.lengths.as_chunks::<4>().0[..to.len().div_ceil(4)];
             let under = |four: &[f32; 4]| four.iter().fold(false, |any, &length| any | (length < self.highest_floor));
@@ -124,8 +129,13 @@ impl<'a> Ruler<'a> {
             return;
         }
         self.tally.fallbacks += self.rows.len() as u64;
-        points.measure(Measure::SquaredL2, points.get(rows[from as usize], &mut self.point), &self.rows, |at, squared| {
-            self.lengths[self.places[at]] = quantizer.units(squared);
-        });
+        points.measure(
+            Measure::SquaredL2,
+            points.get(rows[from as usize], &mut self.point),
+            &self.rows,
+            |at, squared| {
+                self.lengths[self.places[at]] = quantizer.units(squared);
+            },
+        );
     }
 }

@@ -6,7 +6,11 @@ use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 ///
 /// Pinning keeps to the cores that the calling thread may use, takes physical cores before their siblings,
 /// and starts over when threads outnumber them.
-pub fn pool(threads: usize, pin: bool, siblings_of: impl Fn(usize) -> Option<String>) -> Result<(ThreadPool, usize), ThreadPoolBuildError> {
+pub fn pool(
+    threads: usize,
+    pin: bool,
+    siblings_of: impl Fn(usize) -> Option<String>,
+) -> Result<(ThreadPool, usize), ThreadPoolBuildError> {
     let pool = ThreadPoolBuilder::new().num_threads(threads).thread_name(|at| format!("rnnd-{at}")).build()?;
     if !pin {
         return Ok((pool, 0));
@@ -23,8 +27,9 @@ pub fn pool(threads: usize, pin: bool, siblings_of: impl Fn(usize) -> Option<Str
 /// Orders CPUs by how many of their siblings come before them. Siblings are those for which `siblings_of` agrees.
 fn physical_first(cpus: impl Iterator<Item = usize>, siblings_of: impl Fn(usize) -> Option<String>) -> Vec<usize> {
     let mut seen = std::collections::HashMap::new();
-    let mut ranked: Vec<(usize, usize)> =
-        cpus.map(|cpu| (siblings_of(cpu).map_or(1, |core| *seen.entry(core).and_modify(|n| *n += 1).or_insert(1)), cpu)).collect();
+    let mut ranked: Vec<(usize, usize)> = cpus
+        .map(|cpu| (siblings_of(cpu).map_or(1, |core| *seen.entry(core).and_modify(|n| *n += 1).or_insert(1)), cpu))
+        .collect();
     ranked.sort_unstable();
     ranked.into_iter().map(|(_, cpu)| cpu).collect()
 }

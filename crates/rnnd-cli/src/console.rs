@@ -41,7 +41,8 @@ impl<T, E: Display> About<T> for Result<T, E> {
 /// Writes a line to standard error. It may quote a file, so control characters are escaped.
 pub fn tell(kind: &str, message: impl Display) {
     let safe = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-    let _nowhere_to_report = writeln!(io::stderr(), "{kind}: {}", message.to_string().chars().map(safe).collect::<String>());
+    let _nowhere_to_report =
+        writeln!(io::stderr(), "{kind}: {}", message.to_string().chars().map(safe).collect::<String>());
 }
 
 #[derive(Clone, Copy)]
@@ -60,7 +61,8 @@ impl Console {
 /// Shows the build's progress on a terminal, until the builder is dropped.
 pub fn with_progress_bar(builder: Builder<'_>) -> Builder<'_> {
     const STEPS: f64 = 1000.0;
-    let style = ProgressStyle::with_template("{msg:10} {wide_bar} {percent:>3}% {elapsed}").expect("the template is valid");
+    let style =
+        ProgressStyle::with_template("{msg:10} {wide_bar} {percent:>3}% {elapsed}").expect("the template is valid");
     let bar = ProgressBar::new(STEPS as u64).with_style(style).with_finish(ProgressFinish::AndClear);
     builder.progress(move |progress| {
         bar.set_message(progress.phase);

@@ -47,7 +47,11 @@ impl<W: Write> Write for Interruptible<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         /// Bytes written between looks at the flag.
         const PIECE: usize = 16 << 20;
-        if INTERRUPTED.load(Relaxed) { Err(io::Error::other("interrupted")) } else { self.0.write(&bytes[..bytes.len().min(PIECE)]) }
+        if INTERRUPTED.load(Relaxed) {
+            Err(io::Error::other("interrupted"))
+        } else {
+            self.0.write(&bytes[..bytes.len().min(PIECE)])
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -123,7 +123,9 @@ pub fn check_output(output: &Path, inputs: &[impl AsRef<Path>]) -> Outcome {
         return Err("its folder does not exist").about(output);
     }
     let Ok(existing) = output.canonicalize() else { return Ok(()) };
-    if existing.is_file() && inputs.iter().any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == existing)) {
+    if existing.is_file()
+        && inputs.iter().any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == existing))
+    {
         return Err("it is also an input, and would be overwritten").about(output);
     }
     Ok(())
@@ -162,7 +164,14 @@ impl Writing {
     }
 
     /// Writes `results`, which show `answers` and took `seconds` to find.
-    pub fn write(&self, results: Results<'_>, format: Output, answers: &Answers, seconds: f64, console: Console) -> Outcome {
+    pub fn write(
+        &self,
+        results: Results<'_>,
+        format: Output,
+        answers: &Answers,
+        seconds: f64,
+        console: Console,
+    ) -> Outcome {
         if let Some(path) = &self.distances {
             interrupt::shielded(|| results.save(path, Output::NpyDistances))?;
         }
@@ -171,7 +180,8 @@ impl Writing {
             return Ok(results.for_terminal(out.is_terminal()).write_to(out, format)?);
         };
         interrupt::shielded(|| results.save(path, format))?;
-        let text = format!("wrote the neighbours of {} vectors to {}, found in {seconds:.3} s", answers.len(), path.display());
+        let text =
+            format!("wrote the neighbours of {} vectors to {}, found in {seconds:.3} s", answers.len(), path.display());
         if console.json {
             return console.report(json!({ "queries": answers.len(), "seconds": seconds }), text);
         }

@@ -13,7 +13,9 @@ impl Desk {
     fn new(rows: u64, dim: u64) -> Self {
         let desk = Self(tempfile::tempdir().unwrap());
         for (name, rows) in [("base.fvecs", rows), ("query.fvecs", 50)] {
-            let row = |row| [dim as u32].into_iter().chain((0..dim).map(move |at| random::normal(rows, row * dim + at).to_bits()));
+            let row = |row| {
+                [dim as u32].into_iter().chain((0..dim).map(move |at| random::normal(rows, row * dim + at).to_bits()))
+            };
             desk.put(name, (0..rows).flat_map(row).flat_map(u32::to_le_bytes).collect::<Vec<_>>());
         }
         desk
@@ -75,7 +77,10 @@ fn refuses(command: &mut Command, code: i32, cause: &str) {
 fn from_a_file_to_answers() {
     let desk = Desk::new(3000, 8);
     let built = desk.json("build base.fvecs -o x.rnnd --metric cosine");
-    assert!(built["phase_seconds"]["descent"].as_f64() < built["build_seconds"].as_f64() && built["distances_per_row"].as_f64() > Some(1.0));
+    assert!(
+        built["phase_seconds"]["descent"].as_f64() < built["build_seconds"].as_f64()
+            && built["distances_per_row"].as_f64() > Some(1.0)
+    );
     let info = desk.json("info x.rnnd");
     assert_eq!([&info["vectors"], &info["dim"], &info["unreachable"]], [3000, 8, 0]);
     assert_eq!((&info["metric"], &desk.json("verify x.rnnd")["sound"]), (&"cosine".into(), &true.into()));
@@ -84,7 +89,10 @@ fn from_a_file_to_answers() {
     desk.run("search x.rnnd query.fvecs --beam 500 --mmap -o found.ivecs");
     assert_eq!(desk.get("found.ivecs"), desk.get("truth.ivecs"));
     let points = &desk.json("eval x.rnnd query.fvecs --truth truth.ivecs --beam 10,500 --max-degree 4")["points"];
-    assert!(points[0]["recall"].as_f64() < points[1]["recall"].as_f64() && points[0]["distance_evals"].as_f64() < points[1]["distance_evals"].as_f64());
+    assert!(
+        points[0]["recall"].as_f64() < points[1]["recall"].as_f64()
+            && points[0]["distance_evals"].as_f64() < points[1]["distance_evals"].as_f64()
+    );
 
     let tuned = desk.json("tune x.rnnd --recall 0.99");
     assert_eq!(desk.json("eval x.rnnd query.fvecs")["points"][0]["beam"], tuned["beam"]);
@@ -101,7 +109,14 @@ fn words_come_back_through_updates_and_filters() {
     desk.put("moved.txt", "ant 9.0 0.5\n");
     desk.put("list.txt", "bee\n");
     desk.put("q.csv", "0.1,0.5\n");
-    let found = |flags: &str| desk.json(&format!("search x.rnnd q.csv{flags}"))["hits"].as_array().unwrap().iter().map(|hit| hit["label"].as_str().unwrap()).collect::<String>();
+    let found = |flags: &str| {
+        desk.json(&format!("search x.rnnd q.csv{flags}"))["hits"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|hit| hit["label"].as_str().unwrap())
+            .collect::<String>()
+    };
     desk.run("build words.txt -o x.rnnd");
     assert_eq!([found(""), found(" --radius 1"), found(" --among list.txt")], ["antbeecat", "antbee", "bee"]);
     for line in ["add x.rnnd more.txt", "add x.rnnd moved.txt --replace", "remove x.rnnd --ids list.txt"] {
@@ -132,7 +147,11 @@ fn refusals_name_the_file_and_the_cause() {
     ] {
         refuses(&mut desk.command(line), code, cause);
     }
-    refuses(desk.command("info x.rnnd").env("RNND_ISA", if cfg!(target_arch = "aarch64") { "avx2" } else { "neon" }), 1, "lacks");
+    refuses(
+        desk.command("info x.rnnd").env("RNND_ISA", if cfg!(target_arch = "aarch64") { "avx2" } else { "neon" }),
+        1,
+        "lacks",
+    );
 }
 
 #[test]
@@ -170,7 +189,12 @@ fn a_full_disk_leaves_the_old_index() {
 fn running_out_of_memory_is_an_error() {
     let desk = Desk::new(1, 1);
     desk.put("huge.fbin", [20_000_000u32.to_le_bytes(), 32u32.to_le_bytes()].concat());
-    std::fs::File::options().write(true).open(desk.path("huge.fbin")).unwrap().set_len(8 + 20_000_000 * 32 * 4).unwrap();
+    std::fs::File::options()
+        .write(true)
+        .open(desk.path("huge.fbin"))
+        .unwrap()
+        .set_len(8 + 20_000_000 * 32 * 4)
+        .unwrap();
     refuses(&mut desk.limited("ulimit -v 1000000", "build huge.fbin -o x.rnnd --threads 2"), 1, "out of memory");
 }
 

@@ -28,7 +28,13 @@ fn bytes(count: usize, mask: u8) -> Vec<u8> {
 }
 
 /// Times what `prepare` returns, which handles `distances` pairs, for each ISA and size.
-fn each<F: FnMut()>(criterion: &mut Criterion, name: &str, sizes: &[usize], distances: usize, prepare: impl Fn(Isa, usize) -> F) {
+fn each<F: FnMut()>(
+    criterion: &mut Criterion,
+    name: &str,
+    sizes: &[usize],
+    distances: usize,
+    prepare: impl Fn(Isa, usize) -> F,
+) {
     let mut group = criterion.benchmark_group(name);
     group.throughput(Throughput::Elements(distances as u64));
     for isa in Isa::available() {
@@ -41,7 +47,9 @@ fn each<F: FnMut()>(criterion: &mut Criterion, name: &str, sizes: &[usize], dist
 
 fn in_floats(criterion: &mut Criterion) {
     type Pair = fn(Isa, &[f32], &[f32]) -> f32;
-    for (name, pair, what) in [("l2", floats::squared_l2 as Pair, Measure::SquaredL2), ("dot", floats::dot, Measure::Dot)] {
+    for (name, pair, what) in
+        [("l2", floats::squared_l2 as Pair, Measure::SquaredL2), ("dot", floats::dot, Measure::Dot)]
+    {
         each(criterion, name, &DIMS, 1, |isa, dim| {
             let values = normals(2 * dim);
             move || _ = black_box(pair(isa, black_box(&values[..dim]), &values[dim..]))

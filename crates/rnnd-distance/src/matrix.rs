@@ -168,7 +168,12 @@ impl Matrix {
     }
 
     /// A matrix of `len` rows, which `row` supplies, in parallel.
-    pub fn gather<'a>(kind: Kind, dim: usize, len: usize, row: impl Fn(usize) -> &'a [u8] + Sync) -> Result<Self, OutOfMemory> {
+    pub fn gather<'a>(
+        kind: Kind,
+        dim: usize,
+        len: usize,
+        row: impl Fn(usize) -> &'a [u8] + Sync,
+    ) -> Result<Self, OutOfMemory> {
         use rayon::prelude::*;
         let mut bytes = Buffer::zeroed(len.saturating_mul(dim * kind.size()))?;
         let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());

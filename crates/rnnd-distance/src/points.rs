@@ -107,7 +107,14 @@ impl<'a> Points<'a> {
     }
 
     fn measure_in_f32(&self, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
-        typed!(self.matrix.kind(), self.matrix.bytes(), |values| one_to_several(self.isa, what, query, (values, self.scales), rows, out));
+        typed!(self.matrix.kind(), self.matrix.bytes(), |values| one_to_several(
+            self.isa,
+            what,
+            query,
+            (values, self.scales),
+            rows,
+            out
+        ));
     }
 
     #[cold]

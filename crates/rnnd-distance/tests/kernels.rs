@@ -24,7 +24,8 @@ fn the_level_that_ci_expects_is_the_one_in_use() {
 
 fn floats_agree<T: Value>(query: &[f32], values: Vec<T>) {
     for scales in [None, Some(&[0.5, 1.0, 3.0, 1e-3, 7.7, 1e3, 0.1][..])] {
-        let bits: Vec<_> = Isa::available().into_iter().map(|isa| oracles::floats(isa, query, &values, scales)).collect();
+        let bits: Vec<_> =
+            Isa::available().into_iter().map(|isa| oracles::floats(isa, query, &values, scales)).collect();
         assert!(bits.iter().all(|other| *other == bits[0]), "instruction sets round differently at {}", query.len());
     }
 }

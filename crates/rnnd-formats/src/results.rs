@@ -93,9 +93,13 @@ impl<'a> Results<'a> {
         self.check_ids(format).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         let out = &mut BufWriter::with_capacity(1 << 16, out);
         match format {
-            Output::Ivecs => self.matrix(out, &(self.width as i32).to_le_bytes(), |hit| hit.map_or(-1, |hit| hit.id as i32).to_le_bytes()),
+            Output::Ivecs => self.matrix(out, &(self.width as i32).to_le_bytes(), |hit| {
+                hit.map_or(-1, |hit| hit.id as i32).to_le_bytes()
+            }),
             Output::Npy => self.npy(out, "<i8", |hit| hit.map_or(-1, |hit| hit.id as i64).to_le_bytes()),
-            Output::NpyDistances => self.npy(out, "<f4", |hit| hit.map_or(f32::INFINITY, |hit| hit.distance).to_le_bytes()),
+            Output::NpyDistances => {
+                self.npy(out, "<f4", |hit| hit.map_or(f32::INFINITY, |hit| hit.distance).to_le_bytes())
+            }
             Output::Csv => self.csv(out),
             Output::JsonLines => self.json_lines(out),
             Output::Table => self.table(out),
@@ -120,15 +124,29 @@ impl<'a> Results<'a> {
         }
     }
 
-    fn matrix<const N: usize>(&self, out: &mut impl Write, prefix: &[u8], cell: impl Fn(Option<&Hit>) -> [u8; N]) -> io::Result<()> {
+    fn matrix<const N: usize>(
+        &self,
+        out: &mut impl Write,
+        prefix: &[u8],
+        cell: impl Fn(Option<&Hit>) -> [u8; N],
+    ) -> io::Result<()> {
         self.answers.iter().try_for_each(|hits| {
             out.write_all(prefix)?;
             (0..self.width).try_for_each(|rank| out.write_all(&cell(hits.get(rank))))
         })
     }
 
-    fn npy<const N: usize>(&self, out: &mut impl Write, dtype: &str, cell: impl Fn(Option<&Hit>) -> [u8; N]) -> io::Result<()> {
-        let header = format!("{{'descr': '{dtype}', 'fortran_order': False, 'shape': ({}, {}), }}", self.answers.len(), self.width);
+    fn npy<const N: usize>(
+        &self,
+        out: &mut impl Write,
+        dtype: &str,
+        cell: impl Fn(Option<&Hit>) -> [u8; N],
+    ) -> io::Result<()> {
+        let header = format!(
+            "{{'descr': '{dtype}', 'fortran_order': False, 'shape': ({}, {}), }}",
+            self.answers.len(),
+            self.width
+        );
         // The mark, version 1.0, and a header that pads the start of the data to 128 bytes.
         out.write_all(b"\x93NUMPY\x01\x00\x76\x00")?;
         writeln!(out, "{header:<117}")?;
@@ -143,10 +161,17 @@ impl<'a> Results<'a> {
 
     fn csv(&self, out: &mut impl Write) -> io::Result<()> {
         let (hits, queries) = self.labelled();
-        writeln!(out, "query,rank,id,distance{}{}", if hits { ",label" } else { "" }, if queries { ",query_label" } else { "" })?;
+        writeln!(
+            out,
+            "query,rank,id,distance{}{}",
+            if hits { ",label" } else { "" },
+            if queries { ",query_label" } else { "" }
+        )?;
         for (query, rank, hit) in self.hits() {
             write!(out, "{query},{rank},{},{:?}", hit.id, hit.distance)?;
-            for label in [hits.then(|| (self.labels)(hit.id)), queries.then(|| (self.query_labels)(query))].into_iter().flatten() {
+            for label in
+                [hits.then(|| (self.labels)(hit.id)), queries.then(|| (self.query_labels)(query))].into_iter().flatten()
+            {
                 let label = label.unwrap_or("");
                 write!(out, ",{}", csv_cell(&if self.for_terminal { escaped(label) } else { label.into() }))?;
             }
@@ -156,11 +181,18 @@ impl<'a> Results<'a> {
     }
 
     fn json_lines(&self, out: &mut impl Write) -> io::Result<()> {
-        let field = |label: Option<&str>| label.map_or(String::new(), |label| format!(",\"label\":{}", escaped(&json!(label).to_string())));
+        let field = |label: Option<&str>| {
+            label.map_or(String::new(), |label| format!(",\"label\":{}", escaped(&json!(label).to_string())))
+        };
         for (query, hits) in self.answers.iter().enumerate() {
             write!(out, "{{\"query\":{query}{},\"hits\":[", field((self.query_labels)(query)))?;
             for (rank, Hit { id, distance, .. }) in hits.iter().enumerate() {
-                write!(out, "{}{{\"id\":{id},\"distance\":{distance:?}{}}}", if rank > 0 { "," } else { "" }, field((self.labels)(*id)))?;
+                write!(
+                    out,
+                    "{}{{\"id\":{id},\"distance\":{distance:?}{}}}",
+                    if rank > 0 { "," } else { "" },
+                    field((self.labels)(*id))
+                )?;
             }
             writeln!(out, "]}}")?;
         }
@@ -171,10 +203,23 @@ impl<'a> Results<'a> {
         let name = |query: usize| (self.query_labels)(query).map_or(query.to_string().into(), escaped);
         let names = (0..self.answers.len()).map(|query| name(query).chars().count()).fold(5, usize::max).min(40);
         let ids = self.hits().map(|(.., hit)| hit.id).max().unwrap_or(0).to_string().len().max(2);
-        writeln!(out, "{:<names$}  rank  {:>ids$}  {:>14}{}", "query", "id", "distance", if self.labelled().0 { "  label" } else { "" })?;
+        writeln!(
+            out,
+            "{:<names$}  rank  {:>ids$}  {:>14}{}",
+            "query",
+            "id",
+            "distance",
+            if self.labelled().0 { "  label" } else { "" }
+        )?;
         for (query, rank, hit) in self.hits() {
             let label = (self.labels)(hit.id).map_or(String::new(), |label| format!("  {}", escaped(label)));
-            writeln!(out, "{:<names$}  {rank:>4}  {:>ids$}  {:>14}{label}", name(query), hit.id, format!("{:?}", hit.distance))?;
+            writeln!(
+                out,
+                "{:<names$}  {rank:>4}  {:>ids$}  {:>14}{label}",
+                name(query),
+                hit.id,
+                format!("{:?}", hit.distance)
+            )?;
         }
         Ok(())
     }
@@ -192,7 +237,10 @@ fn escaped(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return text.into();
     }
-    text.chars().map(|c| if is_unsafe(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() }).collect::<String>().into()
+    text.chars()
+        .map(|c| if is_unsafe(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() })
+        .collect::<String>()
+        .into()
 }
 
 /// A quoted cell. An apostrophe keeps a spreadsheet from running one that starts like a formula.

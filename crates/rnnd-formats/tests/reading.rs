@@ -23,7 +23,9 @@ fn same_with(reader: &Reader, name: &str, content: impl AsRef<[u8]>) -> Vec<Stri
     let shown = content.as_ref().escape_ascii().to_string();
     let vectors = read(reader, name, content).unwrap_or_else(|error| panic!("{shown}: {error}"));
     assert_eq!(values(&vectors), ROWS, "{shown}");
-    (0..3).filter_map(|row| vectors.rows.label(row).map(String::from).or(vectors.rows.id(row).map(|id| format!("#{id}")))).collect()
+    (0..3)
+        .filter_map(|row| vectors.rows.label(row).map(String::from).or(vectors.rows.id(row).map(|id| format!("#{id}"))))
+        .collect()
 }
 
 #[track_caller]
@@ -71,7 +73,9 @@ fn tables_saved_in_the_usual_ways() {
     for form in forms {
         assert_eq!(same("a.CSV", &form), [""; 0], "{form}");
     }
-    for (mark, order) in [("\u{feff}", u16::to_le_bytes as fn(u16) -> [u8; 2]), ("\u{feff}", u16::to_be_bytes), ("", u16::to_le_bytes)] {
+    for (mark, order) in
+        [("\u{feff}", u16::to_le_bytes as fn(u16) -> [u8; 2]), ("\u{feff}", u16::to_be_bytes), ("", u16::to_le_bytes)]
+    {
         same("a.txt", format!("{mark}{CSV}").encode_utf16().flat_map(order).collect::<Vec<_>>());
     }
 }
@@ -83,35 +87,59 @@ fn words_and_ids_stay_with_their_rows() {
     assert_eq!(same("glove.txt", &glove), words);
     assert_eq!(same("words.vec", format!("3 3\n{glove}")), words);
     assert_eq!(same("a.csv", lines(|at, line| format!("\"a, \"\"b\"\"\n{at}\",{line}")))[2], "a, \"b\"\n2");
-    assert_eq!(same("a.csv", format!("x,y,z,ID\n{}", lines(|at, line| format!("{line},{}", u64::MAX - at as u64))))[0], format!("#{}", u64::MAX));
+    assert_eq!(
+        same("a.csv", format!("x,y,z,ID\n{}", lines(|at, line| format!("{line},{}", u64::MAX - at as u64))))[0],
+        format!("#{}", u64::MAX)
+    );
     assert_eq!(same("a.csv", format!("id,x,y,z\n{}", lines(|at, line| format!("00{at},{line}"))))[1], "001");
 
-    let legacy = lines(|_, line| format!("caf?,{line}")).bytes().map(|byte| if byte == b'?' { 0xe9 } else { byte }).collect::<Vec<_>>();
+    let legacy = lines(|_, line| format!("caf?,{line}"))
+        .bytes()
+        .map(|byte| if byte == b'?' { 0xe9 } else { byte })
+        .collect::<Vec<_>>();
     refused("a.csv", &legacy, &["line 1", "--encoding"]);
     assert_eq!(same_with(&Reader::new().encoding("latin1"), "a.csv", &legacy)[0], "café");
 }
 
 #[test]
 fn a_stray_column_of_ids_is_pointed_out() {
-    let table: String = (0..30).map(|row| format!("{}\t{}\t{}\t{}\n", row * 7 % 11, row % 5, row % 3, 100_001 + row)).collect();
+    let table: String =
+        (0..30).map(|row| format!("{}\t{}\t{}\t{}\n", row * 7 % 11, row % 5, row % 3, 100_001 + row)).collect();
     refused("a.tsv", &table, &["column 4", "--id-column 4"]);
     let with = |column| read(&Reader::new().id_column(column), "a.tsv", &table).unwrap().rows;
-    assert_eq!([with("4"), with("last"), with("none")].map(|rows| (rows.dim(), rows.id(1))), [(3, Some(100_002)), (3, Some(100_002)), (4, None)]);
+    assert_eq!(
+        [with("4"), with("last"), with("none")].map(|rows| (rows.dim(), rows.id(1))),
+        [(3, Some(100_002)), (3, Some(100_002)), (4, None)]
+    );
 }
 
 #[test]
 fn ambiguous_tables_name_the_flag_that_settles_them() {
     refused("a.csv", "0,1,2\n5,3,4\n9,9,2\n", &["line 1", "--header"]);
-    assert_eq!([true, false].map(|header| read(&Reader::new().header(header), "a.csv", "0,1,2\n5,3,4\n").unwrap().rows.len()), [1, 2]);
+    assert_eq!(
+        [true, false].map(|header| read(&Reader::new().header(header), "a.csv", "0,1,2\n5,3,4\n").unwrap().rows.len()),
+        [1, 2]
+    );
     refused("a.csv", "1,500;2\n3;4,250\n", &["1,500", "--decimal"]);
-    assert_eq!([true, false].map(|comma| values(&read(&Reader::new().decimal_comma(comma), "a.csv", "1,500;2\n").unwrap())[0][0]), [1.5, 1500.0]);
+    assert_eq!(
+        [true, false]
+            .map(|comma| values(&read(&Reader::new().decimal_comma(comma), "a.csv", "1,500;2\n").unwrap())[0][0]),
+        [1.5, 1500.0]
+    );
     refused("a.csv", "1.5;2\n3;4,25\n", &["line 2", "--decimal"]);
 }
 
 #[test]
 fn damaged_tables_name_the_line() {
     let long = CSV.repeat(3);
-    for (bad, cause) in [("1,2", "2 columns"), ("1,2,3,4", "4 columns"), ("1,,3", "missing"), ("1,x,3", "\"x\""), ("1,nan,3", "not finite"), ("1,2,1e99", "f32")] {
+    for (bad, cause) in [
+        ("1,2", "2 columns"),
+        ("1,2,3,4", "4 columns"),
+        ("1,,3", "missing"),
+        ("1,x,3", "\"x\""),
+        ("1,nan,3", "not finite"),
+        ("1,2,1e99", "f32"),
+    ] {
         refused("a.csv", format!("{long}{bad}\n"), &["line 10", cause]);
         refused("a.csv", format!("{bad}\n{long}"), &["line 1:", cause]);
     }
@@ -126,8 +154,13 @@ fn damaged_tables_name_the_line() {
 #[test]
 fn json_lines() {
     assert_eq!(same("a.jsonl", lines(|_, line| format!("[{line}]"))), [""; 0]);
-    assert_eq!(same("a.json", format!("[\n{}]", lines(|at, line| format!("[{line}]{}", if at < 2 { "," } else { "" })))), [""; 0]);
-    let objects = lines(|at, line| format!(r#"{{"text": "t{at}", "id": {at}5, "tokens": [1, 2], "embedding": [{line}]}}"#).replace(": 05", ": 5"));
+    assert_eq!(
+        same("a.json", format!("[\n{}]", lines(|at, line| format!("[{line}]{}", if at < 2 { "," } else { "" })))),
+        [""; 0]
+    );
+    let objects = lines(|at, line| {
+        format!(r#"{{"text": "t{at}", "id": {at}5, "tokens": [1, 2], "embedding": [{line}]}}"#).replace(": 05", ": 5")
+    });
     assert_eq!(same("rows.txt", &objects), ["#5", "#15", "#25"]);
     assert_eq!(same_with(&Reader::new().id_column("text"), "a.jsonl", &objects), ["t0", "t1", "t2"]);
     let nested = lines(|_, line| format!(r#"{{"a": [0], "data": [{{"b": [{line}]}}]}}"#));
@@ -167,7 +200,8 @@ fn flat_files_by_name_and_by_content() {
 fn an_npy_header_that_claims_too_much_is_refused_at_once() {
     let npy = |shape: &str| {
         let header = format!("{{'descr': '<f4', 'fortran_order': False, 'shape': {shape}, }}\n");
-        [b"\x93NUMPY\x01\x00", &(header.len() as u16).to_le_bytes()[..], header.as_bytes(), bytemuck::bytes_of(&ROWS)].concat()
+        [b"\x93NUMPY\x01\x00", &(header.len() as u16).to_le_bytes()[..], header.as_bytes(), bytemuck::bytes_of(&ROWS)]
+            .concat()
     };
     same("a.data", npy("(3, 1, 3)"));
     refused("a.npy", npy("(1000000000000, 3)"), &["cut off"]);
@@ -185,5 +219,7 @@ fn shards_join_in_numerical_order() {
     assert_eq!(values(&Reader::new().read([folder.path()]).unwrap()), ROWS);
     assert_eq!(values(&Reader::new().limit(2).read([folder.path()]).unwrap()), ROWS[..2]);
     std::fs::write(folder.path().join("part-12.fvecs"), bytemuck::bytes_of(&[1, 1f32.to_bits()])).unwrap();
-    assert!(Reader::new().read([folder.path()]).unwrap_err().to_string().contains("part-12.fvecs: its rows have 1 values"));
+    assert!(
+        Reader::new().read([folder.path()]).unwrap_err().to_string().contains("part-12.fvecs: its rows have 1 values")
+    );
 }

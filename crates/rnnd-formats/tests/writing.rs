@@ -4,11 +4,16 @@ use rnnd::{Index, Rows, Search};
 use rnnd_formats::{Output, Results};
 
 fn written(first_id: u64, format: Output, for_terminal: bool) -> std::io::Result<Vec<u8>> {
-    let rows = Rows::new(&[0.0, 2.0], 1).unwrap().ids([first_id, 9]).unwrap().labels(["=1+1", "a\x1b[2J,\"b\u{9b}"]).unwrap();
+    let rows =
+        Rows::new(&[0.0, 2.0], 1).unwrap().ids([first_id, 9]).unwrap().labels(["=1+1", "a\x1b[2J,\"b\u{9b}"]).unwrap();
     let index = Index::builder().build(rows).unwrap();
     let answers = index.search_batch(&Rows::new(&[0.5], 1).unwrap(), &Search::nearest(3)).unwrap();
     let mut out = Vec::new();
-    Results::new(&answers, 3).labels(&|id| index.label(id)).for_terminal(for_terminal).write_to(&mut out, format).map(|()| out)
+    Results::new(&answers, 3)
+        .labels(&|id| index.label(id))
+        .for_terminal(for_terminal)
+        .write_to(&mut out, format)
+        .map(|()| out)
 }
 
 fn text(format: Output, for_terminal: bool) -> String {
@@ -23,7 +28,10 @@ fn ivecs_is_padded_and_refuses_ids_that_do_not_fit() {
 
 #[test]
 fn a_formula_stays_text_in_csv() {
-    assert_eq!(text(Output::Csv, false), "query,rank,id,distance,label\n0,1,7,0.25,'=1+1\n0,2,9,2.25,\"a\x1b[2J,\"\"b\u{9b}\"\n");
+    assert_eq!(
+        text(Output::Csv, false),
+        "query,rank,id,distance,label\n0,1,7,0.25,'=1+1\n0,2,9,2.25,\"a\x1b[2J,\"\"b\u{9b}\"\n"
+    );
 }
 
 #[test]

@@ -98,7 +98,13 @@ impl Adjacency {
             (&mut *head.counts.get(), std::slice::from_raw_parts_mut(start, 2 * self.stride))
         };
         let (targets, lengths) = slots.split_at_mut(self.stride);
-        List { counts: counts.into(), targets: targets.into(), lengths: lengths.into(), capacity: self.capacity, _held: held }
+        List {
+            counts: counts.into(),
+            targets: targets.into(),
+            lengths: lengths.into(),
+            capacity: self.capacity,
+            _held: held,
+        }
     }
 
     /// Asks for the part of a list that a post usually touches.

@@ -58,7 +58,8 @@ impl Answers {
             let truth = &truth[..k.min(truth.len())];
             let bound = truth.last().map_or(0.0, |last| last.distance + TIE * last.distance.abs());
             wanted += truth.len();
-            found += self.get(query).unwrap_or(&[]).iter().take(truth.len()).filter(|hit| hit.distance <= bound).count();
+            found +=
+                self.get(query).unwrap_or(&[]).iter().take(truth.len()).filter(|hit| hit.distance <= bound).count();
         }
         if wanted == 0 { 1.0 } else { found as f64 / wanted as f64 }
     }

@@ -194,8 +194,10 @@ impl<'a> Builder<'a> {
         let cancel = || self.cancel.as_ref().is_some_and(|cancel| cancel());
         let monitor = Monitor::new(&progress, &cancel);
         let (outcome, unpinned_threads) = if self.threads.is_some() || self.pin {
-            let threads = self.threads.map_or(Ok(0), |threads| in_range("the number of threads", threads, MAX_THREADS))?;
-            let (pool, unpinned) = rnnd_build::threads::pool(threads, self.pin, siblings_of).map_err(std::io::Error::other)?;
+            let threads =
+                self.threads.map_or(Ok(0), |threads| in_range("the number of threads", threads, MAX_THREADS))?;
+            let (pool, unpinned) =
+                rnnd_build::threads::pool(threads, self.pin, siblings_of).map_err(std::io::Error::other)?;
             (pool.install(|| job(&monitor))?, unpinned)
         } else {
             (job(&monitor)?, 0)

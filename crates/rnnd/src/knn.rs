@@ -63,7 +63,9 @@ fn by_joins(table: &Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result
             best.reset(Goal::Nearest(k + 1));
             let ids = |row| chain(&copies.next, row).map(|row| table.id(row));
             best.offer(0.0, ids(first));
-            table.measure(points.get(first, &mut room), &rows[1..], |at, distance| best.offer(distance, ids(rows[1 + at])));
+            table.measure(points.get(first, &mut room), &rows[1..], |at, distance| {
+                best.offer(distance, ids(rows[1 + at]))
+            });
             answers.push(best.hits(), 0)?;
         }
         monitor.check().lift().map(|()| answers)
@@ -97,7 +99,12 @@ fn by_searches(table: Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Resu
 }
 
 /// The `k` nearest others of each of `rows`: by `index`, or else exactly.
-fn search_around(table: &Table, index: Option<&Index>, rows: impl Iterator<Item = usize> + Clone, k: usize) -> Result<Answers> {
+fn search_around(
+    table: &Table,
+    index: Option<&Index>,
+    rows: impl Iterator<Item = usize> + Clone,
+    k: usize,
+) -> Result<Answers> {
     let (mut values, mut room) = (Vec::new(), Vec::new());
     rows.clone().for_each(|row| values.extend_from_slice(table.raw().get(row as u32, &mut room)));
     let answers = answer_all(table, index, &Rows::new(&values, table.matrix.dim())?, &Search::nearest(k + 1), &[])?;

@@ -34,7 +34,8 @@ pub(crate) struct Network {
 impl Network {
     pub fn build(table: &Table, Recipe { method, seed }: Recipe, monitor: &Monitor<'_>) -> Result<Self> {
         let copies = Self::find_copies(table, monitor)?;
-        let (vertices, graph) = rnnd_build::build(table.graph_points(), &copies.firsts, method, seed, monitor).lift()?;
+        let (vertices, graph) =
+            rnnd_build::build(table.graph_points(), &copies.firsts, method, seed, monitor).lift()?;
         let mut zeros: Vec<u32> = (0..table.scales.len() as u32).filter(|&row| table.is_zero(row)).collect();
         zeros.sort_unstable_by_key(|&row| table.id(row));
         let (zeros, lengths) = (Buffer::sharing(zeros), Buffer::default());

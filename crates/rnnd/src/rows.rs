@@ -92,7 +92,8 @@ impl<'a> Rows<'a> {
     }
 
     fn checked(values: Values<'a>, kind: Kind, dim: usize) -> Result<Self> {
-        let rows = Self { values, kind, dim: in_range("the dimension", dim, MAX_DIM)?, ids: None, labels: Labels::default() };
+        let rows =
+            Self { values, kind, dim: in_range("the dimension", dim, MAX_DIM)?, ids: None, labels: Labels::default() };
         let count = rows.bytes().len() / kind.size();
         if !count.is_multiple_of(dim) {
             return Err(Error::Invalid(format!("{count} values do not make whole rows of dimension {dim}")));
@@ -120,7 +121,11 @@ impl<'a> Rows<'a> {
 
     fn one_each(&self, what: &str, count: usize) -> Result<()> {
         let (rows, found) = (self.len(), if count > self.len() { "more".into() } else { count.to_string() });
-        if count == rows { Ok(()) } else { Err(Error::Invalid(format!("{rows} rows need one {what} each, but there are {found}"))) }
+        if count == rows {
+            Ok(())
+        } else {
+            Err(Error::Invalid(format!("{rows} rows need one {what} each, but there are {found}")))
+        }
     }
 
     /// The number of rows.

@@ -39,7 +39,8 @@ impl Index {
         }
         let reach = graph.reach();
         let lost = vertices.clone().filter(|&vertex| !reach.has(vertex));
-        let lost_rows = lost.flat_map(|vertex| network.copies(network.row(vertex, self.table.len()))).take(self.table.len());
+        let lost_rows =
+            lost.flat_map(|vertex| network.copies(network.row(vertex, self.table.len()))).take(self.table.len());
         Stats {
             layers: (0..=graph.upper.len()).map(|level| graph.layer(level).vertices()).collect(),
             out_degrees: histogram(vertices.clone().map(|vertex| graph.bottom.neighbors(vertex).len())),

@@ -41,7 +41,9 @@ impl Table {
         let ids = match rows.ids.take() {
             Some(ids) => ids,
             None if first_id == 0 => Buffer::default(),
-            None if first_id.checked_add(len as u64).is_some() => Buffer::from_fn(len, |row| first_id + row as u64).lift()?,
+            None if first_id.checked_add(len as u64).is_some() => {
+                Buffer::from_fn(len, |row| first_id + row as u64).lift()?
+            }
             None => return Err(Error::Invalid("the index has had the highest id, so new rows need their own".into())),
         };
         let table = Self::assemble(metric, rows.into_matrix()?, ids, labels, first_id)?;

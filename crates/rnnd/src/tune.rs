@@ -62,7 +62,9 @@ impl Index {
         let stand_ins = Rows::new(&stand_ins, self.dim())?;
         let exam = Exam::new(self, queries.unwrap_or(&stand_ins), hidden, k)?;
 
-        let mut best = exam.cheapest(recall, None, f64::INFINITY)?.ok_or_else(|| Error::Invalid("no beam reaches that recall".into()))?;
+        let mut best = exam
+            .cheapest(recall, None, f64::INFINITY)?
+            .ok_or_else(|| Error::Invalid("no beam reaches that recall".into()))?;
         for degree in DEGREES.into_iter().filter(|&degree| degree < self.network.graph.bottom.stride()) {
             best = exam.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
         }
@@ -75,7 +77,9 @@ impl Index {
         let Self { table, network, .. } = self;
         let mut vertex_of = vec![None; table.len()];
         // A row with a copy stands in for a query that is in the index too, and is not hidden.
-        for (vertex, &row) in (0..).zip(&*network.vertices.rows).filter(|&(_, &row)| network.copies(row).nth(1).is_none()) {
+        for (vertex, &row) in
+            (0..).zip(&*network.vertices.rows).filter(|&(_, &row)| network.copies(row).nth(1).is_none())
+        {
             vertex_of[row as usize] = Some(vertex);
         }
         let live: Vec<u32> = table.live_rows().collect();

@@ -47,7 +47,11 @@ impl Index {
     pub fn merge(&mut self, other: &Self) -> Result<()> {
         self.check_shape(other.dim(), other.element_type())?;
         if other.metric() != self.metric() {
-            return Err(Error::Invalid(format!("cannot merge a {} index into a {} one", other.metric(), self.metric())));
+            return Err(Error::Invalid(format!(
+                "cannot merge a {} index into a {} one",
+                other.metric(),
+                self.metric()
+            )));
         }
         other.verify_if_mapped()?;
         self.absorb(&other.table)
@@ -163,7 +167,13 @@ impl Index {
         coding.begin(&network.vertices.quantizer, 1)
     }
 
-    fn insert(&mut self, new: &Table, theirs: u32, inserter: &mut Inserter, coding: &mut Workspace) -> Result<(), OutOfMemory> {
+    fn insert(
+        &mut self,
+        new: &Table,
+        theirs: u32,
+        inserter: &mut Inserter,
+        coding: &mut Workspace,
+    ) -> Result<(), OutOfMemory> {
         let Self { table, network, .. } = self;
         let row = table.push(new, theirs)?;
         if !network.next_copy.is_empty() {
@@ -175,10 +185,11 @@ impl Index {
             network.zeros.as_mut()?[at..].rotate_right(1);
             return Ok(());
         }
-        let twin = inserter.locate(&network.graph, table.graph_points(), &network.vertices.rows, row).filter(|&vertex| {
-            let (points, first) = (table.measured_points(), network.vertices.rows[vertex as usize]);
-            points.get(first, &mut Vec::new()) == points.get(row, &mut Vec::new())
-        });
+        let twin =
+            inserter.locate(&network.graph, table.graph_points(), &network.vertices.rows, row).filter(|&vertex| {
+                let (points, first) = (table.measured_points(), network.vertices.rows[vertex as usize]);
+                points.get(first, &mut Vec::new()) == points.get(row, &mut Vec::new())
+            });
         if let Some(vertex) = twin {
             return network.add_copy(table, vertex, row);
         }
@@ -229,7 +240,8 @@ impl Table {
 impl Network {
     fn add_copy(&mut self, table: &Table, vertex: u32, row: u32) -> Result<(), OutOfMemory> {
         fill_to(&mut self.next_copy, table.len(), |_| NONE)?;
-        let before = self.copies(self.vertices.rows[vertex as usize]).take_while(|&copy| table.id(copy) < table.id(row)).last();
+        let before =
+            self.copies(self.vertices.rows[vertex as usize]).take_while(|&copy| table.id(copy) < table.id(row)).last();
         let link = match before {
             Some(before) => &mut self.next_copy.as_mut()?[before as usize],
             None => &mut self.vertices.rows.as_mut()?[vertex as usize],
@@ -241,6 +253,10 @@ impl Network {
 }
 
 /// Writes out a column that has been left empty while all its values were the usual ones.
-fn fill_to<T: bytemuck::Pod + Send + Sync>(column: &mut Buffer<T>, len: usize, usual: impl Fn(usize) -> T) -> Result<(), OutOfMemory> {
+fn fill_to<T: bytemuck::Pod + Send + Sync>(
+    column: &mut Buffer<T>,
+    len: usize,
+    usual: impl Fn(usize) -> T,
+) -> Result<(), OutOfMemory> {
     (column.len()..len).try_for_each(|row| column.extend(&[usual(row)]))
 }

@@ -23,9 +23,15 @@ impl Index {
 
     fn verify_table(&self) -> Result<()> {
         let table = &self.table;
-        sound(*Table::admit_all(table.isa, table.metric, &table.matrix)? == *table.scales, "a row does not match its scale")?;
+        sound(
+            *Table::admit_all(table.isa, table.metric, &table.matrix)? == *table.scales,
+            "a row does not match its scale",
+        )?;
         let marked: usize = table.removed.iter().map(|bits| bits.count_ones() as usize).sum();
-        sound(marked == table.removed_count && table.live_rows().count() == table.live(), "removed rows are miscounted")?;
+        sound(
+            marked == table.removed_count && table.live_rows().count() == table.live(),
+            "removed rows are miscounted",
+        )?;
         let used = |row| table.id(row) < table.next_id || table.next_id == u64::MAX;
         sound((0..table.len() as u32).all(used), "an id is past the highest")?;
         sound(table.labels.are_sound(), "a label is malformed")?;
@@ -45,10 +51,14 @@ impl Index {
         for &first in &*network.vertices.rows {
             network.copies(first).try_for_each(|row| place(row, false))?;
             let mut pairs = network.copies(first).zip(network.copies(first).skip(1));
-            let alike = pairs.all(|(a, b)| table.id(a) <= table.id(b) && points.get(a, &mut ours) == points.get(b, &mut theirs));
+            let alike = pairs
+                .all(|(a, b)| table.id(a) <= table.id(b) && points.get(a, &mut ours) == points.get(b, &mut theirs));
             sound(alike, "copies of a row differ or are out of order")?;
         }
-        sound(network.lengths.iter().all(|length| length.is_finite() && *length >= 0.0), "a row's length is impossible")?;
+        sound(
+            network.lengths.iter().all(|length| length.is_finite() && *length >= 0.0),
+            "a row's length is impossible",
+        )?;
         sound(!placed.contains(&false), "a row is missing from the graph")
     }
 }

@@ -118,7 +118,9 @@ impl<'a> Descent<'a> {
                 worker.targets.extend(list.edges().map(Edge::target));
                 let lengths = worker.ruler.lengths(vertex, &worker.targets);
                 worker.edges.clear();
-                worker.edges.extend(worker.targets.iter().zip(lengths).map(|(&target, &length)| Edge::new(target, length)));
+                worker
+                    .edges
+                    .extend(worker.targets.iter().zip(lengths).map(|(&target, &length)| Edge::new(target, length)));
                 list.set(&worker.edges, 0);
             },
         )

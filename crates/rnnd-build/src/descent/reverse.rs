@@ -13,7 +13,8 @@ impl Descent<'_> {
     pub fn reverse(&mut self) -> Result<(), Stopped> {
         // Edges that this round delivers need no reversing. One may take an earlier edge's place in a full
         // list, but then its letter changes nothing.
-        let degrees = Buffer::from_fn(self.adjacency.vertices(), |vertex| self.adjacency.lock(vertex as u32).degree() as u16)?;
+        let degrees =
+            Buffer::from_fn(self.adjacency.vertices(), |vertex| self.adjacency.lock(vertex as u32).degree() as u16)?;
         self.round(
             #[inline(always)]
             |worker, adjacency, vertex| {
@@ -30,7 +31,9 @@ impl Descent<'_> {
     /// After [`Self::reverse`], keeps each vertex's `most` shortest in-edges, and then as many out-edges.
     pub(super) fn limit_degrees(&mut self, most: usize) -> Result<(), Stopped> {
         let vertices = || (0..self.adjacency.vertices() as u32).into_par_iter();
-        let longest_allowed = |edges: &mut Vec<Edge>| if edges.len() > most { *edges.select_nth_unstable(most - 1).1 } else { Edge::LAST };
+        let longest_allowed = |edges: &mut Vec<Edge>| {
+            if edges.len() > most { *edges.select_nth_unstable(most - 1).1 } else { Edge::LAST }
+        };
         // The graph is symmetric now, so a vertex's own list shows its in-edges.
         let longest_in: Vec<Edge> =
             vertices().map(|vertex| longest_allowed(&mut self.adjacency.lock(vertex).edges().collect())).collect();

@@ -12,7 +12,8 @@ type Lists<'a> = &'a [(&'a [u32], &'a [u32])];
 fn check(plane: &[[f32; 2]], before: Lists<'_>, steps: impl Fn(&mut Descent<'_>), after: Lists<'_>) {
     let bytes = Buffer::copied(plane.as_flattened()).unwrap().cast().unwrap();
     let matrix = Matrix::new(bytes, Kind::F32, 2).unwrap();
-    let (points, rows) = (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::from_iter(0..plane.len() as u32));
+    let (points, rows) =
+        (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::from_iter(0..plane.len() as u32));
     let quantizer = train(points, &rows, Training { seed: 0, may_project: false }).unwrap();
     let codes = Codes::encode(&quantizer, points, &rows, &|| false).unwrap();
     let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &rows };
@@ -76,7 +77,12 @@ fn a_tie_keeps_the_edge() {
 #[test]
 fn reversed_edges_are_new_and_existing_ones_stay_old() {
     let before: Lists<'_> = &[(&[1], &[3]), (&[0, 2], &[])];
-    check(LINE, before, |descent| descent.reverse().unwrap(), &[(&[1], &[3]), (&[0, 2], &[]), (&[], &[1]), (&[], &[0])]);
+    check(
+        LINE,
+        before,
+        |descent| descent.reverse().unwrap(),
+        &[(&[1], &[3]), (&[0, 2], &[]), (&[], &[1]), (&[], &[0])],
+    );
 }
 
 #[test]

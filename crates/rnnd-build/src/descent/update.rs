@@ -102,7 +102,13 @@ pub(super) struct Pruner {
 
 impl Pruner {
     #[inline(always)]
-    fn prune<const HAND_ON: bool>(&mut self, list: &mut List<'_>, degree: usize, ruler: &mut Ruler<'_>, outbox: &mut Outbox) {
+    fn prune<const HAND_ON: bool>(
+        &mut self,
+        list: &mut List<'_>,
+        degree: usize,
+        ruler: &mut Ruler<'_>,
+        outbox: &mut Outbox,
+    ) {
         self.old.load(list.edges().take(list.old()));
         self.new.load(list.edges().skip(list.old()));
         ruler.focus(self.old.targets.iter().chain(&self.new.targets).copied());

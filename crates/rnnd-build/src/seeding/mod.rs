@@ -128,7 +128,9 @@ impl Partition {
         let done = AtomicUsize::new(0);
         (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
             let ids = parts.get(part);
-            seeder.workspaces.lend(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
+            seeder
+                .workspaces
+                .lend(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
             monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
             Ok(())
         })

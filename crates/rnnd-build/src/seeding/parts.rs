@@ -16,7 +16,12 @@ pub(super) struct Parts {
 
 impl Parts {
     /// `nearest` holds `fan` leaders per position, and `id` names each position. Leaders from `count` up are padding.
-    pub fn gather(count: usize, fan: usize, nearest: &[u16], id: impl Fn(usize) -> u32 + Sync) -> Result<Self, OutOfMemory> {
+    pub fn gather(
+        count: usize,
+        fan: usize,
+        nearest: &[u16],
+        id: impl Fn(usize) -> u32 + Sync,
+    ) -> Result<Self, OutOfMemory> {
         let histogram = |leaders: &[u16]| {
             let mut sizes = vec![0; count + 1];
             leaders.iter().for_each(|&leader| sizes[count.min(leader.into())] += 1);

@@ -56,7 +56,9 @@ struct Paper {
 impl Args {
     fn builder(&self, metric: Metric) -> Builder<'static> {
         let builder = Index::builder().metric(metric).preset(self.preset).seed(self.seed);
-        let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| builder.threads(threads).pin(true));
+        let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| {
+            builder.threads(threads).pin(true)
+        });
         let builder = given(builder, self.paper.start_degree, Builder::start_degree);
         let builder = given(builder, self.paper.reverse_degree, Builder::reverse_degree);
         let builder = given(builder, self.paper.repeats, Builder::repeats);
@@ -80,13 +82,20 @@ pub fn run(args: Args, console: Console) -> Outcome {
 
     let report = index.build_report().expect("the index was just built");
     if report.zero_rows > 0 && index.metric() == Metric::Cosine {
-        tell("warning", format_args!("zero rows have no direction, and are at distance 1 from everything; there are {}", report.zero_rows));
+        tell(
+            "warning",
+            format_args!(
+                "zero rows have no direction, and are at distance 1 from everything; there are {}",
+                report.zero_rows
+            ),
+        );
     }
     if report.unpinned_threads > 0 {
         tell("warning", format_args!("the system would not pin {} of the threads", report.unpinned_threads));
     }
     let (rows, dim, threads) = (index.len(), index.dim(), rayon::current_num_threads());
-    let phases: Map<_, _> = report.phases.iter().map(|(name, time)| (name.to_string(), time.as_secs_f64().into())).collect();
+    let phases: Map<_, _> =
+        report.phases.iter().map(|(name, time)| (name.to_string(), time.as_secs_f64().into())).collect();
     console.report(
         json!({
             "vectors": rows,

@@ -47,7 +47,10 @@ pub fn run(Args { rows }: Args, console: Console) -> Outcome {
     let index = with_progress_bar(Index::builder()).build(base)?;
     let (seconds, threads, isa) = (start.elapsed().as_secs_f64(), rayon::current_num_threads(), index.isa());
     let truth = index.search_batch(&queries, &Search::nearest(K).exact())?;
-    let points = BEAMS.into_iter().map(|beam| Point::measure(&index, &queries, &truth, K, beam, None)).collect::<Result<Vec<_>, _>>()?;
+    let points = BEAMS
+        .into_iter()
+        .map(|beam| Point::measure(&index, &queries, &truth, K, beam, None))
+        .collect::<Result<Vec<_>, _>>()?;
     console.report(
         json!({
             "vectors": rows,

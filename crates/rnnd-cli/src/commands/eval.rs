@@ -51,7 +51,14 @@ pub struct Point {
 }
 
 impl Point {
-    pub fn measure(index: &Index, queries: &Rows<'_>, truth: &Answers, k: usize, beam: usize, max_degree: Option<usize>) -> rnnd::Result<Self> {
+    pub fn measure(
+        index: &Index,
+        queries: &Rows<'_>,
+        truth: &Answers,
+        k: usize,
+        beam: usize,
+        max_degree: Option<usize>,
+    ) -> rnnd::Result<Self> {
         let search = given(Search::nearest(k).beam(beam), max_degree, Search::max_degree);
         let (mut answers, mut batch_seconds) = (Answers::default(), f64::INFINITY);
         for _ in 0..PASSES {
@@ -65,12 +72,14 @@ impl Point {
                 let start = Instant::now();
                 index.search_with(&query, &search, &mut hits).map(|()| start.elapsed().as_secs_f64())
             };
-            let seconds = (0..queries.len()).filter_map(|at| queries.get(at)).map(time).collect::<rnnd::Result<Vec<f64>>>()?;
+            let seconds =
+                (0..queries.len()).filter_map(|at| queries.get(at)).map(time).collect::<rnnd::Result<Vec<f64>>>()?;
             passes.push((seconds.iter().sum::<f64>(), seconds));
         }
         let (single_seconds, mut latencies) = passes.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
         latencies.sort_unstable_by(f64::total_cmp);
-        let (count, percentile) = (queries.len() as f64, |percent: usize| 1e6 * latencies[latencies.len() * percent / 100]);
+        let (count, percentile) =
+            (queries.len() as f64, |percent: usize| 1e6 * latencies[latencies.len() * percent / 100]);
         Ok(Self {
             beam: beam.max(k),
             recall: answers.recall(truth, k),
@@ -97,9 +106,15 @@ impl Point {
     }
 
     pub fn table(points: &[Self], k: usize) -> String {
-        let mut table = format!("  beam  {:>10}  recall@1  queries/s  distances  one at a time: p50 us   p99 us", format!("recall@{k}"));
+        let mut table = format!(
+            "  beam  {:>10}  recall@1  queries/s  distances  one at a time: p50 us   p99 us",
+            format!("recall@{k}")
+        );
         for Self { beam, recall, recall_at_1, qps, distance_evals, p50_us, p99_us, .. } in points {
-            let _infallible = write!(table, "\n{beam:6}  {recall:10.4}  {recall_at_1:8.4}  {qps:9.0}  {distance_evals:9.0}  {p50_us:21.1}  {p99_us:7.1}");
+            let _infallible = write!(
+                table,
+                "\n{beam:6}  {recall:10.4}  {recall_at_1:8.4}  {qps:9.0}  {distance_evals:9.0}  {p50_us:21.1}  {p99_us:7.1}"
+            );
         }
         table
     }
@@ -136,22 +151,33 @@ pub fn run(args: Args, console: Console) -> Outcome {
 }
 
 /// The listed neighbours of each query, with their distances.
-fn read_truth(reader: &Reader, path: &Path, index: &Index, queries: &Rows<'_>, k: usize, limited: bool) -> Outcome<Answers> {
+fn read_truth(
+    reader: &Reader,
+    path: &Path,
+    index: &Index,
+    queries: &Rows<'_>,
+    k: usize,
+    limited: bool,
+) -> Outcome<Answers> {
     let lists = reader.read_neighbors(path)?;
     if lists.len() < queries.len() || lists.len() > queries.len() && !limited {
-        return Err(format!("it has neighbours for {} queries, but there are {}", lists.len(), queries.len())).about(path);
+        return Err(format!("it has neighbours for {} queries, but there are {}", lists.len(), queries.len()))
+            .about(path);
     }
     let wanted = k.min(index.len());
-    let measured = lists.iter().enumerate().filter_map(|(row, ids)| Some((row, ids, queries.get(row)?))).map(|(row, ids, query)| {
-        if let Some(id) = ids.iter().take(wanted).find(|&&id| !index.contains(id)) {
-            return Err(format!("row {row} lists id {id}, which is not in the index")).about(path);
-        }
-        let (ids, mut hits) = (ids.iter().copied().take(wanted).collect::<IdSet>(), Vec::new());
-        index.search_with(&query, &Search::nearest(k).among(&ids).exact(), &mut hits)?;
-        if hits.len() < wanted {
-            return Err(format!("row {row} lists {} distinct neighbours, fewer than k ({k})", hits.len())).about(path);
-        }
-        Ok(hits)
-    });
+    let measured = lists.iter().enumerate().filter_map(|(row, ids)| Some((row, ids, queries.get(row)?))).map(
+        |(row, ids, query)| {
+            if let Some(id) = ids.iter().take(wanted).find(|&&id| !index.contains(id)) {
+                return Err(format!("row {row} lists id {id}, which is not in the index")).about(path);
+            }
+            let (ids, mut hits) = (ids.iter().copied().take(wanted).collect::<IdSet>(), Vec::new());
+            index.search_with(&query, &Search::nearest(k).among(&ids).exact(), &mut hits)?;
+            if hits.len() < wanted {
+                return Err(format!("row {row} lists {} distinct neighbours, fewer than k ({k})", hits.len()))
+                    .about(path);
+            }
+            Ok(hits)
+        },
+    );
     measured.collect()
 }

@@ -58,8 +58,11 @@ fn histogram(title: &str, counts: &[usize]) -> String {
     let (total, mut seen) = (counts.iter().sum::<usize>(), 0);
     let body = counts.iter().take_while(|&&count| (seen * 1000 < total * 999, seen += count).0).count();
     let step = body.div_ceil(BARS).max(1);
-    let mut bars: Vec<(usize, usize, usize)> =
-        (0..).step_by(step).zip(counts.chunks(step)).map(|(low, counts)| (low, low + counts.len() - 1, counts.iter().sum())).collect();
+    let mut bars: Vec<(usize, usize, usize)> = (0..)
+        .step_by(step)
+        .zip(counts.chunks(step))
+        .map(|(low, counts)| (low, low + counts.len() - 1, counts.iter().sum()))
+        .collect();
     if let Some(tail) = bars.split_off(bars.len().min(BARS)).into_iter().reduce(|a, b| (a.0, b.1, a.2 + b.2)) {
         bars.push(tail);
     }

@@ -54,7 +54,9 @@ pub struct KnnArgs {
 
 /// The rows' labels, or else their ids as text; by position.
 fn names(rows: &Rows<'_>) -> Vec<String> {
-    (0..rows.len()).filter_map(|row| rows.label(row).map(str::to_owned).or(rows.id(row).map(|id| id.to_string()))).collect()
+    (0..rows.len())
+        .filter_map(|row| rows.label(row).map(str::to_owned).or(rows.id(row).map(|id| id.to_string())))
+        .collect()
 }
 
 /// Files give rows either labels or ids, so a row with a label has its position as its id.
@@ -67,7 +69,8 @@ pub fn truth(args: TruthArgs, console: Console) -> Outcome {
     let base = args.reading.base(std::slice::from_ref(&args.base))?;
     let reader = given(args.reading.dialect(), args.query_column, Reader::column);
     let queries = noted(given(reader, args.query_id_column, Reader::id_column).read_queries([&args.queries])?).rows;
-    let (builder, labels, names) = (Index::builder().metric(args.metric.for_file(&base)), labels(&base.rows), names(&queries));
+    let (builder, labels, names) =
+        (Index::builder().metric(args.metric.for_file(&base)), labels(&base.rows), names(&queries));
     // Against no rows at all, any fault is the queries' own.
     let nothing = builder.build(Rows::new::<f32>(&[], base.rows.dim())?)?;
     nothing.search_batch(&queries, &Search::nearest(1)).about(&args.queries)?;
@@ -75,18 +78,33 @@ pub fn truth(args: TruthArgs, console: Console) -> Outcome {
     let start = Instant::now();
     let answers = builder.exact_neighbors(base.rows, &queries, args.k).about(&args.base)?;
     let seconds = start.elapsed().as_secs_f64();
-    let (label, name) = (|id: u64| labels.get(id as usize).map(String::as_str), |query: usize| names.get(query).map(String::as_str));
-    args.writing.write(Results::new(&answers, args.k).labels(&label).query_labels(&name), format, &answers, seconds, console)
+    let (label, name) =
+        (|id: u64| labels.get(id as usize).map(String::as_str), |query: usize| names.get(query).map(String::as_str));
+    args.writing.write(
+        Results::new(&answers, args.k).labels(&label).query_labels(&name),
+        format,
+        &answers,
+        seconds,
+        console,
+    )
 }
 
 pub fn knn(args: KnnArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.base, console)?;
     let base = args.reading.base(&args.base)?;
-    let (builder, labels, names) = (Index::builder().metric(args.metric.for_file(&base)), labels(&base.rows), names(&base.rows));
+    let (builder, labels, names) =
+        (Index::builder().metric(args.metric.for_file(&base)), labels(&base.rows), names(&base.rows));
 
     let start = Instant::now();
     let answers = with_progress_bar(builder.seed(args.seed)).knn_graph(base.rows, args.k).about(&args.base[0])?;
     let seconds = start.elapsed().as_secs_f64();
-    let (label, name) = (|id: u64| labels.get(id as usize).map(String::as_str), |row: usize| names.get(row).map(String::as_str));
-    args.writing.write(Results::new(&answers, args.k).labels(&label).query_labels(&name), format, &answers, seconds, console)
+    let (label, name) =
+        (|id: u64| labels.get(id as usize).map(String::as_str), |row: usize| names.get(row).map(String::as_str));
+    args.writing.write(
+        Results::new(&answers, args.k).labels(&label).query_labels(&name),
+        format,
+        &answers,
+        seconds,
+        console,
+    )
 }

@@ -27,13 +27,17 @@ pub struct Args {
 }
 
 fn recall(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|recall| *recall > 0.0 && *recall <= 1.0).ok_or("give a number above 0 and at most 1, such as 0.95")
+    text.parse()
+        .ok()
+        .filter(|recall| *recall > 0.0 && *recall <= 1.0)
+        .ok_or("give a number above 0 and at most 1, such as 0.95")
 }
 
 pub fn run(args: Args, console: Console) -> Outcome {
     let mut index = load(&args.index)?;
     let queries = args.queries.as_deref().map(|path| args.reading.queries(path)).transpose()?;
-    let tuning = index.tune(args.recall, args.k, queries.as_ref()).about(args.queries.as_ref().unwrap_or(&args.index))?;
+    let tuning =
+        index.tune(args.recall, args.k, queries.as_ref()).about(args.queries.as_ref().unwrap_or(&args.index))?;
     interrupt::save(&index, &args.index)?;
     let limit = tuning.max_degree.map_or("no degree limit".into(), |degree| format!("degree limit {degree}"));
     console.report(

@@ -48,7 +48,10 @@ pub struct MergeArgs {
 
 fn ids_by_label(index: &Index) -> HashMap<&str, Vec<u64>> {
     let mut ids = HashMap::<_, Vec<_>>::new();
-    index.ids().filter_map(|id| Some((index.label(id)?, id))).for_each(|(label, id)| ids.entry(label).or_default().push(id));
+    index
+        .ids()
+        .filter_map(|id| Some((index.label(id)?, id)))
+        .for_each(|(label, id)| ids.entry(label).or_default().push(id));
     ids
 }
 

@@ -69,8 +69,12 @@ impl Codes {
     /// Stored codes; `None` if the lengths disagree.
     pub fn from_parts(quantizer: &Quantizer, bytes: Buffer<u8>, doubts: Buffer<u8>) -> Option<Self> {
         let (bits, stride) = (quantizer.bits(), quantizer.stride());
-        (doubts.len().checked_mul(stride)?.checked_add(LINE)? == bytes.len())
-            .then_some(Self { bytes, doubts, bits, stride })
+        (doubts.len().checked_mul(stride)?.checked_add(LINE)? == bytes.len()).then_some(Self {
+            bytes,
+            doubts,
+            bits,
+            stride,
+        })
     }
 
     /// What [`Self::from_parts`] takes.

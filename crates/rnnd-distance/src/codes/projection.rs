@@ -15,7 +15,11 @@ pub(super) struct Pieces(Vec<Shorts>);
 impl Pieces {
     /// The rows of `floats`.
     pub fn rows(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
-        floats.par_chunks(TASK * dim).map(|rows| Shorts::from_floats(isa, rows, dim)).collect::<Result<_, _>>().map(Self)
+        floats
+            .par_chunks(TASK * dim)
+            .map(|rows| Shorts::from_floats(isa, rows, dim))
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     /// The columns of `floats`.
@@ -73,7 +77,8 @@ impl Subspace {
         let components = self.basis.len() / self.dim;
         let mut scores = rows.times(isa, &Shorts::from_floats(isa, &self.basis, self.dim)?);
         scores.truncate(used * components);
-        let scores = Shorts::from_floats(isa, &transpose(&scores, components, 0..components), scores.len() / components)?;
+        let scores =
+            Shorts::from_floats(isa, &transpose(&scores, components, 0..components), scores.len() / components)?;
         self.basis = transpose(&columns.times(isa, &scores), components, 0..components);
         self.orthonormalize(isa);
         Ok(())

@@ -82,7 +82,8 @@ impl Quantizer {
         origin: Buffer<f32>,
         projection: Buffer<i16>,
     ) -> Option<Self> {
-        let projection = if projection.is_empty() { None } else { Some(Shorts::from_unit_rows(projection, center.len())?) };
+        let projection =
+            if projection.is_empty() { None } else { Some(Shorts::from_unit_rows(projection, center.len())?) };
         let components = projection.as_ref().map_or(center.len(), Shorts::rows);
         let sound = (1..=center.len()).contains(&components)
             && origin.len() == components
@@ -216,11 +217,14 @@ impl Workspace {
         let bits = quantizer.bits;
         let mut values = std::mem::take(&mut self.bytes);
         values.resize(bits.unpacked_len(code.len()), 0);
-        let (clipped, dropped) = self.round(isa, quantizer, at, bits.step(), (0.0, bits.top() * bits.step()), &mut values);
+        let (clipped, dropped) =
+            self.round(isa, quantizer, at, bits.step(), (0.0, bits.top() * bits.step()), &mut values);
         let (low, high) = values.split_at(code.len());
         match bits {
             Bits::Seven => code.copy_from_slice(low),
-            Bits::Four => code.iter_mut().zip(low.iter().zip(high)).for_each(|(byte, (low, high))| *byte = low | high << 4),
+            Bits::Four => {
+                code.iter_mut().zip(low.iter().zip(high)).for_each(|(byte, (low, high))| *byte = low | high << 4)
+            }
         }
         self.bytes = values;
         quantizer.doubt(CLIPPING_WEIGHT * clipped + dropped)
@@ -232,7 +236,8 @@ impl Workspace {
         if probe.bytes.len() != len {
             probe.bytes = Buffer::zeroed(len)?;
         }
-        let (clipped, dropped) = self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.as_mut()?);
+        let (clipped, dropped) =
+            self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.as_mut()?);
         probe.floor = quantizer.floor(quantizer.doubt(CLIPPING_WEIGHT * clipped + dropped));
         probe.dropped = dropped;
         probe.square = probe.bytes.iter().fold(0, |sum, &byte| sum.wrapping_add(i32::from(byte as i8).pow(2)));
@@ -267,7 +272,8 @@ impl Workspace {
             },
         );
         out[components..].fill(0);
-        let dropped = if quantizer.projection.is_some() { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };
+        let dropped =
+            if quantizer.projection.is_some() { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };
         (dot(isa, excess, excess), dropped)
     }
 }

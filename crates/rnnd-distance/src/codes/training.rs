@@ -172,7 +172,8 @@ impl Sample {
             let basis = subspace.balanced(isa)?;
             let kept = probes.times(isa, &basis);
             let pairs = self.probes().chunks_exact(dim).zip(kept.chunks_exact(size)).zip(gaps);
-            let mut shares: Vec<f32> = pairs.map(|((all, kept), gap)| (dot(isa, all, all) - dot(isa, kept, kept)) / gap).collect();
+            let mut shares: Vec<f32> =
+                pairs.map(|((all, kept), gap)| (dot(isa, all, all) - dot(isa, kept, kept)) / gap).collect();
             let share = quantile(&mut shares, 0.5);
             if share <= DROPPED_SHARE {
                 return Ok(Some(basis));
@@ -216,7 +217,11 @@ impl Spread {
     /// The start of a window `width` wide that covers the column, or as much of its middle as fits.
     fn window(self, width: f32) -> f32 {
         let spare = width - (self.high - self.low);
-        if spare >= 0.0 { self.low - spare / 2.0 } else { (self.mean - width / 2.0).min(self.high - width).max(self.low) }
+        if spare >= 0.0 {
+            self.low - spare / 2.0
+        } else {
+            (self.mean - width / 2.0).min(self.high - width).max(self.low)
+        }
     }
 }
 

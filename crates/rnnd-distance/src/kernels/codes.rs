@@ -26,7 +26,14 @@ static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
     match (probe.len() / LINE, stride == probe.len()) {
         // A known trip count unrolls, and keeps the probe in registers.
-        (2, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)),
+        (2, true) => dispatch!(isa, |simd| several::<_, false, false>(
+            simd,
+            (&probe[..2 * LINE], 0),
+            codes,
+            2 * LINE,
+            batch,
+            out
+        )),
         (_, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (probe, 0), codes, stride, batch, out)),
         (_, false) => dispatch!(isa, |simd| several::<_, false, true>(simd, (probe, 0), codes, stride, batch, out)),
     }
@@ -38,10 +45,34 @@ pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'
 /// `probe` holds `stride` signed bytes for the low nibbles, then as many for the high ones, in -97..=127, and
 /// `square` is the sum of their squares. Then `Σ(4n - p)² = 4 Σ 2n(2n - p) + Σp²`, which needs no absolute value.
 #[inline(always)]
-pub fn nibbles(isa: Isa, (probe, square): (&[u8], i32), codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
+pub fn nibbles(
+    isa: Isa,
+    (probe, square): (&[u8], i32),
+    codes: &[u8],
+    stride: usize,
+    batch: Batch<'_>,
+    out: &mut [f32],
+) {
+    // The usual sizes unroll.
     match stride {
-        LINE => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * LINE], square), codes, LINE, batch, out)),
-        _ => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..2 * stride], square), codes, stride, batch, out)),
+        LINE => dispatch!(isa, |simd| several::<_, true, false>(
+            simd,
+            (&probe[..2 * LINE], square),
+            codes,
+            LINE,
+            batch,
+            out
+        )),
+        128 => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..256], square), codes, 128, batch, out)),
+        192 => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..384], square), codes, 192, batch, out)),
+        _ => dispatch!(isa, |simd| several::<_, true, false>(
+            simd,
+            (&probe[..2 * stride], square),
+            codes,
+            stride,
+            batch,
+            out
+        )),
     }
 }
 
@@ -54,7 +85,9 @@ pub fn nibbles_as_probe(isa: Isa, code: &[u8], probe: &mut [u8]) -> i32 {
 #[inline(always)]
 fn unpack<S: Simd>(simd: S, code: &[u8], probe: &mut [u8]) -> i32 {
     let ((low, high), mut sum) = (probe.split_at_mut(code.len()), simd.zero());
-    for ((code, low), high) in code.chunks_exact(S::BYTES).zip(low.chunks_exact_mut(S::BYTES)).zip(high.chunks_exact_mut(S::BYTES)) {
+    for ((code, low), high) in
+        code.chunks_exact(S::BYTES).zip(low.chunks_exact_mut(S::BYTES)).zip(high.chunks_exact_mut(S::BYTES))
+    {
         let doubled = simd.nibbles(simd.load(code));
         simd.store(low, simd.add16(doubled[0], doubled[0]));
         simd.store(high, simd.add16(doubled[1], doubled[1]));
@@ -77,14 +110,15 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     let (high, bytes) = (&high[..low.len()], low.len() * LINE);
     let last_mask = &HEAD.as_flattened()[(bytes - stride).min(LINE)..][..LINE];
     let last_start = codes.len().checked_sub(bytes).expect("there is at least one code");
-    // Repeating the last code in the last group is cheaper than a tail loop.
-    let out = out[..ids.len().next_multiple_of(4)].as_chunks_mut::<4>().0;
     let code_at = |id: u32| codes.as_ptr().wrapping_add((id as usize).wrapping_mul(stride));
+    // Repeating the last code in the last group is cheaper than a tail loop.
+    let (whole, out) = (ids.as_chunks::<4>().0, out[..ids.len().next_multiple_of(4)].as_chunks_mut::<4>().0);
+    let last_group = || std::array::from_fn(|at| ids[(4 * whole.len() + at).min(ids.len() - 1)]);
     for (group, out) in out.iter_mut().enumerate() {
         let coming = ahead.as_chunks::<4>().0.get(group).map(|ids| ids.map(code_at));
         let mut rows: [&[[u8; LINE]]; 4] = [&[]; 4];
-        for (at, row) in rows.iter_mut().enumerate() {
-            let start = (ids[(4 * group + at).min(ids.len() - 1)] as usize).wrapping_mul(stride).min(last_start);
+        for (row, id) in rows.iter_mut().zip(whole.get(group).copied().unwrap_or_else(last_group)) {
+            let start = (id as usize).wrapping_mul(stride).min(last_start);
             // SAFETY: `start + bytes` is at most the length of `codes`, and a line needs no alignment.
             *row = unsafe { std::slice::from_raw_parts(codes.as_ptr().add(start).cast(), low.len()) };
         }

@@ -36,9 +36,13 @@ pub fn one_to_several<T: Value>(
     out: &mut [f32],
 ) {
     match (what, scales) {
-        (Measure::SquaredL2, None) => dispatch!(isa, |s| several::<_, _, true, false>(s, query, values, &[], rows, out)),
+        (Measure::SquaredL2, None) => {
+            dispatch!(isa, |s| several::<_, _, true, false>(s, query, values, &[], rows, out))
+        }
         (Measure::Dot, None) => dispatch!(isa, |s| several::<_, _, false, false>(s, query, values, &[], rows, out)),
-        (Measure::SquaredL2, Some(by)) => dispatch!(isa, |s| several::<_, _, true, true>(s, query, values, by, rows, out)),
+        (Measure::SquaredL2, Some(by)) => {
+            dispatch!(isa, |s| several::<_, _, true, true>(s, query, values, by, rows, out))
+        }
         (Measure::Dot, Some(by)) => dispatch!(isa, |s| several::<_, _, false, true>(s, query, values, by, rows, out)),
     }
 }

@@ -30,13 +30,34 @@ fn pick<S: Simd, const DIVERSE: bool>(simd: S, tile: &Tile, count: usize, picks:
             for (at, open) in open.chunks_exact_mut(blocks).take(rows).enumerate() {
                 let own = tile.lines_of(batch * INTERLEAVED + at);
                 least[at] = match turn.checked_sub(1).map(|last| picks[at * count + last]) {
-                    None => sweep(simd, open, own, own, #[inline(always)] |own, _, _| own),
+                    None => sweep(
+                        simd,
+                        open,
+                        own,
+                        own,
+                        #[inline(always)]
+                        |own, _, _| own,
+                    ),
                     Some(FAR) => FAR,
                     Some(last) if DIVERSE => {
                         let rival = tile.lines_of(last.into());
-                        sweep(simd, open, own, rival, #[inline(always)] |own, rival, open| simd.max_where_less16(rival, own, open))
+                        sweep(
+                            simd,
+                            open,
+                            own,
+                            rival,
+                            #[inline(always)]
+                            |own, rival, open| simd.max_where_less16(rival, own, open),
+                        )
                     }
-                    Some(_) => sweep(simd, open, own, own, #[inline(always)] |_, _, open| open),
+                    Some(_) => sweep(
+                        simd,
+                        open,
+                        own,
+                        own,
+                        #[inline(always)]
+                        |_, _, open| open,
+                    ),
                 };
             }
             for (at, open) in open.chunks_exact_mut(blocks).take(rows).enumerate() {

@@ -19,13 +19,21 @@ pub fn floats<T: Value>(isa: Isa, query: &[f32], values: &[T], scales: Option<&[
         floats::one_to_several(isa, what, query, (values, scales), &IDS, &mut out);
         for (id, found) in IDS.into_iter().map(|id| id as usize).zip(out) {
             let scale = scales.map_or(1.0, |scales| scales[id] as f32);
-            let row: Vec<f32> = values[id * query.len()..][..query.len()].iter().map(|value| value.widen() * scale).collect();
+            let row: Vec<f32> =
+                values[id * query.len()..][..query.len()].iter().map(|value| value.widen() * scale).collect();
             let pairs = query.iter().zip(&row).map(|(&a, &b)| (f64::from(a), f64::from(b)));
-            let terms: Vec<f64> = pairs.map(|(a, b)| if what == Measure::Dot { a * b } else { (a - b) * (a - b) }).collect();
+            let terms: Vec<f64> =
+                pairs.map(|(a, b)| if what == Measure::Dot { a * b } else { (a - b) * (a - b) }).collect();
             let roundings = (query.len() / 16 + 8) as f64;
-            let tolerance = roundings * f64::from(f32::EPSILON) * terms.iter().map(|term| term.abs()).sum::<f64>() + 1e-36;
-            assert!((f64::from(found) - terms.iter().sum::<f64>()).abs() <= tolerance, "{what:?} on {isa:?} at {}", query.len());
-            let alone = if what == Measure::Dot { floats::dot(isa, query, &row) } else { floats::squared_l2(isa, query, &row) };
+            let tolerance =
+                roundings * f64::from(f32::EPSILON) * terms.iter().map(|term| term.abs()).sum::<f64>() + 1e-36;
+            assert!(
+                (f64::from(found) - terms.iter().sum::<f64>()).abs() <= tolerance,
+                "{what:?} on {isa:?} at {}",
+                query.len()
+            );
+            let alone =
+                if what == Measure::Dot { floats::dot(isa, query, &row) } else { floats::squared_l2(isa, query, &row) };
             assert_eq!(alone, found);
             bits.push(found.to_bits());
         }
@@ -67,7 +75,11 @@ pub fn nibbles(isa: Isa, lines: usize, noise: &mut impl Iterator<Item = u8>) {
         let mut out = [0.0; 8];
         codes::nibbles(isa, (&probe, square), &stored, stride, Batch { ids: &IDS, ahead: &[] }, &mut out);
         for (id, found) in IDS.into_iter().zip(out) {
-            assert_eq!(found, squared_gaps(units(id), probe.iter().map(|&byte| (byte as i8).into())), "{isa:?} at {lines}");
+            assert_eq!(
+                found,
+                squared_gaps(units(id), probe.iter().map(|&byte| (byte as i8).into())),
+                "{isa:?} at {lines}"
+            );
         }
     }
 }
@@ -77,7 +89,9 @@ pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
     let (rows, count) = (Shorts::from_floats(isa, values, dim).unwrap(), values.len() / dim);
     let mut out = vec![0.0; count * count];
     rows.times(isa, count, &rows, &mut out);
-    let dot = |a: usize, b: usize| (0..dim).map(|at| f64::from(values[a * dim + at]) * f64::from(values[b * dim + at])).sum::<f64>();
+    let dot = |a: usize, b: usize| {
+        (0..dim).map(|at| f64::from(values[a * dim + at]) * f64::from(values[b * dim + at])).sum::<f64>()
+    };
     for (at, &found) in out.iter().enumerate() {
         let (a, b) = (at / count, at % count);
         let tolerance = (dot(a, a) * dot(b, b)).sqrt() * ((dim as f64).sqrt() + 1.0) / 30_000.0;
@@ -101,17 +115,21 @@ pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterato
     let (mut group, mut points) = (Group::default(), Vec::new());
     group.reset(count, components);
     for at in 0..count {
-        let mut point: Vec<i16> = noise.take(components).map(|byte| i16::from(byte as i8).clamp(-MAX_COMPONENT, MAX_COMPONENT)).collect();
+        let mut point: Vec<i16> =
+            noise.take(components).map(|byte| i16::from(byte as i8).clamp(-MAX_COMPONENT, MAX_COMPONENT)).collect();
         while group.set(at, &point) > MAX_SQUARED_LENGTH {
             point.iter_mut().for_each(|component| *component = *component * 7 / 8);
         }
         points.push(point);
     }
-    let distance = |a: usize, b: usize| squared_gaps(points[a].iter().map(|&c| c.into()), points[b].iter().map(|&c| c.into())) as u16;
+    let distance = |a: usize, b: usize| {
+        squared_gaps(points[a].iter().map(|&c| c.into()), points[b].iter().map(|&c| c.into())) as u16
+    };
     let (mut columns, mut tile) = (Columns::default(), Tile::default());
     columns.pack(isa, &group);
     for symmetric in [false, true] {
-        let (mut picks, wanted) = (vec![0; 3 * count], |a, b| if b >= count || symmetric && a == b { FAR } else { distance(a, b) });
+        let (mut picks, wanted) =
+            (vec![0; 3 * count], |a, b| if b >= count || symmetric && a == b { FAR } else { distance(a, b) });
         if symmetric {
             tile.fill_symmetric(isa, &group, &columns);
             tile::pick_diverse(isa, &tile, 3, &mut picks);
@@ -125,7 +143,8 @@ pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterato
             for &pick in picks {
                 let nearest = open.iter().copied().min_by_key(|&column| distance(row, column));
                 assert_eq!(pick, nearest.map_or(FAR, |column| column as u16), "{isa:?}");
-                let is_hidden = |column, pick| column == pick || symmetric && distance(pick, column) < distance(row, column);
+                let is_hidden =
+                    |column, pick| column == pick || symmetric && distance(pick, column) < distance(row, column);
                 open.retain(|&column| nearest.is_some_and(|pick| !is_hidden(column, pick)));
             }
         }

@@ -30,7 +30,9 @@ impl<'a> Hierarchy<'a> {
         }
         let entry = graph.upper.last().map_or(0, |top| top.vertices[0]);
         // Zero rows have no vertex, so they hang on the entry's as its copies would.
-        let rows_of = |vertex| view.rows(vertex).chain(view.zeros().iter().copied().take(if vertex == entry { usize::MAX } else { 0 }));
+        let rows_of = |vertex| {
+            view.rows(vertex).chain(view.zeros().iter().copied().take(if vertex == entry { usize::MAX } else { 0 }))
+        };
         let order: Vec<u32> = vertices.clone().flat_map(rows_of).collect();
         let mut places = vec![(NONE, NONE); order.len()];
         for vertex in vertices.clone() {

@@ -22,12 +22,21 @@ pub(super) fn is_id_name(name: &str) -> bool {
 
 /// The position of `wanted`, by its exact name or else in any letter case.
 pub(super) fn position(names: &[String], wanted: &str) -> Option<usize> {
-    names.iter().position(|name| name == wanted).or_else(|| names.iter().position(|name| name.eq_ignore_ascii_case(wanted)))
+    names
+        .iter()
+        .position(|name| name == wanted)
+        .or_else(|| names.iter().position(|name| name.eq_ignore_ascii_case(wanted)))
 }
 
 impl Reader {
     /// Which of `candidates` holds the vectors. `what` is the format's word for one.
-    pub(super) fn choose_vectors(&self, what: &str, candidates: &[String], role: Role, notes: &mut Vec<String>) -> Result<usize> {
+    pub(super) fn choose_vectors(
+        &self,
+        what: &str,
+        candidates: &[String],
+        role: Role,
+        notes: &mut Vec<String>,
+    ) -> Result<usize> {
         if let Some(wanted) = &self.column {
             let Some(at) = position(candidates, wanted) else {
                 refuse!("it has no {what} of vectors named {}; it has {}", quoted(wanted), listed(candidates));
@@ -44,8 +53,14 @@ impl Reader {
             (Some(at), ..) => Ok(at),
             (_, [], _) => refuse!("it has no {what} of vectors"),
             (_, [_], _) => Ok(0),
-            (_, _, &[at]) if !candidates.iter().enumerate().any(|(other, name)| other != at && name.contains("emb")) => {
-                notes.push(format!("took the {what} {} of {}; --column chooses", quoted(&candidates[at]), listed(candidates)));
+            (_, _, &[at])
+                if !candidates.iter().enumerate().any(|(other, name)| other != at && name.contains("emb")) =>
+            {
+                notes.push(format!(
+                    "took the {what} {} of {}; --column chooses",
+                    quoted(&candidates[at]),
+                    listed(candidates)
+                ));
                 Ok(at)
             }
             _ => refuse!("more than one {what} could hold the vectors ({}); choose with --column", listed(candidates)),
@@ -53,7 +68,12 @@ impl Reader {
     }
 
     /// Which of the single-valued `names` goes with each row, and as what. `is_text` tells them apart.
-    pub(super) fn choose_keys(&self, names: &[String], is_text: &[bool], notes: &mut Vec<String>) -> Result<Option<(usize, Keys)>> {
+    pub(super) fn choose_keys(
+        &self,
+        names: &[String],
+        is_text: &[bool],
+        notes: &mut Vec<String>,
+    ) -> Result<Option<(usize, Keys)>> {
         let texts: Vec<usize> = (0..names.len()).filter(|&at| is_text[at]).collect();
         match (self.id_column.as_deref(), names.iter().position(|name| is_id_name(name)), &texts[..]) {
             (Some(super::NO_IDS), ..) | (None, None, []) => Ok(None),
@@ -65,7 +85,10 @@ impl Reader {
             (None, None, &[at]) => Ok(Some((at, Keys::Labels))),
             (None, None, _) => {
                 let texts: Vec<String> = texts.iter().map(|&at| names[at].clone()).collect();
-                notes.push(format!("rows are numbered from 0; to use one of {} instead, pass --id-column", listed(&texts)));
+                notes.push(format!(
+                    "rows are numbered from 0; to use one of {} instead, pass --id-column",
+                    listed(&texts)
+                ));
                 Ok(None)
             }
         }

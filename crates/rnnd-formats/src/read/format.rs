@@ -64,7 +64,8 @@ const NAMES: [(&str, Format); 21] = [
     ("json", Format::JsonLines),
 ];
 
-const MARKED: [(&[u8], Format); 3] = [(b"\x93NUMPY", Format::Npy), (b"\x89HDF\r\n\x1a\n", Format::Hdf5), (b"PAR1\x15", Format::Parquet)];
+const MARKED: [(&[u8], Format); 3] =
+    [(b"\x93NUMPY", Format::Npy), (b"\x89HDF\r\n\x1a\n", Format::Hdf5), (b"PAR1\x15", Format::Parquet)];
 
 /// Files that people pass by mistake, and what to tell them.
 const UNREADABLE: [(&[u8], &str); 7] = [
@@ -124,7 +125,10 @@ impl Format {
             (Some(Self::Text | Self::JsonLines), []) => refuse!("it holds binary data, and its name promises text"),
             (Some(format), []) if !is_text => Ok(format),
             (Some(format), _) => {
-                refuse!("it is named as {} but its content is {content}; rename it or pass --input-format", format.name())
+                refuse!(
+                    "it is named as {} but its content is {content}; rename it or pass --input-format",
+                    format.name()
+                )
             }
             (None, &[format]) => Ok(format),
             (None, []) => refuse!("its format is not one that rnnd knows; if it is, name it with --input-format"),

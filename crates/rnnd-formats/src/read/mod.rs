@@ -121,7 +121,12 @@ impl Reader {
         self.gather([path], Role::Neighbors, Sink::into_neighbors)
     }
 
-    fn gather<T>(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>, role: Role, finish: fn(Sink) -> Result<T>) -> Result<T> {
+    fn gather<T>(
+        &self,
+        paths: impl IntoIterator<Item = impl AsRef<Path>>,
+        role: Role,
+        finish: fn(Sink) -> Result<T>,
+    ) -> Result<T> {
         let paths: Vec<PathBuf> = paths.into_iter().map(|path| path.as_ref().to_owned()).collect();
         let Some(first) = paths.first() else { refuse!("no file was given") };
         if self.limit == Some(0) {
@@ -189,7 +194,9 @@ fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for entry in folder.read_dir()? {
         let (entry, hidden) = (entry?, |name: &[u8]| name.starts_with(b".") || name.starts_with(b"_"));
-        if let Some(format) = Format::of_extension(&entry.path()).filter(|_| !hidden(entry.file_name().as_encoded_bytes())) {
+        if let Some(format) =
+            Format::of_extension(&entry.path()).filter(|_| !hidden(entry.file_name().as_encoded_bytes()))
+        {
             files.push((format, entry.path()));
         }
     }

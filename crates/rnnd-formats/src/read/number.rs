@@ -75,12 +75,17 @@ impl Encoded {
             ($source:ty, $target:ty, $convert:expr) => {{
                 let pairs = from.as_chunks().0.iter().zip(to.as_chunks_mut().0);
                 for (&from, to) in pairs {
-                    let value = if self.big_endian { <$source>::from_be_bytes(from) } else { <$source>::from_le_bytes(from) };
+                    let value =
+                        if self.big_endian { <$source>::from_be_bytes(from) } else { <$source>::from_le_bytes(from) };
                     *to = <$target>::to_le_bytes($convert(value));
                 }
             }};
             ($source:ty) => {
-                if kept == Number::I64 { each!($source, i64, |value| value as i64) } else { each!($source, f32, |value| value as f32) }
+                if kept == Number::I64 {
+                    each!($source, i64, |value| value as i64)
+                } else {
+                    each!($source, f32, |value| value as f32)
+                }
             };
         }
         match self.number {
@@ -90,7 +95,8 @@ impl Encoded {
             Number::Bf16 => each!(bf16, f32, bf16::to_f32),
             Number::F32 => each!(f32, f32, std::convert::identity),
             Number::F64 => {
-                let value = |&bytes| if self.big_endian { f64::from_be_bytes(bytes) } else { f64::from_le_bytes(bytes) };
+                let value =
+                    |&bytes| if self.big_endian { f64::from_be_bytes(bytes) } else { f64::from_le_bytes(bytes) };
                 fits_f32(from.as_chunks().0.iter().map(value))?;
                 each!(f64, f32, |value| value as f32);
             }

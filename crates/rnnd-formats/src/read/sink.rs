@@ -42,7 +42,18 @@ pub(super) struct Sink {
 impl Sink {
     pub fn new(role: Role, limit: Option<usize>) -> Self {
         let (chunks, keys_are, keys, notes) = Default::default();
-        Self { role, limit: limit.unwrap_or(usize::MAX), shape: None, chunks, spare: 0, len: 0, keys_are, keys, metric: None, notes }
+        Self {
+            role,
+            limit: limit.unwrap_or(usize::MAX),
+            shape: None,
+            chunks,
+            spare: 0,
+            len: 0,
+            keys_are,
+            keys,
+            metric: None,
+            notes,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -65,8 +76,12 @@ impl Sink {
         let kept = if self.role == Role::Neighbors { Number::I64 } else { number.kept_as() };
         match self.shape {
             None => self.shape = Some((dim as usize, kept)),
-            Some((earlier, _)) if earlier as u64 != dim => refuse!("its rows have {dim} values, but earlier files' have {earlier}"),
-            Some((_, earlier)) if earlier != kept => refuse!("its values are {kept:?}, but earlier files' are {earlier:?}"),
+            Some((earlier, _)) if earlier as u64 != dim => {
+                refuse!("its rows have {dim} values, but earlier files' have {earlier}")
+            }
+            Some((_, earlier)) if earlier != kept => {
+                refuse!("its values are {kept:?}, but earlier files' are {earlier:?}")
+            }
             Some(_) => {}
         }
         Ok(kept)
@@ -137,7 +152,10 @@ impl Sink {
         if self.keys_are == Keys::Ids && self.role == Role::Base {
             let mut seen = HashSet::new();
             if let Some(key) = self.keys.iter().find(|key| !seen.insert(key.as_str())) {
-                refuse!("id {} is repeated; choose another column with --id-column, or pass --id-column none", quoted(key));
+                refuse!(
+                    "id {} is repeated; choose another column with --id-column, or pass --id-column none",
+                    quoted(key)
+                );
             }
         }
         rows = match (self.keys_are, self.keys.iter().map(|key| whole_number(key)).collect::<Option<Vec<_>>>()) {

@@ -86,7 +86,9 @@ impl Walk {
                 self.expanding = Some(next.vertex());
                 layer.prefetch(next.vertex(), usual);
                 // With no other walk to fill the wait, bet that the runner-up comes next.
-                if self.effort.alone && let Some(after) = self.pool.peek() {
+                if self.effort.alone
+                    && let Some(after) = self.pool.peek()
+                {
                     layer.prefetch(after.vertex(), usual);
                 }
             }
@@ -103,6 +105,7 @@ impl Walk {
     }
 
     /// The nearest vertices found, from near to far.
+    #[inline]
     pub fn candidates(&self) -> &[Candidate] {
         self.pool.candidates()
     }

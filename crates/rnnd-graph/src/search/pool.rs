@@ -60,9 +60,10 @@ impl Pool {
         self.slots[self.kept - 1].distance()
     }
 
+    #[inline]
     pub fn candidates(&self) -> &[Candidate] {
-        let beam = &self.slots[..self.kept];
-        &beam[..beam.partition_point(|&slot| slot < Candidate::VACANT)]
+        let kept = &self.slots[..self.kept];
+        &kept[..kept.iter().rposition(|&slot| slot < Candidate::VACANT).map_or(0, |last| last + 1)]
     }
 
     #[inline(always)]
@@ -71,7 +72,8 @@ impl Pool {
             return;
         }
         if self.kept <= SHORT {
-            let first = sorted::insert(isa, bytemuck::cast_slice_mut(&mut self.slots), bytemuck::cast_slice(candidates));
+            let first =
+                sorted::insert(isa, bytemuck::cast_slice_mut(&mut self.slots), bytemuck::cast_slice(candidates));
             self.cursor = self.cursor.min(first);
             return;
         }

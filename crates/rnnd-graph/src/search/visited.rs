@@ -16,7 +16,7 @@ impl Visited {
     /// Forgets everything, and makes room for `vertices`.
     pub fn reset(&mut self, vertices: usize) {
         /// Words that can be cleared in a row in the time that one takes by itself.
-        const CLEARED_AT_ONCE: usize = 8;
+        const CLEARED_AT_ONCE: usize = 16;
         let used = &mut self.bits[..(self.vertices as usize).div_ceil(64)];
         if used.len() < CLEARED_AT_ONCE * self.len {
             used.fill(0);
@@ -27,7 +27,7 @@ impl Visited {
         (self.len, self.vertices) = (0, vertices as u32);
     }
 
-    /// Meets `vertices` up to the first that is out of range, as padding is. Returns those not met before.
+    /// Meets `vertices`, which are distinct, up to the first that is out of range, as padding is. Returns those not met before.
     #[inline(always)]
     pub fn meet(&mut self, vertices: &[u32]) -> &[u32] {
         let start = self.len;
@@ -41,11 +41,15 @@ impl Visited {
                 break;
             }
             // SAFETY: `bits` covers every vertex below `end`, and `count` grows by at most one per vertex.
-            let (word, slot) = unsafe { (bits.get_unchecked_mut(vertex as usize / 64), fresh.get_unchecked_mut(count)) };
+            let (word, slot) = unsafe { (bits.get_unchecked(vertex as usize / 64), fresh.get_unchecked_mut(count)) };
             // Whether a vertex is new is a coin toss, so write either way and do not branch.
-            let marked = *word | 1 << (vertex % 64);
-            count += usize::from(marked != *word);
-            (*word, *slot) = (marked, vertex);
+            *slot = vertex;
+            count += usize::from(word >> (vertex % 64) & 1 == 0);
+        }
+        // Neighbours share words, so marking as it goes would make each test wait on the mark before it.
+        for &vertex in &fresh[..count] {
+            // SAFETY: these were all found to be below `end`.
+            *unsafe { bits.get_unchecked_mut(vertex as usize / 64) } |= 1 << (vertex % 64);
         }
         self.len += count;
         &fresh[..count]

@@ -60,10 +60,12 @@ pub(super) fn file_size(lens: impl ExactSizeIterator<Item = usize>) -> u64 {
 }
 
 pub(super) fn write(sections: &[(Tag, &[u8])], mut out: impl Write) -> io::Result<()> {
-    let mut head = bytemuck::bytes_of(&Header { magic: MAGIC, version: VERSION, sections: sections.len() as u32 }).to_vec();
+    let mut head =
+        bytemuck::bytes_of(&Header { magic: MAGIC, version: VERSION, sections: sections.len() as u32 }).to_vec();
     let mut end = table_end(sections.len());
     for &(tag, bytes) in sections {
-        let entry = Entry { tag, checksum: checksum(bytes), offset: end.next_multiple_of(ALIGN), len: bytes.len() as u64 };
+        let entry =
+            Entry { tag, checksum: checksum(bytes), offset: end.next_multiple_of(ALIGN), len: bytes.len() as u64 };
         head.extend(bytemuck::bytes_of(&entry));
         end = entry.offset + entry.len;
     }

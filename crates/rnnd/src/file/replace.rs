@@ -15,7 +15,8 @@ pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut Fil
     let path = follow_links(path);
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     // Opened by hand, since a temporary file is by default for its owner alone.
-    let mut new = tempfile::Builder::new().prefix(".rnnd-").suffix(".tmp").make_in(folder, |path| File::create_new(path))?;
+    let mut new =
+        tempfile::Builder::new().prefix(".rnnd-").suffix(".tmp").make_in(folder, |path| File::create_new(path))?;
     if let Some(old) = old {
         new.as_file().set_permissions(old.permissions())?;
     }

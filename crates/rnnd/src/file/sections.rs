@@ -145,7 +145,8 @@ pub(super) fn decode(sections: Vec<(Tag, Buffer<u8>)>) -> Result<Index> {
     let network = decode_network(sections, &meta, &table)?;
     let [start_degree, reverse_degree, repeats, updates] = meta.schedule;
     let schedule = Schedule { start_degree, reverse_degree, repeats, updates };
-    let recipe = Recipe { method: if start_degree == 0 { Method::Fast } else { Method::Paper(schedule) }, seed: meta.seed };
+    let recipe =
+        Recipe { method: if start_degree == 0 { Method::Fast } else { Method::Paper(schedule) }, seed: meta.seed };
     let max_degree = Some(meta.default_degree as usize).filter(|&degree| degree > 0);
     let defaults = Defaults { k: meta.default_k as usize, beam: meta.default_beam as usize, max_degree };
     Ok(Index { table, network, recipe, defaults, report: None, unverified: None })
@@ -177,13 +178,18 @@ fn decode_network(sections: &mut Sections, meta: &Meta, table: &Table) -> Result
     let (origin, projection) = (sections.take(*b"ORIG", |_| true)?, sections.take(*b"PROJ", |_| true)?);
     let quantizer = Quantizer::from_parts(BITS[meta.bits as usize], meta.scale_and_floor, center, origin, projection);
     let quantizer = quantizer.ok_or_else(|| damaged("its quantizer is impossible"))?;
-    let codes = Codes::from_parts(&quantizer, sections.take(*b"CODE", |_| true)?, sections.take(*b"DOUB", |len| len == count)?);
+    let codes =
+        Codes::from_parts(&quantizer, sections.take(*b"CODE", |_| true)?, sections.take(*b"DOUB", |len| len == count)?);
     let codes = codes.ok_or_else(|| damaged("its codes are not whole"))?;
 
-    let bottom = Layer::new(sections.take(*b"EDGE", |len| len as u64 == count as u64 * u64::from(meta.stride))?, meta.stride as usize);
+    let bottom = Layer::new(
+        sections.take(*b"EDGE", |len| len as u64 == count as u64 * u64::from(meta.stride))?,
+        meta.stride as usize,
+    );
     let mut graph = Graph { bottom: bottom.ok_or_else(|| damaged("its edges are not whole"))?, upper: Vec::new() };
     for level in 1..=meta.upper_layers as usize {
-        let below: Buffer<u32> = sections.take(layer_tag(b'B', level), |len| (1..=graph.layer(level - 1).vertices()).contains(&len))?;
+        let below: Buffer<u32> =
+            sections.take(layer_tag(b'B', level), |len| (1..=graph.layer(level - 1).vertices()).contains(&len))?;
         let vertices = sections.take(layer_tag(b'V', level), |len| len == below.len())?;
         let targets: Buffer<u32> = sections.take(layer_tag(b'E', level), |len| len.is_multiple_of(below.len()))?;
         let stride = targets.len() / below.len();

@@ -59,7 +59,11 @@ impl Lane {
         (self.passed, self.allowed, self.depth, self.overstated, self.errors) = (0, 0, None, f32::NEG_INFINITY, 0.0);
         self.rows.clear();
         self.places.clear();
-        self.walk.start(&aim.index.network.graph, Effort { beam, kept: plan.places + SPARES, max_degree: plan.max_degree, alone: aim.room.alone }, aim);
+        self.walk.start(
+            &aim.index.network.graph,
+            Effort { beam, kept: plan.places + SPARES, max_degree: plan.max_degree, alone: aim.room.alone },
+            aim,
+        );
     }
 
     /// Takes one step, and says whether there are more. A query that ends without an answer needs a scan.
@@ -116,7 +120,9 @@ impl Lane {
 
         self.rows.clear();
         self.places.clear();
-        let in_doubt_to = in_walk_units(query.best.bound(), gain) + self.overstated + MARGIN * (self.overstated - self.errors / self.allowed as f32);
+        let in_doubt_to = in_walk_units(query.best.bound(), gain)
+            + self.overstated
+            + MARGIN * (self.overstated - self.errors / self.allowed as f32);
         let batch = if self.allowed == 0 { least } else { RERANK_STEP };
         while let Some(candidate) = candidates.get(self.passed)
             && self.rows.len() < batch
@@ -143,7 +149,9 @@ impl Lane {
         let (Index { table, network, .. }, best) = (aim.index, &mut aim.query.best);
         let depth = match search.goal {
             Goal::Nearest(_) => self.depth.filter(|_| best.settle()),
-            Goal::Within(_) => (self.passed < self.walk.candidates().len() || self.depth.is_none()).then(|| self.depth.unwrap_or(0)),
+            Goal::Within(_) => {
+                (self.passed < self.walk.candidates().len() || self.depth.is_none()).then(|| self.depth.unwrap_or(0))
+            }
         };
         if depth.is_some_and(|depth| plan.suffices(self.beam, depth)) {
             let zeros = network.zeros.iter().filter(|&&row| !table.is_removed(row)).map(|&row| table.id(row));

@@ -57,7 +57,13 @@ impl Scratch {
     }
 
     /// Answers the first `count` queries: by walking if there is an index and a plan to, and otherwise by scanning.
-    fn answer(&mut self, table: &Table, walk: Option<(&Index, &Plan)>, search: &Search<'_>, count: usize) -> Result<()> {
+    fn answer(
+        &mut self,
+        table: &Table,
+        walk: Option<(&Index, &Plan)>,
+        search: &Search<'_>,
+        count: usize,
+    ) -> Result<()> {
         if let Some((index, plan)) = walk
             && let Some(beam) = plan.first
         {
@@ -104,7 +110,13 @@ impl Scratch {
             for turn in 0..2 * width {
                 // Each lane's turn to measure follows the opposite lane's turn to read edges.
                 let opposite = turn / 2 + width / 2;
-                let lane = if turn % 2 == 1 { turn / 2 } else if opposite < width { opposite } else { opposite - width };
+                let lane = if turn % 2 == 1 {
+                    turn / 2
+                } else if opposite < width {
+                    opposite
+                } else {
+                    opposite - width
+                };
                 let (lane, running) = (&mut self.lanes[lane], &mut running[lane]);
                 if let Some(at) = *running {
                     let aim = &mut Aim { index, query: &mut self.queries[at], room: &mut self.room };
@@ -149,7 +161,9 @@ pub(crate) fn answer_all(
             }
             scratch.answer(table, index.zip(plan.as_ref()), search, count)?;
             let mut answers = Answers::default();
-            scratch.queries[..count].iter_mut().try_for_each(|query| answers.push(query.best.hits(), query.distance_evals))?;
+            scratch.queries[..count]
+                .iter_mut()
+                .try_for_each(|query| answers.push(query.best.hits(), query.distance_evals))?;
             Ok(answers)
         })
     };
@@ -196,7 +210,9 @@ impl Index {
 impl Builder<'_> {
     /// The true `k` nearest of `rows` to each of `queries`, by brute force and without building an index.
     pub fn exact_neighbors(&self, rows: Rows<'_>, queries: &Rows<'_>, k: usize) -> Result<Answers> {
-        let job = |_: &rnnd_build::Monitor<'_>| answer_all(&Table::new(rows, self.metric, 0)?, None, queries, &Search::nearest(k), &[]);
+        let job = |_: &rnnd_build::Monitor<'_>| {
+            answer_all(&Table::new(rows, self.metric, 0)?, None, queries, &Search::nearest(k), &[])
+        };
         self.run(job).map(|(answers, _)| answers)
     }
 }

@@ -100,7 +100,11 @@ impl<'a> Search<'a> {
             Goal::Within(_) => {}
         }
         in_range("the beam", self.beam.unwrap_or(1), MAX_BEAM)?;
-        if self.max_degree == Some(0) { Err(Error::Invalid("the degree limit must be at least 1".into())) } else { Ok(()) }
+        if self.max_degree == Some(0) {
+            Err(Error::Invalid("the degree limit must be at least 1".into()))
+        } else {
+            Ok(())
+        }
     }
 
     #[inline(always)]

@@ -45,7 +45,13 @@ impl Aim<'_> {
 
     /// Nominates the vertices that `passes`, at their `estimate`. Both take a vertex and its code distance.
     #[inline(always)]
-    fn sift(&mut self, vertices: &[u32], out: &mut [Candidate], passes: impl Fn(u32, f32) -> bool, estimate: impl Fn(u32, f32) -> f32) -> usize {
+    fn sift(
+        &mut self,
+        vertices: &[u32],
+        out: &mut [Candidate],
+        passes: impl Fn(u32, f32) -> bool,
+        estimate: impl Fn(u32, f32) -> f32,
+    ) -> usize {
         let Vertices { quantizer, codes, .. } = &self.index.network.vertices;
         let Room { coded, places, doubtful, .. } = &mut *self.room;
         let (coded, places, floor) = (&coded[..vertices.len()], &mut places[..vertices.len()], self.query.probe.floor);
@@ -118,12 +124,19 @@ impl Target for Aim<'_> {
             self.room.places.resize(vertices.len() + 4, 0);
         }
         let Probe { ref bytes, square, floor, dropped } = self.query.probe;
-        codes.distances(table.isa, (bytes, square), Batch { ids: vertices, ahead: &self.room.ahead }, &mut self.room.coded);
+        codes.distances(
+            table.isa,
+            (bytes, square),
+            Batch { ids: vertices, ahead: &self.room.ahead },
+            &mut self.room.coded,
+        );
         self.room.ahead.clear();
         let mut count = if table.metric == Metric::InnerProduct {
             // Between directions, minus the dot product is half the squared distance less one.
             let (half_square, bias) = ((0.5 / quantizer.units_per_square()) as f32, quantizer.rounding_bias());
-            let estimate = |vertex: u32, coded: f32| finite(network.lengths[vertex as usize] * ((coded - bias) * half_square - 1.0));
+            let estimate = |vertex: u32, coded: f32| {
+                finite(network.lengths[vertex as usize] * ((coded - bias) * half_square - 1.0))
+            };
             self.sift(vertices, out, |vertex, coded| (estimate(vertex, coded) < bound) | (coded < floor), estimate)
         } else {
             let limit = floor.max(bound - dropped);
@@ -133,7 +146,8 @@ impl Target for Aim<'_> {
             self.measure_doubtful(vertices, out);
         }
         if let Some(hidden) = self.query.hidden
-            && let Some(at) = out[..count].iter().position(|nominee| vertices[nominee.vertex() as usize] == hidden.vertex)
+            && let Some(at) =
+                out[..count].iter().position(|nominee| vertices[nominee.vertex() as usize] == hidden.vertex)
         {
             count -= 1;
             out.swap(at, count);

@@ -28,7 +28,14 @@ fn the_paper_preset_finds_neighbours() {
 fn each_paper_parameter_and_the_seed_change_the_graph() {
     let base = Rng(1).sheet(800, 16);
     let short = || paper().repeats(2).updates(2);
-    let builders = [short(), short().start_degree(5), short().reverse_degree(6), short().repeats(3), short().updates(4), short().seed(1)];
+    let builders = [
+        short(),
+        short().start_degree(5),
+        short().reverse_degree(6),
+        short().repeats(3),
+        short().updates(4),
+        short().seed(1),
+    ];
     let degrees = builders.map(|builder| builder.build(rows(&base)).unwrap().stats().in_degrees);
     assert!(!degrees[1..].contains(&degrees[0]));
 }
@@ -46,7 +53,8 @@ fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
     ];
     let mut all = Vec::new();
     for (builder, metric, base) in cases {
-        let on = |threads| bytes(&builder().metric(metric).threads(threads).pin(threads > 1).build(rows(&base)).unwrap());
+        let on =
+            |threads| bytes(&builder().metric(metric).threads(threads).pin(threads > 1).build(rows(&base)).unwrap());
         let first = on(1);
         assert!(first == on(5), "{metric}");
         all.extend(first);
@@ -83,13 +91,19 @@ fn bytes_do_not_overflow_at_the_largest_dimension() {
     let values: Vec<u8> = (0..80).flat_map(|row| vec![255 - 3 * row; dim]).collect();
     let index = Index::builder().build(Rows::owned(values, dim).unwrap()).unwrap();
     let hits = crate::support::find(&index, &vec![0.0; dim], Search::nearest(2).beam(8));
-    assert_eq!(hits.iter().map(|hit| (hit.id, hit.distance)).collect::<Vec<_>>(), [(79, 18.0 * 18.0 * 65536.0), (78, 21.0 * 21.0 * 65536.0)]);
+    assert_eq!(
+        hits.iter().map(|hit| (hit.id, hit.distance)).collect::<Vec<_>>(),
+        [(79, 18.0 * 18.0 * 65536.0), (78, 21.0 * 21.0 * 65536.0)]
+    );
 }
 
 #[test]
 fn progress_rises_to_one() {
     let seen = Mutex::new(Vec::new());
-    Index::builder().progress(|progress| seen.lock().unwrap().push(progress.fraction)).build(rows(&Rng(1).sheet(3000, 16))).unwrap();
+    Index::builder()
+        .progress(|progress| seen.lock().unwrap().push(progress.fraction))
+        .build(rows(&Rng(1).sheet(3000, 16)))
+        .unwrap();
     let seen = seen.into_inner().unwrap();
     assert!(seen.len() > 10 && seen.is_sorted() && seen.last() == Some(&1.0), "{seen:?}");
 }
@@ -118,7 +132,8 @@ fn the_knn_graph_matches_brute_force() {
     let (mut sheet, centers) = (Rng(1).sheet(3000, 24), Rng(2).noise(300, 24));
     sheet.extend_from_within(..100);
     // Clusters smaller than k, which joins alone cannot leave.
-    let islands: Vec<Vec<f32>> = (0..3000).map(|row| sheet[row].iter().zip(&centers[row % 300]).map(|(a, b)| a + 50.0 * b).collect()).collect();
+    let islands: Vec<Vec<f32>> =
+        (0..3000).map(|row| sheet[row].iter().zip(&centers[row % 300]).map(|(a, b)| a + 50.0 * b).collect()).collect();
     for (base, metric) in METRICS.map(|metric| (&sheet, metric)).into_iter().chain([(&islands, Metric::L2)]) {
         let graph = Index::builder().metric(metric).knn_graph(rows(base), 15).unwrap();
         let mut found = 0;

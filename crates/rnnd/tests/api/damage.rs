@@ -31,7 +31,9 @@ pub fn open_and_use(file: &[u8]) -> bool {
     for mut index in [loaded, mapped].into_iter().flatten() {
         let query: Vec<f32> = (0..2 * index.dim()).map(|at| (at % 7) as f32).collect();
         let queries = Rows::new(&query, index.dim()).unwrap();
-        for search in [Search::nearest(3).beam(4), Search::within(9.0).beam(8), Search::nearest(2).filter(&|id| id % 2 == 0)] {
+        for search in
+            [Search::nearest(3).beam(4), Search::within(9.0).beam(8), Search::nearest(2).filter(&|id| id % 2 == 0)]
+        {
             for hit in index.search_batch(&queries, &search).unwrap().iter().flatten() {
                 std::hint::black_box((index.get(hit.id), index.label(hit.id)));
             }

@@ -15,7 +15,9 @@ fn fixture_path(name: &str) -> PathBuf {
 
 /// The rows of the fixtures. Row 1 is zero, row 3 copies row 2, and row 4 has been removed.
 fn fixture_rows() -> Vec<Vec<f32>> {
-    let value = |row: usize, column: usize| if row == 1 { 0 } else { (row.pow(2) * (column + 3) + 31 * column * row + column) % 101 };
+    let value = |row: usize, column: usize| {
+        if row == 1 { 0 } else { (row.pow(2) * (column + 3) + 31 * column * row + column) % 101 }
+    };
     (0..90).map(|row| (0..6).map(|column| value(if row == 3 { 2 } else { row }, column) as f32).collect()).collect()
 }
 
@@ -43,12 +45,19 @@ fn format_version_1_still_opens_and_answers() {
     for (name, metric) in TYPES.into_iter().flat_map(|name| METRICS.map(|metric| (name, metric))) {
         let index = Index::load(fixture_path(&format!("{name}-{metric}"))).unwrap();
         assert_eq!((index.len(), index.metric(), index.element_type().to_string()), (89, metric, name.into()));
-        assert_eq!((index.label(1007), index.get(1007).as_ref(), index.contains(1004)), (Some("row 7"), Some(&base[7]), false));
+        assert_eq!(
+            (index.label(1007), index.get(1007).as_ref(), index.contains(1004)),
+            (Some("row 7"), Some(&base[7]), false)
+        );
         for query in base.iter().step_by(2) {
-            let mut truth: Vec<f64> = (0..90).filter(|&row| row != 4).map(|row| distance(metric, query, &base[row])).collect();
+            let mut truth: Vec<f64> =
+                (0..90).filter(|&row| row != 4).map(|row| distance(metric, query, &base[row])).collect();
             truth.sort_by(f64::total_cmp);
             let hits = find(&index, query, Search::nearest(3).beam(30));
-            assert!(hits.len() == 3 && hits.iter().zip(truth).all(|(hit, truth)| (f64::from(hit.distance) - truth).abs() < 1e-5));
+            assert!(
+                hits.len() == 3
+                    && hits.iter().zip(truth).all(|(hit, truth)| (f64::from(hit.distance) - truth).abs() < 1e-5)
+            );
         }
     }
 }
@@ -63,7 +72,9 @@ fn every_way_of_opening_gives_the_same_index() {
     let mut stream = &[&saved[..], b"rest"].concat()[..];
     // SAFETY: the file is this test's own.
     let mapped = unsafe { Index::map(&path) };
-    for opened in [Index::load(&path), Index::from_bytes(&saved), Index::read_from(&mut stream), mapped].map(Result::unwrap) {
+    for opened in
+        [Index::load(&path), Index::from_bytes(&saved), Index::read_from(&mut stream), mapped].map(Result::unwrap)
+    {
         assert!(bytes(&opened) == saved);
         assert_eq!(opened.search(&base[9], 10).unwrap(), index.search(&base[9], 10).unwrap());
     }
@@ -80,7 +91,10 @@ fn a_mapped_index_outlives_a_save_over_its_file_and_never_writes_to_it() {
     changed.replace(rows(&base[..1]).ids([1500]).unwrap()).unwrap();
     changed.save(&path).unwrap();
     reader.verify().unwrap();
-    assert_eq!((reader.get(1500).unwrap(), Index::load(&path).unwrap().get(1500).unwrap()), (base[1500].clone(), base[0].clone()));
+    assert_eq!(
+        (reader.get(1500).unwrap(), Index::load(&path).unwrap().get(1500).unwrap()),
+        (base[1500].clone(), base[0].clone())
+    );
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
 }
 
@@ -94,7 +108,11 @@ fn saving_follows_a_link_and_keeps_permissions() {
     std::fs::set_permissions(&file, PermissionsExt::from_mode(0o640)).unwrap();
     symlink("file", &link).unwrap();
     build(Metric::L2, &fixture_rows()).save(&link).unwrap();
-    assert!(link.is_symlink() && Index::load(&file).is_ok() && file.metadata().unwrap().permissions().mode() & 0o777 == 0o640);
+    assert!(
+        link.is_symlink()
+            && Index::load(&file).is_ok()
+            && file.metadata().unwrap().permissions().mode() & 0o777 == 0o640
+    );
 }
 
 #[test]

@@ -33,17 +33,25 @@ pub fn run(steps: usize, choose: &mut impl FnMut() -> u8) {
             0..=2 => model.put(some(&absent), Index::add, choose).unwrap(),
             3 => model.put(some(&present), Index::replace, choose).unwrap(),
             4 => {
-                let merge = |index: &mut Index, rows: Rows<'_>| index.merge(&Index::builder().metric(metric).build(rows)?);
+                let merge =
+                    |index: &mut Index, rows: Rows<'_>| index.merge(&Index::builder().metric(metric).build(rows)?);
                 model.put(some(&absent), merge, choose).unwrap();
             }
             5 => {
                 let ids = first..first + count as u64;
-                assert_eq!(model.index.remove(ids.clone()).unwrap(), ids.filter(|id| model.map.remove(id).is_some()).count());
+                assert_eq!(
+                    model.index.remove(ids.clone()).unwrap(),
+                    ids.filter(|id| model.map.remove(id).is_some()).count()
+                );
             }
             6 => {
                 if let (Some(&taken), Some(&free)) = (present.first(), absent.first()) {
-                    assert!(matches!(model.put(vec![free, taken], Index::add, choose), Err(Error::RepeatedId(id)) if id == taken));
-                    assert!(matches!(model.put(vec![taken, free], Index::replace, choose), Err(Error::UnknownId(id)) if id == free));
+                    assert!(
+                        matches!(model.put(vec![free, taken], Index::add, choose), Err(Error::RepeatedId(id)) if id == taken)
+                    );
+                    assert!(
+                        matches!(model.put(vec![taken, free], Index::replace, choose), Err(Error::UnknownId(id)) if id == free)
+                    );
                 }
             }
             7 => {
@@ -60,7 +68,12 @@ pub fn run(steps: usize, choose: &mut impl FnMut() -> u8) {
 }
 
 impl Model {
-    fn put(&mut self, ids: Vec<u64>, change: impl Fn(&mut Index, Rows<'_>) -> rnnd::Result<()>, choose: &mut impl FnMut() -> u8) -> rnnd::Result<()> {
+    fn put(
+        &mut self,
+        ids: Vec<u64>,
+        change: impl Fn(&mut Index, Rows<'_>) -> rnnd::Result<()>,
+        choose: &mut impl FnMut() -> u8,
+    ) -> rnnd::Result<()> {
         let values: Vec<Vec<f32>> = ids.iter().map(|_| row(choose)).collect();
         let label = (choose() < 80).then(|| format!("batch {}", choose()));
         let mut rows = Rows::owned(values.concat(), DIM)?.ids(ids.clone())?;
@@ -91,10 +104,15 @@ impl Model {
         for (search, is_exact) in [(Search::nearest(k).beam(k), false), (Search::nearest(k).exact(), true)] {
             self.index.search_with(query, &search, &mut hits).unwrap();
             assert_eq!(hits.len(), k.min(ids.len()));
-            assert!(hits.array_windows().all(|[a, b]| a.distance < b.distance || a.distance == b.distance && a.id != b.id));
+            assert!(
+                hits.array_windows().all(|[a, b]| a.distance < b.distance || a.distance == b.distance && a.id != b.id)
+            );
             for (hit, truth) in hits.iter().zip(&truth) {
                 let (values, label) = &self.map[&hit.id];
-                assert_eq!((self.index.get(hit.id).as_ref(), self.index.label(hit.id)), (Some(values), label.as_deref()));
+                assert_eq!(
+                    (self.index.get(hit.id).as_ref(), self.index.label(hit.id)),
+                    (Some(values), label.as_deref())
+                );
                 assert!((hit.distance - self.distance(query, hit.id)).abs() < 1e-5);
                 assert!(!is_exact || (hit.distance - truth).abs() < 1e-5);
             }

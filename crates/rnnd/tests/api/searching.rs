@@ -26,13 +26,17 @@ fn distances_are_the_true_ones() {
 fn any_k_works_and_a_narrow_beam_is_raised_to_it() {
     for k in [1, 10, 100] {
         assert!(recall_among(&INDEX, &BASE, &QUERIES, k, Search::nearest(k), |_| true) >= 0.97);
-        assert_eq!(find(&INDEX, &QUERIES[0], Search::nearest(k).beam(1)), find(&INDEX, &QUERIES[0], Search::nearest(k).beam(k)));
+        assert_eq!(
+            find(&INDEX, &QUERIES[0], Search::nearest(k).beam(1)),
+            find(&INDEX, &QUERIES[0], Search::nearest(k).beam(k))
+        );
     }
 }
 
 #[test]
 fn a_degree_limit_saves_distances() {
-    let evals = |edges| INDEX.search_batch(&rows(&QUERIES), &Search::nearest(10).max_degree(edges)).unwrap().distance_evals();
+    let evals =
+        |edges| INDEX.search_batch(&rows(&QUERIES), &Search::nearest(10).max_degree(edges)).unwrap().distance_evals();
     assert!(evals(8) < evals(16) && evals(16) < evals(32) && evals(32) == evals(1000));
 }
 
@@ -79,7 +83,10 @@ fn range_search_finds_all_within_the_radius() {
             all.sort_by(f64::total_cmp);
             let radius = if inside == 0 { all[0] - 0.01 } else { all[inside - 1].midpoint(all[inside]) } as f32;
             let hits = find(&index, query, Search::within(radius));
-            assert!(hits.len() <= inside && hits.iter().all(|hit| hit.distance <= radius) && hits.len() >= inside * 8 / 10, "{metric} {inside}");
+            assert!(
+                hits.len() <= inside && hits.iter().all(|hit| hit.distance <= radius) && hits.len() >= inside * 8 / 10,
+                "{metric} {inside}"
+            );
             (found, wanted) = (found + hits.len(), wanted + inside);
         }
         assert!(found * 100 >= wanted * 99, "{metric}: {found} of {wanted}");
@@ -89,7 +96,10 @@ fn range_search_finds_all_within_the_radius() {
 #[test]
 fn a_filter_may_search_or_panic() {
     let nested = |id: u64| INDEX.search(&QUERIES[1], 1).unwrap()[0].id != id;
-    assert_eq!(find(&INDEX, &QUERIES[1], Search::nearest(1).filter(&nested))[0], INDEX.search(&QUERIES[1], 2).unwrap()[1]);
+    assert_eq!(
+        find(&INDEX, &QUERIES[1], Search::nearest(1).filter(&nested))[0],
+        INDEX.search(&QUERIES[1], 2).unwrap()[1]
+    );
     let before = INDEX.search(&QUERIES[0], 10).unwrap();
     let fails = |id: u64| id != before[3].id || panic!("the caller's own fault");
     assert!(std::panic::catch_unwind(|| find(&INDEX, &QUERIES[0], Search::nearest(10).filter(&fails))).is_err());

@@ -32,7 +32,10 @@ fn sheet() -> Data {
 }
 
 fn mapped(data: Data, mut change: impl FnMut(usize, usize, f32) -> f32) -> Data {
-    data.into_iter().enumerate().map(|(row, values)| values.into_iter().enumerate().map(|(at, value)| change(row, at, value)).collect()).collect()
+    data.into_iter()
+        .enumerate()
+        .map(|(row, values)| values.into_iter().enumerate().map(|(at, value)| change(row, at, value)).collect())
+        .collect()
 }
 
 #[test]
@@ -64,7 +67,13 @@ fn copies_of_the_mean() {
 #[test]
 fn near_copies() {
     let (originals, mut rng) = (Rng(1).sheet(40, DIM), Rng(5));
-    holds(&[Metric::L2], mapped(sheet(), |row, at, value| if row % 2 == 0 { value } else { originals[row % 80 / 2][at] + 1e-4 * rng.normal() }));
+    holds(
+        &[Metric::L2],
+        mapped(
+            sheet(),
+            |row, at, value| if row % 2 == 0 { value } else { originals[row % 80 / 2][at] + 1e-4 * rng.normal() },
+        ),
+    );
 }
 
 #[test]
@@ -154,5 +163,7 @@ fn tiny_inputs_are_exact() {
 #[test]
 fn a_wide_beam_takes_recall_to_one() {
     let (base, queries) = (Rng(1).noise(6000, 128), Rng(2).noise(20, 128));
-    METRICS.into_iter().for_each(|metric| assert_eq!(recall(&build(metric, &base), &base, &queries, 10, 3000), 1.0, "{metric}"));
+    METRICS
+        .into_iter()
+        .for_each(|metric| assert_eq!(recall(&build(metric, &base), &base, &queries, 10, 3000), 1.0, "{metric}"));
 }

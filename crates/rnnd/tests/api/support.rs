@@ -28,7 +28,9 @@ impl Rng {
     /// Rows near a 12-dimensional subspace, which is the same for every call.
     pub fn sheet(&mut self, count: usize, dim: usize) -> Vec<Vec<f32>> {
         let axes = Self(99).noise(dim, 12);
-        let place = |weights: Vec<f32>| axes.iter().map(|axis| dot(axis, &weights) as f32 / 3.5 + 0.02 * self.normal()).collect();
+        let place = |weights: Vec<f32>| {
+            axes.iter().map(|axis| dot(axis, &weights) as f32 / 3.5 + 0.02 * self.normal()).collect()
+        };
         Self(self.0 ^ 7).noise(count, 12).into_iter().map(place).collect()
     }
 }
@@ -66,7 +68,14 @@ pub fn find(index: &Index, query: &[f32], search: Search<'_>) -> Vec<Hit> {
 }
 
 /// Tie-aware recall among the rows of `base` that `allow` accepts. Each answer must be full, sorted and distinct.
-pub fn recall_among(index: &Index, base: &[Vec<f32>], queries: &[Vec<f32>], k: usize, search: Search<'_>, allow: impl Fn(u64) -> bool) -> f64 {
+pub fn recall_among(
+    index: &Index,
+    base: &[Vec<f32>],
+    queries: &[Vec<f32>],
+    k: usize,
+    search: Search<'_>,
+    allow: impl Fn(u64) -> bool,
+) -> f64 {
     let answers = index.search_batch(&rows(queries), &search).unwrap();
     let per_query = queries.iter().zip(answers.iter()).map(|(query, hits)| {
         let to = |id: u64| distance(index.metric(), query, &base[id as usize]);

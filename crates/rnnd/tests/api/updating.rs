@@ -21,7 +21,10 @@ fn rows_added_one_by_one_are_found_without_a_rebuild() {
         base[4000..].chunks(1).for_each(|row| index.add(rows(row)).unwrap());
         index.verify().unwrap();
         assert_eq!(index.stats().layers[..2], [6000, landmarks]);
-        assert!(recall(&index, &base, &queries, 10, 40) >= recall(&build(metric, &base), &base, &queries, 10, 40) - 0.02, "{metric}");
+        assert!(
+            recall(&index, &base, &queries, 10, 40) >= recall(&build(metric, &base), &base, &queries, 10, 40) - 0.02,
+            "{metric}"
+        );
     }
 }
 
@@ -39,7 +42,9 @@ fn churn_costs_neither_recall_nor_memory() {
     }
     index.rebuild().unwrap();
     assert_eq!(index.stats().removed, 0);
-    assert!(recall(&index, &base, &queries, 10, 30) >= recall(&build(Metric::L2, &base), &base, &queries, 10, 30) - 0.01);
+    assert!(
+        recall(&index, &base, &queries, 10, 30) >= recall(&build(Metric::L2, &base), &base, &queries, 10, 30) - 0.01
+    );
 }
 
 #[test]

@@ -55,13 +55,20 @@ impl Array {
 
     pub fn read(&self, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
         let kept = sink.expect(self.dim, self.encoded.number)?;
-        let (present, count) = (input.size.saturating_sub(self.start) / self.record_bytes() as u64, self.rows.min(sink.wanted() as u64));
+        let (present, count) =
+            (input.size.saturating_sub(self.start) / self.record_bytes() as u64, self.rows.min(sink.wanted() as u64));
         if self.layout == Layout::Columns && present < self.rows {
             refuse!("it is cut off: its header claims {} rows", self.rows);
         }
         if present < count {
-            let claim = if self.layout == Layout::Rows { format!("its header claims {} rows, but ", self.rows) } else { String::new() };
-            refuse!("it is cut off in row {present}: {claim}it holds {present} whole rows; to use those, pass --limit {present}");
+            let claim = if self.layout == Layout::Rows {
+                format!("its header claims {} rows, but ", self.rows)
+            } else {
+                String::new()
+            };
+            refuse!(
+                "it is cut off in row {present}: {claim}it holds {present} whole rows; to use those, pass --limit {present}"
+            );
         }
         let row_bytes = sink.row_bytes();
         let task_rows = TASK_BYTES.div_ceil(row_bytes);
@@ -91,10 +98,13 @@ impl Array {
     }
 
     fn convert(&self, records: &[u8], first: usize, kept: Number, out: &mut [u8]) -> Result<()> {
-        let pairs = records.chunks_exact(self.record_bytes()).zip(out.chunks_exact_mut(self.dim as usize * kept.size()));
+        let pairs =
+            records.chunks_exact(self.record_bytes()).zip(out.chunks_exact_mut(self.dim as usize * kept.size()));
         for (row, (record, out)) in (first..).zip(pairs) {
             let (prefix, values) = record.split_at(self.prefix());
-            if let Some(dim) = prefix.first_chunk().map(|&dim| i32::from_le_bytes(dim)).filter(|&dim| dim as u64 != self.dim) {
+            if let Some(dim) =
+                prefix.first_chunk().map(|&dim| i32::from_le_bytes(dim)).filter(|&dim| dim as u64 != self.dim)
+            {
                 refuse!("row {row} has dimension {dim}, but row 0 has {}", self.dim);
             }
             self.encoded.convert(values, kept, out).map_err(|error: Error| error.at(format_args!("row {row}")))?;

@@ -28,7 +28,10 @@ fn describe(number: Number, layout: Layout, head: &[u8], size: u64) -> Option<(A
     let encoded = number.little();
     if layout == Layout::Rows {
         let (rows, dim) = (word(head, 0)?, word(head, 4)?);
-        return Some((Array { start: 8, rows, dim, encoded, layout }, 8 + u128::from(rows * dim) * number.size() as u128));
+        return Some((
+            Array { start: 8, rows, dim, encoded, layout },
+            8 + u128::from(rows * dim) * number.size() as u128,
+        ));
     }
     let dim = word(head, 0)?;
     let record = 4 + dim * number.size() as u64;
@@ -58,18 +61,31 @@ fn has_distances(array: &Array, whole: u128, size: u64) -> bool {
 
 /// Whether the first values suit `number`: small integers read as floats are denormal, and the reverse are huge.
 fn could_be(number: Number, array: &Array, head: &[u8]) -> bool {
-    let values = head[array.start as usize..].as_chunks().0.iter().map(|&bytes| i32::from_le_bytes(bytes).unsigned_abs());
-    let is_value = |&(at, value): &(u64, u32)| value != 0 && (array.layout == Layout::Rows || at % (array.dim + 1) != 0);
+    let values =
+        head[array.start as usize..].as_chunks().0.iter().map(|&bytes| i32::from_le_bytes(bytes).unsigned_abs());
+    let is_value =
+        |&(at, value): &(u64, u32)| value != 0 && (array.layout == Layout::Rows || at % (array.dim + 1) != 0);
     let mut magnitudes = (0..array.rows * array.dim).zip(values).filter(is_value).map(|(_, value)| value).peekable();
-    magnitudes.peek().is_none() || if number == Number::F32 { magnitudes.any(|value| value >= 1 << 23) } else { magnitudes.any(|value| value < 1 << 29) }
+    magnitudes.peek().is_none()
+        || if number == Number::F32 {
+            magnitudes.any(|value| value >= 1 << 23)
+        } else {
+            magnitudes.any(|value| value < 1 << 29)
+        }
 }
 
 pub(super) fn read(format: Format, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let &(_, number, layout) = FLAT.iter().find(|flat| flat.0 == format).expect("other formats have their own readers");
-    let Some((array, whole)) = describe(number, layout, &input.head, input.size) else { refuse!("it is cut off in its header") };
+    let Some((array, whole)) = describe(number, layout, &input.head, input.size) else {
+        refuse!("it is cut off in its header")
+    };
     if whole < input.size.into() && !(sink.role == Role::Neighbors && has_distances(&array, whole, input.size)) {
         let Array { rows, dim, .. } = array;
-        refuse!("as {} its header promises {rows} rows of {dim} in {whole} bytes, but it has {} bytes", format.name(), input.size);
+        refuse!(
+            "as {} its header promises {rows} rows of {dim} in {whole} bytes, but it has {} bytes",
+            format.name(),
+            input.size
+        );
     }
     array.read(input, sink)
 }

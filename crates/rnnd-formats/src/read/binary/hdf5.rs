@@ -24,7 +24,11 @@ impl<const N: usize> H5Type for Stored<N> {
     }
 
     fn from_bytes(bytes: &[u8], _: &Datatype) -> hdf5_reader::error::Result<Self> {
-        bytes.first_chunk().copied().map(Self).ok_or_else(|| hdf5_reader::error::Error::InvalidData("a value is cut off".into()))
+        bytes
+            .first_chunk()
+            .copied()
+            .map(Self)
+            .ok_or_else(|| hdf5_reader::error::Error::InvalidData("a value is cut off".into()))
     }
 
     fn element_size(_: &Datatype) -> usize {
@@ -76,7 +80,8 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
     let kept = sink.expect(dim, encoded.number)?;
     let (stored_bytes, row_bytes) = (dim * encoded.number.size() as u64, sink.row_bytes());
     let (count, band) = (rows.min(sink.wanted() as u64), set.chunks().map(|chunk| u64::from(chunk[0].max(1))));
-    if count.saturating_mul(stored_bytes) > input.size.saturating_mul(if band.is_some() { MOST_COMPRESSION } else { 1 }) {
+    if count.saturating_mul(stored_bytes) > input.size.saturating_mul(if band.is_some() { MOST_COMPRESSION } else { 1 })
+    {
         refuse!("it is cut off: it claims {rows} rows, more than its {} bytes can hold", input.size);
     }
     let band = band.filter(|band| band * stored_bytes <= 8 * SLICE_BYTES).unwrap_or(1);

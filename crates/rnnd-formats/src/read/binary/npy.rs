@@ -26,8 +26,12 @@ pub(super) fn read(_: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()>
     if header.uses_pickled_array() {
         refuse!("it holds Python objects, which only unpickling could read; save a numeric array, as with np.stack");
     }
-    let DType::Plain(plain) = header.dtype() else { refuse!("it holds records with fields; save a plain numeric array") };
-    let Some(number) = Number::of(plain.type_char().to_str().chars().next().unwrap_or('?'), plain.size_field() as usize) else {
+    let DType::Plain(plain) = header.dtype() else {
+        refuse!("it holds records with fields; save a plain numeric array")
+    };
+    let Some(number) =
+        Number::of(plain.type_char().to_str().chars().next().unwrap_or('?'), plain.size_field() as usize)
+    else {
         refuse!("its values have the type {}; save real numbers of up to 64 bits", quoted(plain.to_string()));
     };
     let (rows, dim) = matrix_shape(header.shape())?;

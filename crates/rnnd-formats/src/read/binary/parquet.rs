@@ -94,7 +94,9 @@ impl Lists<'_> {
             defined.clear();
             repeats.clear();
             values.clear();
-            column.read_records(BATCH.min(sink.wanted()), Some(&mut defined), Some(&mut repeats), &mut values).map_err(Error::new)?;
+            column
+                .read_records(BATCH.min(sink.wanted()), Some(&mut defined), Some(&mut repeats), &mut values)
+                .map_err(Error::new)?;
             if repeats.is_empty() {
                 return Ok(());
             }
@@ -105,14 +107,22 @@ impl Lists<'_> {
                 if defined[start..][..dim].iter().any(|&level| level < self.column.max_def_level()) {
                     refuse!("row {row} has a missing or empty vector, or a null in it");
                 }
-                if row > 0 && dim * number.kept_as().size() != sink.row_bytes() && sink.role != crate::read::Role::Neighbors {
+                if row > 0
+                    && dim * number.kept_as().size() != sink.row_bytes()
+                    && sink.role != crate::read::Role::Neighbors
+                {
                     refuse!("row {row} has {dim} values, but row 0 has {}", sink.row_bytes() / number.kept_as().size());
                 }
                 let kept = sink.expect(dim as u64, number)?;
                 bytes.clear();
                 // Bytes are stored as 32-bit numbers, whose low byte comes first.
-                values[start..][..dim].iter().for_each(|value| bytes.extend_from_slice(&value.as_bytes()[..number.size()]));
-                number.little().convert(&bytes, kept, sink.rows(1)?).map_err(|error| error.at(format_args!("row {row}")))?;
+                values[start..][..dim]
+                    .iter()
+                    .for_each(|value| bytes.extend_from_slice(&value.as_bytes()[..number.size()]));
+                number
+                    .little()
+                    .convert(&bytes, kept, sink.rows(1)?)
+                    .map_err(|error| error.at(format_args!("row {row}")))?;
                 start += dim;
             }
         }
@@ -121,13 +131,20 @@ impl Lists<'_> {
 
 /// The first `count` values of a column of text or whole numbers.
 fn read_keys(reader: ColumnReader, column: &ColumnDescriptor, count: usize) -> Result<Vec<Option<String>>> {
-    fn read<T: DataType>(mut reader: ColumnReaderImpl<T>, top: i16, count: usize, text: impl Fn(&T::T) -> String) -> Result<Vec<Option<String>>> {
+    fn read<T: DataType>(
+        mut reader: ColumnReaderImpl<T>,
+        top: i16,
+        count: usize,
+        text: impl Fn(&T::T) -> String,
+    ) -> Result<Vec<Option<String>>> {
         let (mut defined, mut values) = (Vec::new(), Vec::new());
         if reader.read_records(count, Some(&mut defined), None, &mut values).map_err(Error::new)?.0 != count {
             refuse!("its columns differ in length");
         }
         let mut values = values.iter().map(text);
-        Ok((0..count).map(|row| if defined.get(row).is_none_or(|&level| level == top) { values.next() } else { None }).collect())
+        Ok((0..count)
+            .map(|row| if defined.get(row).is_none_or(|&level| level == top) { values.next() } else { None })
+            .collect())
     }
     let (top, unsigned) = (column.max_def_level(), matches!(number(column), Some(Number::U32 | Number::U64)));
     match reader {
@@ -135,7 +152,9 @@ fn read_keys(reader: ColumnReader, column: &ColumnDescriptor, count: usize) -> R
         ColumnReader::Int64ColumnReader(ids) if unsigned => read(ids, top, count, |id| id.cast_unsigned().to_string()),
         ColumnReader::Int32ColumnReader(ids) => read(ids, top, count, i32::to_string),
         ColumnReader::Int64ColumnReader(ids) => read(ids, top, count, i64::to_string),
-        ColumnReader::ByteArrayColumnReader(texts) => read(texts, top, count, |text| String::from_utf8_lossy(text.data()).into()),
+        ColumnReader::ByteArrayColumnReader(texts) => {
+            read(texts, top, count, |text| String::from_utf8_lossy(text.data()).into())
+        }
         _ => refuse!("its id column holds neither text nor whole numbers"),
     }
 }

@@ -25,7 +25,8 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
 
     let tensors = header.tensors();
     let has_matrix = tensors.values().any(|tensor| tensor.shape.len() >= 2);
-    let mut names: Vec<String> = tensors.keys().filter(|&name| tensors[name].shape.len() >= 2 || !has_matrix).cloned().collect();
+    let mut names: Vec<String> =
+        tensors.keys().filter(|&name| tensors[name].shape.len() >= 2 || !has_matrix).cloned().collect();
     names.sort_unstable();
     let tensor = tensors[&names[reader.choose_vectors("tensor", &names, sink.role, &mut sink.notes)?]];
     let number = match tensor.dtype {

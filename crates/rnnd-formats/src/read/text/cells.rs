@@ -45,7 +45,10 @@ impl Record {
 
     fn add(&mut self, range: Range<usize>) -> Result<()> {
         if self.cells.len() == MOST_CELLS {
-            refuse!("line {}: it has more than {MOST_CELLS} columns, and the dimension can be at most {MAX_DIM}", self.line);
+            refuse!(
+                "line {}: it has more than {MOST_CELLS} columns, and the dimension can be at most {MAX_DIM}",
+                self.line
+            );
         }
         let cell = &self.text[range.clone()];
         let start = range.end - cell.trim_ascii_start().len();
@@ -62,7 +65,11 @@ pub(super) struct Records {
 
 impl Records {
     pub fn new(lines: Lines, delimiter: u8) -> Self {
-        Self { lines, delimiter, quoted: ReaderBuilder::new().delimiter(delimiter).terminator(Terminator::Any(b'\n')).build() }
+        Self {
+            lines,
+            delimiter,
+            quoted: ReaderBuilder::new().delimiter(delimiter).terminator(Terminator::Any(b'\n')).build(),
+        }
     }
 
     /// Reads the next record that is not blank, and says whether there was one.
@@ -90,7 +97,8 @@ impl Records {
     fn split_plain(&self, record: &mut Record) -> Result<()> {
         let (other, mut start) = (if self.delimiter == BLANKS { b'\t' } else { self.delimiter }, 0);
         while start <= record.text.len() {
-            let end = memchr::memchr2(self.delimiter, other, &record.text[start..]).map_or(record.text.len(), |at| start + at);
+            let end = memchr::memchr2(self.delimiter, other, &record.text[start..])
+                .map_or(record.text.len(), |at| start + at);
             if self.delimiter != BLANKS || end > start {
                 record.add(start..end)?;
             }
@@ -107,7 +115,8 @@ impl Records {
             raw.push(b'\n');
             record.text.resize(raw.len() + 1, 0);
             ends.resize((raw.len() + 1).min(MOST_CELLS + 1), 0);
-            let (outcome, input, output, cells) = self.quoted.read_record(&raw[read..], &mut record.text[written..], &mut ends[count..]);
+            let (outcome, input, output, cells) =
+                self.quoted.read_record(&raw[read..], &mut record.text[written..], &mut ends[count..]);
             (read, written, count) = (read + input, written + output, count + cells);
             if outcome != ReadRecordResult::InputEmpty {
                 break;

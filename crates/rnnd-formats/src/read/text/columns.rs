@@ -71,7 +71,11 @@ impl Columns {
         // The first of them may yet be a header.
         let full: Vec<&Record> = data.into_iter().filter(|record| record.len() == width).collect();
         let judged = &full[usize::from(full.len() > 2)..];
-        let content = |at| commonest(judged.iter().map(|record| Content::of(record.cell(at))).filter(|&content| content != Content::Empty));
+        let content = |at| {
+            commonest(
+                judged.iter().map(|record| Content::of(record.cell(at))).filter(|&content| content != Content::Empty),
+            )
+        };
         let mut columns = Self {
             preamble: 0,
             header: None,
@@ -97,8 +101,12 @@ impl Columns {
         let (width, numeric) = (self.contents.len(), self.with(Content::Number));
         let is_data = |record: &Record| {
             let has_list = record.cells().any(|cell| Content::of(cell) == Content::List);
-            let is_comment = record.cell(0).starts_with(b"#") && (record.len() != width || self.contents[0] != Content::Text);
-            !is_comment && (has_list || 2 * count_values(record) > numeric.len().max(record.len() - 1) || count_values(record) == record.len())
+            let is_comment =
+                record.cell(0).starts_with(b"#") && (record.len() != width || self.contents[0] != Content::Text);
+            !is_comment
+                && (has_list
+                    || 2 * count_values(record) > numeric.len().max(record.len() - 1)
+                    || count_values(record) == record.len())
         };
         self.preamble = sample.iter().position(is_data).unwrap_or(0);
         if let [first, second, ..] = &sample[self.preamble..] {
@@ -109,7 +117,8 @@ impl Columns {
             }
         }
         // R leaves the column of row names out of its header.
-        let above = sample[..self.preamble].iter().rfind(|record| record.len() + 1 >= width && self.claimed_rows.is_none());
+        let above =
+            sample[..self.preamble].iter().rfind(|record| record.len() + 1 >= width && self.claimed_rows.is_none());
         let above = above.filter(|record| record.len() >= width || width > 2);
         let first = &sample[self.preamble];
         let first_is_header = match reader.header {
@@ -119,7 +128,8 @@ impl Columns {
         self.preamble += usize::from(first_is_header);
         self.header = if first_is_header { Some(first) } else { above }.cloned();
         if let Some(header) = &self.header {
-            let cells = header.cells().map(|cell| String::from_utf8_lossy(cell).trim_start_matches('#').trim().to_owned());
+            let cells =
+                header.cells().map(|cell| String::from_utf8_lossy(cell).trim_start_matches('#').trim().to_owned());
             self.names = std::iter::repeat_n(String::new(), width.saturating_sub(header.len())).chain(cells).collect();
             self.contents.resize(self.names.len(), Content::Empty);
         }
@@ -129,17 +139,25 @@ impl Columns {
     /// Whether `first` names columns by their numbers, as a data frame does.
     fn is_numbered_header(&self, first: &Record, rest: &[Record]) -> Result<bool> {
         let numeric = self.with(Content::Number);
-        let numbered: Vec<usize> = numeric.iter().copied().filter(|&at| Content::of(first.cell(at)) == Content::Number).collect();
-        let counts_from = |start: usize| (start..).zip(&numbered).all(|(number, &at)| first.cell(at) == number.to_string().as_bytes());
+        let numbered: Vec<usize> =
+            numeric.iter().copied().filter(|&at| Content::of(first.cell(at)) == Content::Number).collect();
+        let counts_from = |start: usize| {
+            (start..).zip(&numbered).all(|(number, &at)| first.cell(at) == number.to_string().as_bytes())
+        };
         if numbered.len() < 2 || rest.is_empty() || !counts_from(0) && !counts_from(1) {
             return Ok(false);
         }
-        let is_whole = |record: &Record| numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)));
+        let is_whole = |record: &Record| {
+            numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)))
+        };
         match (numbered.len() < numeric.len(), rest.iter().any(is_whole)) {
             (true, _) | (_, false) => Ok(true),
             // A few small numbers in order are no surprise among others like them.
             _ if numbered.len() <= 4 && counts_from(1) => Ok(false),
-            _ => refuse!("line {}: this row may be data or may number the columns; pass --header yes or --header no", first.line),
+            _ => refuse!(
+                "line {}: this row may be data or may number the columns; pass --header yes or --header no",
+                first.line
+            ),
         }
     }
 
@@ -152,17 +170,24 @@ impl Columns {
 
     fn find(&self, wanted: &str) -> Result<usize> {
         let width = self.contents.len();
-        let by_number = wanted.parse::<usize>().ok().filter(|number| (1..=width).contains(number)).map(|number| number - 1);
+        let by_number =
+            wanted.parse::<usize>().ok().filter(|number| (1..=width).contains(number)).map(|number| number - 1);
         let by_end = [("first", 0), ("last", width - 1)].into_iter().find(|&(end, _)| end == wanted).map(|(_, at)| at);
         let Some(at) = by_number.or(position(&self.names, wanted)).or(by_end) else {
-            refuse!("it has no column {}; its {width} columns count from 1, and their names are {}", quoted(wanted), listed(&self.names));
+            refuse!(
+                "it has no column {}; its {width} columns count from 1, and their names are {}",
+                quoted(wanted),
+                listed(&self.names)
+            );
         };
         Ok(at)
     }
 
     fn is_unnamed(&self, at: usize) -> bool {
         self.names.get(at).is_some_and(|name| {
-            name.is_empty() && self.contents[at] != Content::Empty || name.starts_with("Unnamed: ") || name.eq_ignore_ascii_case("index")
+            name.is_empty() && self.contents[at] != Content::Empty
+                || name.starts_with("Unnamed: ")
+                || name.eq_ignore_ascii_case("index")
         })
     }
 
@@ -171,7 +196,8 @@ impl Columns {
             self.key = if wanted == NO_IDS { None } else { Some((self.find(wanted)?, Keys::Ids)) };
             return Ok(());
         }
-        let names: Vec<String> = (0..self.contents.len()).map(|at| self.names.get(at).cloned().unwrap_or((at + 1).to_string())).collect();
+        let names: Vec<String> =
+            (0..self.contents.len()).map(|at| self.names.get(at).cloned().unwrap_or((at + 1).to_string())).collect();
         let is_text: Vec<bool> = self.contents.iter().map(|&content| content == Content::Text).collect();
         self.key = reader.choose_keys(&names, &is_text, notes)?;
         if self.key.is_none() && self.is_unnamed(0) && self.contents.len() > 1 {
@@ -185,7 +211,10 @@ impl Columns {
         let lists = self.with(Content::List);
         self.values = match (reader.column.as_deref(), &lists[..]) {
             (Some(wanted), _) => {
-                let range = wanted.split_once('-').filter(|_| position(&self.names, wanted).is_none()).unwrap_or((wanted, wanted));
+                let range = wanted
+                    .split_once('-')
+                    .filter(|_| position(&self.names, wanted).is_none())
+                    .unwrap_or((wanted, wanted));
                 match (self.find(range.0)?, self.find(range.1)?) {
                     (first, last) if first == last && lists.contains(&first) => Values::List(first),
                     (first, last) => Values::Cells((first..=last).filter(|&at| !is_key(at)).collect()),
@@ -193,17 +222,22 @@ impl Columns {
             }
             (None, []) => {
                 let mut cells = self.with(Content::Number);
-                let names_a_row = |at: usize| self.is_unnamed(at) || self.names.get(at).is_some_and(|name| is_id_name(name));
+                let names_a_row =
+                    |at: usize| self.is_unnamed(at) || self.names.get(at).is_some_and(|name| is_id_name(name));
                 cells.retain(|&at| !is_key(at) && !names_a_row(at));
                 for stranger in self.strangers(&cells) {
-                    notes.push(format!("{} is left out of the vectors; --column chooses a range", self.describe(stranger)));
+                    notes.push(format!(
+                        "{} is left out of the vectors; --column chooses a range",
+                        self.describe(stranger)
+                    ));
                     cells.retain(|&at| at != stranger);
                 }
                 self.check_no_text_among(&cells)?;
                 Values::Cells(cells)
             }
             (None, _) => {
-                let names: Vec<String> = lists.iter().map(|&at| self.names.get(at).cloned().unwrap_or((at + 1).to_string())).collect();
+                let names: Vec<String> =
+                    lists.iter().map(|&at| self.names.get(at).cloned().unwrap_or((at + 1).to_string())).collect();
                 Values::List(lists[reader.choose_vectors("column", &names, role, notes)?])
             }
         };
@@ -232,10 +266,14 @@ impl Columns {
         let span = cells.first().copied().unwrap_or(0)..cells.last().copied().unwrap_or(0);
         let is_named = |at: usize| self.names.get(at).is_some_and(|name| !name.is_empty());
         let is_odd = |&at: &usize| {
-            self.key != Some((at, Keys::Ids)) && (self.contents[at] == Content::Text || self.contents[at] == Content::Empty && is_named(at))
+            self.key != Some((at, Keys::Ids))
+                && (self.contents[at] == Content::Text || self.contents[at] == Content::Empty && is_named(at))
         };
         match span.into_iter().find(is_odd) {
-            Some(at) => refuse!("{} lies among the numbers and holds none; choose the vector with --column FIRST-LAST", self.describe(at)),
+            Some(at) => refuse!(
+                "{} lies among the numbers and holds none; choose the vector with --column FIRST-LAST",
+                self.describe(at)
+            ),
             None => Ok(()),
         }
     }

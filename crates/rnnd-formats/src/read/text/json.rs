@@ -52,7 +52,10 @@ pub(super) fn read(reader: &Reader, mut lines: Lines, sink: &mut Sink) -> Result
 fn not_json(error: &serde_json::Error, line: usize) -> Error {
     let message = error.to_string();
     let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-    Error::new(format!("line {line}: it is not valid JSON, which has no NaN, infinity or single quotes: {cause} at column {}", error.column()))
+    Error::new(format!(
+        "line {line}: it is not valid JSON, which has no NaN, infinity or single quotes: {cause} at column {}",
+        error.column()
+    ))
 }
 
 /// Reads lines into `text` until its brackets close, and returns the number of the first.
@@ -70,11 +73,15 @@ fn next_record(lines: &mut Lines, text: &mut Vec<u8>) -> Result<Option<usize>> {
         for &byte in &text[scanned..] {
             in_string ^= byte == b'"' && !escaped;
             escaped = byte == b'\\' && !escaped;
-            depth += i64::from(!in_string) * (i64::from(matches!(byte, b'[' | b'{')) - i64::from(matches!(byte, b']' | b'}')));
+            depth += i64::from(!in_string)
+                * (i64::from(matches!(byte, b'[' | b'{')) - i64::from(matches!(byte, b']' | b'}')));
         }
         text.push(b'\n');
         scanned = text.len();
-        if depth <= 0 || in_string || !lines.append(text).map_err(|error| error.at(format_args!("line {first} opens a bracket")))? {
+        if depth <= 0
+            || in_string
+            || !lines.append(text).map_err(|error| error.at(format_args!("line {first} opens a bracket")))?
+        {
             return Ok(Some(first));
         }
     }
@@ -93,7 +100,12 @@ impl Fields {
         let (lists, mut singles): (Vec<_>, Vec<_>) = leaves.into_iter().partition(|(_, value)| value.is_array());
         singles.retain(|(_, value)| value.is_string() || value.is_number());
         let names = |leaves: &[(String, &Value)]| -> Vec<String> {
-            leaves.iter().map(|(pointer, _)| pointer.trim_start_matches('/').replace('/', ".").replace("~1", "/").replace("~0", "~")).collect()
+            leaves
+                .iter()
+                .map(|(pointer, _)| {
+                    pointer.trim_start_matches('/').replace('/', ".").replace("~1", "/").replace("~0", "~")
+                })
+                .collect()
         };
         let vector = lists[reader.choose_vectors("field", &names(&lists), sink.role, &mut sink.notes)?].0.clone();
         let is_text: Vec<bool> = singles.iter().map(|(_, value)| value.is_string()).collect();
@@ -142,16 +154,22 @@ impl Rows<'_> {
             None => self.fields.insert(Fields::choose(self.reader, row, sink)?),
         };
         let Some(items) = row.pointer(&fields.vector).and_then(Value::as_array) else {
-            refuse!("it has no list of numbers where the first row has ({})", quoted(fields.vector.trim_start_matches('/')));
+            refuse!(
+                "it has no list of numbers where the first row has ({})",
+                quoted(fields.vector.trim_start_matches('/'))
+            );
         };
         self.values.clear();
         for item in items {
-            self.values.push(number(item).ok_or_else(|| Error::new(format!("{} is not a number", quoted(item.to_string()))))?);
+            self.values
+                .push(number(item).ok_or_else(|| Error::new(format!("{} is not a number", quoted(item.to_string()))))?);
         }
         if let Some((pointer, keys)) = &fields.key {
             self.keys.push(match row.pointer(pointer) {
                 Some(Value::String(text)) => text.clone(),
-                None | Some(Value::Null) if *keys == Keys::Ids => refuse!("its id is missing; to do without, pass --id-column {NO_IDS}"),
+                None | Some(Value::Null) if *keys == Keys::Ids => {
+                    refuse!("its id is missing; to do without, pass --id-column {NO_IDS}")
+                }
                 None | Some(Value::Null) => String::new(),
                 Some(other) => other.to_string(),
             });

@@ -32,7 +32,9 @@ pub(in crate::read) fn looks_like_text(head: &[u8]) -> bool {
     let sniffed = &head[..head.len().min(SNIFFED)];
     // A stray control character may be part of a label; binary data is full of them.
     let controls = sniffed.iter().filter(|&&byte| !is_printable(byte)).count();
-    Encoding::for_bom(head).is_some() || unmarked_utf16(head).is_some() || !sniffed.contains(&0) && controls <= 4 + sniffed.len() / 32
+    Encoding::for_bom(head).is_some()
+        || unmarked_utf16(head).is_some()
+        || !sniffed.contains(&0) && controls <= 4 + sniffed.len() / 32
 }
 
 pub(super) struct Lines {
@@ -50,7 +52,10 @@ impl Lines {
         };
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
-        Ok(Self { text: BufReader::with_capacity(1 << 16, Box::new(decoder.build(File::open(input.path)?))), number: 0 })
+        Ok(Self {
+            text: BufReader::with_capacity(1 << 16, Box::new(decoder.build(File::open(input.path)?))),
+            number: 0,
+        })
     }
 
     /// Appends the next line to `out`, without its end: LF, CRLF or CR. Says whether there was one.
@@ -61,7 +66,11 @@ impl Lines {
             let end = memchr::memchr2(b'\n', b'\r', buffered);
             let (taken, ending) = (end.unwrap_or(buffered.len()), end.map(|end| buffered[end]));
             if out.len() + taken > MAX_LINE_BYTES {
-                refuse!("line {}: a line or record is longer than the limit of {} MiB", self.number + 1, MAX_LINE_BYTES >> 20);
+                refuse!(
+                    "line {}: a line or record is longer than the limit of {} MiB",
+                    self.number + 1,
+                    MAX_LINE_BYTES >> 20
+                );
             }
             out.extend_from_slice(&buffered[..taken]);
             self.text.consume(taken + usize::from(ending.is_some()));

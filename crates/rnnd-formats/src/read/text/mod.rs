@@ -27,7 +27,10 @@ pub(super) fn read_list(reader: &Reader, input: &Input<'_>) -> Result<Vec<(usize
     let (mut lines, mut line, mut list) = (Lines::open(input, reader.encoding.as_deref())?, Vec::new(), Vec::new());
     while lines.append(&mut line)? {
         if !line.trim_ascii().is_empty() {
-            list.push((lines.number, key(line.trim_ascii()).map_err(|error| error.at(format_args!("line {}", lines.number)))?));
+            list.push((
+                lines.number,
+                key(line.trim_ascii()).map_err(|error| error.at(format_args!("line {}", lines.number)))?,
+            ));
         }
         line.clear();
     }

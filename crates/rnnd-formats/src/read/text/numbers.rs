@@ -36,7 +36,8 @@ pub(super) fn list_items(cell: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
 /// Whether `whole` is digits in groups of three.
 fn is_grouped(whole: &str, grouper: impl Fn(char) -> bool) -> bool {
     let mut groups = whole.trim_start_matches(['-', '+']).split(grouper);
-    groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0')) && groups.all(|group| group.len() == 3)
+    groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'))
+        && groups.all(|group| group.len() == 3)
 }
 
 /// A number whose decimal mark is a comma or a point, and whose thousands may be grouped by the other.
@@ -66,8 +67,13 @@ impl Numbers {
         let Some(value) = value else {
             match cell {
                 [] => refuse!("a value is missing"),
-                _ if parse_with(cell, true).or(parse_with(cell, false)).is_none() => refuse!("{} is not a number", quoted(cell)),
-                _ => refuse!("{} needs another decimal mark; choose it with --decimal point or --decimal comma", quoted(cell)),
+                _ if parse_with(cell, true).or(parse_with(cell, false)).is_none() => {
+                    refuse!("{} is not a number", quoted(cell))
+                }
+                _ => refuse!(
+                    "{} needs another decimal mark; choose it with --decimal point or --decimal comma",
+                    quoted(cell)
+                ),
             }
         };
         if has_comma {
@@ -76,7 +82,10 @@ impl Numbers {
         }
         self.saw_point = self.saw_point || self.comma.is_none() && cell.contains(&b'.');
         if self.saw_point && self.saw_comma.is_some() {
-            refuse!("numbers have both points and commas, as in {}; choose the decimal mark with --decimal point or --decimal comma", quoted(cell));
+            refuse!(
+                "numbers have both points and commas, as in {}; choose the decimal mark with --decimal point or --decimal comma",
+                quoted(cell)
+            );
         }
         Ok(value)
     }
@@ -85,7 +94,9 @@ impl Numbers {
     pub fn finish(self) -> Result<()> {
         match self.saw_comma {
             Some((value, line, false)) => {
-                refuse!("line {line}: the comma in {value} may mark decimals or thousands; pass --decimal comma or --decimal point")
+                refuse!(
+                    "line {line}: the comma in {value} may mark decimals or thousands; pass --decimal comma or --decimal point"
+                )
             }
             _ => Ok(()),
         }

@@ -22,7 +22,14 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
     for _ in 0..columns.preamble {
         records.next(&mut record)?;
     }
-    let mut table = Table { columns: &columns, delimiter, numbers: Numbers::default(), values: Vec::new(), dim: None, keys: Vec::new() };
+    let mut table = Table {
+        columns: &columns,
+        delimiter,
+        numbers: Numbers::default(),
+        values: Vec::new(),
+        dim: None,
+        keys: Vec::new(),
+    };
     table.numbers.comma = reader.decimal_comma;
     let (mut ends, mut rows, first_row) = (EndColumns::default(), 0, sink.len() as u64);
     while sink.wanted() > 0 && records.next(&mut record)? {
@@ -75,7 +82,8 @@ fn sniff(reader: &Reader, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<R
             let holds_values = |cell: &&[u8]| matches!(Content::of(cell), Content::Number | Content::List);
             numeric += record.cells().filter(holds_values).map(weight).sum::<usize>();
         }
-        let digits: usize = sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
+        let digits: usize =
+            sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
         let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();
         // Among candidates that read about as much, one that splits beats one that does not.
         let score = (numeric as f64 / digits.max(1) as f64 * 8.0).round() + if splits { 0.5 } else { 0.0 };
@@ -103,9 +111,17 @@ struct Table<'a> {
 impl Table<'_> {
     /// Whether a record is a comment, or the header again as in files joined end to end.
     fn is_filler(&self, record: &Record) -> bool {
-        let is_label = self.columns.contents[0] == Content::Text && record.cells().last().is_some_and(|cell| Content::of(cell) != Content::Text);
-        record.cell(0).starts_with(b"#") && !is_label && !is_number(record.cell(0)) && 2 * record.cells().filter(|cell| is_number(cell)).count() < record.len()
-            || self.columns.header.as_ref().is_some_and(|header| header.cells().eq(record.cells()) && !header.cells().all(is_number))
+        let is_label = self.columns.contents[0] == Content::Text
+            && record.cells().last().is_some_and(|cell| Content::of(cell) != Content::Text);
+        record.cell(0).starts_with(b"#")
+            && !is_label
+            && !is_number(record.cell(0))
+            && 2 * record.cells().filter(|cell| is_number(cell)).count() < record.len()
+            || self
+                .columns
+                .header
+                .as_ref()
+                .is_some_and(|header| header.cells().eq(record.cells()) && !header.cells().all(is_number))
     }
 
     fn read_row(&mut self, record: &mut Record, sink: &mut Sink) -> Result<()> {
@@ -120,10 +136,16 @@ impl Table<'_> {
             Values::List(at) => at + 1,
             Values::Cells(_) => contents.len(),
         };
-        let is_spilled = |at: usize| contents.get(at).is_none_or(|&content| content == Content::Empty) && is_number(record.cell(at));
-        let overflows = record.len() > contents.len() && (self.delimiter == BLANKS || contents.last() != Some(&Content::Text));
+        let is_spilled =
+            |at: usize| contents.get(at).is_none_or(|&content| content == Content::Empty) && is_number(record.cell(at));
+        let overflows =
+            record.len() > contents.len() && (self.delimiter == BLANKS || contents.last() != Some(&Content::Text));
         if record.len() < needed || overflows || (0..record.len()).any(is_spilled) {
-            refuse!("it has {} columns, but the other rows have {}", record.len(), contents.iter().filter(|&&content| content != Content::Empty).count());
+            refuse!(
+                "it has {} columns, but the other rows have {}",
+                record.len(),
+                contents.iter().filter(|&&content| content != Content::Empty).count()
+            );
         }
         self.values.clear();
         match values {
@@ -134,7 +156,9 @@ impl Table<'_> {
                 }
             }
             Values::List(at) => {
-                let Some(items) = list_items(record.cell(*at)) else { refuse!("{} is not a list of numbers", quoted(record.cell(*at))) };
+                let Some(items) = list_items(record.cell(*at)) else {
+                    refuse!("{} is not a list of numbers", quoted(record.cell(*at)))
+                };
                 for item in items {
                     self.values.push(self.numbers.parse(item, record.line)?);
                 }
@@ -184,7 +208,8 @@ impl EndColumns {
             let (counts, rises) = (whole.array_windows().all(|&[a, b]| b.wrapping_sub(a) == 1), whole.is_sorted());
             whole.sort_unstable();
             let distinct = whole.len() == self.rows && whole.array_windows().all(|[a, b]| a != b);
-            let stands_out = self.fraction_between || whole.first().is_some_and(|&least| least as f64 > self.largest_between);
+            let stands_out =
+                self.fraction_between || whole.first().is_some_and(|&least| least as f64 > self.largest_between);
             distinct && (self.rows >= FEW && counts || self.rows >= MANY && (rises || stands_out))
         })
     }
