@@ -32,6 +32,9 @@ use crate::seeding::{Partition, Picks};
 pub const FAST_DEGREE: usize = 32;
 /// Room for those and the edges handed on in one round.
 const FAST_CAPACITY: u16 = 48;
+/// What an upper layer of the fast build gets on top; see [`link`].
+const UPPER_RANDOM_EDGES: usize = 12;
+const UPPER_REPEATS: usize = 2;
 
 /// Which build to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,11 +123,16 @@ fn link(
     match method {
         Method::Fast => {
             let adjacency = Adjacency::new(source.rows.len(), FAST_CAPACITY)?;
+            // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that
+            // long, so these also get random ones, and the rounds to straighten them.
+            let (random_edges, repeats) =
+                if partition.is_some() { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
             let partition = partition.map_or_else(|| Partition::new(source, seed, monitor), Ok)?;
+            seeding::nominate_at_random(&adjacency, random_edges, seed);
             partition.nominate(source, &adjacency, Picks::DIVERSE, seed, monitor)?;
 
             monitor.enter(Phase::Descent)?;
-            Descent::new(source, Precision::Codes, &adjacency, monitor).refine(FAST_DEGREE)?;
+            Descent::new(source, Precision::Codes, &adjacency, monitor).refine(FAST_DEGREE, repeats)?;
 
             monitor.enter(Phase::Freeze)?;
             Ok(freeze::freeze(&adjacency, FAST_DEGREE)?)

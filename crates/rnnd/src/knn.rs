@@ -48,7 +48,7 @@ impl Builder<'_> {
 }
 
 fn by_joins(table: &Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
-    let copies = Network::find_copies(table, monitor)?;
+    let copies = Network::find_copies(table, &[], monitor)?;
     // Codes blur the order a little, so some spares are reranked too.
     let (points, width) = (table.graph_points(), k + k / 3 + 2);
     let (vertices, nearest) = rnnd_build::nearest_neighbors(points, &copies.firsts, k, width, seed, monitor).lift()?;
@@ -107,7 +107,7 @@ fn search_around(
 ) -> Result<Answers> {
     let (mut values, mut room) = (Vec::new(), Vec::new());
     rows.clone().for_each(|row| values.extend_from_slice(table.raw().get(row as u32, &mut room)));
-    let answers = answer_all(table, index, &Rows::new(&values, table.matrix.dim())?, &Search::nearest(k + 1), &[])?;
+    let answers = answer_all(table, index, &Rows::new(&values, table.matrix.dim())?, &Search::nearest(k + 1))?;
     without_selves(table, rows, k, |at| answers.get(at))
 }
 

@@ -32,8 +32,18 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    pub fn build(table: &Table, Recipe { method, seed }: Recipe, monitor: &Monitor<'_>) -> Result<Self> {
-        let copies = Self::find_copies(table, monitor)?;
+    pub fn build(table: &Table, recipe: Recipe, monitor: &Monitor<'_>) -> Result<Self> {
+        Self::build_without(table, &[], recipe, monitor)
+    }
+
+    /// A network in which no walk finds the sorted rows `left_out`.
+    pub fn build_without(
+        table: &Table,
+        left_out: &[u32],
+        Recipe { method, seed }: Recipe,
+        monitor: &Monitor<'_>,
+    ) -> Result<Self> {
+        let copies = Self::find_copies(table, left_out, monitor)?;
         let (vertices, graph) =
             rnnd_build::build(table.graph_points(), &copies.firsts, method, seed, monitor).lift()?;
         let mut zeros: Vec<u32> = (0..table.scales.len() as u32).filter(|&row| table.is_zero(row)).collect();
@@ -46,8 +56,9 @@ impl Network {
         Ok(network)
     }
 
-    pub fn find_copies(table: &Table, monitor: &Monitor<'_>) -> Result<Copies> {
-        Copies::find(table.measured_points(), |row| !table.is_zero(row), |row| table.id(row), monitor).lift()
+    pub fn find_copies(table: &Table, left_out: &[u32], monitor: &Monitor<'_>) -> Result<Copies> {
+        let included = |row| !table.is_zero(row) && left_out.binary_search(&row).is_err();
+        Copies::find(table.measured_points(), included, |row| table.id(row), monitor).lift()
     }
 
     /// Replaces the build's codes by ones from which a dot product can be told.

@@ -1,16 +1,20 @@
 //! Choosing the cheapest search settings that reach a recall.
 
+use rnnd_build::Monitor;
 use rnnd_distance::random;
 
 use crate::error::in_range;
 use crate::limits::MAX_K;
-use crate::search::{Defaults, Hidden, answer_all};
-use crate::{Answers, Error, Index, Result, Rows, Search};
+use crate::network::Network;
+use crate::search::Defaults;
+use crate::{Answers, Error, IdSet, Index, Result, Rows, Search};
 
-/// Rows that stand in for queries: enough to know a recall to about 0.003.
-const SAMPLE: usize = 2000;
+/// Rows that stand in for queries: enough to know a recall to about 0.002.
+const SAMPLE: usize = 3000;
+/// At most one row in this many is held out, so that the trial graph is like the real one.
+const HELD_OUT_SHARE: usize = 12;
 /// Degree limits to try, after no limit.
-const DEGREES: [usize; 9] = [64, 48, 28, 24, 20, 16, 12, 8, 6];
+const DEGREES: [usize; 13] = [64, 48, 28, 24, 20, 18, 16, 14, 12, 10, 8, 7, 6];
 /// Each place in the beam costs about this many distances' time, for fetching a row of edges.
 const COST_OF_BEAM: f64 = 4.0;
 
@@ -38,8 +42,8 @@ impl Index {
     /// Finds the cheapest beam and degree limit that reach `recall` among the `k` nearest, and makes them this
     /// index's defaults. They are saved with it.
     ///
-    /// Without `queries`, the index's own rows stand in, each hidden from its own search. That is right if real
-    /// queries resemble the rows.
+    /// Without `queries`, a sample of the rows stands in, against a trial graph that is built without them. That
+    /// is right if real queries resemble the rows. Where even the narrowest beam beats `recall`, so will searches.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};
@@ -58,34 +62,31 @@ impl Index {
             return Err(Error::Invalid("tuning needs at least one row and one query".into()));
         }
         self.verify_if_mapped()?;
-        let (stand_ins, hidden) = if queries.is_none() { self.stand_ins() } else { Default::default() };
-        let stand_ins = Rows::new(&stand_ins, self.dim())?;
-        let exam = Exam::new(self, queries.unwrap_or(&stand_ins), hidden, k)?;
-
-        let mut best = exam
-            .cheapest(recall, None, f64::INFINITY)?
-            .ok_or_else(|| Error::Invalid("no beam reaches that recall".into()))?;
-        for degree in DEGREES.into_iter().filter(|&degree| degree < self.network.graph.bottom.stride()) {
-            best = exam.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
-        }
+        let best = match queries {
+            Some(queries) => Exam::new(self, queries, k, Search::nearest(k))?.best(recall)?,
+            None => self.tune_on_held_out_rows(recall, k)?,
+        };
         self.defaults = Defaults { k, beam: best.beam, max_degree: best.max_degree };
         Ok(best)
     }
 
-    /// The values of a sample of rows, and what to hide from each.
-    fn stand_ins(&self) -> (Vec<f32>, Vec<Option<Hidden>>) {
-        let Self { table, network, .. } = self;
-        let mut vertex_of = vec![None; table.len()];
-        // A row with a copy stands in for a query that is in the index too, and is not hidden.
-        for (vertex, &row) in
-            (0..).zip(&*network.vertices.rows).filter(|&(_, &row)| network.copies(row).nth(1).is_none())
-        {
-            vertex_of[row as usize] = Some(vertex);
-        }
-        let live: Vec<u32> = table.live_rows().collect();
-        let rows = random::sample(self.recipe.seed, live.len(), SAMPLE).map(|at| live[at]);
-        let values = rows.clone().flat_map(|row| table.raw().get(row, &mut Vec::new()).to_vec()).collect();
-        (values, rows.map(|row| vertex_of[row as usize].map(|vertex| Hidden { row, vertex })).collect())
+    /// A graph is shaped around its own rows, so they make fair queries only for one that is built without them.
+    fn tune_on_held_out_rows(&mut self, recall: f64, k: usize) -> Result<Tuning> {
+        let live: Vec<u32> = self.table.live_rows().collect();
+        let count = SAMPLE.min(live.len().div_ceil(HELD_OUT_SHARE));
+        let held_out: Vec<u32> = random::sample(self.recipe.seed, live.len(), count).map(|at| live[at]).collect();
+        let values: Vec<f32> =
+            held_out.iter().flat_map(|&row| self.table.raw().get(row, &mut Vec::new()).to_vec()).collect();
+        let (queries, ids) =
+            (Rows::new(&values, self.dim())?, held_out.iter().map(|&row| self.table.id(row)).collect::<IdSet>());
+
+        let trial = Network::build_without(&self.table, &held_out, self.recipe, &Monitor::default())?;
+        let own = std::mem::replace(&mut self.network, trial);
+        let is_in_trial = |id| ids.0.binary_search(&id).is_err();
+        let best =
+            Exam::new(self, &queries, k, Search::nearest(k).filter(&is_in_trial)).and_then(|exam| exam.best(recall));
+        self.network = own;
+        best
     }
 }
 
@@ -93,20 +94,27 @@ impl Index {
 struct Exam<'a> {
     index: &'a Index,
     queries: &'a Rows<'a>,
-    hidden: Vec<Option<Hidden>>,
     k: usize,
     truth: Answers,
 }
 
 impl<'a> Exam<'a> {
-    fn new(index: &'a Index, queries: &'a Rows<'a>, hidden: Vec<Option<Hidden>>, k: usize) -> Result<Self> {
-        let truth = answer_all(&index.table, None, queries, &Search::nearest(k), &hidden)?;
-        Ok(Self { index, queries, hidden, k, truth })
+    fn new(index: &'a Index, queries: &'a Rows<'a>, k: usize, truth: Search<'_>) -> Result<Self> {
+        Ok(Self { index, queries, k, truth: index.search_batch(queries, &truth.exact())? })
+    }
+
+    fn best(&self, recall: f64) -> Result<Tuning> {
+        let unlimited = self.cheapest(recall, None, f64::INFINITY)?;
+        let mut best = unlimited.ok_or_else(|| Error::Invalid("no beam reaches that recall".into()))?;
+        for degree in DEGREES.into_iter().filter(|&degree| degree < self.index.network.graph.bottom.stride()) {
+            best = self.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
+        }
+        Ok(best)
     }
 
     fn sit(&self, beam: usize, max_degree: Option<usize>) -> Result<Tuning> {
         let search = Search::nearest(self.k).beam(beam).max_degree(max_degree.unwrap_or(usize::MAX));
-        let answers = answer_all(&self.index.table, Some(self.index), self.queries, &search, &self.hidden)?;
+        let answers = self.index.search_batch(self.queries, &search)?;
         let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
         Ok(Tuning { beam, max_degree, recall: answers.recall(&self.truth, self.k), distance_evals })
     }

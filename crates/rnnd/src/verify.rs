@@ -1,5 +1,7 @@
 //! Checking everything that an index relies on.
 
+use rnnd_graph::NONE;
+
 use crate::error::{damaged, sound};
 use crate::table::Table;
 use crate::{Error, Index, Result, file};
@@ -59,6 +61,8 @@ impl Index {
             network.lengths.iter().all(|length| length.is_finite() && *length >= 0.0),
             "a row's length is impossible",
         )?;
+        let is_link = |&next: &u32| next == NONE || (next as usize) < table.len();
+        sound(network.next_copy.iter().all(is_link), "a copy is out of range")?;
         sound(!placed.contains(&false), "a row is missing from the graph")
     }
 }

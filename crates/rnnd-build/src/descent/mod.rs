@@ -97,14 +97,27 @@ impl<'a> Descent<'a> {
 
     /// The fast schedule, from nominated edges. It ends with each vertex's kept edges old and their reverses new.
     ///
-    /// The start is good enough that further rounds gain less than larger leaves do in the same time.
-    pub fn refine(mut self, degree: usize) -> Result<(), Stopped> {
-        self.rounds.1 = 5;
+    /// From a good start one repeat of two updates is enough: more gain less than larger leaves do in the same
+    /// time. Where seeding did badly, many handed-on edges survive, and repeats go on until few do.
+    pub fn refine(mut self, degree: usize, least_repeats: usize) -> Result<(), Stopped> {
+        /// The most of the last update's kept edges that may be new. After good seeding about 0.1 are.
+        const SETTLED: f64 = 0.2;
+        const MOST_REPEATS: usize = 12;
+        self.rounds.1 = 2 + 3 * least_repeats;
         self.measure()?;
         self.reverse()?;
-        self.update::<true>(degree)?;
-        self.update::<false>(degree)?;
-        self.reverse()
+        for repeat in 1..=MOST_REPEATS {
+            self.update::<true>(degree)?;
+            if repeat > 1 {
+                self.update::<true>(degree)?;
+            }
+            let new_share = self.update::<false>(degree)?;
+            self.reverse()?;
+            if repeat >= least_repeats && new_share <= SETTLED {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Gives nominated edges their lengths.

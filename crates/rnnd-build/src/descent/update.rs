@@ -11,8 +11,8 @@ use crate::ruler::Ruler;
 
 impl Descent<'_> {
     /// Updates every vertex that has a new edge, keeping at most `degree` edges each. The last update before a
-    /// freeze need not `HAND_ON`, since nothing would test those edges.
-    pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<(), Stopped> {
+    /// freeze need not `HAND_ON`, since nothing would test those edges. Returns the share of kept edges that were new.
+    pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64, Stopped> {
         self.round(
             #[inline(always)]
             |worker, adjacency, vertex| {
@@ -20,9 +20,14 @@ impl Descent<'_> {
                 let mut list = adjacency.lock(vertex);
                 if list.old() < list.degree() {
                     worker.pruner.prune::<HAND_ON>(&mut list, degree, &mut worker.ruler, &mut worker.outbox);
+                } else {
+                    worker.pruner.counts[0] += list.old();
                 }
             },
-        )
+        )?;
+        let counts = self.workers.iter_mut().map(|worker| std::mem::take(&mut worker.pruner.counts));
+        let [old, new] = counts.fold([0, 0], |[old, new], more| [old + more[0], new + more[1]]);
+        Ok(new as f64 / (old + new).max(1) as f64)
     }
 }
 
@@ -98,6 +103,8 @@ pub(super) struct Pruner {
     old: Open,
     new: Open,
     kept: Vec<Edge>,
+    /// How many old and new edges have been kept.
+    counts: [usize; 2],
 }
 
 impl Pruner {
@@ -117,6 +124,7 @@ impl Pruner {
             let is_new = self.new.shortest.0 < self.old.shortest.0;
             let edge = if is_new { self.new.pop() } else { self.old.pop() };
             self.kept.push(edge);
+            self.counts[usize::from(is_new)] += 1;
             self.new.sift::<HAND_ON>(edge.target(), ruler, outbox);
             // Two old edges have been tested against each other before.
             if is_new {

@@ -35,7 +35,7 @@ const TASK: usize = 1 << 14;
 /// Gives each vertex `count` random targets, or all others if there are too few.
 pub(crate) fn nominate_at_random(adjacency: &Adjacency, count: usize, seed: u64) {
     let vertices = adjacency.vertices();
-    (0..vertices as u32).into_par_iter().for_each(|vertex| {
+    (0..vertices as u32).into_par_iter().filter(|_| count > 0).for_each(|vertex| {
         let (mut list, seed) = (adjacency.lock(vertex), random::mix(seed, vertex.into()));
         let mut draws = (0..).map(|draw| random::below(seed, draw, vertices) as u32).filter(|&target| target != vertex);
         while list.degree() < count.min(vertices - 1) {

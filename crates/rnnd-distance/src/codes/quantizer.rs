@@ -71,13 +71,14 @@ pub struct Quantizer {
     /// Orthonormal rows, one per component.
     pub(super) projection: Option<Shorts>,
     pub(super) noise_floor: f32,
+    pub(super) rounding_bias: f32,
 }
 
 impl Quantizer {
     /// A stored quantizer; `None` if the parts do not fit together. An empty `projection` means none.
     pub fn from_parts(
         bits: Bits,
-        [scale, noise_floor]: [f32; 2],
+        [scale, noise_floor, rounding_bias]: [f32; 3],
         center: Buffer<f32>,
         origin: Buffer<f32>,
         projection: Buffer<i16>,
@@ -88,14 +89,14 @@ impl Quantizer {
         let sound = (1..=center.len()).contains(&components)
             && origin.len() == components
             && [scale, noise_floor].iter().all(|value| value.is_normal() && *value > 0.0)
-            && center.iter().chain(&*origin).all(|value| value.is_finite());
-        sound.then_some(Self { bits, scale, center, origin, projection, noise_floor })
+            && center.iter().chain(&*origin).chain([&rounding_bias]).all(|value| value.is_finite());
+        sound.then_some(Self { bits, scale, center, origin, projection, noise_floor, rounding_bias })
     }
 
     /// What [`Self::from_parts`] takes after the bits.
-    pub fn parts(&self) -> ([f32; 2], &[f32], &[f32], &[i16]) {
+    pub fn parts(&self) -> ([f32; 3], &[f32], &[f32], &[i16]) {
         let projection = self.projection.as_ref().map_or(&[][..], |rows| rows.values());
-        ([self.scale, self.noise_floor], &self.center, &self.origin, projection)
+        ([self.scale, self.noise_floor, self.rounding_bias], &self.center, &self.origin, projection)
     }
 
     /// Bits in a component.
@@ -128,7 +129,7 @@ impl Quantizer {
     /// What rounding one end adds to a squared distance, on average.
     #[inline]
     pub fn rounding_bias(&self) -> f32 {
-        self.bits.step() * self.bits.step() * self.components() as f32 / 12.0
+        self.rounding_bias
     }
 
     /// The code distance from which a code with this doubt can be trusted.
@@ -154,8 +155,10 @@ pub struct Probe {
     pub square: i32,
     /// The code distance from which this probe can be trusted.
     pub floor: f32,
-    /// The square of what projection dropped from the query.
-    pub dropped: f32,
+    /// The square of what projection and clipping took from the query.
+    pub lost: f32,
+    /// Whether most of the floor is due to clipping.
+    pub is_clipped: bool,
 }
 
 /// Reusable room for coding a batch of points: `begin`, `put` each, `project`, then `code` or `probe` each.
@@ -239,7 +242,8 @@ impl Workspace {
         let (clipped, dropped) =
             self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.as_mut()?);
         probe.floor = quantizer.floor(quantizer.doubt(CLIPPING_WEIGHT * clipped + dropped));
-        probe.dropped = dropped;
+        (probe.lost, probe.is_clipped) =
+            (dropped + clipped, CLIPPING_WEIGHT * clipped > dropped + quantizer.noise_floor);
         probe.square = probe.bytes.iter().fold(0, |sum, &byte| sum.wrapping_add(i32::from(byte as i8).pow(2)));
         Ok(())
     }

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::projection::{Pieces, Subspace, transpose};
 use super::{Bits, Quantizer};
 use crate::kernels::floats::dot;
-use crate::kernels::shorts::Shorts;
+use crate::kernels::shorts::{ROUNDER, Shorts};
 use crate::{Buffer, Isa, LINE, OutOfMemory, Points, random};
 
 /// Points sampled: enough for a stable subspace of a few hundred components, in a few milliseconds.
@@ -67,6 +67,7 @@ pub fn train(points: Points<'_>, rows: &[u32], training: Training) -> Result<Qua
         origin: Buffer::copied(&grid.origin)?,
         projection,
         noise_floor: bits.noise_floor(components),
+        rounding_bias: grid.rounding_bias(bits, values),
     })
 }
 
@@ -239,6 +240,19 @@ impl Grid {
         Self { scale, origin: spreads.iter().map(origin).collect() }
     }
 
+    /// Measured, since sparse rows round with almost no error.
+    fn rounding_bias(&self, bits: Bits, values: &[f32]) -> f32 {
+        /// Rows measured.
+        const ROWS: usize = 64;
+        let rows = values.chunks_exact(self.origin.len()).take(ROWS);
+        let count = rows.len().max(1) as f32;
+        let steps = rows
+            .flat_map(|row| row.iter().zip(&self.origin))
+            .map(|(value, origin)| (value * self.scale + origin) / bits.step());
+        let errors = steps.map(|steps| (steps - steps.round()) * bits.step()).filter(|error| error.is_finite());
+        errors.map(|error| error * error).sum::<f32>() / count
+    }
+
     fn widest(spreads: &[Spread]) -> f32 {
         let widest = spreads.iter().map(|spread| spread.high - spread.low).fold(0.0, f32::max);
         if widest > 1e-9 { widest } else { 1.0 }
@@ -264,7 +278,8 @@ impl Grid {
                 for ((value, origin), spread) in row.iter().zip(&grid.origin).zip(spreads) {
                     let steps = (value.max(spread.low).min(spread.high) * grid.scale + origin) / 4.0;
                     let clipped = steps - steps.clamp(0.0, 15.0);
-                    error += 1.0 / 12.0 + CLIPPING_COST * clipped * clipped;
+                    let rounded = steps - ((steps + ROUNDER) - ROUNDER);
+                    error += rounded * rounded + CLIPPING_COST * clipped * clipped;
                 }
             }
             (error / (grid.scale * grid.scale), sixteenths, grid)

@@ -14,6 +14,8 @@ const TYPICAL_SHARE: f64 = 0.3;
 const CLEAR_OF_FLOOR: f32 = 1.5;
 /// Squared distance, beyond the rounding bias, below which framed points cannot be told apart.
 const NOISE_MARGIN: f32 = 48.0;
+/// With more components than this, most would round to zero, so wider points are folded.
+const WIDEST: usize = 4096;
 /// Fixed-point one, for scaling codes: the largest for which a byte's product fits an `i16`.
 const ONE: i16 = 256;
 
@@ -51,7 +53,9 @@ impl Frame {
             #[inline(always)]
             || {
                 let sample: Vec<u32> = random::sample(seed, ids.len(), SAMPLE).map(|at| ids[at]).collect();
-                Self::from_codes(source, &sample).unwrap_or_else(|| Self::from_points(source, &sample))
+                let is_narrow = source.codes.unpacked_len() <= WIDEST;
+                let from_codes = if is_narrow { Self::from_codes(source, &sample) } else { None };
+                from_codes.unwrap_or_else(|| Self::from_points(source, &sample))
             },
         )
     }
@@ -82,18 +86,19 @@ impl Frame {
     }
 
     fn from_points(Source { points, rows, .. }: Source<'_>, sample: &[u32]) -> Self {
-        let (mut room, mut values) = (Vec::new(), Vec::with_capacity(sample.len() * points.dim()));
-        sample.iter().for_each(|&id| values.extend_from_slice(points.get(rows[id as usize], &mut room)));
-        let (center, typical) = middle(&values, points.dim(), |a, b| match squared_l2(points.isa, a, b) {
+        let (mut room, mut values) = (Default::default(), Vec::new());
+        let dim = points.dim().min(WIDEST);
+        sample.iter().for_each(|&id| values.extend_from_slice(folded(&points, rows[id as usize], &mut room)));
+        let (center, typical) = middle(&values, dim, |a, b| match squared_l2(points.isa, a, b) {
             sum if sum.is_normal() => sum.into(),
             _ => a.iter().zip(b).map(|(a, b)| f64::from(a - b) * f64::from(a - b)).sum(),
         });
         // In few dimensions, or along one dominant column, components reach their limit before lengths do.
-        let mut reaches: Vec<f32> = values.chunks_exact(points.dim()).map(|point| reach(point, &center)).collect();
+        let mut reaches: Vec<f32> = values.chunks_exact(dim).map(|point| reach(point, &center)).collect();
         reaches.sort_unstable_by(f32::total_cmp);
         let by_reach = f64::from(MAX_COMPONENT) / 2.0 / f64::from(reaches[reaches.len() / 2]);
         let scale = scale_for(typical).min(by_reach).min(f32::MAX.into()) as f32;
-        let floor = (points.dim() as f32 / 6.0).min(MAX_SQUARED_LENGTH as f32 / 8.0) + NOISE_MARGIN;
+        let floor = (dim as f32 / 6.0).min(MAX_SQUARED_LENGTH as f32 / 8.0) + NOISE_MARGIN;
         Self { origin: Origin::Points { center, scale }, floor: floor as u16 }
     }
 
@@ -124,12 +129,12 @@ impl Frame {
                     }
                 }
                 Origin::Points { center, scale } => {
-                    let (mut room, mut components) = (Vec::new(), vec![0; center.len().next_multiple_of(16)]);
+                    let (mut room, mut components) = (Default::default(), vec![0; center.len().next_multiple_of(16)]);
                     group.reset(ids.len(), components.len());
                     let limit = f32::from(MAX_COMPONENT);
                     for (at, &id) in ids.iter().enumerate() {
                         points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize], 512);
-                        let point = points.get(rows[id as usize], &mut room);
+                        let point = folded(&points, rows[id as usize], &mut room);
                         // A far point keeps its direction: clipping each component would turn it.
                         let scale = scale.min(limit / reach(point, center));
                         for ((component, value), center) in components.iter_mut().zip(point).zip(center) {
@@ -142,6 +147,24 @@ impl Frame {
             },
         );
     }
+}
+
+/// A row's point in at most [`WIDEST`] components. Adding its stretches under random signs keeps distances, roughly.
+#[inline(always)]
+fn folded<'a>(points: &Points<'a>, row: u32, [whole, sums]: &'a mut [Vec<f32>; 2]) -> &'a [f32] {
+    let point = points.get(row, whole);
+    if point.len() <= WIDEST {
+        return point;
+    }
+    sums.clear();
+    sums.resize(WIDEST, 0.0);
+    for (stretch, values) in point.chunks(64).enumerate() {
+        let (signs, sums) = (random::mix(0, stretch as u64), &mut sums[stretch * 64 % WIDEST..]);
+        for (at, (sum, value)) in sums.iter_mut().zip(values).enumerate() {
+            *sum += f32::from_bits(value.to_bits() ^ ((signs >> at) as u32) << 31);
+        }
+    }
+    sums
 }
 
 /// The largest gap between `point` and `center` in any column.

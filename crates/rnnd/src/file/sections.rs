@@ -36,14 +36,14 @@ pub(super) struct Meta {
     stride: u32,
     upper_layers: u32,
     bits: u32,
-    scale_and_floor: [f32; 2],
+    /// Its scale, noise floor and rounding bias.
+    quantizer: [f32; 3],
     /// S, R, T1 and T2; all zero for the fast preset.
     schedule: [u16; 4],
     default_k: u32,
     default_beam: u32,
     /// Zero for no limit.
     default_degree: u32,
-    reserved: u32,
 }
 
 fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
@@ -68,7 +68,7 @@ impl Meta {
             stride: network.graph.bottom.stride() as u32,
             upper_layers: network.graph.upper.len() as u32,
             bits: position(&BITS, network.vertices.quantizer.bits()),
-            scale_and_floor: network.vertices.quantizer.parts().0,
+            quantizer: network.vertices.quantizer.parts().0,
             schedule: match recipe.method {
                 Method::Fast => [0; 4],
                 Method::Paper(paper) => [paper.start_degree, paper.reverse_degree, paper.repeats, paper.updates],
@@ -76,7 +76,6 @@ impl Meta {
             default_k: defaults.k as u32,
             default_beam: defaults.beam as u32,
             default_degree: defaults.max_degree.unwrap_or(0) as u32,
-            reserved: 0,
         }
     }
 
@@ -176,7 +175,7 @@ fn decode_network(sections: &mut Sections, meta: &Meta, table: &Table) -> Result
     let count = rows.len();
     let center = sections.take(*b"CNTR", |len| len == table.matrix.dim())?;
     let (origin, projection) = (sections.take(*b"ORIG", |_| true)?, sections.take(*b"PROJ", |_| true)?);
-    let quantizer = Quantizer::from_parts(BITS[meta.bits as usize], meta.scale_and_floor, center, origin, projection);
+    let quantizer = Quantizer::from_parts(BITS[meta.bits as usize], meta.quantizer, center, origin, projection);
     let quantizer = quantizer.ok_or_else(|| damaged("its quantizer is impossible"))?;
     let codes =
         Codes::from_parts(&quantizer, sections.take(*b"CODE", |_| true)?, sections.take(*b"DOUB", |len| len == count)?);

@@ -76,6 +76,11 @@ impl Lane {
         if !self.walk.step(table.isa, &network.graph, aim) {
             self.stage = Stage::Reranking;
             aim.query.distance_evals += self.walk.evaluations();
+            if std::mem::take(&mut aim.query.is_astray) {
+                // The understated ones will have crowded out the true ones, so walk again on true ones alone.
+                (aim.query.probe.floor, aim.query.probe.is_clipped) = (f32::INFINITY, false);
+                self.walk_with(self.beam, plan, aim);
+            }
             for candidate in self.walk.candidates().iter().take(2 * self.least(search)) {
                 prefetch_line(&network.vertices.rows[candidate.vertex() as usize]);
             }

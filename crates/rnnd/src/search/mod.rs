@@ -19,7 +19,6 @@ use self::lane::Lane;
 pub(crate) use self::options::{Defaults, Goal};
 pub use self::options::{IdSet, Search};
 use self::plan::Plan;
-pub(crate) use self::query::Hidden;
 use self::query::Query;
 use self::target::{Aim, Room};
 use crate::error::{Lift, reserve};
@@ -140,13 +139,12 @@ fn check(table: &Table, search: &Search<'_>, dim: usize) -> Result<()> {
     if dim == expected { search.check() } else { Err(Error::Dimension { expected, found: dim }) }
 }
 
-/// Answers `queries` in parallel. `hidden` may give a row for each to do without.
+/// Answers `queries` in parallel.
 pub(crate) fn answer_all(
     table: &Table,
     index: Option<&Index>,
     queries: &Rows<'_>,
     search: &Search<'_>,
-    hidden: &[Option<Hidden>],
 ) -> Result<Answers> {
     check(table, search, queries.dim())?;
     let plan = index.map(|index| Plan::new(index, search));
@@ -157,7 +155,6 @@ pub(crate) fn answer_all(
             scratch.make_room(count);
             for (at, query) in (first..).zip(&mut scratch.queries[..count]) {
                 query.set(table, search.goal, at, |point| queries.widen(at, point))?;
-                query.hidden = hidden.get(at).copied().flatten();
             }
             scratch.answer(table, index.zip(plan.as_ref()), search, count)?;
             let mut answers = Answers::default();
@@ -203,7 +200,7 @@ impl Index {
     /// # Ok::<(), rnnd::Error>(())
     /// ```
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
-        answer_all(&self.table, Some(self), queries, search, &[])
+        answer_all(&self.table, Some(self), queries, search)
     }
 }
 
@@ -211,7 +208,7 @@ impl Builder<'_> {
     /// The true `k` nearest of `rows` to each of `queries`, by brute force and without building an index.
     pub fn exact_neighbors(&self, rows: Rows<'_>, queries: &Rows<'_>, k: usize) -> Result<Answers> {
         let job = |_: &rnnd_build::Monitor<'_>| {
-            answer_all(&Table::new(rows, self.metric, 0)?, None, queries, &Search::nearest(k), &[])
+            answer_all(&Table::new(rows, self.metric, 0)?, None, queries, &Search::nearest(k))
         };
         self.run(job).map(|(answers, _)| answers)
     }

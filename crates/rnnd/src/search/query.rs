@@ -8,13 +8,6 @@ use super::options::Goal;
 use crate::table::Table;
 use crate::{Metric, Result};
 
-/// A row that a search must do without, so that it can stand in for an unseen query.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Hidden {
-    pub row: u32,
-    pub vertex: u32,
-}
-
 #[derive(Debug, Default)]
 pub(crate) struct Query {
     /// What [`Table::measure`] takes.
@@ -22,11 +15,12 @@ pub(crate) struct Query {
     /// The length that the query was given with.
     pub length: f64,
     pub probe: Probe,
+    /// Whether a walk has mixed true distances with those of a clipped probe, which understates them all.
+    pub is_astray: bool,
     pub best: Best,
     pub distance_evals: u64,
     /// Whether `best` is final.
     pub answered: bool,
-    pub hidden: Option<Hidden>,
 }
 
 impl Query {
@@ -39,7 +33,7 @@ impl Query {
             Points::rescale(table.isa, &mut self.point, 1.0 / self.length);
         }
         self.best.reset(goal);
-        (self.distance_evals, self.answered, self.hidden) = (0, false, None);
+        (self.distance_evals, self.answered, self.is_astray) = (0, false, false);
         Ok(())
     }
 

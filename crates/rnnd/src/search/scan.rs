@@ -51,9 +51,8 @@ fn measure(table: &Table, queries: &mut [Query], block: &mut Vec<u32>) {
             block.iter().for_each(|&row| offer_zero(table, query, row));
         } else {
             let best = &mut query.best;
-            let hidden = query.hidden.map(|hidden| hidden.row);
             table.measure(&query.point, block, |at, distance| {
-                if distance <= best.bound() && Some(block[at]) != hidden {
+                if distance <= best.bound() {
                     best.offer(distance, std::iter::once(table.id(block[at])));
                 }
             });

@@ -84,6 +84,7 @@ impl Aim<'_> {
             *nominee = Candidate::new(nominee.vertex(), in_walk_units(distance, gain));
         });
         self.query.distance_evals += rows.len() as u64;
+        self.query.is_astray = self.query.probe.is_clipped;
         doubtful.clear();
     }
 }
@@ -123,7 +124,7 @@ impl Target for Aim<'_> {
             self.room.coded.resize(vertices.len() + 4, 0.0);
             self.room.places.resize(vertices.len() + 4, 0);
         }
-        let Probe { ref bytes, square, floor, dropped } = self.query.probe;
+        let Probe { ref bytes, square, floor, lost, .. } = self.query.probe;
         codes.distances(
             table.isa,
             (bytes, square),
@@ -131,7 +132,7 @@ impl Target for Aim<'_> {
             &mut self.room.coded,
         );
         self.room.ahead.clear();
-        let mut count = if table.metric == Metric::InnerProduct {
+        let count = if table.metric == Metric::InnerProduct {
             // Between directions, minus the dot product is half the squared distance less one.
             let (half_square, bias) = ((0.5 / quantizer.units_per_square()) as f32, quantizer.rounding_bias());
             let estimate = |vertex: u32, coded: f32| {
@@ -139,18 +140,11 @@ impl Target for Aim<'_> {
             };
             self.sift(vertices, out, |vertex, coded| (estimate(vertex, coded) < bound) | (coded < floor), estimate)
         } else {
-            let limit = floor.max(bound - dropped);
-            self.sift(vertices, out, |_, coded| coded < limit, |_, coded| coded + dropped)
+            let limit = floor.max(bound - lost);
+            self.sift(vertices, out, |_, coded| coded < limit, |_, coded| finite(coded + lost))
         };
         if !self.room.doubtful.is_empty() {
             self.measure_doubtful(vertices, out);
-        }
-        if let Some(hidden) = self.query.hidden
-            && let Some(at) =
-                out[..count].iter().position(|nominee| vertices[nominee.vertex() as usize] == hidden.vertex)
-        {
-            count -= 1;
-            out.swap(at, count);
         }
         count
     }

@@ -108,7 +108,7 @@ fn a_filter_may_search_or_panic() {
 
 #[test]
 fn tuning_lands_near_the_request_on_unseen_queries_and_is_saved() {
-    let (base, seen, unseen) = (&BASE[..8000], Rng(3).sheet(1500, 48), Rng(4).sheet(1500, 48));
+    let (base, seen, unseen) = (&BASE[..24_000], Rng(3).sheet(1500, 48), Rng(4).sheet(1000, 48));
     let mut index = build(Metric::L2, base);
     for (request, queries) in [(0.9, None), (0.97, Some(&rows(&seen)))] {
         let tuning = index.tune(request, 10, queries).unwrap();

@@ -117,7 +117,15 @@ fn extreme_scales() {
 
 #[test]
 fn queries_outside_the_data() {
-    holds_for(Metric::L2, &sheet(), &mapped(Rng(8).sheet(QUERIES, DIM), |_, _, value| 6.0 * value));
+    let (base, queries) = (sheet(), mapped(Rng(8).sheet(QUERIES, DIM), |_, _, value| 6.0 * value));
+    let recalls = [200, 800].map(|beam| recall(&build(Metric::L2, &base), &base, &queries, 10, beam));
+    assert!(recalls[0] >= 0.95 && recalls[1] >= 0.99, "{recalls:?}");
+}
+
+#[test]
+fn far_clusters_of_noise() {
+    let centers = Rng(2).noise(200, DIM);
+    holds(&[Metric::L2], mapped(Rng(1).noise(20_000, DIM), |row, at, value| value + 100.0 * centers[row / 100][at]));
 }
 
 #[test]

@@ -27,11 +27,11 @@ impl Rng {
 
     /// Rows near a 12-dimensional subspace, which is the same for every call.
     pub fn sheet(&mut self, count: usize, dim: usize) -> Vec<Vec<f32>> {
-        let axes = Self(99).noise(dim, 12);
+        let (axes, weights) = (Self(99).noise(dim, 12), self.noise(count, 12));
         let place = |weights: Vec<f32>| {
             axes.iter().map(|axis| dot(axis, &weights) as f32 / 3.5 + 0.02 * self.normal()).collect()
         };
-        Self(self.0 ^ 7).noise(count, 12).into_iter().map(place).collect()
+        weights.into_iter().map(place).collect()
     }
 }
 

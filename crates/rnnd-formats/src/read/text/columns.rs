@@ -87,6 +87,11 @@ impl Columns {
             key_is_unnamed: false,
         };
         columns.find_start(reader, sample)?;
+        if let Some(header) =
+            columns.header.as_ref().filter(|header| reader.header.is_none() && header.cells().all(is_number))
+        {
+            notes.push(format!("line {} numbers the columns, and is left out; --header no keeps it", header.line));
+        }
         columns.choose_key(reader, notes)?;
         columns.choose_values(reader, role, notes)?;
         Ok(columns)
@@ -144,16 +149,21 @@ impl Columns {
         let counts_from = |start: usize| {
             (start..).zip(&numbered).all(|(number, &at)| first.cell(at) == number.to_string().as_bytes())
         };
-        if numbered.len() < 2 || rest.is_empty() || !counts_from(0) && !counts_from(1) {
+        if numbered.len() < 2
+            || first.len() != self.contents.len()
+            || rest.is_empty()
+            || !counts_from(0) && !counts_from(1)
+        {
             return Ok(false);
         }
         let is_whole = |record: &Record| {
             numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)))
         };
-        match (numbered.len() < numeric.len(), rest.iter().any(is_whole)) {
-            (true, _) | (_, false) => Ok(true),
-            // A few small numbers in order are no surprise among others like them.
-            _ if numbered.len() <= 4 && counts_from(1) => Ok(false),
+        // A few small numbers in order are no surprise in data.
+        let is_short = numbered.len() <= if counts_from(0) { 2 } else { 4 };
+        match (numbered.len() < numeric.len(), rest.iter().any(is_whole), is_short) {
+            (true, ..) | (_, false, false) => Ok(true),
+            (_, is_like_the_rest, true) if is_like_the_rest || counts_from(1) => Ok(false),
             _ => refuse!(
                 "line {}: this row may be data or may number the columns; pass --header yes or --header no",
                 first.line
