@@ -66,7 +66,11 @@ impl Inserter {
     /// Searches around `row`, and returns the vertex at its very point, if it finds one.
     pub fn locate(&mut self, graph: &Graph, points: Points<'_>, rows: &[u32], row: u32) -> Option<u32> {
         let mut around = Around::new(points, rows, row);
-        self.walk.start(graph, Effort { beam: BEAM, kept: BEAM, max_degree: usize::MAX, alone: true }, &mut around);
+        self.walk.start(
+            graph,
+            Effort { beam: BEAM, upper_beam: BEAM / 8, kept: BEAM, max_degree: usize::MAX, alone: true },
+            &mut around,
+        );
         while self.walk.step(points.isa, graph, &mut around) {}
         self.nearest.clear();
         self.nearest.extend_from_slice(self.walk.candidates());

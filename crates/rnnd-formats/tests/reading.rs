@@ -68,6 +68,8 @@ fn tables_saved_in_the_usual_ways() {
         format!("embedding\n{}", lines(|_, line| format!("\"[{line}]\""))),
         lines(|_, line| format!("\"{}\"", line.replace(',', "\",\"").replace('.', ","))),
         lines(|_, line| format!("x,y,z\n{line}")),
+        format!("```csv\n{CSV}```\n"),
+        european.replace("1000", "1.000,0"),
         european,
     ];
     for form in forms {
@@ -136,6 +138,8 @@ fn damaged_tables_name_the_line() {
         ("1,2", "2 columns"),
         ("1,2,3,4", "4 columns"),
         ("1,,3", "missing"),
+        ("#DIV/0!,2,3", "#DIV"),
+        ("(1.5),2,3", "(1.5)"),
         ("1,x,3", "\"x\""),
         ("1,nan,3", "not finite"),
         ("1,2,1e99", "f32"),
@@ -145,6 +149,8 @@ fn damaged_tables_name_the_line() {
     }
     refused("a.vec", "4 3\na 1 2 3\nb 4 5 6\n", &["claims 4 rows"]);
     refused("a.csv", "id,x\n7,0.5\n7,1.5\n", &["\"7\" is repeated"]);
+    refused("a.csv", "word,x\na,0.5\nTotal,0.5\n", &["Total", "--limit 1"]);
+    refused("a.csv", "x0,x1,x2\n0.5,1,\n2,0.5,\n", &["x2", "holds none"]);
     refused("a.csv", "", &["empty"]);
     refused("a.csv", "\n\n", &["empty"]);
     refused("a.csv", "x,y\n", &["no rows"]);

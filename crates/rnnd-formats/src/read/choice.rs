@@ -7,6 +7,8 @@ use crate::error::{quoted, refuse};
 
 /// Names that mark a column of ids.
 const ID_NAMES: [&str; 4] = ["id", "_id", "key", "uuid"];
+/// Names that mark the labels among several columns of text, the likeliest first.
+const LABEL_NAMES: [&str; 5] = ["word", "token", "name", "label", "title"];
 /// Names that mark a column of vectors, where lists of tokens or the like stand beside it.
 const VECTOR_NAMES: [&str; 6] = ["embedding", "embeddings", "emb", "vector", "vectors", "values"];
 
@@ -74,7 +76,10 @@ impl Reader {
         is_text: &[bool],
         notes: &mut Vec<String>,
     ) -> Result<Option<(usize, Keys)>> {
-        let texts: Vec<usize> = (0..names.len()).filter(|&at| is_text[at]).collect();
+        let mut texts: Vec<usize> = (0..names.len()).filter(|&at| is_text[at]).collect();
+        if let Some(at) = LABEL_NAMES.iter().find_map(|name| position(names, name).filter(|&at| is_text[at])) {
+            texts = vec![at];
+        }
         match (self.id_column.as_deref(), names.iter().position(|name| is_id_name(name)), &texts[..]) {
             (Some(super::NO_IDS), ..) | (None, None, []) => Ok(None),
             (Some(wanted), ..) => match position(names, wanted) {

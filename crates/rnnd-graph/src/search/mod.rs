@@ -13,9 +13,6 @@ pub use visited::Visited;
 
 use crate::Graph;
 
-/// Upper layers only find a place to start, so they get this share of the beam.
-const UPPER_SHARE: usize = 16;
-
 /// Edges asked for ahead of their use. Few vertices have more, however long their rows.
 const USUAL_DEGREE: usize = 32;
 
@@ -34,6 +31,8 @@ pub trait Target {
 pub struct Effort {
     /// The number of nearest candidates that are expanded; at least one.
     pub beam: usize,
+    /// The same in the upper layers.
+    pub upper_beam: usize,
     /// The number of candidates returned, if that is more.
     pub kept: usize,
     /// The number of each vertex's shortest edges that are followed: the paper's K.
@@ -116,10 +115,13 @@ impl Walk {
     }
 
     fn enter(&mut self, graph: &Graph, level: usize) {
-        let beam = self.effort.beam;
+        let Effort { beam, upper_beam, kept, .. } = self.effort;
         (self.level, self.measured, self.expanding) = (level, 0, None);
-        let (beam, kept) = if level == 0 { (beam, self.effort.kept) } else { ((beam / UPPER_SHARE).max(1), 0) };
-        self.pool.reset(beam, kept);
+        if level == 0 {
+            self.pool.reset(beam, kept)
+        } else {
+            self.pool.reset(upper_beam, 0)
+        }
         self.visited.reset(graph.layer(level).vertices());
         self.waiting.clear();
     }

@@ -19,6 +19,15 @@ const MARGIN: f32 = 0.75;
 /// Candidates reranked in each later step.
 const RERANK_STEP: usize = 4;
 
+/// Upper layers only find a place to start, which usually takes little. Among many far clusters it takes more, and
+/// whoever asks for a wide beam wants that too. Under inner product, long rows everywhere are false summits.
+fn upper_beam(metric: Metric, beam: usize) -> usize {
+    /// From this beam on, the upper one grows as fast as it always does under inner product.
+    const WIDE: usize = 128;
+    let wide_part = if metric == Metric::InnerProduct { beam } else { beam.saturating_sub(WIDE) };
+    (beam / 16).max(wide_part / 3).max(1)
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
 enum Stage {
     #[default]
@@ -61,7 +70,13 @@ impl Lane {
         self.places.clear();
         self.walk.start(
             &aim.index.network.graph,
-            Effort { beam, kept: plan.places + SPARES, max_degree: plan.max_degree, alone: aim.room.alone },
+            Effort {
+                beam,
+                upper_beam: upper_beam(aim.index.table.metric, beam),
+                kept: plan.places + SPARES,
+                max_degree: plan.max_degree,
+                alone: aim.room.alone,
+            },
             aim,
         );
     }

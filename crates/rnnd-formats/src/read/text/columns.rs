@@ -71,10 +71,11 @@ impl Columns {
         // The first of them may yet be a header.
         let full: Vec<&Record> = data.into_iter().filter(|record| record.len() == width).collect();
         let judged = &full[usize::from(full.len() > 2)..];
-        let content = |at| {
-            commonest(
-                judged.iter().map(|record| Content::of(record.cell(at))).filter(|&content| content != Content::Empty),
-            )
+        let content = |at: usize| {
+            let cells = judged.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
+            // Labels may be whole numbers, but a column with many fractions is one of values, however damaged.
+            let fractions = cells.clone().filter(|cell| is_number(cell) && cell.contains(&b'.')).count();
+            if 4 * fractions > judged.len() { Some(Content::Number) } else { commonest(cells.map(Content::of)) }
         };
         let mut columns = Self {
             preamble: 0,
@@ -101,14 +102,20 @@ impl Columns {
         (0..self.contents.len()).filter(|&at| self.contents[at] == content).collect()
     }
 
+    /// Whether a record is a comment or a Markdown fence. GloVe has the word `#`, and a spreadsheet writes `#N/A`.
+    pub fn is_comment(&self, record: &Record) -> bool {
+        let (first, is_labelled) = (record.cell(0), self.contents[0] == Content::Text);
+        let could_be_row = || record.len() == self.contents.len() && 2 * count_values(record) >= record.len();
+        first.starts_with(b"#") && (first.starts_with(b"# ") && !is_labelled || !could_be_row())
+            || first.starts_with(b"```") && record.len() == 1
+    }
+
     /// Passes over titles, comments and a header. A record that is mostly numbers is data, sound or not.
     fn find_start(&mut self, reader: &Reader, sample: &[Record]) -> Result<()> {
         let (width, numeric) = (self.contents.len(), self.with(Content::Number));
         let is_data = |record: &Record| {
             let has_list = record.cells().any(|cell| Content::of(cell) == Content::List);
-            let is_comment =
-                record.cell(0).starts_with(b"#") && (record.len() != width || self.contents[0] != Content::Text);
-            !is_comment
+            !self.is_comment(record)
                 && (has_list
                     || 2 * count_values(record) > numeric.len().max(record.len() - 1)
                     || count_values(record) == record.len())
@@ -261,30 +268,33 @@ impl Columns {
         if self.names.is_empty() {
             return Vec::new();
         }
-        let stem = |at: usize| self.names[at].replace(|c: char| c.is_ascii_digit(), "").to_lowercase();
-        let series = commonest(cells.iter().map(|&at| stem(at)));
-        let members = cells.iter().filter(|&&at| Some(stem(at)) == series).count();
+        let series = commonest(cells.iter().map(|&at| self.stem(at)));
+        let members = cells.iter().filter(|&&at| Some(self.stem(at)) == series).count();
         let is_stranger = |&at: &usize| {
-            members >= SERIES && 4 * members >= 3 * cells.len() && Some(stem(at)) != series
+            members >= SERIES && 4 * members >= 3 * cells.len() && Some(self.stem(at)) != series
                 || NOT_VALUES.iter().any(|name| name.eq_ignore_ascii_case(&self.names[at]))
         };
         cells.iter().copied().filter(is_stranger).take(cells.len().saturating_sub(1)).collect()
     }
 
-    /// A column of text or of nothing between two of numbers may be a damaged one.
+    /// A column of text or of nothing may be a damaged one, if it lies among the values or is named as they are.
     fn check_no_text_among(&self, cells: &[usize]) -> Result<()> {
-        let span = cells.first().copied().unwrap_or(0)..cells.last().copied().unwrap_or(0);
+        let (Some(&first), Some(&last)) = (cells.first(), cells.last()) else { return Ok(()) };
         let is_named = |at: usize| self.names.get(at).is_some_and(|name| !name.is_empty());
-        let is_odd = |&at: &usize| {
-            self.key != Some((at, Keys::Ids))
-                && (self.contents[at] == Content::Text || self.contents[at] == Content::Empty && is_named(at))
-        };
-        match span.into_iter().find(is_odd) {
+        let is_among = |at: usize| (first..last).contains(&at) || is_named(at) && self.stem(at) == self.stem(first);
+        let holds_none =
+            |at: usize| self.contents[at] == Content::Text || self.contents[at] == Content::Empty && is_named(at);
+        match (0..self.contents.len()).find(|&at| holds_none(at) && is_among(at) && self.key != Some((at, Keys::Ids))) {
             Some(at) => refuse!(
-                "{} lies among the numbers and holds none; choose the vector with --column FIRST-LAST",
+                "{} is among the numbers and holds none; choose the vector with --column FIRST-LAST",
                 self.describe(at)
             ),
             None => Ok(()),
         }
+    }
+
+    /// A column's name without its number.
+    fn stem(&self, at: usize) -> String {
+        self.names[at].replace(|c: char| c.is_ascii_digit(), "").to_lowercase()
     }
 }

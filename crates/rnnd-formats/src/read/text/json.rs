@@ -9,7 +9,7 @@ use crate::read::{NO_IDS, Reader};
 use crate::{Error, Result};
 
 fn is_filler(line: &[u8]) -> bool {
-    matches!(line.trim_ascii(), [] | [b'#', ..] | [b'/', b'/', ..])
+    matches!(line.trim_ascii(), [] | [b'#', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..])
 }
 
 /// Whether the first line that counts opens an object or an array. A word such as `[PAD]` or `{` does not.
@@ -161,8 +161,9 @@ impl Rows<'_> {
         };
         self.values.clear();
         for item in items {
-            self.values
-                .push(number(item).ok_or_else(|| Error::new(format!("{} is not a number", quoted(item.to_string()))))?);
+            self.values.push(number(item).ok_or_else(|| {
+                Error::new(format!("{} is not a number", quoted(item.as_str().map_or(item.to_string(), String::from))))
+            })?);
         }
         if let Some((pointer, keys)) = &fields.key {
             self.keys.push(match row.pointer(pointer) {

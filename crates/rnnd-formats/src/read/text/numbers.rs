@@ -30,7 +30,9 @@ pub(super) fn is_number(cell: &[u8]) -> bool {
 pub(super) fn list_items(cell: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
     let [b'[' | b'{' | b'(', inner @ .., b']' | b'}' | b')'] = cell else { return None };
     let items = inner.split(|&byte| byte == b',' || byte.is_ascii_whitespace()).filter(|item| !item.is_empty());
-    items.clone().next().is_some_and(is_number).then_some(items.take(MAX_DIM + 1))
+    // Accountants write a negative number in round brackets.
+    let is_negative = cell[0] == b'(' && !inner.contains(&b',');
+    (items.clone().next().is_some_and(is_number) && !is_negative).then_some(items.take(MAX_DIM + 1))
 }
 
 /// Whether `whole` is digits in groups of three.
@@ -61,7 +63,14 @@ fn parse_with(cell: &[u8], comma: bool) -> Option<f64> {
 
 impl Numbers {
     pub fn parse(&mut self, cell: &[u8], line: usize) -> Result<f64> {
-        let has_comma = self.comma.is_none() && cell.contains(&b',');
+        let mut has_comma = self.comma.is_none() && cell.contains(&b',');
+        if has_comma && cell.contains(&b'.') {
+            // With both in one number, the later is the decimal mark.
+            let comma = cell.iter().rfind(|byte| b",.".contains(byte)) == Some(&b',');
+            if if comma { !self.saw_point } else { self.saw_comma.is_none() } {
+                (self.comma, self.saw_comma, has_comma) = (Some(comma), None, false);
+            }
+        }
         let comma = self.comma.unwrap_or(has_comma);
         let value = parse_with(cell, comma).filter(|_| !(has_comma && cell.contains(&b'.')));
         let Some(value) = value else {

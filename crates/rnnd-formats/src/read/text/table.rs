@@ -53,6 +53,14 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
             at + 1
         );
     }
+    let is_total = |key: &&String| ["total", "totals", "grand total", "sum"].contains(&&*key.to_lowercase());
+    if let Some(key) = table.keys.last().filter(is_total).filter(|_| columns.header.is_some() && sink.wanted() > 0) {
+        refuse!(
+            "its last row, {}, looks like a sum; pass --limit {} to leave it out, or --limit {rows} to keep it",
+            quoted(key),
+            rows - 1
+        );
+    }
     let counts_from = |start: u64| (start..).zip(&table.keys).all(|(number, key)| whole_number(key) == Some(number));
     if columns.key_is_unnamed && sink.keys.is_empty() && [0, 1, first_row].into_iter().any(counts_from) {
         table.keys.clear();
@@ -111,17 +119,8 @@ struct Table<'a> {
 impl Table<'_> {
     /// Whether a record is a comment, or the header again as in files joined end to end.
     fn is_filler(&self, record: &Record) -> bool {
-        let is_label = self.columns.contents[0] == Content::Text
-            && record.cells().last().is_some_and(|cell| Content::of(cell) != Content::Text);
-        record.cell(0).starts_with(b"#")
-            && !is_label
-            && !is_number(record.cell(0))
-            && 2 * record.cells().filter(|cell| is_number(cell)).count() < record.len()
-            || self
-                .columns
-                .header
-                .as_ref()
-                .is_some_and(|header| header.cells().eq(record.cells()) && !header.cells().all(is_number))
+        let repeats = |header: &Record| header.cells().eq(record.cells()) && !header.cells().all(is_number);
+        self.columns.is_comment(record) || self.columns.header.as_ref().is_some_and(repeats)
     }
 
     fn read_row(&mut self, record: &mut Record, sink: &mut Sink) -> Result<()> {
