@@ -4,7 +4,8 @@
 
 use rnnd_formats::Reader;
 
-const NAMES: [&str; 10] = ["", ".fvecs", ".bvecs", ".ivecs", ".fbin", ".u8bin", ".i8bin", ".ibin", ".npy", ".safetensors"];
+const NAMES: [&str; 10] =
+    ["", ".fvecs", ".bvecs", ".ivecs", ".fbin", ".u8bin", ".i8bin", ".ibin", ".npy", ".safetensors"];
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&options, content)) = data.split_last() else { return };

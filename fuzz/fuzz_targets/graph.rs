@@ -22,18 +22,24 @@ fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
 }
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let Some((&[size, width, style, preset, s, r, t1, t2, seed], bytes @ [_, ..])) = data.split_first_chunk() else { return };
+    let Some((&[size, width, style, preset, s, r, t1, t2, seed], bytes @ [_, ..])) = data.split_first_chunk() else {
+        return;
+    };
     // Mostly small, for speed; sometimes large enough to be split, projected and coded in four bits.
     let count = if size == 255 { 4200 } else { usize::from(size).pow(3) / 16_000 + usize::from(size) / 2 };
     let dim = 1 + if width > 240 { usize::from(width) } else { usize::from(width) % 24 };
     let values = values(count, dim, style, bytes);
-    let [start_degree, reverse_degree, repeats, updates] = [s % 24, r % 40, t1 % 3, t2 % 3].map(|value| 1 + u16::from(value));
+    let [start_degree, reverse_degree, repeats, updates] =
+        [s % 24, r % 40, t1 % 3, t2 % 3].map(|value| 1 + u16::from(value));
     let is_fast = preset % 2 == 0;
 
     if preset & 2 == 0 {
-        let mut builder = Index::builder().seed(seed.into()).metric([Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(preset / 4) % 3]);
+        let mut builder = Index::builder()
+            .seed(seed.into())
+            .metric([Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(preset / 4) % 3]);
         if !is_fast {
-            builder = builder.preset(Preset::Paper).start_degree(start_degree.into()).reverse_degree(reverse_degree.into());
+            builder =
+                builder.preset(Preset::Paper).start_degree(start_degree.into()).reverse_degree(reverse_degree.into());
             builder = builder.repeats(repeats.into()).updates(updates.into());
         }
         let index = builder.build(Rows::new(&values, dim).unwrap()).unwrap();
@@ -43,10 +49,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         return;
     }
     // The order of edges is by the build's own distances, which only the inner crate can show.
-    let method = if is_fast { Method::Fast } else { Method::Paper(Schedule { start_degree, reverse_degree, repeats, updates }) };
+    let method =
+        if is_fast { Method::Fast } else { Method::Paper(Schedule { start_degree, reverse_degree, repeats, updates }) };
     let matrix = Matrix::new(Buffer::copied(&values).unwrap().cast().unwrap(), Kind::F32, dim).unwrap();
     let points = Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None };
-    let (vertices, graph) = rnnd_build::build(points, &Vec::from_iter(0..count as u32), method, seed.into(), &Monitor::default()).unwrap();
+    let (vertices, graph) =
+        rnnd_build::build(points, &Vec::from_iter(0..count as u32), method, seed.into(), &Monitor::default()).unwrap();
     graph.check().unwrap();
     vertices.check_order(&graph, points, method).unwrap();
     assert!(!is_fast || graph.bottom.stride() == rnnd_build::FAST_DEGREE);

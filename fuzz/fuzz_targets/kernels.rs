@@ -14,15 +14,24 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let noise = || bytes.iter().copied().cycle();
     // Any sign and mantissa, with exponents whose squares stay within f32.
     let float = |(high, low)| f32::from_bits(u32::from_be_bytes([high & 0x8f | 0x30, low, high, low]) + (8 << 24));
-    let floats = |skip, count| noise().skip(skip).zip(noise().skip(skip + 1)).map(float).take(count).collect::<Vec<f32>>();
+    let floats =
+        |skip, count| noise().skip(skip).zip(noise().skip(skip + 1)).map(float).take(count).collect::<Vec<f32>>();
     let check = |isa| {
         let (query, scales) = (floats(0, len), (b & 64 != 0).then_some(&[0.3, 1.0, 2.0, 9.0, 0.01, 5.5, 1.1][..]));
         match kernel % 9 {
             0 => return oracles::floats(isa, &query, &floats(7, ROWS * len), scales),
             1 => return oracles::floats(isa, &query, &noise().take(ROWS * len).collect::<Vec<u8>>(), scales),
-            2 => return oracles::floats(isa, &query, &noise().take(ROWS * len).map(u8::cast_signed).collect::<Vec<_>>(), scales),
+            2 => {
+                return oracles::floats(
+                    isa,
+                    &query,
+                    &noise().take(ROWS * len).map(u8::cast_signed).collect::<Vec<_>>(),
+                    scales,
+                );
+            }
             3 => {
-                let halves = noise().zip(noise().skip(1)).map(|(high, low)| half::f16::from_be_bytes([high & 0xfb, low]));
+                let halves =
+                    noise().zip(noise().skip(1)).map(|(high, low)| half::f16::from_be_bytes([high & 0xfb, low]));
                 return oracles::floats(isa, &query, &halves.take(ROWS * len).collect::<Vec<_>>(), scales);
             }
             4 => oracles::bytes(isa, len + 1, &mut noise()),

@@ -47,7 +47,7 @@ impl Kind {
     pub fn widen(self, bytes: &[u8], out: &mut [f32]) {
         typed!(self, bytes, |values| {
             for (slot, value) in out.iter_mut().zip(values) {
-                *slot = value.widen();
+                *slot = value.to_float();
             }
         });
     }
@@ -58,7 +58,7 @@ pub trait Value: Pod + Send + Sync {
     /// This type at run time.
     const KIND: Kind;
     /// The same number, exactly.
-    fn widen(self) -> f32;
+    fn to_float(self) -> f32;
 }
 
 macro_rules! values {
@@ -66,7 +66,7 @@ macro_rules! values {
         impl Value for $ty {
             const KIND: Kind = Kind::$kind;
             #[inline(always)]
-            fn widen(self) -> f32 {
+            fn to_float(self) -> f32 {
                 $widen(self)
             }
         }
@@ -189,7 +189,7 @@ mod tests {
     #[test]
     fn every_half_widens_as_the_half_crate_does() {
         for value in (0..=u16::MAX).map(f16::from_bits) {
-            let (ours, theirs) = (value.widen(), value.to_f32());
+            let (ours, theirs) = (value.to_float(), value.to_f32());
             assert!(ours.to_bits() == theirs.to_bits() || ours.is_nan() && theirs.is_nan(), "{value}");
         }
     }

@@ -128,7 +128,7 @@ impl<'a> Points<'a> {
         };
         typed!(self.matrix.kind(), self.matrix.bytes(), |values| {
             let values = &values[row as usize * query.len()..][..query.len()];
-            query.iter().zip(values).map(|(&query, value)| term(query, value.widen())).sum()
+            query.iter().zip(values).map(|(&query, value)| term(query, value.to_float())).sum()
         })
     }
 }

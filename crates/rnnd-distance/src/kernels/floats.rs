@@ -85,7 +85,7 @@ const fn tail_window() -> [f32; 2 * LANES] {
 fn widen<S: Simd, T: Value>(values: &[T]) -> S::Floats {
     let mut lanes = [0.0; LANES];
     for (lane, value) in lanes.iter_mut().zip(values) {
-        *lane = value.widen();
+        *lane = value.to_float();
     }
     cast(lanes)
 }

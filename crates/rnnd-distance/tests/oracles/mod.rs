@@ -20,7 +20,7 @@ pub fn floats<T: Value>(isa: Isa, query: &[f32], values: &[T], scales: Option<&[
         for (id, found) in IDS.into_iter().map(|id| id as usize).zip(out) {
             let scale = scales.map_or(1.0, |scales| scales[id] as f32);
             let row: Vec<f32> =
-                values[id * query.len()..][..query.len()].iter().map(|value| value.widen() * scale).collect();
+                values[id * query.len()..][..query.len()].iter().map(|value| value.to_float() * scale).collect();
             let pairs = query.iter().zip(&row).map(|(&a, &b)| (f64::from(a), f64::from(b)));
             let terms: Vec<f64> =
                 pairs.map(|(a, b)| if what == Measure::Dot { a * b } else { (a - b) * (a - b) }).collect();

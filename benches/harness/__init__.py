@@ -1,0 +1,1 @@
+"""Benchmarks of rnnd beside its peers. `benches/run` sets them up and runs them."""

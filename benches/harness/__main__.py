@@ -1,0 +1,100 @@
+"""Runs the benchmarks, and writes their tables and plots. It needs Linux, and Debian for the stand-in data."""
+
+import argparse
+import json
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from . import experiments, plots, report
+from .data import CACHE, DataSet
+from .ours import ROOT, Bench
+from .peers import Result
+
+# Each experiment, with the stand-ins that it runs on.
+STAND_INS = {
+    "race": ["photo-sift", "gloss", "photo-gist", "fashion"],
+    "paper": ["photo-sift", "gloss", "fashion"],
+    "database": ["photo-sift", "gloss"],
+    "knn": ["gloss", "fashion"],
+    "cores": ["photo-sift"],
+    "scale": [],
+}
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="benches/run", description=__doc__)
+    parser.add_argument("--only", nargs="*", choices=STAND_INS, help="experiments to run; with none, only redraw")
+    parser.add_argument("--data", nargs="+", help="TEXMEX folders, ann-benchmarks HDF5 files or names of stand-ins")
+    parser.add_argument("--out", type=Path, help="a folder for all output, which then leaves the docs alone")
+    parser.add_argument("--threads", type=int, default=len(os.sched_getaffinity(0)), help="threads for every build")
+    parser.add_argument("--pin", action="store_true", help="pin build threads, physical cores before their siblings")
+    parser.add_argument(
+        "--paper-rows", type=int, default=experiments.PAPER_ROWS, help="most rows for the paper's experiments"
+    )
+    args = parser.parse_args()
+    if args.data and not args.out:
+        parser.error("--data needs --out, since the docs describe the stand-ins")
+    if args.only is None:
+        args.only = [name for name in STAND_INS if STAND_INS[name] or not args.data]
+    return args
+
+
+def confine_to_physical_cores(threads: int) -> None:
+    """Leaves this process and its children `threads` CPUs, so that the peers get the same ones as rnnd."""
+
+    def rank(cpu: int) -> tuple[int, int]:
+        siblings = Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list").read_text()
+        return int(siblings.replace("-", ",").split(",")[0]) != cpu, cpu
+
+    cpus = sorted(os.sched_getaffinity(0), key=rank)[:threads]
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), cpus)
+
+
+def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
+    done: dict[str, Result] = {}
+    on_data: dict[str, Callable[[Bench, DataSet], Result]] = {
+        "race": experiments.race,
+        "paper": lambda bench, data: experiments.paper(bench, data, done.get("race", {}).get(data.name)),
+        "database": experiments.database,
+        "knn": experiments.knn,
+        "cores": experiments.cores,
+    }
+    for name in args.only:
+        done[name] = {} if name in on_data else experiments.scale(bench)
+        for source in (args.data or STAND_INS[name]) if name in on_data else []:
+            data = DataSet.open(source).head(args.paper_rows) if name == "paper" else DataSet.open(source)
+            print(f"{name} on {data.name}", flush=True)
+            done[name][data.name] = on_data[name](bench, data)
+        rounded = json.loads(json.dumps(done[name]), parse_float=lambda text: float(f"{float(text):.5g}"))
+        (folder / f"{name}.json").write_text(json.dumps(rounded, separators=(",", ":")) + "\n")
+
+
+def main() -> None:
+    args = parse()
+    results_folder, plots_folder = args.out or ROOT / "benches/results", args.out or ROOT / "docs/plots"
+    for folder in (results_folder, plots_folder, CACHE):
+        folder.mkdir(parents=True, exist_ok=True)
+    if args.pin:
+        confine_to_physical_cores(args.threads)
+    with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
+        measure(args, Bench(Path(scratch), args.threads, args.pin), results_folder)
+
+    tables: dict[str, str] = {}
+    for name in STAND_INS:
+        if (path := results_folder / f"{name}.json").exists():
+            results = json.loads(path.read_text())
+            tables |= getattr(report, name)(results)
+            if name in ("race", "paper"):
+                getattr(plots, name)(results, plots_folder)
+    if args.out:
+        (args.out / "tables.md").write_text("".join(f"## {name}\n\n{table}\n" for name, table in tables.items()))
+    else:
+        for page in ("README.md", "docs/benchmarks.md"):
+            report.fill(ROOT / page, tables)
+
+
+if __name__ == "__main__":
+    main()

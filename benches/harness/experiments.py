@@ -1,0 +1,121 @@
+"""What is measured. Each function returns plain data, for `report` and `plots` to show."""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+from . import peers
+from .data import DataSet, exact_neighbors, read_vecs, recall
+from .ours import RELEASE, Bench, rnnd
+from .peers import Result
+
+# The paper's baselines are slow, so its experiments use at most this many rows unless told otherwise.
+PAPER_ROWS = 200_000
+SCHEDULES = ((1, 60), (2, 30), (4, 15), (10, 6))
+DEGREE_LIMITS = (16, 32, 48, 64, 96)
+SCALE_ROWS = (1_000_000, 10_000_000, 20_000_000)
+
+
+def race(bench: Bench, data: DataSet) -> Result:
+    """Both presets beside hnswlib and SymphonyQG, and the fast build's export in hnswlib."""
+    result = {"rnnd paper": bench.measure(data, "--preset", "paper"), "rnnd": bench.measure(data)}
+    result["SymphonyQG"] = peers.run_symphonyqg(data, bench.threads)
+    result["rnnd"]["default"] = bench.evaluate(data)[0]
+    rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
+    result["hnswlib"] = peers.run_hnswlib(data, bench.threads)
+    result["export"] = peers.serve_export(data, bench.scratch / "export")
+    return result
+
+
+def paper(bench: Bench, data: DataSet, raced: Result | None) -> Result:
+    """The four experiments of Ono and Matsui. `raced` is this run's race on the same rows, if there was one."""
+    methods = {"rnnd": bench.measure(data), "rnnd paper": bench.measure(data, "--preset", "paper")}
+    limits = {str(limit): bench.sweep(data, "--max-degree", limit) for limit in DEGREE_LIMITS}
+    limits["unlimited"] = methods["rnnd paper"]["curve"]
+    schedules = {
+        f"T1={t1}, T2={t2}": methods["rnnd paper"]
+        if t1 == 4
+        else bench.measure(data, "--preset", "paper", "--t1", t1, "--t2", t2)
+        for t1, t2 in SCHEDULES
+    }
+    methods |= peers.run_paper_baselines(data, bench.threads)
+    methods["USearch"] = peers.run_usearch(data, bench.threads)
+    for name, run in (("hnswlib", peers.run_hnswlib), ("SymphonyQG", peers.run_symphonyqg)):
+        methods[name] = raced[name] if raced else run(data, bench.threads)
+    return {"methods": methods, "limits": limits, "schedules": schedules}
+
+
+def database(bench: Bench, data: DataSet) -> Result:
+    """Filters, updates, mapping, cancelling and tuning."""
+    program = [RELEASE / "examples" / "measure_database", data.folder, bench.scratch]
+    return dict(json.loads(subprocess.check_output(program)))
+
+
+def knn(bench: Bench, data: DataSet) -> Result:
+    """The graph of 15 neighbours, beside pynndescent at the narrowest lists that match its recall."""
+    import pynndescent
+
+    k, base = 15, data.base
+    sample = np.random.default_rng(0).choice(len(base), 1000, replace=False)
+    truth = exact_neighbors(base, base[sample])[:, 1 : k + 1]
+    output = bench.scratch / "knn.ivecs"
+    ours = rnnd("knn", data.folder / "base.fvecs", "-k", k, "-o", output, "--threads", bench.threads)
+    ours["recall"] = recall(base, base[sample], truth, read_vecs(output)[sample])
+
+    pynndescent.NNDescent(base[:3000], n_neighbors=k + 1, n_jobs=bench.threads)  # compiles it
+    for width in (k + 1, 20, 25, 30, 40, 60):
+        start = time.perf_counter()
+        found = pynndescent.NNDescent(base, n_neighbors=width, n_jobs=bench.threads).neighbor_graph[0]
+        theirs = {"seconds": time.perf_counter() - start, "width": width}
+        theirs["recall"] = recall(base, base[sample], truth, found[sample, 1 : k + 1])
+        if theirs["recall"] >= ours["recall"] - 0.002:
+            break
+    return {"rnnd": ours, "pynndescent": theirs}
+
+
+def cores(bench: Bench, data: DataSet) -> Result:
+    """Each phase on one thread and on all, the best of three in turn; and searches likewise."""
+    builds = [
+        bench.build(data.folder / "base.fvecs", threads=threads) for _ in range(3) for threads in (1, bench.threads)
+    ]
+    searches = [bench.evaluate(data, threads=threads)[0]["qps"] for _ in range(3) for threads in (1, bench.threads)]
+    phases = {
+        phase: [min(build["phase_seconds"][phase] for build in builds[side::2]) for side in (0, 1)]
+        for phase in builds[0]["phase_seconds"]
+    }
+    return {
+        "threads": bench.threads,
+        "rows": builds[0]["vectors"],
+        "phases": phases,
+        "qps": [max(searches[0::2]), max(searches[1::2])],
+    }
+
+
+def write_synthetic(path: Path, rows: int, seed: int) -> None:
+    """128 bytes a row, near 64 overlapping sheets of 16 dimensions: about the local dimension of SIFT descriptors."""
+    shape, rng, block = np.random.default_rng(0), np.random.default_rng(seed), 1 << 16
+    centers = (128 + 16 * shape.normal(size=(64, 128))).astype(np.float32)
+    axes = (6 * shape.normal(size=(64, 16, 128))).astype(np.float32)
+    with path.open("wb") as file:
+        file.write(np.array([rows, 128], np.uint32).tobytes())
+        for start in range(0, rows, block):
+            points = centers[:, None] + rng.standard_normal((64, block // 64, 16), np.float32) @ axes
+            noisy = points.reshape(block, 128).clip(0, 250).astype(np.uint8) + rng.integers(
+                0, 6, (block, 128), np.uint8
+            )
+            file.write(noisy[rng.permutation(block)[: rows - start]].tobytes())
+
+
+def scale(bench: Bench) -> Result:
+    base, query = bench.scratch / "synthetic.u8bin", bench.scratch / "query.u8bin"
+    write_synthetic(base, SCALE_ROWS[-1], 1)
+    write_synthetic(query, 200, 2)
+    result = {}
+    for rows in SCALE_ROWS:
+        built = bench.build(base, "--limit", rows)
+        result[str(rows)] = built | {"curve": rnnd("eval", bench.index, query, "--beam", "20,40,96,200")["points"]}
+    base.unlink()
+    return result

@@ -1,0 +1,92 @@
+"""The plots in the docs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from .data import Point
+from .peers import Result
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+PALETTE = ["#D55E00", "#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999"]
+METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent", "USearch"]
+MARKERS = "osD^vPX*"
+
+
+@contextmanager
+def panels(path: Path, results: Result, rows: int) -> Iterator[list[tuple[Any, Any]]]:
+    """A column of axes for each data set, with that set's results; one legend below them all."""
+    figure, axes = plt.subplots(
+        rows, len(results), figsize=(max(7, 3.5 * len(results)), 3 * rows + 0.5), squeeze=False, layout="constrained"
+    )
+    for axis, name in zip(axes[0], results, strict=True):
+        axis.set_title(name)
+    yield list(zip(axes.T, results.values(), strict=True))
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False, columnspacing=1
+    )
+    figure.savefig(path, dpi=90)
+    plt.close(figure)
+
+
+def style(name: str, names: list[str]) -> dict[str, Any]:
+    at = (METHODS if name in METHODS else names).index(name)
+    return {"label": name, "color": PALETTE[at], "marker": MARKERS[at], "markersize": 4}
+
+
+def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: float) -> None:
+    for name, curve in curves.items():
+        shown = [point for point, after in zip(curve, curve[1:] + curve[-1:], strict=True) if after[recall] >= lowest]
+        axis.plot([point[recall] for point in shown], [point["qps"] for point in shown], **style(name, list(curves)))
+    label = "recall@10" if recall == "recall" else "recall@1"
+    axis.set(yscale="log", xlabel=label, ylabel="queries per second", xlim=(max(lowest, axis.get_xlim()[0]), 1.002))
+    axis.yaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5)),
+        major_formatter=StrMethodFormatter("{x:,.0f}"),
+        minor_formatter=NullFormatter(),
+    )
+    axis.grid(alpha=0.3)
+
+
+def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> None:
+    """Search curves above build times."""
+    draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest)
+    seconds = [method["build_seconds"] for method in methods.values()]
+    bars = column[1].barh(list(methods), seconds, color=[style(name, list(methods))["color"] for name in methods])
+    column[1].bar_label(bars, fmt="%.1f", padding=2)
+    column[1].set(xlabel="build time (s)", xlim=(0, 1.3 * max(seconds)))
+    column[1].invert_yaxis()
+
+
+def race(results: Result, folder: Path) -> None:
+    with panels(folder / "race.png", results, 2) as columns:
+        for column, result in columns:
+            draw_methods(column, {name: result[name] for name in ("rnnd", "SymphonyQG", "hnswlib")}, "recall", 0.85)
+
+
+def paper(results: Result, folder: Path) -> None:
+    with panels(folder / "baselines.png", results, 2) as columns:
+        for column, result in columns:
+            draw_methods(column, {name: result["methods"][name] for name in METHODS}, "recall_at_1", 0.8)
+    with panels(folder / "schedules.png", results, 2) as columns:
+        for column, result in columns:
+            draw_methods(column, result["schedules"], "recall_at_1", 0.8)
+    with panels(folder / "degree-limits.png", results, 1) as columns:
+        for column, result in columns:
+            draw_curves(
+                column[0], {f"K={limit}": curve for limit, curve in result["limits"].items()}, "recall_at_1", 0.8
+            )
+    with panels(folder / "degrees.png", results, 2) as columns:
+        for column, result in columns:
+            for axis, side in zip(column, ("out", "in"), strict=True):
+                for name, method in result["methods"].items():
+                    if counts := method.get(f"{side}_degree_histogram"):
+                        shares = np.where(counts, counts, np.nan) / sum(counts)
+                        axis.plot(shares, **style(name, []) | {"markersize": 2.5, "linewidth": 1})
+                axis.set(yscale="log", xlim=(0, 100), xlabel=f"{side}-degree", ylabel="share of vertices")
+                axis.grid(alpha=0.3)

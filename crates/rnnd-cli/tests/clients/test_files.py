@@ -1,0 +1,105 @@
+"""Files written by NumPy, h5py, pyarrow and safetensors, and results read back by NumPy."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from safetensors.numpy import save_file
+
+ROWS = np.random.default_rng(0).integers(0, 100, (700, 9))
+SQUARES = ((ROWS[:20, None] - ROWS) ** 2).sum(axis=2)
+NEAREST = np.argsort(SQUARES, axis=1, kind="stable")[:, :5]
+
+
+def reads_rows(rnnd, *args):
+    """Builds from a file, checks every distance found, and returns the element type."""
+    built = rnnd("build", *args, "-o", "x.rnnd")[0]
+    np.save("query.npy", ROWS[:20])
+    rnnd("search", "x.rnnd", "query.npy", "-k", 5, "--exact", "-o", "ids.npy", "--distances", "distances.npy")
+    assert (built["vectors"], built["dim"]) == ROWS.shape
+    assert (np.load("ids.npy") == NEAREST).all()
+    assert (np.load("distances.npy") == np.sort(SQUARES, axis=1)[:, :5]).all()
+    return built["element_type"]
+
+
+TYPES = {"<f2": "f16", ">f2": "f16", "u1": "u8", "i1": "i8"} | dict.fromkeys(
+    ["<f4", ">f4", ">f8", "<i2", ">u4", "<i8"], "f32"
+)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+def test_arrays_of_every_type(rnnd, dtype):
+    rows = ROWS.astype(dtype)
+    np.save("c.npy", rows)
+    np.save("f.npy", np.asfortranarray(rows))
+    for name, options in (
+        ("plain.h5", {}),
+        ("packed.HDF5", {"compression": "gzip", "shuffle": True, "chunks": (64, 4)}),
+    ):
+        with h5py.File(name, "w") as file:
+            file.create_dataset("train", data=rows, **options)
+    save_file({"weights": rows.astype(rows.dtype.newbyteorder("=")), "bias": rows[0].astype("f4")}, "a.safetensors")
+    for name in ("c.npy", "f.npy", "plain.h5", "packed.HDF5", "a.safetensors"):
+        assert reads_rows(rnnd, name) == TYPES[dtype]
+
+
+def test_objects_are_never_unpickled(rnnd):
+    np.save("a.npy", ROWS.astype(object))
+    assert "objects" in rnnd.refusal("build", "a.npy", "-o", "x.rnnd")
+
+
+def test_an_ann_benchmarks_file_supplies_metric_queries_and_truth(rnnd):
+    units = ROWS / np.linalg.norm(ROWS, axis=1, keepdims=True)
+    with h5py.File("set.hdf5", "w") as file:
+        file.attrs["distance"] = "angular"
+        file["train"], file["test"] = ROWS.astype("f4"), ROWS[:20].astype("f4")
+        file["neighbors"] = np.argsort(-units[:20] @ units.T, axis=1)[:, :10].astype("i4")
+    assert rnnd("build", "set.hdf5", "-o", "x.rnnd")[0]["metric"] == "cosine"
+    report = rnnd("eval", "x.rnnd", "set.hdf5")[0]
+    assert report["queries"] == 20 and report["points"][0]["recall"] >= 0.99
+    assert "fewer than k" in rnnd.refusal("eval", "x.rnnd", "set.hdf5", "--truth", "set.hdf5", "-k", 11)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "kept", "codec"),
+    [("f4", "f32", "snappy"), ("f8", "f32", "zstd"), ("f2", "f16", "gzip"), ("i1", "i8", "lz4")],
+)
+def test_parquet_shards_with_string_ids(rnnd, dtype, kept, codec):
+    vectors = pa.FixedSizeListArray.from_arrays(ROWS.astype(dtype).ravel(), ROWS.shape[1])
+    table = pa.table({"text": ["a"] * len(ROWS), "id": [f"doc{row}" for row in range(len(ROWS))], "emb": vectors})
+    Path("shards").mkdir()
+    for part in range(2):
+        pq.write_table(table.slice(350 * part, 350), f"shards/{part}.parquet", compression=codec, row_group_size=300)
+    assert reads_rows(rnnd, "shards") == kept
+    assert [hit["label"] for hit in rnnd("search", "x.rnnd", "query.npy", "-k", 5)[0]["hits"]] == [
+        f"doc{row}" for row in NEAREST[0]
+    ]
+    assert rnnd("build", "shards", "-o", "x.rnnd", "--limit", 400)[0]["vectors"] == 400
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"v": [[1.0, 2.0], [1.0]]}, "row 1 has 1 values"),
+        ({"v": [[1.0], None]}, "row 1 has a missing"),
+        ({"v": [[1.0, None]]}, "null"),
+        ({"a": [[1.0]], "b": [[2.0]]}, "--column"),
+        ({"id": [4, 4], "v": [[1.0], [2.0]]}, "repeated"),
+    ],
+)
+def test_faulty_parquet_is_refused(rnnd, columns, cause):
+    pq.write_table(pa.table(columns), "a.parquet")
+    assert cause in rnnd.refusal("build", "a.parquet", "-o", "x.rnnd")
+
+
+def test_cut_files_are_refused(rnnd):
+    pq.write_table(pa.table({"v": list(ROWS)}), "a.parquet")
+    with h5py.File("a.h5", "w") as file:
+        file["train"] = ROWS
+    save_file({"v": ROWS}, "a.safetensors")
+    for path in map(Path, ("a.parquet", "a.h5", "a.safetensors")):
+        path.write_bytes(path.read_bytes()[:-100])
+        assert path.name in rnnd.refusal("build", path, "-o", "x.rnnd")
