@@ -14,10 +14,10 @@ use crate::{Monitor, Phase, Stopped, Vertices};
 /// Vertices in a parallel task.
 const TASK: usize = 256;
 /// A join looks at this many of a vertex's neighbours, whatever k is; its cost is their square.
-const JOINED: usize = 24;
+const JOINED: usize = 20;
 const MOST_ROUNDS: usize = 8;
 /// Each round finds a fraction of what the last did, so one that finds under this share of the neighbours is the last.
-const SETTLED: f64 = 0.1;
+const SETTLED: f64 = 0.15;
 
 /// Finds about `width` near neighbours for each of `rows`. Returns the vertices, and for each `width`
 /// vertices from near to far by their codes, padded with [`NONE`].
@@ -95,6 +95,13 @@ impl<'a> Join<'a> {
         for &partner in own.iter().take(JOINED) {
             self.source.codes.prefetch_all(self.visited.meet(&partners.row(partner)[..JOINED]));
         }
+        // In a closed group too small to fill the list, vertices with near numbers are the best guess.
+        let mut nearby = vertex.saturating_sub(list.len() as u32)..partners.vertices() as u32;
+        while self.visited.met().len() <= list.len()
+            && let Some(other) = nearby.next()
+        {
+            self.visited.meet(&[other]);
+        }
         let met = &self.visited.met()[1..];
         self.edges.clear();
         self.edges
@@ -106,6 +113,7 @@ impl<'a> Join<'a> {
         self.edges.sort_unstable();
         list.iter_mut().zip(&self.edges).for_each(|(slot, edge)| *slot = edge.target());
         adjacency.lock(vertex).set(&self.edges[..self.edges.len().min(JOINED)], 0);
-        self.edges.iter().take(k).filter(|edge| !met[..known].contains(&edge.target())).count()
+        let is_new = |edge: &&Edge| met[..known].iter().fold(true, |is_new, &other| is_new & (other != edge.target()));
+        self.edges.iter().take(k).filter(is_new).count()
     }
 }

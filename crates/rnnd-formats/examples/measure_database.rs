@@ -15,7 +15,7 @@ const K: usize = 10;
 /// Queries for each filter, since each also costs a scan.
 const FILTERED_QUERIES: usize = 24;
 /// Replacing a row costs as much as building many, so churn is measured on at most this many.
-const CHURNED_ROWS: usize = 120_000;
+const CHURNED_ROWS: usize = 115_000;
 
 fn timed<T>(job: impl FnOnce() -> T) -> (T, f64) {
     let start = Instant::now();

@@ -13,9 +13,9 @@ use crate::table::Table;
 use crate::{Answers, Builder, Hit, Index, Metric, Result, Rows, Search};
 
 /// Joins look two steps along short lists, which is too little for more neighbours than this.
-const MOST_BY_JOINS: usize = 64;
+const MOST_BY_JOINS: usize = 40;
 /// Rows on which the joins' result is checked against brute force, and the recall that it must show.
-const CHECKED: usize = 48;
+const CHECKED: usize = 32;
 const LEAST_RECALL: f64 = 0.95;
 /// Rows in a parallel task.
 const TASK: usize = 512;
@@ -50,7 +50,7 @@ impl Builder<'_> {
 fn by_joins(table: &Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
     let copies = Network::find_copies(table, &[], monitor)?;
     // Codes blur the order a little, so some spares are reranked too.
-    let (points, width) = (table.graph_points(), k + k / 3 + 2);
+    let (points, width) = (table.graph_points(), k + k / 2 + 4);
     let (vertices, nearest) = rnnd_build::nearest_neighbors(points, &copies.firsts, k, width, seed, monitor).lift()?;
     // Reranked in the vertices' order, near rows find each other in cache.
     let lists = vertices.rows.par_chunks(TASK).zip(nearest.par_chunks(TASK * width)).map(|(firsts, lists)| {

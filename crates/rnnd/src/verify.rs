@@ -10,7 +10,7 @@ impl Index {
     /// Checks the rows, the ids and the graph's invariants, and for a [mapped](Self::map) index the file's
     /// checksums too. [`load`](Self::load) does all this by itself.
     pub fn verify(&self) -> Result<()> {
-        self.unverified.iter().try_for_each(|bytes| file::check_sums(bytes))?;
+        self.unverified.iter().try_for_each(file::check_sums)?;
         self.network.graph.check().map_err(damaged)?;
         self.verify_table().map_err(|error| match error {
             Error::OutOfMemory { .. } | Error::Damaged(_) => error,

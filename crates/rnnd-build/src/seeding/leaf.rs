@@ -18,7 +18,7 @@ impl Picks {
     /// For a search graph. Two would cost a fifth more beam for the same recall, and more slow the descent.
     pub const DIVERSE: Self = Self { count: 3, diverse: true };
     /// For the k-NN graph. Leaves overlap, so this brings about a join's worth of partners.
-    pub const NEAREST: Self = Self { count: 6, diverse: false };
+    pub const NEAREST: Self = Self { count: 8, diverse: false };
 }
 
 impl Workspace {
