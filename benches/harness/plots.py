@@ -28,7 +28,11 @@ def panels(path: Path, results: Result, rows: int) -> Iterator[list[tuple[Any, A
         axis.set_title(name)
     yield list(zip(axes.T, results.values(), strict=True))
     figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False, columnspacing=1
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=8 if len(results) > 2 else 4,
+        frameon=False,
+        columnspacing=1,
     )
     figure.savefig(path, dpi=90)
     plt.close(figure)
