@@ -158,7 +158,7 @@ impl Codes {
         prefetch_line(self.doubts.as_ptr().wrapping_add(id as usize));
     }
 
-    /// Bytes that [`Self::unpack`] writes: one per component, padded to whole cache lines.
+    /// Bytes in a code when unpacked: one per component, padded to whole cache lines.
     pub fn unpacked_len(&self) -> usize {
         self.bits.unpacked_len(self.stride)
     }

@@ -18,7 +18,7 @@ use crate::simd::Simd;
 pub const FAR: u16 = u16::MAX;
 /// The largest squared length of a framed point, so that `(|a| + |b|)² < FAR`.
 pub const MAX_SQUARED_LENGTH: u32 = (1 << 14) - 1;
-/// The largest magnitude of a framed component. Adding [`BIAS`] makes one a byte in 1..=127.
+/// The largest magnitude of a framed component. Adding `BIAS` makes one a byte in 1..=127.
 pub const MAX_COMPONENT: i16 = 63;
 const BIAS: u8 = 64;
 
