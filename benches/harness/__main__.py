@@ -11,12 +11,13 @@ from . import experiments, plots, report
 from .data import CACHE, DataSet
 from .ours import ROOT, Bench
 from .peers import Result
+from .recipes import RECIPES
 
 # Each experiment, with the stand-ins that it runs on.
 STAND_INS = {
     "race": ["photo-sift", "gloss", "photo-gist", "fashion"],
     "paper": ["photo-sift", "gloss", "fashion"],
-    "database": ["photo-sift", "gloss"],
+    "database": ["gloss", "photo-sift"],
     "knn": ["gloss", "fashion"],
     "cores": ["photo-sift"],
     "scale": [],
@@ -34,8 +35,8 @@ def parse() -> argparse.Namespace:
         "--paper-rows", type=int, default=experiments.PAPER_ROWS, help="most rows for the paper's experiments"
     )
     args = parser.parse_args()
-    if args.data and not args.out:
-        parser.error("--data needs --out, since the docs describe the stand-ins")
+    if not args.out and not set(args.data or []) <= set(RECIPES):
+        parser.error("your own data needs --out, since the docs describe the stand-ins")
     if args.only is None:
         args.only = [name for name in STAND_INS if STAND_INS[name] or not args.data]
     return args
@@ -63,13 +64,21 @@ def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
         "cores": experiments.cores,
     }
     for name in args.only:
-        done[name] = {} if name in on_data else experiments.scale(bench)
-        for source in (args.data or STAND_INS[name]) if name in on_data else []:
+        if name == "scale":
+            record(folder / "scale.json", experiments.scale(bench))
+            continue
+        for source in args.data or STAND_INS[name]:
             data = DataSet.open(source).head(args.paper_rows) if name == "paper" else DataSet.open(source)
             print(f"{name} on {data.name}", flush=True)
-            done[name][data.name] = on_data[name](bench, data)
-        rounded = json.loads(json.dumps(done[name]), parse_float=lambda text: float(f"{float(text):.5g}"))
-        (folder / f"{name}.json").write_text(json.dumps(rounded, separators=(",", ":")) + "\n")
+            done.setdefault(name, {})[data.name] = on_data[name](bench, data)
+            record(folder / f"{name}.json", done[name])
+
+
+def record(path: Path, results: Result) -> None:
+    """Replaces these results in the file and keeps its others, so that a long run can be done in parts."""
+    earlier = json.loads(path.read_text()) if path.exists() else {}
+    rounded = json.loads(json.dumps(results), parse_float=lambda text: float(f"{float(text):.5g}"))
+    path.write_text(json.dumps(earlier | rounded, separators=(",", ":")) + "\n")
 
 
 def main() -> None:

@@ -91,6 +91,12 @@ impl Reading {
     }
 }
 
+/// Each query's label, or else its id; empty if the file gave neither.
+pub fn query_names(queries: &Rows<'_>) -> Vec<String> {
+    let name = |at| queries.label(at).map(str::to_owned).or(queries.id(at).map(|id| id.to_string()));
+    (0..queries.len()).filter_map(name).collect()
+}
+
 pub fn noted(vectors: Vectors) -> Vectors {
     vectors.notes.iter().for_each(|note| tell("note", note));
     vectors

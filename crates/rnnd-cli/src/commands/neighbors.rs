@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use rnnd::limits::MAX_K;
-use rnnd::{Index, Rows, Search};
-use rnnd_formats::{Reader, Results};
+use rnnd::{Answers, Index, Rows, Search};
+use rnnd_formats::{Output, Reader, Results};
 
 use crate::console::{About, Console, Outcome, with_progress_bar};
-use crate::options::{MetricFlag, Reading, Writing, from_one_to, given, noted};
+use crate::options::{MetricFlag, Reading, Writing, from_one_to, given, noted, query_names};
 
 #[derive(clap::Args)]
 pub struct TruthArgs {
@@ -52,16 +52,35 @@ pub struct KnnArgs {
     reading: Reading,
 }
 
-/// The rows' labels, or else their ids as text; by position.
-fn names(rows: &Rows<'_>) -> Vec<String> {
-    (0..rows.len())
-        .filter_map(|row| rows.label(row).map(str::to_owned).or(rows.id(row).map(|id| id.to_string())))
-        .collect()
+/// What results call the rows and the queries, kept since a search takes the rows away.
+struct Names {
+    /// Files give rows either labels or ids, so a row with a label has its position as its id.
+    labels: Vec<String>,
+    queries: Vec<String>,
 }
 
-/// Files give rows either labels or ids, so a row with a label has its position as its id.
-fn labels(rows: &Rows<'_>) -> Vec<String> {
-    if rows.label(0).is_some() { names(rows) } else { Vec::new() }
+impl Names {
+    fn of(base: &Rows<'_>, queries: &Rows<'_>) -> Self {
+        let labels = (0..base.len()).filter_map(|row| base.label(row).map(str::to_owned)).collect();
+        Self { labels, queries: query_names(queries) }
+    }
+
+    /// Times `find`, and writes its `k` answers to each query.
+    fn write(
+        &self,
+        k: usize,
+        writing: &Writing,
+        format: Output,
+        console: Console,
+        find: impl FnOnce() -> Outcome<Answers>,
+    ) -> Outcome {
+        let start = Instant::now();
+        let answers = find()?;
+        let seconds = start.elapsed().as_secs_f64();
+        let label = |id: u64| self.labels.get(id as usize).map(String::as_str);
+        let query = |at: usize| self.queries.get(at).map(String::as_str);
+        writing.write(Results::new(&answers, k).labels(&label).query_labels(&query), format, &answers, seconds, console)
+    }
 }
 
 pub fn truth(args: TruthArgs, console: Console) -> Outcome {
@@ -69,42 +88,20 @@ pub fn truth(args: TruthArgs, console: Console) -> Outcome {
     let base = args.reading.base(std::slice::from_ref(&args.base))?;
     let reader = given(args.reading.dialect(), args.query_column, Reader::column);
     let queries = noted(given(reader, args.query_id_column, Reader::id_column).read_queries([&args.queries])?).rows;
-    let (builder, labels, names) =
-        (Index::builder().metric(args.metric.for_file(&base)), labels(&base.rows), names(&queries));
+    let builder = Index::builder().metric(args.metric.for_file(&base));
     // Against no rows at all, any fault is the queries' own.
     let nothing = builder.build(Rows::new::<f32>(&[], base.rows.dim())?)?;
     nothing.search_batch(&queries, &Search::nearest(1)).about(&args.queries)?;
-
-    let start = Instant::now();
-    let answers = builder.exact_neighbors(base.rows, &queries, args.k).about(&args.base)?;
-    let seconds = start.elapsed().as_secs_f64();
-    let (label, name) =
-        (|id: u64| labels.get(id as usize).map(String::as_str), |query: usize| names.get(query).map(String::as_str));
-    args.writing.write(
-        Results::new(&answers, args.k).labels(&label).query_labels(&name),
-        format,
-        &answers,
-        seconds,
-        console,
-    )
+    Names::of(&base.rows, &queries).write(args.k, &args.writing, format, console, || {
+        builder.exact_neighbors(base.rows, &queries, args.k).about(&args.base)
+    })
 }
 
 pub fn knn(args: KnnArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.base, console)?;
     let base = args.reading.base(&args.base)?;
-    let (builder, labels, names) =
-        (Index::builder().metric(args.metric.for_file(&base)), labels(&base.rows), names(&base.rows));
-
-    let start = Instant::now();
-    let answers = with_progress_bar(builder.seed(args.seed)).knn_graph(base.rows, args.k).about(&args.base[0])?;
-    let seconds = start.elapsed().as_secs_f64();
-    let (label, name) =
-        (|id: u64| labels.get(id as usize).map(String::as_str), |row: usize| names.get(row).map(String::as_str));
-    args.writing.write(
-        Results::new(&answers, args.k).labels(&label).query_labels(&name),
-        format,
-        &answers,
-        seconds,
-        console,
-    )
+    let builder = Index::builder().metric(args.metric.for_file(&base)).seed(args.seed);
+    Names::of(&base.rows, &base.rows).write(args.k, &args.writing, format, console, || {
+        with_progress_bar(builder).knn_graph(base.rows, args.k).about(&args.base[0])
+    })
 }

@@ -9,7 +9,7 @@ use rnnd_formats::Results;
 
 use super::update::read_ids;
 use crate::console::{About, Console, Outcome};
-use crate::options::{Reading, Writing, from_one_to, given, load};
+use crate::options::{Reading, Writing, from_one_to, given, load, query_names};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -63,10 +63,8 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let answers = index.search_batch(&queries, &search).about(&args.queries)?;
     let seconds = start.elapsed().as_secs_f64();
 
-    let query_ids: Vec<String> =
-        (0..queries.len()).filter_map(|query| queries.id(query)).map(|id| id.to_string()).collect();
-    let (labels, query_labels) =
-        (|id| index.label(id), |query| queries.label(query).or(query_ids.get(query).map(String::as_str)));
+    let names = query_names(&queries);
+    let (labels, query_labels) = (|id| index.label(id), |query: usize| names.get(query).map(String::as_str));
     let results = Results::new(&answers, if args.radius.is_some() { 0 } else { args.k });
     args.writing.write(results.labels(&labels).query_labels(&query_labels), format, &answers, seconds, console)
 }
