@@ -7,8 +7,6 @@ use rnnd_graph::{Edge, Graph, Layer};
 
 /// Candidates that a new vertex chooses its edges from.
 const BEAM: usize = 96;
-/// Bytes of a row asked for ahead of its use.
-const ROW_PREFETCH: usize = 256;
 
 /// Measures from one point, in full precision.
 struct Around<'a> {
@@ -20,7 +18,7 @@ struct Around<'a> {
 
 impl<'a> Around<'a> {
     fn new(points: Points<'a>, rows: &'a [u32], row: u32) -> Self {
-        Self { points, rows, point: points.get(row, &mut Vec::new()).to_vec(), batch: Vec::new() }
+        Self { points, rows, point: points.to_vec(row), batch: Vec::new() }
     }
 
     fn measure(&mut self, vertices: &[u32], mut each: impl FnMut(usize, f32)) {
@@ -42,7 +40,7 @@ impl<'a> Around<'a> {
 
 impl Target for Around<'_> {
     fn prefetch(&mut self, vertices: &[u32]) {
-        vertices.iter().for_each(|&vertex| self.points.prefetch(self.rows[vertex as usize], ROW_PREFETCH));
+        vertices.iter().for_each(|&vertex| self.points.prefetch(self.rows[vertex as usize]));
     }
 
     fn nominate(&mut self, vertices: &[u32], bound: f32, out: &mut [Candidate]) -> usize {

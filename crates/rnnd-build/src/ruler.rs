@@ -6,9 +6,6 @@ use rnnd_distance::tile::Source;
 
 use crate::Tally;
 
-/// Bytes of a row asked for ahead of its use; the processor streams the rest.
-const ROW_PREFETCH: usize = 512;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Precision {
     /// On codes, except where the distance is under either end's floor.
@@ -55,8 +52,8 @@ impl<'a> Ruler<'a> {
                 self.source.codes.prefetch(vertex);
                 self.source.codes.prefetch_doubt(vertex);
             }
-            Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize], ROW_PREFETCH),
-            Precision::InOrder => self.source.points.prefetch(vertex, ROW_PREFETCH),
+            Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize]),
+            Precision::InOrder => self.source.points.prefetch(vertex),
         }
     }
 
@@ -120,7 +117,7 @@ impl<'a> Ruler<'a> {
         self.rows.clear();
         for (at, (&vertex, &length)) in to.iter().zip(&self.lengths).enumerate() {
             if length < quantizer.floor(codes.doubt(from).max(codes.doubt(vertex))) {
-                points.prefetch(rows[vertex as usize], ROW_PREFETCH);
+                points.prefetch(rows[vertex as usize]);
                 self.places.push(at);
                 self.rows.push(rows[vertex as usize]);
             }

@@ -8,6 +8,8 @@ use crate::{Isa, Matrix, Value, prefetch};
 const SMALLEST_TRUSTED: f32 = 1e-30;
 /// Rows measured per kernel call.
 const BATCH: usize = 64;
+/// Bytes of a row asked for ahead of its use; the processor streams the rest.
+const ROW_PREFETCH: usize = 512;
 
 /// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
 #[derive(Clone, Copy, Debug)]
@@ -80,13 +82,18 @@ impl<'a> Points<'a> {
         room
     }
 
-    /// Asks for the first `bytes` of a row.
+    /// A copy of the point of `row`.
+    pub fn to_vec(self, row: u32) -> Vec<f32> {
+        self.get(row, &mut Vec::new()).to_vec()
+    }
+
+    /// Asks for the start of a row.
     #[inline(always)]
-    pub fn prefetch(&self, row: u32, bytes: usize) {
+    pub fn prefetch(&self, row: u32) {
         let size = self.matrix.row_size();
         let start = self.matrix.bytes().as_ptr().wrapping_add(row as usize * size);
         // Rows are unpadded, so one may reach into a further cache line.
-        prefetch(start, bytes.min(size) + start.addr() % crate::LINE);
+        prefetch(start, ROW_PREFETCH.min(size) + start.addr() % crate::LINE);
         if let Some(scales) = self.scales {
             crate::prefetch_line(scales.as_ptr().wrapping_add(row as usize));
         }

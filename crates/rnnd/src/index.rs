@@ -87,7 +87,7 @@ impl Index {
 
     /// The values of the row with this id.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
-        self.table.row_of(id).map(|row| self.table.raw().get(row, &mut Vec::new()).to_vec())
+        self.table.row_of(id).map(|row| self.table.raw().to_vec(row))
     }
 
     /// The label of the row with this id, if it has one.

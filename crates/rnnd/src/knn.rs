@@ -59,7 +59,7 @@ fn by_joins(table: &Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result
             rows.clear();
             rows.push(first);
             rows.extend(list.iter().filter(|&&vertex| vertex != NONE).map(|&vertex| vertices.rows[vertex as usize]));
-            rows.iter().for_each(|&row| points.prefetch(row, 256));
+            rows.iter().for_each(|&row| points.prefetch(row));
             best.reset(Goal::Nearest(k + 1));
             let ids = |row| chain(&copies.next, row).map(|row| table.id(row));
             best.offer(0.0, ids(first));

@@ -75,8 +75,7 @@ impl Index {
         let live: Vec<u32> = self.table.live_rows().collect();
         let count = SAMPLE.min(live.len().div_ceil(HELD_OUT_SHARE));
         let held_out: Vec<u32> = random::sample(self.recipe.seed, live.len(), count).map(|at| live[at]).collect();
-        let values: Vec<f32> =
-            held_out.iter().flat_map(|&row| self.table.raw().get(row, &mut Vec::new()).to_vec()).collect();
+        let values: Vec<f32> = held_out.iter().flat_map(|&row| self.table.raw().to_vec(row)).collect();
         let (queries, ids) =
             (Rows::new(&values, self.dim())?, held_out.iter().map(|&row| self.table.id(row)).collect::<IdSet>());
 

@@ -188,13 +188,13 @@ impl Index {
         let twin =
             inserter.locate(&network.graph, table.graph_points(), &network.vertices.rows, row).filter(|&vertex| {
                 let (points, first) = (table.measured_points(), network.vertices.rows[vertex as usize]);
-                points.get(first, &mut Vec::new()) == points.get(row, &mut Vec::new())
+                points.to_vec(first) == points.to_vec(row)
             });
         if let Some(vertex) = twin {
             return network.add_copy(table, vertex, row);
         }
 
-        let mut point = table.measured_points().get(row, &mut Vec::new()).to_vec();
+        let mut point = table.measured_points().to_vec(row);
         if table.metric == Metric::InnerProduct {
             let length = Points::squared_length(table.isa, &point).sqrt();
             Points::rescale(table.isa, &mut point, 1.0 / length);

@@ -133,7 +133,7 @@ impl Frame {
                     group.reset(ids.len(), components.len());
                     let limit = f32::from(MAX_COMPONENT);
                     for (at, &id) in ids.iter().enumerate() {
-                        points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize], 512);
+                        points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize]);
                         let point = folded(&points, rows[id as usize], &mut room);
                         // A far point keeps its direction: clipping each component would turn it.
                         let scale = scale.min(limit / reach(point, center));

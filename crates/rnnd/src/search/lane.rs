@@ -6,7 +6,7 @@ use rnnd_graph::search::{Effort, Walk};
 use super::Search;
 use super::options::Goal;
 use super::plan::Plan;
-use super::target::{Aim, ROW_PREFETCH, in_walk_units};
+use super::target::{Aim, in_walk_units};
 use crate::{Index, Metric};
 
 /// Beyond `k`, one candidate in this many is reranked whatever the codes say, so that they set no ceiling on recall.
@@ -149,7 +149,7 @@ impl Lane {
             && (self.allowed < least || candidate.distance() <= in_doubt_to)
         {
             if let Some(row) = network.copies(network.row(candidate.vertex(), table.len())).find(allowed) {
-                table.measured_points().prefetch(row, ROW_PREFETCH);
+                table.measured_points().prefetch(row);
                 prefetch_line(network.next_copy.as_ptr().wrapping_add(row as usize));
                 self.rows.push(row);
                 self.places.push(self.passed);

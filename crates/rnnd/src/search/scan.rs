@@ -6,8 +6,6 @@ use crate::table::Table;
 
 /// Bytes of rows that all queries measure before the next are read, so that they stay in cache meanwhile.
 const BLOCK_BYTES: usize = 1 << 15;
-/// Bytes of a row asked for when it joins a block, if rows are being skipped.
-const ROW_PREFETCH: usize = 256;
 
 /// Answers the queries that have no answer yet, by measuring every allowed row. `block` is room to work in.
 pub(crate) fn scan(table: &Table, search: &Search<'_>, queries: &mut [Query], block: &mut Vec<u32>) {
@@ -23,7 +21,7 @@ pub(crate) fn scan(table: &Table, search: &Search<'_>, queries: &mut [Query], bl
             return;
         }
         if search.is_filtered() {
-            table.measured_points().prefetch(row, ROW_PREFETCH);
+            table.measured_points().prefetch(row);
         }
         block.push(row);
         if block.len() == size {
@@ -52,9 +50,7 @@ fn measure(table: &Table, queries: &mut [Query], block: &mut Vec<u32>) {
         } else {
             let best = &mut query.best;
             table.measure(&query.point, block, |at, distance| {
-                if distance <= best.bound() {
-                    best.offer(distance, std::iter::once(table.id(block[at])));
-                }
+                best.offer(distance, std::iter::once_with(|| table.id(block[at])));
             });
         }
     }

@@ -8,9 +8,6 @@ use rnnd_graph::search::{Candidate, Target};
 use super::query::Query;
 use crate::{Index, Metric};
 
-/// Bytes of a row asked for ahead of its use; the processor streams the rest.
-pub(super) const ROW_PREFETCH: usize = 512;
-
 /// Reusable room for [`Aim`].
 #[derive(Debug, Default)]
 pub(super) struct Room {
@@ -78,7 +75,7 @@ impl Aim<'_> {
         let Room { doubtful, rows, .. } = &mut *self.room;
         rows.clear();
         rows.extend(doubtful.iter().map(|&at| network.row(vertices[out[at].vertex() as usize], table.len())));
-        rows.iter().for_each(|&row| table.measured_points().prefetch(row, ROW_PREFETCH));
+        rows.iter().for_each(|&row| table.measured_points().prefetch(row));
         table.measure(&self.query.point, rows, |at, distance| {
             let nominee = &mut out[doubtful[at]];
             *nominee = Candidate::new(nominee.vertex(), in_walk_units(distance, gain));
