@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use rnnd::{Error, Index, Metric, Rows, Search, f16};
 
 use crate::damage::{open_and_use, repair_checksums};
-use crate::support::{METRICS, Rng, build, bytes, distance, find, rows};
+use crate::support::{METRICS, Rng, build, bytes, distance, find, recall, rows};
 
 const TYPES: [&str; 4] = ["f32", "f16", "u8", "i8"];
 
@@ -59,6 +59,21 @@ fn format_version_1_still_opens_and_answers() {
                     && hits.iter().zip(truth).all(|(hit, truth)| (f64::from(hit.distance) - truth).abs() < 1e-5)
             );
         }
+    }
+}
+
+#[test]
+fn format_version_1_still_walks_on_short_codes() {
+    for (name, code_bytes) in [("four-bits", 64), ("projected", 128)] {
+        let index = Index::load(fixture_path(name)).unwrap();
+        assert_eq!(index.stats().code_bytes, code_bytes);
+        let base: Vec<Vec<f32>> = index.ids().map(|id| index.get(id).unwrap()).collect();
+        let between = |[a, b]: &[Vec<f32>; 2]| a.iter().zip(b).map(|(a, b)| a.midpoint(*b)).collect();
+        let queries: Vec<Vec<f32>> = base.array_windows().map(between).collect();
+        assert!(recall(&index, &base, &queries, 3, 24) >= 0.95, "{name}");
+        // Misread codes could also pass by failing the rule of trust, at the cost of twice the distances.
+        let distances = index.search_batch(&rows(&queries), &Search::nearest(3).beam(24)).unwrap().distance_evals();
+        assert!(distances < 160 * queries.len() as u64, "{name}: {distances}");
     }
 }
 

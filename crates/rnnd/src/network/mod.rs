@@ -90,3 +90,6 @@ pub(crate) fn chain(next: &[u32], row: u32) -> impl Iterator<Item = u32> + Clone
     let successor = |&row: &u32| next.get(row as usize).copied().filter(|&row| (row as usize) < next.len());
     std::iter::successors(Some(row), successor).take(next.len().max(1))
 }
+
+#[cfg(test)]
+mod fixtures;
