@@ -32,6 +32,7 @@ impl Copies {
     ) -> Result<Self, Stopped> {
         let len = points.matrix.len();
         let mut lowest = lowest_equals(points, &included, monitor)?;
+        monitor.count_bytes(len, points.matrix.row_size());
         let lowest = lowest.as_mut()?;
         let rows = || (0..len as u32).into_par_iter().with_min_len(TASK);
         let is_copy = |row: &u32| ![*row, NONE].contains(&lowest[*row as usize]);

@@ -42,7 +42,7 @@ pub fn nearest_neighbors(
     let mut nearest = Buffer::from_fn(rows.len().saturating_mul(width), |_| NONE)?;
     for round in 0..MOST_ROUNDS {
         descent.reverse()?;
-        let partners = crate::freeze::freeze(&adjacency, 2 * JOINED)?;
+        let partners = crate::freeze::snapshot(&adjacency, 2 * JOINED)?;
         let lists = nearest.as_mut()?.par_chunks_mut(TASK * width).enumerate();
         let joins = lists.map_init(
             || Join::new(source),

@@ -18,7 +18,7 @@ pub use copies::Copies;
 pub use descent::Schedule;
 pub use insert::Inserter;
 pub use knn::nearest_neighbors;
-pub use monitor::{Monitor, Phase, Stopped, Tally};
+pub use monitor::{Cost, Monitor, Phase, Stopped, Tally};
 use rnnd_distance::codes::{self, Codes, Quantizer, Training};
 use rnnd_distance::tile::Source;
 use rnnd_distance::{Buffer, Matrix, Points};
@@ -73,11 +73,13 @@ impl Vertices {
         monitor.enter(Phase::Codes)?;
         let quantizer = codes::train(points, rows, Training { seed, may_project: true })?;
         let codes = Codes::encode(&quantizer, points, rows, &|| monitor.cancelled())?;
+        monitor.count_bytes(rows.len(), points.matrix.row_size() + quantizer.stride());
 
         monitor.enter(Phase::Partition)?;
         let mut partition =
             Partition::new(Source { quantizer: &quantizer, codes: &codes, points, rows }, seed, monitor)?;
         let order = partition.renumber()?;
+        monitor.count_bytes(order.len(), 2 * quantizer.stride());
         let rows = Buffer::from_fn(order.len(), |vertex| rows[order[vertex] as usize])?;
         Ok((Self { rows, quantizer, codes: codes.pick(&order)? }, partition))
     }
@@ -135,7 +137,8 @@ fn link(
             Descent::new(source, Precision::Codes, &adjacency, monitor).refine(FAST_DEGREE, repeats)?;
 
             monitor.enter(Phase::Freeze)?;
-            Ok(freeze::freeze(&adjacency, FAST_DEGREE)?)
+            monitor.count_bytes(adjacency.vertices(), Adjacency::VISIT_BYTES + FAST_DEGREE * size_of::<u32>());
+            Ok(freeze::freeze(adjacency, FAST_DEGREE)?)
         }
         Method::Paper(schedule) => {
             let adjacency = Adjacency::new(source.rows.len(), schedule.capacity())?;
@@ -151,7 +154,8 @@ fn link(
             Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, monitor).follow(schedule)?;
 
             monitor.enter(Phase::Freeze)?;
-            Ok(freeze::freeze(&adjacency, freeze::stride_for_all(&adjacency))?)
+            let stride = freeze::stride_for_all(&adjacency);
+            Ok(freeze::freeze(adjacency, stride)?)
         }
     }
 }

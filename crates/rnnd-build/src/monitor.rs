@@ -43,23 +43,46 @@ impl Phase {
     }
 }
 
-/// Counts of distances.
+/// Counts of work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
-    /// Computed in tiles, to partition and seed.
+    /// Distances computed in tiles, to partition and seed.
     pub tiled: u64,
-    /// Computed for edges, on codes or in full.
+    /// Distances computed for edges, on codes or in full.
     pub single: u64,
     /// Those of `single` that codes could not settle.
     pub fallbacks: u64,
+    /// Bytes of rows, codes and lists that a fast build asked for, whether or not they were in cache.
+    pub bytes: u64,
+    /// Time that threads waited for each other's lists.
+    pub lock_waits: Duration,
+}
+
+/// What one phase took.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Cost {
+    pub phase: Phase,
+    pub time: Duration,
+    pub tally: Tally,
 }
 
 struct State {
     phase: Phase,
     since: Instant,
-    finished: Vec<(Phase, Duration)>,
+    finished: Vec<Cost>,
     reported: f64,
     tally: Tally,
+}
+
+impl State {
+    fn end_phase(&mut self) {
+        self.finished.push(Cost {
+            phase: self.phase,
+            time: self.since.elapsed(),
+            tally: std::mem::take(&mut self.tally),
+        });
+    }
 }
 
 /// Watches one build.
@@ -111,12 +134,11 @@ impl<'a> Monitor<'a> {
     pub(crate) fn enter(&self, phase: Phase) -> Result<(), Stopped> {
         let mut state = self.state();
         if phase > state.phase {
-            let finished = (state.phase, state.since.elapsed());
-            state.finished.push(finished);
+            state.end_phase();
             (state.phase, state.since) = (phase, Instant::now());
+            self.report(&mut state, 0.0);
         }
         drop(state);
-        self.advance(phase, 0.0);
         self.check()
     }
 
@@ -126,10 +148,14 @@ impl<'a> Monitor<'a> {
         const STEP: f64 = 0.002;
         let mut state = self.state();
         if phase == state.phase && phase.overall(share) >= state.reported + STEP {
-            state.reported = phase.overall(share);
-            // Called under the lock, so that reports come one at a time and in order.
-            (self.progress)(phase, state.reported);
+            self.report(&mut state, share);
         }
+    }
+
+    /// Called under the lock, so that reports come one at a time and in order.
+    fn report(&self, state: &mut State, share: f64) {
+        state.reported = state.reported.max(state.phase.overall(share));
+        (self.progress)(state.phase, state.reported);
     }
 
     pub(crate) fn count(&self, more: Tally) {
@@ -137,14 +163,20 @@ impl<'a> Monitor<'a> {
         tally.tiled += more.tiled;
         tally.single += more.single;
         tally.fallbacks += more.fallbacks;
+        tally.bytes += more.bytes;
+        tally.lock_waits += more.lock_waits;
     }
 
-    /// Ends the build, with each phase's time and the distances computed.
-    pub fn finish(self) -> Result<(Vec<(Phase, Duration)>, Tally), Stopped> {
+    pub(crate) fn count_bytes(&self, items: usize, bytes_each: usize) {
+        self.count(Tally { bytes: items as u64 * bytes_each as u64, ..Tally::default() });
+    }
+
+    /// Ends the build, with each phase's cost.
+    pub fn finish(self) -> Result<Vec<Cost>, Stopped> {
         self.check()?;
         let mut state = self.state.into_inner().unwrap_or_else(PoisonError::into_inner);
-        state.finished.push((state.phase, state.since.elapsed()));
+        state.end_phase();
         (self.progress)(state.phase, 1.0);
-        Ok((state.finished, state.tally))
+        Ok(state.finished)
     }
 }

@@ -46,14 +46,17 @@ impl<'a> Ruler<'a> {
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, vertex: u32) {
-        match self.precision {
-            Precision::Codes => {
-                self.source.codes.prefetch(vertex);
-                self.source.codes.prefetch_doubt(vertex);
+    pub fn prefetch(&mut self, vertices: impl ExactSizeIterator<Item = u32>) {
+        self.tally.bytes += (vertices.len() * self.source.quantizer.stride()) as u64;
+        for vertex in vertices {
+            match self.precision {
+                Precision::Codes => {
+                    self.source.codes.prefetch(vertex);
+                    self.source.codes.prefetch_doubt(vertex);
+                }
+                Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize]),
+                Precision::InOrder => self.source.points.prefetch(vertex),
             }
-            Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize]),
-            Precision::InOrder => self.source.points.prefetch(vertex),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Large arrays: cache-line aligned, on huge pages where the system has them, and fallible to allocate.
 
 use std::fmt;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -27,7 +27,7 @@ pub struct OutOfMemory {
 
 enum Backing {
     Heap { _owner: AVec<u8, ConstAlign<LINE>> },
-    Pages { _owner: MmapMut },
+    Pages(MmapMut),
     Shared(Arc<dyn Send + Sync>),
 }
 
@@ -67,7 +67,7 @@ impl<T: Pod + Send + Sync> Buffer<T> {
             let mut pages = MmapMut::map_anon(rounded).map_err(|_| refused)?;
             #[cfg(target_os = "linux")]
             let _only_a_hint = pages.advise(memmap2::Advice::HugePage);
-            (pages.as_mut_ptr(), Backing::Pages { _owner: pages })
+            (pages.as_mut_ptr(), Backing::Pages(pages))
         };
         Ok(Self { start: NonNull::new(start.cast()).ok_or(refused)?, len, capacity: len, backing })
     }
@@ -138,6 +138,18 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         Ok(&mut self.as_mut()?[old..])
     }
 
+    /// Gives the system back the whole huge pages within `range`, where it can. Their values become zero.
+    pub fn discard(&mut self, range: Range<usize>) {
+        let bytes = |values: usize| values.min(self.len) * size_of::<T>();
+        let (start, end) = (bytes(range.start).next_multiple_of(MAPPED_FROM), bytes(range.end));
+        let len = end.saturating_sub(start) / MAPPED_FROM * MAPPED_FROM;
+        if let (Backing::Pages(_pages), 1..) = (&self.backing, len) {
+            #[cfg(target_os = "linux")]
+            // SAFETY: the pages are in the mapping and nothing borrows them. They read as zeros, which any `T` may be.
+            let _only_a_hint = unsafe { _pages.unchecked_advise_range(memmap2::UncheckedAdvice::DontNeed, start, len) };
+        }
+    }
+
     /// The same memory as another type, or `None` if it is misaligned or does not divide evenly.
     pub fn cast<U: Pod>(self) -> Option<Buffer<U>> {
         if self.is_empty() {
@@ -149,7 +161,7 @@ impl<T: Pod + Send + Sync> Buffer<T> {
     }
 
     /// A part of a shared buffer that shares its owner; `None` if out of range or not shared.
-    pub fn part(&self, range: std::ops::Range<usize>) -> Option<Self> {
+    pub fn part(&self, range: Range<usize>) -> Option<Self> {
         let Backing::Shared(owner) = &self.backing else { return None };
         let values = self.get(range)?;
         let backing = Backing::Shared(Arc::clone(owner));
@@ -254,6 +266,16 @@ mod tests {
         }
         assert!(buffer.iter().copied().eq(0..700_000));
         assert_eq!(buffer.as_ptr() as usize % LINE, 0);
+    }
+
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn discarding_touches_only_whole_pages_within_the_range() {
+        let page = MAPPED_FROM / size_of::<u32>();
+        let mut buffer = Buffer::from_fn(3 * page + 9, |_| 7u32).unwrap();
+        buffer.discard(1..3 * page - 1);
+        buffer.discard(3 * page..usize::MAX);
+        assert!(buffer.iter().enumerate().all(|(at, &value)| value == if at / page == 1 { 0 } else { 7 }));
     }
 
     #[test]

@@ -1,12 +1,14 @@
 //! A graph under construction: one flat array of fixed-capacity lists, each behind a lock.
 
 use std::cell::UnsafeCell;
+use std::ops::Range;
 use std::ptr::NonNull;
+use std::time::Duration;
 
 use rayon::prelude::*;
 use rnnd_distance::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
-use crate::lock::{Held, Lock};
+use crate::lock::{Held, Lock, Waits};
 
 /// Slots in a cache line. A list is scanned in whole blocks, with no test of its length.
 const BLOCK: usize = LINE / size_of::<u32>();
@@ -55,17 +57,21 @@ pub struct Adjacency {
     heads: Vec<Head>,
     /// Per vertex, `stride` inverted targets, so that untouched memory reads as empty, then `stride` lengths.
     slots: NonNull<u32>,
-    _owner: Buffer<u32>,
+    owner: Buffer<u32>,
     stride: usize,
     capacity: usize,
+    waits: Waits,
 }
 
 // SAFETY: the counts and slots of a vertex are reached only through `lock`, which holds that vertex's lock.
 unsafe impl Sync for Adjacency {}
-// SAFETY: `slots` points into `_owner`, which moves with it.
+// SAFETY: `slots` points into `owner`, which moves with it.
 unsafe impl Send for Adjacency {}
 
 impl Adjacency {
+    /// The bytes that [`Self::prefetch`] asks for.
+    pub const VISIT_BYTES: usize = 5 * LINE;
+
     /// `vertices` empty lists with room for `capacity` edges each.
     pub fn new(vertices: usize, capacity: u16) -> Result<Self, OutOfMemory> {
         let (capacity, stride) = (usize::from(capacity), usize::from(capacity).next_multiple_of(BLOCK));
@@ -79,7 +85,7 @@ impl Adjacency {
         } else {
             heads.par_extend((0..vertices).into_par_iter().with_min_len(1 << 16).map(|_| Head::default()));
         }
-        Ok(Self { heads, slots, _owner: owner, stride, capacity })
+        Ok(Self { heads, slots, owner, stride, capacity, waits: Waits::default() })
     }
 
     /// The number of vertices.
@@ -91,7 +97,7 @@ impl Adjacency {
     #[inline(always)]
     pub fn lock(&self, vertex: u32) -> List<'_> {
         let head = &self.heads[vertex as usize];
-        let held = head.lock.hold();
+        let held = head.lock.hold(&self.waits);
         // SAFETY: the vertex is in range, its slots are no other's, and its lock is held while the borrows live.
         let (counts, slots) = unsafe {
             let start = self.slots.as_ptr().add(vertex as usize * 2 * self.stride);
@@ -105,6 +111,17 @@ impl Adjacency {
             capacity: self.capacity,
             _held: held,
         }
+    }
+
+    /// How long threads have waited for lists since this was last asked.
+    pub fn take_waits(&self) -> Duration {
+        self.waits.take()
+    }
+
+    /// Frees what it can of the lists of `vertices`, whose edges then mean nothing.
+    pub fn discard(&mut self, vertices: Range<usize>) {
+        let slots = |vertex: usize| vertex.saturating_mul(2 * self.stride);
+        self.owner.discard(slots(vertices.start)..slots(vertices.end));
     }
 
     /// Asks for the part of a list that a post usually touches.
@@ -215,6 +232,23 @@ mod tests {
         assert_eq!(list.edges().map(Edge::target).collect::<Vec<_>>(), [9, 5, 0]);
         drop(list);
         assert_eq!(adjacency.lock(0).degree(), 0);
+    }
+
+    #[test]
+    fn only_a_thread_that_finds_a_list_locked_has_waited() {
+        let adjacency = Adjacency::new(1, 1).unwrap();
+        drop(adjacency.lock(0));
+        assert_eq!(adjacency.take_waits(), Duration::ZERO);
+        let has_waited = |_| {
+            std::thread::scope(|scope| {
+                let _list = adjacency.lock(0);
+                scope.spawn(|| drop(adjacency.lock(0)));
+                std::thread::sleep(Duration::from_millis(5));
+            });
+            adjacency.take_waits() > Duration::ZERO
+        };
+        // The other thread may start only after the lock is free again.
+        assert!((0..2000).any(has_waited));
     }
 
     #[test]

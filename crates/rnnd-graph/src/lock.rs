@@ -1,5 +1,8 @@
 //! The one-byte lock on a vertex.
 
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+
 #[cfg(rnnd_loom)]
 use loom::{
     hint::spin_loop,
@@ -19,14 +22,24 @@ const SPINS: u32 = if cfg!(rnnd_loom) { 1 } else { 64 };
 #[derive(Debug, Default)]
 pub(crate) struct Lock(AtomicBool);
 
+/// Nanoseconds spent waiting for locks.
+#[derive(Debug, Default)]
+pub(crate) struct Waits(AtomicU64);
+
+impl Waits {
+    pub fn take(&self) -> Duration {
+        Duration::from_nanos(self.0.swap(0, Ordering::Relaxed))
+    }
+}
+
 /// Unlocks when dropped, in a panic too, and poisons nothing.
 pub(crate) struct Held<'a>(&'a Lock);
 
 impl Lock {
     #[inline(always)]
-    pub fn hold(&self) -> Held<'_> {
+    pub fn hold(&self, waits: &Waits) -> Held<'_> {
         if !self.try_take() {
-            self.wait();
+            self.wait(waits);
         }
         Held(self)
     }
@@ -37,8 +50,8 @@ impl Lock {
     }
 
     #[cold]
-    fn wait(&self) {
-        let mut spins = 0;
+    fn wait(&self, waits: &Waits) {
+        let (start, mut spins) = (Instant::now(), 0);
         while self.0.load(Ordering::Relaxed) || !self.try_take() {
             if spins < SPINS {
                 spins += 1;
@@ -47,6 +60,7 @@ impl Lock {
                 yield_now();
             }
         }
+        waits.0.fetch_add(start.elapsed().as_nanos() as u64, Ordering::Relaxed);
     }
 }
 
@@ -62,7 +76,7 @@ mod model {
     use loom::cell::UnsafeCell;
     use loom::sync::Arc;
 
-    use super::Lock;
+    use super::{Lock, Waits};
     use crate::{Adjacency, Edge};
 
     /// Loom fails this if two accesses to the cell are ever not ordered by the lock.
@@ -71,7 +85,7 @@ mod model {
         loom::model(|| {
             let shared = Arc::new((Lock::default(), UnsafeCell::new(0)));
             let count = |shared: &(Lock, UnsafeCell<u32>)| {
-                let _held = shared.0.hold();
+                let _held = shared.0.hold(&Waits::default());
                 // SAFETY: the lock is held, which is the claim under test.
                 shared.1.with_mut(|count| unsafe { std::mem::replace(&mut *count, *count + 1) })
             };

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use rnnd_build::{Method, Monitor, Phase, Schedule};
+use rnnd_build::{Cost, Method, Monitor, Phase, Schedule};
 
 use crate::error::{Lift, in_range};
 use crate::limits::MAX_PAPER_PARAMETER;
@@ -69,6 +69,12 @@ pub struct BuildReport {
     pub zero_rows: usize,
     /// Threads that were to be pinned, and that the system would not pin.
     pub unpinned_threads: usize,
+    costs: Vec<Cost>,
+}
+
+/// Each phase's cost in full, for the benchmarks.
+pub fn costs(report: &BuildReport) -> &[Cost] {
+    &report.costs
 }
 
 /// Settings for building an [`Index`].
@@ -193,19 +199,20 @@ impl<'a> Builder<'a> {
         };
         let cancel = || self.cancel.as_ref().is_some_and(|cancel| cancel());
         let monitor = Monitor::new(&progress, &cancel);
-        let (outcome, unpinned_threads) = if self.threads.is_some() || self.pin {
+        let work = || Ok::<_, Error>((job(&monitor)?, monitor.finish().lift()?));
+        let ((outcome, costs), unpinned_threads) = if self.threads.is_some() || self.pin {
             let threads =
                 self.threads.map_or(Ok(0), |threads| in_range("the number of threads", threads, MAX_THREADS))?;
             let (pool, unpinned) =
                 rnnd_build::threads::pool(threads, self.pin, siblings_of).map_err(std::io::Error::other)?;
-            (pool.install(|| job(&monitor))?, unpinned)
+            (pool.install(work)?, unpinned)
         } else {
-            (job(&monitor)?, 0)
+            (work()?, 0)
         };
-        let (phases, tally) = monitor.finish().lift()?;
-        let phases = phases.into_iter().map(|(phase, time)| (phase.name(), time)).collect();
-        let distances = tally.tiled + tally.single;
-        Ok((outcome, BuildReport { phases, distances, fallbacks: tally.fallbacks, zero_rows: 0, unpinned_threads }))
+        let phases = costs.iter().map(|cost| (cost.phase.name(), cost.time)).collect();
+        let distances = costs.iter().map(|cost| cost.tally.tiled + cost.tally.single).sum();
+        let fallbacks = costs.iter().map(|cost| cost.tally.fallbacks).sum();
+        Ok((outcome, BuildReport { phases, distances, fallbacks, zero_rows: 0, unpinned_threads, costs }))
     }
 }
 

@@ -52,6 +52,7 @@ pub use tune::Tuning;
 /// For `rnnd-formats` and `rnnd-cli`, which move in lockstep with this crate. Not part of its interface.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::builder::costs;
     pub use crate::file::replace::replace_file;
     pub use crate::view::View;
 }

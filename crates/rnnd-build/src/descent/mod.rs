@@ -18,7 +18,7 @@ use rnnd_graph::{Adjacency, Edge};
 use self::outbox::Outbox;
 use self::update::Pruner;
 use crate::ruler::{Precision, Ruler};
-use crate::{Monitor, Phase, Stopped};
+use crate::{Monitor, Phase, Stopped, Tally};
 
 /// Vertices in a parallel task.
 const TASK: usize = 64;
@@ -154,12 +154,16 @@ impl<'a> Descent<'a> {
                     },
                 );
             });
-            self.workers.par_iter_mut().with_max_len(4).for_each(|worker| worker.outbox.deliver(isa, adjacency));
+            let deliveries = self.workers.par_iter_mut().with_max_len(4);
+            let letters = deliveries.map(|worker| worker.outbox.deliver(isa, adjacency)).sum();
+            self.monitor.count_bytes(letters, Adjacency::VISIT_BYTES);
             let rounds = self.rounds.0 as f64 + wave as f64 / vertices as f64;
             self.monitor.advance(Phase::Descent, rounds / self.rounds.1 as f64);
             self.monitor.check()?;
         }
         self.rounds.0 += 1;
+        self.monitor.count_bytes(vertices, Adjacency::VISIT_BYTES);
+        self.monitor.count(Tally { lock_waits: adjacency.take_waits(), ..Tally::default() });
         self.workers.iter_mut().for_each(|worker| self.monitor.count(std::mem::take(&mut worker.ruler.tally)));
         Ok(())
     }
@@ -168,14 +172,12 @@ impl<'a> Descent<'a> {
 impl Worker<'_> {
     /// Asks for what the vertices after this one will read.
     #[inline(always)]
-    fn look_ahead(&self, adjacency: &Adjacency, vertex: u32) {
+    fn look_ahead(&mut self, adjacency: &Adjacency, vertex: u32) {
         adjacency.prefetch(vertex + 4);
         if (vertex as usize + 1) < adjacency.vertices() {
             let next = adjacency.lock(vertex + 1);
             if next.old() < next.degree() {
-                for edge in next.edges() {
-                    self.ruler.prefetch(edge.target());
-                }
+                self.ruler.prefetch(next.edges().map(Edge::target));
             }
         }
     }

@@ -32,7 +32,8 @@ impl Outbox {
         self.len += count;
     }
 
-    pub fn deliver(&mut self, isa: Isa, adjacency: &Adjacency) {
+    /// Returns the number of letters.
+    pub fn deliver(&mut self, isa: Isa, adjacency: &Adjacency) -> usize {
         /// Letters between a prefetch and its use.
         const AHEAD: usize = 12;
         let letters = &self.letters[..std::mem::take(&mut self.len)];
@@ -45,5 +46,6 @@ impl Outbox {
                 }
             },
         );
+        letters.len()
     }
 }

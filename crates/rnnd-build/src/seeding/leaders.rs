@@ -46,6 +46,7 @@ impl Leaders {
             work.tile.fill(source.points.isa, &work.group, &self.columns);
             pick_nearest(source.points.isa, &work.tile, fan, nearest);
         }
-        work.distances += (ids.len() * self.count) as u64;
+        work.tally.tiled += (ids.len() * self.count) as u64;
+        work.tally.bytes += (ids.len() * source.quantizer.stride()) as u64;
     }
 }

@@ -2,7 +2,7 @@
 
 use rnnd_distance::random;
 use rnnd_distance::tile::{FAR, Frame, Source, pick_diverse, pick_nearest};
-use rnnd_graph::Edge;
+use rnnd_graph::{Adjacency, Edge};
 
 use super::{Seeder, Workspace};
 
@@ -27,7 +27,8 @@ impl Workspace {
         frame.recode(source, ids, &mut self.group);
         self.columns.pack(source.points.isa, &self.group);
         self.tile.fill_symmetric(source.points.isa, &self.group, &self.columns);
-        self.distances += (ids.len() * ids.len() / 2) as u64;
+        self.tally.tiled += (ids.len() * ids.len() / 2) as u64;
+        self.tally.bytes += (ids.len() * source.quantizer.stride()) as u64;
     }
 }
 
@@ -45,6 +46,7 @@ impl Seeder<'_> {
         let pick = if self.picks.diverse { pick_diverse } else { pick_nearest };
         pick(isa, &work.tile, count, &mut work.picks);
 
+        work.tally.bytes += (ids.len() * Adjacency::VISIT_BYTES) as u64;
         let mut crowded = Vec::new();
         isa.vectorize(
             #[inline(always)]

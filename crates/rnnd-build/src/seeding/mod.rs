@@ -51,7 +51,7 @@ struct Workspace {
     columns: Columns,
     tile: Tile,
     picks: Vec<u16>,
-    distances: u64,
+    tally: Tally,
 }
 
 /// Workspaces not in use. Fresh ones would cost page faults.
@@ -62,7 +62,7 @@ impl Workspaces {
     fn lend<R>(&self, monitor: &Monitor<'_>, task: impl FnOnce(&mut Workspace) -> R) -> R {
         let mut work = self.0.lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
         let result = task(&mut work);
-        monitor.count(Tally { tiled: std::mem::take(&mut work.distances), ..Tally::default() });
+        monitor.count(std::mem::take(&mut work.tally));
         if let Ok(mut idle) = self.0.lock() {
             idle.push(work);
         }
@@ -126,14 +126,16 @@ impl Partition {
         let parts = Parts::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
         let seeder = Seeder { source, adjacency, picks, monitor, workspaces: Workspaces::default() };
         let done = AtomicUsize::new(0);
-        (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
+        let outcome = (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
             let ids = parts.get(part);
             seeder
                 .workspaces
                 .lend(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
             monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
             Ok(())
-        })
+        });
+        monitor.count(Tally { lock_waits: adjacency.take_waits(), ..Tally::default() });
+        outcome
     }
 }
 
