@@ -11,7 +11,7 @@ const BATCH: usize = 64;
 pub(super) struct Leaders {
     frame: Frame,
     columns: Columns,
-    count: usize,
+    ids: Vec<u32>,
 }
 
 impl Leaders {
@@ -29,14 +29,27 @@ impl Leaders {
             open.retain(|&other| other != leader && distances[other] >= frame.floor());
             last = open.iter().copied().min_by_key(|&other| distances[other]);
         }
+        Self::new(source, frame, chain, work)
+    }
+
+    /// The leaders at these places, in the same frame.
+    pub fn subset(&self, source: Source<'_>, places: &[u16], work: &mut Workspace) -> Self {
+        Self::new(source, self.frame.clone(), places.iter().map(|&at| self.ids[usize::from(at)]).collect(), work)
+    }
+
+    fn new(source: Source<'_>, frame: Frame, ids: Vec<u32>, work: &mut Workspace) -> Self {
         let mut columns = Columns::default();
-        frame.recode(source, &chain, &mut work.group);
+        frame.recode(source, &ids, &mut work.group);
         columns.pack(source.points.isa, &work.group);
-        Self { frame, columns, count: chain.len() }
+        Self { frame, columns, ids }
+    }
+
+    pub fn ids(&self) -> &[u32] {
+        &self.ids
     }
 
     pub fn count(&self) -> usize {
-        self.count
+        self.ids.len()
     }
 
     /// Writes the `fan` nearest leaders of each of `ids`.
@@ -46,7 +59,7 @@ impl Leaders {
             work.tile.fill(source.points.isa, &work.group, &self.columns);
             pick_nearest(source.points.isa, &work.tile, fan, nearest);
         }
-        work.tally.tiled += (ids.len() * self.count) as u64;
+        work.tally.tiled += (ids.len() * self.count()) as u64;
         work.tally.bytes += (ids.len() * source.quantizer.stride()) as u64;
     }
 }

@@ -7,6 +7,7 @@
 mod leaders;
 mod leaf;
 mod parts;
+mod top;
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -19,6 +20,7 @@ use rnnd_graph::{Adjacency, Edge};
 use self::leaders::Leaders;
 pub(crate) use self::leaf::Picks;
 use self::parts::Parts;
+use self::top::Top;
 use crate::{Monitor, Phase, Stopped, Tally};
 
 /// Parts that a vertex joins in the first split.
@@ -87,14 +89,8 @@ impl Partition {
         let workspaces = Workspaces::default();
         let wanted = (count.isqrt() / 2).min(MOST_LEADERS);
         let leaders = workspaces.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work));
-        let fan = TOP_FAN;
-        let mut nearest = Buffer::zeroed(count * fan)?;
-        let task = TASK / 8;
-        all.par_chunks(task).zip(nearest.as_mut()?.par_chunks_mut(task * fan)).try_for_each(|(ids, nearest)| {
-            workspaces.lend(monitor, |work| leaders.assign(source, ids, fan, nearest, work));
-            monitor.check()
-        })?;
-        Ok(Self { leaders: leaders.count(), fan, nearest })
+        let nearest = Top { source, all: &all, workspaces: &workspaces, monitor }.assign(&leaders)?;
+        Ok(Self { leaders: leaders.count(), fan: TOP_FAN, nearest })
     }
 
     /// Numbers the vertices by their two nearest leaders, so that neighbours share cache and pages.

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::projection::{Pieces, Subspace, transpose};
 use super::{Bits, Quantizer};
-use crate::kernels::floats::dot;
+use crate::kernels::floats::{Measure, dot};
 use crate::kernels::shorts::{ROUNDER, Shorts};
 use crate::{Buffer, Isa, LINE, OutOfMemory, Points, random};
 
@@ -14,8 +14,14 @@ use crate::{Buffer, Isa, LINE, OutOfMemory, Points, random};
 const SAMPLE: usize = 2048;
 /// Sampled points kept out of the subspace's training, to judge the codes by.
 const PROBES: usize = 128;
+/// Probes are compared with at least one point in this many. The noise of guessing further would compound.
+const EXTRAPOLATION: usize = 512;
+/// But with no more points than this, so that training stays short.
+const MOST_COMPARED: usize = 1 << 16;
 /// Rows that give the centre, as a median.
 const CENTER_SAMPLE: usize = 63;
+/// The least squared distance, in typical lengths, so that one can be divided by another.
+const NEAREST: f32 = 1e-12;
 /// Smaller sets fit in cache whatever their codes, and get the plainest.
 const SMALL: usize = 2 * SAMPLE;
 /// Sizes of projection to try. Powers of two, for the Hadamard matrix.
@@ -43,7 +49,8 @@ pub fn train(points: Points<'_>, rows: &[u32], training: Training) -> Result<Qua
     let (mut projection, mut projected, mut gaps) = (None, None, Vec::new());
     if rows.len() >= SMALL && dim > LINE {
         let pieces = sample.tame(isa)?;
-        gaps = sample.neighbor_gaps(isa, &pieces, rows.len())?;
+        gaps =
+            sample.neighbor_gaps(isa, &pieces, &sample.further_distances(points, rows, training.seed)?, rows.len())?;
         if training.may_project {
             projection = sample.fit_projection(isa, &pieces, &gaps)?;
             projected = projection.as_ref().map(|basis| pieces.times(isa, basis));
@@ -81,6 +88,7 @@ fn quantile<T: Copy + Default + PartialOrd>(values: &mut [T], share: f32) -> T {
 
 /// Points as `(point - center) × scale`, with a typical length of one.
 struct Sample {
+    rows: Vec<u32>,
     values: Vec<f32>,
     center: Vec<f32>,
     scale: f64,
@@ -115,7 +123,7 @@ impl Sample {
             Points::rescale(points.isa, row, scale);
             row.iter_mut().for_each(|value| *value = value.clamp(-LARGEST, LARGEST));
         });
-        Ok(Self { values, center, scale })
+        Ok(Self { rows: picks, values, center, scale })
     }
 
     /// Shortens far outliers, which would otherwise steer the subspace, and converts to fixed point.
@@ -135,8 +143,27 @@ impl Sample {
         &self.values[self.values.len() - PROBES * self.center.len()..]
     }
 
+    /// Where the sample is too small a part of `rows`, the squared distances from more of them to each probe.
+    fn further_distances(&self, points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
+        let count = (rows.len() / EXTRAPOLATION).min(MOST_COMPARED).saturating_sub(SAMPLE);
+        let further: Vec<usize> = random::sample(!seed, rows.len(), count).collect();
+        let mut distances = Buffer::zeroed(further.len() * PROBES)?;
+        distances.as_mut()?.par_chunks_mut(PROBES).zip(further).for_each_init(Vec::new, |room, (distances, at)| {
+            points.measure(
+                Measure::SquaredL2,
+                points.get(rows[at], room),
+                &self.rows[SAMPLE - PROBES..],
+                |probe, squared| {
+                    distances[probe] =
+                        (squared * self.scale * self.scale).clamp(NEAREST.into(), f32::MAX.into()) as f32;
+                },
+            );
+        });
+        Ok(distances)
+    }
+
     /// For each probe, an estimate of the squared distance to its tenth neighbour among all `total` points.
-    fn neighbor_gaps(&self, isa: Isa, pieces: &Pieces, total: usize) -> Result<Vec<f32>, OutOfMemory> {
+    fn neighbor_gaps(&self, isa: Isa, pieces: &Pieces, further: &[f32], total: usize) -> Result<Vec<f32>, OutOfMemory> {
         /// Distances at ranks `NEAR` and `4 × NEAR` give the rate at which they shrink as points are added.
         const NEAR: usize = 4;
         let dim = self.center.len();
@@ -144,12 +171,14 @@ impl Sample {
         let lengths: Vec<f32> = self.values.chunks_exact(dim).map(|row| dot(isa, row, row)).collect();
         let gap = |probe: usize| {
             let own = lengths[SAMPLE - PROBES + probe];
-            let distance = |(length, products): (&f32, &[f32])| (own + length - 2.0 * products[probe]).max(1e-12);
+            let distance = |(length, products): (&f32, &[f32])| (own + length - 2.0 * products[probe]).max(NEAREST);
             let mut distances: Vec<f32> = lengths.iter().zip(products.chunks_exact(PROBES)).map(distance).collect();
+            distances.extend(further.iter().skip(probe).step_by(PROBES));
+            let doublings = (total / distances.len() * NEAR / 10).max(1).ilog2();
             let (nearer, &mut far, _) = distances.select_nth_unstable_by(4 * NEAR, f32::total_cmp);
             let mut gap = *nearer.select_nth_unstable_by(NEAR, f32::total_cmp).1;
             let per_doubling = (gap / far).sqrt();
-            for _ in 0..(total / SAMPLE * NEAR / 10).max(1).ilog2() {
+            for _ in 0..doublings {
                 gap *= per_doubling;
             }
             gap

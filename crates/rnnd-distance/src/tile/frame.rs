@@ -32,7 +32,7 @@ pub struct Source<'a> {
     pub rows: &'a [u32],
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Origin {
     Codes { center: Vec<i16>, multiplier: i16 },
     Points { center: Vec<f32>, scale: f32 },
@@ -40,7 +40,7 @@ enum Origin {
 
 /// Recodes vertices around the middle of their group: from their codes if those resolve it, or else from
 /// their points.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Frame {
     origin: Origin,
     floor: u16,
