@@ -7,11 +7,11 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import experiments, plots, report
+from . import cores, experiments, plots, report
 from .data import CACHE, DataSet
 from .ours import ROOT, Bench
-from .peers import Result
 from .recipes import RECIPES
+from .sweeps import Result
 
 # Each experiment, with the stand-ins that it runs on.
 STAND_INS = {
@@ -55,23 +55,22 @@ def confine_to_physical_cores(threads: int) -> None:
 
 
 def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
-    done: dict[str, Result] = {}
     on_data: dict[str, Callable[[Bench, DataSet], Result]] = {
         "race": experiments.race,
-        "paper": lambda bench, data: experiments.paper(bench, data, done.get("race", {}).get(data.name)),
+        "paper": experiments.paper,
         "database": experiments.database,
         "knn": experiments.knn,
-        "cores": experiments.cores,
+        "cores": cores.measure,
     }
     for name in args.only:
         if name == "scale":
+            print(name, flush=True)
             record(folder / "scale.json", experiments.scale(bench))
             continue
         for source in args.data or STAND_INS[name]:
             data = DataSet.open(source).head(args.paper_rows) if name == "paper" else DataSet.open(source)
             print(f"{name} on {data.name}", flush=True)
-            done.setdefault(name, {})[data.name] = on_data[name](bench, data)
-            record(folder / f"{name}.json", done[name])
+            record(folder / f"{name}.json", {data.name: on_data[name](bench, data)})
 
 
 def record(path: Path, results: Result) -> None:
@@ -89,15 +88,15 @@ def main() -> None:
     if args.pin:
         confine_to_physical_cores(args.threads)
     with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
-        measure(args, Bench(Path(scratch), args.threads, args.pin), results_folder)
+        measure(args, Bench(Path(scratch) / "index.rnnd", args.threads, args.pin), results_folder)
 
-    tables: dict[str, str] = {}
-    for name in STAND_INS:
-        if (path := results_folder / f"{name}.json").exists():
-            results = json.loads(path.read_text())
-            tables |= getattr(report, name)(results)
-            if name in ("race", "paper"):
-                getattr(plots, name)(results, plots_folder)
+    paths = {name: results_folder / f"{name}.json" for name in STAND_INS}
+    results = {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
+    tables = report.projections(results["cores"], results["scale"]) if {"cores", "scale"} <= set(results) else {}
+    for name, result in results.items():
+        tables |= getattr(report, name)(result)
+        if name in ("race", "paper"):
+            getattr(plots, name)(result, plots_folder)
     if args.out:
         (args.out / "tables.md").write_text("".join(f"## {name}\n\n{table}\n" for name, table in tables.items()))
     else:

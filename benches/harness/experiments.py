@@ -4,13 +4,14 @@ import json
 import subprocess
 import time
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
 from . import peers
 from .data import DataSet, exact_neighbors, read_vecs, recall
 from .ours import RELEASE, Bench, rnnd
-from .peers import Result
+from .sweeps import Built, Result, side_by_side
 
 # The paper's baselines are slow, so its experiments use at most this many rows unless told otherwise.
 PAPER_ROWS = 200_000
@@ -21,31 +22,37 @@ SCALE_ROWS = (1_000_000, 10_000_000, 20_000_000)
 
 def race(bench: Bench, data: DataSet) -> Result:
     """Both presets beside hnswlib and SymphonyQG, and the fast build's export in hnswlib."""
-    result = {"rnnd paper": bench.measure(data, "--preset", "paper"), "rnnd": bench.measure(data)}
-    result["SymphonyQG"] = peers.run_symphonyqg(data, bench.threads)
-    result["rnnd"]["default"] = bench.evaluate(data)[0]
+    methods = {"rnnd paper": bench.named("paper").prepare(data, "--preset", "paper"), "rnnd": bench.prepare(data)}
+    ours = methods["rnnd"].result
+    # A short build feels the machine's swings most, so it is timed before, between and after the long ones.
+    seconds = [ours["build_seconds"]]
+    for name, build in (("SymphonyQG", peers.build_symphonyqg), ("hnswlib", peers.build_hnswlib)):
+        methods[name] = build(data, bench.threads)
+        seconds.append(bench.build(data.folder / "base.fvecs")["build_seconds"])
+    ours |= {"build_seconds": fmean(seconds), "default": bench.evaluate(data)[0]}
     rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
-    result["hnswlib"] = peers.run_hnswlib(data, bench.threads)
-    result["export"] = peers.serve_export(data, bench.scratch / "export")
-    return result
+    methods["export"] = peers.load_export(data, bench.scratch / "export")
+    return side_by_side(methods, rounds=3)
 
 
-def paper(bench: Bench, data: DataSet, raced: Result | None) -> Result:
-    """The four experiments of Ono and Matsui. `raced` is this run's race on the same rows, if there was one."""
-    methods = {"rnnd": bench.measure(data), "rnnd paper": bench.measure(data, "--preset", "paper")}
-    limits = {str(limit): bench.sweep(data, "--max-degree", limit) for limit in DEGREE_LIMITS}
-    limits["unlimited"] = methods["rnnd paper"]["curve"]
+def paper(bench: Bench, data: DataSet) -> Result:
+    """The four experiments of Ono and Matsui."""
     schedules = {
-        f"T1={t1}, T2={t2}": methods["rnnd paper"]
-        if t1 == 4
-        else bench.measure(data, "--preset", "paper", "--t1", t1, "--t2", t2)
+        f"T1={t1}, T2={t2}": bench.named(f"t1-{t1}").prepare(data, "--preset", "paper", "--t1", t1, "--t2", t2)
         for t1, t2 in SCHEDULES
     }
-    methods |= peers.run_paper_baselines(data, bench.threads)
-    methods["USearch"] = peers.run_usearch(data, bench.threads)
-    for name, run in (("hnswlib", peers.run_hnswlib), ("SymphonyQG", peers.run_symphonyqg)):
-        methods[name] = raced[name] if raced else run(data, bench.threads)
-    return {"methods": methods, "limits": limits, "schedules": schedules}
+    limits = {str(limit): Built({}, bench.named("t1-4").search(data, "--max-degree", limit)) for limit in DEGREE_LIMITS}
+    methods = {"rnnd": bench.prepare(data), **peers.build_paper_baselines(data, bench.threads)}
+    methods["USearch"] = peers.build_usearch(data, bench.threads)
+    methods["hnswlib"] = peers.build_hnswlib(data, bench.threads)
+    methods["SymphonyQG"] = peers.build_symphonyqg(data, bench.threads)
+    results = side_by_side(methods | schedules | limits, rounds=2)
+    published = results["T1=4, T2=15"]
+    return {
+        "methods": {"rnnd paper": published} | {name: results[name] for name in methods},
+        "limits": {name: results[name]["curve"] for name in limits} | {"unlimited": published["curve"]},
+        "schedules": {name: results[name] for name in schedules},
+    }
 
 
 def database(bench: Bench, data: DataSet) -> Result:
@@ -76,24 +83,6 @@ def knn(bench: Bench, data: DataSet) -> Result:
     return {"rnnd": ours, "pynndescent": theirs}
 
 
-def cores(bench: Bench, data: DataSet) -> Result:
-    """Each phase on one thread and on all, the best of three in turn; and searches likewise."""
-    builds = [
-        bench.build(data.folder / "base.fvecs", threads=threads) for _ in range(3) for threads in (1, bench.threads)
-    ]
-    searches = [bench.evaluate(data, threads=threads)[0]["qps"] for _ in range(3) for threads in (1, bench.threads)]
-    phases = {
-        phase: [min(build["phase_seconds"][phase] for build in builds[side::2]) for side in (0, 1)]
-        for phase in builds[0]["phase_seconds"]
-    }
-    return {
-        "threads": bench.threads,
-        "rows": builds[0]["vectors"],
-        "phases": phases,
-        "qps": [max(searches[0::2]), max(searches[1::2])],
-    }
-
-
 def write_synthetic(path: Path, rows: int, seed: int) -> None:
     """128 bytes a row, near 64 overlapping sheets of 16 dimensions: about the local dimension of SIFT descriptors."""
     shape, rng, block = np.random.default_rng(0), np.random.default_rng(seed), 1 << 16
@@ -113,9 +102,13 @@ def scale(bench: Bench) -> Result:
     base, query = bench.scratch / "synthetic.u8bin", bench.scratch / "query.u8bin"
     write_synthetic(base, SCALE_ROWS[-1], 1)
     write_synthetic(query, 200, 2)
-    result = {}
+    result, short_builds = {}, []
     for rows in SCALE_ROWS:
         built = bench.build(base, "--limit", rows)
-        result[str(rows)] = built | {"curve": rnnd("eval", bench.index, query, "--beam", "20,40,96,200")["points"]}
+        curve = rnnd("eval", bench.index, query, "--beam", "20,40,96,200")["points"]
+        result[str(rows)] = built | {"curve": curve, "code_bytes": rnnd("info", bench.index)["code_bytes"]}
+        # A long build averages out the machine's swings, so the one that it is compared with must as well.
+        short_builds += [bench.build(base, "--limit", SCALE_ROWS[0])["build_seconds"] for _ in range(3)]
+    result[str(SCALE_ROWS[0])]["build_seconds"] = fmean(short_builds)
     base.unlink()
     return result

@@ -4,11 +4,11 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .data import QUERIES, TARGETS, DataSet, K, Point
-from .peers import BEAMS, Result
+from .data import QUERIES, DataSet, K, Point
+from .sweeps import Built, Result, Search
 
 ROOT = Path(__file__).parents[2]
 RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "release"
@@ -28,33 +28,30 @@ def rnnd(*args: object) -> Result:
 
 @dataclass
 class Bench:
-    """How to build, and where scratch files go."""
+    """How to build, and where the index goes."""
 
-    scratch: Path
+    index: Path
     threads: int
     pin: bool
 
     @property
-    def index(self) -> Path:
-        return self.scratch / "index.rnnd"
+    def scratch(self) -> Path:
+        return self.index.parent
 
-    def build(self, base: Path, *flags: object, threads: int | None = None) -> Result:
-        pin = ["--pin"] if self.pin else []
-        return rnnd("build", base, "-o", self.index, "--threads", threads or self.threads, *pin, *flags)
+    def named(self, name: str) -> "Bench":
+        """The same with another index, for when several must exist at once."""
+        return replace(self, index=self.scratch / f"{name}.rnnd")
+
+    def build(self, base: Path, *flags: object) -> Result:
+        return rnnd("build", base, "-o", self.index, "--threads", self.threads, *(["--pin"] * self.pin), *flags)
 
     def evaluate(self, data: DataSet, *flags: object, threads: int = 1) -> list[Point]:
         files = (self.index, data.folder / "query.fvecs", "--truth", data.folder / "truth.ivecs")
         return list(rnnd("eval", *files, "-k", K, "--limit", QUERIES, "--threads", threads, *flags)["points"])
 
-    def sweep(self, data: DataSet, *flags: object) -> list[Point]:
-        """The same beams as the peers get, a few to each load of the index."""
-        curve: list[Point] = []
-        for start in range(0, len(BEAMS), 3):
-            curve += self.evaluate(data, "--beam", ",".join(map(str, BEAMS[start : start + 3])), *flags)
-            if min(curve[-1]["recall"], curve[-1]["recall_at_1"]) >= TARGETS[-1]:
-                break
-        return curve
+    def search(self, data: DataSet, *flags: object) -> Search:
+        return lambda beams: self.evaluate(data, "--beam", ",".join(map(str, beams)), *flags)
 
-    def measure(self, data: DataSet, *flags: object) -> Result:
+    def prepare(self, data: DataSet, *flags: object) -> Built:
         built = self.build(data.folder / "base.fvecs", *flags)
-        return built | rnnd("info", self.index) | {"peak_bytes": built["peak_bytes"], "curve": self.sweep(data)}
+        return Built(built | rnnd("info", self.index) | {"peak_bytes": built["peak_bytes"]}, self.search(data))

@@ -1,7 +1,7 @@
-"""Other libraries. Builds use every allowed core; searches are one batch on one thread, the best of three."""
+"""Other libraries. Builds use every allowed core; searches are one batch on one thread."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,8 @@ import numpy as np
 import rabitqlib
 import usearch.index
 
-from .data import TARGETS, DataSet, K, Point
-
-BEAMS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640)
-
-# Build time, search curve, and whatever else was measured.
-Result = dict[str, Any]
+from .data import DataSet, K
+from .sweeps import Built, Result, Search, in_process
 
 
 @contextmanager
@@ -25,21 +21,6 @@ def timed(result: Result) -> Iterator[None]:
     start = time.perf_counter()
     yield
     result["build_seconds"] = result.get("build_seconds", 0) + time.perf_counter() - start
-
-
-def sweep(data: DataSet, search: Callable[[int], np.ndarray]) -> list[Point]:
-    curve = []
-    for beam in BEAMS:
-        seconds = []
-        for _ in range(3):
-            start = time.perf_counter()
-            found = np.asarray(search(beam))
-            seconds.append(time.perf_counter() - start)
-        recalls = {"recall": data.recall(found, K), "recall_at_1": data.recall(found, 1)}
-        curve.append({"beam": beam, "qps": len(data.query) / min(seconds), **recalls})
-        if min(recalls.values()) >= TARGETS[-1]:
-            break
-    return curve
 
 
 def degrees(lists: np.ndarray) -> Result:
@@ -51,38 +32,38 @@ def degrees(lists: np.ndarray) -> Result:
     }
 
 
-def sweep_hnswlib(data: DataSet, index: Any) -> list[Point]:
+def search_hnswlib(data: DataSet, index: Any) -> Search:
     def search(beam: int) -> np.ndarray:
         index.set_ef(beam)
         return np.asarray(index.knn_query(data.query, K, num_threads=1)[0])
 
-    return sweep(data, search)
+    return in_process(data, search)
 
 
-def run_hnswlib(data: DataSet, threads: int) -> Result:
+def build_hnswlib(data: DataSet, threads: int) -> Built:
     result: Result = {}
     index, base = hnswlib.Index("l2", data.base.shape[1]), data.base
     with timed(result):
         index.init_index(len(base), M=16, ef_construction=200)
         index.add_items(base, num_threads=threads)
-    return result | {"curve": sweep_hnswlib(data, index)}
+    return Built(result, search_hnswlib(data, index))
 
 
-def serve_export(data: DataSet, path: Path) -> Result:
+def load_export(data: DataSet, path: Path) -> Built:
     index = hnswlib.Index("l2", data.base.shape[1])
     index.load_index(str(path))
-    return {"curve": sweep_hnswlib(data, index)}
+    return Built({}, search_hnswlib(data, index))
 
 
-def run_symphonyqg(data: DataSet, threads: int) -> Result:
+def build_symphonyqg(data: DataSet, threads: int) -> Built:
     result: Result = {}
     index = rabitqlib.SymqgIndex(data.base.shape[1], seed=1)
     with timed(result):
         index.add(data.base, num_threads=threads)
-    return result | {"curve": sweep(data, lambda beam: index.search(data.query, k=K, ef_search=beam, num_threads=1)[0])}
+    return Built(result, in_process(data, lambda beam: index.search(data.query, k=K, ef_search=beam, num_threads=1)[0]))
 
 
-def run_usearch(data: DataSet, threads: int) -> Result:
+def build_usearch(data: DataSet, threads: int) -> Built:
     result: Result = {}
     index: Any = usearch.index.Index(ndim=data.base.shape[1], metric="l2sq")
     with timed(result):
@@ -92,19 +73,19 @@ def run_usearch(data: DataSet, threads: int) -> Result:
         index.expansion_search = beam
         return np.asarray(index.search(data.query, K, threads=1).keys)
 
-    return result | {"curve": sweep(data, search)}
+    return Built(result, in_process(data, search))
 
 
-def sweep_faiss(data: DataSet, index: Any, settings: Any, name: str) -> list[Point]:
+def search_faiss(data: DataSet, index: Any, settings: Any, name: str) -> Search:
     def search(beam: int) -> np.ndarray:
+        faiss.omp_set_num_threads(1)
         setattr(settings, name, beam)
         return np.asarray(index.search(data.query, K)[1])
 
-    faiss.omp_set_num_threads(1)
-    return sweep(data, search)
+    return in_process(data, search)
 
 
-def run_paper_baselines(data: DataSet, threads: int) -> dict[str, Result]:
+def build_paper_baselines(data: DataSet, threads: int) -> dict[str, Built]:
     """Faiss with the parameters of Ono and Matsui (2023), section 5.1. NSG's time includes its NN-Descent."""
     base, (rows, dim) = data.base, data.base.shape
     faiss.omp_set_num_threads(threads)
@@ -131,7 +112,7 @@ def run_paper_baselines(data: DataSet, threads: int) -> dict[str, Result]:
     bottom = faiss.vector_to_array(hnsw_index.hnsw.neighbors)[starts[:, None] + np.arange(64)]
 
     return {
-        "NN-Descent": descent | degrees(knn) | {"curve": sweep_faiss(data, knn_index, knn_index.nndescent, "search_L")},
-        "NSG": nsg | degrees(pruned) | {"curve": sweep_faiss(data, nsg_index, nsg_index.nsg, "search_L")},
-        "HNSW": hnsw | degrees(bottom) | {"curve": sweep_faiss(data, hnsw_index, hnsw_index.hnsw, "efSearch")},
+        "NN-Descent": Built(descent | degrees(knn), search_faiss(data, knn_index, knn_index.nndescent, "search_L")),
+        "NSG": Built(nsg | degrees(pruned), search_faiss(data, nsg_index, nsg_index.nsg, "search_L")),
+        "HNSW": Built(hnsw | degrees(bottom), search_faiss(data, hnsw_index, hnsw_index.hnsw, "efSearch")),
     }

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .data import TARGETS, at_recall
-from .peers import Result
+from .cores import Phase, billion_rows
+from .data import TARGETS, Point, at_recall
+from .sweeps import Result
 
 Rows = dict[str, Callable[[Any], str]]
 
@@ -82,11 +83,26 @@ def paper(results: Result) -> dict[str, str]:
 
         return cell
 
-    return {
-        "degrees": table(
-            results, {name: mean_degrees(name) for name in ("rnnd paper", "rnnd", "NSG", "HNSW", "NN-Descent")}
-        )
+    def builds_over(name: str) -> Callable[[Result], str]:
+        return lambda r: f"{r['methods'][name]['build_seconds'] / r['methods']['rnnd paper']['build_seconds']:.1f}x"
+
+    def distances(curve: list[Point], target: float) -> str:
+        return f"{at_recall(curve, target, 'distance_evals', 'recall_at_1'):.0f}"
+
+    def schedule(name: str) -> Callable[[Result], str]:
+        return lambda r: distances(r["schedules"][name]["curve"], 0.99)
+
+    def limit(name: str) -> Callable[[Result], str]:
+        return lambda r: " / ".join(distances(r["limits"][name], target) for target in (0, 0.95, 0.99))
+
+    first = next(iter(results.values()))
+    tables: dict[str, Rows] = {
+        "baselines": {f"build speed over {name}": builds_over(name) for name in ("NN-Descent", "NSG", "HNSW")},
+        "degrees": {name: mean_degrees(name) for name in ("rnnd paper", "rnnd", "NSG", "HNSW", "NN-Descent")},
+        "schedules": {name: schedule(name) for name in first["schedules"]},
+        "limits": {f"K={name}": limit(name) for name in first["limits"]},
     }
+    return {name: table(results, rows) for name, rows in tables.items()}
 
 
 def database(results: Result) -> dict[str, str]:
@@ -125,31 +141,34 @@ def knn(results: Result) -> dict[str, str]:
 
 def cores(results: Result) -> dict[str, str]:
     result = next(iter(results.values()))
-    threads, phases = result["threads"], dict(result["phases"])
+    phases = {name: Phase(**phase) for name, phase in result["phases"].items()}
+    threads = next(iter(phases.values())).threads
 
-    def serial_share(seconds: list[float]) -> float:
-        """By Amdahl's law, taking all that the threads failed to gain as serial, and never under half a percent."""
-        return min(1, max(0.005, (threads * seconds[1] / seconds[0] - 1) / max(1, threads - 1)))
-
-    def projected(count: int) -> Callable[[list[list[float]]], str]:
-        return lambda parts: (
-            f"{sum(part[0] * (serial_share(part) + (1 - serial_share(part)) / count) for part in parts):.2f}"
-        )
+    def total(phases: list[Phase], field: str) -> float:
+        return float(sum(getattr(phase, field) for phase in phases))
 
     rows: Rows = {
-        "one thread (s)": lambda parts: f"{sum(part[0] for part in parts):.2f}",
-        f"speed-up on {threads}": lambda parts: (
-            f"{sum(part[0] for part in parts) / sum(part[1] for part in parts):.2f}"
-        ),
-        "serial share": lambda parts: (
-            f"{sum(part[0] * serial_share(part) for part in parts) / sum(part[0] for part in parts):.1%}"
-        ),
-        "projection for 16 cores (s)": projected(16),
-        "projection for 48 cores (s)": projected(48),
+        "one thread (s)": lambda p: f"{total(p, 'alone'):.2f}",
+        f"speed-up on {threads}": lambda p: f"{total(p, 'alone') / total(p, 'together'):.2f}",
+        "serial share": lambda p: f"{sum(phase.busy * phase.serial_share for phase in p) / total(p, 'busy'):.1%}",
+        "busiest thread over the mean": lambda p: f"{threads * total(p, 'busiest') / total(p, 'busy'):.2f}",
+        "time waiting for locks": lambda p: f"{total(p, 'locked') / total(p, 'busy'):.3%}",
+        "bytes asked for, a row": lambda p: f"{total(p, 'bytes') / result['rows']:,.0f}",
+        "projection for 16 cores (s)": lambda p: f"{sum(phase.projected(16) for phase in p):.2f}",
+        "projection for 48 cores (s)": lambda p: f"{sum(phase.projected(48) for phase in p):.2f}",
     }
-    columns = {phase: [seconds] for phase, seconds in phases.items()} | {"all": list(phases.values())}
+    columns = {name: [phase] for name, phase in phases.items()} | {"all": list(phases.values())}
     searches = f"\nBatch search on {threads} threads is {result['qps'][1] / result['qps'][0]:.2f}x as fast as on one.\n"
     return {"cores": table(columns, rows) + searches}
+
+
+def projections(cores: Result, scale: Result) -> dict[str, str]:
+    columns = {f"{count} cores": billion_rows(next(iter(cores.values())), scale, count) for count in (16, 48)}
+    rows: Rows = {
+        "projected build time": lambda projected: f"{projected[0] / 60:.0f} min",
+        "projected peak memory": lambda projected: f"{projected[1] / 2**30:.0f} GiB",
+    }
+    return {"billion": table(columns, rows)}
 
 
 def scale(results: Result) -> dict[str, str]:
@@ -157,6 +176,7 @@ def scale(results: Result) -> dict[str, str]:
     rows: Rows = {
         "build time": lambda r: f"{r['build_seconds']:.1f} s ({r['build_seconds'] / first['build_seconds']:.1f}x)",
         "peak memory": lambda r: f"{r['peak_bytes'] / 2**30:.2f} GiB ({r['peak_bytes'] / first['peak_bytes']:.1f}x)",
+        "bytes in a code": lambda r: str(r["code_bytes"]),
         "recall at beam 20 / 40 / 96 / 200": lambda r: " / ".join(f"{point['recall']:.3f}" for point in r["curve"]),
     }
     return {"scale": table({f"{int(count):,} rows": result for count, result in results.items()}, rows)}

@@ -1,0 +1,76 @@
+"""How a build uses its cores, and what that suggests for more of them."""
+
+import json
+import math
+import subprocess
+from dataclasses import dataclass
+
+from .data import DataSet
+from .ours import RELEASE, Bench
+from .sweeps import Result
+
+BUILDS = 3
+# A spinning thread counts as busy, which hides short waits, so no phase is taken as less serial than this.
+LEAST_SERIAL_SHARE = 0.005
+# Bytes a second that the memory of a projected machine moves: eight channels of DDR4-3200.
+BANDWIDTH = 200e9
+
+
+def measure(bench: Bench, data: DataSet) -> Result:
+    """Builds on one thread and on all in turn, and searches likewise."""
+
+    def build(threads: int) -> list[Result]:
+        arguments = [str(data.folder / "base.fvecs"), str(threads), str(bench.pin).lower()]
+        return list(json.loads(subprocess.check_output([RELEASE / "examples" / "measure_phases", *arguments])))
+
+    pairs = [(build(1), build(bench.threads)) for _ in range(BUILDS)]
+    phases = {}
+    for at, phase in enumerate(pairs[0][0]):
+        runs = [together[at] for _, together in pairs]
+        phases[phase["phase"]] = {
+            "alone": sum(alone[at]["seconds"] for alone, _ in pairs) / BUILDS,
+            "together": sum(run["seconds"] for run in runs) / BUILDS,
+            "busy": sum(sum(run["busy_seconds"]) for run in runs) / BUILDS,
+            "busiest": sum(max(run["busy_seconds"]) for run in runs) / BUILDS,
+            "locked": sum(run["lock_seconds"] for run in runs) / BUILDS,
+            "bytes": phase["bytes_per_row"] * len(data.base),
+            "threads": bench.threads,
+        }
+    bench.build(data.folder / "base.fvecs")
+    searches = [bench.evaluate(data, threads=count)[0]["qps"] for _ in range(BUILDS) for count in (1, bench.threads)]
+    return {"rows": len(data.base), "phases": phases, "qps": [max(searches[0::2]), max(searches[1::2])]}
+
+
+@dataclass
+class Phase:
+    """Mean seconds of one phase: by the clock on one thread and on `threads`, and then those threads' own."""
+
+    alone: float
+    together: float
+    busy: float
+    busiest: float
+    locked: float
+    bytes: float
+    threads: int
+
+    @property
+    def serial_share(self) -> float:
+        """Takes all idle time as spent waiting for one thread."""
+        idle = self.threads * self.together - self.busy
+        return min(1, max(LEAST_SERIAL_SHARE, idle / max(1, self.threads - 1) / self.busy))
+
+    def projected(self, cores: int) -> float:
+        """Amdahl's law, with waits for locks growing with the other threads, and never faster than memory."""
+        locked = self.locked * (cores - 1) / max(1, self.threads - 1)
+        computing = self.busy * self.serial_share + (self.busy * (1 - self.serial_share) + locked) / cores
+        return max(computing, self.bytes / BANDWIDTH)
+
+
+def billion_rows(cores: Result, scale: Result, core_count: int) -> tuple[float, float]:
+    """Seconds and bytes, if a row's time goes on growing with every tenfold as it did over the scale run."""
+    phases = [Phase(**phase) for phase in cores["phases"].values()]
+    speed_up = sum(phase.together for phase in phases) / sum(phase.projected(core_count) for phase in phases)
+    small, *_, large = scale.values()
+    exponent = math.log(large["build_seconds"] / small["build_seconds"], large["vectors"] / small["vectors"])
+    growth = 1e9 / large["vectors"]
+    return large["build_seconds"] * growth ** max(1, exponent) / speed_up, large["peak_bytes"] * growth
