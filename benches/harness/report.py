@@ -92,15 +92,21 @@ def paper(results: Result) -> dict[str, str]:
     def schedule(name: str) -> Callable[[Result], str]:
         return lambda r: distances(r["schedules"][name]["curve"], 0.99)
 
+    def compared_recalls(result: Result) -> tuple[float, float]:
+        """The lowest that every limit's curve covers, and a high one."""
+        lowest = max(curve[0]["recall_at_1"] for curve in result["limits"].values())
+        return lowest, max(lowest, 0.99)
+
     def limit(name: str) -> Callable[[Result], str]:
-        return lambda r: " / ".join(distances(r["limits"][name], target) for target in (0, 0.95, 0.99))
+        return lambda r: " / ".join(distances(r["limits"][name], target) for target in compared_recalls(r))
 
     first = next(iter(results.values()))
     tables: dict[str, Rows] = {
         "baselines": {f"build speed over {name}": builds_over(name) for name in ("NN-Descent", "NSG", "HNSW")},
         "degrees": {name: mean_degrees(name) for name in ("rnnd paper", "rnnd", "NSG", "HNSW", "NN-Descent")},
         "schedules": {name: schedule(name) for name in first["schedules"]},
-        "limits": {f"K={name}": limit(name) for name in first["limits"]},
+        "limits": {"recall@1": lambda r: " / ".join(f"{recall:.2f}" for recall in compared_recalls(r))}
+        | {f"K={name}": limit(name) for name in first["limits"]},
     }
     return {name: table(results, rows) for name, rows in tables.items()}
 
