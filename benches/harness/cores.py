@@ -27,6 +27,10 @@ def measure(bench: Bench, data: DataSet) -> Result:
     phases = {}
     for at, phase in enumerate(pairs[0][0]):
         runs = [together[at] for _, together in pairs]
+        for run in runs:
+            # Linux counts a thread's time in ticks, so a short phase may show too little. It then counts as serial.
+            if sum(run["busy_seconds"]) < run["seconds"]:
+                run["busy_seconds"] = [run["seconds"]]
         phases[phase["phase"]] = {
             "alone": sum(alone[at]["seconds"] for alone, _ in pairs) / BUILDS,
             "together": sum(run["seconds"] for run in runs) / BUILDS,
