@@ -104,6 +104,23 @@ fn words_and_ids_stay_with_their_rows() {
 }
 
 #[test]
+fn numbered_columns_are_read_in_the_order_of_their_numbers() {
+    let reversed = lines(|_, line| line.rsplit(',').collect::<Vec<_>>().join(","));
+    for header in ["x10,x9,x8", "dim_2,dim_1,dim_0"] {
+        same("a.csv", format!("{header}\n{reversed}"));
+    }
+    same_with(&Reader::new().column("1-3"), "a.csv", format!("x10,x9,x8\n{CSV}"));
+    for no_series in ["t0.25,t0.5,t0.75", "a3,b2,c1", "x0,x1,x0"] {
+        same("a.csv", format!("{no_series}\n{CSV}"));
+    }
+    refused("a.csv", format!("x2,x1,x0\n{CSV}1,2\n"), &["line 5", "2 columns"]);
+    let rows = |table| values(&read(&Reader::new(), "a.csv", table).unwrap());
+    assert_eq!(rows("4,0,1,2,3\n4.5,0.5,1.5,2.5,3.5\n"), [[0.5, 1.5, 2.5, 3.5, 4.5]]);
+    assert_eq!(rows("4,0,1,2,3\n1,2,0,4,3\n").len(), 2);
+    assert_eq!(rows("1,0\n0.5,0.25\n").len(), 2);
+}
+
+#[test]
 fn a_stray_column_of_ids_is_pointed_out() {
     let table: String =
         (0..30).map(|row| format!("{}\t{}\t{}\t{}\n", row * 7 % 11, row % 5, row % 3, 100_001 + row)).collect();

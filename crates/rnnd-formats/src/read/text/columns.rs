@@ -1,6 +1,6 @@
 //! Working out from a table's first records where its data starts and what each column is.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::cells::Record;
 use super::numbers::{is_number, list_items};
@@ -150,12 +150,21 @@ impl Columns {
 
     /// Whether `first` names columns by their numbers, as a data frame does.
     fn is_numbered_header(&self, first: &Record, rest: &[Record]) -> Result<bool> {
+        /// So few small numbers in order are no surprise in data.
+        const FEW: usize = 4;
         let numeric = self.with(Content::Number);
         let numbered: Vec<usize> =
             numeric.iter().copied().filter(|&at| Content::of(first.cell(at)) == Content::Number).collect();
-        let counts_from = |start: usize| {
-            (start..).zip(&numbered).all(|(number, &at)| first.cell(at) == number.to_string().as_bytes())
+        let is_whole = |record: &Record| {
+            numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)))
         };
+        let mut numbers: Vec<&[u8]> = numbered.iter().map(|&at| first.cell(at)).collect();
+        // Among fractions, a long row of them stands out in any order.
+        if numbers.len() > FEW && !rest.iter().any(is_whole) {
+            numbers.sort_by_key(|number| (number.len(), *number));
+        }
+        let counts_from =
+            |start: usize| (start..).zip(&numbers).all(|(number, &cell)| cell == number.to_string().as_bytes());
         if numbered.len() < 2
             || first.len() != self.contents.len()
             || rest.is_empty()
@@ -163,11 +172,7 @@ impl Columns {
         {
             return Ok(false);
         }
-        let is_whole = |record: &Record| {
-            numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)))
-        };
-        // A few small numbers in order are no surprise in data.
-        let is_short = numbered.len() <= if counts_from(0) { 2 } else { 4 };
+        let is_short = numbered.len() <= if counts_from(0) { FEW / 2 } else { FEW };
         match (numbered.len() < numeric.len(), rest.iter().any(is_whole), is_short) {
             (true, ..) | (_, false, false) => Ok(true),
             (_, is_like_the_rest, true) if is_like_the_rest || counts_from(1) => Ok(false),
@@ -250,6 +255,7 @@ impl Columns {
                     cells.retain(|&at| at != stranger);
                 }
                 self.check_no_text_among(&cells)?;
+                self.sort_series(&mut cells, notes);
                 Values::Cells(cells)
             }
             (None, _) => {
@@ -275,6 +281,19 @@ impl Columns {
                 || NOT_VALUES.iter().any(|name| name.eq_ignore_ascii_case(&self.names[at]))
         };
         cells.iter().copied().filter(is_stranger).take(cells.len().saturating_sub(1)).collect()
+    }
+
+    /// Tools that sort columns by name write `x1, x10, x2`, which would match no query from elsewhere.
+    fn sort_series(&self, cells: &mut [usize], notes: &mut Vec<String>) {
+        let number = |&at: &usize| self.names.get(at)?.trim_matches(|c: char| !c.is_ascii_digit()).parse::<u64>().ok();
+        let distinct: BTreeSet<u64> = cells.iter().filter_map(number).collect();
+        let is_series = distinct.len() == cells.len() && cells.iter().all(|&at| self.stem(at) == self.stem(cells[0]));
+        if is_series && !cells.is_sorted_by_key(number) {
+            cells.sort_by_key(number);
+            notes.push(
+                "the columns are read in the order of their numbers; --column FIRST-LAST keeps the file's".into(),
+            );
+        }
     }
 
     /// A column of text or of nothing may be a damaged one, if it lies among the values or is named as they are.

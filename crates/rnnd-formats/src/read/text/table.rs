@@ -131,7 +131,7 @@ impl Table<'_> {
             record.join_first(extra + 1);
         }
         let needed = match values {
-            Values::Cells(cells) if self.delimiter != BLANKS => cells.last().map_or(0, |last| last + 1),
+            Values::Cells(cells) if self.delimiter != BLANKS => cells.iter().max().map_or(0, |last| last + 1),
             Values::List(at) => at + 1,
             Values::Cells(_) => contents.len(),
         };
