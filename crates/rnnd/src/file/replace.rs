@@ -3,6 +3,12 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+/// Between syncs during a write: long enough that a small file needs none, short enough to keep the disk busy.
+const SYNC_PAUSE: Duration = Duration::from_millis(20);
 
 /// Has `write` fill a new file beside `path`, syncs it, renames it over `path`, and syncs the folder.
 ///
@@ -20,13 +26,34 @@ pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut Fil
     if let Some(old) = old {
         new.as_file().set_permissions(old.permissions())?;
     }
-    write(new.as_file_mut())?;
-    new.as_file().sync_all()?;
+    write_and_sync(new.as_file_mut(), write)?;
     new.persist(&path).map_err(|failure| failure.error)?;
     if cfg!(unix) {
         File::open(folder)?.sync_all()?;
     }
     Ok(())
+}
+
+/// A second thread syncs meanwhile, or the disk would not start until the last byte is in the page cache.
+fn write_and_sync<E: From<io::Error>>(
+    file: &mut File,
+    write: impl FnOnce(&mut File) -> Result<(), E>,
+) -> Result<(), E> {
+    let (writing, ended) = mpsc::channel::<()>();
+    let syncer = file.try_clone().and_then(|file| {
+        thread::Builder::new().spawn(move || -> io::Result<()> {
+            while ended.recv_timeout(SYNC_PAUSE) == Err(RecvTimeoutError::Timeout) {
+                file.sync_data()?;
+            }
+            Ok(())
+        })
+    });
+    let written = write(file);
+    drop(writing);
+    // Linux reports a failed write to one sync only, so the thread's error counts. A missing thread only costs time.
+    let synced = syncer.ok().and_then(|syncer| syncer.join().ok()).unwrap_or(Ok(()));
+    written?;
+    Ok(synced.and_then(|()| file.sync_all())?)
 }
 
 /// Where `path` leads, even if nothing is there yet.
@@ -35,4 +62,29 @@ fn follow_links(path: &Path) -> PathBuf {
     const MOST: usize = 40;
     let target = |link: &PathBuf| Some(link.parent()?.join(fs::read_link(link).ok()?));
     std::iter::successors(Some(path.to_owned()), target).take(MOST).last().unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn a_write_that_outlasts_several_syncs_is_kept_whole_or_not_at_all() -> io::Result<()> {
+        let folder = tempfile::tempdir()?;
+        let path = folder.path().join("file");
+        let slowly = |file: &mut File, bytes: &[u8]| {
+            bytes.iter().try_for_each(|&byte| {
+                thread::sleep(2 * SYNC_PAUSE);
+                file.write_all(&[byte])
+            })
+        };
+        replace_file(&path, |file| slowly(file, b"old"))?;
+        let failure = replace_file(&path, |file| slowly(file, b"new").and(Err(io::ErrorKind::StorageFull.into())));
+        assert_eq!(failure.map_err(|error| error.kind()), Err(io::ErrorKind::StorageFull));
+        assert_eq!(fs::read(&path)?, b"old");
+        assert_eq!(fs::read_dir(&folder)?.count(), 1);
+        Ok(())
+    }
 }
