@@ -16,6 +16,12 @@ from .sweeps import Result
 PALETTE = ["#D55E00", "#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999"]
 METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent", "USearch"]
 MARKERS = "osD^vPX*"
+LABELS = {
+    "recall": "recall@10",
+    "recall_at_1": "recall@1",
+    "qps": "queries per second",
+    "distance_evals": "distances a query",
+}
 
 
 @contextmanager
@@ -43,14 +49,14 @@ def style(name: str, names: list[str]) -> dict[str, Any]:
     return {"label": name, "color": PALETTE[at], "marker": MARKERS[at], "markersize": 4}
 
 
-def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: float) -> None:
+def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: float, field: str = "qps") -> None:
     for name, curve in curves.items():
         shown = [point for point, after in zip(curve, curve[1:] + curve[-1:], strict=True) if after[recall] >= lowest]
-        axis.plot([point[recall] for point in shown], [point["qps"] for point in shown], **style(name, list(curves)))
-    label = "recall@10" if recall == "recall" else "recall@1"
-    axis.set(yscale="log", xlabel=label, ylabel="queries per second", xlim=(max(lowest, axis.get_xlim()[0]), 1.002))
+        axis.plot([point[recall] for point in shown], [point[field] for point in shown], **style(name, list(curves)))
+    axis.set(yscale="log", xlabel=LABELS[recall], ylabel=LABELS[field], xlim=(max(lowest, axis.get_xlim()[0]), 1.002))
+    bottom, top = axis.get_ylim()
     axis.yaxis.set(
-        major_locator=LogLocator(subs=(1, 2, 5)),
+        major_locator=LogLocator(subs=(1, 2, 5) if top > 10 * bottom else (1, 2, 3, 5, 7)),
         major_formatter=StrMethodFormatter("{x:,.0f}"),
         minor_formatter=NullFormatter(),
     )
@@ -58,13 +64,13 @@ def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: 
 
 
 def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> None:
-    """Search curves above build times."""
+    """Search speeds on the first axis, and build times on the last."""
     draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest)
     seconds = [method["build_seconds"] for method in methods.values()]
-    bars = column[1].barh(list(methods), seconds, color=[style(name, list(methods))["color"] for name in methods])
-    column[1].bar_label(bars, fmt="%.1f", padding=2)
-    column[1].set(xlabel="build time (s)", xlim=(0, 1.3 * max(seconds)))
-    column[1].invert_yaxis()
+    bars = column[-1].barh(list(methods), seconds, color=[style(name, list(methods))["color"] for name in methods])
+    column[-1].bar_label(bars, fmt="%.1f", padding=2)
+    column[-1].set(xlabel="build time (s)", xlim=(0, 1.3 * max(seconds)))
+    column[-1].invert_yaxis()
 
 
 def race(results: Result, folder: Path) -> None:
@@ -77,14 +83,16 @@ def paper(results: Result, folder: Path) -> None:
     with panels(folder / "baselines.png", results, 2) as columns:
         for column, result in columns:
             draw_methods(column, {name: result["methods"][name] for name in METHODS}, "recall_at_1", 0.8)
-    with panels(folder / "schedules.png", results, 2) as columns:
+    with panels(folder / "schedules.png", results, 3) as columns:
         for column, result in columns:
             draw_methods(column, result["schedules"], "recall_at_1", 0.8)
-    with panels(folder / "degree-limits.png", results, 1) as columns:
+            curves = {name: schedule["curve"] for name, schedule in result["schedules"].items()}
+            draw_curves(column[1], curves, "recall_at_1", 0.8, "distance_evals")
+    with panels(folder / "degree-limits.png", results, 2) as columns:
         for column, result in columns:
-            draw_curves(
-                column[0], {f"K={limit}": curve for limit, curve in result["limits"].items()}, "recall_at_1", 0.8
-            )
+            curves = {f"K={limit}": curve for limit, curve in result["limits"].items()}
+            for axis, field in zip(column, ("qps", "distance_evals"), strict=True):
+                draw_curves(axis, curves, "recall_at_1", 0.8, field)
     with panels(folder / "degrees.png", results, 2) as columns:
         for column, result in columns:
             for axis, side in zip(column, ("out", "in"), strict=True):
