@@ -4,11 +4,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use rnnd_distance::Result;
 use rayon::prelude::*;
-use rnnd_distance::{Buffer, Points, prefetch_line, random};
-use rnnd_graph::NONE;
+use rnnd_distance::internal::Points;
+use rnnd_support::{Buffer, collect, prefetch_line, random};
+use rnnd_graph::internal::NONE;
 
-use crate::{Monitor, Stopped};
+use crate::Monitor;
 
 /// Rows in a parallel task.
 const TASK: usize = 2048;
@@ -29,14 +31,14 @@ impl Copies {
         included: impl Fn(u32) -> bool + Sync,
         rank: impl Fn(u32) -> u64 + Sync,
         monitor: &Monitor<'_>,
-    ) -> Result<Self, Stopped> {
+    ) -> Result<Self> {
         let len = points.matrix.len();
         let mut lowest = lowest_equals(points, &included, monitor)?;
         monitor.count_bytes(len, points.matrix.row_size());
         let lowest = lowest.as_mut()?;
-        let rows = || (0..len as u32).into_par_iter().with_min_len(TASK);
+        let rows = || 0..len as u32;
         let is_copy = |row: &u32| ![*row, NONE].contains(&lowest[*row as usize]);
-        let mut members: Vec<[u32; 2]> = rows().filter(is_copy).map(|row| [lowest[row as usize], row]).collect();
+        let mut members = collect(rows().filter(is_copy).map(|row| [lowest[row as usize], row]))?;
         members.par_sort_unstable_by_key(|&[group, row]| (group, rank(row)));
 
         let mut next = Buffer::from_fn(if members.is_empty() { 0 } else { len }, |_| NONE)?;
@@ -44,11 +46,11 @@ impl Copies {
         for group in members.chunk_by(|a, b| a[0] == b[0]) {
             let own = group[0][0];
             let (before, after) = group.split_at(group.partition_point(|member| rank(member[1]) < rank(own)));
-            let chain = before.iter().chain([&[own, own]]).chain(after).map(|member| member[1]).collect::<Vec<_>>();
+            let chain = collect(before.iter().chain([&[own, own]]).chain(after).map(|member| member[1]))?;
             chain.array_windows().for_each(|&[row, successor]| links[row as usize] = successor);
             (lowest[own as usize], lowest[chain[0] as usize]) = (NONE, chain[0]);
         }
-        let firsts: Vec<u32> = rows().filter(|&row| lowest[row as usize] == row).collect();
+        let firsts = collect(rows().filter(|&row| lowest[row as usize] == row))?;
         Ok(Self { firsts: Buffer::sharing(firsts), next })
     }
 }
@@ -58,7 +60,7 @@ fn lowest_equals(
     points: Points<'_>,
     included: &(impl Fn(u32) -> bool + Sync),
     monitor: &Monitor<'_>,
-) -> Result<Buffer<u32>, Stopped> {
+) -> Result<Buffer<u32>> {
     let len = points.matrix.len();
     let hashes = hash_all(points, monitor)?;
     // Open addressing, at most half full. A slot holds the lowest row of its group, inverted so that zero is empty.
@@ -90,15 +92,15 @@ fn lowest_equals(
 }
 
 /// A hash of each point, in which zero and minus zero agree.
-fn hash_all(points: Points<'_>, monitor: &Monitor<'_>) -> Result<Buffer<u64>, Stopped> {
+fn hash_all(points: Points<'_>, monitor: &Monitor<'_>) -> Result<Buffer<u64>> {
     let keys: Vec<[u32; 2]> =
         (0..points.dim() as u64).map(|at| [0, 1].map(|half| random::mix(half, at) as u32)).collect();
     let (left_keys, right_keys): (Vec<u32>, Vec<u32>) = keys.into_iter().map(|[a, b]| (a, b | 1)).unzip();
     let mut hashes = Buffer::zeroed(points.matrix.len())?;
     hashes.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, hashes)| {
-        let mut room = Vec::new();
+        let mut scratch = Vec::new();
         for (row, hash) in (task as u32 * TASK as u32..).zip(hashes) {
-            let point = points.get(row, &mut room);
+            let point = points.get(row, &mut scratch);
             let sums = points.isa.vectorize(
                 #[inline(always)]
                 || {

@@ -1,15 +1,19 @@
 //! The k-nearest-neighbour graph, by NN-Descent's joins from the fast build's start.
 
+use rnnd_distance::Result;
 use rayon::prelude::*;
-use rnnd_distance::tile::Source;
-use rnnd_distance::{Buffer, Points};
-use rnnd_graph::search::Visited;
-use rnnd_graph::{Adjacency, Edge, NONE};
+use rnnd_distance::internal::tile::Source;
+use rnnd_distance::internal::Points;
+use rnnd_distance::internal::codes::Sample;
+use rnnd_support::Buffer;
+use rnnd_graph::internal::Visited;
+use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE};
 
 use crate::descent::Descent;
-use crate::ruler::{Precision, Ruler};
+use crate::distances::{Precision, Distances};
 use crate::seeding::Picks;
-use crate::{Monitor, Phase, Stopped, Vertices};
+use crate::vertices::Vertices;
+use crate::{Monitor, Phase};
 
 /// Vertices in a parallel task.
 const TASK: usize = 256;
@@ -19,7 +23,7 @@ const MOST_ROUNDS: usize = 8;
 /// Each round finds a fraction of what the last did, so one that finds under this share of the neighbours is the last.
 const SETTLED: f64 = 0.15;
 
-/// Finds about `width` near neighbours for each of `rows`. Returns the vertices, and for each `width`
+/// Finds about `width` near neighbours for each of `rows`. Returns each vertex's row, and for each `width`
 /// vertices from near to far by their codes, padded with [`NONE`].
 pub fn nearest_neighbors(
     points: Points<'_>,
@@ -28,13 +32,15 @@ pub fn nearest_neighbors(
     width: usize,
     seed: u64,
     monitor: &Monitor<'_>,
-) -> Result<(Vertices, Buffer<u32>), Stopped> {
-    let (vertices, partition) = Vertices::arrange(points, rows, seed, monitor)?;
-    let source = vertices.source(points);
+) -> Result<(Buffer<u32>, Buffer<u32>)> {
+    monitor.enter(Phase::Codes)?;
+    let quantizer = Sample::new(points, rows, &[], seed)?.lean_codes(true)?;
+    let (vertices, partition) = Vertices::arrange(points, rows, &quantizer, seed, monitor)?;
+    let source = vertices.source(points, &quantizer);
 
     monitor.enter(Phase::Seeding)?;
     let adjacency = Adjacency::new(rows.len(), 2 * JOINED as u16)?;
-    partition.nominate(source, &adjacency, Picks::NEAREST, seed, monitor)?;
+    partition.seed(source, &adjacency, Picks::NEAREST, seed, monitor)?;
 
     monitor.enter(Phase::Descent)?;
     let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
@@ -59,20 +65,20 @@ pub fn nearest_neighbors(
             break;
         }
     }
-    Ok((vertices, nearest))
+    Ok((vertices.rows, nearest))
 }
 
 /// One task's reusable memory.
 struct Join<'a> {
     source: Source<'a>,
-    ruler: Ruler<'a>,
+    distances: Distances<'a>,
     visited: Visited,
     edges: Vec<Edge>,
 }
 
 impl<'a> Join<'a> {
     fn new(source: Source<'a>) -> Self {
-        Self { source, ruler: Ruler::new(source, Precision::Codes), visited: Visited::default(), edges: Vec::new() }
+        Self { source, distances: Distances::new(source, Precision::Codes), visited: Visited::default(), edges: Vec::new() }
     }
 
     /// Measures a vertex against its partners' partners and keeps the nearest, both in `list` and as its next
@@ -80,7 +86,7 @@ impl<'a> Join<'a> {
     fn run(
         &mut self,
         vertex: u32,
-        partners: &rnnd_graph::Layer,
+        partners: &Layer,
         k: usize,
         list: &mut [u32],
         adjacency: &Adjacency,
@@ -105,7 +111,7 @@ impl<'a> Join<'a> {
         let met = &self.visited.met()[1..];
         self.edges.clear();
         self.edges
-            .extend(met.iter().zip(self.ruler.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)));
+            .extend(met.iter().zip(self.distances.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)));
         if self.edges.len() > list.len() {
             self.edges.select_nth_unstable(list.len());
             self.edges.truncate(list.len());

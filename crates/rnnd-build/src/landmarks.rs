@@ -1,12 +1,11 @@
 //! The layers above the bottom one, which give a search its start and make every vertex reachable.
 
-use rnnd_distance::tile::Source;
-use rnnd_distance::{Buffer, OutOfMemory};
-use rnnd_graph::{Landmarks, Layer, Reach};
+use rnnd_distance::internal::tile::Source;
+use rnnd_distance::Result;
+use rnnd_support::{Buffer, OutOfMemory, collect, reserve};
+use rnnd_graph::internal::{Edge, Landmarks, Layer, Reach};
 
-use crate::Stopped;
-use crate::insert::splice;
-use crate::ruler::{Precision, Ruler};
+use crate::distances::{Precision, Distances};
 
 /// One vertex in this many is a landmark. Vertices are numbered by region, so every region gets its share.
 const SPACING: usize = 32;
@@ -15,22 +14,25 @@ const TOP: usize = 64;
 /// At most one vertex in this many becomes a landmark for being unreachable, so that layers shrink fast.
 const ISLAND_SPACING: usize = 8;
 
-/// Builds layers over `bottom` with `link`.
+/// Builds layers over `bottom` with `link`. The `favorites` become landmarks, and the first few of them at every level.
 pub(crate) fn raise(
     source: Source<'_>,
     bottom: &mut Layer,
+    favorites: &[u32],
     precision: Precision,
-    link: &dyn Fn(Source<'_>) -> Result<Layer, Stopped>,
-) -> Result<Vec<Landmarks>, Stopped> {
+    link: &dyn Fn(Source<'_>) -> Result<Layer>,
+) -> Result<Vec<Landmarks>> {
     if bottom.vertices() <= TOP {
         return Ok(Vec::new());
     }
-    let below = Buffer::copied(&choose(bottom, &mut Ruler::new(source, precision))?)?;
+    let below = Buffer::copied(&choose(bottom, favorites, &mut Distances::new(source, precision))?)?;
     let (codes, rows) =
         (source.codes.pick(&below)?, Buffer::from_fn(below.len(), |at| source.rows[below[at] as usize])?);
     let source = Source { codes: &codes, rows: &rows, ..source };
     let mut layer = link(source)?;
-    let mut upper = raise(source, &mut layer, precision, link)?;
+    let favorites = favorites[..favorites.len() / SPACING].iter().filter_map(|vertex| below.binary_search(vertex).ok());
+    let favorites = collect(favorites.map(|at| at as u32))?;
+    let mut upper = raise(source, &mut layer, &favorites, precision, link)?;
     for landmarks in &mut upper {
         landmarks.vertices.as_mut()?.iter_mut().for_each(|vertex| *vertex = below[*vertex as usize]);
     }
@@ -39,25 +41,53 @@ pub(crate) fn raise(
 }
 
 /// Landmarks from which all of `layer` can be reached, ascending.
-fn choose(layer: &mut Layer, ruler: &mut Ruler<'_>) -> Result<Vec<u32>, OutOfMemory> {
+fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -> Result<Vec<u32>, OutOfMemory> {
     let count = layer.vertices();
-    let mut landmarks: Vec<u32> = (0..count as u32).step_by(SPACING).collect();
+    let mut landmarks = collect((0..count as u32).step_by(SPACING).chain(favorites.iter().copied()))?;
     let most = landmarks.len() + count / ISLAND_SPACING;
-    let mut reach = Reach::new(count);
-    reach.spread(layer, &landmarks);
+    let mut reach = Reach::new(count)?;
+    reach.spread(layer, &landmarks)?;
     let mut last_island = 0;
     for vertex in 0..count as u32 {
         if reach.has(vertex) {
             continue;
         }
         if landmarks.len() < most {
+            reserve(&mut landmarks, 1)?;
             landmarks.push(vertex);
         } else {
-            splice(layer, last_island, vertex, |from, to| ruler.lengths(from, to).to_vec())?;
+            splice(layer, last_island, vertex, distances)?;
         }
-        reach.spread(layer, &[vertex]);
+        reach.spread(layer, &[vertex])?;
         last_island = vertex;
     }
     landmarks.sort_unstable();
+    landmarks.dedup();
     Ok(landmarks)
+}
+
+/// Adds the edge `from`→`to`. If `from` is full it hands its longest edge to `to`, so that it still leads there;
+/// if `to` is full as well, it drops its own longest.
+fn splice(
+    layer: &mut Layer,
+    from: u32,
+    to: u32,
+    distances: &mut Distances<'_>,
+) -> Result<(), OutOfMemory> {
+    let mut add = |layer: &mut Layer, from: u32, to: u32| {
+        let mut targets = layer.neighbors(from).to_vec();
+        if targets.contains(&to) {
+            return Ok(None);
+        }
+        let evicted = if targets.len() == layer.width() { targets.pop() } else { None };
+        targets.push(to);
+        let mut edges: Vec<Edge> =
+            targets.iter().zip(distances.lengths(from, &targets)).map(|(&to, &length)| Edge::new(to, length)).collect();
+        edges.sort_unstable();
+        layer.set(from, &edges.into_iter().map(Edge::target).collect::<Vec<_>>()).map(|()| evicted)
+    };
+    if let Some(evicted) = add(layer, from, to)? {
+        add(layer, to, evicted)?;
+    }
+    Ok(())
 }

@@ -2,24 +2,49 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rnnd_distance::OutOfMemory;
+use rnnd_distance::{Error, Result};
+use rnnd_support::Stopwatch;
 
-/// Why a build did not finish.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Stopped {
-    /// The caller asked.
-    #[error("cancelled")]
-    Cancelled,
-    /// A large allocation failed.
-    #[error(transparent)]
-    OutOfMemory(#[from] OutOfMemory),
+use crate::threads::Threads;
+
+/// How far a build has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What it is doing, for display.
+    pub phase: &'static str,
+    /// An estimate of the share done. It only rises, and ends at 1.
+    pub fraction: f64,
+}
+
+/// Where long work runs, and who watches it.
+#[derive(Default)]
+pub struct Control<'a> {
+    pub threads: Threads,
+    pub progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
+    pub cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
+}
+
+impl Control<'_> {
+    /// Runs `job` on the chosen threads. Also returns each phase's cost, and how many threads could not be pinned.
+    pub fn run<T: Send, E: From<Error> + Send>(
+        &self,
+        job: impl FnOnce(&Monitor<'_>) -> Result<T, E> + Send,
+    ) -> Result<(T, Vec<Cost>, usize), E> {
+        let progress = |phase: Phase, fraction| {
+            self.progress.iter().for_each(|progress| progress(Progress { phase: phase.name(), fraction }));
+        };
+        let cancel = || self.cancel.as_ref().is_some_and(|cancel| cancel());
+        let monitor = Monitor::new(&progress, &cancel);
+        let (outcome, unpinned) = self.threads.run(|| Ok::<_, E>((job(&monitor)?, monitor.finish()?)))?;
+        outcome.map(|(outcome, costs)| (outcome, costs, unpinned))
+    }
 }
 
 /// The parts of a build, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[allow(missing_docs)]
 pub enum Phase {
     Rows,
     Codes,
@@ -28,17 +53,18 @@ pub enum Phase {
     Descent,
     Freeze,
     Landmarks,
+    Blocks,
 }
 
 impl Phase {
     /// The phase's name in reports.
     pub fn name(self) -> &'static str {
-        ["rows", "codes", "partition", "seeding", "descent", "freeze", "landmarks"][self as usize]
+        ["rows", "codes", "partition", "seeding", "descent", "freeze", "landmarks", "blocks"][self as usize]
     }
 
     /// The share of a typical build that is done when `share` of this phase is.
     fn overall(self, share: f64) -> f64 {
-        const STARTS: [f64; 8] = [0.0, 0.04, 0.1, 0.17, 0.5, 0.92, 0.96, 1.0];
+        const STARTS: [f64; 9] = [0.0, 0.03, 0.1, 0.16, 0.52, 0.85, 0.88, 0.91, 1.0];
         STARTS[self as usize] + share.min(1.0) * (STARTS[self as usize + 1] - STARTS[self as usize])
     }
 }
@@ -52,7 +78,7 @@ pub struct Tally {
     pub single: u64,
     /// Those of `single` that codes could not settle.
     pub fallbacks: u64,
-    /// Bytes of rows, codes and lists that a fast build asked for, whether or not they were in cache.
+    /// Bytes of rows, codes and lists that a fast build prefetched, whether or not they were in cache.
     pub bytes: u64,
     /// Time that threads waited for each other's lists.
     pub lock_waits: Duration,
@@ -60,7 +86,6 @@ pub struct Tally {
 
 /// What one phase took.
 #[derive(Clone, Copy, Debug)]
-#[allow(missing_docs)]
 pub struct Cost {
     pub phase: Phase,
     pub time: Duration,
@@ -69,7 +94,7 @@ pub struct Cost {
 
 struct State {
     phase: Phase,
-    since: Instant,
+    since: Stopwatch,
     finished: Vec<Cost>,
     reported: f64,
     tally: Tally,
@@ -105,7 +130,7 @@ impl<'a> Monitor<'a> {
     pub fn new(progress: &'a (dyn Fn(Phase, f64) + Sync), cancel: &'a (dyn Fn() -> bool + Sync)) -> Self {
         let state = State {
             phase: Phase::Rows,
-            since: Instant::now(),
+            since: Stopwatch::start(),
             finished: Vec::new(),
             reported: 0.0,
             tally: Tally::default(),
@@ -125,17 +150,24 @@ impl<'a> Monitor<'a> {
         self.cancelled.load(Relaxed)
     }
 
+    /// As a scan's filter: allows every row until the work is cancelled, and then none, so that the scan soon ends.
+    pub fn wants_row(&self, row: u32) -> bool {
+        /// Rows between questions to the caller.
+        const STRETCH: u32 = 1024;
+        !if row.is_multiple_of(STRETCH) { self.cancelled() } else { self.cancelled.load(Relaxed) }
+    }
+
     /// Fails once the build is cancelled.
-    pub fn check(&self) -> Result<(), Stopped> {
-        if self.cancelled() { Err(Stopped::Cancelled) } else { Ok(()) }
+    pub fn check(&self) -> Result<()> {
+        if self.cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
     /// Starts a phase. An earlier one is ignored, so all work on the upper layers counts as landmarks.
-    pub(crate) fn enter(&self, phase: Phase) -> Result<(), Stopped> {
+    pub(crate) fn enter(&self, phase: Phase) -> Result<()> {
         let mut state = self.state();
         if phase > state.phase {
             state.end_phase();
-            (state.phase, state.since) = (phase, Instant::now());
+            (state.phase, state.since) = (phase, Stopwatch::start());
             self.report(&mut state, 0.0);
         }
         drop(state);
@@ -172,7 +204,7 @@ impl<'a> Monitor<'a> {
     }
 
     /// Ends the build, with each phase's cost.
-    pub fn finish(self) -> Result<Vec<Cost>, Stopped> {
+    pub fn finish(self) -> Result<Vec<Cost>> {
         self.check()?;
         let mut state = self.state.into_inner().unwrap_or_else(PoisonError::into_inner);
         state.end_phase();

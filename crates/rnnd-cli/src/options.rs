@@ -86,6 +86,11 @@ impl Reading {
         Ok(noted(self.reader().read(paths)?))
     }
 
+    /// Queries beside the rows that the other flags describe.
+    pub fn other_queries(&self, path: &Path) -> Outcome<Rows<'static>> {
+        Ok(noted(self.dialect().read_queries([path])?).rows)
+    }
+
     pub fn queries(&self, path: &Path) -> Outcome<Rows<'static>> {
         Ok(noted(self.reader().read_queries([path])?).rows)
     }

@@ -2,16 +2,12 @@
 
 use std::sync::OnceLock;
 
-use crate::simd;
+use crate::simd::{self, Simd};
+use crate::{Error, Result};
 
 /// The environment variable that forces a level.
 const VARIABLE: &str = "RNND_ISA";
 const NAMES: [&str; 4] = ["avx512", "avx2", "neon", "scalar"];
-
-/// `RNND_ISA` asks for something that cannot be had.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct IsaError(String);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Level {
@@ -21,18 +17,32 @@ pub(crate) enum Level {
     Avx2(simd::avx2::Avx2),
     #[cfg(target_arch = "aarch64")]
     Neon(simd::neon::Neon),
+    #[cfg(feature = "wide-model")]
+    WideModel,
     Scalar,
 }
 
-/// An instruction set that this CPU has. Kernels branch on it once per batch and never ask the CPU again.
+/// An instruction set that this CPU has. Every one gives the same results, bit for bit.
 #[derive(Clone, Copy, Debug)]
-pub struct Isa(pub(crate) Level);
+pub struct Isa(Level);
 
-/// Compiles `$body` once per instruction set, with `$simd` bound to the token, and runs the copy for `$isa`.
-/// Only code that is inlined into the body gets the instructions.
+/// Code that is written once over the vector trait. Mark `run` `#[inline(always)]`: only code that is inlined
+/// into it gets the instructions.
+pub trait Kernel {
+    type Output;
+    fn run<S: Simd>(self, simd: S) -> Self::Output;
+}
+
+/// Compiles `kernel` once per instruction set, and runs the copy for `isa`.
+#[inline(always)]
+pub fn run<K: Kernel>(isa: Isa, kernel: K) -> K::Output {
+    dispatch!(isa, |simd| kernel.run(simd))
+}
+
+/// [`run`] for an expression, with `$simd` bound to the token.
 macro_rules! dispatch {
     ($isa:expr, |$simd:ident| $body:expr) => {
-        match $isa.0 {
+        match $isa.level() {
             #[cfg(target_arch = "x86_64")]
             $crate::isa::Level::Avx512($simd) => $simd.vectorize($crate::isa::once(
                 #[inline(always)]
@@ -48,6 +58,11 @@ macro_rules! dispatch {
                 #[inline(always)]
                 || $body,
             )),
+            #[cfg(feature = "wide-model")]
+            $crate::isa::Level::WideModel => {
+                let $simd = $crate::simd::wide_model::WideModel;
+                $crate::isa::out_of_line(|| $body)
+            }
             $crate::isa::Level::Scalar => {
                 let $simd = $crate::simd::scalar::Scalar;
                 $crate::isa::out_of_line(
@@ -74,7 +89,7 @@ pub(crate) fn out_of_line<R>(body: impl FnOnce() -> R) -> R {
 }
 
 impl Isa {
-    /// Every level that this CPU has, best first.
+    /// Every instruction set that this CPU has, best first.
     pub fn available() -> Vec<Self> {
         let levels = [
             #[cfg(target_arch = "x86_64")]
@@ -84,28 +99,30 @@ impl Isa {
             #[cfg(target_arch = "aarch64")]
             simd::neon::Neon::try_new().map(Level::Neon),
             Some(Level::Scalar),
+            #[cfg(feature = "wide-model")]
+            Some(Level::WideModel),
         ];
         levels.into_iter().flatten().map(Self).collect()
     }
 
-    /// The level that `RNND_ISA` names, or else the best one. The variable is read once.
-    pub fn current() -> Result<Self, IsaError> {
-        static CURRENT: OnceLock<Result<Isa, IsaError>> = OnceLock::new();
+    /// The one that the environment variable `RNND_ISA` names, or else the best one. The variable is read once.
+    pub fn current() -> Result<Self> {
+        static CURRENT: OnceLock<Result<Isa>> = OnceLock::new();
         let choose = || Self::named(&std::env::var_os(VARIABLE).unwrap_or_default().to_string_lossy());
         CURRENT.get_or_init(choose).clone()
     }
 
-    fn named(name: &str) -> Result<Self, IsaError> {
+    fn named(name: &str) -> Result<Self> {
         let wanted = name.trim().to_ascii_lowercase().replace('-', "");
         let available = Self::available();
         available.iter().copied().find(|isa| wanted.is_empty() || isa.name() == wanted).ok_or_else(|| {
             let problem = if NAMES.contains(&&*wanted) { "this CPU lacks it" } else { "there is no such level" };
             let names: Vec<_> = available.iter().map(|isa| isa.name()).collect();
-            IsaError(format!("{VARIABLE} is '{name}', but {problem}; this CPU has {}", names.join(", ")))
+            Error::Invalid(format!("{VARIABLE} is '{name}', but {problem}; this CPU has {}", names.join(", ")))
         })
     }
 
-    /// The name that `RNND_ISA` takes.
+    /// `avx512`, `avx2`, `neon` or `scalar`.
     pub fn name(self) -> &'static str {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
@@ -114,11 +131,19 @@ impl Isa {
             Level::Avx2(_) => "avx2",
             #[cfg(target_arch = "aarch64")]
             Level::Neon(_) => "neon",
+            #[cfg(feature = "wide-model")]
+            Level::WideModel => "model",
             Level::Scalar => "scalar",
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn level(self) -> Level {
+        self.0
+    }
+
     /// Runs plain Rust that the compiler may vectorise for this level. Mark `body` `#[inline(always)]`.
+    #[doc(hidden)]
     #[inline(always)]
     pub fn vectorize<R>(self, body: impl FnOnce() -> R) -> R {
         dispatch!(self, |_simd| body())
@@ -135,10 +160,10 @@ mod tests {
         for name in NAMES {
             match Isa::named(&name.to_uppercase()) {
                 Ok(isa) => assert_eq!(isa.name(), name),
-                Err(error) => assert!(!available.contains(&name) && error.0.contains("lacks")),
+                Err(error) => assert!(!available.contains(&name) && error.to_string().contains("lacks")),
             }
         }
-        assert!(Isa::named("mmx").unwrap_err().0.contains("no such level"));
+        assert!(Isa::named("mmx").unwrap_err().to_string().contains("no such level"));
         assert_eq!(Isa::named("").unwrap().name(), available[0]);
     }
 }

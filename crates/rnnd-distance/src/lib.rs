@@ -1,25 +1,64 @@
-//! Rows, compact codes and the SIMD kernels that measure them.
+//! SIMD distances between vectors, with the same result, bit for bit, on every CPU.
 //!
-//! This is an internal crate of `rnnd`, with no stable interface. Its functions take sizes on trust and may
-//! panic when they disagree; `rnnd` checks all input first.
+//! ```
+//! use rnnd_distance::{Isa, Matrix, Metric};
+//!
+//! let isa = Isa::current()?;
+//! assert_eq!(isa.distance(Metric::L2, &[0.0, 0.0], &[3.0f32, 4.0])?, 25.0);
+//!
+//! let rows = Matrix::new(&[1u8, 0, 0, 2, 3, 3], 2)?;
+//! let mut distances = [0.0; 2];
+//! isa.distances(Metric::InnerProduct, &[1.0, 1.0], rows, &[2, 0], &mut distances)?;
+//! assert_eq!(distances, [-6.0, -1.0]);
+//!
+//! // Sizes that disagree are errors.
+//! assert!(isa.distances(Metric::L2, &[1.0], rows, &[2, 0], &mut distances).is_err());
+//! assert!(isa.distances(Metric::L2, &[1.0, 1.0], rows, &[3, 0], &mut distances).is_err());
+//! # Ok::<(), rnnd_distance::Error>(())
+//! ```
+//!
+//! This is a core crate of rnnd, beside `rnnd-graph` and `rnnd-build`. Code written against what these pages show
+//! keeps working in later releases.
 
-#[cfg(target_endian = "big")]
-compile_error!("rnnd maps little-endian files into memory, so it needs a little-endian target");
-
-mod buffer;
-pub mod codes;
+mod codes;
+mod error;
 mod isa;
-pub mod kernels;
+mod kernels;
 mod matrix;
+mod metric;
 mod points;
-pub mod random;
 mod simd;
-pub mod tile;
+mod tile;
 
-pub use buffer::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
-pub use isa::{Isa, IsaError};
-pub use matrix::{Kind, Matrix, Value};
-pub use points::Points;
+pub use error::{Error, Result};
+pub use half::f16;
+pub use isa::Isa;
+pub use matrix::{Element, Matrix};
+pub use metric::Metric;
 
 /// The most values in a row. Up to here no integer kernel can overflow: 65,536 × 127² < 2³¹.
 pub const MAX_DIM: usize = 1 << 16;
+/// The greatest length of a row or query under L2 and inner product, so that every distance fits an `f32`.
+/// Cosine takes any finite row.
+pub const MAX_LENGTH: f64 = 1e18;
+
+/// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::error::{in_range, same_dim};
+    pub use crate::isa::{Kernel, run};
+    pub use crate::matrix::{Kind, OwnedMatrix, Value};
+    pub use crate::metric::Space;
+    pub use crate::points::Points;
+    pub use crate::simd::Simd;
+
+    pub mod codes {
+        pub use crate::codes::*;
+    }
+    pub mod kernels {
+        pub use crate::kernels::*;
+    }
+    pub mod tile {
+        pub use crate::tile::*;
+    }
+}

@@ -3,7 +3,9 @@
 use bytemuck::Pod;
 use half::f16;
 
-use crate::{Buffer, OutOfMemory};
+use rnnd_support::{Buffer, OutOfMemory};
+
+use crate::{Error, MAX_DIM, Result};
 
 /// Evaluates `$body` with `$values` bound to `$bytes` as values of `$kind`.
 macro_rules! typed {
@@ -12,7 +14,7 @@ macro_rules! typed {
     };
     ($kind:expr, $bytes:expr, $values:ident, $body:expr, $($name:ident $ty:ty),*) => {
         match $kind {$(
-            $crate::Kind::$name => {
+            $crate::matrix::Kind::$name => {
                 let $values: &[$ty] = bytemuck::cast_slice($bytes);
                 $body
             }
@@ -23,7 +25,6 @@ pub(crate) use typed;
 
 /// The type of a matrix's values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
 pub enum Kind {
     F32,
     F16,
@@ -53,7 +54,10 @@ impl Kind {
     }
 }
 
-/// A type that rows can hold.
+/// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`.
+pub trait Element: Value {}
+
+/// Seals [`Element`].
 pub trait Value: Pod + Send + Sync {
     /// This type at run time.
     const KIND: Kind;
@@ -63,6 +67,7 @@ pub trait Value: Pod + Send + Sync {
 
 macro_rules! values {
     ($($ty:ty: $kind:ident = $widen:expr;)*) => {$(
+        impl Element for $ty {}
         impl Value for $ty {
             const KIND: Kind = Kind::$kind;
             #[inline(always)]
@@ -90,27 +95,23 @@ fn widen_half(value: f16) -> f32 {
     f32::from_bits(magnitude | not_finite | (bits & 0x8000) << 16)
 }
 
-/// Rows of equal length, back to back and unpadded, so that a caller's array is used as it is.
-#[derive(Debug)]
-pub struct Matrix {
-    bytes: Buffer<u8>,
+/// Borrowed rows of equal length, back to back and unpadded.
+#[derive(Clone, Copy)]
+pub struct Matrix<'a> {
+    bytes: &'a [u8],
     kind: Kind,
     dim: usize,
     len: usize,
 }
 
-impl Matrix {
-    /// `None` unless `bytes` is aligned for `kind` and holds whole rows of `dim` values.
-    pub fn new(bytes: Buffer<u8>, kind: Kind, dim: usize) -> Option<Self> {
-        let bytes = if bytes.is_empty() { Self::no_bytes() } else { bytes };
-        let whole = dim > 0 && bytes.len().is_multiple_of(dim.checked_mul(kind.size())?);
-        let aligned = bytes.as_ptr().addr().is_multiple_of(kind.size());
-        (whole && aligned).then(|| Self { len: bytes.len() / (dim * kind.size()), bytes, kind, dim })
-    }
-
-    /// An empty buffer whose pointer is aligned for every kind.
-    fn no_bytes() -> Buffer<u8> {
-        Buffer::sharing(&bytemuck::cast_slice::<f32, u8>(&[0.0])[..0])
+impl<'a> Matrix<'a> {
+    /// Rows of `dim` values, which is from 1 to [`MAX_DIM`].
+    pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
+        if !(1..=MAX_DIM).contains(&dim) {
+            return Err(Error::Invalid(format!("the dimension must be from 1 to {MAX_DIM}, but is {dim}")));
+        }
+        Self::from_bytes(bytemuck::cast_slice(values), T::KIND, dim)
+            .ok_or_else(|| Error::Invalid(format!("{} values do not make whole rows of dimension {dim}", values.len())))
     }
 
     /// The number of rows.
@@ -121,7 +122,7 @@ impl Matrix {
 
     /// Whether there are no rows.
     pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty()
+        self.len == 0
     }
 
     /// Values in a row.
@@ -129,8 +130,19 @@ impl Matrix {
     pub fn dim(&self) -> usize {
         self.dim
     }
+}
 
-    /// The type of the values.
+#[doc(hidden)]
+impl<'a> Matrix<'a> {
+    /// `None` unless `bytes` is aligned for `kind` and holds whole rows of `dim` values.
+    pub fn from_bytes(bytes: &'a [u8], kind: Kind, dim: usize) -> Option<Self> {
+        // An empty slice may have any address, and must still be cast to any kind.
+        let bytes = if bytes.is_empty() { bytemuck::cast_slice::<f32, u8>(&[]) } else { bytes };
+        let whole = dim > 0 && bytes.len().is_multiple_of(dim.checked_mul(kind.size())?);
+        let aligned = bytes.as_ptr().addr().is_multiple_of(kind.size());
+        (whole && aligned).then(|| Self { len: bytes.len() / (dim * kind.size()), bytes, kind, dim })
+    }
+
     #[inline]
     pub fn kind(&self) -> Kind {
         self.kind
@@ -142,43 +154,63 @@ impl Matrix {
         self.dim * self.kind.size()
     }
 
-    /// All rows.
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
     }
 
-    /// One row.
     #[inline]
-    pub fn row_bytes(&self, row: usize) -> &[u8] {
+    pub fn row_bytes(&self, row: usize) -> &'a [u8] {
         &self.bytes[row * self.row_size()..][..self.row_size()]
     }
 
-    /// Makes room, so that appending `rows` rows cannot fail.
-    pub fn reserve(&mut self, rows: usize) -> Result<(), OutOfMemory> {
-        self.bytes.reserve(rows.saturating_mul(self.row_size()))
+    /// Writes a row as `f32`.
+    #[inline(always)]
+    pub fn widen(&self, row: usize, out: &mut [f32]) {
+        self.kind.widen(self.row_bytes(row), out);
+    }
+}
+
+impl std::fmt::Debug for Matrix<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Matrix({} x {} {:?})", self.len, self.dim, self.kind)
+    }
+}
+
+/// What a [`Matrix`] borrows, owned or shared.
+#[derive(Debug)]
+pub struct OwnedMatrix {
+    bytes: Buffer<u8>,
+    kind: Kind,
+    dim: usize,
+    len: usize,
+}
+
+impl OwnedMatrix {
+    /// `None` unless [`Matrix::from_bytes`] takes these.
+    pub fn new(bytes: Buffer<u8>, kind: Kind, dim: usize) -> Option<Self> {
+        let len = Matrix::from_bytes(&bytes, kind, dim)?.len;
+        Some(Self { bytes, kind, dim, len })
     }
 
-    /// Appends one row of the same shape.
-    pub fn push(&mut self, row: &[u8]) -> Result<(), OutOfMemory> {
-        assert_eq!(row.len(), self.row_size());
-        self.bytes.extend(row)?;
-        self.len += 1;
-        Ok(())
-    }
-
-    /// A matrix of `len` rows, which `row` supplies, in parallel.
-    pub fn gather<'a>(
+    /// `len` rows, which `fill` writes in parallel, given each one's position and bytes.
+    pub fn from_fn(
         kind: Kind,
         dim: usize,
         len: usize,
-        row: impl Fn(usize) -> &'a [u8] + Sync,
+        fill: impl Fn(usize, &mut [u8]) + Sync,
     ) -> Result<Self, OutOfMemory> {
         use rayon::prelude::*;
         let mut bytes = Buffer::zeroed(len.saturating_mul(dim * kind.size()))?;
         let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());
-        slots.enumerate().with_min_len(1024).for_each(|(at, slot)| slot.copy_from_slice(row(at)));
-        Ok(Self { bytes: if len == 0 { Self::no_bytes() } else { bytes }, kind, dim, len })
+        slots.enumerate().with_min_len(1024).for_each(|(at, slot)| fill(at, slot));
+        Ok(Self { bytes, kind, dim, len })
+    }
+
+    #[inline]
+    pub fn view(&self) -> Matrix<'_> {
+        let bytes = if self.len == 0 { bytemuck::cast_slice::<f32, u8>(&[]) } else { &*self.bytes };
+        Matrix { bytes, kind: self.kind, dim: self.dim, len: self.len }
     }
 }
 

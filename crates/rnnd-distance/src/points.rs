@@ -1,14 +1,17 @@
 //! Rows seen as points of a Euclidean space, and their distances in full precision.
 
+use rnnd_support::{LINE, prefetch, prefetch_line};
+
 use crate::kernels::floats::{Measure, one_to_several};
 use crate::matrix::typed;
-use crate::{Isa, Matrix, Value, prefetch};
+use crate::matrix::{Kind, Value};
+use crate::{Isa, Matrix};
 
 /// Below this an `f32` sum may have lost terms to underflow, so it is done again in `f64`.
 const SMALLEST_TRUSTED: f32 = 1e-30;
 /// Rows measured per kernel call.
 const BATCH: usize = 64;
-/// Bytes of a row asked for ahead of its use; the processor streams the rest.
+/// Bytes of a row prefetched; the processor streams the rest.
 const ROW_PREFETCH: usize = 512;
 
 /// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
@@ -17,7 +20,7 @@ pub struct Points<'a> {
     /// The kernels to use.
     pub isa: Isa,
     /// The rows.
-    pub matrix: &'a Matrix,
+    pub matrix: Matrix<'a>,
     /// One per row; `None` leaves the rows as they are. They are `f64` so that any finite row can be normalised.
     pub scales: Option<&'a [f64]>,
 }
@@ -60,26 +63,26 @@ impl<'a> Points<'a> {
         );
     }
 
-    /// The point of `row`: in place if it is stored that way, and otherwise written to `room`.
+    /// The point of `row`: in place if it is stored that way, and otherwise written to `scratch`.
     #[inline]
-    pub fn get<'b>(&self, row: u32, room: &'b mut Vec<f32>) -> &'b [f32]
+    pub fn get<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32]
     where
         'a: 'b,
     {
-        if self.scales.is_none() && self.matrix.kind() == crate::Kind::F32 {
+        if self.scales.is_none() && self.matrix.kind() == Kind::F32 {
             return bytemuck::cast_slice(self.matrix.row_bytes(row as usize));
         }
-        room.resize(self.dim(), 0.0);
+        scratch.resize(self.dim(), 0.0);
         self.isa.vectorize(
             #[inline(always)]
             || {
-                self.matrix.kind().widen(self.matrix.row_bytes(row as usize), room);
+                self.matrix.widen(row as usize, scratch);
                 if let Some(scales) = self.scales {
-                    rescale(room, scales[row as usize]);
+                    rescale(scratch, scales[row as usize]);
                 }
             },
         );
-        room
+        scratch
     }
 
     /// A copy of the point of `row`.
@@ -87,15 +90,15 @@ impl<'a> Points<'a> {
         self.get(row, &mut Vec::new()).to_vec()
     }
 
-    /// Asks for the start of a row.
+    /// Prefetches the start of a row.
     #[inline(always)]
     pub fn prefetch(&self, row: u32) {
         let size = self.matrix.row_size();
         let start = self.matrix.bytes().as_ptr().wrapping_add(row as usize * size);
         // Rows are unpadded, so one may reach into a further cache line.
-        prefetch(start, ROW_PREFETCH.min(size) + start.addr() % crate::LINE);
+        prefetch(start, ROW_PREFETCH.min(size) + start.addr() % LINE);
         if let Some(scales) = self.scales {
-            crate::prefetch_line(scales.as_ptr().wrapping_add(row as usize));
+            prefetch_line(scales.as_ptr().wrapping_add(row as usize));
         }
     }
 

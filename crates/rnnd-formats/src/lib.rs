@@ -15,6 +15,8 @@
 //! HDF5 and Parquet need the features `hdf5` and `parquet`. Messages name each [`Reader`] option by its flag in
 //! the `rnnd` command line, so `--id-column` means [`Reader::id_column`].
 
+#![warn(missing_docs)]
+
 mod error;
 mod export;
 mod read;

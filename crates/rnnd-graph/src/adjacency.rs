@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::time::Duration;
 
 use rayon::prelude::*;
-use rnnd_distance::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
 use crate::lock::{Held, Lock, Waits};
 
@@ -69,7 +69,7 @@ unsafe impl Sync for Adjacency {}
 unsafe impl Send for Adjacency {}
 
 impl Adjacency {
-    /// The bytes that [`Self::prefetch`] asks for.
+    /// The bytes that [`Self::prefetch`] prefetches.
     pub const VISIT_BYTES: usize = 5 * LINE;
 
     /// `vertices` empty lists with room for `capacity` edges each.
@@ -124,7 +124,7 @@ impl Adjacency {
         self.owner.discard(slots(vertices.start)..slots(vertices.end));
     }
 
-    /// Asks for the part of a list that a post usually touches.
+    /// Prefetches the part of a list that a post usually touches.
     #[inline(always)]
     pub fn prefetch(&self, vertex: u32) {
         let start = self.slots.as_ptr().wrapping_add(vertex as usize * 2 * self.stride);

@@ -1,57 +1,51 @@
 //! What must hold of a frozen graph.
 
 use rayon::prelude::*;
+use rnnd_distance::{Error, Result};
 
-use crate::{Graph, Layer, NONE};
+use crate::layer::{Layer, Layers, NONE};
 
-/// A broken invariant.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("vertex {vertex} of layer {level} {problem}")]
-pub struct Violation {
-    /// The layer, counted from the bottom.
-    pub level: usize,
-    /// The vertex, in that layer's numbering.
-    pub vertex: u32,
-    /// What is wrong with it.
-    pub problem: &'static str,
+/// Layers count from the bottom, and a vertex goes by its number in its own.
+fn violation(level: usize, vertex: u32, problem: &str) -> Error {
+    Error::Invalid(format!("vertex {vertex} of layer {level} {problem}"))
 }
 
-impl Graph {
+impl Layers {
     /// Checks that every id is in range, that no edge loops or repeats, and that every vertex can be reached.
-    pub fn check(&self) -> Result<(), Violation> {
+    pub fn check(&self) -> Result<()> {
         for level in 0..=self.upper.len() {
             self.check_landmarks(level)?;
             let layer = self.layer(level);
             let vertices = (0..layer.vertices() as u32).into_par_iter();
             let faults = vertices.map_init(Vec::new, |sorted, vertex| {
-                row_problem(layer, vertex, sorted).map(|problem| Violation { level, vertex, problem })
+                row_problem(layer, vertex, sorted).map(|problem| violation(level, vertex, problem))
             });
             faults.find_map_first(|fault| fault).map_or(Ok(()), Err)?;
         }
-        let reach = self.reach();
+        let reach = self.reach()?;
         let lost = (0..self.bottom.vertices() as u32).find(|&vertex| !reach.has(vertex));
-        lost.map_or(Ok(()), |vertex| Err(Violation { level: 0, vertex, problem: "cannot be reached" }))
+        lost.map_or(Ok(()), |vertex| Err(violation(0, vertex, "cannot be reached")))
     }
 
-    /// Checks that each bottom vertex's edges go from short to long, as `length` measures them.
-    pub fn check_order(&self, mut length: impl FnMut(u32, u32) -> f32) -> Result<(), Violation> {
-        let unsorted = (0..self.bottom.vertices() as u32)
-            .find(|&vertex| !self.bottom.neighbors(vertex).iter().map(|&target| length(vertex, target)).is_sorted());
-        unsorted.map_or(Ok(()), |vertex| Err(Violation { level: 0, vertex, problem: "has edges out of order" }))
-    }
-
-    fn check_landmarks(&self, level: usize) -> Result<(), Violation> {
+    fn check_landmarks(&self, level: usize) -> Result<()> {
         let Some(landmarks) = level.checked_sub(1).map(|at| &self.upper[at]) else { return Ok(()) };
-        let (count, room) = (landmarks.layer.vertices(), self.layer(level - 1).vertices());
+        let (count, scratch) = (landmarks.layer.vertices(), self.layer(level - 1).vertices());
         let sound = |at: usize| {
-            let below = *landmarks.below.get(at).filter(|&&below| (below as usize) < room)?;
+            let below = *landmarks.below.get(at).filter(|&&below| (below as usize) < scratch)?;
             let vertex = if level == 1 { below } else { self.upper[level - 2].vertices[below as usize] };
             (landmarks.vertices.get(at) == Some(&vertex) && (at == 0 || landmarks.below[at - 1] < below)).then_some(())
         };
         match (0..count).find(|&at| sound(at).is_none()) {
-            Some(at) => Err(Violation { level, vertex: at as u32, problem: "does not match the layer below" }),
+            Some(at) => Err(violation(level, at as u32, "does not match the layer below")),
             None => Ok(()),
         }
+    }
+}
+
+impl Layer {
+    /// The first vertex whose edges do not go from short to long, as `length` measures them.
+    pub fn first_unsorted(&self, mut length: impl FnMut(u32, u32) -> f32) -> Option<u32> {
+        (0..self.vertices() as u32).find(|&vertex| !self.neighbors(vertex).iter().map(|&target| length(vertex, target)).is_sorted())
     }
 }
 
@@ -74,33 +68,34 @@ fn row_problem(layer: &Layer, vertex: u32, sorted: &mut Vec<u32>) -> Option<&'st
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::Buffer;
+    use rnnd_support::Buffer;
 
     use super::*;
-    use crate::Landmarks;
+    use crate::layer::Landmarks;
 
-    fn graph(rows: [[u32; 2]; 3], landmark: u32) -> Graph {
+    fn graph(rows: [[u32; 2]; 3], landmark: u32) -> Layers {
         let one = |value| Buffer::copied(&[value]).unwrap();
         let top = Landmarks { layer: Layer::new(one(NONE), 1).unwrap(), below: one(landmark), vertices: one(landmark) };
-        Graph { bottom: Layer::new(Buffer::copied(rows.as_flattened()).unwrap(), 2).unwrap(), upper: vec![top] }
+        Layers { bottom: Layer::new(Buffer::copied(rows.as_flattened()).unwrap(), 2).unwrap(), upper: vec![top] }
     }
 
     #[test]
     fn each_broken_invariant_is_named() {
-        let problem = |first, landmark| graph([first, [0, NONE], [NONE; 2]], landmark).check().err().map(|v| v.problem);
-        assert_eq!(problem([1, 2], 0), None);
-        assert_eq!(problem([1, 3], 0), Some("has an edge out of range"));
-        assert_eq!(problem([1, 0], 0), Some("has an edge to itself"));
-        assert_eq!(problem([1, 1], 0), Some("has a repeated edge"));
-        assert_eq!(problem([NONE, 1], 0), Some("has a gap among its edges"));
-        assert_eq!(problem([1, NONE], 0), Some("cannot be reached"));
-        assert_eq!(problem([1, 2], 3), Some("does not match the layer below"));
+        let problem = |first, landmark| graph([first, [0, NONE], [NONE; 2]], landmark).check().err().map(|error| error.to_string());
+        let problem = |first, landmark| problem(first, landmark).map(|text| text.splitn(6, ' ').last().unwrap().to_owned());
+        assert_eq!(problem([1, 2], 0).as_deref(), None);
+        assert_eq!(problem([1, 3], 0).as_deref(), Some("has an edge out of range"));
+        assert_eq!(problem([1, 0], 0).as_deref(), Some("has an edge to itself"));
+        assert_eq!(problem([1, 1], 0).as_deref(), Some("has a repeated edge"));
+        assert_eq!(problem([NONE, 1], 0).as_deref(), Some("has a gap among its edges"));
+        assert_eq!(problem([1, NONE], 0).as_deref(), Some("cannot be reached"));
+        assert_eq!(problem([1, 2], 3).as_deref(), Some("does not match the layer below"));
     }
 
     #[test]
     fn edges_out_of_order_are_found() {
         let length = |a: u32, b: u32| a.abs_diff(b) as f32;
-        assert!(graph([[1, 2], [0, 2], [1, 0]], 0).check_order(length).is_ok());
-        assert_eq!(graph([[1, 2], [0, 2], [0, 1]], 0).check_order(length).unwrap_err().vertex, 2);
+        assert!(graph([[1, 2], [0, 2], [1, 0]], 0).bottom.first_unsorted(length).is_none());
+        assert_eq!(graph([[1, 2], [0, 2], [0, 1]], 0).bottom.first_unsorted(length), Some(2));
     }
 }

@@ -1,18 +1,62 @@
-//! Proximity graphs: under construction, frozen, checked and searched.
+//! Proximity graphs and their search, over rows that you keep. `rnnd-build` makes one; so can you:
 //!
-//! This is an internal crate of `rnnd`, with no stable interface.
+//! ```
+//! use rnnd_graph::{CsrLayer, Graph, Layout, Matrix, Metric, Scratch, Search};
+//!
+//! // Four points on a line, each linked to the next and the one before.
+//! let rows = Matrix::new(&[0.0f32, 1.0, 2.0, 3.0], 1)?;
+//! let line = CsrLayer::new(&[0, 1, 2, 3], &[0, 1, 3, 5, 6], &[1, 0, 2, 1, 3, 2]);
+//! let graph = Graph::from_csr(rows, Metric::L2, Layout::Auto, &[line], &[])?;
+//! assert_eq!(graph.to_csr()?.layers(), [line]);
+//!
+//! let mut scratch = Scratch::default();
+//! let found = graph.search(rows, &[2.2], &Search::nearest(2), &mut scratch)?;
+//! assert!(found.neighbors().map(|neighbor| neighbor.row).eq([2, 3]));
+//!
+//! // Sizes that disagree are errors.
+//! assert!(graph.search(rows, &[2.2, 0.0], &Search::nearest(2), &mut scratch).is_err());
+//! assert!(graph.search(Matrix::new(&[0.0f32], 1)?, &[2.2], &Search::nearest(2), &mut scratch).is_err());
+//! # Ok::<(), rnnd_graph::Error>(())
+//! ```
+//!
+//! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-build`. Code written against what these pages
+//! show keeps working in later releases.
 
 mod adjacency;
-mod frozen;
+mod blocks;
+mod coding;
+mod csr;
+mod graph;
 mod invariants;
+mod layer;
 mod lock;
 mod reach;
-pub mod search;
+mod scan;
+mod search;
+mod transform;
 
-pub use adjacency::{Adjacency, Edge, List};
-pub use frozen::{Graph, Landmarks, Layer, NONE};
-pub use invariants::Violation;
-pub use reach::Reach;
+pub use coding::Layout;
+pub use csr::{Csr, CsrLayer};
+pub use graph::Graph;
+pub use rnnd_distance::{Error, Matrix, Metric, Result};
+pub use search::{Found, Neighbor, Scratch, Search};
 
-/// The most vertices in a graph: a search keeps one flag beside each 31-bit id.
-pub const MAX_VERTICES: usize = (1 << 31) - 1;
+/// The most rows in a graph: a search keeps one flag beside each 31-bit number.
+pub const MAX_ROWS: usize = (1 << 31) - 1;
+/// The most neighbours that a search can ask for.
+pub const MAX_K: usize = 1 << 24;
+/// The widest beam.
+pub const MAX_BEAM: usize = 1 << 24;
+
+/// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::adjacency::{Adjacency, Edge, List};
+    pub use crate::blocks::{Shape, WIDTHS};
+    pub use crate::coding::{Coder, Coding, Form};
+    pub use crate::graph::{CheckedRows, Parts, chain};
+    pub use crate::layer::{Landmarks, Layer, Layers, NONE};
+    pub use crate::reach::Reach;
+    pub use crate::search::{Best, Entry, Goal, Request, Selection, Visited, default_beam};
+    pub use crate::transform::Transform;
+}

@@ -1,7 +1,7 @@
 //! The one-byte lock on a vertex.
 
-use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 
 #[cfg(rnnd_loom)]
 use loom::{
@@ -24,11 +24,11 @@ pub(crate) struct Lock(AtomicBool);
 
 /// Nanoseconds spent waiting for locks.
 #[derive(Debug, Default)]
-pub(crate) struct Waits(AtomicU64);
+pub(crate) struct Waits(AtomicUsize);
 
 impl Waits {
     pub fn take(&self) -> Duration {
-        Duration::from_nanos(self.0.swap(0, Ordering::Relaxed))
+        Duration::from_nanos(self.0.swap(0, Ordering::Relaxed) as u64)
     }
 }
 
@@ -51,7 +51,7 @@ impl Lock {
 
     #[cold]
     fn wait(&self, waits: &Waits) {
-        let (start, mut spins) = (Instant::now(), 0);
+        let (start, mut spins) = (rnnd_support::Stopwatch::start(), 0);
         while self.0.load(Ordering::Relaxed) || !self.try_take() {
             if spins < SPINS {
                 spins += 1;
@@ -60,7 +60,7 @@ impl Lock {
                 yield_now();
             }
         }
-        waits.0.fetch_add(start.elapsed().as_nanos() as u64, Ordering::Relaxed);
+        waits.0.fetch_add(start.elapsed().as_nanos() as usize, Ordering::Relaxed);
     }
 }
 

@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rayon::prelude::*;
+use rnnd_support::{OutOfMemory, collect, reserve};
 
-use crate::{Graph, Landmarks, Layer};
+use crate::layer::{Landmarks, Layer, Layers};
 
 /// Vertices of a frontier in a parallel task.
 const TASK: usize = 1024;
@@ -14,8 +15,8 @@ pub struct Reach(Vec<AtomicBool>);
 
 impl Reach {
     /// None of `vertices`.
-    pub fn new(vertices: usize) -> Self {
-        Self((0..vertices).map(|_| AtomicBool::new(false)).collect())
+    pub fn new(vertices: usize) -> Result<Self, OutOfMemory> {
+        collect((0..vertices).map(|_| AtomicBool::new(false))).map(Self)
     }
 
     /// Whether a vertex has been reached.
@@ -24,7 +25,7 @@ impl Reach {
     }
 
     /// Adds `roots` and all that they lead to.
-    pub fn spread(&mut self, layer: &Layer, roots: &[u32]) {
+    pub fn spread(&mut self, layer: &Layer, roots: &[u32]) -> Result<(), OutOfMemory> {
         // Two threads may both claim a vertex. That only repeats work, and is cheaper than a swap.
         let claim = |vertex: &u32| {
             let unclaimed = self.0.get(*vertex as usize).filter(|mark| !mark.load(Relaxed));
@@ -35,29 +36,34 @@ impl Reach {
             const AHEAD: usize = 8;
             let mut next = Vec::new();
             for (at, &vertex) in vertices.iter().enumerate() {
-                layer.prefetch(*vertices.get(at + AHEAD).unwrap_or(&vertex), layer.stride());
+                layer.prefetch(*vertices.get(at + AHEAD).unwrap_or(&vertex), layer.width());
+                reserve(&mut next, layer.width())?;
                 next.extend(layer.row(vertex).iter().copied().filter(claim));
             }
-            next
+            Ok(next)
         };
-        let mut frontier: Vec<u32> = roots.iter().copied().filter(claim).collect();
+        let mut frontier = collect(roots.iter().copied().filter(claim))?;
         while !frontier.is_empty() {
-            frontier = frontier.par_chunks(TASK).flat_map_iter(expand).collect();
+            let parts: Vec<Vec<u32>> = frontier.par_chunks(TASK).map(expand).collect::<Result<_, _>>()?;
+            frontier.clear();
+            reserve(&mut frontier, parts.iter().map(Vec::len).sum())?;
+            parts.iter().for_each(|part| frontier.extend_from_slice(part));
         }
+        Ok(())
     }
 }
 
-impl Graph {
+impl Layers {
     /// The bottom vertices that some walk down from the top layer reaches.
-    pub fn reach(&self) -> Reach {
-        let mut roots: Vec<u32> = (0..self.layer(self.upper.len()).vertices() as u32).collect();
+    pub fn reach(&self) -> Result<Reach, OutOfMemory> {
+        let mut roots = collect(0..self.layer(self.upper.len()).vertices() as u32)?;
         for Landmarks { layer, below, .. } in self.upper.iter().rev() {
-            let mut reach = Reach::new(layer.vertices());
-            reach.spread(layer, &roots);
-            roots = (0..).zip(&**below).filter(|&(at, _)| reach.has(at)).map(|(_, &vertex)| vertex).collect();
+            let mut reach = Reach::new(layer.vertices())?;
+            reach.spread(layer, &roots)?;
+            roots = collect((0..).zip(&**below).filter(|&(at, _)| reach.has(at)).map(|(_, &vertex)| vertex))?;
         }
-        let mut reach = Reach::new(self.bottom.vertices());
-        reach.spread(&self.bottom, &roots);
-        reach
+        let mut reach = Reach::new(self.bottom.vertices())?;
+        reach.spread(&self.bottom, &roots)?;
+        Ok(reach)
     }
 }

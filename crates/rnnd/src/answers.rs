@@ -1,7 +1,9 @@
 //! What searches return.
 
+use rnnd_graph::internal::Entry;
+use rnnd_support::reserve;
+
 use crate::Result;
-use crate::error::reserve;
 
 /// A row that a search found.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -13,6 +15,24 @@ pub struct Hit {
     pub distance: f32,
 }
 
+impl Hit {
+    /// Rows are ranked by their ids.
+    #[inline]
+    pub(crate) fn of(entry: &Entry) -> Self {
+        Self { id: entry.rank, distance: entry.distance as f32 }
+    }
+}
+
+/// What one search cost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Effort {
+    /// The distances that it computed, on codes and in full.
+    pub distance_evals: u64,
+    /// Whether its [budget](crate::Search::budget) cut it short, so that it may have found fewer or worse rows.
+    pub ran_out: bool,
+}
+
 /// The hits of several queries, each from near to far with ties in order of id.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Answers {
@@ -20,6 +40,7 @@ pub struct Answers {
     /// Where each query's hits end.
     ends: Vec<usize>,
     distance_evals: u64,
+    ran_out: Vec<usize>,
 }
 
 impl Answers {
@@ -48,6 +69,11 @@ impl Answers {
         self.distance_evals
     }
 
+    /// The positions of the queries that their [budget](crate::Search::budget) cut short.
+    pub fn ran_out(&self) -> &[usize] {
+        &self.ran_out
+    }
+
     /// The share of each query's `k` nearest in `truth` that its first `k` hits match. A hit that ties with the
     /// last of them counts.
     pub fn recall(&self, truth: &Self, k: usize) -> f64 {
@@ -68,11 +94,16 @@ impl Answers {
         &self.hits[query.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[query]]
     }
 
-    pub(crate) fn push(&mut self, hits: impl ExactSizeIterator<Item = Hit>, distance_evals: u64) -> Result<()> {
+    pub(crate) fn push(&mut self, hits: impl ExactSizeIterator<Item = Hit>, effort: Effort) -> Result<()> {
+        reserve(&mut self.ends, 1)?;
+        if effort.ran_out {
+            reserve(&mut self.ran_out, 1)?;
+            self.ran_out.push(self.ends.len());
+        }
         reserve(&mut self.hits, hits.len())?;
         self.hits.extend(hits);
         self.ends.push(self.hits.len());
-        self.distance_evals += distance_evals;
+        self.distance_evals += effort.distance_evals;
         Ok(())
     }
 
@@ -82,6 +113,9 @@ impl Answers {
         reserve(&mut all.hits, parts.iter().flatten().map(|part| part.hits.len()).sum())?;
         for part in parts {
             let (part, start) = (part?, all.hits.len());
+            reserve(&mut all.ends, part.ends.len())?;
+            reserve(&mut all.ran_out, part.ran_out.len())?;
+            all.ran_out.extend(part.ran_out.into_iter().map(|query| all.ends.len() + query));
             all.hits.extend(part.hits);
             all.ends.extend(part.ends.into_iter().map(|end| start + end));
             all.distance_evals += part.distance_evals;

@@ -2,22 +2,16 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use rnnd_build::{Cost, Method, Monitor, Phase, Schedule};
+use rnnd_build::Schedule;
+use rnnd_build::internal::{Control, Cost, Recipe, SampleQueries};
+use rnnd_distance::Isa;
 
-use crate::error::{Lift, in_range};
-use crate::limits::MAX_PAPER_PARAMETER;
-use crate::network::{Network, Recipe};
-use crate::search::Defaults;
-use crate::table::Table;
-use crate::{Error, Index, Metric, Result, Rows};
-
-/// More threads than any machine has cores, and few enough that the system will start them.
-const MAX_THREADS: usize = 4096;
-/// The names of the paper's parameters, and its values for them.
-const PAPER: [(&str, usize); 4] =
-    [("the start degree (S)", 20), ("the reverse degree (R)", 96), ("repeats (T1)", 4), ("updates (T2)", 15)];
+use crate::error::invalid;
+use crate::store::{Segment, Table};
+use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows};
 
 /// Which build to run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -53,6 +47,12 @@ pub struct Progress {
     pub phase: &'static str,
     /// An estimate of the share done. It only rises, and ends at 1.
     pub fraction: f64,
+}
+
+impl Progress {
+    pub(crate) fn relay<'a>(to: impl Fn(Self) + Send + Sync + 'a) -> Box<dyn Fn(rnnd_build::Progress) + Send + Sync + 'a> {
+        Box::new(move |progress| to(Self { phase: progress.phase, fraction: progress.fraction }))
+    }
 }
 
 /// What a build cost.
@@ -100,10 +100,10 @@ pub struct Builder<'a> {
     pub(crate) seed: u64,
     preset: Preset,
     paper: [Option<usize>; 4],
-    threads: Option<usize>,
-    pin: bool,
-    progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
-    cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
+    layout: Layout,
+    sample_queries: Option<&'a Rows<'a>>,
+    rebuilds: Rebuilds,
+    pub(crate) control: Control<'a>,
 }
 
 impl<'a> Builder<'a> {
@@ -117,20 +117,41 @@ impl<'a> Builder<'a> {
         Self { preset, ..self }
     }
 
+    /// How the index lies in memory; chosen from the rows by default. With the paper preset, the default is the
+    /// lean layout, which keeps every edge.
+    pub fn layout(self, layout: Layout) -> Self {
+        Self { layout, ..self }
+    }
+
+    /// Fits the codes and the graph to queries like these, for when queries are unlike the rows, as questions are
+    /// unlike documents. A few thousand do, and each costs the build a scan of the rows. The index keeps up to
+    /// 8,192 of them for its rebuilds.
+    pub fn sample_queries(self, queries: &'a Rows<'a>) -> Self {
+        Self { sample_queries: Some(queries), ..self }
+    }
+
+    /// Whether changes rebuild the index by themselves, as they do by default.
+    pub fn rebuilds(self, rebuilds: Rebuilds) -> Self {
+        Self { rebuilds, ..self }
+    }
+
     /// Decides every random choice; 0 by default.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
 
-    /// Builds on a private pool of this many threads, instead of the current rayon pool.
-    pub fn threads(self, threads: usize) -> Self {
-        Self { threads: Some(threads), ..self }
+    /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's
+    /// changes and rebuilds then use as many.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.control.threads.count = Some(threads);
+        self
     }
 
     /// Builds on a private pool with each thread fixed to one of the cores that the caller may use, physical
     /// cores first. [`BuildReport::unpinned_threads`] tells if the system refused.
-    pub fn pin(self, pin: bool) -> Self {
-        Self { pin, ..self }
+    pub fn pin(mut self, pin: bool) -> Self {
+        self.control.threads.pin = pin;
+        self
     }
 
     /// The paper's S, for its preset: random edges per vertex at the start; 20 by default.
@@ -158,67 +179,49 @@ impl<'a> Builder<'a> {
     }
 
     /// Calls `progress` now and then, from any of the build's threads, one call at a time.
-    pub fn progress(self, progress: impl Fn(Progress) + Send + Sync + 'a) -> Self {
-        Self { progress: Some(Box::new(progress)), ..self }
+    pub fn progress(mut self, progress: impl Fn(Progress) + Send + Sync + 'a) -> Self {
+        self.control.progress = Some(Progress::relay(progress));
+        self
     }
 
     /// Asks `cancel` often, from any of the build's threads, and fails with [`Error::Cancelled`] once it says so.
-    pub fn cancel(self, cancel: impl Fn() -> bool + Send + Sync + 'a) -> Self {
-        Self { cancel: Some(Box::new(cancel)), ..self }
+    pub fn cancel(mut self, cancel: impl Fn() -> bool + Send + Sync + 'a) -> Self {
+        self.control.cancel = Some(Box::new(cancel));
+        self
     }
 
     /// Builds an index of `rows`. There may be none, if they are to be [added](Index::add) later.
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
-        let recipe = Recipe { method: self.method()?, seed: self.seed };
-        let ((table, network), mut report) = self.run(|monitor| {
-            let table = Table::new(rows, self.metric, 0)?;
-            let network = Network::build(&table, recipe, monitor)?;
-            Ok((table, network))
-        })?;
-        report.zero_rows = network.zeros.len();
-        Ok(Index { table, network, recipe, defaults: Defaults::UNTUNED, report: Some(report), unverified: None })
-    }
-
-    fn method(&self) -> Result<Method> {
-        let mut values = [0; 4];
-        for ((value, given), (name, published)) in values.iter_mut().zip(self.paper).zip(PAPER) {
-            if given.is_some() && self.preset != Preset::Paper {
-                return Err(Error::Invalid(format!("{name} can be set only for the paper preset")));
-            }
-            *value = in_range(name, given.unwrap_or(published), MAX_PAPER_PARAMETER)? as u16;
+        if rows.ids.is_some() && rows.keys.is_some() {
+            return Err(invalid("a row has one key, so give either ids or text keys"));
         }
-        let [start_degree, reverse_degree, repeats, updates] = values;
-        let schedule = Schedule { start_degree, reverse_degree, repeats, updates };
-        Ok(if self.preset == Preset::Fast { Method::Fast } else { Method::Paper(schedule) })
+        let (recipe, metric) = (self.recipe()?, self.metric.core());
+        let sample = |queries: &Rows<'_>| SampleQueries::new(Isa::current()?, metric, queries.matrix(), rows.dim(), self.seed);
+        let sample_queries = self.sample_queries.map(sample).transpose().map_err(|error| invalid(format!("the sample queries: {error}")))?;
+        let (sample_queries, kind) = (Arc::new(sample_queries.unwrap_or_default()), rows.matrix().kind());
+        let (segment, costs, unpinned_threads) =
+            self.control.run(|monitor| Segment::unindexed(Table::new(rows, metric, 0)?).indexed(recipe, &sample_queries, monitor))?;
+        let report = BuildReport {
+            phases: costs.iter().map(|cost| (cost.phase.name(), cost.time)).collect(),
+            distances: costs.iter().map(|cost| cost.tally.tiled + cost.tally.single).sum(),
+            fallbacks: costs.iter().map(|cost| cost.tally.fallbacks).sum(),
+            zero_rows: segment.graph.as_ref().map_or(0, |graph| graph.zeros.len()),
+            unpinned_threads,
+            costs,
+        };
+        let (next_id, threads, rebuilds, report) = (segment.table.next_id(), self.control.threads, self.rebuilds, Some(Arc::new(report)));
+        Ok(Index { kind, next_id, recipe, sample_queries, threads, rebuilds, report, ..Index::of(segment, self.metric) })
     }
 
-    /// Runs `job` on the chosen threads, under the caller's watch.
-    pub(crate) fn run<T: Send>(&self, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<(T, BuildReport)> {
-        let progress = |phase: Phase, fraction| {
-            self.progress.iter().for_each(|progress| progress(Progress { phase: phase.name(), fraction }));
-        };
-        let cancel = || self.cancel.as_ref().is_some_and(|cancel| cancel());
-        let monitor = Monitor::new(&progress, &cancel);
-        let work = || Ok::<_, Error>((job(&monitor)?, monitor.finish().lift()?));
-        let ((outcome, costs), unpinned_threads) = if self.threads.is_some() || self.pin {
-            let threads =
-                self.threads.map_or(Ok(0), |threads| in_range("the number of threads", threads, MAX_THREADS))?;
-            let (pool, unpinned) =
-                rnnd_build::threads::pool(threads, self.pin, siblings_of).map_err(std::io::Error::other)?;
-            (pool.install(work)?, unpinned)
-        } else {
-            (work()?, 0)
-        };
-        let phases = costs.iter().map(|cost| (cost.phase.name(), cost.time)).collect();
-        let distances = costs.iter().map(|cost| cost.tally.tiled + cost.tally.single).sum();
-        let fallbacks = costs.iter().map(|cost| cost.tally.fallbacks).sum();
-        Ok((outcome, BuildReport { phases, distances, fallbacks, zero_rows: 0, unpinned_threads, costs }))
+    pub(crate) fn recipe(&self) -> Result<Recipe> {
+        if self.preset != Preset::Paper && self.paper.iter().any(Option::is_some) {
+            return Err(invalid("S, R, T1 and T2 can be set only for the paper preset"));
+        }
+        let published = Schedule::default().values();
+        let [s, r, t1, t2] = std::array::from_fn(|at| self.paper[at].unwrap_or(published[at].into()));
+        let paper = (self.preset == Preset::Paper).then(|| Schedule::new(s, r, t1, t2)).transpose()?;
+        Ok(Recipe { paper, layout: self.layout.core(), seed: self.seed })
     }
-}
-
-/// The CPUs that share a physical core with `cpu`, where Linux tells.
-fn siblings_of(cpu: usize) -> Option<String> {
-    std::fs::read_to_string(format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")).ok()
 }
 
 impl fmt::Debug for Builder<'_> {

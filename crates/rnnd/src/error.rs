@@ -2,10 +2,9 @@
 
 use std::io;
 
-use rnnd_build::Stopped;
-use rnnd_distance::{IsaError, OutOfMemory};
+use rnnd_support::OutOfMemory;
 
-use crate::ElementType;
+use crate::{ElementType, KeyKind};
 use crate::limits::MAX_LENGTH;
 
 /// A result whose error is this crate's.
@@ -57,13 +56,28 @@ pub enum Error {
     /// No row has this id.
     #[error("id {0} is not in the index")]
     UnknownId(u64),
+    /// Two rows would share this text key.
+    #[error("key {0:?} is repeated")]
+    RepeatedKey(String),
+    /// No row has this text key.
+    #[error("key {0:?} is not in the index")]
+    UnknownKey(String),
+    /// Keys of one kind were given to an index whose keys are of the other.
+    #[error("wrong kind of key: the index has {expected} keys, found {found} ones")]
+    #[non_exhaustive]
+    KeyKind {
+        /// The index's.
+        expected: KeyKind,
+        /// The input's.
+        found: KeyKind,
+    },
     /// An impossible argument or setting, described.
     #[error("{0}")]
     Invalid(String),
-    /// The builder's `cancel` said so.
+    /// The caller's `cancel` said so.
     #[error("cancelled")]
     Cancelled,
-    /// A large allocation failed.
+    /// An allocation failed.
     #[error("out of memory: could not allocate {bytes} bytes")]
     #[non_exhaustive]
     OutOfMemory {
@@ -87,38 +101,30 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
-/// Lifts the inner crates' errors. `From` would make their types part of the interface.
-pub(crate) trait Lift<T> {
-    fn lift(self) -> Result<T>;
-}
-
-impl<T> Lift<T> for Result<T, OutOfMemory> {
-    fn lift(self) -> Result<T> {
-        self.map_err(|OutOfMemory { bytes }| Error::OutOfMemory { bytes })
+/// Equal causes keep their own variants.
+impl From<rnnd_distance::Error> for Error {
+    fn from(error: rnnd_distance::Error) -> Self {
+        use rnnd_distance::Error as Core;
+        match error {
+            Core::NotFinite { row, column, value } => Self::NotFinite { row, column, value },
+            Core::TooLong { row } => Self::TooLong { row },
+            Core::Dimension { expected, found } => Self::Dimension { expected, found },
+            Core::Cancelled => Self::Cancelled,
+            Core::OutOfMemory { bytes } => Self::OutOfMemory { bytes },
+            _ => Self::Invalid(error.to_string()),
+        }
     }
 }
 
-impl<T> Lift<T> for Result<T, Stopped> {
-    fn lift(self) -> Result<T> {
-        self.or_else(|stopped| match stopped {
-            Stopped::Cancelled => Err(Error::Cancelled),
-            Stopped::OutOfMemory(refusal) => Err(refusal).lift(),
-        })
+#[doc(hidden)]
+impl From<OutOfMemory> for Error {
+    fn from(OutOfMemory { bytes }: OutOfMemory) -> Self {
+        Self::OutOfMemory { bytes }
     }
 }
 
-impl<T> Lift<T> for Result<T, IsaError> {
-    fn lift(self) -> Result<T> {
-        self.map_err(|error| Error::Invalid(error.to_string()))
-    }
-}
-
-/// Refuses a parameter outside `1..=most`.
-pub(crate) fn in_range(name: &str, value: usize, most: usize) -> Result<usize> {
-    if (1..=most).contains(&value) {
-        return Ok(value);
-    }
-    Err(Error::Invalid(format!("{name} must be from 1 to {most}, but is {value}")))
+pub(crate) fn invalid(problem: impl ToString) -> Error {
+    Error::Invalid(problem.to_string())
 }
 
 /// Refuses stored bytes unless `holds`.
@@ -128,9 +134,4 @@ pub(crate) fn sound(holds: bool, problem: &str) -> Result<()> {
 
 pub(crate) fn damaged(problem: impl ToString) -> Error {
     Error::Damaged(problem.to_string())
-}
-
-/// Makes room in a vector whose size depends on the input.
-pub(crate) fn reserve<T>(values: &mut Vec<T>, more: usize) -> Result<()> {
-    values.try_reserve(more).map_err(|_| Error::OutOfMemory { bytes: more.saturating_mul(size_of::<T>()) })
 }

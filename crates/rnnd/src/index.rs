@@ -1,27 +1,39 @@
 //! The index, and what it says about itself.
 
 use std::fmt;
+use std::sync::Arc;
 
-use rnnd_build::Method;
-use rnnd_distance::Buffer;
+use rnnd_build::internal::{Recipe, SampleQueries, Threads};
+use rnnd_distance::internal::Kind;
+use rnnd_graph::internal::Parts;
+use rnnd_support::Buffer;
 
-use crate::network::{Network, Recipe};
-use crate::search::Defaults;
-use crate::table::Table;
-use crate::{BuildReport, Builder, ElementType, Metric, Preset};
+use crate::store::{Segment, Table};
+use crate::tune::Tuned;
+use crate::{BuildReport, Builder, ElementType, Error, IdSet, Key, KeyKind, Layout, Metric, Preset, Rebuilds, Result};
 
 /// Rows, and a graph that finds the ones nearest to a query.
 ///
-/// Searches take `&self` and can run on many threads at once. Changes take `&mut self`; a server puts the index
-/// behind a `RwLock`, or builds a new one and swaps it in.
+/// Searches take `&self` and can run on many threads at once. Changes take `&mut self`; to serve while it
+/// changes, see [`SharedIndex`](crate::SharedIndex). A clone is cheap, and shares the rows and graphs.
+#[derive(Clone)]
 pub struct Index {
-    pub(crate) table: Table,
-    pub(crate) network: Network,
+    /// The main segment, which has a graph, and then the recent ones from old to new.
+    pub(crate) segments: Vec<Segment>,
+    pub(crate) metric: Metric,
+    pub(crate) kind: Kind,
+    pub(crate) key_kind: KeyKind,
+    /// Past every id so far, so that a removed one is never handed out again.
+    pub(crate) next_id: u64,
     pub(crate) recipe: Recipe,
-    pub(crate) defaults: Defaults,
-    pub(crate) report: Option<BuildReport>,
-    /// The file that the index reads in place, until it has been verified.
-    pub(crate) unverified: Option<Buffer<u8>>,
+    pub(crate) sample_queries: Arc<SampleQueries>,
+    pub(crate) tuned: Option<Tuned>,
+    /// These are this process's own, and are not saved.
+    pub(crate) threads: Threads,
+    pub(crate) rebuilds: Rebuilds,
+    pub(crate) report: Option<Arc<BuildReport>>,
+    /// The bytes that the index reads in place, until they have been verified.
+    pub(crate) unverified: Option<Arc<Buffer<u8>>>,
 }
 
 impl Index {
@@ -30,9 +42,32 @@ impl Index {
         Builder::default()
     }
 
+    /// An index of one segment, with the default settings.
+    pub(crate) fn of(segment: Segment, metric: Metric) -> Self {
+        Self {
+            metric,
+            kind: segment.table.matrix.view().kind(),
+            key_kind: if segment.table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number },
+            next_id: 0,
+            segments: vec![segment],
+            recipe: Recipe::default(),
+            sample_queries: Arc::default(),
+            tuned: None,
+            threads: Threads::default(),
+            rebuilds: Rebuilds::default(),
+            report: None,
+            unverified: None,
+        }
+    }
+
+    pub(crate) fn main_graph(&self) -> Option<&Parts> {
+        self.segments[0].graph.as_deref()
+    }
+
     /// The number of rows.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.table.live()
+        self.segments.iter().map(Segment::live).sum()
     }
 
     /// Whether there are no rows.
@@ -41,58 +76,109 @@ impl Index {
     }
 
     /// Values in a row.
+    #[inline]
     pub fn dim(&self) -> usize {
-        self.table.matrix.dim()
+        self.segments[0].table.matrix.view().dim()
     }
 
     /// How distance is measured.
     pub fn metric(&self) -> Metric {
-        self.table.metric
+        self.metric
     }
 
-    /// The type that rows are stored in.
+    /// The type of the rows' values.
     pub fn element_type(&self) -> ElementType {
-        ElementType::of(self.table.matrix.kind())
+        ElementType::of(self.kind)
     }
 
     /// How the graph was built.
     pub fn preset(&self) -> Preset {
-        if self.recipe.method == Method::Fast { Preset::Fast } else { Preset::Paper }
+        if self.recipe.paper.is_none() { Preset::Fast } else { Preset::Paper }
+    }
+
+    /// The layout that the main graph has: [`Layout::Fast`] or [`Layout::Lean`].
+    pub fn layout(&self) -> Layout {
+        if self.main_graph().is_some_and(|graph| graph.layout() == Layout::Fast.core()) { Layout::Fast } else { Layout::Lean }
     }
 
     /// The beam that a search for `k` neighbours uses unless told otherwise; see [`tune`](Self::tune).
     pub fn default_beam(&self, k: usize) -> usize {
-        self.defaults.beam_for(k)
+        self.defaults().beam_for(k)
     }
 
     /// The instruction set in use: `avx512`, `avx2`, `neon` or `scalar`. The variable `RNND_ISA` can force one.
     pub fn isa(&self) -> &'static str {
-        self.table.isa.name()
+        self.segments[0].table.checked.isa.name()
     }
 
     /// What the build cost; `None` for an index that was loaded.
     pub fn build_report(&self) -> Option<&BuildReport> {
-        self.report.as_ref()
+        self.report.as_deref()
     }
 
     /// Every row's id, in the order that rows were added.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
-        self.table.live_rows().map(|row| self.table.id(row))
+        self.segments.iter().flat_map(|segment| segment.live_rows().map(|row| segment.table.id(row)))
     }
 
     /// Whether a row has this id.
     pub fn contains(&self, id: u64) -> bool {
-        self.table.row_of(id).is_some()
+        self.locate(id.into()).is_some()
     }
 
     /// The values of the row with this id.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
-        self.table.row_of(id).map(|row| self.table.raw().to_vec(row))
+        self.row(id.into()).map(|(table, row)| table.space().raw().to_vec(row))
     }
 
-    /// The label of the row with this id, if it has one.
+    /// The label of the row with this id, or else its text key, if it has either.
     pub fn label(&self, id: u64) -> Option<&str> {
-        if self.table.labels.len() == 0 { None } else { self.table.labels.get(self.table.row_of(id)? as usize) }
+        let has_texts = self.key_kind == KeyKind::Text || self.segments.iter().any(|segment| segment.table.labels.len() > 0);
+        let (table, row) = has_texts.then(|| self.row(id.into()))??;
+        table.labels.get(row as usize).or_else(|| table.keys.get(row as usize))
+    }
+
+    /// Whether rows are named by numbers or by text.
+    pub fn key_kind(&self) -> KeyKind {
+        self.key_kind
+    }
+
+    /// The key of the row with this id, as a [`Hit`](crate::Hit) gives it.
+    pub fn key(&self, id: u64) -> Option<Key<'_>> {
+        self.row(id.into()).map(|(table, row)| table.key(self.key_kind, row))
+    }
+
+    /// The id of the row with this key, if there is one. A key of the wrong kind is an error.
+    pub fn id_of<'k>(&self, key: impl Into<Key<'k>>) -> Result<Option<u64>> {
+        let key = key.into();
+        self.check_key_kind(key.kind())?;
+        Ok(self.row(key).map(|(table, row)| table.id(row)))
+    }
+
+    /// The values of the row with this key, if there is one.
+    pub fn get_by_key<'k>(&self, key: impl Into<Key<'k>>) -> Result<Option<Vec<f32>>> {
+        Ok(self.id_of(key)?.and_then(|id| self.get(id)))
+    }
+
+    /// The ids of those of `keys` that are in the index, to search [among](crate::Search::among). A row keeps its
+    /// id when it is replaced.
+    pub fn ids_of<'k>(&self, keys: impl IntoIterator<Item = impl Into<Key<'k>>>) -> Result<IdSet> {
+        keys.into_iter().filter_map(|key| self.id_of(key).transpose()).collect()
+    }
+
+    /// Refuses the other kind of key, unless the index has never had a row.
+    pub(crate) fn check_key_kind(&self, found: KeyKind) -> Result<()> {
+        if found == self.key_kind || self.next_id == 0 { Ok(()) } else { Err(Error::KeyKind { expected: self.key_kind, found }) }
+    }
+
+    /// The segment and row that have this id or text key.
+    #[inline]
+    pub(crate) fn locate(&self, key: Key<'_>) -> Option<(usize, u32)> {
+        self.segments.iter().enumerate().find_map(|(at, segment)| Some((at, segment.find(key)?)))
+    }
+
+    pub(crate) fn row(&self, key: Key<'_>) -> Option<(&Table, u32)> {
+        self.locate(key).map(|(at, row)| (&*self.segments[at].table, row))
     }
 }
 

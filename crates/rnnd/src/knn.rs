@@ -1,16 +1,14 @@
 //! Each row's nearest other rows.
 
 use rayon::prelude::*;
-use rnnd_build::{Method, Monitor};
-use rnnd_distance::random;
-use rnnd_graph::NONE;
+use rnnd_build::internal::{Copies, Monitor, Recipe, nearest_neighbors};
+use rnnd_distance::internal::in_range;
+use rnnd_graph::internal::{Best, Goal, NONE, chain};
+use rnnd_support::{ExactFloats, filled, random};
 
-use crate::error::{Lift, in_range};
 use crate::limits::MAX_K;
-use crate::network::{Network, Recipe, chain};
-use crate::search::{Best, Defaults, Goal, answer_all};
-use crate::table::Table;
-use crate::{Answers, Builder, Hit, Index, Metric, Result, Rows, Search};
+use crate::store::{Segment, Table};
+use crate::{Answers, Builder, Effort, Hit, Index, Metric, Result, Rows, Search};
 
 /// Joins look two steps along short lists, which is too little for more neighbours than this.
 const MOST_BY_JOINS: usize = 40;
@@ -33,81 +31,78 @@ impl Builder<'_> {
     pub fn knn_graph(&self, rows: Rows<'_>, k: usize) -> Result<Answers> {
         in_range("k", k, MAX_K - 1)?;
         let job = |monitor: &Monitor<'_>| {
-            let table = Table::new(rows, self.metric, 0)?;
+            let flat = Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0)?), self.metric);
+            let table = &flat.segments[0].table;
             // Joins assume that a neighbour's neighbour is near, which is false of inner product and of zero rows.
-            if self.metric != Metric::InnerProduct && k <= MOST_BY_JOINS && !table.scales.contains(&0.0) {
-                let answers = by_joins(&table, k, self.seed, monitor)?;
-                if is_good(&table, &answers, k, self.seed)? {
+            if self.metric != Metric::InnerProduct && k <= MOST_BY_JOINS && !table.checked.scales.contains(&0.0) {
+                let answers = by_joins(table, k, self.seed, monitor)?;
+                if is_good(&flat, &answers, k, self.seed)? {
                     return Ok(answers);
                 }
             }
-            by_searches(table, k, self.seed, monitor)
+            by_searches(flat, k, self.seed, monitor)
         };
-        self.run(job).map(|(answers, _)| answers)
+        self.control.run(job).map(|(answers, ..)| answers)
     }
 }
 
 fn by_joins(table: &Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
-    let copies = Network::find_copies(table, &[], monitor)?;
+    let (space, points) = (table.space(), table.space().points());
+    let copies = Copies::find(points, |_| true, |row| table.id(row), monitor)?;
     // Codes blur the order a little, so some spares are reranked too.
-    let (points, width) = (table.graph_points(), k + k / 2 + 4);
-    let (vertices, nearest) = rnnd_build::nearest_neighbors(points, &copies.firsts, k, width, seed, monitor).lift()?;
+    let width = k + k / 2 + 4;
+    let (vertices, nearest) = nearest_neighbors(points, &copies.firsts, k, width, seed, monitor)?;
     // Reranked in the vertices' order, near rows find each other in cache.
-    let lists = vertices.rows.par_chunks(TASK).zip(nearest.par_chunks(TASK * width)).map(|(firsts, lists)| {
-        let (mut answers, mut best, mut rows, mut room) = (Answers::default(), Best::default(), Vec::new(), Vec::new());
+    let lists = vertices.par_chunks(TASK).zip(nearest.par_chunks(TASK * width)).map(|(firsts, lists)| {
+        let (mut answers, mut best, mut rows, mut scratch) = (Answers::default(), Best::default(), Vec::new(), Vec::new());
+        let _floats = ExactFloats::enter();
         for (&first, list) in firsts.iter().zip(lists.chunks_exact(width)) {
             rows.clear();
             rows.push(first);
-            rows.extend(list.iter().filter(|&&vertex| vertex != NONE).map(|&vertex| vertices.rows[vertex as usize]));
+            rows.extend(list.iter().filter(|&&vertex| vertex != NONE).map(|&vertex| vertices[vertex as usize]));
             rows.iter().for_each(|&row| points.prefetch(row));
-            best.reset(Goal::Nearest(k + 1));
-            let ids = |row| chain(&copies.next, row).map(|row| table.id(row));
+            best.reset(Goal::Nearest(k + 1), f64::INFINITY);
+            let ids = |row| chain(&copies.next, row).map(|row| (row, table.id(row)));
             best.offer(0.0, ids(first));
-            table.measure(points.get(first, &mut room), &rows[1..], |at, distance| {
+            space.measure(points.get(first, &mut scratch), &rows[1..], |at, distance| {
                 best.offer(distance, ids(rows[1 + at]))
             });
-            answers.push(best.hits(), 0)?;
+            answers.push(best.finish()?.iter().map(Hit::of), Effort::default())?;
         }
-        monitor.check().lift().map(|()| answers)
+        Ok(monitor.check().map(|()| answers)?)
     });
     let by_vertex = Answers::join(lists.collect())?;
-    let mut vertex_of = vec![0; table.len()];
-    for (vertex, &first) in vertices.rows.iter().enumerate() {
+    let mut vertex_of = filled(table.len(), 0)?;
+    for (vertex, &first) in vertices.iter().enumerate() {
         chain(&copies.next, first).for_each(|row| vertex_of[row as usize] = vertex);
     }
     without_selves(table, 0..table.len(), k, |at| by_vertex.get(vertex_of[at]))
 }
 
-fn is_good(table: &Table, answers: &Answers, k: usize, seed: u64) -> Result<bool> {
-    if answers.iter().any(|hits| hits.len() < k.min(table.len() - 1)) {
+fn is_good(flat: &Index, answers: &Answers, k: usize, seed: u64) -> Result<bool> {
+    if answers.iter().any(|hits| hits.len() < k.min(flat.len() - 1)) {
         return Ok(false);
     }
-    let sample = random::sample(seed, table.len(), CHECKED);
-    let truth = search_around(table, None, sample.clone(), k)?;
+    let sample = random::sample(seed, flat.len(), CHECKED);
+    let truth = search_around(flat, sample.clone(), k)?;
     Ok(sample.filter_map(|row| answers.get(row)).collect::<Answers>().recall(&truth, k) >= LEAST_RECALL)
 }
 
-fn by_searches(table: Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
-    let recipe = Recipe { method: Method::Fast, seed };
-    let network = Network::build(&table, recipe, monitor)?;
-    let index = Index { table, network, recipe, defaults: Defaults::UNTUNED, report: None, unverified: None };
+fn by_searches(mut index: Index, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
+    let segment = index.segments.remove(0).indexed(Recipe { seed, ..Recipe::default() }, &index.sample_queries, monitor)?;
+    index.segments.push(segment);
     let parts = (0..index.len()).step_by(8 * TASK).map(|first| {
-        monitor.check().lift()?;
-        search_around(&index.table, Some(&index), first..index.len().min(first + 8 * TASK), k)
+        monitor.check()?;
+        search_around(&index, first..index.len().min(first + 8 * TASK), k)
     });
     Answers::join(parts.collect())
 }
 
-/// The `k` nearest others of each of `rows`: by `index`, or else exactly.
-fn search_around(
-    table: &Table,
-    index: Option<&Index>,
-    rows: impl Iterator<Item = usize> + Clone,
-    k: usize,
-) -> Result<Answers> {
-    let (mut values, mut room) = (Vec::new(), Vec::new());
-    rows.clone().for_each(|row| values.extend_from_slice(table.raw().get(row as u32, &mut room)));
-    let answers = answer_all(table, index, &Rows::new(&values, table.matrix.dim())?, &Search::nearest(k + 1))?;
+/// The `k` nearest others of each of `rows` in the one segment of `index`.
+fn search_around(index: &Index, rows: impl Iterator<Item = usize> + Clone, k: usize) -> Result<Answers> {
+    let (table, mut values, mut scratch) = (&index.segments[0].table, Vec::new(), Vec::new());
+    rows.clone().for_each(|row| values.extend_from_slice(table.space().raw().get(row as u32, &mut scratch)));
+    let answers = index.search_batch(&Rows::new(&values, index.dim())?, &Search::nearest(k + 1))?;
     without_selves(table, rows, k, |at| answers.get(at))
 }
 
@@ -121,7 +116,7 @@ fn without_selves<'a>(
     let (mut answers, mut others) = (Answers::default(), Vec::new());
     for (at, row) in rows.enumerate() {
         others.extend(hits(at).unwrap_or(&[]).iter().filter(|hit| hit.id != table.id(row as u32)).take(k));
-        answers.push(others.drain(..), 0)?;
+        answers.push(others.drain(..), Effort::default())?;
     }
     Ok(answers)
 }

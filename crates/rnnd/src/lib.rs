@@ -19,40 +19,49 @@
 //! wrong is an [`Error`]. Parallel work runs on the current [rayon](https://docs.rs/rayon) pool. The same rows
 //! and seed give the same index, byte for byte, on any number of threads and any CPU.
 
+#![warn(missing_docs)]
+
 mod answers;
 mod builder;
+mod change;
 mod error;
 mod file;
 mod index;
+mod key;
 mod knn;
-mod labels;
+mod layout;
 pub mod limits;
 mod metric;
-mod network;
 mod rows;
 mod search;
 mod stats;
-mod table;
+mod store;
 mod tune;
-mod update;
 mod verify;
 mod view;
 
-pub use answers::{Answers, Hit};
+pub use answers::{Answers, Effort, Hit};
 pub use builder::{BuildReport, Builder, Preset, Progress};
+pub use change::{Changes, Rebuilds, SharedIndex};
 pub use error::{Error, Result};
+pub use file::BorrowedIndex;
+#[cfg(feature = "files")]
+pub use file::IndexLock;
 pub use half::f16;
 pub use index::Index;
+pub use key::{Key, KeyKind};
+pub use layout::Layout;
 pub use metric::Metric;
 pub use rows::{Element, ElementType, Rows};
 pub use search::{IdSet, Search};
 pub use stats::Stats;
 pub use tune::Tuning;
 
-/// For `rnnd-formats` and `rnnd-cli`, which move in lockstep with this crate. Not part of its interface.
+/// For rnnd's other crates, which move in lockstep with this one. Not part of its interface.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::builder::costs;
+    #[cfg(feature = "files")]
     pub use crate::file::replace::replace_file;
     pub use crate::view::View;
 }

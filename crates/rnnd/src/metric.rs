@@ -3,9 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use rnnd_distance::{Isa, Points};
-
-use crate::limits::MAX_LENGTH;
 use crate::{Error, Result};
 
 /// How distance is measured. Under each, smaller is nearer.
@@ -22,37 +19,13 @@ pub enum Metric {
 }
 
 impl Metric {
-    /// Checks a row or query, and returns its squared length.
-    pub(crate) fn admit(self, isa: Isa, values: &[f32], row: usize) -> Result<f64> {
-        let squared = Points::squared_length(isa, values);
-        if !squared.is_finite() {
-            let column = values.iter().position(|value| !value.is_finite()).unwrap_or(0);
-            return Err(Error::NotFinite { row, column, value: values[column] });
-        }
-        if self != Self::Cosine && squared > MAX_LENGTH * MAX_LENGTH {
-            return Err(Error::TooLong { row });
-        }
-        Ok(squared)
-    }
-
-    /// What a row is multiplied by to make the point that the graph is built on; zero if it has none.
-    ///
-    /// Inner product uses x/|x|², whose Euclidean neighbours are the rows that compete for the same queries.
-    pub(crate) fn scale(self, squared_length: f64) -> f64 {
-        /// Shorter rows are inverted as if they were this long, so that their points stay finite.
-        const SHORTEST: f64 = 1e-30;
-        let length = squared_length.sqrt();
+    #[inline]
+    pub(crate) fn core(self) -> rnnd_distance::Metric {
         match self {
-            Self::L2 => 1.0,
-            _ if length == 0.0 => 0.0,
-            Self::Cosine => 1.0 / length,
-            Self::InnerProduct => 1.0 / (length * length.max(SHORTEST)),
+            Self::L2 => rnnd_distance::Metric::L2,
+            Self::Cosine => rnnd_distance::Metric::Cosine,
+            Self::InnerProduct => rnnd_distance::Metric::InnerProduct,
         }
-    }
-
-    /// The distance when the row or the query is zero and has no point.
-    pub(crate) fn distance_to_zero(self) -> f64 {
-        if self == Self::Cosine { 1.0 } else { 0.0 }
     }
 }
 

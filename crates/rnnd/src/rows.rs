@@ -2,14 +2,15 @@
 
 use std::fmt;
 
-use rnnd_distance::{Buffer, Kind, Matrix, Value};
+use rnnd_distance::Matrix;
+use rnnd_distance::internal::{Kind, OwnedMatrix, Value, in_range};
+use rnnd_support::Buffer;
 
-use crate::error::{Lift, in_range};
-use crate::labels::Labels;
+use crate::store::Texts;
 use crate::limits::{MAX_DIM, MAX_ROWS};
 use crate::{Error, Result, f16};
 
-/// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`. Rows are stored as given.
+/// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`. Rows keep their values exactly.
 #[expect(private_bounds, reason = "the trait is sealed")]
 pub trait Element: Copy + Send + Sync + 'static + Sealed {}
 
@@ -56,7 +57,7 @@ enum Values<'a> {
     Owned(Buffer<u8>),
 }
 
-/// Vectors of one length, back to back, with optional ids and labels.
+/// Vectors of one length, back to back, with optional keys and labels.
 ///
 /// ```
 /// use rnnd::{ElementType, Index, Rows};
@@ -75,7 +76,8 @@ pub struct Rows<'a> {
     kind: Kind,
     dim: usize,
     pub(crate) ids: Option<Buffer<u64>>,
-    pub(crate) labels: Labels,
+    pub(crate) keys: Option<Texts>,
+    pub(crate) labels: Texts,
 }
 
 impl Rows<'static> {
@@ -93,7 +95,7 @@ impl<'a> Rows<'a> {
 
     fn checked(values: Values<'a>, kind: Kind, dim: usize) -> Result<Self> {
         let rows =
-            Self { values, kind, dim: in_range("the dimension", dim, MAX_DIM)?, ids: None, labels: Labels::default() };
+            Self { values, kind, dim: in_range("the dimension", dim, MAX_DIM)?, ids: None, keys: None, labels: Texts::default() };
         let count = rows.bytes().len() / kind.size();
         if !count.is_multiple_of(dim) {
             return Err(Error::Invalid(format!("{count} values do not make whole rows of dimension {dim}")));
@@ -102,19 +104,48 @@ impl<'a> Rows<'a> {
         Ok(rows)
     }
 
-    /// Gives each row an id. Without ids, rows are numbered from 0, or from past the highest id the index has had.
+    /// Gives each row an id: a key that is a number. Without ids, rows are numbered from 0, or from past the highest id the index has had.
     pub fn ids(mut self, ids: impl IntoIterator<Item = u64>) -> Result<Self> {
         let mut stored = Buffer::default();
-        stored.reserve(self.len()).lift()?;
-        ids.into_iter().take(self.len() + 1).try_for_each(|id| stored.extend(&[id])).lift()?;
+        stored.reserve(self.len())?;
+        ids.into_iter().take(self.len() + 1).try_for_each(|id| stored.extend(&[id]))?;
         self.one_each("id", stored.len())?;
         self.ids = Some(stored);
         Ok(self)
     }
 
-    /// Gives each row a text, such as a word or a file name, for [`Index::label`](crate::Index::label) to return.
+    /// Gives each row a unique text key, in place of an id.
+    ///
+    /// ```
+    /// use rnnd::{Index, Key, Rows};
+    ///
+    /// let mut index = Index::builder().build(Rows::new(&[1.0, 2.0], 1)?.keys(["007", "7"])?)?;
+    /// index.upsert(Rows::new(&[9.0, 3.0], 1)?.keys(["7", "new"])?)?;
+    /// assert_eq!(index.remove_keys(["007"])?, 1);
+    ///
+    /// assert_eq!(index.key(index.search(&[0.0], 1)?[0].id), Some(Key::Text("new")));
+    /// assert_eq!(index.get_by_key("7")?, Some(vec![9.0]));
+    /// # Ok::<(), rnnd::Error>(())
+    /// ```
+    pub fn keys(mut self, keys: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        let keys = Texts::collect(keys.into_iter().take(self.len() + 1))?;
+        self.one_each("key", keys.len())?;
+        self.keys = Some(keys);
+        Ok(self)
+    }
+
+    /// Makes the rows' labels, if they have any, their text keys.
+    pub fn labels_as_keys(mut self) -> Self {
+        if self.labels.len() > 0 {
+            self.keys = Some(std::mem::take(&mut self.labels));
+        }
+        self
+    }
+
+    /// Gives each row a text, such as a title or a class, for [`Index::label`](crate::Index::label) to return.
+    /// Unlike keys, labels may repeat.
     pub fn labels(mut self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
-        self.labels = Labels::collect(labels.into_iter().take(self.len() + 1)).lift()?;
+        self.labels = Texts::collect(labels.into_iter().take(self.len() + 1))?;
         self.one_each("label", self.labels.len())?;
         Ok(self)
     }
@@ -152,7 +183,7 @@ impl<'a> Rows<'a> {
     pub fn get(&self, row: usize) -> Option<Vec<f32>> {
         (row < self.len()).then(|| {
             let mut values = vec![0.0; self.dim];
-            self.widen(row, &mut values);
+            self.matrix().widen(row, &mut values);
             values
         })
     }
@@ -162,9 +193,9 @@ impl<'a> Rows<'a> {
         self.ids.as_ref()?.get(row).copied()
     }
 
-    /// The label given to the row at a position.
+    /// The label given to the row at a position, or else its text key.
     pub fn label(&self, row: usize) -> Option<&str> {
-        self.labels.get(row)
+        self.labels.get(row).or_else(|| self.keys.as_ref()?.get(row))
     }
 
     fn bytes(&self) -> &[u8] {
@@ -174,20 +205,16 @@ impl<'a> Rows<'a> {
         }
     }
 
-    fn row_bytes(&self, row: usize) -> &[u8] {
-        let size = self.dim * self.kind.size();
-        &self.bytes()[row * size..][..size]
+    pub(crate) fn matrix(&self) -> Matrix<'_> {
+        Matrix::from_bytes(self.bytes(), self.kind, self.dim).expect("the shape was checked")
     }
 
-    pub(crate) fn widen(&self, row: usize, out: &mut [f32]) {
-        self.kind.widen(self.row_bytes(row), out);
-    }
-
-    pub(crate) fn into_matrix(self) -> Result<Matrix> {
-        match self.values {
-            Values::Borrowed(_) => Matrix::gather(self.kind, self.dim, self.len(), |row| self.row_bytes(row)).lift(),
-            Values::Owned(bytes) => Ok(Matrix::new(bytes, self.kind, self.dim).expect("the shape was checked")),
+    pub(crate) fn into_matrix(self) -> Result<OwnedMatrix> {
+        if let Values::Owned(bytes) = self.values {
+            return Ok(OwnedMatrix::new(bytes, self.kind, self.dim).expect("the shape was checked"));
         }
+        let matrix = self.matrix();
+        Ok(OwnedMatrix::from_fn(self.kind, self.dim, self.len(), |row, bytes| bytes.copy_from_slice(matrix.row_bytes(row)))?)
     }
 }
 

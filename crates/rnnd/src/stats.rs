@@ -1,6 +1,10 @@
 //! The shape of an index's graph.
 
+use rnnd_build::internal::Threads;
+use rnnd_support::{OutOfMemory, filled};
+
 use crate::Index;
+use crate::store::Segment;
 
 /// Figures about an index. Degrees are those of the bottom layer, whose vertices are the distinct rows.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,8 +24,13 @@ pub struct Stats {
     pub removed: usize,
     /// Bytes in the code that stands in for a row during a search.
     pub code_bytes: usize,
-    /// The size of the index, in memory and saved.
+    /// The size of the index, in memory and saved. It counts everything, the map of keys too.
     pub bytes: u64,
+    /// What each part of that weighs: `rows`, `keys`, `labels`, `codes`, `edges`, `blocks`, `landmarks`, `queries`
+    /// and `other`, in this order.
+    pub part_bytes: Vec<(&'static str, u64)>,
+    /// Rows added since the last build, which lie in small graphs of their own.
+    pub recent: usize,
     /// The default beam.
     pub beam: usize,
     /// The default degree limit, if there is one.
@@ -29,38 +38,58 @@ pub struct Stats {
 }
 
 impl Index {
-    /// Measures the graph, which takes a pass over all of it.
+    /// Measures the graphs, which takes a pass over all of them. If memory runs out for that, the degrees are left empty.
     pub fn stats(&self) -> Stats {
-        let (graph, network) = (&self.network.graph, &self.network);
-        let vertices = 0..graph.bottom.vertices() as u32;
-        let mut in_degrees = vec![0; vertices.len()];
-        for &target in graph.bottom.targets().iter().filter(|&&target| vertices.contains(&target)) {
-            in_degrees[target as usize] += 1;
+        let (defaults, (bytes, part_bytes)) = (self.defaults(), crate::file::sizes(self));
+        let mut stats = Stats {
+            layers: vec![0],
+            out_degrees: Vec::new(),
+            in_degrees: Vec::new(),
+            mean_out_degree: 0.0,
+            unreachable: 0,
+            removed: self.segments.iter().map(|segment| segment.removed.count()).sum(),
+            code_bytes: self.main_graph().map_or(0, |graph| graph.coding.quantizer.stride()),
+            bytes,
+            part_bytes,
+            recent: self.len() - self.segments[0].live(),
+            beam: defaults.beam,
+            max_degree: defaults.max_degree,
+        };
+        let measured = Threads::default().run(|| self.segments.iter().try_for_each(|segment| stats.count(segment)));
+        if !matches!(measured, Ok((Ok(()), _))) {
+            (stats.out_degrees, stats.in_degrees) = Default::default();
         }
-        let reach = graph.reach();
-        let lost = vertices.clone().filter(|&vertex| !reach.has(vertex));
-        let lost_rows =
-            lost.flat_map(|vertex| network.copies(network.row(vertex, self.table.len()))).take(self.table.len());
-        Stats {
-            layers: (0..=graph.upper.len()).map(|level| graph.layer(level).vertices()).collect(),
-            out_degrees: histogram(vertices.clone().map(|vertex| graph.bottom.neighbors(vertex).len())),
-            mean_out_degree: in_degrees.iter().sum::<usize>() as f64 / vertices.len().max(1) as f64,
-            in_degrees: histogram(in_degrees.into_iter()),
-            unreachable: lost_rows.filter(|&row| !self.table.is_removed(row)).count(),
-            removed: self.table.removed_count,
-            code_bytes: network.vertices.quantizer.stride(),
-            bytes: self.file_size(),
-            beam: self.defaults.beam,
-            max_degree: self.defaults.max_degree,
-        }
+        let edges: usize = stats.out_degrees.iter().enumerate().map(|(degree, count)| degree * count).sum();
+        stats.mean_out_degree = edges as f64 / stats.out_degrees.iter().sum::<usize>().max(1) as f64;
+        stats
     }
 }
 
-fn histogram(degrees: impl Iterator<Item = usize>) -> Vec<usize> {
-    let mut counts = Vec::new();
+impl Stats {
+    fn count(&mut self, Segment { table, graph, removed }: &Segment) -> Result<(), OutOfMemory> {
+        let Some(graph) = graph else {
+            self.layers[0] += table.len();
+            return Ok(());
+        };
+        let (layers, vertices) = (&graph.layers, 0..graph.rows.len() as u32);
+        self.layers.resize(self.layers.len().max(layers.upper.len() + 1), 0);
+        (0..=layers.upper.len()).for_each(|level| self.layers[level] += layers.layer(level).vertices());
+        let mut in_degrees = filled(vertices.len(), 0)?;
+        for &target in vertices.clone().flat_map(|vertex| layers.bottom.row(vertex)).filter(|target| vertices.contains(target)) {
+            in_degrees[target as usize] += 1;
+        }
+        tally(&mut self.out_degrees, vertices.clone().map(|vertex| layers.bottom.neighbors(vertex).len()));
+        tally(&mut self.in_degrees, in_degrees.into_iter());
+        let reach = layers.reach()?;
+        let lost = vertices.filter(|&vertex| !reach.has(vertex)).flat_map(|vertex| graph.copies(graph.row(vertex, table.len())));
+        self.unreachable += lost.take(table.len()).filter(|&row| !removed.has(row)).count();
+        Ok(())
+    }
+}
+
+fn tally(counts: &mut Vec<usize>, degrees: impl Iterator<Item = usize>) {
     for degree in degrees {
         counts.resize(counts.len().max(degree + 1), 0);
         counts[degree] += 1;
     }
-    counts
 }

@@ -1,22 +1,58 @@
 //! Choosing the cheapest search settings that reach a recall.
 
-use rnnd_build::Monitor;
-use rnnd_distance::random;
+use std::sync::Arc;
 
-use crate::error::in_range;
-use crate::limits::MAX_K;
-use crate::network::Network;
-use crate::search::Defaults;
-use crate::{Answers, Error, IdSet, Index, Result, Rows, Search};
+use rnnd_build::internal::{Monitor, SampleQueries};
+use rnnd_distance::internal::in_range;
+use rnnd_graph::internal::default_beam;
+use rnnd_support::{Buffer, collect, random};
+
+use crate::error::invalid;
+use crate::limits::{MAX_BEAM, MAX_K};
+use crate::store::{Segment, Table};
+use crate::{Answers, Index, Layout, Result, Rows, Search};
 
 /// Rows that stand in for queries: enough to know a recall to about 0.002.
 const SAMPLE: usize = 3000;
 /// At most one row in this many is held out, so that the trial graph is like the real one.
 const HELD_OUT_SHARE: usize = 12;
+/// One sample query in this many is held out, if the index has any.
+const HELD_OUT_QUERIES: usize = 5;
+/// Tuned settings hold until the index has grown by one row in this many, which is more than a rebuild waits for.
+const OUTGROWN_SHARE: usize = 4;
+const MOST_WIDENING: f64 = 4.0;
 /// Degree limits to try, after no limit.
 const DEGREES: [usize; 13] = [64, 48, 28, 24, 20, 18, 16, 14, 12, 10, 8, 7, 6];
 /// Each place in the beam costs about this many distances' time, for fetching a row of edges.
 const COST_OF_BEAM: f64 = 4.0;
+
+/// What an index uses where a [`Search`] is silent.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Defaults {
+    /// The `k` that `beam` suits.
+    pub k: usize,
+    pub beam: usize,
+    pub max_degree: Option<usize>,
+}
+
+impl Defaults {
+    #[inline]
+    pub fn beam_for(&self, k: usize) -> usize {
+        (self.beam + 2 * k.min(MAX_K).saturating_sub(self.k)).min(MAX_BEAM)
+    }
+}
+
+/// What tuning found, and what it takes to tune again.
+#[derive(Clone, Debug)]
+pub(crate) struct Tuned {
+    pub defaults: Defaults,
+    /// The recall asked for. Format version 1 did not keep it.
+    pub recall: Option<f64>,
+    /// The number of rows then.
+    pub rows: usize,
+    /// Some of the queries given, if any were.
+    pub queries: Arc<Buffer<f32>>,
+}
 
 /// The settings that [`Index::tune`] chose.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +76,7 @@ impl Tuning {
 
 impl Index {
     /// Finds the cheapest beam and degree limit that reach `recall` among the `k` nearest, and makes them this
-    /// index's defaults. They are saved with it.
+    /// index's defaults. They are saved with it, and every rebuild tunes again to the same recall.
     ///
     /// Without `queries`, a sample of the rows stands in, against a trial graph that is built without them. That
     /// is right if real queries resemble the rows. Where even the narrowest beam beats `recall`, so will searches.
@@ -54,64 +90,110 @@ impl Index {
     /// # Ok::<(), rnnd::Error>(())
     /// ```
     pub fn tune(&mut self, recall: f64, k: usize, queries: Option<&Rows<'_>>) -> Result<Tuning> {
+        self.changes().tune(recall, k, queries)
+    }
+
+    /// The recall and the `k` that the index was [tuned](Self::tune) to, if it was.
+    pub fn tuned_recall(&self) -> Option<(f64, usize)> {
+        self.tuned.as_ref().and_then(|tuned| Some((tuned.recall?, tuned.defaults.k)))
+    }
+
+    #[inline]
+    pub(crate) fn defaults(&self) -> Defaults {
+        let untuned = Defaults { k: 10, beam: default_beam(self.metric.core()), max_degree: None };
+        match &self.tuned {
+            Some(tuned) if self.len() <= tuned.rows + tuned.rows / OUTGROWN_SHARE => tuned.defaults,
+            Some(Tuned { defaults, .. }) => {
+                // A rebuild has been put off, or the recall asked for is not known. The beam needed grows more
+                // slowly than the root of the rows does.
+                let growth = (self.len() as f64 / self.tuned.as_ref().map_or(1, |tuned| tuned.rows.max(1)) as f64).sqrt();
+                let beam = (defaults.beam as f64 * growth.min(MOST_WIDENING)) as usize;
+                Defaults { beam: beam.max(untuned.beam_for(defaults.k)).min(MAX_BEAM), max_degree: None, ..*defaults }
+            }
+            None => untuned,
+        }
+    }
+
+    pub(crate) fn tune_watched(&mut self, recall: f64, k: usize, queries: Option<&Rows<'_>>, monitor: &Monitor<'_>) -> Result<Tuning> {
         if !(recall > 0.0 && recall <= 1.0) {
-            return Err(Error::Invalid(format!("the recall must be above 0 and at most 1, but is {recall}")));
+            return Err(invalid(format!("the recall must be above 0 and at most 1, but is {recall}")));
         }
         in_range("k", k, MAX_K)?;
         if queries.is_some_and(Rows::is_empty) || self.is_empty() {
-            return Err(Error::Invalid("tuning needs at least one row and one query".into()));
+            return Err(invalid("tuning needs at least one row and one query"));
         }
-        self.verify_if_mapped()?;
         let best = match queries {
-            Some(queries) => Exam::new(self, queries, k, Search::nearest(k))?.best(recall)?,
-            None => self.tune_on_held_out_rows(recall, k)?,
+            Some(queries) => Trial::new(self, queries, k, Search::nearest(k), monitor)?.best(recall)?,
+            None => self.tune_on_held_out(recall, k, monitor)?,
         };
-        self.defaults = Defaults { k, beam: best.beam, max_degree: best.max_degree };
+        let kept = queries.iter().flat_map(|queries| random::sample(0, queries.len(), SAMPLE).flat_map(|at| queries.get(at)).flatten());
+        let (defaults, queries) = (Defaults { k, beam: best.beam, max_degree: best.max_degree }, Buffer::sharing(collect(kept)?));
+        self.tuned = Some(Tuned { defaults, recall: Some(recall), rows: self.len(), queries: Arc::new(queries) });
         Ok(best)
     }
 
-    /// A graph is shaped around its own rows, so they make fair queries only for one that is built without them.
-    fn tune_on_held_out_rows(&mut self, recall: f64, k: usize) -> Result<Tuning> {
-        let live: Vec<u32> = self.table.live_rows().collect();
-        let count = SAMPLE.min(live.len().div_ceil(HELD_OUT_SHARE));
-        let held_out: Vec<u32> = random::sample(self.recipe.seed, live.len(), count).map(|at| live[at]).collect();
-        let values: Vec<f32> = held_out.iter().flat_map(|&row| self.table.raw().to_vec(row)).collect();
-        let (queries, ids) =
-            (Rows::new(&values, self.dim())?, held_out.iter().map(|&row| self.table.id(row)).collect::<IdSet>());
+    /// After a rebuild, tunes again to the recall that was asked for.
+    pub(crate) fn retune(&mut self, monitor: &Monitor<'_>) -> Result<()> {
+        let Some(Tuned { defaults, recall: Some(recall), queries, .. }) = self.tuned.clone() else { return Ok(()) };
+        let queries = Some(Rows::new(&queries, self.dim())?).filter(|queries| !queries.is_empty());
+        if self.is_empty() { Ok(()) } else { self.tune_watched(recall, defaults.k, queries.as_ref(), monitor).map(drop) }
+    }
 
-        let trial = Network::build_without(&self.table, &held_out, self.recipe, &Monitor::default())?;
-        let own = std::mem::replace(&mut self.network, trial);
-        let is_in_trial = |id| ids.0.binary_search(&id).is_err();
-        let best =
-            Exam::new(self, &queries, k, Search::nearest(k).filter(&is_in_trial)).and_then(|exam| exam.best(recall));
-        self.network = own;
-        best
+    /// A graph is shaped around its own rows and sample queries, so they make fair queries only for one that is
+    /// built without them.
+    fn tune_on_held_out(&self, recall: f64, k: usize, monitor: &Monitor<'_>) -> Result<Tuning> {
+        let segment = match &self.segments[..] {
+            [only] if only.removed.count() == 0 => only.clone(),
+            all => Segment::unindexed(Table::gather(all, self.kind, None)?),
+        };
+        let (table, dim, samples) = (&*segment.table, self.dim(), &self.sample_queries.values);
+        let (mut values, fitted) = samples.split_at(samples.len() / dim / HELD_OUT_QUERIES * dim);
+        let count = if values.is_empty() { SAMPLE.min(table.len().div_ceil(HELD_OUT_SHARE)).min(table.len() - 1) } else { 0 };
+        let held_out = collect(random::sample(self.recipe.seed, table.len(), count).map(|row| row as u32))?;
+        // A lone row has to be its own query.
+        let rows = collect(held_out.iter().chain(&[0]).take(count.max(1)).flat_map(|&row| table.space().raw().to_vec(row)))?;
+        if values.is_empty() {
+            values = &rows;
+        }
+
+        let is_in_trial = |row: u32| held_out.binary_search(&row).is_err();
+        let recipe = rnnd_build::internal::Recipe { layout: self.layout().core(), ..self.recipe };
+        let fitted = SampleQueries { values: Buffer::copied(fitted)?, dim };
+        let graph = recipe.build(table.space(), &fitted, is_in_trial, |row| table.id(row), monitor)?;
+        let trial = Self::of(Segment { graph: Some(Arc::new(graph)), ..segment.clone() }, self.metric);
+        let ids: crate::IdSet = held_out.iter().map(|&row| table.id(row)).collect();
+        let allow = |id| ids.0.binary_search(&id).is_err();
+        Trial::new(&trial, &Rows::new(values, dim)?, k, Search::nearest(k).filter(&allow), monitor)?.best(recall)
     }
 }
 
 /// Queries with known answers.
-struct Exam<'a> {
+struct Trial<'a> {
     index: &'a Index,
     queries: &'a Rows<'a>,
     k: usize,
     truth: Answers,
+    monitor: &'a Monitor<'a>,
 }
 
-impl<'a> Exam<'a> {
-    fn new(index: &'a Index, queries: &'a Rows<'a>, k: usize, truth: Search<'_>) -> Result<Self> {
-        Ok(Self { index, queries, k, truth: index.search_batch(queries, &truth.exact())? })
+impl<'a> Trial<'a> {
+    fn new(index: &'a Index, queries: &'a Rows<'a>, k: usize, truth: Search<'_>, monitor: &'a Monitor<'a>) -> Result<Self> {
+        Ok(Self { index, queries, k, truth: index.truth(queries, truth, monitor)?, monitor })
     }
 
     fn best(&self, recall: f64) -> Result<Tuning> {
         let unlimited = self.cheapest(recall, None, f64::INFINITY)?;
-        let mut best = unlimited.ok_or_else(|| Error::Invalid("no beam reaches that recall".into()))?;
-        for degree in DEGREES.into_iter().filter(|&degree| degree < self.index.network.graph.bottom.stride()) {
+        let mut best = unlimited.ok_or_else(|| invalid("no beam reaches that recall"))?;
+        // A block's edges are all estimated at once, so following fewer saves nothing.
+        let width = self.index.main_graph().filter(|_| self.index.layout() == Layout::Lean).map_or(0, |graph| graph.layers.bottom.width());
+        for degree in DEGREES.into_iter().filter(|&degree| degree < width) {
             best = self.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
         }
         Ok(best)
     }
 
-    fn sit(&self, beam: usize, max_degree: Option<usize>) -> Result<Tuning> {
+    fn measure(&self, beam: usize, max_degree: Option<usize>) -> Result<Tuning> {
+        self.monitor.check()?;
         let search = Search::nearest(self.k).beam(beam).max_degree(max_degree.unwrap_or(usize::MAX));
         let answers = self.index.search_batch(self.queries, &search)?;
         let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
@@ -120,15 +202,15 @@ impl<'a> Exam<'a> {
 
     /// The narrowest beam that reaches `recall`, if it costs less than `ceiling`.
     fn cheapest(&self, recall: f64, max_degree: Option<usize>, ceiling: f64) -> Result<Option<Tuning>> {
-        let (mut too_narrow, mut enough) = (self.k - 1, self.sit(self.k, max_degree)?);
+        let (mut too_narrow, mut enough) = (self.k - 1, self.measure(self.k, max_degree)?);
         while enough.recall < recall {
-            if enough.cost() >= ceiling || enough.beam > self.index.table.len() {
+            if enough.cost() >= ceiling || enough.beam > self.index.len() {
                 return Ok(None);
             }
-            (too_narrow, enough) = (enough.beam, self.sit(2 * enough.beam, max_degree)?);
+            (too_narrow, enough) = (enough.beam, self.measure(2 * enough.beam, max_degree)?);
         }
         while enough.beam - too_narrow > 1 + enough.beam / 64 {
-            let middle = self.sit(too_narrow.midpoint(enough.beam), max_degree)?;
+            let middle = self.measure(too_narrow.midpoint(enough.beam), max_degree)?;
             if middle.recall < recall { too_narrow = middle.beam } else { enough = middle }
         }
         Ok(Some(enough).filter(|enough| enough.cost() < ceiling))

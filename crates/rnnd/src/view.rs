@@ -1,52 +1,52 @@
 //! The insides of an index, for exporting it.
 
-use rnnd_graph::Graph;
+use rnnd_build::internal::Control;
+use rnnd_graph::internal::{Layers, Parts};
 
-use crate::network::Network;
-use crate::table::Table;
+use crate::store::Table;
 use crate::{Index, Result};
 
-/// A sound index with no removed rows.
+/// A sound index of one graph, with no removed rows.
 #[derive(Debug)]
-pub struct View<'a> {
-    index: &'a Index,
-    rebuilt: Option<(Table, Network)>,
+pub struct View {
+    table: std::sync::Arc<Table>,
+    graph: std::sync::Arc<Parts>,
 }
 
-impl<'a> View<'a> {
-    /// Verifies a mapped index, and rebuilds a copy if rows have been removed.
-    pub fn new(index: &'a Index) -> Result<Self> {
-        index.verify_if_mapped()?;
-        Ok(Self { index, rebuilt: (index.table.removed_count > 0).then(|| index.rebuilt(&[], None)).transpose()? })
+impl View {
+    /// Verifies an index that is read in place, and rebuilds a copy if rows have been added or removed.
+    pub fn new(index: &Index) -> Result<Self> {
+        index.verify_if_unverified()?;
+        let mut index = index.clone();
+        if index.segments.len() > 1 || index.segments[0].removed.count() > 0 {
+            Control { threads: index.threads, ..Control::default() }.run(|monitor| index.build_from(0, monitor))?;
+        }
+        let main = index.segments.remove(0);
+        Ok(Self { table: main.table, graph: main.graph.expect("the main segment has a graph") })
     }
 
-    fn parts(&self) -> (&Table, &Network) {
-        self.rebuilt.as_ref().map_or((&self.index.table, &self.index.network), |(table, network)| (table, network))
-    }
-
-    /// The graph.
-    pub fn graph(&self) -> &Graph {
-        &self.parts().1.graph
+    /// The edges.
+    pub fn graph(&self) -> &Layers {
+        &self.graph.layers
     }
 
     /// The rows that share a vertex.
     pub fn rows(&self, vertex: u32) -> impl Iterator<Item = u32> {
-        let network = self.parts().1;
-        network.copies(network.vertices.rows[vertex as usize])
+        self.graph.copies(self.graph.rows[vertex as usize])
     }
 
     /// The rows that have no vertex.
     pub fn zeros(&self) -> &[u32] {
-        &self.parts().1.zeros
+        &self.graph.zeros
     }
 
     /// A row's id.
     pub fn id(&self, row: u32) -> u64 {
-        self.parts().0.id(row)
+        self.table.id(row)
     }
 
     /// A row's values, normalised under cosine.
-    pub fn point<'b>(&'b self, row: u32, room: &'b mut Vec<f32>) -> &'b [f32] {
-        self.parts().0.measured_points().get(row, room)
+    pub fn point<'b>(&'b self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32] {
+        self.table.space().points().get(row, scratch)
     }
 }

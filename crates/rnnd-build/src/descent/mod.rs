@@ -10,37 +10,63 @@ mod reverse;
 mod tests;
 mod update;
 
+use rnnd_distance::Result;
 use rayon::prelude::*;
 use rnnd_distance::Isa;
-use rnnd_distance::tile::Source;
-use rnnd_graph::{Adjacency, Edge};
+use rnnd_distance::internal::tile::Source;
+use rnnd_graph::internal::{Adjacency, Edge};
 
 use self::outbox::Outbox;
 use self::update::Pruner;
-use crate::ruler::{Precision, Ruler};
-use crate::{Monitor, Phase, Stopped, Tally};
+use crate::distances::{Precision, Distances};
+use crate::{Monitor, Phase, Tally};
 
 /// Vertices in a parallel task.
 const TASK: usize = 64;
-/// A round has at most this many waves. Small waves keep their mail in cache, and let it be used sooner.
+/// A round has at most this many waves. Small waves keep their handoffs in cache, and let it be used sooner.
 const WAVES: usize = 128;
 /// Tasks in the smallest wave: enough for every core of a large machine.
 const LEAST_TASKS: usize = 96;
 
-/// The paper's four parameters. None is zero.
+/// The paper's four parameters, each from 1 to 1,024. The default is the paper's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Schedule {
     /// S: random edges per vertex at the start.
-    pub start_degree: u16,
+    pub(crate) start_degree: u16,
     /// R: in- and out-edges kept by a reverse step.
-    pub reverse_degree: u16,
+    reverse_degree: u16,
     /// T1: repeats, with a reverse step between each and the next.
-    pub repeats: u16,
+    repeats: u16,
     /// T2: updates of every vertex in a repeat.
-    pub updates: u16,
+    updates: u16,
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        Self { start_degree: 20, reverse_degree: 96, repeats: 4, updates: 15 }
+    }
 }
 
 impl Schedule {
+    #[doc(hidden)]
+    pub const MOST: usize = 1024;
+
+    /// S, R, T1 and T2, checked.
+    pub fn new(start_degree: usize, reverse_degree: usize, repeats: usize, updates: usize) -> Result<Self> {
+        let checked = |name, value| rnnd_distance::internal::in_range(name, value, Self::MOST).map(|value| value as u16);
+        Ok(Self {
+            start_degree: checked("the start degree (S)", start_degree)?,
+            reverse_degree: checked("the reverse degree (R)", reverse_degree)?,
+            repeats: checked("repeats (T1)", repeats)?,
+            updates: checked("updates (T2)", updates)?,
+        })
+    }
+
+    #[doc(hidden)]
+    pub fn values(self) -> [u16; 4] {
+        [self.start_degree, self.reverse_degree, self.repeats, self.updates]
+    }
+
     /// The paper's lists are unbounded. Twice R holds a full list and its reverse.
     pub(crate) fn capacity(self) -> u16 {
         self.start_degree.max(self.reverse_degree).max(16).saturating_mul(2)
@@ -49,7 +75,7 @@ impl Schedule {
 
 /// One task's reusable memory.
 struct Worker<'a> {
-    ruler: Ruler<'a>,
+    distances: Distances<'a>,
     pruner: Pruner,
     outbox: Outbox,
     edges: Vec<Edge>,
@@ -69,7 +95,7 @@ impl<'a> Descent<'a> {
     pub fn new(source: Source<'a>, precision: Precision, adjacency: &'a Adjacency, monitor: &'a Monitor<'a>) -> Self {
         let all_tasks = adjacency.vertices().div_ceil(TASK);
         let worker = |_| Worker {
-            ruler: Ruler::new(source, precision),
+            distances: Distances::new(source, precision),
             pruner: Pruner::default(),
             outbox: Outbox::default(),
             edges: Vec::new(),
@@ -79,8 +105,8 @@ impl<'a> Descent<'a> {
         Self { isa: source.points.isa, adjacency, monitor, workers, rounds: (0, 1) }
     }
 
-    /// The paper's schedule, from nominated edges.
-    pub fn follow(mut self, schedule: Schedule) -> Result<(), Stopped> {
+    /// The paper's schedule, from seeded edges.
+    pub fn follow(mut self, schedule: Schedule) -> Result<()> {
         self.rounds.1 = usize::from(schedule.repeats) * (usize::from(schedule.updates) + 1);
         self.measure()?;
         for repeat in 1..=schedule.repeats {
@@ -95,17 +121,21 @@ impl<'a> Descent<'a> {
         Ok(())
     }
 
-    /// The fast schedule, from nominated edges. It ends with each vertex's kept edges old and their reverses new.
+    /// Gives seeded edges their lengths and their reverses, as [`Self::refine`] needs.
+    pub fn start(&mut self, least_repeats: usize) -> Result<()> {
+        self.rounds.1 = 2 + 3 * least_repeats;
+        self.measure()?;
+        self.reverse()
+    }
+
+    /// The fast schedule. It ends with each vertex's kept edges old and their reverses new.
     ///
     /// From a good start one repeat of two updates is enough: more gain less than larger leaves do in the same
     /// time. Where seeding did badly, many handed-on edges survive, and repeats go on until few do.
-    pub fn refine(mut self, degree: usize, least_repeats: usize) -> Result<(), Stopped> {
+    pub fn refine(mut self, degree: usize, least_repeats: usize) -> Result<()> {
         /// The most of the last update's kept edges that may be new. After good seeding about 0.1 are.
         const SETTLED: f64 = 0.2;
         const MOST_REPEATS: usize = 12;
-        self.rounds.1 = 2 + 3 * least_repeats;
-        self.measure()?;
-        self.reverse()?;
         for repeat in 1..=MOST_REPEATS {
             self.update::<true>(degree)?;
             if repeat > 1 {
@@ -120,8 +150,8 @@ impl<'a> Descent<'a> {
         Ok(())
     }
 
-    /// Gives nominated edges their lengths.
-    pub fn measure(&mut self) -> Result<(), Stopped> {
+    /// Gives seeded edges their lengths.
+    pub fn measure(&mut self) -> Result<()> {
         self.round(
             #[inline(always)]
             |worker, adjacency, vertex| {
@@ -129,7 +159,7 @@ impl<'a> Descent<'a> {
                 let mut list = adjacency.lock(vertex);
                 worker.targets.clear();
                 worker.targets.extend(list.edges().map(Edge::target));
-                let lengths = worker.ruler.lengths(vertex, &worker.targets);
+                let lengths = worker.distances.lengths(vertex, &worker.targets);
                 worker.edges.clear();
                 worker
                     .edges
@@ -140,7 +170,7 @@ impl<'a> Descent<'a> {
     }
 
     /// Calls `visit` on every vertex, and delivers what it leaves in the outbox.
-    fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &Adjacency, u32) + Sync) -> Result<(), Stopped> {
+    fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &Adjacency, u32) + Sync) -> Result<()> {
         let (isa, adjacency, vertices) = (self.isa, self.adjacency, self.adjacency.vertices());
         for wave in (0..vertices).step_by(self.workers.len().max(1) * TASK) {
             self.workers.par_iter_mut().enumerate().with_max_len(4).for_each(|(task, worker)| {
@@ -155,8 +185,8 @@ impl<'a> Descent<'a> {
                 );
             });
             let deliveries = self.workers.par_iter_mut().with_max_len(4);
-            let letters = deliveries.map(|worker| worker.outbox.deliver(isa, adjacency)).sum();
-            self.monitor.count_bytes(letters, Adjacency::VISIT_BYTES);
+            let handoffs = deliveries.map(|worker| worker.outbox.deliver(isa, adjacency)).sum();
+            self.monitor.count_bytes(handoffs, Adjacency::VISIT_BYTES);
             let rounds = self.rounds.0 as f64 + wave as f64 / vertices as f64;
             self.monitor.advance(Phase::Descent, rounds / self.rounds.1 as f64);
             self.monitor.check()?;
@@ -164,20 +194,20 @@ impl<'a> Descent<'a> {
         self.rounds.0 += 1;
         self.monitor.count_bytes(vertices, Adjacency::VISIT_BYTES);
         self.monitor.count(Tally { lock_waits: adjacency.take_waits(), ..Tally::default() });
-        self.workers.iter_mut().for_each(|worker| self.monitor.count(std::mem::take(&mut worker.ruler.tally)));
+        self.workers.iter_mut().for_each(|worker| self.monitor.count(std::mem::take(&mut worker.distances.tally)));
         Ok(())
     }
 }
 
 impl Worker<'_> {
-    /// Asks for what the vertices after this one will read.
+    /// Prefetches what the vertices after this one will read.
     #[inline(always)]
     fn look_ahead(&mut self, adjacency: &Adjacency, vertex: u32) {
         adjacency.prefetch(vertex + 4);
         if (vertex as usize + 1) < adjacency.vertices() {
             let next = adjacency.lock(vertex + 1);
             if next.old() < next.degree() {
-                self.ruler.prefetch(next.edges().map(Edge::target));
+                self.distances.prefetch(next.edges().map(Edge::target));
             }
         }
     }

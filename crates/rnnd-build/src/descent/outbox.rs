@@ -1,10 +1,10 @@
 //! Edges on their way to other vertices' lists.
 
 use rnnd_distance::Isa;
-use rnnd_graph::{Adjacency, Edge};
+use rnnd_graph::internal::{Adjacency, Edge};
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Letter {
+pub(super) struct Handoff {
     pub to: u32,
     pub edge: Edge,
 }
@@ -12,18 +12,18 @@ pub(super) struct Letter {
 #[derive(Default)]
 pub(super) struct Outbox {
     /// The first `len` are waiting.
-    letters: Vec<Letter>,
+    handoffs: Vec<Handoff>,
     len: usize,
 }
 
 impl Outbox {
-    /// Room for `count` letters, so that a loop can write each one and then decide whether to keep it.
+    /// Room for `count` handoffs, so that a loop can write each one and then decide whether to keep it.
     #[inline(always)]
-    pub fn blanks(&mut self, count: usize) -> &mut [Letter] {
-        if self.letters.len() < self.len + count {
-            self.letters.resize(2 * (self.len + count), Letter::default());
+    pub fn blanks(&mut self, count: usize) -> &mut [Handoff] {
+        if self.handoffs.len() < self.len + count {
+            self.handoffs.resize(2 * (self.len + count), Handoff::default());
         }
-        &mut self.letters[self.len..][..count]
+        &mut self.handoffs[self.len..][..count]
     }
 
     /// Keeps the first `count` blanks.
@@ -32,20 +32,20 @@ impl Outbox {
         self.len += count;
     }
 
-    /// Returns the number of letters.
+    /// Returns the number of handoffs.
     pub fn deliver(&mut self, isa: Isa, adjacency: &Adjacency) -> usize {
-        /// Letters between a prefetch and its use.
+        /// Handoffs between a prefetch and its use.
         const AHEAD: usize = 12;
-        let letters = &self.letters[..std::mem::take(&mut self.len)];
+        let handoffs = &self.handoffs[..std::mem::take(&mut self.len)];
         isa.vectorize(
             #[inline(always)]
             || {
-                for (at, letter) in letters.iter().enumerate() {
-                    adjacency.prefetch(letters.get(at + AHEAD).unwrap_or(letter).to);
-                    adjacency.lock(letter.to).post(letter.edge);
+                for (at, handoff) in handoffs.iter().enumerate() {
+                    adjacency.prefetch(handoffs.get(at + AHEAD).unwrap_or(handoff).to);
+                    adjacency.lock(handoff.to).post(handoff.edge);
                 }
             },
         );
-        letters.len()
+        handoffs.len()
     }
 }

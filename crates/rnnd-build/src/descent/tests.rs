@@ -1,7 +1,7 @@
 //! The update and reverse steps, on graphs small enough to work by hand.
 
-use rnnd_distance::codes::{Codes, Training, train};
-use rnnd_distance::{Buffer, Kind, Matrix, Points};
+use rnnd_distance::internal::codes::{Codes, Training, train};
+use rnnd_support::{Buffer, Kind, Matrix, Points};
 
 use super::*;
 
@@ -19,8 +19,8 @@ fn check(plane: &[[f32; 2]], before: Lists<'_>, steps: impl Fn(&mut Descent<'_>)
     let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &rows };
 
     let (adjacency, monitor) = (Adjacency::new(plane.len(), 8).unwrap(), Monitor::default());
-    let mut ruler = Ruler::new(source, Precision::Full);
-    let mut edge = |from, to| Edge::new(to, ruler.lengths(from, &[to])[0]);
+    let mut distances = Distances::new(source, Precision::Full);
+    let mut edge = |from, to| Edge::new(to, distances.lengths(from, &[to])[0]);
     for (vertex, (old, new)) in (0..).zip(before) {
         adjacency.lock(vertex).set(&old.iter().chain(*new).map(|&to| edge(vertex, to)).collect::<Vec<_>>(), old.len());
     }

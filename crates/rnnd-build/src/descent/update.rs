@@ -2,24 +2,24 @@
 
 use std::hint::select_unpredictable;
 
-use rnnd_graph::{Edge, List};
+use rnnd_distance::Result;
+use rnnd_graph::internal::{Edge, List};
 
 use super::Descent;
-use super::outbox::{Letter, Outbox};
-use crate::Stopped;
-use crate::ruler::Ruler;
+use super::outbox::{Handoff, Outbox};
+use crate::distances::Distances;
 
 impl Descent<'_> {
     /// Updates every vertex that has a new edge, keeping at most `degree` edges each. The last update before a
     /// freeze need not `HAND_ON`, since nothing would test those edges. Returns the share of kept edges that were new.
-    pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64, Stopped> {
+    pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64> {
         self.round(
             #[inline(always)]
             |worker, adjacency, vertex| {
                 worker.look_ahead(adjacency, vertex);
                 let mut list = adjacency.lock(vertex);
                 if list.old() < list.degree() {
-                    worker.pruner.prune::<HAND_ON>(&mut list, degree, &mut worker.ruler, &mut worker.outbox);
+                    worker.pruner.prune::<HAND_ON>(&mut list, degree, &mut worker.distances, &mut worker.outbox);
                 } else {
                     worker.pruner.counts[0] += list.old();
                 }
@@ -70,13 +70,13 @@ impl Open {
     /// Drops the edges whose targets are nearer to `kept` than to their owner, and hands them on to `kept`.
     /// A tie keeps the edge. The outcomes are coin tosses, so nothing branches.
     #[inline(always)]
-    fn sift<const HAND_ON: bool>(&mut self, kept: u32, ruler: &mut Ruler<'_>, outbox: &mut Outbox) {
+    fn prune_by<const HAND_ON: bool>(&mut self, kept: u32, distances: &mut Distances<'_>, outbox: &mut Outbox) {
         if self.start == self.end {
             return;
         }
         let (edges, targets) = (&mut self.edges[self.start..self.end], &mut self.targets[self.start..self.end]);
-        let lengths = &ruler.lengths_in_focus(kept, targets)[..edges.len()];
-        let letters = outbox.blanks(if HAND_ON { edges.len() } else { 0 });
+        let lengths = &distances.lengths_in_focus(kept, targets)[..edges.len()];
+        let handoffs = outbox.blanks(if HAND_ON { edges.len() } else { 0 });
         let (mut survivors, mut shortest) = (0, (Edge::LAST, 0));
         for (at, &length) in lengths.iter().enumerate() {
             let edge = edges[at];
@@ -84,7 +84,7 @@ impl Open {
             // SAFETY: `survivors` grows by at most one per edge.
             unsafe { std::hint::assert_unchecked(survivors <= at) };
             if HAND_ON {
-                letters[at - survivors] = Letter { to: kept, edge: handed };
+                handoffs[at - survivors] = Handoff { to: kept, edge: handed };
             }
             (edges[survivors], targets[survivors]) = (edge, edge.target());
             let contender = select_unpredictable(handed < edge, Edge::LAST, edge);
@@ -113,22 +113,22 @@ impl Pruner {
         &mut self,
         list: &mut List<'_>,
         degree: usize,
-        ruler: &mut Ruler<'_>,
+        distances: &mut Distances<'_>,
         outbox: &mut Outbox,
     ) {
         self.old.load(list.edges().take(list.old()));
         self.new.load(list.edges().skip(list.old()));
-        ruler.focus(self.old.targets.iter().chain(&self.new.targets).copied());
+        distances.focus(self.old.targets.iter().chain(&self.new.targets).copied());
         self.kept.clear();
         while self.kept.len() < degree && self.old.shortest.0.min(self.new.shortest.0) < Edge::LAST {
             let is_new = self.new.shortest.0 < self.old.shortest.0;
             let edge = if is_new { self.new.pop() } else { self.old.pop() };
             self.kept.push(edge);
             self.counts[usize::from(is_new)] += 1;
-            self.new.sift::<HAND_ON>(edge.target(), ruler, outbox);
+            self.new.prune_by::<HAND_ON>(edge.target(), distances, outbox);
             // Two old edges have been tested against each other before.
             if is_new {
-                self.old.sift::<HAND_ON>(edge.target(), ruler, outbox);
+                self.old.prune_by::<HAND_ON>(edge.target(), distances, outbox);
             }
         }
         list.set(&self.kept, self.kept.len());

@@ -1,9 +1,10 @@
 //! The random vertices around which a group is split.
 
-use rnnd_distance::random;
-use rnnd_distance::tile::{Columns, Frame, Source, pick_nearest};
+use rnnd_support::random;
+use rnnd_distance::internal::tile::{Columns, Frame, Source};
 
-use super::Workspace;
+use super::TileScratch;
+use super::select::pick_nearest;
 
 /// Vertices assigned together: few enough that their tile stays in cache.
 const BATCH: usize = 64;
@@ -16,7 +17,7 @@ pub(super) struct Leaders {
 
 impl Leaders {
     /// Up to `wanted` of `ids`, each near the one before it, so that parts with near numbers overlap.
-    pub fn choose(source: Source<'_>, ids: &[u32], wanted: usize, seed: u64, work: &mut Workspace) -> Self {
+    pub fn choose(source: Source<'_>, ids: &[u32], wanted: usize, seed: u64, work: &mut TileScratch) -> Self {
         let frame = Frame::fit(source, ids, !seed);
         let drawn: Vec<u32> = random::sample(seed, ids.len(), wanted).map(|at| ids[at]).collect();
         work.fill_tile(source, &frame, &drawn);
@@ -33,11 +34,11 @@ impl Leaders {
     }
 
     /// The leaders at these places, in the same frame.
-    pub fn subset(&self, source: Source<'_>, places: &[u16], work: &mut Workspace) -> Self {
+    pub fn subset(&self, source: Source<'_>, places: &[u16], work: &mut TileScratch) -> Self {
         Self::new(source, self.frame.clone(), places.iter().map(|&at| self.ids[usize::from(at)]).collect(), work)
     }
 
-    fn new(source: Source<'_>, frame: Frame, ids: Vec<u32>, work: &mut Workspace) -> Self {
+    fn new(source: Source<'_>, frame: Frame, ids: Vec<u32>, work: &mut TileScratch) -> Self {
         let mut columns = Columns::default();
         frame.recode(source, &ids, &mut work.group);
         columns.pack(source.points.isa, &work.group);
@@ -53,7 +54,7 @@ impl Leaders {
     }
 
     /// Writes the `fan` nearest leaders of each of `ids`.
-    pub fn assign(&self, source: Source<'_>, ids: &[u32], fan: usize, nearest: &mut [u16], work: &mut Workspace) {
+    pub fn assign(&self, source: Source<'_>, ids: &[u32], fan: usize, nearest: &mut [u16], work: &mut TileScratch) {
         for (ids, nearest) in ids.chunks(BATCH).zip(nearest.chunks_mut(BATCH * fan)) {
             self.frame.recode(source, ids, &mut work.group);
             work.tile.fill(source.points.isa, &work.group, &self.columns);

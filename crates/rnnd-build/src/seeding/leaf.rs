@@ -1,10 +1,11 @@
 //! Picking neighbours within a leaf.
 
-use rnnd_distance::random;
-use rnnd_distance::tile::{FAR, Frame, Source, pick_diverse, pick_nearest};
-use rnnd_graph::{Adjacency, Edge};
+use rnnd_support::random;
+use rnnd_distance::internal::tile::{FAR, Frame, Source};
+use rnnd_graph::internal::{Adjacency, Edge};
 
-use super::{Seeder, Workspace};
+use super::select::{pick_diverse, pick_nearest};
+use super::{Seeder, TileScratch};
 
 /// What each vertex takes from each of its leaves.
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +22,7 @@ impl Picks {
     pub const NEAREST: Self = Self { count: 8, diverse: false };
 }
 
-impl Workspace {
+impl TileScratch {
     /// Computes all distances among `ids`.
     pub(super) fn fill_tile(&mut self, source: Source<'_>, frame: &Frame, ids: &[u32]) {
         frame.recode(source, ids, &mut self.group);
@@ -33,7 +34,7 @@ impl Workspace {
 }
 
 impl Seeder<'_> {
-    pub(super) fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut Workspace) {
+    pub(super) fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut TileScratch) {
         /// Vertices between a prefetch and its use.
         const AHEAD: usize = 8;
         if ids.len() < 2 {
@@ -70,7 +71,7 @@ impl Seeder<'_> {
 }
 
 /// Groups the vertices whose nearest neighbour the frame could not make out, to be seeded again in a finer one.
-fn crowds(ids: &[u32], mut crowded: Vec<usize>, floor: u16, work: &Workspace) -> Vec<Vec<u32>> {
+fn crowds(ids: &[u32], mut crowded: Vec<usize>, floor: u16, work: &TileScratch) -> Vec<Vec<u32>> {
     /// The descent sorts out smaller crowds by itself.
     const LEAST: usize = 8;
     /// In floors. It takes in a whole cluster whose members are each within one floor of another.

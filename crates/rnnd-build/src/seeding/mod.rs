@@ -7,21 +7,23 @@
 mod leaders;
 mod leaf;
 mod parts;
+mod select;
 mod top;
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
-use rnnd_distance::tile::{Columns, Group, Source, Tile};
-use rnnd_distance::{Buffer, OutOfMemory, random};
-use rnnd_graph::{Adjacency, Edge};
+use rnnd_distance::Result;
+use rnnd_distance::internal::tile::{Columns, Group, Source, Tile};
+use rnnd_support::{Buffer, OutOfMemory, random};
+use rnnd_graph::internal::{Adjacency, Edge};
 
 use self::leaders::Leaders;
 pub(crate) use self::leaf::Picks;
 use self::parts::Parts;
 use self::top::Top;
-use crate::{Monitor, Phase, Stopped, Tally};
+use crate::{Monitor, Phase, Tally};
 
 /// Parts that a vertex joins in the first split.
 const TOP_FAN: usize = 4;
@@ -35,7 +37,7 @@ const MOST_LEADERS: usize = 4096;
 const TASK: usize = 1 << 14;
 
 /// Gives each vertex `count` random targets, or all others if there are too few.
-pub(crate) fn nominate_at_random(adjacency: &Adjacency, count: usize, seed: u64) {
+pub(crate) fn seed_at_random(adjacency: &Adjacency, count: usize, seed: u64) {
     let vertices = adjacency.vertices();
     (0..vertices as u32).into_par_iter().filter(|_| count > 0).for_each(|vertex| {
         let (mut list, seed) = (adjacency.lock(vertex), random::mix(seed, vertex.into()));
@@ -48,7 +50,7 @@ pub(crate) fn nominate_at_random(adjacency: &Adjacency, count: usize, seed: u64)
 
 /// One task's reusable memory.
 #[derive(Default)]
-struct Workspace {
+struct TileScratch {
     group: Group,
     columns: Columns,
     tile: Tile,
@@ -56,12 +58,12 @@ struct Workspace {
     tally: Tally,
 }
 
-/// Workspaces not in use. Fresh ones would cost page faults.
+/// ScratchPool not in use. Fresh ones would cost page faults.
 #[derive(Default)]
-struct Workspaces(Mutex<Vec<Workspace>>);
+struct ScratchPool(Mutex<Vec<TileScratch>>);
 
-impl Workspaces {
-    fn lend<R>(&self, monitor: &Monitor<'_>, task: impl FnOnce(&mut Workspace) -> R) -> R {
+impl ScratchPool {
+    fn lend<R>(&self, monitor: &Monitor<'_>, task: impl FnOnce(&mut TileScratch) -> R) -> R {
         let mut work = self.0.lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
         let result = task(&mut work);
         monitor.count(std::mem::take(&mut work.tally));
@@ -80,16 +82,16 @@ pub(crate) struct Partition {
 }
 
 impl Partition {
-    pub fn new(source: Source<'_>, seed: u64, monitor: &Monitor<'_>) -> Result<Self, Stopped> {
+    pub fn new(source: Source<'_>, seed: u64, monitor: &Monitor<'_>) -> Result<Self> {
         let count = source.rows.len();
         if count <= 2 * LEAF {
             return Ok(Self { leaders: 1, fan: 1, nearest: Buffer::zeroed(count)? });
         }
         let all = Buffer::from_fn(count, |vertex| vertex as u32)?;
-        let workspaces = Workspaces::default();
+        let scratch_pool = ScratchPool::default();
         let wanted = (count.isqrt() / 2).min(MOST_LEADERS);
-        let leaders = workspaces.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work));
-        let nearest = Top { source, all: &all, workspaces: &workspaces, monitor }.assign(&leaders)?;
+        let leaders = scratch_pool.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work));
+        let nearest = Top { source, all: &all, scratch_pool: &scratch_pool, monitor }.assign(&leaders)?;
         Ok(Self { leaders: leaders.count(), fan: TOP_FAN, nearest })
     }
 
@@ -111,21 +113,21 @@ impl Partition {
     }
 
     /// Splits each part down to leaves, and posts every vertex's picks to its own list.
-    pub fn nominate(
+    pub fn seed(
         self,
         source: Source<'_>,
         adjacency: &Adjacency,
         picks: Picks,
         seed: u64,
         monitor: &Monitor<'_>,
-    ) -> Result<(), Stopped> {
+    ) -> Result<()> {
         let parts = Parts::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
-        let seeder = Seeder { source, adjacency, picks, monitor, workspaces: Workspaces::default() };
+        let seeder = Seeder { source, adjacency, picks, monitor, scratch_pool: ScratchPool::default() };
         let done = AtomicUsize::new(0);
         let outcome = (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
             let ids = parts.get(part);
             seeder
-                .workspaces
+                .scratch_pool
                 .lend(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
             monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
             Ok(())
@@ -140,11 +142,11 @@ struct Seeder<'a> {
     adjacency: &'a Adjacency,
     picks: Picks,
     monitor: &'a Monitor<'a>,
-    workspaces: Workspaces,
+    scratch_pool: ScratchPool,
 }
 
 impl Seeder<'_> {
-    fn split(&self, ids: &[u32], fan: usize, seed: u64, work: &mut Workspace) -> Result<(), Stopped> {
+    fn split(&self, ids: &[u32], fan: usize, seed: u64, work: &mut TileScratch) -> Result<()> {
         self.monitor.check()?;
         if ids.len() <= 2 * LEAF {
             self.seed_leaf(ids, seed, work);
@@ -152,11 +154,11 @@ impl Seeder<'_> {
         }
         let wanted = (ids.len() * fan).div_ceil(LEAF).min(MOST_LEADERS / 4);
         let leaders = Leaders::choose(self.source, ids, wanted, seed, work);
-        let mut nearest = vec![0; ids.len() * fan];
+        let mut nearest = rnnd_support::filled(ids.len() * fan, 0)?;
         leaders.assign(self.source, ids, fan, &mut nearest, work);
         let parts = Parts::gather(leaders.count(), fan, &nearest, |at| ids[at])?;
 
-        let descend = |part: usize, work: &mut Workspace| {
+        let descend = |part: usize, work: &mut TileScratch| {
             let (members, seed) = (parts.get(part), random::mix(seed, part as u64));
             // A split that makes no progress could go on for ever, so its part is cut anywhere.
             let stuck = members.len() > (2 * LEAF).max(ids.len() - ids.len() / 8);
@@ -167,6 +169,6 @@ impl Seeder<'_> {
             return (0..leaders.count()).try_for_each(|part| descend(part, work));
         }
         let parts = (0..leaders.count()).into_par_iter();
-        parts.try_for_each(|part| self.workspaces.lend(self.monitor, |work| descend(part, work)))
+        parts.try_for_each(|part| self.scratch_pool.lend(self.monitor, |work| descend(part, work)))
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
-use rnnd_distance::{Buffer, OutOfMemory};
+use rnnd_support::{Buffer, OutOfMemory};
 
 /// Vertices in a parallel task.
 const TASK: usize = 1 << 15;

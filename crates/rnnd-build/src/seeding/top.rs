@@ -1,74 +1,75 @@
 //! Finding each vertex's nearest leaders in the first split.
 //!
 //! Leaders grow as the root of the number of vertices, so comparing with all of them would make large builds
-//! slower by the row. There a vertex first finds its nearest *captain*, and looks only at the leaders near that.
+//! slower by the row. There a vertex first finds its nearest *coarse leader*, and looks only at the leaders near that.
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use rnnd_distance::Result;
 use rayon::prelude::*;
-use rnnd_distance::Buffer;
-use rnnd_distance::tile::Source;
+use rnnd_support::Buffer;
+use rnnd_distance::internal::tile::Source;
 
 use super::leaders::Leaders;
 use super::parts::Parts;
-use super::{TOP_FAN, Workspaces};
-use crate::{Monitor, Stopped};
+use super::{TOP_FAN, ScratchPool};
+use crate::{Monitor};
 
 /// Vertices in a parallel task.
 const TASK: usize = 2048;
-/// One leader in this many is a captain. Leaders are chained by nearness, so every region gets its share.
-const CAPTAIN_SPACING: usize = 16;
-/// Leaders near a captain that its vertices choose from. A million vertices have about this many in all.
+/// One leader in this many is a coarse leader. Leaders are chained by nearness, so every region gets its share.
+const COARSE_SPACING: usize = 16;
+/// Leaders near a coarse leader that its vertices choose from. A million vertices have about this many in all.
 const SHORTLIST: usize = 512;
 /// With fewer leaders than this, the second pass costs more than the shortlists save.
-const LEAST_FOR_CAPTAINS: usize = 700;
+const LEAST_FOR_TWO_LEVELS: usize = 700;
 
 pub(super) struct Top<'a> {
     pub source: Source<'a>,
     /// Every vertex, in order.
     pub all: &'a [u32],
-    pub workspaces: &'a Workspaces,
+    pub scratch_pool: &'a ScratchPool,
     pub monitor: &'a Monitor<'a>,
 }
 
 impl Top<'_> {
     /// [`TOP_FAN`] near leaders for each vertex.
-    pub fn assign(&self, leaders: &Leaders) -> Result<Buffer<u16>, Stopped> {
-        if leaders.count() < LEAST_FOR_CAPTAINS { self.among_all(leaders, TOP_FAN) } else { self.by_captain(leaders) }
+    pub fn assign(&self, leaders: &Leaders) -> Result<Buffer<u16>> {
+        if leaders.count() < LEAST_FOR_TWO_LEVELS { self.among_all(leaders, TOP_FAN) } else { self.in_two_levels(leaders) }
     }
 
-    fn among_all(&self, leaders: &Leaders, fan: usize) -> Result<Buffer<u16>, Stopped> {
+    fn among_all(&self, leaders: &Leaders, fan: usize) -> Result<Buffer<u16>> {
         let mut nearest = Buffer::zeroed(self.all.len() * fan)?;
         self.all.par_chunks(TASK).zip(nearest.as_mut()?.par_chunks_mut(TASK * fan)).try_for_each(
             |(ids, nearest)| {
-                self.workspaces.lend(self.monitor, |work| leaders.assign(self.source, ids, fan, nearest, work));
+                self.scratch_pool.lend(self.monitor, |work| leaders.assign(self.source, ids, fan, nearest, work));
                 self.monitor.check()
             },
         )?;
         Ok(nearest)
     }
 
-    fn by_captain(&self, leaders: &Leaders) -> Result<Buffer<u16>, Stopped> {
+    fn in_two_levels(&self, leaders: &Leaders) -> Result<Buffer<u16>> {
         /// Two leaders' numbers go in a word.
         const WORDS: usize = TOP_FAN / 2;
-        let Self { source, workspaces, monitor, .. } = *self;
-        let places: Vec<u16> = (0..leaders.count() as u16).step_by(CAPTAIN_SPACING).collect();
-        let captains = workspaces.lend(monitor, |work| leaders.subset(source, &places, work));
-        let teams = Parts::gather(captains.count(), 1, &self.among_all(&captains, 1)?, |vertex| vertex as u32)?;
+        let Self { source, scratch_pool, monitor, .. } = *self;
+        let places: Vec<u16> = (0..leaders.count() as u16).step_by(COARSE_SPACING).collect();
+        let coarse = scratch_pool.lend(monitor, |work| leaders.subset(source, &places, work));
+        let cells = Parts::gather(coarse.count(), 1, &self.among_all(&coarse, 1)?, |vertex| vertex as u32)?;
 
         let mut nearest = Buffer::<u32>::zeroed(self.all.len() * WORDS)?;
         let slots = nearest.as_atomic()?.as_chunks::<WORDS>().0;
-        captains.ids().par_iter().enumerate().try_for_each(|(team, &captain)| {
+        coarse.ids().par_iter().enumerate().try_for_each(|(cell, &leader)| {
             let mut places = [0; SHORTLIST];
-            let shortlist = workspaces.lend(monitor, |work| {
-                leaders.assign(source, &[captain], SHORTLIST, &mut places, work);
-                // Ties go to the first, which must be the same leader in every team.
+            let shortlist = scratch_pool.lend(monitor, |work| {
+                leaders.assign(source, &[leader], SHORTLIST, &mut places, work);
+                // Ties go to the first, which must be the same leader in every cell.
                 places.sort_unstable();
                 leaders.subset(source, &places, work)
             });
-            teams.get(team).par_chunks(TASK).try_for_each(|ids| {
+            cells.get(cell).par_chunks(TASK).try_for_each(|ids| {
                 let mut picks = vec![[0; TOP_FAN]; ids.len()];
-                workspaces.lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work));
+                scratch_pool.lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work));
                 for (&id, picks) in ids.iter().zip(picks) {
                     let picks = picks.map(|pick| u32::from(places[usize::from(pick)]));
                     for (slot, [low, high]) in slots[id as usize].iter().zip(picks.as_chunks().0) {
@@ -84,13 +85,13 @@ impl Top<'_> {
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::codes::{Codes, Training, train};
+    use rnnd_distance::internal::codes::{Codes, Training, train};
     use rnnd_distance::{Isa, Kind, Matrix, Points, random};
 
     use super::*;
 
     #[test]
-    fn captains_lead_to_nearly_the_same_leaders() {
+    fn two_levels_lead_to_nearly_the_same_leaders() {
         let (count, dim) = (12_000, 10);
         let values = Buffer::from_fn(count * dim, |at| random::normal(0, at as u64)).unwrap();
         let matrix = Matrix::new(values.cast().unwrap(), Kind::F32, dim).unwrap();
@@ -99,11 +100,11 @@ mod tests {
         let quantizer = train(points, &all, Training { seed: 0, may_project: false }).unwrap();
         let codes = Codes::encode(&quantizer, points, &all, &|| false).unwrap();
         let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &all };
-        let top = Top { source, all: &all, workspaces: &Workspaces::default(), monitor: &Monitor::default() };
-        let leaders = top.workspaces.lend(top.monitor, |work| Leaders::choose(source, &all, 1500, 0, work));
+        let top = Top { source, all: &all, scratch_pool: &ScratchPool::default(), monitor: &Monitor::default() };
+        let leaders = top.scratch_pool.lend(top.monitor, |work| Leaders::choose(source, &all, 1500, 0, work));
         assert!(leaders.count() > 2 * SHORTLIST);
 
-        let (exact, quick) = (top.among_all(&leaders, TOP_FAN).unwrap(), top.by_captain(&leaders).unwrap());
+        let (exact, quick) = (top.among_all(&leaders, TOP_FAN).unwrap(), top.in_two_levels(&leaders).unwrap());
         let pairs = exact.chunks(TOP_FAN).zip(quick.chunks(TOP_FAN));
         let found: usize =
             pairs.map(|(exact, quick)| exact.iter().filter(|leader| quick.contains(leader)).count()).sum();

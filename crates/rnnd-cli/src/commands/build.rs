@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use rnnd::limits::MAX_PAPER_PARAMETER;
-use rnnd::{Builder, Index, Metric, Preset};
+use rnnd::{Builder, Index, Layout, Metric, Preset};
 use serde_json::{Map, json};
 
 use crate::console::{About, Console, Failure, Outcome, tell, with_progress_bar};
@@ -24,6 +24,12 @@ pub struct Args {
     /// fast, or paper for RNN-Descent as published
     #[arg(long, default_value_t)]
     preset: Preset,
+    /// fast searches about twice as fast as lean, and takes more memory; auto chooses from the rows
+    #[arg(long, value_name = "auto|fast|lean", default_value_t)]
+    layout: Layout,
+    /// Queries like those to come, if they are unlike the rows; the codes and the graph are fitted to them
+    #[arg(long, value_name = "FILE")]
+    sample_queries: Option<PathBuf>,
     /// Decides every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
@@ -54,8 +60,8 @@ struct Paper {
 }
 
 impl Args {
-    fn builder(&self, metric: Metric) -> Builder<'static> {
-        let builder = Index::builder().metric(metric).preset(self.preset).seed(self.seed);
+    fn builder<'a>(&self, metric: Metric) -> Builder<'a> {
+        let builder = Index::builder().metric(metric).preset(self.preset).layout(self.layout).seed(self.seed);
         let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| {
             builder.threads(threads).pin(true)
         });
@@ -71,11 +77,12 @@ pub fn run(args: Args, console: Console) -> Outcome {
     if args.preset != Preset::Paper && start_degree.or(reverse_degree).or(repeats).or(updates).is_some() {
         return Err(Failure::Usage("S, R, T1 and T2 can be set only with --preset paper".into()));
     }
-    check_output(&args.output, &args.base)?;
+    check_output(&args.output, &Vec::from_iter(args.base.iter().chain(&args.sample_queries)))?;
     let start = Instant::now();
     let vectors = args.reading.base(&args.base)?;
+    let sample = args.sample_queries.as_deref().map(|path| args.reading.other_queries(path)).transpose()?;
     let read = start.elapsed();
-    let index = args.builder(args.metric.for_file(&vectors)).build(vectors.rows).about(&args.base[0])?;
+    let index = given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries).build(vectors.rows).about(&args.base[0])?;
     let built = start.elapsed();
     interrupt::save(&index, &args.output)?;
     let [read, build, save] = [read, built - read, start.elapsed() - built].map(|time| time.as_secs_f64());
@@ -103,6 +110,7 @@ pub fn run(args: Args, console: Console) -> Outcome {
             "element_type": index.element_type().to_string(),
             "metric": index.metric().to_string(),
             "preset": index.preset().to_string(),
+            "layout": index.layout().to_string(),
             "isa": index.isa(),
             "threads": threads,
             "read_seconds": read,

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use rayon::prelude::*;
 use rnnd::{Index, Rows, Search};
-use rnnd_distance::random;
+use rnnd_support::random;
 use serde_json::json;
 
 use super::eval::Point;

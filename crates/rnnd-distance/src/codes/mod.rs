@@ -4,17 +4,26 @@
 //! has a *floor*, made of the rounding noise and whatever projection and clipping took from its point. A
 //! code distance below either end's floor says nothing, and must be measured again on the points.
 
+mod block_training;
+mod encoder;
+mod grid;
 mod projection;
 mod quantizer;
+mod sample;
 mod training;
 
 use rayon::prelude::*;
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
-pub use quantizer::{Bits, Probe, Quantizer, Workspace};
-pub use training::{Training, train};
+pub use block_training::{BlockCodes, BlockLimits, knob};
+pub use encoder::{Encoder, Probe};
+pub use quantizer::{Bits, Projection, Quantizer};
+pub use projection::leading_axes;
+pub use sample::Sample;
 
 pub use crate::kernels::codes::Batch;
-use crate::{Buffer, Isa, LINE, OutOfMemory, Points, kernels, prefetch, prefetch_line};
+use crate::points::Points;
+use crate::{Isa, kernels};
 
 /// Points coded together, so that the projection matrix is read once for all of them.
 const BATCH: usize = 16;
@@ -27,14 +36,14 @@ pub struct Codes {
     /// `stride` bytes a code, then one cache line that kernels may read and ignore.
     bytes: Buffer<u8>,
     /// Each code's floor on a logarithmic scale; see [`Quantizer::floor`].
-    doubts: Buffer<u8>,
+    floor_levels: Buffer<u8>,
     bits: Bits,
     stride: usize,
 }
 
 impl Codes {
     fn zeroed(bits: Bits, stride: usize, len: usize) -> Result<Self, OutOfMemory> {
-        Ok(Self { bytes: Buffer::zeroed(len * stride + LINE)?, doubts: Buffer::zeroed(len)?, bits, stride })
+        Ok(Self { bytes: Buffer::zeroed(len * stride + LINE)?, floor_levels: Buffer::zeroed(len)?, bits, stride })
     }
 
     /// Codes the points of `rows`, in parallel. Once `stop` says so, the rest are left blank.
@@ -47,18 +56,18 @@ impl Codes {
         let (isa, stride) = (points.isa, quantizer.stride());
         let mut codes = Self::zeroed(quantizer.bits(), stride, rows.len())?;
         let bytes = codes.bytes.as_mut()?.par_chunks_mut(TASK * BATCH * stride);
-        let tasks = (rows.par_chunks(TASK * BATCH), bytes, codes.doubts.as_mut()?.par_chunks_mut(TASK * BATCH));
-        tasks.into_par_iter().filter(|_| !stop()).try_for_each(|(rows, bytes, doubts)| {
-            let (mut work, mut room) = (Workspace::default(), Vec::new());
+        let tasks = (rows.par_chunks(TASK * BATCH), bytes, codes.floor_levels.as_mut()?.par_chunks_mut(TASK * BATCH));
+        tasks.into_par_iter().filter(|_| !stop()).try_for_each(|(rows, bytes, floor_levels)| {
+            let (mut work, mut scratch) = (Encoder::default(), Vec::new());
             for start in (0..rows.len()).step_by(BATCH) {
                 let batch = start..rows.len().min(start + BATCH);
                 work.begin(quantizer, batch.len())?;
                 for at in batch.clone() {
-                    work.put(isa, quantizer, at - start, points.get(rows[at], &mut room))?;
+                    work.put(isa, quantizer, at - start, points.get(rows[at], &mut scratch))?;
                 }
                 work.project(isa, quantizer);
                 for at in batch {
-                    doubts[at] = work.code(isa, quantizer, at - start, &mut bytes[at * stride..][..stride]);
+                    floor_levels[at] = work.code(isa, quantizer, at - start, &mut bytes[at * stride..][..stride]);
                 }
             }
             Ok(())
@@ -67,11 +76,11 @@ impl Codes {
     }
 
     /// Stored codes; `None` if the lengths disagree.
-    pub fn from_parts(quantizer: &Quantizer, bytes: Buffer<u8>, doubts: Buffer<u8>) -> Option<Self> {
+    pub fn from_parts(quantizer: &Quantizer, bytes: Buffer<u8>, floor_levels: Buffer<u8>) -> Option<Self> {
         let (bits, stride) = (quantizer.bits(), quantizer.stride());
-        (doubts.len().checked_mul(stride)?.checked_add(LINE)? == bytes.len()).then_some(Self {
+        (floor_levels.len().checked_mul(stride)?.checked_add(LINE)? == bytes.len()).then_some(Self {
             bytes,
-            doubts,
+            floor_levels,
             bits,
             stride,
         })
@@ -79,57 +88,42 @@ impl Codes {
 
     /// What [`Self::from_parts`] takes.
     pub fn parts(&self) -> (&[u8], &[u8]) {
-        (&self.bytes, &self.doubts)
+        (&self.bytes, &self.floor_levels)
     }
 
     /// The listed codes, renumbered from zero.
     pub fn pick(&self, ids: &[u32]) -> Result<Self, OutOfMemory> {
         let mut picked = Self::zeroed(self.bits, self.stride, ids.len())?;
-        let slots = (ids, picked.bytes.as_mut()?.par_chunks_mut(self.stride), picked.doubts.as_mut()?);
-        slots.into_par_iter().with_min_len(4096).for_each(|(&id, code, doubt)| {
+        let slots = (ids, picked.bytes.as_mut()?.par_chunks_mut(self.stride), picked.floor_levels.as_mut()?);
+        slots.into_par_iter().with_min_len(4096).for_each(|(&id, code, floor_level)| {
             code.copy_from_slice(self.code(id));
-            *doubt = self.doubt(id);
+            *floor_level = self.floor_level(id);
         });
         Ok(picked)
     }
 
-    /// Makes room, so that `more` pushes cannot fail.
-    pub fn reserve(&mut self, more: usize) -> Result<(), OutOfMemory> {
-        self.bytes.reserve(more * self.stride)?;
-        self.doubts.reserve(more)
-    }
-
-    /// Appends the code of the first point in `work`.
-    pub fn push(&mut self, isa: Isa, quantizer: &Quantizer, work: &mut Workspace) -> Result<(), OutOfMemory> {
-        self.reserve(1)?;
-        let start = self.len() * self.stride;
-        self.bytes.grow(self.stride)?;
-        let doubt = work.code(isa, quantizer, 0, &mut self.bytes.as_mut()?[start..][..self.stride]);
-        self.doubts.extend(&[doubt])
-    }
-
     /// The number of codes.
     pub fn len(&self) -> usize {
-        self.doubts.len()
+        self.floor_levels.len()
     }
 
     /// Whether there are no codes.
     pub fn is_empty(&self) -> bool {
-        self.doubts.is_empty()
+        self.floor_levels.is_empty()
     }
 
     /// The index of a code's floor.
     #[inline(always)]
-    pub fn doubt(&self, id: u32) -> u8 {
-        self.doubts[id as usize]
+    pub fn floor_level(&self, id: u32) -> u8 {
+        self.floor_levels[id as usize]
     }
 
     #[inline(always)]
-    fn code(&self, id: u32) -> &[u8] {
+    pub fn code(&self, id: u32) -> &[u8] {
         &self.bytes[id as usize * self.stride..][..self.stride]
     }
 
-    /// Asks for a code.
+    /// Prefetches a code.
     #[inline(always)]
     pub fn prefetch(&self, id: u32) {
         let start = self.bytes.as_ptr().wrapping_add(id as usize * self.stride);
@@ -139,7 +133,7 @@ impl Codes {
         }
     }
 
-    /// Asks for several codes.
+    /// Prefetches several codes.
     #[inline(always)]
     pub fn prefetch_all(&self, ids: &[u32]) {
         let start = |id: &u32| self.bytes.as_ptr().wrapping_add(*id as usize * self.stride);
@@ -152,10 +146,10 @@ impl Codes {
         }
     }
 
-    /// Asks for a code's doubt.
+    /// Prefetches a code's floor level.
     #[inline(always)]
-    pub fn prefetch_doubt(&self, id: u32) {
-        prefetch_line(self.doubts.as_ptr().wrapping_add(id as usize));
+    pub fn prefetch_floor_level(&self, id: u32) {
+        prefetch_line(self.floor_levels.as_ptr().wrapping_add(id as usize));
     }
 
     /// Bytes in a code when unpacked: one per component, padded to whole cache lines.
@@ -181,20 +175,20 @@ impl Codes {
         }
     }
 
-    /// A stored code in the form that [`Self::distances`] takes: in place if possible, or else in `room`,
+    /// A stored code in the form that [`Self::distances`] takes: in place if possible, or else in `scratch`,
     /// which starts as [`Self::unpacked_len`] zeros.
     #[inline(always)]
-    pub fn as_probe<'a>(&'a self, isa: Isa, id: u32, room: &'a mut [u8]) -> (&'a [u8], i32) {
+    pub fn as_probe<'a>(&'a self, isa: Isa, id: u32, scratch: &'a mut [u8]) -> (&'a [u8], i32) {
         let code = self.code(id);
         let square = match self.bits {
-            Bits::Four => kernels::codes::nibbles_as_probe(isa, code, room),
-            Bits::Seven if code.len() == room.len() => return (code, 0),
+            Bits::Four => kernels::codes::nibbles_as_probe(isa, code, scratch),
+            Bits::Seven if code.len() == scratch.len() => return (code, 0),
             Bits::Seven => {
-                room[..code.len()].copy_from_slice(code);
+                scratch[..code.len()].copy_from_slice(code);
                 0
             }
         };
-        (room, square)
+        (scratch, square)
     }
 
     /// Squared distances to the listed codes from a probe and its square. `out` has room for a multiple of four.

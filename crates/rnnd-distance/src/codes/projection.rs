@@ -1,15 +1,17 @@
 //! The leading principal subspace of a sample, by subspace iteration.
 
 use rayon::prelude::*;
+use rnnd_support::{OutOfMemory, random};
 
 use crate::kernels::floats::dot;
 use crate::kernels::shorts::Shorts;
-use crate::{Isa, OutOfMemory, random};
+use crate::Isa;
 
 /// Rows in a parallel task of a product.
 const TASK: usize = 64;
 
 /// Rows in fixed point, in pieces that can be multiplied in parallel.
+#[derive(Default)]
 pub(super) struct Pieces(Vec<Shorts>);
 
 impl Pieces {
@@ -59,14 +61,15 @@ pub(super) fn transpose(values: &[f32], width: usize, columns: std::ops::Range<u
 /// An orthonormal basis on its way to the sample's leading subspace.
 pub(super) struct Subspace {
     /// `components` rows of `dim` values.
-    basis: Vec<f32>,
+    pub basis: Vec<f32>,
     dim: usize,
 }
 
 impl Subspace {
     /// Starts from some of the sample's own rows, which already lean the right way.
     pub fn new(isa: Isa, sample: &[f32], dim: usize, components: usize) -> Self {
-        let mut start = Self { basis: sample[..components * dim].to_vec(), dim };
+        let mut start = Self { basis: sample[..sample.len().min(components * dim)].to_vec(), dim };
+        start.basis.resize(components * dim, 0.0);
         start.orthonormalize(isa);
         start
     }
@@ -116,15 +119,50 @@ impl Subspace {
     /// component then has about the same spread, which suits one shared step.
     pub fn balanced(&self, isa: Isa) -> Result<Shorts, OutOfMemory> {
         let mut basis = self.basis.clone();
-        let mut half = self.dim;
-        while half < basis.len() {
-            for pair in basis.chunks_exact_mut(2 * half) {
-                let (low, high) = pair.split_at_mut(half);
-                low.iter_mut().zip(high).for_each(|(a, b)| (*a, *b) = (*a + *b, *a - *b));
-            }
-            half *= 2;
-        }
+        hadamard(&mut basis, self.dim);
         let unit_rows = Shorts::from_floats(isa, &basis, self.dim)?.into_values();
         Ok(Shorts::from_unit_rows(unit_rows, self.dim).unwrap_or_default())
     }
+}
+
+/// Multiplies a power of two of rows by a Hadamard matrix, which lengthens them by the root of their number.
+fn hadamard(rows: &mut [f32], dim: usize) {
+    let mut half = dim;
+    while half < rows.len() {
+        for pair in rows.chunks_exact_mut(2 * half) {
+            let (low, high) = pair.split_at_mut(half);
+            low.iter_mut().zip(high).for_each(|(a, b)| (*a, *b) = (*a + *b, *a - *b));
+        }
+        half *= 2;
+    }
+}
+
+/// Turns a multiple of 64 rows at random within their span.
+pub(super) fn rotate(rows: &mut [f32], dim: usize, seed: u64) {
+    /// Rows mixed at a time, and the passes after which every row has a share of every other.
+    const MIXED: usize = 64;
+    const PASSES: u64 = 3;
+    let count = rows.len() / dim;
+    for pass in 0..PASSES {
+        let (seed, before) = (random::mix(seed, pass), rows.to_vec());
+        // Dealt out in turn, so that each 64 get equal shares of the large and the small components.
+        for (at, row) in before.chunks_exact(dim).enumerate() {
+            let factor = if random::mix(seed, at as u64) & 1 == 0 { 1.0 } else { -1.0 } / (MIXED as f32).sqrt();
+            let place = at % (count / MIXED) * MIXED + at / (count / MIXED);
+            rows[place * dim..][..dim].iter_mut().zip(row).for_each(|(slot, value)| *slot = value * factor);
+        }
+        rows.par_chunks_mut(MIXED * dim).for_each(|rows| hadamard(rows, dim));
+    }
+}
+
+/// About the `count` leading eigenvectors of the second moment of `rows`, as orthonormal rows.
+pub fn leading_axes(isa: Isa, rows: &[f32], dim: usize, count: usize) -> Result<Vec<f32>, OutOfMemory> {
+    /// Enough to part the few large axes from the rest, which is all that their use needs.
+    const ITERATIONS: usize = 6;
+    let (pieces, columns) = (Pieces::rows(isa, rows, dim)?, Pieces::columns(isa, rows, dim)?);
+    let mut subspace = Subspace::new(isa, rows, dim, count);
+    (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &pieces, &columns, rows.len() / dim))?;
+    // A second pass removes what rounding left of the first.
+    subspace.orthonormalize(isa);
+    Ok(subspace.basis)
 }

@@ -1,8 +1,10 @@
-//! From points to codes and probes.
+//! What maps points to codes, and the floors that go with them.
 
-use crate::kernels::floats::dot;
-use crate::kernels::shorts::{ROUNDER, Shorts};
-use crate::{Buffer, Isa, LINE, OutOfMemory};
+use rnnd_support::{Buffer, LINE, OutOfMemory};
+
+use crate::Isa;
+use crate::kernels::byte_matrix::ByteMatrix;
+use crate::kernels::shorts::Shorts;
 
 /// Bits in a code's component.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +17,7 @@ pub enum Bits {
 
 impl Bits {
     /// Units between neighbouring code values.
-    pub(crate) fn step(self) -> f32 {
+    pub fn step(self) -> f32 {
         if self == Self::Four { 4.0 } else { 1.0 }
     }
 
@@ -25,7 +27,7 @@ impl Bits {
     }
 
     /// The units that a probe may take: past the codes, where the kernel allows.
-    fn probe_range(self) -> (f32, f32) {
+    pub(super) fn probe_range(self) -> (f32, f32) {
         if self == Self::Four { (-64.0, 124.0) } else { (0.0, 127.0) }
     }
 
@@ -57,9 +59,39 @@ impl Bits {
 
 /// A distance is trusted from this many times the square that clipping lost. What clipping takes tends to
 /// point the same way in near rows, so it hides more than projection's loss does, which counts once.
-const CLIPPING_WEIGHT: f32 = 4.0;
-/// A doubt is the leading bits of an `f32`: its exponent and two more, so four steps to a doubling.
-const DOUBT_SHIFT: u32 = 21;
+pub(super) const CLIPPING_WEIGHT: f32 = 4.0;
+/// A floor level is the leading bits of an `f32`: its exponent and two more, so four steps to a doubling.
+const LEVEL_SHIFT: u32 = 21;
+
+/// A linear map that keeps distances, but for the directions that it drops.
+#[derive(Debug)]
+pub enum Projection {
+    None,
+    /// Orthonormal rows, one per component.
+    Shorts(Shorts),
+    /// The same in half the bytes. With more rows than columns, it is the columns that are orthonormal.
+    Bytes(ByteMatrix),
+}
+
+impl Projection {
+    /// The weights, as they are stored.
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::None => &[],
+            Self::Shorts(rows) => rows.values().bytes(),
+            Self::Bytes(rows) => rows.parts().0,
+        }
+    }
+
+    /// The components that it makes of `dim` values.
+    pub fn components(&self, dim: usize) -> usize {
+        match self {
+            Self::None => dim,
+            Self::Shorts(rows) => rows.rows(),
+            Self::Bytes(rows) => rows.rows(),
+        }
+    }
+}
 
 /// Maps a point to `project((point - center) × scale) + origin`, in code units.
 #[derive(Debug)]
@@ -68,25 +100,22 @@ pub struct Quantizer {
     pub(super) scale: f32,
     pub(super) center: Buffer<f32>,
     pub(super) origin: Buffer<f32>,
-    /// Orthonormal rows, one per component.
-    pub(super) projection: Option<Shorts>,
+    pub(super) projection: Projection,
     pub(super) noise_floor: f32,
     pub(super) rounding_bias: f32,
 }
 
 impl Quantizer {
-    /// A stored quantizer; `None` if the parts do not fit together. An empty `projection` means none.
+    /// A stored quantizer; `None` if the parts do not fit together.
     pub fn from_parts(
         bits: Bits,
         [scale, noise_floor, rounding_bias]: [f32; 3],
         center: Buffer<f32>,
         origin: Buffer<f32>,
-        projection: Buffer<i16>,
+        projection: Projection,
     ) -> Option<Self> {
-        let projection =
-            if projection.is_empty() { None } else { Some(Shorts::from_unit_rows(projection, center.len())?) };
-        let components = projection.as_ref().map_or(center.len(), Shorts::rows);
-        let sound = (1..=center.len()).contains(&components)
+        let components = projection.components(center.len());
+        let sound = (1..=center.len().next_multiple_of(LINE)).contains(&components)
             && origin.len() == components
             && [scale, noise_floor].iter().all(|value| value.is_normal() && *value > 0.0)
             && center.iter().chain(&*origin).chain([&rounding_bias]).all(|value| value.is_finite());
@@ -94,9 +123,13 @@ impl Quantizer {
     }
 
     /// What [`Self::from_parts`] takes after the bits.
-    pub fn parts(&self) -> ([f32; 3], &[f32], &[f32], &[i16]) {
-        let projection = self.projection.as_ref().map_or(&[][..], |rows| rows.values());
-        ([self.scale, self.noise_floor, self.rounding_bias], &self.center, &self.origin, projection)
+    pub fn parts(&self) -> ([f32; 3], &[f32], &[f32], &Projection) {
+        ([self.scale, self.noise_floor, self.rounding_bias], &self.center, &self.origin, &self.projection)
+    }
+
+    /// The bytes that it takes.
+    pub fn bytes(&self) -> usize {
+        self.center.bytes().len() + self.origin.bytes().len() + self.projection.bytes().len()
     }
 
     /// Bits in a component.
@@ -132,152 +165,50 @@ impl Quantizer {
         self.rounding_bias
     }
 
-    /// The code distance from which a code with this doubt can be trusted.
+    /// The code distance from which a code with this floor level can be trusted.
     #[inline(always)]
-    pub fn floor(&self, doubt: u8) -> f32 {
-        self.noise_floor * f32::from_bits(1f32.to_bits() + (u32::from(doubt) << DOUBT_SHIFT))
+    pub fn floor(&self, floor_level: u8) -> f32 {
+        self.noise_floor * f32::from_bits(1f32.to_bits() + (u32::from(floor_level) << LEVEL_SHIFT))
     }
 
-    /// The doubt whose floor is nearest to that of a point which lost this much. The last is past any code distance.
-    fn doubt(&self, lost: f32) -> u8 {
+    /// An upper bound on the factor by which the projection lengthens any vector. Rounding its weights makes it over 1.
+    pub fn stretch(&self, isa: Isa) -> Result<f32, OutOfMemory> {
+        /// Covers the rounding of the products below.
+        const MARGIN: f32 = 1.01;
+        let (rows, dim, converted) = (self.components(), self.center.len(), &mut None);
+        let matrix = match &self.projection {
+            Projection::None => return Ok(1.0),
+            Projection::Shorts(matrix) => matrix,
+            Projection::Bytes(matrix) => {
+                let weight = |at: usize| if rows > dim { matrix.get(at % rows, at / rows) } else { matrix.get(at / dim, at % dim) };
+                let weights = rnnd_support::collect((0..rows * dim).map(weight))?;
+                converted.insert(Shorts::from_floats(isa, &weights, rows.max(dim))?)
+            }
+        };
+        // Gershgorin: no eigenvalue of the Gram matrix passes its largest absolute row sum.
+        let mut gram = rnnd_support::filled(matrix.rows() * matrix.rows(), 0.0)?;
+        matrix.times(isa, matrix.rows(), matrix, &mut gram);
+        let sums = gram.chunks_exact(matrix.rows()).map(|row| row.iter().map(|value| value.abs()).sum::<f32>());
+        Ok(MARGIN * sums.fold(0.0, f32::max).sqrt())
+    }
+
+    /// An upper bound on what rounding, at both ends, adds to the root of a code distance.
+    pub fn rounding_reach(&self) -> f32 {
+        let on_the_way_in = if matches!(self.projection, Projection::None) { 0.0 } else { self.center.len() as f32 };
+        (self.bits.step() + 1.0) / 2.0 * (self.components() as f32).sqrt() + on_the_way_in.sqrt()
+    }
+
+    /// About what a point with this floor level lost to clipping and projection.
+    #[inline]
+    pub fn lost(&self, floor_level: u8) -> f32 {
+        self.floor(floor_level) - self.noise_floor
+    }
+
+    /// The level whose floor is nearest to that of a point which lost this much. The last is past any code distance.
+    pub(super) fn floor_level(&self, lost: f32) -> u8 {
         let ratio = 1.0 + lost / self.noise_floor;
         let above_one = (ratio.to_bits() & 0x7fff_ffff).saturating_sub(1f32.to_bits());
-        ((above_one + (1 << (DOUBT_SHIFT - 1))) >> DOUBT_SHIFT).min(255) as u8
+        ((above_one + (1 << (LEVEL_SHIFT - 1))) >> LEVEL_SHIFT).min(255) as u8
     }
 }
 
-/// A query in code units.
-#[derive(Debug, Default)]
-pub struct Probe {
-    /// What [`Codes::distances`](super::Codes::distances) takes.
-    pub bytes: Buffer<u8>,
-    /// The sum of their squares, which goes with them.
-    pub square: i32,
-    /// The code distance from which this probe can be trusted.
-    pub floor: f32,
-    /// The square of what projection and clipping took from the query.
-    pub lost: f32,
-    /// Whether most of the floor is due to clipping.
-    pub is_clipped: bool,
-}
-
-/// Reusable room for coding a batch of points: `begin`, `put` each, `project`, then `code` or `probe` each.
-#[derive(Debug, Default)]
-pub struct Workspace {
-    len: usize,
-    /// Per point: its components in code units, before the origin is added.
-    units: Vec<f32>,
-    /// Per point: its squared length before projection.
-    lengths: Vec<f32>,
-    shorts: Shorts,
-    shorts_dim: usize,
-    floats: Vec<f32>,
-    bytes: Vec<u8>,
-}
-
-impl Workspace {
-    /// Starts a batch of `len` points.
-    pub fn begin(&mut self, quantizer: &Quantizer, len: usize) -> Result<(), OutOfMemory> {
-        let dim = quantizer.center.len();
-        if quantizer.projection.is_some() && (self.shorts.rows() < len || self.shorts_dim != dim) {
-            (self.shorts, self.shorts_dim) = (Shorts::zeroed(len, dim)?, dim);
-        }
-        self.len = len;
-        self.units.resize(len * quantizer.components(), 0.0);
-        self.lengths.resize(len, 0.0);
-        self.floats.resize(dim, 0.0);
-        Ok(())
-    }
-
-    /// Sets the point at position `at` of the batch.
-    pub fn put(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, point: &[f32]) -> Result<(), OutOfMemory> {
-        let projects = quantizer.projection.is_some();
-        let centered = if projects { &mut self.floats[..] } else { &mut self.units[at * point.len()..][..point.len()] };
-        let (center, scale) = (&*quantizer.center, quantizer.scale);
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for ((slot, value), center) in centered.iter_mut().zip(point).zip(center) {
-                    *slot = (value - center) * scale;
-                }
-            },
-        );
-        if projects {
-            self.lengths[at] = self.shorts.set(isa, at, &self.floats)?;
-        }
-        Ok(())
-    }
-
-    /// Projects the batch, if the quantizer does.
-    pub fn project(&mut self, isa: Isa, quantizer: &Quantizer) {
-        if let Some(projection) = &quantizer.projection {
-            self.shorts.times(isa, self.len, projection, &mut self.units);
-        }
-    }
-
-    /// Writes a point's code and returns its doubt.
-    pub(super) fn code(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, code: &mut [u8]) -> u8 {
-        let bits = quantizer.bits;
-        let mut values = std::mem::take(&mut self.bytes);
-        values.resize(bits.unpacked_len(code.len()), 0);
-        let (clipped, dropped) =
-            self.round(isa, quantizer, at, bits.step(), (0.0, bits.top() * bits.step()), &mut values);
-        let (low, high) = values.split_at(code.len());
-        match bits {
-            Bits::Seven => code.copy_from_slice(low),
-            Bits::Four => {
-                code.iter_mut().zip(low.iter().zip(high)).for_each(|(byte, (low, high))| *byte = low | high << 4)
-            }
-        }
-        self.bytes = values;
-        quantizer.doubt(CLIPPING_WEIGHT * clipped + dropped)
-    }
-
-    /// Writes a point as a probe.
-    pub fn probe(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, probe: &mut Probe) -> Result<(), OutOfMemory> {
-        let len = quantizer.bits.unpacked_len(quantizer.stride());
-        if probe.bytes.len() != len {
-            probe.bytes = Buffer::zeroed(len)?;
-        }
-        let (clipped, dropped) =
-            self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.as_mut()?);
-        probe.floor = quantizer.floor(quantizer.doubt(CLIPPING_WEIGHT * clipped + dropped));
-        (probe.lost, probe.is_clipped) =
-            (dropped + clipped, CLIPPING_WEIGHT * clipped > dropped + quantizer.noise_floor);
-        probe.square = probe.bytes.iter().fold(0, |sum, &byte| sum.wrapping_add(i32::from(byte as i8).pow(2)));
-        Ok(())
-    }
-
-    /// Clips a point to `low..=high` units and rounds it to multiples of `step`, padding `out` with zeros.
-    /// Returns the squares lost to clipping and to projection.
-    fn round(
-        &mut self,
-        isa: Isa,
-        quantizer: &Quantizer,
-        at: usize,
-        step: f32,
-        (low, high): (f32, f32),
-        out: &mut [u8],
-    ) -> (f32, f32) {
-        let components = quantizer.components();
-        let (units, excess) = (&self.units[at * components..][..components], &mut self.floats[..components]);
-        let (origin, per_step) = (&*quantizer.origin, 1.0 / step);
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for (((byte, excess), unit), origin) in out.iter_mut().zip(&mut *excess).zip(units).zip(origin) {
-                    let value = unit + origin;
-                    // Written so that NaN clips too.
-                    let raised = if value > low { value } else { low };
-                    let clipped = if raised < high { raised } else { high };
-                    *excess = value - clipped;
-                    *byte = (clipped * per_step + ROUNDER).to_bits() as u8;
-                }
-            },
-        );
-        out[components..].fill(0);
-        let dropped =
-            if quantizer.projection.is_some() { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };
-        (dot(isa, excess, excess), dropped)
-    }
-}

@@ -3,9 +3,11 @@
 //! An id past the last code gets a meaningless distance. `out` has room for a multiple of four distances, and the
 //! spare ones repeat the last.
 
+use rnnd_support::{LINE, prefetch, prefetch_line};
+
+use crate::Isa;
 use crate::isa::dispatch;
 use crate::simd::Simd;
-use crate::{Isa, LINE, prefetch, prefetch_line};
 
 /// The codes to measure.
 #[derive(Clone, Copy, Debug)]

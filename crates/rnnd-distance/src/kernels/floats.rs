@@ -4,7 +4,8 @@ use bytemuck::cast;
 
 use crate::isa::dispatch;
 use crate::simd::{LANES, Simd};
-use crate::{Isa, Value};
+use crate::Isa;
+use crate::matrix::Value;
 
 /// What a kernel sums over the columns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

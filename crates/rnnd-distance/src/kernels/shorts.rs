@@ -1,19 +1,21 @@
 //! Matrix products in 16-bit fixed point: twice the speed of `f32`, half the cache, and exact.
 
+use rnnd_support::{Buffer, OutOfMemory};
+
 use crate::isa::dispatch;
 use crate::kernels::floats::dot;
 use crate::simd::Simd;
-use crate::{Buffer, Isa, OutOfMemory};
+use crate::Isa;
 
 /// Rows are padded to this many values: one cache line.
 const BLOCK: usize = 32;
 /// The length to which a row is scaled. With rounding it stays under 2¹⁵, so by Cauchy-Schwarz no
 /// partial sum of a dot product leaves an `i32`.
-const LENGTH: f32 = 32_000.0;
+pub const LENGTH: f32 = 32_000.0;
 
 /// Adding this rounds a small `f32` to a whole number, which then stands in its low bits. Unlike a
 /// saturating cast, this vectorises.
-pub(crate) const ROUNDER: f32 = 12_582_912.0;
+pub const ROUNDER: f32 = 12_582_912.0;
 
 /// Rows of `i16`, each with the factor that turns it back into the floats it was made from.
 #[derive(Debug, Default)]
@@ -59,6 +61,12 @@ impl Shorts {
     /// The padded rows.
     pub fn values(&self) -> &Buffer<i16> {
         &self.values
+    }
+
+    /// One padded row, and the factor that turns it back into floats.
+    #[inline(always)]
+    pub fn row(&self, at: usize) -> (&[i16], f32) {
+        (&self.values[at * self.stride..][..self.stride], self.factors[at])
     }
 
     pub(crate) fn into_values(self) -> Buffer<i16> {
@@ -126,7 +134,7 @@ impl Shorts {
                 for (column, right) in right.iter().enumerate() {
                     let right = simd.load(&right[block][part..]);
                     for (sums, left) in sums.iter_mut().zip(left) {
-                        sums[column] = simd.add_products16(sums[column], simd.load(&left[block][part..]), right);
+                        sums[column] = simd.add_pairs(sums[column], simd.load(&left[block][part..]), right);
                     }
                 }
             }

@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
-pub(crate) use pulp::x86::V3 as Avx2;
+pub use pulp::x86::V3 as Avx2;
 
 use super::{Simd, intrinsics};
 
@@ -27,6 +27,11 @@ impl Simd for Avx2 {
             let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
             _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
         }
+        fn less(a: [__m256; 2], bound: f32) -> u16 {
+            let low = _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a[0], _mm256_set1_ps(bound)));
+            let high = _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a[1], _mm256_set1_ps(bound)));
+            (low | high << 8) as u16
+        }
 
         fn splat32(value: u32) -> __m256i { _mm256_set1_epi32(value as i32) }
         fn and(a: __m256i, b: __m256i) -> __m256i { _mm256_and_si256(a, b) }
@@ -46,8 +51,17 @@ impl Simd for Avx2 {
             let high = _mm256_maddubs_epi16(codes[1], _mm256_sub_epi8(codes[1], probe[1]));
             _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_add_epi16(low, high), _mm256_set1_epi16(1)))
         }
-        fn add_products16(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
+        fn add_pairs(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
             _mm256_add_epi32(sum, _mm256_madd_epi16(a, b))
+        }
+        fn add_quads(sum: __m256i, unsigned: __m256i, signed: __m256i) -> __m256i {
+            _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(unsigned, signed), _mm256_set1_epi16(1)))
+        }
+        fn min32(a: __m256i, b: __m256i) -> __m256i { _mm256_min_epu32(a, b) }
+        fn least32(a: __m256i) -> u32 {
+            let four = _mm_min_epu32(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a));
+            let two = _mm_min_epu32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
+            _mm_cvtsi128_si32(_mm_min_epu32(two, _mm_shuffle_epi32::<1>(two))) as u32
         }
         fn totals(sums: [__m256i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
@@ -55,6 +69,17 @@ impl Simd for Avx2 {
             let cd = _mm256_add_epi32(_mm256_unpacklo_epi32(c, d), _mm256_unpackhi_epi32(c, d));
             let all = _mm256_add_epi32(_mm256_unpacklo_epi64(ab, cd), _mm256_unpackhi_epi64(ab, cd));
             cast(_mm_add_epi32(_mm256_castsi256_si128(all), _mm256_extracti128_si256::<1>(all)))
+        }
+
+        fn look_up(table: __m256i, places: __m256i) -> __m256i { _mm256_shuffle_epi8(table, places) }
+        fn signs(a: __m256i, b: __m256i) -> __m256i {
+            _mm256_xor_si256(_mm256_and_si256(_mm256_cmpgt_epi8(a, b), _mm256_set1_epi8(-2)), _mm256_set1_epi8(-1))
+        }
+        fn negatives(a: __m256i) -> u64 { u64::from(_mm256_movemask_epi8(a) as u32) }
+        fn shift_nibble16(a: __m256i) -> __m256i { _mm256_srli_epi16::<4>(a) }
+        fn high_bytes16(a: __m256i) -> __m256i { _mm256_srli_epi16::<8>(a) }
+        fn fold16(a: __m256i) -> [u16; 8] {
+            cast(_mm_add_epi16(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a)))
         }
 
         fn pair_products(unsigned: __m256i, signed: __m256i) -> __m256i { _mm256_maddubs_epi16(unsigned, signed) }

@@ -8,7 +8,7 @@ use super::avx2::Avx2;
 use super::{Simd, intrinsics};
 
 pulp::simd_type! {
-    pub(crate) struct Avx512 {
+    pub struct Avx512 {
         sse4_2: "sse4.2",
         popcnt: "popcnt",
         avx2: "avx2",
@@ -34,6 +34,7 @@ impl Simd for Avx512 {
         fn sub(a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
         fn mul(a: __m512, b: __m512) -> __m512 { _mm512_mul_ps(a, b) }
         fn sum(a: __m512) -> f32 { Avx2::new_unchecked().sum(cast(a)) }
+        fn less(a: __m512, bound: f32) -> u16 { _mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, _mm512_set1_ps(bound)) }
 
         fn splat32(value: u32) -> __m512i { _mm512_set1_epi32(value as i32) }
         fn and(a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
@@ -51,7 +52,12 @@ impl Simd for Avx512 {
             let low = _mm512_dpbusd_epi32(sum, codes[0], _mm512_sub_epi8(codes[0], probe[0]));
             _mm512_dpbusd_epi32(low, codes[1], _mm512_sub_epi8(codes[1], probe[1]))
         }
-        fn add_products16(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_dpwssd_epi32(sum, a, b) }
+        fn add_pairs(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_dpwssd_epi32(sum, a, b) }
+        fn add_quads(sum: __m512i, unsigned: __m512i, signed: __m512i) -> __m512i {
+            _mm512_dpbusd_epi32(sum, unsigned, signed)
+        }
+        fn min32(a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu32(a, b) }
+        fn least32(a: __m512i) -> u32 { _mm512_reduce_min_epu32(a) }
         fn totals(sums: [__m512i; 4]) -> [i32; 4] {
             let [a, b, c, d]: [[__m256i; 2]; 4] = cast(sums);
             Avx2::new_unchecked().totals([
@@ -60,6 +66,18 @@ impl Simd for Avx512 {
                 _mm256_add_epi32(c[0], c[1]),
                 _mm256_add_epi32(d[0], d[1]),
             ])
+        }
+
+        fn look_up(table: __m512i, places: __m512i) -> __m512i { _mm512_shuffle_epi8(table, places) }
+        fn signs(a: __m512i, b: __m512i) -> __m512i {
+            _mm512_mask_mov_epi8(_mm512_set1_epi8(-1), _mm512_cmpgt_epi8_mask(a, b), _mm512_set1_epi8(1))
+        }
+        fn negatives(a: __m512i) -> u64 { _mm512_movepi8_mask(a) }
+        fn shift_nibble16(a: __m512i) -> __m512i { _mm512_srli_epi16::<4>(a) }
+        fn high_bytes16(a: __m512i) -> __m512i { _mm512_srli_epi16::<8>(a) }
+        fn fold16(a: __m512i) -> [u16; 8] {
+            let [low, high]: [__m256i; 2] = cast(a);
+            Avx2::new_unchecked().fold16(_mm256_add_epi16(low, high))
         }
 
         fn pair_products(unsigned: __m512i, signed: __m512i) -> __m512i { _mm512_maddubs_epi16(unsigned, signed) }

@@ -4,20 +4,22 @@
 //! reduction tree and no fused multiply-add; integers are exact, so their width is free.
 
 #[cfg(target_arch = "x86_64")]
-pub(crate) mod avx2;
+pub mod avx2;
 #[cfg(target_arch = "x86_64")]
-pub(crate) mod avx512;
+pub mod avx512;
 #[cfg(target_arch = "aarch64")]
-pub(crate) mod neon;
-pub(crate) mod scalar;
+pub mod neon;
+pub mod scalar;
+#[cfg(feature = "wide-model")]
+pub mod wide_model;
 
 use bytemuck::Pod;
 
 /// Lanes in [`Simd::Floats`].
-pub(crate) const LANES: usize = 16;
+pub const LANES: usize = 16;
 
 /// A value of this type is proof that the CPU has the instructions.
-pub(crate) trait Simd: Copy {
+pub trait Simd: Copy {
     /// Sixteen `f32`.
     type Floats: Pod;
     /// One integer register, read as lanes of 8, 16 or 32 bits.
@@ -30,6 +32,8 @@ pub(crate) trait Simd: Copy {
     fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
     /// Adds the upper half to the lower, until one lane is left.
     fn sum(self, a: Self::Floats) -> f32;
+    /// A bit for each lane that is under `bound`. NaN is not.
+    fn less(self, a: Self::Floats, bound: f32) -> u16;
 
     fn splat32(self, value: u32) -> Self::Ints;
     fn and(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
@@ -41,10 +45,28 @@ pub(crate) trait Simd: Copy {
     fn add_squares(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
     /// Adds `x × (x - p)` for each byte `x` of `codes`, in 0..=30, and signed byte `p` of `probe`, in -97..=127.
     fn add_excess(self, sum: Self::Ints, probe: [Self::Ints; 2], codes: [Self::Ints; 2]) -> Self::Ints;
-    /// Adds the products of `i16` lanes to any of `sum`'s 32-bit lanes.
-    fn add_products16(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// Adds to each 32-bit lane the products of its own two `i16`.
+    fn add_pairs(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// Adds to each 32-bit lane the products of its own four bytes, in 0..=127, with four signed bytes.
+    fn add_quads(self, sum: Self::Ints, unsigned: Self::Ints, signed: Self::Ints) -> Self::Ints;
+    fn min32(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// The smallest `u32` lane.
+    fn least32(self, a: Self::Ints) -> u32;
     /// The total of each register's 32-bit lanes.
     fn totals(self, sums: [Self::Ints; 4]) -> [i32; 4];
+
+    /// Each byte of `places`, in 0..=15, picks a byte from the same 16 bytes of `table`.
+    fn look_up(self, table: Self::Ints, places: Self::Ints) -> Self::Ints;
+    /// 1 in the bytes where `a > b`, signed, and -1 in the rest.
+    fn signs(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// A bit for each negative byte.
+    fn negatives(self, a: Self::Ints) -> u64;
+    /// Each 16-bit lane without its low four bits.
+    fn shift_nibble16(self, a: Self::Ints) -> Self::Ints;
+    /// The high byte of each 16-bit lane.
+    fn high_bytes16(self, a: Self::Ints) -> Self::Ints;
+    /// Adds up the register's 16-byte parts, as wrapping 16-bit lanes.
+    fn fold16(self, a: Self::Ints) -> [u16; 8];
 
     /// Per 16-bit lane, the dot product of two bytes in 0..=127 with two signed bytes.
     fn pair_products(self, unsigned: Self::Ints, signed: Self::Ints) -> Self::Ints;

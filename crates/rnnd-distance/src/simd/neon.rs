@@ -3,7 +3,7 @@
 use std::arch::aarch64::*;
 
 use bytemuck::cast;
-pub(crate) use pulp::aarch64::Neon;
+pub use pulp::aarch64::Neon;
 
 use super::{Simd, intrinsics};
 
@@ -27,6 +27,12 @@ impl Simd for Neon {
             let four = vaddq_f32(vaddq_f32(a[0], a[2]), vaddq_f32(a[1], a[3]));
             vaddv_f32(vadd_f32(vget_low_f32(four), vget_high_f32(four)))
         }
+        fn less(a: Floats, bound: f32) -> u16 {
+            let (bound, bits) = (vdupq_n_f32(bound), cast([1u16, 2, 4, 8, 16, 32, 64, 128]));
+            let low = vuzp1q_u16(cast(vcltq_f32(a[0], bound)), cast(vcltq_f32(a[1], bound)));
+            let high = vuzp1q_u16(cast(vcltq_f32(a[2], bound)), cast(vcltq_f32(a[3], bound)));
+            vaddvq_u16(vorrq_u16(vandq_u16(low, bits), vshlq_n_u16::<8>(vandq_u16(high, bits))))
+        }
 
         fn splat32(value: u32) -> uint16x8_t { cast(vdupq_n_u32(value)) }
         fn and(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vandq_u16(a, b) }
@@ -48,14 +54,30 @@ impl Simd for Neon {
             let both = vmlal_high_s8(vmlal_s8(low, vget_low_s8(y), vget_low_s8(q)), y, q);
             cast(vpadalq_s16(cast(sum), both))
         }
-        fn add_products16(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
+        fn add_pairs(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
             let (a, b) = (cast(a), cast(b));
-            cast(vmlal_high_s16(vmlal_s16(cast(sum), vget_low_s16(a), vget_low_s16(b)), a, b))
+            cast(vaddq_s32(cast(sum), vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b))))
         }
+        fn add_quads(sum: uint16x8_t, unsigned: uint16x8_t, signed: uint16x8_t) -> uint16x8_t {
+            let (a, b) = (cast(unsigned), cast(signed));
+            cast(vpadalq_s16(cast(sum), vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)), vmull_high_s8(a, b))))
+        }
+        fn min32(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { cast(vminq_u32(cast(a), cast(b))) }
+        fn least32(a: uint16x8_t) -> u32 { vminvq_u32(cast(a)) }
         fn totals(sums: [uint16x8_t; 4]) -> [i32; 4] {
             let [a, b, c, d]: [int32x4_t; 4] = cast(sums);
             cast(vpaddq_s32(vpaddq_s32(a, b), vpaddq_s32(c, d)))
         }
+
+        fn look_up(table: uint16x8_t, places: uint16x8_t) -> uint16x8_t { cast(vqtbl1q_u8(cast(table), cast(places))) }
+        fn signs(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { cast(vorrq_u8(vcleq_s8(cast(a), cast(b)), vdupq_n_u8(1))) }
+        fn negatives(a: uint16x8_t) -> u64 {
+            let bits = vandq_u8(vcltzq_s8(cast(a)), cast([0x8040_2010_0804_0201u64; 2]));
+            u64::from(vaddv_u8(vget_low_u8(bits))) | u64::from(vaddv_u8(vget_high_u8(bits))) << 8
+        }
+        fn shift_nibble16(a: uint16x8_t) -> uint16x8_t { vshrq_n_u16::<4>(a) }
+        fn high_bytes16(a: uint16x8_t) -> uint16x8_t { vshrq_n_u16::<8>(a) }
+        fn fold16(a: uint16x8_t) -> [u16; 8] { cast(a) }
 
         fn pair_products(unsigned: uint16x8_t, signed: uint16x8_t) -> uint16x8_t {
             let (a, b) = (cast(unsigned), cast(signed));

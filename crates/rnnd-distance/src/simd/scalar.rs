@@ -7,7 +7,7 @@ use bytemuck::cast;
 use super::{LANES, Simd};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Scalar;
+pub struct Scalar;
 
 type Floats = [f32; LANES];
 type Ints = [u16; 8];
@@ -66,7 +66,7 @@ impl Simd for Scalar {
         let (a, b): ([i8; 16], [i8; 16]) = (cast(a), cast(b));
         let gaps: [i16; 16] = from_fn(|at| i16::from(a[at].wrapping_sub(b[at])));
         let [low, high]: [Ints; 2] = cast(gaps);
-        self.add_products16(self.add_products16(sum, low, low), high, high)
+        self.add_pairs(self.add_pairs(sum, low, low), high, high)
     }
 
     #[inline(always)]
@@ -74,7 +74,7 @@ impl Simd for Scalar {
         let (probe, codes): ([i8; 32], [i8; 32]) = (cast(probe), cast(codes));
         let excess: [i16; 32] = from_fn(|at| i16::from(codes[at]) * i16::from(codes[at].wrapping_sub(probe[at])));
         let [a, b, c, d]: [Ints; 4] = cast(excess);
-        self.add_products16(sum, self.add16(self.add16(a, b), self.add16(c, d)), [1; 8])
+        self.add_pairs(sum, self.add16(self.add16(a, b), self.add16(c, d)), [1; 8])
     }
 
     #[inline(always)]
@@ -84,10 +84,64 @@ impl Simd for Scalar {
     }
 
     #[inline(always)]
-    fn add_products16(self, sum: Ints, a: Ints, b: Ints) -> Ints {
+    fn add_pairs(self, sum: Ints, a: Ints, b: Ints) -> Ints {
         let (sum, a, b): ([i32; 4], [i16; 8], [i16; 8]) = (cast(sum), cast(a), cast(b));
         let products: [i32; 8] = from_fn(|at| i32::from(a[at]) * i32::from(b[at]));
         cast::<[i32; 4], _>(from_fn(|at| sum[at].wrapping_add(products[2 * at].wrapping_add(products[2 * at + 1]))))
+    }
+
+    #[inline(always)]
+    fn add_quads(self, sum: Ints, unsigned: Ints, signed: Ints) -> Ints {
+        self.add_pairs(sum, self.pair_products(unsigned, signed), [1; 8])
+    }
+
+    #[inline(always)]
+    fn less(self, a: Floats, bound: f32) -> u16 {
+        (0..LANES).fold(0, |bits, at| bits | u16::from(a[at] < bound) << at)
+    }
+
+    #[inline(always)]
+    fn min32(self, a: Ints, b: Ints) -> Ints {
+        let (a, b): ([u32; 4], [u32; 4]) = (cast(a), cast(b));
+        cast::<[u32; 4], _>(from_fn(|at| a[at].min(b[at])))
+    }
+
+    #[inline(always)]
+    fn least32(self, a: Ints) -> u32 {
+        cast::<_, [u32; 4]>(a).into_iter().fold(u32::MAX, u32::min)
+    }
+
+    #[inline(always)]
+    fn look_up(self, table: Ints, places: Ints) -> Ints {
+        let table: [u8; 16] = cast(table);
+        cast(cast::<_, [u8; 16]>(places).map(|place| table[usize::from(place % 16)]))
+    }
+
+    #[inline(always)]
+    fn signs(self, a: Ints, b: Ints) -> Ints {
+        let (a, b): ([i8; 16], [i8; 16]) = (cast(a), cast(b));
+        cast::<[i8; 16], _>(from_fn(|at| if a[at] > b[at] { 1 } else { -1 }))
+    }
+
+    #[inline(always)]
+    fn negatives(self, a: Ints) -> u64 {
+        let a: [i8; 16] = cast(a);
+        (0..16).fold(0, |bits, at| bits | u64::from(a[at] < 0) << at)
+    }
+
+    #[inline(always)]
+    fn shift_nibble16(self, a: Ints) -> Ints {
+        a.map(|lane| lane >> 4)
+    }
+
+    #[inline(always)]
+    fn high_bytes16(self, a: Ints) -> Ints {
+        a.map(|lane| lane >> 8)
+    }
+
+    #[inline(always)]
+    fn fold16(self, a: Ints) -> [u16; 8] {
+        a
     }
 
     #[inline(always)]

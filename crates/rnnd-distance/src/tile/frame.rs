@@ -1,10 +1,12 @@
 //! A centre and a scale for one group of vertices.
 
+use rnnd_support::random;
+
 use super::{Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
 use crate::codes::{Codes, Quantizer};
 use crate::kernels::floats::squared_l2;
 use crate::kernels::shorts::ROUNDER;
-use crate::{Points, random};
+use crate::points::Points;
 
 /// Vertices that a frame is fitted to.
 const SAMPLE: usize = 12;
@@ -69,10 +71,10 @@ impl Frame {
             values.extend(bytes.iter().map(|&byte| f32::from(byte)));
         }
         let (center, typical) = middle(&values, width, |a, b| squared_l2(points.isa, a, b).into());
-        let mut doubts: Vec<u8> = sample.iter().map(|&id| codes.doubt(id)).collect();
-        doubts.sort_unstable();
+        let mut floor_levels: Vec<u8> = sample.iter().map(|&id| codes.floor_level(id)).collect();
+        floor_levels.sort_unstable();
         let step = quantizer.bits().step();
-        let floor = quantizer.floor(doubts[doubts.len() / 2]) / (step * step);
+        let floor = quantizer.floor(floor_levels[floor_levels.len() / 2]) / (step * step);
         if (typical as f32) < CLEAR_OF_FLOOR * floor {
             return None;
         }
@@ -86,9 +88,9 @@ impl Frame {
     }
 
     fn from_points(Source { points, rows, .. }: Source<'_>, sample: &[u32]) -> Self {
-        let (mut room, mut values) = (Default::default(), Vec::new());
+        let (mut scratch, mut values) = (Default::default(), Vec::new());
         let dim = points.dim().min(WIDEST);
-        sample.iter().for_each(|&id| values.extend_from_slice(folded(&points, rows[id as usize], &mut room)));
+        sample.iter().for_each(|&id| values.extend_from_slice(folded(&points, rows[id as usize], &mut scratch)));
         let (center, typical) = middle(&values, dim, |a, b| match squared_l2(points.isa, a, b) {
             sum if sum.is_normal() => sum.into(),
             _ => a.iter().zip(b).map(|(a, b)| f64::from(a - b) * f64::from(a - b)).sum(),
@@ -129,12 +131,12 @@ impl Frame {
                     }
                 }
                 Origin::Points { center, scale } => {
-                    let (mut room, mut components) = (Default::default(), vec![0; center.len().next_multiple_of(16)]);
+                    let (mut scratch, mut components) = (Default::default(), vec![0; center.len().next_multiple_of(16)]);
                     group.reset(ids.len(), components.len());
                     let limit = f32::from(MAX_COMPONENT);
                     for (at, &id) in ids.iter().enumerate() {
                         points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize]);
-                        let point = folded(&points, rows[id as usize], &mut room);
+                        let point = folded(&points, rows[id as usize], &mut scratch);
                         // A far point keeps its direction: clipping each component would turn it.
                         let scale = scale.min(limit / reach(point, center));
                         for ((component, value), center) in components.iter_mut().zip(point).zip(center) {

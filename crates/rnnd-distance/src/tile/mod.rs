@@ -2,13 +2,11 @@
 //!
 //! A group is recoded in a [`Frame`] of its own, centred on it and scaled so that any squared distance fits
 //! a `u16`. Sums then never need widening, which doubles the speed of byte products on AVX2, and a tight
-//! group gets a finer grid than the global codes could give it. The results only nominate edges.
+//! group gets a finer grid than the global codes could give it. The results only seed edges.
 
 mod frame;
-mod select;
 
 pub use frame::{Frame, Source};
-pub use select::{pick_diverse, pick_nearest};
 
 use crate::Isa;
 use crate::isa::dispatch;
@@ -23,14 +21,14 @@ pub const MAX_COMPONENT: i16 = 63;
 const BIAS: u8 = 64;
 
 /// Columns in a block: one cache line of results.
-const COLUMNS: usize = 32;
+pub const COLUMNS: usize = 32;
 /// Rows are processed in bands of this many.
 const BAND: usize = 8;
 
 /// One pair of components from each of a block's columns.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C, align(64))]
-struct Line([u16; COLUMNS]);
+pub struct Line(pub [u16; COLUMNS]);
 
 /// Framed points.
 #[derive(Default)]
@@ -156,8 +154,14 @@ impl Tile {
         bytemuck::cast_slice(self.lines_of(at))
     }
 
+    /// Cache lines in a row.
     #[inline(always)]
-    fn lines_of(&self, at: usize) -> &[Line] {
+    pub fn blocks(&self) -> usize {
+        self.blocks
+    }
+
+    #[inline(always)]
+    pub fn lines_of(&self, at: usize) -> &[Line] {
         &self.lines[at * self.blocks..][..self.blocks]
     }
 

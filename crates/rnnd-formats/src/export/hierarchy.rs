@@ -1,14 +1,14 @@
 //! An index's graph as HNSW has it: a node per row, each with links on the levels that it reaches.
 
 use rnnd::__private::View;
-use rnnd_graph::NONE;
+use rnnd_graph::internal::NONE;
 
 use crate::Result;
 use crate::error::refuse;
 
 /// Links are given as rows.
 pub(super) struct Hierarchy<'a> {
-    pub view: &'a View<'a>,
+    pub view: &'a View,
     /// All rows, with near ones together.
     pub order: Vec<u32>,
     /// Each row's vertex, and the row after it among those that hang on that vertex.
@@ -22,7 +22,7 @@ pub(super) struct Hierarchy<'a> {
 }
 
 impl<'a> Hierarchy<'a> {
-    pub fn new(view: &'a View<'a>) -> Result<Self> {
+    pub fn new(view: &'a View) -> Result<Self> {
         let graph = view.graph();
         let vertices = 0..graph.bottom.vertices() as u32;
         if vertices.is_empty() {
@@ -41,7 +41,7 @@ impl<'a> Hierarchy<'a> {
             }
         }
         let firsts: Vec<u32> = vertices.flat_map(|vertex| view.rows(vertex).next()).collect();
-        let capacity = (0..=graph.upper.len()).map(|level| graph.layer(level).stride()).max().unwrap_or(0);
+        let capacity = (0..=graph.upper.len()).map(|level| graph.layer(level).width()).max().unwrap_or(0);
         Ok(Self { view, order, places, entry: firsts[entry as usize], firsts, capacity })
     }
 

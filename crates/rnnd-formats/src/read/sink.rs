@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use rnnd::limits::{MAX_DIM, MAX_ROWS};
 use rnnd::{Metric, Rows, f16};
-use rnnd_distance::Buffer;
+use rnnd_support::Buffer;
 
 use super::number::{Number, fits_f32};
 use super::{Role, Vectors};

@@ -1,176 +1,233 @@
-//! Beam search, cut into steps that each end in a prefetch.
-//!
-//! A caller that takes turns among several walks overlaps their cache misses, and gets the same answers.
-//! A walk stays in bounds and ends on any graph, even one that breaks every invariant.
+//! Answering queries, in row numbers.
 
+mod best;
+mod block_walk;
+mod estimator;
+mod lean_walk;
+mod open_list;
+mod plan;
 mod pool;
+mod query;
+mod request;
+mod rerank;
+mod run;
 mod visited;
 
-pub use pool::Candidate;
-use pool::Pool;
-use rnnd_distance::Isa;
-pub use visited::Visited;
+use std::fmt;
 
-use crate::Graph;
+use rnnd_distance::internal::{Space, same_dim};
+use rnnd_distance::{Isa, Matrix, Metric, Result};
+use rnnd_support::{ExactFloats, OutOfMemory};
 
-/// Edges asked for ahead of their use. Few vertices have more, however long their rows.
-const USUAL_DEGREE: usize = 32;
+pub use self::best::{Best, Entry};
+use self::plan::Plan;
+pub(crate) use self::query::{Query, QueryCoder};
+pub use self::request::{Goal, Request, Search, Selection, default_beam};
+use self::run::{Run, Shared};
+pub use self::visited::Visited;
+use crate::coding::Form;
+use crate::graph::{Graph, Parts};
+use crate::scan::Scan;
 
-/// What a walk is looking for.
-pub trait Target {
-    /// Asks for what measuring `vertices` will read.
-    fn prefetch(&mut self, vertices: &[u32]);
+/// Lean walks that one thread takes turns among, so that each one's cache misses pass while the others work.
+const INTERLEAVED: usize = 6;
+/// Scratch that has served a wider beam, or more rows found, than this is freed before it serves an ordinary query.
+const HUGE: usize = 1 << 12;
 
-    /// Measures `vertices`, and puts those that may be nearer than `bound` at the start of `out`, which is as
-    /// long. Returns their count. A candidate's number is its position in `vertices`.
-    fn nominate(&mut self, vertices: &[u32], bound: f32, out: &mut [Candidate]) -> usize;
+/// A row that a search found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Neighbor {
+    /// Its number, from 0.
+    pub row: u32,
+    /// Its true distance from the query.
+    pub distance: f32,
 }
 
-/// How hard a walk looks.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Effort {
-    /// The number of nearest candidates that are expanded; at least one.
-    pub beam: usize,
-    /// The same in the upper layers.
-    pub upper_beam: usize,
-    /// The number of candidates returned, if that is more.
-    pub kept: usize,
-    /// The number of each vertex's shortest edges that are followed: the paper's K.
-    pub max_degree: usize,
-    /// Whether this is the thread's only walk. It changes what is prefetched, and never the result.
-    pub alone: bool,
-}
+/// The answer to one query. It borrows the [`Scratch`].
+#[derive(Clone, Copy, Debug)]
+pub struct Found<'a>(&'a Query);
 
-/// One search in progress, with its reusable memory.
-#[derive(Debug, Default)]
-pub struct Walk {
-    effort: Effort,
-    level: usize,
-    pool: Pool,
-    visited: Visited,
-    /// How many of the vertices met have been measured.
-    measured: usize,
-    /// The vertex whose edges have been asked for.
-    expanding: Option<u32>,
-    /// In an upper layer, the bottom numbers of the vertices waiting to be measured.
-    waiting: Vec<u32>,
-    nominees: Vec<Candidate>,
-    evaluations: u64,
-}
-
-impl Walk {
-    /// Starts by scanning the top layer.
-    pub fn start(&mut self, graph: &Graph, effort: Effort, target: &mut impl Target) {
-        (self.effort, self.evaluations) = (effort, 0);
-        self.enter(graph, graph.upper.len());
-        self.waiting.extend(0..graph.layer(self.level).vertices() as u32);
-        self.visited.meet(&self.waiting);
-        self.request(graph, target);
+impl<'a> Found<'a> {
+    /// From near to far, with ties in order of row.
+    pub fn neighbors(&self) -> impl ExactSizeIterator<Item = Neighbor> + Clone + use<'a> {
+        self.entries().iter().map(|entry| Neighbor { row: entry.row, distance: entry.distance as f32 })
     }
 
-    /// Takes one step, and says whether there are more.
+    /// The distances that the search computed, on codes and in full.
+    pub fn distance_evals(&self) -> u64 {
+        self.0.distance_evals
+    }
+
+    /// Whether its [budget](Search::budget) cut the search short, so that it may have found fewer or worse rows.
+    pub fn ran_out(&self) -> bool {
+        self.0.ran_out
+    }
+
+    #[doc(hidden)]
+    pub fn entries(&self) -> &'a [Entry] {
+        self.0.result.entries()
+    }
+}
+
+/// What stays the same while one graph answers a group of queries.
+struct Context<'a> {
+    space: Space<'a>,
+    parts: &'a Parts,
+    request: &'a Request,
+    selection: &'a Selection<'a>,
+    plan: Plan,
+}
+
+impl Context<'_> {
+    /// Passes on the position of each of `vertices`, and its true distance in the walk's units. They are
+    /// replaced by their rows.
     #[inline(always)]
-    pub fn step(&mut self, isa: Isa, graph: &Graph, target: &mut impl Target) -> bool {
-        let layer = graph.layer(self.level);
-        let degree = self.effort.max_degree.min(layer.stride());
-        let usual = degree.min(USUAL_DEGREE);
-        if let Some(vertex) = self.expanding.take() {
-            self.visited.meet(&layer.row(vertex)[..degree]);
-            self.request(graph, target);
-            return true;
-        }
-        self.measure(isa, target);
-        match self.pool.expand() {
-            Some(next) => {
-                self.expanding = Some(next.vertex());
-                layer.prefetch(next.vertex(), usual);
-                // With no other walk to fill the wait, bet that the runner-up comes next.
-                if self.effort.alone
-                    && let Some(after) = self.pool.peek()
-                {
-                    layer.prefetch(after.vertex(), usual);
-                }
-            }
-            None if self.level == 0 => return false,
-            None => self.descend(isa, graph),
-        }
-        true
+    fn measure_in_full(&self, query: &mut Query, vertices: &mut [u32], mut each: impl FnMut(usize, f32)) {
+        vertices.iter_mut().for_each(|vertex| *vertex = self.parts.row(*vertex, self.space.matrix.len()));
+        let rows = &*vertices;
+        rows.iter().for_each(|&row| self.space.points().prefetch(row));
+        self.space.measure(&query.point, rows, |at, distance| each(at, query.in_walk_units(distance)));
+        query.distance_evals += rows.len() as u64;
+        query.has_mixed_clipped = query.probe.is_clipped;
     }
+}
 
-    /// Whether the next step reads a vertex's edges, and so measures nothing.
-    #[inline(always)]
-    pub fn is_expanding(&self) -> bool {
-        self.expanding.is_some()
+/// A search's working memory. Keep one per thread: it serves any graph, and once it is warm a search allocates
+/// nothing. What one huge query made it grow is freed by the next.
+#[derive(Default)]
+pub struct Scratch {
+    queries: Vec<Query>,
+    count: usize,
+    runs: [Run; INTERLEAVED],
+    shared: Shared,
+    coder: QueryCoder,
+    scan_rows: Vec<u32>,
+}
+
+impl fmt::Debug for Scratch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scratch").finish_non_exhaustive()
     }
+}
 
-    /// The nearest vertices found, from near to far.
+/// Several graphs give one answer: `begin`, `answer` in each, and then read `found`. All under [`ExactFloats`].
+#[doc(hidden)]
+impl Scratch {
+    /// Checks `count` queries, which `fill` writes. `first` is the position of the first, for errors.
     #[inline]
-    pub fn candidates(&self) -> &[Candidate] {
-        self.pool.candidates()
+    pub fn begin(
+        &mut self,
+        space: (Isa, Metric, usize),
+        goal: Goal,
+        (first, count): (usize, usize),
+        fill: impl Fn(usize, &mut [f32]),
+    ) -> Result<()> {
+        self.shrink();
+        self.queries.resize_with(count.max(self.queries.len()), Query::default);
+        self.count = count;
+        (first..).zip(&mut self.queries[..count]).try_for_each(|(at, query)| query.set(space, goal, at, |point| fill(at, point)))
     }
 
-    /// Distances measured, in all layers.
-    pub fn evaluations(&self) -> u64 {
-        self.evaluations
+    /// Frees the memory, if a huge query or batch has made it grow.
+    #[inline]
+    pub fn shrink(&mut self) {
+        let has_many = |query: &Query| query.best.capacity().max(query.result.capacity()) > HUGE;
+        if self.runs.iter().any(|run| run.spent > HUGE) || self.queries[..self.count].iter().any(has_many) {
+            *self = Self::default();
+        }
     }
 
-    fn enter(&mut self, graph: &Graph, level: usize) {
-        let Effort { beam, upper_beam, kept, .. } = self.effort;
-        (self.level, self.measured, self.expanding) = (level, 0, None);
-        if level == 0 {
-            self.pool.reset(beam, kept)
-        } else {
-            self.pool.reset(upper_beam, 0)
-        }
-        self.visited.reset(graph.layer(level).vertices());
-        self.waiting.clear();
-    }
-
-    /// Asks for the vertices met but not measured.
-    #[inline(always)]
-    fn request(&mut self, graph: &Graph, target: &mut impl Target) {
-        let mut fresh = &self.visited.met()[self.measured..];
-        if self.level > 0 {
-            let (vertices, last) = (&*graph.upper[self.level - 1].vertices, graph.bottom.vertices() as u32 - 1);
-            self.waiting.clear();
-            self.waiting.extend(fresh.iter().map(|&landmark| vertices[landmark as usize].min(last)));
-            fresh = &self.waiting;
-        }
-        target.prefetch(fresh);
-    }
-
-    #[inline(always)]
-    fn measure(&mut self, isa: Isa, target: &mut impl Target) {
-        let fresh = &self.visited.met()[self.measured..];
-        if fresh.is_empty() {
-            return;
-        }
-        if self.nominees.len() < fresh.len() {
-            self.nominees.resize(fresh.len(), Candidate::default());
-        }
-        let vertices = if self.level == 0 { fresh } else { &self.waiting };
-        let count = target.nominate(vertices, self.pool.bound(), &mut self.nominees[..fresh.len()]);
-        for nominee in &mut self.nominees[..count] {
-            *nominee = Candidate::new(fresh[nominee.vertex() as usize], nominee.distance());
-        }
-        self.pool.insert(isa, &self.nominees[..count]);
-        self.measured += fresh.len();
-        self.evaluations += fresh.len() as u64;
-    }
-
-    /// Carries the candidates, with their distances, into the layer below.
-    fn descend(&mut self, isa: Isa, graph: &Graph) {
-        let below = &graph.upper[self.level - 1].below;
-        let mut carried = std::mem::take(&mut self.nominees);
-        carried.clear();
-        carried.extend_from_slice(self.pool.candidates());
-        self.enter(graph, self.level - 1);
-        for landmark in &carried {
-            if let &[vertex] = self.visited.meet(&[below[landmark.vertex() as usize]]) {
-                self.pool.insert(isa, &[Candidate::new(vertex, landmark.distance())]);
+    /// Adds the rows of one graph to each query's answer. Without `parts` the rows are scanned.
+    #[inline]
+    pub fn answer(&mut self, space: Space<'_>, parts: Option<&Parts>, request: &Request, selection: &Selection<'_>) -> Result<()> {
+        self.queries[..self.count].iter_mut().for_each(|query| query.restart(request.goal));
+        if let Some(parts) = parts {
+            let context = Context { space, parts, request, selection, plan: Plan::new(space, parts, request, selection) };
+            if let Some(beam) = context.plan.first {
+                self.walk(&context, beam)?;
             }
         }
-        self.measured = self.visited.met().len();
-        self.nominees = carried;
+        let queries = &mut self.queries[..self.count];
+        if queries.iter().any(|query| !query.answered) {
+            Scan { space, parts, selection, budget: request.budget }.run(queries, &mut self.coder, &mut self.scan_rows)?;
+        }
+        Ok(queries.iter_mut().try_for_each(|query| query.result.absorb(&mut query.best))?)
+    }
+
+    pub fn found(&self, query: usize) -> Found<'_> {
+        Found(&self.queries[query])
+    }
+
+    fn walk(&mut self, context: &Context<'_>, beam: usize) -> Result<(), OutOfMemory> {
+        let (Context { space, parts, .. }, queries) = (context, &mut self.queries[..self.count]);
+        self.coder.code(space.isa, space.metric, &parts.coding, queries)?;
+        let width = if matches!(parts.coding.form, Form::Fast { .. }) { 2 } else { INTERLEAVED }.min(queries.len());
+        self.shared.lean.alone = queries.len() == 1;
+        self.shared.lean.ahead.clear();
+        space.isa.vectorize(
+            #[inline(always)]
+            || {
+                let (mut running, mut busy, mut next) = ([None; INTERLEAVED], 0, 0);
+                while busy > 0 || next < queries.len() {
+                    for turn in 0..2 * width {
+                        // Each run's turn to measure follows the opposite run's turn to read edges.
+                        let opposite = turn / 2 + width / 2;
+                        let at = if turn % 2 == 1 { turn / 2 } else { opposite - if opposite < width { 0 } else { width } };
+                        let (run, running) = (&mut self.runs[at], &mut running[at]);
+                        if let Some(at) = *running {
+                            if (turn % 2 == 1 || run.is_expanding()) && !run.step(context, &mut queries[at], &mut self.shared)? {
+                                (*running, busy) = (None, busy - 1);
+                            }
+                        } else if let Some(query) = queries.get_mut(next) {
+                            if !query.is_zero(space.metric) {
+                                run.start(beam, context, query, &mut self.shared)?;
+                                (*running, busy) = (Some(next), busy + 1);
+                            }
+                            next += 1;
+                        }
+                    }
+                }
+                Ok(())
+            },
+        )
+    }
+}
+
+impl Graph {
+    /// Finds what `search` asks for, on the calling thread. `rows` are those that the graph was built on.
+    pub fn search<'s>(&self, rows: Matrix<'_>, query: &[f32], search: &Search<'_>, scratch: &'s mut Scratch) -> Result<Found<'s>> {
+        same_dim(self.dim(), query.len())?;
+        self.answer(rows, (0, 1), |_, point| point.copy_from_slice(query), search, scratch)?;
+        Ok(scratch.found(0))
+    }
+
+    /// Answers `queries` on the calling thread, and passes on each one's position and answer, in order. Each gets
+    /// what it would get alone, only sooner.
+    pub fn search_batch(
+        &self,
+        rows: Matrix<'_>,
+        queries: Matrix<'_>,
+        search: &Search<'_>,
+        scratch: &mut Scratch,
+        mut each: impl FnMut(usize, Found<'_>),
+    ) -> Result<()> {
+        /// Queries in memory at a time.
+        const GROUP: usize = 64;
+        same_dim(self.dim(), queries.dim())?;
+        for first in (0..queries.len()).step_by(GROUP) {
+            let count = GROUP.min(queries.len() - first);
+            self.answer(rows, (first, count), |at, point| queries.widen(at, point), search, scratch)?;
+            (0..count).for_each(|at| each(first + at, scratch.found(at)));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn answer(&self, rows: Matrix<'_>, group: (usize, usize), fill: impl Fn(usize, &mut [f32]), search: &Search<'_>, scratch: &mut Scratch) -> Result<()> {
+        let (space, _floats) = (self.checked.space(rows)?, ExactFloats::enter());
+        search.request.check()?;
+        scratch.begin((space.isa, space.metric, rows.dim()), search.request.goal, group, fill)?;
+        scratch.answer(space, Some(&self.parts), &search.request, &search.selection(rows.len()))
     }
 }

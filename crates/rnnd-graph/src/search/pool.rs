@@ -1,13 +1,14 @@
 //! The nearest vertices seen so far.
 
 use rnnd_distance::Isa;
-use rnnd_distance::kernels::sorted;
+use rnnd_distance::internal::kernels::sorted;
 
 /// Up to this beam, rewriting the whole pool without a branch beats searching it and moving its tail.
 const SHORT: usize = 384;
 const EXPANDED: u64 = 1;
 
 /// A vertex and its distance, packed so that they order as one `f64`, which every instruction set compares fast.
+/// At a distance of zero that is subnormal, so a search runs under [`ExactFloats`](rnnd_support::ExactFloats).
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub struct Candidate(f64);
@@ -60,6 +61,12 @@ impl Pool {
         self.slots[self.kept - 1].distance()
     }
 
+    /// The distance of the candidate at a place, from 1; infinite if there is none yet.
+    #[inline(always)]
+    pub fn distance_at(&self, place: usize) -> f32 {
+        self.slots[place - 1].distance()
+    }
+
     #[inline]
     pub fn candidates(&self) -> &[Candidate] {
         let kept = &self.slots[..self.kept];
@@ -108,7 +115,7 @@ impl Pool {
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::random;
+    use rnnd_support::random;
 
     use super::*;
 

@@ -13,6 +13,34 @@ pub struct Visited {
 }
 
 impl Visited {
+    /// Makes room, so that a reset for this many `vertices` need not.
+    #[inline]
+    pub fn reserve(&mut self, vertices: usize) -> Result<(), rnnd_support::OutOfMemory> {
+        let more = (vertices / 64 + 1).saturating_sub(self.bits.len());
+        rnnd_support::reserve(&mut self.bits, more)
+    }
+
+    /// Whether a vertex has been met. One that is out of range may be said to have been or not.
+    #[inline(always)]
+    pub fn has(&self, vertex: u32) -> bool {
+        self.bits.get(vertex as usize / 64).is_none_or(|word| word >> (vertex % 64) & 1 == 1)
+    }
+
+    /// Meets one vertex, and says whether it is in range and new.
+    #[inline(always)]
+    pub fn meet_one(&mut self, vertex: u32) -> bool {
+        if vertex >= self.vertices || self.has(vertex) {
+            return false;
+        }
+        self.bits[vertex as usize / 64] |= 1 << (vertex % 64);
+        if self.len == self.met.len() {
+            self.met.resize(2 * self.len + 64, 0);
+        }
+        self.met[self.len] = vertex;
+        self.len += 1;
+        true
+    }
+
     /// Forgets everything, and makes room for `vertices`.
     pub fn reset(&mut self, vertices: usize) {
         /// Words that can be cleared in a row in the time that one takes by itself.

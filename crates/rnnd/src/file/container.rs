@@ -4,22 +4,24 @@ use std::io::{self, Read, Write};
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
-use rnnd_distance::Buffer;
+use rnnd_support::Buffer;
 
-use crate::error::{Lift, damaged, sound};
+use crate::error::{damaged, sound};
 use crate::{Error, Result};
 
 /// The line ends and control byte show up any transfer that mangles binary files.
 const MAGIC: [u8; 8] = *b"RNND\r\n\x1a\n";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// Sections start at multiples of this: two cache lines, a whole row of edges.
 const ALIGN: u64 = 128;
-const MOST_SECTIONS: u32 = 1024;
+const MOST_SECTIONS: u32 = 4096;
 /// Bytes checksummed and moved at a time, so that the second pass finds them in cache.
 const PIECE: usize = 1 << 18;
 
 /// A section's name.
 pub(super) type Tag = [u8; 4];
+/// A file's format version, and its sections in order.
+pub(super) type Contents = (u32, Vec<(Tag, Buffer<u8>)>);
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -59,13 +61,14 @@ pub(super) fn file_size(lens: impl ExactSizeIterator<Item = usize>) -> u64 {
     lens.fold(start, |end, len| end.next_multiple_of(ALIGN) + len as u64)
 }
 
-pub(super) fn write(sections: &[(Tag, &[u8])], mut out: impl Write) -> io::Result<()> {
+/// `checksums` are those of the sections.
+pub(super) fn write(sections: &[(Tag, &[u8])], checksums: &[u32], mut out: impl Write) -> io::Result<()> {
     let mut head =
         bytemuck::bytes_of(&Header { magic: MAGIC, version: VERSION, sections: sections.len() as u32 }).to_vec();
     let mut end = table_end(sections.len());
-    for &(tag, bytes) in sections {
+    for (&(tag, bytes), &checksum) in sections.iter().zip(checksums) {
         let entry =
-            Entry { tag, checksum: checksum(bytes), offset: end.next_multiple_of(ALIGN), len: bytes.len() as u64 };
+            Entry { tag, checksum, offset: end.next_multiple_of(ALIGN), len: bytes.len() as u64 };
         head.extend(bytemuck::bytes_of(&entry));
         end = entry.offset + entry.len;
     }
@@ -81,7 +84,7 @@ pub(super) fn write(sections: &[(Tag, &[u8])], mut out: impl Write) -> io::Resul
 }
 
 /// CRC-32, in parallel.
-fn checksum(bytes: &[u8]) -> u32 {
+pub(super) fn checksum(bytes: &[u8]) -> u32 {
     use rayon::prelude::*;
     let hashers = bytes.par_chunks(32 * PIECE).map(|piece| {
         let mut hasher = crc32fast::Hasher::new();
@@ -103,7 +106,7 @@ fn fill(from: &mut impl Read, bytes: &mut [u8]) -> Result<()> {
 }
 
 /// Reads the table, and checks that the sections follow each other and end at `size`, if that is known.
-fn read_table(from: &mut impl Read, size: Option<u64>) -> Result<Vec<Entry>> {
+fn read_table(from: &mut impl Read, size: Option<u64>) -> Result<(u32, Vec<Entry>)> {
     sound(size != Some(0), "the file is empty")?;
     let mut header = Header::zeroed();
     fill(from, bytemuck::bytes_of_mut(&mut header))?;
@@ -127,7 +130,7 @@ fn read_table(from: &mut impl Read, size: Option<u64>) -> Result<Vec<Entry>> {
     match size {
         Some(size) if size < end => Err(damaged(format!("it is cut off at {size} of {end} bytes"))),
         Some(size) if size > end => Err(damaged(format!("{} bytes follow its end", size - end))),
-        _ => Ok(entries),
+        _ => Ok((header.version, entries)),
     }
 }
 
@@ -136,8 +139,8 @@ fn check_padding(padding: &[u8]) -> Result<()> {
 }
 
 /// Reads and checks every section, each into its own memory. Nothing past the last is read.
-pub(super) fn read(mut from: impl Read, size: Option<u64>) -> Result<Vec<(Tag, Buffer<u8>)>> {
-    let entries = read_table(&mut from, size)?;
+pub(super) fn read(mut from: impl Read, size: Option<u64>) -> Result<Contents> {
+    let (version, entries) = read_table(&mut from, size)?;
     let mut end = table_end(entries.len());
     let mut read_section = |entry: &Entry| {
         let padding = &mut [0; ALIGN as usize][..(entry.offset - end) as usize];
@@ -145,21 +148,21 @@ pub(super) fn read(mut from: impl Read, size: Option<u64>) -> Result<Vec<(Tag, B
         check_padding(padding)?;
         let (len, mut bytes, mut hasher) = (entry.len as usize, Buffer::default(), crc32fast::Hasher::new());
         // A stream's claim is not to be trusted, so there memory grows only as bytes arrive.
-        bytes.reserve(if size.is_some() { len } else { 0 }).lift()?;
+        bytes.reserve(if size.is_some() { len } else { 0 })?;
         while bytes.len() < len {
-            let piece = bytes.grow(PIECE.min(len - bytes.len())).lift()?;
+            let piece = bytes.grow(PIECE.min(len - bytes.len()))?;
             fill(&mut from, piece)?;
             hasher.update(piece);
         }
         end = entry.offset + entry.len;
         entry.check(hasher.finalize()).map(|()| (entry.tag, bytes))
     };
-    entries.iter().map(&mut read_section).collect()
+    Ok((version, entries.iter().map(&mut read_section).collect::<Result<_>>()?))
 }
 
 /// The sections of a file in memory, in place. Only those up to `checked_up_to` bytes long are checked.
-pub(super) fn split(file: &Buffer<u8>, checked_up_to: u64) -> Result<Vec<(Tag, Buffer<u8>)>> {
-    let entries = read_table(&mut &file[..], Some(file.len() as u64))?;
+pub(super) fn split(file: &Buffer<u8>, checked_up_to: u64) -> Result<Contents> {
+    let (version, entries) = read_table(&mut &file[..], Some(file.len() as u64))?;
     let mut end = table_end(entries.len()) as usize;
     let mut section = |entry: &Entry| {
         check_padding(&file[std::mem::replace(&mut end, entry.range().end)..entry.range().start])?;
@@ -168,5 +171,5 @@ pub(super) fn split(file: &Buffer<u8>, checked_up_to: u64) -> Result<Vec<(Tag, B
         }
         Ok((entry.tag, file.part(entry.range()).ok_or_else(|| damaged("a section is out of range"))?))
     };
-    entries.iter().map(&mut section).collect()
+    Ok((version, entries.iter().map(&mut section).collect::<Result<_>>()?))
 }

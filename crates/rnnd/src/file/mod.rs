@@ -1,34 +1,49 @@
-//! Saving and opening.
+//! An index as bytes: writing, reading, and reading in place.
 
+mod borrowed;
 mod container;
+mod decode;
+mod encode;
+#[cfg(feature = "files")]
+mod lock;
+#[cfg(feature = "files")]
+mod paths;
+#[cfg(feature = "files")]
 pub(crate) mod replace;
-mod sections;
+mod settings;
 
-use std::fs::File;
 use std::io::{Read, Write};
-use std::path::Path;
+use std::sync::Arc;
 
-use rnnd_distance::Buffer;
+use rnnd_build::internal::Threads;
+use rnnd_support::Buffer;
 
-use self::sections::Meta;
+pub use self::borrowed::BorrowedIndex;
+#[cfg(feature = "files")]
+pub use self::lock::IndexLock;
+use crate::error::invalid;
 use crate::{Index, Result};
 
-/// Mapping checks the sections up to this size, which costs no more than a few page faults.
-const CHECKED_WHEN_MAPPED: u64 = 1 << 16;
+/// Reading in place checks the sections up to this size, which costs no more than a few page faults.
+const CHECKED_IN_PLACE: u64 = 1 << 16;
 
-/// Checks all of a mapped file's checksums.
+/// Checks all the checksums of an index's bytes.
 pub(crate) fn check_sums(file: &Buffer<u8>) -> Result<()> {
     container::split(file, u64::MAX).map(drop)
 }
 
-impl Index {
-    /// Saves the index to a file. A full disk or a crash at any moment leaves the old file or the new one,
-    /// whole, and readers that have the old one [mapped](Self::map) keep working.
-    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-        replace::replace_file(path.as_ref(), |file| self.write_to(file))
-    }
+/// The size of the saved index, and of each of its parts.
+pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
+    let sections = encode::encode(index);
+    let total = container::file_size(sections.iter().map(|section| section.bytes.len()));
+    let weigh = |part| sections.iter().filter(|section| section.part == part).map(|section| section.bytes.len() as u64).sum();
+    let mut parts = encode::PARTS.map(|part| (part, weigh(part)));
+    parts[parts.len() - 1].1 += total - parts.iter().map(|part| part.1).sum::<u64>();
+    (total, parts.into())
+}
 
-    /// Writes what [`save`](Self::save) would.
+impl Index {
+    /// Writes the index, as saving it to a file does.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};
@@ -40,63 +55,40 @@ impl Index {
     /// ```
     pub fn write_to(&self, writer: impl Write) -> Result<()> {
         // Fresh checksums would hide any damage.
-        self.verify_if_mapped()?;
-        Ok(container::write(&sections::encode(self, &Meta::of(self)), writer)?)
+        self.verify_if_unverified()?;
+        let sections = encode::encode(self);
+        let sections: Vec<_> = sections.iter().map(|section| (section.tag, &*section.bytes)).collect();
+        let checksums = Threads::default().run(|| Vec::from_iter(sections.iter().map(|(_, bytes)| container::checksum(bytes))))?.0;
+        Ok(container::write(&sections, &checksums, writer)?)
     }
 
-    pub(crate) fn file_size(&self) -> u64 {
-        container::file_size(sections::encode(self, &Meta::of(self)).iter().map(|(_, bytes)| bytes.len()))
-    }
-
-    /// Reads a saved index into memory, and [verifies](Self::verify) all of it.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let file = File::open(path)?;
-        let about = file.metadata()?;
-        Self::read(file, about.is_file().then_some(about.len()))
-    }
-
-    /// Like [`load`](Self::load), from a stream. It reads no further than the index's end.
+    /// Reads an index into memory, and [verifies](Self::verify) all of it. It reads no further than the index's end.
     pub fn read_from(reader: impl Read) -> Result<Self> {
         Self::read(reader, None)
     }
 
-    /// Like [`load`](Self::load), from memory.
+    /// Like [`read_from`](Self::read_from), with a copy of bytes in memory.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         Self::read(bytes, Some(bytes.len() as u64))
     }
 
     fn read(reader: impl Read, size: Option<u64>) -> Result<Self> {
-        let index = sections::decode(container::read(reader, size)?)?;
+        let index = decode::decode(container::read(reader, size)?)?;
         index.verify()?;
         Ok(index)
     }
 
-    /// Opens a saved index in place, in a time that does not grow with its size.
+    /// Opens an index in place, with no copy, in bytes that it keeps alive: a `Vec`, an `Arc<[u8]>`, a `&'static
+    /// [u8]` or the like. They must start at a multiple of 8 bytes, and searches are fastest at a multiple of 64.
     ///
     /// The large sections are not read, so damage in them can give wrong answers, though never a crash, until
-    /// you call [`verify`](Self::verify). Changing, tuning or saving the index verifies it first, and never
-    /// writes to this file.
-    ///
-    /// # Safety
-    ///
-    /// Nothing may change or shorten the file while the index lives. Deleting it is fine, and so is replacing
-    /// it as [`save`](Self::save) does.
-    ///
-    /// ```
-    /// # use rnnd::{Index, Rows};
-    /// # let folder = tempfile::tempdir()?;
-    /// # let path = folder.path().join("notes.rnnd");
-    /// Index::builder().build(Rows::new(&[1.0, 2.0, 3.0], 1)?)?.save(&path)?;
-    /// // SAFETY: only `save` ever writes this file.
-    /// let index = unsafe { Index::map(&path) }?;
-    /// assert_eq!(index.search(&[2.1], 1)?[0].id, 1);
-    /// # Ok::<(), rnnd::Error>(())
-    /// ```
-    pub unsafe fn map(path: impl AsRef<Path>) -> Result<Self> {
-        let file = File::open(path)?;
-        // SAFETY: the caller promises that the file stays as it is.
-        let bytes = Buffer::sharing(unsafe { memmap2::Mmap::map(&file) }?);
-        let index = sections::decode(container::split(&bytes, CHECKED_WHEN_MAPPED)?)?;
-        Ok(Self { unverified: Some(bytes), ..index })
+    /// you call [`verify`](Self::verify). Changing, tuning or saving the index verifies it first.
+    pub fn from_shared(bytes: impl AsRef<[u8]> + Send + Sync + 'static) -> Result<Self> {
+        let bytes = Buffer::sharing(bytes);
+        if !bytes.is_empty() && !bytes.as_ptr().cast::<[u8; 8]>().addr().is_multiple_of(8) {
+            return Err(invalid("to be read in place, an index must start at a multiple of 8 bytes"));
+        }
+        let index = decode::decode(container::split(&bytes, CHECKED_IN_PLACE)?)?;
+        Ok(Self { unverified: Some(Arc::new(bytes)), ..index })
     }
 }

@@ -12,7 +12,8 @@ const SYNC_PAUSE: Duration = Duration::from_millis(20);
 
 /// Has `write` fill a new file beside `path`, syncs it, renames it over `path`, and syncs the folder.
 ///
-/// A symbolic link is followed, and an old file's permissions are kept. A device or pipe is written directly.
+/// A symbolic link is followed, and an old file's permissions are kept, and its owner where that is allowed. A
+/// device or pipe is written directly.
 pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut File) -> Result<(), E>) -> Result<(), E> {
     let old = fs::metadata(path).ok();
     if old.as_ref().is_some_and(|old| !old.is_file()) {
@@ -24,6 +25,12 @@ pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut Fil
     let mut new =
         tempfile::Builder::new().prefix(".rnnd-").suffix(".tmp").make_in(folder, |path| File::create_new(path))?;
     if let Some(old) = old {
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::{MetadataExt, fchown};
+            // Only root may give a file away, but anyone may pass it to a group of their own.
+            let _not_allowed = fchown(new.as_file(), Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new.as_file(), None, Some(old.gid())));
+        }
         new.as_file().set_permissions(old.permissions())?;
     }
     write_and_sync(new.as_file_mut(), write)?;

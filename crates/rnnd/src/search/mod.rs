@@ -1,170 +1,55 @@
-//! Answering queries.
+//! Checking queries, planning their way through the segments, and turning rows into ids.
 
-mod best;
-mod lane;
 mod options;
-mod plan;
-mod query;
-mod scan;
-mod target;
 
 use std::cell::Cell;
 
 use rayon::prelude::*;
-use rnnd_distance::Points;
-use rnnd_distance::codes::Workspace;
+use rnnd_build::internal::{Monitor, Threads};
+use rnnd_distance::internal::same_dim;
+use rnnd_graph::internal::{Goal, Request, Selection};
+use rnnd_graph::{Found, Scratch};
+use rnnd_support::{ExactFloats, collect, reserve};
 
-pub(crate) use self::best::Best;
-use self::lane::Lane;
-pub(crate) use self::options::{Defaults, Goal};
 pub use self::options::{IdSet, Search};
-use self::plan::Plan;
-use self::query::Query;
-use self::target::{Aim, Room};
-use crate::error::{Lift, reserve};
-use crate::table::Table;
-use crate::{Answers, Builder, Error, Hit, Index, Metric, Result, Rows};
+use crate::store::{Segment, Table};
+use crate::{Answers, Builder, Effort, Hit, Index, Result, Rows};
 
-/// Queries that one thread takes turns among, so that each one's cache misses pass while the others work.
-const LANES: usize = 6;
-/// Queries in a parallel task.
+/// Queries in a parallel task. A scan converts every row once for each, so its tasks are larger.
 const GROUP: usize = 64;
+const SCAN_GROUP: usize = 512;
 
-/// What a thread keeps between searches, so that it allocates nothing once warm.
-#[derive(Default)]
-struct Scratch {
-    queries: Vec<Query>,
-    lanes: [Lane; LANES],
-    room: Room,
-    coding: Workspace,
-    direction: Vec<f32>,
-    block: Vec<u32>,
+/// Lends the thread's scratch. It is taken out while in use, so a filter may search too, and a panic only loses it.
+#[inline]
+pub(crate) fn with_scratch<R>(job: impl FnOnce(&mut Scratch) -> R) -> R {
+    thread_local!(static IDLE: Cell<Option<Box<Scratch>>> = const { Cell::new(None) });
+    let (_floats, mut scratch) = (ExactFloats::enter(), IDLE.try_with(Cell::take).ok().flatten().unwrap_or_default());
+    let result = job(&mut scratch);
+    scratch.shrink();
+    let _thread_is_ending = IDLE.try_with(|idle| idle.set(Some(scratch)));
+    result
 }
 
-impl Scratch {
-    /// The scratch is taken out while in use, so a filter may search too, and a panic only loses it.
-    fn with<R>(job: impl FnOnce(&mut Self) -> R) -> R {
-        thread_local!(static IDLE: Cell<Option<Box<Scratch>>> = const { Cell::new(None) });
-        let mut scratch = IDLE.try_with(Cell::take).ok().flatten().unwrap_or_default();
-        let result = job(&mut scratch);
-        let _thread_is_ending = IDLE.try_with(|idle| idle.set(Some(scratch)));
-        result
-    }
-
-    fn make_room(&mut self, count: usize) {
-        self.queries.resize_with(count.max(self.queries.len()), Query::default);
-    }
-
-    /// Answers the first `count` queries: by walking if there is an index and a plan to, and otherwise by scanning.
-    fn answer(
-        &mut self,
-        table: &Table,
-        walk: Option<(&Index, &Plan)>,
-        search: &Search<'_>,
-        count: usize,
-    ) -> Result<()> {
-        if let Some((index, plan)) = walk
-            && let Some(beam) = plan.first
-        {
-            self.code(index, count)?;
-            table.isa.vectorize(
-                #[inline(always)]
-                || self.walk(index, plan, search, beam, count),
-            );
-        }
-        scan::scan(table, search, &mut self.queries[..count], &mut self.block);
-        Ok(())
-    }
-
-    fn code(&mut self, Index { table, network, .. }: &Index, count: usize) -> Result<()> {
-        /// Queries coded together, sharing each read of the projection.
-        const BATCH: usize = 8;
-        let (isa, quantizer) = (table.isa, &network.vertices.quantizer);
-        for queries in self.queries[..count].chunks_mut(BATCH) {
-            self.coding.begin(quantizer, queries.len()).lift()?;
-            for (at, query) in queries.iter().enumerate() {
-                let mut point = &query.point;
-                if table.metric == Metric::InnerProduct && query.length > 0.0 {
-                    self.direction.clone_from(point);
-                    Points::rescale(isa, &mut self.direction, 1.0 / query.length);
-                    point = &self.direction;
-                }
-                self.coding.put(isa, quantizer, at, point).lift()?;
-            }
-            self.coding.project(isa, quantizer);
-            for (at, query) in queries.iter_mut().enumerate() {
-                self.coding.probe(isa, quantizer, at, &mut query.probe).lift()?;
-            }
-        }
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn walk(&mut self, index: &Index, plan: &Plan, search: &Search<'_>, beam: usize, count: usize) {
-        let width = count.min(LANES);
-        self.room.alone = count == 1;
-        self.room.ahead.clear();
-        let (mut running, mut busy, mut next) = ([None; LANES], 0, 0);
-        while busy > 0 || next < count {
-            for turn in 0..2 * width {
-                // Each lane's turn to measure follows the opposite lane's turn to read edges.
-                let opposite = turn / 2 + width / 2;
-                let lane = if turn % 2 == 1 {
-                    turn / 2
-                } else if opposite < width {
-                    opposite
-                } else {
-                    opposite - width
-                };
-                let (lane, running) = (&mut self.lanes[lane], &mut running[lane]);
-                if let Some(at) = *running {
-                    let aim = &mut Aim { index, query: &mut self.queries[at], room: &mut self.room };
-                    if (turn % 2 == 1 || lane.is_expanding()) && !lane.step(plan, search, aim) {
-                        (*running, busy) = (None, busy - 1);
-                    }
-                } else if let Some(query) = self.queries[..count].get_mut(next) {
-                    if !query.is_zero(index.table.metric) {
-                        lane.start(beam, plan, &mut Aim { index, query, room: &mut self.room });
-                        (*running, busy) = (Some(next), busy + 1);
-                    }
-                    next += 1;
-                }
-            }
-        }
+impl Effort {
+    pub(crate) fn of(found: Found<'_>) -> Self {
+        Self { distance_evals: found.distance_evals(), ran_out: found.ran_out() }
     }
 }
 
-fn check(table: &Table, search: &Search<'_>, dim: usize) -> Result<()> {
-    let expected = table.matrix.dim();
-    if dim == expected { search.check() } else { Err(Error::Dimension { expected, found: dim }) }
-}
-
-/// Answers `queries` in parallel.
-pub(crate) fn answer_all(
-    table: &Table,
-    index: Option<&Index>,
-    queries: &Rows<'_>,
-    search: &Search<'_>,
-) -> Result<Answers> {
-    check(table, search, queries.dim())?;
-    let plan = index.map(|index| Plan::new(index, search));
-    let group = GROUP.min(queries.len().div_ceil(rayon::current_num_threads())).max(1);
-    let answer_group = |first: usize| {
-        Scratch::with(|scratch| {
-            let count = group.min(queries.len() - first);
-            scratch.make_room(count);
-            for (at, query) in (first..).zip(&mut scratch.queries[..count]) {
-                query.set(table, search.goal, at, |point| queries.widen(at, point))?;
-            }
-            scratch.answer(table, index.zip(plan.as_ref()), search, count)?;
-            let mut answers = Answers::default();
-            scratch.queries[..count]
-                .iter_mut()
-                .try_for_each(|query| answers.push(query.best.hits(), query.distance_evals))?;
-            Ok(answers)
-        })
+/// Has `answer` fill in the answers to each `group` of `count` queries, given the first one's position, in parallel.
+pub(crate) fn in_groups(count: usize, most: usize, answer: impl Fn(usize, usize, &mut Answers) -> Result<()> + Sync) -> Result<Answers> {
+    let task = |first: usize, size: usize| {
+        let mut answers = Answers::default();
+        answer(first, size.min(count - first), &mut answers).map(|()| answers)
     };
-    Answers::join((0..queries.len()).into_par_iter().step_by(group).with_max_len(1).map(answer_group).collect())
+    if count <= 1 {
+        return task(0, count);
+    }
+    let all = || {
+        let size = most.min(count.div_ceil(rayon::current_num_threads()));
+        Answers::join((0..count).into_par_iter().step_by(size).with_max_len(1).map(|first| task(first, size)).collect())
+    };
+    Threads::default().run(all)?.0
 }
 
 impl Index {
@@ -177,16 +62,28 @@ impl Index {
 
     /// Replaces the contents of `hits` by what `search` finds. Once a thread is warm, this allocates nothing.
     pub fn search_with(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()> {
+        self.search_counted(query, search, hits).map(drop)
+    }
+
+    /// Like [`search_with`](Self::search_with), and tells what it cost and whether its budget ran out.
+    ///
+    /// ```
+    /// # use rnnd::{Index, Rows, Search};
+    /// # let values: Vec<f32> = (0..16_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
+    /// let (index, mut hits) = (Index::builder().build(Rows::new(&values, 16)?)?, Vec::new());
+    /// assert!(index.search_counted(&values[..16], &Search::nearest(5).budget(100), &mut hits)?.ran_out);
+    /// assert!(!index.search_counted(&values[..16], &Search::nearest(5).budget(10_000), &mut hits)?.ran_out);
+    /// # Ok::<(), rnnd::Error>(())
+    /// ```
+    pub fn search_counted(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<Effort> {
         hits.clear();
-        check(&self.table, search, query.len())?;
-        Scratch::with(|scratch| {
-            scratch.make_room(1);
-            scratch.queries[0].set(&self.table, search.goal, 0, |point| point.copy_from_slice(query))?;
-            scratch.answer(&self.table, Some((self, &Plan::new(self, search))), search, 1)?;
-            let found = scratch.queries[0].best.hits();
-            reserve(hits, found.len())?;
-            hits.extend(found);
-            Ok(())
+        let request = self.request(search, query.len())?;
+        with_scratch(|scratch| {
+            self.begin(scratch, &request, (0, 1), |_, point| point.copy_from_slice(query))?;
+            self.answer(scratch, &request, search, 1.0)?;
+            reserve(hits, scratch.found(0).entries().len())?;
+            hits.extend(scratch.found(0).entries().iter().map(Hit::of));
+            Ok(Effort::of(scratch.found(0)))
         })
     }
 
@@ -200,16 +97,86 @@ impl Index {
     /// # Ok::<(), rnnd::Error>(())
     /// ```
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
-        answer_all(&self.table, Some(self), queries, search)
+        let (request, matrix) = (self.request(search, queries.dim())?, queries.matrix());
+        in_groups(queries.len(), if request.exact { SCAN_GROUP } else { GROUP }, |first, count, answers| {
+            with_scratch(|scratch| {
+                self.begin(scratch, &request, (first, count), |at, point| matrix.widen(at, point))?;
+                self.answer(scratch, &request, search, 1.0)?;
+                let mut found = (0..count).map(|at| scratch.found(at));
+                found.try_for_each(|found| answers.push(found.entries().iter().map(Hit::of), Effort::of(found)))
+            })
+        })
+    }
+
+    /// The exact `k` nearest among the rows that `search` allows, unless `monitor` is cancelled first.
+    pub(crate) fn truth(&self, queries: &Rows<'_>, search: Search<'_>, monitor: &Monitor<'_>) -> Result<Answers> {
+        let allow = |id: u64| monitor.wants_row(id as u32) && search.filter.is_none_or(|allow| allow(id));
+        let answers = self.search_batch(queries, &search.exact().filter(&allow))?;
+        Ok(monitor.check().map(|()| answers)?)
+    }
+
+    /// Checks `search`, and fills in this index's defaults.
+    #[inline]
+    pub(crate) fn request(&self, search: &Search<'_>, dim: usize) -> Result<Request> {
+        same_dim(self.dim(), dim)?;
+        search.request.check()?;
+        let (request, defaults) = (search.request, self.defaults());
+        let beam = if let Goal::Nearest(k) = request.goal { defaults.beam_for(k) } else { defaults.beam };
+        Ok(Request { beam: request.beam.or(Some(beam)), max_degree: request.max_degree.or(defaults.max_degree), ..request })
+    }
+
+    #[inline]
+    pub(crate) fn begin(&self, scratch: &mut Scratch, request: &Request, group: (usize, usize), fill: impl Fn(usize, &mut [f32])) -> Result<()> {
+        Ok(scratch.begin((self.segments[0].table.checked.isa, self.metric.core(), self.dim()), request.goal, group, fill)?)
+    }
+
+    /// Adds this index's rows to the answers in `scratch`. `weight` is its share of the rows wanted.
+    #[inline]
+    pub(crate) fn answer(&self, scratch: &mut Scratch, request: &Request, search: &Search<'_>, weight: f64) -> Result<()> {
+        let distinct = |segment: &Segment| segment.graph.as_ref().map_or(usize::MAX, |graph| graph.rows.len()).min(segment.live());
+        let mut before = 0;
+        for segment in self.segments.iter().filter(|segment| segment.live() > 0) {
+            // A later segment has only to better what the earlier ones found.
+            before += distinct(segment);
+            segment.answer(scratch, request, search, weight * distinct(segment).max(1) as f64 / before.max(1) as f64)?;
+        }
+        Ok(())
+    }
+}
+
+impl Segment {
+    #[inline]
+    fn answer(&self, scratch: &mut Scratch, request: &Request, search: &Search<'_>, weight: f64) -> Result<()> {
+        /// A set of ids with more than this share of the rows is not worth listing: the walk will do.
+        const LISTED_SHARE: usize = 16;
+        let (table, rows) = (&*self.table, self.table.len());
+        let allow = |row: u32| !self.removed.has(row) && (!search.is_filtered() || search.allows(table.id(row)));
+        let few = search.among.filter(|ids| ids.0.len() <= rows / LISTED_SHARE);
+        let listed = few.map(|ids| collect(ids.0.iter().filter_map(|&id| self.find(id.into())))).transpose()?;
+        let share = match &listed {
+            Some(listed) if search.filter.is_none() => listed.len() as f64 / rows as f64,
+            _ if search.is_filtered() => Selection::estimate_share(rows, allow),
+            _ => self.live() as f64 / rows as f64,
+        };
+        let selection = Selection {
+            allow: if search.is_filtered() || self.removed.count() > 0 { Some(&allow) } else { None },
+            listed: listed.as_deref(),
+            share,
+            is_filtered: search.is_filtered(),
+            weight,
+            ranks: &table.ids,
+        };
+        Ok(scratch.answer(table.space(), self.graph.as_deref(), request, &selection)?)
     }
 }
 
 impl Builder<'_> {
     /// The true `k` nearest of `rows` to each of `queries`, by brute force and without building an index.
     pub fn exact_neighbors(&self, rows: Rows<'_>, queries: &Rows<'_>, k: usize) -> Result<Answers> {
-        let job = |_: &rnnd_build::Monitor<'_>| {
-            answer_all(&Table::new(rows, self.metric, 0)?, None, queries, &Search::nearest(k))
+        let job = |monitor: &Monitor<'_>| {
+            let flat = Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0)?), self.metric);
+            flat.truth(queries, Search::nearest(k), monitor)
         };
-        self.run(job).map(|(answers, _)| answers)
+        self.control.run(job).map(|(answers, ..)| answers)
     }
 }

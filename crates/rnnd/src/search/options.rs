@@ -2,9 +2,7 @@
 
 use std::fmt;
 
-use crate::error::in_range;
-use crate::limits::{MAX_BEAM, MAX_K};
-use crate::{Error, Result};
+use rnnd_graph::internal::{Goal, Request};
 
 /// A set of ids to search [among](Search::among). Collect it once and use it for many queries.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -17,12 +15,6 @@ impl FromIterator<u64> for IdSet {
         ids.dedup();
         Self(ids)
     }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Goal {
-    Nearest(usize),
-    Within(f32),
 }
 
 /// The options of a search.
@@ -45,17 +37,14 @@ pub(crate) enum Goal {
 #[must_use]
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
-    pub(crate) goal: Goal,
-    pub(crate) beam: Option<usize>,
-    pub(crate) max_degree: Option<usize>,
-    pub(crate) exact: bool,
+    pub(crate) request: Request,
     pub(crate) filter: Option<&'a (dyn Fn(u64) -> bool + Sync)>,
     pub(crate) among: Option<&'a IdSet>,
 }
 
 impl<'a> Search<'a> {
     fn new(goal: Goal) -> Self {
-        Self { goal, beam: None, max_degree: None, exact: false, filter: None, among: None }
+        Self { request: Request::new(goal), filter: None, among: None }
     }
 
     /// The `k` nearest rows, or all that are allowed if those are fewer.
@@ -70,17 +59,23 @@ impl<'a> Search<'a> {
 
     /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less.
     pub fn beam(self, beam: usize) -> Self {
-        Self { beam: Some(beam), ..self }
+        Self { request: Request { beam: Some(beam), ..self.request }, ..self }
     }
 
     /// Follows only this many of each vertex's shortest edges: the paper's K.
     pub fn max_degree(self, edges: usize) -> Self {
-        Self { max_degree: Some(edges), ..self }
+        Self { request: Request { max_degree: Some(edges), ..self.request }, ..self }
     }
 
-    /// Measures every allowed row, and so misses none.
+    /// Misses no allowed row.
     pub fn exact(self) -> Self {
-        Self { exact: true, ..self }
+        Self { request: Request { exact: true, ..self.request }, ..self }
+    }
+
+    /// Stops after about this many distances, on codes or in full, with the best rows so far.
+    /// [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell if it did.
+    pub fn budget(self, distance_evals: u64) -> Self {
+        Self { request: Request { budget: distance_evals, ..self.request }, ..self }
     }
 
     /// Allows only the rows whose id `allow` accepts. It may be asked about any row, more than once.
@@ -91,20 +86,6 @@ impl<'a> Search<'a> {
     /// Allows only the rows with these ids. For a small set this is faster than a [`filter`](Self::filter).
     pub fn among(self, ids: &'a IdSet) -> Self {
         Self { among: Some(ids), ..self }
-    }
-
-    pub(crate) fn check(&self) -> Result<()> {
-        match self.goal {
-            Goal::Nearest(k) => in_range("k", k, MAX_K).map(drop)?,
-            Goal::Within(radius) if radius.is_nan() => return Err(Error::Invalid("the radius is NaN".into())),
-            Goal::Within(_) => {}
-        }
-        in_range("the beam", self.beam.unwrap_or(1), MAX_BEAM)?;
-        if self.max_degree == Some(0) {
-            Err(Error::Invalid("the degree limit must be at least 1".into()))
-        } else {
-            Ok(())
-        }
     }
 
     #[inline(always)]
@@ -120,24 +101,6 @@ impl<'a> Search<'a> {
 
 impl fmt::Debug for Search<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Search").field("goal", &self.goal).field("beam", &self.beam).finish_non_exhaustive()
-    }
-}
-
-/// What an index uses where a [`Search`] is silent.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Defaults {
-    /// The `k` that `beam` suits.
-    pub k: usize,
-    pub beam: usize,
-    pub max_degree: Option<usize>,
-}
-
-impl Defaults {
-    /// Enough for a recall of 0.95 on a million hard rows, with room to spare.
-    pub const UNTUNED: Self = Self { k: 10, beam: 96, max_degree: None };
-
-    pub fn beam_for(&self, k: usize) -> usize {
-        (self.beam + 2 * k.min(MAX_K).saturating_sub(self.k)).min(MAX_BEAM)
+        f.debug_struct("Search").field("goal", &self.request.goal).field("beam", &self.request.beam).finish_non_exhaustive()
     }
 }

@@ -1,0 +1,141 @@
+//! Distances between vertices, and the one rule for trusting codes.
+
+use rnnd_distance::internal::codes::Batch;
+use rnnd_distance::internal::kernels::floats::Measure;
+use rnnd_distance::internal::tile::Source;
+
+use crate::Tally;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Precision {
+    /// On codes, except where the distance is under either end's floor.
+    Codes,
+    Full,
+    /// In full, on points that are laid out by vertex, so that no row need be looked up.
+    InOrder,
+}
+
+/// Measures squared distances in code units. A pair gets the same one from either end and on any machine.
+pub(crate) struct Distances<'a> {
+    source: Source<'a>,
+    precision: Precision,
+    /// No vertex in focus has a higher floor.
+    highest_floor: f32,
+    lengths: Vec<f32>,
+    probe: Vec<u8>,
+    point: Vec<f32>,
+    /// Where in a batch the distances to measure in full are, and their rows.
+    places: Vec<usize>,
+    rows: Vec<u32>,
+    pub tally: Tally,
+}
+
+impl<'a> Distances<'a> {
+    pub fn new(source: Source<'a>, precision: Precision) -> Self {
+        Self {
+            source,
+            precision,
+            highest_floor: f32::INFINITY,
+            lengths: Vec::new(),
+            probe: vec![0; source.codes.unpacked_len()],
+            point: Vec::new(),
+            places: Vec::new(),
+            rows: Vec::new(),
+            tally: Tally::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&mut self, vertices: impl ExactSizeIterator<Item = u32>) {
+        self.tally.bytes += (vertices.len() * self.source.quantizer.stride()) as u64;
+        for vertex in vertices {
+            match self.precision {
+                Precision::Codes => {
+                    self.source.codes.prefetch(vertex);
+                    self.source.codes.prefetch_floor_level(vertex);
+                }
+                Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize]),
+                Precision::InOrder => self.source.points.prefetch(vertex),
+            }
+        }
+    }
+
+    /// Promises that [`Self::lengths_in_focus`] will see only `vertices`, which spares it looking up floors.
+    #[inline(always)]
+    pub fn focus(&mut self, vertices: impl Iterator<Item = u32>) {
+        if self.precision == Precision::Codes {
+            let floor_level = vertices.fold(0, |most, vertex| most.max(self.source.codes.floor_level(vertex)));
+            self.highest_floor = self.source.quantizer.floor(floor_level);
+        }
+    }
+
+    /// The distance from `from` to each of `to`.
+    #[inline(always)]
+    pub fn lengths(&mut self, from: u32, to: &[u32]) -> &[f32] {
+        self.focus(to.iter().copied().chain([from]));
+        self.lengths_in_focus(from, to)
+    }
+
+    #[inline(always)]
+    pub fn lengths_in_focus(&mut self, from: u32, to: &[u32]) -> &[f32] {
+        if self.lengths.len() < to.len() + 4 {
+            self.lengths.resize(to.len() + 4, 0.0);
+        }
+        self.tally.single += to.len() as u64;
+        if self.precision != Precision::Codes {
+            self.measure_all_in_full(from, to);
+        } else {
+            let Source { codes, points, .. } = self.source;
+            codes.distances(
+                points.isa,
+                codes.as_probe(points.isa, from, &mut self.probe),
+                Batch { ids: to, ahead: &[] },
+                &mut self.lengths,
+            );
+            // The kernel fills whole groups of four by repeating the last distance.
+            let fours = &self.lengths.as_chunks::<4>().0[..to.len().div_ceil(4)];
+            let under = |four: &[f32; 4]| four.iter().fold(false, |any, &length| any | (length < self.highest_floor));
+            if fours.iter().fold(false, |any, four| any | under(four)) {
+                self.remeasure(from, to);
+            }
+        }
+        &self.lengths[..to.len()]
+    }
+
+    fn measure_all_in_full(&mut self, mut from: u32, to: &[u32]) {
+        let (Source { quantizer, points, rows, .. }, mut to) = (self.source, to);
+        if self.precision == Precision::Full {
+            self.rows.clear();
+            self.rows.extend(to.iter().map(|&vertex| rows[vertex as usize]));
+            (from, to) = (rows[from as usize], &self.rows);
+        }
+        let point = points.get(from, &mut self.point);
+        points.measure(Measure::SquaredL2, point, to, |at, squared| self.lengths[at] = quantizer.units(squared));
+    }
+
+    /// Measures again, in full, the distances that are under a floor.
+    fn remeasure(&mut self, from: u32, to: &[u32]) {
+        let Source { quantizer, codes, points, rows } = self.source;
+        self.places.clear();
+        self.rows.clear();
+        for (at, (&vertex, &length)) in to.iter().zip(&self.lengths).enumerate() {
+            if length < quantizer.floor(codes.floor_level(from).max(codes.floor_level(vertex))) {
+                points.prefetch(rows[vertex as usize]);
+                self.places.push(at);
+                self.rows.push(rows[vertex as usize]);
+            }
+        }
+        if self.rows.is_empty() {
+            return;
+        }
+        self.tally.fallbacks += self.rows.len() as u64;
+        points.measure(
+            Measure::SquaredL2,
+            points.get(rows[from as usize], &mut self.point),
+            &self.rows,
+            |at, squared| {
+                self.lengths[self.places[at]] = quantizer.units(squared);
+            },
+        );
+    }
+}

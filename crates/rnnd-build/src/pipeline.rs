@@ -1,0 +1,141 @@
+//! A build from start to end: copies, codes, seeding, descent, landmarks and blocks.
+
+use rnnd_distance::internal::codes::Sample;
+use rnnd_distance::internal::tile::Source;
+use rnnd_distance::internal::{OwnedMatrix, Points, Space};
+use rnnd_distance::{Metric, Result};
+use rnnd_graph::Layout;
+use rnnd_graph::internal::{Adjacency, Coder, Layer, Layers, Parts, WIDTHS};
+use rnnd_support::{Buffer, collect};
+
+use crate::copies::Copies;
+use crate::descent::{Descent, Schedule};
+use crate::distances::{Distances, Precision};
+use crate::sample_queries::SampleQueries;
+use crate::seeding::{self, Partition, Picks};
+use crate::vertices::Vertices;
+use crate::{FAST_DEGREE, Monitor, Phase, freeze, landmarks};
+
+/// Room for a vertex's edges, and those handed on to it in one round.
+const FAST_CAPACITY: u16 = 48;
+/// What an upper layer of the fast build gets on top; see [`Linker::link`].
+const UPPER_RANDOM_EDGES: usize = 12;
+const UPPER_REPEATS: usize = 2;
+
+/// What decides a graph, besides its rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Recipe {
+    /// The paper's parameters, for its preset; `None` for the fast one.
+    pub paper: Option<Schedule>,
+    pub layout: Layout,
+    pub seed: u64,
+}
+
+impl Recipe {
+    /// Builds the graph of the rows that are `included`. Equal rows are chained in order of `rank`.
+    pub fn build(
+        self,
+        space: Space<'_>,
+        queries: &SampleQueries,
+        included: impl Fn(u32) -> bool + Sync,
+        rank: impl Fn(u32) -> u64 + Sync,
+        monitor: &Monitor<'_>,
+    ) -> Result<Parts> {
+        let (Self { paper, seed, .. }, is_product) = (self, space.metric == Metric::InnerProduct);
+        let copies = Copies::find(space.points(), |row| !space.is_zero(row) && included(row), &rank, monitor)?;
+        let mut zeros = collect((0..space.scales.len() as u32).filter(|&row| space.is_zero(row) && included(row)))?;
+        zeros.sort_unstable_by_key(|&row| rank(row));
+
+        monitor.enter(Phase::Codes)?;
+        // The paper's lists have no limit, and a block would cut them.
+        let layout = if paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
+        let queries = queries.for_rows(copies.firsts.len());
+        let coder = Coder::train(space, &copies.firsts, layout, queries, seed)?;
+        // Under inner product the graph is built on other points than are searched, which need their own codes.
+        let inverting = coder.inverting_scales()?;
+        let points = if is_product { Points { scales: Some(&inverting), ..coder.points() } } else { coder.points() };
+        let own = is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes(true)).transpose()?;
+        let quantizer = own.as_ref().unwrap_or(&coder.quantizer);
+        let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
+
+        let (source, linker) = (vertices.source(points, quantizer), Linker { paper, for_blocks: coder.is_fast(), seed, monitor });
+        let mut bottom = linker.link(source, Some(partition))?;
+        let precision = if paper.is_some() { Precision::Full } else { Precision::Codes };
+        if cfg!(debug_assertions) && !coder.is_fast() {
+            let mut distances = Distances::new(source, precision);
+            debug_assert_eq!(bottom.first_unsorted(|from, to| distances.lengths(from, &[to])[0]), None);
+        }
+
+        monitor.enter(Phase::Landmarks)?;
+        let favorites = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
+        let upper = landmarks::raise(source, &mut bottom, &favorites, precision, &|source| linker.link(source, None))?;
+
+        if coder.is_fast() {
+            monitor.enter(Phase::Blocks)?;
+        }
+        let (mut layers, Vertices { rows, codes }) = (Layers { bottom, upper }, vertices);
+        let coding = coder.finish(&mut layers, &rows, (!is_product).then_some(codes), &|| monitor.cancelled())?;
+        monitor.check()?;
+        Ok(Parts { layers, coding, rows, next_copy: copies.next, zeros: Buffer::sharing(zeros), stretch: Default::default() })
+    }
+}
+
+struct Linker<'a> {
+    paper: Option<Schedule>,
+    for_blocks: bool,
+    seed: u64,
+    monitor: &'a Monitor<'a>,
+}
+
+impl Linker<'_> {
+    /// Builds one layer. Only the bottom one comes with its partition.
+    fn link(&self, source: Source<'_>, partition: Option<Partition>) -> Result<Layer> {
+        let (&Self { seed, monitor, .. }, is_bottom) = (self, partition.is_some());
+        monitor.enter(Phase::Seeding)?;
+        if let Some(schedule) = self.paper {
+            return self.link_as_published(source, schedule);
+        }
+        let adjacency = Adjacency::new(source.rows.len(), FAST_CAPACITY)?;
+        // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that
+        // long, so these also get random ones, and the rounds to straighten them.
+        let (random_edges, repeats) = if is_bottom { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
+        let partition = partition.map_or_else(|| Partition::new(source, seed, monitor), Ok)?;
+        seeding::seed_at_random(&adjacency, random_edges, seed);
+        partition.seed(source, &adjacency, Picks::DIVERSE, seed, monitor)?;
+
+        monitor.enter(Phase::Descent)?;
+        let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
+        descent.start(repeats)?;
+        // A block's lanes cost the same to scan whether or not they hold edges, so seeds that the descent drops fill them.
+        let spares = (self.for_blocks && rnnd_distance::internal::codes::knob("FILL", 1.0) > 0.0).then(|| freeze::snapshot(&adjacency, WIDTHS[1])).transpose()?;
+        descent.refine(FAST_DEGREE, repeats)?;
+
+        monitor.enter(Phase::Freeze)?;
+        monitor.count_bytes(adjacency.vertices(), Adjacency::VISIT_BYTES + FAST_DEGREE * size_of::<u32>());
+        let width = match (self.for_blocks, is_bottom) {
+            (false, _) => FAST_DEGREE,
+            (true, false) => WIDTHS[1],
+            (true, true) => freeze::width_for_blocks(&adjacency),
+        };
+        Ok(freeze::freeze(adjacency, spares.as_ref(), width)?)
+    }
+
+    fn link_as_published(&self, source: Source<'_>, schedule: Schedule) -> Result<Layer> {
+        let adjacency = Adjacency::new(source.rows.len(), schedule.capacity())?;
+        seeding::seed_at_random(&adjacency, schedule.start_degree.into(), self.seed);
+
+        self.monitor.enter(Phase::Descent)?;
+        // Every round reads all rows, so it pays to lay them out in the vertices' order.
+        let Points { matrix, scales, .. } = source.points;
+        let (count, row) = (source.rows.len(), |vertex: usize| source.rows[vertex] as usize);
+        let copy = |vertex, bytes: &mut [u8]| bytes.copy_from_slice(matrix.row_bytes(row(vertex)));
+        let matrix = OwnedMatrix::from_fn(matrix.kind(), matrix.dim(), count, copy)?;
+        let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
+        let points = Points { matrix: matrix.view(), scales: scales.as_deref(), ..source.points };
+        Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, self.monitor).follow(schedule)?;
+
+        self.monitor.enter(Phase::Freeze)?;
+        let width = if self.for_blocks { WIDTHS[1] } else { freeze::width_for_all(&adjacency) };
+        Ok(freeze::freeze(adjacency, None, width)?)
+    }
+}

@@ -1,0 +1,113 @@
+//! Fitting a graph to queries that are unlike its rows.
+//!
+//! The true neighbours of such a query need not be near each other, so a graph of near rows does not lead from one
+//! to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that answer the same sample query get edges.
+
+use rayon::prelude::*;
+use rnnd_distance::internal::codes::knob;
+use rnnd_distance::internal::{Space, same_dim};
+use rnnd_distance::{Isa, Matrix, Metric, Result};
+use rnnd_graph::Scratch;
+use rnnd_graph::internal::{Goal, Layer, NONE, Request, Selection};
+use rnnd_support::{Buffer, ExactFloats, collect, filled, random};
+
+use crate::Monitor;
+
+/// Sample queries that are kept. Each costs a scan of the rows at every build.
+const MOST: usize = 8192;
+/// A graph uses at most one sample query for this many rows, so that a small one stays cheap to build.
+const ROWS_PER_QUERY: usize = 8;
+/// True neighbours of a sample query that are linked to each other.
+const NEIGHBORS: usize = 24;
+
+/// Queries as the metric prepares them, and under inner product of unit length, in a random order.
+#[derive(Debug, Default)]
+pub struct SampleQueries {
+    pub values: Buffer<f32>,
+    pub dim: usize,
+}
+
+impl SampleQueries {
+    /// Checks `queries`, which must have `dim` values, and keeps a sample of them.
+    pub fn new(isa: Isa, metric: Metric, queries: Matrix<'_>, dim: usize, seed: u64) -> Result<Self> {
+        let _floats = ExactFloats::enter();
+        same_dim(dim, queries.dim())?;
+        let mut picks = collect(random::sample(seed, queries.len(), MOST))?;
+        picks.sort_unstable_by_key(|&at| random::mix(seed, at as u64));
+        let (mut values, mut query) = (Buffer::default(), vec![0.0; dim]);
+        for at in picks {
+            queries.widen(at, &mut query);
+            let as_metric = if metric == Metric::L2 { metric } else { Metric::Cosine };
+            if as_metric.prepare(isa, &mut query, at)? > 0.0 || metric == Metric::L2 {
+                values.extend(&query)?;
+            }
+        }
+        Ok(Self { values, dim })
+    }
+
+    /// Those that a graph of this many rows uses.
+    pub(crate) fn for_rows(&self, rows: usize) -> &[f32] {
+        /// Smaller graphs are searched almost whole anyway.
+        const FEWEST_ROWS: usize = 2048;
+        &self.values[..self.values.len().min(if rows < FEWEST_ROWS { 0 } else { rows / ROWS_PER_QUERY }.saturating_mul(self.dim))]
+    }
+}
+
+/// Gives the vertices of `layer`, which have these `rows`, edges to those that answer the same `queries`. Returns
+/// the vertices that answer most often, the most often first.
+pub(crate) fn link(space: Space<'_>, queries: &[f32], rows: &[u32], layer: &mut Layer, monitor: &Monitor<'_>) -> Result<Vec<u32>> {
+    if queries.is_empty() {
+        return Ok(Vec::new());
+    }
+    let count = knob("NB", NEIGHBORS as f32) as usize;
+    let answers = true_neighbors(space, queries, rows, count, monitor)?;
+    // A pair weighs more the nearer both are to the top of an answer.
+    let weight = |place: usize| 1024 / (place as u32 + knob_offset());
+    let pairs = answers.chunks_exact(count).flat_map(|answer| {
+        let placed = || answer.iter().enumerate().filter(|&(_, &vertex)| vertex != NONE);
+        placed().flat_map(move |(a, &from)| placed().filter(move |&(b, _)| a != b).map(move |(b, &to)| [from, to, weight(b)]))
+    });
+    let mut pairs = collect(pairs)?;
+    pairs.par_sort_unstable();
+    let mut popularity = Vec::new();
+    let most = (layer.width() as f32 * knob("SHARE", 0.5)) as usize;
+    for pairs in pairs.chunk_by(|a, b| a[0] == b[0]) {
+        let total = |same: &[[u32; 3]]| (std::cmp::Reverse(same.iter().map(|pair| pair[2]).sum::<u32>()), same[0][1]);
+        let mut partners: Vec<_> = pairs.chunk_by(|a, b| a[1] == b[1]).map(total).collect();
+        partners.sort_unstable();
+        let mut targets: Vec<u32> = partners.iter().take(most).map(|partner| partner.1).collect();
+        let own: Vec<u32> = layer.neighbors(pairs[0][0]).iter().copied().filter(|target| !targets.contains(target)).collect();
+        targets.extend(own.into_iter().take(layer.width() - targets.len()));
+        layer.set(pairs[0][0], &targets)?;
+        popularity.push((std::cmp::Reverse(pairs.len()), pairs[0][0]));
+    }
+    popularity.sort_unstable();
+    Ok(popularity.into_iter().take(rows.len() / knob("FAV", 64.0) as usize).map(|(_, vertex)| vertex).collect())
+}
+
+fn knob_offset() -> u32 {
+    static K: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
+    *K.get_or_init(|| knob("OFF", 4.0) as u32)
+}
+
+/// Each query's `count` nearest vertices, padded with [`NONE`].
+fn true_neighbors(space: Space<'_>, queries: &[f32], rows: &[u32], count: usize, monitor: &Monitor<'_>) -> Result<Vec<u32>> {
+    /// Queries in a parallel task.
+    const TASK: usize = 256;
+    let (dim, mut vertex_of) = (space.matrix.dim(), filled(space.matrix.len(), NONE)?);
+    (0..).zip(rows).for_each(|(vertex, &row)| vertex_of[row as usize] = vertex);
+    let has_vertex = |row: u32| vertex_of[row as usize] != NONE && monitor.wants_row(row);
+    let (selection, request) = (Selection { allow: Some(&has_vertex), ..Selection::ALL }, Request::new(Goal::Nearest(count)));
+    let mut answers = filled(queries.len() / dim * count, NONE)?;
+    answers.par_chunks_mut(TASK * count).zip(queries.par_chunks(TASK * dim)).try_for_each(|(answers, queries)| {
+        let (_floats, mut scratch) = (ExactFloats::enter(), Scratch::default());
+        let fill = |at: usize, point: &mut [f32]| point.copy_from_slice(&queries[at * dim..][..dim]);
+        scratch.begin((space.isa, space.metric, dim), request.goal, (0, queries.len() / dim), fill)?;
+        scratch.answer(space, None, &request, &selection)?;
+        for (at, answer) in answers.chunks_exact_mut(count).enumerate() {
+            answer.iter_mut().zip(scratch.found(at).neighbors()).for_each(|(slot, found)| *slot = vertex_of[found.row as usize]);
+        }
+        monitor.check()
+    })?;
+    Ok(answers)
+}

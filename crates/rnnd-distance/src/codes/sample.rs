@@ -1,0 +1,204 @@
+//! A sample of the points, and how near their neighbours are: what the sizes of codes are picked from.
+
+use rayon::prelude::*;
+use rnnd_support::{Buffer, OutOfMemory, random, reserve};
+
+use super::grid::Grid;
+use super::projection::{Pieces, transpose};
+use super::{Bits, Projection, Quantizer};
+use crate::Isa;
+use crate::kernels::floats::{Measure, dot};
+use crate::kernels::shorts::Shorts;
+use crate::points::Points;
+
+/// Points sampled: enough for a stable subspace of a few hundred components, in a few milliseconds.
+const SAMPLE: usize = 2048;
+/// Sampled points kept out of the subspace's training, to judge the codes by.
+const PROBES: usize = 128;
+/// Probes are compared with at least one point in this many. The noise of guessing further would compound.
+const EXTRAPOLATION: usize = 512;
+/// But with no more points than this, so that training stays short.
+const MOST_COMPARED: usize = 1 << 16;
+/// Rows that give the centre, as a median.
+const CENTER_SAMPLE: usize = 63;
+/// The least squared distance, in typical lengths, so that one can be divided by another.
+const NEAREST: f32 = 1e-12;
+/// No sampled value may pass this, so that no sum of squares overflows.
+const LARGEST: f32 = 1e6;
+/// Smaller sets fit in cache whatever their codes, and get the plainest.
+const SMALL: usize = 2 * SAMPLE;
+
+pub(super) fn quantile<T: Copy + Default + PartialOrd>(values: &mut [T], share: f32) -> T {
+    if values.is_empty() {
+        return T::default();
+    }
+    let at = ((values.len() - 1) as f32 * share).round() as usize;
+    *values.select_nth_unstable_by(at, |a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal)).1
+}
+
+/// Points as `(point - center) × scale`, with a typical length of one.
+pub struct Sample {
+    pub(super) isa: Isa,
+    rows: Vec<u32>,
+    pub(super) values: Vec<f32>,
+    pub(super) center: Vec<f32>,
+    pub(super) scale: f64,
+    /// `values` in fixed point.
+    pub(super) pieces: Pieces,
+    /// For each probe, the squared distance to its tenth neighbour among all points; empty for a small set.
+    pub(super) gaps: Vec<f32>,
+}
+
+impl Sample {
+    /// Samples the points of `rows`. If there are `queries`, they take up to half of the places that codes are fitted to.
+    pub fn new(points: Points<'_>, rows: &[u32], queries: &[f32], seed: u64) -> Result<Self, OutOfMemory> {
+        let (isa, dim) = (points.isa, points.dim());
+        let mut sample = Self::draw(points, rows, seed)?;
+        if rows.len() >= SMALL {
+            sample.tame()?;
+            sample.gaps = sample.neighbor_gaps(&sample.further_distances(points, rows, seed)?, rows.len())?;
+        }
+        let slots = sample.values.chunks_exact_mut(2 * dim).take((SAMPLE - PROBES) / 2);
+        for (pair, query) in slots.zip(queries.chunks_exact(dim)) {
+            pair.iter_mut().zip(query).zip(&sample.center).for_each(|((slot, value), center)| *slot = value - center);
+            Points::rescale(isa, &mut pair[..dim], sample.scale);
+            pair.iter_mut().for_each(|value| *value = value.clamp(-LARGEST, LARGEST));
+        }
+        if rows.len() < SMALL || !queries.is_empty() {
+            sample.tame()?;
+        }
+        Ok(sample)
+    }
+
+    pub(super) fn dim(&self) -> usize {
+        self.center.len()
+    }
+
+    /// The rows that a subspace is fitted to.
+    pub(super) fn training(&self) -> &[f32] {
+        &self.values[..self.values.len() - self.gaps.len() * self.dim()]
+    }
+
+    /// The share of probes whose neighbours lie under the noise floor of `grid`.
+    pub(super) fn crowded_share(&self, bits: Bits, grid: &Grid) -> f32 {
+        let floor = bits.noise_floor(grid.origin.len()) / (grid.scale * grid.scale);
+        self.gaps.iter().filter(|&&gap| gap < floor).count() as f32 / self.gaps.len().max(1) as f32
+    }
+
+    /// What the first `size` of `kept`'s components leave out of a typical probe, as a share of its gap.
+    pub(super) fn dropped_share(&self, kept: &[f32], size: usize) -> f32 {
+        let square = |values: &[f32]| dot(self.isa, values, values);
+        let pairs = self.probes().chunks_exact(self.dim()).zip(kept.chunks_exact(kept.len() / PROBES)).zip(&self.gaps);
+        quantile(&mut pairs.map(|((all, kept), gap)| (square(all) - square(&kept[..size])) / gap).collect::<Vec<_>>(), 0.5)
+    }
+
+    /// The quantizer that rounds to `grid`, which was fitted to the projected `values`.
+    pub(super) fn quantizer(
+        &self,
+        bits: Bits,
+        projection: Projection,
+        grid: &Grid,
+        values: &[f32],
+    ) -> Result<Quantizer, OutOfMemory> {
+        Ok(Quantizer {
+            bits,
+            scale: (f64::from(grid.scale) * self.scale).clamp(1e-30, 1e30) as f32,
+            center: Buffer::copied(&self.center)?,
+            origin: Buffer::copied(&grid.origin)?,
+            projection,
+            noise_floor: bits.noise_floor(grid.origin.len()),
+            rounding_bias: grid.rounding_bias(bits, values),
+        })
+    }
+
+    fn draw(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Self, OutOfMemory> {
+        let dim = points.dim();
+        let mut picks: Vec<u32> = random::sample(seed, rows.len(), SAMPLE).map(|at| rows[at]).collect();
+        // Input is often sorted; shuffled, any stretch of the sample is itself a fair sample.
+        picks.sort_unstable_by_key(|&row| random::mix(seed, row.into()));
+        let mut values = Vec::new();
+        reserve(&mut values, picks.len() * dim)?;
+        let mut scratch = Vec::new();
+        picks.iter().for_each(|&row| values.extend_from_slice(points.get(row, &mut scratch)));
+
+        let few = picks.len().min(CENTER_SAMPLE);
+        let mut center = vec![0.0; dim];
+        if few > 0 {
+            let mut columns = transpose(&values[..few * dim], dim, 0..dim);
+            center = columns.par_chunks_mut(few).with_min_len(64).map(|column| quantile(column, 0.5)).collect();
+        }
+        let centered = values.par_chunks_mut(dim).with_min_len(64).map(|row| {
+            row.iter_mut().zip(&center).for_each(|(value, center)| *value -= center);
+            Points::squared_length(points.isa, row)
+        });
+        let mut lengths: Vec<f64> = centered.filter(|&length| length > 0.0).collect();
+        let scale = if lengths.is_empty() { 1.0 } else { 1.0 / quantile(&mut lengths, 0.5).sqrt() };
+        values.par_chunks_mut(dim).with_min_len(64).for_each(|row| {
+            Points::rescale(points.isa, row, scale);
+            row.iter_mut().for_each(|value| *value = value.clamp(-LARGEST, LARGEST));
+        });
+        Ok(Self { isa: points.isa, rows: picks, values, center, scale, pieces: Pieces::default(), gaps: Vec::new() })
+    }
+
+    /// Shortens far outliers, which would otherwise steer the subspace, and converts to fixed point.
+    fn tame(&mut self) -> Result<(), OutOfMemory> {
+        /// In typical lengths.
+        const LONGEST: f32 = 16.0;
+        let isa = self.isa;
+        self.values.par_chunks_mut(self.center.len()).with_min_len(64).for_each(|row| {
+            let length = dot(isa, row, row).sqrt();
+            if length > LONGEST {
+                row.iter_mut().for_each(|value| *value *= LONGEST / length);
+            }
+        });
+        self.pieces = Pieces::rows(isa, &self.values, self.center.len())?;
+        Ok(())
+    }
+
+    pub(super) fn probes(&self) -> &[f32] {
+        &self.values[self.values.len() - PROBES * self.center.len()..]
+    }
+
+    /// Where the sample is too small a part of `rows`, the squared distances from more of them to each probe.
+    fn further_distances(&self, points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
+        let count = (rows.len() / EXTRAPOLATION).min(MOST_COMPARED).saturating_sub(SAMPLE);
+        let further: Vec<usize> = random::sample(!seed, rows.len(), count).collect();
+        let mut distances = Buffer::zeroed(further.len() * PROBES)?;
+        distances.as_mut()?.par_chunks_mut(PROBES).zip(further).for_each_init(Vec::new, |scratch, (distances, at)| {
+            points.measure(
+                Measure::SquaredL2,
+                points.get(rows[at], scratch),
+                &self.rows[SAMPLE - PROBES..],
+                |probe, squared| {
+                    distances[probe] =
+                        (squared * self.scale * self.scale).clamp(NEAREST.into(), f32::MAX.into()) as f32;
+                },
+            );
+        });
+        Ok(distances)
+    }
+
+    /// For each probe, an estimate of the squared distance to its tenth neighbour among all `total` points.
+    fn neighbor_gaps(&self, further: &[f32], total: usize) -> Result<Vec<f32>, OutOfMemory> {
+        /// Distances at ranks `NEAR` and `4 × NEAR` give the rate at which they shrink as points are added.
+        const NEAR: usize = 4;
+        let (isa, dim) = (self.isa, self.dim());
+        let products = self.pieces.times(isa, &Shorts::from_floats(isa, self.probes(), dim)?);
+        let lengths: Vec<f32> = self.values.chunks_exact(dim).map(|row| dot(isa, row, row)).collect();
+        let gap = |probe: usize| {
+            let own = lengths[SAMPLE - PROBES + probe];
+            let distance = |(length, products): (&f32, &[f32])| (own + length - 2.0 * products[probe]).max(NEAREST);
+            let mut distances: Vec<f32> = lengths.iter().zip(products.chunks_exact(PROBES)).map(distance).collect();
+            distances.extend(further.iter().skip(probe).step_by(PROBES));
+            let doublings = (total / distances.len() * NEAR / 10).max(1).ilog2();
+            let (nearer, &mut far, _) = distances.select_nth_unstable_by(4 * NEAR, f32::total_cmp);
+            let mut gap = *nearer.select_nth_unstable_by(NEAR, f32::total_cmp).1;
+            let per_doubling = (gap / far).sqrt();
+            for _ in 0..doublings {
+                gap *= per_doubling;
+            }
+            gap
+        };
+        Ok((0..PROBES).into_par_iter().map(gap).collect())
+    }
+}

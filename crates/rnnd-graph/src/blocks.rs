@@ -1,0 +1,181 @@
+//! The fast layout's record of a vertex: enough to measure it and to rank all its neighbours.
+//!
+//! A block has one or two groups of sixteen lanes. Every lane but the last is for an edge.
+//!
+//! | Bytes | Holds |
+//! |---|---|
+//! | a component each | the vertex's own 7-bit code |
+//! | 2 × sign bits, per group | the edges' signs |
+//! | 4 a lane | each edge's slope and threshold; in the last, the `f32` to add to the code's distance |
+//! | 4 a lane | each edge's target; in the last, the code's floor level and then the number of edges, a byte each |
+
+use bytemuck::{cast_slice, cast_slice_mut};
+use rayon::prelude::*;
+use rnnd_distance::Isa;
+use rnnd_distance::internal::codes::{Codes, knob};
+use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, NO_EDGE, group_bytes};
+use rnnd_distance::internal::{Kernel, Simd, run};
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
+
+use crate::layer::{Layer, NONE};
+
+/// The most edges in a block of one group, and of two.
+pub const WIDTHS: [usize; 2] = [GROUP - 1, 2 * GROUP - 1];
+
+/// The sizes of a block's parts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub components: usize,
+    pub sign_bits: usize,
+    pub groups: usize,
+}
+
+impl Shape {
+    /// `None` unless blocks can have these sizes and `width` edges.
+    pub fn new(components: usize, sign_bits: usize, width: usize) -> Option<Self> {
+        /// With more, a sum of table entries would leave 16 bits.
+        const MOST_SIGN_BITS: usize = 4096;
+        let groups = 1 + WIDTHS.iter().position(|&most| most == width)?;
+        let whole = components.is_multiple_of(LINE) && sign_bits.is_multiple_of(LINE);
+        (whole && (LINE..=components.min(MOST_SIGN_BITS)).contains(&sign_bits)).then_some(Self { components, sign_bits, groups })
+    }
+
+    /// The same with as many groups as `layer` has.
+    #[inline(always)]
+    pub(crate) fn of(self, layer: &Layer) -> Self {
+        Self { groups: layer.width().div_ceil(GROUP), ..self }
+    }
+
+    #[inline(always)]
+    pub fn bytes(self) -> usize {
+        self.components + self.groups * (group_bytes(self.sign_bits) + 2 * LINE)
+    }
+
+    /// Stored blocks as a layer; `None` unless they are whole.
+    pub fn layer(self, words: Buffer<u32>) -> Option<Layer> {
+        let stride = self.bytes() / size_of::<u32>();
+        Layer::of_records(words, stride, stride - self.groups * GROUP..stride - 1)
+    }
+
+    /// A vertex's block in a layer of this shape.
+    #[inline(always)]
+    pub(crate) fn block(self, layer: &Layer, vertex: u32) -> Block<'_> {
+        let words = &layer.words()[vertex as usize * (self.bytes() / 4)..][..self.bytes() / 4];
+        let (bytes, lanes) = words.split_at(words.len() - 2 * self.groups * GROUP);
+        let ((code, signs), (terms, targets)) = (cast_slice(bytes).split_at(self.components), lanes.split_at(self.groups * GROUP));
+        Block { code, signs, terms, targets }
+    }
+
+    /// Where a vertex's block starts, for prefetching.
+    #[inline(always)]
+    pub(crate) fn address(self, layer: &Layer, vertex: u32) -> *const u8 {
+        layer.words().as_ptr().wrapping_byte_add((vertex as usize).wrapping_mul(self.bytes())).cast()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Block<'a> {
+    pub code: &'a [u8],
+    pub signs: &'a [u8],
+    pub terms: &'a [u32],
+    pub targets: &'a [u32],
+}
+
+impl Block<'_> {
+    #[inline(always)]
+    pub fn bias(&self) -> f32 {
+        f32::from_bits(self.terms[self.terms.len() - 1])
+    }
+
+    #[inline(always)]
+    pub fn floor_level(&self) -> u8 {
+        self.targets[self.targets.len() - 1] as u8
+    }
+
+    #[inline(always)]
+    pub fn degree(&self) -> usize {
+        usize::from((self.targets[self.targets.len() - 1] >> 8) as u8).min(self.targets.len() - 1)
+    }
+}
+
+/// What blocks are made from. All is by bottom vertex.
+#[derive(Clone, Copy)]
+pub(crate) struct Encoder<'a> {
+    pub isa: Isa,
+    pub shape: Shape,
+    pub codes: &'a Codes,
+    pub biases: &'a [f32],
+    pub floor_levels: &'a [u8],
+    pub stop: &'a (dyn Fn() -> bool + Sync),
+}
+
+impl Encoder<'_> {
+    /// The blocks for a `layer` of plain targets, in which `bottom` gives each vertex's number at the bottom.
+    /// Once `stop` says so, the rest are left blank.
+    pub fn encode(self, layer: &Layer, bottom: impl Fn(u32) -> u32 + Sync) -> Result<Layer, OutOfMemory> {
+        /// Vertices in a parallel task.
+        const TASK: usize = 512;
+        let shape = self.shape.of(layer);
+        let stride = shape.bytes() / size_of::<u32>();
+        let mut words = Buffer::zeroed(layer.vertices().saturating_mul(stride))?;
+        // Two threads that first touch one huge page would both clear it, so each takes a long run of tasks.
+        let tasks = words.as_mut()?.par_chunks_mut(TASK * stride).enumerate().filter(|_| !(self.stop)());
+        tasks.for_each(|(task, words)| {
+            let first = (task * TASK) as u32;
+            run(self.isa, Task { encoder: Self { shape, ..self }, layer, bottom: &bottom, first, words });
+        });
+        Ok(shape.layer(words).expect("the blocks are whole"))
+    }
+}
+
+struct Task<'a, F> {
+    encoder: Encoder<'a>,
+    layer: &'a Layer,
+    bottom: &'a F,
+    first: u32,
+    words: &'a mut [u32],
+}
+
+impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, simd: S) {
+        let Self { encoder: Encoder { shape, codes, biases, floor_levels, .. }, layer, bottom, .. } = self;
+        let (lanes, last) = (shape.groups * GROUP, layer.vertices() as u32 - 1);
+        let k = [knob("GAIN", GAIN), knob("POW", 0.5)];
+        for (vertex, words) in (self.first..).zip(self.words.chunks_exact_mut(shape.bytes() / 4)) {
+            let (bytes, words) = words.split_at_mut(words.len() - 2 * lanes);
+            let ((code, signs), (terms, targets)) = (cast_slice_mut(bytes).split_at_mut(shape.components), words.split_at_mut(lanes));
+            let (from, neighbors) = (bottom(vertex), layer.neighbors(vertex));
+            let mut coming = layer.neighbors(last.min(vertex + 1)).iter().map(|&target| bottom(target));
+            let mut prefetch_next = || coming.next().map(|to| (codes.prefetch(to), prefetch_line(&biases[to as usize])));
+            code.copy_from_slice(codes.code(from));
+            terms.fill(NO_EDGE);
+            targets.fill(NONE);
+            for (lane, &target) in neighbors.iter().enumerate() {
+                prefetch_next();
+                let signs = &mut signs[lane / GROUP * group_bytes(shape.sign_bits)..][..group_bytes(shape.sign_bits)];
+                let sums = edges::encode(simd, codes.code(from), codes.code(bottom(target)), lane, signs);
+                (terms[lane], targets[lane]) = (term(sums, biases[bottom(target) as usize] - biases[from as usize], k), target);
+            }
+            while prefetch_next().is_some() {}
+            terms[lanes - 1] = biases[from as usize].to_bits();
+            targets[lanes - 1] = u32::from(floor_levels[from as usize]) | (neighbors.len() as u32) << 8;
+        }
+    }
+}
+
+/// RaBitQ's estimate of ⟨q − u, δ⟩ is unbiased with a gain of 1.
+const GAIN: f32 = 1.0;
+
+/// The term of an edge whose target has `rise` more bias than its source.
+#[inline(always)]
+fn term(sums: EdgeSums, rise: f32, k: [f32; 2]) -> u32 {
+    /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
+    const LEAST_SLOPE: f32 = 0.5;
+    let (signed, all) = (sums.signed_square as f32, (sums.signed_square + sums.unsigned_square) as f32);
+    // The components without signs are taken to lean towards the query as the others do.
+    let slope = (2.0 * k[0] * (if k[1] == 0.5 { (signed * all).sqrt() } else if k[1] == 1.0 { all } else { signed }) / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
+    edges::term(slope, sums.source as f32 + (all + rise) / slope)
+}

@@ -1,0 +1,160 @@
+//! A graph's edges as flat slices, to store or to bring your own.
+
+use rnnd_distance::{Error, Isa, Matrix, Metric, Result};
+use rnnd_support::{Buffer, collect, filled};
+
+use crate::blocks::WIDTHS;
+use crate::coding::{Coder, Layout};
+use crate::graph::{CheckedRows, Graph, Parts};
+use crate::layer::{Landmarks, Layer, Layers, NONE};
+
+/// Entry points that a graph of one layer gets. A search measures them all.
+const ENTRY_POINTS: usize = 64;
+/// The most edges of one vertex, and the most layers.
+const MOST_EDGES: usize = 2048;
+const MOST_LAYERS: usize = 13;
+
+/// One layer in compressed sparse row form: vertex `v` stands for row `rows[v]`, and its edges lead to the vertices
+/// `targets[offsets[v]..offsets[v + 1]]` of the same layer, the most useful first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CsrLayer<'a> {
+    pub rows: &'a [u32],
+    pub offsets: &'a [u64],
+    pub targets: &'a [u32],
+}
+
+impl<'a> CsrLayer<'a> {
+    /// Borrows the slices. [`Graph::from_csr`] checks them.
+    pub fn new(rows: &'a [u32], offsets: &'a [u64], targets: &'a [u32]) -> Self {
+        Self { rows, offsets, targets }
+    }
+
+    fn widest(&self) -> Result<usize> {
+        let whole = self.offsets.len() == self.rows.len() + 1 && self.offsets[0] == 0 && self.offsets.is_sorted();
+        if !whole || self.offsets.last() != Some(&(self.targets.len() as u64)) {
+            return Err(invalid("offsets must rise from 0 to the number of targets, with one more than there are vertices"));
+        }
+        if self.targets.contains(&NONE) {
+            return Err(invalid("an edge is out of range"));
+        }
+        let widest = self.offsets.array_windows().map(|[start, end]| (end - start) as usize).max().unwrap_or(0);
+        rnnd_distance::internal::in_range("the number of a vertex's edges", widest.max(1), MOST_EDGES)
+    }
+
+    fn to_layer(self, width: usize) -> Result<Layer> {
+        let targets = Buffer::from_fn(self.rows.len().saturating_mul(width), |_| NONE)?;
+        let mut layer = Layer::new(targets, width).expect("the width is not zero");
+        for (vertex, &[start, end]) in (0..).zip(self.offsets.array_windows()) {
+            layer.set(vertex, &self.targets[start as usize..end as usize])?;
+        }
+        Ok(layer)
+    }
+}
+
+/// What [`Graph::to_csr`] returns, and [`Graph::from_csr`] takes back.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Csr {
+    layers: Vec<(Vec<u32>, Vec<u64>, Vec<u32>)>,
+    copies: Vec<[u32; 2]>,
+}
+
+impl Csr {
+    /// From the bottom up. Each layer above the first has some of the rows of the one below, in the same order.
+    pub fn layers(&self) -> Vec<CsrLayer<'_>> {
+        self.layers.iter().map(|(rows, offsets, targets)| CsrLayer { rows, offsets, targets }).collect()
+    }
+
+    /// Equal rows share a vertex. Each pair is a row and the next, higher one that equals it.
+    pub fn copies(&self) -> &[[u32; 2]] {
+        &self.copies
+    }
+}
+
+fn invalid(problem: &str) -> Error {
+    Error::Invalid(problem.into())
+}
+
+impl Graph {
+    /// Copies the edges out. Zero rows under cosine and inner product have no vertex, and so are not listed.
+    pub fn to_csr(&self) -> Result<Csr> {
+        let Parts { layers, rows, next_copy, .. } = &self.parts;
+        let layer = |level: usize| {
+            let (layer, mut end) = (layers.layer(level), 0);
+            let lists = (0..layer.vertices() as u32).map(|vertex| layer.neighbors(vertex));
+            let ends = lists.clone().map(|list| {
+                end += list.len() as u64;
+                end
+            });
+            let bottom = |vertex: usize| level.checked_sub(1).map_or(vertex, |at| layers.upper[at].vertices[vertex] as usize);
+            let rows = collect((0..layer.vertices()).map(|vertex| rows[bottom(vertex)]))?;
+            Ok((rows, collect([0].into_iter().chain(ends))?, collect(lists.flatten().copied())?))
+        };
+        let copies = (0..).zip(&**next_copy).filter(|&(_, &next)| next != NONE).map(|(row, &next)| [row, next]);
+        Ok(Csr { layers: (0..=layers.upper.len()).map(layer).collect::<Result<_>>()?, copies: collect(copies)? })
+    }
+
+    /// A graph with these edges over `rows`, in the form of [`Csr`]. It codes the rows, and checks all that
+    /// [`verify`](Self::verify) does.
+    ///
+    /// A search starts from every vertex of the top layer. If there is only one layer, 64 evenly spaced vertices
+    /// become the entry points. The fast layout holds at most 31 edges a vertex.
+    pub fn from_csr(
+        rows: Matrix<'_>,
+        metric: Metric,
+        layout: Layout,
+        layers: &[CsrLayer<'_>],
+        copies: &[[u32; 2]],
+    ) -> Result<Self> {
+        rnnd_distance::internal::in_range("the number of layers", layers.len(), MOST_LAYERS)?;
+        let checked = CheckedRows::new(Isa::current()?, metric, rows)?;
+        let (space, firsts) = (checked.space(rows)?, layers[0].rows);
+        if firsts.iter().chain(copies.as_flattened()).any(|&row| row as usize >= rows.len()) {
+            return Err(invalid("a row is out of range"));
+        }
+        if let Some(row) = firsts.iter().find(|&&row| space.is_zero(row)) {
+            return Err(Error::Invalid(format!("row {row} is zero, and so can have no vertex under this metric")));
+        }
+        let widths = layers.iter().map(CsrLayer::widest).collect::<Result<Vec<_>>>()?;
+        let fits = widths.iter().all(|&width| width <= WIDTHS[1]);
+        if layout == Layout::Fast && !fits {
+            return Err(invalid("the fast layout holds at most 31 edges a vertex"));
+        }
+        let coder = Coder::train(space, firsts, if fits { layout } else { Layout::Lean }, &[], 0)?;
+        let width = |widest: usize| if coder.is_fast() { WIDTHS[usize::from(widest > WIDTHS[0])] } else { widest };
+
+        let mut frozen = Layers { bottom: layers[0].to_layer(width(widths[0]))?, upper: Vec::new() };
+        for ([lower, layer], &widest) in layers.array_windows().zip(&widths[1..]) {
+            let mut places = (0..).zip(lower.rows);
+            let below = collect(layer.rows.iter().map_while(|row| places.find(|place| place.1 == row)).map(|place| place.0))?;
+            if below.len() < layer.rows.len().max(1) {
+                return Err(invalid("an upper layer must have some of the rows of the one below, in the same order"));
+            }
+            frozen.raise(layer.to_layer(width(widest))?, &below)?;
+        }
+        if layers.len() == 1 && firsts.len() > ENTRY_POINTS {
+            let below: Vec<u32> = (0..firsts.len() as u32).step_by(firsts.len().div_ceil(ENTRY_POINTS)).collect();
+            frozen.raise(CsrLayer::new(&below, &[], &[]).to_layer(width(1))?, &below)?;
+        }
+        frozen.check()?;
+
+        let mut next_copy = filled(if copies.is_empty() { 0 } else { rows.len() }, NONE)?;
+        copies.iter().for_each(|&[row, next]| next_copy[row as usize] = next);
+        let zeros = collect((0..rows.len() as u32).filter(|&row| space.is_zero(row)))?;
+        let coding = coder.finish(&mut frozen, firsts, None, &|| false)?;
+        let (next_copy, zeros) = (Buffer::sharing(next_copy), Buffer::sharing(zeros));
+        let parts = Parts { layers: frozen, coding, rows: Buffer::copied(firsts)?, next_copy, zeros, stretch: Default::default() };
+        parts.verify(space, u64::from)?;
+        Ok(Self { checked, parts })
+    }
+}
+
+impl Layers {
+    /// Puts `layer` on top, over the vertices `below` of the present top.
+    fn raise(&mut self, layer: Layer, below: &[u32]) -> Result<()> {
+        let bottom = |at: usize| self.upper.last().map_or(below[at], |top| top.vertices[below[at] as usize]);
+        let vertices = Buffer::from_fn(below.len(), bottom)?;
+        self.upper.push(Landmarks { layer, below: Buffer::copied(below)?, vertices });
+        Ok(())
+    }
+}

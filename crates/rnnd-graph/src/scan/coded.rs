@@ -1,0 +1,105 @@
+//! Scanning for one query on the codes, which are several times smaller than the rows.
+
+use rnnd_distance::Metric;
+use rnnd_distance::internal::codes::Batch;
+use rnnd_distance::internal::kernels::edges::code_distance;
+use rnnd_distance::internal::{Kernel, Simd, run};
+use rnnd_support::OutOfMemory;
+
+use super::{BLOCK, Scan};
+use crate::blocks::Shape;
+use crate::coding::Form;
+use crate::graph::Parts;
+use crate::layer::Layer;
+use crate::search::Query;
+
+/// A byte of a code costs about as much as this many bytes of a row, with the rows that it leaves open.
+const CODE_BYTE_COST: f64 = 2.0;
+/// Covers the rounding of the `f32` arithmetic here and in the true distances.
+const MARGIN: f32 = 1e-3;
+
+impl Scan<'_> {
+    /// Whether scanning every code is cheaper than measuring the allowed rows.
+    pub(super) fn codes_pay(&self, Parts { coding, rows, .. }: &Parts) -> bool {
+        /// Fewer rows stay in cache, and coding the query would cost as much as they do.
+        const FEWEST: usize = 1024;
+        // Stretched or projected codes give no bound on a product.
+        let is_bounded = self.space.metric != Metric::InnerProduct || matches!(coding.form, Form::Lean { .. }) && coding.transform.gains.is_empty();
+        let row_bytes = self.selection.share * self.space.matrix.row_size() as f64;
+        is_bounded && rows.len() >= FEWEST && CODE_BYTE_COST * coding.quantizer.stride() as f64 <= row_bytes
+    }
+
+    /// Answers a coded `query`, unless its code says too little. `rows` is memory to work in.
+    pub(super) fn on_codes(&self, parts: &Parts, query: &mut Query, rows: &mut Vec<u32>) -> Result<(), OutOfMemory> {
+        if query.probe.is_clipped {
+            return Ok(());
+        }
+        let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.quantizer);
+        let stretch = match parts.stretch.get() {
+            Some(&stretch) => stretch,
+            None => quantizer.stretch(space.isa).map(|stretch| *parts.stretch.get_or_init(|| stretch))?,
+        };
+        // By floor level: the most that the root of a code distance can overstate. A level holds four times the
+        // square that clipping took, and a probe is clipped only towards the codes.
+        let reaches: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
+            Ok(above) => stretch * (quantizer.rounding_reach() + 0.01 * query.probe.lost.sqrt()) + 0.55 * quantizer.lost(above).sqrt(),
+            Err(_) => f32::INFINITY,
+        });
+        let (vertices, half_square) = (parts.rows.len(), (0.5 / quantizer.units_per_square()) as f32);
+        let (mut coded, mut levels) = ([0.0; BLOCK], [0; BLOCK]);
+        // Vertices are numbered by region, so blocks are taken far apart, and the bound tightens early.
+        let blocks = vertices.div_ceil(BLOCK);
+        let spacing = blocks.isqrt();
+        let mut firsts = (0..spacing).flat_map(|offset| (offset..blocks).step_by(spacing)).map(|block| (block * BLOCK) as u32).peekable();
+        while let Some(first) = firsts.next() {
+            let (count, next) = (BLOCK.min(vertices - first as usize), firsts.peek().copied().unwrap_or(first));
+            let mut lengths: &[f32] = &[];
+            match &parts.coding.form {
+                Form::Lean { codes, lengths: all } => {
+                    let [ids, ahead] = [first, next].map(|start| std::array::from_fn::<_, BLOCK, _>(|at| start + at as u32));
+                    let batch = Batch { ids: &ids[..count], ahead: &ahead };
+                    codes.distances(space.isa, (&query.probe.bytes, query.probe.square), batch, &mut coded);
+                    levels[..count].copy_from_slice(&codes.parts().1[first as usize..][..count]);
+                    lengths = all.get(first as usize..).unwrap_or(&[]);
+                }
+                &Form::Fast { shape, .. } => {
+                    let (layer, out) = (&parts.layers.bottom, &mut coded[..count]);
+                    run(space.isa, OwnCodes { shape, layer, probe: &query.probe.bytes, starts: [first, next], out });
+                }
+            }
+            let bound = query.in_walk_units(query.best.bound());
+            let bound = bound + MARGIN * (bound.abs() + query.offset.abs() as f32);
+            let is_open = |&at: &usize| {
+                let root = (coded[at].sqrt() - reaches[usize::from(levels[at])]).max(0.0) / stretch;
+                lengths.get(at).map_or(root * root, |length| length * (root * root * half_square - 1.0 - MARGIN)) <= bound
+            };
+            self.measure_vertices(parts, query, (0..count).filter(is_open).map(|at| first + at as u32), rows);
+            query.distance_evals += count as u64;
+        }
+        query.conclude(*space, parts, selection);
+        Ok(())
+    }
+}
+
+/// The distances to a run of blocks' own codes. Those are clipped to the same range as the probe, which never
+/// lengthens a distance, so their floor levels need not be read.
+struct OwnCodes<'a> {
+    shape: Shape,
+    layer: &'a Layer,
+    probe: &'a [u8],
+    /// The first vertex of this run, and of the one to prefetch.
+    starts: [u32; 2],
+    out: &'a mut [f32],
+}
+
+impl Kernel for OwnCodes<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, simd: S) {
+        let Self { shape, layer, probe, starts: [first, next], out } = self;
+        for (at, out) in (0..).zip(out) {
+            *out = code_distance(simd, probe, shape.block(layer, first + at).code, shape.address(layer, next + at));
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Exact search. Cheap arithmetic with a proven error bound rules rows out, and whatever it leaves open is measured
+//! in full, so every way of scanning gives the same answer.
+
+mod coded;
+mod tiled;
+
+use rnnd_distance::internal::Space;
+use rnnd_support::OutOfMemory;
+
+use self::tiled::Tiled;
+use crate::graph::Parts;
+use crate::search::{Query, QueryCoder, Selection};
+
+/// Rows that all queries measure before the next are read, so that they stay in cache meanwhile.
+const BLOCK: usize = 64;
+/// With fewer queries or rows than these, converting them for the tiled product costs more than it saves.
+const TILED_FROM: (usize, f64) = (12, 512.0);
+
+pub(crate) struct Scan<'a> {
+    pub space: Space<'a>,
+    pub parts: Option<&'a Parts>,
+    pub selection: &'a Selection<'a>,
+    pub budget: u64,
+}
+
+impl Scan<'_> {
+    /// Answers the queries that have no answer yet. `block` is memory to work in.
+    pub fn run(&self, queries: &mut [Query], coder: &mut QueryCoder, block: &mut Vec<u32>) -> Result<(), OutOfMemory> {
+        let Self { space, selection, .. } = self;
+        let open = |query: &Query| !query.answered && !query.is_zero(space.metric);
+        let (count, rows) = (queries.iter().filter(|query| open(query)).count(), selection.share * space.matrix.len() as f64);
+        let mut tiled = None;
+        if let Some(parts) = self.parts.filter(|parts| self.budget == u64::MAX && 4.0 * (parts.rows.len() as f64) < rows) {
+            // Most rows are copies or zeros, so each vertex is measured once.
+            for query in queries.iter_mut().filter(|query| open(query)) {
+                for first in (0..parts.rows.len() as u32).step_by(BLOCK) {
+                    self.measure_vertices(parts, query, first..(first + BLOCK as u32).min(parts.rows.len() as u32), block);
+                }
+                query.conclude(*space, parts, selection);
+            }
+        // Under a budget, rows must come in one order whether or not a query is alone.
+        } else if count >= TILED_FROM.0 && rows >= TILED_FROM.1 && self.budget == u64::MAX {
+            tiled = Some(Tiled::new(*space, queries, open)?);
+        } else if let Some(parts) = self.parts.filter(|parts| self.budget == u64::MAX && self.codes_pay(parts)) {
+            for query in queries.iter_mut().filter(|query| open(query)) {
+                coder.code(space.isa, space.metric, &parts.coding, std::slice::from_mut(query))?;
+                self.on_codes(parts, query, block)?;
+            }
+        }
+
+        let every = 0..if selection.listed.is_some() { 0 } else { space.matrix.len() as u32 };
+        let mut rows = selection.listed.unwrap_or(&[]).iter().copied().chain(every).filter(|&row| selection.allows(row));
+        while queries.iter().any(|query| !query.answered) {
+            block.clear();
+            block.extend(rows.by_ref().take(BLOCK));
+            if block.is_empty() {
+                break;
+            }
+            if selection.is_filtered {
+                block.iter().for_each(|&row| space.points().prefetch(row));
+            }
+            for query in queries.iter_mut().filter(|query| !query.answered) {
+                if query.distance_evals >= self.budget {
+                    (query.ran_out, query.answered) = (true, true);
+                    continue;
+                }
+                query.distance_evals += block.len() as u64;
+                if !space.scales.is_empty() {
+                    let is_zero = query.is_zero(space.metric);
+                    for &row in block.iter().filter(|&&row| is_zero || space.is_zero(row)) {
+                        query.best.offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.ranked(row)));
+                    }
+                }
+            }
+            block.retain(|&row| !space.is_zero(row));
+            match &mut tiled {
+                Some(tiled) => tiled.scan(self, queries, block)?,
+                None => queries.iter_mut().filter(|query| open(query)).for_each(|query| self.measure(query, block)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Offers the allowed rows of `vertices`. `rows` is memory to work in.
+    fn measure_vertices(&self, parts: &Parts, query: &mut Query, vertices: impl Iterator<Item = u32>, rows: &mut Vec<u32>) {
+        let Self { space, selection, .. } = self;
+        let allowed = |row: u32| parts.copies(row).filter(|&row| selection.allows(row));
+        rows.clear();
+        rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.matrix.len())).next()));
+        rows.iter().for_each(|&row| space.points().prefetch(row));
+        let Query { point, best, distance_evals, .. } = query;
+        space.measure(point, rows, |at, distance| best.offer(distance, allowed(rows[at]).map(|row| selection.ranked(row))));
+        *distance_evals += rows.len() as u64;
+    }
+
+    #[inline]
+    fn measure(&self, Query { point, best, .. }: &mut Query, rows: &[u32]) {
+        self.space.measure(point, rows, |at, distance| best.offer(distance, std::iter::once_with(|| self.selection.ranked(rows[at]))));
+    }
+}

@@ -1,0 +1,123 @@
+//! The best rows measured so far.
+
+use std::cmp::Ordering;
+
+use rnnd_support::{OutOfMemory, reserve};
+
+use super::request::Goal;
+
+/// A measured row. Its distance stays `f64`, so that those too small for `f32` still rank correctly.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub distance: f64,
+    /// What breaks ties.
+    pub rank: u64,
+    pub row: u32,
+}
+
+fn order(a: &Entry, b: &Entry) -> Ordering {
+    a.distance.total_cmp(&b.distance).then(a.rank.cmp(&b.rank))
+}
+
+#[derive(Debug, Default)]
+pub struct Best {
+    found: Vec<Entry>,
+    k: usize,
+    bound: f64,
+    /// Whether `found` is in order.
+    is_sorted: bool,
+    /// Kept for the end, so that offering stays cheap.
+    refusal: Option<OutOfMemory>,
+}
+
+impl Best {
+    /// Starts again, wanting no row beyond `ceiling`.
+    pub fn reset(&mut self, goal: Goal, ceiling: f64) {
+        self.found.clear();
+        (self.refusal, self.is_sorted) = (None, true);
+        (self.k, self.bound) = match goal {
+            Goal::Nearest(k) => (k, ceiling),
+            Goal::Within(radius) => (usize::MAX, radius.into()),
+        };
+    }
+
+    /// No row beyond this distance is wanted. It is at its tightest after [`Self::trim`].
+    #[inline(always)]
+    pub fn bound(&self) -> f64 {
+        self.bound
+    }
+
+    /// Offers rows that are all at one distance, with their ranks, in order of those.
+    #[inline(always)]
+    pub fn offer(&mut self, distance: f64, rows: impl Iterator<Item = (u32, u64)>) {
+        if distance <= self.bound {
+            rows.take(self.k).for_each(|(row, rank)| self.push(Entry { distance, rank, row }));
+            if self.found.len() / 2 > self.k {
+                self.trim();
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, entry: Entry) {
+        /// Up to this many, entries are kept in order. A rerank offers them nearly so.
+        const SHORT: usize = 256;
+        if let Err(refusal) = reserve(&mut self.found, 1) {
+            self.refusal = Some(refusal);
+            return;
+        }
+        let mut at = self.found.len();
+        self.found.push(entry);
+        self.is_sorted &= at < SHORT;
+        while self.is_sorted && at > 0 && (entry.distance, entry.rank) < (self.found[at - 1].distance, self.found[at - 1].rank) {
+            self.found[at] = self.found[at - 1];
+            at -= 1;
+        }
+        self.found[at] = entry;
+    }
+
+    /// Drops all but the best `k`, if there are that many, and says whether there are.
+    #[inline]
+    pub fn trim(&mut self) -> bool {
+        let full = self.found.len() >= self.k;
+        if full {
+            if !self.is_sorted {
+                self.found.select_nth_unstable_by(self.k - 1, order);
+            }
+            self.found.truncate(self.k);
+            self.bound = self.found[self.k - 1].distance;
+        }
+        full
+    }
+
+    /// Puts the result in order, or says why it is not whole.
+    pub fn finish(&mut self) -> Result<&[Entry], OutOfMemory> {
+        self.trim();
+        if !std::mem::replace(&mut self.is_sorted, true) {
+            self.found.sort_unstable_by(order);
+        }
+        self.refusal.map_or(Ok(&self.found), Err)
+    }
+
+    /// The result, after [`Self::finish`].
+    pub fn entries(&self) -> &[Entry] {
+        &self.found
+    }
+
+    /// Takes in what `other` found elsewhere, and finishes. Rows of equal rank count once.
+    pub(crate) fn absorb(&mut self, other: &mut Self) -> Result<(), OutOfMemory> {
+        if self.found.is_empty() {
+            std::mem::swap(self, other);
+        } else if !other.finish()?.is_empty() {
+            reserve(&mut self.found, other.found.len())?;
+            self.found.extend_from_slice(&other.found);
+            self.found.sort_unstable_by(order);
+            self.found.dedup_by_key(|entry| entry.rank);
+        }
+        self.finish().map(drop)
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.found.capacity()
+    }
+}

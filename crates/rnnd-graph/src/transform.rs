@@ -1,0 +1,107 @@
+//! Changes of coordinates that leave every ranking by inner product as it is.
+//!
+//! Subtracting the rows' mean adds a constant to all of a query's products. Stretching rows along an axis, and
+//! shrinking queries by as much, changes none. Both make the graph and the codes spend their effort on the
+//! directions that decide the ranking.
+
+use rnnd_distance::internal::codes::{knob, leading_axes};
+use rnnd_distance::internal::kernels::floats::dot;
+use rnnd_distance::internal::{Kind, OwnedMatrix, Points};
+use rnnd_distance::{Isa, Matrix};
+use rnnd_support::{Buffer, OutOfMemory, collect, random};
+
+/// Rows that the mean is taken from.
+const SAMPLE: usize = 2048;
+/// A mean whose square is under this share of a typical row's is left in: removing it would cost a copy of the rows.
+const LEAST_MEAN: f64 = 0.02;
+/// Axes that are stretched. Past these, queries spread about evenly.
+const AXES: usize = 64;
+
+/// A row becomes `A (row − mean)`, and a query `A⁻¹ query`, where `A` multiplies each of `axes` by its gain.
+#[derive(Debug, Default)]
+pub struct Transform {
+    /// Empty if rows are not centred.
+    pub mean: Buffer<f32>,
+    /// Orthonormal rows.
+    pub axes: Buffer<f32>,
+    pub gains: Buffer<f32>,
+}
+
+impl Transform {
+    /// Fits the listed rows of `points`, and sample `queries` of unit length if there are any.
+    pub(crate) fn fit(points: Points<'_>, rows: &[u32], queries: &[f32], seed: u64) -> Result<Self, OutOfMemory> {
+        let mut transform = Self { mean: mean(points, rows, seed)?, ..Self::default() };
+        let (isa, dim, count) = (points.isa, points.dim(), queries.len() / points.dim());
+        // With few queries an axis would be one query's own direction.
+        let axes = (knob("AXES", AXES as f32) as usize).min(dim).min(count / 8);
+        if axes > 0 && !rows.is_empty() {
+            let axes = leading_axes(isa, queries, dim, axes)?;
+            let energy = |axis| queries.chunks_exact(dim).map(|query| dot(isa, axis, query).powi(2)).sum::<f32>() / count as f32;
+            let energies: Vec<f32> = axes.chunks_exact(dim).map(energy).collect();
+            let rest = if energies.len() == dim { energies[dim - 1] } else { (1.0 - energies.iter().sum::<f32>()) / (dim - energies.len()) as f32 };
+            /// Caps the gains at about 30, so that directions which the sample lacks are not lost.
+            const LEAST_ENERGY: f32 = 1e-6;
+            // The fourth root shares the unevenness equally between rows and queries.
+            let gain = |energy: &f32| (energy.max(LEAST_ENERGY) / rest.max(LEAST_ENERGY)).powf(knob("ROOT", 0.25));
+            transform.gains = Buffer::sharing(energies.iter().map(gain).collect::<Vec<_>>());
+            transform.axes = Buffer::sharing(axes);
+        }
+        Ok(transform)
+    }
+
+    /// Whether the parts fit rows of `dim` values.
+    pub fn is_sound(&self, dim: usize) -> bool {
+        [0, dim].contains(&self.mean.len())
+            && Some(self.axes.len()) == self.gains.len().checked_mul(dim)
+            && self.mean.iter().chain(&*self.axes).all(|value| value.is_finite())
+            && self.gains.iter().all(|gain| gain.is_normal())
+    }
+
+    /// The rows in the new coordinates; `None` if those are the old ones.
+    pub(crate) fn rows(&self, isa: Isa, matrix: Matrix<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
+        let fill = |row: usize, bytes: &mut [u8]| {
+            let values = bytemuck::cast_slice_mut(bytes);
+            matrix.widen(row, values);
+            values.iter_mut().zip(&*self.mean).for_each(|(value, mean)| *value -= mean);
+            self.stretch(isa, values, |gain| gain);
+        };
+        let changes = !self.mean.is_empty() || !self.gains.is_empty();
+        changes.then(|| OwnedMatrix::from_fn(Kind::F32, matrix.dim(), matrix.len(), fill)).transpose()
+    }
+
+    /// Moves a query to the new coordinates. Returns by how much its product with any row has fallen.
+    pub(crate) fn query(&self, isa: Isa, query: &mut [f32]) -> f64 {
+        let fall = if self.mean.is_empty() { 0.0 } else { dot(isa, query, &self.mean) };
+        self.stretch(isa, query, f32::recip);
+        fall.into()
+    }
+
+    fn stretch(&self, isa: Isa, values: &mut [f32], factor: impl Fn(f32) -> f32) {
+        for (axis, &gain) in self.axes.chunks_exact(values.len()).zip(&*self.gains) {
+            let more = (factor(gain) - 1.0) * dot(isa, axis, values);
+            isa.vectorize(
+                #[inline(always)]
+                || values.iter_mut().zip(axis).for_each(|(value, axis)| *value += more * axis),
+            );
+        }
+    }
+}
+
+/// The mean of a sample without its far outliers, or nothing if it is small.
+fn mean(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
+    /// In typical squared lengths.
+    const LONGEST: f64 = 16.0;
+    let mut scratch = Vec::new();
+    let with_square = |at: usize| (Points::squared_length(points.isa, points.get(rows[at], &mut scratch)), rows[at]);
+    let mut sample = collect(random::sample(seed, rows.len(), SAMPLE).map(with_square))?;
+    sample.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let Some(&(typical, _)) = sample.get(sample.len() / 2) else { return Ok(Buffer::default()) };
+    sample.retain(|&(square, _)| square <= LONGEST * typical);
+    let mut sums = vec![0.0; points.dim()];
+    for &(_, row) in &sample {
+        sums.iter_mut().zip(points.get(row, &mut scratch)).for_each(|(sum, &value)| *sum += f64::from(value));
+    }
+    let mean: Vec<f32> = sums.into_iter().map(|sum| (sum / sample.len() as f64) as f32).collect();
+    let matters = Points::squared_length(points.isa, &mean) > LEAST_MEAN * typical;
+    Ok(if matters { Buffer::sharing(mean) } else { Buffer::default() })
+}

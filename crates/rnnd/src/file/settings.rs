@@ -1,0 +1,101 @@
+//! The fixed-size records of an index file. See `docs/index-file.md`.
+
+use bytemuck::{Pod, Zeroable};
+use rnnd_distance::internal::Kind;
+use rnnd_distance::internal::codes::Bits;
+use rnnd_graph::Layout;
+
+use super::container::Tag;
+use crate::error::damaged;
+use crate::{KeyKind, Metric, Result};
+
+/// A stored choice is a position in one of these.
+pub(super) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
+pub(super) const KINDS: [Kind; 4] = [Kind::F32, Kind::F16, Kind::U8, Kind::I8];
+pub(super) const BITS: [Bits; 2] = [Bits::Four, Bits::Seven];
+pub(super) const LAYOUTS: [Layout; 3] = [Layout::Auto, Layout::Fast, Layout::Lean];
+pub(super) const KEY_KINDS: [KeyKind; 2] = [KeyKind::Number, KeyKind::Text];
+
+pub(super) fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
+    all.iter().position(|other| *other == value).expect("every value is listed") as u32
+}
+
+pub(super) fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
+    all.get(position as usize).copied().ok_or_else(|| damaged("its settings are impossible"))
+}
+
+/// The tag of one of an upper layer's three sections.
+pub(super) fn layer_tag(kind: u8, level: usize) -> Tag {
+    [b'U', kind, b'0' + (level / 10) as u8, b'0' + (level % 10) as u8]
+}
+
+/// What holds for the whole index.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Head {
+    pub seed: u64,
+    pub next_id: u64,
+    /// Zero if it is not known.
+    pub tuned_recall: f64,
+    pub dim: u32,
+    pub kind: u32,
+    pub metric: u32,
+    pub layout: u32,
+    pub key_kind: u32,
+    pub segments: u32,
+    /// S, R, T1 and T2; all zero for the fast preset.
+    pub schedule: [u16; 4],
+    /// k, the beam, the degree limit or zero, and the number of rows then; all zero if the index is not tuned.
+    pub tuned: [u32; 4],
+}
+
+/// What holds for one segment.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct SegmentHead {
+    /// The type that its rows are stored in.
+    pub kind: u32,
+    pub removed: u32,
+    /// The most edges of a vertex in the bottom layer; zero if there is no graph.
+    pub width: u32,
+    pub upper_layers: u32,
+    pub bits: u32,
+    /// Zero in the lean layout.
+    pub sign_bits: u32,
+    /// Its scale, noise floor and rounding bias.
+    pub quantizer: [f32; 3],
+    /// In the fast layout, the value of a weight of one in the projection, and the largest square of a code.
+    pub weight_step: f32,
+    pub largest_square: f32,
+}
+
+/// Format version 1 has one segment, and this in place of both records.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Version1 {
+    seed: u64,
+    next_id: u64,
+    dim: u32,
+    kind: u32,
+    metric: u32,
+    removed: u32,
+    built_rows: u32,
+    width: u32,
+    upper_layers: u32,
+    bits: u32,
+    quantizer: [f32; 3],
+    schedule: [u16; 4],
+    /// k, the beam, and the degree limit or zero.
+    defaults: [u32; 3],
+}
+
+impl Version1 {
+    pub fn upgrade(self) -> (Head, SegmentHead) {
+        const UNTUNED: [u32; 3] = [10, 96, 0];
+        let Self { seed, next_id, dim, kind, metric, removed, width, upper_layers, bits, quantizer, schedule, .. } = self;
+        let [k, beam, degree] = self.defaults;
+        let tuned = if self.defaults == UNTUNED { [0; 4] } else { [k, beam, degree, self.built_rows] };
+        let head = Head { seed, next_id, dim, kind, metric, segments: 1, schedule, tuned, ..Head::zeroed() };
+        (head, SegmentHead { kind, removed, width, upper_layers, bits, quantizer, ..SegmentHead::zeroed() })
+    }
+}

@@ -1,0 +1,52 @@
+//! From keys to rows: a hash table that is saved with the index, so that a mapped one has it at once.
+
+use rnnd_support::{Buffer, OutOfMemory, random};
+
+use crate::Key;
+
+/// Open addressing, at most two thirds full. The first word is the salt, and each other is a row plus one, or zero.
+#[derive(Debug, Default)]
+pub(crate) struct KeyMap(pub Buffer<u32>);
+
+fn hash(salt: u64, key: Key<'_>) -> u64 {
+    match key {
+        Key::Number(id) => random::mix(salt, id),
+        Key::Text(text) => text.as_bytes().chunks(8).fold(salt ^ text.len() as u64, |hash, bytes| {
+            random::mix(hash, bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)))
+        }),
+    }
+}
+
+impl KeyMap {
+    /// The words in the map of this many rows.
+    pub fn words_for(rows: usize) -> usize {
+        rows + rows / 2 + 2
+    }
+
+    /// The map of `rows` rows, in which a key may repeat. The same keys give the same map.
+    pub fn new<'a>(rows: usize, key: impl Fn(u32) -> Key<'a>) -> Result<Self, OutOfMemory> {
+        // The salt depends on every key, so that nobody can pick keys that collide.
+        let salt = (0..rows as u32).fold(0, |salt, row| hash(salt, key(row))) as u32;
+        let mut words = Buffer::zeroed(Self::words_for(rows))?;
+        let (first, slots) = words.as_mut()?.split_at_mut(1);
+        first[0] = salt;
+        for row in 0..rows as u32 {
+            let free = places(salt, slots.len(), key(row)).find(|&at| slots[at] == 0);
+            slots[free.unwrap_or(0)] = row + 1;
+        }
+        Ok(Self(words))
+    }
+
+    /// The rows that may have `key`, or in unverified bytes anything; `None` if there is no map.
+    #[inline]
+    pub fn candidates(&self, key: Key<'_>) -> Option<impl Iterator<Item = u32>> {
+        let (&salt, slots) = self.0.split_first()?;
+        Some(places(salt, slots.len(), key).map_while(|at| slots[at].checked_sub(1)))
+    }
+}
+
+#[inline]
+fn places(salt: u32, slots: usize, key: Key<'_>) -> impl Iterator<Item = usize> + use<> {
+    let home = random::below(hash(salt.into(), key), 0, slots);
+    (home..slots).chain(0..home)
+}

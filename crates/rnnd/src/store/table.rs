@@ -1,0 +1,152 @@
+//! Checked rows, with their ids, text keys and labels.
+
+use std::sync::OnceLock;
+
+use rnnd_distance::internal::{Kind, OwnedMatrix, Space};
+use rnnd_distance::{Isa, Metric};
+use rnnd_graph::internal::CheckedRows;
+use rnnd_support::{Buffer, OutOfMemory, collect};
+
+use super::{KeyMap, Segment, Texts};
+use crate::error::invalid;
+use crate::{Key, KeyKind, Result, Rows};
+
+#[derive(Debug)]
+pub(crate) struct Table {
+    /// Of the index's element type, or of a smaller one that holds the same values.
+    pub matrix: OwnedMatrix,
+    pub checked: CheckedRows,
+    /// Empty while ids are row numbers.
+    pub ids: Buffer<u64>,
+    /// Empty unless keys are text.
+    pub keys: Texts,
+    pub labels: Texts,
+    /// By id and by text key. A file of format version 1 has none, and gets its map at the first lookup.
+    pub maps: [OnceLock<KeyMap>; 2],
+}
+
+impl Table {
+    /// Checks `rows` and takes them in. Those without ids are numbered from `first_id`.
+    pub fn new(mut rows: Rows<'_>, metric: Metric, first_id: u64) -> Result<Self> {
+        let (len, labels, keys) = (rows.len(), std::mem::take(&mut rows.labels), rows.keys.take().unwrap_or_default());
+        let ids = rows.ids.take().map_or_else(|| numbers(first_id, len), Ok)?;
+        let table = Self::assemble(metric, rows.into_matrix()?, ids, keys, labels)?;
+        table.check_keys(|_| true)?;
+        Ok(table)
+    }
+
+    /// The live rows of `segments`, which hold values of `kind` and have no key in common. With `first_id`, they
+    /// are numbered anew from that.
+    pub fn gather(segments: &[Segment], kind: Kind, first_id: Option<u64>) -> Result<Self> {
+        let places = collect((0..).zip(segments).flat_map(|(at, segment)| segment.live_rows().map(move |row| [at, row])))?;
+        let place = |at: usize| (&*segments[places[at][0] as usize].table, places[at][1]);
+        let first = segments[0].table.space();
+        let is_uniform = segments.iter().all(|segment| segment.table.matrix.view().kind() == first.matrix.kind());
+        let kind = if is_uniform { first.matrix.kind() } else { kind };
+        let matrix = OwnedMatrix::from_fn(kind, first.matrix.dim(), places.len(), |at, bytes| {
+            let (matrix, row) = (place(at).0.matrix.view(), place(at).1 as usize);
+            if matrix.kind() == kind { bytes.copy_from_slice(matrix.row_bytes(row)) } else { matrix.widen(row, bytemuck::cast_slice_mut(bytes)) }
+        })?;
+        let ids = match first_id {
+            Some(first_id) => numbers(first_id, places.len())?,
+            None => Buffer::from_fn(places.len(), |at| place(at).0.id(place(at).1))?,
+        };
+        let (mut keys, mut labels) = (Texts::default(), Texts::default());
+        for (at, (table, row)) in (0..places.len()).map(place).enumerate() {
+            table.keys.get(row as usize).map_or(Ok(()), |key| keys.set_last(at, key))?;
+            table.labels.get(row as usize).map_or(Ok(()), |label| labels.set_last(at, label))?;
+        }
+        Self::assemble(first.metric, matrix, ids, keys, labels)
+    }
+
+    fn assemble(metric: Metric, matrix: OwnedMatrix, mut ids: Buffer<u64>, keys: Texts, labels: Texts) -> Result<Self> {
+        if ids.iter().copied().eq(0..ids.len() as u64) {
+            ids = Buffer::default();
+        }
+        let checked = CheckedRows::new(Isa::current()?, metric, matrix.view())?;
+        let mut table = Self { matrix, checked, ids, keys, labels, maps: Default::default() };
+        table.maps = [table.new_map(KeyKind::Number)?.into(), table.new_map(KeyKind::Text)?.into()];
+        Ok(table)
+    }
+
+    /// Keeps the rows in a smaller type, if that changes no value.
+    pub fn narrow(&mut self) -> Result<(), OutOfMemory> {
+        if let Some(matrix) = super::narrow::narrowed(self.checked.isa, self.matrix.view())? {
+            let scales = std::mem::take(&mut self.checked.scales);
+            self.checked = CheckedRows::from_parts(self.checked.isa, self.checked.metric, matrix.view(), scales);
+            self.matrix = matrix;
+        }
+        Ok(())
+    }
+
+    /// The number of rows, removed ones included.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.matrix.view().len()
+    }
+
+    #[inline]
+    pub fn space(&self) -> Space<'_> {
+        self.checked.over(self.matrix.view())
+    }
+
+    #[inline(always)]
+    pub fn id(&self, row: u32) -> u64 {
+        self.ids.get(row as usize).copied().unwrap_or(row.into())
+    }
+
+    /// A row's id or its text key.
+    pub fn key(&self, kind: KeyKind, row: u32) -> Key<'_> {
+        if kind == KeyKind::Number { Key::Number(self.id(row)) } else { Key::Text(self.keys.get(row as usize).unwrap_or("")) }
+    }
+
+    /// Past every id here.
+    pub fn next_id(&self) -> u64 {
+        self.ids.iter().max().map_or(self.len() as u64, |id| id.saturating_add(1))
+    }
+
+    /// The number of rows that have a stored key of this kind.
+    fn stored(&self, kind: KeyKind) -> usize {
+        if kind == KeyKind::Number { self.ids.len() } else { self.keys.len() }
+    }
+
+    pub fn new_map(&self, kind: KeyKind) -> Result<KeyMap, OutOfMemory> {
+        if self.stored(kind) == 0 { Ok(KeyMap::default()) } else { KeyMap::new(self.stored(kind), |row| self.key(kind, row)) }
+    }
+
+    /// Empty if there are no such keys, or there was no memory for it.
+    pub fn map(&self, kind: KeyKind) -> &KeyMap {
+        self.maps[kind as usize].get_or_init(|| self.new_map(kind).unwrap_or_default())
+    }
+
+    /// The first row that has this id or text key, and that `is_live`.
+    #[inline]
+    pub fn find(&self, key: Key<'_>, is_live: impl Fn(u32) -> bool) -> Option<u32> {
+        if let (Key::Number(id), true) = (key, self.ids.is_empty()) {
+            return (id < self.len() as u64).then_some(id as u32).filter(|&row| is_live(row));
+        }
+        let rows = 0..self.stored(key.kind()) as u32;
+        let matches = |row: &u32| rows.contains(row) && self.key(key.kind(), *row) == key && is_live(*row);
+        match self.map(key.kind()).candidates(key) {
+            Some(mut candidates) => candidates.find(matches),
+            None => rows.clone().find(matches),
+        }
+    }
+
+    /// Refuses a key that two live rows have.
+    pub fn check_keys(&self, is_live: impl Fn(u32) -> bool) -> Result<()> {
+        for kind in [KeyKind::Text, KeyKind::Number] {
+            let mut live = (0..self.stored(kind) as u32).filter(|&row| is_live(row));
+            if let Some(row) = live.find(|&row| self.find(self.key(kind, row), &is_live) != Some(row)) {
+                return Err(self.key(kind, row).repeated());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// `count` ids from `first`; none if those are the row numbers.
+fn numbers(first: u64, count: usize) -> Result<Buffer<u64>> {
+    first.checked_add(count as u64).ok_or_else(|| invalid("the index has had the highest id, so new rows need their own"))?;
+    Ok(Buffer::from_fn(if first == 0 { 0 } else { count }, |row| first + row as u64)?)
+}

@@ -1,0 +1,50 @@
+//! One text per row, stored back to back.
+
+use rnnd_support::{Buffer, OutOfMemory};
+
+/// Rows past the last text have none.
+#[derive(Debug, Default)]
+pub(crate) struct Texts {
+    /// Where each row's ends in `text`.
+    pub ends: Buffer<u64>,
+    pub text: Buffer<u8>,
+}
+
+/// Stands for no text. It is not UTF-8, so no real one equals it.
+const ABSENT: &[u8] = &[0xff];
+
+impl Texts {
+    pub fn collect(texts: impl Iterator<Item = impl AsRef<str>>) -> Result<Self, OutOfMemory> {
+        let mut all = Self::default();
+        texts.enumerate().try_for_each(|(row, text)| all.set_last(row, text.as_ref()))?;
+        Ok(all)
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn bytes(&self, row: usize) -> Option<&[u8]> {
+        let end = *self.ends.get(row)?;
+        let start = row.checked_sub(1).map_or(0, |before| self.ends[before]);
+        self.text.get(start.try_into().ok()?..end.try_into().ok()?)
+    }
+
+    pub fn get(&self, row: usize) -> Option<&str> {
+        str::from_utf8(self.bytes(row)?).ok()
+    }
+
+    /// Gives a text to a row that comes after all that have one.
+    pub fn set_last(&mut self, row: usize, text: &str) -> Result<(), OutOfMemory> {
+        for at in self.len()..=row {
+            self.text.extend(if at == row { text.as_bytes() } else { ABSENT })?;
+            self.ends.extend(&[self.text.len() as u64])?;
+        }
+        Ok(())
+    }
+
+    pub fn are_sound(&self) -> bool {
+        self.ends.last().copied().unwrap_or(0) == self.text.len() as u64
+            && (0..self.len()).all(|row| self.get(row).is_some() || self.bytes(row) == Some(ABSENT))
+    }
+}
