@@ -1,10 +1,12 @@
-//! The graph's invariants, after building from arbitrary rows and parameters under both presets.
+//! The graph's invariants, after building from arbitrary rows and parameters under both presets and in both layouts.
 
 #![no_main]
 
-use rnnd::{Index, Metric, Preset, Rows};
-use rnnd_build::{Method, Monitor, Schedule};
-use rnnd_distance::{Buffer, Isa, Kind, Matrix, Points, random};
+use std::sync::LazyLock;
+
+use rnnd_build::{Builder, Schedule};
+use rnnd_graph::{Graph, Layout, Matrix, Metric, Scratch, Search};
+use rnnd_support::random;
 
 /// Rows whose values come from `bytes`, repeated with some noise so that a short input makes a large graph.
 fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
@@ -21,41 +23,34 @@ fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
     (0..count * dim).map(value).collect()
 }
 
+/// No input may be slow, since the fuzzer keeps coming back to whichever found new code. A graph of more than 64
+/// rows has landmarks. Splits and projections need thousands, and are left to the tests.
+const MOST_ROWS: usize = 96;
+const MOST_VALUES: usize = 600;
+
+/// One thread, since so small a build would mostly wait for the others.
+static POOL: LazyLock<rayon::ThreadPool> = LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().unwrap());
+
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let Some((&[size, width, style, preset, s, r, t1, t2, seed], bytes @ [_, ..])) = data.split_first_chunk() else {
+    let Some((&[size, width, style, mode, s, r, t1, t2, seed], bytes @ [_, ..])) = data.split_first_chunk() else {
         return;
     };
-    // Mostly small, for speed; sometimes large enough to be split, projected and coded in four bits.
-    let count = if size == 255 { 4200 } else { usize::from(size).pow(3) / 16_000 + usize::from(size) / 2 };
-    let dim = 1 + if width > 240 { usize::from(width) } else { usize::from(width) % 24 };
+    LazyLock::force(&POOL);
+    let count = usize::from(size) % (MOST_ROWS + 1);
+    let dim = 1 + usize::from(width) % (MOST_VALUES / count.max(1)).min(70);
     let values = values(count, dim, style, bytes);
-    let [start_degree, reverse_degree, repeats, updates] =
-        [s % 24, r % 40, t1 % 3, t2 % 3].map(|value| 1 + u16::from(value));
-    let is_fast = preset % 2 == 0;
-
-    if preset & 2 == 0 {
-        let mut builder = Index::builder()
-            .seed(seed.into())
-            .metric([Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(preset / 4) % 3]);
-        if !is_fast {
-            builder =
-                builder.preset(Preset::Paper).start_degree(start_degree.into()).reverse_degree(reverse_degree.into());
-            builder = builder.repeats(repeats.into()).updates(updates.into());
-        }
-        let index = builder.build(Rows::new(&values, dim).unwrap()).unwrap();
-        index.verify().unwrap();
-        assert_eq!(index.stats().unreachable, 0);
-        assert_eq!(index.search(&vec![0.5; dim], 5).unwrap().len(), count.min(5));
-        return;
+    let (rows, metric) = (Matrix::new(&values, dim).unwrap(), [Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(mode / 8) % 3]);
+    let mut builder = Builder::new().seed(seed.into()).metric(metric).layout(if mode & 2 == 0 { Layout::Lean } else { Layout::Fast });
+    if mode & 1 == 1 {
+        let [s, r, t1, t2] = [s % 12, r % 40, t1 % 2, t2 % 3].map(|value| 1 + usize::from(value));
+        builder = builder.paper(Schedule::new(s, r, t1, t2).unwrap());
     }
-    // The order of edges is by the build's own distances, which only the inner crate can show.
-    let method =
-        if is_fast { Method::Fast } else { Method::Paper(Schedule { start_degree, reverse_degree, repeats, updates }) };
-    let matrix = Matrix::new(Buffer::copied(&values).unwrap().cast().unwrap(), Kind::F32, dim).unwrap();
-    let points = Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None };
-    let (vertices, graph) =
-        rnnd_build::build(points, &Vec::from_iter(0..count as u32), method, seed.into(), &Monitor::default()).unwrap();
-    graph.check().unwrap();
-    vertices.check_order(&graph, points, method).unwrap();
-    assert!(!is_fast || graph.bottom.stride() == rnnd_build::FAST_DEGREE);
+    let mut graph = builder.build(rows).unwrap();
+    graph.verify(rows).unwrap();
+    if mode & 4 != 0 && count < MOST_ROWS / 2 {
+        let csr = graph.to_csr().unwrap();
+        graph = Graph::from_csr(rows, metric, graph.layout(), &csr.layers(), csr.copies()).unwrap();
+    }
+    let (query, mut scratch) = (vec![0.5; dim], Scratch::default());
+    assert_eq!(graph.search(rows, &query, &Search::nearest(5).beam(8), &mut scratch).unwrap().neighbors().len(), count.min(5));
 });

@@ -6,10 +6,10 @@ use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_graph::internal::CheckedRows;
 use rnnd_graph::{Graph, Layout};
 
+use crate::Schedule;
 use crate::monitor::{Control, Progress};
 use crate::pipeline::Recipe;
 use crate::sample_queries::SampleQueries;
-use crate::Schedule;
 
 /// Settings for building a [`Graph`]. By default it is the fast build, under L2, on the current rayon pool: call
 /// [`build`](Self::build) inside `ThreadPool::install` to choose the pool.
@@ -87,7 +87,8 @@ impl<'a> Builder<'a> {
     /// on rows that are centred or stretched first, hold a copy while they run.
     pub fn build(&self, rows: Matrix<'_>) -> Result<Graph> {
         let isa = Isa::current()?;
-        let queries = self.queries.map(|queries| SampleQueries::new(isa, self.metric, queries, rows.dim(), self.recipe.seed));
+        let queries =
+            self.queries.map(|queries| SampleQueries::new(isa, self.metric, queries, rows.dim(), self.recipe.seed));
         let queries = queries.transpose()?.unwrap_or_default();
         let built = self.control.run(|monitor| {
             let checked = CheckedRows::new(isa, self.metric, rows)?;

@@ -4,11 +4,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use rnnd_distance::Result;
 use rayon::prelude::*;
+use rnnd_distance::Result;
 use rnnd_distance::internal::Points;
-use rnnd_support::{Buffer, collect, prefetch_line, random};
 use rnnd_graph::internal::NONE;
+use rnnd_support::{Buffer, collect, prefetch_line, random};
 
 use crate::Monitor;
 

@@ -1,8 +1,8 @@
 //! From lists under construction to the rows that searches read.
 
 use rayon::prelude::*;
-use rnnd_support::{Buffer, LINE, OutOfMemory};
 use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE, WIDTHS};
+use rnnd_support::{Buffer, LINE, OutOfMemory};
 
 /// Vertices in a parallel task.
 const TASK: usize = 1024;

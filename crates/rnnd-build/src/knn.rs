@@ -1,16 +1,16 @@
 //! The k-nearest-neighbour graph, by NN-Descent's joins from the fast build's start.
 
-use rnnd_distance::Result;
 use rayon::prelude::*;
-use rnnd_distance::internal::tile::Source;
+use rnnd_distance::Result;
 use rnnd_distance::internal::Points;
 use rnnd_distance::internal::codes::Sample;
-use rnnd_support::Buffer;
+use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::Visited;
 use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE};
+use rnnd_support::Buffer;
 
 use crate::descent::Descent;
-use crate::distances::{Precision, Distances};
+use crate::distances::{Distances, Precision};
 use crate::seeding::Picks;
 use crate::vertices::Vertices;
 use crate::{Monitor, Phase};
@@ -78,19 +78,17 @@ struct Join<'a> {
 
 impl<'a> Join<'a> {
     fn new(source: Source<'a>) -> Self {
-        Self { source, distances: Distances::new(source, Precision::Codes), visited: Visited::default(), edges: Vec::new() }
+        Self {
+            source,
+            distances: Distances::new(source, Precision::Codes),
+            visited: Visited::default(),
+            edges: Vec::new(),
+        }
     }
 
     /// Measures a vertex against its partners' partners and keeps the nearest, both in `list` and as its next
     /// partners. Returns how many of the first `k` it had not known.
-    fn run(
-        &mut self,
-        vertex: u32,
-        partners: &Layer,
-        k: usize,
-        list: &mut [u32],
-        adjacency: &Adjacency,
-    ) -> usize {
+    fn run(&mut self, vertex: u32, partners: &Layer, k: usize, list: &mut [u32], adjacency: &Adjacency) -> usize {
         let own = partners.neighbors(vertex);
         self.visited.reset(partners.vertices());
         self.visited.meet(&[vertex]);
@@ -110,8 +108,9 @@ impl<'a> Join<'a> {
         }
         let met = &self.visited.met()[1..];
         self.edges.clear();
-        self.edges
-            .extend(met.iter().zip(self.distances.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)));
+        self.edges.extend(
+            met.iter().zip(self.distances.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)),
+        );
         if self.edges.len() > list.len() {
             self.edges.select_nth_unstable(list.len());
             self.edges.truncate(list.len());

@@ -1,11 +1,11 @@
 //! The layers above the bottom one, which give a search its start and make every vertex reachable.
 
-use rnnd_distance::internal::tile::Source;
 use rnnd_distance::Result;
-use rnnd_support::{Buffer, OutOfMemory, collect, reserve};
+use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::{Edge, Landmarks, Layer, Reach};
+use rnnd_support::{Buffer, OutOfMemory, collect, reserve};
 
-use crate::distances::{Precision, Distances};
+use crate::distances::{Distances, Precision};
 
 /// One vertex in this many is a landmark. Vertices are numbered by region, so every region gets its share.
 const SPACING: usize = 32;
@@ -68,12 +68,7 @@ fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -
 
 /// Adds the edge `from`→`to`. If `from` is full it hands its longest edge to `to`, so that it still leads there;
 /// if `to` is full as well, it drops its own longest.
-fn splice(
-    layer: &mut Layer,
-    from: u32,
-    to: u32,
-    distances: &mut Distances<'_>,
-) -> Result<(), OutOfMemory> {
+fn splice(layer: &mut Layer, from: u32, to: u32, distances: &mut Distances<'_>) -> Result<(), OutOfMemory> {
     let mut add = |layer: &mut Layer, from: u32, to: u32| {
         let mut targets = layer.neighbors(from).to_vec();
         if targets.contains(&to) {

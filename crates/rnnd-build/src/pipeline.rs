@@ -58,7 +58,8 @@ impl Recipe {
         let quantizer = own.as_ref().unwrap_or(&coder.quantizer);
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
 
-        let (source, linker) = (vertices.source(points, quantizer), Linker { paper, for_blocks: coder.is_fast(), seed, monitor });
+        let (source, linker) =
+            (vertices.source(points, quantizer), Linker { paper, for_blocks: coder.is_fast(), seed, monitor });
         let mut bottom = linker.link(source, Some(partition))?;
         let precision = if paper.is_some() { Precision::Full } else { Precision::Codes };
         if cfg!(debug_assertions) && !coder.is_fast() {
@@ -76,7 +77,14 @@ impl Recipe {
         let (mut layers, Vertices { rows, codes }) = (Layers { bottom, upper }, vertices);
         let coding = coder.finish(&mut layers, &rows, (!is_product).then_some(codes), &|| monitor.cancelled())?;
         monitor.check()?;
-        Ok(Parts { layers, coding, rows, next_copy: copies.next, zeros: Buffer::sharing(zeros), stretch: Default::default() })
+        Ok(Parts {
+            layers,
+            coding,
+            rows,
+            next_copy: copies.next,
+            zeros: Buffer::sharing(zeros),
+            stretch: Default::default(),
+        })
     }
 }
 
@@ -107,7 +115,9 @@ impl Linker<'_> {
         let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
         descent.start(repeats)?;
         // A block's lanes cost the same to scan whether or not they hold edges, so seeds that the descent drops fill them.
-        let spares = (self.for_blocks && rnnd_distance::internal::codes::knob("FILL", 1.0) > 0.0).then(|| freeze::snapshot(&adjacency, WIDTHS[1])).transpose()?;
+        let spares = (self.for_blocks && rnnd_distance::internal::codes::knob("FILL", 1.0) > 0.0)
+            .then(|| freeze::snapshot(&adjacency, WIDTHS[1]))
+            .transpose()?;
         descent.refine(FAST_DEGREE, repeats)?;
 
         monitor.enter(Phase::Freeze)?;

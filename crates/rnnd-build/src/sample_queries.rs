@@ -49,13 +49,22 @@ impl SampleQueries {
     pub(crate) fn for_rows(&self, rows: usize) -> &[f32] {
         /// Smaller graphs are searched almost whole anyway.
         const FEWEST_ROWS: usize = 2048;
-        &self.values[..self.values.len().min(if rows < FEWEST_ROWS { 0 } else { rows / ROWS_PER_QUERY }.saturating_mul(self.dim))]
+        &self.values[..self
+            .values
+            .len()
+            .min(if rows < FEWEST_ROWS { 0 } else { rows / ROWS_PER_QUERY }.saturating_mul(self.dim))]
     }
 }
 
 /// Gives the vertices of `layer`, which have these `rows`, edges to those that answer the same `queries`. Returns
 /// the vertices that answer most often, the most often first.
-pub(crate) fn link(space: Space<'_>, queries: &[f32], rows: &[u32], layer: &mut Layer, monitor: &Monitor<'_>) -> Result<Vec<u32>> {
+pub(crate) fn link(
+    space: Space<'_>,
+    queries: &[f32],
+    rows: &[u32],
+    layer: &mut Layer,
+    monitor: &Monitor<'_>,
+) -> Result<Vec<u32>> {
     if queries.is_empty() {
         return Ok(Vec::new());
     }
@@ -65,7 +74,9 @@ pub(crate) fn link(space: Space<'_>, queries: &[f32], rows: &[u32], layer: &mut 
     let weight = |place: usize| 1024 / (place as u32 + knob_offset());
     let pairs = answers.chunks_exact(count).flat_map(|answer| {
         let placed = || answer.iter().enumerate().filter(|&(_, &vertex)| vertex != NONE);
-        placed().flat_map(move |(a, &from)| placed().filter(move |&(b, _)| a != b).map(move |(b, &to)| [from, to, weight(b)]))
+        placed().flat_map(move |(a, &from)| {
+            placed().filter(move |&(b, _)| a != b).map(move |(b, &to)| [from, to, weight(b)])
+        })
     });
     let mut pairs = collect(pairs)?;
     pairs.par_sort_unstable();
@@ -76,7 +87,8 @@ pub(crate) fn link(space: Space<'_>, queries: &[f32], rows: &[u32], layer: &mut 
         let mut partners: Vec<_> = pairs.chunk_by(|a, b| a[1] == b[1]).map(total).collect();
         partners.sort_unstable();
         let mut targets: Vec<u32> = partners.iter().take(most).map(|partner| partner.1).collect();
-        let own: Vec<u32> = layer.neighbors(pairs[0][0]).iter().copied().filter(|target| !targets.contains(target)).collect();
+        let own: Vec<u32> =
+            layer.neighbors(pairs[0][0]).iter().copied().filter(|target| !targets.contains(target)).collect();
         targets.extend(own.into_iter().take(layer.width() - targets.len()));
         layer.set(pairs[0][0], &targets)?;
         popularity.push((std::cmp::Reverse(pairs.len()), pairs[0][0]));
@@ -91,13 +103,20 @@ fn knob_offset() -> u32 {
 }
 
 /// Each query's `count` nearest vertices, padded with [`NONE`].
-fn true_neighbors(space: Space<'_>, queries: &[f32], rows: &[u32], count: usize, monitor: &Monitor<'_>) -> Result<Vec<u32>> {
+fn true_neighbors(
+    space: Space<'_>,
+    queries: &[f32],
+    rows: &[u32],
+    count: usize,
+    monitor: &Monitor<'_>,
+) -> Result<Vec<u32>> {
     /// Queries in a parallel task.
     const TASK: usize = 256;
     let (dim, mut vertex_of) = (space.matrix.dim(), filled(space.matrix.len(), NONE)?);
     (0..).zip(rows).for_each(|(vertex, &row)| vertex_of[row as usize] = vertex);
     let has_vertex = |row: u32| vertex_of[row as usize] != NONE && monitor.wants_row(row);
-    let (selection, request) = (Selection { allow: Some(&has_vertex), ..Selection::ALL }, Request::new(Goal::Nearest(count)));
+    let (selection, request) =
+        (Selection { allow: Some(&has_vertex), ..Selection::ALL }, Request::new(Goal::Nearest(count)));
     let mut answers = filled(queries.len() / dim * count, NONE)?;
     answers.par_chunks_mut(TASK * count).zip(queries.par_chunks(TASK * dim)).try_for_each(|(answers, queries)| {
         let (_floats, mut scratch) = (ExactFloats::enter(), Scratch::default());
@@ -105,7 +124,10 @@ fn true_neighbors(space: Space<'_>, queries: &[f32], rows: &[u32], count: usize,
         scratch.begin((space.isa, space.metric, dim), request.goal, (0, queries.len() / dim), fill)?;
         scratch.answer(space, None, &request, &selection)?;
         for (at, answer) in answers.chunks_exact_mut(count).enumerate() {
-            answer.iter_mut().zip(scratch.found(at).neighbors()).for_each(|(slot, found)| *slot = vertex_of[found.row as usize]);
+            answer
+                .iter_mut()
+                .zip(scratch.found(at).neighbors())
+                .for_each(|(slot, found)| *slot = vertex_of[found.row as usize]);
         }
         monitor.check()
     })?;

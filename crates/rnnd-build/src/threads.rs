@@ -37,14 +37,17 @@ impl Threads {
             return Ok((job(), 0));
         }
         let failed = |error: &dyn std::error::Error| Error::Invalid(format!("could not start a thread: {error}"));
-        let (pool, unpinned) = pool(count.unwrap_or_else(rayon::current_num_threads), self.pin).map_err(|error| failed(&error))?;
+        let (pool, unpinned) =
+            pool(count.unwrap_or_else(rayon::current_num_threads), self.pin).map_err(|error| failed(&error))?;
         if rayon::current_thread_index().is_none() {
             return Ok((pool.install(job), unpinned));
         }
         // A rayon thread that waits for another pool meanwhile takes on its own pool's jobs, and one of those may
         // need a lock that it holds. A plain thread just waits.
         std::thread::scope(|scope| {
-            let waiter = std::thread::Builder::new().spawn_scoped(scope, || pool.install(job)).map_err(|error| failed(&error))?;
+            let waiter = std::thread::Builder::new()
+                .spawn_scoped(scope, || pool.install(job))
+                .map_err(|error| failed(&error))?;
             Ok((waiter.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), unpinned))
         })
     }
@@ -102,7 +105,11 @@ fn pool(threads: usize, pin: bool) -> Result<(ThreadPool, usize), rayon::ThreadP
         PRIVATE_TO.set(Some(process_id()));
         std::mem::forget(ExactFloats::enter());
     };
-    let pool = ThreadPoolBuilder::new().num_threads(threads).thread_name(|at| format!("rnnd-{at}")).start_handler(start).build()?;
+    let pool = ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .thread_name(|at| format!("rnnd-{at}"))
+        .start_handler(start)
+        .build()?;
     if !pin {
         return Ok((pool, 0));
     }

@@ -16,7 +16,13 @@ pub(crate) struct Vertices {
 
 impl Vertices {
     /// Codes `rows`, partitions them, and numbers them by part.
-    pub fn arrange(points: Points<'_>, rows: &[u32], quantizer: &Quantizer, seed: u64, monitor: &Monitor<'_>) -> Result<(Self, Partition)> {
+    pub fn arrange(
+        points: Points<'_>,
+        rows: &[u32],
+        quantizer: &Quantizer,
+        seed: u64,
+        monitor: &Monitor<'_>,
+    ) -> Result<(Self, Partition)> {
         let codes = Codes::encode(quantizer, points, rows, &|| monitor.cancelled())?;
         monitor.count_bytes(rows.len(), points.matrix.row_size() + quantizer.stride());
 

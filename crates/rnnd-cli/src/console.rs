@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use rnnd::Builder;
+use rnnd::Progress;
 use serde_json::Value;
 
 /// Why a command stopped early.
@@ -58,14 +58,14 @@ impl Console {
     }
 }
 
-/// Shows the build's progress on a terminal, until the builder is dropped.
-pub fn with_progress_bar(builder: Builder<'_>) -> Builder<'_> {
+/// Shows progress on a terminal from its first call, until it is dropped.
+pub fn progress_bar() -> impl Fn(Progress) + Send + Sync {
     const STEPS: f64 = 1000.0;
     let style =
         ProgressStyle::with_template("{msg:10} {wide_bar} {percent:>3}% {elapsed}").expect("the template is valid");
     let bar = ProgressBar::new(STEPS as u64).with_style(style).with_finish(ProgressFinish::AndClear);
-    builder.progress(move |progress| {
+    move |progress| {
         bar.set_message(progress.phase);
         bar.set_position((progress.fraction * STEPS) as u64);
-    })
+    }
 }

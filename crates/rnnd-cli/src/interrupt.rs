@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rnnd::Index;
+use rnnd::{Index, IndexLock};
 
 use crate::console::{About, Outcome};
 
@@ -37,8 +37,8 @@ pub fn shielded<T>(write: impl FnOnce() -> T) -> T {
 }
 
 /// Saves an index. That can take long, so Ctrl-C abandons it and leaves the old file.
-pub fn save(index: &Index, path: &Path) -> Outcome {
-    shielded(|| rnnd::__private::replace_file(path, |file| index.write_to(Interruptible(file)))).about(path)
+pub fn save(index: &Index, lock: &mut IndexLock, path: &Path) -> Outcome {
+    shielded(|| lock.save_with(|file| index.write_to(Interruptible(file)))).about(path)
 }
 
 struct Interruptible<W>(W);

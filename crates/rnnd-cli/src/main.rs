@@ -3,13 +3,14 @@
 mod commands;
 mod console;
 mod interrupt;
+mod names;
 mod options;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{build, demo, eval, export, inspect, neighbors, search, tune, update};
+use crate::commands::{build, demo, eval, export, inspect, neighbors, peek, search, tune, update};
 use crate::console::{Console, Failure, Outcome};
 
 /// Approximate nearest-neighbour search, with an index so cheap to build that you simply rebuild it.
@@ -32,13 +33,16 @@ Examples:
   rnnd build embeddings.npy -o notes.rnnd --metric cosine
   rnnd search notes.rnnd queries.npy -k 10 -o found.csv
 
-Vectors are read from fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, npy, safetensors, HDF5, Parquet, CSV, TSV,
-GloVe, word2vec text and JSON Lines. RNND_ISA=avx512|avx2|neon|scalar forces an instruction set.";
+Vectors are read from fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, npy, npz, safetensors, HDF5, Parquet, Arrow,
+CSV, TSV, GloVe, word2vec, JSON and raw rows, plain or in gzip or zstd; - is standard input.
+RNND_ISA=avx512|avx2|neon|scalar forces an instruction set.";
 
 #[derive(Subcommand)]
 enum Command {
     /// Build an index from files of vectors
     Build(build::Args),
+    /// Show what a build would take from files of vectors
+    Peek(peek::Args),
     /// Find the nearest rows to each query
     Search(search::Args),
     /// Measure recall, throughput and latency
@@ -55,6 +59,8 @@ enum Command {
     Remove(update::RemoveArgs),
     /// Join indexes into one
     Merge(update::MergeArgs),
+    /// Build an index's graph afresh, in today's format
+    Rebuild(update::RebuildArgs),
     /// Describe an index
     Info(inspect::Args),
     /// Check an index's checksums and invariants
@@ -72,6 +78,7 @@ fn run(cli: Cli) -> Outcome {
     let console = Console { json: cli.json };
     match cli.command {
         Command::Build(args) => build::run(args, console),
+        Command::Peek(args) => peek::run(args, console),
         Command::Search(args) => search::run(args, console),
         Command::Eval(args) => eval::run(args, console),
         Command::Tune(args) => tune::run(args, console),
@@ -80,6 +87,7 @@ fn run(cli: Cli) -> Outcome {
         Command::Add(args) => update::add(args, console),
         Command::Remove(args) => update::remove(args, console),
         Command::Merge(args) => update::merge(args, console),
+        Command::Rebuild(args) => update::rebuild(args, console),
         Command::Info(args) => inspect::info(args, console),
         Command::Verify(args) => inspect::verify(args, console),
         Command::Export(args) => export::run(args, console),

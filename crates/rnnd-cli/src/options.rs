@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, ValueEnum};
-use rnnd::{Answers, Index, Metric, Rows};
+use rnnd::{Answers, Index, IndexLock, KeyKind, Metric, Rows};
 use rnnd_formats::{Format, Output, Reader, Results, Vectors};
 use serde_json::json;
 
@@ -44,7 +44,13 @@ pub struct Reading {
     /// The column or field with the ids, or none; in text also a number from 1, first or last
     #[arg(long, value_name = "NAME")]
     id_column: Option<String>,
-    /// The format, named as an extension such as fvecs, npy or csv
+    /// A file with a key for each row: one a line, or an array in npy
+    #[arg(long, value_name = "FILE", conflicts_with = "id_column")]
+    keys: Option<PathBuf>,
+    /// The values in a row, for raw f32 or f16 rows
+    #[arg(long, value_name = "N", value_parser = from_one_to(rnnd::limits::MAX_DIM))]
+    dim: Option<usize>,
+    /// The format, named as an extension such as fvecs, npy, csv or f32
     #[arg(long, value_name = "FORMAT")]
     input_format: Option<Format>,
     /// Whether a text table starts with a header
@@ -75,15 +81,26 @@ impl Reading {
         given(reader, self.encoding.clone(), Reader::encoding)
     }
 
-    fn reader(&self) -> Reader {
+    pub fn reader(&self) -> Reader {
         let reader = given(self.dialect(), self.limit, Reader::limit);
         let reader = given(reader, self.column.clone(), Reader::column);
         let reader = given(reader, self.id_column.clone(), Reader::id_column);
+        let reader = given(given(reader, self.keys.clone(), Reader::keys), self.dim, Reader::dim);
         given(reader, self.input_format, Reader::format)
     }
 
+    /// `paths`, and the files that these flags name.
+    pub fn inputs<'a>(&'a self, paths: impl IntoIterator<Item = &'a PathBuf>) -> Vec<&'a PathBuf> {
+        paths.into_iter().chain(&self.keys).collect()
+    }
+
     pub fn base(&self, paths: &[PathBuf]) -> Outcome<Vectors> {
-        Ok(noted(self.reader().read(paths)?))
+        Ok(summarized(self.reader().read(paths)?))
+    }
+
+    /// Rows for an index whose keys are of this kind.
+    pub fn rows_for(&self, paths: &[PathBuf], kind: Option<KeyKind>) -> Outcome<Vectors> {
+        Ok(summarized(given(self.reader(), kind, Reader::key_kind).read(paths)?))
     }
 
     /// Queries beside the rows that the other flags describe.
@@ -107,6 +124,11 @@ pub fn noted(vectors: Vectors) -> Vectors {
     vectors
 }
 
+pub fn summarized(vectors: Vectors) -> Vectors {
+    tell("read", vectors.summary());
+    noted(vectors)
+}
+
 #[derive(Args)]
 pub struct MetricFlag {
     /// l2, cosine or ip [default: what the file names, or else l2]
@@ -124,6 +146,22 @@ pub fn load(path: &Path) -> Outcome<Index> {
     Index::load(path).about(path)
 }
 
+/// Waits for the turn to change an index.
+pub fn take_turn(path: &Path) -> Outcome<IndexLock> {
+    IndexLock::try_acquire(path).about(path)?.map_or_else(
+        || {
+            tell("note", format_args!("waiting for another program that is changing {}", path.display()));
+            IndexLock::acquire(path).about(path)
+        },
+        Ok,
+    )
+}
+
+pub fn load_to_change(path: &Path) -> Outcome<(IndexLock, Index)> {
+    path.metadata().about(path)?;
+    Ok((take_turn(path)?, load(path)?))
+}
+
 /// Refuses, before any long work, an output that cannot be written or that would destroy an input.
 pub fn check_output(output: &Path, inputs: &[impl AsRef<Path>]) -> Outcome {
     let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty());
@@ -133,11 +171,21 @@ pub fn check_output(output: &Path, inputs: &[impl AsRef<Path>]) -> Outcome {
     if folder.is_some_and(|folder| !folder.is_dir()) {
         return Err("its folder does not exist").about(output);
     }
-    let Ok(existing) = output.canonicalize() else { return Ok(()) };
-    if existing.is_file()
-        && inputs.iter().any(|input| input.as_ref().canonicalize().is_ok_and(|input| input == existing))
-    {
-        return Err("it is also an input, and would be overwritten").about(output);
+    let existing = output.canonicalize().ok().filter(|existing| existing.is_file());
+    let home = folder.unwrap_or(Path::new(".")).canonicalize().about(output)?;
+    let is_data = output.extension().is_some_and(|end| end.to_string_lossy().parse::<Format>().is_ok());
+    for input in inputs.iter().map(AsRef::as_ref) {
+        let files = Reader::new().files(input).unwrap_or_default();
+        if existing.is_some() && files.iter().any(|file| file.canonicalize().ok() == existing) {
+            return Err("it is also an input, and would be overwritten").about(output);
+        }
+        let is_beside = |file: &PathBuf| {
+            file.extension() == output.extension()
+                && file.parent().and_then(|parent| parent.canonicalize().ok()).as_ref() == Some(&home)
+        };
+        if is_data && input.is_dir() && files.iter().any(is_beside) {
+            return Err("it is in an input folder, where it would be taken for one more shard").about(output);
+        }
     }
     Ok(())
 }

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use rnnd_distance::{Isa, random};
+use rnnd_distance::Isa;
+use rnnd_support::random;
 use serde_json::Value;
 
 /// A scratch folder with `base.fvecs` and `query.fvecs`.
@@ -126,6 +127,80 @@ fn words_come_back_through_updates_and_filters() {
     desk.run("build ids.csv -o y.rnnd");
     assert_eq!(found(""), "catdogant");
     assert_eq!(desk.json("merge x.rnnd y.rnnd -o z.rnnd")["vectors"], 4);
+}
+
+#[test]
+fn keys_are_read_as_the_kind_that_the_index_has() {
+    let desk = Desk::new(1, 1);
+    desk.put("all.csv", "id,x\n007,0.5\n2,1.5\n-4,2.5\n1,3.5\n");
+    desk.put("one.csv", "id,x\n2,9.5\n");
+    desk.put("two.csv", "id,x\n1,8.5\n5,7.5\n");
+    desk.put("q.csv", "0.0\n");
+    let found = |index: &str| {
+        let hits = desk.json(&format!("search {index} q.csv"))["hits"].as_array().unwrap().clone();
+        Vec::from_iter(hits.iter().map(|hit| hit["label"].as_str().unwrap_or("?").to_owned())).join(" ")
+    };
+    assert_eq!(desk.json("build all.csv -o x.rnnd")["key_kind"], "text");
+    desk.run("add x.rnnd one.csv --replace");
+    refuses(&mut desk.command("add x.rnnd one.csv"), 1, "key \"2\" is repeated");
+    let upserted = desk.json("add x.rnnd two.csv --upsert");
+    assert_eq!([&upserted["added"], &upserted["replaced"]], [1, 1]);
+    refuses(&mut desk.command("remove x.rnnd 0"), 1, "--by id");
+    desk.run("remove x.rnnd -4 1");
+    assert_eq!(found("x.rnnd"), "007 5 2");
+
+    desk.run("build two.csv -o numbers.rnnd");
+    refuses(&mut desk.command("add numbers.rnnd all.csv"), 1, "number keys");
+    // Labels that look like numbers are what format version 1 made of such keys.
+    desk.put("words.csv", "word,x\nant,0.5\nbee,1.5\n0,2.5\ncat,3.5\n");
+    desk.put("zero.csv", "id,x\n0,-0.1\n");
+    desk.run("build words.csv -o labels.rnnd");
+    refuses(&mut desk.command("add labels.rnnd zero.csv --replace"), 1, "--by key");
+    desk.run("add labels.rnnd zero.csv --replace --by key");
+    desk.run("remove labels.rnnd bee");
+    assert_eq!(found("labels.rnnd"), "0 ant cat");
+}
+
+#[test]
+fn writers_take_turns_and_say_so() {
+    let desk = Desk::new(3000, 8);
+    desk.run("build base.fvecs -o x.rnnd");
+    let lock = rnnd::IndexLock::acquire(desk.path("x.rnnd")).unwrap();
+    let mut writers = [(); 5].map(|()| desk.command("add x.rnnd query.fvecs").spawn().unwrap());
+    for writer in &mut writers {
+        let mut lines = std::io::BufRead::lines(std::io::BufReader::new(writer.stderr.as_mut().unwrap()));
+        assert!(lines.next().unwrap().unwrap().contains("waiting"));
+    }
+    assert_eq!(desk.json("info x.rnnd")["vectors"], 3000);
+    drop(lock);
+    assert!(writers.into_iter().all(|mut writer| writer.wait().unwrap().success()));
+    assert_eq!(desk.json("rebuild x.rnnd --layout fast")["vectors"], 3250);
+    let info = desk.json("info x.rnnd");
+    assert!(info["layout"] == "fast" && info["recent"] == 0 && info["part_bytes"]["rows"] == 3250 * 32);
+}
+
+#[test]
+fn peek_and_build_say_what_they_take() {
+    let desk = Desk::new(1, 1);
+    desk.put("a.jsonl", "{\"id\": \"a\", \"n\": 3, \"v\": [1.5, 2]}\n{\"id\": \"b\", \"n\": 3, \"v\": [3, 4]}\n");
+    let summary = "2 rows of 2 f32 values; vectors from the field \"v\"; text keys from the field \"id\"";
+    assert_eq!(desk.run("peek a.jsonl -n 1"), format!("{summary}\n     0  \"a\"  [1.5, 2]\n"));
+    let piped =
+        desk.command("build - -o x.rnnd").stdin(std::fs::File::open(desk.path("a.jsonl")).unwrap()).output().unwrap();
+    let said = String::from_utf8_lossy(&piped.stderr);
+    assert!(piped.status.success() && said.contains(summary) && said.contains("left out the field \"n\""), "{said}");
+}
+
+#[test]
+fn a_truth_of_other_data_and_an_output_among_the_shards_are_refused() {
+    let desk = Desk::new(3000, 8);
+    desk.run("build base.fvecs -o x.rnnd");
+    desk.run("truth query.fvecs query.fvecs -k 10 -o other.ivecs");
+    refuses(&mut desk.command("eval x.rnnd query.fvecs --truth other.ivecs"), 1, "belongs to other rows");
+    std::fs::create_dir(desk.path("shards")).unwrap();
+    desk.put("shards/0.ivecs", desk.get("other.ivecs"));
+    refuses(&mut desk.command("knn shards -o shards/0.ivecs"), 1, "also an input");
+    refuses(&mut desk.command("knn shards -o shards/1.ivecs"), 1, "one more shard");
 }
 
 #[test]

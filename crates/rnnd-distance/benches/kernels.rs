@@ -1,17 +1,20 @@
 //! Each kernel on each instruction set that this machine has, on data that is in cache.
 
-#![allow(missing_docs, reason = "criterion's macros declare undocumented functions")]
-
 use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-use rnnd_distance::codes::Batch;
-use rnnd_distance::kernels::floats::{self, Measure};
-use rnnd_distance::kernels::shorts::Shorts;
-use rnnd_distance::kernels::{codes, sorted};
-use rnnd_distance::tile::{Columns, Group, Tile, pick_diverse};
-use rnnd_distance::{Isa, LINE, random};
+use rnnd_distance::Isa;
+use rnnd_distance::internal::codes::Batch;
+use rnnd_distance::internal::kernels::byte_matrix::ByteMatrix;
+use rnnd_distance::internal::kernels::edges::{self, GROUP, SignTable};
+use rnnd_distance::internal::kernels::floats::{self, Measure};
+use rnnd_distance::internal::kernels::panels::{BAND, PANEL, Panels};
+use rnnd_distance::internal::kernels::shorts::Shorts;
+use rnnd_distance::internal::kernels::{codes, sorted};
+use rnnd_distance::internal::tile::{Columns, Group, Tile};
+use rnnd_distance::internal::{Kernel, Simd, run};
+use rnnd_support::{LINE, random};
 
 const DIMS: [usize; 6] = [96, 128, 384, 768, 960, 1536];
 /// Rows in a one-to-several call: a vertex's worth.
@@ -37,7 +40,7 @@ fn each<F: FnMut()>(
 ) {
     let mut group = criterion.benchmark_group(name);
     group.throughput(Throughput::Elements(distances as u64));
-    for isa in Isa::available() {
+    for isa in Isa::available().into_iter().filter(|isa| isa.name() != "model") {
         for &size in sizes {
             let mut run = prepare(isa, size);
             group.bench_function(BenchmarkId::new(isa.name(), size), |bencher| bencher.iter(&mut run));
@@ -100,15 +103,81 @@ fn in_tiles(criterion: &mut Criterion) {
         let (group, columns, mut tile) = leaf(isa, dim);
         move || black_box(&mut tile).fill_symmetric(isa, &group, &columns)
     });
-    each(criterion, "pick_diverse", &[128], LEAF * LEAF, |isa, dim| {
-        let ((.., tile), mut picks) = (leaf(isa, dim), [0; 3 * LEAF]);
-        move || pick_diverse(isa, &tile, 3, black_box(&mut picks))
+}
+
+/// One call of a kernel that is written over the vector trait.
+enum Call<'a> {
+    Table(&'a mut SignTable, &'a [u8]),
+    Estimate(&'a SignTable, &'a [u8]),
+    Encode(&'a [u8], &'a mut [u8]),
+    Distance(&'a [u8]),
+    Least(&'a [u32]),
+    Panel(&'a Panels, &'a Shorts),
+}
+
+impl Kernel for Call<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, simd: S) {
+        match black_box(self) {
+            Self::Table(table, code) => table.fill(code).unwrap(),
+            Self::Estimate(table, signs) => {
+                _ = black_box(table.estimate(
+                    simd,
+                    (signs, &[1 << 30; GROUP]),
+                    [0.0; 2],
+                    signs.as_ptr(),
+                    &mut [0.0; GROUP],
+                ))
+            }
+            Self::Encode(two, signs) => {
+                _ = black_box(edges::encode(simd, &two[..two.len() / 2], &two[two.len() / 2..], 3, signs))
+            }
+            Self::Distance(two) => {
+                _ = black_box(edges::code_distance(simd, &two[..two.len() / 2], &two[two.len() / 2..], two.as_ptr()))
+            }
+            Self::Least(keys) => _ = black_box(edges::least(simd, keys)),
+            Self::Panel(panels, rows) => _ = black_box(panels.times(simd, 0, rows, 0)),
+        }
+    }
+}
+
+fn in_blocks(criterion: &mut Criterion) {
+    const BITS: [usize; 3] = [128, 192, 256];
+    each(criterion, "sign_table", &BITS, 1, |isa, bits| {
+        let (mut table, code) = (SignTable::default(), bytes(bits, 127));
+        move || run(isa, Call::Table(&mut table, &code))
+    });
+    each(criterion, "edge_estimates", &BITS, GROUP, |isa, bits| {
+        let (mut table, signs) = (SignTable::default(), bytes(edges::group_bytes(bits), 255));
+        table.fill(&bytes(bits, 127)).unwrap();
+        move || run(isa, Call::Estimate(&table, &signs))
+    });
+    each(criterion, "edge_encode", &BITS, 1, |isa, bits| {
+        let (two, mut signs) = (bytes(2 * bits, 127), vec![0; edges::group_bytes(bits)]);
+        move || run(isa, Call::Encode(&two, &mut signs))
+    });
+    each(criterion, "code_distance", &BITS, 1, |isa, bits| {
+        let two = bytes(2 * bits, 127);
+        move || run(isa, Call::Distance(&two))
+    });
+    each(criterion, "open_list_least", &[32, 96], 1, |isa, count| move || run(isa, Call::Least(&[7; 96][..count])));
+    each(criterion, "byte_projection", &DIMS, 128, |isa, dim| {
+        let (matrix, vector, mut rounded) =
+            (ByteMatrix::from_floats(&normals(128 * dim), dim).unwrap(), normals(dim), Vec::new());
+        move || _ = matrix.add_product(isa, &mut vector.clone(), &mut rounded, black_box(&mut [0.0; 128]))
+    });
+    each(criterion, "scan_panel", &DIMS, PANEL * BAND, |isa, dim| {
+        let rows = Shorts::from_floats(isa, &normals(PANEL * dim), dim).unwrap();
+        let panels = Panels::new(&rows, dim).unwrap();
+        move || run(isa, Call::Panel(&panels, &rows))
     });
 }
 
 criterion_group! {
     name = kernels;
     config = Criterion::default().warm_up_time(Duration::from_millis(100)).measurement_time(Duration::from_millis(400)).nresamples(2000);
-    targets = in_floats, in_codes, in_tiles
+    targets = in_floats, in_codes, in_tiles, in_blocks
 }
 criterion_main!(kernels);

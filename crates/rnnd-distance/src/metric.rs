@@ -80,11 +80,22 @@ impl Isa {
     /// Writes the distance from `query` to each of the `listed` rows of `rows` to `out`, which is as long.
     ///
     /// The query must be finite. A row that is not gets a distance that is not.
-    pub fn distances(self, metric: Metric, query: &[f32], rows: Matrix<'_>, listed: &[u32], out: &mut [f32]) -> Result<()> {
+    pub fn distances(
+        self,
+        metric: Metric,
+        query: &[f32],
+        rows: Matrix<'_>,
+        listed: &[u32],
+        out: &mut [f32],
+    ) -> Result<()> {
         let _floats = ExactFloats::enter();
         same_dim(rows.dim(), query.len())?;
         if out.len() != listed.len() {
-            return Err(Error::Invalid(format!("{} rows are listed, but there is room for {}", listed.len(), out.len())));
+            return Err(Error::Invalid(format!(
+                "{} rows are listed, but there is room for {}",
+                listed.len(),
+                out.len()
+            )));
         }
         if let Some(row) = listed.iter().find(|&&row| row as usize >= rows.len()) {
             return Err(Error::Invalid(format!("row {row} is listed, but there are only {} rows", rows.len())));
@@ -142,7 +153,9 @@ impl<'a> Space<'a> {
         let tasks = scales.as_mut()?.par_chunks_mut(TASK).enumerate().map(|(task, scales)| {
             let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
             (task * TASK..).zip(scales).try_for_each(|(row, scale)| {
-                metric.admit(isa, points.get(row as u32, &mut scratch), row).map(|squared| *scale = metric.scale(squared))
+                metric
+                    .admit(isa, points.get(row as u32, &mut scratch), row)
+                    .map(|squared| *scale = metric.scale(squared))
             })
         });
         tasks.find_map_first(Result::err).map_or(Ok(()), Err)?;

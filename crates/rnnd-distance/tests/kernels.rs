@@ -4,7 +4,9 @@ mod oracles;
 
 use half::f16;
 use oracles::ROWS;
-use rnnd_distance::{Isa, LINE, MAX_DIM, Value, random};
+use rnnd_distance::internal::Value;
+use rnnd_distance::{Isa, MAX_DIM};
+use rnnd_support::{LINE, random};
 
 fn noise(seed: usize) -> impl Iterator<Item = u8> {
     (0..).map(move |at| random::mix(seed as u64, at) as u8)
@@ -17,9 +19,11 @@ fn normals(seed: usize, count: usize) -> Vec<f32> {
 /// CI names the level that each of its runs is there to test, so that none is skipped unseen.
 #[test]
 fn the_level_that_ci_expects_is_the_one_in_use() {
-    let expected = std::env::var("RNND_EXPECT_ISA").unwrap_or(Isa::available()[0].name().into());
-    assert_eq!(Isa::available()[0].name(), expected);
-    assert_eq!(Isa::available().last().unwrap().name(), "scalar");
+    let names = Vec::from_iter(Isa::available().into_iter().map(Isa::name));
+    assert!(names.ends_with(&["scalar", "model"]), "{names:?}");
+    if let Ok(expected) = std::env::var("RNND_EXPECT_ISA") {
+        assert_eq!(Isa::current().unwrap().name(), expected);
+    }
 }
 
 fn floats_agree<T: Value>(query: &[f32], values: Vec<T>) {
@@ -77,12 +81,39 @@ fn insertion_matches_sorting() {
 }
 
 #[test]
-fn tiles_and_picks_are_exact() {
+fn tiles_are_exact() {
     for isa in Isa::available() {
         for (count, components) in [(1, 16), (2, 16), (31, 32), (32, 128), (33, 48), (100, 16), (70, 400)] {
             oracles::tiles(isa, count, components, &mut noise(count));
         }
         // Opposite points of the greatest length give the largest distance that a tile holds.
         oracles::tiles(isa, 2, 16, &mut [[63; 16], [-63i8 as u8; 16]].into_iter().flatten());
+    }
+}
+
+#[track_caller]
+fn same_everywhere(check: impl Fn(Isa) -> Vec<u32>) {
+    let bits = Vec::from_iter(Isa::available().into_iter().map(check));
+    assert!(bits.iter().all(|other| *other == bits[0]), "instruction sets round differently");
+}
+
+#[test]
+fn edge_codes_match_their_definition() {
+    for (seed, lines) in
+        [[1, 1], [1, 2], [2, 2], [3, 4], [4, 5], [4, 8], [64, 64]].into_iter().cycle().take(28).enumerate()
+    {
+        same_everywhere(|isa| oracles::blocks::edges(isa, lines, seed % 2 == 0, &mut noise(seed)));
+    }
+    // The largest sums that a table can give.
+    same_everywhere(|isa| oracles::blocks::edges(isa, [64, 64], false, &mut std::iter::repeat(0)));
+}
+
+#[test]
+fn byte_matrices_and_panels_match_plain_products() {
+    for dim in (1..=70).chain([960]) {
+        same_everywhere(|isa| oracles::blocks::byte_matrix(isa, &normals(dim, 129 * dim), dim));
+        Isa::available()
+            .into_iter()
+            .for_each(|isa| oracles::blocks::panels(isa, &normals(dim, oracles::blocks::PANEL_ROWS * dim), dim));
     }
 }

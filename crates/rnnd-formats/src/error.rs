@@ -53,6 +53,13 @@ impl From<rnnd::Error> for Error {
     }
 }
 
+#[doc(hidden)]
+impl From<rnnd_support::OutOfMemory> for Error {
+    fn from(error: rnnd_support::OutOfMemory) -> Self {
+        Self::new(error)
+    }
+}
+
 /// Returns an error with a formatted cause.
 macro_rules! refuse {
     ($($cause:tt)*) => {

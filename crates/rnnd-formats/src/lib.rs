@@ -12,7 +12,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! HDF5 and Parquet need the features `hdf5` and `parquet`. Messages name each [`Reader`] option by its flag in
+//! HDF5, Parquet and Arrow need the features `hdf5`, `parquet` and `arrow`, and gzip, zstd and npz need
+//! `compression`. Messages name each [`Reader`] option by its flag in
 //! the `rnnd` command line, so `--id-column` means [`Reader::id_column`].
 
 #![warn(missing_docs)]

@@ -37,7 +37,11 @@ impl Shape {
         const MOST_SIGN_BITS: usize = 4096;
         let groups = 1 + WIDTHS.iter().position(|&most| most == width)?;
         let whole = components.is_multiple_of(LINE) && sign_bits.is_multiple_of(LINE);
-        (whole && (LINE..=components.min(MOST_SIGN_BITS)).contains(&sign_bits)).then_some(Self { components, sign_bits, groups })
+        (whole && (LINE..=components.min(MOST_SIGN_BITS)).contains(&sign_bits)).then_some(Self {
+            components,
+            sign_bits,
+            groups,
+        })
     }
 
     /// The same with as many groups as `layer` has.
@@ -62,7 +66,8 @@ impl Shape {
     pub(crate) fn block(self, layer: &Layer, vertex: u32) -> Block<'_> {
         let words = &layer.words()[vertex as usize * (self.bytes() / 4)..][..self.bytes() / 4];
         let (bytes, lanes) = words.split_at(words.len() - 2 * self.groups * GROUP);
-        let ((code, signs), (terms, targets)) = (cast_slice(bytes).split_at(self.components), lanes.split_at(self.groups * GROUP));
+        let ((code, signs), (terms, targets)) =
+            (cast_slice(bytes).split_at(self.components), lanes.split_at(self.groups * GROUP));
         Block { code, signs, terms, targets }
     }
 
@@ -146,10 +151,12 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
         let k = [knob("GAIN", GAIN), knob("POW", 0.5)];
         for (vertex, words) in (self.first..).zip(self.words.chunks_exact_mut(shape.bytes() / 4)) {
             let (bytes, words) = words.split_at_mut(words.len() - 2 * lanes);
-            let ((code, signs), (terms, targets)) = (cast_slice_mut(bytes).split_at_mut(shape.components), words.split_at_mut(lanes));
+            let ((code, signs), (terms, targets)) =
+                (cast_slice_mut(bytes).split_at_mut(shape.components), words.split_at_mut(lanes));
             let (from, neighbors) = (bottom(vertex), layer.neighbors(vertex));
             let mut coming = layer.neighbors(last.min(vertex + 1)).iter().map(|&target| bottom(target));
-            let mut prefetch_next = || coming.next().map(|to| (codes.prefetch(to), prefetch_line(&biases[to as usize])));
+            let mut prefetch_next =
+                || coming.next().map(|to| (codes.prefetch(to), prefetch_line(&biases[to as usize])));
             code.copy_from_slice(codes.code(from));
             terms.fill(NO_EDGE);
             targets.fill(NONE);
@@ -157,7 +164,8 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
                 prefetch_next();
                 let signs = &mut signs[lane / GROUP * group_bytes(shape.sign_bits)..][..group_bytes(shape.sign_bits)];
                 let sums = edges::encode(simd, codes.code(from), codes.code(bottom(target)), lane, signs);
-                (terms[lane], targets[lane]) = (term(sums, biases[bottom(target) as usize] - biases[from as usize], k), target);
+                (terms[lane], targets[lane]) =
+                    (term(sums, biases[bottom(target) as usize] - biases[from as usize], k), target);
             }
             while prefetch_next().is_some() {}
             terms[lanes - 1] = biases[from as usize].to_bits();
@@ -176,6 +184,16 @@ fn term(sums: EdgeSums, rise: f32, k: [f32; 2]) -> u32 {
     const LEAST_SLOPE: f32 = 0.5;
     let (signed, all) = (sums.signed_square as f32, (sums.signed_square + sums.unsigned_square) as f32);
     // The components without signs are taken to lean towards the query as the others do.
-    let slope = (2.0 * k[0] * (if k[1] == 0.5 { (signed * all).sqrt() } else if k[1] == 1.0 { all } else { signed }) / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
+    let slope = (2.0
+        * k[0]
+        * (if k[1] == 0.5 {
+            (signed * all).sqrt()
+        } else if k[1] == 1.0 {
+            all
+        } else {
+            signed
+        })
+        / sums.magnitude.max(1) as f32)
+        .max(LEAST_SLOPE);
     edges::term(slope, sums.source as f32 + (all + rise) / slope)
 }

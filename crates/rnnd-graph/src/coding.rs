@@ -75,7 +75,8 @@ impl<'a> Coder<'a> {
     /// inner product have unit length.
     pub fn train(space: Space<'a>, rows: &[u32], layout: Layout, queries: &[f32], seed: u64) -> Result<Self> {
         let (isa, is_product) = (space.isa, space.metric == Metric::InnerProduct);
-        let transform = if is_product { Transform::fit(space.raw(), rows, queries, seed)? } else { Transform::default() };
+        let transform =
+            if is_product { Transform::fit(space.raw(), rows, queries, seed)? } else { Transform::default() };
         let moved = transform.rows(isa, space.matrix)?;
         let points = Points { matrix: moved.as_ref().map_or(space.matrix, OwnedMatrix::view), ..space.points() };
         let mut unit_scales = Buffer::default();
@@ -94,7 +95,9 @@ impl<'a> Coder<'a> {
         if layout == Layout::Fast || layout == Layout::Auto && may_pay {
             let limits = BlockLimits { bytes: BLOCK_ROOM, insist: layout == Layout::Fast };
             let sample = sample.insert(Sample::new(points, rows, if is_product { &[] } else { queries }, seed)?);
-            blocks = sample.block_codes(limits, seed)?.filter(|codes| limits.insist || added_bytes(codes, rows.len()) <= MOST_ADDED);
+            blocks = sample
+                .block_codes(limits, seed)?
+                .filter(|codes| limits.insist || added_bytes(codes, rows.len()) <= MOST_ADDED);
         }
         let (quantizer, sign_bits) = match (blocks, sample) {
             (Some(BlockCodes { quantizer, sign_bits }), _) => (quantizer, Some(sign_bits)),
@@ -154,7 +157,11 @@ impl<'a> Coder<'a> {
             }
             Form::Fast { shape: shape.of(&layers.bottom), largest_square }
         } else {
-            let length = |vertex: usize| Some(self.unit_scales[rows[vertex] as usize]).filter(|&unit| unit != 0.0).map_or(0.0, |unit| (1.0 / unit) as f32);
+            let length = |vertex: usize| {
+                Some(self.unit_scales[rows[vertex] as usize])
+                    .filter(|&unit| unit != 0.0)
+                    .map_or(0.0, |unit| (1.0 / unit) as f32)
+            };
             Form::Lean { codes, lengths: Buffer::from_fn(if is_product { rows.len() } else { 0 }, length)? }
         };
         Ok(Coding { quantizer: self.quantizer, transform: self.transform, form })

@@ -33,7 +33,9 @@ impl<'a> CsrLayer<'a> {
     fn widest(&self) -> Result<usize> {
         let whole = self.offsets.len() == self.rows.len() + 1 && self.offsets[0] == 0 && self.offsets.is_sorted();
         if !whole || self.offsets.last() != Some(&(self.targets.len() as u64)) {
-            return Err(invalid("offsets must rise from 0 to the number of targets, with one more than there are vertices"));
+            return Err(invalid(
+                "offsets must rise from 0 to the number of targets, with one more than there are vertices",
+            ));
         }
         if self.targets.contains(&NONE) {
             return Err(invalid("an edge is out of range"));
@@ -86,7 +88,8 @@ impl Graph {
                 end += list.len() as u64;
                 end
             });
-            let bottom = |vertex: usize| level.checked_sub(1).map_or(vertex, |at| layers.upper[at].vertices[vertex] as usize);
+            let bottom =
+                |vertex: usize| level.checked_sub(1).map_or(vertex, |at| layers.upper[at].vertices[vertex] as usize);
             let rows = collect((0..layer.vertices()).map(|vertex| rows[bottom(vertex)]))?;
             Ok((rows, collect([0].into_iter().chain(ends))?, collect(lists.flatten().copied())?))
         };
@@ -126,7 +129,8 @@ impl Graph {
         let mut frozen = Layers { bottom: layers[0].to_layer(width(widths[0]))?, upper: Vec::new() };
         for ([lower, layer], &widest) in layers.array_windows().zip(&widths[1..]) {
             let mut places = (0..).zip(lower.rows);
-            let below = collect(layer.rows.iter().map_while(|row| places.find(|place| place.1 == row)).map(|place| place.0))?;
+            let below =
+                collect(layer.rows.iter().map_while(|row| places.find(|place| place.1 == row)).map(|place| place.0))?;
             if below.len() < layer.rows.len().max(1) {
                 return Err(invalid("an upper layer must have some of the rows of the one below, in the same order"));
             }
@@ -143,7 +147,14 @@ impl Graph {
         let zeros = collect((0..rows.len() as u32).filter(|&row| space.is_zero(row)))?;
         let coding = coder.finish(&mut frozen, firsts, None, &|| false)?;
         let (next_copy, zeros) = (Buffer::sharing(next_copy), Buffer::sharing(zeros));
-        let parts = Parts { layers: frozen, coding, rows: Buffer::copied(firsts)?, next_copy, zeros, stretch: Default::default() };
+        let parts = Parts {
+            layers: frozen,
+            coding,
+            rows: Buffer::copied(firsts)?,
+            next_copy,
+            zeros,
+            stretch: Default::default(),
+        };
         parts.verify(space, u64::from)?;
         Ok(Self { checked, parts })
     }

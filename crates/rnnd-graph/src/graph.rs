@@ -107,7 +107,8 @@ impl Parts {
         for &first in &*self.rows {
             self.copies(first).try_for_each(|row| place(row, false))?;
             let mut pairs = self.copies(first).zip(self.copies(first).skip(1));
-            let alike = pairs.all(|(a, b)| rank(a) <= rank(b) && points.get(a, &mut ours) == points.get(b, &mut theirs));
+            let alike =
+                pairs.all(|(a, b)| rank(a) <= rank(b) && points.get(a, &mut ours) == points.get(b, &mut theirs));
             sound(alike, "copies of a row differ or are out of order")?;
         }
         if let Form::Lean { lengths, .. } = &self.coding.form {
@@ -165,7 +166,8 @@ impl Graph {
     /// The bytes that the graph takes, which do not include the rows.
     pub fn bytes(&self) -> usize {
         let Parts { layers, coding: Coding { quantizer, transform, form }, rows, next_copy, zeros, .. } = &self.parts;
-        let upper = layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
+        let upper =
+            layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
         let words: usize = upper.chain([layers.bottom.words(), rows, next_copy, zeros]).map(|words| words.len()).sum();
         let codes = match form {
             Form::Lean { codes, lengths } => codes.parts().0.len() + codes.len() + lengths.bytes().len(),

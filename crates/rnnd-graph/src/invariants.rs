@@ -45,7 +45,8 @@ impl Layers {
 impl Layer {
     /// The first vertex whose edges do not go from short to long, as `length` measures them.
     pub fn first_unsorted(&self, mut length: impl FnMut(u32, u32) -> f32) -> Option<u32> {
-        (0..self.vertices() as u32).find(|&vertex| !self.neighbors(vertex).iter().map(|&target| length(vertex, target)).is_sorted())
+        (0..self.vertices() as u32)
+            .find(|&vertex| !self.neighbors(vertex).iter().map(|&target| length(vertex, target)).is_sorted())
     }
 }
 
@@ -81,8 +82,11 @@ mod tests {
 
     #[test]
     fn each_broken_invariant_is_named() {
-        let problem = |first, landmark| graph([first, [0, NONE], [NONE; 2]], landmark).check().err().map(|error| error.to_string());
-        let problem = |first, landmark| problem(first, landmark).map(|text| text.splitn(6, ' ').last().unwrap().to_owned());
+        let problem = |first, landmark| {
+            graph([first, [0, NONE], [NONE; 2]], landmark).check().err().map(|error| error.to_string())
+        };
+        let problem =
+            |first, landmark| problem(first, landmark).map(|text| text.splitn(6, ' ').last().unwrap().to_owned());
         assert_eq!(problem([1, 2], 0).as_deref(), None);
         assert_eq!(problem([1, 3], 0).as_deref(), Some("has an edge out of range"));
         assert_eq!(problem([1, 0], 0).as_deref(), Some("has an edge to itself"));

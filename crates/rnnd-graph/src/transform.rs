@@ -36,9 +36,14 @@ impl Transform {
         let axes = (knob("AXES", AXES as f32) as usize).min(dim).min(count / 8);
         if axes > 0 && !rows.is_empty() {
             let axes = leading_axes(isa, queries, dim, axes)?;
-            let energy = |axis| queries.chunks_exact(dim).map(|query| dot(isa, axis, query).powi(2)).sum::<f32>() / count as f32;
+            let energy =
+                |axis| queries.chunks_exact(dim).map(|query| dot(isa, axis, query).powi(2)).sum::<f32>() / count as f32;
             let energies: Vec<f32> = axes.chunks_exact(dim).map(energy).collect();
-            let rest = if energies.len() == dim { energies[dim - 1] } else { (1.0 - energies.iter().sum::<f32>()) / (dim - energies.len()) as f32 };
+            let rest = if energies.len() == dim {
+                energies[dim - 1]
+            } else {
+                (1.0 - energies.iter().sum::<f32>()) / (dim - energies.len()) as f32
+            };
             /// Caps the gains at about 30, so that directions which the sample lacks are not lost.
             const LEAST_ENERGY: f32 = 1e-6;
             // The fourth root shares the unevenness equally between rows and queries.

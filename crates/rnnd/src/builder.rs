@@ -50,7 +50,9 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub(crate) fn relay<'a>(to: impl Fn(Self) + Send + Sync + 'a) -> Box<dyn Fn(rnnd_build::Progress) + Send + Sync + 'a> {
+    pub(crate) fn relay<'a>(
+        to: impl Fn(Self) + Send + Sync + 'a,
+    ) -> Box<dyn Fn(rnnd_build::Progress) + Send + Sync + 'a> {
         Box::new(move |progress| to(Self { phase: progress.phase, fraction: progress.fraction }))
     }
 }
@@ -196,11 +198,17 @@ impl<'a> Builder<'a> {
             return Err(invalid("a row has one key, so give either ids or text keys"));
         }
         let (recipe, metric) = (self.recipe()?, self.metric.core());
-        let sample = |queries: &Rows<'_>| SampleQueries::new(Isa::current()?, metric, queries.matrix(), rows.dim(), self.seed);
-        let sample_queries = self.sample_queries.map(sample).transpose().map_err(|error| invalid(format!("the sample queries: {error}")))?;
+        let sample =
+            |queries: &Rows<'_>| SampleQueries::new(Isa::current()?, metric, queries.matrix(), rows.dim(), self.seed);
+        let sample_queries = self
+            .sample_queries
+            .map(sample)
+            .transpose()
+            .map_err(|error| invalid(format!("the sample queries: {error}")))?;
         let (sample_queries, kind) = (Arc::new(sample_queries.unwrap_or_default()), rows.matrix().kind());
-        let (segment, costs, unpinned_threads) =
-            self.control.run(|monitor| Segment::unindexed(Table::new(rows, metric, 0)?).indexed(recipe, &sample_queries, monitor))?;
+        let (segment, costs, unpinned_threads) = self.control.run(|monitor| {
+            Segment::unindexed(Table::new(rows, metric, 0)?).indexed(recipe, &sample_queries, monitor)
+        })?;
         let report = BuildReport {
             phases: costs.iter().map(|cost| (cost.phase.name(), cost.time)).collect(),
             distances: costs.iter().map(|cost| cost.tally.tiled + cost.tally.single).sum(),
@@ -209,8 +217,18 @@ impl<'a> Builder<'a> {
             unpinned_threads,
             costs,
         };
-        let (next_id, threads, rebuilds, report) = (segment.table.next_id(), self.control.threads, self.rebuilds, Some(Arc::new(report)));
-        Ok(Index { kind, next_id, recipe, sample_queries, threads, rebuilds, report, ..Index::of(segment, self.metric) })
+        let (next_id, threads, rebuilds, report) =
+            (segment.table.next_id(), self.control.threads, self.rebuilds, Some(Arc::new(report)));
+        Ok(Index {
+            kind,
+            next_id,
+            recipe,
+            sample_queries,
+            threads,
+            rebuilds,
+            report,
+            ..Index::of(segment, self.metric)
+        })
     }
 
     pub(crate) fn recipe(&self) -> Result<Recipe> {

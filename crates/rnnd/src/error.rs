@@ -4,8 +4,8 @@ use std::io;
 
 use rnnd_support::OutOfMemory;
 
-use crate::{ElementType, KeyKind};
 use crate::limits::MAX_LENGTH;
+use crate::{ElementType, KeyKind};
 
 /// A result whose error is this crate's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

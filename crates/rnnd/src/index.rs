@@ -98,7 +98,11 @@ impl Index {
 
     /// The layout that the main graph has: [`Layout::Fast`] or [`Layout::Lean`].
     pub fn layout(&self) -> Layout {
-        if self.main_graph().is_some_and(|graph| graph.layout() == Layout::Fast.core()) { Layout::Fast } else { Layout::Lean }
+        if self.main_graph().is_some_and(|graph| graph.layout() == Layout::Fast.core()) {
+            Layout::Fast
+        } else {
+            Layout::Lean
+        }
     }
 
     /// The beam that a search for `k` neighbours uses unless told otherwise; see [`tune`](Self::tune).
@@ -133,7 +137,8 @@ impl Index {
 
     /// The label of the row with this id, or else its text key, if it has either.
     pub fn label(&self, id: u64) -> Option<&str> {
-        let has_texts = self.key_kind == KeyKind::Text || self.segments.iter().any(|segment| segment.table.labels.len() > 0);
+        let has_texts =
+            self.key_kind == KeyKind::Text || self.segments.iter().any(|segment| segment.table.labels.len() > 0);
         let (table, row) = has_texts.then(|| self.row(id.into()))??;
         table.labels.get(row as usize).or_else(|| table.keys.get(row as usize))
     }
@@ -168,7 +173,11 @@ impl Index {
 
     /// Refuses the other kind of key, unless the index has never had a row.
     pub(crate) fn check_key_kind(&self, found: KeyKind) -> Result<()> {
-        if found == self.key_kind || self.next_id == 0 { Ok(()) } else { Err(Error::KeyKind { expected: self.key_kind, found }) }
+        if found == self.key_kind || self.next_id == 0 {
+            Ok(())
+        } else {
+            Err(Error::KeyKind { expected: self.key_kind, found })
+        }
     }
 
     /// The segment and row that have this id or text key.

@@ -54,7 +54,8 @@ fn by_joins(table: &Table, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result
     let (vertices, nearest) = nearest_neighbors(points, &copies.firsts, k, width, seed, monitor)?;
     // Reranked in the vertices' order, near rows find each other in cache.
     let lists = vertices.par_chunks(TASK).zip(nearest.par_chunks(TASK * width)).map(|(firsts, lists)| {
-        let (mut answers, mut best, mut rows, mut scratch) = (Answers::default(), Best::default(), Vec::new(), Vec::new());
+        let (mut answers, mut best, mut rows, mut scratch) =
+            (Answers::default(), Best::default(), Vec::new(), Vec::new());
         let _floats = ExactFloats::enter();
         for (&first, list) in firsts.iter().zip(lists.chunks_exact(width)) {
             rows.clear();
@@ -89,7 +90,8 @@ fn is_good(flat: &Index, answers: &Answers, k: usize, seed: u64) -> Result<bool>
 }
 
 fn by_searches(mut index: Index, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
-    let segment = index.segments.remove(0).indexed(Recipe { seed, ..Recipe::default() }, &index.sample_queries, monitor)?;
+    let segment =
+        index.segments.remove(0).indexed(Recipe { seed, ..Recipe::default() }, &index.sample_queries, monitor)?;
     index.segments.push(segment);
     let parts = (0..index.len()).step_by(8 * TASK).map(|first| {
         monitor.check()?;

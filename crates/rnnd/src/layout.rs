@@ -39,7 +39,9 @@ impl FromStr for Layout {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        let named = [Self::Auto, Self::Fast, Self::Lean].into_iter().find(|layout| layout.to_string().eq_ignore_ascii_case(name));
+        let named = [Self::Auto, Self::Fast, Self::Lean]
+            .into_iter()
+            .find(|layout| layout.to_string().eq_ignore_ascii_case(name));
         named.ok_or_else(|| Error::Invalid(format!("there is no layout {name:?}; choose auto, fast or lean")))
     }
 }

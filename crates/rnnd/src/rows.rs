@@ -6,8 +6,8 @@ use rnnd_distance::Matrix;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Value, in_range};
 use rnnd_support::Buffer;
 
-use crate::store::Texts;
 use crate::limits::{MAX_DIM, MAX_ROWS};
+use crate::store::Texts;
 use crate::{Error, Result, f16};
 
 /// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`. Rows keep their values exactly.
@@ -94,8 +94,14 @@ impl<'a> Rows<'a> {
     }
 
     fn checked(values: Values<'a>, kind: Kind, dim: usize) -> Result<Self> {
-        let rows =
-            Self { values, kind, dim: in_range("the dimension", dim, MAX_DIM)?, ids: None, keys: None, labels: Texts::default() };
+        let rows = Self {
+            values,
+            kind,
+            dim: in_range("the dimension", dim, MAX_DIM)?,
+            ids: None,
+            keys: None,
+            labels: Texts::default(),
+        };
         let count = rows.bytes().len() / kind.size();
         if !count.is_multiple_of(dim) {
             return Err(Error::Invalid(format!("{count} values do not make whole rows of dimension {dim}")));
@@ -214,7 +220,9 @@ impl<'a> Rows<'a> {
             return Ok(OwnedMatrix::new(bytes, self.kind, self.dim).expect("the shape was checked"));
         }
         let matrix = self.matrix();
-        Ok(OwnedMatrix::from_fn(self.kind, self.dim, self.len(), |row, bytes| bytes.copy_from_slice(matrix.row_bytes(row)))?)
+        Ok(OwnedMatrix::from_fn(self.kind, self.dim, self.len(), |row, bytes| {
+            bytes.copy_from_slice(matrix.row_bytes(row))
+        })?)
     }
 }
 

@@ -75,13 +75,17 @@ impl Stats {
         self.layers.resize(self.layers.len().max(layers.upper.len() + 1), 0);
         (0..=layers.upper.len()).for_each(|level| self.layers[level] += layers.layer(level).vertices());
         let mut in_degrees = filled(vertices.len(), 0)?;
-        for &target in vertices.clone().flat_map(|vertex| layers.bottom.row(vertex)).filter(|target| vertices.contains(target)) {
+        for &target in
+            vertices.clone().flat_map(|vertex| layers.bottom.row(vertex)).filter(|target| vertices.contains(target))
+        {
             in_degrees[target as usize] += 1;
         }
         tally(&mut self.out_degrees, vertices.clone().map(|vertex| layers.bottom.neighbors(vertex).len()));
         tally(&mut self.in_degrees, in_degrees.into_iter());
         let reach = layers.reach()?;
-        let lost = vertices.filter(|&vertex| !reach.has(vertex)).flat_map(|vertex| graph.copies(graph.row(vertex, table.len())));
+        let lost = vertices
+            .filter(|&vertex| !reach.has(vertex))
+            .flat_map(|vertex| graph.copies(graph.row(vertex, table.len())));
         self.unreachable += lost.take(table.len()).filter(|&row| !removed.has(row)).count();
         Ok(())
     }

@@ -106,7 +106,8 @@ impl Index {
             Some(Tuned { defaults, .. }) => {
                 // A rebuild has been put off, or the recall asked for is not known. The beam needed grows more
                 // slowly than the root of the rows does.
-                let growth = (self.len() as f64 / self.tuned.as_ref().map_or(1, |tuned| tuned.rows.max(1)) as f64).sqrt();
+                let growth =
+                    (self.len() as f64 / self.tuned.as_ref().map_or(1, |tuned| tuned.rows.max(1)) as f64).sqrt();
                 let beam = (defaults.beam as f64 * growth.min(MOST_WIDENING)) as usize;
                 Defaults { beam: beam.max(untuned.beam_for(defaults.k)).min(MAX_BEAM), max_degree: None, ..*defaults }
             }
@@ -114,7 +115,13 @@ impl Index {
         }
     }
 
-    pub(crate) fn tune_watched(&mut self, recall: f64, k: usize, queries: Option<&Rows<'_>>, monitor: &Monitor<'_>) -> Result<Tuning> {
+    pub(crate) fn tune_watched(
+        &mut self,
+        recall: f64,
+        k: usize,
+        queries: Option<&Rows<'_>>,
+        monitor: &Monitor<'_>,
+    ) -> Result<Tuning> {
         if !(recall > 0.0 && recall <= 1.0) {
             return Err(invalid(format!("the recall must be above 0 and at most 1, but is {recall}")));
         }
@@ -126,8 +133,11 @@ impl Index {
             Some(queries) => Trial::new(self, queries, k, Search::nearest(k), monitor)?.best(recall)?,
             None => self.tune_on_held_out(recall, k, monitor)?,
         };
-        let kept = queries.iter().flat_map(|queries| random::sample(0, queries.len(), SAMPLE).flat_map(|at| queries.get(at)).flatten());
-        let (defaults, queries) = (Defaults { k, beam: best.beam, max_degree: best.max_degree }, Buffer::sharing(collect(kept)?));
+        let kept = queries
+            .iter()
+            .flat_map(|queries| random::sample(0, queries.len(), SAMPLE).flat_map(|at| queries.get(at)).flatten());
+        let (defaults, queries) =
+            (Defaults { k, beam: best.beam, max_degree: best.max_degree }, Buffer::sharing(collect(kept)?));
         self.tuned = Some(Tuned { defaults, recall: Some(recall), rows: self.len(), queries: Arc::new(queries) });
         Ok(best)
     }
@@ -136,7 +146,11 @@ impl Index {
     pub(crate) fn retune(&mut self, monitor: &Monitor<'_>) -> Result<()> {
         let Some(Tuned { defaults, recall: Some(recall), queries, .. }) = self.tuned.clone() else { return Ok(()) };
         let queries = Some(Rows::new(&queries, self.dim())?).filter(|queries| !queries.is_empty());
-        if self.is_empty() { Ok(()) } else { self.tune_watched(recall, defaults.k, queries.as_ref(), monitor).map(drop) }
+        if self.is_empty() {
+            Ok(())
+        } else {
+            self.tune_watched(recall, defaults.k, queries.as_ref(), monitor).map(drop)
+        }
     }
 
     /// A graph is shaped around its own rows and sample queries, so they make fair queries only for one that is
@@ -148,10 +162,12 @@ impl Index {
         };
         let (table, dim, samples) = (&*segment.table, self.dim(), &self.sample_queries.values);
         let (mut values, fitted) = samples.split_at(samples.len() / dim / HELD_OUT_QUERIES * dim);
-        let count = if values.is_empty() { SAMPLE.min(table.len().div_ceil(HELD_OUT_SHARE)).min(table.len() - 1) } else { 0 };
+        let count =
+            if values.is_empty() { SAMPLE.min(table.len().div_ceil(HELD_OUT_SHARE)).min(table.len() - 1) } else { 0 };
         let held_out = collect(random::sample(self.recipe.seed, table.len(), count).map(|row| row as u32))?;
         // A lone row has to be its own query.
-        let rows = collect(held_out.iter().chain(&[0]).take(count.max(1)).flat_map(|&row| table.space().raw().to_vec(row)))?;
+        let rows =
+            collect(held_out.iter().chain(&[0]).take(count.max(1)).flat_map(|&row| table.space().raw().to_vec(row)))?;
         if values.is_empty() {
             values = &rows;
         }
@@ -177,7 +193,13 @@ struct Trial<'a> {
 }
 
 impl<'a> Trial<'a> {
-    fn new(index: &'a Index, queries: &'a Rows<'a>, k: usize, truth: Search<'_>, monitor: &'a Monitor<'a>) -> Result<Self> {
+    fn new(
+        index: &'a Index,
+        queries: &'a Rows<'a>,
+        k: usize,
+        truth: Search<'_>,
+        monitor: &'a Monitor<'a>,
+    ) -> Result<Self> {
         Ok(Self { index, queries, k, truth: index.truth(queries, truth, monitor)?, monitor })
     }
 
@@ -185,7 +207,11 @@ impl<'a> Trial<'a> {
         let unlimited = self.cheapest(recall, None, f64::INFINITY)?;
         let mut best = unlimited.ok_or_else(|| invalid("no beam reaches that recall"))?;
         // A block's edges are all estimated at once, so following fewer saves nothing.
-        let width = self.index.main_graph().filter(|_| self.index.layout() == Layout::Lean).map_or(0, |graph| graph.layers.bottom.width());
+        let width = self
+            .index
+            .main_graph()
+            .filter(|_| self.index.layout() == Layout::Lean)
+            .map_or(0, |graph| graph.layers.bottom.width());
         for degree in DEGREES.into_iter().filter(|&degree| degree < width) {
             best = self.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
         }

@@ -32,7 +32,10 @@ impl Index {
         sound(scales.bytes() == table.checked.scales.bytes(), "a row does not match its scale")?;
         sound(table.next_id() <= self.next_id, "an id is past the highest")?;
         sound(table.labels.are_sound(), "a label is malformed")?;
-        sound(table.keys.are_sound() && (0..table.keys.len()).all(|row| table.keys.get(row).is_some()), "a key is malformed")?;
+        sound(
+            table.keys.are_sound() && (0..table.keys.len()).all(|row| table.keys.get(row).is_some()),
+            "a key is malformed",
+        )?;
         for kind in [KeyKind::Number, KeyKind::Text] {
             let stored = &table.map(kind).0;
             sound(stored.is_empty() || **stored == *table.new_map(kind)?.0, "the key map does not match the keys")?;

@@ -4,21 +4,23 @@
 //! hands to others is delivered after a barrier. Waves depend on nothing but the number of vertices, and a
 //! list's contents do not depend on the order of delivery, so neither does the graph.
 
+#[cfg(test)]
+mod oracle;
 mod outbox;
 mod reverse;
 #[cfg(test)]
 mod tests;
 mod update;
 
-use rnnd_distance::Result;
 use rayon::prelude::*;
 use rnnd_distance::Isa;
+use rnnd_distance::Result;
 use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::{Adjacency, Edge};
 
 use self::outbox::Outbox;
 use self::update::Pruner;
-use crate::distances::{Precision, Distances};
+use crate::distances::{Distances, Precision};
 use crate::{Monitor, Phase, Tally};
 
 /// Vertices in a parallel task.
@@ -53,7 +55,8 @@ impl Schedule {
 
     /// S, R, T1 and T2, checked.
     pub fn new(start_degree: usize, reverse_degree: usize, repeats: usize, updates: usize) -> Result<Self> {
-        let checked = |name, value| rnnd_distance::internal::in_range(name, value, Self::MOST).map(|value| value as u16);
+        let checked =
+            |name, value| rnnd_distance::internal::in_range(name, value, Self::MOST).map(|value| value as u16);
         Ok(Self {
             start_degree: checked("the start degree (S)", start_degree)?,
             reverse_degree: checked("the reverse degree (R)", reverse_degree)?,

@@ -1,9 +1,9 @@
-//! The reverse step.
+//! The paper's AddReverseEdges.
 
-use rnnd_distance::Result;
 use rayon::prelude::*;
-use rnnd_support::Buffer;
+use rnnd_distance::Result;
 use rnnd_graph::internal::Edge;
+use rnnd_support::Buffer;
 
 use super::Descent;
 use super::outbox::Handoff;

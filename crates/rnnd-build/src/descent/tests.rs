@@ -1,24 +1,31 @@
 //! The update and reverse steps, on graphs small enough to work by hand.
 
-use rnnd_distance::internal::codes::{Codes, Training, train};
-use rnnd_support::{Buffer, Kind, Matrix, Points};
+use rnnd_distance::Matrix;
+use rnnd_distance::internal::Points;
+use rnnd_distance::internal::codes::{Codes, Sample};
 
 use super::*;
 
 /// A vertex's old targets, then its new ones.
 type Lists<'a> = &'a [(&'a [u32], &'a [u32])];
 
+/// Calls `test` with points of the plane, coded.
+pub(super) fn on_plane(plane: &[[f32; 2]], test: impl FnOnce(Source<'_>)) {
+    let points =
+        Points { isa: Isa::current().unwrap(), matrix: Matrix::new(plane.as_flattened(), 2).unwrap(), scales: None };
+    let rows = Vec::from_iter(0..plane.len() as u32);
+    let quantizer = Sample::new(points, &rows, &[], 0).unwrap().lean_codes(false).unwrap();
+    let codes = Codes::encode(&quantizer, points, &rows, &|| false).unwrap();
+    test(Source { quantizer: &quantizer, codes: &codes, points, rows: &rows });
+}
+
 /// Runs `steps` on points of the plane that start with the edges `before`, and checks what they leave.
 fn check(plane: &[[f32; 2]], before: Lists<'_>, steps: impl Fn(&mut Descent<'_>), after: Lists<'_>) {
-    let bytes = Buffer::copied(plane.as_flattened()).unwrap().cast().unwrap();
-    let matrix = Matrix::new(bytes, Kind::F32, 2).unwrap();
-    let (points, rows) =
-        (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::from_iter(0..plane.len() as u32));
-    let quantizer = train(points, &rows, Training { seed: 0, may_project: false }).unwrap();
-    let codes = Codes::encode(&quantizer, points, &rows, &|| false).unwrap();
-    let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &rows };
+    on_plane(plane, |source| check_on(source, before, steps, after));
+}
 
-    let (adjacency, monitor) = (Adjacency::new(plane.len(), 8).unwrap(), Monitor::default());
+fn check_on(source: Source<'_>, before: Lists<'_>, steps: impl Fn(&mut Descent<'_>), after: Lists<'_>) {
+    let (adjacency, monitor) = (Adjacency::new(source.rows.len(), 8).unwrap(), Monitor::default());
     let mut distances = Distances::new(source, Precision::Full);
     let mut edge = |from, to| Edge::new(to, distances.lengths(from, &[to])[0]);
     for (vertex, (old, new)) in (0..).zip(before) {

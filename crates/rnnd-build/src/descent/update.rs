@@ -1,4 +1,4 @@
-//! The update step: prune a vertex's edges by the relative-neighbourhood rule, and hand on what is pruned.
+//! The paper's UpdateNeighbors: prune a vertex's edges by the relative-neighbourhood rule, and hand on what is pruned.
 
 use std::hint::select_unpredictable;
 

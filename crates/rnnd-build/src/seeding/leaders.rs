@@ -1,7 +1,7 @@
 //! The random vertices around which a group is split.
 
-use rnnd_support::random;
 use rnnd_distance::internal::tile::{Columns, Frame, Source};
+use rnnd_support::random;
 
 use super::TileScratch;
 use super::select::pick_nearest;

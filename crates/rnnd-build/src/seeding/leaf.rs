@@ -1,8 +1,8 @@
 //! Picking neighbours within a leaf.
 
-use rnnd_support::random;
 use rnnd_distance::internal::tile::{FAR, Frame, Source};
 use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_support::random;
 
 use super::select::{pick_diverse, pick_nearest};
 use super::{Seeder, TileScratch};

@@ -16,8 +16,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rayon::prelude::*;
 use rnnd_distance::Result;
 use rnnd_distance::internal::tile::{Columns, Group, Source, Tile};
-use rnnd_support::{Buffer, OutOfMemory, random};
 use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_support::{Buffer, OutOfMemory, random};
 
 use self::leaders::Leaders;
 pub(crate) use self::leaf::Picks;
@@ -58,7 +58,7 @@ struct TileScratch {
     tally: Tally,
 }
 
-/// ScratchPool not in use. Fresh ones would cost page faults.
+/// Scratch that is not in use. Fresh memory would cost page faults.
 #[derive(Default)]
 struct ScratchPool(Mutex<Vec<TileScratch>>);
 

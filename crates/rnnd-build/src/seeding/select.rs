@@ -119,3 +119,40 @@ fn close_first<S: Simd>(simd: S, open: &mut [Line], value: u16) -> u16 {
     }
     FAR
 }
+
+#[cfg(test)]
+mod tests {
+    use rnnd_distance::internal::tile::{Columns, Group};
+    use rnnd_support::random;
+
+    use super::*;
+
+    #[test]
+    fn picks_match_a_plain_loop_on_every_instruction_set() {
+        for (isa, count) in
+            Isa::available().into_iter().flat_map(|isa| [1, 2, 31, 32, 33, 100].map(|count| (isa, count)))
+        {
+            let (mut group, mut columns, mut tile) = <(Group, Columns, Tile)>::default();
+            group.reset(count, 16);
+            for at in 0..count {
+                group.set(at, &Vec::from_iter((0..16).map(|axis| random::below(at as u64, axis, 5) as i16)));
+            }
+            columns.pack(isa, &group);
+            tile.fill_symmetric(isa, &group, &columns);
+            for diverse in [false, true] {
+                let mut picks = vec![0; 3 * count];
+                (if diverse { pick_diverse } else { pick_nearest })(isa, &tile, 3, &mut picks);
+                for (row, picks) in picks.chunks(3).enumerate() {
+                    let mut open = Vec::from_iter((0..count).filter(|&column| column != row));
+                    for &pick in picks {
+                        let nearest = open.iter().copied().min_by_key(|&column| tile.row(row)[column]);
+                        assert_eq!(pick, nearest.map_or(FAR, |column| column as u16), "{isa:?}");
+                        let is_hidden =
+                            |column, pick| column == pick || diverse && tile.row(pick)[column] < tile.row(row)[column];
+                        open.retain(|&column| nearest.is_some_and(|pick| !is_hidden(column, pick)));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -5,15 +5,15 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use rnnd_distance::Result;
 use rayon::prelude::*;
-use rnnd_support::Buffer;
+use rnnd_distance::Result;
 use rnnd_distance::internal::tile::Source;
+use rnnd_support::Buffer;
 
 use super::leaders::Leaders;
 use super::parts::Parts;
-use super::{TOP_FAN, ScratchPool};
-use crate::{Monitor};
+use super::{ScratchPool, TOP_FAN};
+use crate::Monitor;
 
 /// Vertices in a parallel task.
 const TASK: usize = 2048;
@@ -35,7 +35,11 @@ pub(super) struct Top<'a> {
 impl Top<'_> {
     /// [`TOP_FAN`] near leaders for each vertex.
     pub fn assign(&self, leaders: &Leaders) -> Result<Buffer<u16>> {
-        if leaders.count() < LEAST_FOR_TWO_LEVELS { self.among_all(leaders, TOP_FAN) } else { self.in_two_levels(leaders) }
+        if leaders.count() < LEAST_FOR_TWO_LEVELS {
+            self.among_all(leaders, TOP_FAN)
+        } else {
+            self.in_two_levels(leaders)
+        }
     }
 
     fn among_all(&self, leaders: &Leaders, fan: usize) -> Result<Buffer<u16>> {
@@ -69,7 +73,8 @@ impl Top<'_> {
             });
             cells.get(cell).par_chunks(TASK).try_for_each(|ids| {
                 let mut picks = vec![[0; TOP_FAN]; ids.len()];
-                scratch_pool.lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work));
+                scratch_pool
+                    .lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work));
                 for (&id, picks) in ids.iter().zip(picks) {
                     let picks = picks.map(|pick| u32::from(places[usize::from(pick)]));
                     for (slot, [low, high]) in slots[id as usize].iter().zip(picks.as_chunks().0) {
@@ -85,8 +90,10 @@ impl Top<'_> {
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::internal::codes::{Codes, Training, train};
-    use rnnd_distance::{Isa, Kind, Matrix, Points, random};
+    use rnnd_distance::internal::Points;
+    use rnnd_distance::internal::codes::{Codes, Sample};
+    use rnnd_distance::{Isa, Matrix};
+    use rnnd_support::random;
 
     use super::*;
 
@@ -94,10 +101,10 @@ mod tests {
     fn two_levels_lead_to_nearly_the_same_leaders() {
         let (count, dim) = (12_000, 10);
         let values = Buffer::from_fn(count * dim, |at| random::normal(0, at as u64)).unwrap();
-        let matrix = Matrix::new(values.cast().unwrap(), Kind::F32, dim).unwrap();
+        let matrix = Matrix::new(&values, dim).unwrap();
         let (points, all) =
-            (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::from_iter(0..count as u32));
-        let quantizer = train(points, &all, Training { seed: 0, may_project: false }).unwrap();
+            (Points { isa: Isa::current().unwrap(), matrix, scales: None }, Vec::from_iter(0..count as u32));
+        let quantizer = Sample::new(points, &all, &[], 0).unwrap().lean_codes(false).unwrap();
         let codes = Codes::encode(&quantizer, points, &all, &|| false).unwrap();
         let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &all };
         let top = Top { source, all: &all, scratch_pool: &ScratchPool::default(), monitor: &Monitor::default() };

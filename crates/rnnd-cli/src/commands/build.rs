@@ -7,9 +7,9 @@ use rnnd::limits::MAX_PAPER_PARAMETER;
 use rnnd::{Builder, Index, Layout, Metric, Preset};
 use serde_json::{Map, json};
 
-use crate::console::{About, Console, Failure, Outcome, tell, with_progress_bar};
+use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
-use crate::options::{MetricFlag, Reading, check_output, from_one_to, given};
+use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, take_turn};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -68,7 +68,7 @@ impl Args {
         let builder = given(builder, self.paper.start_degree, Builder::start_degree);
         let builder = given(builder, self.paper.reverse_degree, Builder::reverse_degree);
         let builder = given(builder, self.paper.repeats, Builder::repeats);
-        with_progress_bar(given(builder, self.paper.updates, Builder::updates))
+        given(builder, self.paper.updates, Builder::updates).progress(progress_bar())
     }
 }
 
@@ -77,14 +77,16 @@ pub fn run(args: Args, console: Console) -> Outcome {
     if args.preset != Preset::Paper && start_degree.or(reverse_degree).or(repeats).or(updates).is_some() {
         return Err(Failure::Usage("S, R, T1 and T2 can be set only with --preset paper".into()));
     }
-    check_output(&args.output, &Vec::from_iter(args.base.iter().chain(&args.sample_queries)))?;
+    check_output(&args.output, &args.reading.inputs(args.base.iter().chain(&args.sample_queries)))?;
     let start = Instant::now();
     let vectors = args.reading.base(&args.base)?;
     let sample = args.sample_queries.as_deref().map(|path| args.reading.other_queries(path)).transpose()?;
-    let read = start.elapsed();
-    let index = given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries).build(vectors.rows).about(&args.base[0])?;
+    let (read, vectors_from, keys_from) = (start.elapsed(), vectors.vectors_from.clone(), vectors.keys_from.clone());
+    let index = given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries)
+        .build(vectors.into_keyed_rows())
+        .about(&args.base[0])?;
     let built = start.elapsed();
-    interrupt::save(&index, &args.output)?;
+    interrupt::save(&index, &mut take_turn(&args.output)?, &args.output)?;
     let [read, build, save] = [read, built - read, start.elapsed() - built].map(|time| time.as_secs_f64());
 
     let report = index.build_report().expect("the index was just built");
@@ -111,6 +113,9 @@ pub fn run(args: Args, console: Console) -> Outcome {
             "metric": index.metric().to_string(),
             "preset": index.preset().to_string(),
             "layout": index.layout().to_string(),
+            "key_kind": index.key_kind().to_string(),
+            "vectors_from": vectors_from,
+            "keys_from": keys_from,
             "isa": index.isa(),
             "threads": threads,
             "read_seconds": read,
@@ -121,10 +126,11 @@ pub fn run(args: Args, console: Console) -> Outcome {
             "f32_fallback_share": report.fallbacks as f64 / report.distances.max(1) as f64,
         }),
         format_args!(
-            "built {} from {rows} x {dim} {} rows ({}) in {build:.2} s on {threads} threads ({}); reading took {read:.2} s and saving {save:.2} s",
+            "built {} from {rows} x {dim} {} rows ({}, {} layout) in {build:.2} s on {threads} threads ({}); reading took {read:.2} s and saving {save:.2} s",
             args.output.display(),
             index.element_type(),
             index.metric(),
+            index.layout(),
             index.isa(),
         ),
     )

@@ -8,7 +8,7 @@ use rnnd_support::random;
 use serde_json::json;
 
 use super::eval::Point;
-use crate::console::{Console, Outcome, with_progress_bar};
+use crate::console::{Console, Outcome, progress_bar};
 use crate::options::from_one_to;
 
 const DIM: usize = 128;
@@ -44,7 +44,7 @@ fn synthetic(count: usize, seed: u64) -> Vec<f32> {
 pub fn run(Args { rows }: Args, console: Console) -> Outcome {
     let (base, queries) = (Rows::owned(synthetic(rows, 1), DIM)?, Rows::owned(synthetic(QUERIES, 2), DIM)?);
     let start = Instant::now();
-    let index = with_progress_bar(Index::builder()).build(base)?;
+    let index = Index::builder().progress(progress_bar()).build(base)?;
     let (seconds, threads, isa) = (start.elapsed().as_secs_f64(), rayon::current_num_threads(), index.isa());
     let truth = index.search_batch(&queries, &Search::nearest(K).exact())?;
     let points = BEAMS

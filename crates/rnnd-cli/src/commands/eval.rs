@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use rnnd::limits::{MAX_BEAM, MAX_K};
-use rnnd::{Answers, IdSet, Index, Rows, Search};
+use rnnd::{Answers, Hit, IdSet, Index, Rows, Search};
 use rnnd_formats::{Format, Reader};
 use serde_json::{Value, json};
 
@@ -179,5 +179,31 @@ fn read_truth(
             Ok(hits)
         },
     );
-    measured.collect()
+    let truth: Answers = measured.collect::<Outcome<_>>()?;
+    check_truth(&truth, &index.search_batch(queries, &Search::nearest(k))?).about(path)?;
+    Ok(truth)
+}
+
+/// No search can find rows that are nearer than the true neighbours, so a truth that it beats is of other data.
+fn check_truth(truth: &Answers, found: &Answers) -> Result<(), String> {
+    /// Other programs round distances, and list other rows where those nearly tie.
+    const NEAR_TIE: f32 = 1e-3;
+    const MOST_BEATEN: f64 = 0.1;
+    const NOTABLE: f64 = 0.005;
+    let beaten = |(truth, found): (&[Hit], &[Hit])| {
+        let bound = found.last().map_or(f32::INFINITY, |last| last.distance + NEAR_TIE * last.distance.abs());
+        truth.iter().filter(|hit| hit.distance > bound).count()
+    };
+    let listed: usize = truth.iter().map(<[Hit]>::len).sum();
+    let share = truth.iter().zip(found.iter()).map(beaten).sum::<usize>() as f64 / listed.max(1) as f64;
+    let finding = format!("a search finds nearer rows than {:.1}% of the neighbours in this truth", 100.0 * share);
+    if share > MOST_BEATEN {
+        return Err(format!(
+            "{finding}, so it belongs to other rows, queries or metric; leave out --truth to use brute force"
+        ));
+    }
+    if share > NOTABLE {
+        tell("warning", format_args!("{finding}, so recall is overstated; leave out --truth to use brute force"));
+    }
+    Ok(())
 }

@@ -27,12 +27,16 @@ pub fn info(args: Args, console: Console) -> Outcome {
         "element_type": index.element_type().to_string(),
         "metric": index.metric().to_string(),
         "preset": index.preset().to_string(),
+        "layout": index.layout().to_string(),
+        "key_kind": index.key_kind().to_string(),
         "bytes": stats.bytes,
         "code_bytes": stats.code_bytes,
         "layers": stats.layers,
         "mean_out_degree": stats.mean_out_degree,
         "unreachable": stats.unreachable,
         "removed": stats.removed,
+        "recent": stats.recent,
+        "rebuild_is_due": index.rebuild_is_due(),
         "beam": stats.beam,
         "max_degree": stats.max_degree,
     });
@@ -45,6 +49,12 @@ pub fn info(args: Args, console: Console) -> Outcome {
         format!("{:16} {value}\n", name.replace('_', " "))
     };
     let mut text: String = report.as_object().into_iter().flatten().map(line).collect();
+    text += "\n      part      bytes   a row\n";
+    for (part, bytes) in stats.part_bytes.iter().filter(|part| part.1 > 0) {
+        text += &format!("{part:>10} {bytes:>10} {:>7.1}\n", *bytes as f64 / index.len().max(1) as f64);
+    }
+    report["part_bytes"] = stats.part_bytes.iter().map(|&(part, bytes)| (part, bytes)).collect();
+    report["tuned_recall"] = index.tuned_recall().map(|(recall, _)| recall).into();
     text += &(histogram("out-degree", &stats.out_degrees) + &histogram("in-degree", &stats.in_degrees));
     report["out_degree_histogram"] = stats.out_degrees.into();
     report["in_degree_histogram"] = stats.in_degrees.into();

@@ -6,6 +6,7 @@ pub mod eval;
 pub mod export;
 pub mod inspect;
 pub mod neighbors;
+pub mod peek;
 pub mod search;
 pub mod tune;
 pub mod update;

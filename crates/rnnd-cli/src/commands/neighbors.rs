@@ -1,5 +1,6 @@
 //! `rnnd truth` and `rnnd knn`, which need no saved index.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -7,7 +8,7 @@ use rnnd::limits::MAX_K;
 use rnnd::{Answers, Index, Rows, Search};
 use rnnd_formats::{Output, Reader, Results};
 
-use crate::console::{About, Console, Outcome, with_progress_bar};
+use crate::console::{About, Console, Outcome, progress_bar};
 use crate::options::{MetricFlag, Reading, Writing, from_one_to, given, noted, query_names};
 
 #[derive(clap::Args)]
@@ -54,14 +55,15 @@ pub struct KnnArgs {
 
 /// What results call the rows and the queries, kept since a search takes the rows away.
 struct Names {
-    /// Files give rows either labels or ids, so a row with a label has its position as its id.
-    labels: Vec<String>,
+    labels: HashMap<u64, String>,
     queries: Vec<String>,
 }
 
 impl Names {
     fn of(base: &Rows<'_>, queries: &Rows<'_>) -> Self {
-        let labels = (0..base.len()).filter_map(|row| base.label(row).map(str::to_owned)).collect();
+        let labels = (0..base.len())
+            .filter_map(|row| Some((base.id(row).unwrap_or(row as u64), base.label(row)?.to_owned())))
+            .collect();
         Self { labels, queries: query_names(queries) }
     }
 
@@ -77,14 +79,14 @@ impl Names {
         let start = Instant::now();
         let answers = find()?;
         let seconds = start.elapsed().as_secs_f64();
-        let label = |id: u64| self.labels.get(id as usize).map(String::as_str);
+        let label = |id: u64| self.labels.get(&id).map(String::as_str);
         let query = |at: usize| self.queries.get(at).map(String::as_str);
         writing.write(Results::new(&answers, k).labels(&label).query_labels(&query), format, &answers, seconds, console)
     }
 }
 
 pub fn truth(args: TruthArgs, console: Console) -> Outcome {
-    let format = args.writing.check(&[&args.base, &args.queries], console)?;
+    let format = args.writing.check(&args.reading.inputs([&args.base, &args.queries]), console)?;
     let base = args.reading.base(std::slice::from_ref(&args.base))?;
     let reader = given(args.reading.dialect(), args.query_column, Reader::column);
     let queries = noted(given(reader, args.query_id_column, Reader::id_column).read_queries([&args.queries])?).rows;
@@ -98,10 +100,10 @@ pub fn truth(args: TruthArgs, console: Console) -> Outcome {
 }
 
 pub fn knn(args: KnnArgs, console: Console) -> Outcome {
-    let format = args.writing.check(&args.base, console)?;
+    let format = args.writing.check(&args.reading.inputs(&args.base), console)?;
     let base = args.reading.base(&args.base)?;
     let builder = Index::builder().metric(args.metric.for_file(&base)).seed(args.seed);
     Names::of(&base.rows, &base.rows).write(args.k, &args.writing, format, console, || {
-        with_progress_bar(builder).knn_graph(base.rows, args.k).about(&args.base[0])
+        builder.progress(progress_bar()).knn_graph(base.rows, args.k).about(&args.base[0])
     })
 }

@@ -7,8 +7,8 @@ use rnnd::limits::{MAX_BEAM, MAX_K};
 use rnnd::{IdSet, Index, Search};
 use rnnd_formats::Results;
 
-use super::update::read_ids;
 use crate::console::{About, Console, Outcome};
+use crate::names::Names;
 use crate::options::{Reading, Writing, from_one_to, given, load, query_names};
 
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub struct Args {
     /// Measure every row, and so miss none
     #[arg(long, conflicts_with_all = ["beam", "max_degree"])]
     exact: bool,
-    /// Allow only the ids or labels in this file, one per line
+    /// Allow only the keys or labels in this file, one per line
     #[arg(long, value_name = "FILE")]
     among: Option<PathBuf>,
     /// Map the index instead of loading it: it opens at once, but is not verified
@@ -50,11 +50,12 @@ fn map(path: &Path) -> Outcome<Index> {
 }
 
 pub fn run(args: Args, console: Console) -> Outcome {
-    let inputs: Vec<_> = [&args.index, &args.queries].into_iter().chain(&args.among).collect();
+    let inputs = args.reading.inputs([&args.index, &args.queries].into_iter().chain(&args.among));
     let format = args.writing.check(&inputs, console)?;
     let index = if args.mmap { map(&args.index)? } else { load(&args.index)? };
     let queries = args.reading.queries(&args.queries)?;
-    let among = args.among.as_deref().map(|path| read_ids(path, &index)).transpose()?.map(IdSet::from_iter);
+    let among =
+        args.among.as_deref().map(|path| Names::new(&index, None).read(path)).transpose()?.map(IdSet::from_iter);
 
     let search = args.radius.map_or(Search::nearest(args.k), Search::within);
     let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);

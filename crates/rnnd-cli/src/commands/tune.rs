@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use rnnd::limits::MAX_K;
 use serde_json::json;
 
-use crate::console::{About, Console, Outcome};
+use crate::console::{About, Console, Outcome, progress_bar};
 use crate::interrupt;
-use crate::options::{Reading, from_one_to, load};
+use crate::options::{Reading, from_one_to, load_to_change};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,11 +34,14 @@ fn recall(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args, console: Console) -> Outcome {
-    let mut index = load(&args.index)?;
     let queries = args.queries.as_deref().map(|path| args.reading.queries(path)).transpose()?;
-    let tuning =
-        index.tune(args.recall, args.k, queries.as_ref()).about(args.queries.as_ref().unwrap_or(&args.index))?;
-    interrupt::save(&index, &args.index)?;
+    let (mut lock, mut index) = load_to_change(&args.index)?;
+    let tuning = index
+        .changes()
+        .progress(progress_bar())
+        .tune(args.recall, args.k, queries.as_ref())
+        .about(args.queries.as_ref().unwrap_or(&args.index))?;
+    interrupt::save(&index, &mut lock, &args.index)?;
     let limit = tuning.max_degree.map_or("no degree limit".into(), |degree| format!("degree limit {degree}"));
     console.report(
         json!({

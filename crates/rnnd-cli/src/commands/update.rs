@@ -1,25 +1,31 @@
-//! `rnnd add`, `rnnd remove` and `rnnd merge`
+//! `rnnd add`, `rnnd remove`, `rnnd merge` and `rnnd rebuild`
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use rnnd::Index;
+use rnnd::{Index, IndexLock, KeyKind, Layout, Rebuilds, Rows};
+use rnnd_formats::Vectors;
 use serde_json::json;
 
-use crate::console::{About, Console, Outcome, tell};
+use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
-use crate::options::{Reading, check_output, load};
+use crate::names::{By, Names};
+use crate::options::{Reading, check_output, given, load, load_to_change, take_turn};
 
 #[derive(clap::Args)]
 pub struct AddArgs {
     /// The index, which is saved again
     index: PathBuf,
-    /// Files of vectors; rows without ids are numbered on from the index's highest
+    /// Files of vectors; rows without keys are numbered on from the index's highest
     #[arg(required = true)]
     rows: Vec<PathBuf>,
-    /// Replace the rows that have these ids or labels
+    /// Replace the rows that have these keys or labels
     #[arg(long)]
     replace: bool,
+    /// Replace the rows that have these keys or labels, and add the others
+    #[arg(long, conflicts_with = "replace")]
+    upsert: bool,
+    #[command(flatten)]
+    changing: Changing,
     #[command(flatten)]
     reading: Reading,
 }
@@ -28,17 +34,37 @@ pub struct AddArgs {
 pub struct RemoveArgs {
     /// The index, which is saved again
     index: PathBuf,
-    /// Ids to remove
-    #[arg(required_unless_present = "ids")]
-    id: Vec<u64>,
-    /// A file of ids or labels to remove, one per line
-    #[arg(long, value_name = "FILE")]
+    /// Keys or labels to remove
+    #[arg(required_unless_present = "ids", allow_negative_numbers = true)]
+    key: Vec<String>,
+    /// A file of keys or labels to remove, one per line
+    #[arg(long, visible_alias = "keys", value_name = "FILE")]
     ids: Option<PathBuf>,
+    #[command(flatten)]
+    changing: Changing,
+}
+
+#[derive(clap::Args)]
+struct Changing {
+    /// Whether a number is a row's id, or its text key or label; needed only where that is ambiguous
+    #[arg(long)]
+    by: Option<By>,
+    /// Leave a rebuild that falls due to `rnnd rebuild`
+    #[arg(long)]
+    no_rebuild: bool,
+}
+
+impl Changing {
+    fn load(&self, path: &Path) -> Outcome<(IndexLock, Index)> {
+        let (lock, mut index) = load_to_change(path)?;
+        index.set_rebuilds(if self.no_rebuild { Rebuilds::OnRequest } else { Rebuilds::Automatic });
+        Ok((lock, index))
+    }
 }
 
 #[derive(clap::Args)]
 pub struct MergeArgs {
-    /// Indexes with the same metric, dimension and element type, and no id in common
+    /// Indexes with the same metric, dimension, element type and kind of key, and no key in common
     #[arg(num_args = 2.., required = true)]
     indexes: Vec<PathBuf>,
     /// Where to save the result
@@ -46,74 +72,119 @@ pub struct MergeArgs {
     output: PathBuf,
 }
 
-fn ids_by_label(index: &Index) -> HashMap<&str, Vec<u64>> {
-    let mut ids = HashMap::<_, Vec<_>>::new();
-    index
-        .ids()
-        .filter_map(|id| Some((index.label(id)?, id)))
-        .for_each(|(label, id)| ids.entry(label).or_default().push(id));
-    ids
+#[derive(clap::Args)]
+pub struct RebuildArgs {
+    /// The index, which is saved again
+    index: PathBuf,
+    /// The layout from now on [default: the one that the index was asked to have]
+    #[arg(long, value_name = "auto|fast|lean")]
+    layout: Option<Layout>,
 }
 
-/// The ids that a file lists, one per line: by label if the index has labels, and otherwise by number.
-pub fn read_ids(path: &Path, index: &Index) -> Outcome<Vec<u64>> {
-    let (by_label, mut ids, mut unknown) = (ids_by_label(index), Vec::new(), 0);
-    for (line, name) in rnnd_formats::Reader::new().read_list(path)? {
-        match (by_label.get(&*name), name.parse()) {
-            (Some(labelled), _) => ids.extend(labelled),
-            (None, _) if !by_label.is_empty() => unknown += 1,
-            (None, Ok(id)) => ids.push(id),
-            (None, Err(_)) => return Err(format!("line {line}: {name:?} is not an id")).about(path),
+fn finish(index: &Index, mut lock: IndexLock, path: &Path, counts: &[(&str, usize)], console: Console) -> Outcome {
+    interrupt::save(index, &mut lock, path)?;
+    if index.rebuild_is_due() {
+        tell("note", format_args!("a rebuild is due; run rnnd rebuild {}", path.display()));
+    }
+    let text = Vec::from_iter(counts.iter().map(|(what, count)| format!("{what} {count} rows"))).join(" and ");
+    let mut report = serde_json::Map::from_iter(counts.iter().map(|&(what, count)| (what.into(), count.into())));
+    report.extend([("vectors".into(), json!(index.len())), ("layout".into(), json!(index.layout().to_string()))]);
+    console.report(report.into(), format_args!("{text}; {} now has {}", path.display(), index.len()))
+}
+
+/// In an index of number keys, rows that are named by text go by their labels. Returns the rows, and the ids of
+/// those that they take the place of under new ids.
+fn by_labels(names: &Names<'_>, vectors: Vectors, args: &AddArgs) -> Outcome<(Rows<'static>, Vec<u64>)> {
+    let (rows, path) = (vectors.rows, &args.rows[0]);
+    let labels = Vec::from_iter((0..rows.len()).filter_map(|row| rows.label(row)));
+    let id = |label: &&str| match names.with_label(label) {
+        [] if !args.replace => Ok(None),
+        &[id] if args.replace || args.upsert => Ok(Some(id)),
+        _ if args.replace || args.upsert => {
+            Err(format!("the label {label:?} does not name exactly one row of the index"))
         }
-    }
-    if unknown > 0 {
-        tell("warning", format_args!("{}: {unknown} of its lines are not labels in the index", path.display()));
-    }
-    Ok(ids)
-}
-
-fn finish(index: &Index, path: &Path, (what, count): (&str, usize), console: Console) -> Outcome {
-    interrupt::save(index, path)?;
-    let text = format!("{what} {count} rows; {} now has {}", path.display(), index.len());
-    console.report(json!({ what: count, "vectors": index.len() }), text)
+        _ if vectors.key_kind.is_some() => Err(format!("key {label:?} is repeated")),
+        _ => Ok(None),
+    };
+    let ids = Vec::from_iter(labels.iter().map(id).collect::<Result<Vec<_>, _>>().about(path)?.into_iter().flatten());
+    Ok(if args.replace { (rows.ids(ids)?, Vec::new()) } else { (rows, ids) })
 }
 
 pub fn add(args: AddArgs, console: Console) -> Outcome {
-    let mut index = load(&args.index)?;
-    let (mut rows, path) = (args.reading.base(&args.rows)?.rows, &args.rows[0]);
-    let count = rows.len();
-    if args.replace && rows.label(0).is_some() {
-        let by_label = ids_by_label(&index);
-        let id = |label: &str| match by_label.get(label).map(Vec::as_slice) {
-            Some(&[id]) => Ok(id),
-            _ => Err(format!("the label {label:?} does not name exactly one row of the index")),
-        };
-        let ids = (0..count).filter_map(|row| rows.label(row)).map(id).collect::<Result<Vec<_>, _>>().about(path)?;
-        rows = rows.ids(ids)?;
+    let ((lock, mut index), path) = (args.changing.load(&args.index)?, &args.rows[0]);
+    let names = Names::new(&index, args.changing.by);
+    let kind = match args.changing.by {
+        Some(by) => Some(if by == By::Id { KeyKind::Number } else { KeyKind::Text }),
+        None => (!names.has_labels() && !index.is_empty()).then(|| index.key_kind()),
+    };
+    let mut vectors = args.reading.rows_for(&args.rows, kind)?;
+    let count = vectors.rows.len();
+    if vectors.key_kind == Some(KeyKind::Number) && names.has_labels() && vectors.rows.label(0).is_none() {
+        let ids = Vec::from_iter((0..count).filter_map(|row| vectors.rows.id(row)).map(|id| id.to_string()));
+        let are_ids = ids.iter().map(|id| names.is_id(id)).collect::<Outcome<Vec<_>>>()?;
+        if ids.iter().zip(are_ids).any(|(id, is_id)| {
+            !is_id && !names.with_label(id).is_empty() && names.with_label(id) != [id.parse().unwrap_or(0)]
+        }) {
+            return Err(Failure::Refused(
+                "the rows' ids are labels in the index; say which is meant with --by id or --by key".into(),
+            ));
+        }
     }
-    if args.replace { index.replace(rows) } else { index.add(rows) }.about(path)?;
-    finish(&index, &args.index, (if args.replace { "replaced" } else { "added" }, count), console)
+    let is_by_labels = names.has_labels() && vectors.rows.id(0).is_none() && vectors.rows.label(0).is_some();
+    if index.key_kind() == KeyKind::Text && vectors.rows.id(0).is_none() {
+        vectors.key_kind = Some(KeyKind::Text);
+    }
+    let (rows, outdated) =
+        if is_by_labels { by_labels(&names, vectors, &args)? } else { (vectors.into_keyed_rows(), Vec::new()) };
+    let mut changes = index.changes().progress(progress_bar());
+    let replaced = match () {
+        () if args.replace => changes.replace(rows).map(|()| count),
+        () if args.upsert && !is_by_labels => changes.upsert(rows),
+        () => changes.remove(outdated).and_then(|replaced| changes.add(rows).map(|()| replaced)),
+    };
+    let replaced = replaced.about(path)?;
+    drop(changes);
+    let counts = [("added", count - replaced), ("replaced", replaced)];
+    finish(
+        &index,
+        lock,
+        &args.index,
+        &counts[usize::from(args.replace)..=usize::from(args.replace || args.upsert)],
+        console,
+    )
 }
 
-pub fn remove(mut args: RemoveArgs, console: Console) -> Outcome {
-    let mut index = load(&args.index)?;
-    if let Some(path) = &args.ids {
-        args.id.extend(read_ids(path, &index)?);
+pub fn remove(args: RemoveArgs, console: Console) -> Outcome {
+    let (lock, mut index) = args.changing.load(&args.index)?;
+    let names = Names::new(&index, args.changing.by);
+    let mut ids = args.ids.as_deref().map(|path| names.read(path)).transpose()?.unwrap_or_default();
+    let mut unknown = None;
+    for name in &args.key {
+        let found = names.ids(name, names.is_id(name)?)?;
+        unknown = unknown.or(found.is_empty().then_some(name));
+        ids.extend(found);
     }
-    if let Some(id) = args.id.iter().find(|&&id| !index.contains(id)) {
-        tell("warning", format_args!("some ids are not in the index, such as {id}"));
+    if let Some(name) = unknown {
+        tell("warning", format_args!("some keys are not in the index, such as {name}"));
     }
-    let count = index.remove(args.id).about(&args.index)?;
-    finish(&index, &args.index, ("removed", count), console)
+    let count = index.changes().progress(progress_bar()).remove(ids).about(&args.index)?;
+    finish(&index, lock, &args.index, &[("removed", count)], console)
 }
 
 pub fn merge(args: MergeArgs, console: Console) -> Outcome {
     // The result holds all of every input, so it may replace one.
     check_output(&args.output, &[] as &[PathBuf])?;
-    let mut index = load(&args.indexes[0])?;
+    let (lock, mut index) = (take_turn(&args.output)?, load(&args.indexes[0])?);
     let before = index.len();
-    for path in &args.indexes[1..] {
-        index.merge(&load(path)?).about(path)?;
+    for (path, later) in args.indexes[1..].iter().zip((0..args.indexes.len() - 1).rev()) {
+        index.set_rebuilds(if later > 0 { Rebuilds::OnRequest } else { Rebuilds::Automatic });
+        index.changes().progress(progress_bar()).merge(&load(path)?).about(path)?;
     }
-    finish(&index, &args.output, ("added", index.len() - before), console)
+    finish(&index, lock, &args.output, &[("added", index.len() - before)], console)
+}
+
+pub fn rebuild(args: RebuildArgs, console: Console) -> Outcome {
+    let (lock, mut index) = load_to_change(&args.index)?;
+    given(index.changes().progress(progress_bar()), args.layout, rnnd::Changes::layout).rebuild().about(&args.index)?;
+    finish(&index, lock, &args.index, &[("rebuilt", index.len())], console)
 }

@@ -68,7 +68,9 @@ impl Sample {
         rows.for_each_init(Vec::new, |bytes, (out, row)| _ = matrix.add_product(isa, &mut row.to_vec(), bytes, out));
         let spreads = Spread::of_columns(&values, matrix.rows());
         let grid = Grid::new(Bits::Seven, &spreads, knob("SLACK", 1.1) * Grid::widest(&spreads));
-        if knob("SAY", 0.0) > 0.0 { eprintln!("D {} E {sign_bits} crowded {}", matrix.rows(), self.crowded_share(Bits::Seven, &grid)); }
+        if knob("SAY", 0.0) > 0.0 {
+            eprintln!("D {} E {sign_bits} crowded {}", matrix.rows(), self.crowded_share(Bits::Seven, &grid));
+        }
         if !limits.insist && (dropped > MOST_DROPPED || self.crowded_share(Bits::Seven, &grid) > MOST_CROWDED) {
             return Ok(None);
         }
@@ -93,15 +95,19 @@ impl Sample {
                 let kept = Pieces::rows(isa, self.probes(), dim)?.times(isa, &Shorts::from_floats(isa, &basis, dim)?);
                 drops = (1..=drops.len()).map(|lines| self.dropped_share(&kept, size.min(lines * LINE))).collect();
             }
-            if knob("SAY", 0.0) > 0.0 { eprintln!("drops {drops:?}"); }
+            if knob("SAY", 0.0) > 0.0 {
+                eprintln!("drops {drops:?}");
+            }
             if size == dim || drops.last().is_some_and(|&dropped| dropped <= CODE_DROPS) && knob("D", 0.0) <= 256.0 {
                 break;
             }
         }
-        let enough = |most: f32| LINE * drops.iter().position(|&dropped| dropped <= most).map_or(drops.len(), |at| at + 1);
+        let enough =
+            |most: f32| LINE * drops.iter().position(|&dropped| dropped <= most).map_or(drops.len(), |at| at + 1);
         let components = knob("D", enough(CODE_DROPS).max(NARROW) as f32) as usize;
         // A component's sign takes four bytes in 32 edges.
-        let sign_bits = knob("E", enough(SIGNS_DROP).max(NARROW).min((room - components) / 4 / LINE * LINE) as f32) as usize;
+        let sign_bits =
+            knob("E", enough(SIGNS_DROP).max(NARROW).min((room - components) / 4 / LINE * LINE) as f32) as usize;
         basis.resize(components * dim, 0.0);
         Ok((basis, sign_bits, drops[components / LINE - 1]))
     }

@@ -46,7 +46,8 @@ impl Encoder {
     /// Starts a batch of `len` points.
     pub fn begin(&mut self, quantizer: &Quantizer, len: usize) -> Result<(), OutOfMemory> {
         let dim = quantizer.center.len();
-        if matches!(quantizer.projection, Projection::Shorts(_)) && (self.shorts.rows() < len || self.shorts_dim != dim) {
+        if matches!(quantizer.projection, Projection::Shorts(_)) && (self.shorts.rows() < len || self.shorts_dim != dim)
+        {
             (self.shorts, self.shorts_dim) = (Shorts::zeroed(len, dim)?, dim);
         }
         self.len = len;

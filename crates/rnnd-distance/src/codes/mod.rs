@@ -17,8 +17,8 @@ use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
 pub use block_training::{BlockCodes, BlockLimits, knob};
 pub use encoder::{Encoder, Probe};
-pub use quantizer::{Bits, Projection, Quantizer};
 pub use projection::leading_axes;
+pub use quantizer::{Bits, Projection, Quantizer};
 pub use sample::Sample;
 
 pub use crate::kernels::codes::Batch;

@@ -3,9 +3,9 @@
 use rayon::prelude::*;
 use rnnd_support::{OutOfMemory, random};
 
+use crate::Isa;
 use crate::kernels::floats::dot;
 use crate::kernels::shorts::Shorts;
-use crate::Isa;
 
 /// Rows in a parallel task of a product.
 const TASK: usize = 64;

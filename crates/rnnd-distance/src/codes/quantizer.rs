@@ -180,7 +180,9 @@ impl Quantizer {
             Projection::None => return Ok(1.0),
             Projection::Shorts(matrix) => matrix,
             Projection::Bytes(matrix) => {
-                let weight = |at: usize| if rows > dim { matrix.get(at % rows, at / rows) } else { matrix.get(at / dim, at % dim) };
+                let weight = |at: usize| {
+                    if rows > dim { matrix.get(at % rows, at / rows) } else { matrix.get(at / dim, at % dim) }
+                };
                 let weights = rnnd_support::collect((0..rows * dim).map(weight))?;
                 converted.insert(Shorts::from_floats(isa, &weights, rows.max(dim))?)
             }
@@ -211,4 +213,3 @@ impl Quantizer {
         ((above_one + (1 << (LEVEL_SHIFT - 1))) >> LEVEL_SHIFT).min(255) as u8
     }
 }
-

@@ -89,7 +89,10 @@ impl Sample {
     pub(super) fn dropped_share(&self, kept: &[f32], size: usize) -> f32 {
         let square = |values: &[f32]| dot(self.isa, values, values);
         let pairs = self.probes().chunks_exact(self.dim()).zip(kept.chunks_exact(kept.len() / PROBES)).zip(&self.gaps);
-        quantile(&mut pairs.map(|((all, kept), gap)| (square(all) - square(&kept[..size])) / gap).collect::<Vec<_>>(), 0.5)
+        quantile(
+            &mut pairs.map(|((all, kept), gap)| (square(all) - square(&kept[..size])) / gap).collect::<Vec<_>>(),
+            0.5,
+        )
     }
 
     /// The quantizer that rounds to `grid`, which was fitted to the projected `values`.

@@ -112,7 +112,8 @@ impl SignTable {
                 for at in (0..stretch / S::BYTES).map(|part| start + part * S::BYTES) {
                     let signs = simd.load(&signs[at..]);
                     let low = simd.look_up(simd.load(&table[at..]), simd.and(signs, nibble));
-                    let high = simd.look_up(simd.load(&table[LINE + at..]), simd.and(simd.shift_nibble16(signs), nibble));
+                    let high =
+                        simd.look_up(simd.load(&table[LINE + at..]), simd.and(simd.shift_nibble16(signs), nibble));
                     bytes = simd.add16(bytes, simd.add16(low, high));
                 }
                 (words, odd) = (simd.add16(words, bytes), simd.add16(odd, simd.high_bytes16(bytes)));

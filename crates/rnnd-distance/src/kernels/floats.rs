@@ -2,10 +2,10 @@
 
 use bytemuck::cast;
 
-use crate::isa::dispatch;
-use crate::simd::{LANES, Simd};
 use crate::Isa;
+use crate::isa::dispatch;
 use crate::matrix::Value;
+use crate::simd::{LANES, Simd};
 
 /// What a kernel sums over the columns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,10 +2,10 @@
 
 use rnnd_support::{Buffer, OutOfMemory};
 
+use crate::Isa;
 use crate::isa::dispatch;
 use crate::kernels::floats::dot;
 use crate::simd::Simd;
-use crate::Isa;
 
 /// Rows are padded to this many values: one cache line.
 const BLOCK: usize = 32;

@@ -131,7 +131,8 @@ impl Frame {
                     }
                 }
                 Origin::Points { center, scale } => {
-                    let (mut scratch, mut components) = (Default::default(), vec![0; center.len().next_multiple_of(16)]);
+                    let (mut scratch, mut components) =
+                        (Default::default(), vec![0; center.len().next_multiple_of(16)]);
                     group.reset(ids.len(), components.len());
                     let limit = f32::from(MAX_COMPONENT);
                     for (at, &id) in ids.iter().enumerate() {

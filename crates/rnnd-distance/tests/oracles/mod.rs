@@ -1,11 +1,15 @@
 //! Each kernel beside a plain scalar version of it. The tests and the fuzzer both call these.
 
-use rnnd_distance::codes::Batch;
-use rnnd_distance::kernels::floats::{self, Measure};
-use rnnd_distance::kernels::shorts::Shorts;
-use rnnd_distance::kernels::{codes, sorted};
-use rnnd_distance::tile::{self, Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
-use rnnd_distance::{Isa, LINE, Value};
+pub mod blocks;
+
+use rnnd_distance::Isa;
+use rnnd_distance::internal::Value;
+use rnnd_distance::internal::codes::Batch;
+use rnnd_distance::internal::kernels::floats::{self, Measure};
+use rnnd_distance::internal::kernels::shorts::Shorts;
+use rnnd_distance::internal::kernels::{codes, sorted};
+use rnnd_distance::internal::tile::{Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
+use rnnd_support::LINE;
 
 /// Rows in a test: one whole group of four, and a partial one.
 pub const ROWS: usize = 7;
@@ -110,7 +114,7 @@ pub fn insertion(isa: Isa, blocks: usize, keys: &[f64]) {
     }
 }
 
-/// A tile of `count` points of `components`, a multiple of 16, and the picks from it.
+/// A tile of `count` points of `components`, a multiple of 16.
 pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterator<Item = u8>) {
     let (mut group, mut points) = (Group::default(), Vec::new());
     group.reset(count, components);
@@ -128,25 +132,14 @@ pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterato
     let (mut columns, mut tile) = (Columns::default(), Tile::default());
     columns.pack(isa, &group);
     for symmetric in [false, true] {
-        let (mut picks, wanted) =
-            (vec![0; 3 * count], |a, b| if b >= count || symmetric && a == b { FAR } else { distance(a, b) });
+        let wanted = |a, b| if b >= count || symmetric && a == b { FAR } else { distance(a, b) };
         if symmetric {
             tile.fill_symmetric(isa, &group, &columns);
-            tile::pick_diverse(isa, &tile, 3, &mut picks);
         } else {
             tile.fill(isa, &group, &columns);
-            tile::pick_nearest(isa, &tile, 3, &mut picks);
         }
-        for (row, picks) in picks.chunks(3).enumerate() {
+        for row in 0..count {
             assert!(tile.row(row).iter().enumerate().all(|(column, &found)| found == wanted(row, column)), "{isa:?}");
-            let mut open: Vec<usize> = (0..count).filter(|&column| wanted(row, column) != FAR).collect();
-            for &pick in picks {
-                let nearest = open.iter().copied().min_by_key(|&column| distance(row, column));
-                assert_eq!(pick, nearest.map_or(FAR, |column| column as u16), "{isa:?}");
-                let is_hidden =
-                    |column, pick| column == pick || symmetric && distance(pick, column) < distance(row, column);
-                open.retain(|&column| nearest.is_some_and(|pick| !is_hidden(column, pick)));
-            }
         }
     }
 }

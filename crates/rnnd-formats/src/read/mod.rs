@@ -2,27 +2,30 @@
 
 mod binary;
 mod choice;
+mod folder;
 mod format;
+mod input;
+mod keys;
+mod lists;
 mod number;
 mod sink;
+mod store;
 mod text;
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use rnnd::{Metric, Rows};
+use rnnd::{KeyKind, Metric, Rows};
 
 pub use self::format::Format;
+use self::input::Input;
 use self::sink::Sink;
+use self::store::Store;
 pub use self::text::MAX_LINE_BYTES;
+use crate::Result;
 use crate::error::refuse;
-use crate::{Error, Result};
 
 /// The id column that means none.
 const NO_IDS: &str = "none";
-/// Bytes that a format is told from: several rows at the largest dimension.
-const HEAD_BYTES: u64 = 1 << 20;
 
 /// Which part of a data set is wanted, where one file holds them all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +45,36 @@ pub struct Vectors {
     pub metric: Option<Metric>,
     /// Choices that were made, such as a column left out, for the user to see.
     pub notes: Vec<String>,
+    /// The number of rows that were read, which after a [peek](Reader::peek) is more than were kept.
+    pub rows_read: usize,
+    /// Where the vectors came from, such as `the column "embedding"`.
+    pub vectors_from: String,
+    /// Where the ids or labels came from, if there are any.
+    pub keys_from: Option<String>,
+    /// The kind of the keys, if a column gave each row its own. Text keys are the labels of `rows`.
+    pub key_kind: Option<KeyKind>,
+}
+
+impl Vectors {
+    /// The rows, with text from a column of ids as their [keys](Rows::keys) and not as labels.
+    pub fn into_keyed_rows(self) -> Rows<'static> {
+        if self.key_kind == Some(KeyKind::Text) { self.rows.labels_as_keys() } else { self.rows }
+    }
+
+    /// What was taken, in one line.
+    pub fn summary(&self) -> String {
+        let keys = match (&self.keys_from, self.key_kind) {
+            (Some(source), Some(kind)) => format!("{kind} keys from {source}"),
+            (Some(source), None) => format!("rows numbered in order, with labels from {source}"),
+            (None, _) => "rows numbered in order".into(),
+        };
+        let Self { rows, rows_read, vectors_from, .. } = self;
+        format!(
+            "{rows_read} rows of {} {} values; vectors from {vectors_from}; {keys}",
+            rows.dim(),
+            rows.element_type()
+        )
+    }
 }
 
 /// Options for reading. Without any, it works a file out by itself, and refuses one that is ambiguous.
@@ -56,6 +89,10 @@ pub struct Reader {
     delimiter: Option<u8>,
     decimal_comma: Option<bool>,
     encoding: Option<String>,
+    dim: Option<usize>,
+    keys: Option<PathBuf>,
+    key_kind: Option<KeyKind>,
+    spool: Option<PathBuf>,
 }
 
 impl Reader {
@@ -106,115 +143,104 @@ impl Reader {
         Self { encoding: Some(label.into()), ..self }
     }
 
-    /// Reads files, or folders of them, as one set of rows to index. From HDF5 it takes `train`.
+    /// The values in a row. Raw rows need it, and any other file must agree.
+    pub fn dim(self, dim: usize) -> Self {
+        Self { dim: Some(dim), ..self }
+    }
+
+    /// Takes the keys from this file, which has one for each row: a line each, or an array in npy.
+    pub fn keys(self, path: impl Into<PathBuf>) -> Self {
+        Self { keys: Some(path.into()), ..self }
+    }
+
+    /// Reads ids as this kind, as an existing index needs them. As text, `150` is not a number; as numbers, `007` is
+    /// refused.
+    pub fn key_kind(self, kind: KeyKind) -> Self {
+        Self { key_kind: Some(kind), ..self }
+    }
+
+    /// Keeps the rows out of memory: they go, a chunk at a time, to a nameless file in this folder, which is then
+    /// mapped.
+    pub fn spool(self, folder: impl Into<PathBuf>) -> Self {
+        Self { spool: Some(folder.into()), ..self }
+    }
+
+    /// Reads files, or folders of them, as one set of rows to index. From HDF5 it takes `train`. The path `-` is
+    /// standard input.
     pub fn read(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Vectors> {
-        self.gather(paths, Role::Base, Sink::into_vectors)
+        self.gather(paths, Role::Base, Store::new(self.spool.as_deref())?, Sink::into_vectors)
+    }
+
+    /// Reads and checks all that [`read`](Self::read) does, and keeps only the first `rows` rows.
+    pub fn peek(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>, rows: usize) -> Result<Vectors> {
+        self.gather(paths, Role::Base, Store::first(rows), Sink::into_vectors)
     }
 
     /// Reads queries. From HDF5 it takes `test`.
     pub fn read_queries(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Vectors> {
-        self.gather(paths, Role::Queries, Sink::into_vectors)
+        self.gather(paths, Role::Queries, Store::new(None)?, Sink::into_vectors)
     }
 
     /// Reads each query's true neighbours, as ids, from ivecs, ibin, npy or HDF5's `neighbors`.
     pub fn read_neighbors(&self, path: impl AsRef<Path>) -> Result<Vec<Vec<u64>>> {
-        self.gather([path], Role::Neighbors, Sink::into_neighbors)
+        self.gather([path], Role::Neighbors, Store::new(None)?, |sink, _| sink.into_neighbors())
+    }
+
+    /// Reads a text file that lists ids or labels: each line that is not blank, trimmed, with its number from 1.
+    pub fn read_list(&self, path: impl AsRef<Path>) -> Result<Vec<(usize, String)>> {
+        Input::with(path.as_ref(), self, |input| text::read_list(self, input))
+    }
+
+    /// The files that reading `path` would open: itself, or those in a folder.
+    pub fn files(&self, path: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
+        self.files_noting(path.as_ref(), &mut Vec::new())
+    }
+
+    fn files_noting(&self, path: &Path, notes: &mut Vec<String>) -> Result<Vec<PathBuf>> {
+        if path.is_dir() {
+            folder::shards(path, notes).map_err(|error| error.in_file(path))
+        } else {
+            Ok(vec![path.into()])
+        }
     }
 
     fn gather<T>(
         &self,
         paths: impl IntoIterator<Item = impl AsRef<Path>>,
         role: Role,
-        finish: fn(Sink) -> Result<T>,
+        store: Store,
+        finish: impl FnOnce(Sink, &Self) -> Result<T>,
     ) -> Result<T> {
         let paths: Vec<PathBuf> = paths.into_iter().map(|path| path.as_ref().to_owned()).collect();
         let Some(first) = paths.first() else { refuse!("no file was given") };
         if self.limit == Some(0) {
             refuse!("--limit must be at least 1");
         }
-        let mut sink = Sink::new(role, self.limit);
+        if self.keys.is_some() && self.id_column.as_deref().is_some_and(|name| name != NO_IDS) {
+            refuse!("a row has one key, so pass either --keys or --id-column");
+        }
+        let mut sink = Sink::new(role, self, store);
         for path in &paths {
-            let files = if path.is_dir() { shards(path, &mut sink.notes) } else { Ok(vec![path.clone()]) };
-            for file in files.map_err(|error| error.in_file(path))? {
+            sink.is_shard = path.is_dir();
+            for file in self.files_noting(path, &mut sink.notes)? {
                 if sink.wanted() > 0 {
-                    self.read_file(&file, &mut sink)?;
+                    Input::with(&file, self, |input| self.read_file(input, &mut sink))?;
                 }
             }
         }
-        finish(sink).map_err(|error| error.in_file(first))
+        if let Some(path) = self.keys.as_ref().filter(|_| sink.len() > 0) {
+            Input::with(path, self, |input| keys::read_file(self, input, &mut sink))?;
+        }
+        finish(sink, self).map_err(|error| error.in_file(first))
     }
 
-    /// Reads a text file that lists ids or labels: each line that is not blank, trimmed, with its number from 1.
-    pub fn read_list(&self, path: impl AsRef<Path>) -> Result<Vec<(usize, String)>> {
-        Input::with(path.as_ref(), |input| text::read_list(self, input))
-    }
-
-    fn read_file(&self, name: &Path, sink: &mut Sink) -> Result<()> {
-        Input::with(name, |input| {
-            if input.head.is_empty() {
-                refuse!("it is empty");
-            }
-            match self.format.map_or_else(|| Format::detect(name, input), Ok)? {
-                Format::Text | Format::JsonLines => text::read(self, input, sink),
-                format => binary::read(self, format, input, sink),
-            }
-        })
-    }
-}
-
-/// One regular file.
-struct Input<'a> {
-    path: &'a Path,
-    head: Vec<u8>,
-    size: u64,
-}
-
-impl<'a> Input<'a> {
-    fn open(path: &'a Path) -> Result<Self> {
-        let mut head = Vec::new();
-        File::open(path)?.take(HEAD_BYTES).read_to_end(&mut head)?;
-        Ok(Self { path, head, size: path.metadata()?.len() })
-    }
-
-    /// Runs `read` on a file. Readers seek and reopen, so a pipe is first copied to a temporary one.
-    fn with<T>(name: &Path, read: impl FnOnce(&Input<'_>) -> Result<T>) -> Result<T> {
-        let open_and_read = || {
-            let mut spool = None;
-            if !name.metadata()?.is_file() {
-                std::io::copy(&mut File::open(name)?, spool.insert(tempfile::NamedTempFile::new()?))?;
-            }
-            read(&Input::open(spool.as_ref().map_or(name, |spool| spool.path()))?)
-        };
-        open_and_read().map_err(|error| error.in_file(name))
-    }
-}
-
-/// The vector files in a folder, with numbers in their names in numerical order.
-fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathBuf>> {
-    let mut files = Vec::new();
-    for entry in folder.read_dir()? {
-        let (entry, hidden) = (entry?, |name: &[u8]| name.starts_with(b".") || name.starts_with(b"_"));
-        if let Some(format) =
-            Format::of_extension(&entry.path()).filter(|_| !hidden(entry.file_name().as_encoded_bytes()))
-        {
-            files.push((format, entry.path()));
+    fn read_file(&self, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+        if input.head.is_empty() {
+            return sink.found_no_rows();
+        }
+        match self.format.map_or_else(|| Format::detect(input, self.dim), Ok)? {
+            Format::Text | Format::JsonLines => text::read(self, input, sink),
+            format => binary::read(self, format, input, sink),
         }
     }
-    // Beside binary shards, text is a readme or metadata.
-    let is_text = |format: Format| matches!(format, Format::Text | Format::JsonLines);
-    if files.iter().any(|&(format, _)| !is_text(format)) {
-        files.retain(|&(format, _)| !is_text(format));
-    }
-    files.sort_by_cached_key(|(_, path)| natural_order(path));
-    let (format, first) = files.first().ok_or_else(|| Error::new("the folder has no file of vectors"))?;
-    if let Some((_, other)) = files.iter().find(|(other, _)| other != format) {
-        refuse!("the folder mixes formats, as in {} and {}; name the files to read", first.display(), other.display());
-    }
-    notes.push(format!("read the files in {} in order of name: {} in all", folder.display(), files.len()));
-    Ok(files.into_iter().map(|(_, path)| path).collect())
-}
-
-fn natural_order(path: &Path) -> Vec<(usize, Vec<u8>)> {
-    let runs = path.as_os_str().as_encoded_bytes().chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit());
-    runs.map(|run| (run.iter().skip_while(|&&byte| byte == b'0').count(), run.to_vec())).collect()
 }

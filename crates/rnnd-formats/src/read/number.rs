@@ -111,6 +111,18 @@ impl Encoded {
         }
         Ok(())
     }
+
+    /// Whole numbers as text.
+    pub fn texts(self, values: &[u8]) -> Result<Vec<String>> {
+        let text = |bytes: &[u8]| {
+            let mut wide = [0; 8];
+            self.convert(bytes, Number::I64, &mut wide).map(|()| match self.number {
+                Number::U64 => u64::from_le_bytes(wide).to_string(),
+                _ => i64::from_le_bytes(wide).to_string(),
+            })
+        };
+        rnnd_support::collect(values.chunks_exact(self.number.size()).map(text))?.into_iter().collect()
+    }
 }
 
 /// Refuses a finite row that `f32` would turn into infinities or zeros.

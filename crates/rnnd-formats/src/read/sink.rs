@@ -1,55 +1,46 @@
-//! Where every reader puts its rows.
-
-use std::collections::HashSet;
+//! Where every reader puts its rows, a chunk at a time, and says what it took and left out.
 
 use rnnd::limits::{MAX_DIM, MAX_ROWS};
 use rnnd::{Metric, Rows, f16};
-use rnnd_support::Buffer;
 
+use super::keys::KeyColumns;
 use super::number::{Number, fits_f32};
-use super::{Role, Vectors};
-use crate::error::{quoted, refuse};
+use super::store::Store;
+use super::{Reader, Role, Vectors};
+use crate::error::refuse;
 use crate::{Error, Result};
 
-/// Rows of unknown number gather in chunks up to this size, so that joining them holds little twice.
-const CHUNK_BYTES: usize = 32 << 20;
-
-/// What the texts that come with rows are.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Keys {
-    #[default]
-    None,
-    /// Distinct: ids if they are all whole numbers, and otherwise labels.
-    Ids,
-    Labels,
-}
+const EMPTY: &str = "it is empty: there are no rows in it";
 
 pub(super) struct Sink {
     pub role: Role,
+    /// Whether the file being read is one of a folder's, and so may have no rows.
+    pub is_shard: bool,
     limit: usize,
+    given_dim: Option<usize>,
     /// The dimension and the kept type, once the first file has told them.
     shape: Option<(usize, Number)>,
-    chunks: Vec<Buffer<u8>>,
-    /// Unused bytes in the last chunk.
-    spare: usize,
+    store: Store,
     len: usize,
-    keys_are: Keys,
-    pub keys: Vec<String>,
+    pub vectors_from: String,
+    pub keys: KeyColumns,
     pub metric: Option<Metric>,
     pub notes: Vec<String>,
 }
 
 impl Sink {
-    pub fn new(role: Role, limit: Option<usize>) -> Self {
-        let (chunks, keys_are, keys, notes) = Default::default();
+    pub fn new(role: Role, reader: &Reader, store: Store) -> Self {
+        let (vectors_from, keys, notes) = Default::default();
+        let (limit, given_dim) = (reader.limit.unwrap_or(usize::MAX), reader.dim);
         Self {
             role,
-            limit: limit.unwrap_or(usize::MAX),
+            is_shard: false,
+            limit,
+            given_dim,
             shape: None,
-            chunks,
-            spare: 0,
+            store,
             len: 0,
-            keys_are,
+            vectors_from,
             keys,
             metric: None,
             notes,
@@ -65,10 +56,25 @@ impl Sink {
         self.limit - self.len
     }
 
+    /// The shards of a folder mostly have the same notes, which are kept once.
+    pub fn note(&mut self, note: String) {
+        const MOST: usize = 64;
+        if self.notes.len() < MOST && !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    pub fn found_no_rows(&self) -> Result<()> {
+        if self.is_shard { Ok(()) } else { Err(Error::new(EMPTY)) }
+    }
+
     /// Announces a file's rows, and returns the type to convert them to.
     pub fn expect(&mut self, dim: u64, number: Number) -> Result<Number> {
         if dim == 0 || dim > MAX_DIM as u64 {
             refuse!("its rows have {dim} values, and the dimension must be from 1 to {MAX_DIM}");
+        }
+        if let Some(given) = self.given_dim.filter(|&given| given as u64 != dim) {
+            refuse!("its rows have {dim} values, but --dim says {given}");
         }
         if self.role == Role::Neighbors && number.is_float() {
             refuse!("it holds floating-point values, and a file of neighbours holds whole-number ids");
@@ -87,11 +93,11 @@ impl Sink {
         Ok(kept)
     }
 
-    /// Adds the keys of the file just read.
-    pub fn add_keys(&mut self, are: Keys, keys: Vec<String>) {
-        if !keys.is_empty() {
-            self.keys_are = if self.keys.is_empty() || are == self.keys_are { are } else { Keys::Labels };
-            self.keys.extend(keys);
+    /// [`Self::expect`] for one row, which must have the dimension `dim` of those before it in the file.
+    pub fn expect_row(&mut self, values: usize, number: Number, dim: &mut Option<usize>) -> Result<Number> {
+        match dim.replace(values) {
+            Some(dim) if dim != values => refuse!("its vector has {values} values, but the first has {dim}"),
+            _ => self.expect(values as u64, number),
         }
     }
 
@@ -99,83 +105,56 @@ impl Sink {
         self.shape.map_or(1, |(dim, kept)| dim * kept.size())
     }
 
-    /// Appends `count` rows for the caller to fill.
-    pub fn rows(&mut self, count: usize) -> Result<&mut [u8]> {
+    /// Appends `count` rows. `fill` gets a chunk of them at a time, and the number of its first row among these.
+    pub fn fill(&mut self, count: usize, mut fill: impl FnMut(usize, &mut [u8]) -> Result<()>) -> Result<()> {
         if self.len.saturating_add(count) > MAX_ROWS {
             refuse!("it has more than {MAX_ROWS} rows; read fewer with --limit");
         }
-        let bytes = count.saturating_mul(self.row_bytes());
-        if bytes > self.spare || self.chunks.is_empty() {
-            self.spare = bytes.max(CHUNK_BYTES.min(self.len * self.row_bytes()));
-            self.chunks.push_mut(Buffer::default()).reserve(self.spare).map_err(Error::new)?;
-        }
-        (self.spare, self.len) = (self.spare - bytes, self.len + count);
-        self.chunks.last_mut().map_or(Ok(&mut [][..]), |chunk| chunk.grow(bytes).map_err(Error::new))
+        let (row_bytes, step) = (self.row_bytes(), self.store.chunk_rows(self.row_bytes()));
+        self.len += count;
+        (0..count).step_by(step).try_for_each(|first| fill(first, self.store.grow(step.min(count - first), row_bytes)?))
     }
 
-    /// Appends a row that was written as text.
-    pub fn push_parsed(&mut self, values: &[f64]) -> Result<()> {
+    /// Appends a row that was written as text, or is gathered value by value.
+    pub fn push_parsed(&mut self, values: &[f64], dim: &mut Option<usize>) -> Result<()> {
+        self.expect_row(values.len(), Number::F32, dim)?;
         if let Some(at) = values.iter().position(|value| !value.is_finite()) {
             refuse!("value {} is not finite ({})", at + 1, values[at]);
         }
         fits_f32(values.iter().copied())?;
-        let slots = self.rows(1)?.as_chunks_mut().0;
-        slots.iter_mut().zip(values).for_each(|(slot, &value)| *slot = (value as f32).to_le_bytes());
-        Ok(())
-    }
-
-    fn values<T: bytemuck::Pod>(&mut self) -> Result<Buffer<T>> {
-        let mut all = Buffer::default();
-        if self.chunks.len() == 1 {
-            all = self.chunks.remove(0);
-        } else {
-            all.reserve(self.len * self.row_bytes()).map_err(Error::new)?;
-            self.chunks.drain(..).try_for_each(|chunk| all.extend(&chunk)).map_err(Error::new)?;
-        }
-        Ok(all.cast().expect("buffers are aligned and hold whole rows"))
+        self.fill(1, |_, row| {
+            row.as_chunks_mut()
+                .0
+                .iter_mut()
+                .zip(values)
+                .for_each(|(slot, &value)| *slot = (value as f32).to_le_bytes());
+            Ok(())
+        })
     }
 
     fn shape(&self) -> Result<(usize, Number)> {
-        self.shape.filter(|_| self.len > 0).ok_or_else(|| Error::new("it is empty: there are no rows in it"))
+        self.shape.filter(|_| self.len > 0).ok_or_else(|| Error::new(EMPTY))
     }
 
-    pub fn into_vectors(mut self) -> Result<Vectors> {
-        let mut rows = match self.shape()? {
-            (dim, Number::F16) => Rows::owned(self.values::<f16>()?, dim)?,
-            (dim, Number::U8) => Rows::owned(self.values::<u8>()?, dim)?,
-            (dim, Number::I8) => Rows::owned(self.values::<i8>()?, dim)?,
-            (dim, _) => Rows::owned(self.values::<f32>()?, dim)?,
+    pub fn into_vectors(self, reader: &Reader) -> Result<Vectors> {
+        let (shape, row_bytes) = (self.shape()?, self.row_bytes());
+        let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, .. } = self;
+        let rows = match shape {
+            (dim, Number::F16) => Rows::owned(store.finish::<f16>(row_bytes)?, dim)?,
+            (dim, Number::U8) => Rows::owned(store.finish::<u8>(row_bytes)?, dim)?,
+            (dim, Number::I8) => Rows::owned(store.finish::<i8>(row_bytes)?, dim)?,
+            (dim, _) => Rows::owned(store.finish::<f32>(row_bytes)?, dim)?,
         };
-        if self.keys_are != Keys::None && self.keys.len() != self.len {
-            refuse!("only some of the files have ids or labels; to do without, pass --id-column none");
-        }
-        if self.keys_are == Keys::Ids && self.role == Role::Base {
-            let mut seen = HashSet::new();
-            if let Some(key) = self.keys.iter().find(|key| !seen.insert(key.as_str())) {
-                refuse!(
-                    "id {} is repeated; choose another column with --id-column, or pass --id-column none",
-                    quoted(key)
-                );
-            }
-        }
-        rows = match (self.keys_are, self.keys.iter().map(|key| whole_number(key)).collect::<Option<Vec<_>>>()) {
-            (Keys::None, _) => rows,
-            (Keys::Ids, Some(ids)) => rows.ids(ids)?,
-            _ => rows.labels(self.keys)?,
-        };
-        self.notes.dedup();
-        Ok(Vectors { rows, metric: self.metric, notes: self.notes })
+        keys.attach(
+            Vectors { rows, metric, notes, rows_read, vectors_from, keys_from: None, key_kind: None },
+            role,
+            reader.key_kind,
+        )
     }
 
-    pub fn into_neighbors(mut self) -> Result<Vec<Vec<u64>>> {
-        let (dim, _) = self.shape()?;
+    pub fn into_neighbors(self) -> Result<Vec<Vec<u64>>> {
+        let ((dim, _), row_bytes) = (self.shape()?, self.row_bytes());
         let without_padding = |row: &[i64]| row.iter().filter_map(|&id| id.try_into().ok()).collect();
-        Ok(self.values::<i64>()?.chunks_exact(dim).map(without_padding).collect())
+        Ok(rnnd_support::collect(self.store.finish::<i64>(row_bytes)?.chunks_exact(dim).map(without_padding))?)
     }
-}
-
-/// The number that `key` is, if writing it back loses nothing but a `.0`.
-pub(super) fn whole_number(key: &str) -> Option<u64> {
-    let digits = key.strip_suffix(".0").unwrap_or(key);
-    digits.parse().ok().filter(|_| digits == "0" || !digits.starts_with(['0', '+']))
 }

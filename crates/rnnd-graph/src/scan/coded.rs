@@ -24,7 +24,8 @@ impl Scan<'_> {
         /// Fewer rows stay in cache, and coding the query would cost as much as they do.
         const FEWEST: usize = 1024;
         // Stretched or projected codes give no bound on a product.
-        let is_bounded = self.space.metric != Metric::InnerProduct || matches!(coding.form, Form::Lean { .. }) && coding.transform.gains.is_empty();
+        let is_bounded = self.space.metric != Metric::InnerProduct
+            || matches!(coding.form, Form::Lean { .. }) && coding.transform.gains.is_empty();
         let row_bytes = self.selection.share * self.space.matrix.row_size() as f64;
         is_bounded && rows.len() >= FEWEST && CODE_BYTE_COST * coding.quantizer.stride() as f64 <= row_bytes
     }
@@ -42,7 +43,10 @@ impl Scan<'_> {
         // By floor level: the most that the root of a code distance can overstate. A level holds four times the
         // square that clipping took, and a probe is clipped only towards the codes.
         let reaches: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
-            Ok(above) => stretch * (quantizer.rounding_reach() + 0.01 * query.probe.lost.sqrt()) + 0.55 * quantizer.lost(above).sqrt(),
+            Ok(above) => {
+                stretch * (quantizer.rounding_reach() + 0.01 * query.probe.lost.sqrt())
+                    + 0.55 * quantizer.lost(above).sqrt()
+            }
             Err(_) => f32::INFINITY,
         });
         let (vertices, half_square) = (parts.rows.len(), (0.5 / quantizer.units_per_square()) as f32);
@@ -50,13 +54,17 @@ impl Scan<'_> {
         // Vertices are numbered by region, so blocks are taken far apart, and the bound tightens early.
         let blocks = vertices.div_ceil(BLOCK);
         let spacing = blocks.isqrt();
-        let mut firsts = (0..spacing).flat_map(|offset| (offset..blocks).step_by(spacing)).map(|block| (block * BLOCK) as u32).peekable();
+        let mut firsts = (0..spacing)
+            .flat_map(|offset| (offset..blocks).step_by(spacing))
+            .map(|block| (block * BLOCK) as u32)
+            .peekable();
         while let Some(first) = firsts.next() {
             let (count, next) = (BLOCK.min(vertices - first as usize), firsts.peek().copied().unwrap_or(first));
             let mut lengths: &[f32] = &[];
             match &parts.coding.form {
                 Form::Lean { codes, lengths: all } => {
-                    let [ids, ahead] = [first, next].map(|start| std::array::from_fn::<_, BLOCK, _>(|at| start + at as u32));
+                    let [ids, ahead] =
+                        [first, next].map(|start| std::array::from_fn::<_, BLOCK, _>(|at| start + at as u32));
                     let batch = Batch { ids: &ids[..count], ahead: &ahead };
                     codes.distances(space.isa, (&query.probe.bytes, query.probe.square), batch, &mut coded);
                     levels[..count].copy_from_slice(&codes.parts().1[first as usize..][..count]);
@@ -71,7 +79,8 @@ impl Scan<'_> {
             let bound = bound + MARGIN * (bound.abs() + query.offset.abs() as f32);
             let is_open = |&at: &usize| {
                 let root = (coded[at].sqrt() - reaches[usize::from(levels[at])]).max(0.0) / stretch;
-                lengths.get(at).map_or(root * root, |length| length * (root * root * half_square - 1.0 - MARGIN)) <= bound
+                lengths.get(at).map_or(root * root, |length| length * (root * root * half_square - 1.0 - MARGIN))
+                    <= bound
             };
             self.measure_vertices(parts, query, (0..count).filter(is_open).map(|at| first + at as u32), rows);
             query.distance_evals += count as u64;

@@ -28,13 +28,21 @@ impl Scan<'_> {
     pub fn run(&self, queries: &mut [Query], coder: &mut QueryCoder, block: &mut Vec<u32>) -> Result<(), OutOfMemory> {
         let Self { space, selection, .. } = self;
         let open = |query: &Query| !query.answered && !query.is_zero(space.metric);
-        let (count, rows) = (queries.iter().filter(|query| open(query)).count(), selection.share * space.matrix.len() as f64);
+        let (count, rows) =
+            (queries.iter().filter(|query| open(query)).count(), selection.share * space.matrix.len() as f64);
         let mut tiled = None;
-        if let Some(parts) = self.parts.filter(|parts| self.budget == u64::MAX && 4.0 * (parts.rows.len() as f64) < rows) {
+        if let Some(parts) =
+            self.parts.filter(|parts| self.budget == u64::MAX && 4.0 * (parts.rows.len() as f64) < rows)
+        {
             // Most rows are copies or zeros, so each vertex is measured once.
             for query in queries.iter_mut().filter(|query| open(query)) {
                 for first in (0..parts.rows.len() as u32).step_by(BLOCK) {
-                    self.measure_vertices(parts, query, first..(first + BLOCK as u32).min(parts.rows.len() as u32), block);
+                    self.measure_vertices(
+                        parts,
+                        query,
+                        first..(first + BLOCK as u32).min(parts.rows.len() as u32),
+                        block,
+                    );
                 }
                 query.conclude(*space, parts, selection);
             }
@@ -49,7 +57,8 @@ impl Scan<'_> {
         }
 
         let every = 0..if selection.listed.is_some() { 0 } else { space.matrix.len() as u32 };
-        let mut rows = selection.listed.unwrap_or(&[]).iter().copied().chain(every).filter(|&row| selection.allows(row));
+        let mut rows =
+            selection.listed.unwrap_or(&[]).iter().copied().chain(every).filter(|&row| selection.allows(row));
         while queries.iter().any(|query| !query.answered) {
             block.clear();
             block.extend(rows.by_ref().take(BLOCK));
@@ -68,7 +77,9 @@ impl Scan<'_> {
                 if !space.scales.is_empty() {
                     let is_zero = query.is_zero(space.metric);
                     for &row in block.iter().filter(|&&row| is_zero || space.is_zero(row)) {
-                        query.best.offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.ranked(row)));
+                        query
+                            .best
+                            .offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.ranked(row)));
                     }
                 }
             }
@@ -82,19 +93,29 @@ impl Scan<'_> {
     }
 
     /// Offers the allowed rows of `vertices`. `rows` is memory to work in.
-    fn measure_vertices(&self, parts: &Parts, query: &mut Query, vertices: impl Iterator<Item = u32>, rows: &mut Vec<u32>) {
+    fn measure_vertices(
+        &self,
+        parts: &Parts,
+        query: &mut Query,
+        vertices: impl Iterator<Item = u32>,
+        rows: &mut Vec<u32>,
+    ) {
         let Self { space, selection, .. } = self;
         let allowed = |row: u32| parts.copies(row).filter(|&row| selection.allows(row));
         rows.clear();
         rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.matrix.len())).next()));
         rows.iter().for_each(|&row| space.points().prefetch(row));
         let Query { point, best, distance_evals, .. } = query;
-        space.measure(point, rows, |at, distance| best.offer(distance, allowed(rows[at]).map(|row| selection.ranked(row))));
+        space.measure(point, rows, |at, distance| {
+            best.offer(distance, allowed(rows[at]).map(|row| selection.ranked(row)))
+        });
         *distance_evals += rows.len() as u64;
     }
 
     #[inline]
     fn measure(&self, Query { point, best, .. }: &mut Query, rows: &[u32]) {
-        self.space.measure(point, rows, |at, distance| best.offer(distance, std::iter::once_with(|| self.selection.ranked(rows[at]))));
+        self.space.measure(point, rows, |at, distance| {
+            best.offer(distance, std::iter::once_with(|| self.selection.ranked(rows[at])))
+        });
     }
 }

@@ -75,7 +75,14 @@ fn float_error(dim: usize) -> f32 {
 }
 
 /// Sets a row of `shorts` to `point`, centred in `values`, and returns its term.
-fn convert(space: Space<'_>, center: &[f32], point: &[f32], values: &mut [f32], shorts: &mut Shorts, at: usize) -> Result<f32, OutOfMemory> {
+fn convert(
+    space: Space<'_>,
+    center: &[f32],
+    point: &[f32],
+    values: &mut [f32],
+    shorts: &mut Shorts,
+    at: usize,
+) -> Result<f32, OutOfMemory> {
     space.isa.vectorize(
         #[inline(always)]
         || values.iter_mut().zip(point).zip(center).for_each(|((slot, value), center)| *slot = value - center),
@@ -105,13 +112,15 @@ impl Kernel for Product<'_> {
         let floats = |values: [f32; PANEL]| cast::<_, S::Floats>(values);
         for (panel, places) in tiled.places.chunks(PANEL).enumerate() {
             // By how much each query's term passes its bound. The lanes past the last query want nothing.
-            let excess = |lane: usize, query: &Query| tiled.terms[panel * PANEL + lane] - (query.best.bound() as f32).next_up();
+            let excess =
+                |lane: usize, query: &Query| tiled.terms[panel * PANEL + lane] - (query.best.bound() as f32).next_up();
             let mut excesses = [f32::INFINITY; PANEL];
             places.iter().enumerate().for_each(|(lane, &place)| excesses[lane] = excess(lane, &queries[place]));
             let factors = floats(tiled.factors.as_chunks().0[panel]);
             for first in (0..block.len()).step_by(BAND) {
                 for (at, products) in (first..block.len()).zip(tiled.panels.times(simd, panel, &tiled.rows, first)) {
-                    let products = simd.add(floats(products.map(|product| product as f32)), floats([tiled.product_error; PANEL]));
+                    let products =
+                        simd.add(floats(products.map(|product| product as f32)), floats([tiled.product_error; PANEL]));
                     let products = simd.mul(simd.mul(products, floats([tiled.rows.row(at).1; PANEL])), factors);
                     let mut open = simd.less(simd.sub(floats(excesses), products), -tiled.row_terms[at]);
                     while open != 0 {

@@ -69,7 +69,10 @@ impl Best {
         let mut at = self.found.len();
         self.found.push(entry);
         self.is_sorted &= at < SHORT;
-        while self.is_sorted && at > 0 && (entry.distance, entry.rank) < (self.found[at - 1].distance, self.found[at - 1].rank) {
+        while self.is_sorted
+            && at > 0
+            && (entry.distance, entry.rank) < (self.found[at - 1].distance, self.found[at - 1].rank)
+        {
             self.found[at] = self.found[at - 1];
             at -= 1;
         }

@@ -19,7 +19,18 @@ use crate::coding::LOST_SHARE;
 pub fn knobs() -> &'static [f32; 8] {
     use rnnd_distance::internal::codes::knob;
     static K: std::sync::OnceLock<[f32; 8]> = std::sync::OnceLock::new();
-    K.get_or_init(|| [knob("K0", 1.0), knob("K1", 0.0), knob("K2", 1.0), knob("K3", 0.75), knob("K4", 16.0), knob("K5", 0.0), knob("K6", 0.0), knob("K7", 0.0)])
+    K.get_or_init(|| {
+        [
+            knob("K0", 1.0),
+            knob("K1", 0.0),
+            knob("K2", 1.0),
+            knob("K3", 0.75),
+            knob("K4", 16.0),
+            knob("K5", 0.0),
+            knob("K6", 0.0),
+            knob("K7", 0.0),
+        ]
+    })
 }
 
 /// Reusable memory, which all of a thread's walks share.
@@ -74,7 +85,8 @@ impl BlockWalk<'_> {
         let shape = self.shape.of(top);
         self.pool.reset(self.effort.upper_beam, 0);
         for vertex in 0..top.vertices() as u32 {
-            let (distance, _) = self.measure(simd, shape.block(top, vertex), (level, vertex), shape.address(top, vertex + 4));
+            let (distance, _) =
+                self.measure(simd, shape.block(top, vertex), (level, vertex), shape.address(top, vertex + 4));
             if distance < self.pool.bound() {
                 self.pool.insert(self.context.space.isa, &[Candidate::new(vertex, distance)]);
             }
@@ -118,11 +130,14 @@ impl BlockWalk<'_> {
         let (mut bound, mut estimates, sign_bytes) = (f32::MAX, [[0.0; GROUP]; 2], group_bytes(shape.sign_bits));
         let mut next = None;
         loop {
-            let Some(vertex) = next.take().or_else(#[inline(always)] || {
-                let vertex = self.pop(simd, bound)?;
-                prefetch(shape.address(layer, vertex), shape.bytes());
-                Some(vertex)
-            }) else {
+            let Some(vertex) = next.take().or_else(
+                #[inline(always)]
+                || {
+                    let vertex = self.pop(simd, bound)?;
+                    prefetch(shape.address(layer, vertex), shape.bytes());
+                    Some(vertex)
+                },
+            ) else {
                 return;
             };
             // Choosing the next vertex before this one is expanded costs a few more hops, and hides its cache misses.
@@ -152,7 +167,8 @@ impl BlockWalk<'_> {
             for (group, estimates) in estimates.iter_mut().enumerate().take(shape.groups) {
                 let edges = (&block.signs[group * sign_bytes..][..sign_bytes], &block.terms.as_chunks().0[group]);
                 let signs_ahead = ahead.wrapping_add(shape.components + group * sign_bytes);
-                under |= u32::from(self.scratch.table.estimate(simd, edges, [own, bound], signs_ahead, estimates)) << (group * GROUP);
+                under |= u32::from(self.scratch.table.estimate(simd, edges, [own, bound], signs_ahead, estimates))
+                    << (group * GROUP);
                 (1..=2).for_each(|line| prefetch_line(ahead.wrapping_add(shape.bytes() - (2 * group + line) * LINE)));
             }
             under &= (1 << degree) - 1;
@@ -169,7 +185,8 @@ impl BlockWalk<'_> {
     /// Lists the pool's candidates, which are of the layer above if there is one, to be expanded in this one.
     #[inline(always)]
     fn enter(&mut self, level: usize) {
-        let (layers, BlockScratch { open, expanded, measured, entries, .. }) = (&self.context.parts.layers, &mut *self.scratch);
+        let (layers, BlockScratch { open, expanded, measured, entries, .. }) =
+            (&self.context.parts.layers, &mut *self.scratch);
         expanded.reset(layers.layer(level).vertices());
         measured.reset(layers.layer(level).vertices());
         open.clear();

@@ -57,12 +57,18 @@ impl Estimator<'_> {
             scratch.places.resize(vertices.len() + 4, 0);
         }
         let Probe { ref bytes, square, floor, lost, .. } = self.query.probe;
-        self.codes.distances(space.isa, (bytes, square), Batch { ids: vertices, ahead: &scratch.ahead }, &mut scratch.coded);
+        self.codes.distances(
+            space.isa,
+            (bytes, square),
+            Batch { ids: vertices, ahead: &scratch.ahead },
+            &mut scratch.coded,
+        );
         scratch.ahead.clear();
         let count = if space.metric == Metric::InnerProduct {
             // Between directions, minus the dot product is half the squared distance less one.
             let (half_square, bias) = ((0.5 / quantizer.units_per_square()) as f32, quantizer.rounding_bias());
-            let estimate = |vertex: u32, coded: f32| finite(lengths[vertex as usize] * ((coded - bias) * half_square - 1.0));
+            let estimate =
+                |vertex: u32, coded: f32| finite(lengths[vertex as usize] * ((coded - bias) * half_square - 1.0));
             self.select(vertices, out, |vertex, coded| (estimate(vertex, coded) < bound) | (coded < floor), estimate)
         } else {
             let limit = floor.max(bound - lost);

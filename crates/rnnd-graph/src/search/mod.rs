@@ -126,7 +126,9 @@ impl Scratch {
         self.shrink();
         self.queries.resize_with(count.max(self.queries.len()), Query::default);
         self.count = count;
-        (first..).zip(&mut self.queries[..count]).try_for_each(|(at, query)| query.set(space, goal, at, |point| fill(at, point)))
+        (first..)
+            .zip(&mut self.queries[..count])
+            .try_for_each(|(at, query)| query.set(space, goal, at, |point| fill(at, point)))
     }
 
     /// Frees the memory, if a huge query or batch has made it grow.
@@ -140,17 +142,28 @@ impl Scratch {
 
     /// Adds the rows of one graph to each query's answer. Without `parts` the rows are scanned.
     #[inline]
-    pub fn answer(&mut self, space: Space<'_>, parts: Option<&Parts>, request: &Request, selection: &Selection<'_>) -> Result<()> {
+    pub fn answer(
+        &mut self,
+        space: Space<'_>,
+        parts: Option<&Parts>,
+        request: &Request,
+        selection: &Selection<'_>,
+    ) -> Result<()> {
         self.queries[..self.count].iter_mut().for_each(|query| query.restart(request.goal));
         if let Some(parts) = parts {
-            let context = Context { space, parts, request, selection, plan: Plan::new(space, parts, request, selection) };
+            let context =
+                Context { space, parts, request, selection, plan: Plan::new(space, parts, request, selection) };
             if let Some(beam) = context.plan.first {
                 self.walk(&context, beam)?;
             }
         }
         let queries = &mut self.queries[..self.count];
         if queries.iter().any(|query| !query.answered) {
-            Scan { space, parts, selection, budget: request.budget }.run(queries, &mut self.coder, &mut self.scan_rows)?;
+            Scan { space, parts, selection, budget: request.budget }.run(
+                queries,
+                &mut self.coder,
+                &mut self.scan_rows,
+            )?;
         }
         Ok(queries.iter_mut().try_for_each(|query| query.result.absorb(&mut query.best))?)
     }
@@ -173,10 +186,13 @@ impl Scratch {
                     for turn in 0..2 * width {
                         // Each run's turn to measure follows the opposite run's turn to read edges.
                         let opposite = turn / 2 + width / 2;
-                        let at = if turn % 2 == 1 { turn / 2 } else { opposite - if opposite < width { 0 } else { width } };
+                        let at =
+                            if turn % 2 == 1 { turn / 2 } else { opposite - if opposite < width { 0 } else { width } };
                         let (run, running) = (&mut self.runs[at], &mut running[at]);
                         if let Some(at) = *running {
-                            if (turn % 2 == 1 || run.is_expanding()) && !run.step(context, &mut queries[at], &mut self.shared)? {
+                            if (turn % 2 == 1 || run.is_expanding())
+                                && !run.step(context, &mut queries[at], &mut self.shared)?
+                            {
                                 (*running, busy) = (None, busy - 1);
                             }
                         } else if let Some(query) = queries.get_mut(next) {
@@ -196,7 +212,13 @@ impl Scratch {
 
 impl Graph {
     /// Finds what `search` asks for, on the calling thread. `rows` are those that the graph was built on.
-    pub fn search<'s>(&self, rows: Matrix<'_>, query: &[f32], search: &Search<'_>, scratch: &'s mut Scratch) -> Result<Found<'s>> {
+    pub fn search<'s>(
+        &self,
+        rows: Matrix<'_>,
+        query: &[f32],
+        search: &Search<'_>,
+        scratch: &'s mut Scratch,
+    ) -> Result<Found<'s>> {
         same_dim(self.dim(), query.len())?;
         self.answer(rows, (0, 1), |_, point| point.copy_from_slice(query), search, scratch)?;
         Ok(scratch.found(0))
@@ -224,7 +246,14 @@ impl Graph {
     }
 
     #[inline]
-    fn answer(&self, rows: Matrix<'_>, group: (usize, usize), fill: impl Fn(usize, &mut [f32]), search: &Search<'_>, scratch: &mut Scratch) -> Result<()> {
+    fn answer(
+        &self,
+        rows: Matrix<'_>,
+        group: (usize, usize),
+        fill: impl Fn(usize, &mut [f32]),
+        search: &Search<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<()> {
         let (space, _floats) = (self.checked.space(rows)?, ExactFloats::enter());
         search.request.check()?;
         scratch.begin((space.isa, space.metric, rows.dim()), search.request.goal, group, fill)?;

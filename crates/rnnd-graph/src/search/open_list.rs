@@ -30,7 +30,14 @@ pub(super) struct OpenList {
 
 impl Default for OpenList {
     fn default() -> Self {
-        Self { keys: [VACANT; SLOTS], vertices: [0; SLOTS], len: 0, far_keys: Vec::new(), far_vertices: Vec::new(), least_far: VACANT }
+        Self {
+            keys: [VACANT; SLOTS],
+            vertices: [0; SLOTS],
+            len: 0,
+            far_keys: Vec::new(),
+            far_vertices: Vec::new(),
+            least_far: VACANT,
+        }
     }
 }
 
@@ -53,7 +60,8 @@ impl OpenList {
     #[inline(always)]
     pub fn push(&mut self, vertex: u32, distance: f32, wanted: bool) {
         let slot = self.len % SLOTS;
-        (self.keys[slot], self.vertices[slot]) = (key(distance) | slot as u32 | u32::from(wanted).wrapping_sub(1), vertex);
+        (self.keys[slot], self.vertices[slot]) =
+            (key(distance) | slot as u32 | u32::from(wanted).wrapping_sub(1), vertex);
         self.len += usize::from(wanted);
     }
 
@@ -124,7 +132,8 @@ impl OpenList {
         }
         self.far_keys.truncate(left);
         self.far_vertices.truncate(left);
-        (self.len, self.keys[taken], self.least_far) = (taken, VACANT, self.far_keys.iter().copied().fold(VACANT, u32::min));
+        (self.len, self.keys[taken], self.least_far) =
+            (taken, VACANT, self.far_keys.iter().copied().fold(VACANT, u32::min));
     }
 }
 
@@ -133,7 +142,9 @@ impl OpenList {
 #[inline(always)]
 fn pivot(keys: &[u32], limit: u32) -> u32 {
     const UNIT: u32 = SLOT_MASK + 1;
-    let (least, most) = keys.iter().fold((VACANT, 0), |(least, most), &key| (least.min(key), most.max(if key <= limit { key } else { 0 })));
+    let (least, most) = keys
+        .iter()
+        .fold((VACANT, 0), |(least, most), &key| (least.min(key), most.max(if key <= limit { key } else { 0 })));
     // In units: `low` has the least under it, and `high` all.
     let (mut low, mut high) = (least.min(limit) / UNIT + 1, most / UNIT + 2);
     let mut middle = high - 1;

@@ -76,7 +76,8 @@ impl Plan {
 
         // Half as deep again as the wanted rows should lie, so that a second walk is rare.
         let margin = if share < 1.0 || plan.may_narrow { 1.5 } else { 1.0 };
-        let expected = if selection.is_filtered || plan.may_narrow { margin / share } else { 1.0 + margin * (1.0 / share - 1.0) };
+        let expected =
+            if selection.is_filtered || plan.may_narrow { margin / share } else { 1.0 + margin * (1.0 / share - 1.0) };
         let first = plan.beam_for((expected * selection.weight * places as f64).ceil().min(rows) as usize);
         plan.first = (first <= plan.total || !selection.is_filtered && first <= widest).then_some(first);
         plan
@@ -91,7 +92,11 @@ impl Plan {
 
     /// The places that a walk with `beam` is good for: the inverse of [`Self::beam_for`].
     pub fn places_for(&self, beam: usize) -> usize {
-        if beam < self.base { (self.places * beam / self.base).max(1) } else { self.places + ((beam - self.base) as f64 / BEAM_PER_PLACE) as usize }
+        if beam < self.base {
+            (self.places * beam / self.base).max(1)
+        } else {
+            self.places + ((beam - self.base) as f64 / BEAM_PER_PLACE) as usize
+        }
     }
 
     /// Whether a walk with `beam` is to be trusted, if the rows wanted were among its first `depth` candidates.

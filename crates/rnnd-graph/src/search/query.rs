@@ -1,8 +1,8 @@
 //! One query, checked and in the forms that a search needs.
 
-use rnnd_distance::internal::{Points, Space};
 use rnnd_distance::internal::codes::{Encoder, Probe};
 use rnnd_distance::internal::kernels::floats::{dot, squared_l2};
+use rnnd_distance::internal::{Points, Space};
 use rnnd_distance::{Isa, Metric, Result};
 use rnnd_support::OutOfMemory;
 
@@ -98,7 +98,13 @@ pub(crate) struct QueryCoder {
 }
 
 impl QueryCoder {
-    pub fn code(&mut self, isa: Isa, metric: Metric, coding: &Coding, queries: &mut [Query]) -> Result<(), OutOfMemory> {
+    pub fn code(
+        &mut self,
+        isa: Isa,
+        metric: Metric,
+        coding: &Coding,
+        queries: &mut [Query],
+    ) -> Result<(), OutOfMemory> {
         /// Queries coded together, sharing each read of the projection.
         const BATCH: usize = 8;
         let quantizer = &coding.quantizer;
@@ -109,7 +115,8 @@ impl QueryCoder {
                     self.aim_product(isa, coding, query);
                     self.encoder.put(isa, quantizer, at, &self.values)?;
                 } else {
-                    (query.gain, query.offset) = (quantizer.units_per_square() * if metric == Metric::Cosine { 2.0 } else { 1.0 }, 0.0);
+                    (query.gain, query.offset) =
+                        (quantizer.units_per_square() * if metric == Metric::Cosine { 2.0 } else { 1.0 }, 0.0);
                     self.encoder.put(isa, quantizer, at, &query.point)?;
                 }
             }
@@ -145,7 +152,8 @@ impl QueryCoder {
             let (center, squared_scale) = (quantizer.parts().1, quantizer.units_per_square());
             let length = PRODUCT_SPREAD * (quantizer.components() as f64 / squared_scale).sqrt();
             let factor = 2.0 * squared_scale * length;
-            query.offset = factor * (query.offset + f64::from(dot(isa, &self.values, center))) + f64::from(largest_square);
+            query.offset =
+                factor * (query.offset + f64::from(dot(isa, &self.values, center))) + f64::from(largest_square);
             query.gain *= factor;
             Points::rescale(isa, &mut self.values, length);
             self.values.iter_mut().zip(center).for_each(|(value, center)| *value += center);

@@ -70,7 +70,9 @@ impl Rerank {
         self.rows.clear();
         self.places.clear();
         let margin = super::block_walk::knobs()[3];
-        let reach = query.in_walk_units(query.best.bound()) + self.overstated + margin * (self.overstated - self.errors / self.allowed as f32);
+        let reach = query.in_walk_units(query.best.bound())
+            + self.overstated
+            + margin * (self.overstated - self.errors / self.allowed as f32);
         let batch = if self.allowed == 0 { self.least } else { STEP };
         while let Some(candidate) = candidates.get(self.passed)
             && self.rows.len() < batch

@@ -63,12 +63,24 @@ pub(super) struct Run {
 
 impl Run {
     #[inline(always)]
-    pub fn start(&mut self, beam: usize, context: &Context<'_>, query: &mut Query, shared: &mut Shared) -> Result<(), OutOfMemory> {
+    pub fn start(
+        &mut self,
+        beam: usize,
+        context: &Context<'_>,
+        query: &mut Query,
+        shared: &mut Shared,
+    ) -> Result<(), OutOfMemory> {
         self.spent = 0;
         self.start_walk(beam, context, query, shared)
     }
 
-    fn start_walk(&mut self, beam: usize, context: &Context<'_>, query: &mut Query, shared: &mut Shared) -> Result<(), OutOfMemory> {
+    fn start_walk(
+        &mut self,
+        beam: usize,
+        context: &Context<'_>,
+        query: &mut Query,
+        shared: &mut Shared,
+    ) -> Result<(), OutOfMemory> {
         let Context { space, parts, request, plan, .. } = context;
         (self.is_reranking, self.beam, self.spent) = (false, beam, self.spent + beam);
         let effort = Effort {
@@ -82,11 +94,16 @@ impl Run {
         match &parts.coding.form {
             Form::Lean { codes, lengths } => {
                 self.walk.visited.reserve(parts.rows.len())?;
-                self.walk.start(&parts.layers, effort, &mut Estimator { context, codes, lengths, query, scratch: &mut shared.lean });
+                self.walk.start(
+                    &parts.layers,
+                    effort,
+                    &mut Estimator { context, codes, lengths, query, scratch: &mut shared.lean },
+                );
                 Ok(())
             }
             &Form::Fast { shape, .. } => {
-                BlockWalk { context, shape, effort, query, pool: &mut self.walk.pool, scratch: &mut shared.blocks }.go()?;
+                BlockWalk { context, shape, effort, query, pool: &mut self.walk.pool, scratch: &mut shared.blocks }
+                    .go()?;
                 self.end_walk(context, query, shared)
             }
         }
@@ -135,7 +152,9 @@ impl Run {
         let suffices = depth.is_some_and(|depth| plan.suffices(self.beam, depth));
         let wider = plan.next(self.beam, depth, self.spent);
         // A second try that the budget would cut short could find less than this one has.
-        let cost = wider.map_or(selection.share * space.matrix.len() as f64, |wider| (query.distance_evals * wider as u64) as f64 / self.spent as f64);
+        let cost = wider.map_or(selection.share * space.matrix.len() as f64, |wider| {
+            (query.distance_evals * wider as u64) as f64 / self.spent as f64
+        });
         query.ran_out |= !suffices && query.distance_evals as f64 + cost > request.budget as f64;
         if suffices || query.ran_out {
             query.conclude(*space, parts, selection);

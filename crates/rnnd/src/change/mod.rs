@@ -94,7 +94,11 @@ impl Index {
     /// # Ok::<(), Error>(())
     /// ```
     pub fn changes(&mut self) -> Changes<'_> {
-        Changes { control: Control { threads: Threads { apart: true, ..self.threads }, ..Control::default() }, layout: None, index: self }
+        Changes {
+            control: Control { threads: Threads { apart: true, ..self.threads }, ..Control::default() },
+            layout: None,
+            index: self,
+        }
     }
 
     /// From now on, changes and rebuilds run on this many threads. Like [`set_rebuilds`](Self::set_rebuilds), this
@@ -105,7 +109,11 @@ impl Index {
 
     fn check_shape(&self, dim: usize, found: ElementType) -> Result<()> {
         same_dim(self.dim(), dim)?;
-        if found == self.element_type() { Ok(()) } else { Err(Error::ElementType { expected: self.element_type(), found }) }
+        if found == self.element_type() {
+            Ok(())
+        } else {
+            Err(Error::ElementType { expected: self.element_type(), found })
+        }
     }
 
     /// Takes `rows` in as a last segment, in place of those with the same keys. Returns how many those were.
@@ -128,7 +136,11 @@ impl Index {
             return Err(invalid("a row has one key, so give either ids or text keys"));
         }
         if let (KeyKind::Text, Some(ids), Mode::Replace) = (self.key_kind, &rows.ids, mode) {
-            let key = |&id: &u64| self.row(id.into()).map(|(table, row)| table.key(KeyKind::Text, row).to_string()).ok_or(Error::UnknownId(id));
+            let key = |&id: &u64| {
+                self.row(id.into())
+                    .map(|(table, row)| table.key(KeyKind::Text, row).to_string())
+                    .ok_or(Error::UnknownId(id))
+            };
             rows.keys = Some(Texts::collect(ids.iter().map(key).collect::<Result<Vec<_>>>()?.iter())?);
             return Ok(());
         }
@@ -184,7 +196,8 @@ impl Index {
         // The higher promise is kept. Its beam was found on other rows, so it counts as outgrown until a rebuild.
         let recall = |index: &Self| index.tuned_recall().map_or(0.0, |(recall, _)| recall);
         if recall(other) > recall(self) {
-            self.tuned = other.tuned.clone().map(|tuned| crate::tune::Tuned { rows: tuned.rows.min(self.len() / 2), ..tuned });
+            self.tuned =
+                other.tuned.clone().map(|tuned| crate::tune::Tuned { rows: tuned.rows.min(self.len() / 2), ..tuned });
         }
         Ok(())
     }

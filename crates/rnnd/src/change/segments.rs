@@ -44,7 +44,8 @@ fn tier(rows: usize) -> u32 {
 impl Index {
     /// Whether so many rows have been added or removed since the last build that a [rebuild](Self::rebuild) would pay.
     pub fn rebuild_is_due(&self) -> bool {
-        let (main, stored) = (self.segments[0].live(), self.segments.iter().map(|segment| segment.table.len()).sum::<usize>());
+        let (main, stored) =
+            (self.segments[0].live(), self.segments.iter().map(|segment| segment.table.len()).sum::<usize>());
         let (recent, removed) = (self.len() - main, stored - self.len());
         recent >= SCANNED && recent > main / RECENT_SHARE || removed > stored / REMOVED_SHARE
     }

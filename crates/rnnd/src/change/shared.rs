@@ -38,7 +38,10 @@ struct Inner {
 impl SharedIndex {
     /// Shares `index`.
     pub fn new(index: Index) -> Self {
-        Self(Arc::new(Inner { current: ArcSwap::from_pointee(index), writers: ArcSwap::from_pointee((process_id(), Mutex::new(()))) }))
+        Self(Arc::new(Inner {
+            current: ArcSwap::from_pointee(index),
+            writers: ArcSwap::from_pointee((process_id(), Mutex::new(()))),
+        }))
     }
 
     /// The index as it is now, which later changes leave alone. Look up a hit's key or label in the same snapshot
@@ -77,12 +80,16 @@ impl SharedIndex {
         }
         let address = Arc::as_ptr(&self.0).addr();
         if HELD.with_borrow(|held| held.contains(&address)) {
-            return Err(invalid("a change cannot start another on the same index; use the index that it was given").into());
+            return Err(
+                invalid("a change cannot start another on the same index; use the index that it was given").into()
+            );
         }
         let _held = (HELD.with_borrow_mut(|held| held.push(address)), Held);
 
         let process = process_id();
-        self.0.writers.rcu(|writers| if writers.0 == process { Arc::clone(writers) } else { Arc::new((process, Mutex::new(()))) });
+        self.0.writers.rcu(|writers| {
+            if writers.0 == process { Arc::clone(writers) } else { Arc::new((process, Mutex::new(()))) }
+        });
         let writers = self.0.writers.load_full();
         let _turn = writers.1.lock().unwrap_or_else(PoisonError::into_inner);
         let mut draft = Index::clone(&self.snapshot());

@@ -67,8 +67,7 @@ pub(super) fn write(sections: &[(Tag, &[u8])], checksums: &[u32], mut out: impl 
         bytemuck::bytes_of(&Header { magic: MAGIC, version: VERSION, sections: sections.len() as u32 }).to_vec();
     let mut end = table_end(sections.len());
     for (&(tag, bytes), &checksum) in sections.iter().zip(checksums) {
-        let entry =
-            Entry { tag, checksum, offset: end.next_multiple_of(ALIGN), len: bytes.len() as u64 };
+        let entry = Entry { tag, checksum, offset: end.next_multiple_of(ALIGN), len: bytes.len() as u64 };
         head.extend(bytemuck::bytes_of(&entry));
         end = entry.offset + entry.len;
     }

@@ -68,13 +68,19 @@ pub(super) fn decode((version, sections): Contents) -> Result<Index> {
         decode_segment(&mut sections, &head, (metric.core(), dim, key_kind))
     };
     let segments = segments.into_iter().map(segment).collect::<Result<Vec<_>>>()?;
-    sound(segments.iter().map(|segment| segment.live() as u64).sum::<u64>() <= MAX_ROWS as u64, "it has too many rows")?;
+    sound(
+        segments.iter().map(|segment| segment.live() as u64).sum::<u64>() <= MAX_ROWS as u64,
+        "it has too many rows",
+    )?;
 
     let [s, r, t1, t2] = head.schedule.map(usize::from);
     let paper = (head.schedule != [0; 4]).then(|| Schedule::new(s, r, t1, t2).map_err(damaged)).transpose()?;
     let mut queries = |tag| {
         let values: Buffer<f32> = first.take(tag, |len| len.is_multiple_of(dim))?;
-        values.chunks_exact(dim).try_for_each(|query| metric.core().admit(Isa::current()?, query, 0).map(drop)).map_err(damaged)?;
+        values
+            .chunks_exact(dim)
+            .try_for_each(|query| metric.core().admit(Isa::current()?, query, 0).map(drop))
+            .map_err(damaged)?;
         Ok::<_, crate::Error>(values)
     };
     Ok(Index {
@@ -96,11 +102,21 @@ fn decode_tuned(head: &Head, queries: Buffer<f32>) -> Result<Option<Tuned>> {
     sound((1..=MAX_K).contains(&k) && (1..=MAX_BEAM).contains(&beam) && rows <= MAX_ROWS, IMPOSSIBLE)?;
     sound((0.0..=1.0).contains(&head.tuned_recall), IMPOSSIBLE)?;
     let defaults = Defaults { k, beam, max_degree: Some(degree).filter(|&degree| degree > 0) };
-    Ok(Some(Tuned { defaults, recall: Some(head.tuned_recall).filter(|&recall| recall > 0.0), rows, queries: Arc::new(queries) }))
+    Ok(Some(Tuned {
+        defaults,
+        recall: Some(head.tuned_recall).filter(|&recall| recall > 0.0),
+        rows,
+        queries: Arc::new(queries),
+    }))
 }
 
-fn decode_segment(sections: &mut Sections, head: &SegmentHead, (metric, dim, key_kind): (Metric, usize, KeyKind)) -> Result<Segment> {
-    let matrix = OwnedMatrix::new(sections.any(b"ROWS")?, choice(&KINDS, head.kind)?, dim).ok_or_else(|| damaged("its rows are not whole"))?;
+fn decode_segment(
+    sections: &mut Sections,
+    head: &SegmentHead,
+    (metric, dim, key_kind): (Metric, usize, KeyKind),
+) -> Result<Segment> {
+    let matrix = OwnedMatrix::new(sections.any(b"ROWS")?, choice(&KINDS, head.kind)?, dim)
+        .ok_or_else(|| damaged("its rows are not whole"))?;
     let rows = matrix.view().len();
     sound(rows <= MAX_ROWS, "it has too many rows")?;
     let scales = sections.take(b"SCAL", |len| len == if metric == Metric::L2 { 0 } else { rows })?;
@@ -113,7 +129,10 @@ fn decode_segment(sections: &mut Sections, head: &SegmentHead, (metric, dim, key
         checked: CheckedRows::from_parts(Isa::current()?, metric, matrix.view(), scales),
         matrix,
         ids: sections.take(b"IDS ", |len| len == 0 || len == rows)?,
-        keys: Texts { ends: sections.take(b"KEND", |len| len == if key_kind == KeyKind::Text { rows } else { 0 })?, text: sections.any(b"KTXT")? },
+        keys: Texts {
+            ends: sections.take(b"KEND", |len| len == if key_kind == KeyKind::Text { rows } else { 0 })?,
+            text: sections.any(b"KTXT")?,
+        },
         labels: Texts { ends: sections.take(b"LEND", |len| len <= rows)?, text: sections.any(b"LTXT")? },
     };
     let bits: Buffer<u64> = sections.take(b"GONE", |len| len <= rows.div_ceil(64))?;
@@ -133,20 +152,38 @@ fn decode_graph(sections: &mut Sections, head: &SegmentHead, table: &Table) -> R
         let layer = match coding.form {
             Form::Lean { .. } => Layer::new(words, width.or(stride).unwrap_or(0)),
             Form::Fast { shape, .. } => {
-                let mut shapes = width.into_iter().chain(WIDTHS).filter_map(|width| Shape::new(shape.components, shape.sign_bits, width));
-                shapes.find(|shape| width.is_some() || Some(shape.bytes() / size_of::<u32>()) == stride).and_then(|shape| shape.layer(words))
+                let mut shapes = width
+                    .into_iter()
+                    .chain(WIDTHS)
+                    .filter_map(|width| Shape::new(shape.components, shape.sign_bits, width));
+                shapes
+                    .find(|shape| width.is_some() || Some(shape.bytes() / size_of::<u32>()) == stride)
+                    .and_then(|shape| shape.layer(words))
             }
         };
         layer.filter(|layer| layer.vertices() == vertices).ok_or_else(|| damaged("its edges are not whole"))
     };
-    let mut layers = Layers { bottom: layer(sections.any(b"EDGE")?, rows.len(), Some(head.width as usize))?, upper: Vec::new() };
+    let mut layers =
+        Layers { bottom: layer(sections.any(b"EDGE")?, rows.len(), Some(head.width as usize))?, upper: Vec::new() };
     for level in 1..=head.upper_layers as usize {
-        let below: Buffer<u32> = sections.take(&layer_tag(b'B', level), |len| (1..=layers.layer(level - 1).vertices()).contains(&len))?;
+        let below: Buffer<u32> =
+            sections.take(&layer_tag(b'B', level), |len| (1..=layers.layer(level - 1).vertices()).contains(&len))?;
         let vertices = sections.take(&layer_tag(b'V', level), |len| len == below.len())?;
-        layers.upper.push(Landmarks { layer: layer(sections.any(&layer_tag(b'E', level))?, below.len(), None)?, below, vertices });
+        layers.upper.push(Landmarks {
+            layer: layer(sections.any(&layer_tag(b'E', level))?, below.len(), None)?,
+            below,
+            vertices,
+        });
     }
     let next_copy = sections.take(b"COPY", |len| len == 0 || len == table.len())?;
-    Ok(Parts { layers, coding, rows, next_copy, zeros: sections.take(b"ZERO", |len| len <= table.len())?, stretch: OnceLock::new() })
+    Ok(Parts {
+        layers,
+        coding,
+        rows,
+        next_copy,
+        zeros: sections.take(b"ZERO", |len| len <= table.len())?,
+        stretch: OnceLock::new(),
+    })
 }
 
 fn decode_coding(sections: &mut Sections, head: &SegmentHead, table: &Table, vertices: usize) -> Result<Coding> {
@@ -155,19 +192,31 @@ fn decode_coding(sections: &mut Sections, head: &SegmentHead, table: &Table, ver
         ByteMatrix::from_parts(sections.any(b"PROJ")?, dim, head.weight_step).map(Projection::Bytes)
     } else {
         let weights = sections.any(b"PROJ")?;
-        if weights.is_empty() { Some(Projection::None) } else { Shorts::from_unit_rows(weights, dim).map(Projection::Shorts) }
+        if weights.is_empty() {
+            Some(Projection::None)
+        } else {
+            Shorts::from_unit_rows(weights, dim).map(Projection::Shorts)
+        }
     };
     let (center, origin) = (sections.take(b"CNTR", |len| len == dim)?, sections.any(b"ORIG")?);
-    let quantizer = projection.and_then(|projection| Quantizer::from_parts(bits, head.quantizer, center, origin, projection));
+    let quantizer =
+        projection.and_then(|projection| Quantizer::from_parts(bits, head.quantizer, center, origin, projection));
     let quantizer = quantizer.ok_or_else(|| damaged("its quantizer is impossible"))?;
-    let transform = Transform { mean: sections.any(b"MEAN")?, axes: sections.any(b"AXES")?, gains: sections.any(b"GAIN")? };
+    let transform =
+        Transform { mean: sections.any(b"MEAN")?, axes: sections.any(b"AXES")?, gains: sections.any(b"GAIN")? };
     sound(transform.is_sound(dim), "its change of coordinates is impossible")?;
     let form = if is_fast {
-        let shape = Shape::new(quantizer.components(), head.sign_bits as usize, head.width as usize).filter(|_| bits == Bits::Seven);
-        Form::Fast { shape: shape.ok_or_else(|| damaged("its blocks are impossible"))?, largest_square: head.largest_square }
+        let shape = Shape::new(quantizer.components(), head.sign_bits as usize, head.width as usize)
+            .filter(|_| bits == Bits::Seven);
+        Form::Fast {
+            shape: shape.ok_or_else(|| damaged("its blocks are impossible"))?,
+            largest_square: head.largest_square,
+        }
     } else {
-        let codes = Codes::from_parts(&quantizer, sections.any(b"CODE")?, sections.take(b"DOUB", |len| len == vertices)?);
-        let lengths = sections.take(b"VLEN", |len| len == if table.checked.metric == Metric::InnerProduct { vertices } else { 0 })?;
+        let codes =
+            Codes::from_parts(&quantizer, sections.any(b"CODE")?, sections.take(b"DOUB", |len| len == vertices)?);
+        let lengths = sections
+            .take(b"VLEN", |len| len == if table.checked.metric == Metric::InnerProduct { vertices } else { 0 })?;
         Form::Lean { codes: codes.ok_or_else(|| damaged("its codes are not whole"))?, lengths }
     };
     Ok(Coding { quantizer, transform, form })

@@ -13,7 +13,8 @@ use crate::tune::Tuned;
 use crate::{Index, KeyKind};
 
 /// What [`Stats::part_bytes`](crate::Stats::part_bytes) calls the parts.
-pub(super) const PARTS: [&str; 9] = ["rows", "keys", "labels", "codes", "edges", "blocks", "landmarks", "queries", "other"];
+pub(super) const PARTS: [&str; 9] =
+    ["rows", "keys", "labels", "codes", "edges", "blocks", "landmarks", "queries", "other"];
 
 pub(super) struct Section<'a> {
     pub tag: Tag,
@@ -28,7 +29,9 @@ fn section<'a>(tag: &Tag, part: &'static str, bytes: impl Into<Cow<'a, [u8]>>) -
 
 /// The sections of `index`. An empty one is left out.
 pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
-    let numbers = |Tuned { defaults, rows, .. }: &Tuned| [defaults.k, defaults.beam, defaults.max_degree.unwrap_or(0), *rows].map(|number| number as u32);
+    let numbers = |Tuned { defaults, rows, .. }: &Tuned| {
+        [defaults.k, defaults.beam, defaults.max_degree.unwrap_or(0), *rows].map(|number| number as u32)
+    };
     let head = Head {
         seed: index.recipe.seed,
         next_id: index.next_id,
@@ -53,7 +56,11 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
 }
 
 fn encode_segment<'a>(Segment { table, graph, removed }: &'a Segment, sections: &mut Vec<Section<'a>>) {
-    let mut head = SegmentHead { kind: position(&KINDS, table.matrix.view().kind()), removed: removed.count() as u32, ..SegmentHead::zeroed() };
+    let mut head = SegmentHead {
+        kind: position(&KINDS, table.matrix.view().kind()),
+        removed: removed.count() as u32,
+        ..SegmentHead::zeroed()
+    };
     let of_graph = graph.as_ref().map(|graph| encode_graph(graph, &mut head));
     sections.extend([
         section(b"SEGM", "other", bytes_of(&head).to_vec()),

@@ -36,7 +36,8 @@ pub(crate) fn check_sums(file: &Buffer<u8>) -> Result<()> {
 pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
     let sections = encode::encode(index);
     let total = container::file_size(sections.iter().map(|section| section.bytes.len()));
-    let weigh = |part| sections.iter().filter(|section| section.part == part).map(|section| section.bytes.len() as u64).sum();
+    let weigh =
+        |part| sections.iter().filter(|section| section.part == part).map(|section| section.bytes.len() as u64).sum();
     let mut parts = encode::PARTS.map(|part| (part, weigh(part)));
     parts[parts.len() - 1].1 += total - parts.iter().map(|part| part.1).sum::<u64>();
     (total, parts.into())
@@ -58,7 +59,8 @@ impl Index {
         self.verify_if_unverified()?;
         let sections = encode::encode(self);
         let sections: Vec<_> = sections.iter().map(|section| (section.tag, &*section.bytes)).collect();
-        let checksums = Threads::default().run(|| Vec::from_iter(sections.iter().map(|(_, bytes)| container::checksum(bytes))))?.0;
+        let checksums =
+            Threads::default().run(|| Vec::from_iter(sections.iter().map(|(_, bytes)| container::checksum(bytes))))?.0;
         Ok(container::write(&sections, &checksums, writer)?)
     }
 

@@ -29,7 +29,8 @@ pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut Fil
         {
             use std::os::unix::fs::{MetadataExt, fchown};
             // Only root may give a file away, but anyone may pass it to a group of their own.
-            let _not_allowed = fchown(new.as_file(), Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new.as_file(), None, Some(old.gid())));
+            let _not_allowed = fchown(new.as_file(), Some(old.uid()), Some(old.gid()))
+                .or_else(|_| fchown(new.as_file(), None, Some(old.gid())));
         }
         new.as_file().set_permissions(old.permissions())?;
     }

@@ -92,7 +92,8 @@ pub(super) struct Version1 {
 impl Version1 {
     pub fn upgrade(self) -> (Head, SegmentHead) {
         const UNTUNED: [u32; 3] = [10, 96, 0];
-        let Self { seed, next_id, dim, kind, metric, removed, width, upper_layers, bits, quantizer, schedule, .. } = self;
+        let Self { seed, next_id, dim, kind, metric, removed, width, upper_layers, bits, quantizer, schedule, .. } =
+            self;
         let [k, beam, degree] = self.defaults;
         let tuned = if self.defaults == UNTUNED { [0; 4] } else { [k, beam, degree, self.built_rows] };
         let head = Head { seed, next_id, dim, kind, metric, segments: 1, schedule, tuned, ..Head::zeroed() };

@@ -37,7 +37,11 @@ impl Effort {
 }
 
 /// Has `answer` fill in the answers to each `group` of `count` queries, given the first one's position, in parallel.
-pub(crate) fn in_groups(count: usize, most: usize, answer: impl Fn(usize, usize, &mut Answers) -> Result<()> + Sync) -> Result<Answers> {
+pub(crate) fn in_groups(
+    count: usize,
+    most: usize,
+    answer: impl Fn(usize, usize, &mut Answers) -> Result<()> + Sync,
+) -> Result<Answers> {
     let task = |first: usize, size: usize| {
         let mut answers = Answers::default();
         answer(first, size.min(count - first), &mut answers).map(|()| answers)
@@ -122,23 +126,50 @@ impl Index {
         search.request.check()?;
         let (request, defaults) = (search.request, self.defaults());
         let beam = if let Goal::Nearest(k) = request.goal { defaults.beam_for(k) } else { defaults.beam };
-        Ok(Request { beam: request.beam.or(Some(beam)), max_degree: request.max_degree.or(defaults.max_degree), ..request })
+        Ok(Request {
+            beam: request.beam.or(Some(beam)),
+            max_degree: request.max_degree.or(defaults.max_degree),
+            ..request
+        })
     }
 
     #[inline]
-    pub(crate) fn begin(&self, scratch: &mut Scratch, request: &Request, group: (usize, usize), fill: impl Fn(usize, &mut [f32])) -> Result<()> {
-        Ok(scratch.begin((self.segments[0].table.checked.isa, self.metric.core(), self.dim()), request.goal, group, fill)?)
+    pub(crate) fn begin(
+        &self,
+        scratch: &mut Scratch,
+        request: &Request,
+        group: (usize, usize),
+        fill: impl Fn(usize, &mut [f32]),
+    ) -> Result<()> {
+        Ok(scratch.begin(
+            (self.segments[0].table.checked.isa, self.metric.core(), self.dim()),
+            request.goal,
+            group,
+            fill,
+        )?)
     }
 
     /// Adds this index's rows to the answers in `scratch`. `weight` is its share of the rows wanted.
     #[inline]
-    pub(crate) fn answer(&self, scratch: &mut Scratch, request: &Request, search: &Search<'_>, weight: f64) -> Result<()> {
-        let distinct = |segment: &Segment| segment.graph.as_ref().map_or(usize::MAX, |graph| graph.rows.len()).min(segment.live());
+    pub(crate) fn answer(
+        &self,
+        scratch: &mut Scratch,
+        request: &Request,
+        search: &Search<'_>,
+        weight: f64,
+    ) -> Result<()> {
+        let distinct =
+            |segment: &Segment| segment.graph.as_ref().map_or(usize::MAX, |graph| graph.rows.len()).min(segment.live());
         let mut before = 0;
         for segment in self.segments.iter().filter(|segment| segment.live() > 0) {
             // A later segment has only to better what the earlier ones found.
             before += distinct(segment);
-            segment.answer(scratch, request, search, weight * distinct(segment).max(1) as f64 / before.max(1) as f64)?;
+            segment.answer(
+                scratch,
+                request,
+                search,
+                weight * distinct(segment).max(1) as f64 / before.max(1) as f64,
+            )?;
         }
         Ok(())
     }

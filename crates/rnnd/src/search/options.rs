@@ -101,6 +101,9 @@ impl<'a> Search<'a> {
 
 impl fmt::Debug for Search<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Search").field("goal", &self.request.goal).field("beam", &self.request.beam).finish_non_exhaustive()
+        f.debug_struct("Search")
+            .field("goal", &self.request.goal)
+            .field("beam", &self.request.beam)
+            .finish_non_exhaustive()
     }
 }

@@ -22,10 +22,15 @@ pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>) -> Result<Option<OwnedMatri
     if let Some(rows) = convert(isa, matrix, low_byte)? {
         return Ok(Some(rows));
     }
-    convert(isa, matrix, |value| low_byte(value) as i8)?.map_or_else(|| convert(isa, matrix, f16::from_f32), |rows| Ok(Some(rows)))
+    convert(isa, matrix, |value| low_byte(value) as i8)?
+        .map_or_else(|| convert(isa, matrix, f16::from_f32), |rows| Ok(Some(rows)))
 }
 
-fn convert<T: Value>(isa: Isa, matrix: Matrix<'_>, narrow: impl Fn(f32) -> T + Sync) -> Result<Option<OwnedMatrix>, OutOfMemory> {
+fn convert<T: Value>(
+    isa: Isa,
+    matrix: Matrix<'_>,
+    narrow: impl Fn(f32) -> T + Sync,
+) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     let values: &[f32] = bytemuck::cast_slice(matrix.bytes());
     let is_same = |small: T, value: f32| small.to_float().to_bits() == value.to_bits();
     // Most data fails at once, before anything is allocated.

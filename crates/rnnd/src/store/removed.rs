@@ -17,7 +17,10 @@ pub(crate) struct Removed {
 impl Removed {
     pub fn from_words(words: &[u64]) -> Result<Self, OutOfMemory> {
         let page = |words: &[u64]| Arc::new(std::array::from_fn(|at| words.get(at).copied().unwrap_or(0)));
-        Ok(Self { pages: collect(words.chunks(PAGE).map(page))?, count: words.iter().map(|word| word.count_ones() as usize).sum() })
+        Ok(Self {
+            pages: collect(words.chunks(PAGE).map(page))?,
+            count: words.iter().map(|word| word.count_ones() as usize).sum(),
+        })
     }
 
     /// The bits, without the words of zeros at their end.

@@ -38,14 +38,19 @@ impl Table {
     /// The live rows of `segments`, which hold values of `kind` and have no key in common. With `first_id`, they
     /// are numbered anew from that.
     pub fn gather(segments: &[Segment], kind: Kind, first_id: Option<u64>) -> Result<Self> {
-        let places = collect((0..).zip(segments).flat_map(|(at, segment)| segment.live_rows().map(move |row| [at, row])))?;
+        let places =
+            collect((0..).zip(segments).flat_map(|(at, segment)| segment.live_rows().map(move |row| [at, row])))?;
         let place = |at: usize| (&*segments[places[at][0] as usize].table, places[at][1]);
         let first = segments[0].table.space();
         let is_uniform = segments.iter().all(|segment| segment.table.matrix.view().kind() == first.matrix.kind());
         let kind = if is_uniform { first.matrix.kind() } else { kind };
         let matrix = OwnedMatrix::from_fn(kind, first.matrix.dim(), places.len(), |at, bytes| {
             let (matrix, row) = (place(at).0.matrix.view(), place(at).1 as usize);
-            if matrix.kind() == kind { bytes.copy_from_slice(matrix.row_bytes(row)) } else { matrix.widen(row, bytemuck::cast_slice_mut(bytes)) }
+            if matrix.kind() == kind {
+                bytes.copy_from_slice(matrix.row_bytes(row))
+            } else {
+                matrix.widen(row, bytemuck::cast_slice_mut(bytes))
+            }
         })?;
         let ids = match first_id {
             Some(first_id) => numbers(first_id, places.len())?,
@@ -97,7 +102,11 @@ impl Table {
 
     /// A row's id or its text key.
     pub fn key(&self, kind: KeyKind, row: u32) -> Key<'_> {
-        if kind == KeyKind::Number { Key::Number(self.id(row)) } else { Key::Text(self.keys.get(row as usize).unwrap_or("")) }
+        if kind == KeyKind::Number {
+            Key::Number(self.id(row))
+        } else {
+            Key::Text(self.keys.get(row as usize).unwrap_or(""))
+        }
     }
 
     /// Past every id here.
@@ -111,7 +120,11 @@ impl Table {
     }
 
     pub fn new_map(&self, kind: KeyKind) -> Result<KeyMap, OutOfMemory> {
-        if self.stored(kind) == 0 { Ok(KeyMap::default()) } else { KeyMap::new(self.stored(kind), |row| self.key(kind, row)) }
+        if self.stored(kind) == 0 {
+            Ok(KeyMap::default())
+        } else {
+            KeyMap::new(self.stored(kind), |row| self.key(kind, row))
+        }
     }
 
     /// Empty if there are no such keys, or there was no memory for it.
@@ -147,6 +160,8 @@ impl Table {
 
 /// `count` ids from `first`; none if those are the row numbers.
 fn numbers(first: u64, count: usize) -> Result<Buffer<u64>> {
-    first.checked_add(count as u64).ok_or_else(|| invalid("the index has had the highest id, so new rows need their own"))?;
+    first
+        .checked_add(count as u64)
+        .ok_or_else(|| invalid("the index has had the highest id, so new rows need their own"))?;
     Ok(Buffer::from_fn(if first == 0 { 0 } else { count }, |row| first + row as u64)?)
 }

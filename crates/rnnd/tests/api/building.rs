@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use rnnd::{Builder, Element, Error, Index, Metric, Preset, Rows, Search, f16};
+use rnnd::{Builder, Element, Error, Index, Layout, Metric, Preset, Rows, Search, f16};
 
 use crate::support::{METRICS, Rng, bytes, distance, recall, rows};
 
@@ -45,19 +45,25 @@ fn each_paper_parameter_and_the_seed_change_the_graph() {
 fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
     let mut narrow = Rng(1).sheet(7000, 20);
     narrow.extend_from_within(..500);
+    let lean = || Index::builder().layout(Layout::Lean);
     let cases = [
-        (Index::builder as fn() -> Builder<'static>, Metric::L2, Rng(1).sheet(4200, 200)),
-        (Index::builder, Metric::Cosine, Rng(1).noise(4200, 72)),
-        (Index::builder, Metric::InnerProduct, narrow),
-        (|| paper().repeats(2).updates(2), Metric::L2, Rng(1).sheet(1500, 20)),
+        // With the bytes of a code: these two are projected, and the third has four bits a component.
+        (lean as fn() -> Builder<'static>, Metric::L2, Rng(1).sheet(4200, 260), 128),
+        (Index::builder, Metric::L2, Rng(1).sheet(4200, 150), 128),
+        (lean, Metric::Cosine, Rng(1).noise(4200, 100), 64),
+        (Index::builder, Metric::InnerProduct, narrow, 32),
+        (|| paper().repeats(2).updates(2), Metric::L2, Rng(1).sheet(1500, 20), 32),
     ];
     let mut all = Vec::new();
-    for (builder, metric, base) in cases {
+    for (builder, metric, base, code_bytes) in cases {
         let on =
             |threads| bytes(&builder().metric(metric).threads(threads).pin(threads > 1).build(rows(&base)).unwrap());
         let first = on(1);
         assert!(first == on(5), "{metric}");
-        all.extend(first);
+        let index = Index::from_bytes(&first).unwrap();
+        assert_eq!(index.stats().code_bytes, code_bytes);
+        let answers = index.search_batch(&rows(&Rng(2).sheet(20, index.dim())), &Search::nearest(10).beam(12)).unwrap();
+        all.extend(first.into_iter().chain(format!("{answers:?}").into_bytes()));
     }
     if let Some(path) = std::env::var_os("RNND_SAME_BYTES") {
         match std::fs::read(&path) {

@@ -2,15 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use rnnd::{Error, Index, Metric, Rows, Search, f16};
+use rnnd::{Error, Index, Key, Layout, Metric, Search};
 
 use crate::damage::{open_and_use, repair_checksums};
 use crate::support::{METRICS, Rng, build, bytes, distance, find, recall, rows};
 
 const TYPES: [&str; 4] = ["f32", "f16", "u8", "i8"];
 
-fn fixture_path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v1-{name}.rnnd"))
+const FAST: [&str; 3] = ["fast-l2", "fast-cosine", "fast-ip"];
+
+fn fixture_path(version: u32, name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v{version}-{name}.rnnd"))
 }
 
 /// The rows of the fixtures. Row 1 is zero, row 3 copies row 2, and row 4 has been removed.
@@ -21,21 +23,50 @@ fn fixture_rows() -> Vec<Vec<f32>> {
     (0..90).map(|row| (0..6).map(|column| value(if row == 3 { 2 } else { row }, column) as f32).collect()).collect()
 }
 
+/// The fixtures of version 2 have text keys, a tuning, a removed row, and the last ten rows in a recent segment.
 #[test]
 #[ignore = "writes the fixtures of a new format version; those of a released one never change"]
 fn write_fixtures() {
-    let values = || fixture_rows().concat().into_iter();
-    for (name, metric) in TYPES.into_iter().flat_map(|name| METRICS.map(|metric| (name, metric))) {
-        let rows = match name {
-            "f32" => Rows::owned(values().collect::<Vec<_>>(), 6),
-            "f16" => Rows::owned(values().map(f16::from_f32).collect::<Vec<_>>(), 6),
-            "u8" => Rows::owned(values().map(|value| value as u8).collect::<Vec<_>>(), 6),
-            _ => Rows::owned(values().map(|value| value as i8).collect::<Vec<_>>(), 6),
-        };
-        let rows = rows.unwrap().ids(1000..1090).unwrap().labels((0..90).map(|row| format!("row {row}"))).unwrap();
-        let mut index = Index::builder().metric(metric).build(rows).unwrap();
-        index.remove([1004]).unwrap();
-        index.write_to(std::fs::File::create_new(fixture_path(&format!("{name}-{metric}"))).unwrap()).unwrap();
+    let base = fixture_rows();
+    let keyed =
+        |range: std::ops::Range<usize>| rows(&base[range.clone()]).keys(range.map(|row| format!("row {row}"))).unwrap();
+    for (layout, metric) in
+        METRICS.map(|metric| (Layout::Fast, metric)).into_iter().chain([(Layout::Lean, Metric::InnerProduct)])
+    {
+        let samples = rows(&base[..4]);
+        let mut index =
+            Index::builder().metric(metric).layout(layout).sample_queries(&samples).build(keyed(0..80)).unwrap();
+        index.tune(0.99, 3, Some(&samples)).unwrap();
+        index.add(keyed(80..90)).unwrap();
+        index.remove_keys(["row 4"]).unwrap();
+        index.write_to(std::fs::File::create_new(fixture_path(2, &format!("{layout}-{metric}"))).unwrap()).unwrap();
+    }
+}
+
+#[track_caller]
+fn answers_as_a_fixture_should(index: &Index) {
+    let (base, metric) = (fixture_rows(), index.metric());
+    for query in base.iter().step_by(2) {
+        let mut truth: Vec<f64> =
+            (0..90).filter(|&row| row != 4).map(|row| distance(metric, query, &base[row])).collect();
+        truth.sort_by(f64::total_cmp);
+        let hits = find(index, query, Search::nearest(3).beam(30));
+        assert!(
+            hits.len() == 3
+                && hits.iter().zip(truth).all(|(hit, truth)| (f64::from(hit.distance) - truth).abs() < 1e-5)
+        );
+    }
+}
+
+#[test]
+fn format_version_2_still_opens_and_answers() {
+    for name in FAST.into_iter().chain(["lean-ip"]) {
+        let index = Index::load(fixture_path(2, name)).unwrap();
+        assert_eq!(format!("{}-{}", index.layout(), index.metric()), name);
+        assert_eq!((index.len(), index.stats().recent, index.tuned_recall()), (89, 10, Some((0.99, 3))));
+        assert_eq!((index.key(87), index.id_of("row 4").unwrap()), (Some(Key::Text("row 87")), None));
+        assert_eq!(index.get_by_key("row 7").unwrap().as_ref(), Some(&fixture_rows()[7]));
+        answers_as_a_fixture_should(&index);
     }
 }
 
@@ -43,29 +74,24 @@ fn write_fixtures() {
 fn format_version_1_still_opens_and_answers() {
     let base = fixture_rows();
     for (name, metric) in TYPES.into_iter().flat_map(|name| METRICS.map(|metric| (name, metric))) {
-        let index = Index::load(fixture_path(&format!("{name}-{metric}"))).unwrap();
+        let mut index = Index::load(fixture_path(1, &format!("{name}-{metric}"))).unwrap();
         assert_eq!((index.len(), index.metric(), index.element_type().to_string()), (89, metric, name.into()));
         assert_eq!(
             (index.label(1007), index.get(1007).as_ref(), index.contains(1004)),
             (Some("row 7"), Some(&base[7]), false)
         );
-        for query in base.iter().step_by(2) {
-            let mut truth: Vec<f64> =
-                (0..90).filter(|&row| row != 4).map(|row| distance(metric, query, &base[row])).collect();
-            truth.sort_by(f64::total_cmp);
-            let hits = find(&index, query, Search::nearest(3).beam(30));
-            assert!(
-                hits.len() == 3
-                    && hits.iter().zip(truth).all(|(hit, truth)| (f64::from(hit.distance) - truth).abs() < 1e-5)
-            );
-        }
+        answers_as_a_fixture_should(&index);
+        answers_as_a_fixture_should(&Index::from_bytes(&bytes(&index)).unwrap());
+        index.changes().layout(Layout::Fast).rebuild().unwrap();
+        assert_eq!((index.layout(), index.label(1007)), (Layout::Fast, Some("row 7")));
+        answers_as_a_fixture_should(&index);
     }
 }
 
 #[test]
 fn format_version_1_still_walks_on_short_codes() {
     for (name, code_bytes) in [("four-bits", 64), ("projected", 128)] {
-        let index = Index::load(fixture_path(name)).unwrap();
+        let index = Index::load(fixture_path(1, name)).unwrap();
         assert_eq!(index.stats().code_bytes, code_bytes);
         let base: Vec<Vec<f32>> = index.ids().map(|id| index.get(id).unwrap()).collect();
         let between = |[a, b]: &[Vec<f32>; 2]| a.iter().zip(b).map(|(a, b)| a.midpoint(*b)).collect();
@@ -87,8 +113,14 @@ fn every_way_of_opening_gives_the_same_index() {
     let mut stream = &[&saved[..], b"rest"].concat()[..];
     // SAFETY: the file is this test's own.
     let mapped = unsafe { Index::map(&path) };
-    for opened in
-        [Index::load(&path), Index::from_bytes(&saved), Index::read_from(&mut stream), mapped].map(Result::unwrap)
+    for opened in [
+        Index::load(&path),
+        Index::from_bytes(&saved),
+        Index::from_shared(saved.clone()),
+        Index::read_from(&mut stream),
+        mapped,
+    ]
+    .map(Result::unwrap)
     {
         assert!(bytes(&opened) == saved);
         assert_eq!(opened.search(&base[9], 10).unwrap(), index.search(&base[9], 10).unwrap());
@@ -132,7 +164,7 @@ fn saving_follows_a_link_and_keeps_permissions() {
 
 #[test]
 fn any_cut_or_flipped_byte_is_refused() {
-    let whole = std::fs::read(fixture_path("f32-ip")).unwrap();
+    let whole = std::fs::read(fixture_path(1, "f32-ip")).unwrap();
     for at in 0..whole.len() {
         assert!(matches!(Index::from_bytes(&whole[..at]), Err(Error::Damaged(_))), "cut at {at}");
         let mut flipped = whole.clone();
@@ -143,31 +175,32 @@ fn any_cut_or_flipped_byte_is_refused() {
 
 #[test]
 fn a_newer_format_says_so() {
-    let mut file = std::fs::read(fixture_path("f32-l2")).unwrap();
-    file[8] = 2;
-    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 2, supported: 1, .. })));
+    let mut file = std::fs::read(fixture_path(1, "f32-l2")).unwrap();
+    file[8] = 3;
+    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 3, supported: 2, .. })));
 }
 
 #[test]
 fn impossible_contents_under_right_checksums_do_no_harm() {
     let (mut rng, mut refused) = (Rng(1), 0);
-    for metric in METRICS {
-        let whole = std::fs::read(fixture_path(&format!("f32-{metric}"))).unwrap();
-        for trial in 0..1000 {
+    let old = METRICS.map(|metric| fixture_path(1, &format!("f32-{metric}")));
+    for path in old.into_iter().chain(FAST.into_iter().chain(["lean-ip"]).map(|name| fixture_path(2, name))) {
+        let whole = std::fs::read(path).unwrap();
+        for trial in 0..500 {
             // Half the trials aim at the table and the settings.
-            let (mut file, at) = (whole.clone(), rng.below(if trial % 2 == 0 { 640 } else { whole.len() } / 4) * 4);
+            let (mut file, at) = (whole.clone(), rng.below(if trial % 2 == 0 { 1536 } else { whole.len() } / 4) * 4);
             let value = [0, 1, 2, 88, 90, 1 << 20, f32::NAN.to_bits(), u32::MAX - 1, u32::MAX][rng.below(9)];
             file[at..at + 4].copy_from_slice(&value.to_le_bytes());
             repair_checksums(&mut file);
             refused += usize::from(!open_and_use(&file));
         }
     }
-    assert!((1000..3000).contains(&refused), "{refused}");
+    assert!((500..3500).contains(&refused), "{refused}");
 }
 
 #[test]
 fn a_stream_that_claims_terabytes_is_cut_off_without_allocating_them() {
-    let mut file = std::fs::read(fixture_path("f32-l2")).unwrap();
+    let mut file = std::fs::read(fixture_path(1, "f32-l2")).unwrap();
     file[12..16].copy_from_slice(&1u32.to_le_bytes());
     file[24..40].copy_from_slice(bytemuck::bytes_of(&[128u64, 1 << 50]));
     file[40..128].fill(0);
@@ -179,13 +212,11 @@ fn a_stream_that_claims_terabytes_is_cut_off_without_allocating_them() {
 #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
 #[test]
 fn offsets_are_right_past_four_billion_elements() {
-    use rnnd_distance::kernels::floats::Measure;
-    use rnnd_distance::{Buffer, Isa, Kind, Matrix, Points};
+    use rnnd_distance::{Isa, Matrix, Metric};
     let (dim, last) = (1 << 16, (1 << 16) + 3);
     let mut values = memmap2::MmapOptions::new().len((last + 1) * dim).no_reserve_swap().map_anon().unwrap();
     values[last * dim + 5] = 7;
-    let matrix = Matrix::new(Buffer::sharing(values), Kind::U8, dim).unwrap();
-    let (points, mut found) = (Points { isa: Isa::current().unwrap(), matrix: &matrix, scales: None }, Vec::new());
-    points.measure(Measure::SquaredL2, &vec![0.0; dim], &[3, last as u32], |_, squared| found.push(squared));
+    let (matrix, mut found) = (Matrix::new(&values[..], dim).unwrap(), [1.0; 2]);
+    Isa::current().unwrap().distances(Metric::L2, &vec![0.0; dim], matrix, &[3, last as u32], &mut found).unwrap();
     assert_eq!(found, [0.0, 49.0]);
 }

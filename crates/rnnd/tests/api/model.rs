@@ -1,16 +1,22 @@
-//! Sequences of changes, checked against a plain map. The tests and the fuzzer both drive this.
+//! Sequences of changes by either kind of key, checked against a plain map while another thread searches. The tests
+//! and the fuzzer both drive this.
 
 use std::collections::BTreeMap;
+use std::sync::mpsc;
 
-use rnnd::{Error, Index, Metric, Rows, Search};
+use rnnd::{Error, Index, Key, Layout, Metric, Rebuilds, Rows, Search, SharedIndex};
 
 const DIM: usize = 4;
-/// Few enough that ids often clash.
-const IDS: u64 = 1024;
+/// Few enough that keys often clash.
+const KEYS: u64 = 1024;
+
+/// Each key's values and label.
+type Map = BTreeMap<u64, (Vec<f32>, Option<String>)>;
 
 struct Model {
-    index: Index,
-    map: BTreeMap<u64, (Vec<f32>, Option<String>)>,
+    shared: SharedIndex,
+    map: Map,
+    has_text_keys: bool,
 }
 
 /// Small whole numbers, so that rows are often zero, equal or tied, and sums are exact.
@@ -19,103 +25,151 @@ fn row(choose: &mut impl FnMut() -> u8) -> Vec<f32> {
     (0..DIM).map(|_| f32::from(choose() % reach) - f32::from(reach / 2)).collect()
 }
 
+/// Text keys look like numbers, and mostly not like their rows' ids.
+fn text(key: u64) -> String {
+    format!("{key:03}")
+}
+
 /// Runs `steps` operations, each as `choose` decides.
 pub fn run(steps: usize, choose: &mut impl FnMut() -> u8) {
     let metric = [Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(choose()) % 3];
-    let index = Index::builder().metric(metric).build(Rows::new::<f32>(&[], DIM).unwrap()).unwrap();
-    let mut model = Model { index, map: BTreeMap::new() };
-    for _ in 0..steps {
-        let first = u64::from(u16::from_le_bytes([choose(), choose()])) % IDS;
-        let count = if choose() < 24 { choose().into() } else { 1 + usize::from(choose() % 3) };
-        let (present, absent): (Vec<u64>, Vec<u64>) = (first..IDS).partition(|id| model.map.contains_key(id));
-        let some = |ids: &[u64]| ids[..count.min(ids.len())].to_vec();
-        match choose() % 10 {
-            0..=2 => model.put(some(&absent), Index::add, choose).unwrap(),
-            3 => model.put(some(&present), Index::replace, choose).unwrap(),
-            4 => {
-                let merge =
-                    |index: &mut Index, rows: Rows<'_>| index.merge(&Index::builder().metric(metric).build(rows)?);
-                model.put(some(&absent), merge, choose).unwrap();
+    let builder =
+        Index::builder().metric(metric).layout([Layout::Fast, Layout::Lean][usize::from(choose()) % 2]).threads(1);
+    let builder = builder.rebuilds(if choose() < 64 { Rebuilds::OnRequest } else { Rebuilds::Automatic });
+    let shared = SharedIndex::new(builder.build(Rows::new::<f32>(&[], DIM).unwrap()).unwrap());
+    let mut model = Model { shared: shared.clone(), map: Map::new(), has_text_keys: choose() % 2 == 1 };
+    let (sender, snapshots) = mpsc::sync_channel::<(std::sync::Arc<Index>, Map, Vec<f32>, usize)>(1);
+    std::thread::scope(|scope| {
+        // Each snapshot is checked while later changes are being made.
+        scope.spawn(move || {
+            for (snapshot, map, query, k) in snapshots {
+                assert!(shared.search(&query, k).unwrap().is_sorted_by_key(|hit| hit.distance));
+                check(&snapshot, &map, &query, k);
             }
+        });
+        for _ in 0..steps {
+            model.step(&builder, choose);
+            sender
+                .send((model.shared.snapshot(), model.map.clone(), row(choose), 1 + usize::from(choose() % 12)))
+                .unwrap();
+        }
+        drop(sender);
+    });
+    model.shared.snapshot().verify().unwrap();
+}
+
+impl Model {
+    fn step(&mut self, builder: &rnnd::Builder<'_>, choose: &mut impl FnMut() -> u8) {
+        let first = u64::from(u16::from_le_bytes([choose(), choose()])) % KEYS;
+        let count = if choose() < 24 { choose().into() } else { 1 + usize::from(choose() % 3) };
+        let (present, absent): (Vec<u64>, Vec<u64>) = (first..KEYS).partition(|key| self.map.contains_key(key));
+        let (some, any) =
+            (|keys: &[u64]| keys[..count.min(keys.len())].to_vec(), first..KEYS.min(first + count as u64));
+        let known = any.clone().filter(|key| self.map.contains_key(key)).count();
+        match choose() % 11 {
+            0..=2 => self.put(some(&absent), Index::add, choose).unwrap(),
+            3 => self.put(some(&present), Index::replace, choose).unwrap(),
+            4 => self.put(some(&absent), |index, rows| index.merge(&builder.build(rows)?), choose).unwrap(),
             5 => {
-                let ids = first..first + count as u64;
-                assert_eq!(
-                    model.index.remove(ids.clone()).unwrap(),
-                    ids.filter(|id| model.map.remove(id).is_some()).count()
-                );
+                let texts = Vec::from_iter(any.clone().map(text));
+                let keys = any
+                    .clone()
+                    .zip(&texts)
+                    .map(|(id, text)| if self.has_text_keys { Key::from(text) } else { id.into() });
+                assert_eq!(self.shared.change(|index| index.remove_keys(keys)).unwrap(), known);
+                self.map.retain(|key, _| !any.contains(key));
             }
             6 => {
                 if let (Some(&taken), Some(&free)) = (present.first(), absent.first()) {
-                    assert!(
-                        matches!(model.put(vec![free, taken], Index::add, choose), Err(Error::RepeatedId(id)) if id == taken)
+                    let (repeated, unknown) = (
+                        self.put(vec![free, taken], Index::add, choose),
+                        self.put(vec![taken, free], Index::replace, choose),
                     );
                     assert!(
-                        matches!(model.put(vec![taken, free], Index::replace, choose), Err(Error::UnknownId(id)) if id == free)
+                        matches!(repeated, Err(Error::RepeatedId(id)) if id == taken)
+                            || matches!(repeated, Err(Error::RepeatedKey(key)) if key == text(taken))
+                    );
+                    assert!(
+                        matches!(unknown, Err(Error::UnknownId(id)) if id == free)
+                            || matches!(unknown, Err(Error::UnknownKey(key)) if key == text(free))
                     );
                 }
             }
             7 => {
                 let mut bytes = Vec::new();
-                model.index.write_to(&mut bytes).unwrap();
-                model.index = Index::read_from(&bytes[..]).unwrap();
+                self.shared.snapshot().write_to(&mut bytes).unwrap();
+                let mut loaded =
+                    if count % 2 == 0 { Index::read_from(&bytes[..]) } else { Index::from_shared(bytes) }.unwrap();
+                loaded.set_threads(1);
+                self.shared.change(|index| Ok::<_, Error>(std::mem::replace(index, loaded))).unwrap();
             }
-            8 if choose() < 32 => model.index.rebuild().unwrap(),
-            _ => model.index.verify().unwrap(),
+            8 if choose() < 32 => self.shared.change(Index::rebuild).unwrap(),
+            9 => self
+                .put(
+                    any.collect(),
+                    |index, rows| index.upsert(rows).map(|replaced| assert_eq!(replaced, known)),
+                    choose,
+                )
+                .unwrap(),
+            _ => self.shared.snapshot().verify().unwrap(),
         }
-        model.check(&row(choose), 1 + usize::from(choose() % 12));
     }
-    model.index.verify().unwrap();
-}
 
-impl Model {
     fn put(
         &mut self,
-        ids: Vec<u64>,
+        keys: Vec<u64>,
         change: impl Fn(&mut Index, Rows<'_>) -> rnnd::Result<()>,
         choose: &mut impl FnMut() -> u8,
     ) -> rnnd::Result<()> {
-        let values: Vec<Vec<f32>> = ids.iter().map(|_| row(choose)).collect();
+        let values: Vec<Vec<f32>> = keys.iter().map(|_| row(choose)).collect();
         let label = (choose() < 80).then(|| format!("batch {}", choose()));
-        let mut rows = Rows::owned(values.concat(), DIM)?.ids(ids.clone())?;
+        let rows = Rows::owned(values.concat(), DIM)?;
+        let mut rows =
+            if self.has_text_keys { rows.keys(keys.iter().copied().map(text)) } else { rows.ids(keys.clone()) }?;
         if let Some(label) = &label {
-            rows = rows.labels(ids.iter().map(|_| label))?;
+            rows = rows.labels(keys.iter().map(|_| label))?;
         }
-        change(&mut self.index, rows)?;
-        self.map.extend(ids.into_iter().zip(values.into_iter().map(|row| (row, label.clone()))));
+        self.shared.change(|index| change(index, rows))?;
+        let label = |key: u64| label.clone().or(self.has_text_keys.then(|| text(key)));
+        self.map.extend(keys.into_iter().zip(values).map(|(key, row)| (key, (row, label(key)))));
         Ok(())
     }
+}
 
-    fn distance(&self, query: &[f32], id: u64) -> f32 {
-        let (row, dot) = (&self.map[&id].0, |a: &[f32], b: &[f32]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f32>());
-        match self.index.metric() {
-            Metric::L2 => dot(query, query) + dot(row, row) - 2.0 * dot(query, row),
-            Metric::Cosine => 1.0 - dot(query, row) / (dot(query, query) * dot(row, row)).sqrt().max(1e-9),
-            _ => -dot(query, row),
-        }
+fn distance(metric: Metric, query: &[f32], row: &[f32]) -> f32 {
+    let dot = |a: &[f32], b: &[f32]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f32>();
+    match metric {
+        Metric::L2 => dot(query, query) + dot(row, row) - 2.0 * dot(query, row),
+        Metric::Cosine => 1.0 - dot(query, row) / (dot(query, query) * dot(row, row)).sqrt().max(1e-9),
+        _ => 0.0 - dot(query, row),
     }
+}
 
-    fn check(&self, query: &[f32], k: usize) {
-        let mut ids: Vec<u64> = self.index.ids().collect();
-        ids.sort_unstable();
-        assert!(ids.iter().eq(self.map.keys()) && self.index.len() == ids.len());
-        let mut truth: Vec<f32> = ids.iter().map(|&id| self.distance(query, id)).collect();
-        truth.sort_by(f32::total_cmp);
-        let mut hits = Vec::new();
-        for (search, is_exact) in [(Search::nearest(k).beam(k), false), (Search::nearest(k).exact(), true)] {
-            self.index.search_with(query, &search, &mut hits).unwrap();
-            assert_eq!(hits.len(), k.min(ids.len()));
+fn check(index: &Index, map: &Map, query: &[f32], k: usize) {
+    let (metric, key) = (index.metric(), |id: u64| index.key(id).unwrap().to_string().parse::<u64>().unwrap());
+    let mut keys: Vec<u64> = index.ids().map(key).collect();
+    keys.sort_unstable();
+    assert!(keys.iter().eq(map.keys()) && index.len() == keys.len());
+    let mut truth = Vec::from_iter(index.ids().map(|id| (distance(metric, query, &map[&key(id)].0), id)));
+    truth.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    let mut hits = Vec::new();
+    for (search, is_exact) in [(Search::nearest(k).beam(k), false), (Search::nearest(k).exact(), true)] {
+        index.search_with(query, &search, &mut hits).unwrap();
+        assert_eq!(hits.len(), k.min(keys.len()));
+        // Cosines that differ may round to one `f32`; the other distances are exact, and so are their ties.
+        let is_tie_in_order =
+            |a: u64, b: u64| a < b || metric == Metric::Cosine && a != b && index.get(a) != index.get(b);
+        assert!(
+            hits.array_windows()
+                .all(|[a, b]| a.distance < b.distance || a.distance == b.distance && is_tie_in_order(a.id, b.id))
+        );
+        for (hit, truth) in hits.iter().zip(&truth) {
+            let (values, label) = &map[&key(hit.id)];
+            assert_eq!((index.get(hit.id).as_ref(), index.label(hit.id)), (Some(values), label.as_deref()));
+            assert!((hit.distance - distance(metric, query, values)).abs() < 1e-5);
             assert!(
-                hits.array_windows().all(|[a, b]| a.distance < b.distance || a.distance == b.distance && a.id != b.id)
+                !is_exact || (hit.distance - truth.0).abs() < 1e-5 && (hit.id == truth.1 || metric == Metric::Cosine)
             );
-            for (hit, truth) in hits.iter().zip(&truth) {
-                let (values, label) = &self.map[&hit.id];
-                assert_eq!(
-                    (self.index.get(hit.id).as_ref(), self.index.label(hit.id)),
-                    (Some(values), label.as_deref())
-                );
-                assert!((hit.distance - self.distance(query, hit.id)).abs() < 1e-5);
-                assert!(!is_exact || (hit.distance - truth).abs() < 1e-5);
-            }
         }
     }
 }

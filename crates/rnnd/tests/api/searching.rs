@@ -6,11 +6,12 @@ use std::sync::LazyLock;
 
 use rnnd::{IdSet, Index, Metric, Search};
 
-use crate::support::{METRICS, Rng, build, bytes, distance, find, recall, recall_among, rows};
+use crate::support::{METRICS, Rng, build, build_as, bytes, distance, find, recall, recall_among, rows};
 
 static BASE: LazyLock<Vec<Vec<f32>>> = LazyLock::new(|| Rng(1).sheet(40_000, 48));
 static QUERIES: LazyLock<Vec<Vec<f32>>> = LazyLock::new(|| Rng(2).sheet(40, 48));
-static INDEX: LazyLock<Index> = LazyLock::new(|| build(Metric::L2, &BASE));
+static INDEX: LazyLock<Index> = LazyLock::new(|| build_as(rnnd::Layout::Fast, Metric::L2, &BASE));
+static LEAN: LazyLock<Index> = LazyLock::new(|| build_as(rnnd::Layout::Lean, Metric::L2, &BASE));
 
 #[test]
 fn distances_are_the_true_ones() {
@@ -35,9 +36,12 @@ fn any_k_works_and_a_narrow_beam_is_raised_to_it() {
 
 #[test]
 fn a_degree_limit_saves_distances() {
-    let evals =
-        |edges| INDEX.search_batch(&rows(&QUERIES), &Search::nearest(10).max_degree(edges)).unwrap().distance_evals();
-    assert!(evals(8) < evals(16) && evals(16) < evals(32) && evals(32) == evals(1000));
+    for index in [&INDEX, &LEAN] {
+        let evals = |edges| {
+            index.search_batch(&rows(&QUERIES), &Search::nearest(10).max_degree(edges)).unwrap().distance_evals()
+        };
+        assert!(evals(8) < evals(16) && evals(16) < evals(32) && evals(32) == evals(1000));
+    }
 }
 
 #[test]
@@ -60,7 +64,9 @@ fn filters_keep_recall_at_any_share_near_or_far() {
             ids.iter().for_each(|&id| allowed[id as usize] = true);
             let (allow, set) = (|id: u64| allowed[id as usize], ids.iter().copied().collect::<IdSet>());
             for search in [Search::nearest(10).filter(&allow), Search::nearest(10).among(&set)] {
-                assert!(recall_among(&INDEX, &BASE, &QUERIES, 10, search, allow) >= 0.97, "one in {one_in}");
+                for index in [&INDEX, &LEAN] {
+                    assert!(recall_among(index, &BASE, &QUERIES, 10, search, allow) >= 0.97, "one in {one_in}");
+                }
             }
         }
     }
@@ -120,7 +126,11 @@ fn tuning_lands_near_the_request_on_unseen_queries_and_is_saved() {
     assert_eq!(recall(&index, base, &QUERIES, 10, base.len()), 1.0);
 }
 
-thread_local!(static ALLOCATIONS: Cell<usize> = const { Cell::new(0) });
+thread_local! {
+    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+    /// Bytes that this thread has allocated, less those that it has freed.
+    static HELD: Cell<isize> = const { Cell::new(0) };
+}
 
 struct Counting;
 
@@ -128,11 +138,13 @@ struct Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        HELD.set(HELD.get() + layout.size() as isize);
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, place: *mut u8, layout: Layout) {
+        HELD.set(HELD.get() - layout.size() as isize);
         // SAFETY: as above.
         unsafe { System.dealloc(place, layout) }
     }
@@ -151,4 +163,27 @@ fn a_warm_search_allocates_nothing() {
     };
     assert!(pass() > 0);
     assert_eq!(pass(), 0);
+}
+
+#[test]
+fn a_huge_query_leaves_no_huge_scratch_behind() {
+    find(&INDEX, &QUERIES[0], Search::nearest(10));
+    let before = HELD.get();
+    assert_eq!(find(&INDEX, &QUERIES[0], Search::nearest(30_000)).len(), 30_000);
+    assert!(HELD.get() <= before);
+}
+
+#[test]
+fn a_budget_stops_a_search_and_says_so() {
+    for (index, search) in
+        [(&INDEX, Search::nearest(10)), (&LEAN, Search::nearest(10)), (&LEAN, Search::nearest(10).exact())]
+    {
+        let (mut hits, mut cut) = (Vec::new(), Vec::new());
+        let whole = index.search_counted(&QUERIES[0], &search, &mut hits).unwrap();
+        let effort = index.search_counted(&QUERIES[0], &search.budget(whole.distance_evals / 3), &mut cut).unwrap();
+        assert!(
+            !whole.ran_out && effort.ran_out && effort.distance_evals < whole.distance_evals / 2 && !cut.is_empty()
+        );
+        assert!(!index.search_counted(&QUERIES[0], &search.budget(100_000), &mut cut).unwrap().ran_out && cut == hits);
+    }
 }

@@ -2,7 +2,7 @@
 
 use rnnd::{Metric, Search};
 
-use crate::support::{METRICS, Rng, build, find, recall};
+use crate::support::{LAYOUTS, METRICS, Rng, build, build_as, find, recall};
 
 type Data = Vec<Vec<f32>>;
 
@@ -12,11 +12,13 @@ const DIM: usize = 96;
 
 #[track_caller]
 fn holds_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
-    let index = build(metric, base);
-    index.verify().unwrap();
-    assert_eq!(index.stats().unreachable, 0);
-    let recall = recall(&index, base, queries, 10, 200);
-    assert!(recall >= 0.98, "{metric}: {recall}");
+    for layout in LAYOUTS {
+        let index = build_as(layout, metric, base);
+        index.verify().unwrap();
+        assert_eq!(index.stats().unreachable, 0);
+        let recall = recall(&index, base, queries, 10, 200);
+        assert!(recall >= 0.98, "{metric}, {layout}: {recall}");
+    }
 }
 
 /// Holds some rows out as queries.

@@ -1,9 +1,11 @@
 //! Synthetic data, and brute force in `f64`.
 
-use rnnd::{Hit, Index, Metric, Rows, Search};
-use rnnd_distance::random;
+use rnnd::{Hit, Index, Layout, Metric, Rows, Search};
+use rnnd_support::random;
 
 pub const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
+
+pub const LAYOUTS: [Layout; 2] = [Layout::Lean, Layout::Fast];
 
 pub struct Rng(pub u64);
 
@@ -53,6 +55,10 @@ pub fn rows(values: &[Vec<f32>]) -> Rows<'static> {
 
 pub fn build(metric: Metric, base: &[Vec<f32>]) -> Index {
     Index::builder().metric(metric).build(rows(base)).unwrap()
+}
+
+pub fn build_as(layout: Layout, metric: Metric, base: &[Vec<f32>]) -> Index {
+    Index::builder().metric(metric).layout(layout).build(rows(base)).unwrap()
 }
 
 pub fn bytes(index: &Index) -> Vec<u8> {

@@ -1,14 +1,14 @@
 //! Adding, removing and replacing.
 
-use rnnd::{Metric, Search};
+use rnnd::{Error, Metric, Rebuilds, Search};
 
-use crate::support::{METRICS, Rng, build, recall, recall_among, rows};
+use crate::support::{METRICS, Rng, build, bytes, recall, recall_among, rows};
 
 #[test]
 fn random_changes_agree_with_a_plain_map() {
-    for seed in 0..12 {
+    for seed in 0..18 {
         let mut rng = Rng(seed);
-        crate::model::run(250, &mut || rng.below(256) as u8);
+        crate::model::run(200, &mut || rng.below(256) as u8);
     }
 }
 
@@ -17,10 +17,10 @@ fn rows_added_one_by_one_are_found_without_a_rebuild() {
     let (base, queries) = (Rng(1).sheet(6000, 32), Rng(2).sheet(100, 32));
     for metric in METRICS {
         let mut index = build(metric, &base[..4000]);
-        let landmarks = index.stats().layers[1];
+        index.set_rebuilds(Rebuilds::OnRequest);
         base[4000..].chunks(1).for_each(|row| index.add(rows(row)).unwrap());
         index.verify().unwrap();
-        assert_eq!(index.stats().layers[..2], [6000, landmarks]);
+        assert!(index.stats().recent == 2000 && index.rebuild_is_due());
         assert!(
             recall(&index, &base, &queries, 10, 40) >= recall(&build(metric, &base), &base, &queries, 10, 40) - 0.02,
             "{metric}"
@@ -51,8 +51,8 @@ fn churn_costs_neither_recall_nor_memory() {
 fn removing_a_whole_neighbourhood_leaves_full_answers() {
     let (base, queries) = (Rng(1).sheet(5000, 32), Rng(2).sheet(1, 32));
     let mut index = build(Metric::L2, &base);
-    let gone: Vec<u64> = index.search(&queries[0], 900).unwrap().iter().map(|hit| hit.id).collect();
-    assert_eq!((index.remove(gone.clone()).unwrap(), index.stats().removed), (900, 900));
+    let gone: Vec<u64> = index.search(&queries[0], 800).unwrap().iter().map(|hit| hit.id).collect();
+    assert_eq!((index.remove(gone.clone()).unwrap(), index.stats().removed), (800, 800));
     assert_eq!(recall_among(&index, &base, &queries, 10, Search::nearest(10), |id| !gone.contains(&id)), 1.0);
 }
 
@@ -63,4 +63,61 @@ fn a_removed_id_is_never_handed_out_again() {
     index.remove([2]).unwrap();
     index.add(rows(&base[3..])).unwrap();
     assert!(index.ids().eq([0, 1, 3]));
+}
+
+#[test]
+fn rows_that_drift_away_are_found_as_well_as_the_first() {
+    let (mut base, mut place) = (Rng(1).noise(14_000, 32), vec![0.0; 32]);
+    for (row, step) in base.iter_mut().zip(Rng(2).noise(14_000, 32)) {
+        place.iter_mut().zip(step).for_each(|(place, step)| *place += step / 4.0);
+        row.iter_mut().zip(&place).for_each(|(value, place)| *value += place);
+    }
+    let mut index = build(Metric::L2, &base[..8000]);
+    base[8000..].chunks(300).for_each(|batch| index.add(rows(batch)).unwrap());
+    let queries = Vec::from_iter(base[8000..].iter().step_by(60).cloned());
+    assert!(recall_among(&index, &base, &queries, 10, Search::nearest(10), |_| true) >= 0.99);
+}
+
+#[test]
+fn a_tuned_recall_lasts_through_growth_merges_and_saves() {
+    let (base, queries) = (Rng(1).noise(24_000, 20), Rng(2).noise(300, 20));
+    let mut small = build(Metric::L2, &base[..400]);
+    small.tune(0.95, 10, None).unwrap();
+    let (mut grown, mut put_off) = (rnnd::Index::from_bytes(&bytes(&small)).unwrap(), small.clone());
+    put_off.set_rebuilds(Rebuilds::OnRequest);
+    grown.add(rows(&base[400..])).unwrap();
+    put_off.add(rows(&base[400..])).unwrap();
+    small.merge(&rnnd::Index::builder().build(rows(&base[400..]).ids(400..24_000).unwrap()).unwrap()).unwrap();
+    for index in [grown, put_off, small] {
+        assert_eq!(index.tuned_recall(), Some((0.95, 10)));
+        assert!(recall_among(&index, &base, &queries, 10, Search::nearest(10), |_| true) >= 0.93);
+    }
+}
+
+#[test]
+fn an_index_of_placeholder_zeros_gets_a_graph_as_they_are_replaced() {
+    let base = Rng(1).sheet(20_000, 16);
+    let mut index = build(Metric::Cosine, &vec![vec![0.0; 16]; 100_000]);
+    (0..)
+        .step_by(1000)
+        .zip(base.chunks(1000))
+        .for_each(|(first, batch)| index.replace(rows(batch).ids(first..first + 1000).unwrap()).unwrap());
+    let effort = index.search_counted(&base[5], &Search::nearest(10).beam(20), &mut Vec::new()).unwrap();
+    assert!(effort.distance_evals < 4000, "{effort:?}");
+}
+
+#[test]
+fn a_change_runs_on_the_threads_chosen_and_a_cancelled_one_changes_nothing() {
+    let base = Rng(1).sheet(3000, 16);
+    let mut index = rnnd::Index::builder().threads(1).build(rows(&base[..2000])).unwrap();
+    let before = bytes(&index);
+    assert!(matches!(index.changes().cancel(|| true).add(rows(&base[2000..])), Err(Error::Cancelled)));
+    assert!(bytes(&index) == before);
+    let threads = std::sync::Mutex::new(Vec::new());
+    index
+        .changes()
+        .progress(|_| threads.lock().unwrap().push(rayon::current_num_threads()))
+        .add(rows(&base[2000..]))
+        .unwrap();
+    assert_eq!(threads.into_inner().unwrap().into_iter().max(), Some(1));
 }

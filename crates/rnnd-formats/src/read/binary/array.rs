@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use crate::error::refuse;
 use crate::read::Input;
+use crate::read::choice::{Holds, KeySlots};
 use crate::read::number::{Encoded, Number};
 use crate::read::sink::Sink;
 use crate::{Error, Result};
@@ -44,6 +45,41 @@ pub(super) fn matrix_shape(shape: &[u64]) -> Result<(u64, u64)> {
     }
 }
 
+/// What an array of this shape holds for each row, if its values are `number`s, or else text.
+pub(super) fn holds(shape: &[u64], number: Option<Number>, has_matrix: bool) -> Holds {
+    let is_column = matches!(shape, [_] | [_, 1]) && has_matrix;
+    match number {
+        None if is_column => Holds::Text,
+        Some(number) if is_column && number.is_float() => Holds::Other,
+        Some(_) if is_column => Holds::WholeNumbers,
+        Some(number) if !shape.is_empty() && number.is_float() => Holds::Vectors,
+        Some(_) if !shape.is_empty() => Holds::WholeLists,
+        _ => Holds::Other,
+    }
+}
+
+/// Whether an array has several values in each row.
+pub(super) fn is_matrix(shape: &[u64]) -> bool {
+    shape.iter().skip(1).any(|&axis| axis > 1)
+}
+
+/// Gives the `count` rows just read, of the `rows` that their array has, their keys from arrays that `read` reads.
+pub(super) fn add_keys(
+    keys: &KeySlots,
+    (count, rows): (usize, u64),
+    sink: &mut Sink,
+    mut read: impl FnMut(usize) -> Result<Vec<String>>,
+) -> Result<()> {
+    for &(at, slot) in keys {
+        let keys = read(at)?;
+        if keys.len() as u64 != rows {
+            refuse!("it has {} keys for {rows} rows; to do without, pass --id-column none", keys.len());
+        }
+        keys[..count].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))?;
+    }
+    Ok(())
+}
+
 impl Array {
     fn prefix(&self) -> usize {
         if self.layout == Layout::PrefixedRows { 4 } else { 0 }
@@ -72,9 +108,12 @@ impl Array {
         }
         let row_bytes = sink.row_bytes();
         let task_rows = TASK_BYTES.div_ceil(row_bytes);
-        let tasks = sink.rows(count as usize)?.par_chunks_mut(task_rows * row_bytes).enumerate();
-        let outcomes = tasks.map(|(task, out)| self.fill(File::open(input.path)?, task * task_rows, kept, out));
-        outcomes.find_map_first(Result::err).map_or(Ok(()), Err)
+        sink.fill(count as usize, |first, chunk| {
+            let tasks = chunk.par_chunks_mut(task_rows * row_bytes).enumerate();
+            let outcomes =
+                tasks.map(|(task, out)| self.fill(File::open(input.path)?, first + task * task_rows, kept, out));
+            outcomes.find_map_first(Result::err).map_or(Ok(()), Err)
+        })
     }
 
     /// Fills `out` with the rows from `first` on.

@@ -1,4 +1,4 @@
-//! The TEXMEX and big-ann-benchmarks formats, which have no mark but their sizes.
+//! The TEXMEX and big-ann-benchmarks formats and raw rows, which have no mark but their sizes.
 
 use rnnd::limits::MAX_DIM;
 
@@ -88,4 +88,17 @@ pub(super) fn read(format: Format, input: &Input<'_>, sink: &mut Sink) -> Result
         );
     }
     array.read(input, sink)
+}
+
+/// Rows with no header at all.
+pub(super) fn read_raw(format: Format, dim: Option<usize>, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    let Some(dim) = dim.map(|dim| dim as u64) else { refuse!("raw rows do not say how long they are; pass --dim") };
+    let number = if format == Format::RawF16 { Number::F16 } else { Number::F32 };
+    sink.expect(dim, number)?;
+    let row_bytes = dim * number.size() as u64;
+    if !input.size.is_multiple_of(row_bytes) {
+        refuse!("its {} bytes are not whole rows of {dim} {} values; check --dim", input.size, format.name());
+    }
+    Array { start: 0, rows: input.size / row_bytes, dim, encoded: number.little(), layout: Layout::Rows }
+        .read(input, sink)
 }

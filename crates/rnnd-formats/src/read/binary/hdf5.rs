@@ -2,7 +2,9 @@
 
 use hdf5_reader::{ByteOrder, Dataset, Datatype, H5Type, Hdf5File, SliceInfo, SliceInfoElem};
 
+use super::array::{add_keys, holds, is_matrix};
 use crate::error::{quoted, refuse};
+use crate::read::choice::{Field, Holds};
 use crate::read::number::{Encoded, Number};
 use crate::read::sink::Sink;
 use crate::read::{Input, Reader, Role};
@@ -50,30 +52,60 @@ fn encoding(stored: &Datatype) -> Option<Encoded> {
 }
 
 fn slice<const N: usize>(set: &Dataset, start: u64, end: u64) -> Result<Vec<u8>> {
-    let mut part = SliceInfo::all(2);
+    let mut part = SliceInfo::all(set.ndim());
     part.selections[0] = SliceInfoElem::Slice { start, end, step: 1 };
     let values = set.read_slice::<Stored<N>>(&part).map_err(Error::new)?;
     Ok(values.iter().map(|value| value.0).collect::<Vec<_>>().into_flattened())
+}
+
+/// The bytes of the rows from `start` to `end`.
+fn stored(set: &Dataset, encoded: Encoded, start: u64, end: u64) -> Result<Vec<u8>> {
+    match encoded.number.size() {
+        1 => slice::<1>(set, start, end),
+        2 => slice::<2>(set, start, end),
+        4 => slice::<4>(set, start, end),
+        _ => slice::<8>(set, start, end),
+    }
+}
+
+fn field(set: &Dataset, has_matrix: bool) -> Field {
+    let number = encoding(set.dtype()).map(|encoded| encoded.number);
+    let is_readable = number.is_some() || matches!(set.dtype(), Datatype::String { .. } | Datatype::VarLen { .. });
+    let holds = if is_readable && (has_matrix || set.ndim() == 2) {
+        holds(set.shape(), number, has_matrix)
+    } else {
+        Holds::Other
+    };
+    Field { name: set.name().trim_start_matches('/').to_owned(), holds }
 }
 
 pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let file = Hdf5File::open(input.path).map_err(Error::new)?;
     let root = file.root_group().map_err(Error::new)?;
     if let Ok(name) = root.attribute("distance").and_then(|attribute| attribute.read_string()) {
-        sink.metric = name.parse().ok();
+        // VIBE says `normalized` of unit rows, on which every metric ranks alike.
+        sink.metric = if name == "normalized" { Some(rnnd::Metric::Cosine) } else { name.parse().ok() };
         if sink.metric.is_none() && sink.role == Role::Base {
-            sink.notes.push(format!("the file is meant for the distance {}, which rnnd does not have", quoted(name)));
+            sink.note(format!("the file is meant for the distance {}, which rnnd does not have", quoted(name)));
         }
     }
-    let set = match reader.column.as_deref().filter(|path| path.contains('/')) {
-        Some(path) => file.dataset(path).map_err(Error::new)?,
-        None => {
-            let mut sets = root.datasets().map_err(Error::new)?;
-            sets.retain(|set| set.ndim() == 2);
-            let names: Vec<String> = sets.iter().map(|set| set.name().trim_start_matches('/').to_owned()).collect();
-            sets.swap_remove(reader.choose_vectors("data set", &names, sink.role, &mut sink.notes)?)
-        }
+    let mut sets = root.datasets().map_err(Error::new)?;
+    let has_matrix = sets.iter().any(|set| is_matrix(set.shape()));
+    let mut fields = Vec::from_iter(sets.iter().map(|set| field(set, has_matrix)));
+    for path in [&reader.column, &reader.id_column].into_iter().flatten().filter(|path| path.contains('/')) {
+        let set = sets.push_mut(file.dataset(path).map_err(Error::new)?);
+        fields.push(Field { name: path.clone(), ..field(set, true) });
+    }
+    // A column of another length belongs to another part of the file.
+    let vectors = reader.choose_vectors("data set", &fields, sink)?;
+    let is_foreign = |(set, field): &(&Dataset, &mut Field)| {
+        matches!(field.holds, Holds::Text | Holds::WholeNumbers) && set.shape().first() != sets[vectors].shape().first()
     };
+    sets.iter()
+        .zip(&mut fields)
+        .filter(is_foreign)
+        .for_each(|(_, field)| *field = Field { name: format!("{} (of other rows)", field.name), holds: Holds::Other });
+    let (set, (_, keys)) = (&sets[vectors], reader.choose("data set", &fields, sink)?);
     let (&[rows, dim], Some(encoded)) = (set.shape(), encoding(set.dtype())) else {
         refuse!("the data set {} is not a matrix of numbers", quoted(set.name()));
     };
@@ -86,18 +118,19 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
     }
     let band = band.filter(|band| band * stored_bytes <= 8 * SLICE_BYTES).unwrap_or(1);
     let step = SLICE_BYTES.div_ceil(stored_bytes).next_multiple_of(band);
-    let read_slice = match encoded.number.size() {
-        1 => slice::<1>,
-        2 => slice::<2>,
-        4 => slice::<4>,
-        _ => slice::<8>,
-    };
-    let mut slots = sink.rows(count as usize)?.chunks_exact_mut(row_bytes);
-    for start in (0..count).step_by(step as usize) {
-        let stored = read_slice(&set, start, count.min(start + step))?;
-        for (row, (values, slot)) in (start..).zip(stored.chunks_exact(stored_bytes as usize).zip(&mut slots)) {
-            encoded.convert(values, kept, slot).map_err(|error| error.at(format_args!("row {row}")))?;
+    sink.fill(count as usize, |first, chunk| {
+        for (start, slots) in (first as u64..).step_by(step as usize).zip(chunk.chunks_mut(step as usize * row_bytes)) {
+            let stored = stored(set, encoded, start, start + (slots.len() / row_bytes) as u64)?;
+            for (row, (values, slot)) in
+                (start..).zip(stored.chunks_exact(stored_bytes as usize).zip(slots.chunks_exact_mut(row_bytes)))
+            {
+                encoded.convert(values, kept, slot).map_err(|error| error.at(format_args!("row {row}")))?;
+            }
         }
-    }
-    Ok(())
+        Ok(())
+    })?;
+    add_keys(&keys, (count as usize, rows), sink, |at| match encoding(sets[at].dtype()) {
+        Some(encoded) => encoded.texts(&stored(&sets[at], encoded, 0, rows)?),
+        None => sets[at].read_strings().map_err(Error::new),
+    })
 }

@@ -1,13 +1,20 @@
 //! Binary formats.
 
 mod array;
+#[cfg(feature = "arrow")]
+mod arrow;
+#[cfg(feature = "arrow")]
+mod batches;
 pub(super) mod flat;
 #[cfg(feature = "hdf5")]
 mod hdf5;
-mod npy;
+pub(super) mod npy;
+#[cfg(feature = "compression")]
+mod npz;
 #[cfg(feature = "parquet")]
 mod parquet;
 mod tensors;
+pub(super) mod word2vec;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -17,21 +24,34 @@ use crate::Result;
 use crate::error::refuse;
 
 pub(super) fn read(reader: &Reader, format: Format, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
-    let has_names = matches!(format, Format::Safetensors | Format::Hdf5 | Format::Parquet);
+    let has_names =
+        matches!(format, Format::Safetensors | Format::Hdf5 | Format::Parquet | Format::Arrow | Format::Npz);
     if reader.column.is_some() && !has_names {
         refuse!("{} has no named columns, so --column does not apply", format.name());
     }
-    if reader.id_column.as_deref().is_some_and(|name| name != NO_IDS) && format != Format::Parquet {
-        refuse!("{} has no column of ids, so --id-column does not apply", format.name());
+    if reader.id_column.as_deref().is_some_and(|name| name != NO_IDS) && !has_names {
+        refuse!("{} has no column of ids, so --id-column does not apply; --keys takes them from a file", format.name());
     }
+    sink.vectors_from = format!("all of the {} data", format.name());
     let by_library: fn(&Reader, &Input<'_>, &mut Sink) -> Result<()> = match format {
-        Format::Npy => npy::read,
+        Format::Npy => |_, input, sink| npy::read(input, sink),
         Format::Safetensors => tensors::read,
         #[cfg(feature = "hdf5")]
         Format::Hdf5 => hdf5::read,
         #[cfg(feature = "parquet")]
         Format::Parquet => parquet::read,
-        _ if has_names => refuse!("this build has no `{}` feature to read it with", format.name()),
+        #[cfg(feature = "arrow")]
+        Format::Arrow => arrow::read,
+        #[cfg(feature = "compression")]
+        Format::Npz => npz::read,
+        _ if has_names => {
+            refuse!(
+                "this build has no `{}` feature to read it with",
+                if format == Format::Npz { "compression" } else { format.name() }
+            )
+        }
+        Format::Word2VecBinary => return word2vec::read(reader, input, sink),
+        Format::RawF32 | Format::RawF16 => return flat::read_raw(format, reader.dim, input, sink),
         _ => return flat::read(format, input, sink),
     };
     // Other crates' parsers may panic on a damaged file. The sink is then dropped unread.

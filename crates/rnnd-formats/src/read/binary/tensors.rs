@@ -6,8 +6,9 @@ use std::io::{BufReader, Read, Seek, SeekFrom};
 use safetensors::Dtype;
 use safetensors::tensor::Metadata;
 
-use super::array::{Array, Layout, matrix_shape};
+use super::array::{Array, Layout, add_keys, holds, is_matrix, matrix_shape};
 use crate::error::refuse;
+use crate::read::choice::Field;
 use crate::read::number::Number;
 use crate::read::sink::Sink;
 use crate::read::{Input, MAX_LINE_BYTES, Reader};
@@ -23,13 +24,37 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
     let header = serde_json::from_reader(BufReader::new(file.take(header_bytes)));
     let header: Metadata = header.map_err(|error| Error::new(error).at("its safetensors header is damaged"))?;
 
-    let tensors = header.tensors();
-    let has_matrix = tensors.values().any(|tensor| tensor.shape.len() >= 2);
-    let mut names: Vec<String> =
-        tensors.keys().filter(|&name| tensors[name].shape.len() >= 2 || !has_matrix).cloned().collect();
-    names.sort_unstable();
-    let tensor = tensors[&names[reader.choose_vectors("tensor", &names, sink.role, &mut sink.notes)?]];
-    let number = match tensor.dtype {
+    let mut tensors = Vec::from_iter(header.tensors());
+    tensors.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+    let shape = |at: usize| Vec::from_iter(tensors[at].1.shape.iter().map(|&axis| axis as u64));
+    let has_matrix = (0..tensors.len()).any(|at| is_matrix(&shape(at)));
+    let field = |at: usize| Field {
+        name: tensors[at].0.clone(),
+        holds: holds(&shape(at), Some(number(tensors[at].1.dtype).unwrap_or(Number::F32)), has_matrix),
+    };
+    let (vectors, keys) = reader.choose("tensor", &Vec::from_iter((0..tensors.len()).map(field)), sink)?;
+
+    let start = |at: usize| (8 + header_bytes).saturating_add(tensors[at].1.data_offsets.0 as u64);
+    let ((rows, dim), before) = (matrix_shape(&shape(vectors))?, sink.len());
+    Array {
+        start: start(vectors),
+        rows,
+        dim,
+        encoded: number(tensors[vectors].1.dtype)?.little(),
+        layout: Layout::Rows,
+    }
+    .read(input, sink)?;
+    add_keys(&keys, (sink.len() - before, rows), sink, |at| {
+        let (mut file, (first, end)) = (File::open(input.path)?, tensors[at].1.data_offsets);
+        let mut bytes = rnnd_support::filled(end.saturating_sub(first).min(input.size as usize), 0)?;
+        file.seek(SeekFrom::Start(start(at)))?;
+        file.read_exact(&mut bytes)?;
+        number(tensors[at].1.dtype)?.little().texts(&bytes)
+    })
+}
+
+fn number(dtype: Dtype) -> Result<Number> {
+    Ok(match dtype {
         Dtype::BF16 => Number::Bf16,
         Dtype::F16 => Number::F16,
         Dtype::F32 => Number::F32,
@@ -43,8 +68,5 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         Dtype::U32 => Number::U32,
         Dtype::U64 => Number::U64,
         other => refuse!("its values have the type {other:?}; save them as F16 or F32"),
-    };
-    let (rows, dim) = matrix_shape(&tensor.shape.iter().map(|&axis| axis as u64).collect::<Vec<_>>())?;
-    let start = (8 + header_bytes).saturating_add(tensor.data_offsets.0 as u64);
-    Array { start, rows, dim, encoded: number.little(), layout: Layout::Rows }.read(input, sink)
+    })
 }

@@ -5,9 +5,11 @@ use std::ops::Range;
 use csv_core::{ReadRecordResult, ReaderBuilder, Terminator};
 use rnnd::limits::MAX_DIM;
 
+use super::leftovers::LeftOut;
 use super::lines::Lines;
 use crate::Result;
 use crate::error::refuse;
+use crate::read::lists;
 
 /// The delimiter that stands for any run of blanks. Cells between blanks have no quoting: `"` is a word in GloVe.
 pub(super) const BLANKS: u8 = b' ';
@@ -39,8 +41,23 @@ impl Record {
 
     /// Makes one cell of the first `count`.
     pub fn join_first(&mut self, count: usize) {
-        self.cells[0].end = self.cells[count - 1].end;
-        self.cells.drain(1..count);
+        self.join(0, count - 1);
+    }
+
+    fn join(&mut self, first: usize, last: usize) {
+        self.cells[first].end = self.cells[last].end;
+        self.cells.drain(first + 1..=last);
+    }
+
+    /// Makes one cell of a list in square brackets that was not quoted, and so was cut up.
+    fn join_list(&mut self) {
+        let Some(first) = self.cells().position(|cell| cell.starts_with(b"[") && !cell.ends_with(b"]")) else { return };
+        let last = (first..self.len()).find(|&at| self.cell(at).ends_with(b"]"));
+        if let Some(last) =
+            last.filter(|&last| lists::items(&self.text[self.cells[first].start..self.cells[last].end]).is_some())
+        {
+            self.join(first, last);
+        }
     }
 
     fn add(&mut self, range: Range<usize>) -> Result<()> {
@@ -61,6 +78,8 @@ pub(super) struct Records {
     lines: Lines,
     delimiter: u8,
     quoted: csv_core::Reader,
+    /// The lines that have cells, but nothing in them.
+    pub empty_rows: LeftOut,
 }
 
 impl Records {
@@ -68,6 +87,7 @@ impl Records {
         Self {
             lines,
             delimiter,
+            empty_rows: LeftOut::default(),
             quoted: ReaderBuilder::new().delimiter(delimiter).terminator(Terminator::Any(b'\n')).build(),
         }
     }
@@ -81,15 +101,23 @@ impl Records {
                 return Ok(false);
             }
             record.line = self.lines.number;
+            let has_cells = !record.text.trim_ascii().is_empty()
+                || self.delimiter != BLANKS && record.text.contains(&self.delimiter);
             // A quote alone in the first cell of a TSV is a word.
             if self.delimiter != BLANKS && record.text.contains(&b'"') && !record.text.starts_with(b"\"\t") {
                 self.split_quoted(record)?;
             } else {
                 self.split_plain(record)?;
+                if memchr::memchr(b'[', &record.text).is_some() {
+                    record.join_list();
+                }
             }
             while record.cells.pop_if(|cell| Range::is_empty(cell)).is_some() {}
             if !record.cells.is_empty() {
                 return Ok(true);
+            }
+            if has_cells {
+                self.empty_rows.add(record.line);
             }
         }
     }

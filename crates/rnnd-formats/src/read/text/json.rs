@@ -1,51 +1,181 @@
-//! JSON Lines, and by the same rules a small JSON array of rows.
+//! Finding the rows in JSON: one a line, the items of one array, or the entries of one object.
 
+use std::cell::Cell;
+use std::fmt;
+use std::io::{self, BufReader, Read};
+
+use serde_core::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::lines::Lines;
-use crate::error::{quoted, refuse};
-use crate::read::sink::{Keys, Sink};
-use crate::read::{NO_IDS, Reader};
+use super::json_rows::Rows;
+use super::lines::{Lines, MAX_LINE_BYTES};
+use crate::error::quoted;
+use crate::read::Reader;
+use crate::read::choice::{is_vector_name, may_name_ids};
+use crate::read::sink::Sink;
 use crate::{Error, Result};
 
 fn is_filler(line: &[u8]) -> bool {
     matches!(line.trim_ascii(), [] | [b'#', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..])
 }
 
+/// Enough of a file's start to tell its form.
+fn start(lines: Lines) -> Result<Vec<u8>> {
+    /// Two rows at the largest dimension.
+    const START_BYTES: u64 = 4 << 20;
+    let mut start = Vec::new();
+    lines.into_rest().take(START_BYTES).read_to_end(&mut start)?;
+    Ok(start)
+}
+
 /// Whether the first line that counts opens an object or an array. A word such as `[PAD]` or `{` does not.
-pub(super) fn looks_like_json(mut lines: Lines) -> Result<bool> {
-    let mut line = Vec::new();
-    while lines.append(&mut line)? && is_filler(&line) {
-        line.clear();
-    }
-    let first = serde_json::Deserializer::from_slice(&line).into_iter::<Value>().next();
+pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
+    let start = start(lines)?;
+    let line = start
+        .split(|byte| b"\r\n".contains(byte))
+        .map(|line| line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line))
+        .find(|line| !is_filler(line))
+        .unwrap_or(&[]);
+    let first = serde_json::Deserializer::from_slice(line).into_iter::<Value>().next();
     let is_sound = first.is_some_and(|first| first.map_or_else(|error| error.is_eof(), |_| true));
     Ok(match line.trim_ascii() {
         [b'{', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'"' | b'\'' | b'}', ..]),
-        [b'[', .., b']' | b','] => true,
-        [b'[', ..] => is_sound,
+        // Without commas, it is how NumPy prints.
+        [b'[', inner @ .., b']' | b','] => is_sound || inner.contains(&b',') && !inner.contains(&b'('),
+        // A list that other cells follow is a table's.
+        [b'[', rest @ ..] => {
+            is_sound && (!rest.contains(&b']') || matches!(rest.trim_ascii_start(), [b'[' | b'{', ..]))
+        }
         _ => false,
     })
 }
 
-pub(super) fn read(reader: &Reader, mut lines: Lines, sink: &mut Sink) -> Result<()> {
-    let mut rows = Rows { reader, fields: None, values: Vec::new(), dim: None, keys: Vec::new() };
-    let mut text = Vec::new();
+/// Whether the file is one array of rows or one object from keys to rows, which may be of any size.
+fn is_one_collection(reader: &Reader, start: &[u8]) -> bool {
+    let mut values = serde_json::Deserializer::from_slice(start).into_iter::<de::IgnoredAny>();
+    let is_alone = match values.next() {
+        Some(Ok(_)) => start[values.byte_offset()..].trim_ascii().is_empty(),
+        Some(Err(error)) => error.is_eof(),
+        None => false,
+    };
+    match start.trim_ascii_start() {
+        _ if !is_alone => false,
+        [b'[', rest @ ..] => matches!(rest.trim_ascii_start(), [b'[' | b'{', ..]),
+        _ => {
+            let mut entries = Vec::new();
+            let collect = |key: Option<String>, value| {
+                entries.push((key.unwrap_or_default(), value));
+                Ok(entries.len() < FIRST_ENTRIES)
+            };
+            let _stopped_early = serde_json::Deserializer::from_slice(start)
+                .deserialize_any(Items { each: collect, outcome: &mut None });
+            are_rows(reader, &entries)
+        }
+    }
+}
+
+/// The entries of an object that tell whether it is one row or many.
+const FIRST_ENTRIES: usize = 8;
+
+/// A row's fields differ in kind or are named for their parts; rows are all alike.
+fn are_rows(reader: &Reader, entries: &[(String, Value)]) -> bool {
+    let shape = |value: &Value| match value {
+        Value::Array(items) if items.first().is_some_and(Value::is_number) => Some(None),
+        Value::Object(fields)
+            if fields.values().any(Value::is_array) && !fields.keys().all(|key| key.parse::<u64>().is_ok()) =>
+        {
+            Some(Some(Vec::from_iter(fields.keys().cloned())))
+        }
+        _ => None,
+    };
+    let is_field = |(name, _): &(String, Value)| {
+        reader.column.as_ref() == Some(name) || is_vector_name(name) || may_name_ids(name)
+    };
+    let are_alike = entries.len() > 1
+        && entries.iter().all(|(_, value)| shape(value).is_some() && shape(value) == shape(&entries[0].1));
+    are_alike && (entries.len() == FIRST_ENTRIES || !entries.iter().any(is_field))
+}
+
+/// Passes on the items of an array or the entries of an object, one at a time, for as long as `each` says to go on.
+struct Items<'a, F> {
+    each: F,
+    /// Set if `each` stopped it.
+    outcome: &'a mut Option<Result<()>>,
+}
+
+impl<F: FnMut(Option<String>, Value) -> Result<bool>> Items<'_, F> {
+    fn pass<E: de::Error>(&mut self, key: Option<String>, value: Value) -> Result<(), E> {
+        match (self.each)(key, value) {
+            Ok(true) => return Ok(()),
+            stop => *self.outcome = Some(stop.map(drop)),
+        }
+        Err(E::custom("stopped"))
+    }
+}
+
+impl<'de, F: FnMut(Option<String>, Value) -> Result<bool>> Visitor<'de> for Items<'_, F> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("rows")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<(), A::Error> {
+        while let Some(value) = items.next_element()? {
+            self.pass(None, value)?;
+        }
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<(), A::Error> {
+        while let Some((key, value)) = entries.next_entry()? {
+            self.pass(Some(key), value)?;
+        }
+        Ok(())
+    }
+}
+
+/// Fails once more bytes have passed than one row may have.
+struct RowLimit<'a, R>(R, &'a Cell<usize>);
+
+impl<R: Read> Read for RowLimit<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.1.get() > MAX_LINE_BYTES {
+            return Err(io::Error::other(format!("a row is longer than the limit of {} MiB", MAX_LINE_BYTES >> 20)));
+        }
+        self.0.read(buffer).inspect(|count| self.1.set(self.1.get() + count))
+    }
+}
+
+fn read_collection(mut rows: Rows<'_>, lines: Lines, sink: &mut Sink) -> Result<()> {
+    let (since_row, mut outcome, mut count) = (Cell::new(0), None, 0);
+    let each = |key: Option<String>, row: Value| {
+        since_row.set(0);
+        count += 1;
+        let place = || key.as_ref().map_or(format!("item {count}"), |key| format!("the entry {}", quoted(key)));
+        rows.read(key.as_deref(), &row, sink).map_err(|error| error.at(place())).map(|()| sink.wanted() > 0)
+    };
+    let mut json = serde_json::Deserializer::from_reader(BufReader::new(RowLimit(lines.into_rest(), &since_row)));
+    let parsed = json.deserialize_any(Items { each, outcome: &mut outcome }).and_then(|()| json.end());
+    outcome.unwrap_or_else(|| {
+        parsed.map_err(|error| if error.is_io() { Error::new(error) } else { not_json(&error, error.line()) })
+    })
+}
+
+pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
+    let (mut rows, mut lines, mut text) = (Rows::new(reader), open()?, Vec::new());
+    if is_one_collection(reader, &start(open()?)?) {
+        return read_collection(rows, lines, sink);
+    }
     while sink.wanted() > 0
         && let Some(line) = next_record(&mut lines, &mut text)?
     {
         let at_line = |error: Error| error.at(format_args!("line {line}"));
         let text = super::key(text.trim_ascii_end()).map_err(at_line)?;
         for record in serde_json::Deserializer::from_str(text.trim_end_matches(',')).into_iter() {
-            let record = record.map_err(|error| not_json(&error, line))?;
-            let all = match &record {
-                Value::Array(all) if all.first().is_some_and(|row| row.is_array() || row.is_object()) => all,
-                row => std::slice::from_ref(row),
-            };
-            all.iter().take(sink.wanted()).try_for_each(|row| rows.read(row, sink)).map_err(at_line)?;
+            rows.read_all(&record.map_err(|error| not_json(&error, line))?, sink).map_err(at_line)?;
         }
     }
-    sink.add_keys(rows.fields.and_then(|fields| fields.key).map_or(Keys::None, |(_, keys)| keys), rows.keys);
     Ok(())
 }
 
@@ -84,97 +214,5 @@ fn next_record(lines: &mut Lines, text: &mut Vec<u8>) -> Result<Option<usize>> {
         {
             return Ok(Some(first));
         }
-    }
-}
-
-/// Where an object keeps its vector and its key, as JSON pointers.
-struct Fields {
-    vector: String,
-    key: Option<(String, Keys)>,
-}
-
-impl Fields {
-    fn choose(reader: &Reader, first: &Value, sink: &mut Sink) -> Result<Self> {
-        let mut leaves = Vec::new();
-        find_leaves(first, String::new(), &mut leaves);
-        let (lists, mut singles): (Vec<_>, Vec<_>) = leaves.into_iter().partition(|(_, value)| value.is_array());
-        singles.retain(|(_, value)| value.is_string() || value.is_number());
-        let names = |leaves: &[(String, &Value)]| -> Vec<String> {
-            leaves
-                .iter()
-                .map(|(pointer, _)| {
-                    pointer.trim_start_matches('/').replace('/', ".").replace("~1", "/").replace("~0", "~")
-                })
-                .collect()
-        };
-        let vector = lists[reader.choose_vectors("field", &names(&lists), sink.role, &mut sink.notes)?].0.clone();
-        let is_text: Vec<bool> = singles.iter().map(|(_, value)| value.is_string()).collect();
-        let key = reader.choose_keys(&names(&singles), &is_text, &mut sink.notes)?;
-        Ok(Self { vector, key: key.map(|(at, keys)| (singles[at].0.clone(), keys)) })
-    }
-}
-
-/// Collects the single values and the lists of numbers in `value`, with their pointers.
-fn find_leaves<'a>(value: &'a Value, pointer: String, leaves: &mut Vec<(String, &'a Value)>) {
-    /// A row has few fields, and each leaf repeats its parents' names.
-    const MOST: usize = 4096;
-    match value {
-        _ if leaves.len() >= MOST || pointer.len() > MOST => {}
-        Value::Object(fields) => {
-            for (name, field) in fields {
-                find_leaves(field, format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1")), leaves);
-            }
-        }
-        Value::Array(items) => match &items[..] {
-            [only @ Value::Object(_)] => find_leaves(only, format!("{pointer}/0"), leaves),
-            _ if items.iter().any(|item| number(item).is_some()) => leaves.push((pointer, value)),
-            _ => {}
-        },
-        _ => leaves.push((pointer, value)),
-    }
-}
-
-fn number(value: &Value) -> Option<f64> {
-    value.as_f64().or_else(|| fast_float2::parse(value.as_str()?.trim()).ok())
-}
-
-struct Rows<'a> {
-    reader: &'a Reader,
-    /// Chosen from the first row.
-    fields: Option<Fields>,
-    values: Vec<f64>,
-    dim: Option<usize>,
-    keys: Vec<String>,
-}
-
-impl Rows<'_> {
-    fn read(&mut self, row: &Value, sink: &mut Sink) -> Result<()> {
-        let fields = match &mut self.fields {
-            Some(fields) => fields,
-            None => self.fields.insert(Fields::choose(self.reader, row, sink)?),
-        };
-        let Some(items) = row.pointer(&fields.vector).and_then(Value::as_array) else {
-            refuse!(
-                "it has no list of numbers where the first row has ({})",
-                quoted(fields.vector.trim_start_matches('/'))
-            );
-        };
-        self.values.clear();
-        for item in items {
-            self.values.push(number(item).ok_or_else(|| {
-                Error::new(format!("{} is not a number", quoted(item.as_str().map_or(item.to_string(), String::from))))
-            })?);
-        }
-        if let Some((pointer, keys)) = &fields.key {
-            self.keys.push(match row.pointer(pointer) {
-                Some(Value::String(text)) => text.clone(),
-                None | Some(Value::Null) if *keys == Keys::Ids => {
-                    refuse!("its id is missing; to do without, pass --id-column {NO_IDS}")
-                }
-                None | Some(Value::Null) => String::new(),
-                Some(other) => other.to_string(),
-            });
-        }
-        super::push_row(&self.values, &mut self.dim, sink)
     }
 }

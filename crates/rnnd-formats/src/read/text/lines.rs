@@ -1,6 +1,5 @@
 //! Decoding a text file, and cutting it into numbered lines of bounded length.
 
-use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
@@ -52,10 +51,12 @@ impl Lines {
         };
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding(encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
-        Ok(Self {
-            text: BufReader::with_capacity(1 << 16, Box::new(decoder.build(File::open(input.path)?))),
-            number: 0,
-        })
+        Ok(Self { text: BufReader::with_capacity(1 << 16, Box::new(decoder.build(input.stream()?))), number: 0 })
+    }
+
+    /// All that has not been read.
+    pub fn into_rest(self) -> impl Read {
+        self.text
     }
 
     /// Appends the next line to `out`, without its end: LF, CRLF or CR. Says whether there was one.

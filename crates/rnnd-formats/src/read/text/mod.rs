@@ -3,13 +3,18 @@
 mod cells;
 mod columns;
 mod json;
+mod json_rows;
+mod leftovers;
 mod lines;
 mod numbers;
+mod roles;
 mod table;
 
 use self::lines::Lines;
 pub use self::lines::MAX_LINE_BYTES;
 pub(super) use self::lines::looks_like_text;
+pub(super) use self::numbers::is_number;
+use super::choice::{is_id_name, may_name_ids};
 use super::sink::Sink;
 use super::{Input, Reader, Role};
 use crate::Result;
@@ -20,7 +25,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         refuse!("true neighbours are read from ivecs, ibin, npy or HDF5, and this is text");
     }
     let open = || Lines::open(input, reader.encoding.as_deref());
-    if json::looks_like_json(open()?)? { json::read(reader, open()?, sink) } else { table::read(reader, open, sink) }
+    if json::looks_like_json(open()?)? { json::read(reader, open, sink) } else { table::read(reader, open, sink) }
 }
 
 pub(super) fn read_list(reader: &Reader, input: &Input<'_>) -> Result<Vec<(usize, String)>> {
@@ -45,12 +50,27 @@ fn key(bytes: &[u8]) -> Result<String> {
     Ok(text.to_owned())
 }
 
-/// Appends a row, which must have the dimension `dim` of those before it in the file.
-fn push_row(values: &[f64], dim: &mut Option<usize>, sink: &mut Sink) -> Result<()> {
-    match dim.replace(values.len()) {
-        None => drop(sink.expect(values.len() as u64, super::number::Number::F32)?),
-        Some(dim) if dim != values.len() => refuse!("its vector has {} values, but the first has {dim}", values.len()),
-        Some(_) => {}
+/// The lines of a file of keys, which should be one for each of `rows` rows.
+pub(super) fn read_keys(reader: &Reader, input: &Input<'_>, rows: usize) -> Result<Vec<String>> {
+    let lines = read_list(reader, input)?;
+    let (first, last) = (lines.first().map_or(1, |line| line.0), lines.last().map_or(0, |line| line.0));
+    let has_header = lines
+        .first()
+        .is_some_and(|(_, name)| may_name_ids(name.trim_matches('"')) && (lines.len() == rows + 1 || is_id_name(name)));
+    if let Some((_, missing)) =
+        lines.iter().zip(first..=last).find(|(line, number)| line.0 != *number).filter(|_| lines.len() < rows)
+    {
+        refuse!("line {missing} is blank, so it has {} keys, but there are {rows} rows", lines.len());
     }
-    sink.push_parsed(values)
+    let extension = super::input::unpacked_name(input.name).extension().unwrap_or_default();
+    let is_table = extension.eq_ignore_ascii_case("csv") || extension.eq_ignore_ascii_case("tsv");
+    let cell = |(line, text): (usize, String)| match text.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
+        _ if !is_table => Ok(text),
+        Some(inner) if !inner.replace("\"\"", "").contains('"') => Ok(inner.replace("\"\"", "\"")),
+        _ if text.contains([',', '\t']) => {
+            refuse!("line {line} has several columns, and a file of keys has one key a line")
+        }
+        _ => Ok(text),
+    };
+    lines.into_iter().skip(usize::from(has_header)).map(cell).collect()
 }

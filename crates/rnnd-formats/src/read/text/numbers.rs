@@ -1,7 +1,5 @@
 //! Numbers as people write them.
 
-use rnnd::limits::MAX_DIM;
-
 use crate::Result;
 use crate::error::{quoted, refuse};
 
@@ -21,18 +19,9 @@ pub(super) struct Numbers {
 }
 
 /// Whether a cell is a number in any convention, or stands for a missing one.
-pub(super) fn is_number(cell: &[u8]) -> bool {
+pub(in crate::read) fn is_number(cell: &[u8]) -> bool {
     [false, true].into_iter().any(|comma| parse_with(cell, comma).is_some())
         || MISSING.iter().any(|missing| missing.as_bytes().eq_ignore_ascii_case(cell))
-}
-
-/// The items of a cell such as `[0.1, 0.2]`, as Python, NumPy and PostgreSQL print a vector.
-pub(super) fn list_items(cell: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
-    let [b'[' | b'{' | b'(', inner @ .., b']' | b'}' | b')'] = cell else { return None };
-    let items = inner.split(|&byte| byte == b',' || byte.is_ascii_whitespace()).filter(|item| !item.is_empty());
-    // Accountants write a negative number in round brackets.
-    let is_negative = cell[0] == b'(' && !inner.contains(&b',');
-    (items.clone().next().is_some_and(is_number) && !is_negative).then_some(items.take(MAX_DIM + 1))
 }
 
 /// Whether `whole` is digits in groups of three.

@@ -1,13 +1,14 @@
 //! Tables in text: CSV, TSV, GloVe and word2vec.
 
 use super::cells::{BLANKS, Record, Records};
-use super::columns::{Columns, Content, Values};
+use super::columns::{Columns, Content, Values, base64_column};
+use super::leftovers::LeftOut;
 use super::lines::Lines;
-use super::numbers::{Numbers, is_number, list_items};
+use super::numbers::{Numbers, is_number};
+use crate::Result;
 use crate::error::{quoted, refuse};
-use crate::read::Reader;
-use crate::read::sink::{Keys, Sink, whole_number};
-use crate::{Error, Result};
+use crate::read::sink::Sink;
+use crate::read::{Reader, lists};
 
 /// Delimiters to try; the first wins a tie.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
@@ -17,29 +18,56 @@ const SAMPLE_BYTES: usize = 1 << 20;
 
 pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
     let (delimiter, sample) = sniff(reader, &open)?;
-    let columns = Columns::infer(reader, &sample, sink.role, &mut sink.notes)?;
-    let (mut records, mut record) = (Records::new(open()?, delimiter), Record::default());
+    // A shard with no rows may still have its header.
+    if sample.is_empty()
+        || sink.is_shard
+            && sample.len() == 1
+            && sample[0].cells().all(|cell| matches!(Content::of(cell), Content::Text | Content::Empty))
+    {
+        return sink.found_no_rows();
+    }
+    let columns = Columns::infer(reader, &sample, sink)?;
+    let (mut records, mut record, mut comments) =
+        (Records::new(open()?, delimiter), Record::default(), LeftOut::default());
     for _ in 0..columns.preamble {
         records.next(&mut record)?;
+        if columns.claimed_rows.is_none() && columns.header.as_ref().is_none_or(|header| header.line != record.line) {
+            comments.add(record.line);
+        }
     }
+    let slots = columns.keys.iter().map(|&(at, role)| (at, sink.keys.slot(columns.describe(at), role))).collect();
     let mut table = Table {
         columns: &columns,
         delimiter,
         numbers: Numbers::default(),
         values: Vec::new(),
         dim: None,
-        keys: Vec::new(),
+        slots,
+        last_key: String::new(),
     };
     table.numbers.comma = reader.decimal_comma;
-    let (mut ends, mut rows, first_row) = (EndColumns::default(), 0, sink.len() as u64);
+    let (mut ends, mut rows, first_row) = (EndColumns::default(), 0, sink.len());
+    let repeats_header = |record: &Record| {
+        columns
+            .header
+            .as_ref()
+            .is_some_and(|header| header.cells().eq(record.cells()) && !header.cells().all(is_number))
+    };
     while sink.wanted() > 0 && records.next(&mut record)? {
-        if table.is_filler(&record) {
+        // Files that are joined end to end repeat their header.
+        if repeats_header(&record) {
+            continue;
+        }
+        if columns.is_comment(&record) {
+            comments.add(record.line);
             continue;
         }
         table.read_row(&mut record, sink).map_err(|error| error.at(format_args!("line {}", record.line)))?;
-        ends.watch(&table.values);
+        ends.watch(&table.values)?;
         rows += 1;
     }
+    comments.note("a title or comment", sink);
+    records.empty_rows.note("a row with no values, which gets no number", sink);
     if let Some(claimed) = columns.claimed_rows.filter(|&claimed| claimed != rows && sink.wanted() > 0) {
         refuse!("its first line claims {claimed} rows, but it holds {rows}; to use those, pass --limit {rows}");
     }
@@ -53,19 +81,17 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
             at + 1
         );
     }
-    let is_total = |key: &&String| ["total", "totals", "grand total", "sum"].contains(&&*key.to_lowercase());
-    if let Some(key) = table.keys.last().filter(is_total).filter(|_| columns.header.is_some() && sink.wanted() > 0) {
+    let is_total = ["total", "totals", "grand total", "sum"].contains(&&*table.last_key.to_lowercase());
+    if is_total && columns.header.is_some() && sink.wanted() > 0 {
         refuse!(
             "its last row, {}, looks like a sum; pass --limit {} to leave it out, or --limit {rows} to keep it",
-            quoted(key),
+            quoted(&table.last_key),
             rows - 1
         );
     }
-    let counts_from = |start: u64| (start..).zip(&table.keys).all(|(number, key)| whole_number(key) == Some(number));
-    if columns.key_is_unnamed && sink.keys.is_empty() && [0, 1, first_row].into_iter().any(counts_from) {
-        table.keys.clear();
+    if columns.key_is_unnamed {
+        sink.keys.drop_row_numbers(table.slots[0].1, first_row, rows as usize);
     }
-    sink.add_keys(columns.key.map_or(Keys::None, |(_, keys)| keys), table.keys);
     table.numbers.finish()
 }
 
@@ -87,11 +113,19 @@ fn sniff(reader: &Reader, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<R
             // Delimiters are left out of the count, so that each candidate is judged on the same characters.
             let weight = |cell: &[u8]| cell.iter().filter(|byte| byte.is_ascii_digit()).count();
             bytes += record.cells().map(<[u8]>::len).sum::<usize>();
-            let holds_values = |cell: &&[u8]| matches!(Content::of(cell), Content::Number | Content::List);
+            // Numbers with tabs between some and spaces between others are one row.
+            let is_mixed = |cell: &[u8]| {
+                delimiter == b'\t' && cell.contains(&b' ') && !cell.contains(&b',') && lists::is_bare_list(cell)
+            };
+            let holds_values =
+                |cell: &&[u8]| matches!(Content::of(cell), Content::Number | Content::List) && !is_mixed(cell);
             numeric += record.cells().filter(holds_values).map(weight).sum::<usize>();
         }
         let digits: usize =
             sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
+        if base64_column(reader, &sample).is_some() {
+            numeric = digits;
+        }
         let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();
         // Among candidates that read about as much, one that splits beats one that does not.
         let score = (numeric as f64 / digits.max(1) as f64 * 8.0).round() + if splits { 0.5 } else { 0.0 };
@@ -102,7 +136,7 @@ fn sniff(reader: &Reader, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<R
     match (best, failure) {
         (Some((score, ..)), Some(failure)) if score < 1.0 => Err(failure),
         (Some((_, delimiter, sample)), _) => Ok((delimiter, sample)),
-        (None, failure) => Err(failure.unwrap_or_else(|| Error::new("it is empty: there are no rows in it"))),
+        (None, failure) => failure.map_or(Ok((BLANKS, Vec::new())), Err),
     }
 }
 
@@ -113,21 +147,18 @@ struct Table<'a> {
     /// The last row read.
     values: Vec<f64>,
     dim: Option<usize>,
-    keys: Vec<String>,
+    /// Each key column, and its slot in the sink.
+    slots: Vec<(usize, usize)>,
+    last_key: String,
 }
 
 impl Table<'_> {
-    /// Whether a record is a comment, or the header again as in files joined end to end.
-    fn is_filler(&self, record: &Record) -> bool {
-        let repeats = |header: &Record| header.cells().eq(record.cells()) && !header.cells().all(is_number);
-        self.columns.is_comment(record) || self.columns.header.as_ref().is_some_and(repeats)
-    }
-
     fn read_row(&mut self, record: &mut Record, sink: &mut Sink) -> Result<()> {
-        let Columns { contents, values, key, .. } = self.columns;
+        let Columns { contents, values, .. } = self.columns;
         let extra = record.len().saturating_sub(contents.len());
         // Some of GloVe's words have spaces in them.
-        if extra > 0 && self.delimiter == BLANKS && contents[0] == Content::Text && !is_number(record.cell(extra)) {
+        let has_words = self.delimiter == BLANKS && contents[0] == Content::Text;
+        if extra > 0 && has_words && !is_number(record.cell(extra)) {
             record.join_first(extra + 1);
         }
         let needed = match values {
@@ -154,22 +185,14 @@ impl Table<'_> {
                     self.values.push(value.map_err(|error| error.at(self.columns.describe(at)))?);
                 }
             }
-            Values::List(at) => {
-                let Some(items) = list_items(record.cell(*at)) else {
-                    refuse!("{} is not a list of numbers", quoted(record.cell(*at)))
-                };
-                for item in items {
-                    self.values.push(self.numbers.parse(item, record.line)?);
-                }
-            }
+            &Values::List(at) if record.cell(at).is_empty() => refuse!("its vector is missing"),
+            &Values::List(at) => lists::parse(record.cell(at), &mut self.values)?,
         }
-        if let Some((at, keys)) = *key {
-            if keys == Keys::Ids && record.cell(at).is_empty() {
-                refuse!("its id is missing");
-            }
-            self.keys.push(super::key(record.cell(at))?);
+        for &(at, slot) in &self.slots {
+            self.last_key = super::key(record.cell(at))?;
+            sink.keys.push(slot, Some(&*self.last_key).filter(|key| !key.is_empty() && *key != "\\N"))?;
         }
-        super::push_row(&self.values, &mut self.dim, sink)
+        sink.push_parsed(&self.values, &mut self.dim)
     }
 }
 
@@ -184,10 +207,11 @@ struct EndColumns {
 }
 
 impl EndColumns {
-    fn watch(&mut self, row: &[f64]) {
-        let [first, between @ .., last] = row else { return };
+    fn watch(&mut self, row: &[f64]) -> Result<()> {
+        let [first, between @ .., last] = row else { return Ok(()) };
         for (whole, &value) in self.whole.iter_mut().zip([first, last]) {
             if whole.len() == self.rows && value as u64 as f64 == value && !between.is_empty() {
+                rnnd_support::reserve(whole, 1)?;
                 whole.push(value as u64);
             }
         }
@@ -196,6 +220,7 @@ impl EndColumns {
             self.largest_between = between.iter().fold(self.largest_between, |largest, value| value.abs().max(largest));
             self.fraction_between |= between.iter().any(|&value| value as i64 as f64 != value);
         }
+        Ok(())
     }
 
     /// The end, 0 or 1, whose values are distinct and set apart from the others, if there is one.

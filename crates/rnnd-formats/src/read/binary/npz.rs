@@ -1,0 +1,62 @@
+//! NumPy's npz: a zip archive of npy files.
+
+use std::fs::File;
+use std::io::{BufReader, Read};
+
+use super::array::{add_keys, holds, is_matrix, matrix_shape};
+use super::npy::{self, Header};
+use crate::error::{quoted, refuse};
+use crate::read::choice::{Field, Holds};
+use crate::read::input::check_expansion;
+use crate::read::sink::Sink;
+use crate::read::{Input, Reader};
+use crate::{Error, Result};
+
+/// The longest header that is read.
+const HEADER_BYTES: u64 = 1 << 12;
+
+pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    let mut archive = zip::ZipArchive::new(BufReader::new(File::open(input.path)?)).map_err(Error::new)?;
+    let mut members = Vec::new();
+    for at in 0..archive.len() {
+        let (member, mut head) = (archive.by_index(at).map_err(Error::new)?, Vec::new());
+        let Some(name) = member.name().strip_suffix(".npy").map(str::to_owned) else {
+            refuse!(
+                "it is a zip archive, such as xlsx or a PyTorch file, and not npz; unpack it or save it as npy or CSV"
+            );
+        };
+        member.take(HEADER_BYTES).read_to_end(&mut head)?;
+        members.push((name, Header::parse(&head)));
+    }
+    if members.iter().any(|(name, _)| name == "indptr" || name == "format") {
+        refuse!("it is a sparse matrix; save it dense, as with toarray()");
+    }
+    let has_matrix = members.iter().any(|(_, header)| header.as_ref().is_ok_and(|header| is_matrix(&header.shape)));
+    let field = |(name, header): &(String, Result<Header>)| {
+        let readable = header.as_ref().ok().filter(|header| header.is_text() || header.encoded().is_some());
+        let holds = readable.map_or(Holds::Other, |header| {
+            holds(&header.shape, header.encoded().map(|encoded| encoded.number), has_matrix)
+        });
+        Field { name: name.clone(), holds }
+    };
+    let fields: Vec<Field> = members.iter().map(field).collect();
+    let (vectors, keys) = reader.choose("array", &fields, sink).map_err(|error| {
+        let unread = members.iter().find_map(|(name, header)| Some((name, header.as_ref().err()?)));
+        unread.map_or(Error::new(&error), |(name, cause)| Error::new(format!("{error} ({}: {cause})", quoted(name))))
+    })?;
+
+    let mut unpack = |at: usize| {
+        let member = archive.by_index(at).map_err(Error::new)?;
+        check_expansion(member.compressed_size().min(input.size), member.size())?;
+        // One more byte, so that its checksum is reached, and a wrong size shows.
+        let most = member.size() + 1;
+        reader.copy_aside(member.take(most))
+    };
+    let (file, before) = (unpack(vectors)?, sink.len());
+    let array = Input::open(input.name, file.path())?;
+    npy::read(&array, sink)?;
+    let rows = matrix_shape(&Header::parse(&array.head)?.shape)?.0;
+    add_keys(&keys, (sink.len() - before, rows), sink, |at| {
+        npy::read_keys(&Input::open(input.name, unpack(at)?.path())?)
+    })
+}

@@ -1,0 +1,203 @@
+//! The columns that may name the rows. Which one does is known only when all rows have been seen.
+
+use rnnd::KeyKind;
+use rnnd_support::{Buffer, collect};
+
+use super::choice::listed;
+use super::sink::Sink;
+use super::{Input, NO_IDS, Reader, Role, Vectors};
+use crate::Result;
+use crate::error::{quoted, refuse};
+
+/// In fewer rows than this, the values of any column may be distinct by chance.
+const CONVINCING: usize = 16;
+
+/// What a column is taken for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum KeyRole {
+    /// Keys, which must be distinct: numbers if they all are, and otherwise text.
+    Ids,
+    /// Keys if every row has its own, as in `doc_id`; otherwise nothing, as in `category_id`.
+    MaybeIds,
+    /// The same, unless they only count the rows.
+    MaybeIndex,
+    /// word2vec's: ids if they are distinct numbers, and otherwise labels.
+    Words,
+    Labels,
+}
+
+impl KeyRole {
+    fn is_tentative(self) -> bool {
+        matches!(self, Self::MaybeIds | Self::MaybeIndex)
+    }
+}
+
+struct Column {
+    source: String,
+    role: KeyRole,
+    text: Buffer<u8>,
+    ends: Buffer<usize>,
+}
+
+impl Column {
+    fn get(&self, row: usize) -> &str {
+        let start = row.checked_sub(1).map_or(0, |before| self.ends[before]);
+        str::from_utf8(&self.text[start..self.ends[row]]).unwrap_or_default()
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &str> {
+        (0..self.ends.len()).map(|row| self.get(row))
+    }
+
+    fn repeated(&self) -> Result<Option<&str>> {
+        let mut sorted = collect(self.iter())?;
+        sorted.sort_unstable();
+        Ok(sorted.array_windows().find(|[a, b]| a == b).map(|&[key, _]| key))
+    }
+
+    fn first_text(&self) -> Option<&str> {
+        self.iter().find(|key| whole_number(key).is_none())
+    }
+
+    fn counts_from(&self, start: u64) -> bool {
+        (start..).zip(self.iter()).all(|(number, key)| whole_number(key) == Some(number))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct KeyColumns(Vec<Column>);
+
+impl KeyColumns {
+    /// The slot for a column of the file being read. It goes on from the like column of earlier files.
+    pub fn slot(&mut self, source: String, role: KeyRole) -> usize {
+        let is_like = |column: &Column| column.role == role && (!role.is_tentative() || column.source == source);
+        self.0.iter().position(is_like).unwrap_or_else(|| {
+            self.0.push(Column { source, role, text: Buffer::default(), ends: Buffer::default() });
+            self.0.len() - 1
+        })
+    }
+
+    /// Gives the next row its value in a slot.
+    pub fn push(&mut self, slot: usize, key: Option<&str>) -> Result<()> {
+        let Column { role, text, ends, .. } = &mut self.0[slot];
+        match key {
+            None if *role == KeyRole::Ids => refuse!("its id is missing; to do without, pass --id-column {NO_IDS}"),
+            None if role.is_tentative() => return Ok(()),
+            _ => text.extend(key.unwrap_or("").as_bytes())?,
+        }
+        Ok(ends.extend(&[text.len()])?)
+    }
+
+    /// Forgets a slot that holds only a data frame's row numbers, in a file whose rows come after `first_row` others.
+    pub fn drop_row_numbers(&mut self, slot: usize, first_row: usize, rows: usize) {
+        let column = &mut self.0[slot];
+        if column.ends.len() == rows && [0, 1, first_row as u64].into_iter().any(|start| column.counts_from(start)) {
+            (column.text, column.ends) = Default::default();
+        }
+    }
+
+    /// Gives `vectors` their keys or labels. `kind` is that of the index that they are for, if there is one.
+    pub fn attach(mut self, mut vectors: Vectors, role: Role, kind: Option<KeyKind>) -> Result<Vectors> {
+        let (rows, kept) = (vectors.rows_read, vectors.rows.len());
+        self.0.retain(|column| !column.ends.is_empty() || column.role.is_tentative());
+        if self.0.iter().any(|column| column.ends.len() != rows && !column.role.is_tentative()) {
+            refuse!("only some of the files have ids or labels; to do without, pass --id-column {NO_IDS}");
+        }
+        let ids = self.choose(&mut vectors, role, kind)?;
+        let labels = self.0.iter().find(|column| matches!(column.role, KeyRole::Labels | KeyRole::Words));
+        let mut labels = labels.filter(|labels| ids.is_none_or(|ids| ids.source != labels.source));
+        vectors.keys_from = ids.or(labels).map(|column| column.source.clone());
+        if let Some(ids) = ids {
+            vectors.key_kind = Some(match (ids.first_text(), kind) {
+                (Some(key), Some(KeyKind::Number)) => {
+                    refuse!(
+                        "the index has number keys, and {} in {} is not one; choose with --id-column",
+                        quoted(key),
+                        ids.source
+                    )
+                }
+                (None, None | Some(KeyKind::Number)) => {
+                    vectors.rows = vectors.rows.ids(ids.iter().take(kept).filter_map(whole_number))?;
+                    KeyKind::Number
+                }
+                _ => {
+                    labels = Some(ids);
+                    KeyKind::Text
+                }
+            });
+        }
+        if let Some(labels) = labels {
+            vectors.rows = vectors.rows.labels(labels.iter().take(kept))?;
+        }
+        Ok(vectors)
+    }
+
+    /// The column that gives each row its own key, if there is one.
+    fn choose(&self, vectors: &mut Vectors, role: Role, kind: Option<KeyKind>) -> Result<Option<&Column>> {
+        let mut likely = Vec::new();
+        for column in &self.0 {
+            match column.role {
+                KeyRole::Ids => match column.repeated()?.filter(|_| role == Role::Base) {
+                    Some(key) => refuse!(
+                        "id {} is repeated; choose another column with --id-column, or pass --id-column none",
+                        quoted(key)
+                    ),
+                    None => return Ok(Some(column)),
+                },
+                KeyRole::Words if column.first_text().is_none() && column.repeated()?.is_none() => {
+                    return Ok(Some(column));
+                }
+                KeyRole::Labels | KeyRole::Words => {}
+                KeyRole::MaybeIndex if column.counts_from(0) => {}
+                _ if column.ends.len() == vectors.rows_read && column.repeated()?.is_none() => likely.push(column),
+                _ => vectors
+                    .notes
+                    .push(format!("{} does not give every row its own value, so it is not the key", column.source)),
+            }
+        }
+        // Taken for keys by chance, numbers would replace the wrong rows of an existing index.
+        let is_unsure = |only: &Column| {
+            kind == Some(KeyKind::Number) && vectors.rows_read < CONVINCING && only.first_text().is_none()
+        };
+        match likely[..] {
+            [] => Ok(None),
+            [only] if !is_unsure(only) => Ok(Some(only)),
+            _ if role != Role::Base => Ok(None),
+            _ => {
+                let sources = Vec::from_iter(likely.iter().map(|column| column.source.as_str()));
+                refuse!(
+                    "the keys could be in {}; choose with --id-column, or pass --id-column {NO_IDS}",
+                    sources.join(" or ")
+                )
+            }
+        }
+    }
+}
+
+/// Reads the file that `--keys` names, once all rows are in.
+pub(super) fn read_file(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    let keys = if input.head.starts_with(b"\x93NUMPY") {
+        super::binary::npy::read_keys(input)?
+    } else if super::text::looks_like_text(&input.head) {
+        super::text::read_keys(reader, input, sink.len())?
+    } else {
+        refuse!("keys are read from text, one a line, or from npy");
+    };
+    if keys.len() < sink.len() || keys.len() > sink.len() && sink.wanted() > 0 {
+        refuse!(
+            "it has {} keys, but there are {} rows; it starts with {}",
+            keys.len(),
+            sink.len(),
+            listed(&keys[..keys.len().min(3)])
+        );
+    }
+    sink.keys = KeyColumns::default();
+    let slot = sink.keys.slot(input.name.display().to_string(), KeyRole::Ids);
+    keys[..sink.len()].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))
+}
+
+/// The number that `key` is, if writing it back loses nothing but a `.0`.
+pub(super) fn whole_number(key: &str) -> Option<u64> {
+    let digits = key.strip_suffix(".0").unwrap_or(key);
+    digits.parse().ok().filter(|_| digits == "0" || !digits.starts_with(['0', '+']))
+}

@@ -1,0 +1,219 @@
+//! Which of a table's columns are the vector, and which the keys.
+
+use std::collections::BTreeSet;
+
+use super::cells::Record;
+use super::columns::{Columns, Content, Values, commonest};
+use crate::Result;
+use crate::error::{quoted, refuse};
+use crate::read::choice::{Field, Holds, is_vector_name, listed, may_name_ids, note_left_out, position};
+use crate::read::keys::KeyRole;
+use crate::read::sink::Sink;
+use crate::read::{NO_IDS, Reader, lists};
+
+/// Numeric columns with these names say what a row is, and are no part of its vector.
+const NOT_VALUES: [&str; 5] = ["label", "class", "target", "category", "cluster"];
+/// Fewer columns than this make no series.
+const SERIES: usize = 3;
+
+impl Columns {
+    /// Accounts for every column, going by its name and by the first `rows`.
+    pub fn choose(&mut self, reader: &Reader, rows: &[&Record], sink: &mut Sink) -> Result<()> {
+        let field = |at: usize| {
+            let mut cells = rows.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
+            let holds = match self.contents[at] {
+                Content::List if cells.clone().all(|cell| lists::holds(cell, true) == Holds::WholeLists) => {
+                    Holds::WholeLists
+                }
+                Content::List => Holds::Vectors,
+                Content::Number if cells.all(|cell| cell.iter().all(|byte| b"-0123456789".contains(byte))) => {
+                    Holds::WholeNumbers
+                }
+                Content::Number | Content::Empty => Holds::Scalars,
+                Content::Text => Holds::Text,
+            };
+            Field { name: self.names.get(at).cloned().unwrap_or((at + 1).to_string()), holds }
+        };
+        let fields = Vec::from_iter((0..self.contents.len()).map(field));
+        self.choose_keys(reader, &fields)?;
+        self.choose_values(reader, &fields, sink)?;
+        if reader.column.is_none() && reader.id_column.as_deref().is_none_or(|name| name == NO_IDS) {
+            self.check_text(rows)?;
+        }
+        let mut taken =
+            Vec::from_iter((0..fields.len()).map(|at| self.contents[at] == Content::Empty || self.is_key(at)));
+        match &self.values {
+            Values::Cells(cells) => cells.iter().for_each(|&at| taken[at] = true),
+            &Values::List(at) => taken[at] = true,
+        }
+        note_left_out("column", &fields, |at| taken[at], sink);
+        sink.vectors_from = match &self.values {
+            Values::Cells(cells) if cells.len() > 1 => {
+                format!("{} to {}", self.describe(cells[0]), self.describe(cells[cells.len() - 1]))
+            }
+            Values::Cells(cells) => cells.first().map_or(String::new(), |&at| self.describe(at)),
+            &Values::List(at) => self.describe(at),
+        };
+        Ok(())
+    }
+
+    fn is_key(&self, at: usize) -> bool {
+        self.keys.iter().any(|key| key.0 == at)
+    }
+
+    fn find(&self, wanted: &str) -> Result<usize> {
+        let width = self.contents.len();
+        let by_number =
+            wanted.parse::<usize>().ok().filter(|number| (1..=width).contains(number)).map(|number| number - 1);
+        let by_end = [("first", 0), ("last", width - 1)].into_iter().find(|&(end, _)| end == wanted).map(|(_, at)| at);
+        let Some(at) = by_number.or(position(&self.names, wanted)).or(by_end) else {
+            refuse!(
+                "it has no column {}; its {width} columns count from 1, and their names are {}",
+                quoted(wanted),
+                listed(&self.names)
+            );
+        };
+        Ok(at)
+    }
+
+    fn is_unnamed(&self, at: usize) -> bool {
+        self.names.get(at).is_some_and(|name| {
+            name.is_empty() && self.contents[at] != Content::Empty
+                || name.starts_with("Unnamed: ")
+                || name.eq_ignore_ascii_case("index")
+        })
+    }
+
+    fn choose_keys(&mut self, reader: &Reader, fields: &[Field]) -> Result<()> {
+        if let Some(wanted) = reader.id_column.as_deref() {
+            self.keys = if wanted == NO_IDS { Vec::new() } else { vec![(self.find(wanted)?, KeyRole::Ids)] };
+            return Ok(());
+        }
+        self.keys = reader.choose_keys(fields)?;
+        self.keys.retain(|&(at, role)| role != KeyRole::MaybeIndex || fields[at].holds == Holds::WholeNumbers);
+        let is_named = |keys: &[(usize, KeyRole)]| keys.iter().any(|key| key.1 != KeyRole::MaybeIndex);
+        if reader.keys.is_some() {
+            return Ok(());
+        }
+        if self.claimed_rows.is_some() && self.keys == [(0, KeyRole::Labels)] {
+            self.keys = vec![(0, KeyRole::Words)];
+        } else if !is_named(&self.keys) && self.is_unnamed(0) && self.contents.len() > 1 {
+            (self.keys, self.key_is_unnamed) = (vec![(0, KeyRole::Ids)], true);
+        } else if self.names.is_empty() && self.contents.contains(&Content::List) {
+            // A database's dump has no header, and its key is mostly the first column.
+            let may_be_key =
+                |at: usize| fields[at].holds == Holds::WholeNumbers || at == 0 && fields[at].holds == Holds::Text;
+            self.keys.extend(
+                (0..fields.len())
+                    .find(|&at| may_be_key(at))
+                    .filter(|&at| fields[at].holds == Holds::WholeNumbers || self.with(Content::Text).len() > 1)
+                    .map(|at| (at, KeyRole::MaybeIds)),
+            );
+        }
+        Ok(())
+    }
+
+    fn choose_values(&mut self, reader: &Reader, fields: &[Field], sink: &mut Sink) -> Result<()> {
+        let (lists, mut cells) = (self.with(Content::List), self.with(Content::Number));
+        let names_a_row = |at: usize| {
+            self.is_unnamed(at)
+                || self.names.get(at).is_some_and(|name| may_name_ids(name) && fields[at].holds == Holds::WholeNumbers)
+        };
+        cells.retain(|&at| !self.is_key(at) && !names_a_row(at));
+        self.values = match (reader.column.as_deref(), &lists[..]) {
+            (Some(wanted), _) => {
+                let range = wanted
+                    .split_once('-')
+                    .filter(|_| position(&self.names, wanted).is_none())
+                    .unwrap_or((wanted, wanted));
+                match (self.find(range.0)?, self.find(range.1)?) {
+                    (first, last) if first == last && self.contents[first] != Content::Number => Values::List(first),
+                    (first, last) => {
+                        self.keys.retain(|&(at, role)| role == KeyRole::Ids || !(first..=last).contains(&at));
+                        Values::Cells((first..=last).filter(|&at| !self.is_key(at)).collect())
+                    }
+                }
+            }
+            (None, []) => {
+                let strangers = self.strangers(&cells);
+                cells.retain(|at| !strangers.contains(at));
+                self.check_no_text_among(&cells)?;
+                let named = |&at: &usize| {
+                    matches!(self.contents[at], Content::Text | Content::Empty) && is_vector_name(&fields[at].name)
+                };
+                if let Some(at) = (0..fields.len()).find(named).filter(|_| cells.len() < 2 * SERIES) {
+                    refuse!(
+                        "{} is named as the vectors, but its cells are no lists of numbers; to take other columns, pass --column FIRST-LAST",
+                        self.describe(at)
+                    );
+                }
+                self.sort_series(&mut cells, sink);
+                Values::Cells(cells)
+            }
+            (None, _) => {
+                let at = reader.choose_vectors("column", fields, sink)?;
+                let fractions = cells.iter().filter(|&&at| fields[at].holds == Holds::Scalars).count();
+                let rivals = if fields[at].holds == Holds::WholeLists { cells.len() } else { fractions / 2 };
+                if rivals > SERIES && !is_vector_name(&fields[at].name) {
+                    refuse!(
+                        "the vectors could be the lists in {} or the {} columns of numbers; choose with --column",
+                        self.describe(at),
+                        cells.len()
+                    );
+                }
+                Values::List(at)
+            }
+        };
+        Ok(())
+    }
+
+    /// The numeric columns whose names set them apart from a series such as `x0, x1, x2`.
+    fn strangers(&self, cells: &[usize]) -> Vec<usize> {
+        if self.names.is_empty() {
+            return Vec::new();
+        }
+        let series = commonest(cells.iter().map(|&at| self.stem(at)));
+        let members = cells.iter().filter(|&&at| Some(self.stem(at)) == series).count();
+        let is_stranger = |&at: &usize| {
+            members >= SERIES && 4 * members >= 3 * cells.len() && Some(self.stem(at)) != series
+                || NOT_VALUES.iter().any(|name| name.eq_ignore_ascii_case(&self.names[at]))
+        };
+        cells.iter().copied().filter(is_stranger).take(cells.len().saturating_sub(1)).collect()
+    }
+
+    /// Tools that sort columns by name write `x1, x10, x2`, which would match no query from elsewhere.
+    fn sort_series(&self, cells: &mut [usize], sink: &mut Sink) {
+        let number = |&at: &usize| self.names.get(at)?.trim_matches(|c: char| !c.is_ascii_digit()).parse::<u64>().ok();
+        let distinct: BTreeSet<u64> = cells.iter().filter_map(number).collect();
+        let is_series = distinct.len() == cells.len() && cells.iter().all(|&at| self.stem(at) == self.stem(cells[0]));
+        if is_series && !cells.is_sorted_by_key(number) {
+            cells.sort_by_key(number);
+            sink.note(
+                "the columns are read in the order of their numbers; --column FIRST-LAST keeps the file's".into(),
+            );
+        }
+    }
+
+    /// A column of text or of nothing may be a damaged one, if it lies among the values or is named as they are.
+    fn check_no_text_among(&self, cells: &[usize]) -> Result<()> {
+        let (Some(&first), Some(&last)) = (cells.first(), cells.last()) else { return Ok(()) };
+        let is_named = |at: usize| self.names.get(at).is_some_and(|name| !name.is_empty());
+        let is_among = |at: usize| (first..last).contains(&at) || is_named(at) && self.stem(at) == self.stem(first);
+        let holds_none =
+            |at: usize| self.contents[at] == Content::Text || self.contents[at] == Content::Empty && is_named(at);
+        match (0..self.contents.len())
+            .find(|&at| holds_none(at) && is_among(at) && !self.keys.contains(&(at, KeyRole::Ids)))
+        {
+            Some(at) => refuse!(
+                "{} is among the numbers and holds none; choose the vector with --column FIRST-LAST",
+                self.describe(at)
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// A column's name without its number.
+    fn stem(&self, at: usize) -> String {
+        self.names[at].replace(|c: char| c.is_ascii_digit(), "").to_lowercase()
+    }
+}
