@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE, WIDTHS};
-use rnnd_support::{Buffer, LINE, OutOfMemory};
+use rnnd_support::{LINE, OutOfMemory, Spill};
 
 /// Vertices in a parallel task.
 const TASK: usize = 1024;
@@ -26,13 +26,18 @@ pub(crate) fn width_for_blocks(adjacency: &Adjacency) -> usize {
 
 /// Keeps each vertex's old edges, and its shortest new ones up to `width` in all, from short to long.
 pub(crate) fn snapshot(adjacency: &Adjacency, width: usize) -> Result<Layer, OutOfMemory> {
-    layer(adjacency.vertices(), width, |rows| fill(adjacency, None, 0, width, rows))
+    layer(Spill::default(), adjacency.vertices(), width, |rows| fill(adjacency, None, 0, width, rows))
 }
 
 /// Like [`snapshot`], but frees the lists as it goes, so that a build never holds both forms whole. Places that
 /// are left are filled from `spares`.
-pub(crate) fn freeze(mut adjacency: Adjacency, spares: Option<&Layer>, width: usize) -> Result<Layer, OutOfMemory> {
-    layer(adjacency.vertices(), width, |rows| {
+pub(crate) fn freeze(
+    mut adjacency: Adjacency,
+    spares: Option<&Layer>,
+    width: usize,
+    spill: Spill<'_>,
+) -> Result<Layer, OutOfMemory> {
+    layer(spill, adjacency.vertices(), width, |rows| {
         for (first, rows) in (0..).step_by(WAVE).zip(rows.chunks_mut(WAVE.saturating_mul(width))) {
             fill(&adjacency, spares, first, width, rows);
             adjacency.discard(first..first + rows.len() / width);
@@ -40,8 +45,8 @@ pub(crate) fn freeze(mut adjacency: Adjacency, spares: Option<&Layer>, width: us
     })
 }
 
-fn layer(vertices: usize, width: usize, fill: impl FnOnce(&mut [u32])) -> Result<Layer, OutOfMemory> {
-    let mut targets = Buffer::zeroed(vertices.saturating_mul(width))?;
+fn layer(spill: Spill<'_>, vertices: usize, width: usize, fill: impl FnOnce(&mut [u32])) -> Result<Layer, OutOfMemory> {
+    let mut targets = spill.zeroed(vertices.saturating_mul(width))?;
     fill(targets.as_mut()?);
     Ok(Layer::new(targets, width).expect("the width is not zero"))
 }
@@ -83,7 +88,7 @@ mod tests {
         let count = WAVE as u32 + 77;
         let adjacency = Adjacency::new(count as usize, 2).unwrap();
         (0..count).for_each(|vertex| adjacency.lock(vertex).post(Edge::new(count - vertex, 1.0)));
-        let layer = freeze(adjacency, None, 2).unwrap();
+        let layer = freeze(adjacency, None, 2, Spill::default()).unwrap();
         assert!((0..count).all(|vertex| layer.neighbors(vertex) == [count - vertex]));
     }
 }

@@ -30,6 +30,7 @@ mod distances;
 mod freeze;
 mod knn;
 mod landmarks;
+mod memory;
 mod monitor;
 mod pipeline;
 mod sample_queries;
@@ -51,6 +52,7 @@ const FAST_DEGREE: usize = 32;
 pub mod internal {
     pub use crate::copies::Copies;
     pub use crate::knn::nearest_neighbors;
+    pub use crate::memory::Footprint;
     pub use crate::monitor::{Control, Cost, Monitor, Phase, Tally};
     pub use crate::pipeline::Recipe;
     pub use crate::sample_queries::SampleQueries;

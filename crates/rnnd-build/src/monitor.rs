@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rnnd_distance::{Error, Result};
-use rnnd_support::Stopwatch;
+use rnnd_support::{Provider, Spill, Stopwatch};
 
 use crate::threads::Threads;
 
@@ -25,6 +25,8 @@ pub struct Control<'a> {
     pub threads: Threads,
     pub progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
     pub cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
+    /// The most bytes to hold in memory, and where the rest goes.
+    pub memory: Option<(u64, Box<Provider<'a>>)>,
 }
 
 impl Control<'_> {
@@ -37,7 +39,9 @@ impl Control<'_> {
             self.progress.iter().for_each(|progress| progress(Progress { phase: phase.name(), fraction }));
         };
         let cancel = || self.cancel.as_ref().is_some_and(|cancel| cancel());
-        let monitor = Monitor::new(&progress, &cancel);
+        let (memory, spill) =
+            self.memory.as_ref().map(|(bytes, provider)| (*bytes, &**provider as &Provider<'_>)).unzip();
+        let monitor = Monitor { memory, spill: Spill(spill), ..Monitor::new(&progress, &cancel) };
         let (outcome, unpinned) = self.threads.run(|| Ok::<_, E>((job(&monitor)?, monitor.finish()?)))?;
         outcome.map(|(outcome, costs)| (outcome, costs, unpinned))
     }
@@ -114,6 +118,8 @@ impl State {
 pub struct Monitor<'a> {
     progress: &'a (dyn Fn(Phase, f64) + Sync),
     cancel: &'a (dyn Fn() -> bool + Sync),
+    pub(crate) memory: Option<u64>,
+    pub spill: Spill<'a>,
     /// Once skipped work has left a hole, the build must fail whatever `cancel` says next.
     cancelled: AtomicBool,
     state: Mutex<State>,
@@ -135,7 +141,14 @@ impl<'a> Monitor<'a> {
             reported: 0.0,
             tally: Tally::default(),
         };
-        Self { progress, cancel, cancelled: AtomicBool::new(false), state: Mutex::new(state) }
+        Self {
+            progress,
+            cancel,
+            memory: None,
+            spill: Spill::default(),
+            cancelled: AtomicBool::new(false),
+            state: Mutex::new(state),
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

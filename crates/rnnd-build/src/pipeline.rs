@@ -11,13 +11,14 @@ use rnnd_support::{Buffer, collect};
 use crate::copies::Copies;
 use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
+use crate::memory::Footprint;
 use crate::sample_queries::SampleQueries;
 use crate::seeding::{self, Partition, Picks};
 use crate::vertices::Vertices;
 use crate::{FAST_DEGREE, Monitor, Phase, freeze, landmarks};
 
 /// Room for a vertex's edges, and those handed on to it in one round.
-const FAST_CAPACITY: u16 = 48;
+pub(crate) const FAST_CAPACITY: u16 = 48;
 /// What an upper layer of the fast build gets on top; see [`Linker::link`].
 const UPPER_RANDOM_EDGES: usize = 12;
 const UPPER_REPEATS: usize = 2;
@@ -50,12 +51,16 @@ impl Recipe {
         // The paper's lists have no limit, and a block would cut them.
         let layout = if paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
         let queries = queries.for_rows(copies.firsts.len());
-        let coder = Coder::train(space, &copies.firsts, layout, queries, seed)?;
+        let coder = Coder::train(space, &copies.firsts, layout, queries, seed, monitor.spill)?;
         // Under inner product the graph is built on other points than are searched, which need their own codes.
         let inverting = coder.inverting_scales()?;
         let points = if is_product { Points { scales: Some(&inverting), ..coder.points() } } else { coder.points() };
         let own = is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes(true)).transpose()?;
         let quantizer = own.as_ref().unwrap_or(&coder.quantizer);
+        let (code_bytes, capacity) =
+            (quantizer.stride().max(coder.quantizer.stride()), paper.map_or(FAST_CAPACITY, Schedule::capacity));
+        let footprint = Footprint { rows: space.matrix.len(), code_bytes, capacity, has_blocks: coder.is_fast() };
+        monitor.memory.map_or(Ok(()), |limit| footprint.check(limit))?;
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
 
         let (source, linker) =
@@ -127,7 +132,7 @@ impl Linker<'_> {
             (true, false) => WIDTHS[1],
             (true, true) => freeze::width_for_blocks(&adjacency),
         };
-        Ok(freeze::freeze(adjacency, spares.as_ref(), width)?)
+        Ok(freeze::freeze(adjacency, spares.as_ref(), width, monitor.spill)?)
     }
 
     fn link_as_published(&self, source: Source<'_>, schedule: Schedule) -> Result<Layer> {
@@ -139,13 +144,13 @@ impl Linker<'_> {
         let Points { matrix, scales, .. } = source.points;
         let (count, row) = (source.rows.len(), |vertex: usize| source.rows[vertex] as usize);
         let copy = |vertex, bytes: &mut [u8]| bytes.copy_from_slice(matrix.row_bytes(row(vertex)));
-        let matrix = OwnedMatrix::from_fn(matrix.kind(), matrix.dim(), count, copy)?;
+        let matrix = OwnedMatrix::from_fn(self.monitor.spill, matrix.kind(), matrix.dim(), count, copy)?;
         let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
         let points = Points { matrix: matrix.view(), scales: scales.as_deref(), ..source.points };
         Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, self.monitor).follow(schedule)?;
 
         self.monitor.enter(Phase::Freeze)?;
         let width = if self.for_blocks { WIDTHS[1] } else { freeze::width_for_all(&adjacency) };
-        Ok(freeze::freeze(adjacency, None, width)?)
+        Ok(freeze::freeze(adjacency, None, width, self.monitor.spill)?)
     }
 }

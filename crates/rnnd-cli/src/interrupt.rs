@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 use std::path::Path;
-use std::process::ExitCode;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -26,8 +25,8 @@ pub fn watch() {
 }
 
 /// The exit code of a command that failed.
-pub fn exit_code() -> ExitCode {
-    if INTERRUPTED.load(Relaxed) { INTERRUPTED_CODE.into() } else { ExitCode::FAILURE }
+pub fn exit_code() -> u8 {
+    if INTERRUPTED.load(Relaxed) { INTERRUPTED_CODE } else { 1 }
 }
 
 /// Runs `write`, which replaces a file, to its end.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use rnnd::__private::Searchable;
 use rnnd::{Index, KeyKind};
 
 use crate::console::{About, Failure, Outcome, tell};
@@ -16,7 +17,7 @@ pub enum By {
 }
 
 pub struct Names<'a> {
-    index: &'a Index,
+    index: &'a dyn Searchable,
     by: Option<By>,
     /// Empty unless the index has number keys and labels.
     labelled: HashMap<&'a str, Vec<u64>>,
@@ -25,9 +26,9 @@ pub struct Names<'a> {
 }
 
 impl<'a> Names<'a> {
-    pub fn new(index: &'a Index, by: Option<By>) -> Self {
+    pub fn new(index: &'a dyn Searchable, by: Option<By>) -> Self {
         let mut labelled = HashMap::<_, Vec<_>>::new();
-        for id in index.ids().take_while(|_| index.key_kind() == KeyKind::Number) {
+        for id in index.parts().iter().flat_map(Index::ids).take_while(|_| index.key_kind() == KeyKind::Number) {
             index.label(id).into_iter().for_each(|label| labelled.entry(label).or_default().push(id));
         }
         let has_numeric_labels = labelled.keys().any(|label| label.parse::<i128>().is_ok());
@@ -51,7 +52,7 @@ impl<'a> Names<'a> {
             (_, _, None) => false,
             (_, KeyKind::Number, _) if !self.has_numeric_labels => return Ok(true),
             (_, KeyKind::Number, Some(id)) => self.index.contains(id) && self.with_label(name) != [id],
-            (_, _, Some(id)) => self.index.contains(id) && self.index.id_of(name)?.is_none(),
+            (_, _, Some(id)) => self.index.contains(id) && self.index.id_of(name.into())?.is_none(),
         };
         if is_ambiguous {
             return Err(Failure::Refused(format!(
@@ -64,7 +65,7 @@ impl<'a> Names<'a> {
     /// The ids of the rows that a name means.
     pub fn ids(&self, name: &str, is_id: bool) -> Outcome<Vec<u64>> {
         Ok(match (is_id, self.index.key_kind()) {
-            (false, KeyKind::Text) => self.index.id_of(name)?.into_iter().collect(),
+            (false, KeyKind::Text) => self.index.id_of(name.into())?.into_iter().collect(),
             (false, _) if self.has_labels() => self.with_label(name).into(),
             _ => {
                 let id = name.parse().map_err(|_| Failure::Refused(format!("{name:?} is not an id")))?;

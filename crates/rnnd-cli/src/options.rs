@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, ValueEnum};
-use rnnd::{Answers, Index, IndexLock, KeyKind, Metric, Rows};
+use rnnd::{Answers, KeyKind, Metric, Rows};
 use rnnd_formats::{Format, Output, Reader, Results, Vectors};
 use serde_json::json;
 
@@ -140,26 +140,6 @@ impl MetricFlag {
     pub fn for_file(&self, vectors: &Vectors) -> Metric {
         self.metric.or(vectors.metric).unwrap_or_default()
     }
-}
-
-pub fn load(path: &Path) -> Outcome<Index> {
-    Index::load(path).about(path)
-}
-
-/// Waits for the turn to change an index.
-pub fn take_turn(path: &Path) -> Outcome<IndexLock> {
-    IndexLock::try_acquire(path).about(path)?.map_or_else(
-        || {
-            tell("note", format_args!("waiting for another program that is changing {}", path.display()));
-            IndexLock::acquire(path).about(path)
-        },
-        Ok,
-    )
-}
-
-pub fn load_to_change(path: &Path) -> Outcome<(IndexLock, Index)> {
-    path.metadata().about(path)?;
-    Ok((take_turn(path)?, load(path)?))
 }
 
 /// Refuses, before any long work, an output that cannot be written or that would destroy an input.

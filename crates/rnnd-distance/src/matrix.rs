@@ -3,7 +3,7 @@
 use bytemuck::Pod;
 use half::f16;
 
-use rnnd_support::{Buffer, OutOfMemory};
+use rnnd_support::{Buffer, OutOfMemory, Spill};
 
 use crate::{Error, MAX_DIM, Result};
 
@@ -195,13 +195,14 @@ impl OwnedMatrix {
 
     /// `len` rows, which `fill` writes in parallel, given each one's position and bytes.
     pub fn from_fn(
+        spill: Spill<'_>,
         kind: Kind,
         dim: usize,
         len: usize,
         fill: impl Fn(usize, &mut [u8]) + Sync,
     ) -> Result<Self, OutOfMemory> {
         use rayon::prelude::*;
-        let mut bytes = Buffer::zeroed(len.saturating_mul(dim * kind.size()))?;
+        let mut bytes = spill.zeroed(len.saturating_mul(dim * kind.size()))?;
         let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());
         slots.enumerate().with_min_len(1024).for_each(|(at, slot)| fill(at, slot));
         Ok(Self { bytes, kind, dim, len })

@@ -2,7 +2,7 @@
 
 use rnnd_support::{LINE, prefetch, prefetch_line};
 
-use crate::kernels::floats::{Measure, one_to_several};
+use crate::kernels::floats::{LONG_ROW, Measure, one_to_several};
 use crate::matrix::typed;
 use crate::matrix::{Kind, Value};
 use crate::{Isa, Matrix};
@@ -11,8 +11,6 @@ use crate::{Isa, Matrix};
 const SMALLEST_TRUSTED: f32 = 1e-30;
 /// Rows measured per kernel call.
 const BATCH: usize = 64;
-/// Bytes of a row prefetched; the processor streams the rest.
-const ROW_PREFETCH: usize = 512;
 
 /// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
 #[derive(Clone, Copy, Debug)]
@@ -96,7 +94,7 @@ impl<'a> Points<'a> {
         let size = self.matrix.row_size();
         let start = self.matrix.bytes().as_ptr().wrapping_add(row as usize * size);
         // Rows are unpadded, so one may reach into a further cache line.
-        prefetch(start, ROW_PREFETCH.min(size) + start.addr() % LINE);
+        prefetch(start, LONG_ROW.min(size) + start.addr() % LINE);
         if let Some(scales) = self.scales {
             prefetch_line(scales.as_ptr().wrapping_add(row as usize));
         }

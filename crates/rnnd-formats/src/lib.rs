@@ -20,10 +20,15 @@
 
 mod error;
 mod export;
+mod import;
 mod read;
 mod results;
+mod size;
 
 pub use error::{Error, Result};
 pub use export::{Engine, export};
+#[doc(hidden)]
+pub use import::{HnswlibSettings, read_hnswlib};
 pub use read::{Format, MAX_LINE_BYTES, Reader, Vectors};
 pub use results::{Output, Results};
+pub use size::parse_size;

@@ -72,6 +72,11 @@ impl Adjacency {
     /// The bytes that [`Self::prefetch`] prefetches.
     pub const VISIT_BYTES: usize = 5 * LINE;
 
+    /// What a list with room for `capacity` edges takes.
+    pub fn bytes_per_vertex(capacity: u16) -> usize {
+        size_of::<Head>() + 2 * size_of::<u32>() * usize::from(capacity).next_multiple_of(BLOCK)
+    }
+
     /// `vertices` empty lists with room for `capacity` edges each.
     pub fn new(vertices: usize, capacity: u16) -> Result<Self, OutOfMemory> {
         let (capacity, stride) = (usize::from(capacity), usize::from(capacity).next_multiple_of(BLOCK));

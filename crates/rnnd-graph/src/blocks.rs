@@ -15,7 +15,7 @@ use rnnd_distance::Isa;
 use rnnd_distance::internal::codes::{Codes, knob};
 use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, NO_EDGE, group_bytes};
 use rnnd_distance::internal::{Kernel, Simd, run};
-use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
+use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
 
 use crate::layer::{Layer, NONE};
 
@@ -111,6 +111,7 @@ pub(crate) struct Encoder<'a> {
     pub codes: &'a Codes,
     pub biases: &'a [f32],
     pub floor_levels: &'a [u8],
+    pub spill: Spill<'a>,
     pub stop: &'a (dyn Fn() -> bool + Sync),
 }
 
@@ -122,7 +123,7 @@ impl Encoder<'_> {
         const TASK: usize = 512;
         let shape = self.shape.of(layer);
         let stride = shape.bytes() / size_of::<u32>();
-        let mut words = Buffer::zeroed(layer.vertices().saturating_mul(stride))?;
+        let mut words = self.spill.zeroed(layer.vertices().saturating_mul(stride))?;
         // Two threads that first touch one huge page would both clear it, so each takes a long run of tasks.
         let tasks = words.as_mut()?.par_chunks_mut(TASK * stride).enumerate().filter(|_| !(self.stop)());
         tasks.for_each(|(task, words)| {

@@ -4,7 +4,7 @@ use rnnd_distance::internal::codes::{BlockCodes, BlockLimits, Codes, Quantizer, 
 use rnnd_distance::internal::kernels::floats::squared_l2;
 use rnnd_distance::internal::{OwnedMatrix, Points, Space};
 use rnnd_distance::{Metric, Result};
-use rnnd_support::{Buffer, OutOfMemory};
+use rnnd_support::{Buffer, OutOfMemory, Spill};
 
 use crate::blocks::{Encoder, Shape, WIDTHS};
 use crate::layer::Layers;
@@ -60,6 +60,7 @@ pub enum Form {
 /// A chosen layout and its quantizer, waiting for the edges.
 pub struct Coder<'a> {
     space: Space<'a>,
+    spill: Spill<'a>,
     transform: Transform,
     /// The rows in the transform's coordinates, if those differ.
     moved: Option<OwnedMatrix>,
@@ -73,11 +74,18 @@ pub struct Coder<'a> {
 impl<'a> Coder<'a> {
     /// Chooses for the listed rows of `space`. Sample `queries` have been [prepared](Metric::prepare), and under
     /// inner product have unit length.
-    pub fn train(space: Space<'a>, rows: &[u32], layout: Layout, queries: &[f32], seed: u64) -> Result<Self> {
+    pub fn train(
+        space: Space<'a>,
+        rows: &[u32],
+        layout: Layout,
+        queries: &[f32],
+        seed: u64,
+        spill: Spill<'a>,
+    ) -> Result<Self> {
         let (isa, is_product) = (space.isa, space.metric == Metric::InnerProduct);
         let transform =
             if is_product { Transform::fit(space.raw(), rows, queries, seed)? } else { Transform::default() };
-        let moved = transform.rows(isa, space.matrix)?;
+        let moved = transform.rows(isa, space.matrix, spill)?;
         let points = Points { matrix: moved.as_ref().map_or(space.matrix, OwnedMatrix::view), ..space.points() };
         let mut unit_scales = Buffer::default();
         let mut moved_queries = rnnd_support::collect(queries.iter().copied())?;
@@ -107,7 +115,7 @@ impl<'a> Coder<'a> {
                 (Sample::new(points, rows, &moved_queries, seed)?.lean_codes(!is_product)?, None)
             }
         };
-        Ok(Self { space, transform, moved, unit_scales, quantizer, sign_bits })
+        Ok(Self { space, spill, transform, moved, unit_scales, quantizer, sign_bits })
     }
 
     /// Whether the layout is the fast one, so that a layer's width must be one of [`WIDTHS`].
@@ -150,7 +158,15 @@ impl<'a> Coder<'a> {
                 let bias = |vertex: usize| share * quantizer.lost(codes.floor_level(vertex as u32));
                 (Buffer::from_fn(rows.len(), bias)?, Buffer::copied(codes.parts().1)?, 0.0)
             };
-            let encoder = Encoder { isa, shape, codes: &codes, biases: &biases, floor_levels: &floor_levels, stop };
+            let encoder = Encoder {
+                isa,
+                shape,
+                codes: &codes,
+                biases: &biases,
+                floor_levels: &floor_levels,
+                spill: self.spill,
+                stop,
+            };
             layers.bottom = encoder.encode(&layers.bottom, |vertex| vertex)?;
             for landmarks in &mut layers.upper {
                 landmarks.layer = encoder.encode(&landmarks.layer, |at| landmarks.vertices[at as usize])?;

@@ -123,7 +123,7 @@ impl Graph {
         if layout == Layout::Fast && !fits {
             return Err(invalid("the fast layout holds at most 31 edges a vertex"));
         }
-        let coder = Coder::train(space, firsts, if fits { layout } else { Layout::Lean }, &[], 0)?;
+        let coder = Coder::train(space, firsts, if fits { layout } else { Layout::Lean }, &[], 0, Default::default())?;
         let width = |widest: usize| if coder.is_fast() { WIDTHS[usize::from(widest > WIDTHS[0])] } else { widest };
 
         let mut frozen = Layers { bottom: layers[0].to_layer(width(widths[0]))?, upper: Vec::new() };

@@ -57,6 +57,6 @@ pub mod internal {
     pub use crate::graph::{CheckedRows, Parts, chain};
     pub use crate::layer::{Landmarks, Layer, Layers, NONE};
     pub use crate::reach::Reach;
-    pub use crate::search::{Best, Entry, Goal, Request, Selection, Visited, default_beam};
+    pub use crate::search::{Best, Entry, Fetch, Goal, Request, Selection, Visited, default_beam};
     pub use crate::transform::Transform;
 }

@@ -8,7 +8,7 @@ use rnnd_distance::internal::codes::{knob, leading_axes};
 use rnnd_distance::internal::kernels::floats::dot;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Points};
 use rnnd_distance::{Isa, Matrix};
-use rnnd_support::{Buffer, OutOfMemory, collect, random};
+use rnnd_support::{Buffer, OutOfMemory, Spill, collect, random};
 
 /// Rows that the mean is taken from.
 const SAMPLE: usize = 2048;
@@ -63,7 +63,12 @@ impl Transform {
     }
 
     /// The rows in the new coordinates; `None` if those are the old ones.
-    pub(crate) fn rows(&self, isa: Isa, matrix: Matrix<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
+    pub(crate) fn rows(
+        &self,
+        isa: Isa,
+        matrix: Matrix<'_>,
+        spill: Spill<'_>,
+    ) -> Result<Option<OwnedMatrix>, OutOfMemory> {
         let fill = |row: usize, bytes: &mut [u8]| {
             let values = bytemuck::cast_slice_mut(bytes);
             matrix.widen(row, values);
@@ -71,7 +76,7 @@ impl Transform {
             self.stretch(isa, values, |gain| gain);
         };
         let changes = !self.mean.is_empty() || !self.gains.is_empty();
-        changes.then(|| OwnedMatrix::from_fn(Kind::F32, matrix.dim(), matrix.len(), fill)).transpose()
+        changes.then(|| OwnedMatrix::from_fn(spill, Kind::F32, matrix.dim(), matrix.len(), fill)).transpose()
     }
 
     /// Moves a query to the new coordinates. Returns by how much its product with any row has fallen.

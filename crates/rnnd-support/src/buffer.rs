@@ -14,6 +14,8 @@ use crate::{LINE, OutOfMemory};
 enum Backing {
     Empty,
     Owned(Allocation),
+    /// Memory that is ours alone, but came from elsewhere.
+    Lent(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
     Shared(Arc<dyn Send + Sync>),
 }
 
@@ -67,6 +69,15 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         let values: &[T] = (*owner).as_ref();
         let (start, len) = (NonNull::from(values).cast(), values.len());
         Self { start, len, capacity: 0, backing: Backing::Shared(owner) }
+    }
+
+    /// Takes over `owner`'s values, to read and write in place.
+    pub fn taking(owner: impl AsMut<[T]> + Send + Sync + 'static) -> Self {
+        // Behind the `Arc` the owner never moves and is never touched again, so this borrow lasts.
+        let mut owner = Arc::new(owner);
+        let values = Arc::get_mut(&mut owner).map_or(&mut [][..], AsMut::as_mut);
+        let (len, start) = (values.len(), NonNull::from(values).cast());
+        Self { start, len, capacity: len, backing: Backing::Lent(owner) }
     }
 
     /// The values, for writing. A shared buffer is copied first.

@@ -10,10 +10,12 @@ mod buffer;
 mod float_mode;
 mod prefetch;
 pub mod random;
+mod spill;
 mod stopwatch;
 
 pub use allocation::{LINE, OutOfMemory, collect, filled, reserve};
 pub use buffer::Buffer;
 pub use float_mode::ExactFloats;
 pub use prefetch::{prefetch, prefetch_line};
+pub use spill::{Provider, Spill};
 pub use stopwatch::Stopwatch;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rnnd_build::Schedule;
-use rnnd_build::internal::{Control, Cost, Recipe, SampleQueries};
+use rnnd_build::internal::{Control, Cost, Monitor, Recipe, SampleQueries};
 use rnnd_distance::Isa;
 
 use crate::error::invalid;
@@ -132,6 +132,18 @@ impl<'a> Builder<'a> {
         Self { sample_queries: Some(queries), ..self }
     }
 
+    /// Holds only codes and lists in memory, and fails early if those need more than `bytes`. All else goes to
+    /// nameless files in `folder`, which last as long as the index does: [save](Index::save) it, and [map](Index::map)
+    /// that. Give the rows as [owned](Rows::owned) ones in a mapped file, or they are copied to one.
+    ///
+    /// [`Layout::Auto`] then means the lean layout. The index is the same as without a limit.
+    #[cfg(feature = "files")]
+    pub fn memory(mut self, bytes: u64, folder: impl Into<std::path::PathBuf>) -> Self {
+        let folder = folder.into();
+        self.control.memory = Some((bytes, Box::new(move |bytes| crate::file::disk::spill(&folder, bytes))));
+        self
+    }
+
     /// Whether changes rebuild the index by themselves, as they do by default.
     pub fn rebuilds(self, rebuilds: Rebuilds) -> Self {
         Self { rebuilds, ..self }
@@ -194,20 +206,36 @@ impl<'a> Builder<'a> {
 
     /// Builds an index of `rows`. There may be none, if they are to be [added](Index::add) later.
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
-        if rows.ids.is_some() && rows.keys.is_some() {
-            return Err(invalid("a row has one key, so give either ids or text keys"));
-        }
-        let (recipe, metric) = (self.recipe()?, self.metric.core());
-        let sample =
-            |queries: &Rows<'_>| SampleQueries::new(Isa::current()?, metric, queries.matrix(), rows.dim(), self.seed);
-        let sample_queries = self
+        rows.check_one_key()?;
+        let (dim, metric) = (rows.dim(), self.metric.core());
+        self.build_with(&self.control, dim, |monitor| Table::new(rows, metric, 0, monitor.spill))
+    }
+
+    pub(crate) fn checked_sample_queries(&self, dim: usize) -> Result<SampleQueries> {
+        let sample = |queries: &Rows<'_>| {
+            SampleQueries::new(Isa::current()?, self.metric.core(), queries.matrix(), dim, self.seed)
+        };
+        let sample = self
             .sample_queries
             .map(sample)
             .transpose()
             .map_err(|error| invalid(format!("the sample queries: {error}")))?;
-        let (sample_queries, kind) = (Arc::new(sample_queries.unwrap_or_default()), rows.matrix().kind());
-        let (segment, costs, unpinned_threads) = self.control.run(|monitor| {
-            Segment::unindexed(Table::new(rows, metric, 0)?).indexed(recipe, &sample_queries, monitor)
+        Ok(sample.unwrap_or_default())
+    }
+
+    pub(crate) fn build_with(
+        &self,
+        control: &Control<'_>,
+        dim: usize,
+        table: impl FnOnce(&Monitor<'_>) -> Result<Table> + Send,
+    ) -> Result<Index> {
+        let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(dim)?));
+        let ((kind, segment), costs, unpinned_threads) = control.run(|monitor| {
+            let table = table(monitor)?;
+            Ok::<_, Error>((
+                table.matrix.view().kind(),
+                Segment::unindexed(table).indexed(recipe, &sample_queries, monitor)?,
+            ))
         })?;
         let report = BuildReport {
             phases: costs.iter().map(|cost| (cost.phase.name(), cost.time)).collect(),
@@ -238,7 +266,9 @@ impl<'a> Builder<'a> {
         let published = Schedule::default().values();
         let [s, r, t1, t2] = std::array::from_fn(|at| self.paper[at].unwrap_or(published[at].into()));
         let paper = (self.preset == Preset::Paper).then(|| Schedule::new(s, r, t1, t2)).transpose()?;
-        Ok(Recipe { paper, layout: self.layout.core(), seed: self.seed })
+        let layout =
+            if self.layout == Layout::Auto && self.control.memory.is_some() { Layout::Lean } else { self.layout };
+        Ok(Recipe { paper, layout: layout.core(), seed: self.seed })
     }
 }
 

@@ -28,12 +28,16 @@ pub struct Index {
     pub(crate) recipe: Recipe,
     pub(crate) sample_queries: Arc<SampleQueries>,
     pub(crate) tuned: Option<Tuned>,
+    /// Bytes that a wrapper saves with the index.
+    pub(crate) attachment: Arc<Buffer<u8>>,
     /// These are this process's own, and are not saved.
     pub(crate) threads: Threads,
     pub(crate) rebuilds: Rebuilds,
     pub(crate) report: Option<Arc<BuildReport>>,
     /// The bytes that the index reads in place, until they have been verified.
     pub(crate) unverified: Option<Arc<Buffer<u8>>>,
+    #[cfg(all(feature = "files", target_os = "linux"))]
+    pub(crate) mapped: Option<Arc<crate::file::disk::MappedRows>>,
 }
 
 impl Index {
@@ -53,10 +57,13 @@ impl Index {
             recipe: Recipe::default(),
             sample_queries: Arc::default(),
             tuned: None,
+            attachment: Arc::default(),
             threads: Threads::default(),
             rebuilds: Rebuilds::default(),
             report: None,
             unverified: None,
+            #[cfg(all(feature = "files", target_os = "linux"))]
+            mapped: None,
         }
     }
 
@@ -169,6 +176,16 @@ impl Index {
     /// id when it is replaced.
     pub fn ids_of<'k>(&self, keys: impl IntoIterator<Item = impl Into<Key<'k>>>) -> Result<IdSet> {
         keys.into_iter().filter_map(|key| self.id_of(key).transpose()).collect()
+    }
+
+    #[doc(hidden)]
+    pub fn attachment(&self) -> &[u8] {
+        &self.attachment
+    }
+
+    #[doc(hidden)]
+    pub fn attach(&mut self, bytes: Vec<u8>) {
+        self.attachment = Arc::new(Buffer::sharing(bytes));
     }
 
     /// Refuses the other kind of key, unless the index has never had a row.

@@ -31,7 +31,8 @@ impl Builder<'_> {
     pub fn knn_graph(&self, rows: Rows<'_>, k: usize) -> Result<Answers> {
         in_range("k", k, MAX_K - 1)?;
         let job = |monitor: &Monitor<'_>| {
-            let flat = Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0)?), self.metric);
+            let flat =
+                Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0, monitor.spill)?), self.metric);
             let table = &flat.segments[0].table;
             // Joins assume that a neighbour's neighbour is near, which is false of inner product and of zero rows.
             if self.metric != Metric::InnerProduct && k <= MOST_BY_JOINS && !table.checked.scales.contains(&0.0) {

@@ -34,6 +34,9 @@ pub mod limits;
 mod metric;
 mod rows;
 mod search;
+mod searchable;
+#[cfg(feature = "files")]
+mod shards;
 mod stats;
 mod store;
 mod tune;
@@ -54,14 +57,21 @@ pub use layout::Layout;
 pub use metric::Metric;
 pub use rows::{Element, ElementType, Rows};
 pub use search::{IdSet, Search};
+#[cfg(feature = "files")]
+pub use shards::ShardedIndex;
 pub use stats::Stats;
 pub use tune::Tuning;
 
 /// For rnnd's other crates, which move in lockstep with this one. Not part of its interface.
 #[doc(hidden)]
 pub mod __private {
+    pub use rnnd_build::internal::Footprint;
+
     pub use crate::builder::costs;
     #[cfg(feature = "files")]
     pub use crate::file::replace::replace_file;
+    pub use crate::searchable::Searchable;
+    #[cfg(feature = "files")]
+    pub use crate::shards::{Manifest, Partition, ShardFile, is_shard_name, is_sharded};
     pub use crate::view::View;
 }

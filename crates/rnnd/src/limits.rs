@@ -4,6 +4,8 @@
 pub const MAX_DIM: usize = rnnd_distance::MAX_DIM;
 /// Rows in an index.
 pub const MAX_ROWS: usize = rnnd_graph::MAX_ROWS;
+/// Shards in a sharded index.
+pub const MAX_SHARDS: usize = 4096;
 /// Neighbours asked for.
 pub const MAX_K: usize = rnnd_graph::MAX_K;
 /// Candidates kept by a search.

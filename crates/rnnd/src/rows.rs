@@ -4,7 +4,7 @@ use std::fmt;
 
 use rnnd_distance::Matrix;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Value, in_range};
-use rnnd_support::Buffer;
+use rnnd_support::{Buffer, Spill};
 
 use crate::limits::{MAX_DIM, MAX_ROWS};
 use crate::store::Texts;
@@ -93,15 +93,17 @@ impl<'a> Rows<'a> {
         Self::checked(Values::Borrowed(bytemuck::cast_slice(values)), T::KIND, dim)
     }
 
+    #[cfg(feature = "files")]
+    pub(crate) fn of(matrix: Matrix<'a>) -> Self {
+        Self::bare(Values::Borrowed(matrix.bytes()), matrix.kind(), matrix.dim())
+    }
+
+    fn bare(values: Values<'a>, kind: Kind, dim: usize) -> Self {
+        Self { values, kind, dim, ids: None, keys: None, labels: Texts::default() }
+    }
+
     fn checked(values: Values<'a>, kind: Kind, dim: usize) -> Result<Self> {
-        let rows = Self {
-            values,
-            kind,
-            dim: in_range("the dimension", dim, MAX_DIM)?,
-            ids: None,
-            keys: None,
-            labels: Texts::default(),
-        };
+        let rows = Self::bare(values, kind, in_range("the dimension", dim, MAX_DIM)?);
         let count = rows.bytes().len() / kind.size();
         if !count.is_multiple_of(dim) {
             return Err(Error::Invalid(format!("{count} values do not make whole rows of dimension {dim}")));
@@ -156,6 +158,13 @@ impl<'a> Rows<'a> {
         Ok(self)
     }
 
+    pub(crate) fn check_one_key(&self) -> Result<()> {
+        if self.ids.is_some() && self.keys.is_some() {
+            return Err(Error::Invalid("a row has one key, so give either ids or text keys".into()));
+        }
+        Ok(())
+    }
+
     fn one_each(&self, what: &str, count: usize) -> Result<()> {
         let (rows, found) = (self.len(), if count > self.len() { "more".into() } else { count.to_string() });
         if count == rows {
@@ -204,6 +213,14 @@ impl<'a> Rows<'a> {
         self.labels.get(row).or_else(|| self.keys.as_ref()?.get(row))
     }
 
+    /// The values of up to `count` rows from `first` on.
+    #[doc(hidden)]
+    pub fn part(&self, first: usize, count: usize) -> Rows<'_> {
+        let offset = |row: usize| row.min(self.len()) * self.dim * self.kind.size();
+        let values = Values::Borrowed(&self.bytes()[offset(first)..offset(first.saturating_add(count))]);
+        Rows::bare(values, self.kind, self.dim)
+    }
+
     fn bytes(&self) -> &[u8] {
         match &self.values {
             Values::Borrowed(bytes) => bytes,
@@ -215,12 +232,12 @@ impl<'a> Rows<'a> {
         Matrix::from_bytes(self.bytes(), self.kind, self.dim).expect("the shape was checked")
     }
 
-    pub(crate) fn into_matrix(self) -> Result<OwnedMatrix> {
+    pub(crate) fn into_matrix(self, spill: Spill<'_>) -> Result<OwnedMatrix> {
         if let Values::Owned(bytes) = self.values {
             return Ok(OwnedMatrix::new(bytes, self.kind, self.dim).expect("the shape was checked"));
         }
         let matrix = self.matrix();
-        Ok(OwnedMatrix::from_fn(self.kind, self.dim, self.len(), |row, bytes| {
+        Ok(OwnedMatrix::from_fn(spill, self.kind, self.dim, self.len(), |row, bytes| {
             bytes.copy_from_slice(matrix.row_bytes(row))
         })?)
     }

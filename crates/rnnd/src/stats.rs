@@ -59,13 +59,32 @@ impl Index {
         if !matches!(measured, Ok((Ok(()), _))) {
             (stats.out_degrees, stats.in_degrees) = Default::default();
         }
-        let edges: usize = stats.out_degrees.iter().enumerate().map(|(degree, count)| degree * count).sum();
-        stats.mean_out_degree = edges as f64 / stats.out_degrees.iter().sum::<usize>().max(1) as f64;
-        stats
+        stats.with_mean()
     }
 }
 
 impl Stats {
+    /// The figures of two shards together.
+    #[doc(hidden)]
+    pub fn joined(mut self, other: Self) -> Self {
+        for (ours, theirs) in [
+            (&mut self.layers, other.layers),
+            (&mut self.out_degrees, other.out_degrees),
+            (&mut self.in_degrees, other.in_degrees),
+        ] {
+            ours.resize(ours.len().max(theirs.len()), 0);
+            ours.iter_mut().zip(theirs).for_each(|(sum, count)| *sum += count);
+        }
+        self.part_bytes.iter_mut().zip(other.part_bytes).for_each(|(sum, part)| sum.1 += part.1);
+        self.unreachable += other.unreachable;
+        Self { bytes: self.bytes + other.bytes, code_bytes: self.code_bytes.max(other.code_bytes), ..self }.with_mean()
+    }
+
+    fn with_mean(self) -> Self {
+        let edges: usize = self.out_degrees.iter().enumerate().map(|(degree, count)| degree * count).sum();
+        Self { mean_out_degree: edges as f64 / self.out_degrees.iter().sum::<usize>().max(1) as f64, ..self }
+    }
+
     fn count(&mut self, Segment { table, graph, removed }: &Segment) -> Result<(), OutOfMemory> {
         let Some(graph) = graph else {
             self.layers[0] += table.len();

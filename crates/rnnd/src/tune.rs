@@ -122,13 +122,7 @@ impl Index {
         queries: Option<&Rows<'_>>,
         monitor: &Monitor<'_>,
     ) -> Result<Tuning> {
-        if !(recall > 0.0 && recall <= 1.0) {
-            return Err(invalid(format!("the recall must be above 0 and at most 1, but is {recall}")));
-        }
-        in_range("k", k, MAX_K)?;
-        if queries.is_some_and(Rows::is_empty) || self.is_empty() {
-            return Err(invalid("tuning needs at least one row and one query"));
-        }
+        check_request(recall, k, queries, self.len())?;
         let best = match queries {
             Some(queries) => Trial::new(self, queries, k, Search::nearest(k), monitor)?.best(recall)?,
             None => self.tune_on_held_out(recall, k, monitor)?,
@@ -183,6 +177,17 @@ impl Index {
     }
 }
 
+pub(crate) fn check_request(recall: f64, k: usize, queries: Option<&Rows<'_>>, rows: usize) -> Result<()> {
+    if !(recall > 0.0 && recall <= 1.0) {
+        return Err(invalid(format!("the recall must be above 0 and at most 1, but is {recall}")));
+    }
+    in_range("k", k, MAX_K)?;
+    if queries.is_some_and(Rows::is_empty) || rows == 0 {
+        return Err(invalid("tuning needs at least one row and one query"));
+    }
+    Ok(())
+}
+
 /// Queries with known answers.
 struct Trial<'a> {
     index: &'a Index,
@@ -226,19 +231,28 @@ impl<'a> Trial<'a> {
         Ok(Tuning { beam, max_degree, recall: answers.recall(&self.truth, self.k), distance_evals })
     }
 
-    /// The narrowest beam that reaches `recall`, if it costs less than `ceiling`.
     fn cheapest(&self, recall: f64, max_degree: Option<usize>, ceiling: f64) -> Result<Option<Tuning>> {
-        let (mut too_narrow, mut enough) = (self.k - 1, self.measure(self.k, max_degree)?);
-        while enough.recall < recall {
-            if enough.cost() >= ceiling || enough.beam > self.index.len() {
-                return Ok(None);
-            }
-            (too_narrow, enough) = (enough.beam, self.measure(2 * enough.beam, max_degree)?);
-        }
-        while enough.beam - too_narrow > 1 + enough.beam / 64 {
-            let middle = self.measure(too_narrow.midpoint(enough.beam), max_degree)?;
-            if middle.recall < recall { too_narrow = middle.beam } else { enough = middle }
-        }
-        Ok(Some(enough).filter(|enough| enough.cost() < ceiling))
+        narrowest(recall, self.k..self.index.len(), ceiling, |beam| self.measure(beam, max_degree))
     }
+}
+
+/// The narrowest beam that reaches `recall`, if it costs less than `ceiling`. A wider one than `beams` has finds no more.
+pub(crate) fn narrowest(
+    recall: f64,
+    beams: std::ops::Range<usize>,
+    ceiling: f64,
+    measure: impl Fn(usize) -> Result<Tuning>,
+) -> Result<Option<Tuning>> {
+    let (mut too_narrow, mut enough) = (beams.start - 1, measure(beams.start)?);
+    while enough.recall < recall {
+        if enough.cost() >= ceiling || enough.beam > beams.end.min(MAX_BEAM - 1) {
+            return Ok(None);
+        }
+        (too_narrow, enough) = (enough.beam, measure((2 * enough.beam).min(MAX_BEAM))?);
+    }
+    while enough.beam - too_narrow > 1 + enough.beam / 64 {
+        let middle = measure(too_narrow.midpoint(enough.beam))?;
+        if middle.recall < recall { too_narrow = middle.beam } else { enough = middle }
+    }
+    Ok(Some(enough).filter(|enough| enough.cost() < ceiling))
 }

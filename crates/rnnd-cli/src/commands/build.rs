@@ -1,15 +1,17 @@
 //! `rnnd build`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use rnnd::limits::MAX_PAPER_PARAMETER;
-use rnnd::{Builder, Index, Layout, Metric, Preset};
+use rnnd::limits::{MAX_PAPER_PARAMETER, MAX_SHARDS};
+use rnnd::{Builder, Index, Layout, Metric, Preset, Rows};
+use rnnd_formats::{Reader, parse_size};
 use serde_json::{Map, json};
 
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
-use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, take_turn};
+use crate::opening::{map_shards, take_turn};
+use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, summarized};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,6 +32,12 @@ pub struct Args {
     /// Queries like those to come, if they are unlike the rows; the codes and the graph are fitted to them
     #[arg(long, value_name = "FILE")]
     sample_queries: Option<PathBuf>,
+    /// Hold only codes and lists in memory, within this much, such as 2GiB; the rows stay on the disk beside INDEX
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// Write a folder of this many shards, with one in memory at a time
+    #[arg(long, value_name = "N", value_parser = from_one_to(MAX_SHARDS))]
+    shards: Option<usize>,
     /// Decides every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
@@ -60,11 +68,22 @@ struct Paper {
 }
 
 impl Args {
+    /// Where rows that stay out of memory go.
+    fn scratch(&self) -> &Path {
+        self.output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    }
+
+    fn reader(&self) -> Reader {
+        let reader = given(self.reading.reader(), self.memory.filter(|_| self.shards.is_none()), Reader::memory);
+        if self.memory.is_some() || self.shards.is_some() { reader.spool(self.scratch()) } else { reader }
+    }
+
     fn builder<'a>(&self, metric: Metric) -> Builder<'a> {
         let builder = Index::builder().metric(metric).preset(self.preset).layout(self.layout).seed(self.seed);
         let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| {
             builder.threads(threads).pin(true)
         });
+        let builder = given(builder, self.memory, |builder, bytes| builder.memory(bytes, self.scratch()));
         let builder = given(builder, self.paper.start_degree, Builder::start_degree);
         let builder = given(builder, self.paper.reverse_degree, Builder::reverse_degree);
         let builder = given(builder, self.paper.repeats, Builder::repeats);
@@ -77,14 +96,19 @@ pub fn run(args: Args, console: Console) -> Outcome {
     if args.preset != Preset::Paper && start_degree.or(reverse_degree).or(repeats).or(updates).is_some() {
         return Err(Failure::Usage("S, R, T1 and T2 can be set only with --preset paper".into()));
     }
-    check_output(&args.output, &args.reading.inputs(args.base.iter().chain(&args.sample_queries)))?;
+    if args.shards.is_none() || !args.output.is_dir() {
+        check_output(&args.output, &args.reading.inputs(args.base.iter().chain(&args.sample_queries)))?;
+    }
     let start = Instant::now();
-    let vectors = args.reading.base(&args.base)?;
+    let vectors = summarized(args.reader().read(&args.base)?);
     let sample = args.sample_queries.as_deref().map(|path| args.reading.other_queries(path)).transpose()?;
     let (read, vectors_from, keys_from) = (start.elapsed(), vectors.vectors_from.clone(), vectors.keys_from.clone());
-    let index = given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries)
-        .build(vectors.into_keyed_rows())
-        .about(&args.base[0])?;
+    let builder = given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries);
+    if let Some(shards) = args.shards {
+        return build_shards(builder, vectors.into_keyed_rows(), (shards, &args.output), read.as_secs_f64(), console);
+    }
+    let index = builder.build(vectors.into_keyed_rows()).about(&args.base[0])?;
+    drop(builder);
     let built = start.elapsed();
     interrupt::save(&index, &mut take_turn(&args.output)?, &args.output)?;
     let [read, build, save] = [read, built - read, start.elapsed() - built].map(|time| time.as_secs_f64());
@@ -132,6 +156,41 @@ pub fn run(args: Args, console: Console) -> Outcome {
             index.metric(),
             index.layout(),
             index.isa(),
+        ),
+    )
+}
+
+fn build_shards(
+    builder: Builder<'_>,
+    rows: Rows<'_>,
+    (shards, folder): (usize, &Path),
+    read: f64,
+    console: Console,
+) -> Outcome {
+    let (start, element_type) = (Instant::now(), rows.element_type());
+    let reused = builder.build_shards(rows, shards, folder).about(folder)?;
+    drop(builder);
+    let (build, index, threads) = (start.elapsed().as_secs_f64(), map_shards(folder)?, rayon::current_num_threads());
+    console.report(
+        json!({
+            "vectors": index.len(),
+            "dim": index.dim(),
+            "element_type": element_type.to_string(),
+            "metric": index.metric().to_string(),
+            "key_kind": index.key_kind().to_string(),
+            "threads": threads,
+            "shards": shards,
+            "shard_rows": Vec::from_iter(index.shards().iter().map(Index::len)),
+            "reused_shards": reused,
+            "read_seconds": read,
+            "build_seconds": build,
+        }),
+        format_args!(
+            "built {} in {shards} shards ({reused} reused) from {} x {} {element_type} rows ({}) in {build:.2} s on {threads} threads; reading took {read:.2} s",
+            folder.display(),
+            index.len(),
+            index.dim(),
+            index.metric(),
         ),
     )
 }

@@ -4,20 +4,22 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use rnnd::__private::Searchable;
 use rnnd::limits::{MAX_BEAM, MAX_K};
-use rnnd::{Answers, Hit, IdSet, Index, Rows, Search};
+use rnnd::{Answers, Hit, IdSet, Rows, Search};
 use rnnd_formats::{Format, Reader};
 use serde_json::{Value, json};
 
 use crate::console::{About, Console, Failure, Outcome, tell};
-use crate::options::{Reading, from_one_to, given, load};
+use crate::opening::open;
+use crate::options::{Reading, from_one_to, given};
 
 /// Timed passes over all queries; the best counts.
 const PASSES: usize = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index
+    /// The index, or a folder of shards
     index: PathBuf,
     /// A file of query vectors
     queries: PathBuf,
@@ -33,6 +35,9 @@ pub struct Args {
     /// Follow only each vertex's K shortest edges [default: the index's]
     #[arg(long, value_name = "K", value_parser = from_one_to(usize::MAX))]
     max_degree: Option<usize>,
+    /// Map the index instead of loading it: it opens at once, but is not verified
+    #[arg(long)]
+    mmap: bool,
     #[command(flatten)]
     reading: Reading,
 }
@@ -52,7 +57,7 @@ pub struct Point {
 
 impl Point {
     pub fn measure(
-        index: &Index,
+        index: &dyn Searchable,
         queries: &Rows<'_>,
         truth: &Answers,
         k: usize,
@@ -121,12 +126,12 @@ impl Point {
 }
 
 pub fn run(args: Args, console: Console) -> Outcome {
-    let (index, k) = (load(&args.index)?, args.k);
+    let (index, k) = (open(&args.index, args.mmap)?, args.k);
     let queries = args.reading.queries(&args.queries)?;
     // Faults in the queries show here, before any is blamed on the truth.
     index.search_batch(&queries, &Search::nearest(1).beam(1)).about(&args.queries)?;
     let exact = || index.search_batch(&queries, &Search::nearest(k).exact()).about(&args.queries);
-    let read = |reader: Reader, path| read_truth(&reader, path, &index, &queries, k, args.reading.limit.is_some());
+    let read = |reader: Reader, path| read_truth(&reader, path, &*index, &queries, k, args.reading.limit.is_some());
     let truth = match &args.truth {
         Some(path) => read(Reader::new(), path)?,
         None if Format::of_file(&args.queries) != Some(Format::Hdf5) => exact()?,
@@ -138,13 +143,13 @@ pub fn run(args: Args, console: Console) -> Outcome {
         })?,
     };
     let beams = if args.beam.is_empty() { vec![index.default_beam(k)] } else { args.beam.clone() };
-    let points = beams.into_iter().map(|beam| Point::measure(&index, &queries, &truth, k, beam, args.max_degree));
+    let points = beams.into_iter().map(|beam| Point::measure(&*index, &queries, &truth, k, beam, args.max_degree));
     let points = points.collect::<Result<Vec<_>, _>>().about(&args.queries)?;
     let report = json!({
         "k": k,
         "queries": queries.len(),
         "threads": rayon::current_num_threads(),
-        "isa": index.isa(),
+        "isa": index.parts()[0].isa(),
         "points": points.iter().map(Point::json).collect::<Vec<_>>(),
     });
     console.report(report, Point::table(&points, k))
@@ -154,7 +159,7 @@ pub fn run(args: Args, console: Console) -> Outcome {
 fn read_truth(
     reader: &Reader,
     path: &Path,
-    index: &Index,
+    index: &dyn Searchable,
     queries: &Rows<'_>,
     k: usize,
     limited: bool,

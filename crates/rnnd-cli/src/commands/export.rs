@@ -8,7 +8,8 @@ use serde_json::json;
 
 use crate::console::{Console, Outcome, tell};
 use crate::interrupt;
-use crate::options::{check_output, load};
+use crate::opening::load;
+use crate::options::check_output;
 
 #[derive(clap::Args)]
 pub struct Args {

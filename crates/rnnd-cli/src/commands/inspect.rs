@@ -1,33 +1,41 @@
 //! `rnnd info` and `rnnd verify`
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use rnnd::{Index, Stats};
 use serde_json::json;
 
 use crate::console::{Console, Outcome};
-use crate::options::load;
+use crate::opening::open_verified;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index
+    /// The index, or a folder of shards
     index: PathBuf,
 }
 
 pub fn verify(args: Args, console: Console) -> Outcome {
-    let index = load(&args.index)?;
+    let index = open_verified(&args.index)?;
     console.report(json!({ "sound": true, "vectors": index.len() }), format_args!("{} is sound", args.index.display()))
 }
 
 pub fn info(args: Args, console: Console) -> Outcome {
-    let index = load(&args.index)?;
-    let stats = index.stats();
+    let index = open_verified(&args.index)?;
+    let (parts, first) = (index.parts(), &index.parts()[0]);
+    let mut stats = parts.iter().map(Index::stats).reduce(Stats::joined).expect("an index has a part");
+    let is_sharded = args.index.is_dir();
+    if is_sharded {
+        stats.beam = index.default_beam(10);
+    }
+    let layouts = BTreeSet::from_iter(parts.iter().map(|part| part.layout().to_string()));
     let mut report = json!({
         "vectors": index.len(),
         "dim": index.dim(),
-        "element_type": index.element_type().to_string(),
+        "element_type": first.element_type().to_string(),
         "metric": index.metric().to_string(),
-        "preset": index.preset().to_string(),
-        "layout": index.layout().to_string(),
+        "preset": first.preset().to_string(),
+        "layout": Vec::from_iter(layouts).join(" and "),
         "key_kind": index.key_kind().to_string(),
         "bytes": stats.bytes,
         "code_bytes": stats.code_bytes,
@@ -36,10 +44,14 @@ pub fn info(args: Args, console: Console) -> Outcome {
         "unreachable": stats.unreachable,
         "removed": stats.removed,
         "recent": stats.recent,
-        "rebuild_is_due": index.rebuild_is_due(),
+        "rebuild_is_due": first.rebuild_is_due(),
         "beam": stats.beam,
         "max_degree": stats.max_degree,
     });
+    if is_sharded {
+        report["shards"] = parts.len().into();
+        report["shard_rows"] = parts.iter().map(Index::len).collect();
+    }
     let line = |(name, value): (&String, &serde_json::Value)| {
         let value = match value {
             serde_json::Value::Null => "no limit".into(),
@@ -54,7 +66,7 @@ pub fn info(args: Args, console: Console) -> Outcome {
         text += &format!("{part:>10} {bytes:>10} {:>7.1}\n", *bytes as f64 / index.len().max(1) as f64);
     }
     report["part_bytes"] = stats.part_bytes.iter().map(|&(part, bytes)| (part, bytes)).collect();
-    report["tuned_recall"] = index.tuned_recall().map(|(recall, _)| recall).into();
+    report["tuned_recall"] = first.tuned_recall().map(|(recall, _)| recall).into();
     text += &(histogram("out-degree", &stats.out_degrees) + &histogram("in-degree", &stats.in_degrees));
     report["out_degree_histogram"] = stats.out_degrees.into();
     report["in_degree_histogram"] = stats.in_degrees.into();

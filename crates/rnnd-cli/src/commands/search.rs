@@ -1,19 +1,20 @@
 //! `rnnd search`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Instant;
 
 use rnnd::limits::{MAX_BEAM, MAX_K};
-use rnnd::{IdSet, Index, Search};
+use rnnd::{IdSet, Search};
 use rnnd_formats::Results;
 
 use crate::console::{About, Console, Outcome};
 use crate::names::Names;
-use crate::options::{Reading, Writing, from_one_to, given, load, query_names};
+use crate::opening::open;
+use crate::options::{Reading, Writing, from_one_to, given, query_names};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index
+    /// The index, or a folder of shards
     index: PathBuf,
     /// A file of query vectors
     queries: PathBuf,
@@ -44,18 +45,13 @@ pub struct Args {
     reading: Reading,
 }
 
-fn map(path: &Path) -> Outcome<Index> {
-    // SAFETY: rnnd replaces index files and never rewrites them; the manual asks the same of whoever passes --mmap.
-    unsafe { Index::map(path) }.about(path)
-}
-
 pub fn run(args: Args, console: Console) -> Outcome {
     let inputs = args.reading.inputs([&args.index, &args.queries].into_iter().chain(&args.among));
     let format = args.writing.check(&inputs, console)?;
-    let index = if args.mmap { map(&args.index)? } else { load(&args.index)? };
+    let index = open(&args.index, args.mmap)?;
     let queries = args.reading.queries(&args.queries)?;
     let among =
-        args.among.as_deref().map(|path| Names::new(&index, None).read(path)).transpose()?.map(IdSet::from_iter);
+        args.among.as_deref().map(|path| Names::new(&*index, None).read(path)).transpose()?.map(IdSet::from_iter);
 
     let search = args.radius.map_or(Search::nearest(args.k), Search::within);
     let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);

@@ -7,7 +7,8 @@ use serde_json::json;
 
 use crate::console::{About, Console, Outcome, progress_bar};
 use crate::interrupt;
-use crate::options::{Reading, from_one_to, load_to_change};
+use crate::opening::{load_to_change, map_shards};
+use crate::options::{Reading, from_one_to};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,13 +36,17 @@ fn recall(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: Args, console: Console) -> Outcome {
     let queries = args.queries.as_deref().map(|path| args.reading.queries(path)).transpose()?;
-    let (mut lock, mut index) = load_to_change(&args.index)?;
-    let tuning = index
-        .changes()
-        .progress(progress_bar())
-        .tune(args.recall, args.k, queries.as_ref())
-        .about(args.queries.as_ref().unwrap_or(&args.index))?;
-    interrupt::save(&index, &mut lock, &args.index)?;
+    let blamed = args.queries.as_ref().unwrap_or(&args.index);
+    let tuning = if args.index.is_dir() {
+        let mut index = map_shards(&args.index)?;
+        index.verify().about(&args.index)?;
+        index.tune(args.recall, args.k, queries.as_ref()).about(blamed)?
+    } else {
+        let (mut lock, mut index) = load_to_change(&args.index)?;
+        let tuning =
+            index.changes().progress(progress_bar()).tune(args.recall, args.k, queries.as_ref()).about(blamed)?;
+        interrupt::save(&index, &mut lock, &args.index).map(|()| tuning)?
+    };
     let limit = tuning.max_degree.map_or("no degree limit".into(), |degree| format!("degree limit {degree}"));
     console.report(
         json!({

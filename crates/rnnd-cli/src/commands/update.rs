@@ -9,7 +9,8 @@ use serde_json::json;
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
 use crate::names::{By, Names};
-use crate::options::{Reading, check_output, given, load, load_to_change, take_turn};
+use crate::opening::{load, load_to_change, take_turn};
+use crate::options::{Reading, check_output, given};
 
 #[derive(clap::Args)]
 pub struct AddArgs {

@@ -1,11 +1,15 @@
 //! Squared L2 and dot products in `f32`, with the same rounding on every instruction set.
 
 use bytemuck::cast;
+use rnnd_support::prefetch_line;
 
 use crate::Isa;
 use crate::isa::dispatch;
 use crate::matrix::Value;
 use crate::simd::{LANES, Simd};
+
+/// The bytes at the start of a row that callers prefetch.
+pub(crate) const LONG_ROW: usize = 512;
 
 /// What a kernel sums over the columns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,12 +22,12 @@ pub enum Measure {
 
 /// One-to-one squared Euclidean distance.
 pub fn squared_l2(isa: Isa, a: &[f32], b: &[f32]) -> f32 {
-    dispatch!(isa, |simd| measure::<_, _, 1, true, false>(simd, a, [b], [1.0])[0])
+    dispatch!(isa, |simd| measure::<_, _, 1, true, false>(simd, a, [b], [1.0], None)[0])
 }
 
 /// One-to-one dot product.
 pub fn dot(isa: Isa, a: &[f32], b: &[f32]) -> f32 {
-    dispatch!(isa, |simd| measure::<_, _, 1, false, false>(simd, a, [b], [1.0])[0])
+    dispatch!(isa, |simd| measure::<_, _, 1, false, false>(simd, a, [b], [1.0], None)[0])
 }
 
 /// One-to-several: measures `query` against the listed rows of `values`, which are as long as it.
@@ -62,12 +66,17 @@ fn several<S: Simd, T: Value, const L2: bool, const SCALED: bool>(
     let scale = |at: u32| if SCALED { scales[at as usize] as f32 } else { 1.0 };
     let (fours, rest) = rows.as_chunks::<4>();
     let (out_fours, out_rest) = out[..rows.len()].as_chunks_mut::<4>();
-    for (&[a, b, c, d], out) in fours.iter().zip(out_fours) {
+    // While long rows are measured, the next ones are prefetched at the same pace.
+    let ahead = |at: usize| values.as_ptr().wrapping_add(rows[at.min(rows.len() - 1)] as usize * dim);
+    let is_long = dim * size_of::<T>() > LONG_ROW;
+    for (next, (&[a, b, c, d], out)) in (4..).step_by(4).zip(fours.iter().zip(out_fours)) {
+        let ahead =
+            (is_long && next < rows.len()).then(|| [ahead(next), ahead(next + 1), ahead(next + 2), ahead(next + 3)]);
         let scales = [scale(a), scale(b), scale(c), scale(d)];
-        *out = measure::<S, T, 4, L2, SCALED>(simd, query, [row(a), row(b), row(c), row(d)], scales);
+        *out = measure::<S, T, 4, L2, SCALED>(simd, query, [row(a), row(b), row(c), row(d)], scales, ahead);
     }
     for (&at, out) in rest.iter().zip(out_rest) {
-        [*out] = measure::<S, T, 1, L2, SCALED>(simd, query, [row(at)], [scale(at)]);
+        [*out] = measure::<S, T, 1, L2, SCALED>(simd, query, [row(at)], [scale(at)], None);
     }
 }
 
@@ -104,6 +113,7 @@ fn measure<S: Simd, T: Value, const N: usize, const L2: bool, const SCALED: bool
     query: &[f32],
     rows: [&[T]; N],
     scales: [f32; N],
+    ahead: Option<[*const T; N]>,
 ) -> [f32; N] {
     let dim = query.len();
     let blocks = query.as_chunks::<LANES>().0;
@@ -114,6 +124,9 @@ fn measure<S: Simd, T: Value, const N: usize, const L2: bool, const SCALED: bool
     }
     let mut sums = [cast::<_, S::Floats>([0f32; LANES]); N];
     for (block, &query) in blocks.iter().enumerate() {
+        if let Some(ahead) = ahead {
+            ahead.iter().for_each(|row| prefetch_line(row.wrapping_add(block * LANES)));
+        }
         for at in 0..N {
             let row = widen::<S, T>(&row_blocks[at][block]);
             sums[at] = simd.add(sums[at], term::<S, L2, SCALED>(simd, cast(query), row, scales[at]));

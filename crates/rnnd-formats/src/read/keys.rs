@@ -21,8 +21,6 @@ pub(super) enum KeyRole {
     MaybeIds,
     /// The same, unless they only count the rows.
     MaybeIndex,
-    /// word2vec's: ids if they are distinct numbers, and otherwise labels.
-    Words,
     Labels,
 }
 
@@ -104,7 +102,7 @@ impl KeyColumns {
             refuse!("only some of the files have ids or labels; to do without, pass --id-column {NO_IDS}");
         }
         let ids = self.choose(&mut vectors, role, kind)?;
-        let labels = self.0.iter().find(|column| matches!(column.role, KeyRole::Labels | KeyRole::Words));
+        let labels = self.0.iter().find(|column| column.role == KeyRole::Labels);
         let mut labels = labels.filter(|labels| ids.is_none_or(|ids| ids.source != labels.source));
         vectors.keys_from = ids.or(labels).map(|column| column.source.clone());
         if let Some(ids) = ids {
@@ -144,10 +142,7 @@ impl KeyColumns {
                     ),
                     None => return Ok(Some(column)),
                 },
-                KeyRole::Words if column.first_text().is_none() && column.repeated()?.is_none() => {
-                    return Ok(Some(column));
-                }
-                KeyRole::Labels | KeyRole::Words => {}
+                KeyRole::Labels => {}
                 KeyRole::MaybeIndex if column.counts_from(0) => {}
                 _ if column.ends.len() == vectors.rows_read && column.repeated()?.is_none() => likely.push(column),
                 _ => vectors

@@ -93,6 +93,7 @@ pub struct Reader {
     keys: Option<PathBuf>,
     key_kind: Option<KeyKind>,
     spool: Option<PathBuf>,
+    memory: Option<u64>,
 }
 
 impl Reader {
@@ -163,6 +164,11 @@ impl Reader {
     /// mapped.
     pub fn spool(self, folder: impl Into<PathBuf>) -> Self {
         Self { spool: Some(folder.into()), ..self }
+    }
+
+    /// Stops as soon as there are more rows than a build in this much [memory](rnnd::Builder::memory) could take.
+    pub fn memory(self, bytes: u64) -> Self {
+        Self { memory: Some(bytes), ..self }
     }
 
     /// Reads files, or folders of them, as one set of rows to index. From HDF5 it takes `train`. The path `-` is

@@ -18,6 +18,7 @@ pub(super) struct Sink {
     pub is_shard: bool,
     limit: usize,
     given_dim: Option<usize>,
+    memory: Option<u64>,
     /// The dimension and the kept type, once the first file has told them.
     shape: Option<(usize, Number)>,
     store: Store,
@@ -37,6 +38,7 @@ impl Sink {
             is_shard: false,
             limit,
             given_dim,
+            memory: reader.memory,
             shape: None,
             store,
             len: 0,
@@ -112,6 +114,9 @@ impl Sink {
         }
         let (row_bytes, step) = (self.row_bytes(), self.store.chunk_rows(self.row_bytes()));
         self.len += count;
+        self.memory
+            .map_or(Ok(()), |limit| rnnd::__private::Footprint::least(self.len).check(limit))
+            .map_err(Error::new)?;
         (0..count).step_by(step).try_for_each(|first| fill(first, self.store.grow(step.min(count - first), row_bytes)?))
     }
 

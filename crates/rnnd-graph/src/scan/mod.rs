@@ -66,6 +66,7 @@ impl Scan<'_> {
                 break;
             }
             if selection.is_filtered {
+                selection.fetch(block);
                 block.iter().for_each(|&row| space.points().prefetch(row));
             }
             for query in queries.iter_mut().filter(|query| !query.answered) {
@@ -105,6 +106,7 @@ impl Scan<'_> {
         rows.clear();
         rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.matrix.len())).next()));
         rows.iter().for_each(|&row| space.points().prefetch(row));
+        selection.fetch(rows);
         let Query { point, best, distance_evals, .. } = query;
         space.measure(point, rows, |at, distance| {
             best.offer(distance, allowed(rows[at]).map(|row| selection.ranked(row)))

@@ -21,13 +21,13 @@ pub fn knobs() -> &'static [f32; 8] {
     static K: std::sync::OnceLock<[f32; 8]> = std::sync::OnceLock::new();
     K.get_or_init(|| {
         [
-            knob("K0", 1.0),
-            knob("K1", 0.0),
+            knob("K0", 0.25),
+            knob("K1", 0.12),
             knob("K2", 1.0),
             knob("K3", 0.75),
             knob("K4", 16.0),
-            knob("K5", 0.0),
-            knob("K6", 0.0),
+            knob("K5", 6.0),
+            knob("K6", 1.0),
             knob("K7", 0.0),
         ]
     })
@@ -99,7 +99,8 @@ impl BlockWalk<'_> {
     fn measure<S: Simd>(&mut self, simd: S, block: Block<'_>, place: (usize, u32), ahead: *const u8) -> (f32, bool) {
         let probe = &self.query.probe;
         let coded = code_distance(simd, &probe.bytes, block.code, ahead);
-        if (coded < probe.floor) | (coded < self.context.parts.coding.quantizer.floor(block.floor_level())) {
+        let coded2 = coded * knobs()[6];
+        if (coded2 < probe.floor) | (coded2 < self.context.parts.coding.quantizer.floor(block.floor_level())) {
             return (self.measure_in_full(place), false);
         }
         (finite(coded + block.bias() + LOST_SHARE * probe.lost), true)
@@ -113,18 +114,19 @@ impl BlockWalk<'_> {
         let shape = self.shape.of(layer);
         self.enter(level);
         let k = knobs();
-        let (mut rank, mut slack) = (effort.beam, 1.0);
-        let mut cap = effort.beam;
+        let (mut places, mut least_rank, mut slack) = (effort.upper_beam, effort.upper_beam, 1.0);
         if BOTTOM {
-            let ratio = effort.beam as f32 / effort.places as f32;
-            rank = (effort.places as f32 * ratio.powf(k[0])) as usize;
-            slack = k[2] * (effort.beam as f32 / rank as f32).powf(k[1]);
-            cap = 4 * effort.beam;
-            self.pool.reset(rank, effort.kept);
+            (places, least_rank) = (effort.beam, effort.beam);
+            if self.context.space.metric != rnnd_distance::Metric::InnerProduct {
+                places = effort.places.min(effort.beam);
+                least_rank = ((effort.beam as f32 * k[0]) as usize).max(1);
+                slack = k[2] * (effort.beam as f32 / places as f32).powf(k[1]);
+            }
+            self.pool.reset(effort.beam, effort.kept);
         } else {
             self.pool.reset(effort.upper_beam, 0);
         }
-        let _ = cap;
+        let mut hops_left = (k[5] * effort.beam as f32) as usize + 32;
         // An upper layer only finds a place to start, so it gives up after this many hops that gain nothing.
         let mut patience = effort.upper_beam;
         let (mut bound, mut estimates, sign_bytes) = (f32::MAX, [[0.0; GROUP]; 2], group_bytes(shape.sign_bits));
@@ -146,11 +148,20 @@ impl BlockWalk<'_> {
             let (own, is_trusted) = self.measure(simd, block, (level, vertex), ahead);
             if own < self.pool.bound() {
                 self.pool.insert(isa, &[Candidate::new(vertex, own)]);
-                bound = (slack * self.pool.distance_at(if BOTTOM { rank } else { effort.upper_beam })).min(f32::MAX);
+                if BOTTOM {
+                    prefetch_line(self.context.parts.rows.as_ptr().wrapping_add(vertex as usize));
+                }
+                bound = (slack * self.pool.distance_at(places)).max(self.pool.distance_at(least_rank)).min(f32::MAX);
             } else if !BOTTOM {
                 patience -= 1;
                 if patience == 0 {
                     return;
+                }
+            }
+            if BOTTOM {
+                hops_left = hops_left.saturating_sub(1);
+                if hops_left == 0 {
+                    bound = bound.min(self.pool.distance_at(effort.beam));
                 }
             }
             let degree = block.degree().min(effort.max_degree);

@@ -22,7 +22,7 @@ use rnnd_support::{ExactFloats, OutOfMemory};
 pub use self::best::{Best, Entry};
 use self::plan::Plan;
 pub(crate) use self::query::{Query, QueryCoder};
-pub use self::request::{Goal, Request, Search, Selection, default_beam};
+pub use self::request::{Fetch, Goal, Request, Search, Selection, default_beam};
 use self::run::{Run, Shared};
 pub use self::visited::Visited;
 use crate::coding::Form;
@@ -86,6 +86,7 @@ impl Context<'_> {
     fn measure_in_full(&self, query: &mut Query, vertices: &mut [u32], mut each: impl FnMut(usize, f32)) {
         vertices.iter_mut().for_each(|vertex| *vertex = self.parts.row(*vertex, self.space.matrix.len()));
         let rows = &*vertices;
+        self.selection.fetch(rows);
         rows.iter().for_each(|&row| self.space.points().prefetch(row));
         self.space.measure(&query.point, rows, |at, distance| each(at, query.in_walk_units(distance)));
         query.distance_evals += rows.len() as u64;

@@ -53,6 +53,8 @@ impl Request {
     }
 }
 
+pub type Fetch<'a> = dyn Fn(&[u32]) + Sync + 'a;
+
 /// The rows of one graph that a search may return.
 #[derive(Clone, Copy)]
 pub struct Selection<'a> {
@@ -68,10 +70,13 @@ pub struct Selection<'a> {
     pub weight: f64,
     /// Each row's rank, which breaks ties; empty if that is its number.
     pub ranks: &'a [u64],
+    /// If the rows are on a disk: asks for some that are about to be read.
+    pub fetch: Option<&'a Fetch<'a>>,
 }
 
 impl<'a> Selection<'a> {
-    pub const ALL: Self = Self { allow: None, listed: None, share: 1.0, is_filtered: false, weight: 1.0, ranks: &[] };
+    pub const ALL: Self =
+        Self { allow: None, listed: None, share: 1.0, is_filtered: false, weight: 1.0, ranks: &[], fetch: None };
 
     /// The share of `rows` rows that `allow` accepts, from a sample.
     pub fn estimate_share(rows: usize, allow: impl Fn(u32) -> bool) -> f64 {
@@ -85,6 +90,11 @@ impl<'a> Selection<'a> {
     #[inline(always)]
     pub(crate) fn allows(&self, row: u32) -> bool {
         self.allow.is_none_or(|allow| allow(row))
+    }
+
+    #[inline(always)]
+    pub(crate) fn fetch(&self, rows: &[u32]) {
+        self.fetch.iter().for_each(|fetch| fetch(rows));
     }
 
     #[inline(always)]

@@ -88,6 +88,7 @@ impl Rerank {
             }
             self.passed += 1;
         }
+        selection.fetch(&self.rows);
         !self.rows.is_empty()
     }
 

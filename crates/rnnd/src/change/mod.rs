@@ -126,15 +126,13 @@ impl Index {
             return Ok(0);
         }
         self.complete_keys(&mut rows, mode)?;
-        let table = Table::new(rows, self.metric.core(), self.next_id)?;
+        let table = Table::new(rows, self.metric.core(), self.next_id, Default::default())?;
         self.append(table, mode)
     }
 
     /// Checks the kind of `rows`' keys. In an index of text keys, gives them both those and their ids.
     fn complete_keys(&mut self, rows: &mut Rows<'_>, mode: Mode) -> Result<()> {
-        if rows.ids.is_some() && rows.keys.is_some() {
-            return Err(invalid("a row has one key, so give either ids or text keys"));
-        }
+        rows.check_one_key()?;
         if let (KeyKind::Text, Some(ids), Mode::Replace) = (self.key_kind, &rows.ids, mode) {
             let key = |&id: &u64| {
                 self.row(id.into())

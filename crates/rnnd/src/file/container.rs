@@ -83,7 +83,7 @@ pub(super) fn write(sections: &[(Tag, &[u8])], checksums: &[u32], mut out: impl 
 }
 
 /// CRC-32, in parallel.
-pub(super) fn checksum(bytes: &[u8]) -> u32 {
+pub(crate) fn checksum(bytes: &[u8]) -> u32 {
     use rayon::prelude::*;
     let hashers = bytes.par_chunks(32 * PIECE).map(|piece| {
         let mut hasher = crc32fast::Hasher::new();
@@ -131,6 +131,11 @@ fn read_table(from: &mut impl Read, size: Option<u64>) -> Result<(u32, Vec<Entry
         Some(size) if size > end => Err(damaged(format!("{} bytes follow its end", size - end))),
         _ => Ok((header.version, entries)),
     }
+}
+
+#[cfg(feature = "files")]
+pub(super) fn table_checksum(mut from: impl Read) -> Result<u32> {
+    Ok(crc32fast::hash(bytemuck::cast_slice(&read_table(&mut from, None)?.1)))
 }
 
 fn check_padding(padding: &[u8]) -> Result<()> {

@@ -90,6 +90,7 @@ pub(super) fn decode((version, sections): Contents) -> Result<Index> {
         recipe: Recipe { paper, layout: choice(&LAYOUTS, head.layout)?, seed: head.seed },
         sample_queries: Arc::new(SampleQueries { values: queries(b"SAMP")?, dim }),
         tuned: decode_tuned(&head, queries(b"TUNE")?)?,
+        attachment: Arc::new(first.any(b"ATCH")?),
         ..Index { segments: segments.clone(), ..Index::of(segments[0].clone(), metric) }
     })
 }

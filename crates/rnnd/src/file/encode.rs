@@ -49,6 +49,7 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
         section(b"HEAD", "other", bytes_of(&head).to_vec()),
         section(b"SAMP", "queries", index.sample_queries.values.bytes()),
         section(b"TUNE", "queries", index.tuned.as_ref().map_or(&[][..], |tuned| tuned.queries.bytes())),
+        section(b"ATCH", "other", index.attachment()),
     ];
     index.segments.iter().for_each(|segment| encode_segment(segment, &mut sections));
     sections.retain(|section| !section.bytes.is_empty());

@@ -1,8 +1,10 @@
 //! An index as bytes: writing, reading, and reading in place.
 
 mod borrowed;
-mod container;
+pub(crate) mod container;
 mod decode;
+#[cfg(feature = "files")]
+pub(crate) mod disk;
 mod encode;
 #[cfg(feature = "files")]
 mod lock;
@@ -10,7 +12,7 @@ mod lock;
 mod paths;
 #[cfg(feature = "files")]
 pub(crate) mod replace;
-mod settings;
+pub(crate) mod settings;
 
 use std::io::{Read, Write};
 use std::sync::Arc;
@@ -30,6 +32,12 @@ const CHECKED_IN_PLACE: u64 = 1 << 16;
 /// Checks all the checksums of an index's bytes.
 pub(crate) fn check_sums(file: &Buffer<u8>) -> Result<()> {
     container::split(file, u64::MAX).map(drop)
+}
+
+/// Stands for all of an index's bytes, since it covers every section's checksum.
+#[cfg(feature = "files")]
+pub(crate) fn identity(file: impl Read) -> Result<u32> {
+    container::table_checksum(file)
 }
 
 /// The size of the saved index, and of each of its parts.

@@ -10,17 +10,17 @@ use crate::error::damaged;
 use crate::{KeyKind, Metric, Result};
 
 /// A stored choice is a position in one of these.
-pub(super) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
+pub(crate) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
 pub(super) const KINDS: [Kind; 4] = [Kind::F32, Kind::F16, Kind::U8, Kind::I8];
 pub(super) const BITS: [Bits; 2] = [Bits::Four, Bits::Seven];
 pub(super) const LAYOUTS: [Layout; 3] = [Layout::Auto, Layout::Fast, Layout::Lean];
-pub(super) const KEY_KINDS: [KeyKind; 2] = [KeyKind::Number, KeyKind::Text];
+pub(crate) const KEY_KINDS: [KeyKind; 2] = [KeyKind::Number, KeyKind::Text];
 
-pub(super) fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
+pub(crate) fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
     all.iter().position(|other| *other == value).expect("every value is listed") as u32
 }
 
-pub(super) fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
+pub(crate) fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
     all.get(position as usize).copied().ok_or_else(|| damaged("its settings are impossible"))
 }
 

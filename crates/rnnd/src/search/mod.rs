@@ -7,7 +7,7 @@ use std::cell::Cell;
 use rayon::prelude::*;
 use rnnd_build::internal::{Monitor, Threads};
 use rnnd_distance::internal::same_dim;
-use rnnd_graph::internal::{Goal, Request, Selection};
+use rnnd_graph::internal::{Fetch, Goal, Request, Selection};
 use rnnd_graph::{Found, Scratch};
 use rnnd_support::{ExactFloats, collect, reserve};
 
@@ -164,12 +164,21 @@ impl Index {
         for segment in self.segments.iter().filter(|segment| segment.live() > 0) {
             // A later segment has only to better what the earlier ones found.
             before += distinct(segment);
-            segment.answer(
-                scratch,
-                request,
-                search,
-                weight * distinct(segment).max(1) as f64 / before.max(1) as f64,
-            )?;
+            let weight = weight * distinct(segment).max(1) as f64 / before.max(1) as f64;
+            #[cfg(all(feature = "files", target_os = "linux"))]
+            if let Some(mapped) =
+                self.mapped.as_ref().filter(|mapped| mapped.are_cold(self.segments[0].table.matrix.view()))
+            {
+                segment.answer(
+                    scratch,
+                    request,
+                    search,
+                    weight,
+                    Some(&|rows| mapped.fetch(segment.table.matrix.view(), rows)),
+                )?;
+                continue;
+            }
+            segment.answer(scratch, request, search, weight, None)?;
         }
         Ok(())
     }
@@ -177,7 +186,14 @@ impl Index {
 
 impl Segment {
     #[inline]
-    fn answer(&self, scratch: &mut Scratch, request: &Request, search: &Search<'_>, weight: f64) -> Result<()> {
+    fn answer(
+        &self,
+        scratch: &mut Scratch,
+        request: &Request,
+        search: &Search<'_>,
+        weight: f64,
+        fetch: Option<&Fetch<'_>>,
+    ) -> Result<()> {
         /// A set of ids with more than this share of the rows is not worth listing: the walk will do.
         const LISTED_SHARE: usize = 16;
         let (table, rows) = (&*self.table, self.table.len());
@@ -196,6 +212,7 @@ impl Segment {
             is_filtered: search.is_filtered(),
             weight,
             ranks: &table.ids,
+            fetch,
         };
         Ok(scratch.answer(table.space(), self.graph.as_deref(), request, &selection)?)
     }
@@ -205,7 +222,8 @@ impl Builder<'_> {
     /// The true `k` nearest of `rows` to each of `queries`, by brute force and without building an index.
     pub fn exact_neighbors(&self, rows: Rows<'_>, queries: &Rows<'_>, k: usize) -> Result<Answers> {
         let job = |monitor: &Monitor<'_>| {
-            let flat = Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0)?), self.metric);
+            let flat =
+                Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0, monitor.spill)?), self.metric);
             flat.truth(queries, Search::nearest(k), monitor)
         };
         self.control.run(job).map(|(answers, ..)| answers)

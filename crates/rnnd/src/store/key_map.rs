@@ -8,7 +8,7 @@ use crate::Key;
 #[derive(Debug, Default)]
 pub(crate) struct KeyMap(pub Buffer<u32>);
 
-fn hash(salt: u64, key: Key<'_>) -> u64 {
+pub(crate) fn hash(salt: u64, key: Key<'_>) -> u64 {
     match key {
         Key::Number(id) => random::mix(salt, id),
         Key::Text(text) => text.as_bytes().chunks(8).fold(salt ^ text.len() as u64, |hash, bytes| {

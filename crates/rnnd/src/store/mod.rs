@@ -13,6 +13,8 @@ use rnnd_graph::Layout;
 use rnnd_graph::internal::Parts;
 
 pub(crate) use self::key_map::KeyMap;
+#[cfg(feature = "files")]
+pub(crate) use self::key_map::hash;
 pub(crate) use self::removed::Removed;
 pub(crate) use self::table::Table;
 pub(crate) use self::texts::Texts;
@@ -37,7 +39,7 @@ impl Segment {
         let graph = recipe.build(self.table.space(), queries, |_| true, |row| self.table.id(row), monitor)?;
         // In the fast layout, reading rows to rerank is up to a third of a search.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {
-            table.narrow()?;
+            table.narrow(monitor.spill)?;
         }
         Ok(Self { graph: Some(Arc::new(graph)), ..self })
     }

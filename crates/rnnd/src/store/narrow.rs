@@ -4,7 +4,7 @@ use half::f16;
 use rayon::prelude::*;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Value};
 use rnnd_distance::{Isa, Matrix};
-use rnnd_support::{Buffer, ExactFloats, OutOfMemory};
+use rnnd_support::{ExactFloats, OutOfMemory, Spill};
 
 /// Rows of fewer values are a few cache lines anyway.
 const NARROWEST: usize = 96;
@@ -14,21 +14,22 @@ const TASK: usize = 1 << 16;
 const ROUNDER: f32 = 12_582_912.0;
 
 /// The same rows as `u8`, `i8` or `f16`, if one of those holds them exactly.
-pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
+pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>, spill: Spill<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     if matrix.kind() != Kind::F32 || matrix.dim() < NARROWEST {
         return Ok(None);
     }
     let low_byte = |value: f32| (value + ROUNDER).to_bits() as u8;
-    if let Some(rows) = convert(isa, matrix, low_byte)? {
+    if let Some(rows) = convert(isa, matrix, spill, low_byte)? {
         return Ok(Some(rows));
     }
-    convert(isa, matrix, |value| low_byte(value) as i8)?
-        .map_or_else(|| convert(isa, matrix, f16::from_f32), |rows| Ok(Some(rows)))
+    convert(isa, matrix, spill, |value| low_byte(value) as i8)?
+        .map_or_else(|| convert(isa, matrix, spill, f16::from_f32), |rows| Ok(Some(rows)))
 }
 
 fn convert<T: Value>(
     isa: Isa,
     matrix: Matrix<'_>,
+    spill: Spill<'_>,
     narrow: impl Fn(f32) -> T + Sync,
 ) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     let values: &[f32] = bytemuck::cast_slice(matrix.bytes());
@@ -37,7 +38,7 @@ fn convert<T: Value>(
     if !values.iter().step_by(values.len() / 1024 + 1).all(|&value| is_same(narrow(value), value)) {
         return Ok(None);
     }
-    let mut small = Buffer::<T>::zeroed(values.len())?;
+    let mut small = spill.zeroed::<T>(values.len())?;
     let is_exact = small.as_mut()?.par_chunks_mut(TASK).zip(values.par_chunks(TASK)).all(|(slots, values)| {
         let _floats = ExactFloats::enter();
         isa.vectorize(

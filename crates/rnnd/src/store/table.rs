@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Space};
 use rnnd_distance::{Isa, Metric};
 use rnnd_graph::internal::CheckedRows;
-use rnnd_support::{Buffer, OutOfMemory, collect};
+use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
 use super::{KeyMap, Segment, Texts};
 use crate::error::invalid;
@@ -27,10 +27,10 @@ pub(crate) struct Table {
 
 impl Table {
     /// Checks `rows` and takes them in. Those without ids are numbered from `first_id`.
-    pub fn new(mut rows: Rows<'_>, metric: Metric, first_id: u64) -> Result<Self> {
+    pub fn new(mut rows: Rows<'_>, metric: Metric, first_id: u64, spill: Spill<'_>) -> Result<Self> {
         let (len, labels, keys) = (rows.len(), std::mem::take(&mut rows.labels), rows.keys.take().unwrap_or_default());
         let ids = rows.ids.take().map_or_else(|| numbers(first_id, len), Ok)?;
-        let table = Self::assemble(metric, rows.into_matrix()?, ids, keys, labels)?;
+        let table = Self::assemble(metric, rows.into_matrix(spill)?, ids, keys, labels)?;
         table.check_keys(|_| true)?;
         Ok(table)
     }
@@ -40,11 +40,22 @@ impl Table {
     pub fn gather(segments: &[Segment], kind: Kind, first_id: Option<u64>) -> Result<Self> {
         let places =
             collect((0..).zip(segments).flat_map(|(at, segment)| segment.live_rows().map(move |row| [at, row])))?;
+        Self::pick(segments, &places, kind, first_id, Spill::default())
+    }
+
+    /// Like [`Self::gather`], of the rows at these `places`: each a segment and a row in it.
+    pub fn pick(
+        segments: &[Segment],
+        places: &[[u32; 2]],
+        kind: Kind,
+        first_id: Option<u64>,
+        spill: Spill<'_>,
+    ) -> Result<Self> {
         let place = |at: usize| (&*segments[places[at][0] as usize].table, places[at][1]);
         let first = segments[0].table.space();
         let is_uniform = segments.iter().all(|segment| segment.table.matrix.view().kind() == first.matrix.kind());
         let kind = if is_uniform { first.matrix.kind() } else { kind };
-        let matrix = OwnedMatrix::from_fn(kind, first.matrix.dim(), places.len(), |at, bytes| {
+        let matrix = OwnedMatrix::from_fn(spill, kind, first.matrix.dim(), places.len(), |at, bytes| {
             let (matrix, row) = (place(at).0.matrix.view(), place(at).1 as usize);
             if matrix.kind() == kind {
                 bytes.copy_from_slice(matrix.row_bytes(row))
@@ -75,8 +86,8 @@ impl Table {
     }
 
     /// Keeps the rows in a smaller type, if that changes no value.
-    pub fn narrow(&mut self) -> Result<(), OutOfMemory> {
-        if let Some(matrix) = super::narrow::narrowed(self.checked.isa, self.matrix.view())? {
+    pub fn narrow(&mut self, spill: Spill<'_>) -> Result<(), OutOfMemory> {
+        if let Some(matrix) = super::narrow::narrowed(self.checked.isa, self.matrix.view(), spill)? {
             let scales = std::mem::take(&mut self.checked.scales);
             self.checked = CheckedRows::from_parts(self.checked.isa, self.checked.metric, matrix.view(), scales);
             self.matrix = matrix;

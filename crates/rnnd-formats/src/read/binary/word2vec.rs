@@ -34,7 +34,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
     };
     let kept = sink.expect(dim, Number::F32)?;
     let wants_words = reader.id_column.as_deref() != Some(NO_IDS);
-    let slot = wants_words.then(|| sink.keys.slot("the words".into(), KeyRole::Words));
+    let slot = wants_words.then(|| sink.keys.slot("the words".into(), KeyRole::Labels));
     let mut file = BufReader::with_capacity(1 << 16, input.stream()?);
     file.read_exact(&mut vec![0; start])?;
     let (mut word, mut values, count) = (Vec::new(), vec![0; 4 * dim as usize], rows.min(sink.wanted() as u64));

@@ -155,6 +155,7 @@ impl Columns {
             let whole = |at| whole_number(&String::from_utf8_lossy(first.cell(at)));
             let has_words = whole(1) == Some(width as u64 - 1) && numeric.len() == width;
             if first.len() == 2 && second.len() > 2 && (has_words || whole(1) == Some(numeric.len() as u64)) {
+                // Its words may all be numbers, as a graph's nodes are.
                 self.contents[0] = if has_words { Content::Text } else { self.contents[0] };
                 self.claimed_rows = whole(0);
                 self.preamble += usize::from(self.claimed_rows.is_some());

@@ -97,7 +97,7 @@ fn is_joined(rows: &[&Record], at: usize, is_before: bool, values: &[usize]) -> 
     let split = |record: &&'_ Record| {
         let cell = record.cell(at);
         let (start, end) = if is_before { numbers_in(cell).last() } else { numbers_in(cell).next() }?;
-        let touches = if is_before { end == cell.len() } else { start == 0 };
+        let touches = if is_before { end == cell.len() && start > 0 } else { start == 0 && end < cell.len() };
         touches.then(|| ([&cell[..start], &cell[end..]].concat(), cell[start..end].contains(&b'.')))
     };
     let Some(parts) = rows.iter().map(split).collect::<Option<Vec<_>>>() else { return false };

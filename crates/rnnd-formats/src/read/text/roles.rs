@@ -95,9 +95,7 @@ impl Columns {
         if reader.keys.is_some() {
             return Ok(());
         }
-        if self.claimed_rows.is_some() && self.keys == [(0, KeyRole::Labels)] {
-            self.keys = vec![(0, KeyRole::Words)];
-        } else if !is_named(&self.keys) && self.is_unnamed(0) && self.contents.len() > 1 {
+        if !is_named(&self.keys) && self.is_unnamed(0) && self.contents.len() > 1 {
             (self.keys, self.key_is_unnamed) = (vec![(0, KeyRole::Ids)], true);
         } else if self.names.is_empty() && self.contents.contains(&Content::List) {
             // A database's dump has no header, and its key is mostly the first column.

@@ -1,0 +1,93 @@
+//! Rows that are on a disk and not in memory.
+
+use std::path::Path;
+
+use rnnd_support::{Buffer, OutOfMemory};
+
+/// Zeros in a nameless file in `folder`, which the system can write out and drop from memory.
+pub(crate) fn spill(folder: &Path, bytes: usize) -> Result<Buffer<u8>, OutOfMemory> {
+    let map = || {
+        let file = tempfile::tempfile_in(folder)?;
+        file.set_len(bytes as u64)?;
+        // A full disk must show now. Under a mapping it would be a signal.
+        #[cfg(target_os = "linux")]
+        // SAFETY: the file is open, and the call touches no memory.
+        if unsafe { libc::posix_fallocate(std::os::fd::AsRawFd::as_raw_fd(&file), 0, bytes as libc::off_t) } != 0 {
+            return Err(std::io::ErrorKind::StorageFull.into());
+        }
+        // SAFETY: the file has no name, so nothing else can change it.
+        unsafe { memmap2::MmapMut::map_mut(&file) }
+    };
+    map().map(Buffer::taking).map_err(|_| OutOfMemory { bytes })
+}
+
+#[cfg(target_os = "linux")]
+pub(crate) use self::linux::MappedRows;
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use std::cell::Cell;
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+    use rnnd_distance::Matrix;
+
+    /// Pages that are looked at to tell whether the rows are in memory, and searches between such looks.
+    const SAMPLED_PAGES: usize = 32;
+    const SEARCHES_PER_LOOK: u32 = 1024;
+
+    /// Asking for rows ahead lets the disk fetch them together, and keeps the system from reading around each. But
+    /// it costs a system call a row, so it is done only while many are not in memory.
+    #[derive(Debug)]
+    pub(crate) struct MappedRows {
+        page: usize,
+        are_cold: AtomicBool,
+    }
+
+    impl MappedRows {
+        pub fn new(rows: Matrix<'_>) -> Self {
+            // SAFETY: it only reads a setting.
+            let mapped =
+                Self { page: unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(1) as usize, are_cold: false.into() };
+            mapped.look(rows.bytes());
+            mapped
+        }
+
+        fn page_of(&self, byte: *const u8) -> *mut libc::c_void {
+            byte.wrapping_sub(byte.addr() % self.page).cast_mut().cast()
+        }
+
+        fn look(&self, bytes: &[u8]) {
+            let is_absent = |at: usize| {
+                let mut state = 1;
+                // SAFETY: the page is mapped, and one byte is written for it.
+                unsafe { libc::mincore(self.page_of(&bytes[at]), 1, &mut state) };
+                state & 1 == 0
+            };
+            self.are_cold.store(rnnd_support::random::sample(0, bytes.len(), SAMPLED_PAGES).any(is_absent), Relaxed);
+        }
+
+        /// Whether a search should [fetch](Self::fetch) rows. `rows` are the main segment's.
+        pub fn are_cold(&self, rows: Matrix<'_>) -> bool {
+            thread_local!(static SEARCHES: Cell<u64> = const { Cell::new(0) });
+            // At random, or a thread that takes turns among shards might always look at the same one.
+            let search = SEARCHES.replace(SEARCHES.get() + 1);
+            if rnnd_support::random::below(0, search, SEARCHES_PER_LOOK as usize) == 0 {
+                self.look(rows.bytes());
+            }
+            self.are_cold.load(Relaxed)
+        }
+
+        pub fn fetch(&self, matrix: Matrix<'_>, rows: &[u32]) {
+            for bytes in rows.iter().map(|&row| matrix.row_bytes(row as usize)) {
+                // SAFETY: the advice changes no contents.
+                unsafe {
+                    libc::madvise(
+                        self.page_of(bytes.as_ptr()),
+                        bytes.as_ptr().addr() % self.page + bytes.len(),
+                        libc::MADV_WILLNEED,
+                    )
+                };
+            }
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! What an index and a sharded one have in common, for the command line and Python.
+
+#![allow(missing_docs, reason = "it is hidden from the crate's users")]
+
+use crate::{Answers, Hit, Index, Key, KeyKind, Metric, Result, Rows, Search};
+
+/// Declares the trait, and implements it by the methods of the same names.
+macro_rules! shared_methods {
+    ($($name:ident($($arg:ident: $ty:ty),*) -> $out:ty;)*) => {
+        pub trait Searchable: Send + Sync {
+            $(fn $name(&self, $($arg: $ty),*) -> $out;)*
+            /// The index itself, or its shards.
+            fn parts(&self) -> &[Index];
+        }
+
+        impl Searchable for Index {
+            $(#[inline] fn $name(&self, $($arg: $ty),*) -> $out { Self::$name(self, $($arg),*) })*
+            fn parts(&self) -> &[Index] { std::slice::from_ref(self) }
+        }
+
+        #[cfg(feature = "files")]
+        impl Searchable for crate::ShardedIndex {
+            $(fn $name(&self, $($arg: $ty),*) -> $out { Self::$name(self, $($arg),*) })*
+            fn parts(&self) -> &[Index] { self.shards() }
+        }
+    };
+}
+
+shared_methods! {
+    len() -> usize;
+    is_empty() -> bool;
+    dim() -> usize;
+    metric() -> Metric;
+    key_kind() -> KeyKind;
+    default_beam(k: usize) -> usize;
+    verify() -> Result<()>;
+    contains(id: u64) -> bool;
+    get(id: u64) -> Option<Vec<f32>>;
+    label(id: u64) -> Option<&str>;
+    key(id: u64) -> Option<Key<'_>>;
+    id_of(key: Key<'_>) -> Result<Option<u64>>;
+    search_with(query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()>;
+    search_batch(queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers>;
+}

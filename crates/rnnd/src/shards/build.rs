@@ -1,0 +1,152 @@
+//! Writing a sharded index: train, assign, build each shard, and write the manifest last.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use rnnd_build::internal::{Control, Monitor};
+use rnnd_support::{Buffer, Provider, Spill, collect, random};
+
+use super::{Manifest, Partition, ShardFile, is_shard_name};
+use crate::error::invalid;
+use crate::file::container::checksum;
+use crate::file::replace::replace_file;
+use crate::store::{Segment, Table, hash};
+use crate::{Builder, Index, Key, KeyKind, Result, Rows};
+
+const LOCK_NAME: &str = ".lock";
+
+/// Waits for the turn to write in a sharded index's folder.
+pub(super) fn take_turn(folder: &Path) -> Result<File> {
+    let file = File::options().append(true).read(true).create(true).open(folder.join(LOCK_NAME))?;
+    file.lock()?;
+    Ok(file)
+}
+
+pub(super) fn save_manifest(manifest: &Manifest, folder: &Path) -> Result<()> {
+    Ok(replace_file(&folder.join(Manifest::NAME), |file| file.write_all(&manifest.to_bytes()))?)
+}
+
+impl Builder<'_> {
+    /// Writes a [`ShardedIndex`](crate::ShardedIndex) of `rows` to `folder`, with one shard in memory at a time. Give
+    /// the rows as [owned](Rows::owned) ones, which may be in a mapped file. Returns how many shards it reused.
+    ///
+    /// A build that fails or is killed leaves any old index in the folder whole, and the next one reuses the shards
+    /// that it finished.
+    pub fn build_shards(&self, rows: Rows<'_>, shards: usize, folder: impl AsRef<Path>) -> Result<usize> {
+        let (folder, dim) = (folder.as_ref(), rows.dim());
+        rows.check_one_key()?;
+        rnnd_distance::internal::in_range("the number of shards", shards, crate::limits::MAX_SHARDS)?;
+        self.recipe()?;
+        let _turn = prepare(folder)?;
+        let aside = |bytes| crate::file::disk::spill(folder, bytes);
+        let ((all, mut manifest, assigned), ..) = self.for_shard(0..0, shards).run(|monitor| {
+            let all = Segment::unindexed(Table::new(rows, self.metric.core(), 0, Spill(Some(&aside)))?);
+            let (manifest, assigned) = self.divide(&all.table, shards, monitor)?;
+            Ok::<_, crate::Error>((all, manifest, assigned))
+        })?;
+        let mut reused = 0;
+        for shard in 0..shards {
+            let control = self.for_shard(shard..shard + 1, shards);
+            let places =
+                collect((0..).zip(&assigned).filter(|&(_, &of)| of as usize == shard).map(|(row, _)| [0, row]))?;
+            let pick = |monitor: &Monitor<'_>| {
+                let table = Table::pick(
+                    std::slice::from_ref(&all),
+                    &places,
+                    all.table.matrix.view().kind(),
+                    None,
+                    monitor.spill,
+                )?;
+                self.source_of(&table).map(|source| (table, source))
+            };
+            let ((table, source), ..) = self.for_shard(shard..shard, shards).run(pick)?;
+            let path = folder.join(ShardFile { source, ..ShardFile::default() }.name(shard));
+            // SAFETY: shards are only ever replaced, and this build has the turn.
+            if unsafe { Index::map(&path) }.is_ok_and(|index| index.len() == places.len() && index.verify().is_ok()) {
+                reused += 1;
+            } else {
+                self.build_with(&control, dim, |_| Ok(table))?.save(&path)?;
+            }
+            manifest.files[shard] = ShardFile::new(source, places.len(), File::open(path)?)?;
+        }
+        save_manifest(&manifest, folder)?;
+        for entry in folder.read_dir()? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            let is_current = (0..).zip(&manifest.files).any(|(shard, file)| file.name(shard) == name);
+            if is_shard_name(&name) && !is_current || name.starts_with(".rnnd-") {
+                fs::remove_file(folder.join(name))?;
+            }
+        }
+        Ok(reused)
+    }
+
+    /// Builds one shard of an index that others build the rest of, and returns it with the hash of its source. Rows
+    /// with text keys get ids that no other shard has.
+    #[doc(hidden)]
+    pub fn build_shard(&self, mut rows: Rows<'_>, shard: usize, shards: usize) -> Result<(Index, u64)> {
+        if rows.keys.is_some() {
+            rows.ids = Some(Buffer::from_fn(rows.len(), |row| row as u64 * shards as u64 + shard as u64)?);
+        }
+        let (dim, mut source) = (rows.dim(), 0);
+        let index = self.build_with(&self.control, dim, |monitor| {
+            let table = Table::new(rows, self.metric.core(), 0, monitor.spill)?;
+            source = self.source_of(&table)?;
+            Ok(table)
+        })?;
+        Ok((index, source))
+    }
+
+    /// The caller's control, with its progress narrowed to these of all `shards`.
+    fn for_shard(&self, these: std::ops::Range<usize>, shards: usize) -> Control<'_> {
+        let Control { threads, progress, cancel, memory } = &self.control;
+        let report = move |mut now: rnnd_build::Progress| {
+            now.fraction = (these.start as f64 + now.fraction * these.len() as f64) / shards as f64;
+            progress.iter().for_each(|progress| progress(now));
+        };
+        Control {
+            threads: *threads,
+            progress: Some(Box::new(report)),
+            cancel: Some(Box::new(|| cancel.as_ref().is_some_and(|cancel| cancel()))),
+            memory: memory.as_ref().map(|(bytes, provider)| (*bytes, Box::new(provider) as Box<Provider<'_>>)),
+        }
+    }
+
+    /// A manifest for a table, and each row's shard.
+    fn divide(&self, table: &Table, shards: usize, monitor: &Monitor<'_>) -> Result<(Manifest, Vec<u32>)> {
+        let (matrix, kind) = (table.matrix.view(), if table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number });
+        let sampled = random::sample(self.seed, table.len(), Partition::sample_size(shards, matrix.dim()));
+        let sample = collect(sampled.flat_map(|row| table.space().raw().to_vec(row as u32)))?;
+        let partition = Partition::train(&Rows::new(&sample, matrix.dim())?, self.metric, shards, self.seed)?;
+        let assigned =
+            partition.assign(&Rows::of(matrix), |row| table.key(kind, row as u32), || Ok(monitor.check()?))?;
+        Ok((Manifest::new(partition, kind), assigned))
+    }
+
+    /// A hash of all that decides a shard's bytes.
+    fn source_of(&self, table: &Table) -> Result<u64> {
+        let (matrix, queries) = (table.matrix.view(), self.checked_sample_queries(table.matrix.view().dim())?);
+        let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
+        let texts = [&table.keys, &table.labels].into_iter().flat_map(|texts| [texts.ends.bytes(), texts.text.bytes()]);
+        let halves = <[_; 2]>::from(matrix.bytes().split_at(matrix.bytes().len() / 2));
+        let parts = halves.into_iter().chain([table.ids.bytes(), queries.values.bytes()]).chain(texts);
+        Ok(parts.fold(hash(0, Key::Text(&settings)), |source, bytes| random::mix(source, checksum(bytes).into())))
+    }
+}
+
+/// Makes the folder and takes the turn in it, unless it holds someone else's files.
+fn prepare(folder: &Path) -> Result<File> {
+    if folder.is_file() {
+        return Err(invalid("it is a file, and a sharded index is a folder"));
+    }
+    fs::create_dir_all(folder)?;
+    for entry in folder.read_dir()?.filter(|_| !super::is_sharded(folder)) {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if !name.starts_with('.') && !is_shard_name(&name) && name != Manifest::NAME {
+            return Err(invalid(format!(
+                "the folder holds {name}, and is no sharded index; choose an empty or new one"
+            )));
+        }
+    }
+    take_turn(folder)
+}

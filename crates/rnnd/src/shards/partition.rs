@@ -1,0 +1,202 @@
+//! Which shard a row goes to, and which shards a query visits.
+//!
+//! k-means on a sample cuts the space into many more cells than there are shards, and near cells are then grouped
+//! into shards of equal weight. A cell that is too heavy, as one full of copies is, is shared out by a hash of the key.
+
+#![allow(missing_docs, reason = "it is hidden from the crate's users")]
+
+use rnnd_distance::internal::in_range;
+use rnnd_distance::{Isa, Matrix};
+use rnnd_support::{collect, filled, random};
+
+use crate::limits::MAX_SHARDS;
+use crate::store::hash;
+use crate::{Index, Key, Layout, Metric, Result, Rows, Search};
+
+/// Cells a shard: enough to balance them, and to follow their borders when routing. Many shards get fewer, since a
+/// query is measured against every centroid.
+const CELLS_PER_SHARD: usize = 16;
+const MOST_CELLS: usize = 4 * MAX_SHARDS;
+/// Sampled rows a cell, which tells a shard's weight to about 3%, and the most values in a sample.
+const ROWS_PER_CELL: usize = 64;
+const MOST_SAMPLED_VALUES: usize = 1 << 26;
+const ITERATIONS: usize = 6;
+/// No piece of a cell weighs more than this share of a shard.
+const HEAVIEST_PIECE: f64 = 0.125;
+/// A search visits the shards of the nearest `beam × √cells / BEAM_PER_ROOT` cells. Under inner product a centroid
+/// says less about its rows, so it takes this many times more.
+const BEAM_PER_ROOT: f64 = 96.0;
+const PRODUCT_FACTOR: f64 = 4.0;
+
+#[derive(Clone, Debug)]
+pub struct Partition {
+    pub(super) metric: Metric,
+    pub(super) dim: usize,
+    pub(super) shards: usize,
+    /// Of unit length under cosine.
+    pub(super) centroids: Vec<f32>,
+    /// Each piece's cell and shard, in order of cell. Every cell has at least one.
+    pub(super) pieces: Vec<[u32; 2]>,
+}
+
+impl Partition {
+    /// The rows that [`Self::train`] should get.
+    pub fn sample_size(shards: usize, dim: usize) -> usize {
+        let cells = shards.saturating_mul(CELLS_PER_SHARD).min(MOST_CELLS);
+        (cells * ROWS_PER_CELL).min(MOST_SAMPLED_VALUES / dim.max(1)).max(cells)
+    }
+
+    pub fn train(sample: &Rows<'_>, metric: Metric, shards: usize, seed: u64) -> Result<Self> {
+        let (dim, shards) = (sample.dim(), in_range("the number of shards", shards, MAX_SHARDS)?);
+        let prepared = |row: usize| {
+            let mut values = sample.get(row).unwrap_or_default();
+            metric.core().prepare(Isa::current()?, &mut values, row).map(|_| values)
+        };
+        let mut centroids = Vec::new();
+        for row in random::sample(seed, sample.len(), (shards * CELLS_PER_SHARD).min(MOST_CELLS)) {
+            centroids.extend(prepared(row)?);
+        }
+        centroids.resize(centroids.len().max(dim), 0.0);
+        let (mut partition, mut weights) = (Self { metric, dim, shards, centroids, pieces: Vec::new() }, vec![1]);
+        for iteration in (0..=ITERATIONS).take_while(|_| !sample.is_empty()) {
+            let (mut sums, cells) =
+                (filled(partition.centroids.len(), 0.0)?, partition.nearest_cells(&partition.finder()?, sample)?);
+            weights = vec![0; partition.cells()];
+            for (row, cell) in cells.into_iter().enumerate() {
+                weights[cell] += 1;
+                sums[cell * dim..].iter_mut().zip(prepared(row)?).for_each(|(sum, value)| *sum += f64::from(value));
+            }
+            // The last pass only weighs the cells.
+            let old = std::mem::take(&mut partition.centroids);
+            for ((sums, old), &weight) in
+                sums.chunks(dim).zip(old.chunks(dim)).zip(&weights).filter(|&(_, &weight)| weight > 0)
+            {
+                let mut mean = Vec::from_iter(sums.iter().map(|sum| (sum / weight as f64) as f32));
+                metric.core().prepare(Isa::current()?, &mut mean, 0)?;
+                partition.centroids.extend(if iteration < ITERATIONS { &mean } else { old });
+            }
+            weights.retain(|&weight| weight > 0);
+        }
+        let heaviest = HEAVIEST_PIECE * weights.iter().sum::<usize>() as f64 / shards as f64;
+        let of_cell = |(cell, &weight): (usize, &usize)| {
+            let count = (weight as f64 / heaviest).ceil();
+            std::iter::repeat_n((cell, weight as f64 / count), count as usize)
+        };
+        partition.group(&mut Vec::from_iter(weights.iter().enumerate().flat_map(of_cell)), 0..shards as u32);
+        partition.pieces.sort_unstable();
+        Ok(partition)
+    }
+
+    /// Shares out weighed `pieces` among `shards`, by halving them again and again with 2-means of fixed weights.
+    fn group(&mut self, pieces: &mut [(usize, f64)], shards: std::ops::Range<u32>) {
+        if shards.len() == 1 || pieces.len() <= 1 {
+            return self.pieces.extend(pieces.iter().map(|&(cell, _)| [cell as u32, shards.start]));
+        }
+        let (middle, total) = (shards.start.midpoint(shards.end), pieces.iter().map(|piece| piece.1).sum::<f64>());
+        let wanted = total * f64::from(middle - shards.start) / shards.len() as f64;
+        let mut cut = 1;
+        for _ in 0..2 * ITERATIONS {
+            let mut axis = vec![0.0; self.dim];
+            for (side, sign) in [(&pieces[..cut], -1.0), (&pieces[cut..], 1.0)] {
+                let scale = sign / side.iter().map(|piece| piece.1).sum::<f64>();
+                for &(cell, weight) in side {
+                    axis.iter_mut()
+                        .zip(self.centroid(cell))
+                        .for_each(|(sum, &value)| *sum += scale * weight * f64::from(value));
+                }
+            }
+            let place = |cell: usize| {
+                axis.iter().zip(self.centroid(cell)).map(|(axis, &value)| axis * f64::from(value)).sum::<f64>()
+            };
+            let mut placed = Vec::from_iter(pieces.iter().map(|&piece| (place(piece.0), piece)));
+            placed.sort_by(|a, b| a.0.total_cmp(&b.0));
+            pieces.iter_mut().zip(placed).for_each(|(slot, placed)| *slot = placed.1);
+            let mut before = 0.0;
+            let is_left = |piece: &&(usize, f64)| {
+                before += piece.1;
+                before - piece.1 / 2.0 < wanted
+            };
+            cut = pieces.iter().take_while(is_left).count().clamp(1, pieces.len() - 1);
+        }
+        let (left, right) = pieces.split_at_mut(cut);
+        self.group(left, shards.start..middle);
+        self.group(right, middle..shards.end);
+    }
+
+    pub(super) fn cells(&self) -> usize {
+        self.centroids.len() / self.dim
+    }
+
+    fn centroid(&self, cell: usize) -> &[f32] {
+        &self.centroids[cell * self.dim..][..self.dim]
+    }
+
+    fn pieces_of(&self, cell: usize) -> &[[u32; 2]] {
+        let end = |cell: usize| self.pieces.partition_point(|piece| (piece[0] as usize) < cell);
+        &self.pieces[end(cell)..end(cell + 1)]
+    }
+
+    fn finder(&self) -> Result<Index> {
+        let metric = if self.metric == Metric::Cosine { Metric::Cosine } else { Metric::L2 };
+        Index::builder().metric(metric).layout(Layout::Lean).build(Rows::new(&self.centroids, self.dim)?)
+    }
+
+    fn nearest_cells(&self, finder: &Index, rows: &Rows<'_>) -> Result<Vec<usize>> {
+        Ok(collect(finder.search_batch(rows, &Search::nearest(1).exact())?.iter().map(|hits| hits[0].id as usize))?)
+    }
+
+    /// The shard of each of `rows`, whose keys `key` gives by position. It stops early once `go_on` fails.
+    pub fn assign<'k>(
+        &self,
+        rows: &Rows<'_>,
+        key: impl Fn(usize) -> Key<'k>,
+        go_on: impl Fn() -> Result<()>,
+    ) -> Result<Vec<u32>> {
+        /// Rows whose hits are in memory at a time.
+        const CHUNK: usize = 1 << 14;
+        let (finder, mut shards) = (self.finder()?, filled(rows.len(), 0)?);
+        for (first, shards) in (0..).step_by(CHUNK).zip(shards.chunks_mut(CHUNK)) {
+            go_on()?;
+            for ((row, shard), cell) in
+                (first..).zip(&mut *shards).zip(self.nearest_cells(&finder, &rows.part(first, CHUNK))?)
+            {
+                let pieces = self.pieces_of(cell);
+                *shard = pieces[random::below(hash(0, key(row)), 0, pieces.len())][1];
+            }
+        }
+        Ok(shards)
+    }
+
+    /// All shards from near to far, each with its share of the cells that `beam` calls for. That is zero for the
+    /// shards that it does not call for.
+    pub fn rank(&self, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
+        let (mut cells, mut distances) = (Vec::from_iter(0..self.cells() as u32), vec![0.0; self.cells()]);
+        let mut query = query.to_vec();
+        self.metric.core().prepare(Isa::current()?, &mut query, 0)?;
+        let metric = if self.metric == Metric::L2 { Metric::L2 } else { Metric::InnerProduct };
+        Isa::current()?.distances(
+            metric.core(),
+            &query,
+            Matrix::new(&self.centroids, self.dim)?,
+            &cells,
+            &mut distances,
+        )?;
+        cells.sort_unstable_by(|&a, &b| distances[a as usize].total_cmp(&distances[b as usize]).then(a.cmp(&b)));
+        let factor = if self.metric == Metric::InnerProduct { PRODUCT_FACTOR } else { 1.0 };
+        let wanted =
+            ((factor * beam as f64 * (cells.len() as f64).sqrt() / BEAM_PER_ROOT).ceil() as usize).min(cells.len());
+        let (mut ranked, mut places) = (Vec::new(), vec![None; self.shards]);
+        for (at, &cell) in cells.iter().enumerate() {
+            let pieces = self.pieces_of(cell as usize);
+            for &[_, shard] in pieces {
+                let place = *places[shard as usize].get_or_insert(ranked.len());
+                ranked.extend((place == ranked.len()).then_some((shard as usize, 0.0)));
+                ranked[place].1 += if at < wanted { 1.0 / (wanted * pieces.len()) as f64 } else { 0.0 };
+            }
+            if at >= wanted && ranked.len() == self.shards {
+                break;
+            }
+        }
+        Ok(ranked)
+    }
+}
