@@ -101,6 +101,17 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
+impl Error {
+    /// The same for an input that starts at row `first` of a larger one.
+    #[doc(hidden)]
+    pub fn offset(mut self, first: usize) -> Self {
+        if let Self::NotFinite { row, .. } | Self::TooLong { row } = &mut self {
+            *row += first;
+        }
+        self
+    }
+}
+
 /// Equal causes keep their own variants.
 impl From<rnnd_distance::Error> for Error {
     fn from(error: rnnd_distance::Error) -> Self {

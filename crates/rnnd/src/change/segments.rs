@@ -101,6 +101,9 @@ impl Index {
     /// Takes out the segments from `first` on, and returns their live rows as one.
     fn joined(&mut self, first: usize) -> Result<Segment> {
         let mut segments = self.segments.split_off(first);
+        if segments.iter().any(|segment| segment.live() > 0) {
+            segments.retain(|segment| segment.live() > 0);
+        }
         if let [only] = &segments[..]
             && only.removed.count() == 0
         {

@@ -52,6 +52,12 @@ pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
 }
 
 impl Index {
+    /// The bytes that [`write_to`](Self::write_to) writes.
+    #[doc(hidden)]
+    pub fn saved_size(&self) -> u64 {
+        sizes(self).0
+    }
+
     /// Writes the index, as saving it to a file does.
     ///
     /// ```

@@ -21,7 +21,7 @@ fn busy_seconds() -> BTreeMap<String, f64> {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [_, base, threads, pin] = &Vec::from_iter(std::env::args())[..] else {
-        return Err("usage: measure_phases FILE THREADS true|false".into());
+        return Err("usage: measure-phases FILE THREADS true|false".into());
     };
     let starts = Mutex::new(vec![("rows", BTreeMap::new())]);
     let builder = Index::builder().threads(threads.parse()?).pin(pin.parse()?).progress(|progress| {

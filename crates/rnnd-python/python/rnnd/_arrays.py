@@ -1,0 +1,83 @@
+"""Whatever the caller gave, as the arrays that the native module reads in place."""
+
+import operator
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# The types that an index keeps, by the library's names for them.
+TYPES = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
+# Values converted at a time, so that checks need little memory.
+CHUNK = 1 << 22
+
+
+def as_rows(vectors: Any, wanted: str | None, folder: Path | None) -> tuple[np.ndarray, bool]:
+    """A contiguous array of one or two axes, and whether it is a new one. With `folder`, a new one is a file there."""
+    array = real_array(vectors)
+    native = array.dtype.newbyteorder("=")
+    dtype = TYPES[wanted] if wanted else native if native in TYPES.values() else TYPES["f32"]
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        return array, False
+    rows = empty(array.shape, dtype, folder)
+    step = max(1, CHUNK // max(1, array.shape[-1]))
+    for start in range(0, len(array), step):
+        given, converted = array[start : start + step], rows[start : start + step]
+        # What overflows float32 is refused later, with its row.
+        with np.errstate(over="ignore", invalid="ignore"):
+            converted[...] = given
+        if dtype != TYPES["f32"] and dtype != native and not np.array_equal(converted, given):
+            raise ValueError(f"the index holds {dtype}, which would change these {array.dtype} values; cast them first")
+    return rows, True
+
+
+def real_array(vectors: Any) -> np.ndarray:
+    if hasattr(vectors, "toarray"):
+        raise ValueError("the vectors are sparse; make them dense with toarray()")
+    if isinstance(vectors, np.ma.MaskedArray) and np.ma.is_masked(vectors):
+        raise ValueError("some of the values are masked; fill them or leave their rows out")
+    try:
+        array = np.asarray(vectors)
+        # A data frame's column of vectors is an array of arrays.
+        if array.dtype == object:
+            array = np.asarray(array.tolist())
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the vectors are not rows of numbers, all of one length: {error}") from error
+    # bfloat16 and its like are of no kind that NumPy knows, but cast safely.
+    if array.dtype.kind not in "fiub" and not np.can_cast(array.dtype, np.float32):
+        raise ValueError(f"the vectors must be real numbers, but are {array.dtype}")
+    if array.ndim not in (1, 2):
+        raise ValueError(f"the vectors must be one row or a matrix, but have the shape {array.shape}")
+    return array
+
+
+def empty(shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> np.ndarray:
+    if folder is None or 0 in shape:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
+
+
+def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
+    """Contiguous uint64 or a list of strings, and whether one key was given by itself."""
+    if hasattr(keys, "__array__"):
+        keys = np.asarray(keys)
+        if keys.ndim > 1:
+            raise ValueError(f"the keys must have one axis, but have the shape {keys.shape}")
+        if keys.dtype.kind in "iu" and not (keys < 0).any():
+            return np.require(keys.reshape(-1), np.uint64, "CA"), keys.ndim == 0
+        keys = keys.tolist()
+    is_single = isinstance(keys, str | bytes) or not hasattr(keys, "__iter__")
+    listed = [keys] if is_single else list(keys)
+    if listed and all(isinstance(key, str) for key in listed):
+        return listed, is_single
+    return np.fromiter(map(number_key, listed), np.uint64, len(listed)), is_single
+
+
+def number_key(key: Any) -> int:
+    if isinstance(key, bool | np.bool_) or not hasattr(key, "__index__"):
+        raise ValueError(f"keys must be all whole numbers or all strings, but one is {key!r}")
+    if not 0 <= operator.index(key) < 1 << 64:
+        raise ValueError(f"a number key must be from 0 to 2**64 - 1, but one is {key}; strings can hold any")
+    return operator.index(key)

@@ -1,0 +1,127 @@
+"""A stand-in for scikit-learn's `KNeighborsTransformer`. It needs the extra `rnnd[sklearn]`."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from scipy import sparse
+from sklearn import get_config
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ._rnnd import build
+
+__all__ = ["NeighborsTransformer"]
+
+# scikit-learn's names, with the index's metric for each.
+_METRICS = {"minkowski": "l2", "euclidean": "l2", "l2": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
+
+
+class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Turns rows into a sparse graph of their nearest fitted rows, for any estimator that takes a precomputed one.
+
+    The parameters are those of `KNeighborsTransformer`. `metric` is Euclidean, "sqeuclidean" or "cosine". The search
+    is approximate unless `algorithm` is "brute", and `leaf_size` changes nothing. Without `n_jobs` it uses all cores.
+    A wider `beam` is slower and misses less, and `random_state` is a whole number that seeds the build.
+    """
+
+    def __init__(
+        self,
+        *,
+        mode: str = "distance",
+        n_neighbors: int = 5,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        metric: str = "minkowski",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+        beam: int | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.mode = mode
+        self.n_neighbors = n_neighbors
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
+        self.n_jobs = n_jobs
+        self.beam = beam
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: object = None) -> "NeighborsTransformer":
+        """Builds the index of `X`."""
+        if self.metric not in _METRICS or (self.metric == "minkowski" and self.p != 2) or self.metric_params:
+            raise ValueError(f"metric must be one of {', '.join(_METRICS)}, with p=2 and no metric_params")
+        _check_mode(self.mode)
+        _check_count(self.n_neighbors)
+        rows, metric = self._dense(X, reset=True), _METRICS[self.metric]
+        # The index holds float32, in which a large common offset would swallow the differences.
+        self._center = np.median(rows[:: len(rows) // 256 + 1], axis=0) if metric == "l2" and rows.dtype == "f8" else None
+        self.index_ = build(self._centered(rows), metric, seed=self.random_state or 0, threads=self._threads())
+        self.effective_metric_ = "euclidean" if self.metric == "minkowski" else self.metric
+        self.effective_metric_params_: dict[str, Any] = {}
+        self.n_samples_fit_ = self._n_features_out = len(rows)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Each row's neighbours. In the mode "distance" there is one more, since a fitted row finds itself."""
+        check_is_fitted(self)
+        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+
+    def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
+        """The distances and indices of each row's neighbours. Without `X`, each fitted row's, apart from itself."""
+        check_is_fitted(self)
+        k, fitted = _check_count(self.n_neighbors if n_neighbors is None else n_neighbors), self.n_samples_fit_
+        if k + (X is None) > fitted:
+            raise ValueError(f"Expected n_neighbors <= n_samples_fit, but n_neighbors = {k + (X is None)}, n_samples_fit = {fitted}")
+        queries = self.index_.get(np.arange(fitted)) if X is None else self._centered(self._dense(X, reset=False))
+        indices, found = self.index_.search(queries, k + (X is None), self.beam, exact=self.algorithm == "brute", threads=self._threads())
+        if X is None:
+            dropped = indices == np.arange(fitted)[:, None]
+            # Among many copies, a row may not find itself.
+            dropped[:, -1] |= ~dropped.any(axis=1)
+            indices, found = indices[~dropped].reshape(-1, k), found[~dropped].reshape(-1, k)
+        distances = found.astype(np.float64).clip(0)
+        if self.effective_metric_ in ("euclidean", "l2"):
+            np.sqrt(distances, out=distances)
+        return (distances, indices) if return_distance else indices
+
+    def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Any:
+        """`kneighbors` as a sparse matrix of ones, or of distances in the mode "distance"."""
+        _check_mode(mode)
+        distances, indices = self.kneighbors(X, n_neighbors)
+        values = distances.ravel() if mode == "distance" else np.ones(indices.size)
+        starts = np.arange(0, indices.size + 1, indices.shape[1])
+        kind = sparse.csr_array if get_config().get("sparse_interface") == "sparray" else sparse.csr_matrix
+        return kind((values, indices.ravel(), starts), shape=(len(indices), self.n_samples_fit_))
+
+    def _dense(self, X: Any, reset: bool) -> np.ndarray:
+        rows = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], reset=reset)
+        return rows.toarray() if sparse.issparse(rows) else rows
+
+    def _centered(self, rows: np.ndarray) -> np.ndarray:
+        if self._center is None:
+            return rows
+        return np.subtract(rows, self._center, out=np.empty(rows.shape, np.float32), casting="same_kind")
+
+    def _threads(self) -> int | None:
+        return None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _check_mode(mode: str) -> None:
+    if mode not in ("distance", "connectivity"):
+        raise ValueError(f'mode must be "distance" or "connectivity", but is {mode!r}')
+
+
+def _check_count(n_neighbors: Any) -> int:
+    if not isinstance(n_neighbors, Integral) or int(n_neighbors) < 1:
+        raise ValueError(f"n_neighbors must be a whole number from 1, but is {n_neighbors!r}")
+    return int(n_neighbors)

@@ -1,0 +1,92 @@
+"""`rnnd.spark.build`: train on a sample, send each row to its shard, build each in a task, and write the manifest."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from .._rnnd import Manifest
+from ._folder import Folder
+from ._rows import key_array, matrix, select, task_threads
+
+# Rows that tell the dimension, so that a ragged one among them is the one that gets named.
+MEASURED_ROWS = 101
+
+
+def build(
+    frame: DataFrame,
+    path: str | os.PathLike[str],
+    vectors: str = "embedding",
+    keys: str = "id",
+    shards: int = 16,
+    *,
+    metric: str = "l2",
+    layout: str = "auto",
+    seed: int = 0,
+) -> None:
+    """Writes the sharded index of `frame` to the folder `path`, which `rnnd.load` and the command line open too.
+
+    `vectors` names a column of arrays or ML vectors, and `keys` one of unique whole numbers or strings. If any key is
+    negative, all are stored as text. `path` is on a file system that all executors share, or a URL that `pyarrow.fs`
+    opens. Each shard must fit in one task's memory. The frame is read several times, so cache one that is costly or
+    whose rows or keys may differ from one time to the next.
+    """
+    if shards < 1:
+        raise ValueError(f"shards must be at least 1, but is {shards}")
+    folder, rows = Folder(path), select(frame, vectors, keys)
+    count, least = rows.agg(F.count("key"), F.min("key")).collect()[0]
+    if count == 0:
+        raise ValueError("the frame has no rows")
+    text_keys = isinstance(least, str) or least < 0
+    rows = rows.withColumn("key", F.col("key").cast("string" if text_keys else "long"))
+    manifest = Manifest.train(sample(rows, count, shards, seed), metric, shards, text_keys, seed)
+    folder.prepare()
+
+    def assign(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            assigned = manifest.assign(matrix(batch, manifest.dim), key_array(batch["key"]), task_threads())
+            yield batch.append_column("shard", pa.array(assigned, pa.int32()))
+
+    def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[int, int, int]:
+        with tempfile.TemporaryDirectory() as scratch:
+            name, record = manifest.build_shard(shard, values, names, scratch, layout, seed, task_threads())
+            folder.put(os.path.join(scratch, name), name)
+        return record
+
+    def build_shard(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        if parts := [batch for batch in batches if len(batch)]:
+            shard = parts[0]["shard"][0].as_py()
+            yield pa.record_batch({"shard": [shard], "record": [list(write(shard, *in_key_order(parts, manifest.dim)))]})
+
+    assigned = rows.mapInArrow(assign, rows.withColumn("shard", F.lit(0)).schema).repartitionById(shards, "shard")
+    built = {row.shard: tuple(row.record) for row in assigned.mapInArrow(build_shard, "shard long, record array<long>").collect()}
+    if (stored := sum(record[1] for record in built.values())) != count:
+        raise ValueError(f"the frame had {count} rows and then {stored}; cache it, so that it stays the same")
+    nothing = np.empty((0, manifest.dim), np.float32), np.empty(0, np.int64)
+    folder.commit(manifest.with_files([built.get(shard) or write(shard, *nothing) for shard in range(shards)]))
+
+
+def sample(rows: DataFrame, count: int, shards: int, seed: int) -> np.ndarray:
+    """Rows picked by a hash of their keys, so that the frame's partitions and order have no say."""
+    lengths = [row[0] for row in rows.select(F.size("vector")).limit(MEASURED_ROWS).collect()]
+    dim = max(1, int(np.sort([length or 0 for length in lengths])[len(lengths) // 2]))
+    is_picked = F.pmod(F.xxhash64("key", F.lit(seed)), F.lit(count)) < Manifest.sample_size(shards, dim)
+    return in_key_order(rows.where(is_picked).toArrow().to_batches(), dim)[0]
+
+
+def in_key_order(batches: list[pa.RecordBatch], dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Vectors and keys. A shuffle delivers them in any order, and a task that runs twice must write the same bytes."""
+    keys = pa.chunked_array([batch["key"] for batch in batches])
+    order = pc.sort_indices(keys).to_numpy()
+    places, values, start = np.argsort(order), np.empty((len(keys), dim), np.float32), 0
+    # Each batch is freed once it is copied.
+    while batches:
+        batch = batches.pop(0)
+        values[places[start : start + len(batch)]] = matrix(batch, dim)
+        start += len(batch)
+    return values, keys.to_numpy()[order]

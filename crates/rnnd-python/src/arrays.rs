@@ -1,0 +1,117 @@
+//! Arrays from Python as rows, and results as arrays.
+
+use std::path::Path;
+use std::ptr::NonNull;
+
+use numpy::prelude::*;
+use numpy::{PyArray1, PyArrayDyn};
+use pyo3::prelude::*;
+use rnnd::{ElementType, Rows, f16};
+
+use crate::error::Result;
+
+/// The values of an aligned, contiguous array, which it keeps alive.
+pub struct Values<T> {
+    values: NonNull<[T]>,
+    _array: Py<PyAny>,
+}
+
+// SAFETY: it stands for a `&[T]` and a reference to a Python object, which are both `Send` and `Sync`.
+unsafe impl<T: Sync> Send for Values<T> {}
+// SAFETY: as above.
+unsafe impl<T: Sync> Sync for Values<T> {}
+
+impl<T> AsRef<[T]> for Values<T> {
+    fn as_ref(&self) -> &[T] {
+        // SAFETY: NumPy does not move or free the values of an array that others refer to. As for NumPy's own
+        // functions, the caller must not write to it from another thread during a call.
+        unsafe { self.values.as_ref() }
+    }
+}
+
+enum Typed {
+    F32(Values<f32>),
+    F16(Values<f16>),
+    U8(Values<u8>),
+    I8(Values<i8>),
+}
+
+/// One row or many, as the library takes them.
+pub struct Array {
+    typed: Typed,
+    pub dim: usize,
+    /// Whether it has one axis.
+    pub is_single: bool,
+    /// Whether it is a copy that nothing else refers to.
+    is_ours: bool,
+}
+
+macro_rules! with_values {
+    ($typed:expr, $values:ident => $body:expr) => {
+        match $typed {
+            Typed::F32($values) => $body,
+            Typed::F16($values) => $body,
+            Typed::U8($values) => $body,
+            Typed::I8($values) => $body,
+        }
+    };
+}
+
+impl Array {
+    /// Takes anything that NumPy can make real numbers of, as `wanted` or else as the type that suits it.
+    pub fn new(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
+        Self::spooled(object, wanted, None)
+    }
+
+    /// Like [`Self::new`], with any copy in a nameless file in `folder`.
+    pub fn spooled(object: &Bound<'_, PyAny>, wanted: Option<ElementType>, folder: Option<&Path>) -> Result<Self> {
+        if let Some(array) = Self::in_place(object, wanted, false) {
+            return Ok(array);
+        }
+        let arguments = (object, wanted.map(|wanted| wanted.to_string()), folder);
+        let converted = object.py().import("rnnd._arrays")?.call_method1("as_rows", arguments)?;
+        let (array, is_ours): (Bound<'_, PyAny>, bool) = converted.extract()?;
+        Self::in_place(&array, wanted, is_ours).ok_or_else(|| crate::error::invalid("the vectors are not an array"))
+    }
+
+    fn in_place(object: &Bound<'_, PyAny>, wanted: Option<ElementType>, is_ours: bool) -> Option<Self> {
+        let of = |kind| wanted.is_none_or(|wanted| wanted == kind).then_some(object);
+        let array = of(ElementType::F32)
+            .and_then(|object| Self::of_type(object, Typed::F32))
+            .or_else(|| Self::of_type(of(ElementType::F16)?, Typed::F16))
+            .or_else(|| Self::of_type(of(ElementType::U8)?, Typed::U8))
+            .or_else(|| Self::of_type(of(ElementType::I8)?, Typed::I8))?;
+        Some(Self { is_ours, ..array })
+    }
+
+    fn of_type<T: numpy::Element>(object: &Bound<'_, PyAny>, typed: fn(Values<T>) -> Typed) -> Option<Self> {
+        // A subclass may mean something else by its values, as a masked array does.
+        let array = object.cast_exact::<PyArrayDyn<T>>().ok()?;
+        let (&[dim] | &[_, dim]) = array.shape() else { return None };
+        let start = NonNull::new(array.data()).filter(|start| start.is_aligned() && array.is_c_contiguous())?;
+        let values = Values { values: NonNull::slice_from_raw_parts(start, array.len()), _array: object.clone().unbind() };
+        Some(Self { typed: typed(values), dim, is_single: array.ndim() == 1, is_ours: false })
+    }
+
+    /// The values, if they are `f32`.
+    pub fn floats(&self) -> Option<&[f32]> {
+        if let Typed::F32(values) = &self.typed { Some(values.as_ref()) } else { None }
+    }
+
+    pub fn rows(&self) -> Result<Rows<'_>> {
+        Ok(with_values!(&self.typed, values => Rows::new(values.as_ref(), self.dim))?)
+    }
+
+    /// Calls `take` with rows for an index to keep. It copies the caller's array, and takes over our own.
+    pub fn give<R>(self, take: impl FnOnce(Rows<'_>) -> Result<R>) -> Result<R> {
+        if self.is_ours { take(with_values!(self.typed, values => Rows::owned(values, self.dim))?) } else { take(self.rows()?) }
+    }
+}
+
+/// An array of `values` with `shape`, which fits them.
+pub fn shaped<'py, T: numpy::Element>(py: Python<'py>, values: Vec<T>, shape: &[usize]) -> Result<Bound<'py, PyAny>> {
+    /// Up to this many, copying costs less than the object that would own the `Vec`.
+    const FEW: usize = 256;
+    let flat = if values.len() <= FEW { PyArray1::from_slice(py, &values) } else { PyArray1::from_vec(py, values) };
+    Ok(if shape.len() == 1 { flat.into_any() } else { flat.reshape(shape)?.into_any() })
+}

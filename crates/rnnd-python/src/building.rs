@@ -1,0 +1,174 @@
+//! `rnnd.build`, `rnnd.build_shards` and `rnnd.knn_graph`.
+
+#![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
+
+use std::path::{Path, PathBuf};
+
+use pyo3::prelude::*;
+use rnnd::{Builder, Metric, Rows};
+use rnnd_formats::{Reader, parse_size};
+use rnnd_support::collect;
+
+use crate::arrays::{Array, shaped};
+use crate::error::{Result, about, count, invalid, optional_count};
+use crate::index::Index;
+use crate::keys::Keys;
+use crate::watching::watched;
+
+type Object<'a, 'py> = &'a Bound<'py, PyAny>;
+
+/// Where rows come from.
+enum Source {
+    Array(Array),
+    File(PathBuf),
+}
+
+/// The arguments that every build has, out of Python's hands.
+struct Arguments {
+    source: Source,
+    keys: Option<Keys>,
+    metric: Option<Metric>,
+    samples: Option<Array>,
+    /// Where rows stay, if not in memory.
+    spool: Option<PathBuf>,
+    memory: Option<u64>,
+}
+
+impl Arguments {
+    fn new(
+        vectors: Object<'_, '_>,
+        metric: Option<&str>,
+        [keys, samples, memory]: [Option<Object<'_, '_>>; 3],
+        spool: Option<PathBuf>,
+    ) -> Result<Self> {
+        let source = match vectors.extract::<PathBuf>() {
+            Ok(path) => Source::File(path),
+            Err(_) => Source::Array(Array::spooled(vectors, None, spool.as_deref())?),
+        };
+        if matches!(&source, Source::Array(array) if array.is_single) {
+            return Err(invalid("the vectors need two axes: a row for each, and a column for each value"));
+        }
+        Ok(Self {
+            source,
+            keys: Keys::optional(keys)?,
+            metric: metric.map(str::parse).transpose()?,
+            samples: samples.map(|samples| Array::new(samples, None)).transpose()?,
+            spool,
+            memory: memory.map(|size| Result::Ok(parse_size(&size.str()?.to_cow()?)?)).transpose()?,
+        })
+    }
+
+    /// Completes `builder`, and passes it on with the rows.
+    fn run<R>(self, builder: Builder<'_>, job: impl FnOnce(&Builder<'_>, Rows<'_>) -> Result<R>) -> Result<R> {
+        let samples = self.samples.as_ref().map(Array::rows).transpose()?;
+        let finish = |rows: Rows<'_>, named: Option<Metric>| {
+            let builder = samples.iter().fold(builder.metric(self.metric.or(named).unwrap_or_default()), Builder::sample_queries);
+            let limit = self.memory.zip(self.spool.as_ref());
+            let builder = limit.into_iter().fold(builder, |builder, (bytes, folder)| builder.memory(bytes, folder));
+            job(&builder, Keys::name(self.keys.as_ref(), rows)?)
+        };
+        match self.source {
+            Source::Array(array) => array.give(|rows| finish(rows, None)),
+            Source::File(path) => {
+                let reader = self.spool.iter().fold(Reader::new(), Reader::spool);
+                let vectors = reader.read([path])?;
+                let named = vectors.metric;
+                finish(vectors.into_keyed_rows(), named)
+            }
+        }
+    }
+}
+
+pub fn builder<'a>(layout: &str, seed: u64, threads: Option<usize>) -> Result<Builder<'a>> {
+    Ok(threads.into_iter().fold(rnnd::Index::builder().layout(layout.parse()?).seed(seed), Builder::threads))
+}
+
+/// Builds an index of `vectors`: anything that NumPy takes as a matrix, or the path of a file or folder that the
+/// command line reads. The index keeps its own copy. float16, uint8 and int8 keep their type; all else is float32.
+///
+/// `metric` is "l2" (squared; the default), "cosine" or "ip". `keys` are unique whole numbers from 0, or strings;
+/// without them rows are numbered. `layout` is "auto", "fast" or "lean". `sample_queries` fit the index to queries
+/// that are unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`,
+/// which is by default the current one. `progress` is True for a bar, or a function of the share done.
+#[pyfunction]
+#[pyo3(signature = (vectors, metric=None, keys=None, *, layout="auto", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None))]
+pub fn build(
+    vectors: Object<'_, '_>,
+    metric: Option<&str>,
+    keys: Option<Object<'_, '_>>,
+    layout: &str,
+    sample_queries: Option<Object<'_, '_>>,
+    memory: Option<Object<'_, '_>>,
+    scratch: Option<PathBuf>,
+    seed: u64,
+    threads: Option<i64>,
+    progress: Option<Object<'_, '_>>,
+) -> Result<Index> {
+    let spool = memory.map(|_| scratch.unwrap_or_else(|| ".".into()));
+    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], spool)?;
+    let threads = optional_count("threads", threads)?;
+    watched(vectors.py(), progress, |watch| {
+        arguments.run(watch.builder(builder(layout, seed, threads)?), |builder, rows| Ok(builder.build(rows)?.into()))
+    })
+}
+
+/// Writes a read-only index of `shards` shards to the folder `path`, with one in memory at a time, and returns it
+/// mapped. A second run after a failure reuses the finished shards. The other arguments are those of `build`.
+#[pyfunction]
+#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, layout="auto", sample_queries=None, memory=None, seed=0, threads=None, progress=None))]
+pub fn build_shards(
+    vectors: Object<'_, '_>,
+    path: PathBuf,
+    shards: i64,
+    metric: Option<&str>,
+    keys: Option<Object<'_, '_>>,
+    layout: &str,
+    sample_queries: Option<Object<'_, '_>>,
+    memory: Option<Object<'_, '_>>,
+    seed: u64,
+    threads: Option<i64>,
+    progress: Option<Object<'_, '_>>,
+) -> Result<Index> {
+    let beside = path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
+    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], Some(beside.into()))?;
+    let (shards, threads) = (count("shards", shards)?, optional_count("threads", threads)?);
+    watched(vectors.py(), progress, |watch| {
+        arguments.run(watch.builder(builder(layout, seed, threads)?), |builder, rows| {
+            builder.build_shards(rows, shards, &path).map_err(|error| about(&path, error))
+        })
+    })?;
+    crate::index::load(vectors.py(), path, true)
+}
+
+/// Each row's `k` nearest rows, itself first, as `(indices, distances)`: what UMAP's `precomputed_knn` takes.
+///
+/// `metric` is "euclidean" or "cosine". Unlike an index's, these Euclidean distances are not squared.
+#[pyfunction]
+#[pyo3(signature = (vectors, k=15, metric="euclidean", *, seed=0, threads=None, progress=None))]
+pub fn knn_graph<'py>(
+    vectors: Object<'_, 'py>,
+    k: i64,
+    metric: &str,
+    seed: u64,
+    threads: Option<i64>,
+    progress: Option<Object<'_, 'py>>,
+) -> Result<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
+    let (py, array, metric) = (vectors.py(), Array::new(vectors, None)?, metric.parse::<Metric>()?);
+    let (k, len, threads) = (count("k", k)?, array.rows()?.len(), optional_count("threads", threads)?);
+    if metric == Metric::InnerProduct {
+        return Err(invalid("under inner product a row is not its own nearest; choose euclidean or cosine"));
+    }
+    if !(1..=len).contains(&k) {
+        return Err(invalid(format!("k counts the row itself, so it must be from 1 to the {len} rows, but is {k}")));
+    }
+    let (indices, distances) = watched(py, progress, |watch| {
+        let builder = watch.builder(builder("auto", seed, threads)?).metric(metric);
+        let others = array.give(|rows| Ok(builder.knn_graph(rows, (k - 1).max(1))?))?;
+        let pairs = (0..).zip(others.iter()).flat_map(|(row, hits)| {
+            std::iter::once((row, 0.0)).chain(hits.iter().map(|hit| (hit.id as i32, hit.distance))).take(k)
+        });
+        let length = |distance: f32| if metric == Metric::L2 { distance.sqrt() } else { distance.max(0.0) };
+        Ok((collect(pairs.clone().map(|pair| pair.0))?, collect(pairs.map(|pair| length(pair.1)))?))
+    })?;
+    Ok((shaped(py, indices, &[len, k])?, shaped(py, distances, &[len, k])?))
+}

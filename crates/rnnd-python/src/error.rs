@@ -1,0 +1,83 @@
+//! The library's errors as Python's.
+
+use std::path::Path;
+
+use pyo3::PyErr;
+use pyo3::exceptions::{PyKeyError, PyMemoryError, PyOSError, PyValueError};
+use rnnd::Error;
+
+pub type Result<T> = std::result::Result<T, Raised>;
+
+/// An exception that any of our errors converts to.
+pub struct Raised(pub PyErr);
+
+pub fn invalid(cause: impl ToString) -> Raised {
+    Raised(PyValueError::new_err(cause.to_string()))
+}
+
+/// Names the file. An error of the system's keeps its number, so that Python picks the subclass.
+pub fn about(path: &Path, error: Error) -> Raised {
+    match error {
+        Error::Io(error) => Raised(match error.raw_os_error() {
+            Some(number) => PyOSError::new_err((number, error.kind().to_string(), path.as_os_str().to_owned())),
+            None => std::io::Error::new(error.kind(), format!("{}: {error}", path.display())).into(),
+        }),
+        Error::Damaged(_) | Error::NewerFormat { .. } | Error::Invalid(_) => {
+            invalid(format!("{}: {error}", path.display()))
+        }
+        _ => error.into(),
+    }
+}
+
+impl From<Error> for Raised {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::UnknownId(_) | Error::UnknownKey(_) => Self(PyKeyError::new_err(error.to_string())),
+            Error::OutOfMemory { .. } => Self(PyMemoryError::new_err(error.to_string())),
+            Error::Io(error) => Self(error.into()),
+            _ => invalid(error),
+        }
+    }
+}
+
+impl From<rnnd_distance::Error> for Raised {
+    fn from(error: rnnd_distance::Error) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl From<rnnd_support::OutOfMemory> for Raised {
+    fn from(error: rnnd_support::OutOfMemory) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl From<rnnd_formats::Error> for Raised {
+    fn from(error: rnnd_formats::Error) -> Self {
+        match error.path().map(|path| (path, path.metadata())) {
+            Some((path, Err(cause))) => about(path, cause.into()),
+            _ => invalid(error),
+        }
+    }
+}
+
+impl From<PyErr> for Raised {
+    fn from(error: PyErr) -> Self {
+        Self(error)
+    }
+}
+
+impl From<Raised> for PyErr {
+    fn from(raised: Raised) -> Self {
+        raised.0
+    }
+}
+
+/// A count that Python gave. Taken as unsigned, a negative one would be an `OverflowError` that names nothing.
+pub fn count(name: &str, value: i64) -> Result<usize> {
+    usize::try_from(value).map_err(|_| invalid(format!("{name} must not be negative, but is {value}")))
+}
+
+pub fn optional_count(name: &str, value: Option<i64>) -> Result<Option<usize>> {
+    value.map(|value| count(name, value)).transpose()
+}

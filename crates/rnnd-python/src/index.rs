@@ -1,0 +1,357 @@
+//! `rnnd.Index`, and opening one.
+
+#![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use pyo3::exceptions::PyKeyError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
+use rnnd::__private::Searchable;
+use rnnd::{Changes, ElementType, Hit, IndexLock, Rows, Search, ShardedIndex, SharedIndex, Stats};
+use rnnd_support::{collect, reserve};
+
+use crate::arrays::{Array, shaped};
+use crate::error::{Raised, Result, about, count, invalid, optional_count};
+use crate::keys::{Keys, key_array};
+use crate::searching::Question;
+use crate::watching::watched;
+
+type Object<'a, 'py> = &'a Bound<'py, PyAny>;
+type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
+
+enum Held {
+    One(SharedIndex),
+    /// Tuning replaces it. The lock is held only with the GIL, so a fork never inherits it.
+    Shards { index: Mutex<Arc<ShardedIndex>>, folder: PathBuf, mmap: bool },
+}
+
+/// Vectors with keys, and a graph that finds the nearest. Get one from `build` or `load`.
+///
+/// Any number of threads may search and change it at once: a search sees it before a change or after it. A change
+/// that fails or is interrupted leaves it as it was. A sharded index is read-only.
+#[pyclass(frozen, weakref, module = "rnnd")]
+pub struct Index(Held);
+
+impl From<rnnd::Index> for Index {
+    fn from(index: rnnd::Index) -> Self {
+        Self(Held::One(index.into()))
+    }
+}
+
+/// Opens an index file, or a folder of shards, and verifies it.
+///
+/// With `mmap` it opens at once and reads from the file as needed, unverified. Nothing may then overwrite that file
+/// in place, as `cp` would; `save` and the command line are safe.
+#[pyfunction]
+#[pyo3(signature = (path, mmap=false))]
+pub fn load(py: Python<'_>, path: PathBuf, mmap: bool) -> Result<Index> {
+    let open = || {
+        if !path.is_dir() {
+            // SAFETY: the docstring asks the caller to leave the file as it is.
+            return if mmap { unsafe { rnnd::Index::map(&path) } } else { rnnd::Index::load(&path) }.map(Index::from);
+        }
+        // SAFETY: as above.
+        let index = if mmap { unsafe { ShardedIndex::map(&path) } } else { ShardedIndex::load(&path) }?;
+        Ok(Index(Held::Shards { index: Mutex::new(index.into()), folder: std::path::absolute(&path)?, mmap }))
+    };
+    py.detach(open).map_err(|error| about(&path, error))
+}
+
+/// The index whose file has these bytes. Pickles name this function.
+#[pyfunction]
+pub fn from_bytes(py: Python<'_>, data: &[u8]) -> Result<Index> {
+    Ok(py.detach(|| rnnd::Index::from_bytes(data))?.into())
+}
+
+/// What saving `index` would write.
+pub fn to_bytes<'py>(py: Python<'py>, index: &rnnd::Index) -> PyResult<Bound<'py, PyBytes>> {
+    PyBytes::new_with(py, index.saved_size() as usize, |bytes| {
+        py.detach(|| index.write_to(bytes)).map_err(|error| Raised::from(error).0)
+    })
+}
+
+/// Saves in turn with other writers of the file.
+pub fn save(py: Python<'_>, index: &rnnd::Index, path: &std::path::Path) -> Result<()> {
+    loop {
+        let attempt = py.detach(|| IndexLock::try_acquire(path)?.map(|mut lock| lock.save(index)).transpose());
+        if attempt.map_err(|error| about(path, error))?.is_some() {
+            return Ok(());
+        }
+        // Unlike waiting for the lock, this lets Ctrl-C through.
+        py.import("time")?.call_method1("sleep", (0.02,))?;
+    }
+}
+
+impl Index {
+    fn snapshot(&self) -> Arc<dyn Searchable> {
+        match &self.0 {
+            Held::One(shared) => shared.snapshot(),
+            Held::Shards { index, .. } => index.lock().unwrap_or_else(PoisonError::into_inner).clone(),
+        }
+    }
+
+    fn shared(&self) -> Result<&SharedIndex> {
+        let Held::One(shared) = &self.0 else {
+            return Err(invalid("a sharded index is read-only, and lives in its folder; to change it, build it again"));
+        };
+        Ok(shared)
+    }
+
+    fn change<T: Send>(
+        &self,
+        py: Python<'_>,
+        progress: Option<Object<'_, '_>>,
+        change: impl FnOnce(&mut Changes<'_>) -> Result<T> + Send,
+    ) -> Result<T> {
+        let shared = self.shared()?;
+        watched(py, progress, |watch| shared.change(|index| change(&mut watch.changes(index, None))))
+    }
+
+    fn put<T: Send>(
+        &self,
+        vectors: Object<'_, '_>,
+        keys: Option<Object<'_, '_>>,
+        progress: Option<Object<'_, '_>>,
+        put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
+    ) -> Result<T> {
+        let (array, keys) = (Array::new(vectors, Some(self.shared()?.snapshot().element_type()))?, Keys::optional(keys)?);
+        self.change(vectors.py(), progress, |changes| array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?)))
+    }
+}
+
+fn pair<'a, 'py>(py: Python<'py>, index: &dyn Searchable, hits: impl Iterator<Item = &'a Hit> + Clone, shape: &[usize]) -> Result<Pair<'py>> {
+    let mut distances = Vec::new();
+    reserve(&mut distances, shape.iter().product())?;
+    distances.extend(hits.clone().map(|hit| hit.distance));
+    Ok((key_array(py, index, hits.map(|hit| hit.id), shape)?, shaped(py, distances, shape)?))
+}
+
+fn with_beam(search: Search<'static>, beam: Option<i64>) -> Result<Search<'static>> {
+    Ok(optional_count("beam", beam)?.into_iter().fold(search, Search::beam))
+}
+
+#[pymethods]
+impl Index {
+    /// The `k` nearest rows to each query, from near to far, as `(keys, distances)`. One row in gives one row out.
+    /// If fewer rows are there or allowed, there are fewer columns.
+    ///
+    /// A wider `beam` is slower and misses less; `exact` misses nothing. `filter` is the keys that are allowed, or a
+    /// function that says whether a key is.
+    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, threads=None))]
+    fn search<'py>(
+        &self,
+        queries: Object<'_, 'py>,
+        k: i64,
+        beam: Option<i64>,
+        filter: Option<Object<'_, 'py>>,
+        exact: bool,
+        threads: Option<i64>,
+    ) -> Result<Pair<'py>> {
+        let (py, index, k) = (queries.py(), self.snapshot(), count("k", k)?);
+        let (search, threads) = (with_beam(Search::nearest(k), beam)?, optional_count("threads", threads)?);
+        let queries = Array::new(queries, Some(ElementType::F32))?;
+        let found = Question { search, exact, filter, threads }.ask(py, &*index, &queries)?;
+        pair(py, &*index, found.hits(), &found.shape(k.min(index.len()))?[usize::from(queries.is_single)..])
+    }
+
+    /// All rows within `radius` of a query, as `(keys, distances)`; for several queries, a list of each. Under l2
+    /// the radius is squared, as distances are. The other arguments are those of `search`.
+    #[pyo3(signature = (queries, radius, beam=None, *, filter=None, exact=false, threads=None))]
+    fn range_search<'py>(
+        &self,
+        queries: Object<'_, 'py>,
+        radius: f32,
+        beam: Option<i64>,
+        filter: Option<Object<'_, 'py>>,
+        exact: bool,
+        threads: Option<i64>,
+    ) -> Result<Pair<'py>> {
+        let (py, index) = (queries.py(), self.snapshot());
+        let (search, threads) = (with_beam(Search::within(radius), beam)?, optional_count("threads", threads)?);
+        let queries = Array::new(queries, Some(ElementType::F32))?;
+        let found = Question { search, exact, filter, threads }.ask(py, &*index, &queries)?;
+        let pairs = found.lists().map(|hits| pair(py, &*index, hits.iter(), &[hits.len()]));
+        let (mut keys, mut distances): (Vec<_>, Vec<_>) = pairs.collect::<Result<_>>()?;
+        if queries.is_single {
+            return Ok((keys.remove(0), distances.remove(0)));
+        }
+        Ok((PyList::new(py, keys)?.into_any(), PyList::new(py, distances)?.into_any()))
+    }
+
+    /// Adds rows. A key that is in use is an error. Without `keys` they are numbered from past the highest so far.
+    #[pyo3(signature = (vectors, keys=None, *, progress=None))]
+    fn add(&self, vectors: Object<'_, '_>, keys: Option<Object<'_, '_>>, progress: Option<Object<'_, '_>>) -> Result<()> {
+        self.put(vectors, keys, progress, |changes, rows| changes.add(rows))
+    }
+
+    /// Replaces the rows that have these keys, and adds the others. Returns how many it replaced.
+    #[pyo3(signature = (vectors, keys, *, progress=None))]
+    fn upsert(&self, vectors: Object<'_, '_>, keys: Object<'_, '_>, progress: Option<Object<'_, '_>>) -> Result<usize> {
+        self.put(vectors, Some(keys), progress, |changes, rows| changes.upsert(rows))
+    }
+
+    /// Removes the rows with these keys. If one is not in the index, it raises KeyError and removes none, unless
+    /// `missing_ok`. Returns how many it removed.
+    #[pyo3(signature = (keys, *, missing_ok=false, progress=None))]
+    fn remove(&self, keys: Object<'_, '_>, missing_ok: bool, progress: Option<Object<'_, '_>>) -> Result<usize> {
+        let (py, shared, (keys, _)) = (keys.py(), self.shared()?, Keys::new(keys)?);
+        watched(py, progress, |watch| {
+            shared.change(|index| {
+                keys.iter().filter(|_| !missing_ok).try_for_each(|key| id_of(index, key).map(drop))?;
+                Ok(watch.changes(index, None).remove_keys(keys.iter())?)
+            })
+        })
+    }
+
+    /// Adds every row of `other`, which has the same metric, shape and kind of key, and no key in common.
+    #[pyo3(signature = (other, *, progress=None))]
+    fn merge(&self, py: Python<'_>, other: &Self, progress: Option<Object<'_, '_>>) -> Result<()> {
+        let other = other.shared()?.snapshot();
+        self.change(py, progress, |changes| Ok(changes.merge(&other)?))
+    }
+
+    /// Builds the graph afresh, and frees the room of removed rows. Changes do this by themselves when it pays.
+    #[pyo3(signature = (*, progress=None))]
+    fn rebuild(&self, py: Python<'_>, progress: Option<Object<'_, '_>>) -> Result<()> {
+        self.change(py, progress, |changes| Ok(changes.rebuild()?))
+    }
+
+    /// Makes the narrowest beam that reaches `recall` among the `k` nearest the default, also after rebuilds. Give
+    /// `queries` if they are unlike the rows. Returns the `beam` and the `recall` that it reached. A sharded index
+    /// saves the beam in its folder.
+    #[pyo3(signature = (recall=0.95, k=10, queries=None))]
+    fn tune<'py>(&self, py: Python<'py>, recall: f64, k: i64, queries: Option<Object<'_, '_>>) -> Result<Bound<'py, PyDict>> {
+        let (k, queries) = (count("k", k)?, queries.map(|queries| Array::new(queries, None)).transpose()?);
+        let queries = queries.as_ref().map(Array::rows).transpose()?;
+        let tuning = match &self.0 {
+            Held::One(_) => self.change(py, None, |changes| Ok(changes.tune(recall, k, queries.as_ref())?))?,
+            Held::Shards { index, .. } => {
+                let held = || index.lock().unwrap_or_else(PoisonError::into_inner);
+                let mut tuned = ShardedIndex::clone(&held());
+                let tuning = py.detach(|| tuned.tune(recall, k, queries.as_ref()))?;
+                *held() = tuned.into();
+                tuning
+            }
+        };
+        let result = PyDict::new(py);
+        result.set_item("beam", tuning.beam)?;
+        result.set_item("recall", tuning.recall)?;
+        Ok(result)
+    }
+
+    /// The vectors with these keys, as float32. One key in gives one row out.
+    fn get<'py>(&self, keys: Object<'_, 'py>) -> Result<Bound<'py, PyAny>> {
+        let (py, index, (keys, is_single), mut values) = (keys.py(), self.snapshot(), Keys::new(keys)?, Vec::new());
+        reserve(&mut values, keys.len().saturating_mul(index.dim()))?;
+        for key in keys.iter() {
+            values.extend(index.get(id_of(&*index, key)?).unwrap_or_default());
+        }
+        shaped(py, values, &[keys.len(), index.dim()][usize::from(is_single)..])
+    }
+
+    /// Every row's key.
+    fn keys<'py>(&self, py: Python<'py>) -> Result<Bound<'py, PyAny>> {
+        let index = self.snapshot();
+        let ids = collect(index.parts().iter().flat_map(rnnd::Index::ids))?;
+        key_array(py, &*index, ids.iter().copied(), &[ids.len()])
+    }
+
+    /// The label that a file gave the row with this key, such as a word beside its vector, or else its text key.
+    fn label(&self, key: Object<'_, '_>) -> Result<Option<String>> {
+        let (index, (keys, true)) = (self.snapshot(), Keys::new(key)?) else { return Err(invalid("give one key")) };
+        Ok(index.label(id_of(&*index, keys.get(0))?).map(String::from))
+    }
+
+    /// Writes the file that `load` and the command line open. A crash leaves the old file or the new one, whole.
+    fn save(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
+        save(py, &self.shared()?.snapshot(), &path)
+    }
+
+    /// Writes an index that "hnswlib" or "faiss" can serve. Rows with text keys get numbers there.
+    fn export(&self, py: Python<'_>, path: PathBuf, to: &str) -> Result<()> {
+        let (index, engine) = (self.shared()?.snapshot(), to.parse()?);
+        Ok(py.detach(|| rnnd_formats::export(&index, engine, path))?)
+    }
+
+    /// Checks a mapped index's checksums and invariants, and raises ValueError if it is damaged.
+    fn verify(&self, py: Python<'_>) -> Result<()> {
+        let index = self.snapshot();
+        Ok(py.detach(|| index.verify())?)
+    }
+
+    /// The size in `bytes`, what each part weighs in `part_bytes`, and the `recent` and `removed` rows since the
+    /// last build.
+    fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let (index, result) = (self.snapshot(), PyDict::new(py));
+        if let Some(stats) = py.detach(|| index.parts().iter().map(rnnd::Index::stats).reduce(Stats::joined)) {
+            result.set_item("bytes", stats.bytes)?;
+            result.set_item("part_bytes", PyDict::from_sequence(&stats.part_bytes.into_pyobject(py)?)?)?;
+            result.set_item("recent", stats.recent)?;
+            result.set_item("removed", stats.removed)?;
+        }
+        Ok(result)
+    }
+
+    /// Values in a row.
+    #[getter]
+    fn dim(&self) -> usize {
+        self.snapshot().dim()
+    }
+
+    /// "l2", "cosine" or "ip".
+    #[getter]
+    fn metric(&self) -> String {
+        self.snapshot().metric().to_string()
+    }
+
+    /// "fast" or "lean"; of a sharded index, its first shard's.
+    #[getter]
+    fn layout(&self) -> String {
+        self.snapshot().parts()[0].layout().to_string()
+    }
+
+    /// The beam that a search for ten neighbours uses unless told otherwise.
+    #[getter]
+    fn beam(&self) -> usize {
+        self.snapshot().default_beam(10)
+    }
+
+    /// The number of shards, or None for an ordinary index.
+    #[getter]
+    fn shards(&self) -> Option<usize> {
+        self.shared().is_err().then(|| self.snapshot().parts().len())
+    }
+
+    fn __len__(&self) -> usize {
+        self.snapshot().len()
+    }
+
+    fn __contains__(&self, key: Object<'_, '_>) -> bool {
+        matches!(Keys::new(key), Ok((keys, true)) if matches!(self.snapshot().id_of(keys.get(0)), Ok(Some(_))))
+    }
+
+    fn __repr__(&self) -> String {
+        let shards = self.shards().map(|shards| format!(", {shards} shards")).unwrap_or_default();
+        format!("<rnnd.Index of {} x {}, {}{shards}>", self.__len__(), self.dim(), self.metric())
+    }
+
+    /// A sharded index is pickled as the path of its folder.
+    fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyTuple>)> {
+        let module = py.import("rnnd._rnnd")?;
+        match &self.0 {
+            Held::One(shared) => Ok((module.getattr("from_bytes")?, (to_bytes(py, &shared.snapshot())?,).into_pyobject(py)?)),
+            Held::Shards { folder, mmap, .. } => Ok((module.getattr("load")?, (folder, mmap).into_pyobject(py)?)),
+        }
+    }
+}
+
+fn id_of(index: &dyn Searchable, key: rnnd::Key<'_>) -> Result<u64> {
+    index.id_of(key)?.ok_or_else(|| {
+        Raised(match key {
+            rnnd::Key::Number(id) => PyKeyError::new_err(id),
+            _ => PyKeyError::new_err(key.to_string()),
+        })
+    })
+}

@@ -1,0 +1,86 @@
+//! Keys from Python, and back.
+
+use numpy::PyArray1;
+use numpy::prelude::*;
+use pyo3::prelude::*;
+use pyo3::types::PyString;
+use rnnd::__private::Searchable;
+use rnnd::{Key, KeyKind, Rows};
+use rnnd_support::collect;
+
+use crate::arrays::shaped;
+use crate::error::{Result, invalid};
+
+pub enum Keys {
+    Numbers(Vec<u64>),
+    Texts(Vec<String>),
+}
+
+impl Keys {
+    /// One key, or anything that yields them. Also says whether it was one.
+    pub fn new(object: &Bound<'_, PyAny>) -> Result<(Self, bool)> {
+        let converted = object.py().import("rnnd._arrays")?.call_method1("as_keys", (object,))?;
+        let (keys, is_single): (Bound<'_, PyAny>, bool) = converted.extract()?;
+        let keys = match keys.cast::<PyArray1<u64>>() {
+            Ok(numbers) => Self::Numbers(numbers.to_vec().map_err(invalid)?),
+            Err(_) => Self::Texts(keys.extract()?),
+        };
+        Ok((keys, is_single))
+    }
+
+    pub fn optional(object: Option<&Bound<'_, PyAny>>) -> Result<Option<Self>> {
+        object.map(|object| Ok(Self::new(object)?.0)).transpose()
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Numbers(numbers) => numbers.len(),
+            Self::Texts(texts) => texts.len(),
+        }
+    }
+
+    pub fn get(&self, at: usize) -> Key<'_> {
+        match self {
+            Self::Numbers(numbers) => Key::Number(numbers[at]),
+            Self::Texts(texts) => Key::Text(&texts[at]),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Key<'_>> {
+        (0..self.len()).map(|at| self.get(at))
+    }
+
+    /// `rows` with `keys`, if there are any.
+    pub fn name<'a>(keys: Option<&Self>, rows: Rows<'a>) -> Result<Rows<'a>> {
+        Ok(match keys {
+            Some(Self::Numbers(numbers)) => rows.ids(numbers.iter().copied())?,
+            Some(Self::Texts(texts)) => rows.keys(texts)?,
+            None => rows,
+        })
+    }
+}
+
+/// The key of the row with this id.
+pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> {
+    if let Some(Key::Text(text)) = (index.key_kind() == KeyKind::Text).then(|| index.key(id)).flatten() {
+        return PyString::new(py, text).into_any().unbind();
+    }
+    let Ok(number) = id.into_pyobject(py);
+    number.into_any().unbind()
+}
+
+/// The keys of the rows with these ids: `str` objects, or `int64` unless one needs `uint64`.
+pub fn key_array<'py>(
+    py: Python<'py>,
+    index: &dyn Searchable,
+    ids: impl Iterator<Item = u64> + Clone,
+    shape: &[usize],
+) -> Result<Bound<'py, PyAny>> {
+    if index.key_kind() == KeyKind::Text {
+        shaped(py, collect(ids.map(|id| key_object(py, index, id)))?, shape)
+    } else if ids.clone().all(|id| i64::try_from(id).is_ok()) {
+        shaped(py, collect(ids.map(u64::cast_signed))?, shape)
+    } else {
+        shaped(py, collect(ids)?, shape)
+    }
+}

@@ -1,0 +1,35 @@
+//! `rnnd._rnnd`: the Python package's way into the library. Its doc comments are the docstrings.
+
+mod arrays;
+mod building;
+mod error;
+mod hnswlib;
+mod index;
+mod keys;
+mod manifest;
+mod searching;
+mod watching;
+
+use pyo3::prelude::*;
+
+/// Runs the command line, and returns its exit code.
+#[pyfunction]
+fn main(py: Python<'_>, args: Vec<std::ffi::OsString>) -> u8 {
+    py.detach(|| rnnd_cli::main(args))
+}
+
+#[pymodule]
+mod _rnnd {
+    #[pymodule_export]
+    use super::{
+        building::{build, build_shards, knn_graph},
+        hnswlib::HnswlibElements,
+        index::{Index, from_bytes, load},
+        main,
+        manifest::Manifest,
+    };
+
+    #[pymodule_export]
+    #[expect(non_upper_case_globals, reason = "Python names it so")]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
+}
