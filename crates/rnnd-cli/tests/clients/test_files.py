@@ -1,10 +1,12 @@
 """Files written by NumPy, h5py, pyarrow and safetensors, and results read back by NumPy."""
 
+import uuid
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather as feather
 import pyarrow.parquet as pq
 import pytest
 from safetensors.numpy import save_file
@@ -103,3 +105,34 @@ def test_cut_files_are_refused(rnnd):
     for path in map(Path, ("a.parquet", "a.h5", "a.safetensors")):
         path.write_bytes(path.read_bytes()[:-100])
         assert path.name in rnnd.refusal("build", path, "-o", "x.rnnd")
+
+
+def test_npz_and_arrow(rnnd):
+    np.savez("plain.npz", ROWS)
+    np.savez_compressed("packed.npz", embeddings=ROWS.astype("f4"))
+    table = pa.table({"input_ids": [[101, row, 102] for row in range(len(ROWS))], "embedding": list(ROWS.astype("f4"))})
+    feather.write_feather(table, "a.feather", chunksize=300)
+    with pa.ipc.new_stream("data-00000-of-00001.arrow", table.schema) as stream:
+        stream.write_table(table, max_chunksize=300)
+    for name in ("plain.npz", "packed.npz", "a.feather", "data-00000-of-00001.arrow"):
+        assert reads_rows(rnnd, name) == "f32"
+    np.savez("objects.npz", ROWS.astype(object))
+    assert "objects" in rnnd.refusal("build", "objects.npz", "-o", "x.rnnd")
+
+
+def test_parquet_with_uuids_and_spark_ml_vectors(rnnd):
+    keys = [uuid.UUID(int=row << 100 | 7) for row in range(len(ROWS))]
+    fields = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
+    dense = [{"type": 1, "values": row} for row in ROWS[1:].tolist()]
+    sparse = {"type": 0, "size": 9, "indices": ROWS[0].nonzero()[0].tolist(), "values": ROWS[0][ROWS[0] > 0].tolist()}
+    columns = {"id": pa.array([key.bytes for key in keys], pa.uuid()), "features": pa.array([sparse, *dense], pa.struct(fields))}
+    pq.write_table(pa.table(columns), "a.parquet")
+    reads_rows(rnnd, "a.parquet")
+    assert rnnd("search", "x.rnnd", "query.npy")[3]["hits"][0]["label"] == str(keys[3])
+
+
+def test_a_vibe_file_of_normalized_rows(rnnd):
+    with h5py.File("set.hdf5", "w") as file:
+        file.attrs["distance"] = "normalized"
+        file["train"] = ROWS / np.linalg.norm(ROWS, axis=1, keepdims=True)
+    assert rnnd("build", "set.hdf5", "-o", "x.rnnd")[0]["metric"] == "cosine"

@@ -9,6 +9,7 @@ mod layouts;
 mod model;
 mod searching;
 mod shapes;
+mod shards;
 mod sharing;
 mod support;
 mod updating;

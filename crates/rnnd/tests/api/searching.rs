@@ -26,7 +26,7 @@ fn distances_are_the_true_ones() {
 #[test]
 fn any_k_works_and_a_narrow_beam_is_raised_to_it() {
     for k in [1, 10, 100] {
-        assert!(recall_among(&INDEX, &BASE, &QUERIES, k, Search::nearest(k), |_| true) >= 0.97);
+        assert!(recall_among(&*INDEX, &BASE, &QUERIES, k, Search::nearest(k), |_| true) >= 0.97);
         assert_eq!(
             find(&INDEX, &QUERIES[0], Search::nearest(k).beam(1)),
             find(&INDEX, &QUERIES[0], Search::nearest(k).beam(k))
@@ -65,7 +65,7 @@ fn filters_keep_recall_at_any_share_near_or_far() {
             let (allow, set) = (|id: u64| allowed[id as usize], ids.iter().copied().collect::<IdSet>());
             for search in [Search::nearest(10).filter(&allow), Search::nearest(10).among(&set)] {
                 for index in [&INDEX, &LEAN] {
-                    assert!(recall_among(index, &BASE, &QUERIES, 10, search, allow) >= 0.97, "one in {one_in}");
+                    assert!(recall_among(&**index, &BASE, &QUERIES, 10, search, allow) >= 0.97, "one in {one_in}");
                 }
             }
         }
@@ -75,8 +75,11 @@ fn filters_keep_recall_at_any_share_near_or_far() {
 
 #[test]
 fn a_loose_filter_does_not_scan() {
-    let answers = INDEX.search_batch(&rows(&QUERIES), &Search::nearest(10).filter(&|id| id % 2 == 0)).unwrap();
-    assert!(answers.distance_evals() < (QUERIES.len() * BASE.len() / 8) as u64);
+    // A block's edges all count, though they cost a fraction of a distance each.
+    for (index, share) in [(&LEAN, 8), (&INDEX, 4)] {
+        let answers = index.search_batch(&rows(&QUERIES), &Search::nearest(10).filter(&|id| id % 2 == 0)).unwrap();
+        assert!(answers.distance_evals() < (QUERIES.len() * BASE.len() / share) as u64);
+    }
 }
 
 #[test]

@@ -2,13 +2,14 @@
 
 use rnnd::{Metric, Search};
 
-use crate::support::{LAYOUTS, METRICS, Rng, build, build_as, find, recall};
+use crate::support::{LAYOUTS, METRICS, Rng, build, build_as, build_shards, find, recall};
 
 type Data = Vec<Vec<f32>>;
 
 const COUNT: usize = 8000;
 const QUERIES: usize = 50;
 const DIM: usize = 96;
+const SHARDS: usize = 6;
 
 #[track_caller]
 fn holds_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
@@ -19,6 +20,10 @@ fn holds_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
         let recall = recall(&index, base, queries, 10, 200);
         assert!(recall >= 0.98, "{metric}, {layout}: {recall}");
     }
+    let sharded = build_shards(metric, base, SHARDS);
+    let (recall, largest) = (recall(&sharded, base, queries, 10, 200), sharded.shards().iter().map(|shard| shard.len()).max());
+    assert!(recall >= 0.98, "{metric}, in shards: {recall}");
+    assert!(largest <= Some(base.len() / SHARDS * 3 / 2), "{metric}: a shard has {largest:?} rows");
 }
 
 /// Holds some rows out as queries.
@@ -128,6 +133,16 @@ fn queries_outside_the_data() {
 fn far_clusters_of_noise() {
     let centers = Rng(2).noise(200, DIM);
     holds(&[Metric::L2], mapped(Rng(1).noise(20_000, DIM), |row, at, value| value + 100.0 * centers[row / 100][at]));
+}
+
+#[test]
+fn queries_between_tight_clusters_on_a_map() {
+    let (towns, offsets) = (Rng(2).noise(300, 2), Rng(1).noise(50_000, 2));
+    let (base, queries) = (mapped(offsets, |row, at, value| 50.0 * towns[row % 300][at] + value / 50.0), mapped(Rng(3).noise(300, 2), |_, _, value| 50.0 * value));
+    for layout in LAYOUTS {
+        let recall = recall(&build_as(layout, Metric::L2, &base), &base, &queries, 10, 96);
+        assert!(recall >= 0.98, "{layout}: {recall}");
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Synthetic data, and brute force in `f64`.
 
-use rnnd::{Hit, Index, Layout, Metric, Rows, Search};
+use rnnd::__private::Searchable;
+use rnnd::{Hit, Index, Layout, Metric, Rows, Search, ShardedIndex};
 use rnnd_support::random;
 
 pub const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
@@ -61,6 +62,13 @@ pub fn build_as(layout: Layout, metric: Metric, base: &[Vec<f32>]) -> Index {
     Index::builder().metric(metric).layout(layout).build(rows(base)).unwrap()
 }
 
+/// It is loaded, so it outlives its folder.
+pub fn build_shards(metric: Metric, base: &[Vec<f32>], shards: usize) -> ShardedIndex {
+    let folder = tempfile::tempdir().unwrap();
+    Index::builder().metric(metric).build_shards(rows(base), shards, &folder).unwrap();
+    ShardedIndex::load(&folder).unwrap()
+}
+
 pub fn bytes(index: &Index) -> Vec<u8> {
     let mut bytes = Vec::new();
     index.write_to(&mut bytes).unwrap();
@@ -75,7 +83,7 @@ pub fn find(index: &Index, query: &[f32], search: Search<'_>) -> Vec<Hit> {
 
 /// Tie-aware recall among the rows of `base` that `allow` accepts. Each answer must be full, sorted and distinct.
 pub fn recall_among(
-    index: &Index,
+    index: &impl Searchable,
     base: &[Vec<f32>],
     queries: &[Vec<f32>],
     k: usize,
@@ -95,6 +103,6 @@ pub fn recall_among(
     per_query.sum::<f64>() / queries.len() as f64
 }
 
-pub fn recall(index: &Index, base: &[Vec<f32>], queries: &[Vec<f32>], k: usize, beam: usize) -> f64 {
+pub fn recall(index: &impl Searchable, base: &[Vec<f32>], queries: &[Vec<f32>], k: usize, beam: usize) -> f64 {
     recall_among(index, base, queries, k, Search::nearest(k).beam(beam), |_| true)
 }

@@ -2,47 +2,13 @@
 //!
 //! Files written by NumPy, h5py and pyarrow themselves are tested from Python, in `crates/rnnd-cli/tests/clients`.
 
-use rnnd_formats::{MAX_LINE_BYTES, Reader, Vectors};
+mod misreads;
+mod random_tables;
+mod support;
 
-const ROWS: [[f32; 3]; 3] = [[1.5, -2.0, 0.25], [4.0, 5.5, -6.0], [0.125, 8.0, 1000.0]];
-const CSV: &str = "1.5,-2,0.25\n4,5.5,-6\n0.125,8,1000\n";
+use rnnd_formats::{MAX_LINE_BYTES, Reader};
 
-fn read(reader: &Reader, name: &str, content: impl AsRef<[u8]>) -> rnnd_formats::Result<Vectors> {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join(name), content).unwrap();
-    reader.read([folder.path().join(name)])
-}
-
-fn values(vectors: &Vectors) -> Vec<Vec<f32>> {
-    (0..vectors.rows.len()).filter_map(|row| vectors.rows.get(row)).collect()
-}
-
-/// Checks that a file holds [`ROWS`], and returns their labels or ids.
-#[track_caller]
-fn same_with(reader: &Reader, name: &str, content: impl AsRef<[u8]>) -> Vec<String> {
-    let shown = content.as_ref().escape_ascii().to_string();
-    let vectors = read(reader, name, content).unwrap_or_else(|error| panic!("{shown}: {error}"));
-    assert_eq!(values(&vectors), ROWS, "{shown}");
-    (0..3)
-        .filter_map(|row| vectors.rows.label(row).map(String::from).or(vectors.rows.id(row).map(|id| format!("#{id}"))))
-        .collect()
-}
-
-#[track_caller]
-fn same(name: &str, content: impl AsRef<[u8]>) -> Vec<String> {
-    same_with(&Reader::new(), name, content)
-}
-
-#[track_caller]
-fn refused(name: &str, content: impl AsRef<[u8]>, causes: &[&str]) {
-    let message = read(&Reader::new(), name, content).unwrap_err().to_string();
-    assert!(message.contains(name) && causes.iter().all(|cause| message.contains(cause)), "{message}");
-}
-
-/// [`CSV`] with each line passed through `change`, which also gets its number from 0.
-fn lines(change: impl Fn(usize, &str) -> String) -> String {
-    CSV.lines().enumerate().map(|(at, line)| change(at, line) + "\n").collect()
-}
+use crate::support::{CSV, ROWS, lines, read, refused, same, same_with, values};
 
 #[test]
 fn tables_saved_in_the_usual_ways() {

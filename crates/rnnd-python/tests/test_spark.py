@@ -1,0 +1,97 @@
+"""Real executor processes, on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from pyspark.ml.linalg import Vectors
+from pyspark.sql import SparkSession
+
+import rnnd
+import rnnd.spark
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    scratch = tmp_path_factory.mktemp("spark")
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, SPARK_WORKER_DIR=str(scratch))
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(scratch),
+    }
+    session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
+    yield session
+    session.stop()
+
+
+def frame(spark, rows, keys):
+    vectors = pa.ListArray.from_arrays(np.arange(0, rows.size + 1, rows.shape[1], dtype="i4"), rows.ravel())
+    return spark.createDataFrame(pa.table({"id": keys, "embedding": vectors}))
+
+
+def files(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def test_a_build_and_a_join_survive_a_killed_executor(spark, sheet, recall, tmp_path):
+    base, queries = sheet(6000), sheet(200, seed=2)
+    rows, mark = frame(spark, base, np.arange(6000)), str(tmp_path / "killed")
+    rnnd.spark.build(rows, "calm", vectors="embedding", keys="id", shards=4)
+
+    def kill_once(batches):
+        """Strikes in the stage that sends rows to their shards: the first after the folder is made."""
+        if os.path.isdir(os.path.join(os.path.dirname(mark), "shaken")) and not os.path.exists(mark):
+            process = os.getpid()
+            while "java" not in Path(f"/proc/{process}/comm").read_text():
+                process = int(Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2].split()[1])
+            assert "CoarseGrainedExecutorBackend" in Path(f"/proc/{process}/cmdline").read_text()
+            Path(mark).touch()
+            os.kill(process, signal.SIGKILL)
+        yield from batches
+
+    rnnd.spark.build(rows.repartition(3).mapInArrow(kill_once, rows.schema), (tmp_path / "shaken").as_uri(), shards=4)
+    assert os.path.exists(mark) and files("shaken") == files("calm")
+
+    pairs = rnnd.spark.knn_join(frame(spark, queries, np.arange(200)), "shaken", k=10).toArrow().sort_by("query_key")
+    assert pairs.column_names == ["query_key", "key", "distance"]
+    found, distances = (pairs[name].to_numpy().reshape(200, 10) for name in ("key", "distance"))
+    assert recall(found, base, queries) >= 0.95
+    assert np.allclose(distances, ((queries[:, None] - base[found]) ** 2).sum(axis=2), atol=1e-4)
+
+    np.save("query.npy", base[77:78])
+    printed = subprocess.check_output([sys.executable, "-m", "rnnd", "search", "shaken", "query.npy", "--json"])
+    assert json.loads(printed)["hits"][0]["id"] == 77
+
+
+def test_a_self_join_of_ml_vectors_with_text_keys_finds_copies(spark):
+    vectors = {"a": Vectors.dense(1, 0, 0), "b": Vectors.sparse(3, {0: 2.0}), "c": Vectors.dense(0, 1, 0)}
+    rows = spark.createDataFrame(vectors.items(), ["the.name", "features"])
+    rnnd.spark.build(rows, "index", "features", "the.name", shards=4, metric="cosine")
+    pairs = rnnd.spark.knn_join(rows, "index", "features", "the.name", k=2).where("query_key < key and distance < 0.01")
+    assert [(pair.query_key, pair.key) for pair in pairs.collect()] == [("a", "b")]
+    assert sorted(rnnd.load("index").keys()) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ((-77, None), "'-77' is null"),
+        ((77, [1.0, float("nan")]), "77 has a null, NaN"),
+        ((77, [1.0]), "77 does not have 2 values"),
+        ((3, [1.0, 2.0]), "3 is repeated"),
+    ],
+)
+def test_a_faulty_row_fails_the_job_with_its_key(spark, row, cause):
+    rows = spark.createDataFrame([row, *((key, [0.5, float(key)]) for key in range(9))], "id long, embedding array<double>")
+    with pytest.raises(ValueError, match=cause):
+        rnnd.spark.build(rows, "index", shards=2)
+    assert not Path("index/manifest").exists()
