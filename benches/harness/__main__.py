@@ -7,8 +7,8 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cores, experiments, plots, report
-from .data import CACHE, DataSet
+from . import cores, experiments, large, package, plots, report
+from .data import CACHE, PRODUCT_SETS, DataSet
 from .ours import ROOT, Bench
 from .recipes import RECIPES
 from .sweeps import Result
@@ -18,9 +18,17 @@ STAND_INS = {
     "race": ["photo-sift", "gloss", "photo-gist", "fashion"],
     "paper": ["photo-sift", "gloss", "fashion"],
     "database": ["gloss", "photo-sift"],
+    "changes": ["photo-sift"],
+    "product": list(PRODUCT_SETS),
+    "exact": ["photo-sift", "gloss", "photo-gist", "fashion"],
     "knn": ["gloss", "fashion"],
+    "core": ["gloss"],
+    "package": ["gloss"],
+    "shards": ["photo-sift", "gloss"],
+    "spark": ["gloss"],
     "cores": ["photo-sift"],
     "scale": [],
+    "memory": [],
 }
 
 
@@ -35,10 +43,10 @@ def parse() -> argparse.Namespace:
         "--paper-rows", type=int, default=experiments.PAPER_ROWS, help="most rows for the paper's experiments"
     )
     args = parser.parse_args()
-    if not args.out and not set(args.data or []) <= set(RECIPES):
+    if not args.out and not set(args.data or []) <= {*RECIPES, *PRODUCT_SETS}:
         parser.error("your own data needs --out, since the docs describe the stand-ins")
     if args.only is None:
-        args.only = [name for name in STAND_INS if STAND_INS[name] or not args.data]
+        args.only = [name for name in STAND_INS if not args.data or (STAND_INS[name] and name != "product")]
     return args
 
 
@@ -59,13 +67,20 @@ def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
         "race": experiments.race,
         "paper": experiments.paper,
         "database": experiments.database,
+        "changes": experiments.changes,
+        "product": experiments.product,
+        "exact": experiments.exact,
         "knn": experiments.knn,
+        "core": experiments.core,
+        "package": package.measure,
+        "shards": large.shards,
+        "spark": large.spark,
         "cores": cores.measure,
     }
     for name in args.only:
-        if name == "scale":
+        if not STAND_INS[name]:
             print(name, flush=True)
-            record(folder / "scale.json", experiments.scale(bench))
+            record(folder / f"{name}.json", {"scale": experiments.scale, "memory": large.memory}[name](bench))
             continue
         for source in args.data or STAND_INS[name]:
             data = DataSet.open(source).head(args.paper_rows) if name == "paper" else DataSet.open(source)
@@ -92,7 +107,7 @@ def main() -> None:
 
     paths = {name: results_folder / f"{name}.json" for name in STAND_INS}
     results = {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
-    tables = report.projections(results["cores"], results["scale"]) if {"cores", "scale"} <= set(results) else {}
+    tables = report.projections(results) if {"cores", "scale", "memory", "spark"} <= set(results) else {}
     for name, result in results.items():
         tables |= getattr(report, name)(result)
         if name in ("race", "paper"):
@@ -100,7 +115,7 @@ def main() -> None:
     if args.out:
         (args.out / "tables.md").write_text("".join(f"## {name}\n\n{table}\n" for name, table in tables.items()))
     else:
-        for page in ("README.md", "docs/benchmarks.md"):
+        for page in ("README.md", "docs/benchmarks.md", "docs/large-data.md"):
             report.fill(ROOT / page, tables)
 
 

@@ -1,15 +1,13 @@
 """How a build uses its cores, and what that suggests for more of them."""
 
-import json
 import math
-import subprocess
 from dataclasses import dataclass
 
 from .data import DataSet
-from .ours import RELEASE, Bench
+from .ours import Bench, driver
 from .sweeps import Result
 
-BUILDS = 3
+BUILDS = 2
 # A spinning thread counts as busy, which hides short waits, so no phase is taken as less serial than this.
 LEAST_SERIAL_SHARE = 0.005
 # Bytes a second that the memory of a projected machine moves: eight channels of DDR4-3200.
@@ -20,8 +18,7 @@ def measure(bench: Bench, data: DataSet) -> Result:
     """Builds on one thread and on all in turn, and searches likewise."""
 
     def build(threads: int) -> list[Result]:
-        arguments = [str(data.folder / "base.fvecs"), str(threads), str(bench.pin).lower()]
-        return list(json.loads(subprocess.check_output([RELEASE / "examples" / "measure_phases", *arguments])))
+        return list(driver("phases", data.folder / "base.fvecs", threads, str(bench.pin).lower()))
 
     pairs = [(build(1), build(bench.threads)) for _ in range(BUILDS)]
     phases = {}
@@ -71,10 +68,9 @@ class Phase:
 
 
 def billion_rows(cores: Result, scale: Result, core_count: int) -> tuple[float, float]:
-    """Seconds and bytes, if a row's time goes on growing with every tenfold as it did over the scale run."""
+    """How a row's time grows up to a billion, if it goes on as over the scale run, and the speed-up on these cores."""
     phases = [Phase(**phase) for phase in cores["phases"].values()]
     speed_up = sum(phase.together for phase in phases) / sum(phase.projected(core_count) for phase in phases)
     small, *_, large = scale.values()
     exponent = math.log(large["build_seconds"] / small["build_seconds"], large["vectors"] / small["vectors"])
-    growth = 1e9 / large["vectors"]
-    return large["build_seconds"] * growth ** max(1, exponent) / speed_up, large["peak_bytes"] * growth
+    return (1e9 / small["vectors"]) ** max(0, exponent - 1), speed_up

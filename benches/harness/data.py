@@ -8,12 +8,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from . import language_model
 from .recipes import RECIPES
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "rnnd" / "data"
 K = 10
 QUERIES = 1000
 TARGETS = (0.90, 0.95, 0.99)
+PRODUCT_SETS = ("next-token", "attention")
 
 # One search setting's figures, named as `rnnd eval --json` names them.
 Point = dict[str, float]
@@ -30,34 +32,51 @@ def write_vecs(path: Path, rows: np.ndarray) -> None:
     np.column_stack([np.full(len(rows), rows.shape[1], np.int32), rows.view(np.int32)]).tofile(path)
 
 
-def exact_neighbors(base: np.ndarray, query: np.ndarray, k: int = 100) -> np.ndarray:
+def distances(rows: np.ndarray, query: np.ndarray, metric: str) -> np.ndarray:
+    rows = rows.astype(np.float64)
+    return np.asarray(((rows - query) ** 2 if metric == "l2" else -rows * query).sum(axis=-1))
+
+
+def exact_neighbors(base: np.ndarray, query: np.ndarray, k: int = 100, metric: str = "l2") -> np.ndarray:
     """Shortlists 2k rows in float32, then orders them in float64."""
-    half_norms = np.einsum("ij,ij->i", base, base) / 2
+    half_norms = np.einsum("ij,ij->i", base, base) / 2 * (metric == "l2")
     truth = []
     for start in range(0, len(query), 128):
         block = query[start : start + 128]
         for vector, scores in zip(block, half_norms - block @ base.T, strict=True):
             near = np.sort(np.argpartition(scores, 2 * k)[: 2 * k])
-            exact = ((base[near].astype(np.float64) - vector) ** 2).sum(axis=1)
+            exact = distances(base[near], vector, metric)
             truth.append(near[np.argsort(exact, kind="stable")[:k]])
     return np.array(truth, np.int32)
 
 
 @dataclass
 class DataSet:
-    """A folder with base.fvecs, query.fvecs and truth.ivecs, under L2."""
+    """A folder with base.fvecs, query.fvecs and truth.ivecs. One for inner product has sample.fvecs too."""
 
     folder: Path
+    metric: str = "l2"
 
     @classmethod
     def open(cls, source: str) -> "DataSet":
         """A stand-in by name, a TEXMEX folder, or an ann-benchmarks HDF5 file."""
+        if source in PRODUCT_SETS:
+            return cls.open_product(source)
         path = Path(source)
         data = cls(CACHE / (source if source in RECIPES else f"own-{path.resolve().stem}"))
         if source not in RECIPES:
             data.save(*(read_texmex(path) if path.is_dir() else read_hdf5(path)))
         elif not (data.folder / "truth.ivecs").exists():
             data.save(*RECIPES[source](CACHE / "sources"))
+        return data
+
+    @classmethod
+    def open_product(cls, name: str) -> "DataSet":
+        data = cls(CACHE / name, "ip")
+        if not (data.folder / "truth.ivecs").exists():
+            base, query, sample = language_model.sets(CACHE / "sources")[name]
+            data.save(base, query)
+            write_vecs(data.folder / "sample.fvecs", np.ascontiguousarray(sample, np.float32))
         return data
 
     def head(self, rows: int) -> "DataSet":
@@ -73,7 +92,7 @@ class DataSet:
         self.folder.mkdir(parents=True, exist_ok=True)
         write_vecs(self.folder / "base.fvecs", base)
         write_vecs(self.folder / "query.fvecs", query)
-        write_vecs(self.folder / "truth.ivecs", exact_neighbors(base, query))
+        write_vecs(self.folder / "truth.ivecs", exact_neighbors(base, query, metric=self.metric))
 
     @property
     def name(self) -> str:
@@ -92,18 +111,16 @@ class DataSet:
         return read_vecs(self.folder / "truth.ivecs")[:QUERIES]
 
     def recall(self, found: np.ndarray, k: int) -> float:
-        return recall(self.base, self.query, self.truth[:, :k], found[:, :k])
+        return recall(self.base, self.query, self.truth[:, :k], found[:, :k], self.metric)
 
 
-def recall(base: np.ndarray, query: np.ndarray, truth: np.ndarray, found: np.ndarray) -> float:
+def recall(base: np.ndarray, query: np.ndarray, truth: np.ndarray, found: np.ndarray, metric: str = "l2") -> float:
     """A hit is any row no farther than the last true neighbour, so ties are not misses."""
-
-    def distances(ids: np.ndarray) -> np.ndarray:
-        return np.asarray(((base[ids].astype(np.float64) - query[:, None]) ** 2).sum(axis=2))
-
     found = np.sort(found.astype(np.int64), axis=1)
     valid = (found >= 0) & (found < len(base)) & (np.diff(found, axis=1, prepend=-1) != 0)
-    return float((valid & (distances(np.where(valid, found, 0)) <= distances(truth[:, -1:]) * (1 + 1e-6))).mean())
+    bound = distances(base[truth[:, -1:]], query[:, None], metric)
+    near = distances(base[np.where(valid, found, 0)], query[:, None], metric) <= bound + 1e-6 * abs(bound)
+    return float((valid & near).mean())
 
 
 def read_texmex(folder: Path) -> tuple[np.ndarray, np.ndarray]:

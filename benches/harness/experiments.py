@@ -1,38 +1,37 @@
 """What is measured. Each function returns plain data, for `report` and `plots` to show."""
 
-import json
-import subprocess
 import time
 from pathlib import Path
 from statistics import fmean
 
+import faiss
 import numpy as np
 
 from . import peers
-from .data import DataSet, exact_neighbors, read_vecs, recall
-from .ours import RELEASE, Bench, rnnd
-from .sweeps import Built, Result, side_by_side
+from .data import DataSet, K, exact_neighbors, read_vecs, recall, write_vecs
+from .ours import Bench, driver, rnnd
+from .sweeps import Built, Result, seconds, side_by_side
 
 # The paper's baselines are slow, so its experiments use at most this many rows unless told otherwise.
-PAPER_ROWS = 200_000
+PAPER_ROWS = 60_000
 SCHEDULES = ((1, 60), (2, 30), (4, 15), (10, 6))
 DEGREE_LIMITS = (16, 32, 48, 64, 96)
-SCALE_ROWS = (1_000_000, 10_000_000, 20_000_000)
+SCALE_ROWS = (1_000_000, 10_000_000)
 
 
 def race(bench: Bench, data: DataSet) -> Result:
-    """Both presets beside hnswlib and SymphonyQG, and the fast build's export in hnswlib."""
-    methods = {"rnnd paper": bench.named("paper").prepare(data, "--preset", "paper"), "rnnd": bench.prepare(data)}
+    """Both layouts beside hnswlib and SymphonyQG, and our export in hnswlib."""
+    methods = {"rnnd lean": bench.named("lean").prepare(data, "--layout", "lean"), "rnnd": bench.prepare(data)}
     ours = methods["rnnd"].result
     # A short build feels the machine's swings most, so it is timed before, between and after the long ones.
-    seconds = [ours["build_seconds"]]
+    times = [ours["build_seconds"]]
     for name, build in (("SymphonyQG", peers.build_symphonyqg), ("hnswlib", peers.build_hnswlib)):
         methods[name] = build(data, bench.threads)
-        seconds.append(bench.build(data.folder / "base.fvecs")["build_seconds"])
-    ours |= {"build_seconds": fmean(seconds), "default": bench.evaluate(data)[0]}
+        times.append(bench.build(data.folder / "base.fvecs")["build_seconds"])
+    ours |= {"build_seconds": fmean(times), "default": bench.evaluate(data)[0]}
     rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
     methods["export"] = peers.load_export(data, bench.scratch / "export")
-    return side_by_side(methods, rounds=3)
+    return side_by_side(methods, rounds=2)
 
 
 def paper(bench: Bench, data: DataSet) -> Result:
@@ -43,10 +42,7 @@ def paper(bench: Bench, data: DataSet) -> Result:
     }
     limits = {str(limit): Built({}, bench.named("t1-4").search(data, "--max-degree", limit)) for limit in DEGREE_LIMITS}
     methods = {"rnnd": bench.prepare(data), **peers.build_paper_baselines(data, bench.threads)}
-    methods["USearch"] = peers.build_usearch(data, bench.threads)
-    methods["hnswlib"] = peers.build_hnswlib(data, bench.threads)
-    methods["SymphonyQG"] = peers.build_symphonyqg(data, bench.threads)
-    results = side_by_side(methods | schedules | limits, rounds=2)
+    results = side_by_side(methods | schedules | limits, rounds=1)
     published = results["T1=4, T2=15"]
     return {
         "methods": {"rnnd paper": published} | {name: results[name] for name in methods},
@@ -55,10 +51,46 @@ def paper(bench: Bench, data: DataSet) -> Result:
     }
 
 
+def product(bench: Bench, data: DataSet) -> Result:
+    """Inner product, with sample queries and without, beside hnswlib."""
+    fitted = bench.named("fitted").prepare(data, "--sample-queries", data.folder / "sample.fvecs")
+    methods = {"rnnd": bench.prepare(data), "fitted": fitted, "hnswlib": peers.build_hnswlib(data, bench.threads)}
+    methods["rnnd"].result["default"] = bench.evaluate(data)[0]
+    return side_by_side(methods, rounds=2, target=0.95)
+
+
 def database(bench: Bench, data: DataSet) -> Result:
-    """Filters, updates, mapping, cancelling and tuning."""
-    program = [RELEASE / "examples" / "measure_database", data.folder, bench.scratch]
-    return dict(json.loads(subprocess.check_output(program)))
+    """Filters, mapping, cancelling and tuning."""
+    return dict(driver("database", data.folder, bench.scratch))
+
+
+def changes(bench: Bench, data: DataSet) -> Result:
+    """Serving while rows come and go, beside hnswlib adding some of the same rows to the same start."""
+    sampled, start = 5000, len(data.base) * 4 // 5
+    # An export has hnswlib's own shape, and saves the minutes that its build would take.
+    bench.build(data.folder / "base.fvecs", "--limit", start, "--layout", "lean")
+    rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
+    theirs = peers.time_additions(bench.scratch / "export", data.base[start:][:sampled], len(data.base))
+    return dict(driver("changes", data.folder)) | {"hnswlib_seconds_per_row": theirs / sampled}
+
+
+def core(bench: Bench, data: DataSet) -> Result:
+    """The core crates by themselves."""
+    return dict(driver("core", data.folder))
+
+
+def exact(bench: Bench, data: DataSet) -> Result:
+    """The best of two turns at brute force, beside Faiss's flat index."""
+    flat = faiss.IndexFlatL2(data.base.shape[1])
+    flat.add(data.base)
+    faiss.omp_set_num_threads(bench.threads)
+    write_vecs(bench.scratch / "query.fvecs", data.query)
+    files = (data.folder / "base.fvecs", bench.scratch / "query.fvecs", "-o", bench.scratch / "truth.ivecs")
+    ours, theirs = [], []
+    for _ in range(2):
+        ours.append(rnnd("truth", *files, "-k", K, "--threads", bench.threads)["seconds"])
+        theirs.append(seconds(lambda: flat.search(data.query, K)))
+    return {"rnnd": min(ours), "faiss": min(theirs)}
 
 
 def knn(bench: Bench, data: DataSet) -> Result:
@@ -104,11 +136,11 @@ def scale(bench: Bench) -> Result:
     write_synthetic(query, 200, 2)
     result, short_builds = {}, []
     for rows in SCALE_ROWS:
-        built = bench.build(base, "--limit", rows)
+        built = bench.build(base, "--limit", rows, "--layout", "lean")
         curve = rnnd("eval", bench.index, query, "--beam", "20,40,96,200")["points"]
         result[str(rows)] = built | {"curve": curve, "code_bytes": rnnd("info", bench.index)["code_bytes"]}
         # A long build averages out the machine's swings, so the one that it is compared with must as well.
-        short_builds += [bench.build(base, "--limit", SCALE_ROWS[0])["build_seconds"] for _ in range(3)]
+        short_builds += [bench.build(base, "--limit", SCALE_ROWS[0], "--layout", "lean")["build_seconds"] for _ in range(2)]
     result[str(SCALE_ROWS[0])]["build_seconds"] = fmean(short_builds)
     base.unlink()
     return result

@@ -4,8 +4,10 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from .data import QUERIES, DataSet, K, Point
 from .sweeps import Built, Result, Search
@@ -17,13 +19,19 @@ RELEASE = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "release"
 MEASURED = """
 import json, resource, subprocess, sys
 report = json.loads(subprocess.check_output(sys.argv[1:]))
-print(json.dumps(report | {"peak_bytes": 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss}))
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(json.dumps(report | {"peak_bytes": 1024 * usage.ru_maxrss, "read_bytes": 512 * usage.ru_inblock}))
 """
 
 
-def rnnd(*args: object) -> Result:
-    command = [sys.executable, "-c", MEASURED, str(RELEASE / "rnnd"), *map(str, args), "--json"]
+def rnnd(*args: object, under: Sequence[str] = ()) -> Result:
+    command = [sys.executable, "-c", MEASURED, *under, str(RELEASE / "rnnd"), *map(str, args), "--json"]
     return dict(json.loads(subprocess.check_output(command)))
+
+
+def driver(name: str, *args: object) -> Any:
+    """Runs one of `benches/drivers`."""
+    return json.loads(subprocess.check_output([RELEASE / f"measure-{name}", *map(str, args)]))
 
 
 @dataclass
@@ -53,5 +61,5 @@ class Bench:
         return lambda beams: self.evaluate(data, "--beam", ",".join(map(str, beams)), *flags)
 
     def prepare(self, data: DataSet, *flags: object) -> Built:
-        built = self.build(data.folder / "base.fvecs", *flags)
+        built = self.build(data.folder / "base.fvecs", "--metric", data.metric, *flags)
         return Built(built | rnnd("info", self.index) | {"peak_bytes": built["peak_bytes"]}, self.search(data))

@@ -10,10 +10,9 @@ import faiss
 import hnswlib
 import numpy as np
 import rabitqlib
-import usearch.index
 
 from .data import DataSet, K
-from .sweeps import Built, Result, Search, in_process
+from .sweeps import Built, Result, Search, in_process, seconds
 
 
 @contextmanager
@@ -42,7 +41,7 @@ def search_hnswlib(data: DataSet, index: Any) -> Search:
 
 def build_hnswlib(data: DataSet, threads: int) -> Built:
     result: Result = {}
-    index, base = hnswlib.Index("l2", data.base.shape[1]), data.base
+    index, base = hnswlib.Index(data.metric, data.base.shape[1]), data.base
     with timed(result):
         index.init_index(len(base), M=16, ef_construction=200)
         index.add_items(base, num_threads=threads)
@@ -50,9 +49,16 @@ def build_hnswlib(data: DataSet, threads: int) -> Built:
 
 
 def load_export(data: DataSet, path: Path) -> Built:
-    index = hnswlib.Index("l2", data.base.shape[1])
+    index = hnswlib.Index(data.metric, data.base.shape[1])
     index.load_index(str(path))
     return Built({}, search_hnswlib(data, index))
+
+
+def time_additions(export: Path, rows: np.ndarray, capacity: int) -> float:
+    """The seconds that hnswlib takes on one thread to add `rows` to an export."""
+    index = hnswlib.Index("l2", rows.shape[1])
+    index.load_index(str(export), max_elements=capacity)
+    return seconds(lambda: index.add_items(rows, num_threads=1))
 
 
 def build_symphonyqg(data: DataSet, threads: int) -> Built:
@@ -61,19 +67,6 @@ def build_symphonyqg(data: DataSet, threads: int) -> Built:
     with timed(result):
         index.add(data.base, num_threads=threads)
     return Built(result, in_process(data, lambda beam: index.search(data.query, k=K, ef_search=beam, num_threads=1)[0]))
-
-
-def build_usearch(data: DataSet, threads: int) -> Built:
-    result: Result = {}
-    index: Any = usearch.index.Index(ndim=data.base.shape[1], metric="l2sq")
-    with timed(result):
-        index.add(np.arange(len(data.base)), data.base, threads=threads)
-
-    def search(beam: int) -> np.ndarray:
-        index.expansion_search = beam
-        return np.asarray(index.search(data.query, K, threads=1).keys)
-
-    return Built(result, in_process(data, search))
 
 
 def search_faiss(data: DataSet, index: Any, settings: Any, name: str) -> Search:

@@ -14,12 +14,13 @@ from .sweeps import Result
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 PALETTE = ["#D55E00", "#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999"]
-METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent", "USearch"]
+METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent"]
 MARKERS = "osD^vPX*"
 LABELS = {
     "recall": "recall@10",
     "recall_at_1": "recall@1",
     "qps": "queries per second",
+    "single_qps": "queries per second, one at a time",
     "distance_evals": "distances a query",
 }
 
@@ -63,9 +64,9 @@ def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: 
     axis.grid(alpha=0.3)
 
 
-def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> None:
+def draw_methods(column: Any, methods: Result, recall: str, lowest: float, field: str = "qps") -> None:
     """Search speeds on the first axis, and build times on the last."""
-    draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest)
+    draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest, field)
     seconds = [method["build_seconds"] for method in methods.values()]
     bars = column[-1].barh(list(methods), seconds, color=[style(name, list(methods))["color"] for name in methods])
     column[-1].bar_label(bars, fmt="%.1f", padding=2)
@@ -76,13 +77,13 @@ def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> No
 def race(results: Result, folder: Path) -> None:
     with panels(folder / "race.png", results, 2) as columns:
         for column, result in columns:
-            draw_methods(column, {name: result[name] for name in ("rnnd", "SymphonyQG", "hnswlib")}, "recall", 0.85)
+            draw_methods(column, {name: result[name] for name in ("rnnd", "SymphonyQG", "hnswlib")}, "recall", 0.85, "single_qps")
 
 
 def paper(results: Result, folder: Path) -> None:
     with panels(folder / "baselines.png", results, 2) as columns:
         for column, result in columns:
-            draw_methods(column, {name: result["methods"][name] for name in METHODS}, "recall_at_1", 0.8)
+            draw_methods(column, {name: result["methods"][name] for name in METHODS if name in result["methods"]}, "recall_at_1", 0.8)
     with panels(folder / "schedules.png", results, 3) as columns:
         for column, result in columns:
             draw_methods(column, result["schedules"], "recall_at_1", 0.8)

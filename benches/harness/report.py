@@ -37,38 +37,46 @@ def race(results: Result) -> dict[str, str]:
     def build_ratio(ours: str, theirs: str) -> Callable[[Result], str]:
         return lambda r: f"{r[theirs]['build_seconds'] / r[ours]['build_seconds']:.1f}x"
 
-    def per_row(ours: Result, field: str) -> str:
-        return f"{ours[field] / ours['vectors'] - 4 * ours['dim']:.0f}"
+    def per_row(ours: Result) -> str:
+        return f"{(ours['bytes'] - ours['part_bytes']['rows']) / ours['vectors']:,.0f}"
+
+    def single_over(ours: str, theirs: str) -> Callable[[Result], str]:
+        return lambda r: f"{speed(r[ours], 'single_qps') / speed(r[theirs]):.1f}x"
 
     headline: Rows = {
         "rows x dimensions": lambda r: f"{r['rnnd']['vectors']:,} x {r['rnnd']['dim']}",
+        "queries a second, one at a time, at recall 0.95": lambda r: f"{speed(r['rnnd'], 'single_qps'):,.0f}",
+        "that speed over SymphonyQG": single_over("rnnd", "SymphonyQG"),
+        "that speed over hnswlib": single_over("rnnd", "hnswlib"),
+        "index bytes a row, beyond the vectors": lambda r: per_row(r["rnnd"]),
         "build time": lambda r: f"{r['rnnd']['build_seconds']:.1f} s",
         "build speed over hnswlib": build_ratio("rnnd", "hnswlib"),
-        "search speed over hnswlib, at recall 0.95": lambda r: f"{speed(r['rnnd']) / speed(r['hnswlib']):.1f}x",
-        "search speed over SymphonyQG, at recall 0.95": lambda r: f"{speed(r['rnnd']) / speed(r['SymphonyQG']):.2f}x",
     }
     details: Rows = {
         "build speed over SymphonyQG": build_ratio("rnnd", "SymphonyQG"),
-        "queries a second, at 0.95": lambda r: f"{speed(r['rnnd']):,.0f}",
-        "over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
-        "one at a time at 0.95, over hnswlib / SymphonyQG": lambda r: " / ".join(
-            f"{speed(r['rnnd'], 'single_qps') / speed(r[peer]):.2f}" for peer in ("hnswlib", "SymphonyQG")
-        ),
-        "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(
-            f"{speed(r['rnnd'], f'latency_p{at}_us'):.0f}" for at in (50, 99)
-        ),
+        "one at a time over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"], "single_qps"),
+        "the same in a batch": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
+        "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(f"{speed(r['rnnd'], f'latency_p{at}_us'):.0f}" for at in (50, 99)),
         "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
-        "index bytes a row, beyond the vectors": lambda r: per_row(r["rnnd"], "bytes"),
-        "peak bytes a row in a build, beyond the vectors": lambda r: per_row(r["rnnd"], "peak_bytes"),
-        "paper preset's build speed over hnswlib": build_ratio("rnnd paper", "hnswlib"),
-        "distances a query over the paper preset's, at 0.90 / 0.95 / 0.99": lambda r: at_targets(
-            r["rnnd"], r["rnnd paper"], "distance_evals"
-        ),
-        "export's speed in hnswlib over its own index, at 0.95": lambda r: (
-            f"{speed(r['export']) / speed(r['hnswlib']):.2f}"
-        ),
+        "peak bytes a row in a build, beyond the vectors": lambda r: f"{r['rnnd']['peak_bytes'] / r['rnnd']['vectors'] - 4 * r['rnnd']['dim']:,.0f}",
+        "lean: one at a time over SymphonyQG, at 0.95": single_over("rnnd lean", "SymphonyQG"),
+        "lean: index bytes a row, beyond the vectors": lambda r: per_row(r["rnnd lean"]),
+        "export's speed in hnswlib over its own index, at 0.95": lambda r: f"{speed(r['export']) / speed(r['hnswlib']):.2f}",
     }
     return {"headline": table(results, headline), "race": table(results, headline | details)}
+
+
+def product(results: Result) -> dict[str, str]:
+    def over_hnswlib(name: str) -> Callable[[Result], str]:
+        return lambda r: f"{speed(r[name], 'single_qps') / speed(r['hnswlib']):.1f}x"
+
+    rows: Rows = {
+        "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
+        "one at a time over hnswlib, at 0.95": over_hnswlib("rnnd"),
+        "the same with sample queries": over_hnswlib("fitted"),
+        "build time: without / with them / hnswlib (s)": lambda r: " / ".join(f"{r[name]['build_seconds']:.1f}" for name in ("rnnd", "fitted", "hnswlib")),
+    }
+    return {"product": table(results, rows)}
 
 
 def paper(results: Result) -> dict[str, str]:
@@ -122,11 +130,6 @@ def database(results: Result) -> dict[str, str]:
         "filtered recall, with 50 / 10 / 1 / 0.1% allowed (worst case)": lambda r: filters(r, "recall", min),
         "its time over an exact scan's (worst case)": lambda r: filters(r, "time_over_scan", max),
         "range search: recall": lambda r: f"{r['range_recall']:.3f}",
-        "recall after replacing 10% ten times / of a fresh build": lambda r: (
-            f"{r['churned_recall']:.3f} / {r['fresh_recall']:.3f}"
-        ),
-        "largest size meanwhile, over the first": lambda r: f"{r['churned_size']:.2f}",
-        "adding one row (ms)": lambda r: f"{1e3 * r['add_seconds']:.2f}",
         "opening: mapped / loaded (ms)": lambda r: f"{1e3 * r['map_seconds']:.2f} / {1e3 * r['load_seconds']:.0f}",
         "longest wait for a cancel (ms)": lambda r: f"{1e3 * r['cancel_seconds']:.0f}",
         "recall on unseen queries, tuned to 0.95 / 0.99": lambda r: " / ".join(
@@ -134,6 +137,84 @@ def database(results: Result) -> dict[str, str]:
         ),
     }
     return {"database": table(results, rows)}
+
+
+def changes(results: Result) -> dict[str, str]:
+    result = next(iter(results.values()))
+    rows: Rows = {
+        "search latency, p50 / p99.9 (ms)": lambda r: f"{1e3 * r['latency_p50']:.2f} / {1e3 * r['latency_p999']:.2f}",
+        "recall at the end / of a fresh build": lambda r: f"{r['recall']:.3f} / {result['fresh_recall']:.3f}",
+        "adding a row and removing one (µs)": lambda r: f"{1e6 * r['seconds_per_row']:.0f}",
+        "that time over hnswlib's for adding one": lambda r: f"{r['seconds_per_row'] / result['hnswlib_seconds_per_row']:.2f}",
+    }
+    due = f"\nJust before a rebuild is due, search at recall 0.95 has {result['speed_when_due']:.2f} of a fresh index's speed.\n"
+    return {"changes": table({f"batches of {int(size):,}": run for size, run in result["batches"].items()}, rows) + due}
+
+
+def exact(results: Result) -> dict[str, str]:
+    rows: Rows = {
+        "`rnnd truth` (s)": lambda r: f"{r['rnnd']:.2f}",
+        "speed over Faiss's flat index": lambda r: f"{r['faiss'] / r['rnnd']:.1f}x",
+    }
+    return {"exact": table(results, rows)}
+
+
+def core(results: Result) -> dict[str, str]:
+    rows: Rows = {
+        "core crates' build time over `rnnd`'s": lambda r: f"{r['build_seconds'][0] / r['build_seconds'][1]:.2f}",
+        "their search time over `rnnd`'s": lambda r: f"{r['search_seconds'][0] / r['search_seconds'][1]:.2f}",
+    }
+    return {"core": table(results, rows)}
+
+
+def package(results: Result) -> dict[str, str]:
+    def script(at: int) -> Callable[[Result], str]:
+        return lambda r: f"{r['scripts'][at]['seconds']:.1f} s, {r['scripts'][at]['recall']:.3f}"
+
+    rows: Rows = {
+        "one query from Rust / Python (µs)": lambda r: " / ".join(f"{1e6 * time:.1f}" for time in r["query_seconds"]),
+        "build from Rust / Python (s)": lambda r: " / ".join(f"{time:.2f}" for time in r["build_seconds"]),
+        "`import rnnd`, after NumPy (ms)": lambda r: f"{1e3 * r['import_seconds']:.0f}",
+        "the script on hnswlib: time, recall": script(0),
+        "on `rnnd.hnswlib`": script(1),
+    }
+    return {"package": table(results, rows)}
+
+
+def memory(results: Result) -> dict[str, str]:
+    def whole(built: Result) -> float:
+        return float(sum(built[f"{step}_seconds"] for step in ("read", "build", "save")))
+
+    rows: Rows = {
+        "build: unlimited / limited (s)": lambda r: f"{r['unlimited']['build_seconds']:.0f} / {r['limited']['build_seconds']:.0f}",
+        "the same with reading and saving": lambda r: f"{whole(r['unlimited']):.0f} / {whole(r['limited']):.0f}",
+        "mapped search: recall": lambda r: f"{r['warm']['recall']:.3f}",
+        "time a query: cold / warm (ms)": lambda r: f"{1e3 * r['cold']['seconds'] / r['cold']['queries']:.1f} / {1e3 / r['warm']['single_qps']:.2f}",
+        "read from the disk, a cold query (MB)": lambda r: f"{r['cold']['read_bytes'] / r['cold']['queries'] / 1e6:.1f}",
+    }
+    return {"memory": table(results, rows)}
+
+
+def shards(results: Result) -> dict[str, str]:
+    def by_default(method: Result) -> float:
+        return float(max(point["single_qps"] for point in method["defaults"]))
+
+    rows: Rows = {
+        "recall with the default beam": lambda r: f"{r['sharded']['defaults'][0]['recall']:.3f}",
+        "speed over one index's, each at its default": lambda r: f"{by_default(r['sharded']) / by_default(r['whole']):.2f}",
+        "the same at recall 0.95": lambda r: f"{speed(r['sharded'], 'single_qps') / speed(r['whole'], 'single_qps'):.2f}",
+        "build time over one index's": lambda r: f"{r['sharded']['build_seconds'] / r['whole']['build_seconds']:.2f}",
+        "largest shard over the mean": lambda r: f"{max(r['sharded']['shard_rows']) / np.mean(r['sharded']['shard_rows']):.2f}",
+    }
+    return {"shards": table(results, rows)}
+
+
+def spark(results: Result) -> dict[str, str]:
+    rows: Rows = {
+        "build / join of 1,000 queries (s)": lambda r: f"{r['build_seconds']:.0f} / {r['join_seconds']:.0f}",
+        "recall of the join / of the command line on that folder": lambda r: f"{r['recall']:.3f} / {r['command_line_recall']:.3f}",
+    }
+    return {"spark": table(results, rows)}
 
 
 def knn(results: Result) -> dict[str, str]:
@@ -168,13 +249,27 @@ def cores(results: Result) -> dict[str, str]:
     return {"cores": table(columns, rows) + searches}
 
 
-def projections(cores: Result, scale: Result) -> dict[str, str]:
-    columns = {f"{count} cores": billion_rows(next(iter(cores.values())), scale, count) for count in (16, 48)}
-    rows: Rows = {
-        "projected build time": lambda projected: f"{projected[0] / 60:.0f} min",
-        "projected peak memory": lambda projected: f"{projected[1] / 2**30:.0f} GiB",
+def projections(results: Result) -> dict[str, str]:
+    """A billion rows like those of the memory experiment, from its time and sizes a row."""
+    cores, built, spark = (next(iter(results[name].values())) for name in ("cores", "memory", "spark"))
+    limited, info, rows, shards, executors = built["limited"], built["info"], 1e9, 1000, 100
+    row_bytes, beyond = info["part_bytes"]["rows"] / info["vectors"], info["bytes"] - info["part_bytes"]["rows"]
+    held = (built["unlimited"]["peak_bytes"] - info["part_bytes"]["rows"]) / info["vectors"]
+    core_seconds = limited["threads"] * limited["build_seconds"] / limited["vectors"] * rows
+    growth, speed_up = billion_rows(cores, results["scale"], 16)
+    on_spark = 2 * spark["build_seconds"] / spark["values"] * rows * info["dim"]
+    columns = {
+        "`--memory`, 16 cores": (core_seconds / limited["threads"] * growth / speed_up, held * rows, 0),
+        f"`--shards {shards}`, 16 cores": (core_seconds / limited["threads"] / speed_up, (held + row_bytes) * rows / shards + 4 * rows, 0),
+        f"Spark, {shards} shards, {executors} cores": (on_spark / executors, (held + 2 * row_bytes) * rows / shards, row_bytes * rows),
     }
-    return {"billion": table(columns, rows)}
+    lines: Rows = {
+        "projected build time": lambda column: f"{column[0] / 3600:.1f} h",
+        "projected memory; on Spark, a task's": lambda column: f"{column[1] / 2**30:.0f} GiB",
+        "projected shuffle": lambda column: f"{column[2] / 1e12:.1f} TB" if column[2] else "none",
+        "projected index, lean": lambda column: f"{(row_bytes + beyond / info['vectors']) * rows / 1e12:.1f} TB",
+    }
+    return {"billion": table(columns, lines)}
 
 
 def scale(results: Result) -> dict[str, str]:

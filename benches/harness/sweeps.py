@@ -26,6 +26,12 @@ class Built:
     search: Search
 
 
+def seconds(job: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
 def in_process(data: DataSet, find: Callable[[int], np.ndarray]) -> Search:
     """Times `find`, which answers all queries at a beam, as `rnnd eval` times itself: the best of three passes."""
 
@@ -36,7 +42,8 @@ def in_process(data: DataSet, find: Callable[[int], np.ndarray]) -> Search:
             found = np.asarray(find(beam))
             seconds.append(time.perf_counter() - start)
         recalls = {"recall": data.recall(found, K), "recall_at_1": data.recall(found, 1)}
-        return {"beam": beam, "qps": len(data.query) / min(seconds), **recalls}
+        # On one thread, the peers answer a batch one query at a time.
+        return {"beam": beam, **dict.fromkeys(("qps", "single_qps"), len(data.query) / min(seconds)), **recalls}
 
     return lambda beams: [point(beam) for beam in beams]
 
@@ -46,8 +53,8 @@ def best(points: Sequence[Point]) -> Point:
     return {field: (max if field.endswith("qps") else min)(point[field] for point in points) for field in points[0]}
 
 
-def side_by_side(methods: dict[str, Built], rounds: int) -> dict[str, Result]:
-    """Adds each method's curve to its figures. A curve ends once it has reached the highest target."""
+def side_by_side(methods: dict[str, Built], rounds: int, target: float = TARGETS[-1]) -> dict[str, Result]:
+    """Adds each method's curve to its figures. A curve ends once it has reached `target`."""
     curves: dict[str, list[Point]] = {name: [] for name in methods}
     running = list(methods)
     for start in range(0, len(BEAMS), TURN):
@@ -55,6 +62,6 @@ def side_by_side(methods: dict[str, Built], rounds: int) -> dict[str, Result]:
         for name in running:
             curves[name] += map(best, zip(*(turn[name] for turn in turns), strict=True))
         running = [
-            name for name in running if min(curves[name][-1][f] for f in ("recall", "recall_at_1")) < TARGETS[-1]
+            name for name in running if min(curves[name][-1][f] for f in ("recall", "recall_at_1")) < target
         ]
     return {name: method.result | {"curve": curves[name]} for name, method in methods.items()}

@@ -29,7 +29,8 @@ const MOST_ROWS: usize = 96;
 const MOST_VALUES: usize = 600;
 
 /// One thread, since so small a build would mostly wait for the others.
-static POOL: LazyLock<rayon::ThreadPool> = LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().unwrap());
+static POOL: LazyLock<rayon::ThreadPool> =
+    LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().unwrap());
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&[size, width, style, mode, s, r, t1, t2, seed], bytes @ [_, ..])) = data.split_first_chunk() else {
@@ -39,8 +40,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let count = usize::from(size) % (MOST_ROWS + 1);
     let dim = 1 + usize::from(width) % (MOST_VALUES / count.max(1)).min(70);
     let values = values(count, dim, style, bytes);
-    let (rows, metric) = (Matrix::new(&values, dim).unwrap(), [Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(mode / 8) % 3]);
-    let mut builder = Builder::new().seed(seed.into()).metric(metric).layout(if mode & 2 == 0 { Layout::Lean } else { Layout::Fast });
+    let (rows, metric) = (
+        Matrix::new(&values, dim).unwrap(),
+        [Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(mode / 8) % 3],
+    );
+    let mut builder =
+        Builder::new().seed(seed.into()).metric(metric).layout(if mode & 2 == 0 { Layout::Lean } else { Layout::Fast });
     if mode & 1 == 1 {
         let [s, r, t1, t2] = [s % 12, r % 40, t1 % 2, t2 % 3].map(|value| 1 + usize::from(value));
         builder = builder.paper(Schedule::new(s, r, t1, t2).unwrap());
@@ -52,5 +57,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         graph = Graph::from_csr(rows, metric, graph.layout(), &csr.layers(), csr.copies()).unwrap();
     }
     let (query, mut scratch) = (vec![0.5; dim], Scratch::default());
-    assert_eq!(graph.search(rows, &query, &Search::nearest(5).beam(8), &mut scratch).unwrap().neighbors().len(), count.min(5));
+    assert_eq!(
+        graph.search(rows, &query, &Search::nearest(5).beam(8), &mut scratch).unwrap().neighbors().len(),
+        count.min(5)
+    );
 });

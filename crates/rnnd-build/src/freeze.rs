@@ -21,7 +21,7 @@ pub(crate) fn width_for_all(adjacency: &Adjacency) -> usize {
 /// The edges that a block should have room for: the fewer, unless that would cut the typical list.
 pub(crate) fn width_for_blocks(adjacency: &Adjacency) -> usize {
     let mean = degrees(adjacency).sum::<usize>().div_ceil(adjacency.vertices().max(1));
-    rnnd_distance::internal::codes::knob("W", WIDTHS[usize::from(mean >= WIDTHS[0])] as f32) as usize
+    WIDTHS[usize::from(mean >= WIDTHS[0])]
 }
 
 /// Keeps each vertex's old edges, and its shortest new ones up to `width` in all, from short to long.

@@ -120,9 +120,7 @@ impl Linker<'_> {
         let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
         descent.start(repeats)?;
         // A block's lanes cost the same to scan whether or not they hold edges, so seeds that the descent drops fill them.
-        let spares = (self.for_blocks && rnnd_distance::internal::codes::knob("FILL", 1.0) > 0.0)
-            .then(|| freeze::snapshot(&adjacency, WIDTHS[1]))
-            .transpose()?;
+        let spares = self.for_blocks.then(|| freeze::snapshot(&adjacency, WIDTHS[1])).transpose()?;
         descent.refine(FAST_DEGREE, repeats)?;
 
         monitor.enter(Phase::Freeze)?;

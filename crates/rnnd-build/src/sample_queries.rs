@@ -4,7 +4,6 @@
 //! to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that answer the same sample query get edges.
 
 use rayon::prelude::*;
-use rnnd_distance::internal::codes::knob;
 use rnnd_distance::internal::{Space, same_dim};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_graph::Scratch;
@@ -19,6 +18,8 @@ const MOST: usize = 8192;
 const ROWS_PER_QUERY: usize = 8;
 /// True neighbours of a sample query that are linked to each other.
 const NEIGHBORS: usize = 24;
+/// One vertex in this many becomes a landmark for answering often.
+const ROWS_PER_FAVORITE: usize = 64;
 
 /// Queries as the metric prepares them, and under inner product of unit length, in a random order.
 #[derive(Debug, Default)]
@@ -68,10 +69,10 @@ pub(crate) fn link(
     if queries.is_empty() {
         return Ok(Vec::new());
     }
-    let count = knob("NB", NEIGHBORS as f32) as usize;
+    let count = NEIGHBORS;
     let answers = true_neighbors(space, queries, rows, count, monitor)?;
     // A pair weighs more the nearer both are to the top of an answer.
-    let weight = |place: usize| 1024 / (place as u32 + knob_offset());
+    let weight = |place: usize| 1024 / (place as u32 + 4);
     let pairs = answers.chunks_exact(count).flat_map(|answer| {
         let placed = || answer.iter().enumerate().filter(|&(_, &vertex)| vertex != NONE);
         placed().flat_map(move |(a, &from)| {
@@ -81,7 +82,7 @@ pub(crate) fn link(
     let mut pairs = collect(pairs)?;
     pairs.par_sort_unstable();
     let mut popularity = Vec::new();
-    let most = (layer.width() as f32 * knob("SHARE", 0.5)) as usize;
+    let most = layer.width() / 2;
     for pairs in pairs.chunk_by(|a, b| a[0] == b[0]) {
         let total = |same: &[[u32; 3]]| (std::cmp::Reverse(same.iter().map(|pair| pair[2]).sum::<u32>()), same[0][1]);
         let mut partners: Vec<_> = pairs.chunk_by(|a, b| a[1] == b[1]).map(total).collect();
@@ -94,12 +95,7 @@ pub(crate) fn link(
         popularity.push((std::cmp::Reverse(pairs.len()), pairs[0][0]));
     }
     popularity.sort_unstable();
-    Ok(popularity.into_iter().take(rows.len() / knob("FAV", 64.0) as usize).map(|(_, vertex)| vertex).collect())
-}
-
-fn knob_offset() -> u32 {
-    static K: std::sync::OnceLock<u32> = std::sync::OnceLock::new();
-    *K.get_or_init(|| knob("OFF", 4.0) as u32)
+    Ok(popularity.into_iter().take(rows.len() / ROWS_PER_FAVORITE).map(|(_, vertex)| vertex).collect())
 }
 
 /// Each query's `count` nearest vertices, padded with [`NONE`].

@@ -12,7 +12,7 @@
 use bytemuck::{cast_slice, cast_slice_mut};
 use rayon::prelude::*;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::codes::{Codes, knob};
+use rnnd_distance::internal::codes::Codes;
 use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, NO_EDGE, group_bytes};
 use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
@@ -111,6 +111,8 @@ pub(crate) struct Encoder<'a> {
     pub codes: &'a Codes,
     pub biases: &'a [f32],
     pub floor_levels: &'a [u8],
+    /// The floor level of the targets that no estimate can rule out, if there are such.
+    pub always_tried: Option<u8>,
     pub spill: Spill<'a>,
     pub stop: &'a (dyn Fn() -> bool + Sync),
 }
@@ -147,9 +149,9 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let Self { encoder: Encoder { shape, codes, biases, floor_levels, .. }, layer, bottom, .. } = self;
+        let Self { encoder: Encoder { shape, codes, biases, floor_levels, always_tried, .. }, layer, bottom, .. } =
+            self;
         let (lanes, last) = (shape.groups * GROUP, layer.vertices() as u32 - 1);
-        let k = [knob("GAIN", GAIN), knob("POW", 0.5)];
         for (vertex, words) in (self.first..).zip(self.words.chunks_exact_mut(shape.bytes() / 4)) {
             let (bytes, words) = words.split_at_mut(words.len() - 2 * lanes);
             let ((code, signs), (terms, targets)) =
@@ -165,8 +167,14 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
                 prefetch_next();
                 let signs = &mut signs[lane / GROUP * group_bytes(shape.sign_bits)..][..group_bytes(shape.sign_bits)];
                 let sums = edges::encode(simd, codes.code(from), codes.code(bottom(target)), lane, signs);
-                (terms[lane], targets[lane]) =
-                    (term(sums, biases[bottom(target) as usize] - biases[from as usize], k), target);
+                let to = bottom(target) as usize;
+                let is_always_tried = always_tried.is_some_and(|level| level == floor_levels[to]);
+                terms[lane] = if is_always_tried {
+                    edges::term(1e9, f32::MIN)
+                } else {
+                    term(sums, biases[to] - biases[from as usize])
+                };
+                targets[lane] = target;
             }
             while prefetch_next().is_some() {}
             terms[lanes - 1] = biases[from as usize].to_bits();
@@ -175,26 +183,13 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
     }
 }
 
-/// RaBitQ's estimate of ⟨q − u, δ⟩ is unbiased with a gain of 1.
-const GAIN: f32 = 1.0;
-
 /// The term of an edge whose target has `rise` more bias than its source.
 #[inline(always)]
-fn term(sums: EdgeSums, rise: f32, k: [f32; 2]) -> u32 {
+fn term(sums: EdgeSums, rise: f32) -> u32 {
     /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
     const LEAST_SLOPE: f32 = 0.5;
-    let (signed, all) = (sums.signed_square as f32, (sums.signed_square + sums.unsigned_square) as f32);
-    // The components without signs are taken to lean towards the query as the others do.
-    let slope = (2.0
-        * k[0]
-        * (if k[1] == 0.5 {
-            (signed * all).sqrt()
-        } else if k[1] == 1.0 {
-            all
-        } else {
-            signed
-        })
-        / sums.magnitude.max(1) as f32)
-        .max(LEAST_SLOPE);
-    edges::term(slope, sums.source as f32 + (all + rise) / slope)
+    // This is RaBitQ's unbiased estimate. Components without signs are taken to lean as the others do.
+    let square = (sums.signed_square + sums.unsigned_square) as f32;
+    let slope = (2.0 * square / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
+    edges::term(slope, sums.source as f32 + (square + rise) / slope)
 }

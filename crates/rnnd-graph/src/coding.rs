@@ -1,6 +1,6 @@
 //! What a search walks on: choosing a layout, and coding the vertices in it.
 
-use rnnd_distance::internal::codes::{BlockCodes, BlockLimits, Codes, Quantizer, Sample, knob};
+use rnnd_distance::internal::codes::{BlockCodes, BlockLimits, Codes, Quantizer, Sample};
 use rnnd_distance::internal::kernels::floats::squared_l2;
 use rnnd_distance::internal::{OwnedMatrix, Points, Space};
 use rnnd_distance::{Metric, Result};
@@ -16,6 +16,8 @@ const BLOCK_ROOM: usize = 1344;
 const MOST_ADDED: u64 = 4 << 30;
 /// The share of what a code lost that counts towards a distance. Near rows lose much the same, so not all does.
 pub(crate) const LOST_SHARE: f32 = 0.5;
+/// Under inner product, the floor level of a row that is far too long for its code, and may beat any estimate.
+const TOO_LONG: u8 = u8::MAX;
 
 /// How a graph lies in memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -97,18 +99,19 @@ impl<'a> Coder<'a> {
             }
         }
 
-        // An edge's signs estimate a product well only if queries spread as rows do, which only a sample can show.
-        let may_pay = !is_product || !queries.is_empty();
+        // An edge's signs estimate a product too roughly for blocks to beat the lean layout.
         let (mut sample, mut blocks) = (None, None);
-        if layout == Layout::Fast || layout == Layout::Auto && may_pay {
+        if layout == Layout::Fast || layout == Layout::Auto && !is_product {
             let limits = BlockLimits { bytes: BLOCK_ROOM, insist: layout == Layout::Fast };
             let sample = sample.insert(Sample::new(points, rows, if is_product { &[] } else { queries }, seed)?);
             blocks = sample
                 .block_codes(limits, seed)?
+                // A product is a small difference of code distances, which vanishes if the codes all but coincide.
+                .filter(|codes| !is_product || codes.is_to_scale)
                 .filter(|codes| limits.insist || added_bytes(codes, rows.len()) <= MOST_ADDED);
         }
         let (quantizer, sign_bits) = match (blocks, sample) {
-            (Some(BlockCodes { quantizer, sign_bits }), _) => (quantizer, Some(sign_bits)),
+            (Some(BlockCodes { quantizer, sign_bits, .. }), _) => (quantizer, Some(sign_bits)),
             (None, Some(sample)) if !is_product => (sample.lean_codes(true)?, None),
             (None, _) => {
                 let points = if is_product { Points { scales: Some(&unit_scales), ..points } } else { points };
@@ -154,8 +157,7 @@ impl<'a> Coder<'a> {
             let (biases, floor_levels, largest_square) = if is_product {
                 product_biases(&self, &codes)?
             } else {
-                let share = knob("LOST", LOST_SHARE);
-                let bias = |vertex: usize| share * quantizer.lost(codes.floor_level(vertex as u32));
+                let bias = |vertex: usize| LOST_SHARE * quantizer.lost(codes.floor_level(vertex as u32));
                 (Buffer::from_fn(rows.len(), bias)?, Buffer::copied(codes.parts().1)?, 0.0)
             };
             let encoder = Encoder {
@@ -164,6 +166,7 @@ impl<'a> Coder<'a> {
                 codes: &codes,
                 biases: &biases,
                 floor_levels: &floor_levels,
+                always_tried: is_product.then_some(TOO_LONG),
                 spill: self.spill,
                 stop,
             };
@@ -198,6 +201,8 @@ fn product_biases(coder: &Coder<'_>, codes: &Codes) -> Result<(Buffer<f32>, Buff
     /// says too little about its products.
     const MOST_LOST: f32 = 0.5;
     const LEAST_SQUARE: f32 = 8.0;
+    /// One that lost this many times its square is of a row several times as long as the code.
+    const CLIPPED: f32 = 16.0;
     let (quantizer, origin) = (&coder.quantizer, coder.quantizer.parts().2);
     let mut squares = Buffer::from_fn(codes.len(), |vertex| {
         let parts = codes.code(vertex as u32).as_chunks::<64>().0.iter().zip(origin.chunks_exact(64));
@@ -205,7 +210,13 @@ fn product_biases(coder: &Coder<'_>, codes: &Codes) -> Result<(Buffer<f32>, Buff
     })?;
     let floor_levels = Buffer::from_fn(codes.len(), |vertex| {
         let (lost, square) = (quantizer.lost(codes.floor_level(vertex as u32)), squares[vertex]);
-        if lost > MOST_LOST * square || square < LEAST_SQUARE * origin.len() as f32 { u8::MAX } else { 0 }
+        if lost > CLIPPED * square {
+            TOO_LONG
+        } else if lost > MOST_LOST * square || square < LEAST_SQUARE * origin.len() as f32 {
+            TOO_LONG - 1
+        } else {
+            0
+        }
     })?;
     let largest = squares.iter().copied().fold(0.0, f32::max);
     squares.as_mut()?.iter_mut().for_each(|square| *square = largest - *square);

@@ -4,7 +4,7 @@
 //! shrinking queries by as much, changes none. Both make the graph and the codes spend their effort on the
 //! directions that decide the ranking.
 
-use rnnd_distance::internal::codes::{knob, leading_axes};
+use rnnd_distance::internal::codes::leading_axes;
 use rnnd_distance::internal::kernels::floats::dot;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Points};
 use rnnd_distance::{Isa, Matrix};
@@ -33,7 +33,7 @@ impl Transform {
         let mut transform = Self { mean: mean(points, rows, seed)?, ..Self::default() };
         let (isa, dim, count) = (points.isa, points.dim(), queries.len() / points.dim());
         // With few queries an axis would be one query's own direction.
-        let axes = (knob("AXES", AXES as f32) as usize).min(dim).min(count / 8);
+        let axes = AXES.min(dim).min(count / 8);
         if axes > 0 && !rows.is_empty() {
             let axes = leading_axes(isa, queries, dim, axes)?;
             let energy =
@@ -47,7 +47,7 @@ impl Transform {
             /// Caps the gains at about 30, so that directions which the sample lacks are not lost.
             const LEAST_ENERGY: f32 = 1e-6;
             // The fourth root shares the unevenness equally between rows and queries.
-            let gain = |energy: &f32| (energy.max(LEAST_ENERGY) / rest.max(LEAST_ENERGY)).powf(knob("ROOT", 0.25));
+            let gain = |energy: &f32| (energy.max(LEAST_ENERGY) / rest.max(LEAST_ENERGY)).sqrt().sqrt();
             transform.gains = Buffer::sharing(energies.iter().map(gain).collect::<Vec<_>>());
             transform.axes = Buffer::sharing(axes);
         }

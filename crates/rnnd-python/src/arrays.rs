@@ -89,7 +89,8 @@ impl Array {
         let array = object.cast_exact::<PyArrayDyn<T>>().ok()?;
         let (&[dim] | &[_, dim]) = array.shape() else { return None };
         let start = NonNull::new(array.data()).filter(|start| start.is_aligned() && array.is_c_contiguous())?;
-        let values = Values { values: NonNull::slice_from_raw_parts(start, array.len()), _array: object.clone().unbind() };
+        let values =
+            Values { values: NonNull::slice_from_raw_parts(start, array.len()), _array: object.clone().unbind() };
         Some(Self { typed: typed(values), dim, is_single: array.ndim() == 1, is_ours: false })
     }
 
@@ -104,7 +105,11 @@ impl Array {
 
     /// Calls `take` with rows for an index to keep. It copies the caller's array, and takes over our own.
     pub fn give<R>(self, take: impl FnOnce(Rows<'_>) -> Result<R>) -> Result<R> {
-        if self.is_ours { take(with_values!(self.typed, values => Rows::owned(values, self.dim))?) } else { take(self.rows()?) }
+        if self.is_ours {
+            take(with_values!(self.typed, values => Rows::owned(values, self.dim))?)
+        } else {
+            take(self.rows()?)
+        }
     }
 }
 

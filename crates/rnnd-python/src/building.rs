@@ -62,7 +62,8 @@ impl Arguments {
     fn run<R>(self, builder: Builder<'_>, job: impl FnOnce(&Builder<'_>, Rows<'_>) -> Result<R>) -> Result<R> {
         let samples = self.samples.as_ref().map(Array::rows).transpose()?;
         let finish = |rows: Rows<'_>, named: Option<Metric>| {
-            let builder = samples.iter().fold(builder.metric(self.metric.or(named).unwrap_or_default()), Builder::sample_queries);
+            let builder =
+                samples.iter().fold(builder.metric(self.metric.or(named).unwrap_or_default()), Builder::sample_queries);
             let limit = self.memory.zip(self.spool.as_ref());
             let builder = limit.into_iter().fold(builder, |builder, (bytes, folder)| builder.memory(bytes, folder));
             job(&builder, Keys::name(self.keys.as_ref(), rows)?)

@@ -24,7 +24,11 @@ type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
 enum Held {
     One(SharedIndex),
     /// Tuning replaces it. The lock is held only with the GIL, so a fork never inherits it.
-    Shards { index: Mutex<Arc<ShardedIndex>>, folder: PathBuf, mmap: bool },
+    Shards {
+        index: Mutex<Arc<ShardedIndex>>,
+        folder: PathBuf,
+        mmap: bool,
+    },
 }
 
 /// Vectors with keys, and a graph that finds the nearest. Get one from `build` or `load`.
@@ -116,12 +120,20 @@ impl Index {
         progress: Option<Object<'_, '_>>,
         put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
     ) -> Result<T> {
-        let (array, keys) = (Array::new(vectors, Some(self.shared()?.snapshot().element_type()))?, Keys::optional(keys)?);
-        self.change(vectors.py(), progress, |changes| array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?)))
+        let (array, keys) =
+            (Array::new(vectors, Some(self.shared()?.snapshot().element_type()))?, Keys::optional(keys)?);
+        self.change(vectors.py(), progress, |changes| {
+            array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?))
+        })
     }
 }
 
-fn pair<'a, 'py>(py: Python<'py>, index: &dyn Searchable, hits: impl Iterator<Item = &'a Hit> + Clone, shape: &[usize]) -> Result<Pair<'py>> {
+fn pair<'a, 'py>(
+    py: Python<'py>,
+    index: &dyn Searchable,
+    hits: impl Iterator<Item = &'a Hit> + Clone,
+    shape: &[usize],
+) -> Result<Pair<'py>> {
     let mut distances = Vec::new();
     reserve(&mut distances, shape.iter().product())?;
     distances.extend(hits.clone().map(|hit| hit.distance));
@@ -182,7 +194,12 @@ impl Index {
 
     /// Adds rows. A key that is in use is an error. Without `keys` they are numbered from past the highest so far.
     #[pyo3(signature = (vectors, keys=None, *, progress=None))]
-    fn add(&self, vectors: Object<'_, '_>, keys: Option<Object<'_, '_>>, progress: Option<Object<'_, '_>>) -> Result<()> {
+    fn add(
+        &self,
+        vectors: Object<'_, '_>,
+        keys: Option<Object<'_, '_>>,
+        progress: Option<Object<'_, '_>>,
+    ) -> Result<()> {
         self.put(vectors, keys, progress, |changes, rows| changes.add(rows))
     }
 
@@ -222,7 +239,13 @@ impl Index {
     /// `queries` if they are unlike the rows. Returns the `beam` and the `recall` that it reached. A sharded index
     /// saves the beam in its folder.
     #[pyo3(signature = (recall=0.95, k=10, queries=None))]
-    fn tune<'py>(&self, py: Python<'py>, recall: f64, k: i64, queries: Option<Object<'_, '_>>) -> Result<Bound<'py, PyDict>> {
+    fn tune<'py>(
+        &self,
+        py: Python<'py>,
+        recall: f64,
+        k: i64,
+        queries: Option<Object<'_, '_>>,
+    ) -> Result<Bound<'py, PyDict>> {
         let (k, queries) = (count("k", k)?, queries.map(|queries| Array::new(queries, None)).transpose()?);
         let queries = queries.as_ref().map(Array::rows).transpose()?;
         let tuning = match &self.0 {
@@ -341,7 +364,9 @@ impl Index {
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyTuple>)> {
         let module = py.import("rnnd._rnnd")?;
         match &self.0 {
-            Held::One(shared) => Ok((module.getattr("from_bytes")?, (to_bytes(py, &shared.snapshot())?,).into_pyobject(py)?)),
+            Held::One(shared) => {
+                Ok((module.getattr("from_bytes")?, (to_bytes(py, &shared.snapshot())?,).into_pyobject(py)?))
+            }
             Held::Shards { folder, mmap, .. } => Ok((module.getattr("load")?, (folder, mmap).into_pyobject(py)?)),
         }
     }

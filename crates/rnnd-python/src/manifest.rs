@@ -75,7 +75,12 @@ impl Manifest {
     }
 
     /// Each row's shard.
-    fn assign<'py>(&self, vectors: Object<'_, 'py>, keys: Object<'_, 'py>, threads: usize) -> Result<Bound<'py, PyAny>> {
+    fn assign<'py>(
+        &self,
+        vectors: Object<'_, 'py>,
+        keys: Object<'_, 'py>,
+        threads: usize,
+    ) -> Result<Bound<'py, PyAny>> {
         let (array, (keys, _)) = (Array::new(vectors, None)?, Keys::new(keys)?);
         let (rows, threads) = (array.rows()?, Threads { count: Some(threads), ..Threads::default() });
         if keys.len() != rows.len() {
@@ -100,7 +105,8 @@ impl Manifest {
         let (array, (keys, _)) = (Array::new(vectors, None)?, Keys::new(keys)?);
         vectors.py().detach(|| {
             let builder = builder(layout, seed, Some(threads))?.metric(self.0.metric());
-            let (index, source) = array.give(|rows| Ok(builder.build_shard(Keys::name(Some(&keys), rows)?, shard, self.0.files.len())?))?;
+            let (index, source) = array
+                .give(|rows| Ok(builder.build_shard(Keys::name(Some(&keys), rows)?, shard, self.0.files.len())?))?;
             let name = ShardFile { source, ..ShardFile::default() }.name(shard);
             let path = folder.join(&name);
             let file = index.save(&path).and_then(|()| ShardFile::new(source, index.len(), File::open(&path)?));

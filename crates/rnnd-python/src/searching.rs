@@ -90,7 +90,8 @@ impl Question<'_, '_> {
             let go_on = |_| !watch.is_cancelled();
             let search = if may_scan { search.filter(&go_on) } else { search };
             let chunks = (0..queries.len().max(1)).step_by(CHUNK).take_while(|_| !watch.is_cancelled());
-            let answer = |first| index.search_batch(&queries.part(first, CHUNK), &search).map_err(|error| error.offset(first));
+            let answer =
+                |first| index.search_batch(&queries.part(first, CHUNK), &search).map_err(|error| error.offset(first));
             Ok(Found::Many(threads.run(|| chunks.map(answer).collect::<rnnd::Result<_>>())?.0?))
         })
     }

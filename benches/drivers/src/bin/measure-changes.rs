@@ -91,7 +91,8 @@ fn main() -> Result<()> {
     let data = Data { base: values(&base(&folder)?), queries: queries(&folder)? };
     let count = data.base.len() / data.queries.dim();
     let new = count - count / 5..count;
-    let (first, fresh) = (Index::builder().build(data.rows(0..new.start)?)?, Index::builder().build(data.rows(new.len()..count)?)?);
+    let (first, fresh) =
+        (Index::builder().build(data.rows(0..new.start)?)?, Index::builder().build(data.rows(new.len()..count)?)?);
     let truth = exact(&fresh, &data.queries)?;
     let recall_of = |index: &Index| recall(index, &data.queries, Search::nearest(K).beam(BEAM), &truth);
     let mut figures = json!({ "fresh_recall": recall_of(&fresh)?, "speed_when_due": speed_when_due(&data, first.clone(), new.clone())? });

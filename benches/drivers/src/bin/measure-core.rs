@@ -29,7 +29,8 @@ fn main() -> Result<()> {
             let (outcome, core) = timed(|| queries.chunks_exact(dim).try_for_each(in_core));
             outcome?;
             let search = rnnd::Search::nearest(K).beam(BEAM);
-            let (outcome, whole) = timed(|| queries.chunks_exact(dim).try_for_each(|query| index.search_with(query, &search, &mut hits)));
+            let (outcome, whole) =
+                timed(|| queries.chunks_exact(dim).try_for_each(|query| index.search_with(query, &search, &mut hits)));
             outcome?;
             keep_best(&mut searches, [core, whole]);
         }

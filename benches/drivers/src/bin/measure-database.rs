@@ -14,7 +14,8 @@ const FILTERED_QUERIES: usize = 24;
 fn filters(index: &Index, queries: &Rows<'_>) -> Result<Vec<Value>> {
     let anchor = queries.get(0).ok_or("there are no queries")?;
     let by_distance = index.search(&anchor, index.len())?;
-    let around = Index::builder().build(Rows::owned(values(queries), queries.dim())?)?.search(&anchor, FILTERED_QUERIES)?;
+    let around =
+        Index::builder().build(Rows::owned(values(queries), queries.dim())?)?.search(&anchor, FILTERED_QUERIES)?;
     let queries: Vec<f32> = around.iter().filter_map(|hit| queries.get(hit.id as usize)).flatten().collect();
     let mut cases = Vec::new();
     for one_in in [2, 10, 100, 1000] {

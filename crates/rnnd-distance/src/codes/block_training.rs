@@ -15,11 +15,14 @@ const NARROW: usize = 2 * LINE;
 const SUBSPACES: [usize; 2] = [256, 512];
 /// Steps of subspace iteration. The second puts the components in order, which the signs rely on.
 const ITERATIONS: usize = 2;
-/// The most that a code, and an edge's signs, should drop of a typical squared distance between neighbours.
-const CODE_DROPS: f32 = 0.15;
-const SIGNS_DROP: f32 = 0.22;
+/// A code grows by a cache line while it drops more than this share of a typical squared distance between
+/// neighbours, or while that line would recover this much. Less would not repay projecting and reading it.
+const CODE_DROPS: f32 = 0.2;
+const LEAST_GAIN: f32 = 0.055;
+/// Rotated components all spread alike, so the grid leaves a tenth to spare for rows beyond the sample.
+const HEADROOM: f32 = 1.1;
 /// Blocks do not pay if even the largest drop more than this,
-const MOST_DROPPED: f32 = 0.35;
+const MOST_DROPPED: f32 = 0.25;
 /// or if more than this share of points has its neighbours under the noise floor, and must measure them in full.
 const MOST_CROWDED: f32 = 0.5;
 
@@ -39,10 +42,8 @@ pub struct BlockCodes {
     pub quantizer: Quantizer,
     /// The leading components that have signs: a multiple of 64 too.
     pub sign_bits: usize,
-}
-
-pub fn knob(name: &str, default: f32) -> f32 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+    /// False if the points are so tiny that no `f32` scale spreads them over the codes' range.
+    pub is_to_scale: bool,
 }
 
 impl Sample {
@@ -67,15 +68,13 @@ impl Sample {
         let rows = values.par_chunks_mut(matrix.rows()).zip(self.values.par_chunks(dim)).with_min_len(64);
         rows.for_each_init(Vec::new, |bytes, (out, row)| _ = matrix.add_product(isa, &mut row.to_vec(), bytes, out));
         let spreads = Spread::of_columns(&values, matrix.rows());
-        let grid = Grid::new(Bits::Seven, &spreads, knob("SLACK", 1.1) * Grid::widest(&spreads));
-        if knob("SAY", 0.0) > 0.0 {
-            eprintln!("D {} E {sign_bits} crowded {}", matrix.rows(), self.crowded_share(Bits::Seven, &grid));
-        }
+        let grid = Grid::new(Bits::Seven, &spreads, HEADROOM * Grid::widest(&spreads));
         if !limits.insist && (dropped > MOST_DROPPED || self.crowded_share(Bits::Seven, &grid) > MOST_CROWDED) {
             return Ok(None);
         }
         let quantizer = self.quantizer(Bits::Seven, Projection::Bytes(matrix), &grid, &values)?;
-        Ok(Some(BlockCodes { quantizer, sign_bits }))
+        let is_to_scale = f64::from(quantizer.scale) > 0.5 * f64::from(grid.scale) * self.scale;
+        Ok(Some(BlockCodes { quantizer, sign_bits, is_to_scale }))
     }
 
     /// The rows of a projection, the number of them that get signs, and the share of a gap that all of them drop.
@@ -85,7 +84,7 @@ impl Sample {
         let (mut basis, mut drops) = (Vec::new(), Vec::new());
         for size in SUBSPACES.map(|size| size.min(dim)) {
             let mut subspace = Subspace::new(isa, training, dim, size);
-            for _ in 0..if training.is_empty() { 0 } else { knob("ITER", ITERATIONS as f32) as usize } {
+            for _ in 0..if training.is_empty() { 0 } else { ITERATIONS } {
                 subspace.improve(isa, &self.pieces, &columns, training.len() / dim)?;
             }
             basis = subspace.basis;
@@ -95,19 +94,14 @@ impl Sample {
                 let kept = Pieces::rows(isa, self.probes(), dim)?.times(isa, &Shorts::from_floats(isa, &basis, dim)?);
                 drops = (1..=drops.len()).map(|lines| self.dropped_share(&kept, size.min(lines * LINE))).collect();
             }
-            if knob("SAY", 0.0) > 0.0 {
-                eprintln!("drops {drops:?}");
-            }
-            if size == dim || drops.last().is_some_and(|&dropped| dropped <= CODE_DROPS) && knob("D", 0.0) <= 256.0 {
+            if size == dim || drops.last().is_some_and(|&dropped| dropped <= CODE_DROPS) {
                 break;
             }
         }
-        let enough =
-            |most: f32| LINE * drops.iter().position(|&dropped| dropped <= most).map_or(drops.len(), |at| at + 1);
-        let components = knob("D", enough(CODE_DROPS).max(NARROW) as f32) as usize;
+        let is_enough = |pair: &[f32]| pair[0] <= CODE_DROPS && pair[0] - pair[1] < LEAST_GAIN;
+        let components = (LINE * drops.windows(2).position(is_enough).map_or(drops.len(), |at| at + 1)).max(NARROW);
         // A component's sign takes four bytes in 32 edges.
-        let sign_bits =
-            knob("E", enough(SIGNS_DROP).max(NARROW).min((room - components) / 4 / LINE * LINE) as f32) as usize;
+        let sign_bits = components.min((room - components) / 4 / LINE * LINE);
         basis.resize(components * dim, 0.0);
         Ok((basis, sign_bits, drops[components / LINE - 1]))
     }

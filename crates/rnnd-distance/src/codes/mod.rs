@@ -15,7 +15,7 @@ mod training;
 use rayon::prelude::*;
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
-pub use block_training::{BlockCodes, BlockLimits, knob};
+pub use block_training::{BlockCodes, BlockLimits};
 pub use encoder::{Encoder, Probe};
 pub use projection::leading_axes;
 pub use quantizer::{Bits, Projection, Quantizer};

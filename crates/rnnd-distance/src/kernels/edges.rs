@@ -84,11 +84,6 @@ impl SignTable {
         Ok(())
     }
 
-    /// The most by which one component differs from the query's in this table.
-    pub fn rounding(&self) -> f32 {
-        self.step / 4.0
-    }
-
     /// Writes the estimated distances to a group's targets, given the distance to their source, and returns a bit
     /// for each that is under `bound`. Meanwhile it prefetches as many bytes as `signs` has, from `ahead`.
     #[inline(always)]

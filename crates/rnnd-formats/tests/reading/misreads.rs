@@ -21,7 +21,9 @@ fn a_row_of_missing_values_is_not_skipped() {
 
 #[test]
 fn a_cell_that_looks_like_a_vector_is_read_or_refused_and_never_left_out() {
-    let table = |cell: &dyn Fn(&str) -> String| format!("score,embedding\n{}", lines(|at, line| format!("0.{at}5,\"{}\"", cell(line))));
+    let table = |cell: &dyn Fn(&str) -> String| {
+        format!("score,embedding\n{}", lines(|at, line| format!("0.{at}5,\"{}\"", cell(line))))
+    };
     same("a.csv", table(&|line| format!("[np.float32({})]", line.replace(',', "), np.float32("))));
     same("a.csv", table(&|line| format!("[{}]", line.replace(',', " "))));
     refused("a.csv", table(&|line| format!("[{line} ... 4,5,6]")), &["line 2"]);
@@ -30,7 +32,9 @@ fn a_cell_that_looks_like_a_vector_is_read_or_refused_and_never_left_out() {
 
 #[test]
 fn a_key_joined_by_another_separator_costs_no_dimension() {
-    for form in [lines(|at, line| format!("doc{at}\t{line}")), lines(|at, line| format!("doc{at}\t{}", line.replace(',', " ")))] {
+    for form in
+        [lines(|at, line| format!("doc{at}\t{line}")), lines(|at, line| format!("doc{at}\t{}", line.replace(',', " ")))]
+    {
         assert_eq!(same("a.txt", form), ["doc0", "doc1", "doc2"]);
     }
     match read(&Reader::new(), "a.txt", lines(|at, line| format!("doc{at}:{line}"))) {
@@ -42,7 +46,9 @@ fn a_key_joined_by_another_separator_costs_no_dimension() {
 #[test]
 fn token_numbers_are_not_taken_for_the_embedding() {
     let encoded = |at: usize| BASE64_STANDARD.encode(bytemuck::bytes_of(&ROWS[at]));
-    let objects = lines(|at, _| format!(r#"{{"custom_id": "r{at}", "tokens": [101, 7, 9, 102], "embedding": "{}"}}"#, encoded(at)));
+    let objects = lines(|at, _| {
+        format!(r#"{{"custom_id": "r{at}", "tokens": [101, 7, 9, 102], "embedding": "{}"}}"#, encoded(at))
+    });
     assert_eq!(same("a.jsonl", objects), ["r0", "r1", "r2"]);
 }
 
@@ -100,7 +106,13 @@ fn keys_from_a_file_beside_the_vectors() {
 fn a_folder_as_spark_writes_it() {
     let folder = tempfile::tempdir().unwrap();
     let rows = Vec::from_iter(CSV.split_inclusive('\n'));
-    let files = [("day=2/part-0.csv", rows[0]), ("day=2/part-1.csv", ""), ("day=10/part-0.csv", &rows[1..].concat()), ("day=2/.part-0.csv.crc", "crc"), ("_SUCCESS", "")];
+    let files = [
+        ("day=2/part-0.csv", rows[0]),
+        ("day=2/part-1.csv", ""),
+        ("day=10/part-0.csv", &rows[1..].concat()),
+        ("day=2/.part-0.csv.crc", "crc"),
+        ("_SUCCESS", ""),
+    ];
     for (name, content) in files {
         std::fs::create_dir_all(folder.path().join(name).parent().unwrap()).unwrap();
         std::fs::write(folder.path().join(name), content).unwrap();

@@ -3,6 +3,7 @@
 //!
 //! A walk stays in bounds and ends on any blocks, even ones that break every invariant.
 
+use rnnd_distance::Metric;
 use rnnd_distance::internal::kernels::edges::{GROUP, SignTable, code_distance, group_bytes};
 use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{LINE, OutOfMemory, prefetch, prefetch_line};
@@ -12,26 +13,10 @@ use super::open_list::OpenList;
 use super::pool::{Candidate, Pool};
 use super::query::{Query, finite};
 use super::run::Effort;
+use super::stopping::StoppingRule;
 use super::visited::Visited;
 use crate::blocks::{Block, Shape};
 use crate::coding::LOST_SHARE;
-
-pub fn knobs() -> &'static [f32; 8] {
-    use rnnd_distance::internal::codes::knob;
-    static K: std::sync::OnceLock<[f32; 8]> = std::sync::OnceLock::new();
-    K.get_or_init(|| {
-        [
-            knob("K0", 0.25),
-            knob("K1", 0.12),
-            knob("K2", 1.0),
-            knob("K3", 0.75),
-            knob("K4", 16.0),
-            knob("K5", 6.0),
-            knob("K6", 1.0),
-            knob("K7", 0.0),
-        ]
-    })
-}
 
 /// Reusable memory, which all of a thread's walks share.
 #[derive(Debug, Default)]
@@ -99,8 +84,10 @@ impl BlockWalk<'_> {
     fn measure<S: Simd>(&mut self, simd: S, block: Block<'_>, place: (usize, u32), ahead: *const u8) -> (f32, bool) {
         let probe = &self.query.probe;
         let coded = code_distance(simd, &probe.bytes, block.code, ahead);
-        let coded2 = coded * knobs()[6];
-        if (coded2 < probe.floor) | (coded2 < self.context.parts.coding.quantizer.floor(block.floor_level())) {
+        let quantizer = &self.context.parts.coding.quantizer;
+        // Only part of what a code lost counts towards a distance, and so towards its floor.
+        let raised = coded + (coded - quantizer.floor(0)) * (1.0 / LOST_SHARE - 1.0);
+        if (raised < probe.floor) | (raised < quantizer.floor(block.floor_level())) {
             return (self.measure_in_full(place), false);
         }
         (finite(coded + block.bias() + LOST_SHARE * probe.lost), true)
@@ -113,20 +100,17 @@ impl BlockWalk<'_> {
         let layer = layers.layer(level);
         let shape = self.shape.of(layer);
         self.enter(level);
-        let k = knobs();
-        let (mut places, mut least_rank, mut slack) = (effort.upper_beam, effort.upper_beam, 1.0);
+        let rule = match (BOTTOM, self.context.space.metric) {
+            (false, _) => StoppingRule::at_place(effort.upper_beam),
+            (true, Metric::InnerProduct) => StoppingRule::at_place(effort.beam),
+            (true, _) => StoppingRule::with_slack(effort.beam, effort.places),
+        };
         if BOTTOM {
-            (places, least_rank) = (effort.beam, effort.beam);
-            if self.context.space.metric != rnnd_distance::Metric::InnerProduct {
-                places = effort.places.min(effort.beam);
-                least_rank = ((effort.beam as f32 * k[0]) as usize).max(1);
-                slack = k[2] * (effort.beam as f32 / places as f32).powf(k[1]);
-            }
-            self.pool.reset(effort.beam, effort.kept);
+            self.pool.reset(effort.beam, effort.kept)
         } else {
-            self.pool.reset(effort.upper_beam, 0);
+            self.pool.reset(effort.upper_beam, 0)
         }
-        let mut hops_left = (k[5] * effort.beam as f32) as usize + 32;
+        let mut hops_left = rule.most_hops;
         // An upper layer only finds a place to start, so it gives up after this many hops that gain nothing.
         let mut patience = effort.upper_beam;
         let (mut bound, mut estimates, sign_bytes) = (f32::MAX, [[0.0; GROUP]; 2], group_bytes(shape.sign_bits));
@@ -151,7 +135,7 @@ impl BlockWalk<'_> {
                 if BOTTOM {
                     prefetch_line(self.context.parts.rows.as_ptr().wrapping_add(vertex as usize));
                 }
-                bound = (slack * self.pool.distance_at(places)).max(self.pool.distance_at(least_rank)).min(f32::MAX);
+                bound = rule.bound(self.pool);
             } else if !BOTTOM {
                 patience -= 1;
                 if patience == 0 {

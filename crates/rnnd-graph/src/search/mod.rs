@@ -11,6 +11,7 @@ mod query;
 mod request;
 mod rerank;
 mod run;
+mod stopping;
 mod visited;
 
 use std::fmt;

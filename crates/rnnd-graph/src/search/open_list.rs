@@ -11,9 +11,9 @@ const SLOTS: usize = 256;
 const SLOT_MASK: u32 = SLOTS as u32 - 1;
 /// With more listed than this, those that are now too far are dropped, and the farther of the rest wait in a second
 /// list, which only wide beams come back to.
-const CROWDED: usize = 96;
+const CROWDED: usize = 208;
 /// How many stay in the slots then.
-const STAYING: std::ops::RangeInclusive<usize> = 24..=48;
+const STAYING: std::ops::RangeInclusive<usize> = 32..=96;
 const VACANT: u32 = u32::MAX;
 
 #[derive(Debug)]
@@ -142,14 +142,18 @@ impl OpenList {
 #[inline(always)]
 fn pivot(keys: &[u32], limit: u32) -> u32 {
     const UNIT: u32 = SLOT_MASK + 1;
-    let (least, most) = keys
-        .iter()
-        .fold((VACANT, 0), |(least, most), &key| (least.min(key), most.max(if key <= limit { key } else { 0 })));
+    let count_under = |key: u32| keys.iter().map(|&other| u32::from(other < key)).sum::<u32>() as usize;
+    if count_under(limit + 1) <= *STAYING.end() {
+        return limit + 1;
+    }
+    // Raised by the room above `limit`, the keys over it wrap around. A plain maximum then vectorises.
+    let least = keys.iter().copied().fold(VACANT, u32::min);
+    let most = keys.iter().map(|key| key.wrapping_add(!limit)).fold(0, u32::max).wrapping_sub(!limit);
     // In units: `low` has the least under it, and `high` all.
     let (mut low, mut high) = (least.min(limit) / UNIT + 1, most / UNIT + 2);
     let mut middle = high - 1;
     while middle > low {
-        let under = keys.iter().map(|&key| u32::from(key < middle * UNIT)).sum::<u32>() as usize;
+        let under = count_under(middle * UNIT);
         if under <= *STAYING.end() {
             low = middle;
             if under >= *STAYING.start() {

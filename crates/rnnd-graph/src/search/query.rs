@@ -112,7 +112,7 @@ impl QueryCoder {
             self.encoder.begin(quantizer, queries.len())?;
             for (at, query) in queries.iter_mut().enumerate() {
                 if metric == Metric::InnerProduct {
-                    self.aim_product(isa, coding, query);
+                    self.prepare_product(isa, coding, query);
                     self.encoder.put(isa, quantizer, at, &self.values)?;
                 } else {
                     (query.gain, query.offset) =
@@ -137,7 +137,7 @@ impl QueryCoder {
     }
 
     /// Under inner product: leaves the point to code in `self.values`, and sets the query's gain and offset.
-    fn aim_product(&mut self, isa: Isa, Coding { quantizer, transform, form }: &Coding, query: &mut Query) {
+    fn prepare_product(&mut self, isa: Isa, Coding { quantizer, transform, form }: &Coding, query: &mut Query) {
         let inverse = |length: f64| if length > 0.0 { 1.0 / length } else { 0.0 };
         self.values.clone_from(&query.point);
         Points::rescale(isa, &mut self.values, inverse(query.length));

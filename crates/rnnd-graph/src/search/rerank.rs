@@ -10,6 +10,8 @@ use super::request::Goal;
 
 /// Candidates reranked in each later step.
 pub(super) const STEP: usize = 4;
+/// The next error may pass the largest so far by this share of that one's lead over the mean.
+const MARGIN: f32 = 0.75;
 
 /// Like a lean walk, a rerank goes in steps that each end in a prefetch.
 #[derive(Debug, Default)]
@@ -69,10 +71,9 @@ impl Rerank {
 
         self.rows.clear();
         self.places.clear();
-        let margin = super::block_walk::knobs()[3];
         let reach = query.in_walk_units(query.best.bound())
             + self.overstated
-            + margin * (self.overstated - self.errors / self.allowed as f32);
+            + MARGIN * (self.overstated - self.errors / self.allowed as f32);
         let batch = if self.allowed == 0 { self.least } else { STEP };
         while let Some(candidate) = candidates.get(self.passed)
             && self.rows.len() < batch

@@ -7,6 +7,7 @@ use super::Context;
 use super::block_walk::{BlockScratch, BlockWalk};
 use super::estimator::{Estimator, EstimatorScratch};
 use super::lean_walk::LeanWalk;
+use super::pool::Candidate;
 use super::query::Query;
 use super::request::Goal;
 use super::rerank::{self, Rerank};
@@ -43,6 +44,17 @@ fn upper_beam(metric: Metric, beam: usize) -> usize {
     (beam / 16).max(wide_part / 3).max(1)
 }
 
+/// Whether a walk's candidates are all about equally far, as when they lie in one tight cluster and the query far
+/// outside it. That cluster may have filled the upper beam too, and hidden a nearer one.
+fn is_far_off(metric: Metric, beam: usize, candidates: &[Candidate]) -> bool {
+    /// A narrower beam asks for speed, and its few candidates prove little.
+    const LEAST_BEAM: usize = 48;
+    /// Even in pure noise of a few hundred dimensions, squared distances spread by more than this.
+    const SPREAD: f32 = 1.05;
+    let [first, .., last] = &candidates[..candidates.len().min(LEAST_BEAM)] else { return false };
+    metric != Metric::InnerProduct && beam >= LEAST_BEAM && last.distance() < SPREAD * first.distance()
+}
+
 /// What all of a thread's runs share.
 #[derive(Debug, Default)]
 pub(super) struct Shared {
@@ -56,6 +68,8 @@ pub(super) struct Run {
     walk: LeanWalk,
     rerank: Rerank,
     is_reranking: bool,
+    /// Whether the query has turned out to be [far](is_far_off) from the cluster that a walk ended in.
+    is_far: bool,
     beam: usize,
     /// The sum of the beams of this query's walks.
     pub spent: usize,
@@ -70,7 +84,7 @@ impl Run {
         query: &mut Query,
         shared: &mut Shared,
     ) -> Result<(), OutOfMemory> {
-        self.spent = 0;
+        (self.spent, self.is_far) = (0, false);
         self.start_walk(beam, context, query, shared)
     }
 
@@ -85,7 +99,7 @@ impl Run {
         (self.is_reranking, self.beam, self.spent) = (false, beam, self.spent + beam);
         let effort = Effort {
             beam,
-            upper_beam: upper_beam(space.metric, beam),
+            upper_beam: if self.is_far { beam / 2 } else { upper_beam(space.metric, beam) },
             places: plan.places_for(beam),
             kept: beam.max(plan.places + plan.places / 4 + SPARES),
             max_degree: request.max_degree.unwrap_or(usize::MAX),
@@ -115,10 +129,14 @@ impl Run {
             (query.probe.floor, query.probe.is_clipped) = (f32::INFINITY, false);
             return self.start_walk(self.beam, context, query, shared);
         }
+        if !self.is_far && !query.ran_out && is_far_off(context.space.metric, self.beam, self.walk.pool.candidates()) {
+            self.is_far = true;
+            return self.start_walk(self.beam, context, query, shared);
+        }
         let places = context.plan.places.min(context.plan.places_for(self.beam) + 2);
         let least = match context.request.goal {
             Goal::Nearest(_) if context.selection.is_filtered => places + places / 2,
-            Goal::Nearest(_) => places + self.beam / super::block_walk::knobs()[4] as usize,
+            Goal::Nearest(_) => places + self.beam / ALWAYS_RERANKED,
             Goal::Within(_) => 2 * rerank::STEP,
         };
         self.is_reranking = true;

@@ -60,7 +60,11 @@ impl Elements {
     /// Takes over a saved index. As in hnswlib, the space may be another than it was saved in.
     pub fn restore(mut index: Index, metric: Metric, dim: usize) -> Result<Self> {
         if index.dim() != dim || index.key_kind() != KeyKind::Number {
-            return Err(invalid(format!("it has {} keys and rows of {} values, but dim is {dim}", index.key_kind(), index.dim())));
+            return Err(invalid(format!(
+                "it has {} keys and rows of {} values, but dim is {dim}",
+                index.key_kind(),
+                index.dim()
+            )));
         }
         let (len, attached) = (index.len() as u64, index.attachment().to_vec());
         index.attach(Vec::new());
@@ -69,7 +73,10 @@ impl Elements {
             Some((&[MARK, capacity, m, ef_construction, next_label, count], rest)) => {
                 let is_whole = count.checked_mul(8 + 4 * dim as u64) == Some(attached.len() as u64 - 48);
                 let labels = rest.get(..count as usize).filter(|_| is_whole);
-                (Settings { capacity, m, ef_construction, next_label }, labels.ok_or_else(|| invalid("its deleted elements are damaged"))?)
+                (
+                    Settings { capacity, m, ef_construction, next_label },
+                    labels.ok_or_else(|| invalid("its deleted elements are damaged"))?,
+                )
             }
             _ => (Settings { capacity: len, m: 16, ef_construction: 200, next_label: len }, &[][..]),
         };
@@ -116,7 +123,8 @@ impl Elements {
     }
 
     pub fn labels(&self) -> Vec<u64> {
-        let settled = self.index.ids().filter(|label| !self.leaving.contains(label) && !self.waiting.places.contains_key(label));
+        let settled =
+            self.index.ids().filter(|label| !self.leaving.contains(label) && !self.waiting.places.contains_key(label));
         settled.chain(self.waiting.labels.iter().chain(self.deleted.keys()).copied()).collect()
     }
 
@@ -146,7 +154,13 @@ impl Elements {
     }
 
     /// Adds or updates rows in order, up to the first that is refused.
-    pub fn add(&mut self, values: &[f32], labels: Option<&[u64]>, replace_deleted: bool, allow_replace: bool) -> Result<()> {
+    pub fn add(
+        &mut self,
+        values: &[f32],
+        labels: Option<&[u64]>,
+        replace_deleted: bool,
+        allow_replace: bool,
+    ) -> Result<()> {
         if replace_deleted && !allow_replace {
             return Err(invalid("Replacement of deleted elements is disabled in constructor"));
         }
@@ -157,7 +171,9 @@ impl Elements {
             let row = self.prepared(row, at)?;
             if self.deleted.contains_key(&label) {
                 if allow_replace && !replace_deleted {
-                    return Err(invalid("Can't use addPoint to update deleted elements if replacement of deleted elements is enabled."));
+                    return Err(invalid(
+                        "Can't use addPoint to update deleted elements if replacement of deleted elements is enabled.",
+                    ));
                 }
             } else if !self.is_live(label) {
                 let has_place = replace_deleted && self.deleted.pop_first().is_some();

@@ -73,14 +73,22 @@ impl HnswlibElements {
         let metric = space.parse()?;
         py.detach(|| {
             let mut start = [0; 4];
-            let file = std::fs::File::open(&path).map_err(|error| invalid(format!("Cannot open file {}: {error}", path.display())))?;
+            let file = std::fs::File::open(&path)
+                .map_err(|error| invalid(format!("Cannot open file {}: {error}", path.display())))?;
             let mut elements = if { file }.read_exact(&mut start).is_ok() && start == *b"RNND" {
                 Elements::restore(Index::load(&path).map_err(|error| about(&path, error))?, metric, dim)?
             } else {
                 let mut elements = Elements::new(metric, dim, 0, Settings::default())?;
-                let import = |label, row: &[f32], is_deleted| elements.import(label, row, is_deleted).map_err(|raised| raised.0.to_string());
+                let import = |label, row: &[f32], is_deleted| {
+                    elements.import(label, row, is_deleted).map_err(|raised| raised.0.to_string())
+                };
                 let theirs = rnnd_formats::read_hnswlib(&path, dim, import)?;
-                elements.settings = Settings { capacity: theirs.max_elements.max(elements.count()), m: theirs.m, ef_construction: theirs.ef_construction, next_label: 0 };
+                elements.settings = Settings {
+                    capacity: theirs.max_elements.max(elements.count()),
+                    m: theirs.m,
+                    ef_construction: theirs.ef_construction,
+                    next_label: 0,
+                };
                 elements
             };
             elements.settings.next_label = elements.count();
@@ -94,7 +102,9 @@ impl HnswlibElements {
     #[staticmethod]
     fn from_bytes(py: Python<'_>, space: &str, dim: usize, data: &[u8]) -> Result<Self> {
         let metric = space.parse()?;
-        py.detach(|| Ok(Self { metric, dim, elements: Elements::restore(Index::from_bytes(data)?, metric, dim)?.into() }))
+        py.detach(|| {
+            Ok(Self { metric, dim, elements: Elements::restore(Index::from_bytes(data)?, metric, dim)?.into() })
+        })
     }
 
     fn to_bytes<'py>(&self, py: Python<'py>, threads: Option<usize>) -> PyResult<Bound<'py, PyBytes>> {
@@ -124,13 +134,24 @@ impl HnswlibElements {
         })
     }
 
-    fn add(&self, data: Object<'_, '_>, ids: Option<Object<'_, '_>>, replace_deleted: bool, allow_replace: bool) -> Result<()> {
+    fn add(
+        &self,
+        data: Object<'_, '_>,
+        ids: Option<Object<'_, '_>>,
+        replace_deleted: bool,
+        allow_replace: bool,
+    ) -> Result<()> {
         let (array, ids) = (self.floats(data)?, ids.map(labels).transpose()?);
         let rows = array.rows()?.len();
         if let Some(ids) = ids.as_ref().filter(|ids| ids.len() != rows) {
-            return Err(invalid(format!("The input label shape {} does not match the input data vector shape {rows}", ids.len())));
+            return Err(invalid(format!(
+                "The input label shape {} does not match the input data vector shape {rows}",
+                ids.len()
+            )));
         }
-        self.with(data.py(), |all| all.add(array.floats().unwrap_or_default(), ids.as_deref(), replace_deleted, allow_replace))
+        self.with(data.py(), |all| {
+            all.add(array.floats().unwrap_or_default(), ids.as_deref(), replace_deleted, allow_replace)
+        })
     }
 
     fn rows<'py>(&self, ids: Object<'_, 'py>) -> Result<Bound<'py, PyAny>> {

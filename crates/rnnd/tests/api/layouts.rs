@@ -66,11 +66,14 @@ fn inner_product_is_not_misled_by_a_common_mean() {
 
 #[test]
 fn sample_queries_help_queries_that_are_unlike_the_rows_and_outlast_a_rebuild() {
-    let base = Rng(1).noise(16_000, 64);
-    let (samples, queries) = (rows(&Rng(2).sheet(2000, 64)), Rng(3).sheet(200, 64));
+    // Queries spread in a few directions, in which the rows are hardly wider than in all the others.
+    let base = Rng(1).noise(16_000, 160);
+    let (samples, queries) = (rows(&Rng(2).sheet(2000, 160)), Rng(3).sheet(200, 160));
     for metric in METRICS {
-        let mut fitted = Index::builder().metric(metric).sample_queries(&samples).build(rows(&base)).unwrap();
-        let [plain, first] = [&build(metric, &base), &fitted].map(|index| recall(index, &base, &queries, 10, 30));
+        let mut fitted =
+            Index::builder().metric(metric).layout(Layout::Lean).sample_queries(&samples).build(rows(&base)).unwrap();
+        let [plain, first] =
+            [&build_as(Layout::Lean, metric, &base), &fitted].map(|index| recall(index, &base, &queries, 10, 30));
         assert!(first > plain + 0.1, "{metric}: {first} against {plain}");
         fitted = Index::from_bytes(&crate::support::bytes(&fitted)).unwrap();
         fitted.rebuild().unwrap();

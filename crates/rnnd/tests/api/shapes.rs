@@ -21,7 +21,8 @@ fn holds_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
         assert!(recall >= 0.98, "{metric}, {layout}: {recall}");
     }
     let sharded = build_shards(metric, base, SHARDS);
-    let (recall, largest) = (recall(&sharded, base, queries, 10, 200), sharded.shards().iter().map(|shard| shard.len()).max());
+    let (recall, largest) =
+        (recall(&sharded, base, queries, 10, 200), sharded.shards().iter().map(|shard| shard.len()).max());
     assert!(recall >= 0.98, "{metric}, in shards: {recall}");
     assert!(largest <= Some(base.len() / SHARDS * 3 / 2), "{metric}: a shard has {largest:?} rows");
 }
@@ -138,7 +139,10 @@ fn far_clusters_of_noise() {
 #[test]
 fn queries_between_tight_clusters_on_a_map() {
     let (towns, offsets) = (Rng(2).noise(300, 2), Rng(1).noise(50_000, 2));
-    let (base, queries) = (mapped(offsets, |row, at, value| 50.0 * towns[row % 300][at] + value / 50.0), mapped(Rng(3).noise(300, 2), |_, _, value| 50.0 * value));
+    let (base, queries) = (
+        mapped(offsets, |row, at, value| 50.0 * towns[row % 300][at] + value / 50.0),
+        mapped(Rng(3).noise(300, 2), |_, _, value| 50.0 * value),
+    );
     for layout in LAYOUTS {
         let recall = recall(&build_as(layout, Metric::L2, &base), &base, &queries, 10, 96);
         assert!(recall >= 0.98, "{layout}: {recall}");

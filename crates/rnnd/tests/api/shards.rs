@@ -38,7 +38,8 @@ fn shards_answer_as_one_index_does() {
         assert_eq!(recall_among(&index, &base, &queries, 10, Search::nearest(10).filter(&rare), rare), 1.0);
         let radius = whole.search(&queries[0], 30).unwrap()[29].distance;
         for search in [Search::nearest(10).exact(), Search::within(radius).exact()] {
-            let [ours, theirs] = [index.search_batch(&rows(&queries), &search), whole.search_batch(&rows(&queries), &search)];
+            let [ours, theirs] =
+                [index.search_batch(&rows(&queries), &search), whole.search_batch(&rows(&queries), &search)];
             assert!(ours.unwrap().iter().eq(theirs.unwrap().iter()), "{metric}");
         }
     }
@@ -65,7 +66,9 @@ fn a_stopped_build_leaves_the_old_index_and_the_next_reuses_its_shards() {
     let (old, new, folder) = (Rng(1).sheet(500, 16), Rng(2).sheet(4000, 16), tempfile::tempdir().unwrap());
     assert_eq!(Index::builder().build_shards(rows(&old), 2, &folder).unwrap(), 0);
     let stop = AtomicBool::new(false);
-    let stopping = Index::builder().progress(|progress| stop.store(progress.fraction > 0.6, Relaxed)).cancel(|| stop.load(Relaxed));
+    let stopping = Index::builder()
+        .progress(|progress| stop.store(progress.fraction > 0.6, Relaxed))
+        .cancel(|| stop.load(Relaxed));
     assert!(matches!(stopping.build_shards(rows(&new), 4, &folder), Err(Error::Cancelled)));
     assert_eq!(ShardedIndex::load(&folder).unwrap().len(), 500);
     assert_eq!(Index::builder().threads(1).build_shards(rows(&new), 4, &folder).unwrap(), 2);
