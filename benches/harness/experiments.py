@@ -140,7 +140,9 @@ def scale(bench: Bench) -> Result:
         curve = rnnd("eval", bench.index, query, "--beam", "20,40,96,200")["points"]
         result[str(rows)] = built | {"curve": curve, "code_bytes": rnnd("info", bench.index)["code_bytes"]}
         # A long build averages out the machine's swings, so the one that it is compared with must as well.
-        short_builds += [bench.build(base, "--limit", SCALE_ROWS[0], "--layout", "lean")["build_seconds"] for _ in range(2)]
+        short_builds += [
+            bench.build(base, "--limit", SCALE_ROWS[0], "--layout", "lean")["build_seconds"] for _ in range(2)
+        ]
     result[str(SCALE_ROWS[0])]["build_seconds"] = fmean(short_builds)
     base.unlink()
     return result

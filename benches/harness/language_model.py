@@ -1,7 +1,7 @@
 """Two inner-product sets whose queries are unlike their rows, from distilgpt2 reading WordNet glosses.
 
-    next-token   50,257 x 768   the table of tokens, queried by final hidden states
-    attention    60,000 x 64    one head's keys, queried by its queries
+next-token   50,257 x 768   the table of tokens, queried by final hidden states
+attention    60,000 x 64    one head's keys, queried by its queries
 """
 
 from functools import cache
@@ -36,7 +36,9 @@ class Model:
         state = self.tensors["wte.weight"][tokens] + self.tensors["wpe.weight"][: len(tokens)]
         for block in range(BLOCKS):
             mixed = self.dense(f"h.{block}.attn.c_attn", self.standardized(f"h.{block}.ln_1", state))
-            query, key, value = (part.reshape(len(tokens), -1, HEAD_WIDTH).swapaxes(0, 1) for part in np.hsplit(mixed, 3))
+            query, key, value = (
+                part.reshape(len(tokens), -1, HEAD_WIDTH).swapaxes(0, 1) for part in np.hsplit(mixed, 3)
+            )
             logits = np.where(np.tri(len(tokens), dtype=bool), query @ key.swapaxes(1, 2) / HEAD_WIDTH**0.5, -np.inf)
             weights = np.exp(logits - logits.max(axis=-1, keepdims=True))
             attended = (weights / weights.sum(axis=-1, keepdims=True)) @ value
@@ -61,5 +63,8 @@ def sets(sources: Path) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     windows = map(model.read, np.reshape(tokens[: WINDOWS * WINDOW], (WINDOWS, WINDOW)))
     shuffled = np.random.default_rng(0).permutation(WINDOWS * WINDOW)
     states, queries, keys = (np.vstack(parts)[shuffled] for parts in zip(*windows, strict=True))
-    pairs = {"next-token": (model.tensors["wte.weight"], states), "attention": (keys[QUERIES + SAMPLES :][:KEYS], queries)}
+    pairs = {
+        "next-token": (model.tensors["wte.weight"], states),
+        "attention": (keys[QUERIES + SAMPLES :][:KEYS], queries),
+    }
     return {name: (rows, asked[:QUERIES], asked[QUERIES:][:SAMPLES]) for name, (rows, asked) in pairs.items()}

@@ -25,7 +25,9 @@ def write_synthetic(path: Path, rows: int, seed: int) -> None:
     with path.open("wb") as file:
         file.write(np.array([rows, DIM], np.uint32).tobytes())
         for start in range(0, rows, block):
-            points = (centers + rng.standard_normal((sheets, block // sheets, 16), np.float32) @ axes).reshape(block, DIM)
+            points = (centers + rng.standard_normal((sheets, block // sheets, 16), np.float32) @ axes).reshape(
+                block, DIM
+            )
             points += rng.integers(-128, 128, (block, DIM), np.int8) * np.float32(0.001)
             points[rng.permutation(block)[: rows - start]].tofile(file)
 
@@ -42,12 +44,16 @@ def memory(bench: Bench) -> Result:
     rnnd("truth", base, query, "-k", K, "-o", truth)
     result = {"unlimited": bench.build(base, "--layout", "lean")}
     bench.index.unlink()
-    result["limited"] = rnnd("build", base, "-o", bench.index, "--threads", bench.threads, "--memory", MEMORY, under=LIMITED)
+    result["limited"] = rnnd(
+        "build", base, "-o", bench.index, "--threads", bench.threads, "--memory", MEMORY, under=LIMITED
+    )
     base.unlink()
     search = ("search", bench.index, query, "--mmap", "--threads", 1, "-k", K, "-o", bench.scratch / "found.ivecs")
     drop_from_cache(bench.index)
     result["cold"] = rnnd(*search, under=LIMITED)
-    result["warm"] = rnnd("eval", bench.index, query, "--truth", truth, "--mmap", "--threads", 1, under=LIMITED)["points"][0]
+    result["warm"] = rnnd("eval", bench.index, query, "--truth", truth, "--mmap", "--threads", 1, under=LIMITED)[
+        "points"
+    ][0]
     result["info"] = rnnd("info", bench.index)
     bench.index.unlink()
     return {f"{ROWS:,} x {DIM}": result}
@@ -84,6 +90,10 @@ def spark(bench: Bench, data: DataSet) -> Result:
             "join_seconds": seconds(lambda: joined.append(knn_join(queries, folder.index, k=K).toArrow())),
         }
     found = joined[0].sort_by("query_key")["key"].to_numpy().reshape(-1, K)
-    result |= {"values": data.base.size, "recall": data.recall(found, K), "command_line_recall": folder.evaluate(data)[0]["recall"]}
+    result |= {
+        "values": data.base.size,
+        "recall": data.recall(found, K),
+        "command_line_recall": folder.evaluate(data)[0]["recall"],
+    }
     shutil.rmtree(folder.index)
     return result

@@ -77,13 +77,20 @@ def draw_methods(column: Any, methods: Result, recall: str, lowest: float, field
 def race(results: Result, folder: Path) -> None:
     with panels(folder / "race.png", results, 2) as columns:
         for column, result in columns:
-            draw_methods(column, {name: result[name] for name in ("rnnd", "SymphonyQG", "hnswlib")}, "recall", 0.85, "single_qps")
+            draw_methods(
+                column, {name: result[name] for name in ("rnnd", "SymphonyQG", "hnswlib")}, "recall", 0.85, "single_qps"
+            )
 
 
 def paper(results: Result, folder: Path) -> None:
     with panels(folder / "baselines.png", results, 2) as columns:
         for column, result in columns:
-            draw_methods(column, {name: result["methods"][name] for name in METHODS if name in result["methods"]}, "recall_at_1", 0.8)
+            draw_methods(
+                column,
+                {name: result["methods"][name] for name in METHODS if name in result["methods"]},
+                "recall_at_1",
+                0.8,
+            )
     with panels(folder / "schedules.png", results, 3) as columns:
         for column, result in columns:
             draw_methods(column, result["schedules"], "recall_at_1", 0.8)

@@ -54,14 +54,22 @@ def race(results: Result) -> dict[str, str]:
     }
     details: Rows = {
         "build speed over SymphonyQG": build_ratio("rnnd", "SymphonyQG"),
-        "one at a time over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"], "single_qps"),
+        "one at a time over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(
+            r["rnnd"], r["SymphonyQG"], "single_qps"
+        ),
         "the same in a batch": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
-        "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(f"{speed(r['rnnd'], f'latency_p{at}_us'):.0f}" for at in (50, 99)),
+        "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(
+            f"{speed(r['rnnd'], f'latency_p{at}_us'):.0f}" for at in (50, 99)
+        ),
         "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
-        "peak bytes a row in a build, beyond the vectors": lambda r: f"{r['rnnd']['peak_bytes'] / r['rnnd']['vectors'] - 4 * r['rnnd']['dim']:,.0f}",
+        "peak bytes a row in a build, beyond the vectors": lambda r: (
+            f"{r['rnnd']['peak_bytes'] / r['rnnd']['vectors'] - 4 * r['rnnd']['dim']:,.0f}"
+        ),
         "lean: one at a time over SymphonyQG, at 0.95": single_over("rnnd lean", "SymphonyQG"),
         "lean: index bytes a row, beyond the vectors": lambda r: per_row(r["rnnd lean"]),
-        "export's speed in hnswlib over its own index, at 0.95": lambda r: f"{speed(r['export']) / speed(r['hnswlib']):.2f}",
+        "export's speed in hnswlib over its own index, at 0.95": lambda r: (
+            f"{speed(r['export']) / speed(r['hnswlib']):.2f}"
+        ),
     }
     return {"headline": table(results, headline), "race": table(results, headline | details)}
 
@@ -74,7 +82,9 @@ def product(results: Result) -> dict[str, str]:
         "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
         "one at a time over hnswlib, at 0.95": over_hnswlib("rnnd"),
         "the same with sample queries": over_hnswlib("fitted"),
-        "build time: without / with them / hnswlib (s)": lambda r: " / ".join(f"{r[name]['build_seconds']:.1f}" for name in ("rnnd", "fitted", "hnswlib")),
+        "build time: without / with them / hnswlib (s)": lambda r: " / ".join(
+            f"{r[name]['build_seconds']:.1f}" for name in ("rnnd", "fitted", "hnswlib")
+        ),
     }
     return {"product": table(results, rows)}
 
@@ -145,7 +155,9 @@ def changes(results: Result) -> dict[str, str]:
         "search latency, p50 / p99.9 (ms)": lambda r: f"{1e3 * r['latency_p50']:.2f} / {1e3 * r['latency_p999']:.2f}",
         "recall at the end / of a fresh build": lambda r: f"{r['recall']:.3f} / {result['fresh_recall']:.3f}",
         "adding a row and removing one (µs)": lambda r: f"{1e6 * r['seconds_per_row']:.0f}",
-        "that time over hnswlib's for adding one": lambda r: f"{r['seconds_per_row'] / result['hnswlib_seconds_per_row']:.2f}",
+        "that time over hnswlib's for adding one": lambda r: (
+            f"{r['seconds_per_row'] / result['hnswlib_seconds_per_row']:.2f}"
+        ),
     }
     due = f"\nJust before a rebuild is due, search at recall 0.95 has {result['speed_when_due']:.2f} of a fresh index's speed.\n"
     return {"changes": table({f"batches of {int(size):,}": run for size, run in result["batches"].items()}, rows) + due}
@@ -186,11 +198,17 @@ def memory(results: Result) -> dict[str, str]:
         return float(sum(built[f"{step}_seconds"] for step in ("read", "build", "save")))
 
     rows: Rows = {
-        "build: unlimited / limited (s)": lambda r: f"{r['unlimited']['build_seconds']:.0f} / {r['limited']['build_seconds']:.0f}",
+        "build: unlimited / limited (s)": lambda r: (
+            f"{r['unlimited']['build_seconds']:.0f} / {r['limited']['build_seconds']:.0f}"
+        ),
         "the same with reading and saving": lambda r: f"{whole(r['unlimited']):.0f} / {whole(r['limited']):.0f}",
         "mapped search: recall": lambda r: f"{r['warm']['recall']:.3f}",
-        "time a query: cold / warm (ms)": lambda r: f"{1e3 * r['cold']['seconds'] / r['cold']['queries']:.1f} / {1e3 / r['warm']['single_qps']:.2f}",
-        "read from the disk, a cold query (MB)": lambda r: f"{r['cold']['read_bytes'] / r['cold']['queries'] / 1e6:.1f}",
+        "time a query: cold / warm (ms)": lambda r: (
+            f"{1e3 * r['cold']['seconds'] / r['cold']['queries']:.1f} / {1e3 / r['warm']['single_qps']:.2f}"
+        ),
+        "read from the disk, a cold query (MB)": lambda r: (
+            f"{r['cold']['read_bytes'] / r['cold']['queries'] / 1e6:.1f}"
+        ),
     }
     return {"memory": table(results, rows)}
 
@@ -201,10 +219,16 @@ def shards(results: Result) -> dict[str, str]:
 
     rows: Rows = {
         "recall with the default beam": lambda r: f"{r['sharded']['defaults'][0]['recall']:.3f}",
-        "speed over one index's, each at its default": lambda r: f"{by_default(r['sharded']) / by_default(r['whole']):.2f}",
-        "the same at recall 0.95": lambda r: f"{speed(r['sharded'], 'single_qps') / speed(r['whole'], 'single_qps'):.2f}",
+        "speed over one index's, each at its default": lambda r: (
+            f"{by_default(r['sharded']) / by_default(r['whole']):.2f}"
+        ),
+        "the same at recall 0.95": lambda r: (
+            f"{speed(r['sharded'], 'single_qps') / speed(r['whole'], 'single_qps'):.2f}"
+        ),
         "build time over one index's": lambda r: f"{r['sharded']['build_seconds'] / r['whole']['build_seconds']:.2f}",
-        "largest shard over the mean": lambda r: f"{max(r['sharded']['shard_rows']) / np.mean(r['sharded']['shard_rows']):.2f}",
+        "largest shard over the mean": lambda r: (
+            f"{max(r['sharded']['shard_rows']) / np.mean(r['sharded']['shard_rows']):.2f}"
+        ),
     }
     return {"shards": table(results, rows)}
 
@@ -212,7 +236,9 @@ def shards(results: Result) -> dict[str, str]:
 def spark(results: Result) -> dict[str, str]:
     rows: Rows = {
         "build / join of 1,000 queries (s)": lambda r: f"{r['build_seconds']:.0f} / {r['join_seconds']:.0f}",
-        "recall of the join / of the command line on that folder": lambda r: f"{r['recall']:.3f} / {r['command_line_recall']:.3f}",
+        "recall of the join / of the command line on that folder": lambda r: (
+            f"{r['recall']:.3f} / {r['command_line_recall']:.3f}"
+        ),
     }
     return {"spark": table(results, rows)}
 
@@ -260,8 +286,16 @@ def projections(results: Result) -> dict[str, str]:
     on_spark = 2 * spark["build_seconds"] / spark["values"] * rows * info["dim"]
     columns = {
         "`--memory`, 16 cores": (core_seconds / limited["threads"] * growth / speed_up, held * rows, 0),
-        f"`--shards {shards}`, 16 cores": (core_seconds / limited["threads"] / speed_up, (held + row_bytes) * rows / shards + 4 * rows, 0),
-        f"Spark, {shards} shards, {executors} cores": (on_spark / executors, (held + 2 * row_bytes) * rows / shards, row_bytes * rows),
+        f"`--shards {shards}`, 16 cores": (
+            core_seconds / limited["threads"] / speed_up,
+            (held + row_bytes) * rows / shards + 4 * rows,
+            0,
+        ),
+        f"Spark, {shards} shards, {executors} cores": (
+            on_spark / executors,
+            (held + 2 * row_bytes) * rows / shards,
+            row_bytes * rows,
+        ),
     }
     lines: Rows = {
         "projected build time": lambda column: f"{column[0] / 3600:.1f} h",

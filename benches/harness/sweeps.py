@@ -61,7 +61,5 @@ def side_by_side(methods: dict[str, Built], rounds: int, target: float = TARGETS
         turns = [{name: methods[name].search(BEAMS[start : start + TURN]) for name in running} for _ in range(rounds)]
         for name in running:
             curves[name] += map(best, zip(*(turn[name] for turn in turns), strict=True))
-        running = [
-            name for name in running if min(curves[name][-1][f] for f in ("recall", "recall_at_1")) < target
-        ]
+        running = [name for name in running if min(curves[name][-1][f] for f in ("recall", "recall_at_1")) < target]
     return {name: method.result | {"curve": curves[name]} for name, method in methods.items()}

@@ -3,7 +3,7 @@
 use rnnd_distance::Result;
 use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::{Edge, Landmarks, Layer, Reach};
-use rnnd_support::{Buffer, OutOfMemory, collect, reserve};
+use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
 
 use crate::distances::{Distances, Precision};
 
@@ -43,7 +43,9 @@ pub(crate) fn raise(
 /// Landmarks from which all of `layer` can be reached, ascending.
 fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -> Result<Vec<u32>, OutOfMemory> {
     let count = layer.vertices();
-    let mut landmarks = collect((0..count as u32).step_by(SPACING).chain(favorites.iter().copied()))?;
+    // At a fixed place in each stretch, they could all miss a cluster whose rows take turns with another's.
+    let pick = |start: usize| (start + random::below(0, start as u64, SPACING.min(count - start))) as u32;
+    let mut landmarks = collect((0..count).step_by(SPACING).map(pick).chain(favorites.iter().copied()))?;
     let most = landmarks.len() + count / ISLAND_SPACING;
     let mut reach = Reach::new(count)?;
     reach.spread(layer, &landmarks)?;

@@ -188,8 +188,9 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
 fn term(sums: EdgeSums, rise: f32) -> u32 {
     /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
     const LEAST_SLOPE: f32 = 0.5;
-    // This is RaBitQ's unbiased estimate. Components without signs are taken to lean as the others do.
-    let square = (sums.signed_square + sums.unsigned_square) as f32;
+    // This is RaBitQ's unbiased estimate. Components without signs are taken to lean as the others do, up to as much
+    // again. The rest of such an edge is taken to lead neither nearer nor farther.
+    let square = (sums.signed_square + sums.unsigned_square.min(sums.signed_square)) as f32;
     let slope = (2.0 * square / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
     edges::term(slope, sums.source as f32 + (square + rise) / slope)
 }

@@ -11,7 +11,9 @@ Rnnd = runpy.run_path(Path(__file__).parents[3] / "benches/ann-benchmarks/adapte
 
 @pytest.mark.parametrize("metric", ["euclidean", "angular", "normalized", "ip"])
 def test_it_finds_the_neighbours(sheet, recall, metric):
-    base, samples, queries = (rows / np.linalg.norm(rows, axis=1)[:, None] for rows in (sheet(5000), sheet(300, seed=3), sheet(50, seed=2)))
+    base, samples, queries = (
+        rows / np.linalg.norm(rows, axis=1)[:, None] for rows in (sheet(5000), sheet(300, seed=3), sheet(50, seed=2))
+    )
     algorithm = Rnnd(metric, "auto")
     for fit in (lambda: algorithm.fit(base), lambda: algorithm.fit_ood(base, samples, None)):
         fit()

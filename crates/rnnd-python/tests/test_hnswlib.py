@@ -19,7 +19,11 @@ def started(library, space="l2", capacity=10, **options):
 
 def agree(first, second):
     (labels, distances), (other_labels, other_distances) = first, second
-    assert (labels.dtype, distances.dtype, labels.shape) == (other_labels.dtype, other_distances.dtype, other_labels.shape)
+    assert (labels.dtype, distances.dtype, labels.shape) == (
+        other_labels.dtype,
+        other_distances.dtype,
+        other_labels.shape,
+    )
     assert (labels == other_labels).mean() > 0.95
     assert np.allclose(distances[labels == other_labels], other_distances[labels == other_labels], atol=1e-4)
 
@@ -48,7 +52,15 @@ def test_a_script_gives_the_same_answers(sheet, space):
         index.ef = 100
         index = library.Index(pickle.loads(pickle.dumps(index)))
         yield index.knn_query(queries, k=5)
-        facts = index.space, index.dim, index.M, index.ef_construction, index.ef, index.max_elements, index.element_count
+        facts = (
+            index.space,
+            index.dim,
+            index.M,
+            index.ef_construction,
+            index.ef,
+            index.max_elements,
+            index.element_count,
+        )
         yield facts, sorted(index.get_ids_list()), repr(index), index.get_items([7, 600, 2500])
 
     (*their_answers, their_state), (*our_answers, our_state) = script(theirs), script(ours)

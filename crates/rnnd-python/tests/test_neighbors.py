@@ -31,14 +31,18 @@ def test_the_graph_is_scikit_learns(mode, metric, offset):
         (ours.kneighbors_graph(mode=mode), theirs.kneighbors_graph(mode=mode)),
     ):
         assert (type(graph), graph.shape, graph.nnz) == (type(truth), truth.shape, truth.nnz)
-        assert (graph.indices == truth.indices).mean() > 0.99 and np.isclose(graph.data, truth.data, atol=1e-4).mean() > 0.99
+        assert (graph.indices == truth.indices).mean() > 0.99 and np.isclose(
+            graph.data, truth.data, atol=1e-4
+        ).mean() > 0.99
 
 
 def test_pipelines():
     clusters = make_pipeline(NeighborsTransformer(n_neighbors=30), DBSCAN(eps=7, metric="precomputed"))
     assert adjusted_rand_score(CLASSES, clusters.fit_predict(BLOBS)) > 0.99
     tsne = TSNE(metric="precomputed", init="random", perplexity=10, max_iter=400, random_state=0)
-    assert silhouette_score(make_pipeline(NeighborsTransformer(n_neighbors=31), tsne).fit_transform(BLOBS), CLASSES) > 0.5
+    assert (
+        silhouette_score(make_pipeline(NeighborsTransformer(n_neighbors=31), tsne).fit_transform(BLOBS), CLASSES) > 0.5
+    )
 
 
 def test_each_row_is_first_in_its_own_list_even_among_copies(sheet, recall):

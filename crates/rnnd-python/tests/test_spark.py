@@ -91,7 +91,9 @@ def test_a_self_join_of_ml_vectors_with_text_keys_finds_copies(spark):
     ],
 )
 def test_a_faulty_row_fails_the_job_with_its_key(spark, row, cause):
-    rows = spark.createDataFrame([row, *((key, [0.5, float(key)]) for key in range(9))], "id long, embedding array<double>")
+    rows = spark.createDataFrame(
+        [row, *((key, [0.5, float(key)]) for key in range(9))], "id long, embedding array<double>"
+    )
     with pytest.raises(ValueError, match=cause):
         rnnd.spark.build(rows, "index", shards=2)
     assert not Path("index/manifest").exists()

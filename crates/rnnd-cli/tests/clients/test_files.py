@@ -6,9 +6,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pyarrow as pa
-import pyarrow.feather as feather
 import pyarrow.parquet as pq
 import pytest
+from pyarrow import feather
 from safetensors.numpy import save_file
 
 ROWS = np.random.default_rng(0).integers(0, 100, (700, 9))
@@ -125,7 +125,10 @@ def test_parquet_with_uuids_and_spark_ml_vectors(rnnd):
     fields = {"type": pa.int8(), "size": pa.int32(), "indices": pa.list_(pa.int32()), "values": pa.list_(pa.float64())}
     dense = [{"type": 1, "values": row} for row in ROWS[1:].tolist()]
     sparse = {"type": 0, "size": 9, "indices": ROWS[0].nonzero()[0].tolist(), "values": ROWS[0][ROWS[0] > 0].tolist()}
-    columns = {"id": pa.array([key.bytes for key in keys], pa.uuid()), "features": pa.array([sparse, *dense], pa.struct(fields))}
+    columns = {
+        "id": pa.array([key.bytes for key in keys], pa.uuid()),
+        "features": pa.array([sparse, *dense], pa.struct(fields)),
+    }
     pq.write_table(pa.table(columns), "a.parquet")
     reads_rows(rnnd, "a.parquet")
     assert rnnd("search", "x.rnnd", "query.npy")[3]["hits"][0]["label"] == str(keys[3])

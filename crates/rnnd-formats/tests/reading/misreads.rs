@@ -15,8 +15,9 @@ fn a_key_may_start_like_a_comment() {
 }
 
 #[test]
-fn a_row_of_missing_values_is_not_skipped() {
-    refused("a.csv", format!("x,y,z\n{CSV},,\n{CSV}"), &["line 5"]);
+fn a_row_of_missing_values_is_named() {
+    let vectors = read(&Reader::new(), "a.csv", format!("x,y,z\n{CSV},,\n{CSV}")).unwrap();
+    assert!(vectors.notes.concat().contains("line 5"));
 }
 
 #[test]
@@ -32,14 +33,12 @@ fn a_cell_that_looks_like_a_vector_is_read_or_refused_and_never_left_out() {
 
 #[test]
 fn a_key_joined_by_another_separator_costs_no_dimension() {
-    for form in
-        [lines(|at, line| format!("doc{at}\t{line}")), lines(|at, line| format!("doc{at}\t{}", line.replace(',', " ")))]
-    {
-        assert_eq!(same("a.txt", form), ["doc0", "doc1", "doc2"]);
-    }
-    match read(&Reader::new(), "a.txt", lines(|at, line| format!("doc{at}:{line}"))) {
-        Ok(vectors) => assert_eq!(values(&vectors), ROWS),
-        Err(error) => assert!(error.to_string().contains("doc0:1.5"), "{error}"),
+    assert_eq!(
+        same("a.txt", lines(|at, line| format!("doc{at}\t{}", line.replace(',', " ")))),
+        ["doc0", "doc1", "doc2"]
+    );
+    for joint in ["\t", ":", " "] {
+        refused("a.txt", lines(|at, line| format!("doc{at}{joint}{line}")), &["column 1", "joined"]);
     }
 }
 

@@ -90,7 +90,12 @@ impl BlockWalk<'_> {
         if (raised < probe.floor) | (raised < quantizer.floor(block.floor_level())) {
             return (self.measure_in_full(place), false);
         }
-        (finite(coded + block.bias() + LOST_SHARE * probe.lost), true)
+        if self.context.space.metric == Metric::InnerProduct {
+            return (finite(coded + block.bias()), true);
+        }
+        // The two lost parts partly cancel, but only as far as they are alike in size.
+        let (ours, theirs) = (probe.lost, block.bias() / LOST_SHARE);
+        (finite(coded + ours + theirs - 2.0 * (1.0 - LOST_SHARE) * (ours * theirs).sqrt()), true)
     }
 
     /// Walks one layer, from the candidates that the one above left in the pool.

@@ -70,6 +70,11 @@ impl Query {
         self.answered = true;
     }
 
+    /// From now on, walks in this graph measure every vertex in full.
+    pub fn distrust_codes(&mut self) {
+        (self.probe.floor, self.probe.is_clipped) = (f32::INFINITY, false);
+    }
+
     /// Whether the query is equally far from every row.
     #[inline]
     pub fn is_zero(&self, metric: Metric) -> bool {

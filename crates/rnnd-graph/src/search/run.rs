@@ -45,12 +45,13 @@ fn upper_beam(metric: Metric, beam: usize) -> usize {
 }
 
 /// Whether a walk's candidates are all about equally far, as when they lie in one tight cluster and the query far
-/// outside it. That cluster may have filled the upper beam too, and hidden a nearer one.
+/// outside it. Codes may not tell them apart, and that cluster may have filled the upper beam too, and hidden a nearer
+/// one. So the walk is repeated in full, with a wide upper beam.
 fn is_far_off(metric: Metric, beam: usize, candidates: &[Candidate]) -> bool {
     /// A narrower beam asks for speed, and its few candidates prove little.
     const LEAST_BEAM: usize = 48;
-    /// Even in pure noise of a few hundred dimensions, squared distances spread by more than this.
-    const SPREAD: f32 = 1.05;
+    /// Even in pure noise of a thousand dimensions, squared distances spread by more than this.
+    const SPREAD: f32 = 1.03;
     let [first, .., last] = &candidates[..candidates.len().min(LEAST_BEAM)] else { return false };
     metric != Metric::InnerProduct && beam >= LEAST_BEAM && last.distance() < SPREAD * first.distance()
 }
@@ -126,11 +127,12 @@ impl Run {
     fn end_walk(&mut self, context: &Context<'_>, query: &mut Query, shared: &mut Shared) -> Result<(), OutOfMemory> {
         if std::mem::take(&mut query.has_mixed_clipped) && !query.ran_out {
             // The understated ones will have crowded out the true ones, so walk again on true ones alone.
-            (query.probe.floor, query.probe.is_clipped) = (f32::INFINITY, false);
+            query.distrust_codes();
             return self.start_walk(self.beam, context, query, shared);
         }
         if !self.is_far && !query.ran_out && is_far_off(context.space.metric, self.beam, self.walk.pool.candidates()) {
             self.is_far = true;
+            query.distrust_codes();
             return self.start_walk(self.beam, context, query, shared);
         }
         let places = context.plan.places.min(context.plan.places_for(self.beam) + 2);
@@ -168,6 +170,13 @@ impl Run {
         let Context { space, parts, request, selection, plan } = context;
         let depth = self.rerank.depth(self.walk.pool.candidates(), query);
         let suffices = depth.is_some_and(|depth| plan.suffices(self.beam, depth));
+        // If the answer drew on candidates so far down, the codes hardly ordered them, and may have lost better ones.
+        let was_misled = self.rerank.last_gain > 2 * plan.places_for(self.beam).max(plan.places) + self.beam / 4;
+        if suffices && was_misled && query.probe.floor < f32::INFINITY && request.budget == u64::MAX {
+            query.restart(request.goal);
+            query.distrust_codes();
+            return self.start_walk(self.beam, context, query, shared).map(|()| true);
+        }
         let wider = plan.next(self.beam, depth, self.spent);
         // A second try that the budget would cut short could find less than this one has.
         let cost = wider.map_or(selection.share * space.matrix.len() as f64, |wider| {

@@ -2,9 +2,8 @@
 
 use super::pool::Pool;
 
-/// A walk's pool holds only the vertices that it has expanded, so to wait until no estimate beats the
-/// beam's worst would spend as many hops on an easy query as on a hard one. It stops instead when none is within a
-/// slack of the last place wanted.
+/// A walk stops when no estimate is within a slack of the last place wanted, which gives hard queries more hops than
+/// easy ones.
 #[derive(Clone, Copy)]
 pub(super) struct StoppingRule {
     place: usize,
@@ -23,14 +22,11 @@ impl StoppingRule {
 
     /// The constants give a beam about the recall that it has in the lean layout, or more.
     pub fn with_slack(beam: usize, places: usize) -> Self {
-        /// A beam that has this many candidates to spare is wide, and gets the plain rule for the rest of them.
-        const SPARE: usize = 30;
         const HOPS_PER_CANDIDATE: usize = 6;
         let (place, ratio) = (places.min(beam), (beam as f32 / places as f32).max(1.0));
         // Square roots round alike on every machine. The line lowers only a beam that has little to spare.
         let slack = ratio.sqrt().sqrt().sqrt().min(0.78 + 0.2 * ratio);
-        let least_place = beam.div_ceil(4).max(beam.saturating_sub(place + SPARE));
-        Self { place, slack, least_place, most_hops: HOPS_PER_CANDIDATE * beam + 32 }
+        Self { place, slack, least_place: beam - place / 4, most_hops: HOPS_PER_CANDIDATE * beam + 32 }
     }
 
     /// No vertex whose estimate is beyond this is expanded.

@@ -5,7 +5,18 @@ from typing import Any, Literal, SupportsIndex, TypeAlias, final
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["HnswlibElements", "Index", "Manifest", "__version__", "build", "build_shards", "from_bytes", "knn_graph", "load", "main"]
+__all__ = [
+    "HnswlibElements",
+    "Index",
+    "Manifest",
+    "__version__",
+    "build",
+    "build_shards",
+    "from_bytes",
+    "knn_graph",
+    "load",
+    "main",
+]
 
 _Path: TypeAlias = str | PathLike[str]
 _Key: TypeAlias = SupportsIndex | str
@@ -18,17 +29,68 @@ _Record: TypeAlias = tuple[int, int, int]
 
 __version__: str
 
-def build(vectors: ArrayLike | _Path, metric: str | None = None, keys: _Keys | None = None, *, layout: _Layout = "auto", sample_queries: ArrayLike | None = None, memory: str | int | None = None, scratch: _Path | None = None, seed: int = 0, threads: int | None = None, progress: _Progress = None) -> Index: ...
-def build_shards(vectors: ArrayLike | _Path, path: _Path, shards: int, metric: str | None = None, keys: _Keys | None = None, *, layout: _Layout = "auto", sample_queries: ArrayLike | None = None, memory: str | int | None = None, seed: int = 0, threads: int | None = None, progress: _Progress = None) -> Index: ...
-def knn_graph(vectors: ArrayLike, k: int = 15, metric: str = "euclidean", *, seed: int = 0, threads: int | None = None, progress: _Progress = None) -> tuple[NDArray[np.int32], _Floats]: ...
+def build(
+    vectors: ArrayLike | _Path,
+    metric: str | None = None,
+    keys: _Keys | None = None,
+    *,
+    layout: _Layout = "auto",
+    sample_queries: ArrayLike | None = None,
+    memory: str | int | None = None,
+    scratch: _Path | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> Index: ...
+def build_shards(
+    vectors: ArrayLike | _Path,
+    path: _Path,
+    shards: int,
+    metric: str | None = None,
+    keys: _Keys | None = None,
+    *,
+    layout: _Layout = "auto",
+    sample_queries: ArrayLike | None = None,
+    memory: str | int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> Index: ...
+def knn_graph(
+    vectors: ArrayLike,
+    k: int = 15,
+    metric: str = "euclidean",
+    *,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> tuple[NDArray[np.int32], _Floats]: ...
 def load(path: _Path, mmap: bool = False) -> Index: ...
 def from_bytes(data: bytes) -> Index: ...
 def main(args: list[str]) -> int: ...
 
 @final
 class Index:
-    def search(self, queries: ArrayLike, k: int = 10, beam: int | None = None, *, filter: _Filter = None, exact: bool = False, threads: int | None = None) -> tuple[NDArray[Any], _Floats]: ...
-    def range_search(self, queries: ArrayLike, radius: float, beam: int | None = None, *, filter: _Filter = None, exact: bool = False, threads: int | None = None) -> tuple[Any, Any]: ...
+    def search(
+        self,
+        queries: ArrayLike,
+        k: int = 10,
+        beam: int | None = None,
+        *,
+        filter: _Filter = None,
+        exact: bool = False,
+        threads: int | None = None,
+    ) -> tuple[NDArray[Any], _Floats]: ...
+    def range_search(
+        self,
+        queries: ArrayLike,
+        radius: float,
+        beam: int | None = None,
+        *,
+        filter: _Filter = None,
+        exact: bool = False,
+        threads: int | None = None,
+    ) -> tuple[Any, Any]: ...
     def add(self, vectors: ArrayLike, keys: _Keys | None = None, *, progress: _Progress = None) -> None: ...
     def upsert(self, vectors: ArrayLike, keys: _Keys, *, progress: _Progress = None) -> int: ...
     def remove(self, keys: _Keys, *, missing_ok: bool = False, progress: _Progress = None) -> int: ...
@@ -72,7 +134,9 @@ class Manifest:
     def names(self) -> list[str]: ...
     def default_beam(self, k: int) -> int: ...
     def assign(self, vectors: ArrayLike, keys: _Keys, threads: int) -> NDArray[np.uint32]: ...
-    def build_shard(self, shard: int, vectors: ArrayLike, keys: _Keys, folder: _Path, layout: str, seed: int, threads: int) -> tuple[str, _Record]: ...
+    def build_shard(
+        self, shard: int, vectors: ArrayLike, keys: _Keys, folder: _Path, layout: str, seed: int, threads: int
+    ) -> tuple[str, _Record]: ...
     def with_files(self, files: list[_Record]) -> Manifest: ...
     def route(self, queries: ArrayLike, k: int, beam: int) -> NDArray[np.int64]: ...
     def open_shard(self, shard: int, path: _Path) -> Index: ...
@@ -81,7 +145,9 @@ class Manifest:
 
 @final
 class HnswlibElements:
-    def __new__(cls, space: str, dim: int, capacity: int, m: int, ef_construction: int, seed: int) -> HnswlibElements: ...
+    def __new__(
+        cls, space: str, dim: int, capacity: int, m: int, ef_construction: int, seed: int
+    ) -> HnswlibElements: ...
     @staticmethod
     def load(space: str, dim: int, path: _Path, capacity: int) -> HnswlibElements: ...
     @staticmethod
@@ -96,4 +162,6 @@ class HnswlibElements:
     def labels(self) -> list[int]: ...
     def mark(self, label: int, deleted: bool) -> None: ...
     def remove(self, label: int) -> None: ...
-    def query(self, data: ArrayLike, k: int, ef: int | None, filter: _Filter, threads: int | None) -> tuple[NDArray[np.uint64], _Floats]: ...
+    def query(
+        self, data: ArrayLike, k: int, ef: int | None, filter: _Filter, threads: int | None
+    ) -> tuple[NDArray[np.uint64], _Floats]: ...

@@ -112,7 +112,9 @@ class _Base:
 class Index(_Base):
     """An approximate index: `Index(space, dim)`, or `Index(index)` for a copy."""
 
-    def __init__(self, space: "str | Index | None" = None, dim: int | None = None, *, index: "Index | None" = None) -> None:
+    def __init__(
+        self, space: "str | Index | None" = None, dim: int | None = None, *, index: "Index | None" = None
+    ) -> None:
         original = space if isinstance(space, Index) else index
         if original is not None:
             self.__setstate__(original.__getstate__())
@@ -123,7 +125,14 @@ class Index(_Base):
             raise TypeError("Index takes a space and a dim, or another Index")
 
     @_runtime_errors
-    def init_index(self, max_elements: int, M: int = 16, ef_construction: int = 200, random_seed: int = 100, allow_replace_deleted: bool = False) -> None:
+    def init_index(
+        self,
+        max_elements: int,
+        M: int = 16,
+        ef_construction: int = 200,
+        random_seed: int = 100,
+        allow_replace_deleted: bool = False,
+    ) -> None:
         """Makes the index ready for up to `max_elements` elements."""
         self._start(max_elements, M, max(ef_construction, M), random_seed)
         self._allow_replace_deleted = allow_replace_deleted
@@ -135,12 +144,16 @@ class Index(_Base):
         self._allow_replace_deleted = allow_replace_deleted
 
     @_runtime_errors
-    def add_items(self, data: ArrayLike, ids: ArrayLike | None = None, num_threads: int = -1, replace_deleted: bool = False) -> None:
+    def add_items(
+        self, data: ArrayLike, ids: ArrayLike | None = None, num_threads: int = -1, replace_deleted: bool = False
+    ) -> None:
         """Adds rows, or updates those whose labels are there. Nothing is built yet, so `num_threads` is not used."""
         self._ready.add(data, None if ids is None else _labels(ids), replace_deleted, self._allow_replace_deleted)
 
     @_runtime_errors
-    def knn_query(self, data: ArrayLike, k: int = 1, num_threads: int = -1, filter: Callable[[int], object] | None = None) -> _Neighbors:
+    def knn_query(
+        self, data: ArrayLike, k: int = 1, num_threads: int = -1, filter: Callable[[int], object] | None = None
+    ) -> _Neighbors:
         """The labels and distances of each query's `k` nearest elements, among those that `filter` accepts."""
         return self._ready.query(data, k, self.ef, filter, self._threads(num_threads))
 
@@ -226,6 +239,8 @@ class BFIndex(_Base):
         self._ready.remove(label)
 
     @_runtime_errors
-    def knn_query(self, data: ArrayLike, k: int = 1, num_threads: int = -1, filter: Callable[[int], object] | None = None) -> _Neighbors:
+    def knn_query(
+        self, data: ArrayLike, k: int = 1, num_threads: int = -1, filter: Callable[[int], object] | None = None
+    ) -> _Neighbors:
         """The labels and distances of each query's true `k` nearest elements, among those that `filter` accepts."""
         return self._ready.query(data, k, None, filter, self._threads(num_threads))

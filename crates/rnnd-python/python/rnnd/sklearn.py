@@ -59,7 +59,9 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         _check_count(self.n_neighbors)
         rows, metric = self._dense(X, reset=True), _METRICS[self.metric]
         # The index holds float32, in which a large common offset would swallow the differences.
-        self._center = np.median(rows[:: len(rows) // 256 + 1], axis=0) if metric == "l2" and rows.dtype == "f8" else None
+        self._center = (
+            np.median(rows[:: len(rows) // 256 + 1], axis=0) if metric == "l2" and rows.dtype == "f8" else None
+        )
         self.index_ = build(self._centered(rows), metric, seed=self.random_state or 0, threads=self._threads())
         self.effective_metric_ = "euclidean" if self.metric == "minkowski" else self.metric
         self.effective_metric_params_: dict[str, Any] = {}
@@ -76,9 +78,13 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         check_is_fitted(self)
         k, fitted = _check_count(self.n_neighbors if n_neighbors is None else n_neighbors), self.n_samples_fit_
         if k + (X is None) > fitted:
-            raise ValueError(f"Expected n_neighbors <= n_samples_fit, but n_neighbors = {k + (X is None)}, n_samples_fit = {fitted}")
+            raise ValueError(
+                f"Expected n_neighbors <= n_samples_fit, but n_neighbors = {k + (X is None)}, n_samples_fit = {fitted}"
+            )
         queries = self.index_.get(np.arange(fitted)) if X is None else self._centered(self._dense(X, reset=False))
-        indices, found = self.index_.search(queries, k + (X is None), self.beam, exact=self.algorithm == "brute", threads=self._threads())
+        indices, found = self.index_.search(
+            queries, k + (X is None), self.beam, exact=self.algorithm == "brute", threads=self._threads()
+        )
         if X is None:
             dropped = indices == np.arange(fitted)[:, None]
             # Among many copies, a row may not find itself.

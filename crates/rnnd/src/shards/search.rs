@@ -13,8 +13,10 @@ use crate::{Answers, Effort, Hit, Result, Rows, Search, Tuning};
 
 /// Queries in a parallel task.
 const GROUP: usize = 64;
-/// A later shard is searched as if it held at least this share of the rows wanted. Its walk widens if it holds more.
+/// A later shard is searched as if it held at least a tenth of the rows wanted, and its walk widens if it holds more.
+/// That share grows with the beam's spare places, until with this many every shard gets the whole beam.
 const LEAST_SHARE: f64 = 0.1;
+const WHOLE_FROM: f64 = 280.0;
 /// Rows that stand in for queries when tuning.
 const TUNING_SAMPLE: usize = 1000;
 /// A row's own edges lead to its neighbours, so as a query it may miss only this share of what the recall allows.
@@ -80,6 +82,8 @@ impl ShardedIndex {
         };
         let beam = request.beam.unwrap_or(1).max(if k < usize::MAX { k } else { 0 });
         let worst = |scratch: &Scratch| scratch.found(0).entries().get(k - 1).map(|entry| entry.rank);
+        let spare = beam.saturating_sub(if k < usize::MAX { k } else { 0 }) as f64 / WHOLE_FROM;
+        let least_share = (spare * spare).clamp(LEAST_SHARE, 1.0);
         let mut has_gained = true;
         for (shard, share) in self.manifest.partition.rank(query, beam)? {
             // Past those that the beam calls for, it goes on while each shard still betters the answer.
@@ -91,7 +95,7 @@ impl ShardedIndex {
                 scratch,
                 request,
                 search,
-                if before.is_none() { 1.0 } else { share.max(LEAST_SHARE) },
+                if before.is_none() { 1.0 } else { share.max(least_share) },
             )?;
             has_gained = worst(scratch) != before;
         }

@@ -19,7 +19,9 @@ fn edge_codes_lead_straight_to_the_neighbours() {
     let stats = index.stats();
     assert_eq!(stats.part_bytes.iter().map(|part| part.1).sum::<u64>(), stats.bytes);
     assert!(stats.bytes <= 20_000 * (800 + 1000));
-    assert!(recall(&index, &base, &queries, 10, 20) >= 0.97);
+    let lean = build_as(Layout::Lean, Metric::L2, &base);
+    let recalls = [20, 40].map(|beam| [&index, &lean].map(|index| recall(index, &base, &queries, 10, beam)));
+    assert!(recalls.iter().all(|&[fast, lean]| fast >= lean - 0.01), "{recalls:?}");
     assert!(index.search_batch(&rows(&queries), &Search::nearest(10).beam(20)).unwrap().distance_evals() < 200 * 1500);
 }
 

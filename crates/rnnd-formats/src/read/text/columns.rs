@@ -153,7 +153,8 @@ impl Columns {
         self.preamble = sample.iter().position(is_data).unwrap_or(0);
         if let [first, second, ..] = &sample[self.preamble..] {
             let whole = |at| whole_number(&String::from_utf8_lossy(first.cell(at)));
-            let has_words = whole(1) == Some(width as u64 - 1) && numeric.len() == width;
+            let claims_enough = whole(0) >= Some((sample.len() - self.preamble - 1) as u64);
+            let has_words = whole(1) == Some(width as u64 - 1) && numeric.len() == width && claims_enough;
             if first.len() == 2 && second.len() > 2 && (has_words || whole(1) == Some(numeric.len() as u64)) {
                 // Its words may all be numbers, as a graph's nodes are.
                 self.contents[0] = if has_words { Content::Text } else { self.contents[0] };

@@ -53,8 +53,13 @@ impl Columns {
             let (cell, count) = (record.cell(at), numbers_in(record.cell(at)).count());
             let digits: usize = numbers_in(cell).map(|(start, end)| end - start).sum();
             // A date or an address is a few whole numbers, and prose is mostly not numbers.
-            let has_fraction = numbers_in(cell).any(|(start, end)| cell[start..end].contains(&b'.'));
-            if 3 * digits > cell.len() && (has_fraction || count > 6 || texts.len() > 6) { count } else { 0 }
+            let has_point = |cell: &[u8]| numbers_in(cell).any(|(start, end)| cell[start..end].contains(&b'.'));
+            let is_many = count > 6 || texts.len() > 6;
+            if 3 * digits > cell.len() && (is_many || texts.iter().any(|&at| has_point(record.cell(at)))) {
+                count
+            } else {
+                0
+            }
         };
         let hides_more =
             |record: &&&Record| texts.iter().map(|&at| hidden(record, at)).sum::<usize>() > cells.len().max(2);

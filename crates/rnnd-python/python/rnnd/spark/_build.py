@@ -61,10 +61,15 @@ def build(
     def build_shard(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if parts := [batch for batch in batches if len(batch)]:
             shard = parts[0]["shard"][0].as_py()
-            yield pa.record_batch({"shard": [shard], "record": [list(write(shard, *in_key_order(parts, manifest.dim)))]})
+            yield pa.record_batch(
+                {"shard": [shard], "record": [list(write(shard, *in_key_order(parts, manifest.dim)))]}
+            )
 
     assigned = rows.mapInArrow(assign, rows.withColumn("shard", F.lit(0)).schema).repartitionById(shards, "shard")
-    built = {row.shard: tuple(row.record) for row in assigned.mapInArrow(build_shard, "shard long, record array<long>").collect()}
+    built = {
+        row.shard: tuple(row.record)
+        for row in assigned.mapInArrow(build_shard, "shard long, record array<long>").collect()
+    }
     if (stored := sum(record[1] for record in built.values())) != count:
         raise ValueError(f"the frame had {count} rows and then {stored}; cache it, so that it stays the same")
     nothing = np.empty((0, manifest.dim), np.float32), np.empty(0, np.int64)

@@ -37,7 +37,9 @@ class Folder:
         names = self.names()
         foreign = sorted(name for name in names if not Manifest.is_own_name(name))
         if foreign and MANIFEST not in names:
-            raise ValueError(f"{self.address} holds {foreign[0]}, and is no sharded index; choose an empty or new folder")
+            raise ValueError(
+                f"{self.address} holds {foreign[0]}, and is no sharded index; choose an empty or new folder"
+            )
 
     def read_manifest(self) -> Manifest:
         system, path = self._locate(MANIFEST)
@@ -69,7 +71,9 @@ class Folder:
         """Writes the manifest, and then removes the index that it replaces."""
         present = self.names()
         if missing := set(manifest.names) - present:
-            raise OSError(f"{min(missing)} is not in {self.address}; the driver and all executors must share that folder")
+            raise OSError(
+                f"{min(missing)} is not in {self.address}; the driver and all executors must share that folder"
+            )
         try:
             replaced = set(self.read_manifest().names) - set(manifest.names)
         except (OSError, ValueError):

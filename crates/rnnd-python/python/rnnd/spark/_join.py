@@ -55,6 +55,8 @@ def knn_join(
 
     routed = rows.mapInArrow(route, rows.withColumn("shard", F.lit(0)).schema)
     kinds = rows.schema["key"].dataType.simpleString(), "string" if manifest.text_keys else "long"
-    hits = routed.repartitionById(len(manifest.names), "shard").mapInArrow(search, "query_key {}, key {}, distance float".format(*kinds))
+    hits = routed.repartitionById(len(manifest.names), "shard").mapInArrow(
+        search, "query_key {}, key {}, distance float".format(*kinds)
+    )
     rank = F.row_number().over(Window.partitionBy("query_key").orderBy("distance", "key"))
     return hits.withColumn("rank", rank).where(F.col("rank") <= k).drop("rank")
