@@ -20,8 +20,10 @@ pub(crate) fn width_for_all(adjacency: &Adjacency) -> usize {
 
 /// The edges that a block should have room for: the fewer, unless that would cut the typical list.
 pub(crate) fn width_for_blocks(adjacency: &Adjacency) -> usize {
+    /// A smaller graph stays in cache either way, so cutting its hubs would gain nothing.
+    const SMALL: usize = 4096;
     let mean = degrees(adjacency).sum::<usize>().div_ceil(adjacency.vertices().max(1));
-    WIDTHS[usize::from(mean >= WIDTHS[0])]
+    WIDTHS[usize::from(mean >= WIDTHS[0] || adjacency.vertices() < SMALL)]
 }
 
 /// Keeps each vertex's old edges, and its shortest new ones up to `width` in all, from short to long.

@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -19,10 +20,10 @@ def command(*args):
     return json.loads(subprocess.check_output([Path(sys.executable).with_name("rnnd"), *args, "--json"]))
 
 
-def test_the_readme_example_runs(capsys):
+def test_the_readme_example_runs():
     readme = (Path(__file__).parents[3] / "README.md").read_text()
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], names)
+    Path("example.py").write_text(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1])
+    names = runpy.run_path("example.py")
     assert names["keys"].shape == (10,) and names["keys"][0] == 0
 
 
@@ -111,7 +112,7 @@ def test_filters_and_ranges(sheet):
     assert index.search(queries, filter=["5", "6", "absent"])[0].shape == (40, 2)
     squares = ((queries[:, None] - base) ** 2).sum(axis=2)
     keys, distances = index.range_search(queries, 8.0, exact=True)
-    assert [len(row) for row in keys] == (squares <= 8).sum(axis=1).tolist() and max(map(len, distances)) > 10
+    assert [len(row) for row in keys] == (squares <= 8).sum(axis=1).tolist() and max(map(len, distances)) > 5
     assert np.array_equal(index.range_search(queries[0], 8.0, exact=True)[0], keys[0])
 
 

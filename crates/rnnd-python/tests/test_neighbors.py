@@ -69,7 +69,7 @@ def test_scanpy():
     def graph(transformer):
         cells = scanpy.AnnData(BLOBS.astype("f4"))
         scanpy.pp.neighbors(cells, transformer=transformer, use_rep="X")
-        return cells.obsp["connectivities"].toarray()
+        return cells.obsp["distances"].toarray()
 
     ours, theirs = graph(NeighborsTransformer(n_neighbors=15)), graph(KNeighborsTransformer(n_neighbors=15))
     assert abs(ours - theirs).sum() < 0.01 * theirs.sum()

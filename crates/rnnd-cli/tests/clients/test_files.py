@@ -85,8 +85,8 @@ def test_parquet_shards_with_string_ids(rnnd, dtype, kept, codec):
 @pytest.mark.parametrize(
     ("columns", "cause"),
     [
-        ({"v": [[1.0, 2.0], [1.0]]}, "row 1 has 1 values"),
-        ({"v": [[1.0], None]}, "row 1 has a missing"),
+        ({"v": [[1.0, 2.0], [1.0]]}, "row 1: its vector has 1 values"),
+        ({"v": [[1.0], None]}, "row 1: its vector is missing"),
         ({"v": [[1.0, None]]}, "null"),
         ({"a": [[1.0]], "b": [[2.0]]}, "--column"),
         ({"id": [4, 4], "v": [[1.0], [2.0]]}, "repeated"),

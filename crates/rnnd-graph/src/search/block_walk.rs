@@ -18,6 +18,10 @@ use super::visited::Visited;
 use crate::blocks::{Block, Shape};
 use crate::coding::LOST_SHARE;
 
+/// A floor level tells what a code lost only to about a tenth. So where the losses of a query and a vertex differ by
+/// more than this share of their code distance, that error could reorder the nearest.
+const MOST_UNLIKE: f32 = 0.5;
+
 /// Reusable memory, which all of a thread's walks share.
 #[derive(Debug, Default)]
 pub(super) struct BlockScratch {
@@ -85,17 +89,20 @@ impl BlockWalk<'_> {
         let probe = &self.query.probe;
         let coded = code_distance(simd, &probe.bytes, block.code, ahead);
         let quantizer = &self.context.parts.coding.quantizer;
-        // Only part of what a code lost counts towards a distance, and so towards its floor.
+        // What the two ends lost partly cancels, but only as far as it is alike in size.
+        let (lost, unlike) = if self.context.space.metric == Metric::InnerProduct {
+            (block.bias(), 0.0)
+        } else {
+            let (ours, theirs) = (probe.lost, block.bias() / LOST_SHARE);
+            let unlike = ours + theirs - 2.0 * (ours * theirs).sqrt();
+            (LOST_SHARE * (ours + theirs) + (1.0 - LOST_SHARE) * unlike, unlike)
+        };
+        // Only part of that counts towards a distance, and so towards its floor.
         let raised = coded + (coded - quantizer.floor(0)) * (1.0 / LOST_SHARE - 1.0);
-        if (raised < probe.floor) | (raised < quantizer.floor(block.floor_level())) {
+        if (raised < probe.floor.max(quantizer.floor(block.floor_level()))) | (unlike > MOST_UNLIKE * coded) {
             return (self.measure_in_full(place), false);
         }
-        if self.context.space.metric == Metric::InnerProduct {
-            return (finite(coded + block.bias()), true);
-        }
-        // The two lost parts partly cancel, but only as far as they are alike in size.
-        let (ours, theirs) = (probe.lost, block.bias() / LOST_SHARE);
-        (finite(coded + ours + theirs - 2.0 * (1.0 - LOST_SHARE) * (ours * theirs).sqrt()), true)
+        (finite(coded + lost), true)
     }
 
     /// Walks one layer, from the candidates that the one above left in the pool.

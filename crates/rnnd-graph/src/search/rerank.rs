@@ -24,8 +24,6 @@ pub(super) struct Rerank {
     /// How many of those were near enough to be wanted, and how far down the candidates they reach.
     wanted: usize,
     depth: Option<usize>,
-    /// How many allowed rows had been measured when one last bettered the answer.
-    pub last_gain: usize,
     /// The rows about to be measured, and their places among the candidates.
     rows: Vec<u32>,
     places: Vec<usize>,
@@ -38,7 +36,7 @@ impl Rerank {
     #[inline]
     pub fn start(&mut self, context: &Context<'_>, candidates: &[Candidate], least: usize) {
         (self.least, self.passed, self.allowed, self.wanted, self.depth) = (least, 0, 0, 0, None);
-        (self.overstated, self.errors, self.last_gain) = (f32::NEG_INFINITY, 0.0, 0);
+        (self.overstated, self.errors) = (f32::NEG_INFINITY, 0.0);
         self.rows.clear();
         self.places.clear();
         for candidate in candidates.iter().take(2 * least) {
@@ -62,9 +60,6 @@ impl Rerank {
             let excess = candidates[self.places[at]].distance() - query.in_walk_units(distance);
             let excess = if excess == 0.0 { usual } else { excess };
             (self.overstated, self.errors) = (self.overstated.max(excess), self.errors + excess);
-            if distance < query.best.bound() {
-                self.last_gain = self.allowed - self.rows.len() + at + 1;
-            }
             query.best.offer(distance, parts.copies(self.rows[at]).filter(allowed).map(|row| selection.ranked(row)));
             if distance <= ceiling && self.wanted < most {
                 (self.wanted, self.depth) = (self.wanted + 1, Some(self.places[at] + 1));

@@ -170,13 +170,6 @@ impl Run {
         let Context { space, parts, request, selection, plan } = context;
         let depth = self.rerank.depth(self.walk.pool.candidates(), query);
         let suffices = depth.is_some_and(|depth| plan.suffices(self.beam, depth));
-        // If the answer drew on candidates so far down, the codes hardly ordered them, and may have lost better ones.
-        let was_misled = self.rerank.last_gain > 2 * plan.places_for(self.beam).max(plan.places) + self.beam / 4;
-        if suffices && was_misled && query.probe.floor < f32::INFINITY && request.budget == u64::MAX {
-            query.restart(request.goal);
-            query.distrust_codes();
-            return self.start_walk(self.beam, context, query, shared).map(|()| true);
-        }
         let wider = plan.next(self.beam, depth, self.spent);
         // A second try that the budget would cut short could find less than this one has.
         let cost = wider.map_or(selection.share * space.matrix.len() as f64, |wider| {

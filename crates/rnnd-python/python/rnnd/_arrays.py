@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 # The types that an index keeps, by the library's names for them.
-TYPES = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
+TYPES: dict[str, np.dtype] = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
 # Values converted at a time, so that checks need little memory.
 CHUNK = 1 << 22
 
@@ -66,7 +66,7 @@ def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
         if keys.ndim > 1:
             raise ValueError(f"the keys must have one axis, but have the shape {keys.shape}")
         if keys.dtype.kind in "iu" and not (keys < 0).any():
-            return np.require(keys.reshape(-1), np.uint64, "CA"), keys.ndim == 0
+            return np.require(keys.reshape(-1), np.uint64, ["C", "A"]), keys.ndim == 0
         keys = keys.tolist()
     is_single = isinstance(keys, str | bytes) or not hasattr(keys, "__iter__")
     listed = [keys] if is_single else list(keys)
