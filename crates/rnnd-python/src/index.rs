@@ -1,7 +1,5 @@
 //! `rnnd.Index`, and opening one.
 
-#![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
-
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 

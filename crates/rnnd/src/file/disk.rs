@@ -46,8 +46,8 @@ mod linux {
     impl MappedRows {
         pub fn new(rows: Matrix<'_>) -> Self {
             // SAFETY: it only reads a setting.
-            let mapped =
-                Self { page: unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(1) as usize, are_cold: false.into() };
+            let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(1) as usize;
+            let mapped = Self { page, are_cold: false.into() };
             mapped.look(rows.bytes());
             mapped
         }

@@ -44,6 +44,8 @@ def knn_join(
                 shard = batch["shard"][0].as_py()
                 with folder.local_file(manifest.names[shard]) as file:
                     index = manifest.open_shard(shard, file)
+            if len(index) == 0:
+                continue
             found, distances = index.search(matrix(batch, manifest.dim), k, width, threads=task_threads())
             yield pa.record_batch(
                 {
