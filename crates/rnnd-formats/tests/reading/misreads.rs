@@ -74,6 +74,11 @@ fn word2vec_in_binary() {
 fn a_json_object_from_keys_to_vectors() {
     let members = lines(|at, line| format!(r#"{} "k{at}": [{line}]"#, if at == 0 { "{" } else { "," }));
     assert_eq!(same("a.json", members + "}"), ["k0", "k1", "k2"]);
+    let many = Vec::from_iter((0..9).map(|at| format!(r#""k{at}": ["{at}", 0.5]"#))).join(",");
+    for form in [format!("{{{many}}}"), format!("// nine rows\n{{{many}}}")] {
+        let rows = read(&Reader::new(), "a.json", form).unwrap().rows;
+        assert_eq!((rows.label(8), rows.get(8)), (Some("k8"), Some(vec![8.0, 0.5])));
+    }
 }
 
 #[test]

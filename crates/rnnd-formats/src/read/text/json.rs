@@ -7,7 +7,7 @@ use std::io::{self, BufReader, Read};
 use serde_core::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
-use super::json_rows::Rows;
+use super::json_rows::{Rows, number};
 use super::lines::{Lines, MAX_LINE_BYTES};
 use crate::error::quoted;
 use crate::read::Reader;
@@ -80,7 +80,7 @@ const FIRST_ENTRIES: usize = 8;
 /// A row's fields differ in kind or are named for their parts; rows are all alike.
 fn are_rows(reader: &Reader, entries: &[(String, Value)]) -> bool {
     let shape = |value: &Value| match value {
-        Value::Array(items) if items.first().is_some_and(Value::is_number) => Some(None),
+        Value::Array(items) if items.iter().any(|item| number(item).is_some()) => Some(None),
         Value::Object(fields)
             if fields.values().any(Value::is_array) && !fields.keys().all(|key| key.parse::<u64>().is_ok()) =>
         {
@@ -173,7 +173,23 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
         let at_line = |error: Error| error.at(format_args!("line {line}"));
         let text = super::key(text.trim_ascii_end()).map_err(at_line)?;
         for record in serde_json::Deserializer::from_str(text.trim_end_matches(',')).into_iter() {
-            rows.read_all(&record.map_err(|error| not_json(&error, line))?, sink).map_err(at_line)?;
+            let record: Value = record.map_err(|error| not_json(&error, line))?;
+            // Comments or a fence hide that the file is one object. So many lists with no telling name are rows.
+            let entries = record.as_object().filter(|entries| {
+                reader.column.is_none()
+                    && entries.len() >= FIRST_ENTRIES
+                    && entries
+                        .values()
+                        .all(|value| value.as_array().is_some_and(|items| items.iter().any(Value::is_f64)))
+                    && !entries.keys().any(|name| is_vector_name(name))
+            });
+            match entries {
+                Some(entries) => {
+                    entries.iter().take(sink.wanted()).try_for_each(|(key, row)| rows.read(Some(key), row, sink))
+                }
+                None => rows.read_all(&record, sink),
+            }
+            .map_err(at_line)?;
         }
     }
     Ok(())

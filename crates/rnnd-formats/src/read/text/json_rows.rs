@@ -69,7 +69,7 @@ fn find_leaves<'a>(value: &'a Value, pointer: String, leaves: &mut Vec<(String, 
     }
 }
 
-fn number(value: &Value) -> Option<f64> {
+pub(super) fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| fast_float2::parse(value.as_str()?.trim()).ok())
 }
 
