@@ -26,7 +26,7 @@ fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
 /// No input may be slow, since the fuzzer keeps coming back to whichever found new code. A graph of more than 64
 /// rows has landmarks. Splits and projections need thousands, and are left to the tests.
 const MOST_ROWS: usize = 96;
-const MOST_VALUES: usize = 600;
+const MOST_VALUES: usize = 400;
 
 /// One thread, since so small a build would mostly wait for the others.
 static POOL: LazyLock<rayon::ThreadPool> =
@@ -38,7 +38,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     };
     LazyLock::force(&POOL);
     let count = usize::from(size) % (MOST_ROWS + 1);
-    let dim = 1 + usize::from(width) % (MOST_VALUES / count.max(1)).min(70);
+    let dim = 1 + usize::from(width) % (MOST_VALUES / count.max(1)).min(40);
     let values = values(count, dim, style, bytes);
     let (rows, metric) = (
         Matrix::new(&values, dim).unwrap(),
