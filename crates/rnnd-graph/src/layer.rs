@@ -6,7 +6,7 @@ use rnnd_support::{Buffer, OutOfMemory, prefetch};
 pub const NONE: u32 = u32::MAX;
 
 /// A record of fixed size per vertex, which spares a search the cache miss of an offset. In the lean layout it is
-/// only the vertex's targets; in the fast one it is a [block](crate::blocks), which ends with them.
+/// only the vertex's targets; in the fast one it is a block, which ends with them.
 #[derive(Debug)]
 pub struct Layer {
     words: Buffer<u32>,

@@ -16,7 +16,7 @@ const TILE: usize = TILE_ROWS * TILE_COLUMNS;
 /// What is stored for a weight of zero.
 const BIAS: i32 = 64;
 
-/// Weights in -63..=63, stored tile by tile with [`BIAS`] added.
+/// Weights in -63..=63, stored tile by tile with 64 added.
 #[derive(Debug)]
 pub struct ByteMatrix {
     tiles: Buffer<u8>,

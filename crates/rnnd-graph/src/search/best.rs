@@ -47,6 +47,11 @@ impl Best {
         self.bound
     }
 
+    /// The same once it has its `k` nearest, and otherwise infinite.
+    pub(crate) fn nearest_bound(&self) -> f64 {
+        if self.found.len() >= self.k { self.bound } else { f64::INFINITY }
+    }
+
     /// Offers rows that are all at one distance, with their ranks, in order of those.
     #[inline(always)]
     pub fn offer(&mut self, distance: f64, rows: impl Iterator<Item = (u32, u64)>) {

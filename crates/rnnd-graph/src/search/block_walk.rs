@@ -115,7 +115,7 @@ impl BlockWalk<'_> {
         let rule = match (BOTTOM, self.context.space.metric) {
             (false, _) => StoppingRule::at_place(effort.upper_beam),
             (true, Metric::InnerProduct) => StoppingRule::at_place(effort.beam),
-            (true, _) => StoppingRule::with_slack(effort.beam, effort.places),
+            (true, _) => StoppingRule::with_slack(effort, self.query.in_walk_units(self.query.result.nearest_bound())),
         };
         if BOTTOM {
             self.pool.reset(effort.beam, effort.kept)

@@ -35,7 +35,7 @@ mod cost {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Plan {
     /// The beam asked for.
-    base: usize,
+    pub base: usize,
     /// The places among the candidates that `base` is good for.
     pub places: usize,
     /// Whether a beam under `base` will do where few of this graph's rows are wanted.

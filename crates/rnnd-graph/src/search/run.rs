@@ -25,7 +25,9 @@ pub(super) struct Effort {
     pub beam: usize,
     /// The same in the upper layers.
     pub upper_beam: usize,
-    /// How many of the nearest the beam is meant to find.
+    /// The beam before it was narrowed for a graph that holds few of the rows wanted.
+    pub whole_beam: usize,
+    /// How many of the nearest that beam is meant to find.
     pub places: usize,
     /// The number of candidates returned, if that is more than the beam.
     pub kept: usize,
@@ -101,7 +103,8 @@ impl Run {
         let effort = Effort {
             beam,
             upper_beam: if self.is_far { beam / 2 } else { upper_beam(space.metric, beam) },
-            places: plan.places_for(beam),
+            whole_beam: beam.max(plan.base),
+            places: plan.places_for(beam.max(plan.base)),
             kept: beam.max(plan.places + plan.places / 4 + SPARES),
             max_degree: request.max_degree.unwrap_or(usize::MAX),
             budget: request.budget,
