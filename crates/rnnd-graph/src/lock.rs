@@ -77,7 +77,7 @@ mod model {
     use loom::sync::Arc;
 
     use super::{Lock, Waits};
-    use crate::{Adjacency, Edge};
+    use crate::adjacency::{Adjacency, Edge};
 
     /// Loom fails this if two accesses to the cell are ever not ordered by the lock.
     #[test]
