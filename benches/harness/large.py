@@ -18,10 +18,11 @@ MEMORY, LIMITED = "1400MiB", ("prlimit", f"--data={3 << 29}")
 
 
 def write_synthetic(path: Path, rows: int, seed: int) -> None:
-    """float32 rows near 50 overlapping sheets of 16 dimensions, with a little noise in all the others."""
+    """float32 rows near 50 overlapping sheets of 16 dimensions within one of 96, with a little noise in all."""
     shape, rng, sheets, block = np.random.default_rng(0), np.random.default_rng(seed), 50, 20_000
-    centers = shape.standard_normal((sheets, 1, DIM), np.float32) / 2
-    axes = shape.standard_normal((sheets, 16, DIM), np.float32) / 4
+    span = shape.standard_normal((96, DIM), np.float32) / 10
+    centers = shape.standard_normal((sheets, 1, 96), np.float32) @ span / 2
+    axes = shape.standard_normal((sheets, 16, 96), np.float32) @ span / 4
     with path.open("wb") as file:
         file.write(np.array([rows, DIM], np.uint32).tobytes())
         for start in range(0, rows, block):
