@@ -16,7 +16,7 @@ from .sweeps import Result
 # Each experiment, with the stand-ins that it runs on.
 STAND_INS = {
     "race": ["photo-sift", "gloss", "photo-gist", "fashion"],
-    "paper": ["photo-sift", "gloss", "fashion"],
+    "paper": ["photo-sift", "fashion"],
     "database": ["gloss", "photo-sift"],
     "changes": ["photo-sift"],
     "product": list(PRODUCT_SETS),
