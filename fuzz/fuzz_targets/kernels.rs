@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         |skip, count| noise().skip(skip).zip(noise().skip(skip + 1)).map(float).take(count).collect::<Vec<f32>>();
     let check = |isa| {
         let (query, scales) = (floats(0, len), (b & 64 != 0).then_some(&[0.3, 1.0, 2.0, 9.0, 0.01, 5.5, 1.1][..]));
-        match kernel % 12 {
+        match kernel % 13 {
             0 => return oracles::floats(isa, &query, &floats(7, ROWS * len), scales),
             1 => return oracles::floats(isa, &query, &noise().take(ROWS * len).collect::<Vec<u8>>(), scales),
             2 => {
@@ -39,8 +39,12 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             6 => oracles::shorts(isa, &floats(0, small * (len + 1)), len + 1),
             7 => oracles::insertion(isa, small, &query.into_iter().map(f64::from).collect::<Vec<_>>()),
             8 => return oracles::blocks::edges(isa, [1 + len % small, small], b & 64 != 0, &mut noise()),
-            9 => return oracles::blocks::byte_matrix(isa, &floats(0, 65 * (len + 1)), len + 1),
+            9 => return oracles::blocks::byte_matrix(isa, &floats(0, (64 + small) * (len + 1)), small, len + 1),
             10 => oracles::blocks::panels(isa, &floats(0, oracles::blocks::PANEL_ROWS * (len + 1)), len + 1),
+            11 => {
+                let whole = Vec::from_iter(noise().take(len + 1).map(f32::from));
+                oracles::whole(isa, &whole, &Vec::from_iter(noise().skip(7).take(ROWS * whole.len())));
+            }
             _ => oracles::tiles(isa, 1 + len % 70, 16 * small, &mut noise()),
         }
         Vec::new()

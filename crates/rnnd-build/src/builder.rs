@@ -92,7 +92,7 @@ impl<'a> Builder<'a> {
         let queries = queries.transpose()?.unwrap_or_default();
         let built = self.control.run(|monitor| {
             let checked = CheckedRows::new(isa, self.metric, rows)?;
-            let parts = self.recipe.build(checked.over(rows), &queries, |_| true, u64::from, monitor)?;
+            let parts = self.recipe.build(checked.over(rows), &queries, None, |_| true, u64::from, monitor)?;
             Ok(Graph::from_parts(checked, parts))
         });
         built.map(|(graph, ..)| graph)

@@ -14,6 +14,22 @@ const TOP: usize = 64;
 /// At most one vertex in this many becomes a landmark for being unreachable, so that layers shrink fast.
 const ISLAND_SPACING: usize = 8;
 
+/// Under inner product, the vertices with the longest `rows`, in that order, given each row's `1 / length²`. A few long
+/// rows answer most queries, and too few edges lead to them.
+pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>, OutOfMemory> {
+    /// So that about half a top layer of them is in the second layer.
+    const MOST: usize = SPACING * TOP / 2;
+    // Positive floats order as their bits. Zero stands for a row of no length, and wraps round to the end.
+    let key = |vertex: &u32| (inverse_squares[rows[*vertex as usize] as usize].to_bits().wrapping_sub(1), *vertex);
+    let (mut vertices, count) = (collect(0..rows.len() as u32)?, MOST.min(rows.len() / SPACING));
+    if count > 0 {
+        vertices.select_nth_unstable_by_key(count, key);
+    }
+    vertices.truncate(count);
+    vertices.sort_unstable_by_key(key);
+    Ok(vertices)
+}
+
 /// Builds layers over `bottom` with `link`. The `favorites` become landmarks, and the first few of them at every level.
 pub(crate) fn raise(
     source: Source<'_>,

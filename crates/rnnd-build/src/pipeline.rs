@@ -1,11 +1,13 @@
 //! A build from start to end: copies, codes, seeding, descent, landmarks and blocks.
 
+use std::sync::Arc;
+
+use rnnd_distance::Result;
 use rnnd_distance::internal::codes::Sample;
 use rnnd_distance::internal::tile::Source;
 use rnnd_distance::internal::{OwnedMatrix, Points, Space};
-use rnnd_distance::{Metric, Result};
 use rnnd_graph::Layout;
-use rnnd_graph::internal::{Adjacency, Coder, Layer, Layers, Parts, WIDTHS};
+use rnnd_graph::internal::{Adjacency, Codec, Coder, Layer, Layers, Parts, Training, WIDTHS};
 use rnnd_support::{Buffer, collect};
 
 use crate::copies::Copies;
@@ -33,32 +35,44 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    /// Builds the graph of the rows that are `included`. Equal rows are chained in order of `rank`.
+    /// What its codes are chosen by, without sample queries or a codec to share.
+    pub fn training<'a>(self) -> Training<'a> {
+        // The paper's lists have no limit, and a block would cut them.
+        let layout = if self.paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
+        Training { layout, seed: self.seed, ..Training::default() }
+    }
+
+    /// Builds the graph of the rows that are `included`. Equal rows are chained in order of `rank`. It takes the
+    /// `shared` codec if that suits them.
     pub fn build(
         self,
         space: Space<'_>,
         queries: &SampleQueries,
+        shared: Option<&Arc<Codec>>,
         included: impl Fn(u32) -> bool + Sync,
         rank: impl Fn(u32) -> u64 + Sync,
         monitor: &Monitor<'_>,
     ) -> Result<Parts> {
-        let (Self { paper, seed, .. }, is_product) = (self, space.metric == Metric::InnerProduct);
+        let Self { paper, seed, .. } = self;
         let copies = Copies::find(space.points(), |row| !space.is_zero(row) && included(row), &rank, monitor)?;
         let mut zeros = collect((0..space.scales.len() as u32).filter(|&row| space.is_zero(row) && included(row)))?;
         zeros.sort_unstable_by_key(|&row| rank(row));
 
         monitor.enter(Phase::Codes)?;
-        // The paper's lists have no limit, and a block would cut them.
-        let layout = if paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
         let queries = queries.for_rows(copies.firsts.len());
-        let coder = Coder::train(space, &copies.firsts, layout, queries, seed, monitor.spill)?;
-        // Under inner product the graph is built on other points than are searched, which need their own codes.
+        let mut coder =
+            Coder::train(space, &copies.firsts, Training { queries, shared, ..self.training() }, monitor.spill)?;
+        let (is_product, shorter) = (coder.codec.reduction.is_product(), coder.take_build_quantizer());
+        // For products the graph is built on other points than are searched, which need their own codes.
         let inverting = coder.inverting_scales()?;
         let points = if is_product { Points { scales: Some(&inverting), ..coder.points() } } else { coder.points() };
-        let own = is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes(true)).transpose()?;
-        let quantizer = own.as_ref().unwrap_or(&coder.quantizer);
+        let own = is_product
+            .then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes(true))
+            .transpose()?
+            .or(shorter);
+        let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
         let (code_bytes, capacity) =
-            (quantizer.stride().max(coder.quantizer.stride()), paper.map_or(FAST_CAPACITY, Schedule::capacity));
+            (quantizer.stride().max(coder.codec.quantizer.stride()), paper.map_or(FAST_CAPACITY, Schedule::capacity));
         let footprint = Footprint { rows: space.matrix.len(), code_bytes, capacity, has_blocks: coder.is_fast() };
         monitor.memory.map_or(Ok(()), |limit| footprint.check(limit))?;
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
@@ -73,14 +87,17 @@ impl Recipe {
         }
 
         monitor.enter(Phase::Landmarks)?;
-        let favorites = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
+        let mut favorites = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
+        if is_product && favorites.is_empty() {
+            favorites = landmarks::longest(&vertices.rows, &inverting)?;
+        }
         let upper = landmarks::raise(source, &mut bottom, &favorites, precision, &|source| linker.link(source, None))?;
 
         if coder.is_fast() {
             monitor.enter(Phase::Blocks)?;
         }
         let (mut layers, Vertices { rows, codes }) = (Layers { bottom, upper }, vertices);
-        let coding = coder.finish(&mut layers, &rows, (!is_product).then_some(codes), &|| monitor.cancelled())?;
+        let coding = coder.finish(&mut layers, &rows, own.is_none().then_some(codes), &|| monitor.cancelled())?;
         monitor.check()?;
         Ok(Parts {
             layers,
@@ -114,7 +131,8 @@ impl Linker<'_> {
         let (random_edges, repeats) = if is_bottom { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
         let partition = partition.map_or_else(|| Partition::new(source, seed, monitor), Ok)?;
         seeding::seed_at_random(&adjacency, random_edges, seed);
-        partition.seed(source, &adjacency, Picks::DIVERSE, seed, monitor)?;
+        let picks = if partition.is_one_leaf() { Picks::ONLY_LEAF } else { Picks::DIVERSE };
+        partition.seed(source, &adjacency, picks, seed, monitor)?;
 
         monitor.enter(Phase::Descent)?;
         let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);

@@ -4,16 +4,18 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-use rnnd_distance::Isa;
 use rnnd_distance::internal::codes::Batch;
-use rnnd_distance::internal::kernels::byte_matrix::ByteMatrix;
+use rnnd_distance::internal::kernels::byte_matrix::{ByteMatrix, ByteVector};
 use rnnd_distance::internal::kernels::edges::{self, GROUP, SignTable};
 use rnnd_distance::internal::kernels::floats::{self, Measure};
 use rnnd_distance::internal::kernels::panels::{BAND, PANEL, Panels};
+use rnnd_distance::internal::kernels::rotation::Rotation;
 use rnnd_distance::internal::kernels::shorts::Shorts;
+use rnnd_distance::internal::kernels::whole::WholeQuery;
 use rnnd_distance::internal::kernels::{codes, sorted};
 use rnnd_distance::internal::tile::{Columns, Group, Tile};
 use rnnd_distance::internal::{Kernel, Simd, run};
+use rnnd_distance::{Isa, Matrix};
 use rnnd_support::{LINE, random};
 
 const DIMS: [usize; 6] = [96, 128, 384, 768, 960, 1536];
@@ -81,9 +83,14 @@ fn in_codes(criterion: &mut Criterion) {
         let square = codes::nibbles_as_probe(isa, &stored[..stride], &mut probe);
         move || codes::nibbles(isa, (&probe, square), &stored, stride, Batch { ids, ahead: &[] }, black_box(&mut out))
     });
+    each(criterion, "whole_query", &DIMS, SEVERAL, |isa, dim| {
+        let (stored, mut query, mut out) = (bytes(SEVERAL * dim, 255), WholeQuery::default(), [0; SEVERAL]);
+        query.set(isa, &vec![7.0; dim]);
+        move || query.squared_l2(isa, Matrix::new(&stored, dim).unwrap(), ids, black_box(&mut out))
+    });
     each(criterion, "pool_insert", &[16, 64, 256], 1, |isa, beam| {
-        let mut slots = vec![0.0; beam];
-        move || _ = sorted::insert(isa, black_box(&mut slots), &[0.0])
+        let mut slots = vec![0.0; 1 + beam];
+        move || run(isa, Call::Insert(&mut slots))
     });
 }
 
@@ -107,11 +114,10 @@ fn in_tiles(criterion: &mut Criterion) {
 
 /// One call of a kernel that is written over the vector trait.
 enum Call<'a> {
-    Table(&'a mut SignTable, &'a [u8]),
     Estimate(&'a SignTable, &'a [u8]),
     Encode(&'a [u8], &'a mut [u8]),
     Distance(&'a [u8]),
-    Least(&'a [u32]),
+    Insert(&'a mut [f64]),
     Panel(&'a Panels, &'a Shorts),
 }
 
@@ -121,7 +127,6 @@ impl Kernel for Call<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
         match black_box(self) {
-            Self::Table(table, code) => table.fill(code).unwrap(),
             Self::Estimate(table, signs) => {
                 _ = black_box(table.estimate(
                     simd,
@@ -137,7 +142,7 @@ impl Kernel for Call<'_> {
             Self::Distance(two) => {
                 _ = black_box(edges::code_distance(simd, &two[..two.len() / 2], &two[two.len() / 2..], two.as_ptr()))
             }
-            Self::Least(keys) => _ = black_box(edges::least(simd, keys)),
+            Self::Insert(slots) => sorted::insert(simd, slots, 0.0),
             Self::Panel(panels, rows) => _ = black_box(panels.times(simd, 0, rows, 0)),
         }
     }
@@ -147,11 +152,11 @@ fn in_blocks(criterion: &mut Criterion) {
     const BITS: [usize; 3] = [128, 192, 256];
     each(criterion, "sign_table", &BITS, 1, |isa, bits| {
         let (mut table, code) = (SignTable::default(), bytes(bits, 127));
-        move || run(isa, Call::Table(&mut table, &code))
+        move || table.fill(isa, black_box(&code), bits).unwrap()
     });
     each(criterion, "edge_estimates", &BITS, GROUP, |isa, bits| {
         let (mut table, signs) = (SignTable::default(), bytes(edges::group_bytes(bits), 255));
-        table.fill(&bytes(bits, 127)).unwrap();
+        table.fill(isa, &bytes(bits, 127), bits).unwrap();
         move || run(isa, Call::Estimate(&table, &signs))
     });
     each(criterion, "edge_encode", &BITS, 1, |isa, bits| {
@@ -162,11 +167,15 @@ fn in_blocks(criterion: &mut Criterion) {
         let two = bytes(2 * bits, 127);
         move || run(isa, Call::Distance(&two))
     });
-    each(criterion, "open_list_least", &[32, 96], 1, |isa, count| move || run(isa, Call::Least(&[7; 96][..count])));
     each(criterion, "byte_projection", &DIMS, 128, |isa, dim| {
-        let (matrix, vector, mut rounded) =
-            (ByteMatrix::from_floats(&normals(128 * dim), dim).unwrap(), normals(dim), Vec::new());
-        move || _ = matrix.add_product(isa, &mut vector.clone(), &mut rounded, black_box(&mut [0.0; 128]))
+        let (matrix, mut vector) =
+            (ByteMatrix::from_floats(&normals(128 * dim), dim).unwrap(), [ByteVector::default()]);
+        vector[0].round(isa, &mut normals(dim));
+        move || matrix.add_products(isa, &vector, black_box(&mut [0.0; 128]))
+    });
+    each(criterion, "rotation", &DIMS[1..], 1, |isa, dim| {
+        let (rotation, mut values, mut spare) = (Rotation::random(dim, 0).unwrap(), normals(dim), normals(dim));
+        move || rotation.apply(isa, black_box(&mut values), &mut spare)
     });
     each(criterion, "scan_panel", &DIMS, PANEL * BAND, |isa, dim| {
         let rows = Shorts::from_floats(isa, &normals(PANEL * dim), dim).unwrap();

@@ -27,6 +27,7 @@ mod kernels;
 mod matrix;
 mod metric;
 mod points;
+mod query_point;
 mod simd;
 mod tile;
 
@@ -50,6 +51,7 @@ pub mod internal {
     pub use crate::matrix::{Kind, OwnedMatrix, Value};
     pub use crate::metric::Space;
     pub use crate::points::Points;
+    pub use crate::query_point::QueryPoint;
     pub use crate::simd::Simd;
 
     pub mod codes {

@@ -76,7 +76,7 @@ fn fixed_point_products_match_float64() {
 fn insertion_matches_sorting() {
     let keys: Vec<f64> = normals(1, 200).into_iter().map(f64::from).collect();
     for isa in Isa::available() {
-        (1..=5).for_each(|blocks| oracles::insertion(isa, blocks, &keys));
+        (1..=7).for_each(|blocks| oracles::insertion(isa, blocks, &keys));
     }
 }
 
@@ -111,9 +111,39 @@ fn edge_codes_match_their_definition() {
 #[test]
 fn byte_matrices_and_panels_match_plain_products() {
     for dim in (1..=70).chain([960]) {
-        same_everywhere(|isa| oracles::blocks::byte_matrix(isa, &normals(dim, 129 * dim), dim));
+        let count = 1 + dim % 19;
+        same_everywhere(|isa| oracles::blocks::byte_matrix(isa, &normals(dim, (128 + count) * dim), count, dim));
         Isa::available()
             .into_iter()
             .for_each(|isa| oracles::blocks::panels(isa, &normals(dim, oracles::blocks::PANEL_ROWS * dim), dim));
+    }
+}
+
+#[test]
+fn a_byte_matrix_does_not_overflow_on_the_largest_products() {
+    for sign in [1.0, -1.0] {
+        same_everywhere(|isa| oracles::blocks::byte_matrix(isa, &[vec![sign; 100], vec![1.0; 6400]].concat(), 1, 100));
+    }
+}
+
+#[test]
+fn a_rotation_keeps_lengths_and_spreads_any_row() {
+    for len in [64, 128, 192, 384, 768, 1536, 3072] {
+        let one = |place: usize| Vec::from_iter((0..len).map(|at| f32::from(at == place)));
+        for values in [normals(len, len), vec![1.0; len], one(0), one(len - 7)] {
+            same_everywhere(|isa| oracles::blocks::rotation(isa, &values));
+        }
+    }
+}
+
+#[test]
+fn whole_queries_are_exact_on_bytes() {
+    for (isa, dim) in Isa::available().into_iter().flat_map(|isa| (1..=200).map(move |dim| (isa, dim))) {
+        let query = Vec::from_iter((0..dim as u64).map(|at| random::below(dim as u64, at, 384) as f32 - 128.0));
+        oracles::whole(isa, &query, &Vec::from_iter(noise(dim).take(ROWS * dim)));
+        oracles::whole(isa, &query, &Vec::from_iter(noise(dim).take(ROWS * dim).map(|byte| byte as i8)));
+        if dim == 1 {
+            oracles::whole(isa, &[255.0; 8192], &[i8::MIN; ROWS * 8192]);
+        }
     }
 }

@@ -5,15 +5,20 @@
 //! | Bytes | Holds |
 //! |---|---|
 //! | a component each | the vertex's own 7-bit code |
-//! | 2 × sign bits, per group | the edges' signs |
+//! | 2 × sign bits, per group | the signs of each target less the block's *anchor* |
 //! | 4 a lane | each edge's slope and threshold; in the last, the `f32` to add to the code's distance |
-//! | 4 a lane | each edge's target; in the last, the code's floor level and then the number of edges, a byte each |
+//! | 4 a lane | each edge's target; in the last, a byte each for the floor level, the number of edges and the pull |
+//!
+//! An estimate's error grows with the distances from the anchor to the query and to the target. In many dimensions,
+//! the neighbours of a vertex `u` lie nearer to `(1 − p) u` than to `u`, where 0 is the middle of the codes and `p`, the
+//! *pull*, is about `1 − cos`. The distance to that anchor follows from the one to `u`:
+//! `|q − (1 − p) u|² = |q − u|² + p (|q|² − |q − u|²) − p (1 − p) |u|²`. The thresholds hold the last term.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rayon::prelude::*;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::codes::Codes;
-use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, NO_EDGE, group_bytes};
+use rnnd_distance::internal::codes::{BlockCodes, Codes};
+use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, MIDDLE, NO_EDGE, group_bytes};
 use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
 
@@ -21,6 +26,9 @@ use crate::layer::{Layer, NONE};
 
 /// The most edges in a block of one group, and of two.
 pub const WIDTHS: [usize; 2] = [GROUP - 1, 2 * GROUP - 1];
+
+/// A pull is stored in 256ths.
+const FULL_PULL: i16 = 256;
 
 /// The sizes of a block's parts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,17 +39,19 @@ pub struct Shape {
 }
 
 impl Shape {
-    /// `None` unless blocks can have these sizes and `width` edges.
-    pub fn new(components: usize, sign_bits: usize, width: usize) -> Option<Self> {
+    pub(crate) fn widest(codes: &BlockCodes) -> Self {
+        let BlockCodes { ref quantizer, sign_bits, .. } = *codes;
+        Self { components: quantizer.components(), sign_bits, groups: WIDTHS.len() }
+    }
+
+    /// The same for `width` edges; `None` unless blocks can have these sizes.
+    pub fn with_width(self, width: usize) -> Option<Self> {
         /// With more, a sum of table entries would leave 16 bits.
         const MOST_SIGN_BITS: usize = 4096;
         let groups = 1 + WIDTHS.iter().position(|&most| most == width)?;
-        let whole = components.is_multiple_of(LINE) && sign_bits.is_multiple_of(LINE);
-        (whole && (LINE..=components.min(MOST_SIGN_BITS)).contains(&sign_bits)).then_some(Self {
-            components,
-            sign_bits,
-            groups,
-        })
+        let whole = self.components.is_multiple_of(LINE) && self.sign_bits.is_multiple_of(LINE);
+        let fits = (LINE..=self.components.min(MOST_SIGN_BITS)).contains(&self.sign_bits);
+        (whole && fits).then_some(Self { groups, ..self })
     }
 
     /// The same with as many groups as `layer` has.
@@ -98,6 +108,11 @@ impl Block<'_> {
     }
 
     #[inline(always)]
+    pub fn pull(&self) -> f32 {
+        f32::from((self.targets[self.targets.len() - 1] >> 16) as u8) / f32::from(FULL_PULL)
+    }
+
+    #[inline(always)]
     pub fn degree(&self) -> usize {
         usize::from((self.targets[self.targets.len() - 1] >> 8) as u8).min(self.targets.len() - 1)
     }
@@ -105,7 +120,7 @@ impl Block<'_> {
 
 /// What blocks are made from. All is by bottom vertex.
 #[derive(Clone, Copy)]
-pub(crate) struct Encoder<'a> {
+pub(crate) struct BlockEncoder<'a> {
     pub isa: Isa,
     pub shape: Shape,
     pub codes: &'a Codes,
@@ -117,7 +132,7 @@ pub(crate) struct Encoder<'a> {
     pub stop: &'a (dyn Fn() -> bool + Sync),
 }
 
-impl Encoder<'_> {
+impl BlockEncoder<'_> {
     /// The blocks for a `layer` of plain targets, in which `bottom` gives each vertex's number at the bottom.
     /// Once `stop` says so, the rest are left blank.
     pub fn encode(self, layer: &Layer, bottom: impl Fn(u32) -> u32 + Sync) -> Result<Layer, OutOfMemory> {
@@ -137,7 +152,7 @@ impl Encoder<'_> {
 }
 
 struct Task<'a, F> {
-    encoder: Encoder<'a>,
+    encoder: BlockEncoder<'a>,
     layer: &'a Layer,
     bottom: &'a F,
     first: u32,
@@ -149,9 +164,11 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
 
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let Self { encoder: Encoder { shape, codes, biases, floor_levels, always_tried, .. }, layer, bottom, .. } =
-            self;
+        let Self {
+            encoder: BlockEncoder { shape, codes, biases, floor_levels, always_tried, .. }, layer, bottom, ..
+        } = self;
         let (lanes, last) = (shape.groups * GROUP, layer.vertices() as u32 - 1);
+        let mut anchor = vec![0; shape.components];
         for (vertex, words) in (self.first..).zip(self.words.chunks_exact_mut(shape.bytes() / 4)) {
             let (bytes, words) = words.split_at_mut(words.len() - 2 * lanes);
             let ((code, signs), (terms, targets)) =
@@ -161,36 +178,57 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
             let mut prefetch_next =
                 || coming.next().map(|to| (codes.prefetch(to), prefetch_line(&biases[to as usize])));
             code.copy_from_slice(codes.code(from));
+            let (square, mut pull) = (edges::square(simd, code), 0);
+            if let Some(&first) = neighbors.first() {
+                pull = pull_for(square, edges::code_distance(simd, code, codes.code(bottom(first)), code.as_ptr()));
+            }
+            let kept = |value: u8| ((i16::from(value) - i16::from(MIDDLE)) * (FULL_PULL - pull) + FULL_PULL / 2) >> 8;
+            anchor.iter_mut().zip(&*code).for_each(|(slot, &value)| *slot = MIDDLE.wrapping_add(kept(value) as u8));
+            let anchor_sum = anchor[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
+            let share = f32::from(pull) / f32::from(FULL_PULL);
+            let own_bias = biases[from as usize] + share * (1.0 - share) * square;
             terms.fill(NO_EDGE);
             targets.fill(NONE);
             for (lane, &target) in neighbors.iter().enumerate() {
                 prefetch_next();
                 let signs = &mut signs[lane / GROUP * group_bytes(shape.sign_bits)..][..group_bytes(shape.sign_bits)];
-                let sums = edges::encode(simd, codes.code(from), codes.code(bottom(target)), lane, signs);
+                let sums = edges::encode(simd, &anchor, codes.code(bottom(target)), lane, signs);
                 let to = bottom(target) as usize;
                 let is_always_tried = always_tried.is_some_and(|level| level == floor_levels[to]);
                 terms[lane] = if is_always_tried {
                     edges::term(1e9, f32::MIN)
                 } else {
-                    term(sums, biases[to] - biases[from as usize])
+                    term(sums, anchor_sum, biases[to] - own_bias)
                 };
                 targets[lane] = target;
             }
             while prefetch_next().is_some() {}
             terms[lanes - 1] = biases[from as usize].to_bits();
-            targets[lanes - 1] = u32::from(floor_levels[from as usize]) | (neighbors.len() as u32) << 8;
+            targets[lanes - 1] =
+                u32::from(floor_levels[from as usize]) | (neighbors.len() as u32) << 8 | (pull as u32) << 16;
         }
     }
 }
 
+/// The pull of a vertex with this `square`, given that of its first edge: `|edge|² / 2 |u|²`, which is `1 − cos` if both
+/// ends are as long. That edge is the shortest, so that a vertex in a tight cluster stays near its anchor.
+#[inline(always)]
+fn pull_for(square: f32, edge_square: f32) -> i16 {
+    /// Most edges are this much longer than the shortest.
+    const TYPICAL_EDGE: f32 = 1.15;
+    const MOST: f32 = 0.875;
+    (f32::from(FULL_PULL) * (TYPICAL_EDGE * edge_square / (2.0 * square.max(1.0))).min(MOST)) as i16
+}
+
 /// The term of an edge whose target has `rise` more bias than its source.
 #[inline(always)]
-fn term(sums: EdgeSums, rise: f32) -> u32 {
+fn term(sums: EdgeSums, anchor_sum: i32, rise: f32) -> u32 {
     /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
     const LEAST_SLOPE: f32 = 0.5;
-    // This is RaBitQ's unbiased estimate. Components without signs are taken to lean as the others do, up to as much
-    // again. The rest of such an edge is taken to lead neither nearer nor farther.
-    let square = (sums.signed_square + sums.unsigned_square.min(sums.signed_square)) as f32;
-    let slope = (2.0 * square / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
-    edges::term(slope, sums.source as f32 + (square + rise) / slope)
+    /// Estimates a little too low keep a beam's recall, which the anchor would lower by ruling out more.
+    const GAIN: f32 = 1.015;
+    // RaBitQ's unbiased estimate, for a target `r` from the anchor: `⟨x, r⟩ ≈ ⟨x, s⟩ |r|² / ⟨r, s⟩`. Components are
+    // rotated at random, so those with signs stand for all.
+    let slope = (GAIN * 2.0 * sums.square as f32 / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
+    edges::term(slope, (2 * sums.rising_source - anchor_sum) as f32 + (sums.square as f32 + rise) / slope)
 }

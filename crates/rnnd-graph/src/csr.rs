@@ -4,7 +4,7 @@ use rnnd_distance::{Error, Isa, Matrix, Metric, Result};
 use rnnd_support::{Buffer, collect, filled};
 
 use crate::blocks::WIDTHS;
-use crate::coding::{Coder, Layout};
+use crate::coding::{Coder, Layout, Training};
 use crate::graph::{CheckedRows, Graph, Parts};
 use crate::layer::{Landmarks, Layer, Layers, NONE};
 
@@ -123,7 +123,8 @@ impl Graph {
         if layout == Layout::Fast && !fits {
             return Err(invalid("the fast layout holds at most 31 edges a vertex"));
         }
-        let coder = Coder::train(space, firsts, if fits { layout } else { Layout::Lean }, &[], 0, Default::default())?;
+        let training = Training { layout: if fits { layout } else { Layout::Lean }, ..Training::default() };
+        let coder = Coder::train(space, firsts, training, Default::default())?;
         let width = |widest: usize| if coder.is_fast() { WIDTHS[usize::from(widest > WIDTHS[0])] } else { widest };
 
         let mut frozen = Layers { bottom: layers[0].to_layer(width(widths[0]))?, upper: Vec::new() };

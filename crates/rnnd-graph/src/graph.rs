@@ -7,8 +7,9 @@ use rnnd_distance::internal::{Kind, Space, same_dim};
 use rnnd_distance::{Error, Isa, Matrix, Metric, Result};
 use rnnd_support::{Buffer, ExactFloats, filled};
 
-use crate::coding::{Coding, Form, Layout};
+use crate::coding::{Coding, Form, Layout, Reduction};
 use crate::layer::{Layers, NONE};
+use crate::search::default_beam;
 
 /// A proximity graph over rows that it does not hold, with the codes that searches walk on.
 ///
@@ -92,6 +93,17 @@ impl Parts {
         if matches!(self.coding.form, Form::Fast { .. }) { Layout::Fast } else { Layout::Lean }
     }
 
+    /// The beam for ten neighbours.
+    pub fn default_beam(&self) -> usize {
+        /// Past this many vertices the lean layout's grows as their fourth root. The fast layout's slack gives a hard
+        /// query more hops by itself.
+        const MANY: f64 = 250_000.0;
+        let beam =
+            default_beam(if self.coding.codec.reduction.is_product() { Metric::InnerProduct } else { Metric::L2 });
+        let growth = if self.layout() == Layout::Lean { (self.rows.len() as f64 / MANY).max(1.0) } else { 1.0 };
+        (beam as f64 * growth.sqrt().sqrt()) as usize
+    }
+
     /// Checks every invariant. Copies must be in order of `rank`.
     pub fn verify(&self, space: Space<'_>, rank: impl Fn(u32) -> u64) -> Result<()> {
         let _floats = ExactFloats::enter();
@@ -111,8 +123,8 @@ impl Parts {
                 pairs.all(|(a, b)| rank(a) <= rank(b) && points.get(a, &mut ours) == points.get(b, &mut theirs));
             sound(alike, "copies of a row differ or are out of order")?;
         }
-        if let Form::Lean { lengths, .. } = &self.coding.form {
-            sound(lengths.iter().all(|length| length.is_finite() && *length >= 0.0), "a row's length is impossible")?;
+        if let Form::Lean { terms, .. } = &self.coding.form {
+            sound(terms.iter().all(|term| term.is_finite() && *term >= 0.0), "a row's length is impossible")?;
         }
         let is_link = |&next: &u32| next == NONE || (next as usize) < space.matrix.len();
         sound(self.next_copy.iter().all(is_link), "a copy is out of range")?;
@@ -165,16 +177,19 @@ impl Graph {
 
     /// The bytes that the graph takes, which do not include the rows.
     pub fn bytes(&self) -> usize {
-        let Parts { layers, coding: Coding { quantizer, transform, form }, rows, next_copy, zeros, .. } = &self.parts;
+        let Parts { layers, coding: Coding { codec, form }, rows, next_copy, zeros, .. } = &self.parts;
         let upper =
             layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
         let words: usize = upper.chain([layers.bottom.words(), rows, next_copy, zeros]).map(|words| words.len()).sum();
         let codes = match form {
-            Form::Lean { codes, lengths } => codes.parts().0.len() + codes.len() + lengths.bytes().len(),
+            Form::Lean { codes, terms } => codes.parts().0.len() + codes.len() + terms.bytes().len(),
             Form::Fast { .. } => 0,
         };
-        let floats = transform.mean.len() + transform.axes.len() + transform.gains.len();
-        4 * (words + floats) + codes + quantizer.bytes() + self.checked.scales.bytes().len()
+        let floats = match &codec.reduction {
+            Reduction::Product(transform) => transform.mean.len() + transform.axes.len() + transform.gains.len(),
+            _ => 0,
+        };
+        4 * (words + floats) + codes + codec.quantizer.bytes() + self.checked.scales.bytes().len()
     }
 
     /// Checks the invariants: no edge loops, repeats or is out of range, every row can be reached, and the rows

@@ -33,7 +33,6 @@ mod lock;
 mod reach;
 mod scan;
 mod search;
-mod transform;
 
 pub use coding::Layout;
 pub use csr::{Csr, CsrLayer};
@@ -53,10 +52,11 @@ pub const MAX_BEAM: usize = 1 << 24;
 pub mod internal {
     pub use crate::adjacency::{Adjacency, Edge, List};
     pub use crate::blocks::{Shape, WIDTHS};
-    pub use crate::coding::{Coder, Coding, Form};
+    pub use crate::coding::{Codec, Coder, Coding, Form, Reduction, Training, Transform};
     pub use crate::graph::{CheckedRows, Parts, chain};
     pub use crate::layer::{Landmarks, Layer, Layers, NONE};
     pub use crate::reach::Reach;
-    pub use crate::search::{Best, Entry, Fetch, Goal, Request, Selection, Visited, default_beam};
-    pub use crate::transform::Transform;
+    pub use crate::search::{
+        Best, CodedPoints, Entry, Fetch, Goal, Profile, Request, Selection, Visited, default_beam,
+    };
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use rnnd::__private::{self as steps, Partition, ShardFile};
+use rnnd::__private::{self as steps, Partition, ShardFile, ShardTemplate};
 use rnnd::{ElementType, KeyKind};
 use rnnd_build::internal::Threads;
 
@@ -54,6 +54,14 @@ impl Manifest {
         Ok(Self(steps::Manifest::new(partition, if text_keys { KeyKind::Text } else { KeyKind::Number })))
     }
 
+    /// What lets the shards share their codes, for `build_shard`.
+    fn template<'py>(&self, sample: Object<'_, 'py>, layout: &str, seed: u64) -> Result<Bound<'py, PyBytes>> {
+        let (array, builder) = (Array::new(sample, None)?, || builder(layout, seed, None));
+        let train =
+            || Result::Ok(builder()?.metric(self.0.metric()).shard_template(array.rows()?, self.0.files.len())?);
+        Ok(PyBytes::new(sample.py(), sample.py().detach(train)?.bytes()))
+    }
+
     #[getter]
     fn dim(&self) -> usize {
         self.0.dim()
@@ -98,6 +106,7 @@ impl Manifest {
         vectors: Object<'_, '_>,
         keys: Object<'_, '_>,
         folder: PathBuf,
+        template: &[u8],
         layout: &str,
         seed: u64,
         threads: usize,
@@ -105,8 +114,10 @@ impl Manifest {
         let (array, (keys, _)) = (Array::new(vectors, None)?, Keys::new(keys)?);
         vectors.py().detach(|| {
             let builder = builder(layout, seed, Some(threads))?.metric(self.0.metric());
-            let (index, source) = array
-                .give(|rows| Ok(builder.build_shard(Keys::name(Some(&keys), rows)?, shard, self.0.files.len())?))?;
+            let template = ShardTemplate::from_bytes(template)?;
+            let (index, source) = array.give(|rows| {
+                Ok(builder.build_shard(Keys::name(Some(&keys), rows)?, shard, self.0.files.len(), &template)?)
+            })?;
             let name = ShardFile { source, ..ShardFile::default() }.name(shard);
             let path = folder.join(&name);
             let file = index.save(&path).and_then(|()| ShardFile::new(source, index.len(), File::open(&path)?));

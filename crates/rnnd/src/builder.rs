@@ -8,6 +8,7 @@ use std::time::Duration;
 use rnnd_build::Schedule;
 use rnnd_build::internal::{Control, Cost, Monitor, Recipe, SampleQueries};
 use rnnd_distance::Isa;
+use rnnd_graph::internal::Codec;
 
 use crate::error::invalid;
 use crate::store::{Segment, Table};
@@ -208,7 +209,7 @@ impl<'a> Builder<'a> {
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
         rows.check_one_key()?;
         let (dim, metric) = (rows.dim(), self.metric.core());
-        self.build_with(&self.control, dim, |monitor| Table::new(rows, metric, 0, monitor.spill))
+        self.build_with(&self.control, dim, None, |monitor| Table::new(rows, metric, 0, monitor.spill))
     }
 
     pub(crate) fn checked_sample_queries(&self, dim: usize) -> Result<SampleQueries> {
@@ -227,6 +228,7 @@ impl<'a> Builder<'a> {
         &self,
         control: &Control<'_>,
         dim: usize,
+        shared: Option<&Arc<Codec>>,
         table: impl FnOnce(&Monitor<'_>) -> Result<Table> + Send,
     ) -> Result<Index> {
         let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(dim)?));
@@ -234,7 +236,7 @@ impl<'a> Builder<'a> {
             let table = table(monitor)?;
             Ok::<_, Error>((
                 table.matrix.view().kind(),
-                Segment::unindexed(table).indexed(recipe, &sample_queries, monitor)?,
+                Segment::unindexed(table).indexed(recipe, &sample_queries, shared, monitor)?,
             ))
         })?;
         let report = BuildReport {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rnnd_build::internal::{Recipe, SampleQueries, Threads};
 use rnnd_distance::internal::Kind;
-use rnnd_graph::internal::Parts;
+use rnnd_graph::internal::{Codec, Parts};
 use rnnd_support::Buffer;
 
 use crate::store::{Segment, Table};
@@ -28,6 +28,8 @@ pub struct Index {
     pub(crate) recipe: Recipe,
     pub(crate) sample_queries: Arc<SampleQueries>,
     pub(crate) tuned: Option<Tuned>,
+    /// Whether its main graph is from a file of format version 1, whose release widened some beams.
+    pub(crate) has_version_1_beams: bool,
     /// Bytes that a wrapper saves with the index.
     pub(crate) attachment: Arc<Buffer<u8>>,
     /// These are this process's own, and are not saved.
@@ -57,6 +59,7 @@ impl Index {
             recipe: Recipe::default(),
             sample_queries: Arc::default(),
             tuned: None,
+            has_version_1_beams: false,
             attachment: Arc::default(),
             threads: Threads::default(),
             rebuilds: Rebuilds::default(),
@@ -69,6 +72,11 @@ impl Index {
 
     pub(crate) fn main_graph(&self) -> Option<&Parts> {
         self.segments[0].graph.as_deref()
+    }
+
+    /// That of the main graph, which the recent ones share if it suits them.
+    pub(crate) fn codec(&self) -> Option<&Arc<Codec>> {
+        self.main_graph().map(|graph| &graph.coding.codec)
     }
 
     /// The number of rows.

@@ -92,7 +92,7 @@ fn is_good(flat: &Index, answers: &Answers, k: usize, seed: u64) -> Result<bool>
 
 fn by_searches(mut index: Index, k: usize, seed: u64, monitor: &Monitor<'_>) -> Result<Answers> {
     let segment =
-        index.segments.remove(0).indexed(Recipe { seed, ..Recipe::default() }, &index.sample_queries, monitor)?;
+        index.segments.remove(0).indexed(Recipe { seed, ..Recipe::default() }, &index.sample_queries, None, monitor)?;
     index.segments.push(segment);
     let parts = (0..index.len()).step_by(8 * TASK).map(|first| {
         monitor.check()?;

@@ -13,7 +13,8 @@ pub enum Layout {
     /// each rebuild chooses anew. Named `auto`.
     #[default]
     Auto,
-    /// With a code for every edge: about twice as fast to search, for 400 to 1,700 bytes a row. Named `fast`.
+    /// With a code for every edge: about twice as fast to search, for 400 bytes a row or more, and at most about six
+    /// for each dimension. Named `fast`.
     Fast,
     /// With a code for every row: about 140 bytes a row and the code. Named `lean`.
     Lean,

@@ -72,6 +72,6 @@ pub mod __private {
     pub use crate::file::replace::replace_file;
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]
-    pub use crate::shards::{Manifest, Partition, ShardFile, is_shard_name, is_sharded};
+    pub use crate::shards::{Manifest, Partition, ShardFile, ShardTemplate, is_shard_name, is_sharded};
     pub use crate::view::View;
 }

@@ -48,7 +48,7 @@ impl Index {
             mean_out_degree: 0.0,
             unreachable: 0,
             removed: self.segments.iter().map(|segment| segment.removed.count()).sum(),
-            code_bytes: self.main_graph().map_or(0, |graph| graph.coding.quantizer.stride()),
+            code_bytes: self.main_graph().map_or(0, |graph| graph.coding.codec.quantizer.stride()),
             bytes,
             part_bytes,
             recent: self.len() - self.segments[0].live(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rnnd_build::internal::{Monitor, SampleQueries};
 use rnnd_distance::internal::in_range;
-use rnnd_graph::internal::default_beam;
+use rnnd_graph::internal::Parts;
 use rnnd_support::{Buffer, collect, random};
 
 use crate::error::invalid;
@@ -100,7 +100,7 @@ impl Index {
 
     #[inline]
     pub(crate) fn defaults(&self) -> Defaults {
-        let untuned = Defaults { k: 10, beam: default_beam(self.metric.core()), max_degree: None };
+        let untuned = Defaults { k: 10, beam: self.main_graph().map_or(0, Parts::default_beam), max_degree: None };
         match &self.tuned {
             Some(tuned) if self.len() <= tuned.rows + tuned.rows / OUTGROWN_SHARE => tuned.defaults,
             Some(Tuned { defaults, .. }) => {
@@ -169,7 +169,7 @@ impl Index {
         let is_in_trial = |row: u32| held_out.binary_search(&row).is_err();
         let recipe = rnnd_build::internal::Recipe { layout: self.layout().core(), ..self.recipe };
         let fitted = SampleQueries { values: Buffer::copied(fitted)?, dim };
-        let graph = recipe.build(table.space(), &fitted, is_in_trial, |row| table.id(row), monitor)?;
+        let graph = recipe.build(table.space(), &fitted, None, is_in_trial, |row| table.id(row), monitor)?;
         let trial = Self::of(Segment { graph: Some(Arc::new(graph)), ..segment.clone() }, self.metric);
         let ids: crate::IdSet = held_out.iter().map(|&row| table.id(row)).collect();
         let allow = |id| ids.0.binary_search(&id).is_err();

@@ -18,6 +18,8 @@ pub(crate) struct Picks {
 impl Picks {
     /// For a search graph. Two would cost a fifth more beam for the same recall, and more slow the descent.
     pub const DIVERSE: Self = Self { count: 3, diverse: true };
+    /// The same for a graph so small that it is one leaf. Elsewhere a vertex is in eight, and picks from each.
+    pub const ONLY_LEAF: Self = Self { count: 12, diverse: true };
     /// For the k-NN graph. Leaves overlap, so this brings about a join's worth of partners.
     pub const NEAREST: Self = Self { count: 8, diverse: false };
 }

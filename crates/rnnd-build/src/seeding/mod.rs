@@ -95,6 +95,10 @@ impl Partition {
         Ok(Self { leaders: leaders.count(), fan: TOP_FAN, nearest })
     }
 
+    pub fn is_one_leaf(&self) -> bool {
+        self.fan == 1
+    }
+
     /// Numbers the vertices by their two nearest leaders, so that neighbours share cache and pages.
     /// Returns each one's old number.
     pub fn renumber(&mut self) -> Result<Buffer<u32>, OutOfMemory> {

@@ -1,4 +1,7 @@
-//! Choosing the components of the fast layout's codes, and how many of them give an edge its signs.
+//! Choosing the codes of the fast layout: a rotation that keeps every component, or the leading principal components.
+//!
+//! Fewer components make a hop cheaper, but cost a matrix product for each query, and their errors cost hops and
+//! reranked rows. Those errors are measured on the sample, and the cheapest choice wins.
 
 use rayon::prelude::*;
 use rnnd_support::{LINE, OutOfMemory};
@@ -6,33 +9,47 @@ use rnnd_support::{LINE, OutOfMemory};
 use super::grid::{Grid, Spread};
 use super::projection::{Pieces, Subspace, rotate};
 use super::{Bits, Projection, Quantizer, Sample};
-use crate::kernels::byte_matrix::ByteMatrix;
+use crate::kernels::byte_matrix::{ByteMatrix, ByteVector};
+use crate::kernels::floats::dot;
+use crate::kernels::rotation::Rotation;
 use crate::kernels::shorts::Shorts;
 
-/// Up to this dimension a code is two cache lines anyway, so it is only a rotation and every component has a sign.
-const NARROW: usize = 2 * LINE;
-/// Sizes of subspace to try. The second is fitted only if the first drops too much.
+/// A code has at least this many components, since it takes two cache lines anyway.
+const FEWEST: usize = 2 * LINE;
+/// This many signs estimate an edge well enough. A longer code has them for half of its components.
+const ENOUGH_SIGNS: usize = 768;
+/// With more components, an edge's threshold could leave its 16 bits.
+const MOST: usize = 4096;
+/// Sizes of subspace to try. The second is fitted only if it could win.
 const SUBSPACES: [usize; 2] = [256, 512];
-/// Steps of subspace iteration. The second puts the components in order, which the signs rely on.
+/// Steps of subspace iteration. The second puts the components in order, so that the last can be cut off.
 const ITERATIONS: usize = 2;
-/// A code grows by a cache line while it drops more than this share of a typical squared distance between
-/// neighbours, or while that line would recover this much. Less would not repay projecting and reading it.
-const CODE_DROPS: f32 = 0.2;
-const LEAST_GAIN: f32 = 0.055;
+/// Building costs in proportion to the components. So where a rotation keeps more than the second of those sizes, the
+/// graph is built on this many principal ones.
+const FOR_BUILDING: usize = 448;
 /// Rotated components all spread alike, so the grid leaves a tenth to spare for rows beyond the sample.
 const HEADROOM: f32 = 1.1;
-/// Blocks do not pay if even the largest drop more than this,
-const MOST_DROPPED: f32 = 0.25;
+/// Blocks do not pay if their codes' [error](Choice::error) is larger than this,
+const MOST_ERROR: f32 = 2.0;
 /// or if more than this share of points has its neighbours under the noise floor, and must measure them in full.
 const MOST_CROWDED: f32 = 0.5;
 
-/// What a block has room for.
-#[derive(Clone, Copy, Debug)]
-pub struct BlockLimits {
-    /// Bytes for the code and the signs of 32 edges.
-    pub bytes: usize,
-    /// Whether to return codes even where they would not pay.
-    pub insist: bool,
+/// What a query costs, in the time that one cache line of a block takes. Fitted to image features and text embeddings.
+mod cost {
+    pub const WEIGHT: f32 = 1.0 / 450.0;
+    pub const ROTATED_VALUE: f32 = 0.1;
+    pub const HOP: f32 = 15.0;
+    /// A component takes a byte in a block's code, and a sign a bit in each of about 24 edges.
+    pub const COMPONENT: f32 = 1.0 / 64.0;
+    pub const SIGN: f32 = 3.0 / 64.0;
+    /// Of the ten rows that are reranked.
+    pub const VALUE: f32 = 10.0 * 0.6 / 16.0;
+    /// Hops, times the growth of distances with each doubling of rank: the less they differ, the longer the walk.
+    pub const HOPS_TIMES_GROWTH: f32 = 3.2;
+    /// Each further line of a code also costs memory and build time, so it must gain at least this share. Past
+    /// [`LINES_BUILT_ON`] it costs no more build time.
+    pub const LINE_SHARE: f32 = 0.03;
+    pub const LINES_BUILT_ON: f32 = 8.0;
 }
 
 /// The codes of the fast layout.
@@ -42,67 +59,170 @@ pub struct BlockCodes {
     pub quantizer: Quantizer,
     /// The leading components that have signs: a multiple of 64 too.
     pub sign_bits: usize,
+    /// Shorter codes to build the graph on, if those are long.
+    pub for_building: Option<Quantizer>,
+    /// By what share a typical squared distance to a neighbour grows when its rank doubles.
+    pub growth: f32,
     /// False if the points are so tiny that no `f32` scale spreads them over the codes' range.
     pub is_to_scale: bool,
 }
 
-impl Sample {
-    /// The codes for blocks; `None` if those would not pay.
-    pub fn block_codes(&self, limits: BlockLimits, seed: u64) -> Result<Option<BlockCodes>, OutOfMemory> {
-        if self.gaps.is_empty() && !limits.insist {
-            return Ok(None);
-        }
-        let (isa, dim) = (self.isa, self.dim());
-        let (mut basis, sign_bits, dropped) = if dim <= NARROW {
-            let identity = (0..dim.next_multiple_of(LINE) * dim).map(|at| f32::from(at / dim == at % dim));
-            (identity.collect(), dim.next_multiple_of(LINE), 0.0)
-        } else {
-            self.leading_components(limits.bytes)?
-        };
-        let (signed, unsigned) = basis.split_at_mut(sign_bits * dim);
-        rotate(signed, dim, seed);
-        rotate(unsigned, dim, !seed);
+#[derive(Clone, Copy, Debug)]
+struct Choice {
+    components: usize,
+    /// Whether they are principal ones, and not a rotation of all.
+    is_principal: bool,
+    /// The standard error that the dropped components give a neighbour's squared distance, over what that distance
+    /// grows by when its rank doubles.
+    error: f32,
+}
 
-        let matrix = ByteMatrix::from_floats(&basis, dim)?;
-        let mut values = vec![0.0; self.values.len() / dim * matrix.rows()];
-        let rows = values.par_chunks_mut(matrix.rows()).zip(self.values.par_chunks(dim)).with_min_len(64);
-        rows.for_each_init(Vec::new, |bytes, (out, row)| _ = matrix.add_product(isa, &mut row.to_vec(), bytes, out));
-        let spreads = Spread::of_columns(&values, matrix.rows());
-        let grid = Grid::new(Bits::Seven, &spreads, HEADROOM * Grid::widest(&spreads));
-        if !limits.insist && (dropped > MOST_DROPPED || self.crowded_share(Bits::Seven, &grid) > MOST_CROWDED) {
+impl Choice {
+    fn sign_bits(self) -> usize {
+        self.components.min(ENOUGH_SIGNS).max((self.components / 2).next_multiple_of(LINE))
+    }
+}
+
+impl Sample {
+    /// The codes for blocks; `None` if those would not pay, unless the caller `insists`.
+    pub fn block_codes(&self, insists: bool, seed: u64) -> Result<Option<BlockCodes>, OutOfMemory> {
+        if self.gaps.is_empty() && !insists {
             return Ok(None);
         }
-        let quantizer = self.quantizer(Bits::Seven, Projection::Bytes(matrix), &grid, &values)?;
+        let (choice, basis) = self.choose()?;
+        let projection = if choice.is_principal {
+            self.principal(&basis, choice.components, seed)?
+        } else {
+            Projection::Rotation(Rotation::random(choice.components, seed)?)
+        };
+        let (quantizer, grid) = self.seven_bit_codes(projection)?;
+        if !insists && (choice.error > MOST_ERROR || self.crowded_share(Bits::Seven, &grid) > MOST_CROWDED) {
+            return Ok(None);
+        }
+        let mut for_building = None;
+        if choice.components > SUBSPACES[1] && !basis.is_empty() {
+            let basis = if basis.len() < FOR_BUILDING * self.dim() { self.subspace(FOR_BUILDING)? } else { basis };
+            for_building = Some(self.seven_bit_codes(self.principal(&basis, FOR_BUILDING, seed)?)?.0);
+        }
         let is_to_scale = f64::from(quantizer.scale) > 0.5 * f64::from(grid.scale) * self.scale;
-        Ok(Some(BlockCodes { quantizer, sign_bits, is_to_scale }))
+        let sign_bits = choice.sign_bits();
+        Ok(Some(BlockCodes { quantizer, sign_bits, for_building, growth: self.growth, is_to_scale }))
     }
 
-    /// The rows of a projection, the number of them that get signs, and the share of a gap that all of them drop.
-    fn leading_components(&self, room: usize) -> Result<(Vec<f32>, usize, f32), OutOfMemory> {
+    /// The projection onto the first axes of `basis`, mixed so that all its components spread alike.
+    fn principal(&self, basis: &[f32], components: usize, seed: u64) -> Result<Projection, OutOfMemory> {
+        let mut rows = basis[..components * self.dim()].to_vec();
+        rotate(&mut rows, self.dim(), seed);
+        Ok(Projection::Bytes(ByteMatrix::from_floats(&rows, self.dim())?))
+    }
+
+    fn seven_bit_codes(&self, projection: Projection) -> Result<(Quantizer, Grid), OutOfMemory> {
+        let values = self.projected(&projection);
+        let spreads = Spread::of_columns(&values, projection.components(self.dim()));
+        let grid = Grid::new(Bits::Seven, &spreads, HEADROOM * Grid::widest(&spreads));
+        Ok((self.quantizer(Bits::Seven, projection, &grid, &values)?, grid))
+    }
+
+    /// The leading `size` principal axes, in order.
+    fn subspace(&self, size: usize) -> Result<Vec<f32>, OutOfMemory> {
         let (isa, dim, training) = (self.isa, self.dim(), self.training());
-        let columns = if training.is_empty() { Pieces::default() } else { Pieces::columns(isa, training, dim)? };
-        let (mut basis, mut drops) = (Vec::new(), Vec::new());
-        for size in SUBSPACES.map(|size| size.min(dim)) {
-            let mut subspace = Subspace::new(isa, training, dim, size);
-            for _ in 0..if training.is_empty() { 0 } else { ITERATIONS } {
-                subspace.improve(isa, &self.pieces, &columns, training.len() / dim)?;
-            }
-            basis = subspace.basis;
-            // A small set has no probes to judge by, and gets all that fits.
-            drops = vec![1.0; size.div_ceil(LINE)];
-            if !self.gaps.is_empty() {
-                let kept = Pieces::rows(isa, self.probes(), dim)?.times(isa, &Shorts::from_floats(isa, &basis, dim)?);
-                drops = (1..=drops.len()).map(|lines| self.dropped_share(&kept, size.min(lines * LINE))).collect();
-            }
-            if size == dim || drops.last().is_some_and(|&dropped| dropped <= CODE_DROPS) {
+        let mut subspace = Subspace::new(isa, training, dim, size);
+        if !training.is_empty() {
+            let columns = Pieces::columns(isa, training, dim)?;
+            (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &self.pieces, &columns, training.len() / dim))?;
+        }
+        Ok(subspace.basis)
+    }
+
+    /// The cheapest choice, and the principal axes that were fitted on the way.
+    fn choose(&self) -> Result<(Choice, Vec<f32>), OutOfMemory> {
+        let rotation = Choice { components: self.dim().next_multiple_of(LINE), is_principal: false, error: 0.0 };
+        if rotation.components <= FEWEST || self.gaps.is_empty() && rotation.components <= MOST {
+            return Ok((rotation, Vec::new()));
+        }
+        let (mut best, mut basis) = (rotation, Vec::new());
+        for size in SUBSPACES.map(|size| size.min(rotation.components - LINE)) {
+            basis = self.subspace(size)?;
+            let choices = self.principal_choices(&basis)?;
+            let all = choices.iter().copied().chain([rotation]);
+            best = all.min_by(|a, b| self.cost(*a).total_cmp(&self.cost(*b))).unwrap_or(rotation);
+            // At best, the error goes on falling as it did over the last line.
+            let [.., before, last] = choices[..] else { break };
+            let further = |lines: usize| Choice {
+                components: size + lines * LINE,
+                error: (0..lines).fold(last.error, |error, _| error * (last.error / before.error).min(1.0)),
+                ..last
+            };
+            let room = SUBSPACES[1].min(rotation.components - LINE) - size;
+            if !(1..=room / LINE).any(|lines| self.cost(further(lines)) < self.cost(best)) {
                 break;
             }
         }
-        let is_enough = |pair: &[f32]| pair[0] <= CODE_DROPS && pair[0] - pair[1] < LEAST_GAIN;
-        let components = (LINE * drops.windows(2).position(is_enough).map_or(drops.len(), |at| at + 1)).max(NARROW);
-        // A component's sign takes four bytes in 32 edges.
-        let sign_bits = components.min((room - components) / 4 / LINE * LINE);
-        basis.resize(components * dim, 0.0);
-        Ok((basis, sign_bits, drops[components / LINE - 1]))
+        Ok((best, basis))
+    }
+
+    /// Keeping each whole number of lines of the `basis`, from the fewest on.
+    fn principal_choices(&self, basis: &[f32]) -> Result<Vec<Choice>, OutOfMemory> {
+        let (isa, dim, size) = (self.isa, self.dim(), basis.len() / self.dim());
+        if self.gaps.is_empty() {
+            return Ok(vec![Choice { components: size, is_principal: true, error: 0.0 }]);
+        }
+        let (basis, probes) = (Shorts::from_floats(isa, basis, dim)?, self.probes());
+        let others = self.nearest.as_flattened().iter().flat_map(|&at| &self.values[at * dim..][..dim]);
+        let others = Vec::from_iter(others.copied());
+        let kept_probes = Pieces::rows(isa, probes, dim)?.times(isa, &basis);
+        let kept_others = Pieces::rows(isa, &others, dim)?.times(isa, &basis);
+        let choice = |components: usize| {
+            // A walk allows for the lengths of what two points drop. The angle between those it cannot know.
+            let dropped = |a: [&[f32]; 2], b: [&[f32]; 2]| {
+                dot(isa, a[0], b[0]) - dot(isa, &a[1][..components], &b[1][..components])
+            };
+            let cosine = |at: usize| {
+                let probe = [&probes[at / 2 * dim..][..dim], &kept_probes[at / 2 * size..]];
+                let other = [&others[at * dim..][..dim], &kept_others[at * size..]];
+                let squares = dropped(probe, probe) * dropped(other, other);
+                if squares > 0.0 { (dropped(probe, other) / squares.sqrt()).clamp(-1.0, 1.0) } else { 0.0 }
+            };
+            let cosines = Vec::from_iter((0..2 * self.gaps.len()).map(cosine));
+            let mean = cosines.iter().sum::<f32>() / cosines.len() as f32;
+            let variance =
+                cosines.iter().map(|cosine| (cosine - mean) * (cosine - mean)).sum::<f32>() / cosines.len() as f32;
+            let error = 2.0 * variance.sqrt() * self.dropped_share(&kept_probes, components).max(0.0);
+            Choice { components, is_principal: true, error: error / self.growth }
+        };
+        Ok((FEWEST..=size).step_by(LINE).map(choice).collect())
+    }
+
+    fn cost(&self, choice @ Choice { components, is_principal, error }: Choice) -> f32 {
+        let (dim, lines) = (self.dim() as f32, (components / LINE) as f32);
+        let coding = if is_principal { cost::WEIGHT * components as f32 } else { cost::ROTATED_VALUE } * dim;
+        let hops = cost::HOPS_TIMES_GROWTH / self.growth * (1.0 + error * (0.5 + 0.7 * error));
+        let walk = hops * (cost::HOP + cost::COMPONENT * components as f32 + cost::SIGN * choice.sign_bits() as f32);
+        let rerank = cost::VALUE * dim * (1.0 + 2.0 * error);
+        if components > MOST {
+            f32::INFINITY
+        } else {
+            (coding + walk + rerank) * (1.0 + cost::LINE_SHARE * lines.min(cost::LINES_BUILT_ON))
+        }
+    }
+
+    /// The sample's components.
+    fn projected(&self, projection: &Projection) -> Vec<f32> {
+        let (isa, dim, components) = (self.isa, self.dim(), projection.components(self.dim()));
+        let mut values = vec![0.0; self.values.len() / dim * components];
+        let rows = values.par_chunks_mut(components).zip(self.values.par_chunks(dim)).with_min_len(64);
+        rows.for_each_init(<(Vec<f32>, [ByteVector; 1])>::default, |(padded, vector), (out, row)| {
+            padded.clear();
+            padded.extend_from_slice(row);
+            padded.resize(dim.next_multiple_of(LINE), 0.0);
+            if let Projection::Bytes(matrix) = projection {
+                vector[0].round(isa, padded);
+                matrix.add_products(isa, vector, out);
+            } else if let Projection::Rotation(rotation) = projection {
+                out.copy_from_slice(padded);
+                rotation.apply(isa, out, padded);
+            }
+        });
+        values
     }
 }

@@ -5,6 +5,7 @@ use rnnd_support::{Buffer, OutOfMemory};
 use super::quantizer::CLIPPING_WEIGHT;
 use super::{Bits, Projection, Quantizer};
 use crate::Isa;
+use crate::kernels::byte_matrix::{ByteVector, RUN_COLUMNS};
 use crate::kernels::floats::dot;
 use crate::kernels::shorts::{ROUNDER, Shorts};
 
@@ -37,9 +38,10 @@ pub struct Encoder {
     lengths: Vec<f32>,
     shorts: Shorts,
     shorts_dim: usize,
+    /// Per point, in bytes; and then what that rounding lost of one.
+    vectors: Vec<ByteVector>,
     floats: Vec<f32>,
     bytes: Vec<u8>,
-    rounded: Vec<i8>,
 }
 
 impl Encoder {
@@ -53,15 +55,17 @@ impl Encoder {
         self.len = len;
         self.units.resize(len * quantizer.components(), 0.0);
         self.lengths.resize(len, 0.0);
-        self.floats.resize(dim.max(quantizer.components()), 0.0);
+        self.vectors.resize_with(self.vectors.len().max(len + 1), ByteVector::default);
+        self.floats.resize(dim.next_multiple_of(RUN_COLUMNS).max(quantizer.components()), 0.0);
         Ok(())
     }
 
     /// Sets the point at position `at` of the batch.
     pub fn put(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, point: &[f32]) -> Result<(), OutOfMemory> {
         let units = &mut self.units[at * quantizer.components()..][..quantizer.components()];
-        let floats = &mut self.floats[..point.len()];
-        let centered = if matches!(quantizer.projection, Projection::None) { &mut *units } else { &mut *floats };
+        let floats = &mut self.floats[..];
+        let is_matrix = matches!(quantizer.projection, Projection::Shorts(_) | Projection::Bytes(_));
+        let centered = if is_matrix { &mut *floats } else { &mut *units };
         let (center, scale) = (&*quantizer.center, quantizer.scale);
         isa.vectorize(
             #[inline(always)]
@@ -71,24 +75,30 @@ impl Encoder {
                 }
             },
         );
+        centered[point.len()..].fill(0.0);
         match &quantizer.projection {
             Projection::None => {}
-            Projection::Shorts(_) => self.lengths[at] = self.shorts.set(isa, at, floats)?,
+            Projection::Rotation(rotation) => rotation.apply(isa, units, &mut floats[..rotation.components()]),
+            Projection::Shorts(_) => self.lengths[at] = self.shorts.set(isa, at, &floats[..point.len()])?,
             Projection::Bytes(matrix) => {
-                self.lengths[at] = dot(isa, floats, floats);
+                self.lengths[at] = dot(isa, &floats[..point.len()], &floats[..point.len()]);
                 units.fill(0.0);
-                if matrix.add_product(isa, floats, &mut self.rounded, units) > COARSEST_STEP {
-                    matrix.add_product(isa, floats, &mut self.rounded, units);
+                self.vectors[at].round(isa, floats);
+                if self.vectors[at].step() > COARSEST_STEP {
+                    self.vectors[self.len].round(isa, floats);
+                    matrix.add_products(isa, &self.vectors[self.len..=self.len], units);
                 }
             }
         }
         Ok(())
     }
 
-    /// Projects the batch, if the quantizer does that to several points at once.
+    /// Multiplies the batch by the quantizer's matrix, if it has one.
     pub fn project(&mut self, isa: Isa, quantizer: &Quantizer) {
-        if let Projection::Shorts(projection) = &quantizer.projection {
-            self.shorts.times(isa, self.len, projection, &mut self.units);
+        match &quantizer.projection {
+            Projection::None | Projection::Rotation(_) => {}
+            Projection::Shorts(matrix) => self.shorts.times(isa, self.len, matrix, &mut self.units),
+            Projection::Bytes(matrix) => matrix.add_products(isa, &self.vectors[..self.len], &mut self.units),
         }
     }
 

@@ -6,6 +6,7 @@
 
 mod block_training;
 mod encoder;
+mod fit;
 mod grid;
 mod projection;
 mod quantizer;
@@ -15,8 +16,9 @@ mod training;
 use rayon::prelude::*;
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
-pub use block_training::{BlockCodes, BlockLimits};
+pub use block_training::BlockCodes;
 pub use encoder::{Encoder, Probe};
+pub use fit::Fit;
 pub use projection::leading_axes;
 pub use quantizer::{Bits, Projection, Quantizer};
 pub use sample::Sample;

@@ -4,6 +4,7 @@ use rnnd_support::{Buffer, LINE, OutOfMemory};
 
 use crate::Isa;
 use crate::kernels::byte_matrix::ByteMatrix;
+use crate::kernels::rotation::Rotation;
 use crate::kernels::shorts::Shorts;
 
 /// Bits in a code's component.
@@ -71,6 +72,8 @@ pub enum Projection {
     Shorts(Shorts),
     /// The same in half the bytes. With more rows than columns, it is the columns that are orthonormal.
     Bytes(ByteMatrix),
+    /// Of the values, padded with zeros to whole cache lines. It drops nothing.
+    Rotation(Rotation),
 }
 
 impl Projection {
@@ -80,6 +83,7 @@ impl Projection {
             Self::None => &[],
             Self::Shorts(rows) => rows.values().bytes(),
             Self::Bytes(rows) => rows.parts().0,
+            Self::Rotation(rotation) => rotation.signs().bytes(),
         }
     }
 
@@ -89,6 +93,7 @@ impl Projection {
             Self::None => dim,
             Self::Shorts(rows) => rows.rows(),
             Self::Bytes(rows) => rows.rows(),
+            Self::Rotation(rotation) => rotation.components(),
         }
     }
 }
@@ -103,6 +108,17 @@ pub struct Quantizer {
     pub(super) projection: Projection,
     pub(super) noise_floor: f32,
     pub(super) rounding_bias: f32,
+}
+
+impl PartialEq for Quantizer {
+    fn eq(&self, other: &Self) -> bool {
+        let step =
+            |projection: &Projection| if let Projection::Bytes(matrix) = projection { matrix.parts().1 } else { 0.0 };
+        let (ours, theirs) = (self.parts(), other.parts());
+        (self.bits, ours.0, ours.1, ours.2) == (other.bits, theirs.0, theirs.1, theirs.2)
+            && std::mem::discriminant(ours.3) == std::mem::discriminant(theirs.3)
+            && (ours.3.bytes(), step(ours.3)) == (theirs.3.bytes(), step(theirs.3))
+    }
 }
 
 impl Quantizer {
@@ -153,6 +169,22 @@ impl Quantizer {
         f64::from(self.scale) * f64::from(self.scale)
     }
 
+    /// Whether a probe of `point` would be unclipped. For a quantizer with no projection.
+    pub fn reaches(&self, point: &[f32]) -> bool {
+        let (low, high) = self.bits.probe_range();
+        let units = point.iter().zip(&*self.center).zip(&*self.origin);
+        let units = units.map(|((value, center), origin)| (value - center) * self.scale + origin);
+        units.fold(true, |reaches, unit| reaches & (low <= unit) & (unit <= high))
+    }
+
+    /// A size of component that a probe holds in any column whose values lie around zero.
+    pub fn usual_reach(&self) -> f32 {
+        /// Leaves room for the columns' different centres.
+        const SHARE: f32 = 0.8;
+        let (low, high) = self.bits.probe_range();
+        SHARE * (high - low) / 2.0 / self.scale
+    }
+
     /// A squared distance between points, in code units.
     #[inline(always)]
     pub fn units(&self, squared: f64) -> f32 {
@@ -178,6 +210,7 @@ impl Quantizer {
         let (rows, dim, converted) = (self.components(), self.center.len(), &mut None);
         let matrix = match &self.projection {
             Projection::None => return Ok(1.0),
+            Projection::Rotation(_) => return Ok(MARGIN),
             Projection::Shorts(matrix) => matrix,
             Projection::Bytes(matrix) => {
                 let weight = |at: usize| {
@@ -196,7 +229,8 @@ impl Quantizer {
 
     /// An upper bound on what rounding, at both ends, adds to the root of a code distance.
     pub fn rounding_reach(&self) -> f32 {
-        let on_the_way_in = if matches!(self.projection, Projection::None) { 0.0 } else { self.center.len() as f32 };
+        let is_matrix = matches!(self.projection, Projection::Shorts(_) | Projection::Bytes(_));
+        let on_the_way_in = if is_matrix { self.center.len() as f32 } else { 0.0 };
         (self.bits.step() + 1.0) / 2.0 * (self.components() as f32).sqrt() + on_the_way_in.sqrt()
     }
 

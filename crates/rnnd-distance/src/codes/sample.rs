@@ -47,6 +47,10 @@ pub struct Sample {
     pub(super) pieces: Pieces,
     /// For each probe, the squared distance to its tenth neighbour among all points; empty for a small set.
     pub(super) gaps: Vec<f32>,
+    /// For each probe, its nearest others in the sample.
+    pub(super) nearest: Vec<[usize; 2]>,
+    /// By what share a typical squared distance to a neighbour grows when its rank doubles.
+    pub(super) growth: f32,
 }
 
 impl Sample {
@@ -56,7 +60,7 @@ impl Sample {
         let mut sample = Self::draw(points, rows, seed)?;
         if rows.len() >= SMALL {
             sample.tame()?;
-            sample.gaps = sample.neighbor_gaps(&sample.further_distances(points, rows, seed)?, rows.len())?;
+            sample.measure_neighbors(&sample.further_distances(points, rows, seed)?, rows.len())?;
         }
         let slots = sample.values.chunks_exact_mut(2 * dim).take((SAMPLE - PROBES) / 2);
         for (pair, query) in slots.zip(queries.chunks_exact(dim)) {
@@ -68,6 +72,14 @@ impl Sample {
             sample.tame()?;
         }
         Ok(sample)
+    }
+
+    /// The squared distance from a typical point to its tenth neighbour. For a small set, a low guess.
+    pub fn typical_gap(&self) -> f64 {
+        /// In squared distances from the centre.
+        const GUESS: f32 = 0.1;
+        let gap = if self.gaps.is_empty() { GUESS } else { quantile(&mut self.gaps.clone(), 0.5) };
+        f64::from(gap) / (self.scale * self.scale)
     }
 
     pub(super) fn dim(&self) -> usize {
@@ -140,7 +152,8 @@ impl Sample {
             Points::rescale(points.isa, row, scale);
             row.iter_mut().for_each(|value| *value = value.clamp(-LARGEST, LARGEST));
         });
-        Ok(Self { isa: points.isa, rows: picks, values, center, scale, pieces: Pieces::default(), gaps: Vec::new() })
+        let (pieces, gaps, nearest) = Default::default();
+        Ok(Self { isa: points.isa, rows: picks, values, center, scale, pieces, gaps, nearest, growth: 1.0 })
     }
 
     /// Shortens far outliers, which would otherwise steer the subspace, and converts to fixed point.
@@ -181,10 +194,12 @@ impl Sample {
         Ok(distances)
     }
 
-    /// For each probe, an estimate of the squared distance to its tenth neighbour among all `total` points.
-    fn neighbor_gaps(&self, further: &[f32], total: usize) -> Result<Vec<f32>, OutOfMemory> {
+    /// Finds the probes' nearest others, and estimates their gaps among all `total` points.
+    fn measure_neighbors(&mut self, further: &[f32], total: usize) -> Result<(), OutOfMemory> {
         /// Distances at ranks `NEAR` and `4 × NEAR` give the rate at which they shrink as points are added.
         const NEAR: usize = 4;
+        /// Less is only seen where distances tie.
+        const LEAST_GROWTH: f32 = 0.005;
         let (isa, dim) = (self.isa, self.dim());
         let products = self.pieces.times(isa, &Shorts::from_floats(isa, self.probes(), dim)?);
         let lengths: Vec<f32> = self.values.chunks_exact(dim).map(|row| dot(isa, row, row)).collect();
@@ -192,6 +207,10 @@ impl Sample {
             let own = lengths[SAMPLE - PROBES + probe];
             let distance = |(length, products): (&f32, &[f32])| (own + length - 2.0 * products[probe]).max(NEAREST);
             let mut distances: Vec<f32> = lengths.iter().zip(products.chunks_exact(PROBES)).map(distance).collect();
+            // The nearest of all is the probe itself.
+            let mut places = Vec::from_iter(0..distances.len());
+            places.select_nth_unstable_by(2, |&a, &b| distances[a].total_cmp(&distances[b]).then(a.cmp(&b)));
+            places[..3].sort_unstable_by_key(|&place| (place == SAMPLE - PROBES + probe, place));
             distances.extend(further.iter().skip(probe).step_by(PROBES));
             let doublings = (total / distances.len() * NEAR / 10).max(1).ilog2();
             let (nearer, &mut far, _) = distances.select_nth_unstable_by(4 * NEAR, f32::total_cmp);
@@ -200,8 +219,10 @@ impl Sample {
             for _ in 0..doublings {
                 gap *= per_doubling;
             }
-            gap
+            (gap, ([places[0], places[1]], 1.0 / per_doubling - 1.0))
         };
-        Ok((0..PROBES).into_par_iter().map(gap).collect())
+        let (gaps, (nearest, mut growths)): (_, (_, Vec<f32>)) = (0..PROBES).into_par_iter().map(gap).unzip();
+        (self.gaps, self.nearest, self.growth) = (gaps, nearest, quantile(&mut growths, 0.5).max(LEAST_GROWTH));
+        Ok(())
     }
 }

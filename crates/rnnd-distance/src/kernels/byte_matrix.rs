@@ -1,7 +1,7 @@
 //! A matrix of 7-bit weights times a vector of bytes. It is half the size of 16-bit weights, and one query's
 //! projection takes as long as reading the matrix does.
 
-use rnnd_support::{Buffer, OutOfMemory};
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
 
 use super::shorts::ROUNDER;
 use crate::Isa;
@@ -13,6 +13,9 @@ pub const TILE_ROWS: usize = 64;
 /// Columns in a tile: the bytes of one 32-bit lane.
 const TILE_COLUMNS: usize = 4;
 const TILE: usize = TILE_ROWS * TILE_COLUMNS;
+/// Tiles whose products are added up before they are widened, and their columns.
+const RUN: usize = 8;
+pub const RUN_COLUMNS: usize = RUN * TILE_COLUMNS;
 /// What is stored for a weight of zero.
 const BIAS: i32 = 64;
 
@@ -64,41 +67,134 @@ impl ByteMatrix {
         (i32::from(self.tiles[place(self.quads, row, column)]) - BIAS) as f32 * self.step
     }
 
-    /// Rounds `vector` to bytes, adds their product to `out`, and leaves in `vector` what the rounding lost.
-    /// Returns the value of a byte's step.
-    pub fn add_product(&self, isa: Isa, vector: &mut [f32], bytes: &mut Vec<i8>, out: &mut [f32]) -> f32 {
-        bytes.resize(self.quads * TILE_COLUMNS, 0);
-        bytes[vector.len()..].fill(0);
+    /// Adds each of `vectors`' products to its part of `out`.
+    pub fn add_products(&self, isa: Isa, vectors: &[ByteVector], out: &mut [f32]) {
+        /// Tiles that all vectors use before the next are read, so that they stay in the first-level cache meanwhile.
+        const STRETCH: usize = 8 * RUN;
+        /// Vectors that share a read of the matrix.
+        const BATCH: usize = 16;
         dispatch!(isa, |simd| {
-            let step = largest(vector).max(f32::MIN_POSITIVE.sqrt()) / 127.0;
-            let per_step = 1.0 / step;
-            for (byte, value) in bytes.iter_mut().zip(&mut *vector) {
-                let rounded = *value * per_step + ROUNDER;
-                *byte = rounded.to_bits() as i8;
-                *value -= (rounded - ROUNDER) * step;
-            }
-            self.multiply(simd, bytes, step * self.step, out);
-            step
-        })
-    }
-
-    #[inline(always)]
-    fn multiply<S: Simd>(&self, simd: S, bytes: &[i8], factor: f32, out: &mut [f32]) {
-        /// Enough registers for a tile, however narrow they are.
-        const MOST: usize = TILE / 16;
-        let excess = bytes.iter().fold(0i32, |sum, &byte| sum.wrapping_add(byte.into())).wrapping_mul(BIAS);
-        let bands = self.tiles.as_chunks::<TILE>().0.chunks_exact(self.quads);
-        for (tiles, out) in bands.zip(out.as_chunks_mut::<TILE_ROWS>().0) {
-            let mut sums = [simd.zero(); MOST];
-            for (tile, &quad) in tiles.iter().zip(bytes.as_chunks::<TILE_COLUMNS>().0) {
-                let quad = simd.splat32(bytemuck::cast(quad));
-                for (sum, weights) in sums.iter_mut().zip(tile.chunks_exact(S::BYTES)) {
-                    *sum = simd.add_quads(*sum, simd.load(weights), quad);
+            let mut totals = [[0; TILE_ROWS]; BATCH];
+            for (vectors, out) in vectors.chunks(BATCH).zip(out.chunks_mut(BATCH * self.rows)) {
+                for (band, tiles) in self.tiles.as_chunks::<TILE>().0.chunks_exact(self.quads).enumerate() {
+                    totals[..vectors.len()].fill([0; TILE_ROWS]);
+                    for (stretch, tiles) in tiles.chunks(STRETCH).enumerate() {
+                        for (vector, totals) in vectors.iter().zip(&mut totals) {
+                            multiply(simd, tiles, &vector.runs[stretch * STRETCH / RUN..], totals);
+                        }
+                    }
+                    for ((vector, totals), out) in vectors.iter().zip(&totals).zip(out.chunks_exact_mut(self.rows)) {
+                        let (out, factor) = (&mut out[band * TILE_ROWS..][..TILE_ROWS], vector.step * self.step);
+                        out.iter_mut().zip(totals).for_each(|(out, &total)| *out += total as f32 * factor);
+                    }
                 }
             }
-            let mut totals = [0i32; TILE_ROWS];
-            totals.chunks_exact_mut(S::BYTES / 4).zip(sums).for_each(|(totals, sum)| simd.store(totals, sum));
-            out.iter_mut().zip(totals).for_each(|(out, total)| *out += total.wrapping_sub(excess) as f32 * factor);
+        });
+    }
+}
+
+/// The bytes for [`RUN`] tiles.
+#[derive(Clone, Copy, Debug, Default)]
+struct Run {
+    quads: [u32; RUN],
+    /// For both 16-bit lanes of a row: `−BIAS × Σ bytes`, which cancels the weights' bias.
+    start: u32,
+}
+
+/// A vector in signed bytes, small enough that a run's products add up in 16 bits.
+#[derive(Debug, Default)]
+pub struct ByteVector {
+    runs: Vec<Run>,
+    /// The value of a byte of one.
+    step: f32,
+}
+
+impl ByteVector {
+    /// Becomes `values`, which are padded with zeros to a multiple of [`RUN_COLUMNS`], and leaves in them what the
+    /// rounding lost.
+    pub fn round(&mut self, isa: Isa, values: &mut [f32]) {
+        /// A lane multiplies 16 bytes of a run by weights of up to 63, so their magnitudes may add up to
+        /// 32,767 / 63 = 520, of which rounding may bring 8.
+        const LANE_TOTAL: f32 = 511.0;
+        let runs = values.as_chunks_mut::<RUN_COLUMNS>().0;
+        self.runs.resize(runs.len(), Run::default());
+        isa.vectorize(
+            #[inline(always)]
+            || {
+                let lane_total = runs.iter().fold(0, |most, run| most.max(lane_total(run).to_bits()));
+                let step = (largest(runs.as_flattened()) / 127.0).max(f32::from_bits(lane_total) / LANE_TOTAL);
+                self.step = step.max(f32::MIN_POSITIVE.sqrt());
+                let (step, per_step) = (self.step, 1.0 / self.step);
+                for (run, values) in self.runs.iter_mut().zip(runs) {
+                    let mut bytes = [0; RUN_COLUMNS];
+                    for (byte, value) in bytes.iter_mut().zip(values) {
+                        let rounded = *value * per_step + ROUNDER;
+                        *byte = rounded.to_bits() as u8;
+                        *value -= (rounded - ROUNDER) * step;
+                    }
+                    run.quads = bytemuck::cast(bytes);
+                    // With 128 added the bytes are unsigned, and a lane's 16 come to 2,048 too much.
+                    let raised = run.quads.map(|quad| quad ^ 0x8080_8080);
+                    let sums: u32 = raised.map(|quad| (quad & 0x00ff_00ff) + (quad >> 8 & 0x00ff_00ff)).iter().sum();
+                    let start = |sum: u32| (2048u32.wrapping_sub(sum)).wrapping_mul(BIAS as u32) & 0xffff;
+                    run.start = start(sums & 0xffff) | start(sums >> 16) << 16;
+                }
+            },
+        );
+    }
+
+    pub fn step(&self) -> f32 {
+        self.step
+    }
+}
+
+/// The greater sum of magnitudes in the two lanes, which take two columns in turn.
+#[inline(always)]
+fn lane_total(run: &[f32; RUN_COLUMNS]) -> f32 {
+    let mut sums = [0.0; 8];
+    for values in run.as_chunks::<8>().0 {
+        sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += value.abs());
+    }
+    let [a, b, c, d]: [f32; 4] = std::array::from_fn(|at| sums[at] + sums[at + 4]);
+    if a + b > c + d { a + b } else { c + d }
+}
+
+/// Adds the product of a row of `tiles` with as many of `runs` to `totals`. Widening costs AVX2 as much as
+/// multiplying does, so a run's sums stay in 16 bits. They may wrap on the way, but the result fits.
+#[inline(always)]
+fn multiply<S: Simd>(simd: S, tiles: &[[u8; TILE]], runs: &[Run], totals: &mut [i32; TILE_ROWS]) {
+    /// Registers of sums at a time: half of AVX2's, or a whole tile of AVX-512's.
+    const SUMS: usize = 4;
+    for (tiles, run) in tiles.chunks(RUN).zip(runs) {
+        for first in (0..TILE / (SUMS * S::BYTES)).map(|part| part * SUMS * S::BYTES) {
+            let mut sums = [simd.splat32(run.start); SUMS];
+            let mut add = {
+                #[inline(always)]
+                |tile: &[u8; TILE], quad: u32| {
+                    for (at, sum) in sums.iter_mut().enumerate() {
+                        if (at * S::BYTES).is_multiple_of(LINE) {
+                            prefetch_line(tile.as_ptr().wrapping_add(RUN * TILE + first + at * S::BYTES));
+                        }
+                        let weights = simd.load(&tile[first + at * S::BYTES..]);
+                        *sum = simd.add16(*sum, simd.pair_products(weights, simd.splat32(quad)));
+                    }
+                }
+            };
+            // A known trip count unrolls.
+            match tiles.as_array::<RUN>() {
+                Some(tiles) => (0..RUN).for_each(
+                    #[inline(always)]
+                    |at| add(&tiles[at], run.quads[at]),
+                ),
+                None => tiles.iter().zip(run.quads).for_each(
+                    #[inline(always)]
+                    |(tile, quad)| add(tile, quad),
+                ),
+            }
+            for (at, sum) in sums.into_iter().enumerate() {
+                let totals = &mut totals[(first + at * S::BYTES) / 4..];
+                simd.store(totals, simd.add_pairs(simd.load(totals), sum, simd.splat16(1)));
+            }
         }
     }
 }

@@ -8,6 +8,8 @@ use bytemuck::cast;
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
 
 use super::shorts::ROUNDER;
+use crate::Isa;
+use crate::isa::dispatch;
 use crate::simd::Simd;
 
 /// Edges in a group, whose signs are interleaved: for each eight components, a byte per edge.
@@ -46,12 +48,21 @@ pub struct SignTable {
     /// `⟨q, s⟩ = step × (sum of entries) − offset`
     step: f32,
     offset: f32,
+    /// `|q|²`
+    square: f32,
 }
 
 impl SignTable {
-    /// Becomes the table of a query's `code`, whose length is a multiple of 64.
+    /// Becomes the table of the first `sign_bits` of a query's `code`. Both are multiples of 64.
+    pub fn fill(&mut self, isa: Isa, code: &[u8], sign_bits: usize) -> Result<(), OutOfMemory> {
+        dispatch!(isa, |simd| {
+            self.square = square(simd, code);
+            self.fill_entries(&code[..sign_bits])
+        })
+    }
+
     #[inline(always)]
-    pub fn fill(&mut self, code: &[u8]) -> Result<(), OutOfMemory> {
+    fn fill_entries(&mut self, code: &[u8]) -> Result<(), OutOfMemory> {
         /// Times a component, each of these adds it to the entries whose pattern has that component's bit.
         const PATTERNS: [u64; 3] = [0x0100_0100_0100_0100, 0x0101_0000_0101_0000, 0x0101_0101_0000_0000];
         const ALL: u64 = 0x0101_0101_0101_0101;
@@ -82,6 +93,11 @@ impl SignTable {
         }
         (self.step, self.offset) = (2.0 / gain, magnitude as f32 / gain);
         Ok(())
+    }
+
+    #[inline(always)]
+    pub fn square(&self) -> f32 {
+        self.square
     }
 
     /// Writes the estimated distances to a group's targets, given the distance to their source, and returns a bit
@@ -139,16 +155,25 @@ pub fn code_distance<S: Simd>(simd: S, a: &[u8], b: &[u8], ahead: *const u8) -> 
     simd.totals([sum; 4])[0] as f32
 }
 
+/// The squared distance of a code of whole cache lines from the middle.
+#[inline(always)]
+pub fn square<S: Simd>(simd: S, code: &[u8]) -> f32 {
+    let mut sum = simd.zero();
+    for part in code.chunks_exact(S::BYTES) {
+        sum = simd.add_squares(sum, simd.load(part), simd.splat16(0x101 * u16::from(MIDDLE)));
+    }
+    simd.totals([sum; 4])[0] as f32
+}
+
 /// What [`encode`] learns of an edge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct EdgeSums {
-    /// ⟨u, s⟩
-    pub source: i32,
+    /// The sum of u's components whose sign is positive. `⟨u, s⟩` is twice that, less the sum of all.
+    pub rising_source: i32,
     /// ⟨δ, s⟩: the sum of the magnitudes of the components that have signs.
     pub magnitude: i32,
-    /// |δ|² in those components, and in the others.
-    pub signed_square: i32,
-    pub unsigned_square: i32,
+    /// |δ|², in all components.
+    pub square: i32,
 }
 
 /// Writes the signs of the edge between two codes to a lane of a group's `signs`.
@@ -156,35 +181,25 @@ pub struct EdgeSums {
 pub fn encode<S: Simd>(simd: S, from: &[u8], to: &[u8], lane: usize, signs: &mut [u8]) -> EdgeSums {
     let mut lines = from.as_chunks::<LINE>().0.iter().zip(to.as_chunks::<LINE>().0);
     let parts = (0..LINE / S::BYTES).map(|part| part * S::BYTES);
-    let (mut sums, mut sign_total) = ([simd.zero(); 4], 0);
+    let (mut sums, mut rising) = ([simd.zero(); 4], 0);
     for (signs, (from, to)) in signs.as_chunks_mut::<{ group_bytes(LINE) }>().0.iter_mut().zip(&mut lines) {
         let mut bits = 0;
         for at in parts.clone() {
             let (from, to) = (simd.load(&from[at..]), simd.load(&to[at..]));
-            let signs = simd.signs(to, from);
-            bits |= simd.negatives(signs) << at;
-            sums[0] = simd.add_quads(sums[0], from, signs);
-            sums[1] = simd.add_quads(sums[1], to, signs);
+            let rises = simd.greater(to, from);
+            bits |= simd.negatives(rises) << at;
+            sums[0] = simd.add_gaps(sums[0], simd.and(from, rises), simd.zero());
+            sums[1] = simd.add_gaps(sums[1], from, to);
             sums[2] = simd.add_squares(sums[2], from, to);
         }
-        sign_total += LINE as i32 - 2 * bits.count_ones() as i32;
-        for (bytes, byte) in signs.as_chunks_mut::<GROUP>().0.iter_mut().zip(bits.to_le_bytes()) {
+        rising += bits.count_ones() as i32;
+        for (bytes, byte) in signs.as_chunks_mut::<GROUP>().0.iter_mut().zip((!bits).to_le_bytes()) {
             bytes[byte_of(lane % GROUP)] = byte;
         }
     }
     for (from, to) in lines {
-        parts.clone().for_each(|at| sums[3] = simd.add_squares(sums[3], simd.load(&from[at..]), simd.load(&to[at..])));
+        parts.clone().for_each(|at| sums[2] = simd.add_squares(sums[2], simd.load(&from[at..]), simd.load(&to[at..])));
     }
-    let [from, to, signed_square, unsigned_square] = simd.totals(sums);
-    EdgeSums { source: from - i32::from(MIDDLE) * sign_total, magnitude: to - from, signed_square, unsigned_square }
-}
-
-/// The least of `keys`, whose length is a multiple of sixteen.
-#[inline(always)]
-pub fn least<S: Simd>(simd: S, keys: &[u32]) -> u32 {
-    let mut least = simd.splat32(u32::MAX);
-    for keys in keys.as_chunks::<16>().0 {
-        least = keys.chunks_exact(S::BYTES / 4).fold(least, |least, keys| simd.min32(least, simd.load(keys)));
-    }
-    simd.least32(least)
+    let [rising_from, magnitude, square, _] = simd.totals(sums);
+    EdgeSums { rising_source: rising_from - i32::from(MIDDLE) * rising, magnitude, square }
 }

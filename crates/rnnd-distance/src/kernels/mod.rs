@@ -5,5 +5,7 @@ pub mod codes;
 pub mod edges;
 pub mod floats;
 pub mod panels;
+pub mod rotation;
 pub mod shorts;
 pub mod sorted;
+pub mod whole;

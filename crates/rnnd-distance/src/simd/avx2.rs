@@ -21,6 +21,10 @@ impl Simd for Avx2 {
         fn mul(a: [__m256; 2], b: [__m256; 2]) -> [__m256; 2] {
             [_mm256_mul_ps(a[0], b[0]), _mm256_mul_ps(a[1], b[1])]
         }
+        fn interleave(a: [__m256; 2], b: [__m256; 2]) -> [[__m256; 2]; 2] {
+            let low = [_mm256_unpacklo_ps(a[0], b[0]), _mm256_unpacklo_ps(a[1], b[1])];
+            [low, [_mm256_unpackhi_ps(a[0], b[0]), _mm256_unpackhi_ps(a[1], b[1])]]
+        }
         fn sum(a: [__m256; 2]) -> f32 {
             let eight = _mm256_add_ps(a[0], a[1]);
             let four = _mm_add_ps(_mm256_castps256_ps128(eight), _mm256_extractf128_ps::<1>(eight));
@@ -54,15 +58,6 @@ impl Simd for Avx2 {
         fn add_pairs(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
             _mm256_add_epi32(sum, _mm256_madd_epi16(a, b))
         }
-        fn add_quads(sum: __m256i, unsigned: __m256i, signed: __m256i) -> __m256i {
-            _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(unsigned, signed), _mm256_set1_epi16(1)))
-        }
-        fn min32(a: __m256i, b: __m256i) -> __m256i { _mm256_min_epu32(a, b) }
-        fn least32(a: __m256i) -> u32 {
-            let four = _mm_min_epu32(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a));
-            let two = _mm_min_epu32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
-            _mm_cvtsi128_si32(_mm_min_epu32(two, _mm_shuffle_epi32::<1>(two))) as u32
-        }
         fn totals(sums: [__m256i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
             let ab = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
@@ -72,9 +67,8 @@ impl Simd for Avx2 {
         }
 
         fn look_up(table: __m256i, places: __m256i) -> __m256i { _mm256_shuffle_epi8(table, places) }
-        fn signs(a: __m256i, b: __m256i) -> __m256i {
-            _mm256_xor_si256(_mm256_and_si256(_mm256_cmpgt_epi8(a, b), _mm256_set1_epi8(-2)), _mm256_set1_epi8(-1))
-        }
+        fn greater(a: __m256i, b: __m256i) -> __m256i { _mm256_cmpgt_epi8(a, b) }
+        fn add_gaps(sum: __m256i, a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi32(sum, _mm256_sad_epu8(a, b)) }
         fn negatives(a: __m256i) -> u64 { u64::from(_mm256_movemask_epi8(a) as u32) }
         fn shift_nibble16(a: __m256i) -> __m256i { _mm256_srli_epi16::<4>(a) }
         fn high_bytes16(a: __m256i) -> __m256i { _mm256_srli_epi16::<8>(a) }
@@ -101,12 +95,13 @@ impl Simd for Avx2 {
             }
         }
 
-        fn median64(before: __m256i, now: __m256i, key: __m256i) -> __m256i {
-            let (before, now) = (cast(before), cast(now));
-            let shifted = _mm256_shuffle_pd::<0b0101>(_mm256_permute2f128_pd::<0x21>(before, now), now);
-            cast(_mm256_min_pd(_mm256_max_pd(shifted, cast(key)), now))
+        fn clamp64(a: __m256i, low: __m256i, high: __m256i) -> __m256i {
+            cast(_mm256_min_pd(_mm256_max_pd(cast(a), cast(low)), cast(high)))
         }
 
+        fn double16(values: [u16; 8]) -> [u32; 8] {
+            cast([_mm_unpacklo_epi16(cast(values), cast(values)), _mm_unpackhi_epi16(cast(values), cast(values))])
+        }
         fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] {
             // Interleaving the two halves three times over is a transpose.
             let mut r: [__m128i; 8] = cast(rows);

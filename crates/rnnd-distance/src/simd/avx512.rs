@@ -33,6 +33,7 @@ impl Simd for Avx512 {
         fn add(a: __m512, b: __m512) -> __m512 { _mm512_add_ps(a, b) }
         fn sub(a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
         fn mul(a: __m512, b: __m512) -> __m512 { _mm512_mul_ps(a, b) }
+        fn interleave(a: __m512, b: __m512) -> [__m512; 2] { [_mm512_unpacklo_ps(a, b), _mm512_unpackhi_ps(a, b)] }
         fn sum(a: __m512) -> f32 { Avx2::new_unchecked().sum(cast(a)) }
         fn less(a: __m512, bound: f32) -> u16 { _mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, _mm512_set1_ps(bound)) }
 
@@ -53,11 +54,6 @@ impl Simd for Avx512 {
             _mm512_dpbusd_epi32(low, codes[1], _mm512_sub_epi8(codes[1], probe[1]))
         }
         fn add_pairs(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_dpwssd_epi32(sum, a, b) }
-        fn add_quads(sum: __m512i, unsigned: __m512i, signed: __m512i) -> __m512i {
-            _mm512_dpbusd_epi32(sum, unsigned, signed)
-        }
-        fn min32(a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu32(a, b) }
-        fn least32(a: __m512i) -> u32 { _mm512_reduce_min_epu32(a) }
         fn totals(sums: [__m512i; 4]) -> [i32; 4] {
             let [a, b, c, d]: [[__m256i; 2]; 4] = cast(sums);
             Avx2::new_unchecked().totals([
@@ -69,9 +65,8 @@ impl Simd for Avx512 {
         }
 
         fn look_up(table: __m512i, places: __m512i) -> __m512i { _mm512_shuffle_epi8(table, places) }
-        fn signs(a: __m512i, b: __m512i) -> __m512i {
-            _mm512_mask_mov_epi8(_mm512_set1_epi8(-1), _mm512_cmpgt_epi8_mask(a, b), _mm512_set1_epi8(1))
-        }
+        fn greater(a: __m512i, b: __m512i) -> __m512i { _mm512_movm_epi8(_mm512_cmpgt_epi8_mask(a, b)) }
+        fn add_gaps(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi32(sum, _mm512_sad_epu8(a, b)) }
         fn negatives(a: __m512i) -> u64 { _mm512_movepi8_mask(a) }
         fn shift_nibble16(a: __m512i) -> __m512i { _mm512_srli_epi16::<4>(a) }
         fn high_bytes16(a: __m512i) -> __m512i { _mm512_srli_epi16::<8>(a) }
@@ -98,10 +93,11 @@ impl Simd for Avx512 {
             }
         }
 
-        fn median64(before: __m512i, now: __m512i, key: __m512i) -> __m512i {
-            cast(_mm512_min_pd(_mm512_max_pd(cast(_mm512_alignr_epi64::<7>(now, before)), cast(key)), cast(now)))
+        fn clamp64(a: __m512i, low: __m512i, high: __m512i) -> __m512i {
+            cast(_mm512_min_pd(_mm512_max_pd(cast(a), cast(low)), cast(high)))
         }
 
+        fn double16(values: [u16; 8]) -> [u32; 8] { Avx2::new_unchecked().double16(values) }
         fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] { Avx2::new_unchecked().transpose16(rows) }
     }
 }

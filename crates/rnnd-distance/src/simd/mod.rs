@@ -30,6 +30,8 @@ pub trait Simd: Copy {
     fn add(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
     fn sub(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
     fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
+    /// In each four lanes: `a0 b0 a1 b1`, and `a2 b2 a3 b3`.
+    fn interleave(self, a: Self::Floats, b: Self::Floats) -> [Self::Floats; 2];
     /// Adds the upper half to the lower, until one lane is left.
     fn sum(self, a: Self::Floats) -> f32;
     /// A bit for each lane that is under `bound`. NaN is not.
@@ -47,18 +49,15 @@ pub trait Simd: Copy {
     fn add_excess(self, sum: Self::Ints, probe: [Self::Ints; 2], codes: [Self::Ints; 2]) -> Self::Ints;
     /// Adds to each 32-bit lane the products of its own two `i16`.
     fn add_pairs(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
-    /// Adds to each 32-bit lane the products of its own four bytes, in 0..=127, with four signed bytes.
-    fn add_quads(self, sum: Self::Ints, unsigned: Self::Ints, signed: Self::Ints) -> Self::Ints;
-    fn min32(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
-    /// The smallest `u32` lane.
-    fn least32(self, a: Self::Ints) -> u32;
     /// The total of each register's 32-bit lanes.
     fn totals(self, sums: [Self::Ints; 4]) -> [i32; 4];
 
     /// Each byte of `places`, in 0..=15, picks a byte from the same 16 bytes of `table`.
     fn look_up(self, table: Self::Ints, places: Self::Ints) -> Self::Ints;
-    /// 1 in the bytes where `a > b`, signed, and -1 in the rest.
-    fn signs(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// All ones in the bytes where `a > b`, signed, and zero in the rest.
+    fn greater(self, a: Self::Ints, b: Self::Ints) -> Self::Ints;
+    /// Adds the absolute differences of unsigned bytes to any of `sum`'s 32-bit lanes.
+    fn add_gaps(self, sum: Self::Ints, a: Self::Ints, b: Self::Ints) -> Self::Ints;
     /// A bit for each negative byte.
     fn negatives(self, a: Self::Ints) -> u64;
     /// Each 16-bit lane without its low four bits.
@@ -80,14 +79,19 @@ pub trait Simd: Copy {
     /// The first 16-bit lane in which `a` equals `b`.
     fn first_equal16(self, a: Self::Ints, b: Self::Ints) -> Option<usize>;
 
-    /// As `f64` lanes, none NaN: `key` clamped between each lane of `now` and the lane before it, which for the
-    /// first is the last of `before`.
-    fn median64(self, before: Self::Ints, now: Self::Ints, key: Self::Ints) -> Self::Ints;
+    /// As `f64` lanes, none NaN: `a` raised to `low`, and then lowered to `high`.
+    fn clamp64(self, a: Self::Ints, low: Self::Ints, high: Self::Ints) -> Self::Ints;
 
     /// Swaps rows and columns.
     #[inline(always)]
     fn transpose16(self, rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] {
         std::array::from_fn(|column| std::array::from_fn(|row| rows[row][column]))
+    }
+
+    /// Each value in both halves of a word.
+    #[inline(always)]
+    fn double16(self, values: [u16; 8]) -> [u32; 8] {
+        values.map(|value| u32::from(value) * 0x1_0001)
     }
 
     #[inline(always)]

@@ -23,6 +23,10 @@ impl Simd for Neon {
         fn mul(a: Floats, b: Floats) -> Floats {
             [vmulq_f32(a[0], b[0]), vmulq_f32(a[1], b[1]), vmulq_f32(a[2], b[2]), vmulq_f32(a[3], b[3])]
         }
+        fn interleave(a: Floats, b: Floats) -> [Floats; 2] {
+            let low = [vzip1q_f32(a[0], b[0]), vzip1q_f32(a[1], b[1]), vzip1q_f32(a[2], b[2]), vzip1q_f32(a[3], b[3])];
+            [low, [vzip2q_f32(a[0], b[0]), vzip2q_f32(a[1], b[1]), vzip2q_f32(a[2], b[2]), vzip2q_f32(a[3], b[3])]]
+        }
         fn sum(a: Floats) -> f32 {
             let four = vaddq_f32(vaddq_f32(a[0], a[2]), vaddq_f32(a[1], a[3]));
             vaddv_f32(vadd_f32(vget_low_f32(four), vget_high_f32(four)))
@@ -58,19 +62,16 @@ impl Simd for Neon {
             let (a, b) = (cast(a), cast(b));
             cast(vaddq_s32(cast(sum), vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b))))
         }
-        fn add_quads(sum: uint16x8_t, unsigned: uint16x8_t, signed: uint16x8_t) -> uint16x8_t {
-            let (a, b) = (cast(unsigned), cast(signed));
-            cast(vpadalq_s16(cast(sum), vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)), vmull_high_s8(a, b))))
-        }
-        fn min32(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { cast(vminq_u32(cast(a), cast(b))) }
-        fn least32(a: uint16x8_t) -> u32 { vminvq_u32(cast(a)) }
         fn totals(sums: [uint16x8_t; 4]) -> [i32; 4] {
             let [a, b, c, d]: [int32x4_t; 4] = cast(sums);
             cast(vpaddq_s32(vpaddq_s32(a, b), vpaddq_s32(c, d)))
         }
 
         fn look_up(table: uint16x8_t, places: uint16x8_t) -> uint16x8_t { cast(vqtbl1q_u8(cast(table), cast(places))) }
-        fn signs(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { cast(vorrq_u8(vcleq_s8(cast(a), cast(b)), vdupq_n_u8(1))) }
+        fn greater(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { cast(vcgtq_s8(cast(a), cast(b))) }
+        fn add_gaps(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
+            cast(vpadalq_u16(cast(sum), vpaddlq_u8(vabdq_u8(cast(a), cast(b)))))
+        }
         fn negatives(a: uint16x8_t) -> u64 {
             let bits = vandq_u8(vcltzq_s8(cast(a)), cast([0x8040_2010_0804_0201u64; 2]));
             u64::from(vaddv_u8(vget_low_u8(bits))) | u64::from(vaddv_u8(vget_high_u8(bits))) << 8
@@ -97,8 +98,8 @@ impl Simd for Neon {
             }
         }
 
-        fn median64(before: uint16x8_t, now: uint16x8_t, key: uint16x8_t) -> uint16x8_t {
-            cast(vminq_f64(vmaxq_f64(vextq_f64::<1>(cast(before), cast(now)), cast(key)), cast(now)))
+        fn clamp64(a: uint16x8_t, low: uint16x8_t, high: uint16x8_t) -> uint16x8_t {
+            cast(vminq_f64(vmaxq_f64(cast(a), cast(low)), cast(high)))
         }
     }
 }

@@ -45,6 +45,11 @@ impl Simd for Scalar {
     }
 
     #[inline(always)]
+    fn interleave(self, a: Floats, b: Floats) -> [Floats; 2] {
+        from_fn(|half| from_fn(|at| [a, b][at % 2][at / 4 * 4 + 2 * half + at % 4 / 2]))
+    }
+
+    #[inline(always)]
     fn sum(self, a: Floats) -> f32 {
         let eight: [f32; 8] = from_fn(|at| a[at] + a[at + 8]);
         let four: [f32; 4] = from_fn(|at| eight[at] + eight[at + 4]);
@@ -78,9 +83,9 @@ impl Simd for Scalar {
     }
 
     #[inline(always)]
-    fn median64(self, before: Ints, now: Ints, key: Ints) -> Ints {
-        let [[_, left], [a, b], [key, _]]: [[f64; 2]; 3] = cast([before, now, key]);
-        cast([key.max(left).min(a), key.max(a).min(b)])
+    fn clamp64(self, a: Ints, low: Ints, high: Ints) -> Ints {
+        let [a, low, high]: [[f64; 2]; 3] = cast([a, low, high]);
+        cast::<[f64; 2], _>(from_fn(|at| a[at].max(low[at]).min(high[at])))
     }
 
     #[inline(always)]
@@ -91,24 +96,8 @@ impl Simd for Scalar {
     }
 
     #[inline(always)]
-    fn add_quads(self, sum: Ints, unsigned: Ints, signed: Ints) -> Ints {
-        self.add_pairs(sum, self.pair_products(unsigned, signed), [1; 8])
-    }
-
-    #[inline(always)]
     fn less(self, a: Floats, bound: f32) -> u16 {
         (0..LANES).fold(0, |bits, at| bits | u16::from(a[at] < bound) << at)
-    }
-
-    #[inline(always)]
-    fn min32(self, a: Ints, b: Ints) -> Ints {
-        let (a, b): ([u32; 4], [u32; 4]) = (cast(a), cast(b));
-        cast::<[u32; 4], _>(from_fn(|at| a[at].min(b[at])))
-    }
-
-    #[inline(always)]
-    fn least32(self, a: Ints) -> u32 {
-        cast::<_, [u32; 4]>(a).into_iter().fold(u32::MAX, u32::min)
     }
 
     #[inline(always)]
@@ -118,9 +107,16 @@ impl Simd for Scalar {
     }
 
     #[inline(always)]
-    fn signs(self, a: Ints, b: Ints) -> Ints {
+    fn greater(self, a: Ints, b: Ints) -> Ints {
         let (a, b): ([i8; 16], [i8; 16]) = (cast(a), cast(b));
-        cast::<[i8; 16], _>(from_fn(|at| if a[at] > b[at] { 1 } else { -1 }))
+        cast::<[i8; 16], _>(from_fn(|at| -i8::from(a[at] > b[at])))
+    }
+
+    #[inline(always)]
+    fn add_gaps(self, sum: Ints, a: Ints, b: Ints) -> Ints {
+        let (mut sum, a, b): ([u32; 4], [u8; 16], [u8; 16]) = (cast(sum), cast(a), cast(b));
+        sum[0] = (0..16).fold(sum[0], |sum, at| sum.wrapping_add(a[at].abs_diff(b[at]).into()));
+        cast(sum)
     }
 
     #[inline(always)]

@@ -38,14 +38,16 @@ impl Simd for WideModel {
         add(a: Floats, b: Floats) -> Floats;
         sub(a: Floats, b: Floats) -> Floats;
         mul(a: Floats, b: Floats) -> Floats;
+        interleave(a: Floats, b: Floats) -> [Floats; 2];
         sum(a: Floats) -> f32;
         less(a: Floats, bound: f32) -> u16;
     }
 
     by_parts! {
-        and(a, b); or(a, b); add16(a, b); sub16(a, b); min16(a, b); min32(a, b); signs(a, b);
+        and(a, b); or(a, b); add16(a, b); sub16(a, b); min16(a, b); greater(a, b);
         look_up(table, places); shift_nibble16(a); high_bytes16(a); pair_products(a, b);
-        add_squares(sum, a, b); add_pairs(sum, a, b); add_quads(sum, a, b); max_where_less16(a, b, others);
+        add_squares(sum, a, b); add_pairs(sum, a, b); add_gaps(sum, a, b); max_where_less16(a, b, others);
+        clamp64(a, low, high);
     }
 
     fn splat32(self, value: u32) -> Ints {
@@ -68,10 +70,6 @@ impl Simd for WideModel {
         a.as_flattened().iter().copied().fold(u16::MAX, u16::min)
     }
 
-    fn least32(self, a: Ints) -> u32 {
-        a.into_iter().map(|part| Scalar.least32(part)).fold(u32::MAX, u32::min)
-    }
-
     fn first_equal16(self, a: Ints, b: Ints) -> Option<usize> {
         a.as_flattened().iter().zip(b.as_flattened()).position(|(a, b)| a == b)
     }
@@ -82,9 +80,5 @@ impl Simd for WideModel {
 
     fn fold16(self, a: Ints) -> [u16; 8] {
         a.into_iter().fold([0; 8], |sum, part| Scalar.add16(sum, part))
-    }
-
-    fn median64(self, before: Ints, now: Ints, key: Ints) -> Ints {
-        from_fn(|at| Scalar.median64(if at == 0 { before[3] } else { now[at - 1] }, now[at], key[at]))
     }
 }

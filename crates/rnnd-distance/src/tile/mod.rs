@@ -121,7 +121,7 @@ pub struct Tile {
     lines: Vec<Line>,
     blocks: usize,
     /// A band of rows, each pair of components stored twice so that a plain 32-bit load broadcasts it.
-    band: Vec<[u32; BAND]>,
+    band: Vec<[u32; 8]>,
 }
 
 impl Tile {
@@ -171,13 +171,11 @@ impl Tile {
         self.blocks = blocks;
         let needed = rows.len.next_multiple_of(BAND) * blocks;
         self.lines.resize(needed.max(self.lines.len()), Line([0; COLUMNS]));
-        self.band.resize(pairs, [0; BAND]);
+        self.band.resize(BAND * pairs / 8, [0; 8]);
         for first in (0..rows.len).step_by(BAND) {
             let points = &rows.values[first * pairs..][..BAND * pairs];
-            for (eighth, band) in self.band.as_chunks_mut::<8>().0.iter_mut().enumerate() {
-                for (slots, pairs) in band.iter_mut().zip(simd.transpose16(square(points, pairs, eighth * 8))) {
-                    slots.iter_mut().zip(pairs).for_each(|(slot, pair)| *slot = u32::from(pair) * 0x1_0001);
-                }
+            for (band, &pairs) in self.band.iter_mut().zip(points.as_chunks().0) {
+                *band = simd.double16(pairs);
             }
             for block in if upper_only { first / COLUMNS } else { 0 }..blocks {
                 // Eight accumulators, whatever the width of a register.
@@ -205,12 +203,16 @@ impl Tile {
         for offset in 0..BAND / ROWS {
             let mut dots = [[simd.zero(); PARTS]; ROWS];
             // Two pairs a step, to halve the loop's own overhead.
-            for (lines, band) in lines.as_chunks::<2>().0.iter().zip(self.band.as_chunks::<2>().0) {
-                for (line, pairs) in lines.iter().zip(band) {
-                    for (dots, &pair) in dots.iter_mut().zip(&pairs.as_chunks::<ROWS>().0[offset]) {
+            let (steps, mut band): (_, [&[[u32; 2]]; ROWS]) = (lines.as_chunks::<2>().0, [&[]; ROWS]);
+            for (row, band) in (offset * ROWS..).zip(&mut band) {
+                *band = &self.band.as_flattened().as_chunks().0[row * steps.len()..][..steps.len()];
+            }
+            for (step, lines) in steps.iter().enumerate() {
+                for (at, line) in lines.iter().enumerate() {
+                    for (dots, band) in dots.iter_mut().zip(band) {
                         for (part, dot) in dots.iter_mut().enumerate() {
-                            let products = simd.pair_products(simd.load(&line.0[part * lanes..]), simd.splat32(pair));
-                            *dot = simd.add16(*dot, products);
+                            let columns = simd.load(&line.0[part * lanes..]);
+                            *dot = simd.add16(*dot, simd.pair_products(columns, simd.splat32(band[step][at])));
                         }
                     }
                 }

@@ -1,14 +1,16 @@
 //! The kernels of the fast layout and of the tiled scan. Each returns its results' bits, which no ISA may change.
 
 use rnnd_distance::Isa;
-use rnnd_distance::internal::kernels::byte_matrix::{ByteMatrix, TILE_ROWS};
+use rnnd_distance::internal::kernels::byte_matrix::{ByteMatrix, ByteVector, RUN_COLUMNS, TILE_ROWS};
 use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, MIDDLE, NO_EDGE, SignTable};
 use rnnd_distance::internal::kernels::panels::{BAND, PANEL, Panels};
+use rnnd_distance::internal::kernels::rotation::Rotation;
 use rnnd_distance::internal::kernels::shorts::Shorts;
 use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::LINE;
 
 struct Edges {
+    isa: Isa,
     /// A query's code, a source's, and those of all but one of a group's targets.
     codes: Vec<Vec<u8>>,
     sign_bits: usize,
@@ -18,7 +20,7 @@ impl Kernel for Edges {
     type Output = Vec<u32>;
 
     fn run<S: Simd>(self, simd: S) -> Vec<u32> {
-        let Self { codes, sign_bits } = self;
+        let Self { isa, codes, sign_bits } = self;
         let [query, from, targets @ ..] = &codes[..] else { unreachable!() };
         let square = |a: &[u8], b: &[u8]| a.iter().zip(b).map(|(&a, &b)| i32::from(a.abs_diff(b)).pow(2)).sum::<i32>();
         let centered =
@@ -32,10 +34,9 @@ impl Kernel for Edges {
             let signed =
                 |code: &[u8]| centered(code).iter().enumerate().map(|(at, value)| value * sign(at)).sum::<i32>();
             let plain = EdgeSums {
-                source: signed(from),
+                rising_source: (signed(from) + centered(from).iter().sum::<i32>()) / 2,
                 magnitude: signed(to) - signed(from),
-                signed_square: square(&from[..sign_bits], to),
-                unsigned_square: square(&from[sign_bits..], &to[sign_bits..]),
+                square: square(from, to),
             };
             assert_eq!(edges::encode(simd, from, to, lane, &mut signs), plain);
             let (slope, threshold) = (1.0 + lane as f32, 100.0 * lane as f32 - 700.0);
@@ -43,7 +44,8 @@ impl Kernel for Edges {
             expected.push((slope, 5.0 + slope * (threshold - signed(query) as f32)));
         }
         let (mut table, mut found) = (SignTable::default(), [0.0; GROUP]);
-        table.fill(&query[..sign_bits]).unwrap();
+        table.fill(isa, query, sign_bits).unwrap();
+        assert_eq!(table.square(), square(query, &vec![MIDDLE; query.len()]) as f32);
         let under = table.estimate(simd, (&signs, &terms), [5.0, 0.0], signs.as_ptr(), &mut found);
         // A table holds the query scaled until any four components fit six bits, and rounded.
         let widest =
@@ -55,9 +57,6 @@ impl Kernel for Edges {
         }
         assert_eq!(under >> targets.len(), 0);
 
-        let keys =
-            Vec::from_iter(from.chunks(4).map(|bytes| u32::from_le_bytes(bytes.try_into().unwrap()).rotate_left(1)));
-        assert_eq!(Some(edges::least(simd, &keys)), keys.iter().copied().min());
         found[..targets.len()].iter().map(|value| value.to_bits()).collect()
     }
 }
@@ -68,27 +67,57 @@ pub fn edges(isa: Isa, [signed, lines]: [usize; 2], narrow: bool, noise: &mut im
     let mut codes =
         Vec::from_iter((0..=GROUP).map(|_| Vec::from_iter(noise.take(lines * LINE).map(|byte| byte & 127))));
     codes[0].iter_mut().filter(|_| narrow).for_each(|value| *value = MIDDLE - 15 + *value % 31);
-    run(isa, Edges { codes, sign_bits: signed * LINE })
+    run(isa, Edges { isa, codes, sign_bits: signed * LINE })
 }
 
-/// `values` holds a vector of `dim` moderate numbers, and then a multiple of [`TILE_ROWS`] rows.
-pub fn byte_matrix(isa: Isa, values: &[f32], dim: usize) -> Vec<u32> {
-    let (vector, weights) = values.split_at(dim);
-    let (matrix, mut left, mut bytes) = (ByteMatrix::from_floats(weights, dim).unwrap(), vector.to_vec(), Vec::new());
+/// `values` holds `count` vectors of `dim` moderate numbers, and then a multiple of [`TILE_ROWS`] rows.
+pub fn byte_matrix(isa: Isa, values: &[f32], count: usize, dim: usize) -> Vec<u32> {
+    let (vectors, weights) = values.split_at(count * dim);
+    let matrix = ByteMatrix::from_floats(weights, dim).unwrap();
     assert!(matrix.rows().is_multiple_of(TILE_ROWS));
-    let mut out = vec![0.0; matrix.rows()];
-    let step = matrix.add_product(isa, &mut left, &mut bytes, &mut out);
-    assert!(vector.iter().zip(&left).zip(&bytes).all(|((value, left), &byte)| left.abs() <= 0.501 * step
-        && (f32::from(byte) * step + left - value).abs() <= 1e-3 * step));
-    for (row, &found) in out.iter().enumerate() {
+    let round = |vector: &[f32]| {
+        let (mut bytes, mut left) = (ByteVector::default(), vector.to_vec());
+        left.resize(dim.next_multiple_of(RUN_COLUMNS), 0.0);
+        bytes.round(isa, &mut left);
+        let largest = vector.iter().fold(0.0, |most: f32, value| most.max(value.abs()));
+        assert!(bytes.step() <= largest / 31.0 && left.iter().all(|left| left.abs() <= 0.501 * bytes.step()));
+        let whole =
+            Vec::from_iter(vector.iter().zip(left).map(|(value, left)| ((value - left) / bytes.step()).round()));
+        (bytes, whole)
+    };
+    let (bytes, wholes): (Vec<_>, Vec<_>) = vectors.chunks(dim).map(round).unzip();
+    let mut out = vec![0.0; count * matrix.rows()];
+    matrix.add_products(isa, &bytes, &mut out);
+    for (at, &found) in out.iter().enumerate() {
+        let (vector, row) = (at / matrix.rows(), at % matrix.rows());
         assert!((0..dim).all(|at| (matrix.get(row, at) - weights[row * dim + at]).abs() <= 0.501 * matrix.parts().1));
-        let terms = (0..dim).map(|at| f64::from(matrix.get(row, at)) * f64::from(bytes[at]) * f64::from(step));
-        assert!(
-            (f64::from(found) - terms.clone().sum::<f64>()).abs() <= 1e-5 * terms.map(f64::abs).sum::<f64>(),
-            "{isa:?} at {dim}"
-        );
+        let value = |at: usize| f64::from(wholes[vector][at]) * f64::from(bytes[vector].step());
+        let terms = (0..dim).map(|at| f64::from(matrix.get(row, at)) * value(at));
+        let tolerance = 1e-5 * terms.clone().map(f64::abs).sum::<f64>();
+        assert!((f64::from(found) - terms.sum::<f64>()).abs() <= tolerance, "{isa:?} at {dim}");
     }
     out.into_iter().map(f32::to_bits).collect()
+}
+
+/// `values` has a multiple of 64.
+pub fn rotation(isa: Isa, values: &[f32]) -> Vec<u32> {
+    let (len, rotation) = (values.len(), Rotation::random(values.len(), 1).unwrap());
+    let mut plain = Vec::from_iter(values.iter().copied().map(f64::from));
+    for signs in rotation.signs().chunks(len) {
+        plain.iter_mut().zip(signs).for_each(|(value, &sign)| *value *= f64::from(sign));
+        for _ in 0..(len as f64).log(16.0).ceil() as u32 {
+            let entry = |row: usize, column: usize| if (row & column).count_ones() % 2 == 0 { 0.5 } else { -0.5 };
+            let mixed = |at: usize| (0..4).map(|part| entry(at % 4, part) * plain[part * len / 4 + at / 4]).sum();
+            plain = (0..len).map(mixed).collect();
+        }
+    }
+    let (mut found, square) = (values.to_vec(), values.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>());
+    rotation.apply(isa, &mut found, &mut vec![0.0; len]);
+    assert!(found.iter().zip(&plain).all(|(&found, plain)| (f64::from(found) - plain).abs() <= 1e-5 * square.sqrt()));
+    assert!((plain.iter().map(|value| value * value).sum::<f64>() / square - 1.0).abs() < 1e-9);
+    // No component is over six times the typical size.
+    assert!(plain.iter().all(|value| value * value < 36.0 * square / len as f64), "{len}");
+    found.into_iter().map(f32::to_bits).collect()
 }
 
 struct Product<'a>(&'a Shorts, usize);

@@ -3,12 +3,14 @@
 pub mod blocks;
 
 use rnnd_distance::Isa;
-use rnnd_distance::internal::Value;
 use rnnd_distance::internal::codes::Batch;
 use rnnd_distance::internal::kernels::floats::{self, Measure};
 use rnnd_distance::internal::kernels::shorts::Shorts;
+use rnnd_distance::internal::kernels::whole::WholeQuery;
 use rnnd_distance::internal::kernels::{codes, sorted};
 use rnnd_distance::internal::tile::{Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
+use rnnd_distance::internal::{Kernel, Simd, Value, run};
+use rnnd_distance::{Element, Matrix};
 use rnnd_support::LINE;
 
 /// Rows in a test: one whole group of four, and a partial one.
@@ -103,14 +105,40 @@ pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
     }
 }
 
+struct Insertion<'a>(usize, &'a [f64]);
+
+impl Kernel for Insertion<'_> {
+    type Output = ();
+
+    fn run<S: Simd>(self, simd: S) {
+        let mut slots = [vec![f64::NEG_INFINITY], vec![f64::MAX; self.0 * sorted::BLOCK]].concat();
+        for &key in self.1 {
+            let mut expected = [&slots[..], &[key]].concat();
+            expected.sort_by(f64::total_cmp);
+            sorted::insert(simd, &mut slots, key);
+            assert_eq!(slots, expected[..slots.len()]);
+        }
+    }
+}
+
 pub fn insertion(isa: Isa, blocks: usize, keys: &[f64]) {
-    let mut slots = vec![f64::MAX; blocks * sorted::BLOCK];
-    for keys in keys.chunks(3) {
-        let mut expected = [&slots, keys].concat();
-        expected.sort_by(f64::total_cmp);
-        let first = slots.iter().filter(|&slot| keys.iter().all(|key| slot < key)).count();
-        assert_eq!(sorted::insert(isa, &mut slots, keys), first);
-        assert_eq!(slots, expected[..slots.len()], "{isa:?}");
+    run(isa, Insertion(blocks, keys));
+}
+
+/// `query` has whole numbers from -128 to 255, and `values` are [`ROWS`] rows of bytes.
+pub fn whole<T: Element>(isa: Isa, query: &[f32], values: &[T]) {
+    let (mut whole, mut found, rows) = (WholeQuery::default(), [0; ROWS], Vec::from_iter((0..ROWS as u32).rev()));
+    assert!(whole.set(isa, query));
+    whole.squared_l2(isa, Matrix::new(values, query.len()).unwrap(), &rows, &mut found);
+    for (found, row) in found.into_iter().zip(values.chunks(query.len()).rev()) {
+        let gaps = query.iter().zip(row).map(|(&query, value)| (query - value.to_float()) as i32);
+        assert_eq!(found, gaps.map(|gap| gap * gap).sum(), "{isa:?} at {}", query.len());
+    }
+    for (at, other) in [0.5, 256.0, -129.0, 65_536.0, 1e30].into_iter().enumerate() {
+        let mut query = query.to_vec();
+        let place = (query.len() - 1) * at / 4;
+        query[place] = other;
+        assert!(!whole.set(isa, &query), "{other}");
     }
 }
 

@@ -1,6 +1,5 @@
 //! Scanning for one query on the codes, which are several times smaller than the rows.
 
-use rnnd_distance::Metric;
 use rnnd_distance::internal::codes::Batch;
 use rnnd_distance::internal::kernels::edges::code_distance;
 use rnnd_distance::internal::{Kernel, Simd, run};
@@ -8,7 +7,7 @@ use rnnd_support::OutOfMemory;
 
 use super::{BLOCK, Scan};
 use crate::blocks::Shape;
-use crate::coding::Form;
+use crate::coding::{Form, Reduction};
 use crate::graph::Parts;
 use crate::layer::Layer;
 use crate::search::Query;
@@ -24,10 +23,12 @@ impl Scan<'_> {
         /// Fewer rows stay in cache, and coding the query would cost as much as they do.
         const FEWEST: usize = 1024;
         // Stretched or projected codes give no bound on a product.
-        let is_bounded = self.space.metric != Metric::InnerProduct
-            || matches!(coding.form, Form::Lean { .. }) && coding.transform.gains.is_empty();
+        let is_bounded = match &coding.codec.reduction {
+            Reduction::Product(transform) => matches!(coding.form, Form::Lean { .. }) && transform.gains.is_empty(),
+            _ => true,
+        };
         let row_bytes = self.selection.share * self.space.matrix.row_size() as f64;
-        is_bounded && rows.len() >= FEWEST && CODE_BYTE_COST * coding.quantizer.stride() as f64 <= row_bytes
+        is_bounded && rows.len() >= FEWEST && CODE_BYTE_COST * coding.codec.quantizer.stride() as f64 <= row_bytes
     }
 
     /// Answers a coded `query`, unless its code says too little. `rows` is memory to work in.
@@ -35,7 +36,7 @@ impl Scan<'_> {
         if query.probe.is_clipped {
             return Ok(());
         }
-        let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.quantizer);
+        let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.codec.quantizer);
         let stretch = match parts.stretch.get() {
             Some(&stretch) => stretch,
             None => quantizer.stretch(space.isa).map(|stretch| *parts.stretch.get_or_init(|| stretch))?,
@@ -62,21 +63,23 @@ impl Scan<'_> {
             let (count, next) = (BLOCK.min(vertices - first as usize), firsts.peek().copied().unwrap_or(first));
             let mut lengths: &[f32] = &[];
             match &parts.coding.form {
-                Form::Lean { codes, lengths: all } => {
+                Form::Lean { codes, terms } => {
                     let [ids, ahead] =
                         [first, next].map(|start| std::array::from_fn::<_, BLOCK, _>(|at| start + at as u32));
                     let batch = Batch { ids: &ids[..count], ahead: &ahead };
                     codes.distances(space.isa, (&query.probe.bytes, query.probe.square), batch, &mut coded);
                     levels[..count].copy_from_slice(&codes.parts().1[first as usize..][..count]);
-                    lengths = all.get(first as usize..).unwrap_or(&[]);
+                    if parts.coding.codec.reduction.is_product() {
+                        lengths = &terms[first as usize..];
+                    }
                 }
                 &Form::Fast { shape, .. } => {
                     let (layer, out) = (&parts.layers.bottom, &mut coded[..count]);
                     run(space.isa, OwnCodes { shape, layer, probe: &query.probe.bytes, starts: [first, next], out });
                 }
             }
-            let bound = query.in_walk_units(query.best.bound());
-            let bound = bound + MARGIN * (bound.abs() + query.offset.abs() as f32);
+            let bound = query.units.of(query.best.bound());
+            let bound = bound + MARGIN * (bound.abs() + query.units.offset.abs() as f32);
             let is_open = |&at: &usize| {
                 let root = (coded[at].sqrt() - reaches[usize::from(levels[at])]).max(0.0) / stretch;
                 lengths.get(at).map_or(root * root, |length| length * (root * root * half_square - 1.0 - MARGIN))

@@ -51,7 +51,7 @@ impl Scan<'_> {
             tiled = Some(Tiled::new(*space, queries, open)?);
         } else if let Some(parts) = self.parts.filter(|parts| self.budget == u64::MAX && self.codes_pay(parts)) {
             for query in queries.iter_mut().filter(|query| open(query)) {
-                coder.code(space.isa, space.metric, &parts.coding, std::slice::from_mut(query))?;
+                coder.code(*space, &parts.coding, std::slice::from_mut(query))?;
                 self.on_codes(parts, query, block)?;
             }
         }
@@ -105,10 +105,9 @@ impl Scan<'_> {
         let allowed = |row: u32| parts.copies(row).filter(|&row| selection.allows(row));
         rows.clear();
         rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.matrix.len())).next()));
-        rows.iter().for_each(|&row| space.points().prefetch(row));
         selection.fetch(rows);
         let Query { point, best, distance_evals, .. } = query;
-        space.measure(point, rows, |at, distance| {
+        point.measure(*space, rows, |at, distance| {
             best.offer(distance, allowed(rows[at]).map(|row| selection.ranked(row)))
         });
         *distance_evals += rows.len() as u64;
@@ -116,7 +115,7 @@ impl Scan<'_> {
 
     #[inline]
     fn measure(&self, Query { point, best, .. }: &mut Query, rows: &[u32]) {
-        self.space.measure(point, rows, |at, distance| {
+        self.space.measure(point.values(), rows, |at, distance| {
             best.offer(distance, std::iter::once_with(|| self.selection.ranked(rows[at])))
         });
     }

@@ -34,7 +34,10 @@ impl Tiled {
         let (dim, places) = (space.matrix.dim(), Vec::from_iter((0..queries.len()).filter(|&at| open(&queries[at]))));
         let mut center = vec![0.0; dim];
         for &at in places.iter().filter(|_| space.metric != Metric::InnerProduct) {
-            center.iter_mut().zip(&queries[at].point).for_each(|(sum, value)| *sum += value / places.len() as f32);
+            center
+                .iter_mut()
+                .zip(queries[at].point.values())
+                .for_each(|(sum, value)| *sum += value / places.len() as f32);
         }
         // Rounding moves each vector by at most half a unit a value. The rest covers all the `f32` arithmetic.
         let rounding = 0.5 * (dim as f32).sqrt() / LENGTH;
@@ -51,7 +54,14 @@ impl Tiled {
         };
         let mut shorts = Shorts::zeroed(tiled.places.len(), dim)?;
         for (at, &place) in tiled.places.iter().enumerate() {
-            tiled.terms.push(convert(space, &tiled.center, &queries[place].point, &mut tiled.values, &mut shorts, at)?);
+            tiled.terms.push(convert(
+                space,
+                &tiled.center,
+                queries[place].point.values(),
+                &mut tiled.values,
+                &mut shorts,
+                at,
+            )?);
             tiled.factors[at] = shorts.row(at).1 * if space.metric == Metric::L2 { 2.0 } else { 1.0 };
         }
         Ok(Self { panels: Panels::new(&shorts, dim)?, ..tiled })

@@ -47,16 +47,18 @@ impl Best {
         self.bound
     }
 
-    /// The same once it has its `k` nearest, and otherwise infinite.
-    pub(crate) fn nearest_bound(&self) -> f64 {
-        if self.found.len() >= self.k { self.bound } else { f64::INFINITY }
+    /// How many rows it holds, which may be more than are wanted.
+    pub(crate) fn len(&self) -> usize {
+        self.found.len()
     }
 
     /// Offers rows that are all at one distance, with their ranks, in order of those.
     #[inline(always)]
     pub fn offer(&mut self, distance: f64, rows: impl Iterator<Item = (u32, u64)>) {
         if distance <= self.bound {
-            rows.take(self.k).for_each(|(row, rank)| self.push(Entry { distance, rank, row }));
+            for (row, rank) in rows.take(self.k) {
+                self.push(Entry { distance, rank, row });
+            }
             if self.found.len() / 2 > self.k {
                 self.trim();
             }

@@ -1,37 +1,36 @@
 //! Answering queries, in row numbers.
 
+mod answer;
 mod best;
-mod block_walk;
-mod estimator;
-mod lean_walk;
-mod open_list;
 mod plan;
-mod pool;
+mod probe;
+mod profile;
 mod query;
 mod request;
 mod rerank;
-mod run;
-mod stopping;
-mod visited;
+mod routing;
+mod walk;
 
 use std::fmt;
 
-use rnnd_distance::internal::{Space, same_dim};
+use rnnd_distance::internal::{QueryPoint, Space, same_dim};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{ExactFloats, OutOfMemory};
 
+use self::answer::{Workspace, answer};
 pub use self::best::{Best, Entry};
 use self::plan::Plan;
-pub(crate) use self::query::{Query, QueryCoder};
+pub(crate) use self::probe::QueryCoder;
+use self::profile::Phase;
+pub use self::profile::Profile;
+pub(crate) use self::query::Query;
 pub use self::request::{Fetch, Goal, Request, Search, Selection, default_beam};
-use self::run::{Run, Shared};
-pub use self::visited::Visited;
-use crate::coding::Form;
+pub use self::routing::CodedPoints;
+use self::walk::Frontier;
+pub use self::walk::Visited;
 use crate::graph::{Graph, Parts};
 use crate::scan::Scan;
 
-/// Lean walks that one thread takes turns among, so that each one's cache misses pass while the others work.
-const INTERLEAVED: usize = 6;
 /// Scratch that has served a wider beam, or more rows found, than this is freed before it serves an ordinary query.
 const HUGE: usize = 1 << 12;
 
@@ -81,17 +80,31 @@ struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Passes on the position of each of `vertices`, and its true distance in the walk's units. They are
-    /// replaced by their rows.
+    /// Passes on the position of each of `rows`, and its distance from a query's `point`.
     #[inline(always)]
-    fn measure_in_full(&self, query: &mut Query, vertices: &mut [u32], mut each: impl FnMut(usize, f32)) {
-        vertices.iter_mut().for_each(|vertex| *vertex = self.parts.row(*vertex, self.space.matrix.len()));
-        let rows = &*vertices;
+    fn measure(&self, point: &QueryPoint, rows: &[u32], each: impl FnMut(usize, f64)) {
         self.selection.fetch(rows);
-        rows.iter().for_each(|&row| self.space.points().prefetch(row));
-        self.space.measure(&query.point, rows, |at, distance| each(at, query.in_walk_units(distance)));
-        query.distance_evals += rows.len() as u64;
-        query.has_mixed_clipped = query.probe.is_clipped;
+        point.measure(self.space, rows, each);
+    }
+
+    /// Whether a vertex has a row that may be returned.
+    #[inline(always)]
+    fn allows(&self, vertex: u32) -> bool {
+        self.selection.allow.is_none() || self.first_allowed_row(vertex).is_some()
+    }
+
+    #[inline(always)]
+    fn first_allowed_row(&self, vertex: u32) -> Option<u32> {
+        let first = self.parts.row(vertex, self.space.matrix.len());
+        if self.selection.allows(first) {
+            return Some(first);
+        }
+        self.parts.copies(first).skip(1).find(|&row| self.selection.allows(row))
+    }
+
+    #[inline(always)]
+    fn max_degree(&self) -> usize {
+        self.request.max_degree.unwrap_or(usize::MAX)
     }
 }
 
@@ -101,8 +114,9 @@ impl Context<'_> {
 pub struct Scratch {
     queries: Vec<Query>,
     count: usize,
-    runs: [Run; INTERLEAVED],
-    shared: Shared,
+    /// Made for the first walk.
+    workspace: Option<Workspace>,
+    profile: Profile,
     coder: QueryCoder,
     scan_rows: Vec<u32>,
 }
@@ -137,8 +151,9 @@ impl Scratch {
     #[inline]
     pub fn shrink(&mut self) {
         let has_many = |query: &Query| query.best.capacity().max(query.result.capacity()) > HUGE;
-        if self.runs.iter().any(|run| run.spent > HUGE) || self.queries[..self.count].iter().any(has_many) {
-            *self = Self::default();
+        let was_wide = self.workspace.as_ref().is_some_and(|workspace| workspace.frontier.capacity() > HUGE);
+        if was_wide || self.queries[..self.count].iter().any(has_many) {
+            *self = Self { profile: self.profile, ..Self::default() };
         }
     }
 
@@ -151,13 +166,13 @@ impl Scratch {
         request: &Request,
         selection: &Selection<'_>,
     ) -> Result<()> {
-        self.queries[..self.count].iter_mut().for_each(|query| query.restart(request.goal));
+        for query in &mut self.queries[..self.count] {
+            query.restart(request.goal);
+            query.point.adapt(space);
+        }
         if let Some(parts) = parts {
-            let context =
-                Context { space, parts, request, selection, plan: Plan::new(space, parts, request, selection) };
-            if let Some(beam) = context.plan.first {
-                self.walk(&context, beam)?;
-            }
+            let plan = Plan::new(space, parts, request, selection);
+            self.walk(&Context { space, parts, request, selection, plan })?;
         }
         let queries = &mut self.queries[..self.count];
         if queries.iter().any(|query| !query.answered) {
@@ -174,41 +189,21 @@ impl Scratch {
         Found(&self.queries[query])
     }
 
-    fn walk(&mut self, context: &Context<'_>, beam: usize) -> Result<(), OutOfMemory> {
-        let (Context { space, parts, .. }, queries) = (context, &mut self.queries[..self.count]);
-        self.coder.code(space.isa, space.metric, &parts.coding, queries)?;
-        let width = if matches!(parts.coding.form, Form::Fast { .. }) { 2 } else { INTERLEAVED }.min(queries.len());
-        self.shared.lean.alone = queries.len() == 1;
-        self.shared.lean.ahead.clear();
-        space.isa.vectorize(
-            #[inline(always)]
-            || {
-                let (mut running, mut busy, mut next) = ([None; INTERLEAVED], 0, 0);
-                while busy > 0 || next < queries.len() {
-                    for turn in 0..2 * width {
-                        // Each run's turn to measure follows the opposite run's turn to read edges.
-                        let opposite = turn / 2 + width / 2;
-                        let at =
-                            if turn % 2 == 1 { turn / 2 } else { opposite - if opposite < width { 0 } else { width } };
-                        let (run, running) = (&mut self.runs[at], &mut running[at]);
-                        if let Some(at) = *running {
-                            if (turn % 2 == 1 || run.is_expanding())
-                                && !run.step(context, &mut queries[at], &mut self.shared)?
-                            {
-                                (*running, busy) = (None, busy - 1);
-                            }
-                        } else if let Some(query) = queries.get_mut(next) {
-                            if !query.is_zero(space.metric) {
-                                run.start(beam, context, query, &mut self.shared)?;
-                                (*running, busy) = (Some(next), busy + 1);
-                            }
-                            next += 1;
-                        }
-                    }
-                }
-                Ok(())
-            },
-        )
+    pub fn profile(&mut self) -> &mut Profile {
+        &mut self.profile
+    }
+
+    /// Answers the queries that are better walked than scanned.
+    fn walk(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
+        let (Some(effort), queries) = (context.plan.first(), &mut self.queries[..self.count]) else { return Ok(()) };
+        let workspace = match &mut self.workspace {
+            Some(workspace) => workspace,
+            none => none.insert(Workspace { frontier: Frontier::new()?, rerank: Default::default() }),
+        };
+        self.coder.code(context.space, &context.parts.coding, queries)?;
+        self.profile.lap(Phase::Coding);
+        let mut queries = queries.iter_mut().filter(|query| !query.is_zero(context.space.metric));
+        queries.try_for_each(|query| answer(context, effort, query, workspace, &mut self.profile))
     }
 }
 

@@ -14,7 +14,7 @@ pub enum Goal {
     Within(f32),
 }
 
-/// The beam for ten neighbours: enough for a recall of 0.95 on a million hard rows, with room to spare. Under inner
+/// The beam for ten neighbours: enough for a recall of 0.95 on hard rows, with room to spare. Under inner
 /// product, queries are often unlike the rows, and far from all of them.
 pub fn default_beam(metric: Metric) -> usize {
     if metric == Metric::InnerProduct { 192 } else { 96 }
@@ -123,7 +123,8 @@ impl<'a> Search<'a> {
     }
 
     /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less. The default is
-    /// 96, or 192 under inner product, and two more for each neighbour past ten.
+    /// 96, or 192 under inner product on rows of many lengths, and two more for each neighbour past ten. In the lean
+    /// layout it grows with the fourth root of the rows past 250,000.
     pub fn beam(mut self, beam: usize) -> Self {
         self.request.beam = Some(beam);
         self

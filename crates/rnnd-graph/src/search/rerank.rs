@@ -1,102 +1,118 @@
 //! Measuring a walk's candidates in full, for as long as the errors seen leave them a chance.
 
-use rnnd_distance::Metric;
-use rnnd_support::prefetch_line;
+use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use super::Context;
-use super::pool::Candidate;
+use super::plan::Effort;
+use super::profile::Profile;
 use super::query::Query;
 use super::request::Goal;
+use super::walk::Candidate;
+use crate::coding::Codec;
+use crate::layer::NONE;
 
-/// Candidates reranked in each later step.
-pub(super) const STEP: usize = 4;
-/// The next error may pass the largest so far by this share of that one's lead over the mean.
-const MARGIN: f32 = 0.75;
+/// Candidates reranked at a time after the first ones.
+const STEP: usize = 4;
+/// One candidate is reranked for this many spare places in the beam whatever the codes say, so that they set no
+/// ceiling on recall.
+const ALWAYS_RERANKED: usize = 16;
 
-/// Like a lean walk, a rerank goes in steps that each end in a prefetch.
-#[derive(Debug, Default)]
-pub(super) struct Rerank {
-    /// The number of candidates that are reranked in any case.
-    least: usize,
-    /// The number of candidates passed, and how many of those had an allowed row.
-    passed: usize,
-    allowed: usize,
-    /// How many of those were near enough to be wanted, and how far down the candidates they reach.
-    wanted: usize,
-    depth: Option<usize>,
-    /// The rows about to be measured, and their places among the candidates.
-    rows: Vec<u32>,
-    places: Vec<usize>,
-    /// The most by which a code has overstated a distance so far, and the sum of all such errors.
-    overstated: f32,
-    errors: f32,
+/// By how much the distances on codes overstated the true ones, for one query.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Errors {
+    count: f32,
+    sum: f32,
+    largest: f32,
 }
 
-impl Rerank {
-    #[inline]
-    pub fn start(&mut self, context: &Context<'_>, candidates: &[Candidate], least: usize) {
-        (self.least, self.passed, self.allowed, self.wanted, self.depth) = (least, 0, 0, 0, None);
-        (self.overstated, self.errors) = (f32::NEG_INFINITY, 0.0);
-        self.rows.clear();
-        self.places.clear();
-        for candidate in candidates.iter().take(2 * least) {
-            prefetch_line(&context.parts.rows[candidate.vertex() as usize]);
-        }
+impl Errors {
+    #[inline(always)]
+    fn add(&mut self, error: f32) {
+        self.largest = if self.count == 0.0 { error } else { self.largest.max(error) };
+        (self.count, self.sum) = (self.count + 1.0, self.sum + error);
     }
 
-    /// Measures the rows prefetched in the last step and prefetches the next; says whether there are any.
-    #[inline(never)]
-    pub fn step(&mut self, context: &Context<'_>, candidates: &[Candidate], query: &mut Query) -> bool {
-        let Context { space, parts, request, selection, .. } = context;
-        let allowed = |row: &u32| selection.allows(*row);
-        // A candidate that the walk measured in full tells nothing of the codes' error, so assume the usual.
-        let usual = if space.metric == Metric::InnerProduct { 0.0 } else { parts.coding.quantizer.rounding_bias() };
-        let (ceiling, most) = match request.goal {
-            Goal::Nearest(k) => (query.result.bound(), k),
-            Goal::Within(radius) => (radius.into(), usize::MAX),
-        };
-        let point = std::mem::take(&mut query.point);
-        space.measure(&point, &self.rows, |at, distance| {
-            let excess = candidates[self.places[at]].distance() - query.in_walk_units(distance);
-            let excess = if excess == 0.0 { usual } else { excess };
-            (self.overstated, self.errors) = (self.overstated.max(excess), self.errors + excess);
-            query.best.offer(distance, parts.copies(self.rows[at]).filter(allowed).map(|row| selection.ranked(row)));
-            if distance <= ceiling && self.wanted < most {
-                (self.wanted, self.depth) = (self.wanted + 1, Some(self.places[at] + 1));
+    pub fn mean(self) -> Option<f32> {
+        (self.count > 0.0).then(|| self.sum / self.count)
+    }
+
+    /// The most that the next one is taken to be: `mean + caution × (largest − mean)`.
+    fn most(self, caution: f32) -> f32 {
+        self.mean().map_or(f32::INFINITY, |mean| mean + caution * (self.largest - mean))
+    }
+}
+
+/// How far past the largest error seen the next is allowed for. A narrow beam misses more rows than a tight rerank
+/// loses, and among more places the largest is further out already.
+fn caution(codec: &Codec, Effort { beam, places, .. }: Effort) -> f32 {
+    const MOST: f32 = 1.75;
+    /// At a beam of ten for ten places.
+    const LEAST: f32 = 0.8;
+    if codec.is_legacy || codec.shape.is_none() {
+        return MOST;
+    }
+    (LEAST * beam as f32 / places as f32 * (10.0 / places as f32).sqrt().sqrt()).min(MOST)
+}
+
+/// The rows about to be measured, and their places among the candidates.
+#[derive(Debug, Default)]
+pub(super) struct RerankScratch {
+    rows: Vec<u32>,
+    places: Vec<usize>,
+}
+
+/// Offers the rows of the nearest `candidates` to the query. Returns how far down them the last one in range lay.
+#[inline]
+pub(super) fn rerank(
+    context: &Context<'_>,
+    effort: Effort,
+    candidates: &[Candidate],
+    query: &mut Query,
+    RerankScratch { rows, places }: &mut RerankScratch,
+    profile: &mut Profile,
+) -> Result<usize, OutOfMemory> {
+    let Context { space, parts, request, selection, .. } = context;
+    let allowed = |row: &u32| selection.allows(*row);
+    let usual_error = parts.coding.codec.usual_error();
+    let caution = caution(&parts.coding.codec, effort);
+    let mut end = match request.goal {
+        Goal::Nearest(_) => effort.places + (effort.beam - effort.places) / ALWAYS_RERANKED,
+        Goal::Within(_) => 2 * STEP,
+    };
+    let (mut start, mut depth) = (0, 0);
+    rows.clear();
+    places.clear();
+    reserve(rows, end.min(candidates.len()))?;
+    reserve(places, end.min(candidates.len()))?;
+    while start < end {
+        rows.clear();
+        places.clear();
+        for (place, candidate) in candidates.iter().enumerate().take(end).skip(start) {
+            if candidate.vertex() != NONE
+                && let Some(row) = context.first_allowed_row(candidate.vertex())
+            {
+                // These are often empty, and a prefetch of no memory costs a walk of the page tables.
+                parts.next_copy.get(row as usize).into_iter().for_each(|next| prefetch_line(next));
+                selection.ranks.get(row as usize).into_iter().for_each(|rank| prefetch_line(rank));
+                rows.push(row);
+                places.push(place);
             }
+        }
+        let Query { point, units, errors, best, .. } = query;
+        context.measure(point, rows, |at, distance| {
+            // A candidate that the walk measured in full tells nothing of the codes' error.
+            let error = candidates[places[at]].distance() - units.of(distance);
+            errors.add(if error == 0.0 { usual_error } else { error });
+            let copies = parts.copies(rows[at]).skip(1).filter(allowed);
+            best.offer(distance, std::iter::once(rows[at]).chain(copies).map(|row| selection.ranked(row)));
+            depth = if distance <= best.bound() { places[at] + 1 } else { depth };
         });
-        query.point = point;
-        query.distance_evals += self.rows.len() as u64;
-        query.best.trim();
-
-        self.rows.clear();
-        self.places.clear();
-        let reach = query.in_walk_units(query.best.bound())
-            + self.overstated
-            + MARGIN * (self.overstated - self.errors / self.allowed as f32);
-        let batch = if self.allowed == 0 { self.least } else { STEP };
-        while let Some(candidate) = candidates.get(self.passed)
-            && self.rows.len() < batch
-            && (self.allowed < self.least || candidate.distance() <= reach)
-        {
-            if let Some(row) = parts.copies(parts.row(candidate.vertex(), space.matrix.len())).find(allowed) {
-                space.points().prefetch(row);
-                prefetch_line(parts.next_copy.as_ptr().wrapping_add(row as usize));
-                prefetch_line(selection.ranks.as_ptr().wrapping_add(row as usize));
-                self.rows.push(row);
-                self.places.push(self.passed);
-                self.allowed += 1;
-            }
-            self.passed += 1;
-        }
-        selection.fetch(&self.rows);
-        !self.rows.is_empty()
+        best.trim();
+        let reach = units.of(best.bound()) + errors.most(caution);
+        let has_chance = |candidate: &&Candidate| candidate.distance() <= reach;
+        (start, end) = (end, end + candidates.iter().skip(end).take(STEP).take_while(has_chance).count());
+        query.distance_evals += rows.len() as u64;
+        profile.count_rows(rows.len(), space.matrix.row_size());
     }
-
-    /// How far down `candidates` the rows wanted reach; `None` if they may go on past the last.
-    pub fn depth(&self, candidates: &[Candidate], query: &mut Query) -> Option<usize> {
-        let has_ceiling = query.best.bound() < f64::INFINITY;
-        let ended = self.passed < candidates.len() || self.depth.is_none();
-        (query.best.trim() || has_ceiling && ended).then(|| self.depth.unwrap_or(0))
-    }
+    Ok(depth)
 }

@@ -6,12 +6,12 @@ use crate::store::{Segment, Table};
 use crate::{Index, Result};
 
 /// Fewer rows than this get no graph: scanning them is as fast as walking one.
-const SCANNED: usize = 128;
+const SCANNED: usize = 64;
 /// Each tier of recent segments holds this many times the rows of the one before, and has one segment at most. A
 /// row is built about half this many times in each, and a search walks them all.
-const TIER_RATIO: usize = 8;
+const TIER_RATIO: usize = 16;
 /// A rebuild is due when there is a recent row for this many in the main segment, or when one row in this many
-/// has been removed. Searches then still run at about half their speed.
+/// has been removed. Searches then still run at about two thirds of their speed.
 const RECENT_SHARE: usize = 6;
 const REMOVED_SHARE: usize = 6;
 /// While a rebuild is put off, no change builds a graph of more old rows than this, or than a due rebuild waits for.
@@ -88,12 +88,14 @@ impl Index {
 
     pub(crate) fn rebuild_all(&mut self, monitor: &Monitor<'_>) -> Result<()> {
         self.build_from(0, monitor)?;
+        self.has_version_1_beams = false;
         self.retune(monitor)
     }
 
     /// Replaces the segments from `first` on by one with a new graph.
     pub(crate) fn build_from(&mut self, first: usize, monitor: &Monitor<'_>) -> Result<()> {
-        let segment = self.joined(first)?.indexed(self.recipe, &self.sample_queries, monitor)?;
+        let shared = self.codec().filter(|_| first > 0).cloned();
+        let segment = self.joined(first)?.indexed(self.recipe, &self.sample_queries, shared.as_ref(), monitor)?;
         self.segments.push(segment);
         Ok(())
     }

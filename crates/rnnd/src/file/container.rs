@@ -11,7 +11,7 @@ use crate::{Error, Result};
 
 /// The line ends and control byte show up any transfer that mangles binary files.
 const MAGIC: [u8; 8] = *b"RNND\r\n\x1a\n";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 /// Sections start at multiples of this: two cache lines, a whole row of edges.
 const ALIGN: u64 = 128;
 const MOST_SECTIONS: u32 = 4096;

@@ -5,43 +5,43 @@ use std::sync::{Arc, OnceLock};
 use bytemuck::Pod;
 use rnnd_build::Schedule;
 use rnnd_build::internal::{Recipe, SampleQueries};
-use rnnd_distance::internal::codes::{Bits, Codes, Projection, Quantizer};
-use rnnd_distance::internal::kernels::byte_matrix::ByteMatrix;
-use rnnd_distance::internal::kernels::shorts::Shorts;
 use rnnd_distance::internal::{Kind, OwnedMatrix};
 use rnnd_distance::{Isa, Metric};
-use rnnd_graph::internal::{CheckedRows, Coding, Form, Landmarks, Layer, Layers, Parts, Shape, Transform, WIDTHS};
+use rnnd_graph::internal::{CheckedRows, Codec};
 use rnnd_support::Buffer;
 
 use super::container::{Contents, Tag};
-use super::settings::{BITS, Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, SegmentHead, Version1, choice, layer_tag};
+use super::decode_graph::decode_graph;
+use super::legacy::{VERSION_2_HEAD, VERSION_2_SEGMENT_HEAD, Version1};
+use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, SegmentHead, choice};
 use crate::error::{damaged, sound};
-use crate::limits::{MAX_BEAM, MAX_DIM, MAX_K, MAX_PAPER_PARAMETER, MAX_ROWS};
+use crate::limits::{MAX_BEAM, MAX_DIM, MAX_K, MAX_ROWS};
 use crate::store::{KeyMap, Removed, Segment, Table, Texts};
 use crate::tune::{Defaults, Tuned};
 use crate::{Index, KeyKind, Result};
 
-/// Each layer has under a sixth of the vertices below it, so no index has more above the bottom one.
-const MOST_UPPER_LAYERS: u32 = 12;
-const IMPOSSIBLE: &str = "its settings are impossible";
+pub(super) const IMPOSSIBLE: &str = "its settings are impossible";
 
 #[derive(Default)]
-struct Sections(Vec<(Tag, Buffer<u8>)>);
+pub(super) struct Sections(Vec<(Tag, Buffer<u8>)>);
 
 impl Sections {
     /// A section's values, of which there must be a number that `fits`. A missing section is empty.
-    fn take<T: Pod>(&mut self, tag: &Tag, fits: impl Fn(usize) -> bool) -> Result<Buffer<T>> {
+    pub fn take<T: Pod>(&mut self, tag: &Tag, fits: impl Fn(usize) -> bool) -> Result<Buffer<T>> {
         let bytes = self.0.iter().position(|section| section.0 == *tag).map(|at| self.0.swap_remove(at).1);
         let values = bytes.unwrap_or_default().cast().filter(|values| fits(values.len()));
         values.ok_or_else(|| damaged(format!("section {} has the wrong size", tag.escape_ascii())))
     }
 
-    fn any<T: Pod>(&mut self, tag: &Tag) -> Result<Buffer<T>> {
+    pub fn any<T: Pod>(&mut self, tag: &Tag) -> Result<Buffer<T>> {
         self.take(tag, |_| true)
     }
 
-    fn record<T: Pod>(&mut self, tag: &Tag) -> Result<T> {
-        Ok(self.take(tag, |len| len == 1)?[0])
+    /// A record whose first `len` bytes are stored. The rest are zero.
+    fn record<T: Pod>(&mut self, tag: &Tag, len: usize) -> Result<T> {
+        let mut record = T::zeroed();
+        bytemuck::bytes_of_mut(&mut record)[..len].copy_from_slice(&self.take(tag, |stored| stored == len)?);
+        Ok(record)
     }
 }
 
@@ -53,19 +53,26 @@ pub(super) fn decode((version, sections): Contents) -> Result<Index> {
         later.last_mut().unwrap_or(&mut first).0.push(section);
     }
     let (head, segments): (Head, Vec<(SegmentHead, Sections)>) = if version == 1 {
-        let (head, segment) = first.record::<Version1>(b"META")?.upgrade();
+        let (head, segment) = first.record::<Version1>(b"META", size_of::<Version1>())?.upgrade();
         (head, vec![(segment, std::mem::take(&mut first))])
     } else {
-        let with_head = |mut sections: Sections| Ok((sections.record(b"SEGM")?, sections));
-        (first.record(b"HEAD")?, later.into_iter().map(with_head).collect::<Result<_>>()?)
+        let (head_len, segment_head_len) = match version {
+            2 => (VERSION_2_HEAD, VERSION_2_SEGMENT_HEAD),
+            _ => (size_of::<Head>(), size_of::<SegmentHead>()),
+        };
+        let with_head = |mut sections: Sections| Ok((sections.record(b"SEGM", segment_head_len)?, sections));
+        (first.record(b"HEAD", head_len)?, later.into_iter().map(with_head).collect::<Result<_>>()?)
     };
     let (dim, kind, metric) = (head.dim as usize, choice(&KINDS, head.kind)?, choice(&METRICS, head.metric)?);
     sound((1..=MAX_DIM).contains(&dim) && segments.len() == head.segments as usize, IMPOSSIBLE)?;
     sound(segments.first().is_some_and(|(main, _)| main.width > 0), "it has no main graph")?;
     let key_kind = choice(&KEY_KINDS, head.key_kind)?;
+    let mut main_codec = None;
     let segment = |(head, mut sections): (SegmentHead, Sections)| {
         sound(kind == Kind::F32 || choice(&KINDS, head.kind)? == kind, IMPOSSIBLE)?;
-        decode_segment(&mut sections, &head, (metric.core(), dim, key_kind))
+        let segment = decode_segment(&mut sections, &head, (metric.core(), dim, key_kind), main_codec.as_ref())?;
+        main_codec = main_codec.take().or_else(|| Some(Arc::clone(&segment.graph.as_ref()?.coding.codec)));
+        Ok(segment)
     };
     let segments = segments.into_iter().map(segment).collect::<Result<Vec<_>>>()?;
     sound(
@@ -90,6 +97,7 @@ pub(super) fn decode((version, sections): Contents) -> Result<Index> {
         recipe: Recipe { paper, layout: choice(&LAYOUTS, head.layout)?, seed: head.seed },
         sample_queries: Arc::new(SampleQueries { values: queries(b"SAMP")?, dim }),
         tuned: decode_tuned(&head, queries(b"TUNE")?)?,
+        has_version_1_beams: head.has_version_1_beams != 0,
         attachment: Arc::new(first.any(b"ATCH")?),
         ..Index { segments: segments.clone(), ..Index::of(segments[0].clone(), metric) }
     })
@@ -115,6 +123,7 @@ fn decode_segment(
     sections: &mut Sections,
     head: &SegmentHead,
     (metric, dim, key_kind): (Metric, usize, KeyKind),
+    main_codec: Option<&Arc<Codec>>,
 ) -> Result<Segment> {
     let matrix = OwnedMatrix::new(sections.any(b"ROWS")?, choice(&KINDS, head.kind)?, dim)
         .ok_or_else(|| damaged("its rows are not whole"))?;
@@ -140,85 +149,6 @@ fn decode_segment(
     let removed = Removed::from_words(&bits)?;
     let is_within = bits.get(rows / 64).is_none_or(|last| last >> (rows % 64) == 0);
     sound(is_within && removed.count() == head.removed as usize, "removed rows are miscounted")?;
-    let graph = (head.width > 0).then(|| decode_graph(sections, head, &table).map(Arc::new)).transpose()?;
+    let graph = (head.width > 0).then(|| decode_graph(sections, head, &table, main_codec).map(Arc::new)).transpose()?;
     Ok(Segment { table: Arc::new(table), graph, removed })
-}
-
-fn decode_graph(sections: &mut Sections, head: &SegmentHead, table: &Table) -> Result<Parts> {
-    sound(head.width as usize <= 2 * MAX_PAPER_PARAMETER && head.upper_layers <= MOST_UPPER_LAYERS, IMPOSSIBLE)?;
-    let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= table.len())?;
-    let coding = decode_coding(sections, head, table, rows.len())?;
-    let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
-        let stride = words.len().checked_div(vertices);
-        let layer = match coding.form {
-            Form::Lean { .. } => Layer::new(words, width.or(stride).unwrap_or(0)),
-            Form::Fast { shape, .. } => {
-                let mut shapes = width
-                    .into_iter()
-                    .chain(WIDTHS)
-                    .filter_map(|width| Shape::new(shape.components, shape.sign_bits, width));
-                shapes
-                    .find(|shape| width.is_some() || Some(shape.bytes() / size_of::<u32>()) == stride)
-                    .and_then(|shape| shape.layer(words))
-            }
-        };
-        layer.filter(|layer| layer.vertices() == vertices).ok_or_else(|| damaged("its edges are not whole"))
-    };
-    let mut layers =
-        Layers { bottom: layer(sections.any(b"EDGE")?, rows.len(), Some(head.width as usize))?, upper: Vec::new() };
-    for level in 1..=head.upper_layers as usize {
-        let below: Buffer<u32> =
-            sections.take(&layer_tag(b'B', level), |len| (1..=layers.layer(level - 1).vertices()).contains(&len))?;
-        let vertices = sections.take(&layer_tag(b'V', level), |len| len == below.len())?;
-        layers.upper.push(Landmarks {
-            layer: layer(sections.any(&layer_tag(b'E', level))?, below.len(), None)?,
-            below,
-            vertices,
-        });
-    }
-    let next_copy = sections.take(b"COPY", |len| len == 0 || len == table.len())?;
-    Ok(Parts {
-        layers,
-        coding,
-        rows,
-        next_copy,
-        zeros: sections.take(b"ZERO", |len| len <= table.len())?,
-        stretch: OnceLock::new(),
-    })
-}
-
-fn decode_coding(sections: &mut Sections, head: &SegmentHead, table: &Table, vertices: usize) -> Result<Coding> {
-    let (dim, bits, is_fast) = (table.matrix.view().dim(), choice(&BITS, head.bits)?, head.sign_bits > 0);
-    let projection = if is_fast {
-        ByteMatrix::from_parts(sections.any(b"PROJ")?, dim, head.weight_step).map(Projection::Bytes)
-    } else {
-        let weights = sections.any(b"PROJ")?;
-        if weights.is_empty() {
-            Some(Projection::None)
-        } else {
-            Shorts::from_unit_rows(weights, dim).map(Projection::Shorts)
-        }
-    };
-    let (center, origin) = (sections.take(b"CNTR", |len| len == dim)?, sections.any(b"ORIG")?);
-    let quantizer =
-        projection.and_then(|projection| Quantizer::from_parts(bits, head.quantizer, center, origin, projection));
-    let quantizer = quantizer.ok_or_else(|| damaged("its quantizer is impossible"))?;
-    let transform =
-        Transform { mean: sections.any(b"MEAN")?, axes: sections.any(b"AXES")?, gains: sections.any(b"GAIN")? };
-    sound(transform.is_sound(dim), "its change of coordinates is impossible")?;
-    let form = if is_fast {
-        let shape = Shape::new(quantizer.components(), head.sign_bits as usize, head.width as usize)
-            .filter(|_| bits == Bits::Seven);
-        Form::Fast {
-            shape: shape.ok_or_else(|| damaged("its blocks are impossible"))?,
-            largest_square: head.largest_square,
-        }
-    } else {
-        let codes =
-            Codes::from_parts(&quantizer, sections.any(b"CODE")?, sections.take(b"DOUB", |len| len == vertices)?);
-        let lengths = sections
-            .take(b"VLEN", |len| len == if table.checked.metric == Metric::InnerProduct { vertices } else { 0 })?;
-        Form::Lean { codes: codes.ok_or_else(|| damaged("its codes are not whole"))?, lengths }
-    };
-    Ok(Coding { quantizer, transform, form })
 }

@@ -1,10 +1,11 @@
 //! An index as named sections. See `docs/index-file.md`.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use bytemuck::{Zeroable, bytes_of, cast_slice};
 use rnnd_distance::internal::codes::Projection;
-use rnnd_graph::internal::{Coding, Form, Landmarks, Parts};
+use rnnd_graph::internal::{Codec, Coding, Form, Landmarks, Parts, Reduction};
 
 use super::container::Tag;
 use super::settings::{BITS, Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, SegmentHead, layer_tag, position};
@@ -44,6 +45,7 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
         segments: index.segments.len() as u32,
         schedule: index.recipe.paper.map_or([0; 4], |schedule| schedule.values()),
         tuned: index.tuned.as_ref().map_or([0; 4], numbers),
+        has_version_1_beams: index.has_version_1_beams.into(),
     };
     let mut sections = vec![
         section(b"HEAD", "other", bytes_of(&head).to_vec()),
@@ -51,18 +53,25 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
         section(b"TUNE", "queries", index.tuned.as_ref().map_or(&[][..], |tuned| tuned.queries.bytes())),
         section(b"ATCH", "other", index.attachment()),
     ];
-    index.segments.iter().for_each(|segment| encode_segment(segment, &mut sections));
+    for (at, segment) in index.segments.iter().enumerate() {
+        encode_segment(segment, index.codec().filter(|_| at > 0), &mut sections);
+    }
     sections.retain(|section| !section.bytes.is_empty());
     sections
 }
 
-fn encode_segment<'a>(Segment { table, graph, removed }: &'a Segment, sections: &mut Vec<Section<'a>>) {
+/// `main_codec` has been written already.
+fn encode_segment<'a>(
+    Segment { table, graph, removed }: &'a Segment,
+    main_codec: Option<&Arc<Codec>>,
+    sections: &mut Vec<Section<'a>>,
+) {
     let mut head = SegmentHead {
         kind: position(&KINDS, table.matrix.view().kind()),
         removed: removed.count() as u32,
         ..SegmentHead::zeroed()
     };
-    let of_graph = graph.as_ref().map(|graph| encode_graph(graph, &mut head));
+    let of_graph = graph.as_ref().map(|graph| encode_graph(graph, main_codec, &mut head));
     sections.extend([
         section(b"SEGM", "other", bytes_of(&head).to_vec()),
         section(b"ROWS", "rows", table.matrix.view().bytes()),
@@ -79,34 +88,60 @@ fn encode_segment<'a>(Segment { table, graph, removed }: &'a Segment, sections: 
     sections.extend(of_graph.into_iter().flatten());
 }
 
-fn encode_graph<'a>(graph: &'a Parts, head: &mut SegmentHead) -> Vec<Section<'a>> {
-    let Parts { layers, coding: Coding { quantizer, transform, form }, rows, next_copy, zeros, .. } = graph;
+fn encode_codec<'a>(codec: &'a Codec, head: &mut SegmentHead) -> Vec<Section<'a>> {
+    let Codec { quantizer, reduction, shape, usual_loss, slack_share, is_legacy } = codec;
     let (numbers, center, origin, projection) = quantizer.parts();
-    (head.width, head.upper_layers) = (layers.bottom.width() as u32, layers.upper.len() as u32);
-    (head.bits, head.quantizer) = (position(&BITS, quantizer.bits()), numbers);
-    if let Projection::Bytes(matrix) = projection {
-        head.weight_step = matrix.parts().1;
+    (head.bits, head.quantizer, head.usual_loss) = (position(&BITS, quantizer.bits()), numbers, *usual_loss);
+    head.slack_share = if *is_legacy { 0.0 } else { *slack_share };
+    match projection {
+        Projection::Bytes(matrix) => head.weight_step = matrix.parts().1,
+        Projection::Rotation(_) => head.projection = 1,
+        Projection::None | Projection::Shorts(_) => {}
     }
+    head.sign_bits = shape.map_or(0, |shape| shape.sign_bits as u32);
     let mut sections = vec![
         section(b"CNTR", "codes", cast_slice(center)),
         section(b"ORIG", "codes", cast_slice(origin)),
         section(b"PROJ", "codes", projection.bytes()),
-        section(b"MEAN", "codes", transform.mean.bytes()),
-        section(b"AXES", "codes", transform.axes.bytes()),
-        section(b"GAIN", "codes", transform.gains.bytes()),
+    ];
+    match reduction {
+        Reduction::Euclidean => {}
+        Reduction::Sphere { radius } => head.radius = *radius,
+        Reduction::Product(transform) => {
+            sections.extend([
+                section(b"MEAN", "codes", transform.mean.bytes()),
+                section(b"AXES", "codes", transform.axes.bytes()),
+                section(b"GAIN", "codes", transform.gains.bytes()),
+            ]);
+            sections.extend((!is_legacy).then(|| section(b"COLS", "codes", transform.column_squares.bytes())));
+        }
+    }
+    sections
+}
+
+fn encode_graph<'a>(graph: &'a Parts, main_codec: Option<&Arc<Codec>>, head: &mut SegmentHead) -> Vec<Section<'a>> {
+    let Parts { layers, coding: Coding { codec, form }, rows, next_copy, zeros, .. } = graph;
+    (head.width, head.upper_layers) = (layers.bottom.width() as u32, layers.upper.len() as u32);
+    let mut sections = Vec::new();
+    if main_codec.is_some_and(|main| Arc::ptr_eq(main, codec)) {
+        head.shares_codec = 1;
+    } else {
+        sections = encode_codec(codec, head);
+    }
+    sections.extend([
         section(b"COPY", "other", next_copy.bytes()),
         section(b"ZERO", "other", zeros.bytes()),
         section(b"VROW", "other", rows.bytes()),
-    ];
+    ]);
     match form {
-        Form::Lean { codes, lengths } => sections.extend([
-            section(b"VLEN", "codes", lengths.bytes()),
+        Form::Lean { codes, terms } => sections.extend([
+            section(b"VLEN", "codes", terms.bytes()),
             section(b"CODE", "codes", codes.parts().0),
             section(b"DOUB", "codes", codes.parts().1),
             section(b"EDGE", "edges", layers.bottom.words().bytes()),
         ]),
-        Form::Fast { shape, largest_square } => {
-            (head.sign_bits, head.largest_square) = (shape.sign_bits as u32, *largest_square);
+        Form::Fast { largest_square, .. } => {
+            head.largest_square = *largest_square;
             sections.push(section(b"EDGE", "blocks", layers.bottom.words().bytes()));
         }
     }

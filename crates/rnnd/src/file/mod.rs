@@ -3,9 +3,11 @@
 mod borrowed;
 pub(crate) mod container;
 mod decode;
+mod decode_graph;
 #[cfg(feature = "files")]
 pub(crate) mod disk;
 mod encode;
+pub(crate) mod legacy;
 #[cfg(feature = "files")]
 mod lock;
 #[cfg(feature = "files")]

@@ -47,6 +47,8 @@ pub(super) struct Head {
     pub schedule: [u16; 4],
     /// k, the beam, the degree limit or zero, and the number of rows then; all zero if the index is not tuned.
     pub tuned: [u32; 4],
+    /// 1 if the main graph is from a file of version 1.
+    pub has_version_1_beams: u64,
 }
 
 /// What holds for one segment.
@@ -67,36 +69,13 @@ pub(super) struct SegmentHead {
     /// In the fast layout, the value of a weight of one in the projection, and the largest square of a code.
     pub weight_step: f32,
     pub largest_square: f32,
-}
-
-/// Format version 1 has one segment, and this in place of both records.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub(super) struct Version1 {
-    seed: u64,
-    next_id: u64,
-    dim: u32,
-    kind: u32,
-    metric: u32,
-    removed: u32,
-    built_rows: u32,
-    width: u32,
-    upper_layers: u32,
-    bits: u32,
-    quantizer: [f32; 3],
-    schedule: [u16; 4],
-    /// k, the beam, and the degree limit or zero.
-    defaults: [u32; 3],
-}
-
-impl Version1 {
-    pub fn upgrade(self) -> (Head, SegmentHead) {
-        const UNTUNED: [u32; 3] = [10, 96, 0];
-        let Self { seed, next_id, dim, kind, metric, removed, width, upper_layers, bits, quantizer, schedule, .. } =
-            self;
-        let [k, beam, degree] = self.defaults;
-        let tuned = if self.defaults == UNTUNED { [0; 4] } else { [k, beam, degree, self.built_rows] };
-        let head = Head { seed, next_id, dim, kind, metric, segments: 1, schedule, tuned, ..Head::zeroed() };
-        (head, SegmentHead { kind, removed, width, upper_layers, bits, quantizer, ..SegmentHead::zeroed() })
-    }
+    /// 0 for a matrix or for none, and 1 for a rotation.
+    pub projection: u32,
+    /// Under inner product on rows of one length, that length; otherwise zero.
+    pub radius: f64,
+    pub usual_loss: f32,
+    /// Zero in a codec from version 1 or 2.
+    pub slack_share: f32,
+    /// 1 if its codec is the main segment's, and is not stored again.
+    pub shares_codec: u64,
 }

@@ -12,6 +12,7 @@ use rnnd_graph::{Found, Scratch};
 use rnnd_support::{ExactFloats, collect, reserve};
 
 pub use self::options::{IdSet, Search};
+use crate::file::legacy::version_1_beam;
 use crate::store::{Segment, Table};
 use crate::{Answers, Builder, Effort, Hit, Index, Result, Rows};
 
@@ -126,8 +127,12 @@ impl Index {
         search.request.check()?;
         let (request, defaults) = (search.request, self.defaults());
         let beam = if let Goal::Nearest(k) = request.goal { defaults.beam_for(k) } else { defaults.beam };
+        let is_widened = self.has_version_1_beams && (search.is_filtered() || self.segments[0].removed.count() > 0);
         Ok(Request {
-            beam: request.beam.or(Some(beam)),
+            beam: request
+                .beam
+                .map(|beam| if is_widened { version_1_beam(beam, request.goal) } else { beam })
+                .or(Some(beam)),
             max_degree: request.max_degree.or(defaults.max_degree),
             ..request
         })

@@ -7,7 +7,7 @@ use std::path::Path;
 use rnnd_build::internal::{Control, Monitor};
 use rnnd_support::{Buffer, Provider, Spill, collect, random};
 
-use super::{Manifest, Partition, ShardFile, is_shard_name};
+use super::{Manifest, Partition, ShardFile, ShardTemplate, is_shard_name};
 use crate::error::invalid;
 use crate::file::container::checksum;
 use crate::file::replace::replace_file;
@@ -40,10 +40,11 @@ impl Builder<'_> {
         self.recipe()?;
         let _turn = prepare(folder)?;
         let aside = |bytes| crate::file::disk::spill(folder, bytes);
-        let ((all, mut manifest, assigned), ..) = self.for_shard(0..0, shards).run(|monitor| {
+        let ((all, mut manifest, assigned, template), ..) = self.for_shard(0..0, shards).run(|monitor| {
             let all = Segment::unindexed(Table::new(rows, self.metric.core(), 0, Spill(Some(&aside)))?);
             let (manifest, assigned) = self.divide(&all.table, shards, monitor)?;
-            Ok::<_, crate::Error>((all, manifest, assigned))
+            let template = self.template(&all.table, shards)?;
+            Ok::<_, crate::Error>((all, manifest, assigned, template))
         })?;
         let mut reused = 0;
         for shard in 0..shards {
@@ -58,7 +59,7 @@ impl Builder<'_> {
                     None,
                     monitor.spill,
                 )?;
-                self.source_of(&table).map(|source| (table, source))
+                self.source_of(&table, &template).map(|source| (table, source))
             };
             let ((table, source), ..) = self.for_shard(shard..shard, shards).run(pick)?;
             let path = folder.join(ShardFile { source, ..ShardFile::default() }.name(shard));
@@ -66,7 +67,7 @@ impl Builder<'_> {
             if unsafe { Index::map(&path) }.is_ok_and(|index| index.len() == places.len() && index.verify().is_ok()) {
                 reused += 1;
             } else {
-                self.build_with(&control, dim, |_| Ok(table))?.save(&path)?;
+                self.build_with(&control, dim, template.shared_codec(), |_| Ok(table))?.save(&path)?;
             }
             manifest.files[shard] = ShardFile::new(source, places.len(), File::open(path)?)?;
         }
@@ -84,14 +85,20 @@ impl Builder<'_> {
     /// Builds one shard of an index that others build the rest of, and returns it with the hash of its source. Rows
     /// with text keys get ids that no other shard has.
     #[doc(hidden)]
-    pub fn build_shard(&self, mut rows: Rows<'_>, shard: usize, shards: usize) -> Result<(Index, u64)> {
+    pub fn build_shard(
+        &self,
+        mut rows: Rows<'_>,
+        shard: usize,
+        shards: usize,
+        template: &ShardTemplate,
+    ) -> Result<(Index, u64)> {
         if rows.keys.is_some() {
             rows.ids = Some(Buffer::from_fn(rows.len(), |row| row as u64 * shards as u64 + shard as u64)?);
         }
         let (dim, mut source) = (rows.dim(), 0);
-        let index = self.build_with(&self.control, dim, |monitor| {
+        let index = self.build_with(&self.control, dim, template.shared_codec(), |monitor| {
             let table = Table::new(rows, self.metric.core(), 0, monitor.spill)?;
-            source = self.source_of(&table)?;
+            source = self.source_of(&table, template)?;
             Ok(table)
         })?;
         Ok((index, source))
@@ -124,12 +131,13 @@ impl Builder<'_> {
     }
 
     /// A hash of all that decides a shard's bytes.
-    fn source_of(&self, table: &Table) -> Result<u64> {
+    fn source_of(&self, table: &Table, template: &ShardTemplate) -> Result<u64> {
         let (matrix, queries) = (table.matrix.view(), self.checked_sample_queries(table.matrix.view().dim())?);
         let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
         let texts = [&table.keys, &table.labels].into_iter().flat_map(|texts| [texts.ends.bytes(), texts.text.bytes()]);
         let halves = <[_; 2]>::from(matrix.bytes().split_at(matrix.bytes().len() / 2));
-        let parts = halves.into_iter().chain([table.ids.bytes(), queries.values.bytes()]).chain(texts);
+        let parts =
+            halves.into_iter().chain([table.ids.bytes(), queries.values.bytes(), template.bytes()]).chain(texts);
         Ok(parts.fold(hash(0, Key::Text(&settings)), |source, bytes| random::mix(source, checksum(bytes).into())))
     }
 }

@@ -4,14 +4,21 @@ mod build;
 mod manifest;
 mod partition;
 mod search;
+mod template;
 
 use std::fmt;
 use std::fs::{self, File};
 use std::io::Seek;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rnnd_build::internal::Threads;
+use rnnd_distance::Matrix;
+use rnnd_graph::internal::CodedPoints;
 
 pub use self::manifest::{Manifest, ShardFile, is_shard_name};
 pub use self::partition::Partition;
+pub use self::template::ShardTemplate;
 use crate::error::{damaged, sound};
 use crate::{Error, Index, Key, KeyKind, Metric, Result};
 
@@ -39,6 +46,8 @@ pub struct ShardedIndex {
     folder: PathBuf,
     manifest: Manifest,
     shards: Vec<Index>,
+    /// The cells' centroids, coded as the shard at this position is.
+    coded_cells: Option<Arc<(usize, CodedPoints)>>,
 }
 
 /// Says which shard's file an error is about.
@@ -84,12 +93,30 @@ impl ShardedIndex {
                 opened().map_err(|error| in_shard(&name, error))
             };
             match (0..).zip(&manifest.files).map(|(at, file)| (at, file.name(at))).map(shard).collect() {
-                Ok(shards) => return Ok(Self { folder: std::path::absolute(folder)?, manifest, shards }),
+                Ok(shards) => return Self::assemble(std::path::absolute(folder)?, manifest, shards),
                 // A build may have ended meanwhile, and removed the old shards.
                 Err(_) if read_manifest(folder)?.files != manifest.files => {}
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    /// Lets the shards that were built with one codec hold it once, and codes the cells with it.
+    fn assemble(folder: PathBuf, manifest: Manifest, mut shards: Vec<Index>) -> Result<Self> {
+        let is_alike = |[a, b]: &[Index; 2]| a.codec().zip(b.codec()).is_some_and(|(a, b)| a.is_same_as(b));
+        let mut coded_cells = None;
+        if let Some(first) = shards.array_windows().position(is_alike) {
+            let model = shards[first].segments[0].clone();
+            let coding = &model.graph.as_ref().expect("the main segment has a graph").coding;
+            let graphs = shards.iter_mut().filter_map(|shard| Arc::get_mut(shard.segments[0].graph.as_mut()?));
+            for graph in graphs.filter(|graph| graph.coding.codec.is_same_as(&coding.codec)) {
+                graph.coding.codec = Arc::clone(&coding.codec);
+            }
+            let centroids = Matrix::new(&manifest.partition.centroids, manifest.dim())?;
+            let coded = Threads::default().run(|| CodedPoints::new(model.table.space(), coding, centroids))?.0?;
+            coded_cells = coded.map(|coded| Arc::new((first, coded)));
+        }
+        Ok(Self { folder, manifest, shards, coded_cells })
     }
 
     /// The shards, each an ordinary index. No two have a key or an id in common.

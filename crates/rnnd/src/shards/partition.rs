@@ -23,9 +23,11 @@ const MOST_SAMPLED_VALUES: usize = 1 << 26;
 const ITERATIONS: usize = 6;
 /// No piece of a cell weighs more than this share of a shard.
 const HEAVIEST_PIECE: f64 = 0.125;
-/// A search visits the shards of the nearest `beam × √cells / BEAM_PER_ROOT` cells. Under inner product a centroid
-/// says less about its rows, so it takes this many times more.
+/// With `b = beam / BEAM_PER_ROOT`, a search visits the shards of the nearest `√cells × max(b, NARROW_FACTOR × √b)`
+/// cells. A narrow beam loses more by missing a shard than within one.
 const BEAM_PER_ROOT: f64 = 96.0;
+const NARROW_FACTOR: f64 = 1.3;
+/// Among products a centroid says less about its rows, so the beam counts this many times.
 const PRODUCT_FACTOR: f64 = 4.0;
 
 #[derive(Clone, Debug)]
@@ -170,33 +172,36 @@ impl Partition {
     /// All shards from near to far, each with its share of the cells that `beam` calls for. That is zero for the
     /// shards that it does not call for.
     pub fn rank(&self, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
-        let (mut cells, mut distances) = (Vec::from_iter(0..self.cells() as u32), vec![0.0; self.cells()]);
+        let (cells, mut distances) = (Vec::from_iter(0..self.cells() as u32), vec![0.0; self.cells()]);
         let mut query = query.to_vec();
         self.metric.core().prepare(Isa::current()?, &mut query, 0)?;
         let metric = if self.metric == Metric::L2 { Metric::L2 } else { Metric::InnerProduct };
-        Isa::current()?.distances(
-            metric.core(),
-            &query,
-            Matrix::new(&self.centroids, self.dim)?,
-            &cells,
-            &mut distances,
-        )?;
-        cells.sort_unstable_by(|&a, &b| distances[a as usize].total_cmp(&distances[b as usize]).then(a.cmp(&b)));
+        let centroids = Matrix::new(&self.centroids, self.dim)?;
+        Isa::current()?.distances(metric.core(), &query, centroids, &cells, &mut distances)?;
         let factor = if self.metric == Metric::InnerProduct { PRODUCT_FACTOR } else { 1.0 };
-        let wanted =
-            ((factor * beam as f64 * (cells.len() as f64).sqrt() / BEAM_PER_ROOT).ceil() as usize).min(cells.len());
-        let (mut ranked, mut places) = (Vec::new(), vec![None; self.shards]);
-        for (at, &cell) in cells.iter().enumerate() {
-            let pieces = self.pieces_of(cell as usize);
-            for &[_, shard] in pieces {
-                let place = *places[shard as usize].get_or_insert(ranked.len());
-                ranked.extend((place == ranked.len()).then_some((shard as usize, 0.0)));
-                ranked[place].1 += if at < wanted { 1.0 / (wanted * pieces.len()) as f64 } else { 0.0 };
-            }
-            if at >= wanted && ranked.len() == self.shards {
-                break;
-            }
+        Ok(self.rank_by(&distances, factor * beam as f64))
+    }
+
+    /// The same, given each cell's distance from the query.
+    pub(super) fn rank_by(&self, distances: &[f32], beam: f64) -> Vec<(usize, f64)> {
+        // A key orders as the cell's distance does, and then as its number.
+        let key = |(cell, distance): (usize, &f32)| {
+            let bits = distance.to_bits().cast_signed();
+            i64::from(bits ^ (bits >> 31 & i32::MAX)) << 32 | cell as i64
+        };
+        let mut keys = Vec::from_iter(distances.iter().enumerate().map(key));
+        let mut ranked = Vec::from_iter((0..self.shards).map(|shard| (i64::MAX, shard, 0.0)));
+        for &[cell, shard] in &self.pieces {
+            ranked[shard as usize].0 = ranked[shard as usize].0.min(keys[cell as usize]);
         }
-        Ok(ranked)
+        let roots = (beam / BEAM_PER_ROOT).max(NARROW_FACTOR * (beam / BEAM_PER_ROOT).sqrt());
+        let wanted = ((roots * (keys.len() as f64).sqrt()).ceil() as usize).clamp(1, keys.len());
+        keys.select_nth_unstable(wanted - 1);
+        for pieces in keys[..wanted].iter().map(|&key| self.pieces_of(key as u32 as usize)) {
+            pieces.iter().for_each(|&[_, shard]| ranked[shard as usize].2 += 1.0 / (wanted * pieces.len()) as f64);
+        }
+        ranked.retain(|&(nearest, ..)| nearest < i64::MAX);
+        ranked.sort_unstable_by_key(|&(nearest, shard, _)| (nearest, shard));
+        ranked.into_iter().map(|(_, shard, share)| (shard, share)).collect()
     }
 }

@@ -8,13 +8,14 @@ use super::build::{save_manifest, take_turn};
 use super::{ShardedIndex, read_manifest};
 use crate::error::invalid;
 use crate::search::{in_groups, with_scratch};
+use crate::store::Segment;
 use crate::tune::{Defaults, check_request, narrowest};
 use crate::{Answers, Effort, Hit, Result, Rows, Search, Tuning};
 
 /// Queries in a parallel task.
 const GROUP: usize = 64;
-/// A later shard is searched as if it held at least a tenth of the rows wanted, and its walk widens if it holds more.
-/// That share grows with the beam's spare places, until with this many every shard gets the whole beam.
+/// A later shard is planned for as if it held at least a tenth of the rows wanted. That share grows with the beam's
+/// spare places, until with this many every shard gets the whole beam.
 const LEAST_SHARE: f64 = 0.1;
 const WHOLE_FROM: f64 = 280.0;
 /// Rows that stand in for queries when tuning.
@@ -85,7 +86,7 @@ impl ShardedIndex {
         let spare = beam.saturating_sub(if k < usize::MAX { k } else { 0 }) as f64 / WHOLE_FROM;
         let least_share = (spare * spare).clamp(LEAST_SHARE, 1.0);
         let mut has_gained = true;
-        for (shard, share) in self.manifest.partition.rank(query, beam)? {
+        for (shard, share) in self.rank(scratch, query, beam)? {
             // Past those that the beam calls for, it goes on while each shard still betters the answer.
             let before = worst(scratch);
             if share == 0.0 && before.is_some() && !has_gained || scratch.found(0).ran_out() {
@@ -100,6 +101,18 @@ impl ShardedIndex {
             has_gained = worst(scratch) != before;
         }
         Ok(())
+    }
+
+    /// See [`Partition::rank`](super::Partition::rank). The query has been begun in `scratch`.
+    fn rank(&self, scratch: &mut Scratch, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
+        let (partition, mut distances) = (&self.manifest.partition, Vec::new());
+        if let Some((shard, cells)) = self.coded_cells.as_deref()
+            && let Segment { table, graph: Some(graph), .. } = &self.shards[*shard].segments[0]
+            && scratch.measure_on_codes((table.space(), &graph.coding), cells, &mut distances)?
+        {
+            return Ok(partition.rank_by(&distances, beam as f64));
+        }
+        partition.rank(query, beam)
     }
 
     /// Finds the narrowest beam that reaches `recall` among the `k` nearest, and saves it in the manifest as the

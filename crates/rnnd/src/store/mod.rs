@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use rnnd_build::internal::{Monitor, Recipe, SampleQueries};
 use rnnd_graph::Layout;
-use rnnd_graph::internal::Parts;
+use rnnd_graph::internal::{Codec, Parts};
 
 pub(crate) use self::key_map::KeyMap;
 #[cfg(feature = "files")]
@@ -34,9 +34,15 @@ impl Segment {
         Self { table: Arc::new(table), graph: None, removed: Removed::default() }
     }
 
-    /// The same rows, of which none is removed, with a new graph.
-    pub fn indexed(mut self, recipe: Recipe, queries: &SampleQueries, monitor: &Monitor<'_>) -> Result<Self> {
-        let graph = recipe.build(self.table.space(), queries, |_| true, |row| self.table.id(row), monitor)?;
+    /// The same rows, of which none is removed, with a new graph. It takes the `shared` codec if that suits them.
+    pub fn indexed(
+        mut self,
+        recipe: Recipe,
+        queries: &SampleQueries,
+        shared: Option<&Arc<Codec>>,
+        monitor: &Monitor<'_>,
+    ) -> Result<Self> {
+        let graph = recipe.build(self.table.space(), queries, shared, |_| true, |row| self.table.id(row), monitor)?;
         // In the fast layout, reading rows to rerank is up to a third of a search.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {
             table.narrow(monitor.spill)?;

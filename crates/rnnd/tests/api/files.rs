@@ -9,9 +9,11 @@ use crate::support::{METRICS, Rng, build, bytes, distance, find, recall, rows};
 
 const TYPES: [&str; 4] = ["f32", "f16", "u8", "i8"];
 
-const FAST: [&str; 3] = ["fast-l2", "fast-cosine", "fast-ip"];
+fn keyed_fixtures() -> impl Iterator<Item = (u32, &'static str)> {
+    [2, 3].into_iter().flat_map(|version| ["fast-l2", "fast-cosine", "fast-ip", "lean-ip"].map(|name| (version, name)))
+}
 
-fn fixture_path(version: u32, name: &str) -> PathBuf {
+pub fn fixture_path(version: u32, name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v{version}-{name}.rnnd"))
 }
 
@@ -23,7 +25,7 @@ fn fixture_rows() -> Vec<Vec<f32>> {
     (0..90).map(|row| (0..6).map(|column| value(if row == 3 { 2 } else { row }, column) as f32).collect()).collect()
 }
 
-/// The fixtures of version 2 have text keys, a tuning, a removed row, and the last ten rows in a recent segment.
+/// From version 2 on, the fixtures have text keys, a tuning, a removed row, and the last ten rows in a recent segment.
 #[test]
 #[ignore = "writes the fixtures of a new format version; those of a released one never change"]
 fn write_fixtures() {
@@ -39,7 +41,7 @@ fn write_fixtures() {
         index.tune(0.99, 3, Some(&samples)).unwrap();
         index.add(keyed(80..90)).unwrap();
         index.remove_keys(["row 4"]).unwrap();
-        index.write_to(std::fs::File::create_new(fixture_path(2, &format!("{layout}-{metric}"))).unwrap()).unwrap();
+        index.write_to(std::fs::File::create_new(fixture_path(3, &format!("{layout}-{metric}"))).unwrap()).unwrap();
     }
 }
 
@@ -59,9 +61,9 @@ fn answers_as_a_fixture_should(index: &Index) {
 }
 
 #[test]
-fn format_version_2_still_opens_and_answers() {
-    for name in FAST.into_iter().chain(["lean-ip"]) {
-        let index = Index::load(fixture_path(2, name)).unwrap();
+fn format_versions_2_and_3_still_open_and_answer() {
+    for (version, name) in keyed_fixtures() {
+        let index = Index::load(fixture_path(version, name)).unwrap();
         assert_eq!(format!("{}-{}", index.layout(), index.metric()), name);
         assert_eq!((index.len(), index.stats().recent, index.tuned_recall()), (89, 10, Some((0.99, 3))));
         assert_eq!((index.key(87), index.id_of("row 4").unwrap()), (Some(Key::Text("row 87")), None));
@@ -176,15 +178,15 @@ fn any_cut_or_flipped_byte_is_refused() {
 #[test]
 fn a_newer_format_says_so() {
     let mut file = std::fs::read(fixture_path(1, "f32-l2")).unwrap();
-    file[8] = 3;
-    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 3, supported: 2, .. })));
+    file[8] = 4;
+    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 4, supported: 3, .. })));
 }
 
 #[test]
 fn impossible_contents_under_right_checksums_do_no_harm() {
     let (mut rng, mut refused) = (Rng(1), 0);
     let old = METRICS.map(|metric| fixture_path(1, &format!("f32-{metric}")));
-    for path in old.into_iter().chain(FAST.into_iter().chain(["lean-ip"]).map(|name| fixture_path(2, name))) {
+    for path in old.into_iter().chain(keyed_fixtures().map(|(version, name)| fixture_path(version, name))) {
         let whole = std::fs::read(path).unwrap();
         for trial in 0..500 {
             // Half the trials aim at the table and the settings.
@@ -195,7 +197,7 @@ fn impossible_contents_under_right_checksums_do_no_harm() {
             refused += usize::from(!open_and_use(&file));
         }
     }
-    assert!((500..3500).contains(&refused), "{refused}");
+    assert!((800..5500).contains(&refused), "{refused}");
 }
 
 #[test]

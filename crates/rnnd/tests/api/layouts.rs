@@ -8,7 +8,55 @@ use crate::support::{LAYOUTS, METRICS, Rng, build, build_as, distance, find, rec
 fn auto_takes_edge_codes_only_where_they_pay() {
     let layout = |base: &[Vec<f32>]| build(Metric::L2, base).layout();
     assert_eq!(layout(&Rng(1).sheet(6000, 200)), Layout::Fast);
-    assert_eq!([layout(&Rng(1).sheet(500, 200)), layout(&Rng(1).noise(4200, 1200))], [Layout::Lean; 2]);
+    assert_eq!([layout(&Rng(1).sheet(500, 200)), layout(&Rng(1).sheet(6000, 2))], [Layout::Lean; 2]);
+}
+
+#[test]
+fn codes_keep_every_component_only_where_all_matter() {
+    let code_bytes = |base: &[Vec<f32>]| build(Metric::L2, base).stats().code_bytes;
+    assert_eq!([code_bytes(&Rng(1).noise(4200, 500)), code_bytes(&Rng(1).sheet(4200, 1000))], [512, 128]);
+}
+
+fn with_lengths(mut rows: Vec<Vec<f32>>, length: impl Fn(usize) -> f64) -> Vec<Vec<f32>> {
+    for (at, row) in rows.iter_mut().enumerate() {
+        let scale = length(at) / (-distance(Metric::InnerProduct, row, row)).sqrt();
+        row.iter_mut().for_each(|value| *value *= scale as f32);
+    }
+    rows
+}
+
+#[test]
+fn inner_product_on_rows_of_one_length_costs_what_cosine_does() {
+    let queries = Rng(2).sheet(100, 200);
+    for (layout, spread) in LAYOUTS.into_iter().flat_map(|layout| [(layout, 0.0), (layout, 0.03)]) {
+        let base = with_lengths(Rng(1).sheet(8000, 200), |at| 7.0 * (1.0 + spread * (at % 11) as f64 / 10.0));
+        let [product, cosine] = [Metric::InnerProduct, Metric::Cosine].map(|metric| build_as(layout, metric, &base));
+        let [ours, theirs] = [&product, &cosine].map(|index| {
+            let distances = index.search_batch(&rows(&queries), &Search::nearest(10)).unwrap().distance_evals();
+            (distances as f64, recall(index, &base, &queries, 10, 20))
+        });
+        assert!(ours.0 < 1.2 * theirs.0 && ours.1 > theirs.1 - 0.02, "{layout} {spread}: {ours:?} {theirs:?}");
+        let hit = product.search(&queries[0], 1).unwrap()[0];
+        let truth = distance(Metric::InnerProduct, &queries[0], &base[hit.id as usize]);
+        assert!((f64::from(hit.distance) / truth - 1.0).abs() < 1e-5);
+        assert!(queries[..5].iter().all(|query| find(&product, query, Search::nearest(10).exact())
+            == find(&product, query, Search::nearest(10).beam(8000))));
+    }
+}
+
+#[test]
+fn longer_rows_added_to_those_of_one_length_are_found() {
+    let (mut base, queries) = (with_lengths(Rng(1).sheet(8000, 64), |_| 1.0), Rng(2).sheet(100, 64));
+    let mut index = build(Metric::InnerProduct, &base);
+    assert_eq!(index.layout(), Layout::Fast);
+    // One that is scanned, enough for a graph, and then all in one graph.
+    for more in [1, 400, 0] {
+        let longer = with_lengths(Rng(3 + more as u64).sheet(more, 64), |at| if at % 20 == 0 { 3.0 } else { 1.0 });
+        if more > 0 { index.add(rows(&longer)) } else { index.rebuild() }.unwrap();
+        base.extend(longer);
+        let best = recall_among(&index, &base, &queries, 1, Search::nearest(1), |_| true);
+        assert!(best >= 0.99, "{more}: {best}");
+    }
 }
 
 /// With a wrong sign, slope or threshold in the blocks, a walk still ends well, but only after many more hops.
@@ -64,6 +112,24 @@ fn inner_product_is_not_misled_by_a_common_mean() {
         (f64::from(hit.distance) / distance(Metric::InnerProduct, &queries[0], &base[hit.id as usize]) - 1.0).abs()
             < 1e-5
     );
+}
+
+#[test]
+fn a_spike_in_the_queries_is_cut_only_where_the_rows_hardly_vary() {
+    let (mut rng, plain) = (Rng(3), Rng(2).sheet(100, 256));
+    let mut base = with_lengths(Rng(1).sheet(8000, 256), |at| 1.0 + (at % 11) as f64 / 10.0);
+    base.iter_mut().for_each(|row| row[0] = 0.5 + 1e-4 * rng.normal());
+    let (index, plain) = (build(Metric::InnerProduct, &base), with_lengths(plain, |_| 1.0));
+    let cost =
+        |queries: &[Vec<f32>]| index.search_batch(&rows(queries), &Search::nearest(10)).unwrap().distance_evals();
+    let [harmless, _] = [|_| 0, |at| 1 + at].map(|column: fn(usize) -> usize| {
+        let mut spiky = plain.clone();
+        spiky.iter_mut().enumerate().for_each(|(at, query)| query[column(at)] = 30.0);
+        let recall = recall(&index, &base, &spiky, 10, 192);
+        assert!(recall >= 0.95, "column {}: {recall}", column(0));
+        cost(&spiky)
+    });
+    assert!(harmless < cost(&plain) * 5 / 4, "{harmless} {}", cost(&plain));
 }
 
 #[test]

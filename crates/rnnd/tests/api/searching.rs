@@ -4,7 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::sync::LazyLock;
 
-use rnnd::{IdSet, Index, Metric, Search};
+use rnnd::{IdSet, Index, Metric, Rows, Search};
 
 use crate::support::{METRICS, Rng, build, build_as, bytes, distance, find, recall, recall_among, rows};
 
@@ -32,6 +32,33 @@ fn any_k_works_and_a_narrow_beam_is_raised_to_it() {
             find(&INDEX, &QUERIES[0], Search::nearest(k).beam(k))
         );
     }
+}
+
+#[test]
+fn a_wider_beam_finds_more_and_never_costs_much_more_than_a_scan() {
+    // An edge's estimate counts as a distance, and costs a fraction of one.
+    for (index, most_per_row) in [(&INDEX, 4), (&LEAN, 2)] {
+        let effort = |search| index.search_counted(&QUERIES[0], &search, &mut Vec::new()).unwrap().distance_evals;
+        for beam in [300, 3000, 30_000, 33_000, 39_999] {
+            let distances = effort(Search::nearest(10).beam(beam));
+            assert!(distances <= most_per_row * BASE.len() as u64, "{} {beam}: {distances}", index.layout());
+            assert_eq!(recall(&**index, &BASE, &QUERIES[..3], 10, beam), 1.0);
+        }
+        assert!(effort(Search::nearest(10).beam(300)) < BASE.len() as u64);
+        assert!(recall(&**index, &BASE, &QUERIES[..3], 400, 500) >= 0.98);
+    }
+}
+
+#[test]
+fn whole_numbers_are_measured_as_floats_would_be() {
+    // Between the far rows, the sum is past what an `f32` holds exactly.
+    let row = |row: usize| Vec::from_iter((0..700).map(|at| [(row * at % 7) as u8, 255 - (row % 3) as u8][row % 2]));
+    let bytes = Vec::from_iter((0..200).flat_map(row));
+    let floats = Vec::from_iter(bytes.iter().map(|&byte| f32::from(byte)));
+    let lean = || Index::builder().layout(rnnd::Layout::Lean);
+    let indexes = [Rows::new(&bytes, 700), Rows::new(&floats, 700)].map(|rows| lean().build(rows.unwrap()).unwrap());
+    let [whole, plain] = indexes.map(|index| [4, 150].map(|k| find(&index, &floats[1400..2100], Search::nearest(k))));
+    assert_eq!(whole, plain);
 }
 
 #[test]

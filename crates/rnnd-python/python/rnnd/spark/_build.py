@@ -44,7 +44,9 @@ def build(
         raise ValueError("the frame has no rows")
     text_keys = isinstance(least, str) or least < 0
     rows = rows.withColumn("key", F.col("key").cast("string" if text_keys else "long"))
-    manifest = Manifest.train(sample(rows, count, shards, seed), metric, shards, text_keys, seed)
+    sampled = sample(rows, count, shards, seed)
+    manifest = Manifest.train(sampled, metric, shards, text_keys, seed)
+    template = manifest.template(sampled, layout, seed)
     folder.prepare()
 
     def assign(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -54,7 +56,7 @@ def build(
 
     def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[int, int, int]:
         with tempfile.TemporaryDirectory() as scratch:
-            name, record = manifest.build_shard(shard, values, names, scratch, layout, seed, task_threads())
+            name, record = manifest.build_shard(shard, values, names, scratch, template, layout, seed, task_threads())
             folder.put(os.path.join(scratch, name), name)
         return record
 

@@ -20,10 +20,10 @@ impl Visited {
         rnnd_support::reserve(&mut self.bits, more)
     }
 
-    /// Whether a vertex has been met. One that is out of range may be said to have been or not.
+    /// Whether a vertex has been met, after a reset. One that is out of range may be said to have been or not.
     #[inline(always)]
     pub fn has(&self, vertex: u32) -> bool {
-        self.bits.get(vertex as usize / 64).is_none_or(|word| word >> (vertex % 64) & 1 == 1)
+        self.bits[(vertex as usize / 64).min(self.bits.len() - 1)] >> (vertex % 64) & 1 == 1
     }
 
     /// Meets one vertex, and says whether it is in range and new.

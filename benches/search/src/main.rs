@@ -1,0 +1,142 @@
+//! Prints what a search costs at fixed recalls: its speed, its hops, the bytes that it reads, and its time by phase.
+//!
+//! ```text
+//! cargo run --profile tuning -p rnnd-bench-search -- FOLDER... [--ip] [--lean | --fast] [--queries=NAME] [--beams]
+//! ```
+//!
+//! Each folder holds `base.fvecs` and `query.fvecs`. The edges and the true distances are kept in its `tuning`
+//! folder, so delete that after changing the build. `--beams` also prints the recall at every beam tried.
+
+mod files;
+
+use std::path::Path;
+use std::time::Instant;
+
+use rnnd_graph::internal::Profile;
+use rnnd_graph::{Graph, Layout, Matrix, Metric, Scratch, Search};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+const QUERIES: usize = 1000;
+/// Each k with the recalls at which it is timed.
+const TARGETS: [(usize, &[f64]); 2] = [(10, &[0.95, 0.99]), (100, &[0.95])];
+const MOST_K: usize = 100;
+/// Timed passes over all queries; the best counts.
+const PASSES: usize = 3;
+const WIDEST_BEAM: usize = 2000;
+
+struct Bench<'a> {
+    graph: Graph,
+    rows: Matrix<'a>,
+    queries: &'a [f32],
+    /// Each query's [`MOST_K`] nearest distances.
+    truth: &'a [f32],
+}
+
+/// One beam's figures for a query.
+#[derive(Clone, Copy)]
+struct Point {
+    beam: usize,
+    recall: f64,
+}
+
+impl Bench<'_> {
+    /// The recall, with ties as hits, and the seconds that all queries took one at a time.
+    fn pass(&self, k: usize, beam: usize, scratch: &mut Scratch) -> Result<(f64, f64)> {
+        let (search, start, mut hits) = (Search::nearest(k).beam(beam), Instant::now(), 0);
+        for (query, truth) in self.queries.chunks(self.rows.dim()).zip(self.truth.chunks(MOST_K)) {
+            let found = self.graph.search(self.rows, query, &search, scratch)?;
+            hits += found.neighbors().filter(|neighbor| neighbor.distance <= truth[k - 1]).count();
+        }
+        Ok((hits as f64 / (self.count() * k as f64), start.elapsed().as_secs_f64()))
+    }
+
+    fn count(&self) -> f64 {
+        (self.truth.len() / MOST_K) as f64
+    }
+
+    /// For a query: µs alone and in a batch, hops, codes, rows, KB, and the µs of each phase.
+    fn costs(&self, k: usize, beam: usize, scratch: &mut Scratch) -> Result<Vec<f64>> {
+        let (mut alone, mut batch) = (f64::INFINITY, f64::INFINITY);
+        for _ in 0..PASSES {
+            alone = alone.min(self.pass(k, beam, scratch)?.1);
+            let (queries, start) = (Matrix::new(self.queries, self.rows.dim())?, Instant::now());
+            self.graph.search_batch(self.rows, queries, &Search::nearest(k).beam(beam), scratch, |_, _| ())?;
+            batch = batch.min(start.elapsed().as_secs_f64());
+        }
+        *scratch.profile() = Profile::timed();
+        self.pass(k, beam, scratch)?;
+        let Profile { hops, codes, rows, bytes, times, .. } = std::mem::take(scratch.profile());
+        let totals = [1e6 * alone, 1e6 * batch, hops as f64, codes as f64, rows as f64, bytes as f64 / 1e3];
+        Ok(totals
+            .into_iter()
+            .chain(times.map(|time| 1e6 * time.as_secs_f64()))
+            .map(|total| total / self.count())
+            .collect())
+    }
+
+    fn report(&self, lists_beams: bool) -> Result<()> {
+        let mut scratch = Scratch::default();
+        for (k, targets) in TARGETS {
+            let (mut points, mut beam) = (Vec::<Point>::new(), k);
+            while points.last().is_none_or(|last| last.recall < targets[targets.len() - 1]) && beam <= WIDEST_BEAM {
+                points.push(Point { beam, recall: self.pass(k, beam, &mut scratch)?.0 });
+                beam = (k as f64 * 2f64.powf(points.len() as f64 / 2.0)).round() as usize;
+            }
+            if lists_beams {
+                let recalls = points.iter().map(|point| format!(" {}: {:.3}", point.beam, point.recall));
+                println!("  k = {k}, recall by beam{}", recalls.collect::<String>());
+            }
+            for &target in targets {
+                let Some(at) = points.iter().position(|point| point.recall >= target) else { continue };
+                let (low, high) = (points[at.saturating_sub(1)], points[at]);
+                let share = if at == 0 { 0.0 } else { (target - low.recall) / (high.recall - low.recall) };
+                let below = self.costs(k, low.beam, &mut scratch)?;
+                let above = if at == 0 { below.clone() } else { self.costs(k, high.beam, &mut scratch)? };
+                let between = |low: f64, high: f64| low.powf(1.0 - share) * high.powf(share);
+                let costs = below.iter().zip(above).map(|(&low, high)| format!("{:8.1}", between(low, high)));
+                let beam = between(low.beam as f64, high.beam as f64);
+                println!("{k:5}{:7.3}{beam:6.0}{}", target.max(low.recall), costs.collect::<String>());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn measure(folder: &Path, flags: &[String]) -> Result<()> {
+    let has = |flag: &str| flags.iter().any(|given| given == flag);
+    let metric = if has("--ip") { Metric::InnerProduct } else { Metric::L2 };
+    let layout = if has("--lean") {
+        Layout::Lean
+    } else if has("--fast") {
+        Layout::Fast
+    } else {
+        Layout::Auto
+    };
+    let name = flags.iter().find_map(|flag| flag.strip_prefix("--queries=")).unwrap_or("query");
+    let (values, dim) = files::read_fvecs(&folder.join("base.fvecs"), usize::MAX)?;
+    let (queries, _) = files::read_fvecs(&folder.join(format!("{name}.fvecs")), QUERIES)?;
+    // An index keeps rows as bytes where that changes no value.
+    let are_bytes = values.iter().all(|&value| f32::from(value as u8) == value);
+    let bytes = rnnd_support::Buffer::from_fn(if are_bytes { values.len() } else { 0 }, |at| values[at] as u8)?;
+    let rows = if are_bytes { Matrix::new(&bytes, dim)? } else { Matrix::new(&values, dim)? };
+
+    let kept = folder.join("tuning");
+    let graph = files::graph(&kept.join(format!("{metric:?}-{layout:?}")), rows, metric, layout)?;
+    let truth = files::kept(&kept.join(format!("{metric:?}-{name}")), || {
+        let (exact, mut truth) = (Search::nearest(MOST_K).exact(), Vec::new());
+        graph.search_batch(rows, Matrix::new(&queries, dim)?, &exact, &mut Scratch::default(), |_, found| {
+            truth.extend(found.neighbors().map(|neighbor| neighbor.distance));
+        })?;
+        Ok(truth)
+    })?;
+    println!("{}: {graph:?}, {} bytes a row", folder.display(), graph.bytes() / graph.len());
+    Bench { graph, rows, queries: &queries, truth: &truth }.report(has("--beams"))
+}
+
+fn main() -> Result<()> {
+    let (flags, folders): (Vec<_>, Vec<_>) = std::env::args().skip(1).partition(|argument| argument.starts_with("--"));
+    let columns = ["µs", "batch", "hops", "codes", "rows", "KB"].into_iter().chain(Profile::PHASES);
+    println!("    k recall  beam{}", columns.map(|name| format!("{name:>8}")).collect::<String>());
+    folders.iter().try_for_each(|folder| measure(Path::new(folder), &flags))
+}

@@ -1,0 +1,253 @@
+//! Choosing a layout and its codes for some rows, and coding a graph's vertices.
+
+use std::sync::Arc;
+
+use rnnd_distance::internal::codes::{BlockCodes, Codes, Fit, Quantizer, Sample};
+use rnnd_distance::internal::kernels::floats::squared_l2;
+use rnnd_distance::internal::{OwnedMatrix, Points, Space};
+use rnnd_distance::{Metric, Result};
+use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
+
+use super::spikes::column_squares;
+use super::{Codec, Coding, Form, LOST_SHARE, Layout, Reduction, Transform};
+use crate::blocks::{BlockEncoder, Shape};
+use crate::layer::Layers;
+
+/// The most that [`Layout::Auto`] spends on blocks, beyond what the lean layout would take.
+const MOST_ADDED: u64 = 4 << 30;
+/// Under inner product, the floor level of a row that is far too long for its code, and may beat any estimate.
+const TOO_LONG: u8 = u8::MAX;
+
+/// What a [`Coder`] is to choose from.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Training<'a> {
+    pub layout: Layout,
+    /// Sample queries. They have been [prepared](Metric::prepare), and under inner product have unit length.
+    pub queries: &'a [f32],
+    pub seed: u64,
+    /// The codec of the graphs that this one will be searched with. It is taken over if it suits the rows, so that a
+    /// query is coded once for all of them.
+    pub shared: Option<&'a Arc<Codec>>,
+}
+
+/// A codec, waiting for the edges.
+pub struct Coder<'a> {
+    space: Space<'a>,
+    spill: Spill<'a>,
+    pub codec: Arc<Codec>,
+    /// What codes the points that the graph is built on, if not the codec.
+    for_building: Option<Quantizer>,
+    /// For [`Reduction::Product`]: the rows in the transform's coordinates if those differ, and one over their lengths.
+    moved: Option<OwnedMatrix>,
+    unit_scales: Buffer<f64>,
+}
+
+impl<'a> Coder<'a> {
+    /// Chooses for the listed rows of `space`.
+    pub fn train(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
+        let trained = match training.shared {
+            Some(codec) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
+            _ => Self::train_for_distances(space, rows, 1, training)?,
+        };
+        let Some((codec, for_building)) = trained else {
+            return Self::train_for_products(space, rows, training, spill);
+        };
+        Ok(Self { space, spill, codec, for_building, moved: None, unit_scales: Buffer::default() })
+    }
+
+    /// A codec for this many `graphs` that share out `rows`; `None` if those need [`Reduction::Product`].
+    pub fn shared_codec(
+        space: Space<'_>,
+        rows: &[u32],
+        graphs: usize,
+        training: Training<'_>,
+    ) -> Result<Option<Arc<Codec>>> {
+        Ok(Self::train_for_distances(space, rows, graphs, training)?.map(|(codec, _)| codec))
+    }
+
+    fn train_for_distances(
+        space: Space<'_>,
+        rows: &[u32],
+        graphs: usize,
+        Training { layout, queries, seed, .. }: Training<'_>,
+    ) -> Result<Option<(Arc<Codec>, Option<Quantizer>)>> {
+        let (reduction, sample) = if space.metric != Metric::InnerProduct {
+            (Reduction::Euclidean, Sample::new(space.points(), rows, queries, seed)?)
+        } else if let Some(radius) = Reduction::radius_of(space, rows)
+            && let queries = collect(queries.iter().map(|&value| (f64::from(value) * radius) as f32))?
+            && let sample = Sample::new(space.points(), rows, &queries, seed)?
+            && Reduction::are_of_one_length(space, rows, &sample)
+        {
+            (Reduction::Sphere { radius }, sample)
+        } else {
+            return Ok(None);
+        };
+        let insists = layout == Layout::Fast;
+        let blocks = if layout == Layout::Lean { None } else { sample.block_codes(insists, seed)? };
+        let fits = |codes: &BlockCodes| insists || added_bytes(codes, rows.len() / graphs) <= MOST_ADDED;
+        let (for_building, codec) = match blocks.filter(fits) {
+            Some(mut codes) => (codes.for_building.take(), Codec::of_blocks(codes, reduction)),
+            None => (None, Codec::lean(sample.lean_codes(true)?, reduction)),
+        };
+        let usual_loss = Fit::measure(&codec.quantizer, space.points(), rows)?.loss;
+        Ok(Some((Arc::new(Codec { usual_loss, ..codec }), for_building)))
+    }
+
+    fn train_for_products(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
+        let (isa, Training { layout, queries, seed, .. }) = (space.isa, training);
+        let mut transform = Transform::fit(space.raw(), rows, queries, seed)?;
+        let moved = transform.rows(isa, space.matrix, spill)?;
+        let points = Points { matrix: moved.as_ref().map_or(space.matrix, OwnedMatrix::view), ..space.points() };
+        let unit_scales = Space::admit_all(isa, Metric::Cosine, points.matrix)?;
+        let mut moved_queries = collect(queries.iter().copied())?;
+        for query in moved_queries.chunks_exact_mut(points.dim()) {
+            transform.query(isa, query);
+            Metric::Cosine.prepare(isa, query, 0)?;
+        }
+        // An edge's signs estimate a product too roughly for blocks to beat the lean layout.
+        let blocks = match layout {
+            Layout::Fast => Sample::new(points, rows, &[], seed)?.block_codes(true, seed)?,
+            _ => None,
+        };
+        // A product is a small difference of code distances, which vanishes if the codes all but coincide.
+        let codec = match blocks.filter(|codes| codes.is_to_scale) {
+            Some(codes) => Codec::of_blocks(codes, Reduction::Product(transform)),
+            None => {
+                let directions = Points { scales: Some(&unit_scales), ..points };
+                let quantizer = Sample::new(directions, rows, &moved_queries, seed)?.lean_codes(false)?;
+                transform.column_squares = column_squares(points, rows)?;
+                Codec::lean(quantizer, Reduction::Product(transform))
+            }
+        };
+        Ok(Self { space, spill, codec: Arc::new(codec), for_building: None, moved, unit_scales })
+    }
+
+    /// Whether the layout is the fast one, so that a layer's width must be one of [`WIDTHS`](crate::blocks::WIDTHS).
+    pub fn is_fast(&self) -> bool {
+        self.codec.shape.is_some()
+    }
+
+    /// The quantizer to build the graph with, if that is not the codec's.
+    pub fn take_build_quantizer(&mut self) -> Option<Quantizer> {
+        self.for_building.take()
+    }
+
+    /// The points that stand for the rows, before any scaling that products need.
+    pub fn points(&self) -> Points<'_> {
+        Points { matrix: self.moved.as_ref().map_or(self.space.matrix, OwnedMatrix::view), ..self.space.points() }
+    }
+
+    /// For products, what turns [`Self::points`] into the x/|x|² that the graph is built on.
+    pub fn inverting_scales(&self) -> Result<Buffer<f64>, OutOfMemory> {
+        let scale = |unit: f64| if unit == 0.0 { 0.0 } else { Metric::InnerProduct.scale(1.0 / (unit * unit)) };
+        Buffer::from_fn(self.unit_scales.len(), |row| scale(self.unit_scales[row]))
+    }
+
+    /// Codes the vertices, which have these `rows`, unless `codes` are what the quantizer made of them already. In the
+    /// fast layout, `layers` become blocks. Once `stop` says so, the result means nothing.
+    pub fn finish(
+        self,
+        layers: &mut Layers,
+        rows: &[u32],
+        codes: Option<Codes>,
+        stop: &(dyn Fn() -> bool + Sync),
+    ) -> Result<Coding, OutOfMemory> {
+        let (Codec { quantizer, reduction, shape, .. }, mut points) = (&*self.codec, self.points());
+        if reduction.is_product() && shape.is_none() {
+            points.scales = Some(&self.unit_scales);
+        }
+        let codes = codes.map_or_else(|| Codes::encode(quantizer, points, rows, stop), Ok)?;
+        let Some(shape) = *shape else {
+            let form = Form::Lean { codes, terms: self.lean_terms(rows)? };
+            return Ok(Coding { codec: self.codec, form });
+        };
+        let BlockTerms { biases, floor_levels, largest_square } = self.block_terms(rows, &codes)?;
+        let encoder = BlockEncoder {
+            isa: self.space.isa,
+            shape,
+            codes: &codes,
+            biases: &biases,
+            floor_levels: &floor_levels,
+            always_tried: reduction.is_product().then_some(TOO_LONG),
+            spill: self.spill,
+            stop,
+        };
+        layers.bottom = encoder.encode(&layers.bottom, |vertex| vertex)?;
+        for landmarks in &mut layers.upper {
+            landmarks.layer = encoder.encode(&landmarks.layer, |at| landmarks.vertices[at as usize])?;
+        }
+        Ok(Coding { form: Form::Fast { shape: shape.of(&layers.bottom), largest_square }, codec: self.codec })
+    }
+
+    fn bias(&self, row: u32) -> f32 {
+        self.codec.quantizer.units(self.codec.reduction.bias(self.space, row))
+    }
+
+    fn lean_terms(&self, rows: &[u32]) -> Result<Buffer<f32>, OutOfMemory> {
+        let length = |row: u32| match self.unit_scales[row as usize] {
+            0.0 => 0.0,
+            unit => (1.0 / unit) as f32,
+        };
+        match self.codec.reduction {
+            Reduction::Euclidean => Ok(Buffer::default()),
+            Reduction::Sphere { .. } => Buffer::from_fn(rows.len(), |vertex| self.bias(rows[vertex])),
+            Reduction::Product(_) => Buffer::from_fn(rows.len(), |vertex| length(rows[vertex])),
+        }
+    }
+
+    fn block_terms(&self, rows: &[u32], codes: &Codes) -> Result<BlockTerms, OutOfMemory> {
+        if self.codec.reduction.is_product() {
+            return self.product_terms(codes);
+        }
+        let lost = |vertex: usize| self.codec.quantizer.lost(codes.floor_level(vertex as u32));
+        Ok(BlockTerms {
+            biases: Buffer::from_fn(rows.len(), |vertex| LOST_SHARE * lost(vertex) + self.bias(rows[vertex]))?,
+            floor_levels: Buffer::copied(codes.parts().1)?,
+            largest_square: 0.0,
+        })
+    }
+
+    fn product_terms(&self, codes: &Codes) -> Result<BlockTerms, OutOfMemory> {
+        /// A code that lost more than this share of its square, or whose components are typically this small a square,
+        /// says too little about its products.
+        const MOST_LOST: f32 = 0.5;
+        const LEAST_SQUARE: f32 = 8.0;
+        /// One that lost this many times its square is of a row several times as long as the code.
+        const CLIPPED: f32 = 16.0;
+        let quantizer = &self.codec.quantizer;
+        let origin = quantizer.parts().2;
+        let mut squares = Buffer::from_fn(codes.len(), |vertex| {
+            let parts = codes.code(vertex as u32).as_chunks::<64>().0.iter().zip(origin.chunks_exact(64));
+            parts.map(|(code, origin)| squared_l2(self.space.isa, &code.map(f32::from), origin)).sum::<f32>()
+        })?;
+        let floor_levels = Buffer::from_fn(codes.len(), |vertex| {
+            let (lost, square) = (quantizer.lost(codes.floor_level(vertex as u32)), squares[vertex]);
+            if lost > CLIPPED * square {
+                TOO_LONG
+            } else if lost > MOST_LOST * square || square < LEAST_SQUARE * origin.len() as f32 {
+                TOO_LONG - 1
+            } else {
+                0
+            }
+        })?;
+        let largest_square = squares.iter().copied().fold(0.0, f32::max);
+        squares.as_mut()?.iter_mut().for_each(|square| *square = largest_square - *square);
+        Ok(BlockTerms { biases: squares, floor_levels, largest_square })
+    }
+}
+
+/// What blocks hold of each vertex beside its code.
+struct BlockTerms {
+    biases: Buffer<f32>,
+    floor_levels: Buffer<u8>,
+    /// See [`Form::Fast`].
+    largest_square: f32,
+}
+
+/// What the larger blocks would take beyond the lean layout's codes and targets, at most.
+fn added_bytes(codes: &BlockCodes, vertices: usize) -> u64 {
+    /// The least that a lean vertex takes.
+    const LEAN: usize = 128;
+    let bytes = Shape::widest(codes).bytes();
+    vertices as u64 * (bytes + bytes / 31 - LEAN) as u64
+}

@@ -1,0 +1,120 @@
+//! What a search walks on: the layouts, and how rows and queries become codes.
+
+mod coder;
+mod reduction;
+mod spikes;
+mod transform;
+
+use std::sync::Arc;
+
+use rnnd_distance::internal::Space;
+use rnnd_distance::internal::codes::{BlockCodes, Codes, Fit, Quantizer};
+use rnnd_support::{Buffer, OutOfMemory};
+
+pub use self::coder::{Coder, Training};
+pub use self::reduction::Reduction;
+pub(crate) use self::reduction::{Units, finite};
+pub(crate) use self::spikes::cut_spikes;
+pub use self::transform::Transform;
+use crate::blocks::Shape;
+
+/// Where projection drops the squares `a` and `b` of two points, it drops `a + b − 2 (1 − LOST_SHARE) √(a b)` of their
+/// squared distance. That is less than `a + b` because near points lose much the same.
+pub(crate) const LOST_SHARE: f32 = 0.5;
+
+/// How a graph lies in memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Layout {
+    /// `Fast`, unless that would not pay on these rows or would add more than 4 GiB. Nothing but the rows decides.
+    #[default]
+    Auto,
+    /// Each vertex has a block with a code for every edge, so that a hop reads one place. It takes 400 bytes a row
+    /// or more, and at most about six for each dimension.
+    Fast,
+    /// Each vertex has a code and a list of targets, and a hop reads a code for every neighbour. It takes about 140
+    /// bytes a row and the code.
+    Lean,
+}
+
+/// What turns rows and queries into codes. Graphs that are searched together share one where they can.
+#[derive(Debug)]
+pub struct Codec {
+    pub quantizer: Quantizer,
+    pub reduction: Reduction,
+    /// That of the widest blocks; `None` in the lean layout.
+    pub shape: Option<Shape>,
+    /// The square that most rows lose at most to projection and clipping, in code units.
+    pub usual_loss: f32,
+    /// From 0 to 1: the share of the usual slack that a walk on blocks gets. Where distances hardly differ, the whole
+    /// of it would let in nearly every vertex.
+    pub slack_share: f32,
+    /// Whether it is from a file of format version 1 or 2. A beam must find at least what it did then, so its searches
+    /// take none of the later shortcuts.
+    pub is_legacy: bool,
+}
+
+impl Codec {
+    fn lean(quantizer: Quantizer, reduction: Reduction) -> Self {
+        Self { quantizer, reduction, shape: None, usual_loss: 0.0, slack_share: 1.0, is_legacy: false }
+    }
+
+    fn of_blocks(codes: BlockCodes, reduction: Reduction) -> Self {
+        /// The usual slack suits rows whose distances [grow](BlockCodes::growth) by at least this much.
+        const USUAL_GROWTH: f32 = 0.06;
+        let slack_share = (codes.growth / USUAL_GROWTH).min(1.0);
+        Self { shape: Some(Shape::widest(&codes)), slack_share, ..Self::lean(codes.quantizer, reduction) }
+    }
+
+    /// What a distance on codes overstates, as far as is known before any query.
+    pub(crate) fn usual_error(&self) -> f32 {
+        if self.reduction.is_product() { 0.0 } else { self.quantizer.rounding_bias() }
+    }
+
+    /// Whether it codes the listed rows about as well as those that it was made for.
+    fn suits(&self, space: Space<'_>, rows: &[u32]) -> Result<bool, OutOfMemory> {
+        /// Regions of one set of rows differ by about this much.
+        const MORE_LOSS: f32 = 2.0;
+        /// In noise floors. Rows that lie closer, as those of one tight cluster do, need a finer grid of their own.
+        const LEAST_SPACING: f32 = 8.0;
+        if !self.reduction.holds_for(space, rows) {
+            return Ok(false);
+        }
+        let (fit, noise_floor) = (Fit::measure(&self.quantizer, space.points(), rows)?, self.quantizer.floor(0));
+        Ok(fit.loss <= MORE_LOSS * self.usual_loss + noise_floor && fit.spacing >= LEAST_SPACING * noise_floor)
+    }
+
+    /// Whether a graph made with one can be searched with the other.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        let is_same_reduction = match (&self.reduction, &other.reduction) {
+            (Reduction::Euclidean, Reduction::Euclidean) => true,
+            (Reduction::Sphere { radius: ours }, Reduction::Sphere { radius: theirs }) => ours == theirs,
+            _ => false,
+        };
+        is_same_reduction && self.shape == other.shape && self.quantizer == other.quantizer
+    }
+}
+
+/// How the vertices of one graph are coded.
+#[derive(Debug)]
+pub struct Coding {
+    pub codec: Arc<Codec>,
+    pub form: Form,
+}
+
+#[derive(Debug)]
+pub enum Form {
+    Lean {
+        codes: Codes,
+        /// Under inner product, for each vertex: on a [sphere](Reduction::Sphere) its bias, and otherwise its length,
+        /// since its code then holds only its direction.
+        terms: Buffer<f32>,
+    },
+    /// The layers' records are blocks.
+    Fast {
+        shape: Shape,
+        /// For [products](Reduction::Product), the largest square of a code. A vertex's bias is what its own lacks of
+        /// that, so that a code distance plus the bias falls as the product grows.
+        largest_square: f32,
+    },
+}

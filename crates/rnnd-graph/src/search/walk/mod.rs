@@ -1,0 +1,226 @@
+//! Best-first search of a graph, from its top layer down.
+//!
+//! A walk stays in bounds and ends on any graph, even one that breaks every invariant.
+
+mod blocks;
+mod estimator;
+mod lean;
+mod open_list;
+mod pool;
+mod stopping;
+mod visited;
+
+use rnnd_distance::internal::kernels::edges::GROUP;
+use rnnd_distance::internal::{Simd, run};
+use rnnd_support::{OutOfMemory, prefetch_line, reserve};
+
+use self::blocks::BlockWalk;
+use self::estimator::{BlockEstimator, Distances, Products};
+use self::lean::LeanWalk;
+use self::open_list::OpenList;
+pub(super) use self::pool::Candidate;
+use self::pool::Pool;
+use self::stopping::StoppingRule;
+pub use self::visited::Visited;
+use super::Context;
+use super::plan::Effort;
+use super::profile::{Phase, Profile};
+use super::query::Query;
+use crate::coding::Form;
+
+/// How a walk went.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Outcome {
+    /// Whether it stopped at its limit of distances.
+    pub was_cut_short: bool,
+    /// Whether it measured some vertices in full.
+    pub has_used_rows: bool,
+}
+
+/// A walk's reusable memory. It ends with the candidates.
+#[derive(Debug)]
+pub(super) struct Frontier {
+    open: OpenList,
+    /// The vertices that have been measured, or are about to be.
+    seen: Visited,
+    /// The nearest that may be returned, and this graph's nearest of all.
+    pool: Pool,
+    own: Pool,
+    rule: StoppingRule,
+    /// The rule's, for now.
+    bound: f32,
+    /// What the layer above ended with, by their numbers in this one.
+    entries: Vec<Candidate>,
+    /// Memory for one hop: targets with their estimates, and vertices to measure in full with their rows and distances.
+    fresh: [(u32, f32); 2 * GROUP],
+    vertices: Vec<u32>,
+    rows: Vec<u32>,
+    distances: Vec<f32>,
+}
+
+impl Frontier {
+    pub fn new() -> Result<Self, OutOfMemory> {
+        Ok(Self {
+            open: OpenList::new()?,
+            seen: Visited::default(),
+            pool: Pool::default(),
+            own: Pool::default(),
+            rule: StoppingRule::default(),
+            bound: 0.0,
+            entries: Vec::new(),
+            vertices: Vec::new(),
+            rows: Vec::new(),
+            distances: Vec::new(),
+            fresh: Default::default(),
+        })
+    }
+
+    /// The nearest vertices that have an allowed row, among the candidates of earlier graphs.
+    pub fn candidates(&mut self) -> &[Candidate] {
+        self.pool.candidates()
+    }
+
+    /// The longer list of the nearest vertices: that one, or this graph's own.
+    pub fn nearest(&mut self) -> &[Candidate] {
+        if self.rule.own_beam > self.rule.kept { self.own.candidates() } else { self.pool.candidates() }
+    }
+
+    /// The most vertices that any part has room for.
+    pub fn capacity(&self) -> usize {
+        /// A hop lists up to about this many.
+        const OPEN_PER_PLACE: usize = 32;
+        self.pool.capacity().max(self.own.capacity()).max(self.open.capacity() / OPEN_PER_PLACE)
+    }
+
+    /// Takes in a measured vertex, and says whether it is among the nearest.
+    #[inline(always)]
+    fn offer<S: Simd>(&mut self, simd: S, candidate: Candidate, is_allowed: impl FnOnce() -> bool) -> bool {
+        let is_own_best = candidate.distance() < self.own.bound();
+        if is_own_best {
+            self.own.insert(simd, candidate);
+        }
+        let is_kept = candidate.distance() < self.pool.bound() && is_allowed();
+        if is_kept {
+            self.pool.insert(simd, candidate);
+        }
+        self.bound = self.rule.bound(&self.pool, &self.own);
+        is_own_best | is_kept
+    }
+}
+
+/// One walk in progress: what both layouts share.
+struct Walk<'a> {
+    context: &'a Context<'a>,
+    effort: Effort,
+    query: &'a Query,
+    frontier: &'a mut Frontier,
+    profile: &'a mut Profile,
+    level: usize,
+    /// The query's count of distances, and the one at which the walk stops.
+    distance_evals: u64,
+    limit: u64,
+    outcome: Outcome,
+}
+
+/// Leaves the vertices nearest to a coded `query` in `frontier`.
+#[inline]
+pub(super) fn walk(
+    context: &Context<'_>,
+    effort: Effort,
+    query: &mut Query,
+    frontier: &mut Frontier,
+    profile: &mut Profile,
+) -> Result<Outcome, OutOfMemory> {
+    let (isa, coding, distance_evals) = (context.space.isa, &context.parts.coding, query.distance_evals);
+    frontier.seen.reserve(context.parts.rows.len())?;
+    let limit = context.request.budget.min(distance_evals.saturating_add(effort.most_distance_evals));
+    let outcome = Outcome::default();
+    let mut walk = Walk { context, effort, query, frontier, profile, level: 0, distance_evals, limit, outcome };
+    let (codec, probe) = (&*coding.codec, &walk.query.probe);
+    let floor = if effort.is_in_full { f32::INFINITY } else { probe.floor };
+    match &coding.form {
+        &Form::Fast { shape, .. } => {
+            run(isa, BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk })?;
+        }
+        Form::Lean { codes, terms } if codec.reduction.is_product() => {
+            run(isa, LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk })?;
+        }
+        Form::Lean { codes, terms } => {
+            run(isa, LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk })?;
+        }
+    }
+    let Walk { distance_evals, outcome, .. } = walk;
+    query.distance_evals = distance_evals;
+    Ok(outcome)
+}
+
+impl Walk<'_> {
+    /// The level that a walk starts at, by measuring all of its vertices.
+    fn top_level(&self) -> usize {
+        self.context.parts.layers.upper.len()
+    }
+
+    /// Starts on a layer, with the candidates of the one above as its entries.
+    #[inline(never)]
+    fn enter(&mut self, level: usize) -> Result<(), OutOfMemory> {
+        let Frontier { open, seen, pool, own, rule, bound, entries, .. } = &mut *self.frontier;
+        let (layers, codec) = (&self.context.parts.layers, &self.context.parts.coding.codec);
+        entries.clear();
+        if let Some(above) = layers.upper.get(level) {
+            let candidates = pool.candidates();
+            reserve(entries, candidates.len())?;
+            entries
+                .extend(candidates.iter().map(|at| Candidate::new(above.below[at.vertex() as usize], at.distance())));
+        }
+        if level == 0 {
+            *rule = StoppingRule::for_bottom_layer(codec, self.effort);
+            pool.reset(rule.kept, self.query.earlier_distances(self.effort.is_in_full))?;
+            self.profile.lap(Phase::UpperLayers);
+        } else {
+            *rule = StoppingRule::for_upper_layers(codec, self.effort);
+            pool.reset(rule.kept, std::iter::empty())?;
+        }
+        own.reset(rule.own_beam, std::iter::empty())?;
+        open.clear();
+        open.reserve(entries.len())?;
+        seen.reset(layers.layer(level).vertices());
+        (self.level, *bound) = (level, rule.bound(pool, own));
+        Ok(())
+    }
+
+    /// Takes in a measured vertex of this layer, and says whether it is among the nearest.
+    #[inline(always)]
+    fn offer<S: Simd>(&mut self, simd: S, vertex: u32, distance: f32) -> bool {
+        let (context, is_bottom) = (self.context, self.level == 0);
+        self.frontier.offer(simd, Candidate::new(vertex, distance), || !is_bottom || context.allows(vertex))
+    }
+
+    /// Prefetches what a filter or a rerank will need to know of a vertex first.
+    #[inline(always)]
+    fn prefetch_row_number(&self, vertex: u32) {
+        prefetch_line(self.context.parts.rows.as_ptr().wrapping_add(vertex as usize));
+    }
+
+    /// Counts `distances`, and says whether the walk may go on.
+    #[inline(always)]
+    fn spend(&mut self, distances: usize) -> bool {
+        self.distance_evals += distances as u64;
+        self.outcome.was_cut_short = self.distance_evals >= self.limit;
+        !self.outcome.was_cut_short
+    }
+
+    /// The rule of trust: replaces `frontier.distances` by the true distances to `frontier.vertices`, in the walk's units.
+    #[inline(never)]
+    fn measure_in_full(&mut self) {
+        let (Context { parts, space, .. }, Frontier { vertices, rows, distances, .. }) =
+            (self.context, &mut *self.frontier);
+        let row = |&vertex: &u32| parts.row(parts.layers.bottom_vertex(self.level, vertex), space.matrix.len());
+        rows.clear();
+        rows.extend(vertices.iter().map(row));
+        distances.clear();
+        self.context.measure(&self.query.point, rows, |_, distance| distances.push(self.query.units.of(distance)));
+        self.distance_evals += rows.len() as u64;
+        self.profile.count_rows(rows.len(), space.matrix.row_size());
+        self.outcome.has_used_rows = true;
+    }
+}

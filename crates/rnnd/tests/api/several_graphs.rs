@@ -1,0 +1,56 @@
+//! What recent segments and shards add to the cost of a search.
+
+use rnnd::__private::Searchable;
+use rnnd::{Index, Metric, Rebuilds, Search};
+
+use crate::support::{LAYOUTS, Rng, build, build_as, build_shards, bytes, recall, rows};
+
+fn distances(index: &impl Searchable, queries: &[Vec<f32>], beam: usize) -> f64 {
+    index.search_batch(&rows(queries), &Search::nearest(10).beam(beam)).unwrap().distance_evals() as f64
+}
+
+fn code_bytes(index: &Index) -> u64 {
+    index.stats().part_bytes.into_iter().find(|part| part.0 == "codes").unwrap().1
+}
+
+#[test]
+fn a_recent_graph_shares_the_codec_and_costs_little() {
+    let (base, queries) = (Rng(1).sheet(14_000, 300), Rng(2).sheet(100, 300));
+    for layout in LAYOUTS {
+        let (mut index, fresh) = (build_as(layout, Metric::L2, &base[..12_100]), build_as(layout, Metric::L2, &base));
+        let before = code_bytes(&index);
+        index.add(rows(&base[12_100..])).unwrap();
+        // A second projection would take 300 x 128 bytes or more.
+        let own_codes = if layout == rnnd::Layout::Lean { 1900 * 129 + 64 } else { 0 };
+        assert!(index.stats().recent == 1900 && code_bytes(&index) == before + own_codes);
+        let index = Index::from_bytes(&bytes(&index)).unwrap();
+        assert!(recall(&index, &base, &queries, 10, 24) >= recall(&fresh, &base, &queries, 10, 24) - 0.01);
+        let ratio = distances(&index, &queries, 24) / distances(&fresh, &queries, 24);
+        assert!(ratio < 1.5, "{layout}: {ratio}");
+    }
+}
+
+#[test]
+fn recent_rows_that_the_codec_does_not_suit_get_their_own() {
+    let moved = |rows: Vec<Vec<f32>>, scale: f32, offset: f32| {
+        Vec::from_iter(rows.iter().map(|row| Vec::from_iter(row.iter().map(|value| value * scale + offset))))
+    };
+    for (scale, offset) in [(1.0, 50.0), (1e-3, 0.0), (40.0, 0.0)] {
+        let base = [Rng(1).sheet(6000, 200), moved(Rng(2).sheet(3000, 200), scale, offset)].concat();
+        let mut index = Index::builder().rebuilds(Rebuilds::OnRequest).build(rows(&base[..6000])).unwrap();
+        let before = code_bytes(&index);
+        index.add(rows(&base[6000..])).unwrap();
+        assert!(code_bytes(&index) > before);
+        let queries = [moved(Rng(3).sheet(50, 200), scale, offset), Rng(4).sheet(50, 200)].concat();
+        assert!(recall(&index, &base, &queries, 10, 96) >= 0.99, "{scale} {offset}");
+    }
+}
+
+#[test]
+fn a_later_shard_is_left_when_it_cannot_better_the_answer() {
+    let (base, queries) = (Rng(1).sheet(32_000, 200), Rng(2).sheet(100, 200));
+    let (sharded, whole) = (build_shards(Metric::L2, &base, 16), build(Metric::L2, &base));
+    assert!(recall(&sharded, &base, &queries, 10, 40) >= 0.97);
+    let ratio = distances(&sharded, &queries, 40) / distances(&whole, &queries, 40);
+    assert!(ratio < 2.0, "{ratio}");
+}
