@@ -33,7 +33,7 @@ pub fn kept<T: Pod>(path: &Path, make: impl FnOnce() -> Result<Vec<T>>) -> Resul
 }
 
 /// Builds, and prints the seconds of each phase.
-fn build(rows: Matrix<'_>, metric: Metric, layout: Layout) -> Result<Graph> {
+pub fn build(rows: Matrix<'_>, metric: Metric, layout: Layout) -> Result<Graph> {
     let (start, starts) = (Instant::now(), Mutex::new(vec![("rows", 0.0)]));
     let note =
         |now: Progress| starts.lock().expect("it does not panic").push((now.phase, start.elapsed().as_secs_f64()));

@@ -2,31 +2,40 @@
 //!
 //! ```text
 //! cargo run --profile tuning -p rnnd-bench-search -- FOLDER... [--ip] [--lean | --fast] [--queries=NAME] [--beams]
+//!     [--filters [--predicate]]
 //! ```
 //!
 //! Each folder holds `base.fvecs` and `query.fvecs`. The edges and the true distances are kept in its `tuning`
-//! folder, so delete that after changing the build. `--beams` also prints the recall at every beam tried.
+//! folder, so delete that after changing the build. `--beams` also prints the recall at every beam tried. `--filters` builds
+//! anew, and searches among rows that are allowed at random or by region.
 
 mod files;
+mod filters;
 
 use std::path::Path;
 use std::time::Instant;
 
 use rnnd_graph::internal::Profile;
-use rnnd_graph::{Graph, Layout, Matrix, Metric, Scratch, Search};
+use rnnd_graph::{Filter, Graph, Layout, Matrix, Metric, Scratch, Search};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 const QUERIES: usize = 1000;
 /// Each k with the recalls at which it is timed.
 const TARGETS: [(usize, &[f64]); 2] = [(10, &[0.95, 0.99]), (100, &[0.95])];
+const FILTERED_QUERIES: usize = 300;
+const FILTERED_TARGETS: [(usize, &[f64]); 1] = [(10, &[0.95])];
 const MOST_K: usize = 100;
 /// Timed passes over all queries; the best counts.
 const PASSES: usize = 3;
 const WIDEST_BEAM: usize = 2000;
 
+#[derive(Clone, Copy)]
 struct Bench<'a> {
-    graph: Graph,
+    graph: &'a Graph,
+    filter: Option<&'a Filter>,
+    /// Whether the filter is given as a predicate.
+    is_predicate: bool,
     rows: Matrix<'a>,
     queries: &'a [f32],
     /// Each query's [`MOST_K`] nearest distances.
@@ -41,9 +50,32 @@ struct Point {
 }
 
 impl Bench<'_> {
+    fn allows(&self, row: u32) -> bool {
+        self.filter.is_none_or(|filter| filter.rows().contains(row))
+    }
+
+    fn search<'a>(&'a self, k: usize, allow: &'a (dyn Fn(u32) -> bool + Sync)) -> Search<'a> {
+        match self.filter {
+            None => Search::nearest(k),
+            Some(_) if self.is_predicate => Search::nearest(k).filter(allow),
+            Some(filter) => Search::nearest(k).only(filter),
+        }
+    }
+
+    fn truth(&self) -> Result<Vec<f32>> {
+        let (allow, queries, mut truth) =
+            (|row| self.allows(row), Matrix::new(self.queries, self.rows.dim())?, Vec::new());
+        let exact = self.search(MOST_K, &allow).exact();
+        self.graph.search_batch(self.rows, queries, &exact, &mut Scratch::default(), |_, found| {
+            truth.extend(found.neighbors().map(|neighbor| neighbor.distance));
+        })?;
+        Ok(truth)
+    }
+
     /// The recall, with ties as hits, and the seconds that all queries took one at a time.
     fn pass(&self, k: usize, beam: usize, scratch: &mut Scratch) -> Result<(f64, f64)> {
-        let (search, start, mut hits) = (Search::nearest(k).beam(beam), Instant::now(), 0);
+        let allow = |row| self.allows(row);
+        let (search, start, mut hits) = (self.search(k, &allow).beam(beam), Instant::now(), 0);
         for (query, truth) in self.queries.chunks(self.rows.dim()).zip(self.truth.chunks(MOST_K)) {
             let found = self.graph.search(self.rows, query, &search, scratch)?;
             hits += found.neighbors().filter(|neighbor| neighbor.distance <= truth[k - 1]).count();
@@ -61,7 +93,8 @@ impl Bench<'_> {
         for _ in 0..PASSES {
             alone = alone.min(self.pass(k, beam, scratch)?.1);
             let (queries, start) = (Matrix::new(self.queries, self.rows.dim())?, Instant::now());
-            self.graph.search_batch(self.rows, queries, &Search::nearest(k).beam(beam), scratch, |_, _| ())?;
+            let allow = |row| self.allows(row);
+            self.graph.search_batch(self.rows, queries, &self.search(k, &allow).beam(beam), scratch, |_, _| ())?;
             batch = batch.min(start.elapsed().as_secs_f64());
         }
         *scratch.profile() = Profile::timed();
@@ -75,9 +108,9 @@ impl Bench<'_> {
             .collect())
     }
 
-    fn report(&self, lists_beams: bool) -> Result<()> {
+    fn report(&self, targets: &[(usize, &[f64])], lists_beams: bool) -> Result<()> {
         let mut scratch = Scratch::default();
-        for (k, targets) in TARGETS {
+        for &(k, targets) in targets {
             let (mut points, mut beam) = (Vec::<Point>::new(), k);
             while points.last().is_none_or(|last| last.recall < targets[targets.len() - 1]) && beam <= WIDEST_BEAM {
                 points.push(Point { beam, recall: self.pass(k, beam, &mut scratch)?.0 });
@@ -121,17 +154,28 @@ fn measure(folder: &Path, flags: &[String]) -> Result<()> {
     let bytes = rnnd_support::Buffer::from_fn(if are_bytes { values.len() } else { 0 }, |at| values[at] as u8)?;
     let rows = if are_bytes { Matrix::new(&bytes, dim)? } else { Matrix::new(&values, dim)? };
 
-    let kept = folder.join("tuning");
-    let graph = files::graph(&kept.join(format!("{metric:?}-{layout:?}")), rows, metric, layout)?;
-    let truth = files::kept(&kept.join(format!("{metric:?}-{name}")), || {
-        let (exact, mut truth) = (Search::nearest(MOST_K).exact(), Vec::new());
-        graph.search_batch(rows, Matrix::new(&queries, dim)?, &exact, &mut Scratch::default(), |_, found| {
-            truth.extend(found.neighbors().map(|neighbor| neighbor.distance));
-        })?;
-        Ok(truth)
-    })?;
+    let (kept, has_filters) = (folder.join("tuning"), has("--filters"));
+    // Edges alone do not tell where the cells are.
+    let graph = if has_filters {
+        files::build(rows, metric, layout)?
+    } else {
+        files::graph(&kept.join(format!("{metric:?}-{layout:?}")), rows, metric, layout)?
+    };
     println!("{}: {graph:?}, {} bytes a row", folder.display(), graph.bytes() / graph.len());
-    Bench { graph, rows, queries: &queries, truth: &truth }.report(has("--beams"))
+    let bench =
+        Bench { graph: &graph, filter: None, is_predicate: has("--predicate"), rows, queries: &queries, truth: &[] };
+    if !has_filters {
+        let truth = files::kept(&kept.join(format!("{metric:?}-{name}")), || bench.truth())?;
+        return Bench { truth: &truth, ..bench }.report(&TARGETS, has("--beams"));
+    }
+    for (name, allowed) in filters::all(&values, dim)? {
+        println!("{name}: {} rows", allowed.len());
+        let filter = graph.filter(rows, allowed)?;
+        let bench =
+            Bench { filter: Some(&filter), queries: &queries[..queries.len().min(FILTERED_QUERIES * dim)], ..bench };
+        Bench { truth: &bench.truth()?, ..bench }.report(&FILTERED_TARGETS, has("--beams"))?;
+    }
+    Ok(())
 }
 
 fn main() -> Result<()> {

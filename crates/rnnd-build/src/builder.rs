@@ -4,7 +4,7 @@ use std::fmt;
 
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_graph::internal::CheckedRows;
-use rnnd_graph::{Graph, Layout};
+use rnnd_graph::{Filter, Graph, Layout, RowSet};
 
 use crate::Schedule;
 use crate::monitor::{Control, Progress};
@@ -87,15 +87,44 @@ impl<'a> Builder<'a> {
     /// on rows that are centred or stretched first, hold a copy while they run.
     pub fn build(&self, rows: Matrix<'_>) -> Result<Graph> {
         let isa = Isa::current()?;
-        let queries =
-            self.queries.map(|queries| SampleQueries::new(isa, self.metric, queries, rows.dim(), self.recipe.seed));
-        let queries = queries.transpose()?.unwrap_or_default();
+        let queries = self.checked_queries(isa, self.metric, rows.dim())?;
         let built = self.control.run(|monitor| {
             let checked = CheckedRows::new(isa, self.metric, rows)?;
             let parts = self.recipe.build(checked.over(rows), &queries, None, |_| true, u64::from, monitor)?;
             Ok(Graph::from_parts(checked, parts))
         });
         built.map(|(graph, ..)| graph)
+    }
+
+    /// Makes a filter for `graph` that has a graph of its own, of the `allowed` ones among its `rows`. That costs what a
+    /// build of those rows does, and then searches about as fast as one. The metric is the graph's.
+    ///
+    /// ```
+    /// use rnnd_graph::{Matrix, RowSet, Scratch, Search};
+    ///
+    /// let values: Vec<f32> = (0..64_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
+    /// let (rows, builder) = (Matrix::new(&values, 16)?, rnnd_build::Builder::new());
+    /// let graph = builder.build(rows)?;
+    /// let odd = builder.filter(&graph, rows, RowSet::from_fn(rows.len(), |row| row % 2 == 1)?)?;
+    ///
+    /// let mut scratch = Scratch::default();
+    /// let found = graph.search(rows, &values[..16], &Search::nearest(10).only(&odd), &mut scratch)?;
+    /// assert_eq!(found.neighbors().filter(|neighbor| neighbor.row % 2 == 1).count(), 10);
+    /// # Ok::<(), rnnd_build::Error>(())
+    /// ```
+    pub fn filter(&self, graph: &Graph, rows: Matrix<'_>, allowed: RowSet) -> Result<Filter> {
+        let space = graph.space(rows)?;
+        let queries = self.checked_queries(space.isa, space.metric, rows.dim())?;
+        let build = |allowed: &RowSet| {
+            let included = |row| allowed.contains(row);
+            Ok(self.control.run(|monitor| self.recipe.build(space, &queries, None, included, u64::from, monitor))?.0)
+        };
+        Ok(Filter::with_graph(space, allowed, build)?.for_graph(graph))
+    }
+
+    fn checked_queries(&self, isa: Isa, metric: Metric, dim: usize) -> Result<SampleQueries> {
+        let queries = self.queries.map(|queries| SampleQueries::new(isa, metric, queries, dim, self.recipe.seed));
+        Ok(queries.transpose()?.unwrap_or_default())
     }
 }
 

@@ -62,7 +62,7 @@ fn lowest_equals(
     monitor: &Monitor<'_>,
 ) -> Result<Buffer<u32>> {
     let len = points.matrix.len();
-    let hashes = hash_all(points, monitor)?;
+    let hashes = hash_all(points, included, monitor)?;
     // Open addressing, at most half full. A slot holds the lowest row of its group, inverted so that zero is empty.
     let mut table = Buffer::<u32>::zeroed((2 * len).next_power_of_two())?;
     let table = table.as_atomic()?;
@@ -91,15 +91,19 @@ fn lowest_equals(
     Ok(Buffer::from_fn(len, lowest)?)
 }
 
-/// A hash of each point, in which zero and minus zero agree.
-fn hash_all(points: Points<'_>, monitor: &Monitor<'_>) -> Result<Buffer<u64>> {
+/// A hash of each included point, in which zero and minus zero agree.
+fn hash_all(
+    points: Points<'_>,
+    included: &(impl Fn(u32) -> bool + Sync),
+    monitor: &Monitor<'_>,
+) -> Result<Buffer<u64>> {
     let keys: Vec<[u32; 2]> =
         (0..points.dim() as u64).map(|at| [0, 1].map(|half| random::mix(half, at) as u32)).collect();
     let (left_keys, right_keys): (Vec<u32>, Vec<u32>) = keys.into_iter().map(|[a, b]| (a, b | 1)).unzip();
     let mut hashes = Buffer::zeroed(points.matrix.len())?;
     hashes.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, hashes)| {
         let mut scratch = Vec::new();
-        for (row, hash) in (task as u32 * TASK as u32..).zip(hashes) {
+        for (row, hash) in (task as u32 * TASK as u32..).zip(hashes).filter(|(row, _)| included(*row)) {
             let point = points.get(row, &mut scratch);
             let sums = points.isa.vectorize(
                 #[inline(always)]

@@ -79,6 +79,7 @@ impl Recipe {
 
         let (source, linker) =
             (vertices.source(points, quantizer), Linker { paper, for_blocks: coder.is_fast(), seed, monitor });
+        let regions = partition.regions()?;
         let mut bottom = linker.link(source, Some(partition))?;
         let precision = if paper.is_some() { Precision::Full } else { Precision::Codes };
         if cfg!(debug_assertions) && !coder.is_fast() {
@@ -97,7 +98,8 @@ impl Recipe {
             monitor.enter(Phase::Blocks)?;
         }
         let (mut layers, Vertices { rows, codes }) = (Layers { bottom, upper }, vertices);
-        let coding = coder.finish(&mut layers, &rows, own.is_none().then_some(codes), &|| monitor.cancelled())?;
+        let coding =
+            coder.finish(&mut layers, &rows, &regions, own.is_none().then_some(codes), &|| monitor.cancelled())?;
         monitor.check()?;
         Ok(Parts {
             layers,
@@ -105,7 +107,7 @@ impl Recipe {
             rows,
             next_copy: copies.next,
             zeros: Buffer::sharing(zeros),
-            stretch: Default::default(),
+            derived: Default::default(),
         })
     }
 }

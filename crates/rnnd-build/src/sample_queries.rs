@@ -111,8 +111,10 @@ fn true_neighbors(
     let (dim, mut vertex_of) = (space.matrix.dim(), filled(space.matrix.len(), NONE)?);
     (0..).zip(rows).for_each(|(vertex, &row)| vertex_of[row as usize] = vertex);
     let has_vertex = |row: u32| vertex_of[row as usize] != NONE && monitor.wants_row(row);
-    let (selection, request) =
-        (Selection { allow: Some(&has_vertex), ..Selection::ALL }, Request::new(Goal::Nearest(count)));
+    let (selection, request) = (
+        Selection { allow: Some(&has_vertex), allow_share: Some(1.0), ..Selection::ALL },
+        Request::new(Goal::Nearest(count)),
+    );
     let mut answers = filled(queries.len() / dim * count, NONE)?;
     answers.par_chunks_mut(TASK * count).zip(queries.par_chunks(TASK * dim)).try_for_each(|(answers, queries)| {
         let (_floats, mut scratch) = (ExactFloats::enter(), Scratch::default());

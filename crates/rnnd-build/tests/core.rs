@@ -1,7 +1,7 @@
 //! The public core, as a host uses it.
 
 use rnnd_build::{Builder, Schedule};
-use rnnd_graph::{CsrLayer, Graph, Layout, Matrix, Metric, Scratch, Search};
+use rnnd_graph::{CsrLayer, Graph, Layout, Matrix, Metric, RowSet, Scratch, Search};
 use rnnd_support::random;
 
 const DIM: usize = 12;
@@ -59,4 +59,29 @@ fn slices_that_break_an_invariant_are_refused() {
     }
     assert!(Graph::from_csr(rows, Metric::L2, Layout::Auto, &[], &[]).is_err());
     assert!(Schedule::new(0, 1, 1, 1).is_err());
+}
+
+#[test]
+fn a_filter_allows_the_same_rows_as_a_predicate_with_a_graph_of_its_own_or_without() {
+    let mut values = values(1, 20_000);
+    values.extend_from_within(..10 * DIM);
+    let (rows, builder) = (Matrix::new(&values, DIM).unwrap(), Builder::new());
+    let (graph, five) = (builder.build(rows).unwrap(), Search::nearest(5));
+    let restored = graph
+        .to_csr()
+        .and_then(|csr| Graph::from_csr(rows, Metric::L2, Layout::Fast, &csr.layers(), csr.copies()))
+        .unwrap();
+    for (graph, every) in [(&graph, 3), (&graph, 15), (&graph, 1000), (&restored, 15)] {
+        let allow = |row: u32| row % every == 2;
+        let (set, truth) =
+            (RowSet::from_fn(rows.len(), allow).unwrap(), answers(graph, rows, five.filter(&allow).exact()));
+        for filter in [graph.filter(rows, set.clone()).unwrap(), builder.filter(graph, rows, set).unwrap()] {
+            assert_eq!(answers(graph, rows, five.only(&filter).exact()), truth);
+            let found = answers(graph, rows, five.only(&filter));
+            assert!(found.iter().zip(&truth).filter(|(ours, theirs)| ours == theirs).count() >= 480, "{every}");
+        }
+    }
+    let foreign = restored.filter(rows, RowSet::new(rows.len(), [1]).unwrap()).unwrap();
+    assert!(graph.search(rows, &values[..DIM], &five.only(&foreign), &mut Scratch::default()).is_err());
+    assert!(graph.filter(rows, RowSet::new(9, [1]).unwrap()).is_err());
 }

@@ -131,7 +131,7 @@ impl Kernel for Call<'_> {
                 _ = black_box(table.estimate(
                     simd,
                     (signs, &[1 << 30; GROUP]),
-                    [0.0; 2],
+                    [0.0; 3],
                     signs.as_ptr(),
                     &mut [0.0; GROUP],
                 ))

@@ -222,7 +222,7 @@ fn pull_for(square: f32, edge_square: f32) -> i16 {
 
 /// The term of an edge whose target has `rise` more bias than its source.
 #[inline(always)]
-fn term(sums: EdgeSums, anchor_sum: i32, rise: f32) -> u32 {
+pub(crate) fn term(sums: EdgeSums, anchor_sum: i32, rise: f32) -> u32 {
     /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
     const LEAST_SLOPE: f32 = 0.5;
     /// Estimates a little too low keep a beam's recall, which the anchor would lower by ruling out more.

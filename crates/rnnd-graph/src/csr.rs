@@ -146,7 +146,7 @@ impl Graph {
         let mut next_copy = filled(if copies.is_empty() { 0 } else { rows.len() }, NONE)?;
         copies.iter().for_each(|&[row, next]| next_copy[row as usize] = next);
         let zeros = collect((0..rows.len() as u32).filter(|&row| space.is_zero(row)))?;
-        let coding = coder.finish(&mut frozen, firsts, None, &|| false)?;
+        let coding = coder.finish(&mut frozen, firsts, &[], None, &|| false)?;
         let (next_copy, zeros) = (Buffer::sharing(next_copy), Buffer::sharing(zeros));
         let parts = Parts {
             layers: frozen,
@@ -154,10 +154,10 @@ impl Graph {
             rows: Buffer::copied(firsts)?,
             next_copy,
             zeros,
-            stretch: Default::default(),
+            derived: Default::default(),
         };
         parts.verify(space, u64::from)?;
-        Ok(Self { checked, parts })
+        Ok(Self::from_parts(checked, parts))
     }
 }
 

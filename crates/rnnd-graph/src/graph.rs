@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rnnd_distance::internal::{Kind, Space, same_dim};
 use rnnd_distance::{Error, Isa, Matrix, Metric, Result};
@@ -18,6 +19,8 @@ use crate::search::default_beam;
 pub struct Graph {
     pub(crate) checked: CheckedRows,
     pub(crate) parts: Parts,
+    /// Unique in this process, so that a filter knows its graph.
+    pub(crate) identity: u64,
 }
 
 /// What checking rows under a metric learnt of them.
@@ -72,8 +75,16 @@ pub struct Parts {
     pub next_copy: Buffer<u32>,
     /// The rows that have no point, in order of rank. As vertices they would be near everything.
     pub zeros: Buffer<u32>,
-    /// The quantizer's stretch, once an exact scan has needed it.
-    pub stretch: OnceLock<f32>,
+    pub derived: Derived,
+}
+
+/// What follows from the other parts, once something has needed it. Nobody waits for another thread to work it out.
+#[derive(Debug, Default)]
+pub struct Derived {
+    /// The quantizer's stretch, for exact scans.
+    pub(crate) stretch: OnceLock<f32>,
+    /// Each row's vertex, for small filters.
+    pub(crate) vertex_of: OnceLock<Vec<u32>>,
 }
 
 impl Parts {
@@ -102,6 +113,22 @@ impl Parts {
             default_beam(if self.coding.codec.reduction.is_product() { Metric::InnerProduct } else { Metric::L2 });
         let growth = if self.layout() == Layout::Lean { (self.rows.len() as f64 / MANY).max(1.0) } else { 1.0 };
         (beam as f64 * growth.sqrt().sqrt()) as usize
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        let Parts { layers, coding: Coding { codec, form, cells }, rows, next_copy, zeros, .. } = self;
+        let upper =
+            layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
+        let words: usize = upper.chain([layers.bottom.words(), rows, next_copy, zeros]).map(|words| words.len()).sum();
+        let codes = match form {
+            Form::Lean { codes, terms } => codes.parts().0.len() + codes.len() + terms.bytes().len(),
+            Form::Fast { .. } => 0,
+        };
+        let floats = match &codec.reduction {
+            Reduction::Product(transform) => transform.mean.len() + transform.axes.len() + transform.gains.len(),
+            _ => 0,
+        };
+        4 * (words + floats) + codes + codec.quantizer.bytes() + cells.bytes()
     }
 
     /// Checks every invariant. Copies must be in order of `rank`.
@@ -142,7 +169,13 @@ pub fn chain(next: &[u32], row: u32) -> impl Iterator<Item = u32> + Clone {
 impl Graph {
     #[doc(hidden)]
     pub fn from_parts(checked: CheckedRows, parts: Parts) -> Self {
-        Self { checked, parts }
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self { checked, parts, identity: NEXT.fetch_add(1, Relaxed) }
+    }
+
+    #[doc(hidden)]
+    pub fn space<'a>(&'a self, rows: Matrix<'a>) -> Result<Space<'a>> {
+        self.checked.space(rows)
     }
 
     #[doc(hidden)]
@@ -177,19 +210,7 @@ impl Graph {
 
     /// The bytes that the graph takes, which do not include the rows.
     pub fn bytes(&self) -> usize {
-        let Parts { layers, coding: Coding { codec, form }, rows, next_copy, zeros, .. } = &self.parts;
-        let upper =
-            layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
-        let words: usize = upper.chain([layers.bottom.words(), rows, next_copy, zeros]).map(|words| words.len()).sum();
-        let codes = match form {
-            Form::Lean { codes, terms } => codes.parts().0.len() + codes.len() + terms.bytes().len(),
-            Form::Fast { .. } => 0,
-        };
-        let floats = match &codec.reduction {
-            Reduction::Product(transform) => transform.mean.len() + transform.axes.len() + transform.gains.len(),
-            _ => 0,
-        };
-        4 * (words + floats) + codes + codec.quantizer.bytes() + self.checked.scales.bytes().len()
+        self.parts.bytes() + self.checked.scales.bytes().len()
     }
 
     /// Checks the invariants: no edge loops, repeats or is out of range, every row can be reached, and the rows

@@ -24,8 +24,10 @@
 
 mod adjacency;
 mod blocks;
+mod cells;
 mod coding;
 mod csr;
+mod filter;
 mod graph;
 mod invariants;
 mod layer;
@@ -36,6 +38,7 @@ mod search;
 
 pub use coding::Layout;
 pub use csr::{Csr, CsrLayer};
+pub use filter::{Filter, RowSet};
 pub use graph::Graph;
 pub use rnnd_distance::{Error, Matrix, Metric, Result};
 pub use search::{Found, Neighbor, Scratch, Search};
@@ -52,6 +55,7 @@ pub const MAX_BEAM: usize = 1 << 24;
 pub mod internal {
     pub use crate::adjacency::{Adjacency, Edge, List};
     pub use crate::blocks::{Shape, WIDTHS};
+    pub use crate::cells::Cells;
     pub use crate::coding::{Codec, Coder, Coding, Form, Reduction, Training, Transform};
     pub use crate::graph::{CheckedRows, Parts, chain};
     pub use crate::layer::{Landmarks, Layer, Layers, NONE};

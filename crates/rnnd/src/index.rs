@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rnnd_build::internal::{Recipe, SampleQueries, Threads};
 use rnnd_distance::internal::Kind;
@@ -32,6 +33,8 @@ pub struct Index {
     pub(crate) has_version_1_beams: bool,
     /// Bytes that a wrapper saves with the index.
     pub(crate) attachment: Arc<Buffer<u8>>,
+    /// Unique in this process, but for its clones and the other shards of one index. A filter serves only its own.
+    pub(crate) lineage: u64,
     /// These are this process's own, and are not saved.
     pub(crate) threads: Threads,
     pub(crate) rebuilds: Rebuilds,
@@ -50,7 +53,9 @@ impl Index {
 
     /// An index of one segment, with the default settings.
     pub(crate) fn of(segment: Segment, metric: Metric) -> Self {
+        static LINEAGES: AtomicU64 = AtomicU64::new(0);
         Self {
+            lineage: LINEAGES.fetch_add(1, Relaxed),
             metric,
             kind: segment.table.matrix.view().kind(),
             key_kind: if segment.table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number },

@@ -26,6 +26,7 @@ mod builder;
 mod change;
 mod error;
 mod file;
+mod filter;
 mod index;
 mod key;
 mod knn;
@@ -50,6 +51,7 @@ pub use error::{Error, Result};
 pub use file::BorrowedIndex;
 #[cfg(feature = "files")]
 pub use file::IndexLock;
+pub use filter::Filter;
 pub use half::f16;
 pub use index::Index;
 pub use key::{Key, KeyKind};

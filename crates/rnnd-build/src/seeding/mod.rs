@@ -116,6 +116,13 @@ impl Partition {
         Buffer::from_fn(keys.len(), |vertex| keys[vertex] as u32)
     }
 
+    /// Once renumbered: the first vertex of each leader.
+    pub fn regions(&self) -> Result<Vec<u32>, OutOfMemory> {
+        let leader = |vertex: u32| self.nearest[vertex as usize * self.fan];
+        let vertices = 0..(self.nearest.len() / self.fan) as u32;
+        rnnd_support::collect(vertices.filter(|&vertex| vertex == 0 || leader(vertex) != leader(vertex - 1)))
+    }
+
     /// Splits each part down to leaves, and posts every vertex's picks to its own list.
     pub fn seed(
         self,

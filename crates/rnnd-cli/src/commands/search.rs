@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use rnnd::limits::{MAX_BEAM, MAX_K};
-use rnnd::{IdSet, Search};
+use rnnd::{Filter, Search};
 use rnnd_formats::Results;
 
 use crate::console::{About, Console, Outcome};
@@ -50,12 +50,13 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let format = args.writing.check(&inputs, console)?;
     let index = open(&args.index, args.mmap)?;
     let queries = args.reading.queries(&args.queries)?;
-    let among =
-        args.among.as_deref().map(|path| Names::new(&*index, None).read(path)).transpose()?.map(IdSet::from_iter);
+    let ids = args.among.as_deref().map(|path| Names::new(&*index, None).read(path)).transpose()?;
+    let filter = |ids: Vec<u64>| Filter::of_keys(index.parts(), ids.into_iter().filter_map(|id| index.key(id)));
+    let among = ids.map(filter).transpose().about(&args.index)?;
 
     let search = args.radius.map_or(Search::nearest(args.k), Search::within);
     let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);
-    let search = given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::among);
+    let search = given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::only);
     let start = Instant::now();
     let answers = index.search_batch(&queries, &search).about(&args.queries)?;
     let seconds = start.elapsed().as_secs_f64();

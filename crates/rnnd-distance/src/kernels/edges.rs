@@ -101,13 +101,13 @@ impl SignTable {
     }
 
     /// Writes the estimated distances to a group's targets, given the distance to their source, and returns a bit
-    /// for each that is under `bound`. Meanwhile it prefetches as many bytes as `signs` has, from `ahead`.
+    /// for each that is under `bound`. `⟨q, s⟩` is taken to be `margin` more than it is. Meanwhile it prefetches as many bytes as `signs` has, from `ahead`.
     #[inline(always)]
     pub fn estimate<S: Simd>(
         &self,
         simd: S,
         (signs, terms): (&[u8], &[u32; GROUP]),
-        [own, bound]: [f32; 2],
+        [own, margin, bound]: [f32; 3],
         ahead: *const u8,
         out: &mut [f32; GROUP],
     ) -> u16 {
@@ -134,7 +134,8 @@ impl SignTable {
         let even: [u16; 8] = std::array::from_fn(|at| words[at].wrapping_sub(odd[at] << 8));
         let sums: [u16; GROUP] = cast([even, odd]);
         let floats = |values: [f32; GROUP]| cast::<_, S::Floats>(values);
-        let thresholds = simd.add(floats(terms.map(|term| f32::from(term as i16))), floats([self.offset; GROUP]));
+        let thresholds =
+            simd.add(floats(terms.map(|term| f32::from(term as i16))), floats([self.offset - margin; GROUP]));
         let gaps = simd.sub(thresholds, simd.mul(floats(sums.map(f32::from)), floats([self.step; GROUP])));
         let estimates = simd.add(floats([own; GROUP]), simd.mul(cast(terms.map(|term| term & 0xffff_0000)), gaps));
         *out = cast(estimates);

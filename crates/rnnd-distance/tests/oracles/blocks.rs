@@ -41,12 +41,12 @@ impl Kernel for Edges {
             assert_eq!(edges::encode(simd, from, to, lane, &mut signs), plain);
             let (slope, threshold) = (1.0 + lane as f32, 100.0 * lane as f32 - 700.0);
             terms[lane] = edges::term(slope, threshold);
-            expected.push((slope, 5.0 + slope * (threshold - signed(query) as f32)));
+            expected.push((slope, 5.0 + slope * (threshold - 3.0 - signed(query) as f32)));
         }
         let (mut table, mut found) = (SignTable::default(), [0.0; GROUP]);
         table.fill(isa, query, sign_bits).unwrap();
         assert_eq!(table.square(), square(query, &vec![MIDDLE; query.len()]) as f32);
-        let under = table.estimate(simd, (&signs, &terms), [5.0, 0.0], signs.as_ptr(), &mut found);
+        let under = table.estimate(simd, (&signs, &terms), [5.0, 3.0, 0.0], signs.as_ptr(), &mut found);
         // A table holds the query scaled until any four components fit six bits, and rounded.
         let widest =
             centered(query).chunks(4).map(|four| four.iter().map(|value| value.abs()).sum::<i32>()).max().unwrap();
@@ -106,7 +106,8 @@ pub fn rotation(isa: Isa, values: &[f32]) -> Vec<u32> {
     for signs in rotation.signs().chunks(len) {
         plain.iter_mut().zip(signs).for_each(|(value, &sign)| *value *= f64::from(sign));
         for _ in 0..(len as f64).log(16.0).ceil() as u32 {
-            let entry = |row: usize, column: usize| if (row & column).count_ones() % 2 == 0 { 0.5 } else { -0.5 };
+            let entry =
+                |row: usize, column: usize| if (row & column).count_ones().is_multiple_of(2) { 0.5 } else { -0.5 };
             let mixed = |at: usize| (0..4).map(|part| entry(at % 4, part) * plain[part * len / 4 + at / 4]).sum();
             plain = (0..len).map(mixed).collect();
         }

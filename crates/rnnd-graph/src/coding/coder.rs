@@ -11,6 +11,7 @@ use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 use super::spikes::column_squares;
 use super::{Codec, Coding, Form, LOST_SHARE, Layout, Reduction, Transform};
 use crate::blocks::{BlockEncoder, Shape};
+use crate::cells::Cells;
 use crate::layer::Layers;
 
 /// The most that [`Layout::Auto`] spends on blocks, beyond what the lean layout would take.
@@ -144,11 +145,12 @@ impl<'a> Coder<'a> {
     }
 
     /// Codes the vertices, which have these `rows`, unless `codes` are what the quantizer made of them already. In the
-    /// fast layout, `layers` become blocks. Once `stop` says so, the result means nothing.
+    /// fast layout, `layers` become blocks. `regions` has the first of each run of vertices that lie together. Once `stop` says so, the result means nothing.
     pub fn finish(
         self,
         layers: &mut Layers,
         rows: &[u32],
+        regions: &[u32],
         codes: Option<Codes>,
         stop: &(dyn Fn() -> bool + Sync),
     ) -> Result<Coding, OutOfMemory> {
@@ -157,9 +159,11 @@ impl<'a> Coder<'a> {
             points.scales = Some(&self.unit_scales);
         }
         let codes = codes.map_or_else(|| Codes::encode(quantizer, points, rows, stop), Ok)?;
+        // No centre tells which rows have the largest products.
+        let cells = Cells::new(if reduction.is_product() { &[] } else { regions }, points, rows, quantizer)?;
         let Some(shape) = *shape else {
             let form = Form::Lean { codes, terms: self.lean_terms(rows)? };
-            return Ok(Coding { codec: self.codec, form });
+            return Ok(Coding { codec: self.codec, form, cells });
         };
         let BlockTerms { biases, floor_levels, largest_square } = self.block_terms(rows, &codes)?;
         let encoder = BlockEncoder {
@@ -176,7 +180,9 @@ impl<'a> Coder<'a> {
         for landmarks in &mut layers.upper {
             landmarks.layer = encoder.encode(&landmarks.layer, |at| landmarks.vertices[at as usize])?;
         }
-        Ok(Coding { form: Form::Fast { shape: shape.of(&layers.bottom), largest_square }, codec: self.codec })
+        let (form, cells) =
+            (Form::Fast { shape: shape.of(&layers.bottom), largest_square }, cells.with_groups(encoder)?);
+        Ok(Coding { codec: self.codec, form, cells })
     }
 
     fn bias(&self, row: u32) -> f32 {

@@ -17,6 +17,7 @@ pub(crate) use self::reduction::{Units, finite};
 pub(crate) use self::spikes::cut_spikes;
 pub use self::transform::Transform;
 use crate::blocks::Shape;
+use crate::cells::Cells;
 
 /// Where projection drops the squares `a` and `b` of two points, it drops `a + b − 2 (1 − LOST_SHARE) √(a b)` of their
 /// squared distance. That is less than `a + b` because near points lose much the same.
@@ -100,6 +101,7 @@ impl Codec {
 pub struct Coding {
     pub codec: Arc<Codec>,
     pub form: Form,
+    pub cells: Cells,
 }
 
 #[derive(Debug)]

@@ -27,8 +27,10 @@ impl Scan<'_> {
             Reduction::Product(transform) => matches!(coding.form, Form::Lean { .. }) && transform.gains.is_empty(),
             _ => true,
         };
-        let row_bytes = self.selection.share * self.space.matrix.row_size() as f64;
-        is_bounded && rows.len() >= FEWEST && CODE_BYTE_COST * coding.codec.quantizer.stride() as f64 <= row_bytes
+        let code_bytes = rows.len() as f64 * coding.codec.quantizer.stride() as f64;
+        is_bounded
+            && rows.len() >= FEWEST
+            && CODE_BYTE_COST * code_bytes <= self.allowed * self.space.matrix.row_size() as f64
     }
 
     /// Answers a coded `query`, unless its code says too little. `rows` is memory to work in.
@@ -37,9 +39,9 @@ impl Scan<'_> {
             return Ok(());
         }
         let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.codec.quantizer);
-        let stretch = match parts.stretch.get() {
+        let stretch = match parts.derived.stretch.get() {
             Some(&stretch) => stretch,
-            None => quantizer.stretch(space.isa).map(|stretch| *parts.stretch.get_or_init(|| stretch))?,
+            None => quantizer.stretch(space.isa).map(|stretch| *parts.derived.stretch.get_or_init(|| stretch))?,
         };
         // By floor level: the most that the root of a code distance can overstate. A level holds four times the
         // square that clipping took, and a probe is clipped only towards the codes.

@@ -17,19 +17,25 @@ const BLOCK: usize = 64;
 const TILED_FROM: (usize, f64) = (12, 512.0);
 
 pub(crate) struct Scan<'a> {
-    pub space: Space<'a>,
-    pub parts: Option<&'a Parts>,
-    pub selection: &'a Selection<'a>,
-    pub budget: u64,
+    space: Space<'a>,
+    parts: Option<&'a Parts>,
+    selection: &'a Selection<'a>,
+    /// About how many rows are allowed.
+    allowed: f64,
+    budget: u64,
 }
 
-impl Scan<'_> {
+impl<'a> Scan<'a> {
+    pub fn new(space: Space<'a>, parts: Option<&'a Parts>, selection: &'a Selection<'a>, budget: u64) -> Self {
+        let allowed = selection.share(space.matrix.len()) * space.matrix.len() as f64;
+        Self { space, parts, selection, allowed, budget }
+    }
+
     /// Answers the queries that have no answer yet. `block` is memory to work in.
     pub fn run(&self, queries: &mut [Query], coder: &mut QueryCoder, block: &mut Vec<u32>) -> Result<(), OutOfMemory> {
         let Self { space, selection, .. } = self;
         let open = |query: &Query| !query.answered && !query.is_zero(space.metric);
-        let (count, rows) =
-            (queries.iter().filter(|query| open(query)).count(), selection.share * space.matrix.len() as f64);
+        let (count, rows) = (queries.iter().filter(|query| open(query)).count(), self.allowed);
         let mut tiled = None;
         if let Some(parts) =
             self.parts.filter(|parts| self.budget == u64::MAX && 4.0 * (parts.rows.len() as f64) < rows)
@@ -56,16 +62,15 @@ impl Scan<'_> {
             }
         }
 
-        let every = 0..if selection.listed.is_some() { 0 } else { space.matrix.len() as u32 };
-        let mut rows =
-            selection.listed.unwrap_or(&[]).iter().copied().chain(every).filter(|&row| selection.allows(row));
+        // The hardware prefetches rows only if most are read.
+        let (is_scattered, mut rows) = (2.0 * rows < space.matrix.len() as f64, selection.rows(space.matrix.len()));
         while queries.iter().any(|query| !query.answered) {
             block.clear();
             block.extend(rows.by_ref().take(BLOCK));
             if block.is_empty() {
                 break;
             }
-            if selection.is_filtered {
+            if is_scattered {
                 selection.fetch(block);
                 block.iter().for_each(|&row| space.points().prefetch(row));
             }

@@ -3,7 +3,7 @@
 use rnnd_support::OutOfMemory;
 
 use super::Context;
-use super::plan::Effort;
+use super::plan::{Effort, Route};
 use super::profile::{Phase, Profile};
 use super::query::Query;
 use super::request::Goal;
@@ -39,7 +39,7 @@ pub(super) fn answer(
         profile.lap(Phase::Walk);
         let depth = rerank(context, effort, frontier.candidates(), query, scratch, profile)?;
         profile.lap(Phase::Rerank);
-        match judge(context, effort, outcome, depth, frontier.nearest(), query) {
+        match judge(context, effort, outcome, depth, frontier, query) {
             Verdict::Done => {
                 query.remember(context.request.goal, frontier.candidates(), effort.is_in_full)?;
                 query.conclude(context.space, context.parts, context.selection);
@@ -61,13 +61,16 @@ fn judge(
     effort: Effort,
     outcome: Outcome,
     depth: usize,
-    nearest: &[Candidate],
+    frontier: &mut Frontier,
     query: &mut Query,
 ) -> Verdict {
     let Context { request, plan, parts, .. } = context;
     let is_product = parts.coding.codec.reduction.is_product();
-    let verdict = if outcome.was_cut_short {
-        Verdict::Scan
+    let without_walking =
+        || plan.cells_after(effort).filter(|_| effort.route == Route::Walk).map_or(Verdict::Scan, Verdict::Retry);
+    let (is_stranded, nearest) = (lie_beyond_a_gap(frontier, effort, is_product), frontier.nearest());
+    let verdict = if outcome.was_cut_short || is_stranded {
+        without_walking()
     } else if !effort.is_in_full && !is_product && are_equally_far(effort, nearest) {
         // Codes may not tell them apart, and their cluster may have filled the upper beam too, and hidden a nearer one.
         Verdict::Retry(Effort { is_in_full: true, upper_beam: effort.beam / 2, ..effort })
@@ -79,7 +82,9 @@ fn judge(
         Verdict::Retry(Effort { is_in_full: true, ..effort })
     } else {
         match request.goal {
-            Goal::Nearest(k) if query.best.len() + query.result.len() < k => Verdict::Scan,
+            Goal::Nearest(k) if query.best.len() + query.result.len() < k && effort.route == Route::Walk => {
+                without_walking()
+            }
             Goal::Within(_) if depth > effort.places => {
                 /// How many more places are tried if all candidates were in range.
                 const GROWTH: usize = 4;
@@ -93,11 +98,25 @@ fn judge(
     // A second try that the budget would cut short could find less than this one has.
     let more_distance_evals = match verdict {
         Verdict::Done => return verdict,
+        Verdict::Retry(harder) if harder.route != effort.route => plan.scanned_rows(),
         Verdict::Retry(harder) => query.distance_evals * harder.beam as u64 / effort.beam as u64,
         Verdict::Scan => plan.scanned_rows(),
     };
     query.ran_out = query.distance_evals + more_distance_evals >= request.budget;
     if query.ran_out { Verdict::Done } else { verdict }
+}
+
+/// Whether the allowed candidates lie well beyond the query's own neighbours, as when a filter rules out its cluster. The
+/// few edges out of that need not have led to the nearest other one.
+fn lie_beyond_a_gap(frontier: &mut Frontier, effort: Effort, is_product: bool) -> bool {
+    /// The neighbour that stands for the query's surroundings. A nearer one may be the query itself.
+    const PLACE: usize = 5;
+    /// Where squared distances differ by less, regions overlap and edges join them.
+    const LEAST_RATIO: f32 = 1.4;
+    let Some(own) = frontier.own_nearest().get(..PLACE).map(|own| own[PLACE - 1].distance()) else { return false };
+    let [first, .., last] = frontier.candidates().get(..effort.places).unwrap_or_default() else { return false };
+    let (gap, spread) = (first.distance() - own, last.distance() - first.distance());
+    gap > spread && (is_product || first.distance() > LEAST_RATIO * own)
 }
 
 /// Whether the `nearest` are all about equally far, as when they lie in one tight cluster and the query far outside it.

@@ -2,6 +2,7 @@
 
 mod answer;
 mod best;
+mod cost;
 mod plan;
 mod probe;
 mod profile;
@@ -9,6 +10,7 @@ mod query;
 mod request;
 mod rerank;
 mod routing;
+mod selection;
 mod walk;
 
 use std::fmt;
@@ -24,8 +26,9 @@ pub(crate) use self::probe::QueryCoder;
 use self::profile::Phase;
 pub use self::profile::Profile;
 pub(crate) use self::query::Query;
-pub use self::request::{Fetch, Goal, Request, Search, Selection, default_beam};
+pub use self::request::{Goal, Request, Search, default_beam};
 pub use self::routing::CodedPoints;
+pub use self::selection::{Fetch, Selection};
 use self::walk::Frontier;
 pub use self::walk::Visited;
 use crate::graph::{Graph, Parts};
@@ -90,7 +93,8 @@ impl Context<'_> {
     /// Whether a vertex has a row that may be returned.
     #[inline(always)]
     fn allows(&self, vertex: u32) -> bool {
-        self.selection.allow.is_none() || self.first_allowed_row(vertex).is_some()
+        self.selection.vertices().is_none_or(|(vertices, _)| vertices.contains(vertex))
+            && (self.selection.allow.is_none() || self.first_allowed_row(vertex).is_some())
     }
 
     #[inline(always)]
@@ -170,17 +174,14 @@ impl Scratch {
             query.restart(request.goal);
             query.point.adapt(space);
         }
+        let parts = selection.graph(parts);
         if let Some(parts) = parts {
             let plan = Plan::new(space, parts, request, selection);
             self.walk(&Context { space, parts, request, selection, plan })?;
         }
         let queries = &mut self.queries[..self.count];
         if queries.iter().any(|query| !query.answered) {
-            Scan { space, parts, selection, budget: request.budget }.run(
-                queries,
-                &mut self.coder,
-                &mut self.scan_rows,
-            )?;
+            Scan::new(space, parts, selection, request.budget).run(queries, &mut self.coder, &mut self.scan_rows)?;
         }
         Ok(queries.iter_mut().try_for_each(|query| query.result.absorb(&mut query.best))?)
     }
@@ -253,7 +254,8 @@ impl Graph {
     ) -> Result<()> {
         let (space, _floats) = (self.checked.space(rows)?, ExactFloats::enter());
         search.request.check()?;
+        search.selection.filter.map_or(Ok(()), |filter| filter.check(self))?;
         scratch.begin((space.isa, space.metric, rows.dim()), search.request.goal, group, fill)?;
-        scratch.answer(space, Some(&self.parts), &search.request, &search.selection(rows.len()))
+        scratch.answer(space, Some(&self.parts), &search.request, &search.selection)
     }
 }

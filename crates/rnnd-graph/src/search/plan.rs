@@ -1,8 +1,10 @@
-//! How hard to walk, and when a scan is cheaper.
+//! How hard to look, and by which route: a walk, a scan of the nearest cells, or an exact scan.
 
 use rnnd_distance::internal::Space;
 
-use super::request::{Goal, Request, Selection};
+use super::cost;
+use super::request::{Goal, Request};
+use super::selection::Selection;
 use crate::coding::Form;
 use crate::graph::Parts;
 
@@ -16,28 +18,25 @@ const BEAM_PER_PLACE: f64 = 1.5;
 /// One of several graphs expands this share of the beam, plus its expected share of the answer, before the earlier
 /// graphs' rows may stop it. With less, a walk is given up while it is still on its way to the query.
 const OWN_SHARE: f64 = 0.125;
-/// The share of a scan's cost that a walk may be expected to take. It may take twice that, and still end in a scan.
+/// The share of an exact scan's cost that a walk may be expected to take. It may take twice that, and still end in one.
 const RISKED_SHARE: f64 = 0.5;
+/// What a predicate is planned for as allowing. A walk soon finds out what it allows near the query, which is what counts.
+const ASSUMED_SHARE: f64 = 0.125;
+/// A walk with a filter first judges its chances after this many hops,
+const TRIAL_HOPS: f64 = 28.0;
+/// and is tried whatever the overall share, if that trial costs less than this share of the other routes.
+const TRIAL_SHARE: f64 = 0.1;
 
-/// Rough costs in nanoseconds; only their ratios matter.
-mod cost {
-    pub const FILTER: f64 = 1.5;
-    pub const ROW: f64 = 4.0;
-    pub const ROW_BYTE: f64 = 0.05;
-    /// A hop, beyond its bytes.
-    pub const HOP: f64 = 90.0;
-    pub const BLOCK_BYTE: f64 = 0.15;
-    /// In the lean layout: a code beyond its bytes, and the codes that a hop brings.
-    pub const CODE: f64 = 20.0;
-    pub const CODE_BYTE: f64 = 0.12;
-    pub const CODES_PER_HOP: f64 = 12.0;
-    /// A walk that costs less than this is cheap, however small the graph.
-    pub const NEGLIGIBLE: f64 = 30_000.0;
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Route {
+    Walk,
+    Cells,
 }
 
-/// How hard one walk looks.
+/// How hard one try looks.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Effort {
+    pub route: Route,
     /// How many of the nearest rows are wanted, and the beam that is meant to find them.
     pub places: usize,
     pub beam: usize,
@@ -49,8 +48,43 @@ pub(super) struct Effort {
     pub expected_hops: usize,
     /// Whether every vertex is measured on its row, and none on its code.
     pub is_in_full: bool,
-    /// With more distances than this, a scan would have been cheaper.
+    /// After this many distances a walk first judges whether it will meet enough allowed rows.
+    pub trial_distance_evals: u64,
+    /// With more than this, another route would have been cheaper.
     pub most_distance_evals: u64,
+}
+
+/// A scan of cells whose last gain was in its `n`th goes on to the cell `factor × n + extra`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Patience {
+    factor: f32,
+    extra: f32,
+}
+
+impl Patience {
+    #[inline(always)]
+    pub fn cells_for(self, last_gain: f32) -> f32 {
+        self.factor * last_gain + self.extra
+    }
+}
+
+impl Effort {
+    /// Among this many `cells`. The constants give a beam about the recall that it has on a walk.
+    pub fn patience(self, cells: usize) -> Patience {
+        const FACTOR: f32 = 1.3;
+        const EXTRA_PER_ROOT: f32 = 1.3;
+        // Among more places the last gain comes later, and matters less.
+        let (ratio, per_place) = (self.beam as f32 / self.places as f32, LEAST_PLACES as f32 / self.places as f32);
+        let factor = 1.0 + (FACTOR * ratio.sqrt().sqrt() - 1.0) * per_place.sqrt().min(1.0);
+        Patience { factor, extra: EXTRA_PER_ROOT * (ratio * cells as f32).sqrt() }
+    }
+
+    /// By how many standard errors a scan of cells lowers an estimate from signs.
+    pub fn standard_errors(self) -> f32 {
+        /// At the narrowest beam. With fewer, the signs would lose more rows than the cells left out do.
+        const LEAST: f32 = 1.2;
+        LEAST * (self.beam as f32 / self.places as f32).sqrt().sqrt()
+    }
 }
 
 /// What is decided once for all queries to one graph.
@@ -59,12 +93,51 @@ pub(super) struct Plan {
     places: usize,
     beam: usize,
     is_product: bool,
+    /// The share of the graph's rows that are allowed, and whether that is known.
     share: f64,
+    is_assumed: bool,
     weight: f64,
     vertices: usize,
     scan_cost: f64,
     hop_cost: f64,
     distances_per_hop: f64,
+    /// `None` if a scan of cells is not an option.
+    cells: Option<CellCosts>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct CellCosts {
+    /// The cells that have allowed vertices.
+    count: f64,
+    /// Of all their centres, and of scanning one.
+    centers: f64,
+    each: f64,
+}
+
+impl CellCosts {
+    fn new(parts: &Parts, selection: &Selection<'_>, share: f64) -> Self {
+        let (cells, code_bytes) = (&parts.coding.cells, parts.coding.codec.quantizer.stride());
+        let count = selection.vertices().map_or(cells.len(), |(_, filled)| filled.len()).max(1) as f64;
+        let (size, allowed) = (parts.rows.len() as f64 / cells.len() as f64, share * parts.rows.len() as f64 / count);
+        let tests = if selection.vertices().is_some() { 0.0 } else { size * cost::SCATTERED_TEST };
+        let each = match parts.coding.form {
+            Form::Lean { .. } => tests + allowed * cost::lean_code(code_bytes),
+            Form::Fast { shape, .. } if cells.groups.is_empty() => tests + allowed * cost::own_code(shape),
+            Form::Fast { shape, .. } => {
+                (tests + allowed * cost::own_code(shape)).min(size * cost::sign_estimate(shape))
+            }
+        };
+        Self { count, centers: count * cost::center(code_bytes), each }
+    }
+
+    fn of(self, effort: Effort) -> f64 {
+        /// The last gain tends to come after this many times the root of the number of cells, for ten places.
+        const LAST_GAIN: f64 = 2.0;
+        let last_gain = LAST_GAIN * (self.count * (effort.places as f64 / LEAST_PLACES as f64).sqrt()).sqrt();
+        cost::QUERY
+            + self.centers
+            + self.each * f64::from(effort.patience(self.count as usize).cells_for(last_gain as f32)).min(self.count)
+    }
 }
 
 impl Plan {
@@ -75,32 +148,68 @@ impl Plan {
             Goal::Nearest(k) => (default_beam(k).max(k), k.max(default_beam(k).min(LEAST_PLACES))),
             Goal::Within(_) => (default_beam(0), default_beam(0).div_ceil(BEAM_PER_ROW_IN_RANGE)),
         };
-        let (rows, Selection { share, weight, .. }) = (space.matrix.len() as f64, *selection);
-        let tested = selection.listed.map_or(rows, |listed| listed.len() as f64);
-        let row_cost = cost::ROW + cost::ROW_BYTE * space.matrix.row_size() as f64;
+        // The releases that wrote older graphs scanned exactly wherever few rows were allowed.
+        let (rows, is_legacy) = (space.matrix.len(), parts.coding.codec.is_legacy);
+        let known = if is_legacy && !request.exact { Some(selection.share(rows)) } else { selection.known_share(rows) };
+        let allowed_rows = known.unwrap_or(ASSUMED_SHARE) * rows as f64;
+        let share = allowed_rows / selection.rows_in_graph(rows).max(1) as f64;
+        let tested = selection.filter.map_or(rows, |filter| filter.rows().len()) as f64;
+        let scan_cost = tested * cost::TEST + allowed_rows * cost::row(space.matrix.row_size());
         let (hop_cost, distances_per_hop) = match parts.coding.form {
-            Form::Lean { .. } => {
-                let code_cost = cost::CODE + cost::CODE_BYTE * parts.coding.codec.quantizer.stride() as f64;
-                (cost::HOP + cost::CODES_PER_HOP * code_cost, cost::CODES_PER_HOP)
-            }
-            Form::Fast { shape, .. } => {
-                (cost::HOP + cost::BLOCK_BYTE * shape.bytes() as f64, parts.layers.bottom.width() as f64)
-            }
+            Form::Lean { .. } => (cost::lean_hop(parts.coding.codec.quantizer.stride()), cost::CODES_PER_HOP),
+            Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
         };
-        let (is_product, vertices) = (parts.coding.codec.reduction.is_product(), parts.rows.len());
-        let scan_cost = if request.exact { f64::NEG_INFINITY } else { tested * cost::FILTER + share * rows * row_cost };
-        Self { places, beam, is_product, share, weight, vertices, scan_cost, hop_cost, distances_per_hop }
+        Self {
+            places,
+            beam,
+            is_product: parts.coding.codec.reduction.is_product(),
+            share,
+            is_assumed: known.is_none(),
+            weight: selection.weight,
+            vertices: parts.rows.len(),
+            scan_cost: if request.exact { f64::NEG_INFINITY } else { scan_cost },
+            hop_cost,
+            distances_per_hop,
+            cells: (share < 1.0 && !is_legacy).then(|| CellCosts::new(parts, selection, share)),
+        }
     }
 
-    /// The first walk; `None` to scan at once.
+    /// The first try; `None` for an exact scan.
     #[inline]
     pub fn first(&self) -> Option<Effort> {
         self.for_places(self.places)
     }
 
-    /// A walk for the nearest `places` rows; `None` if a scan is cheaper.
+    /// A try for the nearest `places` rows; `None` if an exact scan is cheaper.
     #[inline]
     pub fn for_places(&self, places: usize) -> Option<Effort> {
+        let walk = self.walk(places);
+        let cells = self.cells_after(walk);
+        let most_cost = self.cells.filter(|_| cells.is_some()).map(|costs| costs.of(walk));
+        let most_cost = most_cost.unwrap_or((RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE));
+        let trial_hops = TRIAL_HOPS + walk.own_beam as f64;
+        let is_worth_a_trial = self.cells.is_some()
+            && trial_hops * self.hop_cost <= most_cost * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
+        let is_cheap = walk.expected_hops < self.vertices && walk.expected_hops as f64 * self.hop_cost <= most_cost;
+        if self.scan_cost < 0.0 || !(is_cheap || is_worth_a_trial) {
+            return cells;
+        }
+        // Twice the cost, since a walk that is cut short is wasted.
+        let most_distance_evals = (2.0 * most_cost / self.hop_cost * self.distances_per_hop) as u64;
+        let trial = if self.cells.is_some() { (trial_hops * self.distances_per_hop) as u64 } else { u64::MAX };
+        Some(Effort { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, ..walk })
+    }
+
+    /// A scan of cells in place of this `walk`; `None` if an exact scan is cheaper.
+    #[inline]
+    pub fn cells_after(&self, walk: Effort) -> Option<Effort> {
+        let (trial_distance_evals, most_distance_evals) = (u64::MAX, u64::MAX);
+        let cells = Effort { route: Route::Cells, own_beam: 0, trial_distance_evals, most_distance_evals, ..walk };
+        self.cells.is_some_and(|costs| costs.of(cells) < self.scan_cost).then_some(cells)
+    }
+
+    #[inline]
+    fn walk(&self, places: usize) -> Effort {
         let Self { share, weight, .. } = *self;
         let beam = self.beam + (BEAM_PER_PLACE * (places - self.places) as f64) as usize;
         // Of the beam's spare places only the allowed share is left. Deep among rows that are not allowed, a walk
@@ -112,21 +221,19 @@ impl Plan {
             (false, true) => beam - places / 2,
             (false, false) => 0,
         };
-        let hops = (weight * allowed_beam as f64 / share).max(own_beam as f64);
-        let most_cost = (RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE);
-        let pays = self.scan_cost >= 0.0 && hops < self.vertices as f64 && hops * self.hop_cost <= most_cost;
-        // Twice the cost, since a walk that is cut short is wasted.
-        let most_distance_evals = (2.0 * most_cost / self.hop_cost * self.distances_per_hop) as u64;
-        pays.then_some(Effort {
+        Effort {
+            route: Route::Walk,
             places,
             beam,
             allowed_beam,
             own_beam,
             upper_beam,
-            expected_hops: hops as usize,
+            expected_hops: (weight * allowed_beam as f64 / share).max(own_beam as f64).min(self.vertices as f64)
+                as usize,
             is_in_full: false,
-            most_distance_evals,
-        })
+            trial_distance_evals: u64::MAX,
+            most_distance_evals: u64::MAX,
+        }
     }
 
     /// Upper layers only find a place to start, which usually takes little. Among many far clusters it takes more, and

@@ -9,8 +9,9 @@ use rnnd_distance::{Isa, Metric, Result};
 use rnnd_support::{OutOfMemory, reserve};
 
 use super::best::Best;
-use super::request::{Goal, Selection};
+use super::request::Goal;
 use super::rerank::Errors;
+use super::selection::Selection;
 use super::walk::Candidate;
 use crate::coding::{Codec, Units, finite};
 use crate::graph::Parts;

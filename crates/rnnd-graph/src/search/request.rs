@@ -4,9 +4,9 @@ use std::fmt;
 
 use rnnd_distance::internal::in_range;
 use rnnd_distance::{Error, Metric, Result};
-use rnnd_support::random;
 
-use crate::{MAX_BEAM, MAX_K};
+use super::selection::Selection;
+use crate::{Filter, MAX_BEAM, MAX_K};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Goal {
@@ -53,73 +53,23 @@ impl Request {
     }
 }
 
-pub type Fetch<'a> = dyn Fn(&[u32]) + Sync + 'a;
-
-/// The rows of one graph that a search may return.
-#[derive(Clone, Copy)]
-pub struct Selection<'a> {
-    /// `None` allows all.
-    pub allow: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
-    /// If they are few, a list that has every allowed row.
-    pub listed: Option<&'a [u32]>,
-    /// About what share of the rows is allowed.
-    pub share: f64,
-    /// Whether that is by a filter, which may favour far rows, and not only by removals.
-    pub is_filtered: bool,
-    /// This graph's share of all the rows searched, if others were searched before it; otherwise 1.
-    pub weight: f64,
-    /// Each row's rank, which breaks ties; empty if that is its number.
-    pub ranks: &'a [u64],
-    /// If the rows are on a disk: asks for some that are about to be read.
-    pub fetch: Option<&'a Fetch<'a>>,
-}
-
-impl<'a> Selection<'a> {
-    pub const ALL: Self =
-        Self { allow: None, listed: None, share: 1.0, is_filtered: false, weight: 1.0, ranks: &[], fetch: None };
-
-    /// The share of `rows` rows that `allow` accepts, from a sample.
-    pub fn estimate_share(rows: usize, allow: impl Fn(u32) -> bool) -> f64 {
-        /// On a small table fewer are tried, or the sample would cost as much as the scan.
-        const SAMPLE: usize = 128;
-        let sample = random::sample(0, rows, SAMPLE.min(rows / 16 + 1));
-        let tried = sample.len().max(1) as f64;
-        sample.filter(|&row| allow(row as u32)).count() as f64 / tried
-    }
-
-    #[inline(always)]
-    pub(crate) fn allows(&self, row: u32) -> bool {
-        self.allow.is_none_or(|allow| allow(row))
-    }
-
-    #[inline(always)]
-    pub(crate) fn fetch(&self, rows: &[u32]) {
-        self.fetch.iter().for_each(|fetch| fetch(rows));
-    }
-
-    #[inline(always)]
-    pub(crate) fn ranked(&self, row: u32) -> (u32, u64) {
-        (row, self.ranks.get(row as usize).copied().unwrap_or(row.into()))
-    }
-}
-
 /// The options of a search.
 #[must_use]
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
     pub(super) request: Request,
-    filter: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
+    pub(super) selection: Selection<'a>,
 }
 
 impl<'a> Search<'a> {
     /// The `k` nearest rows, or all that are allowed if those are fewer.
     pub fn nearest(k: usize) -> Self {
-        Self { request: Request::new(Goal::Nearest(k)), filter: None }
+        Self { request: Request::new(Goal::Nearest(k)), selection: Selection::ALL }
     }
 
     /// All rows at a distance of at most `radius`, in the metric's own terms: for L2, squared.
     pub fn within(radius: f32) -> Self {
-        Self { request: Request::new(Goal::Within(radius)), filter: None }
+        Self { request: Request::new(Goal::Within(radius)), selection: Selection::ALL }
     }
 
     /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less. The default is
@@ -150,13 +100,16 @@ impl<'a> Search<'a> {
     }
 
     /// Allows only the rows whose number `allow` accepts. It may be asked about any row, more than once.
-    pub fn filter(self, allow: &'a (dyn Fn(u32) -> bool + Sync)) -> Self {
-        Self { filter: Some(allow), ..self }
+    pub fn filter(mut self, allow: &'a (dyn Fn(u32) -> bool + Sync)) -> Self {
+        self.selection.allow = Some(allow);
+        self
     }
 
-    pub(super) fn selection(&self, rows: usize) -> Selection<'a> {
-        let share = self.filter.map_or(1.0, |allow| Selection::estimate_share(rows, allow));
-        Selection { allow: self.filter, share, is_filtered: self.filter.is_some(), ..Selection::ALL }
+    /// Allows only the rows of a `filter` that was made for the graph. That is faster than a [predicate](Self::filter),
+    /// since the search knows how many rows are allowed, and where. With both, a row must pass both.
+    pub fn only(mut self, filter: &'a Filter) -> Self {
+        self.selection.filter = Some(filter);
+        self
     }
 }
 

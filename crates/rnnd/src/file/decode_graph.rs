@@ -1,13 +1,15 @@
 //! From a segment's sections back to its graph.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use rnnd_distance::Metric;
 use rnnd_distance::internal::codes::{Bits, Codes, Projection, Quantizer};
 use rnnd_distance::internal::kernels::byte_matrix::ByteMatrix;
 use rnnd_distance::internal::kernels::rotation::Rotation;
 use rnnd_distance::internal::kernels::shorts::Shorts;
-use rnnd_graph::internal::{Codec, Coding, Form, Landmarks, Layer, Layers, Parts, Reduction, Shape, Transform, WIDTHS};
+use rnnd_graph::internal::{
+    Cells, Codec, Coding, Form, Landmarks, Layer, Layers, Parts, Reduction, Shape, Transform, WIDTHS,
+};
 use rnnd_support::Buffer;
 
 use super::decode::{IMPOSSIBLE, Sections};
@@ -34,7 +36,8 @@ pub(super) fn decode_graph(
     } else {
         Arc::new(decode_codec(sections, head, table)?)
     };
-    let coding = Coding { form: decode_form(sections, head, &codec, rows.len())?, codec };
+    let (form, cells) = (decode_form(sections, head, &codec, rows.len())?, decode_cells(sections, &codec, rows.len())?);
+    let coding = Coding { codec, form, cells };
     let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
         let stride = words.len().checked_div(vertices);
         let layer = match coding.form {
@@ -67,7 +70,7 @@ pub(super) fn decode_graph(
         rows,
         next_copy,
         zeros: sections.take(b"ZERO", |len| len <= table.len())?,
-        stretch: OnceLock::new(),
+        derived: Default::default(),
     })
 }
 
@@ -121,4 +124,14 @@ fn decode_form(sections: &mut Sections, head: &SegmentHead, codec: &Codec, verti
     let has_terms = !matches!(codec.reduction, Reduction::Euclidean);
     let terms = sections.take(b"VLEN", |len| len == if has_terms { vertices } else { 0 })?;
     Ok(Form::Lean { codes: codes.ok_or_else(|| damaged("its codes are not whole"))?, terms })
+}
+
+fn decode_cells(sections: &mut Sections, codec: &Codec, vertices: usize) -> Result<Cells> {
+    let starts: Buffer<u32> = sections.any(b"CELL")?;
+    if starts.is_empty() || codec.is_legacy {
+        return Ok(Cells::whole(vertices)?);
+    }
+    let centers = Codes::from_parts(&codec.quantizer, sections.any(b"CCOD")?, sections.any(b"CDOU")?);
+    let cells = Cells { starts, centers, groups: sections.any(b"CSGN")? };
+    sound(cells.are_sound(vertices, codec.shape), "its cells are impossible").map(|()| cells)
 }

@@ -120,7 +120,7 @@ fn encode_codec<'a>(codec: &'a Codec, head: &mut SegmentHead) -> Vec<Section<'a>
 }
 
 fn encode_graph<'a>(graph: &'a Parts, main_codec: Option<&Arc<Codec>>, head: &mut SegmentHead) -> Vec<Section<'a>> {
-    let Parts { layers, coding: Coding { codec, form }, rows, next_copy, zeros, .. } = graph;
+    let Parts { layers, coding: Coding { codec, form, cells }, rows, next_copy, zeros, .. } = graph;
     (head.width, head.upper_layers) = (layers.bottom.width() as u32, layers.upper.len() as u32);
     let mut sections = Vec::new();
     if main_codec.is_some_and(|main| Arc::ptr_eq(main, codec)) {
@@ -144,6 +144,15 @@ fn encode_graph<'a>(graph: &'a Parts, main_codec: Option<&Arc<Codec>>, head: &mu
             head.largest_square = *largest_square;
             sections.push(section(b"EDGE", "blocks", layers.bottom.words().bytes()));
         }
+    }
+    if let Some(centers) = &cells.centers {
+        let parts = [cells.starts.bytes(), centers.parts().0, centers.parts().1, cells.groups.bytes()];
+        sections.extend(
+            [b"CELL", b"CCOD", b"CDOU", b"CSGN"]
+                .into_iter()
+                .zip(parts)
+                .map(|(tag, bytes)| section(tag, "codes", bytes)),
+        );
     }
     for (level, Landmarks { layer, below, vertices }) in (1..).zip(&layers.upper) {
         let parts = [(b'E', layer.words()), (b'B', below), (b'V', vertices)];

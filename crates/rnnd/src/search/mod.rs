@@ -8,8 +8,8 @@ use rayon::prelude::*;
 use rnnd_build::internal::{Monitor, Threads};
 use rnnd_distance::internal::same_dim;
 use rnnd_graph::internal::{Fetch, Goal, Request, Selection};
-use rnnd_graph::{Found, Scratch};
-use rnnd_support::{ExactFloats, collect, reserve};
+use rnnd_graph::{Found, RowSet, Scratch};
+use rnnd_support::{ExactFloats, reserve};
 
 pub use self::options::{IdSet, Search};
 use crate::file::legacy::version_1_beam;
@@ -57,6 +57,17 @@ pub(crate) fn in_groups(
     Threads::default().run(all)?.0
 }
 
+impl Search<'_> {
+    /// Before a batch of this many `queries`: brings its filters up to date, once and not on every thread.
+    pub(crate) fn prepare(&self, parts: &[Index], queries: usize) -> Result<()> {
+        self.check_count(queries)?;
+        self.only
+            .into_iter()
+            .chain(self.only_each.unwrap_or_default())
+            .try_for_each(|filter| filter.prepare(parts, &|| false))
+    }
+}
+
 impl Index {
     /// The `k` rows nearest to `query`, from near to far, with ties in order of id.
     pub fn search(&self, query: &[f32], k: usize) -> Result<Vec<Hit>> {
@@ -83,9 +94,10 @@ impl Index {
     pub fn search_counted(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<Effort> {
         hits.clear();
         let request = self.request(search, query.len())?;
+        search.check_count(1)?;
         with_scratch(|scratch| {
             self.begin(scratch, &request, (0, 1), |_, point| point.copy_from_slice(query))?;
-            self.answer(scratch, &request, search, 1.0)?;
+            self.answer(scratch, &request, &search.for_query(0), 1.0)?;
             reserve(hits, scratch.found(0).entries().len())?;
             hits.extend(scratch.found(0).entries().iter().map(Hit::of));
             Ok(Effort::of(scratch.found(0)))
@@ -103,12 +115,16 @@ impl Index {
     /// ```
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
         let (request, matrix) = (self.request(search, queries.dim())?, queries.matrix());
+        search.prepare(std::slice::from_ref(self), queries.len())?;
         in_groups(queries.len(), if request.exact { SCAN_GROUP } else { GROUP }, |first, count, answers| {
             with_scratch(|scratch| {
-                self.begin(scratch, &request, (first, count), |at, point| matrix.widen(at, point))?;
-                self.answer(scratch, &request, search, 1.0)?;
-                let mut found = (0..count).map(|at| scratch.found(at));
-                found.try_for_each(|found| answers.push(found.entries().iter().map(Hit::of), Effort::of(found)))
+                let together = if search.only_each.is_some() { 1 } else { count.max(1) };
+                (first..first + count).step_by(together).try_for_each(|first| {
+                    self.begin(scratch, &request, (first, together), |at, point| matrix.widen(at, point))?;
+                    self.answer(scratch, &request, &search.for_query(first), 1.0)?;
+                    let mut found = (0..together).map(|at| scratch.found(at));
+                    found.try_for_each(|found| answers.push(found.entries().iter().map(Hit::of), Effort::of(found)))
+                })
             })
         })
     }
@@ -165,8 +181,10 @@ impl Index {
     ) -> Result<()> {
         let distinct =
             |segment: &Segment| segment.graph.as_ref().map_or(usize::MAX, |graph| graph.rows.len()).min(segment.live());
-        let mut before = 0;
+        let (mut before, bound) = (0, search.only.map(|filter| filter.bound(self)).transpose()?);
         for segment in self.segments.iter().filter(|segment| segment.live() > 0) {
+            let filter = bound.as_ref().and_then(|bound| bound.of(segment));
+            let distinct = |segment| distinct(segment).min(filter.map_or(usize::MAX, |filter| filter.rows().len()));
             // A later segment has only to better what the earlier ones found.
             before += distinct(segment);
             let weight = weight * distinct(segment).max(1) as f64 / before.max(1) as f64;
@@ -177,13 +195,13 @@ impl Index {
                 segment.answer(
                     scratch,
                     request,
-                    search,
+                    (search, filter),
                     weight,
                     Some(&|rows| mapped.fetch(segment.table.matrix.view(), rows)),
                 )?;
                 continue;
             }
-            segment.answer(scratch, request, search, weight, None)?;
+            segment.answer(scratch, request, (search, filter), weight, None)?;
         }
         Ok(())
     }
@@ -195,26 +213,26 @@ impl Segment {
         &self,
         scratch: &mut Scratch,
         request: &Request,
-        search: &Search<'_>,
+        (search, filter): (&Search<'_>, Option<&rnnd_graph::Filter>),
         weight: f64,
         fetch: Option<&Fetch<'_>>,
     ) -> Result<()> {
-        /// A set of ids with more than this share of the rows is not worth listing: the walk will do.
-        const LISTED_SHARE: usize = 16;
+        /// A set of ids with more than this share of the rows costs more to look up than to test as they are met.
+        const LISTED_SHARE: usize = 64;
         let (table, rows) = (&*self.table, self.table.len());
-        let allow = |row: u32| !self.removed.has(row) && (!search.is_filtered() || search.allows(table.id(row)));
-        let few = search.among.filter(|ids| ids.0.len() <= rows / LISTED_SHARE);
-        let listed = few.map(|ids| collect(ids.0.iter().filter_map(|&id| self.find(id.into())))).transpose()?;
-        let share = match &listed {
-            Some(listed) if search.filter.is_none() => listed.len() as f64 / rows as f64,
-            _ if search.is_filtered() => Selection::estimate_share(rows, allow),
-            _ => self.live() as f64 / rows as f64,
-        };
+        let few = search.among.filter(|ids| filter.is_none() && ids.0.len() <= rows / LISTED_SHARE);
+        let listed = few.map(|ids| {
+            let listed = RowSet::new(rows, ids.0.iter().filter_map(|&id| self.find(id.into())))?;
+            rnnd_graph::Filter::new(table.space(), self.graph.as_deref(), listed)
+        });
+        let (listed, search) =
+            (listed.transpose()?, Search { among: search.among.filter(|_| few.is_none()), ..*search });
+        let asks_ids = search.filter.is_some() || search.among.is_some();
+        let allow = |row: u32| !self.removed.has(row) && (!asks_ids || search.allows(table.id(row)));
         let selection = Selection {
-            allow: if search.is_filtered() || self.removed.count() > 0 { Some(&allow) } else { None },
-            listed: listed.as_deref(),
-            share,
-            is_filtered: search.is_filtered(),
+            filter: filter.or(listed.as_ref()),
+            allow: if asks_ids || self.removed.count() > 0 { Some(&allow) } else { None },
+            allow_share: (!asks_ids).then(|| self.live() as f64 / rows as f64),
             weight,
             ranks: &table.ids,
             fetch,

@@ -4,7 +4,10 @@ use std::fmt;
 
 use rnnd_graph::internal::{Goal, Request};
 
-/// A set of ids to search [among](Search::among). Collect it once and use it for many queries.
+use crate::error::invalid;
+use crate::{Filter, Result};
+
+/// A set of ids to search [among](Search::among). It belongs to no index; a [`Filter`] does, and is faster.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct IdSet(pub(crate) Vec<u64>);
 
@@ -40,11 +43,13 @@ pub struct Search<'a> {
     pub(crate) request: Request,
     pub(crate) filter: Option<&'a (dyn Fn(u64) -> bool + Sync)>,
     pub(crate) among: Option<&'a IdSet>,
+    pub(crate) only: Option<&'a Filter>,
+    pub(crate) only_each: Option<&'a [Filter]>,
 }
 
 impl<'a> Search<'a> {
     fn new(goal: Goal) -> Self {
-        Self { request: Request::new(goal), filter: None, among: None }
+        Self { request: Request::new(goal), filter: None, among: None, only: None, only_each: None }
     }
 
     /// The `k` nearest rows, or all that are allowed if those are fewer.
@@ -88,9 +93,35 @@ impl<'a> Search<'a> {
         Self { among: Some(ids), ..self }
     }
 
+    /// Allows only the rows of a `filter` that was made for the index. That is the fastest way, since the search knows
+    /// how many rows are allowed, and where. With a predicate or a set of ids too, a row must pass all.
+    pub fn only(self, filter: &'a Filter) -> Self {
+        Self { only: Some(filter), only_each: None, ..self }
+    }
+
+    /// Like [`only`](Self::only), with a filter for each query of a batch.
+    pub fn only_each(self, filters: &'a [Filter]) -> Self {
+        Self { only: None, only_each: Some(filters), ..self }
+    }
+
+    /// Refuses a list of filters for another number of `queries`.
+    #[inline]
+    pub(crate) fn check_count(&self, queries: usize) -> Result<()> {
+        match self.only_each.map(<[Filter]>::len).filter(|&filters| filters != queries) {
+            Some(filters) => Err(invalid(format!("there are {filters} filters for {queries} queries"))),
+            None => Ok(()),
+        }
+    }
+
+    /// The search for the query at this position.
+    #[inline]
+    pub(crate) fn for_query(&self, at: usize) -> Self {
+        self.only_each.map_or(*self, |filters| self.only(&filters[at]))
+    }
+
     #[inline(always)]
     pub(crate) fn is_filtered(&self) -> bool {
-        self.filter.is_some() || self.among.is_some()
+        self.filter.is_some() || self.among.is_some() || self.only.is_some() || self.only_each.is_some()
     }
 
     #[inline(always)]

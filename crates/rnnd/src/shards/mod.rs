@@ -104,7 +104,8 @@ impl ShardedIndex {
     /// Lets the shards that were built with one codec hold it once, and codes the cells with it.
     fn assemble(folder: PathBuf, manifest: Manifest, mut shards: Vec<Index>) -> Result<Self> {
         let is_alike = |[a, b]: &[Index; 2]| a.codec().zip(b.codec()).is_some_and(|(a, b)| a.is_same_as(b));
-        let mut coded_cells = None;
+        let (mut coded_cells, lineage) = (None, shards[0].lineage);
+        shards.iter_mut().for_each(|shard| shard.lineage = lineage);
         if let Some(first) = shards.array_windows().position(is_alike) {
             let model = shards[first].segments[0].clone();
             let coding = &model.graph.as_ref().expect("the main segment has a graph").coding;

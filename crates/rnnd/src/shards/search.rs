@@ -34,6 +34,7 @@ impl ShardedIndex {
     pub fn search_with(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()> {
         hits.clear();
         let request = self.request(search, query.len())?;
+        search.check_count(1)?;
         with_scratch(|scratch| {
             self.answer(scratch, (0, query), &request, search)?;
             reserve(hits, scratch.found(0).entries().len())?;
@@ -45,11 +46,12 @@ impl ShardedIndex {
     /// Answers many queries in parallel.
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
         let (request, matrix) = (self.request(search, queries.dim())?, queries.matrix());
+        search.prepare(&self.shards, queries.len())?;
         in_groups(queries.len(), if request.exact { 8 * GROUP } else { GROUP }, |first, count, answers| {
             let mut keep =
                 |found: rnnd_graph::Found<'_>| answers.push(found.entries().iter().map(Hit::of), Effort::of(found));
             with_scratch(|scratch| {
-                if request.exact {
+                if request.exact && search.only_each.is_none() {
                     self.shards[0].begin(scratch, &request, (first, count), |at, point| matrix.widen(at, point))?;
                     self.shards.iter().try_for_each(|shard| shard.answer(scratch, &request, search, 1.0))?;
                     return (0..count).try_for_each(|at| keep(scratch.found(at)));
@@ -76,6 +78,7 @@ impl ShardedIndex {
         request: &Request,
         search: &Search<'_>,
     ) -> Result<()> {
+        let search = &search.for_query(position);
         self.shards[0].begin(scratch, request, (position, 1), |_, point| point.copy_from_slice(query))?;
         let k = match request.goal {
             Goal::Nearest(k) if !request.exact && !search.is_filtered() => k,

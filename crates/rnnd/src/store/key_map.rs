@@ -25,16 +25,38 @@ impl KeyMap {
 
     /// The map of `rows` rows, in which a key may repeat. The same keys give the same map.
     pub fn new<'a>(rows: usize, key: impl Fn(u32) -> Key<'a>) -> Result<Self, OutOfMemory> {
+        Self::without(rows, key, |_, _| false)
+    }
+
+    /// The same with only the first row of each key, since many repeats would crowd it.
+    pub fn of_distinct<'a>(rows: usize, key: impl Fn(u32) -> Key<'a>) -> Result<Self, OutOfMemory> {
+        Self::without(rows, &key, |row, earlier| key(row) == key(earlier))
+    }
+
+    fn without<'a>(
+        rows: usize,
+        key: impl Fn(u32) -> Key<'a>,
+        is_repeat: impl Fn(u32, u32) -> bool,
+    ) -> Result<Self, OutOfMemory> {
         // The salt depends on every key, so that nobody can pick keys that collide.
         let salt = (0..rows as u32).fold(0, |salt, row| hash(salt, key(row))) as u32;
         let mut words = Buffer::zeroed(Self::words_for(rows))?;
         let (first, slots) = words.as_mut()?.split_at_mut(1);
         first[0] = salt;
         for row in 0..rows as u32 {
-            let free = places(salt, slots.len(), key(row)).find(|&at| slots[at] == 0);
-            slots[free.unwrap_or(0)] = row + 1;
+            let place = places(salt, slots.len(), key(row)).find(|&at| slots[at] == 0 || is_repeat(row, slots[at] - 1));
+            if let Some(free) = place.filter(|&at| slots[at] == 0) {
+                slots[free] = row + 1;
+            }
         }
         Ok(Self(words))
+    }
+
+    /// Where the search for `key` starts, for prefetching; `None` if there is no map.
+    #[inline]
+    pub fn home(&self, key: Key<'_>) -> Option<&u32> {
+        let (&salt, slots) = self.0.split_first()?;
+        slots.get(places(salt, slots.len(), key).next()?)
     }
 
     /// The rows that may have `key`, or in unverified bytes anything; `None` if there is no map.

@@ -40,6 +40,16 @@ impl Removed {
         self.pages.get(word / PAGE).is_some_and(|page| page[word % PAGE] >> (row % 64) & 1 == 1)
     }
 
+    /// Whether `other` has all of these rows.
+    #[inline]
+    pub fn is_within(&self, other: &Self) -> bool {
+        let is_within = |(ours, theirs): (&Arc<[u64; PAGE]>, &Arc<[u64; PAGE]>)| {
+            Arc::ptr_eq(ours, theirs)
+                || ours.iter().zip(&**theirs).fold(0, |beyond, (ours, theirs)| beyond | ours & !theirs) == 0
+        };
+        self.pages.len() <= other.pages.len() && self.pages.iter().zip(&other.pages).all(is_within)
+    }
+
     pub fn insert(&mut self, row: u32) -> Result<(), OutOfMemory> {
         let word = row as usize / 64;
         if let Some(more @ 1..) = (word / PAGE + 1).checked_sub(self.pages.len()) {

@@ -4,6 +4,7 @@ mod bad_input;
 mod building;
 mod damage;
 mod files;
+mod filters;
 mod keys;
 mod layouts;
 mod model;

@@ -20,9 +20,9 @@ fn a_recent_graph_shares_the_codec_and_costs_little() {
         let (mut index, fresh) = (build_as(layout, Metric::L2, &base[..12_100]), build_as(layout, Metric::L2, &base));
         let before = code_bytes(&index);
         index.add(rows(&base[12_100..])).unwrap();
-        // A second projection would take 300 x 128 bytes or more.
-        let own_codes = if layout == rnnd::Layout::Lean { 1900 * 129 + 64 } else { 0 };
-        assert!(index.stats().recent == 1900 && code_bytes(&index) == before + own_codes);
+        // Each row has a code or its signs in a cell. A second projection would take 300 x 128 bytes or more.
+        let own_codes = 1900 * if layout == rnnd::Layout::Lean { 129 } else { 20 };
+        assert!(index.stats().recent == 1900 && code_bytes(&index) < before + own_codes + 300 * 128 / 2);
         let index = Index::from_bytes(&bytes(&index)).unwrap();
         assert!(recall(&index, &base, &queries, 10, 24) >= recall(&fresh, &base, &queries, 10, 24) - 0.01);
         let ratio = distances(&index, &queries, 24) / distances(&fresh, &queries, 24);

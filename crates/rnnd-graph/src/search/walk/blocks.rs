@@ -149,13 +149,13 @@ impl BlockWalk<'_, '_> {
     }
 
     #[inline(always)]
-    fn code_distance<S: Simd>(&self, simd: S, block: Block<'_>, ahead: *const u8) -> f32 {
+    pub(super) fn code_distance<S: Simd>(&self, simd: S, block: Block<'_>, ahead: *const u8) -> f32 {
         code_distance(simd, &self.walk.query.probe.bytes, block.code, ahead)
     }
 
     /// A vertex's distance, and whether its `coded` one could be trusted for that.
     #[inline(always)]
-    fn correct(&mut self, vertex: u32, block: Block<'_>, coded: f32) -> (f32, bool) {
+    pub(super) fn correct(&mut self, vertex: u32, block: Block<'_>, coded: f32) -> (f32, bool) {
         if let Some(correction) = self.estimator.correction(coded, block) {
             return (finite(coded + correction), true);
         }
@@ -174,7 +174,7 @@ impl BlockWalk<'_, '_> {
         for (group, estimates) in estimates.iter_mut().enumerate().take(shape.groups) {
             let edges = (&block.signs[group * sign_bytes..][..sign_bytes], &block.terms.as_chunks().0[group]);
             let signs_ahead = ahead.wrapping_add(shape.components + group * sign_bytes);
-            let lanes = self.walk.query.table.estimate(simd, edges, [to_anchor, *bound], signs_ahead, estimates);
+            let lanes = self.walk.query.table.estimate(simd, edges, [to_anchor, 0.0, *bound], signs_ahead, estimates);
             near |= u32::from(lanes) << (group * GROUP);
             (1..=2).for_each(|line| prefetch_line(ahead.wrapping_add(shape.bytes() - (2 * group + line) * LINE)));
         }

@@ -34,6 +34,12 @@ impl<'a> BlockEstimator<'a> {
         self.quantizer.floor(0) + LOST_SHARE * if excess > self.probe_excess { excess } else { self.probe_excess }
     }
 
+    /// An estimate from which any vertex that is like the query can be trusted: the probe's floor, and both ends' losses.
+    #[inline(always)]
+    pub fn least_trusted(&self) -> f32 {
+        self.quantizer.floor(0) + LOST_SHARE * self.probe_excess + self.probe_lost
+    }
+
     /// What to add to the `coded` distance of a block's vertex; `None` if that cannot be trusted.
     ///
     /// With `a` and `b` the squares lost by the query and the vertex, it is `LOST_SHARE (a + b) + (1 − LOST_SHARE)

@@ -1,5 +1,7 @@
 //! The walk in the lean layout. A hop reads a code for each target.
 
+use std::ops::Range;
+
 use rnnd_distance::internal::codes::{Batch, Codes};
 use rnnd_distance::internal::{Kernel, Simd};
 use rnnd_support::OutOfMemory;
@@ -64,9 +66,10 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
                 }
             }
             open.reserve(waiting.len())?;
+            let met = seen.met().len();
             for first in (0..waiting.len().max(1)).step_by(BATCH) {
                 let start = waiting.start + first;
-                self.measure(simd, start..waiting.end.min(start + BATCH), waiting.end);
+                self.measure(simd, start..waiting.end.min(start + BATCH), waiting.end..met);
             }
             measured = waiting.end;
             if !self.walk.spend(waiting.len()) {
@@ -75,15 +78,15 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
         }
     }
 
-    /// Measures these `places` among the vertices seen, and prefetches for those from the place `ahead` on.
+    /// Measures these `places` among the vertices seen, and prefetches for those at the places `ahead`.
     #[inline(always)]
-    fn measure<S: Simd>(&mut self, simd: S, places: std::ops::Range<usize>, ahead: usize) {
+    pub(super) fn measure<S: Simd>(&mut self, simd: S, places: Range<usize>, ahead: Range<usize>) {
         let Self { codes, floor, estimator, .. } = *self;
         let Walk { context, query, level, .. } = *self.walk;
         let (layers, quantizer) = (&context.parts.layers, &context.parts.coding.codec.quantizer);
         let Frontier { seen, pool, bound, rows, vertices: untrusted, .. } = &mut *self.walk.frontier;
         let (vertices, mut batch) =
-            (&seen.met()[places.clone()], Batch { ids: &seen.met()[places], ahead: &seen.met()[ahead..] });
+            (&seen.met()[places.clone()], Batch { ids: &seen.met()[places], ahead: &seen.met()[ahead] });
         if level > 0 {
             rows.clear();
             rows.extend(batch.ids.iter().chain(batch.ahead).map(|&vertex| layers.bottom_vertex(level, vertex)));

@@ -3,6 +3,7 @@
 //! A walk stays in bounds and ends on any graph, even one that breaks every invariant.
 
 mod blocks;
+mod cells;
 mod estimator;
 mod lean;
 mod open_list;
@@ -10,11 +11,13 @@ mod pool;
 mod stopping;
 mod visited;
 
+use rnnd_distance::Isa;
 use rnnd_distance::internal::kernels::edges::GROUP;
-use rnnd_distance::internal::{Simd, run};
+use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use self::blocks::BlockWalk;
+use self::cells::{CellOrder, CellScan};
 use self::estimator::{BlockEstimator, Distances, Products};
 use self::lean::LeanWalk;
 use self::open_list::OpenList;
@@ -23,7 +26,7 @@ use self::pool::Pool;
 use self::stopping::StoppingRule;
 pub use self::visited::Visited;
 use super::Context;
-use super::plan::Effort;
+use super::plan::{Effort, Route};
 use super::profile::{Phase, Profile};
 use super::query::Query;
 use crate::coding::Form;
@@ -51,6 +54,7 @@ pub(super) struct Frontier {
     bound: f32,
     /// What the layer above ended with, by their numbers in this one.
     entries: Vec<Candidate>,
+    order: CellOrder,
     /// Memory for one hop: targets with their estimates, and vertices to measure in full with their rows and distances.
     fresh: [(u32, f32); 2 * GROUP],
     vertices: Vec<u32>,
@@ -68,6 +72,7 @@ impl Frontier {
             rule: StoppingRule::default(),
             bound: 0.0,
             entries: Vec::new(),
+            order: CellOrder::default(),
             vertices: Vec::new(),
             rows: Vec::new(),
             distances: Vec::new(),
@@ -78,6 +83,11 @@ impl Frontier {
     /// The nearest vertices that have an allowed row, among the candidates of earlier graphs.
     pub fn candidates(&mut self) -> &[Candidate] {
         self.pool.candidates()
+    }
+
+    /// This graph's nearest vertices, allowed or not, if the walk kept those apart.
+    pub fn own_nearest(&mut self) -> &[Candidate] {
+        self.own.candidates()
     }
 
     /// The longer list of the nearest vertices: that one, or this graph's own.
@@ -116,9 +126,9 @@ struct Walk<'a> {
     frontier: &'a mut Frontier,
     profile: &'a mut Profile,
     level: usize,
-    /// The query's count of distances, and the one at which the walk stops.
+    /// The query's count of distances, and the one at which the walk next judges whether to go on.
     distance_evals: u64,
-    limit: u64,
+    checkpoint: u64,
     outcome: Outcome,
 }
 
@@ -133,25 +143,48 @@ pub(super) fn walk(
 ) -> Result<Outcome, OutOfMemory> {
     let (isa, coding, distance_evals) = (context.space.isa, &context.parts.coding, query.distance_evals);
     frontier.seen.reserve(context.parts.rows.len())?;
-    let limit = context.request.budget.min(distance_evals.saturating_add(effort.most_distance_evals));
+    let checkpoint = context.request.budget.min(distance_evals.saturating_add(effort.trial_distance_evals));
     let outcome = Outcome::default();
-    let mut walk = Walk { context, effort, query, frontier, profile, level: 0, distance_evals, limit, outcome };
+    let mut walk = Walk { context, effort, query, frontier, profile, level: 0, distance_evals, checkpoint, outcome };
     let (codec, probe) = (&*coding.codec, &walk.query.probe);
     let floor = if effort.is_in_full { f32::INFINITY } else { probe.floor };
     match &coding.form {
         &Form::Fast { shape, .. } => {
-            run(isa, BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk })?;
+            follow(
+                isa,
+                effort.route,
+                BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk },
+            )?;
         }
         Form::Lean { codes, terms } if codec.reduction.is_product() => {
-            run(isa, LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk })?;
+            follow(
+                isa,
+                effort.route,
+                LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk },
+            )?;
         }
         Form::Lean { codes, terms } => {
-            run(isa, LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk })?;
+            follow(
+                isa,
+                effort.route,
+                LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk },
+            )?;
         }
     }
     let Walk { distance_evals, outcome, .. } = walk;
     query.distance_evals = distance_evals;
     Ok(outcome)
+}
+
+#[inline(always)]
+fn follow<W: Kernel<Output = Result<(), OutOfMemory>>>(isa: Isa, route: Route, walk: W) -> W::Output
+where
+    CellScan<W>: Kernel<Output = W::Output>,
+{
+    match route {
+        Route::Walk => run(isa, walk),
+        Route::Cells => run(isa, CellScan(walk)),
+    }
 }
 
 impl Walk<'_> {
@@ -163,15 +196,22 @@ impl Walk<'_> {
     /// Starts on a layer, with the candidates of the one above as its entries.
     #[inline(never)]
     fn enter(&mut self, level: usize) -> Result<(), OutOfMemory> {
-        let Frontier { open, seen, pool, own, rule, bound, entries, .. } = &mut *self.frontier;
-        let (layers, codec) = (&self.context.parts.layers, &self.context.parts.coding.codec);
+        let Frontier { pool, entries, .. } = &mut *self.frontier;
         entries.clear();
-        if let Some(above) = layers.upper.get(level) {
+        if let Some(above) = self.context.parts.layers.upper.get(level) {
             let candidates = pool.candidates();
             reserve(entries, candidates.len())?;
             entries
                 .extend(candidates.iter().map(|at| Candidate::new(above.below[at.vertex() as usize], at.distance())));
         }
+        self.start_layer(level)?;
+        self.frontier.open.reserve(self.frontier.entries.len())
+    }
+
+    #[inline]
+    fn start_layer(&mut self, level: usize) -> Result<(), OutOfMemory> {
+        let Frontier { open, seen, pool, own, rule, bound, .. } = &mut *self.frontier;
+        let (layers, codec) = (&self.context.parts.layers, &self.context.parts.coding.codec);
         if level == 0 {
             *rule = StoppingRule::for_bottom_layer(codec, self.effort);
             pool.reset(rule.kept, self.query.earlier_distances(self.effort.is_in_full))?;
@@ -182,7 +222,6 @@ impl Walk<'_> {
         }
         own.reset(rule.own_beam, std::iter::empty())?;
         open.clear();
-        open.reserve(entries.len())?;
         seen.reset(layers.layer(level).vertices());
         (self.level, *bound) = (level, rule.bound(pool, own));
         Ok(())
@@ -205,7 +244,21 @@ impl Walk<'_> {
     #[inline(always)]
     fn spend(&mut self, distances: usize) -> bool {
         self.distance_evals += distances as u64;
-        self.outcome.was_cut_short = self.distance_evals >= self.limit;
+        self.distance_evals < self.checkpoint || self.may_go_on()
+    }
+
+    /// At a checkpoint: whether the walk is on course to meet enough allowed rows within its limit. That way the query's
+    /// own neighbourhood decides, and not the share that a filter allows overall.
+    #[cold]
+    fn may_go_on(&mut self) -> bool {
+        let (Effort { allowed_beam, most_distance_evals, .. }, start) = (self.effort, self.query.distance_evals);
+        let (spent, limit) =
+            (self.distance_evals - start, self.context.request.budget.min(start.saturating_add(most_distance_evals)));
+        let found = if self.level == 0 { self.frontier.pool.candidates().len() } else { allowed_beam };
+        // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
+        let rest = spent as f64 * allowed_beam.saturating_sub(found) as f64 / (found as f64 + 0.5);
+        self.outcome.was_cut_short = self.distance_evals >= limit || 2.0 * rest > most_distance_evals as f64;
+        self.checkpoint = if self.outcome.was_cut_short { 0 } else { limit.min(self.distance_evals + spent / 2) };
         !self.outcome.was_cut_short
     }
 

@@ -1,5 +1,7 @@
 //! The vertices that a walk has met.
 
+use rnnd_support::{OutOfMemory, reserve};
+
 /// A bit per vertex, and the vertices in the order met. Neighbours have near numbers, so a walk touches few
 /// lines of the bits, and the list makes clearing them cheap.
 #[derive(Debug, Default)]
@@ -15,9 +17,9 @@ pub struct Visited {
 impl Visited {
     /// Makes room, so that a reset for this many `vertices` need not.
     #[inline]
-    pub fn reserve(&mut self, vertices: usize) -> Result<(), rnnd_support::OutOfMemory> {
+    pub fn reserve(&mut self, vertices: usize) -> Result<(), OutOfMemory> {
         let more = (vertices / 64 + 1).saturating_sub(self.bits.len());
-        rnnd_support::reserve(&mut self.bits, more)
+        reserve(&mut self.bits, more)
     }
 
     /// Whether a vertex has been met, after a reset. One that is out of range may be said to have been or not.
@@ -81,6 +83,17 @@ impl Visited {
         }
         self.len += count;
         &fresh[..count]
+    }
+
+    /// For a search that meets none twice: `write` adds up to `most` vertices to the list of those met, and counts them.
+    #[inline(always)]
+    pub(super) fn list(&mut self, most: usize, write: impl FnOnce(&mut [u32]) -> usize) -> Result<(), OutOfMemory> {
+        if let Some(more @ 1..) = (self.len + most).checked_sub(self.met.len()) {
+            reserve(&mut self.met, more)?;
+            self.met.resize(self.met.capacity(), 0);
+        }
+        self.len += write(&mut self.met[self.len..][..most]);
+        Ok(())
     }
 
     /// The vertices met, in order.

@@ -1,0 +1,142 @@
+//! Runs of vertices that lie near each other. Where a filter allows too few rows for a walk, a search scans them cell
+//! by cell, from the nearest centre on.
+
+use std::ops::Range;
+
+use bytemuck::cast_slice_mut;
+use rayon::prelude::*;
+use rnnd_distance::internal::codes::{Codes, Quantizer};
+use rnnd_distance::internal::kernels::edges::{self, GROUP, MIDDLE, NO_EDGE, group_bytes};
+use rnnd_distance::internal::{Kernel, Kind, OwnedMatrix, Points, Simd, run};
+use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
+
+use crate::blocks::{BlockEncoder, Shape, term};
+
+/// Rows that a centre is the mean of.
+const SAMPLE: usize = 64;
+
+/// With no centres there is one cell, of all vertices.
+#[derive(Debug, Default)]
+pub struct Cells {
+    /// Each cell's first vertex, and then the number of vertices.
+    pub starts: Buffer<u32>,
+    pub centers: Option<Codes>,
+    /// In the fast layout: for each [`GROUP`] of a cell's vertices, the signs and terms of edges from its centre to them.
+    pub groups: Buffer<u32>,
+}
+
+impl Cells {
+    pub fn whole(vertices: usize) -> Result<Self, OutOfMemory> {
+        Ok(Self { starts: Buffer::copied(&[0, vertices as u32])?, ..Self::default() })
+    }
+
+    /// For vertices that have these `rows`, and lie near each other from one of the `regions`' starts to the next.
+    pub(crate) fn new(
+        regions: &[u32],
+        points: Points<'_>,
+        rows: &[u32],
+        quantizer: &Quantizer,
+    ) -> Result<Self, OutOfMemory> {
+        if regions.len() < 2 {
+            return Self::whole(rows.len());
+        }
+        let starts = collect(regions.iter().copied().chain([rows.len() as u32]))?;
+        let means =
+            OwnedMatrix::from_fn(Spill::default(), Kind::F32, points.dim(), starts.len() - 1, |cell, bytes| {
+                let (members, mut scratch) = (&rows[starts[cell] as usize..starts[cell + 1] as usize], Vec::new());
+                let (mean, count) = (cast_slice_mut::<_, f32>(bytes), members.len().min(SAMPLE));
+                for row in (0..count).map(|at| members[at * members.len() / count]) {
+                    let values = points.get(row, &mut scratch);
+                    mean.iter_mut().zip(values).for_each(|(mean, value)| *mean += value * (1.0 / count as f32));
+                }
+            })?;
+        let (means, all) =
+            (Points { matrix: means.view(), scales: None, ..points }, collect(0..starts.len() as u32 - 1)?);
+        let centers = Codes::encode(quantizer, means, &all, &|| false)?;
+        Ok(Self { starts: Buffer::sharing(starts), centers: Some(centers), groups: Buffer::default() })
+    }
+
+    /// Adds the groups of the fast layout.
+    pub(crate) fn with_groups(self, encoder: BlockEncoder<'_>) -> Result<Self, OutOfMemory> {
+        let Some(centers) = &self.centers else { return Ok(self) };
+        let stride = group_words(encoder.shape);
+        let mut groups = encoder.spill.zeroed(self.first_group(self.len() as u32) * stride)?;
+        let (mut rest, cells) = (groups.as_mut()?, 0..self.len() as u32);
+        let share = |cell: u32| rest.split_off_mut(..(self.first_group(cell + 1) - self.first_group(cell)) * stride);
+        let shares = collect(cells.map(share).map(Option::unwrap_or_default))?;
+        shares.into_par_iter().zip(0..self.len() as u32).for_each(|(words, cell)| {
+            run(encoder.isa, CellEncoder { encoder, center: centers.code(cell), vertices: self.vertices(cell), words });
+        });
+        Ok(Self { groups, ..self })
+    }
+
+    /// Whether the parts fit each other, this many `vertices`, and blocks of this `shape`.
+    pub fn are_sound(&self, vertices: usize, shape: Option<Shape>) -> bool {
+        let is_whole = self.starts.len() > 1 && self.starts[0] == 0 && self.starts[self.len()] as usize == vertices;
+        let words = |shape| self.first_group(self.len() as u32) as u64 * group_words(shape) as u64;
+        is_whole
+            && self.starts.is_sorted()
+            && self.centers.as_ref().map_or(1, Codes::len) == self.len()
+            && self.groups.len() as u64 == shape.filter(|_| self.centers.is_some()).map_or(0, words)
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline(always)]
+    pub(crate) fn vertices(&self, cell: u32) -> Range<u32> {
+        self.starts[cell as usize]..self.starts[cell as usize + 1]
+    }
+
+    /// Each cell has one group to spare, since its last may be partly filled.
+    #[inline(always)]
+    fn first_group(&self, cell: u32) -> usize {
+        self.starts[cell as usize] as usize / GROUP + cell as usize
+    }
+
+    /// The first vertex, the signs and the terms of each of a cell's groups.
+    #[inline(always)]
+    pub(crate) fn groups(&self, cell: u32, shape: Shape) -> impl Iterator<Item = (u32, &[u8], &[u32; GROUP])> {
+        let records = self.groups[self.first_group(cell) * group_words(shape)..].chunks_exact(group_words(shape));
+        self.vertices(cell).step_by(GROUP).zip(records).filter_map(|(first, record)| {
+            record.split_last_chunk().map(|(signs, terms)| (first, bytemuck::cast_slice(signs), terms))
+        })
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        let centers = self.centers.as_ref().map_or(0, |centers| centers.parts().0.len() + centers.len());
+        self.starts.bytes().len() + centers + self.groups.bytes().len()
+    }
+}
+
+#[inline(always)]
+fn group_words(shape: Shape) -> usize {
+    group_bytes(shape.sign_bits) / size_of::<u32>() + GROUP
+}
+
+struct CellEncoder<'a> {
+    encoder: BlockEncoder<'a>,
+    center: &'a [u8],
+    vertices: Range<u32>,
+    words: &'a mut [u32],
+}
+
+impl Kernel for CellEncoder<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, simd: S) {
+        let Self { encoder: BlockEncoder { shape, codes, biases, .. }, center, vertices, words } = self;
+        let center_sum = center[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
+        for (first, record) in vertices.clone().step_by(GROUP).zip(words.chunks_exact_mut(group_words(shape))) {
+            let (signs, terms) = record.split_at_mut(record.len() - GROUP);
+            terms.fill(NO_EDGE);
+            for (lane, vertex) in (first..vertices.end).take(GROUP).enumerate() {
+                let sums = edges::encode(simd, center, codes.code(vertex), lane, cast_slice_mut(signs));
+                terms[lane] = term(sums, center_sum, biases[vertex as usize]);
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The rows of one graph that a search may return.
+
+use rnnd_support::random;
+
+use crate::filter::{Filter, Guide, RowSet};
+use crate::graph::Parts;
+
+pub type Fetch<'a> = dyn Fn(&[u32]) + Sync + 'a;
+
+/// A row must pass both `filter` and `allow`.
+#[derive(Clone, Copy)]
+pub struct Selection<'a> {
+    pub filter: Option<&'a Filter>,
+    pub allow: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
+    /// The share of the rows that `allow` accepts, if that is known.
+    pub allow_share: Option<f64>,
+    /// This graph's share of all the rows searched, if others were searched before it; otherwise 1.
+    pub weight: f64,
+    /// Each row's rank, which breaks ties; empty if that is its number.
+    pub ranks: &'a [u64],
+    /// If the rows are on a disk: asks for some that are about to be read.
+    pub fetch: Option<&'a Fetch<'a>>,
+}
+
+impl<'a> Selection<'a> {
+    pub const ALL: Self = Self { filter: None, allow: None, allow_share: None, weight: 1.0, ranks: &[], fetch: None };
+
+    /// The graph to search in place of the rows' `usual` one.
+    #[inline]
+    pub(crate) fn graph(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
+        match self.filter.map(|filter| &filter.guide) {
+            None | Some(Guide::Vertices { .. }) => usual,
+            Some(Guide::None) => None,
+            Some(Guide::Graph(own)) => Some(own),
+        }
+    }
+
+    /// How many of the `rows` that graph has.
+    #[inline]
+    pub(crate) fn rows_in_graph(&self, rows: usize) -> usize {
+        self.filter.filter(|filter| matches!(filter.guide, Guide::Graph(_))).map_or(rows, |filter| filter.rows().len())
+    }
+
+    /// The filter's vertices in that graph and their cells, unless it has all.
+    #[inline(always)]
+    pub(crate) fn vertices(&self) -> Option<(&'a RowSet, &'a [u32])> {
+        match &self.filter?.guide {
+            Guide::Vertices { vertices, cells } => Some((vertices, cells)),
+            _ => None,
+        }
+    }
+
+    /// The share of the `rows` that are allowed, unless a predicate has a say.
+    #[inline]
+    pub(crate) fn known_share(&self, rows: usize) -> Option<f64> {
+        let Some(filter) = self.filter else { return self.allow.map_or(Some(1.0), |_| self.allow_share) };
+        // Beside a filter, a predicate is taken to accept most.
+        let accepted = self.allow.map_or(1.0, |_| self.allow_share.unwrap_or(0.9));
+        Some(accepted * filter.rows().len() as f64 / rows.max(1) as f64)
+    }
+
+    /// The same, if need be from a sample that grows until it holds enough allowed rows to tell.
+    pub(crate) fn share(&self, rows: usize) -> f64 {
+        const ENOUGH: usize = 16;
+        /// At most one row in this many is tried, or the sample would cost as much as a scan.
+        const MOST_SHARE: usize = 16;
+        self.known_share(rows).unwrap_or_else(|| {
+            let (mut tried, mut allowed) = (0, 0);
+            while allowed < ENOUGH && tried < rows.div_ceil(MOST_SHARE) {
+                allowed += usize::from(self.allows(random::below(0, tried as u64, rows) as u32));
+                tried += 1;
+            }
+            allowed as f64 / tried.max(1) as f64
+        })
+    }
+
+    /// The allowed ones among the `rows`, in order.
+    pub(crate) fn rows(&self, rows: usize) -> impl Iterator<Item = u32> {
+        let (every, allow) = (0..if self.filter.is_some() { 0 } else { rows as u32 }, self.allow);
+        let listed = self.filter.into_iter().flat_map(|filter| filter.rows().iter());
+        listed.chain(every).filter(move |&row| allow.is_none_or(|allow| allow(row)))
+    }
+
+    #[inline(always)]
+    pub(crate) fn allows(&self, row: u32) -> bool {
+        self.filter.is_none_or(|filter| filter.rows().contains(row)) && self.allow.is_none_or(|allow| allow(row))
+    }
+
+    #[inline(always)]
+    pub(crate) fn fetch(&self, rows: &[u32]) {
+        self.fetch.iter().for_each(|fetch| fetch(rows));
+    }
+
+    #[inline(always)]
+    pub(crate) fn ranked(&self, row: u32) -> (u32, u64) {
+        (row, self.ranks.get(row as usize).copied().unwrap_or(row.into()))
+    }
+}

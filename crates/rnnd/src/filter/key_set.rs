@@ -1,0 +1,94 @@
+//! The keys that a filter was made of, kept so that it can find them among later rows.
+
+use std::sync::OnceLock;
+
+use rayon::prelude::*;
+use rnnd_build::internal::Threads;
+use rnnd_graph::RowSet;
+use rnnd_support::{Buffer, collect, reserve};
+
+use crate::error::invalid;
+use crate::limits::MAX_ROWS;
+use crate::store::{KeyMap, Segment, Table, Texts};
+use crate::{Index, Key, KeyKind, Result};
+
+/// Keys that are looked up in one parallel task.
+const TASK: usize = 1 << 15;
+
+/// In the order given, with any repeats, since sorting would cost more than all the rest. One kind is empty.
+#[derive(Default)]
+pub(super) struct KeySet {
+    numbers: Vec<u64>,
+    texts: Texts,
+    /// Made when some rows are first looked up among the keys.
+    map: OnceLock<KeyMap>,
+}
+
+impl KeySet {
+    pub fn new<'k>(keys: impl Iterator<Item = Key<'k>>) -> Result<Self> {
+        let (mut set, expected) = (Self::default(), keys.size_hint().0);
+        for key in keys {
+            match key {
+                Key::Number(id) => {
+                    let more = if set.numbers.is_empty() { expected.max(1) } else { 1 };
+                    reserve(&mut set.numbers, more)?;
+                    set.numbers.push(id);
+                }
+                Key::Text(text) => set.texts.set_last(set.texts.len(), text)?,
+            }
+        }
+        if set.texts.len() > 0 && !set.numbers.is_empty() {
+            return Err(invalid("a filter's keys must be all numbers or all texts"));
+        }
+        rnnd_distance::internal::in_range("the number of a filter's keys", set.len().max(1), MAX_ROWS)?;
+        Ok(set)
+    }
+
+    fn len(&self) -> usize {
+        self.numbers.len() + self.texts.len()
+    }
+
+    #[inline(always)]
+    fn key(&self, at: usize) -> Key<'_> {
+        self.numbers.get(at).map_or_else(|| Key::Text(self.texts.get(at).unwrap_or_default()), |&id| Key::Number(id))
+    }
+
+    pub fn bytes(&self) -> usize {
+        let map = self.map.get().map_or(0, |map| map.0.bytes().len());
+        size_of_val(&*self.numbers) + self.texts.ends.bytes().len() + self.texts.text.len() + map
+    }
+
+    /// The rows of a `segment` of `index` that have these keys, removed ones too.
+    pub fn rows(&self, index: &Index, Segment { table, graph, .. }: &Segment) -> Result<RowSet> {
+        if self.len() > 0 {
+            index.check_key_kind(self.key(0).kind())?;
+        }
+        // In a file of format version 1, a removed row may have the key of a later one.
+        let may_repeat = graph.as_ref().is_some_and(|graph| graph.coding.codec.is_legacy) && !table.ids.is_empty();
+        if self.len() > 2 * table.len() || may_repeat && self.len() > 0 {
+            return self.by_rows(table, index.key_kind);
+        }
+        if index.key_kind == KeyKind::Number && table.ids.is_empty() {
+            let rows = self.numbers.iter().filter(|&&id| id < table.len() as u64);
+            return Ok(RowSet::new(table.len(), rows.map(|&id| id as u32))?);
+        }
+        let mut rows = Buffer::<u32>::zeroed(self.len())?;
+        let look_up = |(task, rows): (usize, &mut [u32])| table.find_all(|at| self.key(task * TASK + at), rows);
+        match rows.as_mut()? {
+            few if few.len() <= TASK => look_up((0, few)),
+            many => Threads::default().run(|| many.par_chunks_mut(TASK).enumerate().for_each(look_up))?.0,
+        }
+        Ok(RowSet::new(table.len(), rows.iter().copied().filter(|&row| (row as usize) < table.len()))?)
+    }
+
+    fn by_rows(&self, table: &Table, kind: KeyKind) -> Result<RowSet> {
+        let map = match self.map.get() {
+            Some(map) => map,
+            None => {
+                KeyMap::of_distinct(self.len(), |at| self.key(at as usize)).map(|map| self.map.get_or_init(|| map))?
+            }
+        };
+        let has = |key| map.candidates(key).is_some_and(|mut places| places.any(|at| self.key(at as usize) == key));
+        Ok(RowSet::new(table.len(), collect((0..table.len() as u32).filter(|&row| has(table.key(kind, row))))?)?)
+    }
+}
