@@ -12,6 +12,7 @@ use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
 use crate::error::{Raised, Result, about, count, invalid, optional_count};
+use crate::filter::{self, Filter};
 use crate::keys::{Keys, key_array};
 use crate::searching::Question;
 use crate::watching::watched;
@@ -147,8 +148,9 @@ impl Index {
     /// The `k` nearest rows to each query, from near to far, as `(keys, distances)`. One row in gives one row out.
     /// If fewer rows are there or allowed, there are fewer columns.
     ///
-    /// A wider `beam` is slower and misses less; `exact` misses nothing. `filter` is the keys that are allowed, or a
-    /// function that says whether a key is.
+    /// A wider `beam` is slower and misses less; `exact` misses nothing. `filter` is one from `Index.filter`, or a
+    /// list with one for each query. For a single use it may also be the keys that are allowed, or a function that says
+    /// whether a key is.
     #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, threads=None))]
     fn search<'py>(
         &self,
@@ -188,6 +190,43 @@ impl Index {
             return Ok((keys.remove(0), distances.remove(0)));
         }
         Ok((PyList::new(py, keys)?.into_any(), PyList::new(py, distances)?.into_any()))
+    }
+
+    /// A filter to use for many searches. It allows the rows with these `keys`, or those whose key a function accepts, or
+    /// the rows of another filter; and none of those that `exclude` names in one of these ways.
+    ///
+    /// With `graph` it gets a graph of its own, which costs a build of its rows and then searches as fast as one.
+    #[pyo3(signature = (keys=None, *, exclude=None, graph=false))]
+    fn filter(
+        &self,
+        py: Python<'_>,
+        keys: Option<Object<'_, '_>>,
+        exclude: Option<Object<'_, '_>>,
+        graph: bool,
+    ) -> Result<Filter> {
+        let index = self.snapshot();
+        let [allowed, excluded] =
+            [keys, exclude].map(|given| given.map(|given| filter::new(&*index, given)).transpose());
+        let joined = match (allowed?, excluded?) {
+            (Some(allowed), Some(excluded)) => allowed & !excluded,
+            (Some(allowed), None) => allowed,
+            (None, Some(excluded)) => !excluded,
+            (None, None) => return Err(invalid("a filter needs keys or exclude")),
+        };
+        if graph {
+            py.detach(|| joined.prepare_rows(index.parts()))?;
+            return watched(py, None, |watch| Ok(Filter(joined.with_graph(index.parts(), &|| watch.is_cancelled())?)));
+        }
+        py.detach(|| joined.prepare(index.parts(), &|| false))?;
+        Ok(Filter(joined))
+    }
+
+    /// The number of rows that a filter allows now.
+    fn count(&self, filter: Object<'_, '_>) -> Result<usize> {
+        let (py, index) = (filter.py(), self.snapshot());
+        let filter = filter::new(&*index, filter)?;
+        filter::prepare(py, &*index, &filter)?;
+        Ok(py.detach(|| filter.count(index.parts()))?)
     }
 
     /// Adds rows. A key that is in use is an error. Without `keys` they are numbered from past the highest so far.

@@ -3,6 +3,7 @@
 mod arrays;
 mod building;
 mod error;
+mod filter;
 mod hnswlib;
 mod index;
 mod keys;
@@ -23,6 +24,7 @@ mod _rnnd {
     #[pymodule_export]
     use super::{
         building::{build, build_shards, knn_graph},
+        filter::Filter,
         hnswlib::HnswlibElements,
         index::{Index, from_bytes, load},
         main,

@@ -1,21 +1,26 @@
 //! Answering Python's queries.
 
 use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use rnnd::__private::Searchable;
-use rnnd::{Answers, Hit, IdSet, Rows, Search};
+use rnnd::{Answers, Filter, Hit, Rows, Search};
 use rnnd_build::internal::Threads;
 use rnnd_support::collect;
 
 use crate::arrays::Array;
 use crate::error::{Result, invalid};
-use crate::keys::{Keys, key_object};
+use crate::filter::{self, Given};
+use crate::keys::key_object;
 use crate::watching::watched;
 
-/// Queries between looks at Ctrl-C. A batch of no more than `FEW` is not watched, unless it is scanned.
-const CHUNK: usize = 2048;
+/// A batch of no more queries than this is not watched for Ctrl-C, unless it may be scanned.
 const FEW: usize = 64;
+/// A larger one goes in chunks, which grow from that size for as long as one takes less than this.
+const CHUNK_TIME: Duration = Duration::from_millis(100);
+/// An exact search looks for Ctrl-C as it goes, and is faster on many queries at once.
+const EXACT_CHUNK: usize = 2048;
 /// About how many rows a walk asks a filter about. Where a batch would ask more often than there are rows, each
 /// row is asked about once beforehand, and the search then needs no GIL.
 const ASKED_PER_QUERY: usize = 200;
@@ -24,7 +29,7 @@ const ASKED_PER_QUERY: usize = 200;
 pub struct Question<'a, 'py> {
     pub search: Search<'static>,
     pub exact: bool,
-    /// A function of a key, or the keys allowed.
+    /// Anything that [`Given`] takes.
     pub filter: Option<&'a Bound<'py, PyAny>>,
     pub threads: Option<usize>,
 }
@@ -61,38 +66,58 @@ impl Found {
 impl Question<'_, '_> {
     pub fn ask(&self, py: Python<'_>, index: &dyn Searchable, queries: &Array) -> Result<Found> {
         let search = if self.exact { self.search.exact() } else { self.search };
-        let Some(filter) = self.filter else { return self.answer(py, index, queries, search) };
-        let allowed: IdSet = if !filter.is_callable() {
-            let (keys, _) = Keys::new(filter)?;
-            keys.iter().filter_map(|key| index.id_of(key).transpose()).collect::<rnnd::Result<_>>()?
-        } else if !self.exact && queries.rows()?.len().saturating_mul(ASKED_PER_QUERY) < index.len() {
-            return asking_python(index, &queries.rows()?, search, filter.as_unbound());
-        } else {
-            let kept = |id| allows(py, filter.as_unbound(), index, id).map(|allowed| allowed.then_some(id)).transpose();
-            index.parts().iter().flat_map(rnnd::Index::ids).filter_map(kept).collect::<PyResult<_>>()?
+        let Some(filter) = self.filter else { return self.answer(py, index, queries, search, None) };
+        let one = match Given::new(filter)? {
+            Given::Each(filters) => {
+                filters.iter().try_for_each(|filter| filter::prepare(py, index, filter))?;
+                return self.answer(py, index, queries, search.only_each(&filters), Some(&filters));
+            }
+            Given::Function if !self.exact && queries.rows()?.len().saturating_mul(ASKED_PER_QUERY) < index.len() => {
+                return asking_python(index, &queries.rows()?, search, filter.as_unbound());
+            }
+            Given::Function | Given::Keys => filter::new(index, filter)?,
+            Given::One(one) => one,
         };
-        self.answer(py, index, queries, search.among(&allowed))
+        filter::prepare(py, index, &one)?;
+        self.answer(py, index, queries, search.only(&one), None)
     }
 
-    fn answer(&self, py: Python<'_>, index: &dyn Searchable, queries: &Array, search: Search<'_>) -> Result<Found> {
+    /// `each` is the search's list of filters, if it has one.
+    fn answer(
+        &self,
+        py: Python<'_>,
+        index: &dyn Searchable,
+        queries: &Array,
+        search: Search<'_>,
+        each: Option<&[Filter]>,
+    ) -> Result<Found> {
         if let Some(query) = queries.floats().filter(|values| values.len() == queries.dim) {
             let mut hits = Vec::new();
             py.detach(|| index.search_with(query, &search, &mut hits))?;
             return Ok(Found::One(hits));
         }
         let (queries, threads) = (queries.rows()?, Threads { count: self.threads, ..Threads::default() });
-        let may_scan = self.exact || self.filter.is_some();
-        if queries.len() <= FEW && !may_scan {
+        let (exact, may_scan) = (self.exact, self.exact || self.filter.is_some());
+        // A list of the wrong length is refused at once.
+        if queries.len() <= FEW && !may_scan || each.is_some_and(|each| each.len() != queries.len()) {
             return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.search_batch(&queries, &search)))?.0?]));
         }
         watched(py, None, |watch| {
             // A scan can take long, and ends soon once nothing is allowed.
             let go_on = |_| !watch.is_cancelled();
-            let search = if may_scan { search.filter(&go_on) } else { search };
-            let chunks = (0..queries.len().max(1)).step_by(CHUNK).take_while(|_| !watch.is_cancelled());
-            let answer =
-                |first| index.search_batch(&queries.part(first, CHUNK), &search).map_err(|error| error.offset(first));
-            Ok(Found::Many(threads.run(|| chunks.map(answer).collect::<rnnd::Result<_>>())?.0?))
+            let (search, mut size) = if exact { (search.filter(&go_on), EXACT_CHUNK) } else { (search, FEW) };
+            let in_chunks = || {
+                let (mut parts, mut first) = (Vec::new(), 0);
+                while parts.is_empty() || first < queries.len() && !watch.is_cancelled() {
+                    let (start, part) = (Instant::now(), queries.part(first, size));
+                    let search = each.map_or(search, |each| search.only_each(&each[first..][..part.len()]));
+                    parts.push(index.search_batch(&part, &search).map_err(|error| error.offset(first))?);
+                    first += size;
+                    size *= if start.elapsed() < CHUNK_TIME { 2 } else { 1 };
+                }
+                Ok::<_, rnnd::Error>(parts)
+            };
+            Ok(Found::Many(threads.run(in_chunks)?.0?))
         })
     }
 }

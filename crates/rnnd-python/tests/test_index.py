@@ -99,6 +99,54 @@ def test_changes_by_key(sheet, name):
     assert np.array_equal(index.get(keys[245]), 2 * rows[245])
 
 
+def test_a_filter_is_made_once_and_follows_changes(sheet):
+    base, queries = sheet(6000), sheet(200, seed=2)
+    index = rnnd.build(base)
+    low, odd = index.filter(range(3000)), index.filter(lambda key: key % 2)
+    cases = [
+        (low & odd, lambda keys: (keys < 3000) & (keys % 2 == 1)),
+        (~low | odd, lambda keys: (keys >= 3000) | (keys % 2 == 1)),
+        (index.filter(odd, exclude=np.arange(100), graph=True), lambda keys: (keys >= 100) & (keys % 2 == 1)),
+        (index.filter(exclude=range(5995)), lambda keys: keys >= 5995),
+    ]
+    for change in (lambda: None, lambda: index.add(queries), lambda: index.remove(range(1000, 2000)), index.rebuild):
+        change()
+        for made, allows in cases:
+            keys = index.keys()[allows(index.keys())]
+            truth = index.search(queries, filter=keys, exact=True)[0]
+            assert index.count(made) == len(keys)
+            assert (index.search(queries, filter=made)[0] == truth).mean() > 0.95
+            assert (index.search(queries[0], filter=made, exact=True)[0] == truth[0]).all()
+    found = index.search(queries, filter=[odd, ~odd] * 100)[0]
+    assert (found % 2 == [[1], [0]] * 100).all()
+    assert 0 < odd.nbytes < low.nbytes
+
+
+def test_misused_filters_are_refused(sheet):
+    index, other = rnnd.build(sheet(300)), rnnd.build(sheet(300))
+    ours, colours = index.filter([1, 2]), dict.fromkeys(range(300), "red")
+    for misuse, message in [
+        (lambda: other.search(sheet(1), filter=ours), "another index"),
+        (lambda: ours | other.filter([1]), "different indexes"),
+        (lambda: index.search(sheet(100), filter=[ours] * 3), "3 filters for 100 queries"),
+        (lambda: index.search(sheet(2), filter=[ours, [1]]), "only filters"),
+        (lambda: index.filter(["1"]), "wrong kind of key"),
+        (index.filter, "needs keys"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            misuse()
+    with pytest.raises(TypeError, match="join filters"):
+        _ = ours and ours
+    index.remove(7)
+    del colours[7]
+    red = index.filter(lambda key: colours[key] == "red")
+    index.add(sheet(1))
+    with pytest.raises(KeyError, match="300"):
+        index.search(sheet(1), filter=red)
+    colours[300] = "red"
+    assert index.count(red) == 300
+
+
 def test_filters_and_ranges(sheet):
     base, queries = sheet(3000), sheet(40, seed=2)
     index, even = rnnd.build(base, keys=map(str, range(3000))), [str(row) for row in range(0, 3000, 2)]

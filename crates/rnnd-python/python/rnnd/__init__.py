@@ -9,9 +9,9 @@
 from importlib import import_module
 from types import ModuleType
 
-from ._rnnd import Index, __version__, build, build_shards, knn_graph, load
+from ._rnnd import Filter, Index, __version__, build, build_shards, knn_graph, load
 
-__all__ = ["Index", "__version__", "build", "build_shards", "knn_graph", "load"]
+__all__ = ["Filter", "Index", "__version__", "build", "build_shards", "knn_graph", "load"]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,11 +1,12 @@
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
-from typing import Any, Literal, SupportsIndex, TypeAlias, final
+from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, final
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 __all__ = [
+    "Filter",
     "HnswlibElements",
     "Index",
     "Manifest",
@@ -21,7 +22,8 @@ __all__ = [
 _Path: TypeAlias = str | PathLike[str]
 _Key: TypeAlias = SupportsIndex | str
 _Keys: TypeAlias = _Key | Iterable[_Key] | ArrayLike
-_Filter: TypeAlias = Callable[[Any], object] | _Keys | None
+_Rows: TypeAlias = Filter | Callable[[Any], object] | _Keys
+_Filter: TypeAlias = _Rows | Sequence[Filter] | None
 _Progress: TypeAlias = bool | Callable[[float], object] | None
 _Layout: TypeAlias = Literal["auto", "fast", "lean"]
 _Floats: TypeAlias = NDArray[np.float32]
@@ -70,7 +72,20 @@ def from_bytes(data: bytes) -> Index: ...
 def main(args: list[str]) -> int: ...
 
 @final
+class Filter:
+    def __and__(self, other: Filter, /) -> Filter: ...
+    def __or__(self, other: Filter, /) -> Filter: ...
+    def __rand__(self, other: Filter, /) -> Filter: ...
+    def __ror__(self, other: Filter, /) -> Filter: ...
+    def __invert__(self) -> Filter: ...
+    def __bool__(self) -> NoReturn: ...
+    @property
+    def nbytes(self) -> int: ...
+
+@final
 class Index:
+    def filter(self, keys: _Rows | None = None, *, exclude: _Rows | None = None, graph: bool = False) -> Filter: ...
+    def count(self, filter: _Rows) -> int: ...
     def search(
         self,
         queries: ArrayLike,
