@@ -7,16 +7,18 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cores, experiments, large, package, plots, report
-from .data import CACHE, PRODUCT_SETS, DataSet
+from . import cores, experiments, filters, large, package, plots, report
+from .data import CACHE, PRODUCT_SETS, RECIPES, DataSet
 from .ours import ROOT, Bench
-from .recipes import RECIPES
 from .sweeps import Result
 
+RACED = ["photo-sift", "gloss", "photo-gist", "fashion", "sentences", "activations", "tokens"]
 # Each experiment, with the stand-ins that it runs on.
 STAND_INS = {
-    "race": ["photo-sift", "gloss", "photo-gist", "fashion"],
+    "builds": RACED,
+    "race": RACED,
     "paper": ["photo-sift", "fashion"],
+    "filters": ["photo-sift", "gloss", "sentences"],
     "database": ["gloss", "photo-sift"],
     "changes": ["photo-sift"],
     "product": list(PRODUCT_SETS),
@@ -64,8 +66,10 @@ def confine_to_physical_cores(threads: int) -> None:
 
 def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
     on_data: dict[str, Callable[[Bench, DataSet], Result]] = {
+        "builds": experiments.builds,
         "race": experiments.race,
         "paper": experiments.paper,
+        "filters": filters.measure,
         "database": experiments.database,
         "changes": experiments.changes,
         "product": experiments.product,
@@ -110,8 +114,16 @@ def main() -> None:
     tables = report.projections(results) if {"cores", "scale", "memory", "spark"} <= set(results) else {}
     for name, result in results.items():
         tables |= getattr(report, name)(result)
-        if name in ("race", "paper"):
+        if name in ("filters", "paper"):
             getattr(plots, name)(result, plots_folder)
+    if {"builds", "race"} <= set(results):
+        both = {
+            name: race | {"builds": results["builds"][name]}
+            for name, race in results["race"].items()
+            if name in results["builds"]
+        }
+        tables |= report.headline(both)
+        plots.race(both, plots_folder)
     if args.out:
         (args.out / "tables.md").write_text("".join(f"## {name}\n\n{table}\n" for name, table in tables.items()))
     else:

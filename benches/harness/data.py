@@ -8,13 +8,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from . import language_model
-from .recipes import RECIPES
+from . import language_model, recipes, wide_recipes
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "rnnd" / "data"
-K = 10
+K, LARGE_K = 10, 100
 QUERIES = 1000
 TARGETS = (0.90, 0.95, 0.99)
+RECIPES = recipes.RECIPES | wide_recipes.RECIPES
 PRODUCT_SETS = ("next-token", "attention")
 
 # One search setting's figures, named as `rnnd eval --json` names them.
@@ -56,6 +56,8 @@ class DataSet:
 
     folder: Path
     metric: str = "l2"
+    # The neighbours that its searches ask for.
+    k: int = K
 
     @classmethod
     def open(cls, source: str) -> "DataSet":

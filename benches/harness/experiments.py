@@ -1,6 +1,7 @@
 """What is measured. Each function returns plain data, for `report` and `plots` to show."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
@@ -8,7 +9,7 @@ import faiss
 import numpy as np
 
 from . import peers
-from .data import DataSet, K, exact_neighbors, read_vecs, recall, write_vecs
+from .data import LARGE_K, DataSet, K, exact_neighbors, read_vecs, recall, write_vecs
 from .ours import Bench, driver, rnnd
 from .sweeps import Built, Result, seconds, side_by_side
 
@@ -19,19 +20,39 @@ DEGREE_LIMITS = (16, 32, 48, 64, 96)
 SCALE_ROWS = (1_000_000, 10_000_000)
 
 
-def race(bench: Bench, data: DataSet) -> Result:
-    """Both layouts beside hnswlib and SymphonyQG, and our export in hnswlib."""
-    methods = {"rnnd lean": bench.named("lean").prepare(data, "--layout", "lean"), "rnnd": bench.prepare(data)}
-    ours = methods["rnnd"].result
+def builds(bench: Bench, data: DataSet) -> Result:
+    """Build times beside SymphonyQG and hnswlib."""
+    base = data.folder / "base.fvecs"
+    results = {"rnnd": bench.prepare(data).result}
     # A short build feels the machine's swings most, so it is timed before, between and after the long ones.
-    times = [ours["build_seconds"]]
+    times = [results["rnnd"]["build_seconds"]]
     for name, build in (("SymphonyQG", peers.build_symphonyqg), ("hnswlib", peers.build_hnswlib)):
-        methods[name] = build(data, bench.threads)
-        times.append(bench.build(data.folder / "base.fvecs")["build_seconds"])
-    ours |= {"build_seconds": fmean(times), "default": bench.evaluate(data)[0]}
+        results[name] = build(data, bench.threads).result
+        times.append(bench.build(base)["build_seconds"])
+    results["rnnd"]["build_seconds"] = fmean(times)
+    return results
+
+
+def race(bench: Bench, data: DataSet) -> Result:
+    """Searches in both layouts beside SymphonyQG and hnswlib, and in hnswlib on our export."""
+    methods = {"rnnd lean": bench.named("lean").prepare(data, "--layout", "lean"), "rnnd": bench.prepare(data)}
+    methods["rnnd"].result["default"] = bench.evaluate(data)[0]
     rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
-    methods["export"] = peers.load_export(data, bench.scratch / "export")
-    return side_by_side(methods, rounds=2)
+    symphonyqg, hnswlib = peers.kept_indexes(data, bench.threads)
+
+    def rivals(data: DataSet) -> dict[str, Built]:
+        searches = {
+            "SymphonyQG": peers.search_symphonyqg(data, symphonyqg),
+            "hnswlib": peers.search_hnswlib(data, hnswlib),
+        }
+        return {name: Built({}, search) for name, search in searches.items()}
+
+    export = Built({}, peers.search_hnswlib(data, peers.load_hnswlib(data, bench.scratch / "export")))
+    results = side_by_side(methods | rivals(data) | {"export": export}, rounds=2)
+    results["SymphonyQG"]["bytes"] = peers.kept_path(data, "symphonyqg").stat().st_size
+    many = replace(data, k=LARGE_K)
+    large = side_by_side({"rnnd": Built({}, bench.search(many))} | rivals(many), rounds=2, target=0.95, k=LARGE_K)
+    return results | {"large_k": large}
 
 
 def paper(bench: Bench, data: DataSet) -> Result:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .data import QUERIES, DataSet, K, Point
+from .data import QUERIES, DataSet, Point
 from .sweeps import Built, Result, Search
 
 ROOT = Path(__file__).parents[2]
@@ -55,7 +55,7 @@ class Bench:
 
     def evaluate(self, data: DataSet, *flags: object, threads: int = 1) -> list[Point]:
         files = (self.index, data.folder / "query.fvecs", "--truth", data.folder / "truth.ivecs")
-        return list(rnnd("eval", *files, "-k", K, "--limit", QUERIES, "--threads", threads, *flags)["points"])
+        return list(rnnd("eval", *files, "-k", data.k, "--limit", QUERIES, "--threads", threads, *flags)["points"])
 
     def search(self, data: DataSet, *flags: object) -> Search:
         return lambda beams: self.evaluate(data, "--beam", ",".join(map(str, beams)), *flags)

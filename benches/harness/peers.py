@@ -1,7 +1,7 @@
 """Other libraries. Builds use every allowed core; searches are one batch on one thread."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,9 +34,24 @@ def degrees(lists: np.ndarray) -> Result:
 def search_hnswlib(data: DataSet, index: Any) -> Search:
     def search(beam: int) -> np.ndarray:
         index.set_ef(beam)
-        return np.asarray(index.knn_query(data.query, K, num_threads=1)[0])
+        return np.asarray(index.knn_query(data.query, data.k, num_threads=1)[0])
 
     return in_process(data, search)
+
+
+def search_symphonyqg(data: DataSet, index: Any) -> Search:
+    return in_process(data, lambda beam: index.search(data.query, k=data.k, ef_search=beam, num_threads=1)[0])
+
+
+def kept_path(data: DataSet, name: str) -> Path:
+    """Where a peer's index stays between runs, since it takes minutes to build."""
+    return data.folder / f"{name}-{data.metric}.index"
+
+
+def keep(save: Callable[[str], object], path: Path) -> None:
+    part = path.with_suffix(".part")
+    save(str(part))
+    part.replace(path)
 
 
 def build_hnswlib(data: DataSet, threads: int) -> Built:
@@ -45,13 +60,31 @@ def build_hnswlib(data: DataSet, threads: int) -> Built:
     with timed(result):
         index.init_index(len(base), M=16, ef_construction=200)
         index.add_items(base, num_threads=threads)
+    keep(index.save_index, kept_path(data, "hnswlib"))
     return Built(result, search_hnswlib(data, index))
 
 
-def load_export(data: DataSet, path: Path) -> Built:
+def build_symphonyqg(data: DataSet, threads: int) -> Built:
+    result: Result = {}
+    index, base = rabitqlib.SymqgIndex(data.base.shape[1], nbits=32, seed=1), data.base
+    with timed(result):
+        index.add(base, num_threads=threads)
+    keep(index.save, kept_path(data, "symphonyqg"))
+    return Built(result, search_symphonyqg(data, index))
+
+
+def load_hnswlib(data: DataSet, path: Path) -> Any:
     index = hnswlib.Index(data.metric, data.base.shape[1])
     index.load_index(str(path))
-    return Built({}, search_hnswlib(data, index))
+    return index
+
+
+def kept_indexes(data: DataSet, threads: int) -> tuple[Any, Any]:
+    """SymphonyQG's and hnswlib's, built only if no earlier run has left them."""
+    for name, build in (("symphonyqg", build_symphonyqg), ("hnswlib", build_hnswlib)):
+        if not kept_path(data, name).exists():
+            build(data, threads)
+    return rabitqlib.SymqgIndex.load(kept_path(data, "symphonyqg")), load_hnswlib(data, kept_path(data, "hnswlib"))
 
 
 def time_additions(export: Path, rows: np.ndarray, capacity: int) -> float:
@@ -59,14 +92,6 @@ def time_additions(export: Path, rows: np.ndarray, capacity: int) -> float:
     index = hnswlib.Index("l2", rows.shape[1])
     index.load_index(str(export), max_elements=capacity)
     return seconds(lambda: index.add_items(rows, num_threads=1))
-
-
-def build_symphonyqg(data: DataSet, threads: int) -> Built:
-    result: Result = {}
-    index = rabitqlib.SymqgIndex(data.base.shape[1], seed=1)
-    with timed(result):
-        index.add(data.base, num_threads=threads)
-    return Built(result, in_process(data, lambda beam: index.search(data.query, k=K, ef_search=beam, num_threads=1)[0]))
 
 
 def search_faiss(data: DataSet, index: Any, settings: Any, name: str) -> Search:

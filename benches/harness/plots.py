@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from .data import Point
+from .data import LARGE_K, K, Point
 from .sweeps import Result
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -26,10 +26,10 @@ LABELS = {
 
 
 @contextmanager
-def panels(path: Path, results: Result, rows: int) -> Iterator[list[tuple[Any, Any]]]:
+def panels(path: Path, results: Result, rows: int, width: float = 3.5) -> Iterator[list[tuple[Any, Any]]]:
     """A column of axes for each data set, with that set's results; one legend below them all."""
     figure, axes = plt.subplots(
-        rows, len(results), figsize=(max(7, 3.5 * len(results)), 3 * rows + 0.5), squeeze=False, layout="constrained"
+        rows, len(results), figsize=(max(7, width * len(results)), 3 * rows + 0.5), squeeze=False, layout="constrained"
     )
     for axis, name in zip(axes[0], results, strict=True):
         axis.set_title(name)
@@ -55,6 +55,11 @@ def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: 
         shown = [point for point, after in zip(curve, curve[1:] + curve[-1:], strict=True) if after[recall] >= lowest]
         axis.plot([point[recall] for point in shown], [point[field] for point in shown], **style(name, list(curves)))
     axis.set(yscale="log", xlabel=LABELS[recall], ylabel=LABELS[field], xlim=(max(lowest, axis.get_xlim()[0]), 1.002))
+    label_plainly(axis)
+
+
+def label_plainly(axis: Any) -> None:
+    """Gives a logarithmic y axis whole numbers and a grid."""
     bottom, top = axis.get_ylim()
     axis.yaxis.set(
         major_locator=LogLocator(subs=(1, 2, 5) if top > 10 * bottom else (1, 2, 3, 5, 7)),
@@ -64,22 +69,43 @@ def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: 
     axis.grid(alpha=0.3)
 
 
-def draw_methods(column: Any, methods: Result, recall: str, lowest: float, field: str = "qps") -> None:
-    """Search speeds on the first axis, and build times on the last."""
-    draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest, field)
+def draw_build_times(axis: Any, methods: Result) -> None:
     seconds = [method["build_seconds"] for method in methods.values()]
-    bars = column[-1].barh(list(methods), seconds, color=[style(name, list(methods))["color"] for name in methods])
-    column[-1].bar_label(bars, fmt="%.1f", padding=2)
-    column[-1].set(xlabel="build time (s)", xlim=(0, 1.3 * max(seconds)))
-    column[-1].invert_yaxis()
+    bars = axis.barh(list(methods), seconds, color=[style(name, list(methods))["color"] for name in methods])
+    axis.bar_label(bars, fmt="%.1f", padding=2)
+    axis.set(xlabel="build time (s)", xlim=(0, 1.3 * max(seconds)))
+    axis.invert_yaxis()
+
+
+def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> None:
+    """Search speeds on the first axis, and build times on the last."""
+    draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest)
+    draw_build_times(column[-1], methods)
 
 
 def race(results: Result, folder: Path) -> None:
-    with panels(folder / "race.png", results, 2) as columns:
+    """Each set's race, with its builds under that name."""
+    with panels(folder / "race.png", results, 3, width=2.7) as columns:
+        for at, (column, result) in enumerate(columns):
+            for axis, methods, k in ((column[0], result, K), (column[1], result["large_k"], LARGE_K)):
+                draw_curves(
+                    axis, {name: methods[name]["curve"] for name in result["builds"]}, "recall", 0.85, "single_qps"
+                )
+                axis.set(xlabel=f"recall@{k}", ylabel=axis.get_ylabel() if at == 0 else None)
+            draw_build_times(column[2], result["builds"])
+            column[2].tick_params(labelleft=at == 0)
+
+
+def filters(results: Result, folder: Path) -> None:
+    with panels(folder / "filters.png", results, 2) as columns:
         for column, result in columns:
-            draw_methods(
-                column, {name: result[name] for name in ("rnnd", "SymphonyQG", "hnswlib")}, "recall", 0.85, "single_qps"
-            )
+            for axis, (kind, cases) in zip(column, result.items(), strict=True):
+                names, shares = list(cases[0]["speeds"]), [100 * case["share"] for case in cases]
+                for name in names:
+                    axis.plot(shares, [case["speeds"][name] for case in cases], **style(name, names))
+                axis.set(xscale="log", yscale="log", xlabel=f"% of rows allowed, {kind}", ylabel=LABELS["qps"])
+                axis.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+                label_plainly(axis)
 
 
 def paper(results: Result, folder: Path) -> None:

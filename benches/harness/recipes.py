@@ -143,10 +143,15 @@ def embed(texts: list[str]) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def gloss(cache: Path) -> tuple[np.ndarray, np.ndarray]:
+def glosses(cache: Path) -> list[str]:
+    """WordNet's definitions, each with its examples."""
     root = unpack(cache, "wordnet-base") / "usr/share/wordnet"
     lines = (line for path in sorted(root.glob("data.*")) for line in path.read_text().splitlines())
-    texts = sorted({line.split("|")[1].split('; "')[0].strip() for line in lines if "|" in line})
+    return [line.split("|")[1] for line in lines if "|" in line]
+
+
+def gloss(cache: Path) -> tuple[np.ndarray, np.ndarray]:
+    texts = sorted({text.split('; "')[0].strip() for text in glosses(cache)})
     return split(embed(texts), 115_000, 1_000)
 
 

@@ -33,45 +33,85 @@ def speed(method: Result, field: str = "qps") -> float:
     return at_recall(method["curve"], 0.95, field)
 
 
-def race(results: Result) -> dict[str, str]:
-    def build_ratio(ours: str, theirs: str) -> Callable[[Result], str]:
-        return lambda r: f"{r[theirs]['build_seconds'] / r[ours]['build_seconds']:.1f}x"
+def build_ratio(builds: Result, theirs: str) -> str:
+    return f"{builds[theirs]['build_seconds'] / builds['rnnd']['build_seconds']:.0f}x"
 
-    def per_row(ours: Result) -> str:
-        return f"{(ours['bytes'] - ours['part_bytes']['rows']) / ours['vectors']:,.0f}"
 
-    def single_over(ours: str, theirs: str) -> Callable[[Result], str]:
-        return lambda r: f"{speed(r[ours], 'single_qps') / speed(r[theirs]):.1f}x"
+def single_over(methods: Result, theirs: str, ours: str = "rnnd", recall: float = 0.95) -> str:
+    ratio = at_recall(methods[ours]["curve"], recall, "single_qps") / at_recall(methods[theirs]["curve"], recall)
+    return "-" if math.isnan(ratio) else f"{ratio:.1f}x"
 
-    headline: Rows = {
-        "rows x dimensions": lambda r: f"{r['rnnd']['vectors']:,} x {r['rnnd']['dim']}",
-        "queries a second, one at a time, at recall 0.95": lambda r: f"{speed(r['rnnd'], 'single_qps'):,.0f}",
-        "that speed over SymphonyQG": single_over("rnnd", "SymphonyQG"),
-        "that speed over hnswlib": single_over("rnnd", "hnswlib"),
-        "index bytes a row, beyond the vectors": lambda r: per_row(r["rnnd"]),
-        "build time": lambda r: f"{r['rnnd']['build_seconds']:.1f} s",
-        "build speed over hnswlib": build_ratio("rnnd", "hnswlib"),
+
+def beyond_vectors(ours: Result) -> str:
+    return f"{(ours['bytes'] - ours['part_bytes']['rows']) / ours['vectors']:,.0f}"
+
+
+SEARCH_HEADLINE: Rows = {
+    "rows x dimensions": lambda r: f"{r['rnnd']['vectors']:,} x {r['rnnd']['dim']:,}",
+    "queries a second, one at a time, at recall 0.95": lambda r: f"{speed(r['rnnd'], 'single_qps'):,.0f}",
+    "that speed over hnswlib": lambda r: single_over(r, "hnswlib"),
+    "that speed over SymphonyQG": lambda r: single_over(r, "SymphonyQG"),
+    "the same at recall 0.99": lambda r: single_over(r, "SymphonyQG", recall=0.99),
+    "the same for k = 100, at 0.95": lambda r: single_over(r["large_k"], "SymphonyQG"),
+    "index bytes a row, beyond the vectors": lambda r: beyond_vectors(r["rnnd"]),
+}
+
+
+def headline(results: Result) -> dict[str, str]:
+    """Each set's race, with its builds under that name."""
+    rows: Rows = {
+        "build time": lambda r: f"{r['builds']['rnnd']['build_seconds']:.1f} s",
+        "build speed over hnswlib": lambda r: build_ratio(r["builds"], "hnswlib"),
     }
-    details: Rows = {
-        "build speed over SymphonyQG": build_ratio("rnnd", "SymphonyQG"),
-        "one at a time over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(
-            r["rnnd"], r["SymphonyQG"], "single_qps"
+    return {"headline": table(results, SEARCH_HEADLINE | rows)}
+
+
+def builds(results: Result) -> dict[str, str]:
+    rows: Rows = {
+        "build time": lambda r: f"{r['rnnd']['build_seconds']:.1f} s",
+        "build speed over hnswlib": lambda r: build_ratio(r, "hnswlib"),
+        "build speed over SymphonyQG": lambda r: build_ratio(r, "SymphonyQG"),
+        "peak bytes a row, beyond the vectors": lambda r: (
+            f"{r['rnnd']['peak_bytes'] / r['rnnd']['vectors'] - 4 * r['rnnd']['dim']:,.0f}"
         ),
-        "the same in a batch": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
+    }
+    return {"builds": table(results, rows)}
+
+
+def race(results: Result) -> dict[str, str]:
+    details: Rows = {
+        "index size over SymphonyQG's": lambda r: f"{r['rnnd']['bytes'] / r['SymphonyQG']['bytes']:.2f}",
+        "in a batch over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
         "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(
             f"{speed(r['rnnd'], f'latency_p{at}_us'):.0f}" for at in (50, 99)
         ),
         "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
-        "peak bytes a row in a build, beyond the vectors": lambda r: (
-            f"{r['rnnd']['peak_bytes'] / r['rnnd']['vectors'] - 4 * r['rnnd']['dim']:,.0f}"
-        ),
-        "lean: one at a time over SymphonyQG, at 0.95": single_over("rnnd lean", "SymphonyQG"),
-        "lean: index bytes a row, beyond the vectors": lambda r: per_row(r["rnnd lean"]),
+        "lean: one at a time over SymphonyQG, at 0.95": lambda r: single_over(r, "SymphonyQG", "rnnd lean"),
+        "lean: index bytes a row, beyond the vectors": lambda r: beyond_vectors(r["rnnd lean"]),
         "export's speed in hnswlib over its own index, at 0.95": lambda r: (
             f"{speed(r['export']) / speed(r['hnswlib']):.2f}"
         ),
     }
-    return {"headline": table(results, headline), "race": table(results, headline | details)}
+    return {"race": table(results, SEARCH_HEADLINE | details)}
+
+
+def filters(results: Result) -> dict[str, str]:
+    def span(value: Callable[[Result], float], form: str) -> Callable[[Result], str]:
+        def cell(result: Result) -> str:
+            values = [value(case) for cases in result.values() for case in cases]
+            return f"{min(values):{form}} to {max(values):{form}}"
+
+        return cell
+
+    rows: Rows = {
+        "speed over Faiss's best": span(lambda case: case["speeds"]["rnnd"] / case["speeds"]["Faiss"], ".1f"),
+        "recall with the default beam": span(lambda case: case["default_recall"], ".3f"),
+        "making a filter (ms)": span(lambda case: 1e3 * case["filter_seconds"], ".1f"),
+        "its bytes for each allowed row": span(lambda case: case["filter_bytes"], ".0f"),
+        "making it with its own graph (s)": span(lambda case: case["graph_seconds"], ".2f"),
+        "its bytes for each allowed row then": span(lambda case: case["graph_bytes"], ",.0f"),
+    }
+    return {"filters": table(results, rows)}
 
 
 def product(results: Result) -> dict[str, str]:
