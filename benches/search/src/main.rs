@@ -170,7 +170,7 @@ fn measure(folder: &Path, flags: &[String]) -> Result<()> {
     }
     for (name, allowed) in filters::all(&values, dim)? {
         println!("{name}: {} rows", allowed.len());
-        let filter = graph.filter(rows, allowed)?;
+        let filter = graph.filter(allowed)?;
         let bench =
             Bench { filter: Some(&filter), queries: &queries[..queries.len().min(FILTERED_QUERIES * dim)], ..bench };
         Bench { truth: &bench.truth()?, ..bench }.report(&FILTERED_TARGETS, has("--beams"))?;

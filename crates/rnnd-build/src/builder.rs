@@ -2,14 +2,22 @@
 
 use std::fmt;
 
-use rnnd_distance::{Isa, Matrix, Metric, Result};
-use rnnd_graph::internal::CheckedRows;
-use rnnd_graph::{Filter, Graph, Layout, RowSet};
+use rnnd_distance::internal::{RowAccess, Space, in_range};
+use rnnd_distance::{Isa, Matrix, Metric, Result, RowSource};
+use rnnd_graph::internal::{CheckedRows, Coder, check_keys};
+use rnnd_graph::{Filter, Graph, Layout, MAX_K, RowSet, SharedCodec};
+use rnnd_support::{Buffer, OutOfMemory, collect};
 
-use crate::Schedule;
-use crate::monitor::{Control, Progress};
-use crate::pipeline::Recipe;
+use crate::memory::{Estimate, Footprint};
+use crate::monitor::{Control, Cost, Monitor, Progress};
+use crate::pipeline::{Inputs, Recipe};
 use crate::sample_queries::SampleQueries;
+use crate::{KnnGraph, Schedule};
+
+/// A source that a build can read from many threads. Every [`RowSource`] that allows that is one.
+pub trait SharedSource: RowSource<Error: Send> + Sync {}
+
+impl<S: RowSource<Error: Send> + Sync + ?Sized> SharedSource for S {}
 
 /// Settings for building a [`Graph`]. By default it is the fast build, under L2, on the current rayon pool: call
 /// [`build`](Self::build) inside `ThreadPool::install` to choose the pool.
@@ -19,6 +27,8 @@ pub struct Builder<'a> {
     metric: Metric,
     recipe: Recipe,
     queries: Option<Matrix<'a>>,
+    keys: &'a [u64],
+    codec: Option<&'a SharedCodec>,
     control: Control<'a>,
 }
 
@@ -57,6 +67,35 @@ impl<'a> Builder<'a> {
         Self { queries: Some(queries), ..self }
     }
 
+    /// Each row's key, as searches will [give it](rnnd_graph::Scope::keys). Equal rows come in the order of these.
+    pub fn keys(self, keys: &'a [u64]) -> Self {
+        Self { keys, ..self }
+    }
+
+    /// Takes over the codec of the graphs that this one will be searched with, and their layout, if it suits the rows.
+    pub fn codec(self, codec: &'a SharedCodec) -> Self {
+        Self { codec: Some(codec), ..self }
+    }
+
+    /// Holds only codes and lists in memory, and fails early if those need more than `bytes`. Other large arrays,
+    /// the finished graph's too, go where `provide` says. It is given a size, and returns that many zeros that start
+    /// at a multiple of 64, as in a mapped file; or `None` if there is no room.
+    pub fn memory<M>(mut self, bytes: u64, provide: impl Fn(usize) -> Option<M> + Send + Sync + 'a) -> Self
+    where
+        M: AsMut<[u8]> + Send + Sync + 'static,
+    {
+        let provide = move |bytes| {
+            provide(bytes).map(Buffer::taking).filter(|zeros| zeros.len() == bytes).ok_or(OutOfMemory { bytes })
+        };
+        self.control.memory = Some((bytes, Box::new(provide)));
+        self
+    }
+
+    /// The least that a [`memory`](Self::memory) limit must allow for this many rows, whatever they are.
+    pub fn least_memory(rows: usize) -> u64 {
+        Footprint::least(rows).held()
+    }
+
     /// Builds on a private pool of this many threads.
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
@@ -83,17 +122,71 @@ impl<'a> Builder<'a> {
         self
     }
 
+    /// Tells `listener` what each phase cost, when a build has ended.
+    pub fn costs(mut self, listener: impl Fn(&[Cost]) + Send + Sync + 'a) -> Self {
+        self.control.costs = Some(Box::new(listener));
+        self
+    }
+
     /// Builds the graph of `rows`, which it neither keeps nor copies. Only the paper's schedule, and inner product
     /// on rows that are centred or stretched first, hold a copy while they run.
     pub fn build(&self, rows: Matrix<'_>) -> Result<Graph> {
-        let isa = Isa::current()?;
-        let queries = self.checked_queries(isa, self.metric, rows.dim())?;
-        let built = self.control.run(|monitor| {
-            let checked = CheckedRows::new(isa, self.metric, rows)?;
-            let parts = self.recipe.build(checked.over(rows), &queries, None, |_| true, u64::from, monitor)?;
-            Ok(Graph::from_parts(checked, parts))
-        });
-        built.map(|(graph, ..)| graph)
+        self.build_from(&rows)
+    }
+
+    /// Like [`build`](Self::build), for any source of rows. The same values give the same graph.
+    pub fn build_from<S: SharedSource + ?Sized>(&self, rows: &S) -> Result<Graph, S::Error> {
+        self.run(rows, self.metric, |rows, inputs, monitor| {
+            let checked = CheckedRows::new(self.metric, rows)?;
+            let parts = self.recipe.build(checked.space(rows)?, inputs, monitor)?;
+            Ok(Graph::from_parts(checked, Some(parts)))
+        })
+    }
+
+    /// Builds another graph of the `rows` that `graph` is of, under its metric, without checking them again. If that
+    /// one was opened from bytes, verify it first.
+    pub fn rebuild<S: SharedSource + ?Sized>(&self, graph: &Graph, rows: &S) -> Result<Graph, S::Error> {
+        self.run(rows, graph.metric(), |rows, inputs, monitor| {
+            let space = graph.checked().space(rows)?;
+            let parts = self.recipe.build(space, inputs, monitor)?;
+            Ok(Graph::from_parts(CheckedRows::of(space)?, Some(parts)))
+        })
+    }
+
+    /// What a build of `rows` with these settings will take. That depends on the codes that suit them, so this reads
+    /// all rows once and chooses those, in about a tenth of a build's time. It holds 12 bytes a row meanwhile.
+    pub fn estimate<S: SharedSource + ?Sized>(&self, rows: &S) -> Result<Estimate, S::Error> {
+        self.run(rows, self.metric, |rows, inputs, _| {
+            let checked = CheckedRows::new(self.metric, rows)?;
+            let space = checked.space(rows)?;
+            let listed = nonzero_rows(space)?;
+            let sizes = Coder::expected_sizes(space, &listed, self.recipe.training(inputs, listed.len()))?;
+            let footprint = Footprint { rows: rows.len(), sizes, capacity: self.recipe.capacity() };
+            Ok(footprint.estimate(space, rayon::current_num_threads()))
+        })
+    }
+
+    /// A [codec](Self::codec) for this many `graphs` that will share out rows like those of `graph`, which needs no
+    /// edges. Under inner product on rows of many lengths, each graph needs its own, and this gives `None`.
+    pub fn train_codec<S: SharedSource + ?Sized>(
+        &self,
+        graph: &Graph,
+        rows: &S,
+        graphs: usize,
+    ) -> Result<Option<SharedCodec>, S::Error> {
+        self.run(rows, graph.metric(), |rows, inputs, _| {
+            let space = graph.checked().space(rows)?;
+            Coder::shared_codec(space, &nonzero_rows(space)?, graphs.max(1), self.recipe.training(inputs, usize::MAX))
+        })
+    }
+
+    /// For each row, its `k` nearest others, or all if those are fewer. It is approximate, with a recall of about 0.95
+    /// or more. Only the metric, the keys, the seed and the settings for threads and watching apply.
+    pub fn knn_graph<S: SharedSource + ?Sized>(&self, rows: &S, k: usize) -> Result<KnnGraph, S::Error> {
+        self.run(rows, self.metric, |rows, inputs, monitor| {
+            let flat = Graph::from_parts(CheckedRows::new(self.metric, rows)?, None);
+            crate::knn::knn_graph(&flat, rows, in_range("k", k, MAX_K - 1)?, inputs.keys, self.recipe.seed, monitor)
+        })
     }
 
     /// Makes a filter for `graph` that has a graph of its own, of the `allowed` ones among its `rows`. That costs what a
@@ -105,27 +198,46 @@ impl<'a> Builder<'a> {
     /// let values: Vec<f32> = (0..64_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
     /// let (rows, builder) = (Matrix::new(&values, 16)?, rnnd_build::Builder::new());
     /// let graph = builder.build(rows)?;
-    /// let odd = builder.filter(&graph, rows, RowSet::from_fn(rows.len(), |row| row % 2 == 1)?)?;
+    /// let odd = builder.filter(&graph, &rows, RowSet::from_fn(rows.len(), |row| row % 2 == 1)?)?;
     ///
     /// let mut scratch = Scratch::default();
     /// let found = graph.search(rows, &values[..16], &Search::nearest(10).only(&odd), &mut scratch)?;
     /// assert_eq!(found.neighbors().filter(|neighbor| neighbor.row % 2 == 1).count(), 10);
     /// # Ok::<(), rnnd_build::Error>(())
     /// ```
-    pub fn filter(&self, graph: &Graph, rows: Matrix<'_>, allowed: RowSet) -> Result<Filter> {
-        let space = graph.space(rows)?;
-        let queries = self.checked_queries(space.isa, space.metric, rows.dim())?;
-        let build = |allowed: &RowSet| {
-            let included = |row| allowed.contains(row);
-            Ok(self.control.run(|monitor| self.recipe.build(space, &queries, None, included, u64::from, monitor))?.0)
-        };
-        Ok(Filter::with_graph(space, allowed, build)?.for_graph(graph))
+    pub fn filter<S: SharedSource + ?Sized>(
+        &self,
+        graph: &Graph,
+        rows: &S,
+        allowed: RowSet,
+    ) -> Result<Filter, S::Error> {
+        self.run(rows, graph.metric(), |rows, inputs, monitor| {
+            let space = graph.checked().space(rows)?;
+            let build =
+                |allowed: &RowSet| self.recipe.build(space, Inputs { included: Some(allowed), ..inputs }, monitor);
+            Filter::with_graph(graph, allowed, build)
+        })
     }
 
-    fn checked_queries(&self, isa: Isa, metric: Metric, dim: usize) -> Result<SampleQueries> {
-        let queries = self.queries.map(|queries| SampleQueries::new(isa, metric, queries, dim, self.recipe.seed));
-        Ok(queries.transpose()?.unwrap_or_default())
+    /// Checks the settings against `source`, and runs `job` on the chosen threads.
+    fn run<S: SharedSource + ?Sized, T: Send>(
+        &self,
+        source: &S,
+        metric: Metric,
+        job: impl FnOnce(RowAccess<'_>, Inputs<'_>, &Monitor<'_>) -> Result<T> + Send,
+    ) -> Result<T, S::Error> {
+        RowAccess::shared(source, |rows| {
+            check_keys(self.keys, rows.len())?;
+            let prepare = |queries| SampleQueries::new(Isa::current()?, metric, queries, rows.dim(), self.recipe.seed);
+            let queries = self.queries.map(prepare).transpose()?;
+            let inputs = Inputs { queries: queries.as_ref(), shared: self.codec, included: None, keys: self.keys };
+            self.control.run(rows, |monitor| job(rows, inputs, monitor))
+        })
     }
+}
+
+fn nonzero_rows(space: Space<'_>) -> Result<Vec<u32>, OutOfMemory> {
+    collect((0..space.rows.len() as u32).filter(|&row| !space.is_zero(row)))
 }
 
 impl fmt::Debug for Builder<'_> {

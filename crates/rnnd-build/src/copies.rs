@@ -17,7 +17,7 @@ const TASK: usize = 2048;
 
 /// Rows grouped by equal points.
 #[derive(Debug)]
-pub struct Copies {
+pub(crate) struct Copies {
     /// The first row of each group.
     pub firsts: Buffer<u32>,
     /// Each row's successor in its group, or [`NONE`]. Empty if no two rows are equal.
@@ -25,27 +25,27 @@ pub struct Copies {
 }
 
 impl Copies {
-    /// Groups the rows for which `included` holds, each group in order of `rank`.
+    /// Groups the rows for which `included` holds, each group in order of `key`.
     pub fn find(
         points: Points<'_>,
         included: impl Fn(u32) -> bool + Sync,
-        rank: impl Fn(u32) -> u64 + Sync,
+        key: impl Fn(u32) -> u64 + Sync,
         monitor: &Monitor<'_>,
     ) -> Result<Self> {
-        let len = points.matrix.len();
+        let len = points.rows.len();
         let mut lowest = lowest_equals(points, &included, monitor)?;
-        monitor.count_bytes(len, points.matrix.row_size());
+        monitor.count_bytes(len, points.rows.row_size());
         let lowest = lowest.as_mut()?;
         let rows = || 0..len as u32;
         let is_copy = |row: &u32| ![*row, NONE].contains(&lowest[*row as usize]);
         let mut members = collect(rows().filter(is_copy).map(|row| [lowest[row as usize], row]))?;
-        members.par_sort_unstable_by_key(|&[group, row]| (group, rank(row)));
+        members.par_sort_unstable_by_key(|&[group, row]| (group, key(row)));
 
         let mut next = Buffer::from_fn(if members.is_empty() { 0 } else { len }, |_| NONE)?;
         let links = next.as_mut()?;
         for group in members.chunk_by(|a, b| a[0] == b[0]) {
             let own = group[0][0];
-            let (before, after) = group.split_at(group.partition_point(|member| rank(member[1]) < rank(own)));
+            let (before, after) = group.split_at(group.partition_point(|member| key(member[1]) < key(own)));
             let chain = collect(before.iter().chain([&[own, own]]).chain(after).map(|member| member[1]))?;
             chain.array_windows().for_each(|&[row, successor]| links[row as usize] = successor);
             (lowest[own as usize], lowest[chain[0] as usize]) = (NONE, chain[0]);
@@ -61,7 +61,7 @@ fn lowest_equals(
     included: &(impl Fn(u32) -> bool + Sync),
     monitor: &Monitor<'_>,
 ) -> Result<Buffer<u32>> {
-    let len = points.matrix.len();
+    let len = points.rows.len();
     let hashes = hash_all(points, included, monitor)?;
     // Open addressing, at most half full. A slot holds the lowest row of its group, inverted so that zero is empty.
     let mut table = Buffer::<u32>::zeroed((2 * len).next_power_of_two())?;
@@ -100,11 +100,11 @@ fn hash_all(
     let keys: Vec<[u32; 2]> =
         (0..points.dim() as u64).map(|at| [0, 1].map(|half| random::mix(half, at) as u32)).collect();
     let (left_keys, right_keys): (Vec<u32>, Vec<u32>) = keys.into_iter().map(|[a, b]| (a, b | 1)).unzip();
-    let mut hashes = Buffer::zeroed(points.matrix.len())?;
+    let mut hashes = Buffer::zeroed(points.rows.len())?;
     hashes.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, hashes)| {
-        let mut scratch = Vec::new();
-        for (row, hash) in (task as u32 * TASK as u32..).zip(hashes).filter(|(row, _)| included(*row)) {
-            let point = points.get(row, &mut scratch);
+        let first = (task * TASK) as u32;
+        let rows = Vec::from_iter((first..first + hashes.len() as u32).filter(|&row| included(row)));
+        points.for_each(&rows, &mut Vec::new(), |at, point| {
             let sums = points.isa.vectorize(
                 #[inline(always)]
                 || {
@@ -117,8 +117,8 @@ fn hash_all(
                     })
                 },
             );
-            *hash = random::mix(sums.0.into(), sums.1.into());
-        }
+            hashes[(rows[at] - first) as usize] = random::mix(sums.0.into(), sums.1.into());
+        });
         monitor.check()
     })?;
     Ok(hashes)

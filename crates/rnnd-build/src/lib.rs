@@ -35,26 +35,20 @@ mod monitor;
 mod pipeline;
 mod sample_queries;
 mod seeding;
-mod threads;
 mod vertices;
 
-pub use builder::Builder;
+pub use builder::{Builder, SharedSource};
 pub use descent::Schedule;
-pub use monitor::Progress;
-use monitor::{Monitor, Phase, Tally};
-pub use rnnd_distance::{Error, Result};
+pub use knn::KnnGraph;
+pub use memory::Estimate;
+pub use monitor::{Cost, Progress, Tally};
+use monitor::{Monitor, Phase};
+pub use rnnd_distance::{Error, ErrorKind, Result};
 
 /// The most edges that a vertex keeps in the fast build: two cache lines.
 const FAST_DEGREE: usize = 32;
 
-/// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::copies::Copies;
-    pub use crate::knn::nearest_neighbors;
-    pub use crate::memory::Footprint;
-    pub use crate::monitor::{Control, Cost, Monitor, Phase, Tally};
-    pub use crate::pipeline::Recipe;
-    pub use crate::sample_queries::SampleQueries;
-    pub use crate::threads::{Threads, keeping_apart, process_id};
+/// From rows to their `keys`, or to their own numbers if there are none.
+fn key_of(keys: &[u64]) -> impl Fn(u32) -> u64 + Copy + Sync {
+    |row| keys.get(row as usize).copied().unwrap_or(row.into())
 }

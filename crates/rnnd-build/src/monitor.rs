@@ -4,10 +4,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use rnnd_distance::internal::RowAccess;
 use rnnd_distance::{Error, Result};
-use rnnd_support::{Provider, Spill, Stopwatch};
-
-use crate::threads::Threads;
+use rnnd_support::{Provider, Spill, Stopwatch, Threads};
 
 /// How far a build has come.
 #[derive(Clone, Copy, Debug)]
@@ -19,37 +18,38 @@ pub struct Progress {
     pub fraction: f64,
 }
 
+type Listener<'a> = dyn Fn(&[Cost]) + Send + Sync + 'a;
+
 /// Where long work runs, and who watches it.
 #[derive(Default)]
-pub struct Control<'a> {
+pub(crate) struct Control<'a> {
     pub threads: Threads,
     pub progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
     pub cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
+    pub costs: Option<Box<Listener<'a>>>,
     /// The most bytes to hold in memory, and where the rest goes.
     pub memory: Option<(u64, Box<Provider<'a>>)>,
 }
 
 impl Control<'_> {
-    /// Runs `job` on the chosen threads. Also returns each phase's cost, and how many threads could not be pinned.
-    pub fn run<T: Send, E: From<Error> + Send>(
-        &self,
-        job: impl FnOnce(&Monitor<'_>) -> Result<T, E> + Send,
-    ) -> Result<(T, Vec<Cost>, usize), E> {
+    /// Runs `job` on the chosen threads, until it is cancelled or a read of its `rows` fails.
+    pub fn run<T: Send>(&self, rows: RowAccess<'_>, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<T> {
         let progress = |phase: Phase, fraction| {
             self.progress.iter().for_each(|progress| progress(Progress { phase: phase.name(), fraction }));
         };
-        let cancel = || self.cancel.as_ref().is_some_and(|cancel| cancel());
+        let cancel = || rows.has_failed() || self.cancel.as_ref().is_some_and(|cancel| cancel());
         let (memory, spill) =
             self.memory.as_ref().map(|(bytes, provider)| (*bytes, &**provider as &Provider<'_>)).unzip();
         let monitor = Monitor { memory, spill: Spill(spill), ..Monitor::new(&progress, &cancel) };
-        let (outcome, unpinned) = self.threads.run(|| Ok::<_, E>((job(&monitor)?, monitor.finish()?)))?;
-        outcome.map(|(outcome, costs)| (outcome, costs, unpinned))
+        let (outcome, costs) = self.threads.run(|| Ok::<_, Error>((job(&monitor)?, monitor.finish()?)))?.0?;
+        self.costs.iter().for_each(|listener| listener(&costs));
+        Ok(outcome)
     }
 }
 
 /// The parts of a build, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Phase {
+pub(crate) enum Phase {
     Rows,
     Codes,
     Partition,
@@ -75,6 +75,7 @@ impl Phase {
 
 /// Counts of work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Tally {
     /// Distances computed in tiles, to partition and seed.
     pub tiled: u64,
@@ -90,9 +91,13 @@ pub struct Tally {
 
 /// What one phase took.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Cost {
-    pub phase: Phase,
+    /// Its name, as [`Progress`] gives it.
+    pub phase: &'static str,
+    /// From its start to its end.
     pub time: Duration,
+    /// Its work.
     pub tally: Tally,
 }
 
@@ -107,7 +112,7 @@ struct State {
 impl State {
     fn end_phase(&mut self) {
         self.finished.push(Cost {
-            phase: self.phase,
+            phase: self.phase.name(),
             time: self.since.elapsed(),
             tally: std::mem::take(&mut self.tally),
         });
@@ -115,7 +120,7 @@ impl State {
 }
 
 /// Watches one build.
-pub struct Monitor<'a> {
+pub(crate) struct Monitor<'a> {
     progress: &'a (dyn Fn(Phase, f64) + Sync),
     cancel: &'a (dyn Fn() -> bool + Sync),
     pub(crate) memory: Option<u64>,
@@ -125,6 +130,7 @@ pub struct Monitor<'a> {
     state: Mutex<State>,
 }
 
+#[cfg(test)]
 impl Default for Monitor<'_> {
     fn default() -> Self {
         Self::new(&|_, _| (), &|| false)

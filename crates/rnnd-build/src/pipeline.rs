@@ -1,13 +1,11 @@
 //! A build from start to end: copies, codes, seeding, descent, landmarks and blocks.
 
-use std::sync::Arc;
-
 use rnnd_distance::Result;
 use rnnd_distance::internal::codes::Sample;
 use rnnd_distance::internal::tile::Source;
-use rnnd_distance::internal::{OwnedMatrix, Points, Space};
-use rnnd_graph::Layout;
-use rnnd_graph::internal::{Adjacency, Codec, Coder, Layer, Layers, Parts, Training, WIDTHS};
+use rnnd_distance::internal::{Points, Space};
+use rnnd_graph::internal::{Adjacency, CodeSizes, Coder, Layer, Layers, Parts, Training, WIDTHS};
+use rnnd_graph::{Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, collect};
 
 use crate::copies::Copies;
@@ -17,7 +15,7 @@ use crate::memory::Footprint;
 use crate::sample_queries::SampleQueries;
 use crate::seeding::{self, Partition, Picks};
 use crate::vertices::Vertices;
-use crate::{FAST_DEGREE, Monitor, Phase, freeze, landmarks};
+use crate::{FAST_DEGREE, Monitor, Phase, freeze, key_of, landmarks};
 
 /// Room for a vertex's edges, and those handed on to it in one round.
 pub(crate) const FAST_CAPACITY: u16 = 48;
@@ -27,41 +25,48 @@ const UPPER_REPEATS: usize = 2;
 
 /// What decides a graph, besides its rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Recipe {
+pub(crate) struct Recipe {
     /// The paper's parameters, for its preset; `None` for the fast one.
     pub paper: Option<Schedule>,
     pub layout: Layout,
     pub seed: u64,
 }
 
+/// What a build takes beside its rows and its recipe.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Inputs<'a> {
+    pub queries: Option<&'a SampleQueries>,
+    /// It is taken over if it suits the rows.
+    pub shared: Option<&'a SharedCodec>,
+    /// The rows that get a vertex, if not all.
+    pub included: Option<&'a RowSet>,
+    /// Equal rows are chained in order of these, or else of their numbers.
+    pub keys: &'a [u64],
+}
+
 impl Recipe {
-    /// What its codes are chosen by, without sample queries or a codec to share.
-    pub fn training<'a>(self) -> Training<'a> {
+    /// What the codes of this many `rows` are chosen by.
+    pub fn training<'a>(self, Inputs { queries, shared, .. }: Inputs<'a>, rows: usize) -> Training<'a> {
         // The paper's lists have no limit, and a block would cut them.
         let layout = if self.paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
-        Training { layout, seed: self.seed, ..Training::default() }
+        Training { layout, seed: self.seed, queries: queries.map_or(&[], |queries| queries.for_rows(rows)), shared }
     }
 
-    /// Builds the graph of the rows that are `included`. Equal rows are chained in order of `rank`. It takes the
-    /// `shared` codec if that suits them.
-    pub fn build(
-        self,
-        space: Space<'_>,
-        queries: &SampleQueries,
-        shared: Option<&Arc<Codec>>,
-        included: impl Fn(u32) -> bool + Sync,
-        rank: impl Fn(u32) -> u64 + Sync,
-        monitor: &Monitor<'_>,
-    ) -> Result<Parts> {
-        let Self { paper, seed, .. } = self;
-        let copies = Copies::find(space.points(), |row| !space.is_zero(row) && included(row), &rank, monitor)?;
+    /// Edges that a list has room for.
+    pub fn capacity(self) -> u16 {
+        self.paper.map_or(FAST_CAPACITY, Schedule::capacity)
+    }
+
+    pub fn build(self, space: Space<'_>, inputs: Inputs<'_>, monitor: &Monitor<'_>) -> Result<Parts> {
+        let (Self { paper, seed, .. }, key) = (self, key_of(inputs.keys));
+        let included = |row| inputs.included.is_none_or(|included| included.contains(row));
+        let copies = Copies::find(space.points(), |row| !space.is_zero(row) && included(row), key, monitor)?;
         let mut zeros = collect((0..space.scales.len() as u32).filter(|&row| space.is_zero(row) && included(row)))?;
-        zeros.sort_unstable_by_key(|&row| rank(row));
+        zeros.sort_unstable_by_key(|&row| key(row));
 
         monitor.enter(Phase::Codes)?;
-        let queries = queries.for_rows(copies.firsts.len());
-        let mut coder =
-            Coder::train(space, &copies.firsts, Training { queries, shared, ..self.training() }, monitor.spill)?;
+        let training @ Training { queries, .. } = self.training(inputs, copies.firsts.len());
+        let mut coder = Coder::train(space, &copies.firsts, training, monitor.spill)?;
         let (is_product, shorter) = (coder.codec.reduction.is_product(), coder.take_build_quantizer());
         // For products the graph is built on other points than are searched, which need their own codes.
         let inverting = coder.inverting_scales()?;
@@ -71,9 +76,8 @@ impl Recipe {
             .transpose()?
             .or(shorter);
         let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
-        let (code_bytes, capacity) =
-            (quantizer.stride().max(coder.codec.quantizer.stride()), paper.map_or(FAST_CAPACITY, Schedule::capacity));
-        let footprint = Footprint { rows: space.matrix.len(), code_bytes, capacity, has_blocks: coder.is_fast() };
+        let sizes = CodeSizes::new(&coder.codec, own.as_ref());
+        let footprint = Footprint { rows: space.rows.len(), sizes, capacity: self.capacity() };
         monitor.memory.map_or(Ok(()), |limit| footprint.check(limit))?;
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
 
@@ -137,7 +141,7 @@ impl Linker<'_> {
         partition.seed(source, &adjacency, picks, seed, monitor)?;
 
         monitor.enter(Phase::Descent)?;
-        let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
+        let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor)?;
         descent.start(repeats)?;
         // A block's lanes cost the same to scan whether or not they hold edges, so seeds that the descent drops fill them.
         let spares = self.for_blocks.then(|| freeze::snapshot(&adjacency, WIDTHS[1])).transpose()?;
@@ -159,13 +163,12 @@ impl Linker<'_> {
 
         self.monitor.enter(Phase::Descent)?;
         // Every round reads all rows, so it pays to lay them out in the vertices' order.
-        let Points { matrix, scales, .. } = source.points;
-        let (count, row) = (source.rows.len(), |vertex: usize| source.rows[vertex] as usize);
-        let copy = |vertex, bytes: &mut [u8]| bytes.copy_from_slice(matrix.row_bytes(row(vertex)));
-        let matrix = OwnedMatrix::from_fn(self.monitor.spill, matrix.kind(), matrix.dim(), count, copy)?;
+        let (Points { rows, scales, .. }, count) = (source.points, source.rows.len());
+        let (matrix, row) =
+            (rows.gather(source.rows, self.monitor.spill)?, |vertex: usize| source.rows[vertex] as usize);
         let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
-        let points = Points { matrix: matrix.view(), scales: scales.as_deref(), ..source.points };
-        Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, self.monitor).follow(schedule)?;
+        let points = Points { rows: matrix.view().into(), scales: scales.as_deref(), ..source.points };
+        Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, self.monitor)?.follow(schedule)?;
 
         self.monitor.enter(Phase::Freeze)?;
         let width = if self.for_blocks { WIDTHS[1] } else { freeze::width_for_all(&adjacency) };

@@ -6,8 +6,8 @@
 use rayon::prelude::*;
 use rnnd_distance::internal::{Space, same_dim};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
-use rnnd_graph::Scratch;
-use rnnd_graph::internal::{Goal, Layer, NONE, Request, Selection};
+use rnnd_graph::internal::{CheckedRows, Layer, NONE};
+use rnnd_graph::{Graph, Scope, Scratch, Search};
 use rnnd_support::{Buffer, ExactFloats, collect, filled, random};
 
 use crate::Monitor;
@@ -23,9 +23,9 @@ const ROWS_PER_FAVORITE: usize = 64;
 
 /// Queries as the metric prepares them, and under inner product of unit length, in a random order.
 #[derive(Debug, Default)]
-pub struct SampleQueries {
-    pub values: Buffer<f32>,
-    pub dim: usize,
+pub(crate) struct SampleQueries {
+    values: Buffer<f32>,
+    dim: usize,
 }
 
 impl SampleQueries {
@@ -85,17 +85,18 @@ pub(crate) fn link(
     let most = layer.width() / 2;
     for pairs in pairs.chunk_by(|a, b| a[0] == b[0]) {
         let total = |same: &[[u32; 3]]| (std::cmp::Reverse(same.iter().map(|pair| pair[2]).sum::<u32>()), same[0][1]);
-        let mut partners: Vec<_> = pairs.chunk_by(|a, b| a[1] == b[1]).map(total).collect();
+        let mut partners = collect(pairs.chunk_by(|a, b| a[1] == b[1]).map(total))?;
         partners.sort_unstable();
         let mut targets: Vec<u32> = partners.iter().take(most).map(|partner| partner.1).collect();
         let own: Vec<u32> =
             layer.neighbors(pairs[0][0]).iter().copied().filter(|target| !targets.contains(target)).collect();
         targets.extend(own.into_iter().take(layer.width() - targets.len()));
         layer.set(pairs[0][0], &targets)?;
+        rnnd_support::reserve(&mut popularity, 1)?;
         popularity.push((std::cmp::Reverse(pairs.len()), pairs[0][0]));
     }
     popularity.sort_unstable();
-    Ok(popularity.into_iter().take(rows.len() / ROWS_PER_FAVORITE).map(|(_, vertex)| vertex).collect())
+    Ok(collect(popularity.into_iter().take(rows.len() / ROWS_PER_FAVORITE).map(|(_, vertex)| vertex))?)
 }
 
 /// Each query's `count` nearest vertices, padded with [`NONE`].
@@ -108,24 +109,17 @@ fn true_neighbors(
 ) -> Result<Vec<u32>> {
     /// Queries in a parallel task.
     const TASK: usize = 256;
-    let (dim, mut vertex_of) = (space.matrix.dim(), filled(space.matrix.len(), NONE)?);
+    let (dim, mut vertex_of) = (space.rows.dim(), filled(space.rows.len(), NONE)?);
     (0..).zip(rows).for_each(|(vertex, &row)| vertex_of[row as usize] = vertex);
     let has_vertex = |row: u32| vertex_of[row as usize] != NONE && monitor.wants_row(row);
-    let (selection, request) = (
-        Selection { allow: Some(&has_vertex), allow_share: Some(1.0), ..Selection::ALL },
-        Request::new(Goal::Nearest(count)),
-    );
+    let flat = Graph::from_parts(CheckedRows::of(space)?, None);
     let mut answers = filled(queries.len() / dim * count, NONE)?;
     answers.par_chunks_mut(TASK * count).zip(queries.par_chunks(TASK * dim)).try_for_each(|(answers, queries)| {
-        let (_floats, mut scratch) = (ExactFloats::enter(), Scratch::default());
-        let fill = |at: usize, point: &mut [f32]| point.copy_from_slice(&queries[at * dim..][..dim]);
-        scratch.begin((space.isa, space.metric, dim), request.goal, (0, queries.len() / dim), fill)?;
-        scratch.answer(space, None, &request, &selection)?;
-        for (at, answer) in answers.chunks_exact_mut(count).enumerate() {
-            answer
-                .iter_mut()
-                .zip(scratch.found(at).neighbors())
-                .for_each(|(slot, found)| *slot = vertex_of[found.row as usize]);
+        let mut scratch = Scratch::default();
+        let mut queries = scratch.begin(space.metric, Matrix::new(queries, dim)?, &Search::nearest(count))?;
+        queries.search_rows(&flat, space.rows, &Scope::default().filter(&has_vertex).share(1.0))?;
+        for (answer, found) in answers.chunks_exact_mut(count).zip(queries.found()) {
+            answer.iter_mut().zip(found.neighbors()).for_each(|(slot, found)| *slot = vertex_of[found.row as usize]);
         }
         monitor.check()
     })?;

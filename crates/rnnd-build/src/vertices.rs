@@ -24,7 +24,7 @@ impl Vertices {
         monitor: &Monitor<'_>,
     ) -> Result<(Self, Partition)> {
         let codes = Codes::encode(quantizer, points, rows, &|| monitor.cancelled())?;
-        monitor.count_bytes(rows.len(), points.matrix.row_size() + quantizer.stride());
+        monitor.count_bytes(rows.len(), points.rows.row_size() + quantizer.stride());
 
         monitor.enter(Phase::Partition)?;
         let mut partition = Partition::new(Source { quantizer, codes: &codes, points, rows }, seed, monitor)?;

@@ -75,13 +75,13 @@ fn a_filter_allows_the_same_rows_as_a_predicate_with_a_graph_of_its_own_or_witho
         let allow = |row: u32| row % every == 2;
         let (set, truth) =
             (RowSet::from_fn(rows.len(), allow).unwrap(), answers(graph, rows, five.filter(&allow).exact()));
-        for filter in [graph.filter(rows, set.clone()).unwrap(), builder.filter(graph, rows, set).unwrap()] {
+        for filter in [graph.filter(set.clone()).unwrap(), builder.filter(graph, &rows, set).unwrap()] {
             assert_eq!(answers(graph, rows, five.only(&filter).exact()), truth);
             let found = answers(graph, rows, five.only(&filter));
             assert!(found.iter().zip(&truth).filter(|(ours, theirs)| ours == theirs).count() >= 480, "{every}");
         }
     }
-    let foreign = restored.filter(rows, RowSet::new(rows.len(), [1]).unwrap()).unwrap();
+    let foreign = restored.filter(RowSet::new(rows.len(), [1]).unwrap()).unwrap();
     assert!(graph.search(rows, &values[..DIM], &five.only(&foreign), &mut Scratch::default()).is_err());
-    assert!(graph.filter(rows, RowSet::new(9, [1]).unwrap()).is_err());
+    assert!(graph.filter(RowSet::new(9, [1]).unwrap()).is_err());
 }

@@ -1,6 +1,7 @@
 //! What can go wrong in the core crates.
 
-use rnnd_support::OutOfMemory;
+use rnnd_support::container::Unreadable;
+use rnnd_support::{NoThreads, OutOfMemory};
 
 use crate::MAX_LENGTH;
 
@@ -35,8 +36,8 @@ pub enum Error {
         /// The input's.
         found: usize,
     },
-    /// An impossible argument or setting, or a graph that breaks an invariant, described.
-    #[error("{0}")]
+    /// An impossible argument or setting, or a graph that breaks an invariant, described. [`Error::kind`] tells which.
+    #[error("{}", ErrorKind::of_text(.0).1)]
     Invalid(String),
     /// The caller's `cancel` said so.
     #[error("cancelled")]
@@ -47,6 +48,112 @@ pub enum Error {
         /// The size of the request.
         bytes: usize,
     },
+    /// Stored bytes are not a whole graph, for the reason given.
+    #[error("not a sound rnnd graph: {0}")]
+    Damaged(String),
+    /// The graph was stored in a newer format.
+    #[error("the graph has format version {found}, which is newer than this rnnd's ({supported}); upgrade rnnd")]
+    NewerFormat {
+        /// The bytes' version.
+        found: u32,
+        /// The newest that this release reads.
+        supported: u32,
+    },
+    /// A build would hold more than it was allowed.
+    #[error("the build needs at least {needed} bytes of memory, and may have {limit}")]
+    MemoryLimit {
+        /// In bytes.
+        needed: u64,
+        /// In bytes.
+        limit: u64,
+    },
+}
+
+/// Whose fault an [`Error`] is, for a host to match on.
+///
+/// ```
+/// use rnnd_distance::{ErrorKind, Matrix};
+///
+/// assert_eq!(Matrix::new(&[1u8, 2, 3], 0).unwrap_err().kind(), ErrorKind::OutOfRange);
+/// assert_eq!(Matrix::new(&[1u8, 2, 3], 2).unwrap_err().kind(), ErrorKind::Mismatch);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A row or query holds a value that cannot be measured.
+    Value,
+    /// An argument or setting is outside its range.
+    OutOfRange,
+    /// Things that must go together do not: sizes, metrics, or a filter or codec and a graph.
+    Mismatch,
+    /// Edges or stored bytes are not those of a sound graph.
+    Unsound,
+    /// Stored bytes are from a newer release.
+    NewerFormat,
+    /// The caller's `cancel` said so.
+    Cancelled,
+    /// The allocator refused, or a limit would be passed.
+    Memory,
+    /// The system would not start a thread.
+    Threads,
+    /// An [`Error::Invalid`] that was made elsewhere.
+    Other,
+}
+
+impl ErrorKind {
+    /// Programs match [`Error::Invalid`] by its one field, so its text starts with one of these, which is not displayed.
+    const LABELS: [(Self, &str); 4] = [
+        (Self::OutOfRange, "out of range: "),
+        (Self::Mismatch, "mismatch: "),
+        (Self::Unsound, "unsound graph: "),
+        (Self::Threads, "no threads: "),
+    ];
+
+    #[doc(hidden)]
+    #[cold]
+    pub fn invalid(self, problem: impl std::fmt::Display) -> Error {
+        let label = Self::LABELS.iter().find(|(kind, _)| *kind == self).map_or("", |(_, label)| label);
+        Error::Invalid(format!("{label}{problem}"))
+    }
+
+    fn of_text(text: &str) -> (Self, &str) {
+        let mut labelled = Self::LABELS.iter().filter_map(|&(kind, label)| Some((kind, text.strip_prefix(label)?)));
+        labelled.next().unwrap_or((Self::Other, text))
+    }
+}
+
+impl Error {
+    /// Its kind.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::NotFinite { .. } | Self::TooLong { .. } => ErrorKind::Value,
+            Self::Dimension { .. } => ErrorKind::Mismatch,
+            Self::Invalid(text) => ErrorKind::of_text(text).0,
+            Self::Cancelled => ErrorKind::Cancelled,
+            Self::OutOfMemory { .. } | Self::MemoryLimit { .. } => ErrorKind::Memory,
+            Self::Damaged(_) => ErrorKind::Unsound,
+            Self::NewerFormat { .. } => ErrorKind::NewerFormat,
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<NoThreads> for Error {
+    fn from(error: NoThreads) -> Self {
+        if matches!(error, NoThreads::Count(_)) { ErrorKind::OutOfRange } else { ErrorKind::Threads }.invalid(error)
+    }
+}
+
+#[doc(hidden)]
+impl From<Unreadable> for Error {
+    fn from(error: Unreadable) -> Self {
+        match error {
+            Unreadable::Damaged(problem) => Self::Damaged(problem),
+            Unreadable::Newer { found, supported } => Self::NewerFormat { found, supported },
+            Unreadable::Io(error) => Self::Damaged(error.to_string()),
+            Unreadable::OutOfMemory(refusal) => refusal.into(),
+        }
+    }
 }
 
 #[doc(hidden)]
@@ -62,7 +169,7 @@ pub fn in_range(name: &str, value: usize, most: usize) -> Result<usize> {
     if (1..=most).contains(&value) {
         return Ok(value);
     }
-    Err(Error::Invalid(format!("{name} must be from 1 to {most}, but is {value}")))
+    Err(ErrorKind::OutOfRange.invalid(format!("{name} must be from 1 to {most}, but is {value}")))
 }
 
 /// Refuses a dimension other than `expected`.

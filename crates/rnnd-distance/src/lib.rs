@@ -20,6 +20,8 @@
 //! This is a core crate of rnnd, beside `rnnd-graph` and `rnnd-build`. Code written against what these pages show
 //! keeps working in later releases.
 
+mod access;
+mod aligned;
 mod codes;
 mod error;
 mod isa;
@@ -29,13 +31,15 @@ mod metric;
 mod points;
 mod query_point;
 mod simd;
+mod source;
 mod tile;
 
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
 pub use half::f16;
 pub use isa::Isa;
 pub use matrix::{Element, Matrix};
 pub use metric::Metric;
+pub use source::{Row, RowSource};
 
 /// The most values in a row. Up to here no integer kernel can overflow: 65,536 × 127² < 2³¹.
 pub const MAX_DIM: usize = 1 << 16;
@@ -46,6 +50,7 @@ pub const MAX_LENGTH: f64 = 1e18;
 /// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::access::RowAccess;
     pub use crate::error::{in_range, same_dim};
     pub use crate::isa::{Kernel, run};
     pub use crate::matrix::{Kind, OwnedMatrix, Value};

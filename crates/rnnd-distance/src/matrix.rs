@@ -1,11 +1,14 @@
 //! Rows as they were given, in one of four element types.
 
+use std::ops::Range;
+
 use bytemuck::Pod;
 use half::f16;
 
 use rnnd_support::{Buffer, OutOfMemory, Spill};
 
-use crate::{Error, MAX_DIM, Result};
+use crate::error::in_range;
+use crate::{ErrorKind, MAX_DIM, Result};
 
 /// Evaluates `$body` with `$values` bound to `$bytes` as values of `$kind`.
 macro_rules! typed {
@@ -106,12 +109,29 @@ pub struct Matrix<'a> {
 
 impl<'a> Matrix<'a> {
     /// Rows of `dim` values, which is from 1 to [`MAX_DIM`].
+    #[inline]
     pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
-        if !(1..=MAX_DIM).contains(&dim) {
-            return Err(Error::Invalid(format!("the dimension must be from 1 to {MAX_DIM}, but is {dim}")));
+        Self::from_bytes(bytemuck::cast_slice(values), T::KIND, in_range("the dimension", dim, MAX_DIM)?).ok_or_else(
+            || {
+                ErrorKind::Mismatch
+                    .invalid(format!("{} values do not make whole rows of dimension {dim}", values.len()))
+            },
+        )
+    }
+
+    /// Some of the rows.
+    #[inline]
+    pub fn rows(&self, range: Range<usize>) -> Result<Self> {
+        if range.start > range.end || range.end > self.len {
+            return Err(
+                ErrorKind::OutOfRange.invalid(format!("there are {} rows, and not those at {range:?}", self.len))
+            );
         }
-        Self::from_bytes(bytemuck::cast_slice(values), T::KIND, dim)
-            .ok_or_else(|| Error::Invalid(format!("{} values do not make whole rows of dimension {dim}", values.len())))
+        Ok(Self {
+            bytes: &self.bytes[range.start * self.row_size()..range.end * self.row_size()],
+            len: range.len(),
+            ..*self
+        })
     }
 
     /// The number of rows.
@@ -135,6 +155,7 @@ impl<'a> Matrix<'a> {
 #[doc(hidden)]
 impl<'a> Matrix<'a> {
     /// `None` unless `bytes` is aligned for `kind` and holds whole rows of `dim` values.
+    #[inline]
     pub fn from_bytes(bytes: &'a [u8], kind: Kind, dim: usize) -> Option<Self> {
         // An empty slice may have any address, and must still be cast to any kind.
         let bytes = if bytes.is_empty() { bytemuck::cast_slice::<f32, u8>(&[]) } else { bytes };

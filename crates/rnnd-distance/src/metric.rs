@@ -3,10 +3,11 @@
 use rayon::prelude::*;
 use rnnd_support::{Buffer, ExactFloats};
 
+use crate::access::{BATCH, RowAccess};
 use crate::error::same_dim;
 use crate::kernels::floats::Measure;
 use crate::points::Points;
-use crate::{Element, Error, Isa, MAX_LENGTH, Matrix, Result};
+use crate::{Element, Error, ErrorKind, Isa, MAX_LENGTH, Matrix, Result};
 
 /// How distance is measured. Under each, smaller is nearer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -91,16 +92,18 @@ impl Isa {
         let _floats = ExactFloats::enter();
         same_dim(rows.dim(), query.len())?;
         if out.len() != listed.len() {
-            return Err(Error::Invalid(format!(
+            return Err(ErrorKind::Mismatch.invalid(format!(
                 "{} rows are listed, but there is room for {}",
                 listed.len(),
                 out.len()
             )));
         }
         if let Some(row) = listed.iter().find(|&&row| row as usize >= rows.len()) {
-            return Err(Error::Invalid(format!("row {row} is listed, but there are only {} rows", rows.len())));
+            return Err(
+                ErrorKind::OutOfRange.invalid(format!("row {row} is listed, but there are only {} rows", rows.len()))
+            );
         }
-        let points = Points { isa: self, matrix: rows, scales: None };
+        let points = Points::of(self, rows);
         if metric != Metric::Cosine {
             metric.admit(self, query, 0)?;
             measure(metric, points, query, listed, |at, distance| out[at] = distance as f32);
@@ -112,8 +115,8 @@ impl Isa {
             let scale = metric.scale(Points::squared_length(self, points.get(row, &mut scratch)));
             *out = metric.distance_to_zero() as f32;
             if length > 0.0 && scale != 0.0 {
-                let matrix = Matrix::from_bytes(rows.row_bytes(row as usize), rows.kind(), rows.dim()).unwrap_or(rows);
-                let alone = Points { isa: self, matrix, scales: Some(&[scale]) };
+                let alone =
+                    Points { scales: Some(&[scale]), ..Points::of(self, rows.rows(row as usize..row as usize + 1)?) };
                 measure(metric, alone, &unit, &[0], |_, distance| *out = distance as f32);
             }
         }
@@ -138,25 +141,31 @@ fn measure(metric: Metric, points: Points<'_>, query: &[f32], rows: &[u32], mut 
 pub struct Space<'a> {
     pub isa: Isa,
     pub metric: Metric,
-    pub matrix: Matrix<'a>,
+    pub rows: RowAccess<'a>,
     /// Each row's [`Metric::scale`]; empty under L2.
     pub scales: &'a [f64],
 }
 
 impl<'a> Space<'a> {
     /// Checks every row, and returns their scales.
-    pub fn admit_all(isa: Isa, metric: Metric, matrix: Matrix<'_>) -> Result<Buffer<f64>> {
+    pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
         /// Rows in a parallel task.
         const TASK: usize = 1024;
-        let points = Points { isa, matrix, scales: None };
-        let mut scales = Buffer::zeroed(matrix.len())?;
+        let points = Points { isa, rows, scales: None };
+        let mut scales = Buffer::zeroed(rows.len())?;
         let tasks = scales.as_mut()?.par_chunks_mut(TASK).enumerate().map(|(task, scales)| {
             let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
-            (task * TASK..).zip(scales).try_for_each(|(row, scale)| {
-                metric
-                    .admit(isa, points.get(row as u32, &mut scratch), row)
-                    .map(|squared| *scale = metric.scale(squared))
-            })
+            for (first, scales) in (task * TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
+                let (batch, mut fault) = (std::array::from_fn::<_, BATCH, _>(|at| (first + at) as u32), None);
+                points.for_each(&batch[..scales.len()], &mut scratch, |at, values| {
+                    match metric.admit(isa, values, first + at) {
+                        Ok(squared) => scales[at] = metric.scale(squared),
+                        Err(error) => fault = fault.take().filter(|(earlier, _)| *earlier < at).or(Some((at, error))),
+                    }
+                });
+                fault.map_or(Ok(()), |(_, error)| Err(error))?;
+            }
+            Ok::<_, Error>(())
         });
         tasks.find_map_first(Result::err).map_or(Ok(()), Err)?;
         Ok(if metric == Metric::L2 { Buffer::default() } else { scales })
@@ -171,7 +180,7 @@ impl<'a> Space<'a> {
     /// The rows as they were given.
     #[inline(always)]
     pub fn raw(&self) -> Points<'a> {
-        Points { isa: self.isa, matrix: self.matrix, scales: None }
+        Points { isa: self.isa, rows: self.rows, scales: None }
     }
 
     /// The points that distances are measured to. Rows with equal ones are copies.

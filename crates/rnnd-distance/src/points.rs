@@ -2,6 +2,7 @@
 
 use rnnd_support::{LINE, prefetch, prefetch_line};
 
+use crate::access::{BATCH, RowAccess};
 use crate::kernels::floats::{LONG_ROW, Measure, one_to_several};
 use crate::matrix::typed;
 use crate::matrix::{Kind, Value};
@@ -9,16 +10,13 @@ use crate::{Isa, Matrix};
 
 /// Below this an `f32` sum may have lost terms to underflow, so it is done again in `f64`.
 const SMALLEST_TRUSTED: f32 = 1e-30;
-/// Rows measured per kernel call.
-const BATCH: usize = 64;
 
 /// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
 #[derive(Clone, Copy, Debug)]
 pub struct Points<'a> {
     /// The kernels to use.
     pub isa: Isa,
-    /// The rows.
-    pub matrix: Matrix<'a>,
+    pub rows: RowAccess<'a>,
     /// One per row; `None` leaves the rows as they are. They are `f64` so that any finite row can be normalised.
     pub scales: Option<&'a [f64]>,
 }
@@ -40,9 +38,15 @@ fn rescale(values: &mut [f32], scale: f64) {
 }
 
 impl<'a> Points<'a> {
+    /// The rows as they are.
+    #[inline]
+    pub fn of(isa: Isa, matrix: Matrix<'a>) -> Self {
+        Self { isa, rows: matrix.into(), scales: None }
+    }
+
     /// Values in a point.
     pub fn dim(&self) -> usize {
-        self.matrix.dim()
+        self.rows.dim()
     }
 
     /// The squared length of `values`, free of overflow and underflow. It is finite only if they all are.
@@ -67,20 +71,38 @@ impl<'a> Points<'a> {
     where
         'a: 'b,
     {
-        if self.scales.is_none() && self.matrix.kind() == Kind::F32 {
-            return bytemuck::cast_slice(self.matrix.row_bytes(row as usize));
+        if let Some(matrix) = self.rows.in_place().filter(|matrix| self.scales.is_none() && matrix.kind() == Kind::F32)
+        {
+            return bytemuck::cast_slice(matrix.row_bytes(row as usize));
         }
         scratch.resize(self.dim(), 0.0);
         self.isa.vectorize(
             #[inline(always)]
             || {
-                self.matrix.widen(row as usize, scratch);
+                self.rows.widen(row, scratch);
                 if let Some(scales) = self.scales {
                     rescale(scratch, scales[row as usize]);
                 }
             },
         );
         scratch
+    }
+
+    /// Passes on the position and the point of each of `rows`, in any order. A source is asked for many at once.
+    #[inline]
+    pub fn for_each(&self, rows: &[u32], scratch: &mut Vec<f32>, mut each: impl FnMut(usize, &[f32])) {
+        if self.rows.in_place().is_some() {
+            return rows.iter().enumerate().for_each(|(at, &row)| each(at, self.get(row, scratch)));
+        }
+        self.rows.read(rows, &mut |at, one| each(at, self.alone(rows[at], one).get(0, scratch)));
+    }
+
+    /// The same with only `row`, which has been read as `one`.
+    fn alone<'b>(&self, row: u32, one: Matrix<'b>) -> Points<'b>
+    where
+        'a: 'b,
+    {
+        Points { scales: self.scales.map(|scales| &scales[row as usize..]), ..Points::of(self.isa, one) }
     }
 
     /// A copy of the point of `row`.
@@ -91,8 +113,9 @@ impl<'a> Points<'a> {
     /// Prefetches the start of a row.
     #[inline(always)]
     pub fn prefetch(&self, row: u32) {
-        let size = self.matrix.row_size();
-        let start = self.matrix.bytes().as_ptr().wrapping_add(row as usize * size);
+        let Some(matrix) = self.rows.in_place() else { return };
+        let size = matrix.row_size();
+        let start = matrix.bytes().as_ptr().wrapping_add(row as usize * size);
         // Rows are unpadded, so one may reach into a further cache line.
         prefetch(start, LONG_ROW.min(size) + start.addr() % LINE);
         if let Some(scales) = self.scales {
@@ -103,19 +126,34 @@ impl<'a> Points<'a> {
     /// Measures `query` against the point of each of `rows`, passing on its position and the result.
     #[inline]
     pub fn measure(&self, what: Measure, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
+        let Some(matrix) = self.rows.in_place() else { return self.read_and_measure(what, query, rows, &mut each) };
         let mut sums = [0.0; BATCH];
         for (batch, rows) in rows.chunks(BATCH).enumerate() {
-            self.measure_in_f32(what, query, rows, &mut sums);
+            self.measure_in_f32(matrix, what, query, rows, &mut sums);
             for (at, (&row, &sum)) in rows.iter().zip(&sums).enumerate() {
                 let trusted = (SMALLEST_TRUSTED..=f32::MAX).contains(&sum.abs())
                     && self.scales.is_none_or(|scales| fits(scales[row as usize]));
-                each(batch * BATCH + at, if trusted { f64::from(sum) } else { self.measure_in_f64(what, query, row) });
+                each(
+                    batch * BATCH + at,
+                    if trusted { f64::from(sum) } else { self.measure_in_f64(matrix, what, query, row) },
+                );
             }
         }
     }
 
-    fn measure_in_f32(&self, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
-        typed!(self.matrix.kind(), self.matrix.bytes(), |values| one_to_several(
+    #[inline(never)]
+    fn read_and_measure(&self, what: Measure, query: &[f32], rows: &[u32], each: &mut dyn FnMut(usize, f64)) {
+        for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks(BATCH)) {
+            let mut sums = [0.0; BATCH];
+            self.rows.read(rows, &mut |at, one| {
+                self.alone(rows[at], one).measure(what, query, &[0], |_, sum| sums[at] = sum)
+            });
+            (first..).zip(&sums[..rows.len()]).for_each(|(at, &sum)| each(at, sum));
+        }
+    }
+
+    fn measure_in_f32(&self, matrix: Matrix<'_>, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
+        typed!(matrix.kind(), matrix.bytes(), |values| one_to_several(
             self.isa,
             what,
             query,
@@ -126,7 +164,7 @@ impl<'a> Points<'a> {
     }
 
     #[cold]
-    fn measure_in_f64(&self, what: Measure, query: &[f32], row: u32) -> f64 {
+    fn measure_in_f64(&self, matrix: Matrix<'_>, what: Measure, query: &[f32], row: u32) -> f64 {
         let scale = self.scales.map_or(1.0, |scales| scales[row as usize]);
         let term = |query: f32, value: f32| {
             let mut value = [value];
@@ -134,7 +172,7 @@ impl<'a> Points<'a> {
             let (query, value) = (f64::from(query), f64::from(value[0]));
             if what == Measure::Dot { query * value } else { (query - value) * (query - value) }
         };
-        typed!(self.matrix.kind(), self.matrix.bytes(), |values| {
+        typed!(matrix.kind(), matrix.bytes(), |values| {
             let values = &values[row as usize * query.len()..][..query.len()];
             query.iter().zip(values).map(|(&query, value)| term(query, value.to_float())).sum()
         })

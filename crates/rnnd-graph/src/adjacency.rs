@@ -77,6 +77,12 @@ impl Adjacency {
         size_of::<Head>() + 2 * size_of::<u32>() * usize::from(capacity).next_multiple_of(BLOCK)
     }
 
+    /// The most edges in a list.
+    #[inline(always)]
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     /// `vertices` empty lists with room for `capacity` edges each.
     pub fn new(vertices: usize, capacity: u16) -> Result<Self, OutOfMemory> {
         let (capacity, stride) = (usize::from(capacity), usize::from(capacity).next_multiple_of(BLOCK));

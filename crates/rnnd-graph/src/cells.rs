@@ -50,8 +50,7 @@ impl Cells {
                     mean.iter_mut().zip(values).for_each(|(mean, value)| *mean += value * (1.0 / count as f32));
                 }
             })?;
-        let (means, all) =
-            (Points { matrix: means.view(), scales: None, ..points }, collect(0..starts.len() as u32 - 1)?);
+        let (means, all) = (Points::of(points.isa, means.view()), collect(0..starts.len() as u32 - 1)?);
         let centers = Codes::encode(quantizer, means, &all, &|| false)?;
         Ok(Self { starts: Buffer::sharing(starts), centers: Some(centers), groups: Buffer::default() })
     }

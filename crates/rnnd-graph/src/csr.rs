@@ -1,18 +1,19 @@
 //! A graph's edges as flat slices, to store or to bring your own.
 
-use rnnd_distance::{Error, Isa, Matrix, Metric, Result};
+use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result};
 use rnnd_support::{Buffer, collect, filled};
 
 use crate::blocks::WIDTHS;
 use crate::coding::{Coder, Layout, Training};
-use crate::graph::{CheckedRows, Graph, Parts};
+use crate::graph::{CheckedRows, Graph};
 use crate::layer::{Landmarks, Layer, Layers, NONE};
+use crate::parts::Parts;
 
 /// Entry points that a graph of one layer gets. A search measures them all.
 const ENTRY_POINTS: usize = 64;
 /// The most edges of one vertex, and the most layers.
-const MOST_EDGES: usize = 2048;
-const MOST_LAYERS: usize = 13;
+pub(crate) const MOST_EDGES: usize = 2048;
+pub(crate) const MOST_LAYERS: usize = 13;
 
 /// One layer in compressed sparse row form: vertex `v` stands for row `rows[v]`, and its edges lead to the vertices
 /// `targets[offsets[v]..offsets[v + 1]]` of the same layer, the most useful first.
@@ -74,13 +75,15 @@ impl Csr {
 }
 
 fn invalid(problem: &str) -> Error {
-    Error::Invalid(problem.into())
+    ErrorKind::Unsound.invalid(problem)
 }
 
 impl Graph {
     /// Copies the edges out. Zero rows under cosine and inner product have no vertex, and so are not listed.
     pub fn to_csr(&self) -> Result<Csr> {
-        let Parts { layers, rows, next_copy, .. } = &self.parts;
+        let Some(Parts { layers, rows, next_copy, .. }) = &self.parts else {
+            return Err(ErrorKind::Mismatch.invalid("the graph has no edges"));
+        };
         let layer = |level: usize| {
             let (layer, mut end) = (layers.layer(level), 0);
             let lists = (0..layer.vertices() as u32).map(|vertex| layer.neighbors(vertex));
@@ -88,9 +91,8 @@ impl Graph {
                 end += list.len() as u64;
                 end
             });
-            let bottom =
-                |vertex: usize| level.checked_sub(1).map_or(vertex, |at| layers.upper[at].vertices[vertex] as usize);
-            let rows = collect((0..layer.vertices()).map(|vertex| rows[bottom(vertex)]))?;
+            let rows =
+                collect((0..layer.vertices() as u32).map(|vertex| rows[layers.bottom_vertex(level, vertex) as usize]))?;
             Ok((rows, collect([0].into_iter().chain(ends))?, collect(lists.flatten().copied())?))
         };
         let copies = (0..).zip(&**next_copy).filter(|&(_, &next)| next != NONE).map(|(row, &next)| [row, next]);
@@ -110,13 +112,13 @@ impl Graph {
         copies: &[[u32; 2]],
     ) -> Result<Self> {
         rnnd_distance::internal::in_range("the number of layers", layers.len(), MOST_LAYERS)?;
-        let checked = CheckedRows::new(Isa::current()?, metric, rows)?;
-        let (space, firsts) = (checked.space(rows)?, layers[0].rows);
+        let checked = CheckedRows::new(metric, rows.into())?;
+        let (space, firsts) = (checked.space(rows.into())?, layers[0].rows);
         if firsts.iter().chain(copies.as_flattened()).any(|&row| row as usize >= rows.len()) {
             return Err(invalid("a row is out of range"));
         }
         if let Some(row) = firsts.iter().find(|&&row| space.is_zero(row)) {
-            return Err(Error::Invalid(format!("row {row} is zero, and so can have no vertex under this metric")));
+            return Err(invalid(&format!("row {row} is zero, and so can have no vertex under this metric")));
         }
         let widths = layers.iter().map(CsrLayer::widest).collect::<Result<Vec<_>>>()?;
         let fits = widths.iter().all(|&width| width <= WIDTHS[1]);
@@ -157,7 +159,7 @@ impl Graph {
             derived: Default::default(),
         };
         parts.verify(space, u64::from)?;
-        Ok(Self::from_parts(checked, parts))
+        Ok(Self::from_parts(checked, Some(parts)))
     }
 }
 

@@ -1,15 +1,14 @@
-//! The searchable graph, and what it is made of.
+//! The searchable graph.
 
 use std::fmt;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rnnd_distance::internal::{Kind, Space, same_dim};
-use rnnd_distance::{Error, Isa, Matrix, Metric, Result};
-use rnnd_support::{Buffer, ExactFloats, filled};
+use rnnd_distance::internal::{RowAccess, Space, in_range, same_dim};
+use rnnd_distance::{ErrorKind, Isa, Matrix, Metric, Result, RowSource};
+use rnnd_support::Buffer;
 
-use crate::coding::{Coding, Form, Layout, Reduction};
-use crate::layer::{Layers, NONE};
+use crate::coding::{Layout, SharedCodec};
+use crate::parts::Parts;
 use crate::search::default_beam;
 
 /// A proximity graph over rows that it does not hold, with the codes that searches walk on.
@@ -18,7 +17,10 @@ use crate::search::default_beam;
 /// wrong answers, but nothing worse; [`verify`](Self::verify) cannot always tell.
 pub struct Graph {
     pub(crate) checked: CheckedRows,
-    pub(crate) parts: Parts,
+    /// `None` if it has no edges.
+    pub(crate) parts: Option<Parts>,
+    /// The bytes that it reads in place, if it was opened from some.
+    pub(crate) stored: Option<Buffer<u8>>,
     /// Unique in this process, so that a filter knows its graph.
     pub(crate) identity: u64,
 }
@@ -26,166 +28,83 @@ pub struct Graph {
 /// What checking rows under a metric learnt of them.
 #[derive(Debug)]
 pub struct CheckedRows {
-    pub isa: Isa,
-    pub metric: Metric,
-    /// Their type, dimension and number.
-    shape: (Kind, usize, usize),
+    pub(crate) isa: Isa,
+    pub(crate) metric: Metric,
+    pub(crate) dim: usize,
+    pub(crate) len: usize,
     /// Each row's [`Metric::scale`]; empty under L2.
-    pub scales: Buffer<f64>,
+    pub(crate) scales: Buffer<f64>,
 }
 
 impl CheckedRows {
     /// Checks every row.
-    pub fn new(isa: Isa, metric: Metric, rows: Matrix<'_>) -> Result<Self> {
-        rnnd_distance::internal::in_range("the number of rows", rows.len().max(1), crate::MAX_ROWS)?;
-        Ok(Self::from_parts(isa, metric, rows, Space::admit_all(isa, metric, rows)?))
+    pub fn new(metric: Metric, rows: RowAccess<'_>) -> Result<Self> {
+        let (isa, dim, len) = (Isa::current()?, rows.dim(), rows.len());
+        in_range("the number of rows", len.max(1), crate::MAX_ROWS)?;
+        Ok(Self { isa, metric, dim, len, scales: Space::admit_all(isa, metric, rows)? })
     }
 
-    /// Takes stored `scales` on trust.
-    pub fn from_parts(isa: Isa, metric: Metric, rows: Matrix<'_>, scales: Buffer<f64>) -> Self {
-        Self { isa, metric, shape: (rows.kind(), rows.dim(), rows.len()), scales }
+    /// Those of a `space`. It shares nothing with them, since they may be in borrowed bytes.
+    pub fn of(Space { isa, metric, rows, scales }: Space<'_>) -> Result<Self> {
+        Ok(Self { isa, metric, dim: rows.dim(), len: rows.len(), scales: Buffer::copied(scales)? })
     }
 
     /// Joins what was learnt to the rows, if they have the same shape.
     #[inline]
-    pub fn space<'a>(&'a self, rows: Matrix<'a>) -> Result<Space<'a>> {
-        let (kind, dim, len) = self.shape;
-        same_dim(dim, rows.dim())?;
-        if (rows.kind(), rows.len()) != (kind, len) {
-            return Err(Error::Invalid(format!("the graph is of {len} rows of {kind:?}, but was given {rows:?}")));
+    pub fn space<'a>(&'a self, rows: RowAccess<'a>) -> Result<Space<'a>> {
+        same_dim(self.dim, rows.dim())?;
+        if rows.len() != self.len {
+            return Err(ErrorKind::Mismatch.invalid(format!(
+                "the graph is of {} rows, but was given {}",
+                self.len,
+                rows.len()
+            )));
         }
-        Ok(self.over(rows))
-    }
-
-    /// [`Self::space`] for rows that are known to be the same.
-    #[inline]
-    pub fn over<'a>(&'a self, matrix: Matrix<'a>) -> Space<'a> {
-        Space { isa: self.isa, metric: self.metric, matrix, scales: &self.scales }
+        Ok(Space { isa: self.isa, metric: self.metric, rows, scales: &self.scales })
     }
 }
 
-/// Every row is either among `zeros` or in the chain of copies of one vertex.
-#[derive(Debug)]
-pub struct Parts {
-    pub layers: Layers,
-    pub coding: Coding,
-    /// Each vertex's first row.
-    pub rows: Buffer<u32>,
-    /// Each row's next copy, in order of rank; empty if no row has one.
-    pub next_copy: Buffer<u32>,
-    /// The rows that have no point, in order of rank. As vertices they would be near everything.
-    pub zeros: Buffer<u32>,
-    pub derived: Derived,
+/// Refuses keys that are neither none nor one for each of this many `rows`.
+#[inline]
+pub fn check_keys(keys: &[u64], rows: usize) -> Result<()> {
+    if keys.is_empty() || keys.len() == rows {
+        return Ok(());
+    }
+    Err(ErrorKind::Mismatch.invalid(format!("there are {} keys for {rows} rows", keys.len())))
 }
 
-/// What follows from the other parts, once something has needed it. Nobody waits for another thread to work it out.
-#[derive(Debug, Default)]
-pub struct Derived {
-    /// The quantizer's stretch, for exact scans.
-    pub(crate) stretch: OnceLock<f32>,
-    /// Each row's vertex, for small filters.
-    pub(crate) vertex_of: OnceLock<Vec<u32>>,
-}
-
-impl Parts {
-    /// The first row of a vertex. Unverified bytes may hold anything, so it is kept under `rows`.
-    #[inline(always)]
-    pub fn row(&self, vertex: u32, rows: usize) -> u32 {
-        self.rows[vertex as usize].min(rows as u32 - 1)
+#[doc(hidden)]
+impl Graph {
+    pub fn from_parts(checked: CheckedRows, parts: Option<Parts>) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self { checked, parts, stored: None, identity: NEXT.fetch_add(1, Relaxed) }
     }
 
-    /// A row and the copies after it.
-    #[inline(always)]
-    pub fn copies(&self, row: u32) -> impl Iterator<Item = u32> + Clone {
-        chain(&self.next_copy, row)
+    pub fn checked(&self) -> &CheckedRows {
+        &self.checked
     }
-
-    pub fn layout(&self) -> Layout {
-        if matches!(self.coding.form, Form::Fast { .. }) { Layout::Fast } else { Layout::Lean }
-    }
-
-    /// The beam for ten neighbours.
-    pub fn default_beam(&self) -> usize {
-        /// Past this many vertices the lean layout's grows as their fourth root. The fast layout's slack gives a hard
-        /// query more hops by itself.
-        const MANY: f64 = 250_000.0;
-        let beam =
-            default_beam(if self.coding.codec.reduction.is_product() { Metric::InnerProduct } else { Metric::L2 });
-        let growth = if self.layout() == Layout::Lean { (self.rows.len() as f64 / MANY).max(1.0) } else { 1.0 };
-        (beam as f64 * growth.sqrt().sqrt()) as usize
-    }
-
-    pub(crate) fn bytes(&self) -> usize {
-        let Parts { layers, coding: Coding { codec, form, cells }, rows, next_copy, zeros, .. } = self;
-        let upper =
-            layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
-        let words: usize = upper.chain([layers.bottom.words(), rows, next_copy, zeros]).map(|words| words.len()).sum();
-        let codes = match form {
-            Form::Lean { codes, terms } => codes.parts().0.len() + codes.len() + terms.bytes().len(),
-            Form::Fast { .. } => 0,
-        };
-        let floats = match &codec.reduction {
-            Reduction::Product(transform) => transform.mean.len() + transform.axes.len() + transform.gains.len(),
-            _ => 0,
-        };
-        4 * (words + floats) + codes + codec.quantizer.bytes() + cells.bytes()
-    }
-
-    /// Checks every invariant. Copies must be in order of `rank`.
-    pub fn verify(&self, space: Space<'_>, rank: impl Fn(u32) -> u64) -> Result<()> {
-        let _floats = ExactFloats::enter();
-        let sound = |holds: bool, problem: &str| if holds { Ok(()) } else { Err(Error::Invalid(problem.into())) };
-        self.layers.check()?;
-        let mut placed = filled(space.matrix.len(), false)?;
-        let mut place = |row: u32, zero: bool| {
-            let first_time = placed.get_mut(row as usize).is_some_and(|placed| !std::mem::replace(placed, true));
-            sound(first_time && space.is_zero(row) == zero, "a row is out of place")
-        };
-        self.zeros.iter().try_for_each(|&row| place(row, true))?;
-        let (points, mut ours, mut theirs) = (space.points(), Vec::new(), Vec::new());
-        for &first in &*self.rows {
-            self.copies(first).try_for_each(|row| place(row, false))?;
-            let mut pairs = self.copies(first).zip(self.copies(first).skip(1));
-            let alike =
-                pairs.all(|(a, b)| rank(a) <= rank(b) && points.get(a, &mut ours) == points.get(b, &mut theirs));
-            sound(alike, "copies of a row differ or are out of order")?;
-        }
-        if let Form::Lean { terms, .. } = &self.coding.form {
-            sound(terms.iter().all(|term| term.is_finite() && *term >= 0.0), "a row's length is impossible")?;
-        }
-        let is_link = |&next: &u32| next == NONE || (next as usize) < space.matrix.len();
-        sound(self.next_copy.iter().all(is_link), "a copy is out of range")?;
-        sound(!placed.contains(&false), "a row is missing from the graph")
-    }
-}
-
-/// A row and its successors in `next`. It ends even if unverified bytes hold a cycle.
-#[inline(always)]
-pub fn chain(next: &[u32], row: u32) -> impl Iterator<Item = u32> + Clone {
-    let successor = |&row: &u32| next.get(row as usize).copied().filter(|&row| (row as usize) < next.len());
-    std::iter::successors(Some(row), successor).take(next.len().max(1))
 }
 
 impl Graph {
-    #[doc(hidden)]
-    pub fn from_parts(checked: CheckedRows, parts: Parts) -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
-        Self { checked, parts, identity: NEXT.fetch_add(1, Relaxed) }
+    /// Checks `rows` on the current rayon pool, and builds nothing: every search of this graph is an exact scan. That
+    /// suits a few rows that have just come, and `rnnd_build::Builder::rebuild` can give it edges later.
+    pub fn without_edges<S>(rows: &S, metric: Metric) -> Result<Self, S::Error>
+    where
+        S: RowSource<Error: Send> + Sync + ?Sized,
+    {
+        RowAccess::shared(rows, |rows| Ok(Self::from_parts(CheckedRows::new(metric, rows)?, None)))
     }
 
-    #[doc(hidden)]
-    pub fn space<'a>(&'a self, rows: Matrix<'a>) -> Result<Space<'a>> {
-        self.checked.space(rows)
-    }
-
-    #[doc(hidden)]
-    pub fn parts(&self) -> &Parts {
-        &self.parts
+    /// False if it is from [`without_edges`](Self::without_edges).
+    #[inline]
+    pub fn has_edges(&self) -> bool {
+        self.parts.is_some()
     }
 
     /// The number of rows, with their copies.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.checked.shape.2
+        self.checked.len
     }
 
     /// Whether there are no rows.
@@ -193,30 +112,86 @@ impl Graph {
         self.len() == 0
     }
 
+    /// The number of vertices: equal rows share one, and [zero rows](Self::zero_rows) have none. Without edges, the
+    /// number of rows.
+    #[inline]
+    pub fn vertices(&self) -> usize {
+        self.parts.as_ref().map_or(self.len(), |parts| parts.rows.len())
+    }
+
+    /// The rows that are zero under cosine or inner product, and so equally far from every query, in order of key.
+    /// Without edges, none are listed.
+    pub fn zero_rows(&self) -> &[u32] {
+        self.parts.as_ref().map_or(&[], |parts| &parts.zeros)
+    }
+
+    /// The most edges that a vertex of the bottom layer has room for.
+    pub fn max_degree(&self) -> usize {
+        self.parts.as_ref().map_or(0, |parts| parts.layers.bottom.width())
+    }
+
     /// Values in a row.
+    #[inline]
     pub fn dim(&self) -> usize {
-        self.checked.shape.1
+        self.checked.dim
     }
 
     /// How distance is measured.
+    #[inline]
     pub fn metric(&self) -> Metric {
         self.checked.metric
     }
 
     /// [`Layout::Fast`] or [`Layout::Lean`].
     pub fn layout(&self) -> Layout {
-        self.parts.layout()
+        self.parts.as_ref().map_or(Layout::Lean, Parts::layout)
+    }
+
+    /// The [beam](crate::Search::beam) of a search for ten neighbours that names none.
+    #[inline]
+    pub fn default_beam(&self) -> usize {
+        self.parts.as_ref().map_or(default_beam(self.metric()), Parts::default_beam)
+    }
+
+    /// What turns its rows and queries into codes; `None` without edges.
+    pub fn codec(&self) -> Option<SharedCodec> {
+        self.parts.as_ref().map(|parts| SharedCodec(parts.coding.codec.clone()))
+    }
+
+    /// Holds `codec` in place of its own if they are equal, as when graphs that were built with one have been stored
+    /// and opened again. Says whether they are.
+    pub fn share_codec(&mut self, codec: &SharedCodec) -> bool {
+        let own = self.parts.as_mut().map(|parts| &mut parts.coding.codec).filter(|own| own.is_same_as(&codec.0));
+        own.map(|own| own.clone_from(&codec.0)).is_some()
     }
 
     /// The bytes that the graph takes, which do not include the rows.
     pub fn bytes(&self) -> usize {
-        self.parts.bytes() + self.checked.scales.bytes().len()
+        self.parts.as_ref().map_or(0, Parts::bytes) + self.checked.scales.bytes().len()
     }
 
     /// Checks the invariants: no edge loops, repeats or is out of range, every row can be reached, and the rows
-    /// that share a vertex are equal.
+    /// that share a vertex are equal. Of a graph that was opened from bytes it checks every checksum too.
     pub fn verify(&self, rows: Matrix<'_>) -> Result<()> {
-        self.parts.verify(self.checked.space(rows)?, u64::from)
+        self.verify_with(&rows, &[])
+    }
+
+    /// Like [`verify`](Self::verify), for any source of rows, with the `keys` that the graph was built with or none.
+    /// It reads all rows, on the current rayon pool.
+    pub fn verify_with<S>(&self, rows: &S, keys: &[u64]) -> Result<(), S::Error>
+    where
+        S: RowSource<Error: Send> + Sync + ?Sized,
+    {
+        RowAccess::shared(rows, |rows| {
+            let space = self.checked.space(rows)?;
+            check_keys(keys, self.len())?;
+            self.check_sums()?;
+            if Space::admit_all(space.isa, space.metric, rows)?.bytes() != self.checked.scales.bytes() {
+                return Err(ErrorKind::Unsound.invalid("a row does not match its scale"));
+            }
+            let key = |row: u32| keys.get(row as usize).copied().unwrap_or(row.into());
+            self.parts.iter().try_for_each(|parts| parts.verify(space, key))
+        })
     }
 }
 

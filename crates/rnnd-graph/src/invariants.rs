@@ -1,13 +1,13 @@
 //! What must hold of a frozen graph.
 
 use rayon::prelude::*;
-use rnnd_distance::{Error, Result};
+use rnnd_distance::{Error, ErrorKind, Result};
 
 use crate::layer::{Layer, Layers, NONE};
 
 /// Layers count from the bottom, and a vertex goes by its number in its own.
 fn violation(level: usize, vertex: u32, problem: &str) -> Error {
-    Error::Invalid(format!("vertex {vertex} of layer {level} {problem}"))
+    ErrorKind::Unsound.invalid(format!("vertex {vertex} of layer {level} {problem}"))
 }
 
 impl Layers {

@@ -19,6 +19,9 @@
 //! # Ok::<(), rnnd_graph::Error>(())
 //! ```
 //!
+//! [`Queries`] searches rows that are not one slice, and several graphs at once. [`Graph::write_to`] stores a graph,
+//! and [`Graph::from_shared`] opens it in place.
+//!
 //! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-build`. Code written against what these pages
 //! show keeps working in later releases.
 
@@ -32,16 +35,21 @@ mod graph;
 mod invariants;
 mod layer;
 mod lock;
+mod parts;
 mod reach;
 mod scan;
 mod search;
+mod stats;
+mod stored;
 
-pub use coding::Layout;
+pub use coding::{Layout, SharedCodec};
 pub use csr::{Csr, CsrLayer};
 pub use filter::{Filter, RowSet};
 pub use graph::Graph;
-pub use rnnd_distance::{Error, Matrix, Metric, Result};
-pub use search::{Found, Neighbor, Scratch, Search};
+pub use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result, Row, RowSource};
+pub use search::{CodedPoints, Found, Neighbor, Queries, Scope, Scratch, Search, default_beam};
+pub use stats::Stats;
+pub use stored::{BorrowedGraph, StoredSize};
 
 /// The most rows in a graph: a search keeps one flag beside each 31-bit number.
 pub const MAX_ROWS: usize = (1 << 31) - 1;
@@ -55,12 +63,11 @@ pub const MAX_BEAM: usize = 1 << 24;
 pub mod internal {
     pub use crate::adjacency::{Adjacency, Edge, List};
     pub use crate::blocks::{Shape, WIDTHS};
-    pub use crate::cells::Cells;
-    pub use crate::coding::{Codec, Coder, Coding, Form, Reduction, Training, Transform};
-    pub use crate::graph::{CheckedRows, Parts, chain};
+    pub use crate::coding::{CodeSizes, Coder, Training};
+    pub use crate::graph::{CheckedRows, check_keys};
     pub use crate::layer::{Landmarks, Layer, Layers, NONE};
+    pub use crate::parts::{Parts, chain};
     pub use crate::reach::Reach;
-    pub use crate::search::{
-        Best, CodedPoints, Entry, Fetch, Goal, Profile, Request, Selection, Visited, default_beam,
-    };
+    pub use crate::search::{Best, Goal, Profile, Visited};
+    pub use crate::stored::{Head, decode};
 }

@@ -52,6 +52,12 @@ impl From<rnnd_support::OutOfMemory> for Raised {
     }
 }
 
+impl From<rnnd_support::NoThreads> for Raised {
+    fn from(error: rnnd_support::NoThreads) -> Self {
+        invalid(error)
+    }
+}
+
 impl From<rnnd_formats::Error> for Raised {
     fn from(error: rnnd_formats::Error) -> Self {
         match error.path().map(|path| (path, path.metadata())) {

@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use rnnd::__private::{self as steps, Partition, ShardFile, ShardTemplate};
 use rnnd::{ElementType, KeyKind};
-use rnnd_build::internal::Threads;
+use rnnd_support::Threads;
 
 use crate::arrays::{Array, shaped};
 use crate::building::builder;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use pyo3::prelude::*;
 use rnnd::__private::Searchable;
 use rnnd::{Answers, Filter, Hit, Rows, Search};
-use rnnd_build::internal::Threads;
+use rnnd_support::Threads;
 use rnnd_support::collect;
 
 use crate::arrays::Array;

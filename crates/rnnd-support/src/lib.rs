@@ -1,4 +1,5 @@
-//! What all of rnnd's crates need from the platform: memory, prefetching, randomness, the float mode and a clock.
+//! What all of rnnd's crates need from the platform: memory, threads, prefetching, randomness, the float mode, a clock,
+//! and the envelope of stored bytes.
 //!
 //! This is an internal crate with no stable interface.
 
@@ -7,15 +8,18 @@ compile_error!("rnnd reads little-endian indexes in place, so it needs a little-
 
 mod allocation;
 mod buffer;
+pub mod container;
 mod float_mode;
 mod prefetch;
 pub mod random;
 mod spill;
 mod stopwatch;
+mod threads;
 
-pub use allocation::{LINE, OutOfMemory, collect, filled, reserve};
+pub use allocation::{LINE, OutOfMemory, collect, copied, filled, reserve, reserve_total, zeros};
 pub use buffer::Buffer;
 pub use float_mode::ExactFloats;
 pub use prefetch::{prefetch, prefetch_line};
 pub use spill::{Provider, Spill};
 pub use stopwatch::Stopwatch;
+pub use threads::{NoThreads, Threads, keeping_apart, process_id};

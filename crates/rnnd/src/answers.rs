@@ -1,6 +1,6 @@
 //! What searches return.
 
-use rnnd_graph::internal::Entry;
+use rnnd_graph::Neighbor;
 use rnnd_support::reserve;
 
 use crate::Result;
@@ -16,10 +16,10 @@ pub struct Hit {
 }
 
 impl Hit {
-    /// Rows are ranked by their ids.
+    /// The core knows rows by their ids.
     #[inline]
-    pub(crate) fn of(entry: &Entry) -> Self {
-        Self { id: entry.rank, distance: entry.distance as f32 }
+    pub(crate) fn of(Neighbor { key, distance, .. }: Neighbor) -> Self {
+        Self { id: key, distance }
     }
 }
 

@@ -5,12 +5,12 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rnnd_build::Schedule;
-use rnnd_build::internal::{Control, Cost, Monitor, Recipe, SampleQueries};
-use rnnd_distance::Isa;
-use rnnd_graph::internal::Codec;
+use rnnd_build::{Cost, Schedule};
+use rnnd_graph::SharedCodec;
 
+use crate::control::{Control, Monitor, Outcome, Recipe};
 use crate::error::invalid;
+use crate::sample_queries::SampleQueries;
 use crate::store::{Segment, Table};
 use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows};
 
@@ -50,14 +50,6 @@ pub struct Progress {
     pub fraction: f64,
 }
 
-impl Progress {
-    pub(crate) fn relay<'a>(
-        to: impl Fn(Self) + Send + Sync + 'a,
-    ) -> Box<dyn Fn(rnnd_build::Progress) + Send + Sync + 'a> {
-        Box::new(move |progress| to(Self { phase: progress.phase, fraction: progress.fraction }))
-    }
-}
-
 /// What a build cost.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -78,6 +70,12 @@ pub struct BuildReport {
 /// Each phase's cost in full, for the benchmarks.
 pub fn costs(report: &BuildReport) -> &[Cost] {
     &report.costs
+}
+
+/// Refuses a `limit` of memory that no build of this many `rows` could keep to.
+pub fn check_memory(rows: usize, limit: u64) -> Result<()> {
+    let needed = rnnd_build::Builder::least_memory(rows);
+    if needed <= limit { Ok(()) } else { Err(rnnd_build::Error::MemoryLimit { needed, limit }.into()) }
 }
 
 /// Settings for building an [`Index`].
@@ -195,7 +193,7 @@ impl<'a> Builder<'a> {
 
     /// Calls `progress` now and then, from any of the build's threads, one call at a time.
     pub fn progress(mut self, progress: impl Fn(Progress) + Send + Sync + 'a) -> Self {
-        self.control.progress = Some(Progress::relay(progress));
+        self.control.progress = Some(Box::new(progress));
         self
     }
 
@@ -208,14 +206,11 @@ impl<'a> Builder<'a> {
     /// Builds an index of `rows`. There may be none, if they are to be [added](Index::add) later.
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
         rows.check_one_key()?;
-        let (dim, metric) = (rows.dim(), self.metric.core());
-        self.build_with(&self.control, dim, None, |monitor| Table::new(rows, metric, 0, monitor.spill))
+        self.build_with(&self.control, rows.dim(), None, |monitor| Table::new(rows, 0, monitor.spill))
     }
 
     pub(crate) fn checked_sample_queries(&self, dim: usize) -> Result<SampleQueries> {
-        let sample = |queries: &Rows<'_>| {
-            SampleQueries::new(Isa::current()?, self.metric.core(), queries.matrix(), dim, self.seed)
-        };
+        let sample = |queries: &Rows<'_>| SampleQueries::new(self.metric.core(), queries.matrix(), dim, self.seed);
         let sample = self
             .sample_queries
             .map(sample)
@@ -228,22 +223,19 @@ impl<'a> Builder<'a> {
         &self,
         control: &Control<'_>,
         dim: usize,
-        shared: Option<&Arc<Codec>>,
+        shared: Option<&SharedCodec>,
         table: impl FnOnce(&Monitor<'_>) -> Result<Table> + Send,
     ) -> Result<Index> {
         let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(dim)?));
-        let ((kind, segment), costs, unpinned_threads) = control.run(|monitor| {
-            let table = table(monitor)?;
-            Ok::<_, Error>((
-                table.matrix.view().kind(),
-                Segment::unindexed(table).indexed(recipe, &sample_queries, shared, monitor)?,
-            ))
+        let Outcome { value: (kind, segment), costs, unpinned_threads } = control.measure(|monitor| {
+            let segment = Segment::unindexed(table(monitor)?, self.metric.core())?;
+            Ok((segment.table.matrix.view().kind(), segment.indexed(recipe, &sample_queries.0, shared, monitor)?))
         })?;
         let report = BuildReport {
-            phases: costs.iter().map(|cost| (cost.phase.name(), cost.time)).collect(),
+            phases: costs.iter().map(|cost| (cost.phase, cost.time)).collect(),
             distances: costs.iter().map(|cost| cost.tally.tiled + cost.tally.single).sum(),
             fallbacks: costs.iter().map(|cost| cost.tally.fallbacks).sum(),
-            zero_rows: segment.graph.as_ref().map_or(0, |graph| graph.zeros.len()),
+            zero_rows: segment.graph.zero_rows().len(),
             unpinned_threads,
             costs,
         };

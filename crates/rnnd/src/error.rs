@@ -2,7 +2,8 @@
 
 use std::io;
 
-use rnnd_support::OutOfMemory;
+use rnnd_support::container::Unreadable;
+use rnnd_support::{NoThreads, OutOfMemory};
 
 use crate::limits::MAX_LENGTH;
 use crate::{ElementType, KeyKind};
@@ -122,6 +123,14 @@ impl From<rnnd_distance::Error> for Error {
             Core::Dimension { expected, found } => Self::Dimension { expected, found },
             Core::Cancelled => Self::Cancelled,
             Core::OutOfMemory { bytes } => Self::OutOfMemory { bytes },
+            Core::Damaged(problem) => Self::Damaged(problem),
+            Core::NewerFormat { found, supported } => Self::NewerFormat { found, supported },
+            Core::MemoryLimit { needed, limit } => {
+                let [needed, limit] = [needed.div_ceil(1 << 20), limit >> 20];
+                invalid(format!(
+                    "the codes and lists of these rows need at least {needed} MiB, and --memory is {limit} MiB; raise it, or build in parts with --shards"
+                ))
+            }
             _ => Self::Invalid(error.to_string()),
         }
     }
@@ -131,6 +140,23 @@ impl From<rnnd_distance::Error> for Error {
 impl From<OutOfMemory> for Error {
     fn from(OutOfMemory { bytes }: OutOfMemory) -> Self {
         Self::OutOfMemory { bytes }
+    }
+}
+
+#[doc(hidden)]
+impl From<NoThreads> for Error {
+    fn from(error: NoThreads) -> Self {
+        invalid(error)
+    }
+}
+
+#[doc(hidden)]
+impl From<Unreadable> for Error {
+    fn from(error: Unreadable) -> Self {
+        match error {
+            Unreadable::Io(error) => error.into(),
+            other => rnnd_distance::Error::from(other).into(),
+        }
     }
 }
 

@@ -4,11 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rnnd_build::internal::{Recipe, SampleQueries, Threads};
+use rnnd_distance::Isa;
 use rnnd_distance::internal::Kind;
-use rnnd_graph::internal::{Codec, Parts};
-use rnnd_support::Buffer;
+use rnnd_graph::Graph;
+use rnnd_support::{Buffer, Threads};
 
+use crate::control::Recipe;
+use crate::sample_queries::SampleQueries;
 use crate::store::{Segment, Table};
 use crate::tune::Tuned;
 use crate::{BuildReport, Builder, ElementType, Error, IdSet, Key, KeyKind, Layout, Metric, Preset, Rebuilds, Result};
@@ -19,7 +21,7 @@ use crate::{BuildReport, Builder, ElementType, Error, IdSet, Key, KeyKind, Layou
 /// changes, see [`SharedIndex`](crate::SharedIndex). A clone is cheap, and shares the rows and graphs.
 #[derive(Clone)]
 pub struct Index {
-    /// The main segment, which has a graph, and then the recent ones from old to new.
+    /// The main segment, whose graph has edges, and then the recent ones from old to new.
     pub(crate) segments: Vec<Segment>,
     pub(crate) metric: Metric,
     pub(crate) kind: Kind,
@@ -75,13 +77,9 @@ impl Index {
         }
     }
 
-    pub(crate) fn main_graph(&self) -> Option<&Parts> {
-        self.segments[0].graph.as_deref()
-    }
-
-    /// That of the main graph, which the recent ones share if it suits them.
-    pub(crate) fn codec(&self) -> Option<&Arc<Codec>> {
-        self.main_graph().map(|graph| &graph.coding.codec)
+    #[inline]
+    pub(crate) fn main_graph(&self) -> &Graph {
+        &self.segments[0].graph
     }
 
     /// The number of rows.
@@ -118,11 +116,7 @@ impl Index {
 
     /// The layout that the main graph has: [`Layout::Fast`] or [`Layout::Lean`].
     pub fn layout(&self) -> Layout {
-        if self.main_graph().is_some_and(|graph| graph.layout() == Layout::Fast.core()) {
-            Layout::Fast
-        } else {
-            Layout::Lean
-        }
+        if self.main_graph().layout() == Layout::Fast.core() { Layout::Fast } else { Layout::Lean }
     }
 
     /// The beam that a search for `k` neighbours uses unless told otherwise; see [`tune`](Self::tune).
@@ -132,7 +126,7 @@ impl Index {
 
     /// The instruction set in use: `avx512`, `avx2`, `neon` or `scalar`. The variable `RNND_ISA` can force one.
     pub fn isa(&self) -> &'static str {
-        self.segments[0].table.checked.isa.name()
+        Isa::current().expect("no index is made without it").name()
     }
 
     /// What the build cost; `None` for an index that was loaded.
@@ -152,7 +146,7 @@ impl Index {
 
     /// The values of the row with this id.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
-        self.row(id.into()).map(|(table, row)| table.space().raw().to_vec(row))
+        self.row(id.into()).map(|(table, row)| table.get(row))
     }
 
     /// The label of the row with this id, or else its text key, if it has either.

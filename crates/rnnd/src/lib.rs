@@ -24,6 +24,7 @@
 mod answers;
 mod builder;
 mod change;
+mod control;
 mod error;
 mod file;
 mod filter;
@@ -34,6 +35,7 @@ mod layout;
 pub mod limits;
 mod metric;
 mod rows;
+mod sample_queries;
 mod search;
 mod searchable;
 #[cfg(feature = "files")]
@@ -67,9 +69,7 @@ pub use tune::Tuning;
 /// For rnnd's other crates, which move in lockstep with this one. Not part of its interface.
 #[doc(hidden)]
 pub mod __private {
-    pub use rnnd_build::internal::Footprint;
-
-    pub use crate::builder::costs;
+    pub use crate::builder::{check_memory, costs};
     #[cfg(feature = "files")]
     pub use crate::file::replace::replace_file;
     pub use crate::searchable::Searchable;

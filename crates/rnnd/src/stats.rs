@@ -1,10 +1,9 @@
 //! The shape of an index's graph.
 
-use rnnd_build::internal::Threads;
-use rnnd_support::{OutOfMemory, filled};
+use rnnd_support::Threads;
 
-use crate::Index;
 use crate::store::Segment;
+use crate::{Index, Result};
 
 /// Figures about an index. Degrees are those of the bottom layer, whose vertices are the distinct rows.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,7 +47,7 @@ impl Index {
             mean_out_degree: 0.0,
             unreachable: 0,
             removed: self.segments.iter().map(|segment| segment.removed.count()).sum(),
-            code_bytes: self.main_graph().map_or(0, |graph| graph.coding.codec.quantizer.stride()),
+            code_bytes: self.main_graph().codec().map_or(0, |codec| codec.code_bytes()),
             bytes,
             part_bytes,
             recent: self.len() - self.segments[0].live(),
@@ -67,14 +66,7 @@ impl Stats {
     /// The figures of two shards together.
     #[doc(hidden)]
     pub fn joined(mut self, other: Self) -> Self {
-        for (ours, theirs) in [
-            (&mut self.layers, other.layers),
-            (&mut self.out_degrees, other.out_degrees),
-            (&mut self.in_degrees, other.in_degrees),
-        ] {
-            ours.resize(ours.len().max(theirs.len()), 0);
-            ours.iter_mut().zip(theirs).for_each(|(sum, count)| *sum += count);
-        }
+        self.add_counts([other.layers, other.out_degrees, other.in_degrees]);
         self.part_bytes.iter_mut().zip(other.part_bytes).for_each(|(sum, part)| sum.1 += part.1);
         self.unreachable += other.unreachable;
         Self { bytes: self.bytes + other.bytes, code_bytes: self.code_bytes.max(other.code_bytes), ..self }.with_mean()
@@ -85,34 +77,17 @@ impl Stats {
         Self { mean_out_degree: edges as f64 / self.out_degrees.iter().sum::<usize>().max(1) as f64, ..self }
     }
 
-    fn count(&mut self, Segment { table, graph, removed }: &Segment) -> Result<(), OutOfMemory> {
-        let Some(graph) = graph else {
-            self.layers[0] += table.len();
-            return Ok(());
-        };
-        let (layers, vertices) = (&graph.layers, 0..graph.rows.len() as u32);
-        self.layers.resize(self.layers.len().max(layers.upper.len() + 1), 0);
-        (0..=layers.upper.len()).for_each(|level| self.layers[level] += layers.layer(level).vertices());
-        let mut in_degrees = filled(vertices.len(), 0)?;
-        for &target in
-            vertices.clone().flat_map(|vertex| layers.bottom.row(vertex)).filter(|target| vertices.contains(target))
-        {
-            in_degrees[target as usize] += 1;
-        }
-        tally(&mut self.out_degrees, vertices.clone().map(|vertex| layers.bottom.neighbors(vertex).len()));
-        tally(&mut self.in_degrees, in_degrees.into_iter());
-        let reach = layers.reach()?;
-        let lost = vertices
-            .filter(|&vertex| !reach.has(vertex))
-            .flat_map(|vertex| graph.copies(graph.row(vertex, table.len())));
-        self.unreachable += lost.take(table.len()).filter(|&row| !removed.has(row)).count();
+    fn count(&mut self, Segment { graph, removed, .. }: &Segment) -> Result<()> {
+        let stats = graph.stats()?;
+        self.unreachable += stats.unreachable.into_iter().filter(|&row| !removed.has(row)).count();
+        self.add_counts([stats.layers, stats.out_degrees, stats.in_degrees]);
         Ok(())
     }
-}
 
-fn tally(counts: &mut Vec<usize>, degrees: impl Iterator<Item = usize>) {
-    for degree in degrees {
-        counts.resize(counts.len().max(degree + 1), 0);
-        counts[degree] += 1;
+    fn add_counts(&mut self, more: [Vec<usize>; 3]) {
+        for (ours, theirs) in [&mut self.layers, &mut self.out_degrees, &mut self.in_degrees].into_iter().zip(more) {
+            ours.resize(ours.len().max(theirs.len()), 0);
+            ours.iter_mut().zip(theirs).for_each(|(sum, count)| *sum += count);
+        }
     }
 }

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use rnnd_build::internal::{Monitor, SampleQueries};
 use rnnd_distance::internal::in_range;
-use rnnd_graph::internal::Parts;
+use rnnd_graph::RowSet;
 use rnnd_support::{Buffer, collect, random};
 
+use crate::control::{Monitor, Recipe};
 use crate::error::invalid;
 use crate::limits::{MAX_BEAM, MAX_K};
 use crate::store::{Segment, Table};
-use crate::{Answers, Index, Layout, Result, Rows, Search};
+use crate::{Answers, Filter, Index, Layout, Result, Rows, Search};
 
 /// Rows that stand in for queries: enough to know a recall to about 0.002.
 const SAMPLE: usize = 3000;
@@ -100,7 +100,7 @@ impl Index {
 
     #[inline]
     pub(crate) fn defaults(&self) -> Defaults {
-        let untuned = Defaults { k: 10, beam: self.main_graph().map_or(0, Parts::default_beam), max_degree: None };
+        let untuned = Defaults { k: 10, beam: self.main_graph().default_beam(), max_degree: None };
         match &self.tuned {
             Some(tuned) if self.len() <= tuned.rows + tuned.rows / OUTGROWN_SHARE => tuned.defaults,
             Some(Tuned { defaults, .. }) => {
@@ -124,7 +124,7 @@ impl Index {
     ) -> Result<Tuning> {
         check_request(recall, k, queries, self.len())?;
         let best = match queries {
-            Some(queries) => Trial::new(self, queries, k, Search::nearest(k), monitor)?.best(recall)?,
+            Some(queries) => Trial::new(self, self, queries, Search::nearest(k), monitor)?.best(recall)?,
             None => self.tune_on_held_out(recall, k, monitor)?,
         };
         let kept = queries
@@ -152,28 +152,25 @@ impl Index {
     fn tune_on_held_out(&self, recall: f64, k: usize, monitor: &Monitor<'_>) -> Result<Tuning> {
         let segment = match &self.segments[..] {
             [only] if only.removed.count() == 0 => only.clone(),
-            all => Segment::unindexed(Table::gather(all, self.kind, None)?),
+            all => Segment::unindexed(Table::gather(all, self.kind, None)?, self.metric.core())?,
         };
-        let (table, dim, samples) = (&*segment.table, self.dim(), &self.sample_queries.values);
+        let (table, dim, samples) = (&*segment.table, self.dim(), &self.sample_queries.0);
         let (mut values, fitted) = samples.split_at(samples.len() / dim / HELD_OUT_QUERIES * dim);
         let count =
             if values.is_empty() { SAMPLE.min(table.len().div_ceil(HELD_OUT_SHARE)).min(table.len() - 1) } else { 0 };
         let held_out = collect(random::sample(self.recipe.seed, table.len(), count).map(|row| row as u32))?;
         // A lone row has to be its own query.
-        let rows =
-            collect(held_out.iter().chain(&[0]).take(count.max(1)).flat_map(|&row| table.space().raw().to_vec(row)))?;
+        let rows = collect(held_out.iter().chain(&[0]).take(count.max(1)).flat_map(|&row| table.get(row)))?;
         if values.is_empty() {
             values = &rows;
         }
 
-        let is_in_trial = |row: u32| held_out.binary_search(&row).is_err();
-        let recipe = rnnd_build::internal::Recipe { layout: self.layout().core(), ..self.recipe };
-        let fitted = SampleQueries { values: Buffer::copied(fitted)?, dim };
-        let graph = recipe.build(table.space(), &fitted, None, is_in_trial, |row| table.id(row), monitor)?;
-        let trial = Self::of(Segment { graph: Some(Arc::new(graph)), ..segment.clone() }, self.metric);
-        let ids: crate::IdSet = held_out.iter().map(|&row| table.id(row)).collect();
-        let allow = |id| ids.0.binary_search(&id).is_err();
-        Trial::new(&trial, &Rows::new(values, dim)?, k, Search::nearest(k).filter(&allow), monitor)?.best(recall)
+        let builder = segment.builder(Recipe { layout: self.layout().core(), ..self.recipe }, fitted, monitor)?;
+        let in_trial = RowSet::new(table.len(), held_out)?.not()?;
+        let (graph, trial) =
+            (builder.filter(&segment.graph, &table.matrix.view(), in_trial)?, Self::of(segment.clone(), self.metric));
+        let filter = Filter::of_rows(&trial, graph);
+        Trial::new(&trial, self, &Rows::new(values, dim)?, Search::nearest(k).only(&filter), monitor)?.best(recall)
     }
 }
 
@@ -192,32 +189,33 @@ pub(crate) fn check_request(recall: f64, k: usize, queries: Option<&Rows<'_>>, r
 struct Trial<'a> {
     index: &'a Index,
     queries: &'a Rows<'a>,
+    search: Search<'a>,
     k: usize,
+    /// The most edges that a degree limit can spare a hop.
+    width: usize,
     truth: Answers,
     monitor: &'a Monitor<'a>,
 }
 
 impl<'a> Trial<'a> {
+    /// The `index` that is searched stands in for the `tuned` one.
     fn new(
         index: &'a Index,
+        tuned: &Index,
         queries: &'a Rows<'a>,
-        k: usize,
-        truth: Search<'_>,
+        search: Search<'a>,
         monitor: &'a Monitor<'a>,
     ) -> Result<Self> {
-        Ok(Self { index, queries, k, truth: index.truth(queries, truth, monitor)?, monitor })
+        // A block's edges are all estimated at once, so following fewer saves nothing.
+        let width = if tuned.layout() == Layout::Lean { tuned.main_graph().max_degree() } else { 0 };
+        let (k, truth) = (search.k().unwrap_or(0), index.truth(queries, search, monitor)?);
+        Ok(Self { index, queries, search, k, width, truth, monitor })
     }
 
     fn best(&self, recall: f64) -> Result<Tuning> {
         let unlimited = self.cheapest(recall, None, f64::INFINITY)?;
         let mut best = unlimited.ok_or_else(|| invalid("no beam reaches that recall"))?;
-        // A block's edges are all estimated at once, so following fewer saves nothing.
-        let width = self
-            .index
-            .main_graph()
-            .filter(|_| self.index.layout() == Layout::Lean)
-            .map_or(0, |graph| graph.layers.bottom.width());
-        for degree in DEGREES.into_iter().filter(|&degree| degree < width) {
+        for degree in DEGREES.into_iter().filter(|&degree| degree < self.width) {
             best = self.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
         }
         Ok(best)
@@ -225,7 +223,7 @@ impl<'a> Trial<'a> {
 
     fn measure(&self, beam: usize, max_degree: Option<usize>) -> Result<Tuning> {
         self.monitor.check()?;
-        let search = Search::nearest(self.k).beam(beam).max_degree(max_degree.unwrap_or(usize::MAX));
+        let search = self.search.beam(beam).max_degree(max_degree.unwrap_or(usize::MAX));
         let answers = self.index.search_batch(self.queries, &search)?;
         let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
         Ok(Tuning { beam, max_degree, recall: answers.recall(&self.truth, self.k), distance_evals })

@@ -1,7 +1,6 @@
 //! Checking everything that an index relies on.
 
-use rnnd_build::internal::Threads;
-use rnnd_distance::internal::Space;
+use rnnd_support::Threads;
 
 use crate::error::{damaged, sound};
 use crate::store::Segment;
@@ -27,9 +26,6 @@ impl Index {
 
     fn verify_segment(&self, at: usize) -> Result<()> {
         let segment @ Segment { table, graph, removed } = &self.segments[at];
-        let space = table.space();
-        let scales = Space::admit_all(space.isa, space.metric, space.matrix)?;
-        sound(scales.bytes() == table.checked.scales.bytes(), "a row does not match its scale")?;
         sound(table.next_id() <= self.next_id, "an id is past the highest")?;
         sound(table.labels.are_sound(), "a label is malformed")?;
         sound(
@@ -46,6 +42,6 @@ impl Index {
                 self.locate(key).filter(|&(first, _)| first == at).ok_or_else(|| key.repeated())?;
             }
         }
-        Ok(graph.iter().try_for_each(|graph| graph.verify(space, |row| table.id(row)))?)
+        Ok(graph.verify_with(&table.matrix.view(), &table.ids)?)
     }
 }

@@ -1,16 +1,19 @@
 //! The insides of an index, for exporting it.
 
-use rnnd_build::internal::Control;
-use rnnd_graph::internal::{Layers, Parts};
+use rnnd_distance::Isa;
+use rnnd_graph::Csr;
 
-use crate::store::Table;
-use crate::{Index, Result};
+use crate::control::Control;
+use crate::store::Segment;
+use crate::{Index, Metric, Result};
 
 /// A sound index of one graph, with no removed rows.
 #[derive(Debug)]
 pub struct View {
-    table: std::sync::Arc<Table>,
-    graph: std::sync::Arc<Parts>,
+    segment: Segment,
+    csr: Csr,
+    isa: Isa,
+    metric: Metric,
 }
 
 impl View {
@@ -21,32 +24,30 @@ impl View {
         if index.segments.len() > 1 || index.segments[0].removed.count() > 0 {
             Control { threads: index.threads, ..Control::default() }.run(|monitor| index.build_from(0, monitor))?;
         }
-        let main = index.segments.remove(0);
-        Ok(Self { table: main.table, graph: main.graph.expect("the main segment has a graph") })
+        let segment = index.segments.remove(0);
+        Ok(Self { csr: segment.graph.to_csr()?, segment, isa: Isa::current()?, metric: index.metric })
     }
 
     /// The edges.
-    pub fn graph(&self) -> &Layers {
-        &self.graph.layers
+    pub fn csr(&self) -> &Csr {
+        &self.csr
     }
 
-    /// The rows that share a vertex.
-    pub fn rows(&self, vertex: u32) -> impl Iterator<Item = u32> {
-        self.graph.copies(self.graph.rows[vertex as usize])
-    }
-
-    /// The rows that have no vertex.
-    pub fn zeros(&self) -> &[u32] {
-        &self.graph.zeros
+    /// The graph that they are of.
+    pub fn graph(&self) -> &rnnd_graph::Graph {
+        &self.segment.graph
     }
 
     /// A row's id.
     pub fn id(&self, row: u32) -> u64 {
-        self.table.id(row)
+        self.segment.table.id(row)
     }
 
     /// A row's values, normalised under cosine.
-    pub fn point<'b>(&'b self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32] {
-        self.table.space().points().get(row, scratch)
+    pub fn point<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32] {
+        scratch.resize(self.graph().dim(), 0.0);
+        self.segment.table.matrix.view().widen(row as usize, scratch);
+        self.metric.core().prepare(self.isa, scratch, 0).expect("the rows have been checked");
+        scratch
     }
 }

@@ -36,7 +36,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let costs = rnnd::__private::costs(index.build_report().ok_or("a build has a report")?);
     let phases = costs.iter().zip(starts.array_windows()).map(|(cost, [(_, before), (_, after)])| {
         json!({
-            "phase": cost.phase.name(),
+            "phase": cost.phase,
             "seconds": cost.time.as_secs_f64(),
             "busy_seconds": Vec::from_iter(after.iter().map(|(name, end)| end - before.get(name).unwrap_or(&0.0))),
             "lock_seconds": cost.tally.lock_waits.as_secs_f64(),

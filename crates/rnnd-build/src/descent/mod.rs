@@ -65,7 +65,7 @@ impl Schedule {
         })
     }
 
-    #[doc(hidden)]
+    /// S, R, T1 and T2.
     pub fn values(self) -> [u16; 4] {
         [self.start_degree, self.reverse_degree, self.repeats, self.updates]
     }
@@ -95,7 +95,12 @@ pub(crate) struct Descent<'a> {
 }
 
 impl<'a> Descent<'a> {
-    pub fn new(source: Source<'a>, precision: Precision, adjacency: &'a Adjacency, monitor: &'a Monitor<'a>) -> Self {
+    pub fn new(
+        source: Source<'a>,
+        precision: Precision,
+        adjacency: &'a Adjacency,
+        monitor: &'a Monitor<'a>,
+    ) -> Result<Self> {
         let all_tasks = adjacency.vertices().div_ceil(TASK);
         let worker = |_| Worker {
             distances: Distances::new(source, precision),
@@ -104,8 +109,9 @@ impl<'a> Descent<'a> {
             edges: Vec::new(),
             targets: Vec::new(),
         };
-        let workers = (0..all_tasks.div_ceil(WAVES).max(LEAST_TASKS).min(all_tasks)).map(worker).collect();
-        Self { isa: source.points.isa, adjacency, monitor, workers, rounds: (0, 1) }
+        let workers =
+            rnnd_support::collect((0..all_tasks.div_ceil(WAVES).max(LEAST_TASKS).min(all_tasks)).map(worker))?;
+        Ok(Self { isa: source.points.isa, adjacency, monitor, workers, rounds: (0, 1) })
     }
 
     /// The paper's schedule, from seeded edges.
@@ -176,17 +182,20 @@ impl<'a> Descent<'a> {
     fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &Adjacency, u32) + Sync) -> Result<()> {
         let (isa, adjacency, vertices) = (self.isa, self.adjacency, self.adjacency.vertices());
         for wave in (0..vertices).step_by(self.workers.len().max(1) * TASK) {
-            self.workers.par_iter_mut().enumerate().with_max_len(4).for_each(|(task, worker)| {
+            self.workers.par_iter_mut().enumerate().with_max_len(4).try_for_each(|(task, worker)| {
                 let start = wave + task * TASK;
                 isa.vectorize(
                     #[inline(always)]
                     || {
                         for vertex in start..vertices.min(start + TASK) {
+                            // A vertex hands on each edge at most once, and may write as many again that it then keeps.
+                            worker.outbox.make_room(2 * adjacency.capacity())?;
                             visit(worker, adjacency, vertex as u32);
                         }
+                        Ok::<_, rnnd_support::OutOfMemory>(())
                     },
-                );
-            });
+                )
+            })?;
             let deliveries = self.workers.par_iter_mut().with_max_len(4);
             let handoffs = deliveries.map(|worker| worker.outbox.deliver(isa, adjacency)).sum();
             self.monitor.count_bytes(handoffs, Adjacency::VISIT_BYTES);

@@ -71,8 +71,10 @@ fn every_round_leaves_the_edges_that_the_paper_would() {
         };
         on_plane(&Vec::from_iter((0..count).map(|at| [value(2 * at), value(2 * at + 1)])), |source| {
             let (adjacency, monitor) = (Adjacency::new(count as usize, 128).unwrap(), Monitor::default());
-            let (mut descent, mut distances) =
-                (Descent::new(source, Precision::Full, &adjacency, &monitor), Distances::new(source, Precision::Full));
+            let (mut descent, mut distances) = (
+                Descent::new(source, Precision::Full, &adjacency, &monitor).unwrap(),
+                Distances::new(source, Precision::Full),
+            );
             let length = &mut |u, v| distances.lengths(u, &[v])[0];
             crate::seeding::seed_at_random(&adjacency, 6, seed);
             descent.measure().unwrap();

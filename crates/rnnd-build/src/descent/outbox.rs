@@ -2,6 +2,7 @@
 
 use rnnd_distance::Isa;
 use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_support::{OutOfMemory, reserve};
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Handoff {
@@ -17,12 +18,19 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    /// Room for `count` handoffs, so that a loop can write each one and then decide whether to keep it.
+    /// Makes room for `more` handoffs.
+    #[inline(always)]
+    pub fn make_room(&mut self, more: usize) -> Result<(), OutOfMemory> {
+        if let Some(more @ 1..) = (self.len + more).checked_sub(self.handoffs.len()) {
+            reserve(&mut self.handoffs, more)?;
+            self.handoffs.resize(self.handoffs.capacity(), Handoff::default());
+        }
+        Ok(())
+    }
+
+    /// The next `count` places, so that a loop can write each handoff and then decide whether to keep it.
     #[inline(always)]
     pub fn blanks(&mut self, count: usize) -> &mut [Handoff] {
-        if self.handoffs.len() < self.len + count {
-            self.handoffs.resize(2 * (self.len + count), Handoff::default());
-        }
         &mut self.handoffs[self.len..][..count]
     }
 

@@ -11,8 +11,7 @@ type Lists<'a> = &'a [(&'a [u32], &'a [u32])];
 
 /// Calls `test` with points of the plane, coded.
 pub(super) fn on_plane(plane: &[[f32; 2]], test: impl FnOnce(Source<'_>)) {
-    let points =
-        Points { isa: Isa::current().unwrap(), matrix: Matrix::new(plane.as_flattened(), 2).unwrap(), scales: None };
+    let points = Points::of(Isa::current().unwrap(), Matrix::new(plane.as_flattened(), 2).unwrap());
     let rows = Vec::from_iter(0..plane.len() as u32);
     let quantizer = Sample::new(points, &rows, &[], 0).unwrap().lean_codes(false).unwrap();
     let codes = Codes::encode(&quantizer, points, &rows, &|| false).unwrap();
@@ -31,7 +30,7 @@ fn check_on(source: Source<'_>, before: Lists<'_>, steps: impl Fn(&mut Descent<'
     for (vertex, (old, new)) in (0..).zip(before) {
         adjacency.lock(vertex).set(&old.iter().chain(*new).map(|&to| edge(vertex, to)).collect::<Vec<_>>(), old.len());
     }
-    steps(&mut Descent::new(source, Precision::Full, &adjacency, &monitor));
+    steps(&mut Descent::new(source, Precision::Full, &adjacency, &monitor).unwrap());
     for (vertex, &(old, new)) in (0..).zip(after) {
         let list = adjacency.lock(vertex);
         assert!(list.edges().all(|found| found == edge(vertex, found.target())), "vertex {vertex} has a wrong length");

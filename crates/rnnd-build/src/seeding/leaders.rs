@@ -1,7 +1,7 @@
 //! The random vertices around which a group is split.
 
 use rnnd_distance::internal::tile::{Columns, Frame, Source};
-use rnnd_support::random;
+use rnnd_support::{OutOfMemory, random};
 
 use super::TileScratch;
 use super::select::pick_nearest;
@@ -17,10 +17,16 @@ pub(super) struct Leaders {
 
 impl Leaders {
     /// Up to `wanted` of `ids`, each near the one before it, so that parts with near numbers overlap.
-    pub fn choose(source: Source<'_>, ids: &[u32], wanted: usize, seed: u64, work: &mut TileScratch) -> Self {
+    pub fn choose(
+        source: Source<'_>,
+        ids: &[u32],
+        wanted: usize,
+        seed: u64,
+        work: &mut TileScratch,
+    ) -> Result<Self, OutOfMemory> {
         let frame = Frame::fit(source, ids, !seed);
         let drawn: Vec<u32> = random::sample(seed, ids.len(), wanted).map(|at| ids[at]).collect();
-        work.fill_tile(source, &frame, &drawn);
+        work.fill_tile(source, &frame, &drawn)?;
 
         let (mut chain, mut open, mut last) = (Vec::new(), (1..drawn.len()).collect::<Vec<_>>(), Some(0));
         while let Some(leader) = last {
@@ -34,15 +40,17 @@ impl Leaders {
     }
 
     /// The leaders at these places, in the same frame.
-    pub fn subset(&self, source: Source<'_>, places: &[u16], work: &mut TileScratch) -> Self {
+    pub fn subset(&self, source: Source<'_>, places: &[u16], work: &mut TileScratch) -> Result<Self, OutOfMemory> {
         Self::new(source, self.frame.clone(), places.iter().map(|&at| self.ids[usize::from(at)]).collect(), work)
     }
 
-    fn new(source: Source<'_>, frame: Frame, ids: Vec<u32>, work: &mut TileScratch) -> Self {
+    fn new(source: Source<'_>, frame: Frame, ids: Vec<u32>, work: &mut TileScratch) -> Result<Self, OutOfMemory> {
         let mut columns = Columns::default();
+        work.group.reserve(ids.len(), frame.components())?;
+        columns.reserve(ids.len(), frame.components())?;
         frame.recode(source, &ids, &mut work.group);
         columns.pack(source.points.isa, &work.group);
-        Self { frame, columns, ids }
+        Ok(Self { frame, columns, ids })
     }
 
     pub fn ids(&self) -> &[u32] {
@@ -54,7 +62,16 @@ impl Leaders {
     }
 
     /// Writes the `fan` nearest leaders of each of `ids`.
-    pub fn assign(&self, source: Source<'_>, ids: &[u32], fan: usize, nearest: &mut [u16], work: &mut TileScratch) {
+    pub fn assign(
+        &self,
+        source: Source<'_>,
+        ids: &[u32],
+        fan: usize,
+        nearest: &mut [u16],
+        work: &mut TileScratch,
+    ) -> Result<(), OutOfMemory> {
+        work.group.reserve(BATCH, self.frame.components())?;
+        work.tile.reserve(BATCH, self.count())?;
         for (ids, nearest) in ids.chunks(BATCH).zip(nearest.chunks_mut(BATCH * fan)) {
             self.frame.recode(source, ids, &mut work.group);
             work.tile.fill(source.points.isa, &work.group, &self.columns);
@@ -62,5 +79,6 @@ impl Leaders {
         }
         work.tally.tiled += (ids.len() * self.count()) as u64;
         work.tally.bytes += (ids.len() * source.quantizer.stride()) as u64;
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use rnnd_distance::internal::tile::{FAR, Frame, Source};
 use rnnd_graph::internal::{Adjacency, Edge};
-use rnnd_support::random;
+use rnnd_support::{OutOfMemory, random};
 
 use super::select::{pick_diverse, pick_nearest};
 use super::{Seeder, TileScratch};
@@ -26,25 +26,29 @@ impl Picks {
 
 impl TileScratch {
     /// Computes all distances among `ids`.
-    pub(super) fn fill_tile(&mut self, source: Source<'_>, frame: &Frame, ids: &[u32]) {
+    pub(super) fn fill_tile(&mut self, source: Source<'_>, frame: &Frame, ids: &[u32]) -> Result<(), OutOfMemory> {
+        self.group.reserve(ids.len(), frame.components())?;
+        self.columns.reserve(ids.len(), frame.components())?;
+        self.tile.reserve(ids.len(), ids.len())?;
         frame.recode(source, ids, &mut self.group);
         self.columns.pack(source.points.isa, &self.group);
         self.tile.fill_symmetric(source.points.isa, &self.group, &self.columns);
         self.tally.tiled += (ids.len() * ids.len() / 2) as u64;
         self.tally.bytes += (ids.len() * source.quantizer.stride()) as u64;
+        Ok(())
     }
 }
 
 impl Seeder<'_> {
-    pub(super) fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut TileScratch) {
+    pub(super) fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut TileScratch) -> Result<(), OutOfMemory> {
         /// Vertices between a prefetch and its use.
         const AHEAD: usize = 8;
         if ids.len() < 2 {
-            return;
+            return Ok(());
         }
         let (isa, count) = (self.source.points.isa, self.picks.count);
         let frame = Frame::fit(self.source, ids, seed);
-        work.fill_tile(self.source, &frame, ids);
+        work.fill_tile(self.source, &frame, ids)?;
         work.picks.resize(ids.len() * count, 0);
         let pick = if self.picks.diverse { pick_diverse } else { pick_nearest };
         pick(isa, &work.tile, count, &mut work.picks);
@@ -67,8 +71,9 @@ impl Seeder<'_> {
             },
         );
         for (at, crowd) in crowds(ids, crowded, frame.floor(), work).iter().enumerate() {
-            self.seed_leaf(crowd, random::mix(seed, at as u64), work);
+            self.seed_leaf(crowd, random::mix(seed, at as u64), work)?;
         }
+        Ok(())
     }
 }
 

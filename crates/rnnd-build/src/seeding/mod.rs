@@ -6,7 +6,7 @@
 
 mod leaders;
 mod leaf;
-mod parts;
+mod members;
 mod select;
 mod top;
 
@@ -21,13 +21,13 @@ use rnnd_support::{Buffer, OutOfMemory, random};
 
 use self::leaders::Leaders;
 pub(crate) use self::leaf::Picks;
-use self::parts::Parts;
+use self::members::Members;
 use self::top::Top;
 use crate::{Monitor, Phase, Tally};
 
-/// Parts that a vertex joins in the first split.
+/// Members that a vertex joins in the first split.
 const TOP_FAN: usize = 4;
-/// Parts that it joins in the second; later splits do not overlap.
+/// Members that it joins in the second; later splits do not overlap.
 const SECOND_FAN: usize = 2;
 /// The size that a split aims at. Larger leaves give a better graph, but a tile costs the square of its size.
 const LEAF: usize = 352;
@@ -90,7 +90,7 @@ impl Partition {
         let all = Buffer::from_fn(count, |vertex| vertex as u32)?;
         let scratch_pool = ScratchPool::default();
         let wanted = (count.isqrt() / 2).min(MOST_LEADERS);
-        let leaders = scratch_pool.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work));
+        let leaders = scratch_pool.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work))?;
         let nearest = Top { source, all: &all, scratch_pool: &scratch_pool, monitor }.assign(&leaders)?;
         Ok(Self { leaders: leaders.count(), fan: TOP_FAN, nearest })
     }
@@ -132,7 +132,7 @@ impl Partition {
         seed: u64,
         monitor: &Monitor<'_>,
     ) -> Result<()> {
-        let parts = Parts::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
+        let parts = Members::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
         let seeder = Seeder { source, adjacency, picks, monitor, scratch_pool: ScratchPool::default() };
         let done = AtomicUsize::new(0);
         let outcome = (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
@@ -160,14 +160,13 @@ impl Seeder<'_> {
     fn split(&self, ids: &[u32], fan: usize, seed: u64, work: &mut TileScratch) -> Result<()> {
         self.monitor.check()?;
         if ids.len() <= 2 * LEAF {
-            self.seed_leaf(ids, seed, work);
-            return Ok(());
+            return Ok(self.seed_leaf(ids, seed, work)?);
         }
         let wanted = (ids.len() * fan).div_ceil(LEAF).min(MOST_LEADERS / 4);
-        let leaders = Leaders::choose(self.source, ids, wanted, seed, work);
+        let leaders = Leaders::choose(self.source, ids, wanted, seed, work)?;
         let mut nearest = rnnd_support::filled(ids.len() * fan, 0)?;
-        leaders.assign(self.source, ids, fan, &mut nearest, work);
-        let parts = Parts::gather(leaders.count(), fan, &nearest, |at| ids[at])?;
+        leaders.assign(self.source, ids, fan, &mut nearest, work)?;
+        let parts = Members::gather(leaders.count(), fan, &nearest, |at| ids[at])?;
 
         let descend = |part: usize, work: &mut TileScratch| {
             let (members, seed) = (parts.get(part), random::mix(seed, part as u64));

@@ -11,7 +11,7 @@ use rnnd_distance::internal::tile::Source;
 use rnnd_support::Buffer;
 
 use super::leaders::Leaders;
-use super::parts::Parts;
+use super::members::Members;
 use super::{ScratchPool, TOP_FAN};
 use crate::Monitor;
 
@@ -46,7 +46,7 @@ impl Top<'_> {
         let mut nearest = Buffer::zeroed(self.all.len() * fan)?;
         self.all.par_chunks(TASK).zip(nearest.as_mut()?.par_chunks_mut(TASK * fan)).try_for_each(
             |(ids, nearest)| {
-                self.scratch_pool.lend(self.monitor, |work| leaders.assign(self.source, ids, fan, nearest, work));
+                self.scratch_pool.lend(self.monitor, |work| leaders.assign(self.source, ids, fan, nearest, work))?;
                 self.monitor.check()
             },
         )?;
@@ -58,23 +58,23 @@ impl Top<'_> {
         const WORDS: usize = TOP_FAN / 2;
         let Self { source, scratch_pool, monitor, .. } = *self;
         let places: Vec<u16> = (0..leaders.count() as u16).step_by(COARSE_SPACING).collect();
-        let coarse = scratch_pool.lend(monitor, |work| leaders.subset(source, &places, work));
-        let cells = Parts::gather(coarse.count(), 1, &self.among_all(&coarse, 1)?, |vertex| vertex as u32)?;
+        let coarse = scratch_pool.lend(monitor, |work| leaders.subset(source, &places, work))?;
+        let cells = Members::gather(coarse.count(), 1, &self.among_all(&coarse, 1)?, |vertex| vertex as u32)?;
 
         let mut nearest = Buffer::<u32>::zeroed(self.all.len() * WORDS)?;
         let slots = nearest.as_atomic()?.as_chunks::<WORDS>().0;
         coarse.ids().par_iter().enumerate().try_for_each(|(cell, &leader)| {
             let mut places = [0; SHORTLIST];
             let shortlist = scratch_pool.lend(monitor, |work| {
-                leaders.assign(source, &[leader], SHORTLIST, &mut places, work);
+                leaders.assign(source, &[leader], SHORTLIST, &mut places, work)?;
                 // Ties go to the first, which must be the same leader in every cell.
                 places.sort_unstable();
                 leaders.subset(source, &places, work)
-            });
+            })?;
             cells.get(cell).par_chunks(TASK).try_for_each(|ids| {
-                let mut picks = vec![[0; TOP_FAN]; ids.len()];
+                let mut picks = rnnd_support::filled(ids.len(), [0; TOP_FAN])?;
                 scratch_pool
-                    .lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work));
+                    .lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work))?;
                 for (&id, picks) in ids.iter().zip(picks) {
                     let picks = picks.map(|pick| u32::from(places[usize::from(pick)]));
                     for (slot, [low, high]) in slots[id as usize].iter().zip(picks.as_chunks().0) {
@@ -102,13 +102,12 @@ mod tests {
         let (count, dim) = (12_000, 10);
         let values = Buffer::from_fn(count * dim, |at| random::normal(0, at as u64)).unwrap();
         let matrix = Matrix::new(&values, dim).unwrap();
-        let (points, all) =
-            (Points { isa: Isa::current().unwrap(), matrix, scales: None }, Vec::from_iter(0..count as u32));
+        let (points, all) = (Points::of(Isa::current().unwrap(), matrix), Vec::from_iter(0..count as u32));
         let quantizer = Sample::new(points, &all, &[], 0).unwrap().lean_codes(false).unwrap();
         let codes = Codes::encode(&quantizer, points, &all, &|| false).unwrap();
         let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &all };
         let top = Top { source, all: &all, scratch_pool: &ScratchPool::default(), monitor: &Monitor::default() };
-        let leaders = top.scratch_pool.lend(top.monitor, |work| Leaders::choose(source, &all, 1500, 0, work));
+        let leaders = top.scratch_pool.lend(top.monitor, |work| Leaders::choose(source, &all, 1500, 0, work)).unwrap();
         assert!(leaders.count() > 2 * SHORTLIST);
 
         let (exact, quick) = (top.among_all(&leaders, TOP_FAN).unwrap(), top.in_two_levels(&leaders).unwrap());

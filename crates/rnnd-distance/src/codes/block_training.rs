@@ -4,7 +4,7 @@
 //! reranked rows. Those errors are measured on the sample, and the cheapest choice wins.
 
 use rayon::prelude::*;
-use rnnd_support::{LINE, OutOfMemory};
+use rnnd_support::{LINE, OutOfMemory, collect, copied, zeros};
 
 use super::grid::{Grid, Spread};
 use super::projection::{Pieces, Subspace, rotate};
@@ -111,14 +111,14 @@ impl Sample {
 
     /// The projection onto the first axes of `basis`, mixed so that all its components spread alike.
     fn principal(&self, basis: &[f32], components: usize, seed: u64) -> Result<Projection, OutOfMemory> {
-        let mut rows = basis[..components * self.dim()].to_vec();
-        rotate(&mut rows, self.dim(), seed);
+        let mut rows = copied(&basis[..components * self.dim()])?;
+        rotate(&mut rows, self.dim(), seed)?;
         Ok(Projection::Bytes(ByteMatrix::from_floats(&rows, self.dim())?))
     }
 
     fn seven_bit_codes(&self, projection: Projection) -> Result<(Quantizer, Grid), OutOfMemory> {
-        let values = self.projected(&projection);
-        let spreads = Spread::of_columns(&values, projection.components(self.dim()));
+        let values = self.projected(&projection)?;
+        let spreads = Spread::of_columns(&values, projection.components(self.dim()))?;
         let grid = Grid::new(Bits::Seven, &spreads, HEADROOM * Grid::widest(&spreads));
         Ok((self.quantizer(Bits::Seven, projection, &grid, &values)?, grid))
     }
@@ -126,7 +126,7 @@ impl Sample {
     /// The leading `size` principal axes, in order.
     fn subspace(&self, size: usize) -> Result<Vec<f32>, OutOfMemory> {
         let (isa, dim, training) = (self.isa, self.dim(), self.training());
-        let mut subspace = Subspace::new(isa, training, dim, size);
+        let mut subspace = Subspace::new(isa, training, dim, size)?;
         if !training.is_empty() {
             let columns = Pieces::columns(isa, training, dim)?;
             (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &self.pieces, &columns, training.len() / dim))?;
@@ -169,9 +169,9 @@ impl Sample {
         }
         let (basis, probes) = (Shorts::from_floats(isa, basis, dim)?, self.probes());
         let others = self.nearest.as_flattened().iter().flat_map(|&at| &self.values[at * dim..][..dim]);
-        let others = Vec::from_iter(others.copied());
-        let kept_probes = Pieces::rows(isa, probes, dim)?.times(isa, &basis);
-        let kept_others = Pieces::rows(isa, &others, dim)?.times(isa, &basis);
+        let others = collect(others.copied())?;
+        let kept_probes = Pieces::rows(isa, probes, dim)?.times(isa, &basis)?;
+        let kept_others = Pieces::rows(isa, &others, dim)?.times(isa, &basis)?;
         let choice = |components: usize| {
             // A walk allows for the lengths of what two points drop. The angle between those it cannot know.
             let dropped = |a: [&[f32]; 2], b: [&[f32]; 2]| {
@@ -207,9 +207,9 @@ impl Sample {
     }
 
     /// The sample's components.
-    fn projected(&self, projection: &Projection) -> Vec<f32> {
+    fn projected(&self, projection: &Projection) -> Result<Vec<f32>, OutOfMemory> {
         let (isa, dim, components) = (self.isa, self.dim(), projection.components(self.dim()));
-        let mut values = vec![0.0; self.values.len() / dim * components];
+        let mut values = zeros(self.values.len() / dim * components)?;
         let rows = values.par_chunks_mut(components).zip(self.values.par_chunks(dim)).with_min_len(64);
         rows.for_each_init(<(Vec<f32>, [ByteVector; 1])>::default, |(padded, vector), (out, row)| {
             padded.clear();
@@ -223,6 +223,6 @@ impl Sample {
                 rotation.apply(isa, out, padded);
             }
         });
-        values
+        Ok(values)
     }
 }

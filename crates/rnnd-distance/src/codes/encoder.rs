@@ -1,10 +1,11 @@
 //! From points to codes and probes.
 
-use rnnd_support::{Buffer, OutOfMemory};
+use rnnd_support::OutOfMemory;
 
 use super::quantizer::CLIPPING_WEIGHT;
 use super::{Bits, Projection, Quantizer};
 use crate::Isa;
+use crate::aligned::Aligned;
 use crate::kernels::byte_matrix::{ByteVector, RUN_COLUMNS};
 use crate::kernels::floats::dot;
 use crate::kernels::shorts::{ROUNDER, Shorts};
@@ -17,7 +18,7 @@ const COARSEST_STEP: f32 = 1.0;
 #[derive(Debug, Default)]
 pub struct Probe {
     /// What [`Codes::distances`](super::Codes::distances) takes.
-    pub bytes: Buffer<u8>,
+    pub bytes: Aligned<u8>,
     /// The sum of their squares, which four-bit codes need.
     pub square: i32,
     /// The code distance from which this probe can be trusted.
@@ -123,11 +124,8 @@ impl Encoder {
     /// Writes a point as a probe.
     pub fn probe(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, probe: &mut Probe) -> Result<(), OutOfMemory> {
         let len = quantizer.bits.unpacked_len(quantizer.stride());
-        if probe.bytes.len() != len {
-            probe.bytes = Buffer::zeroed(len)?;
-        }
         let (clipped, dropped) =
-            self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.as_mut()?);
+            self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.resize(len)?);
         probe.floor = quantizer.floor(quantizer.floor_level(CLIPPING_WEIGHT * clipped + dropped));
         (probe.lost, probe.is_clipped) =
             (dropped + clipped, CLIPPING_WEIGHT * clipped > dropped + quantizer.noise_floor);

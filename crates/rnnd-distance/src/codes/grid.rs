@@ -1,6 +1,7 @@
 //! The grid that a sample's values are rounded to.
 
 use rayon::prelude::*;
+use rnnd_support::{OutOfMemory, collect, filled};
 
 use super::Bits;
 use super::projection::transpose;
@@ -16,18 +17,19 @@ pub(super) struct Spread {
 }
 
 impl Spread {
-    pub fn of_columns(values: &[f32], width: usize) -> Vec<Self> {
+    pub fn of_columns(values: &[f32], width: usize) -> Result<Vec<Self>, OutOfMemory> {
         /// Columns in a parallel task.
         const TASK: usize = 32;
         let height = values.len() / width;
         if height == 0 {
-            return vec![Self::default(); width];
+            return filled(width, Self::default());
         }
         let task = |first: usize| {
-            let mut columns = transpose(values, width, first..width.min(first + TASK));
-            columns.chunks_exact_mut(height).map(Self::of).collect::<Vec<_>>()
+            let mut columns = transpose(values, width, first..width.min(first + TASK))?;
+            collect(columns.chunks_exact_mut(height).map(Self::of))
         };
-        (0..width).into_par_iter().step_by(TASK).flat_map_iter(task).collect()
+        let parts: Vec<_> = (0..width).into_par_iter().step_by(TASK).map(task).collect::<Result<_, _>>()?;
+        collect(parts.into_iter().flatten())
     }
 
     fn of(column: &mut [f32]) -> Self {

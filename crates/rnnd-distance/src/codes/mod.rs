@@ -64,9 +64,11 @@ impl Codes {
             for start in (0..rows.len()).step_by(BATCH) {
                 let batch = start..rows.len().min(start + BATCH);
                 work.begin(quantizer, batch.len())?;
-                for at in batch.clone() {
-                    work.put(isa, quantizer, at - start, points.get(rows[at], &mut scratch))?;
-                }
+                let mut outcome = Ok(());
+                points.for_each(&rows[batch.clone()], &mut scratch, |at, point| {
+                    outcome = outcome.and_then(|()| work.put(isa, quantizer, at, point));
+                });
+                outcome?;
                 work.project(isa, quantizer);
                 for at in batch {
                     floor_levels[at] = work.code(isa, quantizer, at - start, &mut bytes[at * stride..][..stride]);

@@ -1,7 +1,7 @@
 //! The leading principal subspace of a sample, by subspace iteration.
 
 use rayon::prelude::*;
-use rnnd_support::{OutOfMemory, random};
+use rnnd_support::{OutOfMemory, copied, random, zeros};
 
 use crate::Isa;
 use crate::kernels::floats::dot;
@@ -27,27 +27,31 @@ impl Pieces {
     /// The columns of `floats`.
     pub fn columns(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
         let piece = |first: usize| {
-            let columns = transpose(floats, dim, first..dim.min(first + TASK));
+            let columns = transpose(floats, dim, first..dim.min(first + TASK))?;
             Shorts::from_floats(isa, &columns, floats.len() / dim)
         };
         (0..dim).into_par_iter().step_by(TASK).map(piece).collect::<Result<_, _>>().map(Self)
     }
 
     /// Each row's dot products with all of `other`'s.
-    pub fn times(&self, isa: Isa, other: &Shorts) -> Vec<f32> {
-        let mut out = vec![0.0; self.0.iter().map(Shorts::rows).sum::<usize>() * other.rows()];
+    pub fn times(&self, isa: Isa, other: &Shorts) -> Result<Vec<f32>, OutOfMemory> {
+        let mut out = zeros(self.0.iter().map(Shorts::rows).sum::<usize>() * other.rows())?;
         let tasks = self.0.par_iter().zip(out.par_chunks_mut(TASK * other.rows()));
         tasks.for_each(|(piece, out)| piece.times(isa, piece.rows(), other, out));
-        out
+        Ok(out)
     }
 }
 
 /// The given columns of a matrix `width` wide, as rows.
-pub(super) fn transpose(values: &[f32], width: usize, columns: std::ops::Range<usize>) -> Vec<f32> {
+pub(super) fn transpose(
+    values: &[f32],
+    width: usize,
+    columns: std::ops::Range<usize>,
+) -> Result<Vec<f32>, OutOfMemory> {
     /// Rows read together, so that each written cache line is filled at once.
     const BAND: usize = 16;
     let height = values.len() / width;
-    let mut out = vec![0.0; columns.len() * height];
+    let mut out = zeros(columns.len() * height)?;
     for (band, rows) in values.chunks(BAND * width).enumerate() {
         for (at, column) in columns.clone().enumerate() {
             for (slot, row) in out[at * height + band * BAND..].iter_mut().zip(rows.chunks_exact(width)) {
@@ -55,7 +59,7 @@ pub(super) fn transpose(values: &[f32], width: usize, columns: std::ops::Range<u
             }
         }
     }
-    out
+    Ok(out)
 }
 
 /// An orthonormal basis on its way to the sample's leading subspace.
@@ -67,22 +71,22 @@ pub(super) struct Subspace {
 
 impl Subspace {
     /// Starts from some of the sample's own rows, which already lean the right way.
-    pub fn new(isa: Isa, sample: &[f32], dim: usize, components: usize) -> Self {
-        let mut start = Self { basis: sample[..sample.len().min(components * dim)].to_vec(), dim };
-        start.basis.resize(components * dim, 0.0);
+    pub fn new(isa: Isa, sample: &[f32], dim: usize, components: usize) -> Result<Self, OutOfMemory> {
+        let mut start = Self { basis: zeros(components * dim)?, dim };
+        start.basis.iter_mut().zip(sample).for_each(|(slot, value)| *slot = *value);
         start.orthonormalize(isa);
-        start
+        Ok(start)
     }
 
     /// One step of the iteration: multiplies the basis by the covariance of the first `used` of `rows`,
     /// whose `columns` are given too.
     pub fn improve(&mut self, isa: Isa, rows: &Pieces, columns: &Pieces, used: usize) -> Result<(), OutOfMemory> {
         let components = self.basis.len() / self.dim;
-        let mut scores = rows.times(isa, &Shorts::from_floats(isa, &self.basis, self.dim)?);
+        let mut scores = rows.times(isa, &Shorts::from_floats(isa, &self.basis, self.dim)?)?;
         scores.truncate(used * components);
         let scores =
-            Shorts::from_floats(isa, &transpose(&scores, components, 0..components), scores.len() / components)?;
-        self.basis = transpose(&columns.times(isa, &scores), components, 0..components);
+            Shorts::from_floats(isa, &transpose(&scores, components, 0..components)?, scores.len() / components)?;
+        self.basis = transpose(&columns.times(isa, &scores)?, components, 0..components)?;
         self.orthonormalize(isa);
         Ok(())
     }
@@ -118,7 +122,7 @@ impl Subspace {
     /// The basis, turned within its subspace by a Hadamard matrix (so it has a power of two of rows). Every
     /// component then has about the same spread, which suits one shared step.
     pub fn balanced(&self, isa: Isa) -> Result<Shorts, OutOfMemory> {
-        let mut basis = self.basis.clone();
+        let mut basis = copied(&self.basis)?;
         hadamard(&mut basis, self.dim);
         let unit_rows = Shorts::from_floats(isa, &basis, self.dim)?.into_values();
         Ok(Shorts::from_unit_rows(unit_rows, self.dim).unwrap_or_default())
@@ -138,13 +142,13 @@ fn hadamard(rows: &mut [f32], dim: usize) {
 }
 
 /// Turns a multiple of 64 rows at random within their span.
-pub(super) fn rotate(rows: &mut [f32], dim: usize, seed: u64) {
+pub(super) fn rotate(rows: &mut [f32], dim: usize, seed: u64) -> Result<(), OutOfMemory> {
     /// Rows mixed at a time, and the passes after which every row has a share of every other.
     const MIXED: usize = 64;
     const PASSES: u64 = 3;
     let count = rows.len() / dim;
     for pass in 0..PASSES {
-        let (seed, before) = (random::mix(seed, pass), rows.to_vec());
+        let (seed, before) = (random::mix(seed, pass), copied(rows)?);
         // Dealt out in turn, so that each 64 get equal shares of the large and the small components.
         for (at, row) in before.chunks_exact(dim).enumerate() {
             let factor = if random::mix(seed, at as u64) & 1 == 0 { 1.0 } else { -1.0 } / (MIXED as f32).sqrt();
@@ -153,6 +157,7 @@ pub(super) fn rotate(rows: &mut [f32], dim: usize, seed: u64) {
         }
         rows.par_chunks_mut(MIXED * dim).for_each(|rows| hadamard(rows, dim));
     }
+    Ok(())
 }
 
 /// About the `count` leading eigenvectors of the second moment of `rows`, as orthonormal rows.
@@ -160,7 +165,7 @@ pub fn leading_axes(isa: Isa, rows: &[f32], dim: usize, count: usize) -> Result<
     /// Enough to part the few large axes from the rest, which is all that their use needs.
     const ITERATIONS: usize = 6;
     let (pieces, columns) = (Pieces::rows(isa, rows, dim)?, Pieces::columns(isa, rows, dim)?);
-    let mut subspace = Subspace::new(isa, rows, dim, count);
+    let mut subspace = Subspace::new(isa, rows, dim, count)?;
     (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &pieces, &columns, rows.len() / dim))?;
     // A second pass removes what rounding left of the first.
     subspace.orthonormalize(isa);

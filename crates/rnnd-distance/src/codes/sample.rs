@@ -1,7 +1,7 @@
 //! A sample of the points, and how near their neighbours are: what the sizes of codes are picked from.
 
 use rayon::prelude::*;
-use rnnd_support::{Buffer, OutOfMemory, random, reserve};
+use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
 
 use super::grid::Grid;
 use super::projection::{Pieces, transpose};
@@ -139,7 +139,7 @@ impl Sample {
         let few = picks.len().min(CENTER_SAMPLE);
         let mut center = vec![0.0; dim];
         if few > 0 {
-            let mut columns = transpose(&values[..few * dim], dim, 0..dim);
+            let mut columns = transpose(&values[..few * dim], dim, 0..dim)?;
             center = columns.par_chunks_mut(few).with_min_len(64).map(|column| quantile(column, 0.5)).collect();
         }
         let centered = values.par_chunks_mut(dim).with_min_len(64).map(|row| {
@@ -178,7 +178,7 @@ impl Sample {
     /// Where the sample is too small a part of `rows`, the squared distances from more of them to each probe.
     fn further_distances(&self, points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
         let count = (rows.len() / EXTRAPOLATION).min(MOST_COMPARED).saturating_sub(SAMPLE);
-        let further: Vec<usize> = random::sample(!seed, rows.len(), count).collect();
+        let further = collect(random::sample(!seed, rows.len(), count))?;
         let mut distances = Buffer::zeroed(further.len() * PROBES)?;
         distances.as_mut()?.par_chunks_mut(PROBES).zip(further).for_each_init(Vec::new, |scratch, (distances, at)| {
             points.measure(
@@ -201,16 +201,17 @@ impl Sample {
         /// Less is only seen where distances tie.
         const LEAST_GROWTH: f32 = 0.005;
         let (isa, dim) = (self.isa, self.dim());
-        let products = self.pieces.times(isa, &Shorts::from_floats(isa, self.probes(), dim)?);
+        let products = self.pieces.times(isa, &Shorts::from_floats(isa, self.probes(), dim)?)?;
         let lengths: Vec<f32> = self.values.chunks_exact(dim).map(|row| dot(isa, row, row)).collect();
         let gap = |probe: usize| {
             let own = lengths[SAMPLE - PROBES + probe];
             let distance = |(length, products): (&f32, &[f32])| (own + length - 2.0 * products[probe]).max(NEAREST);
-            let mut distances: Vec<f32> = lengths.iter().zip(products.chunks_exact(PROBES)).map(distance).collect();
+            let mut distances = collect(lengths.iter().zip(products.chunks_exact(PROBES)).map(distance))?;
             // The nearest of all is the probe itself.
             let mut places = Vec::from_iter(0..distances.len());
             places.select_nth_unstable_by(2, |&a, &b| distances[a].total_cmp(&distances[b]).then(a.cmp(&b)));
             places[..3].sort_unstable_by_key(|&place| (place == SAMPLE - PROBES + probe, place));
+            reserve(&mut distances, further.len() / PROBES)?;
             distances.extend(further.iter().skip(probe).step_by(PROBES));
             let doublings = (total / distances.len() * NEAR / 10).max(1).ilog2();
             let (nearer, &mut far, _) = distances.select_nth_unstable_by(4 * NEAR, f32::total_cmp);
@@ -219,9 +220,10 @@ impl Sample {
             for _ in 0..doublings {
                 gap *= per_doubling;
             }
-            (gap, ([places[0], places[1]], 1.0 / per_doubling - 1.0))
+            Ok((gap, ([places[0], places[1]], 1.0 / per_doubling - 1.0)))
         };
-        let (gaps, (nearest, mut growths)): (_, (_, Vec<f32>)) = (0..PROBES).into_par_iter().map(gap).unzip();
+        let (gaps, (nearest, mut growths)): (_, (_, Vec<f32>)) =
+            (0..PROBES).into_par_iter().map(gap).collect::<Result<_, OutOfMemory>>()?;
         (self.gaps, self.nearest, self.growth) = (gaps, nearest, quantile(&mut growths, 0.5).max(LEAST_GROWTH));
         Ok(())
     }

@@ -23,10 +23,10 @@ impl Sample {
     pub fn lean_codes(&self, may_project: bool) -> Result<Quantizer, OutOfMemory> {
         let may_shrink = !self.gaps.is_empty() && self.dim() > LINE;
         let basis = if may_shrink && may_project { self.fit_projection()? } else { None };
-        let projected = basis.as_ref().map(|basis| self.pieces.times(self.isa, basis));
+        let projected = basis.as_ref().map(|basis| self.pieces.times(self.isa, basis)).transpose()?;
         let components = basis.as_ref().map_or(self.dim(), Shorts::rows);
         let values = projected.as_deref().unwrap_or(&self.values);
-        let spreads = Spread::of_columns(values, components);
+        let spreads = Spread::of_columns(values, components)?;
 
         let coarse = (may_shrink && (basis.is_none() || components > 2 * LINE))
             .then(|| Grid::four_bits(values, &spreads))
@@ -45,10 +45,10 @@ impl Sample {
         }
         let (columns, probes) = (Pieces::columns(isa, self.training(), dim)?, Pieces::rows(isa, self.probes(), dim)?);
         for size in PROJECTIONS.into_iter().filter(useful) {
-            let mut subspace = Subspace::new(isa, self.training(), dim, size);
+            let mut subspace = Subspace::new(isa, self.training(), dim, size)?;
             subspace.improve(isa, &self.pieces, &columns, self.training().len() / dim)?;
             let basis = subspace.balanced(isa)?;
-            if self.dropped_share(&probes.times(isa, &basis), size) <= DROPPED_SHARE {
+            if self.dropped_share(&probes.times(isa, &basis)?, size) <= DROPPED_SHARE {
                 return Ok(Some(basis));
             }
         }

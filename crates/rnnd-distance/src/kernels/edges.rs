@@ -5,10 +5,11 @@
 //! with the signs, and a [`SignTable`] gives ⟨q, s⟩ for sixteen edges at once. Components count from [`MIDDLE`].
 
 use bytemuck::cast;
-use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
+use rnnd_support::{LINE, OutOfMemory, prefetch_line};
 
 use super::shorts::ROUNDER;
 use crate::Isa;
+use crate::aligned::Aligned;
 use crate::isa::dispatch;
 use crate::simd::Simd;
 
@@ -44,7 +45,7 @@ pub fn term(slope: f32, threshold: f32) -> u32 {
 #[derive(Debug, Default)]
 pub struct SignTable {
     /// For each cache line of signs, a line for its low nibbles and one for its high nibbles.
-    entries: Buffer<u8>,
+    entries: Aligned<u8>,
     /// `⟨q, s⟩ = step × (sum of entries) − offset`
     step: f32,
     offset: f32,
@@ -66,9 +67,7 @@ impl SignTable {
         /// Times a component, each of these adds it to the entries whose pattern has that component's bit.
         const PATTERNS: [u64; 3] = [0x0100_0100_0100_0100, 0x0101_0000_0101_0000, 0x0101_0101_0000_0000];
         const ALL: u64 = 0x0101_0101_0101_0101;
-        if self.entries.len() != 4 * code.len() {
-            self.entries = Buffer::zeroed(4 * code.len())?;
-        }
+        let entries = self.entries.resize(4 * code.len())?;
         let mut widest = 1;
         for line in code.as_chunks::<LINE>().0 {
             let sizes: [u32; 16] = cast(line.map(|value| value.abs_diff(MIDDLE)));
@@ -78,7 +77,7 @@ impl SignTable {
         // Rounding four components adds at most two.
         let gain = ((LARGEST_ENTRY - 2) as f32 / widest as f32).min(1.0);
         let mut magnitude = 0u32;
-        for (line, entries) in code.as_chunks::<LINE>().0.iter().zip(self.entries.as_mut()?.as_chunks_mut::<256>().0) {
+        for (line, entries) in code.as_chunks::<LINE>().0.iter().zip(entries.as_chunks_mut::<256>().0) {
             let rounded = line.map(|value| ((f32::from(value) - f32::from(MIDDLE)) * gain + ROUNDER).to_bits() as i8);
             magnitude += rounded.iter().map(|value| u32::from(value.unsigned_abs())).sum::<u32>();
             for (at, four) in rounded.as_chunks::<4>().0.iter().enumerate() {

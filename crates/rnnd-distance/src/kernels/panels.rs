@@ -1,8 +1,9 @@
 //! Dot products of many rows with many queries, in 16-bit fixed point, for a tiled scan.
 
-use rnnd_support::{Buffer, OutOfMemory};
+use rnnd_support::OutOfMemory;
 
 use super::shorts::Shorts;
+use crate::aligned::Aligned;
 use crate::simd::Simd;
 
 /// Queries in a panel: one cache line holds a pair of values from each.
@@ -13,7 +14,7 @@ pub const BAND: usize = 8;
 /// Queries, interleaved in panels.
 #[derive(Debug, Default)]
 pub struct Panels {
-    lines: Buffer<[u32; PANEL]>,
+    lines: Aligned<[u32; PANEL]>,
     /// Pairs of values in a padded query.
     pairs: usize,
 }
@@ -22,9 +23,10 @@ impl Panels {
     /// Interleaves `queries`, and pads them with zeros to whole panels.
     pub fn new(queries: &Shorts, dim: usize) -> Result<Self, OutOfMemory> {
         let pairs = Shorts::stride_for(dim) / 2;
-        let mut lines = Buffer::<[u32; PANEL]>::zeroed(queries.rows().div_ceil(PANEL) * pairs)?;
+        let mut lines = Aligned::<[u32; PANEL]>::default();
+        lines.resize(queries.rows().div_ceil(PANEL) * pairs)?;
         for at in 0..queries.rows() {
-            let slots = lines.as_mut()?[at / PANEL * pairs..].iter_mut();
+            let slots = lines[at / PANEL * pairs..].iter_mut();
             slots.zip(bytemuck::cast_slice(queries.row(at).0)).for_each(|(line, &pair)| line[at % PANEL] = pair);
         }
         Ok(Self { lines, pairs })

@@ -104,6 +104,14 @@ impl Frame {
         Self { origin: Origin::Points { center, scale }, floor: floor as u16 }
     }
 
+    /// Components in a framed point.
+    pub fn components(&self) -> usize {
+        match &self.origin {
+            Origin::Codes { center, .. } => center.len(),
+            Origin::Points { center, .. } => center.len().next_multiple_of(16),
+        }
+    }
+
     /// Framed points closer than this cannot be told apart.
     pub fn floor(&self) -> u16 {
         self.floor

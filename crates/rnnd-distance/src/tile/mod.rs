@@ -8,6 +8,8 @@ mod frame;
 
 pub use frame::{Frame, Source};
 
+use rnnd_support::{OutOfMemory, reserve_total};
+
 use crate::Isa;
 use crate::isa::dispatch;
 use crate::simd::Simd;
@@ -44,6 +46,11 @@ pub struct Group {
 }
 
 impl Group {
+    /// Makes room, so that [`Self::reset`] need not for up to `len` points of `components`.
+    pub fn reserve(&mut self, len: usize, components: usize) -> Result<(), OutOfMemory> {
+        reserve_total(&mut self.values, len.next_multiple_of(COLUMNS) * components / 2)
+    }
+
     /// Empties the group and makes room for `len` points of `components`, a multiple of 16.
     pub fn reset(&mut self, len: usize, components: usize) {
         (self.len, self.pairs) = (len, components / 2);
@@ -79,6 +86,11 @@ pub struct Columns {
 }
 
 impl Columns {
+    /// Makes room, so that [`Self::pack`] need not for up to `len` points of `components`.
+    pub fn reserve(&mut self, len: usize, components: usize) -> Result<(), OutOfMemory> {
+        reserve_total(&mut self.lines, len.div_ceil(COLUMNS) * components / 2)
+    }
+
     /// Becomes the points of `group`.
     pub fn pack(&mut self, isa: Isa, group: &Group) {
         let (blocks, pairs) = (group.len.div_ceil(COLUMNS), group.pairs);
@@ -125,6 +137,11 @@ pub struct Tile {
 }
 
 impl Tile {
+    /// Makes room, so that filling it with up to this many `rows` and `columns` need not.
+    pub fn reserve(&mut self, rows: usize, columns: usize) -> Result<(), OutOfMemory> {
+        reserve_total(&mut self.lines, rows.next_multiple_of(BAND) * columns.div_ceil(COLUMNS))
+    }
+
     /// Distances from each point of `rows` to each of `columns`.
     pub fn fill(&mut self, isa: Isa, rows: &Group, columns: &Columns) {
         dispatch!(isa, |simd| self.fill_bands(simd, rows, columns, false));

@@ -6,7 +6,7 @@ use bytemuck::Pod;
 use rnnd::{Index, Metric};
 
 use super::hierarchy::Hierarchy;
-use super::{EF_CONSTRUCTION, M, Out};
+use super::out::{EF_CONSTRUCTION, M, Out};
 use crate::Result;
 use crate::error::refuse;
 

@@ -1,55 +1,65 @@
 //! An index's graph as HNSW has it: a node per row, each with links on the levels that it reaches.
 
 use rnnd::__private::View;
-use rnnd_graph::internal::NONE;
+use rnnd_graph::CsrLayer;
 
 use crate::Result;
 use crate::error::refuse;
 
+/// Ends a chain of rows.
+const NONE: u32 = u32::MAX;
+
 /// Links are given as rows.
 pub(super) struct Hierarchy<'a> {
     pub view: &'a View,
+    layers: Vec<CsrLayer<'a>>,
     /// All rows, with near ones together.
     pub order: Vec<u32>,
     /// Each row's vertex, and the row after it among those that hang on that vertex.
     places: Vec<(u32, u32)>,
-    /// Each vertex's first row.
-    firsts: Vec<u32>,
     /// The row that searches start from.
     pub entry: u32,
     /// The most links on any level.
     pub capacity: usize,
 }
 
+fn targets<'a>(layer: &CsrLayer<'a>, vertex: usize) -> impl Iterator<Item = u32> + use<'a> {
+    let rows = layer.rows;
+    layer.targets[layer.offsets[vertex] as usize..layer.offsets[vertex + 1] as usize]
+        .iter()
+        .map(move |&at| rows[at as usize])
+}
+
 impl<'a> Hierarchy<'a> {
     pub fn new(view: &'a View) -> Result<Self> {
-        let graph = view.graph();
-        let vertices = 0..graph.bottom.vertices() as u32;
-        if vertices.is_empty() {
+        let (graph, layers) = (view.graph(), view.csr().layers());
+        let Some(&entry) = layers[layers.len() - 1].rows.first() else {
             refuse!("an index with no rows, or only zero ones, has no graph to export");
-        }
-        let entry = graph.upper.last().map_or(0, |top| top.vertices[0]);
-        // Zero rows have no vertex, so they hang on the entry's as its copies would.
-        let rows_of = |vertex| {
-            view.rows(vertex).chain(view.zeros().iter().copied().take(if vertex == entry { usize::MAX } else { 0 }))
         };
-        let order: Vec<u32> = vertices.clone().flat_map(rows_of).collect();
-        let mut places = vec![(NONE, NONE); order.len()];
-        for vertex in vertices.clone() {
-            for (row, next) in rows_of(vertex).zip(rows_of(vertex).skip(1).chain([NONE])) {
-                places[row as usize] = (vertex, next);
+        let mut places = vec![(NONE, NONE); graph.len()];
+        view.csr().copies().iter().for_each(|&[row, next]| places[row as usize].1 = next);
+        let mut order = Vec::with_capacity(graph.len());
+        for (vertex, &first) in (0..).zip(layers[0].rows) {
+            let start = order.len();
+            order.extend(std::iter::successors(Some(first), |&row| {
+                Some(places[row as usize].1).filter(|&next| next != NONE)
+            }));
+            // Zero rows have no vertex, so they hang on the entry's as its copies would.
+            order.extend(if first == entry { graph.zero_rows() } else { &[] });
+            for (at, &row) in order.iter().enumerate().skip(start) {
+                places[row as usize] = (vertex, order.get(at + 1).copied().unwrap_or(NONE));
             }
         }
-        let firsts: Vec<u32> = vertices.flat_map(|vertex| view.rows(vertex).next()).collect();
-        let capacity = (0..=graph.upper.len()).map(|level| graph.layer(level).width()).max().unwrap_or(0);
-        Ok(Self { view, order, places, entry: firsts[entry as usize], firsts, capacity })
+        let degrees =
+            layers.iter().flat_map(|layer| layer.offsets.array_windows().map(|[start, end]| (end - start) as usize));
+        let capacity = degrees.fold(graph.max_degree(), usize::max);
+        Ok(Self { view, layers, order, places, entry, capacity })
     }
 
-    /// The row's number in an upper layer, if it is there.
-    fn landmark(&self, row: u32, level: usize) -> Option<u32> {
-        let vertex = self.places[row as usize].0;
-        let landmarks = self.view.graph().upper.get(level - 1).filter(|_| self.firsts[vertex as usize] == row)?;
-        landmarks.vertices.binary_search(&vertex).ok().map(|at| at as u32)
+    /// The row's number in an upper layer, if it is there. Those keep the bottom layer's order.
+    fn landmark(&self, row: u32, level: usize) -> Option<usize> {
+        let (rows, vertex) = (self.layers.get(level)?.rows, |row: &u32| self.places[*row as usize].0);
+        rows.binary_search_by_key(&vertex(&row), vertex).ok().filter(|&at| rows[at] == row)
     }
 
     /// The highest level that a row is on.
@@ -59,14 +69,12 @@ impl<'a> Hierarchy<'a> {
 
     /// A row's links on one of its levels.
     pub fn links(&self, row: u32, level: usize) -> Vec<u32> {
-        let graph = self.view.graph();
-        if let Some(landmarks) = level.checked_sub(1).map(|at| &graph.upper[at]) {
-            let neighbors = self.landmark(row, level).map_or(&[][..], |at| landmarks.layer.neighbors(at));
-            return neighbors.iter().map(|&at| self.firsts[landmarks.vertices[at as usize] as usize]).collect();
+        if level > 0 {
+            return self.landmark(row, level).into_iter().flat_map(|at| targets(&self.layers[level], at)).collect();
         }
         // Copies form a chain. Where that takes a link's place, the last copy still has them all.
         let (vertex, next) = self.places[row as usize];
-        let neighbors = graph.bottom.neighbors(vertex).iter().map(|&vertex| self.firsts[vertex as usize]);
-        Some(next).filter(|&next| next != NONE).into_iter().chain(neighbors).take(self.capacity).collect()
+        let next = Some(next).filter(|&next| next != NONE);
+        next.into_iter().chain(targets(&self.layers[0], vertex as usize)).take(self.capacity).collect()
     }
 }

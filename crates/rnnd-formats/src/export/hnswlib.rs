@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use rnnd::Index;
 
 use super::hierarchy::Hierarchy;
-use super::{EF_CONSTRUCTION, M, Out};
+use super::out::{EF_CONSTRUCTION, M, Out};
 
 pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> io::Result<()> {
     // Nodes are numbered in the graph's order, which keeps neighbours close in memory.

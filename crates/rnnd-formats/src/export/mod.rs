@@ -3,22 +3,19 @@
 mod faiss;
 mod hierarchy;
 mod hnswlib;
+mod out;
 
-use std::io::{self, BufWriter, Write};
+use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::str::FromStr;
 
-use bytemuck::Pod;
 use rnnd::__private::{View, replace_file};
 use rnnd::Index;
 
 use self::hierarchy::Hierarchy;
+use self::out::Out;
 use crate::error::named;
 use crate::{Error, Result};
-
-/// The settings that an engine uses if it adds rows later: the usual M and efConstruction.
-const M: usize = 16;
-const EF_CONSTRUCTION: usize = 200;
 
 /// An engine that can serve an exported index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,13 +48,4 @@ pub fn export(index: &Index, engine: Engine, path: impl AsRef<Path>) -> Result<(
         Ok::<_, Error>(out.0.flush()?)
     };
     replace_file(path.as_ref(), write).map_err(|error| error.in_file(path.as_ref()))
-}
-
-/// Both engines write their fields as they lie in memory.
-struct Out<W>(W);
-
-impl<W: Write> Out<W> {
-    fn put<T: Pod>(&mut self, values: &[T]) -> io::Result<()> {
-        self.0.write_all(bytemuck::cast_slice(values))
-    }
 }

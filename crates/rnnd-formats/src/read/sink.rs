@@ -115,7 +115,7 @@ impl Sink {
         let (row_bytes, step) = (self.row_bytes(), self.store.chunk_rows(self.row_bytes()));
         self.len += count;
         self.memory
-            .map_or(Ok(()), |limit| rnnd::__private::Footprint::least(self.len).check(limit))
+            .map_or(Ok(()), |limit| rnnd::__private::check_memory(self.len, limit))
             .map_err(Error::new)?;
         (0..count).step_by(step).try_for_each(|first| fill(first, self.store.grow(step.min(count - first), row_bytes)?))
     }

@@ -6,11 +6,11 @@ use rnnd_distance::internal::codes::{BlockCodes, Codes, Fit, Quantizer, Sample};
 use rnnd_distance::internal::kernels::floats::squared_l2;
 use rnnd_distance::internal::{OwnedMatrix, Points, Space};
 use rnnd_distance::{Metric, Result};
-use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
+use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, collect};
 
 use super::spikes::column_squares;
-use super::{Codec, Coding, Form, LOST_SHARE, Layout, Reduction, Transform};
-use crate::blocks::{BlockEncoder, Shape};
+use super::{Codec, Coding, Form, Layout, RESIDUAL_WEIGHT, Reduction, SharedCodec, Transform};
+use crate::blocks::{BlockEncoder, Shape, WIDTHS};
 use crate::cells::Cells;
 use crate::layer::Layers;
 
@@ -28,7 +28,25 @@ pub struct Training<'a> {
     pub seed: u64,
     /// The codec of the graphs that this one will be searched with. It is taken over if it suits the rows, so that a
     /// query is coded once for all of them.
-    pub shared: Option<&'a Arc<Codec>>,
+    pub shared: Option<&'a SharedCodec>,
+}
+
+/// What the memory of a build depends on.
+#[derive(Clone, Copy, Debug)]
+pub struct CodeSizes {
+    /// Bytes in a code, and in one of those that the graph is built on if those are others.
+    pub code: usize,
+    pub for_building: Option<usize>,
+    /// That of the widest blocks; `None` in the lean layout.
+    pub shape: Option<Shape>,
+    pub is_product: bool,
+}
+
+impl CodeSizes {
+    pub fn new(codec: &Codec, for_building: Option<&Quantizer>) -> Self {
+        let (code, for_building) = (codec.quantizer.stride(), for_building.map(Quantizer::stride));
+        Self { code, for_building, shape: codec.shape, is_product: codec.reduction.is_product() }
+    }
 }
 
 /// A codec, waiting for the edges.
@@ -47,7 +65,7 @@ impl<'a> Coder<'a> {
     /// Chooses for the listed rows of `space`.
     pub fn train(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
         let trained = match training.shared {
-            Some(codec) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
+            Some(SharedCodec(codec)) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
             _ => Self::train_for_distances(space, rows, 1, training)?,
         };
         let Some((codec, for_building)) = trained else {
@@ -62,8 +80,25 @@ impl<'a> Coder<'a> {
         rows: &[u32],
         graphs: usize,
         training: Training<'_>,
-    ) -> Result<Option<Arc<Codec>>> {
-        Ok(Self::train_for_distances(space, rows, graphs, training)?.map(|(codec, _)| codec))
+    ) -> Result<Option<SharedCodec>> {
+        Ok(Self::train_for_distances(space, rows, graphs, training)?.map(|(codec, _)| SharedCodec(codec)))
+    }
+
+    /// What [`Self::train`] would choose. For [`Reduction::Product`], which takes a copy of the rows to tell, the most.
+    pub fn expected_sizes(space: Space<'_>, rows: &[u32], training: Training<'_>) -> Result<CodeSizes> {
+        let trained = match training.shared {
+            Some(SharedCodec(codec)) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
+            _ => Self::train_for_distances(space, rows, 1, training)?,
+        };
+        Ok(trained.map_or_else(
+            || {
+                let components = space.rows.dim().next_multiple_of(LINE);
+                let shape = Shape { components, sign_bits: components, groups: WIDTHS.len() };
+                let shape = Some(shape).filter(|_| training.layout == Layout::Fast);
+                CodeSizes { code: components, for_building: Some(components), shape, is_product: true }
+            },
+            |(codec, for_building)| CodeSizes::new(&codec, for_building.as_ref()),
+        ))
     }
 
     fn train_for_distances(
@@ -87,8 +122,8 @@ impl<'a> Coder<'a> {
         let blocks = if layout == Layout::Lean { None } else { sample.block_codes(insists, seed)? };
         let fits = |codes: &BlockCodes| insists || added_bytes(codes, rows.len() / graphs) <= MOST_ADDED;
         let (for_building, codec) = match blocks.filter(fits) {
-            Some(mut codes) => (codes.for_building.take(), Codec::of_blocks(codes, reduction)),
-            None => (None, Codec::lean(sample.lean_codes(true)?, reduction)),
+            Some(mut codes) => (codes.for_building.take(), Codec::of_blocks(space.metric, codes, reduction)),
+            None => (None, Codec::lean(space.metric, sample.lean_codes(true)?, reduction)),
         };
         let usual_loss = Fit::measure(&codec.quantizer, space.points(), rows)?.loss;
         Ok(Some((Arc::new(Codec { usual_loss, ..codec }), for_building)))
@@ -97,9 +132,9 @@ impl<'a> Coder<'a> {
     fn train_for_products(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
         let (isa, Training { layout, queries, seed, .. }) = (space.isa, training);
         let mut transform = Transform::fit(space.raw(), rows, queries, seed)?;
-        let moved = transform.rows(isa, space.matrix, spill)?;
-        let points = Points { matrix: moved.as_ref().map_or(space.matrix, OwnedMatrix::view), ..space.points() };
-        let unit_scales = Space::admit_all(isa, Metric::Cosine, points.matrix)?;
+        let moved = transform.rows(isa, space.rows, spill)?;
+        let points = Points { rows: moved.as_ref().map_or(space.rows, |moved| moved.view().into()), ..space.points() };
+        let unit_scales = Space::admit_all(isa, Metric::Cosine, points.rows)?;
         let mut moved_queries = collect(queries.iter().copied())?;
         for query in moved_queries.chunks_exact_mut(points.dim()) {
             transform.query(isa, query);
@@ -112,12 +147,12 @@ impl<'a> Coder<'a> {
         };
         // A product is a small difference of code distances, which vanishes if the codes all but coincide.
         let codec = match blocks.filter(|codes| codes.is_to_scale) {
-            Some(codes) => Codec::of_blocks(codes, Reduction::Product(transform)),
+            Some(codes) => Codec::of_blocks(space.metric, codes, Reduction::Product(transform)),
             None => {
                 let directions = Points { scales: Some(&unit_scales), ..points };
                 let quantizer = Sample::new(directions, rows, &moved_queries, seed)?.lean_codes(false)?;
                 transform.column_squares = column_squares(points, rows)?;
-                Codec::lean(quantizer, Reduction::Product(transform))
+                Codec::lean(space.metric, quantizer, Reduction::Product(transform))
             }
         };
         Ok(Self { space, spill, codec: Arc::new(codec), for_building: None, moved, unit_scales })
@@ -135,7 +170,7 @@ impl<'a> Coder<'a> {
 
     /// The points that stand for the rows, before any scaling that products need.
     pub fn points(&self) -> Points<'_> {
-        Points { matrix: self.moved.as_ref().map_or(self.space.matrix, OwnedMatrix::view), ..self.space.points() }
+        Points { rows: self.moved.as_ref().map_or(self.space.rows, |moved| moved.view().into()), ..self.space.points() }
     }
 
     /// For products, what turns [`Self::points`] into the x/|x|² that the graph is built on.
@@ -207,7 +242,7 @@ impl<'a> Coder<'a> {
         }
         let lost = |vertex: usize| self.codec.quantizer.lost(codes.floor_level(vertex as u32));
         Ok(BlockTerms {
-            biases: Buffer::from_fn(rows.len(), |vertex| LOST_SHARE * lost(vertex) + self.bias(rows[vertex]))?,
+            biases: Buffer::from_fn(rows.len(), |vertex| RESIDUAL_WEIGHT * lost(vertex) + self.bias(rows[vertex]))?,
             floor_levels: Buffer::copied(codes.parts().1)?,
             largest_square: 0.0,
         })

@@ -6,12 +6,14 @@ mod spikes;
 mod transform;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use rnnd_distance::Metric;
 use rnnd_distance::internal::Space;
 use rnnd_distance::internal::codes::{BlockCodes, Codes, Fit, Quantizer};
 use rnnd_support::{Buffer, OutOfMemory};
 
-pub use self::coder::{Coder, Training};
+pub use self::coder::{CodeSizes, Coder, Training};
 pub use self::reduction::Reduction;
 pub(crate) use self::reduction::{Units, finite};
 pub(crate) use self::spikes::cut_spikes;
@@ -19,9 +21,9 @@ pub use self::transform::Transform;
 use crate::blocks::Shape;
 use crate::cells::Cells;
 
-/// Where projection drops the squares `a` and `b` of two points, it drops `a + b − 2 (1 − LOST_SHARE) √(a b)` of their
+/// A point's *residual* is the square that projection drops of it. Of two with the residuals `a` and `b`, it drops `a + b − 2 (1 − RESIDUAL_WEIGHT) √(a b)` of their
 /// squared distance. That is less than `a + b` because near points lose much the same.
-pub(crate) const LOST_SHARE: f32 = 0.5;
+pub(crate) const RESIDUAL_WEIGHT: f32 = 0.5;
 
 /// How a graph lies in memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -38,9 +40,41 @@ pub enum Layout {
     Lean,
 }
 
-/// What turns rows and queries into codes. Graphs that are searched together share one where they can.
+/// What turns a graph's rows and queries into codes. Where graphs that are searched together share one, a query is
+/// coded once for all of them. A clone is cheap.
+#[derive(Clone)]
+pub struct SharedCodec(pub(crate) Arc<Codec>);
+
+impl SharedCodec {
+    /// Values in the rows that it codes.
+    pub fn dim(&self) -> usize {
+        self.0.quantizer.parts().1.len()
+    }
+
+    /// Bytes in a code.
+    pub fn code_bytes(&self) -> usize {
+        self.0.quantizer.stride()
+    }
+}
+
+/// Equal ones make the same codes, and can be [shared](crate::Graph::share_codec).
+impl PartialEq for SharedCodec {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0.is_same_as(&other.0)
+    }
+}
+
+impl std::fmt::Debug for SharedCodec {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "SharedCodec({} values in {} bytes)", self.dim(), self.code_bytes())
+    }
+}
+
 #[derive(Debug)]
 pub struct Codec {
+    /// Unique in this process and never zero, so that a query knows what it has been coded with.
+    pub(crate) identity: u64,
+    pub(crate) metric: Metric,
     pub quantizer: Quantizer,
     pub reduction: Reduction,
     /// That of the widest blocks; `None` in the lean layout.
@@ -56,15 +90,26 @@ pub struct Codec {
 }
 
 impl Codec {
-    fn lean(quantizer: Quantizer, reduction: Reduction) -> Self {
-        Self { quantizer, reduction, shape: None, usual_loss: 0.0, slack_share: 1.0, is_legacy: false }
+    pub(crate) fn lean(metric: Metric, quantizer: Quantizer, reduction: Reduction) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        let identity = NEXT.fetch_add(1, Relaxed);
+        Self {
+            identity,
+            metric,
+            quantizer,
+            reduction,
+            shape: None,
+            usual_loss: 0.0,
+            slack_share: 1.0,
+            is_legacy: false,
+        }
     }
 
-    fn of_blocks(codes: BlockCodes, reduction: Reduction) -> Self {
+    fn of_blocks(metric: Metric, codes: BlockCodes, reduction: Reduction) -> Self {
         /// The usual slack suits rows whose distances [grow](BlockCodes::growth) by at least this much.
         const USUAL_GROWTH: f32 = 0.06;
         let slack_share = (codes.growth / USUAL_GROWTH).min(1.0);
-        Self { shape: Some(Shape::widest(&codes)), slack_share, ..Self::lean(codes.quantizer, reduction) }
+        Self { shape: Some(Shape::widest(&codes)), slack_share, ..Self::lean(metric, codes.quantizer, reduction) }
     }
 
     /// What a distance on codes overstates, as far as is known before any query.
@@ -78,7 +123,8 @@ impl Codec {
         const MORE_LOSS: f32 = 2.0;
         /// In noise floors. Rows that lie closer, as those of one tight cluster do, need a finer grid of their own.
         const LEAST_SPACING: f32 = 8.0;
-        if !self.reduction.holds_for(space, rows) {
+        let is_alike = (self.metric, self.quantizer.parts().1.len()) == (space.metric, space.rows.dim());
+        if !is_alike || !self.reduction.holds_for(space, rows) {
             return Ok(false);
         }
         let (fit, noise_floor) = (Fit::measure(&self.quantizer, space.points(), rows)?, self.quantizer.floor(0));
@@ -92,7 +138,8 @@ impl Codec {
             (Reduction::Sphere { radius: ours }, Reduction::Sphere { radius: theirs }) => ours == theirs,
             _ => false,
         };
-        is_same_reduction && self.shape == other.shape && self.quantizer == other.quantizer
+        let settings = |codec: &Self| (codec.metric, codec.shape, codec.slack_share, codec.is_legacy);
+        is_same_reduction && settings(self) == settings(other) && self.quantizer == other.quantizer
     }
 }
 

@@ -1,8 +1,8 @@
 //! How each metric is reduced to squared Euclidean distances between codes, which are all that a walk knows.
 
-use rnnd_distance::Metric;
 use rnnd_distance::internal::codes::Sample;
 use rnnd_distance::internal::{Points, Space};
+use rnnd_distance::{Isa, Metric};
 
 use super::Transform;
 
@@ -73,22 +73,29 @@ impl Reduction {
 
     /// Writes the point that stands for a [prepared](Metric::prepare) `query` of this `length`. Returns what turns the
     /// metric's distances into squared distances from that point; for a product, into minus the products with it.
-    pub(crate) fn query_point(&self, space: Space<'_>, query: &[f32], length: f64, point: &mut Vec<f32>) -> Units {
+    pub(crate) fn query_point(
+        &self,
+        isa: Isa,
+        metric: Metric,
+        query: &[f32],
+        length: f64,
+        point: &mut Vec<f32>,
+    ) -> Units {
         let inverse = |length: f64| if length > 0.0 { 1.0 / length } else { 0.0 };
         point.clear();
         point.extend_from_slice(query);
         match self {
-            Self::Euclidean => Units { gain: if space.metric == Metric::Cosine { 2.0 } else { 1.0 }, offset: 0.0 },
+            Self::Euclidean => Units { gain: if metric == Metric::Cosine { 2.0 } else { 1.0 }, offset: 0.0 },
             Self::Sphere { radius } => {
-                Points::rescale(space.isa, point, radius * inverse(length));
+                Points::rescale(isa, point, radius * inverse(length));
                 Units { gain: 2.0 * radius * inverse(length), offset: 2.0 * radius * radius }
             }
             Self::Product(transform) => {
-                Points::rescale(space.isa, point, inverse(length));
-                let (fall, mut shrink) = (transform.query(space.isa, point), 1.0);
+                Points::rescale(isa, point, inverse(length));
+                let (fall, mut shrink) = (transform.query(isa, point), 1.0);
                 if !transform.gains.is_empty() {
-                    shrink = inverse(Points::squared_length(space.isa, point).sqrt());
-                    Points::rescale(space.isa, point, shrink);
+                    shrink = inverse(Points::squared_length(isa, point).sqrt());
+                    Points::rescale(isa, point, shrink);
                 }
                 Units { gain: shrink * inverse(length), offset: shrink * fall }
             }

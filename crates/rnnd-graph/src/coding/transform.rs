@@ -4,10 +4,10 @@
 //! shrinking queries by as much, changes none. Both make the graph and the codes spend their effort on the
 //! directions that decide the ranking.
 
+use rnnd_distance::Isa;
 use rnnd_distance::internal::codes::leading_axes;
 use rnnd_distance::internal::kernels::floats::dot;
-use rnnd_distance::internal::{Kind, OwnedMatrix, Points};
-use rnnd_distance::{Isa, Matrix};
+use rnnd_distance::internal::{Kind, OwnedMatrix, Points, RowAccess};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect, random};
 
 /// Rows that the mean is taken from.
@@ -69,17 +69,17 @@ impl Transform {
     pub(crate) fn rows(
         &self,
         isa: Isa,
-        matrix: Matrix<'_>,
+        rows: RowAccess<'_>,
         spill: Spill<'_>,
     ) -> Result<Option<OwnedMatrix>, OutOfMemory> {
         let fill = |row: usize, bytes: &mut [u8]| {
             let values = bytemuck::cast_slice_mut(bytes);
-            matrix.widen(row, values);
+            rows.widen(row as u32, values);
             values.iter_mut().zip(&*self.mean).for_each(|(value, mean)| *value -= mean);
             self.stretch(isa, values, |gain| gain);
         };
         let changes = !self.mean.is_empty() || !self.gains.is_empty();
-        changes.then(|| OwnedMatrix::from_fn(spill, Kind::F32, matrix.dim(), matrix.len(), fill)).transpose()
+        changes.then(|| OwnedMatrix::from_fn(spill, Kind::F32, rows.dim(), rows.len(), fill)).transpose()
     }
 
     /// Moves a query to the new coordinates. Returns by how much its product with any row has fallen.

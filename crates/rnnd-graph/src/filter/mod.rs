@@ -4,16 +4,16 @@ mod row_set;
 
 use std::fmt;
 
-use rnnd_distance::internal::Space;
-use rnnd_distance::{Error, Result};
+use rnnd_distance::{ErrorKind, Result};
 use rnnd_support::{OutOfMemory, collect, filled};
 
 pub use self::row_set::RowSet;
-use crate::graph::{Graph, Parts};
+use crate::graph::Graph;
 use crate::layer::NONE;
+use crate::parts::Parts;
 
-/// Rows of no more bytes than this in all are measured sooner than a query is coded.
-const SCANNED_BYTES: usize = 48 << 10;
+/// Rows of no more values than this in all are measured sooner than a query is coded.
+const SCANNED_VALUES: usize = 12 << 10;
 
 /// The rows that a search [may return](crate::Search::only), made ready for one graph.
 ///
@@ -38,52 +38,41 @@ pub(crate) enum Guide {
     Graph(Box<Parts>),
 }
 
-impl Filter {
-    /// For rows that have this graph, or none.
-    #[doc(hidden)]
-    pub fn new(space: Space<'_>, parts: Option<&Parts>, rows: RowSet) -> Result<Self> {
-        rows.check_end(space.matrix.len())?;
-        let Some(parts) = parts.filter(|_| !Self::is_scanned(space, &rows)) else {
-            return Ok(Self { rows, guide: Guide::None, graph: 0 });
-        };
-        let vertices = if rows.is_listed() {
-            let vertex_of = parts.vertex_of(space.matrix.len())?;
+impl Guide {
+    fn to_vertices(parts: &Parts, rows: &RowSet, all_rows: usize) -> Result<Self> {
+        let vertices = if rows.is_listed() || !parts.next_copy.is_empty() {
+            let vertex_of = parts.vertex_of(all_rows)?;
             let vertices = rows.iter().map(|row| vertex_of[row as usize]);
             RowSet::collect(parts.rows.len(), vertices.filter(|&vertex| vertex != NONE))?
-        } else if parts.next_copy.is_empty() {
-            RowSet::from_fn(parts.rows.len(), |vertex| rows.contains(parts.rows[vertex as usize]))?
         } else {
-            let is_allowed = |vertex: u32| parts.copies(parts.rows[vertex as usize]).any(|row| rows.contains(row));
-            RowSet::from_fn(parts.rows.len(), is_allowed)?
+            RowSet::from_fn(parts.rows.len(), |vertex| rows.contains(parts.rows[vertex as usize]))?
         };
         let cells = &parts.coding.cells;
         let cells = collect((0..cells.len() as u32).filter(|&cell| vertices.count_within(cells.vertices(cell)) > 0))?;
-        Ok(Self { rows, guide: Guide::Vertices { vertices, cells }, graph: 0 })
+        Ok(Self::Vertices { vertices, cells })
+    }
+}
+
+impl Filter {
+    /// With the `guide` to the rows, unless they are too few to need one.
+    fn new(graph: &Graph, rows: RowSet, guide: impl FnOnce(&RowSet) -> Result<Guide>) -> Result<Self> {
+        rows.check_end(graph.len())?;
+        let guide = if rows.len().saturating_mul(graph.dim()) <= SCANNED_VALUES { Guide::None } else { guide(&rows)? };
+        Ok(Self { rows, guide, graph: graph.identity })
     }
 
-    /// With the graph that `build` makes of the rows, unless they are too few to need one.
+    /// With the graph that `build` makes of the rows.
     #[doc(hidden)]
-    pub fn with_graph(space: Space<'_>, rows: RowSet, build: impl FnOnce(&RowSet) -> Result<Parts>) -> Result<Self> {
-        rows.check_end(space.matrix.len())?;
-        let guide = if Self::is_scanned(space, &rows) { Guide::None } else { Guide::Graph(Box::new(build(&rows)?)) };
-        Ok(Self { rows, guide, graph: 0 })
+    pub fn with_graph(graph: &Graph, rows: RowSet, build: impl FnOnce(&RowSet) -> Result<Parts>) -> Result<Self> {
+        Self::new(graph, rows, |rows| Ok(Guide::Graph(Box::new(build(rows)?))))
     }
 
-    fn is_scanned(space: Space<'_>, rows: &RowSet) -> bool {
-        rows.len().saturating_mul(space.matrix.row_size()) <= SCANNED_BYTES
-    }
-
-    #[doc(hidden)]
-    pub fn for_graph(self, graph: &Graph) -> Self {
-        Self { graph: graph.identity, ..self }
-    }
-
+    #[inline]
     pub(crate) fn check(&self, graph: &Graph) -> Result<()> {
         if self.graph == graph.identity {
-            Ok(())
-        } else {
-            Err(Error::Invalid("the filter was made for another graph".into()))
+            return Ok(());
         }
+        Err(ErrorKind::Mismatch.invalid("the filter was made for another graph"))
     }
 
     /// The rows that it allows.
@@ -109,12 +98,15 @@ impl fmt::Debug for Filter {
 }
 
 impl Graph {
-    /// Makes a filter that allows only `allowed`. `rows` are those that the graph was built on.
+    /// Makes a filter that allows only these rows.
     ///
-    /// The first filter of under one row in 64 leaves four bytes for each row with the graph, so that later ones take
-    /// time only for their own rows.
-    pub fn filter(&self, rows: crate::Matrix<'_>, allowed: RowSet) -> Result<Filter> {
-        Ok(Filter::new(self.checked.space(rows)?, Some(&self.parts), allowed)?.for_graph(self))
+    /// If the graph has copies of rows, or the filter allows under one row in 64, four bytes for each row stay with the
+    /// graph, so that later filters take time only for their own.
+    pub fn filter(&self, allowed: RowSet) -> Result<Filter> {
+        let guide = |rows: &RowSet| {
+            self.parts.as_ref().map_or(Ok(Guide::None), |parts| Guide::to_vertices(parts, rows, self.len()))
+        };
+        Filter::new(self, allowed, guide)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use rnnd_distance::{Error, Result};
+use rnnd_distance::{ErrorKind, Result};
 use rnnd_support::{OutOfMemory, collect, filled, reserve};
 
 use crate::MAX_ROWS;
@@ -39,7 +39,9 @@ impl RowSet {
         let mut stray = None;
         let rows = rows.into_iter().map_while(|row| if (row as usize) < of { Some(row) } else { stray.replace(row) });
         let set = Self::collect(of, rows.fuse())?;
-        stray.map_or(Ok(set), |row| Err(Error::Invalid(format!("row {row} is out of range: there are {of} rows"))))
+        stray.map_or(Ok(set), |row| {
+            Err(ErrorKind::OutOfRange.invalid(format!("row {row} is out of range: there are {of} rows")))
+        })
     }
 
     /// The rows that `allows` accepts, of a graph that has `of` in all. It is asked about each once, in order.
@@ -119,7 +121,7 @@ impl RowSet {
         if self.end == rows {
             return Ok(());
         }
-        Err(Error::Invalid(format!("the set is out of {} rows, but there are {rows}", self.end)))
+        Err(ErrorKind::Mismatch.invalid(format!("the set is out of {} rows, but there are {rows}", self.end)))
     }
 
     /// The number of its rows.

@@ -8,8 +8,8 @@ use rnnd_support::OutOfMemory;
 use super::{BLOCK, Scan};
 use crate::blocks::Shape;
 use crate::coding::{Form, Reduction};
-use crate::graph::Parts;
 use crate::layer::Layer;
+use crate::parts::Parts;
 use crate::search::Query;
 
 /// A byte of a code costs about as much as this many bytes of a row, with the rows that it leaves open.
@@ -30,7 +30,7 @@ impl Scan<'_> {
         let code_bytes = rows.len() as f64 * coding.codec.quantizer.stride() as f64;
         is_bounded
             && rows.len() >= FEWEST
-            && CODE_BYTE_COST * code_bytes <= self.allowed * self.space.matrix.row_size() as f64
+            && CODE_BYTE_COST * code_bytes <= self.allowed * self.space.rows.row_size() as f64
     }
 
     /// Answers a coded `query`, unless its code says too little. `rows` is memory to work in.

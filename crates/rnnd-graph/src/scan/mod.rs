@@ -8,7 +8,7 @@ use rnnd_distance::internal::Space;
 use rnnd_support::OutOfMemory;
 
 use self::tiled::Tiled;
-use crate::graph::Parts;
+use crate::parts::Parts;
 use crate::search::{Query, QueryCoder, Selection};
 
 /// Rows that all queries measure before the next are read, so that they stay in cache meanwhile.
@@ -27,7 +27,7 @@ pub(crate) struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub fn new(space: Space<'a>, parts: Option<&'a Parts>, selection: &'a Selection<'a>, budget: u64) -> Self {
-        let allowed = selection.share(space.matrix.len()) * space.matrix.len() as f64;
+        let allowed = selection.share(space.rows.len()) * space.rows.len() as f64;
         Self { space, parts, selection, allowed, budget }
     }
 
@@ -57,21 +57,21 @@ impl<'a> Scan<'a> {
             tiled = Some(Tiled::new(*space, queries, open)?);
         } else if let Some(parts) = self.parts.filter(|parts| self.budget == u64::MAX && self.codes_pay(parts)) {
             for query in queries.iter_mut().filter(|query| open(query)) {
-                coder.code(*space, &parts.coding, std::slice::from_mut(query))?;
+                coder.code(space.isa, &parts.coding.codec, Some(&parts.coding.form), std::slice::from_mut(query))?;
                 self.on_codes(parts, query, block)?;
             }
         }
 
         // The hardware prefetches rows only if most are read.
-        let (is_scattered, mut rows) = (2.0 * rows < space.matrix.len() as f64, selection.rows(space.matrix.len()));
+        let (is_scattered, mut rows) = (2.0 * rows < space.rows.len() as f64, selection.rows(space.rows.len()));
         while queries.iter().any(|query| !query.answered) {
             block.clear();
             block.extend(rows.by_ref().take(BLOCK));
-            if block.is_empty() {
+            if block.is_empty() || space.rows.has_failed() {
                 break;
             }
             if is_scattered {
-                selection.fetch(block);
+                space.rows.announce(block);
                 block.iter().for_each(|&row| space.points().prefetch(row));
             }
             for query in queries.iter_mut().filter(|query| !query.answered) {
@@ -85,7 +85,7 @@ impl<'a> Scan<'a> {
                     for &row in block.iter().filter(|&&row| is_zero || space.is_zero(row)) {
                         query
                             .best
-                            .offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.ranked(row)));
+                            .offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.keyed(row)));
                     }
                 }
             }
@@ -109,11 +109,10 @@ impl<'a> Scan<'a> {
         let Self { space, selection, .. } = self;
         let allowed = |row: u32| parts.copies(row).filter(|&row| selection.allows(row));
         rows.clear();
-        rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.matrix.len())).next()));
-        selection.fetch(rows);
+        rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.rows.len())).next()));
         let Query { point, best, distance_evals, .. } = query;
         point.measure(*space, rows, |at, distance| {
-            best.offer(distance, allowed(rows[at]).map(|row| selection.ranked(row)))
+            best.offer(distance, allowed(rows[at]).map(|row| selection.keyed(row)))
         });
         *distance_evals += rows.len() as u64;
     }
@@ -121,7 +120,7 @@ impl<'a> Scan<'a> {
     #[inline]
     fn measure(&self, Query { point, best, .. }: &mut Query, rows: &[u32]) {
         self.space.measure(point.values(), rows, |at, distance| {
-            best.offer(distance, std::iter::once_with(|| self.selection.ranked(rows[at])))
+            best.offer(distance, std::iter::once_with(|| self.selection.keyed(rows[at])))
         });
     }
 }

@@ -31,7 +31,7 @@ pub(super) struct Tiled {
 impl Tiled {
     /// Prepares for the `queries` that are `open`, of which there is at least one.
     pub fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
-        let (dim, places) = (space.matrix.dim(), Vec::from_iter((0..queries.len()).filter(|&at| open(&queries[at]))));
+        let (dim, places) = (space.rows.dim(), Vec::from_iter((0..queries.len()).filter(|&at| open(&queries[at]))));
         let mut center = vec![0.0; dim];
         for &at in places.iter().filter(|_| space.metric != Metric::InnerProduct) {
             center
@@ -69,11 +69,12 @@ impl Tiled {
 
     /// Offers the queries those of `block`'s rows that they may want.
     pub fn scan(&mut self, scan: &Scan<'_>, queries: &mut [Query], block: &[u32]) -> Result<(), OutOfMemory> {
-        let mut scratch = Vec::new();
-        for (at, &row) in block.iter().enumerate() {
-            let point = scan.space.points().get(row, &mut scratch);
-            self.row_terms[at] = convert(scan.space, &self.center, point, &mut self.values, &mut self.rows, at)?;
-        }
+        let mut outcome = Ok(());
+        scan.space.points().for_each(block, &mut Vec::new(), |at, point| {
+            let term = convert(scan.space, &self.center, point, &mut self.values, &mut self.rows, at);
+            outcome = outcome.and(term.map(|term| self.row_terms[at] = term));
+        });
+        outcome?;
         run(scan.space.isa, Product { tiled: self, scan, queries, block });
         Ok(())
     }

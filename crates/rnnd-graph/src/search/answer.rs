@@ -3,7 +3,7 @@
 use rnnd_support::OutOfMemory;
 
 use super::Context;
-use super::plan::{Effort, Route};
+use super::plan::{Attempt, Route};
 use super::profile::{Phase, Profile};
 use super::query::Query;
 use super::request::Goal;
@@ -19,7 +19,7 @@ pub(super) struct Workspace {
 
 enum Verdict {
     Done,
-    Retry(Effort),
+    Retry(Attempt),
     Scan,
 }
 
@@ -27,25 +27,25 @@ enum Verdict {
 #[inline]
 pub(super) fn answer(
     context: &Context<'_>,
-    mut effort: Effort,
+    mut attempt: Attempt,
     query: &mut Query,
     Workspace { frontier, rerank: scratch }: &mut Workspace,
     profile: &mut Profile,
 ) -> Result<(), OutOfMemory> {
     // A clipped probe is too short, which would favour long rows however far their codes are.
-    effort.is_in_full = query.probe.is_clipped && context.parts.coding.codec.reduction.is_product();
+    attempt.is_in_full = query.probe.is_clipped && context.parts.coding.codec.reduction.is_product();
     loop {
-        let outcome = walk(context, effort, query, frontier, profile)?;
+        let outcome = walk(context, attempt, query, frontier, profile)?;
         profile.lap(Phase::Walk);
-        let depth = rerank(context, effort, frontier.candidates(), query, scratch, profile)?;
+        let depth = rerank(context, attempt, frontier.candidates(), query, scratch, profile)?;
         profile.lap(Phase::Rerank);
-        match judge(context, effort, outcome, depth, frontier, query) {
+        match judge(context, attempt, outcome, depth, frontier, query) {
             Verdict::Done => {
-                query.remember(context.request.goal, frontier.candidates(), effort.is_in_full)?;
+                query.remember(context.request.goal, frontier.candidates(), attempt.is_in_full)?;
                 query.conclude(context.space, context.parts, context.selection);
                 return Ok(());
             }
-            Verdict::Retry(harder) => effort = harder,
+            Verdict::Retry(harder) => attempt = harder,
             Verdict::Scan => {
                 query.restart(context.request.goal);
                 return Ok(());
@@ -58,7 +58,7 @@ pub(super) fn answer(
 #[inline]
 fn judge(
     context: &Context<'_>,
-    effort: Effort,
+    attempt: Attempt,
     outcome: Outcome,
     depth: usize,
     frontier: &mut Frontier,
@@ -67,29 +67,29 @@ fn judge(
     let Context { request, plan, parts, .. } = context;
     let is_product = parts.coding.codec.reduction.is_product();
     let without_walking =
-        || plan.cells_after(effort).filter(|_| effort.route == Route::Walk).map_or(Verdict::Scan, Verdict::Retry);
-    let (is_stranded, nearest) = (lie_beyond_a_gap(frontier, effort, is_product), frontier.nearest());
+        || plan.cells_after(attempt).filter(|_| attempt.route == Route::Walk).map_or(Verdict::Scan, Verdict::Retry);
+    let (is_stranded, nearest) = (lie_beyond_a_gap(frontier, attempt, is_product), frontier.nearest());
     let verdict = if outcome.was_cut_short || is_stranded {
         without_walking()
-    } else if !effort.is_in_full && !is_product && are_equally_far(effort, nearest) {
+    } else if !attempt.is_in_full && !is_product && are_equally_far(attempt, nearest) {
         // Codes may not tell them apart, and their cluster may have filled the upper beam too, and hidden a nearer one.
-        Verdict::Retry(Effort { is_in_full: true, upper_beam: effort.beam / 2, ..effort })
-    } else if !effort.is_in_full && query.probe.is_clipped && outcome.has_used_rows {
+        Verdict::Retry(Attempt { is_in_full: true, upper_beam: attempt.beam / 2, ..attempt })
+    } else if !attempt.is_in_full && query.probe.is_clipped && outcome.has_used_rows {
         // A clipped probe understates all distances, so those on codes have crowded out the true ones.
-        Verdict::Retry(Effort { is_in_full: true, ..effort })
-    } else if !effort.is_in_full && query.is_cut && 4 * depth > 3 * nearest.len() {
+        Verdict::Retry(Attempt { is_in_full: true, ..attempt })
+    } else if !attempt.is_in_full && query.is_cut && 4 * depth > 3 * nearest.len() {
         // An answer lay among the last candidates, so what was cut matters too much to the ranking.
-        Verdict::Retry(Effort { is_in_full: true, ..effort })
+        Verdict::Retry(Attempt { is_in_full: true, ..attempt })
     } else {
         match request.goal {
-            Goal::Nearest(k) if query.best.len() + query.result.len() < k && effort.route == Route::Walk => {
+            Goal::Nearest(k) if query.best.len() + query.result.len() < k && attempt.route == Route::Walk => {
                 without_walking()
             }
-            Goal::Within(_) if depth > effort.places => {
+            Goal::Within(_) if depth > attempt.places => {
                 /// How many more places are tried if all candidates were in range.
                 const GROWTH: usize = 4;
                 let places = if depth < nearest.len() { depth + depth / 4 } else { GROWTH * depth };
-                let wider = plan.for_places(places).map(|wider| Effort { is_in_full: effort.is_in_full, ..wider });
+                let wider = plan.for_places(places).map(|wider| Attempt { is_in_full: attempt.is_in_full, ..wider });
                 wider.map_or(Verdict::Scan, Verdict::Retry)
             }
             _ => Verdict::Done,
@@ -98,8 +98,8 @@ fn judge(
     // A second try that the budget would cut short could find less than this one has.
     let more_distance_evals = match verdict {
         Verdict::Done => return verdict,
-        Verdict::Retry(harder) if harder.route != effort.route => plan.scanned_rows(),
-        Verdict::Retry(harder) => query.distance_evals * harder.beam as u64 / effort.beam as u64,
+        Verdict::Retry(harder) if harder.route != attempt.route => plan.scanned_rows(),
+        Verdict::Retry(harder) => query.distance_evals * harder.beam as u64 / attempt.beam as u64,
         Verdict::Scan => plan.scanned_rows(),
     };
     query.ran_out = query.distance_evals + more_distance_evals >= request.budget;
@@ -108,23 +108,23 @@ fn judge(
 
 /// Whether the allowed candidates lie well beyond the query's own neighbours, as when a filter rules out its cluster. The
 /// few edges out of that need not have led to the nearest other one.
-fn lie_beyond_a_gap(frontier: &mut Frontier, effort: Effort, is_product: bool) -> bool {
+fn lie_beyond_a_gap(frontier: &mut Frontier, attempt: Attempt, is_product: bool) -> bool {
     /// The neighbour that stands for the query's surroundings. A nearer one may be the query itself.
     const PLACE: usize = 5;
     /// Where squared distances differ by less, regions overlap and edges join them.
     const LEAST_RATIO: f32 = 1.4;
     let Some(own) = frontier.own_nearest().get(..PLACE).map(|own| own[PLACE - 1].distance()) else { return false };
-    let [first, .., last] = frontier.candidates().get(..effort.places).unwrap_or_default() else { return false };
+    let [first, .., last] = frontier.candidates().get(..attempt.places).unwrap_or_default() else { return false };
     let (gap, spread) = (first.distance() - own, last.distance() - first.distance());
     gap > spread && (is_product || first.distance() > LEAST_RATIO * own)
 }
 
 /// Whether the `nearest` are all about equally far, as when they lie in one tight cluster and the query far outside it.
-fn are_equally_far(effort: Effort, nearest: &[Candidate]) -> bool {
+fn are_equally_far(attempt: Attempt, nearest: &[Candidate]) -> bool {
     /// A narrower beam asks for speed, and its few candidates prove little.
     const LEAST_BEAM: usize = 48;
     /// Even in pure noise of a thousand dimensions, squared distances spread by more than this.
     const SPREAD: f32 = 1.03;
     let [first, .., last] = &nearest[..nearest.len().min(LEAST_BEAM)] else { return false };
-    effort.beam >= LEAST_BEAM && last.distance() < SPREAD * first.distance()
+    attempt.beam >= LEAST_BEAM && last.distance() < SPREAD * first.distance()
 }

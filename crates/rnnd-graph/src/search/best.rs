@@ -4,19 +4,20 @@ use std::cmp::Ordering;
 
 use rnnd_support::{OutOfMemory, reserve};
 
+use super::Neighbor;
 use super::request::Goal;
 
 /// A measured row. Its distance stays `f64`, so that those too small for `f32` still rank correctly.
 #[derive(Clone, Copy, Debug)]
-pub struct Entry {
+struct Entry {
     pub distance: f64,
     /// What breaks ties.
-    pub rank: u64,
+    pub key: u64,
     pub row: u32,
 }
 
 fn order(a: &Entry, b: &Entry) -> Ordering {
-    a.distance.total_cmp(&b.distance).then(a.rank.cmp(&b.rank))
+    a.distance.total_cmp(&b.distance).then(a.key.cmp(&b.key))
 }
 
 #[derive(Debug, Default)]
@@ -52,12 +53,12 @@ impl Best {
         self.found.len()
     }
 
-    /// Offers rows that are all at one distance, with their ranks, in order of those.
+    /// Offers rows that are all at one distance, with their keys, in order of those.
     #[inline(always)]
     pub fn offer(&mut self, distance: f64, rows: impl Iterator<Item = (u32, u64)>) {
         if distance <= self.bound {
-            for (row, rank) in rows.take(self.k) {
-                self.push(Entry { distance, rank, row });
+            for (row, key) in rows.take(self.k) {
+                self.push(Entry { distance, key, row });
             }
             if self.found.len() / 2 > self.k {
                 self.trim();
@@ -78,7 +79,7 @@ impl Best {
         self.is_sorted &= at < SHORT;
         while self.is_sorted
             && at > 0
-            && (entry.distance, entry.rank) < (self.found[at - 1].distance, self.found[at - 1].rank)
+            && (entry.distance, entry.key) < (self.found[at - 1].distance, self.found[at - 1].key)
         {
             self.found[at] = self.found[at - 1];
             at -= 1;
@@ -101,30 +102,31 @@ impl Best {
     }
 
     /// Puts the result in order, or says why it is not whole.
-    pub fn finish(&mut self) -> Result<&[Entry], OutOfMemory> {
+    pub fn finish(&mut self) -> Result<(), OutOfMemory> {
         self.trim();
         if !std::mem::replace(&mut self.is_sorted, true) {
             self.found.sort_unstable_by(order);
         }
-        self.refusal.map_or(Ok(&self.found), Err)
+        self.refusal.map_or(Ok(()), Err)
     }
 
     /// The result, after [`Self::finish`].
-    pub fn entries(&self) -> &[Entry] {
-        &self.found
+    #[inline]
+    pub fn neighbors(&self) -> impl ExactSizeIterator<Item = Neighbor> + Clone + use<'_> {
+        self.found.iter().map(|entry| Neighbor { row: entry.row, key: entry.key, distance: entry.distance as f32 })
     }
 
-    /// Takes in what `other` found elsewhere, and finishes. Rows of equal rank count once.
+    /// Takes in what `other` found elsewhere, and finishes. Rows of equal key count once.
     pub(crate) fn absorb(&mut self, other: &mut Self) -> Result<(), OutOfMemory> {
         if self.found.is_empty() {
             std::mem::swap(self, other);
-        } else if !other.finish()?.is_empty() {
+        } else if other.finish().map(|()| !other.found.is_empty())? {
             reserve(&mut self.found, other.found.len())?;
             self.found.extend_from_slice(&other.found);
             self.found.sort_unstable_by(order);
-            self.found.dedup_by_key(|entry| entry.rank);
+            self.found.dedup_by_key(|entry| entry.key);
         }
-        self.finish().map(drop)
+        self.finish()
     }
 
     pub(crate) fn capacity(&self) -> usize {

@@ -6,32 +6,37 @@ mod cost;
 mod plan;
 mod probe;
 mod profile;
+mod queries;
 mod query;
 mod request;
 mod rerank;
 mod routing;
+mod scope;
 mod selection;
 mod walk;
 
 use std::fmt;
 
-use rnnd_distance::internal::{QueryPoint, Space, same_dim};
+use rnnd_distance::internal::{QueryPoint, Space};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
-use rnnd_support::{ExactFloats, OutOfMemory};
+use rnnd_support::{OutOfMemory, reserve};
 
 use self::answer::{Workspace, answer};
-pub use self::best::{Best, Entry};
+pub use self::best::Best;
 use self::plan::Plan;
 pub(crate) use self::probe::QueryCoder;
 use self::profile::Phase;
 pub use self::profile::Profile;
+pub use self::queries::Queries;
 pub(crate) use self::query::Query;
-pub use self::request::{Goal, Request, Search, default_beam};
+use self::request::Request;
+pub use self::request::{Goal, Search, default_beam};
 pub use self::routing::CodedPoints;
-pub use self::selection::{Fetch, Selection};
+pub use self::scope::Scope;
+pub(crate) use self::selection::Selection;
 use self::walk::Frontier;
 pub use self::walk::Visited;
-use crate::graph::{Graph, Parts};
+use crate::parts::Parts;
 use crate::scan::Scan;
 
 /// Scratch that has served a wider beam, or more rows found, than this is freed before it serves an ordinary query.
@@ -41,8 +46,10 @@ const HUGE: usize = 1 << 12;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Neighbor {
-    /// Its number, from 0.
+    /// Its number in its graph, from 0.
     pub row: u32,
+    /// That number, unless its graph's [`Scope`] says otherwise.
+    pub key: u64,
     /// Its true distance from the query.
     pub distance: f32,
 }
@@ -52,9 +59,10 @@ pub struct Neighbor {
 pub struct Found<'a>(&'a Query);
 
 impl<'a> Found<'a> {
-    /// From near to far, with ties in order of row.
+    /// From near to far, with ties in order of key.
+    #[inline]
     pub fn neighbors(&self) -> impl ExactSizeIterator<Item = Neighbor> + Clone + use<'a> {
-        self.entries().iter().map(|entry| Neighbor { row: entry.row, distance: entry.distance as f32 })
+        self.0.result.neighbors()
     }
 
     /// The distances that the search computed, on codes and in full.
@@ -65,11 +73,6 @@ impl<'a> Found<'a> {
     /// Whether its [budget](Search::budget) cut the search short, so that it may have found fewer or worse rows.
     pub fn ran_out(&self) -> bool {
         self.0.ran_out
-    }
-
-    #[doc(hidden)]
-    pub fn entries(&self) -> &'a [Entry] {
-        self.0.result.entries()
     }
 }
 
@@ -86,7 +89,6 @@ impl Context<'_> {
     /// Passes on the position of each of `rows`, and its distance from a query's `point`.
     #[inline(always)]
     fn measure(&self, point: &QueryPoint, rows: &[u32], each: impl FnMut(usize, f64)) {
-        self.selection.fetch(rows);
         point.measure(self.space, rows, each);
     }
 
@@ -99,7 +101,7 @@ impl Context<'_> {
 
     #[inline(always)]
     fn first_allowed_row(&self, vertex: u32) -> Option<u32> {
-        let first = self.parts.row(vertex, self.space.matrix.len());
+        let first = self.parts.row(vertex, self.space.rows.len());
         if self.selection.allows(first) {
             return Some(first);
         }
@@ -131,39 +133,33 @@ impl fmt::Debug for Scratch {
     }
 }
 
-/// Several graphs give one answer: `begin`, `answer` in each, and then read `found`. All under [`ExactFloats`].
-#[doc(hidden)]
 impl Scratch {
-    /// Checks `count` queries, which `fill` writes. `first` is the position of the first, for errors.
     #[inline]
-    pub fn begin(
-        &mut self,
-        space: (Isa, Metric, usize),
-        goal: Goal,
-        (first, count): (usize, usize),
-        fill: impl Fn(usize, &mut [f32]),
-    ) -> Result<()> {
+    fn set_queries(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, goal: Goal) -> Result<()> {
         self.shrink();
-        self.queries.resize_with(count.max(self.queries.len()), Query::default);
-        self.count = count;
-        (first..)
-            .zip(&mut self.queries[..count])
-            .try_for_each(|(at, query)| query.set(space, goal, at, |point| fill(at, point)))
+        self.count = 0;
+        if let Some(more @ 1..) = queries.len().checked_sub(self.queries.len()) {
+            reserve(&mut self.queries, more)?;
+            self.queries.resize_with(queries.len(), Query::default);
+        }
+        (0..queries.len()).try_for_each(|at| self.queries[at].set(isa, metric, queries, at, goal))?;
+        self.count = queries.len();
+        Ok(())
     }
 
-    /// Frees the memory, if a huge query or batch has made it grow.
+    /// Frees the memory now, if a huge query or batch has made it grow.
     #[inline]
     pub fn shrink(&mut self) {
         let has_many = |query: &Query| query.best.capacity().max(query.result.capacity()) > HUGE;
         let was_wide = self.workspace.as_ref().is_some_and(|workspace| workspace.frontier.capacity() > HUGE);
-        if was_wide || self.queries[..self.count].iter().any(has_many) {
+        if was_wide || self.queries.len() > HUGE || self.queries[..self.count].iter().any(has_many) {
             *self = Self { profile: self.profile, ..Self::default() };
         }
     }
 
     /// Adds the rows of one graph to each query's answer. Without `parts` the rows are scanned.
     #[inline]
-    pub fn answer(
+    fn answer(
         &mut self,
         space: Space<'_>,
         parts: Option<&Parts>,
@@ -186,76 +182,22 @@ impl Scratch {
         Ok(queries.iter_mut().try_for_each(|query| query.result.absorb(&mut query.best))?)
     }
 
-    pub fn found(&self, query: usize) -> Found<'_> {
-        Found(&self.queries[query])
-    }
-
+    #[doc(hidden)]
     pub fn profile(&mut self) -> &mut Profile {
         &mut self.profile
     }
 
     /// Answers the queries that are better walked than scanned.
     fn walk(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
-        let (Some(effort), queries) = (context.plan.first(), &mut self.queries[..self.count]) else { return Ok(()) };
+        let (Some(attempt), queries) = (context.plan.first(), &mut self.queries[..self.count]) else { return Ok(()) };
         let workspace = match &mut self.workspace {
             Some(workspace) => workspace,
             none => none.insert(Workspace { frontier: Frontier::new()?, rerank: Default::default() }),
         };
-        self.coder.code(context.space, &context.parts.coding, queries)?;
+        let coding = &context.parts.coding;
+        self.coder.code(context.space.isa, &coding.codec, Some(&coding.form), queries)?;
         self.profile.lap(Phase::Coding);
         let mut queries = queries.iter_mut().filter(|query| !query.is_zero(context.space.metric));
-        queries.try_for_each(|query| answer(context, effort, query, workspace, &mut self.profile))
-    }
-}
-
-impl Graph {
-    /// Finds what `search` asks for, on the calling thread. `rows` are those that the graph was built on.
-    pub fn search<'s>(
-        &self,
-        rows: Matrix<'_>,
-        query: &[f32],
-        search: &Search<'_>,
-        scratch: &'s mut Scratch,
-    ) -> Result<Found<'s>> {
-        same_dim(self.dim(), query.len())?;
-        self.answer(rows, (0, 1), |_, point| point.copy_from_slice(query), search, scratch)?;
-        Ok(scratch.found(0))
-    }
-
-    /// Answers `queries` on the calling thread, and passes on each one's position and answer, in order. Each gets
-    /// what it would get alone, only sooner.
-    pub fn search_batch(
-        &self,
-        rows: Matrix<'_>,
-        queries: Matrix<'_>,
-        search: &Search<'_>,
-        scratch: &mut Scratch,
-        mut each: impl FnMut(usize, Found<'_>),
-    ) -> Result<()> {
-        /// Queries in memory at a time.
-        const GROUP: usize = 64;
-        same_dim(self.dim(), queries.dim())?;
-        for first in (0..queries.len()).step_by(GROUP) {
-            let count = GROUP.min(queries.len() - first);
-            self.answer(rows, (first, count), |at, point| queries.widen(at, point), search, scratch)?;
-            (0..count).for_each(|at| each(first + at, scratch.found(at)));
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn answer(
-        &self,
-        rows: Matrix<'_>,
-        group: (usize, usize),
-        fill: impl Fn(usize, &mut [f32]),
-        search: &Search<'_>,
-        scratch: &mut Scratch,
-    ) -> Result<()> {
-        let (space, _floats) = (self.checked.space(rows)?, ExactFloats::enter());
-        search.request.check()?;
-        search.selection.filter.map_or(Ok(()), |filter| filter.check(self))?;
-        scratch.begin((space.isa, space.metric, rows.dim()), search.request.goal, group, fill)?;
-        scratch.answer(space, Some(&self.parts), &search.request, &search.selection)
+        queries.try_for_each(|query| answer(context, attempt, query, workspace, &mut self.profile))
     }
 }

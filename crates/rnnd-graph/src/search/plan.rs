@@ -6,7 +6,7 @@ use super::cost;
 use super::request::{Goal, Request};
 use super::selection::Selection;
 use crate::coding::Form;
-use crate::graph::Parts;
+use crate::parts::Parts;
 
 /// A search for fewer neighbours goes as one for this many does. With fewer, it would learn too little of the
 /// codes' errors to know when to stop.
@@ -33,9 +33,9 @@ pub(super) enum Route {
     Cells,
 }
 
-/// How hard one try looks.
+/// How hard one attempt at a query looks.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Effort {
+pub(super) struct Attempt {
     pub route: Route,
     /// How many of the nearest rows are wanted, and the beam that is meant to find them.
     pub places: usize,
@@ -68,7 +68,7 @@ impl Patience {
     }
 }
 
-impl Effort {
+impl Attempt {
     /// Among this many `cells`. The constants give a beam about the recall that it has on a walk.
     pub fn patience(self, cells: usize) -> Patience {
         const FACTOR: f32 = 1.3;
@@ -130,13 +130,13 @@ impl CellCosts {
         Self { count, centers: count * cost::center(code_bytes), each }
     }
 
-    fn of(self, effort: Effort) -> f64 {
+    fn of(self, attempt: Attempt) -> f64 {
         /// The last gain tends to come after this many times the root of the number of cells, for ten places.
         const LAST_GAIN: f64 = 2.0;
-        let last_gain = LAST_GAIN * (self.count * (effort.places as f64 / LEAST_PLACES as f64).sqrt()).sqrt();
+        let last_gain = LAST_GAIN * (self.count * (attempt.places as f64 / LEAST_PLACES as f64).sqrt()).sqrt();
         cost::QUERY
             + self.centers
-            + self.each * f64::from(effort.patience(self.count as usize).cells_for(last_gain as f32)).min(self.count)
+            + self.each * f64::from(attempt.patience(self.count as usize).cells_for(last_gain as f32)).min(self.count)
     }
 }
 
@@ -149,12 +149,12 @@ impl Plan {
             Goal::Within(_) => (default_beam(0), default_beam(0).div_ceil(BEAM_PER_ROW_IN_RANGE)),
         };
         // The releases that wrote older graphs scanned exactly wherever few rows were allowed.
-        let (rows, is_legacy) = (space.matrix.len(), parts.coding.codec.is_legacy);
+        let (rows, is_legacy) = (space.rows.len(), parts.coding.codec.is_legacy);
         let known = if is_legacy && !request.exact { Some(selection.share(rows)) } else { selection.known_share(rows) };
         let allowed_rows = known.unwrap_or(ASSUMED_SHARE) * rows as f64;
         let share = allowed_rows / selection.rows_in_graph(rows).max(1) as f64;
         let tested = selection.filter.map_or(rows, |filter| filter.rows().len()) as f64;
-        let scan_cost = tested * cost::TEST + allowed_rows * cost::row(space.matrix.row_size());
+        let scan_cost = tested * cost::TEST + allowed_rows * cost::row(space.rows.row_size());
         let (hop_cost, distances_per_hop) = match parts.coding.form {
             Form::Lean { .. } => (cost::lean_hop(parts.coding.codec.quantizer.stride()), cost::CODES_PER_HOP),
             Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
@@ -176,13 +176,13 @@ impl Plan {
 
     /// The first try; `None` for an exact scan.
     #[inline]
-    pub fn first(&self) -> Option<Effort> {
+    pub fn first(&self) -> Option<Attempt> {
         self.for_places(self.places)
     }
 
     /// A try for the nearest `places` rows; `None` if an exact scan is cheaper.
     #[inline]
-    pub fn for_places(&self, places: usize) -> Option<Effort> {
+    pub fn for_places(&self, places: usize) -> Option<Attempt> {
         let walk = self.walk(places);
         let cells = self.cells_after(walk);
         let most_cost = self.cells.filter(|_| cells.is_some()).map(|costs| costs.of(walk));
@@ -197,19 +197,19 @@ impl Plan {
         // Twice the cost, since a walk that is cut short is wasted.
         let most_distance_evals = (2.0 * most_cost / self.hop_cost * self.distances_per_hop) as u64;
         let trial = if self.cells.is_some() { (trial_hops * self.distances_per_hop) as u64 } else { u64::MAX };
-        Some(Effort { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, ..walk })
+        Some(Attempt { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, ..walk })
     }
 
     /// A scan of cells in place of this `walk`; `None` if an exact scan is cheaper.
     #[inline]
-    pub fn cells_after(&self, walk: Effort) -> Option<Effort> {
+    pub fn cells_after(&self, walk: Attempt) -> Option<Attempt> {
         let (trial_distance_evals, most_distance_evals) = (u64::MAX, u64::MAX);
-        let cells = Effort { route: Route::Cells, own_beam: 0, trial_distance_evals, most_distance_evals, ..walk };
+        let cells = Attempt { route: Route::Cells, own_beam: 0, trial_distance_evals, most_distance_evals, ..walk };
         self.cells.is_some_and(|costs| costs.of(cells) < self.scan_cost).then_some(cells)
     }
 
     #[inline]
-    fn walk(&self, places: usize) -> Effort {
+    fn walk(&self, places: usize) -> Attempt {
         let Self { share, weight, .. } = *self;
         let beam = self.beam + (BEAM_PER_PLACE * (places - self.places) as f64) as usize;
         // Of the beam's spare places only the allowed share is left. Deep among rows that are not allowed, a walk
@@ -221,7 +221,7 @@ impl Plan {
             (false, true) => beam - places / 2,
             (false, false) => 0,
         };
-        Effort {
+        Attempt {
             route: Route::Walk,
             places,
             beam,

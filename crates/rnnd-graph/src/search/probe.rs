@@ -1,16 +1,14 @@
 //! Turning queries into probes.
 
-use std::sync::Arc;
-
 use rnnd_distance::Isa;
+use rnnd_distance::internal::Points;
 use rnnd_distance::internal::codes::Encoder;
 use rnnd_distance::internal::kernels::floats::{dot, squared_l2};
-use rnnd_distance::internal::{Points, Space};
 use rnnd_support::OutOfMemory;
 
 use super::query::Query;
 use super::rerank::Errors;
-use crate::coding::{Codec, Coding, Form, Reduction, Transform, Units, cut_spikes};
+use crate::coding::{Codec, Form, Reduction, Transform, Units, cut_spikes};
 
 /// Queries coded together, sharing each read of the projection.
 const BATCH: usize = 16;
@@ -26,22 +24,28 @@ pub(crate) struct QueryCoder {
 }
 
 impl QueryCoder {
-    /// Codes `queries`, unless an earlier graph had the same codec.
-    pub fn code(&mut self, space: Space<'_>, coding: &Coding, queries: &mut [Query]) -> Result<(), OutOfMemory> {
-        let (isa, codec) = (space.isa, &coding.codec);
+    /// Codes `queries`, unless an earlier graph had the same codec. `form` is that of the graph to be searched, if any.
+    pub fn code(
+        &mut self,
+        isa: Isa,
+        codec: &Codec,
+        form: Option<&Form>,
+        queries: &mut [Query],
+    ) -> Result<(), OutOfMemory> {
         let quantizer = &codec.quantizer;
-        let product_blocks = match coding.form {
-            Form::Fast { largest_square, .. } if codec.reduction.is_product() => Some(largest_square),
+        let product_blocks = match form {
+            Some(&Form::Fast { largest_square, .. }) if codec.reduction.is_product() => Some(largest_square),
             _ => None,
         };
         for queries in queries.chunks_mut(BATCH).filter(|some| !some.iter().all(|query| query.is_coded_with(codec))) {
             self.encoder.begin(quantizer, queries.len())?;
             for (at, query) in queries.iter_mut().enumerate() {
-                let units = codec.reduction.query_point(space, query.point.values(), query.length, &mut self.point);
+                let units =
+                    codec.reduction.query_point(isa, codec.metric, query.point.values(), query.length, &mut self.point);
                 let growth = self.cut_to_range(isa, codec);
                 query.is_cut = growth.is_some();
                 query.units = match product_blocks {
-                    Some(largest_square) => self.place_among_codes(space, coding, units, largest_square),
+                    Some(largest_square) => self.place_among_codes(isa, codec, units, largest_square),
                     None if codec.reduction.is_product() => units.scaled(growth.unwrap_or(1.0)),
                     None => units.scaled(quantizer.units_per_square()),
                 };
@@ -62,7 +66,7 @@ impl QueryCoder {
                 }
                 if !query.is_coded_with(codec) {
                     (query.errors, query.mean_error) = (Errors::default(), codec.usual_error());
-                    query.codec = Arc::as_ptr(codec).addr();
+                    query.codec = codec.identity;
                 }
             }
         }
@@ -82,13 +86,13 @@ impl QueryCoder {
     /// For products in the fast layout: moves the unit `self.point` to `c + l q`, where `c` is the codes' centre and `l`
     /// the length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`. The caller
     /// adds `l²`, as the probe has it.
-    fn place_among_codes(&mut self, space: Space<'_>, coding: &Coding, units: Units, largest_square: f32) -> Units {
-        let quantizer = &coding.codec.quantizer;
+    fn place_among_codes(&mut self, isa: Isa, codec: &Codec, units: Units, largest_square: f32) -> Units {
+        let quantizer = &codec.quantizer;
         let (center, units_per_square) = (quantizer.parts().1, quantizer.units_per_square());
         let length = PRODUCT_SPREAD * (quantizer.components() as f64 / units_per_square).sqrt();
-        let centered = Units { offset: units.offset + f64::from(dot(space.isa, &self.point, center)), ..units };
+        let centered = Units { offset: units.offset + f64::from(dot(isa, &self.point, center)), ..units };
         let scaled = centered.scaled(2.0 * units_per_square * length);
-        Points::rescale(space.isa, &mut self.point, length);
+        Points::rescale(isa, &mut self.point, length);
         self.point.iter_mut().zip(center).for_each(|(value, center)| *value += center);
         Units { offset: scaled.offset + f64::from(largest_square), ..scaled }
     }

@@ -1,11 +1,9 @@
 //! One query: checked, coded, and with what has been found for it so far.
 
-use std::sync::Arc;
-
 use rnnd_distance::internal::codes::Probe;
 use rnnd_distance::internal::kernels::edges::SignTable;
 use rnnd_distance::internal::{QueryPoint, Space};
-use rnnd_distance::{Isa, Metric, Result};
+use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{OutOfMemory, reserve};
 
 use super::best::Best;
@@ -14,16 +12,15 @@ use super::rerank::Errors;
 use super::selection::Selection;
 use super::walk::Candidate;
 use crate::coding::{Codec, Units, finite};
-use crate::graph::Parts;
+use crate::parts::Parts;
 
 #[derive(Debug, Default)]
 pub(crate) struct Query {
     pub point: QueryPoint,
     /// The length that the query was given with.
     pub length: f64,
-    /// The address of the codec that the next six fields are of; zero for none. The graphs that one query visits
-    /// all outlive it, so no two codecs can have had the same.
-    pub(super) codec: usize,
+    /// The identity of the codec that the next six fields are of; zero for none.
+    pub(super) codec: u64,
     pub probe: Probe,
     /// Whether the probe is of the query with its largest components cut down.
     pub(super) is_cut: bool,
@@ -45,17 +42,11 @@ pub(crate) struct Query {
 }
 
 impl Query {
-    /// Becomes the query that `fill` writes. `position` names it in an error.
+    /// Becomes the one of `queries` at this `position`.
     #[inline]
-    pub fn set(
-        &mut self,
-        (isa, metric, dim): (Isa, Metric, usize),
-        goal: Goal,
-        position: usize,
-        fill: impl FnOnce(&mut [f32]),
-    ) -> Result<()> {
-        let values = self.point.reset(dim);
-        fill(values);
+    pub fn set(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, position: usize, goal: Goal) -> Result<()> {
+        let values = self.point.reset(queries.dim())?;
+        queries.widen(position, values);
         self.length = metric.prepare(isa, values, position)?;
         self.result.reset(goal, f64::INFINITY);
         self.earlier.clear();
@@ -64,8 +55,8 @@ impl Query {
     }
 
     #[inline]
-    pub fn is_coded_with(&self, codec: &Arc<Codec>) -> bool {
-        self.codec == Arc::as_ptr(codec).addr()
+    pub fn is_coded_with(&self, codec: &Codec) -> bool {
+        self.codec == codec.identity
     }
 
     /// Forgets what it found in this graph.
@@ -105,8 +96,8 @@ impl Query {
     /// Once all vertices have had their chance: offers the rows that have none, and makes `best` final.
     #[inline]
     pub fn conclude(&mut self, space: Space<'_>, parts: &Parts, selection: &Selection<'_>) {
-        let zeros = parts.zeros.iter().filter(|&&row| (row as usize) < space.matrix.len() && selection.allows(row));
-        self.best.offer(space.metric.distance_to_zero(), zeros.map(|&row| selection.ranked(row)));
+        let zeros = parts.zeros.iter().filter(|&&row| (row as usize) < space.rows.len() && selection.allows(row));
+        self.best.offer(space.metric.distance_to_zero(), zeros.map(|&row| selection.keyed(row)));
         self.answered = true;
     }
 

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use rnnd_distance::internal::in_range;
-use rnnd_distance::{Error, Metric, Result};
+use rnnd_distance::{ErrorKind, Metric, Result};
 
-use super::selection::Selection;
+use super::scope::Scope;
 use crate::{Filter, MAX_BEAM, MAX_K};
 
 #[derive(Clone, Copy, Debug)]
@@ -14,15 +14,15 @@ pub enum Goal {
     Within(f32),
 }
 
-/// The beam for ten neighbours: enough for a recall of 0.95 on hard rows, with room to spare. Under inner
-/// product, queries are often unlike the rows, and far from all of them.
+/// A beam for ten neighbours where [no one graph](crate::Graph::default_beam) can say: enough for a recall of 0.95 on
+/// hard rows, with room to spare. Under inner product, queries are often unlike the rows, and far from all of them.
 pub fn default_beam(metric: Metric) -> usize {
     if metric == Metric::InnerProduct { 192 } else { 96 }
 }
 
 /// A search's settings, without its filter.
 #[derive(Clone, Copy, Debug)]
-pub struct Request {
+pub(crate) struct Request {
     pub goal: Goal,
     /// `None` for the default.
     pub beam: Option<usize>,
@@ -41,13 +41,13 @@ impl Request {
     pub fn check(&self) -> Result<()> {
         match self.goal {
             Goal::Nearest(k) => in_range("k", k, MAX_K).map(drop)?,
-            Goal::Within(radius) if radius.is_nan() => return Err(Error::Invalid("the radius is NaN".into())),
+            Goal::Within(radius) if radius.is_nan() => return Err(ErrorKind::OutOfRange.invalid("the radius is NaN")),
             Goal::Within(_) => {}
         }
         in_range("the beam", self.beam.unwrap_or(1), MAX_BEAM)?;
         match (self.max_degree, self.budget) {
-            (Some(0), _) => Err(Error::Invalid("the degree limit must be at least 1".into())),
-            (_, 0) => Err(Error::Invalid("the budget must be at least 1".into())),
+            (Some(0), _) => Err(ErrorKind::OutOfRange.invalid("the degree limit must be at least 1")),
+            (_, 0) => Err(ErrorKind::OutOfRange.invalid("the budget must be at least 1")),
             _ => Ok(()),
         }
     }
@@ -58,18 +58,19 @@ impl Request {
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
     pub(super) request: Request,
-    pub(super) selection: Selection<'a>,
+    pub(super) filter: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
+    pub(super) only: Option<&'a Filter>,
 }
 
 impl<'a> Search<'a> {
     /// The `k` nearest rows, or all that are allowed if those are fewer.
     pub fn nearest(k: usize) -> Self {
-        Self { request: Request::new(Goal::Nearest(k)), selection: Selection::ALL }
+        Self { request: Request::new(Goal::Nearest(k)), filter: None, only: None }
     }
 
     /// All rows at a distance of at most `radius`, in the metric's own terms: for L2, squared.
     pub fn within(radius: f32) -> Self {
-        Self { request: Request::new(Goal::Within(radius)), selection: Selection::ALL }
+        Self { request: Request::new(Goal::Within(radius)), filter: None, only: None }
     }
 
     /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less. The default is
@@ -101,15 +102,26 @@ impl<'a> Search<'a> {
 
     /// Allows only the rows whose number `allow` accepts. It may be asked about any row, more than once.
     pub fn filter(mut self, allow: &'a (dyn Fn(u32) -> bool + Sync)) -> Self {
-        self.selection.allow = Some(allow);
+        self.filter = Some(allow);
         self
     }
 
     /// Allows only the rows of a `filter` that was made for the graph. That is faster than a [predicate](Self::filter),
     /// since the search knows how many rows are allowed, and where. With both, a row must pass both.
     pub fn only(mut self, filter: &'a Filter) -> Self {
-        self.selection.filter = Some(filter);
+        self.only = Some(filter);
         self
+    }
+
+    /// Refuses settings that are out of range, as any search with them would.
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        self.request.check()
+    }
+
+    #[inline]
+    pub(super) fn scope(&self) -> Scope<'a> {
+        Scope { filter: self.only, allow: self.filter.map(|allow| allow as _), ..Scope::default() }
     }
 }
 

@@ -3,7 +3,7 @@
 use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use super::Context;
-use super::plan::Effort;
+use super::plan::Attempt;
 use super::profile::Profile;
 use super::query::Query;
 use super::request::Goal;
@@ -44,7 +44,7 @@ impl Errors {
 
 /// How far past the largest error seen the next is allowed for. A narrow beam misses more rows than a tight rerank
 /// loses, and among more places the largest is further out already.
-fn caution(codec: &Codec, Effort { beam, places, .. }: Effort) -> f32 {
+fn caution(codec: &Codec, Attempt { beam, places, .. }: Attempt) -> f32 {
     const MOST: f32 = 1.75;
     /// At a beam of ten for ten places.
     const LEAST: f32 = 0.8;
@@ -65,7 +65,7 @@ pub(super) struct RerankScratch {
 #[inline]
 pub(super) fn rerank(
     context: &Context<'_>,
-    effort: Effort,
+    attempt: Attempt,
     candidates: &[Candidate],
     query: &mut Query,
     RerankScratch { rows, places }: &mut RerankScratch,
@@ -74,9 +74,9 @@ pub(super) fn rerank(
     let Context { space, parts, request, selection, .. } = context;
     let allowed = |row: &u32| selection.allows(*row);
     let usual_error = parts.coding.codec.usual_error();
-    let caution = caution(&parts.coding.codec, effort);
+    let caution = caution(&parts.coding.codec, attempt);
     let mut end = match request.goal {
-        Goal::Nearest(_) => effort.places + (effort.beam - effort.places) / ALWAYS_RERANKED,
+        Goal::Nearest(_) => attempt.places + (attempt.beam - attempt.places) / ALWAYS_RERANKED,
         Goal::Within(_) => 2 * STEP,
     };
     let (mut start, mut depth) = (0, 0);
@@ -93,7 +93,7 @@ pub(super) fn rerank(
             {
                 // These are often empty, and a prefetch of no memory costs a walk of the page tables.
                 parts.next_copy.get(row as usize).into_iter().for_each(|next| prefetch_line(next));
-                selection.ranks.get(row as usize).into_iter().for_each(|rank| prefetch_line(rank));
+                selection.keys.get(row as usize).into_iter().for_each(|key| prefetch_line(key));
                 rows.push(row);
                 places.push(place);
             }
@@ -104,7 +104,7 @@ pub(super) fn rerank(
             let error = candidates[places[at]].distance() - units.of(distance);
             errors.add(if error == 0.0 { usual_error } else { error });
             let copies = parts.copies(rows[at]).skip(1).filter(allowed);
-            best.offer(distance, std::iter::once(rows[at]).chain(copies).map(|row| selection.ranked(row)));
+            best.offer(distance, std::iter::once(rows[at]).chain(copies).map(|row| selection.keyed(row)));
             depth = if distance <= best.bound() { places[at] + 1 } else { depth };
         });
         best.trim();
@@ -112,7 +112,7 @@ pub(super) fn rerank(
         let has_chance = |candidate: &&Candidate| candidate.distance() <= reach;
         (start, end) = (end, end + candidates.iter().skip(end).take(STEP).take_while(has_chance).count());
         query.distance_evals += rows.len() as u64;
-        profile.count_rows(rows.len(), space.matrix.row_size());
+        profile.count_rows(rows.len(), space.rows.row_size());
     }
     Ok(depth)
 }

@@ -3,28 +3,23 @@
 use rnnd_support::random;
 
 use crate::filter::{Filter, Guide, RowSet};
-use crate::graph::Parts;
-
-pub type Fetch<'a> = dyn Fn(&[u32]) + Sync + 'a;
+use crate::parts::Parts;
 
 /// A row must pass both `filter` and `allow`.
 #[derive(Clone, Copy)]
-pub struct Selection<'a> {
+pub(crate) struct Selection<'a> {
     pub filter: Option<&'a Filter>,
-    pub allow: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
+    pub allow: Option<&'a dyn Fn(u32) -> bool>,
     /// The share of the rows that `allow` accepts, if that is known.
     pub allow_share: Option<f64>,
     /// This graph's share of all the rows searched, if others were searched before it; otherwise 1.
     pub weight: f64,
-    /// Each row's rank, which breaks ties; empty if that is its number.
-    pub ranks: &'a [u64],
-    /// If the rows are on a disk: asks for some that are about to be read.
-    pub fetch: Option<&'a Fetch<'a>>,
+    /// Each row's key, which breaks ties. If there are none, they count on from `first_key`.
+    pub keys: &'a [u64],
+    pub first_key: u64,
 }
 
 impl<'a> Selection<'a> {
-    pub const ALL: Self = Self { filter: None, allow: None, allow_share: None, weight: 1.0, ranks: &[], fetch: None };
-
     /// The graph to search in place of the rows' `usual` one.
     #[inline]
     pub(crate) fn graph(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
@@ -87,12 +82,7 @@ impl<'a> Selection<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn fetch(&self, rows: &[u32]) {
-        self.fetch.iter().for_each(|fetch| fetch(rows));
-    }
-
-    #[inline(always)]
-    pub(crate) fn ranked(&self, row: u32) -> (u32, u64) {
-        (row, self.ranks.get(row as usize).copied().unwrap_or(row.into()))
+    pub(crate) fn keyed(&self, row: u32) -> (u32, u64) {
+        (row, self.keys.get(row as usize).copied().unwrap_or(self.first_key + u64::from(row)))
     }
 }

@@ -9,12 +9,12 @@ mod shared;
 
 use std::fmt;
 
-use rnnd_build::internal::{Control, Monitor, Threads};
 use rnnd_distance::internal::{in_range, same_dim};
-use rnnd_support::collect;
+use rnnd_support::{Threads, collect};
 
 pub use self::segments::Rebuilds;
 pub use self::shared::SharedIndex;
+use crate::control::{Control, Monitor};
 use crate::error::invalid;
 use crate::limits::MAX_ROWS;
 use crate::store::{Segment, Table, Texts};
@@ -126,7 +126,7 @@ impl Index {
             return Ok(0);
         }
         self.complete_keys(&mut rows, mode)?;
-        let table = Table::new(rows, self.metric.core(), self.next_id, Default::default())?;
+        let table = Table::new(rows, self.next_id, Default::default())?;
         self.append(table, mode)
     }
 
@@ -158,7 +158,8 @@ impl Index {
     }
 
     fn append(&mut self, table: Table, mode: Mode) -> Result<usize> {
-        let before = self.len();
+        let (before, added) = (self.len(), Segment::unindexed(table, self.metric.core())?);
+        let table = &added.table;
         for key in (0..table.len() as u32).map(|row| table.key(self.key_kind, row)) {
             match (self.locate(key), mode) {
                 (Some(_), Mode::Add) => return Err(key.repeated()),
@@ -170,7 +171,7 @@ impl Index {
         let replaced = before - self.len();
         in_range("the number of rows", (self.len() + table.len()).max(1), MAX_ROWS)?;
         self.next_id = self.next_id.max(table.next_id());
-        self.segments.push(Segment::unindexed(table));
+        self.segments.push(added);
         Ok(replaced)
     }
 
@@ -188,7 +189,7 @@ impl Index {
         let first_id = (self.key_kind == KeyKind::Text).then_some(self.next_id);
         self.append(Table::gather(&other.segments, self.kind, first_id)?, Mode::Add)?;
         self.next_id = self.next_id.max(other.next_id);
-        if self.sample_queries.values.is_empty() {
+        if self.sample_queries.0.is_empty() {
             self.sample_queries = other.sample_queries.clone();
         }
         // The higher promise is kept. Its beam was found on other rows, so it counts as outgrown until a rebuild.
@@ -234,7 +235,7 @@ impl<'a> Changes<'a> {
 
     /// Calls `progress` now and then while a graph is built, from any thread, one call at a time.
     pub fn progress(mut self, progress: impl Fn(Progress) + Send + Sync + 'a) -> Self {
-        self.control.progress = Some(Progress::relay(progress));
+        self.control.progress = Some(Box::new(progress));
         self
     }
 
@@ -310,7 +311,7 @@ impl<'a> Changes<'a> {
 
     fn watched<T: Send>(&mut self, job: impl FnOnce(&mut Index, &Monitor<'_>) -> Result<T> + Send) -> Result<T> {
         let mut draft = self.draft()?;
-        let (outcome, ..) = self.control.run(|monitor| job(&mut draft, monitor))?;
+        let outcome = self.control.run(|monitor| job(&mut draft, monitor))?;
         *self.index = draft;
         Ok(outcome)
     }

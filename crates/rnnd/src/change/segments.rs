@@ -1,7 +1,6 @@
 //! When recent segments are joined, and when everything is rebuilt.
 
-use rnnd_build::internal::Monitor;
-
+use crate::control::Monitor;
 use crate::store::{Segment, Table};
 use crate::{Index, Result};
 
@@ -62,7 +61,7 @@ impl Index {
         }
         let mut at = 0;
         self.segments.retain(|segment| (at == 0 || segment.live() > 0, at += 1).0);
-        let mut first = 1 + self.segments[1..].iter().take_while(|segment| segment.graph.is_some()).count();
+        let mut first = 1 + self.segments[1..].iter().take_while(|segment| segment.graph.has_edges()).count();
         let mut rows: usize = self.segments[first..].iter().map(Segment::live).sum();
         if rows < SCANNED {
             if self.segments.len() > first + 1 {
@@ -94,8 +93,8 @@ impl Index {
 
     /// Replaces the segments from `first` on by one with a new graph.
     pub(crate) fn build_from(&mut self, first: usize, monitor: &Monitor<'_>) -> Result<()> {
-        let shared = self.codec().filter(|_| first > 0).cloned();
-        let segment = self.joined(first)?.indexed(self.recipe, &self.sample_queries, shared.as_ref(), monitor)?;
+        let shared = self.main_graph().codec().filter(|_| first > 0);
+        let segment = self.joined(first)?.indexed(self.recipe, &self.sample_queries.0, shared.as_ref(), monitor)?;
         self.segments.push(segment);
         Ok(())
     }
@@ -111,6 +110,6 @@ impl Index {
         {
             return Ok(segments.remove(0));
         }
-        Ok(Segment::unindexed(Table::gather(&segments, self.kind, None)?))
+        Segment::unindexed(Table::gather(&segments, self.kind, None)?, self.metric.core())
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
-use rnnd_build::internal::{keeping_apart, process_id};
+use rnnd_support::{keeping_apart, process_id};
 
 use crate::error::invalid;
 use crate::{Answers, Hit, Index, Result, Rows, Search};

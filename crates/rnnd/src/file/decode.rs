@@ -2,79 +2,66 @@
 
 use std::sync::{Arc, OnceLock};
 
-use bytemuck::Pod;
 use rnnd_build::Schedule;
-use rnnd_build::internal::{Recipe, SampleQueries};
+use rnnd_distance::Isa;
 use rnnd_distance::internal::{Kind, OwnedMatrix};
-use rnnd_distance::{Isa, Metric};
-use rnnd_graph::internal::{CheckedRows, Codec};
+use rnnd_graph::Graph;
 use rnnd_support::Buffer;
+use rnnd_support::container::Sections;
 
-use super::container::{Contents, Tag};
-use super::decode_graph::decode_graph;
-use super::legacy::{VERSION_2_HEAD, VERSION_2_SEGMENT_HEAD, Version1};
+use super::legacy::{OldSegmentHead, VERSION_2_HEAD, Version1};
 use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, SegmentHead, choice};
+use crate::control::Recipe;
 use crate::error::{damaged, sound};
 use crate::limits::{MAX_BEAM, MAX_DIM, MAX_K, MAX_ROWS};
+use crate::sample_queries::SampleQueries;
 use crate::store::{KeyMap, Removed, Segment, Table, Texts};
 use crate::tune::{Defaults, Tuned};
 use crate::{Index, KeyKind, Result};
 
-pub(super) const IMPOSSIBLE: &str = "its settings are impossible";
+const IMPOSSIBLE: &str = "its settings are impossible";
 
-#[derive(Default)]
-pub(super) struct Sections(Vec<(Tag, Buffer<u8>)>);
-
-impl Sections {
-    /// A section's values, of which there must be a number that `fits`. A missing section is empty.
-    pub fn take<T: Pod>(&mut self, tag: &Tag, fits: impl Fn(usize) -> bool) -> Result<Buffer<T>> {
-        let bytes = self.0.iter().position(|section| section.0 == *tag).map(|at| self.0.swap_remove(at).1);
-        let values = bytes.unwrap_or_default().cast().filter(|values| fits(values.len()));
-        values.ok_or_else(|| damaged(format!("section {} has the wrong size", tag.escape_ascii())))
-    }
-
-    pub fn any<T: Pod>(&mut self, tag: &Tag) -> Result<Buffer<T>> {
-        self.take(tag, |_| true)
-    }
-
-    /// A record whose first `len` bytes are stored. The rest are zero.
-    fn record<T: Pod>(&mut self, tag: &Tag, len: usize) -> Result<T> {
-        let mut record = T::zeroed();
-        bytemuck::bytes_of_mut(&mut record)[..len].copy_from_slice(&self.take(tag, |stored| stored == len)?);
-        Ok(record)
-    }
-}
-
-pub(super) fn decode((version, sections): Contents) -> Result<Index> {
+pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
     // Each segment's sections follow its `SEGM`.
     let (mut first, mut later) = (Sections::default(), Vec::<Sections>::new());
-    for section in sections {
+    for section in all {
         later.extend((section.0 == *b"SEGM").then(Sections::default));
-        later.last_mut().unwrap_or(&mut first).0.push(section);
+        later.last_mut().unwrap_or(&mut first).all.push(section);
     }
-    let (head, segments): (Head, Vec<(SegmentHead, Sections)>) = if version == 1 {
-        let (head, segment) = first.record::<Version1>(b"META", size_of::<Version1>())?.upgrade();
-        (head, vec![(segment, std::mem::take(&mut first))])
-    } else {
-        let (head_len, segment_head_len) = match version {
-            2 => (VERSION_2_HEAD, VERSION_2_SEGMENT_HEAD),
-            _ => (size_of::<Head>(), size_of::<SegmentHead>()),
-        };
-        let with_head = |mut sections: Sections| Ok((sections.record(b"SEGM", segment_head_len)?, sections));
-        (first.record(b"HEAD", head_len)?, later.into_iter().map(with_head).collect::<Result<_>>()?)
+    let (head, version_1) = match version {
+        1 => {
+            let (head, segment) = first.record::<Version1>(b"META", size_of::<Version1>())?.upgrade();
+            later = vec![std::mem::take(&mut first)];
+            (head, Some(segment))
+        }
+        2 => (first.record(b"HEAD", VERSION_2_HEAD)?, None),
+        _ => (first.record::<Head>(b"HEAD", size_of::<Head>())?, None),
     };
     let (dim, kind, metric) = (head.dim as usize, choice(&KINDS, head.kind)?, choice(&METRICS, head.metric)?);
-    sound((1..=MAX_DIM).contains(&dim) && segments.len() == head.segments as usize, IMPOSSIBLE)?;
-    sound(segments.first().is_some_and(|(main, _)| main.width > 0), "it has no main graph")?;
-    let key_kind = choice(&KEY_KINDS, head.key_kind)?;
-    let mut main_codec = None;
-    let segment = |(head, mut sections): (SegmentHead, Sections)| {
-        sound(kind == Kind::F32 || choice(&KINDS, head.kind)? == kind, IMPOSSIBLE)?;
-        let segment = decode_segment(&mut sections, &head, (metric.core(), dim, key_kind), main_codec.as_ref())?;
-        main_codec = main_codec.take().or_else(|| Some(Arc::clone(&segment.graph.as_ref()?.coding.codec)));
-        Ok(segment)
+    sound((1..=MAX_DIM).contains(&dim) && later.len() == head.segments as usize, IMPOSSIBLE)?;
+    let (key_kind, mut main_codec) = (choice(&KEY_KINDS, head.key_kind)?, None);
+    let segment = |mut sections: Sections| {
+        let old = if version == 2 {
+            Some(sections.record::<OldSegmentHead>(b"SEGM", size_of::<OldSegmentHead>())?)
+        } else {
+            version_1
+        };
+        let own = old.map_or_else(|| sections.record(b"SEGM", size_of::<SegmentHead>()), |old| Ok(old.segment))?;
+        sound(kind == Kind::F32 || choice(&KINDS, own.kind)? == kind, IMPOSSIBLE)?;
+        let (table, removed) = decode_table(&mut sections, own, dim, key_kind)?;
+        let mut graph = match old {
+            Some(old) => old.graph(&head, table.len(), &mut sections)?,
+            None => Graph::from_shared(sections.any::<u8>(b"GRPH")?)?,
+        };
+        sound(
+            (graph.len(), graph.dim(), graph.metric()) == (table.len(), dim, metric.core()),
+            "a graph is of other rows",
+        )?;
+        main_codec.get_or_insert_with(|| graph.codec()).iter().for_each(|codec| _ = graph.share_codec(codec));
+        Ok(Segment { table: Arc::new(table), graph: Arc::new(graph), removed })
     };
-    let segments = segments.into_iter().map(segment).collect::<Result<Vec<_>>>()?;
+    let segments = later.into_iter().map(segment).collect::<Result<Vec<_>>>()?;
+    sound(segments.first().is_some_and(|main| main.graph.has_edges()), "it has no main graph")?;
     sound(
         segments.iter().map(|segment| segment.live() as u64).sum::<u64>() <= MAX_ROWS as u64,
         "it has too many rows",
@@ -95,7 +82,7 @@ pub(super) fn decode((version, sections): Contents) -> Result<Index> {
         key_kind,
         next_id: head.next_id,
         recipe: Recipe { paper, layout: choice(&LAYOUTS, head.layout)?, seed: head.seed },
-        sample_queries: Arc::new(SampleQueries { values: queries(b"SAMP")?, dim }),
+        sample_queries: Arc::new(SampleQueries(queries(b"SAMP")?)),
         tuned: decode_tuned(&head, queries(b"TUNE")?)?,
         has_version_1_beams: head.has_version_1_beams != 0,
         attachment: Arc::new(first.any(b"ATCH")?),
@@ -119,24 +106,17 @@ fn decode_tuned(head: &Head, queries: Buffer<f32>) -> Result<Option<Tuned>> {
     }))
 }
 
-fn decode_segment(
-    sections: &mut Sections,
-    head: &SegmentHead,
-    (metric, dim, key_kind): (Metric, usize, KeyKind),
-    main_codec: Option<&Arc<Codec>>,
-) -> Result<Segment> {
+fn decode_table(sections: &mut Sections, head: SegmentHead, dim: usize, key_kind: KeyKind) -> Result<(Table, Removed)> {
     let matrix = OwnedMatrix::new(sections.any(b"ROWS")?, choice(&KINDS, head.kind)?, dim)
         .ok_or_else(|| damaged("its rows are not whole"))?;
     let rows = matrix.view().len();
     sound(rows <= MAX_ROWS, "it has too many rows")?;
-    let scales = sections.take(b"SCAL", |len| len == if metric == Metric::L2 { 0 } else { rows })?;
     let mut map = |tag| {
         let words = sections.take(tag, |len| len == 0 || len == KeyMap::words_for(rows))?;
         Ok::<_, crate::Error>(if words.is_empty() { OnceLock::new() } else { KeyMap(words).into() })
     };
     let table = Table {
         maps: [map(b"IMAP")?, map(b"KMAP")?],
-        checked: CheckedRows::from_parts(Isa::current()?, metric, matrix.view(), scales),
         matrix,
         ids: sections.take(b"IDS ", |len| len == 0 || len == rows)?,
         keys: Texts {
@@ -149,6 +129,5 @@ fn decode_segment(
     let removed = Removed::from_words(&bits)?;
     let is_within = bits.get(rows / 64).is_none_or(|last| last >> (rows % 64) == 0);
     sound(is_within && removed.count() == head.removed as usize, "removed rows are miscounted")?;
-    let graph = (head.width > 0).then(|| decode_graph(sections, head, &table, main_codec).map(Arc::new)).transpose()?;
-    Ok(Segment { table: Arc::new(table), graph, removed })
+    Ok((table, removed))
 }

@@ -2,11 +2,9 @@
 
 use std::path::Path;
 
-use rnnd_support::{Buffer, OutOfMemory};
-
 /// Zeros in a nameless file in `folder`, which the system can write out and drop from memory.
-pub(crate) fn spill(folder: &Path, bytes: usize) -> Result<Buffer<u8>, OutOfMemory> {
-    let map = || {
+pub(crate) fn spill(folder: &Path, bytes: usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> {
+    let map = || -> std::io::Result<_> {
         let file = tempfile::tempfile_in(folder)?;
         file.set_len(bytes as u64)?;
         // A full disk must show now. Under a mapping it would be a signal.
@@ -18,7 +16,7 @@ pub(crate) fn spill(folder: &Path, bytes: usize) -> Result<Buffer<u8>, OutOfMemo
         // SAFETY: the file has no name, so nothing else can change it.
         unsafe { memmap2::MmapMut::map_mut(&file) }
     };
-    map().map(Buffer::taking).map_err(|_| OutOfMemory { bytes })
+    Some(Box::new(map().ok()?))
 }
 
 #[cfg(target_os = "linux")]
@@ -33,7 +31,7 @@ mod linux {
 
     /// Pages that are looked at to tell whether the rows are in memory, and searches between such looks.
     const SAMPLED_PAGES: usize = 32;
-    const SEARCHES_PER_LOOK: u32 = 1024;
+    const SEARCHES_PER_LOOK: u32 = 2048;
 
     /// Asking for rows ahead lets the disk fetch them together, and keeps the system from reading around each. But
     /// it costs a system call a row, so it is done only while many are not in memory.
@@ -66,7 +64,7 @@ mod linux {
             self.are_cold.store(rnnd_support::random::sample(0, bytes.len(), SAMPLED_PAGES).any(is_absent), Relaxed);
         }
 
-        /// Whether a search should [fetch](Self::fetch) rows. `rows` are the main segment's.
+        /// Whether a rerank should [fetch](Self::fetch) rows. `rows` are the main segment's.
         pub fn are_cold(&self, rows: Matrix<'_>) -> bool {
             thread_local!(static SEARCHES: Cell<u64> = const { Cell::new(0) });
             // At random, or a thread that takes turns among shards might always look at the same one.

@@ -1,9 +1,7 @@
 //! An index as bytes: writing, reading, and reading in place.
 
 mod borrowed;
-pub(crate) mod container;
 mod decode;
-mod decode_graph;
 #[cfg(feature = "files")]
 pub(crate) mod disk;
 mod encode;
@@ -19,8 +17,9 @@ pub(crate) mod settings;
 use std::io::{Read, Write};
 use std::sync::Arc;
 
-use rnnd_build::internal::Threads;
 use rnnd_support::Buffer;
+use rnnd_support::Threads;
+use rnnd_support::container::{self, CHECKED_IN_PLACE, Format};
 
 pub use self::borrowed::BorrowedIndex;
 #[cfg(feature = "files")]
@@ -28,26 +27,25 @@ pub use self::lock::IndexLock;
 use crate::error::invalid;
 use crate::{Index, Result};
 
-/// Reading in place checks the sections up to this size, which costs no more than a few page faults.
-const CHECKED_IN_PLACE: u64 = 1 << 16;
+/// The line ends and control byte show up any transfer that mangles binary files.
+const FORMAT: Format = Format { magic: *b"RNND\r\n\x1a\n", version: 3 };
 
 /// Checks all the checksums of an index's bytes.
 pub(crate) fn check_sums(file: &Buffer<u8>) -> Result<()> {
-    container::split(file, u64::MAX).map(drop)
+    Ok(FORMAT.split(file, u64::MAX).map(drop)?)
 }
 
 /// Stands for all of an index's bytes, since it covers every section's checksum.
 #[cfg(feature = "files")]
 pub(crate) fn identity(file: impl Read) -> Result<u32> {
-    container::table_checksum(file)
+    Ok(FORMAT.table_checksum(file)?)
 }
 
 /// The size of the saved index, and of each of its parts.
 pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
     let sections = encode::encode(index);
-    let total = container::file_size(sections.iter().map(|section| section.bytes.len()));
-    let weigh =
-        |part| sections.iter().filter(|section| section.part == part).map(|section| section.bytes.len() as u64).sum();
+    let total = container::total_size(sections.iter().map(encode::Section::len));
+    let weigh = |part| sections.iter().map(|section| section.weight_in(part)).sum();
     let mut parts = encode::PARTS.map(|part| (part, weigh(part)));
     parts[parts.len() - 1].1 += total - parts.iter().map(|part| part.1).sum::<u64>();
     (total, parts.into())
@@ -74,10 +72,9 @@ impl Index {
         // Fresh checksums would hide any damage.
         self.verify_if_unverified()?;
         let sections = encode::encode(self);
-        let sections: Vec<_> = sections.iter().map(|section| (section.tag, &*section.bytes)).collect();
-        let checksums =
-            Threads::default().run(|| Vec::from_iter(sections.iter().map(|(_, bytes)| container::checksum(bytes))))?.0;
-        Ok(container::write(&sections, &checksums, writer)?)
+        let summaries =
+            Threads::default().run(|| sections.iter().map(encode::Section::summary).collect::<Result<Vec<_>>>())?.0?;
+        Ok(FORMAT.write(&summaries, writer, |at, out| sections[at].write_to(out))?)
     }
 
     /// Reads an index into memory, and [verifies](Self::verify) all of it. It reads no further than the index's end.
@@ -91,7 +88,7 @@ impl Index {
     }
 
     fn read(reader: impl Read, size: Option<u64>) -> Result<Self> {
-        let index = decode::decode(container::read(reader, size)?)?;
+        let index = decode::decode(FORMAT.read(reader, size)?)?;
         index.verify()?;
         Ok(index)
     }
@@ -106,7 +103,7 @@ impl Index {
         if !bytes.is_empty() && !bytes.as_ptr().cast::<[u8; 8]>().addr().is_multiple_of(8) {
             return Err(invalid("to be read in place, an index must start at a multiple of 8 bytes"));
         }
-        let index = decode::decode(container::split(&bytes, CHECKED_IN_PLACE)?)?;
+        let index = decode::decode(FORMAT.split(&bytes, CHECKED_IN_PLACE)?)?;
         Ok(Self { unverified: Some(Arc::new(bytes)), ..index })
     }
 }

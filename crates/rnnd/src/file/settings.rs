@@ -2,17 +2,14 @@
 
 use bytemuck::{Pod, Zeroable};
 use rnnd_distance::internal::Kind;
-use rnnd_distance::internal::codes::Bits;
 use rnnd_graph::Layout;
 
-use super::container::Tag;
 use crate::error::damaged;
 use crate::{KeyKind, Metric, Result};
 
 /// A stored choice is a position in one of these.
 pub(crate) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
 pub(super) const KINDS: [Kind; 4] = [Kind::F32, Kind::F16, Kind::U8, Kind::I8];
-pub(super) const BITS: [Bits; 2] = [Bits::Four, Bits::Seven];
 pub(super) const LAYOUTS: [Layout; 3] = [Layout::Auto, Layout::Fast, Layout::Lean];
 pub(crate) const KEY_KINDS: [KeyKind; 2] = [KeyKind::Number, KeyKind::Text];
 
@@ -22,11 +19,6 @@ pub(crate) fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
 
 pub(crate) fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
     all.get(position as usize).copied().ok_or_else(|| damaged("its settings are impossible"))
-}
-
-/// The tag of one of an upper layer's three sections.
-pub(super) fn layer_tag(kind: u8, level: usize) -> Tag {
-    [b'U', kind, b'0' + (level / 10) as u8, b'0' + (level % 10) as u8]
 }
 
 /// What holds for the whole index.
@@ -58,24 +50,4 @@ pub(super) struct SegmentHead {
     /// The type that its rows are stored in.
     pub kind: u32,
     pub removed: u32,
-    /// The most edges of a vertex in the bottom layer; zero if there is no graph.
-    pub width: u32,
-    pub upper_layers: u32,
-    pub bits: u32,
-    /// Zero in the lean layout.
-    pub sign_bits: u32,
-    /// Its scale, noise floor and rounding bias.
-    pub quantizer: [f32; 3],
-    /// In the fast layout, the value of a weight of one in the projection, and the largest square of a code.
-    pub weight_step: f32,
-    pub largest_square: f32,
-    /// 0 for a matrix or for none, and 1 for a rotation.
-    pub projection: u32,
-    /// Under inner product on rows of one length, that length; otherwise zero.
-    pub radius: f64,
-    pub usual_loss: f32,
-    /// Zero in a codec from version 1 or 2.
-    pub slack_share: f32,
-    /// 1 if its codec is the main segment's, and is not stored again.
-    pub shares_codec: u64,
 }

@@ -5,39 +5,29 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
-use rnnd_build::internal::{Control, Threads, process_id};
-use rnnd_graph::RowSet;
-use rnnd_graph::internal::Parts;
-use rnnd_support::reserve;
+use rnnd_graph::{Graph, RowSet};
+use rnnd_support::{Threads, process_id, reserve};
 
 use super::operators::Step;
 use super::{Filter, Rule};
+use crate::control::Control;
 use crate::error::invalid;
-use crate::store::{Removed, Segment, Table};
+use crate::store::{Removed, Segment};
 use crate::{Index, Result};
 
 #[derive(Clone)]
 struct Binding {
-    /// These keep the segment's addresses from being used again, but not its rows or edges from being freed.
-    table: Weak<Table>,
-    graph: Option<Weak<Parts>>,
+    /// It keeps the segment's address from being used again, but not its edges from being freed.
+    graph: Weak<Graph>,
     /// The removed rows that a predicate was not asked about. A clone of the index may still have some.
     unasked: Removed,
     filter: Arc<rnnd_graph::Filter>,
 }
 
 impl Binding {
-    fn address(&self) -> [usize; 2] {
-        [self.table.as_ptr().addr(), self.graph.as_ref().map_or(0, |graph| graph.as_ptr().addr())]
+    fn address(&self) -> *const Graph {
+        self.graph.as_ptr()
     }
-
-    fn is_alive(&self) -> bool {
-        self.table.strong_count() > 0 && self.graph.as_ref().is_none_or(|graph| graph.strong_count() > 0)
-    }
-}
-
-fn address(segment: &Segment) -> [usize; 2] {
-    [Arc::as_ptr(&segment.table).addr(), segment.graph.as_ref().map_or(0, |graph| Arc::as_ptr(graph).addr())]
 }
 
 /// For every segment that is still alive in some snapshot, in order of address.
@@ -59,7 +49,7 @@ impl Bound {
 
     #[inline]
     fn binding(&self, segment: &Segment) -> Option<&Binding> {
-        self.0.get(self.0.binary_search_by_key(&address(segment), Binding::address).ok()?)
+        self.0.get(self.0.binary_search_by_key(&Arc::as_ptr(&segment.graph), Binding::address).ok()?)
     }
 
     #[inline]
@@ -79,11 +69,10 @@ impl Bindings {
         Bound(self.all.load()).has(segment)
     }
 
-    fn insert(&self, segment: &Segment, unasked: Removed, filter: rnnd_graph::Filter) {
-        let (table, graph) = (Arc::downgrade(&segment.table), segment.graph.as_ref().map(Arc::downgrade));
-        let binding = Binding { table, graph, unasked, filter: Arc::new(filter) };
+    pub fn insert(&self, segment: &Segment, unasked: Removed, filter: rnnd_graph::Filter) {
+        let binding = Binding { graph: Arc::downgrade(&segment.graph), unasked, filter: Arc::new(filter) };
         self.all.rcu(|all| {
-            let mut alive = Vec::from_iter(all.iter().filter(|binding| binding.is_alive()).cloned());
+            let mut alive = Vec::from_iter(all.iter().filter(|binding| binding.graph.strong_count() > 0).cloned());
             match alive.binary_search_by_key(&binding.address(), Binding::address) {
                 Ok(place) => alive[place] = binding.clone(),
                 Err(place) => alive.insert(place, binding.clone()),
@@ -138,31 +127,24 @@ impl Filter {
             return Err(invalid("the filter was made for another index"));
         }
         for segment in index.segments.iter().filter(|segment| !self.0.bindings.has(segment)) {
-            let (space, rows) = (segment.table.space(), self.rows(index, segment)?);
+            let rows = self.rows(index, segment)?;
             let asks = self
                 .steps()
                 .any(|step| step.operand().is_some_and(|operand| matches!(operand.0.rule, Rule::Predicate(_))));
             let unasked = if asks { segment.removed.clone() } else { Removed::default() };
-            if !self.0.wants_graph || segment.graph.is_none() {
-                self.0.bindings.insert(
-                    segment,
-                    unasked,
-                    rnnd_graph::Filter::new(space, segment.graph.as_deref(), rows)?,
-                );
+            if !self.0.wants_graph || !segment.graph.has_edges() {
+                self.0.bindings.insert(segment, unasked, segment.graph.filter(rows)?);
                 continue;
             }
             let _turn = self.0.bindings.take_turn();
             if !self.0.bindings.has(segment) {
-                // A build relies on every invariant of the rows.
-                control.threads.run(|| index.verify_if_unverified())?.0?;
-                let build = |rows: &RowSet| {
-                    let (included, rank) = (|row| rows.contains(row), |row| segment.table.id(row));
-                    let recipe = index.recipe;
-                    Ok(control
-                        .run(|monitor| recipe.build(space, &index.sample_queries, None, included, rank, monitor))?
-                        .0)
-                };
-                self.0.bindings.insert(segment, unasked, rnnd_graph::Filter::with_graph(space, rows, build)?);
+                let filter = control.run(|monitor| {
+                    // A build relies on every invariant of the rows.
+                    index.verify_if_unverified()?;
+                    let builder = segment.builder(index.recipe, &index.sample_queries.0, monitor)?;
+                    Ok(builder.filter(&segment.graph, &segment.table.matrix.view(), rows)?)
+                })?;
+                self.0.bindings.insert(segment, unasked, filter);
             }
         }
         Ok(())

@@ -3,8 +3,8 @@
 use std::sync::OnceLock;
 
 use rayon::prelude::*;
-use rnnd_build::internal::Threads;
 use rnnd_graph::RowSet;
+use rnnd_support::Threads;
 use rnnd_support::{Buffer, collect, reserve};
 
 use crate::error::invalid;
@@ -59,13 +59,11 @@ impl KeySet {
     }
 
     /// The rows of a `segment` of `index` that have these keys, removed ones too.
-    pub fn rows(&self, index: &Index, Segment { table, graph, .. }: &Segment) -> Result<RowSet> {
+    pub fn rows(&self, index: &Index, Segment { table, removed, .. }: &Segment) -> Result<RowSet> {
         if self.len() > 0 {
             index.check_key_kind(self.key(0).kind())?;
         }
-        // In a file of format version 1, a removed row may have the key of a later one.
-        let may_repeat = graph.as_ref().is_some_and(|graph| graph.coding.codec.is_legacy) && !table.ids.is_empty();
-        if self.len() > 2 * table.len() || may_repeat && self.len() > 0 {
+        if self.len() > 2 * table.len() {
             return self.by_rows(table, index.key_kind);
         }
         if index.key_kind == KeyKind::Number && table.ids.is_empty() {
@@ -78,7 +76,13 @@ impl KeySet {
             few if few.len() <= TASK => look_up((0, few)),
             many => Threads::default().run(|| many.par_chunks_mut(TASK).enumerate().for_each(look_up))?.0,
         }
-        Ok(RowSet::new(table.len(), rows.iter().copied().filter(|&row| (row as usize) < table.len()))?)
+        // In rows from a file of format version 1, a removed one may have the key of a later one.
+        let mut later = Vec::new();
+        for (at, _) in rows.iter().enumerate().filter(|(_, row)| removed.count() > 0 && removed.has(**row)) {
+            reserve(&mut later, 1)?;
+            later.extend(table.find(self.key(at), |row| row != rows[at] && !removed.has(row)));
+        }
+        Ok(RowSet::new(table.len(), rows.iter().copied().filter(|&row| (row as usize) < table.len()).chain(later))?)
     }
 
     fn by_rows(&self, table: &Table, kind: KeyKind) -> Result<RowSet> {

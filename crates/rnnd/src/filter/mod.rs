@@ -7,11 +7,10 @@ mod operators;
 use std::fmt;
 use std::sync::Arc;
 
-use rnnd_build::internal::Control;
-
 use self::binding::Bindings;
 use self::key_set::KeySet;
 use self::operators::Step;
+use crate::control::Control;
 use crate::error::invalid;
 use crate::{Index, Key, Result};
 
@@ -63,6 +62,13 @@ enum Rule {
 impl Filter {
     fn new(owner: u64, rule: Rule) -> Self {
         Self(Arc::new(Inner { owner, rule, wants_graph: false, bindings: Bindings::default() }))
+    }
+
+    /// For an `index` of one segment that will not change.
+    pub(crate) fn of_rows(index: &Index, rows: rnnd_graph::Filter) -> Self {
+        let filter = Self::new(index.lineage, Rule::Refused("the filter's index has changed"));
+        filter.0.bindings.insert(&index.segments[0], Default::default(), rows);
+        filter
     }
 
     /// The memory that it takes, with that of any filters that it combines.

@@ -3,18 +3,19 @@
 mod options;
 
 use std::cell::Cell;
+use std::ops::Range;
 
 use rayon::prelude::*;
-use rnnd_build::internal::{Monitor, Threads};
 use rnnd_distance::internal::same_dim;
-use rnnd_graph::internal::{Fetch, Goal, Request, Selection};
-use rnnd_graph::{Found, RowSet, Scratch};
-use rnnd_support::{ExactFloats, reserve};
+use rnnd_graph::{Found, Matrix, Queries, Row, RowSet, RowSource, Scope, Scratch};
+use rnnd_support::{Threads, reserve};
 
+pub(crate) use self::options::Goal;
 pub use self::options::{IdSet, Search};
+use crate::control::Monitor;
 use crate::file::legacy::version_1_beam;
 use crate::store::{Segment, Table};
-use crate::{Answers, Builder, Effort, Hit, Index, Result, Rows};
+use crate::{Answers, Builder, Effort, Error, Hit, Index, Result, Rows};
 
 /// Queries in a parallel task. A scan converts every row once for each, so its tasks are larger.
 const GROUP: usize = 64;
@@ -24,7 +25,7 @@ const SCAN_GROUP: usize = 512;
 #[inline]
 pub(crate) fn with_scratch<R>(job: impl FnOnce(&mut Scratch) -> R) -> R {
     thread_local!(static IDLE: Cell<Option<Box<Scratch>>> = const { Cell::new(None) });
-    let (_floats, mut scratch) = (ExactFloats::enter(), IDLE.try_with(Cell::take).ok().flatten().unwrap_or_default());
+    let mut scratch = IDLE.try_with(Cell::take).ok().flatten().unwrap_or_default();
     let result = job(&mut scratch);
     scratch.shrink();
     let _thread_is_ending = IDLE.try_with(|idle| idle.set(Some(scratch)));
@@ -35,6 +36,21 @@ impl Effort {
     pub(crate) fn of(found: Found<'_>) -> Self {
         Self { distance_evals: found.distance_evals(), ran_out: found.ran_out() }
     }
+}
+
+impl Answers {
+    pub(crate) fn push_found(&mut self, queries: &Queries<'_>) -> Result<()> {
+        queries.found().try_for_each(|found| self.push(found.neighbors().map(Hit::of), Effort::of(found)))
+    }
+}
+
+/// Adds the first query's hits to `hits`.
+#[inline]
+pub(crate) fn take_hits(queries: &Queries<'_>, hits: &mut Vec<Hit>) -> Result<Effort> {
+    let Some(found) = queries.found().next() else { return Ok(Effort::default()) };
+    reserve(hits, found.neighbors().len())?;
+    hits.extend(found.neighbors().map(Hit::of));
+    Ok(Effort::of(found))
 }
 
 /// Has `answer` fill in the answers to each `group` of `count` queries, given the first one's position, in parallel.
@@ -96,11 +112,9 @@ impl Index {
         let request = self.request(search, query.len())?;
         search.check_count(1)?;
         with_scratch(|scratch| {
-            self.begin(scratch, &request, (0, 1), |_, point| point.copy_from_slice(query))?;
-            self.answer(scratch, &request, &search.for_query(0), 1.0)?;
-            reserve(hits, scratch.found(0).entries().len())?;
-            hits.extend(scratch.found(0).entries().iter().map(Hit::of));
-            Ok(Effort::of(scratch.found(0)))
+            let mut queries = scratch.begin(self.metric.core(), Matrix::new(query, query.len())?, &request)?;
+            self.answer(&mut queries, &search.for_query(0), 1.0)?;
+            take_hits(&queries, hits)
         })
     }
 
@@ -116,14 +130,13 @@ impl Index {
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
         let (request, matrix) = (self.request(search, queries.dim())?, queries.matrix());
         search.prepare(std::slice::from_ref(self), queries.len())?;
-        in_groups(queries.len(), if request.exact { SCAN_GROUP } else { GROUP }, |first, count, answers| {
+        in_groups(queries.len(), if search.exact { SCAN_GROUP } else { GROUP }, |first, count, answers| {
             with_scratch(|scratch| {
                 let together = if search.only_each.is_some() { 1 } else { count.max(1) };
                 (first..first + count).step_by(together).try_for_each(|first| {
-                    self.begin(scratch, &request, (first, together), |at, point| matrix.widen(at, point))?;
-                    self.answer(scratch, &request, &search.for_query(first), 1.0)?;
-                    let mut found = (0..together).map(|at| scratch.found(at));
-                    found.try_for_each(|found| answers.push(found.entries().iter().map(Hit::of), Effort::of(found)))
+                    let mut queries = self.begin(scratch, matrix, first..first + together, &request)?;
+                    self.answer(&mut queries, &search.for_query(first), 1.0)?;
+                    answers.push_found(&queries)
                 })
             })
         })
@@ -133,77 +146,95 @@ impl Index {
     pub(crate) fn truth(&self, queries: &Rows<'_>, search: Search<'_>, monitor: &Monitor<'_>) -> Result<Answers> {
         let allow = |id: u64| monitor.wants_row(id as u32) && search.filter.is_none_or(|allow| allow(id));
         let answers = self.search_batch(queries, &search.exact().filter(&allow))?;
-        Ok(monitor.check().map(|()| answers)?)
+        monitor.check().map(|()| answers)
     }
 
     /// Checks `search`, and fills in this index's defaults.
     #[inline]
-    pub(crate) fn request(&self, search: &Search<'_>, dim: usize) -> Result<Request> {
+    pub(crate) fn request(&self, search: &Search<'_>, dim: usize) -> Result<rnnd_graph::Search<'static>> {
         same_dim(self.dim(), dim)?;
-        search.request.check()?;
-        let (request, defaults) = (search.request, self.defaults());
-        let beam = if let Goal::Nearest(k) = request.goal { defaults.beam_for(k) } else { defaults.beam };
+        search.core().check()?;
+        let defaults = self.defaults();
         let is_widened = self.has_version_1_beams && (search.is_filtered() || self.segments[0].removed.count() > 0);
-        Ok(Request {
-            beam: request
-                .beam
-                .map(|beam| if is_widened { version_1_beam(beam, request.goal) } else { beam })
-                .or(Some(beam)),
-            max_degree: request.max_degree.or(defaults.max_degree),
-            ..request
-        })
+        let given = search.beam.map(|beam| if is_widened { version_1_beam(beam, search.goal) } else { beam });
+        let mut request =
+            search.beam(given.unwrap_or_else(|| search.k().map_or(defaults.beam, |k| defaults.beam_for(k))));
+        request.max_degree = search.max_degree.or(defaults.max_degree);
+        Ok(request.core())
     }
 
-    #[inline]
-    pub(crate) fn begin(
+    /// Starts on these of `all` queries.
+    pub(crate) fn begin<'s>(
         &self,
-        scratch: &mut Scratch,
-        request: &Request,
-        group: (usize, usize),
-        fill: impl Fn(usize, &mut [f32]),
-    ) -> Result<()> {
-        Ok(scratch.begin(
-            (self.segments[0].table.checked.isa, self.metric.core(), self.dim()),
-            request.goal,
-            group,
-            fill,
-        )?)
+        scratch: &'s mut Scratch,
+        all: Matrix<'_>,
+        these: Range<usize>,
+        request: &rnnd_graph::Search<'_>,
+    ) -> Result<Queries<'s>> {
+        scratch
+            .begin(self.metric.core(), all.rows(these.clone())?, request)
+            .map_err(|error| Error::from(error).offset(these.start))
     }
 
-    /// Adds this index's rows to the answers in `scratch`. `weight` is its share of the rows wanted.
+    /// Adds this index's rows to the answers. `weight` is its share of the rows wanted.
     #[inline]
-    pub(crate) fn answer(
-        &self,
-        scratch: &mut Scratch,
-        request: &Request,
-        search: &Search<'_>,
-        weight: f64,
-    ) -> Result<()> {
-        let distinct =
-            |segment: &Segment| segment.graph.as_ref().map_or(usize::MAX, |graph| graph.rows.len()).min(segment.live());
+    pub(crate) fn answer(&self, queries: &mut Queries<'_>, search: &Search<'_>, weight: f64) -> Result<()> {
         let (mut before, bound) = (0, search.only.map(|filter| filter.bound(self)).transpose()?);
         for segment in self.segments.iter().filter(|segment| segment.live() > 0) {
             let filter = bound.as_ref().and_then(|bound| bound.of(segment));
-            let distinct = |segment| distinct(segment).min(filter.map_or(usize::MAX, |filter| filter.rows().len()));
+            let distinct = segment
+                .graph
+                .vertices()
+                .min(segment.live())
+                .min(filter.map_or(usize::MAX, |filter| filter.rows().len()));
             // A later segment has only to better what the earlier ones found.
-            before += distinct(segment);
-            let weight = weight * distinct(segment).max(1) as f64 / before.max(1) as f64;
-            #[cfg(all(feature = "files", target_os = "linux"))]
-            if let Some(mapped) =
-                self.mapped.as_ref().filter(|mapped| mapped.are_cold(self.segments[0].table.matrix.view()))
-            {
-                segment.answer(
-                    scratch,
-                    request,
-                    (search, filter),
-                    weight,
-                    Some(&|rows| mapped.fetch(segment.table.matrix.view(), rows)),
-                )?;
-                continue;
-            }
-            segment.answer(scratch, request, (search, filter), weight, None)?;
+            before += distinct;
+            let weight = weight * distinct.max(1) as f64 / before.max(1) as f64;
+            let scope = Scope::default().keys(&segment.table.ids).weight(weight.min(1.0));
+            segment.answer(
+                queries,
+                &SegmentRows { index: self, matrix: segment.table.matrix.view() },
+                search,
+                filter,
+                scope,
+            )?;
         }
         Ok(())
+    }
+}
+
+/// A segment's rows, which may be on a disk.
+struct SegmentRows<'a> {
+    #[cfg_attr(not(all(feature = "files", target_os = "linux")), expect(dead_code))]
+    index: &'a Index,
+    matrix: Matrix<'a>,
+}
+
+impl RowSource for SegmentRows<'_> {
+    type Error = rnnd_graph::Error;
+
+    fn len(&self) -> usize {
+        self.matrix.len()
+    }
+
+    fn dim(&self) -> usize {
+        self.matrix.dim()
+    }
+
+    fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> rnnd_graph::Result<()> {
+        self.matrix.read(rows, lend)
+    }
+
+    #[cfg(all(feature = "files", target_os = "linux"))]
+    fn prefetch(&self, rows: &[u32]) {
+        let cold =
+            self.index.mapped.iter().filter(|mapped| mapped.are_cold(self.index.segments[0].table.matrix.view()));
+        cold.for_each(|mapped| mapped.fetch(self.matrix, rows));
+    }
+
+    #[inline]
+    fn as_matrix(&self) -> Option<Matrix<'_>> {
+        Some(self.matrix)
     }
 }
 
@@ -211,44 +242,35 @@ impl Segment {
     #[inline]
     fn answer(
         &self,
-        scratch: &mut Scratch,
-        request: &Request,
-        (search, filter): (&Search<'_>, Option<&rnnd_graph::Filter>),
-        weight: f64,
-        fetch: Option<&Fetch<'_>>,
+        queries: &mut Queries<'_>,
+        source: &SegmentRows<'_>,
+        search: &Search<'_>,
+        filter: Option<&rnnd_graph::Filter>,
+        scope: Scope<'_>,
     ) -> Result<()> {
         /// A set of ids with more than this share of the rows costs more to look up than to test as they are met.
         const LISTED_SHARE: usize = 64;
-        let (table, rows) = (&*self.table, self.table.len());
-        let few = search.among.filter(|ids| filter.is_none() && ids.0.len() <= rows / LISTED_SHARE);
-        let listed = few.map(|ids| {
-            let listed = RowSet::new(rows, ids.0.iter().filter_map(|&id| self.find(id.into())))?;
-            rnnd_graph::Filter::new(table.space(), self.graph.as_deref(), listed)
-        });
-        let (listed, search) =
-            (listed.transpose()?, Search { among: search.among.filter(|_| few.is_none()), ..*search });
-        let asks_ids = search.filter.is_some() || search.among.is_some();
+        let (table, rows, mut search) = (&*self.table, self.table.len(), *search);
+        let few = search.among.take_if(|ids| filter.is_none() && ids.0.len() <= rows / LISTED_SHARE);
+        let listed =
+            few.map(|ids| self.graph.filter(RowSet::new(rows, ids.0.iter().filter_map(|&id| self.find(id.into())))?));
+        let (listed, asks_ids) = (listed.transpose()?, search.filter.is_some() || search.among.is_some());
         let allow = |row: u32| !self.removed.has(row) && (!asks_ids || search.allows(table.id(row)));
-        let selection = Selection {
-            filter: filter.or(listed.as_ref()),
-            allow: if asks_ids || self.removed.count() > 0 { Some(&allow) } else { None },
-            allow_share: (!asks_ids).then(|| self.live() as f64 / rows as f64),
-            weight,
-            ranks: &table.ids,
-            fetch,
+        let scope = match (asks_ids, self.removed.count()) {
+            (true, _) => scope.filter(&allow),
+            (false, 0) => scope,
+            (false, _) => scope.filter(&allow).share(self.live() as f64 / rows as f64),
         };
-        Ok(scratch.answer(table.space(), self.graph.as_deref(), request, &selection)?)
+        Ok(queries.search(&self.graph, source, &filter.or(listed.as_ref()).into_iter().fold(scope, Scope::only))?)
     }
 }
 
 impl Builder<'_> {
     /// The true `k` nearest of `rows` to each of `queries`, by brute force and without building an index.
     pub fn exact_neighbors(&self, rows: Rows<'_>, queries: &Rows<'_>, k: usize) -> Result<Answers> {
-        let job = |monitor: &Monitor<'_>| {
-            let flat =
-                Index::of(Segment::unindexed(Table::new(rows, self.metric.core(), 0, monitor.spill)?), self.metric);
-            flat.truth(queries, Search::nearest(k), monitor)
-        };
-        self.control.run(job).map(|(answers, ..)| answers)
+        self.control.run(|monitor| {
+            let flat = Segment::unindexed(Table::new(rows, 0, monitor.spill)?, self.metric.core())?;
+            Index::of(flat, self.metric).truth(queries, Search::nearest(k), monitor)
+        })
     }
 }

@@ -2,8 +2,6 @@
 
 use std::fmt;
 
-use rnnd_graph::internal::{Goal, Request};
-
 use crate::error::invalid;
 use crate::{Filter, Result};
 
@@ -18,6 +16,12 @@ impl FromIterator<u64> for IdSet {
         ids.dedup();
         Self(ids)
     }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Goal {
+    Nearest(usize),
+    Within(f32),
 }
 
 /// The options of a search.
@@ -40,7 +44,11 @@ impl FromIterator<u64> for IdSet {
 #[must_use]
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
-    pub(crate) request: Request,
+    pub(crate) goal: Goal,
+    pub(crate) beam: Option<usize>,
+    pub(crate) max_degree: Option<usize>,
+    pub(crate) exact: bool,
+    budget: u64,
     pub(crate) filter: Option<&'a (dyn Fn(u64) -> bool + Sync)>,
     pub(crate) among: Option<&'a IdSet>,
     pub(crate) only: Option<&'a Filter>,
@@ -49,7 +57,8 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     fn new(goal: Goal) -> Self {
-        Self { request: Request::new(goal), filter: None, among: None, only: None, only_each: None }
+        let (beam, max_degree, exact, budget) = (None, None, false, u64::MAX);
+        Self { goal, beam, max_degree, exact, budget, filter: None, among: None, only: None, only_each: None }
     }
 
     /// The `k` nearest rows, or all that are allowed if those are fewer.
@@ -64,23 +73,23 @@ impl<'a> Search<'a> {
 
     /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less.
     pub fn beam(self, beam: usize) -> Self {
-        Self { request: Request { beam: Some(beam), ..self.request }, ..self }
+        Self { beam: Some(beam), ..self }
     }
 
     /// Follows only this many of each vertex's shortest edges: the paper's K.
     pub fn max_degree(self, edges: usize) -> Self {
-        Self { request: Request { max_degree: Some(edges), ..self.request }, ..self }
+        Self { max_degree: Some(edges), ..self }
     }
 
     /// Misses no allowed row.
     pub fn exact(self) -> Self {
-        Self { request: Request { exact: true, ..self.request }, ..self }
+        Self { exact: true, ..self }
     }
 
     /// Stops after about this many distances, on codes or in full, with the best rows so far.
     /// [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell if it did.
     pub fn budget(self, distance_evals: u64) -> Self {
-        Self { request: Request { budget: distance_evals, ..self.request }, ..self }
+        Self { budget: distance_evals, ..self }
     }
 
     /// Allows only the rows whose id `allow` accepts. It may be asked about any row, more than once.
@@ -102,6 +111,25 @@ impl<'a> Search<'a> {
     /// Like [`only`](Self::only), with a filter for each query of a batch.
     pub fn only_each(self, filters: &'a [Filter]) -> Self {
         Self { only: None, only_each: Some(filters), ..self }
+    }
+
+    /// `None` for a range.
+    #[inline]
+    pub(crate) fn k(&self) -> Option<usize> {
+        if let Goal::Nearest(k) = self.goal { Some(k) } else { None }
+    }
+
+    /// The same for the core, without the filters.
+    #[inline]
+    pub(crate) fn core(&self) -> rnnd_graph::Search<'static> {
+        let search = match self.goal {
+            Goal::Nearest(k) => rnnd_graph::Search::nearest(k),
+            Goal::Within(radius) => rnnd_graph::Search::within(radius),
+        };
+        let search = self.beam.into_iter().fold(search.budget(self.budget), rnnd_graph::Search::beam);
+        self.max_degree
+            .into_iter()
+            .fold(if self.exact { search.exact() } else { search }, rnnd_graph::Search::max_degree)
     }
 
     /// Refuses a list of filters for another number of `queries`.
@@ -132,9 +160,6 @@ impl<'a> Search<'a> {
 
 impl fmt::Debug for Search<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Search")
-            .field("goal", &self.request.goal)
-            .field("beam", &self.request.beam)
-            .finish_non_exhaustive()
+        f.debug_struct("Search").field("goal", &self.goal).field("beam", &self.beam).finish_non_exhaustive()
     }
 }

@@ -4,12 +4,12 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
-use rnnd_build::internal::{Control, Monitor};
-use rnnd_support::{Buffer, Provider, Spill, collect, random};
+use rnnd_support::container::parallel_checksum;
+use rnnd_support::{Buffer, Spill, collect, random};
 
 use super::{Manifest, Partition, ShardFile, ShardTemplate, is_shard_name};
+use crate::control::{Aside, Control, Monitor, provider};
 use crate::error::invalid;
-use crate::file::container::checksum;
 use crate::file::replace::replace_file;
 use crate::store::{Segment, Table, hash};
 use crate::{Builder, Index, Key, KeyKind, Result, Rows};
@@ -40,11 +40,11 @@ impl Builder<'_> {
         self.recipe()?;
         let _turn = prepare(folder)?;
         let aside = |bytes| crate::file::disk::spill(folder, bytes);
-        let ((all, mut manifest, assigned, template), ..) = self.for_shard(0..0, shards).run(|monitor| {
-            let all = Segment::unindexed(Table::new(rows, self.metric.core(), 0, Spill(Some(&aside)))?);
+        let (all, mut manifest, assigned, template) = self.for_shard(0..0, shards).run(|monitor| {
+            let all = Segment::unindexed(Table::new(rows, 0, Spill(Some(&provider(&aside))))?, self.metric.core())?;
             let (manifest, assigned) = self.divide(&all.table, shards, monitor)?;
-            let template = self.template(&all.table, shards)?;
-            Ok::<_, crate::Error>((all, manifest, assigned, template))
+            let template = self.template(&all, shards, monitor)?;
+            Ok((all, manifest, assigned, template))
         })?;
         let mut reused = 0;
         for shard in 0..shards {
@@ -61,13 +61,13 @@ impl Builder<'_> {
                 )?;
                 self.source_of(&table, &template).map(|source| (table, source))
             };
-            let ((table, source), ..) = self.for_shard(shard..shard, shards).run(pick)?;
+            let (table, source) = self.for_shard(shard..shard, shards).run(pick)?;
             let path = folder.join(ShardFile { source, ..ShardFile::default() }.name(shard));
             // SAFETY: shards are only ever replaced, and this build has the turn.
             if unsafe { Index::map(&path) }.is_ok_and(|index| index.len() == places.len() && index.verify().is_ok()) {
                 reused += 1;
             } else {
-                self.build_with(&control, dim, template.shared_codec(), |_| Ok(table))?.save(&path)?;
+                self.build_with(&control, dim, template.shared_codec().as_ref(), |_| Ok(table))?.save(&path)?;
             }
             manifest.files[shard] = ShardFile::new(source, places.len(), File::open(path)?)?;
         }
@@ -96,8 +96,8 @@ impl Builder<'_> {
             rows.ids = Some(Buffer::from_fn(rows.len(), |row| row as u64 * shards as u64 + shard as u64)?);
         }
         let (dim, mut source) = (rows.dim(), 0);
-        let index = self.build_with(&self.control, dim, template.shared_codec(), |monitor| {
-            let table = Table::new(rows, self.metric.core(), 0, monitor.spill)?;
+        let index = self.build_with(&self.control, dim, template.shared_codec().as_ref(), |monitor| {
+            let table = Table::new(rows, 0, monitor.spill)?;
             source = self.source_of(&table, template)?;
             Ok(table)
         })?;
@@ -107,7 +107,7 @@ impl Builder<'_> {
     /// The caller's control, with its progress narrowed to these of all `shards`.
     fn for_shard(&self, these: std::ops::Range<usize>, shards: usize) -> Control<'_> {
         let Control { threads, progress, cancel, memory } = &self.control;
-        let report = move |mut now: rnnd_build::Progress| {
+        let report = move |mut now: crate::Progress| {
             now.fraction = (these.start as f64 + now.fraction * these.len() as f64) / shards as f64;
             progress.iter().for_each(|progress| progress(now));
         };
@@ -115,7 +115,7 @@ impl Builder<'_> {
             threads: *threads,
             progress: Some(Box::new(report)),
             cancel: Some(Box::new(|| cancel.as_ref().is_some_and(|cancel| cancel()))),
-            memory: memory.as_ref().map(|(bytes, provider)| (*bytes, Box::new(provider) as Box<Provider<'_>>)),
+            memory: memory.as_ref().map(|(bytes, aside)| (*bytes, Box::new(aside) as Box<Aside<'_>>)),
         }
     }
 
@@ -123,10 +123,9 @@ impl Builder<'_> {
     fn divide(&self, table: &Table, shards: usize, monitor: &Monitor<'_>) -> Result<(Manifest, Vec<u32>)> {
         let (matrix, kind) = (table.matrix.view(), if table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number });
         let sampled = random::sample(self.seed, table.len(), Partition::sample_size(shards, matrix.dim()));
-        let sample = collect(sampled.flat_map(|row| table.space().raw().to_vec(row as u32)))?;
+        let sample = collect(sampled.flat_map(|row| table.get(row as u32)))?;
         let partition = Partition::train(&Rows::new(&sample, matrix.dim())?, self.metric, shards, self.seed)?;
-        let assigned =
-            partition.assign(&Rows::of(matrix), |row| table.key(kind, row as u32), || Ok(monitor.check()?))?;
+        let assigned = partition.assign(&Rows::of(matrix), |row| table.key(kind, row as u32), || monitor.check())?;
         Ok((Manifest::new(partition, kind), assigned))
     }
 
@@ -136,9 +135,9 @@ impl Builder<'_> {
         let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
         let texts = [&table.keys, &table.labels].into_iter().flat_map(|texts| [texts.ends.bytes(), texts.text.bytes()]);
         let halves = <[_; 2]>::from(matrix.bytes().split_at(matrix.bytes().len() / 2));
-        let parts =
-            halves.into_iter().chain([table.ids.bytes(), queries.values.bytes(), template.bytes()]).chain(texts);
-        Ok(parts.fold(hash(0, Key::Text(&settings)), |source, bytes| random::mix(source, checksum(bytes).into())))
+        let parts = halves.into_iter().chain([table.ids.bytes(), queries.0.bytes(), template.bytes()]).chain(texts);
+        Ok(parts
+            .fold(hash(0, Key::Text(&settings)), |source, bytes| random::mix(source, parallel_checksum(bytes).into())))
     }
 }
 

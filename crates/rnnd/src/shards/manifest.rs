@@ -5,7 +5,7 @@
 use std::io::Read;
 
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice, pod_collect_to_vec, pod_read_unaligned};
-use rnnd_graph::internal::default_beam;
+use rnnd_graph::default_beam;
 
 use super::Partition;
 use crate::error::{damaged, sound};

@@ -12,9 +12,9 @@ use std::io::Seek;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rnnd_build::internal::Threads;
 use rnnd_distance::Matrix;
-use rnnd_graph::internal::CodedPoints;
+use rnnd_graph::CodedPoints;
+use rnnd_support::Threads;
 
 pub use self::manifest::{Manifest, ShardFile, is_shard_name};
 pub use self::partition::Partition;
@@ -46,8 +46,8 @@ pub struct ShardedIndex {
     folder: PathBuf,
     manifest: Manifest,
     shards: Vec<Index>,
-    /// The cells' centroids, coded as the shard at this position is.
-    coded_cells: Option<Arc<(usize, CodedPoints)>>,
+    /// The cells' centroids, in the codec that shards share.
+    coded_cells: Option<Arc<CodedPoints>>,
 }
 
 /// Says which shard's file an error is about.
@@ -103,19 +103,15 @@ impl ShardedIndex {
 
     /// Lets the shards that were built with one codec hold it once, and codes the cells with it.
     fn assemble(folder: PathBuf, manifest: Manifest, mut shards: Vec<Index>) -> Result<Self> {
-        let is_alike = |[a, b]: &[Index; 2]| a.codec().zip(b.codec()).is_some_and(|(a, b)| a.is_same_as(b));
         let (mut coded_cells, lineage) = (None, shards[0].lineage);
         shards.iter_mut().for_each(|shard| shard.lineage = lineage);
-        if let Some(first) = shards.array_windows().position(is_alike) {
-            let model = shards[first].segments[0].clone();
-            let coding = &model.graph.as_ref().expect("the main segment has a graph").coding;
-            let graphs = shards.iter_mut().filter_map(|shard| Arc::get_mut(shard.segments[0].graph.as_mut()?));
-            for graph in graphs.filter(|graph| graph.coding.codec.is_same_as(&coding.codec)) {
-                graph.coding.codec = Arc::clone(&coding.codec);
-            }
+        let shared =
+            |[a, b]: &[Index; 2]| a.main_graph().codec().filter(|ours| Some(ours) == b.main_graph().codec().as_ref());
+        if let Some(codec) = shards.array_windows().find_map(shared) {
+            let graphs = shards.iter_mut().filter_map(|shard| Arc::get_mut(&mut shard.segments[0].graph));
+            graphs.for_each(|graph| _ = graph.share_codec(&codec));
             let centroids = Matrix::new(&manifest.partition.centroids, manifest.dim())?;
-            let coded = Threads::default().run(|| CodedPoints::new(model.table.space(), coding, centroids))?.0?;
-            coded_cells = coded.map(|coded| Arc::new((first, coded)));
+            coded_cells = Threads::default().run(|| codec.code_points(centroids))?.0?.map(Arc::new);
         }
         Ok(Self { folder, manifest, shards, coded_cells })
     }

@@ -1,16 +1,14 @@
 //! One answer from several shards, and tuning for it.
 
-use rnnd_graph::Scratch;
-use rnnd_graph::internal::{Goal, Request};
-use rnnd_support::{collect, random, reserve};
+use rnnd_graph::{Matrix, Queries};
+use rnnd_support::{collect, random};
 
 use super::build::{save_manifest, take_turn};
 use super::{ShardedIndex, read_manifest};
 use crate::error::invalid;
-use crate::search::{in_groups, with_scratch};
-use crate::store::Segment;
+use crate::search::{in_groups, take_hits, with_scratch};
 use crate::tune::{Defaults, check_request, narrowest};
-use crate::{Answers, Effort, Hit, Result, Rows, Search, Tuning};
+use crate::{Answers, Hit, Result, Rows, Search, Tuning};
 
 /// Queries in a parallel task.
 const GROUP: usize = 64;
@@ -33,85 +31,69 @@ impl ShardedIndex {
     /// Replaces the contents of `hits` by what `search` finds. A filter, a range or an exact search visits every shard.
     pub fn search_with(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()> {
         hits.clear();
-        let request = self.request(search, query.len())?;
+        let (search, request) = self.request(search, query.len())?;
         search.check_count(1)?;
         with_scratch(|scratch| {
-            self.answer(scratch, (0, query), &request, search)?;
-            reserve(hits, scratch.found(0).entries().len())?;
-            hits.extend(scratch.found(0).entries().iter().map(Hit::of));
-            Ok(())
+            let mut queries = scratch.begin(self.metric().core(), Matrix::new(query, query.len())?, &request)?;
+            self.answer(&mut queries, query, &search.for_query(0))?;
+            take_hits(&queries, hits).map(drop)
         })
     }
 
     /// Answers many queries in parallel.
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
-        let (request, matrix) = (self.request(search, queries.dim())?, queries.matrix());
+        let ((search, request), matrix) = (self.request(search, queries.dim())?, queries.matrix());
         search.prepare(&self.shards, queries.len())?;
-        in_groups(queries.len(), if request.exact { 8 * GROUP } else { GROUP }, |first, count, answers| {
-            let mut keep =
-                |found: rnnd_graph::Found<'_>| answers.push(found.entries().iter().map(Hit::of), Effort::of(found));
+        in_groups(queries.len(), if search.exact { 8 * GROUP } else { GROUP }, |first, count, answers| {
             with_scratch(|scratch| {
-                if request.exact && search.only_each.is_none() {
-                    self.shards[0].begin(scratch, &request, (first, count), |at, point| matrix.widen(at, point))?;
-                    self.shards.iter().try_for_each(|shard| shard.answer(scratch, &request, search, 1.0))?;
-                    return (0..count).try_for_each(|at| keep(scratch.found(at)));
+                if search.exact && search.only_each.is_none() {
+                    let mut queries = self.shards[0].begin(scratch, matrix, first..first + count, &request)?;
+                    self.shards.iter().try_for_each(|shard| shard.answer(&mut queries, &search, 1.0))?;
+                    return answers.push_found(&queries);
                 }
                 let mut query = vec![0.0; matrix.dim()];
                 (first..first + count).try_for_each(|at| {
                     matrix.widen(at, &mut query);
-                    self.answer(scratch, (at, &query), &request, search)?;
-                    keep(scratch.found(0))
+                    let mut queries = self.shards[0].begin(scratch, matrix, at..at + 1, &request)?;
+                    self.answer(&mut queries, &query, &search.for_query(at))?;
+                    answers.push_found(&queries)
                 })
             })
         })
     }
 
-    fn request(&self, search: &Search<'_>, dim: usize) -> Result<Request> {
-        let k = if let Goal::Nearest(k) = search.request.goal { k } else { 0 };
-        self.shards[0].request(&search.beam(search.request.beam.unwrap_or(self.default_beam(k))), dim)
+    /// The search with its beam filled in, and the same for the core.
+    fn request<'a>(&self, search: &Search<'a>, dim: usize) -> Result<(Search<'a>, rnnd_graph::Search<'static>)> {
+        let search = search.beam(search.beam.unwrap_or(self.default_beam(search.k().unwrap_or(0))));
+        Ok((search, self.shards[0].request(&search, dim)?))
     }
 
-    fn answer(
-        &self,
-        scratch: &mut Scratch,
-        (position, query): (usize, &[f32]),
-        request: &Request,
-        search: &Search<'_>,
-    ) -> Result<()> {
-        let search = &search.for_query(position);
-        self.shards[0].begin(scratch, request, (position, 1), |_, point| point.copy_from_slice(query))?;
-        let k = match request.goal {
-            Goal::Nearest(k) if !request.exact && !search.is_filtered() => k,
-            _ => usize::MAX,
-        };
-        let beam = request.beam.unwrap_or(1).max(if k < usize::MAX { k } else { 0 });
-        let worst = |scratch: &Scratch| scratch.found(0).entries().get(k - 1).map(|entry| entry.rank);
-        let spare = beam.saturating_sub(if k < usize::MAX { k } else { 0 }) as f64 / WHOLE_FROM;
+    /// `queries` has been begun with the one `query`.
+    fn answer(&self, queries: &mut Queries<'_>, query: &[f32], search: &Search<'_>) -> Result<()> {
+        // Only such a search can leave shards out.
+        let k = search.k().filter(|_| !search.exact && !search.is_filtered());
+        let beam = search.beam.unwrap_or(1).max(k.unwrap_or(0));
+        let worst = |queries: &Queries<'_>| Some(queries.found().next()?.neighbors().nth(k? - 1)?.key);
+        let spare = (beam - k.unwrap_or(0)) as f64 / WHOLE_FROM;
         let least_share = (spare * spare).clamp(LEAST_SHARE, 1.0);
         let mut has_gained = true;
-        for (shard, share) in self.rank(scratch, query, beam)? {
+        for (shard, share) in self.rank(queries, query, beam)? {
             // Past those that the beam calls for, it goes on while each shard still betters the answer.
-            let before = worst(scratch);
-            if share == 0.0 && before.is_some() && !has_gained || scratch.found(0).ran_out() {
+            let before = worst(queries);
+            if share == 0.0 && before.is_some() && !has_gained || queries.found().any(|found| found.ran_out()) {
                 break;
             }
-            self.shards[shard].answer(
-                scratch,
-                request,
-                search,
-                if before.is_none() { 1.0 } else { share.max(least_share) },
-            )?;
-            has_gained = worst(scratch) != before;
+            self.shards[shard].answer(queries, search, if before.is_none() { 1.0 } else { share.max(least_share) })?;
+            has_gained = worst(queries) != before;
         }
         Ok(())
     }
 
-    /// See [`Partition::rank`](super::Partition::rank). The query has been begun in `scratch`.
-    fn rank(&self, scratch: &mut Scratch, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
+    /// See [`Partition::rank`](super::Partition::rank).
+    fn rank(&self, queries: &mut Queries<'_>, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
         let (partition, mut distances) = (&self.manifest.partition, Vec::new());
-        if let Some((shard, cells)) = self.coded_cells.as_deref()
-            && let Segment { table, graph: Some(graph), .. } = &self.shards[*shard].segments[0]
-            && scratch.measure_on_codes((table.space(), &graph.coding), cells, &mut distances)?
+        if let Some(cells) = self.coded_cells.as_deref()
+            && queries.order_points(0, cells, &mut distances)?
         {
             return Ok(partition.rank_by(&distances, beam as f64));
         }
@@ -125,7 +107,7 @@ impl ShardedIndex {
         let own_rows = self.filled().flat_map(|shard| {
             let table = &shard.segments[0].table;
             random::sample(0, table.len(), TUNING_SAMPLE.div_ceil(self.shards.len()))
-                .flat_map(|row| table.space().raw().to_vec(row as u32))
+                .flat_map(|row| table.get(row as u32))
         });
         let own_rows = Rows::owned(collect(own_rows.filter(|_| queries.is_none()))?, self.dim())?;
         // A row finds itself first, which does not count.

@@ -2,13 +2,10 @@
 
 #![allow(missing_docs, reason = "it is hidden from the crate's users")]
 
-use std::sync::Arc;
+use rnnd_graph::SharedCodec;
 
-use rnnd_build::internal::Monitor;
-use rnnd_graph::internal::{Codec, Coder, Training};
-use rnnd_support::collect;
-
-use crate::store::Table;
+use crate::control::Monitor;
+use crate::store::{Segment, Table};
 use crate::{Builder, Index, Result, Rows};
 
 /// It is held as an index of no rows, whose bytes can be sent to whoever builds a shard.
@@ -27,8 +24,8 @@ impl ShardTemplate {
         &self.bytes
     }
 
-    pub(super) fn shared_codec(&self) -> Option<&Arc<Codec>> {
-        self.index.codec()
+    pub(super) fn shared_codec(&self) -> Option<SharedCodec> {
+        self.index.main_graph().codec()
     }
 }
 
@@ -36,17 +33,21 @@ impl Builder<'_> {
     /// The template for this many `shards`, from a `sample` of their rows.
     #[doc(hidden)]
     pub fn shard_template(&self, sample: Rows<'_>, shards: usize) -> Result<ShardTemplate> {
-        let job = || self.template(&Table::new(sample, self.metric.core(), 0, Default::default())?, shards);
-        self.control.threads.run(job)?.0
+        let control = crate::control::Control { threads: self.control.threads, ..Default::default() };
+        control.run(|monitor| {
+            self.template(
+                &Segment::unindexed(Table::new(sample, 0, Default::default())?, self.metric.core())?,
+                shards,
+                monitor,
+            )
+        })
     }
 
-    pub(super) fn template(&self, table: &Table, shards: usize) -> Result<ShardTemplate> {
-        let (space, dim, recipe) = (table.space(), table.matrix.view().dim(), self.recipe()?);
-        let rows = collect((0..table.len() as u32).filter(|&row| !space.is_zero(row)))?;
+    pub(super) fn template(&self, all: &Segment, shards: usize, monitor: &Monitor<'_>) -> Result<ShardTemplate> {
+        let (dim, rows) = (all.graph.dim(), all.table.matrix.view());
         let queries = self.checked_sample_queries(dim)?;
-        let training = Training { queries: &queries.values, ..recipe.training() };
-        let codec = Coder::shared_codec(space, &rows, shards, training)?;
-        let nothing = |_: &Monitor<'_>| Table::new(Rows::new::<f32>(&[], dim)?, space.metric, 0, Default::default());
+        let codec = all.builder(self.recipe()?, &queries.0, monitor)?.train_codec(&all.graph, &rows, shards)?;
+        let nothing = |_: &Monitor<'_>| Table::new(Rows::new::<f32>(&[], dim)?, 0, Default::default());
         let (index, mut bytes) = (self.build_with(&Default::default(), dim, codec.as_ref(), nothing)?, Vec::new());
         index.write_to(&mut bytes)?;
         Ok(ShardTemplate { index, bytes })

@@ -8,9 +8,7 @@ mod texts;
 
 use std::sync::Arc;
 
-use rnnd_build::internal::{Monitor, Recipe, SampleQueries};
-use rnnd_graph::Layout;
-use rnnd_graph::internal::{Codec, Parts};
+use rnnd_graph::{Graph, Layout, Matrix, Metric, SharedCodec};
 
 pub(crate) use self::key_map::KeyMap;
 #[cfg(feature = "files")]
@@ -18,36 +16,54 @@ pub(crate) use self::key_map::hash;
 pub(crate) use self::removed::Removed;
 pub(crate) use self::table::Table;
 pub(crate) use self::texts::Texts;
+use crate::control::{Monitor, Recipe};
 use crate::{Key, Result};
 
 /// Rows and their graph, which never change and so are shared between clones, and which rows have been removed.
 #[derive(Clone, Debug)]
 pub(crate) struct Segment {
     pub table: Arc<Table>,
-    /// `None` for a few rows, which are scanned.
-    pub graph: Option<Arc<Parts>>,
+    /// It has no edges if the rows are few, or have only just come.
+    pub graph: Arc<Graph>,
     pub removed: Removed,
 }
 
 impl Segment {
-    pub fn unindexed(table: Table) -> Self {
-        Self { table: Arc::new(table), graph: None, removed: Removed::default() }
+    /// Checks the rows, and builds nothing.
+    pub fn unindexed(table: Table, metric: Metric) -> Result<Self> {
+        let graph = Graph::without_edges(&table.matrix.view(), metric)?;
+        Ok(Self { table: Arc::new(table), graph: Arc::new(graph), removed: Removed::default() })
+    }
+
+    /// A builder of graphs over these rows, for these sample `queries`.
+    pub fn builder<'a>(
+        &'a self,
+        recipe: Recipe,
+        queries: &'a [f32],
+        monitor: &'a Monitor<'_>,
+    ) -> Result<rnnd_build::Builder<'a>> {
+        // A graph uses far fewer sample queries than it has rows, and each one given is prepared.
+        let (builder, dim) = (monitor.builder(recipe).keys(&self.table.ids), self.graph.dim());
+        Ok(builder
+            .sample_queries(Matrix::new(&queries[..queries.len().min(self.table.len().saturating_mul(dim))], dim)?))
     }
 
     /// The same rows, of which none is removed, with a new graph. It takes the `shared` codec if that suits them.
     pub fn indexed(
         mut self,
         recipe: Recipe,
-        queries: &SampleQueries,
-        shared: Option<&Arc<Codec>>,
+        queries: &[f32],
+        shared: Option<&SharedCodec>,
         monitor: &Monitor<'_>,
     ) -> Result<Self> {
-        let graph = recipe.build(self.table.space(), queries, shared, |_| true, |row| self.table.id(row), monitor)?;
+        let builder = shared.into_iter().fold(self.builder(recipe, queries, monitor)?, rnnd_build::Builder::codec);
+        let graph = builder.rebuild(&self.graph, &self.table.matrix.view())?;
+        drop(builder);
         // In the fast layout, reading rows to rerank is up to a third of a search.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {
             table.narrow(monitor.spill)?;
         }
-        Ok(Self { graph: Some(Arc::new(graph)), ..self })
+        Ok(Self { graph: Arc::new(graph), ..self })
     }
 
     /// The number of rows that have not been removed.

@@ -1,10 +1,9 @@
-//! Checked rows, with their ids, text keys and labels.
+//! Rows, with their ids, text keys and labels.
 
 use std::sync::OnceLock;
 
-use rnnd_distance::internal::{Kind, OwnedMatrix, Space};
-use rnnd_distance::{Isa, Metric};
-use rnnd_graph::internal::CheckedRows;
+use rnnd_distance::Isa;
+use rnnd_distance::internal::{Kind, OwnedMatrix};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect, prefetch_line};
 
 use super::{KeyMap, Segment, Texts};
@@ -15,7 +14,6 @@ use crate::{Key, KeyKind, Result, Rows};
 pub(crate) struct Table {
     /// Of the index's element type, or of a smaller one that holds the same values.
     pub matrix: OwnedMatrix,
-    pub checked: CheckedRows,
     /// Empty while ids are row numbers.
     pub ids: Buffer<u64>,
     /// Empty unless keys are text.
@@ -26,11 +24,11 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    /// Checks `rows` and takes them in. Those without ids are numbered from `first_id`.
-    pub fn new(mut rows: Rows<'_>, metric: Metric, first_id: u64, spill: Spill<'_>) -> Result<Self> {
+    /// Takes `rows` in, and checks their keys. Those without ids are numbered from `first_id`.
+    pub fn new(mut rows: Rows<'_>, first_id: u64, spill: Spill<'_>) -> Result<Self> {
         let (len, labels, keys) = (rows.len(), std::mem::take(&mut rows.labels), rows.keys.take().unwrap_or_default());
         let ids = rows.ids.take().map_or_else(|| numbers(first_id, len), Ok)?;
-        let table = Self::assemble(metric, rows.into_matrix(spill)?, ids, keys, labels)?;
+        let table = Self::assemble(rows.into_matrix(spill)?, ids, keys, labels)?;
         table.check_keys(|_| true)?;
         Ok(table)
     }
@@ -52,10 +50,10 @@ impl Table {
         spill: Spill<'_>,
     ) -> Result<Self> {
         let place = |at: usize| (&*segments[places[at][0] as usize].table, places[at][1]);
-        let first = segments[0].table.space();
-        let is_uniform = segments.iter().all(|segment| segment.table.matrix.view().kind() == first.matrix.kind());
-        let kind = if is_uniform { first.matrix.kind() } else { kind };
-        let matrix = OwnedMatrix::from_fn(spill, kind, first.matrix.dim(), places.len(), |at, bytes| {
+        let first = segments[0].table.matrix.view();
+        let is_uniform = segments.iter().all(|segment| segment.table.matrix.view().kind() == first.kind());
+        let kind = if is_uniform { first.kind() } else { kind };
+        let matrix = OwnedMatrix::from_fn(spill, kind, first.dim(), places.len(), |at, bytes| {
             let (matrix, row) = (place(at).0.matrix.view(), place(at).1 as usize);
             if matrix.kind() == kind {
                 bytes.copy_from_slice(matrix.row_bytes(row))
@@ -72,24 +70,22 @@ impl Table {
             table.keys.get(row as usize).map_or(Ok(()), |key| keys.set_last(at, key))?;
             table.labels.get(row as usize).map_or(Ok(()), |label| labels.set_last(at, label))?;
         }
-        Self::assemble(first.metric, matrix, ids, keys, labels)
+        Self::assemble(matrix, ids, keys, labels)
     }
 
-    fn assemble(metric: Metric, matrix: OwnedMatrix, mut ids: Buffer<u64>, keys: Texts, labels: Texts) -> Result<Self> {
+    fn assemble(matrix: OwnedMatrix, mut ids: Buffer<u64>, keys: Texts, labels: Texts) -> Result<Self> {
         if ids.iter().copied().eq(0..ids.len() as u64) {
             ids = Buffer::default();
         }
-        let checked = CheckedRows::new(Isa::current()?, metric, matrix.view())?;
-        let mut table = Self { matrix, checked, ids, keys, labels, maps: Default::default() };
+        rnnd_distance::internal::in_range("the number of rows", matrix.view().len().max(1), crate::limits::MAX_ROWS)?;
+        let mut table = Self { matrix, ids, keys, labels, maps: Default::default() };
         table.maps = [table.new_map(KeyKind::Number)?.into(), table.new_map(KeyKind::Text)?.into()];
         Ok(table)
     }
 
     /// Keeps the rows in a smaller type, if that changes no value.
-    pub fn narrow(&mut self, spill: Spill<'_>) -> Result<(), OutOfMemory> {
-        if let Some(matrix) = super::narrow::narrowed(self.checked.isa, self.matrix.view(), spill)? {
-            let scales = std::mem::take(&mut self.checked.scales);
-            self.checked = CheckedRows::from_parts(self.checked.isa, self.checked.metric, matrix.view(), scales);
+    pub fn narrow(&mut self, spill: Spill<'_>) -> Result<()> {
+        if let Some(matrix) = super::narrow::narrowed(Isa::current()?, self.matrix.view(), spill)? {
             self.matrix = matrix;
         }
         Ok(())
@@ -101,9 +97,11 @@ impl Table {
         self.matrix.view().len()
     }
 
-    #[inline]
-    pub fn space(&self) -> Space<'_> {
-        self.checked.over(self.matrix.view())
+    /// A row's values.
+    pub fn get(&self, row: u32) -> Vec<f32> {
+        let mut values = vec![0.0; self.matrix.view().dim()];
+        self.matrix.view().widen(row as usize, &mut values);
+        values
     }
 
     #[inline(always)]

@@ -4,11 +4,19 @@ use rnnd::{Index, Rows, Search};
 
 /// Makes every checksum in `file` right, as far as its table can be read.
 pub fn repair_checksums(file: &mut [u8]) -> Option<()> {
+    repair(file, true)
+}
+
+fn repair(file: &mut [u8], is_outermost: bool) -> Option<()> {
     let number = |file: &[u8], at: usize| Some(u64::from_le_bytes(*file.get(at..)?.first_chunk()?) as usize);
     let table_end = 16 + 24 * (number(file, 8)? >> 32);
     file.get(table_end + 3)?;
     for entry in (16..table_end).step_by(24) {
         let (start, len) = (number(file, entry + 8)?, number(file, entry + 16)?);
+        // A graph has the same envelope.
+        if is_outermost && file[entry..].starts_with(b"GRPH") && start > table_end {
+            file.get_mut(start..).and_then(|rest| rest.get_mut(..len)).and_then(|graph| repair(graph, false));
+        }
         if let Some(checksum) = file.get(start..).and_then(|rest| rest.get(..len)).map(crc32fast::hash) {
             file[entry + 4..entry + 8].copy_from_slice(&checksum.to_le_bytes());
         }

@@ -87,7 +87,7 @@ impl BlockWalk<'_, '_> {
         entries.iter().for_each(|entry| open.push(&[(entry.vertex() & !MEASURED, entry.distance())]));
         // An upper layer only finds a place to start, so it gives up after `upper_beam` hops that gain nothing.
         let ([least_chosen, most_chosen], mut patience) =
-            if self.walk.level == 0 { (CHOSEN, usize::MAX) } else { ([1, 1], self.walk.effort.upper_beam) };
+            if self.walk.level == 0 { (CHOSEN, usize::MAX) } else { ([1, 1], self.walk.attempt.upper_beam) };
         let (shape, mut chosen) = (self.shape, Chosen::default());
         loop {
             if chosen.len() < least_chosen {
@@ -114,6 +114,7 @@ impl BlockWalk<'_, '_> {
             }
             self.walk.frontier.rule.count_hop();
             self.walk.frontier.open.reserve(targets.len())?;
+            self.walk.frontier.seen.make_room(2 * GROUP + CHOSEN[1])?;
             if is_trusted {
                 let to_anchor = distance + block.pull() * (self.walk.query.table.square() - coded);
                 self.expand(simd, block, targets.len(), to_anchor, ahead);
@@ -130,7 +131,7 @@ impl BlockWalk<'_, '_> {
         while chosen.len() < most
             && let Some(entry) = open.pop(*bound)
         {
-            if entry & MEASURED != 0 || seen.meet_one(entry) {
+            if entry & MEASURED != 0 || seen.visit(entry) {
                 *chosen.entry(chosen.added) = entry;
                 chosen.added += 1;
             }
@@ -196,7 +197,7 @@ impl BlockWalk<'_, '_> {
     fn expand_in_full<S: Simd>(&mut self, simd: S, targets: &[u32]) {
         let Frontier { seen, vertices, .. } = &mut *self.walk.frontier;
         vertices.clear();
-        vertices.extend(targets.iter().filter(|&&target| seen.meet_one(target)));
+        vertices.extend(targets.iter().filter(|&&target| seen.visit(target)));
         self.walk.measure_in_full();
         for at in 0..self.walk.frontier.vertices.len() {
             let (vertex, distance) = (self.walk.frontier.vertices[at], self.walk.frontier.distances[at]);

@@ -10,7 +10,7 @@ use super::blocks::BlockWalk;
 use super::estimator::LeanEstimator;
 use super::lean::LeanWalk;
 use super::{Candidate, Frontier, Walk};
-use crate::coding::LOST_SHARE;
+use crate::coding::RESIDUAL_WEIGHT;
 use crate::search::cost;
 use crate::search::plan::Patience;
 
@@ -57,7 +57,7 @@ impl Walk<'_> {
         reserve(&mut order.cells, ids.len())?;
         order.cells.extend(ids.iter().zip(&*distances).map(|(&cell, &distance)| Candidate::new(cell, distance)));
         (order.sorted, order.visited, order.last_gain, order.best) = (0, 0, 0, f32::INFINITY);
-        order.patience = self.effort.patience(ids.len());
+        order.patience = self.attempt.patience(ids.len());
         Ok(())
     }
 
@@ -65,7 +65,7 @@ impl Walk<'_> {
     #[inline(never)]
     fn next_cell(&mut self) -> Option<Candidate> {
         let Frontier { order, pool, .. } = &mut *self.frontier;
-        let best = pool.distance_at(self.effort.places);
+        let best = pool.distance_at(self.attempt.places);
         if best < order.best || best == f32::INFINITY {
             (order.best, order.last_gain) = (best, order.visited);
         }
@@ -87,7 +87,7 @@ impl Walk<'_> {
 
     /// Adds a cell's allowed vertices to those seen.
     #[inline(always)]
-    fn meet_allowed(&mut self, cell: u32) -> Result<(), OutOfMemory> {
+    fn visit_allowed(&mut self, cell: u32) -> Result<(), OutOfMemory> {
         let (context, seen) = (self.context, &mut self.frontier.seen);
         let all = context.parts.coding.cells.vertices(cell);
         let (filter, asks) = (context.selection.vertices(), context.selection.allow.is_some());
@@ -136,8 +136,8 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
         let mut measured = 0;
         loop {
             let cell = self.walk.next_cell();
-            cell.map_or(Ok(()), |cell| self.walk.meet_allowed(cell.vertex()))?;
-            let met = self.walk.frontier.seen.met().len();
+            cell.map_or(Ok(()), |cell| self.walk.visit_allowed(cell.vertex()))?;
+            let met = self.walk.frontier.seen.in_order().len();
             while measured < met && (cell.is_none() || measured + STEP < met) {
                 let end = met.min(measured + STEP);
                 self.walk.frontier.open.reserve(STEP)?;
@@ -166,7 +166,7 @@ impl BlockWalk<'_, '_> {
             let allowed =
                 context.selection.vertices().map_or(all.len(), |(vertices, _)| vertices.count_within(all.clone()));
             if cells.groups.is_empty() || (allowed as f64) < sparse_share * all.len() as f64 {
-                self.walk.meet_allowed(cell.vertex())?;
+                self.walk.visit_allowed(cell.vertex())?;
                 self.measure_seen(simd, &mut measured, AHEAD);
                 continue;
             }
@@ -196,14 +196,15 @@ impl BlockWalk<'_, '_> {
     fn estimate_cell<S: Simd>(&mut self, simd: S, cell: Candidate) -> Result<(), OutOfMemory> {
         /// Groups between a prefetch and its use.
         const GROUPS_AHEAD: usize = 3;
-        let (Walk { context, query, effort, .. }, shape, bound) = (&*self.walk, self.shape, self.cell_bound());
+        let (Walk { context, query, attempt, .. }, shape, bound) = (&*self.walk, self.shape, self.cell_bound());
         let (context, query, cells) = (*context, *query, &context.parts.coding.cells);
         // Signs of B components explain 2/π of their B/D share of an edge. The rest meets the query at random, whose
         // components lie √(distance / D) from the centre's, and are rounded by about one.
         let signed_share = shape.sign_bits as f32 / shape.components as f32;
         let spread = (cell.distance() / shape.components as f32 + 1.0).sqrt();
         let error = spread * (shape.sign_bits as f32 * (1.0 - std::f32::consts::FRAC_2_PI * signed_share)).sqrt();
-        let (to_center, margin) = (cell.distance() + LOST_SHARE * query.probe.lost, effort.standard_errors() * error);
+        let (to_center, margin) =
+            (cell.distance() + RESIDUAL_WEIGHT * query.probe.lost, attempt.standard_errors() * error);
         let (all, Frontier { open, fresh, .. }) = (cells.vertices(cell.vertex()), &mut *self.walk.frontier);
         open.reserve(all.len().next_multiple_of(GROUP))?;
         let (vertices, mut estimates) = (context.selection.vertices(), [0.0; GROUP]);
@@ -231,13 +232,13 @@ impl BlockWalk<'_, '_> {
     #[inline(always)]
     fn measure_seen<S: Simd>(&mut self, simd: S, measured: &mut usize, held: usize) {
         let (shape, layer) = (self.shape, &self.walk.context.parts.layers.bottom);
-        let end = self.walk.frontier.seen.met().len().saturating_sub(held).max(*measured);
+        let end = self.walk.frontier.seen.in_order().len().saturating_sub(held).max(*measured);
         if *measured == 0 {
-            let firsts = self.walk.frontier.seen.met().iter().take(AHEAD);
+            let firsts = self.walk.frontier.seen.in_order().iter().take(AHEAD);
             firsts.for_each(|&vertex| prefetch(shape.address(layer, vertex), shape.components));
         }
         for at in *measured..end {
-            let met = self.walk.frontier.seen.met();
+            let met = self.walk.frontier.seen.in_order();
             let (vertex, ahead) = (met[at], shape.address(layer, met[(at + AHEAD).min(met.len() - 1)]));
             let block = shape.block(layer, vertex);
             let coded = self.code_distance(simd, block, ahead);

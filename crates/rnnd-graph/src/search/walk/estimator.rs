@@ -4,7 +4,7 @@ use rnnd_distance::internal::codes::{Probe, Quantizer};
 use rnnd_support::prefetch_line;
 
 use crate::blocks::Block;
-use crate::coding::{Codec, LOST_SHARE, finite};
+use crate::coding::{Codec, RESIDUAL_WEIGHT, finite};
 
 /// A floor level tells what a code lost only to about a tenth. So where the losses of a query and a vertex differ by
 /// more than this share of their code distance, that error could reorder the nearest.
@@ -31,25 +31,25 @@ impl<'a> BlockEstimator<'a> {
     #[inline(always)]
     pub fn floor(&self, block: Block<'_>) -> f32 {
         let excess = self.quantizer.lost(block.floor_level());
-        self.quantizer.floor(0) + LOST_SHARE * if excess > self.probe_excess { excess } else { self.probe_excess }
+        self.quantizer.floor(0) + RESIDUAL_WEIGHT * if excess > self.probe_excess { excess } else { self.probe_excess }
     }
 
     /// An estimate from which any vertex that is like the query can be trusted: the probe's floor, and both ends' losses.
     #[inline(always)]
     pub fn least_trusted(&self) -> f32 {
-        self.quantizer.floor(0) + LOST_SHARE * self.probe_excess + self.probe_lost
+        self.quantizer.floor(0) + RESIDUAL_WEIGHT * self.probe_excess + self.probe_lost
     }
 
     /// What to add to the `coded` distance of a block's vertex; `None` if that cannot be trusted.
     ///
-    /// With `a` and `b` the squares lost by the query and the vertex, it is `LOST_SHARE (a + b) + (1 − LOST_SHARE)
-    /// (√a − √b)²`, of which the bias holds `LOST_SHARE b`.
+    /// With `a` and `b` the squares lost by the query and the vertex, it is `RESIDUAL_WEIGHT (a + b) + (1 − RESIDUAL_WEIGHT)
+    /// (√a − √b)²`, of which the bias holds `RESIDUAL_WEIGHT b`.
     #[inline(always)]
     pub fn correction(&self, coded: f32, block: Block<'_>) -> Option<f32> {
         let (ours, theirs) = (self.probe_lost, self.loss_weight * self.quantizer.lost(block.floor_level()));
         let unlike = ours + theirs - 2.0 * (ours * theirs).sqrt();
         let is_trusted = (coded >= self.floor(block)) & (unlike <= MOST_UNLIKE * coded);
-        is_trusted.then(|| block.bias() + LOST_SHARE * ours + (1.0 - LOST_SHARE) * unlike)
+        is_trusted.then(|| block.bias() + RESIDUAL_WEIGHT * ours + (1.0 - RESIDUAL_WEIGHT) * unlike)
     }
 }
 

@@ -32,14 +32,13 @@ impl<E: LeanEstimator> Kernel for LeanWalk<'_, '_, E> {
             self.walk.enter(level)?;
             for at in 0..self.walk.frontier.entries.len() {
                 let entry = self.walk.frontier.entries[at];
-                if self.walk.frontier.seen.meet_one(entry.vertex()) {
+                if self.walk.frontier.seen.visit(entry.vertex()) {
                     self.take_in(simd, entry.vertex(), entry.distance());
                 }
             }
-            let measured = self.walk.frontier.seen.met().len();
+            let measured = self.walk.frontier.seen.in_order().len();
             if level == self.walk.top_level() {
-                (0..layers.layer(level).vertices() as u32)
-                    .for_each(|vertex| _ = self.walk.frontier.seen.meet_one(vertex));
+                (0..layers.layer(level).vertices() as u32).for_each(|vertex| _ = self.walk.frontier.seen.visit(vertex));
             }
             self.walk_layer(simd, measured)?;
         }
@@ -56,17 +55,18 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
         let degree = self.walk.context.max_degree().min(layer.width());
         loop {
             let Frontier { open, seen, bound, .. } = &mut *self.walk.frontier;
-            let waiting = measured..seen.met().len();
+            seen.make_room(degree)?;
+            let waiting = measured..seen.in_order().len();
             match open.pop(*bound) {
                 None if waiting.is_empty() => return Ok(()),
                 None => {}
                 Some(vertex) => {
-                    seen.meet(&layer.row(vertex)[..degree]);
+                    seen.visit_all(&layer.row(vertex)[..degree]);
                     self.walk.profile.count_hop(degree.min(USUAL_DEGREE) * size_of::<u32>());
                 }
             }
             open.reserve(waiting.len())?;
-            let met = seen.met().len();
+            let met = seen.in_order().len();
             for first in (0..waiting.len().max(1)).step_by(BATCH) {
                 let start = waiting.start + first;
                 self.measure(simd, start..waiting.end.min(start + BATCH), waiting.end..met);
@@ -86,7 +86,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
         let (layers, quantizer) = (&context.parts.layers, &context.parts.coding.codec.quantizer);
         let Frontier { seen, pool, bound, rows, vertices: untrusted, .. } = &mut *self.walk.frontier;
         let (vertices, mut batch) =
-            (&seen.met()[places.clone()], Batch { ids: &seen.met()[places], ahead: &seen.met()[ahead] });
+            (&seen.in_order()[places.clone()], Batch { ids: &seen.in_order()[places], ahead: &seen.in_order()[ahead] });
         if level > 0 {
             rows.clear();
             rows.extend(batch.ids.iter().chain(batch.ahead).map(|&vertex| layers.bottom_vertex(level, vertex)));

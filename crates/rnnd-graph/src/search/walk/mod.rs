@@ -26,7 +26,7 @@ use self::pool::Pool;
 use self::stopping::StoppingRule;
 pub use self::visited::Visited;
 use super::Context;
-use super::plan::{Effort, Route};
+use super::plan::{Attempt, Route};
 use super::profile::{Phase, Profile};
 use super::query::Query;
 use crate::coding::Form;
@@ -121,7 +121,7 @@ impl Frontier {
 /// One walk in progress: what both layouts share.
 struct Walk<'a> {
     context: &'a Context<'a>,
-    effort: Effort,
+    attempt: Attempt,
     query: &'a Query,
     frontier: &'a mut Frontier,
     profile: &'a mut Profile,
@@ -136,37 +136,37 @@ struct Walk<'a> {
 #[inline]
 pub(super) fn walk(
     context: &Context<'_>,
-    effort: Effort,
+    attempt: Attempt,
     query: &mut Query,
     frontier: &mut Frontier,
     profile: &mut Profile,
 ) -> Result<Outcome, OutOfMemory> {
     let (isa, coding, distance_evals) = (context.space.isa, &context.parts.coding, query.distance_evals);
     frontier.seen.reserve(context.parts.rows.len())?;
-    let checkpoint = context.request.budget.min(distance_evals.saturating_add(effort.trial_distance_evals));
+    let checkpoint = context.request.budget.min(distance_evals.saturating_add(attempt.trial_distance_evals));
     let outcome = Outcome::default();
-    let mut walk = Walk { context, effort, query, frontier, profile, level: 0, distance_evals, checkpoint, outcome };
+    let mut walk = Walk { context, attempt, query, frontier, profile, level: 0, distance_evals, checkpoint, outcome };
     let (codec, probe) = (&*coding.codec, &walk.query.probe);
-    let floor = if effort.is_in_full { f32::INFINITY } else { probe.floor };
+    let floor = if attempt.is_in_full { f32::INFINITY } else { probe.floor };
     match &coding.form {
         &Form::Fast { shape, .. } => {
             follow(
                 isa,
-                effort.route,
+                attempt.route,
                 BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk },
             )?;
         }
         Form::Lean { codes, terms } if codec.reduction.is_product() => {
             follow(
                 isa,
-                effort.route,
+                attempt.route,
                 LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk },
             )?;
         }
         Form::Lean { codes, terms } => {
             follow(
                 isa,
-                effort.route,
+                attempt.route,
                 LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk },
             )?;
         }
@@ -205,6 +205,8 @@ impl Walk<'_> {
                 .extend(candidates.iter().map(|at| Candidate::new(above.below[at.vertex() as usize], at.distance())));
         }
         self.start_layer(level)?;
+        let top = if level == self.top_level() { self.context.parts.layers.layer(level).vertices() } else { 0 };
+        self.frontier.seen.make_room(self.frontier.entries.len() + top)?;
         self.frontier.open.reserve(self.frontier.entries.len())
     }
 
@@ -213,11 +215,11 @@ impl Walk<'_> {
         let Frontier { open, seen, pool, own, rule, bound, .. } = &mut *self.frontier;
         let (layers, codec) = (&self.context.parts.layers, &self.context.parts.coding.codec);
         if level == 0 {
-            *rule = StoppingRule::for_bottom_layer(codec, self.effort);
-            pool.reset(rule.kept, self.query.earlier_distances(self.effort.is_in_full))?;
+            *rule = StoppingRule::for_bottom_layer(codec, self.attempt);
+            pool.reset(rule.kept, self.query.earlier_distances(self.attempt.is_in_full))?;
             self.profile.lap(Phase::UpperLayers);
         } else {
-            *rule = StoppingRule::for_upper_layers(codec, self.effort);
+            *rule = StoppingRule::for_upper_layers(codec, self.attempt);
             pool.reset(rule.kept, std::iter::empty())?;
         }
         own.reset(rule.own_beam, std::iter::empty())?;
@@ -251,7 +253,7 @@ impl Walk<'_> {
     /// own neighbourhood decides, and not the share that a filter allows overall.
     #[cold]
     fn may_go_on(&mut self) -> bool {
-        let (Effort { allowed_beam, most_distance_evals, .. }, start) = (self.effort, self.query.distance_evals);
+        let (Attempt { allowed_beam, most_distance_evals, .. }, start) = (self.attempt, self.query.distance_evals);
         let (spent, limit) =
             (self.distance_evals - start, self.context.request.budget.min(start.saturating_add(most_distance_evals)));
         let found = if self.level == 0 { self.frontier.pool.candidates().len() } else { allowed_beam };
@@ -267,13 +269,13 @@ impl Walk<'_> {
     fn measure_in_full(&mut self) {
         let (Context { parts, space, .. }, Frontier { vertices, rows, distances, .. }) =
             (self.context, &mut *self.frontier);
-        let row = |&vertex: &u32| parts.row(parts.layers.bottom_vertex(self.level, vertex), space.matrix.len());
+        let row = |&vertex: &u32| parts.row(parts.layers.bottom_vertex(self.level, vertex), space.rows.len());
         rows.clear();
         rows.extend(vertices.iter().map(row));
         distances.clear();
         self.context.measure(&self.query.point, rows, |_, distance| distances.push(self.query.units.of(distance)));
         self.distance_evals += rows.len() as u64;
-        self.profile.count_rows(rows.len(), space.matrix.row_size());
+        self.profile.count_rows(rows.len(), space.rows.row_size());
         self.outcome.has_used_rows = true;
     }
 }

@@ -2,7 +2,7 @@
 
 use super::pool::Pool;
 use crate::coding::Codec;
-use crate::search::plan::Effort;
+use crate::search::plan::Attempt;
 
 /// Candidates kept beyond those wanted even if the beam is narrower, since codes blur the order.
 const SPARES: usize = 14;
@@ -30,21 +30,21 @@ impl StoppingRule {
         Self { slack: 1.0, place, least_place: 0, kept: place, own_beam: 0, hops_left: usize::MAX, beam: place }
     }
 
-    pub fn for_upper_layers(codec: &Codec, effort: Effort) -> Self {
+    pub fn for_upper_layers(codec: &Codec, attempt: Attempt) -> Self {
         /// A hop there waits for its block, and one that promises to gain less than this is not worth that.
         const GREEDY_SLACK: f32 = 0.9;
-        let is_greedy = effort.upper_beam == 1 && Self::has_slack(codec) && !codec.is_legacy;
-        Self { slack: if is_greedy { GREEDY_SLACK } else { 1.0 }, ..Self::at_place(effort.upper_beam) }
+        let is_greedy = attempt.upper_beam == 1 && Self::has_slack(codec) && !codec.is_legacy;
+        Self { slack: if is_greedy { GREEDY_SLACK } else { 1.0 }, ..Self::at_place(attempt.upper_beam) }
     }
 
     /// With a slack, the constants give a beam about the recall that it has without, or more.
-    pub fn for_bottom_layer(codec: &Codec, effort: Effort) -> Self {
+    pub fn for_bottom_layer(codec: &Codec, attempt: Attempt) -> Self {
         /// In many dimensions more would cost far more hops than the beam asks for, and find little.
         const MOST_SLACK: f32 = 1.22;
         /// With no slack, a beam this much wider finds as much.
         const WIDENING: f32 = 0.75;
         const HOPS_PER_PLACE: usize = 6;
-        let Effort { beam, allowed_beam, own_beam, places, .. } = effort;
+        let Attempt { beam, allowed_beam, own_beam, places, .. } = attempt;
         let kept = allowed_beam.max(places + places / 4 + SPARES);
         let plain = Self { kept, own_beam, ..Self::at_place(allowed_beam) };
         if !Self::has_slack(codec) {
@@ -54,7 +54,7 @@ impl StoppingRule {
         // Square roots round alike on every machine. The line lowers only a beam that has little to spare.
         let slack = 1.0 + share * (ratio.sqrt().sqrt().sqrt().min(0.78 + 0.2 * ratio).min(MOST_SLACK) - 1.0);
         let least_place = allowed_beam + (WIDENING * (1.0 - share) * allowed_beam as f32) as usize - places / 4;
-        let hops_left = HOPS_PER_PLACE * effort.expected_hops.max(beam) + 32;
+        let hops_left = HOPS_PER_PLACE * attempt.expected_hops.max(beam) + 32;
         Self { slack, place: places, least_place, kept: kept.max(least_place), hops_left, ..plain }
     }
 

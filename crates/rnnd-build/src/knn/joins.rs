@@ -25,7 +25,7 @@ const SETTLED: f64 = 0.15;
 
 /// Finds about `width` near neighbours for each of `rows`. Returns each vertex's row, and for each `width`
 /// vertices from near to far by their codes, padded with [`NONE`].
-pub fn nearest_neighbors(
+pub(super) fn nearest_neighbors(
     points: Points<'_>,
     rows: &[u32],
     k: usize,
@@ -43,7 +43,7 @@ pub fn nearest_neighbors(
     partition.seed(source, &adjacency, Picks::NEAREST, seed, monitor)?;
 
     monitor.enter(Phase::Descent)?;
-    let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor);
+    let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor)?;
     descent.measure()?;
     let mut nearest = Buffer::from_fn(rows.len().saturating_mul(width), |_| NONE)?;
     for round in 0..MOST_ROUNDS {
@@ -53,6 +53,7 @@ pub fn nearest_neighbors(
         let joins = lists.map_init(
             || Join::new(source),
             |join, (task, lists)| {
+                join.visited.reserve(rows.len())?;
                 let vertices = ((task * TASK) as u32..).zip(lists.chunks_exact_mut(width));
                 let found =
                     vertices.map(|(vertex, list)| join.run(vertex, &partners, k, list, &adjacency)).sum::<usize>();
@@ -91,25 +92,28 @@ impl<'a> Join<'a> {
     fn run(&mut self, vertex: u32, partners: &Layer, k: usize, list: &mut [u32], adjacency: &Adjacency) -> usize {
         let own = partners.neighbors(vertex);
         self.visited.reset(partners.vertices());
-        self.visited.meet(&[vertex]);
-        self.visited.meet(list);
-        self.visited.meet(own);
-        let known = self.visited.met().len() - 1;
+        self.visited.visit_all(&[vertex]);
+        self.visited.visit_all(list);
+        self.visited.visit_all(own);
+        let known = self.visited.in_order().len() - 1;
         own.iter().take(JOINED).for_each(|&partner| partners.prefetch(partner, JOINED));
         for &partner in own.iter().take(JOINED) {
-            self.source.codes.prefetch_all(self.visited.meet(&partners.row(partner)[..JOINED]));
+            self.source.codes.prefetch_all(self.visited.visit_all(&partners.row(partner)[..JOINED]));
         }
         // In a closed group too small to fill the list, vertices with near numbers are the best guess.
         let mut nearby = vertex.saturating_sub(list.len() as u32)..partners.vertices() as u32;
-        while self.visited.met().len() <= list.len()
+        while self.visited.in_order().len() <= list.len()
             && let Some(other) = nearby.next()
         {
-            self.visited.meet(&[other]);
+            self.visited.visit_all(&[other]);
         }
-        let met = &self.visited.met()[1..];
+        let visited = &self.visited.in_order()[1..];
         self.edges.clear();
         self.edges.extend(
-            met.iter().zip(self.distances.lengths(vertex, met)).map(|(&other, &length)| Edge::new(other, length)),
+            visited
+                .iter()
+                .zip(self.distances.lengths(vertex, visited))
+                .map(|(&other, &length)| Edge::new(other, length)),
         );
         if self.edges.len() > list.len() {
             self.edges.select_nth_unstable(list.len());
@@ -118,7 +122,8 @@ impl<'a> Join<'a> {
         self.edges.sort_unstable();
         list.iter_mut().zip(&self.edges).for_each(|(slot, edge)| *slot = edge.target());
         adjacency.lock(vertex).set(&self.edges[..self.edges.len().min(JOINED)], 0);
-        let is_new = |edge: &&Edge| met[..known].iter().fold(true, |is_new, &other| is_new & (other != edge.target()));
+        let is_new =
+            |edge: &&Edge| visited[..known].iter().fold(true, |is_new, &other| is_new & (other != edge.target()));
         self.edges.iter().take(k).filter(is_new).count()
     }
 }

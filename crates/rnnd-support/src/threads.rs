@@ -3,9 +3,8 @@
 use std::cell::Cell;
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
-use rnnd_distance::internal::in_range;
-use rnnd_distance::{Error, Result};
-use rnnd_support::ExactFloats;
+
+use crate::ExactFloats;
 
 /// More threads than any machine has cores, and few enough that the system will start them.
 const MAX_THREADS: usize = 4096;
@@ -14,6 +13,15 @@ thread_local! {
     /// In a private pool's thread, the process that started it.
     static PRIVATE_TO: Cell<Option<u32>> = const { Cell::new(None) };
     static KEEPS_APART: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Why there is no pool.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum NoThreads {
+    #[error("the number of threads must be from 1 to {MAX_THREADS}, but is {0}")]
+    Count(usize),
+    #[error("could not start a thread: {0}")]
+    Refused(String),
 }
 
 /// The default is the current rayon pool.
@@ -28,15 +36,18 @@ pub struct Threads {
 
 impl Threads {
     /// Runs `job`, and the rayon calls in it, on these threads. Also returns how many could not be pinned.
-    pub fn run<T: Send>(self, job: impl FnOnce() -> T + Send) -> Result<(T, usize)> {
-        let count = self.count.map(|count| in_range("the number of threads", count, MAX_THREADS)).transpose()?;
+    pub fn run<T: Send>(self, job: impl FnOnce() -> T + Send) -> Result<(T, usize), NoThreads> {
+        let count = self.count;
+        if let Some(count) = count.filter(|count| !(1..=MAX_THREADS).contains(count)) {
+            return Err(NoThreads::Count(count));
+        }
         let is_private = PRIVATE_TO.get() == Some(process_id());
         let stays = count.is_none() && !self.pin && (is_private || !self.apart && current_pool_is_usable());
         // WebAssembly starts no threads, and rayon runs everything on the caller's.
         if stays || cfg!(target_family = "wasm") {
             return Ok((job(), 0));
         }
-        let failed = |error: &dyn std::error::Error| Error::Invalid(format!("could not start a thread: {error}"));
+        let failed = |error: &dyn std::error::Error| NoThreads::Refused(error.to_string());
         let (pool, unpinned) =
             pool(count.unwrap_or_else(rayon::current_num_threads), self.pin).map_err(|error| failed(&error))?;
         if rayon::current_thread_index().is_none() {

@@ -1,41 +1,55 @@
-//! From a segment's sections back to its graph.
+//! From sections back to a graph. Only sizes are checked, which is all that searching needs to stay in bounds.
 
 use std::sync::Arc;
 
-use rnnd_distance::Metric;
+use bytemuck::Pod;
 use rnnd_distance::internal::codes::{Bits, Codes, Projection, Quantizer};
 use rnnd_distance::internal::kernels::byte_matrix::ByteMatrix;
 use rnnd_distance::internal::kernels::rotation::Rotation;
 use rnnd_distance::internal::kernels::shorts::Shorts;
-use rnnd_graph::internal::{
-    Cells, Codec, Coding, Form, Landmarks, Layer, Layers, Parts, Reduction, Shape, Transform, WIDTHS,
-};
+use rnnd_distance::{Error, Isa, MAX_DIM, Metric, Result};
 use rnnd_support::Buffer;
+use rnnd_support::container::{Sections, Tag};
 
-use super::decode::{IMPOSSIBLE, Sections};
-use super::settings::{BITS, SegmentHead, choice, layer_tag};
-use crate::Result;
-use crate::error::{damaged, sound};
-use crate::limits::MAX_PAPER_PARAMETER;
-use crate::store::Table;
+use super::head::{BITS, Head, METRICS, layer_tag};
+use crate::MAX_ROWS;
+use crate::blocks::{Shape, WIDTHS};
+use crate::cells::Cells;
+use crate::coding::{Codec, Coding, Form, Reduction, Transform};
+use crate::csr::{MOST_EDGES, MOST_LAYERS};
+use crate::graph::{CheckedRows, Graph};
+use crate::layer::{Landmarks, Layer, Layers};
+use crate::parts::Parts;
 
-/// Each layer has under a sixth of the vertices below it, so no index has more above the bottom one.
-const MOST_UPPER_LAYERS: u32 = 12;
+const IMPOSSIBLE: &str = "its settings are impossible";
 const IMPOSSIBLE_BLOCKS: &str = "its blocks are impossible";
 
-pub(super) fn decode_graph(
-    sections: &mut Sections,
-    head: &SegmentHead,
-    table: &Table,
-    main_codec: Option<&Arc<Codec>>,
-) -> Result<Parts> {
-    sound(head.width as usize <= 2 * MAX_PAPER_PARAMETER && head.upper_layers <= MOST_UPPER_LAYERS, IMPOSSIBLE)?;
-    let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= table.len())?;
-    let codec = if head.shares_codec != 0 {
-        main_codec.filter(|codec| !codec.reduction.is_product()).cloned().ok_or_else(|| damaged(IMPOSSIBLE))?
-    } else {
-        Arc::new(decode_codec(sections, head, table)?)
-    };
+fn damaged(problem: &str) -> Error {
+    Error::Damaged(problem.into())
+}
+
+fn sound(holds: bool, problem: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(damaged(problem)) }
+}
+
+fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
+    all.get(position as usize).copied().ok_or_else(|| damaged(IMPOSSIBLE))
+}
+
+/// Index files of versions 1 and 2 have the same sections, and are read through this too.
+pub fn decode(head: &Head, sections: &mut Sections) -> Result<Graph> {
+    let (metric, dim, len) = (choice(&METRICS, head.metric)?, head.dim as usize, head.rows as usize);
+    sound((1..=MAX_DIM).contains(&dim) && len <= MAX_ROWS, IMPOSSIBLE)?;
+    let scales = sections.take(b"SCAL", |stored| stored == if metric == Metric::L2 { 0 } else { len })?;
+    let checked = CheckedRows { isa: Isa::current()?, metric, dim, len, scales };
+    let parts = (head.width > 0).then(|| decode_parts(sections, head, &checked)).transpose()?;
+    Ok(Graph::from_parts(checked, parts))
+}
+
+fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> Result<Parts> {
+    sound(head.width as usize <= MOST_EDGES && (head.upper_layers as usize) < MOST_LAYERS, IMPOSSIBLE)?;
+    let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= checked.len)?;
+    let codec = Arc::new(decode_codec(sections, head, checked)?);
     let (form, cells) = (decode_form(sections, head, &codec, rows.len())?, decode_cells(sections, &codec, rows.len())?);
     let coding = Coding { codec, form, cells };
     let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
@@ -63,20 +77,25 @@ pub(super) fn decode_graph(
             vertices,
         });
     }
-    let next_copy = sections.take(b"COPY", |len| len == 0 || len == table.len())?;
+    let next_copy = sections.take(b"COPY", |len| len == 0 || len == checked.len)?;
     Ok(Parts {
         layers,
         coding,
         rows,
         next_copy,
-        zeros: sections.take(b"ZERO", |len| len <= table.len())?,
+        zeros: sections.take(b"ZERO", |len| len <= checked.len)?,
         derived: Default::default(),
     })
 }
 
-fn decode_codec(sections: &mut Sections, head: &SegmentHead, table: &Table) -> Result<Codec> {
-    let (dim, bits, is_fast) = (table.matrix.view().dim(), choice(&BITS, head.bits)?, head.sign_bits > 0);
-    let weights: Buffer<u8> = sections.any(b"PROJ")?;
+/// A codec is copied out of the bytes, so that it can outlive them. Its size does not grow with the rows.
+fn copied<T: Pod + Send + Sync>(sections: &mut Sections, tag: &Tag) -> Result<Buffer<T>> {
+    Ok(Buffer::copied(&sections.any(tag)?)?)
+}
+
+fn decode_codec(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> Result<Codec> {
+    let (dim, bits, is_fast) = (checked.dim, choice(&BITS, head.bits)?, head.sign_bits > 0);
+    let weights: Buffer<u8> = copied(sections, b"PROJ")?;
     let projection = match (head.projection, is_fast) {
         (0, true) => ByteMatrix::from_parts(weights, dim, head.weight_step).map(Projection::Bytes),
         (0, false) if weights.is_empty() => Some(Projection::None),
@@ -84,22 +103,22 @@ fn decode_codec(sections: &mut Sections, head: &SegmentHead, table: &Table) -> R
         (1, _) => weights.cast().and_then(|signs| Rotation::from_signs(signs, dim)).map(Projection::Rotation),
         _ => None,
     };
-    let (center, origin) = (sections.take(b"CNTR", |len| len == dim)?, sections.any(b"ORIG")?);
+    let (center, origin) = (Buffer::copied(&sections.take(b"CNTR", |len| len == dim)?)?, copied(sections, b"ORIG")?);
     let quantizer =
         projection.and_then(|projection| Quantizer::from_parts(bits, head.quantizer, center, origin, projection));
     let quantizer = quantizer.ok_or_else(|| damaged("its quantizer is impossible"))?;
     let is_legacy = head.slack_share == 0.0;
-    let reduction = if table.checked.metric != Metric::InnerProduct {
+    let reduction = if checked.metric != Metric::InnerProduct {
         Reduction::Euclidean
     } else if head.radius != 0.0 {
         sound(head.radius.is_normal() && head.radius > 0.0, IMPOSSIBLE)?;
         Reduction::Sphere { radius: head.radius }
     } else {
         let transform = Transform {
-            mean: sections.any(b"MEAN")?,
-            axes: sections.any(b"AXES")?,
-            gains: sections.any(b"GAIN")?,
-            column_squares: if is_legacy { Buffer::default() } else { sections.any(b"COLS")? },
+            mean: copied(sections, b"MEAN")?,
+            axes: copied(sections, b"AXES")?,
+            gains: copied(sections, b"GAIN")?,
+            column_squares: if is_legacy { Buffer::default() } else { copied(sections, b"COLS")? },
         };
         sound(transform.is_sound(dim), "its change of coordinates is impossible")?;
         Reduction::Product(transform)
@@ -111,10 +130,11 @@ fn decode_codec(sections: &mut Sections, head: &SegmentHead, table: &Table) -> R
     });
     sound((0.0..=1.0).contains(&head.slack_share), IMPOSSIBLE)?;
     let slack_share = if is_legacy { 1.0 } else { head.slack_share };
-    Ok(Codec { shape: shape.transpose()?, quantizer, reduction, usual_loss: head.usual_loss, slack_share, is_legacy })
+    let (shape, usual_loss) = (shape.transpose()?, head.usual_loss);
+    Ok(Codec { shape, usual_loss, slack_share, is_legacy, ..Codec::lean(checked.metric, quantizer, reduction) })
 }
 
-fn decode_form(sections: &mut Sections, head: &SegmentHead, codec: &Codec, vertices: usize) -> Result<Form> {
+fn decode_form(sections: &mut Sections, head: &Head, codec: &Codec, vertices: usize) -> Result<Form> {
     if let Some(shape) = codec.shape {
         let shape = shape.with_width(head.width as usize).ok_or_else(|| damaged(IMPOSSIBLE_BLOCKS))?;
         return Ok(Form::Fast { shape, largest_square: head.largest_square });

@@ -1,0 +1,150 @@
+//! The calls that answer queries, from one graph or from several.
+
+use std::fmt;
+
+use rnnd_distance::internal::{RowAccess, same_dim};
+use rnnd_distance::{Error, ErrorKind, Isa, Matrix, Metric, Result, RowSource};
+use rnnd_support::ExactFloats;
+
+use super::request::{Request, Search};
+use super::scope::Scope;
+use super::{Found, Scratch};
+use crate::graph::Graph;
+
+/// Some queries, and what has been found for them so far. [`Scratch::begin`] makes it.
+///
+/// This is the general way to search. It takes any source of rows and a filter that need not be `Sync`, and it joins the
+/// rows of several graphs into one answer, leaving each as soon as it cannot better that. All on the calling thread.
+///
+/// ```
+/// use rnnd_graph::{Graph, Matrix, Metric, Scope, Scratch, Search};
+///
+/// let (old, new) = (Matrix::new(&[0.0f32, 4.0, 9.0], 1)?, Matrix::new(&[5.0f32, 3.0], 1)?);
+/// let mut scratch = Scratch::default();
+/// let mut queries = scratch.begin(Metric::L2, Matrix::new(&[4.2f32], 1)?, &Search::nearest(2))?;
+/// queries.search(&Graph::without_edges(&old, Metric::L2)?, &old, &Scope::default().filter(&|row| row != 1))?;
+/// queries.search(&Graph::without_edges(&new, Metric::L2)?, &new, &Scope::default().keys(&[70, 71]))?;
+/// assert!(queries.found().flat_map(|found| found.neighbors()).map(|neighbor| neighbor.key).eq([70, 71]));
+/// # Ok::<(), rnnd_graph::Error>(())
+/// ```
+pub struct Queries<'s> {
+    pub(super) scratch: &'s mut Scratch,
+    pub(super) metric: Metric,
+    pub(super) dim: usize,
+    request: Request,
+    /// Those of the graphs searched so far.
+    rows: u64,
+    vertices: u64,
+}
+
+impl Scratch {
+    /// Checks `queries`, and starts to look for what `search` asks. It may have no filter, since that belongs to the
+    /// [`Scope`] of one graph. A few dozen queries at a time go faster than one, and each gets what it would get alone.
+    #[inline]
+    pub fn begin(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
+        if search.filter.is_some() || search.only.is_some() {
+            return Err(ErrorKind::Mismatch.invalid("a filter is for one graph; give it to the scope of that one"));
+        }
+        self.begin_at(0, metric, queries, search.request)
+    }
+
+    /// `first` is the position of the first query, for errors.
+    #[inline]
+    fn begin_at(&mut self, first: usize, metric: Metric, queries: Matrix<'_>, request: Request) -> Result<Queries<'_>> {
+        let _floats = ExactFloats::enter();
+        request.check()?;
+        self.set_queries(Isa::current()?, metric, queries, request.goal).map_err(|mut error| {
+            if let Error::NotFinite { row, .. } | Error::TooLong { row } = &mut error {
+                *row += first;
+            }
+            error
+        })?;
+        Ok(Queries { scratch: self, metric, dim: queries.dim(), request, rows: 0, vertices: 0 })
+    }
+}
+
+impl Queries<'_> {
+    /// Adds the nearest rows of `graph` to each answer. `rows` are those that it was built on. After a failure there
+    /// are no answers.
+    #[inline]
+    pub fn search<S: RowSource + ?Sized>(
+        &mut self,
+        graph: &Graph,
+        rows: &S,
+        scope: &Scope<'_>,
+    ) -> Result<(), S::Error> {
+        RowAccess::local(rows, |rows| self.search_rows(graph, rows, scope)).inspect_err(|_| self.scratch.count = 0)
+    }
+
+    #[doc(hidden)]
+    pub fn search_rows(&mut self, graph: &Graph, rows: RowAccess<'_>, scope: &Scope<'_>) -> Result<()> {
+        let (space, _floats) = (graph.checked.space(rows)?, ExactFloats::enter());
+        self.check(graph.metric(), graph.dim())?;
+        let selection = scope.selection(graph, self.rows, self.vertices)?;
+        (self.rows, self.vertices) = (self.rows + graph.len() as u64, self.vertices + graph.vertices() as u64);
+        self.scratch.answer(space, graph.parts.as_ref(), &self.request, &selection)
+    }
+
+    #[inline]
+    pub(super) fn check(&self, metric: Metric, dim: usize) -> Result<()> {
+        if metric != self.metric {
+            return Err(ErrorKind::Mismatch
+                .invalid(format!("the graph is for {metric:?}, and the queries for {:?}", self.metric)));
+        }
+        same_dim(dim, self.dim)
+    }
+
+    /// Each query's answer so far, in order.
+    #[inline]
+    pub fn found(&self) -> impl ExactSizeIterator<Item = Found<'_>> + Clone {
+        self.scratch.queries[..self.scratch.count].iter().map(Found)
+    }
+}
+
+impl fmt::Debug for Queries<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Queries")
+            .field("len", &self.scratch.count)
+            .field("request", &self.request)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Graph {
+    /// Finds what `search` asks for, on the calling thread. `rows` are those that the graph was built on. For rows that
+    /// are not one slice, see [`Queries`].
+    pub fn search<'s>(
+        &self,
+        rows: Matrix<'_>,
+        query: &[f32],
+        search: &Search<'_>,
+        scratch: &'s mut Scratch,
+    ) -> Result<Found<'s>> {
+        same_dim(self.dim(), query.len())?;
+        let mut queries = scratch.begin_at(0, self.metric(), Matrix::new(query, query.len())?, search.request)?;
+        queries.search(self, &rows, &search.scope())?;
+        Ok(Found(&scratch.queries[0]))
+    }
+
+    /// Answers `queries` on the calling thread, and passes on each one's position and answer, in order. Each gets
+    /// what it would get alone, only sooner.
+    pub fn search_batch(
+        &self,
+        rows: Matrix<'_>,
+        queries: Matrix<'_>,
+        search: &Search<'_>,
+        scratch: &mut Scratch,
+        mut each: impl FnMut(usize, Found<'_>),
+    ) -> Result<()> {
+        /// Queries in memory at a time.
+        const GROUP: usize = 64;
+        same_dim(self.dim(), queries.dim())?;
+        for first in (0..queries.len()).step_by(GROUP) {
+            let group = queries.rows(first..queries.len().min(first + GROUP))?;
+            let mut group = scratch.begin_at(first, self.metric(), group, search.request)?;
+            group.search(self, &rows, &search.scope())?;
+            (first..).zip(group.found()).for_each(|(at, found)| each(at, found));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! The shape of a graph.
+
+use rnnd_distance::Result;
+use rnnd_support::{collect, filled};
+
+use crate::graph::Graph;
+
+/// Figures about a graph. Degrees are those of the bottom layer.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The number of vertices in each layer, from the bottom up.
+    pub layers: Vec<usize>,
+    /// At each position, the number of vertices with that many out-edges.
+    pub out_degrees: Vec<usize>,
+    /// At each position, the number of vertices with that many in-edges.
+    pub in_degrees: Vec<usize>,
+    /// Rows that no walk could reach. There are none unless the graph's bytes are damaged.
+    pub unreachable: Vec<u32>,
+}
+
+impl Graph {
+    /// Measures the graph in a pass over all its edges, on the current rayon pool.
+    pub fn stats(&self) -> Result<Stats> {
+        let Some(parts) = &self.parts else { return Ok(Stats { layers: vec![self.len()], ..Stats::default() }) };
+        let (layers, vertices) = (&parts.layers, 0..parts.rows.len() as u32);
+        let mut in_degrees = filled(vertices.len(), 0)?;
+        let targets = vertices.clone().flat_map(|vertex| layers.bottom.row(vertex));
+        targets.filter(|target| vertices.contains(target)).for_each(|&target| in_degrees[target as usize] += 1);
+        let reach = layers.reach()?;
+        let lost = vertices.clone().filter(|&vertex| !reach.has(vertex));
+        Ok(Stats {
+            layers: (0..=layers.upper.len()).map(|level| layers.layer(level).vertices()).collect(),
+            out_degrees: histogram(vertices.map(|vertex| layers.bottom.neighbors(vertex).len()))?,
+            in_degrees: histogram(in_degrees.iter().copied())?,
+            unreachable: collect(lost.flat_map(|vertex| parts.copies(parts.row(vertex, self.len()))).take(self.len()))?,
+        })
+    }
+}
+
+fn histogram(degrees: impl Iterator<Item = usize> + Clone) -> Result<Vec<usize>> {
+    let mut counts = filled(degrees.clone().max().map_or(0, |most| most + 1), 0)?;
+    degrees.for_each(|degree| counts[degree] += 1);
+    Ok(counts)
+}
