@@ -82,3 +82,10 @@ pub(crate) fn named<T: Copy>(what: &str, name: &str, table: &[(&str, T)]) -> Res
     let known: Vec<_> = table.iter().map(|&(known, _)| known).collect();
     found.ok_or_else(|| Error::new(format!("there is no {what} {}; choose from {}", quoted(name), known.join(", "))))
 }
+
+/// Names for a message, cut short if they are many.
+pub(crate) fn listed(names: &[String]) -> String {
+    const SHOWN: usize = 12;
+    let shown: Vec<_> = names.iter().take(SHOWN).map(quoted).collect();
+    if names.is_empty() { "none".into() } else { shown.join(", ") + if names.len() > SHOWN { ", ..." } else { "" } }
+}

@@ -4,10 +4,10 @@
 //! the vectors than the one taken, the file is refused.
 
 use super::keys::KeyRole;
+use super::options::{NO_IDS, Options, Role};
 use super::sink::Sink;
-use super::{NO_IDS, Reader, Role};
 use crate::Result;
-use crate::error::{quoted, refuse};
+use crate::error::{listed, quoted, refuse};
 
 /// Names that mark a column of ids. A service's `custom_id` is the caller's own, so it outranks the rest.
 const CALLERS_ID: &str = "custom_id";
@@ -42,12 +42,6 @@ pub(super) struct Field {
 
 /// The fields that go with each row: each one's position, and its slot in the sink's keys.
 pub(super) type KeySlots = Vec<(usize, usize)>;
-
-pub(super) fn listed(names: &[String]) -> String {
-    const SHOWN: usize = 12;
-    let shown: Vec<_> = names.iter().take(SHOWN).map(quoted).collect();
-    if names.is_empty() { "none".into() } else { shown.join(", ") + if names.len() > SHOWN { ", ..." } else { "" } }
-}
 
 pub(super) fn is_id_name(name: &str) -> bool {
     ID_NAMES.iter().any(|id| id.eq_ignore_ascii_case(name))
@@ -93,7 +87,7 @@ pub(super) fn note_left_out(what: &str, fields: &[Field], taken: impl Fn(usize) 
     }
 }
 
-impl Reader {
+impl Options {
     /// Accounts for all `fields`, and returns the one with the vectors and those with keys. `what` is the format's
     /// word for one.
     pub(super) fn choose(&self, what: &str, fields: &[Field], sink: &mut Sink) -> Result<(usize, KeySlots)> {

@@ -2,10 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Format;
-use super::choice::listed;
+use super::format::Format;
 use crate::Result;
-use crate::error::refuse;
+use crate::error::{listed, refuse};
 
 /// Partition folders may nest this deep.
 const DEEPEST: usize = 16;

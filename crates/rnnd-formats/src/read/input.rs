@@ -6,12 +6,11 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::rc::Rc;
 
-use tempfile::NamedTempFile;
-
-use super::Reader;
 use crate::Result;
 use crate::error::refuse;
 
+/// The longest line, or record of several lines, in a text file: 256 bytes a value at the largest dimension.
+pub const MAX_LINE_BYTES: usize = 16 << 20;
 /// Bytes that a format is told from: several rows at the largest dimension.
 const HEAD_BYTES: u64 = 1 << 20;
 /// Compressed data may unpack to this many bytes, and this many more for each of its own. Real vectors stay far below.
@@ -74,14 +73,6 @@ impl<R: Read, F: Fn(u64) -> io::Result<()>> Read for Watched<R, F> {
     }
 }
 
-/// A name without the extension that compression gave it.
-pub(super) fn unpacked_name(name: &Path) -> &Path {
-    let is_packed = name
-        .extension()
-        .is_some_and(|end| ["gz", "gzip", "zst", "zstd"].iter().any(|known| end.eq_ignore_ascii_case(known)));
-    name.file_stem().filter(|_| is_packed).map_or(name, Path::new)
-}
-
 pub(super) struct Input<'a> {
     /// What the user called it, and the regular file that has its bytes.
     pub name: &'a Path,
@@ -104,38 +95,17 @@ impl<'a> Input<'a> {
         Ok(self)
     }
 
-    /// Runs `read` on a file. Readers seek and reopen, so a pipe, or binary data that is compressed, is first copied
-    /// to a temporary file.
-    pub fn with<T>(name: &Path, reader: &Reader, read: impl FnOnce(&Input<'_>) -> Result<T>) -> Result<T> {
-        let is_stdin = name == Path::new("-");
-        let open_and_read = || {
-            let piped = match is_stdin {
-                true => Some(reader.copy_aside(io::stdin().lock())?),
-                false if name.metadata()?.is_file() => None,
-                false => Some(reader.copy_aside(File::open(name)?)?),
-            };
-            let input = Input::open(name, piped.as_ref().map_or(name, NamedTempFile::path))?;
-            // A flat file's header could spell the mark by chance.
-            let is_flat = || {
-                super::Format::of_extension(name)
-                    .is_some_and(|format| super::binary::flat::fitting(&input.head, input.size).contains(&format))
-            };
-            let Some(compression) = Compression::of(&input.head).filter(|_| !is_flat()) else { return read(&input) };
-            let input = Input { compression: Some(compression), ..input }.with_head()?;
-            if Compression::of(&input.head).is_some() {
-                refuse!("it is compressed twice, and the limit is once; decompress it first");
-            }
-            let is_binary = reader.format.is_some_and(|format| !format.is_text());
-            if !is_binary
-                && super::text::looks_like_text(&input.head)
-                && super::Format::of_extension(name).is_none_or(super::Format::is_text)
-            {
-                return read(&input);
-            }
-            let unpacked = reader.copy_aside(input.stream()?)?;
-            read(&Input::open(name, unpacked.path())?)
-        };
-        open_and_read().map_err(|error| error.in_file(if is_stdin { Path::new("standard input") } else { name }))
+    pub fn looks_compressed(&self) -> bool {
+        Compression::of(&self.head).is_some()
+    }
+
+    /// The same file, read through the compression that it looks to have.
+    pub fn unpacking(self) -> Result<Self> {
+        let input = Self { compression: Compression::of(&self.head), ..self }.with_head()?;
+        if input.looks_compressed() {
+            refuse!("it is compressed twice, and the limit is once; decompress it first");
+        }
+        Ok(input)
     }
 
     pub fn is_compressed(&self) -> bool {
@@ -154,14 +124,5 @@ impl<'a> Input<'a> {
         };
         let from = compression.decoder(Watched { from: file, passed: 0, watch: count })?;
         Ok(Box::new(Watched { from, passed: 0, watch: move |unpacked| check_expansion(packed.get(), unpacked) }))
-    }
-}
-
-impl Reader {
-    /// A temporary file with the bytes of `from`.
-    pub(super) fn copy_aside(&self, mut from: impl Read) -> Result<NamedTempFile> {
-        let mut file = self.spool.as_ref().map_or_else(NamedTempFile::new, NamedTempFile::new_in)?;
-        io::copy(&mut from, file.as_file_mut())?;
-        Ok(file)
     }
 }

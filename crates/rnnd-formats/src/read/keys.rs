@@ -3,9 +3,8 @@
 use rnnd::KeyKind;
 use rnnd_support::{Buffer, collect};
 
-use super::choice::listed;
-use super::sink::Sink;
-use super::{Input, NO_IDS, Reader, Role, Vectors};
+use super::options::{NO_IDS, Role};
+use super::vectors::Vectors;
 use crate::Result;
 use crate::error::{quoted, refuse};
 
@@ -167,28 +166,6 @@ impl KeyColumns {
             }
         }
     }
-}
-
-/// Reads the file that `--keys` names, once all rows are in.
-pub(super) fn read_file(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
-    let keys = if input.head.starts_with(b"\x93NUMPY") {
-        super::binary::npy::read_keys(input)?
-    } else if super::text::looks_like_text(&input.head) {
-        super::text::read_keys(reader, input, sink.len())?
-    } else {
-        refuse!("keys are read from text, one a line, or from npy");
-    };
-    if keys.len() < sink.len() || keys.len() > sink.len() && sink.wanted() > 0 {
-        refuse!(
-            "it has {} keys, but there are {} rows; it starts with {}",
-            keys.len(),
-            sink.len(),
-            listed(&keys[..keys.len().min(3)])
-        );
-    }
-    sink.keys = KeyColumns::default();
-    let slot = sink.keys.slot(input.name.display().to_string(), KeyRole::Ids);
-    keys[..sink.len()].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))
 }
 
 /// The number that `key` is, if writing it back loses nothing but a `.0`.

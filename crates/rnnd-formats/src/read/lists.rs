@@ -5,7 +5,7 @@ use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use rnnd::limits::MAX_DIM;
 
 use super::choice::Holds;
-use super::text::is_number;
+use super::numerals::is_number;
 use crate::Result;
 use crate::error::{quoted, refuse};
 

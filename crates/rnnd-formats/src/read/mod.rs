@@ -1,100 +1,43 @@
 //! Reading vectors.
+//!
+//! Modules depend one way. `options`, `input` and `sink` are what every reader works with. `text` and `binary` are the
+//! readers, `detect` picks one for a file, and this module runs them.
 
 mod binary;
 mod choice;
+mod detect;
 mod folder;
 mod format;
 mod input;
+mod key_file;
 mod keys;
 mod lists;
 mod number;
+mod numerals;
+mod options;
 mod sink;
 mod store;
 mod text;
+mod vectors;
 
 use std::path::{Path, PathBuf};
 
-use rnnd::{KeyKind, Metric, Rows};
+use rnnd::KeyKind;
 
 pub use self::format::Format;
 use self::input::Input;
+pub use self::input::MAX_LINE_BYTES;
+use self::options::{NO_IDS, Options, Role};
 use self::sink::Sink;
 use self::store::Store;
-pub use self::text::MAX_LINE_BYTES;
+pub use self::vectors::Vectors;
 use crate::Result;
 use crate::error::refuse;
-
-/// The id column that means none.
-const NO_IDS: &str = "none";
-
-/// Which part of a data set is wanted, where one file holds them all.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Role {
-    Base,
-    Queries,
-    Neighbors,
-}
-
-/// What a file held.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Vectors {
-    /// The rows, with their ids or labels. `f16`, `u8` and `i8` values keep their type, and others become `f32`.
-    pub rows: Rows<'static>,
-    /// The metric that the file names, if it does.
-    pub metric: Option<Metric>,
-    /// Choices that were made, such as a column left out, for the user to see.
-    pub notes: Vec<String>,
-    /// The number of rows that were read, which after a [peek](Reader::peek) is more than were kept.
-    pub rows_read: usize,
-    /// Where the vectors came from, such as `the column "embedding"`.
-    pub vectors_from: String,
-    /// Where the ids or labels came from, if there are any.
-    pub keys_from: Option<String>,
-    /// The kind of the keys, if a column gave each row its own. Text keys are the labels of `rows`.
-    pub key_kind: Option<KeyKind>,
-}
-
-impl Vectors {
-    /// The rows, with text from a column of ids as their [keys](Rows::keys) and not as labels.
-    pub fn into_keyed_rows(self) -> Rows<'static> {
-        if self.key_kind == Some(KeyKind::Text) { self.rows.labels_as_keys() } else { self.rows }
-    }
-
-    /// What was taken, in one line.
-    pub fn summary(&self) -> String {
-        let keys = match (&self.keys_from, self.key_kind) {
-            (Some(source), Some(kind)) => format!("{kind} keys from {source}"),
-            (Some(source), None) => format!("rows numbered in order, with labels from {source}"),
-            (None, _) => "rows numbered in order".into(),
-        };
-        let Self { rows, rows_read, vectors_from, .. } = self;
-        format!(
-            "{rows_read} rows of {} {} values; vectors from {vectors_from}; {keys}",
-            rows.dim(),
-            rows.element_type()
-        )
-    }
-}
 
 /// Options for reading. Without any, it works a file out by itself, and refuses one that is ambiguous.
 #[must_use]
 #[derive(Clone, Debug, Default)]
-pub struct Reader {
-    format: Option<Format>,
-    column: Option<String>,
-    id_column: Option<String>,
-    limit: Option<usize>,
-    header: Option<bool>,
-    delimiter: Option<u8>,
-    decimal_comma: Option<bool>,
-    encoding: Option<String>,
-    dim: Option<usize>,
-    keys: Option<PathBuf>,
-    key_kind: Option<KeyKind>,
-    spool: Option<PathBuf>,
-    memory: Option<u64>,
-}
+pub struct Reader(Options);
 
 impl Reader {
     /// A reader with no options set.
@@ -104,77 +47,77 @@ impl Reader {
 
     /// Reads files as this format, whatever their names.
     pub fn format(self, format: Format) -> Self {
-        Self { format: Some(format), ..self }
+        Self(Options { format: Some(format), ..self.0 })
     }
 
     /// The column, field, tensor or data set that holds the vectors. In a text table it may also be a range of
     /// columns, counted from 1, such as `2-129`.
     pub fn column(self, name: impl Into<String>) -> Self {
-        Self { column: Some(name.into()), ..self }
+        Self(Options { column: Some(name.into()), ..self.0 })
     }
 
     /// The column or field that holds the ids, or `none`. In a text table it may also be a number from 1, `first`
     /// or `last`. Whole numbers become ids, and anything else becomes labels.
     pub fn id_column(self, name: impl Into<String>) -> Self {
-        Self { id_column: Some(name.into()), ..self }
+        Self(Options { id_column: Some(name.into()), ..self.0 })
     }
 
     /// Reads only the first `rows` rows.
     pub fn limit(self, rows: usize) -> Self {
-        Self { limit: Some(rows), ..self }
+        Self(Options { limit: Some(rows), ..self.0 })
     }
 
     /// Whether a text table's first row names its columns.
     pub fn header(self, header: bool) -> Self {
-        Self { header: Some(header), ..self }
+        Self(Options { header: Some(header), ..self.0 })
     }
 
     /// What separates a text table's columns. A space stands for any run of blanks.
     pub fn delimiter(self, delimiter: u8) -> Self {
-        Self { delimiter: Some(delimiter), ..self }
+        Self(Options { delimiter: Some(delimiter), ..self.0 })
     }
 
     /// Whether a text table's decimal mark is the comma or the point. The other then groups thousands.
     pub fn decimal_comma(self, comma: bool) -> Self {
-        Self { decimal_comma: Some(comma), ..self }
+        Self(Options { decimal_comma: Some(comma), ..self.0 })
     }
 
     /// The encoding of text that is neither UTF-8 nor UTF-16, such as `windows-1252`.
     pub fn encoding(self, label: impl Into<String>) -> Self {
-        Self { encoding: Some(label.into()), ..self }
+        Self(Options { encoding: Some(label.into()), ..self.0 })
     }
 
     /// The values in a row. Raw rows need it, and any other file must agree.
     pub fn dim(self, dim: usize) -> Self {
-        Self { dim: Some(dim), ..self }
+        Self(Options { dim: Some(dim), ..self.0 })
     }
 
     /// Takes the keys from this file, which has one for each row: a line each, or an array in npy.
     pub fn keys(self, path: impl Into<PathBuf>) -> Self {
-        Self { keys: Some(path.into()), ..self }
+        Self(Options { keys: Some(path.into()), ..self.0 })
     }
 
     /// Reads ids as this kind, as an existing index needs them. As text, `150` is not a number; as numbers, `007` is
     /// refused.
     pub fn key_kind(self, kind: KeyKind) -> Self {
-        Self { key_kind: Some(kind), ..self }
+        Self(Options { key_kind: Some(kind), ..self.0 })
     }
 
     /// Keeps the rows out of memory: they go, a chunk at a time, to a nameless file in this folder, which is then
     /// mapped.
     pub fn spool(self, folder: impl Into<PathBuf>) -> Self {
-        Self { spool: Some(folder.into()), ..self }
+        Self(Options { spool: Some(folder.into()), ..self.0 })
     }
 
     /// Stops as soon as there are more rows than a build in this much [memory](rnnd::Builder::memory) could take.
     pub fn memory(self, bytes: u64) -> Self {
-        Self { memory: Some(bytes), ..self }
+        Self(Options { memory: Some(bytes), ..self.0 })
     }
 
     /// Reads files, or folders of them, as one set of rows to index. From HDF5 it takes `train`. The path `-` is
     /// standard input.
     pub fn read(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Vectors> {
-        self.gather(paths, Role::Base, Store::new(self.spool.as_deref())?, Sink::into_vectors)
+        self.gather(paths, Role::Base, Store::new(self.0.spool.as_deref())?, Sink::into_vectors)
     }
 
     /// Reads and checks all that [`read`](Self::read) does, and keeps only the first `rows` rows.
@@ -194,7 +137,7 @@ impl Reader {
 
     /// Reads a text file that lists ids or labels: each line that is not blank, trimmed, with its number from 1.
     pub fn read_list(&self, path: impl AsRef<Path>) -> Result<Vec<(usize, String)>> {
-        Input::with(path.as_ref(), self, |input| text::read_list(self, input))
+        detect::open(path.as_ref(), &self.0, |input| text::read_list(&self.0, input))
     }
 
     /// The files that reading `path` would open: itself, or those in a folder.
@@ -215,38 +158,38 @@ impl Reader {
         paths: impl IntoIterator<Item = impl AsRef<Path>>,
         role: Role,
         store: Store,
-        finish: impl FnOnce(Sink, &Self) -> Result<T>,
+        finish: impl FnOnce(Sink, &Options) -> Result<T>,
     ) -> Result<T> {
         let paths: Vec<PathBuf> = paths.into_iter().map(|path| path.as_ref().to_owned()).collect();
         let Some(first) = paths.first() else { refuse!("no file was given") };
-        if self.limit == Some(0) {
+        if self.0.limit == Some(0) {
             refuse!("--limit must be at least 1");
         }
-        if self.keys.is_some() && self.id_column.as_deref().is_some_and(|name| name != NO_IDS) {
+        if self.0.keys.is_some() && self.0.id_column.as_deref().is_some_and(|name| name != NO_IDS) {
             refuse!("a row has one key, so pass either --keys or --id-column");
         }
-        let mut sink = Sink::new(role, self, store);
+        let mut sink = Sink::new(role, &self.0, store);
         for path in &paths {
             sink.is_shard = path.is_dir();
             for file in self.files_noting(path, &mut sink.notes)? {
                 if sink.wanted() > 0 {
-                    Input::with(&file, self, |input| self.read_file(input, &mut sink))?;
+                    detect::open(&file, &self.0, |input| self.read_file(input, &mut sink))?;
                 }
             }
         }
-        if let Some(path) = self.keys.as_ref().filter(|_| sink.len() > 0) {
-            Input::with(path, self, |input| keys::read_file(self, input, &mut sink))?;
+        if let Some(path) = self.0.keys.as_ref().filter(|_| sink.len() > 0) {
+            detect::open(path, &self.0, |input| key_file::read(&self.0, input, &mut sink))?;
         }
-        finish(sink, self).map_err(|error| error.in_file(first))
+        finish(sink, &self.0).map_err(|error| error.in_file(first))
     }
 
     fn read_file(&self, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
         if input.head.is_empty() {
             return sink.found_no_rows();
         }
-        match self.format.map_or_else(|| Format::detect(input, self.dim), Ok)? {
-            Format::Text | Format::JsonLines => text::read(self, input, sink),
-            format => binary::read(self, format, input, sink),
+        match self.0.format.map_or_else(|| detect::format(input, self.0.dim), Ok)? {
+            Format::Text | Format::JsonLines => text::read(&self.0, input, sink),
+            format => binary::read(&self.0, format, input, sink),
         }
     }
 }

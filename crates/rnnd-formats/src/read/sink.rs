@@ -5,8 +5,9 @@ use rnnd::{Metric, Rows, f16};
 
 use super::keys::KeyColumns;
 use super::number::{Number, fits_f32};
+use super::options::{Options, Role};
 use super::store::Store;
-use super::{Reader, Role, Vectors};
+use super::vectors::Vectors;
 use crate::error::refuse;
 use crate::{Error, Result};
 
@@ -30,15 +31,15 @@ pub(super) struct Sink {
 }
 
 impl Sink {
-    pub fn new(role: Role, reader: &Reader, store: Store) -> Self {
+    pub fn new(role: Role, options: &Options, store: Store) -> Self {
         let (vectors_from, keys, notes) = Default::default();
-        let (limit, given_dim) = (reader.limit.unwrap_or(usize::MAX), reader.dim);
+        let (limit, given_dim) = (options.limit.unwrap_or(usize::MAX), options.dim);
         Self {
             role,
             is_shard: false,
             limit,
             given_dim,
-            memory: reader.memory,
+            memory: options.memory,
             shape: None,
             store,
             len: 0,
@@ -114,9 +115,7 @@ impl Sink {
         }
         let (row_bytes, step) = (self.row_bytes(), self.store.chunk_rows(self.row_bytes()));
         self.len += count;
-        self.memory
-            .map_or(Ok(()), |limit| rnnd::__private::check_memory(self.len, limit))
-            .map_err(Error::new)?;
+        self.memory.map_or(Ok(()), |limit| rnnd::__private::check_memory(self.len, limit)).map_err(Error::new)?;
         (0..count).step_by(step).try_for_each(|first| fill(first, self.store.grow(step.min(count - first), row_bytes)?))
     }
 
@@ -141,7 +140,7 @@ impl Sink {
         self.shape.filter(|_| self.len > 0).ok_or_else(|| Error::new(EMPTY))
     }
 
-    pub fn into_vectors(self, reader: &Reader) -> Result<Vectors> {
+    pub fn into_vectors(self, options: &Options) -> Result<Vectors> {
         let (shape, row_bytes) = (self.shape()?, self.row_bytes());
         let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, .. } = self;
         let rows = match shape {
@@ -153,7 +152,7 @@ impl Sink {
         keys.attach(
             Vectors { rows, metric, notes, rows_read, vectors_from, keys_from: None, key_kind: None },
             role,
-            reader.key_kind,
+            options.key_kind,
         )
     }
 

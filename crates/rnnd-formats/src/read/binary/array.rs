@@ -6,8 +6,8 @@ use std::io::{Read, Seek, SeekFrom};
 use rayon::prelude::*;
 
 use crate::error::refuse;
-use crate::read::Input;
 use crate::read::choice::{Holds, KeySlots};
+use crate::read::input::Input;
 use crate::read::number::{Encoded, Number};
 use crate::read::sink::Sink;
 use crate::{Error, Result};

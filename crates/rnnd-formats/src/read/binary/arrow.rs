@@ -10,9 +10,10 @@ use arrow_ipc::{Block, MessageHeader, root_as_footer, root_as_message};
 
 use super::batches::Batches;
 use crate::error::refuse;
+use crate::read::input::Input;
 use crate::read::input::check_expansion;
+use crate::read::options::Options;
 use crate::read::sink::Sink;
-use crate::read::{Input, Reader};
 use crate::{Error, Result};
 
 const MARK: &[u8] = b"ARROW1";
@@ -111,7 +112,7 @@ fn check_unpacked(batch: arrow_ipc::RecordBatch<'_>, body: &[u8]) -> Result<()> 
     Ok(rnnd_support::reserve(&mut Vec::<u8>::new(), (unpacked as usize).saturating_mul(2))?)
 }
 
-pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let mut messages = Messages { file: File::open(input.path)?, size: input.size };
     let ((mut decoder, frames), mut batches) = (messages.contents(input.head.starts_with(MARK))?, None);
     for (block, prefix) in frames {
@@ -129,7 +130,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         {
             match &mut batches {
                 Some(batches) => batches,
-                None => batches.insert(Batches::choose(reader, &batch, sink)?),
+                None => batches.insert(Batches::choose(options, &batch, sink)?),
             }
             .read(&batch, sink)?;
         }

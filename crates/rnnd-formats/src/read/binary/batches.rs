@@ -11,9 +11,10 @@ use rnnd::limits::MAX_DIM;
 
 use crate::error::refuse;
 use crate::read::choice::{Field, Holds, KeySlots};
+use crate::read::lists;
 use crate::read::number::Number;
+use crate::read::options::Options;
 use crate::read::sink::Sink;
-use crate::read::{Reader, lists};
 use crate::{Error, Result};
 
 const MISSING: &str = "its vector is missing or empty, or has a null in it";
@@ -34,11 +35,11 @@ impl Batches {
     /// The rows that a choice looks at.
     pub const SAMPLE: usize = 64;
 
-    pub fn choose(reader: &Reader, first: &RecordBatch, sink: &mut Sink) -> Result<Self> {
+    pub fn choose(options: &Options, first: &RecordBatch, sink: &mut Sink) -> Result<Self> {
         let mut leaves = Vec::new();
-        find_leaves(reader, &first.clone().into(), "", &[], &mut leaves);
+        find_leaves(options, &first.clone().into(), "", &[], &mut leaves);
         let (fields, paths): (Vec<_>, _) = leaves.into_iter().unzip();
-        let (vectors, keys) = reader.choose("column", &fields, sink)?;
+        let (vectors, keys) = options.choose("column", &fields, sink)?;
         Ok(Self { paths, vectors, keys, rows: 0, dim: None, values: Vec::new() })
     }
 
@@ -107,7 +108,7 @@ impl Batches {
 }
 
 fn find_leaves(
-    reader: &Reader,
+    options: &Options,
     parent: &StructArray,
     prefix: &str,
     path: &[usize],
@@ -118,11 +119,11 @@ fn find_leaves(
         match column.as_struct_opt() {
             // Its dense values go by the longer name too.
             Some(vectors) if is_spark_vector(vectors) => {
-                let name = reader.column.clone().filter(|wanted| *wanted == format!("{name}.values")).unwrap_or(name);
+                let name = options.column.clone().filter(|wanted| *wanted == format!("{name}.values")).unwrap_or(name);
                 leaves.push((Field { name, holds: Holds::Vectors }, path));
             }
-            Some(nested) => find_leaves(reader, nested, &format!("{name}."), &path, leaves),
-            None => leaves.push((Field { holds: holds(column, reader.expects_vectors_in(&name)), name }, path)),
+            Some(nested) => find_leaves(options, nested, &format!("{name}."), &path, leaves),
+            None => leaves.push((Field { holds: holds(column, options.expects_vectors_in(&name)), name }, path)),
         }
     }
 }

@@ -5,9 +5,11 @@ use rnnd::limits::MAX_DIM;
 use super::array::{Array, Layout};
 use crate::Result;
 use crate::error::refuse;
+use crate::read::format::Format;
+use crate::read::input::Input;
 use crate::read::number::Number;
+use crate::read::options::Role;
 use crate::read::sink::Sink;
-use crate::read::{Format, Input, Role};
 
 const FLAT: [(Format, Number, Layout); 7] = [
     (Format::Fvecs, Number::F32, Layout::PrefixedRows),

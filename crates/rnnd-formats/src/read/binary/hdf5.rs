@@ -5,9 +5,10 @@ use hdf5_reader::{ByteOrder, Dataset, Datatype, H5Type, Hdf5File, SliceInfo, Sli
 use super::array::{add_keys, holds, is_matrix};
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Field, Holds};
+use crate::read::input::Input;
 use crate::read::number::{Encoded, Number};
+use crate::read::options::{Options, Role};
 use crate::read::sink::Sink;
-use crate::read::{Input, Reader, Role};
 use crate::{Error, Result};
 
 /// Bytes decoded at a time. A chunked file is read in whole bands of chunks if those are no more than eight times this.
@@ -79,7 +80,7 @@ fn field(set: &Dataset, has_matrix: bool) -> Field {
     Field { name: set.name().trim_start_matches('/').to_owned(), holds }
 }
 
-pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let file = Hdf5File::open(input.path).map_err(Error::new)?;
     let root = file.root_group().map_err(Error::new)?;
     if let Ok(name) = root.attribute("distance").and_then(|attribute| attribute.read_string()) {
@@ -92,12 +93,12 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
     let mut sets = root.datasets().map_err(Error::new)?;
     let has_matrix = sets.iter().any(|set| is_matrix(set.shape()));
     let mut fields = Vec::from_iter(sets.iter().map(|set| field(set, has_matrix)));
-    for path in [&reader.column, &reader.id_column].into_iter().flatten().filter(|path| path.contains('/')) {
+    for path in [&options.column, &options.id_column].into_iter().flatten().filter(|path| path.contains('/')) {
         let set = sets.push_mut(file.dataset(path).map_err(Error::new)?);
         fields.push(Field { name: path.clone(), ..field(set, true) });
     }
     // A column of another length belongs to another part of the file.
-    let vectors = reader.choose_vectors("data set", &fields, sink)?;
+    let vectors = options.choose_vectors("data set", &fields, sink)?;
     let is_foreign = |(set, field): &(&Dataset, &mut Field)| {
         matches!(field.holds, Holds::Text | Holds::WholeNumbers) && set.shape().first() != sets[vectors].shape().first()
     };
@@ -105,7 +106,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         .zip(&mut fields)
         .filter(is_foreign)
         .for_each(|(_, field)| *field = Field { name: format!("{} (of other rows)", field.name), holds: Holds::Other });
-    let (set, (_, keys)) = (&sets[vectors], reader.choose("data set", &fields, sink)?);
+    let (set, (_, keys)) = (&sets[vectors], options.choose("data set", &fields, sink)?);
     let (&[rows, dim], Some(encoded)) = (set.shape(), encoding(set.dtype())) else {
         refuse!("the data set {} is not a matrix of numbers", quoted(set.name()));
     };

@@ -18,22 +18,24 @@ pub(super) mod word2vec;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::format::Format;
+use super::input::Input;
+use super::options::{NO_IDS, Options};
 use super::sink::Sink;
-use super::{Format, Input, NO_IDS, Reader};
 use crate::Result;
 use crate::error::refuse;
 
-pub(super) fn read(reader: &Reader, format: Format, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, format: Format, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let has_names =
         matches!(format, Format::Safetensors | Format::Hdf5 | Format::Parquet | Format::Arrow | Format::Npz);
-    if reader.column.is_some() && !has_names {
+    if options.column.is_some() && !has_names {
         refuse!("{} has no named columns, so --column does not apply", format.name());
     }
-    if reader.id_column.as_deref().is_some_and(|name| name != NO_IDS) && !has_names {
+    if options.id_column.as_deref().is_some_and(|name| name != NO_IDS) && !has_names {
         refuse!("{} has no column of ids, so --id-column does not apply; --keys takes them from a file", format.name());
     }
     sink.vectors_from = format!("all of the {} data", format.name());
-    let by_library: fn(&Reader, &Input<'_>, &mut Sink) -> Result<()> = match format {
+    let by_library: fn(&Options, &Input<'_>, &mut Sink) -> Result<()> = match format {
         Format::Npy => |_, input, sink| npy::read(input, sink),
         Format::Safetensors => tensors::read,
         #[cfg(feature = "hdf5")]
@@ -50,10 +52,10 @@ pub(super) fn read(reader: &Reader, format: Format, input: &Input<'_>, sink: &mu
                 if format == Format::Npz { "compression" } else { format.name() }
             )
         }
-        Format::Word2VecBinary => return word2vec::read(reader, input, sink),
-        Format::RawF32 | Format::RawF16 => return flat::read_raw(format, reader.dim, input, sink),
+        Format::Word2VecBinary => return word2vec::read(options, input, sink),
+        Format::RawF32 | Format::RawF16 => return flat::read_raw(format, options.dim, input, sink),
         _ => return flat::read(format, input, sink),
     };
     // Other crates' parsers may panic on a damaged file. The sink is then dropped unread.
-    catch_unwind(AssertUnwindSafe(|| by_library(reader, input, sink))).unwrap_or_else(|_| refuse!("it is damaged"))
+    catch_unwind(AssertUnwindSafe(|| by_library(options, input, sink))).unwrap_or_else(|_| refuse!("it is damaged"))
 }

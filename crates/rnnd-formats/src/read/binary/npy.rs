@@ -6,7 +6,7 @@ use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr};
 
 use super::array::{Array, Layout, matrix_shape};
 use crate::error::{quoted, refuse};
-use crate::read::Input;
+use crate::read::input::Input;
 use crate::read::number::{Encoded, Number};
 use crate::read::sink::Sink;
 use crate::{Error, Result};

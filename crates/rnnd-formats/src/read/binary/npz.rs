@@ -7,15 +7,16 @@ use super::array::{add_keys, holds, is_matrix, matrix_shape};
 use super::npy::{self, Header};
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Field, Holds};
+use crate::read::input::Input;
 use crate::read::input::check_expansion;
+use crate::read::options::Options;
 use crate::read::sink::Sink;
-use crate::read::{Input, Reader};
 use crate::{Error, Result};
 
 /// The longest header that is read.
 const HEADER_BYTES: u64 = 1 << 12;
 
-pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let mut archive = zip::ZipArchive::new(BufReader::new(File::open(input.path)?)).map_err(Error::new)?;
     let mut members = Vec::new();
     for at in 0..archive.len() {
@@ -40,7 +41,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         Field { name: name.clone(), holds }
     };
     let fields: Vec<Field> = members.iter().map(field).collect();
-    let (vectors, keys) = reader.choose("array", &fields, sink).map_err(|error| {
+    let (vectors, keys) = options.choose("array", &fields, sink).map_err(|error| {
         let unread = members.iter().find_map(|(name, header)| Some((name, header.as_ref().err()?)));
         unread.map_or(Error::new(&error), |(name, cause)| Error::new(format!("{error} ({}: {cause})", quoted(name))))
     })?;
@@ -50,7 +51,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         check_expansion(member.compressed_size().min(input.size), member.size())?;
         // One more byte, so that its checksum is reached, and a wrong size shows.
         let most = member.size() + 1;
-        reader.copy_aside(member.take(most))
+        options.copy_aside(member.take(most))
     };
     let (file, before) = (unpack(vectors)?, sink.len());
     let array = Input::open(input.name, file.path())?;

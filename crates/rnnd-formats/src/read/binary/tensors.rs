@@ -9,12 +9,13 @@ use safetensors::tensor::Metadata;
 use super::array::{Array, Layout, add_keys, holds, is_matrix, matrix_shape};
 use crate::error::refuse;
 use crate::read::choice::Field;
+use crate::read::input::{Input, MAX_LINE_BYTES};
 use crate::read::number::Number;
+use crate::read::options::Options;
 use crate::read::sink::Sink;
-use crate::read::{Input, MAX_LINE_BYTES, Reader};
 use crate::{Error, Result};
 
-pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let header_bytes = input.head.first_chunk().map_or(u64::MAX, |&bytes| u64::from_le_bytes(bytes));
     if header_bytes > input.size.min(MAX_LINE_BYTES as u64) {
         refuse!("its safetensors header is cut off or impossibly long");
@@ -32,7 +33,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         name: tensors[at].0.clone(),
         holds: holds(&shape(at), Some(number(tensors[at].1.dtype).unwrap_or(Number::F32)), has_matrix),
     };
-    let (vectors, keys) = reader.choose("tensor", &Vec::from_iter((0..tensors.len()).map(field)), sink)?;
+    let (vectors, keys) = options.choose("tensor", &Vec::from_iter((0..tensors.len()).map(field)), sink)?;
 
     let start = |at: usize| (8 + header_bytes).saturating_add(tensors[at].1.data_offsets.0 as u64);
     let ((rows, dim), before) = (matrix_shape(&shape(vectors))?, sink.len());

@@ -4,10 +4,11 @@
 use std::io::{BufRead, BufReader, Read};
 
 use crate::error::{quoted, refuse};
+use crate::read::input::Input;
 use crate::read::keys::KeyRole;
 use crate::read::number::Number;
+use crate::read::options::{NO_IDS, Options};
 use crate::read::sink::Sink;
-use crate::read::{Input, NO_IDS, Reader};
 use crate::{Error, Result};
 
 const LONGEST_WORD: u64 = 1 << 16;
@@ -28,12 +29,12 @@ pub(in crate::read) fn is_binary(head: &[u8]) -> bool {
         || dim > 2 && line.clone().count() > 8 && line.all(|byte| !byte.is_ascii_digit())
 }
 
-pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let Some((rows, dim, start)) = header(&input.head) else {
         refuse!("its first line is not the number of rows and the dimension")
     };
     let kept = sink.expect(dim, Number::F32)?;
-    let wants_words = reader.id_column.as_deref() != Some(NO_IDS);
+    let wants_words = options.id_column.as_deref() != Some(NO_IDS);
     let slot = wants_words.then(|| sink.keys.slot("the words".into(), KeyRole::Labels));
     let mut file = BufReader::with_capacity(1 << 16, input.stream()?);
     file.read_exact(&mut vec![0; start])?;
@@ -52,7 +53,7 @@ pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Resul
         }
         if let Some(slot) = slot {
             let encoding =
-                reader.encoding.as_ref().and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes()));
+                options.encoding.as_ref().and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes()));
             let text = encoding.unwrap_or(encoding_rs::UTF_8).decode_without_bom_handling_and_without_replacement(word);
             let refusal = || {
                 Error::new(format!(

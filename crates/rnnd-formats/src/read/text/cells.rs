@@ -5,7 +5,7 @@ use std::ops::Range;
 use csv_core::{ReadRecordResult, ReaderBuilder, Terminator};
 use rnnd::limits::MAX_DIM;
 
-use super::leftovers::LeftOut;
+use super::left_out::LeftOut;
 use super::lines::Lines;
 use crate::Result;
 use crate::error::refuse;

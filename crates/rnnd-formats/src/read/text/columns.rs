@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use super::cells::Record;
-use super::numbers::is_number;
 use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::choice::Holds;
 use crate::read::keys::{KeyRole, whole_number};
+use crate::read::lists;
+use crate::read::numerals::is_number;
+use crate::read::options::Options;
 use crate::read::sink::Sink;
-use crate::read::{Reader, lists};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Content {
@@ -42,11 +43,11 @@ fn count_values(record: &Record) -> usize {
 }
 
 /// The column that the first record names as the vectors, if the next one has them in base64.
-pub(super) fn base64_column(reader: &Reader, sample: &[Record]) -> Option<usize> {
+pub(super) fn base64_column(options: &Options, sample: &[Record]) -> Option<usize> {
     let [header, row, ..] = sample else { return None };
     let is_encoded = |cell| Content::of(cell) == Content::Text && lists::holds(cell, true) == Holds::Vectors;
     (0..header.len())
-        .find(|&at| reader.expects_vectors_in(&String::from_utf8_lossy(header.cell(at))) && is_encoded(row.cell(at)))
+        .find(|&at| options.expects_vectors_in(&String::from_utf8_lossy(header.cell(at))) && is_encoded(row.cell(at)))
 }
 
 pub(super) enum Values {
@@ -69,8 +70,8 @@ pub(super) struct Columns {
 }
 
 impl Columns {
-    pub fn infer(reader: &Reader, sample: &[Record], sink: &mut Sink) -> Result<Self> {
-        let encoded = base64_column(reader, sample);
+    pub fn infer(options: &Options, sample: &[Record], sink: &mut Sink) -> Result<Self> {
+        let encoded = base64_column(options, sample);
         let is_encoded = |record: &Record| encoded.is_some_and(|at| lists::holds(record.cell(at), true) != Holds::Text);
         let data: Vec<&Record> =
             sample.iter().filter(|record| count_values(record) > 0 || is_encoded(record)).collect();
@@ -102,9 +103,9 @@ impl Columns {
             keys: Vec::new(),
             key_is_unnamed: false,
         };
-        columns.find_start(reader, sample, is_encoded)?;
+        columns.find_start(options, sample, is_encoded)?;
         if let Some(header) =
-            columns.header.as_ref().filter(|header| reader.header.is_none() && header.cells().all(is_number))
+            columns.header.as_ref().filter(|header| options.header.is_none() && header.cells().all(is_number))
         {
             sink.note(format!("line {} numbers the columns, and is left out; --header no keeps it", header.line));
         }
@@ -114,7 +115,7 @@ impl Columns {
         if rows.is_empty() {
             rows = full;
         }
-        columns.choose(reader, &rows, sink)?;
+        columns.choose(options, &rows, sink)?;
         Ok(columns)
     }
 
@@ -137,7 +138,7 @@ impl Columns {
     }
 
     /// Passes over titles, comments and a header. A record that is mostly numbers is data, sound or not.
-    fn find_start(&mut self, reader: &Reader, sample: &[Record], is_encoded: impl Fn(&Record) -> bool) -> Result<()> {
+    fn find_start(&mut self, options: &Options, sample: &[Record], is_encoded: impl Fn(&Record) -> bool) -> Result<()> {
         let (width, numeric) = (self.contents.len(), self.with(Content::Number));
         let is_data = |record: &Record| {
             let has_list = record.cells().any(|cell| Content::of(cell) == Content::List);
@@ -167,7 +168,7 @@ impl Columns {
             sample[..self.preamble].iter().rfind(|record| record.len() + 1 >= width && self.claimed_rows.is_none());
         let above = above.filter(|record| record.len() >= width || width > 2);
         let first = &sample[self.preamble];
-        let first_is_header = match reader.header {
+        let first_is_header = match options.header {
             Some(header) => header && above.is_none(),
             None => above.is_none_or(|_| width <= 2) && self.is_numbered_header(first, &sample[self.preamble + 1..])?,
         };

@@ -8,10 +8,11 @@ use serde_core::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 
 use super::json_rows::{Rows, number};
-use super::lines::{Lines, MAX_LINE_BYTES};
+use super::lines::Lines;
 use crate::error::quoted;
-use crate::read::Reader;
 use crate::read::choice::{is_vector_name, may_name_ids};
+use crate::read::input::MAX_LINE_BYTES;
+use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
@@ -51,7 +52,7 @@ pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
 }
 
 /// Whether the file is one array of rows or one object from keys to rows, which may be of any size.
-fn is_one_collection(reader: &Reader, start: &[u8]) -> bool {
+fn is_one_collection(options: &Options, start: &[u8]) -> bool {
     let mut values = serde_json::Deserializer::from_slice(start).into_iter::<de::IgnoredAny>();
     let is_alone = match values.next() {
         Some(Ok(_)) => start[values.byte_offset()..].trim_ascii().is_empty(),
@@ -69,7 +70,7 @@ fn is_one_collection(reader: &Reader, start: &[u8]) -> bool {
             };
             let _stopped_early = serde_json::Deserializer::from_slice(start)
                 .deserialize_any(Items { each: collect, outcome: &mut None });
-            are_rows(reader, &entries)
+            are_rows(options, &entries)
         }
     }
 }
@@ -78,7 +79,7 @@ fn is_one_collection(reader: &Reader, start: &[u8]) -> bool {
 const FIRST_ENTRIES: usize = 8;
 
 /// A row's fields differ in kind or are named for their parts; rows are all alike.
-fn are_rows(reader: &Reader, entries: &[(String, Value)]) -> bool {
+fn are_rows(options: &Options, entries: &[(String, Value)]) -> bool {
     let shape = |value: &Value| match value {
         Value::Array(items) if items.iter().any(|item| number(item).is_some()) => Some(None),
         Value::Object(fields)
@@ -89,7 +90,7 @@ fn are_rows(reader: &Reader, entries: &[(String, Value)]) -> bool {
         _ => None,
     };
     let is_field = |(name, _): &(String, Value)| {
-        reader.column.as_ref() == Some(name) || is_vector_name(name) || may_name_ids(name)
+        options.column.as_ref() == Some(name) || is_vector_name(name) || may_name_ids(name)
     };
     let are_alike = entries.len() > 1
         && entries.iter().all(|(_, value)| shape(value).is_some() && shape(value) == shape(&entries[0].1));
@@ -162,9 +163,9 @@ fn read_collection(mut rows: Rows<'_>, lines: Lines, sink: &mut Sink) -> Result<
     })
 }
 
-pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
-    let (mut rows, mut lines, mut text) = (Rows::new(reader), open()?, Vec::new());
-    if is_one_collection(reader, &start(open()?)?) {
+pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
+    let (mut rows, mut lines, mut text) = (Rows::new(options), open()?, Vec::new());
+    if is_one_collection(options, &start(open()?)?) {
         return read_collection(rows, lines, sink);
     }
     while sink.wanted() > 0
@@ -176,7 +177,7 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
             let record: Value = record.map_err(|error| not_json(&error, line))?;
             // Comments or a fence hide that the file is one object. So many lists with no telling name are rows.
             let entries = record.as_object().filter(|entries| {
-                reader.column.is_none()
+                options.column.is_none()
                     && entries.len() >= FIRST_ENTRIES
                     && entries
                         .values()

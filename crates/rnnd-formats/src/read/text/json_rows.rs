@@ -7,8 +7,9 @@ use serde_json::Value;
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Field, Holds, is_id_name, is_vector_name};
 use crate::read::keys::KeyRole;
+use crate::read::lists;
+use crate::read::options::{NO_IDS, Options};
 use crate::read::sink::Sink;
-use crate::read::{NO_IDS, Reader, lists};
 use crate::{Error, Result};
 
 /// Where a row keeps its vector and its keys, as JSON pointers. Each key has its slot in the sink.
@@ -18,7 +19,7 @@ struct Places {
 }
 
 impl Places {
-    fn choose(reader: &Reader, first: &Value, sink: &mut Sink) -> Result<Self> {
+    fn choose(options: &Options, first: &Value, sink: &mut Sink) -> Result<Self> {
         if !first.is_object() {
             sink.vectors_from = "the lists".into();
             return Ok(Self { vector: String::new(), keys: Vec::new() });
@@ -35,7 +36,7 @@ impl Places {
                         Holds::Vectors
                     }
                 }
-                Value::String(text) => lists::holds(text.as_bytes(), reader.expects_vectors_in(&name)),
+                Value::String(text) => lists::holds(text.as_bytes(), options.expects_vectors_in(&name)),
                 Value::Number(number) if !number.is_f64() => Holds::WholeNumbers,
                 Value::Number(_) => Holds::Scalars,
                 Value::Null if !is_vector_name(&name) => Holds::Scalars,
@@ -43,7 +44,7 @@ impl Places {
             };
             Field { name, holds }
         };
-        let (vector, keys) = reader.choose("field", &Vec::from_iter(leaves.iter().map(field)), sink)?;
+        let (vector, keys) = options.choose("field", &Vec::from_iter(leaves.iter().map(field)), sink)?;
         Ok(Self {
             vector: leaves[vector].0.clone(),
             keys: keys.into_iter().map(|(at, slot)| (leaves[at].0.clone(), slot)).collect(),
@@ -83,7 +84,7 @@ fn as_rows(value: &Value) -> Option<&[Value]> {
 }
 
 pub(super) struct Rows<'a> {
-    reader: &'a Reader,
+    options: &'a Options,
     /// Chosen from the first row.
     places: Option<Places>,
     values: Vec<f64>,
@@ -91,18 +92,18 @@ pub(super) struct Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    pub fn new(reader: &'a Reader) -> Self {
-        Self { reader, places: None, values: Vec::new(), dim: None }
+    pub fn new(options: &'a Options) -> Self {
+        Self { options, places: None, values: Vec::new(), dim: None }
     }
 
     /// Reads a record: a row, a list of rows, or an object with a matrix such as `embeddings` and perhaps its `ids`.
     pub fn read_all(&mut self, record: &Value, sink: &mut Sink) -> Result<()> {
         let fields = || record.as_object().into_iter().flatten();
         let matrix = fields().find_map(|(name, value)| {
-            as_rows(value).filter(|rows| rows[0].is_array() && self.reader.expects_vectors_in(name))
+            as_rows(value).filter(|rows| rows[0].is_array() && self.options.expects_vectors_in(name))
         });
         let all = matrix.or(as_rows(record)).unwrap_or(std::slice::from_ref(record));
-        let is_key = |name: &str| self.reader.id_column.as_deref().map_or(is_id_name(name), |wanted| wanted == name);
+        let is_key = |name: &str| self.options.id_column.as_deref().map_or(is_id_name(name), |wanted| wanted == name);
         let keys = fields().find(|(name, _)| matrix.is_some() && is_key(name));
         let keys = keys.map(|(_, keys)| keys.as_array().map_or(std::slice::from_ref(keys), Vec::as_slice));
         if let Some(keys) = keys.filter(|keys| keys.len() != all.len()) {
@@ -117,14 +118,16 @@ impl<'a> Rows<'a> {
     /// Reads one row. It has a `key` if it is an entry of an object.
     pub fn read(&mut self, key: Option<&str>, row: &Value, sink: &mut Sink) -> Result<()> {
         let key = key
-            .filter(|_| self.reader.id_column.is_none() || !row.is_object())
-            .filter(|_| self.reader.id_column.as_deref() != Some(NO_IDS));
+            .filter(|_| self.options.id_column.is_none() || !row.is_object())
+            .filter(|_| self.options.id_column.as_deref() != Some(NO_IDS));
         let places = match &mut self.places {
             Some(places) => places,
-            None if key.is_some() => {
-                self.places.insert(Places::choose(&self.reader.clone().id_column(NO_IDS), row, sink)?)
-            }
-            None => self.places.insert(Places::choose(self.reader, row, sink)?),
+            None if key.is_some() => self.places.insert(Places::choose(
+                &Options { id_column: Some(NO_IDS.into()), ..self.options.clone() },
+                row,
+                sink,
+            )?),
+            None => self.places.insert(Places::choose(self.options, row, sink)?),
         };
         let name = || quoted(places.vector.trim_start_matches('/'));
         // The first row's lists on the way had one item each.

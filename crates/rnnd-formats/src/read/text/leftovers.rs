@@ -1,4 +1,4 @@
-//! What a table's reading leaves out: lines are named in notes, and cells that hide values stop it.
+//! Cells that a table would leave out, which stop it if they hide values.
 
 use std::collections::BTreeSet;
 
@@ -6,31 +6,6 @@ use super::cells::Record;
 use super::columns::{Columns, Content, Values};
 use crate::Result;
 use crate::error::{quoted, refuse};
-use crate::read::sink::Sink;
-
-/// Lines that were left out for one reason.
-#[derive(Default)]
-pub(super) struct LeftOut {
-    first: Vec<usize>,
-    count: usize,
-}
-
-impl LeftOut {
-    pub fn add(&mut self, line: usize) {
-        const SHOWN: usize = 5;
-        self.first.extend((self.count < SHOWN).then_some(line));
-        self.count += 1;
-    }
-
-    pub fn note(&self, reason: &str, sink: &mut Sink) {
-        let lines = Vec::from_iter(self.first.iter().map(|line| format!("line {line}"))).join(", ");
-        match self.count - self.first.len() {
-            _ if self.count == 0 => {}
-            0 => sink.note(format!("left out {lines}: {reason}")),
-            more => sink.note(format!("left out {lines} and {more} more: {reason}")),
-        }
-    }
-}
 
 /// The pieces of a cell that are numbers, with where each starts and ends.
 fn numbers_in(cell: &[u8]) -> impl Iterator<Item = (usize, usize)> {

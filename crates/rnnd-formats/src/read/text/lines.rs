@@ -7,10 +7,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::Result;
 use crate::error::{quoted, refuse};
-use crate::read::Input;
+use crate::read::input::{Input, MAX_LINE_BYTES};
 
-/// The longest line, or record of several lines, in a text file: 256 bytes a value at the largest dimension.
-pub const MAX_LINE_BYTES: usize = 16 << 20;
 /// Bytes that tell text from binary data.
 const SNIFFED: usize = 4096;
 const UTF8_MARK: &[u8] = "\u{feff}".as_bytes();

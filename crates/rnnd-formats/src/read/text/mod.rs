@@ -4,32 +4,31 @@ mod cells;
 mod columns;
 mod json;
 mod json_rows;
+mod left_out;
 mod leftovers;
 mod lines;
-mod numbers;
 mod roles;
 mod table;
 
 use self::lines::Lines;
-pub use self::lines::MAX_LINE_BYTES;
 pub(super) use self::lines::looks_like_text;
-pub(super) use self::numbers::is_number;
 use super::choice::{is_id_name, may_name_ids};
+use super::input::Input;
+use super::options::{Options, Role};
 use super::sink::Sink;
-use super::{Input, Reader, Role};
 use crate::Result;
 use crate::error::{quoted, refuse};
 
-pub(super) fn read(reader: &Reader, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     if sink.role == Role::Neighbors {
         refuse!("true neighbours are read from ivecs, ibin, npy or HDF5, and this is text");
     }
-    let open = || Lines::open(input, reader.encoding.as_deref());
-    if json::looks_like_json(open()?)? { json::read(reader, open, sink) } else { table::read(reader, open, sink) }
+    let open = || Lines::open(input, options.encoding.as_deref());
+    if json::looks_like_json(open()?)? { json::read(options, open, sink) } else { table::read(options, open, sink) }
 }
 
-pub(super) fn read_list(reader: &Reader, input: &Input<'_>) -> Result<Vec<(usize, String)>> {
-    let (mut lines, mut line, mut list) = (Lines::open(input, reader.encoding.as_deref())?, Vec::new(), Vec::new());
+pub(super) fn read_list(options: &Options, input: &Input<'_>) -> Result<Vec<(usize, String)>> {
+    let (mut lines, mut line, mut list) = (Lines::open(input, options.encoding.as_deref())?, Vec::new(), Vec::new());
     while lines.append(&mut line)? {
         if !line.trim_ascii().is_empty() {
             list.push((
@@ -51,8 +50,8 @@ fn key(bytes: &[u8]) -> Result<String> {
 }
 
 /// The lines of a file of keys, which should be one for each of `rows` rows.
-pub(super) fn read_keys(reader: &Reader, input: &Input<'_>, rows: usize) -> Result<Vec<String>> {
-    let lines = read_list(reader, input)?;
+pub(super) fn read_keys(options: &Options, input: &Input<'_>, rows: usize) -> Result<Vec<String>> {
+    let lines = read_list(options, input)?;
     let (first, last) = (lines.first().map_or(1, |line| line.0), lines.last().map_or(0, |line| line.0));
     let has_header = lines
         .first()
@@ -62,7 +61,7 @@ pub(super) fn read_keys(reader: &Reader, input: &Input<'_>, rows: usize) -> Resu
     {
         refuse!("line {missing} is blank, so it has {} keys, but there are {rows} rows", lines.len());
     }
-    let extension = super::input::unpacked_name(input.name).extension().unwrap_or_default();
+    let extension = super::format::unpacked_name(input.name).extension().unwrap_or_default();
     let is_table = extension.eq_ignore_ascii_case("csv") || extension.eq_ignore_ascii_case("tsv");
     let cell = |(line, text): (usize, String)| match text.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
         _ if !is_table => Ok(text),

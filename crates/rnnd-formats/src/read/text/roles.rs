@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use super::cells::Record;
 use super::columns::{Columns, Content, Values, commonest};
 use crate::Result;
-use crate::error::{quoted, refuse};
-use crate::read::choice::{Field, Holds, is_vector_name, listed, may_name_ids, note_left_out, position};
+use crate::error::{listed, quoted, refuse};
+use crate::read::choice::{Field, Holds, is_vector_name, may_name_ids, note_left_out, position};
 use crate::read::keys::KeyRole;
+use crate::read::lists;
+use crate::read::options::{NO_IDS, Options};
 use crate::read::sink::Sink;
-use crate::read::{NO_IDS, Reader, lists};
 
 /// Numeric columns with these names say what a row is, and are no part of its vector.
 const NOT_VALUES: [&str; 5] = ["label", "class", "target", "category", "cluster"];
@@ -18,7 +19,7 @@ const SERIES: usize = 3;
 
 impl Columns {
     /// Accounts for every column, going by its name and by the first `rows`.
-    pub fn choose(&mut self, reader: &Reader, rows: &[&Record], sink: &mut Sink) -> Result<()> {
+    pub fn choose(&mut self, options: &Options, rows: &[&Record], sink: &mut Sink) -> Result<()> {
         let field = |at: usize| {
             let mut cells = rows.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
             let holds = match self.contents[at] {
@@ -35,9 +36,9 @@ impl Columns {
             Field { name: self.names.get(at).cloned().unwrap_or((at + 1).to_string()), holds }
         };
         let fields = Vec::from_iter((0..self.contents.len()).map(field));
-        self.choose_keys(reader, &fields)?;
-        self.choose_values(reader, &fields, sink)?;
-        if reader.column.is_none() && reader.id_column.as_deref().is_none_or(|name| name == NO_IDS) {
+        self.choose_keys(options, &fields)?;
+        self.choose_values(options, &fields, sink)?;
+        if options.column.is_none() && options.id_column.as_deref().is_none_or(|name| name == NO_IDS) {
             self.check_text(rows)?;
         }
         let mut taken =
@@ -84,15 +85,15 @@ impl Columns {
         })
     }
 
-    fn choose_keys(&mut self, reader: &Reader, fields: &[Field]) -> Result<()> {
-        if let Some(wanted) = reader.id_column.as_deref() {
+    fn choose_keys(&mut self, options: &Options, fields: &[Field]) -> Result<()> {
+        if let Some(wanted) = options.id_column.as_deref() {
             self.keys = if wanted == NO_IDS { Vec::new() } else { vec![(self.find(wanted)?, KeyRole::Ids)] };
             return Ok(());
         }
-        self.keys = reader.choose_keys(fields)?;
+        self.keys = options.choose_keys(fields)?;
         self.keys.retain(|&(at, role)| role != KeyRole::MaybeIndex || fields[at].holds == Holds::WholeNumbers);
         let is_named = |keys: &[(usize, KeyRole)]| keys.iter().any(|key| key.1 != KeyRole::MaybeIndex);
-        if reader.keys.is_some() {
+        if options.keys.is_some() {
             return Ok(());
         }
         if !is_named(&self.keys) && self.is_unnamed(0) && self.contents.len() > 1 {
@@ -111,14 +112,14 @@ impl Columns {
         Ok(())
     }
 
-    fn choose_values(&mut self, reader: &Reader, fields: &[Field], sink: &mut Sink) -> Result<()> {
+    fn choose_values(&mut self, options: &Options, fields: &[Field], sink: &mut Sink) -> Result<()> {
         let (lists, mut cells) = (self.with(Content::List), self.with(Content::Number));
         let names_a_row = |at: usize| {
             self.is_unnamed(at)
                 || self.names.get(at).is_some_and(|name| may_name_ids(name) && fields[at].holds == Holds::WholeNumbers)
         };
         cells.retain(|&at| !self.is_key(at) && !names_a_row(at));
-        self.values = match (reader.column.as_deref(), &lists[..]) {
+        self.values = match (options.column.as_deref(), &lists[..]) {
             (Some(wanted), _) => {
                 let range = wanted
                     .split_once('-')
@@ -149,7 +150,7 @@ impl Columns {
                 Values::Cells(cells)
             }
             (None, _) => {
-                let at = reader.choose_vectors("column", fields, sink)?;
+                let at = options.choose_vectors("column", fields, sink)?;
                 let fractions = cells.iter().filter(|&&at| fields[at].holds == Holds::Scalars).count();
                 let rivals = if fields[at].holds == Holds::WholeLists { cells.len() } else { fractions / 2 };
                 if rivals > SERIES && !is_vector_name(&fields[at].name) {

@@ -2,13 +2,14 @@
 
 use super::cells::{BLANKS, Record, Records};
 use super::columns::{Columns, Content, Values, base64_column};
-use super::leftovers::LeftOut;
+use super::left_out::LeftOut;
 use super::lines::Lines;
-use super::numbers::{Numbers, is_number};
 use crate::Result;
 use crate::error::{quoted, refuse};
+use crate::read::lists;
+use crate::read::numerals::{Numbers, is_number};
+use crate::read::options::Options;
 use crate::read::sink::Sink;
-use crate::read::{Reader, lists};
 
 /// Delimiters to try; the first wins a tie.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
@@ -16,8 +17,8 @@ const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
 const SAMPLE_RECORDS: usize = 64;
 const SAMPLE_BYTES: usize = 1 << 20;
 
-pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
-    let (delimiter, sample) = sniff(reader, &open)?;
+pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
+    let (delimiter, sample) = sniff(options, &open)?;
     // A shard with no rows may still have its header.
     if sample.is_empty()
         || sink.is_shard
@@ -26,7 +27,7 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
     {
         return sink.found_no_rows();
     }
-    let columns = Columns::infer(reader, &sample, sink)?;
+    let columns = Columns::infer(options, &sample, sink)?;
     let (mut records, mut record, mut comments) =
         (Records::new(open()?, delimiter), Record::default(), LeftOut::default());
     for _ in 0..columns.preamble {
@@ -45,7 +46,7 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
         slots,
         last_key: String::new(),
     };
-    table.numbers.comma = reader.decimal_comma;
+    table.numbers.comma = options.decimal_comma;
     let (mut ends, mut rows, first_row) = (EndColumns::default(), 0, sink.len());
     let repeats_header = |record: &Record| {
         columns
@@ -71,7 +72,7 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
     if let Some(claimed) = columns.claimed_rows.filter(|&claimed| claimed != rows && sink.wanted() > 0) {
         refuse!("its first line claims {claimed} rows, but it holds {rows}; to use those, pass --limit {rows}");
     }
-    if let (Values::Cells(cells), None, None) = (&columns.values, &reader.id_column, &reader.column)
+    if let (Values::Cells(cells), None, None) = (&columns.values, &options.id_column, &options.column)
         && let Some(at) = ends.likely_ids().map(|end| [cells[0], cells[cells.len() - 1]][end])
     {
         refuse!(
@@ -96,9 +97,9 @@ pub(super) fn read(reader: &Reader, open: impl Fn() -> Result<Lines>, sink: &mut
 }
 
 /// The delimiter under which most of the text is numbers, and the first records by it.
-fn sniff(reader: &Reader, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<Record>)> {
+fn sniff(options: &Options, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<Record>)> {
     let (mut best, mut failure) = (None::<(f64, u8, Vec<Record>)>, None);
-    for delimiter in reader.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]) {
+    for delimiter in options.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]) {
         let (mut records, mut record, mut sample) = (Records::new(open()?, delimiter), Record::default(), Vec::new());
         let (mut bytes, mut numeric) = (0, 0);
         while sample.len() < SAMPLE_RECORDS && (bytes < SAMPLE_BYTES || sample.len() < 4) {
@@ -123,7 +124,7 @@ fn sniff(reader: &Reader, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<R
         }
         let digits: usize =
             sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
-        if base64_column(reader, &sample).is_some() {
+        if base64_column(options, &sample).is_some() {
             numeric = digits;
         }
         let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();

@@ -19,7 +19,7 @@ pub(super) struct Numbers {
 }
 
 /// Whether a cell is a number in any convention, or stands for a missing one.
-pub(in crate::read) fn is_number(cell: &[u8]) -> bool {
+pub(super) fn is_number(cell: &[u8]) -> bool {
     [false, true].into_iter().any(|comma| parse_with(cell, comma).is_some())
         || MISSING.iter().any(|missing| missing.as_bytes().eq_ignore_ascii_case(cell))
 }

@@ -1,0 +1,30 @@
+//! A file of keys beside the vectors.
+
+use super::input::Input;
+use super::keys::{KeyColumns, KeyRole};
+use super::options::Options;
+use super::sink::Sink;
+use crate::Result;
+use crate::error::{listed, refuse};
+
+/// Reads the file that `--keys` names, once all rows are in.
+pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    let keys = if input.head.starts_with(b"\x93NUMPY") {
+        super::binary::npy::read_keys(input)?
+    } else if super::text::looks_like_text(&input.head) {
+        super::text::read_keys(options, input, sink.len())?
+    } else {
+        refuse!("keys are read from text, one a line, or from npy");
+    };
+    if keys.len() < sink.len() || keys.len() > sink.len() && sink.wanted() > 0 {
+        refuse!(
+            "it has {} keys, but there are {} rows; it starts with {}",
+            keys.len(),
+            sink.len(),
+            listed(&keys[..keys.len().min(3)])
+        );
+    }
+    sink.keys = KeyColumns::default();
+    let slot = sink.keys.slot(input.name.display().to_string(), KeyRole::Ids);
+    keys[..sink.len()].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))
+}

@@ -1,0 +1,48 @@
+//! What the caller has said about the files.
+
+use std::io::{self, Read};
+use std::path::PathBuf;
+
+use rnnd::KeyKind;
+use tempfile::NamedTempFile;
+
+use super::format::Format;
+use crate::Result;
+
+/// The id column that means none.
+pub(super) const NO_IDS: &str = "none";
+
+/// Which part of a data set is wanted, where one file holds them all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Base,
+    Queries,
+    Neighbors,
+}
+
+/// Each is described at its setter on [`Reader`](crate::Reader).
+#[derive(Clone, Debug, Default)]
+pub(super) struct Options {
+    pub format: Option<Format>,
+    pub column: Option<String>,
+    pub id_column: Option<String>,
+    pub limit: Option<usize>,
+    pub header: Option<bool>,
+    pub delimiter: Option<u8>,
+    pub decimal_comma: Option<bool>,
+    pub encoding: Option<String>,
+    pub dim: Option<usize>,
+    pub keys: Option<PathBuf>,
+    pub key_kind: Option<KeyKind>,
+    pub spool: Option<PathBuf>,
+    pub memory: Option<u64>,
+}
+
+impl Options {
+    /// A temporary file with the bytes of `from`.
+    pub(super) fn copy_aside(&self, mut from: impl Read) -> Result<NamedTempFile> {
+        let mut file = self.spool.as_ref().map_or_else(NamedTempFile::new, NamedTempFile::new_in)?;
+        io::copy(&mut from, file.as_file_mut())?;
+        Ok(file)
+    }
+}

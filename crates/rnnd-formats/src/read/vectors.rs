@@ -1,0 +1,45 @@
+//! What reading gives.
+
+use rnnd::{KeyKind, Metric, Rows};
+
+/// What a file held.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Vectors {
+    /// The rows, with their ids or labels. `f16`, `u8` and `i8` values keep their type, and others become `f32`.
+    pub rows: Rows<'static>,
+    /// The metric that the file names, if it does.
+    pub metric: Option<Metric>,
+    /// Choices that were made, such as a column left out, for the user to see.
+    pub notes: Vec<String>,
+    /// The number of rows that were read, which after a [peek](Reader::peek) is more than were kept.
+    pub rows_read: usize,
+    /// Where the vectors came from, such as `the column "embedding"`.
+    pub vectors_from: String,
+    /// Where the ids or labels came from, if there are any.
+    pub keys_from: Option<String>,
+    /// The kind of the keys, if a column gave each row its own. Text keys are the labels of `rows`.
+    pub key_kind: Option<KeyKind>,
+}
+
+impl Vectors {
+    /// The rows, with text from a column of ids as their [keys](Rows::keys) and not as labels.
+    pub fn into_keyed_rows(self) -> Rows<'static> {
+        if self.key_kind == Some(KeyKind::Text) { self.rows.labels_as_keys() } else { self.rows }
+    }
+
+    /// What was taken, in one line.
+    pub fn summary(&self) -> String {
+        let keys = match (&self.keys_from, self.key_kind) {
+            (Some(source), Some(kind)) => format!("{kind} keys from {source}"),
+            (Some(source), None) => format!("rows numbered in order, with labels from {source}"),
+            (None, _) => "rows numbered in order".into(),
+        };
+        let Self { rows, rows_read, vectors_from, .. } = self;
+        format!(
+            "{rows_read} rows of {} {} values; vectors from {vectors_from}; {keys}",
+            rows.dim(),
+            rows.element_type()
+        )
+    }
+}
