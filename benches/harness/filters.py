@@ -82,13 +82,15 @@ def measure_one(data: DataSet, index: Any, hnsw: Any, ivf: Any, mask: np.ndarray
 
         return finder
 
+    # Its type stubs lack the constructors that its Python layer adds.
+    untyped: Any = faiss
     bitmap = np.packbits(mask, bitorder="little")
-    selector = faiss.IDSelectorBitmap(bitmap)
+    selector = untyped.IDSelectorBitmap(bitmap)
     finders: dict[str, tuple[Finder, Sequence[int]]] = {
         "rnnd": (ours(made[0]), BEAMS),
         "own graph": (ours(made[1]), BEAMS),
-        "HNSW": (theirs(hnsw, lambda beam: faiss.SearchParametersHNSW(sel=selector, efSearch=beam)), BEAMS),
-        "IVF": (theirs(ivf, lambda cells: faiss.SearchParametersIVF(sel=selector, nprobe=cells)), CELLS),
+        "HNSW": (theirs(hnsw, lambda beam: untyped.SearchParametersHNSW(sel=selector, efSearch=beam)), BEAMS),
+        "IVF": (theirs(ivf, lambda cells: untyped.SearchParametersIVF(sel=selector, nprobe=cells)), CELLS),
     }
     if len(keys) <= MOST_SCANNED:
         flat = faiss.IndexFlatL2(data.base.shape[1])

@@ -12,7 +12,7 @@ pub struct Vectors {
     pub metric: Option<Metric>,
     /// Choices that were made, such as a column left out, for the user to see.
     pub notes: Vec<String>,
-    /// The number of rows that were read, which after a [peek](Reader::peek) is more than were kept.
+    /// The number of rows that were read, which after a [peek](crate::Reader::peek) is more than were kept.
     pub rows_read: usize,
     /// Where the vectors came from, such as `the column "embedding"`.
     pub vectors_from: String,
