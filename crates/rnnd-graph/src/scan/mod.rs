@@ -27,7 +27,7 @@ pub(crate) struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub fn new(space: Space<'a>, parts: Option<&'a Parts>, selection: &'a Selection<'a>, budget: u64) -> Self {
-        let allowed = selection.share(space.rows.len()) * space.rows.len() as f64;
+        let allowed = selection.count(space.rows.len());
         Self { space, parts, selection, allowed, budget }
     }
 

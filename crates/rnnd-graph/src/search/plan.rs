@@ -150,8 +150,8 @@ impl Plan {
         };
         // The releases that wrote older graphs scanned exactly wherever few rows were allowed.
         let (rows, is_legacy) = (space.rows.len(), parts.coding.codec.is_legacy);
-        let known = if is_legacy && !request.exact { Some(selection.share(rows)) } else { selection.known_share(rows) };
-        let allowed_rows = known.unwrap_or(ASSUMED_SHARE) * rows as f64;
+        let known = if is_legacy && !request.exact { Some(selection.count(rows)) } else { selection.known_count(rows) };
+        let allowed_rows = known.unwrap_or(ASSUMED_SHARE * rows as f64);
         let share = allowed_rows / selection.rows_in_graph(rows).max(1) as f64;
         let tested = selection.filter.map_or(rows, |filter| filter.rows().len()) as f64;
         let scan_cost = tested * cost::TEST + allowed_rows * cost::row(space.rows.row_size());

@@ -45,27 +45,27 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// The share of the `rows` that are allowed, unless a predicate has a say.
+    /// How many of the `rows` are allowed, unless a predicate has a say.
     #[inline]
-    pub(crate) fn known_share(&self, rows: usize) -> Option<f64> {
-        let Some(filter) = self.filter else { return self.allow.map_or(Some(1.0), |_| self.allow_share) };
-        // Beside a filter, a predicate is taken to accept most.
-        let accepted = self.allow.map_or(1.0, |_| self.allow_share.unwrap_or(0.9));
-        Some(accepted * filter.rows().len() as f64 / rows.max(1) as f64)
+    pub(crate) fn known_count(&self, rows: usize) -> Option<f64> {
+        /// What a predicate is taken to accept of a filter's rows.
+        const MOST: f64 = 0.9;
+        let accepted = self.allow.map_or(Some(1.0), |_| self.allow_share.or(self.filter.map(|_| MOST)))?;
+        Some(accepted * self.filter.map_or(rows, |filter| filter.rows().len()) as f64)
     }
 
     /// The same, if need be from a sample that grows until it holds enough allowed rows to tell.
-    pub(crate) fn share(&self, rows: usize) -> f64 {
+    pub(crate) fn count(&self, rows: usize) -> f64 {
         const ENOUGH: usize = 16;
         /// At most one row in this many is tried, or the sample would cost as much as a scan.
         const MOST_SHARE: usize = 16;
-        self.known_share(rows).unwrap_or_else(|| {
+        self.known_count(rows).unwrap_or_else(|| {
             let (mut tried, mut allowed) = (0, 0);
             while allowed < ENOUGH && tried < rows.div_ceil(MOST_SHARE) {
                 allowed += usize::from(self.allows(random::below(0, tried as u64, rows) as u32));
                 tried += 1;
             }
-            allowed as f64 / tried.max(1) as f64
+            rows as f64 * allowed as f64 / tried.max(1) as f64
         })
     }
 

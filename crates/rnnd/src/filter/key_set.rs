@@ -71,7 +71,15 @@ impl KeySet {
             return Ok(RowSet::new(table.len(), rows.map(|&id| id as u32))?);
         }
         let mut rows = Buffer::<u32>::zeroed(self.len())?;
-        let look_up = |(task, rows): (usize, &mut [u32])| table.find_all(|at| self.key(task * TASK + at), rows);
+        let map = table.map(index.key_kind);
+        let look_up = |(task, rows): (usize, &mut [u32])| match self.numbers.get(task * TASK..) {
+            Some(numbers @ [_, ..]) if !map.0.is_empty() && !table.ids.is_empty() => {
+                map.find_numbers(&table.ids, numbers, rows)
+            }
+            _ => (task * TASK..)
+                .zip(rows)
+                .for_each(|(at, row)| *row = table.find(self.key(at), |_| true).unwrap_or(u32::MAX)),
+        };
         match rows.as_mut()? {
             few if few.len() <= TASK => look_up((0, few)),
             many => Threads::default().run(|| many.par_chunks_mut(TASK).enumerate().for_each(look_up))?.0,

@@ -1,6 +1,6 @@
 //! From keys to rows: a hash table that is saved with the index, so that a mapped one has it at once.
 
-use rnnd_support::{Buffer, OutOfMemory, random};
+use rnnd_support::{Buffer, OutOfMemory, prefetch_line, random};
 
 use crate::Key;
 
@@ -8,6 +8,7 @@ use crate::Key;
 #[derive(Debug, Default)]
 pub(crate) struct KeyMap(pub Buffer<u32>);
 
+#[inline]
 pub(crate) fn hash(salt: u64, key: Key<'_>) -> u64 {
     match key {
         Key::Number(id) => random::mix(salt, id),
@@ -52,11 +53,26 @@ impl KeyMap {
         Ok(Self(words))
     }
 
-    /// Where the search for `key` starts, for prefetching; `None` if there is no map.
-    #[inline]
-    pub fn home(&self, key: Key<'_>) -> Option<&u32> {
-        let (&salt, slots) = self.0.split_first()?;
-        slots.get(places(salt, slots.len(), key).next()?)
+    /// Writes the first row that has each of `keys` among its `ids`, or `u32::MAX`. Their cache misses overlap.
+    pub fn find_numbers(&self, ids: &[u64], keys: &[u64], rows: &mut [u32]) {
+        const BATCH: usize = 64;
+        let Some((&salt, slots)) = self.0.split_first() else { return };
+        let row_at = |place: usize| slots.get(place).map_or(u32::MAX, |slot| slot.wrapping_sub(1));
+        for (keys, rows) in keys.chunks(BATCH).zip(rows.chunks_mut(BATCH)) {
+            let mut homes = [0; BATCH];
+            for (start, &key) in homes.iter_mut().zip(keys) {
+                *start = home(salt, slots.len(), Key::Number(key));
+                prefetch_line(&slots[*start]);
+            }
+            // Most keys are in one of their first two places. An empty one stands for the last row.
+            for row in homes[..keys.len()].iter().flat_map(|&home| [row_at(home), row_at(home + 1)]) {
+                prefetch_line(&ids[(row as usize).min(ids.len() - 1)]);
+            }
+            for ((&home, key), found) in homes.iter().zip(keys).zip(rows) {
+                let is_final = |row: &u32| ids.get(*row as usize).is_none_or(|id| id == key);
+                *found = (home..slots.len()).chain(0..home).map(row_at).find(is_final).unwrap_or(u32::MAX);
+            }
+        }
     }
 
     /// The rows that may have `key`, or in unverified bytes anything; `None` if there is no map.
@@ -69,6 +85,11 @@ impl KeyMap {
 
 #[inline]
 fn places(salt: u32, slots: usize, key: Key<'_>) -> impl Iterator<Item = usize> + use<> {
-    let home = random::below(hash(salt.into(), key), 0, slots);
+    let home = home(salt, slots, key);
     (home..slots).chain(0..home)
+}
+
+#[inline(always)]
+fn home(salt: u32, slots: usize, key: Key<'_>) -> usize {
+    random::below(hash(salt.into(), key), 0, slots)
 }

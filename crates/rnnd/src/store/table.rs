@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use rnnd_distance::Isa;
 use rnnd_distance::internal::{Kind, OwnedMatrix};
-use rnnd_support::{Buffer, OutOfMemory, Spill, collect, prefetch_line};
+use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
 use super::{KeyMap, Segment, Texts};
 use crate::error::invalid;
@@ -152,22 +152,6 @@ impl Table {
         match self.map(key.kind()).candidates(key) {
             Some(mut candidates) => candidates.find(matches),
             None => rows.clone().find(matches),
-        }
-    }
-
-    /// Writes the first row that has each `key`, removed or not, or `u32::MAX`. Their cache misses overlap.
-    pub fn find_all<'k>(&self, key: impl Fn(usize) -> Key<'k>, rows: &mut [u32]) {
-        const BATCH: usize = 32;
-        for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks_mut(BATCH)) {
-            let mut homes = [&0; BATCH];
-            for (home, key) in homes.iter_mut().zip((first..first + rows.len()).map(&key)) {
-                *home = self.map(key.kind()).home(key).unwrap_or(&0);
-                prefetch_line(*home);
-            }
-            homes
-                .iter()
-                .for_each(|&&home| prefetch_line(self.ids.as_ptr().wrapping_add(home as usize).wrapping_sub(1)));
-            (first..).zip(rows).for_each(|(at, row)| *row = self.find(key(at), |_| true).unwrap_or(u32::MAX));
         }
     }
 
