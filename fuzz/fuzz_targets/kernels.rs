@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         |skip, count| noise().skip(skip).zip(noise().skip(skip + 1)).map(float).take(count).collect::<Vec<f32>>();
     let check = |isa| {
         let (query, scales) = (floats(0, len), (b & 64 != 0).then_some(&[0.3, 1.0, 2.0, 9.0, 0.01, 5.5, 1.1][..]));
-        match kernel % 13 {
+        match kernel % 14 {
             0 => return oracles::floats(isa, &query, &floats(7, ROWS * len), scales),
             1 => return oracles::floats(isa, &query, &noise().take(ROWS * len).collect::<Vec<u8>>(), scales),
             2 => {
@@ -45,6 +45,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
                 let whole = Vec::from_iter(noise().take(len + 1).map(f32::from));
                 oracles::whole(isa, &whole, &Vec::from_iter(noise().skip(7).take(ROWS * whole.len())));
             }
+            12 => return oracles::blocks::rotation(isa, &floats(0, 64 * small)),
             _ => oracles::tiles(isa, 1 + len % 70, 16 * small, &mut noise()),
         }
         Vec::new()

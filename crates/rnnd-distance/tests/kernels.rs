@@ -132,6 +132,10 @@ fn a_rotation_keeps_lengths_and_spreads_any_row() {
         let one = |place: usize| Vec::from_iter((0..len).map(|at| f32::from(at == place)));
         for values in [normals(len, len), vec![1.0; len], one(0), one(len - 7)] {
             same_everywhere(|isa| oracles::blocks::rotation(isa, &values));
+            // No component is over six times the typical size.
+            let typical = values.iter().map(|value| value * value).sum::<f32>() / len as f32;
+            let rotated = oracles::blocks::rotation(Isa::current().unwrap(), &values);
+            assert!(rotated.into_iter().all(|bits| f32::from_bits(bits).powi(2) < 36.0 * typical), "{len}");
         }
     }
 }

@@ -116,8 +116,6 @@ pub fn rotation(isa: Isa, values: &[f32]) -> Vec<u32> {
     rotation.apply(isa, &mut found, &mut vec![0.0; len]);
     assert!(found.iter().zip(&plain).all(|(&found, plain)| (f64::from(found) - plain).abs() <= 1e-5 * square.sqrt()));
     assert!((plain.iter().map(|value| value * value).sum::<f64>() / square - 1.0).abs() < 1e-9);
-    // No component is over six times the typical size.
-    assert!(plain.iter().all(|value| value * value < 36.0 * square / len as f64), "{len}");
     found.into_iter().map(f32::to_bits).collect()
 }
 
