@@ -103,7 +103,7 @@ fn nearest(
     allow: &dyn Fn(u32) -> bool,
     scratch: &mut Scratch,
 ) -> Result<Vec<Neighbor>, StoreError> {
-    let mut queries = scratch.begin(graph.metric(), Matrix::new(query, DIM)?, &Search::nearest(5))?;
+    let mut queries = scratch.start(graph.metric(), Matrix::new(query, DIM)?, &Search::nearest(5))?;
     queries.search(graph, rows, &Scope::default().filter(allow))?;
     Ok(queries.found().flat_map(|found| found.neighbors()).collect())
 }

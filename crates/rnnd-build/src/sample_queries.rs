@@ -116,7 +116,7 @@ fn true_neighbors(
     let mut answers = filled(queries.len() / dim * count, NONE)?;
     answers.par_chunks_mut(TASK * count).zip(queries.par_chunks(TASK * dim)).try_for_each(|(answers, queries)| {
         let mut scratch = Scratch::default();
-        let mut queries = scratch.begin(space.metric, Matrix::new(queries, dim)?, &Search::nearest(count))?;
+        let mut queries = scratch.start(space.metric, Matrix::new(queries, dim)?, &Search::nearest(count))?;
         queries.search_rows(&flat, space.rows, &Scope::default().filter(&has_vertex).share(1.0))?;
         for (answer, found) in answers.chunks_exact_mut(count).zip(queries.found()) {
             answer.iter_mut().zip(found.neighbors()).for_each(|(slot, found)| *slot = vertex_of[found.row as usize]);

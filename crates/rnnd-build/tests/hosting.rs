@@ -89,7 +89,7 @@ fn answers<S: RowSource>(
     scope: Scope<'_>,
 ) -> Result<Vec<Neighbor>, S::Error> {
     let (queries, mut scratch) = (values(2, 30), Scratch::default());
-    let mut queries = scratch.begin(graph.metric(), Matrix::new(&queries, DIM)?, &search)?;
+    let mut queries = scratch.start(graph.metric(), Matrix::new(&queries, DIM)?, &search)?;
     queries.search(graph, rows, &scope)?;
     Ok(queries.found().flat_map(|found| found.neighbors()).collect())
 }
@@ -212,7 +212,7 @@ fn several_graphs_share_a_codec_and_give_one_answer() {
     );
 
     let (queries, mut scratch) = (self::values(2, 30), Scratch::default());
-    let mut queries = scratch.begin(Metric::L2, Matrix::new(&queries, DIM).unwrap(), &ten).unwrap();
+    let mut queries = scratch.start(Metric::L2, Matrix::new(&queries, DIM).unwrap(), &ten).unwrap();
     for (graph, rows) in [main, recent, Graph::without_edges(&parts[2], Metric::L2).unwrap()].iter().zip(&parts) {
         queries.search(graph, rows, &Scope::default()).unwrap();
     }
@@ -228,7 +228,7 @@ fn errors_have_kinds_and_keep_their_variants() {
     let (graph, one) = (Builder::new().build(rows).unwrap(), Search::nearest(1));
     let cosine = Graph::without_edges(&rows, Metric::Cosine).unwrap();
     let mut scratch = Scratch::default();
-    let other_metric = scratch.begin(Metric::L2, rows, &one).unwrap().search(&cosine, &rows, &Scope::default());
+    let other_metric = scratch.start(Metric::L2, rows, &one).unwrap().search(&cosine, &rows, &Scope::default());
     let loop_layer = rnnd_graph::CsrLayer::new(&[0], &[0, 1], &[0]);
     for (error, kind) in [
         (answers(&graph, &rows, Search::nearest(0), Scope::default()).err(), ErrorKind::OutOfRange),

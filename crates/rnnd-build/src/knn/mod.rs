@@ -137,7 +137,7 @@ fn by_searches(
     let groups = listed.par_chunks(GROUP).map_init(Scratch::default, |scratch, listed| {
         monitor.check()?;
         let (values, mut found) = (rows.gather(listed, Default::default())?, Vec::new());
-        let mut queries = scratch.begin(graph.metric(), values.view(), &Search::nearest(k + 1))?;
+        let mut queries = scratch.start(graph.metric(), values.view(), &Search::nearest(k + 1))?;
         queries.search_rows(graph, rows, &Scope::default().keys(keys))?;
         reserve(&mut found, listed.len() * (k + 1))?;
         found.extend(queries.found().flat_map(|found| found.neighbors()));

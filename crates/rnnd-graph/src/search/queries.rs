@@ -11,7 +11,7 @@ use super::scope::Scope;
 use super::{Found, Scratch};
 use crate::graph::Graph;
 
-/// Some queries, and what has been found for them so far. [`Scratch::begin`] makes it.
+/// Some queries, and what has been found for them so far. [`Scratch::start`] makes it.
 ///
 /// This is the general way to search. It takes any source of rows and a filter that need not be `Sync`, and it joins the
 /// rows of several graphs into one answer, leaving each as soon as it cannot better that. All on the calling thread.
@@ -21,7 +21,7 @@ use crate::graph::Graph;
 ///
 /// let (old, new) = (Matrix::new(&[0.0f32, 4.0, 9.0], 1)?, Matrix::new(&[5.0f32, 3.0], 1)?);
 /// let mut scratch = Scratch::default();
-/// let mut queries = scratch.begin(Metric::L2, Matrix::new(&[4.2f32], 1)?, &Search::nearest(2))?;
+/// let mut queries = scratch.start(Metric::L2, Matrix::new(&[4.2f32], 1)?, &Search::nearest(2))?;
 /// queries.search(&Graph::without_edges(&old, Metric::L2)?, &old, &Scope::default().filter(&|row| row != 1))?;
 /// queries.search(&Graph::without_edges(&new, Metric::L2)?, &new, &Scope::default().keys(&[70, 71]))?;
 /// assert!(queries.found().flat_map(|found| found.neighbors()).map(|neighbor| neighbor.key).eq([70, 71]));
@@ -41,16 +41,16 @@ impl Scratch {
     /// Checks `queries`, and starts to look for what `search` asks. It may have no filter, since that belongs to the
     /// [`Scope`] of one graph. A few dozen queries at a time go faster than one, and each gets what it would get alone.
     #[inline]
-    pub fn begin(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
+    pub fn start(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
         if search.filter.is_some() || search.only.is_some() {
             return Err(ErrorKind::Mismatch.invalid("a filter is for one graph; give it to the scope of that one"));
         }
-        self.begin_at(0, metric, queries, search.request)
+        self.start_at(0, metric, queries, search.request)
     }
 
     /// `first` is the position of the first query, for errors.
     #[inline]
-    fn begin_at(&mut self, first: usize, metric: Metric, queries: Matrix<'_>, request: Request) -> Result<Queries<'_>> {
+    fn start_at(&mut self, first: usize, metric: Metric, queries: Matrix<'_>, request: Request) -> Result<Queries<'_>> {
         let _floats = ExactFloats::enter();
         request.check()?;
         self.set_queries(Isa::current()?, metric, queries, request.goal).map_err(|mut error| {
@@ -121,7 +121,7 @@ impl Graph {
         scratch: &'s mut Scratch,
     ) -> Result<Found<'s>> {
         same_dim(self.dim(), query.len())?;
-        let mut queries = scratch.begin_at(0, self.metric(), Matrix::new(query, query.len())?, search.request)?;
+        let mut queries = scratch.start_at(0, self.metric(), Matrix::new(query, query.len())?, search.request)?;
         queries.search(self, &rows, &search.scope())?;
         Ok(Found(&scratch.queries[0]))
     }
@@ -141,7 +141,7 @@ impl Graph {
         same_dim(self.dim(), queries.dim())?;
         for first in (0..queries.len()).step_by(GROUP) {
             let group = queries.rows(first..queries.len().min(first + GROUP))?;
-            let mut group = scratch.begin_at(first, self.metric(), group, search.request)?;
+            let mut group = scratch.start_at(first, self.metric(), group, search.request)?;
             group.search(self, &rows, &search.scope())?;
             (first..).zip(group.found()).for_each(|(at, found)| each(at, found));
         }

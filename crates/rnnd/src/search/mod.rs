@@ -112,7 +112,7 @@ impl Index {
         let request = self.request(search, query.len())?;
         search.check_count(1)?;
         with_scratch(|scratch| {
-            let mut queries = scratch.begin(self.metric.core(), Matrix::new(query, query.len())?, &request)?;
+            let mut queries = scratch.start(self.metric.core(), Matrix::new(query, query.len())?, &request)?;
             self.answer(&mut queries, &search.for_query(0), 1.0)?;
             take_hits(&queries, hits)
         })
@@ -172,7 +172,7 @@ impl Index {
         request: &rnnd_graph::Search<'_>,
     ) -> Result<Queries<'s>> {
         scratch
-            .begin(self.metric.core(), all.rows(these.clone())?, request)
+            .start(self.metric.core(), all.rows(these.clone())?, request)
             .map_err(|error| Error::from(error).offset(these.start))
     }
 

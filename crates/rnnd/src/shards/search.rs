@@ -34,7 +34,7 @@ impl ShardedIndex {
         let (search, request) = self.request(search, query.len())?;
         search.check_count(1)?;
         with_scratch(|scratch| {
-            let mut queries = scratch.begin(self.metric().core(), Matrix::new(query, query.len())?, &request)?;
+            let mut queries = scratch.start(self.metric().core(), Matrix::new(query, query.len())?, &request)?;
             self.answer(&mut queries, query, &search.for_query(0))?;
             take_hits(&queries, hits).map(drop)
         })
