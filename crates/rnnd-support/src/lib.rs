@@ -7,6 +7,7 @@
 compile_error!("rnnd reads little-endian indexes in place, so it needs a little-endian target");
 
 mod allocation;
+mod borrowed_bytes;
 mod buffer;
 pub mod container;
 mod float_mode;
@@ -17,6 +18,7 @@ mod stopwatch;
 mod threads;
 
 pub use allocation::{LINE, OutOfMemory, collect, copied, filled, reserve, reserve_total, zeros};
+pub use borrowed_bytes::BorrowedBytes;
 pub use buffer::Buffer;
 pub use float_mode::ExactFloats;
 pub use prefetch::{prefetch, prefetch_line};

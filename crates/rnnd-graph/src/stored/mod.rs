@@ -9,8 +9,8 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 
 use rnnd_distance::{ErrorKind, Result};
-use rnnd_support::Buffer;
 use rnnd_support::container::{self, CHECKED_IN_PLACE, Format, Summary};
+use rnnd_support::{BorrowedBytes, Buffer};
 
 pub use self::decode::decode;
 use self::encode::{Content, Section, encode};
@@ -109,24 +109,12 @@ pub struct BorrowedGraph<'a> {
     _bytes: PhantomData<&'a [u8]>,
 }
 
-struct Borrow(*const [u8]);
-
-// SAFETY: it stands for a `&[u8]`.
-unsafe impl Send for Borrow {}
-// SAFETY: as above.
-unsafe impl Sync for Borrow {}
-
-impl AsRef<[u8]> for Borrow {
-    fn as_ref(&self) -> &[u8] {
-        // SAFETY: only a `BorrowedGraph` holds one, and it reads the bytes only while their borrow lasts.
-        unsafe { &*self.0 }
-    }
-}
-
 impl<'a> BorrowedGraph<'a> {
     /// See [`Graph::from_shared`].
     pub fn new(bytes: &'a [u8]) -> Result<Self> {
-        Ok(Self { graph: Graph::from_shared(Borrow(bytes))?, _bytes: PhantomData })
+        // SAFETY: only the `BorrowedGraph` holds them, and it cannot outlive `'a`.
+        let bytes = unsafe { BorrowedBytes::new(bytes) };
+        Ok(Self { graph: Graph::from_shared(bytes)?, _bytes: PhantomData })
     }
 }
 

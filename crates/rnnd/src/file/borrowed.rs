@@ -2,6 +2,8 @@
 
 use std::marker::PhantomData;
 
+use rnnd_support::BorrowedBytes;
+
 use crate::{Answers, Effort, Hit, Index, Key, Metric, Result, Rows, Search};
 
 /// An index that reads borrowed bytes in place, as [`Index::from_shared`] reads owned ones. It can only be searched.
@@ -20,24 +22,12 @@ pub struct BorrowedIndex<'a> {
     _bytes: PhantomData<&'a [u8]>,
 }
 
-struct Borrow(*const [u8]);
-
-// SAFETY: it stands for a `&[u8]`.
-unsafe impl Send for Borrow {}
-// SAFETY: as above.
-unsafe impl Sync for Borrow {}
-
-impl AsRef<[u8]> for Borrow {
-    fn as_ref(&self) -> &[u8] {
-        // SAFETY: only a `BorrowedIndex` holds one, and it reads the bytes only while their borrow lasts.
-        unsafe { &*self.0 }
-    }
-}
-
 impl<'a> BorrowedIndex<'a> {
     /// See [`Index::from_shared`].
     pub fn new(bytes: &'a [u8]) -> Result<Self> {
-        Ok(Self { index: Index::from_shared(Borrow(bytes))?, _bytes: PhantomData })
+        // SAFETY: only the `BorrowedIndex` holds them, and it cannot outlive `'a`.
+        let bytes = unsafe { BorrowedBytes::new(bytes) };
+        Ok(Self { index: Index::from_shared(bytes)?, _bytes: PhantomData })
     }
 }
 
