@@ -128,9 +128,11 @@ impl Sample {
 
     fn draw(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Self, OutOfMemory> {
         let dim = points.dim();
-        let mut picks: Vec<u32> = random::sample(seed, rows.len(), SAMPLE).map(|at| rows[at]).collect();
-        // Input is often sorted; shuffled, any stretch of the sample is itself a fair sample.
-        picks.sort_unstable_by_key(|&row| random::mix(seed, row.into()));
+        let mut places = Vec::from_iter(random::sample(seed, rows.len(), SAMPLE));
+        // Input is often sorted; shuffled, any stretch of the sample is itself a fair sample. By place and not by row,
+        // so that some rows of a larger set get the codes that they would get alone.
+        places.sort_unstable_by_key(|&place| random::mix(seed, place as u64));
+        let picks = Vec::from_iter(places.into_iter().map(|place| rows[place]));
         let mut values = Vec::new();
         reserve(&mut values, picks.len() * dim)?;
         let mut scratch = Vec::new();
