@@ -85,7 +85,10 @@ pub fn new(index: &dyn Searchable, object: &Bound<'_, PyAny>) -> Result<rnnd::Fi
         Given::Each(_) => Err(invalid("a list of filters is only for a batch of queries; join them with & or |")),
         Given::Keys => {
             let keys = Keys::new(object)?.0;
-            Ok(object.py().detach(|| rnnd::Filter::of_keys(index.parts(), keys.iter()))?)
+            Ok(object.py().detach(|| match keys {
+                Keys::Numbers(numbers) => rnnd::Filter::of_numbers(index.parts(), numbers),
+                Keys::Texts(texts) => rnnd::Filter::of_keys(index.parts(), &texts),
+            })?)
         }
         Given::Function => {
             let function = object.clone().unbind();

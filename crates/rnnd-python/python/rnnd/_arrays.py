@@ -65,8 +65,9 @@ def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
         keys = np.asarray(keys)
         if keys.ndim > 1:
             raise ValueError(f"the keys must have one axis, but have the shape {keys.shape}")
-        if keys.dtype.kind in "iu" and not (keys < 0).any():
-            return np.require(keys.reshape(-1), np.uint64, ["C", "A"]), keys.ndim == 0
+        if keys.dtype.kind in "iu" and keys.min(initial=0) >= 0:
+            unsigned = keys.view(np.uint64) if keys.dtype == np.int64 else keys
+            return np.require(unsigned.reshape(-1), np.uint64, ["C", "A"]), keys.ndim == 0
         keys = keys.tolist()
     is_single = isinstance(keys, str | bytes) or not hasattr(keys, "__iter__")
     listed = [keys] if is_single else list(keys)

@@ -4,11 +4,9 @@ use std::sync::OnceLock;
 
 use rayon::prelude::*;
 use rnnd_graph::RowSet;
-use rnnd_support::Threads;
-use rnnd_support::{Buffer, collect, reserve};
+use rnnd_support::{Buffer, Threads, collect, reserve, zeros};
 
 use crate::error::invalid;
-use crate::limits::MAX_ROWS;
 use crate::store::{KeyMap, Segment, Table, Texts};
 use crate::{Index, Key, KeyKind, Result};
 
@@ -40,11 +38,14 @@ impl KeySet {
         if set.texts.len() > 0 && !set.numbers.is_empty() {
             return Err(invalid("a filter's keys must be all numbers or all texts"));
         }
-        rnnd_distance::internal::in_range("the number of a filter's keys", set.len().max(1), MAX_ROWS)?;
         Ok(set)
     }
 
-    fn len(&self) -> usize {
+    pub fn of_numbers(numbers: Vec<u64>) -> Self {
+        Self { numbers, ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
         self.numbers.len() + self.texts.len()
     }
 
@@ -70,6 +71,9 @@ impl KeySet {
             let rows = self.numbers.iter().filter(|&&id| id < table.len() as u64);
             return Ok(RowSet::new(table.len(), rows.map(|&id| id as u32))?);
         }
+        if let Some(rows) = self.by_bits(table)? {
+            return Ok(rows);
+        }
         let mut rows = Buffer::<u32>::zeroed(self.len())?;
         let map = table.map(index.key_kind);
         let look_up = |(task, rows): (usize, &mut [u32])| match self.numbers.get(task * TASK..) {
@@ -91,6 +95,26 @@ impl KeySet {
             later.extend(table.find(self.key(at), |row| row != rows[at] && !removed.has(row)));
         }
         Ok(RowSet::new(table.len(), rows.iter().copied().filter(|&row| (row as usize) < table.len()).chain(later))?)
+    }
+
+    /// For many numbers that lie close together, as a database's do: a bit for each in their range, and one pass over
+    /// the ids. That spares two cache misses a key.
+    fn by_bits(&self, table: &Table) -> Result<Option<RowSet>> {
+        /// A lookup costs about as much as testing this many ids.
+        const IDS_PER_KEY: usize = 8;
+        /// The bits take no more memory than the keys do.
+        const BITS_PER_KEY: u64 = 64;
+        if self.numbers.len() <= table.len() / IDS_PER_KEY {
+            return Ok(None);
+        }
+        let (least, most) = self.numbers.iter().fold((u64::MAX, 0), |(least, most), &id| (least.min(id), most.max(id)));
+        if (most - least) / BITS_PER_KEY >= self.numbers.len() as u64 {
+            return Ok(None);
+        }
+        let mut bits: Vec<u64> = zeros(((most - least) / 64) as usize + 1)?;
+        self.numbers.iter().map(|id| id - least).for_each(|at| bits[(at / 64) as usize] |= 1 << (at % 64));
+        let has = |at: u64| at <= most - least && bits[(at / 64) as usize] >> (at % 64) & 1 == 1;
+        Ok(Some(RowSet::from_fn(table.len(), |row| has(table.id(row).wrapping_sub(least)))?))
     }
 
     fn by_rows(&self, table: &Table, kind: KeyKind) -> Result<RowSet> {

@@ -92,7 +92,16 @@ impl fmt::Debug for Filter {
 #[doc(hidden)]
 impl Filter {
     pub fn of_keys<'k>(parts: &[Index], keys: impl IntoIterator<Item = impl Into<Key<'k>>>) -> Result<Self> {
-        let keys = KeySet::new(keys.into_iter().map(Into::into))?;
+        Self::of_set(parts, KeySet::new(keys.into_iter().map(Into::into))?)
+    }
+
+    /// The same with no copy.
+    pub fn of_numbers(parts: &[Index], keys: Vec<u64>) -> Result<Self> {
+        Self::of_set(parts, KeySet::of_numbers(keys))
+    }
+
+    fn of_set(parts: &[Index], keys: KeySet) -> Result<Self> {
+        rnnd_distance::internal::in_range("the number of a filter's keys", keys.len().max(1), crate::limits::MAX_ROWS)?;
         Self::new(parts[0].lineage, Rule::Keys(keys)).ready(parts, &|| false)
     }
 

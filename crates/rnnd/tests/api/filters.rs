@@ -190,6 +190,34 @@ fn few_of_the_allowed_rows_are_measured_however_far_they_lie() {
 }
 
 #[test]
+fn a_filters_own_graph_answers_as_an_index_of_its_rows_does() {
+    let (base, queries) = (Rng(1).sheet(9000, DIM), rows(&Rng(2).noise(30, DIM)));
+    let keys = Vec::from_iter((0..base.len() as u64).filter(|key| key % 3 != 1));
+    let allowed = Vec::from_iter(keys.iter().map(|&key| base[key as usize].clone()));
+    let alone = Index::builder().build(rows(&allowed).ids(keys.clone()).unwrap()).unwrap();
+    let index = build(Metric::L2, &base);
+    let (filter, search) = (index.filter_with_graph(&index.filter(keys).unwrap()).unwrap(), Search::nearest(5).beam(5));
+    assert_eq!(
+        index.search_batch(&queries, &search.only(&filter)).unwrap(),
+        alone.search_batch(&queries, &search).unwrap()
+    );
+}
+
+#[test]
+fn number_keys_are_found_however_they_are_spread() {
+    let spreads: [fn(u64) -> u64; 3] = [|at| 7 + 3 * at, |at| u64::MAX - 1 - at, |at| rnnd_support::random::mix(0, at)];
+    for (key, step) in spreads.into_iter().flat_map(|key| [(key, 2), (key, 100)]) {
+        let index = Index::builder().build(rows(&Rng(1).noise(600, 2)).ids((0..600).map(key)).unwrap()).unwrap();
+        let filter = index.filter((100..700).step_by(step).map(key)).unwrap();
+        let mut found =
+            Vec::from_iter(find(&index, &[0.0; 2], Search::nearest(600).only(&filter)).iter().map(|hit| hit.id));
+        let mut wanted = Vec::from_iter((100..600).step_by(step).map(key));
+        [&mut found, &mut wanted].into_iter().for_each(|keys| keys.sort_unstable());
+        assert_eq!(found, wanted);
+    }
+}
+
+#[test]
 fn a_scan_of_cells_tells_near_copies_apart() {
     let (mut rng, centers) = (Rng(3), Rng(1).sheet(100, 200));
     let mut near = |at: usize| Vec::from_iter(centers[at % 100].iter().map(|value| value + 1e-4 * rng.normal()));
