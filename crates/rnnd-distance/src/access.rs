@@ -9,6 +9,7 @@ use std::sync::{Mutex, PoisonError};
 
 use rnnd_support::{OutOfMemory, Spill};
 
+use crate::compact::CompactRows;
 use crate::error::{ErrorKind, in_range};
 use crate::matrix::{Kind, OwnedMatrix};
 use crate::{Error, MAX_DIM, Matrix, Result, Row, RowSource};
@@ -80,7 +81,7 @@ impl<'a, S: RowSource + ?Sized> Adapter<'a, S> {
         }
         let (len, dim) = (self.source.len(), in_range("the dimension", self.dim, MAX_DIM)?);
         let row_size = self.source.bytes_per_row().clamp(1, 4 * MAX_DIM);
-        Ok(RowAccess { matrix: None, reader: Some(reader), len, dim, row_size })
+        Ok(RowAccess { matrix: None, compact: self.source.as_compact(), reader: Some(reader), len, dim, row_size })
     }
 
     #[inline]
@@ -129,8 +130,9 @@ impl Reader for Confined<'_> {
 /// Rows of any source.
 #[derive(Clone, Copy)]
 pub struct RowAccess<'a> {
-    /// If this is there, `reader` only hears of prefetches.
+    /// If one of these is there, `reader` only hears of prefetches.
     matrix: Option<Matrix<'a>>,
+    compact: Option<&'a CompactRows>,
     reader: Option<&'a (dyn Reader + Sync)>,
     len: usize,
     dim: usize,
@@ -140,7 +142,14 @@ pub struct RowAccess<'a> {
 impl<'a> From<Matrix<'a>> for RowAccess<'a> {
     #[inline]
     fn from(matrix: Matrix<'a>) -> Self {
-        Self { matrix: Some(matrix), reader: None, len: matrix.len(), dim: matrix.dim(), row_size: matrix.row_size() }
+        Self {
+            matrix: Some(matrix),
+            compact: None,
+            reader: None,
+            len: matrix.len(),
+            dim: matrix.dim(),
+            row_size: matrix.row_size(),
+        }
     }
 }
 
@@ -192,6 +201,17 @@ impl<'a> RowAccess<'a> {
         self.matrix
     }
 
+    #[inline(always)]
+    pub(crate) fn compact(&self) -> Option<&'a CompactRows> {
+        self.compact
+    }
+
+    /// The bytes of all rows, if they lie back to back in some form.
+    #[inline(always)]
+    pub(crate) fn bytes(&self) -> Option<&'a [u8]> {
+        self.matrix.map(|matrix| matrix.bytes()).or(self.compact.map(|rows| &*rows.records))
+    }
+
     /// Whether a read has failed, so that the work is in vain.
     pub fn has_failed(&self) -> bool {
         self.reader.is_some_and(|reader| reader.has_failed())
@@ -203,7 +223,7 @@ impl<'a> RowAccess<'a> {
         self.reader.iter().for_each(|reader| reader.prefetch(rows));
     }
 
-    /// For rows that are not [in place](Self::in_place): passes on each of `rows` as a matrix of one, with its position,
+    /// For rows that have no [bytes](Self::bytes): passes on each of `rows` as a matrix of one, with its position,
     /// in any order.
     pub(crate) fn read(&self, rows: &[u32], each: &mut dyn FnMut(usize, Matrix<'_>)) {
         let reader = self.reader.expect("rows that are not in place have a reader");
@@ -215,9 +235,10 @@ impl<'a> RowAccess<'a> {
     /// Writes a row as `f32`.
     #[inline(always)]
     pub fn widen(&self, row: u32, out: &mut [f32]) {
-        match self.matrix {
-            Some(matrix) => matrix.widen(row as usize, out),
-            None => self.read(&[row], &mut |_, one| one.widen(0, out)),
+        match (self.matrix, self.compact) {
+            (Some(matrix), _) => matrix.widen(row as usize, out),
+            (_, Some(compact)) => compact.widen(row, out),
+            _ => self.read(&[row], &mut |_, one| one.widen(0, out)),
         }
     }
 

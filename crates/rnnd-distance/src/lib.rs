@@ -23,6 +23,7 @@
 mod access;
 mod aligned;
 mod codes;
+mod compact;
 mod error;
 mod isa;
 mod kernels;
@@ -51,6 +52,7 @@ pub const MAX_LENGTH: f64 = 1e18;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::access::RowAccess;
+    pub use crate::compact::{CompactEncoder, CompactRows, record_bytes};
     pub use crate::error::{in_range, same_dim};
     pub use crate::isa::{Kernel, run};
     pub use crate::matrix::{Kind, OwnedMatrix, Value};

@@ -229,6 +229,10 @@ impl OwnedMatrix {
         Ok(Self { bytes, kind, dim, len })
     }
 
+    pub fn into_bytes(self) -> Buffer<u8> {
+        self.bytes
+    }
+
     #[inline]
     pub fn view(&self) -> Matrix<'_> {
         let bytes = if self.len == 0 { bytemuck::cast_slice::<f32, u8>(&[]) } else { &*self.bytes };

@@ -91,7 +91,7 @@ impl<'a> Points<'a> {
     /// Passes on the position and the point of each of `rows`, in any order. A source is asked for many at once.
     #[inline]
     pub fn for_each(&self, rows: &[u32], scratch: &mut Vec<f32>, mut each: impl FnMut(usize, &[f32])) {
-        if self.rows.in_place().is_some() {
+        if self.rows.bytes().is_some() {
             return rows.iter().enumerate().for_each(|(at, &row)| each(at, self.get(row, scratch)));
         }
         self.rows.read(rows, &mut |at, one| each(at, self.alone(rows[at], one).get(0, scratch)));
@@ -113,30 +113,32 @@ impl<'a> Points<'a> {
     /// Prefetches the start of a row.
     #[inline(always)]
     pub fn prefetch(&self, row: u32) {
-        let Some(matrix) = self.rows.in_place() else { return };
-        let size = matrix.row_size();
-        let start = matrix.bytes().as_ptr().wrapping_add(row as usize * size);
-        // Rows are unpadded, so one may reach into a further cache line.
-        prefetch(start, LONG_ROW.min(size) + start.addr() % LINE);
         if let Some(scales) = self.scales {
             prefetch_line(scales.as_ptr().wrapping_add(row as usize));
         }
+        let (Some(bytes), size) = (self.rows.bytes(), self.rows.row_size()) else { return };
+        let start = bytes.as_ptr().wrapping_add(row as usize * size);
+        // A compact row's steps are at its end.
+        if self.rows.compact().is_some() {
+            prefetch(start.wrapping_add(self.dim()), size - self.dim() + LINE / 2);
+        }
+        // Rows are unpadded, so one may reach into a further cache line.
+        prefetch(start, LONG_ROW.min(size) + start.addr() % LINE);
     }
 
     /// Measures `query` against the point of each of `rows`, passing on its position and the result.
     #[inline]
     pub fn measure(&self, what: Measure, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
-        let Some(matrix) = self.rows.in_place() else { return self.read_and_measure(what, query, rows, &mut each) };
+        if self.rows.bytes().is_none() {
+            return self.read_and_measure(what, query, rows, &mut each);
+        }
         let mut sums = [0.0; BATCH];
         for (batch, rows) in rows.chunks(BATCH).enumerate() {
-            self.measure_in_f32(matrix, what, query, rows, &mut sums);
+            self.measure_in_f32(what, query, rows, &mut sums);
             for (at, (&row, &sum)) in rows.iter().zip(&sums).enumerate() {
                 let trusted = (SMALLEST_TRUSTED..=f32::MAX).contains(&sum.abs())
                     && self.scales.is_none_or(|scales| fits(scales[row as usize]));
-                each(
-                    batch * BATCH + at,
-                    if trusted { f64::from(sum) } else { self.measure_in_f64(matrix, what, query, row) },
-                );
+                each(batch * BATCH + at, if trusted { f64::from(sum) } else { self.measure_in_f64(what, query, row) });
             }
         }
     }
@@ -152,29 +154,36 @@ impl<'a> Points<'a> {
         }
     }
 
-    fn measure_in_f32(&self, matrix: Matrix<'_>, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
-        typed!(matrix.kind(), matrix.bytes(), |values| one_to_several(
-            self.isa,
-            what,
-            query,
-            (values, self.scales),
-            rows,
-            out
-        ));
+    fn measure_in_f32(&self, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
+        let Self { isa, scales, .. } = *self;
+        if let Some(compact) = self.rows.compact() {
+            compact.measure(what, query, scales, rows, out);
+        } else if let Some(matrix) = self.rows.in_place() {
+            typed!(matrix.kind(), matrix.bytes(), |values| one_to_several(
+                isa,
+                what,
+                query,
+                (values, scales),
+                rows,
+                out
+            ));
+        }
     }
 
     #[cold]
-    fn measure_in_f64(&self, matrix: Matrix<'_>, what: Measure, query: &[f32], row: u32) -> f64 {
-        let scale = self.scales.map_or(1.0, |scales| scales[row as usize]);
-        let term = |query: f32, value: f32| {
-            let mut value = [value];
-            rescale(&mut value, scale);
-            let (query, value) = (f64::from(query), f64::from(value[0]));
+    fn measure_in_f64(&self, what: Measure, query: &[f32], row: u32) -> f64 {
+        let mut terms = query.iter().map(|&query| f64::from(query));
+        let mut term = |value: f32| {
+            let (query, mut value) = (terms.next().unwrap_or_default(), [value]);
+            rescale(&mut value, self.scales.map_or(1.0, |scales| scales[row as usize]));
+            let value = f64::from(value[0]);
             if what == Measure::Dot { query * value } else { (query - value) * (query - value) }
         };
-        typed!(matrix.kind(), matrix.bytes(), |values| {
-            let values = &values[row as usize * query.len()..][..query.len()];
-            query.iter().zip(values).map(|(&query, value)| term(query, value.to_float())).sum()
-        })
+        match (self.rows.in_place(), self.rows.compact()) {
+            (Some(matrix), _) => typed!(matrix.kind(), matrix.row_bytes(row as usize), |values| {
+                values.iter().map(|value| term(value.to_float())).sum()
+            }),
+            (_, compact) => compact.into_iter().flat_map(|compact| compact.values(row)).map(term).sum(),
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Rows wherever their owner keeps them.
 
+use crate::compact::CompactRows;
 use crate::matrix::Kind;
 use crate::{Element, Error, Matrix};
 
@@ -78,6 +79,12 @@ pub trait RowSource {
 
     /// All rows, if they do lie back to back. They are then read in place, and [`read`](Self::read) is never called.
     fn as_matrix(&self) -> Option<Matrix<'_>> {
+        None
+    }
+
+    /// The same for rnnd's own compact rows.
+    #[doc(hidden)]
+    fn as_compact(&self) -> Option<&CompactRows> {
         None
     }
 }

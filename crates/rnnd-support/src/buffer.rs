@@ -17,6 +17,8 @@ enum Backing {
     /// Memory that is ours alone, but came from elsewhere.
     Lent(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
     Shared(Arc<dyn Send + Sync>),
+    /// The whole of a file, which the system can read again.
+    Mapped(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
 }
 
 /// An array that owns its memory, or shares someone else's until it is first written.
@@ -69,6 +71,31 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         let values: &[T] = (*owner).as_ref();
         let (start, len) = (NonNull::from(values).cast(), values.len());
         Self { start, len, capacity: 0, backing: Backing::Shared(owner) }
+    }
+
+    /// Like [`Self::sharing`], with pages that [`Self::evict`] can drop.
+    ///
+    /// # Safety
+    ///
+    /// `map` must be a shared mapping of a file, from the start of a page.
+    pub unsafe fn mapped(map: impl AsRef<[T]> + Send + Sync + 'static) -> Self {
+        let Self { start, len, capacity, backing: Backing::Shared(map) } = Self::sharing(map) else { unreachable!() };
+        Self { start, len, capacity, backing: Backing::Mapped(map) }
+    }
+
+    /// If it is a [mapped](Self::mapped) file, takes the pages around `range` out of this process's memory.
+    pub fn evict(&self, range: Range<usize>) {
+        // A read maps its neighbours too, as far as the bounds of a huge page.
+        let (base, bytes) = (self.start.addr().get(), |values: usize| values.min(self.len) * size_of::<T>());
+        let start = ((base + bytes(range.start)) / HUGE_PAGE * HUGE_PAGE).max(base);
+        let end = (base + bytes(range.end)).next_multiple_of(HUGE_PAGE).min(base + bytes(self.len));
+        if let (Backing::Mapped(_), 1..) = (&self.backing, end.saturating_sub(start)) {
+            #[cfg(target_os = "linux")]
+            // SAFETY: the pages are the file's, and come back with the same bytes.
+            unsafe {
+                libc::madvise(self.start.as_ptr().with_addr(start).cast(), end - start, libc::MADV_DONTNEED)
+            };
+        }
     }
 
     /// Takes over `owner`'s values, to read and write in place.

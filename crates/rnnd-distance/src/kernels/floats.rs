@@ -101,9 +101,31 @@ fn widen<S: Simd, T: Value>(values: &[T]) -> S::Floats {
 }
 
 #[inline(always)]
-fn term<S: Simd, const L2: bool, const SCALED: bool>(simd: S, query: S::Floats, row: S::Floats, by: f32) -> S::Floats {
+pub(crate) fn term<S: Simd, const L2: bool, const SCALED: bool>(
+    simd: S,
+    query: S::Floats,
+    row: S::Floats,
+    by: f32,
+) -> S::Floats {
     let row = if SCALED { simd.mul(row, cast([by; LANES])) } else { row };
     if L2 { simd.mul(simd.sub(query, row), simd.sub(query, row)) } else { simd.mul(query, row) }
+}
+
+/// The terms past the last whole [`LANES`], given a row's `last` that many values, or all of a shorter one and zeros.
+#[inline(always)]
+pub(crate) fn last_term<S: Simd, const L2: bool, const SCALED: bool>(
+    simd: S,
+    query: &[f32],
+    last: S::Floats,
+    by: f32,
+) -> S::Floats {
+    let dim = query.len();
+    if dim < LANES {
+        return term::<S, L2, SCALED>(simd, widen::<S, f32>(query), last, by);
+    }
+    // Partial loads are slow, so load the last 16 values and drop those already counted.
+    let keep = widen::<S, f32>(&TAIL[dim % LANES..][..LANES]);
+    simd.mul(keep, term::<S, L2, SCALED>(simd, widen::<S, f32>(&query[dim - LANES..]), last, by))
 }
 
 /// `N` rows at once share the query's loads and hide the latency of each other's sums.
@@ -134,14 +156,9 @@ fn measure<S: Simd, T: Value, const N: usize, const L2: bool, const SCALED: bool
     }
     let mut totals = [0.0; N];
     for at in 0..N {
-        if dim < LANES {
-            let (query, row) = (widen::<S, f32>(query), widen::<S, T>(rows[at]));
-            sums[at] = term::<S, L2, SCALED>(simd, query, row, scales[at]);
-        } else if !dim.is_multiple_of(LANES) {
-            // Partial loads are slow, so load the last 16 values and drop those already counted.
-            let (query, row) = (widen::<S, f32>(&query[dim - LANES..]), widen::<S, T>(&rows[at][dim - LANES..]));
-            let keep = widen::<S, f32>(&TAIL[dim % LANES..][..LANES]);
-            sums[at] = simd.add(sums[at], simd.mul(keep, term::<S, L2, SCALED>(simd, query, row, scales[at])));
+        if !dim.is_multiple_of(LANES) {
+            let last = if dim < LANES { widen::<S, T>(rows[at]) } else { widen::<S, T>(&rows[at][dim - LANES..]) };
+            sums[at] = simd.add(sums[at], last_term::<S, L2, SCALED>(simd, query, last, scales[at]));
         }
         totals[at] = simd.sum(sums[at]);
     }

@@ -1,7 +1,7 @@
 //! The few vector operations that the kernels are written in, once per instruction set.
 //!
 //! Every operation gives the same bits on every instruction set. Floats always have 16 lanes, one
-//! reduction tree and no fused multiply-add; integers are exact, so their width is free.
+//! reduction tree and no fused multiply-add that rounds; integers are exact, so their width is free.
 
 #[cfg(target_arch = "x86_64")]
 pub mod avx2;
@@ -81,6 +81,12 @@ pub trait Simd: Copy {
 
     /// As `f64` lanes, none NaN: `a` raised to `low`, and then lowered to `high`.
     fn clamp64(self, a: Self::Ints, low: Self::Ints, high: Self::Ints) -> Self::Ints;
+
+    /// `sum + a × b`, where that product is exact. Fusing the two then changes no bit.
+    #[inline(always)]
+    fn add_exact_product(self, sum: Self::Floats, a: Self::Floats, b: Self::Floats) -> Self::Floats {
+        self.add(sum, self.mul(a, b))
+    }
 
     /// Swaps rows and columns.
     #[inline(always)]
