@@ -49,6 +49,13 @@ impl<'a> Builder<'a> {
         self
     }
 
+    /// Keeps the graph within this many `bytes` a row, where that costs a search little. The fast layout then gives up
+    /// as much as a quarter of its edges' codes. If that is not enough, it gives up nothing.
+    pub fn aim_for_bytes(mut self, bytes: usize) -> Self {
+        self.recipe.byte_aim = Some(bytes);
+        self
+    }
+
     /// Runs RNN-Descent as published: many rounds in `f32`, from a random start. [`Layout::Auto`] then means the
     /// lean layout, which keeps every edge.
     pub fn paper(mut self, schedule: Schedule) -> Self {

@@ -30,6 +30,7 @@ pub(crate) struct Recipe {
     pub paper: Option<Schedule>,
     pub layout: Layout,
     pub seed: u64,
+    pub byte_aim: Option<usize>,
 }
 
 /// What a build takes beside its rows and its recipe.
@@ -49,7 +50,8 @@ impl Recipe {
     pub fn training<'a>(self, Inputs { queries, shared, .. }: Inputs<'a>, rows: usize) -> Training<'a> {
         // The paper's lists have no limit, and a block would cut them.
         let layout = if self.paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
-        Training { layout, seed: self.seed, queries: queries.map_or(&[], |queries| queries.for_rows(rows)), shared }
+        let queries = queries.map_or(&[][..], |queries| queries.for_rows(rows));
+        Training { layout, seed: self.seed, queries, shared, byte_aim: self.byte_aim }
     }
 
     /// Edges that a list has room for.

@@ -29,6 +29,8 @@ pub struct Training<'a> {
     /// The codec of the graphs that this one will be searched with. It is taken over if it suits the rows, so that a
     /// query is coded once for all of them.
     pub shared: Option<&'a SharedCodec>,
+    /// The bytes a vertex that blocks should stay within, if that costs little.
+    pub byte_aim: Option<usize>,
 }
 
 /// What the memory of a build depends on.
@@ -105,7 +107,7 @@ impl<'a> Coder<'a> {
         space: Space<'_>,
         rows: &[u32],
         graphs: usize,
-        Training { layout, queries, seed, .. }: Training<'_>,
+        Training { layout, queries, seed, byte_aim, .. }: Training<'_>,
     ) -> Result<Option<(Arc<Codec>, Option<Quantizer>)>> {
         let (reduction, sample) = if space.metric != Metric::InnerProduct {
             (Reduction::Euclidean, Sample::new(space.points(), rows, queries, seed)?)
@@ -122,7 +124,10 @@ impl<'a> Coder<'a> {
         let blocks = if layout == Layout::Lean { None } else { sample.block_codes(insists, seed)? };
         let fits = |codes: &BlockCodes| insists || added_bytes(codes, rows.len() / graphs) <= MOST_ADDED;
         let (for_building, codec) = match blocks.filter(fits) {
-            Some(mut codes) => (codes.for_building.take(), Codec::of_blocks(space.metric, codes, reduction)),
+            Some(mut codes) => {
+                codes.sign_bits = byte_aim.and_then(|aim| sign_bits_within(&codes, aim)).unwrap_or(codes.sign_bits);
+                (codes.for_building.take(), Codec::of_blocks(space.metric, codes, reduction))
+            }
             None => (None, Codec::lean(space.metric, sample.lean_codes(true)?, reduction)),
         };
         let usual_loss = Fit::measure(&codec.quantizer, space.points(), rows)?.loss;
@@ -283,6 +288,16 @@ struct BlockTerms {
     floor_levels: Buffer<u8>,
     /// See [`Form::Fast`].
     largest_square: f32,
+}
+
+/// The most signs with which a vertex takes at most `aim` bytes; `None` if those would be too few.
+fn sign_bits_within(codes: &BlockCodes, aim: usize) -> Option<usize> {
+    /// With three quarters of its signs a search of wide rows slows by about a tenth, and with half several times.
+    const LEAST_EIGHTHS: usize = 6;
+    // Upper layers add a block for about every 28th vertex, and cells an edge for each.
+    let bytes = |shape: Shape| shape.bytes() + shape.bytes() / 28 + shape.sign_bits / 8 + LINE;
+    let mut choices = ((codes.sign_bits * LEAST_EIGHTHS / 8).next_multiple_of(LINE)..codes.sign_bits + 1).step_by(LINE);
+    choices.rfind(|&sign_bits| bytes(Shape { sign_bits, ..Shape::widest(codes) }) <= aim)
 }
 
 /// What the larger blocks would take beyond the lean layout's codes and targets, at most.
