@@ -2,12 +2,13 @@
 //!
 //! ```text
 //! cargo run --profile tuning -p rnnd-bench-search -- FOLDER... [--ip] [--lean | --fast] [--queries=NAME] [--beams]
-//!     [--filters [--predicate]]
+//!     [--filters [--predicate] | --build]
 //! ```
 //!
 //! Each folder holds `base.fvecs` and `query.fvecs`. The edges and the true distances are kept in its `tuning`
 //! folder, so delete that after changing the build. `--beams` also prints the recall at every beam tried. `--filters` builds
-//! anew, and searches among rows that are allowed at random or by region.
+//! anew, and searches among rows that are allowed at random or by region. `--build` only times builds, and prints
+//! a checksum that shows whether a change has kept the graph.
 
 mod files;
 mod filters;
@@ -17,6 +18,7 @@ use std::time::Instant;
 
 use rnnd_graph::internal::Profile;
 use rnnd_graph::{Filter, Graph, Layout, Matrix, Metric, Scratch, Search};
+use rnnd_support::container::Checksummer;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -154,6 +156,13 @@ fn measure(folder: &Path, flags: &[String]) -> Result<()> {
     let bytes = rnnd_support::Buffer::from_fn(if are_bytes { values.len() } else { 0 }, |at| values[at] as u8)?;
     let rows = if are_bytes { Matrix::new(&bytes, dim)? } else { Matrix::new(&values, dim)? };
 
+    if has("--build") {
+        let (mut checksum, name) = (Checksummer::default(), folder.display());
+        let graphs = (0..PASSES).map(|_| files::build(Matrix::new(&values, dim)?, metric, layout));
+        graphs.reduce(Result::and).ok_or("nothing was built")??.write_to(&mut checksum)?;
+        println!("{name}: checksum {:08x}", checksum.finish());
+        return Ok(());
+    }
     let (kept, has_filters) = (folder.join("tuning"), has("--filters"));
     // Edges alone do not tell where the cells are.
     let graph = if has_filters {
