@@ -6,6 +6,7 @@ mod interrupt;
 mod names;
 mod opening;
 mod options;
+mod rounding;
 
 use std::ffi::OsString;
 

@@ -317,3 +317,23 @@ fn ctrl_c_leaves_no_partial_file() {
     };
     assert_eq!(stop_saves(20, interrupt), 0);
 }
+
+#[test]
+fn a_compact_store_says_what_it_costs_and_takes_the_originals() {
+    let desk = Desk::new(3000, 64);
+    let built = desk.json("build base.fvecs -o small.rnnd --store 8bit");
+    let info = desk.json("info small.rnnd");
+    assert!(info["store"] == "8bit" && info["rounding_error"] == built["rounding_error"]);
+    assert!((0.003..0.007).contains(&info["rounding_error"].as_f64().unwrap()), "{info}");
+
+    desk.run("truth base.fvecs query.fvecs -k 10 -o truth.ivecs");
+    let recall =
+        desk.json("eval small.rnnd query.fvecs --truth truth.ivecs --beam 3000")["points"][0]["recall"].clone();
+    assert!((0.97..1.0).contains(&recall.as_f64().unwrap()), "{recall}");
+    desk.run("search small.rnnd query.fvecs --exact --originals base.fvecs -o found.ivecs");
+    assert_eq!(desk.get("found.ivecs"), desk.get("truth.ivecs"));
+    refuses(&mut desk.command("search small.rnnd query.fvecs --originals query.fvecs"), 1, "query.fvecs: ");
+
+    desk.put("tiny.txt", String::from_iter((0..400).map(|row| format!("{}e-12 {}e-12\n", row % 20, row / 20))));
+    refuses(&mut desk.command("build tiny.txt -o tiny.rnnd --store f16"), 0, "warning: rounding the rows costs");
+}

@@ -5,7 +5,7 @@
 use std::path::{Path, PathBuf};
 
 use pyo3::prelude::*;
-use rnnd::{Builder, Metric, Rows};
+use rnnd::{Builder, Layout, Metric, Rows, Store};
 use rnnd_formats::{Reader, parse_size};
 use rnnd_support::collect;
 
@@ -80,24 +80,42 @@ impl Arguments {
     }
 }
 
-pub fn builder<'a>(layout: &str, seed: u64, threads: Option<usize>) -> Result<Builder<'a>> {
-    Ok(threads.into_iter().fold(rnnd::Index::builder().layout(layout.parse()?).seed(seed), Builder::threads))
+/// What every kind of build is told.
+#[derive(Clone, Copy, Default)]
+pub struct Settings {
+    layout: Layout,
+    store: Store,
+    seed: u64,
+    threads: Option<usize>,
+}
+
+impl Settings {
+    pub fn new(layout: &str, store: &str, seed: u64, threads: Option<i64>) -> Result<Self> {
+        Ok(Self { layout: layout.parse()?, store: store.parse()?, seed, threads: optional_count("threads", threads)? })
+    }
+
+    pub fn builder<'a>(self) -> Builder<'a> {
+        let builder = rnnd::Index::builder().layout(self.layout).store(self.store).seed(self.seed);
+        self.threads.into_iter().fold(builder, Builder::threads)
+    }
 }
 
 /// Builds an index of `vectors`: anything that NumPy takes as a matrix, or the path of a file or folder that the
 /// command line reads. The index keeps its own copy. float16, uint8 and int8 keep their type; all else is float32.
 ///
 /// `metric` is "l2" (squared; the default), "cosine" or "ip". `keys` are unique whole numbers from 0, or strings;
-/// without them rows are numbered. `layout` is "auto", "fast" or "lean". `sample_queries` fit the index to queries
-/// that are unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`,
-/// which is by default the current one. `progress` is True for a bar, or a function of the share done.
+/// without them rows are numbered. `layout` is "auto", "fast" or "lean". `store` is "exact", or "f16" or "8bit" to round
+/// the rows once, with a warning if that costs over 0.02 of recall. `sample_queries` fit the index to queries that are
+/// unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`, which is by
+/// default the current one. `progress` is True for a bar, or a function of the share done.
 #[pyfunction]
-#[pyo3(signature = (vectors, metric=None, keys=None, *, layout="auto", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None))]
+#[pyo3(signature = (vectors, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None))]
 pub fn build(
     vectors: Object<'_, '_>,
     metric: Option<&str>,
     keys: Option<Object<'_, '_>>,
     layout: &str,
+    store: &str,
     sample_queries: Option<Object<'_, '_>>,
     memory: Option<Object<'_, '_>>,
     scratch: Option<PathBuf>,
@@ -105,18 +123,22 @@ pub fn build(
     threads: Option<i64>,
     progress: Option<Object<'_, '_>>,
 ) -> Result<Index> {
-    let spool = memory.map(|_| scratch.unwrap_or_else(|| ".".into()));
+    let settings = Settings::new(layout, store, seed, threads)?;
+    // A file's rows wait on the disk until they have been rounded.
+    let waits = settings.store != Store::Exact && vectors.extract::<PathBuf>().is_ok();
+    let folder = if memory.is_some() { Some(".".into()) } else { waits.then(std::env::temp_dir) };
+    let spool = folder.map(|folder| scratch.unwrap_or(folder));
     let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], spool)?;
-    let threads = optional_count("threads", threads)?;
-    watched(vectors.py(), progress, |watch| {
-        arguments.run(watch.builder(builder(layout, seed, threads)?), |builder, rows| Ok(builder.build(rows)?.into()))
-    })
+    let index: Index = watched(vectors.py(), progress, |watch| {
+        arguments.run(watch.builder(settings.builder()), |builder, rows| Ok(builder.build(rows)?.into()))
+    })?;
+    index.warn_of_rounding(vectors.py()).map(|()| index)
 }
 
 /// Writes a read-only index of `shards` shards to the folder `path`, with one in memory at a time, and returns it
 /// mapped. A second run after a failure reuses the finished shards. The other arguments are those of `build`.
 #[pyfunction]
-#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, layout="auto", sample_queries=None, memory=None, seed=0, threads=None, progress=None))]
+#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, seed=0, threads=None, progress=None))]
 pub fn build_shards(
     vectors: Object<'_, '_>,
     path: PathBuf,
@@ -124,6 +146,7 @@ pub fn build_shards(
     metric: Option<&str>,
     keys: Option<Object<'_, '_>>,
     layout: &str,
+    store: &str,
     sample_queries: Option<Object<'_, '_>>,
     memory: Option<Object<'_, '_>>,
     seed: u64,
@@ -132,13 +155,14 @@ pub fn build_shards(
 ) -> Result<Index> {
     let beside = path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
     let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], Some(beside.into()))?;
-    let (shards, threads) = (count("shards", shards)?, optional_count("threads", threads)?);
+    let (shards, settings) = (count("shards", shards)?, Settings::new(layout, store, seed, threads)?);
     watched(vectors.py(), progress, |watch| {
-        arguments.run(watch.builder(builder(layout, seed, threads)?), |builder, rows| {
+        arguments.run(watch.builder(settings.builder()), |builder, rows| {
             builder.build_shards(rows, shards, &path).map_err(|error| about(&path, error))
         })
     })?;
-    crate::index::load(vectors.py(), path, true)
+    let index = crate::index::load(vectors.py(), path, true)?;
+    index.warn_of_rounding(vectors.py()).map(|()| index)
 }
 
 /// Each row's `k` nearest rows, itself first, as `(indices, distances)`: what UMAP's `precomputed_knn` takes.
@@ -163,7 +187,7 @@ pub fn knn_graph<'py>(
         return Err(invalid(format!("k counts the row itself, so it must be from 1 to the {len} rows, but is {k}")));
     }
     let (indices, distances) = watched(py, progress, |watch| {
-        let builder = watch.builder(builder("auto", seed, threads)?).metric(metric);
+        let builder = watch.builder(Settings { seed, threads, ..Settings::default() }.builder()).metric(metric);
         let others = array.give(|rows| Ok(builder.knn_graph(rows, (k - 1).max(1))?))?;
         let pairs = (0..).zip(others.iter()).flat_map(|(row, hits)| {
             std::iter::once((row, 0.0)).chain(hits.iter().map(|hit| (hit.id as i32, hit.distance))).take(k)

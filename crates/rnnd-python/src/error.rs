@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use pyo3::PyErr;
-use pyo3::exceptions::{PyKeyError, PyMemoryError, PyOSError, PyValueError};
+use pyo3::exceptions::{PyKeyError, PyMemoryError, PyOSError, PyUserWarning, PyValueError};
 use rnnd::Error;
 
 pub type Result<T> = std::result::Result<T, Raised>;
@@ -12,7 +12,21 @@ pub type Result<T> = std::result::Result<T, Raised>;
 pub struct Raised(pub PyErr);
 
 pub fn invalid(cause: impl ToString) -> Raised {
-    Raised(PyValueError::new_err(cause.to_string()))
+    Raised(PyValueError::new_err(in_pythons_words(&cause.to_string())))
+}
+
+/// Raises a `UserWarning` in the caller's frame.
+pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
+    let message = std::ffi::CString::new(in_pythons_words(message)).map_err(invalid)?;
+    Ok(PyErr::warn(py, &py.get_type::<PyUserWarning>(), &message, 1)?)
+}
+
+/// Messages name an option by its flag in the command line.
+fn in_pythons_words(message: &str) -> String {
+    message
+        .replace("--store exact", "store=\"exact\"")
+        .replace("--store", "store=")
+        .replace("--originals", "originals=")
 }
 
 /// Names the file. An error of the system's keeps its number, so that Python picks the subclass.

@@ -6,12 +6,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
-use rnnd::__private::Searchable;
+use rnnd::__private::{Searchable, candidates_for, rounding};
 use rnnd::{Changes, ElementType, Hit, IndexLock, Rows, Search, ShardedIndex, SharedIndex, Stats};
 use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
-use crate::error::{Raised, Result, about, count, invalid, optional_count};
+use crate::error::{Raised, Result, about, count, invalid, optional_count, warn};
 use crate::filter::{self, Filter};
 use crate::keys::{Keys, key_array};
 use crate::searching::Question;
@@ -95,6 +95,10 @@ impl Index {
         }
     }
 
+    pub fn warn_of_rounding(&self, py: Python<'_>) -> Result<()> {
+        rounding(&*self.snapshot()).and_then(|rounding| rounding.warning()).map_or(Ok(()), |warning| warn(py, &warning))
+    }
+
     fn shared(&self) -> Result<&SharedIndex> {
         let Held::One(shared) = &self.0 else {
             return Err(invalid("a sharded index is read-only, and lives in its folder; to change it, build it again"));
@@ -121,9 +125,12 @@ impl Index {
     ) -> Result<T> {
         let (array, keys) =
             (Array::new(vectors, Some(self.shared()?.snapshot().element_type()))?, Keys::optional(keys)?);
-        self.change(vectors.py(), progress, |changes| {
+        let warns = || rounding(&*self.snapshot()).is_some_and(|rounding| rounding.warning().is_some());
+        let has_warned = warns();
+        let outcome = self.change(vectors.py(), progress, |changes| {
             array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?))
-        })
+        })?;
+        if has_warned { Ok(outcome) } else { self.warn_of_rounding(vectors.py()).map(|()| outcome) }
     }
 }
 
@@ -151,7 +158,11 @@ impl Index {
     /// A wider `beam` is slower and misses less; `exact` misses nothing. `filter` is one from `Index.filter`, or a
     /// list with one for each query. For a single use it may also be the keys that are allowed, or a function that says
     /// whether a key is.
-    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, threads=None))]
+    ///
+    /// If the index rounds its rows, `originals` has the best candidates measured again: an array whose row numbers are
+    /// the keys, which may be a memmap, or a function from an array of keys to their rows.
+    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, originals=None, threads=None))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn search<'py>(
         &self,
         queries: Object<'_, 'py>,
@@ -159,12 +170,17 @@ impl Index {
         beam: Option<i64>,
         filter: Option<Object<'_, 'py>>,
         exact: bool,
+        originals: Option<Object<'_, 'py>>,
         threads: Option<i64>,
     ) -> Result<Pair<'py>> {
         let (py, index, k) = (queries.py(), self.snapshot(), count("k", k)?);
-        let (search, threads) = (with_beam(Search::nearest(k), beam)?, optional_count("threads", threads)?);
+        let candidates = if originals.is_some() { candidates_for(k) } else { k };
+        let (search, threads) = (with_beam(Search::nearest(candidates), beam)?, optional_count("threads", threads)?);
         let queries = Array::new(queries, Some(ElementType::F32))?;
-        let found = Question { search, exact, filter, threads }.ask(py, &*index, &queries)?;
+        let mut found = Question { search, exact, filter, threads }.ask(py, &*index, &queries)?;
+        if let Some(originals) = originals {
+            found = found.remeasured(&*index, &queries.rows()?, originals, k)?;
+        }
         pair(py, &*index, found.hits(), &found.shape(k.min(index.len()))?[usize::from(queries.is_single)..])
     }
 
@@ -259,7 +275,7 @@ impl Index {
         })
     }
 
-    /// Adds every row of `other`, which has the same metric, shape and kind of key, and no key in common.
+    /// Adds every row of `other`, which has the same metric, shape, store and kind of key, and no key in common.
     #[pyo3(signature = (other, *, progress=None))]
     fn merge(&self, py: Python<'_>, other: &Self, progress: Option<Object<'_, '_>>) -> Result<()> {
         let other = other.shared()?.snapshot();
@@ -301,7 +317,7 @@ impl Index {
         Ok(result)
     }
 
-    /// The vectors with these keys, as float32. One key in gives one row out.
+    /// The stored vectors with these keys, as float32. One key in gives one row out.
     fn get<'py>(&self, keys: Object<'_, 'py>) -> Result<Bound<'py, PyAny>> {
         let (py, index, (keys, is_single), mut values) = (keys.py(), self.snapshot(), Keys::new(keys)?, Vec::new());
         reserve(&mut values, keys.len().saturating_mul(index.dim()))?;
@@ -342,7 +358,8 @@ impl Index {
     }
 
     /// The size in `bytes`, what each part weighs in `part_bytes`, and the `recent` and `removed` rows since the
-    /// last build.
+    /// last build. `rounding_error` is how far a stored row lies from its original, as a share of its length, and
+    /// `rounding_recall_loss` what that costs of recall@10.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let (index, result) = (self.snapshot(), PyDict::new(py));
         if let Some(stats) = py.detach(|| index.parts().iter().map(rnnd::Index::stats).reduce(Stats::joined)) {
@@ -350,6 +367,9 @@ impl Index {
             result.set_item("part_bytes", PyDict::from_sequence(&stats.part_bytes.into_pyobject(py)?)?)?;
             result.set_item("recent", stats.recent)?;
             result.set_item("removed", stats.removed)?;
+            let rounding = rounding(&*index).unwrap_or_default();
+            result.set_item("rounding_error", rounding.relative_error())?;
+            result.set_item("rounding_recall_loss", rounding.recall_loss())?;
         }
         Ok(result)
     }
@@ -370,6 +390,12 @@ impl Index {
     #[getter]
     fn layout(&self) -> String {
         self.snapshot().parts()[0].layout().to_string()
+    }
+
+    /// "exact", "f16" or "8bit".
+    #[getter]
+    fn store(&self) -> String {
+        self.snapshot().parts()[0].store().to_string()
     }
 
     /// The beam that a search for ten neighbours uses unless told otherwise.

@@ -10,7 +10,7 @@ use rnnd::{ElementType, KeyKind};
 use rnnd_support::Threads;
 
 use crate::arrays::{Array, shaped};
-use crate::building::builder;
+use crate::building::Settings;
 use crate::error::{Result, about, invalid};
 use crate::index::Index;
 use crate::keys::Keys;
@@ -55,10 +55,17 @@ impl Manifest {
     }
 
     /// What lets the shards share their codes, for `build_shard`.
-    fn template<'py>(&self, sample: Object<'_, 'py>, layout: &str, seed: u64) -> Result<Bound<'py, PyBytes>> {
-        let (array, builder) = (Array::new(sample, None)?, || builder(layout, seed, None));
-        let train =
-            || Result::Ok(builder()?.metric(self.0.metric()).shard_template(array.rows()?, self.0.files.len())?);
+    fn template<'py>(
+        &self,
+        sample: Object<'_, 'py>,
+        layout: &str,
+        store: &str,
+        seed: u64,
+    ) -> Result<Bound<'py, PyBytes>> {
+        let (array, settings) = (Array::new(sample, None)?, Settings::new(layout, store, seed, None)?);
+        let train = || {
+            Result::Ok(settings.builder().metric(self.0.metric()).shard_template(array.rows()?, self.0.files.len())?)
+        };
         Ok(PyBytes::new(sample.py(), sample.py().detach(train)?.bytes()))
     }
 
@@ -98,7 +105,7 @@ impl Manifest {
         shaped(vectors.py(), vectors.py().detach(|| threads.run(assign))?.0?, &[keys.len()])
     }
 
-    /// Saves a shard in `folder`, and returns its name and what `with_files` takes of it.
+    /// Saves a shard in `folder`, and returns its name, what `with_files` takes of it, and any warning.
     #[expect(clippy::too_many_arguments, reason = "they are a build's settings")]
     fn build_shard(
         &self,
@@ -108,12 +115,13 @@ impl Manifest {
         folder: PathBuf,
         template: &[u8],
         layout: &str,
+        store: &str,
         seed: u64,
-        threads: usize,
-    ) -> Result<(String, Record)> {
+        threads: i64,
+    ) -> Result<(String, Record, Option<String>)> {
         let (array, (keys, _)) = (Array::new(vectors, None)?, Keys::new(keys)?);
         vectors.py().detach(|| {
-            let builder = builder(layout, seed, Some(threads))?.metric(self.0.metric());
+            let builder = Settings::new(layout, store, seed, Some(threads))?.builder().metric(self.0.metric());
             let template = ShardTemplate::from_bytes(template)?;
             let (index, source) = array.give(|rows| {
                 Ok(builder.build_shard(Keys::name(Some(&keys), rows)?, shard, self.0.files.len(), &template)?)
@@ -122,7 +130,11 @@ impl Manifest {
             let path = folder.join(&name);
             let file = index.save(&path).and_then(|()| ShardFile::new(source, index.len(), File::open(&path)?));
             let file = file.map_err(|error| about(&path, error))?;
-            Ok((name, (source.cast_signed(), file.rows, file.identity)))
+            Ok((
+                name,
+                (source.cast_signed(), file.rows, file.identity),
+                index.rounding().and_then(|rounding| rounding.warning()),
+            ))
         })
     }
 

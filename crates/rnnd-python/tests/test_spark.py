@@ -72,6 +72,13 @@ def test_a_build_and_a_join_survive_a_killed_executor(spark, sheet, recall, tmp_
     assert json.loads(printed)["hits"][0]["id"] == 77
 
 
+def test_a_compact_store_reaches_every_shard(spark, sheet):
+    base = sheet(900)
+    with pytest.warns(UserWarning, match="in 2 of the shards, rounding"):
+        rnnd.spark.build(frame(spark, base * 1e-9, np.arange(900)), "index", shards=2, store="f16")
+    assert rnnd.load("index").store == "f16"
+
+
 def test_a_self_join_of_ml_vectors_with_text_keys_finds_copies(spark):
     vectors = {"a": Vectors.dense(1, 0, 0), "b": Vectors.sparse(3, {0: 2.0}), "c": Vectors.dense(0, 1, 0)}
     rows = spark.createDataFrame(vectors.items(), ["the.name", "features"])

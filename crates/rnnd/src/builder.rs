@@ -8,11 +8,11 @@ use std::time::Duration;
 use rnnd_build::{Cost, Schedule};
 use rnnd_graph::SharedCodec;
 
-use crate::control::{Control, Monitor, Outcome, Recipe};
+use crate::control::{Control, Outcome, Recipe};
 use crate::error::invalid;
 use crate::sample_queries::SampleQueries;
-use crate::store::{Segment, Table};
-use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows};
+use crate::store::{Rounder, Segment};
+use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows, Store};
 
 /// Which build to run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -102,6 +102,7 @@ pub struct Builder<'a> {
     preset: Preset,
     paper: [Option<usize>; 4],
     layout: Layout,
+    store: Store,
     sample_queries: Option<&'a Rows<'a>>,
     rebuilds: Rebuilds,
     pub(crate) control: Control<'a>,
@@ -122,6 +123,11 @@ impl<'a> Builder<'a> {
     /// lean layout, which keeps every edge.
     pub fn layout(self, layout: Layout) -> Self {
         Self { layout, ..self }
+    }
+
+    /// How rows are kept; exactly by default. [`Index::rounding`] tells what another store has cost.
+    pub fn store(self, store: Store) -> Self {
+        Self { store, ..self }
     }
 
     /// Fits the codes and the graph to queries like these, for when queries are unlike the rows, as questions are
@@ -206,7 +212,7 @@ impl<'a> Builder<'a> {
     /// Builds an index of `rows`. There may be none, if they are to be [added](Index::add) later.
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
         rows.check_one_key()?;
-        self.build_with(&self.control, rows.dim(), None, |monitor| Table::new(rows, 0, monitor.spill))
+        self.build_with(&self.control, None, rows)
     }
 
     pub(crate) fn checked_sample_queries(&self, dim: usize) -> Result<SampleQueries> {
@@ -222,35 +228,31 @@ impl<'a> Builder<'a> {
     pub(crate) fn build_with(
         &self,
         control: &Control<'_>,
-        dim: usize,
         shared: Option<&SharedCodec>,
-        table: impl FnOnce(&Monitor<'_>) -> Result<Table> + Send,
+        rows: Rows<'_>,
     ) -> Result<Index> {
-        let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(dim)?));
-        let Outcome { value: (kind, segment), costs, unpinned_threads } = control.measure(|monitor| {
-            let segment = Segment::unindexed(table(monitor)?, self.metric.core())?;
-            Ok((segment.table.matrix.view().kind(), segment.indexed(recipe, &sample_queries.0, shared, monitor)?))
+        let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(rows.dim())?));
+        let (kind, metric, rebuilds, threads) =
+            (rows.matrix().kind(), self.metric, self.rebuilds, self.control.threads);
+        let Outcome { value: index, costs, unpinned_threads } = control.measure(|monitor| {
+            let rounder = Rounder { store: self.store, metric: metric.core(), earlier: &[] };
+            let (segment, originals) = Segment::of_rows(rows, 0, rounder, monitor.spill)?;
+            let segment = segment.indexed(recipe, &sample_queries.0, shared, monitor)?;
+            let next_id = segment.table.next_id();
+            let mut index =
+                Index { kind, next_id, recipe, sample_queries, threads, rebuilds, ..Index::of(segment, metric) };
+            originals.iter().try_for_each(|originals| index.measure_rounding(originals))?;
+            Ok(index)
         })?;
         let report = BuildReport {
             phases: costs.iter().map(|cost| (cost.phase, cost.time)).collect(),
             distances: costs.iter().map(|cost| cost.tally.tiled + cost.tally.single).sum(),
             fallbacks: costs.iter().map(|cost| cost.tally.fallbacks).sum(),
-            zero_rows: segment.graph.zero_rows().len(),
+            zero_rows: index.main_graph().zero_rows().len(),
             unpinned_threads,
             costs,
         };
-        let (next_id, threads, rebuilds, report) =
-            (segment.table.next_id(), self.control.threads, self.rebuilds, Some(Arc::new(report)));
-        Ok(Index {
-            kind,
-            next_id,
-            recipe,
-            sample_queries,
-            threads,
-            rebuilds,
-            report,
-            ..Index::of(segment, self.metric)
-        })
+        Ok(Index { report: Some(Arc::new(report)), ..index })
     }
 
     pub(crate) fn recipe(&self) -> Result<Recipe> {
@@ -262,7 +264,7 @@ impl<'a> Builder<'a> {
         let paper = (self.preset == Preset::Paper).then(|| Schedule::new(s, r, t1, t2)).transpose()?;
         let layout =
             if self.layout == Layout::Auto && self.control.memory.is_some() { Layout::Lean } else { self.layout };
-        Ok(Recipe { paper, layout: layout.core(), seed: self.seed })
+        Ok(Recipe { paper, layout: layout.core(), seed: self.seed, store: self.store })
     }
 }
 

@@ -6,18 +6,19 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use rnnd_build::{Cost, Schedule};
 use rnnd_support::{Buffer, OutOfMemory, Provider, Spill, Stopwatch, Threads};
 
-use crate::{Error, Progress, Result};
+use crate::{Error, Progress, Result, Store};
 
 /// Hands out this many zeros in a file, or nothing.
 pub(crate) type Aside<'a> = dyn Fn(usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> + Send + Sync + 'a;
 
-/// What decides a graph, besides its rows.
+/// What decides a segment, besides its rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Recipe {
     /// The paper's parameters, for its preset; `None` for the fast one.
     pub paper: Option<Schedule>,
     pub layout: rnnd_graph::Layout,
     pub seed: u64,
+    pub store: Store,
 }
 
 /// Where long work runs, and who watches it.
@@ -112,7 +113,7 @@ impl Monitor<'_> {
     }
 
     /// A builder that follows `recipe` and reports here.
-    pub fn builder(&self, Recipe { paper, layout, seed }: Recipe) -> rnnd_build::Builder<'_> {
+    pub fn builder(&self, Recipe { paper, layout, seed, .. }: Recipe) -> rnnd_build::Builder<'_> {
         let builder = rnnd_build::Builder::new().layout(layout).seed(seed).cancel(|| self.is_cancelled());
         let builder = builder.progress(|now| self.relay(now)).costs(|costs| self.keep(costs));
         let builder = paper.into_iter().fold(builder, rnnd_build::Builder::paper);

@@ -13,7 +13,9 @@ use crate::control::Recipe;
 use crate::sample_queries::SampleQueries;
 use crate::store::{Segment, Table};
 use crate::tune::Tuned;
-use crate::{BuildReport, Builder, ElementType, Error, IdSet, Key, KeyKind, Layout, Metric, Preset, Rebuilds, Result};
+use crate::{
+    BuildReport, Builder, ElementType, Error, IdSet, Key, KeyKind, Layout, Metric, Preset, Rebuilds, Result, Rounding,
+};
 
 /// Rows, and a graph that finds the ones nearest to a query.
 ///
@@ -29,6 +31,7 @@ pub struct Index {
     /// Past every id so far, so that a removed one is never handed out again.
     pub(crate) next_id: u64,
     pub(crate) recipe: Recipe,
+    pub(crate) rounding: Rounding,
     pub(crate) sample_queries: Arc<SampleQueries>,
     pub(crate) tuned: Option<Tuned>,
     /// Whether its main graph is from a file of format version 1, whose release widened some beams.
@@ -59,11 +62,12 @@ impl Index {
         Self {
             lineage: LINEAGES.fetch_add(1, Relaxed),
             metric,
-            kind: segment.table.matrix.view().kind(),
+            kind: segment.table.values.kind(),
             key_kind: if segment.table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number },
             next_id: 0,
             segments: vec![segment],
             recipe: Recipe::default(),
+            rounding: Rounding::default(),
             sample_queries: Arc::default(),
             tuned: None,
             has_version_1_beams: false,
@@ -96,7 +100,7 @@ impl Index {
     /// Values in a row.
     #[inline]
     pub fn dim(&self) -> usize {
-        self.segments[0].table.matrix.view().dim()
+        self.main_graph().dim()
     }
 
     /// How distance is measured.
@@ -144,7 +148,7 @@ impl Index {
         self.locate(id.into()).is_some()
     }
 
-    /// The values of the row with this id.
+    /// The [stored](crate::Store) values of the row with this id.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
         self.row(id.into()).map(|(table, row)| table.get(row))
     }

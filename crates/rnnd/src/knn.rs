@@ -22,7 +22,7 @@ impl Builder<'_> {
         self.control.run(|monitor| {
             let (table, mut answers) = (Table::new(rows, 0, monitor.spill)?, Answers::default());
             let builder = monitor.builder(Recipe { seed: self.seed, ..Recipe::default() });
-            let graph = builder.metric(self.metric.core()).keys(&table.ids).knn_graph(&table.matrix.view(), k)?;
+            let graph = builder.metric(self.metric.core()).keys(&table.ids).knn_graph(&table.values, k)?;
             graph.iter().try_for_each(|list| answers.push(list.iter().copied().map(Hit::of), Effort::default()))?;
             Ok(answers)
         })

@@ -34,6 +34,7 @@ mod knn;
 mod layout;
 pub mod limits;
 mod metric;
+mod rounding;
 mod rows;
 mod sample_queries;
 mod search;
@@ -59,6 +60,7 @@ pub use index::Index;
 pub use key::{Key, KeyKind};
 pub use layout::Layout;
 pub use metric::Metric;
+pub use rounding::{Rounding, Store};
 pub use rows::{Element, ElementType, Rows};
 pub use search::{IdSet, Search};
 #[cfg(feature = "files")]
@@ -72,6 +74,7 @@ pub mod __private {
     pub use crate::builder::{check_memory, costs};
     #[cfg(feature = "files")]
     pub use crate::file::replace::replace_file;
+    pub use crate::rounding::{candidates_for, remeasure, rounding};
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]
     pub use crate::shards::{Manifest, Partition, ShardFile, ShardTemplate, is_shard_name, is_sharded};

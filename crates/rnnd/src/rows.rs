@@ -1,10 +1,11 @@
 //! Vectors on their way in.
 
 use std::fmt;
+use std::ops::Range;
 
 use rnnd_distance::Matrix;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Value, in_range};
-use rnnd_support::{Buffer, Spill};
+use rnnd_support::{Buffer, ExactFloats, Spill};
 
 use crate::limits::{MAX_DIM, MAX_ROWS};
 use crate::store::Texts;
@@ -83,7 +84,18 @@ pub struct Rows<'a> {
 impl Rows<'static> {
     /// Rows of `dim` values that an index takes over without a copy: a `Vec`, an `Arc<[T]>` or the like.
     pub fn owned<T: Element>(values: impl AsRef<[T]> + Send + Sync + 'static, dim: usize) -> Result<Self> {
-        Self::checked(Values::Owned(Buffer::sharing(values).cast().unwrap_or_default()), T::KIND, dim)
+        Self::of_buffer(Buffer::sharing(values), dim)
+    }
+
+    #[doc(hidden)]
+    pub fn of_buffer<T: Element>(values: Buffer<T>, dim: usize) -> Result<Self> {
+        Self::checked(Values::Owned(values.cast().unwrap_or_default()), T::KIND, dim)
+    }
+
+    #[cfg(feature = "files")]
+    pub(crate) fn of_matrix(matrix: OwnedMatrix) -> Self {
+        let (kind, dim) = (matrix.view().kind(), matrix.view().dim());
+        Self::bare(Values::Owned(matrix.into_bytes()), kind, dim)
     }
 }
 
@@ -197,10 +209,22 @@ impl<'a> Rows<'a> {
     /// The row at a position, as `f32`.
     pub fn get(&self, row: usize) -> Option<Vec<f32>> {
         (row < self.len()).then(|| {
-            let mut values = vec![0.0; self.dim];
+            let (_floats, mut values) = (ExactFloats::enter(), vec![0.0; self.dim]);
             self.matrix().widen(row, &mut values);
             values
         })
+    }
+
+    /// Like [`Self::get`], for a row that need not stay in memory.
+    pub(crate) fn get_once(&self, row: usize) -> Option<Vec<f32>> {
+        self.get(row).inspect(|_| self.evict(row..row + 1))
+    }
+
+    /// Takes these `rows` out of memory, if they are in a file.
+    pub(crate) fn evict(&self, rows: Range<usize>) {
+        if let (Values::Owned(bytes), size) = (&self.values, self.dim * self.kind.size()) {
+            bytes.evict(rows.start * size..rows.end.saturating_mul(size));
+        }
     }
 
     /// The id given to the row at a position.

@@ -168,7 +168,7 @@ impl Index {
         let builder = segment.builder(Recipe { layout: self.layout().core(), ..self.recipe }, fitted, monitor)?;
         let in_trial = RowSet::new(table.len(), held_out)?.not()?;
         let (graph, trial) =
-            (builder.filter(&segment.graph, &table.matrix.view(), in_trial)?, Self::of(segment.clone(), self.metric));
+            (builder.filter(&segment.graph, &table.values, in_trial)?, Self::of(segment.clone(), self.metric));
         let filter = Filter::of_rows(&trial, graph);
         Trial::new(&trial, self, &Rows::new(values, dim)?, Search::nearest(k).only(&filter), monitor)?.best(recall)
     }

@@ -42,6 +42,6 @@ impl Index {
                 self.locate(key).filter(|&(first, _)| first == at).ok_or_else(|| key.repeated())?;
             }
         }
-        Ok(graph.verify_with(&table.matrix.view(), &table.ids)?)
+        Ok(graph.verify_with(&table.values, &table.ids)?)
     }
 }

@@ -46,7 +46,7 @@ impl View {
     /// A row's values, normalised under cosine.
     pub fn point<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32] {
         scratch.resize(self.graph().dim(), 0.0);
-        self.segment.table.matrix.view().widen(row as usize, scratch);
+        self.segment.table.values.widen(row, scratch);
         self.metric.core().prepare(self.isa, scratch, 0).expect("the rows have been checked");
         scratch
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use rnnd::limits::{MAX_PAPER_PARAMETER, MAX_SHARDS};
-use rnnd::{Builder, Index, Layout, Metric, Preset, Rows};
+use rnnd::{Builder, Index, Layout, Metric, Preset, Rows, Store};
 use rnnd_formats::{Reader, parse_size};
 use serde_json::{Map, json};
 
@@ -12,6 +12,7 @@ use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
 use crate::opening::{map_shards, take_turn};
 use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, summarized};
+use crate::rounding::Rounded;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,6 +30,9 @@ pub struct Args {
     /// fast searches about twice as fast as lean, and takes more memory; auto chooses from the rows
     #[arg(long, value_name = "auto|fast|lean", default_value_t)]
     layout: Layout,
+    /// How rows are kept: as given, or rounded once to half floats or to about a byte a value
+    #[arg(long, value_name = "exact|f16|8bit", default_value_t)]
+    store: Store,
     /// Queries like those to come, if they are unlike the rows; the codes and the graph are fitted to them
     #[arg(long, value_name = "FILE")]
     sample_queries: Option<PathBuf>,
@@ -75,11 +79,13 @@ impl Args {
 
     fn reader(&self) -> Reader {
         let reader = given(self.reading.reader(), self.memory.filter(|_| self.shards.is_none()), Reader::memory);
-        if self.memory.is_some() || self.shards.is_some() { reader.spool(self.scratch()) } else { reader }
+        let spools = self.memory.is_some() || self.shards.is_some() || self.store != Store::Exact;
+        if spools { reader.spool(self.scratch()) } else { reader }
     }
 
     fn builder<'a>(&self, metric: Metric) -> Builder<'a> {
-        let builder = Index::builder().metric(metric).preset(self.preset).layout(self.layout).seed(self.seed);
+        let builder =
+            Index::builder().metric(metric).preset(self.preset).layout(self.layout).store(self.store).seed(self.seed);
         let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| {
             builder.threads(threads).pin(true)
         });
@@ -129,8 +135,9 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let (rows, dim, threads) = (index.len(), index.dim(), rayon::current_num_threads());
     let phases: Map<_, _> =
         report.phases.iter().map(|(name, time)| (name.to_string(), time.as_secs_f64().into())).collect();
+    let rounding = Rounded::of(&index).warned();
     console.report(
-        json!({
+        rounding.beside(json!({
             "vectors": rows,
             "dim": dim,
             "element_type": index.element_type().to_string(),
@@ -148,9 +155,9 @@ pub fn run(args: Args, console: Console) -> Outcome {
             "phase_seconds": phases,
             "distances_per_row": report.distances as f64 / rows as f64,
             "f32_fallback_share": report.fallbacks as f64 / report.distances.max(1) as f64,
-        }),
+        })),
         format_args!(
-            "built {} from {rows} x {dim} {} rows ({}, {} layout) in {build:.2} s on {threads} threads ({}); reading took {read:.2} s and saving {save:.2} s",
+            "built {} from {rows} x {dim} {} rows ({}, {} layout) in {build:.2} s on {threads} threads ({}); reading took {read:.2} s and saving {save:.2} s{rounding}",
             args.output.display(),
             index.element_type(),
             index.metric(),
@@ -171,8 +178,9 @@ fn build_shards(
     let reused = builder.build_shards(rows, shards, folder).about(folder)?;
     drop(builder);
     let (build, index, threads) = (start.elapsed().as_secs_f64(), map_shards(folder)?, rayon::current_num_threads());
+    let rounding = Rounded::of(&index).warned();
     console.report(
-        json!({
+        rounding.beside(json!({
             "vectors": index.len(),
             "dim": index.dim(),
             "element_type": element_type.to_string(),
@@ -184,9 +192,9 @@ fn build_shards(
             "reused_shards": reused,
             "read_seconds": read,
             "build_seconds": build,
-        }),
+        })),
         format_args!(
-            "built {} in {shards} shards ({reused} reused) from {} x {} {element_type} rows ({}) in {build:.2} s on {threads} threads; reading took {read:.2} s",
+            "built {} in {shards} shards ({reused} reused) from {} x {} {element_type} rows ({}) in {build:.2} s on {threads} threads; reading took {read:.2} s{rounding}",
             folder.display(),
             index.len(),
             index.dim(),

@@ -7,7 +7,7 @@ use rnnd::{Index, Rows, Search};
 use rnnd_support::random;
 use serde_json::json;
 
-use super::eval::Point;
+use super::eval::{Point, Truth};
 use crate::console::{Console, Outcome, progress_bar};
 use crate::options::from_one_to;
 
@@ -46,7 +46,7 @@ pub fn run(Args { rows }: Args, console: Console) -> Outcome {
     let start = Instant::now();
     let index = Index::builder().progress(progress_bar()).build(base)?;
     let (seconds, threads, isa) = (start.elapsed().as_secs_f64(), rayon::current_num_threads(), index.isa());
-    let truth = index.search_batch(&queries, &Search::nearest(K).exact())?;
+    let truth = Truth::Measured(index.search_batch(&queries, &Search::nearest(K).exact())?);
     let points = BEAMS
         .into_iter()
         .map(|beam| Point::measure(&index, &queries, &truth, K, beam, None))

@@ -1,10 +1,11 @@
 //! `rnnd eval`
 
+use std::collections::HashSet;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use rnnd::__private::Searchable;
+use rnnd::__private::{Searchable, rounding};
 use rnnd::limits::{MAX_BEAM, MAX_K};
 use rnnd::{Answers, Hit, IdSet, Rows, Search};
 use rnnd_formats::{Format, Reader};
@@ -42,6 +43,28 @@ pub struct Args {
     reading: Reading,
 }
 
+/// Each query's true neighbours.
+pub enum Truth {
+    /// With their distances, so that a hit which ties with one counts.
+    Measured(Answers),
+    /// From near to far. They were found among the originals of rounded rows, whose distances the index cannot tell.
+    Listed(Vec<Vec<u64>>),
+}
+
+impl Truth {
+    fn recall(&self, answers: &Answers, k: usize) -> f64 {
+        let lists = match self {
+            Self::Measured(truth) => return answers.recall(truth, k),
+            Self::Listed(lists) => lists.iter().map(|ids| &ids[..k.min(ids.len())]).zip(answers.iter()),
+        };
+        let (wanted, found) = lists.fold((0, 0), |(wanted, found), (ids, hits)| {
+            let set = HashSet::<_>::from_iter(ids.iter().copied());
+            (wanted + ids.len(), found + hits.iter().take(k).filter(|hit| set.contains(&hit.id)).count())
+        });
+        if wanted == 0 { 1.0 } else { found as f64 / wanted as f64 }
+    }
+}
+
 /// One beam's figures.
 pub struct Point {
     beam: usize,
@@ -59,7 +82,7 @@ impl Point {
     pub fn measure(
         index: &dyn Searchable,
         queries: &Rows<'_>,
-        truth: &Answers,
+        truth: &Truth,
         k: usize,
         beam: usize,
         max_degree: Option<usize>,
@@ -87,8 +110,8 @@ impl Point {
             (queries.len() as f64, |percent: usize| 1e6 * latencies[latencies.len() * percent / 100]);
         Ok(Self {
             beam: beam.max(k),
-            recall: answers.recall(truth, k),
-            recall_at_1: answers.recall(truth, 1),
+            recall: truth.recall(&answers, k),
+            recall_at_1: truth.recall(&answers, 1),
             qps: count / batch_seconds,
             distance_evals: answers.distance_evals() as f64 / count,
             single_qps: count / single_seconds,
@@ -130,7 +153,12 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let queries = args.reading.queries(&args.queries)?;
     // Faults in the queries show here, before any is blamed on the truth.
     index.search_batch(&queries, &Search::nearest(1).beam(1)).about(&args.queries)?;
-    let exact = || index.search_batch(&queries, &Search::nearest(k).exact()).about(&args.queries);
+    let exact = || {
+        if let Some(loss) = rounding(&*index).map(|rounding| rounding.recall_loss()) {
+            tell("note", format_args!("recall is among the stored rows; rounding them costs about {loss:.3} more"));
+        }
+        index.search_batch(&queries, &Search::nearest(k).exact()).map(Truth::Measured).about(&args.queries)
+    };
     let read = |reader: Reader, path| read_truth(&reader, path, &*index, &queries, k, args.reading.limit.is_some());
     let truth = match &args.truth {
         Some(path) => read(Reader::new(), path)?,
@@ -163,7 +191,7 @@ fn read_truth(
     queries: &Rows<'_>,
     k: usize,
     limited: bool,
-) -> Outcome<Answers> {
+) -> Outcome<Truth> {
     let lists = reader.read_neighbors(path)?;
     if lists.len() < queries.len() || lists.len() > queries.len() && !limited {
         return Err(format!("it has neighbours for {} queries, but there are {}", lists.len(), queries.len()))
@@ -185,12 +213,16 @@ fn read_truth(
         },
     );
     let truth: Answers = measured.collect::<Outcome<_>>()?;
-    check_truth(&truth, &index.search_batch(queries, &Search::nearest(k))?).about(path)?;
-    Ok(truth)
+    let rounding = rounding(index).filter(|rounding| rounding.relative_error() > 0.0);
+    let excused = rounding.map_or(0.0, |rounding| 2.0 * rounding.recall_loss());
+    check_truth(&truth, &index.search_batch(queries, &Search::nearest(k))?, excused).about(path)?;
+    let listed = || lists.iter().take(queries.len()).map(|ids| ids[..wanted].to_vec()).collect();
+    Ok(rounding.map_or(Truth::Measured(truth), |_| Truth::Listed(listed())))
 }
 
 /// No search can find rows that are nearer than the true neighbours, so a truth that it beats is of other data.
-fn check_truth(truth: &Answers, found: &Answers) -> Result<(), String> {
+/// Rounded rows may beat the `excused` share.
+fn check_truth(truth: &Answers, found: &Answers, excused: f64) -> Result<(), String> {
     /// Other programs round distances, and list other rows where those nearly tie.
     const NEAR_TIE: f32 = 1e-3;
     const MOST_BEATEN: f64 = 0.1;
@@ -202,12 +234,12 @@ fn check_truth(truth: &Answers, found: &Answers) -> Result<(), String> {
     let listed: usize = truth.iter().map(<[Hit]>::len).sum();
     let share = truth.iter().zip(found.iter()).map(beaten).sum::<usize>() as f64 / listed.max(1) as f64;
     let finding = format!("a search finds nearer rows than {:.1}% of the neighbours in this truth", 100.0 * share);
-    if share > MOST_BEATEN {
+    if share > MOST_BEATEN + excused {
         return Err(format!(
             "{finding}, so it belongs to other rows, queries or metric; leave out --truth to use brute force"
         ));
     }
-    if share > NOTABLE {
+    if share > NOTABLE + excused {
         tell("warning", format_args!("{finding}, so recall is overstated; leave out --truth to use brute force"));
     }
     Ok(())

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use crate::console::{Console, Outcome};
 use crate::opening::open_verified;
+use crate::rounding::Rounded;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -61,6 +62,8 @@ pub fn info(args: Args, console: Console) -> Outcome {
         format!("{:16} {value}\n", name.replace('_', " "))
     };
     let mut text: String = report.as_object().into_iter().flatten().map(line).collect();
+    let rounding = Rounded::of(&*index).warned();
+    text += &format!("{:16} {}{rounding}\n", "store", first.store());
     text += "\n      part      bytes   a row\n";
     for (part, bytes) in stats.part_bytes.iter().filter(|part| part.1 > 0) {
         text += &format!("{part:>10} {bytes:>10} {:>7.1}\n", *bytes as f64 / index.len().max(1) as f64);
@@ -70,7 +73,7 @@ pub fn info(args: Args, console: Console) -> Outcome {
     text += &(histogram("out-degree", &stats.out_degrees) + &histogram("in-degree", &stats.in_degrees));
     report["out_degree_histogram"] = stats.out_degrees.into();
     report["in_degree_histogram"] = stats.in_degrees.into();
-    console.report(report, text.trim_end())
+    console.report(rounding.beside(report), text.trim_end())
 }
 
 /// Bars for the number of vertices at each degree. The last takes in the long tail.

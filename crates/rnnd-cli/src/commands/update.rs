@@ -11,6 +11,7 @@ use crate::interrupt;
 use crate::names::{By, Names};
 use crate::opening::{load, load_to_change, take_turn};
 use crate::options::{Reading, check_output, given};
+use crate::rounding::Rounded;
 
 #[derive(clap::Args)]
 pub struct AddArgs {
@@ -65,7 +66,7 @@ impl Changing {
 
 #[derive(clap::Args)]
 pub struct MergeArgs {
-    /// Indexes with the same metric, dimension, element type and kind of key, and no key in common
+    /// Indexes with the same metric, dimension, element type, store and kind of key, and no key in common
     #[arg(num_args = 2.., required = true)]
     indexes: Vec<PathBuf>,
     /// Where to save the result
@@ -84,6 +85,7 @@ pub struct RebuildArgs {
 
 fn finish(index: &Index, mut lock: IndexLock, path: &Path, counts: &[(&str, usize)], console: Console) -> Outcome {
     interrupt::save(index, &mut lock, path)?;
+    Rounded::of(index).warned();
     if index.rebuild_is_due() {
         tell("note", format_args!("a rebuild is due; run rnnd rebuild {}", path.display()));
     }

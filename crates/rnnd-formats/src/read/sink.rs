@@ -144,10 +144,10 @@ impl Sink {
         let (shape, row_bytes) = (self.shape()?, self.row_bytes());
         let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, .. } = self;
         let rows = match shape {
-            (dim, Number::F16) => Rows::owned(store.finish::<f16>(row_bytes)?, dim)?,
-            (dim, Number::U8) => Rows::owned(store.finish::<u8>(row_bytes)?, dim)?,
-            (dim, Number::I8) => Rows::owned(store.finish::<i8>(row_bytes)?, dim)?,
-            (dim, _) => Rows::owned(store.finish::<f32>(row_bytes)?, dim)?,
+            (dim, Number::F16) => Rows::of_buffer(store.finish::<f16>(row_bytes)?, dim)?,
+            (dim, Number::U8) => Rows::of_buffer(store.finish::<u8>(row_bytes)?, dim)?,
+            (dim, Number::I8) => Rows::of_buffer(store.finish::<i8>(row_bytes)?, dim)?,
+            (dim, _) => Rows::of_buffer(store.finish::<f32>(row_bytes)?, dim)?,
         };
         keys.attach(
             Vectors { rows, metric, notes, rows_read, vectors_from, keys_from: None, key_kind: None },

@@ -81,8 +81,8 @@ impl Store {
             Self::Passing { mut chunk, mut to } => {
                 to.take(&mut chunk, row_bytes)?;
                 all = match to {
-                    // SAFETY: the file has no name, so nothing else can change it.
-                    Destination::File(file) => Buffer::sharing(unsafe { memmap2::Mmap::map(&file) }?),
+                    // SAFETY: the file has no name, so nothing else can change it, and all of it is mapped as shared.
+                    Destination::File(file) => unsafe { Buffer::mapped(memmap2::Mmap::map(&file)?) },
                     Destination::First(_, kept) => kept,
                 };
             }

@@ -59,6 +59,17 @@ def empty(shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> np.nd
         return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
 
 
+def take_originals(originals: Any, keys: np.ndarray) -> Any:
+    """The rows with these keys, from a function or from an array."""
+    if callable(originals):
+        return originals(keys)
+    if keys.dtype == object:
+        raise ValueError("the index has text keys, so originals must be a function from keys to their rows")
+    if int(keys.max()) >= len(originals):
+        raise ValueError(f"the index has the key {keys.max()}, but there are only {len(originals)} originals")
+    return originals[keys] if isinstance(originals, np.ndarray) else [originals[int(key)] for key in keys]
+
+
 def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
     """Contiguous uint64 or a list of strings, and whether one key was given by itself."""
     if hasattr(keys, "__array__"):

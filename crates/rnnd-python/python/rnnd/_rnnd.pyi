@@ -26,6 +26,7 @@ _Rows: TypeAlias = Filter | Callable[[Any], object] | _Keys
 _Filter: TypeAlias = _Rows | Sequence[Filter] | None
 _Progress: TypeAlias = bool | Callable[[float], object] | None
 _Layout: TypeAlias = Literal["auto", "fast", "lean"]
+_Store: TypeAlias = Literal["exact", "f16", "8bit"]
 _Floats: TypeAlias = NDArray[np.float32]
 _Record: TypeAlias = tuple[int, int, int]
 
@@ -37,6 +38,7 @@ def build(
     keys: _Keys | None = None,
     *,
     layout: _Layout = "auto",
+    store: _Store = "exact",
     sample_queries: ArrayLike | None = None,
     memory: str | int | None = None,
     scratch: _Path | None = None,
@@ -52,6 +54,7 @@ def build_shards(
     keys: _Keys | None = None,
     *,
     layout: _Layout = "auto",
+    store: _Store = "exact",
     sample_queries: ArrayLike | None = None,
     memory: str | int | None = None,
     seed: int = 0,
@@ -94,6 +97,7 @@ class Index:
         *,
         filter: _Filter = None,
         exact: bool = False,
+        originals: ArrayLike | Callable[[NDArray[Any]], ArrayLike] | None = None,
         threads: int | None = None,
     ) -> tuple[NDArray[Any], _Floats]: ...
     def range_search(
@@ -126,6 +130,8 @@ class Index:
     @property
     def layout(self) -> str: ...
     @property
+    def store(self) -> str: ...
+    @property
     def beam(self) -> int: ...
     @property
     def shards(self) -> int | None: ...
@@ -149,7 +155,7 @@ class Manifest:
     def names(self) -> list[str]: ...
     def default_beam(self, k: int) -> int: ...
     def assign(self, vectors: ArrayLike, keys: _Keys, threads: int) -> NDArray[np.uint32]: ...
-    def template(self, sample: ArrayLike, layout: str, seed: int) -> bytes: ...
+    def template(self, sample: ArrayLike, layout: str, store: str, seed: int) -> bytes: ...
     def build_shard(
         self,
         shard: int,
@@ -158,9 +164,10 @@ class Manifest:
         folder: _Path,
         template: bytes,
         layout: str,
+        store: str,
         seed: int,
         threads: int,
-    ) -> tuple[str, _Record]: ...
+    ) -> tuple[str, _Record, str | None]: ...
     def with_files(self, files: list[_Record]) -> Manifest: ...
     def route(self, queries: ArrayLike, k: int, beam: int) -> NDArray[np.int64]: ...
     def open_shard(self, shard: int, path: _Path) -> Index: ...

@@ -17,7 +17,8 @@ pub use self::shared::SharedIndex;
 use crate::control::{Control, Monitor};
 use crate::error::invalid;
 use crate::limits::MAX_ROWS;
-use crate::store::{Segment, Table, Texts};
+use crate::rounding::Originals;
+use crate::store::{Rounder, Segment, Table, Texts};
 use crate::{ElementType, Error, Index, Key, KeyKind, Layout, Progress, Result, Rows, Tuning};
 
 /// Up to this many rows are checked and copied on the calling thread, since rayon would not split them anyway.
@@ -55,8 +56,8 @@ impl Index {
         self.changes().upsert(rows)
     }
 
-    /// Adds every row of `other`, which has the same metric, dimension, element type and kind of key, and no key
-    /// in common. Rows with text keys get new ids.
+    /// Adds every row of `other`, which has the same metric, dimension, element type, store and kind of key, and
+    /// no key in common. Rows with text keys get new ids.
     pub fn merge(&mut self, other: &Self) -> Result<()> {
         self.changes().merge(other)
     }
@@ -116,18 +117,20 @@ impl Index {
         }
     }
 
-    /// Takes `rows` in as a last segment, in place of those with the same keys. Returns how many those were.
-    fn put(&mut self, mut rows: Rows<'_>, mode: Mode) -> Result<usize> {
+    /// Takes `rows` in as a last segment, in place of those with the same keys. Returns how many those were,
+    /// and the rows if it has rounded them.
+    fn put<'r>(&mut self, mut rows: Rows<'r>, mode: Mode) -> Result<(usize, Option<Originals<'r>>)> {
         self.check_shape(rows.dim(), rows.element_type())?;
         if mode != Mode::Add && rows.ids.is_none() && rows.keys.is_none() {
             return Err(invalid("rows that replace others need ids or keys"));
         }
         if rows.is_empty() {
-            return Ok(0);
+            return Ok((0, None));
         }
         self.complete_keys(&mut rows, mode)?;
-        let table = Table::new(rows, self.next_id, Default::default())?;
-        self.append(table, mode)
+        let rounder = Rounder { store: self.recipe.store, metric: self.metric.core(), earlier: &self.segments };
+        let (added, originals) = Segment::of_rows(rows, self.next_id, rounder, Default::default())?;
+        Ok((self.append(added, mode)?, originals))
     }
 
     /// Checks the kind of `rows`' keys. In an index of text keys, gives them both those and their ids.
@@ -157,9 +160,8 @@ impl Index {
         Ok(())
     }
 
-    fn append(&mut self, table: Table, mode: Mode) -> Result<usize> {
-        let (before, added) = (self.len(), Segment::unindexed(table, self.metric.core())?);
-        let table = &added.table;
+    fn append(&mut self, added: Segment, mode: Mode) -> Result<usize> {
+        let (before, table) = (self.len(), &added.table);
         for key in (0..table.len() as u32).map(|row| table.key(self.key_kind, row)) {
             match (self.locate(key), mode) {
                 (Some(_), Mode::Add) => return Err(key.repeated()),
@@ -180,6 +182,13 @@ impl Index {
         if other.metric != self.metric {
             return Err(invalid(format!("cannot merge a {} index into a {} one", other.metric, self.metric)));
         }
+        // Rows that have been rounded for one store would be rounded again for another.
+        if other.store() != self.store() {
+            let (theirs, ours) = (other.store(), self.store());
+            return Err(invalid(format!(
+                "cannot merge an index whose store is {theirs} into one whose store is {ours}"
+            )));
+        }
         other.verify_if_unverified()?;
         if other.is_empty() {
             return Ok(());
@@ -187,7 +196,9 @@ impl Index {
         self.check_key_kind(other.key_kind)?;
         self.key_kind = other.key_kind;
         let first_id = (self.key_kind == KeyKind::Text).then_some(self.next_id);
-        self.append(Table::gather(&other.segments, self.kind, first_id)?, Mode::Add)?;
+        let table = Table::gather(&other.segments, self.kind, first_id)?;
+        self.append(Segment::unindexed(table, self.metric.core())?, Mode::Add)?;
+        self.rounding = self.rounding.joined(other.rounding);
         self.next_id = self.next_id.max(other.next_id);
         if self.sample_queries.0.is_empty() {
             self.sample_queries = other.sample_queries.clone();
@@ -252,34 +263,37 @@ impl<'a> Changes<'a> {
 
     /// See [`Index::add`].
     pub fn add(&mut self, rows: Rows<'_>) -> Result<()> {
-        self.apply(rows.len(), |index| index.put(rows, Mode::Add)).map(drop)
+        self.put(rows, Mode::Add).map(drop)
     }
 
     /// See [`Index::replace`].
     pub fn replace(&mut self, rows: Rows<'_>) -> Result<()> {
-        self.apply(rows.len(), |index| index.put(rows, Mode::Replace)).map(drop)
+        self.put(rows, Mode::Replace).map(drop)
     }
 
     /// See [`Index::upsert`].
     pub fn upsert(&mut self, rows: Rows<'_>) -> Result<usize> {
-        self.apply(rows.len(), |index| index.put(rows, Mode::Upsert))
+        self.put(rows, Mode::Upsert)
     }
 
     /// See [`Index::merge`].
     pub fn merge(&mut self, other: &Index) -> Result<()> {
-        self.apply(usize::MAX, |index| index.take_in(other))
+        (*self.index, ()) = self.edited(usize::MAX, |index| index.take_in(other))?;
+        Ok(())
     }
 
     /// See [`Index::remove`].
     pub fn remove(&mut self, ids: impl IntoIterator<Item = u64>) -> Result<usize> {
         let ids = collect(ids.into_iter().filter(|&id| self.index.contains(id)))?;
-        self.apply(0, |index| {
+        let (draft, removed) = self.edited(0, |index| {
             let before = index.len();
             for id in ids {
                 index.locate(id.into()).map_or(Ok(()), |(segment, row)| index.segments[segment].removed.insert(row))?;
             }
             Ok(before - index.len())
-        })
+        })?;
+        *self.index = draft;
+        Ok(removed)
     }
 
     /// See [`Index::remove_keys`].
@@ -316,15 +330,21 @@ impl<'a> Changes<'a> {
         Ok(outcome)
     }
 
-    /// Makes an `edit` that brings this many `rows`, and then builds what graphs it calls for.
-    fn apply<T: Send>(&mut self, rows: usize, edit: impl FnOnce(&mut Index) -> Result<T> + Send) -> Result<T> {
+    fn put(&mut self, rows: Rows<'_>, mode: Mode) -> Result<usize> {
+        let (mut draft, (replaced, originals)) = self.edited(rows.len(), |index| index.put(rows, mode))?;
+        originals.iter().try_for_each(|originals| draft.measure_rounding(originals))?;
+        *self.index = draft;
+        Ok(replaced)
+    }
+
+    /// A clone after an `edit` that brings this many `rows`, with what graphs that calls for.
+    fn edited<T: Send>(&self, rows: usize, edit: impl FnOnce(&mut Index) -> Result<T> + Send) -> Result<(Index, T)> {
         let mut draft = self.draft()?;
         let outcome = if rows <= FEW { edit(&mut draft) } else { self.control.threads.run(|| edit(&mut draft))?.0 }?;
         if let Some(work) = draft.tidy()? {
             self.control.run(|monitor| draft.carry_out(work, monitor))?;
         }
-        *self.index = draft;
-        Ok(outcome)
+        Ok((draft, outcome))
     }
 }
 

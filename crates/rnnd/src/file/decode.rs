@@ -4,20 +4,20 @@ use std::sync::{Arc, OnceLock};
 
 use rnnd_build::Schedule;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::{Kind, OwnedMatrix};
-use rnnd_graph::Graph;
+use rnnd_distance::internal::{CompactRows, Kind, OwnedMatrix};
+use rnnd_graph::{Graph, RowSource};
 use rnnd_support::Buffer;
 use rnnd_support::container::Sections;
 
 use super::legacy::{OldSegmentHead, VERSION_2_HEAD, Version1};
-use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, SegmentHead, choice};
+use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, STORES, SegmentHead, choice};
 use crate::control::Recipe;
 use crate::error::{damaged, sound};
 use crate::limits::{MAX_BEAM, MAX_DIM, MAX_K, MAX_ROWS};
 use crate::sample_queries::SampleQueries;
-use crate::store::{KeyMap, Removed, Segment, Table, Texts};
+use crate::store::{KeyMap, Removed, Segment, Table, Texts, Values};
 use crate::tune::{Defaults, Tuned};
-use crate::{Index, KeyKind, Result};
+use crate::{Index, KeyKind, Result, Rounding, Store};
 
 const IMPOSSIBLE: &str = "its settings are impossible";
 
@@ -40,6 +40,9 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
     let (dim, kind, metric) = (head.dim as usize, choice(&KINDS, head.kind)?, choice(&METRICS, head.metric)?);
     sound((1..=MAX_DIM).contains(&dim) && later.len() == head.segments as usize, IMPOSSIBLE)?;
     let (key_kind, mut main_codec) = (choice(&KEY_KINDS, head.key_kind)?, None);
+    let store = choice(&STORES, head.store)?;
+    let rounded_to = Some(store).filter(|store| store.rounds(kind, dim));
+    let rounding = first.record(b"RNDG", rounded_to.map_or(0, |_| size_of::<[f64; 4]>()))?;
     let segment = |mut sections: Sections| {
         let old = if version == 2 {
             Some(sections.record::<OldSegmentHead>(b"SEGM", size_of::<OldSegmentHead>())?)
@@ -47,8 +50,17 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
             version_1
         };
         let own = old.map_or_else(|| sections.record(b"SEGM", size_of::<SegmentHead>()), |old| Ok(old.segment))?;
-        sound(kind == Kind::F32 || choice(&KINDS, own.kind)? == kind, IMPOSSIBLE)?;
-        let (table, removed) = decode_table(&mut sections, own, dim, key_kind)?;
+        let values = match (rounded_to, choice(&KINDS, own.kind)?, sections.any(b"ROWS")?) {
+            (Some(Store::EightBit), _, records) => {
+                CompactRows::new(Isa::current()?, dim, records, sections.any(b"RCEN")?).map(Values::Compact)
+            }
+            (_, stored, bytes) if kind == Kind::F32 || stored == kind => {
+                OwnedMatrix::new(bytes, stored, dim).map(Values::Plain)
+            }
+            _ => return Err(damaged(IMPOSSIBLE)),
+        };
+        let values = values.ok_or_else(|| damaged("its rows are not whole"))?;
+        let (table, removed) = decode_table(&mut sections, own, values, key_kind)?;
         let mut graph = match old {
             Some(old) => old.graph(&head, table.len(), &mut sections)?,
             None => Graph::from_shared(sections.any::<u8>(b"GRPH")?)?,
@@ -81,7 +93,8 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
         kind,
         key_kind,
         next_id: head.next_id,
-        recipe: Recipe { paper, layout: choice(&LAYOUTS, head.layout)?, seed: head.seed },
+        recipe: Recipe { paper, layout: choice(&LAYOUTS, head.layout)?, seed: head.seed, store },
+        rounding: Rounding::from_numbers(rounding).ok_or_else(|| damaged(IMPOSSIBLE))?,
         sample_queries: Arc::new(SampleQueries(queries(b"SAMP")?)),
         tuned: decode_tuned(&head, queries(b"TUNE")?)?,
         has_version_1_beams: head.has_version_1_beams != 0,
@@ -106,10 +119,13 @@ fn decode_tuned(head: &Head, queries: Buffer<f32>) -> Result<Option<Tuned>> {
     }))
 }
 
-fn decode_table(sections: &mut Sections, head: SegmentHead, dim: usize, key_kind: KeyKind) -> Result<(Table, Removed)> {
-    let matrix = OwnedMatrix::new(sections.any(b"ROWS")?, choice(&KINDS, head.kind)?, dim)
-        .ok_or_else(|| damaged("its rows are not whole"))?;
-    let rows = matrix.view().len();
+fn decode_table(
+    sections: &mut Sections,
+    head: SegmentHead,
+    values: Values,
+    key_kind: KeyKind,
+) -> Result<(Table, Removed)> {
+    let rows = values.len();
     sound(rows <= MAX_ROWS, "it has too many rows")?;
     let mut map = |tag| {
         let words = sections.take(tag, |len| len == 0 || len == KeyMap::words_for(rows))?;
@@ -117,7 +133,7 @@ fn decode_table(sections: &mut Sections, head: SegmentHead, dim: usize, key_kind
     };
     let table = Table {
         maps: [map(b"IMAP")?, map(b"KMAP")?],
-        matrix,
+        values,
         ids: sections.take(b"IDS ", |len| len == 0 || len == rows)?,
         keys: Texts {
             ends: sections.take(b"KEND", |len| len == if key_kind == KeyKind::Text { rows } else { 0 })?,

@@ -27,7 +27,7 @@ mod linux {
     use std::cell::Cell;
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-    use rnnd_distance::Matrix;
+    use crate::store::Values;
 
     /// Pages that are looked at to tell whether the rows are in memory, and searches between such looks.
     const SAMPLED_PAGES: usize = 32;
@@ -42,11 +42,11 @@ mod linux {
     }
 
     impl MappedRows {
-        pub fn new(rows: Matrix<'_>) -> Self {
+        pub fn new(rows: &[u8]) -> Self {
             // SAFETY: it only reads a setting.
             let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.max(1) as usize;
             let mapped = Self { page, are_cold: false.into() };
-            mapped.look(rows.bytes());
+            mapped.look(rows);
             mapped
         }
 
@@ -65,18 +65,18 @@ mod linux {
         }
 
         /// Whether a rerank should [fetch](Self::fetch) rows. `rows` are the main segment's.
-        pub fn are_cold(&self, rows: Matrix<'_>) -> bool {
+        pub fn are_cold(&self, rows: &[u8]) -> bool {
             thread_local!(static SEARCHES: Cell<u64> = const { Cell::new(0) });
             // At random, or a thread that takes turns among shards might always look at the same one.
             let search = SEARCHES.replace(SEARCHES.get() + 1);
             if rnnd_support::random::below(0, search, SEARCHES_PER_LOOK as usize) == 0 {
-                self.look(rows.bytes());
+                self.look(rows);
             }
             self.are_cold.load(Relaxed)
         }
 
-        pub fn fetch(&self, matrix: Matrix<'_>, rows: &[u32]) {
-            for bytes in rows.iter().map(|&row| matrix.row_bytes(row as usize)) {
+        pub fn fetch(&self, values: &Values, rows: &[u32]) {
+            for bytes in rows.iter().map(|&row| values.row_bytes(row)) {
                 // SAFETY: the advice changes no contents.
                 unsafe {
                     libc::madvise(

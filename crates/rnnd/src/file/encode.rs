@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 
 use bytemuck::bytes_of;
-use rnnd_graph::{Graph, Layout};
+use rnnd_graph::{Graph, Layout, RowSource};
 use rnnd_support::container::{Checksummer, Summary, Tag, parallel_checksum};
 
-use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, SegmentHead, position};
+use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, STORES, SegmentHead, position};
 use crate::store::Segment;
 use crate::tune::Tuned;
 use crate::{Index, KeyKind, Result};
@@ -85,9 +85,15 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
         schedule: index.recipe.paper.map_or([0; 4], |schedule| schedule.values()),
         tuned: index.tuned.as_ref().map_or([0; 4], numbers),
         has_version_1_beams: index.has_version_1_beams.into(),
+        store: position(&STORES, index.recipe.store),
     };
     let mut sections = vec![
         section(b"HEAD", "other", bytes_of(&head).to_vec()),
+        section(
+            b"RNDG",
+            "other",
+            index.rounding().map_or(Vec::new(), |rounding| bytes_of(&rounding.to_numbers()).to_vec()),
+        ),
         section(b"SAMP", "queries", index.sample_queries.0.bytes()),
         section(b"TUNE", "queries", index.tuned.as_ref().map_or(&[][..], |tuned| tuned.queries.bytes())),
         section(b"ATCH", "other", index.attachment()),
@@ -98,10 +104,11 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
 }
 
 fn encode_segment<'a>(Segment { table, graph, removed }: &'a Segment, sections: &mut Vec<Section<'a>>) {
-    let head = SegmentHead { kind: position(&KINDS, table.matrix.view().kind()), removed: removed.count() as u32 };
+    let head = SegmentHead { kind: position(&KINDS, table.values.kind()), removed: removed.count() as u32 };
     sections.extend([
         section(b"SEGM", "other", bytes_of(&head).to_vec()),
-        section(b"ROWS", "rows", table.matrix.view().bytes()),
+        section(b"ROWS", "rows", table.values.bytes()),
+        section(b"RCEN", "rows", table.values.as_compact().map_or(&[][..], |rows| rows.centers.bytes())),
         section(b"IDS ", "keys", table.ids.bytes()),
         section(b"IMAP", "keys", table.map(KeyKind::Number).0.bytes()),
         section(b"KEND", "keys", table.keys.ends.bytes()),

@@ -67,7 +67,7 @@ impl Index {
         let index = Self::from_shared(unsafe { memmap2::Mmap::map(file) }?)?;
         #[cfg(target_os = "linux")]
         let index =
-            Self { mapped: Some(super::disk::MappedRows::new(index.segments[0].table.matrix.view()).into()), ..index };
+            Self { mapped: Some(super::disk::MappedRows::new(index.segments[0].table.values.bytes()).into()), ..index };
         Ok(index)
     }
 }

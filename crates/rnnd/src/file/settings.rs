@@ -5,12 +5,13 @@ use rnnd_distance::internal::Kind;
 use rnnd_graph::Layout;
 
 use crate::error::damaged;
-use crate::{KeyKind, Metric, Result};
+use crate::{KeyKind, Metric, Result, Store};
 
 /// A stored choice is a position in one of these.
 pub(crate) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
 pub(super) const KINDS: [Kind; 4] = [Kind::F32, Kind::F16, Kind::U8, Kind::I8];
 pub(super) const LAYOUTS: [Layout; 3] = [Layout::Auto, Layout::Fast, Layout::Lean];
+pub(super) const STORES: [Store; 3] = [Store::Exact, Store::F16, Store::EightBit];
 pub(crate) const KEY_KINDS: [KeyKind; 2] = [KeyKind::Number, KeyKind::Text];
 
 pub(crate) fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
@@ -40,14 +41,15 @@ pub(super) struct Head {
     /// k, the beam, the degree limit or zero, and the number of rows then; all zero if the index is not tuned.
     pub tuned: [u32; 4],
     /// 1 if the main graph is from a file of version 1.
-    pub has_version_1_beams: u64,
+    pub has_version_1_beams: u32,
+    pub store: u32,
 }
 
 /// What holds for one segment.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct SegmentHead {
-    /// The type that its rows are stored in.
+    /// The type that its rows are stored in, or read as if they are compact.
     pub kind: u32,
     pub removed: u32,
 }

@@ -142,7 +142,7 @@ impl Filter {
                     // A build relies on every invariant of the rows.
                     index.verify_if_unverified()?;
                     let builder = segment.builder(index.recipe, &index.sample_queries.0, monitor)?;
-                    Ok(builder.filter(&segment.graph, &segment.table.matrix.view(), rows)?)
+                    Ok(builder.filter(&segment.graph, &segment.table.values, rows)?)
                 })?;
                 self.0.bindings.insert(segment, unasked, filter);
             }

@@ -6,7 +6,7 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use rayon::prelude::*;
-use rnnd_distance::internal::same_dim;
+use rnnd_distance::internal::{CompactRows, same_dim};
 use rnnd_graph::{Found, Matrix, Queries, Row, RowSet, RowSource, Scope, Scratch};
 use rnnd_support::{Threads, reserve};
 
@@ -14,7 +14,7 @@ pub(crate) use self::options::Goal;
 pub use self::options::{IdSet, Search};
 use crate::control::Monitor;
 use crate::file::legacy::version_1_beam;
-use crate::store::{Segment, Table};
+use crate::store::{Segment, Table, Values};
 use crate::{Answers, Builder, Effort, Error, Hit, Index, Result, Rows};
 
 /// Queries in a parallel task. A scan converts every row once for each, so its tasks are larger.
@@ -193,7 +193,7 @@ impl Index {
             let scope = Scope::default().keys(&segment.table.ids).weight(weight.min(1.0));
             segment.answer(
                 queries,
-                &SegmentRows { index: self, matrix: segment.table.matrix.view() },
+                &SegmentRows { index: self, values: &segment.table.values },
                 search,
                 filter,
                 scope,
@@ -207,34 +207,46 @@ impl Index {
 struct SegmentRows<'a> {
     #[cfg_attr(not(all(feature = "files", target_os = "linux")), expect(dead_code))]
     index: &'a Index,
-    matrix: Matrix<'a>,
+    values: &'a Values,
 }
 
 impl RowSource for SegmentRows<'_> {
     type Error = rnnd_graph::Error;
 
     fn len(&self) -> usize {
-        self.matrix.len()
+        self.values.len()
     }
 
     fn dim(&self) -> usize {
-        self.matrix.dim()
+        self.values.dim()
     }
 
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> rnnd_graph::Result<()> {
-        self.matrix.read(rows, lend)
+        self.values.read(rows, lend)
     }
 
     #[cfg(all(feature = "files", target_os = "linux"))]
     fn prefetch(&self, rows: &[u32]) {
-        let cold =
-            self.index.mapped.iter().filter(|mapped| mapped.are_cold(self.index.segments[0].table.matrix.view()));
-        cold.for_each(|mapped| mapped.fetch(self.matrix, rows));
+        for mapped in
+            self.index.mapped.iter().filter(|mapped| mapped.are_cold(self.index.segments[0].table.values.bytes()))
+        {
+            mapped.fetch(self.values, rows);
+        }
+    }
+
+    #[inline]
+    fn bytes_per_row(&self) -> usize {
+        self.values.bytes_per_row()
     }
 
     #[inline]
     fn as_matrix(&self) -> Option<Matrix<'_>> {
-        Some(self.matrix)
+        self.values.as_matrix()
+    }
+
+    #[inline]
+    fn as_compact(&self) -> Option<&CompactRows> {
+        self.values.as_compact()
     }
 }
 

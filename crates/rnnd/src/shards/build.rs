@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
+use rnnd_graph::RowSource;
 use rnnd_support::container::parallel_checksum;
 use rnnd_support::{Buffer, Spill, collect, random};
 
@@ -34,7 +35,7 @@ impl Builder<'_> {
     /// A build that fails or is killed leaves any old index in the folder whole, and the next one reuses the shards
     /// that it finished.
     pub fn build_shards(&self, rows: Rows<'_>, shards: usize, folder: impl AsRef<Path>) -> Result<usize> {
-        let (folder, dim) = (folder.as_ref(), rows.dim());
+        let folder = folder.as_ref();
         rows.check_one_key()?;
         rnnd_distance::internal::in_range("the number of shards", shards, crate::limits::MAX_SHARDS)?;
         self.recipe()?;
@@ -52,22 +53,17 @@ impl Builder<'_> {
             let places =
                 collect((0..).zip(&assigned).filter(|&(_, &of)| of as usize == shard).map(|(row, _)| [0, row]))?;
             let pick = |monitor: &Monitor<'_>| {
-                let table = Table::pick(
-                    std::slice::from_ref(&all),
-                    &places,
-                    all.table.matrix.view().kind(),
-                    None,
-                    monitor.spill,
-                )?;
-                self.source_of(&table, &template).map(|source| (table, source))
+                let (all, kind) = (std::slice::from_ref(&all), all.table.values.kind());
+                let rows = Table::pick(all, &places, kind, None, monitor.spill)?.into_rows();
+                self.source_of(&rows, &template).map(|source| (rows, source))
             };
-            let (table, source) = self.for_shard(shard..shard, shards).run(pick)?;
+            let (rows, source) = self.for_shard(shard..shard, shards).run(pick)?;
             let path = folder.join(ShardFile { source, ..ShardFile::default() }.name(shard));
             // SAFETY: shards are only ever replaced, and this build has the turn.
             if unsafe { Index::map(&path) }.is_ok_and(|index| index.len() == places.len() && index.verify().is_ok()) {
                 reused += 1;
             } else {
-                self.build_with(&control, dim, template.shared_codec().as_ref(), |_| Ok(table))?.save(&path)?;
+                self.build_with(&control, template.shared_codec().as_ref(), rows)?.save(&path)?;
             }
             manifest.files[shard] = ShardFile::new(source, places.len(), File::open(path)?)?;
         }
@@ -92,16 +88,17 @@ impl Builder<'_> {
         shards: usize,
         template: &ShardTemplate,
     ) -> Result<(Index, u64)> {
-        if rows.keys.is_some() {
-            rows.ids = Some(Buffer::from_fn(rows.len(), |row| row as u64 * shards as u64 + shard as u64)?);
-        }
-        let (dim, mut source) = (rows.dim(), 0);
-        let index = self.build_with(&self.control, dim, template.shared_codec().as_ref(), |monitor| {
-            let table = Table::new(rows, 0, monitor.spill)?;
-            source = self.source_of(&table, template)?;
-            Ok(table)
-        })?;
-        Ok((index, source))
+        let source = self
+            .control
+            .threads
+            .run(|| {
+                if rows.keys.is_some() {
+                    rows.ids = Some(Buffer::from_fn(rows.len(), |row| row as u64 * shards as u64 + shard as u64)?);
+                }
+                self.source_of(&rows, template)
+            })?
+            .0?;
+        Ok((self.build_with(&self.control, template.shared_codec().as_ref(), rows)?, source))
     }
 
     /// The caller's control, with its progress narrowed to these of all `shards`.
@@ -121,7 +118,8 @@ impl Builder<'_> {
 
     /// A manifest for a table, and each row's shard.
     fn divide(&self, table: &Table, shards: usize, monitor: &Monitor<'_>) -> Result<(Manifest, Vec<u32>)> {
-        let (matrix, kind) = (table.matrix.view(), if table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number });
+        let matrix = table.values.as_matrix().expect("rows are rounded only in their shard");
+        let kind = if table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number };
         let sampled = random::sample(self.seed, table.len(), Partition::sample_size(shards, matrix.dim()));
         let sample = collect(sampled.flat_map(|row| table.get(row as u32)))?;
         let partition = Partition::train(&Rows::new(&sample, matrix.dim())?, self.metric, shards, self.seed)?;
@@ -130,12 +128,15 @@ impl Builder<'_> {
     }
 
     /// A hash of all that decides a shard's bytes.
-    fn source_of(&self, table: &Table, template: &ShardTemplate) -> Result<u64> {
-        let (matrix, queries) = (table.matrix.view(), self.checked_sample_queries(table.matrix.view().dim())?);
+    fn source_of(&self, rows: &Rows<'_>, template: &ShardTemplate) -> Result<u64> {
+        let (matrix, queries) = (rows.matrix(), self.checked_sample_queries(rows.dim())?);
         let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
-        let texts = [&table.keys, &table.labels].into_iter().flat_map(|texts| [texts.ends.bytes(), texts.text.bytes()]);
+        let texts = rows.keys.iter().chain([&rows.labels]).flat_map(|texts| [texts.ends.bytes(), texts.text.bytes()]);
         let halves = <[_; 2]>::from(matrix.bytes().split_at(matrix.bytes().len() / 2));
-        let parts = halves.into_iter().chain([table.ids.bytes(), queries.0.bytes(), template.bytes()]).chain(texts);
+        let parts = halves
+            .into_iter()
+            .chain([rows.ids.as_ref().map_or(&[][..], Buffer::bytes), queries.0.bytes(), template.bytes()])
+            .chain(texts);
         Ok(parts
             .fold(hash(0, Key::Text(&settings)), |source, bytes| random::mix(source, parallel_checksum(bytes).into())))
     }

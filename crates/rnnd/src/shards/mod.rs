@@ -20,7 +20,7 @@ pub use self::manifest::{Manifest, ShardFile, is_shard_name};
 pub use self::partition::Partition;
 pub use self::template::ShardTemplate;
 use crate::error::{damaged, sound};
-use crate::{Error, Index, Key, KeyKind, Metric, Result};
+use crate::{Error, Hit, Index, Key, KeyKind, Metric, Result, Rounding};
 
 /// Whether `path` is a folder with a manifest.
 pub fn is_sharded(path: &Path) -> bool {
@@ -169,6 +169,21 @@ impl ShardedIndex {
     /// The values of the row with this id.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
         self.filled().find_map(|shard| shard.get(id))
+    }
+
+    /// What the [store](crate::Store) has cost; `None` if rows are kept as they were given.
+    pub fn rounding(&self) -> Option<Rounding> {
+        crate::rounding::rounding(self)
+    }
+
+    /// Gives each of the `hits` of a `query` its distance from its row's original, and sorts them again.
+    pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
+        &self,
+        query: &[f32],
+        hits: &mut [Hit],
+        original: impl FnMut(u64) -> Result<T, E>,
+    ) -> Result<(), E> {
+        crate::rounding::remeasure(self, query, hits, original)
     }
 
     /// The label of the row with this id, or else its text key, if it has either.

@@ -44,11 +44,11 @@ impl Builder<'_> {
     }
 
     pub(super) fn template(&self, all: &Segment, shards: usize, monitor: &Monitor<'_>) -> Result<ShardTemplate> {
-        let (dim, rows) = (all.graph.dim(), all.table.matrix.view());
+        let (dim, rows) = (all.graph.dim(), &all.table.values);
         let queries = self.checked_sample_queries(dim)?;
-        let codec = all.builder(self.recipe()?, &queries.0, monitor)?.train_codec(&all.graph, &rows, shards)?;
-        let nothing = |_: &Monitor<'_>| Table::new(Rows::new::<f32>(&[], dim)?, 0, Default::default());
-        let (index, mut bytes) = (self.build_with(&Default::default(), dim, codec.as_ref(), nothing)?, Vec::new());
+        let codec = all.builder(self.recipe()?, &queries.0, monitor)?.train_codec(&all.graph, rows, shards)?;
+        let nothing = Rows::new::<f32>(&[], dim)?;
+        let (index, mut bytes) = (self.build_with(&Default::default(), codec.as_ref(), nothing)?, Vec::new());
         index.write_to(&mut bytes)?;
         Ok(ShardTemplate { index, bytes })
     }

@@ -3,21 +3,27 @@
 mod key_map;
 mod narrow;
 mod removed;
+mod round;
 mod table;
 mod texts;
+mod values;
 
 use std::sync::Arc;
 
 use rnnd_graph::{Graph, Layout, Matrix, Metric, SharedCodec};
+use rnnd_support::Spill;
 
 pub(crate) use self::key_map::KeyMap;
 #[cfg(feature = "files")]
 pub(crate) use self::key_map::hash;
 pub(crate) use self::removed::Removed;
+pub(crate) use self::round::{Rounder, squared_distance};
 pub(crate) use self::table::Table;
 pub(crate) use self::texts::Texts;
+pub(crate) use self::values::Values;
 use crate::control::{Monitor, Recipe};
-use crate::{Key, Result};
+use crate::rounding::Originals;
+use crate::{Key, Result, Rows, Store};
 
 /// Rows and their graph, which never change and so are shared between clones, and which rows have been removed.
 #[derive(Clone, Debug)]
@@ -31,8 +37,25 @@ pub(crate) struct Segment {
 impl Segment {
     /// Checks the rows, and builds nothing.
     pub fn unindexed(table: Table, metric: Metric) -> Result<Self> {
-        let graph = Graph::without_edges(&table.matrix.view(), metric)?;
+        let graph = Graph::without_edges(&table.values, metric)?;
         Ok(Self { table: Arc::new(table), graph: Arc::new(graph), removed: Removed::default() })
+    }
+
+    /// The same for new `rows`, which are numbered from `first_id` unless they have ids. If they have to be rounded, it
+    /// hands them back.
+    pub fn of_rows<'a>(
+        mut rows: Rows<'a>,
+        first_id: u64,
+        rounder: Rounder<'_>,
+        spill: Spill<'_>,
+    ) -> Result<(Self, Option<Originals<'a>>)> {
+        if !rounder.store.rounds(rows.matrix().kind(), rows.dim()) {
+            return Ok((Self::unindexed(Table::new(rows, first_id, spill)?, rounder.metric)?, None));
+        }
+        let (values, error) = rounder.round(&rows, spill)?;
+        let segment = Self::unindexed(Table::with_values(&mut rows, first_id, values)?, rounder.metric)?;
+        let table = Arc::clone(&segment.table);
+        Ok((segment, Some(Originals { rows, table, error })))
     }
 
     /// A builder of graphs over these rows, for these sample `queries`.
@@ -44,6 +67,9 @@ impl Segment {
     ) -> Result<rnnd_build::Builder<'a>> {
         // A graph uses far fewer sample queries than it has rows, and each one given is prepared.
         let (builder, dim) = (monitor.builder(recipe).keys(&self.table.ids), self.graph.dim());
+        // Whoever gives up precision for size wants the whole index to be smaller than the rows in `f32`.
+        let aim = (size_of::<f32>() * dim).saturating_sub(recipe.store.most_row_bytes(dim));
+        let builder = if recipe.store == Store::Exact { builder } else { builder.aim_for_bytes(aim) };
         Ok(builder
             .sample_queries(Matrix::new(&queries[..queries.len().min(self.table.len().saturating_mul(dim))], dim)?))
     }
@@ -57,7 +83,7 @@ impl Segment {
         monitor: &Monitor<'_>,
     ) -> Result<Self> {
         let builder = shared.into_iter().fold(self.builder(recipe, queries, monitor)?, rnnd_build::Builder::codec);
-        let graph = builder.rebuild(&self.graph, &self.table.matrix.view())?;
+        let graph = builder.rebuild(&self.graph, &self.table.values)?;
         drop(builder);
         // In the fast layout, reading rows to rerank is up to a third of a search.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {

@@ -2,6 +2,7 @@
 
 use half::f16;
 use rayon::prelude::*;
+use rnnd_distance::internal::kernels::shorts::ROUNDER;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Value};
 use rnnd_distance::{Isa, Matrix};
 use rnnd_support::{ExactFloats, OutOfMemory, Spill};
@@ -10,8 +11,6 @@ use rnnd_support::{ExactFloats, OutOfMemory, Spill};
 const NARROWEST: usize = 96;
 /// Values in a parallel task.
 const TASK: usize = 1 << 16;
-/// Adding this leaves a small whole number in an `f32`'s low bits. Unlike a saturating cast, it vectorises.
-const ROUNDER: f32 = 12_582_912.0;
 
 /// The same rows as `u8`, `i8` or `f16`, if one of those holds them exactly.
 pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>, spill: Spill<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {

@@ -2,18 +2,17 @@
 
 use std::sync::OnceLock;
 
-use rnnd_distance::Isa;
-use rnnd_distance::internal::{Kind, OwnedMatrix};
+use rnnd_distance::internal::Kind;
+use rnnd_distance::{Isa, RowSource};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
-use super::{KeyMap, Segment, Texts};
+use super::{KeyMap, Segment, Texts, Values};
 use crate::error::invalid;
 use crate::{Key, KeyKind, Result, Rows};
 
 #[derive(Debug)]
 pub(crate) struct Table {
-    /// Of the index's element type, or of a smaller one that holds the same values.
-    pub matrix: OwnedMatrix,
+    pub values: Values,
     /// Empty while ids are row numbers.
     pub ids: Buffer<u64>,
     /// Empty unless keys are text.
@@ -23,14 +22,44 @@ pub(crate) struct Table {
     pub maps: [OnceLock<KeyMap>; 2],
 }
 
+/// What goes with the values of some rows.
+struct Names {
+    ids: Buffer<u64>,
+    keys: Texts,
+    labels: Texts,
+}
+
+impl Names {
+    fn take(rows: &mut Rows<'_>, first_id: u64) -> Result<Self> {
+        let ids = rows.ids.take().map_or_else(|| numbers(first_id, rows.len()), Ok)?;
+        Ok(Self { ids, keys: rows.keys.take().unwrap_or_default(), labels: std::mem::take(&mut rows.labels) })
+    }
+}
+
 impl Table {
-    /// Takes `rows` in, and checks their keys. Those without ids are numbered from `first_id`.
+    /// Takes `rows` in as they are, and checks their keys. Those without ids are numbered from `first_id`.
     pub fn new(mut rows: Rows<'_>, first_id: u64, spill: Spill<'_>) -> Result<Self> {
-        let (len, labels, keys) = (rows.len(), std::mem::take(&mut rows.labels), rows.keys.take().unwrap_or_default());
-        let ids = rows.ids.take().map_or_else(|| numbers(first_id, len), Ok)?;
-        let table = Self::assemble(rows.into_matrix(spill)?, ids, keys, labels)?;
-        table.check_keys(|_| true)?;
-        Ok(table)
+        Self::checked(Names::take(&mut rows, first_id)?, Values::Plain(rows.into_matrix(spill)?))
+    }
+
+    /// The same with other `values`, which leaves `rows` with only their own.
+    pub fn with_values(rows: &mut Rows<'_>, first_id: u64, values: Values) -> Result<Self> {
+        Self::checked(Names::take(rows, first_id)?, values)
+    }
+
+    fn checked(names: Names, values: Values) -> Result<Self> {
+        let table = Self::assemble(values, names)?;
+        table.check_keys(|_| true).map(|()| table)
+    }
+
+    /// The reverse of [`Self::new`].
+    #[cfg(feature = "files")]
+    pub fn into_rows(self) -> Rows<'static> {
+        let Values::Plain(matrix) = self.values else { unreachable!("only an index's own tables are rounded") };
+        let mut rows = Rows::of_matrix(matrix);
+        (rows.ids, rows.keys) = (Some(self.ids).filter(|ids| !ids.is_empty()), Some(self.keys));
+        rows.labels = self.labels;
+        rows
     }
 
     /// The live rows of `segments`, which hold values of `kind` and have no key in common. With `first_id`, they
@@ -50,17 +79,8 @@ impl Table {
         spill: Spill<'_>,
     ) -> Result<Self> {
         let place = |at: usize| (&*segments[places[at][0] as usize].table, places[at][1]);
-        let first = segments[0].table.matrix.view();
-        let is_uniform = segments.iter().all(|segment| segment.table.matrix.view().kind() == first.kind());
-        let kind = if is_uniform { first.kind() } else { kind };
-        let matrix = OwnedMatrix::from_fn(spill, kind, first.dim(), places.len(), |at, bytes| {
-            let (matrix, row) = (place(at).0.matrix.view(), place(at).1 as usize);
-            if matrix.kind() == kind {
-                bytes.copy_from_slice(matrix.row_bytes(row))
-            } else {
-                matrix.widen(row, bytemuck::cast_slice_mut(bytes))
-            }
-        })?;
+        let sources = Vec::from_iter(segments.iter().map(|segment| &segment.table.values));
+        let values = Values::pick(&sources, places.len(), |at| places[at], kind, spill)?;
         let ids = match first_id {
             Some(first_id) => numbers(first_id, places.len())?,
             None => Buffer::from_fn(places.len(), |at| place(at).0.id(place(at).1))?,
@@ -70,23 +90,25 @@ impl Table {
             table.keys.get(row as usize).map_or(Ok(()), |key| keys.set_last(at, key))?;
             table.labels.get(row as usize).map_or(Ok(()), |label| labels.set_last(at, label))?;
         }
-        Self::assemble(matrix, ids, keys, labels)
+        Self::assemble(values, Names { ids, keys, labels })
     }
 
-    fn assemble(matrix: OwnedMatrix, mut ids: Buffer<u64>, keys: Texts, labels: Texts) -> Result<Self> {
+    fn assemble(values: Values, Names { mut ids, keys, labels }: Names) -> Result<Self> {
         if ids.iter().copied().eq(0..ids.len() as u64) {
             ids = Buffer::default();
         }
-        rnnd_distance::internal::in_range("the number of rows", matrix.view().len().max(1), crate::limits::MAX_ROWS)?;
-        let mut table = Self { matrix, ids, keys, labels, maps: Default::default() };
+        rnnd_distance::internal::in_range("the number of rows", values.len().max(1), crate::limits::MAX_ROWS)?;
+        let mut table = Self { values, ids, keys, labels, maps: Default::default() };
         table.maps = [table.new_map(KeyKind::Number)?.into(), table.new_map(KeyKind::Text)?.into()];
         Ok(table)
     }
 
     /// Keeps the rows in a smaller type, if that changes no value.
     pub fn narrow(&mut self, spill: Spill<'_>) -> Result<()> {
-        if let Some(matrix) = super::narrow::narrowed(Isa::current()?, self.matrix.view(), spill)? {
-            self.matrix = matrix;
+        if let Some(matrix) = self.values.as_matrix()
+            && let Some(matrix) = super::narrow::narrowed(Isa::current()?, matrix, spill)?
+        {
+            self.values = Values::Plain(matrix);
         }
         Ok(())
     }
@@ -94,13 +116,13 @@ impl Table {
     /// The number of rows, removed ones included.
     #[inline]
     pub fn len(&self) -> usize {
-        self.matrix.view().len()
+        self.values.len()
     }
 
     /// A row's values.
     pub fn get(&self, row: u32) -> Vec<f32> {
-        let mut values = vec![0.0; self.matrix.view().dim()];
-        self.matrix.view().widen(row as usize, &mut values);
+        let mut values = vec![0.0; self.values.dim()];
+        self.values.widen(row, &mut values);
         values
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use rnnd::{Builder, Element, Error, Index, Layout, Metric, Preset, Rows, Search, f16};
+use rnnd::{Builder, Element, Error, Index, Layout, Metric, Preset, Rows, Search, Store, f16};
 
 use crate::support::{METRICS, Rng, bytes, distance, recall, rows};
 
@@ -49,10 +49,10 @@ fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
     let cases = [
         // With the bytes of a code: two are projected, one has four bits a component, and one is rotated.
         (lean as fn() -> Builder<'static>, Metric::L2, Rng(1).sheet(4200, 260), 128),
-        (Index::builder, Metric::L2, Rng(1).sheet(4200, 300), 128),
+        (|| Index::builder().store(Store::EightBit), Metric::L2, Rng(1).sheet(4200, 300), 128),
         (lean, Metric::Cosine, Rng(1).noise(4200, 100), 64),
         (Index::builder, Metric::Cosine, Rng(1).noise(4200, 130), 192),
-        (Index::builder, Metric::InnerProduct, narrow, 32),
+        (|| Index::builder().store(Store::F16), Metric::InnerProduct, narrow, 32),
         (|| paper().repeats(2).updates(2), Metric::L2, Rng(1).sheet(1500, 20), 32),
     ];
     let mut all = Vec::new();

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use rnnd::{Error, Index, Key, Layout, Metric, Search};
+use rnnd::{Error, Index, Key, Layout, Metric, Search, Store};
+use rnnd_support::random;
 
 use crate::damage::{open_and_use, repair_checksums};
 use crate::support::{METRICS, Rng, build, bytes, distance, find, recall, rows};
@@ -42,6 +43,39 @@ fn write_fixtures() {
         index.add(keyed(80..90)).unwrap();
         index.remove_keys(["row 4"]).unwrap();
         index.write_to(std::fs::File::create_new(fixture_path(3, &format!("{layout}-{metric}"))).unwrap()).unwrap();
+    }
+}
+
+/// Rows around a common offset, enough for cells. From row 720 on they have another, and came later.
+fn rounded_fixture_row(row: u64) -> Vec<f32> {
+    let offset = |at: u64| 5.0 * random::normal(row / 720, at);
+    (0..36).map(|at| offset(at) + random::normal(2 + row, at)).collect()
+}
+
+const ROUNDED_FIXTURES: [(Store, u32); 2] = [(Store::F16, 808_780_650), (Store::EightBit, 1_668_597_963)];
+
+#[test]
+#[ignore = "writes the fixtures of a new format version; those of a released one never change"]
+fn write_rounded_fixtures() {
+    let some = |range: std::ops::Range<u64>| rows(&Vec::from_iter(range.map(rounded_fixture_row)));
+    for (store, _) in ROUNDED_FIXTURES {
+        let mut index = Index::builder().store(store).build(some(0..720)).unwrap();
+        index.add(some(720..790)).unwrap();
+        index.write_to(std::fs::File::create_new(fixture_path(3, &format!("store-{store}"))).unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn format_version_3_still_gives_the_same_bits_of_rounded_rows() {
+    for (store, checksum) in ROUNDED_FIXTURES {
+        let index = Index::load(fixture_path(3, &format!("store-{store}"))).unwrap();
+        assert!(index.store() == store && (1e-4..1e-2).contains(&index.rounding().unwrap().relative_error()));
+        let values = Vec::from_iter((0..790).flat_map(|id| index.get(id).unwrap()));
+        assert_eq!(crc32fast::hash(bytemuck::cast_slice(&values)), checksum, "{store}");
+        for row in (0..790).step_by(13) {
+            let hit = index.search(&rounded_fixture_row(row), 1).unwrap()[0];
+            assert!(hit.id == row && hit.distance < 0.01, "{store}: {hit:?}");
+        }
     }
 }
 
@@ -186,7 +220,8 @@ fn a_newer_format_says_so() {
 fn impossible_contents_under_right_checksums_do_no_harm() {
     let (mut rng, mut refused) = (Rng(1), 0);
     let old = METRICS.map(|metric| fixture_path(1, &format!("f32-{metric}")));
-    for path in old.into_iter().chain(keyed_fixtures().map(|(version, name)| fixture_path(version, name))) {
+    let later = keyed_fixtures().chain([(3, "store-8bit")]).map(|(version, name)| fixture_path(version, name));
+    for path in old.into_iter().chain(later) {
         let whole = std::fs::read(path).unwrap();
         for trial in 0..500 {
             // Half the trials aim at the table and the settings.

@@ -14,5 +14,6 @@ mod several_graphs;
 mod shapes;
 mod shards;
 mod sharing;
+mod stores;
 mod support;
 mod updating;

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -27,6 +28,7 @@ def build(
     *,
     metric: str = "l2",
     layout: str = "auto",
+    store: str = "exact",
     seed: int = 0,
 ) -> None:
     """Writes the sharded index of `frame` to the folder `path`, which `rnnd.load` and the command line open too.
@@ -46,7 +48,7 @@ def build(
     rows = rows.withColumn("key", F.col("key").cast("string" if text_keys else "long"))
     sampled = sample(rows, count, shards, seed)
     manifest = Manifest.train(sampled, metric, shards, text_keys, seed)
-    template = manifest.template(sampled, layout, seed)
+    template = manifest.template(sampled, layout, store, seed)
     folder.prepare()
 
     def assign(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -54,28 +56,29 @@ def build(
             assigned = manifest.assign(matrix(batch, manifest.dim), key_array(batch["key"]), task_threads())
             yield batch.append_column("shard", pa.array(assigned, pa.int32()))
 
-    def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[int, int, int]:
+    def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[tuple[int, int, int], str | None]:
         with tempfile.TemporaryDirectory() as scratch:
-            name, record = manifest.build_shard(shard, values, names, scratch, template, layout, seed, task_threads())
+            name, record, warning = manifest.build_shard(
+                shard, values, names, scratch, template, layout, store, seed, task_threads()
+            )
             folder.put(os.path.join(scratch, name), name)
-        return record
+        return record, warning
 
     def build_shard(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if parts := [batch for batch in batches if len(batch)]:
             shard = parts[0]["shard"][0].as_py()
-            yield pa.record_batch(
-                {"shard": [shard], "record": [list(write(shard, *in_key_order(parts, manifest.dim)))]}
-            )
+            record, warning = write(shard, *in_key_order(parts, manifest.dim))
+            yield pa.record_batch({"shard": [shard], "record": [list(record)], "warning": [warning or ""]})
 
     assigned = rows.mapInArrow(assign, rows.withColumn("shard", F.lit(0)).schema).repartitionById(shards, "shard")
-    built = {
-        row.shard: tuple(row.record)
-        for row in assigned.mapInArrow(build_shard, "shard long, record array<long>").collect()
-    }
+    reports = assigned.mapInArrow(build_shard, "shard long, record array<long>, warning string").collect()
+    built = {report.shard: tuple(report.record) for report in reports}
     if (stored := sum(record[1] for record in built.values())) != count:
         raise ValueError(f"the frame had {count} rows and then {stored}; cache it, so that it stays the same")
     nothing = np.empty((0, manifest.dim), np.float32), np.empty(0, np.int64)
-    folder.commit(manifest.with_files([built.get(shard) or write(shard, *nothing) for shard in range(shards)]))
+    folder.commit(manifest.with_files([built.get(shard) or write(shard, *nothing)[0] for shard in range(shards)]))
+    if worrying := [report for report in reports if report.warning]:
+        warnings.warn(f"in {len(worrying)} of the shards, {worrying[0].warning}", stacklevel=2)
 
 
 def sample(rows: DataFrame, count: int, shards: int, seed: int) -> np.ndarray:

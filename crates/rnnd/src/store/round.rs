@@ -1,0 +1,109 @@
+//! Rounding new rows for a compact [`Store`].
+
+use half::f16;
+use half::slice::HalfFloatSliceExt;
+use rayon::prelude::*;
+use rnnd_distance::internal::kernels::floats::Measure;
+use rnnd_distance::internal::{CompactEncoder, CompactRows, Kind, OwnedMatrix, Points, record_bytes};
+use rnnd_distance::{Isa, Matrix, Metric, RowSource};
+use rnnd_support::{Buffer, ExactFloats, Spill, random};
+
+use super::{Segment, Values};
+use crate::error::invalid;
+use crate::{Result, Rows, Store};
+
+/// Bytes of given rows in a parallel task. Those in a file leave memory after it.
+const TASK_BYTES: usize = 4 << 20;
+/// Rows that a centre is the median of. An index that grows by fewer at a time looks for a better one this often.
+const CENTER_SAMPLE: usize = 64;
+
+/// What rounds the rows that come to one index.
+#[derive(Clone, Copy)]
+pub(crate) struct Rounder<'a> {
+    pub store: Store,
+    pub metric: Metric,
+    /// The index's rows so far.
+    pub earlier: &'a [Segment],
+}
+
+impl Rounder<'_> {
+    /// Checks `rows`, and returns their stored values with the sum of their errors, each over its row's length.
+    pub fn round(self, rows: &Rows<'_>, spill: Spill<'_>) -> Result<(Values, f64)> {
+        let (isa, dim) = (Isa::current()?, rows.dim());
+        if self.store == Store::F16 {
+            let (bytes, error) = self.encode_all(rows, 2 * dim, spill, |values, record, stored| {
+                bytemuck::cast_slice_mut::<_, f16>(record).convert_from_f32_slice(values);
+                bytemuck::cast_slice::<_, f16>(record).convert_to_f32_slice(stored);
+            })?;
+            return Ok((Values::Plain(OwnedMatrix::new(bytes, Kind::F16, dim).expect("the rows are whole")), error));
+        }
+        let center = self.center(isa, rows)?;
+        let encoder = CompactEncoder::new(isa, center.as_deref());
+        let (records, error) = self.encode_all(rows, record_bytes(dim), spill, |values, record, stored| {
+            encoder.encode(values, record, stored)
+        })?;
+        let compact = CompactRows::new(isa, dim, records, center.unwrap_or_default()).expect("the rows are whole");
+        Ok((Values::Compact(compact), error))
+    }
+
+    fn center(self, isa: Isa, rows: &Rows<'_>) -> Result<Option<Buffer<f32>>> {
+        let (_floats, tables) = (ExactFloats::enter(), || self.earlier.iter().rev().map(|segment| &*segment.table));
+        let before: usize = tables().map(|table| table.len()).sum();
+        let is_due = (before + rows.len()) / CENTER_SAMPLE > before / CENTER_SAMPLE;
+        let new = random::sample(0, rows.len(), CENTER_SAMPLE).filter_map(|row| rows.get_once(row));
+        let latest = tables().flat_map(|table| (0..table.len() as u32).rev().map(|row| table.get(row)));
+        let sample = Vec::from_iter(new.chain(latest).take(if is_due { CENTER_SAMPLE } else { 0 }));
+        Ok(CompactEncoder::choose_center(
+            isa,
+            &sample,
+            tables().find_map(|table| table.values.as_compact()?.newest_center()),
+        )?)
+    }
+
+    /// `encode` is given a row's values, and writes its record of `stride` bytes and the values that that stands for.
+    fn encode_all(
+        self,
+        rows: &Rows<'_>,
+        stride: usize,
+        spill: Spill<'_>,
+        encode: impl Fn(&[f32], &mut [u8], &mut [f32]) + Sync,
+    ) -> Result<(Buffer<u8>, f64)> {
+        let (isa, matrix) = (Isa::current()?, rows.matrix());
+        let (task_rows, mut records) =
+            (TASK_BYTES.div_ceil(matrix.row_size()), spill.zeroed::<u8>(rows.len().saturating_mul(stride))?);
+        let task = |(task, records): (usize, &mut [u8])| {
+            let (_floats, mut scratch, mut stored) = (ExactFloats::enter(), Vec::new(), vec![0.0; rows.dim()]);
+            let (first, mut sum) = (task * task_rows, 0.0);
+            for (row, record) in (first..).zip(records.chunks_exact_mut(stride)) {
+                let values = Points::of(isa, matrix).get(row as u32, &mut scratch);
+                let square = self.metric.admit(isa, values, row)?;
+                encode(values, record, &mut stored);
+                let error = squared_distance(isa, values, &stored)?;
+                if !error.is_finite() {
+                    let store = self.store;
+                    return Err(invalid(format!(
+                        "row {row} has a value that is too large for the store {store}; scale the data, or choose another with --store"
+                    )));
+                }
+                sum += (error / square.max(f64::MIN_POSITIVE)).sqrt();
+            }
+            rows.evict(first..first + task_rows);
+            Ok(sum)
+        };
+        let tasks = records.as_mut()?.chunks_mut(task_rows * stride).enumerate();
+        // A few rows stay on the calling thread, which may have no pool.
+        let sums: Vec<Result<f64>> = match Vec::from_iter(tasks) {
+            tasks if tasks.len() <= 1 => tasks.into_iter().map(task).collect(),
+            tasks => tasks.into_par_iter().map(task).collect(),
+        };
+        let error = sums.into_iter().sum::<Result<f64>>()?;
+        Ok((records, error))
+    }
+}
+
+/// Free of overflow and underflow.
+pub(crate) fn squared_distance(isa: Isa, a: &[f32], b: &[f32]) -> Result<f64> {
+    let mut square = 0.0;
+    Points::of(isa, Matrix::new(b, a.len())?).measure(Measure::SquaredL2, a, &[0], |_, sum| square = sum);
+    Ok(square)
+}
