@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::time::Duration;
 
 use rayon::prelude::*;
-use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_to_write};
 
 use crate::lock::{Held, Lock, Waits};
 
@@ -139,9 +139,10 @@ impl Adjacency {
     #[inline(always)]
     pub fn prefetch(&self, vertex: u32) {
         let start = self.slots.as_ptr().wrapping_add(vertex as usize * 2 * self.stride);
-        prefetch_line(self.heads.as_ptr().wrapping_add(vertex as usize));
-        prefetch(start, 2 * LINE);
-        prefetch(start.wrapping_add(self.stride), 2 * LINE);
+        prefetch_to_write(self.heads.as_ptr().wrapping_add(vertex as usize));
+        for first in [0, BLOCK, self.stride, self.stride + BLOCK] {
+            prefetch_to_write(start.wrapping_add(first));
+        }
     }
 }
 

@@ -187,20 +187,20 @@ impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
             let anchor_sum = anchor[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
             let share = f32::from(pull) / f32::from(FULL_PULL);
             let own_bias = biases[from as usize] + share * (1.0 - share) * square;
-            terms.fill(NO_EDGE);
             targets.fill(NONE);
+            let mut pending = Lanes::<{ 2 * GROUP }>::default();
             for (lane, &target) in neighbors.iter().enumerate() {
                 prefetch_next();
                 let signs = &mut signs[lane / GROUP * group_bytes(shape.sign_bits)..][..group_bytes(shape.sign_bits)];
                 let sums = edges::encode(simd, &anchor, codes.code(bottom(target)), lane, signs);
-                let to = bottom(target) as usize;
-                let is_always_tried = always_tried.is_some_and(|level| level == floor_levels[to]);
-                terms[lane] = if is_always_tried {
-                    edges::term(1e9, f32::MIN)
-                } else {
-                    term(sums, anchor_sum, biases[to] - own_bias)
-                };
+                pending.set(lane, sums, biases[bottom(target) as usize] - own_bias);
                 targets[lane] = target;
+            }
+            pending.write_terms(anchor_sum, neighbors.len(), terms);
+            if let Some(level) = always_tried {
+                let lanes =
+                    terms.iter_mut().zip(neighbors).filter(|(_, to)| floor_levels[bottom(**to) as usize] == level);
+                lanes.for_each(|(term, _)| *term = edges::term(1e9, f32::MIN));
             }
             while prefetch_next().is_some() {}
             terms[lanes - 1] = biases[from as usize].to_bits();
@@ -220,9 +220,44 @@ fn pull_for(square: f32, edge_square: f32) -> i16 {
     (f32::from(FULL_PULL) * (TYPICAL_EDGE * edge_square / (2.0 * square.max(1.0))).min(MOST)) as i16
 }
 
+/// What the terms of some edges are made from, lane by lane, so that their divisions can be done together.
+pub(crate) struct Lanes<const N: usize> {
+    rising_sources: [i32; N],
+    magnitudes: [i32; N],
+    squares: [i32; N],
+    rises: [f32; N],
+}
+
+impl<const N: usize> Default for Lanes<N> {
+    fn default() -> Self {
+        Self { rising_sources: [0; N], magnitudes: [0; N], squares: [0; N], rises: [0.0; N] }
+    }
+}
+
+impl<const N: usize> Lanes<N> {
+    #[inline(always)]
+    pub fn set(&mut self, lane: usize, EdgeSums { rising_source, magnitude, square }: EdgeSums, rise: f32) {
+        (self.rising_sources[lane], self.magnitudes[lane]) = (rising_source, magnitude);
+        (self.squares[lane], self.rises[lane]) = (square, rise);
+    }
+
+    /// The first `count` lanes have edges.
+    #[inline(always)]
+    pub fn write_terms(&self, anchor_sum: i32, count: usize, terms: &mut [u32]) {
+        let mut all = [0; N];
+        for (lane, slot) in all.iter_mut().enumerate() {
+            let (rising_source, magnitude) = (self.rising_sources[lane], self.magnitudes[lane]);
+            let sums = EdgeSums { rising_source, magnitude, square: self.squares[lane] };
+            let term = term(sums, anchor_sum, self.rises[lane]);
+            *slot = if (lane as u32) < count as u32 { term } else { NO_EDGE };
+        }
+        terms.copy_from_slice(&all[..terms.len()]);
+    }
+}
+
 /// The term of an edge whose target has `rise` more bias than its source.
 #[inline(always)]
-pub(crate) fn term(sums: EdgeSums, anchor_sum: i32, rise: f32) -> u32 {
+fn term(sums: EdgeSums, anchor_sum: i32, rise: f32) -> u32 {
     /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
     const LEAST_SLOPE: f32 = 0.5;
     /// Estimates a little too low keep a beam's recall, which the anchor would lower by ruling out more.

@@ -6,11 +6,11 @@ use std::ops::Range;
 use bytemuck::cast_slice_mut;
 use rayon::prelude::*;
 use rnnd_distance::internal::codes::{Codes, Quantizer};
-use rnnd_distance::internal::kernels::edges::{self, GROUP, MIDDLE, NO_EDGE, group_bytes};
+use rnnd_distance::internal::kernels::edges::{self, GROUP, MIDDLE, group_bytes};
 use rnnd_distance::internal::{Kernel, Kind, OwnedMatrix, Points, Simd, run};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
-use crate::blocks::{BlockEncoder, Shape, term};
+use crate::blocks::{BlockEncoder, Lanes, Shape};
 
 /// Rows that a centre is the mean of.
 const SAMPLE: usize = 64;
@@ -131,11 +131,12 @@ impl Kernel for CellEncoder<'_> {
         let center_sum = center[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
         for (first, record) in vertices.clone().step_by(GROUP).zip(words.chunks_exact_mut(group_words(shape))) {
             let (signs, terms) = record.split_at_mut(record.len() - GROUP);
-            terms.fill(NO_EDGE);
+            let mut pending = Lanes::<GROUP>::default();
             for (lane, vertex) in (first..vertices.end).take(GROUP).enumerate() {
                 let sums = edges::encode(simd, center, codes.code(vertex), lane, cast_slice_mut(signs));
-                terms[lane] = term(sums, center_sum, biases[vertex as usize]);
+                pending.set(lane, sums, biases[vertex as usize]);
             }
+            pending.write_terms(center_sum, (first..vertices.end).len(), terms);
         }
     }
 }

@@ -21,7 +21,7 @@ pub use allocation::{LINE, OutOfMemory, collect, copied, filled, reserve, reserv
 pub use borrowed_bytes::BorrowedBytes;
 pub use buffer::Buffer;
 pub use float_mode::ExactFloats;
-pub use prefetch::{prefetch, prefetch_line};
+pub use prefetch::{prefetch, prefetch_line, prefetch_to_write};
 pub use spill::{Provider, Spill};
 pub use stopwatch::Stopwatch;
 pub use threads::{NoThreads, Threads, keeping_apart, process_id};

@@ -18,6 +18,18 @@ pub fn prefetch_line<T>(place: *const T) {
     let _ = place;
 }
 
+/// The same for a line that is about to be written, so that another core gives it up meanwhile.
+#[inline(always)]
+pub fn prefetch_to_write<T>(place: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and an x86-64 CPU that lacks this one ignores it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) place, options(nostack, readonly, preserves_flags))
+    };
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch_line(place);
+}
+
 /// Prefetches `bytes` bytes from `start`, a cache line at a time.
 #[inline(always)]
 pub fn prefetch<T>(start: *const T, bytes: usize) {

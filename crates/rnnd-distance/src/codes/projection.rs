@@ -4,11 +4,13 @@ use rayon::prelude::*;
 use rnnd_support::{OutOfMemory, copied, random, zeros};
 
 use crate::Isa;
-use crate::kernels::floats::dot;
+use crate::kernels::floats::{Measure, dot, one_to_several};
 use crate::kernels::shorts::Shorts;
 
 /// Rows in a parallel task of a product.
 const TASK: usize = 64;
+/// Rows whose dot products a kernel takes at once.
+const TOGETHER: usize = 4;
 
 /// Rows in fixed point, in pieces that can be multiplied in parallel.
 #[derive(Default)]
@@ -95,27 +97,30 @@ impl Subspace {
     fn orthonormalize(&mut self, isa: Isa) {
         /// A row that keeps less of its square than this is rounding noise.
         const SPANNED: f32 = 1e-6;
+        /// Rows that are finished one by one, and then taken out of all later ones in parallel.
+        const PANEL: usize = 16;
         let dim = self.dim;
-        for at in 0..self.basis.len() / dim {
-            let (done, row) = self.basis[..(at + 1) * dim].split_at_mut(at * dim);
-            for attempt in 0.. {
-                let before = dot(isa, row, row);
-                for earlier in done.chunks_exact(dim) {
-                    let along = dot(isa, row, earlier);
-                    isa.vectorize(
-                        #[inline(always)]
-                        || row.iter_mut().zip(earlier).for_each(|(value, earlier)| *value -= along * earlier),
-                    );
+        let squares = Vec::from_iter(self.basis.chunks_exact(dim).map(|row| dot(isa, row, row)));
+        for first in (0..squares.len()).step_by(PANEL) {
+            let end = squares.len().min(first + PANEL);
+            for (at, &square) in (first..end).zip(&squares[first..]) {
+                let (done, row) = self.basis[..(at + 1) * dim].split_at_mut(at * dim);
+                let (mut before, mut pending) = (square, &done[first * dim..]);
+                for attempt in 0.. {
+                    take_out(isa, pending, row, dim);
+                    let after = dot(isa, row, row);
+                    if after.is_normal() && after > SPANNED * before {
+                        let scale = 1.0 / after.sqrt();
+                        row.iter_mut().for_each(|value| *value *= scale);
+                        break;
+                    }
+                    let seed = random::mix(at as u64, attempt);
+                    row.iter_mut().zip(0..).for_each(|(value, column)| *value = random::normal(seed, column));
+                    (before, pending) = (dot(isa, row, row), &*done);
                 }
-                let after = dot(isa, row, row);
-                if after.is_normal() && after > SPANNED * before {
-                    let scale = 1.0 / after.sqrt();
-                    row.iter_mut().for_each(|value| *value *= scale);
-                    break;
-                }
-                let seed = random::mix(at as u64, attempt);
-                row.iter_mut().zip(0..).for_each(|(value, column)| *value = random::normal(seed, column));
             }
+            let (done, later) = self.basis.split_at_mut(end * dim);
+            later.par_chunks_mut(TOGETHER * dim).for_each(|rows| take_out(isa, &done[first * dim..], rows, dim));
         }
     }
 
@@ -126,6 +131,22 @@ impl Subspace {
         hadamard(&mut basis, self.dim);
         let unit_rows = Shorts::from_floats(isa, &basis, self.dim)?.into_values();
         Ok(Shorts::from_unit_rows(unit_rows, self.dim).unwrap_or_default())
+    }
+}
+
+/// Takes from each of up to [`TOGETHER`] `rows` its part along each of the orthonormal `axes` in turn.
+fn take_out(isa: Isa, axes: &[f32], rows: &mut [f32], dim: usize) {
+    let (places, mut parts) = (&[0, 1, 2, 3][..rows.len() / dim], [0.0; TOGETHER]);
+    for axis in axes.chunks_exact(dim) {
+        one_to_several(isa, Measure::Dot, axis, (rows, None), places, &mut parts);
+        isa.vectorize(
+            #[inline(always)]
+            || {
+                for (row, along) in rows.chunks_exact_mut(dim).zip(parts) {
+                    row.iter_mut().zip(axis).for_each(|(value, axis)| *value -= along * axis);
+                }
+            },
+        );
     }
 }
 

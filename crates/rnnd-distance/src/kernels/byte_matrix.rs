@@ -79,8 +79,14 @@ impl ByteMatrix {
                 for (band, tiles) in self.tiles.as_chunks::<TILE>().0.chunks_exact(self.quads).enumerate() {
                     totals[..vectors.len()].fill([0; TILE_ROWS]);
                     for (stretch, tiles) in tiles.chunks(STRETCH).enumerate() {
-                        for (vector, totals) in vectors.iter().zip(&mut totals) {
-                            multiply(simd, tiles, &vector.runs[stretch * STRETCH / RUN..], totals);
+                        let runs = |vector: usize| &vectors[vector].runs[stretch * STRETCH / RUN..];
+                        // Four vectors share each load of the weights.
+                        let (fours, rest) = totals[..vectors.len()].as_chunks_mut::<4>();
+                        for (first, totals) in (0..).step_by(4).zip(&mut *fours) {
+                            multiply::<_, 4, 2>(simd, tiles, std::array::from_fn(|at| runs(first + at)), totals);
+                        }
+                        for (vector, totals) in (4 * fours.len()..).zip(rest) {
+                            multiply::<_, 1, 4>(simd, tiles, [runs(vector)], std::array::from_mut(totals));
                         }
                     }
                     for ((vector, totals), out) in vectors.iter().zip(&totals).zip(out.chunks_exact_mut(self.rows)) {
@@ -159,41 +165,54 @@ fn lane_total(run: &[f32; RUN_COLUMNS]) -> f32 {
     if a + b > c + d { a + b } else { c + d }
 }
 
-/// Adds the product of a row of `tiles` with as many of `runs` to `totals`. Widening costs AVX2 as much as
-/// multiplying does, so a run's sums stay in 16 bits. They may wrap on the way, but the result fits.
+/// Adds the products of a row of `tiles` with as many of each vector's `runs` to its `totals`, in `SUMS` registers at a
+/// time. Widening costs AVX2 as much as multiplying does, so a run's sums stay in 16 bits. They may wrap on the way,
+/// but the result fits.
 #[inline(always)]
-fn multiply<S: Simd>(simd: S, tiles: &[[u8; TILE]], runs: &[Run], totals: &mut [i32; TILE_ROWS]) {
-    /// Registers of sums at a time: half of AVX2's, or a whole tile of AVX-512's.
-    const SUMS: usize = 4;
-    for (tiles, run) in tiles.chunks(RUN).zip(runs) {
+fn multiply<S: Simd, const VECTORS: usize, const SUMS: usize>(
+    simd: S,
+    tiles: &[[u8; TILE]],
+    runs: [&[Run]; VECTORS],
+    totals: &mut [[i32; TILE_ROWS]; VECTORS],
+) {
+    for (run, tiles) in tiles.chunks(RUN).enumerate() {
+        let mut current = [&runs[0][run]; VECTORS];
+        (1..VECTORS).for_each(|vector| current[vector] = &runs[vector][run]);
         for first in (0..TILE / (SUMS * S::BYTES)).map(|part| part * SUMS * S::BYTES) {
-            let mut sums = [simd.splat32(run.start); SUMS];
+            let mut sums = [[simd.zero(); SUMS]; VECTORS];
+            for (sums, run) in sums.iter_mut().zip(current) {
+                *sums = [simd.splat32(run.start); SUMS];
+            }
             let mut add = {
                 #[inline(always)]
-                |tile: &[u8; TILE], quad: u32| {
-                    for (at, sum) in sums.iter_mut().enumerate() {
+                |quad: usize, tile: &[u8; TILE]| {
+                    for at in 0..SUMS {
                         if (at * S::BYTES).is_multiple_of(LINE) {
                             prefetch_line(tile.as_ptr().wrapping_add(RUN * TILE + first + at * S::BYTES));
                         }
                         let weights = simd.load(&tile[first + at * S::BYTES..]);
-                        *sum = simd.add16(*sum, simd.pair_products(weights, simd.splat32(quad)));
+                        for (sums, run) in sums.iter_mut().zip(current) {
+                            sums[at] = simd.add16(sums[at], simd.pair_products(weights, simd.splat32(run.quads[quad])));
+                        }
                     }
                 }
             };
-            // A known trip count unrolls.
-            match tiles.as_array::<RUN>() {
+            // A known trip count unrolls. With several vectors, the compiler would then reorder the sums and spill them.
+            match tiles.as_array::<RUN>().filter(|_| VECTORS == 1) {
                 Some(tiles) => (0..RUN).for_each(
                     #[inline(always)]
-                    |at| add(&tiles[at], run.quads[at]),
+                    |quad| add(quad, &tiles[quad]),
                 ),
-                None => tiles.iter().zip(run.quads).for_each(
+                None => (0..RUN).zip(tiles).for_each(
                     #[inline(always)]
-                    |(tile, quad)| add(tile, quad),
+                    |(quad, tile)| add(quad, tile),
                 ),
             }
-            for (at, sum) in sums.into_iter().enumerate() {
-                let totals = &mut totals[(first + at * S::BYTES) / 4..];
-                simd.store(totals, simd.add_pairs(simd.load(totals), sum, simd.splat16(1)));
+            for (totals, sums) in totals.iter_mut().zip(sums) {
+                for (at, sum) in sums.into_iter().enumerate() {
+                    let totals = &mut totals[(first + at * S::BYTES) / 4..];
+                    simd.store(totals, simd.add_pairs(simd.load(totals), sum, simd.splat16(1)));
+                }
             }
         }
     }

@@ -1,12 +1,14 @@
 //! A centre and a scale for one group of vertices.
 
-use rnnd_support::random;
+use rnnd_support::{LINE, random};
 
 use super::{Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
 use crate::codes::{Codes, Quantizer};
+use crate::isa::dispatch;
 use crate::kernels::floats::squared_l2;
 use crate::kernels::shorts::ROUNDER;
 use crate::points::Points;
+use crate::simd::Simd;
 
 /// Vertices that a frame is fitted to.
 const SAMPLE: usize = 12;
@@ -20,6 +22,8 @@ const NOISE_MARGIN: f32 = 48.0;
 const WIDEST: usize = 4096;
 /// Fixed-point one, for scaling codes: the largest for which a byte's product fits an `i16`.
 const ONE: i16 = 256;
+/// Vertices between a prefetch and its use.
+const AHEAD: usize = 8;
 
 /// Where the vertices' codes and points are.
 #[derive(Clone, Copy, Debug)]
@@ -119,44 +123,62 @@ impl Frame {
 
     /// Makes `group` the vertices `ids`.
     pub fn recode(&self, source: Source<'_>, ids: &[u32], group: &mut Group) {
-        /// Vertices between a prefetch and its use.
-        const AHEAD: usize = 8;
-        let Source { codes, points, rows, .. } = source;
-        points.isa.vectorize(
-            #[inline(always)]
-            || match &self.origin {
-                Origin::Codes { center, multiplier } => {
-                    let (mut bytes, mut components) = (vec![0; center.len()], vec![0; center.len()]);
-                    group.reset(ids.len(), center.len());
-                    for (at, &id) in ids.iter().enumerate() {
-                        codes.prefetch(*ids.get(at + AHEAD).unwrap_or(&id));
-                        codes.unpack(id, &mut bytes);
-                        for ((component, &byte), &center) in components.iter_mut().zip(&bytes).zip(center) {
-                            let scaled = i16::from(byte).wrapping_sub(center).wrapping_mul(*multiplier);
-                            *component = (scaled.wrapping_add(ONE / 2) >> 8).clamp(-MAX_COMPONENT, MAX_COMPONENT);
-                        }
-                        place(group, at, &mut components);
-                    }
-                }
-                Origin::Points { center, scale } => {
-                    let (mut scratch, mut components) =
-                        (Default::default(), vec![0; center.len().next_multiple_of(16)]);
-                    group.reset(ids.len(), components.len());
-                    let limit = f32::from(MAX_COMPONENT);
-                    for (at, &id) in ids.iter().enumerate() {
-                        points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize]);
-                        let point = folded(&points, rows[id as usize], &mut scratch);
-                        // A far point keeps its direction: clipping each component would turn it.
-                        let scale = scale.min(limit / reach(point, center));
-                        for ((component, value), center) in components.iter_mut().zip(point).zip(center) {
-                            let rounded = ((value - center) * scale + ROUNDER).to_bits() as i16;
-                            *component = rounded.clamp(-MAX_COMPONENT, MAX_COMPONENT);
-                        }
-                        place(group, at, &mut components);
-                    }
-                }
-            },
-        );
+        match &self.origin {
+            Origin::Codes { center, multiplier } => {
+                dispatch!(source.points.isa, |simd| recode_codes(simd, source.codes, center, *multiplier, ids, group))
+            }
+            Origin::Points { center, scale } => source.points.isa.vectorize(
+                #[inline(always)]
+                || recode_points(source, center, *scale, ids, group),
+            ),
+        }
+    }
+}
+
+#[inline(always)]
+fn recode_codes<S: Simd>(simd: S, codes: &Codes, center: &[i16], multiplier: i16, ids: &[u32], group: &mut Group) {
+    let (mut unpacked, centers) = (vec![0; center.len()], center.as_chunks::<LINE>().0);
+    group.reset(ids.len(), center.len());
+    for (at, &id) in ids.iter().enumerate() {
+        codes.prefetch(*ids.get(at + AHEAD).unwrap_or(&id));
+        let mut bytes = codes.code(id);
+        if bytes.len() < center.len() {
+            codes.unpack(id, &mut unpacked);
+            bytes = &unpacked;
+        }
+        let lines = bytes.as_chunks::<LINE>().0.iter().zip(centers);
+        for (line, (&bytes, &centers)) in group.components_mut(at).as_chunks_mut::<LINE>().0.iter_mut().zip(lines) {
+            for place in 0..LINE {
+                let scaled = i16::from(bytes[place]).wrapping_sub(centers[place]).wrapping_mul(multiplier);
+                line[place] = (scaled.wrapping_add(ONE / 2) >> 8).clamp(-MAX_COMPONENT, MAX_COMPONENT) as i8;
+            }
+        }
+    }
+    // In a pass of its own, since a wide load has to wait for the narrow stores that have just filled it.
+    let mut components = Vec::new();
+    for at in 0..ids.len() {
+        if group.settle(simd, at) > MAX_SQUARED_LENGTH {
+            components.clear();
+            components.extend(group.components_mut(at).iter().map(|&component| i16::from(component)));
+            place(group, at, &mut components);
+        }
+    }
+}
+
+#[inline(always)]
+fn recode_points(Source { points, rows, .. }: Source<'_>, center: &[f32], scale: f32, ids: &[u32], group: &mut Group) {
+    let (mut scratch, mut components) = (Default::default(), vec![0; center.len().next_multiple_of(16)]);
+    group.reset(ids.len(), components.len());
+    for (at, &id) in ids.iter().enumerate() {
+        points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize]);
+        let point = folded(&points, rows[id as usize], &mut scratch);
+        // A far point keeps its direction: clipping each component would turn it.
+        let scale = scale.min(f32::from(MAX_COMPONENT) / reach(point, center));
+        for ((component, value), center) in components.iter_mut().zip(point).zip(center) {
+            let rounded = ((value - center) * scale + ROUNDER).to_bits() as i16;
+            *component = rounded.clamp(-MAX_COMPONENT, MAX_COMPONENT);
+        }
+        place(group, at, &mut components);
     }
 }
 

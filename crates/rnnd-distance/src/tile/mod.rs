@@ -64,10 +64,32 @@ impl Group {
     /// Its components are within [`MAX_COMPONENT`].
     #[inline(always)]
     pub fn set(&mut self, at: usize, components: &[i16]) -> u32 {
-        let bytes: &mut [i8] = bytemuck::cast_slice_mut(&mut self.values[at * self.pairs..][..self.pairs]);
-        bytes.iter_mut().zip(components).for_each(|(byte, &component)| *byte = component as i8);
+        self.components_mut(at).iter_mut().zip(components).for_each(|(byte, &component)| *byte = component as i8);
         let sum = components.iter().fold(0i16, |sum, &component| sum.wrapping_add(component));
         let squared = components.iter().fold(0i32, |sum, &c| sum.wrapping_add(i32::from(c).wrapping_mul(i32::from(c))));
+        self.set_terms(at, squared, sum.into())
+    }
+
+    /// A point's components, for the caller to write and then to [`Self::settle`].
+    #[inline(always)]
+    fn components_mut(&mut self, at: usize) -> &mut [i8] {
+        bytemuck::cast_slice_mut(&mut self.values[at * self.pairs..][..self.pairs])
+    }
+
+    /// Like [`Self::set`], for a point of whole cache lines that has been written in place.
+    #[inline(always)]
+    fn settle<S: Simd>(&mut self, simd: S, at: usize) -> u32 {
+        let (mut squares, mut sums) = (simd.zero(), simd.zero());
+        for part in self.components_mut(at).chunks_exact(S::BYTES) {
+            squares = simd.add_squares(squares, simd.load(part), simd.zero());
+            sums = simd.add16(sums, simd.pair_products(simd.splat16(0x0101), simd.load(part)));
+        }
+        let [squared, sum, ..] = simd.totals([squares, simd.add_pairs(simd.zero(), sums, simd.splat16(1)), sums, sums]);
+        self.set_terms(at, squared, sum)
+    }
+
+    #[inline(always)]
+    fn set_terms(&mut self, at: usize, squared: i32, sum: i32) -> u32 {
         self.squared_lengths[at] = squared as u16;
         self.row_terms[at] = (squared as u16).wrapping_add((sum as u16).wrapping_mul(2 * u16::from(BIAS)));
         squared as u32
