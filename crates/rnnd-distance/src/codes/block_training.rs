@@ -101,7 +101,8 @@ impl Sample {
         }
         let mut for_building = None;
         if choice.components > SUBSPACES[1] && !basis.is_empty() {
-            let basis = if basis.len() < FOR_BUILDING * self.dim() { self.subspace(FOR_BUILDING)? } else { basis };
+            let basis =
+                if basis.len() < FOR_BUILDING * self.dim() { self.subspace(&basis, FOR_BUILDING)? } else { basis };
             for_building = Some(self.seven_bit_codes(self.principal(&basis, FOR_BUILDING, seed)?)?.0);
         }
         let is_to_scale = f64::from(quantizer.scale) > 0.5 * f64::from(grid.scale) * self.scale;
@@ -123,11 +124,11 @@ impl Sample {
         Ok((self.quantizer(Bits::Seven, projection, &grid, &values)?, grid))
     }
 
-    /// The leading `size` principal axes, in order.
-    fn subspace(&self, size: usize) -> Result<Vec<f32>, OutOfMemory> {
+    /// The leading `size` principal axes, in order, of which the first are `known`.
+    fn subspace(&self, known: &[f32], size: usize) -> Result<Vec<f32>, OutOfMemory> {
         let (isa, dim, training) = (self.isa, self.dim(), self.training());
-        let mut subspace = Subspace::new(isa, training, dim, size)?;
-        if !training.is_empty() {
+        let mut subspace = Subspace::new(isa, known, training, dim, size)?;
+        if !training.is_empty() && known.len() < size * dim {
             let columns = Pieces::columns(isa, training, dim)?;
             (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &self.pieces, &columns, training.len() / dim))?;
         }
@@ -142,7 +143,7 @@ impl Sample {
         }
         let (mut best, mut basis) = (rotation, Vec::new());
         for size in SUBSPACES.map(|size| size.min(rotation.components - LINE)) {
-            basis = self.subspace(size)?;
+            basis = self.subspace(&basis, size)?;
             let choices = self.principal_choices(&basis)?;
             let all = choices.iter().copied().chain([rotation]);
             best = all.min_by(|a, b| self.cost(*a).total_cmp(&self.cost(*b))).unwrap_or(rotation);

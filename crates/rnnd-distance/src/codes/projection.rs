@@ -69,13 +69,15 @@ pub(super) struct Subspace {
     /// `components` rows of `dim` values.
     pub basis: Vec<f32>,
     dim: usize,
+    /// The leading rows that are final.
+    settled: usize,
 }
 
 impl Subspace {
-    /// Starts from some of the sample's own rows, which already lean the right way.
-    pub fn new(isa: Isa, sample: &[f32], dim: usize, components: usize) -> Result<Self, OutOfMemory> {
-        let mut start = Self { basis: zeros(components * dim)?, dim };
-        start.basis.iter_mut().zip(sample).for_each(|(slot, value)| *slot = *value);
+    /// Starts from some `settled` axes, and then from some of the sample's own rows, which already lean the right way.
+    pub fn new(isa: Isa, settled: &[f32], sample: &[f32], dim: usize, components: usize) -> Result<Self, OutOfMemory> {
+        let mut start = Self { basis: zeros(components * dim)?, dim, settled: settled.len() / dim };
+        start.basis.iter_mut().zip(settled.iter().chain(sample)).for_each(|(slot, value)| *slot = *value);
         start.orthonormalize(isa);
         Ok(start)
     }
@@ -83,12 +85,13 @@ impl Subspace {
     /// One step of the iteration: multiplies the basis by the covariance of the first `used` of `rows`,
     /// whose `columns` are given too.
     pub fn improve(&mut self, isa: Isa, rows: &Pieces, columns: &Pieces, used: usize) -> Result<(), OutOfMemory> {
-        let components = self.basis.len() / self.dim;
-        let mut scores = rows.times(isa, &Shorts::from_floats(isa, &self.basis, self.dim)?)?;
+        let open = &mut self.basis[self.settled * self.dim..];
+        let components = open.len() / self.dim;
+        let mut scores = rows.times(isa, &Shorts::from_floats(isa, open, self.dim)?)?;
         scores.truncate(used * components);
         let scores =
             Shorts::from_floats(isa, &transpose(&scores, components, 0..components)?, scores.len() / components)?;
-        self.basis = transpose(&columns.times(isa, &scores)?, components, 0..components)?;
+        open.copy_from_slice(&transpose(&columns.times(isa, &scores)?, components, 0..components)?);
         self.orthonormalize(isa);
         Ok(())
     }
@@ -101,7 +104,11 @@ impl Subspace {
         const PANEL: usize = 16;
         let dim = self.dim;
         let squares = Vec::from_iter(self.basis.chunks_exact(dim).map(|row| dot(isa, row, row)));
-        for first in (0..squares.len()).step_by(PANEL) {
+        let (settled, open) = self.basis.split_at_mut(self.settled * dim);
+        for panel in settled.chunks(PANEL * dim) {
+            open.par_chunks_mut(TOGETHER * dim).for_each(|rows| take_out(isa, panel, rows, dim));
+        }
+        for first in (self.settled..squares.len()).step_by(PANEL) {
             let end = squares.len().min(first + PANEL);
             for (at, &square) in (first..end).zip(&squares[first..]) {
                 let (done, row) = self.basis[..(at + 1) * dim].split_at_mut(at * dim);
@@ -186,7 +193,7 @@ pub fn leading_axes(isa: Isa, rows: &[f32], dim: usize, count: usize) -> Result<
     /// Enough to part the few large axes from the rest, which is all that their use needs.
     const ITERATIONS: usize = 6;
     let (pieces, columns) = (Pieces::rows(isa, rows, dim)?, Pieces::columns(isa, rows, dim)?);
-    let mut subspace = Subspace::new(isa, rows, dim, count)?;
+    let mut subspace = Subspace::new(isa, &[], rows, dim, count)?;
     (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &pieces, &columns, rows.len() / dim))?;
     // A second pass removes what rounding left of the first.
     subspace.orthonormalize(isa);

@@ -45,7 +45,7 @@ impl Sample {
         }
         let (columns, probes) = (Pieces::columns(isa, self.training(), dim)?, Pieces::rows(isa, self.probes(), dim)?);
         for size in PROJECTIONS.into_iter().filter(useful) {
-            let mut subspace = Subspace::new(isa, self.training(), dim, size)?;
+            let mut subspace = Subspace::new(isa, &[], self.training(), dim, size)?;
             subspace.improve(isa, &self.pieces, &columns, self.training().len() / dim)?;
             let basis = subspace.balanced(isa)?;
             if self.dropped_share(&probes.times(isa, &basis)?, size) <= DROPPED_SHARE {
