@@ -101,13 +101,37 @@ impl Parts {
         }
         let is_link = |&next: &u32| next == NONE || (next as usize) < space.rows.len();
         sound(self.next_copy.iter().all(is_link), "a copy is out of range")?;
+        // A chain hides a last link that closes a cycle.
+        let ends = |&first: &u32| self.copies(first).last().and_then(|last| self.next_copy.get(last as usize));
+        sound(self.rows.iter().filter_map(ends).all(|&next| next == NONE), "the copies of a row form a cycle")?;
         sound(!placed.contains(&false), "a row is missing from the graph")
     }
 }
 
-/// A row and its successors in `next`. It ends even if unverified bytes hold a cycle.
+/// A row and its successors in `next`.
+///
+/// Unverified bytes may hold anything. A row that follows itself, as row 0 does in zeroed bytes, is in no chain, and
+/// Brent's method ends any longer cycle.
 #[inline(always)]
 pub fn chain(next: &[u32], row: u32) -> impl Iterator<Item = u32> + Clone {
-    let successor = |&row: &u32| next.get(row as usize).copied().filter(|&row| (row as usize) < next.len());
-    std::iter::successors(Some(row), successor).take(next.len().max(1))
+    let successor = |&(row, marked, steps): &(u32, u32, u32)| {
+        let row = *next.get(row as usize)?;
+        let is_sound = *next.get(row as usize)? != row && row != marked;
+        is_sound.then(|| (row, if steps.is_power_of_two() { row } else { marked }, steps.wrapping_add(1)))
+    };
+    std::iter::successors(Some((row, row, 1)), successor).map(|(row, ..)| row)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_chain_ends_soon() {
+        assert!(chain(&[2, NONE, 1], 0).eq([0, 2, 1]));
+        assert!(chain(&[0; 1000], 7).eq([7]) && chain(&[0; 1000], 0).eq([0]));
+        let mut cycle = [NONE; 1000];
+        cycle[..5].copy_from_slice(&[1, 2, 3, 4, 2]);
+        assert!(chain(&cycle, 0).count() <= 10);
+    }
 }

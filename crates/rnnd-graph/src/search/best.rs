@@ -27,6 +27,8 @@ pub struct Best {
     bound: f64,
     /// Whether `found` is in order.
     is_sorted: bool,
+    /// Whether a vertex has offered several rows. Only then can damage have repeated one.
+    has_copies: bool,
     /// Kept for the end, so that offering stays cheap.
     refusal: Option<OutOfMemory>,
 }
@@ -35,7 +37,7 @@ impl Best {
     /// Starts again, wanting no row beyond `ceiling`.
     pub fn reset(&mut self, goal: Goal, ceiling: f64) {
         self.found.clear();
-        (self.refusal, self.is_sorted) = (None, true);
+        (self.refusal, self.is_sorted, self.has_copies) = (None, true, false);
         (self.k, self.bound) = match goal {
             Goal::Nearest(k) => (k, ceiling),
             Goal::Within(radius) => (usize::MAX, radius.into()),
@@ -57,7 +59,8 @@ impl Best {
     #[inline(always)]
     pub fn offer(&mut self, distance: f64, rows: impl Iterator<Item = (u32, u64)>) {
         if distance <= self.bound {
-            for (row, key) in rows.take(self.k) {
+            for (at, (row, key)) in rows.take(self.k).enumerate() {
+                self.has_copies |= at > 0;
                 self.push(Entry { distance, key, row });
             }
             if self.found.len() / 2 > self.k {
@@ -103,11 +106,21 @@ impl Best {
 
     /// Puts the result in order, or says why it is not whole.
     pub fn finish(&mut self) -> Result<(), OutOfMemory> {
+        if std::mem::take(&mut self.has_copies) {
+            self.drop_repeats();
+        }
         self.trim();
         if !std::mem::replace(&mut self.is_sorted, true) {
             self.found.sort_unstable_by(order);
         }
         self.refusal.map_or(Ok(()), Err)
+    }
+
+    #[cold]
+    fn drop_repeats(&mut self) {
+        self.found.sort_unstable_by(|a, b| a.row.cmp(&b.row).then(order(a, b)));
+        self.found.dedup_by_key(|entry| entry.row);
+        self.is_sorted = false;
     }
 
     /// The result, after [`Self::finish`].

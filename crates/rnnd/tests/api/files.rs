@@ -257,3 +257,30 @@ fn offsets_are_right_past_four_billion_elements() {
     Isa::current().unwrap().distances(Metric::L2, &vec![0.0; dim], matrix, &[3, last as u32], &mut found).unwrap();
     assert_eq!(found, [0.0, 49.0]);
 }
+
+#[test]
+fn zeroed_links_between_copies_do_not_multiply_results() {
+    let distinct = Rng(1).sheet(1500, 8);
+    let mut file = bytes(&build(Metric::L2, &[&distinct[..]; 16].concat()));
+    let number = |file: &[u8], at: usize| u64::from_le_bytes(*file[at..].first_chunk().unwrap()) as usize;
+    let section = |file: &[u8], tag: &[u8]| {
+        let entry = (16..).step_by(24).find(|&entry| file[entry..].starts_with(tag)).unwrap();
+        number(file, entry + 8)..number(file, entry + 8) + number(file, entry + 16)
+    };
+    let graph = section(&file, b"GRPH").start;
+    let links = section(&file[graph..], b"COPY");
+    // First all but the link of row 0, to which the others then lead.
+    for zeroed in [links.start + 4..links.end, links] {
+        file[graph..][zeroed].fill(0);
+        let path = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&path, &file).unwrap();
+        // SAFETY: the file is this test's own.
+        let index = unsafe { Index::map(&path) }.unwrap();
+        for search in [Search::nearest(50), Search::within(1e9), Search::within(1e9).exact()] {
+            let mut hits = Vec::new();
+            index.search_with(&distinct[3], &search, &mut hits).unwrap();
+            assert_eq!(std::collections::BTreeSet::from_iter(hits.iter().map(|hit| hit.id)).len(), hits.len());
+        }
+        assert!(index.verify().is_err());
+    }
+}
