@@ -55,22 +55,22 @@ fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
         (|| Index::builder().store(Store::F16), Metric::InnerProduct, narrow, 32),
         (|| paper().repeats(2).updates(2), Metric::L2, Rng(1).sheet(1500, 20), 32),
     ];
-    let mut all = Vec::new();
+    let path = std::env::var_os("RNND_SAME_BYTES");
+    let (earlier, mut all) = (path.as_ref().and_then(|path| std::fs::read(path).ok()), Vec::new());
     for (builder, metric, base, code_bytes) in cases {
         let on =
             |threads| bytes(&builder().metric(metric).threads(threads).pin(threads > 1).build(rows(&base)).unwrap());
-        let first = on(1);
-        assert!(first == on(5), "{metric}");
+        // An emulated CPU is slow, and has an earlier run's bytes to compare with.
+        let first = on(5);
+        assert!(earlier.is_some() || first == on(1), "{metric}");
         let index = Index::from_bytes(&first).unwrap();
         assert_eq!(index.stats().code_bytes, code_bytes);
         let answers = index.search_batch(&rows(&Rng(2).sheet(20, index.dim())), &Search::nearest(10).beam(12)).unwrap();
         all.extend(first.into_iter().chain(format!("{answers:?}").into_bytes()));
     }
-    if let Some(path) = std::env::var_os("RNND_SAME_BYTES") {
-        match std::fs::read(&path) {
-            Ok(earlier) => assert!(earlier == all, "this instruction set builds other bytes"),
-            Err(_) => std::fs::write(path, all).unwrap(),
-        }
+    match earlier {
+        Some(earlier) => assert!(earlier == all, "this instruction set builds other bytes"),
+        None => path.into_iter().for_each(|path| std::fs::write(path, &all).unwrap()),
     }
 }
 
