@@ -98,6 +98,12 @@ impl<'a> Builder<'a> {
         self
     }
 
+    /// Counts this many of the host's own bytes, such as text keys, towards the [limit](Self::memory).
+    pub fn held_beside(mut self, bytes: u64) -> Self {
+        self.control.held_beside = bytes;
+        self
+    }
+
     /// The least that a [`memory`](Self::memory) limit must allow for this many rows, whatever they are.
     pub fn least_memory(rows: usize) -> u64 {
         Footprint::least(rows).held()

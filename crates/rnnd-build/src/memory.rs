@@ -56,8 +56,10 @@ impl Footprint {
         )
     }
 
-    pub fn check(&self, limit: u64) -> Result<()> {
-        if self.held() <= limit { Ok(()) } else { Err(Error::MemoryLimit { needed: self.held(), limit }) }
+    /// Refuses a `limit` that cannot hold it and the bytes `beside` it.
+    pub fn check(&self, limit: u64, beside: u64) -> Result<()> {
+        let needed = self.held().saturating_add(beside);
+        if needed <= limit { Ok(()) } else { Err(Error::MemoryLimit { needed, limit }) }
     }
 
     /// With everything in memory.

@@ -29,6 +29,8 @@ pub(crate) struct Control<'a> {
     pub costs: Option<Box<Listener<'a>>>,
     /// The most bytes to hold in memory, and where the rest goes.
     pub memory: Option<(u64, Box<Provider<'a>>)>,
+    /// The host's own bytes that count towards that limit.
+    pub held_beside: u64,
 }
 
 impl Control<'_> {
@@ -40,7 +42,8 @@ impl Control<'_> {
         let cancel = || rows.has_failed() || self.cancel.as_ref().is_some_and(|cancel| cancel());
         let (memory, spill) =
             self.memory.as_ref().map(|(bytes, provider)| (*bytes, &**provider as &Provider<'_>)).unzip();
-        let monitor = Monitor { memory, spill: Spill(spill), ..Monitor::new(&progress, &cancel) };
+        let monitor =
+            Monitor { memory, held_beside: self.held_beside, spill: Spill(spill), ..Monitor::new(&progress, &cancel) };
         let (outcome, costs) = self.threads.run(|| Ok::<_, Error>((job(&monitor)?, monitor.finish()?)))?.0?;
         self.costs.iter().for_each(|listener| listener(&costs));
         Ok(outcome)
@@ -124,6 +127,7 @@ pub(crate) struct Monitor<'a> {
     progress: &'a (dyn Fn(Phase, f64) + Sync),
     cancel: &'a (dyn Fn() -> bool + Sync),
     pub(crate) memory: Option<u64>,
+    pub(crate) held_beside: u64,
     pub spill: Spill<'a>,
     /// Once skipped work has left a hole, the build must fail whatever `cancel` says next.
     cancelled: AtomicBool,
@@ -151,6 +155,7 @@ impl<'a> Monitor<'a> {
             progress,
             cancel,
             memory: None,
+            held_beside: 0,
             spill: Spill::default(),
             cancelled: AtomicBool::new(false),
             state: Mutex::new(state),

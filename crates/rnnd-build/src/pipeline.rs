@@ -80,7 +80,7 @@ impl Recipe {
         let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
         let sizes = CodeSizes::new(&coder.codec, own.as_ref());
         let footprint = Footprint { rows: space.rows.len(), sizes, capacity: self.capacity() };
-        monitor.memory.map_or(Ok(()), |limit| footprint.check(limit))?;
+        monitor.memory.map_or(Ok(()), |limit| footprint.check(limit, monitor.held_beside))?;
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
 
         let (source, linker) =

@@ -147,15 +147,16 @@ pub struct Space<'a> {
 }
 
 impl<'a> Space<'a> {
+    /// No more than this many rows are admitted on the calling thread alone.
+    pub const ROWS_PER_TASK: usize = 1024;
+
     /// Checks every row, and returns their scales.
     pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
-        /// Rows in a parallel task.
-        const TASK: usize = 1024;
         let points = Points { isa, rows, scales: None };
         let mut scales = Buffer::zeroed(rows.len())?;
-        let tasks = scales.as_mut()?.par_chunks_mut(TASK).enumerate().map(|(task, scales)| {
+        let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate().map(|(task, scales)| {
             let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
-            for (first, scales) in (task * TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
+            for (first, scales) in (task * Self::ROWS_PER_TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
                 let (batch, mut fault) = (std::array::from_fn::<_, BATCH, _>(|at| (first + at) as u32), None);
                 points.for_each(&batch[..scales.len()], &mut scratch, |at, values| {
                     match metric.admit(isa, values, first + at) {

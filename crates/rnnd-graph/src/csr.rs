@@ -1,7 +1,7 @@
 //! A graph's edges as flat slices, to store or to bring your own.
 
 use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result};
-use rnnd_support::{Buffer, collect, filled};
+use rnnd_support::{Buffer, Threads, collect, filled};
 
 use crate::blocks::WIDTHS;
 use crate::coding::{Coder, Layout, Training};
@@ -105,6 +105,16 @@ impl Graph {
     /// A search starts from every vertex of the top layer. If there is only one layer, 64 evenly spaced vertices
     /// become the entry points. The fast layout holds at most 31 edges a vertex.
     pub fn from_csr(
+        rows: Matrix<'_>,
+        metric: Metric,
+        layout: Layout,
+        layers: &[CsrLayer<'_>],
+        copies: &[[u32; 2]],
+    ) -> Result<Self> {
+        Threads::default().run(|| Self::assemble(rows, metric, layout, layers, copies))?.0
+    }
+
+    fn assemble(
         rows: Matrix<'_>,
         metric: Metric,
         layout: Layout,

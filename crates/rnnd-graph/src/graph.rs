@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rnnd_distance::internal::{RowAccess, Space, in_range, same_dim};
 use rnnd_distance::{ErrorKind, Isa, Matrix, Metric, Result, RowSource};
-use rnnd_support::Buffer;
+use rnnd_support::{Buffer, Threads};
 
 use crate::coding::{Layout, SharedCodec};
 use crate::parts::Parts;
@@ -92,7 +92,11 @@ impl Graph {
     where
         S: RowSource<Error: Send> + Sync + ?Sized,
     {
-        RowAccess::shared(rows, |rows| Ok(Self::from_parts(CheckedRows::new(metric, rows)?, None)))
+        RowAccess::shared(rows, |rows| {
+            let check = || CheckedRows::new(metric, rows);
+            let checked = if rows.len() <= Space::ROWS_PER_TASK { check() } else { Threads::default().run(check)?.0 };
+            Ok(Self::from_parts(checked?, None))
+        })
     }
 
     /// False if it is from [`without_edges`](Self::without_edges).
@@ -182,16 +186,18 @@ impl Graph {
     where
         S: RowSource<Error: Send> + Sync + ?Sized,
     {
-        RowAccess::shared(rows, |rows| {
-            let space = self.checked.space(rows)?;
-            check_keys(keys, self.len())?;
-            self.check_sums()?;
-            if Space::admit_all(space.isa, space.metric, rows)?.bytes() != self.checked.scales.bytes() {
-                return Err(ErrorKind::Unsound.invalid("a row does not match its scale"));
-            }
-            let key = |row: u32| keys.get(row as usize).copied().unwrap_or(row.into());
-            self.parts.iter().try_for_each(|parts| parts.verify(space, key))
-        })
+        RowAccess::shared(rows, |rows| Threads::default().run(|| self.verify_rows(rows, keys))?.0)
+    }
+
+    fn verify_rows(&self, rows: RowAccess<'_>, keys: &[u64]) -> Result<()> {
+        let space = self.checked.space(rows)?;
+        check_keys(keys, self.len())?;
+        self.check_sums()?;
+        if Space::admit_all(space.isa, space.metric, rows)?.bytes() != self.checked.scales.bytes() {
+            return Err(ErrorKind::Unsound.invalid("a row does not match its scale"));
+        }
+        let key = |row: u32| keys.get(row as usize).copied().unwrap_or(row.into());
+        self.parts.iter().try_for_each(|parts| parts.verify(space, key))
     }
 }
 

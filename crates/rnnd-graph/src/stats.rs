@@ -1,7 +1,7 @@
 //! The shape of a graph.
 
 use rnnd_distance::Result;
-use rnnd_support::{collect, filled};
+use rnnd_support::{Threads, collect, filled};
 
 use crate::graph::Graph;
 
@@ -27,7 +27,7 @@ impl Graph {
         let mut in_degrees = filled(vertices.len(), 0)?;
         let targets = vertices.clone().flat_map(|vertex| layers.bottom.row(vertex));
         targets.filter(|target| vertices.contains(target)).for_each(|&target| in_degrees[target as usize] += 1);
-        let reach = layers.reach()?;
+        let reach = Threads::default().run(|| layers.reach())?.0?;
         let lost = vertices.clone().filter(|&vertex| !reach.has(vertex));
         Ok(Stats {
             layers: (0..=layers.upper.len()).map(|level| layers.layer(level).vertices()).collect(),

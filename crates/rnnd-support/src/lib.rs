@@ -9,6 +9,7 @@ compile_error!("rnnd reads little-endian indexes in place, so it needs a little-
 mod allocation;
 mod borrowed_bytes;
 mod buffer;
+mod cancellable;
 pub mod container;
 mod float_mode;
 mod prefetch;
@@ -20,8 +21,9 @@ mod threads;
 pub use allocation::{LINE, OutOfMemory, collect, copied, filled, reserve, reserve_total, zeros};
 pub use borrowed_bytes::BorrowedBytes;
 pub use buffer::Buffer;
+pub use cancellable::Cancellable;
 pub use float_mode::ExactFloats;
 pub use prefetch::{prefetch, prefetch_line, prefetch_to_write};
 pub use spill::{Provider, Spill};
 pub use stopwatch::Stopwatch;
-pub use threads::{NoThreads, Threads, keeping_apart, process_id};
+pub use threads::{DefaultThreads, NoThreads, Threads, keeping_apart, process_id};
