@@ -1,13 +1,14 @@
 //! Ctrl-C ends the program at once, except that a file being written is first finished or removed.
 
-use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rnnd::{Index, IndexLock};
+use rnnd_support::Cancellable;
 
 use crate::console::{About, Outcome};
+use crate::opening::warn_unless_locked;
 
 /// What a shell reports for a program that SIGINT ended.
 const INTERRUPTED_CODE: u8 = 130;
@@ -37,23 +38,8 @@ pub fn shielded<T>(write: impl FnOnce() -> T) -> T {
 
 /// Saves an index. That can take long, so Ctrl-C abandons it and leaves the old file.
 pub fn save(index: &Index, lock: &mut IndexLock, path: &Path) -> Outcome {
-    shielded(|| lock.save_with(|file| index.write_to(Interruptible(file)))).about(path)
-}
-
-struct Interruptible<W>(W);
-
-impl<W: Write> Write for Interruptible<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        /// Bytes written between looks at the flag.
-        const PIECE: usize = 16 << 20;
-        if INTERRUPTED.load(Relaxed) {
-            Err(io::Error::other("interrupted"))
-        } else {
-            self.0.write(&bytes[..bytes.len().min(PIECE)])
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
-    }
+    shielded(|| lock.save_with(|file| index.write_to(Cancellable::new(file, || INTERRUPTED.load(Relaxed)))))
+        .about(path)?;
+    warn_unless_locked(lock.is_enforced(), path);
+    Ok(())
 }

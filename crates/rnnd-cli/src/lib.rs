@@ -75,6 +75,8 @@ enum Command {
 
 fn run(cli: Cli) -> Outcome {
     rayon::ThreadPoolBuilder::new().num_threads(cli.threads.map_or(0, usize::from)).build_global()?;
+    // The Python package has another default, and runs this too.
+    rnnd_support::DefaultThreads::CurrentPool.set()?;
     rnnd_distance::Isa::current()?;
     interrupt::watch();
     let console = Console { json: cli.json };

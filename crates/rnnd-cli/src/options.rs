@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, ValueEnum};
-use rnnd::{Answers, KeyKind, Metric, Rows};
+use rnnd::{Answers, Metric, Rows};
 use rnnd_formats::{Format, Output, Reader, Results, Vectors};
 use serde_json::json;
 
@@ -38,7 +38,7 @@ pub struct Reading {
     /// Read only the first N rows
     #[arg(long, value_name = "N", value_parser = from_one_to(usize::MAX))]
     pub limit: Option<usize>,
-    /// The column, field, tensor or data set with the vectors; in text also a range from 1, such as 2-129
+    /// The column, field, tensor or data set with the vectors; or a range of columns, such as 2-129 or x0-x127
     #[arg(long, value_name = "NAME")]
     column: Option<String>,
     /// The column or field with the ids, or none; in text also a number from 1, first or last
@@ -47,7 +47,7 @@ pub struct Reading {
     /// A file with a key for each row: one a line, or an array in npy
     #[arg(long, value_name = "FILE", conflicts_with = "id_column")]
     keys: Option<PathBuf>,
-    /// The values in a row, for raw f32 or f16 rows
+    /// The values in a row, for raw rows or a column of bytes
     #[arg(long, value_name = "N", value_parser = from_one_to(rnnd::limits::MAX_DIM))]
     dim: Option<usize>,
     /// The format, named as an extension such as fvecs, npy, csv or f32
@@ -94,13 +94,17 @@ impl Reading {
         paths.into_iter().chain(&self.keys).collect()
     }
 
-    pub fn base(&self, paths: &[PathBuf]) -> Outcome<Vectors> {
-        Ok(summarized(self.reader().read(paths)?))
-    }
-
-    /// Rows for an index whose keys are of this kind.
-    pub fn rows_for(&self, paths: &[PathBuf], kind: Option<KeyKind>) -> Outcome<Vectors> {
-        Ok(summarized(given(self.reader(), kind, Reader::key_kind).read(paths)?))
+    /// Rows that are only compared with each other, or with queries that are read from the same origin, which is
+    /// returned. It is their mean if `f32` would otherwise blur them, and if under their metric that changes nothing.
+    pub fn base_near_origin(&self, paths: &[PathBuf], metric: &MetricFlag) -> Outcome<(Vectors, Vec<f64>)> {
+        let mut vectors = self.reader().read(paths)?;
+        let can_read_again = paths.iter().all(|path| path.is_file() || path.is_dir());
+        let is_harmless = can_read_again && metric.for_file(&vectors) == Metric::L2;
+        let Some(origin) = vectors.lost_offset.take_if(|_| is_harmless) else {
+            return Ok((summarized(vectors), Vec::new()));
+        };
+        drop(vectors);
+        Ok((summarized(self.reader().origin(&*origin).read(paths)?), origin))
     }
 
     /// Queries beside the rows that the other flags describe.
@@ -121,6 +125,7 @@ pub fn query_names(queries: &Rows<'_>) -> Vec<String> {
 
 pub fn noted(vectors: Vectors) -> Vectors {
     vectors.notes.iter().for_each(|note| tell("note", note));
+    vectors.lost_offset.iter().for_each(|_| tell("warning", rnnd_formats::LOST_OFFSET));
     vectors
 }
 

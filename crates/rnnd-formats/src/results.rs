@@ -245,7 +245,9 @@ fn escaped(text: &str) -> Cow<'_, str> {
 
 /// A quoted cell. An apostrophe keeps a spreadsheet from running one that starts like a formula.
 fn csv_cell(text: &str) -> String {
-    let is_formula = text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']);
+    let is_negative_number = text.starts_with('-') && text.parse().is_ok_and(f64::is_finite);
+    let is_formula =
+        !is_negative_number && text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']);
     let text = format!("{}{text}", if is_formula { "'" } else { "" });
     if text.contains([',', ';', '"', '\n', '\r', '\t']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
 }

@@ -35,6 +35,17 @@ fn a_formula_stays_text_in_csv() {
 }
 
 #[test]
+fn a_negative_number_is_no_formula() {
+    let labels = ["-586", "-1.5e3", "-1+1", "-inf"];
+    let index = Index::builder().build(Rows::new(&[0.0, 1.0, 2.0, 3.0], 1).unwrap().labels(labels).unwrap()).unwrap();
+    let (answers, mut out) =
+        (index.search_batch(&Rows::new(&[0.0], 1).unwrap(), &Search::nearest(4)).unwrap(), Vec::new());
+    Results::new(&answers, 4).labels(&|id| index.label(id)).write_to(&mut out, Output::Csv).unwrap();
+    let cells = str::from_utf8(&out).unwrap().lines().skip(1).filter_map(|line| line.rsplit(',').next());
+    assert!(cells.eq(["-586", "-1.5e3", "'-1+1", "'-inf"]));
+}
+
+#[test]
 fn control_characters_never_reach_a_terminal() {
     for format in [Output::Csv, Output::JsonLines, Output::Table] {
         let text = text(format, true);

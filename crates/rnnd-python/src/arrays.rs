@@ -8,7 +8,8 @@ use numpy::{PyArray1, PyArrayDyn};
 use pyo3::prelude::*;
 use rnnd::{ElementType, Rows, f16};
 
-use crate::error::Result;
+use crate::calling::{call, helper};
+use crate::error::{Result, warn};
 
 /// The values of an aligned, contiguous array, which it keeps alive.
 pub struct Values<T> {
@@ -44,6 +45,8 @@ pub struct Array {
     pub is_single: bool,
     /// Whether it is a copy that nothing else refers to.
     is_ours: bool,
+    /// Whether `f32` has changed its values.
+    is_rounded: bool,
 }
 
 macro_rules! with_values {
@@ -60,28 +63,49 @@ macro_rules! with_values {
 impl Array {
     /// Takes anything that NumPy can make real numbers of, as `wanted` or else as the type that suits it.
     pub fn new(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
-        Self::spooled(object, wanted, None)
+        Self::converted(object, wanted, None, None)
     }
 
-    /// Like [`Self::new`], with any copy in a nameless file in `folder`.
-    pub fn spooled(object: &Bound<'_, PyAny>, wanted: Option<ElementType>, folder: Option<&Path>) -> Result<Self> {
-        if let Some(array) = Self::in_place(object, wanted, false) {
+    /// Like [`Self::new`], for an index of rows of `dim` values, to which an empty list is no rows.
+    pub fn for_index(object: &Bound<'_, PyAny>, wanted: ElementType, dim: usize) -> Result<Self> {
+        let array = Self::new(object, Some(wanted))?;
+        Ok(if array.is_single && array.dim == 0 { Self { dim, is_single: false, ..array } } else { array })
+    }
+
+    /// Like [`Self::new`], with any copy in a nameless file in `folder`, and with any `origin` subtracted first.
+    pub fn converted(
+        object: &Bound<'_, PyAny>,
+        wanted: Option<ElementType>,
+        folder: Option<&Path>,
+        origin: Option<&[f64]>,
+    ) -> Result<Self> {
+        if let Some(array) = Self::in_place(object, wanted).filter(|_| origin.is_none()) {
             return Ok(array);
         }
-        let arguments = (object, wanted.map(|wanted| wanted.to_string()), folder);
-        let converted = object.py().import("rnnd._arrays")?.call_method1("as_rows", arguments)?;
-        let (array, is_ours): (Bound<'_, PyAny>, bool) = converted.extract()?;
-        Self::in_place(&array, wanted, is_ours).ok_or_else(|| crate::error::invalid("the vectors are not an array"))
+        let arguments = (object, wanted.map(|wanted| wanted.to_string()), folder, origin);
+        let converted = call(&helper(object.py(), "rnnd._arrays", "as_rows")?, arguments)?;
+        let (array, is_ours, is_rounded): (Bound<'_, PyAny>, bool, bool) = converted.extract()?;
+        let array =
+            Self::in_place(&array, wanted).ok_or_else(|| crate::error::invalid("the vectors are not an array"))?;
+        Ok(Self { is_ours, is_rounded, ..array })
     }
 
-    fn in_place(object: &Bound<'_, PyAny>, wanted: Option<ElementType>, is_ours: bool) -> Option<Self> {
+    /// A common offset so large that rounding to `f32` has blurred near rows.
+    pub fn lost_offset(&self) -> Option<Vec<f64>> {
+        rnnd_formats::lost_offset(&self.rows().ok().filter(|_| self.is_rounded)?)
+    }
+
+    pub fn warn_of_offset(&self, py: Python<'_>) -> Result<()> {
+        self.lost_offset().map_or(Ok(()), |_| warn(py, rnnd_formats::LOST_OFFSET))
+    }
+
+    fn in_place(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Option<Self> {
         let of = |kind| wanted.is_none_or(|wanted| wanted == kind).then_some(object);
-        let array = of(ElementType::F32)
+        of(ElementType::F32)
             .and_then(|object| Self::of_type(object, Typed::F32))
             .or_else(|| Self::of_type(of(ElementType::F16)?, Typed::F16))
             .or_else(|| Self::of_type(of(ElementType::U8)?, Typed::U8))
-            .or_else(|| Self::of_type(of(ElementType::I8)?, Typed::I8))?;
-        Some(Self { is_ours, ..array })
+            .or_else(|| Self::of_type(of(ElementType::I8)?, Typed::I8))
     }
 
     fn of_type<T: numpy::Element>(object: &Bound<'_, PyAny>, typed: fn(Values<T>) -> Typed) -> Option<Self> {
@@ -91,7 +115,7 @@ impl Array {
         let start = NonNull::new(array.data()).filter(|start| start.is_aligned() && array.is_c_contiguous())?;
         let values =
             Values { values: NonNull::slice_from_raw_parts(start, array.len()), _array: object.clone().unbind() };
-        Some(Self { typed: typed(values), dim, is_single: array.ndim() == 1, is_ours: false })
+        Some(Self { typed: typed(values), dim, is_single: array.ndim() == 1, is_ours: false, is_rounded: false })
     }
 
     /// The values, if they are `f32`.

@@ -5,22 +5,24 @@
 use std::path::{Path, PathBuf};
 
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use rnnd::__private::{NO_LOCKS, has_locks};
 use rnnd::{Builder, Layout, Metric, Rows, Store};
-use rnnd_formats::{Reader, parse_size};
-use rnnd_support::collect;
+use rnnd_formats::Reader;
+use rnnd_support::{Threads, collect};
 
 use crate::arrays::{Array, shaped};
-use crate::error::{Result, about, count, invalid, optional_count};
+use crate::error::{Result, about, count, invalid, optional_count, size};
 use crate::index::Index;
 use crate::keys::Keys;
-use crate::watching::watched;
+use crate::watching::{Watch, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
 /// Where rows come from.
 enum Source {
     Array(Array),
-    File(PathBuf),
+    File(PathBuf, Box<Reader>),
 }
 
 /// The arguments that every build has, out of Python's hands.
@@ -40,11 +42,21 @@ impl Arguments {
         metric: Option<&str>,
         [keys, samples, memory]: [Option<Object<'_, '_>>; 3],
         spool: Option<PathBuf>,
+        reading: Option<&Bound<'_, PyDict>>,
     ) -> Result<Self> {
+        let reader = crate::reading::reader(reading)?;
         let source = match vectors.extract::<PathBuf>() {
-            Ok(path) => Source::File(path),
-            Err(_) => Source::Array(Array::spooled(vectors, None, spool.as_deref())?),
+            Ok(path) => Source::File(path, Box::new(if keys.is_some() { reader.skip_ids() } else { reader })),
+            Err(_) => match reading.into_iter().flatten().find(|(_, value)| !value.is_none()) {
+                Some((name, _)) => {
+                    return Err(invalid(format!("{name} says how to read a file, and these vectors are no path")));
+                }
+                None => Source::Array(Array::converted(vectors, None, spool.as_deref(), None)?),
+            },
         };
+        if let Source::Array(array) = &source {
+            array.warn_of_offset(vectors.py())?;
+        }
         if matches!(&source, Source::Array(array) if array.is_single) {
             return Err(invalid("the vectors need two axes: a row for each, and a column for each value"));
         }
@@ -54,25 +66,34 @@ impl Arguments {
             metric: metric.map(str::parse).transpose()?,
             samples: samples.map(|samples| Array::new(samples, None)).transpose()?,
             spool,
-            memory: memory.map(|size| Result::Ok(parse_size(&size.str()?.to_cow()?)?)).transpose()?,
+            memory: memory.map(size).transpose()?,
         })
     }
 
-    /// Completes `builder`, and passes it on with the rows.
-    fn run<R>(self, builder: Builder<'_>, job: impl FnOnce(&Builder<'_>, Rows<'_>) -> Result<R>) -> Result<R> {
+    /// Passes a builder on with the rows.
+    fn run<R>(
+        self,
+        settings: Settings,
+        watch: &Watch,
+        job: impl FnOnce(&Builder<'_>, Rows<'_>) -> Result<R>,
+    ) -> Result<R> {
         let samples = self.samples.as_ref().map(Array::rows).transpose()?;
         let finish = |rows: Rows<'_>, named: Option<Metric>| {
-            let builder =
-                samples.iter().fold(builder.metric(self.metric.or(named).unwrap_or_default()), Builder::sample_queries);
+            let builder = samples.iter().fold(
+                watch.builder(settings.builder()).metric(self.metric.or(named).unwrap_or_default()),
+                Builder::sample_queries,
+            );
             let limit = self.memory.zip(self.spool.as_ref());
             let builder = limit.into_iter().fold(builder, |builder, (bytes, folder)| builder.memory(bytes, folder));
             job(&builder, Keys::name(self.keys.as_ref(), rows)?)
         };
         match self.source {
             Source::Array(array) => array.give(|rows| finish(rows, None)),
-            Source::File(path) => {
-                let reader = self.spool.iter().fold(Reader::new(), Reader::spool);
-                let vectors = reader.read([path])?;
+            Source::File(path, reader) => {
+                let reader = self.spool.iter().fold(*reader, Reader::spool).cancel(watch.cancelled.clone());
+                let vectors =
+                    Threads { count: settings.threads, ..Threads::default() }.run(|| reader.read([path]))?.0?;
+                vectors.warnings().for_each(|warning| watch.warn(warning));
                 let named = vectors.metric;
                 finish(vectors.into_keyed_rows(), named)
             }
@@ -108,8 +129,11 @@ impl Settings {
 /// the rows once, with a warning if that costs over 0.02 of recall. `sample_queries` fit the index to queries that are
 /// unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`, which is by
 /// default the current one. `progress` is True for a bar, or a function of the share done.
+///
+/// For a file, `column`, `id_column`, `limit`, `dim`, `input_format`, `header`, `delimiter`, `decimal` and `encoding`
+/// are the command line's flags. What is left out of it is named in a warning, and `keys` replace its own.
 #[pyfunction]
-#[pyo3(signature = (vectors, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None))]
+#[pyo3(signature = (vectors, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None, **reading))]
 pub fn build(
     vectors: Object<'_, '_>,
     metric: Option<&str>,
@@ -122,15 +146,16 @@ pub fn build(
     seed: u64,
     threads: Option<i64>,
     progress: Option<Object<'_, '_>>,
+    reading: Option<&Bound<'_, PyDict>>,
 ) -> Result<Index> {
     let settings = Settings::new(layout, store, seed, threads)?;
     // A file's rows wait on the disk until they have been rounded.
     let waits = settings.store != Store::Exact && vectors.extract::<PathBuf>().is_ok();
     let folder = if memory.is_some() { Some(".".into()) } else { waits.then(std::env::temp_dir) };
     let spool = folder.map(|folder| scratch.unwrap_or(folder));
-    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], spool)?;
+    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], spool, reading)?;
     let index: Index = watched(vectors.py(), progress, |watch| {
-        arguments.run(watch.builder(settings.builder()), |builder, rows| Ok(builder.build(rows)?.into()))
+        arguments.run(settings, watch, |builder, rows| Ok(builder.build(rows)?.into()))
     })?;
     index.warn_of_rounding(vectors.py()).map(|()| index)
 }
@@ -138,7 +163,7 @@ pub fn build(
 /// Writes a read-only index of `shards` shards to the folder `path`, with one in memory at a time, and returns it
 /// mapped. A second run after a failure reuses the finished shards. The other arguments are those of `build`.
 #[pyfunction]
-#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, seed=0, threads=None, progress=None))]
+#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, seed=0, threads=None, progress=None, **reading))]
 pub fn build_shards(
     vectors: Object<'_, '_>,
     path: PathBuf,
@@ -152,16 +177,19 @@ pub fn build_shards(
     seed: u64,
     threads: Option<i64>,
     progress: Option<Object<'_, '_>>,
+    reading: Option<&Bound<'_, PyDict>>,
 ) -> Result<Index> {
     let beside = path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
-    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], Some(beside.into()))?;
+    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], Some(beside.into()), reading)?;
     let (shards, settings) = (count("shards", shards)?, Settings::new(layout, store, seed, threads)?);
     watched(vectors.py(), progress, |watch| {
-        arguments.run(watch.builder(settings.builder()), |builder, rows| {
-            builder.build_shards(rows, shards, &path).map_err(|error| about(&path, error))
+        arguments.run(settings, watch, |builder, rows| {
+            builder.build_shards(rows, shards, &path).map_err(|error| about(&path, error))?;
+            (!has_locks(&path)).then(|| watch.warn(format!("{}: {NO_LOCKS}", path.display())));
+            Ok(())
         })
     })?;
-    let index = crate::index::load(vectors.py(), path, true)?;
+    let index = crate::storing::open(vectors.py(), path, true, None)?;
     index.warn_of_rounding(vectors.py()).map(|()| index)
 }
 
@@ -178,7 +206,11 @@ pub fn knn_graph<'py>(
     threads: Option<i64>,
     progress: Option<Object<'_, 'py>>,
 ) -> Result<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
-    let (py, array, metric) = (vectors.py(), Array::new(vectors, None)?, metric.parse::<Metric>()?);
+    let (py, mut array, metric) = (vectors.py(), Array::new(vectors, None)?, metric.parse::<Metric>()?);
+    if let Some(origin) = array.lost_offset().filter(|_| metric == Metric::L2) {
+        array = Array::converted(vectors, None, None, Some(&origin))?;
+    }
+    array.warn_of_offset(py)?;
     let (k, len, threads) = (count("k", k)?, array.rows()?.len(), optional_count("threads", threads)?);
     if metric == Metric::InnerProduct {
         return Err(invalid("under inner product a row is not its own nearest; choose euclidean or cosine"));

@@ -17,16 +17,33 @@ pub fn invalid(cause: impl ToString) -> Raised {
 
 /// Raises a `UserWarning` in the caller's frame.
 pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
-    let message = std::ffi::CString::new(in_pythons_words(message)).map_err(invalid)?;
+    let message = std::ffi::CString::new(in_pythons_words(message).replace('\0', "")).map_err(invalid)?;
     Ok(PyErr::warn(py, &py.get_type::<PyUserWarning>(), &message, 1)?)
 }
 
 /// Messages name an option by its flag in the command line.
 fn in_pythons_words(message: &str) -> String {
-    message
-        .replace("--store exact", "store=\"exact\"")
-        .replace("--store", "store=")
-        .replace("--originals", "originals=")
+    const WORDS: [(&str, &str); 18] = [
+        ("--store exact", "store=\"exact\""),
+        ("--store", "store="),
+        ("--originals", "originals="),
+        ("--id-column none", "id_column=\"none\""),
+        ("--id-column", "id_column="),
+        ("--column FIRST-LAST", "column=\"FIRST-LAST\""),
+        ("--column", "column="),
+        ("--header yes", "header=True"),
+        ("--header no", "header=False"),
+        ("--input-format", "input_format="),
+        ("--delimiter", "delimiter="),
+        ("--decimal", "decimal="),
+        ("--encoding", "encoding="),
+        ("--limit", "limit="),
+        ("--dim", "dim="),
+        ("--keys", "keys="),
+        ("--memory", "memory="),
+        ("--shards", "build_shards"),
+    ];
+    WORDS.iter().fold(message.into(), |message: String, (flag, word)| message.replace(flag, word))
 }
 
 /// Names the file. An error of the system's keeps its number, so that Python picks the subclass.
@@ -96,6 +113,11 @@ impl From<Raised> for PyErr {
 /// A count that Python gave. Taken as unsigned, a negative one would be an `OverflowError` that names nothing.
 pub fn count(name: &str, value: i64) -> Result<usize> {
     usize::try_from(value).map_err(|_| invalid(format!("{name} must not be negative, but is {value}")))
+}
+
+/// A number of bytes, or text such as "2GiB".
+pub fn size(size: &pyo3::Bound<'_, pyo3::PyAny>) -> Result<u64> {
+    Ok(rnnd_formats::parse_size(&size.to_string())?)
 }
 
 pub fn optional_count(name: &str, value: Option<i64>) -> Result<Option<usize>> {

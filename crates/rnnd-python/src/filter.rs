@@ -6,6 +6,7 @@ use pyo3::types::{PyList, PyTuple};
 use rnnd::__private::Searchable;
 use rnnd::Key;
 
+use crate::calling::{attached, call};
 use crate::error::{Result, invalid};
 use crate::keys::Keys;
 use crate::watching::watched;
@@ -94,8 +95,7 @@ pub fn new(index: &dyn Searchable, object: &Bound<'_, PyAny>) -> Result<rnnd::Fi
             let function = object.clone().unbind();
             let predicate = move |keys: &mut dyn Iterator<Item = Key<'_>>, answer: &mut dyn FnMut(bool)| {
                 // The exception comes out again as it went in.
-                Python::attach(|py| ask(function.bind(py), keys, answer))
-                    .map_err(|error| std::io::Error::other(error).into())
+                attached(|py| ask(function.bind(py), keys, answer)).map_err(|error| std::io::Error::other(error).into())
             };
             Ok(rnnd::Filter::of_predicate(index.parts(), Box::new(predicate))?)
         }
@@ -109,9 +109,9 @@ fn ask(
 ) -> PyResult<()> {
     for key in keys {
         let allowed = match key {
-            Key::Number(id) => function.call1((id,)),
-            Key::Text(text) => function.call1((text,)),
-            _ => function.call1((key.to_string(),)),
+            Key::Number(id) => call(function, (id,)),
+            Key::Text(text) => call(function, (text,)),
+            _ => call(function, (key.to_string(),)),
         };
         answer(allowed?.is_truthy()?);
         function.py().check_signals()?;

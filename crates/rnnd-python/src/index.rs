@@ -7,15 +7,16 @@ use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
 use rnnd::__private::{Searchable, candidates_for, rounding};
-use rnnd::{Changes, ElementType, Hit, IndexLock, Rows, Search, ShardedIndex, SharedIndex, Stats};
+use rnnd::{Changes, ElementType, Hit, Rows, Search, ShardedIndex, SharedIndex, Stats};
 use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
-use crate::error::{Raised, Result, about, count, invalid, optional_count, warn};
+use crate::error::{Raised, Result, count, invalid, optional_count, warn};
 use crate::filter::{self, Filter};
 use crate::keys::{Keys, key_array};
-use crate::searching::Question;
-use crate::watching::watched;
+use crate::searching::{Question, RANGE_PLACES};
+use crate::storing::{save, to_bytes};
+use crate::watching::{abandonable, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
@@ -43,51 +44,11 @@ impl From<rnnd::Index> for Index {
     }
 }
 
-/// Opens an index file, or a folder of shards, and verifies it.
-///
-/// With `mmap` it opens at once and reads from the file as needed, unverified. Nothing may then overwrite that file
-/// in place, as `cp` would; `save` and the command line are safe.
-#[pyfunction]
-#[pyo3(signature = (path, mmap=false))]
-pub fn load(py: Python<'_>, path: PathBuf, mmap: bool) -> Result<Index> {
-    let open = || {
-        if !path.is_dir() {
-            // SAFETY: the docstring asks the caller to leave the file as it is.
-            return if mmap { unsafe { rnnd::Index::map(&path) } } else { rnnd::Index::load(&path) }.map(Index::from);
-        }
-        // SAFETY: as above.
-        let index = if mmap { unsafe { ShardedIndex::map(&path) } } else { ShardedIndex::load(&path) }?;
-        Ok(Index(Held::Shards { index: Mutex::new(index.into()), folder: std::path::absolute(&path)?, mmap }))
-    };
-    py.detach(open).map_err(|error| about(&path, error))
-}
-
-/// The index whose file has these bytes. Pickles name this function.
-#[pyfunction]
-pub fn from_bytes(py: Python<'_>, data: &[u8]) -> Result<Index> {
-    Ok(py.detach(|| rnnd::Index::from_bytes(data))?.into())
-}
-
-/// What saving `index` would write.
-pub fn to_bytes<'py>(py: Python<'py>, index: &rnnd::Index) -> PyResult<Bound<'py, PyBytes>> {
-    PyBytes::new_with(py, index.saved_size() as usize, |bytes| {
-        py.detach(|| index.write_to(bytes)).map_err(|error| Raised::from(error).0)
-    })
-}
-
-/// Saves in turn with other writers of the file.
-pub fn save(py: Python<'_>, index: &rnnd::Index, path: &std::path::Path) -> Result<()> {
-    loop {
-        let attempt = py.detach(|| IndexLock::try_acquire(path)?.map(|mut lock| lock.save(index)).transpose());
-        if attempt.map_err(|error| about(path, error))?.is_some() {
-            return Ok(());
-        }
-        // Unlike waiting for the lock, this lets Ctrl-C through.
-        py.import("time")?.call_method1("sleep", (0.02,))?;
-    }
-}
-
 impl Index {
+    pub fn of_shards(index: ShardedIndex, folder: PathBuf, mmap: bool) -> Self {
+        Self(Held::Shards { index: Mutex::new(index.into()), folder, mmap })
+    }
+
     fn snapshot(&self) -> Arc<dyn Searchable> {
         match &self.0 {
             Held::One(shared) => shared.snapshot(),
@@ -123,8 +84,11 @@ impl Index {
         progress: Option<Object<'_, '_>>,
         put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
     ) -> Result<T> {
-        let (array, keys) =
-            (Array::new(vectors, Some(self.shared()?.snapshot().element_type()))?, Keys::optional(keys)?);
+        let (element_type, dim) = (self.shared()?.snapshot().element_type(), self.dim());
+        // The library rounds to half floats, and knows their range.
+        let wanted = if element_type == ElementType::F16 { ElementType::F32 } else { element_type };
+        let (array, keys) = (Array::for_index(vectors, wanted, dim)?, Keys::optional(keys)?);
+        array.warn_of_offset(vectors.py())?;
         let warns = || rounding(&*self.snapshot()).is_some_and(|rounding| rounding.warning().is_some());
         let has_warned = warns();
         let outcome = self.change(vectors.py(), progress, |changes| {
@@ -175,10 +139,15 @@ impl Index {
     ) -> Result<Pair<'py>> {
         let (py, index, k) = (queries.py(), self.snapshot(), count("k", k)?);
         let candidates = if originals.is_some() { candidates_for(k) } else { k };
-        let (search, threads) = (with_beam(Search::nearest(candidates), beam)?, optional_count("threads", threads)?);
-        let queries = Array::new(queries, Some(ElementType::F32))?;
-        let mut found = Question { search, exact, filter, threads }.ask(py, &*index, &queries)?;
-        if let Some(originals) = originals {
+        // For no neighbours, the other arguments are still checked.
+        let (search, threads) =
+            (with_beam(Search::nearest(candidates.max(1)), beam)?, optional_count("threads", threads)?);
+        let queries = Array::for_index(queries, ElementType::F32, index.dim())?;
+        let places = candidates.max(optional_count("beam", beam)?.unwrap_or(0));
+        let mut found = Question { search, places, exact, filter, threads }.ask(py, &*index, &queries)?;
+        if k == 0 {
+            found = found.emptied();
+        } else if let Some(originals) = originals {
             found = found.remeasured(&*index, &queries.rows()?, originals, k)?;
         }
         pair(py, &*index, found.hits(), &found.shape(k.min(index.len()))?[usize::from(queries.is_single)..])
@@ -198,8 +167,8 @@ impl Index {
     ) -> Result<Pair<'py>> {
         let (py, index) = (queries.py(), self.snapshot());
         let (search, threads) = (with_beam(Search::within(radius), beam)?, optional_count("threads", threads)?);
-        let queries = Array::new(queries, Some(ElementType::F32))?;
-        let found = Question { search, exact, filter, threads }.ask(py, &*index, &queries)?;
+        let queries = Array::for_index(queries, ElementType::F32, index.dim())?;
+        let found = Question { search, places: RANGE_PLACES, exact, filter, threads }.ask(py, &*index, &queries)?;
         let pairs = found.lists().map(|hits| pair(py, &*index, hits.iter(), &[hits.len()]));
         let (mut keys, mut distances): (Vec<_>, Vec<_>) = pairs.collect::<Result<_>>()?;
         if queries.is_single {
@@ -246,6 +215,7 @@ impl Index {
     }
 
     /// Adds rows. A key that is in use is an error. Without `keys` they are numbered from past the highest so far.
+    /// An index of float16 rounds other floats to that.
     #[pyo3(signature = (vectors, keys=None, *, progress=None))]
     fn add(
         &self,
@@ -306,7 +276,9 @@ impl Index {
             Held::Shards { index, .. } => {
                 let held = || index.lock().unwrap_or_else(PoisonError::into_inner);
                 let mut tuned = ShardedIndex::clone(&held());
-                let tuning = py.detach(|| tuned.tune(recall, k, queries.as_ref()))?;
+                let tuning = watched(py, None, |watch| {
+                    Ok(tuned.tune_unless(&|| watch.is_cancelled(), recall, k, queries.as_ref())?)
+                })?;
                 *held() = tuned.into();
                 tuning
             }
@@ -322,6 +294,7 @@ impl Index {
         let (py, index, (keys, is_single), mut values) = (keys.py(), self.snapshot(), Keys::new(keys)?, Vec::new());
         reserve(&mut values, keys.len().saturating_mul(index.dim()))?;
         for key in keys.iter() {
+            py.check_signals()?;
             values.extend(index.get(id_of(&*index, key)?).unwrap_or_default());
         }
         shaped(py, values, &[keys.len(), index.dim()][usize::from(is_single)..])
@@ -341,20 +314,26 @@ impl Index {
     }
 
     /// Writes the file that `load` and the command line open. A crash leaves the old file or the new one, whole.
-    fn save(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
-        save(py, &self.shared()?.snapshot(), &path)
+    /// `path` may also be a binary file object, which stays open.
+    fn save(&self, path: Object<'_, '_>) -> Result<()> {
+        save(&self.shared()?.snapshot(), path)
+    }
+
+    /// The bytes that `save` writes, for `from_bytes`.
+    fn to_bytes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        to_bytes(py, &self.shared()?.snapshot())
     }
 
     /// Writes an index that "hnswlib" or "faiss" can serve. Rows with text keys get numbers there.
     fn export(&self, py: Python<'_>, path: PathBuf, to: &str) -> Result<()> {
         let (index, engine) = (self.shared()?.snapshot(), to.parse()?);
-        Ok(py.detach(|| rnnd_formats::export(&index, engine, path))?)
+        watched(py, None, |watch| Ok(rnnd_formats::export_unless(&|| watch.is_cancelled(), &index, engine, &path)?))
     }
 
     /// Checks a mapped index's checksums and invariants, and raises ValueError if it is damaged.
     fn verify(&self, py: Python<'_>) -> Result<()> {
         let index = self.snapshot();
-        Ok(py.detach(|| index.verify())?)
+        Ok(abandonable(py, move || index.verify())??)
     }
 
     /// The size in `bytes`, what each part weighs in `part_bytes`, and the `recent` and `removed` rows since the
@@ -362,7 +341,8 @@ impl Index {
     /// `rounding_recall_loss` what that costs of recall@10.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let (index, result) = (self.snapshot(), PyDict::new(py));
-        if let Some(stats) = py.detach(|| index.parts().iter().map(rnnd::Index::stats).reduce(Stats::joined)) {
+        let parts = index.parts().to_vec();
+        if let Some(stats) = abandonable(py, move || parts.iter().map(rnnd::Index::stats).reduce(Stats::joined))? {
             result.set_item("bytes", stats.bytes)?;
             result.set_item("part_bytes", PyDict::from_sequence(&stats.part_bytes.into_pyobject(py)?)?)?;
             result.set_item("recent", stats.recent)?;

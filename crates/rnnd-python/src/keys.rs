@@ -9,6 +9,7 @@ use rnnd::{Key, KeyKind, Rows};
 use rnnd_support::collect;
 
 use crate::arrays::shaped;
+use crate::calling::{call, helper};
 use crate::error::{Result, invalid};
 
 pub enum Keys {
@@ -19,7 +20,7 @@ pub enum Keys {
 impl Keys {
     /// One key, or anything that yields them. Also says whether it was one.
     pub fn new(object: &Bound<'_, PyAny>) -> Result<(Self, bool)> {
-        let converted = object.py().import("rnnd._arrays")?.call_method1("as_keys", (object,))?;
+        let converted = call(&helper(object.py(), "rnnd._arrays", "as_keys")?, (object,))?;
         let (keys, is_single): (Bound<'_, PyAny>, bool) = converted.extract()?;
         let keys = match keys.cast::<PyArray1<u64>>() {
             Ok(numbers) => Self::Numbers(numbers.to_vec().map_err(invalid)?),
@@ -69,16 +70,17 @@ pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> 
     number.into_any().unbind()
 }
 
-/// The keys of the rows with these ids: `str` objects, or `int64` unless one needs `uint64`.
+/// The keys of the rows with these ids: `str` objects, or `int64` unless the index has had a key that needs `uint64`.
+/// NumPy would join the two types as floats, so all answers of one index have the same.
 pub fn key_array<'py>(
     py: Python<'py>,
     index: &dyn Searchable,
-    ids: impl Iterator<Item = u64> + Clone,
+    ids: impl Iterator<Item = u64>,
     shape: &[usize],
 ) -> Result<Bound<'py, PyAny>> {
     if index.key_kind() == KeyKind::Text {
         shaped(py, collect(ids.map(|id| key_object(py, index, id)))?, shape)
-    } else if ids.clone().all(|id| i64::try_from(id).is_ok()) {
+    } else if index.parts().iter().all(|part| part.next_id() <= 1 << 63) {
         shaped(py, collect(ids.map(u64::cast_signed))?, shape)
     } else {
         shaped(py, collect(ids)?, shape)

@@ -2,13 +2,17 @@
 
 mod arrays;
 mod building;
+mod calling;
 mod error;
 mod filter;
 mod hnswlib;
 mod index;
 mod keys;
 mod manifest;
+mod reading;
 mod searching;
+mod storing;
+mod threads;
 mod watching;
 
 use pyo3::prelude::*;
@@ -26,10 +30,17 @@ mod _rnnd {
         building::{build, build_shards, knn_graph},
         filter::Filter,
         hnswlib::HnswlibElements,
-        index::{Index, from_bytes, load},
+        index::Index,
         main,
         manifest::Manifest,
+        storing::{from_bytes, load},
+        threads::{get_threads, set_threads},
     };
+
+    #[pymodule_init]
+    fn init(_module: &pyo3::Bound<'_, pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        Ok(set_threads(None)?)
+    }
 
     #[pymodule_export]
     #[expect(non_upper_case_globals, reason = "Python names it so")]

@@ -14,6 +14,7 @@ use crate::building::Settings;
 use crate::error::{Result, about, invalid};
 use crate::index::Index;
 use crate::keys::Keys;
+use crate::watching::watched;
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 /// A [`ShardFile`], with its hash as the signed number that Spark can hold.
@@ -50,7 +51,10 @@ impl Manifest {
     #[staticmethod]
     fn train(sample: Object<'_, '_>, metric: &str, shards: usize, text_keys: bool, seed: u64) -> Result<Self> {
         let (array, metric) = (Array::new(sample, None)?, metric.parse()?);
-        let partition = sample.py().detach(|| Result::Ok(Partition::train(&array.rows()?, metric, shards, seed)?))?;
+        let partition = watched(sample.py(), None, |watch| {
+            let go_on = || if watch.is_cancelled() { Err(rnnd::Error::Cancelled) } else { Ok(()) };
+            Ok(Partition::train(&array.rows()?, metric, shards, seed, go_on)?)
+        })?;
         Ok(Self(steps::Manifest::new(partition, if text_keys { KeyKind::Text } else { KeyKind::Number })))
     }
 

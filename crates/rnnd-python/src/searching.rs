@@ -10,14 +10,20 @@ use rnnd_support::Threads;
 use rnnd_support::collect;
 
 use crate::arrays::Array;
+use crate::calling::{attached, call, helper};
 use crate::error::{Result, invalid};
 use crate::filter::{self, Given};
 use crate::keys::{key_array, key_object};
 use crate::watching::watched;
 
-/// A batch of no more queries than this is not watched for Ctrl-C, unless it may be scanned.
-const FEW: usize = 64;
-/// A larger one goes in chunks, which grow from that size for as long as one takes less than this.
+/// A batch whose beams have no more places than this in all is not watched for Ctrl-C, unless it may be scanned.
+const FEW_PLACES: usize = 8192;
+/// A beam counts as this wide at least, and as this wide in a range search.
+const LEAST_PLACES: usize = 128;
+pub const RANGE_PLACES: usize = 1024;
+/// One query's scan of no more values than this is not watched either.
+const FEW_VALUES: usize = 1 << 28;
+/// A larger batch goes in chunks, which grow from that size for as long as one takes less than this.
 const CHUNK_TIME: Duration = Duration::from_millis(100);
 /// An exact search looks for Ctrl-C as it goes, and is faster on many queries at once.
 const EXACT_CHUNK: usize = 2048;
@@ -28,6 +34,8 @@ const ASKED_PER_QUERY: usize = 200;
 /// What a call asks for.
 pub struct Question<'a, 'py> {
     pub search: Search<'static>,
+    /// About how many rows a query keeps in mind: `k`, or the beam.
+    pub places: usize,
     pub exact: bool,
     /// Anything that [`Given`] takes.
     pub filter: Option<&'a Bound<'py, PyAny>>,
@@ -61,12 +69,12 @@ impl Found {
         originals: &Bound<'_, PyAny>,
         k: usize,
     ) -> Result<Self> {
-        let (py, take) = (originals.py(), originals.py().import("rnnd._arrays")?.getattr("take_originals")?);
+        let (py, take) = (originals.py(), helper(originals.py(), "rnnd._arrays", "take_originals")?);
         let one = |(at, hits): (usize, &[Hit])| {
             let mut hits = hits.to_vec();
             if !hits.is_empty() {
                 let keys = key_array(py, index, hits.iter().map(|hit| hit.id), &[hits.len()])?;
-                let array = Array::new(&take.call1((originals, keys))?, Some(ElementType::F32))?;
+                let array = Array::new(&call(&take, (originals, keys))?, Some(ElementType::F32))?;
                 let mut rows = array.floats().unwrap_or_default().chunks(array.dim.max(1));
                 let next = |_| rows.next().ok_or_else(|| invalid("there must be one original for each key"));
                 remeasure(index, &queries.get(at).unwrap_or_default(), &mut hits, next)?;
@@ -75,6 +83,11 @@ impl Found {
             py.check_signals().map(|()| hits).map_err(Into::into)
         };
         Ok(Self::Many(vec![self.lists().enumerate().map(one).collect::<Result<_>>()?]))
+    }
+
+    /// As many queries, with no hits.
+    pub fn emptied(&self) -> Self {
+        Self::Many(vec![self.lists().map(|_| [] as [Hit; 0]).collect()])
     }
 
     /// The number of queries, and of the hits that each has, which is `k` if there is no query.
@@ -115,21 +128,24 @@ impl Question<'_, '_> {
         search: Search<'_>,
         each: Option<&[Filter]>,
     ) -> Result<Found> {
-        if let Some(query) = queries.floats().filter(|values| values.len() == queries.dim) {
+        let is_long_scan =
+            (self.exact || self.places > FEW_PLACES) && index.len().saturating_mul(index.dim()) > FEW_VALUES;
+        if let Some(query) = queries.floats().filter(|values| values.len() == queries.dim && !is_long_scan) {
             let mut hits = Vec::new();
             py.detach(|| index.search_with(query, &search, &mut hits))?;
             return Ok(Found::One(hits));
         }
         let (queries, threads) = (queries.rows()?, Threads { count: self.threads, ..Threads::default() });
         let (exact, may_scan) = (self.exact, self.exact || self.filter.is_some());
+        let few = FEW_PLACES / self.places.max(LEAST_PLACES);
         // A list of the wrong length is refused at once.
-        if queries.len() <= FEW && !may_scan || each.is_some_and(|each| each.len() != queries.len()) {
+        if queries.len() <= few && !may_scan || each.is_some_and(|each| each.len() != queries.len()) {
             return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.search_batch(&queries, &search)))?.0?]));
         }
         watched(py, None, |watch| {
             // A scan can take long, and ends soon once nothing is allowed.
             let go_on = |_| !watch.is_cancelled();
-            let (search, mut size) = if exact { (search.filter(&go_on), EXACT_CHUNK) } else { (search, FEW) };
+            let (search, mut size) = if exact { (search.filter(&go_on), EXACT_CHUNK) } else { (search, few.max(1)) };
             let in_chunks = || {
                 let (mut parts, mut first) = (Vec::new(), 0);
                 while parts.is_empty() || first < queries.len() && !watch.is_cancelled() {
@@ -147,7 +163,7 @@ impl Question<'_, '_> {
 }
 
 fn allows(py: Python<'_>, filter: &Py<PyAny>, index: &dyn Searchable, id: u64) -> PyResult<bool> {
-    filter.call1(py, (key_object(py, index, id),))?.is_truthy(py)
+    call(filter.bind(py), (key_object(py, index, id),))?.is_truthy()
 }
 
 /// Searches on this thread, which has the GIL.
@@ -155,7 +171,7 @@ fn asking_python(index: &dyn Searchable, queries: &Rows<'_>, search: Search<'_>,
     let failure = OnceLock::new();
     let allow = |id| {
         failure.get().is_none()
-            && Python::attach(|py| allows(py, filter, index, id)).unwrap_or_else(|error| failure.set(error).is_err())
+            && attached(|py| allows(py, filter, index, id)).unwrap_or_else(|error| failure.set(error).is_err())
     };
     let mut lists = collect((0..queries.len()).map(|_| Vec::new()))?;
     for (at, hits) in lists.iter_mut().enumerate().take_while(|_| failure.get().is_none()) {

@@ -72,9 +72,9 @@ pub fn costs(report: &BuildReport) -> &[Cost] {
     &report.costs
 }
 
-/// Refuses a `limit` of memory that no build of this many `rows` could keep to.
-pub fn check_memory(rows: usize, limit: u64) -> Result<()> {
-    let needed = rnnd_build::Builder::least_memory(rows);
+/// Refuses a `limit` of memory that no build of this many `rows` could keep to, with `text_bytes` of keys and labels.
+pub fn check_memory(rows: usize, text_bytes: u64, limit: u64) -> Result<()> {
+    let needed = rnnd_build::Builder::least_memory(rows).saturating_add(text_bytes);
     if needed <= limit { Ok(()) } else { Err(rnnd_build::Error::MemoryLimit { needed, limit }.into()) }
 }
 
@@ -141,11 +141,11 @@ impl<'a> Builder<'a> {
     /// nameless files in `folder`, which last as long as the index does: [save](Index::save) it, and [map](Index::map)
     /// that. Give the rows as [owned](Rows::owned) ones in a mapped file, or they are copied to one.
     ///
-    /// [`Layout::Auto`] then means the lean layout. The index is the same as without a limit.
+    /// [`Layout::Auto`] then means the lean layout. The index is the same as without a limit, and its changes
+    /// [keep to it](Index::set_memory). Text keys and labels count towards it.
     #[cfg(feature = "files")]
     pub fn memory(mut self, bytes: u64, folder: impl Into<std::path::PathBuf>) -> Self {
-        let folder = folder.into();
-        self.control.memory = Some((bytes, Box::new(move |bytes| crate::file::disk::spill(&folder, bytes))));
+        self.control.memory = Some(crate::control::MemoryLimit { bytes, folder: folder.into() });
         self
     }
 
@@ -239,8 +239,17 @@ impl<'a> Builder<'a> {
             let (segment, originals) = Segment::of_rows(rows, 0, rounder, monitor.spill)?;
             let segment = segment.indexed(recipe, &sample_queries.0, shared, monitor)?;
             let next_id = segment.table.next_id();
-            let mut index =
-                Index { kind, next_id, recipe, sample_queries, threads, rebuilds, ..Index::of(segment, metric) };
+            let memory = control.memory.clone();
+            let mut index = Index {
+                kind,
+                next_id,
+                recipe,
+                sample_queries,
+                threads,
+                memory,
+                rebuilds,
+                ..Index::of(segment, metric)
+            };
             originals.iter().try_for_each(|originals| index.measure_rounding(originals))?;
             Ok(index)
         })?;

@@ -11,6 +11,27 @@ use crate::{Error, Progress, Result, Store};
 /// Hands out this many zeros in a file, or nothing.
 pub(crate) type Aside<'a> = dyn Fn(usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> + Send + Sync + 'a;
 
+/// The most bytes to hold in memory, and where the rest goes.
+#[derive(Clone)]
+pub(crate) struct MemoryLimit {
+    pub bytes: u64,
+    pub folder: std::path::PathBuf,
+}
+
+impl MemoryLimit {
+    /// An index may outlive the folder that it was built in.
+    pub fn in_existing_folder(self) -> Self {
+        if self.folder.is_dir() { self } else { Self { folder: std::env::temp_dir(), ..self } }
+    }
+
+    fn aside(&self, bytes: usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> {
+        #[cfg(feature = "files")]
+        return crate::file::disk::spill(&self.folder, bytes);
+        #[cfg(not(feature = "files"))]
+        unreachable!("only a build with files sets a limit, and so asks for {bytes} bytes aside")
+    }
+}
+
 /// What decides a segment, besides its rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Recipe {
@@ -27,8 +48,7 @@ pub(crate) struct Control<'a> {
     pub threads: Threads,
     pub progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
     pub cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
-    /// The most bytes to hold in memory, and where the rest goes.
-    pub memory: Option<(u64, Box<Aside<'a>>)>,
+    pub memory: Option<MemoryLimit>,
 }
 
 /// How some work went.
@@ -55,20 +75,31 @@ pub(crate) fn provider<'a>(
 }
 
 impl Control<'_> {
+    pub fn is_cancelled(&self) -> bool {
+        self.cancel.as_ref().is_some_and(|cancel| cancel())
+    }
+
+    /// Lends `job` the place for large arrays.
+    pub fn with_spill<T>(&self, job: impl FnOnce(Spill<'_>) -> T) -> T {
+        let aside = |bytes| self.memory.as_ref()?.aside(bytes);
+        let provider = provider(&aside);
+        job(Spill(self.memory.as_ref().map(|_| &provider as &Provider<'_>)))
+    }
+
     /// Runs `job` on the chosen threads.
     pub fn run<T: Send>(&self, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<T> {
         self.measure(job).map(|outcome| outcome.value)
     }
 
     pub fn measure<T: Send>(&self, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<Outcome<T>> {
-        let provider = self.memory.as_ref().map(|(_, aside)| provider(&**aside));
-        let spill = Spill(provider.as_ref().map(|provider| provider as &Provider<'_>));
-        let state = Mutex::new(State { phase: "rows", costs: None, clock: Stopwatch::start() });
-        let monitor = Monitor { control: self, spill, cancelled: AtomicBool::new(false), state };
-        let (value, unpinned_threads) =
-            self.threads.run(|| job(&monitor).and_then(|value| monitor.finish().map(|()| value)))?;
-        let costs = monitor.state().costs.take().unwrap_or_default();
-        Ok(Outcome { value: value?, costs, unpinned_threads })
+        self.with_spill(|spill| {
+            let state = Mutex::new(State { phase: "rows", costs: None, clock: Stopwatch::start() });
+            let monitor = Monitor { control: self, spill, cancelled: AtomicBool::new(false), state };
+            let (value, unpinned_threads) =
+                self.threads.run(|| job(&monitor).and_then(|value| monitor.finish().map(|()| value)))?;
+            let costs = monitor.state().costs.take().unwrap_or_default();
+            Ok(Outcome { value: value?, costs, unpinned_threads })
+        })
     }
 }
 
@@ -94,7 +125,7 @@ impl Monitor<'_> {
     }
 
     fn is_cancelled(&self) -> bool {
-        if !self.cancelled.load(Relaxed) && self.control.cancel.as_ref().is_some_and(|cancel| cancel()) {
+        if !self.cancelled.load(Relaxed) && self.control.is_cancelled() {
             self.cancelled.store(true, Relaxed);
         }
         self.cancelled.load(Relaxed)
@@ -117,10 +148,8 @@ impl Monitor<'_> {
         let builder = rnnd_build::Builder::new().layout(layout).seed(seed).cancel(|| self.is_cancelled());
         let builder = builder.progress(|now| self.relay(now)).costs(|costs| self.keep(costs));
         let builder = paper.into_iter().fold(builder, rnnd_build::Builder::paper);
-        self.control
-            .memory
-            .iter()
-            .fold(builder, |builder, (limit, aside)| builder.memory(*limit, |bytes| aside(bytes).map(Zeros)))
+        let limit = self.control.memory.iter();
+        limit.fold(builder, |builder, limit| builder.memory(limit.bytes, |bytes| limit.aside(bytes).map(Zeros)))
     }
 
     fn relay(&self, rnnd_build::Progress { phase, fraction, .. }: rnnd_build::Progress) {

@@ -9,7 +9,7 @@ use rnnd_distance::internal::Kind;
 use rnnd_graph::Graph;
 use rnnd_support::{Buffer, Threads};
 
-use crate::control::Recipe;
+use crate::control::{MemoryLimit, Recipe};
 use crate::sample_queries::SampleQueries;
 use crate::store::{Segment, Table};
 use crate::tune::Tuned;
@@ -42,6 +42,7 @@ pub struct Index {
     pub(crate) lineage: u64,
     /// These are this process's own, and are not saved.
     pub(crate) threads: Threads,
+    pub(crate) memory: Option<MemoryLimit>,
     pub(crate) rebuilds: Rebuilds,
     pub(crate) report: Option<Arc<BuildReport>>,
     /// The bytes that the index reads in place, until they have been verified.
@@ -73,6 +74,7 @@ impl Index {
             has_version_1_beams: false,
             attachment: Arc::default(),
             threads: Threads::default(),
+            memory: None,
             rebuilds: Rebuilds::default(),
             report: None,
             unverified: None,
@@ -84,6 +86,12 @@ impl Index {
     #[inline]
     pub(crate) fn main_graph(&self) -> &Graph {
         &self.segments[0].graph
+    }
+
+    /// Past every id that it has ever had.
+    #[doc(hidden)]
+    pub fn next_id(&self) -> u64 {
+        self.next_id
     }
 
     /// The number of rows.

@@ -73,10 +73,10 @@ pub use tune::Tuning;
 pub mod __private {
     pub use crate::builder::{check_memory, costs};
     #[cfg(feature = "files")]
-    pub use crate::file::replace::replace_file;
+    pub use crate::file::{disk::can_spill, replace::replace_file, turn::NO_LOCKS};
     pub use crate::rounding::{candidates_for, remeasure, rounding};
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]
-    pub use crate::shards::{Manifest, Partition, ShardFile, ShardTemplate, is_shard_name, is_sharded};
+    pub use crate::shards::{Manifest, Partition, ShardFile, ShardTemplate, has_locks, is_shard_name, is_sharded};
     pub use crate::view::View;
 }

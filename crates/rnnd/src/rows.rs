@@ -252,6 +252,23 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// These rows of `f32`, each value rounded to the nearest `f16`.
+    pub(crate) fn into_halves(self, spill: Spill<'_>) -> Result<Self> {
+        let (_floats, mut halves) = (ExactFloats::enter(), spill.zeroed::<f16>(self.len() * self.dim)?);
+        let rows = bytemuck::cast_slice::<u8, [u8; 4]>(self.bytes()).chunks_exact(self.dim);
+        for (at, (row, halves)) in rows.zip(halves.as_mut()?.chunks_exact_mut(self.dim)).enumerate() {
+            let values = row.iter().map(|&bytes| f32::from_le_bytes(bytes));
+            halves.iter_mut().zip(values.clone()).for_each(|(half, value)| *half = f16::from_f32(value));
+            let largest = values.map(f32::abs).fold(0.0, f32::max);
+            if largest.is_finite() && largest > 0.0 && !f16::from_f32(largest).is_normal() {
+                return Err(Error::Invalid(format!(
+                    "the values of row {at} reach {largest:e}, which is outside the range of the index's f16; scale the data"
+                )));
+            }
+        }
+        Ok(Self { values: Values::Owned(halves.cast().unwrap_or_default()), kind: Kind::F16, ..self })
+    }
+
     pub(crate) fn matrix(&self) -> Matrix<'_> {
         Matrix::from_bytes(self.bytes(), self.kind, self.dim).expect("the shape was checked")
     }

@@ -152,7 +152,7 @@ impl Index {
     fn tune_on_held_out(&self, recall: f64, k: usize, monitor: &Monitor<'_>) -> Result<Tuning> {
         let segment = match &self.segments[..] {
             [only] if only.removed.count() == 0 => only.clone(),
-            all => Segment::unindexed(Table::gather(all, self.kind, None)?, self.metric.core())?,
+            all => Segment::unindexed(Table::gather(all, self.kind, None, monitor.spill)?, self.metric.core())?,
         };
         let (table, dim, samples) = (&*segment.table, self.dim(), &self.sample_queries.0);
         let (mut values, fitted) = samples.split_at(samples.len() / dim / HELD_OUT_QUERIES * dim);
@@ -222,9 +222,8 @@ impl<'a> Trial<'a> {
     }
 
     fn measure(&self, beam: usize, max_degree: Option<usize>) -> Result<Tuning> {
-        self.monitor.check()?;
         let search = self.search.beam(beam).max_degree(max_degree.unwrap_or(usize::MAX));
-        let answers = self.index.search_batch(self.queries, &search)?;
+        let answers = self.monitor.in_parts(self.queries, |part| self.index.search_batch(part, &search))?;
         let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
         Ok(Tuning { beam, max_degree, recall: answers.recall(&self.truth, self.k), distance_evals })
     }

@@ -18,11 +18,13 @@ pub struct View {
 
 impl View {
     /// Verifies an index that is read in place, and rebuilds a copy if rows have been added or removed.
-    pub fn new(index: &Index) -> Result<Self> {
+    pub fn new(index: &Index, cancel: &(dyn Fn() -> bool + Sync)) -> Result<Self> {
         index.verify_if_unverified()?;
         let mut index = index.clone();
         if index.segments.len() > 1 || index.segments[0].removed.count() > 0 {
-            Control { threads: index.threads, ..Control::default() }.run(|monitor| index.build_from(0, monitor))?;
+            let (threads, memory) = (index.threads, index.memory.clone());
+            Control { threads, memory, cancel: Some(Box::new(cancel)), progress: None }
+                .run(|monitor| index.build_from(0, monitor))?;
         }
         let segment = index.segments.remove(0);
         Ok(Self { csr: segment.graph.to_csr()?, segment, isa: Isa::current()?, metric: index.metric })

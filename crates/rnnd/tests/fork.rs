@@ -1,27 +1,71 @@
-//! A process of its own, since a fork copies whatever locks other tests hold.
+//! A process of its own, with one test, since a fork copies whatever locks other tests hold.
 
 #![cfg(unix)]
 
-use rnnd::{Index, Rows, Search};
+use std::io::{Read, Write};
 
-#[test]
-fn a_forked_child_builds_and_searches() {
-    let values: Vec<f32> = (0..48_000u32).map(|at| (at as f32).powi(2).sin()).collect();
+use rnnd::{Index, IndexLock, Rows, Search};
+use rnnd_graph::{Graph, Layout, Matrix, Metric};
+
+/// Runs `job` in a child, whose number it returns.
+fn fork(job: impl FnOnce() -> bool) -> libc::pid_t {
+    // SAFETY: the pools' threads are idle, so the child inherits no lock that is held. It ends without unwinding.
+    unsafe {
+        let child = libc::fork();
+        if child == 0 {
+            libc::alarm(120);
+            libc::_exit(i32::from(!job()));
+        }
+        child
+    }
+}
+
+fn succeeds(child: libc::pid_t) -> bool {
+    let mut status = -1;
+    // SAFETY: it writes only `status`.
+    unsafe { libc::waitpid(child, &mut status, 0) };
+    status == 0
+}
+
+fn a_child_does_all_that_its_parent_did(values: &[f32]) {
     let work = || {
-        let (rows, mut index) = (Rows::new(&values, 16)?, Index::builder().build(Rows::new(&values, 16)?)?);
+        let (rows, mut index) = (Rows::new(values, 16)?, Index::builder().build(Rows::new(values, 16)?)?);
         index.rebuild()?;
+        let (folder, matrix) = (tempfile::tempdir()?, Matrix::new(values, 16)?);
+        Index::builder().build_shards(Rows::new(values, 16)?, 2, &folder)?;
+        let csr = rnnd_build::Builder::new().build(matrix)?.to_csr()?;
+        let graph = Graph::from_csr(matrix, Metric::L2, Layout::Lean, &csr.layers(), csr.copies())?;
+        graph.verify(matrix).and(graph.stats()).and(Graph::without_edges(&matrix, Metric::Cosine))?;
         index.search_batch(&rows, &Search::nearest(3))
     };
     let in_parent = work().unwrap();
-    // SAFETY: the pool's threads are idle, so the child inherits no lock that is held. It ends without unwinding.
-    let status = unsafe {
-        let (child, mut status) = (libc::fork(), -1);
-        if child == 0 {
-            libc::alarm(120);
-            libc::_exit(i32::from(work().ok() != Some(in_parent)));
-        }
-        libc::waitpid(child, &mut status, 0);
-        status
-    };
-    assert_eq!(status, 0);
+    assert!(succeeds(fork(|| work().ok() == Some(in_parent))));
+}
+
+fn a_lock_ends_with_its_holder_although_that_has_a_child(values: &[f32]) {
+    let (file, (mut from, mut to)) = (tempfile::NamedTempFile::new().unwrap(), std::io::pipe().unwrap());
+    let (mut started, mut starting) = std::io::pipe().unwrap();
+    let holder = fork(|| {
+        let (mut lock, index) =
+            (IndexLock::acquire(&file).unwrap(), Index::builder().build(Rows::new(values, 16).unwrap()));
+        lock.save(index.as_ref().unwrap()).unwrap();
+        fork(|| {
+            starting.write_all(&[u8::from(lock.save(&index.unwrap()).is_err())]).and(from.read_exact(&mut [0])).is_ok()
+        });
+        // As if it were killed.
+        std::mem::forget(lock);
+        true
+    });
+    let mut has_no_turn = [0];
+    started.read_exact(&mut has_no_turn).unwrap();
+    let is_free = succeeds(holder) && IndexLock::try_acquire(&file).unwrap().is_some();
+    to.write_all(&[0]).unwrap();
+    assert!(is_free && has_no_turn == [1]);
+}
+
+#[test]
+fn no_pool_or_lock_outlives_a_fork() {
+    let values: Vec<f32> = (0..160_000u32).map(|at| (at as f32).powi(2).sin()).collect();
+    a_child_does_all_that_its_parent_did(&values);
+    a_lock_ends_with_its_holder_although_that_has_a_child(&values[..160]);
 }

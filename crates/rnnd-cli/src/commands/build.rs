@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use rnnd::__private::has_locks;
 use rnnd::limits::{MAX_PAPER_PARAMETER, MAX_SHARDS};
 use rnnd::{Builder, Index, Layout, Metric, Preset, Rows, Store};
 use rnnd_formats::{Reader, parse_size};
@@ -10,7 +11,7 @@ use serde_json::{Map, json};
 
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
-use crate::opening::{map_shards, take_turn};
+use crate::opening::{folder_of, map_shards, take_turn, warn_unless_locked};
 use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, summarized};
 use crate::rounding::Rounded;
 
@@ -36,7 +37,7 @@ pub struct Args {
     /// Queries like those to come, if they are unlike the rows; the codes and the graph are fitted to them
     #[arg(long, value_name = "FILE")]
     sample_queries: Option<PathBuf>,
-    /// Hold only codes and lists in memory, within this much, such as 2GiB; the rows stay on the disk beside INDEX
+    /// Hold only codes, lists and keys in memory, within this much, such as 2GiB; the rows stay on the disk beside INDEX
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// Write a folder of this many shards, with one in memory at a time
@@ -74,7 +75,7 @@ struct Paper {
 impl Args {
     /// Where rows that stay out of memory go.
     fn scratch(&self) -> &Path {
-        self.output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+        folder_of(&self.output)
     }
 
     fn reader(&self) -> Reader {
@@ -176,6 +177,7 @@ fn build_shards(
 ) -> Outcome {
     let (start, element_type) = (Instant::now(), rows.element_type());
     let reused = builder.build_shards(rows, shards, folder).about(folder)?;
+    warn_unless_locked(has_locks(folder), folder);
     drop(builder);
     let (build, index, threads) = (start.elapsed().as_secs_f64(), map_shards(folder)?, rayon::current_num_threads());
     let rounding = Rounded::of(&index).warned();

@@ -87,8 +87,8 @@ impl Names {
 
 pub fn truth(args: TruthArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.reading.inputs([&args.base, &args.queries]), console)?;
-    let base = args.reading.base(std::slice::from_ref(&args.base))?;
-    let reader = given(args.reading.dialect(), args.query_column, Reader::column);
+    let (base, origin) = args.reading.base_near_origin(std::slice::from_ref(&args.base), &args.metric)?;
+    let reader = given(args.reading.dialect().origin(origin), args.query_column, Reader::column);
     let queries = noted(given(reader, args.query_id_column, Reader::id_column).read_queries([&args.queries])?).rows;
     let builder = Index::builder().metric(args.metric.for_file(&base));
     // Against no rows at all, any fault is the queries' own.
@@ -101,7 +101,7 @@ pub fn truth(args: TruthArgs, console: Console) -> Outcome {
 
 pub fn knn(args: KnnArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.reading.inputs(&args.base), console)?;
-    let base = args.reading.base(&args.base)?;
+    let (base, _) = args.reading.base_near_origin(&args.base, &args.metric)?;
     let builder = Index::builder().metric(args.metric.for_file(&base)).seed(args.seed);
     Names::of(&base.rows, &base.rows).write(args.k, &args.writing, format, console, || {
         builder.progress(progress_bar()).knn_graph(base.rows, args.k).about(&args.base[0])

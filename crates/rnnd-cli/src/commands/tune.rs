@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
+use rnnd::__private::has_locks;
 use rnnd::limits::MAX_K;
 use serde_json::json;
 
 use crate::console::{About, Console, Outcome, progress_bar};
 use crate::interrupt;
-use crate::opening::{load_to_change, map_shards};
+use crate::opening::{MemoryFlag, map_shards, warn_unless_locked};
 use crate::options::{Reading, from_one_to};
 
 #[derive(clap::Args)]
@@ -23,6 +24,8 @@ pub struct Args {
     /// Queries like those to come [default: a sample of the index's own rows]
     #[arg(long, value_name = "FILE")]
     queries: Option<PathBuf>,
+    #[command(flatten)]
+    memory: MemoryFlag,
     #[command(flatten)]
     reading: Reading,
 }
@@ -40,9 +43,10 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let tuning = if args.index.is_dir() {
         let mut index = map_shards(&args.index)?;
         index.verify().about(&args.index)?;
+        warn_unless_locked(has_locks(&args.index), &args.index);
         index.tune(args.recall, args.k, queries.as_ref()).about(blamed)?
     } else {
-        let (mut lock, mut index) = load_to_change(&args.index)?;
+        let (mut lock, mut index, _) = args.memory.open_to_change(&args.index)?;
         let tuning =
             index.changes().progress(progress_bar()).tune(args.recall, args.k, queries.as_ref()).about(blamed)?;
         interrupt::save(&index, &mut lock, &args.index).map(|()| tuning)?

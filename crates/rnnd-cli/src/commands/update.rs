@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use rnnd::{Index, IndexLock, KeyKind, Layout, Rebuilds, Rows};
-use rnnd_formats::Vectors;
+use rnnd_formats::{Reader, Vectors};
 use serde_json::json;
 
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
 use crate::names::{By, Names};
-use crate::opening::{load, load_to_change, take_turn};
-use crate::options::{Reading, check_output, given};
+use crate::opening::{MemoryFlag, folder_of, take_turn};
+use crate::options::{Reading, check_output, given, summarized};
 use crate::rounding::Rounded;
 
 #[derive(clap::Args)]
@@ -54,13 +54,15 @@ struct Changing {
     /// Leave a rebuild that falls due to `rnnd rebuild`
     #[arg(long)]
     no_rebuild: bool,
+    #[command(flatten)]
+    memory: MemoryFlag,
 }
 
 impl Changing {
-    fn load(&self, path: &Path) -> Outcome<(IndexLock, Index)> {
-        let (lock, mut index) = load_to_change(path)?;
+    fn load(&self, path: &Path) -> Outcome<(IndexLock, Index, bool)> {
+        let (lock, mut index, is_on_disk) = self.memory.open_to_change(path)?;
         index.set_rebuilds(if self.no_rebuild { Rebuilds::OnRequest } else { Rebuilds::Automatic });
-        Ok((lock, index))
+        Ok((lock, index, is_on_disk))
     }
 }
 
@@ -72,6 +74,8 @@ pub struct MergeArgs {
     /// Where to save the result
     #[arg(short, long, value_name = "INDEX")]
     output: PathBuf,
+    #[command(flatten)]
+    memory: MemoryFlag,
 }
 
 #[derive(clap::Args)]
@@ -81,6 +85,8 @@ pub struct RebuildArgs {
     /// The layout from now on [default: the one that the index was asked to have]
     #[arg(long, value_name = "auto|fast|lean")]
     layout: Option<Layout>,
+    #[command(flatten)]
+    memory: MemoryFlag,
 }
 
 fn finish(index: &Index, mut lock: IndexLock, path: &Path, counts: &[(&str, usize)], console: Console) -> Outcome {
@@ -114,13 +120,16 @@ fn by_labels(names: &Names<'_>, vectors: Vectors, args: &AddArgs) -> Outcome<(Ro
 }
 
 pub fn add(args: AddArgs, console: Console) -> Outcome {
-    let ((lock, mut index), path) = (args.changing.load(&args.index)?, &args.rows[0]);
+    let ((lock, mut index, is_on_disk), path) = (args.changing.load(&args.index)?, &args.rows[0]);
     let names = Names::new(&index, args.changing.by);
     let kind = match args.changing.by {
         Some(by) => Some(if by == By::Id { KeyKind::Number } else { KeyKind::Text }),
         None => (!names.has_labels() && !index.is_empty()).then(|| index.key_kind()),
     };
-    let mut vectors = args.reading.rows_for(&args.rows, kind)?;
+    let reader =
+        given(given(args.reading.reader(), kind, Reader::key_kind), args.changing.memory.memory, Reader::memory);
+    let mut vectors =
+        summarized(given(reader, is_on_disk.then(|| folder_of(&args.index)), Reader::spool).read(&args.rows)?);
     let count = vectors.rows.len();
     if vectors.key_kind == Some(KeyKind::Number) && names.has_labels() && vectors.rows.label(0).is_none() {
         let ids = Vec::from_iter((0..count).filter_map(|row| vectors.rows.id(row)).map(|id| id.to_string()));
@@ -139,6 +148,7 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
     }
     let (rows, outdated) =
         if is_by_labels { by_labels(&names, vectors, &args)? } else { (vectors.into_keyed_rows(), Vec::new()) };
+    drop(names);
     let mut changes = index.changes().progress(progress_bar());
     let replaced = match () {
         () if args.replace => changes.replace(rows).map(|()| count),
@@ -158,7 +168,7 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
 }
 
 pub fn remove(args: RemoveArgs, console: Console) -> Outcome {
-    let (lock, mut index) = args.changing.load(&args.index)?;
+    let (lock, mut index, _) = args.changing.load(&args.index)?;
     let names = Names::new(&index, args.changing.by);
     let mut ids = args.ids.as_deref().map(|path| names.read(path)).transpose()?.unwrap_or_default();
     let mut unknown = None;
@@ -170,6 +180,7 @@ pub fn remove(args: RemoveArgs, console: Console) -> Outcome {
     if let Some(name) = unknown {
         tell("warning", format_args!("some keys are not in the index, such as {name}"));
     }
+    drop(names);
     let count = index.changes().progress(progress_bar()).remove(ids).about(&args.index)?;
     finish(&index, lock, &args.index, &[("removed", count)], console)
 }
@@ -177,17 +188,22 @@ pub fn remove(args: RemoveArgs, console: Console) -> Outcome {
 pub fn merge(args: MergeArgs, console: Console) -> Outcome {
     // The result holds all of every input, so it may replace one.
     check_output(&args.output, &[] as &[PathBuf])?;
-    let (lock, mut index) = (take_turn(&args.output)?, load(&args.indexes[0])?);
+    let open = |path| args.memory.open(path, &args.output);
+    let (lock, (mut index, _)) = (take_turn(&args.output)?, open(&args.indexes[0])?);
     let before = index.len();
     for (path, later) in args.indexes[1..].iter().zip((0..args.indexes.len() - 1).rev()) {
         index.set_rebuilds(if later > 0 { Rebuilds::OnRequest } else { Rebuilds::Automatic });
-        index.changes().progress(progress_bar()).merge(&load(path)?).about(path)?;
+        let (other, is_on_disk) = open(path)?;
+        if is_on_disk {
+            index.set_memory(args.memory.memory.unwrap_or(u64::MAX), folder_of(&args.output));
+        }
+        index.changes().progress(progress_bar()).merge(&other).about(path)?;
     }
     finish(&index, lock, &args.output, &[("added", index.len() - before)], console)
 }
 
 pub fn rebuild(args: RebuildArgs, console: Console) -> Outcome {
-    let (lock, mut index) = load_to_change(&args.index)?;
+    let (lock, mut index, _) = args.memory.open_to_change(&args.index)?;
     given(index.changes().progress(progress_bar()), args.layout, rnnd::Changes::layout).rebuild().about(&args.index)?;
     finish(&index, lock, &args.index, &[("rebuilt", index.len())], console)
 }

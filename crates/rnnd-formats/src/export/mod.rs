@@ -11,6 +11,7 @@ use std::str::FromStr;
 
 use rnnd::__private::{View, replace_file};
 use rnnd::Index;
+use rnnd_support::Cancellable;
 
 use self::hierarchy::Hierarchy;
 use self::out::Out;
@@ -38,8 +39,13 @@ impl FromStr for Engine {
 
 /// Writes `index` for another engine, with its ids and copies but not its labels. Rows become `f32`.
 pub fn export(index: &Index, engine: Engine, path: impl AsRef<Path>) -> Result<()> {
+    export_unless(&|| false, index, engine, path.as_ref())
+}
+
+/// The same, which fails once `cancel` says so.
+pub fn export_unless(cancel: &(dyn Fn() -> bool + Sync), index: &Index, engine: Engine, path: &Path) -> Result<()> {
     let write = |file: &mut std::fs::File| {
-        let view = View::new(index)?;
+        let (view, file) = (View::new(index, cancel)?, Cancellable::new(file, cancel));
         let (hierarchy, mut out) = (Hierarchy::new(&view)?, Out(BufWriter::with_capacity(1 << 20, file)));
         match engine {
             Engine::Hnswlib => hnswlib::write(index, &hierarchy, &mut out)?,
@@ -47,5 +53,5 @@ pub fn export(index: &Index, engine: Engine, path: impl AsRef<Path>) -> Result<(
         }
         Ok::<_, Error>(out.0.flush()?)
     };
-    replace_file(path.as_ref(), write).map_err(|error| error.in_file(path.as_ref()))
+    replace_file(path, write).map_err(|error| error.in_file(path))
 }

@@ -3,9 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use super::format::Format;
+use super::manifests::{self, DATASET_METADATA};
 use crate::Result;
-use crate::error::{listed, refuse};
+use crate::error::{listed, quoted, refuse};
 
+/// Starts the note that says which files were read.
+pub(super) const FILES_READ: &str = "read the files in";
 /// Partition folders may nest this deep.
 const DEEPEST: usize = 16;
 /// Folders that show that the files beside them are not simply the table.
@@ -49,18 +52,48 @@ impl Contents {
         }
         Ok(())
     }
+
+    /// Leaves out the files that their writer does not count, and says what decides their order.
+    fn follow_manifest(&mut self, folder: &Path) -> Result<&'static str> {
+        let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        if let Some(listed) = manifests::dataset_files(folder)? {
+            self.keep(|path| listed.iter().any(|file| file == path));
+            self.left_out.retain(|path| !listed.contains(path) && !DATASET_METADATA.contains(&&*name(path)));
+            self.files = listed.into_iter().map(|path| (Format::Arrow, path)).collect();
+            return Ok("that state.json lists");
+        }
+        if let Some(mut committed) = manifests::committed_names(folder)? {
+            self.keep(|path| committed.contains(&name(path)));
+            self.files.iter().for_each(|(_, path)| _ = committed.remove(&name(path)));
+            if let Some(missing) = committed.first() {
+                refuse!("_spark_metadata lists {}, which is missing", quoted(missing));
+            }
+            return Ok("that _spark_metadata lists, in order of name");
+        }
+        // In Hugging Face's own cache, these repeat the rows.
+        if folder.join(DATASET_METADATA[1]).exists() {
+            self.keep(|path| !name(path).starts_with("cache-"));
+        }
+        Ok("in order of name")
+    }
+
+    fn keep(&mut self, counts: impl Fn(&Path) -> bool) {
+        self.left_out.extend(self.files.extract_if(.., |(_, path)| !counts(path)).map(|(_, path)| path));
+    }
 }
 
 /// The vector files in a folder and its partition folders, with numbers in their names in numerical order.
 pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathBuf>> {
-    let mut contents = Contents::default();
+    let split = manifests::only_split(folder)?;
+    let (folder, mut contents) = (split.as_deref().unwrap_or(folder), Contents::default());
     contents.add(folder, 0)?;
+    contents.files.sort_by_cached_key(|(_, path)| natural_order(path));
+    let order = contents.follow_manifest(folder)?;
     let Contents { mut files, mut left_out } = contents;
     // Beside binary shards, text is a readme or metadata.
     if files.iter().any(|(format, _)| !format.is_text()) {
         left_out.extend(files.extract_if(.., |(format, _)| format.is_text()).map(|(_, path)| path));
     }
-    files.sort_by_cached_key(|(_, path)| natural_order(path));
     left_out.sort();
     let left_out =
         Vec::from_iter(left_out.iter().map(|path| path.strip_prefix(folder).unwrap_or(path).display().to_string()));
@@ -70,7 +103,7 @@ pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathB
     if let Some((_, other)) = files.iter().find(|(other, _)| other != format) {
         refuse!("the folder mixes formats, as in {} and {}; name the files to read", first.display(), other.display());
     }
-    notes.push(format!("read the files in {} in order of name: {} in all", folder.display(), files.len()));
+    notes.push(format!("{FILES_READ} {} {order}: {} in all", folder.display(), files.len()));
     if !left_out.is_empty() {
         notes.push(format!("left out of {}: {}", folder.display(), listed(&left_out)));
     }

@@ -24,7 +24,7 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
             listed(&keys[..keys.len().min(3)])
         );
     }
-    sink.keys = KeyColumns::default();
+    sink.keys = KeyColumns::new(false);
     let slot = sink.keys.slot(input.name.display().to_string(), KeyRole::Ids);
     keys[..sink.len()].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))
 }

@@ -20,12 +20,14 @@ pub(super) enum KeyRole {
     MaybeIds,
     /// The same, unless they only count the rows.
     MaybeIndex,
+    /// A data frame's named index. It is as tentative, but outranks other columns that may be the keys.
+    FrameIndex,
     Labels,
 }
 
 impl KeyRole {
     fn is_tentative(self) -> bool {
-        matches!(self, Self::MaybeIds | Self::MaybeIndex)
+        matches!(self, Self::MaybeIds | Self::MaybeIndex | Self::FrameIndex)
     }
 }
 
@@ -34,12 +36,17 @@ struct Column {
     role: KeyRole,
     text: Buffer<u8>,
     ends: Buffer<usize>,
+    /// While it has only counted the rows from 0, how many. Those are not written down.
+    counted: usize,
 }
 
 impl Column {
+    fn bytes(&self, row: usize) -> &[u8] {
+        &self.text[row.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[row]]
+    }
+
     fn get(&self, row: usize) -> &str {
-        let start = row.checked_sub(1).map_or(0, |before| self.ends[before]);
-        str::from_utf8(&self.text[start..self.ends[row]]).unwrap_or_default()
+        str::from_utf8(self.bytes(row)).unwrap_or_default()
     }
 
     fn iter(&self) -> impl Iterator<Item = &str> {
@@ -47,9 +54,9 @@ impl Column {
     }
 
     fn repeated(&self) -> Result<Option<&str>> {
-        let mut sorted = collect(self.iter())?;
-        sorted.sort_unstable();
-        Ok(sorted.array_windows().find(|[a, b]| a == b).map(|&[key, _]| key))
+        let (bytes, mut sorted) = (|row: u32| self.bytes(row as usize), collect(0..self.ends.len() as u32)?);
+        sorted.sort_unstable_by_key(|&row| bytes(row));
+        Ok(sorted.array_windows().find(|&&[a, b]| bytes(a) == bytes(b)).map(|&[row, _]| self.get(row as usize)))
     }
 
     fn first_text(&self) -> Option<&str> {
@@ -61,23 +68,33 @@ impl Column {
     }
 }
 
-#[derive(Default)]
-pub(super) struct KeyColumns(Vec<Column>);
+pub(super) struct KeyColumns {
+    columns: Vec<Column>,
+    keeps_only_labels: bool,
+}
 
 impl KeyColumns {
+    pub fn new(keeps_only_labels: bool) -> Self {
+        Self { columns: Vec::new(), keeps_only_labels }
+    }
+
     /// The slot for a column of the file being read. It goes on from the like column of earlier files.
     pub fn slot(&mut self, source: String, role: KeyRole) -> usize {
         let is_like = |column: &Column| column.role == role && (!role.is_tentative() || column.source == source);
-        self.0.iter().position(is_like).unwrap_or_else(|| {
-            self.0.push(Column { source, role, text: Buffer::default(), ends: Buffer::default() });
-            self.0.len() - 1
+        self.columns.iter().position(is_like).unwrap_or_else(|| {
+            self.columns.push(Column { source, role, text: Buffer::default(), ends: Buffer::default(), counted: 0 });
+            self.columns.len() - 1
         })
     }
 
     /// Gives the next row its value in a slot.
     pub fn push(&mut self, slot: usize, key: Option<&str>) -> Result<()> {
-        let Column { role, text, ends, .. } = &mut self.0[slot];
+        for row in 0..std::mem::take(&mut self.columns[slot].counted) {
+            self.push(slot, Some(&row.to_string()))?;
+        }
+        let Column { role, text, ends, .. } = &mut self.columns[slot];
         match key {
+            _ if self.keeps_only_labels && *role != KeyRole::Labels => return Ok(()),
             None if *role == KeyRole::Ids => refuse!("its id is missing; to do without, pass --id-column {NO_IDS}"),
             None if role.is_tentative() => return Ok(()),
             _ => text.extend(key.unwrap_or("").as_bytes())?,
@@ -85,9 +102,25 @@ impl KeyColumns {
         Ok(ends.extend(&[text.len()])?)
     }
 
+    /// Gives the next row a number in a slot, at no cost for as long as those count the rows.
+    #[cfg(feature = "arrow")]
+    pub fn push_number(&mut self, slot: usize, number: i128) -> Result<()> {
+        let column = &mut self.columns[slot];
+        if column.role == KeyRole::MaybeIndex && column.ends.is_empty() && number == column.counted as i128 {
+            column.counted += 1;
+            return Ok(());
+        }
+        self.push(slot, Some(&number.to_string()))
+    }
+
+    /// The memory that they take.
+    pub fn bytes(&self) -> u64 {
+        self.columns.iter().map(|column| (column.text.len() + column.ends.bytes().len()) as u64).sum()
+    }
+
     /// Forgets a slot that holds only a data frame's row numbers, in a file whose rows come after `first_row` others.
     pub fn drop_row_numbers(&mut self, slot: usize, first_row: usize, rows: usize) {
-        let column = &mut self.0[slot];
+        let column = &mut self.columns[slot];
         if column.ends.len() == rows && [0, 1, first_row as u64].into_iter().any(|start| column.counts_from(start)) {
             (column.text, column.ends) = Default::default();
         }
@@ -96,12 +129,12 @@ impl KeyColumns {
     /// Gives `vectors` their keys or labels. `kind` is that of the index that they are for, if there is one.
     pub fn attach(mut self, mut vectors: Vectors, role: Role, kind: Option<KeyKind>) -> Result<Vectors> {
         let (rows, kept) = (vectors.rows_read, vectors.rows.len());
-        self.0.retain(|column| !column.ends.is_empty() || column.role.is_tentative());
-        if self.0.iter().any(|column| column.ends.len() != rows && !column.role.is_tentative()) {
+        self.columns.retain(|column| !column.ends.is_empty() || column.role.is_tentative() && !self.keeps_only_labels);
+        if self.columns.iter().any(|column| column.ends.len() != rows && !column.role.is_tentative()) {
             refuse!("only some of the files have ids or labels; to do without, pass --id-column {NO_IDS}");
         }
         let ids = self.choose(&mut vectors, role, kind)?;
-        let labels = self.0.iter().find(|column| column.role == KeyRole::Labels);
+        let labels = self.columns.iter().find(|column| column.role == KeyRole::Labels);
         let mut labels = labels.filter(|labels| ids.is_none_or(|ids| ids.source != labels.source));
         vectors.keys_from = ids.or(labels).map(|column| column.source.clone());
         if let Some(ids) = ids {
@@ -132,7 +165,7 @@ impl KeyColumns {
     /// The column that gives each row its own key, if there is one.
     fn choose(&self, vectors: &mut Vectors, role: Role, kind: Option<KeyKind>) -> Result<Option<&Column>> {
         let mut likely = Vec::new();
-        for column in &self.0 {
+        for column in &self.columns {
             match column.role {
                 KeyRole::Ids => match column.repeated()?.filter(|_| role == Role::Base) {
                     Some(key) => refuse!(
@@ -148,6 +181,11 @@ impl KeyColumns {
                     .notes
                     .push(format!("{} does not give every row its own value, so it is not the key", column.source)),
             }
+        }
+        if let Some(&index) = likely.iter().find(|column| column.role == KeyRole::FrameIndex) {
+            let others = likely.iter().filter(|column| column.source != index.source);
+            vectors.notes.extend(others.map(|other| format!("the index is the key, and not {}", other.source)));
+            return Ok(Some(index));
         }
         // Taken for keys by chance, numbers would replace the wrong rows of an existing index.
         let is_unsure = |only: &Column| {

@@ -5,7 +5,10 @@ use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use rnnd::limits::MAX_DIM;
 
 use super::choice::Holds;
+use super::number::Number;
 use super::numerals::is_number;
+use super::packed::Packing;
+use super::sink::Sink;
 use crate::Result;
 use crate::error::{quoted, refuse};
 
@@ -51,19 +54,16 @@ pub(super) fn items(cell: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
     split(inner).next().is_some_and(is_number).then(|| split(inner).take(MAX_DIM + 1))
 }
 
-/// Little-endian `f32` values, if that is what the bytes look like. Other types give wild exponents.
-pub(super) fn floats(bytes: &[u8]) -> Option<impl Iterator<Item = f64>> {
-    const USUAL_LARGEST: std::ops::RangeInclusive<f32> = 1e-6..=1e9;
-    let (words @ [_, ..], []) = bytes.as_chunks() else { return None };
-    let values = words.iter().map(|&word| f32::from_le_bytes(word));
-    let largest = values.clone().map(f32::abs).max_by(f32::total_cmp)?;
-    (largest == 0.0 || USUAL_LARGEST.contains(&largest)).then(|| values.map(f64::from))
+fn base64(cell: &[u8]) -> Option<Vec<u8>> {
+    let cell = cell.strip_suffix(b"==").or(cell.strip_suffix(b"=")).unwrap_or(cell);
+    STANDARD_NO_PAD.decode(cell).or_else(|_| URL_SAFE_NO_PAD.decode(cell)).ok()
 }
 
-fn base64(cell: &[u8]) -> Option<Vec<f64>> {
-    let cell = cell.strip_suffix(b"==").or(cell.strip_suffix(b"=")).unwrap_or(cell);
-    let bytes = STANDARD_NO_PAD.decode(cell).or_else(|_| URL_SAFE_NO_PAD.decode(cell)).ok()?;
-    floats(&bytes).map(Vec::from_iter)
+/// Whether a cell is several floats in base64. A long one is taken to be, so that its type gets its own error.
+fn is_encoded(cell: &[u8]) -> bool {
+    const LONGER_THAN_WORDS: usize = 48;
+    let are_floats = |bytes: &[u8]| Packing::of(bytes, bytes.len(), None).is_ok();
+    base64(cell).is_some_and(|bytes| bytes.len() >= LONGER_THAN_WORDS || bytes.len() > 4 && are_floats(&bytes))
 }
 
 /// What a cell of text holds. A word can pass for base64, so that is tried only where vectors are `expected`.
@@ -73,21 +73,73 @@ pub(super) fn holds(cell: &[u8], expected: bool) -> Holds {
             true => Holds::WholeLists,
             false => Holds::Vectors,
         },
-        None if expected && base64(cell.trim_ascii()).is_some_and(|values| values.len() > 1) => Holds::Vectors,
+        None if expected && is_encoded(cell.trim_ascii()) => Holds::Vectors,
         None => Holds::Text,
     }
 }
 
-/// Replaces `values` by those of a cell.
-pub(super) fn parse(cell: &[u8], values: &mut Vec<f64>) -> Result<()> {
-    values.clear();
-    let Some(items) = items(cell.trim_ascii()) else {
-        let Some(decoded) = base64(cell.trim_ascii()) else {
+/// Reads the cells of one column.
+#[derive(Default)]
+pub(super) struct Parser {
+    /// The type of its bytes, once a cell has shown it.
+    packed: Option<Number>,
+}
+
+impl Parser {
+    /// Replaces `values` by those of a cell of text.
+    pub fn text(&mut self, cell: &[u8], values: &mut Vec<f64>, sink: &mut Sink) -> Result<()> {
+        values.clear();
+        if let Some(items) = items(cell.trim_ascii()) {
+            return parse_items(cell, items, values);
+        }
+        let Some(bytes) = base64(cell.trim_ascii()) else {
             refuse!("{} is neither a list of numbers nor f32 values in base64", quoted(cell))
         };
-        *values = decoded;
-        return Ok(());
-    };
+        self.bytes(&bytes, values, sink)
+    }
+
+    /// Decides the type of cells of `cell_bytes` from a `sample` of them. Zeros leave it open.
+    pub fn learn(&mut self, sample: &[u8], cell_bytes: usize, sink: &mut Sink) -> Result<Number> {
+        let packing = Packing::of(sample, cell_bytes, sink.given_dim())?;
+        if sample.iter().any(|&byte| byte != 0) {
+            packing
+                .note(cell_bytes)
+                .filter(|_| sink.given_dim().is_none())
+                .into_iter()
+                .for_each(|note| sink.note(note));
+            self.packed = Some(packing.number);
+        }
+        Ok(packing.number)
+    }
+
+    /// Replaces `values` by those of a cell of bytes.
+    pub fn bytes(&mut self, cell: &[u8], values: &mut Vec<f64>, sink: &mut Sink) -> Result<()> {
+        let number = self.packed.map_or_else(|| self.learn(cell, cell.len(), sink), Ok)?;
+        if !cell.len().is_multiple_of(number.size()) {
+            refuse!("its {} bytes are no whole number of values", cell.len());
+        }
+        values.clear();
+        values.extend(number.little().values(cell).take(MAX_DIM + 1));
+        Ok(())
+    }
+}
+
+/// Turns the `values` of a sparse vector of `size` into the dense ones.
+pub(super) fn densify(size: f64, indices: &[f64], values: &mut Vec<f64>) -> Result<()> {
+    let is_place = |&at: &f64| at >= 0.0 && at.fract() == 0.0 && at < size;
+    if indices.len() != values.len() || !indices.iter().all(is_place) || size > MAX_DIM as f64 {
+        refuse!("its sparse vector needs an index under its size for each value, and a size up to {MAX_DIM}");
+    }
+    let mut dense = vec![0.0; size as usize];
+    indices
+        .iter()
+        .zip(&*values)
+        .for_each(|(&at, value)| dense.get_mut(at as usize).into_iter().for_each(|slot| *slot += value));
+    *values = dense;
+    Ok(())
+}
+
+fn parse_items<'a>(cell: &[u8], items: impl Iterator<Item = &'a [u8]>, values: &mut Vec<f64>) -> Result<()> {
     for item in items {
         match fast_float2::parse(item) {
             Ok(value) => values.push(value),

@@ -5,6 +5,7 @@
 
 mod binary;
 mod choice;
+mod conversion;
 mod detect;
 mod folder;
 mod format;
@@ -12,15 +13,20 @@ mod input;
 mod key_file;
 mod keys;
 mod lists;
+mod manifests;
 mod number;
 mod numerals;
 mod options;
+mod packed;
+mod series;
 mod sink;
 mod store;
 mod text;
 mod vectors;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use rnnd::KeyKind;
 
@@ -50,8 +56,8 @@ impl Reader {
         Self(Options { format: Some(format), ..self.0 })
     }
 
-    /// The column, field, tensor or data set that holds the vectors. In a text table it may also be a range of
-    /// columns, counted from 1, such as `2-129`.
+    /// The column, field, tensor or data set that holds the vectors. Where each value has a column, it is a range
+    /// of those, by name or counted from 1, such as `x0-x127` or `2-129`.
     pub fn column(self, name: impl Into<String>) -> Self {
         Self(Options { column: Some(name.into()), ..self.0 })
     }
@@ -87,7 +93,7 @@ impl Reader {
         Self(Options { encoding: Some(label.into()), ..self.0 })
     }
 
-    /// The values in a row. Raw rows need it, and any other file must agree.
+    /// The values in a row. Raw rows need it, it tells the type of a column of bytes, and any other file must agree.
     pub fn dim(self, dim: usize) -> Self {
         Self(Options { dim: Some(dim), ..self.0 })
     }
@@ -114,6 +120,23 @@ impl Reader {
         Self(Options { memory: Some(bytes), ..self.0 })
     }
 
+    /// Subtracts this point from every row, before it is rounded to `f32`. See [`Vectors::lost_offset`].
+    pub fn origin(self, point: impl Into<Vec<f64>>) -> Self {
+        Self(Options { origin: point.into(), ..self.0 })
+    }
+
+    /// Leaves out the file's ids, which the caller has others for, but not its labels.
+    #[doc(hidden)]
+    pub fn skip_ids(self) -> Self {
+        Self(Options { skips_ids: true, ..self.0 })
+    }
+
+    /// Fails soon after this flag is set.
+    #[doc(hidden)]
+    pub fn cancel(self, cancelled: Arc<AtomicBool>) -> Self {
+        Self(Options { cancelled, ..self.0 })
+    }
+
     /// Reads files, or folders of them, as one set of rows to index. From HDF5 it takes `train`. The path `-` is
     /// standard input.
     pub fn read(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Vectors> {
@@ -132,7 +155,7 @@ impl Reader {
 
     /// Reads each query's true neighbours, as ids, from ivecs, ibin, npy or HDF5's `neighbors`.
     pub fn read_neighbors(&self, path: impl AsRef<Path>) -> Result<Vec<Vec<u64>>> {
-        self.gather([path], Role::Neighbors, Store::new(None)?, |sink, _| sink.into_neighbors())
+        self.gather([path], Role::Neighbors, Store::new(None)?, Sink::into_neighbors)
     }
 
     /// Reads a text file that lists ids or labels: each line that is not blank, trimmed, with its number from 1.
@@ -158,7 +181,7 @@ impl Reader {
         paths: impl IntoIterator<Item = impl AsRef<Path>>,
         role: Role,
         store: Store,
-        finish: impl FnOnce(Sink, &Options) -> Result<T>,
+        finish: impl FnOnce(Sink) -> Result<T>,
     ) -> Result<T> {
         let paths: Vec<PathBuf> = paths.into_iter().map(|path| path.as_ref().to_owned()).collect();
         let Some(first) = paths.first() else { refuse!("no file was given") };
@@ -180,7 +203,7 @@ impl Reader {
         if let Some(path) = self.0.keys.as_ref().filter(|_| sink.len() > 0) {
             detect::open(path, &self.0, |input| key_file::read(&self.0, input, &mut sink))?;
         }
-        finish(sink, &self.0).map_err(|error| error.in_file(first))
+        finish(sink).map_err(|error| error.in_file(first))
     }
 
     fn read_file(&self, input: &Input<'_>, sink: &mut Sink) -> Result<()> {

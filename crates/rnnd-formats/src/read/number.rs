@@ -3,7 +3,6 @@
 use half::{bf16, f16};
 
 use crate::Result;
-use crate::error::refuse;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Number {
@@ -69,8 +68,8 @@ impl Encoded {
         self.number == kept && (!self.big_endian || kept.size() == 1)
     }
 
-    /// Converts one row to `kept`: this type itself, `F32`, or `I64` for ids.
-    pub fn convert(self, from: &[u8], kept: Number, to: &mut [u8]) -> Result<()> {
+    /// Converts values to `kept`: this type itself, `F32`, or `I64` for ids.
+    pub fn convert(self, from: &[u8], kept: Number, to: &mut [u8]) {
         macro_rules! each {
             ($source:ty, $target:ty, $convert:expr) => {{
                 let pairs = from.as_chunks().0.iter().zip(to.as_chunks_mut().0);
@@ -94,12 +93,7 @@ impl Encoded {
             Number::F16 => each!(f16, f32, f16::to_f32),
             Number::Bf16 => each!(bf16, f32, bf16::to_f32),
             Number::F32 => each!(f32, f32, std::convert::identity),
-            Number::F64 => {
-                let value =
-                    |&bytes| if self.big_endian { f64::from_be_bytes(bytes) } else { f64::from_le_bytes(bytes) };
-                fits_f32(from.as_chunks().0.iter().map(value))?;
-                each!(f64, f32, |value| value as f32);
-            }
+            Number::F64 => each!(f64),
             Number::I8 => each!(i8),
             Number::I16 => each!(i16),
             Number::I32 => each!(i32),
@@ -109,27 +103,36 @@ impl Encoded {
             Number::U32 => each!(u32),
             Number::U64 => each!(u64),
         }
-        Ok(())
+    }
+
+    /// Each value in `bytes`, as exactly as `f64` can hold it.
+    pub fn values(self, bytes: &[u8]) -> impl Iterator<Item = f64> + Clone {
+        bytes.chunks_exact(self.number.size()).map(move |bytes| {
+            macro_rules! read {
+                ($source:ty) => {{
+                    let bytes = bytes.as_chunks().0[0];
+                    if self.big_endian { <$source>::from_be_bytes(bytes) } else { <$source>::from_le_bytes(bytes) }
+                }};
+            }
+            match self.number {
+                Number::Bf16 => read!(bf16).to_f64(),
+                Number::F16 => read!(f16).to_f64(),
+                Number::F32 => read!(f32).into(),
+                Number::F64 => read!(f64),
+                _ => self.whole(bytes) as f64,
+            }
+        })
+    }
+
+    /// One value of a type of whole numbers.
+    pub fn whole(self, bytes: &[u8]) -> i128 {
+        let mut wide = [0; 8];
+        self.convert(bytes, Number::I64, &mut wide);
+        if self.number == Number::U64 { u64::from_le_bytes(wide).into() } else { i64::from_le_bytes(wide).into() }
     }
 
     /// Whole numbers as text.
     pub fn texts(self, values: &[u8]) -> Result<Vec<String>> {
-        let text = |bytes: &[u8]| {
-            let mut wide = [0; 8];
-            self.convert(bytes, Number::I64, &mut wide).map(|()| match self.number {
-                Number::U64 => u64::from_le_bytes(wide).to_string(),
-                _ => i64::from_le_bytes(wide).to_string(),
-            })
-        };
-        rnnd_support::collect(values.chunks_exact(self.number.size()).map(text))?.into_iter().collect()
+        Ok(rnnd_support::collect(values.chunks_exact(self.number.size()).map(|bytes| self.whole(bytes).to_string()))?)
     }
-}
-
-/// Refuses a finite row that `f32` would turn into infinities or zeros.
-pub(super) fn fits_f32(row: impl Iterator<Item = f64>) -> Result<()> {
-    let largest = row.fold(0.0, |largest, value| value.abs().max(largest));
-    if largest.is_finite() && largest > 0.0 && !(largest as f32).is_normal() {
-        refuse!("its values reach {largest:e}, which is outside the range of f32; scale the data");
-    }
-    Ok(())
 }

@@ -2,8 +2,11 @@
 
 use std::io::{self, Read};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rnnd::KeyKind;
+use rnnd_support::Cancellable;
 use tempfile::NamedTempFile;
 
 use super::format::Format;
@@ -36,13 +39,16 @@ pub(super) struct Options {
     pub key_kind: Option<KeyKind>,
     pub spool: Option<PathBuf>,
     pub memory: Option<u64>,
+    pub skips_ids: bool,
+    pub origin: Vec<f64>,
+    pub cancelled: Arc<AtomicBool>,
 }
 
 impl Options {
     /// A temporary file with the bytes of `from`.
     pub(super) fn copy_aside(&self, mut from: impl Read) -> Result<NamedTempFile> {
         let mut file = self.spool.as_ref().map_or_else(NamedTempFile::new, NamedTempFile::new_in)?;
-        io::copy(&mut from, file.as_file_mut())?;
+        io::copy(&mut from, &mut Cancellable::new(file.as_file_mut(), || self.cancelled.load(Relaxed)))?;
         Ok(file)
     }
 }

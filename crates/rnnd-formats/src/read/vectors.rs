@@ -20,12 +20,22 @@ pub struct Vectors {
     pub keys_from: Option<String>,
     /// The kind of the keys, if a column gave each row its own. Text keys are the labels of `rows`.
     pub key_kind: Option<KeyKind>,
+    /// A common offset so large that rounding to `f32` has blurred near rows. Under L2, reading rows and queries with
+    /// it as their [origin](crate::Reader::origin) changes no distance, and keeps them apart.
+    pub lost_offset: Option<Vec<f64>>,
 }
 
 impl Vectors {
     /// The rows, with text from a column of ids as their [keys](Rows::keys) and not as labels.
     pub fn into_keyed_rows(self) -> Rows<'static> {
         if self.key_kind == Some(KeyKind::Text) { self.rows.labels_as_keys() } else { self.rows }
+    }
+
+    /// The notes that are about something left out or in doubt.
+    #[doc(hidden)]
+    pub fn warnings(&self) -> impl Iterator<Item = &str> {
+        let notes = self.notes.iter().map(String::as_str).filter(|note| !note.starts_with(super::folder::FILES_READ));
+        notes.chain(self.lost_offset.as_ref().map(|_| crate::LOST_OFFSET))
     }
 
     /// What was taken, in one line.

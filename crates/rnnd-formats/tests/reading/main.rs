@@ -195,7 +195,7 @@ fn an_npy_header_that_claims_too_much_is_refused_at_once() {
     same("a.data", npy("(3, 1, 3)"));
     refused("a.npy", npy("(1000000000000, 3)"), &["cut off"]);
     refused("a.npy", npy("(3, 3, 3)"), &["shape"]);
-    refused("a.npy", npy(&"(".repeat(5000)), &["plain numeric array"]);
+    refused("a.npy", npy(&"(".repeat(5000)), &["header is damaged"]);
 }
 
 #[test]

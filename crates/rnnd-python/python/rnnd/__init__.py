@@ -3,19 +3,22 @@
     index = rnnd.build(vectors, metric="cosine")
     keys, distances = index.search(query, k=10)
 
-`rnnd.hnswlib` stands in for hnswlib, `rnnd.sklearn` has a transformer, and `rnnd.spark` builds and joins on Spark.
+`rnnd.hnswlib` stands in for hnswlib, `rnnd.sklearn` has a transformer, `rnnd.langchain` has a vector store, and
+`rnnd.spark` builds and joins on Spark.
 """
 
 from importlib import import_module
 from types import ModuleType
 
-from ._rnnd import Filter, Index, __version__, build, build_shards, knn_graph, load
+# The native module calls these, and must not have to import them on a thread that is being shut down.
+from . import _arrays, _progress  # noqa: F401
+from ._rnnd import Filter, Index, __version__, build, build_shards, from_bytes, get_threads, knn_graph, load, set_threads
 
-__all__ = ["Filter", "Index", "__version__", "build", "build_shards", "knn_graph", "load"]
+__all__ = ["Filter", "Index", "__version__", "build", "build_shards", "from_bytes", "get_threads", "knn_graph", "load", "set_threads"]
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Imports a submodule at its first use, since two of them need large packages."""
-    if name in ("hnswlib", "sklearn", "spark"):
+    """Imports a submodule at its first use, since most of them need large packages."""
+    if name in ("hnswlib", "langchain", "sklearn", "spark"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,32 +7,46 @@ from typing import Any
 
 import numpy as np
 
+from ._columns import unwrapped
+
 # The types that an index keeps, by the library's names for them.
 TYPES: dict[str, np.dtype] = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
 # Values converted at a time, so that checks need little memory.
 CHUNK = 1 << 22
+# Rows of each chunk that tell whether its values were rounded.
+PROBE = 256
 
 
-def as_rows(vectors: Any, wanted: str | None, folder: Path | None) -> tuple[np.ndarray, bool]:
-    """A contiguous array of one or two axes, and whether it is a new one. With `folder`, a new one is a file there."""
+def as_rows(
+    vectors: Any, wanted: str | None, folder: Path | None, origin: list[float] | None
+) -> tuple[np.ndarray, bool, bool]:
+    """A contiguous array of one or two axes, whether it is a new one, and whether float32 has rounded its values.
+
+    With `folder`, a new one is a file there. Any `origin` is subtracted before the rounding.
+    """
     array = real_array(vectors)
     native = array.dtype.newbyteorder("=")
     dtype = TYPES[wanted] if wanted else native if native in TYPES.values() else TYPES["f32"]
     if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
-        return array, False
-    rows = empty(array.shape, dtype, folder)
+        return array, False, False
+    rows, is_rounded = empty(array.shape, dtype, folder), False
     step = max(1, CHUNK // max(1, array.shape[-1]))
     for start in range(0, len(array), step):
         given, converted = array[start : start + step], rows[start : start + step]
         # What overflows float32 is refused later, with its row.
         with np.errstate(over="ignore", invalid="ignore"):
-            converted[...] = given
+            converted[...] = given if origin is None else given - np.array(origin)
+            if dtype == TYPES["f32"] and native.itemsize >= 4 and not is_rounded:
+                # Rows that are all rounded alike keep their distances.
+                errors = converted[:PROBE] - given[:PROBE]
+                is_rounded = bool((errors != errors[:1]).any())
         if dtype != TYPES["f32"] and dtype != native and not np.array_equal(converted, given):
             raise ValueError(f"the index holds {dtype}, which would change these {array.dtype} values; cast them first")
-    return rows, True
+    return rows, True, is_rounded
 
 
 def real_array(vectors: Any) -> np.ndarray:
+    vectors = unwrapped(vectors)
     if hasattr(vectors, "toarray"):
         raise ValueError("the vectors are sparse; make them dense with toarray()")
     if isinstance(vectors, np.ma.MaskedArray) and np.ma.is_masked(vectors):

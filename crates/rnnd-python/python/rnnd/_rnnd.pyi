@@ -1,9 +1,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
-from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, final
+from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, TypedDict, final, type_check_only
 
 import numpy as np
+from _typeshed import SupportsRead, SupportsWrite
 from numpy.typing import ArrayLike, NDArray
+from typing_extensions import Buffer, Unpack
 
 __all__ = [
     "Filter",
@@ -14,9 +16,11 @@ __all__ = [
     "build",
     "build_shards",
     "from_bytes",
+    "get_threads",
     "knn_graph",
     "load",
     "main",
+    "set_threads",
 ]
 
 _Path: TypeAlias = str | PathLike[str]
@@ -32,6 +36,18 @@ _Record: TypeAlias = tuple[int, int, int]
 
 __version__: str
 
+@type_check_only
+class _Reading(TypedDict, total=False):
+    column: str | None
+    id_column: str | None
+    limit: int | None
+    dim: int | None
+    input_format: str | None
+    header: bool | None
+    delimiter: str | None
+    decimal: Literal["point", "comma"] | None
+    encoding: str | None
+
 def build(
     vectors: ArrayLike | _Path,
     metric: str | None = None,
@@ -45,6 +61,7 @@ def build(
     seed: int = 0,
     threads: int | None = None,
     progress: _Progress = None,
+    **reading: Unpack[_Reading],
 ) -> Index: ...
 def build_shards(
     vectors: ArrayLike | _Path,
@@ -60,6 +77,7 @@ def build_shards(
     seed: int = 0,
     threads: int | None = None,
     progress: _Progress = None,
+    **reading: Unpack[_Reading],
 ) -> Index: ...
 def knn_graph(
     vectors: ArrayLike,
@@ -70,8 +88,16 @@ def knn_graph(
     threads: int | None = None,
     progress: _Progress = None,
 ) -> tuple[NDArray[np.int32], _Floats]: ...
-def load(path: _Path, mmap: bool = False) -> Index: ...
-def from_bytes(data: bytes) -> Index: ...
+def load(
+    path: _Path | SupportsRead[bytes],
+    mmap: bool = False,
+    *,
+    memory: str | int | None = None,
+    scratch: _Path | None = None,
+) -> Index: ...
+def from_bytes(data: Buffer) -> Index: ...
+def set_threads(threads: int | None) -> None: ...
+def get_threads() -> int: ...
 def main(args: list[str]) -> int: ...
 
 @final
@@ -119,7 +145,8 @@ class Index:
     def get(self, keys: _Keys) -> _Floats: ...
     def keys(self) -> NDArray[Any]: ...
     def label(self, key: _Key) -> str | None: ...
-    def save(self, path: _Path) -> None: ...
+    def save(self, path: _Path | SupportsWrite[bytes]) -> None: ...
+    def to_bytes(self) -> bytes: ...
     def export(self, path: _Path, to: Literal["hnswlib", "faiss"]) -> None: ...
     def verify(self) -> None: ...
     def stats(self) -> dict[str, Any]: ...

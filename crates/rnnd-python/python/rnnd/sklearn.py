@@ -23,14 +23,14 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     The parameters are those of `KNeighborsTransformer`. `metric` is Euclidean, "sqeuclidean" or "cosine". The search
     is approximate unless `algorithm` is "brute", and `leaf_size` changes nothing. Without `n_jobs` it uses all cores.
-    A wider `beam` is slower and misses less, and `random_state` is a whole number that seeds the build.
+    A wider `beam` is slower and misses less, and `random_state` seeds the build.
     """
 
     def __init__(
         self,
         *,
         mode: str = "distance",
-        n_neighbors: int = 5,
+        n_neighbors: int | None = 5,
         algorithm: str = "auto",
         leaf_size: int = 30,
         metric: str = "minkowski",
@@ -38,7 +38,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         metric_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         beam: int | None = None,
-        random_state: int | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
@@ -56,13 +56,14 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         if self.metric not in _METRICS or (self.metric == "minkowski" and self.p != 2) or self.metric_params:
             raise ValueError(f"metric must be one of {', '.join(_METRICS)}, with p=2 and no metric_params")
         _check_mode(self.mode)
-        _check_count(self.n_neighbors)
+        if self.n_neighbors is not None:
+            _check_count(self.n_neighbors)
         rows, metric = self._dense(X, reset=True), _METRICS[self.metric]
         # The index holds float32, in which a large common offset would swallow the differences.
         self._center = (
             np.median(rows[:: len(rows) // 256 + 1], axis=0) if metric == "l2" and rows.dtype == "f8" else None
         )
-        self.index_ = build(self._centered(rows), metric, seed=self.random_state or 0, threads=self._threads())
+        self.index_ = build(self._centered(rows), metric, seed=self._seed(), threads=self._threads())
         self.effective_metric_ = "euclidean" if self.metric == "minkowski" else self.metric
         self.effective_metric_params_: dict[str, Any] = {}
         self.n_samples_fit_ = self._n_features_out = len(rows)
@@ -71,7 +72,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def transform(self, X: Any) -> Any:
         """Each row's neighbours. In the mode "distance" there is one more, since a fitted row finds itself."""
         check_is_fitted(self)
-        return self.kneighbors_graph(X, self.n_neighbors + (self.mode == "distance"), self.mode)
+        return self.kneighbors_graph(X, _check_count(self.n_neighbors) + (self.mode == "distance"), self.mode)
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
         """The distances and indices of each row's neighbours. Without `X`, each fitted row's, apart from itself."""
@@ -112,6 +113,11 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         if self._center is None:
             return rows
         return np.subtract(rows, self._center, out=np.empty(rows.shape, np.float32), casting="same_kind")
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            return int.from_bytes(self.random_state.bytes(8), "little")
+        return self.random_state or 0
 
     def _threads(self) -> int | None:
         return None if self.n_jobs is None else effective_n_jobs(self.n_jobs)

@@ -5,6 +5,7 @@
 //! hnswlib's own, since programs match on them.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 
 use bytemuck::{cast_slice, pod_collect_to_vec};
 use rnnd::{ElementType, Index, KeyKind, Metric, Rows};
@@ -29,7 +30,7 @@ pub struct Settings {
 }
 
 /// Rows that are not in the index yet.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Waiting {
     values: Vec<f32>,
     labels: Vec<u64>,
@@ -39,7 +40,8 @@ struct Waiting {
 pub struct Elements {
     pub settings: Settings,
     index: Index,
-    waiting: Waiting,
+    /// Shared with a flush that is under way.
+    waiting: Arc<Waiting>,
     /// Labels that the index still has, and should lose. None of them is waiting.
     leaving: HashSet<u64>,
     deleted: BTreeMap<u64, Vec<f32>>,
@@ -54,7 +56,7 @@ impl Elements {
 
     fn of(index: Index, settings: Settings) -> Self {
         let live = index.len() as u64;
-        Self { settings, index, waiting: Waiting::default(), leaving: HashSet::new(), deleted: BTreeMap::new(), live }
+        Self { settings, index, waiting: Arc::default(), leaving: HashSet::new(), deleted: BTreeMap::new(), live }
     }
 
     /// Takes over a saved index. As in hnswlib, the space may be another than it was saved in.
@@ -138,11 +140,11 @@ impl Elements {
     }
 
     fn put(&mut self, label: u64, row: &[f32]) -> Result<()> {
-        reserve(&mut self.waiting.values, row.len())?;
+        reserve(&mut Arc::make_mut(&mut self.waiting).values, row.len())?;
         self.live += u64::from(!self.is_live(label));
         self.leaving.remove(&label);
         self.deleted.remove(&label);
-        let Waiting { values, labels, places } = &mut self.waiting;
+        let Waiting { values, labels, places } = Arc::make_mut(&mut self.waiting);
         if let Some(place) = places.get(&label) {
             values[place * row.len()..][..row.len()].copy_from_slice(row);
         } else {
@@ -153,22 +155,23 @@ impl Elements {
         Ok(())
     }
 
-    /// Adds or updates rows in order, up to the first that is refused.
+    /// Adds or updates rows in order, up to the first that is refused. The caller's batch has `first` before them.
     pub fn add(
         &mut self,
         values: &[f32],
         labels: Option<&[u64]>,
+        first: usize,
         replace_deleted: bool,
         allow_replace: bool,
     ) -> Result<()> {
         if replace_deleted && !allow_replace {
             return Err(invalid("Replacement of deleted elements is disabled in constructor"));
         }
-        reserve(&mut self.waiting.values, values.len())?;
+        reserve(&mut Arc::make_mut(&mut self.waiting).values, values.len())?;
         let rows = values.chunks_exact(self.index.dim());
         for (at, row) in rows.clone().enumerate() {
             let label = labels.map_or(self.settings.next_label.wrapping_add(at as u64), |labels| labels[at]);
-            let row = self.prepared(row, at)?;
+            let row = self.prepared(row, first + at)?;
             if self.deleted.contains_key(&label) {
                 if allow_replace && !replace_deleted {
                     return Err(invalid(
@@ -189,7 +192,7 @@ impl Elements {
 
     /// Takes an element out for good, and returns its row.
     pub fn take(&mut self, label: u64) -> Result<Vec<f32>> {
-        let (row, Waiting { values, labels, places }) = (self.row(label)?, &mut self.waiting);
+        let (row, Waiting { values, labels, places }) = (self.row(label)?, Arc::make_mut(&mut self.waiting));
         if let Some(place) = places.remove(&label) {
             labels.swap_remove(place);
             values.copy_within(labels.len() * row.len().., place * row.len());
@@ -218,22 +221,17 @@ impl Elements {
         }
     }
 
-    /// The index, if it has every change.
-    pub fn current(&self) -> Option<Index> {
-        (self.waiting.labels.is_empty() && self.leaving.is_empty()).then(|| self.index.clone())
+    /// The changes that the index lacks. Nothing may change until the flush has failed or [ended](Self::end_flush).
+    pub fn begin_flush(&self) -> Flush {
+        Flush {
+            index: self.index.clone(),
+            waiting: Arc::clone(&self.waiting),
+            leaving: self.leaving.iter().copied().collect(),
+        }
     }
 
-    /// Gives the index every change, and returns it.
-    pub fn flush(&mut self, watch: &Watch, threads: Option<usize>) -> Result<Index> {
-        let Waiting { values, labels, .. } = &self.waiting;
-        let (rows, mut index) = (Rows::new(values, self.index.dim())?.ids(labels.iter().copied())?, self.index.clone());
-        // The removals alone may not start a rebuild that the new rows would start again.
-        index.set_rebuilds(rnnd::Rebuilds::OnRequest);
-        index.remove(self.leaving.iter().copied())?;
-        index.set_rebuilds(rnnd::Rebuilds::Automatic);
-        watch.changes(&mut index, threads).upsert(rows)?;
-        (self.index, self.waiting, self.leaving) = (index, Waiting::default(), HashSet::new());
-        Ok(self.index.clone())
+    pub fn end_flush(&mut self, index: Index) {
+        (self.index, self.waiting, self.leaving) = (index, Arc::default(), HashSet::new());
     }
 
     /// What [`Self::restore`] needs beside the index.
@@ -242,5 +240,30 @@ impl Elements {
         let head = [MARK, capacity, m, ef_construction, next_label, self.deleted.len() as u64];
         let words = head.into_iter().chain(self.deleted.keys().copied()).flat_map(u64::to_le_bytes);
         words.chain(self.deleted.values().flat_map(|row| cast_slice(row).iter().copied())).collect()
+    }
+}
+
+/// An index, and the changes that it is to get.
+pub struct Flush {
+    index: Index,
+    waiting: Arc<Waiting>,
+    leaving: Vec<u64>,
+}
+
+impl Flush {
+    /// The index, if there are none.
+    pub fn current(&self) -> Option<Index> {
+        (self.waiting.labels.is_empty() && self.leaving.is_empty()).then(|| self.index.clone())
+    }
+
+    pub fn run(self, watch: &Watch, threads: Option<usize>) -> Result<Index> {
+        let Self { mut index, waiting, leaving } = self;
+        let rows = Rows::new(&waiting.values, index.dim())?.ids(waiting.labels.iter().copied())?;
+        // The removals alone may not start a rebuild that the new rows would start again.
+        index.set_rebuilds(rnnd::Rebuilds::OnRequest);
+        index.remove(leaving)?;
+        index.set_rebuilds(rnnd::Rebuilds::Automatic);
+        watch.changes(&mut index, threads).upsert(rows)?;
+        Ok(index)
     }
 }

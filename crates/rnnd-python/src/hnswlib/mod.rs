@@ -5,18 +5,20 @@ mod elements;
 use std::io::Read;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use rnnd::{ElementType, Index, Metric, Search};
-use rnnd_support::{collect, reserve};
+use rnnd_support::{collect, process_id, reserve};
 
 use self::elements::{Elements, Settings};
 use crate::arrays::{Array, shaped};
 use crate::error::{Result, about, invalid};
 use crate::keys::Keys;
 use crate::searching::Question;
-use crate::watching::watched;
+use crate::storing::{read_bytes, save_file, to_bytes};
+use crate::watching::{abandonable, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
@@ -25,17 +27,48 @@ type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 pub struct HnswlibElements {
     metric: Metric,
     dim: usize,
+    /// Locked only with the GIL, so a fork never inherits the lock, or a change that is half made.
     elements: Mutex<Elements>,
+    /// The process in which a thread is giving the index its changes, if there is one. A child has no such thread.
+    flushing: Mutex<Option<u32>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl HnswlibElements {
-    /// Only for a thread without the GIL, since the holder may be building.
-    fn lock(&self) -> MutexGuard<'_, Elements> {
-        self.elements.lock().unwrap_or_else(PoisonError::into_inner)
+    fn of(metric: Metric, dim: usize, elements: Elements) -> Self {
+        Self { metric, dim, elements: elements.into(), flushing: None.into() }
     }
 
-    fn with<T: Send>(&self, py: Python<'_>, job: impl FnOnce(&mut Elements) -> T + Send) -> T {
-        py.detach(|| job(&mut self.lock()))
+    /// Runs `job` once no flush is under way.
+    fn with<T>(&self, py: Python<'_>, job: impl FnOnce(&mut Elements) -> Result<T>) -> Result<T> {
+        const PAUSE: Duration = Duration::from_micros(200);
+        while *lock(&self.flushing) == Some(process_id()) {
+            py.detach(|| std::thread::sleep(PAUSE));
+            py.check_signals()?;
+        }
+        job(&mut lock(&self.elements))
+    }
+
+    /// The index with every change.
+    fn flushed(&self, py: Python<'_>, threads: Option<usize>) -> Result<Index> {
+        struct Flushing<'a>(&'a Mutex<Option<u32>>);
+        impl Drop for Flushing<'_> {
+            fn drop(&mut self) {
+                *lock(self.0) = None;
+            }
+        }
+        let flush = self.with(py, |elements| Ok(elements.begin_flush()))?;
+        if let Some(index) = flush.current() {
+            return Ok(index);
+        }
+        *lock(&self.flushing) = Some(process_id());
+        let _flushing = Flushing(&self.flushing);
+        let index = watched(py, None, |watch| flush.run(watch, threads))?;
+        lock(&self.elements).end_flush(index.clone());
+        Ok(index)
     }
 
     fn floats(&self, data: Object<'_, '_>) -> Result<Array> {
@@ -45,12 +78,9 @@ impl HnswlibElements {
 
     /// The index with every change, and with what a file needs beside it.
     fn whole(&self, py: Python<'_>, threads: Option<usize>) -> Result<Index> {
-        watched(py, None, |watch| {
-            let mut elements = self.lock();
-            let mut index = elements.flush(watch, threads)?;
-            index.attach(elements.attachment());
-            Ok(index)
-        })
+        let mut index = self.flushed(py, threads)?;
+        index.attach(lock(&self.elements).attachment());
+        Ok(index)
     }
 }
 
@@ -64,14 +94,14 @@ impl HnswlibElements {
     #[new]
     fn new(space: &str, dim: usize, capacity: u64, m: u64, ef_construction: u64, seed: u64) -> Result<Self> {
         let (metric, settings) = (space.parse()?, Settings { capacity, m, ef_construction, next_label: 0 });
-        Ok(Self { metric, dim, elements: Elements::new(metric, dim, seed, settings)?.into() })
+        Ok(Self::of(metric, dim, Elements::new(metric, dim, seed, settings)?))
     }
 
     /// Opens a file of rnnd's or of hnswlib's. A `capacity` that is too small is ignored.
     #[staticmethod]
     fn load(py: Python<'_>, space: &str, dim: usize, path: PathBuf, capacity: u64) -> Result<Self> {
         let metric = space.parse()?;
-        py.detach(|| {
+        abandonable(py, move || {
             let mut start = [0; 4];
             let file = std::fs::File::open(&path)
                 .map_err(|error| invalid(format!("Cannot open file {}: {error}", path.display())))?;
@@ -95,24 +125,22 @@ impl HnswlibElements {
             if capacity >= elements.count().max(1) {
                 elements.settings.capacity = capacity;
             }
-            Ok(Self { metric, dim, elements: elements.into() })
-        })
+            Ok(Self::of(metric, dim, elements))
+        })?
     }
 
     #[staticmethod]
-    fn from_bytes(py: Python<'_>, space: &str, dim: usize, data: &[u8]) -> Result<Self> {
-        let metric = space.parse()?;
-        py.detach(|| {
-            Ok(Self { metric, dim, elements: Elements::restore(Index::from_bytes(data)?, metric, dim)?.into() })
-        })
+    fn from_bytes(py: Python<'_>, space: &str, dim: usize, data: Object<'_, '_>) -> Result<Self> {
+        let (metric, index) = (space.parse()?, read_bytes(data)?);
+        py.detach(|| Ok(Self::of(metric, dim, Elements::restore(index, metric, dim)?)))
     }
 
     fn to_bytes<'py>(&self, py: Python<'py>, threads: Option<usize>) -> PyResult<Bound<'py, PyBytes>> {
-        crate::index::to_bytes(py, &self.whole(py, threads)?)
+        to_bytes(py, &self.whole(py, threads)?)
     }
 
     fn save(&self, py: Python<'_>, path: PathBuf, threads: Option<usize>) -> Result<()> {
-        crate::index::save(py, &self.whole(py, threads)?, &path)
+        save_file(py, &self.whole(py, threads)?, &path)
     }
 
     fn saved_size(&self, py: Python<'_>, threads: Option<usize>) -> Result<u64> {
@@ -120,8 +148,8 @@ impl HnswlibElements {
     }
 
     /// The number of elements, the capacity, M and ef_construction.
-    fn figures(&self, py: Python<'_>) -> (u64, u64, u64, u64) {
-        self.with(py, |all| (all.count(), all.settings.capacity, all.settings.m, all.settings.ef_construction))
+    fn figures(&self, py: Python<'_>) -> Result<(u64, u64, u64, u64)> {
+        self.with(py, |all| Ok((all.count(), all.settings.capacity, all.settings.m, all.settings.ef_construction)))
     }
 
     fn resize(&self, py: Python<'_>, capacity: u64) -> Result<()> {
@@ -149,8 +177,19 @@ impl HnswlibElements {
                 ids.len()
             )));
         }
-        self.with(data.py(), |all| {
-            all.add(array.floats().unwrap_or_default(), ids.as_deref(), replace_deleted, allow_replace)
+        /// Values added at a time, between which other threads and Ctrl-C get their chance.
+        const PART: usize = 1 << 20;
+        array.warn_of_offset(data.py())?;
+        let (py, values, step) = (data.py(), array.floats().unwrap_or_default(), PART.div_ceil(self.dim));
+        (0..rows.max(1)).step_by(step).try_for_each(|first| {
+            let part = first..rows.min(first + step);
+            let (values, ids) =
+                (&values[part.start * self.dim..part.end * self.dim], ids.as_ref().map(|ids| &ids[part]));
+            if first > 0 {
+                py.detach(|| ());
+                py.check_signals()?;
+            }
+            self.with(py, |all| all.add(values, ids, first, replace_deleted, allow_replace))
         })
     }
 
@@ -161,8 +200,8 @@ impl HnswlibElements {
         shaped(ids.py(), values, &[labels.len(), self.dim])
     }
 
-    fn labels(&self, py: Python<'_>) -> Vec<u64> {
-        self.with(py, |elements| elements.labels())
+    fn labels(&self, py: Python<'_>) -> Result<Vec<u64>> {
+        self.with(py, |elements| Ok(elements.labels()))
     }
 
     fn mark(&self, py: Python<'_>, label: u64, deleted: bool) -> Result<()> {
@@ -183,10 +222,11 @@ impl HnswlibElements {
         threads: Option<usize>,
     ) -> Result<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
         let (py, queries) = (data.py(), self.floats(data)?);
-        let (current, m) = self.with(py, |elements| (elements.current(), elements.settings.m));
-        let index = current.map_or_else(|| watched(py, None, |watch| self.lock().flush(watch, threads)), Ok)?;
-        let search = Search::nearest(k).beam(beam(ef.unwrap_or(0).max(k), m));
-        let found = Question { search, exact: ef.is_none(), filter, threads }.ask(py, &index, &queries)?;
+        let (index, m) = (self.flushed(py, threads)?, lock(&self.elements).settings.m);
+        let places = beam(ef.unwrap_or(0).max(k), m);
+        let search = Search::nearest(k.max(1)).beam(places);
+        let found = Question { search, places, exact: ef.is_none(), filter, threads }.ask(py, &index, &queries)?;
+        let found = if k == 0 { found.emptied() } else { found };
         let shape = found.shape(k)?;
         if shape[1] != k {
             return Err(invalid("Cannot return the results in a contiguous 2D array. Probably ef or M is too small"));

@@ -10,11 +10,11 @@ mod shared;
 use std::fmt;
 
 use rnnd_distance::internal::{in_range, same_dim};
-use rnnd_support::{Threads, collect};
+use rnnd_support::{Spill, Threads, collect};
 
 pub use self::segments::Rebuilds;
 pub use self::shared::SharedIndex;
-use crate::control::{Control, Monitor};
+use crate::control::{Control, MemoryLimit, Monitor};
 use crate::error::invalid;
 use crate::limits::MAX_ROWS;
 use crate::rounding::Originals;
@@ -25,7 +25,8 @@ use crate::{ElementType, Error, Index, Key, KeyKind, Layout, Progress, Result, R
 const FEW: usize = 1024;
 
 impl Index {
-    /// Adds rows. It is an error if one of their keys is in use.
+    /// Adds rows. It is an error if one of their keys is in use. They have the index's element type, except that an
+    /// `f16` index also takes `f32` rows, and rounds them.
     ///
     /// Any change may [rebuild](Rebuilds) the index, and then holds it twice meanwhile. To watch or cancel that,
     /// make the change through [`changes`](Self::changes).
@@ -96,7 +97,11 @@ impl Index {
     /// ```
     pub fn changes(&mut self) -> Changes<'_> {
         Changes {
-            control: Control { threads: Threads { apart: true, ..self.threads }, ..Control::default() },
+            control: Control {
+                threads: Threads { apart: true, ..self.threads },
+                memory: self.memory.clone().map(MemoryLimit::in_existing_folder),
+                ..Control::default()
+            },
             layout: None,
             index: self,
         }
@@ -106,6 +111,14 @@ impl Index {
     /// is not saved.
     pub fn set_threads(&mut self, threads: usize) {
         self.threads.count = Some(threads);
+    }
+
+    /// From now on, changes, rebuilds and tuning keep to a limit, as [`Builder::memory`](crate::Builder::memory) does,
+    /// or fail early. An index that was built under one has it already. It is not saved, so set it again after
+    /// [mapping](Self::map) a file.
+    #[cfg(feature = "files")]
+    pub fn set_memory(&mut self, bytes: u64, folder: impl Into<std::path::PathBuf>) {
+        self.memory = Some(MemoryLimit { bytes, folder: folder.into() });
     }
 
     fn check_shape(&self, dim: usize, found: ElementType) -> Result<()> {
@@ -119,7 +132,10 @@ impl Index {
 
     /// Takes `rows` in as a last segment, in place of those with the same keys. Returns how many those were,
     /// and the rows if it has rounded them.
-    fn put<'r>(&mut self, mut rows: Rows<'r>, mode: Mode) -> Result<(usize, Option<Originals<'r>>)> {
+    fn put<'r>(&mut self, mut rows: Rows<'r>, mode: Mode, spill: Spill<'_>) -> Result<(usize, Option<Originals<'r>>)> {
+        if (self.element_type(), rows.element_type()) == (ElementType::F16, ElementType::F32) {
+            rows = rows.into_halves(spill)?;
+        }
         self.check_shape(rows.dim(), rows.element_type())?;
         if mode != Mode::Add && rows.ids.is_none() && rows.keys.is_none() {
             return Err(invalid("rows that replace others need ids or keys"));
@@ -129,7 +145,7 @@ impl Index {
         }
         self.complete_keys(&mut rows, mode)?;
         let rounder = Rounder { store: self.recipe.store, metric: self.metric.core(), earlier: &self.segments };
-        let (added, originals) = Segment::of_rows(rows, self.next_id, rounder, Default::default())?;
+        let (added, originals) = Segment::of_rows(rows, self.next_id, rounder, spill)?;
         Ok((self.append(added, mode)?, originals))
     }
 
@@ -177,7 +193,7 @@ impl Index {
         Ok(replaced)
     }
 
-    fn take_in(&mut self, other: &Self) -> Result<()> {
+    fn take_in(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
         self.check_shape(other.dim(), other.element_type())?;
         if other.metric != self.metric {
             return Err(invalid(format!("cannot merge a {} index into a {} one", other.metric, self.metric)));
@@ -196,7 +212,7 @@ impl Index {
         self.check_key_kind(other.key_kind)?;
         self.key_kind = other.key_kind;
         let first_id = (self.key_kind == KeyKind::Text).then_some(self.next_id);
-        let table = Table::gather(&other.segments, self.kind, first_id)?;
+        let table = Table::gather(&other.segments, self.kind, first_id, spill)?;
         self.append(Segment::unindexed(table, self.metric.core())?, Mode::Add)?;
         self.rounding = self.rounding.joined(other.rounding);
         self.next_id = self.next_id.max(other.next_id);
@@ -278,14 +294,14 @@ impl<'a> Changes<'a> {
 
     /// See [`Index::merge`].
     pub fn merge(&mut self, other: &Index) -> Result<()> {
-        (*self.index, ()) = self.edited(usize::MAX, |index| index.take_in(other))?;
+        (*self.index, ()) = self.edited(usize::MAX, |index, spill| index.take_in(other, spill))?;
         Ok(())
     }
 
     /// See [`Index::remove`].
     pub fn remove(&mut self, ids: impl IntoIterator<Item = u64>) -> Result<usize> {
         let ids = collect(ids.into_iter().filter(|&id| self.index.contains(id)))?;
-        let (draft, removed) = self.edited(0, |index| {
+        let (draft, removed) = self.edited(0, |index, _| {
             let before = index.len();
             for id in ids {
                 index.locate(id.into()).map_or(Ok(()), |(segment, row)| index.segments[segment].removed.insert(row))?;
@@ -331,17 +347,23 @@ impl<'a> Changes<'a> {
     }
 
     fn put(&mut self, rows: Rows<'_>, mode: Mode) -> Result<usize> {
-        let (mut draft, (replaced, originals)) = self.edited(rows.len(), |index| index.put(rows, mode))?;
+        let (mut draft, (replaced, originals)) =
+            self.edited(rows.len(), |index, spill| index.put(rows, mode, spill))?;
         originals.iter().try_for_each(|originals| draft.measure_rounding(originals))?;
         *self.index = draft;
         Ok(replaced)
     }
 
     /// A clone after an `edit` that brings this many `rows`, with what graphs that calls for.
-    fn edited<T: Send>(&self, rows: usize, edit: impl FnOnce(&mut Index) -> Result<T> + Send) -> Result<(Index, T)> {
+    fn edited<T: Send>(
+        &self,
+        rows: usize,
+        edit: impl FnOnce(&mut Index, Spill<'_>) -> Result<T> + Send,
+    ) -> Result<(Index, T)> {
         let mut draft = self.draft()?;
-        let outcome = if rows <= FEW { edit(&mut draft) } else { self.control.threads.run(|| edit(&mut draft))?.0 }?;
-        if let Some(work) = draft.tidy()? {
+        let job = || self.control.with_spill(|spill| Ok::<_, Error>((edit(&mut draft, spill)?, draft.tidy(spill)?)));
+        let (outcome, work) = if rows <= FEW { job() } else { self.control.threads.run(job)?.0 }?;
+        if let Some(work) = work {
             self.control.run(|monitor| draft.carry_out(work, monitor))?;
         }
         Ok((draft, outcome))

@@ -1,5 +1,7 @@
 //! When recent segments are joined, and when everything is rebuilt.
 
+use rnnd_support::Spill;
+
 use crate::control::Monitor;
 use crate::store::{Segment, Table};
 use crate::{Index, Result};
@@ -55,7 +57,7 @@ impl Index {
     }
 
     /// After an edit: does what needs no graph, and says what else is needed.
-    pub(super) fn tidy(&mut self) -> Result<Option<Work>> {
+    pub(super) fn tidy(&mut self, spill: Spill<'_>) -> Result<Option<Work>> {
         if self.rebuilds == Rebuilds::Automatic && self.rebuild_is_due() {
             return Ok(Some(Work::Rebuild));
         }
@@ -65,7 +67,7 @@ impl Index {
         let mut rows: usize = self.segments[first..].iter().map(Segment::live).sum();
         if rows < SCANNED {
             if self.segments.len() > first + 1 {
-                let joined = self.joined(first)?;
+                let joined = self.joined(first, spill)?;
                 self.segments.push(joined);
             }
             return Ok(None);
@@ -94,13 +96,18 @@ impl Index {
     /// Replaces the segments from `first` on by one with a new graph.
     pub(crate) fn build_from(&mut self, first: usize, monitor: &Monitor<'_>) -> Result<()> {
         let shared = self.main_graph().codec().filter(|_| first > 0);
-        let segment = self.joined(first)?.indexed(self.recipe, &self.sample_queries.0, shared.as_ref(), monitor)?;
+        let segment = self.joined(first, monitor.spill)?.indexed(
+            self.recipe,
+            &self.sample_queries.0,
+            shared.as_ref(),
+            monitor,
+        )?;
         self.segments.push(segment);
         Ok(())
     }
 
     /// Takes out the segments from `first` on, and returns their live rows as one.
-    fn joined(&mut self, first: usize) -> Result<Segment> {
+    fn joined(&mut self, first: usize, spill: Spill<'_>) -> Result<Segment> {
         let mut segments = self.segments.split_off(first);
         if segments.iter().any(|segment| segment.live() > 0) {
             segments.retain(|segment| segment.live() > 0);
@@ -110,6 +117,6 @@ impl Index {
         {
             return Ok(segments.remove(0));
         }
-        Segment::unindexed(Table::gather(&segments, self.kind, None)?, self.metric.core())
+        Segment::unindexed(Table::gather(&segments, self.kind, None, spill)?, self.metric.core())
     }
 }

@@ -10,13 +10,19 @@ pub(crate) fn spill(folder: &Path, bytes: usize) -> Option<Box<dyn AsMut<[u8]> +
         // A full disk must show now. Under a mapping it would be a signal.
         #[cfg(target_os = "linux")]
         // SAFETY: the file is open, and the call touches no memory.
-        if unsafe { libc::posix_fallocate(std::os::fd::AsRawFd::as_raw_fd(&file), 0, bytes as libc::off_t) } != 0 {
-            return Err(std::io::ErrorKind::StorageFull.into());
+        match unsafe { libc::posix_fallocate(std::os::fd::AsRawFd::as_raw_fd(&file), 0, bytes as libc::off_t) } {
+            0 | libc::EOPNOTSUPP | libc::EINVAL | libc::ENOSYS => {}
+            number => return Err(std::io::Error::from_raw_os_error(number)),
         }
         // SAFETY: the file has no name, so nothing else can change it.
         unsafe { memmap2::MmapMut::map_mut(&file) }
     };
     Some(Box::new(map().ok()?))
+}
+
+/// Whether arrays can be kept in files in `folder`. Some mounts cannot map a file for writing.
+pub fn can_spill(folder: &Path) -> bool {
+    spill(folder, 1).is_some()
 }
 
 #[cfg(target_os = "linux")]

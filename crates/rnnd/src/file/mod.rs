@@ -13,6 +13,8 @@ mod paths;
 #[cfg(feature = "files")]
 pub(crate) mod replace;
 pub(crate) mod settings;
+#[cfg(feature = "files")]
+pub(crate) mod turn;
 
 use std::io::{Read, Write};
 use std::sync::Arc;
@@ -80,6 +82,12 @@ impl Index {
     /// Reads an index into memory, and [verifies](Self::verify) all of it. It reads no further than the index's end.
     pub fn read_from(reader: impl Read) -> Result<Self> {
         Self::read(reader, None)
+    }
+
+    /// The same without the verifying, which the caller must do before anything else.
+    #[doc(hidden)]
+    pub fn read_unverified(reader: impl Read) -> Result<Self> {
+        decode::decode(FORMAT.read(reader, None)?)
     }
 
     /// Like [`read_from`](Self::read_from), with a copy of bytes in memory.

@@ -2,10 +2,14 @@
 
 use std::fs::{self, File};
 use std::io;
+#[cfg(unix)]
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
+
+use tempfile::TempPath;
 
 /// Between syncs during a write: long enough that a small file needs none, short enough to keep the disk busy.
 const SYNC_PAUSE: Duration = Duration::from_millis(20);
@@ -15,31 +19,104 @@ const SYNC_PAUSE: Duration = Duration::from_millis(20);
 /// A symbolic link is followed, and an old file's permissions are kept, and its owner where that is allowed. A
 /// device or pipe is written directly.
 pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut File) -> Result<(), E>) -> Result<(), E> {
-    let old = fs::metadata(path).ok();
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        return write(&mut File::options().write(true).open(path)?);
-    }
-    let path = follow_links(path);
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    // Opened by hand, since a temporary file is by default for its owner alone.
-    let mut new =
-        tempfile::Builder::new().prefix(".rnnd-").suffix(".tmp").make_in(folder, |path| File::create_new(path))?;
-    if let Some(old) = old {
-        #[cfg(unix)]
-        {
-            use std::os::unix::fs::{MetadataExt, fchown};
-            // Only root may give a file away, but anyone may pass it to a group of their own.
-            let _not_allowed = fchown(new.as_file(), Some(old.uid()), Some(old.gid()))
-                .or_else(|_| fchown(new.as_file(), None, Some(old.gid())));
+    let mut replacement = Replacement::begin(path)?;
+    replacement.write(write)?;
+    Ok(replacement.commit()?)
+}
+
+/// The steps of [`replace_file`]. Until the last, dropping it leaves no trace.
+pub(super) struct Replacement {
+    file: File,
+    /// The new file's name and its final one, unless it is a device or pipe.
+    names: Option<(TempPath, PathBuf)>,
+}
+
+impl Replacement {
+    pub fn begin(path: &Path) -> io::Result<Self> {
+        let old = fs::metadata(path).ok();
+        if old.as_ref().is_some_and(|old| !old.is_file()) {
+            return Ok(Self { file: File::options().write(true).open(path)?, names: None });
         }
-        new.as_file().set_permissions(old.permissions())?;
+        let (path, mut options) = (follow_links(path), File::options());
+        // Opened by hand, since a temporary file is by default for its owner alone.
+        options.read(true).write(true).create_new(true);
+        // Even where its mode cannot be set afterwards, it is then no more open to others than the old one.
+        #[cfg(unix)]
+        old.iter().for_each(|old| _ = options.mode(old.mode() & 0o777 | 0o600));
+        let mut names = tempfile::Builder::new();
+        let new = names.prefix(".rnnd-").suffix(".tmp").make_in(folder_of(&path), |path| options.open(path))?;
+        let (file, temporary) = new.into_parts();
+        if let Some(old) = old {
+            // Only root may give a file away, but anyone may pass it to a group of their own.
+            #[cfg(unix)]
+            let _not_allowed =
+                fchown(&file, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(&file, None, Some(old.gid())));
+            unless_refused(file.set_permissions(old.permissions()))?;
+        }
+        Ok(Self { file, names: Some((temporary, path)) })
     }
-    write_and_sync(new.as_file_mut(), write)?;
-    new.persist(&path).map_err(|failure| failure.error)?;
-    if cfg!(unix) {
-        File::open(folder)?.sync_all()?;
+
+    pub fn temporary_path(&self) -> Option<&Path> {
+        self.names.as_ref().map(|(temporary, _)| &**temporary)
     }
-    Ok(())
+
+    pub fn write<E: From<io::Error>>(&mut self, write: impl FnOnce(&mut File) -> Result<(), E>) -> Result<(), E> {
+        if self.names.is_some() { write_and_sync(&mut self.file, write) } else { write(&mut self.file) }
+    }
+
+    pub fn commit(self) -> io::Result<()> {
+        let Some((mut temporary, path)) = self.names else { return Ok(()) };
+        // Mounts of object stores upload a file when it is closed.
+        drop(self.file);
+        // On Windows this, unlike `persist`, can replace a file that is open.
+        fs::rename(&temporary, &path).map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied if cfg!(windows) => io::Error::new(
+                error.kind(),
+                format!("{error}; Windows may refuse to replace a file that a program has open or mapped"),
+            ),
+            _ => error,
+        })?;
+        temporary.disable_cleanup(true);
+        if cfg!(unix) { unless_refused(File::open(folder_of(&path)).and_then(|folder| sync(&folder))) } else { Ok(()) }
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Whether the file system has no such operation: ENOSYS, ENOTSUP or EINVAL, as on Lustre, SMB, FUSE and exFAT.
+pub(super) fn is_unsupported(error: &io::Error) -> bool {
+    #[cfg(unix)]
+    if error.raw_os_error().is_some_and(|number| [libc::ENOTSUP, libc::EOPNOTSUPP].contains(&number)) {
+        return true;
+    }
+    // ERROR_INVALID_FUNCTION and ERROR_NOT_SUPPORTED.
+    cfg!(windows) && matches!(error.raw_os_error(), Some(1 | 50))
+        || matches!(error.kind(), io::ErrorKind::Unsupported | io::ErrorKind::InvalidInput)
+}
+
+fn unless_unsupported(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if is_unsupported(&error) { Ok(()) } else { Err(error) })
+}
+
+fn unless_refused(outcome: io::Result<()>) -> io::Result<()> {
+    unless_unsupported(outcome)
+        .or_else(|error| if error.kind() == io::ErrorKind::PermissionDenied { Ok(()) } else { Err(error) })
+}
+
+/// Syncs as far as the file system can.
+fn sync(file: &File) -> io::Result<()> {
+    let outcome = file.sync_all();
+    // There `sync_all` also flushes the drive, which a network mount cannot do.
+    #[cfg(target_vendor = "apple")]
+    let outcome = outcome.or_else(|error| match is_unsupported(&error) {
+        // SAFETY: the file is open, and the call touches no memory.
+        true if unsafe { libc::fsync(std::os::fd::AsRawFd::as_raw_fd(file)) } == 0 => Ok(()),
+        true => Err(io::Error::last_os_error()),
+        false => Err(error),
+    });
+    unless_unsupported(outcome)
 }
 
 /// A second thread syncs meanwhile, or the disk would not start until the last byte is in the page cache.
@@ -61,7 +138,7 @@ fn write_and_sync<E: From<io::Error>>(
     // Linux reports a failed write to one sync only, so the thread's error counts. A missing thread only costs time.
     let synced = syncer.ok().and_then(|syncer| syncer.join().ok()).unwrap_or(Ok(()));
     written?;
-    Ok(synced.and_then(|()| file.sync_all())?)
+    Ok(unless_unsupported(synced).and_then(|()| sync(file))?)
 }
 
 /// Where `path` leads, even if nothing is there yet.

@@ -4,11 +4,12 @@ mod options;
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::time::Duration;
 
 use rayon::prelude::*;
 use rnnd_distance::internal::{CompactRows, same_dim};
 use rnnd_graph::{Found, Matrix, Queries, Row, RowSet, RowSource, Scope, Scratch};
-use rnnd_support::{Threads, reserve};
+use rnnd_support::{Stopwatch, Threads, reserve};
 
 pub(crate) use self::options::Goal;
 pub use self::options::{IdSet, Search};
@@ -71,6 +72,38 @@ pub(crate) fn in_groups(
         Answers::join((0..count).into_par_iter().step_by(size).with_max_len(1).map(|first| task(first, size)).collect())
     };
     Threads::default().run(all)?.0
+}
+
+impl Monitor<'_> {
+    /// Has `answer` run `search` as an exact one, which ends soon once the work is cancelled.
+    pub(crate) fn exact(
+        &self,
+        search: Search<'_>,
+        answer: impl FnOnce(&Search<'_>) -> Result<Answers>,
+    ) -> Result<Answers> {
+        let allow = |id: u64| self.wants_row(id as u32) && search.filter.is_none_or(|allow| allow(id));
+        let answers = answer(&search.exact().filter(&allow))?;
+        self.check().map(|()| answers)
+    }
+
+    /// Has `answer` take `queries` in parts that are brief enough for a cancel to be heard.
+    pub(crate) fn in_parts(
+        &self,
+        queries: &Rows<'_>,
+        answer: impl Fn(&Rows<'_>) -> Result<Answers>,
+    ) -> Result<Answers> {
+        /// Parts grow for as long as one takes less than this.
+        const BRIEF: Duration = Duration::from_millis(50);
+        let (mut parts, mut first, mut size) = (Vec::new(), 0, 4 * rayon::current_num_threads());
+        while first < queries.len() {
+            self.check()?;
+            let clock = Stopwatch::start();
+            parts.push(answer(&queries.part(first, size)).map_err(|error| error.offset(first)));
+            first += size;
+            size *= if clock.elapsed() < BRIEF { 4 } else { 1 };
+        }
+        Answers::join(parts)
+    }
 }
 
 impl Search<'_> {
@@ -144,9 +177,7 @@ impl Index {
 
     /// The exact `k` nearest among the rows that `search` allows, unless `monitor` is cancelled first.
     pub(crate) fn truth(&self, queries: &Rows<'_>, search: Search<'_>, monitor: &Monitor<'_>) -> Result<Answers> {
-        let allow = |id: u64| monitor.wants_row(id as u32) && search.filter.is_none_or(|allow| allow(id));
-        let answers = self.search_batch(queries, &search.exact().filter(&allow))?;
-        monitor.check().map(|()| answers)
+        monitor.exact(search, |search| self.search_batch(queries, search))
     }
 
     /// Checks `search`, and fills in this index's defaults.

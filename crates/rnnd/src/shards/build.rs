@@ -1,27 +1,42 @@
 //! Writing a sharded index: train, assign, build each shard, and write the manifest last.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::path::Path;
+use std::time::Duration;
 
 use rnnd_graph::RowSource;
 use rnnd_support::container::parallel_checksum;
 use rnnd_support::{Buffer, Spill, collect, random};
 
 use super::{Manifest, Partition, ShardFile, ShardTemplate, is_shard_name};
-use crate::control::{Aside, Control, Monitor, provider};
+use crate::control::{Control, Monitor, provider};
 use crate::error::invalid;
 use crate::file::replace::replace_file;
+use crate::file::turn::Turn;
 use crate::store::{Segment, Table, hash};
-use crate::{Builder, Index, Key, KeyKind, Result, Rows};
+use crate::{Builder, Error, Index, Key, KeyKind, Result, Rows};
 
 const LOCK_NAME: &str = ".lock";
 
-/// Waits for the turn to write in a sharded index's folder.
-pub(super) fn take_turn(folder: &Path) -> Result<File> {
-    let file = File::options().append(true).read(true).create(true).open(folder.join(LOCK_NAME))?;
-    file.lock()?;
-    Ok(file)
+/// Waits for the turn to write in a sharded index's folder, if its file system has locks.
+pub(super) fn take_turn(folder: &Path, control: &Control<'_>) -> Result<Option<Turn>> {
+    /// Between tries. Unlike waiting in the system, this can be cancelled.
+    const PAUSE: Duration = Duration::from_millis(20);
+    loop {
+        let file = File::options().append(true).read(true).create(true).open(folder.join(LOCK_NAME))?;
+        match Turn::take(file, false) {
+            Err(TryLockError::WouldBlock) if control.is_cancelled() => return Err(Error::Cancelled),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(PAUSE),
+            outcome => return Ok(outcome.map_err(std::io::Error::from)?),
+        }
+    }
+}
+
+/// Whether writers of the sharded index in `folder` can take turns.
+pub fn has_locks(folder: &Path) -> bool {
+    let file = File::options().append(true).read(true).open(folder.join(LOCK_NAME));
+    !file.is_ok_and(|file| matches!(Turn::take(file, false), Ok(None)))
 }
 
 pub(super) fn save_manifest(manifest: &Manifest, folder: &Path) -> Result<()> {
@@ -39,7 +54,7 @@ impl Builder<'_> {
         rows.check_one_key()?;
         rnnd_distance::internal::in_range("the number of shards", shards, crate::limits::MAX_SHARDS)?;
         self.recipe()?;
-        let _turn = prepare(folder)?;
+        let _turn = prepare(folder).and_then(|()| take_turn(folder, &self.control))?;
         let aside = |bytes| crate::file::disk::spill(folder, bytes);
         let (all, mut manifest, assigned, template) = self.for_shard(0..0, shards).run(|monitor| {
             let all = Segment::unindexed(Table::new(rows, 0, Spill(Some(&provider(&aside))))?, self.metric.core())?;
@@ -103,7 +118,7 @@ impl Builder<'_> {
 
     /// The caller's control, with its progress narrowed to these of all `shards`.
     fn for_shard(&self, these: std::ops::Range<usize>, shards: usize) -> Control<'_> {
-        let Control { threads, progress, cancel, memory } = &self.control;
+        let Control { threads, progress, memory, .. } = &self.control;
         let report = move |mut now: crate::Progress| {
             now.fraction = (these.start as f64 + now.fraction * these.len() as f64) / shards as f64;
             progress.iter().for_each(|progress| progress(now));
@@ -111,8 +126,8 @@ impl Builder<'_> {
         Control {
             threads: *threads,
             progress: Some(Box::new(report)),
-            cancel: Some(Box::new(|| cancel.as_ref().is_some_and(|cancel| cancel()))),
-            memory: memory.as_ref().map(|(bytes, aside)| (*bytes, Box::new(aside) as Box<Aside<'_>>)),
+            cancel: Some(Box::new(|| self.control.is_cancelled())),
+            memory: memory.clone(),
         }
     }
 
@@ -122,7 +137,8 @@ impl Builder<'_> {
         let kind = if table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number };
         let sampled = random::sample(self.seed, table.len(), Partition::sample_size(shards, matrix.dim()));
         let sample = collect(sampled.flat_map(|row| table.get(row as u32)))?;
-        let partition = Partition::train(&Rows::new(&sample, matrix.dim())?, self.metric, shards, self.seed)?;
+        let partition =
+            Partition::train(&Rows::new(&sample, matrix.dim())?, self.metric, shards, self.seed, || monitor.check())?;
         let assigned = partition.assign(&Rows::of(matrix), |row| table.key(kind, row as u32), || monitor.check())?;
         Ok((Manifest::new(partition, kind), assigned))
     }
@@ -142,8 +158,8 @@ impl Builder<'_> {
     }
 }
 
-/// Makes the folder and takes the turn in it, unless it holds someone else's files.
-fn prepare(folder: &Path) -> Result<File> {
+/// Makes the folder, unless it holds someone else's files.
+fn prepare(folder: &Path) -> Result<()> {
     if folder.is_file() {
         return Err(invalid("it is a file, and a sharded index is a folder"));
     }
@@ -156,5 +172,5 @@ fn prepare(folder: &Path) -> Result<File> {
             )));
         }
     }
-    take_turn(folder)
+    Ok(())
 }

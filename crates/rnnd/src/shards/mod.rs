@@ -5,6 +5,7 @@ mod manifest;
 mod partition;
 mod search;
 mod template;
+mod tune;
 
 use std::fmt;
 use std::fs::{self, File};
@@ -16,6 +17,7 @@ use rnnd_distance::Matrix;
 use rnnd_graph::CodedPoints;
 use rnnd_support::Threads;
 
+pub use self::build::has_locks;
 pub use self::manifest::{Manifest, ShardFile, is_shard_name};
 pub use self::partition::Partition;
 pub use self::template::ShardTemplate;

@@ -48,7 +48,13 @@ impl Partition {
         (cells * ROWS_PER_CELL).min(MOST_SAMPLED_VALUES / dim.max(1)).max(cells)
     }
 
-    pub fn train(sample: &Rows<'_>, metric: Metric, shards: usize, seed: u64) -> Result<Self> {
+    pub fn train(
+        sample: &Rows<'_>,
+        metric: Metric,
+        shards: usize,
+        seed: u64,
+        go_on: impl Fn() -> Result<()>,
+    ) -> Result<Self> {
         let (dim, shards) = (sample.dim(), in_range("the number of shards", shards, MAX_SHARDS)?);
         let prepared = |row: usize| {
             let mut values = sample.get(row).unwrap_or_default();
@@ -61,6 +67,7 @@ impl Partition {
         centroids.resize(centroids.len().max(dim), 0.0);
         let (mut partition, mut weights) = (Self { metric, dim, shards, centroids, pieces: Vec::new() }, vec![1]);
         for iteration in (0..=ITERATIONS).take_while(|_| !sample.is_empty()) {
+            go_on()?;
             let (mut sums, cells) =
                 (filled(partition.centroids.len(), 0.0)?, partition.nearest_cells(&partition.finder()?, sample)?);
             weights = vec![0; partition.cells()];

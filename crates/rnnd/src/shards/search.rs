@@ -1,14 +1,10 @@
-//! One answer from several shards, and tuning for it.
+//! One answer from several shards.
 
 use rnnd_graph::{Matrix, Queries};
-use rnnd_support::{collect, random};
 
-use super::build::{save_manifest, take_turn};
-use super::{ShardedIndex, read_manifest};
-use crate::error::invalid;
+use super::ShardedIndex;
 use crate::search::{in_groups, take_hits, with_scratch};
-use crate::tune::{Defaults, check_request, narrowest};
-use crate::{Answers, Hit, Result, Rows, Search, Tuning};
+use crate::{Answers, Hit, Result, Rows, Search};
 
 /// Queries in a parallel task.
 const GROUP: usize = 64;
@@ -16,10 +12,6 @@ const GROUP: usize = 64;
 /// spare places, until with this many every shard gets the whole beam.
 const LEAST_SHARE: f64 = 0.1;
 const WHOLE_FROM: f64 = 280.0;
-/// Rows that stand in for queries when tuning.
-const TUNING_SAMPLE: usize = 1000;
-/// A row's own edges lead to its neighbours, so as a query it may miss only this share of what the recall allows.
-const OWN_ROW_MARGIN: f64 = 0.6;
 
 impl ShardedIndex {
     /// The `k` rows nearest to `query`, from near to far, with ties in order of id.
@@ -98,41 +90,5 @@ impl ShardedIndex {
             return Ok(partition.rank_by(&distances, beam as f64));
         }
         partition.rank(query, beam)
-    }
-
-    /// Finds the narrowest beam that reaches `recall` among the `k` nearest, and saves it in the manifest as the
-    /// default. Without `queries`, a sample of the rows stands in.
-    pub fn tune(&mut self, recall: f64, k: usize, queries: Option<&Rows<'_>>) -> Result<Tuning> {
-        check_request(recall, k, queries, self.len())?;
-        let own_rows = self.filled().flat_map(|shard| {
-            let table = &shard.segments[0].table;
-            random::sample(0, table.len(), TUNING_SAMPLE.div_ceil(self.shards.len()))
-                .flat_map(|row| table.get(row as u32))
-        });
-        let own_rows = Rows::owned(collect(own_rows.filter(|_| queries.is_none()))?, self.dim())?;
-        // A row finds itself first, which does not count.
-        let (queries, skipped, aim) =
-            queries.map_or((&own_rows, 1, 1.0 - OWN_ROW_MARGIN * (1.0 - recall)), |queries| (queries, 0, recall));
-        let others =
-            |answers: &Answers| Answers::from_iter(answers.iter().map(|hits| &hits[skipped.min(hits.len())..]));
-        let search = Search::nearest((k + skipped).min(crate::limits::MAX_K));
-        let truth = others(&self.search_batch(queries, &search.exact())?);
-        let measure = |beam| {
-            let answers = self.search_batch(queries, &search.beam(beam))?;
-            let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
-            Ok(Tuning { beam, max_degree: None, recall: others(&answers).recall(&truth, k), distance_evals })
-        };
-        let best = narrowest(aim, k..self.len().max(1 << 16), f64::INFINITY, measure)?
-            .ok_or_else(|| invalid("no beam reaches that recall"))?;
-
-        let _turn = take_turn(&self.folder)?;
-        if read_manifest(&self.folder)?.files != self.manifest.files {
-            return Err(invalid("the folder has been built anew meanwhile; open it again to tune it"));
-        }
-        let mut tuned = self.manifest.clone();
-        tuned.defaults = Defaults { k, beam: best.beam, max_degree: None };
-        save_manifest(&tuned, &self.folder)?;
-        self.manifest = tuned;
-        Ok(best)
     }
 }

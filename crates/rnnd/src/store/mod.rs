@@ -67,6 +67,7 @@ impl Segment {
     ) -> Result<rnnd_build::Builder<'a>> {
         // A graph uses far fewer sample queries than it has rows, and each one given is prepared.
         let (builder, dim) = (monitor.builder(recipe).keys(&self.table.ids), self.graph.dim());
+        let builder = builder.held_beside(self.table.text_bytes());
         // Whoever gives up precision for size wants the whole index to be smaller than the rows in `f32`.
         let aim = (size_of::<f32>() * dim).saturating_sub(recipe.store.most_row_bytes(dim));
         let builder = if recipe.store == Store::Exact { builder } else { builder.aim_for_bytes(aim) };

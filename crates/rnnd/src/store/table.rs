@@ -64,10 +64,10 @@ impl Table {
 
     /// The live rows of `segments`, which hold values of `kind` and have no key in common. With `first_id`, they
     /// are numbered anew from that.
-    pub fn gather(segments: &[Segment], kind: Kind, first_id: Option<u64>) -> Result<Self> {
+    pub fn gather(segments: &[Segment], kind: Kind, first_id: Option<u64>, spill: Spill<'_>) -> Result<Self> {
         let places =
             collect((0..).zip(segments).flat_map(|(at, segment)| segment.live_rows().map(move |row| [at, row])))?;
-        Self::pick(segments, &places, kind, first_id, Spill::default())
+        Self::pick(segments, &places, kind, first_id, spill)
     }
 
     /// Like [`Self::gather`], of the rows at these `places`: each a segment and a row in it.
@@ -85,11 +85,8 @@ impl Table {
             Some(first_id) => numbers(first_id, places.len())?,
             None => Buffer::from_fn(places.len(), |at| place(at).0.id(place(at).1))?,
         };
-        let (mut keys, mut labels) = (Texts::default(), Texts::default());
-        for (at, (table, row)) in (0..places.len()).map(place).enumerate() {
-            table.keys.get(row as usize).map_or(Ok(()), |key| keys.set_last(at, key))?;
-            table.labels.get(row as usize).map_or(Ok(()), |label| labels.set_last(at, label))?;
-        }
+        let keys = Texts::pick(places.len(), |at| place(at).0.keys.get(place(at).1 as usize), spill)?;
+        let labels = Texts::pick(places.len(), |at| place(at).0.labels.get(place(at).1 as usize), spill)?;
         Self::assemble(values, Names { ids, keys, labels })
     }
 
@@ -138,6 +135,11 @@ impl Table {
         } else {
             Key::Text(self.keys.get(row as usize).unwrap_or(""))
         }
+    }
+
+    /// What its text keys and labels take.
+    pub fn text_bytes(&self) -> u64 {
+        [&self.keys, &self.labels].iter().map(|texts| (texts.ends.bytes().len() + texts.text.len()) as u64).sum()
     }
 
     /// Past every id here.

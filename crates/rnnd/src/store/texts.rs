@@ -1,6 +1,6 @@
 //! One text per row, stored back to back.
 
-use rnnd_support::{Buffer, OutOfMemory};
+use rnnd_support::{Buffer, OutOfMemory, Spill};
 
 /// Rows past the last text have none.
 #[derive(Debug, Default)]
@@ -18,6 +18,24 @@ impl Texts {
         let mut all = Self::default();
         texts.enumerate().try_for_each(|(row, text)| all.set_last(row, text.as_ref()))?;
         Ok(all)
+    }
+
+    /// The texts that `text` gives to `rows` rows.
+    pub fn pick<'a>(
+        rows: usize,
+        text: impl Fn(usize) -> Option<&'a str>,
+        spill: Spill<'_>,
+    ) -> Result<Self, OutOfMemory> {
+        let rows = (0..rows).rfind(|&row| text(row).is_some()).map_or(0, |last| last + 1);
+        let all = (0..rows).map(|row| text(row).map_or(ABSENT, str::as_bytes));
+        let mut picked = Self { ends: spill.zeroed(rows)?, text: spill.zeroed(all.clone().map(<[u8]>::len).sum())? };
+        let (bytes, mut end) = (picked.text.as_mut()?, 0);
+        for (slot, text) in picked.ends.as_mut()?.iter_mut().zip(all) {
+            bytes[end..][..text.len()].copy_from_slice(text);
+            end += text.len();
+            *slot = end as u64;
+        }
+        Ok(picked)
     }
 
     pub fn len(&self) -> usize {

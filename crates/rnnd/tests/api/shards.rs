@@ -28,6 +28,38 @@ fn a_memory_limit_changes_no_byte_and_leaves_no_file() {
 }
 
 #[test]
+fn changes_keep_to_a_memory_limit_that_counts_text_keys() {
+    let (base, folder) = (Rng(1).sheet(3000, 200), tempfile::tempdir().unwrap());
+    let keyed = |range: std::ops::Range<usize>, width: usize| {
+        rows(&base[range.clone()]).keys(range.map(|row| format!("{row:width$}"))).unwrap()
+    };
+    let builder = || Index::builder().layout(Layout::Lean);
+    let [limited, free] = [builder().memory(56 << 20, folder.path()), builder()].map(|builder| {
+        let mut index = builder.build(keyed(0..2000, 600)).unwrap();
+        index.add(keyed(2000..2500, 600)).unwrap();
+        index.merge(&Index::builder().build(keyed(2500..3000, 600)).unwrap()).unwrap();
+        index.tune(0.9, 5, None).unwrap();
+        index
+    });
+    assert!(bytes(&limited) == bytes(&free));
+    for (mut index, fits) in [(limited, false), (free, true)] {
+        let outcome = index.add(keyed(0..1000, 10_000));
+        assert_eq!((outcome.is_ok(), index.len()), (fits, if fits { 4000 } else { 3000 }));
+        assert!(outcome.err().is_none_or(|error| error.to_string().contains("keys")));
+    }
+}
+
+#[test]
+fn a_cancelled_tuning_of_shards_changes_nothing() {
+    let (base, folder) = (Rng(1).sheet(3000, 16), tempfile::tempdir().unwrap());
+    Index::builder().build_shards(rows(&base), 3, &folder).unwrap();
+    let mut index = ShardedIndex::load(&folder).unwrap();
+    let beam = index.default_beam(10);
+    assert!(matches!(index.tune_unless(&|| true, 0.5, 10, None), Err(Error::Cancelled)));
+    assert_eq!(ShardedIndex::load(&folder).unwrap().default_beam(10), beam);
+}
+
+#[test]
 fn shards_answer_as_one_index_does() {
     let (base, queries) = (Rng(1).sheet(12_000, 32), Rng(2).sheet(50, 32));
     for metric in METRICS {

@@ -4,11 +4,12 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 
 use rayon::prelude::*;
+use rnnd_support::Threads;
 
 use crate::error::refuse;
-use crate::read::choice::{Holds, KeySlots};
+use crate::read::conversion::Conversion;
 use crate::read::input::Input;
-use crate::read::number::{Encoded, Number};
+use crate::read::number::Encoded;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
@@ -45,41 +46,6 @@ pub(super) fn matrix_shape(shape: &[u64]) -> Result<(u64, u64)> {
     }
 }
 
-/// What an array of this shape holds for each row, if its values are `number`s, or else text.
-pub(super) fn holds(shape: &[u64], number: Option<Number>, has_matrix: bool) -> Holds {
-    let is_column = matches!(shape, [_] | [_, 1]) && has_matrix;
-    match number {
-        None if is_column => Holds::Text,
-        Some(number) if is_column && number.is_float() => Holds::Other,
-        Some(_) if is_column => Holds::WholeNumbers,
-        Some(number) if !shape.is_empty() && number.is_float() => Holds::Vectors,
-        Some(_) if !shape.is_empty() => Holds::WholeLists,
-        _ => Holds::Other,
-    }
-}
-
-/// Whether an array has several values in each row.
-pub(super) fn is_matrix(shape: &[u64]) -> bool {
-    shape.iter().skip(1).any(|&axis| axis > 1)
-}
-
-/// Gives the `count` rows just read, of the `rows` that their array has, their keys from arrays that `read` reads.
-pub(super) fn add_keys(
-    keys: &KeySlots,
-    (count, rows): (usize, u64),
-    sink: &mut Sink,
-    mut read: impl FnMut(usize) -> Result<Vec<String>>,
-) -> Result<()> {
-    for &(at, slot) in keys {
-        let keys = read(at)?;
-        if keys.len() as u64 != rows {
-            refuse!("it has {} keys for {rows} rows; to do without, pass --id-column none", keys.len());
-        }
-        keys[..count].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))?;
-    }
-    Ok(())
-}
-
 impl Array {
     fn prefix(&self) -> usize {
         if self.layout == Layout::PrefixedRows { 4 } else { 0 }
@@ -90,7 +56,7 @@ impl Array {
     }
 
     pub fn read(&self, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
-        let kept = sink.expect(self.dim, self.encoded.number)?;
+        let conversion = sink.expect(self.dim, self.encoded.number)?;
         let (present, count) =
             (input.size.saturating_sub(self.start) / self.record_bytes() as u64, self.rows.min(sink.wanted() as u64));
         if self.layout == Layout::Columns && present < self.rows {
@@ -111,19 +77,20 @@ impl Array {
         sink.fill(count as usize, |first, chunk| {
             let tasks = chunk.par_chunks_mut(task_rows * row_bytes).enumerate();
             let outcomes =
-                tasks.map(|(task, out)| self.fill(File::open(input.path)?, first + task * task_rows, kept, out));
-            outcomes.find_map_first(Result::err).map_or(Ok(()), Err)
+                tasks.map(|(task, out)| self.fill(File::open(input.path)?, first + task * task_rows, &conversion, out));
+            Threads::default().run(|| outcomes.find_map_first(Result::err)).map_err(Error::new)?.0.map_or(Ok(()), Err)
         })
     }
 
     /// Fills `out` with the rows from `first` on.
-    fn fill(&self, mut file: File, first: usize, kept: Number, out: &mut [u8]) -> Result<()> {
-        let (record_bytes, row_bytes) = (self.record_bytes(), self.dim as usize * kept.size());
+    fn fill(&self, mut file: File, first: usize, conversion: &Conversion, out: &mut [u8]) -> Result<()> {
+        conversion.check_cancelled()?;
+        let (record_bytes, row_bytes) = (self.record_bytes(), self.dim as usize * conversion.kept.size());
         if self.layout == Layout::Columns {
-            return self.convert(&self.transposed(file, first, out.len() / row_bytes)?, first, kept, out);
+            return self.convert(&self.transposed(file, first, out.len() / row_bytes)?, first, conversion, out);
         }
         file.seek(SeekFrom::Start(self.start + first as u64 * record_bytes as u64))?;
-        if self.layout == Layout::Rows && self.encoded.is(kept) {
+        if self.layout == Layout::Rows && conversion.copies(self.encoded) {
             return Ok(file.read_exact(out)?);
         }
         let piece_rows = PIECE_BYTES.div_ceil(record_bytes);
@@ -131,14 +98,15 @@ impl Array {
         for (piece, out) in out.chunks_mut(piece_rows * row_bytes).enumerate() {
             let records = &mut records[..out.len() / row_bytes * record_bytes];
             file.read_exact(records)?;
-            self.convert(records, first + piece * piece_rows, kept, out)?;
+            self.convert(records, first + piece * piece_rows, conversion, out)?;
         }
         Ok(())
     }
 
-    fn convert(&self, records: &[u8], first: usize, kept: Number, out: &mut [u8]) -> Result<()> {
-        let pairs =
-            records.chunks_exact(self.record_bytes()).zip(out.chunks_exact_mut(self.dim as usize * kept.size()));
+    fn convert(&self, records: &[u8], first: usize, conversion: &Conversion, out: &mut [u8]) -> Result<()> {
+        let pairs = records
+            .chunks_exact(self.record_bytes())
+            .zip(out.chunks_exact_mut(self.dim as usize * conversion.kept.size()));
         for (row, (record, out)) in (first..).zip(pairs) {
             let (prefix, values) = record.split_at(self.prefix());
             if let Some(dim) =
@@ -146,7 +114,7 @@ impl Array {
             {
                 refuse!("row {row} has dimension {dim}, but row 0 has {}", self.dim);
             }
-            self.encoded.convert(values, kept, out).map_err(|error: Error| error.at(format_args!("row {row}")))?;
+            conversion.row(self.encoded, values, out).map_err(|error: Error| error.at(format_args!("row {row}")))?;
         }
         Ok(())
     }

@@ -2,17 +2,14 @@
 
 mod array;
 #[cfg(feature = "arrow")]
-mod arrow;
-#[cfg(feature = "arrow")]
-mod batches;
+mod columnar;
 pub(super) mod flat;
 #[cfg(feature = "hdf5")]
 mod hdf5;
+mod named_arrays;
 pub(super) mod npy;
 #[cfg(feature = "compression")]
 mod npz;
-#[cfg(feature = "parquet")]
-mod parquet;
 mod tensors;
 pub(super) mod word2vec;
 
@@ -41,9 +38,9 @@ pub(super) fn read(options: &Options, format: Format, input: &Input<'_>, sink: &
         #[cfg(feature = "hdf5")]
         Format::Hdf5 => hdf5::read,
         #[cfg(feature = "parquet")]
-        Format::Parquet => parquet::read,
+        Format::Parquet => columnar::parquet::read,
         #[cfg(feature = "arrow")]
-        Format::Arrow => arrow::read,
+        Format::Arrow => columnar::arrow::read,
         #[cfg(feature = "compression")]
         Format::Npz => npz::read,
         _ if has_names => {

@@ -2,8 +2,6 @@
 
 use std::io::Read;
 
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr};
-
 use super::array::{Array, Layout, matrix_shape};
 use crate::error::{quoted, refuse};
 use crate::read::input::Input;
@@ -11,56 +9,84 @@ use crate::read::number::{Encoded, Number};
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// A plain array's header has two brackets. The parser recurses on each, so many more must not reach it.
-const MOST_BRACKETS: usize = 4;
-
 pub(super) struct Header {
     start: u64,
     pub shape: Vec<u64>,
-    plain: TypeStr,
-    order: Order,
+    /// As NumPy spells it, such as `<f4`: the byte order, the kind and the size.
+    descr: String,
+    kind: char,
+    size: u64,
+    is_by_columns: bool,
+}
+
+/// What follows `name` in the Python dictionary that a header is.
+fn entry<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    let (_, rest) = text.split_once(&format!("'{name}'")).or_else(|| text.split_once(&format!("\"{name}\"")))?;
+    Some(rest.trim_start().strip_prefix(':')?.trim_start())
+}
+
+fn shape(text: &str) -> Option<Vec<u64>> {
+    let (axes, _) = entry(text, "shape")?.strip_prefix(['(', '['])?.split_once([')', ']'])?;
+    // Python 2 ends a long number with an L.
+    axes.trim().split_terminator(',').map(|axis| axis.trim().trim_end_matches('L').parse().ok()).collect()
 }
 
 impl Header {
     pub fn parse(head: &[u8]) -> Result<Self> {
-        let start = match *head {
-            [_, _, _, _, _, _, 1, _, a, b, ..] => 10 + usize::from(u16::from_le_bytes([a, b])),
-            [_, _, _, _, _, _, _, _, a, b, 0, 0, ..] => 12 + usize::from(u16::from_le_bytes([a, b])),
-            _ => refuse!("its npy header is cut off or impossibly long"),
+        let (prefix, len) = match head.strip_prefix(b"\x93NUMPY") {
+            Some(&[1, _, a, b, ..]) => (10, u16::from_le_bytes([a, b])),
+            Some(&[2 | 3, _, a, b, 0, 0, ..]) => (12, u16::from_le_bytes([a, b])),
+            _ => refuse!("its npy header is damaged, cut off or impossibly long"),
         };
-        let Some(text) = head.get(..start) else { refuse!("its npy header is cut off") };
-        if text[10..].iter().filter(|byte| b"([{".contains(byte)).count() > MOST_BRACKETS {
+        let start = prefix + usize::from(len);
+        let Some(text) = head.get(prefix..start).map(String::from_utf8_lossy) else {
+            refuse!("its npy header is cut off")
+        };
+        if entry(&text, "descr").is_some_and(|descr| descr.starts_with(['[', '('])) {
             refuse!("it holds records with fields; save a plain numeric array");
         }
-        // The parser multiplies the axes unchecked.
-        let header = std::panic::catch_unwind(|| NpyHeader::from_reader(text))
-            .unwrap_or_else(|_| Err(std::io::Error::other("it is too large")));
-        let header = header.map_err(|error| Error::new(error).at("its npy header is damaged"))?;
-        if header.uses_pickled_array() {
+        let Some(header) = Self::of_plain_array(&text, start as u64) else { refuse!("its npy header is damaged") };
+        if header.kind == 'O' {
             refuse!(
                 "it holds Python objects, which only unpickling could read; save a plain array, as with np.stack or astype(str)"
             );
         }
-        let DType::Plain(plain) = header.dtype() else {
-            refuse!("it holds records with fields; save a plain numeric array")
-        };
-        Ok(Self { start: start as u64, shape: header.shape().into(), plain, order: header.order() })
+        Ok(header)
+    }
+
+    fn of_plain_array(text: &str, start: u64) -> Option<Self> {
+        let (descr, _) = entry(text, "descr")?.strip_prefix(['\'', '"'])?.split_once(['\'', '"'])?;
+        let mut rest = descr.strip_prefix(['<', '>', '|', '='])?.chars();
+        let (kind, size) = (rest.next()?, rest.as_str().parse().unwrap_or(0));
+        let order =
+            entry(text, "fortran_order").filter(|order| order.starts_with("True") || order.starts_with("False"))?;
+        Some(Self {
+            start,
+            shape: shape(text)?,
+            descr: descr.into(),
+            kind,
+            size,
+            is_by_columns: order.starts_with('T'),
+        })
+    }
+
+    fn is_big_endian(&self) -> bool {
+        self.descr.starts_with('>')
     }
 
     pub fn encoded(&self) -> Option<Encoded> {
-        let number = Number::of(self.plain.type_char().to_str().chars().next()?, self.plain.size_field() as usize)?;
-        Some(Encoded { number, big_endian: self.plain.endianness() == Endianness::Big })
+        Some(Encoded { number: Number::of(self.kind, self.size.try_into().ok()?)?, big_endian: self.is_big_endian() })
     }
 
     pub fn is_text(&self) -> bool {
-        matches!(self.plain.type_char(), TypeChar::UnicodeStr | TypeChar::ByteStr) && self.plain.size_field() > 0
+        matches!(self.kind, 'U' | 'S' | 'a') && self.size > 0
     }
 }
 
 pub(super) fn read(input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let header = Header::parse(&input.head)?;
     let Some(encoded) = header.encoded() else {
-        refuse!("its values have the type {}; save real numbers of up to 64 bits", quoted(header.plain.to_string()));
+        refuse!("its values have the type {}; save real numbers of up to 64 bits", quoted(&header.descr));
     };
     if header.shape.first() == Some(&0) {
         return sink.found_no_rows();
@@ -70,7 +96,7 @@ pub(super) fn read(input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     if needed < u128::from(input.size - header.start) {
         refuse!("more data follows its array, as when several are saved to one file; save them as one");
     }
-    let layout = if header.order == Order::C { Layout::Rows } else { Layout::Columns };
+    let layout = if header.is_by_columns { Layout::Columns } else { Layout::Rows };
     Array { start: header.start, rows, dim, encoded, layout }.read(input, sink)
 }
 
@@ -82,11 +108,11 @@ pub(in crate::read) fn read_keys(input: &Input<'_>) -> Result<Vec<String>> {
         refuse!(
             "keys must be one column of whole numbers or text, and this has the shape {:?} and the type {}",
             header.shape,
-            header.plain
+            quoted(&header.descr)
         );
     };
-    let is_wide = header.plain.type_char() == TypeChar::UnicodeStr;
-    let size = header.plain.size_field().saturating_mul(if is_wide { 4 } else { 1 });
+    let is_wide = header.kind == 'U';
+    let size = header.size.saturating_mul(if is_wide { 4 } else { 1 });
     if count.checked_mul(size) != Some(input.size.saturating_sub(header.start)) {
         refuse!("its size does not match the {count} keys that its header claims");
     }
@@ -97,7 +123,7 @@ pub(in crate::read) fn read_keys(input: &Input<'_>) -> Result<Vec<String>> {
         return encoded.texts(bytes);
     }
     let point = |word| {
-        if header.plain.endianness() == Endianness::Big { u32::from_be_bytes(word) } else { u32::from_le_bytes(word) }
+        if header.is_big_endian() { u32::from_be_bytes(word) } else { u32::from_le_bytes(word) }
     };
     let text = |key: &[u8]| {
         let text = match is_wide {

@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::{BufReader, Read};
 
-use super::array::{add_keys, holds, is_matrix, matrix_shape};
+use super::array::matrix_shape;
+use super::named_arrays::{add_keys, choose_keys, holds, is_matrix};
 use super::npy::{self, Header};
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Field, Holds};
@@ -38,13 +39,15 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         let holds = readable.map_or(Holds::Other, |header| {
             holds(&header.shape, header.encoded().map(|encoded| encoded.number), has_matrix)
         });
-        Field { name: name.clone(), holds }
+        Field::new(name, holds)
     };
     let fields: Vec<Field> = members.iter().map(field).collect();
-    let (vectors, keys) = options.choose("array", &fields, sink).map_err(|error| {
+    let vectors = options.choose_vectors("array", &fields, sink).map_err(|error| {
         let unread = members.iter().find_map(|(name, header)| Some((name, header.as_ref().err()?)));
         unread.map_or(Error::new(&error), |(name, cause)| Error::new(format!("{error} ({}: {cause})", quoted(name))))
     })?;
+    let shape = |(_, header): &(_, Result<Header>)| header.as_ref().map_or(Vec::new(), |header| header.shape.clone());
+    let keys = choose_keys(options, "array", (fields, &Vec::from_iter(members.iter().map(shape))), vectors, sink)?;
 
     let mut unpack = |at: usize| {
         let member = archive.by_index(at).map_err(Error::new)?;

@@ -6,7 +6,8 @@ use std::io::{BufReader, Read, Seek, SeekFrom};
 use safetensors::Dtype;
 use safetensors::tensor::Metadata;
 
-use super::array::{Array, Layout, add_keys, holds, is_matrix, matrix_shape};
+use super::array::{Array, Layout, matrix_shape};
+use super::named_arrays::{add_keys, choose_keys, holds, is_matrix};
 use crate::error::refuse;
 use crate::read::choice::Field;
 use crate::read::input::{Input, MAX_LINE_BYTES};
@@ -29,11 +30,10 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     tensors.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     let shape = |at: usize| Vec::from_iter(tensors[at].1.shape.iter().map(|&axis| axis as u64));
     let has_matrix = (0..tensors.len()).any(|at| is_matrix(&shape(at)));
-    let field = |at: usize| Field {
-        name: tensors[at].0.clone(),
-        holds: holds(&shape(at), Some(number(tensors[at].1.dtype).unwrap_or(Number::F32)), has_matrix),
-    };
-    let (vectors, keys) = options.choose("tensor", &Vec::from_iter((0..tensors.len()).map(field)), sink)?;
+    let holds = |at: usize| holds(&shape(at), Some(number(tensors[at].1.dtype).unwrap_or(Number::F32)), has_matrix);
+    let fields = Vec::from_iter((0..tensors.len()).map(|at| Field::new(&tensors[at].0, holds(at))));
+    let vectors = options.choose_vectors("tensor", &fields, sink)?;
+    let keys = choose_keys(options, "tensor", (fields, &Vec::from_iter((0..tensors.len()).map(shape))), vectors, sink)?;
 
     let start = |at: usize| (8 + header_bytes).saturating_add(tensors[at].1.data_offsets.0 as u64);
     let ((rows, dim), before) = (matrix_shape(&shape(vectors))?, sink.len());

@@ -33,7 +33,7 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     let Some((rows, dim, start)) = header(&input.head) else {
         refuse!("its first line is not the number of rows and the dimension")
     };
-    let kept = sink.expect(dim, Number::F32)?;
+    let conversion = sink.expect(dim, Number::F32)?;
     let wants_words = options.id_column.as_deref() != Some(NO_IDS);
     let slot = wants_words.then(|| sink.keys.slot("the words".into(), KeyRole::Labels));
     let mut file = BufReader::with_capacity(1 << 16, input.stream()?);
@@ -63,7 +63,7 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
             };
             sink.keys.push(slot, Some(&text.ok_or_else(refusal)?))?;
         }
-        sink.fill(1, |_, out| Number::F32.little().convert(&values, kept, out))?;
+        sink.fill(1, |_, out| conversion.row(Number::F32.little(), &values, out))?;
     }
     if sink.wanted() > 0 && file.bytes().any(|byte| !byte.is_ok_and(|byte| byte.is_ascii_whitespace())) {
         refuse!("more data follows the {rows} rows that its first line claims; to leave it out, pass --limit {rows}");

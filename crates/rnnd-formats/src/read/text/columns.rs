@@ -3,14 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::cells::Record;
+use super::roles::names_no_value;
 use crate::Result;
 use crate::error::{quoted, refuse};
-use crate::read::choice::Holds;
+use crate::read::choice::{Holds, Values};
 use crate::read::keys::{KeyRole, whole_number};
 use crate::read::lists;
 use crate::read::numerals::is_number;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
+
+/// So few small numbers in order are no surprise in data.
+pub(super) const FEW_NUMBERS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Content {
@@ -38,6 +42,10 @@ pub(super) fn commonest<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
     counts.into_iter().max_by_key(|&(_, count)| count).map(|(value, _)| value)
 }
 
+fn names(record: &Record) -> Vec<String> {
+    record.cells().map(|cell| String::from_utf8_lossy(cell).trim_start_matches('#').trim().to_owned()).collect()
+}
+
 fn count_values(record: &Record) -> usize {
     record.cells().filter(|cell| matches!(Content::of(cell), Content::Number | Content::List)).count()
 }
@@ -48,11 +56,6 @@ pub(super) fn base64_column(options: &Options, sample: &[Record]) -> Option<usiz
     let is_encoded = |cell| Content::of(cell) == Content::Text && lists::holds(cell, true) == Holds::Vectors;
     (0..header.len())
         .find(|&at| options.expects_vectors_in(&String::from_utf8_lossy(header.cell(at))) && is_encoded(row.cell(at)))
-}
-
-pub(super) enum Values {
-    Cells(Vec<usize>),
-    List(usize),
 }
 
 pub(super) struct Columns {
@@ -166,27 +169,45 @@ impl Columns {
         // R leaves the column of row names out of its header.
         let above =
             sample[..self.preamble].iter().rfind(|record| record.len() + 1 >= width && self.claimed_rows.is_none());
-        let above = above.filter(|record| record.len() >= width || width > 2);
+        let above = above.and_then(|record| Some((record, self.names_in(record, &sample[self.preamble..])?)));
         let first = &sample[self.preamble];
         let first_is_header = match options.header {
             Some(header) => header && above.is_none(),
-            None => above.is_none_or(|_| width <= 2) && self.is_numbered_header(first, &sample[self.preamble + 1..])?,
+            None => (above.is_none() || width <= 2) && self.is_numbered_header(first, &sample[self.preamble + 1..])?,
         };
         self.preamble += usize::from(first_is_header);
-        self.header = if first_is_header { Some(first) } else { above }.cloned();
-        if let Some(header) = &self.header {
-            let cells =
-                header.cells().map(|cell| String::from_utf8_lossy(cell).trim_start_matches('#').trim().to_owned());
-            self.names = std::iter::repeat_n(String::new(), width.saturating_sub(header.len())).chain(cells).collect();
+        let header = if first_is_header { Some((first, names(first))) } else { above };
+        if let Some((header, names)) = header {
+            self.header = Some(header.clone());
+            self.names = std::iter::repeat_n(String::new(), width.saturating_sub(names.len())).chain(names).collect();
             self.contents.resize(self.names.len(), Content::Empty);
         }
         Ok(())
     }
 
+    /// The names that a record above the `rows` gives the columns, unless it is prose that is as wide by chance.
+    fn names_in(&self, record: &Record, rows: &[Record]) -> Option<Vec<String>> {
+        let (width, mut names) = (self.contents.len(), names(record));
+        let has_fractions = |at: usize| {
+            self.contents[at] == Content::Number
+                && rows.iter().any(|row| row.len() == width && row.cell(at).contains(&b'.'))
+        };
+        if !record.cell(0).starts_with(b"#") {
+            return (names.len() >= width || width > 2 && !has_fractions(0)).then_some(names);
+        }
+        // NumPy starts its header with a `#` of its own. Elsewhere that may stand above a column of row numbers.
+        let has_row_numbers = names.len() == width
+            && !has_fractions(0)
+            && (self.contents[0] == Content::Text || (1..width).any(has_fractions));
+        if record.cell(0) == b"#" && !has_row_numbers {
+            names.remove(0);
+        }
+        let is_misplaced = |at: usize| has_fractions(at) && names_no_value(&names[at]);
+        (names.len() == width && !(0..width).any(is_misplaced)).then_some(names)
+    }
+
     /// Whether `first` names columns by their numbers, as a data frame does.
     fn is_numbered_header(&self, first: &Record, rest: &[Record]) -> Result<bool> {
-        /// So few small numbers in order are no surprise in data.
-        const FEW: usize = 4;
         let numeric = self.with(Content::Number);
         let numbered: Vec<usize> =
             numeric.iter().copied().filter(|&at| Content::of(first.cell(at)) == Content::Number).collect();
@@ -195,7 +216,7 @@ impl Columns {
         };
         let mut numbers: Vec<&[u8]> = numbered.iter().map(|&at| first.cell(at)).collect();
         // Among fractions, a long row of them stands out in any order.
-        if numbers.len() > FEW && !rest.iter().any(is_whole) {
+        if numbers.len() > FEW_NUMBERS && !rest.iter().any(is_whole) {
             numbers.sort_by_key(|number| (number.len(), *number));
         }
         let counts_from =
@@ -207,7 +228,7 @@ impl Columns {
         {
             return Ok(false);
         }
-        let is_short = numbered.len() <= if counts_from(0) { FEW / 2 } else { FEW };
+        let is_short = numbered.len() <= if counts_from(0) { FEW_NUMBERS / 2 } else { FEW_NUMBERS };
         match (numbered.len() < numeric.len(), rest.iter().any(is_whole), is_short) {
             (true, ..) | (_, false, false) => Ok(true),
             (_, is_like_the_rest, true) if is_like_the_rest || counts_from(1) => Ok(false),

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::cells::Record;
-use super::columns::{Columns, Content, Values};
+use super::columns::{Columns, Content};
 use crate::Result;
 use crate::error::{quoted, refuse};
+use crate::read::choice::Values;
 
 /// The pieces of a cell that are numbers, with where each starts and ends.
 fn numbers_in(cell: &[u8]) -> impl Iterator<Item = (usize, usize)> {

@@ -3,7 +3,6 @@
 mod cells;
 mod columns;
 mod json;
-mod json_rows;
 mod left_out;
 mod leftovers;
 mod lines;

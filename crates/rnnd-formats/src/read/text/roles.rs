@@ -3,19 +3,23 @@
 use std::collections::BTreeSet;
 
 use super::cells::Record;
-use super::columns::{Columns, Content, Values, commonest};
+use super::columns::{Columns, Content, commonest};
 use crate::Result;
 use crate::error::{listed, quoted, refuse};
-use crate::read::choice::{Field, Holds, is_vector_name, may_name_ids, note_left_out, position};
+use crate::read::choice::{Field, Holds, Values, is_vector_name, may_name_ids, note_left_out, position};
 use crate::read::keys::KeyRole;
 use crate::read::lists;
 use crate::read::options::{NO_IDS, Options};
+use crate::read::series::{self, SERIES};
 use crate::read::sink::Sink;
 
 /// Numeric columns with these names say what a row is, and are no part of its vector.
 const NOT_VALUES: [&str; 5] = ["label", "class", "target", "category", "cluster"];
-/// Fewer columns than this make no series.
-const SERIES: usize = 3;
+
+/// Whether a numeric column of this name would be kept out of the vector.
+pub(super) fn names_no_value(name: &str) -> bool {
+    may_name_ids(name) || NOT_VALUES.iter().chain(&["index"]).any(|other| other.eq_ignore_ascii_case(name))
+}
 
 impl Columns {
     /// Accounts for every column, going by its name and by the first `rows`.
@@ -33,7 +37,7 @@ impl Columns {
                 Content::Number | Content::Empty => Holds::Scalars,
                 Content::Text => Holds::Text,
             };
-            Field { name: self.names.get(at).cloned().unwrap_or((at + 1).to_string()), holds }
+            Field::new(self.names.get(at).cloned().unwrap_or((at + 1).to_string()), holds)
         };
         let fields = Vec::from_iter((0..self.contents.len()).map(field));
         self.choose_keys(options, &fields)?;
@@ -43,10 +47,7 @@ impl Columns {
         }
         let mut taken =
             Vec::from_iter((0..fields.len()).map(|at| self.contents[at] == Content::Empty || self.is_key(at)));
-        match &self.values {
-            Values::Cells(cells) => cells.iter().for_each(|&at| taken[at] = true),
-            &Values::List(at) => taken[at] = true,
-        }
+        self.values.fields().iter().for_each(|&at| taken[at] = true);
         note_left_out("column", &fields, |at| taken[at], sink);
         sink.vectors_from = match &self.values {
             Values::Cells(cells) if cells.len() > 1 => {
@@ -182,7 +183,7 @@ impl Columns {
 
     /// Tools that sort columns by name write `x1, x10, x2`, which would match no query from elsewhere.
     fn sort_series(&self, cells: &mut [usize], sink: &mut Sink) {
-        let number = |&at: &usize| self.names.get(at)?.trim_matches(|c: char| !c.is_ascii_digit()).parse::<u64>().ok();
+        let number = |&at: &usize| series::number(self.names.get(at)?);
         let distinct: BTreeSet<u64> = cells.iter().filter_map(number).collect();
         let is_series = distinct.len() == cells.len() && cells.iter().all(|&at| self.stem(at) == self.stem(cells[0]));
         if is_series && !cells.is_sorted_by_key(number) {
@@ -213,6 +214,6 @@ impl Columns {
 
     /// A column's name without its number.
     fn stem(&self, at: usize) -> String {
-        self.names[at].replace(|c: char| c.is_ascii_digit(), "").to_lowercase()
+        series::stem(&self.names[at])
     }
 }

@@ -1,11 +1,12 @@
 //! Tables in text: CSV, TSV, GloVe and word2vec.
 
 use super::cells::{BLANKS, Record, Records};
-use super::columns::{Columns, Content, Values, base64_column};
+use super::columns::{Columns, Content, FEW_NUMBERS, base64_column};
 use super::left_out::LeftOut;
 use super::lines::Lines;
 use crate::Result;
 use crate::error::{quoted, refuse};
+use crate::read::choice::Values;
 use crate::read::lists;
 use crate::read::numerals::{Numbers, is_number};
 use crate::read::options::Options;
@@ -41,6 +42,7 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
         columns: &columns,
         delimiter,
         numbers: Numbers::default(),
+        lists: lists::Parser::default(),
         values: Vec::new(),
         dim: None,
         slots,
@@ -48,15 +50,18 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
     };
     table.numbers.comma = options.decimal_comma;
     let (mut ends, mut rows, first_row) = (EndColumns::default(), 0, sink.len());
-    let repeats_header = |record: &Record| {
-        columns
-            .header
-            .as_ref()
-            .is_some_and(|header| header.cells().eq(record.cells()) && !header.cells().all(is_number))
-    };
+    let repeats_header =
+        |record: &Record| columns.header.as_ref().is_some_and(|header| header.cells().eq(record.cells()));
+    let mut numbered_headers = LeftOut::default();
     while sink.wanted() > 0 && records.next(&mut record)? {
         // Files that are joined end to end repeat their header.
-        if repeats_header(&record) {
+        if repeats_header(&record) && !record.cells().all(is_number) {
+            continue;
+        }
+        if repeats_header(&record)
+            && (record.len() > FEW_NUMBERS || table.values.iter().any(|value| value.fract() != 0.0))
+        {
+            numbered_headers.add(record.line);
             continue;
         }
         if columns.is_comment(&record) {
@@ -68,6 +73,7 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
         rows += 1;
     }
     comments.note("a title or comment", sink);
+    numbered_headers.note("the header again", sink);
     records.empty_rows.note("a row with no values, which gets no number", sink);
     if let Some(claimed) = columns.claimed_rows.filter(|&claimed| claimed != rows && sink.wanted() > 0) {
         refuse!("its first line claims {claimed} rows, but it holds {rows}; to use those, pass --limit {rows}");
@@ -145,6 +151,7 @@ struct Table<'a> {
     columns: &'a Columns,
     delimiter: u8,
     numbers: Numbers,
+    lists: lists::Parser,
     /// The last row read.
     values: Vec<f64>,
     dim: Option<usize>,
@@ -187,7 +194,7 @@ impl Table<'_> {
                 }
             }
             &Values::List(at) if record.cell(at).is_empty() => refuse!("its vector is missing"),
-            &Values::List(at) => lists::parse(record.cell(at), &mut self.values)?,
+            &Values::List(at) => self.lists.text(record.cell(at), &mut self.values, sink)?,
         }
         for &(at, slot) in &self.slots {
             self.last_key = super::key(record.cell(at))?;

@@ -1,5 +1,7 @@
 //! Arrow IPC, as a stream or a file. Messages are framed here, so that no length is believed before it is checked.
 
+mod arrays;
+
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::sync::Arc;
@@ -8,7 +10,9 @@ use arrow_buffer::Buffer;
 use arrow_ipc::reader::FileDecoder;
 use arrow_ipc::{Block, MessageHeader, root_as_footer, root_as_message};
 
-use super::batches::Batches;
+use self::arrays::Arrays;
+use super::pandas;
+use super::table::{Schema, Table};
 use crate::error::refuse;
 use crate::read::input::Input;
 use crate::read::input::check_expansion;
@@ -25,8 +29,14 @@ struct Messages {
     size: u64,
 }
 
-/// A message's place, and the length of its prefix.
-type Frame = (Block, usize);
+/// A message's place.
+struct Frame {
+    block: Block,
+    /// The bytes before its metadata.
+    prefix: usize,
+    /// If it is a batch.
+    rows: u64,
+}
 
 impl Messages {
     fn bytes(&mut self, start: u64, len: u64) -> Result<Vec<u8>> {
@@ -53,9 +63,12 @@ impl Messages {
         if len == 0 {
             return Ok(None);
         }
-        let body = root_as_message(&self.bytes(start + prefix, len)?).map_err(Error::new)?.bodyLength();
+        let bytes = self.bytes(start + prefix, len)?;
+        let message = root_as_message(&bytes).map_err(Error::new)?;
+        let (body, rows) =
+            (message.bodyLength(), message.header_as_record_batch().map_or(0, |batch| batch.length().unsigned_abs()));
         let (Ok(len), 0..) = (i32::try_from(prefix + len), body) else { refuse!("a message has an impossible length") };
-        Ok(Some((Block::new(start as i64, len, body), prefix as usize)))
+        Ok(Some(Frame { block: Block::new(start as i64, len, body), prefix: prefix as usize, rows }))
     }
 
     fn whole(&mut self, block: &Block) -> Result<Vec<u8>> {
@@ -85,7 +98,7 @@ impl Messages {
             return Ok((decoder(footer.schema(), footer.version())?, frames.collect::<Result<_>>()?));
         }
         let (mut frames, mut start) = (Vec::new(), 0);
-        while let Some(frame @ (block, _)) = self.frame(start)? {
+        while let Some(frame @ Frame { block, .. }) = self.frame(start)? {
             start += block.metaDataLength() as u64 + block.bodyLength() as u64;
             rnnd_support::reserve(&mut frames, 1)?;
             frames.push(frame);
@@ -93,7 +106,7 @@ impl Messages {
         if self.size - start > 8 || frames.is_empty() {
             refuse!("more data follows the end of its stream, as when several are joined; read them as separate files");
         }
-        let (block, prefix) = frames.remove(0);
+        let Frame { block, prefix, .. } = frames.remove(0);
         let bytes = self.whole(&block)?;
         let schema = root_as_message(&bytes[prefix..]).map_err(Error::new)?;
         Ok((decoder(schema.header_as_schema(), schema.version())?, frames))
@@ -112,10 +125,11 @@ fn check_unpacked(batch: arrow_ipc::RecordBatch<'_>, body: &[u8]) -> Result<()> 
     Ok(rnnd_support::reserve(&mut Vec::<u8>::new(), (unpacked as usize).saturating_mul(2))?)
 }
 
-pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let mut messages = Messages { file: File::open(input.path)?, size: input.size };
-    let ((mut decoder, frames), mut batches) = (messages.contents(input.head.starts_with(MARK))?, None);
-    for (block, prefix) in frames {
+    let ((mut decoder, frames), mut table) = (messages.contents(input.head.starts_with(MARK))?, None);
+    let rows = frames.iter().map(|frame| frame.rows).fold(0, u64::saturating_add);
+    for Frame { block, prefix, .. } in frames {
         if sink.wanted() == 0 {
             break;
         }
@@ -128,12 +142,14 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         } else if let Some(batch) =
             decoder.read_record_batch(&block, &bytes).map_err(Error::new)?.filter(|batch| batch.num_rows() > 0)
         {
-            match &mut batches {
-                Some(batches) => batches,
-                None => batches.insert(Batches::choose(options, &batch, sink)?),
+            let (leaves, arrays) = Arrays::of(&batch);
+            let pandas = batch.schema_ref().metadata().get(pandas::METADATA).map(String::as_str);
+            match &mut table {
+                Some(table) => table,
+                None => table.insert(Table::choose(options, &Schema { leaves: &leaves, rows, pandas }, &arrays, sink)?),
             }
-            .read(&batch, sink)?;
+            .read(&arrays, sink)?;
         }
     }
-    batches.map_or(sink.found_no_rows(), |_| Ok(()))
+    table.map_or(sink.found_no_rows(), |_| Ok(()))
 }

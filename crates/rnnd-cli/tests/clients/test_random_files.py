@@ -1,0 +1,189 @@
+"""Random files from pandas, Hugging Face datasets and h5py. What each library reads back is what its file holds.
+
+`RNND_RANDOM_FILES` sets how many there are. With `-s`, the counts are printed.
+"""
+
+import os
+import re
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import datasets
+import h5py
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+FILES = int(os.environ.get("RNND_RANDOM_FILES", "300"))
+# Causes for which a file that these writers make may be refused.
+FAIR_REFUSALS = (
+    "could be rows or columns",
+    "could be in the field",
+    "it has the splits",
+    "its values are in other files",
+    "its values were never written",
+    "layout class",
+)
+
+
+def pick(rng, *options):
+    return options[rng.integers(len(options))]
+
+
+def random_rows(rng, *types):
+    dtype = np.dtype(pick(rng, *types))
+    shape = pick(rng, 1, 2, 9, 70, 300), pick(rng, 5, 8, 33)
+    return (rng.normal(size=shape) if dtype.kind == "f" else rng.integers(0, 120, shape)).astype(dtype)
+
+
+def random_keys(rng, count):
+    start, step = pick(rng, 0, 1, 500), pick(rng, 1, 3, -2)
+    numbers = rng.choice(2**40, count, replace=False)
+    return pick(rng, range(start, start + step * count, step), numbers.tolist(), [f"doc é{n}" for n in numbers])
+
+
+def random_frame(rng, types, can_index=True):
+    """A frame, and a function that takes its vectors and keys from it as it is read back."""
+    rows = random_rows(rng, *types)
+    stem, name = pick(rng, "x", "dim_", "embedding_"), pick(rng, "embedding", "vector", "bert")
+    columns = pick(rng, [name], [name], [f"{stem}{at}" for at in range(rows.shape[1])])
+    frame = pd.DataFrame({name: list(rows)}) if len(columns) == 1 else pd.DataFrame(rows, columns=columns)
+    if rng.random() < 0.5:
+        frame.insert(pick(rng, 0, len(columns)), "score", rng.random(len(rows)))
+    key = pick(rng, None, "id", "doc_id", *["pmid", ""] * can_index)
+    if key in ("id", "doc_id"):
+        frame.insert(pick(rng, 0, frame.shape[1]), key, random_keys(rng, len(rows)))
+    elif key is not None:
+        frame.index = pd.Index(random_keys(rng, len(rows)), name=key or None)
+
+    def contents(back):
+        values = np.stack(back[name]) if len(columns) == 1 else back[columns].to_numpy()
+        return values, back[key] if key in back else back.index
+
+    return frame, contents
+
+
+def parquet(rng):
+    frame, contents = random_frame(rng, ("f2", "f4", "f4", "f8", "i1", "u1", "i4"))
+    frame.to_parquet(
+        "a.parquet",
+        compression=pick(rng, None, "snappy", "zstd", "gzip", "lz4", "brotli"),
+        row_group_size=pick(rng, None, 7, 100),
+        use_dictionary=pick(rng, True, False),
+        use_byte_stream_split=pick(rng, False, False, ["score", "embedding.list.element"]),
+        data_page_version=pick(rng, "1.0", "2.0"),
+        data_page_size=pick(rng, None, 256),
+        write_batch_size=pick(rng, None, 50),
+        use_compliant_nested_type=pick(rng, True, False),
+        index=pick(rng, None, None, True),
+    )
+    return "a.parquet", *contents(pd.read_parquet("a.parquet"))
+
+
+def arrow(rng):
+    frame, contents = random_frame(rng, ("f2", "f4", "f8", "u1", "i8"))
+    table, (new, open_) = pa.Table.from_pandas(frame), pick(rng, *ARROW_FORMS)
+    options = pa.ipc.IpcWriteOptions(compression=pick(rng, None, "lz4", "zstd"))
+    with new("a.arrow", table.schema, options=options) as writer:
+        writer.write_table(table, max_chunksize=pick(rng, None, 7))
+    return "a.arrow", *contents(open_(Path("a.arrow").read_bytes()).read_pandas())
+
+
+ARROW_FORMS = (pa.ipc.new_file, pa.ipc.open_file), (pa.ipc.new_stream, pa.ipc.open_stream)
+
+
+def json(rng):
+    form = pick(rng, *({"orient": orient} for orient in ("columns", "index", "split", "table", "records")), JSON_LINES)
+    frame, contents = random_frame(rng, ("f4", "f8"), can_index=form["orient"] not in ("records", "table"))
+    frame.to_json("a.json", indent=0 if "lines" in form else pick(rng, 0, 2), **form)
+    guesses = {} if form["orient"] == "table" else {"convert_axes": False, "dtype": False}
+    return "a.json", *contents(pd.read_json("a.json", convert_dates=False, **guesses, **form))
+
+
+JSON_LINES = {"orient": "records", "lines": True}
+
+
+def dataset(rng):
+    rows = random_rows(rng, "f2", "f4", "f8")
+    value, dim = datasets.Value(rows.dtype.name), rows.shape[1]
+    kind = pick(rng, datasets.Sequence(value), datasets.Sequence(value, dim), datasets.Array2D((1, dim), value.dtype))
+    columns = {"embedding": list(rows[:, None] if isinstance(kind, datasets.Array2D) else rows)}
+    columns |= {"id": list(random_keys(rng, len(rows))), "input_ids": [[101, 7]] * len(rows)}
+    made = datasets.Dataset.from_dict(columns).cast_column("embedding", kind)
+    made = made.shuffle(1) if rng.random() < 0.3 else made
+    folder, splits = f"set-{rng.integers(2**60)}", pick(rng, [], [], [], ["train"], ["train", "test"])
+    if splits:
+        datasets.DatasetDict(dict.fromkeys(splits, made)).save_to_disk(folder)
+    else:
+        made.save_to_disk(folder, num_shards=min(len(rows), pick(rng, 1, 3, 12)))
+    back = datasets.load_from_disk(folder)
+    pick(rng, len, lambda back: back.map(lambda row: {"n": 1}), lambda back: back.shuffle(2))(back)
+    back = (datasets.load_from_disk(folder)["train"] if splits else datasets.load_from_disk(folder))[:]
+    return folder, np.reshape(back["embedding"], rows.shape), back["id"]
+
+
+def hdf5_options(rng, rows, shape):
+    """How a data set is laid out and filtered."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout = pick(rng, "contiguous", "compact", "external", *["chunked"] * 9)
+    if layout == "compact" and rows.nbytes < 60_000:
+        properties.set_layout(h5py.h5d.COMPACT)
+        return {"dcpl": properties}
+    if layout != "chunked":
+        return {"external": "values.bin"} if layout == "external" else {}
+    largest = tuple(pick(rng, axis, axis, axis + 1, 3 * axis + 2, None) for axis in shape)
+    chunks = tuple(min(most or 99, pick(rng, 1, 3, 16, axis)) for axis, most in zip(shape, largest, strict=True))
+    options = {"maxshape": largest, "chunks": chunks, "fillvalue": pick(rng, None, 7)}
+    if rng.random() < 0.2:
+        # Without filters, that needs no index at all.
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        return options | {"dcpl": properties}
+    szip = ["szip"] * (int(np.prod(chunks)) >= 32 and "szip" in h5py.filters.encode)
+    options |= {"compression": pick(rng, None, "gzip", "lzf", *szip), "shuffle": rng.random() < 0.4}
+    is_scaled = rows.dtype.itemsize > 2 and rng.random() < 0.2
+    return options | ({"scaleoffset": 3 if rows.dtype.kind == "f" else 0} if is_scaled else {"fletcher32": rng.random() < 0.3})
+
+
+def hdf5(rng):
+    rows = random_rows(rng, "<f2", "<f4", "<f4", ">f4", "<f8", ">f8", "u1", "i1", ">i2", "<i8")
+    count, dim = rows.shape
+    shape, group = pick(rng, (count, dim), (count, dim), (count, 1, dim), (count, dim, 1)), pick(rng, "", "", "a/", "a/b/")
+    keys = pick(rng, None, np.array(random_keys(rng, count), object))
+    if keys is not None:
+        keys = keys.astype(pick(rng, "<i8", ">i8") if isinstance(keys[0], int) else h5py.string_dtype())
+    settings = {"libver": pick(rng, "earliest", "v108", "v110", "latest", "latest"), "userblock_size": pick(rng, 0, 0, 512)}
+    with h5py.File("a.h5", "w", track_order=rng.random() < 0.2, **settings) as file:
+        values = file.create_dataset(f"{group}embeddings", shape, rows.dtype, **hdf5_options(rng, rows, shape))
+        written = pick(rng, count, count, count, count // 2 + 1)
+        values[:written] = rows.reshape(shape)[:written]
+        if values.chunks and count > 2 and keys is None and rng.random() < 0.3:
+            values.resize(count // 2, axis=0)
+        if keys is not None:
+            layout = pick(rng, {}, {"chunks": (1,), "maxshape": (pick(rng, None, 2 * count),), "compression": "lzf"})
+            file.create_dataset(f"{group}ids", data=keys, **layout)
+        file["classes"] = np.arange(count + 1)
+    with h5py.File("a.h5") as file:
+        values = file[f"{group}embeddings"][:].reshape(-1, dim)
+        back = range(len(values)) if keys is None else file[f"{group}ids"][:]
+    return "a.h5", values, [key.decode() if isinstance(key, bytes) else key for key in back]
+
+
+def test_each_file_is_read_as_its_library_reads_it_or_is_refused_with_the_cause(rnnd):
+    datasets.disable_progress_bars()
+    writers, counts, faults = (parquet, hdf5, json, hdf5, arrow, dataset), Counter(), []
+    for seed in range(FILES):
+        writer = writers[seed % len(writers)]
+        path, values, keys = writer(np.random.default_rng(seed))
+        found, errors = rnnd.peek(path)
+        if found is None:
+            outcome = next(filter(partial(re.search, string=errors), FAIR_REFUSALS), None)
+        else:
+            is_equal = found.values.shape == values.shape and np.allclose(found.values, values, rtol=1e-6, atol=1e-9)
+            outcome = "equal" if is_equal and found.keys == list(map(str, keys)) else None
+        counts[writer.__name__, outcome] += 1
+        if outcome is None:
+            faults.append((seed, writer.__name__, errors.strip()))
+    print(counts)
+    assert not faults
+    assert sum(counts[writer.__name__, "equal"] for writer in set(writers)) > 0.85 * FILES

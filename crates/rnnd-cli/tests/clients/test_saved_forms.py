@@ -1,0 +1,160 @@
+"""Forms that other programs save vectors in, and that invite a misread."""
+
+import base64
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+ROWS = np.random.default_rng(3).normal(size=(30, 64)).astype("f2").astype("f4")
+LISTS, NAMES = ROWS.tolist(), [f"v{at}" for at in range(64)]
+NUMBERS, KEYS = list(map(str, range(30))), [f"k{at}" for at in range(30)]
+RECORDS = [{"id": key, "values": row} for key, row in zip(KEYS, LISTS, strict=True)]
+
+
+def reads(rnnd, *args, keys=NUMBERS, rows=ROWS):
+    """Returns the notes."""
+    found, notes = rnnd.peek(*args)
+    assert found is not None, notes
+    assert found.keys == keys and np.array_equal(found.values, rows)
+    return notes
+
+
+def write_lines(name, records):
+    Path(name).write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
+@pytest.mark.parametrize(
+    ("document", "keys", "noted"),
+    [
+        ({"model": "m", "data": [{"index": at, "embedding": row} for at, row in enumerate(LISTS)]}, NUMBERS, "model"),
+        ({"status": "ok", "result": {"next": None, "points": RECORDS}}, KEYS, "next"),
+        ({"embeddings": LISTS, "doc_ids": KEYS, "classes": ["a", "b"]}, KEYS, "classes"),
+        ({"ids": KEYS, "embeddings": LISTS, "metadatas": [{"page": 1}] * 30}, KEYS, "metadatas.page"),
+        ({"X": LISTS, "y": [0.5] * 30}, NUMBERS, '"y"'),
+        ({"dim": 64, "embeddings": dict(zip(KEYS, LISTS, strict=True))}, KEYS, "dim"),
+        ({"train": LISTS, "other": LISTS[:3]}, NUMBERS, "other"),
+        ([{"id": key, "embedding": [row]} for key, row in zip(KEYS, LISTS, strict=True)], KEYS, ""),
+        ([*RECORDS[:-1], RECORDS[-1] | {"late": 1}], KEYS, "late"),
+        ([record | {"sparse_values": {"indices": [3], "values": [0.5]}} for record in RECORDS], KEYS, "sparse_values"),
+    ],
+)
+def test_json_documents(rnnd, document, keys, noted):
+    Path("a.json").write_text(json.dumps(document, indent=1))
+    assert noted in reads(rnnd, "a.json", keys=keys)
+
+
+def test_json_documents_may_be_long_or_one_a_line(rnnd):
+    Path("a.json").write_text(json.dumps({"vectors": [{"values": row, "text": "x" * 600_000} for row in LISTS]}))
+    assert np.array_equal(rnnd.peek("a.json", "--id-column", "none")[0].values, ROWS)
+    parts = slice(0, 1), slice(1, 20), slice(20, 30)
+    write_lines("a.jsonl", ({"ids": KEYS[part], "embeddings": LISTS[part]} for part in parts))
+    reads(rnnd, "a.jsonl", keys=KEYS)
+    write_lines("a.jsonl", ({"vectors": RECORDS[part]} for part in (slice(0, 20), slice(20, 29), slice(29, 30))))
+    reads(rnnd, "a.jsonl", keys=KEYS)
+    write_lines("a.json", [{"image_vectors": (ROWS + 1).tolist(), "text_vectors": LISTS}])
+    assert "image_vectors" in rnnd.refusal("peek", "a.json") and reads(rnnd, "a.json", "--column", "text_vectors")
+
+
+def test_sparse_vectors_are_made_dense_or_refused(rnnd):
+    dense = np.where(np.arange(64) % 5 == np.arange(30)[:, None] % 7, ROWS, 0)
+    sparse = [{"type": 0, "size": 64, "indices": row.nonzero()[0].tolist(), "values": row[row != 0].tolist()} for row in dense]
+    for first in (sparse[0], {"type": 1, "values": dense[0].tolist()}):
+        write_lines("a.jsonl", ({"features": vector} for vector in [first, *sparse[1:]]))
+        reads(rnnd, "a.jsonl", rows=dense)
+    sizeless = [{"indices": [1, 5], "values": [0.5, 0.25]}] * 3
+    write_lines("a.jsonl", sizeless)
+    pq.write_table(pa.table({"embedding": sizeless}), "a.parquet")
+    assert all("sparse" in rnnd.refusal("peek", name) for name in ("a.jsonl", "a.parquet"))
+
+
+@pytest.mark.parametrize("scale", [1, 1 / 32])
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+def test_the_type_of_packed_bytes_is_told_from_them(rnnd, dtype, scale):
+    rows = (ROWS * scale).astype("f2")
+    cells = [row.astype(dtype).tobytes() for row in rows]
+    pq.write_table(pa.table({"embedding": cells}), "a.parquet")
+    write_lines("a.jsonl", ({"embedding": base64.b64encode(cell).decode()} for cell in cells))
+    for name in ("a.parquet", "a.jsonl"):
+        assert ("note:" in reads(rnnd, name, rows=rows)) == (dtype != "f4")
+        assert not reads(rnnd, name, "--dim", 64, rows=rows)
+
+
+def test_packed_bfloat16_is_not_half_as_many_floats(rnnd):
+    pq.write_table(pa.table({"embedding": [row.view("u2")[1::2].tobytes() for row in ROWS]}), "a.parquet")
+    assert "bfloat16" in rnnd.refusal("peek", "a.parquet")
+
+
+def test_a_column_per_value_and_its_rivals(rnnd):
+    frame = pd.DataFrame(ROWS, columns=NAMES)
+    frame[sorted(NAMES)].assign(year=2020).to_parquet("a.parquet")
+    assert "year" in reads(rnnd, "a.parquet")
+    frame.assign(bbox=[[1.5, 2.0, 3.0, 4.0]] * 30).to_parquet("a.parquet")
+    assert "v0-v63" in rnnd.refusal("peek", "a.parquet")
+    assert "bbox" in reads(rnnd, "a.parquet", "--column", "v0-v63")
+    pq.write_table(pa.table({"embedding": [[row] for row in LISTS[:-1]] + [LISTS[:2]]}), "a.parquet")
+    assert "row 29: it has a matrix" in rnnd.refusal("peek", "a.parquet")
+
+
+def test_a_range_index_goes_on_from_file_to_file(rnnd):
+    frame = pd.DataFrame({"embedding": list(ROWS)})
+    Path("parts").mkdir()
+    frame[:10].to_parquet("parts/0.parquet")
+    frame[10:].to_parquet("parts/1.parquet")
+    reads(rnnd, "parts")
+    frame[20:].to_parquet("parts/1.parquet")
+    reads(rnnd, "parts", keys=NUMBERS[:10] + NUMBERS[20:], rows=np.vstack([ROWS[:10], ROWS[20:]]))
+    pq.write_table(pa.Table.from_pandas(frame.rename_axis("n")[5:]).slice(5), "cut.parquet")
+    assert "recorded for 25 rows" in reads(rnnd, "cut.parquet", keys=NUMBERS[:20], rows=ROWS[10:])
+
+
+def test_a_streaming_sink_counts_only_what_it_has_committed(rnnd):
+    Path("out/_spark_metadata").mkdir(parents=True)
+    for name, part in {"a": LISTS[:10], "b": LISTS[:10], "c": LISTS[10:]}.items():
+        pq.write_table(pa.table({"embedding": part}), f"out/part-0-{name}.parquet")
+    for batch, name in {"8": "b", "9.compact": "a", "10": "c"}.items():
+        entry = {"path": f"s3a://elsewhere/part-0-{name}.parquet", "action": "add"}
+        Path("out/_spark_metadata", batch).write_text(f"v1\n{json.dumps(entry)}")
+    assert "part-0-b" in reads(rnnd, "out")
+    Path("out/part-0-c.parquet").unlink()
+    assert "part-0-c" in rnnd.refusal("peek", "out")
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+@pytest.mark.parametrize("words", [["v0", "v1", "v2", "v3"], ["made", "last", "week"], ["one", "id", "per", "label"]])
+def test_numpys_header_costs_no_column(rnnd, words, delimiter):
+    np.savetxt("a.txt", ROWS[:, :4], header=delimiter.join(words), delimiter=delimiter)
+    reads(rnnd, "a.txt", rows=ROWS[:, :4])
+
+
+def test_a_numbered_header_that_comes_again_is_no_row(rnnd):
+    for part in (ROWS[:10], ROWS[10:]):
+        pd.DataFrame(part.astype("f8")).to_csv("a.csv", index=False, mode="a")
+    assert "line 12" in reads(rnnd, "a.csv", "--header", "yes")
+
+
+def test_arrays_of_other_rows_are_no_keys(rnnd):
+    np.savez("a.npz", embeddings=ROWS, classes=["cat", "dog"])
+    assert "classes" in reads(rnnd, "a.npz")
+    with h5py.File("a.h5", "w") as file:
+        file["a/embeddings"], file["a/ids"], file["b/embeddings"], file["b/ids"] = ROWS, KEYS, ROWS + 1, NUMBERS[::-1]
+    assert "b/embeddings" in rnnd.refusal("peek", "a.h5")
+    reads(rnnd, "a.h5", "--column", "/a/embeddings", keys=KEYS)
+    np.savez("a.npz", embeddings=ROWS, ids=KEYS[1:])
+    assert "29 keys for 30 rows" in rnnd.refusal("peek", "a.npz")
+
+
+def test_neighbours_of_rows_with_a_common_offset(rnnd):
+    points = np.random.default_rng(0).random((500, 2)) * 5 + [500_000, 5_400_000]
+    np.savetxt("a.csv", points, delimiter=",")
+    np.save("queries.npy", points[:50])
+    true = np.argsort(np.linalg.norm(points[:, None] - points, axis=2))
+    rnnd("truth", "a.csv", "queries.npy", "-k", 5, "-o", "truth.npy")
+    rnnd("knn", "a.csv", "-k", 1, "-o", "knn.npy")
+    assert (np.load("truth.npy") == true[:50, :5]).all() and (np.load("knn.npy") == true[:, 1:2]).mean() > 0.98
+    assert "offset" in rnnd.peek("a.csv")[1]

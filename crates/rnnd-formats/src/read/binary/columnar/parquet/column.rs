@@ -1,0 +1,161 @@
+//! The cells of one column of a row group, a batch of rows at a time.
+//!
+//! Each value or gap has two levels. A repetition level of 0 starts a row, and the highest goes on with the innermost
+//! list. A definition level under the highest marks a null or an empty list, for which no value is stored.
+
+use std::ops::Range;
+
+use bytemuck::cast_slice;
+use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
+use parquet::data_type::{ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type, Int64Type};
+use parquet::schema::types::ColumnDescriptor;
+
+use super::schema::Form;
+use crate::error::refuse;
+use crate::read::binary::columnar::cells::Cell;
+use crate::read::number::Number;
+use crate::{Error, Result};
+
+/// After so many in a row, a column has ended.
+const MOST_EMPTY_PAGES: usize = 1024;
+
+#[derive(Default)]
+struct Levels {
+    definitions: Vec<i16>,
+    repetitions: Vec<i16>,
+}
+
+/// A reader, and the values of its batch.
+struct Values<T: DataType>(ColumnReaderImpl<T>, Vec<T::T>);
+
+impl<T: DataType> Values<T> {
+    /// Returns how many values the `rows` have.
+    fn advance(&mut self, rows: usize, Levels { definitions, repetitions }: &mut Levels) -> Result<usize> {
+        self.1.clear();
+        definitions.clear();
+        repetitions.clear();
+        let (mut found, mut fruitless) = (0, 0);
+        // The reader stops at a page with no values, which PyArrow may write, as it does at the end.
+        while found < rows {
+            let outcome = self.0.read_records(rows - found, Some(definitions), Some(repetitions), &mut self.1);
+            let (more, _, levels) = outcome.map_err(Error::new)?;
+            (found, fruitless) = (found + more, if levels > 0 { 0 } else { fruitless + 1 });
+            if fruitless > MOST_EMPTY_PAGES {
+                refuse!("a column has fewer rows than its row group");
+            }
+        }
+        Ok(self.1.len())
+    }
+}
+
+enum Typed {
+    F32(Values<FloatType>),
+    F64(Values<DoubleType>),
+    I32(Values<Int32Type>),
+    I64(Values<Int64Type>),
+    Bytes(Values<ByteArrayType>),
+    Fixed(Values<FixedLenByteArrayType>),
+    Unread,
+}
+
+pub(super) struct Column {
+    typed: Typed,
+    form: Form,
+    /// The highest levels.
+    defined: i16,
+    repeated: i16,
+    levels: Levels,
+    /// The values, if they are kept narrower than the reader gives them.
+    narrowed: Vec<u8>,
+    /// Each row's among the values: none if it is missing, and `None` if it is a matrix.
+    rows: Vec<Option<Range<usize>>>,
+}
+
+impl Column {
+    pub fn new(reader: ColumnReader, form: Form, about: &ColumnDescriptor) -> Self {
+        let typed = match reader {
+            ColumnReader::FloatColumnReader(reader) => Typed::F32(Values(reader, Vec::new())),
+            ColumnReader::DoubleColumnReader(reader) => Typed::F64(Values(reader, Vec::new())),
+            ColumnReader::Int32ColumnReader(reader) => Typed::I32(Values(reader, Vec::new())),
+            ColumnReader::Int64ColumnReader(reader) => Typed::I64(Values(reader, Vec::new())),
+            ColumnReader::ByteArrayColumnReader(reader) => Typed::Bytes(Values(reader, Vec::new())),
+            ColumnReader::FixedLenByteArrayColumnReader(reader) => Typed::Fixed(Values(reader, Vec::new())),
+            _ => Typed::Unread,
+        };
+        let (levels, narrowed, rows) = Default::default();
+        Self { typed, form, defined: about.max_def_level(), repeated: about.max_rep_level(), levels, narrowed, rows }
+    }
+
+    pub fn advance(&mut self, rows: usize) -> Result<()> {
+        let count = match &mut self.typed {
+            Typed::F32(values) => values.advance(rows, &mut self.levels),
+            Typed::F64(values) => values.advance(rows, &mut self.levels),
+            Typed::I32(values) => values.advance(rows, &mut self.levels),
+            Typed::I64(values) => values.advance(rows, &mut self.levels),
+            Typed::Bytes(values) => values.advance(rows, &mut self.levels),
+            Typed::Fixed(values) => values.advance(rows, &mut self.levels),
+            Typed::Unread => Ok(0),
+        }?;
+        self.narrowed.clear();
+        match (&self.typed, self.form) {
+            (Typed::I32(values), Form::Number(Number::I8 | Number::U8)) => {
+                self.narrowed.extend(values.1.iter().map(|&value| value as u8))
+            }
+            (Typed::Fixed(values), Form::Number(_)) => {
+                values.1.iter().for_each(|half| self.narrowed.extend_from_slice(half.data()))
+            }
+            _ => {}
+        }
+        self.find_rows(rows, count);
+        Ok(())
+    }
+
+    fn find_rows(&mut self, rows: usize, values: usize) {
+        let Levels { definitions, repetitions } = &self.levels;
+        let (has_gaps, mut level, mut value) = (definitions.len() > values, 0, 0);
+        self.rows.clear();
+        for _ in 0..rows {
+            let later = repetitions.get(level + 1..).unwrap_or_default();
+            let inner = run_of(later, self.repeated);
+            let len = 1 + inner + later[inner..].iter().take_while(|&&repetition| repetition != 0).count();
+            let is_defined = |definition: &&i16| **definition == self.defined;
+            let stored = if has_gaps { definitions[level..][..len].iter().filter(is_defined).count() } else { len };
+            self.rows.push((len == 1 + inner).then_some(value..if stored == len { value + len } else { value }));
+            (level, value) = (level + len, value + stored);
+        }
+    }
+
+    pub fn cell(&self, row: usize) -> Cell<'_> {
+        let Some(range) = self.rows[row].clone() else { return Cell::Matrix };
+        let all = match &self.typed {
+            _ if range.is_empty() => return Cell::Missing,
+            _ if !self.narrowed.is_empty() => &self.narrowed,
+            Typed::F32(values) => cast_slice(&values.1),
+            Typed::F64(values) => cast_slice(&values.1),
+            Typed::I32(values) => cast_slice(&values.1),
+            Typed::I64(values) => cast_slice(&values.1),
+            Typed::Bytes(values) => values.1[range.start].data(),
+            Typed::Fixed(values) => values.1[range.start].data(),
+            Typed::Unread => return Cell::Missing,
+        };
+        match self.form {
+            Form::Number(number) => {
+                let bytes = &all[range.start * number.size()..range.end * number.size()];
+                if self.repeated > 0 { Cell::List(number, bytes) } else { Cell::of_number(number, bytes) }
+            }
+            Form::Decimal if (1..=size_of::<i128>()).contains(&all.len()) => Cell::Whole(
+                all[1..].iter().fold(all[0].cast_signed().into(), |whole, &byte| whole << 8 | i128::from(byte)),
+            ),
+            Form::Bytes if matches!(self.typed, Typed::Fixed(_)) => Cell::FixedBytes(all),
+            Form::Text | Form::Bytes => Cell::Bytes(all),
+            _ => Cell::Missing,
+        }
+    }
+}
+
+/// How many of the first `levels` are `level`. It compares whole blocks, which vectorises.
+fn run_of(levels: &[i16], level: i16) -> usize {
+    const BLOCK: usize = 16;
+    let whole = BLOCK * levels.as_chunks::<BLOCK>().0.iter().take_while(|&&block| block == [level; BLOCK]).count();
+    whole + levels[whole..].iter().take_while(|&&other| other == level).count()
+}

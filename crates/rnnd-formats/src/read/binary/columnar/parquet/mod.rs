@@ -1,0 +1,108 @@
+//! Parquet, through the crate's column readers, which compile much sooner than its way through Arrow.
+
+mod column;
+mod schema;
+
+use std::fs::File;
+
+use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
+use rnnd::limits::MAX_DIM;
+
+use self::column::Column;
+use self::schema::Stored;
+use super::cells::{Batch, Cell, Kind};
+use super::pandas;
+use super::table::{Schema, Table};
+use crate::error::refuse;
+use crate::read::input::{Input, check_expansion};
+use crate::read::options::Options;
+use crate::read::sink::Sink;
+use crate::{Error, Result};
+
+/// Values decoded at a time, so that they stay in cache, but of this many rows at least.
+const BATCH_VALUES: usize = 1 << 16;
+const LEAST_ROWS: usize = 16;
+/// The most that a column of one row group may unpack to, beyond what the limit on compression allows.
+const LARGEST_CHUNK: u64 = 1 << 30;
+
+/// Some leaves of a row group, a few rows at a time.
+struct Columns {
+    /// By leaf.
+    columns: Vec<Option<Column>>,
+    rows: usize,
+    rows_left: usize,
+    values_per_row: usize,
+}
+
+impl Columns {
+    fn open(group: &dyn RowGroupReader, stored: &[Stored], leaves: &[usize], input: &Input<'_>) -> Result<Self> {
+        let rows_left = usize::try_from(group.metadata().num_rows()).map_err(Error::new)?;
+        let (mut columns, mut values_per_row) = (Vec::from_iter(stored.iter().map(|_| None)), 0);
+        for &leaf in leaves {
+            let chunk = group.metadata().column(stored[leaf].column);
+            check_expansion(input.size, chunk.uncompressed_size().unsigned_abs().saturating_sub(LARGEST_CHUNK))?;
+            let values = chunk.num_values().unsigned_abs() / rows_left.max(1) as u64;
+            if values > MAX_DIM as u64 {
+                refuse!(
+                    "the lists of {} have more than {MAX_DIM} values, which is the largest dimension",
+                    chunk.column_path()
+                );
+            }
+            values_per_row += values as usize;
+            let reader = group.get_column_reader(stored[leaf].column).map_err(Error::new)?;
+            columns[leaf] = Some(Column::new(reader, stored[leaf].form, chunk.column_descr()));
+        }
+        Ok(Self { columns, rows: 0, rows_left, values_per_row })
+    }
+
+    /// Moves on to the next `rows`, and says whether there are any.
+    fn advance(&mut self, rows: usize) -> Result<bool> {
+        self.rows = rows.min(self.rows_left);
+        self.rows_left -= self.rows;
+        self.columns.iter_mut().flatten().try_for_each(|column| column.advance(self.rows))?;
+        Ok(self.rows > 0)
+    }
+}
+
+impl Batch for Columns {
+    fn len(&self) -> usize {
+        self.rows
+    }
+
+    fn cell(&self, leaf: usize, row: usize) -> Cell<'_> {
+        self.columns[leaf].as_ref().map_or(Cell::Missing, |column| column.cell(row))
+    }
+}
+
+pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    let file = SerializedFileReader::new(File::open(input.path)?).map_err(Error::new)?;
+    let (metadata, groups) = (file.metadata().file_metadata(), file.metadata().row_groups());
+    let (leaves, stored): (Vec<_>, Vec<_>) = schema::leaves(metadata.schema_descr()).into_iter().unzip();
+    let open = |group, leaves: &[usize]| {
+        Columns::open(&*file.get_row_group(group).map_err(Error::new)?, &stored, leaves, input)
+    };
+    let Some(first) = groups.iter().position(|group| group.num_rows() > 0) else { return sink.found_no_rows() };
+
+    let mut sample = open(
+        first,
+        &Vec::from_iter((0..leaves.len()).filter(|&at| matches!(leaves[at].kind, Kind::Text | Kind::Bytes))),
+    )?;
+    sample.advance(Table::SAMPLE)?;
+    let pandas = metadata.key_value_metadata().into_iter().flatten().find(|entry| entry.key == pandas::METADATA);
+    let rows = groups.iter().map(|group| group.num_rows().unsigned_abs()).fold(0, u64::saturating_add);
+    let schema = Schema { leaves: &leaves, rows, pandas: pandas.and_then(|entry| entry.value.as_deref()) };
+    let mut table = Table::choose(options, &schema, &sample, sink)?;
+    drop(sample);
+
+    for group in first..groups.len() {
+        if sink.wanted() == 0 {
+            break;
+        }
+        let mut columns = open(group, &table.needed())?;
+        let step = (BATCH_VALUES / columns.values_per_row.max(1)).clamp(LEAST_ROWS, BATCH_VALUES / LEAST_ROWS);
+        while sink.wanted() > 0 && columns.advance(step)? {
+            table.read(&columns, sink)?;
+        }
+    }
+    Ok(())
+}

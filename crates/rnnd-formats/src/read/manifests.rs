@@ -1,0 +1,89 @@
+//! What a folder's writer has recorded about which of its files count.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Component, Path, PathBuf};
+
+use serde_json::Value;
+
+use crate::error::{listed, quoted, refuse};
+use crate::{Error, Result};
+
+/// The files beside a Hugging Face dataset's rows.
+pub(super) const DATASET_METADATA: [&str; 2] = ["state.json", "dataset_info.json"];
+
+fn json(path: &Path) -> Result<Option<Value>> {
+    /// A longer file is data that happens to have the name.
+    const LARGEST: u64 = 64 << 20;
+    if !path.metadata().is_ok_and(|file| file.is_file() && file.len() < LARGEST) {
+        return Ok(None);
+    }
+    serde_json::from_slice(&fs::read(path)?).map_err(|error| Error::new(error).at("it is damaged").in_file(path))
+}
+
+/// A name from a manifest, which may not lead out of its `folder`.
+fn inside(folder: &Path, name: Option<&str>) -> Result<PathBuf> {
+    match name.filter(|name| Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))) {
+        Some(name) if folder.join(name).exists() => Ok(folder.join(name)),
+        Some(name) => refuse!("its manifest lists {}, which is missing", quoted(name)),
+        None => refuse!("its manifest lists a file that is not in it"),
+    }
+}
+
+/// The folder of the one split of a Hugging Face `DatasetDict`.
+pub(super) fn only_split(folder: &Path) -> Result<Option<PathBuf>> {
+    let dict = json(&folder.join("dataset_dict.json"))?;
+    match dict.as_ref().and_then(|dict| dict["splits"].as_array()).map(Vec::as_slice) {
+        None => Ok(None),
+        Some([only]) => inside(folder, only.as_str().filter(|name| !name.is_empty())).map(Some),
+        Some(splits) => {
+            let names = Vec::from_iter(splits.iter().filter_map(Value::as_str).map(String::from));
+            refuse!("it has the splits {}; name the folders of those to read", listed(&names))
+        }
+    }
+}
+
+/// The files of a Hugging Face dataset, in order. Others in its folder are caches.
+pub(super) fn dataset_files(folder: &Path) -> Result<Option<Vec<PathBuf>>> {
+    let is_dataset = folder.join(DATASET_METADATA[1]).exists();
+    let state =
+        json(&folder.join(DATASET_METADATA[0])).or_else(|error| if is_dataset { Err(error) } else { Ok(None) })?;
+    let Some(state) = state else { return Ok(None) };
+    if state["_indices_data_files"].as_array().is_some_and(|files| !files.is_empty()) {
+        refuse!("its rows are picked by a file of indices; save it again after flatten_indices()");
+    }
+    let files = state["_data_files"].as_array();
+    files.map(|files| files.iter().map(|file| inside(folder, file["filename"].as_str())).collect()).transpose()
+}
+
+/// The names of the files that a Spark streaming sink has committed. Each has a UUID, so it stands for its path.
+pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>> {
+    let log = folder.join("_spark_metadata");
+    if !log.is_dir() {
+        return Ok(None);
+    }
+    let mut batches = Vec::new();
+    for entry in log.read_dir()? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        batches.extend(name.trim_end_matches(".compact").parse::<u64>().ok().map(|number| (number, name)));
+    }
+    batches.sort();
+    // A compacted batch repeats all that came before it.
+    let batches = &batches[batches.iter().rposition(|(_, name)| name.ends_with(".compact")).unwrap_or(0)..];
+    let first = batches.first().filter(|(_, name)| name.ends_with(".compact")).map_or(0, |batch| batch.0);
+    let mut names = BTreeSet::new();
+    for (expected, (number, name)) in (first..=u64::MAX).zip(batches) {
+        let text = fs::read_to_string(log.join(name))?;
+        if *number != expected || text.lines().next() != Some("v1") {
+            refuse!("batch {expected} in _spark_metadata is missing, or of a version that rnnd does not know");
+        }
+        for line in text.lines().skip(1) {
+            let entry: Value = serde_json::from_str(line).unwrap_or_default();
+            let Some(file) = entry["path"].as_str().and_then(|path| path.rsplit('/').next()) else {
+                refuse!("batch {expected} in _spark_metadata is damaged");
+            };
+            _ = if entry["action"] == "delete" { names.remove(file) } else { names.insert(file.to_owned()) };
+        }
+    }
+    Ok(Some(names))
+}

@@ -1,0 +1,266 @@
+//! Finding the rows in a JSON object: its entries, a list in it, or columns side by side.
+
+use std::collections::HashMap;
+use std::mem::discriminant;
+
+use serde_json::{Map, Value};
+
+use super::outline::Outline;
+use super::rows::{Rows, holds, leaves};
+use super::source::Source;
+use crate::Result;
+use crate::error::{quoted, refuse};
+use crate::read::choice::{Field, Holds, is_id_name, is_vector_name, likely_lists, may_name_ids, note_left_out};
+use crate::read::options::{NO_IDS, Options, Role};
+use crate::read::series::{self, SERIES};
+use crate::read::sink::Sink;
+
+/// So many entries that are all alike are rows, whatever their names.
+const MANY_ENTRIES: usize = 8;
+/// What a data frame's index is called as a column.
+const INDEX: &str = "index";
+
+/// Reads the rows of an object, unless it is itself one row. Says whether it did.
+pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Result<bool> {
+    let (root, options) = (Outline::of(source)?, rows.given().clone());
+    if are_entries(&options, &root, matches!(source, Source::File(_))) {
+        return rows.read_each(source, &[], sink).map(|()| true);
+    }
+    if let Some(data) = split_data(&root) {
+        return read_split(source, data, rows, sink).map(|()| true);
+    }
+    let mut found = Vec::new();
+    find_collections(&options, &root, &[], rows.has_begun(), &mut found);
+    let own = Vec::from_iter(leaves(&options, &root.start()).into_iter().map(|leaf| leaf.field));
+    // A list of numbers is a column if it is as long as the rows are many, and else the vector of this one row.
+    let is_own_vector = |(name, member): &(String, Outline)| {
+        let is_list = matches!(holds(&options, name, &member.start()), Holds::Vectors | Holds::WholeLists);
+        let is_column = found.iter().any(|found| found.is_named || found.items.len() == member.len());
+        let is_flat = !matches!(member.first_item(), Some(Value::Array(_) | Value::String(_)));
+        is_list && is_flat && (options.expects_vectors_in(name) || !is_column)
+    };
+    if root.members().iter().any(is_own_vector) {
+        return Ok(false);
+    }
+    if found.is_empty() {
+        let Some(columns) = columns_of_values(&options, &root, &own)? else { return Ok(false) };
+        return read_columns(source, (&[], &root), columns, rows, sink).map(|()| true);
+    }
+    let fields = Vec::from_iter(found.iter().map(|found| Field::new(found.path.join("."), found.holds)));
+    let chosen = match &found[..] {
+        [only] => only,
+        _ => &found[options.choose_vectors("field", &fields, sink)?],
+    };
+    let (name, above) = chosen.path.split_last().expect("the root is no collection");
+    let is_the_column =
+        options.column.as_ref().is_some_and(|column| column.eq_ignore_ascii_case(&chosen.path.join(".")));
+    // Beside the way down to it, nothing is read.
+    let mut parent = &root;
+    for (depth, step) in chosen.path.iter().enumerate().take(above.len() + usize::from(chosen.has_records)) {
+        let fields = Vec::from_iter(parent.members().iter().map(|(name, _)| Field::new(name, Holds::Other)));
+        note_left_out("field", &fields, |at| fields[at].name == *step, sink);
+        parent = member(parent, &chosen.path[depth]).unwrap_or(parent);
+    }
+    if chosen.has_records {
+        rows.look_in(options.column.clone().filter(|_| !is_the_column));
+        return rows.read_each(source, &chosen.path, sink).map(|()| true);
+    }
+    rows.look_in(options.column.clone().filter(|_| !is_the_column).or(Some(name.clone())));
+    read_columns(source, (above, parent), chosen.items, rows, sink).map(|()| true)
+}
+
+fn member<'a>(object: &'a Outline, name: &str) -> Option<&'a Outline> {
+    object.members().iter().find(|member| member.0 == name).map(|member| &member.1)
+}
+
+fn names_a_field(options: &Options, name: &str) -> bool {
+    options.column.as_deref() == Some(name) || is_vector_name(name) || may_name_ids(name)
+}
+
+/// Whether an object leads from keys to rows. A row's fields differ in kind or are named for their parts; rows are
+/// all alike. Among other records, it takes many to tell.
+fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
+    let entries = &object.members()[..object.members().len().min(MANY_ENTRIES)];
+    let is_list = |name: &str, value: &Outline| {
+        matches!(holds(options, name, &value.start()), Holds::Vectors | Holds::WholeLists)
+            && !matches!(value.first_item(), Some(Value::Array(_)))
+    };
+    // Whether it is a row, and with which fields.
+    let shape = |value: &Outline| match value.members() {
+        [] => (value.len().is_some() && is_list("", value)).then(Vec::new),
+        fields => {
+            let is_row = fields.iter().any(|(name, field)| is_list(name, field) || may_name_ids(name));
+            let is_column = fields.iter().all(|(name, _)| name.parse::<i64>().is_ok());
+            (is_row && !is_column).then(|| Vec::from_iter(fields.iter().map(|field| field.0.clone())))
+        }
+    };
+    let first = entries.first().and_then(|(_, value)| shape(value));
+    let are_alike = first.is_some() && entries.iter().all(|(_, value)| shape(value) == first);
+    let has_field = entries.iter().any(|(name, _)| names_a_field(options, name));
+    let is_many = entries.len() == MANY_ENTRIES;
+    let has_records = first.iter().flatten().any(|name| is_vector_name(name)) && entries.len() > 1;
+    are_alike
+        && if is_alone { is_many || entries.len() > 1 && !has_field } else { !has_field && (is_many || has_records) }
+}
+
+/// A list or object with a vector in each item.
+struct Collection<'a> {
+    path: Vec<String>,
+    items: &'a Outline,
+    holds: Holds,
+    /// Whether its items are objects, and not the vectors themselves.
+    has_records: bool,
+    is_named: bool,
+}
+
+/// `follows_others` if earlier documents of the file have had several rows.
+fn find_collections<'a>(
+    options: &Options,
+    object: &'a Outline,
+    path: &[String],
+    follows_others: bool,
+    found: &mut Vec<Collection<'a>>,
+) {
+    for (name, items) in object.members() {
+        let (path, Some(first)) = ([path, std::slice::from_ref(name)].concat(), items.first_item()) else { continue };
+        let is_named = options.expects_vectors_in(name) || options.expects_vectors_in(&path.join("."));
+        let is_list = matches!(items, Outline::List { .. });
+        let is_keyed = || {
+            let is_field = |(key, _): &(String, Outline)| names_a_field(options, key);
+            let is_column = is_named && !items.members().iter().any(is_field);
+            let has_sibling =
+                object.members().iter().any(|(other, column)| other != name && column.lines_up_with(items));
+            is_column || has_sibling && !first.is_object() || are_entries(options, items, true)
+        };
+        let fields = Vec::from_iter(leaves(options, &first).into_iter().map(|leaf| leaf.field));
+        let holds = match &first {
+            // A list of one object is part of a row, as in a service's answer to one request.
+            Value::Object(_) if items.len() == Some(1) && is_list && !follows_others => Holds::Other,
+            Value::Object(_) if !likely_lists(&fields, Role::Base).is_empty() => Holds::Vectors,
+            Value::Object(_)
+                if fields.iter().filter(|field| series::number(&field.name).is_some()).count() >= SERIES =>
+            {
+                Holds::Vectors
+            }
+            _ => holds(options, if is_named { options.column.as_ref().unwrap_or(name) } else { name }, &first),
+        };
+        if matches!(holds, Holds::Vectors | Holds::WholeLists) && (is_list || is_keyed()) {
+            let is_named = is_named || first.is_object() && fields.iter().any(|field| is_vector_name(&field.name));
+            found.push(Collection { path, items, holds, has_records: first.is_object(), is_named });
+        } else {
+            find_collections(options, items, &path, follows_others, found);
+        }
+    }
+}
+
+/// One of the columns of a data frame that has one for each value, if `object` is that.
+fn columns_of_values<'a>(options: &Options, object: &'a Outline, leaves: &[Field]) -> Result<Option<&'a Outline>> {
+    let [(_, first @ Outline::Object { .. }), _, ..] = object.members() else { return Ok(None) };
+    if !object.members().iter().all(|(_, column)| column.lines_up_with(first))
+        || !likely_lists(leaves, Role::Base).is_empty()
+    {
+        return Ok(None);
+    }
+    let kind = |column: &Outline| column.first_item().as_ref().map(discriminant);
+    let is_telling = |(name, column): &(String, Outline)| names_a_field(options, name) || kind(column) != kind(first);
+    if options.column.is_none() && !object.members().iter().any(is_telling) {
+        refuse!(
+            "its entries could be rows or columns; if they are columns, pass --column FIRST-LAST, and else save it as a list of rows"
+        );
+    }
+    Ok(Some(first))
+}
+
+/// An index's key, which JSON has made text.
+fn index_value(key: String) -> Value {
+    key.parse::<i64>().ok().filter(|number| number.to_string() == key).map_or(key.into(), Value::from)
+}
+
+/// Reads the members of the `object` at `path` that line up with `model`, as columns.
+fn read_columns(
+    source: Source<'_>,
+    (path, object): (&[String], &Outline),
+    model: &Outline,
+    rows: &mut Rows,
+    sink: &mut Sink,
+) -> Result<()> {
+    let (options, mut row, mut others) = (rows.given(), Map::new(), Vec::new());
+    let is_key = |name: &str| options.id_column.as_deref().map_or(is_id_name(name), |wanted| wanted == name);
+    for (name, column) in object.members() {
+        match column {
+            _ if column.lines_up_with(model) => _ = row.insert(name.clone(), column.first_item().unwrap_or_default()),
+            Outline::Single(value) if model.len() == Some(1) => _ = row.insert(name.clone(), value.clone()),
+            _ if is_key(name) => refuse!(
+                "it has {} keys for {} vectors, or in another order; to do without, pass --id-column {NO_IDS}",
+                column.len().unwrap_or(1),
+                model.len().unwrap_or(0)
+            ),
+            _ => others.push(Field::new(name, Holds::Other)),
+        }
+    }
+    note_left_out("field", &others, |_| false, sink);
+    let index = model.members().first().filter(|_| !row.contains_key(INDEX)).map(|(key, _)| index_value(key.clone()));
+    let has_index = index.map(|first| row.insert(INDEX.into(), first)).is_some();
+
+    // The column of vectors is streamed, and the others that are needed wait in memory.
+    let mut needed = rows.needed_fields(&Value::Object(row.clone()), sink)?;
+    row.retain(|name, _| needed.contains(name));
+    let streamed = needed.swap_remove(0);
+    needed.retain(|name| *name != streamed && member(object, name).is_some_and(|column| column.len().is_some()));
+    let mut columns = HashMap::<String, Vec<Value>>::from_iter(needed.iter().map(|name| (name.clone(), Vec::new())));
+    if !columns.is_empty() {
+        let wanted = std::collections::HashSet::<&String>::from_iter(&needed);
+        source.items_of_members(path, &|name| wanted.contains(&name.to_owned()), &mut |name, _, cell| {
+            let column = columns.entry(name.into()).or_default();
+            rnnd_support::reserve(column, 1)?;
+            column.push(cell);
+            Ok(true)
+        })?;
+    }
+    let (mut row, mut at) = (Value::Object(row), 0);
+    source.items(&[path, std::slice::from_ref(&streamed)].concat(), &mut |_, key, cell| {
+        row[&streamed] = cell;
+        columns
+            .iter_mut()
+            .for_each(|(name, column)| row[name] = column.get_mut(at).map(Value::take).unwrap_or_default());
+        key.filter(|_| has_index).into_iter().for_each(|key| row[INDEX] = index_value(key));
+        at += 1;
+        rows.read(None, &row, sink).map_err(|error| error.at(format_args!("item {at} of {}", quoted(&streamed))))?;
+        Ok(sink.wanted() > 0)
+    })
+}
+
+/// The rows of a data frame in pandas' split form, which are lists beside the names of their columns.
+fn split_data(object: &Outline) -> Option<&Outline> {
+    let (columns, data) = (member(object, "columns")?, member(object, "data")?);
+    matches!(data.first_item()?, Value::Array(cells) if Some(cells.len()) == columns.len()).then_some(data)
+}
+
+fn read_split(source: Source<'_>, data: &Outline, rows: &mut Rows, sink: &mut Sink) -> Result<()> {
+    let (mut names, mut index) = (Vec::new(), Vec::new());
+    source.items_of_members(&[], &|name| ["columns", INDEX].contains(&name), &mut |name, _, cell| {
+        rnnd_support::reserve(&mut index, 1)?;
+        match name {
+            INDEX => index.push(cell),
+            _ => names.push(cell.as_str().map_or_else(|| cell.to_string(), String::from)),
+        }
+        Ok(true)
+    })?;
+    if !index.is_empty() && Some(index.len()) != data.len() {
+        refuse!("its index has {} keys for {} rows", index.len(), data.len().unwrap_or(0));
+    }
+    if std::collections::HashSet::<&String>::from_iter(&names).len() < names.len() {
+        refuse!("two of its columns have the same name");
+    }
+    let (mut index, mut at) = (index.into_iter(), 0);
+    source.items(&["data".into()], &mut |_, _, cells| {
+        at += 1;
+        let mut row = match cells {
+            Value::Array(cells) if cells.len() == names.len() => Map::from_iter(names.iter().cloned().zip(cells)),
+            _ => refuse!("item {at} of \"data\" does not have its {} columns", names.len()),
+        };
+        index.next().into_iter().for_each(|key| _ = row.entry(INDEX).or_insert(key));
+        rows.read(None, &row.into(), sink).map_err(|error| error.at(format_args!("item {at} of \"data\"")))?;
+        Ok(sink.wanted() > 0)
+    })
+}

@@ -1,0 +1,149 @@
+//! A JSON document in brief: its members, how long each is, and how it starts.
+
+use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use rnnd::limits::MAX_DIM;
+use serde_core::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+
+use super::source::{Pass, Source};
+use crate::Result;
+
+/// The members that are kept of an object at each depth: a column for each value, then wrappers, then a row's fields.
+const MOST_MEMBERS: [usize; 5] = [2 * MAX_DIM, 64, 64, 64, 16];
+/// The most members in all, since a document may have many objects.
+const BUDGET: usize = 1 << 20;
+/// The plain values that are kept of a list.
+const FIRST_ITEMS: usize = 16;
+
+pub(super) enum Outline {
+    Single(Value),
+    /// Its first plain values, or its first list or object.
+    List {
+        first: Vec<Value>,
+        len: usize,
+    },
+    Object {
+        first: Vec<(String, Self)>,
+        len: usize,
+        keys_hash: u64,
+    },
+}
+
+impl Outline {
+    pub fn of(source: Source<'_>) -> Result<Self> {
+        let (pass, mut budget) = (Pass::default(), BUDGET);
+        Ok(source
+            .visit(&pass, Sketcher { depth: 0, budget: &mut budget, pass: &pass })?
+            .unwrap_or(Self::Single(Value::Null)))
+    }
+
+    /// The number of its items or entries.
+    pub fn len(&self) -> Option<usize> {
+        if let Self::List { len, .. } | Self::Object { len, .. } = self { Some(*len) } else { None }
+    }
+
+    pub fn members(&self) -> &[(String, Self)] {
+        if let Self::Object { first, .. } = self { first } else { &[] }
+    }
+
+    /// The value, as far as it was kept.
+    pub fn start(&self) -> Value {
+        match self {
+            Self::Single(value) => value.clone(),
+            Self::List { first, .. } => Value::Array(first.clone()),
+            Self::Object { first, .. } => first.iter().map(|(key, member)| (key.clone(), member.start())).collect(),
+        }
+    }
+
+    /// Its first item or entry that is not null, as far as that was kept.
+    pub fn first_item(&self) -> Option<Value> {
+        match self {
+            Self::Single(_) => None,
+            Self::List { first, .. } => first.iter().find(|item| !item.is_null()).or(first.first()).cloned(),
+            Self::Object { first, .. } => {
+                let items = || first.iter().map(|(_, member)| member.start());
+                items().find(|item| !item.is_null()).or(items().next())
+            }
+        }
+    }
+
+    /// Whether the two have as many items, or the same keys in the same order.
+    pub fn lines_up_with(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Object { keys_hash: ours, .. }, Self::Object { keys_hash: theirs, .. }) => ours == theirs,
+            (Self::List { len: ours, .. }, Self::List { len: theirs, .. }) => ours == theirs,
+            _ => false,
+        }
+    }
+}
+
+struct Sketcher<'a> {
+    depth: usize,
+    budget: &'a mut usize,
+    pass: &'a Pass,
+}
+
+impl<'de> DeserializeSeed<'de> for Sketcher<'_> {
+    type Value = Outline;
+
+    fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<Outline, D::Error> {
+        json.deserialize_any(self)
+    }
+}
+
+macro_rules! singles {
+    ($($visit:ident($type:ty)),*) => {
+        $(fn $visit<E: de::Error>(self, value: $type) -> Result<Outline, E> {
+            Ok(Outline::Single(value.into()))
+        })*
+    };
+}
+
+impl<'de> Visitor<'de> for Sketcher<'_> {
+    type Value = Outline;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    singles!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+
+    fn visit_unit<E: de::Error>(self) -> Result<Outline, E> {
+        Ok(Outline::Single(Value::Null))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Outline, A::Error> {
+        let mut first = Vec::<Value>::new();
+        while first.len() < FIRST_ITEMS && !first.last().is_some_and(|last| last.is_array() || last.is_object()) {
+            let Some(item) = self.pass.keeping(|| items.next_element())? else {
+                return Ok(Outline::List { len: first.len(), first });
+            };
+            first.push(item);
+        }
+        let mut len = first.len();
+        while items.next_element::<IgnoredAny>()?.is_some() {
+            len += 1;
+        }
+        Ok(Outline::List { first, len })
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Outline, A::Error> {
+        let (mut first, mut len, mut keys) = (Vec::new(), 0, DefaultHasher::new());
+        while let Some(key) = self.pass.keeping(|| entries.next_key::<String>())? {
+            key.hash(&mut keys);
+            if MOST_MEMBERS.get(self.depth).is_some_and(|&most| len < most)
+                && (*self.budget > 0 || len == 0 || self.depth == 0)
+            {
+                *self.budget = self.budget.saturating_sub(1);
+                let member = Sketcher { depth: self.depth + 1, budget: self.budget, pass: self.pass };
+                first.push((key, entries.next_value_seed(member)?));
+            } else {
+                entries.next_value::<IgnoredAny>()?;
+            }
+            len += 1;
+        }
+        Ok(Outline::Object { first, len, keys_hash: keys.finish() })
+    }
+}

@@ -1,0 +1,33 @@
+//! The keyword arguments that say how to read a file, which are the command line's flags.
+
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use rnnd_formats::Reader;
+
+use crate::error::{Result, count, invalid};
+
+pub fn reader(options: Option<&Bound<'_, PyDict>>) -> Result<Reader> {
+    options.into_iter().flatten().try_fold(Reader::new(), |reader, (name, value)| {
+        let (name, text) = (name.to_string(), value.str()?.to_string());
+        Ok(match (&*name, text.as_bytes()) {
+            (
+                "column" | "id_column" | "encoding" | "input_format" | "limit" | "dim" | "header" | "delimiter"
+                | "decimal",
+                _,
+            ) if value.is_none() => reader,
+            ("column", _) => reader.column(text),
+            ("id_column", _) => reader.id_column(text),
+            ("encoding", _) => reader.encoding(text),
+            ("input_format", _) => reader.format(text.parse()?),
+            ("limit", _) => reader.limit(count(&name, value.extract()?)?),
+            ("dim", _) => reader.dim(count(&name, value.extract()?)?),
+            ("header", _) => reader.header(value.extract()?),
+            ("delimiter", &[byte]) if !b"\"\r\n".contains(&byte) => reader.delimiter(byte),
+            ("delimiter", _) => return Err(invalid("delimiter must be one ASCII character")),
+            ("decimal", b"comma" | b"point") => reader.decimal_comma(text == "comma"),
+            ("decimal", _) => return Err(invalid("decimal must be \"point\" or \"comma\"")),
+            _ => return Err(PyTypeError::new_err(format!("unexpected keyword argument '{name}'")).into()),
+        })
+    })
+}
