@@ -2,9 +2,13 @@
 
 import json
 import os
+import shutil
 import signal
+import socket
 import subprocess
 import sys
+import time
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +19,23 @@ from pyspark.sql import SparkSession
 
 import rnnd
 import rnnd.spark
+from rnnd.spark import _folder
+
+# Made up for the local S3 server. With these, no client looks for a cloud's metadata service.
+S3_SETTINGS = {
+    "AWS_ACCESS_KEY_ID": "rnnd-test",
+    "AWS_SECRET_ACCESS_KEY": "rnnd-test-secret",
+    "AWS_REGION": "us-east-1",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
 
 
 @pytest.fixture(scope="module")
 def spark(tmp_path_factory):
     scratch = tmp_path_factory.mktemp("spark")
     os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, SPARK_WORKER_DIR=str(scratch))
+    os.environ.update(S3_SETTINGS)
     settings = {
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
@@ -31,6 +46,40 @@ def spark(tmp_path_factory):
     session = SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
     yield session
     session.stop()
+
+
+@pytest.fixture
+def s3_options(spark, tmp_path):
+    """What a URL needs to reach a MinIO server on loopback, which has the bucket `bucket`."""
+    if not (minio := shutil.which("minio")):
+        assert not os.environ.get("RNND_NEEDS_S3"), "minio is not on the path"
+        pytest.skip("needs minio")
+    with socket.socket() as api, socket.socket() as console:
+        api.bind(("127.0.0.1", 0))
+        console.bind(("127.0.0.1", 0))
+        address, console_address = (f"127.0.0.1:{end.getsockname()[1]}" for end in (api, console))
+    (tmp_path / "minio/bucket").mkdir(parents=True)
+    settings = {
+        "HOME": str(tmp_path),
+        "MINIO_ROOT_USER": S3_SETTINGS["AWS_ACCESS_KEY_ID"],
+        "MINIO_ROOT_PASSWORD": S3_SETTINGS["AWS_SECRET_ACCESS_KEY"],
+        "MINIO_UPDATE": "off",
+        "MINIO_BROWSER": "off",
+        "MINIO_CALLHOME_ENABLE": "off",
+    }
+    command = [minio, "server", "--quiet", "--address", address, "--console-address", console_address, tmp_path / "minio"]
+    with subprocess.Popen(command, env=settings) as server:
+        try:
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            for _ in range(600):
+                try:
+                    direct.open(f"http://{address}/minio/health/cluster").close()
+                    break
+                except OSError:
+                    time.sleep(0.1)
+            yield f"?endpoint_override={address}&scheme=http&region=us-east-1"
+        finally:
+            server.kill()
 
 
 def frame(spark, rows, keys):
@@ -70,6 +119,36 @@ def test_a_build_and_a_join_survive_a_killed_executor(spark, sheet, recall, tmp_
     np.save("query.npy", base[77:78])
     printed = subprocess.check_output([sys.executable, "-m", "rnnd", "search", "shaken", "query.npy", "--json"])
     assert json.loads(printed)["hits"][0]["id"] == 77
+
+
+def test_a_build_and_a_join_through_s3_with_text_keys_and_empty_partitions(spark, s3_options, sheet):
+    base, url = sheet(600), f"s3://bucket/an/index{s3_options}"
+    rows = frame(spark, base, [f"doc-{row}" for row in range(600)])
+    rnnd.spark.build(rows.limit(1), url, shards=2)
+    # Two values among five partitions leave at least three empty.
+    rows = rows.repartition(5, rows.id.endswith("7"))
+    rnnd.spark.build(rows, url, shards=3)
+    pairs = rnnd.spark.knn_join(rows, url, k=1).collect()
+    assert len(pairs) == 600 and all(pair.query_key == pair.key for pair in pairs)
+    folder = _folder.Folder(url)
+    assert set(folder.sizes()) == {"manifest", *folder.read_manifest().names}
+
+
+def test_hadoops_forms_of_a_path(monkeypatch, tmp_path):
+    monkeypatch.setattr(_folder, "DBFS_MOUNT", str(tmp_path))
+    forms = {
+        "file:/a b/%20": "/a b/%20",
+        "file:///a": "file:///a",
+        "dbfs:/a": f"{tmp_path}/a",
+        "dbfs:/Volumes/a": "/Volumes/a",
+        "s3a://bucket/a": "s3://bucket/a",
+        "hdfs:/a": "hdfs:///a",
+        "a:b": f"{tmp_path}/a:b",
+    }
+    assert {form: _folder.address_of(form) for form in forms} == forms
+    monkeypatch.setattr(_folder, "DBFS_MOUNT", str(tmp_path / "missing"))
+    with pytest.raises(ValueError, match="mounted"):
+        _folder.address_of("dbfs:/a")
 
 
 def test_a_compact_store_reaches_every_shard(spark, sheet):

@@ -52,31 +52,33 @@ def build(
     folder.prepare()
 
     def assign(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
+        for batch in filter(len, batches):
             assigned = manifest.assign(matrix(batch, manifest.dim), key_array(batch["key"]), task_threads())
             yield batch.append_column("shard", pa.array(assigned, pa.int32()))
 
-    def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[tuple[int, int, int], str | None]:
+    def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[list[int], str | None]:
+        """What the manifest records of the shard and then its size, and any warning."""
         with tempfile.TemporaryDirectory() as scratch:
             name, record, warning = manifest.build_shard(
                 shard, values, names, scratch, template, layout, store, seed, task_threads()
             )
             folder.put(os.path.join(scratch, name), name)
-        return record, warning
+            return [*record, os.path.getsize(os.path.join(scratch, name))], warning
 
     def build_shard(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if parts := [batch for batch in batches if len(batch)]:
             shard = parts[0]["shard"][0].as_py()
             record, warning = write(shard, *in_key_order(parts, manifest.dim))
-            yield pa.record_batch({"shard": [shard], "record": [list(record)], "warning": [warning or ""]})
+            yield pa.record_batch({"shard": [shard], "record": [record], "warning": [warning or ""]})
 
     assigned = rows.mapInArrow(assign, rows.withColumn("shard", F.lit(0)).schema).repartitionById(shards, "shard")
     reports = assigned.mapInArrow(build_shard, "shard long, record array<long>, warning string").collect()
-    built = {report.shard: tuple(report.record) for report in reports}
+    built = {report.shard: report.record for report in reports}
     if (stored := sum(record[1] for record in built.values())) != count:
         raise ValueError(f"the frame had {count} rows and then {stored}; cache it, so that it stays the same")
     nothing = np.empty((0, manifest.dim), np.float32), np.empty(0, np.int64)
-    folder.commit(manifest.with_files([built.get(shard) or write(shard, *nothing)[0] for shard in range(shards)]))
+    records = [built.get(shard) or write(shard, *nothing)[0] for shard in range(shards)]
+    folder.commit(manifest.with_files([(source, length, identity) for source, length, identity, _ in records]), [record[3] for record in records])
     if worrying := [report for report in reports if report.warning]:
         warnings.warn(f"in {len(worrying)} of the shards, {worrying[0].warning}", stacklevel=2)
 

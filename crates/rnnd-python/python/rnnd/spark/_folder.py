@@ -1,7 +1,9 @@
 """The folder of a sharded index, on a shared file system or behind a URL."""
 
+import errno
 import os
 import posixpath
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -13,28 +15,58 @@ from .._rnnd import Manifest
 
 MANIFEST = "manifest"
 TEMPORARY = ".rnnd-"
+# Where Databricks mounts `dbfs:/`, and the folders of that which it mounts at the top.
+DBFS_MOUNT = "/dbfs"
+DBFS_ROOTS = ("/Volumes/", "/Workspace/")
+
+
+def address_of(path: str) -> str:
+    """An absolute path, or a URL for `pyarrow.fs`. Hadoop also writes a URL with one slash, and S3's as `s3a:`."""
+    # One letter before a colon is a drive.
+    if not (url := re.fullmatch(r"([A-Za-z][\w+.-]+):(/.*)", path, re.DOTALL)):
+        return os.path.abspath(path)
+    scheme, rest = url[1].lower(), url[2]
+    if scheme == "dbfs":
+        rest = "/" + rest.lstrip("/")
+        if not rest.startswith(DBFS_ROOTS) and not os.path.isdir(DBFS_MOUNT):
+            raise ValueError(f"{path} needs DBFS to be mounted at {DBFS_MOUNT}; use a volume or the bucket's own URL")
+        return rest if rest.startswith(DBFS_ROOTS) else DBFS_MOUNT + rest
+    if scheme == "file" and not rest.startswith("//"):
+        return rest
+    return ("s3" if scheme in ("s3a", "s3n") else scheme) + (":" if rest.startswith("//") else "://") + rest
+
+
+def sync(path: str) -> None:
+    """As far as the file system can."""
+    with open(path, "r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+                raise
 
 
 class Folder:
     """Only its address is pickled, so each executor connects with its own credentials."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.address = os.fspath(path) if "://" in os.fspath(path) else os.path.abspath(path)
+        self.address = address_of(os.fspath(path))
 
     def _locate(self, name: str = "") -> tuple[fs.FileSystem, str]:
         is_url = "://" in self.address
         system, root = fs.FileSystem.from_uri(self.address) if is_url else (fs.LocalFileSystem(), self.address)
         return system, posixpath.join(root, name) if name else root
 
-    def names(self) -> set[str]:
+    def sizes(self) -> dict[str, int]:
+        """Each file's, by its name."""
         system, root = self._locate()
-        return {entry.base_name for entry in system.get_file_info(fs.FileSelector(root))}
+        return {entry.base_name: entry.size for entry in system.get_file_info(fs.FileSelector(root))}
 
     def prepare(self) -> None:
         """Makes the folder, unless it holds someone else's files."""
         system, root = self._locate()
         system.create_dir(root)
-        names = self.names()
+        names = self.sizes()
         foreign = sorted(name for name in names if not Manifest.is_own_name(name))
         if foreign and MANIFEST not in names:
             raise ValueError(
@@ -48,12 +80,15 @@ class Folder:
 
     def put(self, local: str, name: str) -> None:
         """Copies a file in, whole or not at all. Two tasks that put the same one do no harm."""
-        system, temporary = self._locate(f"{TEMPORARY}{uuid.uuid4().hex}.tmp")
-        fs.copy_files(local, temporary, source_filesystem=fs.LocalFileSystem(), destination_filesystem=system)
-        if isinstance(system, fs.LocalFileSystem):
-            with open(temporary, "r+b") as file:
-                os.fsync(file.fileno())
-        system.move(temporary, self._locate(name)[1])
+        system, final = self._locate(name)
+        # An object store shows a file only once it is whole, and its moves are copies that are limited or missing.
+        can_rename = system.type_name in ("local", "hdfs")
+        target = self._locate(f"{TEMPORARY}{uuid.uuid4().hex}.tmp")[1] if can_rename else final
+        fs.copy_files(local, target, source_filesystem=fs.LocalFileSystem(), destination_filesystem=system)
+        if system.type_name == "local":
+            sync(target)
+        if can_rename:
+            system.move(target, final)
 
     @contextmanager
     def local_file(self, name: str) -> Iterator[str]:
@@ -67,13 +102,14 @@ class Folder:
             fs.copy_files(path, copy, source_filesystem=system, destination_filesystem=fs.LocalFileSystem())
             yield copy
 
-    def commit(self, manifest: Manifest) -> None:
-        """Writes the manifest, and then removes the index that it replaces."""
-        present = self.names()
-        if missing := set(manifest.names) - present:
-            raise OSError(
-                f"{min(missing)} is not in {self.address}; the driver and all executors must share that folder"
-            )
+    def commit(self, manifest: Manifest, sizes: list[int]) -> None:
+        """Writes the manifest if its shards are there with these `sizes`, and then removes the index that it replaces."""
+        present = self.sizes()
+        for name, size in zip(manifest.names, sizes, strict=True):
+            if name not in present:
+                raise OSError(f"{name} is not in {self.address}; the driver and all executors must share that folder")
+            if present[name] != size:
+                raise OSError(f"{name} in {self.address} has {present[name]} of its {size} bytes; build again")
         try:
             replaced = set(self.read_manifest().names) - set(manifest.names)
         except (OSError, ValueError):

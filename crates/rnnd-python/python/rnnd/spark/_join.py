@@ -33,7 +33,7 @@ def knn_join(
     width = beam or manifest.default_beam(k)
 
     def route(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
+        for batch in filter(len, batches):
             pairs = manifest.route(matrix(batch, manifest.dim), k, width)
             yield batch.take(pairs[:, 0]).append_column("shard", pa.array(pairs[:, 1], pa.int32()))
 
