@@ -59,7 +59,7 @@ def random_frame(rng, types, can_index=True):
 
     def contents(back):
         values = np.stack(back[name]) if len(columns) == 1 else back[columns].to_numpy()
-        return values, back[key] if key in back else back.index
+        return values, back.get(key, back.index)
 
     return frame, contents
 
@@ -71,7 +71,7 @@ def parquet(rng):
         compression=pick(rng, None, "snappy", "zstd", "gzip", "lz4", "brotli"),
         row_group_size=pick(rng, None, 7, 100),
         use_dictionary=pick(rng, True, False),
-        use_byte_stream_split=pick(rng, False, False, ["score", "embedding.list.element"]),
+        use_byte_stream_split=pick(rng, False, False, ["score", "embedding.list.element", "bert.list.element", "x0"]),
         data_page_version=pick(rng, "1.0", "2.0"),
         data_page_size=pick(rng, None, 256),
         write_batch_size=pick(rng, None, 50),
@@ -142,17 +142,25 @@ def hdf5_options(rng, rows, shape):
     szip = ["szip"] * (int(np.prod(chunks)) >= 32 and "szip" in h5py.filters.encode)
     options |= {"compression": pick(rng, None, "gzip", "lzf", *szip), "shuffle": rng.random() < 0.4}
     is_scaled = rows.dtype.itemsize > 2 and rng.random() < 0.2
-    return options | ({"scaleoffset": 3 if rows.dtype.kind == "f" else 0} if is_scaled else {"fletcher32": rng.random() < 0.3})
+    return options | (
+        {"scaleoffset": 3 if rows.dtype.kind == "f" else 0} if is_scaled else {"fletcher32": rng.random() < 0.3}
+    )
 
 
 def hdf5(rng):
     rows = random_rows(rng, "<f2", "<f4", "<f4", ">f4", "<f8", ">f8", "u1", "i1", ">i2", "<i8")
     count, dim = rows.shape
-    shape, group = pick(rng, (count, dim), (count, dim), (count, 1, dim), (count, dim, 1)), pick(rng, "", "", "a/", "a/b/")
+    shape, group = (
+        pick(rng, (count, dim), (count, dim), (count, 1, dim), (count, dim, 1)),
+        pick(rng, "", "", "a/", "a/b/"),
+    )
     keys = pick(rng, None, np.array(random_keys(rng, count), object))
     if keys is not None:
         keys = keys.astype(pick(rng, "<i8", ">i8") if isinstance(keys[0], int) else h5py.string_dtype())
-    settings = {"libver": pick(rng, "earliest", "v108", "v110", "latest", "latest"), "userblock_size": pick(rng, 0, 0, 512)}
+    settings = {
+        "libver": pick(rng, "earliest", "v108", "v110", "latest", "latest"),
+        "userblock_size": pick(rng, 0, 0, 512),
+    }
     with h5py.File("a.h5", "w", track_order=rng.random() < 0.2, **settings) as file:
         values = file.create_dataset(f"{group}embeddings", shape, rows.dtype, **hdf5_options(rng, rows, shape))
         written = pick(rng, count, count, count, count // 2 + 1)

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -49,6 +50,12 @@ def test_json_documents(rnnd, document, keys, noted):
     assert noted in reads(rnnd, "a.json", keys=keys)
 
 
+def test_one_row_of_json_keeps_its_key(rnnd):
+    for document in ({"k0": {"embedding": LISTS[0]}}, {"data": RECORDS[0]}, {"vectors": RECORDS[:1]}, RECORDS[0]):
+        write_lines("a.json", [document])
+        reads(rnnd, "a.json", keys=KEYS[:1], rows=ROWS[:1])
+
+
 def test_json_documents_may_be_long_or_one_a_line(rnnd):
     Path("a.json").write_text(json.dumps({"vectors": [{"values": row, "text": "x" * 600_000} for row in LISTS]}))
     assert np.array_equal(rnnd.peek("a.json", "--id-column", "none")[0].values, ROWS)
@@ -63,7 +70,9 @@ def test_json_documents_may_be_long_or_one_a_line(rnnd):
 
 def test_sparse_vectors_are_made_dense_or_refused(rnnd):
     dense = np.where(np.arange(64) % 5 == np.arange(30)[:, None] % 7, ROWS, 0)
-    sparse = [{"type": 0, "size": 64, "indices": row.nonzero()[0].tolist(), "values": row[row != 0].tolist()} for row in dense]
+    sparse = [
+        {"type": 0, "size": 64, "indices": row.nonzero()[0].tolist(), "values": row[row != 0].tolist()} for row in dense
+    ]
     for first in (sparse[0], {"type": 1, "values": dense[0].tolist()}):
         write_lines("a.jsonl", ({"features": vector} for vector in [first, *sparse[1:]]))
         reads(rnnd, "a.jsonl", rows=dense)
@@ -158,3 +167,77 @@ def test_neighbours_of_rows_with_a_common_offset(rnnd):
     rnnd("knn", "a.csv", "-k", 1, "-o", "knn.npy")
     assert (np.load("truth.npy") == true[:50, :5]).all() and (np.load("knn.npy") == true[:, 1:2]).mean() > 0.98
     assert "offset" in rnnd.peek("a.csv")[1]
+
+
+def other_columns(count):
+    """One of each of Arrow's layouts, which a reader must step over to reach a later column."""
+    numbers, words = pa.array(range(count), pa.int32()), pa.array([None, "long enough to lie apart"] * (count // 2))
+    kinds = pa.array([0, 1] * (count // 2), pa.int8())
+    return {
+        "null": pa.nulls(count),
+        "flag": numbers.cast(pa.bool_()),
+        "day": numbers.cast(pa.date32()),
+        "price": numbers.cast(pa.decimal128(20, 2)),
+        "views": words.cast(pa.string_view()),
+        "large": words.cast(pa.large_binary()),
+        "coded": words.dictionary_encode(),
+        "runs": pc.run_end_encode(words),
+        "map": pa.array([{"a": 1.5}] * count, pa.map_(pa.string(), pa.float64())),
+        "records": pa.array([[{"a": 0.5, "b": "text"}]] * count),
+        "list_view": pa.array([["a"]] * count, pa.list_view(pa.string())),
+        "sparse": pa.UnionArray.from_sparse(kinds, [numbers, words]),
+        "dense": pa.UnionArray.from_dense(kinds, numbers, [numbers, words]),
+    }
+
+
+LONG_KEYS = [key * (1 + at % 9) for at, key in enumerate(KEYS)]
+
+
+@pytest.mark.parametrize(
+    ("ids", "keys"),
+    [
+        (pa.array(LONG_KEYS, pa.string_view()), LONG_KEYS),
+        (pa.array(LONG_KEYS, pa.large_string()), LONG_KEYS),
+        (pa.array(LONG_KEYS).dictionary_encode(), LONG_KEYS),
+        (pa.array(range(-9, 21)).cast(pa.decimal128(25, 0)), list(map(str, range(-9, 21)))),
+        (pa.array(range(2**64 - 30, 2**64), pa.uint64()), list(map(str, range(2**64 - 30, 2**64)))),
+        (pa.array(range(30), pa.float32()), NUMBERS),
+    ],
+)
+def test_every_layout_of_arrow_beside_every_type_of_key(rnnd, ids, keys):
+    vectors = pa.array([{"n": 1, "embedding": row} for row in LISTS])
+    table = pa.table(other_columns(30) | {"nested": vectors, "id": ids})
+    for new, codec in ((pa.ipc.new_file, "lz4"), (pa.ipc.new_stream, None)):
+        with new("a.arrow", table.schema, options=pa.ipc.IpcWriteOptions(compression=codec)) as writer:
+            writer.write_table(table, max_chunksize=7)
+        reads(rnnd, "a.arrow", keys=keys)
+    pq.write_table(table.drop_columns(["runs", "list_view", "sparse", "dense"]), "a.parquet")
+    reads(rnnd, "a.parquet", keys=keys)
+
+
+def test_an_arrow_dictionary_may_grow_or_be_replaced(rnnd):
+    for grows in (True, False):
+        batches = []
+        for end in (10, 20, 30):
+            start = 0 if grows else end - 10
+            ids = pa.DictionaryArray.from_arrays(pa.array(range(end - 10 - start, end - start)), KEYS[start:end])
+            batches.append(pa.record_batch({"id": ids, "embedding": LISTS[end - 10 : end]}))
+        options = pa.ipc.IpcWriteOptions(emit_dictionary_deltas=grows, use_legacy_format=not grows)
+        with pa.ipc.new_stream("a.arrow", batches[0].schema, options=options) as writer:
+            writer.write_table(pa.Table.from_batches(batches))
+        reads(rnnd, "a.arrow", keys=KEYS)
+
+
+def test_damage_to_an_arrow_file_causes_no_panic(rnnd):
+    table = pa.table(other_columns(4) | {"id": pa.array(LONG_KEYS[5:9], pa.string_view()), "embedding": [[0.5]] * 4})
+    with pa.ipc.new_stream("a.arrow", table.schema) as writer:
+        writer.write_table(table)
+    whole, rng, codes = Path("a.arrow").read_bytes(), np.random.default_rng(0), set()
+    for _ in range(300):
+        damaged = np.frombuffer(whole, "u1").copy()
+        damaged[rng.integers(len(whole), size=3)] = rng.choice([0, 1, 127, 255], 3)
+        damaged.tofile("a.arrow")
+        done = rnnd.run("peek", "a.arrow")
+        assert "panicked" not in done.stderr
+        codes.add(done.returncode)
+    assert codes == {0, 1}

@@ -3,7 +3,7 @@
 //! Each is taken as the vectors or the keys, or is named in a note. If one that would be left out looks more like
 //! the vectors than the one taken, the file is refused.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 
 use super::keys::KeyRole;
 use super::options::{NO_IDS, Options, Role};
@@ -155,7 +155,7 @@ impl Options {
         );
         // The other parts of a benchmark are no surprise.
         let is_part = |at: usize| ["train", "test", "neighbors", "distances"].contains(&&*fields[at].name);
-        let used = BTreeSet::from_iter(keys.iter().map(|key| &key.0).chain(taken));
+        let used = HashSet::<&usize>::from_iter(keys.iter().map(|key| &key.0).chain(taken));
         note_left_out(what, fields, |at| used.contains(&at) || is_part(at) && is_part(taken[0]), sink);
         Ok(keys)
     }

@@ -94,7 +94,7 @@ pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathB
     if files.iter().any(|(format, _)| !format.is_text()) {
         left_out.extend(files.extract_if(.., |(format, _)| format.is_text()).map(|(_, path)| path));
     }
-    left_out.sort();
+    left_out.sort_unstable();
     let left_out =
         Vec::from_iter(left_out.iter().map(|path| path.strip_prefix(folder).unwrap_or(path).display().to_string()));
     let Some((format, first)) = files.first() else {

@@ -67,7 +67,7 @@ pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>>
         let name = entry?.file_name().to_string_lossy().into_owned();
         batches.extend(name.trim_end_matches(".compact").parse::<u64>().ok().map(|number| (number, name)));
     }
-    batches.sort();
+    batches.sort_unstable();
     // A compacted batch repeats all that came before it.
     let batches = &batches[batches.iter().rposition(|(_, name)| name.ends_with(".compact")).unwrap_or(0)..];
     let first = batches.first().filter(|(_, name)| name.ends_with(".compact")).map_or(0, |batch| batch.0);

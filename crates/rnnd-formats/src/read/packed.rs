@@ -52,7 +52,8 @@ impl Packing {
             cell_bytes.is_multiple_of(number.size()) && dim.is_none_or(|dim| cell_bytes / number.size() == dim)
         };
         let is = |number: Number| allows(number) && fits(sample, number);
-        let varied = std::collections::BTreeSet::from_iter(sample.as_chunks::<4>().0.iter().map(|pair| &pair[..2]));
+        let varied =
+            std::collections::HashSet::<&[u8]>::from_iter(sample.as_chunks::<4>().0.iter().map(|pair| &pair[..2]));
         let is_convincing = varied.len() >= CONVINCING || !allows(Number::F32);
         let (number, is_sure) = match () {
             () if is_convincing && is(Number::Bf16) => {

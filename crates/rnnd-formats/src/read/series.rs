@@ -20,6 +20,11 @@ pub(super) fn number(name: &str) -> Option<u64> {
     name.trim_matches(|c: char| !c.is_ascii_digit()).parse().ok()
 }
 
+/// Puts `places` in the order of the numbers that their names have.
+pub(super) fn sort_by_number(places: &mut [usize], number: &dyn Fn(usize) -> Option<u64>) {
+    places.sort_unstable_by_key(|&at| (number(at), at));
+}
+
 /// The fields of the values in order, unless a list has them.
 pub(super) fn choose(options: &Options, what: &str, fields: &[Field]) -> Result<Option<Vec<usize>>> {
     let cells = match &options.column {
@@ -62,7 +67,7 @@ fn likeliest(what: &str, fields: &[Field]) -> Result<Option<Vec<usize>>> {
     let has_fractions = |members: &[usize]| members.len() > SERIES && fields[members[0]].holds == Holds::Scalars;
     by_stem.retain(|stem, members| lists.is_empty() || is_named(stem) || !has_named_list && has_fractions(members));
     let mut all = Vec::from_iter(by_stem.into_values());
-    all.iter_mut().for_each(|members| members.sort_by_key(|&at| number(&fields[at].name)));
+    all.iter_mut().for_each(|members| sort_by_number(members, &|at| number(&fields[at].name)));
     let describe = |members: &Vec<usize>| {
         format!("{}-{}", fields[members[0]].name.escape_debug(), fields[members[members.len() - 1]].name.escape_debug())
     };

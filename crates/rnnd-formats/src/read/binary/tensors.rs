@@ -3,18 +3,37 @@
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
 
-use safetensors::Dtype;
-use safetensors::tensor::Metadata;
+use serde_json::{Map, Value};
 
 use super::array::{Array, Layout, matrix_shape};
 use super::named_arrays::{add_keys, choose_keys, holds, is_matrix};
-use crate::error::refuse;
+use crate::error::{quoted, refuse};
 use crate::read::choice::Field;
 use crate::read::input::{Input, MAX_LINE_BYTES};
 use crate::read::number::Number;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
+
+struct Tensor {
+    name: String,
+    dtype: String,
+    shape: Vec<u64>,
+    /// Where its bytes start and end, after the header.
+    offsets: [u64; 2],
+}
+
+impl Tensor {
+    fn of(name: &str, entry: &Value) -> Option<Self> {
+        let numbers = |field: &str| entry[field].as_array()?.iter().map(Value::as_u64).collect::<Option<Vec<_>>>();
+        let (dtype, shape, offsets @ [start, end]) =
+            (entry["dtype"].as_str()?, numbers("shape")?, numbers("data_offsets")?.try_into().ok()?);
+        let bytes =
+            |number: Number| shape.iter().try_fold(number.size() as u64, |bytes, &axis| bytes.checked_mul(axis));
+        let fits = start <= end && number(dtype).map_or(true, |number| bytes(number) == Some(end - start));
+        fits.then(|| Self { name: name.into(), dtype: dtype.into(), shape, offsets })
+    }
+}
 
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let header_bytes = input.head.first_chunk().map_or(u64::MAX, |&bytes| u64::from_le_bytes(bytes));
@@ -24,50 +43,54 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     let mut file = File::open(input.path)?;
     file.seek(SeekFrom::Start(8))?;
     let header = serde_json::from_reader(BufReader::new(file.take(header_bytes)));
-    let header: Metadata = header.map_err(|error| Error::new(error).at("its safetensors header is damaged"))?;
+    let header: Map<_, _> = header.map_err(|error| Error::new(error).at("its safetensors header is damaged"))?;
 
-    let mut tensors = Vec::from_iter(header.tensors());
-    tensors.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-    let shape = |at: usize| Vec::from_iter(tensors[at].1.shape.iter().map(|&axis| axis as u64));
+    let tensor = |(name, entry): (&String, _)| {
+        Tensor::of(name, entry)
+            .ok_or_else(|| Error::new(format!("its safetensors header is damaged at {}", quoted(name))))
+    };
+    let tensors: Vec<_> =
+        header.iter().filter(|(name, _)| *name != "__metadata__").map(tensor).collect::<Result<_>>()?;
+    let shape = |at: usize| tensors[at].shape.clone();
     let has_matrix = (0..tensors.len()).any(|at| is_matrix(&shape(at)));
-    let holds = |at: usize| holds(&shape(at), Some(number(tensors[at].1.dtype).unwrap_or(Number::F32)), has_matrix);
-    let fields = Vec::from_iter((0..tensors.len()).map(|at| Field::new(&tensors[at].0, holds(at))));
+    let holds = |at: usize| holds(&shape(at), Some(number(&tensors[at].dtype).unwrap_or(Number::F32)), has_matrix);
+    let fields = Vec::from_iter((0..tensors.len()).map(|at| Field::new(&tensors[at].name, holds(at))));
     let vectors = options.choose_vectors("tensor", &fields, sink)?;
     let keys = choose_keys(options, "tensor", (fields, &Vec::from_iter((0..tensors.len()).map(shape))), vectors, sink)?;
 
-    let start = |at: usize| (8 + header_bytes).saturating_add(tensors[at].1.data_offsets.0 as u64);
+    let start = |at: usize| (8 + header_bytes).saturating_add(tensors[at].offsets[0]);
     let ((rows, dim), before) = (matrix_shape(&shape(vectors))?, sink.len());
     Array {
         start: start(vectors),
         rows,
         dim,
-        encoded: number(tensors[vectors].1.dtype)?.little(),
+        encoded: number(&tensors[vectors].dtype)?.little(),
         layout: Layout::Rows,
     }
     .read(input, sink)?;
     add_keys(&keys, (sink.len() - before, rows), sink, |at| {
-        let (mut file, (first, end)) = (File::open(input.path)?, tensors[at].1.data_offsets);
-        let mut bytes = rnnd_support::filled(end.saturating_sub(first).min(input.size as usize), 0)?;
+        let (mut file, [first, end]) = (File::open(input.path)?, tensors[at].offsets);
+        let mut bytes = rnnd_support::filled((end - first).min(input.size) as usize, 0)?;
         file.seek(SeekFrom::Start(start(at)))?;
         file.read_exact(&mut bytes)?;
-        number(tensors[at].1.dtype)?.little().texts(&bytes)
+        number(&tensors[at].dtype)?.little().texts(&bytes)
     })
 }
 
-fn number(dtype: Dtype) -> Result<Number> {
+fn number(dtype: &str) -> Result<Number> {
     Ok(match dtype {
-        Dtype::BF16 => Number::Bf16,
-        Dtype::F16 => Number::F16,
-        Dtype::F32 => Number::F32,
-        Dtype::F64 => Number::F64,
-        Dtype::I8 => Number::I8,
-        Dtype::I16 => Number::I16,
-        Dtype::I32 => Number::I32,
-        Dtype::I64 => Number::I64,
-        Dtype::U8 | Dtype::BOOL => Number::U8,
-        Dtype::U16 => Number::U16,
-        Dtype::U32 => Number::U32,
-        Dtype::U64 => Number::U64,
-        other => refuse!("its values have the type {other:?}; save them as F16 or F32"),
+        "BF16" => Number::Bf16,
+        "F16" => Number::F16,
+        "F32" => Number::F32,
+        "F64" => Number::F64,
+        "I8" => Number::I8,
+        "I16" => Number::I16,
+        "I32" => Number::I32,
+        "I64" => Number::I64,
+        "U8" | "BOOL" => Number::U8,
+        "U16" => Number::U16,
+        "U32" => Number::U32,
+        "U64" => Number::U64,
+        other => refuse!("its values have the type {}; save them as F16 or F32", quoted(other)),
     })
 }

@@ -217,7 +217,7 @@ impl Columns {
         let mut numbers: Vec<&[u8]> = numbered.iter().map(|&at| first.cell(at)).collect();
         // Among fractions, a long row of them stands out in any order.
         if numbers.len() > FEW_NUMBERS && !rest.iter().any(is_whole) {
-            numbers.sort_by_key(|number| (number.len(), *number));
+            numbers.sort_unstable_by_key(|number| (number.len(), *number));
         }
         let counts_from =
             |start: usize| (start..).zip(&numbers).all(|(number, &cell)| cell == number.to_string().as_bytes());

@@ -1,6 +1,6 @@
 //! Cells that a table would leave out, which stop it if they hide values.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 
 use super::cells::Record;
 use super::columns::{Columns, Content};
@@ -83,6 +83,6 @@ fn is_joined(rows: &[&Record], at: usize, is_before: bool, values: &[usize]) -> 
     };
     let Some(parts) = rows.iter().map(split).collect::<Option<Vec<_>>>() else { return false };
     let has_fractions = rows.iter().any(|record| values.iter().any(|&at| record.cell(at).contains(&b'.')));
-    let names: BTreeSet<_> = parts.iter().map(|part| &part.0).collect();
+    let names: HashSet<_> = parts.iter().map(|part| &part.0).collect();
     parts.iter().any(|part| part.1) || !has_fractions && rows.len() >= FEWEST && names.len() == rows.len()
 }

@@ -1,6 +1,6 @@
 //! Which of a table's columns are the vector, and which the keys.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 
 use super::cells::Record;
 use super::columns::{Columns, Content, commonest};
@@ -184,10 +184,10 @@ impl Columns {
     /// Tools that sort columns by name write `x1, x10, x2`, which would match no query from elsewhere.
     fn sort_series(&self, cells: &mut [usize], sink: &mut Sink) {
         let number = |&at: &usize| series::number(self.names.get(at)?);
-        let distinct: BTreeSet<u64> = cells.iter().filter_map(number).collect();
+        let distinct: HashSet<u64> = cells.iter().filter_map(number).collect();
         let is_series = distinct.len() == cells.len() && cells.iter().all(|&at| self.stem(at) == self.stem(cells[0]));
         if is_series && !cells.is_sorted_by_key(number) {
-            cells.sort_by_key(number);
+            series::sort_by_number(cells, &|at| number(&at));
             sink.note(
                 "the columns are read in the order of their numbers; --column FIRST-LAST keeps the file's".into(),
             );

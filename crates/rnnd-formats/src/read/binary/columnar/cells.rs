@@ -51,6 +51,15 @@ impl<'a> Cell<'a> {
         }
     }
 
+    /// Of a signed number's bytes, from the highest. It is missing if it is too large.
+    pub fn of_decimal<'b>(mut bytes: impl Iterator<Item = &'b u8>) -> Self {
+        let highest = bytes.next().map(|byte| i128::from(byte.cast_signed()));
+        let whole = highest.and_then(|highest| {
+            bytes.try_fold(highest, |whole, &byte| Some(whole.checked_mul(256)? | i128::from(byte)))
+        });
+        whole.map_or(Self::Missing, Self::Whole)
+    }
+
     pub fn bytes(self) -> Option<&'a [u8]> {
         if let Self::Bytes(bytes) | Self::FixedBytes(bytes) = self { Some(bytes) } else { None }
     }

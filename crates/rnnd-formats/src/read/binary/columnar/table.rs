@@ -99,7 +99,7 @@ impl Table {
     pub fn needed(&self) -> Vec<usize> {
         let parts = self.sparse.iter().flat_map(|parts| [Some(parts.indices), parts.size, parts.kind]).flatten();
         let all = self.values.fields().iter().copied().chain(self.keys.iter().map(|key| key.0)).chain(parts);
-        std::collections::BTreeSet::from_iter(all).into_iter().collect()
+        all.collect()
     }
 
     pub fn read(&mut self, batch: &dyn Batch, sink: &mut Sink) -> Result<()> {

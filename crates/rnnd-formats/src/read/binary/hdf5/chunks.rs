@@ -74,7 +74,7 @@ pub(super) fn list(
         }
     }?;
     chunks.retain(|chunk| chunk.offsets.iter().zip(set.shape()).all(|(offset, len)| offset < len));
-    chunks.sort_by(|a, b| a.offsets.cmp(&b.offsets));
+    chunks.sort_unstable_by(|a, b| a.offsets.cmp(&b.offsets));
     let is_on_grid = |chunk: &ChunkEntry| {
         chunk.offsets.len() == axes
             && chunk.offsets.iter().zip(shape).all(|(offset, &step)| offset.is_multiple_of(step.into()))

@@ -1,6 +1,8 @@
-//! The filters that the reader crate lacks.
+//! Undoing a chunk's filters. The reader crate lacks LZF, and is not optimised enough to unshuffle quickly.
 
 use hdf5_reader::error::{Error, Result};
+use hdf5_reader::filters::FILTER_SHUFFLE;
+use hdf5_reader::messages::filter_pipeline::FilterDescription;
 use hdf5_reader::{FilterRegistry, OpenOptions};
 
 /// h5py's own filter.
@@ -9,6 +11,7 @@ const LZF: u16 = 32000;
 pub(super) fn registry() -> FilterRegistry {
     let mut registry = FilterRegistry::new();
     registry.register(LZF, Box::new(|_, packed, _| lzf(packed)));
+    registry.register(FILTER_SHUFFLE, Box::new(|filter, planes, size| Ok(unshuffle(filter, planes, size))));
     registry
 }
 
@@ -22,6 +25,16 @@ pub(super) fn explain(error: Error) -> crate::Error {
         Error::UnsupportedFilter(_) => crate::Error::new(format!("{error}; save it with gzip, lzf or no compression")),
         _ => crate::Error::new(error),
     }
+}
+
+/// Shuffled values have all their first bytes together, then all their second ones, and so on. Spare bytes stay last.
+fn unshuffle(filter: &FilterDescription, planes: &[u8], value_size: usize) -> Vec<u8> {
+    let size = filter.client_data.first().map_or(value_size, |&size| size as usize).max(1);
+    let (mut values, count) = (planes.to_vec(), planes.len() / size);
+    for (at, plane) in planes.chunks_exact(count.max(1)).take(size).enumerate() {
+        values.chunks_exact_mut(size).zip(plane).for_each(|(value, &byte)| value[at] = byte);
+    }
+    values
 }
 
 /// A control byte under 32 starts a run of that many literals and one. Any other has a length in its top three bits,

@@ -17,6 +17,8 @@ use crate::read::sink::Sink;
 
 /// So many entries that are all alike are rows, whatever their names.
 const MANY_ENTRIES: usize = 8;
+/// An object's only entry is a row under its key, unless it has one of these names.
+const WRAPPERS: [&str; 9] = ["body", "data", "document", "item", "output", "payload", "record", "response", "result"];
 /// What a data frame's index is called as a column.
 const INDEX: &str = "index";
 
@@ -43,6 +45,11 @@ pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Resu
         return Ok(false);
     }
     if found.is_empty() {
+        let has_no_key = |entry: &Outline| !entry.members().iter().any(|(name, _)| may_name_ids(name));
+        let is_told = options.column.is_some() || options.id_column.is_some() || sink.role != Role::Base;
+        if matches!(source, Source::File(_)) && !is_told && only_entry(&options, &root).is_some_and(has_no_key) {
+            refuse!("its entries could be rows or columns; name the vectors with --column");
+        }
         let Some(columns) = columns_of_values(&options, &root, &own)? else { return Ok(false) };
         return read_columns(source, (&[], &root), columns, rows, sink).map(|()| true);
     }
@@ -77,6 +84,12 @@ fn names_a_field(options: &Options, name: &str) -> bool {
     options.column.as_deref() == Some(name) || is_vector_name(name) || may_name_ids(name)
 }
 
+/// An object's one member, if that is an object too and its name could be a key.
+fn only_entry<'a>(options: &Options, object: &'a Outline) -> Option<&'a Outline> {
+    let [(name, entry @ Outline::Object { .. })] = object.members() else { return None };
+    Some(entry).filter(|_| !WRAPPERS.contains(&&**name) && !names_a_field(options, name))
+}
+
 /// Whether an object leads from keys to rows. A row's fields differ in kind or are named for their parts; rows are
 /// all alike. Among other records, it takes many to tell.
 fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
@@ -99,8 +112,10 @@ fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
     let has_field = entries.iter().any(|(name, _)| names_a_field(options, name));
     let is_many = entries.len() == MANY_ENTRIES;
     let has_records = first.iter().flatten().any(|name| is_vector_name(name)) && entries.len() > 1;
-    are_alike
-        && if is_alone { is_many || entries.len() > 1 && !has_field } else { !has_field && (is_many || has_records) }
+    let has_vector = |entry: &Outline| entry.members().iter().any(|(name, _)| options.expects_vectors_in(name));
+    let is_keyed_record = only_entry(options, object).is_some_and(has_vector);
+    let are_enough = if is_alone { entries.len() > 1 || is_keyed_record } else { is_many || has_records };
+    are_alike && (is_alone && is_many || are_enough && !has_field)
 }
 
 /// A list or object with a vector in each item.

@@ -1,161 +1,195 @@
-//! The cells of an Arrow record batch.
+//! The cells of a record batch.
 
+use std::collections::HashMap;
 use std::ops::Range;
+use std::rc::Rc;
 
-use arrow_array::cast::AsArray;
-use arrow_array::types::Decimal128Type;
-use arrow_array::{Array, ArrayRef, RecordBatch};
-use arrow_buffer::{Buffer, NullBuffer};
-use arrow_schema::{DataType, Fields};
-
-use crate::read::binary::columnar::cells::{Batch, Cell, Kind, Leaf};
+use super::body::Body;
+use super::flatbuffer::damaged;
+use super::schema::{Field, Type};
+use crate::Result;
+use crate::read::binary::columnar::cells::{Batch, Cell};
 use crate::read::number::Number;
 
-pub(super) struct Arrays {
-    rows: usize,
-    columns: Vec<Column>,
+/// A view is a length, and then either up to this many bytes, or four of them, a buffer and an offset in that.
+const INLINE_BYTES: usize = 12;
+const VIEW_BYTES: usize = 16;
+
+pub(super) struct Array {
+    pub kind: Type,
+    pub len: usize,
+    pub has_nulls: bool,
+    /// A bit for each value that is not null, and then the type's own.
+    pub buffers: Vec<Vec<u8>>,
+    /// What its lists are of.
+    pub item: Option<Box<Array>>,
 }
 
-/// A leaf, taken apart once so that a cell costs little.
-struct Column {
-    /// Its own and those of the structs that it is in.
-    nulls: Option<NullBuffer>,
-    /// Each row's place among the values, if it has a dictionary.
-    places: Option<Vec<usize>>,
-    /// Its lists, from the outermost.
-    lists: Vec<ArrayRef>,
-    values: ArrayRef,
-    value_nulls: Option<NullBuffer>,
-    numbers: Option<(Number, Buffer)>,
-}
-
-impl Arrays {
-    pub fn of(batch: &RecordBatch) -> (Vec<Leaf>, Self) {
-        let mut found = Vec::new();
-        find_leaves(batch.schema_ref().fields(), batch.columns(), "", None, &mut found);
-        let (leaves, columns) = found.into_iter().unzip();
-        (leaves, Self { rows: batch.num_rows(), columns })
+impl Array {
+    /// Whether every value lies within its buffers, which the other methods rely on.
+    pub fn is_sound(&self) -> bool {
+        let has = |buffer: usize, size: usize| {
+            self.len.checked_mul(size).is_some_and(|bytes| bytes <= self.buffers[buffer].len())
+        };
+        let items = self.item.as_ref().map_or(0, |item| item.len);
+        let are_within = |offsets: Number, end: usize| {
+            let is_within = |at: usize| {
+                self.offset(offsets, at) <= self.offset(offsets, at + 1) && self.offset(offsets, at + 1) <= end
+            };
+            self.len == 0 || self.len < self.buffers[1].len() / offsets.size() && (0..self.len).all(is_within)
+        };
+        let has_values = match self.kind {
+            Type::Number(number) => has(1, number.size()),
+            Type::Decimal(size) | Type::FixedBytes(size) => has(1, size),
+            Type::Bytes(_, offsets) => are_within(offsets, self.buffers[2].len()),
+            Type::Views(_) => has(1, VIEW_BYTES),
+            Type::List(offsets) => are_within(offsets, items),
+            Type::FixedList(size) => self.len.checked_mul(size).is_some_and(|needed| needed <= items),
+            Type::Struct => true,
+            Type::Other(_) => return false,
+        };
+        has_values
+            && (!self.has_nulls || self.len.div_ceil(8) <= self.buffers[0].len())
+            && (!matches!(self.kind, Type::Views(_))
+                || (0..self.len).all(|at| self.is_null(at) || self.view(at).is_some()))
     }
-}
 
-fn find_leaves(
-    fields: &Fields,
-    arrays: &[ArrayRef],
-    prefix: &str,
-    nulls: Option<&NullBuffer>,
-    found: &mut Vec<(Leaf, Column)>,
-) {
-    for (field, array) in fields.iter().zip(arrays) {
-        // A child may hold anything where its struct is null.
-        let (name, nulls) =
-            (format!("{prefix}{}", field.name()), NullBuffer::union(nulls, array.logical_nulls().as_ref()));
-        if let Some(nested) = array.as_struct_opt() {
-            find_leaves(nested.fields(), nested.columns(), &format!("{name}."), nulls.as_ref(), found);
+    fn is_null(&self, at: usize) -> bool {
+        self.has_nulls && self.buffers[0][at / 8] >> (at % 8) & 1 == 0
+    }
+
+    fn values(&self, size: usize, range: Range<usize>) -> &[u8] {
+        &self.buffers[1][range.start * size..range.end * size]
+    }
+
+    /// A negative one is past every end.
+    fn offset(&self, number: Number, at: usize) -> usize {
+        number.little().whole(self.values(number.size(), at..at + 1)).try_into().unwrap_or(usize::MAX)
+    }
+
+    fn view(&self, at: usize) -> Option<&[u8]> {
+        let view = self.values(VIEW_BYTES, at..at + 1);
+        let [len, _, buffer, start] = [0, 1, 2, 3].map(|word| u32::from_le_bytes(view.as_chunks().0[word]) as usize);
+        if len <= INLINE_BYTES {
+            Some(&view[4..][..len])
         } else {
-            let column = Column::new(array, nulls);
-            found.push((Leaf { name, kind: column.kind() }, column));
+            self.buffers[2..].get(buffer)?.get(start..)?.get(..len)
+        }
+    }
+
+    fn cell(&self, at: usize) -> Cell<'_> {
+        let between = |offsets: Number| self.offset(offsets, at)..self.offset(offsets, at + 1);
+        match self.kind {
+            _ if self.is_null(at) => Cell::Missing,
+            Type::Number(number) => Cell::of_number(number, self.values(number.size(), at..at + 1)),
+            Type::Decimal(size) => Cell::of_decimal(self.values(size, at..at + 1).iter().rev()),
+            Type::FixedBytes(size) => Cell::FixedBytes(self.values(size, at..at + 1)),
+            Type::Bytes(_, offsets) => Cell::Bytes(&self.buffers[2][between(offsets)]),
+            Type::Views(_) => self.view(at).map_or(Cell::Missing, Cell::Bytes),
+            Type::List(offsets) => self.list(between(offsets)),
+            Type::FixedList(size) => self.list(at * size..(at + 1) * size),
+            Type::Struct | Type::Other(_) => Cell::Missing,
+        }
+    }
+
+    fn list(&self, items: Range<usize>) -> Cell<'_> {
+        match self.item.as_deref().filter(|_| !items.is_empty()).map(|item| (item, item.kind)) {
+            Some((item, Type::Number(_))) if item.has_nulls && items.clone().any(|at| item.is_null(at)) => {
+                Cell::Missing
+            }
+            Some((item, Type::Number(number))) => Cell::List(number, item.values(number.size(), items)),
+            Some((item, _)) if items.len() == 1 => item.cell(items.start),
+            Some(_) => Cell::Matrix,
+            None => Cell::Missing,
         }
     }
 }
 
-fn number(kind: &DataType) -> Option<Number> {
-    let family = [(kind.is_floating(), 'f'), (kind.is_signed_integer(), 'i'), (kind.is_unsigned_integer(), 'u')];
-    Number::of(family.into_iter().find(|&(is, _)| is)?.1, kind.primitive_width()?)
+/// Each dictionary's values, in the pieces that they came in.
+pub(super) type Dictionaries = HashMap<u64, Vec<Rc<Array>>>;
+
+struct Column {
+    /// The structs that it is in. A child may hold anything where one of those is null.
+    parents: Vec<Rc<Array>>,
+    array: Array,
+    dictionary: Option<Vec<Rc<Array>>>,
 }
 
-/// All the values of an array of lists, and which of them are a row's.
-fn list(array: &dyn Array, row: Option<usize>) -> Option<(&ArrayRef, Range<usize>)> {
-    let range = |start: &dyn Fn(usize) -> usize| row.map_or(0..0, |row| start(row)..start(row + 1));
-    if let Some(lists) = array.as_list_opt::<i32>() {
-        return Some((lists.values(), range(&|row| lists.offsets()[row] as usize)));
+pub(super) struct Columns {
+    rows: usize,
+    /// By leaf.
+    columns: Vec<Option<Column>>,
+}
+
+impl Columns {
+    /// Reads the leaves that are `wanted`.
+    pub fn read(
+        body: &mut Body<'_>,
+        rows: usize,
+        fields: &[Field],
+        dictionaries: &Dictionaries,
+        wanted: &[bool],
+    ) -> Result<Self> {
+        let mut columns = Self { rows, columns: Vec::new() };
+        columns.add(body, fields, &[], dictionaries, wanted).map(|()| columns)
     }
-    if let Some(lists) = array.as_list_opt::<i64>() {
-        return Some((lists.values(), range(&|row| lists.offsets()[row] as usize)));
+
+    fn add(
+        &mut self,
+        body: &mut Body<'_>,
+        fields: &[Field],
+        parents: &[Rc<Array>],
+        dictionaries: &Dictionaries,
+        wanted: &[bool],
+    ) -> Result<()> {
+        for field in fields {
+            let is_wanted = field.is_struct() || wanted[self.columns.len()];
+            let array =
+                if field.is_struct() { body.array(Type::Struct, &[], true) } else { body.field(field, is_wanted) }?;
+            if is_wanted && array.len < self.rows {
+                return Err(damaged());
+            }
+            if field.is_struct() {
+                self.add(body, &field.children, &[parents, &[Rc::new(array)]].concat(), dictionaries, wanted)?;
+                continue;
+            }
+            let dictionary = field.dictionary.map(|(id, _)| dictionaries.get(&id).cloned().unwrap_or_default());
+            let column = Column { parents: parents.into(), array, dictionary };
+            let is_listed = |row: usize| column.array.is_null(row) || column.entry(row).is_some();
+            if is_wanted && column.dictionary.is_some() && !(0..self.rows).all(is_listed) {
+                return Err(damaged());
+            }
+            self.columns.push(is_wanted.then_some(column));
+        }
+        Ok(())
     }
-    let lists = array.as_fixed_size_list_opt()?;
-    Some((lists.values(), range(&|row| row * lists.value_length() as usize)))
 }
 
 impl Column {
-    fn new(array: &ArrayRef, nulls: Option<NullBuffer>) -> Self {
-        let dictionary = array.as_any_dictionary_opt().filter(|dictionary| !dictionary.values().is_empty());
-        let (mut lists, mut values) = (Vec::new(), dictionary.map_or(array, |dictionary| dictionary.values()).clone());
-        while let Some(inner) = list(&values, None).map(|(inner, _)| inner.clone()) {
-            lists.push(std::mem::replace(&mut values, inner));
-        }
-        let numbers = number(values.data_type()).map(|number| {
-            let data = values.to_data();
-            (number, data.buffers()[0].slice(data.offset() * number.size()))
-        });
-        let value_nulls = values.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
-        Self {
-            nulls,
-            places: dictionary.map(|dictionary| dictionary.normalized_keys()),
-            lists,
-            values,
-            value_nulls,
-            numbers,
-        }
-    }
-
-    fn kind(&self) -> Kind {
-        match (&self.numbers, self.values.data_type()) {
-            (Some((number, _)), _) if !self.lists.is_empty() => Kind::List(*number),
-            _ if !self.lists.is_empty() => Kind::Other,
-            (Some((number, _)), _) if number.is_float() => Kind::Float,
-            (Some(_), _) | (_, DataType::Decimal128(_, 0)) => Kind::Whole,
-            (_, DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View) => Kind::Text,
-            (_, DataType::Binary | DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_)) => {
-                Kind::Bytes
+    /// A row's value in the dictionary.
+    fn entry(&self, row: usize) -> Option<Cell<'_>> {
+        let Cell::Whole(place) = self.array.cell(row) else { return None };
+        let mut place = usize::try_from(place).ok()?;
+        for piece in self.dictionary.as_ref()? {
+            if place < piece.len {
+                return Some(piece.cell(place));
             }
-            _ => Kind::Other,
+            place -= piece.len;
         }
-    }
-
-    /// Where the value or the list `at` lies among `all` numbers: nowhere if it is missing, and `None` for a matrix.
-    fn numbers(&self, number: Number, all: &Buffer, at: usize) -> Option<Range<usize>> {
-        let mut range = at..at + 1;
-        for lists in &self.lists {
-            if range.len() != 1 || lists.is_null(range.start) {
-                return (range.len() <= 1).then_some(0..0);
-            }
-            range = list(lists, Some(range.start))?.1;
-        }
-        let has_null = self.value_nulls.as_ref().is_some_and(|nulls| range.clone().any(|at| nulls.is_null(at)));
-        Some(if has_null { 0..0 } else { range.start * number.size()..all.len().min(range.end * number.size()) })
+        None
     }
 }
 
-impl Batch for Arrays {
+impl Batch for Columns {
     fn len(&self) -> usize {
         self.rows
     }
 
     fn cell(&self, leaf: usize, row: usize) -> Cell<'_> {
-        let column @ Column { nulls, places, lists, values, numbers, .. } = &self.columns[leaf];
-        if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
-            return Cell::Missing;
-        }
-        let at = places.as_ref().map_or(row, |places| places[row]);
-        if let &Some((number, ref all)) = numbers {
-            return match column.numbers(number, all, at).map(|range| &all[range]) {
-                None => Cell::Matrix,
-                Some([]) => Cell::Missing,
-                Some(bytes) if lists.is_empty() => Cell::of_number(number, bytes),
-                Some(bytes) => Cell::List(number, bytes),
-            };
-        }
-        match values.data_type() {
-            _ if !lists.is_empty() => Cell::Missing,
-            DataType::Utf8 => Cell::Bytes(values.as_string::<i32>().value(at).as_bytes()),
-            DataType::LargeUtf8 => Cell::Bytes(values.as_string::<i64>().value(at).as_bytes()),
-            DataType::Utf8View => Cell::Bytes(values.as_string_view().value(at).as_bytes()),
-            DataType::Binary => Cell::Bytes(values.as_binary::<i32>().value(at)),
-            DataType::LargeBinary => Cell::Bytes(values.as_binary::<i64>().value(at)),
-            DataType::BinaryView => Cell::Bytes(values.as_binary_view().value(at)),
-            DataType::FixedSizeBinary(_) => Cell::FixedBytes(values.as_fixed_size_binary().value(at)),
-            DataType::Decimal128(_, 0) => Cell::Whole(values.as_primitive::<Decimal128Type>().value(at)),
-            _ => Cell::Missing,
+        match self.columns[leaf].as_ref().filter(|column| !column.parents.iter().any(|parent| parent.is_null(row))) {
+            Some(column) if column.dictionary.is_some() => column.entry(row).unwrap_or(Cell::Missing),
+            Some(column) => column.array.cell(row),
+            None => Cell::Missing,
         }
     }
 }

@@ -1,21 +1,20 @@
-//! Arrow IPC, as a stream or a file. Messages are framed here, so that no length is believed before it is checked.
+//! Arrow IPC, as a stream or a file. Arrow's own crates would take a fifth of the whole build for these few layouts.
 
 mod arrays;
+mod body;
+mod flatbuffer;
+mod schema;
 
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom};
-use std::sync::Arc;
 
-use arrow_buffer::Buffer;
-use arrow_ipc::reader::FileDecoder;
-use arrow_ipc::{Block, MessageHeader, root_as_footer, root_as_message};
-
-use self::arrays::Arrays;
-use super::pandas;
-use super::table::{Schema, Table};
+use self::arrays::{Columns, Dictionaries};
+use self::body::{Body, Source};
+use self::flatbuffer::{Table as Flat, damaged};
+use self::schema::Schema;
+use super::cells::Kind;
+use super::table::{self, Table};
 use crate::error::refuse;
 use crate::read::input::Input;
-use crate::read::input::check_expansion;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
@@ -23,133 +22,135 @@ use crate::{Error, Result};
 const MARK: &[u8] = b"ARROW1";
 /// What stands before a message's length, except in streams from before 2019.
 const CONTINUATION: [u8; 4] = [0xff; 4];
+/// Kinds of message, as `Message.fbs` numbers them.
+const SCHEMA: u64 = 1;
+const DICTIONARY: u64 = 2;
+const BATCH: u64 = 3;
 
-struct Messages {
-    file: File,
-    size: u64,
-}
-
-/// A message's place.
-struct Frame {
-    block: Block,
-    /// The bytes before its metadata.
-    prefix: usize,
+/// Where a message's parts start, and how long they are.
+#[derive(Clone, Copy)]
+struct Message {
+    kind: u64,
+    metadata: [u64; 2],
+    body: [u64; 2],
     /// If it is a batch.
     rows: u64,
 }
 
-impl Messages {
-    fn bytes(&mut self, start: u64, len: u64) -> Result<Vec<u8>> {
-        if start.saturating_add(len) > self.size {
-            refuse!("it is cut off");
-        }
-        let mut bytes = rnnd_support::filled(len as usize, 0)?;
-        self.file.seek(SeekFrom::Start(start))?;
-        self.file.read_exact(&mut bytes)?;
-        Ok(bytes)
-    }
+fn header(metadata: &[u8]) -> Result<Flat<'_>> {
+    Flat::root(metadata)?.table(2)?.ok_or_else(damaged)
+}
 
-    fn word(&mut self, start: u64) -> Result<[u8; 4]> {
+impl Source {
+    fn word(&self, start: u64) -> Result<[u8; 4]> {
         Ok(self.bytes(start, 4)?.as_chunks().0[0])
     }
 
     /// The message at `start`, unless the stream ends there.
-    fn frame(&mut self, start: u64) -> Result<Option<Frame>> {
+    fn message(&self, start: u64) -> Result<Option<Message>> {
         if start == self.size {
             return Ok(None);
         }
-        let prefix = if self.word(start)? == CONTINUATION { 8 } else { 4 };
-        let len = u64::from(u32::from_le_bytes(self.word(start + prefix - 4)?));
+        let start = start.saturating_add(if self.word(start)? == CONTINUATION { 8 } else { 4 });
+        let len = u64::from(u32::from_le_bytes(self.word(start - 4)?));
         if len == 0 {
             return Ok(None);
         }
-        let bytes = self.bytes(start + prefix, len)?;
-        let message = root_as_message(&bytes).map_err(Error::new)?;
-        let (body, rows) =
-            (message.bodyLength(), message.header_as_record_batch().map_or(0, |batch| batch.length().unsigned_abs()));
-        let (Ok(len), 0..) = (i32::try_from(prefix + len), body) else { refuse!("a message has an impossible length") };
-        Ok(Some(Frame { block: Block::new(start as i64, len, body), prefix: prefix as usize, rows }))
+        let metadata = self.bytes(start, len)?;
+        let (kind, body_len) = (Flat::root(&metadata)?.number::<1>(1)?, Flat::root(&metadata)?.number::<8>(3)?);
+        if body_len > self.size - (start + len) {
+            refuse!("it is cut off");
+        }
+        let rows = if kind == BATCH { header(&metadata)?.number::<8>(0)? } else { 0 };
+        Ok(Some(Message { kind, metadata: [start, len], body: [start + len, body_len], rows }))
     }
 
-    fn whole(&mut self, block: &Block) -> Result<Vec<u8>> {
-        self.bytes(block.offset() as u64, block.metaDataLength() as u64 + block.bodyLength() as u64)
+    /// The schema and the messages of a file, which its footer lists.
+    fn file_contents(&self) -> Result<(Schema, Vec<Message>)> {
+        let end = self.size.saturating_sub(4 + MARK.len() as u64);
+        if self.bytes(end + 4, MARK.len() as u64)? != MARK {
+            refuse!("it is cut off");
+        }
+        let len = u64::from(u32::from_le_bytes(self.word(end)?));
+        let bytes = self.bytes(end.saturating_sub(len), len)?;
+        let footer = Flat::root(&bytes)?;
+        let blocks = footer.structs::<3>(2)?.into_iter().chain(footer.structs(3)?);
+        let messages = blocks.map(|[start, ..]| self.message(start)?.ok_or_else(|| Error::new("a batch is missing")));
+        let schema = Schema::of(footer.table(1)?.ok_or_else(damaged)?, bytes.len(), footer.number::<2>(0)?)?;
+        Ok((schema, messages.collect::<Result<_>>()?))
     }
 
-    /// The schema's decoder, and the messages that follow it.
-    fn contents(&mut self, is_file: bool) -> Result<(FileDecoder, Vec<Frame>)> {
-        let decoder = |schema: Option<arrow_ipc::Schema<'_>>, version| match schema {
-            Some(schema) if schema.endianness().equals_to_target_endianness() => Ok(FileDecoder::new(
-                Arc::new(arrow_ipc::convert::try_fb_to_schema(schema).map_err(Error::new)?),
-                version,
-            )),
-            _ => Err(Error::new("it has no schema, or is of the other byte order")),
-        };
-        if is_file {
-            let end = self.size.saturating_sub(4 + MARK.len() as u64);
-            if self.bytes(end + 4, MARK.len() as u64)? != MARK {
-                refuse!("it is cut off");
-            }
-            let len = u64::from(u32::from_le_bytes(self.word(end)?));
-            let bytes = self.bytes(end.saturating_sub(len), len)?;
-            let footer = root_as_footer(&bytes).map_err(Error::new)?;
-            let blocks = footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten();
-            let frames =
-                blocks.map(|block| self.frame(block.offset() as u64)?.ok_or_else(|| Error::new("a batch is missing")));
-            return Ok((decoder(footer.schema(), footer.version())?, frames.collect::<Result<_>>()?));
+    fn stream_contents(&self) -> Result<(Schema, Vec<Message>)> {
+        let (mut messages, mut start) = (Vec::new(), 0);
+        while let Some(message) = self.message(start)? {
+            start = message.body[0] + message.body[1];
+            rnnd_support::reserve(&mut messages, 1)?;
+            messages.push(message);
         }
-        let (mut frames, mut start) = (Vec::new(), 0);
-        while let Some(frame @ Frame { block, .. }) = self.frame(start)? {
-            start += block.metaDataLength() as u64 + block.bodyLength() as u64;
-            rnnd_support::reserve(&mut frames, 1)?;
-            frames.push(frame);
-        }
-        if self.size - start > 8 || frames.is_empty() {
+        if self.size - start > 8 || messages.iter().skip(1).any(|message| message.kind == SCHEMA) {
             refuse!("more data follows the end of its stream, as when several are joined; read them as separate files");
         }
-        let Frame { block, prefix, .. } = frames.remove(0);
-        let bytes = self.whole(&block)?;
-        let schema = root_as_message(&bytes[prefix..]).map_err(Error::new)?;
-        Ok((decoder(schema.header_as_schema(), schema.version())?, frames))
+        let Some(&Message { kind: SCHEMA, metadata: [start, len], .. }) = messages.first() else {
+            refuse!("it has no schema")
+        };
+        let bytes = self.bytes(start, len)?;
+        Ok((Schema::of(header(&bytes)?, bytes.len(), Flat::root(&bytes)?.number::<2>(0)?)?, messages.split_off(1)))
     }
-}
 
-/// Checks what a compressed batch claims to unpack to, since the decoder would abort if memory cannot hold it.
-fn check_unpacked(batch: arrow_ipc::RecordBatch<'_>, body: &[u8]) -> Result<()> {
-    let claim = |buffer: &arrow_ipc::Buffer| {
-        body.get(buffer.offset() as usize..)?.first_chunk().map(|&len| i64::from_le_bytes(len).max(0) as u64)
-    };
-    let buffers =
-        batch.buffers().into_iter().flatten().filter(|buffer| buffer.length() > 0 && batch.compression().is_some());
-    let unpacked = buffers.filter_map(claim).fold(0, u64::saturating_add);
-    check_expansion(body.len() as u64, unpacked)?;
-    Ok(rnnd_support::reserve(&mut Vec::<u8>::new(), (unpacked as usize).saturating_mul(2))?)
+    /// Takes in a message with a dictionary, or with more of one.
+    fn add_dictionary(
+        &self,
+        schema: &Schema,
+        message: Message,
+        header: Flat<'_>,
+        all: &mut Dictionaries,
+    ) -> Result<()> {
+        let (id, is_more) = (header.number::<8>(0)?, header.number::<1>(2)? != 0);
+        let field = schema.fields.iter().find_map(|field| field.with_dictionary(id));
+        if let Some(field) = field.filter(|field| field.holds() != Kind::Other) {
+            let mut body = Body::new(self, message.body, header.table(1)?.ok_or_else(damaged)?)?;
+            let pieces = all.entry(id).or_default();
+            pieces.retain(|_| is_more);
+            pieces.push(body.array(field.kind, &field.children, true)?.into());
+        }
+        Ok(())
+    }
 }
 
 pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
-    let mut messages = Messages { file: File::open(input.path)?, size: input.size };
-    let ((mut decoder, frames), mut table) = (messages.contents(input.head.starts_with(MARK))?, None);
-    let rows = frames.iter().map(|frame| frame.rows).fold(0, u64::saturating_add);
-    for Frame { block, prefix, .. } in frames {
-        if sink.wanted() == 0 {
-            break;
-        }
-        let bytes = Buffer::from_vec(messages.whole(&block)?);
-        let message = root_as_message(&bytes[prefix..]).map_err(Error::new)?;
-        let data = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
-        data.map_or(Ok(()), |data| check_unpacked(data, &bytes[block.metaDataLength() as usize..]))?;
-        if message.header_type() == MessageHeader::DictionaryBatch {
-            decoder.read_dictionary(&block, &bytes).map_err(Error::new)?;
-        } else if let Some(batch) =
-            decoder.read_record_batch(&block, &bytes).map_err(Error::new)?.filter(|batch| batch.num_rows() > 0)
-        {
-            let (leaves, arrays) = Arrays::of(&batch);
-            let pandas = batch.schema_ref().metadata().get(pandas::METADATA).map(String::as_str);
-            match &mut table {
-                Some(table) => table,
-                None => table.insert(Table::choose(options, &Schema { leaves: &leaves, rows, pandas }, &arrays, sink)?),
+    let source = Source { file: File::open(input.path)?, size: input.size };
+    let (schema, messages) =
+        if input.head.starts_with(MARK) { source.file_contents() } else { source.stream_contents() }?;
+    let (leaves, mut dictionaries, mut chosen) = (schema.leaves(), Dictionaries::new(), None);
+    let rows = messages.iter().map(|message| message.rows).fold(0, u64::saturating_add);
+    for message in messages.into_iter().filter(|message| message.kind != BATCH || message.rows > 0) {
+        let metadata = source.bytes(message.metadata[0], message.metadata[1])?;
+        match message.kind {
+            _ if sink.wanted() == 0 => break,
+            DICTIONARY => {
+                source.add_dictionary(&schema, message, header(&metadata)?, &mut dictionaries)?;
+                continue;
             }
-            .read(&arrays, sink)?;
+            BATCH => {}
+            _ => refuse!("it holds a tensor or another message that is no batch of rows"),
         }
+        let columns = |wanted: &[bool]| {
+            let (mut body, rows) =
+                (Body::new(&source, message.body, header(&metadata)?)?, message.rows.try_into().map_err(Error::new)?);
+            Columns::read(&mut body, rows, &schema.fields, &dictionaries, wanted)
+        };
+        let (table, needed) = match &mut chosen {
+            Some(chosen) => chosen,
+            None => {
+                let sample =
+                    columns(&Vec::from_iter(leaves.iter().map(|leaf| matches!(leaf.kind, Kind::Text | Kind::Bytes))))?;
+                let about = table::Schema { leaves: &leaves, rows, pandas: schema.pandas.as_deref() };
+                let (table, mut needed) = (Table::choose(options, &about, &sample, sink)?, vec![false; leaves.len()]);
+                table.needed().into_iter().for_each(|leaf| needed[leaf] = true);
+                chosen.insert((table, needed))
+            }
+        };
+        table.read(&columns(needed)?, sink)?;
     }
-    table.map_or(sink.found_no_rows(), |_| Ok(()))
+    chosen.map_or(sink.found_no_rows(), |_| Ok(()))
 }

@@ -101,6 +101,9 @@ impl Column {
             (Typed::I32(values), Form::Number(Number::I8 | Number::U8)) => {
                 self.narrowed.extend(values.1.iter().map(|&value| value as u8))
             }
+            (Typed::I32(values), Form::Number(Number::F16)) => {
+                self.narrowed.extend(values.1.iter().flat_map(|&value| (value as u16).to_le_bytes()))
+            }
             (Typed::Fixed(values), Form::Number(_)) => {
                 values.1.iter().for_each(|half| self.narrowed.extend_from_slice(half.data()))
             }
@@ -143,9 +146,7 @@ impl Column {
                 let bytes = &all[range.start * number.size()..range.end * number.size()];
                 if self.repeated > 0 { Cell::List(number, bytes) } else { Cell::of_number(number, bytes) }
             }
-            Form::Decimal if (1..=size_of::<i128>()).contains(&all.len()) => Cell::Whole(
-                all[1..].iter().fold(all[0].cast_signed().into(), |whole, &byte| whole << 8 | i128::from(byte)),
-            ),
+            Form::Decimal => Cell::of_decimal(all.iter()),
             Form::Bytes if matches!(self.typed, Typed::Fixed(_)) => Cell::FixedBytes(all),
             Form::Text | Form::Bytes => Cell::Bytes(all),
             _ => Cell::Missing,

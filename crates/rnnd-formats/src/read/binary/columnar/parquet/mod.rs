@@ -1,6 +1,7 @@
 //! Parquet, through the crate's column readers, which compile much sooner than its way through Arrow.
 
 mod column;
+mod halves;
 mod schema;
 
 use std::fs::File;
@@ -9,12 +10,13 @@ use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use rnnd::limits::MAX_DIM;
 
 use self::column::Column;
-use self::schema::Stored;
+use self::schema::{Form, Stored};
 use super::cells::{Batch, Cell, Kind};
 use super::pandas;
 use super::table::{Schema, Table};
 use crate::error::refuse;
 use crate::read::input::{Input, check_expansion};
+use crate::read::number::Number;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
@@ -49,8 +51,12 @@ impl Columns {
                 );
             }
             values_per_row += values as usize;
-            let reader = group.get_column_reader(stored[leaf].column).map_err(Error::new)?;
-            columns[leaf] = Some(Column::new(reader, stored[leaf].form, chunk.column_descr()));
+            let (Stored { column, form }, about) = (stored[leaf], chunk.column_descr());
+            let reader = match form == Form::Number(Number::F16) && chunk.encodings().all(halves::can_widen) {
+                true => group.get_column_page_reader(column).and_then(|pages| halves::reader(pages, about)),
+                false => group.get_column_reader(column),
+            };
+            columns[leaf] = Some(Column::new(reader.map_err(Error::new)?, form, about));
         }
         Ok(Self { columns, rows: 0, rows_left, values_per_row })
     }

@@ -18,6 +18,7 @@ pub(super) enum Form {
 }
 
 /// Where and how a leaf is stored.
+#[derive(Clone, Copy)]
 pub(super) struct Stored {
     pub column: usize,
     pub form: Form,
