@@ -36,6 +36,7 @@ def test_columns_of_vectors(sheet):
 
 
 def test_tensors(sheet):
+    """PyTorch is too large to be one of the tests' requirements."""
     torch = pytest.importorskip("torch")
     tensor = torch.tensor(sheet(50), requires_grad=True)
     for given in (tensor, tensor.bfloat16(), tensor.half(), tensor.T.contiguous().T):
@@ -97,7 +98,11 @@ def test_nothing_is_ordinary(sheet):
     index = rnnd.build(sheet(3), keys=["a", "b", "c"])
     index.add([], [])
     assert (index.upsert([], []), index.remove([]), len(index), index.get([]).shape) == (0, 0, 3, (0, 32))
-    assert [index.search(*call)[1].shape for call in (([], 2), (sheet(4), 0), (sheet(1)[0], 0))] == [(0, 2), (4, 0), (0,)]
+    assert [index.search(*call)[1].shape for call in (([], 2), (sheet(4), 0), (sheet(1)[0], 0))] == [
+        (0, 2),
+        (4, 0),
+        (0,),
+    ]
     assert index.range_search([], 1) == ([], [])
     theirs = hnswlib.Index("l2", 32)
     theirs.init_index(9)

@@ -87,6 +87,7 @@ def test_random_changes_through_two_handles_match_a_model():
     assert [ids(store) for store in stores] == [sorted(model)] * 2
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_no_document_is_lost_with_an_index_that_is_old_damaged_foreign_or_missing():
     RnndVectorStore.from_texts(["a", "b"], EMBEDDING, ids=["a", "b"]).save("store")

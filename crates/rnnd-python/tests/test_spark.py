@@ -67,7 +67,16 @@ def s3_options(spark, tmp_path):
         "MINIO_BROWSER": "off",
         "MINIO_CALLHOME_ENABLE": "off",
     }
-    command = [minio, "server", "--quiet", "--address", address, "--console-address", console_address, tmp_path / "minio"]
+    command = [
+        minio,
+        "server",
+        "--quiet",
+        "--address",
+        address,
+        "--console-address",
+        console_address,
+        tmp_path / "minio",
+    ]
     with subprocess.Popen(command, env=settings) as server:
         try:
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))

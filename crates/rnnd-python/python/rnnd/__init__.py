@@ -12,9 +12,31 @@ from types import ModuleType
 
 # The native module calls these, and must not have to import them on a thread that is being shut down.
 from . import _arrays, _progress  # noqa: F401
-from ._rnnd import Filter, Index, __version__, build, build_shards, from_bytes, get_threads, knn_graph, load, set_threads
+from ._rnnd import (
+    Filter,
+    Index,
+    __version__,
+    build,
+    build_shards,
+    from_bytes,
+    get_threads,
+    knn_graph,
+    load,
+    set_threads,
+)
 
-__all__ = ["Filter", "Index", "__version__", "build", "build_shards", "from_bytes", "get_threads", "knn_graph", "load", "set_threads"]
+__all__ = [
+    "Filter",
+    "Index",
+    "__version__",
+    "build",
+    "build_shards",
+    "from_bytes",
+    "get_threads",
+    "knn_graph",
+    "load",
+    "set_threads",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

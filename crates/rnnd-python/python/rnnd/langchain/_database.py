@@ -25,8 +25,8 @@ TABLES = (
     "settings (metric TEXT NOT NULL, lineage TEXT NOT NULL, dim INTEGER)",
     "documents (number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, text TEXT, metadata TEXT)",
     "vectors (number INTEGER PRIMARY KEY REFERENCES documents ON DELETE CASCADE, vector BLOB NOT NULL)",
-    "fields (number INTEGER REFERENCES documents ON DELETE CASCADE, name TEXT, value, PRIMARY KEY (number, name))"
-    " WITHOUT ROWID",
+    """fields (number INTEGER REFERENCES documents ON DELETE CASCADE, name TEXT, value, PRIMARY KEY (number, name))
+    WITHOUT ROWID""",
 )
 
 
@@ -91,8 +91,10 @@ class Database:
         first = self._one("SELECT coalesce(max(seq), 0) + 1 FROM sqlite_sequence")
         numbers, encode = range(first, first + len(ids)), json.JSONEncoder(default=plain).encode
         insert = self._connection.executemany
-        insert("INSERT INTO documents VALUES (?, ?, ?, ?)", zip(numbers, ids, texts, map(encode, metadatas), strict=True))
-        insert("INSERT INTO vectors VALUES (?, ?)", zip(numbers, map(memoryview, vectors), strict=True))
+        insert(
+            "INSERT INTO documents VALUES (?, ?, ?, ?)", zip(numbers, ids, texts, map(encode, metadatas), strict=True)
+        )
+        insert("INSERT INTO vectors VALUES (?, ?)", zip(numbers, (vector.data for vector in vectors), strict=True))
         pairs = zip(numbers, metadatas, strict=True)
         fields = ((number, name, stored(value)) for number, metadata in pairs for name, value in metadata.items())
         insert("INSERT INTO fields VALUES (?, ?, ?)", fields)

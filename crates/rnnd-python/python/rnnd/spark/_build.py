@@ -78,7 +78,10 @@ def build(
         raise ValueError(f"the frame had {count} rows and then {stored}; cache it, so that it stays the same")
     nothing = np.empty((0, manifest.dim), np.float32), np.empty(0, np.int64)
     records = [built.get(shard) or write(shard, *nothing)[0] for shard in range(shards)]
-    folder.commit(manifest.with_files([(source, length, identity) for source, length, identity, _ in records]), [record[3] for record in records])
+    folder.commit(
+        manifest.with_files([(source, length, identity) for source, length, identity, _ in records]),
+        [record[3] for record in records],
+    )
     if worrying := [report for report in reports if report.warning]:
         warnings.warn(f"in {len(worrying)} of the shards, {worrying[0].warning}", stacklevel=2)
 
