@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use crate::simd::{self, Simd};
+use crate::simd::Simd;
 use crate::{Error, Result};
 
 /// The environment variable that forces a level.
@@ -12,11 +12,11 @@ const NAMES: [&str; 4] = ["avx512", "avx2", "neon", "scalar"];
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Level {
     #[cfg(target_arch = "x86_64")]
-    Avx512(simd::avx512::Avx512),
+    Avx512(crate::simd::avx512::Avx512),
     #[cfg(target_arch = "x86_64")]
-    Avx2(simd::avx2::Avx2),
+    Avx2(crate::simd::avx2::Avx2),
     #[cfg(target_arch = "aarch64")]
-    Neon(simd::neon::Neon),
+    Neon(crate::simd::neon::Neon),
     #[cfg(feature = "wide-model")]
     WideModel,
     Scalar,
@@ -93,11 +93,11 @@ impl Isa {
     pub fn available() -> Vec<Self> {
         let levels = [
             #[cfg(target_arch = "x86_64")]
-            simd::avx512::Avx512::try_new().map(Level::Avx512),
+            crate::simd::avx512::Avx512::try_new().map(Level::Avx512),
             #[cfg(target_arch = "x86_64")]
-            simd::avx2::Avx2::try_new().map(Level::Avx2),
+            crate::simd::avx2::Avx2::try_new().map(Level::Avx2),
             #[cfg(target_arch = "aarch64")]
-            simd::neon::Neon::try_new().map(Level::Neon),
+            crate::simd::neon::Neon::try_new().map(Level::Neon),
             Some(Level::Scalar),
             #[cfg(feature = "wide-model")]
             Some(Level::WideModel),

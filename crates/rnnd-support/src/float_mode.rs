@@ -71,6 +71,7 @@ impl ExactFloats {
     }
 
     /// Whether this thread flushes subnormal floats to zero.
+    #[allow(clippy::bad_bit_mask, reason = "some targets have no such mode")]
     pub fn is_flushing() -> bool {
         register::read() & register::FLUSHING != 0
     }

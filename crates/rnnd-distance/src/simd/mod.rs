@@ -128,6 +128,7 @@ pub trait Simd: Copy {
 macro_rules! intrinsics {
     ($(fn $name:ident($($arg:ident: $ty:ty),*) -> $out:ty $body:block)*) => {$(
         #[inline(always)]
+        #[cfg_attr(target_arch = "aarch64", allow(unused_unsafe, reason = "some targets always have NEON"))]
         fn $name(self, $($arg: $ty),*) -> $out {
             // SAFETY: `self` proves that the CPU has these instructions, and none of them touches memory.
             unsafe { $body }

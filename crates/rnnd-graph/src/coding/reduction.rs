@@ -15,7 +15,7 @@ const RADIUS_MARGIN: f64 = 1.001;
 const LEAST_SQUARE: f64 = 1e-30;
 
 #[derive(Debug)]
-#[expect(clippy::large_enum_variant, reason = "a graph has only one")]
+#[allow(clippy::large_enum_variant, reason = "a graph has only one")]
 pub enum Reduction {
     /// L2, and cosine on unit rows.
     Euclidean,
