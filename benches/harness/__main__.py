@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cores, experiments, filters, large, package, plots, report
+from . import cores, experiments, filters, large, package, plots, report, vector_stores
 from .data import CACHE, PRODUCT_SETS, RECIPES, DataSet
 from .ours import ROOT, Bench
 from .sweeps import Result
@@ -26,6 +26,7 @@ STAND_INS = {
     "knn": ["gloss", "fashion"],
     "core": ["gloss"],
     "package": ["gloss"],
+    "langchain": ["gloss"],
     "shards": ["photo-sift", "gloss"],
     "spark": ["gloss"],
     "cores": ["photo-sift"],
@@ -77,6 +78,7 @@ def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
         "knn": experiments.knn,
         "core": experiments.core,
         "package": package.measure,
+        "langchain": vector_stores.measure,
         "shards": large.shards,
         "spark": large.spark,
         "cores": cores.measure,
@@ -127,7 +129,7 @@ def main() -> None:
     if args.out:
         (args.out / "tables.md").write_text("".join(f"## {name}\n\n{table}\n" for name, table in tables.items()))
     else:
-        for page in ("README.md", "docs/benchmarks.md", "docs/large-data.md"):
+        for page in ("README.md", "docs/benchmarks.md", "docs/large-data.md", "docs/python.md"):
             report.fill(ROOT / page, tables)
 
 

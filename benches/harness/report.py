@@ -233,6 +233,21 @@ def package(results: Result) -> dict[str, str]:
     return {"package": table(results, rows)}
 
 
+def langchain(results: Result) -> dict[str, str]:
+    def query(field: str) -> Callable[[Result], str]:
+        return lambda r: f"{1e3 * r[field]['seconds']:.2f} ms, {r[field]['recall']:.3f}"
+
+    rows: Rows = {
+        "adding them all, and a first search": lambda r: f"{r['add_seconds']:.1f} s",
+        "a query whose filter allows 10%: time, recall": query("topic"),
+        "the same for 1%": query("tenant"),
+        "the first query with each filter (ms)": lambda r: " / ".join(
+            f"{1e3 * r[field]['first_seconds']:.0f}" for field in ("topic", "tenant")
+        ),
+    }
+    return {"langchain": table(next(iter(results.values())), rows)}
+
+
 def memory(results: Result) -> dict[str, str]:
     def whole(built: Result) -> float:
         return float(sum(built[f"{step}_seconds"] for step in ("read", "build", "save")))
