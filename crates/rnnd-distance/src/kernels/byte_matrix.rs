@@ -198,15 +198,14 @@ fn multiply<S: Simd, const VECTORS: usize, const SUMS: usize>(
                 }
             };
             // A known trip count unrolls. With several vectors, the compiler would then reorder the sums and spill them.
-            match tiles.as_array::<RUN>().filter(|_| VECTORS == 1) {
-                Some(tiles) => (0..RUN).for_each(
-                    #[inline(always)]
-                    |quad| add(quad, &tiles[quad]),
-                ),
-                None => (0..RUN).zip(tiles).for_each(
-                    #[inline(always)]
-                    |(quad, tile)| add(quad, tile),
-                ),
+            if let Some(tiles) = tiles.as_array::<RUN>().filter(|_| VECTORS == 1) {
+                for (quad, tile) in tiles.iter().enumerate() {
+                    add(quad, tile);
+                }
+            } else {
+                for (quad, tile) in (0..RUN).zip(tiles) {
+                    add(quad, tile);
+                }
             }
             for (totals, sums) in totals.iter_mut().zip(sums) {
                 for (at, sum) in sums.into_iter().enumerate() {

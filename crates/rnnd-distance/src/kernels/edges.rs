@@ -198,7 +198,9 @@ pub fn encode<S: Simd>(simd: S, from: &[u8], to: &[u8], lane: usize, signs: &mut
         }
     }
     for (from, to) in lines {
-        parts.clone().for_each(|at| sums[2] = simd.add_squares(sums[2], simd.load(&from[at..]), simd.load(&to[at..])));
+        for at in parts.clone() {
+            sums[2] = simd.add_squares(sums[2], simd.load(&from[at..]), simd.load(&to[at..]));
+        }
     }
     let [rising_from, magnitude, square, _] = simd.totals(sums);
     EdgeSums { rising_source: rising_from - i32::from(MIDDLE) * rising, magnitude, square }

@@ -177,7 +177,7 @@ impl BlockWalk<'_, '_> {
             let signs_ahead = ahead.wrapping_add(shape.components + group * sign_bytes);
             let lanes = self.walk.query.table.estimate(simd, edges, [to_anchor, 0.0, *bound], signs_ahead, estimates);
             near |= u32::from(lanes) << (group * GROUP);
-            (1..=2).for_each(|line| prefetch_line(ahead.wrapping_add(shape.bytes() - (2 * group + line) * LINE)));
+            (1..3).for_each(|line| prefetch_line(ahead.wrapping_add(shape.bytes() - (2 * group + line) * LINE)));
         }
         near &= (1 << degree) - 1;
         // Whether a target has been seen is a coin toss, so each is written and only the others are counted.
