@@ -1,8 +1,10 @@
 //! Indexes to and from paths, bytes and file objects.
 
 use std::io::{self, BufWriter, Read, Write};
+use std::mem::MaybeUninit;
 use std::path::{Path, PathBuf};
 
+use pyo3::ffi::{PyBytes_AsString, PyBytes_FromStringAndSize};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{PyBytes, PyMemoryView};
@@ -76,9 +78,29 @@ pub fn read_bytes(data: &Bound<'_, PyAny>) -> Result<rnnd::Index> {
 
 /// What saving `index` would write.
 pub fn to_bytes<'py>(py: Python<'py>, index: &rnnd::Index) -> PyResult<Bound<'py, PyBytes>> {
-    PyBytes::new_with(py, index.saved_size() as usize, |bytes| {
-        Ok(watched(py, None, |watch| Ok(index.write_to(Cancellable::new(bytes, || watch.is_cancelled()))?))?)
-    })
+    let len = index.saved_size() as usize;
+    // Zeros would take seconds to write into a large one, with Ctrl-C unheard.
+    // SAFETY: without a source, this makes bytes of that length for us to fill, or fails.
+    let object =
+        unsafe { Bound::from_owned_ptr_or_err(py, PyBytes_FromStringAndSize(std::ptr::null(), len as isize)) }?;
+    // SAFETY: they are `len` bytes that nothing else refers to, and no one reads them unless all have been written.
+    let mut rest = Unwritten(unsafe { std::slice::from_raw_parts_mut(PyBytes_AsString(object.as_ptr()).cast(), len) });
+    watched(py, None, |watch| Ok(index.write_to(Cancellable::new(&mut rest, || watch.is_cancelled()))?))?;
+    assert!(rest.0.is_empty(), "an index writes its saved size");
+    Ok(object.cast_into()?)
+}
+
+struct Unwritten<'a>(&'a mut [MaybeUninit<u8>]);
+
+impl Write for Unwritten<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let slots = self.0.split_off_mut(..bytes.len()).ok_or(io::ErrorKind::WriteZero)?;
+        Ok(slots.write_copy_of_slice(bytes).len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Saves to a path or a binary file object.

@@ -9,6 +9,8 @@ use crate::error::{listed, refuse};
 
 /// Reads the file that `--keys` names, once all rows are in.
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
+    sink.keys = KeyColumns::new(false);
+    sink.check_memory(input.size)?;
     let keys = if input.head.starts_with(b"\x93NUMPY") {
         super::binary::npy::read_keys(input)?
     } else if super::text::looks_like_text(&input.head) {
@@ -24,7 +26,6 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
             listed(&keys[..keys.len().min(3)])
         );
     }
-    sink.keys = KeyColumns::new(false);
     let slot = sink.keys.slot(input.name.display().to_string(), KeyRole::Ids);
-    keys[..sink.len()].iter().try_for_each(|key| sink.keys.push(slot, Some(key)))
+    keys.into_iter().take(sink.len()).try_for_each(|key| sink.keys.push(slot, Some(&key)))
 }

@@ -119,14 +119,14 @@ impl Sink {
         }
         let (row_bytes, step) = (self.row_bytes(), self.store.chunk_rows(self.row_bytes()));
         self.len += count;
-        self.check_memory()?;
+        self.check_memory(0)?;
         (0..count).step_by(step).try_for_each(|first| fill(first, self.store.grow(step.min(count - first), row_bytes)?))
     }
 
-    /// Keys are held twice while they pass to the rows.
-    pub fn check_memory(&self) -> Result<()> {
-        let check =
-            |limit| check_memory(self.len, self.keys.bytes(), limit).and(check_memory(0, 2 * self.keys.bytes(), limit));
+    /// Counts this many bytes of keys that are `coming` too. Keys are held twice while they pass to the rows.
+    pub fn check_memory(&self, coming: u64) -> Result<()> {
+        let keys = self.keys.bytes().saturating_add(coming);
+        let check = |limit| check_memory(self.len, keys, limit).and(check_memory(0, keys.saturating_mul(2), limit));
         Ok(self.options.memory.map_or(Ok(()), check)?)
     }
 
@@ -144,7 +144,7 @@ impl Sink {
     }
 
     pub fn into_vectors(self) -> Result<Vectors> {
-        self.check_memory()?;
+        self.check_memory(0)?;
         let ((dim, conversion), row_bytes) = (self.shape()?, self.row_bytes());
         let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, options, .. } = self;
         let rows = match conversion.kept {
