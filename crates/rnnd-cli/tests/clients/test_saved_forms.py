@@ -56,6 +56,20 @@ def test_one_row_of_json_keeps_its_key(rnnd):
         reads(rnnd, "a.json", keys=KEYS[:1], rows=ROWS[:1])
 
 
+@pytest.mark.parametrize(
+    ("record", "column"),
+    [
+        (lambda row: {"result": {"embedding": row}, "boxes": [[0.5, 1.5], [2.5, 3.5]]}, None),
+        (lambda row: {"vector": {"image": row[::-1], "text": row}}, "vector.text"),
+        (lambda row: {"query": {"embedding": row[::-1]}, "doc": {"embedding": row}}, "doc.embedding"),
+    ],
+)
+def test_a_line_of_json_with_several_lists_is_still_one_row(rnnd, record, column):
+    write_lines("a.jsonl", map(record, LISTS))
+    reads(rnnd, "a.jsonl", *["--column", column] * bool(column))
+    assert not column or column in rnnd.refusal("peek", "a.jsonl")
+
+
 def test_json_documents_may_be_long_or_one_a_line(rnnd):
     Path("a.json").write_text(json.dumps({"vectors": [{"values": row, "text": "x" * 600_000} for row in LISTS]}))
     assert np.array_equal(rnnd.peek("a.json", "--id-column", "none")[0].values, ROWS)

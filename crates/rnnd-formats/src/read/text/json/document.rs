@@ -22,17 +22,27 @@ const WRAPPERS: [&str; 9] = ["body", "data", "document", "item", "output", "payl
 /// What a data frame's index is called as a column.
 const INDEX: &str = "index";
 
+/// Where an object stands in its file.
+#[derive(Clone, Copy)]
+struct Setting {
+    /// If not, an object within it is more likely a row's named vectors than a column.
+    is_alone: bool,
+    /// Whether earlier ones have had several rows each.
+    follows_others: bool,
+}
+
 /// Reads the rows of an object, unless it is itself one row. Says whether it did.
 pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Result<bool> {
     let (root, options) = (Outline::of(source)?, rows.given().clone());
-    if are_entries(&options, &root, matches!(source, Source::File(_))) {
+    let setting = Setting { is_alone: matches!(source, Source::File(_)), follows_others: rows.has_begun() };
+    if are_entries(&options, &root, setting.is_alone) {
         return rows.read_each(source, &[], sink).map(|()| true);
     }
     if let Some(data) = split_data(&root) {
         return read_split(source, data, rows, sink).map(|()| true);
     }
     let mut found = Vec::new();
-    find_collections(&options, &root, &[], rows.has_begun(), &mut found);
+    find_collections(&options, &root, &[], setting, &mut found);
     let own = Vec::from_iter(leaves(&options, &root.start()).into_iter().map(|leaf| leaf.field));
     // A list of numbers is a column if it is as long as the rows are many, and else the vector of this one row.
     let is_own_vector = |(name, member): &(String, Outline)| {
@@ -41,13 +51,17 @@ pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Resu
         let is_flat = !matches!(member.first_item(), Some(Value::Array(_) | Value::String(_)));
         is_list && is_flat && (options.expects_vectors_in(name) || !is_column)
     };
-    if root.members().iter().any(is_own_vector) {
+    let is_nested_vector = |Field { name, holds, .. }: &Field| {
+        let is_in = |found: &Collection<'_>| format!("{name}.").starts_with(&format!("{}.", found.path.join(".")));
+        *holds == Holds::Vectors && name.contains('.') && options.expects_vectors_in(name) && !found.iter().any(is_in)
+    };
+    if root.members().iter().any(is_own_vector) || !found.is_empty() && own.iter().any(is_nested_vector) {
         return Ok(false);
     }
     if found.is_empty() {
         let has_no_key = |entry: &Outline| !entry.members().iter().any(|(name, _)| may_name_ids(name));
         let is_told = options.column.is_some() || options.id_column.is_some() || sink.role != Role::Base;
-        if matches!(source, Source::File(_)) && !is_told && only_entry(&options, &root).is_some_and(has_no_key) {
+        if setting.is_alone && !is_told && only_entry(&options, &root).is_some_and(has_no_key) {
             refuse!("its entries could be rows or columns; name the vectors with --column");
         }
         let Some(columns) = columns_of_values(&options, &root, &own)? else { return Ok(false) };
@@ -111,10 +125,9 @@ fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
     let are_alike = first.is_some() && entries.iter().all(|(_, value)| shape(value) == first);
     let has_field = entries.iter().any(|(name, _)| names_a_field(options, name));
     let is_many = entries.len() == MANY_ENTRIES;
-    let has_records = first.iter().flatten().any(|name| is_vector_name(name)) && entries.len() > 1;
     let has_vector = |entry: &Outline| entry.members().iter().any(|(name, _)| options.expects_vectors_in(name));
     let is_keyed_record = only_entry(options, object).is_some_and(has_vector);
-    let are_enough = if is_alone { entries.len() > 1 || is_keyed_record } else { is_many || has_records };
+    let are_enough = is_many || is_alone && (entries.len() > 1 || is_keyed_record);
     are_alike && (is_alone && is_many || are_enough && !has_field)
 }
 
@@ -128,12 +141,11 @@ struct Collection<'a> {
     is_named: bool,
 }
 
-/// `follows_others` if earlier documents of the file have had several rows.
 fn find_collections<'a>(
     options: &Options,
     object: &'a Outline,
     path: &[String],
-    follows_others: bool,
+    setting: Setting,
     found: &mut Vec<Collection<'a>>,
 ) {
     for (name, items) in object.members() {
@@ -141,16 +153,15 @@ fn find_collections<'a>(
         let is_named = options.expects_vectors_in(name) || options.expects_vectors_in(&path.join("."));
         let is_list = matches!(items, Outline::List { .. });
         let is_keyed = || {
-            let is_field = |(key, _): &(String, Outline)| names_a_field(options, key);
-            let is_column = is_named && !items.members().iter().any(is_field);
-            let has_sibling =
-                object.members().iter().any(|(other, column)| other != name && column.lines_up_with(items));
-            is_column || has_sibling && !first.is_object() || are_entries(options, items, true)
+            let has_field = items.members().iter().any(|(key, _)| names_a_field(options, key));
+            let is_sibling = |(other, column): &(String, Outline)| other != name && column.lines_up_with(items);
+            let is_column = is_named || !first.is_object() && object.members().iter().any(is_sibling);
+            setting.is_alone && is_column && !has_field || are_entries(options, items, setting.is_alone)
         };
         let fields = Vec::from_iter(leaves(options, &first).into_iter().map(|leaf| leaf.field));
         let holds = match &first {
             // A list of one object is part of a row, as in a service's answer to one request.
-            Value::Object(_) if items.len() == Some(1) && is_list && !follows_others => Holds::Other,
+            Value::Object(_) if items.len() == Some(1) && is_list && !setting.follows_others => Holds::Other,
             Value::Object(_) if !likely_lists(&fields, Role::Base).is_empty() => Holds::Vectors,
             Value::Object(_)
                 if fields.iter().filter(|field| series::number(&field.name).is_some()).count() >= SERIES =>
@@ -163,7 +174,7 @@ fn find_collections<'a>(
             let is_named = is_named || first.is_object() && fields.iter().any(|field| is_vector_name(&field.name));
             found.push(Collection { path, items, holds, has_records: first.is_object(), is_named });
         } else {
-            find_collections(options, items, &path, follows_others, found);
+            find_collections(options, items, &path, setting, found);
         }
     }
 }
