@@ -16,7 +16,7 @@ use rnnd_support::{Buffer, OutOfMemory};
 pub use self::coder::{CodeSizes, Coder, Training};
 pub use self::reduction::Reduction;
 pub(crate) use self::reduction::{Units, finite};
-pub(crate) use self::spikes::cut_spikes;
+pub(crate) use self::spikes::{Cut, cut_spikes};
 pub use self::transform::Transform;
 use crate::blocks::Shape;
 use crate::cells::Cells;

@@ -33,9 +33,18 @@ pub(super) fn column_squares(points: Points<'_>, rows: &[u32]) -> Result<Buffer<
     Buffer::from_fn(totals.len(), |column| (totals[column] / largest) as f32)
 }
 
-/// Cuts the unit `point` down so that, made a unit again, no component is over `limit`. Returns what the rest was
-/// multiplied by, or `None`, with `point` as it was, if the cut would change too much.
-pub(crate) fn cut_spikes(isa: Isa, point: &mut [f32], limit: f32, column_squares: &[f32]) -> Option<f64> {
+/// What cutting did to a query.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cut {
+    /// What its other components were multiplied by.
+    pub growth: f64,
+    /// By how much its products changed, as a share of their spread.
+    pub error: f32,
+}
+
+/// Cuts the unit `point` down so that, made a unit again, no component is over `limit`. Returns `None`, with `point` as
+/// it was, if that would change too much.
+pub(crate) fn cut_spikes(isa: Isa, point: &mut [f32], limit: f32, column_squares: &[f32]) -> Option<Cut> {
     let (mut cut, mut length) = (Vec::new(), 1.0);
     for _ in 0..ROUNDS {
         let most = limit * length;
@@ -50,6 +59,6 @@ pub(crate) fn cut_spikes(isa: Isa, point: &mut [f32], limit: f32, column_squares
     }
     (error < MOST_ERROR * MOST_ERROR * spread).then(|| {
         point.iter_mut().zip(&cut).for_each(|(value, cut)| *value = cut / length);
-        1.0 / f64::from(length)
+        Cut { growth: 1.0 / f64::from(length), error: (error / spread).sqrt() }
     })
 }

@@ -35,9 +35,10 @@ pub(super) fn answer(
     // A clipped probe is too short, which would favour long rows however far their codes are.
     attempt.is_in_full = query.probe.is_clipped && context.parts.coding.codec.reduction.is_product();
     loop {
-        let outcome = walk(context, attempt, query, frontier, profile)?;
+        let widened = query.cut.filter(|_| !attempt.is_in_full).map_or(attempt, |cut| attempt.widened_for(cut));
+        let outcome = walk(context, widened, query, frontier, profile)?;
         profile.lap(Phase::Walk);
-        let depth = rerank(context, attempt, frontier.candidates(), query, scratch, profile)?;
+        let depth = rerank(context, widened, frontier.candidates(), query, scratch, profile)?;
         profile.lap(Phase::Rerank);
         match judge(context, attempt, outcome, depth, frontier, query) {
             Verdict::Done => {
@@ -77,7 +78,7 @@ fn judge(
     } else if !attempt.is_in_full && query.probe.is_clipped && outcome.has_used_rows {
         // A clipped probe understates all distances, so those on codes have crowded out the true ones.
         Verdict::Retry(Attempt { is_in_full: true, ..attempt })
-    } else if !attempt.is_in_full && query.is_cut && 4 * depth > 3 * nearest.len() {
+    } else if !attempt.is_in_full && query.cut.is_some() && 4 * depth > 3 * nearest.len() {
         // An answer lay among the last candidates, so what was cut matters too much to the ranking.
         Verdict::Retry(Attempt { is_in_full: true, ..attempt })
     } else {

@@ -5,7 +5,7 @@ use rnnd_distance::internal::Space;
 use super::cost;
 use super::request::{Goal, Request};
 use super::selection::Selection;
-use crate::coding::Form;
+use crate::coding::{Cut, Form};
 use crate::parts::Parts;
 
 /// A search for fewer neighbours goes as one for this many does. With fewer, it would learn too little of the
@@ -69,6 +69,15 @@ impl Patience {
 }
 
 impl Attempt {
+    /// A cut query ranks the rows less well than the whole one, and needs a wider beam to find as many.
+    pub fn widened_for(self, cut: Cut) -> Self {
+        /// Extra beam for each unit of error, as a share of the beam. With this much, a language model's states find
+        /// what they do on a walk in full.
+        const WIDENING: f32 = 2.0;
+        let widen = |beam: usize| beam.saturating_add((WIDENING * cut.error * beam as f32) as usize);
+        Self { beam: widen(self.beam), allowed_beam: widen(self.allowed_beam), own_beam: widen(self.own_beam), ..self }
+    }
+
     /// Among this many `cells`. The constants give a beam about the recall that it has on a walk.
     pub fn patience(self, cells: usize) -> Patience {
         const FACTOR: f32 = 1.3;

@@ -8,7 +8,7 @@ use rnnd_support::OutOfMemory;
 
 use super::query::Query;
 use super::rerank::Errors;
-use crate::coding::{Codec, Form, Reduction, Transform, Units, cut_spikes};
+use crate::coding::{Codec, Cut, Form, Reduction, Transform, Units, cut_spikes};
 
 /// Queries coded together, sharing each read of the projection.
 const BATCH: usize = 16;
@@ -42,11 +42,10 @@ impl QueryCoder {
             for (at, query) in queries.iter_mut().enumerate() {
                 let units =
                     codec.reduction.query_point(isa, codec.metric, query.point.values(), query.length, &mut self.point);
-                let growth = self.cut_to_range(isa, codec);
-                query.is_cut = growth.is_some();
+                query.cut = self.cut_to_range(isa, codec);
                 query.units = match product_blocks {
                     Some(largest_square) => self.place_among_codes(isa, codec, units, largest_square),
-                    None if codec.reduction.is_product() => units.scaled(growth.unwrap_or(1.0)),
+                    None if codec.reduction.is_product() => units.scaled(query.cut.map_or(1.0, |cut| cut.growth)),
                     None => units.scaled(quantizer.units_per_square()),
                 };
                 self.encoder.put(isa, quantizer, at, &self.point)?;
@@ -74,8 +73,8 @@ impl QueryCoder {
     }
 
     /// For products in the lean layout: brings the unit `self.point` into the codes' range, if it is outside and that
-    /// does little harm. Returns by how much its other components have grown.
-    fn cut_to_range(&mut self, isa: Isa, codec: &Codec) -> Option<f64> {
+    /// does little harm.
+    fn cut_to_range(&mut self, isa: Isa, codec: &Codec) -> Option<Cut> {
         let Reduction::Product(Transform { column_squares, .. }) = &codec.reduction else { return None };
         if column_squares.is_empty() || codec.quantizer.reaches(&self.point) {
             return None;

@@ -11,7 +11,7 @@ use super::request::Goal;
 use super::rerank::Errors;
 use super::selection::Selection;
 use super::walk::Candidate;
-use crate::coding::{Codec, Units, finite};
+use crate::coding::{Codec, Cut, Units, finite};
 use crate::parts::Parts;
 
 #[derive(Debug, Default)]
@@ -22,8 +22,8 @@ pub(crate) struct Query {
     /// The identity of the codec that the next six fields are of; zero for none.
     pub(super) codec: u64,
     pub probe: Probe,
-    /// Whether the probe is of the query with its largest components cut down.
-    pub(super) is_cut: bool,
+    /// Set if the probe is of the query with its largest components cut down.
+    pub(super) cut: Option<Cut>,
     pub(super) table: SignTable,
     pub units: Units,
     pub(super) errors: Errors,

@@ -133,6 +133,19 @@ fn a_spike_in_the_queries_is_cut_only_where_the_rows_hardly_vary() {
 }
 
 #[test]
+fn a_beam_finds_as_much_for_a_cut_query_as_for_a_plain_one() {
+    let (mut rng, mut queries) = (Rng(3), with_lengths(Rng(2).sheet(300, 256), |_| 1.0));
+    let mut base = with_lengths(Rng(1).sheet(8000, 256), |at| 1.0 + (at % 11) as f64 / 10.0);
+    // A spike of 30 along this column changes the products by about half of their spread.
+    base.iter_mut().for_each(|row| row[0] = 0.5 + 1.8e-3 * rng.normal());
+    let index = build(Metric::InnerProduct, &base);
+    let plain = recall(&index, &base, &queries, 10, 20);
+    queries.iter_mut().for_each(|query| query[0] = 30.0);
+    let cut = recall(&index, &base, &queries, 10, 20);
+    assert!(cut >= plain - 0.01, "{cut} against {plain}");
+}
+
+#[test]
 fn sample_queries_help_queries_that_are_unlike_the_rows_and_outlast_a_rebuild() {
     // Queries spread in a few directions, in which the rows are hardly wider than in all the others.
     let base = Rng(1).noise(16_000, 160);
