@@ -75,7 +75,7 @@ fn judge(
     } else if !attempt.is_in_full && !is_product && are_equally_far(attempt, nearest) {
         // Codes may not tell them apart, and their cluster may have filled the upper beam too, and hidden a nearer one.
         Verdict::Retry(Attempt { is_in_full: true, upper_beam: attempt.beam / 2, ..attempt })
-    } else if !attempt.is_in_full && query.probe.is_clipped && outcome.has_used_rows {
+    } else if !attempt.is_in_full && query.probe.is_clipped && outcome.measured_rows > 0 {
         // A clipped probe understates all distances, so those on codes have crowded out the true ones.
         Verdict::Retry(Attempt { is_in_full: true, ..attempt })
     } else if !attempt.is_in_full && query.cut.is_some() && 4 * depth > 3 * nearest.len() {

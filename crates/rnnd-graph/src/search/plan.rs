@@ -52,6 +52,8 @@ pub(super) struct Attempt {
     pub trial_distance_evals: u64,
     /// With more than this, another route would have been cheaper.
     pub most_distance_evals: u64,
+    /// The same for those measured in full, which cost far more than the others.
+    pub most_rows: u64,
 }
 
 /// A scan of cells whose last gain was in its `n`th goes on to the cell `factor × n + extra`.
@@ -108,6 +110,7 @@ pub(super) struct Plan {
     weight: f64,
     vertices: usize,
     scan_cost: f64,
+    row_cost: f64,
     hop_cost: f64,
     distances_per_hop: f64,
     /// `None` if a scan of cells is not an option.
@@ -163,7 +166,8 @@ impl Plan {
         let allowed_rows = known.unwrap_or(ASSUMED_SHARE * rows as f64);
         let share = allowed_rows / selection.rows_in_graph(rows).max(1) as f64;
         let tested = selection.filter.map_or(rows, |filter| filter.rows().len()) as f64;
-        let scan_cost = tested * cost::TEST + allowed_rows * cost::row(space.rows.row_size());
+        let row_cost = cost::row(space.rows.row_size());
+        let scan_cost = tested * cost::TEST + allowed_rows * row_cost;
         let (hop_cost, distances_per_hop) = match parts.coding.form {
             Form::Lean { .. } => (cost::lean_hop(parts.coding.codec.quantizer.stride()), cost::CODES_PER_HOP),
             Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
@@ -177,6 +181,7 @@ impl Plan {
             weight: selection.weight,
             vertices: parts.rows.len(),
             scan_cost: if request.exact { f64::NEG_INFINITY } else { scan_cost },
+            row_cost,
             hop_cost,
             distances_per_hop,
             cells: (share < 1.0 && !is_legacy).then(|| CellCosts::new(parts, selection, share)),
@@ -195,7 +200,8 @@ impl Plan {
         let walk = self.walk(places);
         let cells = self.cells_after(walk);
         let most_cost = self.cells.filter(|_| cells.is_some()).map(|costs| costs.of(walk));
-        let most_cost = most_cost.unwrap_or((RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE));
+        let risked_cost = (RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE);
+        let most_cost = most_cost.unwrap_or(risked_cost);
         let trial_hops = TRIAL_HOPS + walk.own_beam as f64;
         let is_worth_a_trial = self.cells.is_some()
             && trial_hops * self.hop_cost <= most_cost * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
@@ -206,14 +212,17 @@ impl Plan {
         // Twice the cost, since a walk that is cut short is wasted.
         let most_distance_evals = (2.0 * most_cost / self.hop_cost * self.distances_per_hop) as u64;
         let trial = if self.cells.is_some() { (trial_hops * self.distances_per_hop) as u64 } else { u64::MAX };
-        Some(Attempt { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, ..walk })
+        // A scattered row costs about twice what a scanned one does.
+        let most_rows = (risked_cost / self.row_cost) as u64;
+        Some(Attempt { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, most_rows, ..walk })
     }
 
     /// A scan of cells in place of this `walk`; `None` if an exact scan is cheaper.
     #[inline]
     pub fn cells_after(&self, walk: Attempt) -> Option<Attempt> {
-        let (trial_distance_evals, most_distance_evals) = (u64::MAX, u64::MAX);
-        let cells = Attempt { route: Route::Cells, own_beam: 0, trial_distance_evals, most_distance_evals, ..walk };
+        let [trial_distance_evals, most_distance_evals, most_rows] = [u64::MAX; 3];
+        let cells =
+            Attempt { route: Route::Cells, own_beam: 0, trial_distance_evals, most_distance_evals, most_rows, ..walk };
         self.cells.is_some_and(|costs| costs.of(cells) < self.scan_cost).then_some(cells)
     }
 
@@ -242,6 +251,7 @@ impl Plan {
             is_in_full: false,
             trial_distance_evals: u64::MAX,
             most_distance_evals: u64::MAX,
+            most_rows: u64::MAX,
         }
     }
 

@@ -146,6 +146,23 @@ fn a_beam_finds_as_much_for_a_cut_query_as_for_a_plain_one() {
 }
 
 #[test]
+fn a_query_from_far_away_costs_no_more_than_a_few_scans() {
+    // Seen from there, all rows are equally far to within a thousandth.
+    let (base, queries) =
+        (with_lengths(Rng(1).sheet(20_000, 96), |_| 1.0), with_lengths(Rng(2).sheet(20, 96), |_| 3e3));
+    for layout in LAYOUTS {
+        let index = build_as(layout, Metric::L2, &base);
+        // The counts include estimates, which cost far less than a scanned row.
+        for (beam, most_scans) in [(32, 1.0), (96, 2.0), (300, 5.0)] {
+            let found = index.search_batch(&rows(&queries), &Search::nearest(10).beam(beam)).unwrap();
+            let scans = found.distance_evals() as f64 / (base.len() * queries.len()) as f64;
+            let recall = recall(&index, &base, &queries, 10, beam);
+            assert!(scans < most_scans && recall >= 0.95, "{layout:?}, beam {beam}: {scans} scans, recall {recall}");
+        }
+    }
+}
+
+#[test]
 fn sample_queries_help_queries_that_are_unlike_the_rows_and_outlast_a_rebuild() {
     // Queries spread in a few directions, in which the rows are hardly wider than in all the others.
     let base = Rng(1).noise(16_000, 160);

@@ -6,13 +6,12 @@ use rnnd_distance::internal::{Kernel, Simd};
 use rnnd_support::{LINE, OutOfMemory, prefetch, prefetch_line};
 
 use super::estimator::BlockEstimator;
+use super::open_list::MEASURED;
 use super::{Frontier, Walk};
 use crate::blocks::{Block, Shape};
 use crate::coding::finite;
 use crate::layer::Layer;
 
-/// In the open list, marks a vertex that has been measured in full already. No vertex's number has this bit.
-const MEASURED: u32 = 1 << 31;
 /// In the bottom layer, the next vertices are chosen before this one is expanded. That costs a few more hops, and
 /// hides their cache misses. When fewer than the first number are left, they are made up to the second.
 const CHOSEN: [usize; 2] = [2, 3];
@@ -119,7 +118,7 @@ impl BlockWalk<'_, '_> {
                 let to_anchor = distance + block.pull() * (self.walk.query.table.square() - coded);
                 self.expand(simd, block, targets.len(), to_anchor, ahead);
             } else {
-                self.expand_in_full(simd, targets);
+                self.expand_in_full(simd, targets)?;
             }
         }
     }
@@ -131,7 +130,8 @@ impl BlockWalk<'_, '_> {
         while chosen.len() < most
             && let Some(entry) = open.pop(*bound)
         {
-            if entry & MEASURED != 0 || seen.visit(entry) {
+            let entry = if entry == MEASURED { open.pop_measured(*bound) } else { seen.visit(entry).then_some(entry) };
+            if let Some(entry) = entry {
                 *chosen.entry(chosen.added) = entry;
                 chosen.added += 1;
             }
@@ -194,7 +194,7 @@ impl BlockWalk<'_, '_> {
 
     /// The rule of trust: where the query is nearer than the codes can tell, so are the edges' estimates.
     #[inline(always)]
-    fn expand_in_full<S: Simd>(&mut self, simd: S, targets: &[u32]) {
+    fn expand_in_full<S: Simd>(&mut self, simd: S, targets: &[u32]) -> Result<(), OutOfMemory> {
         let Frontier { seen, vertices, .. } = &mut *self.walk.frontier;
         vertices.clear();
         vertices.extend(targets.iter().filter(|&&target| seen.visit(target)));
@@ -202,9 +202,10 @@ impl BlockWalk<'_, '_> {
         for at in 0..self.walk.frontier.vertices.len() {
             let (vertex, distance) = (self.walk.frontier.vertices[at], self.walk.frontier.distances[at]);
             if distance < self.walk.frontier.bound {
-                self.walk.frontier.open.push(&[(vertex | MEASURED, distance)]);
+                self.walk.frontier.open.push_measured(vertex, distance)?;
             }
             self.walk.offer(simd, vertex, distance);
         }
+        Ok(())
     }
 }

@@ -36,8 +36,8 @@ use crate::coding::Form;
 pub(super) struct Outcome {
     /// Whether it stopped at its limit of distances.
     pub was_cut_short: bool,
-    /// Whether it measured some vertices in full.
-    pub has_used_rows: bool,
+    /// The vertices that it measured in full.
+    pub measured_rows: u64,
 }
 
 /// A walk's reusable memory. It ends with the candidates.
@@ -259,7 +259,8 @@ impl Walk<'_> {
         let found = if self.level == 0 { self.frontier.pool.candidates().len() } else { allowed_beam };
         // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
         let rest = spent as f64 * allowed_beam.saturating_sub(found) as f64 / (found as f64 + 0.5);
-        self.outcome.was_cut_short = self.distance_evals >= limit || 2.0 * rest > most_distance_evals as f64;
+        let is_over = self.distance_evals >= limit || self.outcome.measured_rows > self.attempt.most_rows;
+        self.outcome.was_cut_short = is_over || 2.0 * rest > most_distance_evals as f64;
         self.checkpoint = if self.outcome.was_cut_short { 0 } else { limit.min(self.distance_evals + spent / 2) };
         !self.outcome.was_cut_short
     }
@@ -276,6 +277,9 @@ impl Walk<'_> {
         self.context.measure(&self.query.point, rows, |_, distance| distances.push(self.query.units.of(distance)));
         self.distance_evals += rows.len() as u64;
         self.profile.count_rows(rows.len(), space.rows.row_size());
-        self.outcome.has_used_rows = true;
+        self.outcome.measured_rows += rows.len() as u64;
+        if self.outcome.measured_rows > self.attempt.most_rows {
+            self.checkpoint = 0;
+        }
     }
 }

@@ -2,13 +2,20 @@
 //!
 //! It is a bucket queue, so adding and taking cost the same however many wait. A distance's bucket is the leading bits
 //! of its `f32`, which tell it to 0.4% or better: finer than any code does. Within a bucket the last comes first.
+//!
+//! Distances that were measured in full are finer, and from far away they all share one bucket. So those vertices wait
+//! in a heap, and their buckets hold only a mark for each.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use rnnd_support::{OutOfMemory, reserve};
 
 use crate::layer::NONE;
 
+/// That mark. No vertex's number has this bit.
+pub(super) const MEASURED: u32 = 1 << 31;
 /// The sign, the exponent, and eight bits of the fraction.
 const BUCKET_BITS: u32 = 17;
 const BUCKETS: usize = 1 << BUCKET_BITS;
@@ -30,14 +37,20 @@ pub(super) struct OpenList {
     words: Box<[u64; WORDS]>,
     used: Range<usize>,
     entries: Vec<Entry>,
+    /// Ordered distances with their vertices.
+    measured: BinaryHeap<Reverse<(u32, u32)>>,
 }
 
 /// Orders as the distance does.
 #[inline(always)]
-fn bucket(distance: f32) -> usize {
+fn ordered(distance: f32) -> u32 {
     let bits = distance.to_bits();
-    let ordered = bits ^ ((bits.cast_signed() >> 31).cast_unsigned() | 1 << 31);
-    (ordered >> (32 - BUCKET_BITS)) as usize
+    bits ^ ((bits.cast_signed() >> 31).cast_unsigned() | 1 << 31)
+}
+
+#[inline(always)]
+fn bucket(distance: f32) -> usize {
+    (ordered(distance) >> (32 - BUCKET_BITS)) as usize
 }
 
 impl OpenList {
@@ -45,12 +58,19 @@ impl OpenList {
         fn zeroed<T: bytemuck::Zeroable>() -> Result<Box<T>, OutOfMemory> {
             bytemuck::try_zeroed_box().map_err(|()| OutOfMemory { bytes: size_of::<T>() })
         }
-        Ok(Self { heads: zeroed()?, words: zeroed()?, used: NO_WORDS, entries: Vec::new() })
+        Ok(Self {
+            heads: zeroed()?,
+            words: zeroed()?,
+            used: NO_WORDS,
+            entries: Vec::new(),
+            measured: BinaryHeap::new(),
+        })
     }
 
     pub fn clear(&mut self) {
         self.words.get_mut(std::mem::replace(&mut self.used, NO_WORDS)).unwrap_or_default().fill(0);
         self.entries.clear();
+        self.measured.clear();
     }
 
     /// Makes room for `more` vertices.
@@ -97,6 +117,21 @@ impl OpenList {
         Some(vertex)
     }
 
+    /// Lists a vertex at its true distance. There is room for its mark.
+    pub fn push_measured(&mut self, vertex: u32, distance: f32) -> Result<(), OutOfMemory> {
+        self.measured.try_reserve(1).map_err(|_| OutOfMemory { bytes: size_of_val(self.measured.as_slice()) })?;
+        self.measured.push(Reverse((ordered(distance), vertex)));
+        self.push(&[(MEASURED, distance)]);
+        Ok(())
+    }
+
+    /// Once `pop` has given a mark: takes the nearest such vertex, and returns it marked unless it is past `bound`.
+    #[cold]
+    pub fn pop_measured(&mut self, bound: f32) -> Option<u32> {
+        let Reverse((distance, vertex)) = self.measured.pop()?;
+        (distance <= ordered(bound)).then_some(vertex | MEASURED)
+    }
+
     pub fn capacity(&self) -> usize {
         self.entries.capacity()
     }
@@ -127,5 +162,16 @@ mod tests {
                 assert_eq!(list.pop(bound).map(distance), plain.pop_if(|nearest| *nearest <= bound));
             }
         }
+    }
+
+    #[test]
+    fn measured_vertices_come_out_in_order_within_a_bucket() {
+        let mut list = OpenList::new().unwrap();
+        list.reserve(4).unwrap();
+        for (vertex, distance) in [(0, 9002.0), (1, 9000.0), (2, 9003.0), (3, 9001.0)] {
+            list.push_measured(vertex, distance).unwrap();
+        }
+        let taken = std::iter::from_fn(|| list.pop(9002.0).map(|mark| list.pop_measured(9002.0).map(|at| at ^ mark)));
+        assert_eq!(Vec::from_iter(taken), [Some(1), Some(3), Some(0), None]);
     }
 }
