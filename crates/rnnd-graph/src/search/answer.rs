@@ -34,7 +34,11 @@ pub(super) fn answer(
 ) -> Result<(), OutOfMemory> {
     // A clipped probe is too short, which would favour long rows however far their codes are.
     attempt.is_in_full = query.probe.is_clipped && context.parts.coding.codec.reduction.is_product();
+    let Context { plan, selection, space, .. } = context;
     loop {
+        if attempt.route == Route::Cells && plan.is_better_scanned(selection, space.rows.len()) {
+            return Ok(());
+        }
         let widened = query.cut.filter(|_| !attempt.is_in_full).map_or(attempt, |cut| attempt.widened_for(cut));
         let outcome = walk(context, widened, query, frontier, profile)?;
         profile.lap(Phase::Walk);
@@ -43,7 +47,7 @@ pub(super) fn answer(
         match judge(context, attempt, outcome, depth, frontier, query) {
             Verdict::Done => {
                 query.remember(context.request.goal, frontier.candidates(), attempt.is_in_full)?;
-                query.conclude(context.space, context.parts, context.selection);
+                query.conclude(*space, context.parts, selection);
                 return Ok(());
             }
             Verdict::Retry(harder) => attempt = harder,

@@ -226,6 +226,12 @@ impl Plan {
         self.cells.is_some_and(|costs| costs.of(cells) < self.scan_cost).then_some(cells)
     }
 
+    /// Whether a predicate allows so few of the `rows` that asking it is much of an exact scan. A scan of cells would
+    /// then ask about most rows too, and out of order.
+    pub fn is_better_scanned(&self, selection: &Selection<'_>, rows: usize) -> bool {
+        self.is_assumed && selection.count(rows) * self.row_cost < rows as f64 * cost::SCATTERED_TEST
+    }
+
     #[inline]
     fn walk(&self, places: usize) -> Attempt {
         let Self { share, weight, .. } = *self;

@@ -292,3 +292,22 @@ fn threads_share_a_filter_with_a_graph_while_the_index_is_rebuilt() {
         }
     });
 }
+
+#[test]
+fn a_predicate_that_allows_very_few_rows_ends_in_an_exact_scan() {
+    let (base, queries) = (Rng(1).sheet(60_000, DIM), Rng(2).sheet(10, DIM));
+    for layout in LAYOUTS {
+        let index = build_as(layout, Metric::L2, &base);
+        let (last, in_order) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        let allow = |id: u64| {
+            in_order.fetch_add(usize::from(last.swap(id as usize, Relaxed) + 1 == id as usize), Relaxed);
+            id.is_multiple_of(1000)
+        };
+        for query in &queries {
+            let (search, before) = (Search::nearest(10).filter(&allow), in_order.load(Relaxed));
+            let found = find(&index, query, search);
+            assert!(in_order.load(Relaxed) - before >= base.len() - 1, "{layout}");
+            assert_eq!(found, find(&index, query, search.exact()));
+        }
+    }
+}
