@@ -48,12 +48,22 @@ pub(super) struct Attempt {
     pub expected_hops: usize,
     /// Whether every vertex is measured on its row, and none on its code.
     pub is_in_full: bool,
-    /// After this many distances a walk first judges whether it will meet enough allowed rows.
+    pub limits: Limits,
+}
+
+/// When a walk gives way to another route.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    /// After this many distances it first judges whether it will meet enough allowed rows.
     pub trial_distance_evals: u64,
     /// With more than this, another route would have been cheaper.
     pub most_distance_evals: u64,
     /// The same for those measured in full, which cost far more than the others.
     pub most_rows: u64,
+}
+
+impl Limits {
+    const NONE: Self = Self { trial_distance_evals: u64::MAX, most_distance_evals: u64::MAX, most_rows: u64::MAX };
 }
 
 /// A scan of cells whose last gain was in its `n`th goes on to the cell `factor × n + extra`.
@@ -214,15 +224,14 @@ impl Plan {
         let trial = if self.cells.is_some() { (trial_hops * self.distances_per_hop) as u64 } else { u64::MAX };
         // A scattered row costs about twice what a scanned one does.
         let most_rows = (risked_cost / self.row_cost) as u64;
-        Some(Attempt { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, most_rows, ..walk })
+        let limits = Limits { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, most_rows };
+        Some(Attempt { limits, ..walk })
     }
 
     /// A scan of cells in place of this `walk`; `None` if an exact scan is cheaper.
     #[inline]
     pub fn cells_after(&self, walk: Attempt) -> Option<Attempt> {
-        let [trial_distance_evals, most_distance_evals, most_rows] = [u64::MAX; 3];
-        let cells =
-            Attempt { route: Route::Cells, own_beam: 0, trial_distance_evals, most_distance_evals, most_rows, ..walk };
+        let cells = Attempt { route: Route::Cells, own_beam: 0, limits: Limits::NONE, ..walk };
         self.cells.is_some_and(|costs| costs.of(cells) < self.scan_cost).then_some(cells)
     }
 
@@ -255,9 +264,7 @@ impl Plan {
             expected_hops: (weight * allowed_beam as f64 / share).max(own_beam as f64).min(self.vertices as f64)
                 as usize,
             is_in_full: false,
-            trial_distance_evals: u64::MAX,
-            most_distance_evals: u64::MAX,
-            most_rows: u64::MAX,
+            limits: Limits::NONE,
         }
     }
 

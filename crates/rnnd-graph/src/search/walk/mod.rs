@@ -26,7 +26,7 @@ use self::pool::Pool;
 use self::stopping::StoppingRule;
 pub use self::visited::Visited;
 use super::Context;
-use super::plan::{Attempt, Route};
+use super::plan::{Attempt, Limits, Route};
 use super::profile::{Phase, Profile};
 use super::query::Query;
 use crate::coding::Form;
@@ -143,7 +143,7 @@ pub(super) fn walk(
 ) -> Result<Outcome, OutOfMemory> {
     let (isa, coding, distance_evals) = (context.space.isa, &context.parts.coding, query.distance_evals);
     frontier.seen.reserve(context.parts.rows.len())?;
-    let checkpoint = context.request.budget.min(distance_evals.saturating_add(attempt.trial_distance_evals));
+    let checkpoint = context.request.budget.min(distance_evals.saturating_add(attempt.limits.trial_distance_evals));
     let outcome = Outcome::default();
     let mut walk = Walk { context, attempt, query, frontier, profile, level: 0, distance_evals, checkpoint, outcome };
     let (codec, probe) = (&*coding.codec, &walk.query.probe);
@@ -253,13 +253,14 @@ impl Walk<'_> {
     /// own neighbourhood decides, and not the share that a filter allows overall.
     #[cold]
     fn may_go_on(&mut self) -> bool {
-        let (Attempt { allowed_beam, most_distance_evals, .. }, start) = (self.attempt, self.query.distance_evals);
+        let Attempt { allowed_beam, limits: Limits { most_distance_evals, most_rows, .. }, .. } = self.attempt;
+        let start = self.query.distance_evals;
         let (spent, limit) =
             (self.distance_evals - start, self.context.request.budget.min(start.saturating_add(most_distance_evals)));
         let found = if self.level == 0 { self.frontier.pool.candidates().len() } else { allowed_beam };
         // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
         let rest = spent as f64 * allowed_beam.saturating_sub(found) as f64 / (found as f64 + 0.5);
-        let is_over = self.distance_evals >= limit || self.outcome.measured_rows > self.attempt.most_rows;
+        let is_over = self.distance_evals >= limit || self.outcome.measured_rows > most_rows;
         self.outcome.was_cut_short = is_over || 2.0 * rest > most_distance_evals as f64;
         self.checkpoint = if self.outcome.was_cut_short { 0 } else { limit.min(self.distance_evals + spent / 2) };
         !self.outcome.was_cut_short
@@ -278,7 +279,7 @@ impl Walk<'_> {
         self.distance_evals += rows.len() as u64;
         self.profile.count_rows(rows.len(), space.rows.row_size());
         self.outcome.measured_rows += rows.len() as u64;
-        if self.outcome.measured_rows > self.attempt.most_rows {
+        if self.outcome.measured_rows > self.attempt.limits.most_rows {
             self.checkpoint = 0;
         }
     }
