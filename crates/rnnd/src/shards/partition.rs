@@ -7,7 +7,7 @@
 
 use rnnd_distance::internal::in_range;
 use rnnd_distance::{Isa, Matrix};
-use rnnd_support::{collect, filled, random};
+use rnnd_support::{collect, filled, ordered_bits, random};
 
 use crate::limits::MAX_SHARDS;
 use crate::store::hash;
@@ -192,12 +192,9 @@ impl Partition {
     /// The same, given each cell's distance from the query.
     pub(super) fn rank_by(&self, distances: &[f32], beam: f64) -> Vec<(usize, f64)> {
         // A key orders as the cell's distance does, and then as its number.
-        let key = |(cell, distance): (usize, &f32)| {
-            let bits = distance.to_bits().cast_signed();
-            i64::from(bits ^ (bits >> 31 & i32::MAX)) << 32 | cell as i64
-        };
+        let key = |(cell, &distance): (usize, &f32)| u64::from(ordered_bits(distance)) << 32 | cell as u64;
         let mut keys = Vec::from_iter(distances.iter().enumerate().map(key));
-        let mut ranked = Vec::from_iter((0..self.shards).map(|shard| (i64::MAX, shard, 0.0)));
+        let mut ranked = Vec::from_iter((0..self.shards).map(|shard| (u64::MAX, shard, 0.0)));
         for &[cell, shard] in &self.pieces {
             ranked[shard as usize].0 = ranked[shard as usize].0.min(keys[cell as usize]);
         }
@@ -207,7 +204,7 @@ impl Partition {
         for pieces in keys[..wanted].iter().map(|&key| self.pieces_of(key as u32 as usize)) {
             pieces.iter().for_each(|&[_, shard]| ranked[shard as usize].2 += 1.0 / (wanted * pieces.len()) as f64);
         }
-        ranked.retain(|&(nearest, ..)| nearest < i64::MAX);
+        ranked.retain(|&(nearest, ..)| nearest < u64::MAX);
         ranked.sort_unstable_by_key(|&(nearest, shard, _)| (nearest, shard));
         ranked.into_iter().map(|(_, shard, share)| (shard, share)).collect()
     }

@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use rnnd_support::{OutOfMemory, reserve};
+use rnnd_support::{OutOfMemory, ordered_bits, reserve};
 
 use crate::layer::NONE;
 
@@ -41,16 +41,9 @@ pub(super) struct OpenList {
     measured: BinaryHeap<Reverse<(u32, u32)>>,
 }
 
-/// Orders as the distance does.
-#[inline(always)]
-fn ordered(distance: f32) -> u32 {
-    let bits = distance.to_bits();
-    bits ^ ((bits.cast_signed() >> 31).cast_unsigned() | 1 << 31)
-}
-
 #[inline(always)]
 fn bucket(distance: f32) -> usize {
-    (ordered(distance) >> (32 - BUCKET_BITS)) as usize
+    (ordered_bits(distance) >> (32 - BUCKET_BITS)) as usize
 }
 
 impl OpenList {
@@ -120,7 +113,7 @@ impl OpenList {
     /// Lists a vertex at its true distance. There is room for its mark.
     pub fn push_measured(&mut self, vertex: u32, distance: f32) -> Result<(), OutOfMemory> {
         self.measured.try_reserve(1).map_err(|_| OutOfMemory { bytes: size_of_val(self.measured.as_slice()) })?;
-        self.measured.push(Reverse((ordered(distance), vertex)));
+        self.measured.push(Reverse((ordered_bits(distance), vertex)));
         self.push(&[(MEASURED, distance)]);
         Ok(())
     }
@@ -129,7 +122,7 @@ impl OpenList {
     #[cold]
     pub fn pop_measured(&mut self, bound: f32) -> Option<u32> {
         let Reverse((distance, vertex)) = self.measured.pop()?;
-        (distance <= ordered(bound)).then_some(vertex | MEASURED)
+        (distance <= ordered_bits(bound)).then_some(vertex | MEASURED)
     }
 
     pub fn capacity(&self) -> usize {
