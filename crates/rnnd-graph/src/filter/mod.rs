@@ -1,13 +1,15 @@
 //! Filters that are made once and used many times.
 
 mod row_set;
+mod vertices;
 
 use std::fmt;
 
 use rnnd_distance::{ErrorKind, Result};
-use rnnd_support::{OutOfMemory, collect, filled};
+use rnnd_support::{OutOfMemory, filled};
 
 pub use self::row_set::RowSet;
+pub(crate) use self::vertices::AllowedVertices;
 use crate::graph::Graph;
 use crate::layer::NONE;
 use crate::parts::Parts;
@@ -30,11 +32,7 @@ pub struct Filter {
 pub(crate) enum Guide {
     /// They are few, or in no graph, and so are all measured.
     None,
-    /// The vertices that have any, and the cells that have any of those.
-    Vertices {
-        vertices: RowSet,
-        cells: Vec<u32>,
-    },
+    Vertices(AllowedVertices),
     Graph(Box<Parts>),
 }
 
@@ -47,9 +45,7 @@ impl Guide {
         } else {
             RowSet::from_fn(parts.rows.len(), |vertex| rows.contains(parts.rows[vertex as usize]))?
         };
-        let cells = &parts.coding.cells;
-        let cells = collect((0..cells.len() as u32).filter(|&cell| vertices.count_within(cells.vertices(cell)) > 0))?;
-        Ok(Self::Vertices { vertices, cells })
+        Ok(Self::Vertices(AllowedVertices::new(vertices, &parts.coding.cells)?))
     }
 }
 
@@ -85,7 +81,7 @@ impl Filter {
         self.rows.bytes()
             + match &self.guide {
                 Guide::None => 0,
-                Guide::Vertices { vertices, cells } => vertices.bytes() + size_of_val(&**cells),
+                Guide::Vertices(vertices) => vertices.bytes(),
                 Guide::Graph(parts) => parts.bytes(),
             }
     }

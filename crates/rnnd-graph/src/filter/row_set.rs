@@ -156,7 +156,9 @@ impl RowSet {
     pub(crate) fn for_each_within(&self, rows: Range<u32>, mut each: impl FnMut(u32)) {
         self.listed_within(&rows).iter().for_each(|&row| each(row));
         for word in self.words_within(rows) {
-            members(word).for_each(&mut each);
+            for row in members(word) {
+                each(row);
+            }
         }
     }
 

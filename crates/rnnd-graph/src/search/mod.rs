@@ -95,7 +95,7 @@ impl Context<'_> {
     /// Whether a vertex has a row that may be returned.
     #[inline(always)]
     fn allows(&self, vertex: u32) -> bool {
-        self.selection.vertices().is_none_or(|(vertices, _)| vertices.contains(vertex))
+        self.selection.vertices().is_none_or(|vertices| vertices.set.contains(vertex))
             && (self.selection.allow.is_none() || self.first_allowed_row(vertex).is_some())
     }
 

@@ -139,7 +139,7 @@ struct CellCosts {
 impl CellCosts {
     fn new(parts: &Parts, selection: &Selection<'_>, share: f64) -> Self {
         let (cells, code_bytes) = (&parts.coding.cells, parts.coding.codec.quantizer.stride());
-        let count = selection.vertices().map_or(cells.len(), |(_, filled)| filled.len()).max(1) as f64;
+        let count = selection.vertices().map_or(cells.len(), |vertices| vertices.cells.len()).max(1) as f64;
         let (size, allowed) = (parts.rows.len() as f64 / cells.len() as f64, share * parts.rows.len() as f64 / count);
         let tests = if selection.vertices().is_some() { 0.0 } else { size * cost::SCATTERED_TEST };
         let each = match parts.coding.form {

@@ -2,7 +2,7 @@
 
 use rnnd_support::random;
 
-use crate::filter::{Filter, Guide, RowSet};
+use crate::filter::{AllowedVertices, Filter, Guide};
 use crate::parts::Parts;
 
 /// A row must pass both `filter` and `allow`.
@@ -24,7 +24,7 @@ impl<'a> Selection<'a> {
     #[inline]
     pub(crate) fn graph(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
         match self.filter.map(|filter| &filter.guide) {
-            None | Some(Guide::Vertices { .. }) => usual,
+            None | Some(Guide::Vertices(_)) => usual,
             Some(Guide::None) => None,
             Some(Guide::Graph(own)) => Some(own),
         }
@@ -36,11 +36,11 @@ impl<'a> Selection<'a> {
         self.filter.filter(|filter| matches!(filter.guide, Guide::Graph(_))).map_or(rows, |filter| filter.rows().len())
     }
 
-    /// The filter's vertices in that graph and their cells, unless it has all.
+    /// The filter's vertices in that graph, unless it has all.
     #[inline(always)]
-    pub(crate) fn vertices(&self) -> Option<(&'a RowSet, &'a [u32])> {
+    pub(crate) fn vertices(&self) -> Option<&'a AllowedVertices> {
         match &self.filter?.guide {
-            Guide::Vertices { vertices, cells } => Some((vertices, cells)),
+            Guide::Vertices(vertices) => Some(vertices),
             _ => None,
         }
     }

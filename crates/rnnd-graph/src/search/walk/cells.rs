@@ -11,7 +11,6 @@ use super::estimator::LeanEstimator;
 use super::lean::LeanWalk;
 use super::{Candidate, Frontier, Walk};
 use crate::coding::RESIDUAL_WEIGHT;
-use crate::search::cost;
 use crate::search::plan::Patience;
 
 /// Cells put in order at a time. Most scans end within the first few batches.
@@ -22,7 +21,7 @@ const AHEAD: usize = 8;
 /// The cells that a scan may visit, and how far it has come.
 #[derive(Debug, Default)]
 pub(super) struct CellOrder {
-    /// With the distances to their centres. The first `sorted` are in order.
+    /// By their places among those that may have an allowed vertex, with the distances to their centres. The first `sorted` are in order.
     cells: Vec<Candidate>,
     sorted: usize,
     visited: usize,
@@ -32,7 +31,17 @@ pub(super) struct CellOrder {
     patience: Patience,
 }
 
-impl Walk<'_> {
+/// A cell that is next to be scanned.
+#[derive(Clone, Copy)]
+struct Cell<'a> {
+    number: u32,
+    /// The code distance to its centre.
+    distance: f32,
+    /// A filter's vertices in it, if they are few.
+    listed: &'a [u32],
+}
+
+impl<'a> Walk<'a> {
     /// Starts on the bottom layer, and measures the centres of the cells that may have an allowed vertex.
     #[inline(never)]
     fn order_cells(&mut self) -> Result<(), OutOfMemory> {
@@ -44,7 +53,7 @@ impl Walk<'_> {
         reserve(ids, cells.len())?;
         reserve(distances, cells.len() + 3)?;
         match context.selection.vertices() {
-            Some((_, filled)) => ids.extend(filled),
+            Some(vertices) => ids.extend(&vertices.cells),
             None => ids.extend(0..cells.len() as u32),
         }
         distances.resize(ids.len().next_multiple_of(4), 0.0);
@@ -55,15 +64,17 @@ impl Walk<'_> {
         }
         order.cells.clear();
         reserve(&mut order.cells, ids.len())?;
-        order.cells.extend(ids.iter().zip(&*distances).map(|(&cell, &distance)| Candidate::new(cell, distance)));
+        order
+            .cells
+            .extend((0..ids.len() as u32).zip(&*distances).map(|(place, &distance)| Candidate::new(place, distance)));
         (order.sorted, order.visited, order.last_gain, order.best) = (0, 0, 0, f32::INFINITY);
         order.patience = self.attempt.patience(ids.len());
         Ok(())
     }
 
-    /// The next cell with the code distance to its centre, unless the scan has gone far enough past its last gain.
+    /// The next cell, unless the scan has gone far enough past its last gain.
     #[inline(never)]
-    fn next_cell(&mut self) -> Option<Candidate> {
+    fn next_cell(&mut self) -> Option<Cell<'a>> {
         let Frontier { order, pool, .. } = &mut *self.frontier;
         let best = pool.distance_at(self.attempt.places);
         if best < order.best || best == f32::INFINITY {
@@ -81,25 +92,32 @@ impl Walk<'_> {
             rest[..count].sort_unstable_by_key(by_bits);
             order.sorted += count;
         }
+        let (place, distance) = (order.cells[order.visited].vertex(), order.cells[order.visited].distance());
         order.visited += 1;
-        Some(order.cells[order.visited - 1])
+        Some(match self.context.selection.vertices() {
+            Some(vertices) => Cell { number: vertices.cells[place as usize], distance, listed: vertices.listed(place) },
+            None => Cell { number: place, distance, listed: &[] },
+        })
     }
 
     /// Adds a cell's allowed vertices to those seen.
     #[inline(always)]
-    fn visit_allowed(&mut self, cell: u32) -> Result<(), OutOfMemory> {
+    fn visit_allowed(&mut self, cell: Cell<'_>) -> Result<(), OutOfMemory> {
         let (context, seen) = (self.context, &mut self.frontier.seen);
-        let all = context.parts.coding.cells.vertices(cell);
         let (filter, asks) = (context.selection.vertices(), context.selection.allow.is_some());
+        if !cell.listed.is_empty() && !asks {
+            return seen.list(cell.listed.len(), |slots| (slots.copy_from_slice(cell.listed), slots.len()).1);
+        }
+        let all = context.parts.coding.cells.vertices(cell.number);
         seen.list(all.len(), |slots| {
             let mut count = 0;
-            let mut add = |vertex: u32| {
+            let add = |vertex: u32| {
                 slots[count] = vertex;
                 count += usize::from(!asks || context.allows(vertex));
             };
             match filter {
-                Some((vertices, _)) => vertices.for_each_within(all, add),
-                None => all.for_each(&mut add),
+                Some(vertices) => vertices.set.for_each_within(all, add),
+                None => all.for_each(add),
             }
             count
         })
@@ -136,7 +154,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
         let mut measured = 0;
         loop {
             let cell = self.walk.next_cell();
-            cell.map_or(Ok(()), |cell| self.walk.visit_allowed(cell.vertex()))?;
+            cell.map_or(Ok(()), |cell| self.walk.visit_allowed(cell))?;
             let met = self.walk.frontier.seen.in_order().len();
             while measured < met && (cell.is_none() || measured + STEP < met) {
                 let end = met.min(measured + STEP);
@@ -159,14 +177,9 @@ impl BlockWalk<'_, '_> {
     fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
         self.walk.order_cells()?;
         let (context, mut measured) = (self.walk.context, 0);
-        let cells = &context.parts.coding.cells;
-        let sparse_share = cost::sign_estimate(self.shape) / cost::own_code(self.shape);
         while let Some(cell) = self.walk.next_cell() {
-            let all = cells.vertices(cell.vertex());
-            let allowed =
-                context.selection.vertices().map_or(all.len(), |(vertices, _)| vertices.count_within(all.clone()));
-            if cells.groups.is_empty() || (allowed as f64) < sparse_share * all.len() as f64 {
-                self.walk.visit_allowed(cell.vertex())?;
+            if !cell.listed.is_empty() || context.parts.coding.cells.groups.is_empty() {
+                self.walk.visit_allowed(cell)?;
                 self.measure_seen(simd, &mut measured, AHEAD);
                 continue;
             }
@@ -193,7 +206,7 @@ impl BlockWalk<'_, '_> {
     /// Lists those of a cell's vertices that may be near, by the signs of the edges from its centre. Each has only this
     /// one chance, so its estimate is lowered by some standard errors.
     #[inline(always)]
-    fn estimate_cell<S: Simd>(&mut self, simd: S, cell: Candidate) -> Result<(), OutOfMemory> {
+    fn estimate_cell<S: Simd>(&mut self, simd: S, cell: Cell<'_>) -> Result<(), OutOfMemory> {
         /// Groups between a prefetch and its use.
         const GROUPS_AHEAD: usize = 3;
         let (Walk { context, query, attempt, .. }, shape, bound) = (&*self.walk, self.shape, self.cell_bound());
@@ -201,14 +214,14 @@ impl BlockWalk<'_, '_> {
         // Signs of B components explain 2/π of their B/D share of an edge. The rest meets the query at random, whose
         // components lie √(distance / D) from the centre's, and are rounded by about one.
         let signed_share = shape.sign_bits as f32 / shape.components as f32;
-        let spread = (cell.distance() / shape.components as f32 + 1.0).sqrt();
+        let spread = (cell.distance / shape.components as f32 + 1.0).sqrt();
         let error = spread * (shape.sign_bits as f32 * (1.0 - std::f32::consts::FRAC_2_PI * signed_share)).sqrt();
         let (to_center, margin) =
-            (cell.distance() + RESIDUAL_WEIGHT * query.probe.lost, attempt.standard_errors() * error);
-        let (all, Frontier { open, fresh, .. }) = (cells.vertices(cell.vertex()), &mut *self.walk.frontier);
+            (cell.distance + RESIDUAL_WEIGHT * query.probe.lost, attempt.standard_errors() * error);
+        let (all, Frontier { open, fresh, .. }) = (cells.vertices(cell.number), &mut *self.walk.frontier);
         open.reserve(all.len().next_multiple_of(GROUP))?;
         let (vertices, mut estimates) = (context.selection.vertices(), [0.0; GROUP]);
-        for (first, signs, terms) in cells.groups(cell.vertex(), shape) {
+        for (first, signs, terms) in cells.groups(cell.number, shape) {
             let ahead = signs.as_ptr().wrapping_add(GROUPS_AHEAD * (signs.len() + size_of_val(terms)));
             prefetch_line(ahead.wrapping_add(signs.len()));
             let mut near =
@@ -217,8 +230,7 @@ impl BlockWalk<'_, '_> {
             while near != 0 {
                 let (lane, vertex) = (near.trailing_zeros() as usize % GROUP, first + near.trailing_zeros());
                 fresh[count % GROUP] = (vertex, estimates[lane]);
-                count +=
-                    usize::from(vertex < all.end && vertices.is_none_or(|(vertices, _)| vertices.contains(vertex)));
+                count += usize::from(vertex < all.end && vertices.is_none_or(|vertices| vertices.set.contains(vertex)));
                 near &= near - 1;
             }
             open.push(&fresh[..count]);
