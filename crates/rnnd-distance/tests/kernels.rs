@@ -57,7 +57,7 @@ fn codes_are_exact_at_every_length() {
 fn codes_do_not_overflow_at_the_largest_dimension() {
     let then = |first, count, rest| std::iter::repeat_n(first, count).chain(std::iter::repeat(rest));
     for isa in Isa::available() {
-        oracles::bytes(isa, MAX_DIM, &mut then(127, ROWS * MAX_DIM + LINE, 0));
+        oracles::bytes(isa, MAX_DIM, &mut then(127, MAX_DIM, 0));
         for (code, probe) in [(0xff, 0x80), (0xff, 0x7f), (0, 0x7f)] {
             oracles::nibbles(isa, MAX_DIM / 2 / LINE, &mut then(code, ROWS * MAX_DIM / 2, probe));
         }

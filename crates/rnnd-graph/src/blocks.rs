@@ -86,6 +86,14 @@ impl Shape {
     pub(crate) fn address(self, layer: &Layer, vertex: u32) -> *const u8 {
         layer.words().as_ptr().wrapping_byte_add((vertex as usize).wrapping_mul(self.bytes())).cast()
     }
+
+    /// Prefetches a vertex's bias and floor level.
+    #[inline(always)]
+    pub(crate) fn prefetch_correction(self, layer: &Layer, vertex: u32) {
+        let last = self.address(layer, vertex).wrapping_add(self.bytes() - 1);
+        prefetch_line(last);
+        prefetch_line(last.wrapping_sub(self.groups * LINE));
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -21,14 +21,15 @@ pub struct Batch<'a> {
 /// A window of 64 on this keeps the first few bytes of a cache line.
 static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 
-/// Distances to the listed codes of `stride` bytes, each byte in 0..=127.
+/// Distances to the listed codes, which start every `stride` bytes, each byte in 0..=127.
 ///
-/// `probe` is padded with zeros to whole cache lines, and `codes` has that many bytes from each code on.
+/// `probe` is padded with zeros to whole cache lines, and `codes` has that many bytes from each code on. A code ends
+/// with the probe or at the next code, whichever comes first.
 #[inline(always)]
 pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
-    match (probe.len() / LINE, stride == probe.len()) {
+    match (probe.len() / LINE, stride >= probe.len()) {
         // A known trip count unrolls, and keeps the probe in registers.
-        (2, true) => dispatch!(isa, |simd| several::<_, false, false>(
+        (2, true) if stride == 2 * LINE => dispatch!(isa, |simd| several::<_, false, false>(
             simd,
             (&probe[..2 * LINE], 0),
             codes,
@@ -110,7 +111,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     let lines = probe.as_chunks::<LINE>().0;
     let (low, high) = if NIBBLES { lines.split_at(lines.len() / 2) } else { (lines, lines) };
     let (high, bytes) = (&high[..low.len()], low.len() * LINE);
-    let last_mask = &HEAD.as_flattened()[(bytes - stride).min(LINE)..][..LINE];
+    let last_mask = &HEAD.as_flattened()[bytes.saturating_sub(stride).min(LINE)..][..LINE];
     let last_start = codes.len().checked_sub(bytes).expect("there is at least one code");
     let code_at = |id: u32| codes.as_ptr().wrapping_add((id as usize).wrapping_mul(stride));
     // Repeating the last code in the last group is cheaper than a tail loop.

@@ -51,16 +51,18 @@ fn squared_gaps(a: impl Iterator<Item = i32>, b: impl Iterator<Item = i32>) -> f
     a.zip(b).map(|(a, b)| i64::from(a - b).pow(2)).sum::<i64>() as f32
 }
 
-/// Codes of `stride` bytes, and a probe, made from `noise`.
-pub fn bytes(isa: Isa, stride: usize, noise: &mut impl Iterator<Item = u8>) {
-    let stored: Vec<u8> = noise.take(ROWS * stride + LINE).map(|byte| byte & 127).collect();
-    let mut probe: Vec<u8> = noise.take(stride).map(|byte| byte & 127).collect();
-    probe.resize(stride.next_multiple_of(LINE), 0);
-    let mut out = [0.0; 8];
-    codes::bytes(isa, &probe, &stored, stride, Batch { ids: &IDS, ahead: &IDS[2..] }, &mut out);
-    for (id, found) in IDS.into_iter().zip(out) {
-        let code = stored[id as usize * stride..][..stride].iter().map(|&byte| byte.into());
-        assert_eq!(found, squared_gaps(code, probe.iter().map(|&byte| byte.into())), "{isa:?} at {stride}");
+/// Codes of `len` bytes, and a probe, made from `noise`. They lie side by side, and apart if they are whole lines.
+pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
+    let mut probe: Vec<u8> = noise.take(len).map(|byte| byte & 127).collect();
+    probe.resize(len.next_multiple_of(LINE), 0);
+    for stride in [len, len + 3 * LINE].into_iter().take(1 + usize::from(len == probe.len())) {
+        let stored: Vec<u8> = noise.take(ROWS * stride + LINE).map(|byte| byte & 127).collect();
+        let mut out = [0.0; 8];
+        codes::bytes(isa, &probe, &stored, stride, Batch { ids: &IDS, ahead: &IDS[2..] }, &mut out);
+        for (id, found) in IDS.into_iter().zip(out) {
+            let code = stored[id as usize * stride..][..len].iter().map(|&byte| byte.into());
+            assert_eq!(found, squared_gaps(code, probe.iter().map(|&byte| byte.into())), "{isa:?}: {len}, {stride}");
+        }
     }
 }
 

@@ -97,7 +97,8 @@ impl Graph {
     /// Makes a filter that allows only these rows.
     ///
     /// If the graph has copies of rows, or the filter allows under one row in 64, four bytes for each row stay with the
-    /// graph, so that later filters take time only for their own.
+    /// graph, so that later filters take time only for their own. A filter that keeps being used may later copy up to
+    /// 16 MiB of its rows' codes, which makes its searches faster and changes no answer.
     pub fn filter(&self, allowed: RowSet) -> Result<Filter> {
         let guide = |rows: &RowSet| {
             self.parts.as_ref().map_or(Ok(Guide::None), |parts| Guide::to_vertices(parts, rows, self.len()))

@@ -26,7 +26,8 @@ pub fn lean_hop(code_bytes: usize) -> f64 {
     HOP + CODES_PER_HOP * (20.0 + 0.12 * code_bytes as f64)
 }
 
-/// In a scan of cells: a centre, a lean vertex's code, a block's own code, and a vertex's estimate from its signs.
+/// In a scan of cells: a centre, a lean vertex's code, a block's own code, the same where a filter lists the
+/// vertices, and a vertex's estimate from its signs.
 pub fn center(code_bytes: usize) -> f64 {
     3.0 + 0.02 * code_bytes as f64
 }
@@ -37,6 +38,10 @@ pub fn lean_code(code_bytes: usize) -> f64 {
 
 pub fn own_code(shape: Shape) -> f64 {
     11.0 + 0.05 * shape.components as f64
+}
+
+pub fn listed_code(shape: Shape) -> f64 {
+    4.5 + 0.02 * shape.components as f64
 }
 
 pub fn sign_estimate(shape: Shape) -> f64 {

@@ -139,17 +139,21 @@ struct CellCosts {
 impl CellCosts {
     fn new(parts: &Parts, selection: &Selection<'_>, share: f64) -> Self {
         let (cells, code_bytes) = (&parts.coding.cells, parts.coding.codec.quantizer.stride());
-        let count = selection.vertices().map_or(cells.len(), |vertices| vertices.cells.len()).max(1) as f64;
-        let (size, allowed) = (parts.rows.len() as f64 / cells.len() as f64, share * parts.rows.len() as f64 / count);
-        let tests = if selection.vertices().is_some() { 0.0 } else { size * cost::SCATTERED_TEST };
-        let each = match parts.coding.form {
-            Form::Lean { .. } => tests + allowed * cost::lean_code(code_bytes),
-            Form::Fast { shape, .. } if cells.groups.is_empty() => tests + allowed * cost::own_code(shape),
-            Form::Fast { shape, .. } => {
-                (tests + allowed * cost::own_code(shape)).min(size * cost::sign_estimate(shape))
-            }
+        let size = parts.rows.len() as f64 / cells.len() as f64;
+        let (count, dense, listed, tests) = match selection.vertices() {
+            Some(allowed) => (allowed.cells.len().max(1), allowed.dense_cells, allowed.listed.len(), 0.0),
+            None => (cells.len(), cells.len(), 0, cost::SCATTERED_TEST),
         };
-        Self { count, centers: count * cost::center(code_bytes), each }
+        let (count, in_dense, listed) = (count as f64, dense as f64 * size, listed as f64);
+        let unlisted = (share * parts.rows.len() as f64 - listed).max(0.0);
+        let all = match parts.coding.form {
+            Form::Lean { .. } => in_dense * tests + (listed + unlisted) * cost::lean_code(code_bytes),
+            Form::Fast { shape, .. } if cells.groups.is_empty() => {
+                in_dense * tests + unlisted * cost::own_code(shape) + listed * cost::listed_code(shape)
+            }
+            Form::Fast { shape, .. } => in_dense * cost::sign_estimate(shape) + listed * cost::listed_code(shape),
+        };
+        Self { count, centers: count * cost::center(code_bytes), each: all / count }
     }
 
     fn of(self, attempt: Attempt) -> f64 {

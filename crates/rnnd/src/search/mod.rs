@@ -125,7 +125,8 @@ impl Index {
         Ok(hits)
     }
 
-    /// Replaces the contents of `hits` by what `search` finds. Once a thread is warm, this allocates nothing.
+    /// Replaces the contents of `hits` by what `search` finds. Once a thread and any [`Filter`](crate::Filter) are
+    /// warm, this allocates nothing.
     pub fn search_with(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()> {
         self.search_counted(query, search, hits).map(drop)
     }

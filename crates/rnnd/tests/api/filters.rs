@@ -190,6 +190,24 @@ fn few_of_the_allowed_rows_are_measured_however_far_they_lie() {
 }
 
 #[test]
+fn a_filter_copies_its_codes_only_when_it_is_used_often_and_answers_as_before() {
+    let (base, queries) = (Rng(1).sheet(30_000, 200), Rng(2).sheet(12, 200));
+    let index = build_as(Layout::Fast, Metric::L2, &base);
+    for (every, is_odd) in [(20, false), (150, false), (21, true)] {
+        let filter = index.filter((0..30_000u64).step_by(every)).unwrap();
+        let (odd, search) = (|id: u64| id % 2 == 1, Search::nearest(10).only(&filter));
+        let search = if is_odd { search.filter(&odd) } else { search };
+        let pass = || (index.search_batch(&rows(&queries), &search).unwrap(), filter.bytes());
+        let (first, second) = (pass(), pass());
+        let last = pass();
+        assert!(first.1 < 40 * 30_000 / every && last.1 > 64 * 30_000 / every, "{every}: {}, {}", first.1, last.1);
+        assert!(first.0 == second.0 && first.0 == last.0, "{every}");
+        let is_allowed = |id: u64| id.is_multiple_of(every as u64) && (!is_odd || odd(id));
+        assert!(recall_among(&index, &base, &queries, 10, search, is_allowed) >= 0.98, "{every}");
+    }
+}
+
+#[test]
 fn a_filters_own_graph_answers_as_an_index_of_its_rows_does() {
     let (base, queries) = (Rng(1).sheet(9000, DIM), rows(&Rng(2).noise(30, DIM)));
     let keys = Vec::from_iter((0..base.len() as u64).filter(|key| key % 3 != 1));

@@ -1,122 +1,42 @@
 //! Scanning the allowed vertices' codes cell by cell, from the nearest centre on. It stands in for a walk, and leaves
 //! the same kind of candidates.
 
-use rnnd_distance::internal::codes::Batch;
+use std::ops::Range;
+
+use bytemuck::cast_slice;
+use rnnd_distance::internal::kernels::codes::{self, Batch};
 use rnnd_distance::internal::kernels::edges::GROUP;
 use rnnd_distance::internal::{Kernel, Simd};
-use rnnd_support::{OutOfMemory, prefetch, prefetch_line, reserve};
+use rnnd_support::{OutOfMemory, prefetch, prefetch_line};
 
 use super::blocks::BlockWalk;
+use super::cell_order::Cell;
 use super::estimator::LeanEstimator;
 use super::lean::LeanWalk;
 use super::{Candidate, Frontier, Walk};
 use crate::coding::RESIDUAL_WEIGHT;
-use crate::search::plan::Patience;
 
-/// Cells put in order at a time. Most scans end within the first few batches.
-const SORTED: usize = 48;
 /// Vertices between a prefetch and its use.
 const AHEAD: usize = 8;
+/// Vertices that are measured while as many are prefetched.
+const STEP: usize = 32;
 
-/// The cells that a scan may visit, and how far it has come.
-#[derive(Debug, Default)]
-pub(super) struct CellOrder {
-    /// By their places among those that may have an allowed vertex, with the distances to their centres. The first `sorted` are in order.
-    cells: Vec<Candidate>,
-    sorted: usize,
-    visited: usize,
-    /// The cells visited when the last wanted place was last bettered, and its distance since.
-    last_gain: usize,
-    best: f32,
-    patience: Patience,
-}
-
-/// A cell that is next to be scanned.
-#[derive(Clone, Copy)]
-struct Cell<'a> {
-    number: u32,
-    /// The code distance to its centre.
-    distance: f32,
-    /// A filter's vertices in it, if they are few.
-    listed: &'a [u32],
-}
-
-impl<'a> Walk<'a> {
-    /// Starts on the bottom layer, and measures the centres of the cells that may have an allowed vertex.
-    #[inline(never)]
-    fn order_cells(&mut self) -> Result<(), OutOfMemory> {
-        self.start_layer(0)?;
-        let (context, Frontier { order, rows: ids, distances, .. }) = (self.context, &mut *self.frontier);
-        let (cells, probe) = (&context.parts.coding.cells, &self.query.probe);
-        ids.clear();
-        distances.clear();
-        reserve(ids, cells.len())?;
-        reserve(distances, cells.len() + 3)?;
-        match context.selection.vertices() {
-            Some(vertices) => ids.extend(&vertices.cells),
-            None => ids.extend(0..cells.len() as u32),
-        }
-        distances.resize(ids.len().next_multiple_of(4), 0.0);
-        if let Some(centers) = &cells.centers {
-            centers.distances(context.space.isa, (&probe.bytes, probe.square), Batch { ids, ahead: &[] }, distances);
-            self.profile.count_codes(ids.len(), context.parts.coding.codec.quantizer.stride());
-            self.distance_evals += ids.len() as u64;
-        }
-        order.cells.clear();
-        reserve(&mut order.cells, ids.len())?;
-        order
-            .cells
-            .extend((0..ids.len() as u32).zip(&*distances).map(|(place, &distance)| Candidate::new(place, distance)));
-        (order.sorted, order.visited, order.last_gain, order.best) = (0, 0, 0, f32::INFINITY);
-        order.patience = self.attempt.patience(ids.len());
-        Ok(())
-    }
-
-    /// The next cell, unless the scan has gone far enough past its last gain.
-    #[inline(never)]
-    fn next_cell(&mut self) -> Option<Cell<'a>> {
-        let Frontier { order, pool, .. } = &mut *self.frontier;
-        let best = pool.distance_at(self.attempt.places);
-        if best < order.best || best == f32::INFINITY {
-            (order.best, order.last_gain) = (best, order.visited);
-        }
-        let is_done = order.visited as f32 >= order.patience.cells_for(order.last_gain as f32);
-        if is_done || order.visited == order.cells.len() || self.outcome.was_cut_short {
-            return None;
-        }
-        if order.visited == order.sorted {
-            let (rest, by_bits) =
-                (&mut order.cells[order.sorted..], |cell: &Candidate| bytemuck::cast::<_, u64>(*cell));
-            let count = rest.len().min(SORTED.max(order.sorted));
-            rest.select_nth_unstable_by_key(count - 1, by_bits);
-            rest[..count].sort_unstable_by_key(by_bits);
-            order.sorted += count;
-        }
-        let (place, distance) = (order.cells[order.visited].vertex(), order.cells[order.visited].distance());
-        order.visited += 1;
-        Some(match self.context.selection.vertices() {
-            Some(vertices) => Cell { number: vertices.cells[place as usize], distance, listed: vertices.listed(place) },
-            None => Cell { number: place, distance, listed: &[] },
-        })
-    }
-
+impl Walk<'_> {
     /// Adds a cell's allowed vertices to those seen.
     #[inline(always)]
-    fn visit_allowed(&mut self, cell: Cell<'_>) -> Result<(), OutOfMemory> {
+    fn visit_allowed(&mut self, cell: Cell) -> Result<(), OutOfMemory> {
         let (context, seen) = (self.context, &mut self.frontier.seen);
         let (filter, asks) = (context.selection.vertices(), context.selection.allow.is_some());
-        if !cell.listed.is_empty() && !asks {
-            return seen.list(cell.listed.len(), |slots| (slots.copy_from_slice(cell.listed), slots.len()).1);
-        }
         let all = context.parts.coding.cells.vertices(cell.number);
-        seen.list(all.len(), |slots| {
+        seen.list(all.len().max(cell.listed.len()), |slots| {
             let mut count = 0;
             let add = |vertex: u32| {
                 slots[count] = vertex;
                 count += usize::from(!asks || context.allows(vertex));
             };
             match filter {
-                Some(vertices) => vertices.set.for_each_within(all, add),
+                Some(allowed) if cell.listed.is_empty() => allowed.set.for_each_within(all, add),
+                Some(allowed) => allowed.listed[cell.listed].iter().copied().for_each(add),
                 None => all.for_each(add),
             }
             count
@@ -148,15 +68,14 @@ impl Kernel for CellScan<BlockWalk<'_, '_>> {
 impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
     #[inline(always)]
     fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
-        /// Vertices that are measured while as many are prefetched.
-        const STEP: usize = 32;
         self.walk.order_cells()?;
         let mut measured = 0;
         loop {
             let cell = self.walk.next_cell();
+            let is_last = cell.is_none();
             cell.map_or(Ok(()), |cell| self.walk.visit_allowed(cell))?;
             let met = self.walk.frontier.seen.in_order().len();
-            while measured < met && (cell.is_none() || measured + STEP < met) {
+            while measured < met && (is_last || measured + STEP < met) {
                 let end = met.min(measured + STEP);
                 self.walk.frontier.open.reserve(STEP)?;
                 self.measure(simd, measured..end, end..met.min(end + STEP));
@@ -165,7 +84,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
                 }
                 measured = end;
             }
-            if cell.is_none() {
+            if is_last {
                 return Ok(());
             }
         }
@@ -177,8 +96,14 @@ impl BlockWalk<'_, '_> {
     fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
         self.walk.order_cells()?;
         let (context, mut measured) = (self.walk.context, 0);
+        let allowed = context.selection.vertices();
+        let copied_codes = allowed.and_then(|allowed| allowed.codes(self.shape, &context.parts.layers.bottom));
         while let Some(cell) = self.walk.next_cell() {
-            if !cell.listed.is_empty() || context.parts.coding.cells.groups.is_empty() {
+            if let Some(allowed) = allowed.filter(|_| !cell.listed.is_empty()) {
+                self.measure_listed(simd, &allowed.listed, cell.listed, copied_codes);
+                continue;
+            }
+            if context.parts.coding.cells.groups.is_empty() {
                 self.walk.visit_allowed(cell)?;
                 self.measure_seen(simd, &mut measured, AHEAD);
                 continue;
@@ -197,6 +122,60 @@ impl BlockWalk<'_, '_> {
         Ok(())
     }
 
+    /// Measures the vertices at these `places` among those `listed`. It finds the same with `copied_codes` as without.
+    #[inline(always)]
+    fn measure_listed<S: Simd>(&mut self, simd: S, listed: &[u32], places: Range<usize>, copied_codes: Option<&[u8]>) {
+        let (shape, Walk { context, query, .. }) = (self.shape, &*self.walk);
+        let (context, probe, layer) = (*context, &query.probe.bytes, &context.parts.layers.bottom);
+        let next_cell = self.walk.cell_ahead().map_or(0..0, |cell| cell.listed);
+        let step_of = |rest: Range<usize>| rest.start..rest.end.min(rest.start + STEP);
+        for first in places.clone().step_by(STEP) {
+            let step = step_of(first..places.end);
+            let ahead = step_of(if step.end < places.end { step.end..places.end } else { next_cell.clone() });
+            let (vertices, mut coded) = (&listed[step], [0.0; STEP]);
+            if let Some(copied) = copied_codes {
+                let ids: [u32; STEP] = std::array::from_fn(|at| (first + at) as u32);
+                let coming: [u32; STEP] = std::array::from_fn(|at| (ahead.start + at) as u32);
+                let batch = Batch { ids: &ids[..vertices.len()], ahead: &coming[..ahead.len()] };
+                codes::bytes(context.space.isa, probe, copied, shape.components, batch, &mut coded);
+            } else {
+                let batch = Batch { ids: vertices, ahead: &listed[ahead] };
+                codes::bytes(context.space.isa, probe, cast_slice(layer.words()), shape.bytes(), batch, &mut coded);
+            }
+            let (bound, mut near, mut count) = (self.code_bound(), [0; STEP], 0);
+            for (at, &coded) in (0u8..).zip(&coded[..vertices.len()]) {
+                near[count % STEP] = at;
+                count += usize::from(coded < bound);
+            }
+            let near = near[..count].iter().map(|&at| (vertices[usize::from(at)], coded[usize::from(at)]));
+            near.clone().for_each(|(vertex, _)| shape.prefetch_correction(layer, vertex));
+            for (vertex, coded) in near {
+                if coded < self.code_bound() && (context.selection.allow.is_none() || context.allows(vertex)) {
+                    self.take_in(simd, vertex, coded);
+                }
+            }
+            self.walk.profile.count_codes(vertices.len(), shape.components);
+            if !self.walk.spend(vertices.len()) {
+                return;
+            }
+        }
+    }
+
+    /// The code distance under which a vertex is taken in. A correction only adds. It lies at the block's other end, and
+    /// most vertices are ruled out without it.
+    #[inline(always)]
+    fn code_bound(&self) -> f32 {
+        self.walk.frontier.pool.bound().max(self.estimator.least_trusted())
+    }
+
+    #[inline(always)]
+    fn take_in<S: Simd>(&mut self, simd: S, vertex: u32, coded: f32) {
+        let block = self.shape.block(&self.walk.context.parts.layers.bottom, vertex);
+        let distance = self.correct(vertex, block, coded).0;
+        self.walk.prefetch_row_number(vertex);
+        self.walk.frontier.offer(simd, Candidate::new(vertex, distance), || true);
+    }
+
     /// The estimate under which a vertex is measured. Under the probe's floor, estimates rule nothing out.
     #[inline(always)]
     fn cell_bound(&self) -> f32 {
@@ -206,7 +185,7 @@ impl BlockWalk<'_, '_> {
     /// Lists those of a cell's vertices that may be near, by the signs of the edges from its centre. Each has only this
     /// one chance, so its estimate is lowered by some standard errors.
     #[inline(always)]
-    fn estimate_cell<S: Simd>(&mut self, simd: S, cell: Cell<'_>) -> Result<(), OutOfMemory> {
+    fn estimate_cell<S: Simd>(&mut self, simd: S, cell: Cell) -> Result<(), OutOfMemory> {
         /// Groups between a prefetch and its use.
         const GROUPS_AHEAD: usize = 3;
         let (Walk { context, query, attempt, .. }, shape, bound) = (&*self.walk, self.shape, self.cell_bound());
@@ -252,13 +231,9 @@ impl BlockWalk<'_, '_> {
         for at in *measured..end {
             let met = self.walk.frontier.seen.in_order();
             let (vertex, ahead) = (met[at], shape.address(layer, met[(at + AHEAD).min(met.len() - 1)]));
-            let block = shape.block(layer, vertex);
-            let coded = self.code_distance(simd, block, ahead);
-            // A correction only adds. It lies at the block's other end, and most vertices are ruled out without it.
-            if coded < self.walk.frontier.pool.bound().max(self.estimator.least_trusted()) {
-                let distance = self.correct(vertex, block, coded).0;
-                self.walk.prefetch_row_number(vertex);
-                self.walk.frontier.offer(simd, Candidate::new(vertex, distance), || true);
+            let coded = self.code_distance(simd, shape.block(layer, vertex), ahead);
+            if coded < self.code_bound() {
+                self.take_in(simd, vertex, coded);
             }
         }
         self.walk.profile.count_codes(end - *measured, shape.components);

@@ -3,6 +3,7 @@
 //! A walk stays in bounds and ends on any graph, even one that breaks every invariant.
 
 mod blocks;
+mod cell_order;
 mod cells;
 mod estimator;
 mod lean;
@@ -17,7 +18,8 @@ use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use self::blocks::BlockWalk;
-use self::cells::{CellOrder, CellScan};
+use self::cell_order::CellOrder;
+use self::cells::CellScan;
 use self::estimator::{BlockEstimator, Distances, Products};
 use self::lean::LeanWalk;
 use self::open_list::OpenList;
