@@ -34,11 +34,8 @@ pub(super) fn answer(
 ) -> Result<(), OutOfMemory> {
     // A clipped probe is too short, which would favour long rows however far their codes are.
     attempt.is_in_full = query.probe.is_clipped && context.parts.coding.codec.reduction.is_product();
-    let Context { plan, selection, space, .. } = context;
+    let Context { selection, space, .. } = context;
     loop {
-        if attempt.route == Route::Cells && plan.is_better_scanned(selection, space.rows.len()) {
-            return Ok(());
-        }
         let widened = query.cut.filter(|_| !attempt.is_in_full).map_or(attempt, |cut| attempt.widened_for(cut));
         let outcome = walk(context, widened, query, frontier, profile)?;
         profile.lap(Phase::Walk);
@@ -71,8 +68,10 @@ fn judge(
 ) -> Verdict {
     let Context { request, plan, parts, .. } = context;
     let is_product = parts.coding.codec.reduction.is_product();
-    let without_walking =
-        || plan.cells_after(attempt).filter(|_| attempt.route == Route::Walk).map_or(Verdict::Scan, Verdict::Retry);
+    let without_walking = || match attempt.route {
+        Route::Walk => plan.cells_after(attempt).map_or(Verdict::Scan, Verdict::Retry),
+        Route::Cells => Verdict::Scan,
+    };
     let (is_stranded, nearest) = (lie_beyond_a_gap(frontier, attempt, is_product), frontier.nearest());
     let verdict = if outcome.was_cut_short || is_stranded {
         without_walking()

@@ -82,7 +82,7 @@ struct Context<'a> {
     parts: &'a Parts,
     request: &'a Request,
     selection: &'a Selection<'a>,
-    plan: Plan,
+    plan: Plan<'a>,
 }
 
 impl Context<'_> {

@@ -1,5 +1,7 @@
 //! How hard to look, and by which route: a walk, a scan of the nearest cells, or an exact scan.
 
+use std::cell::OnceCell;
+
 use rnnd_distance::internal::Space;
 
 use super::cost;
@@ -109,15 +111,17 @@ impl Attempt {
 }
 
 /// What is decided once for all queries to one graph.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Plan {
+pub(super) struct Plan<'a> {
+    selection: &'a Selection<'a>,
+    rows: usize,
+    /// How many of them a predicate allows. It is sampled only for a query that cannot be walked.
+    sampled_count: OnceCell<f64>,
     places: usize,
     beam: usize,
     is_product: bool,
     /// The share of the graph's rows that are allowed, and whether that is known.
     share: f64,
     is_assumed: bool,
-    weight: f64,
     vertices: usize,
     scan_cost: f64,
     row_cost: f64,
@@ -166,9 +170,9 @@ impl CellCosts {
     }
 }
 
-impl Plan {
+impl<'a> Plan<'a> {
     #[inline]
-    pub fn new(space: Space<'_>, parts: &Parts, request: &Request, selection: &Selection<'_>) -> Self {
+    pub fn new(space: Space<'_>, parts: &Parts, request: &Request, selection: &'a Selection<'a>) -> Self {
         let default_beam = |k: usize| request.beam.unwrap_or_else(|| parts.default_beam() + 2 * k.saturating_sub(10));
         let (beam, places) = match request.goal {
             Goal::Nearest(k) => (default_beam(k).max(k), k.max(default_beam(k).min(LEAST_PLACES))),
@@ -187,12 +191,14 @@ impl Plan {
             Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
         };
         Self {
+            selection,
+            rows,
+            sampled_count: OnceCell::new(),
             places,
             beam,
             is_product: parts.coding.codec.reduction.is_product(),
             share,
             is_assumed: known.is_none(),
-            weight: selection.weight,
             vertices: parts.rows.len(),
             scan_cost: if request.exact { f64::NEG_INFINITY } else { scan_cost },
             row_cost,
@@ -212,16 +218,14 @@ impl Plan {
     #[inline]
     pub fn for_places(&self, places: usize) -> Option<Attempt> {
         let walk = self.walk(places);
-        let cells = self.cells_after(walk);
-        let most_cost = self.cells.filter(|_| cells.is_some()).map(|costs| costs.of(walk));
         let risked_cost = (RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE);
-        let most_cost = most_cost.unwrap_or(risked_cost);
+        let most_cost = self.cells_cost(walk).unwrap_or(risked_cost);
         let trial_hops = TRIAL_HOPS + walk.own_beam as f64;
         let is_worth_a_trial = self.cells.is_some()
             && trial_hops * self.hop_cost <= most_cost * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
         let is_cheap = walk.expected_hops < self.vertices && walk.expected_hops as f64 * self.hop_cost <= most_cost;
         if self.scan_cost < 0.0 || !(is_cheap || is_worth_a_trial) {
-            return cells;
+            return self.cells_after(walk);
         }
         // Twice the cost, since a walk that is cut short is wasted.
         let most_distance_evals = (2.0 * most_cost / self.hop_cost * self.distances_per_hop) as u64;
@@ -235,19 +239,22 @@ impl Plan {
     /// A scan of cells in place of this `walk`; `None` if an exact scan is cheaper.
     #[inline]
     pub fn cells_after(&self, walk: Attempt) -> Option<Attempt> {
-        let cells = Attempt { route: Route::Cells, own_beam: 0, limits: Limits::NONE, ..walk };
-        self.cells.is_some_and(|costs| costs.of(cells) < self.scan_cost).then_some(cells)
+        self.cells_cost(walk)?;
+        // Where a predicate allows very few rows, a scan of cells asks it about most rows too, and out of order.
+        let count = || *self.sampled_count.get_or_init(|| self.selection.count(self.rows));
+        let is_mostly_asking = self.is_assumed && count() * self.row_cost < self.rows as f64 * cost::SCATTERED_TEST;
+        (!is_mostly_asking).then_some(Attempt { route: Route::Cells, own_beam: 0, limits: Limits::NONE, ..walk })
     }
 
-    /// Whether a predicate allows so few of the `rows` that asking it is much of an exact scan. A scan of cells would
-    /// then ask about most rows too, and out of order.
-    pub fn is_better_scanned(&self, selection: &Selection<'_>, rows: usize) -> bool {
-        self.is_assumed && selection.count(rows) * self.row_cost < rows as f64 * cost::SCATTERED_TEST
+    /// What a scan of cells would cost, if that is less than an exact scan.
+    #[inline]
+    fn cells_cost(&self, attempt: Attempt) -> Option<f64> {
+        self.cells.map(|costs| costs.of(attempt)).filter(|&cost| cost < self.scan_cost)
     }
 
     #[inline]
     fn walk(&self, places: usize) -> Attempt {
-        let Self { share, weight, .. } = *self;
+        let (share, weight) = (self.share, self.selection.weight);
         let beam = self.beam + (BEAM_PER_PLACE * (places - self.places) as f64) as usize;
         // Of the beam's spare places only the allowed share is left. Deep among rows that are not allowed, a walk
         // still needs some.
