@@ -198,14 +198,6 @@ impl BlockWalk<'_, '_> {
         let Frontier { seen, vertices, .. } = &mut *self.walk.frontier;
         vertices.clear();
         vertices.extend(targets.iter().filter(|&&target| seen.visit(target)));
-        self.walk.measure_in_full();
-        for at in 0..self.walk.frontier.vertices.len() {
-            let (vertex, distance) = (self.walk.frontier.vertices[at], self.walk.frontier.distances[at]);
-            if distance < self.walk.frontier.bound {
-                self.walk.frontier.open.push_measured(vertex, distance)?;
-            }
-            self.walk.offer(simd, vertex, distance);
-        }
-        Ok(())
+        self.walk.take_in_full(simd)
     }
 }

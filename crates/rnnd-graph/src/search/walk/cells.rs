@@ -77,8 +77,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
             let met = self.walk.frontier.seen.in_order().len();
             while measured < met && (is_last || measured + STEP < met) {
                 let end = met.min(measured + STEP);
-                self.walk.frontier.open.reserve(STEP)?;
-                self.measure(simd, measured..end, end..met.min(end + STEP));
+                self.measure(simd, measured..end, end..met.min(end + STEP))?;
                 if !self.walk.spend(end - measured) {
                     return Ok(());
                 }

@@ -57,7 +57,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
             let Frontier { open, seen, bound, .. } = &mut *self.walk.frontier;
             seen.make_room(degree)?;
             let waiting = measured..seen.in_order().len();
-            match open.pop(*bound) {
+            match open.pop_unmarked(*bound) {
                 None if waiting.is_empty() => return Ok(()),
                 None => {}
                 Some(vertex) => {
@@ -69,7 +69,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
             let met = seen.in_order().len();
             for first in (0..waiting.len().max(1)).step_by(BATCH) {
                 let start = waiting.start + first;
-                self.measure(simd, start..waiting.end.min(start + BATCH), waiting.end..met);
+                self.measure(simd, start..waiting.end.min(start + BATCH), waiting.end..met)?;
             }
             measured = waiting.end;
             if !self.walk.spend(waiting.len()) {
@@ -80,7 +80,12 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
 
     /// Measures these `places` among the vertices seen, and prefetches for those at the places `ahead`.
     #[inline(always)]
-    pub(super) fn measure<S: Simd>(&mut self, simd: S, places: Range<usize>, ahead: Range<usize>) {
+    pub(super) fn measure<S: Simd>(
+        &mut self,
+        simd: S,
+        places: Range<usize>,
+        ahead: Range<usize>,
+    ) -> Result<(), OutOfMemory> {
         let Self { codes, floor, estimator, .. } = *self;
         let Walk { context, query, level, .. } = *self.walk;
         let (layers, quantizer) = (&context.parts.layers, &context.parts.coding.codec.quantizer);
@@ -118,16 +123,14 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
             self.take_in(simd, vertex, distance);
         }
         if !self.walk.frontier.vertices.is_empty() {
-            self.walk.measure_in_full();
-            for at in 0..self.walk.frontier.vertices.len() {
-                self.take_in(simd, self.walk.frontier.vertices[at], self.walk.frontier.distances[at]);
-            }
+            self.walk.take_in_full(simd)?;
         }
+        Ok(())
     }
 
     #[inline(always)]
     fn take_in<S: Simd>(&mut self, simd: S, vertex: u32, distance: f32) {
-        if distance < self.walk.frontier.bound {
+        if self.walk.may_expand(distance) {
             self.walk.context.parts.layers.layer(self.walk.level).prefetch(vertex, USUAL_DEGREE);
             self.walk.prefetch_row_number(vertex);
             self.walk.frontier.open.push(&[(vertex, distance)]);

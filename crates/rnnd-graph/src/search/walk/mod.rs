@@ -238,6 +238,12 @@ impl Walk<'_> {
         self.frontier.offer(simd, Candidate::new(vertex, distance), || !is_bottom || context.allows(vertex))
     }
 
+    /// Whether a vertex at this distance belongs in the open list. A scan of cells expands none.
+    #[inline(always)]
+    fn may_expand(&self, distance: f32) -> bool {
+        distance < self.frontier.bound && self.attempt.route == Route::Walk
+    }
+
     /// Prefetches what a filter or a rerank will need to know of a vertex first.
     #[inline(always)]
     fn prefetch_row_number(&self, vertex: u32) {
@@ -266,6 +272,20 @@ impl Walk<'_> {
         self.outcome.was_cut_short = is_over || 2.0 * rest > most_distance_evals as f64;
         self.checkpoint = if self.outcome.was_cut_short { 0 } else { limit.min(self.distance_evals + spent / 2) };
         !self.outcome.was_cut_short
+    }
+
+    /// Measures `frontier.vertices` in full, and takes them in. The open list has room for them.
+    #[inline(always)]
+    fn take_in_full<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
+        self.measure_in_full();
+        for at in 0..self.frontier.vertices.len() {
+            let (vertex, distance) = (self.frontier.vertices[at], self.frontier.distances[at]);
+            if self.may_expand(distance) {
+                self.frontier.open.push_measured(vertex, distance)?;
+            }
+            self.offer(simd, vertex, distance);
+        }
+        Ok(())
     }
 
     /// The rule of trust: replaces `frontier.distances` by the true distances to `frontier.vertices`, in the walk's units.

@@ -125,6 +125,20 @@ impl OpenList {
         (distance <= ordered_bits(bound)).then_some(vertex | MEASURED)
     }
 
+    /// The same as those two, for a walk that need not know how a vertex was measured.
+    #[inline(always)]
+    pub fn pop_unmarked(&mut self, bound: f32) -> Option<u32> {
+        loop {
+            let entry = self.pop(bound)?;
+            if entry != MEASURED {
+                return Some(entry);
+            }
+            if let Some(marked) = self.pop_measured(bound) {
+                return Some(marked & !MEASURED);
+            }
+        }
+    }
+
     pub fn capacity(&self) -> usize {
         self.entries.capacity()
     }
