@@ -99,6 +99,7 @@ def measure_one(data: DataSet, index: Any, hnsw: Any, ivf: Any, mask: np.ndarray
     judge = partial(recall, data.base, queries, truth)
     found = speeds(finders, queries, judge)
     result["default_recall"] = judge(index.search(queries, K, filter=made[0])[0])
+    result["used_filter_bytes"] = made[0].nbytes / len(keys)
     best = max(found.get(name, 0) for name in ("HNSW", "IVF", "flat"))
     return result | {"speeds": {"rnnd": found["rnnd"], "own graph": found["own graph"], "Faiss": best}}
 

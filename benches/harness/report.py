@@ -108,6 +108,7 @@ def filters(results: Result) -> dict[str, str]:
         "recall with the default beam": span(lambda case: case["default_recall"], ".3f"),
         "making a filter (ms)": span(lambda case: 1e3 * case["filter_seconds"], ".1f"),
         "its bytes for each allowed row": span(lambda case: case["filter_bytes"], ".0f"),
+        "the same after many searches": span(lambda case: case["used_filter_bytes"], ".0f"),
         "making it with its own graph (s)": span(lambda case: case["graph_seconds"], ".2f"),
         "its bytes for each allowed row then": span(lambda case: case["graph_bytes"], ",.0f"),
     }
