@@ -32,7 +32,7 @@ pub struct Filter {
 pub(crate) enum Guide {
     /// They are few, or in no graph, and so are all measured.
     None,
-    Vertices(AllowedVertices),
+    Vertices(Box<AllowedVertices>),
     Graph(Box<Parts>),
 }
 
@@ -45,7 +45,7 @@ impl Guide {
         } else {
             RowSet::from_fn(parts.rows.len(), |vertex| rows.contains(parts.rows[vertex as usize]))?
         };
-        Ok(Self::Vertices(AllowedVertices::new(vertices, &parts.coding.cells)?))
+        Ok(Self::Vertices(Box::new(AllowedVertices::new(vertices, &parts.coding.cells)?)))
     }
 }
 
