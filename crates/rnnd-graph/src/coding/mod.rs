@@ -141,6 +141,13 @@ impl Codec {
         let settings = |codec: &Self| (codec.metric, codec.shape, codec.slack_share, codec.is_legacy);
         is_same_reduction && settings(self) == settings(other) && self.quantizer == other.quantizer
     }
+
+    /// Whether a walk goes on within a slack of its best. The lean layout's distances are too exact to need one, and
+    /// products have no natural zero.
+    #[inline]
+    pub(crate) fn has_slack(&self) -> bool {
+        self.shape.is_some() && !self.reduction.is_product()
+    }
 }
 
 /// How the vertices of one graph are coded.

@@ -56,8 +56,9 @@ pub(super) struct Attempt {
 /// When a walk gives way to another route.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Limits {
-    /// After this many distances it first judges whether it will meet enough allowed rows.
+    /// After this many distances it first judges whether it will meet enough allowed rows: its beam of them, or this many.
     pub trial_distance_evals: u64,
+    pub allowed_met: usize,
     /// With more than this, another route would have been cheaper.
     pub most_distance_evals: u64,
     /// The same for those measured in full, which cost far more than the others.
@@ -65,7 +66,8 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    const NONE: Self = Self { trial_distance_evals: u64::MAX, most_distance_evals: u64::MAX, most_rows: u64::MAX };
+    const NONE: Self =
+        Self { trial_distance_evals: u64::MAX, allowed_met: 0, most_distance_evals: u64::MAX, most_rows: u64::MAX };
 }
 
 /// A scan of cells whose last gain was in its `n`th goes on to the cell `factor × n + extra`.
@@ -119,6 +121,7 @@ pub(super) struct Plan<'a> {
     places: usize,
     beam: usize,
     is_product: bool,
+    has_slack: bool,
     /// The share of the graph's rows that are allowed, and whether that is known.
     share: f64,
     is_assumed: bool,
@@ -197,6 +200,7 @@ impl<'a> Plan<'a> {
             places,
             beam,
             is_product: parts.coding.codec.reduction.is_product(),
+            has_slack: parts.coding.codec.has_slack(),
             share,
             is_assumed: known.is_none(),
             vertices: parts.rows.len(),
@@ -219,11 +223,14 @@ impl<'a> Plan<'a> {
     pub fn for_places(&self, places: usize) -> Option<Attempt> {
         let walk = self.walk(places);
         let risked_cost = (RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE);
-        let most_cost = self.cells_cost(walk).unwrap_or(risked_cost);
+        let cells_cost = self.cells_cost(walk);
+        let most_cost = cells_cost.unwrap_or(risked_cost);
+        let allowed_met = cells_cost.map_or(walk.allowed_beam, |_| self.allowed_met(walk));
+        let hops = walk.expected_hops as f64 * allowed_met as f64 / walk.allowed_beam as f64;
         let trial_hops = TRIAL_HOPS + walk.own_beam as f64;
         let is_worth_a_trial = self.cells.is_some()
             && trial_hops * self.hop_cost <= most_cost * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
-        let is_cheap = walk.expected_hops < self.vertices && walk.expected_hops as f64 * self.hop_cost <= most_cost;
+        let is_cheap = walk.expected_hops < self.vertices && hops * self.hop_cost <= most_cost;
         if self.scan_cost < 0.0 || !(is_cheap || is_worth_a_trial) {
             return self.cells_after(walk);
         }
@@ -232,7 +239,12 @@ impl<'a> Plan<'a> {
         let trial = if self.cells.is_some() { (trial_hops * self.distances_per_hop) as u64 } else { u64::MAX };
         // A scattered row costs about twice what a scanned one does.
         let most_rows = (risked_cost / self.row_cost) as u64;
-        let limits = Limits { trial_distance_evals: trial.min(most_distance_evals), most_distance_evals, most_rows };
+        let limits = Limits {
+            trial_distance_evals: trial.min(most_distance_evals),
+            allowed_met,
+            most_distance_evals,
+            most_rows,
+        };
         Some(Attempt { limits, ..walk })
     }
 
@@ -244,6 +256,17 @@ impl<'a> Plan<'a> {
         let count = || *self.sampled_count.get_or_init(|| self.selection.count(self.rows));
         let is_mostly_asking = self.is_assumed && count() * self.row_cost < self.rows as f64 * cost::SCATTERED_TEST;
         (!is_mostly_asking).then_some(Attempt { route: Route::Cells, own_beam: 0, limits: Limits::NONE, ..walk })
+    }
+
+    /// How many of a filter's vertices a walk meets before it stops. With a slack, that hardly falls with their share.
+    #[inline]
+    fn allowed_met(&self, walk: Attempt) -> usize {
+        /// It meets about one for each place of its beam, and a dozen more. Counting on all of those would give up some
+        /// walks that were the cheaper route after all.
+        const COUNTED_SHARE: f64 = 0.8;
+        const MORE: f64 = 12.0;
+        let is_wider = self.has_slack && self.selection.vertices().is_some();
+        walk.allowed_beam.max(if is_wider { (COUNTED_SHARE * (walk.beam as f64 + MORE)) as usize } else { 0 })
     }
 
     /// What a scan of cells would cost, if that is less than an exact scan.

@@ -261,13 +261,16 @@ impl Walk<'_> {
     /// own neighbourhood decides, and not the share that a filter allows overall.
     #[cold]
     fn may_go_on(&mut self) -> bool {
-        let Attempt { allowed_beam, limits: Limits { most_distance_evals, most_rows, .. }, .. } = self.attempt;
+        let Attempt { allowed_beam, limits: Limits { allowed_met, most_distance_evals, most_rows, .. }, .. } =
+            self.attempt;
         let start = self.query.distance_evals;
         let (spent, limit) =
             (self.distance_evals - start, self.context.request.budget.min(start.saturating_add(most_distance_evals)));
         let found = if self.level == 0 { self.frontier.pool.candidates().len() } else { allowed_beam };
+        // The pool tells how many have been met only until it fills.
+        let missing = if found < allowed_beam { allowed_met.max(allowed_beam) - found } else { 0 };
         // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
-        let rest = spent as f64 * allowed_beam.saturating_sub(found) as f64 / (found as f64 + 0.5);
+        let rest = spent as f64 * missing as f64 / (found as f64 + 0.5);
         let is_over = self.distance_evals >= limit || self.outcome.measured_rows > most_rows;
         self.outcome.was_cut_short = is_over || 2.0 * rest > most_distance_evals as f64;
         self.checkpoint = if self.outcome.was_cut_short { 0 } else { limit.min(self.distance_evals + spent / 2) };

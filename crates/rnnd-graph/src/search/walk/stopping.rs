@@ -33,7 +33,7 @@ impl StoppingRule {
     pub fn for_upper_layers(codec: &Codec, attempt: Attempt) -> Self {
         /// A hop there waits for its block, and one that promises to gain less than this is not worth that.
         const GREEDY_SLACK: f32 = 0.9;
-        let is_greedy = attempt.upper_beam == 1 && Self::has_slack(codec) && !codec.is_legacy;
+        let is_greedy = attempt.upper_beam == 1 && codec.has_slack() && !codec.is_legacy;
         Self { slack: if is_greedy { GREEDY_SLACK } else { 1.0 }, ..Self::at_place(attempt.upper_beam) }
     }
 
@@ -47,7 +47,7 @@ impl StoppingRule {
         let Attempt { beam, allowed_beam, own_beam, places, .. } = attempt;
         let kept = allowed_beam.max(places + places / 4 + SPARES);
         let plain = Self { kept, own_beam, ..Self::at_place(allowed_beam) };
-        if !Self::has_slack(codec) {
+        if !codec.has_slack() {
             return plain;
         }
         let (ratio, share) = (beam as f32 / places as f32, codec.slack_share);
@@ -56,11 +56,6 @@ impl StoppingRule {
         let least_place = allowed_beam + (WIDENING * (1.0 - share) * allowed_beam as f32) as usize - places / 4;
         let hops_left = HOPS_PER_PLACE * attempt.expected_hops.max(beam) + 32;
         Self { slack, place: places, least_place, kept: kept.max(least_place), hops_left, ..plain }
-    }
-
-    /// The lean layout's distances are too exact to need one, and products have no natural zero.
-    fn has_slack(codec: &Codec) -> bool {
-        codec.shape.is_some() && !codec.reduction.is_product()
     }
 
     #[inline(always)]
