@@ -1,11 +1,13 @@
 //! The keys that a filter was made of, kept so that it can find them among later rows.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
 
 use rayon::prelude::*;
 use rnnd_graph::RowSet;
 use rnnd_support::{Buffer, Threads, collect, reserve, zeros};
 
+use super::join;
 use crate::error::invalid;
 use crate::store::{KeyMap, Segment, Table, Texts};
 use crate::{Index, Key, KeyKind, Result};
@@ -74,6 +76,9 @@ impl KeySet {
         if let Some(rows) = self.by_bits(table)? {
             return Ok(rows);
         }
+        if let Some(rows) = self.by_join(table)? {
+            return Ok(rows);
+        }
         let mut rows = Buffer::<u32>::zeroed(self.len())?;
         let map = table.map(index.key_kind);
         let look_up = |(task, rows): (usize, &mut [u32])| match self.numbers.get(task * TASK..) {
@@ -115,6 +120,17 @@ impl KeySet {
         self.numbers.iter().map(|id| id - least).for_each(|at| bits[(at / 64) as usize] |= 1 << (at % 64));
         let has = |at: u64| at <= most - least && bits[(at / 64) as usize] >> (at % 64) & 1 == 1;
         Ok(Some(RowSet::from_fn(table.len(), |row| has(table.id(row).wrapping_sub(least)))?))
+    }
+
+    /// For many numbers that lie far apart, as hashes do.
+    fn by_join(&self, table: &Table) -> Result<Option<RowSet>> {
+        if !join::pays(self.numbers.len(), table.len()) {
+            return Ok(None);
+        }
+        // Nobody can pick keys that collide, and the rows are the same for any salt.
+        let salt = RandomState::new().hash_one(());
+        let found = Threads::default().run(|| join::positions(&self.numbers, &table.ids, salt))?.0?;
+        Ok(found.map(|lists| RowSet::new(table.len(), lists.into_iter().flatten())).transpose()?)
     }
 
     fn by_rows(&self, table: &Table, kind: KeyKind) -> Result<RowSet> {

@@ -1,6 +1,7 @@
 //! Filters that are made once and used many times.
 
 mod binding;
+mod join;
 mod key_set;
 mod operators;
 

@@ -236,6 +236,18 @@ fn number_keys_are_found_however_they_are_spread() {
 }
 
 #[test]
+fn very_many_scattered_number_keys_are_found() {
+    let (key, values) = (|at: u64| rnnd_support::random::mix(0, at), vec![0.0f32; 150_000]);
+    let mut index = Index::builder().build(Rows::new(&values, 1).unwrap().ids((0..150_000).map(key)).unwrap()).unwrap();
+    index.remove([key(149_999)]).unwrap();
+    let filter = index.filter((149_990..290_000).chain([7, 7]).map(key)).unwrap();
+    let found = find(&index, &[0.0], Search::nearest(20).only(&filter));
+    let mut wanted = Vec::from_iter((149_990..149_999).chain([7]).map(key));
+    wanted.sort_unstable();
+    assert!(found.iter().map(|hit| hit.id).eq(wanted));
+}
+
+#[test]
 fn a_scan_of_cells_tells_near_copies_apart() {
     let (mut rng, centers) = (Rng(3), Rng(1).sheet(100, 200));
     let mut near = |at: usize| Vec::from_iter(centers[at % 100].iter().map(|value| value + 1e-4 * rng.normal()));
