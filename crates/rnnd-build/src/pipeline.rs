@@ -8,7 +8,7 @@ use rnnd_graph::internal::{Adjacency, CodeSizes, Coder, Layer, Layers, Parts, Tr
 use rnnd_graph::{Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, collect};
 
-use crate::copies::Copies;
+use crate::copies::{Copies, Subset};
 use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
 use crate::memory::Footprint;
@@ -61,9 +61,10 @@ impl Recipe {
 
     pub fn build(self, space: Space<'_>, inputs: Inputs<'_>, monitor: &Monitor<'_>) -> Result<Parts> {
         let (Self { paper, seed, .. }, key) = (self, key_of(inputs.keys));
-        let included = |row| inputs.included.is_none_or(|included| included.contains(row));
-        let copies = Copies::find(space.points(), |row| !space.is_zero(row) && included(row), key, monitor)?;
-        let mut zeros = collect((0..space.scales.len() as u32).filter(|&row| space.is_zero(row) && included(row)))?;
+        let listed = inputs.included.map(|included| collect(included.iter())).transpose()?;
+        let subset = listed.as_deref().map_or(Subset::All(space.rows.len()), Subset::Listed);
+        let copies = Copies::find(space.points(), subset, |row| !space.is_zero(row), key, monitor)?;
+        let mut zeros = collect(subset.rows().take(space.scales.len()).filter(|&row| space.is_zero(row)))?;
         zeros.sort_unstable_by_key(|&row| key(row));
 
         monitor.enter(Phase::Codes)?;

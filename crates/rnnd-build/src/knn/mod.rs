@@ -9,7 +9,7 @@ use rnnd_graph::internal::{Best, CheckedRows, Goal, NONE, chain};
 use rnnd_graph::{Graph, Neighbor, Scope, Scratch, Search};
 use rnnd_support::{ExactFloats, collect, filled, random, reserve};
 
-use crate::copies::Copies;
+use crate::copies::{Copies, Subset};
 use crate::pipeline::{Inputs, Recipe};
 use crate::{Monitor, key_of};
 
@@ -90,7 +90,7 @@ pub(crate) fn knn_graph(
 /// `None` if the joins leave some row short of neighbours.
 fn by_joins(space: Space<'_>, k: usize, keys: &[u64], seed: u64, monitor: &Monitor<'_>) -> Result<Option<KnnGraph>> {
     let (points, key) = (space.points(), key_of(keys));
-    let copies = Copies::find(points, |_| true, key, monitor)?;
+    let copies = Copies::find(points, Subset::All(points.rows.len()), |_| true, key, monitor)?;
     // Codes blur the order a little, so some spares are reranked too.
     let width = k + k / 2 + 4;
     let (vertices, nearest) = joins::nearest_neighbors(points, &copies.firsts, k, width, seed, monitor)?;

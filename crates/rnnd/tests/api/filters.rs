@@ -222,6 +222,26 @@ fn a_filters_own_graph_answers_as_an_index_of_its_rows_does() {
 }
 
 #[test]
+fn a_filters_own_graph_has_just_its_own_copies_and_zero_rows() {
+    let mut base = Rng(1).sheet(40_000, DIM);
+    (0..base.len()).step_by(7).for_each(|row| base[row] = base[row % 3 * 7].clone());
+    base.iter_mut().skip(1).step_by(1001).for_each(|row| row.fill(0.0));
+    let key = |row: usize| (base.len() - row) as u64;
+    let cosine = Index::builder().metric(Metric::Cosine);
+    let index = cosine.build(rows(&base).ids((0..base.len()).map(key)).unwrap()).unwrap();
+    for every in [10, 100] {
+        let allowed = Vec::from_iter((1..base.len()).step_by(every));
+        let (values, keys) = (Vec::from_iter(allowed.iter().map(|&row| base[row].clone())), allowed.iter().copied());
+        let alone = cosine.build(rows(&values).ids(keys.clone().map(key)).unwrap()).unwrap();
+        let filter = index.filter_with_graph(&index.filter(keys.map(key)).unwrap()).unwrap();
+        for (query, k) in [(0, 15), (7, 15), (14, 15), (2, allowed.len() * 2 / 3)] {
+            let search = Search::nearest(k);
+            assert_eq!(find(&index, &base[query], search.only(&filter)), find(&alone, &base[query], search), "{every}");
+        }
+    }
+}
+
+#[test]
 fn number_keys_are_found_however_they_are_spread() {
     let spreads: [fn(u64) -> u64; 3] = [|at| 7 + 3 * at, |at| u64::MAX - 1 - at, |at| rnnd_support::random::mix(0, at)];
     for (key, step) in spreads.into_iter().flat_map(|key| [(key, 2), (key, 100)]) {
