@@ -56,10 +56,11 @@ pub(super) struct Attempt {
 /// When a walk gives way to another route.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Limits {
-    /// After this many distances it first judges whether it will meet enough allowed rows: its beam of them, or this many.
+    /// After this many distances it first judges whether it will meet enough allowed rows.
     pub trial_distance_evals: u64,
+    /// The allowed rows that it is expected to meet before it stops, if those are more than its beam of them.
     pub allowed_met: usize,
-    /// With more than this, another route would have been cheaper.
+    /// With more distances than this, another route would have been cheaper.
     pub most_distance_evals: u64,
     /// The same for those measured in full, which cost far more than the others.
     pub most_rows: u64,
