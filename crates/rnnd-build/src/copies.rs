@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
 use rnnd_distance::Result;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::Points;
 use rnnd_graph::internal::NONE;
 use rnnd_support::{Buffer, collect, prefetch_line, random};
@@ -140,18 +141,15 @@ fn hash_all(
         let places = Vec::from_iter((first..first + hashes.len() as u32).filter(|&place| included(place)));
         let rows = Vec::from_iter(places.iter().map(|&place| subset.row(place)));
         points.for_each(&rows, &mut Vec::new(), |at, point| {
-            let sums = points.isa.vectorize(
-                #[inline(always)]
-                || {
-                    let terms = point.iter().zip(&left_keys).zip(&right_keys);
-                    terms.fold((0u32, 0u32), |(low, high), ((value, left), right)| {
-                        // Round numbers differ only in their top bits, which a product alone would not spread.
-                        let bits = (value + 0.0).to_bits();
-                        let product = (bits ^ bits >> 15 ^ left).wrapping_mul(*right);
-                        (low.wrapping_add(product), high.wrapping_add(product ^ product >> 13))
-                    })
-                },
-            );
+            let sums = dispatch!(points.isa, |_| {
+                let terms = point.iter().zip(&left_keys).zip(&right_keys);
+                terms.fold((0u32, 0u32), |(low, high), ((value, left), right)| {
+                    // Round numbers differ only in their top bits, which a product alone would not spread.
+                    let bits = (value + 0.0).to_bits();
+                    let product = (bits ^ bits >> 15 ^ left).wrapping_mul(*right);
+                    (low.wrapping_add(product), high.wrapping_add(product ^ product >> 13))
+                })
+            });
             hashes[(places[at] - first) as usize] = random::mix(sums.0.into(), sums.1.into());
         });
         monitor.check()

@@ -4,6 +4,7 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::codes::Batch;
 use rnnd_distance::internal::kernels::byte_matrix::{ByteMatrix, ByteVector};
 use rnnd_distance::internal::kernels::edges::{self, GROUP, SignTable};
@@ -14,8 +15,7 @@ use rnnd_distance::internal::kernels::shorts::Shorts;
 use rnnd_distance::internal::kernels::whole::WholeQuery;
 use rnnd_distance::internal::kernels::{codes, sorted};
 use rnnd_distance::internal::tile::{Columns, Group, Tile};
-use rnnd_distance::internal::{Kernel, Simd, run};
-use rnnd_distance::{Isa, Matrix};
+use rnnd_distance::{Isa, Matrix, dispatch};
 use rnnd_support::{LINE, random};
 
 const DIMS: [usize; 6] = [96, 128, 384, 768, 960, 1536];
@@ -90,7 +90,7 @@ fn in_codes(criterion: &mut Criterion) {
     });
     each(criterion, "pool_insert", &[16, 64, 256], 1, |isa, beam| {
         let mut slots = vec![0.0; 1 + beam];
-        move || run(isa, Call::Insert(&mut slots))
+        move || dispatch!(isa, |simd| Call::Insert(&mut slots).run(simd))
     });
 }
 
@@ -121,9 +121,7 @@ enum Call<'a> {
     Panel(&'a Panels, &'a Shorts),
 }
 
-impl Kernel for Call<'_> {
-    type Output = ();
-
+impl Call<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
         match black_box(self) {
@@ -157,15 +155,15 @@ fn in_blocks(criterion: &mut Criterion) {
     each(criterion, "edge_estimates", &BITS, GROUP, |isa, bits| {
         let (mut table, signs) = (SignTable::default(), bytes(edges::group_bytes(bits), 255));
         table.fill(isa, &bytes(bits, 127), bits).unwrap();
-        move || run(isa, Call::Estimate(&table, &signs))
+        move || dispatch!(isa, |simd| Call::Estimate(&table, &signs).run(simd))
     });
     each(criterion, "edge_encode", &BITS, 1, |isa, bits| {
         let (two, mut signs) = (bytes(2 * bits, 127), vec![0; edges::group_bytes(bits)]);
-        move || run(isa, Call::Encode(&two, &mut signs))
+        move || dispatch!(isa, |simd| Call::Encode(&two, &mut signs).run(simd))
     });
     each(criterion, "code_distance", &BITS, 1, |isa, bits| {
         let two = bytes(2 * bits, 127);
-        move || run(isa, Call::Distance(&two))
+        move || dispatch!(isa, |simd| Call::Distance(&two).run(simd))
     });
     each(criterion, "byte_projection", &DIMS, 128, |isa, dim| {
         let (matrix, mut vector) =
@@ -180,7 +178,7 @@ fn in_blocks(criterion: &mut Criterion) {
     each(criterion, "scan_panel", &DIMS, PANEL * BAND, |isa, dim| {
         let rows = Shorts::from_floats(isa, &normals(PANEL * dim), dim).unwrap();
         let panels = Panels::new(&rows, dim).unwrap();
-        move || run(isa, Call::Panel(&panels, &rows))
+        move || dispatch!(isa, |simd| Call::Panel(&panels, &rows).run(simd))
     });
 }
 

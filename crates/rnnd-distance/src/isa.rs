@@ -2,15 +2,15 @@
 
 use std::sync::OnceLock;
 
-use crate::simd::Simd;
 use crate::{Error, Result};
 
 /// The environment variable that forces a level.
 const VARIABLE: &str = "RNND_ISA";
 const NAMES: [&str; 4] = ["avx512", "avx2", "neon", "scalar"];
 
+/// A back end, with the token which proves that the CPU has its instructions.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Level {
+pub enum Level {
     #[cfg(target_arch = "x86_64")]
     Avx512(crate::simd::avx512::Avx512),
     #[cfg(target_arch = "x86_64")]
@@ -18,75 +18,15 @@ pub(crate) enum Level {
     #[cfg(target_arch = "aarch64")]
     Neon(crate::simd::neon::Neon),
     #[cfg(feature = "wide-model")]
-    WideModel,
-    Scalar,
+    WideModel(crate::simd::wide_model::WideModel),
+    #[cfg(not(feature = "wide-model"))]
+    WideModel(std::convert::Infallible),
+    Scalar(crate::simd::scalar::Scalar),
 }
 
 /// An instruction set that this CPU has. Every one gives the same results, bit for bit.
 #[derive(Clone, Copy, Debug)]
 pub struct Isa(Level);
-
-/// Code that is written once over the vector trait. Mark `run` `#[inline(always)]`: only code that is inlined
-/// into it gets the instructions.
-pub trait Kernel {
-    type Output;
-    fn run<S: Simd>(self, simd: S) -> Self::Output;
-}
-
-/// Compiles `kernel` once per instruction set, and runs the copy for `isa`.
-#[inline(always)]
-pub fn run<K: Kernel>(isa: Isa, kernel: K) -> K::Output {
-    dispatch!(isa, |simd| kernel.run(simd))
-}
-
-/// [`run`] for an expression, with `$simd` bound to the token.
-macro_rules! dispatch {
-    ($isa:expr, |$simd:ident| $body:expr) => {
-        match $isa.level() {
-            #[cfg(target_arch = "x86_64")]
-            $crate::isa::Level::Avx512($simd) => $simd.vectorize($crate::isa::once(
-                #[inline(always)]
-                || $body,
-            )),
-            #[cfg(target_arch = "x86_64")]
-            $crate::isa::Level::Avx2($simd) => $simd.vectorize($crate::isa::once(
-                #[inline(always)]
-                || $body,
-            )),
-            #[cfg(target_arch = "aarch64")]
-            $crate::isa::Level::Neon($simd) => $simd.vectorize($crate::isa::once(
-                #[inline(always)]
-                || $body,
-            )),
-            #[cfg(feature = "wide-model")]
-            $crate::isa::Level::WideModel => {
-                let $simd = $crate::simd::wide_model::WideModel;
-                $crate::isa::out_of_line(|| $body)
-            }
-            $crate::isa::Level::Scalar => {
-                let $simd = $crate::simd::scalar::Scalar;
-                $crate::isa::out_of_line(
-                    #[inline(always)]
-                    || $body,
-                )
-            }
-        }
-    };
-}
-pub(crate) use dispatch;
-
-/// Makes a closure `FnOnce` from the start. One that is inferred as `Fn` gets a shim, which may not be inlined.
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-#[inline(always)]
-pub(crate) fn once<R, F: FnOnce() -> R>(body: F) -> F {
-    body
-}
-
-/// Keeps the scalar copy of a kernel, with its stack frame, out of the function that dispatches.
-#[inline(never)]
-pub(crate) fn out_of_line<R>(body: impl FnOnce() -> R) -> R {
-    body()
-}
 
 impl Isa {
     /// Every instruction set that this CPU has, best first.
@@ -98,9 +38,9 @@ impl Isa {
             crate::simd::avx2::Avx2::try_new().map(Level::Avx2),
             #[cfg(target_arch = "aarch64")]
             crate::simd::neon::Neon::try_new().map(Level::Neon),
-            Some(Level::Scalar),
+            Some(Level::Scalar(crate::simd::scalar::Scalar)),
             #[cfg(feature = "wide-model")]
-            Some(Level::WideModel),
+            Some(Level::WideModel(crate::simd::wide_model::WideModel)),
         ];
         levels.into_iter().flatten().map(Self).collect()
     }
@@ -131,22 +71,15 @@ impl Isa {
             Level::Avx2(_) => "avx2",
             #[cfg(target_arch = "aarch64")]
             Level::Neon(_) => "neon",
-            #[cfg(feature = "wide-model")]
-            Level::WideModel => "model",
-            Level::Scalar => "scalar",
+            Level::WideModel(_) => "model",
+            Level::Scalar(_) => "scalar",
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn level(self) -> Level {
-        self.0
-    }
-
-    /// Runs plain Rust that the compiler may vectorise for this level. Mark `body` `#[inline(always)]`.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn vectorize<R>(self, body: impl FnOnce() -> R) -> R {
-        dispatch!(self, |_simd| body())
+    pub fn level(self) -> Level {
+        self.0
     }
 }
 

@@ -20,6 +20,9 @@
 //! This is a core crate of rnnd, beside `rnnd-graph` and `rnnd-build`. Code written against what these pages show
 //! keeps working in later releases.
 
+#[macro_use]
+mod dispatch;
+
 mod access;
 mod aligned;
 mod codes;
@@ -53,8 +56,9 @@ pub const MAX_LENGTH: f64 = 1e18;
 pub mod internal {
     pub use crate::access::RowAccess;
     pub use crate::compact::{CompactEncoder, CompactRows, record_bytes};
+    pub use crate::dispatch::called_once;
     pub use crate::error::{in_range, same_dim};
-    pub use crate::isa::{Kernel, run};
+    pub use crate::isa::Level;
     pub use crate::matrix::{Kind, OwnedMatrix, Value};
     pub use crate::metric::Space;
     pub use crate::points::Points;

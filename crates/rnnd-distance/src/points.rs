@@ -59,10 +59,7 @@ impl<'a> Points<'a> {
 
     /// Turns a row's values into its point, given the row's scale.
     pub fn rescale(isa: Isa, values: &mut [f32], scale: f64) {
-        isa.vectorize(
-            #[inline(always)]
-            || rescale(values, scale),
-        );
+        dispatch!(isa, |_| rescale(values, scale));
     }
 
     /// The point of `row`: in place if it is stored that way, and otherwise written to `scratch`.
@@ -76,15 +73,12 @@ impl<'a> Points<'a> {
             return bytemuck::cast_slice(matrix.row_bytes(row as usize));
         }
         scratch.resize(self.dim(), 0.0);
-        self.isa.vectorize(
-            #[inline(always)]
-            || {
-                self.rows.widen(row, scratch);
-                if let Some(scales) = self.scales {
-                    rescale(scratch, scales[row as usize]);
-                }
-            },
-        );
+        dispatch!(self.isa, |_| {
+            self.rows.widen(row, scratch);
+            if let Some(scales) = self.scales {
+                rescale(scratch, scales[row as usize]);
+            }
+        });
         scratch
     }
 

@@ -17,9 +17,10 @@
 use bytemuck::{cast_slice, cast_slice_mut};
 use rayon::prelude::*;
 use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::codes::{BlockCodes, Codes};
 use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, MIDDLE, NO_EDGE, group_bytes};
-use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
 
 use crate::layer::{Layer, NONE};
@@ -153,7 +154,8 @@ impl BlockEncoder<'_> {
         let tasks = words.as_mut()?.par_chunks_mut(TASK * stride).enumerate().filter(|_| !(self.stop)());
         tasks.for_each(|(task, words)| {
             let first = (task * TASK) as u32;
-            run(self.isa, Task { encoder: Self { shape, ..self }, layer, bottom: &bottom, first, words });
+            let task = Task { encoder: Self { shape, ..self }, layer, bottom: &bottom, first, words };
+            dispatch!(self.isa, |simd| task.encode(simd));
         });
         Ok(shape.layer(words).expect("the blocks are whole"))
     }
@@ -167,11 +169,9 @@ struct Task<'a, F> {
     words: &'a mut [u32],
 }
 
-impl<F: Fn(u32) -> u32> Kernel for Task<'_, F> {
-    type Output = ();
-
+impl<F: Fn(u32) -> u32> Task<'_, F> {
     #[inline(always)]
-    fn run<S: Simd>(self, simd: S) {
+    fn encode<S: Simd>(self, simd: S) {
         let Self {
             encoder: BlockEncoder { shape, codes, biases, floor_levels, always_tried, .. }, layer, bottom, ..
         } = self;

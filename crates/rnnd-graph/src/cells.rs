@@ -5,9 +5,10 @@ use std::ops::Range;
 
 use bytemuck::cast_slice_mut;
 use rayon::prelude::*;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::codes::{Codes, Quantizer};
 use rnnd_distance::internal::kernels::edges::{self, GROUP, MIDDLE, group_bytes};
-use rnnd_distance::internal::{Kernel, Kind, OwnedMatrix, Points, Simd, run};
+use rnnd_distance::internal::{Kind, OwnedMatrix, Points, Simd};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
 use crate::blocks::{BlockEncoder, Lanes, Shape};
@@ -64,7 +65,8 @@ impl Cells {
         let share = |cell: u32| rest.split_off_mut(..(self.first_group(cell + 1) - self.first_group(cell)) * stride);
         let shares = collect(cells.map(share).map(Option::unwrap_or_default))?;
         shares.into_par_iter().zip(0..self.len() as u32).for_each(|(words, cell)| {
-            run(encoder.isa, CellEncoder { encoder, center: centers.code(cell), vertices: self.vertices(cell), words });
+            let cell = CellEncoder { encoder, center: centers.code(cell), vertices: self.vertices(cell), words };
+            dispatch!(encoder.isa, |simd| cell.encode(simd));
         });
         Ok(Self { groups, ..self })
     }
@@ -122,11 +124,9 @@ struct CellEncoder<'a> {
     words: &'a mut [u32],
 }
 
-impl Kernel for CellEncoder<'_> {
-    type Output = ();
-
+impl CellEncoder<'_> {
     #[inline(always)]
-    fn run<S: Simd>(self, simd: S) {
+    fn encode<S: Simd>(self, simd: S) {
         let Self { encoder: BlockEncoder { shape, codes, biases, .. }, center, vertices, words } = self;
         let center_sum = center[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
         for (first, record) in vertices.clone().step_by(GROUP).zip(words.chunks_exact_mut(group_words(shape))) {

@@ -15,6 +15,7 @@ mod update;
 use rayon::prelude::*;
 use rnnd_distance::Isa;
 use rnnd_distance::Result;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::{Adjacency, Edge};
 
@@ -184,17 +185,14 @@ impl<'a> Descent<'a> {
         for wave in (0..vertices).step_by(self.workers.len().max(1) * TASK) {
             self.workers.par_iter_mut().enumerate().with_max_len(4).try_for_each(|(task, worker)| {
                 let start = wave + task * TASK;
-                isa.vectorize(
-                    #[inline(always)]
-                    || {
-                        for vertex in start..vertices.min(start + TASK) {
-                            // A vertex hands on each edge at most once, and may write as many again that it then keeps.
-                            worker.outbox.make_room(2 * adjacency.capacity())?;
-                            visit(worker, adjacency, vertex as u32);
-                        }
-                        Ok::<_, rnnd_support::OutOfMemory>(())
-                    },
-                )
+                dispatch!(isa, |_| {
+                    for vertex in start..vertices.min(start + TASK) {
+                        // A vertex hands on each edge at most once, and may write as many again that it then keeps.
+                        worker.outbox.make_room(2 * adjacency.capacity())?;
+                        visit(worker, adjacency, vertex as u32);
+                    }
+                    Ok::<_, rnnd_support::OutOfMemory>(())
+                })
             })?;
             let deliveries = self.workers.par_iter_mut().with_max_len(4);
             let handoffs = deliveries.map(|worker| worker.outbox.deliver(isa, adjacency)).sum();

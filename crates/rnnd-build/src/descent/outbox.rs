@@ -1,6 +1,7 @@
 //! Edges on their way to other vertices' lists.
 
 use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
 use rnnd_graph::internal::{Adjacency, Edge};
 use rnnd_support::{OutOfMemory, reserve};
 
@@ -45,15 +46,12 @@ impl Outbox {
         /// Handoffs between a prefetch and its use.
         const AHEAD: usize = 12;
         let handoffs = &self.handoffs[..std::mem::take(&mut self.len)];
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for (at, handoff) in handoffs.iter().enumerate() {
-                    adjacency.prefetch(handoffs.get(at + AHEAD).unwrap_or(handoff).to);
-                    adjacency.lock(handoff.to).post(handoff.edge);
-                }
-            },
-        );
+        dispatch!(isa, |_| {
+            for (at, handoff) in handoffs.iter().enumerate() {
+                adjacency.prefetch(handoffs.get(at + AHEAD).unwrap_or(handoff).to);
+                adjacency.lock(handoff.to).post(handoff.edge);
+            }
+        });
         handoffs.len()
     }
 }

@@ -1,5 +1,6 @@
 //! Picking neighbours within a leaf.
 
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::tile::{FAR, Frame, Source};
 use rnnd_graph::internal::{Adjacency, Edge};
 use rnnd_support::{OutOfMemory, random};
@@ -55,21 +56,18 @@ impl Seeder<'_> {
 
         work.tally.bytes += (ids.len() * Adjacency::VISIT_BYTES) as u64;
         let mut crowded = Vec::new();
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for (at, picks) in work.picks.chunks_exact(count).enumerate() {
-                    self.adjacency.prefetch(ids[(at + AHEAD).min(ids.len() - 1)]);
-                    let mut list = self.adjacency.lock(ids[at]);
-                    for &pick in picks.iter().filter(|&&pick| pick != FAR) {
-                        list.post(Edge::new(ids[usize::from(pick)], 0.0));
-                    }
-                    if work.tile.row(at)[usize::from(picks[0])] < frame.floor() {
-                        crowded.push(at);
-                    }
+        dispatch!(isa, |_| {
+            for (at, picks) in work.picks.chunks_exact(count).enumerate() {
+                self.adjacency.prefetch(ids[(at + AHEAD).min(ids.len() - 1)]);
+                let mut list = self.adjacency.lock(ids[at]);
+                for &pick in picks.iter().filter(|&&pick| pick != FAR) {
+                    list.post(Edge::new(ids[usize::from(pick)], 0.0));
                 }
-            },
-        );
+                if work.tile.row(at)[usize::from(picks[0])] < frame.floor() {
+                    crowded.push(at);
+                }
+            }
+        });
         for (at, crowd) in crowds(ids, crowded, frame.floor(), work).iter().enumerate() {
             self.seed_leaf(crowd, random::mix(seed, at as u64), work)?;
         }

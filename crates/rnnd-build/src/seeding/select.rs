@@ -1,36 +1,21 @@
 //! Picking a few columns from each row of a tile. Ties go to the lowest column.
 
-use rnnd_distance::Isa;
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::tile::{COLUMNS, FAR, Line, Tile};
-use rnnd_distance::internal::{Kernel, Simd, run};
+use rnnd_distance::{Isa, dispatch};
 
 /// Rows picked from in turn. Each pick waits on the one before, so neighbours fill the gaps.
 const INTERLEAVED: usize = 4;
 
 /// Writes the `count` nearest columns of each row to `picks`, padded with [`FAR`].
 pub fn pick_nearest(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
-    run(isa, Pick::<false> { tile, count, picks });
+    dispatch!(isa, |simd| pick::<_, false>(simd, tile, count, picks));
 }
 
 /// Like [`pick_nearest`] on a symmetric tile, but by the relative-neighbourhood rule: a column is passed
 /// over if an earlier pick is closer to it than the row is.
 pub fn pick_diverse(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
-    run(isa, Pick::<true> { tile, count, picks });
-}
-
-struct Pick<'a, const DIVERSE: bool> {
-    tile: &'a Tile,
-    count: usize,
-    picks: &'a mut [u16],
-}
-
-impl<const DIVERSE: bool> Kernel for Pick<'_, DIVERSE> {
-    type Output = ();
-
-    #[inline(always)]
-    fn run<S: Simd>(self, simd: S) {
-        pick::<S, DIVERSE>(simd, self.tile, self.count, self.picks);
-    }
+    dispatch!(isa, |simd| pick::<_, true>(simd, tile, count, picks));
 }
 
 #[inline(always)]

@@ -68,14 +68,11 @@ impl Encoder {
         let is_matrix = matches!(quantizer.projection, Projection::Shorts(_) | Projection::Bytes(_));
         let centered = if is_matrix { &mut *floats } else { &mut *units };
         let (center, scale) = (&*quantizer.center, quantizer.scale);
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for ((slot, value), center) in centered.iter_mut().zip(point).zip(center) {
-                    *slot = (value - center) * scale;
-                }
-            },
-        );
+        dispatch!(isa, |_| {
+            for ((slot, value), center) in centered.iter_mut().zip(point).zip(center) {
+                *slot = (value - center) * scale;
+            }
+        });
         centered[point.len()..].fill(0.0);
         match &quantizer.projection {
             Projection::None => {}
@@ -149,19 +146,16 @@ impl Encoder {
         let components = quantizer.components();
         let (units, excess) = (&self.units[at * components..][..components], &mut self.floats[..components]);
         let (origin, per_step) = (&*quantizer.origin, 1.0 / step);
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for (((byte, excess), unit), origin) in out.iter_mut().zip(&mut *excess).zip(units).zip(origin) {
-                    let value = unit + origin;
-                    // Written so that NaN clips too.
-                    let raised = if value > low { value } else { low };
-                    let clipped = if raised < high { raised } else { high };
-                    *excess = value - clipped;
-                    *byte = (clipped * per_step + ROUNDER).to_bits() as u8;
-                }
-            },
-        );
+        dispatch!(isa, |_| {
+            for (((byte, excess), unit), origin) in out.iter_mut().zip(&mut *excess).zip(units).zip(origin) {
+                let value = unit + origin;
+                // Written so that NaN clips too.
+                let raised = if value > low { value } else { low };
+                let clipped = if raised < high { raised } else { high };
+                *excess = value - clipped;
+                *byte = (clipped * per_step + ROUNDER).to_bits() as u8;
+            }
+        });
         out[components..].fill(0);
         let drops = components < quantizer.center.len();
         let dropped = if drops { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };

@@ -146,14 +146,11 @@ fn take_out(isa: Isa, axes: &[f32], rows: &mut [f32], dim: usize) {
     let (places, mut parts) = (&[0, 1, 2, 3][..rows.len() / dim], [0.0; TOGETHER]);
     for axis in axes.chunks_exact(dim) {
         one_to_several(isa, Measure::Dot, axis, (rows, None), places, &mut parts);
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for (row, along) in rows.chunks_exact_mut(dim).zip(parts) {
-                    row.iter_mut().zip(axis).for_each(|(value, axis)| *value -= along * axis);
-                }
-            },
-        );
+        dispatch!(isa, |_| {
+            for (row, along) in rows.chunks_exact_mut(dim).zip(parts) {
+                row.iter_mut().zip(axis).for_each(|(value, axis)| *value -= along * axis);
+            }
+        });
     }
 }
 

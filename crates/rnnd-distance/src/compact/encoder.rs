@@ -45,30 +45,24 @@ impl<'a> CompactEncoder<'a> {
         let (bytes, rest) = record.split_at_mut(values.len());
         let (steps, trailer) = rest.split_at_mut(rest.len() - TRAILER);
         trailer.copy_from_slice([share.to_le_bytes(), center.map_or(ONES, |_| 0).to_le_bytes()].as_flattened());
-        self.isa.vectorize(
-            #[inline(always)]
-            || {
-                let rests = &mut *stored;
-                match center {
-                    Some(center) => {
-                        let pairs = values.iter().zip(center);
-                        rests.iter_mut().zip(pairs).for_each(|(rest, (value, center))| *rest = value - share * center);
-                    }
-                    None => rests.iter_mut().zip(values).for_each(|(rest, value)| *rest = value - share),
+        dispatch!(self.isa, |_| {
+            let rests = &mut *stored;
+            match center {
+                Some(center) => {
+                    let pairs = values.iter().zip(center);
+                    rests.iter_mut().zip(pairs).for_each(|(rest, (value, center))| *rest = value - share * center);
                 }
-                let blocks = rests.chunks(BLOCK).zip(bytes.chunks_mut(BLOCK));
-                for ((rests, bytes), slot) in blocks.zip(steps.as_chunks_mut().0) {
-                    let least_step = if offset.is_some() { 1.0 } else { largest(rests) / 127.0 };
-                    let upper = least_step.to_bits().div_ceil(1 << 16).max(1);
-                    let step = f32::from_bits(upper << 16);
-                    *slot = (upper as u16).to_le_bytes();
-                    bytes
-                        .iter_mut()
-                        .zip(rests)
-                        .for_each(|(byte, rest)| *byte = (rest / step + ROUNDER).to_bits() as u8);
-                }
-            },
-        );
+                None => rests.iter_mut().zip(values).for_each(|(rest, value)| *rest = value - share),
+            }
+            let blocks = rests.chunks(BLOCK).zip(bytes.chunks_mut(BLOCK));
+            for ((rests, bytes), slot) in blocks.zip(steps.as_chunks_mut().0) {
+                let least_step = if offset.is_some() { 1.0 } else { largest(rests) / 127.0 };
+                let upper = least_step.to_bits().div_ceil(1 << 16).max(1);
+                let step = f32::from_bits(upper << 16);
+                *slot = (upper as u16).to_le_bytes();
+                bytes.iter_mut().zip(rests).for_each(|(byte, rest)| *byte = (rest / step + ROUNDER).to_bits() as u8);
+            }
+        });
         Record::new(record, values.len(), center).widen(self.isa, stored);
     }
 

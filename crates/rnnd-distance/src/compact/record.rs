@@ -5,7 +5,6 @@ use rnnd_support::{LINE, prefetch_line};
 
 use super::{BLOCK, TRAILER};
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::kernels::floats::{Measure, last_term, term};
 use crate::simd::{LANES, Simd};
 

@@ -5,7 +5,6 @@ use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
 
 use super::shorts::ROUNDER;
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::simd::Simd;
 
 /// Rows in a tile. Their sums fill eight AVX2 registers.
@@ -124,29 +123,26 @@ impl ByteVector {
         const LANE_TOTAL: f32 = 511.0;
         let runs = values.as_chunks_mut::<RUN_COLUMNS>().0;
         self.runs.resize(runs.len(), Run::default());
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                let lane_total = runs.iter().fold(0, |most, run| most.max(lane_total(run).to_bits()));
-                let step = (largest(runs.as_flattened()) / 127.0).max(f32::from_bits(lane_total) / LANE_TOTAL);
-                self.step = step.max(f32::MIN_POSITIVE.sqrt());
-                let (step, per_step) = (self.step, 1.0 / self.step);
-                for (run, values) in self.runs.iter_mut().zip(runs) {
-                    let mut bytes = [0; RUN_COLUMNS];
-                    for (byte, value) in bytes.iter_mut().zip(values) {
-                        let rounded = *value * per_step + ROUNDER;
-                        *byte = rounded.to_bits() as u8;
-                        *value -= (rounded - ROUNDER) * step;
-                    }
-                    run.quads = bytemuck::cast(bytes);
-                    // With 128 added the bytes are unsigned, and a lane's 16 come to 2,048 too much.
-                    let raised = run.quads.map(|quad| quad ^ 0x8080_8080);
-                    let sums: u32 = raised.map(|quad| (quad & 0x00ff_00ff) + (quad >> 8 & 0x00ff_00ff)).iter().sum();
-                    let start = |sum: u32| (2048u32.wrapping_sub(sum)).wrapping_mul(BIAS as u32) & 0xffff;
-                    run.start = start(sums & 0xffff) | start(sums >> 16) << 16;
+        dispatch!(isa, |_| {
+            let lane_total = runs.iter().fold(0, |most, run| most.max(lane_total(run).to_bits()));
+            let step = (largest(runs.as_flattened()) / 127.0).max(f32::from_bits(lane_total) / LANE_TOTAL);
+            self.step = step.max(f32::MIN_POSITIVE.sqrt());
+            let (step, per_step) = (self.step, 1.0 / self.step);
+            for (run, values) in self.runs.iter_mut().zip(runs) {
+                let mut bytes = [0; RUN_COLUMNS];
+                for (byte, value) in bytes.iter_mut().zip(values) {
+                    let rounded = *value * per_step + ROUNDER;
+                    *byte = rounded.to_bits() as u8;
+                    *value -= (rounded - ROUNDER) * step;
                 }
-            },
-        );
+                run.quads = bytemuck::cast(bytes);
+                // With 128 added the bytes are unsigned, and a lane's 16 come to 2,048 too much.
+                let raised = run.quads.map(|quad| quad ^ 0x8080_8080);
+                let sums: u32 = raised.map(|quad| (quad & 0x00ff_00ff) + (quad >> 8 & 0x00ff_00ff)).iter().sum();
+                let start = |sum: u32| (2048u32.wrapping_sub(sum)).wrapping_mul(BIAS as u32) & 0xffff;
+                run.start = start(sums & 0xffff) | start(sums >> 16) << 16;
+            }
+        });
     }
 
     pub fn step(&self) -> f32 {

@@ -6,7 +6,6 @@
 use rnnd_support::{LINE, prefetch, prefetch_line};
 
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::simd::Simd;
 
 /// The codes to measure.

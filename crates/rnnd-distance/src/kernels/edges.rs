@@ -10,7 +10,6 @@ use rnnd_support::{LINE, OutOfMemory, prefetch_line};
 use super::shorts::ROUNDER;
 use crate::Isa;
 use crate::aligned::Aligned;
-use crate::isa::dispatch;
 use crate::simd::Simd;
 
 /// Edges in a group, whose signs are interleaved: for each eight components, a byte per edge.

@@ -4,7 +4,6 @@ use bytemuck::cast;
 use rnnd_support::prefetch_line;
 
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::matrix::Value;
 use crate::simd::{LANES, Simd};
 

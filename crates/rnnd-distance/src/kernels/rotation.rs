@@ -4,7 +4,6 @@ use bytemuck::{cast, cast_slice};
 use rnnd_support::{Buffer, LINE, OutOfMemory, random};
 
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::simd::{LANES, Simd};
 
 /// Rounds of sign flips and butterflies. One would leave a pattern that the butterflies gather in a few components.

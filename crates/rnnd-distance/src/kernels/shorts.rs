@@ -3,7 +3,6 @@
 use rnnd_support::{Buffer, OutOfMemory};
 
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::kernels::floats::dot;
 use crate::simd::Simd;
 
@@ -84,14 +83,11 @@ impl Shorts {
         }
         let scale = LENGTH / squared.sqrt();
         self.factors[at] = 1.0 / scale;
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                for (slot, value) in slots.iter_mut().zip(row) {
-                    *slot = (value * scale + ROUNDER).to_bits() as i16;
-                }
-            },
-        );
+        dispatch!(isa, |_| {
+            for (slot, value) in slots.iter_mut().zip(row) {
+                *slot = (value * scale + ROUNDER).to_bits() as i16;
+            }
+        });
         Ok(squared)
     }
 

@@ -4,7 +4,6 @@
 use rnnd_support::{LINE, prefetch, prefetch_line};
 
 use super::shorts::ROUNDER;
-use crate::isa::dispatch;
 use crate::matrix::Kind;
 use crate::simd::Simd;
 use crate::{Isa, Matrix};
@@ -27,22 +26,19 @@ impl WholeQuery {
         self.values.resize(query.len(), 0);
         let whole = |value: f32| (value + ROUNDER).to_bits() as i16;
         let fits = |value: &f32| (f32::from(whole(*value)) == *value) & (-128..=255).contains(&whole(*value));
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                let ((lines, rest), (slots, last)) = (query.as_chunks::<LINE>(), self.values.as_chunks_mut::<LINE>());
-                for (slots, line) in slots.iter_mut().zip(lines) {
-                    if !line.iter().fold(true, |all, value| all & fits(value)) {
-                        return false;
-                    }
-                    for (at, &[even, odd]) in line.as_chunks().0.iter().enumerate() {
-                        (slots[at], slots[LINE / 2 + at]) = (whole(even), whole(odd));
-                    }
+        dispatch!(isa, |_| {
+            let ((lines, rest), (slots, last)) = (query.as_chunks::<LINE>(), self.values.as_chunks_mut::<LINE>());
+            for (slots, line) in slots.iter_mut().zip(lines) {
+                if !line.iter().fold(true, |all, value| all & fits(value)) {
+                    return false;
                 }
-                last.iter_mut().zip(rest).for_each(|(slot, &value)| *slot = whole(value));
-                query.len() <= MOST_VALUES && rest.iter().all(fits)
-            },
-        )
+                for (at, &[even, odd]) in line.as_chunks().0.iter().enumerate() {
+                    (slots[at], slots[LINE / 2 + at]) = (whole(even), whole(odd));
+                }
+            }
+            last.iter_mut().zip(rest).for_each(|(slot, &value)| *slot = whole(value));
+            query.len() <= MOST_VALUES && rest.iter().all(fits)
+        })
     }
 
     /// Writes the squared distances to the listed rows of `matrix`, whose values are `u8` or `i8`.

@@ -3,9 +3,20 @@
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
-pub use pulp::x86::V3 as Avx2;
 
 use super::{Simd, intrinsics};
+
+pulp::simd_type! {
+    pub struct Avx2 {
+        avx2: "avx2",
+        bmi1: "bmi1",
+        bmi2: "bmi2",
+        f16c: "f16c",
+        fma: "fma",
+        lzcnt: "lzcnt",
+        popcnt: "popcnt",
+    }
+}
 
 impl Simd for Avx2 {
     type Floats = [__m256; 2];

@@ -9,7 +9,7 @@ use super::{Simd, intrinsics};
 
 pulp::simd_type! {
     pub struct Avx512 {
-        sse4_2: "sse4.2",
+        f16c: "f16c",
         popcnt: "popcnt",
         avx2: "avx2",
         bmi1: "bmi1",

@@ -4,7 +4,6 @@ use rnnd_support::{LINE, random};
 
 use super::{Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
 use crate::codes::{Codes, Quantizer};
-use crate::isa::dispatch;
 use crate::kernels::floats::squared_l2;
 use crate::kernels::shorts::ROUNDER;
 use crate::points::Points;
@@ -55,15 +54,12 @@ pub struct Frame {
 impl Frame {
     /// A frame for the vertices `ids`, of which there is at least one.
     pub fn fit(source: Source<'_>, ids: &[u32], seed: u64) -> Self {
-        source.points.isa.vectorize(
-            #[inline(always)]
-            || {
-                let sample: Vec<u32> = random::sample(seed, ids.len(), SAMPLE).map(|at| ids[at]).collect();
-                let is_narrow = source.codes.unpacked_len() <= WIDEST;
-                let from_codes = if is_narrow { Self::from_codes(source, &sample) } else { None };
-                from_codes.unwrap_or_else(|| Self::from_points(source, &sample))
-            },
-        )
+        dispatch!(source.points.isa, |_| {
+            let sample: Vec<u32> = random::sample(seed, ids.len(), SAMPLE).map(|at| ids[at]).collect();
+            let is_narrow = source.codes.unpacked_len() <= WIDEST;
+            let from_codes = if is_narrow { Self::from_codes(source, &sample) } else { None };
+            from_codes.unwrap_or_else(|| Self::from_points(source, &sample))
+        })
     }
 
     #[inline(always)]
@@ -127,10 +123,9 @@ impl Frame {
             Origin::Codes { center, multiplier } => {
                 dispatch!(source.points.isa, |simd| recode_codes(simd, source.codes, center, *multiplier, ids, group))
             }
-            Origin::Points { center, scale } => source.points.isa.vectorize(
-                #[inline(always)]
-                || recode_points(source, center, *scale, ids, group),
-            ),
+            Origin::Points { center, scale } => {
+                dispatch!(source.points.isa, |_| recode_points(source, center, *scale, ids, group))
+            }
         }
     }
 }

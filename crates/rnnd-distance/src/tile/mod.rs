@@ -11,7 +11,6 @@ pub use frame::{Frame, Source};
 use rnnd_support::{OutOfMemory, reserve_total};
 
 use crate::Isa;
-use crate::isa::dispatch;
 use crate::simd::Simd;
 
 /// The distance to a column that holds no point. No real one is this large.

@@ -1,12 +1,13 @@
 //! The kernels of the fast layout and of the tiled scan. Each returns its results' bits, which no ISA may change.
 
 use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::kernels::byte_matrix::{ByteMatrix, ByteVector, RUN_COLUMNS, TILE_ROWS};
 use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, MIDDLE, NO_EDGE, SignTable};
 use rnnd_distance::internal::kernels::panels::{BAND, PANEL, Panels};
 use rnnd_distance::internal::kernels::rotation::Rotation;
 use rnnd_distance::internal::kernels::shorts::Shorts;
-use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::LINE;
 
 struct Edges {
@@ -16,10 +17,8 @@ struct Edges {
     sign_bits: usize,
 }
 
-impl Kernel for Edges {
-    type Output = Vec<u32>;
-
-    fn run<S: Simd>(self, simd: S) -> Vec<u32> {
+impl Edges {
+    fn check<S: Simd>(self, simd: S) -> Vec<u32> {
         let Self { isa, codes, sign_bits } = self;
         let [query, from, targets @ ..] = &codes[..] else { unreachable!() };
         let square = |a: &[u8], b: &[u8]| a.iter().zip(b).map(|(&a, &b)| i32::from(a.abs_diff(b)).pow(2)).sum::<i32>();
@@ -67,7 +66,7 @@ pub fn edges(isa: Isa, [signed, lines]: [usize; 2], narrow: bool, noise: &mut im
     let mut codes =
         Vec::from_iter((0..=GROUP).map(|_| Vec::from_iter(noise.take(lines * LINE).map(|byte| byte & 127))));
     codes[0].iter_mut().filter(|_| narrow).for_each(|value| *value = MIDDLE - 15 + *value % 31);
-    run(isa, Edges { isa, codes, sign_bits: signed * LINE })
+    dispatch!(isa, |simd| Edges { isa, codes, sign_bits: signed * LINE }.check(simd))
 }
 
 /// `values` holds `count` vectors of `dim` moderate numbers, and then a multiple of [`TILE_ROWS`] rows.
@@ -121,10 +120,8 @@ pub fn rotation(isa: Isa, values: &[f32]) -> Vec<u32> {
 
 struct Product<'a>(&'a Shorts, usize);
 
-impl Kernel for Product<'_> {
-    type Output = ();
-
-    fn run<S: Simd>(self, simd: S) {
+impl Product<'_> {
+    fn check<S: Simd>(self, simd: S) {
         let Self(rows, dim) = self;
         let panels = Panels::new(rows, dim).unwrap();
         for (row, products) in panels.times(simd, 1, rows, 2).into_iter().enumerate() {
@@ -143,5 +140,5 @@ impl Kernel for Product<'_> {
 pub const PANEL_ROWS: usize = PANEL + BAND + 1;
 
 pub fn panels(isa: Isa, values: &[f32], dim: usize) {
-    run(isa, Product(&Shorts::from_floats(isa, values, dim).unwrap(), dim));
+    dispatch!(isa, |simd| Product(&Shorts::from_floats(isa, values, dim).unwrap(), dim).check(simd));
 }

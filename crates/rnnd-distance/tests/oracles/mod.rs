@@ -3,13 +3,14 @@
 pub mod blocks;
 
 use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::codes::Batch;
 use rnnd_distance::internal::kernels::floats::{self, Measure};
 use rnnd_distance::internal::kernels::shorts::Shorts;
 use rnnd_distance::internal::kernels::whole::WholeQuery;
 use rnnd_distance::internal::kernels::{codes, sorted};
 use rnnd_distance::internal::tile::{Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
-use rnnd_distance::internal::{Kernel, Simd, Value, run};
+use rnnd_distance::internal::{Simd, Value};
 use rnnd_distance::{Element, Matrix};
 use rnnd_support::LINE;
 
@@ -109,10 +110,8 @@ pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
 
 struct Insertion<'a>(usize, &'a [f64]);
 
-impl Kernel for Insertion<'_> {
-    type Output = ();
-
-    fn run<S: Simd>(self, simd: S) {
+impl Insertion<'_> {
+    fn check<S: Simd>(self, simd: S) {
         let mut slots = [vec![f64::NEG_INFINITY], vec![f64::MAX; self.0 * sorted::BLOCK]].concat();
         for &key in self.1 {
             let mut expected = [&slots[..], &[key]].concat();
@@ -124,7 +123,7 @@ impl Kernel for Insertion<'_> {
 }
 
 pub fn insertion(isa: Isa, blocks: usize, keys: &[f64]) {
-    run(isa, Insertion(blocks, keys));
+    dispatch!(isa, |simd| Insertion(blocks, keys).check(simd));
 }
 
 /// `query` has whole numbers from -128 to 255, and `values` are [`ROWS`] rows of bytes.

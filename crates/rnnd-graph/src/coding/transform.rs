@@ -5,6 +5,7 @@
 //! directions that decide the ranking.
 
 use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::codes::leading_axes;
 use rnnd_distance::internal::kernels::floats::dot;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Points, RowAccess};
@@ -92,10 +93,7 @@ impl Transform {
     fn stretch(&self, isa: Isa, values: &mut [f32], factor: impl Fn(f32) -> f32) {
         for (axis, &gain) in self.axes.chunks_exact(values.len()).zip(&*self.gains) {
             let more = (factor(gain) - 1.0) * dot(isa, axis, values);
-            isa.vectorize(
-                #[inline(always)]
-                || values.iter_mut().zip(axis).for_each(|(value, axis)| *value += more * axis),
-            );
+            dispatch!(isa, |_| values.iter_mut().zip(axis).for_each(|(value, axis)| *value += more * axis));
         }
     }
 }

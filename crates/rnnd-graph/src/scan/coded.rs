@@ -1,14 +1,12 @@
 //! Scanning for one query on the codes, which are several times smaller than the rows.
 
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::codes::Batch;
 use rnnd_distance::internal::kernels::edges::code_distance;
-use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::OutOfMemory;
 
 use super::{BLOCK, Scan};
-use crate::blocks::Shape;
 use crate::coding::{Form, Reduction};
-use crate::layer::Layer;
 use crate::parts::Parts;
 use crate::search::Query;
 
@@ -76,8 +74,15 @@ impl Scan<'_> {
                     }
                 }
                 &Form::Fast { shape, .. } => {
-                    let (layer, out) = (&parts.layers.bottom, &mut coded[..count]);
-                    run(space.isa, OwnCodes { shape, layer, probe: &query.probe.bytes, starts: [first, next], out });
+                    // A block's code is clipped to the same range as the probe, which never lengthens a distance, so
+                    // its floor level need not be read.
+                    let (layer, probe) = (&parts.layers.bottom, &query.probe.bytes);
+                    dispatch!(space.isa, |simd| {
+                        for (at, out) in (0..).zip(&mut coded[..count]) {
+                            let ahead = shape.address(layer, next + at);
+                            *out = code_distance(simd, probe, shape.block(layer, first + at).code, ahead);
+                        }
+                    });
                 }
             }
             let bound = query.units.of(query.best.bound());
@@ -92,28 +97,5 @@ impl Scan<'_> {
         }
         query.conclude(*space, parts, selection);
         Ok(())
-    }
-}
-
-/// The distances to a run of blocks' own codes. Those are clipped to the same range as the probe, which never
-/// lengthens a distance, so their floor levels need not be read.
-struct OwnCodes<'a> {
-    shape: Shape,
-    layer: &'a Layer,
-    probe: &'a [u8],
-    /// The first vertex of this run, and of the one to prefetch.
-    starts: [u32; 2],
-    out: &'a mut [f32],
-}
-
-impl Kernel for OwnCodes<'_> {
-    type Output = ();
-
-    #[inline(always)]
-    fn run<S: Simd>(self, simd: S) {
-        let Self { shape, layer, probe, starts: [first, next], out } = self;
-        for (at, out) in (0..).zip(out) {
-            *out = code_distance(simd, probe, shape.block(layer, first + at).code, shape.address(layer, next + at));
-        }
     }
 }

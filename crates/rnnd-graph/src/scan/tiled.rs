@@ -2,9 +2,10 @@
 
 use bytemuck::cast;
 use rnnd_distance::Metric;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::kernels::panels::{BAND, PANEL, Panels};
 use rnnd_distance::internal::kernels::shorts::{LENGTH, Shorts};
-use rnnd_distance::internal::{Kernel, Simd, Space, run};
+use rnnd_distance::internal::{Simd, Space};
 use rnnd_support::OutOfMemory;
 
 use super::{BLOCK, Scan};
@@ -75,7 +76,7 @@ impl Tiled {
             outcome = outcome.and(term.map(|term| self.row_terms[at] = term));
         });
         outcome?;
-        run(scan.space.isa, Product { tiled: self, scan, queries, block });
+        dispatch!(scan.space.isa, |simd| Product { tiled: self, scan, queries, block }.multiply(simd));
         Ok(())
     }
 }
@@ -94,10 +95,11 @@ fn convert(
     shorts: &mut Shorts,
     at: usize,
 ) -> Result<f32, OutOfMemory> {
-    space.isa.vectorize(
-        #[inline(always)]
-        || values.iter_mut().zip(point).zip(center).for_each(|((slot, value), center)| *slot = value - center),
-    );
+    dispatch!(space.isa, |_| values
+        .iter_mut()
+        .zip(point)
+        .zip(center)
+        .for_each(|((slot, value), center)| *slot = value - center));
     let square = shorts.set(space.isa, at, values)?;
     Ok(match space.metric {
         _ if !(SMALLEST..f32::MAX).contains(&square) => f32::MIN,
@@ -114,11 +116,9 @@ struct Product<'a> {
     block: &'a [u32],
 }
 
-impl Kernel for Product<'_> {
-    type Output = ();
-
+impl Product<'_> {
     #[inline(always)]
-    fn run<S: Simd>(self, simd: S) {
+    fn multiply<S: Simd>(self, simd: S) {
         let Self { tiled, scan, queries, block } = self;
         let floats = |values: [f32; PANEL]| cast::<_, S::Floats>(values);
         for (panel, places) in tiled.places.chunks(PANEL).enumerate() {

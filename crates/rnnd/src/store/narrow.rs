@@ -2,6 +2,7 @@
 
 use half::f16;
 use rayon::prelude::*;
+use rnnd_distance::dispatch;
 use rnnd_distance::internal::kernels::shorts::ROUNDER;
 use rnnd_distance::internal::{Kind, OwnedMatrix, Value};
 use rnnd_distance::{Isa, Matrix};
@@ -40,13 +41,10 @@ fn convert<T: Value>(
     let mut small = spill.zeroed::<T>(values.len())?;
     let is_exact = small.as_mut()?.par_chunks_mut(TASK).zip(values.par_chunks(TASK)).all(|(slots, values)| {
         let _floats = ExactFloats::enter();
-        isa.vectorize(
-            #[inline(always)]
-            || {
-                slots.iter_mut().zip(values).for_each(|(slot, &value)| *slot = narrow(value));
-                slots.iter().zip(values).fold(true, |all, (&slot, &value)| all & is_same(slot, value))
-            },
-        )
+        dispatch!(isa, |_| {
+            slots.iter_mut().zip(values).for_each(|(slot, &value)| *slot = narrow(value));
+            slots.iter().zip(values).fold(true, |all, (&slot, &value)| all & is_same(slot, value))
+        })
     });
     Ok(small.cast().filter(|_| is_exact).and_then(|bytes| OwnedMatrix::new(bytes, T::KIND, matrix.dim())))
 }

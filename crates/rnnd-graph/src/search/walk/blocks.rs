@@ -1,8 +1,8 @@
 //! The walk in the fast layout. A hop reads one block, measures its vertex on its own code, and estimates all of its
 //! targets from their signs.
 
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::kernels::edges::{GROUP, code_distance, group_bytes};
-use rnnd_distance::internal::{Kernel, Simd};
 use rnnd_support::{LINE, OutOfMemory, prefetch, prefetch_line};
 
 use super::estimator::BlockEstimator;
@@ -22,11 +22,9 @@ pub(super) struct BlockWalk<'a, 'w> {
     pub estimator: BlockEstimator<'a>,
 }
 
-impl Kernel for BlockWalk<'_, '_> {
-    type Output = Result<(), OutOfMemory>;
-
+impl BlockWalk<'_, '_> {
     #[inline(always)]
-    fn run<S: Simd>(mut self, simd: S) -> Self::Output {
+    pub fn walk_layers<S: Simd>(mut self, simd: S) -> Result<(), OutOfMemory> {
         let top = self.walk.top_level();
         for level in (0..=top).rev() {
             let layer = self.walk.context.parts.layers.layer(level);

@@ -4,9 +4,9 @@
 use std::ops::Range;
 
 use bytemuck::cast_slice;
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::kernels::codes::{self, Batch};
 use rnnd_distance::internal::kernels::edges::GROUP;
-use rnnd_distance::internal::{Kernel, Simd};
 use rnnd_support::{OutOfMemory, prefetch, prefetch_line};
 
 use super::blocks::BlockWalk;
@@ -44,30 +44,9 @@ impl Walk<'_> {
     }
 }
 
-/// In the layout of this kind of walk.
-pub(super) struct CellScan<W>(pub W);
-
-impl<E: LeanEstimator> Kernel for CellScan<LeanWalk<'_, '_, E>> {
-    type Output = Result<(), OutOfMemory>;
-
-    #[inline(always)]
-    fn run<S: Simd>(mut self, simd: S) -> Self::Output {
-        self.0.scan_cells(simd)
-    }
-}
-
-impl Kernel for CellScan<BlockWalk<'_, '_>> {
-    type Output = Result<(), OutOfMemory>;
-
-    #[inline(always)]
-    fn run<S: Simd>(mut self, simd: S) -> Self::Output {
-        self.0.scan_cells(simd)
-    }
-}
-
 impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
     #[inline(always)]
-    fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
+    pub fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
         self.walk.order_cells()?;
         let mut measured = 0;
         loop {
@@ -92,7 +71,7 @@ impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
 
 impl BlockWalk<'_, '_> {
     #[inline(always)]
-    fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
+    pub fn scan_cells<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
         self.walk.order_cells()?;
         let (context, mut measured) = (self.walk.context, 0);
         let allowed = context.selection.vertices();

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::codes::{Batch, Codes};
-use rnnd_distance::internal::{Kernel, Simd};
 use rnnd_support::OutOfMemory;
 
 use super::estimator::LeanEstimator;
@@ -22,11 +22,9 @@ pub(super) struct LeanWalk<'a, 'w, E> {
     pub estimator: E,
 }
 
-impl<E: LeanEstimator> Kernel for LeanWalk<'_, '_, E> {
-    type Output = Result<(), OutOfMemory>;
-
+impl<E: LeanEstimator> LeanWalk<'_, '_, E> {
     #[inline(always)]
-    fn run<S: Simd>(mut self, simd: S) -> Self::Output {
+    pub fn walk_layers<S: Simd>(mut self, simd: S) -> Result<(), OutOfMemory> {
         let layers = &self.walk.context.parts.layers;
         for level in (0..=self.walk.top_level()).rev() {
             self.walk.enter(level)?;

@@ -12,14 +12,13 @@ mod pool;
 mod stopping;
 mod visited;
 
-use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::kernels::edges::GROUP;
-use rnnd_distance::internal::{Kernel, Simd, run};
 use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use self::blocks::BlockWalk;
 use self::cell_order::CellOrder;
-use self::cells::CellScan;
 use self::estimator::{BlockEstimator, Distances, Products};
 use self::lean::LeanWalk;
 use self::open_list::OpenList;
@@ -150,43 +149,28 @@ pub(super) fn walk(
     let mut walk = Walk { context, attempt, query, frontier, profile, level: 0, distance_evals, checkpoint, outcome };
     let (codec, probe) = (&*coding.codec, &walk.query.probe);
     let floor = if attempt.is_in_full { f32::INFINITY } else { probe.floor };
+    macro_rules! follow {
+        ($walk:expr) => {
+            match attempt.route {
+                Route::Walk => dispatch!(isa, |simd| $walk.walk_layers(simd))?,
+                Route::Cells => dispatch!(isa, |simd| $walk.scan_cells(simd))?,
+            }
+        };
+    }
     match &coding.form {
         &Form::Fast { shape, .. } => {
-            follow(
-                isa,
-                attempt.route,
-                BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk },
-            )?;
+            follow!(BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk })
         }
         Form::Lean { codes, terms } if codec.reduction.is_product() => {
-            follow(
-                isa,
-                attempt.route,
-                LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk },
-            )?;
+            follow!(LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk })
         }
         Form::Lean { codes, terms } => {
-            follow(
-                isa,
-                attempt.route,
-                LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk },
-            )?;
+            follow!(LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk })
         }
     }
     let Walk { distance_evals, outcome, .. } = walk;
     query.distance_evals = distance_evals;
     Ok(outcome)
-}
-
-#[inline(always)]
-fn follow<W: Kernel<Output = Result<(), OutOfMemory>>>(isa: Isa, route: Route, walk: W) -> W::Output
-where
-    CellScan<W>: Kernel<Output = W::Output>,
-{
-    match route {
-        Route::Walk => run(isa, walk),
-        Route::Cells => run(isa, CellScan(walk)),
-    }
 }
 
 impl Walk<'_> {

@@ -123,33 +123,26 @@ impl Pool {
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::Isa;
-    use rnnd_distance::internal::{Kernel, run};
+    use rnnd_distance::{Isa, dispatch};
     use rnnd_support::random;
 
     use super::*;
 
-    struct AgainstSorting;
-
-    impl Kernel for AgainstSorting {
-        type Output = ();
-
-        fn run<S: Simd>(self, simd: S) {
-            for size in [1, 7, 8, SHORT, SHORT + 1, 700] {
-                let mut all = Vec::from_iter((0..1000).map(|at| Candidate::new(at, random::normal(1, at.into()))));
-                let mut pool = Pool::default();
-                pool.reset(size, [-9.0, 0.0].into_iter()).unwrap();
-                all.iter().for_each(|&candidate| pool.insert(simd, candidate));
-                all.extend([-9.0, 0.0].map(|distance| Candidate::new(NONE, distance)));
-                all.sort_by(|a, b| a.0.total_cmp(&b.0));
-                assert_eq!(pool.candidates(), &all[..size]);
-                assert_eq!(pool.bound(), all[size - 1].distance());
-            }
+    fn agrees_with_sorting<S: Simd>(simd: S) {
+        for size in [1, 7, 8, SHORT, SHORT + 1, 700] {
+            let mut all = Vec::from_iter((0..1000).map(|at| Candidate::new(at, random::normal(1, at.into()))));
+            let mut pool = Pool::default();
+            pool.reset(size, [-9.0, 0.0].into_iter()).unwrap();
+            all.iter().for_each(|&candidate| pool.insert(simd, candidate));
+            all.extend([-9.0, 0.0].map(|distance| Candidate::new(NONE, distance)));
+            all.sort_by(|a, b| a.0.total_cmp(&b.0));
+            assert_eq!(pool.candidates(), &all[..size]);
+            assert_eq!(pool.bound(), all[size - 1].distance());
         }
     }
 
     #[test]
     fn short_and_long_pools_agree_with_sorting() {
-        Isa::available().into_iter().for_each(|isa| run(isa, AgainstSorting));
+        Isa::available().into_iter().for_each(|isa| dispatch!(isa, |simd| agrees_with_sorting(simd)));
     }
 }
