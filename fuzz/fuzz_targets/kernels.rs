@@ -1,55 +1,50 @@
-//! Each kernel against its oracle, on every instruction set that this machine has.
+//! Each kernel against its oracle, on every back end that this machine has.
 
 #![no_main]
 
+#[path = "../../crates/rnnd-codes/tests/oracles/mod.rs"]
+mod codes;
 #[path = "../../crates/rnnd-distance/tests/oracles/mod.rs"]
-mod oracles;
+mod distances;
 
-use oracles::ROWS;
-use rnnd_distance::Isa;
+use rnnd_distance::{Element, Isa, bf16, f16};
+
+/// The public distances and the index's, on `small` queries and as many rows, and one more.
+fn rows<T: Element>(isa: Isa, query: &[f32], small: usize, values: impl Iterator<Item = T>) -> Vec<u32> {
+    let values = Vec::from_iter(values.take((2 * small + 1) * query.len()));
+    let (queries, rows) = values.split_at(small * query.len());
+    distances::listed(isa, query, rows);
+    distances::METRICS.iter().flat_map(|&metric| distances::distance(isa, metric, query.len(), queries, rows)).collect()
+}
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&[kernel, a, b], bytes @ [_, ..])) = data.split_first_chunk() else { return };
-    let (len, small) = (usize::from(a) + usize::from(b % 64), usize::from(b % 8) + 1);
+    let (len, small) = (1 + usize::from(a) + usize::from(b % 64), usize::from(b % 8) + 1);
     let noise = || bytes.iter().copied().cycle();
+    let pairs = || noise().zip(noise().skip(1));
     // Any sign and mantissa, with exponents whose squares stay within f32.
     let float = |(high, low)| f32::from_bits(u32::from_be_bytes([high & 0x8f | 0x30, low, high, low]) + (8 << 24));
-    let floats =
-        |skip, count| noise().skip(skip).zip(noise().skip(skip + 1)).map(float).take(count).collect::<Vec<f32>>();
+    let floats = |count| Vec::from_iter(pairs().map(float).take(count));
     let check = |isa| {
-        let (query, scales) = (floats(0, len), (b & 64 != 0).then_some(&[0.3, 1.0, 2.0, 9.0, 0.01, 5.5, 1.1][..]));
+        let (query, few) = (floats(len), small.min(4));
         match kernel % 14 {
-            0 => return oracles::floats(isa, &query, &floats(7, ROWS * len), scales),
-            1 => return oracles::floats(isa, &query, &noise().take(ROWS * len).collect::<Vec<u8>>(), scales),
-            2 => {
-                return oracles::floats(
-                    isa,
-                    &query,
-                    &noise().take(ROWS * len).map(u8::cast_signed).collect::<Vec<_>>(),
-                    scales,
-                );
-            }
-            3 => {
-                let halves =
-                    noise().zip(noise().skip(1)).map(|(high, low)| half::f16::from_be_bytes([high & 0xfb, low]));
-                return oracles::floats(isa, &query, &halves.take(ROWS * len).collect::<Vec<_>>(), scales);
-            }
-            4 => oracles::bytes(isa, len + 1, &mut noise()),
-            5 => oracles::nibbles(isa, small, &mut noise()),
-            6 => oracles::shorts(isa, &floats(0, small * (len + 1)), len + 1),
-            7 => oracles::insertion(isa, small, &query.into_iter().map(f64::from).collect::<Vec<_>>()),
-            8 => return oracles::blocks::edges(isa, [1 + len % small, small], b & 64 != 0, &mut noise()),
-            9 => return oracles::blocks::byte_matrix(isa, &floats(0, (64 + small) * (len + 1)), small, len + 1),
-            10 => oracles::blocks::panels(isa, &floats(0, oracles::blocks::PANEL_ROWS * (len + 1)), len + 1),
-            11 => {
-                let whole = Vec::from_iter(noise().take(len + 1).map(f32::from));
-                oracles::whole(isa, &whole, &Vec::from_iter(noise().skip(7).take(ROWS * whole.len())));
-            }
-            12 => return oracles::blocks::rotation(isa, &floats(0, 64 * small)),
-            _ => oracles::tiles(isa, 1 + len % 70, 16 * small, &mut noise()),
+            0 => return rows(isa, &query, few, pairs().skip(7).map(float)),
+            1 => return rows(isa, &query, few, noise()),
+            2 => return rows(isa, &query, few, noise().map(u8::cast_signed)),
+            3 => return rows(isa, &query, few, pairs().map(|(high, low)| f16::from_be_bytes([high & 0xfb, low]))),
+            4 => return rows(isa, &query, few, pairs().map(float).map(bf16::from_f32)),
+            5 => codes::bytes(isa, len, &mut noise()),
+            6 => codes::nibbles(isa, small, &mut noise()),
+            7 => codes::shorts(isa, &floats(small * len), len),
+            8 => codes::insertion(isa, small, &Vec::from_iter(query.into_iter().map(f64::from))),
+            9 => return codes::blocks::edges(isa, [1 + len % small, small], b & 64 != 0, &mut noise()),
+            10 => return codes::blocks::byte_matrix(isa, &floats((64 + small) * len), small, len),
+            11 => codes::blocks::panels(isa, &floats(codes::blocks::PANEL_ROWS * len), len),
+            12 => return codes::blocks::rotation(isa, &floats(64 * small)),
+            _ => codes::tiles(isa, 1 + len % 70, 16 * small, &mut noise()),
         }
         Vec::new()
     };
-    let results: Vec<_> = Isa::available().into_iter().map(check).collect();
+    let results: Vec<_> = Isa::with_variants().into_iter().map(check).collect();
     assert!(results.iter().all(|bits| *bits == results[0]));
 });

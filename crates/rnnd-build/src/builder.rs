@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use rnnd_distance::internal::{RowAccess, Space, in_range};
+use rnnd_codes::{RowAccess, Space};
+use rnnd_distance::internal::in_range;
 use rnnd_distance::{Isa, Matrix, Metric, Result, RowSource};
 use rnnd_graph::internal::{CheckedRows, Coder, check_keys};
 use rnnd_graph::{Filter, Graph, Layout, MAX_K, RowSet, SharedCodec};

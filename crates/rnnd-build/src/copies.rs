@@ -5,9 +5,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
+use rnnd_codes::Points;
 use rnnd_distance::Result;
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::Points;
 use rnnd_graph::internal::NONE;
 use rnnd_support::{Buffer, collect, prefetch_line, random};
 

@@ -1,8 +1,8 @@
 //! Distances between vertices, and the one rule for trusting codes.
 
-use rnnd_distance::internal::codes::Batch;
-use rnnd_distance::internal::kernels::floats::Measure;
-use rnnd_distance::internal::tile::Source;
+use rnnd_codes::codes::Batch;
+use rnnd_codes::tile::Source;
+use rnnd_distance::internal::sums::floats::Measure;
 
 use crate::Tally;
 

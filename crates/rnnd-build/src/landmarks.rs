@@ -1,7 +1,7 @@
 //! The layers above the bottom one, which give a search its start and make every vertex reachable.
 
+use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
-use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::{Edge, Landmarks, Layer, Reach};
 use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
 

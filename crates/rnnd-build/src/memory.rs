@@ -1,6 +1,6 @@
 //! What a build will hold in memory.
 
-use rnnd_distance::internal::Space;
+use rnnd_codes::Space;
 use rnnd_distance::{Error, Metric, Result};
 use rnnd_graph::internal::{Adjacency, CodeSizes, WIDTHS};
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use rnnd_distance::internal::RowAccess;
+use rnnd_codes::RowAccess;
 use rnnd_distance::{Error, Result};
 use rnnd_support::{Provider, Spill, Stopwatch, Threads};
 

@@ -1,9 +1,9 @@
 //! A build from start to end: copies, codes, seeding, descent, landmarks and blocks.
 
+use rnnd_codes::codes::Sample;
+use rnnd_codes::tile::Source;
+use rnnd_codes::{Points, Space};
 use rnnd_distance::Result;
-use rnnd_distance::internal::codes::Sample;
-use rnnd_distance::internal::tile::Source;
-use rnnd_distance::internal::{Points, Space};
 use rnnd_graph::internal::{Adjacency, CodeSizes, Coder, Layer, Layers, Parts, Training, WIDTHS};
 use rnnd_graph::{Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, collect};

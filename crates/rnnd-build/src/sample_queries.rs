@@ -4,7 +4,8 @@
 //! to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that answer the same sample query get edges.
 
 use rayon::prelude::*;
-use rnnd_distance::internal::{Space, same_dim};
+use rnnd_codes::Space;
+use rnnd_distance::internal::same_dim;
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_graph::internal::{CheckedRows, Layer, NONE};
 use rnnd_graph::{Graph, Scope, Scratch, Search};
@@ -37,7 +38,7 @@ impl SampleQueries {
         picks.sort_unstable_by_key(|&at| random::mix(seed, at as u64));
         let (mut values, mut query) = (Buffer::default(), vec![0.0; dim]);
         for at in picks {
-            queries.widen(at, &mut query);
+            queries.widen(isa, at, &mut query);
             let as_metric = if metric == Metric::L2 { metric } else { Metric::Cosine };
             if as_metric.prepare(isa, &mut query, at)? > 0.0 || metric == Metric::L2 {
                 values.extend(&query)?;

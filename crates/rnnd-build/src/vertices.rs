@@ -1,9 +1,9 @@
 //! Rows with their codes, numbered so that near ones have near numbers.
 
+use rnnd_codes::Points;
+use rnnd_codes::codes::{Codes, Quantizer};
+use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
-use rnnd_distance::internal::Points;
-use rnnd_distance::internal::codes::{Codes, Quantizer};
-use rnnd_distance::internal::tile::Source;
 use rnnd_support::Buffer;
 
 use crate::seeding::Partition;

@@ -1,7 +1,8 @@
 //! What can go wrong in the core crates.
 
-use rnnd_support::container::Unreadable;
-use rnnd_support::{NoThreads, OutOfMemory};
+use std::fmt;
+
+use rnnd_support::{NoThreads, OutOfMemory, Unreadable};
 
 use crate::MAX_LENGTH;
 
@@ -9,11 +10,10 @@ use crate::MAX_LENGTH;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call to `rnnd-distance`, `rnnd-graph` or `rnnd-build` was refused or failed. Rows count from 0.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Error {
     /// A row or query holds NaN or infinity.
-    #[error("row {row} has a value that is not finite ({value}) in column {column}")]
     NotFinite {
         /// Its position in the input; 0 for a single query.
         row: usize,
@@ -23,13 +23,11 @@ pub enum Error {
         value: f32,
     },
     /// A row or query is longer than [`MAX_LENGTH`].
-    #[error("row {row} is longer than {MAX_LENGTH:e}, so its distances would overflow f32; scale the data down")]
     TooLong {
         /// Its position in the input; 0 for a single query.
         row: usize,
     },
     /// Rows or queries differ in dimension.
-    #[error("wrong dimension: expected {expected} values in a row, found {found}")]
     Dimension {
         /// The rows'.
         expected: usize,
@@ -37,22 +35,17 @@ pub enum Error {
         found: usize,
     },
     /// An impossible argument or setting, or a graph that breaks an invariant, described. [`Error::kind`] tells which.
-    #[error("{}", ErrorKind::of_text(.0).1)]
     Invalid(String),
     /// The caller's `cancel` said so.
-    #[error("cancelled")]
     Cancelled,
     /// An allocation failed.
-    #[error("out of memory: could not allocate {bytes} bytes")]
     OutOfMemory {
         /// The size of the request.
         bytes: usize,
     },
     /// Stored bytes are not a whole graph, for the reason given.
-    #[error("not a sound rnnd graph: {0}")]
     Damaged(String),
     /// The graph was stored in a newer format.
-    #[error("the graph has format version {found}, which is newer than this rnnd's ({supported}); upgrade rnnd")]
     NewerFormat {
         /// The bytes' version.
         found: u32,
@@ -60,7 +53,6 @@ pub enum Error {
         supported: u32,
     },
     /// A build would hold more than it was allowed.
-    #[error("the build needs at least {needed} bytes of memory, and may have {limit}")]
     MemoryLimit {
         /// In bytes.
         needed: u64,
@@ -68,6 +60,36 @@ pub enum Error {
         limit: u64,
     },
 }
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotFinite { row, column, value } => {
+                write!(f, "row {row} has a value that is not finite ({value}) in column {column}")
+            }
+            Self::TooLong { row } => write!(
+                f,
+                "row {row} is longer than {MAX_LENGTH:e}, so its distances would overflow f32; scale the data down"
+            ),
+            Self::Dimension { expected, found } => {
+                write!(f, "wrong dimension: expected {expected} values in a row, found {found}")
+            }
+            Self::Invalid(text) => f.write_str(ErrorKind::of_text(text).1),
+            Self::Cancelled => f.write_str("cancelled"),
+            &Self::OutOfMemory { bytes } => OutOfMemory { bytes }.fmt(f),
+            Self::Damaged(problem) => write!(f, "not a sound rnnd graph: {problem}"),
+            Self::NewerFormat { found, supported } => write!(
+                f,
+                "the graph has format version {found}, which is newer than this rnnd's ({supported}); upgrade rnnd"
+            ),
+            Self::MemoryLimit { needed, limit } => {
+                write!(f, "the build needs at least {needed} bytes of memory, and may have {limit}")
+            }
+        }
+    }
+}
+
+impl std::error::Error for Error {}
 
 /// Whose fault an [`Error`] is, for a host to match on.
 ///
@@ -111,7 +133,7 @@ impl ErrorKind {
 
     #[doc(hidden)]
     #[cold]
-    pub fn invalid(self, problem: impl std::fmt::Display) -> Error {
+    pub fn invalid(self, problem: impl fmt::Display) -> Error {
         let label = Self::LABELS.iter().find(|(kind, _)| *kind == self).map_or("", |(_, label)| label);
         Error::Invalid(format!("{label}{problem}"))
     }

@@ -1,21 +1,23 @@
 //! SIMD distances between vectors, with the same result, bit for bit, on every CPU.
 //!
+//! This crate is for any program that measures vectors: a database, an index, or a clustering. [`Distance`] computes
+//! squared Euclidean, inner-product and cosine distances on rows of `f32`, [`f16`](struct@f16),
+//! [`bf16`](struct@bf16), `u8` or `i8`. It picks AVX-512, AVX2 or NEON at run time, and starts no thread.
+//!
 //! ```
-//! use rnnd_distance::{Isa, Matrix, Metric};
+//! use rnnd_distance::{Distance, Metric};
 //!
-//! let isa = Isa::current()?;
-//! assert_eq!(isa.distance(Metric::L2, &[0.0, 0.0], &[3.0f32, 4.0])?, 25.0);
+//! let distance = Distance::<i8>::new(Metric::InnerProduct, 2)?;
+//! assert_eq!(distance.pair(&[1, 2], &[3, 4])?, -11.0);
 //!
-//! let rows = Matrix::new(&[1u8, 0, 0, 2, 3, 3], 2)?;
-//! let mut distances = [0.0; 2];
-//! isa.distances(Metric::InnerProduct, &[1.0, 1.0], rows, &[2, 0], &mut distances)?;
-//! assert_eq!(distances, [-6.0, -1.0]);
-//!
-//! // Sizes that disagree are errors.
-//! assert!(isa.distances(Metric::L2, &[1.0], rows, &[2, 0], &mut distances).is_err());
-//! assert!(isa.distances(Metric::L2, &[1.0, 1.0], rows, &[3, 0], &mut distances).is_err());
+//! let mut distances = [0.0; 3];
+//! distance.one_to_many(&[1, 1], &[1, 0, 0, 2, 3, 3], &mut distances)?;
+//! assert_eq!(distances, [-1.0, -2.0, -6.0]);
 //! # Ok::<(), rnnd_distance::Error>(())
 //! ```
+//!
+//! [`Isa::distances`] measures an `f32` query against rows of another type. [`Matrix`] and [`RowSource`] are how rows are
+//! lent to `rnnd-graph` and `rnnd-build`.
 //!
 //! This is a core crate of rnnd, beside `rnnd-graph` and `rnnd-build`. Code written against what these pages show
 //! keeps working in later releases.
@@ -23,25 +25,25 @@
 #[macro_use]
 mod dispatch;
 
-mod access;
-mod aligned;
-mod codes;
-mod compact;
+#[macro_use]
+mod element;
+
+mod distance;
 mod error;
 mod isa;
-mod kernels;
+mod length;
 mod matrix;
 mod metric;
-mod points;
-mod query_point;
 mod simd;
 mod source;
-mod tile;
+mod sums;
 
+pub use distance::Distance;
+pub use element::Element;
 pub use error::{Error, ErrorKind, Result};
-pub use half::f16;
+pub use half::{bf16, f16};
 pub use isa::Isa;
-pub use matrix::{Element, Matrix};
+pub use matrix::Matrix;
 pub use metric::Metric;
 pub use source::{Row, RowSource};
 
@@ -54,24 +56,14 @@ pub const MAX_LENGTH: f64 = 1e18;
 /// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::access::RowAccess;
-    pub use crate::compact::{CompactEncoder, CompactRows, record_bytes};
     pub use crate::dispatch::called_once;
+    pub use crate::element::{Kind, Value};
     pub use crate::error::{in_range, same_dim};
     pub use crate::isa::Level;
-    pub use crate::matrix::{Kind, OwnedMatrix, Value};
-    pub use crate::metric::Space;
-    pub use crate::points::Points;
-    pub use crate::query_point::QueryPoint;
+    pub use crate::length::{SMALLEST_TRUSTED, fits_f32, rescale, squared_length};
     pub use crate::simd::Simd;
 
-    pub mod codes {
-        pub use crate::codes::*;
-    }
-    pub mod kernels {
-        pub use crate::kernels::*;
-    }
-    pub mod tile {
-        pub use crate::tile::*;
+    pub mod sums {
+        pub use crate::sums::*;
     }
 }

@@ -1,101 +1,14 @@
-//! Rows as they were given, in one of four element types.
+//! [`Matrix`]: borrowed rows of any element type.
 
 use std::ops::Range;
 
-use bytemuck::Pod;
-use half::f16;
-
-use rnnd_support::{Buffer, OutOfMemory, Spill};
-
+use crate::element::Kind;
 use crate::error::in_range;
-use crate::{ErrorKind, MAX_DIM, Result};
+use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Result};
 
-/// Evaluates `$body` with `$values` bound to `$bytes` as values of `$kind`.
-macro_rules! typed {
-    ($kind:expr, $bytes:expr, |$values:ident| $body:expr) => {
-        $crate::matrix::typed!($kind, $bytes, $values, $body, F32 f32, F16 half::f16, U8 u8, I8 i8)
-    };
-    ($kind:expr, $bytes:expr, $values:ident, $body:expr, $($name:ident $ty:ty),*) => {
-        match $kind {$(
-            $crate::matrix::Kind::$name => {
-                let $values: &[$ty] = bytemuck::cast_slice($bytes);
-                $body
-            }
-        )*}
-    };
-}
-pub(crate) use typed;
-
-/// The type of a matrix's values.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    F32,
-    F16,
-    U8,
-    I8,
-}
-
-impl Kind {
-    /// Bytes in one value.
-    #[inline]
-    pub fn size(self) -> usize {
-        match self {
-            Self::F32 => 4,
-            Self::F16 => 2,
-            Self::U8 | Self::I8 => 1,
-        }
-    }
-
-    /// Writes aligned values of this type to `out` as `f32`.
-    #[inline(always)]
-    pub fn widen(self, bytes: &[u8], out: &mut [f32]) {
-        typed!(self, bytes, |values| {
-            for (slot, value) in out.iter_mut().zip(values) {
-                *slot = value.to_float();
-            }
-        });
-    }
-}
-
-/// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`.
-pub trait Element: Value {}
-
-/// Seals [`Element`].
-pub trait Value: Pod + Send + Sync {
-    /// This type at run time.
-    const KIND: Kind;
-    /// The same number, exactly.
-    fn to_float(self) -> f32;
-}
-
-macro_rules! values {
-    ($($ty:ty: $kind:ident = $widen:expr;)*) => {$(
-        impl Element for $ty {}
-        impl Value for $ty {
-            const KIND: Kind = Kind::$kind;
-            #[inline(always)]
-            fn to_float(self) -> f32 {
-                $widen(self)
-            }
-        }
-    )*};
-}
-
-values! {
-    f32: F32 = f32::from;
-    f16: F16 = widen_half;
-    u8: U8 = f32::from;
-    i8: I8 = f32::from;
-}
-
-/// Unlike `f16::to_f32` this has no branch and no CPU check, so loops over it vectorise.
-#[inline(always)]
-fn widen_half(value: f16) -> f32 {
-    const REBIAS: f32 = f32::from_bits((127 + 127 - 15) << 23);
-    let bits = u32::from(value.to_bits());
-    let magnitude = (f32::from_bits((bits & 0x7fff) << 13) * REBIAS).to_bits();
-    let not_finite = if bits & 0x7c00 == 0x7c00 { 0x7f80_0000 } else { 0 };
-    f32::from_bits(magnitude | not_finite | (bits & 0x8000) << 16)
+#[cold]
+pub(crate) fn not_whole_rows(values: usize, dim: usize) -> Error {
+    ErrorKind::Mismatch.invalid(format!("{values} values do not make whole rows of dimension {dim}"))
 }
 
 /// Borrowed rows of equal length, back to back and unpadded.
@@ -111,12 +24,8 @@ impl<'a> Matrix<'a> {
     /// Rows of `dim` values, which is from 1 to [`MAX_DIM`].
     #[inline]
     pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
-        Self::from_bytes(bytemuck::cast_slice(values), T::KIND, in_range("the dimension", dim, MAX_DIM)?).ok_or_else(
-            || {
-                ErrorKind::Mismatch
-                    .invalid(format!("{} values do not make whole rows of dimension {dim}", values.len()))
-            },
-        )
+        Self::from_bytes(bytemuck::cast_slice(values), T::KIND, in_range("the dimension", dim, MAX_DIM)?)
+            .ok_or_else(|| not_whole_rows(values.len(), dim))
     }
 
     /// Some of the rows.
@@ -164,6 +73,12 @@ impl<'a> Matrix<'a> {
         (whole && aligned).then(|| Self { len: bytes.len() / (dim * kind.size()), bytes, kind, dim })
     }
 
+    /// A matrix that [`Self::from_bytes`] has accepted before, without the division. `len` is its number of rows.
+    #[inline]
+    pub fn from_checked_parts(bytes: &'a [u8], kind: Kind, dim: usize, len: usize) -> Self {
+        Self { bytes: if len == 0 { bytemuck::cast_slice::<f32, u8>(&[]) } else { bytes }, kind, dim, len }
+    }
+
     #[inline]
     pub fn kind(&self) -> Kind {
         self.kind
@@ -186,69 +101,20 @@ impl<'a> Matrix<'a> {
     }
 
     /// Writes a row as `f32`.
-    #[inline(always)]
-    pub fn widen(&self, row: usize, out: &mut [f32]) {
-        self.kind.widen(self.row_bytes(row), out);
+    #[inline]
+    pub fn widen(&self, isa: Isa, row: usize, out: &mut [f32]) {
+        self.widen_from(isa, row, 0, out);
+    }
+
+    /// Fills `out` with a row's values from the column `start` on.
+    #[inline]
+    pub fn widen_from(&self, isa: Isa, row: usize, start: usize, out: &mut [f32]) {
+        self.kind.widen(isa, &self.row_bytes(row)[start * self.kind.size()..], out);
     }
 }
 
 impl std::fmt::Debug for Matrix<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Matrix({} x {} {:?})", self.len, self.dim, self.kind)
-    }
-}
-
-/// What a [`Matrix`] borrows, owned or shared.
-#[derive(Debug)]
-pub struct OwnedMatrix {
-    bytes: Buffer<u8>,
-    kind: Kind,
-    dim: usize,
-    len: usize,
-}
-
-impl OwnedMatrix {
-    /// `None` unless [`Matrix::from_bytes`] takes these.
-    pub fn new(bytes: Buffer<u8>, kind: Kind, dim: usize) -> Option<Self> {
-        let len = Matrix::from_bytes(&bytes, kind, dim)?.len;
-        Some(Self { bytes, kind, dim, len })
-    }
-
-    /// `len` rows, which `fill` writes in parallel, given each one's position and bytes.
-    pub fn from_fn(
-        spill: Spill<'_>,
-        kind: Kind,
-        dim: usize,
-        len: usize,
-        fill: impl Fn(usize, &mut [u8]) + Sync,
-    ) -> Result<Self, OutOfMemory> {
-        use rayon::prelude::*;
-        let mut bytes = spill.zeroed(len.saturating_mul(dim * kind.size()))?;
-        let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());
-        slots.enumerate().with_min_len(1024).for_each(|(at, slot)| fill(at, slot));
-        Ok(Self { bytes, kind, dim, len })
-    }
-
-    pub fn into_bytes(self) -> Buffer<u8> {
-        self.bytes
-    }
-
-    #[inline]
-    pub fn view(&self) -> Matrix<'_> {
-        let bytes = if self.len == 0 { bytemuck::cast_slice::<f32, u8>(&[]) } else { &*self.bytes };
-        Matrix { bytes, kind: self.kind, dim: self.dim, len: self.len }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_half_widens_as_the_half_crate_does() {
-        for value in (0..=u16::MAX).map(f16::from_bits) {
-            let (ours, theirs) = (value.to_float(), value.to_f32());
-            assert!(ours.to_bits() == theirs.to_bits() || ours.is_nan() && theirs.is_nan(), "{value}");
-        }
     }
 }

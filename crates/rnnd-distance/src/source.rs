@@ -1,21 +1,28 @@
 //! Rows wherever their owner keeps them.
 
-use crate::compact::CompactRows;
-use crate::matrix::Kind;
+use std::any::Any;
+
+use crate::element::Kind;
 use crate::{Element, Error, Matrix};
 
 /// One row's values, borrowed for a moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Row<'a> {
-    pub(crate) bytes: &'a [u8],
-    pub(crate) kind: Kind,
+    bytes: &'a [u8],
+    kind: Kind,
 }
 
 impl<'a> Row<'a> {
-    /// Of `f32`, [`f16`](struct@crate::f16), `u8` or `i8`.
+    /// Borrows the values of one row.
     #[inline]
     pub fn new<T: Element>(values: &'a [T]) -> Self {
         Self { bytes: bytemuck::cast_slice(values), kind: T::KIND }
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn parts(self) -> (&'a [u8], Kind) {
+        (self.bytes, self.kind)
     }
 }
 
@@ -82,9 +89,9 @@ pub trait RowSource {
         None
     }
 
-    /// The same for rnnd's own compact rows.
+    /// All rows, if they are the `CompactRows` of `rnnd-codes`, which this crate cannot name.
     #[doc(hidden)]
-    fn as_compact(&self) -> Option<&CompactRows> {
+    fn as_compact(&self) -> Option<&dyn Any> {
         None
     }
 }

@@ -16,11 +16,11 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rayon::prelude::*;
+use rnnd_codes::codes::{BlockCodes, Codes};
+use rnnd_codes::kernels::edges::{self, EdgeSums, GROUP, GroupEncoder, MIDDLE, NO_EDGE, group_bytes};
 use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::codes::{BlockCodes, Codes};
-use rnnd_distance::internal::kernels::edges::{self, EdgeSums, GROUP, MIDDLE, NO_EDGE, group_bytes};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
 
 use crate::layer::{Layer, NONE};
@@ -176,7 +176,7 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
             encoder: BlockEncoder { shape, codes, biases, floor_levels, always_tried, .. }, layer, bottom, ..
         } = self;
         let (lanes, last) = (shape.groups * GROUP, layer.vertices() as u32 - 1);
-        let mut anchor = vec![0; shape.components];
+        let (mut anchor, mut group) = (vec![0; shape.components], GroupEncoder::new(shape.sign_bits));
         for (vertex, words) in (self.first..).zip(self.words.chunks_exact_mut(shape.bytes() / 4)) {
             let (bytes, words) = words.split_at_mut(words.len() - 2 * lanes);
             let ((code, signs), (terms, targets)) =
@@ -197,12 +197,15 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
             let own_bias = biases[from as usize] + share * (1.0 - share) * square;
             targets.fill(NONE);
             let mut pending = Lanes::<{ 2 * GROUP }>::default();
-            for (lane, &target) in neighbors.iter().enumerate() {
-                prefetch_next();
-                let signs = &mut signs[lane / GROUP * group_bytes(shape.sign_bits)..][..group_bytes(shape.sign_bits)];
-                let sums = edges::encode(simd, &anchor, codes.code(bottom(target)), lane, signs);
-                pending.set(lane, sums, biases[bottom(target) as usize] - own_bias);
-                targets[lane] = target;
+            let signs = signs.chunks_exact_mut(group_bytes(shape.sign_bits));
+            for ((first, neighbors), signs) in (0..).step_by(GROUP).zip(neighbors.chunks(GROUP)).zip(signs) {
+                for (lane, &target) in (first..).zip(neighbors) {
+                    prefetch_next();
+                    let sums = group.encode(simd, &anchor, codes.code(bottom(target)), lane);
+                    pending.set(lane, sums, biases[bottom(target) as usize] - own_bias);
+                    targets[lane] = target;
+                }
+                group.finish(simd, signs);
             }
             pending.write_terms(anchor_sum, neighbors.len(), terms);
             if let Some(level) = always_tried {

@@ -5,10 +5,11 @@ use std::ops::Range;
 
 use bytemuck::cast_slice_mut;
 use rayon::prelude::*;
+use rnnd_codes::codes::{Codes, Quantizer};
+use rnnd_codes::kernels::edges::{GROUP, GroupEncoder, MIDDLE, group_bytes};
+use rnnd_codes::{OwnedMatrix, Points};
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::codes::{Codes, Quantizer};
-use rnnd_distance::internal::kernels::edges::{self, GROUP, MIDDLE, group_bytes};
-use rnnd_distance::internal::{Kind, OwnedMatrix, Points, Simd};
+use rnnd_distance::internal::{Kind, Simd};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
 use crate::blocks::{BlockEncoder, Lanes, Shape};
@@ -129,13 +130,15 @@ impl CellEncoder<'_> {
     fn encode<S: Simd>(self, simd: S) {
         let Self { encoder: BlockEncoder { shape, codes, biases, .. }, center, vertices, words } = self;
         let center_sum = center[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
+        let mut group = GroupEncoder::new(shape.sign_bits);
         for (first, record) in vertices.clone().step_by(GROUP).zip(words.chunks_exact_mut(group_words(shape))) {
             let (signs, terms) = record.split_at_mut(record.len() - GROUP);
             let mut pending = Lanes::<GROUP>::default();
             for (lane, vertex) in (first..vertices.end).take(GROUP).enumerate() {
-                let sums = edges::encode(simd, center, codes.code(vertex), lane, cast_slice_mut(signs));
+                let sums = group.encode(simd, center, codes.code(vertex), lane);
                 pending.set(lane, sums, biases[vertex as usize]);
             }
+            group.finish(simd, cast_slice_mut(signs));
             pending.write_terms(center_sum, (first..vertices.end).len(), terms);
         }
     }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rnnd_distance::internal::{RowAccess, Space, in_range, same_dim};
+use rnnd_codes::{RowAccess, Space};
+use rnnd_distance::internal::{in_range, same_dim};
 use rnnd_distance::{ErrorKind, Isa, Matrix, Metric, Result, RowSource};
 use rnnd_support::{Buffer, Threads};
 

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use rnnd_distance::internal::Space;
+use rnnd_codes::Space;
 use rnnd_distance::{ErrorKind, Metric, Result};
 use rnnd_support::{Buffer, ExactFloats, filled};
 

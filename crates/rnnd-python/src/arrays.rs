@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use numpy::prelude::*;
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::prelude::*;
-use rnnd::{ElementType, Rows, f16};
+use rnnd::{ElementType, Rows, bf16, f16};
 
 use crate::calling::{call, helper};
 use crate::error::{Result, warn};
@@ -33,6 +33,7 @@ impl<T> AsRef<[T]> for Values<T> {
 enum Typed {
     F32(Values<f32>),
     F16(Values<f16>),
+    Bf16(Values<bf16>),
     U8(Values<u8>),
     I8(Values<i8>),
 }
@@ -54,6 +55,7 @@ macro_rules! with_values {
         match $typed {
             Typed::F32($values) => $body,
             Typed::F16($values) => $body,
+            Typed::Bf16($values) => $body,
             Typed::U8($values) => $body,
             Typed::I8($values) => $body,
         }
@@ -85,8 +87,12 @@ impl Array {
         let arguments = (object, wanted.map(|wanted| wanted.to_string()), folder, origin);
         let converted = call(&helper(object.py(), "rnnd._arrays", "as_rows")?, arguments)?;
         let (array, is_ours, is_rounded): (Bound<'_, PyAny>, bool, bool) = converted.extract()?;
-        let array =
-            Self::in_place(&array, wanted).ok_or_else(|| crate::error::invalid("the vectors are not an array"))?;
+        // NumPy has no bfloat16 of its own, so the helper hands over the bits. It gives `uint16` for nothing else.
+        let bf16 = |Values { values, _array }: Values<u16>| {
+            Typed::Bf16(Values { values: NonNull::slice_from_raw_parts(values.cast(), values.len()), _array })
+        };
+        let array = Self::in_place(&array, wanted).or_else(|| Self::of_type(&array, bf16));
+        let array = array.ok_or_else(|| crate::error::invalid("the vectors are not an array"))?;
         Ok(Self { is_ours, is_rounded, ..array })
     }
 

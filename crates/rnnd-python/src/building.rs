@@ -122,7 +122,8 @@ impl Settings {
 }
 
 /// Builds an index of `vectors`: anything that NumPy takes as a matrix, or the path of a file or folder that the
-/// command line reads. The index keeps its own copy. float16, uint8 and int8 keep their type; all else is float32.
+/// command line reads. The index keeps its own copy. float16, bfloat16, uint8 and int8 keep their type; all else
+/// is float32.
 ///
 /// `metric` is "l2" (squared; the default), "cosine" or "ip". `keys` are unique whole numbers from 0, or strings;
 /// without them rows are numbered. `layout` is "auto", "fast" or "lean". `store` is "exact", or "f16" or "8bit" to round

@@ -85,8 +85,9 @@ impl Index {
         put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
     ) -> Result<T> {
         let (element_type, dim) = (self.shared()?.snapshot().element_type(), self.dim());
-        // The library rounds to half floats, and knows their range.
-        let wanted = if element_type == ElementType::F16 { ElementType::F32 } else { element_type };
+        // The library itself turns `f32` into the 16-bit floats, and knows their range.
+        let is_half = matches!(element_type, ElementType::F16 | ElementType::Bf16);
+        let wanted = if is_half { ElementType::F32 } else { element_type };
         let (array, keys) = (Array::for_index(vectors, wanted, dim)?, Keys::optional(keys)?);
         array.warn_of_offset(vectors.py())?;
         let warns = || rounding(&*self.snapshot()).is_some_and(|rounding| rounding.warning().is_some());

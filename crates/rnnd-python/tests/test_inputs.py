@@ -4,6 +4,7 @@ import gzip
 import io
 import warnings
 
+import ml_dtypes
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -41,6 +42,22 @@ def test_tensors(sheet):
     tensor = torch.tensor(sheet(50), requires_grad=True)
     for given in (tensor, tensor.bfloat16(), tensor.half(), tensor.T.contiguous().T):
         assert np.array_equal(rnnd.build(given).get(range(50)), given.detach().float().numpy())
+    sizes = [len(rnnd.build(given).to_bytes()) for given in (tensor.bfloat16(), tensor.half())]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.02)
+
+
+def test_bfloat16_keeps_its_size_and_mixes_with_float32_without_loss(sheet):
+    floats = 1e6 * sheet(400)
+    halves = floats.astype(ml_dtypes.bfloat16)
+    for given in (halves, np.asfortranarray(halves)):
+        index = rnnd.build(given[:300], layout="lean")
+        index.add(given[300:])
+        index.rebuild()
+        assert len(rnnd.build(floats, layout="lean").to_bytes()) - len(index.to_bytes()) > 0.9 * halves.nbytes
+        assert np.array_equal(index.search(given[7], 1)[0], [7])
+        index.add(floats[:1])
+        assert np.array_equal(index.get(range(401)), np.vstack([halves.astype("f4"), floats[:1]]))
+    assert np.array_equal(rnnd.build(np.array([[1, 2], [65535, 4]], "u2")).get([1]), [[65535, 4]])
 
 
 def test_bytes_and_file_objects(sheet):

@@ -3,19 +3,10 @@
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
-/// Bytes in a cache line, and the alignment of every buffer that we allocate.
-pub const LINE: usize = 64;
+use crate::{LINE, OutOfMemory};
 
 /// From this size up, memory is aligned to huge pages and asks Linux for them.
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
-
-/// The allocator refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("out of memory: could not allocate {bytes} bytes")]
-pub struct OutOfMemory {
-    /// The size of the request.
-    pub bytes: usize,
-}
 
 /// Makes room for `more` values.
 #[inline]

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Buffer, OutOfMemory};
+use crate::{Buffer, Unreadable};
 
 /// Sections start at multiples of this: two cache lines, a whole row of edges.
 const ALIGN: u64 = 128;
@@ -20,21 +20,6 @@ pub const CHECKED_IN_PLACE: u64 = 1 << 16;
 /// A section's name.
 pub type Tag = [u8; 4];
 type Result<T> = std::result::Result<T, Unreadable>;
-
-/// Why bytes were refused.
-#[derive(Debug)]
-pub enum Unreadable {
-    Damaged(String),
-    Newer { found: u32, supported: u32 },
-    Io(io::Error),
-    OutOfMemory(OutOfMemory),
-}
-
-impl From<OutOfMemory> for Unreadable {
-    fn from(refusal: OutOfMemory) -> Self {
-        Self::OutOfMemory(refusal)
-    }
-}
 
 fn damaged(problem: impl Into<String>) -> Unreadable {
     Unreadable::Damaged(problem.into())

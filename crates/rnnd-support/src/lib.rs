@@ -6,26 +6,40 @@
 #[cfg(target_endian = "big")]
 compile_error!("rnnd reads little-endian indexes in place, so it needs a little-endian target");
 
+#[cfg(feature = "runtime")]
 mod allocation;
 mod borrowed_bytes;
+#[cfg(feature = "runtime")]
 mod buffer;
 mod cancellable;
+#[cfg(feature = "runtime")]
 pub mod container;
+mod errors;
 mod float_mode;
 mod float_order;
 mod prefetch;
 pub mod random;
+#[cfg(feature = "runtime")]
 mod spill;
 mod stopwatch;
+#[cfg(feature = "runtime")]
 mod threads;
 
-pub use allocation::{LINE, OutOfMemory, collect, copied, filled, reserve, reserve_total, zeros};
+#[cfg(feature = "runtime")]
+pub use allocation::{collect, copied, filled, reserve, reserve_total, zeros};
 pub use borrowed_bytes::BorrowedBytes;
+#[cfg(feature = "runtime")]
 pub use buffer::Buffer;
 pub use cancellable::Cancellable;
+pub use errors::{NoThreads, OutOfMemory, Unreadable};
 pub use float_mode::ExactFloats;
 pub use float_order::ordered_bits;
 pub use prefetch::{prefetch, prefetch_line, prefetch_to_write};
+#[cfg(feature = "runtime")]
 pub use spill::{Provider, Spill};
 pub use stopwatch::Stopwatch;
-pub use threads::{DefaultThreads, NoThreads, Threads, keeping_apart, process_id};
+#[cfg(feature = "runtime")]
+pub use threads::{DefaultThreads, Threads, keeping_apart, process_id};
+
+/// Bytes in a cache line, and the alignment of every buffer that this crate allocates.
+pub const LINE: usize = 64;

@@ -17,7 +17,7 @@ pub fn below(seed: u64, at: u64, bound: usize) -> usize {
 
 /// A roughly normal number: the sum of four uniform ones, which needs no platform's `ln`.
 pub fn normal(seed: u64, at: u64) -> f32 {
-    let parts: [u16; 4] = bytemuck::cast(mix(seed, at));
+    let parts = [0, 16, 32, 48].map(|shift| (mix(seed, at) >> shift) as u16);
     (parts.into_iter().map(f32::from).sum::<f32>() / 65535.0 - 2.0) * 3f32.sqrt()
 }
 

@@ -233,7 +233,7 @@ impl<'a> Builder<'a> {
     ) -> Result<Index> {
         let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(rows.dim())?));
         let (kind, metric, rebuilds, threads) =
-            (rows.matrix().kind(), self.metric, self.rebuilds, self.control.threads);
+            (self.store.index_kind(rows.matrix().kind()), self.metric, self.rebuilds, self.control.threads);
         let Outcome { value: index, costs, unpinned_threads } = control.measure(|monitor| {
             let rounder = Rounder { store: self.store, metric: metric.core(), earlier: &[] };
             let (segment, originals) = Segment::of_rows(rows, 0, rounder, monitor.spill)?;

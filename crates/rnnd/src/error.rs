@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rnnd_support::container::Unreadable;
+use rnnd_support::Unreadable;
 use rnnd_support::{NoThreads, OutOfMemory};
 
 use crate::limits::MAX_LENGTH;

@@ -55,7 +55,7 @@ pub use file::BorrowedIndex;
 #[cfg(feature = "files")]
 pub use file::IndexLock;
 pub use filter::Filter;
-pub use half::f16;
+pub use half::{bf16, f16};
 pub use index::Index;
 pub use key::{Key, KeyKind};
 pub use layout::Layout;

@@ -5,8 +5,10 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
+use rnnd_codes::record_bytes;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::{Kind, Points, record_bytes, same_dim};
+use rnnd_distance::internal::squared_length;
+use rnnd_distance::internal::{Kind, same_dim};
 use rnnd_support::random;
 
 use crate::error::invalid;
@@ -54,9 +56,14 @@ impl Store {
         }
     }
 
-    /// Whether it makes rows of this type and dimension smaller.
+    /// Whether it makes rows of this type and dimension smaller. Rows of `bf16` count as the `f32` that they stand for.
     pub(crate) fn rounds(self, kind: Kind, dim: usize) -> bool {
-        self.most_row_bytes(dim) < dim * kind.size()
+        self.most_row_bytes(dim) < dim * if kind == Kind::Bf16 { Kind::F32 } else { kind }.size()
+    }
+
+    /// The element type of an index that is built from rows of this type.
+    pub(crate) fn index_kind(self, rows: Kind) -> Kind {
+        if rows == Kind::Bf16 && self != Self::Exact { Kind::F32 } else { rows }
     }
 }
 
@@ -251,7 +258,7 @@ fn distance_from_original(index: &dyn Searchable, query: &[f32], id: u64, origin
     const LEAST_HALF: f64 = 6e-8;
     let (isa, stored) = (Isa::current()?, index.get(id).ok_or(Error::UnknownId(id))?);
     same_dim(stored.len(), original.len())?;
-    let allowed = MOST_ERROR * Points::squared_length(isa, original).sqrt() + LEAST_HALF * (stored.len() as f64).sqrt();
+    let allowed = MOST_ERROR * squared_length(isa, original).sqrt() + LEAST_HALF * (stored.len() as f64).sqrt();
     if allowed.is_finite() && squared_distance(isa, original, &stored)?.sqrt() <= allowed {
         return Ok(isa.distance(index.metric().core(), query, original)?);
     }

@@ -3,15 +3,16 @@
 use std::fmt;
 use std::ops::Range;
 
-use rnnd_distance::Matrix;
-use rnnd_distance::internal::{Kind, OwnedMatrix, Value, in_range};
+use rnnd_codes::OwnedMatrix;
+use rnnd_distance::internal::{Kind, Value, in_range};
+use rnnd_distance::{Isa, Matrix};
 use rnnd_support::{Buffer, ExactFloats, Spill};
 
 use crate::limits::{MAX_DIM, MAX_ROWS};
 use crate::store::Texts;
-use crate::{Error, Result, f16};
+use crate::{Error, Result, bf16, f16};
 
-/// A type that rows can hold: `f32`, [`f16`](struct@f16), `u8` or `i8`. Rows keep their values exactly.
+/// A type that rows can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`. Rows keep their values exactly.
 #[expect(private_bounds, reason = "the trait is sealed")]
 pub trait Element: Copy + Send + Sync + 'static + Sealed {}
 
@@ -19,6 +20,7 @@ pub(crate) trait Sealed: Value {}
 impl<T: Value> Sealed for T {}
 impl Element for f32 {}
 impl Element for f16 {}
+impl Element for bf16 {}
 impl Element for u8 {}
 impl Element for i8 {}
 
@@ -34,6 +36,8 @@ pub enum ElementType {
     U8,
     /// `i8`
     I8,
+    /// [`bf16`](struct@bf16)
+    Bf16,
 }
 
 impl ElementType {
@@ -41,6 +45,7 @@ impl ElementType {
         match kind {
             Kind::F32 => Self::F32,
             Kind::F16 => Self::F16,
+            Kind::Bf16 => Self::Bf16,
             Kind::U8 => Self::U8,
             Kind::I8 => Self::I8,
         }
@@ -210,7 +215,7 @@ impl<'a> Rows<'a> {
     pub fn get(&self, row: usize) -> Option<Vec<f32>> {
         (row < self.len()).then(|| {
             let (_floats, mut values) = (ExactFloats::enter(), vec![0.0; self.dim]);
-            self.matrix().widen(row, &mut values);
+            self.matrix().widen(Isa::current_or_scalar(), row, &mut values);
             values
         })
     }
@@ -252,12 +257,13 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// These rows of `f32`, each value rounded to the nearest `f16`.
+    /// These rows, each value rounded to the nearest `f16`.
     pub(crate) fn into_halves(self, spill: Spill<'_>) -> Result<Self> {
         let (_floats, mut halves) = (ExactFloats::enter(), spill.zeroed::<f16>(self.len() * self.dim)?);
-        let rows = bytemuck::cast_slice::<u8, [u8; 4]>(self.bytes()).chunks_exact(self.dim);
-        for (at, (row, halves)) in rows.zip(halves.as_mut()?.chunks_exact_mut(self.dim)).enumerate() {
-            let values = row.iter().map(|&bytes| f32::from_le_bytes(bytes));
+        let (isa, mut row) = (Isa::current()?, vec![0.0; self.dim]);
+        for (at, halves) in halves.as_mut()?.chunks_exact_mut(self.dim).enumerate() {
+            self.matrix().widen(isa, at, &mut row);
+            let values = row.iter().copied();
             halves.iter_mut().zip(values.clone()).for_each(|(half, value)| *half = f16::from_f32(value));
             let largest = values.map(f32::abs).fold(0.0, f32::max);
             if largest.is_finite() && largest > 0.0 && !f16::from_f32(largest).is_normal() {
@@ -267,6 +273,14 @@ impl<'a> Rows<'a> {
             }
         }
         Ok(Self { values: Values::Owned(halves.cast().unwrap_or_default()), kind: Kind::F16, ..self })
+    }
+
+    /// These rows as `bf16` if they are `f32` that it holds exactly, and otherwise as they are.
+    pub(crate) fn into_bf16_if_exact(self, spill: Spill<'_>) -> Result<Self> {
+        Ok(match crate::store::exact_bf16(Isa::current()?, self.matrix(), spill)? {
+            Some(matrix) => Self { values: Values::Owned(matrix.into_bytes()), kind: Kind::Bf16, ..self },
+            None => self,
+        })
     }
 
     pub(crate) fn matrix(&self) -> Matrix<'_> {

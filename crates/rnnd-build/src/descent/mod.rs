@@ -13,10 +13,10 @@ mod tests;
 mod update;
 
 use rayon::prelude::*;
+use rnnd_codes::tile::Source;
 use rnnd_distance::Isa;
 use rnnd_distance::Result;
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::{Adjacency, Edge};
 
 use self::outbox::Outbox;

@@ -1,8 +1,8 @@
 //! The update and reverse steps, on graphs small enough to work by hand.
 
+use rnnd_codes::Points;
+use rnnd_codes::codes::{Codes, Sample};
 use rnnd_distance::Matrix;
-use rnnd_distance::internal::Points;
-use rnnd_distance::internal::codes::{Codes, Sample};
 
 use super::*;
 

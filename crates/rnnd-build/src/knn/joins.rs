@@ -1,10 +1,10 @@
 //! The k-nearest-neighbour graph, by NN-Descent's joins from the fast build's start.
 
 use rayon::prelude::*;
+use rnnd_codes::Points;
+use rnnd_codes::codes::Sample;
+use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
-use rnnd_distance::internal::Points;
-use rnnd_distance::internal::codes::Sample;
-use rnnd_distance::internal::tile::Source;
 use rnnd_graph::internal::Visited;
 use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE};
 use rnnd_support::Buffer;

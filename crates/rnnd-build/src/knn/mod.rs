@@ -3,7 +3,7 @@
 mod joins;
 
 use rayon::prelude::*;
-use rnnd_distance::internal::{RowAccess, Space};
+use rnnd_codes::{RowAccess, Space};
 use rnnd_distance::{Metric, Result};
 use rnnd_graph::internal::{Best, CheckedRows, Goal, NONE, chain};
 use rnnd_graph::{Graph, Neighbor, Scope, Scratch, Search};

@@ -1,6 +1,6 @@
 //! The random vertices around which a group is split.
 
-use rnnd_distance::internal::tile::{Columns, Frame, Source};
+use rnnd_codes::tile::{Columns, Frame, Source};
 use rnnd_support::{OutOfMemory, random};
 
 use super::TileScratch;

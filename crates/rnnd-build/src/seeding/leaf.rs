@@ -1,7 +1,7 @@
 //! Picking neighbours within a leaf.
 
+use rnnd_codes::tile::{FAR, Frame, Source};
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::tile::{FAR, Frame, Source};
 use rnnd_graph::internal::{Adjacency, Edge};
 use rnnd_support::{OutOfMemory, random};
 

@@ -14,8 +14,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
+use rnnd_codes::tile::{Columns, Group, Source, Tile};
 use rnnd_distance::Result;
-use rnnd_distance::internal::tile::{Columns, Group, Source, Tile};
 use rnnd_graph::internal::{Adjacency, Edge};
 use rnnd_support::{Buffer, OutOfMemory, random};
 

@@ -1,11 +1,11 @@
 //! Picking a few columns from each row of a tile. Ties go to the lowest column.
 
+use rnnd_codes::tile::{COLUMNS, FAR, Line, Tile};
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::tile::{COLUMNS, FAR, Line, Tile};
 use rnnd_distance::{Isa, dispatch};
 
 /// Rows picked from in turn. Each pick waits on the one before, so neighbours fill the gaps.
-const INTERLEAVED: usize = 4;
+const INTERLEAVED: usize = 8;
 
 /// Writes the `count` nearest columns of each row to `picks`, padded with [`FAR`].
 pub fn pick_nearest(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
@@ -20,94 +20,76 @@ pub fn pick_diverse(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
 
 #[inline(always)]
 fn pick<S: Simd, const DIVERSE: bool>(simd: S, tile: &Tile, count: usize, picks: &mut [u16]) {
-    let blocks = tile.blocks();
-    let mut open = vec![Line([0; COLUMNS]); INTERLEAVED * blocks];
-    for (batch, picks) in picks.chunks_mut(INTERLEAVED * count).enumerate() {
-        let rows = picks.len() / count;
+    // For each row of a batch: its distances, with `FAR` in the columns that are out of the running.
+    let mut open = vec![Line([0; COLUMNS]); INTERLEAVED * tile.blocks()];
+    let far = simd.splat_u16(FAR);
+    for (first, picks) in (0..).step_by(INTERLEAVED).zip(picks.chunks_mut(INTERLEAVED * count)) {
         for turn in 0..count {
-            let mut least = [FAR; INTERLEAVED];
-            for (at, open) in open.chunks_exact_mut(blocks).take(rows).enumerate() {
-                let own = tile.lines_of(batch * INTERLEAVED + at);
-                least[at] = match turn.checked_sub(1).map(|last| picks[at * count + last]) {
-                    None => sweep(
+            for ((row, picks), open) in
+                (first..).zip(picks.chunks_exact_mut(count)).zip(open.chunks_exact_mut(tile.blocks()))
+            {
+                let own = tile.lines_of(row);
+                picks[turn] = match turn.checked_sub(1).map(|last| picks[last]) {
+                    None => nearest_open(
                         simd,
                         open,
                         own,
-                        own,
                         #[inline(always)]
-                        |own, _, _| own,
+                        |own, _| own,
                     ),
                     Some(FAR) => FAR,
-                    Some(last) if DIVERSE => {
-                        let rival = tile.lines_of(last.into());
-                        sweep(
-                            simd,
-                            open,
-                            own,
-                            rival,
-                            #[inline(always)]
-                            |own, rival, open| simd.max_where_less16(rival, own, open),
-                        )
-                    }
-                    Some(_) => sweep(
+                    Some(last) if DIVERSE => nearest_open(
+                        simd,
+                        open,
+                        tile.lines_of(last.into()),
+                        #[inline(always)]
+                        |rival, open| simd.where_less_u16(rival, open, far, open),
+                    ),
+                    Some(_) => nearest_open(
                         simd,
                         open,
                         own,
-                        own,
                         #[inline(always)]
-                        |_, _, open| open,
+                        |_, open| open,
                     ),
                 };
             }
-            for (at, open) in open.chunks_exact_mut(blocks).take(rows).enumerate() {
-                picks[at * count + turn] = if least[at] == FAR { FAR } else { close_first(simd, open, least[at]) };
-            }
         }
     }
 }
 
-/// Rewrites `open` as `update(own, rival, open)` and returns its least value.
+/// Rewrites `open` as `update(distances, open)`. Returns its first nearest column, or [`FAR`] if none is left, and takes
+/// that column out of the running. Where the nearest lies is a coin toss, so nothing branches on it.
 #[inline(always)]
-fn sweep<S: Simd>(
+fn nearest_open<S: Simd>(
     simd: S,
     open: &mut [Line],
-    own: &[Line],
-    rival: &[Line],
-    update: impl Fn(S::Ints, S::Ints, S::Ints) -> S::Ints,
+    distances: &[Line],
+    update: impl Fn(S::U16s, S::U16s) -> S::U16s,
 ) -> u16 {
-    let mut least = simd.splat16(FAR);
-    for ((open, own), rival) in open.iter_mut().zip(own).zip(rival) {
-        let mut line_least = simd.splat16(FAR);
-        for part in 0..2 * COLUMNS / S::BYTES {
-            let at = part * S::BYTES / 2;
-            let updated = update(simd.load(&own.0[at..]), simd.load(&rival.0[at..]), simd.load(&open.0[at..]));
+    let (lanes, far) = (S::BYTES / 2, simd.splat_u16(FAR));
+    let mut columns = simd.load(&std::array::from_fn::<_, COLUMNS, _>(|column| column as u16));
+    // Each lane's least distance, and the first column that has it.
+    let (mut least, mut nearest) = (far, far);
+    for (open, distances) in open.iter_mut().zip(distances) {
+        for at in (0..COLUMNS / lanes).map(|part| part * lanes) {
+            let updated = update(simd.load(&distances.0[at..]), simd.load(&open.0[at..]));
             simd.store(&mut open.0[at..], updated);
-            line_least = simd.min16(line_least, updated);
-        }
-        least = simd.min16(least, line_least);
-    }
-    simd.least16(least)
-}
-
-/// Finds the first column of `open` that holds `value`, and takes it out of the running.
-#[inline(always)]
-fn close_first<S: Simd>(simd: S, open: &mut [Line], value: u16) -> u16 {
-    let wanted = simd.splat16(value);
-    for (block, line) in open.iter_mut().enumerate() {
-        for part in 0..2 * COLUMNS / S::BYTES {
-            let at = part * S::BYTES / 2;
-            if let Some(lane) = simd.first_equal16(simd.load(&line.0[at..]), wanted) {
-                line.0[at + lane] = FAR;
-                return (block * COLUMNS + at + lane) as u16;
-            }
+            nearest = simd.where_less_u16(updated, least, columns, nearest);
+            least = simd.min_u16(least, updated);
+            columns = simd.add_u16(columns, simd.splat_u16(lanes as u16));
         }
     }
-    FAR
+    let column = simd.least_u16(simd.where_less_u16(simd.splat_u16(simd.least_u16(least)), least, far, nearest));
+    if let Some(distance) = bytemuck::cast_slice_mut::<_, u16>(open).get_mut(usize::from(column)) {
+        *distance = FAR;
+    }
+    column
 }
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::internal::tile::{Columns, Group};
+    use rnnd_codes::tile::{Columns, Group};
     use rnnd_support::random;
 
     use super::*;
@@ -115,7 +97,7 @@ mod tests {
     #[test]
     fn picks_match_a_plain_loop_on_every_instruction_set() {
         for (isa, count) in
-            Isa::available().into_iter().flat_map(|isa| [1, 2, 31, 32, 33, 100].map(|count| (isa, count)))
+            Isa::with_variants().into_iter().flat_map(|isa| [1, 2, 31, 32, 33, 100].map(|count| (isa, count)))
         {
             let (mut group, mut columns, mut tile) = <(Group, Columns, Tile)>::default();
             group.reset(count, 16);

@@ -6,8 +6,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
+use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
-use rnnd_distance::internal::tile::Source;
 use rnnd_support::Buffer;
 
 use super::leaders::Leaders;
@@ -90,8 +90,8 @@ impl Top<'_> {
 
 #[cfg(test)]
 mod tests {
-    use rnnd_distance::internal::Points;
-    use rnnd_distance::internal::codes::{Codes, Sample};
+    use rnnd_codes::Points;
+    use rnnd_codes::codes::{Codes, Sample};
     use rnnd_distance::{Isa, Matrix};
     use rnnd_support::random;
 

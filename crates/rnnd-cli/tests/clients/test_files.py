@@ -4,6 +4,7 @@ import uuid
 from pathlib import Path
 
 import h5py
+import ml_dtypes
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -46,6 +47,16 @@ def test_arrays_of_every_type(rnnd, dtype):
     save_file({"weights": rows.astype(rows.dtype.newbyteorder("=")), "bias": rows[0].astype("f4")}, "a.safetensors")
     for name in ("c.npy", "f.npy", "plain.h5", "packed.HDF5", "a.safetensors"):
         assert reads_rows(rnnd, name) == TYPES[dtype]
+
+
+def test_bfloat16_keeps_its_type_and_joins_float32(rnnd):
+    save_file({"v": ROWS.astype(ml_dtypes.bfloat16)}, "all.safetensors")
+    assert reads_rows(rnnd, "all.safetensors") == "bf16"
+    for types in ((ml_dtypes.bfloat16, "f4"), ("f4", ml_dtypes.bfloat16)):
+        for name, rows, dtype in zip(("a.safetensors", "b.safetensors"), np.split(ROWS, [300]), types, strict=True):
+            save_file({"v": rows.astype(dtype)}, name)
+        for flags in ((), ("--memory", "1G")):
+            assert reads_rows(rnnd, "a.safetensors", "b.safetensors", *flags) == "f32"
 
 
 def test_objects_are_never_unpickled(rnnd):

@@ -1,10 +1,12 @@
-//! x86-64 with AVX2.
+//! The back end for x86-64 with AVX2, FMA and F16C: Haswell, Zen and later.
 
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
+use super::prefix::zero_padded;
 use super::{Simd, intrinsics};
+use crate::isa::{Isa, Level};
 
 pulp::simd_type! {
     pub struct Avx2 {
@@ -19,60 +21,77 @@ pulp::simd_type! {
 }
 
 impl Simd for Avx2 {
-    type Floats = [__m256; 2];
-    type Ints = __m256i;
+    type U8s = __m256i;
+    type U16s = __m256i;
+    type I32s = __m256i;
+    type F32s = __m256;
+    type F64s = __m256d;
+    type ByteMask = __m256i;
+
+    const REGISTERS: usize = 16;
+    const HAS_DOT4: bool = false;
+
+    #[inline(always)]
+    fn isa(self) -> Isa {
+        Isa(Level::Avx2(self))
+    }
+
+    #[inline(always)]
+    fn load_prefix(self, bytes: &[u8]) -> __m256i {
+        match bytes.split_at_checked(16) {
+            Some((first, rest)) => cast([self.load(first), zero_padded(rest)]),
+            None => cast([zero_padded(bytes), [0; 2]]),
+        }
+    }
 
     intrinsics! {
-        fn add(a: [__m256; 2], b: [__m256; 2]) -> [__m256; 2] {
-            [_mm256_add_ps(a[0], b[0]), _mm256_add_ps(a[1], b[1])]
+        fn widen_f16(self, bytes: &[u8]) -> __m256 { _mm256_cvtph_ps(self.load(bytes)) }
+        fn widen_bf16(self, bytes: &[u8]) -> __m256 {
+            cast(_mm256_slli_epi32::<16>(_mm256_cvtepu16_epi32(self.load(bytes))))
         }
-        fn sub(a: [__m256; 2], b: [__m256; 2]) -> [__m256; 2] {
-            [_mm256_sub_ps(a[0], b[0]), _mm256_sub_ps(a[1], b[1])]
+        fn widen_u8(self, bytes: &[u8]) -> __m256 {
+            _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(self.load(bytes))))
         }
-        fn mul(a: [__m256; 2], b: [__m256; 2]) -> [__m256; 2] {
-            [_mm256_mul_ps(a[0], b[0]), _mm256_mul_ps(a[1], b[1])]
+        fn widen_i8(self, bytes: &[u8]) -> __m256 {
+            _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(self.load(bytes))))
         }
-        fn add_exact_product(sum: [__m256; 2], a: [__m256; 2], b: [__m256; 2]) -> [__m256; 2] {
-            [_mm256_fmadd_ps(a[0], b[0], sum[0]), _mm256_fmadd_ps(a[1], b[1], sum[1])]
-        }
-        fn interleave(a: [__m256; 2], b: [__m256; 2]) -> [[__m256; 2]; 2] {
-            let low = [_mm256_unpacklo_ps(a[0], b[0]), _mm256_unpacklo_ps(a[1], b[1])];
-            [low, [_mm256_unpackhi_ps(a[0], b[0]), _mm256_unpackhi_ps(a[1], b[1])]]
-        }
-        fn sum(a: [__m256; 2]) -> f32 {
-            let eight = _mm256_add_ps(a[0], a[1]);
-            let four = _mm_add_ps(_mm256_castps256_ps128(eight), _mm256_extractf128_ps::<1>(eight));
+
+        fn add_f32(self, a: __m256, b: __m256) -> __m256 { _mm256_add_ps(a, b) }
+        fn sub_f32(self, a: __m256, b: __m256) -> __m256 { _mm256_sub_ps(a, b) }
+        fn mul_f32(self, a: __m256, b: __m256) -> __m256 { _mm256_mul_ps(a, b) }
+        fn add_product_f32(self, sum: __m256, a: __m256, b: __m256) -> __m256 { _mm256_fmadd_ps(a, b, sum) }
+        fn less_f32(self, a: __m256, b: __m256) -> u32 { _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a, b)) as u32 }
+        fn total_f32(self, a: __m256) -> f32 {
+            let four = _mm_add_ps(_mm256_castps256_ps128(a), _mm256_extractf128_ps::<1>(a));
             let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
             _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
         }
-        fn less(a: [__m256; 2], bound: f32) -> u16 {
-            let low = _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a[0], _mm256_set1_ps(bound)));
-            let high = _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LT_OQ>(a[1], _mm256_set1_ps(bound)));
-            (low | high << 8) as u16
+        fn totals_f32(self, sums: [__m256; 4]) -> [f32; 4] {
+            // The quarters of `ac` hold four lanes of `a` and of `c`, and those of `twos` hold two lanes of two each.
+            let [a, b, c, d] = sums;
+            let ac = _mm256_add_ps(_mm256_blend_ps::<0xf0>(a, c), _mm256_permute2f128_ps::<0x21>(a, c));
+            let bd = _mm256_add_ps(_mm256_blend_ps::<0xf0>(b, d), _mm256_permute2f128_ps::<0x21>(b, d));
+            let twos = _mm256_add_ps(_mm256_unpacklo_ps(ac, bd), _mm256_unpackhi_ps(ac, bd));
+            let [ab, cd]: [__m128; 2] = cast(twos);
+            cast(_mm_add_ps(_mm_movelh_ps(ab, cd), _mm_movehl_ps(cd, ab)))
+        }
+        fn clamp_f64(self, a: __m256d, low: __m256d, high: __m256d) -> __m256d {
+            _mm256_min_pd(_mm256_max_pd(a, low), high)
         }
 
-        fn splat32(value: u32) -> __m256i { _mm256_set1_epi32(value as i32) }
-        fn and(a: __m256i, b: __m256i) -> __m256i { _mm256_and_si256(a, b) }
-        fn or(a: __m256i, b: __m256i) -> __m256i { _mm256_or_si256(a, b) }
-        fn nibbles(a: __m256i) -> [__m256i; 2] {
-            let mask = _mm256_set1_epi8(0x1e);
-            [_mm256_and_si256(_mm256_add_epi8(a, a), mask), _mm256_and_si256(_mm256_srli_epi16::<3>(a), mask)]
+        fn splat_i32(self, value: i32) -> __m256i { _mm256_set1_epi32(value) }
+        fn add_i32(self, a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi32(a, b) }
+        fn sub_i32(self, a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi32(a, b) }
+        fn i32_to_f32(self, a: __m256i) -> __m256 { _mm256_cvtepi32_ps(a) }
+        fn narrow_i32(self, halves: [__m256i; 2]) -> __m256i {
+            let low = _mm256_set1_epi32(0xffff);
+            let packed = _mm256_packus_epi32(_mm256_and_si256(halves[0], low), _mm256_and_si256(halves[1], low));
+            _mm256_permute4x64_epi64::<0b11_01_10_00>(packed)
         }
-
-        fn add_squares(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
-            let gap = _mm256_abs_epi8(_mm256_sub_epi8(a, b));
-            _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_maddubs_epi16(gap, gap), _mm256_set1_epi16(1)))
+        fn interleave_i32(self, a: __m256i, b: __m256i) -> [__m256i; 2] {
+            [_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b)]
         }
-        fn add_excess(sum: __m256i, probe: [__m256i; 2], codes: [__m256i; 2]) -> __m256i {
-            // Four such products fit an `i16`, which saves one widening.
-            let low = _mm256_maddubs_epi16(codes[0], _mm256_sub_epi8(codes[0], probe[0]));
-            let high = _mm256_maddubs_epi16(codes[1], _mm256_sub_epi8(codes[1], probe[1]));
-            _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_add_epi16(low, high), _mm256_set1_epi16(1)))
-        }
-        fn add_pairs(sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
-            _mm256_add_epi32(sum, _mm256_madd_epi16(a, b))
-        }
-        fn totals(sums: [__m256i; 4]) -> [i32; 4] {
+        fn totals_i32(self, sums: [__m256i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
             let ab = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
             let cd = _mm256_add_epi32(_mm256_unpacklo_epi32(c, d), _mm256_unpackhi_epi32(c, d));
@@ -80,53 +99,59 @@ impl Simd for Avx2 {
             cast(_mm_add_epi32(_mm256_castsi256_si128(all), _mm256_extracti128_si256::<1>(all)))
         }
 
-        fn look_up(table: __m256i, places: __m256i) -> __m256i { _mm256_shuffle_epi8(table, places) }
-        fn greater(a: __m256i, b: __m256i) -> __m256i { _mm256_cmpgt_epi8(a, b) }
-        fn add_gaps(sum: __m256i, a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi32(sum, _mm256_sad_epu8(a, b)) }
-        fn negatives(a: __m256i) -> u64 { u64::from(_mm256_movemask_epi8(a) as u32) }
-        fn shift_nibble16(a: __m256i) -> __m256i { _mm256_srli_epi16::<4>(a) }
-        fn high_bytes16(a: __m256i) -> __m256i { _mm256_srli_epi16::<8>(a) }
-        fn fold16(a: __m256i) -> [u16; 8] {
-            cast(_mm_add_epi16(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a)))
+        fn add_dot2_i16(self, sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
+            _mm256_add_epi32(sum, _mm256_madd_epi16(a, b))
+        }
+        fn dot2_u7_i8(self, unsigned: __m256i, signed: __m256i) -> __m256i { _mm256_maddubs_epi16(unsigned, signed) }
+        fn add_biased_dot4<const SIGNED: bool>(self, sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
+            // `vpmaddubsw` saturates on whole bytes, so the even and the odd bytes are widened and multiplied apart.
+            let mut widened = [[a, a], [b, b]];
+            for [even, odd] in &mut widened {
+                (*even, *odd) = if SIGNED {
+                    (_mm256_srai_epi16::<8>(_mm256_slli_epi16::<8>(*even)), _mm256_srai_epi16::<8>(*odd))
+                } else {
+                    (_mm256_and_si256(*even, _mm256_set1_epi16(0xff)), _mm256_srli_epi16::<8>(*odd))
+                };
+            }
+            let [a, b] = widened;
+            self.add_dot2_i16(self.add_dot2_i16(sum, a[0], b[0]), a[1], b[1])
+        }
+        fn add_absolute_differences_u8(self, sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
+            _mm256_add_epi32(sum, _mm256_sad_epu8(a, b))
         }
 
-        fn pair_products(unsigned: __m256i, signed: __m256i) -> __m256i { _mm256_maddubs_epi16(unsigned, signed) }
-        fn add16(a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi16(a, b) }
-        fn sub16(a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi16(a, b) }
-        fn min16(a: __m256i, b: __m256i) -> __m256i { _mm256_min_epu16(a, b) }
-        fn max_where_less16(a: __m256i, b: __m256i, others: __m256i) -> __m256i {
-            let not_less = _mm256_cmpeq_epi16(_mm256_min_epu16(a, b), b);
-            _mm256_or_si256(others, _mm256_xor_si256(not_less, _mm256_set1_epi8(-1)))
+        fn add_u16(self, a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi16(a, b) }
+        fn sub_u16(self, a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi16(a, b) }
+        fn min_u16(self, a: __m256i, b: __m256i) -> __m256i { _mm256_min_epu16(a, b) }
+        fn shift_right_u16(self, a: __m256i, bits: u32) -> __m256i { _mm256_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn where_less_u16(self, a: __m256i, b: __m256i, then: __m256i, otherwise: __m256i) -> __m256i {
+            _mm256_blendv_epi8(then, otherwise, _mm256_cmpeq_epi16(_mm256_min_epu16(a, b), b))
         }
-        fn least16(a: __m256i) -> u16 {
+        fn interleave_u16(self, a: __m256i, b: __m256i) -> [__m256i; 2] {
+            [_mm256_unpacklo_epi16(a, b), _mm256_unpackhi_epi16(a, b)]
+        }
+        fn least_u16(self, a: __m256i) -> u16 {
             let half = _mm_min_epu16(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a));
             _mm_cvtsi128_si32(_mm_minpos_epu16(half)) as u16
         }
-        fn first_equal16(a: __m256i, b: __m256i) -> Option<usize> {
-            match _mm256_movemask_epi8(_mm256_cmpeq_epi16(a, b)) {
-                0 => None,
-                bytes => Some(bytes.trailing_zeros() as usize / 2),
-            }
+        fn add_quarters_u16(self, a: __m256i) -> [u16; 8] {
+            cast(_mm_add_epi16(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a)))
         }
 
-        fn clamp64(a: __m256i, low: __m256i, high: __m256i) -> __m256i {
-            cast(_mm256_min_pd(_mm256_max_pd(cast(a), cast(low)), cast(high)))
-        }
-
-        fn double16(values: [u16; 8]) -> [u32; 8] {
-            cast([_mm_unpacklo_epi16(cast(values), cast(values)), _mm_unpackhi_epi16(cast(values), cast(values))])
-        }
-        fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] {
-            // Interleaving the two halves three times over is a transpose.
-            let mut r: [__m128i; 8] = cast(rows);
-            for _ in 0..3 {
-                let old = r;
-                for at in 0..4 {
-                    r[2 * at] = _mm_unpacklo_epi16(old[at], old[at + 4]);
-                    r[2 * at + 1] = _mm_unpackhi_epi16(old[at], old[at + 4]);
-                }
+        fn and(self, a: __m256i, b: __m256i) -> __m256i { _mm256_and_si256(a, b) }
+        fn or(self, a: __m256i, b: __m256i) -> __m256i { _mm256_or_si256(a, b) }
+        fn sub_u8(self, a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi8(a, b) }
+        fn absolute_difference<const SIGNED: bool>(self, a: __m256i, b: __m256i) -> __m256i {
+            if SIGNED {
+                _mm256_sub_epi8(_mm256_max_epi8(a, b), _mm256_min_epi8(a, b))
+            } else {
+                _mm256_sub_epi8(_mm256_max_epu8(a, b), _mm256_min_epu8(a, b))
             }
-            cast(r)
         }
+        fn abs_i8(self, a: __m256i) -> __m256i { _mm256_abs_epi8(a) }
+        fn look_up_u8(self, table: __m256i, indices: __m256i) -> __m256i { _mm256_shuffle_epi8(table, indices) }
+        fn greater_i8(self, a: __m256i, b: __m256i) -> __m256i { _mm256_cmpgt_epi8(a, b) }
+        fn keep_where(self, mask: __m256i, a: __m256i) -> __m256i { _mm256_and_si256(mask, a) }
+        fn mask_bits(self, mask: __m256i) -> u64 { u64::from(_mm256_movemask_epi8(mask) as u32) }
     }
 }

@@ -1,21 +1,23 @@
-//! x86-64 with AVX-512 and its VNNI dot products: Cascade Lake, Zen 4 and later.
+//! The back end for x86-64 with AVX-512 and its VNNI dot products: Cascade Lake, Zen 4 and later.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
 use super::avx2::Avx2;
 use super::{Simd, intrinsics};
+use crate::isa::{Isa, Level};
 
 pulp::simd_type! {
     pub struct Avx512 {
-        f16c: "f16c",
-        popcnt: "popcnt",
         avx2: "avx2",
         bmi1: "bmi1",
         bmi2: "bmi2",
+        f16c: "f16c",
         fma: "fma",
         lzcnt: "lzcnt",
+        popcnt: "popcnt",
         avx512f: "avx512f",
         avx512bw: "avx512bw",
         avx512dq: "avx512dq",
@@ -24,81 +26,144 @@ pulp::simd_type! {
     }
 }
 
+impl Avx512 {
+    /// The AVX2 back end, which finishes a reduction once the register has been folded in half.
+    #[inline(always)]
+    fn half(self) -> Avx2 {
+        // SAFETY: this token's features include all of that token's.
+        unsafe { Avx2::new_unchecked() }
+    }
+}
+
+/// `vpdpwssd`. LLVM would split most uses of the intrinsic into a multiply and an add (llvm-project 84182).
+#[inline]
+#[target_feature(enable = "avx512f,avx512vnni")]
+fn dpwssd(mut sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
+    // SAFETY: the function's features include the instruction, which touches only its three registers.
+    unsafe {
+        asm!("vpdpwssd {}, {}, {}", inout(zmm_reg) sum, in(zmm_reg) a, in(zmm_reg) b, options(pure, nomem, nostack, preserves_flags));
+    }
+    sum
+}
+
 impl Simd for Avx512 {
-    type Floats = __m512;
-    type Ints = __m512i;
+    type U8s = __m512i;
+    type U16s = __m512i;
+    type I32s = __m512i;
+    type F32s = __m512;
+    type F64s = __m512d;
+    type ByteMask = __mmask64;
 
-    // This token's features imply `Avx2`'s, so a reduction folds once and lets AVX2 finish.
+    const REGISTERS: usize = 32;
+    const HAS_DOT4: bool = true;
+    const HAS_BIASED_DOT4: bool = true;
+
+    #[inline(always)]
+    fn isa(self) -> Isa {
+        Isa(Level::Avx512(self))
+    }
+
+    #[inline(always)]
+    fn load_prefix(self, bytes: &[u8]) -> __m512i {
+        let mask = !u64::MAX.unbounded_shl(bytes.len().min(64) as u32);
+        // SAFETY: the token proves that the CPU has the instruction, and the mask keeps the load within `bytes`.
+        unsafe { _mm512_maskz_loadu_epi8(mask, bytes.as_ptr().cast()) }
+    }
+
     intrinsics! {
-        fn add(a: __m512, b: __m512) -> __m512 { _mm512_add_ps(a, b) }
-        fn sub(a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
-        fn mul(a: __m512, b: __m512) -> __m512 { _mm512_mul_ps(a, b) }
-        fn add_exact_product(sum: __m512, a: __m512, b: __m512) -> __m512 { _mm512_fmadd_ps(a, b, sum) }
-        fn interleave(a: __m512, b: __m512) -> [__m512; 2] { [_mm512_unpacklo_ps(a, b), _mm512_unpackhi_ps(a, b)] }
-        fn sum(a: __m512) -> f32 { Avx2::new_unchecked().sum(cast(a)) }
-        fn less(a: __m512, bound: f32) -> u16 { _mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, _mm512_set1_ps(bound)) }
+        fn widen_f16(self, bytes: &[u8]) -> __m512 { _mm512_cvtph_ps(self.load(bytes)) }
+        fn widen_bf16(self, bytes: &[u8]) -> __m512 {
+            cast(_mm512_slli_epi32::<16>(_mm512_cvtepu16_epi32(self.load(bytes))))
+        }
+        fn widen_u8(self, bytes: &[u8]) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(self.load(bytes))) }
+        fn widen_i8(self, bytes: &[u8]) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(self.load(bytes))) }
 
-        fn splat32(value: u32) -> __m512i { _mm512_set1_epi32(value as i32) }
-        fn and(a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
-        fn or(a: __m512i, b: __m512i) -> __m512i { _mm512_or_si512(a, b) }
-        fn nibbles(a: __m512i) -> [__m512i; 2] {
-            let mask = _mm512_set1_epi8(0x1e);
-            [_mm512_and_si512(_mm512_add_epi8(a, a), mask), _mm512_and_si512(_mm512_srli_epi16::<3>(a), mask)]
+        fn add_f32(self, a: __m512, b: __m512) -> __m512 { _mm512_add_ps(a, b) }
+        fn sub_f32(self, a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
+        fn mul_f32(self, a: __m512, b: __m512) -> __m512 { _mm512_mul_ps(a, b) }
+        fn add_product_f32(self, sum: __m512, a: __m512, b: __m512) -> __m512 { _mm512_fmadd_ps(a, b, sum) }
+        fn less_f32(self, a: __m512, b: __m512) -> u32 { _mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b).into() }
+        fn total_f32(self, a: __m512) -> f32 {
+            self.half().total_f32(_mm256_add_ps(_mm512_castps512_ps256(a), _mm512_extractf32x8_ps::<1>(a)))
         }
-
-        fn add_squares(sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
-            let gap = _mm512_abs_epi8(_mm512_sub_epi8(a, b));
-            _mm512_dpbusd_epi32(sum, gap, gap)
+        fn totals_f32(self, sums: [__m512; 4]) -> [f32; 4] {
+            // Each half of `ab` and `cd` holds eight lanes of one register, and each quarter of `fours` holds four.
+            let [a, b, c, d] = sums;
+            let ab = _mm512_add_ps(_mm512_shuffle_f32x4::<0x44>(a, b), _mm512_shuffle_f32x4::<0xee>(a, b));
+            let cd = _mm512_add_ps(_mm512_shuffle_f32x4::<0x44>(c, d), _mm512_shuffle_f32x4::<0xee>(c, d));
+            let fours = _mm512_add_ps(_mm512_shuffle_f32x4::<0x88>(ab, cd), _mm512_shuffle_f32x4::<0xdd>(ab, cd));
+            let by_lane = _mm512_permutexvar_ps(cast([0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15]), fours);
+            let twos = _mm256_add_ps(_mm512_castps512_ps256(by_lane), _mm512_extractf32x8_ps::<1>(by_lane));
+            cast(_mm_add_ps(_mm256_castps256_ps128(twos), _mm256_extractf128_ps::<1>(twos)))
         }
-        fn add_excess(sum: __m512i, probe: [__m512i; 2], codes: [__m512i; 2]) -> __m512i {
-            let low = _mm512_dpbusd_epi32(sum, codes[0], _mm512_sub_epi8(codes[0], probe[0]));
-            _mm512_dpbusd_epi32(low, codes[1], _mm512_sub_epi8(codes[1], probe[1]))
-        }
-        fn add_pairs(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_dpwssd_epi32(sum, a, b) }
-        fn totals(sums: [__m512i; 4]) -> [i32; 4] {
-            let [a, b, c, d]: [[__m256i; 2]; 4] = cast(sums);
-            Avx2::new_unchecked().totals([
-                _mm256_add_epi32(a[0], a[1]),
-                _mm256_add_epi32(b[0], b[1]),
-                _mm256_add_epi32(c[0], c[1]),
-                _mm256_add_epi32(d[0], d[1]),
-            ])
+        fn clamp_f64(self, a: __m512d, low: __m512d, high: __m512d) -> __m512d {
+            _mm512_min_pd(_mm512_max_pd(a, low), high)
         }
 
-        fn look_up(table: __m512i, places: __m512i) -> __m512i { _mm512_shuffle_epi8(table, places) }
-        fn greater(a: __m512i, b: __m512i) -> __m512i { _mm512_movm_epi8(_mm512_cmpgt_epi8_mask(a, b)) }
-        fn add_gaps(sum: __m512i, a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi32(sum, _mm512_sad_epu8(a, b)) }
-        fn negatives(a: __m512i) -> u64 { _mm512_movepi8_mask(a) }
-        fn shift_nibble16(a: __m512i) -> __m512i { _mm512_srli_epi16::<4>(a) }
-        fn high_bytes16(a: __m512i) -> __m512i { _mm512_srli_epi16::<8>(a) }
-        fn fold16(a: __m512i) -> [u16; 8] {
-            let [low, high]: [__m256i; 2] = cast(a);
-            Avx2::new_unchecked().fold16(_mm256_add_epi16(low, high))
+        fn splat_i32(self, value: i32) -> __m512i { _mm512_set1_epi32(value) }
+        fn add_i32(self, a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi32(a, b) }
+        fn sub_i32(self, a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi32(a, b) }
+        fn i32_to_f32(self, a: __m512i) -> __m512 { _mm512_cvtepi32_ps(a) }
+        fn narrow_i32(self, halves: [__m512i; 2]) -> __m512i {
+            let even_lanes: [u16; 32] = std::array::from_fn(|at| 2 * at as u16);
+            _mm512_permutex2var_epi16(halves[0], cast(even_lanes), halves[1])
+        }
+        fn interleave_i32(self, a: __m512i, b: __m512i) -> [__m512i; 2] {
+            [_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b)]
+        }
+        fn totals_i32(self, sums: [__m512i; 4]) -> [i32; 4] {
+            let [a, b, c, d] = sums;
+            let ab = _mm512_add_epi32(_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b));
+            let cd = _mm512_add_epi32(_mm512_unpacklo_epi32(c, d), _mm512_unpackhi_epi32(c, d));
+            let all = _mm512_add_epi32(_mm512_unpacklo_epi64(ab, cd), _mm512_unpackhi_epi64(ab, cd));
+            let half = _mm256_add_epi32(_mm512_castsi512_si256(all), _mm512_extracti64x4_epi64::<1>(all));
+            cast(_mm_add_epi32(_mm256_castsi256_si128(half), _mm256_extracti128_si256::<1>(half)))
         }
 
-        fn pair_products(unsigned: __m512i, signed: __m512i) -> __m512i { _mm512_maddubs_epi16(unsigned, signed) }
-        fn add16(a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi16(a, b) }
-        fn sub16(a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi16(a, b) }
-        fn min16(a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu16(a, b) }
-        fn max_where_less16(a: __m512i, b: __m512i, others: __m512i) -> __m512i {
-            _mm512_mask_mov_epi16(others, _mm512_cmplt_epu16_mask(a, b), _mm512_set1_epi16(-1))
+        fn add_dot2_i16(self, sum: __m512i, a: __m512i, b: __m512i) -> __m512i { dpwssd(sum, a, b) }
+        fn dot2_u7_i8(self, unsigned: __m512i, signed: __m512i) -> __m512i { _mm512_maddubs_epi16(unsigned, signed) }
+        fn add_dot4_u7_i8(self, sum: __m512i, unsigned: __m512i, signed: __m512i) -> __m512i {
+            _mm512_dpbusd_epi32(sum, unsigned, signed)
         }
-        fn least16(a: __m512i) -> u16 {
-            let [low, high]: [__m256i; 2] = cast(a);
-            Avx2::new_unchecked().least16(_mm256_min_epu16(low, high))
+        fn add_biased_dot4<const SIGNED: bool>(self, sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
+            let flipped = _mm512_xor_si512(a, _mm512_set1_epi8(i8::MIN));
+            if SIGNED { _mm512_dpbusd_epi32(sum, flipped, b) } else { _mm512_dpbusd_epi32(sum, b, flipped) }
         }
-        fn first_equal16(a: __m512i, b: __m512i) -> Option<usize> {
-            match _mm512_cmpeq_epi16_mask(a, b) {
-                0 => None,
-                lanes => Some(lanes.trailing_zeros() as usize),
+        fn add_absolute_differences_u8(self, sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
+            _mm512_add_epi32(sum, _mm512_sad_epu8(a, b))
+        }
+
+        fn add_u16(self, a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi16(a, b) }
+        fn sub_u16(self, a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi16(a, b) }
+        fn min_u16(self, a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu16(a, b) }
+        fn shift_right_u16(self, a: __m512i, bits: u32) -> __m512i { _mm512_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn where_less_u16(self, a: __m512i, b: __m512i, then: __m512i, otherwise: __m512i) -> __m512i {
+            _mm512_mask_mov_epi16(otherwise, _mm512_cmplt_epu16_mask(a, b), then)
+        }
+        fn interleave_u16(self, a: __m512i, b: __m512i) -> [__m512i; 2] {
+            [_mm512_unpacklo_epi16(a, b), _mm512_unpackhi_epi16(a, b)]
+        }
+        fn least_u16(self, a: __m512i) -> u16 {
+            self.half().least_u16(_mm256_min_epu16(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)))
+        }
+        fn add_quarters_u16(self, a: __m512i) -> [u16; 8] {
+            self.half().add_quarters_u16(_mm256_add_epi16(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)))
+        }
+
+        fn and(self, a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
+        fn or(self, a: __m512i, b: __m512i) -> __m512i { _mm512_or_si512(a, b) }
+        fn sub_u8(self, a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi8(a, b) }
+        fn absolute_difference<const SIGNED: bool>(self, a: __m512i, b: __m512i) -> __m512i {
+            if SIGNED {
+                _mm512_sub_epi8(_mm512_max_epi8(a, b), _mm512_min_epi8(a, b))
+            } else {
+                _mm512_sub_epi8(_mm512_max_epu8(a, b), _mm512_min_epu8(a, b))
             }
         }
-
-        fn clamp64(a: __m512i, low: __m512i, high: __m512i) -> __m512i {
-            cast(_mm512_min_pd(_mm512_max_pd(cast(a), cast(low)), cast(high)))
-        }
-
-        fn double16(values: [u16; 8]) -> [u32; 8] { Avx2::new_unchecked().double16(values) }
-        fn transpose16(rows: [[u16; 8]; 8]) -> [[u16; 8]; 8] { Avx2::new_unchecked().transpose16(rows) }
+        fn abs_i8(self, a: __m512i) -> __m512i { _mm512_abs_epi8(a) }
+        fn look_up_u8(self, table: __m512i, indices: __m512i) -> __m512i { _mm512_shuffle_epi8(table, indices) }
+        fn greater_i8(self, a: __m512i, b: __m512i) -> __mmask64 { _mm512_cmpgt_epi8_mask(a, b) }
+        fn keep_where(self, mask: __mmask64, a: __m512i) -> __m512i { _mm512_maskz_mov_epi8(mask, a) }
+        fn mask_bits(self, mask: __mmask64) -> u64 { mask }
     }
 }

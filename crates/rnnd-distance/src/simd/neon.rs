@@ -1,105 +1,171 @@
-//! 64-bit ARM. Its dot-product intrinsics are not stable, so products are widening multiplies.
+//! The back ends for 64-bit ARM: NEON with the dot-product instructions of Armv8.2, and NEON without them.
 
 use std::arch::aarch64::*;
+use std::arch::asm;
 
 use bytemuck::cast;
-pub use pulp::aarch64::Neon;
 
+use super::prefix::zero_padded;
 use super::{Simd, intrinsics};
+use crate::isa::{Isa, Level};
 
-type Floats = [float32x4_t; 4];
+pulp::simd_type! {
+    struct DotProducts {
+        neon: "neon",
+        dotprod: "dotprod",
+    }
+}
 
-impl Simd for Neon {
-    type Floats = Floats;
-    type Ints = uint16x8_t;
+/// Proof that the CPU has NEON, and with `DOT` that it has `sdot` and `udot` too.
+#[derive(Clone, Copy, Debug)]
+pub struct Neon<const DOT: bool>(());
+
+impl<const DOT: bool> Neon<DOT> {
+    pub fn try_new() -> Option<Self> {
+        if DOT { DotProducts::is_available() } else { pulp::aarch64::Neon::is_available() }.then_some(Self(()))
+    }
+}
+
+/// `sum` after the dot-product `$instruction`, whose intrinsic is not stable.
+macro_rules! dot {
+    ($instruction:literal, $sum:expr, $a:expr, $b:expr) => {{
+        let mut sum: int32x4_t = $sum;
+        asm!(
+            ".arch_extension dotprod",
+            concat!($instruction, " {:v}.4s, {:v}.16b, {:v}.16b"),
+            inout(vreg) sum, in(vreg) $a, in(vreg) $b,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+        sum
+    }};
+}
+
+impl<const DOT: bool> Simd for Neon<DOT> {
+    type U8s = uint8x16_t;
+    type U16s = uint16x8_t;
+    type I32s = int32x4_t;
+    type F32s = float32x4_t;
+    type F64s = float64x2_t;
+    type ByteMask = uint8x16_t;
+
+    const REGISTERS: usize = 32;
+    const HAS_DOT4: bool = DOT;
+
+    #[inline(always)]
+    fn isa(self) -> Isa {
+        Isa(if DOT { Level::NeonDot(Neon(())) } else { Level::Neon(Neon(())) })
+    }
 
     intrinsics! {
-        fn add(a: Floats, b: Floats) -> Floats {
-            [vaddq_f32(a[0], b[0]), vaddq_f32(a[1], b[1]), vaddq_f32(a[2], b[2]), vaddq_f32(a[3], b[3])]
+        fn load_prefix(self, bytes: &[u8]) -> uint8x16_t { cast(zero_padded(bytes)) }
+        fn widen_f16(self, bytes: &[u8]) -> float32x4_t {
+            let (halves, widened): (uint16x4_t, float32x4_t);
+            halves = self.load(bytes);
+            asm!("fcvtl {:v}.4s, {:v}.4h", lateout(vreg) widened, in(vreg) halves, options(pure, nomem, nostack));
+            widened
         }
-        fn sub(a: Floats, b: Floats) -> Floats {
-            [vsubq_f32(a[0], b[0]), vsubq_f32(a[1], b[1]), vsubq_f32(a[2], b[2]), vsubq_f32(a[3], b[3])]
+        fn widen_bf16(self, bytes: &[u8]) -> float32x4_t { cast(vshll_n_u16::<16>(self.load(bytes))) }
+        fn widen_u8(self, bytes: &[u8]) -> float32x4_t {
+            vcvtq_f32_u32(vmovl_u16(vget_low_u16(vmovl_u8(cast(vdup_n_u32(self.load(bytes)))))))
         }
-        fn mul(a: Floats, b: Floats) -> Floats {
-            [vmulq_f32(a[0], b[0]), vmulq_f32(a[1], b[1]), vmulq_f32(a[2], b[2]), vmulq_f32(a[3], b[3])]
-        }
-        fn interleave(a: Floats, b: Floats) -> [Floats; 2] {
-            let low = [vzip1q_f32(a[0], b[0]), vzip1q_f32(a[1], b[1]), vzip1q_f32(a[2], b[2]), vzip1q_f32(a[3], b[3])];
-            [low, [vzip2q_f32(a[0], b[0]), vzip2q_f32(a[1], b[1]), vzip2q_f32(a[2], b[2]), vzip2q_f32(a[3], b[3])]]
-        }
-        fn sum(a: Floats) -> f32 {
-            let four = vaddq_f32(vaddq_f32(a[0], a[2]), vaddq_f32(a[1], a[3]));
-            vaddv_f32(vadd_f32(vget_low_f32(four), vget_high_f32(four)))
-        }
-        fn less(a: Floats, bound: f32) -> u16 {
-            let (bound, bits) = (vdupq_n_f32(bound), cast([1u16, 2, 4, 8, 16, 32, 64, 128]));
-            let low = vuzp1q_u16(cast(vcltq_f32(a[0], bound)), cast(vcltq_f32(a[1], bound)));
-            let high = vuzp1q_u16(cast(vcltq_f32(a[2], bound)), cast(vcltq_f32(a[3], bound)));
-            vaddvq_u16(vorrq_u16(vandq_u16(low, bits), vshlq_n_u16::<8>(vandq_u16(high, bits))))
+        fn widen_i8(self, bytes: &[u8]) -> float32x4_t {
+            vcvtq_f32_s32(vmovl_s16(vget_low_s16(vmovl_s8(cast(vdup_n_u32(self.load(bytes)))))))
         }
 
-        fn splat32(value: u32) -> uint16x8_t { cast(vdupq_n_u32(value)) }
-        fn and(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vandq_u16(a, b) }
-        fn or(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vorrq_u16(a, b) }
-        fn nibbles(a: uint16x8_t) -> [uint16x8_t; 2] {
-            let mask = vdupq_n_u16(0x1e1e);
-            [vandq_u16(vshlq_n_u16::<1>(a), mask), vandq_u16(vshrq_n_u16::<3>(a), mask)]
+        fn add_f32(self, a: float32x4_t, b: float32x4_t) -> float32x4_t { vaddq_f32(a, b) }
+        fn sub_f32(self, a: float32x4_t, b: float32x4_t) -> float32x4_t { vsubq_f32(a, b) }
+        fn mul_f32(self, a: float32x4_t, b: float32x4_t) -> float32x4_t { vmulq_f32(a, b) }
+        fn add_product_f32(self, sum: float32x4_t, a: float32x4_t, b: float32x4_t) -> float32x4_t { vfmaq_f32(sum, a, b) }
+        fn less_f32(self, a: float32x4_t, b: float32x4_t) -> u32 {
+            vaddvq_u32(vandq_u32(vcltq_f32(a, b), cast([1u32, 2, 4, 8])))
+        }
+        fn total_f32(self, a: float32x4_t) -> f32 { vaddv_f32(vadd_f32(vget_low_f32(a), vget_high_f32(a))) }
+        fn totals_f32(self, sums: [float32x4_t; 4]) -> [f32; 4] {
+            let [a, b, c, d]: [float64x2_t; 4] = cast(sums);
+            let ab = vaddq_f32(cast(vzip1q_f64(a, b)), cast(vzip2q_f64(a, b)));
+            cast(vpaddq_f32(ab, vaddq_f32(cast(vzip1q_f64(c, d)), cast(vzip2q_f64(c, d)))))
+        }
+        fn clamp_f64(self, a: float64x2_t, low: float64x2_t, high: float64x2_t) -> float64x2_t {
+            vminq_f64(vmaxq_f64(a, low), high)
         }
 
-        fn add_squares(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
-            let gap: uint8x16_t = cast(vabdq_s8(cast(a), cast(b)));
-            let squares = vmlal_high_u8(vmull_u8(vget_low_u8(gap), vget_low_u8(gap)), gap, gap);
-            cast(vpadalq_u16(cast(sum), squares))
+        fn splat_i32(self, value: i32) -> int32x4_t { vdupq_n_s32(value) }
+        fn add_i32(self, a: int32x4_t, b: int32x4_t) -> int32x4_t { vaddq_s32(a, b) }
+        fn sub_i32(self, a: int32x4_t, b: int32x4_t) -> int32x4_t { vsubq_s32(a, b) }
+        fn i32_to_f32(self, a: int32x4_t) -> float32x4_t { vcvtq_f32_s32(a) }
+        fn narrow_i32(self, halves: [int32x4_t; 2]) -> uint16x8_t { vuzp1q_u16(cast(halves[0]), cast(halves[1])) }
+        fn interleave_i32(self, a: int32x4_t, b: int32x4_t) -> [int32x4_t; 2] { [vzip1q_s32(a, b), vzip2q_s32(a, b)] }
+        fn total_i32(self, sum: int32x4_t) -> i32 { vaddvq_s32(sum) }
+        fn totals_i32(self, sums: [int32x4_t; 4]) -> [i32; 4] {
+            cast(vpaddq_s32(vpaddq_s32(sums[0], sums[1]), vpaddq_s32(sums[2], sums[3])))
         }
-        fn add_excess(sum: uint16x8_t, probe: [uint16x8_t; 2], codes: [uint16x8_t; 2]) -> uint16x8_t {
-            let ([p, q], [x, y]): ([int8x16_t; 2], [int8x16_t; 2]) = (cast(probe), cast(codes));
-            let (p, q) = (vsubq_s8(x, p), vsubq_s8(y, q));
-            let low = vmlal_high_s8(vmull_s8(vget_low_s8(x), vget_low_s8(p)), x, p);
-            let both = vmlal_high_s8(vmlal_s8(low, vget_low_s8(y), vget_low_s8(q)), y, q);
-            cast(vpadalq_s16(cast(sum), both))
-        }
-        fn add_pairs(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
+
+        fn add_dot2_i16(self, sum: int32x4_t, a: uint16x8_t, b: uint16x8_t) -> int32x4_t {
             let (a, b) = (cast(a), cast(b));
-            cast(vaddq_s32(cast(sum), vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b))))
+            vaddq_s32(sum, vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b)))
         }
-        fn totals(sums: [uint16x8_t; 4]) -> [i32; 4] {
-            let [a, b, c, d]: [int32x4_t; 4] = cast(sums);
-            cast(vpaddq_s32(vpaddq_s32(a, b), vpaddq_s32(c, d)))
-        }
-
-        fn look_up(table: uint16x8_t, places: uint16x8_t) -> uint16x8_t { cast(vqtbl1q_u8(cast(table), cast(places))) }
-        fn greater(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { cast(vcgtq_s8(cast(a), cast(b))) }
-        fn add_gaps(sum: uint16x8_t, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t {
-            cast(vpadalq_u16(cast(sum), vpaddlq_u8(vabdq_u8(cast(a), cast(b)))))
-        }
-        fn negatives(a: uint16x8_t) -> u64 {
-            let bits = vandq_u8(vcltzq_s8(cast(a)), cast([0x8040_2010_0804_0201u64; 2]));
-            u64::from(vaddv_u8(vget_low_u8(bits))) | u64::from(vaddv_u8(vget_high_u8(bits))) << 8
-        }
-        fn shift_nibble16(a: uint16x8_t) -> uint16x8_t { vshrq_n_u16::<4>(a) }
-        fn high_bytes16(a: uint16x8_t) -> uint16x8_t { vshrq_n_u16::<8>(a) }
-        fn fold16(a: uint16x8_t) -> [u16; 8] { cast(a) }
-
-        fn pair_products(unsigned: uint16x8_t, signed: uint16x8_t) -> uint16x8_t {
+        fn dot2_u7_i8(self, unsigned: uint8x16_t, signed: uint8x16_t) -> uint16x8_t {
             let (a, b) = (cast(unsigned), cast(signed));
             cast(vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)), vmull_high_s8(a, b)))
         }
-        fn add16(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vaddq_u16(a, b) }
-        fn sub16(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vsubq_u16(a, b) }
-        fn min16(a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vminq_u16(a, b) }
-        fn max_where_less16(a: uint16x8_t, b: uint16x8_t, others: uint16x8_t) -> uint16x8_t {
-            vorrq_u16(others, vcltq_u16(a, b))
+        fn add_dot4_u7_i8(self, sum: int32x4_t, unsigned: uint8x16_t, signed: uint8x16_t) -> int32x4_t {
+            if DOT { dot!("sdot", sum, unsigned, signed) } else { vpadalq_s16(sum, cast(self.dot2_u7_i8(unsigned, signed))) }
         }
-        fn least16(a: uint16x8_t) -> u16 { vminvq_u16(a) }
-        fn first_equal16(a: uint16x8_t, b: uint16x8_t) -> Option<usize> {
-            match cast::<_, u64>(vmovn_u16(vceqq_u16(a, b))) {
-                0 => None,
-                bytes => Some(bytes.trailing_zeros() as usize / 8),
+        fn add_biased_dot4<const SIGNED: bool>(self, sum: int32x4_t, a: uint8x16_t, b: uint8x16_t) -> int32x4_t {
+            match (DOT, SIGNED) {
+                (true, true) => dot!("sdot", sum, a, b),
+                (true, false) => dot!("udot", sum, a, b),
+                (false, true) => {
+                    let (a, b) = (cast(a), cast(b));
+                    vpadalq_s16(vpadalq_s16(sum, vmull_s8(vget_low_s8(a), vget_low_s8(b))), vmull_high_s8(a, b))
+                }
+                (false, false) => {
+                    let low = vpadalq_u16(cast(sum), vmull_u8(vget_low_u8(a), vget_low_u8(b)));
+                    cast(vpadalq_u16(low, vmull_high_u8(a, b)))
+                }
+            }
+        }
+        fn add_squared_differences_i7(self, sum: int32x4_t, a: uint8x16_t, b: uint8x16_t) -> int32x4_t {
+            let difference = self.absolute_difference::<true>(a, b);
+            if DOT {
+                return dot!("udot", sum, difference, difference);
+            }
+            let low = vmull_u8(vget_low_u8(difference), vget_low_u8(difference));
+            cast(vpadalq_u16(cast(sum), vmlal_high_u8(low, difference, difference)))
+        }
+        fn add_absolute_differences_u8(self, sum: int32x4_t, a: uint8x16_t, b: uint8x16_t) -> int32x4_t {
+            if DOT {
+                dot!("udot", sum, vabdq_u8(a, b), vdupq_n_u8(1))
+            } else {
+                cast(vpadalq_u16(cast(sum), vpaddlq_u8(vabdq_u8(a, b))))
             }
         }
 
-        fn clamp64(a: uint16x8_t, low: uint16x8_t, high: uint16x8_t) -> uint16x8_t {
-            cast(vminq_f64(vmaxq_f64(cast(a), cast(low)), cast(high)))
+        fn add_u16(self, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vaddq_u16(a, b) }
+        fn sub_u16(self, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vsubq_u16(a, b) }
+        fn min_u16(self, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vminq_u16(a, b) }
+        fn shift_right_u16(self, a: uint16x8_t, bits: u32) -> uint16x8_t { vshlq_u16(a, vdupq_n_s16(-(bits as i16))) }
+        fn where_less_u16(self, a: uint16x8_t, b: uint16x8_t, then: uint16x8_t, otherwise: uint16x8_t) -> uint16x8_t {
+            vbslq_u16(vcltq_u16(a, b), then, otherwise)
+        }
+        fn interleave_u16(self, a: uint16x8_t, b: uint16x8_t) -> [uint16x8_t; 2] { [vzip1q_u16(a, b), vzip2q_u16(a, b)] }
+        fn least_u16(self, a: uint16x8_t) -> u16 { vminvq_u16(a) }
+        fn add_quarters_u16(self, a: uint16x8_t) -> [u16; 8] { cast(a) }
+
+        fn and(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vandq_u8(a, b) }
+        fn or(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vorrq_u8(a, b) }
+        fn sub_u8(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vsubq_u8(a, b) }
+        fn absolute_difference<const SIGNED: bool>(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t {
+            if SIGNED { cast(vabdq_s8(cast(a), cast(b))) } else { vabdq_u8(a, b) }
+        }
+        fn abs_i8(self, a: uint8x16_t) -> uint8x16_t { cast(vabsq_s8(cast(a))) }
+        fn split_nibbles(self, a: uint8x16_t) -> [uint8x16_t; 2] { [vandq_u8(a, vdupq_n_u8(0x0f)), vshrq_n_u8::<4>(a)] }
+        fn look_up_u8(self, table: uint8x16_t, indices: uint8x16_t) -> uint8x16_t { vqtbl1q_u8(table, indices) }
+        fn greater_i8(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vcgtq_s8(cast(a), cast(b)) }
+        fn keep_where(self, mask: uint8x16_t, a: uint8x16_t) -> uint8x16_t { vandq_u8(mask, a) }
+        fn mask_bits(self, mask: uint8x16_t) -> u64 {
+            let bits = vandq_u8(mask, cast([0x8040_2010_0804_0201u64; 2]));
+            u64::from(vaddv_u8(vget_low_u8(bits))) | u64::from(vaddv_u8(vget_high_u8(bits))) << 8
         }
     }
 }

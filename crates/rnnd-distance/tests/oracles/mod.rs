@@ -1,174 +1,112 @@
-//! Each kernel beside a plain scalar version of it. The tests and the fuzzer both call these.
+//! Plain scalar versions of the distances, and checks of the kernels against them. The tests and the fuzzer both call
+//! these.
 
-pub mod blocks;
+use bytemuck::cast_slice;
+use rnnd_distance::internal::sums::floats::{Measure, measure_matrix};
+use rnnd_distance::internal::sums::{bytes, precise};
+use rnnd_distance::internal::{Kind, Value};
+use rnnd_distance::{Distance, Element, Isa, Matrix, Metric};
 
-use rnnd_distance::Isa;
-use rnnd_distance::dispatch;
-use rnnd_distance::internal::codes::Batch;
-use rnnd_distance::internal::kernels::floats::{self, Measure};
-use rnnd_distance::internal::kernels::shorts::Shorts;
-use rnnd_distance::internal::kernels::whole::WholeQuery;
-use rnnd_distance::internal::kernels::{codes, sorted};
-use rnnd_distance::internal::tile::{Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
-use rnnd_distance::internal::{Simd, Value};
-use rnnd_distance::{Element, Matrix};
-use rnnd_support::LINE;
+pub const METRICS: [Metric; 3] = [Metric::L2, Metric::InnerProduct, Metric::Cosine];
+/// Half the spacing of `f32` at one.
+const U: f64 = f32::EPSILON as f64 / 2.0;
 
-/// Rows in a test: one whole group of four, and a partial one.
-pub const ROWS: usize = 7;
-const IDS: [u32; ROWS] = [6, 0, 3, 3, 5, 1, 2];
+fn floats<T: Value>(values: &[T]) -> Vec<f32> {
+    values.iter().map(|value| value.to_float()).collect()
+}
 
-/// `values` holds [`ROWS`] rows as long as `query`. Returns the results' bits, which no ISA may change.
-pub fn floats<T: Value>(isa: Isa, query: &[f32], values: &[T], scales: Option<&[f64]>) -> Vec<u32> {
-    let mut bits = Vec::new();
-    for what in [Measure::SquaredL2, Measure::Dot] {
-        let mut out = [0.0; ROWS];
-        floats::one_to_several(isa, what, query, (values, scales), &IDS, &mut out);
-        for (id, found) in IDS.into_iter().map(|id| id as usize).zip(out) {
-            let scale = scales.map_or(1.0, |scales| scales[id] as f32);
-            let row: Vec<f32> =
-                values[id * query.len()..][..query.len()].iter().map(|value| value.to_float() * scale).collect();
-            let pairs = query.iter().zip(&row).map(|(&a, &b)| (f64::from(a), f64::from(b)));
-            let terms: Vec<f64> =
-                pairs.map(|(a, b)| if what == Measure::Dot { a * b } else { (a - b) * (a - b) }).collect();
-            let roundings = (query.len() / 16 + 8) as f64;
-            let tolerance =
-                roundings * f64::from(f32::EPSILON) * terms.iter().map(|term| term.abs()).sum::<f64>() + 1e-36;
-            assert!(
-                (f64::from(found) - terms.iter().sum::<f64>()).abs() <= tolerance,
-                "{what:?} on {isa:?} at {}",
-                query.len()
-            );
-            let alone =
-                if what == Measure::Dot { floats::dot(isa, query, &row) } else { floats::squared_l2(isa, query, &row) };
-            assert_eq!(alone, found);
-            bits.push(found.to_bits());
-        }
+/// A float sum in the one order that every back end must follow.
+pub fn ordered_sum(what: Measure, a: &[f32], b: &[f32]) -> f32 {
+    let mut lanes = [0f32; 32];
+    for (at, (&a, &b)) in a.iter().zip(b).enumerate() {
+        let (a, b) = if what == Measure::Dot { (a, b) } else { (a - b, a - b) };
+        lanes[at % 32] = a.mul_add(b, lanes[at % 32]);
     }
-    bits
-}
-
-fn squared_gaps(a: impl Iterator<Item = i32>, b: impl Iterator<Item = i32>) -> f32 {
-    a.zip(b).map(|(a, b)| i64::from(a - b).pow(2)).sum::<i64>() as f32
-}
-
-/// Codes of `len` bytes, and a probe, made from `noise`. They lie side by side, and apart if they are whole lines.
-pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
-    let mut probe: Vec<u8> = noise.take(len).map(|byte| byte & 127).collect();
-    probe.resize(len.next_multiple_of(LINE), 0);
-    for stride in [len, len + 3 * LINE].into_iter().take(1 + usize::from(len == probe.len())) {
-        let stored: Vec<u8> = noise.take(ROWS * stride + LINE).map(|byte| byte & 127).collect();
-        let mut out = [0.0; 8];
-        codes::bytes(isa, &probe, &stored, stride, Batch { ids: &IDS, ahead: &IDS[2..] }, &mut out);
-        for (id, found) in IDS.into_iter().zip(out) {
-            let code = stored[id as usize * stride..][..len].iter().map(|&byte| byte.into());
-            assert_eq!(found, squared_gaps(code, probe.iter().map(|&byte| byte.into())), "{isa:?}: {len}, {stride}");
-        }
+    for half in [16, 8, 4, 2, 1] {
+        (0..half).for_each(|at| lanes[at] += lanes[at + half]);
     }
+    lanes[0]
 }
 
-/// Codes of `lines` cache lines, against a probe made from `noise` and against each other.
-pub fn nibbles(isa: Isa, lines: usize, noise: &mut impl Iterator<Item = u8>) {
-    let stride = lines * LINE;
-    let stored: Vec<u8> = noise.take(ROWS * stride).collect();
-    let units = |id: u32| {
-        let code = &stored[id as usize * stride..][..stride];
-        code.iter().map(|byte| byte & 15).chain(code.iter().map(|byte| byte >> 4)).map(|nibble| 4 * i32::from(nibble))
+/// The true distance, and the error that the documentation of `Distance` allows.
+pub fn true_distance(metric: Metric, kind: Kind, a: &[f32], b: &[f32]) -> (f64, f64) {
+    let sum = |term: fn(f64, f64) -> f64| a.iter().zip(b).map(|(&a, &b)| term(a.into(), b.into())).sum::<f64>();
+    let (n, is_bytes) = (a.len() as f64, kind.size() == 1);
+    let underflow = n * f64::from(f32::from_bits(1));
+    let (distance, magnitude) = match metric {
+        Metric::L2 => (sum(|a, b| (a - b) * (a - b)), sum(|a, b| (a - b) * (a - b))),
+        Metric::InnerProduct => (-sum(|a, b| a * b), sum(|a, b| (a * b).abs())),
+        _ => {
+            let lengths = (sum(|a, _| a * a) * sum(|_, b| b * b)).sqrt();
+            let distance = if lengths == 0.0 { 1.0 } else { 1.0 - sum(|a, b| a * b) / lengths };
+            let bound = if is_bytes { 8.0 * U } else { (n / 16.0 + 20.0) * U };
+            return (distance, if distance < 0.001 - bound { U * distance + 1e-12 } else { bound });
+        }
     };
-    let given: Vec<u8> = noise.take(2 * stride).map(|byte| (byte as i8).clamp(-64, 124) as u8).collect();
-    let mut unpacked = vec![0; 2 * stride];
-    let unpacked_square = codes::nibbles_as_probe(isa, &stored[..stride], &mut unpacked);
-    assert!(unpacked.iter().map(|&byte| i32::from(byte)).eq(units(0)));
-    let given_square = given.iter().map(|&byte| i32::from(byte as i8).pow(2)).sum();
-    for (probe, square) in [(given, given_square), (unpacked, unpacked_square)] {
-        let mut out = [0.0; 8];
-        codes::nibbles(isa, (&probe, square), &stored, stride, Batch { ids: &IDS, ahead: &[] }, &mut out);
-        for (id, found) in IDS.into_iter().zip(out) {
-            assert_eq!(
-                found,
-                squared_gaps(units(id), probe.iter().map(|&byte| (byte as i8).into())),
-                "{isa:?} at {lines}"
-            );
-        }
-    }
+    (distance, if is_bytes { U * distance.abs() } else { (n / 32.0 + 9.0) * U * magnitude + underflow })
 }
 
-/// Products of the rows of `values`, each of `dim` moderate numbers, with each other.
-pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
-    let (rows, count) = (Shorts::from_floats(isa, values, dim).unwrap(), values.len() / dim);
-    let mut out = vec![0.0; count * count];
-    rows.times(isa, count, &rows, &mut out);
-    let dot = |a: usize, b: usize| {
-        (0..dim).map(|at| f64::from(values[a * dim + at]) * f64::from(values[b * dim + at])).sum::<f64>()
-    };
-    for (at, &found) in out.iter().enumerate() {
-        let (a, b) = (at / count, at % count);
-        let tolerance = (dot(a, a) * dot(b, b)).sqrt() * ((dim as f64).sqrt() + 1.0) / 30_000.0;
-        assert!((f64::from(found) - dot(a, b)).abs() <= tolerance, "{isa:?} at {dim}");
-    }
-}
-
-struct Insertion<'a>(usize, &'a [f64]);
-
-impl Insertion<'_> {
-    fn check<S: Simd>(self, simd: S) {
-        let mut slots = [vec![f64::NEG_INFINITY], vec![f64::MAX; self.0 * sorted::BLOCK]].concat();
-        for &key in self.1 {
-            let mut expected = [&slots[..], &[key]].concat();
-            expected.sort_by(f64::total_cmp);
-            sorted::insert(simd, &mut slots, key);
-            assert_eq!(slots, expected[..slots.len()]);
+/// Checks every shape of call on `queries` and `rows`, which are finite. Returns the distances' bits.
+pub fn distance<T: Element>(isa: Isa, metric: Metric, dim: usize, queries: &[T], rows: &[T]) -> Vec<u32> {
+    let (distance, count) = (Distance::<T>::with_isa(metric, dim, isa).unwrap(), rows.len() / dim);
+    let bits = |distances: &[f32]| Vec::from_iter(distances.iter().map(|distance| distance.to_bits()));
+    let (mut all, mut some) = (vec![f32::NAN; queries.len() / dim * count], vec![f32::NAN; count]);
+    distance.many_to_many(queries, rows, &mut all).unwrap();
+    for (at, query) in queries.chunks(dim).enumerate() {
+        distance.one_to_many(query, rows, &mut some).unwrap();
+        assert_eq!(bits(&some), bits(&all[at * count..][..count]), "{distance:?}");
+        for (row, &found) in rows.chunks(dim).zip(&some) {
+            let pairs = [distance.pair(query, row).unwrap(), distance.pair(row, query).unwrap()];
+            assert_eq!(bits(&pairs), bits(&[found; 2]), "{distance:?}");
+            let (query, row) = (floats(query), floats(row));
+            let (expected, bound) = true_distance(metric, T::KIND, &query, &row);
+            assert!((f64::from(found) - expected).abs() <= bound, "{distance:?}: {found} for {expected}");
+            match metric {
+                _ if T::KIND.size() == 1 => {}
+                Metric::L2 => assert_eq!(found, ordered_sum(Measure::SquaredL2, &query, &row), "{distance:?}"),
+                Metric::InnerProduct => assert_eq!(found, -ordered_sum(Measure::Dot, &query, &row), "{distance:?}"),
+                _ => {}
+            }
         }
     }
+    // The same rows, one byte past an aligned address.
+    let shifted = [&[0], cast_slice(queries), cast_slice::<_, u8>(rows)].concat();
+    let (mut again, (queries, rows)) = (vec![f32::NAN; all.len()], shifted[1..].split_at(size_of_val(queries)));
+    distance.many_to_many_bytes(queries, rows, &mut again).unwrap();
+    assert_eq!(bits(&again), bits(&all), "{distance:?}");
+    bits(&all)
 }
 
-pub fn insertion(isa: Isa, blocks: usize, keys: &[f64]) {
-    dispatch!(isa, |simd| Insertion(blocks, keys).check(simd));
-}
-
-/// `query` has whole numbers from -128 to 255, and `values` are [`ROWS`] rows of bytes.
-pub fn whole<T: Element>(isa: Isa, query: &[f32], values: &[T]) {
-    let (mut whole, mut found, rows) = (WholeQuery::default(), [0; ROWS], Vec::from_iter((0..ROWS as u32).rev()));
-    assert!(whole.set(isa, query));
-    whole.squared_l2(isa, Matrix::new(values, query.len()).unwrap(), &rows, &mut found);
-    for (found, row) in found.into_iter().zip(values.chunks(query.len()).rev()) {
-        let gaps = query.iter().zip(row).map(|(&query, value)| (query - value.to_float()) as i32);
-        assert_eq!(found, gaps.map(|gap| gap * gap).sum(), "{isa:?} at {}", query.len());
-    }
-    for (at, other) in [0.5, 256.0, -129.0, 65_536.0, 1e30].into_iter().enumerate() {
-        let mut query = query.to_vec();
-        let place = (query.len() - 1) * at / 4;
-        query[place] = other;
-        assert!(!whole.set(isa, &query), "{other}");
-    }
-}
-
-/// A tile of `count` points of `components`, a multiple of 16.
-pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterator<Item = u8>) {
-    let (mut group, mut points) = (Group::default(), Vec::new());
-    group.reset(count, components);
-    for at in 0..count {
-        let mut point: Vec<i16> =
-            noise.take(components).map(|byte| i16::from(byte as i8).clamp(-MAX_COMPONENT, MAX_COMPONENT)).collect();
-        while group.set(at, &point) > MAX_SQUARED_LENGTH {
-            point.iter_mut().for_each(|component| *component = *component * 7 / 8);
+/// Checks the kernels that an index measures its rows with: an `f32` query against rows picked by number.
+pub fn listed<T: Element>(isa: Isa, query: &[f32], values: &[T]) {
+    let (dim, matrix) = (query.len(), Matrix::new(values, query.len()).unwrap());
+    let listed = Vec::from_iter((0..matrix.len() as u32).rev());
+    let scales = Vec::from_iter((0..matrix.len()).map(|row| 0.3 + row as f64));
+    let (rows, mut out) = (|| values.chunks(dim).rev().map(floats), vec![f32::NAN; listed.len()]);
+    for (what, scales) in [(Measure::SquaredL2, None), (Measure::SquaredL2, Some(&scales[..])), (Measure::Dot, None)] {
+        measure_matrix(isa, what, query, (matrix, scales), &listed, &mut out);
+        for ((mut row, &number), &found) in rows().zip(&listed).zip(&out) {
+            row.iter_mut().for_each(|value| *value *= scales.map_or(1.0, |scales| scales[number as usize] as f32));
+            assert_eq!(found, ordered_sum(what, query, &row), "{isa:?}: {what:?} at {dim}");
+            let ours = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
+            let theirs = |start: usize, out: &mut [f32]| out.copy_from_slice(&row[start..][..out.len()]);
+            let metric = if what == Measure::Dot { Metric::InnerProduct } else { Metric::L2 };
+            let (expected, bound) = true_distance(metric, Kind::F32, query, &row);
+            assert!((precise::measure(isa, what, dim, [&ours, &theirs]).abs() - expected.abs()).abs() <= 1e-6 * bound);
         }
-        points.push(point);
     }
-    let distance = |a: usize, b: usize| {
-        squared_gaps(points[a].iter().map(|&c| c.into()), points[b].iter().map(|&c| c.into())) as u16
-    };
-    let (mut columns, mut tile) = (Columns::default(), Tile::default());
-    columns.pack(isa, &group);
-    for symmetric in [false, true] {
-        let wanted = |a, b| if b >= count || symmetric && a == b { FAR } else { distance(a, b) };
-        if symmetric {
-            tile.fill_symmetric(isa, &group, &columns);
-        } else {
-            tile.fill(isa, &group, &columns);
+    for metric in METRICS {
+        isa.distances(metric, query, matrix, &listed, &mut out).unwrap();
+        for (row, &found) in rows().zip(&out) {
+            let (expected, bound) = true_distance(metric, Kind::F32, query, &row);
+            let bound = if metric == Metric::Cosine { (dim as f64 / 8.0 + 40.0) * U } else { bound };
+            assert!((f64::from(found) - expected).abs() <= bound, "{isa:?}: {metric:?} at {dim}");
         }
-        for row in 0..count {
-            assert!(tile.row(row).iter().enumerate().all(|(column, &found)| found == wanted(row, column)), "{isa:?}");
-        }
+    }
+    if T::KIND.size() == 1 {
+        let (mut squares, first) = (vec![0; listed.len()], floats(&values[..dim]));
+        bytes::squared_l2_listed(isa, cast_slice(&values[..dim]), matrix, &listed, &mut squares);
+        let expected = rows().map(|row| true_distance(Metric::L2, T::KIND, &first, &row).0 as u32);
+        assert_eq!(squares, Vec::from_iter(expected), "{isa:?} at {dim}");
     }
 }

@@ -54,7 +54,7 @@ impl Number {
 
     /// The element type that rows of this type are kept in.
     pub fn kept_as(self) -> Self {
-        if matches!(self, Self::F16 | Self::I8 | Self::U8) { self } else { Self::F32 }
+        if matches!(self, Self::Bf16 | Self::F16 | Self::I8 | Self::U8) { self } else { Self::F32 }
     }
 
     pub fn little(self) -> Encoded {
@@ -91,6 +91,7 @@ impl Encoded {
             _ if self.is(kept) => to.copy_from_slice(from),
             Number::F16 if kept == Number::F16 => each!(f16, f16, std::convert::identity),
             Number::F16 => each!(f16, f32, f16::to_f32),
+            Number::Bf16 if kept == Number::Bf16 => each!(bf16, bf16, std::convert::identity),
             Number::Bf16 => each!(bf16, f32, bf16::to_f32),
             Number::F32 => each!(f32, f32, std::convert::identity),
             Number::F64 => each!(f64),

@@ -2,7 +2,7 @@
 
 use rnnd::__private::check_memory;
 use rnnd::limits::{MAX_DIM, MAX_ROWS};
-use rnnd::{Metric, Rows, f16};
+use rnnd::{Metric, Rows, bf16, f16};
 
 use super::conversion::Conversion;
 use super::keys::KeyColumns;
@@ -83,12 +83,21 @@ impl Sink {
         if self.role == Role::Neighbors && number.is_float() {
             refuse!("it holds floating-point values, and a file of neighbours holds whole-number ids");
         }
-        let kept = match self.options.origin.len() {
+        let mut kept = match self.options.origin.len() {
             _ if self.role == Role::Neighbors => Number::I64,
             0 => number.kept_as(),
             other if other as u64 != dim => refuse!("its rows have {dim} values, and should have {other}"),
             _ => Number::F32,
         };
+        // Files of `bf16` and of `f32` can be joined, as `f32`.
+        match (&mut self.shape, kept) {
+            (Some((_, Conversion { kept: Number::F32, .. })), Number::Bf16) => kept = Number::F32,
+            (Some((dim, earlier @ Conversion { kept: Number::Bf16, .. })), Number::F32) => {
+                self.store.widen_bf16(*dim)?;
+                earlier.kept = Number::F32;
+            }
+            _ => {}
+        }
         match self.shape.get_or_insert_with(|| (dim as usize, Conversion::new(&self.options, kept))) {
             (earlier, _) if *earlier as u64 != dim => {
                 refuse!("its rows have {dim} values, but earlier files' have {earlier}")
@@ -149,6 +158,7 @@ impl Sink {
         let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, options, .. } = self;
         let rows = match conversion.kept {
             Number::F16 => Rows::of_buffer(store.finish::<f16>(row_bytes)?, dim)?,
+            Number::Bf16 => Rows::of_buffer(store.finish::<bf16>(row_bytes)?, dim)?,
             Number::U8 => Rows::of_buffer(store.finish::<u8>(row_bytes)?, dim)?,
             Number::I8 => Rows::of_buffer(store.finish::<i8>(row_bytes)?, dim)?,
             _ => Rows::of_buffer(store.finish::<f32>(row_bytes)?, dim)?,

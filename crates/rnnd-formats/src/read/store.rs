@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rnnd_support::Buffer;
 
+use super::number::Number;
 use crate::{Error, Result};
 
 /// Rows of unknown number gather in chunks up to this size, so that joining them holds little twice.
@@ -23,7 +24,8 @@ pub(super) enum Store {
 }
 
 pub(super) enum Destination {
-    File(File),
+    /// A nameless file, and the folder that it is in.
+    File(File, PathBuf),
     /// Keeps this many rows, and drops the rest.
     First(usize, Buffer<u8>),
 }
@@ -33,11 +35,27 @@ impl Store {
     pub fn new(folder: Option<&Path>) -> Result<Self> {
         let Some(folder) = folder else { return Ok(Self::Memory { chunks: Vec::new(), bytes: 0, spare: 0 }) };
         let file = tempfile::tempfile_in(folder).map_err(|error| Error::new(error).in_file(folder))?;
-        Ok(Self::Passing { chunk: Vec::new(), to: Destination::File(file) })
+        Ok(Self::Passing { chunk: Vec::new(), to: Destination::File(file, folder.into()) })
     }
 
     pub fn first(rows: usize) -> Self {
         Self::Passing { chunk: Vec::new(), to: Destination::First(rows, Buffer::default()) }
+    }
+
+    /// Makes the rows so far, which have `dim` values of `bf16`, rows of `f32`.
+    pub fn widen_bf16(&mut self, dim: usize) -> Result<()> {
+        let empty = match self {
+            Self::Memory { .. } => Self::new(None)?,
+            Self::Passing { to: Destination::File(_, folder), .. } => Self::new(Some(folder))?,
+            Self::Passing { to: Destination::First(rows, _), .. } => Self::first(*rows),
+        };
+        let (narrow, row_bytes) = (std::mem::replace(self, empty).finish::<u8>(2 * dim)?, 4 * dim);
+        let step = self.chunk_rows(row_bytes).saturating_mul(2 * dim);
+        for (at, rows) in narrow.chunks(step).enumerate() {
+            Number::Bf16.little().convert(rows, Number::F32, self.grow(rows.len() / (2 * dim), row_bytes)?);
+            narrow.evict(at * step..at * step + rows.len());
+        }
+        Ok(())
     }
 
     /// The most rows to ask for at once.
@@ -82,7 +100,7 @@ impl Store {
                 to.take(&mut chunk, row_bytes)?;
                 all = match to {
                     // SAFETY: the file has no name, so nothing else can change it, and all of it is mapped as shared.
-                    Destination::File(file) => unsafe { Buffer::mapped(memmap2::Mmap::map(&file)?) },
+                    Destination::File(file, _) => unsafe { Buffer::mapped(memmap2::Mmap::map(&file)?) },
                     Destination::First(_, kept) => kept,
                 };
             }
@@ -94,7 +112,7 @@ impl Store {
 impl Destination {
     fn take(&mut self, chunk: &mut Vec<u8>, row_bytes: usize) -> Result<()> {
         match self {
-            Self::File(file) => {
+            Self::File(file, _) => {
                 file.write_all(chunk).map_err(|error| Error::new(error).at("writing its rows aside"))?
             }
             Self::First(rows, kept) => {

@@ -6,7 +6,7 @@ use rnnd::{KeyKind, Metric, Rows};
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Vectors {
-    /// The rows, with their ids or labels. `f16`, `u8` and `i8` values keep their type, and others become `f32`.
+    /// The rows, with their ids or labels. `f16`, `bf16`, `u8` and `i8` values keep their type, and others become `f32`.
     pub rows: Rows<'static>,
     /// The metric that the file names, if it does.
     pub metric: Option<Metric>,

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use rnnd_distance::internal::codes::{BlockCodes, Codes, Fit, Quantizer, Sample};
-use rnnd_distance::internal::kernels::floats::squared_l2;
-use rnnd_distance::internal::{OwnedMatrix, Points, Space};
+use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer, Sample};
+use rnnd_codes::{OwnedMatrix, Points, Space};
+use rnnd_distance::internal::sums::floats::squared_l2;
 use rnnd_distance::{Metric, Result};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, collect};
 

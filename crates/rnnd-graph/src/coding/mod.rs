@@ -8,9 +8,9 @@ mod transform;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use rnnd_codes::Space;
+use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer};
 use rnnd_distance::Metric;
-use rnnd_distance::internal::Space;
-use rnnd_distance::internal::codes::{BlockCodes, Codes, Fit, Quantizer};
 use rnnd_support::{Buffer, OutOfMemory};
 
 pub use self::coder::{CodeSizes, Coder, Training};

@@ -1,7 +1,8 @@
 //! How each metric is reduced to squared Euclidean distances between codes, which are all that a walk knows.
 
-use rnnd_distance::internal::codes::Sample;
-use rnnd_distance::internal::{Points, Space};
+use rnnd_codes::Space;
+use rnnd_codes::codes::Sample;
+use rnnd_distance::internal::{rescale, squared_length};
 use rnnd_distance::{Isa, Metric};
 
 use super::Transform;
@@ -87,15 +88,15 @@ impl Reduction {
         match self {
             Self::Euclidean => Units { gain: if metric == Metric::Cosine { 2.0 } else { 1.0 }, offset: 0.0 },
             Self::Sphere { radius } => {
-                Points::rescale(isa, point, radius * inverse(length));
+                rescale(isa, point, radius * inverse(length));
                 Units { gain: 2.0 * radius * inverse(length), offset: 2.0 * radius * radius }
             }
             Self::Product(transform) => {
-                Points::rescale(isa, point, inverse(length));
+                rescale(isa, point, inverse(length));
                 let (fall, mut shrink) = (transform.query(isa, point), 1.0);
                 if !transform.gains.is_empty() {
-                    shrink = inverse(Points::squared_length(isa, point).sqrt());
-                    Points::rescale(isa, point, shrink);
+                    shrink = inverse(squared_length(isa, point).sqrt());
+                    rescale(isa, point, shrink);
                 }
                 Units { gain: shrink * inverse(length), offset: shrink * fall }
             }

@@ -3,9 +3,9 @@
 //! down changes little of the ranking.
 
 use rayon::prelude::*;
+use rnnd_codes::Points;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::Points;
-use rnnd_distance::internal::kernels::floats::dot;
+use rnnd_distance::internal::sums::floats::dot;
 use rnnd_support::{Buffer, OutOfMemory};
 
 /// The most by which the cut may change the products, as a share of their spread. A rerank then measures what it

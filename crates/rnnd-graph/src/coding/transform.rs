@@ -4,11 +4,13 @@
 //! shrinking queries by as much, changes none. Both make the graph and the codes spend their effort on the
 //! directions that decide the ranking.
 
+use rnnd_codes::codes::leading_axes;
+use rnnd_codes::{OwnedMatrix, Points, RowAccess};
 use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::codes::leading_axes;
-use rnnd_distance::internal::kernels::floats::dot;
-use rnnd_distance::internal::{Kind, OwnedMatrix, Points, RowAccess};
+use rnnd_distance::internal::Kind;
+use rnnd_distance::internal::squared_length;
+use rnnd_distance::internal::sums::floats::dot;
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect, random};
 
 /// Rows that the mean is taken from.
@@ -75,7 +77,7 @@ impl Transform {
     ) -> Result<Option<OwnedMatrix>, OutOfMemory> {
         let fill = |row: usize, bytes: &mut [u8]| {
             let values = bytemuck::cast_slice_mut(bytes);
-            rows.widen(row as u32, values);
+            rows.widen(isa, row as u32, values);
             values.iter_mut().zip(&*self.mean).for_each(|(value, mean)| *value -= mean);
             self.stretch(isa, values, |gain| gain);
         };
@@ -103,7 +105,7 @@ fn mean(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutO
     /// In typical squared lengths.
     const LONGEST: f64 = 16.0;
     let mut scratch = Vec::new();
-    let with_square = |at: usize| (Points::squared_length(points.isa, points.get(rows[at], &mut scratch)), rows[at]);
+    let with_square = |at: usize| (squared_length(points.isa, points.get(rows[at], &mut scratch)), rows[at]);
     let mut sample = collect(random::sample(seed, rows.len(), SAMPLE).map(with_square))?;
     sample.sort_by(|a, b| a.0.total_cmp(&b.0));
     let Some(&(typical, _)) = sample.get(sample.len() / 2) else { return Ok(Buffer::default()) };
@@ -113,6 +115,6 @@ fn mean(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutO
         sums.iter_mut().zip(points.get(row, &mut scratch)).for_each(|(sum, &value)| *sum += f64::from(value));
     }
     let mean: Vec<f32> = sums.into_iter().map(|sum| (sum / sample.len() as f64) as f32).collect();
-    let matters = Points::squared_length(points.isa, &mean) > LEAST_MEAN * typical;
+    let matters = squared_length(points.isa, &mean) > LEAST_MEAN * typical;
     Ok(if matters { Buffer::sharing(mean) } else { Buffer::default() })
 }

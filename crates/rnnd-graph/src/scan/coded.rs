@@ -1,8 +1,8 @@
 //! Scanning for one query on the codes, which are several times smaller than the rows.
 
+use rnnd_codes::codes::Batch;
+use rnnd_codes::kernels::edges::code_distance;
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::codes::Batch;
-use rnnd_distance::internal::kernels::edges::code_distance;
 use rnnd_support::OutOfMemory;
 
 use super::{BLOCK, Scan};

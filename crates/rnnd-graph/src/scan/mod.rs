@@ -4,7 +4,7 @@
 mod coded;
 mod tiled;
 
-use rnnd_distance::internal::Space;
+use rnnd_codes::Space;
 use rnnd_support::OutOfMemory;
 
 use self::tiled::Tiled;
@@ -115,6 +115,17 @@ impl<'a> Scan<'a> {
             best.offer(distance, allowed(rows[at]).map(|row| selection.keyed(row)))
         });
         *distance_evals += rows.len() as u64;
+    }
+
+    /// Offers one row to `query`, and returns whether the row was within its bound.
+    #[inline(never)]
+    fn measure_one(&self, Query { point, best, .. }: &mut Query, row: u32) -> bool {
+        let mut distance = 0.0;
+        self.space.measure(point.values(), &[row], |_, measured| distance = measured);
+        let is_wanted = distance <= best.bound();
+        best.offer(distance, std::iter::once_with(|| self.selection.keyed(row)));
+        best.tighten();
+        is_wanted
     }
 
     #[inline]

@@ -1,147 +1,209 @@
-//! Scanning for many queries at once, by a matrix product in 16-bit fixed point.
+//! Scanning for many queries at once. A matrix product in fixed point gives a lower bound on every distance, and only
+//! the pairs that the bound leaves open are measured in full.
+//!
+//! Let a query `q` and a row `x` be rounded to `q̂` and `x̂`, with the errors `e = |q − q̂|` and `f = |x − x̂|`. By
+//! Cauchy-Schwarz, `q·x ≤ q̂·x̂ + e |x̂| + |q| f`, and `|x̂| ≤ |x| + f`. A distance is `query's term + row's term − w q·x`,
+//! where the weight `w` is 2 under L2 and otherwise 1.
 
-use bytemuck::cast;
-use rnnd_distance::Metric;
-use rnnd_distance::dispatch;
-use rnnd_distance::internal::kernels::panels::{BAND, PANEL, Panels};
-use rnnd_distance::internal::kernels::shorts::{LENGTH, Shorts};
-use rnnd_distance::internal::{Simd, Space};
-use rnnd_support::OutOfMemory;
+use rnnd_codes::Space;
+use rnnd_codes::kernels::panels::{BAND, PANEL, Panels, Precision, Rounded, Rounding};
+use rnnd_distance::internal::Simd;
+use rnnd_distance::{Metric, dispatch};
+use rnnd_support::{OutOfMemory, collect, filled};
 
 use super::{BLOCK, Scan};
 use crate::search::Query;
 
-/// Below this square, `f32` arithmetic on a vector may underflow, so nothing is ruled out for it.
+/// Below this squared length, `f32` arithmetic on a vector may underflow, so nothing is ruled out for it.
 const SMALLEST: f32 = 1e-28;
+/// Measuring a pair in full costs about as much as multiplying this many more pairs in 16 bits in place of 8. So the
+/// scan changes to 16 bits once more than one pair in this many has been measured in vain.
+const PAIRS_PER_MEASURED: u64 = 24;
+/// The first rows are not held against the bytes, since a query's bound is still so loose that many rows lie near it.
+const WARM_UP_ROWS: u64 = 4096;
 
-/// No distance is under `query term + row term − factors × (product + product_error)`.
 pub(super) struct Tiled {
-    /// Subtracted from rows and queries, so that a common offset costs no precision. Zero under inner product.
+    /// It is subtracted from rows and queries, so that a common offset costs no precision. Zero under inner product.
     center: Vec<f32>,
-    panels: Panels,
-    /// Per query in the panels: its position, factor and term.
-    places: Vec<usize>,
-    factors: Vec<f32>,
-    terms: Vec<f32>,
-    product_error: f32,
-    rows: Shorts,
-    row_terms: [f32; BLOCK],
+    /// The positions of the queries that are in the panels.
+    positions: Vec<usize>,
+    product: Product,
+    rows_scanned: u64,
+    measured_in_vain: u64,
+    /// Memory for one centred vector.
     values: Vec<f32>,
+}
+
+/// The operands at one precision.
+struct Product {
+    precision: Precision,
+    panels: Panels,
+    queries: Vec<PanelTerms>,
+    rows: Rounded,
+    row_terms: [Terms; BLOCK],
+}
+
+/// What the bound needs of one vector.
+#[derive(Clone, Copy, Default)]
+struct Terms {
+    /// Its part of the distance; `f32::MIN` if nothing is to be ruled out for it.
+    own: f32,
+    step: f32,
+    /// Upper bounds on its length and on the length of its rounding error.
+    length: f32,
+    error: f32,
+}
+
+/// The [`Terms`] of a panel's queries, with the last three times the weight `w`.
+#[derive(Clone, Copy, Default)]
+struct PanelTerms {
+    own: [f32; PANEL],
+    step: [f32; PANEL],
+    length: [f32; PANEL],
+    error: [f32; PANEL],
+    /// By how much each query's own term passes its bound. A lane without a query has infinity, and so wants no row.
+    excess: [f32; PANEL],
+}
+
+impl Terms {
+    fn new(metric: Metric, dim: usize, Rounding { step, square, error, .. }: Rounding) -> Self {
+        if !(SMALLEST..f32::MAX / 16.0).contains(&square) {
+            return Self { own: f32::MIN, ..Self::default() };
+        }
+        // This bounds the relative error of all `f32` arithmetic, here and in the true distance, with room to spare.
+        let float_error = 8.0 * (dim / 16 + 16) as f32 * f32::EPSILON;
+        let own = match metric {
+            Metric::InnerProduct => 0.0,
+            Metric::Cosine => 0.5 * square * (1.0 - float_error),
+            _ => square * (1.0 - float_error),
+        };
+        let error = error * (1.0 + float_error) + float_error * square.sqrt();
+        Self { own, step, length: square.sqrt() + error, error }
+    }
+}
+
+impl PanelTerms {
+    #[inline(always)]
+    fn update_excess(&mut self, lane: usize, query: &Query) {
+        self.excess[lane] = self.own[lane] - (query.best.bound() as f32).next_up();
+    }
+}
+
+/// Sets a vector of `rounded` to `point` less `center`. `values` is memory to work in.
+fn round(
+    space: Space<'_>,
+    center: &[f32],
+    point: &[f32],
+    values: &mut [f32],
+    rounded: &mut Rounded,
+    at: usize,
+) -> Terms {
+    dispatch!(space.isa, |_| {
+        values.iter_mut().zip(point).zip(center).for_each(|((slot, value), center)| *slot = value - center)
+    });
+    Terms::new(space.metric, values.len(), rounded.set(space.isa, at, values))
+}
+
+impl Product {
+    fn new<'a>(
+        space: Space<'_>,
+        precision: Precision,
+        center: &[f32],
+        queries: impl ExactSizeIterator<Item = &'a Query>,
+    ) -> Result<Self, OutOfMemory> {
+        let (dim, weight) = (center.len(), if space.metric == Metric::L2 { 2.0 } else { 1.0 });
+        let (mut rounded, mut values) = (Rounded::zeroed(precision, queries.len(), dim)?, filled(dim, 0.0)?);
+        let vacant = PanelTerms { excess: [f32::INFINITY; PANEL], ..PanelTerms::default() };
+        let mut panels = filled(queries.len().div_ceil(PANEL), vacant)?;
+        for (at, query) in queries.enumerate() {
+            let terms = round(space, center, query.point.values(), &mut values, &mut rounded, at);
+            let (panel, lane) = (&mut panels[at / PANEL], at % PANEL);
+            (panel.own[lane], panel.step[lane]) = (terms.own, weight * terms.step);
+            (panel.length[lane], panel.error[lane]) = (weight * terms.length, weight * terms.error);
+        }
+        Ok(Self {
+            precision,
+            panels: Panels::new(space.isa, &rounded)?,
+            queries: panels,
+            rows: Rounded::zeroed(precision, BLOCK, dim)?,
+            row_terms: [Terms::default(); BLOCK],
+        })
+    }
 }
 
 impl Tiled {
     /// Prepares for the `queries` that are `open`, of which there is at least one.
     pub fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
-        let (dim, places) = (space.rows.dim(), Vec::from_iter((0..queries.len()).filter(|&at| open(&queries[at]))));
-        let mut center = vec![0.0; dim];
-        for &at in places.iter().filter(|_| space.metric != Metric::InnerProduct) {
-            center
-                .iter_mut()
-                .zip(queries[at].point.values())
-                .for_each(|(sum, value)| *sum += value / places.len() as f32);
+        let (dim, positions) = (space.rows.dim(), collect((0..queries.len()).filter(|&at| open(&queries[at])))?);
+        let (mut center, share) = (filled(dim, 0.0)?, 1.0 / positions.len() as f32);
+        for &at in positions.iter().filter(|_| space.metric != Metric::InnerProduct) {
+            center.iter_mut().zip(queries[at].point.values()).for_each(|(sum, value)| *sum += value * share);
         }
-        // Rounding moves each vector by at most half a unit a value. The rest covers all the `f32` arithmetic.
-        let rounding = 0.5 * (dim as f32).sqrt() / LENGTH;
-        let mut tiled = Self {
-            center,
-            panels: Panels::default(),
-            factors: vec![0.0; places.len().next_multiple_of(PANEL)],
-            terms: Vec::new(),
-            places,
-            product_error: (2.0 * rounding + rounding * rounding + float_error(dim)) * LENGTH * LENGTH,
-            rows: Shorts::zeroed(BLOCK, dim)?,
-            row_terms: [0.0; BLOCK],
-            values: vec![0.0; dim],
-        };
-        let mut shorts = Shorts::zeroed(tiled.places.len(), dim)?;
-        for (at, &place) in tiled.places.iter().enumerate() {
-            tiled.terms.push(convert(
-                space,
-                &tiled.center,
-                queries[place].point.values(),
-                &mut tiled.values,
-                &mut shorts,
-                at,
-            )?);
-            tiled.factors[at] = shorts.row(at).1 * if space.metric == Metric::L2 { 2.0 } else { 1.0 };
-        }
-        Ok(Self { panels: Panels::new(&shorts, dim)?, ..tiled })
+        let product = Product::new(space, Precision::Bytes, &center, positions.iter().map(|&at| &queries[at]))?;
+        Ok(Self { center, positions, product, rows_scanned: 0, measured_in_vain: 0, values: filled(dim, 0.0)? })
     }
 
     /// Offers the queries those of `block`'s rows that they may want.
     pub fn scan(&mut self, scan: &Scan<'_>, queries: &mut [Query], block: &[u32]) -> Result<(), OutOfMemory> {
-        let mut outcome = Ok(());
-        scan.space.points().for_each(block, &mut Vec::new(), |at, point| {
-            let term = convert(scan.space, &self.center, point, &mut self.values, &mut self.rows, at);
-            outcome = outcome.and(term.map(|term| self.row_terms[at] = term));
+        let pairs = (self.rows_scanned + WARM_UP_ROWS) * self.positions.len() as u64;
+        let are_bytes_too_coarse = self.measured_in_vain * PAIRS_PER_MEASURED > pairs;
+        let (Self { center, positions, product, values, .. }, space) = (&mut *self, scan.space);
+        if product.precision == Precision::Bytes && are_bytes_too_coarse {
+            *product = Product::new(space, Precision::Shorts, center, positions.iter().map(|&at| &queries[at]))?;
+        }
+        space.points().for_each(block, &mut Vec::new(), |at, point| {
+            product.row_terms[at] = round(space, center, point, values, &mut product.rows, at);
         });
-        outcome?;
-        dispatch!(scan.space.isa, |simd| Product { tiled: self, scan, queries, block }.multiply(simd));
+        let in_vain = dispatch!(space.isa, |simd| product.offer(simd, scan, (queries, positions), block));
+        self.measured_in_vain += in_vain;
+        self.rows_scanned += block.len() as u64;
         Ok(())
     }
 }
 
-/// A bound on the relative error of the `f32` sums over `dim` values, with room to spare.
-fn float_error(dim: usize) -> f32 {
-    8.0 * (dim / 16 + 16) as f32 * f32::EPSILON
-}
-
-/// Sets a row of `shorts` to `point`, centred in `values`, and returns its term.
-fn convert(
-    space: Space<'_>,
-    center: &[f32],
-    point: &[f32],
-    values: &mut [f32],
-    shorts: &mut Shorts,
-    at: usize,
-) -> Result<f32, OutOfMemory> {
-    dispatch!(space.isa, |_| values
-        .iter_mut()
-        .zip(point)
-        .zip(center)
-        .for_each(|((slot, value), center)| *slot = value - center));
-    let square = shorts.set(space.isa, at, values)?;
-    Ok(match space.metric {
-        _ if !(SMALLEST..f32::MAX).contains(&square) => f32::MIN,
-        Metric::InnerProduct => 0.0,
-        Metric::Cosine => 0.5 * square * (1.0 - float_error(values.len())),
-        _ => square * (1.0 - float_error(values.len())),
-    })
-}
-
-struct Product<'a> {
-    tiled: &'a Tiled,
-    scan: &'a Scan<'a>,
-    queries: &'a mut [Query],
-    block: &'a [u32],
-}
-
-impl Product<'_> {
+impl Product {
+    /// Measures the pairs that the bound leaves open, and returns how many of those turned out not to be wanted.
     #[inline(always)]
-    fn multiply<S: Simd>(self, simd: S) {
-        let Self { tiled, scan, queries, block } = self;
-        let floats = |values: [f32; PANEL]| cast::<_, S::Floats>(values);
-        for (panel, places) in tiled.places.chunks(PANEL).enumerate() {
-            // By how much each query's term passes its bound. The lanes past the last query want nothing.
-            let excess =
-                |lane: usize, query: &Query| tiled.terms[panel * PANEL + lane] - (query.best.bound() as f32).next_up();
-            let mut excesses = [f32::INFINITY; PANEL];
-            places.iter().enumerate().for_each(|(lane, &place)| excesses[lane] = excess(lane, &queries[place]));
-            let factors = floats(tiled.factors.as_chunks().0[panel]);
+    fn offer<S: Simd>(
+        &mut self,
+        simd: S,
+        scan: &Scan<'_>,
+        (queries, positions): (&mut [Query], &[usize]),
+        block: &[u32],
+    ) -> u64 {
+        let (mut products, mut in_vain) = ([[0; PANEL]; BAND], 0);
+        for (panel, (terms, positions)) in self.queries.iter_mut().zip(positions.chunks(PANEL)).enumerate() {
+            positions.iter().enumerate().for_each(|(lane, &position)| terms.update_excess(lane, &queries[position]));
             for first in (0..block.len()).step_by(BAND) {
-                for (at, products) in (first..block.len()).zip(tiled.panels.times(simd, panel, &tiled.rows, first)) {
-                    let products =
-                        simd.add(floats(products.map(|product| product as f32)), floats([tiled.product_error; PANEL]));
-                    let products = simd.mul(simd.mul(products, floats([tiled.rows.row(at).1; PANEL])), factors);
-                    let mut open = simd.less(simd.sub(floats(excesses), products), -tiled.row_terms[at]);
+                self.panels.times(simd, panel, &self.rows, first, &mut products);
+                for (at, products) in (first..block.len()).zip(&products) {
+                    let mut open = open_lanes(simd, terms, self.row_terms[at], products);
                     while open != 0 {
                         let lane = open.trailing_zeros() as usize;
-                        scan.measure(&mut queries[places[lane]], &block[at..=at]);
-                        excesses[lane] = excess(lane, &queries[places[lane]]);
+                        let query = &mut queries[positions[lane]];
+                        in_vain += u64::from(!scan.measure_one(query, block[at]));
+                        terms.update_excess(lane, query);
                         open &= open - 1;
                     }
                 }
             }
         }
+        in_vain
     }
+}
+
+/// A bit for each query whose distance to the `row` may be within its bound, given the `products` of their whole numbers.
+#[inline(always)]
+fn open_lanes<S: Simd>(simd: S, queries: &PanelTerms, row: Terms, products: &[i32; PANEL]) -> u32 {
+    let mut open = 0;
+    for at in (0..PANEL / S::LANES).map(|part| part * S::LANES) {
+        let products = simd.mul_f32(simd.i32_to_f32(simd.load(&products[at..])), simd.splat_f32(row.step));
+        let errors = simd.add_f32(
+            simd.mul_f32(simd.load(&queries.error[at..]), simd.splat_f32(row.length)),
+            simd.mul_f32(simd.load(&queries.length[at..]), simd.splat_f32(row.error)),
+        );
+        let most = simd.add_f32(simd.mul_f32(products, simd.load(&queries.step[at..])), errors);
+        open |= simd.less_f32(simd.sub_f32(simd.load(&queries.excess[at..]), most), simd.splat_f32(-row.own)) << at;
+    }
+    open
 }

@@ -104,6 +104,14 @@ impl Best {
         full
     }
 
+    /// [Trims](Self::trim) if that costs next to nothing.
+    #[inline]
+    pub(crate) fn tighten(&mut self) {
+        if self.is_sorted && !self.has_copies {
+            self.trim();
+        }
+    }
+
     /// Puts the result in order, or says why it is not whole.
     pub fn finish(&mut self) -> Result<(), OutOfMemory> {
         if std::mem::take(&mut self.has_copies) {

@@ -17,7 +17,7 @@ mod walk;
 
 use std::fmt;
 
-use rnnd_distance::internal::{QueryPoint, Space};
+use rnnd_codes::{QueryPoint, Space};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{OutOfMemory, reserve};
 

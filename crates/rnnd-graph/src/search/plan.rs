@@ -2,7 +2,7 @@
 
 use std::cell::OnceCell;
 
-use rnnd_distance::internal::Space;
+use rnnd_codes::Space;
 
 use super::cost;
 use super::request::{Goal, Request};

@@ -1,9 +1,9 @@
 //! Turning queries into probes.
 
+use rnnd_codes::codes::Encoder;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::Points;
-use rnnd_distance::internal::codes::Encoder;
-use rnnd_distance::internal::kernels::floats::{dot, squared_l2};
+use rnnd_distance::internal::rescale;
+use rnnd_distance::internal::sums::floats::{dot, squared_l2};
 use rnnd_support::OutOfMemory;
 
 use super::query::Query;
@@ -91,7 +91,7 @@ impl QueryCoder {
         let length = PRODUCT_SPREAD * (quantizer.components() as f64 / units_per_square).sqrt();
         let centered = Units { offset: units.offset + f64::from(dot(isa, &self.point, center)), ..units };
         let scaled = centered.scaled(2.0 * units_per_square * length);
-        Points::rescale(isa, &mut self.point, length);
+        rescale(isa, &mut self.point, length);
         self.point.iter_mut().zip(center).for_each(|(value, center)| *value += center);
         Units { offset: scaled.offset + f64::from(largest_square), ..scaled }
     }

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use rnnd_distance::internal::{RowAccess, same_dim};
+use rnnd_codes::RowAccess;
+use rnnd_distance::internal::same_dim;
 use rnnd_distance::{Error, ErrorKind, Isa, Matrix, Metric, Result, RowSource};
 use rnnd_support::ExactFloats;
 

@@ -1,8 +1,8 @@
 //! One query: checked, coded, and with what has been found for it so far.
 
-use rnnd_distance::internal::codes::Probe;
-use rnnd_distance::internal::kernels::edges::SignTable;
-use rnnd_distance::internal::{QueryPoint, Space};
+use rnnd_codes::codes::Probe;
+use rnnd_codes::kernels::edges::SignTable;
+use rnnd_codes::{QueryPoint, Space};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{OutOfMemory, reserve};
 
@@ -46,7 +46,7 @@ impl Query {
     #[inline]
     pub fn set(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, position: usize, goal: Goal) -> Result<()> {
         let values = self.point.reset(queries.dim())?;
-        queries.widen(position, values);
+        queries.widen(isa, position, values);
         self.length = metric.prepare(isa, values, position)?;
         self.result.reset(goal, f64::INFINITY);
         self.earlier.clear();

@@ -1,7 +1,8 @@
 //! Measuring a query against a few points on their codes, to choose the graphs to search.
 
-use rnnd_distance::internal::codes::{Batch, Codes};
-use rnnd_distance::internal::{Points, Space, same_dim};
+use rnnd_codes::codes::{Batch, Codes};
+use rnnd_codes::{Points, Space};
+use rnnd_distance::internal::same_dim;
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{ExactFloats, collect, reserve};
 

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bytemuck::Pod;
-use rnnd_distance::internal::codes::{Bits, Codes, Projection, Quantizer};
-use rnnd_distance::internal::kernels::byte_matrix::ByteMatrix;
-use rnnd_distance::internal::kernels::rotation::Rotation;
-use rnnd_distance::internal::kernels::shorts::Shorts;
+use rnnd_codes::codes::{Bits, Codes, Projection, Quantizer};
+use rnnd_codes::kernels::byte_matrix::ByteMatrix;
+use rnnd_codes::kernels::rotation::Rotation;
+use rnnd_codes::kernels::shorts::Shorts;
 use rnnd_distance::{Error, Isa, MAX_DIM, Metric, Result};
 use rnnd_support::Buffer;
 use rnnd_support::container::{Sections, Tag};

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytemuck::{Zeroable, bytes_of, cast_slice};
-use rnnd_distance::internal::codes::Projection;
+use rnnd_codes::codes::Projection;
 use rnnd_support::container::Tag;
 
 use super::head::{BITS, Head, METRICS, layer_tag};

@@ -1,8 +1,8 @@
 //! The fixed-size record of a stored graph.
 
 use bytemuck::{Pod, Zeroable};
+use rnnd_codes::codes::Bits;
 use rnnd_distance::Metric;
-use rnnd_distance::internal::codes::Bits;
 use rnnd_support::container::Tag;
 
 /// A stored choice is a position in one of these.

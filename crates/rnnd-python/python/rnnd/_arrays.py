@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._columns import unwrapped
+from ._columns import bfloat16_bits, unwrapped
 
 # The types that an index keeps, by the library's names for them.
 TYPES: dict[str, np.dtype] = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
@@ -22,11 +22,13 @@ def as_rows(
 ) -> tuple[np.ndarray, bool, bool]:
     """A contiguous array of one or two axes, whether it is a new one, and whether float32 has rounded its values.
 
-    With `folder`, a new one is a file there. Any `origin` is subtracted before the rounding.
+    With `folder`, a new one is a file there. Any `origin` is subtracted before the rounding. Values that stay
+    bfloat16 come as their bits, in uint16.
     """
-    array = real_array(vectors)
+    bits = bfloat16_bits(vectors) if wanted is None and origin is None else None
+    array = real_array(vectors if bits is None else bits)
     native = array.dtype.newbyteorder("=")
-    dtype = TYPES[wanted] if wanted else native if native in TYPES.values() else TYPES["f32"]
+    dtype = TYPES[wanted] if wanted else native if native in TYPES.values() or bits is not None else TYPES["f32"]
     if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
         return array, False, False
     rows, is_rounded = empty(array.shape, dtype, folder), False

@@ -1,5 +1,6 @@
 """Other libraries' columns and tensors as NumPy matrices, with no loop over rows. It imports none of them."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,21 @@ def unwrapped(vectors: Any) -> Any:
         return from_arrow(vectors)
     if library == "polars" and hasattr(vectors, "dtype"):
         return from_polars(vectors)
-    if hasattr(vectors, "detach") and hasattr(vectors, "device"):
-        return from_torch(vectors)
-    return vectors
+    return from_torch(vectors) if is_tensor(vectors) else vectors
+
+
+def is_tensor(vectors: Any) -> bool:
+    return hasattr(vectors, "detach") and hasattr(vectors, "device")
+
+
+def bfloat16_bits(vectors: Any) -> np.ndarray | None:
+    """The values as uint16 without a copy, if they are the bfloat16 of PyTorch or of ml_dtypes."""
+    if not str(getattr(vectors, "dtype", "")).endswith("bfloat16") or isinstance(vectors, np.ma.MaskedArray):
+        return None
+    if is_tensor(vectors):
+        check_tensor(vectors)
+        return np.asarray(vectors.detach().view(sys.modules["torch"].int16).numpy()).view(np.uint16)
+    return np.asarray(vectors).view(np.uint16)
 
 
 def width(lengths: np.ndarray) -> int:
@@ -46,11 +59,15 @@ def from_polars(column: Any) -> Any:
     return (column if hasattr(column.dtype, "size") else lists.to_array(dim)).to_numpy()
 
 
-def from_torch(tensor: Any) -> np.ndarray:
+def check_tensor(tensor: Any) -> None:
     if tensor.device.type != "cpu":
         raise ValueError(f"the tensor is on {tensor.device}; move it with cpu()")
     if "sparse" in str(tensor.layout):
         raise ValueError("the tensor is sparse; make it dense with to_dense()")
+
+
+def from_torch(tensor: Any) -> np.ndarray:
+    check_tensor(tensor)
     # NumPy has no bfloat16 and no floats of 8 bits.
     is_foreign = tensor.is_floating_point() and not str(tensor.dtype).endswith((".float16", ".float32", ".float64"))
     return np.asarray((tensor.detach().float() if is_foreign else tensor.detach()).numpy())

@@ -10,10 +10,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use self::fork::is_forked;
 pub use self::fork::process_id;
 use self::pools::Purpose;
-use crate::ExactFloats;
-
-/// More threads than any machine has cores, and few enough that the system will start them.
-const MAX_THREADS: usize = 4096;
+use crate::errors::MAX_THREADS;
+use crate::{ExactFloats, NoThreads};
 
 /// The process's [`DefaultThreads`]: a count, or one of these two.
 static DEFAULT: AtomicUsize = AtomicUsize::new(CURRENT_POOL);
@@ -21,15 +19,6 @@ const CURRENT_POOL: usize = 0;
 const ENVIRONMENT: usize = usize::MAX;
 
 thread_local!(static KEEPS_APART: Cell<bool> = const { Cell::new(false) });
-
-/// Why there is no pool.
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum NoThreads {
-    #[error("the number of threads must be from 1 to {MAX_THREADS}, but is {0}")]
-    Count(usize),
-    #[error("could not start a thread: {0}")]
-    Refused(String),
-}
 
 /// The default is the current rayon pool.
 #[derive(Clone, Copy, Debug, Default)]

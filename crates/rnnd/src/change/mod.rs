@@ -9,7 +9,7 @@ mod shared;
 
 use std::fmt;
 
-use rnnd_distance::internal::{in_range, same_dim};
+use rnnd_distance::internal::{Kind, in_range, same_dim};
 use rnnd_support::{Spill, Threads, collect};
 
 pub use self::segments::Rebuilds;
@@ -25,8 +25,9 @@ use crate::{ElementType, Error, Index, Key, KeyKind, Layout, Progress, Result, R
 const FEW: usize = 1024;
 
 impl Index {
-    /// Adds rows. It is an error if one of their keys is in use. They have the index's element type, except that an
-    /// `f16` index also takes `f32` rows, and rounds them.
+    /// Adds rows. It is an error if one of their keys is in use. They have the index's element type, with two exceptions.
+    /// An `f16` index also takes `f32` and `bf16` rows, and rounds them. And `bf16` and `f32` mix without loss: an index
+    /// of `bf16` becomes one of `f32` once it is given a value that `bf16` cannot hold.
     ///
     /// Any change may [rebuild](Rebuilds) the index, and then holds it twice meanwhile. To watch or cancel that,
     /// make the change through [`changes`](Self::changes).
@@ -121,22 +122,26 @@ impl Index {
         self.memory = Some(MemoryLimit { bytes, folder: folder.into() });
     }
 
-    fn check_shape(&self, dim: usize, found: ElementType) -> Result<()> {
+    /// Checks the shape of rows that are coming, and makes the index's element type one that holds them too.
+    fn admit_shape(&mut self, dim: usize, found: Kind) -> Result<()> {
         same_dim(self.dim(), dim)?;
-        if found == self.element_type() {
-            Ok(())
-        } else {
-            Err(Error::ElementType { expected: self.element_type(), found })
-        }
+        self.kind = match (self.kind, found) {
+            (Kind::F32, Kind::Bf16) | (Kind::Bf16, Kind::F32) => Kind::F32,
+            (ours, _) if ours == found => ours,
+            _ => return Err(Error::ElementType { expected: self.element_type(), found: ElementType::of(found) }),
+        };
+        Ok(())
     }
 
     /// Takes `rows` in as a last segment, in place of those with the same keys. Returns how many those were,
     /// and the rows if it has rounded them.
     fn put<'r>(&mut self, mut rows: Rows<'r>, mode: Mode, spill: Spill<'_>) -> Result<(usize, Option<Originals<'r>>)> {
-        if (self.element_type(), rows.element_type()) == (ElementType::F16, ElementType::F32) {
-            rows = rows.into_halves(spill)?;
-        }
-        self.check_shape(rows.dim(), rows.element_type())?;
+        rows = match (self.kind, rows.matrix().kind()) {
+            (Kind::F16, Kind::F32 | Kind::Bf16) => rows.into_halves(spill)?,
+            (Kind::Bf16, Kind::F32) => rows.into_bf16_if_exact(spill)?,
+            _ => rows,
+        };
+        self.admit_shape(rows.dim(), rows.matrix().kind())?;
         if mode != Mode::Add && rows.ids.is_none() && rows.keys.is_none() {
             return Err(invalid("rows that replace others need ids or keys"));
         }
@@ -194,7 +199,7 @@ impl Index {
     }
 
     fn take_in(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
-        self.check_shape(other.dim(), other.element_type())?;
+        self.admit_shape(other.dim(), other.kind)?;
         if other.metric != self.metric {
             return Err(invalid(format!("cannot merge a {} index into a {} one", other.metric, self.metric)));
         }

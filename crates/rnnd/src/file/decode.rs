@@ -3,8 +3,9 @@
 use std::sync::{Arc, OnceLock};
 
 use rnnd_build::Schedule;
+use rnnd_codes::{CompactRows, OwnedMatrix};
 use rnnd_distance::Isa;
-use rnnd_distance::internal::{CompactRows, Kind, OwnedMatrix};
+use rnnd_distance::internal::Kind;
 use rnnd_graph::{Graph, RowSource};
 use rnnd_support::Buffer;
 use rnnd_support::container::Sections;

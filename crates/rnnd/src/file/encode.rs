@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 
 use bytemuck::bytes_of;
-use rnnd_graph::{Graph, Layout, RowSource};
+use rnnd_graph::{Graph, Layout};
 use rnnd_support::container::{Checksummer, Summary, Tag, parallel_checksum};
 
 use super::settings::{Head, KEY_KINDS, KINDS, LAYOUTS, METRICS, STORES, SegmentHead, position};
@@ -108,7 +108,7 @@ fn encode_segment<'a>(Segment { table, graph, removed }: &'a Segment, sections: 
     sections.extend([
         section(b"SEGM", "other", bytes_of(&head).to_vec()),
         section(b"ROWS", "rows", table.values.bytes()),
-        section(b"RCEN", "rows", table.values.as_compact().map_or(&[][..], |rows| rows.centers.bytes())),
+        section(b"RCEN", "rows", table.values.compact().map_or(&[][..], |rows| rows.centers.bytes())),
         section(b"IDS ", "keys", table.ids.bytes()),
         section(b"IMAP", "keys", table.map(KeyKind::Number).0.bytes()),
         section(b"KEND", "keys", table.keys.ends.bytes()),

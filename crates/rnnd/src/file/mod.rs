@@ -30,7 +30,7 @@ use crate::error::invalid;
 use crate::{Index, Result};
 
 /// The line ends and control byte show up any transfer that mangles binary files.
-const FORMAT: Format = Format { magic: *b"RNND\r\n\x1a\n", version: 3 };
+const FORMAT: Format = Format { magic: *b"RNND\r\n\x1a\n", version: 4 };
 
 /// Checks all the checksums of an index's bytes.
 pub(crate) fn check_sums(file: &Buffer<u8>) -> Result<()> {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use rayon::prelude::*;
-use rnnd_distance::internal::{CompactRows, same_dim};
+use rnnd_distance::internal::same_dim;
 use rnnd_graph::{Found, Matrix, Queries, Row, RowSet, RowSource, Scope, Scratch};
 use rnnd_support::{Stopwatch, Threads, reserve};
 
@@ -277,7 +277,7 @@ impl RowSource for SegmentRows<'_> {
     }
 
     #[inline]
-    fn as_compact(&self) -> Option<&CompactRows> {
+    fn as_compact(&self) -> Option<&dyn std::any::Any> {
         self.values.as_compact()
     }
 }

@@ -16,6 +16,7 @@ use rnnd_support::Spill;
 pub(crate) use self::key_map::KeyMap;
 #[cfg(feature = "files")]
 pub(crate) use self::key_map::hash;
+pub(crate) use self::narrow::exact_bf16;
 pub(crate) use self::removed::Removed;
 pub(crate) use self::round::{Rounder, squared_distance};
 pub(crate) use self::table::Table;

@@ -3,9 +3,10 @@
 use half::f16;
 use half::slice::HalfFloatSliceExt;
 use rayon::prelude::*;
-use rnnd_distance::internal::kernels::floats::Measure;
-use rnnd_distance::internal::{CompactEncoder, CompactRows, Kind, OwnedMatrix, Points, record_bytes};
-use rnnd_distance::{Isa, Matrix, Metric, RowSource};
+use rnnd_codes::{CompactEncoder, CompactRows, OwnedMatrix, Points, record_bytes};
+use rnnd_distance::internal::Kind;
+use rnnd_distance::internal::sums::floats::Measure;
+use rnnd_distance::{Isa, Matrix, Metric};
 use rnnd_support::{Buffer, ExactFloats, Spill, random};
 
 use super::{Segment, Values};
@@ -56,7 +57,7 @@ impl Rounder<'_> {
         Ok(CompactEncoder::choose_center(
             isa,
             &sample,
-            tables().find_map(|table| table.values.as_compact()?.newest_center()),
+            tables().find_map(|table| table.values.compact()?.newest_center()),
         )?)
     }
 

@@ -1,6 +1,8 @@
 //! The values of a table's rows, as the core reads them.
 
-use rnnd_distance::internal::{CompactRows, Kind, OwnedMatrix, record_bytes};
+use rnnd_codes::{CompactRows, OwnedMatrix, record_bytes};
+use rnnd_distance::Isa;
+use rnnd_distance::internal::Kind;
 use rnnd_graph::{Matrix, Row, RowSource};
 use rnnd_support::{ExactFloats, OutOfMemory, Spill};
 
@@ -15,6 +17,10 @@ impl Values {
     /// The type that a read gives.
     pub fn kind(&self) -> Kind {
         self.as_matrix().map_or(Kind::F32, |matrix| matrix.kind())
+    }
+
+    pub fn compact(&self) -> Option<&CompactRows> {
+        if let Self::Compact(rows) = self { Some(rows) } else { None }
     }
 
     /// All rows, as they are stored.
@@ -35,7 +41,7 @@ impl Values {
     pub fn widen(&self, row: u32, out: &mut [f32]) {
         let _floats = ExactFloats::enter();
         match self {
-            Self::Plain(matrix) => matrix.view().widen(row as usize, out),
+            Self::Plain(matrix) => matrix.view().widen(Isa::current_or_scalar(), row as usize, out),
             Self::Compact(rows) => rows.widen(row, out),
         }
     }
@@ -48,7 +54,7 @@ impl Values {
         kind: Kind,
         spill: Spill<'_>,
     ) -> Result<Self, OutOfMemory> {
-        if let Some(compact) = sources.iter().map(|source| source.as_compact()).collect::<Option<Vec<_>>>() {
+        if let Some(compact) = sources.iter().map(|source| source.compact()).collect::<Option<Vec<_>>>() {
             let place = |at| (compact[place(at)[0] as usize], place(at)[1]);
             return Ok(Self::Compact(CompactRows::pick(compact[0], count, place, spill)?));
         }
@@ -105,7 +111,7 @@ impl RowSource for Values {
     }
 
     #[inline]
-    fn as_compact(&self) -> Option<&CompactRows> {
-        if let Self::Compact(rows) = self { Some(rows) } else { None }
+    fn as_compact(&self) -> Option<&dyn std::any::Any> {
+        self.compact().map(|rows| rows as _)
     }
 }

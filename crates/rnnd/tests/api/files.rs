@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use rnnd::{Error, Index, Key, Layout, Metric, Search, Store};
+use rnnd::{ElementType, Error, Index, Key, Layout, Metric, Rows, Search, Store, bf16};
 use rnnd_support::random;
 
 use crate::damage::{open_and_use, repair_checksums};
@@ -77,6 +77,25 @@ fn format_version_3_still_gives_the_same_bits_of_rounded_rows() {
             assert!(hit.id == row && hit.distance < 0.01, "{store}: {hit:?}");
         }
     }
+}
+
+fn bf16_fixture_rows() -> Vec<bf16> {
+    fixture_rows().concat().into_iter().map(bf16::from_f32).collect()
+}
+
+#[test]
+#[ignore = "writes the fixtures of a new format version; those of a released one never change"]
+fn write_bf16_fixture() {
+    let mut index = Index::builder().build(Rows::owned(bf16_fixture_rows(), 6).unwrap()).unwrap();
+    index.remove([4]).unwrap();
+    index.write_to(std::fs::File::create_new(fixture_path(4, "bf16")).unwrap()).unwrap();
+}
+
+#[test]
+fn format_version_4_still_opens_and_answers() {
+    let index = Index::load(fixture_path(4, "bf16")).unwrap();
+    assert_eq!((index.element_type(), index.get(7).as_ref()), (ElementType::Bf16, Some(&fixture_rows()[7])));
+    answers_as_a_fixture_should(&index);
 }
 
 #[track_caller]
@@ -212,8 +231,8 @@ fn any_cut_or_flipped_byte_is_refused() {
 #[test]
 fn a_newer_format_says_so() {
     let mut file = std::fs::read(fixture_path(1, "f32-l2")).unwrap();
-    file[8] = 4;
-    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 4, supported: 3, .. })));
+    file[8] = 5;
+    assert!(matches!(Index::from_bytes(&file), Err(Error::NewerFormat { found: 5, supported: 4, .. })));
 }
 
 #[test]

@@ -165,3 +165,30 @@ fn wide_rows_in_the_fast_layout_take_less_than_in_f32() {
     let index = Index::builder().store(Store::EightBit).layout(Layout::Fast).build(rows(&base)).unwrap();
     assert!(index.stats().bytes < 4200 * 1536 * 4, "{:?}", index.stats().part_bytes);
 }
+
+#[test]
+fn bf16_rows_take_two_bytes_and_mix_with_f32_without_loss() {
+    use rnnd::{ElementType, Rows, bf16};
+    let floats = Vec::from_iter((0..300 * 20).map(|at| 1e6 * rnnd_support::random::normal(1, at)));
+    let halves = Vec::from_iter(floats.iter().copied().map(bf16::from_f32));
+    let widened = Vec::from_iter(halves.iter().map(|half| half.to_f32()));
+    let of = |rows: rnnd::Result<Rows<'_>>| Index::builder().build(rows.unwrap()).unwrap();
+    let (mut narrow, mut wide) = (of(Rows::new(&halves, 20)), of(Rows::new(&widened, 20)));
+    assert_eq!(narrow.search(&floats[..20], 9).unwrap(), wide.search(&floats[..20], 9).unwrap());
+    assert!(bytes(&wide).len() - bytes(&narrow).len() > 2 * halves.len() - 256);
+
+    narrow.add(Rows::new(&widened[..20], 20).unwrap()).unwrap();
+    assert_eq!(narrow.element_type(), ElementType::Bf16);
+    narrow.add(Rows::new(&floats[..20], 20).unwrap()).unwrap();
+    wide.add(Rows::new(&halves[..20], 20).unwrap()).unwrap();
+    wide.merge(&of(Rows::new(&halves[..20], 20).and_then(|rows| rows.ids([999])))).unwrap();
+    for mut index in [narrow.clone(), wide].map(|index| Index::from_bytes(&bytes(&index)).unwrap()) {
+        index.rebuild().unwrap();
+        assert_eq!((index.element_type(), index.get(300).unwrap()), (ElementType::F32, widened[..20].to_vec()));
+    }
+    assert_eq!(narrow.get(301).unwrap(), floats[..20]);
+
+    let mut rounded = Index::builder().store(Store::EightBit).build(Rows::new(&halves, 20).unwrap()).unwrap();
+    rounded.add(Rows::new(&halves[..20], 20).unwrap()).unwrap();
+    assert_eq!(Index::from_bytes(&bytes(&rounded)).unwrap().len(), 301);
+}

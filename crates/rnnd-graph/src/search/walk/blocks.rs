@@ -1,8 +1,8 @@
 //! The walk in the fast layout. A hop reads one block, measures its vertex on its own code, and estimates all of its
 //! targets from their signs.
 
+use rnnd_codes::kernels::edges::{GROUP, code_distance, group_bytes};
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::kernels::edges::{GROUP, code_distance, group_bytes};
 use rnnd_support::{LINE, OutOfMemory, prefetch, prefetch_line};
 
 use super::estimator::BlockEstimator;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rnnd_distance::internal::codes::Batch;
+use rnnd_codes::codes::Batch;
 use rnnd_support::{OutOfMemory, reserve};
 
 use super::{Candidate, Frontier, Walk};

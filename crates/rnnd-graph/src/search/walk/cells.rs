@@ -4,9 +4,9 @@
 use std::ops::Range;
 
 use bytemuck::cast_slice;
+use rnnd_codes::kernels::codes::{self, Batch};
+use rnnd_codes::kernels::edges::GROUP;
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::kernels::codes::{self, Batch};
-use rnnd_distance::internal::kernels::edges::GROUP;
 use rnnd_support::{OutOfMemory, prefetch, prefetch_line};
 
 use super::blocks::BlockWalk;

@@ -1,6 +1,6 @@
 //! How a distance between codes becomes an estimate of the true one, and when it is not to be trusted.
 
-use rnnd_distance::internal::codes::{Probe, Quantizer};
+use rnnd_codes::codes::{Probe, Quantizer};
 use rnnd_support::prefetch_line;
 
 use crate::blocks::Block;

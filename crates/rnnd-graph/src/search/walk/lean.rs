@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use rnnd_codes::codes::{Batch, Codes};
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::codes::{Batch, Codes};
 use rnnd_support::OutOfMemory;
 
 use super::estimator::LeanEstimator;

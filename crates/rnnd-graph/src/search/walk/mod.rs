@@ -12,9 +12,9 @@ mod pool;
 mod stopping;
 mod visited;
 
+use rnnd_codes::kernels::edges::GROUP;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::kernels::edges::GROUP;
 use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use self::blocks::BlockWalk;

@@ -1,7 +1,7 @@
 //! The nearest vertices measured so far.
 
+use rnnd_codes::kernels::sorted;
 use rnnd_distance::internal::Simd;
-use rnnd_distance::internal::kernels::sorted;
 use rnnd_support::{OutOfMemory, reserve};
 
 use crate::layer::NONE;

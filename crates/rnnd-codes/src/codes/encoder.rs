@@ -1,0 +1,166 @@
+//! From points to codes and probes.
+
+use rnnd_support::OutOfMemory;
+
+use super::quantizer::CLIPPING_WEIGHT;
+use super::{Bits, Projection, Quantizer};
+use crate::aligned::Aligned;
+use crate::kernels::byte_matrix::{ByteVector, RUN_COLUMNS};
+use crate::kernels::shorts::{ROUNDER, Shorts};
+use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::sums::floats::dot;
+
+/// If a point is rounded more coarsely than this many code units on its way into a matrix of bytes, what that
+/// lost is multiplied too. Only a few columns far larger than the rest cause it.
+const COARSEST_STEP: f32 = 1.0;
+
+/// A query in code units.
+#[derive(Debug, Default)]
+pub struct Probe {
+    /// What [`Codes::distances`](super::Codes::distances) takes.
+    pub bytes: Aligned<u8>,
+    /// The sum of their squares, which four-bit codes need.
+    pub square: i32,
+    /// The code distance from which this probe can be trusted.
+    pub floor: f32,
+    /// The square of what projection and clipping took from the query.
+    pub lost: f32,
+    /// Whether most of the floor is due to clipping.
+    pub is_clipped: bool,
+}
+
+/// Reusable memory for coding a batch of points: `begin`, `put` each, `project`, then `code` or `probe` each.
+#[derive(Debug, Default)]
+pub struct Encoder {
+    len: usize,
+    /// Per point: its components in code units, before the origin is added.
+    units: Vec<f32>,
+    /// Per point: its squared length before projection.
+    lengths: Vec<f32>,
+    shorts: Shorts,
+    shorts_dim: usize,
+    /// Per point, in bytes; and then what that rounding lost of one.
+    vectors: Vec<ByteVector>,
+    floats: Vec<f32>,
+    bytes: Vec<u8>,
+}
+
+impl Encoder {
+    /// Starts a batch of `len` points.
+    pub fn begin(&mut self, quantizer: &Quantizer, len: usize) -> Result<(), OutOfMemory> {
+        let dim = quantizer.center.len();
+        if matches!(quantizer.projection, Projection::Shorts(_)) && (self.shorts.rows() < len || self.shorts_dim != dim)
+        {
+            (self.shorts, self.shorts_dim) = (Shorts::zeroed(len, dim)?, dim);
+        }
+        self.len = len;
+        self.units.resize(len * quantizer.components(), 0.0);
+        self.lengths.resize(len, 0.0);
+        self.vectors.resize_with(self.vectors.len().max(len + 1), ByteVector::default);
+        self.floats.resize(dim.next_multiple_of(RUN_COLUMNS).max(quantizer.components()), 0.0);
+        Ok(())
+    }
+
+    /// Sets the point at position `at` of the batch.
+    pub fn put(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, point: &[f32]) -> Result<(), OutOfMemory> {
+        let units = &mut self.units[at * quantizer.components()..][..quantizer.components()];
+        let floats = &mut self.floats[..];
+        let is_matrix = matches!(quantizer.projection, Projection::Shorts(_) | Projection::Bytes(_));
+        let centered = if is_matrix { &mut *floats } else { &mut *units };
+        let (center, scale) = (&*quantizer.center, quantizer.scale);
+        dispatch!(isa, |_| {
+            for ((slot, value), center) in centered.iter_mut().zip(point).zip(center) {
+                *slot = (value - center) * scale;
+            }
+        });
+        centered[point.len()..].fill(0.0);
+        match &quantizer.projection {
+            Projection::None => {}
+            Projection::Rotation(rotation) => rotation.apply(isa, units, &mut floats[..rotation.components()]),
+            Projection::Shorts(_) => self.lengths[at] = self.shorts.set(isa, at, &floats[..point.len()])?,
+            Projection::Bytes(matrix) => {
+                self.lengths[at] = dot(isa, &floats[..point.len()], &floats[..point.len()]);
+                units.fill(0.0);
+                self.vectors[at].round(isa, floats);
+                if self.vectors[at].step() > COARSEST_STEP {
+                    self.vectors[at].subtract_from(floats);
+                    self.vectors[self.len].round(isa, floats);
+                    matrix.add_products(isa, &self.vectors[self.len..=self.len], units);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Multiplies the batch by the quantizer's matrix, if it has one.
+    pub fn project(&mut self, isa: Isa, quantizer: &Quantizer) {
+        match &quantizer.projection {
+            Projection::None | Projection::Rotation(_) => {}
+            Projection::Shorts(matrix) => self.shorts.times(isa, self.len, matrix, &mut self.units),
+            Projection::Bytes(matrix) => matrix.add_products(isa, &self.vectors[..self.len], &mut self.units),
+        }
+    }
+
+    /// Writes a point's code and returns its floor level.
+    pub(super) fn code(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, code: &mut [u8]) -> u8 {
+        let bits = quantizer.bits;
+        let mut values = std::mem::take(&mut self.bytes);
+        values.resize(bits.unpacked_len(code.len()), 0);
+        let (clipped, dropped) =
+            self.round(isa, quantizer, at, bits.step(), (0.0, bits.top() * bits.step()), &mut values);
+        let (low, high) = values.split_at(code.len());
+        match bits {
+            Bits::Seven => code.copy_from_slice(low),
+            Bits::Four => {
+                code.iter_mut().zip(low.iter().zip(high)).for_each(|(byte, (low, high))| *byte = low | high << 4)
+            }
+        }
+        self.bytes = values;
+        quantizer.floor_level(CLIPPING_WEIGHT * clipped + dropped)
+    }
+
+    /// Writes a point as a probe.
+    pub fn probe(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, probe: &mut Probe) -> Result<(), OutOfMemory> {
+        let len = quantizer.bits.unpacked_len(quantizer.stride());
+        let (clipped, dropped) =
+            self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.resize(len)?);
+        probe.floor = quantizer.floor(quantizer.floor_level(CLIPPING_WEIGHT * clipped + dropped));
+        (probe.lost, probe.is_clipped) =
+            (dropped + clipped, CLIPPING_WEIGHT * clipped > dropped + quantizer.noise_floor);
+        if quantizer.bits == Bits::Four {
+            probe.square = probe.bytes.iter().fold(0, |sum, &byte| sum.wrapping_add(i32::from(byte as i8).pow(2)));
+        }
+        Ok(())
+    }
+
+    /// Clips a point to `low..=high` units and rounds it to multiples of `step`, padding `out` with zeros.
+    /// Returns the squares lost to clipping and to projection.
+    fn round(
+        &mut self,
+        isa: Isa,
+        quantizer: &Quantizer,
+        at: usize,
+        step: f32,
+        (low, high): (f32, f32),
+        out: &mut [u8],
+    ) -> (f32, f32) {
+        let components = quantizer.components();
+        let (units, excess) = (&self.units[at * components..][..components], &mut self.floats[..components]);
+        let (origin, per_step) = (&*quantizer.origin, 1.0 / step);
+        dispatch!(isa, |_| {
+            for (((byte, excess), unit), origin) in out.iter_mut().zip(&mut *excess).zip(units).zip(origin) {
+                let value = unit + origin;
+                // Written so that NaN clips too.
+                let raised = if value > low { value } else { low };
+                let clipped = if raised < high { raised } else { high };
+                *excess = value - clipped;
+                *byte = (clipped * per_step + ROUNDER).to_bits() as u8;
+            }
+        });
+        out[components..].fill(0);
+        let drops = components < quantizer.center.len();
+        let dropped = if drops { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };
+        (dot(isa, excess, excess), dropped)
+    }
+}

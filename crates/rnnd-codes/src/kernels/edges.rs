@@ -1,0 +1,250 @@
+//! Edge codes: a bit per component of an edge, from which the distance to its target can be estimated.
+//!
+//! For an edge u→v with δ = v − u and signs s, `d(q, v) − d(q, u) = |δ|² − 2⟨q − u, δ⟩`. RaBitQ's estimator puts a
+//! multiple of s in place of δ, which leaves `slope × (threshold − ⟨q, s⟩)`. The slope and the threshold are stored
+//! with the signs, and a [`SignTable`] gives ⟨q, s⟩ for sixteen edges at once. Components count from [`MIDDLE`].
+
+use bytemuck::cast;
+use rnnd_support::{LINE, OutOfMemory, prefetch_line};
+
+use super::shorts::ROUNDER;
+use crate::aligned::Aligned;
+use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::Simd;
+
+/// Edges in a group, whose signs are interleaved: for each eight components, a byte per edge. The first eight edges
+/// take the even bytes.
+pub const GROUP: usize = 16;
+/// The code value that counts as zero.
+pub const MIDDLE: u8 = 64;
+/// The largest entry of a table, so that four add up within a byte.
+const LARGEST_ENTRY: i32 = 63;
+/// The term of a lane that has no edge. Its slope is NaN, so its estimate is under no bound.
+pub const NO_EDGE: u32 = f32::NAN.to_bits();
+
+/// Bytes in a group's signs.
+#[inline(always)]
+pub const fn group_bytes(sign_bits: usize) -> usize {
+    sign_bits / 8 * GROUP
+}
+
+/// An edge's slope, as the upper half of an `f32`, over its threshold as an `i16`.
+#[inline(always)]
+pub fn term(slope: f32, threshold: f32) -> u32 {
+    let threshold = threshold.clamp(i16::MIN.into(), i16::MAX.into());
+    slope.to_bits().wrapping_add(0x8000) & 0xffff_0000 | (threshold + ROUNDER).to_bits() & 0xffff
+}
+
+/// For each four components of a query, their sum under each of the sixteen patterns of signs.
+#[derive(Debug, Default)]
+pub struct SignTable {
+    /// For each cache line of signs, a line for its low nibbles and one for its high nibbles.
+    entries: Aligned<u8>,
+    /// `⟨q, s⟩ = step × (sum of entries) − offset`
+    step: f32,
+    offset: f32,
+    /// `|q|²`
+    square: f32,
+}
+
+impl SignTable {
+    /// Becomes the table of the first `sign_bits` of a query's `code`. Both are multiples of 64.
+    pub fn fill(&mut self, isa: Isa, code: &[u8], sign_bits: usize) -> Result<(), OutOfMemory> {
+        dispatch!(isa, |simd| {
+            self.square = square(simd, code);
+            self.fill_entries(&code[..sign_bits])
+        })
+    }
+
+    #[inline(always)]
+    fn fill_entries(&mut self, code: &[u8]) -> Result<(), OutOfMemory> {
+        /// Times a component, each of these adds it to the entries whose pattern has that component's bit.
+        const PATTERNS: [u64; 3] = [0x0100_0100_0100_0100, 0x0101_0000_0101_0000, 0x0101_0101_0000_0000];
+        const ALL: u64 = 0x0101_0101_0101_0101;
+        let entries = self.entries.resize(4 * code.len())?;
+        let mut widest = 1;
+        for line in code.as_chunks::<LINE>().0 {
+            let sizes: [u32; 16] = cast(line.map(|value| value.abs_diff(MIDDLE)));
+            let pairs = sizes.map(|four| (four & 0x00ff_00ff) + (four >> 8 & 0x00ff_00ff));
+            widest = pairs.into_iter().fold(widest, |widest, two| widest.max((two & 0xffff) + (two >> 16)));
+        }
+        // Rounding four components adds at most two.
+        let gain = ((LARGEST_ENTRY - 2) as f32 / widest as f32).min(1.0);
+        let mut magnitude = 0u32;
+        for (line, entries) in code.as_chunks::<LINE>().0.iter().zip(entries.as_chunks_mut::<256>().0) {
+            let rounded = line.map(|value| ((f32::from(value) - f32::from(MIDDLE)) * gain + ROUNDER).to_bits() as i8);
+            magnitude += rounded.iter().map(|value| u32::from(value.unsigned_abs())).sum::<u32>();
+            for (at, four) in rounded.as_chunks::<4>().0.iter().enumerate() {
+                // A set bit means a negative sign, so it takes its component away from the sum of the positive ones.
+                let mut low = ALL.wrapping_mul(four.iter().map(|&value| value.max(0) as u64).sum());
+                for (&value, pattern) in four.iter().zip(PATTERNS) {
+                    low = low.wrapping_sub(pattern.wrapping_mul(value as u64));
+                }
+                let high = low.wrapping_sub(ALL.wrapping_mul(four[3] as u64));
+                entries.as_chunks_mut::<16>().0[at / 8 * 8 + at % 2 * 4 + at % 8 / 2] = cast([low, high]);
+            }
+        }
+        (self.step, self.offset) = (2.0 / gain, magnitude as f32 / gain);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn square(&self) -> f32 {
+        self.square
+    }
+
+    /// Writes the estimated distances to a group's targets, given the distance to their source, and returns a bit
+    /// for each that is under `bound`. `⟨q, s⟩` is taken to be `margin` more than it is. Meanwhile it prefetches as many bytes as `signs` has, from `ahead`.
+    #[inline(always)]
+    pub fn estimate<S: Simd>(
+        &self,
+        simd: S,
+        (signs, terms): (&[u8], &[u32; GROUP]),
+        [own, margin, bound]: [f32; 3],
+        ahead: *const u8,
+        out: &mut [f32; GROUP],
+    ) -> u16 {
+        // Two registers give four entries to a byte.
+        let stretch = LINE.min(2 * S::BYTES);
+        let (mut words, mut odd) = (simd.zero(), simd.zero());
+        let lines = signs.as_chunks::<LINE>().0.iter().zip(self.entries.as_chunks::<{ 2 * LINE }>().0);
+        for (line, (signs, table)) in lines.enumerate() {
+            prefetch_line(ahead.wrapping_add(line * LINE));
+            for start in (0..LINE / stretch).map(|part| part * stretch) {
+                let mut bytes = simd.zero();
+                for at in (0..stretch / S::BYTES).map(|part| start + part * S::BYTES) {
+                    let [low, high] = simd.split_nibbles(simd.load(&signs[at..]));
+                    let low = simd.look_up_u8(simd.load(&table[at..]), low);
+                    let high = simd.look_up_u8(simd.load(&table[LINE + at..]), high);
+                    bytes = simd.add_u16(bytes, simd.add_u16(cast(low), cast(high)));
+                }
+                (words, odd) = (simd.add_u16(words, bytes), simd.add_u16(odd, simd.shift_right_u16(bytes, 8)));
+            }
+        }
+        let (words, odd) = (simd.add_quarters_u16(words), simd.add_quarters_u16(odd));
+        let even: [u16; 8] = std::array::from_fn(|at| words[at].wrapping_sub(odd[at] << 8));
+        let sums = cast::<_, [u16; GROUP]>([even, odd]).map(f32::from);
+        let (thresholds, slopes) = (terms.map(|term| f32::from(term as i16)), terms.map(|term| term & 0xffff_0000));
+        let mut under = 0;
+        for at in (0..GROUP / S::LANES).map(|part| part * S::LANES) {
+            let thresholds = simd.add_f32(simd.load(&thresholds[at..]), simd.splat_f32(self.offset - margin));
+            let gaps = simd.sub_f32(thresholds, simd.mul_f32(simd.load(&sums[at..]), simd.splat_f32(self.step)));
+            let estimates = simd.add_f32(simd.splat_f32(own), simd.mul_f32(simd.load(&slopes[at..]), gaps));
+            simd.store(&mut out[at..], estimates);
+            under |= simd.less_f32(estimates, simd.splat_f32(bound)) << at;
+        }
+        under as u16
+    }
+}
+
+/// The squared distance between two 7-bit codes of whole cache lines. Meanwhile it prefetches as many from `ahead`.
+#[inline(always)]
+pub fn code_distance<S: Simd>(simd: S, a: &[u8], b: &[u8], ahead: *const u8) -> f32 {
+    let add_line = {
+        #[inline(always)]
+        |mut sum: S::I32s, line: usize, a: &[u8; LINE], b: &[u8; LINE]| {
+            prefetch_line(ahead.wrapping_add(line * LINE));
+            for at in (0..LINE / S::BYTES).map(|part| part * S::BYTES) {
+                sum = simd.add_squared_differences_i7(sum, simd.load(&a[at..]), simd.load(&b[at..]));
+            }
+            sum
+        }
+    };
+    // Even and odd lines have a sum each, so that a dot product need not wait for the one before it.
+    let (a, b) = (a.as_chunks::<LINE>().0, &b.as_chunks::<LINE>().0[..a.len() / LINE]);
+    let (mut even, mut odd) = (simd.zero(), simd.zero());
+    for (pair, (a, b)) in a.as_chunks::<2>().0.iter().zip(b.as_chunks::<2>().0).enumerate() {
+        (even, odd) = (add_line(even, 2 * pair, &a[0], &b[0]), add_line(odd, 2 * pair + 1, &a[1], &b[1]));
+    }
+    if a.len() % 2 == 1 {
+        even = add_line(even, a.len() - 1, &a[a.len() - 1], &b[a.len() - 1]);
+    }
+    simd.total_i32(simd.add_i32(even, odd)) as f32
+}
+
+/// The squared distance of a code of whole cache lines from the middle.
+#[inline(always)]
+pub fn square<S: Simd>(simd: S, code: &[u8]) -> f32 {
+    let mut sum = simd.zero();
+    for part in code.chunks_exact(S::BYTES) {
+        sum = simd.add_squared_differences_i7(sum, simd.load(part), simd.splat_u8(MIDDLE));
+    }
+    simd.total_i32(sum) as f32
+}
+
+/// What [`GroupEncoder::encode`] learns of an edge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EdgeSums {
+    /// The sum of u's components whose sign is positive. `⟨u, s⟩` is twice that, less the sum of all.
+    pub rising_source: i32,
+    /// ⟨δ, s⟩: the sum of the magnitudes of the components that have signs.
+    pub magnitude: i32,
+    /// |δ|², in all components.
+    pub square: i32,
+}
+
+/// Gathers the signs of a group's edges, and then writes them interleaved.
+#[derive(Debug)]
+pub struct GroupEncoder {
+    /// For each 64 components, each edge's signs.
+    signs: Vec<[u64; GROUP]>,
+}
+
+impl GroupEncoder {
+    pub fn new(sign_bits: usize) -> Self {
+        Self { signs: vec![[0; GROUP]; sign_bits / LINE] }
+    }
+
+    /// Makes the edge between two codes the one in this `lane`.
+    #[inline(always)]
+    pub fn encode<S: Simd>(&mut self, simd: S, from: &[u8], to: &[u8], lane: usize) -> EdgeSums {
+        let (from, to) = (from.as_chunks::<LINE>().0, &to.as_chunks::<LINE>().0[..from.len() / LINE]);
+        let (parts, ones) = ((0..LINE / S::BYTES).map(|part| part * S::BYTES), simd.splat_u8(1));
+        let ([mut rising_from, mut magnitude, mut square], mut rising) = ([simd.zero(); 3], 0);
+        for (signs, (from, to)) in self.signs.iter_mut().zip(from.iter().zip(to)) {
+            let mut bits = 0;
+            for at in parts.clone() {
+                let (from, to) = (simd.load(&from[at..]), simd.load(&to[at..]));
+                let (rises, sizes) = (simd.greater_i8(to, from), simd.abs_i8(simd.sub_u8(to, from)));
+                bits |= simd.mask_bits(rises) << at;
+                rising_from = simd.add_absolute_differences_u8(rising_from, simd.keep_where(rises, from), simd.zero());
+                magnitude = if S::HAS_DOT4 {
+                    simd.add_dot4_u7_i8(magnitude, sizes, ones)
+                } else {
+                    simd.add_absolute_differences_u8(magnitude, from, to)
+                };
+                square = simd.add_dot4_u7_i8(square, sizes, sizes);
+            }
+            rising += bits.count_ones() as i32;
+            signs[lane % GROUP] = !bits;
+        }
+        for (from, to) in from.iter().zip(to).skip(self.signs.len()) {
+            for at in parts.clone() {
+                square = simd.add_squared_differences_i7(square, simd.load(&from[at..]), simd.load(&to[at..]));
+            }
+        }
+        let [rising_from, magnitude, square, _] = simd.totals_i32([rising_from, magnitude, square, square]);
+        EdgeSums { rising_source: rising_from - i32::from(MIDDLE) * rising, magnitude, square }
+    }
+
+    /// Writes the group's signs to `out`, and starts a new group. A lane that got no edge has zeros.
+    #[inline(always)]
+    pub fn finish<S: Simd>(&mut self, simd: S, out: &mut [u8]) {
+        for (signs, out) in self.signs.iter_mut().zip(out.as_chunks_mut::<{ group_bytes(LINE) }>().0) {
+            // Each byte of an edge is paired with the same byte of the edge eight lanes on, since sums come out by parity.
+            let mut rows = [simd.zero(); 8];
+            for (lane, row) in rows.iter_mut().enumerate() {
+                let (even, odd, mut pairs) = (signs[lane].to_le_bytes(), signs[lane + 8].to_le_bytes(), [0; LINE / 2]);
+                for at in 0..8 {
+                    pairs[at] = u16::from_le_bytes([even[at], odd[at]]);
+                }
+                *row = simd.load(&pairs);
+            }
+            for (out, row) in out.as_chunks_mut::<GROUP>().0.iter_mut().zip(simd.transpose_u16(rows)) {
+                *out = simd.load(&[row]);
+            }
+            *signs = [0; GROUP];
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The register-blocked core of the integer matrix products: the seeding tiles, the projection and the exact scan.
+//!
+//! One operand is packed so that a register holds the same 32-bit *word* of many *columns*. The other is plain *rows*,
+//! whose words are broadcast. Every lane then sums one whole dot product, and nothing has to be added across lanes.
+
+use bytemuck::{Pod, cast};
+use rnnd_distance::internal::Simd;
+
+/// Adds to `sums` the products of `ROWS` rows with the columns in `REGISTERS` registers.
+///
+/// `columns` has an entry for each word, in which those registers start at the byte `offset`. `add(sum, columns' words,
+/// row's words)` multiplies `WORDS` words at a time, and the number of words is a multiple of that.
+#[inline(always)]
+pub fn add_products<S: Simd, Sum: Pod, const ROWS: usize, const REGISTERS: usize, const WORDS: usize>(
+    simd: S,
+    mut sums: [[Sum; REGISTERS]; ROWS],
+    (columns, offset): (&[impl Pod], usize),
+    rows: [&[u32]; ROWS],
+    add: impl Fn(Sum, [S::U8s; WORDS], [S::U8s; WORDS]) -> Sum,
+) -> [[Sum; REGISTERS]; ROWS] {
+    let (steps, mut row_steps): (_, [&[[u32; WORDS]]; ROWS]) = (columns.as_chunks::<WORDS>().0, [&[]; ROWS]);
+    for row in 0..ROWS {
+        row_steps[row] = &rows[row].as_chunks().0[..steps.len()];
+    }
+    for (step, entries) in steps.iter().enumerate() {
+        let mut loaded = [[simd.zero(); WORDS]; REGISTERS];
+        for (register, loaded) in loaded.iter_mut().enumerate() {
+            for word in 0..WORDS {
+                loaded[word] = simd.load(&bytemuck::bytes_of(&entries[word])[offset + register * S::BYTES..]);
+            }
+        }
+        for row in 0..ROWS {
+            let mut words = [simd.zero(); WORDS];
+            for (word, &value) in words.iter_mut().zip(&row_steps[row][step]) {
+                *word = cast(simd.splat_i32(value.cast_signed()));
+            }
+            for register in 0..REGISTERS {
+                sums[row][register] = add(sums[row][register], loaded[register], words);
+            }
+        }
+    }
+    sums
+}
+
+/// `N` rows of `words`, which are `stride` apart, from the row `first` on.
+#[inline(always)]
+pub fn rows_from<const N: usize>(words: &[u32], stride: usize, first: usize) -> [&[u32]; N] {
+    let mut rows = [words; N];
+    for (at, row) in rows.iter_mut().enumerate() {
+        *row = &words[(first + at) * stride..];
+    }
+    rows
+}
+
+/// Packs `S::LANES` rows of `words`, which are `stride` apart, as columns. `write` is given each word's number and its
+/// register. `stride` is a multiple of four.
+#[inline(always)]
+pub fn pack_columns<S: Simd>(simd: S, words: &[u32], stride: usize, mut write: impl FnMut(usize, S::I32s)) {
+    for first in (0..stride).step_by(4) {
+        let mut rows = [simd.zero(); 4];
+        for (at, row) in rows.iter_mut().enumerate() {
+            *row = simd.load_quarters(&words[at * stride + first..], 4 * stride);
+        }
+        for (at, register) in simd.transpose_i32(rows).into_iter().enumerate() {
+            write(first + at, register);
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Matrix products in 16-bit fixed point: twice the speed of `f32`, half the cache, and exact.
+
+use rnnd_support::{Buffer, OutOfMemory};
+
+use rnnd_distance::Isa;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::Simd;
+use rnnd_distance::internal::sums::floats::dot;
+
+/// Rows are padded to this many values: one cache line.
+const BLOCK: usize = 32;
+/// The length to which a row is scaled. With rounding it stays under 2¹⁵, so by Cauchy-Schwarz no
+/// partial sum of a dot product leaves an `i32`.
+pub const LENGTH: f32 = 32_000.0;
+
+/// Adding this rounds a small `f32` to a whole number, which then stands in its low bits. Unlike a
+/// saturating cast, this vectorises.
+pub const ROUNDER: f32 = 12_582_912.0;
+
+/// Rows of `i16`, each with the factor that turns it back into the floats it was made from.
+#[derive(Debug, Default)]
+pub struct Shorts {
+    values: Buffer<i16>,
+    factors: Vec<f32>,
+    stride: usize,
+}
+
+impl Shorts {
+    /// `len` zero rows of `dim` values.
+    pub fn zeroed(len: usize, dim: usize) -> Result<Self, OutOfMemory> {
+        let stride = Self::stride_for(dim);
+        Ok(Self { values: Buffer::zeroed(len * stride)?, factors: vec![0.0; len], stride })
+    }
+
+    /// The rows of `dim` floats in `floats`.
+    pub fn from_floats(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
+        let mut shorts = Self::zeroed(floats.len() / dim, dim)?;
+        for (at, row) in floats.chunks_exact(dim).enumerate() {
+            shorts.set(isa, at, row)?;
+        }
+        Ok(shorts)
+    }
+
+    /// Stored rows of unit length; `None` unless `values` holds whole padded rows.
+    pub fn from_unit_rows(values: Buffer<i16>, dim: usize) -> Option<Self> {
+        let stride = Self::stride_for(dim);
+        let factors = vec![1.0 / LENGTH; values.len().checked_div(stride)?];
+        values.len().is_multiple_of(stride).then_some(Self { values, factors, stride })
+    }
+
+    /// Values in a padded row.
+    pub fn stride_for(dim: usize) -> usize {
+        dim.next_multiple_of(BLOCK)
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.factors.len()
+    }
+
+    /// The padded rows.
+    pub fn values(&self) -> &Buffer<i16> {
+        &self.values
+    }
+
+    /// One padded row, and the factor that turns it back into floats.
+    #[inline(always)]
+    pub fn row(&self, at: usize) -> (&[i16], f32) {
+        (&self.values[at * self.stride..][..self.stride], self.factors[at])
+    }
+
+    pub(crate) fn into_values(self) -> Buffer<i16> {
+        self.values
+    }
+
+    /// Overwrites a row and returns its squared length. If that is not a normal `f32`, the row becomes zero.
+    pub fn set(&mut self, isa: Isa, at: usize, row: &[f32]) -> Result<f32, OutOfMemory> {
+        let squared = dot(isa, row, row);
+        let slots = &mut self.values.as_mut()?[at * self.stride..][..row.len()];
+        if !squared.is_normal() {
+            slots.fill(0);
+            self.factors[at] = 0.0;
+            return Ok(squared);
+        }
+        let scale = LENGTH / squared.sqrt();
+        self.factors[at] = 1.0 / scale;
+        dispatch!(isa, |_| {
+            for (slot, value) in slots.iter_mut().zip(row) {
+                *slot = (value * scale + ROUNDER).to_bits() as i16;
+            }
+        });
+        Ok(squared)
+    }
+
+    /// Dots each of the first `count` rows with each row of `other`: `out[ours * other.rows() + theirs]`.
+    pub fn times(&self, isa: Isa, count: usize, other: &Self, out: &mut [f32]) {
+        assert_eq!(self.stride, other.stride);
+        dispatch!(isa, |simd| {
+            // Four of their rows stay in the first-level cache while all of ours stream past.
+            for theirs in (0..other.rows()).step_by(4) {
+                for ours in (0..count - count % 2).step_by(2) {
+                    self.block::<_, 2>(simd, ours, other, theirs, out);
+                }
+                if count % 2 == 1 {
+                    self.block::<_, 1>(simd, count - 1, other, theirs, out);
+                }
+            }
+        });
+    }
+
+    #[inline(always)]
+    fn blocks(&self, at: usize, count: usize) -> &[[i16; BLOCK]] {
+        &self.values[at * self.stride..].as_chunks().0[..count]
+    }
+
+    #[inline(always)]
+    fn block<S: Simd, const N: usize>(&self, simd: S, ours: usize, other: &Self, theirs: usize, out: &mut [f32]) {
+        let (count, width) = (self.stride / BLOCK, other.rows());
+        let mut left: [&[[i16; BLOCK]]; N] = [&[]; N];
+        let mut right: [&[[i16; BLOCK]]; 4] = [&[]; 4];
+        for (at, row) in left.iter_mut().enumerate() {
+            *row = self.blocks(ours + at, count);
+        }
+        for (at, row) in right.iter_mut().enumerate() {
+            *row = other.blocks((theirs + at).min(width - 1), count);
+        }
+        let mut sums = [[simd.zero(); 4]; N];
+        for block in 0..count {
+            for part in 0..2 * BLOCK / S::BYTES {
+                let part = part * S::BYTES / 2;
+                for (column, right) in right.iter().enumerate() {
+                    let right = simd.load(&right[block][part..]);
+                    for (sums, left) in sums.iter_mut().zip(left) {
+                        sums[column] = simd.add_dot2_i16(sums[column], simd.load(&left[block][part..]), right);
+                    }
+                }
+            }
+        }
+        for (row, sums) in (ours..).zip(sums) {
+            for (column, total) in (theirs..width).zip(simd.totals_i32(sums)) {
+                out[row * width + column] = total as f32 * other.factors[column] * self.factors[row];
+            }
+        }
+    }
+}

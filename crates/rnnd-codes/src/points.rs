@@ -1,0 +1,138 @@
+//! Rows seen as points of a Euclidean space, and their distances in full precision.
+
+use rnnd_distance::internal::sums::floats::{Measure, PREFETCHED_BY_CALLER, measure_matrix};
+use rnnd_distance::internal::sums::precise;
+use rnnd_distance::internal::{Kind, SMALLEST_TRUSTED, fits_f32, rescale};
+use rnnd_distance::{Isa, Matrix};
+use rnnd_support::{LINE, prefetch, prefetch_line};
+
+use crate::access::{BATCH, RowAccess};
+
+/// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
+#[derive(Clone, Copy, Debug)]
+pub struct Points<'a> {
+    /// The kernels to use.
+    pub isa: Isa,
+    pub rows: RowAccess<'a>,
+    /// One per row; `None` leaves the rows as they are. They are `f64` so that any finite row can be normalised.
+    pub scales: Option<&'a [f64]>,
+}
+
+impl<'a> Points<'a> {
+    /// The rows as they are.
+    #[inline]
+    pub fn of(isa: Isa, matrix: Matrix<'a>) -> Self {
+        Self { isa, rows: matrix.into(), scales: None }
+    }
+
+    /// Values in a point.
+    pub fn dim(&self) -> usize {
+        self.rows.dim()
+    }
+
+    /// The point of `row`: in place if it is stored that way, and otherwise written to `scratch`.
+    #[inline]
+    pub fn get<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32]
+    where
+        'a: 'b,
+    {
+        if let Some(matrix) = self.rows.in_place().filter(|matrix| self.scales.is_none() && matrix.kind() == Kind::F32)
+        {
+            return bytemuck::cast_slice(matrix.row_bytes(row as usize));
+        }
+        scratch.resize(self.dim(), 0.0);
+        self.rows.widen(self.isa, row, scratch);
+        if let Some(scales) = self.scales {
+            rescale(self.isa, scratch, scales[row as usize]);
+        }
+        scratch
+    }
+
+    /// Passes on the position and the point of each of `rows`, in any order. A source is asked for many at once.
+    #[inline]
+    pub fn for_each(&self, rows: &[u32], scratch: &mut Vec<f32>, mut each: impl FnMut(usize, &[f32])) {
+        if self.rows.bytes().is_some() {
+            return rows.iter().enumerate().for_each(|(at, &row)| each(at, self.get(row, scratch)));
+        }
+        self.rows.read(rows, &mut |at, one| each(at, self.alone(rows[at], one).get(0, scratch)));
+    }
+
+    /// The same with only `row`, which has been read as `one`.
+    fn alone<'b>(&self, row: u32, one: Matrix<'b>) -> Points<'b>
+    where
+        'a: 'b,
+    {
+        Points { scales: self.scales.map(|scales| &scales[row as usize..]), ..Points::of(self.isa, one) }
+    }
+
+    /// A copy of the point of `row`.
+    pub fn to_vec(self, row: u32) -> Vec<f32> {
+        self.get(row, &mut Vec::new()).to_vec()
+    }
+
+    /// Prefetches the start of a row.
+    #[inline(always)]
+    pub fn prefetch(&self, row: u32) {
+        if let Some(scales) = self.scales {
+            prefetch_line(scales.as_ptr().wrapping_add(row as usize));
+        }
+        let (Some(bytes), size) = (self.rows.bytes(), self.rows.row_size()) else { return };
+        let start = bytes.as_ptr().wrapping_add(row as usize * size);
+        // A compact row's steps are at its end.
+        if self.rows.compact().is_some() {
+            prefetch(start.wrapping_add(self.dim()), size - self.dim() + LINE / 2);
+        }
+        // Rows are unpadded, so one may reach into a further cache line.
+        prefetch(start, PREFETCHED_BY_CALLER.min(size) + start.addr() % LINE);
+    }
+
+    /// Measures `query` against the point of each of `rows`, passing on its position and the result.
+    #[inline]
+    pub fn measure(&self, what: Measure, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
+        if self.rows.bytes().is_none() {
+            return self.read_and_measure(what, query, rows, &mut each);
+        }
+        let mut sums = [0.0; BATCH];
+        for (batch, rows) in rows.chunks(BATCH).enumerate() {
+            self.measure_in_f32(what, query, rows, &mut sums);
+            for (at, (&row, &sum)) in rows.iter().zip(&sums).enumerate() {
+                let trusted = (SMALLEST_TRUSTED..=f32::MAX).contains(&sum.abs())
+                    && self.scales.is_none_or(|scales| fits_f32(scales[row as usize]));
+                each(batch * BATCH + at, if trusted { f64::from(sum) } else { self.measure_in_f64(what, query, row) });
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn read_and_measure(&self, what: Measure, query: &[f32], rows: &[u32], each: &mut dyn FnMut(usize, f64)) {
+        for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks(BATCH)) {
+            let mut sums = [0.0; BATCH];
+            self.rows.read(rows, &mut |at, one| {
+                self.alone(rows[at], one).measure(what, query, &[0], |_, sum| sums[at] = sum)
+            });
+            (first..).zip(&sums[..rows.len()]).for_each(|(at, &sum)| each(at, sum));
+        }
+    }
+
+    fn measure_in_f32(&self, what: Measure, query: &[f32], rows: &[u32], out: &mut [f32]) {
+        let Self { isa, scales, .. } = *self;
+        if let Some(compact) = self.rows.compact() {
+            compact.measure(what, query, scales, rows, out);
+        } else if let Some(matrix) = self.rows.in_place() {
+            measure_matrix(isa, what, query, (matrix, scales), rows, out);
+        }
+    }
+
+    #[cold]
+    fn measure_in_f64(&self, what: Measure, query: &[f32], row: u32) -> f64 {
+        let ours = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
+        let theirs = |start: usize, out: &mut [f32]| {
+            match (self.rows.in_place(), self.rows.compact()) {
+                (Some(matrix), _) => matrix.widen_from(self.isa, row as usize, start, out),
+                (_, compact) => compact.iter().for_each(|compact| compact.widen_from(row, start, out)),
+            }
+            self.scales.iter().for_each(|scales| rescale(self.isa, out, scales[row as usize]));
+        };
+        precise::measure(self.isa, what, query.len(), [&ours, &theirs])
+    }
+}

@@ -1,0 +1,78 @@
+//! Rows that have been checked, as one metric sees them.
+
+use rayon::prelude::*;
+use rnnd_distance::internal::sums::floats::Measure;
+use rnnd_distance::{Error, Isa, Metric, Result};
+use rnnd_support::{Buffer, ExactFloats};
+
+use crate::access::{BATCH, RowAccess};
+use crate::points::Points;
+
+/// Checked rows under a metric.
+#[derive(Clone, Copy, Debug)]
+pub struct Space<'a> {
+    pub isa: Isa,
+    pub metric: Metric,
+    pub rows: RowAccess<'a>,
+    /// Each row's [`Metric::scale`]; empty under L2.
+    pub scales: &'a [f64],
+}
+
+impl<'a> Space<'a> {
+    /// No more than this many rows are admitted on the calling thread alone.
+    pub const ROWS_PER_TASK: usize = 1024;
+
+    /// Checks every row, and returns their scales.
+    pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
+        let points = Points { isa, rows, scales: None };
+        let mut scales = Buffer::zeroed(rows.len())?;
+        let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate().map(|(task, scales)| {
+            let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
+            for (first, scales) in (task * Self::ROWS_PER_TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
+                let (batch, mut fault) = (std::array::from_fn::<_, BATCH, _>(|at| (first + at) as u32), None);
+                points.for_each(&batch[..scales.len()], &mut scratch, |at, values| {
+                    match metric.admit(isa, values, first + at) {
+                        Ok(squared) => scales[at] = metric.scale(squared),
+                        Err(error) => fault = fault.take().filter(|(earlier, _)| *earlier < at).or(Some((at, error))),
+                    }
+                });
+                fault.map_or(Ok(()), |(_, error)| Err(error))?;
+            }
+            Ok::<_, Error>(())
+        });
+        tasks.find_map_first(Result::err).map_or(Ok(()), Err)?;
+        Ok(if metric == Metric::L2 { Buffer::default() } else { scales })
+    }
+
+    /// Whether the row is zero under a metric that gives it no point.
+    #[inline(always)]
+    pub fn is_zero(&self, row: u32) -> bool {
+        self.scales.get(row as usize).is_some_and(|scale| scale.to_bits() == 0)
+    }
+
+    /// The rows as they were given.
+    #[inline(always)]
+    pub fn raw(&self) -> Points<'a> {
+        Points { isa: self.isa, rows: self.rows, scales: None }
+    }
+
+    /// The points that distances are measured to. Rows with equal ones are copies.
+    #[inline(always)]
+    pub fn points(&self) -> Points<'a> {
+        Points { scales: (self.metric == Metric::Cosine).then_some(self.scales), ..self.raw() }
+    }
+
+    /// Passes on the position of each of `rows`, none of them zero, and its distance from a
+    /// [prepared](Metric::prepare) query.
+    #[inline]
+    pub fn measure(&self, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
+        // Between unit vectors 1 − cos is half the squared distance, which keeps its precision when they are near.
+        let (what, factor) = match self.metric {
+            Metric::Cosine => (Measure::SquaredL2, 0.5),
+            Metric::InnerProduct => (Measure::Dot, -1.0),
+            _ => (Measure::SquaredL2, 1.0),
+        };
+        // Adding zero turns minus zero into zero, so that the two tie.
+        self.points().measure(what, query, rows, |at, sum| each(at, sum * factor + 0.0));
+    }
+}

@@ -1,0 +1,114 @@
+//! Each kernel beside a plain scalar version of it. The tests and the fuzzer both call these.
+
+pub mod blocks;
+
+use rnnd_codes::codes::Batch;
+use rnnd_codes::kernels::shorts::Shorts;
+use rnnd_codes::kernels::{codes, sorted};
+use rnnd_codes::tile::{Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
+use rnnd_distance::{Isa, dispatch};
+use rnnd_support::LINE;
+
+/// Rows in a test: one whole group of four, and a partial one.
+pub const ROWS: usize = 7;
+const IDS: [u32; ROWS] = [6, 0, 3, 3, 5, 1, 2];
+
+fn squared_gaps(a: impl Iterator<Item = i32>, b: impl Iterator<Item = i32>) -> f32 {
+    a.zip(b).map(|(a, b)| i64::from(a - b).pow(2)).sum::<i64>() as f32
+}
+
+/// Codes of `len` bytes, and a probe, made from `noise`. They lie side by side, and apart if they are whole lines.
+pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
+    let mut probe: Vec<u8> = noise.take(len).map(|byte| byte & 127).collect();
+    probe.resize(len.next_multiple_of(LINE), 0);
+    for stride in [len, len + 3 * LINE].into_iter().take(1 + usize::from(len == probe.len())) {
+        let stored: Vec<u8> = noise.take(ROWS * stride + LINE).map(|byte| byte & 127).collect();
+        let mut out = [0.0; 8];
+        codes::bytes(isa, &probe, &stored, stride, Batch { ids: &IDS, ahead: &IDS[2..] }, &mut out);
+        for (id, found) in IDS.into_iter().zip(out) {
+            let code = stored[id as usize * stride..][..len].iter().map(|&byte| byte.into());
+            assert_eq!(found, squared_gaps(code, probe.iter().map(|&byte| byte.into())), "{isa:?}: {len}, {stride}");
+        }
+    }
+}
+
+/// Codes of `lines` cache lines, against a probe made from `noise` and against each other.
+pub fn nibbles(isa: Isa, lines: usize, noise: &mut impl Iterator<Item = u8>) {
+    let stride = lines * LINE;
+    let stored: Vec<u8> = noise.take(ROWS * stride).collect();
+    let units = |id: u32| {
+        let code = &stored[id as usize * stride..][..stride];
+        code.iter().map(|byte| byte & 15).chain(code.iter().map(|byte| byte >> 4)).map(|nibble| 4 * i32::from(nibble))
+    };
+    let given: Vec<u8> = noise.take(2 * stride).map(|byte| (byte as i8).clamp(-64, 124) as u8).collect();
+    let mut unpacked = vec![0; 2 * stride];
+    let unpacked_square = codes::nibbles_as_probe(isa, &stored[..stride], &mut unpacked);
+    assert!(unpacked.iter().map(|&byte| i32::from(byte)).eq(units(0)));
+    let given_square = given.iter().map(|&byte| i32::from(byte as i8).pow(2)).sum();
+    for (probe, square) in [(given, given_square), (unpacked, unpacked_square)] {
+        let mut out = [0.0; 8];
+        codes::nibbles(isa, (&probe, square), &stored, stride, Batch { ids: &IDS, ahead: &[] }, &mut out);
+        for (id, found) in IDS.into_iter().zip(out) {
+            assert_eq!(
+                found,
+                squared_gaps(units(id), probe.iter().map(|&byte| (byte as i8).into())),
+                "{isa:?} at {lines}"
+            );
+        }
+    }
+}
+
+/// Products of the rows of `values`, each of `dim` moderate numbers, with each other.
+pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
+    let (rows, count) = (Shorts::from_floats(isa, values, dim).unwrap(), values.len() / dim);
+    let mut out = vec![0.0; count * count];
+    rows.times(isa, count, &rows, &mut out);
+    let dot = |a: usize, b: usize| {
+        (0..dim).map(|at| f64::from(values[a * dim + at]) * f64::from(values[b * dim + at])).sum::<f64>()
+    };
+    for (at, &found) in out.iter().enumerate() {
+        let (a, b) = (at / count, at % count);
+        let tolerance = (dot(a, a) * dot(b, b)).sqrt() * ((dim as f64).sqrt() + 1.0) / 30_000.0;
+        assert!((f64::from(found) - dot(a, b)).abs() <= tolerance, "{isa:?} at {dim}");
+    }
+}
+
+pub fn insertion(isa: Isa, blocks: usize, keys: &[f64]) {
+    let mut slots = [vec![f64::NEG_INFINITY], vec![f64::MAX; blocks * sorted::BLOCK]].concat();
+    for &key in keys {
+        let mut expected = [&slots[..], &[key]].concat();
+        expected.sort_by(f64::total_cmp);
+        dispatch!(isa, |simd| sorted::insert(simd, &mut slots, key));
+        assert_eq!(slots, expected[..slots.len()]);
+    }
+}
+
+/// A tile of `count` points of `components`, a multiple of 16.
+pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterator<Item = u8>) {
+    let (mut group, mut points) = (Group::default(), Vec::new());
+    group.reset(count, components);
+    for at in 0..count {
+        let mut point: Vec<i16> =
+            noise.take(components).map(|byte| i16::from(byte as i8).clamp(-MAX_COMPONENT, MAX_COMPONENT)).collect();
+        while group.set(at, &point) > MAX_SQUARED_LENGTH {
+            point.iter_mut().for_each(|component| *component = *component * 7 / 8);
+        }
+        points.push(point);
+    }
+    let distance = |a: usize, b: usize| {
+        squared_gaps(points[a].iter().map(|&c| c.into()), points[b].iter().map(|&c| c.into())) as u16
+    };
+    let (mut columns, mut tile) = (Columns::default(), Tile::default());
+    columns.pack(isa, &group);
+    for symmetric in [false, true] {
+        let wanted = |a, b| if b >= count || symmetric && a == b { FAR } else { distance(a, b) };
+        if symmetric {
+            tile.fill_symmetric(isa, &group, &columns);
+        } else {
+            tile.fill(isa, &group, &columns);
+        }
+        for row in 0..count {
+            assert!(tile.row(row).iter().enumerate().all(|(column, &found)| found == wanted(row, column)), "{isa:?}");
+        }
+    }
+}

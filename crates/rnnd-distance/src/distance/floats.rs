@@ -1,0 +1,171 @@
+//! The three metrics on rows that are summed in `f32`.
+
+use std::marker::PhantomData;
+use std::ops::RangeInclusive;
+
+use rnnd_support::ExactFloats;
+
+use super::shapes::Formula;
+use crate::Isa;
+use crate::element::{Kind, Value};
+use crate::simd::Simd;
+use crate::sums::floats::{Floats, Stored, measure, pair};
+use crate::sums::{accumulate, of_each_row, precise};
+
+/// A cosine distance under this is computed again in `f64`, since `1 − cos` cancels most of an `f32`'s digits.
+const LEAST_COSINE_DISTANCE: f32 = 0.001;
+/// Squared lengths in this range have lost nothing to underflow, and their products are normal.
+const SAFE_SQUARES: RangeInclusive<f32> = 1e-18..=1e18;
+
+#[inline(always)]
+fn stored<T: Value, const N: usize>(rows: [&[u8]; N]) -> [Stored<'_, T>; N] {
+    let mut stored = [Stored::new(rows[0]); N];
+    for at in 1..N {
+        stored[at] = Stored::new(rows[at]);
+    }
+    stored
+}
+
+/// The squared Euclidean distance if `L2`, and otherwise minus the dot product.
+pub(super) struct FloatSum<T, const L2: bool>(PhantomData<T>);
+
+impl<T: Value, const L2: bool> FloatSum<T, L2> {
+    #[inline(always)]
+    fn distance(sum: f32) -> f32 {
+        // Subtracting from zero never gives minus zero, which would not tie with zero.
+        if L2 { sum } else { 0.0 - sum }
+    }
+}
+
+impl<T: Value, const L2: bool> Formula for FloatSum<T, L2> {
+    type Summary = ();
+
+    #[inline(always)]
+    fn pair<S: Simd>(simd: S, a: &[u8], b: &[u8]) -> f32 {
+        let [a, b] = stored::<T, 2>([a, b]);
+        Self::distance(pair::<S, L2>(simd, a.len(), a, b))
+    }
+
+    #[inline(always)]
+    fn summarize<S: Simd>(_: S, _: &[u8]) {}
+
+    #[inline(always)]
+    fn block<S: Simd, const Q: usize>(
+        simd: S,
+        (queries, _): ([&[u8]; Q], [(); Q]),
+        (rows, _): ([&[u8]; 4], [(); 4]),
+    ) -> [[f32; 4]; Q] {
+        let (queries, mut distances) = (stored::<T, Q>(queries), [[0.0; 4]; Q]);
+        let sums = measure::<S, L2, Q, 4>(simd, queries[0].len(), queries, stored::<T, 4>(rows), |_| ());
+        for query in 0..Q {
+            distances[query] = simd.totals_f32(of_each_row(sums[query], 0)).map(Self::distance);
+        }
+        distances
+    }
+}
+
+/// `1 − a·b / √(a·a × b·b)`. A row's summary is its squared length.
+pub(super) struct FloatCosine<T>(PhantomData<T>);
+
+/// The cosine distance, and whether `f32` was enough to compute it.
+#[inline(always)]
+pub(super) fn cosine(dot: f32, a_square: f32, b_square: f32) -> (f32, bool) {
+    let distance = 1.0 - dot / (a_square * b_square).sqrt();
+    let is_accurate =
+        SAFE_SQUARES.contains(&a_square) & SAFE_SQUARES.contains(&b_square) & (distance >= LEAST_COSINE_DISTANCE);
+    (if distance > 2.0 { 2.0 } else { distance }, is_accurate)
+}
+
+/// The cosine distance from sums in `f64`. A zero row is at distance 1 from every finite row.
+pub(super) fn cosine_in_f64([dot, a_square, b_square]: [f64; 3]) -> f32 {
+    match (a_square * b_square).sqrt() {
+        0.0 => 1.0,
+        lengths => (1.0 - dot / lengths).clamp(0.0, 2.0) as f32,
+    }
+}
+
+#[cold]
+fn measure_cosine_in_f64(isa: Isa, kind: Kind, a: &[u8], b: &[u8]) -> f32 {
+    let _floats = ExactFloats::enter();
+    let columns_of_a = |start: usize, out: &mut [f32]| kind.widen(isa, &a[start * kind.size()..], out);
+    let columns_of_b = |start: usize, out: &mut [f32]| kind.widen(isa, &b[start * kind.size()..], out);
+    cosine_in_f64(precise::dot_and_squares(isa, a.len() / kind.size(), [&columns_of_a, &columns_of_b]))
+}
+
+impl<T: Value> FloatCosine<T> {
+    #[inline(always)]
+    fn finish<S: Simd>(simd: S, dots: [f32; 4], query: (&[u8], f32), rows: ([&[u8]; 4], [f32; 4])) -> [f32; 4] {
+        let (mut distances, mut are_accurate) = ([0.0; 4], [true; 4]);
+        for at in 0..4 {
+            (distances[at], are_accurate[at]) = cosine(dots[at], query.1, rows.1[at]);
+        }
+        if !are_accurate.iter().fold(true, |all, is_accurate| all & is_accurate) {
+            for at in (0..4).filter(|&at| !are_accurate[at]) {
+                distances[at] = measure_cosine_in_f64(simd.isa(), T::KIND, query.0, rows.0[at]);
+            }
+        }
+        distances
+    }
+}
+
+impl<T: Value> Formula for FloatCosine<T> {
+    type Summary = f32;
+
+    #[inline(always)]
+    fn pair<S: Simd>(simd: S, a: &[u8], b: &[u8]) -> f32 {
+        let add_terms = {
+            #[inline(always)]
+            |[dot, a_square, b_square]: [S::F32s; 3], a: S::F32s, b: S::F32s| {
+                [
+                    simd.add_product_f32(dot, a, b),
+                    simd.add_product_f32(a_square, a, a),
+                    simd.add_product_f32(b_square, b, b),
+                ]
+            }
+        };
+        let (first, second) = (Stored::<T>::new(a), Stored::<T>::new(b));
+        let [[sums]] = accumulate::<Floats, S, 1, 1, 3>(simd, first.len(), [first], [second], add_terms, |_| ());
+        let [dot, a_square, b_square, _] = simd.totals_f32([sums[0], sums[1], sums[2], sums[2]]);
+        match cosine(dot, a_square, b_square) {
+            (distance, true) => distance,
+            _ => measure_cosine_in_f64(simd.isa(), T::KIND, a, b),
+        }
+    }
+
+    #[inline(always)]
+    fn summarize<S: Simd>(simd: S, row: &[u8]) -> f32 {
+        let row = Stored::<T>::new(row);
+        pair::<S, false>(simd, row.len(), row, row)
+    }
+
+    #[inline(always)]
+    fn block<S: Simd, const Q: usize>(
+        simd: S,
+        (queries, squares): ([&[u8]; Q], [f32; Q]),
+        rows: ([&[u8]; 4], [f32; 4]),
+    ) -> [[f32; 4]; Q] {
+        let (operands, mut distances) = (stored::<T, Q>(queries), [[0.0; 4]; Q]);
+        let sums = measure::<S, false, Q, 4>(simd, operands[0].len(), operands, stored::<T, 4>(rows.0), |_| ());
+        for query in 0..Q {
+            distances[query] = simd.totals_f32(of_each_row(sums[query], 0));
+        }
+        for query in 0..Q {
+            distances[query] = Self::finish(simd, distances[query], (queries[query], squares[query]), rows);
+        }
+        distances
+    }
+
+    #[inline(always)]
+    fn one_to_four<S: Simd>(simd: S, query: &[u8], square: f32, rows: [&[u8]; 4]) -> [f32; 4] {
+        let add_terms = {
+            #[inline(always)]
+            |[dot, square]: [S::F32s; 2], query: S::F32s, row: S::F32s| {
+                [simd.add_product_f32(dot, query, row), simd.add_product_f32(square, row, row)]
+            }
+        };
+        let (operand, operands) = (Stored::<T>::new(query), stored::<T, 4>(rows));
+        let [sums] = accumulate::<Floats, S, 1, 4, 2>(simd, operand.len(), [operand], operands, add_terms, |_| ());
+        let (dots, squares) = (simd.totals_f32(of_each_row(sums, 0)), simd.totals_f32(of_each_row(sums, 1)));
+        Self::finish(simd, dots, (query, square), (rows, squares))
+    }
+}

@@ -1,0 +1,52 @@
+//! Sums in `f64`, for the few rows whose `f32` sums overflow, underflow or cancel.
+
+use super::floats::Measure;
+use crate::Isa;
+
+/// Columns that are widened at a time, on the stack.
+const PIECE: usize = 256;
+/// Column `i` goes to lane `i mod 16` on every back end.
+const LANES: usize = 16;
+
+/// A row that writes its values from a given column on, as many as there is room for. That column is a multiple of 256.
+pub type Columns<'a> = &'a dyn Fn(usize, &mut [f32]);
+
+/// The squared distance or the dot product of two rows of `dim` values.
+pub fn measure(isa: Isa, what: Measure, dim: usize, rows: [Columns<'_>; 2]) -> f64 {
+    match what {
+        Measure::SquaredL2 => sums(isa, dim, rows, |a, b| [(a - b) * (a - b)])[0],
+        Measure::Dot => sums(isa, dim, rows, |a, b| [a * b])[0],
+    }
+}
+
+/// `a·b`, `a·a` and `b·b`.
+pub fn dot_and_squares(isa: Isa, dim: usize, rows: [Columns<'_>; 2]) -> [f64; 3] {
+    sums(isa, dim, rows, |a, b| [a * b, a * a, b * b])
+}
+
+#[inline(always)]
+fn sums<const N: usize>(
+    isa: Isa,
+    dim: usize,
+    rows: [Columns<'_>; 2],
+    terms: impl Fn(f64, f64) -> [f64; N],
+) -> [f64; N] {
+    dispatch!(isa, |_| {
+        let (mut pieces, mut lanes) = ([[0.0; PIECE]; 2], [[0.0; LANES]; N]);
+        for start in (0..dim).step_by(PIECE) {
+            let len = PIECE.min(dim - start);
+            let padded = len.next_multiple_of(LANES);
+            for (row, piece) in rows.iter().zip(&mut pieces) {
+                row(start, &mut piece[..len]);
+                piece[len..padded].fill(0.0);
+            }
+            for (a, b) in pieces[0][..padded].as_chunks::<LANES>().0.iter().zip(pieces[1].as_chunks::<LANES>().0) {
+                for lane in 0..LANES {
+                    let terms = terms(a[lane].into(), b[lane].into());
+                    (0..N).for_each(|at| lanes[at][lane] += terms[at]);
+                }
+            }
+        }
+        lanes.map(|lanes| (0..4).map(|at| (lanes[at] + lanes[at + 8]) + (lanes[at + 4] + lanes[at + 12])).sum())
+    })
+}
