@@ -1,48 +1,50 @@
 //! From lists under construction to the rows that searches read.
 
 use rayon::prelude::*;
-use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE, WIDTHS};
+use rnnd_distance::internal::Simd;
+use rnnd_distance::{Isa, dispatch};
+use rnnd_graph::internal::{EdgeLists, Layer, NONE, Run, WIDTHS};
 use rnnd_support::{LINE, OutOfMemory, Spill};
 
+/// Targets in a vertex's row of spare edges.
+pub(crate) const SPARES: usize = 32;
 /// Vertices in a parallel task.
 const TASK: usize = 1024;
 /// Vertices frozen before their lists are freed: several tasks for every core of a large machine.
 const WAVE: usize = 256 * TASK;
 
-fn degrees(adjacency: &Adjacency) -> impl ParallelIterator<Item = usize> {
-    (0..adjacency.vertices() as u32).into_par_iter().with_min_len(TASK).map(|vertex| adjacency.lock(vertex).degree())
-}
-
 /// The fewest whole cache lines that hold any vertex's edges.
-pub(crate) fn width_for_all(adjacency: &Adjacency) -> usize {
-    degrees(adjacency).max().unwrap_or(0).max(crate::FAST_DEGREE).next_multiple_of(LINE / size_of::<u32>())
+pub(crate) fn width_for_all(lists: &mut EdgeLists) -> usize {
+    let widest = (0..lists.vertices() as u32).map(|vertex| lists.degree(vertex)).max();
+    widest.unwrap_or(0).max(crate::FAST_DEGREE).next_multiple_of(LINE / size_of::<u32>())
 }
 
 /// The edges that a block should have room for: the fewer, unless that would cut the typical list.
-pub(crate) fn width_for_blocks(adjacency: &Adjacency) -> usize {
+pub(crate) fn width_for_blocks(lists: &mut EdgeLists) -> usize {
     /// A smaller graph stays in cache either way, so cutting its hubs would gain nothing.
     const SMALL: usize = 4096;
-    let mean = degrees(adjacency).sum::<usize>().div_ceil(adjacency.vertices().max(1));
-    WIDTHS[usize::from(mean >= WIDTHS[0] || adjacency.vertices() < SMALL)]
+    let mean = lists.total_degree().div_ceil(lists.vertices().max(1));
+    WIDTHS[usize::from(mean >= WIDTHS[0] || lists.vertices() < SMALL)]
 }
 
-/// Keeps each vertex's old edges, and its shortest new ones up to `width` in all, from short to long.
-pub(crate) fn snapshot(adjacency: &Adjacency, width: usize) -> Result<Layer, OutOfMemory> {
-    layer(Spill::default(), adjacency.vertices(), width, |rows| fill(adjacency, None, 0, width, rows))
+/// Each vertex's shortest edges, up to `width`, from short to long. No edge is old, and the lists keep them all.
+pub(crate) fn snapshot(isa: Isa, lists: &mut EdgeLists, width: usize) -> Result<Layer, OutOfMemory> {
+    layer(Spill::default(), lists.vertices(), width, |rows| fill(isa, lists, &[], 0, width, rows))
 }
 
-/// Like [`snapshot`], but frees the lists as it goes, so that a build never holds both forms whole. Places that
-/// are left are filled from `spares`.
+/// Keeps each vertex's old edges, and its shortest new ones up to `width` in all, from short to long. It frees the lists as it goes, so that a build never holds both forms whole. Places that are
+/// left are filled from `spares`, which is empty or has [`SPARES`] targets for each vertex.
 pub(crate) fn freeze(
-    mut adjacency: Adjacency,
-    spares: Option<&Layer>,
+    isa: Isa,
+    mut lists: EdgeLists,
+    spares: &[u32],
     width: usize,
     spill: Spill<'_>,
 ) -> Result<Layer, OutOfMemory> {
-    layer(spill, adjacency.vertices(), width, |rows| {
+    layer(spill, lists.vertices(), width, |rows| {
         for (first, rows) in (0..).step_by(WAVE).zip(rows.chunks_mut(WAVE.saturating_mul(width))) {
-            fill(&adjacency, spares, first, width, rows);
-            adjacency.discard(first..first + rows.len() / width);
+            fill(isa, &mut lists, spares, first, width, rows);
+            lists.discard(first..first + rows.len() / width);
         }
     })
 }
@@ -54,43 +56,88 @@ fn layer(spill: Spill<'_>, vertices: usize, width: usize, fill: impl FnOnce(&mut
 }
 
 /// Writes the rows of the vertices from `first` on.
-fn fill(adjacency: &Adjacency, spares: Option<&Layer>, first: usize, width: usize, rows: &mut [u32]) {
-    let rows = rows.par_chunks_mut(width).enumerate().with_min_len(TASK);
-    rows.for_each_init(Vec::<Edge>::new, |edges, (at, row)| {
-        let vertex = (first + at) as u32;
-        adjacency.prefetch(vertex + 4);
-        let list = adjacency.lock(vertex);
-        edges.clear();
-        edges.extend(list.edges());
-        if edges.len() > width {
-            edges[list.old()..].sort_unstable();
-            edges.truncate(width);
-        }
-        edges.sort_unstable();
-        row.fill(NONE);
-        row.iter_mut().zip(&*edges).for_each(|(slot, edge)| *slot = edge.target());
-        let mut len = edges.len();
-        for &spare in spares.map_or(&[][..], |spares| spares.row(vertex)) {
-            if len == width || spare == NONE {
-                break;
+fn fill(isa: Isa, lists: &mut EdgeLists, spares: &[u32], first: usize, width: usize, rows: &mut [u32]) {
+    let (room, spares) = (lists.capacity().max(width).next_multiple_of(SPARES) + 2 * SPARES, spares.as_chunks().0);
+    lists.runs(first..first + rows.len() / width, TASK).zip(rows.par_chunks_mut(TASK * width)).for_each(
+        |(run, rows)| {
+            dispatch!(isa, |simd| fill_run(simd, run, spares, &mut vec![NONE; room], rows.chunks_exact_mut(width)))
+        },
+    );
+}
+
+/// `targets` is memory to work in.
+#[inline(always)]
+fn fill_run<'a, S: Simd>(
+    simd: S,
+    mut run: Run<'_>,
+    spares: &[[u32; SPARES]],
+    targets: &mut [u32],
+    rows: impl Iterator<Item = &'a mut [u32]>,
+) {
+    for (vertex, row) in run.vertices().zip(rows) {
+        run.prefetch(vertex + 4);
+        let mut list = run.list(vertex);
+        if list.old() > 0 {
+            if list.degree() > row.len() {
+                list.sort_new();
             }
-            let is_new = row.iter().fold(true, |is_new, &target| is_new & (target != spare));
-            row[len] = if is_new { spare } else { NONE };
-            len += usize::from(is_new);
+            list.truncate_and_renew(row.len());
         }
-    });
+        list.sort_new();
+        list.copy_targets(targets);
+        let mut len = list.degree().min(row.len());
+        if let Some(spares) = spares.get(vertex as usize) {
+            len += append_missing(simd, spares, targets, len);
+        }
+        for (at, (slot, &target)) in (0..).zip(row.iter_mut().zip(&*targets)) {
+            *slot = if at < len as u32 { target } else { NONE };
+        }
+    }
+}
+
+/// Writes the `spares` that are not among the first `len` of `targets` after those, and returns their number.
+#[inline(always)]
+fn append_missing<S: Simd>(simd: S, spares: &[u32; SPARES], targets: &mut [u32], len: usize) -> usize {
+    let parts = (0..SPARES / S::LANES).map(|part| part * S::LANES);
+    let mut unwanted = 0;
+    for &target in targets[..len].iter().chain(&[NONE]) {
+        for at in parts.clone() {
+            unwanted |= simd.equal_i32(simd.load(&spares[at..]), simd.splat_i32(target.cast_signed())) << at;
+        }
+    }
+    let mut end = len;
+    for at in parts {
+        let wanted = !unwanted >> at & ((1 << S::LANES) - 1);
+        simd.store(&mut targets[end..], simd.compress_i32(wanted, simd.load(&spares[at..])));
+        end += wanted.count_ones() as usize;
+    }
+    end - len
 }
 
 #[cfg(test)]
 mod tests {
+    use rnnd_graph::internal::Edge;
+
     use super::*;
+
+    #[test]
+    fn a_row_has_the_old_edges_the_shortest_new_ones_and_then_spares() {
+        for (isa, width, expected) in Isa::with_variants().into_iter().flat_map(|isa| {
+            [(3, &[4, 1, 9][..]), (8, &[4, 1, 6, 9, 2, 30, NONE, NONE])].map(|(width, row)| (isa, width, row))
+        }) {
+            let (lists, mut spares) = (EdgeLists::new(1, 48).unwrap(), [NONE; SPARES]);
+            lists.lock(0).set(&[1, 9, 6, 4].map(|target| Edge::new(target, (target % 4 + target / 9 * 5) as f32)), 2);
+            (spares[0], spares[1], spares[2], spares[20]) = (4, 2, 9, 30);
+            assert_eq!(freeze(isa, lists, &spares, width, Spill::default()).unwrap().row(0), expected);
+        }
+    }
 
     #[test]
     fn freeing_lists_loses_no_edge_of_a_later_wave() {
         let count = WAVE as u32 + 77;
-        let adjacency = Adjacency::new(count as usize, 2).unwrap();
-        (0..count).for_each(|vertex| adjacency.lock(vertex).post(Edge::new(count - vertex, 1.0)));
-        let layer = freeze(adjacency, None, 2, Spill::default()).unwrap();
+        let lists = EdgeLists::new(count as usize, 2).unwrap();
+        (0..count).for_each(|vertex| _ = lists.lock(vertex).post(Edge::new(count - vertex, 1.0)));
+        let layer = freeze(Isa::current().unwrap(), lists, &[], 2, Spill::default()).unwrap();
         assert!((0..count).all(|vertex| layer.neighbors(vertex) == [count - vertex]));
     }
 }

@@ -2,9 +2,10 @@
 
 use rnnd_codes::Space;
 use rnnd_distance::{Error, Metric, Result};
-use rnnd_graph::internal::{Adjacency, CodeSizes, WIDTHS};
+use rnnd_graph::internal::{CodeSizes, EdgeLists};
 
 use crate::FAST_DEGREE;
+use crate::freeze::SPARES;
 use crate::pipeline::FAST_CAPACITY;
 
 /// Bytes a row for numberings and scales, and for a host's keys and their map.
@@ -44,7 +45,7 @@ impl Footprint {
 
     /// A vertex's list while the graph is built, and the spare edges of its block.
     fn list_bytes(&self) -> usize {
-        Adjacency::bytes_per_vertex(self.capacity) + self.sizes.shape.map_or(0, |_| size_of::<u32>() * WIDTHS[1])
+        EdgeLists::bytes_per_vertex(self.capacity) + self.sizes.shape.map_or(0, |_| size_of::<u32>() * SPARES)
     }
 
     /// What a build holds when its rows and its output are in files.

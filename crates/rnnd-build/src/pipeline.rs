@@ -4,13 +4,14 @@ use rnnd_codes::codes::Sample;
 use rnnd_codes::tile::Source;
 use rnnd_codes::{Points, Space};
 use rnnd_distance::Result;
-use rnnd_graph::internal::{Adjacency, CodeSizes, Coder, Layer, Layers, Parts, Training, WIDTHS};
+use rnnd_graph::internal::{CodeSizes, Coder, EdgeLists, Layer, Layers, Parts, Training, WIDTHS};
 use rnnd_graph::{Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, collect};
 
 use crate::copies::{Copies, Subset};
 use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
+use crate::freeze::SPARES;
 use crate::memory::Footprint;
 use crate::sample_queries::SampleQueries;
 use crate::seeding::{self, Partition, Picks};
@@ -134,35 +135,43 @@ impl Linker<'_> {
         if let Some(schedule) = self.paper {
             return self.link_as_published(source, schedule);
         }
-        let adjacency = Adjacency::new(source.rows.len(), FAST_CAPACITY)?;
+        let lists = EdgeLists::new(source.rows.len(), FAST_CAPACITY)?;
         // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that
         // long, so these also get random ones, and the rounds to straighten them.
         let (random_edges, repeats) = if is_bottom { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
         let partition = partition.map_or_else(|| Partition::new(source, seed, monitor), Ok)?;
-        seeding::seed_at_random(&adjacency, random_edges, seed);
+        seeding::seed_at_random(&lists, random_edges, seed);
         let picks = if partition.is_one_leaf() { Picks::ONLY_LEAF } else { Picks::DIVERSE };
-        partition.seed(source, &adjacency, picks, seed, monitor)?;
+        partition.seed(source, &lists, picks, seed, monitor)?;
 
         monitor.enter(Phase::Descent)?;
-        let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor)?;
+        let mut descent = Descent::new(source, Precision::Codes, lists, monitor)?;
         descent.start(repeats)?;
         // A block's lanes cost the same to scan whether or not they hold edges, so seeds that the descent drops fill them.
-        let spares = self.for_blocks.then(|| freeze::snapshot(&adjacency, WIDTHS[1])).transpose()?;
+        let spares =
+            self.for_blocks.then(|| freeze::snapshot(source.points.isa, &mut descent.lists, SPARES)).transpose()?;
         descent.refine(FAST_DEGREE, repeats)?;
+        let mut lists = descent.into_lists();
 
         monitor.enter(Phase::Freeze)?;
-        monitor.count_bytes(adjacency.vertices(), Adjacency::VISIT_BYTES + FAST_DEGREE * size_of::<u32>());
+        monitor.count_bytes(lists.vertices(), EdgeLists::VISIT_BYTES + FAST_DEGREE * size_of::<u32>());
         let width = match (self.for_blocks, is_bottom) {
             (false, _) => FAST_DEGREE,
             (true, false) => WIDTHS[1],
-            (true, true) => freeze::width_for_blocks(&adjacency),
+            (true, true) => freeze::width_for_blocks(&mut lists),
         };
-        Ok(freeze::freeze(adjacency, spares.as_ref(), width, monitor.spill)?)
+        Ok(freeze::freeze(
+            source.points.isa,
+            lists,
+            spares.as_ref().map_or(&[], |spares| spares.words()),
+            width,
+            monitor.spill,
+        )?)
     }
 
     fn link_as_published(&self, source: Source<'_>, schedule: Schedule) -> Result<Layer> {
-        let adjacency = Adjacency::new(source.rows.len(), schedule.capacity())?;
-        seeding::seed_at_random(&adjacency, schedule.start_degree.into(), self.seed);
+        let lists = EdgeLists::new(source.rows.len(), schedule.capacity())?;
+        seeding::seed_at_random(&lists, schedule.start_degree.into(), self.seed);
 
         self.monitor.enter(Phase::Descent)?;
         // Every round reads all rows, so it pays to lay them out in the vertices' order.
@@ -171,10 +180,12 @@ impl Linker<'_> {
             (rows.gather(source.rows, self.monitor.spill)?, |vertex: usize| source.rows[vertex] as usize);
         let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
         let points = Points { rows: matrix.view().into(), scales: scales.as_deref(), ..source.points };
-        Descent::new(Source { points, ..source }, Precision::InOrder, &adjacency, self.monitor)?.follow(schedule)?;
+        let mut descent = Descent::new(Source { points, ..source }, Precision::InOrder, lists, self.monitor)?;
+        descent.follow(schedule)?;
+        let mut lists = descent.into_lists();
 
         self.monitor.enter(Phase::Freeze)?;
-        let width = if self.for_blocks { WIDTHS[1] } else { freeze::width_for_all(&adjacency) };
-        Ok(freeze::freeze(adjacency, None, width, self.monitor.spill)?)
+        let width = if self.for_blocks { WIDTHS[1] } else { freeze::width_for_all(&mut lists) };
+        Ok(freeze::freeze(points.isa, lists, &[], width, self.monitor.spill)?)
     }
 }

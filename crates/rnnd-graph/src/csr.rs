@@ -3,11 +3,12 @@
 use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result};
 use rnnd_support::{Buffer, Threads, collect, filled};
 
+use crate::adjacency::check_vertex;
 use crate::blocks::WIDTHS;
 use crate::coding::{Coder, Layout, Training};
 use crate::graph::{CheckedRows, Graph};
 use crate::layer::{Landmarks, Layer, Layers, NONE};
-use crate::parts::Parts;
+use crate::parts::{Parts, chain};
 
 /// Entry points that a graph of one layer gets. A search measures them all.
 const ENTRY_POINTS: usize = 64;
@@ -63,6 +64,10 @@ pub struct Csr {
 }
 
 impl Csr {
+    pub(crate) fn of_one_layer(rows: Vec<u32>, offsets: Vec<u64>, targets: Vec<u32>) -> Self {
+        Self { layers: vec![(rows, offsets, targets)], copies: Vec::new() }
+    }
+
     /// From the bottom up. Each layer above the first has some of the rows of the one below, in the same order.
     pub fn layers(&self) -> Vec<CsrLayer<'_>> {
         self.layers.iter().map(|(rows, offsets, targets)| CsrLayer { rows, offsets, targets }).collect()
@@ -79,6 +84,32 @@ fn invalid(problem: &str) -> Error {
 }
 
 impl Graph {
+    /// The targets of a vertex's edges in the bottom layer, the most useful first, without a copy. Vertices are numbered
+    /// below [`vertices`](Self::vertices), and [`rows_of`](Self::rows_of) tells which rows each stands for. A graph
+    /// without edges has none for any vertex.
+    ///
+    /// # Errors
+    ///
+    /// If there is no such vertex.
+    #[inline]
+    pub fn neighbors(&self, vertex: u32) -> Result<&[u32]> {
+        check_vertex(vertex, self.vertices())?;
+        Ok(self.parts.as_ref().map_or(&[], |parts| parts.layers.bottom.neighbors(vertex)))
+    }
+
+    /// The rows that a vertex stands for: one row, and then any that equal it.
+    ///
+    /// # Errors
+    ///
+    /// If there is no such vertex.
+    pub fn rows_of(&self, vertex: u32) -> Result<impl Iterator<Item = u32> + Clone> {
+        check_vertex(vertex, self.vertices())?;
+        Ok(self
+            .parts
+            .as_ref()
+            .map_or(chain(&[], vertex), |parts| chain(&parts.next_copy, parts.row(vertex, self.len()))))
+    }
+
     /// Copies the edges out. Zero rows under cosine and inner product have no vertex, and so are not listed.
     pub fn to_csr(&self) -> Result<Csr> {
         let Some(Parts { layers, rows, next_copy, .. }) = &self.parts else {

@@ -57,7 +57,7 @@ impl Layer {
     #[inline]
     pub fn neighbors(&self, vertex: u32) -> &[u32] {
         let row = self.row(vertex);
-        &row[..row.iter().filter(|&&target| target != NONE).count()]
+        &row[..row.iter().map(|&target| u32::from(target != NONE)).sum::<u32>() as usize]
     }
 
     /// Prefetches the first `degree` targets of a vertex.

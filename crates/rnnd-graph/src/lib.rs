@@ -20,7 +20,8 @@
 //! ```
 //!
 //! [`Queries`] searches rows that are not one slice, and several graphs at once. [`Graph::write_to`] stores a graph,
-//! and [`Graph::from_shared`] opens it in place.
+//! and [`Graph::from_shared`] opens it in place. [`Adjacency`] holds the edges while you build a graph of your own from
+//! many threads.
 //!
 //! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-build`. Code written against what these pages
 //! show keeps working in later releases.
@@ -34,7 +35,6 @@ mod filter;
 mod graph;
 mod invariants;
 mod layer;
-mod lock;
 mod parts;
 mod reach;
 mod scan;
@@ -42,6 +42,7 @@ mod search;
 mod stats;
 mod stored;
 
+pub use adjacency::{Adjacency, LockedEdges};
 pub use coding::{Layout, SharedCodec};
 pub use csr::{Csr, CsrLayer};
 pub use filter::{Filter, RowSet};
@@ -61,7 +62,7 @@ pub const MAX_BEAM: usize = 1 << 24;
 /// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::adjacency::{Adjacency, Edge, List};
+    pub use crate::adjacency::{Edge, EdgeLists, List, Run};
     pub use crate::blocks::{Shape, WIDTHS};
     pub use crate::coding::{CodeSizes, Coder, Training};
     pub use crate::graph::{CheckedRows, check_keys};

@@ -33,7 +33,7 @@ pub use buffer::Buffer;
 pub use cancellable::Cancellable;
 pub use errors::{NoThreads, OutOfMemory, Unreadable};
 pub use float_mode::ExactFloats;
-pub use float_order::ordered_bits;
+pub use float_order::{from_ordered_bits, ordered_bits};
 pub use prefetch::{prefetch, prefetch_line, prefetch_to_write};
 #[cfg(feature = "runtime")]
 pub use spill::{Provider, Spill};

@@ -17,7 +17,7 @@ use rnnd_codes::tile::Source;
 use rnnd_distance::Isa;
 use rnnd_distance::Result;
 use rnnd_distance::dispatch;
-use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_graph::internal::{Edge, EdgeLists, Run};
 
 use self::outbox::Outbox;
 use self::update::Pruner;
@@ -82,13 +82,13 @@ struct Worker<'a> {
     distances: Distances<'a>,
     pruner: Pruner,
     outbox: Outbox,
-    edges: Vec<Edge>,
+    /// Room for one list's targets.
     targets: Vec<u32>,
 }
 
 pub(crate) struct Descent<'a> {
     isa: Isa,
-    adjacency: &'a Adjacency,
+    pub lists: EdgeLists,
     monitor: &'a Monitor<'a>,
     workers: Vec<Worker<'a>>,
     /// Rounds done and planned, for progress.
@@ -96,27 +96,26 @@ pub(crate) struct Descent<'a> {
 }
 
 impl<'a> Descent<'a> {
-    pub fn new(
-        source: Source<'a>,
-        precision: Precision,
-        adjacency: &'a Adjacency,
-        monitor: &'a Monitor<'a>,
-    ) -> Result<Self> {
-        let all_tasks = adjacency.vertices().div_ceil(TASK);
+    pub fn new(source: Source<'a>, precision: Precision, lists: EdgeLists, monitor: &'a Monitor<'a>) -> Result<Self> {
+        let all_tasks = lists.vertices().div_ceil(TASK);
+        let room = lists.capacity().next_multiple_of(16);
         let worker = |_| Worker {
             distances: Distances::new(source, precision),
             pruner: Pruner::default(),
             outbox: Outbox::default(),
-            edges: Vec::new(),
-            targets: Vec::new(),
+            targets: vec![0; room],
         };
         let workers =
             rnnd_support::collect((0..all_tasks.div_ceil(WAVES).max(LEAST_TASKS).min(all_tasks)).map(worker))?;
-        Ok(Self { isa: source.points.isa, adjacency, monitor, workers, rounds: (0, 1) })
+        Ok(Self { isa: source.points.isa, lists, monitor, workers, rounds: (0, 1) })
+    }
+
+    pub fn into_lists(self) -> EdgeLists {
+        self.lists
     }
 
     /// The paper's schedule, from seeded edges.
-    pub fn follow(mut self, schedule: Schedule) -> Result<()> {
+    pub fn follow(&mut self, schedule: Schedule) -> Result<()> {
         self.rounds.1 = usize::from(schedule.repeats) * (usize::from(schedule.updates) + 1);
         self.measure()?;
         for repeat in 1..=schedule.repeats {
@@ -142,7 +141,7 @@ impl<'a> Descent<'a> {
     ///
     /// From a good start one repeat of two updates is enough: more gain less than larger leaves do in the same
     /// time. Where seeding did badly, many handed-on edges survive, and repeats go on until few do.
-    pub fn refine(mut self, degree: usize, least_repeats: usize) -> Result<()> {
+    pub fn refine(&mut self, degree: usize, least_repeats: usize) -> Result<()> {
         /// The most of the last update's kept edges that may be new. After good seeding about 0.1 are.
         const SETTLED: f64 = 0.2;
         const MOST_REPEATS: usize = 12;
@@ -164,58 +163,53 @@ impl<'a> Descent<'a> {
     pub fn measure(&mut self) -> Result<()> {
         self.round(
             #[inline(always)]
-            |worker, adjacency, vertex| {
-                worker.look_ahead(adjacency, vertex);
-                let mut list = adjacency.lock(vertex);
-                worker.targets.clear();
-                worker.targets.extend(list.edges().map(Edge::target));
-                let lengths = worker.distances.lengths(vertex, &worker.targets);
-                worker.edges.clear();
-                worker
-                    .edges
-                    .extend(worker.targets.iter().zip(lengths).map(|(&target, &length)| Edge::new(target, length)));
-                list.set(&worker.edges, 0);
+            |worker, run, vertex| {
+                worker.look_ahead(run, vertex);
+                let mut list = run.list(vertex);
+                list.copy_targets(&mut worker.targets);
+                list.set_lengths(worker.distances.lengths(vertex, &worker.targets[..list.degree()]));
             },
         )
     }
 
-    /// Calls `visit` on every vertex, and delivers what it leaves in the outbox.
-    fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &Adjacency, u32) + Sync) -> Result<()> {
-        let (isa, adjacency, vertices) = (self.isa, self.adjacency, self.adjacency.vertices());
-        for wave in (0..vertices).step_by(self.workers.len().max(1) * TASK) {
-            self.workers.par_iter_mut().enumerate().with_max_len(4).try_for_each(|(task, worker)| {
-                let start = wave + task * TASK;
+    /// Calls `visit` on every vertex with the run that has it, and delivers what the visits leave in the outboxes.
+    fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &mut Run<'_>, u32) + Sync) -> Result<()> {
+        let (isa, vertices, capacity) = (self.isa, self.lists.vertices(), self.lists.capacity());
+        let wave_len = self.workers.len().max(1) * TASK;
+        for wave in (0..vertices).step_by(wave_len) {
+            let tasks = self.lists.runs(wave..wave + wave_len, TASK).zip(&mut self.workers);
+            tasks.with_max_len(4).try_for_each(|(mut run, worker)| {
                 dispatch!(isa, |_| {
-                    for vertex in start..vertices.min(start + TASK) {
+                    for vertex in run.vertices() {
                         // A vertex hands on each edge at most once, and may write as many again that it then keeps.
-                        worker.outbox.make_room(2 * adjacency.capacity())?;
-                        visit(worker, adjacency, vertex as u32);
+                        worker.outbox.make_room(2 * capacity)?;
+                        visit(worker, &mut run, vertex);
                     }
                     Ok::<_, rnnd_support::OutOfMemory>(())
                 })
             })?;
             let deliveries = self.workers.par_iter_mut().with_max_len(4);
-            let handoffs = deliveries.map(|worker| worker.outbox.deliver(isa, adjacency)).sum();
-            self.monitor.count_bytes(handoffs, Adjacency::VISIT_BYTES);
+            let handoffs = deliveries.map(|worker| worker.outbox.deliver(isa, &self.lists)).sum();
+            self.monitor.count_bytes(handoffs, EdgeLists::VISIT_BYTES);
             let rounds = self.rounds.0 as f64 + wave as f64 / vertices as f64;
             self.monitor.advance(Phase::Descent, rounds / self.rounds.1 as f64);
             self.monitor.check()?;
         }
         self.rounds.0 += 1;
-        self.monitor.count_bytes(vertices, Adjacency::VISIT_BYTES);
-        self.monitor.count(Tally { lock_waits: adjacency.take_waits(), ..Tally::default() });
+        self.monitor.count_bytes(vertices, EdgeLists::VISIT_BYTES);
+        self.monitor.count(Tally { lock_waits: self.lists.take_waits(), ..Tally::default() });
         self.workers.iter_mut().for_each(|worker| self.monitor.count(std::mem::take(&mut worker.distances.tally)));
         Ok(())
     }
 }
 
 impl Worker<'_> {
-    /// Prefetches what the vertices after this one will read.
+    /// Prefetches what the visits after that to `vertex` will read.
     #[inline(always)]
-    fn look_ahead(&mut self, adjacency: &Adjacency, vertex: u32) {
-        adjacency.prefetch(vertex + 4);
-        if (vertex as usize + 1) < adjacency.vertices() {
-            let next = adjacency.lock(vertex + 1);
+    fn look_ahead(&mut self, run: &mut Run<'_>, vertex: u32) {
+        run.prefetch(vertex + 4);
+        if vertex + 1 < run.vertices().end {
+            let next = run.list(vertex + 1);
             if next.old() < next.degree() {
                 self.distances.prefetch(next.edges().map(Edge::target));
             }

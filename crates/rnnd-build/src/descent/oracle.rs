@@ -53,12 +53,12 @@ fn add_reverse_edges(graph: &mut Edges, vertices: u32, r: usize, length: Length<
     }
 }
 
-fn edges_of(adjacency: &Adjacency) -> Edges {
+fn edges_of(lists: &EdgeLists) -> Edges {
     let of_vertex = |u: u32| {
-        let list = adjacency.lock(u);
+        let list = lists.lock(u);
         Vec::from_iter(list.edges().enumerate().map(|(at, edge)| ((u, edge.target()), at >= list.old())))
     };
-    (0..adjacency.vertices() as u32).flat_map(of_vertex).collect()
+    (0..lists.vertices() as u32).flat_map(of_vertex).collect()
 }
 
 #[test]
@@ -70,15 +70,15 @@ fn every_round_leaves_the_edges_that_the_paper_would() {
             if seed % 2 == 0 { random::normal(seed, at.into()) } else { random::below(seed, at.into(), 12) as f32 }
         };
         on_plane(&Vec::from_iter((0..count).map(|at| [value(2 * at), value(2 * at + 1)])), |source| {
-            let (adjacency, monitor) = (Adjacency::new(count as usize, 128).unwrap(), Monitor::default());
+            let (lists, monitor) = (EdgeLists::new(count as usize, 128).unwrap(), Monitor::default());
             let (mut descent, mut distances) = (
-                Descent::new(source, Precision::Full, &adjacency, &monitor).unwrap(),
+                Descent::new(source, Precision::Full, lists, &monitor).unwrap(),
                 Distances::new(source, Precision::Full),
             );
             let length = &mut |u, v| distances.lengths(u, &[v])[0];
-            crate::seeding::seed_at_random(&adjacency, 6, seed);
+            crate::seeding::seed_at_random(&descent.lists, 6, seed);
             descent.measure().unwrap();
-            let mut plain = edges_of(&adjacency);
+            let mut plain = edges_of(&descent.lists);
             for round in 1..=12 {
                 if round % 4 == 0 {
                     descent.reverse().and_then(|()| descent.limit_degrees(r)).unwrap();
@@ -87,7 +87,7 @@ fn every_round_leaves_the_edges_that_the_paper_would() {
                     descent.update::<true>(usize::MAX).unwrap();
                     update_neighbors(&mut plain, count, length);
                 }
-                assert_eq!(edges_of(&adjacency), plain, "seed {seed}, round {round}");
+                assert_eq!(edges_of(&descent.lists), plain, "seed {seed}, round {round}");
             }
         });
     }

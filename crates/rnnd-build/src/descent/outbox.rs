@@ -2,7 +2,7 @@
 
 use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
-use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_graph::internal::{Edge, EdgeLists};
 use rnnd_support::{OutOfMemory, reserve};
 
 #[derive(Clone, Copy, Default)]
@@ -42,14 +42,14 @@ impl Outbox {
     }
 
     /// Returns the number of handoffs.
-    pub fn deliver(&mut self, isa: Isa, adjacency: &Adjacency) -> usize {
+    pub fn deliver(&mut self, isa: Isa, lists: &EdgeLists) -> usize {
         /// Handoffs between a prefetch and its use.
         const AHEAD: usize = 12;
         let handoffs = &self.handoffs[..std::mem::take(&mut self.len)];
         dispatch!(isa, |_| {
             for (at, handoff) in handoffs.iter().enumerate() {
-                adjacency.prefetch(handoffs.get(at + AHEAD).unwrap_or(handoff).to);
-                adjacency.lock(handoff.to).post(handoff.edge);
+                lists.prefetch(handoffs.get(at + AHEAD).unwrap_or(handoff).to);
+                lists.lock(handoff.to).post(handoff.edge);
             }
         });
         handoffs.len()

@@ -24,15 +24,16 @@ fn check(plane: &[[f32; 2]], before: Lists<'_>, steps: impl Fn(&mut Descent<'_>)
 }
 
 fn check_on(source: Source<'_>, before: Lists<'_>, steps: impl Fn(&mut Descent<'_>), after: Lists<'_>) {
-    let (adjacency, monitor) = (Adjacency::new(source.rows.len(), 8).unwrap(), Monitor::default());
+    let (lists, monitor) = (EdgeLists::new(source.rows.len(), 8).unwrap(), Monitor::default());
     let mut distances = Distances::new(source, Precision::Full);
     let mut edge = |from, to| Edge::new(to, distances.lengths(from, &[to])[0]);
     for (vertex, (old, new)) in (0..).zip(before) {
-        adjacency.lock(vertex).set(&old.iter().chain(*new).map(|&to| edge(vertex, to)).collect::<Vec<_>>(), old.len());
+        lists.lock(vertex).set(&old.iter().chain(*new).map(|&to| edge(vertex, to)).collect::<Vec<_>>(), old.len());
     }
-    steps(&mut Descent::new(source, Precision::Full, &adjacency, &monitor).unwrap());
+    let mut descent = Descent::new(source, Precision::Full, lists, &monitor).unwrap();
+    steps(&mut descent);
     for (vertex, &(old, new)) in (0..).zip(after) {
-        let list = adjacency.lock(vertex);
+        let list = descent.lists.lock(vertex);
         assert!(list.edges().all(|found| found == edge(vertex, found.target())), "vertex {vertex} has a wrong length");
         let mut targets: Vec<u32> = list.edges().map(Edge::target).collect();
         targets[list.old()..].sort_unstable();

@@ -15,9 +15,9 @@ impl Descent<'_> {
     pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64> {
         self.round(
             #[inline(always)]
-            |worker, adjacency, vertex| {
-                worker.look_ahead(adjacency, vertex);
-                let mut list = adjacency.lock(vertex);
+            |worker, run, vertex| {
+                worker.look_ahead(run, vertex);
+                let mut list = run.list(vertex);
                 if list.old() < list.degree() {
                     worker.pruner.prune::<HAND_ON>(&mut list, degree, &mut worker.distances, &mut worker.outbox);
                 } else {

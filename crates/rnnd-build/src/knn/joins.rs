@@ -6,7 +6,7 @@ use rnnd_codes::codes::Sample;
 use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
 use rnnd_graph::internal::Visited;
-use rnnd_graph::internal::{Adjacency, Edge, Layer, NONE};
+use rnnd_graph::internal::{Edge, EdgeLists, Layer, NONE};
 use rnnd_support::Buffer;
 
 use crate::descent::Descent;
@@ -39,16 +39,17 @@ pub(super) fn nearest_neighbors(
     let source = vertices.source(points, &quantizer);
 
     monitor.enter(Phase::Seeding)?;
-    let adjacency = Adjacency::new(rows.len(), 2 * JOINED as u16)?;
+    let adjacency = EdgeLists::new(rows.len(), 2 * JOINED as u16)?;
     partition.seed(source, &adjacency, Picks::NEAREST, seed, monitor)?;
 
     monitor.enter(Phase::Descent)?;
-    let mut descent = Descent::new(source, Precision::Codes, &adjacency, monitor)?;
+    let mut descent = Descent::new(source, Precision::Codes, adjacency, monitor)?;
     descent.measure()?;
     let mut nearest = Buffer::from_fn(rows.len().saturating_mul(width), |_| NONE)?;
     for round in 0..MOST_ROUNDS {
         descent.reverse()?;
-        let partners = crate::freeze::snapshot(&adjacency, 2 * JOINED)?;
+        let partners = crate::freeze::snapshot(points.isa, &mut descent.lists, 2 * JOINED)?;
+        let adjacency = &descent.lists;
         let lists = nearest.as_mut()?.par_chunks_mut(TASK * width).enumerate();
         let joins = lists.map_init(
             || Join::new(source),
@@ -56,7 +57,7 @@ pub(super) fn nearest_neighbors(
                 join.visited.reserve(rows.len())?;
                 let vertices = ((task * TASK) as u32..).zip(lists.chunks_exact_mut(width));
                 let found =
-                    vertices.map(|(vertex, list)| join.run(vertex, &partners, k, list, &adjacency)).sum::<usize>();
+                    vertices.map(|(vertex, list)| join.run(vertex, &partners, k, list, adjacency)).sum::<usize>();
                 monitor.check().map(|()| found)
             },
         );
@@ -89,7 +90,7 @@ impl<'a> Join<'a> {
 
     /// Measures a vertex against its partners' partners and keeps the nearest, both in `list` and as its next
     /// partners. Returns how many of the first `k` it had not known.
-    fn run(&mut self, vertex: u32, partners: &Layer, k: usize, list: &mut [u32], adjacency: &Adjacency) -> usize {
+    fn run(&mut self, vertex: u32, partners: &Layer, k: usize, list: &mut [u32], adjacency: &EdgeLists) -> usize {
         let own = partners.neighbors(vertex);
         self.visited.reset(partners.vertices());
         self.visited.visit_all(&[vertex]);

@@ -2,7 +2,7 @@
 
 use rnnd_codes::tile::{FAR, Frame, Source};
 use rnnd_distance::dispatch;
-use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_graph::internal::{Edge, EdgeLists};
 use rnnd_support::{OutOfMemory, random};
 
 use super::select::{pick_diverse, pick_nearest};
@@ -54,12 +54,12 @@ impl Seeder<'_> {
         let pick = if self.picks.diverse { pick_diverse } else { pick_nearest };
         pick(isa, &work.tile, count, &mut work.picks);
 
-        work.tally.bytes += (ids.len() * Adjacency::VISIT_BYTES) as u64;
+        work.tally.bytes += (ids.len() * EdgeLists::VISIT_BYTES) as u64;
         let mut crowded = Vec::new();
         dispatch!(isa, |_| {
             for (at, picks) in work.picks.chunks_exact(count).enumerate() {
-                self.adjacency.prefetch(ids[(at + AHEAD).min(ids.len() - 1)]);
-                let mut list = self.adjacency.lock(ids[at]);
+                self.lists.prefetch(ids[(at + AHEAD).min(ids.len() - 1)]);
+                let mut list = self.lists.lock(ids[at]);
                 for &pick in picks.iter().filter(|&&pick| pick != FAR) {
                     list.post(Edge::new(ids[usize::from(pick)], 0.0));
                 }

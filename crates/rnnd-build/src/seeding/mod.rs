@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use rayon::prelude::*;
 use rnnd_codes::tile::{Columns, Group, Source, Tile};
 use rnnd_distance::Result;
-use rnnd_graph::internal::{Adjacency, Edge};
+use rnnd_graph::internal::{Edge, EdgeLists};
 use rnnd_support::{Buffer, OutOfMemory, random};
 
 use self::leaders::Leaders;
@@ -37,10 +37,10 @@ const MOST_LEADERS: usize = 4096;
 const TASK: usize = 1 << 14;
 
 /// Gives each vertex `count` random targets, or all others if there are too few.
-pub(crate) fn seed_at_random(adjacency: &Adjacency, count: usize, seed: u64) {
-    let vertices = adjacency.vertices();
+pub(crate) fn seed_at_random(lists: &EdgeLists, count: usize, seed: u64) {
+    let vertices = lists.vertices();
     (0..vertices as u32).into_par_iter().filter(|_| count > 0).for_each(|vertex| {
-        let (mut list, seed) = (adjacency.lock(vertex), random::mix(seed, vertex.into()));
+        let (mut list, seed) = (lists.lock(vertex), random::mix(seed, vertex.into()));
         let mut draws = (0..).map(|draw| random::below(seed, draw, vertices) as u32).filter(|&target| target != vertex);
         while list.degree() < count.min(vertices - 1) {
             list.post(Edge::new(draws.next().unwrap_or_default(), 0.0));
@@ -127,13 +127,13 @@ impl Partition {
     pub fn seed(
         self,
         source: Source<'_>,
-        adjacency: &Adjacency,
+        lists: &EdgeLists,
         picks: Picks,
         seed: u64,
         monitor: &Monitor<'_>,
     ) -> Result<()> {
         let parts = Members::gather(self.leaders, self.fan, &self.nearest, |vertex| vertex as u32)?;
-        let seeder = Seeder { source, adjacency, picks, monitor, scratch_pool: ScratchPool::default() };
+        let seeder = Seeder { source, lists, picks, monitor, scratch_pool: ScratchPool::default() };
         let done = AtomicUsize::new(0);
         let outcome = (0..self.leaders).into_par_iter().with_max_len(1).try_for_each(|part| {
             let ids = parts.get(part);
@@ -143,14 +143,14 @@ impl Partition {
             monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
             Ok(())
         });
-        monitor.count(Tally { lock_waits: adjacency.take_waits(), ..Tally::default() });
+        monitor.count(Tally { lock_waits: lists.take_waits(), ..Tally::default() });
         outcome
     }
 }
 
 struct Seeder<'a> {
     source: Source<'a>,
-    adjacency: &'a Adjacency,
+    lists: &'a EdgeLists,
     picks: Picks,
     monitor: &'a Monitor<'a>,
     scratch_pool: ScratchPool,

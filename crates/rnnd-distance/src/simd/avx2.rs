@@ -5,7 +5,7 @@ use std::arch::x86_64::*;
 use bytemuck::cast;
 
 use super::prefix::zero_padded;
-use super::{Simd, intrinsics};
+use super::{Simd, compress_table, intrinsics};
 use crate::isa::{Isa, Level};
 
 pulp::simd_type! {
@@ -91,6 +91,11 @@ impl Simd for Avx2 {
         fn interleave_i32(self, a: __m256i, b: __m256i) -> [__m256i; 2] {
             [_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b)]
         }
+        fn compress_i32(self, lanes: u32, a: __m256i) -> __m256i {
+            static INDICES: [[u8; 8]; 256] = compress_table(1);
+            _mm256_permutevar8x32_epi32(a, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast(INDICES[lanes as usize % 256]))))
+        }
+        fn equal_i32(self, a: __m256i, b: __m256i) -> u32 { _mm256_movemask_ps(cast(_mm256_cmpeq_epi32(a, b))) as u32 }
         fn totals_i32(self, sums: [__m256i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
             let ab = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));

@@ -111,6 +111,8 @@ impl Simd for Avx512 {
         fn interleave_i32(self, a: __m512i, b: __m512i) -> [__m512i; 2] {
             [_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b)]
         }
+        fn compress_i32(self, lanes: u32, a: __m512i) -> __m512i { _mm512_mask_compress_epi32(a, lanes as u16, a) }
+        fn equal_i32(self, a: __m512i, b: __m512i) -> u32 { _mm512_cmpeq_epi32_mask(a, b).into() }
         fn totals_i32(self, sums: [__m512i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
             let ab = _mm512_add_epi32(_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b));

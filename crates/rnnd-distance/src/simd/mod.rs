@@ -78,6 +78,10 @@ pub trait Simd: Copy {
     fn narrow_i32(self, halves: [Self::I32s; 2]) -> Self::U16s;
     /// In each quarter: `a0 b0 a1 b1`, and `a2 b2 a3 b3`.
     fn interleave_i32(self, a: Self::I32s, b: Self::I32s) -> [Self::I32s; 2];
+    /// The lanes whose bits are set in `lanes`, in order, and then any values. No bit past the last lane is set.
+    fn compress_i32(self, lanes: u32, a: Self::I32s) -> Self::I32s;
+    /// A bit for each lane in which `a` equals `b`.
+    fn equal_i32(self, a: Self::I32s, b: Self::I32s) -> u32;
     /// The sum of each register's lanes.
     fn totals_i32(self, sums: [Self::I32s; 4]) -> [i32; 4];
 
@@ -219,6 +223,24 @@ pub trait Simd: Copy {
     fn store<V: Pod, T: Pod>(self, values: &mut [T], register: V) {
         cast_slice_mut(values)[..size_of::<V>()].copy_from_slice(bytemuck::bytes_of(&register));
     }
+}
+
+/// For each set of lanes, the indices that gather its members in order, `width` indices to a lane. It stands in for a compress instruction.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+const fn compress_table<const SETS: usize, const BYTES: usize>(width: usize) -> [[u8; BYTES]; SETS] {
+    let (mut table, mut set) = ([[0; BYTES]; SETS], 0);
+    while set < SETS {
+        let (mut index, mut count) = (0, 0);
+        while index < BYTES {
+            if set >> (index / width) & 1 == 1 {
+                table[set][count] = index as u8;
+                count += 1;
+            }
+            index += 1;
+        }
+        set += 1;
+    }
+    table
 }
 
 /// Implements [`Simd`] methods whose bodies call intrinsics of the implementing token's own features.

@@ -6,7 +6,7 @@ use std::arch::asm;
 use bytemuck::cast;
 
 use super::prefix::zero_padded;
-use super::{Simd, intrinsics};
+use super::{Simd, compress_table, intrinsics};
 use crate::isa::{Isa, Level};
 
 pulp::simd_type! {
@@ -95,6 +95,11 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn i32_to_f32(self, a: int32x4_t) -> float32x4_t { vcvtq_f32_s32(a) }
         fn narrow_i32(self, halves: [int32x4_t; 2]) -> uint16x8_t { vuzp1q_u16(cast(halves[0]), cast(halves[1])) }
         fn interleave_i32(self, a: int32x4_t, b: int32x4_t) -> [int32x4_t; 2] { [vzip1q_s32(a, b), vzip2q_s32(a, b)] }
+        fn compress_i32(self, lanes: u32, a: int32x4_t) -> int32x4_t {
+            static INDICES: [[u8; 16]; 16] = compress_table(4);
+            cast(vqtbl1q_u8(cast(a), cast(INDICES[lanes as usize % 16])))
+        }
+        fn equal_i32(self, a: int32x4_t, b: int32x4_t) -> u32 { vaddvq_u32(vandq_u32(vceqq_s32(a, b), cast([1u32, 2, 4, 8]))) }
         fn total_i32(self, sum: int32x4_t) -> i32 { vaddvq_s32(sum) }
         fn totals_i32(self, sums: [int32x4_t; 4]) -> [i32; 4] {
             cast(vpaddq_s32(vpaddq_s32(sums[0], sums[1]), vpaddq_s32(sums[2], sums[3])))

@@ -151,6 +151,17 @@ macro_rules! back_end {
                 fn interleave_i32(self, a: Self::I32s, b: Self::I32s) -> [Self::I32s; 2] {
                     interleave(a, b)
                 }
+                fn compress_i32(self, lanes: u32, a: Self::I32s) -> Self::I32s {
+                    let (mut kept, mut count) = (a, 0);
+                    for (at, lane) in a.into_iter().enumerate() {
+                        kept[count] = lane;
+                        count += (lanes >> at & 1) as usize;
+                    }
+                    kept
+                }
+                fn equal_i32(self, a: Self::I32s, b: Self::I32s) -> u32 {
+                    (0..a.len()).fold(0, |bits, at| bits | u32::from(a[at] == b[at]) << at)
+                }
                 fn totals_i32(self, sums: [Self::I32s; 4]) -> [i32; 4] {
                     sums.map(|sum| self.total_i32(sum))
                 }

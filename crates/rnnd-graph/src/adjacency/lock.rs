@@ -77,7 +77,7 @@ mod model {
     use loom::sync::Arc;
 
     use super::{Lock, Waits};
-    use crate::adjacency::{Adjacency, Edge};
+    use crate::adjacency::{Edge, EdgeLists};
 
     /// Loom fails this if two accesses to the cell are ever not ordered by the lock.
     #[test]
@@ -101,15 +101,15 @@ mod model {
     #[test]
     fn racing_posts_leave_the_same_list() {
         loom::model(|| {
-            let adjacency = Arc::new(Adjacency::new(1, 2).unwrap());
-            let post = |adjacency: &Adjacency, targets: [u32; 2]| {
-                targets.into_iter().for_each(|target| adjacency.lock(0).post(Edge::new(target, target as f32)));
+            let lists = Arc::new(EdgeLists::new(1, 2).unwrap());
+            let post = |lists: &EdgeLists, targets: [u32; 2]| {
+                targets.into_iter().for_each(|target| _ = lists.lock(0).post(Edge::new(target, target as f32)));
             };
-            let theirs = Arc::clone(&adjacency);
+            let theirs = Arc::clone(&lists);
             let other = loom::thread::spawn(move || post(&theirs, [3, 1]));
-            post(&adjacency, [2, 1]);
+            post(&lists, [2, 1]);
             other.join().unwrap();
-            let mut targets: Vec<_> = adjacency.lock(0).edges().map(Edge::target).collect();
+            let mut targets: Vec<_> = lists.lock(0).edges().map(Edge::target).collect();
             targets.sort_unstable();
             assert_eq!(targets, [1, 2]);
         });
