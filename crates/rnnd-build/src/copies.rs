@@ -2,6 +2,7 @@
 //!
 //! Left apart, copies fill each other's lists and a search's beam, and cut the graph.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
@@ -15,6 +16,8 @@ use crate::Monitor;
 
 /// Rows in a parallel task.
 const TASK: usize = 2048;
+/// Rows between a prefetch and its use.
+const AHEAD: usize = 16;
 
 /// Rows grouped by equal points.
 #[derive(Debug)]
@@ -65,7 +68,6 @@ impl Copies {
     ) -> Result<Self> {
         let (len, key) = (subset.len(), |place| key(subset.row(place)));
         let mut lowest = lowest_equals(points, subset, &|place| included(subset.row(place)), monitor)?;
-        monitor.count_bytes(len, points.rows.row_size());
         let lowest = lowest.as_mut()?;
         let places = || 0..len as u32;
         let is_copy = |place: &u32| ![*place, NONE].contains(&lowest[*place as usize]);
@@ -78,7 +80,7 @@ impl Copies {
             let own = group[0][0];
             let (before, after) = group.split_at(group.partition_point(|member| key(member[1]) < key(own)));
             let chain = collect(before.iter().chain([&[own, own]]).chain(after).map(|member| member[1]))?;
-            chain.array_windows().for_each(|&[place, next]| links[subset.row(place) as usize] = subset.row(next));
+            chain.windows(2).for_each(|pair| links[subset.row(pair[0]) as usize] = subset.row(pair[1]));
             (lowest[own as usize], lowest[chain[0] as usize]) = (NONE, chain[0]);
         }
         let firsts = collect(places().filter(|&place| lowest[place as usize] == place).map(|at| subset.row(at)))?;
@@ -93,26 +95,25 @@ fn lowest_equals(
     included: &(impl Fn(u32) -> bool + Sync),
     monitor: &Monitor<'_>,
 ) -> Result<Buffer<u32>> {
-    let len = subset.len();
-    let hashes = hash_all(points, subset, included, monitor)?;
-    // Open addressing, at most half full. A slot holds the lowest place of its group, inverted so that zero is empty.
+    let suspects = suspects(points, subset, included, monitor)?;
+    let (rows, len) = (collect(suspects.iter().map(|&place| subset.row(place)))?, suspects.len());
+    let hashes = hash_all(points, Subset::Listed(&rows), 0..points.dim(), monitor)?;
+    // Open addressing, at most half full. A slot holds the first suspect of its group, inverted so that zero is empty.
     let mut table = Buffer::<u32>::zeroed((2 * len).next_power_of_two())?;
     let table = table.as_atomic()?;
-    let home = |place: usize| hashes[place.min(len - 1)] as usize & (table.len() - 1);
+    let home = |suspect: usize| hashes[suspect.min(len - 1)] as usize & (table.len() - 1);
     let mut slots = Buffer::<u32>::zeroed(len)?;
     slots.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, slots)| {
-        /// Rows between a prefetch and its use.
-        const AHEAD: usize = 16;
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-        for (place, found) in (task as u32 * TASK as u32..).zip(slots).filter(|(place, _)| included(*place)) {
-            prefetch_line(&table[home(place as usize + AHEAD)]);
-            let mut slot = home(place as usize);
-            while let Err(inverted) = table[slot].compare_exchange(0, !place, Relaxed, Relaxed) {
-                let same_hash = hashes[!inverted as usize] == hashes[place as usize];
-                if same_hash
-                    && points.get(subset.row(place), &mut ours) == points.get(subset.row(!inverted), &mut theirs)
+        for (suspect, found) in (task * TASK..).zip(slots) {
+            prefetch_line(&table[home(suspect + AHEAD)]);
+            let mut slot = home(suspect);
+            while let Err(inverted) = table[slot].compare_exchange(0, !suspect as u32, Relaxed, Relaxed) {
+                let other = !inverted as usize;
+                if hashes[other] == hashes[suspect]
+                    && points.get(rows[suspect], &mut ours) == points.get(rows[other], &mut theirs)
                 {
-                    table[slot].fetch_max(!place, Relaxed);
+                    table[slot].fetch_max(!suspect as u32, Relaxed);
                     break;
                 }
                 slot = (slot + 1) & (table.len() - 1);
@@ -121,38 +122,80 @@ fn lowest_equals(
         }
         monitor.check()
     })?;
-    let lowest = |place: usize| if included(place as u32) { !table[slots[place] as usize].load(Relaxed) } else { NONE };
-    Ok(Buffer::from_fn(len, lowest)?)
+    let mut lowest = Buffer::from_fn(subset.len(), |place| if included(place as u32) { place as u32 } else { NONE })?;
+    let places = lowest.as_mut()?;
+    for (&place, &slot) in suspects.iter().zip(&*slots) {
+        places[place as usize] = suspects[!table[slot as usize].load(Relaxed) as usize];
+    }
+    Ok(lowest)
 }
 
-/// A hash of each included point, in which zero and minus zero agree.
-fn hash_all(
+/// The included places whose rows may have a copy, in order. Most rows differ in any few columns, so only those are read.
+fn suspects(
     points: Points<'_>,
     subset: Subset<'_>,
     included: &(impl Fn(u32) -> bool + Sync),
     monitor: &Monitor<'_>,
+) -> Result<Vec<u32>> {
+    /// Columns that are compared first: two cache lines of `f32`, from the middle, since pictures have blank borders.
+    const COLUMNS: usize = 32;
+    /// With this many bits for each row, one row in sixteen is suspected in vain.
+    const BITS_PER_ROW: usize = 16;
+    let (start, places) =
+        (points.dim() / 2 / COLUMNS * COLUMNS, (0..subset.len() as u32).filter(|&place| included(place)));
+    // A source reads a row whole anyway.
+    if !points.rows.is_in_memory() {
+        return Ok(collect(places)?);
+    }
+    let hashes = hash_all(points, subset, start..points.dim().min(start + COLUMNS), monitor)?;
+    // For each 64 hashes: a word of those that have been seen, and one of those that have been seen again.
+    let mut words = Buffer::<[u64; 2]>::zeroed((BITS_PER_ROW * subset.len()).div_ceil(64).next_power_of_two())?;
+    let (words, hash) = (words.as_mut()?, |place: u32| hashes[place as usize] as usize);
+    let last_word = words.len() - 1;
+    for hash in places.clone().map(hash) {
+        let ([seen, seen_again], bit) = (&mut words[hash / 64 & last_word], 1 << (hash % 64));
+        (*seen, *seen_again) = (*seen | bit, *seen_again | *seen & bit);
+    }
+    Ok(collect(places.filter(|&place| words[hash(place) / 64 & last_word][1] >> (hash(place) % 64) & 1 == 1))?)
+}
+
+/// A hash of these `columns` of each point, in which zero and minus zero agree. Unless they are all, the rows are in
+/// memory and the columns start at a multiple of 32.
+fn hash_all(
+    points: Points<'_>,
+    subset: Subset<'_>,
+    columns: Range<usize>,
+    monitor: &Monitor<'_>,
 ) -> Result<Buffer<u64>> {
-    let keys: Vec<[u32; 2]> =
-        (0..points.dim() as u64).map(|at| [0, 1].map(|half| random::mix(half, at) as u32)).collect();
-    let (left_keys, right_keys): (Vec<u32>, Vec<u32>) = keys.into_iter().map(|[a, b]| (a, b | 1)).unzip();
+    let keys = |half: u64| Vec::from_iter(columns.clone().map(|at| random::mix(half, at as u64) as u32 | half as u32));
+    let (left_keys, right_keys) = (keys(0), keys(1));
+    let hash = |values: &[f32]| {
+        let sums = dispatch!(points.isa, |_| {
+            let terms = values.iter().zip(&left_keys).zip(&right_keys);
+            terms.fold((0u32, 0u32), |(low, high), ((value, left), right)| {
+                // Round numbers differ only in their top bits, which a product alone would not spread.
+                let bits = (value + 0.0).to_bits();
+                let product = (bits ^ bits >> 15 ^ left).wrapping_mul(*right);
+                (low.wrapping_add(product), high.wrapping_add(product ^ product >> 13))
+            })
+        });
+        random::mix(sums.0.into(), sums.1.into())
+    };
     let mut hashes = Buffer::zeroed(subset.len())?;
     hashes.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, hashes)| {
-        let first = (task * TASK) as u32;
-        let places = Vec::from_iter((first..first + hashes.len() as u32).filter(|&place| included(place)));
-        let rows = Vec::from_iter(places.iter().map(|&place| subset.row(place)));
-        points.for_each(&rows, &mut Vec::new(), |at, point| {
-            let sums = dispatch!(points.isa, |_| {
-                let terms = point.iter().zip(&left_keys).zip(&right_keys);
-                terms.fold((0u32, 0u32), |(low, high), ((value, left), right)| {
-                    // Round numbers differ only in their top bits, which a product alone would not spread.
-                    let bits = (value + 0.0).to_bits();
-                    let product = (bits ^ bits >> 15 ^ left).wrapping_mul(*right);
-                    (low.wrapping_add(product), high.wrapping_add(product ^ product >> 13))
-                })
-            });
-            hashes[(places[at] - first) as usize] = random::mix(sums.0.into(), sums.1.into());
-        });
+        let rows = Vec::from_iter(((task * TASK) as u32..).take(hashes.len()).map(|place| subset.row(place)));
+        let mut values = vec![0.0; columns.len()];
+        if columns.len() == points.dim() {
+            points.for_each(&rows, &mut values, |at, point| hashes[at] = hash(point));
+            return monitor.check();
+        }
+        for (at, &row) in rows.iter().enumerate() {
+            points.prefetch_columns(*rows.get(at + AHEAD).unwrap_or(&row), columns.clone());
+            points.get_columns(row, columns.start, &mut values);
+            hashes[at] = hash(&values);
+        }
         monitor.check()
     })?;
+    monitor.count_bytes(subset.len(), points.rows.row_size() * columns.len() / points.dim());
     Ok(hashes)
 }

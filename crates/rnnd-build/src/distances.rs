@@ -1,7 +1,8 @@
 //! Distances between vertices, and the one rule for trusting codes.
 
-use rnnd_codes::codes::Batch;
 use rnnd_codes::tile::Source;
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::sums::floats::Measure;
 
 use crate::Tally;
@@ -70,38 +71,28 @@ impl<'a> Distances<'a> {
     }
 
     /// The distance from `from` to each of `to`.
-    #[inline(always)]
     pub fn lengths(&mut self, from: u32, to: &[u32]) -> &[f32] {
-        self.focus(to.iter().copied().chain([from]));
-        self.lengths_in_focus(from, to)
+        dispatch!(self.source.points.isa, |simd| {
+            self.focus(to.iter().copied().chain([from]));
+            self.lengths_in_focus(simd, from, to)
+        })
     }
 
     #[inline(always)]
-    pub fn lengths_in_focus(&mut self, from: u32, to: &[u32]) -> &[f32] {
+    pub fn lengths_in_focus<S: Simd>(&mut self, simd: S, from: u32, to: &[u32]) -> &[f32] {
         if self.lengths.len() < to.len() + 4 {
             self.lengths.resize(to.len() + 4, 0.0);
         }
         self.tally.single += to.len() as u64;
         if self.precision != Precision::Codes {
             self.measure_all_in_full(from, to);
-        } else {
-            let Source { codes, points, .. } = self.source;
-            codes.distances(
-                points.isa,
-                codes.as_probe(points.isa, from, &mut self.probe),
-                Batch { ids: to, ahead: &[] },
-                &mut self.lengths,
-            );
-            // The kernel fills whole groups of four by repeating the last distance.
-            let fours = &self.lengths.as_chunks::<4>().0[..to.len().div_ceil(4)];
-            let under = |four: &[f32; 4]| four.iter().fold(false, |any, &length| any | (length < self.highest_floor));
-            if fours.iter().fold(false, |any, four| any | under(four)) {
-                self.remeasure(from, to);
-            }
+        } else if self.source.codes.between(simd, from, to, &mut self.probe, &mut self.lengths) < self.highest_floor {
+            self.remeasure(from, to);
         }
         &self.lengths[..to.len()]
     }
 
+    #[inline(never)]
     fn measure_all_in_full(&mut self, mut from: u32, to: &[u32]) {
         let (Source { quantizer, points, rows, .. }, mut to) = (self.source, to);
         if self.precision == Precision::Full {
@@ -114,6 +105,7 @@ impl<'a> Distances<'a> {
     }
 
     /// Measures again, in full, the distances that are under a floor.
+    #[inline(never)]
     fn remeasure(&mut self, from: u32, to: &[u32]) {
         let Source { quantizer, codes, points, rows } = self.source;
         self.places.clear();

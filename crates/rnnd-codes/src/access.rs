@@ -214,6 +214,19 @@ impl<'a> RowAccess<'a> {
         self.matrix.map(|matrix| matrix.bytes()).or(self.compact.map(|rows| &*rows.records))
     }
 
+    /// Whether the rows lie back to back in some form, so that no source has to be asked for them.
+    pub fn is_in_memory(&self) -> bool {
+        self.bytes().is_some()
+    }
+
+    /// For prefetching: the bytes from the first of `rows` to the last, if those are in memory and nearly consecutive.
+    #[inline]
+    pub fn span(&self, rows: &[u32]) -> &'a [u8] {
+        let (Some(bytes), Some(&first), Some(&last)) = (self.bytes(), rows.first(), rows.last()) else { return &[] };
+        let is_dense = (first as usize..first as usize + 2 * rows.len()).contains(&(last as usize));
+        if is_dense { &bytes[first as usize * self.row_size..(last as usize + 1) * self.row_size] } else { &[] }
+    }
+
     /// Whether a read has failed, so that the work is in vain.
     pub fn has_failed(&self) -> bool {
         self.reader.is_some_and(|reader| reader.has_failed())

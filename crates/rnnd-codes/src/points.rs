@@ -65,6 +65,24 @@ impl<'a> Points<'a> {
         Points { scales: self.scales.map(|scales| &scales[row as usize..]), ..Points::of(self.isa, one) }
     }
 
+    /// For rows in memory: fills `out` with a point's values from the column `start` on, which is a multiple of 32.
+    pub fn get_columns(&self, row: u32, start: usize, out: &mut [f32]) {
+        match (self.rows.in_place(), self.rows.compact()) {
+            (Some(matrix), _) => matrix.widen_from(self.isa, row as usize, start, out),
+            (_, compact) => compact.iter().for_each(|compact| compact.widen_from(row, start, out)),
+        }
+        self.scales.iter().for_each(|scales| rescale(self.isa, out, scales[row as usize]));
+    }
+
+    /// Prefetches some columns of a row that can be read in place.
+    #[inline]
+    pub fn prefetch_columns(&self, row: u32, columns: std::ops::Range<usize>) {
+        if let Some(matrix) = self.rows.in_place() {
+            let start = matrix.row_bytes(row as usize).as_ptr().wrapping_add(columns.start * matrix.kind().size());
+            prefetch(start, columns.len() * matrix.kind().size() + start.addr() % LINE);
+        }
+    }
+
     /// A copy of the point of `row`.
     pub fn to_vec(self, row: u32) -> Vec<f32> {
         self.get(row, &mut Vec::new()).to_vec()
@@ -126,13 +144,7 @@ impl<'a> Points<'a> {
     #[cold]
     fn measure_in_f64(&self, what: Measure, query: &[f32], row: u32) -> f64 {
         let ours = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
-        let theirs = |start: usize, out: &mut [f32]| {
-            match (self.rows.in_place(), self.rows.compact()) {
-                (Some(matrix), _) => matrix.widen_from(self.isa, row as usize, start, out),
-                (_, compact) => compact.iter().for_each(|compact| compact.widen_from(row, start, out)),
-            }
-            self.scales.iter().for_each(|scales| rescale(self.isa, out, scales[row as usize]));
-        };
+        let theirs = |start: usize, out: &mut [f32]| self.get_columns(row, start, out);
         precise::measure(self.isa, what, query.len(), [&ours, &theirs])
     }
 }

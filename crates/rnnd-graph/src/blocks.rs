@@ -177,12 +177,14 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
         } = self;
         let (lanes, last) = (shape.groups * GROUP, layer.vertices() as u32 - 1);
         let (mut anchor, mut group) = (vec![0; shape.components], GroupEncoder::new(shape.sign_bits));
+        let mut next = layer.neighbors(self.first);
         for (vertex, words) in (self.first..).zip(self.words.chunks_exact_mut(shape.bytes() / 4)) {
             let (bytes, words) = words.split_at_mut(words.len() - 2 * lanes);
             let ((code, signs), (terms, targets)) =
                 (cast_slice_mut(bytes).split_at_mut(shape.components), words.split_at_mut(lanes));
-            let (from, neighbors) = (bottom(vertex), layer.neighbors(vertex));
-            let mut coming = layer.neighbors(last.min(vertex + 1)).iter().map(|&target| bottom(target));
+            let (from, neighbors) =
+                (bottom(vertex), std::mem::replace(&mut next, layer.neighbors(last.min(vertex + 1))));
+            let mut coming = next.iter().map(|&target| bottom(target));
             let mut prefetch_next =
                 || coming.next().map(|to| (codes.prefetch(to), prefetch_line(&biases[to as usize])));
             code.copy_from_slice(codes.code(from));

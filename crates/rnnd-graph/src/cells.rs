@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use bytemuck::cast_slice_mut;
 use rayon::prelude::*;
+use rnnd_codes::Points;
 use rnnd_codes::codes::{Codes, Quantizer};
 use rnnd_codes::kernels::edges::{GROUP, GroupEncoder, MIDDLE, group_bytes};
-use rnnd_codes::{OwnedMatrix, Points};
-use rnnd_distance::dispatch;
 use rnnd_distance::internal::{Kind, Simd};
-use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
+use rnnd_distance::{Matrix, dispatch};
+use rnnd_support::{Buffer, OutOfMemory, collect};
 
 use crate::blocks::{BlockEncoder, Lanes, Shape};
 
@@ -43,16 +43,18 @@ impl Cells {
             return Self::whole(rows.len());
         }
         let starts = collect(regions.iter().copied().chain([rows.len() as u32]))?;
-        let means =
-            OwnedMatrix::from_fn(Spill::default(), Kind::F32, points.dim(), starts.len() - 1, |cell, bytes| {
-                let (members, mut scratch) = (&rows[starts[cell] as usize..starts[cell + 1] as usize], Vec::new());
-                let (mean, count) = (cast_slice_mut::<_, f32>(bytes), members.len().min(SAMPLE));
-                for row in (0..count).map(|at| members[at * members.len() / count]) {
-                    let values = points.get(row, &mut scratch);
-                    mean.iter_mut().zip(values).for_each(|(mean, value)| *mean += value * (1.0 / count as f32));
-                }
-            })?;
-        let (means, all) = (Points::of(points.isa, means.view()), collect(0..starts.len() as u32 - 1)?);
+        let mut means = Buffer::<f32>::zeroed((starts.len() - 1) * points.dim())?;
+        means.as_mut()?.par_chunks_mut(points.dim()).enumerate().for_each_init(Vec::new, |scratch, (cell, mean)| {
+            let members = &rows[starts[cell] as usize..starts[cell + 1] as usize];
+            let count = members.len().min(SAMPLE);
+            for at in 0..count {
+                points.prefetch(members[(at + 2).min(count - 1) * members.len() / count]);
+                let values = points.get(members[at * members.len() / count], scratch);
+                mean.iter_mut().zip(values).for_each(|(mean, value)| *mean += value * (1.0 / count as f32));
+            }
+        });
+        let means = Matrix::from_checked_parts(means.bytes(), Kind::F32, points.dim(), starts.len() - 1);
+        let (means, all) = (Points::of(points.isa, means), collect(0..starts.len() as u32 - 1)?);
         let centers = Codes::encode(quantizer, means, &all, &|| false)?;
         Ok(Self { starts: Buffer::sharing(starts), centers: Some(centers), groups: Buffer::default() })
     }

@@ -54,10 +54,16 @@ impl Layer {
     }
 
     /// A vertex's targets.
-    #[inline]
+    #[inline(always)]
     pub fn neighbors(&self, vertex: u32) -> &[u32] {
         let row = self.row(vertex);
-        &row[..row.iter().map(|&target| u32::from(target != NONE)).sum::<u32>() as usize]
+        let count = |row: &[u32]| row.iter().map(|&target| u32::from(target != NONE)).sum::<u32>() as usize;
+        // The widths of blocks get loops of a known length, which compile to a few comparisons.
+        match row.len() {
+            15 => &row[..count(&row[..8]) + count(&row[7..]) - count(&row[7..8])],
+            31 => &row[..count(&row[..16]) + count(&row[15..]) - count(&row[15..16])],
+            _ => &row[..count(row)],
+        }
     }
 
     /// Prefetches the first `degree` targets of a vertex.

@@ -18,7 +18,21 @@ pub fn prefetch_line<T>(place: *const T) {
     let _ = place;
 }
 
-/// The same for a line that is about to be written, so that another core gives it up meanwhile.
+/// Prefetches `bytes` bytes from `start` only as far as the second-level cache, so that they displace nothing in use.
+#[inline(always)]
+pub fn prefetch_far<T>(start: *const T, bytes: usize) {
+    for line in (0..bytes.div_ceil(LINE)).map(|line| start.wrapping_byte_add(line * LINE)) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE is part of x86-64, and a prefetch never faults.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(line.cast())
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        prefetch_line(line);
+    }
+}
+
+/// [`prefetch_line`] for a line that is about to be written, so that another core gives it up meanwhile.
 #[inline(always)]
 pub fn prefetch_to_write<T>(place: *const T) {
     #[cfg(target_arch = "x86_64")]

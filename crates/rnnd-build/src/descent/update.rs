@@ -2,24 +2,27 @@
 
 use std::hint::select_unpredictable;
 
-use rnnd_distance::Result;
+use rnnd_distance::internal::Simd;
+use rnnd_distance::{Result, dispatch};
 use rnnd_graph::internal::{Edge, List};
 
-use super::Descent;
 use super::outbox::{Handoff, Outbox};
+use super::{Descent, Worker};
 use crate::distances::Distances;
 
 impl Descent<'_> {
     /// Updates every vertex that has a new edge, keeping at most `degree` edges each. The last update before a
     /// freeze need not `HAND_ON`, since nothing would test those edges. Returns the share of kept edges that were new.
     pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64> {
+        let isa = self.isa;
         self.round(
             #[inline(always)]
             |worker, run, vertex| {
                 worker.look_ahead(run, vertex);
                 let mut list = run.list(vertex);
                 if list.old() < list.degree() {
-                    worker.pruner.prune::<HAND_ON>(&mut list, degree, &mut worker.distances, &mut worker.outbox);
+                    let Worker { pruner, distances, outbox, .. } = worker;
+                    dispatch!(isa, |simd| pruner.prune::<_, HAND_ON>(simd, &mut list, degree, distances, outbox));
                 } else {
                     worker.pruner.counts[0] += list.old();
                 }
@@ -70,12 +73,18 @@ impl Open {
     /// Drops the edges whose targets are nearer to `kept` than to their owner, and hands them on to `kept`.
     /// A tie keeps the edge. The outcomes are coin tosses, so nothing branches.
     #[inline(always)]
-    fn prune_by<const HAND_ON: bool>(&mut self, kept: u32, distances: &mut Distances<'_>, outbox: &mut Outbox) {
+    fn prune_by<S: Simd, const HAND_ON: bool>(
+        &mut self,
+        simd: S,
+        kept: u32,
+        distances: &mut Distances<'_>,
+        outbox: &mut Outbox,
+    ) {
         if self.start == self.end {
             return;
         }
         let (edges, targets) = (&mut self.edges[self.start..self.end], &mut self.targets[self.start..self.end]);
-        let lengths = &distances.lengths_in_focus(kept, targets)[..edges.len()];
+        let lengths = &distances.lengths_in_focus(simd, kept, targets)[..edges.len()];
         let handoffs = outbox.blanks(if HAND_ON { edges.len() } else { 0 });
         let (mut survivors, mut shortest) = (0, (Edge::LAST, 0));
         for (at, &length) in lengths.iter().enumerate() {
@@ -109,8 +118,9 @@ pub(super) struct Pruner {
 
 impl Pruner {
     #[inline(always)]
-    fn prune<const HAND_ON: bool>(
+    fn prune<S: Simd, const HAND_ON: bool>(
         &mut self,
+        simd: S,
         list: &mut List<'_>,
         degree: usize,
         distances: &mut Distances<'_>,
@@ -125,10 +135,10 @@ impl Pruner {
             let edge = if is_new { self.new.pop() } else { self.old.pop() };
             self.kept.push(edge);
             self.counts[usize::from(is_new)] += 1;
-            self.new.prune_by::<HAND_ON>(edge.target(), distances, outbox);
+            self.new.prune_by::<_, HAND_ON>(simd, edge.target(), distances, outbox);
             // Two old edges have been tested against each other before.
             if is_new {
-                self.old.prune_by::<HAND_ON>(edge.target(), distances, outbox);
+                self.old.prune_by::<_, HAND_ON>(simd, edge.target(), distances, outbox);
             }
         }
         list.set(&self.kept, self.kept.len());

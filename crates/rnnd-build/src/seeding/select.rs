@@ -1,5 +1,6 @@
 //! Picking a few columns from each row of a tile. Ties go to the lowest column.
 
+use bytemuck::{cast, cast_slice_mut};
 use rnnd_codes::tile::{COLUMNS, FAR, Line, Tile};
 use rnnd_distance::internal::Simd;
 use rnnd_distance::{Isa, dispatch};
@@ -21,56 +22,68 @@ pub fn pick_diverse(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
 #[inline(always)]
 fn pick<S: Simd, const DIVERSE: bool>(simd: S, tile: &Tile, count: usize, picks: &mut [u16]) {
     // For each row of a batch: its distances, with `FAR` in the columns that are out of the running.
-    let mut open = vec![Line([0; COLUMNS]); INTERLEAVED * tile.blocks()];
-    let far = simd.splat_u16(FAR);
+    let (blocks, far) = (tile.blocks(), simd.splat_u16(FAR));
+    let mut open = vec![Line([0; COLUMNS]); INTERLEAVED * blocks];
     for (first, picks) in (0..).step_by(INTERLEAVED).zip(picks.chunks_mut(INTERLEAVED * count)) {
+        let (rows, mut last) = (picks.len() / count, [FAR; INTERLEAVED]);
         for turn in 0..count {
-            for ((row, picks), open) in
-                (first..).zip(picks.chunks_exact_mut(count)).zip(open.chunks_exact_mut(tile.blocks()))
-            {
-                let own = tile.lines_of(row);
-                picks[turn] = match turn.checked_sub(1).map(|last| picks[last]) {
-                    None => nearest_open(
+            let mut nearest = [simd.splat_i32(-1); INTERLEAVED];
+            for (at, open) in open.chunks_exact_mut(blocks).take(rows).enumerate() {
+                let own = tile.lines_of(first + at);
+                nearest[at] = if turn == 0 {
+                    sweep(
                         simd,
                         open,
                         own,
                         #[inline(always)]
                         |own, _| own,
-                    ),
-                    Some(FAR) => FAR,
-                    Some(last) if DIVERSE => nearest_open(
+                    )
+                } else if DIVERSE && last[at] != FAR {
+                    let rival = tile.lines_of(last[at].into());
+                    sweep(
                         simd,
                         open,
-                        tile.lines_of(last.into()),
+                        rival,
                         #[inline(always)]
                         |rival, open| simd.where_less_u16(rival, open, far, open),
-                    ),
-                    Some(_) => nearest_open(
+                    )
+                } else {
+                    sweep(
                         simd,
                         open,
                         own,
                         #[inline(always)]
                         |_, open| open,
-                    ),
+                    )
                 };
+            }
+            for (last, &nearest) in last.as_chunks_mut().0.iter_mut().zip(nearest.as_chunks().0) {
+                *last = simd.least_u32(nearest).map(|distance_and_column| distance_and_column as u16);
+            }
+            for (at, &column) in last[..rows].iter().enumerate() {
+                picks[at * count + turn] = column;
+                if let Some(distance) = cast_slice_mut(&mut open[at * blocks..][..blocks]).get_mut(usize::from(column))
+                {
+                    *distance = FAR;
+                }
             }
         }
     }
 }
 
-/// Rewrites `open` as `update(distances, open)`. Returns its first nearest column, or [`FAR`] if none is left, and takes
-/// that column out of the running. Where the nearest lies is a coin toss, so nothing branches on it.
+/// Rewrites `open` as `update(distances, open)`. Returns lanes of `distance << 16 | column`, of which the smallest is the
+/// first nearest column, or has the column [`FAR`] if none is left. Where that lies is a coin toss, so nothing branches.
 #[inline(always)]
-fn nearest_open<S: Simd>(
+fn sweep<S: Simd>(
     simd: S,
     open: &mut [Line],
     distances: &[Line],
     update: impl Fn(S::U16s, S::U16s) -> S::U16s,
-) -> u16 {
-    let (lanes, far) = (S::BYTES / 2, simd.splat_u16(FAR));
+) -> S::I32s {
+    let lanes = S::BYTES / 2;
     let mut columns = simd.load(&std::array::from_fn::<_, COLUMNS, _>(|column| column as u16));
     // Each lane's least distance, and the first column that has it.
-    let (mut least, mut nearest) = (far, far);
+    let (mut least, mut nearest) = (simd.splat_u16(FAR), simd.splat_u16(FAR));
     for (open, distances) in open.iter_mut().zip(distances) {
         for at in (0..COLUMNS / lanes).map(|part| part * lanes) {
             let updated = update(simd.load(&distances.0[at..]), simd.load(&open.0[at..]));
@@ -80,11 +93,8 @@ fn nearest_open<S: Simd>(
             columns = simd.add_u16(columns, simd.splat_u16(lanes as u16));
         }
     }
-    let column = simd.least_u16(simd.where_less_u16(simd.splat_u16(simd.least_u16(least)), least, far, nearest));
-    if let Some(distance) = bytemuck::cast_slice_mut::<_, u16>(open).get_mut(usize::from(column)) {
-        *distance = FAR;
-    }
-    column
+    let [low, high] = simd.interleave_u16(nearest, least);
+    simd.min_u32(cast(low), cast(high))
 }
 
 #[cfg(test)]

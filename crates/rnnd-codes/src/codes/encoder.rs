@@ -93,12 +93,14 @@ impl Encoder {
         Ok(())
     }
 
-    /// Multiplies the batch by the quantizer's matrix, if it has one.
-    pub fn project(&mut self, isa: Isa, quantizer: &Quantizer) {
+    /// Multiplies the batch by the quantizer's matrix, if it has one. A matrix of bytes meanwhile prefetches `ahead`.
+    pub fn project(&mut self, isa: Isa, quantizer: &Quantizer, ahead: &[u8]) {
         match &quantizer.projection {
             Projection::None | Projection::Rotation(_) => {}
             Projection::Shorts(matrix) => self.shorts.times(isa, self.len, matrix, &mut self.units),
-            Projection::Bytes(matrix) => matrix.add_products(isa, &self.vectors[..self.len], &mut self.units),
+            Projection::Bytes(matrix) => {
+                matrix.add_products_and_prefetch(isa, &self.vectors[..self.len], &mut self.units, ahead)
+            }
         }
     }
 

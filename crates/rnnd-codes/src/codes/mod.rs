@@ -15,6 +15,7 @@ mod training;
 
 use rayon::prelude::*;
 use rnnd_distance::Isa;
+use rnnd_distance::internal::Simd;
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
 pub use block_training::BlockCodes;
@@ -70,7 +71,7 @@ impl Codes {
                     outcome = outcome.and_then(|()| work.put(isa, quantizer, at, point));
                 });
                 outcome?;
-                work.project(isa, quantizer);
+                work.project(isa, quantizer, points.rows.span(&rows[batch.end..rows.len().min(batch.end + BATCH)]));
                 for at in batch {
                     floor_levels[at] = work.code(isa, quantizer, at - start, &mut bytes[at * stride..][..stride]);
                 }
@@ -196,12 +197,27 @@ impl Codes {
         (scratch, square)
     }
 
-    /// Squared distances to the listed codes from a probe and its square. `out` has room for a multiple of four.
+    /// Squared distances to the listed codes from a probe and its square, and the least of them. `out`
+    /// has room for a multiple of four.
     #[inline(always)]
-    pub fn distances(&self, isa: Isa, probe: (&[u8], i32), batch: Batch<'_>, out: &mut [f32]) {
+    pub fn distances(&self, isa: Isa, probe: (&[u8], i32), batch: Batch<'_>, out: &mut [f32]) -> f32 {
         match self.bits {
             Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, batch, out),
             Bits::Seven => kernels::codes::bytes(isa, probe.0, &self.bytes, self.stride, batch, out),
         }
+    }
+
+    /// Squared distances from one code to others, and the least of them. `scratch` is as for [`Self::as_probe`].
+    #[inline(always)]
+    pub fn between<S: Simd>(&self, simd: S, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {
+        if self.bits == Bits::Seven && self.stride.is_multiple_of(LINE) {
+            return kernels::codes::between_whole_lines(simd, &self.bytes, self.stride, from, to, out);
+        }
+        self.between_by_probe(simd.isa(), from, to, scratch, out)
+    }
+
+    #[inline(never)]
+    fn between_by_probe(&self, isa: Isa, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {
+        self.distances(isa, self.as_probe(isa, from, scratch), Batch { ids: to, ahead: &[] }, out)
     }
 }

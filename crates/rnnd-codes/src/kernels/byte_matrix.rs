@@ -4,7 +4,7 @@
 use std::array::{from_mut, from_ref};
 
 use bytemuck::{cast, cast_slice_mut};
-use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line};
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_far, prefetch_line};
 
 use super::outer_product::add_products;
 use super::shorts::ROUNDER;
@@ -73,11 +73,18 @@ impl ByteMatrix {
 
     /// Adds each of `vectors`' products to its part of `out`. The vectors were rounded with the same `isa`.
     pub fn add_products(&self, isa: Isa, vectors: &[ByteVector], out: &mut [f32]) {
+        self.add_products_and_prefetch(isa, vectors, out, &[]);
+    }
+
+    /// [`Self::add_products`], which meanwhile prefetches the bytes `ahead` at an even pace.
+    pub fn add_products_and_prefetch(&self, isa: Isa, vectors: &[ByteVector], out: &mut [f32], ahead: &[u8]) {
         /// Tiles that all vectors use before the next are read, so that they stay in the first-level cache meanwhile.
         const STRETCH: usize = 8 * RUN;
         /// Vectors that share a read of the matrix.
         const BATCH: usize = 16;
         dispatch!(isa, |simd| {
+            let calls = self.rows / TILE_ROWS * self.quads.div_ceil(STRETCH) * (vectors.len() / 4);
+            let mut ahead = ahead.chunks(ahead.len().div_ceil(calls.max(1)).max(1));
             let mut totals = [[0; TILE_ROWS]; BATCH];
             for (vectors, out) in vectors.chunks(BATCH).zip(out.chunks_mut(BATCH * self.rows)) {
                 for (band, tiles) in self.tiles.as_chunks::<TILE>().0.chunks_exact(self.quads).enumerate() {
@@ -89,6 +96,7 @@ impl ByteMatrix {
                         let (fours, rest) = totals[..vectors.len()].as_chunks_mut::<4>();
                         let (vector_fours, last_vectors) = vectors.as_chunks::<4>();
                         for (vectors, totals) in vector_fours.iter().zip(fours) {
+                            ahead.next().iter().for_each(|bytes| prefetch_far(bytes.as_ptr(), bytes.len()));
                             multiply(simd, tiles, vectors, stretch * STRETCH, totals);
                         }
                         for (vector, totals) in last_vectors.iter().zip(rest) {

@@ -1,7 +1,7 @@
 //! Squared distances from one probe to several stored codes, exact in integers.
 //!
 //! An id past the last code gets a meaningless distance. `out` has room for a multiple of four distances, and the
-//! spare ones repeat the last.
+//! spare ones repeat the last. Each kernel returns the least of the distances.
 
 use bytemuck::cast;
 use rnnd_support::{LINE, prefetch, prefetch_line};
@@ -27,7 +27,7 @@ static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 /// `probe` is padded with zeros to whole cache lines, and `codes` has that many bytes from each code on. A code ends
 /// with the probe or at the next code, whichever comes first.
 #[inline(always)]
-pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
+pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) -> f32 {
     match (probe.len() / LINE, stride >= probe.len()) {
         // A known trip count unrolls, and keeps the probe in registers.
         (2, true) if stride == 2 * LINE => dispatch!(isa, |simd| several::<_, false, false>(
@@ -40,6 +40,26 @@ pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'
         )),
         (_, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (probe, 0), codes, stride, batch, out)),
         (_, false) => dispatch!(isa, |simd| several::<_, false, true>(simd, (probe, 0), codes, stride, batch, out)),
+    }
+}
+
+/// [`bytes`] from one stored code to others, where all are whole cache lines. Returns the least of the distances.
+///
+/// It is compiled into its caller, since a descent measures so few codes at a time that a call would cost as much.
+#[inline(always)]
+pub fn between_whole_lines<S: Simd>(
+    simd: S,
+    codes: &[u8],
+    stride: usize,
+    from: u32,
+    to: &[u32],
+    out: &mut [f32],
+) -> f32 {
+    let (probe, batch) = (&codes[from as usize * stride..][..stride], Batch { ids: to, ahead: &[] });
+    if stride == 2 * LINE {
+        several::<_, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)
+    } else {
+        several::<_, false, false>(simd, (probe, 0), codes, stride, batch, out)
     }
 }
 
@@ -56,7 +76,7 @@ pub fn nibbles(
     stride: usize,
     batch: Batch<'_>,
     out: &mut [f32],
-) {
+) -> f32 {
     // The usual sizes unroll.
     match stride {
         LINE => dispatch!(isa, |simd| several::<_, true, false>(
@@ -115,7 +135,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     stride: usize,
     Batch { ids, ahead }: Batch<'_>,
     out: &mut [f32],
-) {
+) -> f32 {
     let lines = probe.as_chunks::<LINE>().0;
     let (low, high) = if NIBBLES { lines.split_at(lines.len() / 2) } else { (lines, lines) };
     let (high, bytes) = (&high[..low.len()], low.len() * LINE);
@@ -125,6 +145,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
     // Repeating the last code in the last group is cheaper than a tail loop.
     let (whole, out) = (ids.as_chunks::<4>().0, out[..ids.len().next_multiple_of(4)].as_chunks_mut::<4>().0);
     let last_group = || std::array::from_fn(|at| ids[(4 * whole.len() + at).min(ids.len() - 1)]);
+    let mut least = [i32::MAX; 4];
     for (group, out) in out.iter_mut().enumerate() {
         let coming = ahead.as_chunks::<4>().0.get(group).map(|ids| ids.map(code_at));
         let mut rows: [&[[u8; LINE]]; 4] = [&[]; 4];
@@ -158,9 +179,11 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
                 }
             }
         }
-        for (out, total) in out.iter_mut().zip(simd.totals_i32(sums)) {
-            *out = if NIBBLES { total.wrapping_mul(4).wrapping_add(square) } else { total } as f32;
-        }
+        let totals =
+            simd.totals_i32(sums).map(|total| if NIBBLES { total.wrapping_mul(4).wrapping_add(square) } else { total });
+        *out = totals.map(|total| total as f32);
+        least = std::array::from_fn(|at| least[at].min(totals[at]));
     }
     ahead[4 * out.len().min(ahead.len() / 4)..].iter().for_each(|&id| prefetch(code_at(id), bytes));
+    least[0].min(least[2]).min(least[1].min(least[3])) as f32
 }

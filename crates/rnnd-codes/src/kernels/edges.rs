@@ -4,7 +4,7 @@
 //! multiple of s in place of δ, which leaves `slope × (threshold − ⟨q, s⟩)`. The slope and the threshold are stored
 //! with the signs, and a [`SignTable`] gives ⟨q, s⟩ for sixteen edges at once. Components count from [`MIDDLE`].
 
-use bytemuck::cast;
+use bytemuck::{cast, cast_slice};
 use rnnd_support::{LINE, OutOfMemory, prefetch_line};
 
 use super::shorts::ROUNDER;
@@ -187,13 +187,14 @@ pub struct EdgeSums {
 /// Gathers the signs of a group's edges, and then writes them interleaved.
 #[derive(Debug)]
 pub struct GroupEncoder {
-    /// For each 64 components, each edge's signs.
-    signs: Vec<[u64; GROUP]>,
+    /// For each four cache lines of components: each edge's signs, a word for each line.
+    signs: Vec<[[u64; 4]; GROUP]>,
+    lines: usize,
 }
 
 impl GroupEncoder {
     pub fn new(sign_bits: usize) -> Self {
-        Self { signs: vec![[0; GROUP]; sign_bits / LINE] }
+        Self { signs: vec![[[0; 4]; GROUP]; sign_bits.div_ceil(4 * LINE)], lines: sign_bits / LINE }
     }
 
     /// Makes the edge between two codes the one in this `lane`.
@@ -202,7 +203,7 @@ impl GroupEncoder {
         let (from, to) = (from.as_chunks::<LINE>().0, &to.as_chunks::<LINE>().0[..from.len() / LINE]);
         let (parts, ones) = ((0..LINE / S::BYTES).map(|part| part * S::BYTES), simd.splat_u8(1));
         let ([mut rising_from, mut magnitude, mut square], mut rising) = ([simd.zero(); 3], 0);
-        for (signs, (from, to)) in self.signs.iter_mut().zip(from.iter().zip(to)) {
+        for (line, (from, to)) in from[..self.lines].iter().zip(to).enumerate() {
             let mut bits = 0;
             for at in parts.clone() {
                 let (from, to) = (simd.load(&from[at..]), simd.load(&to[at..]));
@@ -217,9 +218,9 @@ impl GroupEncoder {
                 square = simd.add_dot4_u7_i8(square, sizes, sizes);
             }
             rising += bits.count_ones() as i32;
-            signs[lane % GROUP] = !bits;
+            self.signs[line / 4][lane % GROUP][line % 4] = !bits;
         }
-        for (from, to) in from.iter().zip(to).skip(self.signs.len()) {
+        for (from, to) in from.iter().zip(to).skip(self.lines) {
             for at in parts.clone() {
                 square = simd.add_squared_differences_i7(square, simd.load(&from[at..]), simd.load(&to[at..]));
             }
@@ -231,20 +232,23 @@ impl GroupEncoder {
     /// Writes the group's signs to `out`, and starts a new group. A lane that got no edge has zeros.
     #[inline(always)]
     pub fn finish<S: Simd>(&mut self, simd: S, out: &mut [u8]) {
-        for (signs, out) in self.signs.iter_mut().zip(out.as_chunks_mut::<{ group_bytes(LINE) }>().0) {
+        let (out, lines_at_once) = (out.as_chunks_mut::<GROUP>().0.as_chunks_mut::<8>().0, S::BYTES / 16);
+        for (first, out) in (0..).step_by(lines_at_once).zip(out.chunks_mut(lines_at_once)) {
             // Each byte of an edge is paired with the same byte of the edge eight lanes on, since sums come out by parity.
-            let mut rows = [simd.zero(); 8];
+            let (signs, mut rows) = (&self.signs[first / 4], [simd.zero(); 8]);
             for (lane, row) in rows.iter_mut().enumerate() {
-                let (even, odd, mut pairs) = (signs[lane].to_le_bytes(), signs[lane + 8].to_le_bytes(), [0; LINE / 2]);
-                for at in 0..8 {
-                    pairs[at] = u16::from_le_bytes([even[at], odd[at]]);
+                let even = simd.widen_u8_to_u16(cast_slice(&signs[lane][first % 4..]));
+                let odd = simd.widen_u8_to_u16(cast_slice(&signs[lane + 8][first % 4..]));
+                *row = simd.add_u16(even, simd.shift_left_u16(odd, 8));
+            }
+            let rows = simd.transpose_u16(rows);
+            let quarters: &[[u8; GROUP]] = cast_slice(&rows);
+            for (line, out) in out.iter_mut().enumerate() {
+                for (byte, out) in out.iter_mut().enumerate() {
+                    *out = quarters[byte * lines_at_once + line];
                 }
-                *row = simd.load(&pairs);
             }
-            for (out, row) in out.as_chunks_mut::<GROUP>().0.iter_mut().zip(simd.transpose_u16(rows)) {
-                *out = simd.load(&[row]);
-            }
-            *signs = [0; GROUP];
         }
+        self.signs.fill([[0; 4]; GROUP]);
     }
 }

@@ -95,17 +95,25 @@ impl Shorts {
     /// Dots each of the first `count` rows with each row of `other`: `out[ours * other.rows() + theirs]`.
     pub fn times(&self, isa: Isa, count: usize, other: &Self, out: &mut [f32]) {
         assert_eq!(self.stride, other.stride);
-        dispatch!(isa, |simd| {
-            // Four of their rows stay in the first-level cache while all of ours stream past.
-            for theirs in (0..other.rows()).step_by(4) {
-                for ours in (0..count - count % 2).step_by(2) {
+        dispatch!(isa, |simd| self.all_blocks(simd, count, other, out));
+    }
+
+    #[inline(always)]
+    fn all_blocks<S: Simd>(&self, simd: S, count: usize, other: &Self, out: &mut [f32]) {
+        let together = if S::REGISTERS >= 32 { 4 } else { 2 };
+        // Four of their rows stay in the first-level cache while all of ours stream past.
+        for theirs in (0..other.rows()).step_by(4) {
+            for ours in (0..count - count % together).step_by(together) {
+                if const { S::REGISTERS >= 32 } {
+                    self.block::<_, 4>(simd, ours, other, theirs, out);
+                } else {
                     self.block::<_, 2>(simd, ours, other, theirs, out);
                 }
-                if count % 2 == 1 {
-                    self.block::<_, 1>(simd, count - 1, other, theirs, out);
-                }
             }
-        });
+            for ours in count - count % together..count {
+                self.block::<_, 1>(simd, ours, other, theirs, out);
+            }
+        }
     }
 
     #[inline(always)]

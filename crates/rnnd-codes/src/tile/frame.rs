@@ -23,7 +23,7 @@ const WIDEST: usize = 4096;
 /// Fixed-point one, for scaling codes: the largest for which a byte's product fits an `i16`.
 const ONE: i16 = 256;
 /// Vertices between a prefetch and its use.
-const AHEAD: usize = 8;
+const AHEAD: usize = 12;
 
 /// Where the vertices' codes and points are.
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +57,7 @@ impl Frame {
     pub fn fit(source: Source<'_>, ids: &[u32], seed: u64) -> Self {
         dispatch!(source.points.isa, |_| {
             let sample: Vec<u32> = random::sample(seed, ids.len(), SAMPLE).map(|at| ids[at]).collect();
+            source.codes.prefetch_all(&sample);
             let is_narrow = source.codes.unpacked_len() <= WIDEST;
             let from_codes = if is_narrow { Self::from_codes(source, &sample) } else { None };
             from_codes.unwrap_or_else(|| Self::from_points(source, &sample))
@@ -134,6 +135,7 @@ impl Frame {
 #[inline(always)]
 fn recode_codes<S: Simd>(simd: S, codes: &Codes, center: &[i16], multiplier: i16, ids: &[u32], group: &mut Group) {
     let (mut unpacked, centers) = (vec![0; center.len()], center.as_chunks::<LINE>().0);
+    codes.prefetch_all(&ids[..ids.len().min(AHEAD)]);
     group.reset(ids.len(), center.len());
     for (at, &id) in ids.iter().enumerate() {
         codes.prefetch(*ids.get(at + AHEAD).unwrap_or(&id));

@@ -27,6 +27,7 @@ impl Simd for Avx2 {
     type F32s = __m256;
     type F64s = __m256d;
     type ByteMask = __m256i;
+    type BitCounter = ();
 
     const REGISTERS: usize = 16;
     const HAS_DOT4: bool = false;
@@ -55,6 +56,7 @@ impl Simd for Avx2 {
         fn widen_i8(self, bytes: &[u8]) -> __m256 {
             _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128(self.load(bytes))))
         }
+        fn widen_u8_to_u16(self, bytes: &[u8]) -> __m256i { _mm256_cvtepu8_epi16(self.load(bytes)) }
 
         fn add_f32(self, a: __m256, b: __m256) -> __m256 { _mm256_add_ps(a, b) }
         fn sub_f32(self, a: __m256, b: __m256) -> __m256 { _mm256_sub_ps(a, b) }
@@ -82,6 +84,7 @@ impl Simd for Avx2 {
         fn splat_i32(self, value: i32) -> __m256i { _mm256_set1_epi32(value) }
         fn add_i32(self, a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi32(a, b) }
         fn sub_i32(self, a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi32(a, b) }
+        fn min_u32(self, a: __m256i, b: __m256i) -> __m256i { _mm256_min_epu32(a, b) }
         fn i32_to_f32(self, a: __m256i) -> __m256 { _mm256_cvtepi32_ps(a) }
         fn narrow_i32(self, halves: [__m256i; 2]) -> __m256i {
             let low = _mm256_set1_epi32(0xffff);
@@ -128,6 +131,7 @@ impl Simd for Avx2 {
         fn add_u16(self, a: __m256i, b: __m256i) -> __m256i { _mm256_add_epi16(a, b) }
         fn sub_u16(self, a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi16(a, b) }
         fn min_u16(self, a: __m256i, b: __m256i) -> __m256i { _mm256_min_epu16(a, b) }
+        fn shift_left_u16(self, a: __m256i, bits: u32) -> __m256i { _mm256_sll_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn shift_right_u16(self, a: __m256i, bits: u32) -> __m256i { _mm256_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn where_less_u16(self, a: __m256i, b: __m256i, then: __m256i, otherwise: __m256i) -> __m256i {
             _mm256_blendv_epi8(then, otherwise, _mm256_cmpeq_epi16(_mm256_min_epu16(a, b), b))
@@ -135,16 +139,13 @@ impl Simd for Avx2 {
         fn interleave_u16(self, a: __m256i, b: __m256i) -> [__m256i; 2] {
             [_mm256_unpacklo_epi16(a, b), _mm256_unpackhi_epi16(a, b)]
         }
-        fn least_u16(self, a: __m256i) -> u16 {
-            let half = _mm_min_epu16(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a));
-            _mm_cvtsi128_si32(_mm_minpos_epu16(half)) as u16
-        }
         fn add_quarters_u16(self, a: __m256i) -> [u16; 8] {
             cast(_mm_add_epi16(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a)))
         }
 
         fn and(self, a: __m256i, b: __m256i) -> __m256i { _mm256_and_si256(a, b) }
         fn or(self, a: __m256i, b: __m256i) -> __m256i { _mm256_or_si256(a, b) }
+        fn xor(self, a: __m256i, b: __m256i) -> __m256i { _mm256_xor_si256(a, b) }
         fn sub_u8(self, a: __m256i, b: __m256i) -> __m256i { _mm256_sub_epi8(a, b) }
         fn absolute_difference<const SIGNED: bool>(self, a: __m256i, b: __m256i) -> __m256i {
             if SIGNED {
@@ -158,5 +159,8 @@ impl Simd for Avx2 {
         fn greater_i8(self, a: __m256i, b: __m256i) -> __m256i { _mm256_cmpgt_epi8(a, b) }
         fn keep_where(self, mask: __m256i, a: __m256i) -> __m256i { _mm256_and_si256(mask, a) }
         fn mask_bits(self, mask: __m256i) -> u64 { u64::from(_mm256_movemask_epi8(mask) as u32) }
+
+        fn bit_counter(self) -> () {}
+        fn add_ones(self, _counter: (), sum: __m256i, a: __m256i) -> __m256i { self.add_ones_by_table(sum, a) }
     }
 }

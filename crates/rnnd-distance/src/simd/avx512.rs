@@ -26,6 +26,12 @@ pulp::simd_type! {
     }
 }
 
+pulp::simd_type! {
+    pub struct Vpopcntdq {
+        avx512vpopcntdq: "avx512vpopcntdq",
+    }
+}
+
 impl Avx512 {
     /// The AVX2 back end, which finishes a reduction once the register has been folded in half.
     #[inline(always)]
@@ -46,6 +52,17 @@ fn dpwssd(mut sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
     sum
 }
 
+/// `vpopcntd`, which Cascade Lake lacks. The intrinsic could not be inlined into a kernel that must run there too.
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn popcntd(_proof: Vpopcntdq, a: __m512i) -> __m512i {
+    let ones;
+    // SAFETY: the token proves that the CPU has the instruction, which touches only its two registers. The block is not
+    // `pure`, so it is never moved ahead of the test for that token.
+    unsafe { asm!("vpopcntd {}, {}", lateout(zmm_reg) ones, in(zmm_reg) a, options(nomem, nostack, preserves_flags)) };
+    ones
+}
+
 impl Simd for Avx512 {
     type U8s = __m512i;
     type U16s = __m512i;
@@ -53,6 +70,7 @@ impl Simd for Avx512 {
     type F32s = __m512;
     type F64s = __m512d;
     type ByteMask = __mmask64;
+    type BitCounter = Option<Vpopcntdq>;
 
     const REGISTERS: usize = 32;
     const HAS_DOT4: bool = true;
@@ -77,6 +95,7 @@ impl Simd for Avx512 {
         }
         fn widen_u8(self, bytes: &[u8]) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(self.load(bytes))) }
         fn widen_i8(self, bytes: &[u8]) -> __m512 { _mm512_cvtepi32_ps(_mm512_cvtepi8_epi32(self.load(bytes))) }
+        fn widen_u8_to_u16(self, bytes: &[u8]) -> __m512i { _mm512_cvtepu8_epi16(self.load(bytes)) }
 
         fn add_f32(self, a: __m512, b: __m512) -> __m512 { _mm512_add_ps(a, b) }
         fn sub_f32(self, a: __m512, b: __m512) -> __m512 { _mm512_sub_ps(a, b) }
@@ -103,6 +122,7 @@ impl Simd for Avx512 {
         fn splat_i32(self, value: i32) -> __m512i { _mm512_set1_epi32(value) }
         fn add_i32(self, a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi32(a, b) }
         fn sub_i32(self, a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi32(a, b) }
+        fn min_u32(self, a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu32(a, b) }
         fn i32_to_f32(self, a: __m512i) -> __m512 { _mm512_cvtepi32_ps(a) }
         fn narrow_i32(self, halves: [__m512i; 2]) -> __m512i {
             let even_lanes: [u16; 32] = std::array::from_fn(|at| 2 * at as u16);
@@ -138,6 +158,7 @@ impl Simd for Avx512 {
         fn add_u16(self, a: __m512i, b: __m512i) -> __m512i { _mm512_add_epi16(a, b) }
         fn sub_u16(self, a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi16(a, b) }
         fn min_u16(self, a: __m512i, b: __m512i) -> __m512i { _mm512_min_epu16(a, b) }
+        fn shift_left_u16(self, a: __m512i, bits: u32) -> __m512i { _mm512_sll_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn shift_right_u16(self, a: __m512i, bits: u32) -> __m512i { _mm512_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn where_less_u16(self, a: __m512i, b: __m512i, then: __m512i, otherwise: __m512i) -> __m512i {
             _mm512_mask_mov_epi16(otherwise, _mm512_cmplt_epu16_mask(a, b), then)
@@ -145,15 +166,13 @@ impl Simd for Avx512 {
         fn interleave_u16(self, a: __m512i, b: __m512i) -> [__m512i; 2] {
             [_mm512_unpacklo_epi16(a, b), _mm512_unpackhi_epi16(a, b)]
         }
-        fn least_u16(self, a: __m512i) -> u16 {
-            self.half().least_u16(_mm256_min_epu16(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)))
-        }
         fn add_quarters_u16(self, a: __m512i) -> [u16; 8] {
             self.half().add_quarters_u16(_mm256_add_epi16(_mm512_castsi512_si256(a), _mm512_extracti64x4_epi64::<1>(a)))
         }
 
         fn and(self, a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
         fn or(self, a: __m512i, b: __m512i) -> __m512i { _mm512_or_si512(a, b) }
+        fn xor(self, a: __m512i, b: __m512i) -> __m512i { _mm512_xor_si512(a, b) }
         fn sub_u8(self, a: __m512i, b: __m512i) -> __m512i { _mm512_sub_epi8(a, b) }
         fn absolute_difference<const SIGNED: bool>(self, a: __m512i, b: __m512i) -> __m512i {
             if SIGNED {
@@ -167,5 +186,13 @@ impl Simd for Avx512 {
         fn greater_i8(self, a: __m512i, b: __m512i) -> __mmask64 { _mm512_cmpgt_epi8_mask(a, b) }
         fn keep_where(self, mask: __mmask64, a: __m512i) -> __m512i { _mm512_maskz_mov_epi8(mask, a) }
         fn mask_bits(self, mask: __mmask64) -> u64 { mask }
+
+        fn bit_counter(self) -> Option<Vpopcntdq> { Vpopcntdq::try_new() }
+        fn add_ones(self, counter: Option<Vpopcntdq>, sum: __m512i, a: __m512i) -> __m512i {
+            match counter {
+                Some(proof) => _mm512_add_epi32(sum, popcntd(proof, a)),
+                None => self.add_ones_by_table(sum, a),
+            }
+        }
     }
 }

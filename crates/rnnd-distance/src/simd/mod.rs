@@ -32,6 +32,8 @@ pub trait Simd: Copy {
     type F64s: Pod;
     /// A truth value for each byte.
     type ByteMask: Copy;
+    /// What [`Self::add_ones`] needs to know of the CPU's optional instructions.
+    type BitCounter: Copy;
 
     /// The size of a register: 16, 32 or 64.
     const BYTES: usize = size_of::<Self::U8s>();
@@ -54,6 +56,8 @@ pub trait Simd: Copy {
     fn widen_bf16(self, bytes: &[u8]) -> Self::F32s;
     fn widen_u8(self, bytes: &[u8]) -> Self::F32s;
     fn widen_i8(self, bytes: &[u8]) -> Self::F32s;
+    /// The first bytes of `bytes`, each in a 16-bit lane.
+    fn widen_u8_to_u16(self, bytes: &[u8]) -> Self::U16s;
 
     fn add_f32(self, a: Self::F32s, b: Self::F32s) -> Self::F32s;
     fn sub_f32(self, a: Self::F32s, b: Self::F32s) -> Self::F32s;
@@ -72,6 +76,8 @@ pub trait Simd: Copy {
     fn splat_i32(self, value: i32) -> Self::I32s;
     fn add_i32(self, a: Self::I32s, b: Self::I32s) -> Self::I32s;
     fn sub_i32(self, a: Self::I32s, b: Self::I32s) -> Self::I32s;
+    /// The smaller of each two lanes, read as unsigned.
+    fn min_u32(self, a: Self::I32s, b: Self::I32s) -> Self::I32s;
     /// The nearest `f32` to each lane.
     fn i32_to_f32(self, a: Self::I32s) -> Self::F32s;
     /// The low 16 bits of each lane of both registers, in order.
@@ -101,18 +107,18 @@ pub trait Simd: Copy {
     fn add_u16(self, a: Self::U16s, b: Self::U16s) -> Self::U16s;
     fn sub_u16(self, a: Self::U16s, b: Self::U16s) -> Self::U16s;
     fn min_u16(self, a: Self::U16s, b: Self::U16s) -> Self::U16s;
+    fn shift_left_u16(self, a: Self::U16s, bits: u32) -> Self::U16s;
     fn shift_right_u16(self, a: Self::U16s, bits: u32) -> Self::U16s;
     /// `then` in the lanes where `a < b`, and `otherwise` in the rest.
     fn where_less_u16(self, a: Self::U16s, b: Self::U16s, then: Self::U16s, otherwise: Self::U16s) -> Self::U16s;
     /// In each quarter: `a0 b0 .. a3 b3`, and `a4 b4 .. a7 b7`.
     fn interleave_u16(self, a: Self::U16s, b: Self::U16s) -> [Self::U16s; 2];
-    /// The smallest lane.
-    fn least_u16(self, a: Self::U16s) -> u16;
     /// The sum of the register's quarters.
     fn add_quarters_u16(self, a: Self::U16s) -> [u16; 8];
 
     fn and(self, a: Self::U8s, b: Self::U8s) -> Self::U8s;
     fn or(self, a: Self::U8s, b: Self::U8s) -> Self::U8s;
+    fn xor(self, a: Self::U8s, b: Self::U8s) -> Self::U8s;
     fn sub_u8(self, a: Self::U8s, b: Self::U8s) -> Self::U8s;
     /// `|a − b|` as unsigned bytes, where `a` and `b` are both `i8` if `SIGNED` and otherwise both `u8`.
     fn absolute_difference<const SIGNED: bool>(self, a: Self::U8s, b: Self::U8s) -> Self::U8s;
@@ -125,6 +131,19 @@ pub trait Simd: Copy {
     fn keep_where(self, mask: Self::ByteMask, a: Self::U8s) -> Self::U8s;
     /// A bit for each byte where `mask` holds.
     fn mask_bits(self, mask: Self::ByteMask) -> u64;
+
+    fn bit_counter(self) -> Self::BitCounter;
+    /// Adds the number of one bits in `a` to any lanes.
+    fn add_ones(self, counter: Self::BitCounter, sum: Self::I32s, a: Self::U8s) -> Self::I32s;
+
+    /// [`Self::add_ones`] for a CPU that has no instruction for it: each nibble's count is looked up.
+    #[inline(always)]
+    fn add_ones_by_table(self, sum: Self::I32s, a: Self::U8s) -> Self::I32s {
+        const ONES: [[u8; 16]; 4] = [[0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 4];
+        let (table, [low, high]) = (self.load(&ONES), self.split_nibbles(a));
+        let ones = self.add_u16(cast(self.look_up_u8(table, low)), cast(self.look_up_u8(table, high)));
+        self.add_absolute_differences_u8(sum, cast(ones), self.zero())
+    }
 
     /// Adds to each lane the dot product of its four bytes in 0..=127 with its four signed bytes.
     #[inline(always)]
@@ -152,6 +171,16 @@ pub trait Simd: Copy {
     #[inline(always)]
     fn total_i32(self, sum: Self::I32s) -> i32 {
         cast_slice::<_, i32>(&[sum]).iter().fold(0, |total, &lane| total.wrapping_add(lane))
+    }
+
+    /// The smallest lane of each of four registers, read as unsigned.
+    #[inline(always)]
+    fn least_u32(self, registers: [Self::I32s; 4]) -> [u32; 4] {
+        let [a, b, c, d] = self.transpose_i32(registers);
+        let mut quarters = [[u32::MAX; 4]; 4];
+        self.store(&mut quarters, self.min_u32(self.min_u32(a, b), self.min_u32(c, d)));
+        let [a, b, c, d] = quarters;
+        std::array::from_fn(|at| a[at].min(c[at]).min(b[at].min(d[at])))
     }
 
     /// Each byte's low nibble, and its high nibble.

@@ -47,6 +47,7 @@ impl<const DOT: bool> Simd for Neon<DOT> {
     type F32s = float32x4_t;
     type F64s = float64x2_t;
     type ByteMask = uint8x16_t;
+    type BitCounter = ();
 
     const REGISTERS: usize = 32;
     const HAS_DOT4: bool = DOT;
@@ -71,6 +72,7 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn widen_i8(self, bytes: &[u8]) -> float32x4_t {
             vcvtq_f32_s32(vmovl_s16(vget_low_s16(vmovl_s8(cast(vdup_n_u32(self.load(bytes)))))))
         }
+        fn widen_u8_to_u16(self, bytes: &[u8]) -> uint16x8_t { vmovl_u8(self.load(bytes)) }
 
         fn add_f32(self, a: float32x4_t, b: float32x4_t) -> float32x4_t { vaddq_f32(a, b) }
         fn sub_f32(self, a: float32x4_t, b: float32x4_t) -> float32x4_t { vsubq_f32(a, b) }
@@ -92,6 +94,7 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn splat_i32(self, value: i32) -> int32x4_t { vdupq_n_s32(value) }
         fn add_i32(self, a: int32x4_t, b: int32x4_t) -> int32x4_t { vaddq_s32(a, b) }
         fn sub_i32(self, a: int32x4_t, b: int32x4_t) -> int32x4_t { vsubq_s32(a, b) }
+        fn min_u32(self, a: int32x4_t, b: int32x4_t) -> int32x4_t { cast(vminq_u32(cast(a), cast(b))) }
         fn i32_to_f32(self, a: int32x4_t) -> float32x4_t { vcvtq_f32_s32(a) }
         fn narrow_i32(self, halves: [int32x4_t; 2]) -> uint16x8_t { vuzp1q_u16(cast(halves[0]), cast(halves[1])) }
         fn interleave_i32(self, a: int32x4_t, b: int32x4_t) -> [int32x4_t; 2] { [vzip1q_s32(a, b), vzip2q_s32(a, b)] }
@@ -149,16 +152,17 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn add_u16(self, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vaddq_u16(a, b) }
         fn sub_u16(self, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vsubq_u16(a, b) }
         fn min_u16(self, a: uint16x8_t, b: uint16x8_t) -> uint16x8_t { vminq_u16(a, b) }
+        fn shift_left_u16(self, a: uint16x8_t, bits: u32) -> uint16x8_t { vshlq_u16(a, vdupq_n_s16(bits as i16)) }
         fn shift_right_u16(self, a: uint16x8_t, bits: u32) -> uint16x8_t { vshlq_u16(a, vdupq_n_s16(-(bits as i16))) }
         fn where_less_u16(self, a: uint16x8_t, b: uint16x8_t, then: uint16x8_t, otherwise: uint16x8_t) -> uint16x8_t {
             vbslq_u16(vcltq_u16(a, b), then, otherwise)
         }
         fn interleave_u16(self, a: uint16x8_t, b: uint16x8_t) -> [uint16x8_t; 2] { [vzip1q_u16(a, b), vzip2q_u16(a, b)] }
-        fn least_u16(self, a: uint16x8_t) -> u16 { vminvq_u16(a) }
         fn add_quarters_u16(self, a: uint16x8_t) -> [u16; 8] { cast(a) }
 
         fn and(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vandq_u8(a, b) }
         fn or(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vorrq_u8(a, b) }
+        fn xor(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { veorq_u8(a, b) }
         fn sub_u8(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t { vsubq_u8(a, b) }
         fn absolute_difference<const SIGNED: bool>(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t {
             if SIGNED { cast(vabdq_s8(cast(a), cast(b))) } else { vabdq_u8(a, b) }
@@ -171,6 +175,15 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn mask_bits(self, mask: uint8x16_t) -> u64 {
             let bits = vandq_u8(mask, cast([0x8040_2010_0804_0201u64; 2]));
             u64::from(vaddv_u8(vget_low_u8(bits))) | u64::from(vaddv_u8(vget_high_u8(bits))) << 8
+        }
+
+        fn bit_counter(self) -> () {}
+        fn add_ones(self, _counter: (), sum: int32x4_t, a: uint8x16_t) -> int32x4_t {
+            if DOT {
+                dot!("udot", sum, vcntq_u8(a), vdupq_n_u8(1))
+            } else {
+                cast(vpadalq_u16(cast(sum), vpaddlq_u8(vcntq_u8(a))))
+            }
         }
     }
 }

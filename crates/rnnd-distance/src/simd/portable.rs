@@ -79,6 +79,7 @@ macro_rules! back_end {
             type F32s = [f32; $bytes / 4];
             type F64s = [f64; $bytes / 8];
             type ByteMask = [u8; $bytes];
+            type BitCounter = ();
 
             const REGISTERS: usize = $registers;
             const HAS_DOT4: bool = $vnni;
@@ -90,11 +91,13 @@ macro_rules! back_end {
                 mul_f32: F32s = |a, b| a * b;
                 add_i32: I32s = |a, b| a.wrapping_add(b);
                 sub_i32: I32s = |a, b| a.wrapping_sub(b);
+                min_u32: I32s = |a, b| a.cast_unsigned().min(b.cast_unsigned()).cast_signed();
                 add_u16: U16s = |a, b| a.wrapping_add(b);
                 sub_u16: U16s = |a, b| a.wrapping_sub(b);
                 min_u16: U16s = |a, b| a.min(b);
                 and: U8s = |a, b| a & b;
                 or: U8s = |a, b| a | b;
+                xor: U8s = |a, b| a ^ b;
                 sub_u8: U8s = |a, b| a.wrapping_sub(b);
                 greater_i8: U8s = |a, b| u8::from(a.cast_signed() > b.cast_signed()).wrapping_neg();
                 keep_where: U8s = |mask, a| mask & a;
@@ -118,6 +121,9 @@ macro_rules! back_end {
                 }
                 fn widen_i8(self, bytes: &[u8]) -> Self::F32s {
                     self.load::<[i8; $bytes / 4], _>(bytes).map(f32::from)
+                }
+                fn widen_u8_to_u16(self, bytes: &[u8]) -> Self::U16s {
+                    self.load::<[u8; $bytes / 2], _>(bytes).map(u16::from)
                 }
 
                 fn add_product_f32(self, sum: Self::F32s, a: Self::F32s, b: Self::F32s) -> Self::F32s {
@@ -188,6 +194,9 @@ macro_rules! back_end {
                     sum
                 }
 
+                fn shift_left_u16(self, a: Self::U16s, bits: u32) -> Self::U16s {
+                    a.map(|lane| lane << bits)
+                }
                 fn shift_right_u16(self, a: Self::U16s, bits: u32) -> Self::U16s {
                     a.map(|lane| lane >> bits)
                 }
@@ -196,9 +205,6 @@ macro_rules! back_end {
                 }
                 fn interleave_u16(self, a: Self::U16s, b: Self::U16s) -> [Self::U16s; 2] {
                     interleave(a, b)
-                }
-                fn least_u16(self, a: Self::U16s) -> u16 {
-                    a.into_iter().fold(u16::MAX, u16::min)
                 }
                 fn add_quarters_u16(self, a: Self::U16s) -> [u16; 8] {
                     from_fn(|at| a[at..].iter().step_by(8).fold(0, |sum: u16, &lane| sum.wrapping_add(lane)))
@@ -215,6 +221,13 @@ macro_rules! back_end {
                 }
                 fn mask_bits(self, mask: Self::ByteMask) -> u64 {
                     (0..mask.len()).fold(0, |bits, at| bits | u64::from(mask[at] >> 7) << at)
+                }
+
+                fn bit_counter(self) {}
+                fn add_ones(self, _counter: (), mut sum: Self::I32s, a: Self::U8s) -> Self::I32s {
+                    let words: [u64; $bytes / 8] = cast(a);
+                    sum[0] = words.into_iter().fold(sum[0], |sum, word| sum.wrapping_add_unsigned(word.count_ones()));
+                    sum
                 }
             }
         }

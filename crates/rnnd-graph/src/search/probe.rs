@@ -50,7 +50,7 @@ impl QueryCoder {
                 };
                 self.encoder.put(isa, quantizer, at, &self.point)?;
             }
-            self.encoder.project(isa, quantizer);
+            self.encoder.project(isa, quantizer, &[]);
             for (at, query) in queries.iter_mut().enumerate() {
                 self.encoder.probe(isa, quantizer, at, &mut query.probe)?;
                 if let Some(shape) = codec.shape {
