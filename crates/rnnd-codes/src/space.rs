@@ -24,6 +24,7 @@ impl<'a> Space<'a> {
 
     /// Checks every row, and returns their scales.
     pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
+        metric.refuse_bits()?;
         let points = Points { isa, rows, scales: None };
         let mut scales = Buffer::zeroed(rows.len())?;
         let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate().map(|(task, scales)| {

@@ -30,7 +30,7 @@ pub enum Level {
 ///
 /// | Name | Needs | Also uses, where the CPU has them |
 /// |---|---|---|
-/// | `avx512` | AVX-512 F, BW, DQ, VL and VNNI | |
+/// | `avx512` | AVX-512 F, BW, DQ, VL and VNNI | VPOPCNTDQ |
 /// | `avx2` | AVX2, FMA, F16C, BMI1 and BMI2 | |
 /// | `neon` | 64-bit ARM | dot products |
 /// | `scalar` | nothing | |

@@ -2,7 +2,8 @@
 //!
 //! This crate is for any program that measures vectors: a database, an index, or a clustering. [`Distance`] computes
 //! squared Euclidean, inner-product and cosine distances on rows of `f32`, [`f16`](struct@f16),
-//! [`bf16`](struct@bf16), `u8` or `i8`. It picks AVX-512, AVX2 or NEON at run time, and starts no thread.
+//! [`bf16`](struct@bf16), `u8` or `i8`, and Hamming and Jaccard distances on packed bits. It picks AVX-512, AVX2 or
+//! NEON at run time, and starts no thread.
 //!
 //! ```
 //! use rnnd_distance::{Distance, Metric};

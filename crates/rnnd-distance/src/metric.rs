@@ -1,7 +1,7 @@
 //! The ways to measure distance, and what each asks of a row.
 
 use crate::length::{rescale, squared_length};
-use crate::{Error, Isa, MAX_LENGTH, Result};
+use crate::{Error, ErrorKind, Isa, MAX_LENGTH, Result};
 
 /// How distance is measured. Under each, smaller is nearer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -14,13 +14,28 @@ pub enum Metric {
     Cosine,
     /// Minus the dot product.
     InnerProduct,
+    /// The number of bits in which two rows of packed bits differ. Only [`Distance<u8>`](crate::Distance) takes it.
+    Hamming,
+    /// One minus the bits that two rows of packed bits share over the bits that either has, also called Tanimoto
+    /// distance. Two empty rows are at distance 0. Only [`Distance<u8>`](crate::Distance) takes it.
+    Jaccard,
 }
 
 #[doc(hidden)]
 impl Metric {
+    /// Fails if this metric is for packed bits, where the rows at hand are numbers.
+    #[inline]
+    pub fn refuse_bits(self) -> Result<()> {
+        if matches!(self, Self::Hamming | Self::Jaccard) {
+            return Err(ErrorKind::Mismatch.invalid(format!("{self:?} distance is measured only by `Distance<u8>`")));
+        }
+        Ok(())
+    }
+
     /// Checks a row or query, and returns its squared length. `row` names it in an error.
     #[inline]
     pub fn admit(self, isa: Isa, values: &[f32], row: usize) -> Result<f64> {
+        self.refuse_bits()?;
         let squared = squared_length(isa, values);
         if !squared.is_finite() {
             let column = values.iter().position(|value| !value.is_finite()).unwrap_or(0);
@@ -50,7 +65,7 @@ impl Metric {
         const SHORTEST: f64 = 1e-30;
         let length = squared_length.sqrt();
         match self {
-            Self::L2 => 1.0,
+            Self::L2 | Self::Hamming | Self::Jaccard => 1.0,
             _ if length == 0.0 => 0.0,
             Self::Cosine => 1.0 / length,
             Self::InnerProduct => 1.0 / (length * length.max(SHORTEST)),

@@ -67,6 +67,28 @@ fn byte_rows_match_their_oracle() {
 }
 
 #[test]
+fn bit_rows_match_a_plain_count() {
+    let ones = |a: &[u8], b: &[u8], join: fn(u8, u8) -> u8| -> f64 {
+        a.iter().zip(b).map(|(&a, &b)| f64::from(join(a, b).count_ones())).sum()
+    };
+    for (isa, dim) in Isa::with_variants().into_iter().flat_map(|isa| dims().map(move |dim| (isa, dim))) {
+        let mut rows = Vec::from_iter((0..7 * dim).map(|at| random::mix(dim as u64, at as u64) as u8));
+        rows[..dim].fill(0);
+        rows[dim..2 * dim].fill(u8::MAX);
+        for metric in [Metric::Hamming, Metric::Jaccard] {
+            let (distance, mut all) = (Distance::with_isa(metric, dim, isa).unwrap(), [0.0; 7 * 7]);
+            distance.many_to_many(&rows, &rows, &mut all).unwrap();
+            for ((a, b), found) in rows.chunks(dim).flat_map(|a| rows.chunks(dim).map(move |b| (a, b))).zip(all) {
+                let union = if metric == Metric::Jaccard { ones(a, b, |a, b| a | b).max(1.0) } else { 1.0 };
+                let expected = (ones(a, b, |a, b| a ^ b) / union) as f32;
+                assert_eq!([found, distance.pair(a, b).unwrap()], [expected; 2], "{isa:?} {metric:?} at {dim}");
+            }
+        }
+    }
+    assert_eq!(Distance::<f32>::new(Metric::Hamming, 8).unwrap_err().kind(), ErrorKind::Mismatch);
+}
+
+#[test]
 fn many_rows_are_measured_in_parts_and_none_are_no_error() {
     for (queries, rows) in [(9, 150), (0, 3), (5, 0), (0, 0)] {
         check(5, &normals(1, queries * 5), &normals(2, rows * 5));

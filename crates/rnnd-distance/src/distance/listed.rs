@@ -31,7 +31,8 @@ impl Isa {
     /// # Errors
     ///
     /// If the query has another dimension than the rows, is not finite, or under L2 and inner product is longer than
-    /// [`MAX_LENGTH`](crate::MAX_LENGTH); if a listed row does not exist; or if `out` is not as long as `listed`.
+    /// [`MAX_LENGTH`](crate::MAX_LENGTH); if a listed row does not exist; if `out` is not as long as `listed`; or if
+    /// the metric is for bits.
     pub fn distances(
         self,
         metric: Metric,
@@ -53,6 +54,7 @@ impl Isa {
         let query_square = metric.admit(self, query, 0)?;
         match metric {
             Metric::L2 => measure_matrix(self, Measure::SquaredL2, query, (rows, None), listed, out),
+            Metric::Hamming | Metric::Jaccard => metric.refuse_bits()?,
             Metric::InnerProduct => self.minus_dots(query, rows, listed, out),
             Metric::Cosine => with_element!(rows.kind(), |T| {
                 for (&row, out) in listed.iter().zip(out) {

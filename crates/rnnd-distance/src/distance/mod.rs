@@ -1,5 +1,6 @@
 //! [`Distance`]: the public kernels, with their sizes checked and their back end chosen once.
 
+mod bits;
 mod bytes;
 mod floats;
 mod listed;
@@ -11,6 +12,7 @@ use std::marker::PhantomData;
 use bytemuck::cast_slice;
 
 use self::shapes::Kernels;
+use crate::element::Kind;
 use crate::error::in_range;
 use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 
@@ -39,6 +41,16 @@ use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 /// # Ok::<(), rnnd_distance::Error>(())
 /// ```
 ///
+/// [`Metric::Hamming`] and [`Metric::Jaccard`] take rows of `u8`, each of which packs eight bits.
+///
+/// ```
+/// use rnnd_distance::{Distance, Metric};
+///
+/// assert_eq!(Distance::<u8>::new(Metric::Hamming, 2)?.pair(&[0b0111, 0], &[0b0110, 1])?, 2.0);
+/// assert_eq!(Distance::<u8>::new(Metric::Jaccard, 2)?.pair(&[0b0111, 0], &[0b0110, 1])?, 0.5);
+/// # Ok::<(), rnnd_distance::Error>(())
+/// ```
+///
 /// # Accuracy
 ///
 /// Two rows get the same distance, bit for bit, from every method, in either order and on every CPU. With `n` values
@@ -50,6 +62,7 @@ use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 /// | inner product | `(n/32 + 9) u Σ abs(aᵢ bᵢ)` | the same as under L2 |
 /// | cosine | `(n/16 + 20) u` | `8 u` |
 ///
+/// - Hamming distances are exact, and a Jaccard distance is the nearest `f32` to the true one.
 /// - A cosine distance under 0.001 is computed again in `f64`, and is then within `u` times itself plus 10⁻¹². So
 ///   near-copies are ranked correctly, and a row that is not zero is at distance 0 from itself.
 /// - Cosine takes rows of any finite length. Under L2 and inner product, a sum can overflow if a row is longer than
@@ -71,7 +84,7 @@ impl<T: Element> Distance<T> {
     ///
     /// # Errors
     ///
-    /// If `dim` is not from 1 to [`MAX_DIM`], or if [`Isa::current`] fails.
+    /// As for [`with_isa`](Self::with_isa), or if [`Isa::current`] fails.
     pub fn new(metric: Metric, dim: usize) -> Result<Self> {
         Self::with_isa(metric, dim, Isa::current()?)
     }
@@ -80,9 +93,12 @@ impl<T: Element> Distance<T> {
     ///
     /// # Errors
     ///
-    /// If `dim` is not from 1 to [`MAX_DIM`].
+    /// If `dim` is not from 1 to [`MAX_DIM`], or if the metric is for bits and `T` is not `u8`.
     pub fn with_isa(metric: Metric, dim: usize, isa: Isa) -> Result<Self> {
         let dim = in_range("the dimension", dim, MAX_DIM)?;
+        if T::KIND != Kind::U8 {
+            metric.refuse_bits()?;
+        }
         Ok(Self { kernels: Kernels::choose(isa, T::KIND, metric), isa, metric, dim, _element: PhantomData })
     }
 

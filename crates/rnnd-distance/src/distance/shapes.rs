@@ -2,6 +2,7 @@
 
 use half::{bf16, f16};
 
+use super::bits::Bits;
 use super::bytes::{ByteCosine, ByteL2, ByteProduct};
 use super::floats::{FloatCosine, FloatSum};
 use crate::element::Kind;
@@ -122,6 +123,8 @@ impl Kernels {
                     Metric::L2 => Self::of::<$l2>(isa),
                     Metric::InnerProduct => Self::of::<$product>(isa),
                     Metric::Cosine => Self::of::<$cosine>(isa),
+                    Metric::Hamming => Self::of::<Bits<false>>(isa),
+                    Metric::Jaccard => Self::of::<Bits<true>>(isa),
                 }
             };
         }
