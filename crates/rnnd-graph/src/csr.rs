@@ -42,14 +42,14 @@ impl<'a> CsrLayer<'a> {
         if self.targets.contains(&NONE) {
             return Err(invalid("an edge is out of range"));
         }
-        let widest = self.offsets.array_windows().map(|[start, end]| (end - start) as usize).max().unwrap_or(0);
+        let widest = self.offsets.windows(2).map(|ends| (ends[1] - ends[0]) as usize).max().unwrap_or(0);
         rnnd_distance::internal::in_range("the number of a vertex's edges", widest.max(1), MOST_EDGES)
     }
 
     fn to_layer(self, width: usize) -> Result<Layer> {
         let targets = Buffer::from_fn(self.rows.len().saturating_mul(width), |_| NONE)?;
         let mut layer = Layer::new(targets, width).expect("the width is not zero");
-        for (vertex, &[start, end]) in (0..).zip(self.offsets.array_windows()) {
+        for ((vertex, &start), &end) in (0..).zip(self.offsets).zip(self.offsets.iter().skip(1)) {
             layer.set(vertex, &self.targets[start as usize..end as usize])?;
         }
         Ok(layer)
@@ -171,7 +171,7 @@ impl Graph {
         let width = |widest: usize| if coder.is_fast() { WIDTHS[usize::from(widest > WIDTHS[0])] } else { widest };
 
         let mut frozen = Layers { bottom: layers[0].to_layer(width(widths[0]))?, upper: Vec::new() };
-        for ([lower, layer], &widest) in layers.array_windows().zip(&widths[1..]) {
+        for ((lower, layer), &widest) in layers.iter().zip(&layers[1..]).zip(&widths[1..]) {
             let mut places = (0..).zip(lower.rows);
             let below =
                 collect(layer.rows.iter().map_while(|row| places.find(|place| place.1 == row)).map(|place| place.0))?;

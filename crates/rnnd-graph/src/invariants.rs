@@ -64,7 +64,7 @@ fn row_problem(layer: &Layer, vertex: u32, sorted: &mut Vec<u32>) -> Option<&'st
     sorted.clear();
     sorted.extend_from_slice(neighbors);
     sorted.sort_unstable();
-    sorted.array_windows().any(|[a, b]| a == b).then_some("has a repeated edge")
+    sorted.windows(2).any(|pair| pair[0] == pair[1]).then_some("has a repeated edge")
 }
 
 #[cfg(test)]

@@ -161,7 +161,7 @@ mod tests {
                 assert!(stored.iter().zip(&values).all(|(stored, value)| (stored - value).abs() < scale * 4.0 / 250.0));
                 record
             });
-            assert!(Vec::from_iter(records).array_windows().all(|[a, b]| a == b));
+            assert!(Vec::from_iter(records).windows(2).all(|pair| pair[0] == pair[1]));
         }
     }
 
