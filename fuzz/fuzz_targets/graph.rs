@@ -23,10 +23,13 @@ fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
     (0..count * dim).map(value).collect()
 }
 
-/// No input may be slow, since the fuzzer keeps coming back to whichever found new code. A graph of more than 64
-/// rows has landmarks. Splits and projections need thousands, and are left to the tests.
+/// Few inputs may be slow, since the fuzzer keeps coming back to whichever found new code. A graph of more than 64
+/// rows has landmarks.
 const MOST_ROWS: usize = 96;
 const MOST_VALUES: usize = 400;
+/// The four largest sizes stand for these numbers of rows. From 705 rows the partition has leaders, and from about
+/// 2,000 some leader's part is split again.
+const LARGE_COUNTS: [usize; 4] = [705, 900, 1500, 3000];
 
 /// One thread, since so small a build would mostly wait for the others.
 static POOL: LazyLock<rayon::ThreadPool> =
@@ -37,8 +40,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         return;
     };
     LazyLock::force(&POOL);
-    let count = usize::from(size) % (MOST_ROWS + 1);
-    let dim = 1 + usize::from(width) % (MOST_VALUES / count.max(1)).min(40);
+    let count = LARGE_COUNTS.get(usize::from(!size)).copied().unwrap_or(usize::from(size) % (MOST_ROWS + 1));
+    let dim = 1 + usize::from(width) % (MOST_VALUES / count.max(1)).clamp(4, 40);
     let values = values(count, dim, style, bytes);
     let (rows, metric) = (
         Matrix::new(&values, dim).unwrap(),
@@ -46,7 +49,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     );
     let mut builder =
         Builder::new().seed(seed.into()).metric(metric).layout(if mode & 2 == 0 { Layout::Lean } else { Layout::Fast });
-    if mode & 1 == 1 {
+    if mode & 1 == 1 && count <= MOST_ROWS {
         let [s, r, t1, t2] = [s % 12, r % 40, t1 % 2, t2 % 3].map(|value| 1 + usize::from(value));
         builder = builder.paper(Schedule::new(s, r, t1, t2).unwrap());
     }
