@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cores, experiments, filters, large, package, plots, report, vector_stores
+from . import cores, experiments, filters, kernels, large, package, plots, report, vector_stores
 from .data import CACHE, PRODUCT_SETS, RECIPES, DataSet
 from .ours import ROOT, Bench
 from .sweeps import Result
@@ -30,6 +30,7 @@ STAND_INS = {
     "shards": ["photo-sift", "gloss"],
     "spark": ["gloss"],
     "cores": ["photo-sift"],
+    "kernels": [],
     "scale": [],
     "memory": [],
 }
@@ -83,10 +84,15 @@ def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
         "spark": large.spark,
         "cores": cores.measure,
     }
+    without_data: dict[str, Callable[[Bench], Result]] = {
+        "kernels": kernels.measure,
+        "scale": experiments.scale,
+        "memory": large.memory,
+    }
     for name in args.only:
         if not STAND_INS[name]:
             print(name, flush=True)
-            record(folder / f"{name}.json", {"scale": experiments.scale, "memory": large.memory}[name](bench))
+            record(folder / f"{name}.json", without_data[name](bench))
             continue
         for source in args.data or STAND_INS[name]:
             data = DataSet.open(source).head(args.paper_rows) if name == "paper" else DataSet.open(source)

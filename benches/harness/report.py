@@ -212,6 +212,14 @@ def exact(results: Result) -> dict[str, str]:
     return {"exact": table(results, rows)}
 
 
+def kernels(results: Result) -> dict[str, str]:
+    def cell(line: str) -> Callable[[Result], str]:
+        return lambda r: f"{r[line]['cycles']:.1f} for {r[line]['terms']} ({r[line]['terms'] / r[line]['cycles']:.0f})"
+
+    estimates = results["estimates"]
+    return {"kernels": results["table"], "estimates": table(estimates, {line: cell(line) for line in estimates["neon"]})}
+
+
 def core(results: Result) -> dict[str, str]:
     rows: Rows = {
         "core crates' build time over `rnnd`'s": lambda r: f"{r['build_seconds'][0] / r['build_seconds'][1]:.2f}",

@@ -1,9 +1,7 @@
-//! Times the kernels that build and search a graph, on each instruction set that this machine has, with data in cache.
+//! The internal kernels that build and search a graph. A term is one component of one pair of codes.
 
 use std::hint::black_box;
-use std::time::Duration;
 
-use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use rnnd_codes::kernels::byte_matrix::{ByteMatrix, ByteVector};
 use rnnd_codes::kernels::codes::{self, Batch};
 use rnnd_codes::kernels::edges::{self, GROUP, GroupEncoder, SignTable};
@@ -13,7 +11,9 @@ use rnnd_codes::tile::{Columns, Group, Tile};
 use rnnd_distance::{Isa, dispatch};
 use rnnd_support::{Buffer, LINE, random};
 
-const DIMS: [usize; 2] = [128, 768];
+use crate::peak::Peak;
+use crate::table::{Table, Work};
+
 /// Codes in a call: a vertex's worth.
 const SEVERAL: usize = 32;
 /// Points in a tile: about a leaf.
@@ -30,33 +30,44 @@ fn bytes(count: usize, mask: u8) -> Buffer<u8> {
     Buffer::from_fn(count, |at| random::mix(2, at as u64) as u8 & mask).unwrap()
 }
 
-/// For each instruction set and dimension, times what `prepare` returns. That works on `rows` rows or pairs, and the
-/// throughput counts their components.
-fn each<F: FnMut()>(criterion: &mut Criterion, name: &str, rows: usize, prepare: impl Fn(Isa, usize) -> F) {
-    let mut group = criterion.benchmark_group(name);
-    for isa in Isa::with_variants().into_iter().filter(|isa| isa.name() != "model") {
-        for dim in DIMS {
-            let (id, mut run) = (BenchmarkId::new(isa.variant_name(), dim), prepare(isa, dim));
-            group.throughput(Throughput::Elements((rows * dim) as u64));
-            group.bench_function(id, |bencher| bencher.iter(&mut run));
-        }
+/// One width's lines of the table.
+#[derive(Clone, Copy)]
+struct Lines<'a> {
+    table: &'a Table,
+    dim: usize,
+}
+
+impl Lines<'_> {
+    /// Times what `prepare` returns for an instruction set and the width. One run of that works on this many `pairs`.
+    fn time<F: FnMut()>(self, name: &str, peak: Option<Peak>, pairs: usize, prepare: impl Fn(Isa, usize) -> F) {
+        let Self { table, dim } = self;
+        table.line(&format!("{name}, {dim} wide"), peak, |isa| Work::new(pairs * dim, prepare(isa, dim)), None);
     }
 }
 
-fn code_distances(criterion: &mut Criterion) {
+pub fn time_all(table: &Table, dims: &[usize]) {
+    for &dim in dims {
+        let lines = Lines { table, dim };
+        code_distances(lines);
+        matrix_products(lines);
+        edge_signs(lines);
+    }
+}
+
+fn code_distances(lines: Lines<'_>) {
     let batch = Batch { ids: &Vec::from_iter(0..SEVERAL as u32), ahead: &[] };
-    each(criterion, "seven_bit_codes", SEVERAL, |isa, dim| {
+    lines.time("7-bit codes", Some(Peak::Bytes), SEVERAL, |isa, dim| {
         let (stored, probe, mut out) = (bytes(SEVERAL * dim + LINE, 127), bytes(dim, 127), [0.0; SEVERAL]);
-        move || codes::bytes(isa, &probe, &stored, dim, batch, black_box(&mut out))
+        move || _ = codes::bytes(isa, &probe, &stored, dim, batch, black_box(&mut out))
     });
-    each(criterion, "four_bit_codes", SEVERAL, |isa, dim| {
+    lines.time("4-bit codes", Some(Peak::Bytes), SEVERAL, |isa, dim| {
         let (stored, probe, mut out) = (bytes(SEVERAL * dim / 2, 255), bytes(dim, 63), [0.0; SEVERAL]);
-        move || codes::nibbles(isa, (&probe, 0), &stored, dim / 2, batch, black_box(&mut out))
+        move || _ = codes::nibbles(isa, (&probe, 0), &stored, dim / 2, batch, black_box(&mut out))
     });
 }
 
-fn matrix_products(criterion: &mut Criterion) {
-    each(criterion, "tile", LEAF * LEAF, |isa, dim| {
+fn matrix_products(lines: Lines<'_>) {
+    lines.time("seeding tile", Some(Peak::Bytes), LEAF * LEAF, |isa, dim| {
         let (mut group, mut columns, mut tile) = <(Group, Columns, Tile)>::default();
         group.reset(LEAF, dim);
         for (at, point) in bytes(LEAF * dim, 3).chunks(dim).enumerate() {
@@ -65,32 +76,33 @@ fn matrix_products(criterion: &mut Criterion) {
         columns.pack(isa, &group);
         move || black_box(&mut tile).fill(isa, &group, &columns)
     });
-    each(criterion, "projection", COMPONENTS * PROJECTED, |isa, dim| {
+    lines.time("projection", Some(Peak::Bytes), COMPONENTS * PROJECTED, |isa, dim| {
         let matrix = ByteMatrix::from_floats(&normals(COMPONENTS * dim), dim).unwrap();
         let (mut vectors, mut out) = (<[ByteVector; PROJECTED]>::default(), [0.0; COMPONENTS * PROJECTED]);
         vectors.iter_mut().for_each(|vector| vector.round(isa, &normals(dim)));
         move || matrix.add_products(isa, &vectors, black_box(&mut out))
     });
-    for (name, precision) in [("scan_8_bits", Precision::Bytes), ("scan_16_bits", Precision::Shorts)] {
-        each(criterion, name, PANEL * BAND, |isa, dim| {
+    for (name, precision) in [("exact scan in 8 bits", Precision::Bytes), ("exact scan in 16 bits", Precision::Shorts)]
+    {
+        lines.time(name, Some(Peak::Bytes), PANEL * BAND, |isa, dim| {
             let (mut rows, mut out) = (Rounded::zeroed(precision, PANEL, dim).unwrap(), [[0; PANEL]; BAND]);
             (0..PANEL).for_each(|at| _ = rows.set(isa, at, &mut normals(dim)));
             let panels = Panels::new(isa, &rows).unwrap();
             move || dispatch!(isa, |simd| panels.times(simd, 0, &rows, 0, black_box(&mut out)))
         });
     }
-    each(criterion, "rotation", 1, |isa, dim| {
+    lines.time("rotation", None, 1, |isa, dim| {
         let (rotation, mut values, mut spare) = (Rotation::random(dim, 0).unwrap(), normals(dim), normals(dim));
         move || rotation.apply(isa, black_box(&mut values), &mut spare)
     });
 }
 
-fn edge_signs(criterion: &mut Criterion) {
-    each(criterion, "sign_table", 1, |isa, bits| {
+fn edge_signs(lines: Lines<'_>) {
+    lines.time("table of signs", None, 1, |isa, bits| {
         let (mut table, code) = (SignTable::default(), bytes(bits, 127));
         move || table.fill(isa, black_box(&code), bits).unwrap()
     });
-    each(criterion, "edge_estimates", GROUP, |isa, bits| {
+    lines.time("edge estimates", None, GROUP, |isa, bits| {
         let (mut table, signs, mut out) = (SignTable::default(), bytes(edges::group_bytes(bits), 255), [0.0; GROUP]);
         table.fill(isa, &bytes(bits, 127), bits).unwrap();
         move || {
@@ -98,7 +110,7 @@ fn edge_signs(criterion: &mut Criterion) {
             dispatch!(isa, |simd| table.estimate(simd, group, [0.0; 3], signs.as_ptr(), out));
         }
     });
-    each(criterion, "edge_encoding", GROUP, |isa, bits| {
+    lines.time("edge encoding", None, GROUP, |isa, bits| {
         let (codes, mut signs) = (bytes(GROUP * bits, 127), vec![0; edges::group_bytes(bits)]);
         let mut group = GroupEncoder::new(bits);
         move || {
@@ -111,13 +123,3 @@ fn edge_signs(criterion: &mut Criterion) {
         }
     });
 }
-
-criterion_group! {
-    name = kernels;
-    config = Criterion::default()
-        .warm_up_time(Duration::from_millis(100))
-        .measurement_time(Duration::from_millis(400))
-        .nresamples(2000);
-    targets = code_distances, matrix_products, edge_signs
-}
-criterion_main!(kernels);

@@ -1,0 +1,91 @@
+"""The kernels by instruction set: timed on this CPU, and for NEON estimated from the inner loops by llvm-mca."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from collections.abc import Iterator
+
+from .ours import ROOT, Bench
+from .sweeps import Result
+
+BENCH = ("bench", "--quiet", "--package", "rnnd-bench-kernels")
+# LLVM has a model of this core from version 17 on.
+MODEL = "neoverse-v1"
+BACK_ENDS = {"neon": "neon_dot", "neon-without-dot": "neon"}
+# For each line of the table, a pattern for the name of the function that holds its loop.
+FUNCTIONS = {
+    "`f32` product: a pair": r"::pair::resolve::{}::<.*FloatSum<f32, false>",
+    "`f32` product: many against many": r"::many_to_many::resolve::{}::<.*FloatSum<f32, false>",
+    "`f16` product: many against many": r"::many_to_many::resolve::{}::<.*FloatSum<half::binary16::f16, false>",
+    "`i8` product: a pair": r"::pair::resolve::{}::<.*ByteProduct<true>",
+    "`i8` product: many against many": r"::many_to_many::resolve::{}::<.*ByteProduct<true>",
+    "7-bit codes": r"kernels::codes::bytes::{}::<",
+    "seeding tile": r"Tile>::fill::{}::<",
+    "projection": r"ByteMatrix>::add_products\w*::{}::<",
+}
+# The multiplications in one instruction, by its mnemonic and the lanes of its result.
+TERMS = {r"fmla\s+v\d+\.4s": 4, r"[su]dot\s": 16, r"[su]m(ull|lal)2?\s+v\d+\.8h": 8}
+ITERATIONS = 200
+
+Code = list[tuple[int, str]]
+
+
+def llvm(tool: str) -> str:
+    for name in (f"{tool}-{version}" for version in range(30, 16, -1)):
+        if shutil.which(name):
+            return name
+    raise SystemExit(f"the estimates need {tool} 17 or later, as in Debian's llvm-19")
+
+
+def arm_functions() -> list[tuple[str, Code]]:
+    """The name and the instructions of each function in the benchmark, compiled for 64-bit ARM."""
+    # This mangling keeps the type parameters, which tell the kernels apart.
+    environment = os.environ | {"RUSTFLAGS": "-C symbol-mangling-version=v0"}
+    command = [str(ROOT / ".ci/cargo-aarch64"), *BENCH, "--no-run", "--message-format=json"]
+    messages = map(json.loads, subprocess.check_output(command, cwd=ROOT, env=environment).splitlines())
+    program = next(message["executable"] for message in messages if message.get("executable"))
+    options = ["--disassemble", "--demangle", "--no-show-raw-insn", "--mattr=+dotprod"]
+    functions: list[tuple[str, Code]] = []
+    for line in subprocess.check_output([llvm("llvm-objdump"), *options, program], text=True).splitlines():
+        if head := re.fullmatch(r"[0-9a-f]+ <(.*)>:", line):
+            functions.append((head[1], []))
+        elif instruction := re.match(r" +([0-9a-f]+):\s+(.*?)( <.*| +//.*)?$", line):
+            functions[-1][1].append((int(instruction[1], 16), instruction[2]))
+    return functions
+
+
+def inner_loops(code: Code) -> Iterator[list[str]]:
+    """The instructions of each loop that holds no other loop, with every jump pointing at its start."""
+    last_loop_end = 0
+    for end, instruction in code:
+        jump = re.fullmatch(r"(?:b|b\.\w+|cbn?z|tbn?z)\s.*0x([0-9a-f]+)", instruction)
+        if jump and (start := int(jump[1], 16)) <= end:
+            if start > last_loop_end:
+                body = (text for address, text in code if start <= address <= end)
+                yield [re.sub(r"(?<=\s)0x[0-9a-f]+$", "start", text) for text in body]
+            last_loop_end = end
+
+
+def terms(loop: list[str]) -> int:
+    return sum(count for text in loop for pattern, count in TERMS.items() if re.match(pattern, text))
+
+
+def estimate(functions: list[tuple[str, Code]], pattern: str) -> Result:
+    """The terms in, and the cycles for, one turn of the loop that multiplies most in the matching functions."""
+    loops = (loop for name, code in functions if re.search(pattern, name) for loop in inner_loops(code))
+    loop = max(loops, key=terms)
+    command = [llvm("llvm-mca"), "-mtriple=aarch64", f"-mcpu={MODEL}", f"-iterations={ITERATIONS}", "-json"]
+    report = json.loads(subprocess.check_output(command, input="\n".join(["start:", *loop]), text=True))
+    return {"terms": terms(loop), "cycles": report["CodeRegions"][0]["SummaryView"]["TotalCycles"] / ITERATIONS}
+
+
+def measure(_: Bench) -> Result:
+    functions = arm_functions()
+    estimates = {
+        back_end: {line: estimate(functions, pattern.format(copy)) for line, pattern in FUNCTIONS.items()}
+        for back_end, copy in BACK_ENDS.items()
+    }
+    table = subprocess.check_output(["cargo", *BENCH, "--", "--summary"], cwd=ROOT, text=True)
+    return {"table": table, "estimates": estimates}
