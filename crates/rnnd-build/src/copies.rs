@@ -153,10 +153,10 @@ fn suspects(
     let (words, hash) = (words.as_mut()?, |place: u32| hashes[place as usize] as usize);
     let last_word = words.len() - 1;
     for hash in places.clone().map(hash) {
-        let ([seen, seen_again], bit) = (&mut words[hash / 64 & last_word], 1 << (hash % 64));
+        let ([seen, seen_again], bit) = (&mut words[(hash / 64) & last_word], 1 << (hash % 64));
         (*seen, *seen_again) = (*seen | bit, *seen_again | *seen & bit);
     }
-    Ok(collect(places.filter(|&place| words[hash(place) / 64 & last_word][1] >> (hash(place) % 64) & 1 == 1))?)
+    Ok(collect(places.filter(|&place| words[(hash(place) / 64) & last_word][1] >> (hash(place) % 64) & 1 == 1))?)
 }
 
 /// A hash of these `columns` of each point, in which zero and minus zero agree. Unless they are all, the rows are in
