@@ -26,7 +26,7 @@ const HEAVIEST_PIECE: f64 = 0.125;
 /// With `b = beam / BEAM_PER_ROOT`, a search visits the shards of the nearest `√cells × max(b, NARROW_FACTOR × √b)`
 /// cells. A narrow beam loses more by missing a shard than within one.
 const BEAM_PER_ROOT: f64 = 96.0;
-const NARROW_FACTOR: f64 = 1.3;
+const NARROW_FACTOR: f64 = 1.8;
 /// Among products a centroid says less about its rows, so the beam counts this many times.
 const PRODUCT_FACTOR: f64 = 4.0;
 
