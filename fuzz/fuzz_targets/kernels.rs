@@ -36,7 +36,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             5 => codes::bytes(isa, len, &mut noise()),
             6 => codes::nibbles(isa, small, &mut noise()),
             7 => codes::shorts(isa, &floats(small * len), len),
-            8 => codes::insertion(isa, small, &Vec::from_iter(query.into_iter().map(f64::from))),
+            8 => codes::insertion(isa, small, &query),
             9 => return codes::blocks::edges(isa, [1 + len % small, small], b & 64 != 0, &mut noise()),
             10 => return codes::blocks::byte_matrix(isa, &floats((64 + small) * len), small, len),
             11 => codes::blocks::panels(isa, &floats(codes::blocks::PANEL_ROWS * len), len),

@@ -1,4 +1,4 @@
-//! Prints what a search costs at fixed recalls: its speed, its hops, the bytes that it reads, and its time by phase.
+//! Prints what a search costs at fixed recalls: its speed alone and in a batch, and the distances that it computes.
 //!
 //! ```text
 //! cargo run --profile tuning -p rnnd-bench-search -- FOLDER... [--ip] [--lean | --fast] [--queries=NAME] [--beams]
@@ -16,7 +16,6 @@ mod filters;
 use std::path::Path;
 use std::time::Instant;
 
-use rnnd_graph::internal::Profile;
 use rnnd_graph::{Filter, Graph, Layout, Matrix, Metric, Scratch, Search};
 use rnnd_support::container::Checksummer;
 
@@ -89,25 +88,19 @@ impl Bench<'_> {
         (self.truth.len() / MOST_K) as f64
     }
 
-    /// For a query: µs alone and in a batch, hops, codes, rows, KB, and the µs of each phase.
+    /// For a query: µs alone and in a batch, and the distances computed.
     fn costs(&self, k: usize, beam: usize, scratch: &mut Scratch) -> Result<Vec<f64>> {
-        let (mut alone, mut batch) = (f64::INFINITY, f64::INFINITY);
+        let (mut alone, mut batch, mut distances) = (f64::INFINITY, f64::INFINITY, 0);
         for _ in 0..PASSES {
             alone = alone.min(self.pass(k, beam, scratch)?.1);
             let (queries, start) = (Matrix::new(self.queries, self.rows.dim())?, Instant::now());
             let allow = |row| self.allows(row);
-            self.graph.search_batch(self.rows, queries, &self.search(k, &allow).beam(beam), scratch, |_, _| ())?;
+            self.graph.search_batch(self.rows, queries, &self.search(k, &allow).beam(beam), scratch, |_, found| {
+                distances += found.distance_evals();
+            })?;
             batch = batch.min(start.elapsed().as_secs_f64());
         }
-        *scratch.profile() = Profile::timed();
-        self.pass(k, beam, scratch)?;
-        let Profile { hops, codes, rows, bytes, times, .. } = std::mem::take(scratch.profile());
-        let totals = [1e6 * alone, 1e6 * batch, hops as f64, codes as f64, rows as f64, bytes as f64 / 1e3];
-        Ok(totals
-            .into_iter()
-            .chain(times.map(|time| 1e6 * time.as_secs_f64()))
-            .map(|total| total / self.count())
-            .collect())
+        Ok([1e6 * alone, 1e6 * batch, distances as f64 / PASSES as f64].map(|total| total / self.count()).into())
     }
 
     fn report(&self, targets: &[(usize, &[f64])], lists_beams: bool) -> Result<()> {
@@ -189,7 +182,7 @@ fn measure(folder: &Path, flags: &[String]) -> Result<()> {
 
 fn main() -> Result<()> {
     let (flags, folders): (Vec<_>, Vec<_>) = std::env::args().skip(1).partition(|argument| argument.starts_with("--"));
-    let columns = ["µs", "batch", "hops", "codes", "rows", "KB"].into_iter().chain(Profile::PHASES);
+    let columns = ["µs", "batch", "evals"].into_iter();
     println!("    k recall  beam{}", columns.map(|name| format!("{name:>8}")).collect::<String>());
     folders.iter().try_for_each(|folder| measure(Path::new(folder), &flags))
 }

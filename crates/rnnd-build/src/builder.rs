@@ -151,9 +151,7 @@ impl<'a> Builder<'a> {
     /// Like [`build`](Self::build), for any source of rows. The same values give the same graph.
     pub fn build_from<S: SharedSource + ?Sized>(&self, rows: &S) -> Result<Graph, S::Error> {
         self.run(rows, self.metric, |rows, inputs, monitor| {
-            let checked = CheckedRows::new(self.metric, rows)?;
-            let parts = self.recipe.build(checked.space(rows)?, inputs, monitor)?;
-            Ok(Graph::from_parts(checked, Some(parts)))
+            self.recipe.build(CheckedRows::new(self.metric, rows)?, rows, inputs, monitor)
         })
     }
 
@@ -161,9 +159,7 @@ impl<'a> Builder<'a> {
     /// one was opened from bytes, verify it first.
     pub fn rebuild<S: SharedSource + ?Sized>(&self, graph: &Graph, rows: &S) -> Result<Graph, S::Error> {
         self.run(rows, graph.metric(), |rows, inputs, monitor| {
-            let space = graph.checked().space(rows)?;
-            let parts = self.recipe.build(space, inputs, monitor)?;
-            Ok(Graph::from_parts(CheckedRows::of(space)?, Some(parts)))
+            self.recipe.build(CheckedRows::of(graph.checked().space(rows)?)?, rows, inputs, monitor)
         })
     }
 
@@ -227,8 +223,9 @@ impl<'a> Builder<'a> {
     ) -> Result<Filter, S::Error> {
         self.run(rows, graph.metric(), |rows, inputs, monitor| {
             let space = graph.checked().space(rows)?;
-            let build =
-                |allowed: &RowSet| self.recipe.build(space, Inputs { included: Some(allowed), ..inputs }, monitor);
+            let build = |allowed: &RowSet| {
+                Ok(self.recipe.build_parts(space, Inputs { included: Some(allowed), ..inputs }, monitor)?.0)
+            };
             Filter::with_graph(graph, allowed, build)
         })
     }

@@ -24,6 +24,7 @@
 //! show keeps working in later releases.
 
 mod builder;
+mod check;
 mod copies;
 mod descent;
 mod distances;

@@ -81,10 +81,11 @@ impl Footprint {
         let targets =
             size_of::<u32>() * if is_paper { usize::from(self.capacity).max(FAST_DEGREE) } else { FAST_DEGREE };
         let scales = if space.metric == Metric::L2 { 0 } else { size_of::<f64>() };
-        // A vertex's record, and what it has apart from that: its row and its next copy, and its code or its cell's signs.
+        // A vertex's record, and what it has apart from that: its row, its next copy and its sketch's slot, and its code
+        // or its cell's signs.
         let (record, apart) = match shape {
-            Some(shape) => (shape.bytes(), 8 + shape.sign_bits / 8 + 5),
-            None => (targets, 8 + code + 5),
+            Some(shape) => (shape.bytes(), 13 + shape.sign_bits / 8 + 5),
+            None => (targets, 13 + code + 5),
         };
         let graph = record + (record + 8).div_ceil(LANDMARK_SHARE) + apart + scales;
 

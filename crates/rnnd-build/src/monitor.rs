@@ -61,17 +61,18 @@ pub(crate) enum Phase {
     Freeze,
     Landmarks,
     Blocks,
+    Check,
 }
 
 impl Phase {
     /// The phase's name in reports.
     pub fn name(self) -> &'static str {
-        ["rows", "codes", "partition", "seeding", "descent", "freeze", "landmarks", "blocks"][self as usize]
+        ["rows", "codes", "partition", "seeding", "descent", "freeze", "landmarks", "blocks", "check"][self as usize]
     }
 
     /// The share of a typical build that is done when `share` of this phase is.
     fn overall(self, share: f64) -> f64 {
-        const STARTS: [f64; 9] = [0.0, 0.03, 0.1, 0.16, 0.52, 0.85, 0.88, 0.91, 1.0];
+        const STARTS: [f64; 10] = [0.0, 0.03, 0.1, 0.16, 0.5, 0.82, 0.85, 0.88, 0.98, 1.0];
         STARTS[self as usize] + share.min(1.0) * (STARTS[self as usize + 1] - STARTS[self as usize])
     }
 }

@@ -1,13 +1,15 @@
-//! A build from start to end: copies, codes, seeding, descent, landmarks and blocks.
+//! A build from start to end: copies, codes, seeding, descent, landmarks, blocks and a check.
 
 use rnnd_codes::codes::Sample;
 use rnnd_codes::tile::Source;
-use rnnd_codes::{Points, Space};
+use rnnd_codes::{Points, RowAccess, Space};
 use rnnd_distance::Result;
-use rnnd_graph::internal::{CodeSizes, Coder, EdgeLists, Layer, Layers, Parts, Training, WIDTHS};
-use rnnd_graph::{Layout, RowSet, SharedCodec};
+use rnnd_graph::internal::{CheckedRows, CodeSizes, Coder, EdgeLists, Layer, Layers, Parts, Training, WIDTHS};
+use rnnd_graph::{Graph, Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, collect};
 
+use crate::check::suspects::{self, Suspects};
+use crate::check::{self, back_edges};
 use crate::copies::{Copies, Subset};
 use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
@@ -60,7 +62,22 @@ impl Recipe {
         self.paper.map_or(FAST_CAPACITY, Schedule::capacity)
     }
 
-    pub fn build(self, space: Space<'_>, inputs: Inputs<'_>, monitor: &Monitor<'_>) -> Result<Parts> {
+    /// Builds the graph of all `rows`, which have been `checked`, and checks it.
+    pub fn build(
+        self,
+        checked: CheckedRows,
+        rows: RowAccess<'_>,
+        inputs: Inputs<'_>,
+        monitor: &Monitor<'_>,
+    ) -> Result<Graph> {
+        let (parts, suspects) = self.build_parts(checked.space(rows)?, inputs, monitor)?;
+        let mut graph = Graph::from_parts(checked, Some(parts));
+        // The paper's graph stays as its algorithm leaves it.
+        check::check(&mut graph, rows, &suspects, self.paper.is_none(), monitor).map(|()| graph)
+    }
+
+    /// The graph's parts, and the vertices to check. A graph of only some of the rows has none of those.
+    pub fn build_parts(self, space: Space<'_>, inputs: Inputs<'_>, monitor: &Monitor<'_>) -> Result<(Parts, Suspects)> {
         let (Self { paper, seed, .. }, key) = (self, key_of(inputs.keys));
         let listed = inputs.included.map(|included| collect(included.iter())).transpose()?;
         let subset = listed.as_deref().map_or(Subset::All(space.rows.len()), Subset::Listed);
@@ -75,10 +92,8 @@ impl Recipe {
         // For products the graph is built on other points than are searched, which need their own codes.
         let inverting = coder.inverting_scales()?;
         let points = if is_product { Points { scales: Some(&inverting), ..coder.points() } } else { coder.points() };
-        let own = is_product
-            .then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes(true))
-            .transpose()?
-            .or(shorter);
+        let own =
+            is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes()).transpose()?.or(shorter);
         let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
         let sizes = CodeSizes::new(&coder.codec, own.as_ref());
         let footprint = Footprint { rows: space.rows.len(), sizes, capacity: self.capacity() };
@@ -95,6 +110,14 @@ impl Recipe {
             debug_assert_eq!(bottom.first_unsorted(|from, to| distances.lengths(from, &[to])[0]), None);
         }
 
+        let back_edge_ranks = back_edges::ranks(&bottom)?;
+        if paper.is_none() && !is_product {
+            back_edges::add_missing(&mut bottom, &back_edge_ranks)?;
+        }
+        let is_checked = inputs.included.is_none() && bottom.vertices() >= check::FEWEST_VERTICES;
+        let suspects = is_checked.then(|| suspects::choose(source, &bottom, &back_edge_ranks, &inverting));
+        let suspects = suspects.transpose()?.unwrap_or_default();
+
         monitor.enter(Phase::Landmarks)?;
         let mut favorites = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
         if is_product && favorites.is_empty() {
@@ -109,14 +132,8 @@ impl Recipe {
         let coding =
             coder.finish(&mut layers, &rows, &regions, own.is_none().then_some(codes), &|| monitor.cancelled())?;
         monitor.check()?;
-        Ok(Parts {
-            layers,
-            coding,
-            rows,
-            next_copy: copies.next,
-            zeros: Buffer::sharing(zeros),
-            derived: Default::default(),
-        })
+        let (next_copy, zeros, checks, derived) = (copies.next, Buffer::sharing(zeros), Vec::new(), Default::default());
+        Ok((Parts { layers, coding, rows, next_copy, zeros, checks, derived }, suspects))
     }
 }
 

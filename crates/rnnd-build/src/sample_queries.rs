@@ -38,7 +38,7 @@ impl SampleQueries {
         picks.sort_unstable_by_key(|&at| random::mix(seed, at as u64));
         let (mut values, mut query) = (Buffer::default(), vec![0.0; dim]);
         for at in picks {
-            queries.widen(isa, at, &mut query);
+            queries.widen(at, &mut query);
             let as_metric = if metric == Metric::L2 { metric } else { Metric::Cosine };
             if as_metric.prepare(isa, &mut query, at)? > 0.0 || metric == Metric::L2 {
                 values.extend(&query)?;

@@ -143,8 +143,12 @@ fn a_failed_read_comes_back_as_the_hosts_error_whenever_it_happens() {
     }
 }
 
-fn fixture_path((metric, layout): (Metric, Layout)) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v3-{layout:?}-{metric:?}.graph").to_lowercase())
+/// The format versions that have fixtures.
+const VERSIONS: [u32; 2] = [3, 4];
+
+fn fixture_path(version: u32, (metric, layout): (Metric, Layout)) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join(format!("tests/fixtures/v{version}-{layout:?}-{metric:?}.graph").to_lowercase())
 }
 
 /// Enough for cells.
@@ -156,7 +160,7 @@ fn write_fixtures() {
     let values = values(1, FIXTURE_ROWS);
     for kind @ (metric, layout) in KINDS.into_iter().take(3) {
         let graph = Builder::new().metric(metric).layout(layout).build(Matrix::new(&values, DIM).unwrap()).unwrap();
-        graph.write_to(std::fs::File::create_new(fixture_path(kind)).unwrap()).unwrap();
+        graph.write_to(std::fs::File::create_new(fixture_path(VERSIONS[VERSIONS.len() - 1], kind)).unwrap()).unwrap();
     }
 }
 
@@ -164,8 +168,9 @@ fn write_fixtures() {
 fn stored_graphs_open_in_place_and_damage_is_found() {
     let values = values(1, FIXTURE_ROWS);
     let (rows, five, all) = (Matrix::new(&values, DIM).unwrap(), Search::nearest(5).beam(20), Scope::default());
-    for kind in KINDS.into_iter().take(3) {
-        let stored = Buffer::copied(&std::fs::read(fixture_path(kind)).unwrap()).unwrap();
+    for (version, kind) in VERSIONS.into_iter().flat_map(|version| KINDS[..3].iter().map(move |&kind| (version, kind)))
+    {
+        let stored = Buffer::copied(&std::fs::read(fixture_path(version, kind)).unwrap()).unwrap();
         let graph = BorrowedGraph::new(&stored).unwrap();
         graph.verify(rows).unwrap();
         let (truth, found) =

@@ -251,9 +251,9 @@ impl<'a> RowAccess<'a> {
     #[inline(always)]
     pub fn widen(&self, isa: Isa, row: u32, out: &mut [f32]) {
         match (self.matrix, self.compact) {
-            (Some(matrix), _) => matrix.widen(isa, row as usize, out),
+            (Some(matrix), _) => matrix.widen_from(isa, row as usize, 0, out),
             (_, Some(compact)) => compact.widen(row, out),
-            _ => self.read(&[row], &mut |_, one| one.widen(isa, 0, out)),
+            _ => self.read(&[row], &mut |_, one| one.widen_from(isa, 0, 0, out)),
         }
     }
 

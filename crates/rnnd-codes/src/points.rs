@@ -4,7 +4,7 @@ use rnnd_distance::internal::sums::floats::{Measure, PREFETCHED_BY_CALLER, measu
 use rnnd_distance::internal::sums::precise;
 use rnnd_distance::internal::{Kind, SMALLEST_TRUSTED, fits_f32, rescale};
 use rnnd_distance::{Isa, Matrix};
-use rnnd_support::{LINE, prefetch, prefetch_line};
+use rnnd_support::{LINE, prefetch, prefetch_far, prefetch_line};
 
 use crate::access::{BATCH, RowAccess};
 
@@ -102,6 +102,15 @@ impl<'a> Points<'a> {
         }
         // Rows are unpadded, so one may reach into a further cache line.
         prefetch(start, PREFETCHED_BY_CALLER.min(size) + start.addr() % LINE);
+    }
+
+    /// Prefetches these `bytes` of a row, if rows are in memory.
+    #[inline(always)]
+    pub fn prefetch_bytes(&self, row: u32, bytes: std::ops::Range<usize>) {
+        if let Some(all) = self.rows.bytes() {
+            let start = all.as_ptr().wrapping_add(row as usize * self.rows.row_size() + bytes.start);
+            prefetch_far(start, bytes.len() + start.addr() % LINE);
+        }
     }
 
     /// Measures `query` against the point of each of `rows`, passing on its position and the result.

@@ -43,7 +43,7 @@ fn fixed_point_products_match_float64() {
 
 #[test]
 fn insertion_matches_sorting() {
-    let keys: Vec<f64> = normals(1, 200).into_iter().map(f64::from).collect();
+    let keys = normals(1, 200);
     for isa in Isa::with_variants() {
         (1..=7).for_each(|blocks| oracles::insertion(isa, blocks, &keys));
     }

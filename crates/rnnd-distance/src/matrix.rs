@@ -102,8 +102,8 @@ impl<'a> Matrix<'a> {
 
     /// Writes a row as `f32`.
     #[inline]
-    pub fn widen(&self, isa: Isa, row: usize, out: &mut [f32]) {
-        self.widen_from(isa, row, 0, out);
+    pub fn widen(&self, row: usize, out: &mut [f32]) {
+        self.widen_from(Isa::current_or_scalar(), row, 0, out);
     }
 
     /// Fills `out` with a row's values from the column `start` on.

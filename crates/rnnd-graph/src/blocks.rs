@@ -23,6 +23,7 @@ use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
 
+use crate::coding::TOO_LONG;
 use crate::layer::{Layer, NONE};
 
 /// The most edges in a block of one group, and of two.
@@ -88,7 +89,7 @@ impl Shape {
         layer.words().as_ptr().wrapping_byte_add((vertex as usize).wrapping_mul(self.bytes())).cast()
     }
 
-    /// Prefetches a vertex's bias and floor level.
+    /// Prefetches a vertex's [`Correction`].
     #[inline(always)]
     pub(crate) fn prefetch_correction(self, layer: &Layer, vertex: u32) {
         let last = self.address(layer, vertex).wrapping_add(self.bytes() - 1);
@@ -105,15 +106,18 @@ pub(crate) struct Block<'a> {
     pub targets: &'a [u32],
 }
 
+/// What turns a vertex's code distance into an estimate.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Correction {
+    pub bias: f32,
+    pub floor_level: u8,
+}
+
 impl Block<'_> {
     #[inline(always)]
-    pub fn bias(&self) -> f32 {
-        f32::from_bits(self.terms[self.terms.len() - 1])
-    }
-
-    #[inline(always)]
-    pub fn floor_level(&self) -> u8 {
-        self.targets[self.targets.len() - 1] as u8
+    pub fn correction(&self) -> Correction {
+        let (bias, last) = (self.terms[self.terms.len() - 1], self.targets[self.targets.len() - 1]);
+        Correction { bias: f32::from_bits(bias), floor_level: last as u8 }
     }
 
     #[inline(always)]
@@ -135,8 +139,8 @@ pub(crate) struct BlockEncoder<'a> {
     pub codes: &'a Codes,
     pub biases: &'a [f32],
     pub floor_levels: &'a [u8],
-    /// The floor level of the targets that no estimate can rule out, if there are such.
-    pub always_tried: Option<u8>,
+    /// Whether the biases turn code distances into products. Otherwise they hold what the codes have lost.
+    pub is_product: bool,
     pub spill: Spill<'a>,
     pub stop: &'a (dyn Fn() -> bool + Sync),
 }
@@ -173,7 +177,7 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
     #[inline(always)]
     fn encode<S: Simd>(self, simd: S) {
         let Self {
-            encoder: BlockEncoder { shape, codes, biases, floor_levels, always_tried, .. }, layer, bottom, ..
+            encoder: BlockEncoder { shape, codes, biases, floor_levels, is_product, .. }, layer, bottom, ..
         } = self;
         let (lanes, last) = (shape.groups * GROUP, layer.vertices() as u32 - 1);
         let (mut anchor, mut group) = (vec![0; shape.components], GroupEncoder::new(shape.sign_bits));
@@ -204,15 +208,19 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
                 for (lane, &target) in (first..).zip(neighbors) {
                     prefetch_next();
                     let sums = group.encode(simd, &anchor, codes.code(bottom(target)), lane);
-                    pending.set(lane, sums, biases[bottom(target) as usize] - own_bias);
+                    pending.set(lane, sums, biases[bottom(target) as usize]);
                     targets[lane] = target;
                 }
                 group.finish(simd, signs);
             }
-            pending.write_terms(anchor_sum, neighbors.len(), terms);
-            if let Some(level) = always_tried {
+            if !is_product {
+                pending.assume_like_losses(biases[from as usize]);
+            }
+            pending.write_terms(anchor_sum, own_bias, neighbors.len(), terms);
+            // No estimate can rule out a row that is far too long for its code.
+            if is_product {
                 let lanes =
-                    terms.iter_mut().zip(neighbors).filter(|(_, to)| floor_levels[bottom(**to) as usize] == level);
+                    terms.iter_mut().zip(neighbors).filter(|(_, to)| floor_levels[bottom(**to) as usize] == TOO_LONG);
                 lanes.for_each(|(term, _)| *term = edges::term(1e9, f32::MIN));
             }
             while prefetch_next().is_some() {}
@@ -238,30 +246,40 @@ pub(crate) struct Lanes<const N: usize> {
     rising_sources: [i32; N],
     magnitudes: [i32; N],
     squares: [i32; N],
-    rises: [f32; N],
+    biases: [f32; N],
 }
 
 impl<const N: usize> Default for Lanes<N> {
     fn default() -> Self {
-        Self { rising_sources: [0; N], magnitudes: [0; N], squares: [0; N], rises: [0.0; N] }
+        Self { rising_sources: [0; N], magnitudes: [0; N], squares: [0; N], biases: [0.0; N] }
     }
 }
 
 impl<const N: usize> Lanes<N> {
     #[inline(always)]
-    pub fn set(&mut self, lane: usize, EdgeSums { rising_source, magnitude, square }: EdgeSums, rise: f32) {
+    pub fn set(&mut self, lane: usize, EdgeSums { rising_source, magnitude, square }: EdgeSums, bias: f32) {
         (self.rising_sources[lane], self.magnitudes[lane]) = (rising_source, magnitude);
-        (self.squares[lane], self.rises[lane]) = (square, rise);
+        (self.squares[lane], self.biases[lane]) = (square, bias);
+    }
+
+    /// Lowers the targets' biases to what they count for if the query has lost as much as they have. Without that, no
+    /// walk would step from well coded rows to poorly coded ones, even when the query is one of those.
+    #[inline(always)]
+    fn assume_like_losses(&mut self, source_bias: f32) {
+        for bias in &mut self.biases {
+            let difference = bias.sqrt() - source_bias.sqrt();
+            *bias -= difference * difference;
+        }
     }
 
     /// The first `count` lanes have edges.
     #[inline(always)]
-    pub fn write_terms(&self, anchor_sum: i32, count: usize, terms: &mut [u32]) {
+    pub fn write_terms(&self, anchor_sum: i32, anchor_bias: f32, count: usize, terms: &mut [u32]) {
         let mut all = [0; N];
         for (lane, slot) in all.iter_mut().enumerate() {
             let (rising_source, magnitude) = (self.rising_sources[lane], self.magnitudes[lane]);
             let sums = EdgeSums { rising_source, magnitude, square: self.squares[lane] };
-            let term = term(sums, anchor_sum, self.rises[lane]);
+            let term = term(sums, anchor_sum, self.biases[lane] - anchor_bias);
             *slot = if (lane as u32) < count as u32 { term } else { NO_EDGE };
         }
         terms.copy_from_slice(&all[..terms.len()]);

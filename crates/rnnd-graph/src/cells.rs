@@ -141,7 +141,7 @@ impl CellEncoder<'_> {
                 pending.set(lane, sums, biases[vertex as usize]);
             }
             group.finish(simd, cast_slice_mut(signs));
-            pending.write_terms(center_sum, (first..vertices.end).len(), terms);
+            pending.write_terms(center_sum, 0.0, (first..vertices.end).len(), terms);
         }
     }
 }

@@ -197,6 +197,7 @@ impl Graph {
             rows: Buffer::copied(firsts)?,
             next_copy,
             zeros,
+            checks: Vec::new(),
             derived: Default::default(),
         };
         parts.verify(space, u64::from)?;

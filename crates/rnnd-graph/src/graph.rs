@@ -81,6 +81,14 @@ impl Graph {
         Self { checked, parts, stored: None, identity: NEXT.fetch_add(1, Relaxed) }
     }
 
+    pub fn parts(&self) -> Option<&Parts> {
+        self.parts.as_ref()
+    }
+
+    pub fn parts_mut(&mut self) -> Option<&mut Parts> {
+        self.parts.as_mut()
+    }
+
     pub fn checked(&self) -> &CheckedRows {
         &self.checked
     }

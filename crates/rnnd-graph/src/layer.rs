@@ -73,6 +73,12 @@ impl Layer {
         prefetch(self.words.as_ptr().wrapping_add(start), degree * size_of::<u32>());
     }
 
+    /// Replaces a vertex's whole record.
+    pub(crate) fn set_record(&mut self, vertex: u32, record: &[u32]) -> Result<(), OutOfMemory> {
+        self.words.as_mut()?[vertex as usize * self.stride..][..self.stride].copy_from_slice(record);
+        Ok(())
+    }
+
     /// Replaces a vertex's targets.
     pub fn set(&mut self, vertex: u32, targets: &[u32]) -> Result<(), OutOfMemory> {
         let row = &mut self.words.as_mut()?[vertex as usize * self.stride + self.start..][..self.width];

@@ -29,6 +29,7 @@
 mod adjacency;
 mod blocks;
 mod cells;
+mod checks;
 mod coding;
 mod csr;
 mod filter;
@@ -37,12 +38,15 @@ mod invariants;
 mod layer;
 mod parts;
 mod reach;
+mod relink;
 mod scan;
 mod search;
+mod sketches;
 mod stats;
 mod stored;
 
 pub use adjacency::{Adjacency, LockedEdges};
+pub use checks::{GroupCheck, RowGroup};
 pub use coding::{Layout, SharedCodec};
 pub use csr::{Csr, CsrLayer};
 pub use filter::{Filter, RowSet};
@@ -52,7 +56,7 @@ pub use search::{CodedPoints, Found, Neighbor, Queries, Scope, Scratch, Search, 
 pub use stats::Stats;
 pub use stored::{BorrowedGraph, StoredSize};
 
-/// The most rows in a graph: a search keeps one flag beside each 31-bit number.
+/// The most rows in a graph.
 pub const MAX_ROWS: usize = (1 << 31) - 1;
 /// The most neighbours that a search can ask for.
 pub const MAX_K: usize = 1 << 24;
@@ -69,6 +73,8 @@ pub mod internal {
     pub use crate::layer::{Landmarks, Layer, Layers, NONE};
     pub use crate::parts::{Parts, chain};
     pub use crate::reach::Reach;
-    pub use crate::search::{Best, Goal, Profile, Visited};
+    pub use crate::relink::NEAR_TARGETS;
+    pub use crate::search::{Best, Goal, Visited};
+    pub use crate::sketches::Sketches;
     pub use crate::stored::{Head, decode};
 }

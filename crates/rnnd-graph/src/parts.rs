@@ -6,6 +6,7 @@ use rnnd_codes::Space;
 use rnnd_distance::{ErrorKind, Metric, Result};
 use rnnd_support::{Buffer, ExactFloats, filled};
 
+use crate::checks::GroupCheck;
 use crate::coding::{Coding, Form, Layout, Reduction};
 use crate::layer::{Layers, NONE};
 use crate::search::default_beam;
@@ -21,6 +22,8 @@ pub struct Parts {
     pub next_copy: Buffer<u32>,
     /// The rows that have no point, in order of rank. As vertices they would be near everything.
     pub zeros: Buffer<u32>,
+    /// How the build's searches for its own rows went.
+    pub checks: Vec<GroupCheck>,
     pub derived: Derived,
 }
 
@@ -62,7 +65,7 @@ impl Parts {
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        let Parts { layers, coding: Coding { codec, form, cells }, rows, next_copy, zeros, .. } = self;
+        let Parts { layers, coding: Coding { codec, form, cells, sketches }, rows, next_copy, zeros, .. } = self;
         let upper =
             layers.upper.iter().flat_map(|landmarks| [landmarks.layer.words(), &landmarks.below, &landmarks.vertices]);
         let words: usize = upper.chain([layers.bottom.words(), rows, next_copy, zeros]).map(|words| words.len()).sum();
@@ -74,7 +77,7 @@ impl Parts {
             Reduction::Product(transform) => transform.mean.len() + transform.axes.len() + transform.gains.len(),
             _ => 0,
         };
-        4 * (words + floats) + codes + codec.quantizer.bytes() + cells.bytes()
+        4 * (words + floats + sketches.slots.len()) + codes + codec.quantizer.bytes() + cells.bytes()
     }
 
     /// Checks every invariant. Copies must be in order of `rank`.

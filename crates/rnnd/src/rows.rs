@@ -215,7 +215,7 @@ impl<'a> Rows<'a> {
     pub fn get(&self, row: usize) -> Option<Vec<f32>> {
         (row < self.len()).then(|| {
             let (_floats, mut values) = (ExactFloats::enter(), vec![0.0; self.dim]);
-            self.matrix().widen(Isa::current_or_scalar(), row, &mut values);
+            self.matrix().widen(row, &mut values);
             values
         })
     }
@@ -260,9 +260,9 @@ impl<'a> Rows<'a> {
     /// These rows, each value rounded to the nearest `f16`.
     pub(crate) fn into_halves(self, spill: Spill<'_>) -> Result<Self> {
         let (_floats, mut halves) = (ExactFloats::enter(), spill.zeroed::<f16>(self.len() * self.dim)?);
-        let (isa, mut row) = (Isa::current()?, vec![0.0; self.dim]);
+        let mut row = vec![0.0; self.dim];
         for (at, halves) in halves.as_mut()?.chunks_exact_mut(self.dim).enumerate() {
-            self.matrix().widen(isa, at, &mut row);
+            self.matrix().widen(at, &mut row);
             let values = row.iter().copied();
             halves.iter_mut().zip(values.clone()).for_each(|(half, value)| *half = f16::from_f32(value));
             let largest = values.map(f32::abs).fold(0.0, f32::max);

@@ -21,7 +21,7 @@ impl SampleQueries {
         picks.sort_unstable_by_key(|&at| random::mix(seed, at as u64));
         let mut values = Buffer::zeroed(picks.len() * dim)?;
         for (at, query) in picks.into_iter().zip(values.as_mut()?.chunks_exact_mut(dim)) {
-            queries.widen(isa, at, query);
+            queries.widen(at, query);
             metric.admit(isa, query, at)?;
         }
         Ok(Self(values))

@@ -13,7 +13,7 @@ type Lists<'a> = &'a [(&'a [u32], &'a [u32])];
 pub(super) fn on_plane(plane: &[[f32; 2]], test: impl FnOnce(Source<'_>)) {
     let points = Points::of(Isa::current().unwrap(), Matrix::new(plane.as_flattened(), 2).unwrap());
     let rows = Vec::from_iter(0..plane.len() as u32);
-    let quantizer = Sample::new(points, &rows, &[], 0).unwrap().lean_codes(false).unwrap();
+    let quantizer = Sample::new(points, &rows, &[], 0).unwrap().lean_codes().unwrap();
     let codes = Codes::encode(&quantizer, points, &rows, &|| false).unwrap();
     test(Source { quantizer: &quantizer, codes: &codes, points, rows: &rows });
 }

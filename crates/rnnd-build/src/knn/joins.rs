@@ -34,7 +34,7 @@ pub(super) fn nearest_neighbors(
     monitor: &Monitor<'_>,
 ) -> Result<(Buffer<u32>, Buffer<u32>)> {
     monitor.enter(Phase::Codes)?;
-    let quantizer = Sample::new(points, rows, &[], seed)?.lean_codes(true)?;
+    let quantizer = Sample::new(points, rows, &[], seed)?.lean_codes()?;
     let (vertices, partition) = Vertices::arrange(points, rows, &quantizer, seed, monitor)?;
     let source = vertices.source(points, &quantizer);
 

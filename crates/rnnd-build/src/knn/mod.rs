@@ -82,8 +82,8 @@ pub(crate) fn knn_graph(
             return Ok(joined);
         }
     }
-    let parts = Recipe { seed, ..Recipe::default() }.build(space, Inputs { keys, ..Inputs::default() }, monitor)?;
-    let graph = Graph::from_parts(CheckedRows::of(space)?, Some(parts));
+    let (recipe, inputs) = (Recipe { seed, ..Recipe::default() }, Inputs { keys, ..Inputs::default() });
+    let graph = recipe.build(CheckedRows::of(space)?, space.rows, inputs, monitor)?;
     by_searches(&graph, rows, &collect(0..rows.len() as u32)?, width, keys, monitor)
 }
 

@@ -103,7 +103,7 @@ mod tests {
         let values = Buffer::from_fn(count * dim, |at| random::normal(0, at as u64)).unwrap();
         let matrix = Matrix::new(&values, dim).unwrap();
         let (points, all) = (Points::of(Isa::current().unwrap(), matrix), Vec::from_iter(0..count as u32));
-        let quantizer = Sample::new(points, &all, &[], 0).unwrap().lean_codes(false).unwrap();
+        let quantizer = Sample::new(points, &all, &[], 0).unwrap().lean_codes().unwrap();
         let codes = Codes::encode(&quantizer, points, &all, &|| false).unwrap();
         let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &all };
         let top = Top { source, all: &all, scratch_pool: &ScratchPool::default(), monitor: &Monitor::default() };

@@ -22,12 +22,32 @@ pub struct Probe {
     pub bytes: Aligned<u8>,
     /// The sum of their squares, which four-bit codes need.
     pub square: i32,
-    /// The code distance from which this probe can be trusted.
-    pub floor: f32,
-    /// The square of what projection and clipping took from the query.
-    pub lost: f32,
-    /// Whether most of the floor is due to clipping.
-    pub is_clipped: bool,
+    /// The square of what projection took from the query.
+    pub dropped: f32,
+    /// The square of what clipping to the codes' range took from the query.
+    pub clipped: f32,
+    /// The [sketch](Quantizer::sketch) of the code that the query would have as a row.
+    pub sketch: u32,
+}
+
+impl Probe {
+    /// What the query lost, with clipping weighed as in [`Quantizer::lost`], so that the two can be compared.
+    #[inline]
+    pub fn lost(&self) -> f32 {
+        self.dropped + CLIPPING_WEIGHT * self.clipped
+    }
+
+    /// The share of [`Self::lost`] that is due to clipping.
+    #[inline]
+    pub fn clipped_share(&self) -> f32 {
+        1.0 - (self.dropped + f32::MIN_POSITIVE) / (self.lost() + f32::MIN_POSITIVE)
+    }
+
+    /// Whether clipping took more from the query than projection and rounding did.
+    #[inline]
+    pub fn is_clipped(&self, quantizer: &Quantizer) -> bool {
+        CLIPPING_WEIGHT * self.clipped > self.dropped + quantizer.noise_floor
+    }
 }
 
 /// Reusable memory for coding a batch of points: `begin`, `put` each, `project`, then `code` or `probe` each.
@@ -35,14 +55,14 @@ pub struct Probe {
 pub struct Encoder {
     len: usize,
     /// Per point: its components in code units, before the origin is added.
-    units: Vec<f32>,
+    pub(super) units: Vec<f32>,
     /// Per point: its squared length before projection.
     lengths: Vec<f32>,
     shorts: Shorts,
     shorts_dim: usize,
     /// Per point, in bytes; and then what that rounding lost of one.
     vectors: Vec<ByteVector>,
-    floats: Vec<f32>,
+    pub(super) floats: Vec<f32>,
     bytes: Vec<u8>,
 }
 
@@ -73,6 +93,7 @@ impl Encoder {
             for ((slot, value), center) in centered.iter_mut().zip(point).zip(center) {
                 *slot = (value - center) * scale;
             }
+            centered.iter_mut().zip(&*quantizer.column_scales).for_each(|(slot, scale)| *slot *= scale);
         });
         centered[point.len()..].fill(0.0);
         match &quantizer.projection {
@@ -127,10 +148,16 @@ impl Encoder {
         let len = quantizer.bits.unpacked_len(quantizer.stride());
         let (clipped, dropped) =
             self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.resize(len)?);
-        probe.floor = quantizer.floor(quantizer.floor_level(CLIPPING_WEIGHT * clipped + dropped));
-        (probe.lost, probe.is_clipped) =
-            (dropped + clipped, CLIPPING_WEIGHT * clipped > dropped + quantizer.noise_floor);
-        if quantizer.bits == Bits::Four {
+        // A query so far away that its squares overflow must still have a finite loss.
+        let most = f32::MAX / (2.0 * CLIPPING_WEIGHT);
+        (probe.clipped, probe.dropped) = (clipped.min(most), dropped.min(most));
+        if quantizer.bits == Bits::Seven {
+            probe.sketch = quantizer.sketch(probe.bytes.iter().copied());
+        } else {
+            let (units, step) = (&self.units[at * quantizer.components()..], Bits::Four.step());
+            let value = |(unit, origin): (&f32, &f32)| ((unit + origin) / step).clamp(0.0, Bits::Four.top()) + ROUNDER;
+            probe.sketch =
+                quantizer.sketch(units.iter().zip(&*quantizer.origin).map(|pair| value(pair).to_bits() as u8));
             probe.square = probe.bytes.iter().fold(0, |sum, &byte| sum.wrapping_add(i32::from(byte as i8).pow(2)));
         }
         Ok(())
@@ -161,8 +188,8 @@ impl Encoder {
             }
         });
         out[components..].fill(0);
-        let drops = components < quantizer.center.len();
-        let dropped = if drops { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };
+        let dropped =
+            if quantizer.drops_components() { (self.lengths[at] - dot(isa, units, units)).abs() } else { 0.0 };
         (dot(isa, excess, excess), dropped)
     }
 }

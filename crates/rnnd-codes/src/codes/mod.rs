@@ -1,10 +1,11 @@
 //! Compact codes: a few cache lines that stand in for a point, and the rule for when to trust them.
 //!
 //! A point is centred, projected if that loses little, and rounded to 4 or 7 bits a component. Each code
-//! has a *floor*, made of the rounding noise and whatever projection and clipping took from its point. A
-//! code distance below either end's floor says nothing, and must be measured again on the points.
+//! has a *floor*, made of the rounding noise and whatever projection and clipping took from its point. A build measures
+//! a code distance below either end's floor again on the points, and a search derives its errors from the floors.
 
 mod block_training;
+mod directions;
 mod encoder;
 mod fit;
 mod grid;
@@ -19,6 +20,7 @@ use rnnd_distance::internal::Simd;
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
 pub use block_training::BlockCodes;
+pub use directions::ProductProbe;
 pub use encoder::{Encoder, Probe};
 pub use fit::Fit;
 pub use projection::leading_axes;
@@ -129,6 +131,12 @@ impl Codes {
         &self.bytes[id as usize * self.stride..][..self.stride]
     }
 
+    /// A code's [sketch](Quantizer::sketch).
+    pub fn sketch(&self, quantizer: &Quantizer, id: u32) -> u32 {
+        // The first components of a four-bit code are its low nibbles.
+        quantizer.sketch(self.code(id).iter().map(|&byte| byte & self.bits.top() as u8))
+    }
+
     /// Prefetches a code.
     #[inline(always)]
     pub fn prefetch(&self, id: u32) {
@@ -204,6 +212,16 @@ impl Codes {
         match self.bits {
             Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, batch, out),
             Bits::Seven => kernels::codes::bytes(isa, probe.0, &self.bytes, self.stride, batch, out),
+        }
+    }
+
+    /// Dot products of the listed codes, in code units, with a `probe` of signed bytes. `out` has room for a multiple
+    /// of four.
+    #[inline(always)]
+    pub fn products(&self, isa: Isa, probe: &[u8], batch: Batch<'_>, out: &mut [f32]) {
+        match self.bits {
+            Bits::Four => kernels::codes::nibble_products(isa, probe, &self.bytes, self.stride, batch, out),
+            Bits::Seven => kernels::codes::byte_products(isa, probe, &self.bytes, self.stride, batch, out),
         }
     }
 

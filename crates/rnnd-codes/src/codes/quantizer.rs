@@ -22,6 +22,12 @@ impl Bits {
         if self == Self::Four { 4.0 } else { 1.0 }
     }
 
+    /// The variance, in squared units, that rounding to a code gives each component.
+    #[inline]
+    pub fn rounding_variance(self) -> f32 {
+        self.step() * self.step() / 12.0
+    }
+
     /// The largest code value.
     pub(crate) fn top(self) -> f32 {
         if self == Self::Four { 15.0 } else { 127.0 }
@@ -98,12 +104,14 @@ impl Projection {
     }
 }
 
-/// Maps a point to `project((point - center) × scale) + origin`, in code units.
+/// Maps a point to `project((point - center) × column_scales × scale) + origin`, in code units.
 #[derive(Debug)]
 pub struct Quantizer {
     pub(super) bits: Bits,
     pub(super) scale: f32,
     pub(super) center: Buffer<f32>,
+    /// Empty unless the codes are for dot products, which scaling a column does not distort.
+    pub(super) column_scales: Buffer<f32>,
     pub(super) origin: Buffer<f32>,
     pub(super) projection: Projection,
     pub(super) noise_floor: f32,
@@ -116,12 +124,21 @@ impl PartialEq for Quantizer {
             |projection: &Projection| if let Projection::Bytes(matrix) = projection { matrix.parts().1 } else { 0.0 };
         let (ours, theirs) = (self.parts(), other.parts());
         (self.bits, ours.0, ours.1, ours.2) == (other.bits, theirs.0, theirs.1, theirs.2)
+            && self.column_scales() == other.column_scales()
             && std::mem::discriminant(ours.3) == std::mem::discriminant(theirs.3)
             && (ours.3.bytes(), step(ours.3)) == (theirs.3.bytes(), step(theirs.3))
     }
 }
 
 impl Quantizer {
+    /// A code's *sketch*, given its `values`: for each of its first 32 components, whether that lies above the centre's.
+    /// Points that are far nearer to each other than to the centre nearly always have the same sketch.
+    #[inline(always)]
+    pub fn sketch(&self, values: impl Iterator<Item = u8>) -> u32 {
+        let bit = |(at, (value, &origin)): (u32, _)| u32::from(f32::from(value) * self.bits.step() > origin) << at;
+        (0..u32::BITS).zip(values.zip(&*self.origin)).map(bit).sum()
+    }
+
     /// A stored quantizer; `None` if the parts do not fit together.
     pub fn from_parts(
         bits: Bits,
@@ -135,7 +152,26 @@ impl Quantizer {
             && origin.len() == components
             && [scale, noise_floor].iter().all(|value| value.is_normal() && *value > 0.0)
             && center.iter().chain(&*origin).chain([&rounding_bias]).all(|value| value.is_finite());
-        sound.then_some(Self { bits, scale, center, origin, projection, noise_floor, rounding_bias })
+        let column_scales = Buffer::default();
+        sound.then_some(Self { bits, scale, center, column_scales, origin, projection, noise_floor, rounding_bias })
+    }
+
+    /// The same quantizer with stored `column_scales`; `None` unless there is a positive one for each column, or none.
+    pub fn with_column_scales(self, column_scales: Buffer<f32>) -> Option<Self> {
+        let is_sound = [0, self.center.len()].contains(&column_scales.len())
+            && column_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);
+        is_sound.then_some(Self { column_scales, ..self })
+    }
+
+    /// What each column is multiplied by before it is coded; empty if all count alike.
+    pub fn column_scales(&self) -> &[f32] {
+        &self.column_scales
+    }
+
+    /// Whether the projection drops some directions. If it does not, codes lose only what is clipped.
+    #[inline]
+    pub fn drops_components(&self) -> bool {
+        self.components() < self.center.len()
     }
 
     /// What [`Self::from_parts`] takes after the bits.
@@ -145,7 +181,8 @@ impl Quantizer {
 
     /// The bytes that it takes.
     pub fn bytes(&self) -> usize {
-        self.center.bytes().len() + self.origin.bytes().len() + self.projection.bytes().len()
+        size_of::<f32>() * (self.center.len() + self.column_scales.len() + self.origin.len())
+            + self.projection.bytes().len()
     }
 
     /// Bits in a component.
@@ -167,22 +204,6 @@ impl Quantizer {
     #[inline(always)]
     pub fn units_per_square(&self) -> f64 {
         f64::from(self.scale) * f64::from(self.scale)
-    }
-
-    /// Whether a probe of `point` would be unclipped. For a quantizer with no projection.
-    pub fn reaches(&self, point: &[f32]) -> bool {
-        let (low, high) = self.bits.probe_range();
-        let units = point.iter().zip(&*self.center).zip(&*self.origin);
-        let units = units.map(|((value, center), origin)| (value - center) * self.scale + origin);
-        units.fold(true, |reaches, unit| reaches & (low <= unit) & (unit <= high))
-    }
-
-    /// A size of component that a probe holds in any column whose values lie around zero.
-    pub fn usual_reach(&self) -> f32 {
-        /// Leaves room for the columns' different centres.
-        const SHARE: f32 = 0.8;
-        let (low, high) = self.bits.probe_range();
-        SHARE * (high - low) / 2.0 / self.scale
     }
 
     /// A squared distance between points, in code units.

@@ -94,7 +94,11 @@ impl Sample {
 
     /// The share of probes whose neighbours lie under the noise floor of `grid`.
     pub(super) fn crowded_share(&self, bits: Bits, grid: &Grid) -> f32 {
-        let floor = bits.noise_floor(grid.origin.len()) / (grid.scale * grid.scale);
+        self.share_with_gap_under(bits.noise_floor(grid.origin.len()) / (grid.scale * grid.scale))
+    }
+
+    /// The share of probes whose gap is under `floor`, which is a squared distance between the sample's `values`.
+    pub(super) fn share_with_gap_under(&self, floor: f32) -> f32 {
         self.gaps.iter().filter(|&&gap| gap < floor).count() as f32 / self.gaps.len().max(1) as f32
     }
 
@@ -120,6 +124,7 @@ impl Sample {
             bits,
             scale: (f64::from(grid.scale) * self.scale).clamp(1e-30, 1e30) as f32,
             center: Buffer::copied(&self.center)?,
+            column_scales: Buffer::default(),
             origin: Buffer::copied(&grid.origin)?,
             projection,
             noise_floor: bits.noise_floor(grid.origin.len()),

@@ -16,13 +16,13 @@ const PROJECTION_BYTES: usize = 4 << 20;
 /// A projection is used if it drops at most this share of a typical squared distance between neighbours.
 const DROPPED_SHARE: f32 = 0.22;
 /// Four bits are used if at most this share of points has its neighbours under their noise floor.
-const CROWDED_SHARE: f32 = 0.08;
+pub(super) const CROWDED_SHARE: f32 = 0.08;
 
 impl Sample {
-    /// Codes that stand in for dot products must keep every direction, so they may not project.
-    pub fn lean_codes(&self, may_project: bool) -> Result<Quantizer, OutOfMemory> {
+    /// The smallest codes that suit the sampled points.
+    pub fn lean_codes(&self) -> Result<Quantizer, OutOfMemory> {
         let may_shrink = !self.gaps.is_empty() && self.dim() > LINE;
-        let basis = if may_shrink && may_project { self.fit_projection()? } else { None };
+        let basis = if may_shrink { self.fit_projection()? } else { None };
         let projected = basis.as_ref().map(|basis| self.pieces.times(self.isa, basis)).transpose()?;
         let components = basis.as_ref().map_or(self.dim(), Shorts::rows);
         let values = projected.as_deref().unwrap_or(&self.values);

@@ -1,7 +1,7 @@
-//! Squared distances from one probe to several stored codes, exact in integers.
+//! Squared distances and dot products of one probe with several stored codes, exact in integers.
 //!
 //! An id past the last code gets a meaningless distance. `out` has room for a multiple of four distances, and the
-//! spare ones repeat the last. Each kernel returns the least of the distances.
+//! spare ones repeat the last. The kernels for distances return the least of them.
 
 use bytemuck::cast;
 use rnnd_support::{LINE, prefetch, prefetch_line};
@@ -30,7 +30,7 @@ static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) -> f32 {
     match (probe.len() / LINE, stride >= probe.len()) {
         // A known trip count unrolls, and keeps the probe in registers.
-        (2, true) if stride == 2 * LINE => dispatch!(isa, |simd| several::<_, false, false>(
+        (2, true) if stride == 2 * LINE => dispatch!(isa, |simd| several::<_, false, false, false>(
             simd,
             (&probe[..2 * LINE], 0),
             codes,
@@ -38,8 +38,12 @@ pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'
             batch,
             out
         )),
-        (_, true) => dispatch!(isa, |simd| several::<_, false, false>(simd, (probe, 0), codes, stride, batch, out)),
-        (_, false) => dispatch!(isa, |simd| several::<_, false, true>(simd, (probe, 0), codes, stride, batch, out)),
+        (_, true) => {
+            dispatch!(isa, |simd| several::<_, false, false, false>(simd, (probe, 0), codes, stride, batch, out))
+        }
+        (_, false) => {
+            dispatch!(isa, |simd| several::<_, false, true, false>(simd, (probe, 0), codes, stride, batch, out))
+        }
     }
 }
 
@@ -57,9 +61,9 @@ pub fn between_whole_lines<S: Simd>(
 ) -> f32 {
     let (probe, batch) = (&codes[from as usize * stride..][..stride], Batch { ids: to, ahead: &[] });
     if stride == 2 * LINE {
-        several::<_, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)
+        several::<_, false, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)
     } else {
-        several::<_, false, false>(simd, (probe, 0), codes, stride, batch, out)
+        several::<_, false, false, false>(simd, (probe, 0), codes, stride, batch, out)
     }
 }
 
@@ -79,7 +83,7 @@ pub fn nibbles(
 ) -> f32 {
     // The usual sizes unroll.
     match stride {
-        LINE => dispatch!(isa, |simd| several::<_, true, false>(
+        LINE => dispatch!(isa, |simd| several::<_, true, false, false>(
             simd,
             (&probe[..2 * LINE], square),
             codes,
@@ -87,9 +91,23 @@ pub fn nibbles(
             batch,
             out
         )),
-        128 => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..256], square), codes, 128, batch, out)),
-        192 => dispatch!(isa, |simd| several::<_, true, false>(simd, (&probe[..384], square), codes, 192, batch, out)),
-        _ => dispatch!(isa, |simd| several::<_, true, false>(
+        128 => dispatch!(isa, |simd| several::<_, true, false, false>(
+            simd,
+            (&probe[..256], square),
+            codes,
+            128,
+            batch,
+            out
+        )),
+        192 => dispatch!(isa, |simd| several::<_, true, false, false>(
+            simd,
+            (&probe[..384], square),
+            codes,
+            192,
+            batch,
+            out
+        )),
+        _ => dispatch!(isa, |simd| several::<_, true, false, false>(
             simd,
             (&probe[..2 * stride], square),
             codes,
@@ -98,6 +116,18 @@ pub fn nibbles(
             out
         )),
     }
+}
+
+/// Dot products of the listed codes, which lie as for [`bytes`], with a `probe` of signed bytes.
+pub fn byte_products(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
+    // The zeros that pad the probe cancel whatever follows a code.
+    dispatch!(isa, |simd| several::<_, false, false, true>(simd, (probe, 0), codes, stride, batch, out));
+}
+
+/// Dot products of the listed codes, which lie as for [`nibbles`], with a `probe` of signed bytes.
+pub fn nibble_products(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
+    let probe = &probe[..2 * stride];
+    dispatch!(isa, |simd| several::<_, true, false, true>(simd, (probe, 0), codes, stride, batch, out));
 }
 
 /// Writes a code of nibbles as a probe, and returns the sum of its squares.
@@ -128,7 +158,7 @@ fn doubled_nibbles<S: Simd>(simd: S, bytes: S::U8s) -> [S::U8s; 2] {
 }
 
 #[inline(always)]
-fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
+fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool, const PRODUCT: bool>(
     simd: S,
     (probe, square): (&[u8], i32),
     codes: &[u8],
@@ -164,7 +194,11 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool>(
                 let probe = [simd.load(&low[line][part..]), simd.load(&high[line][part..])];
                 for (sum, row) in sums.iter_mut().zip(rows) {
                     let code = simd.load(&row[line][part..]);
-                    *sum = if NIBBLES {
+                    *sum = if PRODUCT && NIBBLES {
+                        simd.add_two_small_dot4(*sum, simd.split_nibbles(code), probe)
+                    } else if PRODUCT {
+                        simd.add_dot4_u7_i8(*sum, code, probe[0])
+                    } else if NIBBLES {
                         let [low, high] = doubled_nibbles(simd, code);
                         simd.add_two_small_dot4(
                             *sum,

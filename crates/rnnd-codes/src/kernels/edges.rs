@@ -53,15 +53,22 @@ impl SignTable {
     pub fn fill(&mut self, isa: Isa, code: &[u8], sign_bits: usize) -> Result<(), OutOfMemory> {
         dispatch!(isa, |simd| {
             self.square = square(simd, code);
-            self.fill_entries(&code[..sign_bits])
+            self.fill_entries(simd, &code[..sign_bits])
         })
     }
 
     #[inline(always)]
-    fn fill_entries(&mut self, code: &[u8]) -> Result<(), OutOfMemory> {
-        /// Times a component, each of these adds it to the entries whose pattern has that component's bit.
-        const PATTERNS: [u64; 3] = [0x0100_0100_0100_0100, 0x0101_0000_0101_0000, 0x0101_0101_0000_0000];
-        const ALL: u64 = 0x0101_0101_0101_0101;
+    fn fill_entries<S: Simd>(&mut self, simd: S, code: &[u8]) -> Result<(), OutOfMemory> {
+        /// For each of eight components and each pattern of signs, the byte of its two parts that the pattern takes.
+        const PICKS: [[u8; LINE]; 8] = {
+            let (mut picks, mut at) = ([[0; LINE]; 8], 0);
+            while at < 8 * LINE {
+                let (component, pattern) = (at / LINE, at % 16);
+                picks[component][at % LINE] = (2 * component + (pattern >> (component % 4) & 1)) as u8;
+                at += 1;
+            }
+            picks
+        };
         let entries = self.entries.resize(4 * code.len())?;
         let mut widest = 1;
         for line in code.as_chunks::<LINE>().0 {
@@ -72,17 +79,25 @@ impl SignTable {
         // Rounding four components adds at most two.
         let gain = ((LARGEST_ENTRY - 2) as f32 / widest as f32).min(1.0);
         let mut magnitude = 0u32;
-        for (line, entries) in code.as_chunks::<LINE>().0.iter().zip(entries.as_chunks_mut::<256>().0) {
-            let rounded = line.map(|value| ((f32::from(value) - f32::from(MIDDLE)) * gain + ROUNDER).to_bits() as i8);
-            magnitude += rounded.iter().map(|value| u32::from(value.unsigned_abs())).sum::<u32>();
-            for (at, four) in rounded.as_chunks::<4>().0.iter().enumerate() {
-                // A set bit means a negative sign, so it takes its component away from the sum of the positive ones.
-                let mut low = ALL.wrapping_mul(four.iter().map(|&value| value.max(0) as u64).sum());
-                for (&value, pattern) in four.iter().zip(PATTERNS) {
-                    low = low.wrapping_sub(pattern.wrapping_mul(value as u64));
+        for (values, entries) in
+            code.as_chunks::<{ LINE / 2 }>().0.iter().zip(entries.as_chunks_mut::<{ 2 * LINE }>().0)
+        {
+            // An entry sums each component's positive part, or its negative part where the pattern has a set bit.
+            let mut parts = [0u16; LINE / 2];
+            for (parts, &value) in parts.iter_mut().zip(values) {
+                let rounded = ((f32::from(value) - f32::from(MIDDLE)) * gain + ROUNDER).to_bits() as i16;
+                *parts = rounded.unsigned_abs() << if rounded < 0 { 8 } else { 0 };
+                magnitude += u32::from(rounded.unsigned_abs());
+            }
+            for at in (0..LINE / S::BYTES).map(|part| part * S::BYTES) {
+                let parts = simd.load(&parts[at / 2..]);
+                for (nibble, picks) in PICKS.as_chunks::<4>().0.iter().enumerate() {
+                    let mut sums = simd.zero();
+                    for picks in picks {
+                        sums = simd.add_u16(sums, cast(simd.look_up_u8(parts, simd.load(picks))));
+                    }
+                    simd.store(&mut entries[nibble * LINE + at..], sums);
                 }
-                let high = low.wrapping_sub(ALL.wrapping_mul(four[3] as u64));
-                entries.as_chunks_mut::<16>().0[at / 8 * 8 + at % 2 * 4 + at % 8 / 2] = cast([low, high]);
             }
         }
         (self.step, self.offset) = (2.0 / gain, magnitude as f32 / gain);

@@ -17,6 +17,10 @@ fn squared_gaps(a: impl Iterator<Item = i32>, b: impl Iterator<Item = i32>) -> f
     a.zip(b).map(|(a, b)| i64::from(a - b).pow(2)).sum::<i64>() as f32
 }
 
+fn product(code: impl Iterator<Item = i32>, signed_probe: &[u8]) -> f32 {
+    code.zip(signed_probe).map(|(value, &byte)| i64::from(value) * i64::from(byte as i8)).sum::<i64>() as f32
+}
+
 /// Codes of `len` bytes, and a probe, made from `noise`. They lie side by side, and apart if they are whole lines.
 pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
     let mut probe: Vec<u8> = noise.take(len).map(|byte| byte & 127).collect();
@@ -28,6 +32,13 @@ pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
         for (id, found) in IDS.into_iter().zip(out) {
             let code = stored[id as usize * stride..][..len].iter().map(|&byte| byte.into());
             assert_eq!(found, squared_gaps(code, probe.iter().map(|&byte| byte.into())), "{isa:?}: {len}, {stride}");
+        }
+        let mut signed: Vec<u8> = noise.take(len).collect();
+        signed.resize(probe.len(), 0);
+        codes::byte_products(isa, &signed, &stored, stride, Batch { ids: &IDS, ahead: &IDS[2..] }, &mut out);
+        for (id, found) in IDS.into_iter().zip(out) {
+            let code = stored[id as usize * stride..][..len].iter().map(|&byte| byte.into());
+            assert_eq!(found, product(code, &signed), "{isa:?}: {len}, {stride}");
         }
     }
 }
@@ -55,6 +66,8 @@ pub fn nibbles(isa: Isa, lines: usize, noise: &mut impl Iterator<Item = u8>) {
                 "{isa:?} at {lines}"
             );
         }
+        codes::nibble_products(isa, &probe, &stored, stride, Batch { ids: &IDS, ahead: &[] }, &mut out);
+        assert_eq!(out[..ROWS], IDS.map(|id| product(units(id), &probe)), "{isa:?} at {lines}");
     }
 }
 
@@ -73,11 +86,11 @@ pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
     }
 }
 
-pub fn insertion(isa: Isa, blocks: usize, keys: &[f64]) {
-    let mut slots = [vec![f64::NEG_INFINITY], vec![f64::MAX; blocks * sorted::BLOCK]].concat();
+pub fn insertion(isa: Isa, blocks: usize, keys: &[f32]) {
+    let mut slots = [vec![f32::NEG_INFINITY], vec![f32::MAX; blocks * sorted::BLOCK]].concat();
     for &key in keys {
         let mut expected = [&slots[..], &[key]].concat();
-        expected.sort_by(f64::total_cmp);
+        expected.sort_by(f32::total_cmp);
         dispatch!(isa, |simd| sorted::insert(simd, &mut slots, key));
         assert_eq!(slots, expected[..slots.len()]);
     }

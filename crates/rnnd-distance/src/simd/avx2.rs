@@ -25,7 +25,6 @@ impl Simd for Avx2 {
     type U16s = __m256i;
     type I32s = __m256i;
     type F32s = __m256;
-    type F64s = __m256d;
     type ByteMask = __m256i;
     type BitCounter = ();
 
@@ -77,8 +76,8 @@ impl Simd for Avx2 {
             let [ab, cd]: [__m128; 2] = cast(twos);
             cast(_mm_add_ps(_mm_movelh_ps(ab, cd), _mm_movehl_ps(cd, ab)))
         }
-        fn clamp_f64(self, a: __m256d, low: __m256d, high: __m256d) -> __m256d {
-            _mm256_min_pd(_mm256_max_pd(a, low), high)
+        fn clamp_f32(self, a: __m256, low: __m256, high: __m256) -> __m256 {
+            _mm256_min_ps(_mm256_max_ps(a, low), high)
         }
 
         fn splat_i32(self, value: i32) -> __m256i { _mm256_set1_epi32(value) }
@@ -99,6 +98,11 @@ impl Simd for Avx2 {
             _mm256_permutevar8x32_epi32(a, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(cast(INDICES[lanes as usize % 256]))))
         }
         fn equal_i32(self, a: __m256i, b: __m256i) -> u32 { _mm256_movemask_ps(cast(_mm256_cmpeq_epi32(a, b))) as u32 }
+        fn total_i32(self, a: __m256i) -> i32 {
+            let four = _mm_add_epi32(_mm256_castsi256_si128(a), _mm256_extracti128_si256::<1>(a));
+            let two = _mm_add_epi32(four, _mm_unpackhi_epi64(four, four));
+            _mm_cvtsi128_si32(_mm_add_epi32(two, _mm_shuffle_epi32::<1>(two)))
+        }
         fn totals_i32(self, sums: [__m256i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
             let ab = _mm256_add_epi32(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));

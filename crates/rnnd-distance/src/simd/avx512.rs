@@ -68,7 +68,6 @@ impl Simd for Avx512 {
     type U16s = __m512i;
     type I32s = __m512i;
     type F32s = __m512;
-    type F64s = __m512d;
     type ByteMask = __mmask64;
     type BitCounter = Option<Vpopcntdq>;
 
@@ -115,8 +114,8 @@ impl Simd for Avx512 {
             let twos = _mm256_add_ps(_mm512_castps512_ps256(by_lane), _mm512_extractf32x8_ps::<1>(by_lane));
             cast(_mm_add_ps(_mm256_castps256_ps128(twos), _mm256_extractf128_ps::<1>(twos)))
         }
-        fn clamp_f64(self, a: __m512d, low: __m512d, high: __m512d) -> __m512d {
-            _mm512_min_pd(_mm512_max_pd(a, low), high)
+        fn clamp_f32(self, a: __m512, low: __m512, high: __m512) -> __m512 {
+            _mm512_min_ps(_mm512_max_ps(a, low), high)
         }
 
         fn splat_i32(self, value: i32) -> __m512i { _mm512_set1_epi32(value) }
@@ -133,6 +132,7 @@ impl Simd for Avx512 {
         }
         fn compress_i32(self, lanes: u32, a: __m512i) -> __m512i { _mm512_mask_compress_epi32(a, lanes as u16, a) }
         fn equal_i32(self, a: __m512i, b: __m512i) -> u32 { _mm512_cmpeq_epi32_mask(a, b).into() }
+        fn total_i32(self, a: __m512i) -> i32 { _mm512_reduce_add_epi32(a) }
         fn totals_i32(self, sums: [__m512i; 4]) -> [i32; 4] {
             let [a, b, c, d] = sums;
             let ab = _mm512_add_epi32(_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b));

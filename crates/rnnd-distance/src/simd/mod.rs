@@ -29,7 +29,6 @@ pub trait Simd: Copy {
     /// 32-bit integers, which wrap.
     type I32s: Pod;
     type F32s: Pod;
-    type F64s: Pod;
     /// A truth value for each byte.
     type ByteMask: Copy;
     /// What [`Self::add_ones`] needs to know of the CPU's optional instructions.
@@ -71,7 +70,7 @@ pub trait Simd: Copy {
     /// [`Self::total_f32`] of four registers.
     fn totals_f32(self, sums: [Self::F32s; 4]) -> [f32; 4];
     /// `a` raised to `low`, and then lowered to `high`. No lane may be NaN.
-    fn clamp_f64(self, a: Self::F64s, low: Self::F64s, high: Self::F64s) -> Self::F64s;
+    fn clamp_f32(self, a: Self::F32s, low: Self::F32s, high: Self::F32s) -> Self::F32s;
 
     fn splat_i32(self, value: i32) -> Self::I32s;
     fn add_i32(self, a: Self::I32s, b: Self::I32s) -> Self::I32s;
@@ -168,6 +167,7 @@ pub trait Simd: Copy {
         self.add_dot4_u7_i8(sum, difference, difference)
     }
 
+    /// The sum of the lanes. The compiler may take this loop apart lane by lane, so vector back ends have their own.
     #[inline(always)]
     fn total_i32(self, sum: Self::I32s) -> i32 {
         cast_slice::<_, i32>(&[sum]).iter().fold(0, |total, &lane| total.wrapping_add(lane))

@@ -45,7 +45,6 @@ impl<const DOT: bool> Simd for Neon<DOT> {
     type U16s = uint16x8_t;
     type I32s = int32x4_t;
     type F32s = float32x4_t;
-    type F64s = float64x2_t;
     type ByteMask = uint8x16_t;
     type BitCounter = ();
 
@@ -87,8 +86,8 @@ impl<const DOT: bool> Simd for Neon<DOT> {
             let ab = vaddq_f32(cast(vzip1q_f64(a, b)), cast(vzip2q_f64(a, b)));
             cast(vpaddq_f32(ab, vaddq_f32(cast(vzip1q_f64(c, d)), cast(vzip2q_f64(c, d)))))
         }
-        fn clamp_f64(self, a: float64x2_t, low: float64x2_t, high: float64x2_t) -> float64x2_t {
-            vminq_f64(vmaxq_f64(a, low), high)
+        fn clamp_f32(self, a: float32x4_t, low: float32x4_t, high: float32x4_t) -> float32x4_t {
+            vminq_f32(vmaxq_f32(a, low), high)
         }
 
         fn splat_i32(self, value: i32) -> int32x4_t { vdupq_n_s32(value) }

@@ -77,7 +77,6 @@ macro_rules! back_end {
             type U16s = [u16; $bytes / 2];
             type I32s = [i32; $bytes / 4];
             type F32s = [f32; $bytes / 4];
-            type F64s = [f64; $bytes / 8];
             type ByteMask = [u8; $bytes];
             type BitCounter = ();
 
@@ -141,7 +140,7 @@ macro_rules! back_end {
                 fn totals_f32(self, sums: [Self::F32s; 4]) -> [f32; 4] {
                     sums.map(|sum| self.total_f32(sum))
                 }
-                fn clamp_f64(self, a: Self::F64s, low: Self::F64s, high: Self::F64s) -> Self::F64s {
+                fn clamp_f32(self, a: Self::F32s, low: Self::F32s, high: Self::F32s) -> Self::F32s {
                     from_fn(|at| a[at].max(low[at]).min(high[at]))
                 }
 

@@ -8,16 +8,17 @@ use rnnd_distance::internal::sums::floats::squared_l2;
 use rnnd_distance::{Metric, Result};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, collect};
 
-use super::spikes::column_squares;
+use super::column_scales;
 use super::{Codec, Coding, Form, Layout, RESIDUAL_WEIGHT, Reduction, SharedCodec, Transform};
 use crate::blocks::{BlockEncoder, Shape, WIDTHS};
 use crate::cells::Cells;
 use crate::layer::Layers;
+use crate::sketches::Sketches;
 
 /// The most that [`Layout::Auto`] spends on blocks, beyond what the lean layout would take.
 const MOST_ADDED: u64 = 4 << 30;
 /// Under inner product, the floor level of a row that is far too long for its code, and may beat any estimate.
-const TOO_LONG: u8 = u8::MAX;
+pub(crate) const TOO_LONG: u8 = u8::MAX;
 
 /// What a [`Coder`] is to choose from.
 #[derive(Clone, Copy, Debug, Default)]
@@ -128,7 +129,7 @@ impl<'a> Coder<'a> {
                 codes.sign_bits = byte_aim.and_then(|aim| sign_bits_within(&codes, aim)).unwrap_or(codes.sign_bits);
                 (codes.for_building.take(), Codec::of_blocks(space.metric, codes, reduction))
             }
-            None => (None, Codec::lean(space.metric, sample.lean_codes(true)?, reduction)),
+            None => (None, Codec::lean(space.metric, sample.lean_codes()?, reduction)),
         };
         let usual_loss = Fit::measure(&codec.quantizer, space.points(), rows)?.loss;
         Ok(Some((Arc::new(Codec { usual_loss, ..codec }), for_building)))
@@ -136,15 +137,10 @@ impl<'a> Coder<'a> {
 
     fn train_for_products(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
         let (isa, Training { layout, queries, seed, .. }) = (space.isa, training);
-        let mut transform = Transform::fit(space.raw(), rows, queries, seed)?;
+        let transform = Transform::fit(space.raw(), rows, queries, seed)?;
         let moved = transform.rows(isa, space.rows, spill)?;
         let points = Points { rows: moved.as_ref().map_or(space.rows, |moved| moved.view().into()), ..space.points() };
         let unit_scales = Space::admit_all(isa, Metric::Cosine, points.rows)?;
-        let mut moved_queries = collect(queries.iter().copied())?;
-        for query in moved_queries.chunks_exact_mut(points.dim()) {
-            transform.query(isa, query);
-            Metric::Cosine.prepare(isa, query, 0)?;
-        }
         // An edge's signs estimate a product too roughly for blocks to beat the lean layout.
         let blocks = match layout {
             Layout::Fast => Sample::new(points, rows, &[], seed)?.block_codes(true, seed)?,
@@ -155,8 +151,8 @@ impl<'a> Coder<'a> {
             Some(codes) => Codec::of_blocks(space.metric, codes, Reduction::Product(transform)),
             None => {
                 let directions = Points { scales: Some(&unit_scales), ..points };
-                let quantizer = Sample::new(directions, rows, &moved_queries, seed)?.lean_codes(false)?;
-                transform.column_squares = column_squares(points, rows)?;
+                let column_scales = column_scales::column_scales(directions, rows)?;
+                let quantizer = Sample::new(directions, rows, &[], seed)?.direction_codes(column_scales, seed)?;
                 Codec::lean(space.metric, quantizer, Reduction::Product(transform))
             }
         };
@@ -195,15 +191,24 @@ impl<'a> Coder<'a> {
         stop: &(dyn Fn() -> bool + Sync),
     ) -> Result<Coding, OutOfMemory> {
         let (Codec { quantizer, reduction, shape, .. }, mut points) = (&*self.codec, self.points());
+        let mut unit_scales = Buffer::default();
         if reduction.is_product() && shape.is_none() {
-            points.scales = Some(&self.unit_scales);
+            let directions = Points { scales: Some(&self.unit_scales), ..points };
+            unit_scales = column_scales::unit_scales(directions, quantizer.column_scales())?;
+            points.scales = Some(&unit_scales);
         }
         let codes = codes.map_or_else(|| Codes::encode(quantizer, points, rows, stop), Ok)?;
-        // No centre tells which rows have the largest products.
-        let cells = Cells::new(if reduction.is_product() { &[] } else { regions }, points, rows, quantizer)?;
+        // Neither a centre nor a sketch tells which rows have the largest products.
+        let (cells, sketches) = if reduction.is_product() {
+            (Cells::whole(rows.len())?, Sketches::default())
+        } else {
+            let cells = || Cells::new(regions, points, rows, quantizer);
+            let (cells, sketches) = rayon::join(cells, || Sketches::new(quantizer, &codes));
+            (cells?, sketches?)
+        };
         let Some(shape) = *shape else {
-            let form = Form::Lean { codes, terms: self.lean_terms(rows)? };
-            return Ok(Coding { codec: self.codec, form, cells });
+            let form = Form::Lean { codes, terms: self.lean_terms(rows, &unit_scales)? };
+            return Ok(Coding { codec: self.codec, form, cells, sketches });
         };
         let BlockTerms { biases, floor_levels, largest_square } = self.block_terms(rows, &codes)?;
         let encoder = BlockEncoder {
@@ -212,7 +217,7 @@ impl<'a> Coder<'a> {
             codes: &codes,
             biases: &biases,
             floor_levels: &floor_levels,
-            always_tried: reduction.is_product().then_some(TOO_LONG),
+            is_product: reduction.is_product(),
             spill: self.spill,
             stop,
         };
@@ -222,15 +227,15 @@ impl<'a> Coder<'a> {
         }
         let (form, cells) =
             (Form::Fast { shape: shape.of(&layers.bottom), largest_square }, cells.with_groups(encoder)?);
-        Ok(Coding { codec: self.codec, form, cells })
+        Ok(Coding { codec: self.codec, form, cells, sketches })
     }
 
     fn bias(&self, row: u32) -> f32 {
         self.codec.quantizer.units(self.codec.reduction.bias(self.space, row))
     }
 
-    fn lean_terms(&self, rows: &[u32]) -> Result<Buffer<f32>, OutOfMemory> {
-        let length = |row: u32| match self.unit_scales[row as usize] {
+    fn lean_terms(&self, rows: &[u32], unit_scales: &[f64]) -> Result<Buffer<f32>, OutOfMemory> {
+        let length = |row: u32| match unit_scales[row as usize] {
             0.0 => 0.0,
             unit => (1.0 / unit) as f32,
         };

@@ -1,8 +1,9 @@
 //! What a search walks on: the layouts, and how rows and queries become codes.
 
 mod coder;
+mod column_scales;
 mod reduction;
-mod spikes;
+mod tactics;
 mod transform;
 
 use std::sync::Arc;
@@ -13,13 +14,15 @@ use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer};
 use rnnd_distance::Metric;
 use rnnd_support::{Buffer, OutOfMemory};
 
+pub(crate) use self::coder::TOO_LONG;
 pub use self::coder::{CodeSizes, Coder, Training};
 pub use self::reduction::Reduction;
 pub(crate) use self::reduction::{Units, finite};
-pub(crate) use self::spikes::{Cut, cut_spikes};
+pub(crate) use self::tactics::Tactics;
 pub use self::transform::Transform;
 use crate::blocks::Shape;
 use crate::cells::Cells;
+use crate::sketches::Sketches;
 
 /// A point's *residual* is the square that projection drops of it. Of two with the residuals `a` and `b`, it drops `a + b − 2 (1 − RESIDUAL_WEIGHT) √(a b)` of their
 /// squared distance. That is less than `a + b` because near points lose much the same.
@@ -35,7 +38,7 @@ pub enum Layout {
     /// Each vertex has a block with a code for every edge, so that a hop reads one place. It takes 400 bytes a row
     /// or more, and at most about six for each dimension.
     Fast,
-    /// Each vertex has a code and a list of targets, and a hop reads a code for every neighbour. It takes about 140
+    /// Each vertex has a code and a list of targets, and a hop reads a code for every neighbour. It takes about 145
     /// bytes a row and the code.
     Lean,
 }
@@ -112,11 +115,6 @@ impl Codec {
         Self { shape: Some(Shape::widest(&codes)), slack_share, ..Self::lean(metric, codes.quantizer, reduction) }
     }
 
-    /// What a distance on codes overstates, as far as is known before any query.
-    pub(crate) fn usual_error(&self) -> f32 {
-        if self.reduction.is_product() { 0.0 } else { self.quantizer.rounding_bias() }
-    }
-
     /// Whether it codes the listed rows about as well as those that it was made for.
     fn suits(&self, space: Space<'_>, rows: &[u32]) -> Result<bool, OutOfMemory> {
         /// Regions of one set of rows differ by about this much.
@@ -141,13 +139,6 @@ impl Codec {
         let settings = |codec: &Self| (codec.metric, codec.shape, codec.slack_share, codec.is_legacy);
         is_same_reduction && settings(self) == settings(other) && self.quantizer == other.quantizer
     }
-
-    /// Whether a walk goes on within a slack of its best. The lean layout's distances are too exact to need one, and
-    /// products have no natural zero.
-    #[inline]
-    pub(crate) fn has_slack(&self) -> bool {
-        self.shape.is_some() && !self.reduction.is_product()
-    }
 }
 
 /// How the vertices of one graph are coded.
@@ -156,6 +147,7 @@ pub struct Coding {
     pub codec: Arc<Codec>,
     pub form: Form,
     pub cells: Cells,
+    pub sketches: Sketches,
 }
 
 #[derive(Debug)]

@@ -28,8 +28,6 @@ pub struct Transform {
     /// Orthonormal rows.
     pub axes: Buffer<f32>,
     pub gains: Buffer<f32>,
-    /// The moved rows' mean square in each column, over the largest. Empty if not known.
-    pub column_squares: Buffer<f32>,
 }
 
 impl Transform {
@@ -62,7 +60,6 @@ impl Transform {
     /// Whether the parts fit rows of `dim` values.
     pub fn is_sound(&self, dim: usize) -> bool {
         [0, dim].contains(&self.mean.len())
-            && [0, dim].contains(&self.column_squares.len())
             && Some(self.axes.len()) == self.gains.len().checked_mul(dim)
             && self.mean.iter().chain(&*self.axes).all(|value| value.is_finite())
             && self.gains.iter().all(|gain| gain.is_normal())

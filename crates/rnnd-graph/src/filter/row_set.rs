@@ -149,17 +149,13 @@ impl RowSet {
 
     /// Its rows, from the lowest.
     pub fn iter(&self) -> impl Iterator<Item = u32> + Clone {
-        self.list.iter().copied().chain(self.words_within(0..self.end as u32).flat_map(members))
+        self.within(0..self.end as u32)
     }
 
+    /// Those of its rows that are among `rows`, from the lowest.
     #[inline(always)]
-    pub(crate) fn for_each_within(&self, rows: Range<u32>, mut each: impl FnMut(u32)) {
-        self.listed_within(&rows).iter().for_each(|&row| each(row));
-        for word in self.words_within(rows) {
-            for row in members(word) {
-                each(row);
-            }
-        }
+    pub(crate) fn within(&self, rows: Range<u32>) -> impl Iterator<Item = u32> + Clone {
+        self.listed_within(&rows).iter().copied().chain(self.words_within(rows).flat_map(members))
     }
 
     #[inline(always)]
@@ -229,8 +225,7 @@ mod tests {
                 assert_eq!(ours.or(&theirs), plain(&|row| a.contains(row) || b.contains(row)));
                 assert_eq!(ours.not(), plain(&|row| !a.contains(row)));
                 for rows in [0..0, 5..9, 63..129, 64..640, 130..700].map(|rows| rows.start..rows.end.min(end as u32)) {
-                    let mut within = Vec::new();
-                    ours.for_each_within(rows.clone(), |row| within.push(row));
+                    let within = Vec::from_iter(ours.within(rows.clone()));
                     assert!(within.iter().eq(a.iter().filter(|row| rows.contains(row))));
                     assert_eq!(ours.count_within(rows), within.len());
                 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rnnd_support::{Buffer, OutOfMemory, collect, reserve};
 
 use super::RowSet;
-use crate::blocks::Shape;
+use crate::blocks::{Correction, Shape};
 use crate::cells::Cells;
 use crate::layer::Layer;
 
@@ -32,7 +32,13 @@ pub(crate) struct AllowedVertices {
     /// How many of the `cells` are not sparse.
     pub dense_cells: usize,
     scans: AtomicUsize,
-    codes: OnceLock<Buffer<u8>>,
+    codes: OnceLock<CopiedCodes>,
+}
+
+/// What scoring needs of the listed vertices' blocks, side by side.
+pub(crate) struct CopiedCodes {
+    pub codes: Buffer<u8>,
+    pub corrections: Vec<Correction>,
 }
 
 impl AllowedVertices {
@@ -48,7 +54,7 @@ impl AllowedVertices {
                 let count = set.count_within(vertices.clone());
                 if SPARSE_SHARE * count < vertices.len() {
                     reserve(&mut listed, count)?;
-                    set.for_each_within(vertices, |vertex| listed.push(vertex));
+                    set.within(vertices).for_each(|vertex| listed.push(vertex));
                 } else {
                     dense_cells += 1;
                 }
@@ -65,29 +71,36 @@ impl AllowedVertices {
         self.starts[place as usize] as usize..self.starts[place as usize + 1] as usize
     }
 
-    /// For one scan of cells: the listed vertices' codes side by side, if they have been copied out of their blocks.
-    #[inline]
-    pub fn codes(&self, shape: Shape, blocks: &Layer) -> Option<&[u8]> {
+    /// Counts a scan of cells, and copies the listed vertices' codes out of their `blocks` once that will pay.
+    pub fn count_scan(&self, shape: Shape, blocks: &Layer) {
         let bytes = self.listed.len().saturating_mul(shape.components);
         let is_wanted = self.codes.get().is_none() && (1..=MOST_COPIED_BYTES).contains(&bytes);
         // Only one thread copies, and no other waits for it. Without the memory, the blocks serve as before.
         if is_wanted && self.scans.fetch_add(1, Ordering::Relaxed) == SCANS_BEFORE_COPY {
-            _ = self.codes.set(self.copy_codes(shape, blocks).ok()?);
+            _ = self.copy_codes(shape, blocks).map(|codes| self.codes.set(codes));
         }
-        self.codes.get().map(|codes| &**codes)
+    }
+
+    /// The listed vertices' codes, if they have been copied.
+    #[inline]
+    pub fn copied_codes(&self) -> Option<&CopiedCodes> {
+        self.codes.get()
     }
 
     #[cold]
-    fn copy_codes(&self, shape: Shape, blocks: &Layer) -> Result<Buffer<u8>, OutOfMemory> {
+    fn copy_codes(&self, shape: Shape, blocks: &Layer) -> Result<CopiedCodes, OutOfMemory> {
         let mut codes = Buffer::zeroed(self.listed.len() * shape.components)?;
         for (code, &vertex) in codes.as_mut()?.chunks_exact_mut(shape.components).zip(&self.listed) {
             code.copy_from_slice(shape.block(blocks, vertex).code);
         }
-        Ok(codes)
+        let corrections = collect(self.listed.iter().map(|&vertex| shape.block(blocks, vertex).correction()))?;
+        Ok(CopiedCodes { codes, corrections })
     }
 
     pub fn bytes(&self) -> usize {
         let numbers = self.cells.len() + self.listed.len() + self.starts.len();
-        self.set.bytes() + numbers * size_of::<u32>() + self.codes.get().map_or(0, |codes| codes.len())
+        self.set.bytes()
+            + numbers * size_of::<u32>()
+            + self.codes.get().map_or(0, |copy| copy.codes.len() + size_of_val(&*copy.corrections))
     }
 }

@@ -33,10 +33,10 @@ impl Scan<'_> {
 
     /// Answers a coded `query`, unless its code says too little. `rows` is memory to work in.
     pub(super) fn on_codes(&self, parts: &Parts, query: &mut Query, rows: &mut Vec<u32>) -> Result<(), OutOfMemory> {
-        if query.probe.is_clipped {
+        let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.codec.quantizer);
+        if query.probe.is_clipped(quantizer) {
             return Ok(());
         }
-        let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.codec.quantizer);
         let stretch = match parts.derived.stretch.get() {
             Some(&stretch) => stretch,
             None => quantizer.stretch(space.isa).map(|stretch| *parts.derived.stretch.get_or_init(|| stretch))?,
@@ -45,13 +45,12 @@ impl Scan<'_> {
         // square that clipping took, and a probe is clipped only towards the codes.
         let reaches: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
             Ok(above) => {
-                stretch * (quantizer.rounding_reach() + 0.01 * query.probe.lost.sqrt())
+                stretch * (quantizer.rounding_reach() + 0.01 * (query.probe.dropped + query.probe.clipped).sqrt())
                     + 0.55 * quantizer.lost(above).sqrt()
             }
             Err(_) => f32::INFINITY,
         });
-        let (vertices, half_square) = (parts.rows.len(), (0.5 / quantizer.units_per_square()) as f32);
-        let (mut coded, mut levels) = ([0.0; BLOCK], [0; BLOCK]);
+        let (vertices, mut coded, mut levels) = (parts.rows.len(), [0.0; BLOCK], [0; BLOCK]);
         // Vertices are numbered by region, so blocks are taken far apart, and the bound tightens early.
         let blocks = vertices.div_ceil(BLOCK);
         let spacing = blocks.isqrt();
@@ -67,10 +66,12 @@ impl Scan<'_> {
                     let [ids, ahead] =
                         [first, next].map(|start| std::array::from_fn::<_, BLOCK, _>(|at| start + at as u32));
                     let batch = Batch { ids: &ids[..count], ahead: &ahead };
-                    codes.distances(space.isa, (&query.probe.bytes, query.probe.square), batch, &mut coded);
                     levels[..count].copy_from_slice(&codes.parts().1[first as usize..][..count]);
                     if parts.coding.codec.reduction.is_product() {
+                        codes.products(space.isa, &query.probe.bytes, batch, &mut coded);
                         lengths = &terms[first as usize..];
+                    } else {
+                        codes.distances(space.isa, (&query.probe.bytes, query.probe.square), batch, &mut coded);
                     }
                 }
                 &Form::Fast { shape, .. } => {
@@ -85,12 +86,15 @@ impl Scan<'_> {
                     });
                 }
             }
-            let bound = query.units.of(query.best.bound());
+            let (bound, products) = (query.units.of(query.best.bound()), query.products);
             let bound = bound + MARGIN * (bound.abs() + query.units.offset.abs() as f32);
             let is_open = |&at: &usize| {
-                let root = (coded[at].sqrt() - reaches[usize::from(levels[at])]).max(0.0) / stretch;
-                lengths.get(at).map_or(root * root, |length| length * (root * root * half_square - 1.0 - MARGIN))
-                    <= bound
+                let reach = reaches[usize::from(levels[at])];
+                let least = match lengths.get(at) {
+                    Some(length) => -length * (products.product(coded[at]) + products.error_bound(reach)),
+                    None => ((coded[at].sqrt() - reach).max(0.0) / stretch).powi(2),
+                };
+                least <= bound || least.is_nan()
             };
             self.measure_vertices(parts, query, (0..count).filter(is_open).map(|at| first + at as u32), rows);
             query.distance_evals += count as u64;

@@ -7,6 +7,9 @@ use rnnd_support::{OutOfMemory, reserve};
 use super::Neighbor;
 use super::request::Goal;
 
+/// Up to this length, a list is kept in order by inserting each new entry at its place.
+pub(super) const SHORT: usize = 512;
+
 /// A measured row. Its distance stays `f64`, so that those too small for `f32` still rank correctly.
 #[derive(Clone, Copy, Debug)]
 struct Entry {
@@ -71,8 +74,6 @@ impl Best {
 
     #[inline(always)]
     fn push(&mut self, entry: Entry) {
-        /// Up to this many, entries are kept in order. A rerank offers them nearly so.
-        const SHORT: usize = 256;
         if let Err(refusal) = reserve(&mut self.found, 1) {
             self.refusal = Some(refusal);
             return;

@@ -7,10 +7,10 @@ pub const TEST: f64 = 1.5;
 pub const SCATTERED_TEST: f64 = 4.0;
 /// A walk that costs less than this is cheap, however small the graph.
 pub const NEGLIGIBLE: f64 = 30_000.0;
-/// Coding a query and reranking, which an exact scan is spared.
-pub const QUERY: f64 = 5_000.0;
 /// In the lean layout, the codes that a hop brings.
 pub const CODES_PER_HOP: f64 = 12.0;
+/// The bytes that are prefetched at a time. A longer burst of prefetches would stall the core.
+pub const BURST_BYTES: usize = 768;
 /// A hop, beyond its bytes.
 const HOP: f64 = 90.0;
 
@@ -20,6 +20,15 @@ pub fn row(bytes: usize) -> f64 {
 
 pub fn block_hop(shape: Shape) -> f64 {
     HOP + 0.15 * shape.bytes() as f64
+}
+
+/// A row that is read by itself costs about twice what a scanned one does.
+pub fn scattered_row(row_cost: f64) -> f64 {
+    2.0 * row_cost
+}
+
+pub fn hop_in_full(row_cost: f64) -> f64 {
+    HOP + CODES_PER_HOP * scattered_row(row_cost)
 }
 
 pub fn lean_hop(code_bytes: usize) -> f64 {

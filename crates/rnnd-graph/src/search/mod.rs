@@ -1,46 +1,48 @@
 //! Answering queries, in row numbers.
+//!
+//! `plan` chooses a route, and `answer` takes each query along it: a `walk` over one of the `scorers` and one of the
+//! `collectors`, and then a `rerank` of its candidates on their rows. Queries that are left over go to an exact scan.
 
 mod answer;
 mod best;
+mod collectors;
 mod cost;
 mod plan;
-mod probe;
-mod profile;
 mod queries;
 mod query;
 mod request;
 mod rerank;
 mod routing;
 mod scope;
+mod scorers;
 mod selection;
 mod walk;
 
 use std::fmt;
 
-use rnnd_codes::{QueryPoint, Space};
+use rnnd_codes::Space;
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{OutOfMemory, reserve};
 
-use self::answer::{Workspace, answer};
+use self::answer::answer;
 pub use self::best::Best;
 use self::plan::Plan;
-pub(crate) use self::probe::QueryCoder;
-use self::profile::Phase;
-pub use self::profile::Profile;
 pub use self::queries::Queries;
 pub(crate) use self::query::Query;
 use self::request::Request;
 pub use self::request::{Goal, Search, default_beam};
+use self::rerank::Rerank;
 pub use self::routing::CodedPoints;
 pub use self::scope::Scope;
+pub(crate) use self::scorers::QueryCoder;
 pub(crate) use self::selection::Selection;
-use self::walk::Frontier;
 pub use self::walk::Visited;
+use self::walk::Walk;
 use crate::parts::Parts;
 use crate::scan::Scan;
 
-/// Scratch that has served a wider beam, or more rows found, than this is freed before it serves an ordinary query.
-const HUGE: usize = 1 << 12;
+/// Scratch that has held more candidates, or more rows found, than this is freed before it serves an ordinary query.
+const HUGE: usize = 1 << 14;
 
 /// A row that a search found.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,26 +88,24 @@ struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Passes on the position of each of `rows`, and its distance from a query's `point`.
+    /// The first of the equal rows that a vertex of the bottom layer stands for.
     #[inline(always)]
-    fn measure(&self, point: &QueryPoint, rows: &[u32], each: impl FnMut(usize, f64)) {
-        point.measure(self.space, rows, each);
+    fn first_row(&self, vertex: u32) -> u32 {
+        self.parts.row(vertex, self.space.rows.len())
     }
 
     /// Whether a vertex has a row that may be returned.
     #[inline(always)]
     fn allows(&self, vertex: u32) -> bool {
+        let has_allowed_row = || self.parts.copies(self.first_row(vertex)).any(|row| self.selection.allows(row));
         self.selection.vertices().is_none_or(|vertices| vertices.set.contains(vertex))
-            && (self.selection.allow.is_none() || self.first_allowed_row(vertex).is_some())
+            && (self.selection.allow.is_none() || has_allowed_row())
     }
 
+    /// The distances that `query` may still compute.
     #[inline(always)]
-    fn first_allowed_row(&self, vertex: u32) -> Option<u32> {
-        let first = self.parts.row(vertex, self.space.rows.len());
-        if self.selection.allows(first) {
-            return Some(first);
-        }
-        self.parts.copies(first).skip(1).find(|&row| self.selection.allows(row))
+    fn budget_left(&self, query: &Query) -> u64 {
+        self.request.budget.saturating_sub(query.distance_evals)
     }
 
     #[inline(always)]
@@ -120,9 +120,8 @@ impl Context<'_> {
 pub struct Scratch {
     queries: Vec<Query>,
     count: usize,
-    /// Made for the first walk.
-    workspace: Option<Workspace>,
-    profile: Profile,
+    walk: Option<Walk>,
+    reranks: [Rerank; 2],
     coder: QueryCoder,
     scan_rows: Vec<u32>,
 }
@@ -151,9 +150,9 @@ impl Scratch {
     #[inline]
     pub fn shrink(&mut self) {
         let has_many = |query: &Query| query.best.capacity().max(query.result.capacity()) > HUGE;
-        let was_wide = self.workspace.as_ref().is_some_and(|workspace| workspace.frontier.capacity() > HUGE);
+        let was_wide = self.reranks.iter().any(|rerank| rerank.shortlist.candidates.capacity() > HUGE);
         if was_wide || self.queries.len() > HUGE || self.queries[..self.count].iter().any(has_many) {
-            *self = Self { profile: self.profile, ..Self::default() };
+            *self = Self::default();
         }
     }
 
@@ -182,22 +181,16 @@ impl Scratch {
         Ok(queries.iter_mut().try_for_each(|query| query.result.absorb(&mut query.best))?)
     }
 
-    #[doc(hidden)]
-    pub fn profile(&mut self) -> &mut Profile {
-        &mut self.profile
-    }
-
     /// Answers the queries that are better walked than scanned.
     fn walk(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
         let (Some(attempt), queries) = (context.plan.first(), &mut self.queries[..self.count]) else { return Ok(()) };
-        let workspace = match &mut self.workspace {
-            Some(workspace) => workspace,
-            none => none.insert(Workspace { frontier: Frontier::new()?, rerank: Default::default() }),
+        let walk = match &mut self.walk {
+            Some(walk) => walk,
+            none => none.insert(Walk::new()?),
         };
         let coding = &context.parts.coding;
         self.coder.code(context.space.isa, &coding.codec, Some(&coding.form), queries)?;
-        self.profile.lap(Phase::Coding);
-        let mut queries = queries.iter_mut().filter(|query| !query.is_zero(context.space.metric));
-        queries.try_for_each(|query| answer(context, attempt, query, workspace, &mut self.profile))
+        let queries = queries.iter_mut().filter(|query| !query.is_zero(context.space.metric));
+        answer(context, attempt, queries, walk, &mut self.reranks)
     }
 }

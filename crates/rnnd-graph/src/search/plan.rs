@@ -4,39 +4,43 @@ use std::cell::OnceCell;
 
 use rnnd_codes::Space;
 
+use super::collectors::StoppingRule;
 use super::cost;
 use super::request::{Goal, Request};
 use super::selection::Selection;
-use crate::coding::{Cut, Form};
+use crate::coding::{Form, Tactics};
 use crate::parts::Parts;
 
 /// A search for fewer neighbours goes as one for this many does. With fewer, it would learn too little of the
 /// codes' errors to know when to stop.
-const LEAST_PLACES: usize = 10;
-/// A range search is trusted if the rows in range fill at most one in this many places of its beam.
-const BEAM_PER_ROW_IN_RANGE: usize = 3;
-/// Beam needed for each place beyond those that a search's own beam is meant for.
-const BEAM_PER_PLACE: f64 = 1.5;
+pub(super) const LEAST_PLACES: usize = 10;
 /// One of several graphs expands this share of the beam, plus its expected share of the answer, before the earlier
 /// graphs' rows may stop it. With less, a walk is given up while it is still on its way to the query.
 const OWN_SHARE: f64 = 0.125;
-/// The share of an exact scan's cost that a walk may be expected to take. It may take twice that, and still end in one.
-const RISKED_SHARE: f64 = 0.5;
 /// What a predicate is planned for as allowing. A walk soon finds out what it allows near the query, which is what counts.
 const ASSUMED_SHARE: f64 = 0.125;
-/// A walk with a filter first judges its chances after this many hops,
-const TRIAL_HOPS: f64 = 28.0;
+/// A walk takes about this many hops to come near the query. One with a filter first judges its chances then,
+const APPROACH_HOPS: f64 = 28.0;
 /// and is tried whatever the overall share, if that trial costs less than this share of the other routes.
 const TRIAL_SHARE: f64 = 0.1;
+/// No estimate is allowed to be too high by more standard errors than this, which one in about 700 is.
+const MOST_CAUTION: f32 = 3.0;
+/// A walk on codes misses about one neighbour in twenty once distances grow by only this many standard errors with each
+/// doubling of their rank. A beam that is narrower than the default accepts more misses, and so less growth.
+const LEAST_GROWTH: f32 = 0.5;
+/// For this many spare places in the beam, one more vertex is kept in each upper layer, and one more candidate is
+/// reranked whatever the codes say. Neither then sets a ceiling on recall.
+const PLACES_PER_SAFEGUARD: usize = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Route {
+    #[default]
     Walk,
     Cells,
 }
 
 /// How hard one attempt at a query looks.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Attempt {
     pub route: Route,
     /// How many of the nearest rows are wanted, and the beam that is meant to find them.
@@ -48,27 +52,26 @@ pub(super) struct Attempt {
     pub own_beam: usize,
     pub upper_beam: usize,
     pub expected_hops: usize,
-    /// Whether every vertex is measured on its row, and none on its code.
-    pub is_in_full: bool,
+    distances_per_hop: f64,
+    /// The standard errors by which an estimate is allowed to be too high.
+    pub caution: f32,
+    least_growth: f32,
+    /// Set if every vertex is measured on its row, and none on its code. The walk's distances then count from this one,
+    /// so that the open list can tell rows apart that are all about as far away.
+    pub origin: Option<f64>,
+    pub tactics: Tactics,
     pub limits: Limits,
 }
 
 /// When a walk gives way to another route.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Limits {
-    /// After this many distances it first judges whether it will meet enough allowed rows.
-    pub trial_distance_evals: u64,
-    /// The allowed rows that it is expected to meet before it stops, if those are more than its beam of them.
+    /// After this many hops it first judges whether it will meet enough allowed rows.
+    pub first_review: f64,
+    /// The allowed rows that it is expected to meet before it stops.
     pub allowed_met: usize,
-    /// With more distances than this, another route would have been cheaper.
-    pub most_distance_evals: u64,
-    /// The same for those measured in full, which cost far more than the others.
-    pub most_rows: u64,
-}
-
-impl Limits {
-    const NONE: Self =
-        Self { trial_distance_evals: u64::MAX, allowed_met: 0, most_distance_evals: u64::MAX, most_rows: u64::MAX };
+    /// With more hops than this, another route would have been cheaper.
+    pub most_hops: f64,
 }
 
 /// A scan of cells whose last gain was in its `n`th goes on to the cell `factor × n + extra`.
@@ -86,30 +89,78 @@ impl Patience {
 }
 
 impl Attempt {
-    /// A cut query ranks the rows less well than the whole one, and needs a wider beam to find as many.
-    pub fn widened_for(self, cut: Cut) -> Self {
-        /// Extra beam for each unit of error, as a share of the beam. With this much, a language model's states find
-        /// what they do on a walk in full.
-        const WIDENING: f32 = 2.0;
-        let widen = |beam: usize| beam.saturating_add((WIDENING * cut.error * beam as f32) as usize);
-        Self { beam: widen(self.beam), allowed_beam: widen(self.allowed_beam), own_beam: widen(self.own_beam), ..self }
+    /// The beam over the places. Only its square roots are taken, which round alike on every machine.
+    fn ratio(&self) -> f32 {
+        self.beam as f32 / self.places as f32
     }
 
-    /// Among this many `cells`. The constants give a beam about the recall that it has on a walk.
-    pub fn patience(self, cells: usize) -> Patience {
-        const FACTOR: f32 = 1.3;
-        const EXTRA_PER_ROOT: f32 = 1.3;
+    /// About how many distances this many `hops` compute.
+    #[inline]
+    pub fn distances_in(&self, hops: f64) -> u64 {
+        (hops * self.distances_per_hop) as u64
+    }
+
+    /// The same with `more` places. A range search needs those for the longer boundary of a range that holds many rows.
+    pub fn widened_by(self, more: usize) -> Self {
+        let [places, beam, allowed_beam] = [self.places, self.beam, self.allowed_beam].map(|count| count + more);
+        let expected_hops = self.expected_hops.saturating_mul(allowed_beam + more) / self.allowed_beam;
+        Self { places, beam, allowed_beam, expected_hops, ..self }
+    }
+
+    /// Where distances hardly differ, all are within the slack. So it is given up after this many hops.
+    pub fn most_hops_with_slack(&self) -> f64 {
+        const HOPS_PER_PLACE: f64 = 6.0;
+        HOPS_PER_PLACE * self.expected_hops.max(self.beam) as f64 + APPROACH_HOPS
+    }
+
+    #[inline]
+    pub fn rule_for_upper_layers(&self) -> StoppingRule {
+        let beam = self.upper_beam;
+        StoppingRule { slack: 1.0, places: beam, beam, kept: beam, ..StoppingRule::default() }
+    }
+
+    /// The rule for the bottom layer. With a slack, the constants give a beam about the recall that it has without, or
+    /// more.
+    #[inline]
+    pub fn rule(&self, may_have_slack: bool) -> StoppingRule {
+        /// In many dimensions more would cost far more hops than the beam asks for, and find little.
+        const MOST_SLACK: f32 = 1.22;
+        /// With no slack, a beam this much wider finds as much.
+        const WIDENING: f32 = 0.75;
+        let Self { allowed_beam: beam, own_beam, places, least_growth, .. } = *self;
+        // Even a narrow beam keeps some spare candidates, since the errors may prove larger than the scorer says.
+        let kept = beam.max(places + places / 4 + LEAST_PLACES);
+        let plain = StoppingRule { slack: 1.0, places, beam, least_place: beam, kept, own_beam, least_growth };
+        let Some(share) = self.tactics.slack_share else { return plain };
+        let least_place = beam + (WIDENING * (1.0 - share) * beam as f32) as usize - places / 4;
+        let kept = kept.max(least_place);
+        if !may_have_slack {
+            return StoppingRule { least_place: least_place.max(beam), kept, ..plain };
+        }
+        // The straight line lowers only the slack of a beam that has little to spare.
+        let slack = self.ratio().sqrt().sqrt().sqrt().min(0.78 + 0.2 * self.ratio()).min(MOST_SLACK);
+        StoppingRule { slack: 1.0 + share * (slack - 1.0), least_place, kept, ..plain }
+    }
+
+    /// The candidates in the first round of the rerank.
+    #[inline]
+    pub fn always_reranked(&self) -> usize {
+        self.places + (self.beam - self.places) / PLACES_PER_SAFEGUARD
+    }
+
+    /// How long a scan goes on among this many `cells`.
+    pub fn patience(&self, cells: usize) -> Patience {
+        /// With this factor, a beam has about the recall that it has on a walk.
+        const PATIENCE: f32 = 1.3;
         // Among more places the last gain comes later, and matters less.
-        let (ratio, per_place) = (self.beam as f32 / self.places as f32, LEAST_PLACES as f32 / self.places as f32);
-        let factor = 1.0 + (FACTOR * ratio.sqrt().sqrt() - 1.0) * per_place.sqrt().min(1.0);
-        Patience { factor, extra: EXTRA_PER_ROOT * (ratio * cells as f32).sqrt() }
+        let per_place = LEAST_PLACES as f32 / self.places as f32;
+        let factor = 1.0 + (PATIENCE * self.ratio().sqrt().sqrt() - 1.0) * per_place.sqrt().min(1.0);
+        Patience { factor, extra: PATIENCE * (self.ratio() * cells as f32).sqrt() }
     }
 
-    /// By how many standard errors a scan of cells lowers an estimate from signs.
-    pub fn standard_errors(self) -> f32 {
-        /// At the narrowest beam. With fewer, the signs would lose more rows than the cells left out do.
-        const LEAST: f32 = 1.2;
-        LEAST * (self.beam as f32 / self.places as f32).sqrt().sqrt()
+    /// By how many standard errors a scan of cells lowers a guess from signs.
+    pub fn guess_caution(&self) -> f32 {
+        self.tactics.least_caution * self.ratio().sqrt().sqrt()
     }
 }
 
@@ -119,10 +170,12 @@ pub(super) struct Plan<'a> {
     rows: usize,
     /// How many of them a predicate allows. It is sampled only for a query that cannot be walked.
     sampled_count: OnceCell<f64>,
+    goal: Goal,
     places: usize,
     beam: usize,
-    is_product: bool,
-    has_slack: bool,
+    /// The default beam for these places.
+    usual_beam: usize,
+    tactics: Tactics,
     /// The share of the graph's rows that are allowed, and whether that is known.
     share: f64,
     is_assumed: bool,
@@ -164,32 +217,28 @@ impl CellCosts {
         Self { count, centers: count * cost::center(code_bytes), each: all / count }
     }
 
-    fn of(self, attempt: Attempt) -> f64 {
-        /// The last gain tends to come after this many times the root of the number of cells, for ten places.
-        const LAST_GAIN: f64 = 2.0;
-        let last_gain = LAST_GAIN * (self.count * (attempt.places as f64 / LEAST_PLACES as f64).sqrt()).sqrt();
-        cost::QUERY
-            + self.centers
-            + self.each * f64::from(attempt.patience(self.count as usize).cells_for(last_gain as f32)).min(self.count)
+    fn of(self, attempt: &Attempt) -> f64 {
+        let patience = attempt.patience(self.count as usize);
+        // The last gain tends to come after about as many cells as the scan then goes on for.
+        self.centers + self.each * f64::from(patience.cells_for(patience.extra)).min(self.count)
     }
 }
 
 impl<'a> Plan<'a> {
     #[inline]
     pub fn new(space: Space<'_>, parts: &Parts, request: &Request, selection: &'a Selection<'a>) -> Self {
-        let default_beam = |k: usize| request.beam.unwrap_or_else(|| parts.default_beam() + 2 * k.saturating_sub(10));
-        let (beam, places) = match request.goal {
-            Goal::Nearest(k) => (default_beam(k).max(k), k.max(default_beam(k).min(LEAST_PLACES))),
-            Goal::Within(_) => (default_beam(0), default_beam(0).div_ceil(BEAM_PER_ROW_IN_RANGE)),
-        };
-        // The releases that wrote older graphs scanned exactly wherever few rows were allowed.
-        let (rows, is_legacy) = (space.rows.len(), parts.coding.codec.is_legacy);
-        let known = if is_legacy && !request.exact { Some(selection.count(rows)) } else { selection.known_count(rows) };
+        let k = if let Goal::Nearest(k) = request.goal { k } else { 0 };
+        let usual_beam = parts.default_beam() + 2 * k.saturating_sub(LEAST_PLACES);
+        let beam = request.beam.unwrap_or(usual_beam).max(k);
+        let places = k.max(beam.min(LEAST_PLACES));
+        // Without cells to fall back on, a walk must know from the start whether a scan would be cheaper.
+        let (rows, tactics) = (space.rows.len(), parts.coding.codec.tactics());
+        let is_counted = !tactics.scans_cells && !request.exact;
+        let known = if is_counted { Some(selection.count(rows)) } else { selection.known_count(rows) };
         let allowed_rows = known.unwrap_or(ASSUMED_SHARE * rows as f64);
         let share = allowed_rows / selection.rows_in_graph(rows).max(1) as f64;
-        let tested = selection.filter.map_or(rows, |filter| filter.rows().len()) as f64;
         let row_cost = cost::row(space.rows.row_size());
-        let scan_cost = tested * cost::TEST + allowed_rows * row_cost;
+        let scan_cost = selection.listed(rows) as f64 * cost::TEST + allowed_rows * row_cost;
         let (hop_cost, distances_per_hop) = match parts.coding.form {
             Form::Lean { .. } => (cost::lean_hop(parts.coding.codec.quantizer.stride()), cost::CODES_PER_HOP),
             Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
@@ -198,10 +247,11 @@ impl<'a> Plan<'a> {
             selection,
             rows,
             sampled_count: OnceCell::new(),
+            goal: request.goal,
             places,
-            beam,
-            is_product: parts.coding.codec.reduction.is_product(),
-            has_slack: parts.coding.codec.has_slack(),
+            beam: beam + ((tactics.widening - 1.0) * beam as f32) as usize,
+            usual_beam,
+            tactics,
             share,
             is_assumed: known.is_none(),
             vertices: parts.rows.len(),
@@ -209,107 +259,115 @@ impl<'a> Plan<'a> {
             row_cost,
             hop_cost,
             distances_per_hop,
-            cells: (share < 1.0 && !is_legacy).then(|| CellCosts::new(parts, selection, share)),
+            cells: (share < 1.0 && tactics.scans_cells).then(|| CellCosts::new(parts, selection, share)),
         }
     }
 
-    /// The first try; `None` for an exact scan.
+    /// The first try; `None` if an exact scan is cheaper.
     #[inline]
     pub fn first(&self) -> Option<Attempt> {
-        self.for_places(self.places)
-    }
-
-    /// A try for the nearest `places` rows; `None` if an exact scan is cheaper.
-    #[inline]
-    pub fn for_places(&self, places: usize) -> Option<Attempt> {
-        let walk = self.walk(places);
-        let risked_cost = (RISKED_SHARE * self.scan_cost).max(cost::NEGLIGIBLE);
-        let cells_cost = self.cells_cost(walk);
-        let most_cost = cells_cost.unwrap_or(risked_cost);
-        let allowed_met = cells_cost.map_or(walk.allowed_beam, |_| self.allowed_met(walk));
+        let walk = self.walk();
+        let cells_cost = self.cells_cost(&walk);
+        let affordable_hops = cells_cost.unwrap_or(self.risked_cost()) / self.hop_cost;
+        // With a slack, a walk meets about one of a filter's vertices for each place of its beam, whatever their share.
+        let is_wider = cells_cost.and(self.tactics.slack_share).is_some() && self.selection.vertices().is_some();
+        let allowed_met = if is_wider { walk.beam.max(walk.allowed_beam) } else { walk.allowed_beam };
         let hops = walk.expected_hops as f64 * allowed_met as f64 / walk.allowed_beam as f64;
-        let trial_hops = TRIAL_HOPS + walk.own_beam as f64;
-        let is_worth_a_trial = self.cells.is_some()
-            && trial_hops * self.hop_cost <= most_cost * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
-        let is_cheap = walk.expected_hops < self.vertices && hops * self.hop_cost <= most_cost;
+        let trial_hops = APPROACH_HOPS + if self.cells.is_some() { walk.own_beam as f64 } else { 2.0 * hops };
+        let is_worth_a_trial =
+            self.cells.is_some() && trial_hops <= affordable_hops * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
+        let is_cheap = walk.expected_hops < self.vertices && hops <= affordable_hops;
         if self.scan_cost < 0.0 || !(is_cheap || is_worth_a_trial) {
-            return self.cells_after(walk);
+            return self.cells_after(&walk);
         }
-        // Twice the cost, since a walk that is cut short is wasted.
-        let most_distance_evals = (2.0 * most_cost / self.hop_cost * self.distances_per_hop) as u64;
-        let trial = if self.cells.is_some() { (trial_hops * self.distances_per_hop) as u64 } else { u64::MAX };
-        // A scattered row costs about twice what a scanned one does.
-        let most_rows = (risked_cost / self.row_cost) as u64;
-        let limits = Limits {
-            trial_distance_evals: trial.min(most_distance_evals),
-            allowed_met,
-            most_distance_evals,
-            most_rows,
-        };
-        Some(Attempt { limits, ..walk })
+        // The limit is twice the other route's cost, since a walk that is cut short is wasted.
+        let most_hops = 2.0 * affordable_hops;
+        Some(Attempt { limits: Limits { first_review: trial_hops.min(most_hops), allowed_met, most_hops }, ..walk })
     }
 
-    /// A scan of cells in place of this `walk`; `None` if an exact scan is cheaper.
+    /// What a walk may be expected to cost, if an exact scan is the only other route.
+    fn risked_cost(&self) -> f64 {
+        (self.scan_cost / 2.0).max(cost::NEGLIGIBLE)
+    }
+
+    /// A scan of cells in place of a walk; `None` if an exact scan is cheaper.
     #[inline]
-    pub fn cells_after(&self, walk: Attempt) -> Option<Attempt> {
+    pub fn cells_after(&self, walk: &Attempt) -> Option<Attempt> {
         self.cells_cost(walk)?;
         // Where a predicate allows very few rows, a scan of cells asks it about most rows too, and out of order.
         let count = || *self.sampled_count.get_or_init(|| self.selection.count(self.rows));
         let is_mostly_asking = self.is_assumed && count() * self.row_cost < self.rows as f64 * cost::SCATTERED_TEST;
-        (!is_mostly_asking).then_some(Attempt { route: Route::Cells, own_beam: 0, limits: Limits::NONE, ..walk })
+        let limits = Limits { first_review: f64::INFINITY, allowed_met: walk.allowed_beam, most_hops: f64::INFINITY };
+        (!is_mostly_asking).then(|| Attempt { route: Route::Cells, own_beam: 0, limits, ..self.walk() })
     }
 
-    /// How many of a filter's vertices a walk meets before it stops. With a slack, that hardly falls with their share.
-    #[inline]
-    fn allowed_met(&self, walk: Attempt) -> usize {
-        /// It meets about one for each place of its beam, and a dozen more. Counting on all of those would give up some
-        /// walks that were the cheaper route after all.
-        const COUNTED_SHARE: f64 = 0.8;
-        const MORE: f64 = 12.0;
-        let is_wider = self.has_slack && self.selection.vertices().is_some();
-        walk.allowed_beam.max(if is_wider { (COUNTED_SHARE * (walk.beam as f64 + MORE)) as usize } else { 0 })
+    /// A `walk` on codes again, with every vertex measured on its row; `None` if an exact scan is cheaper. `origin` is the
+    /// distance of the last row that the first walk found.
+    pub fn in_full(&self, walk: &Attempt, origin: f64) -> Option<Attempt> {
+        // Rows that codes cannot tell apart differ mostly by noise, among which a walk needs twice the beam. Their cluster
+        // may have filled the upper beam too, and hidden a nearer cluster.
+        let (upper_beam, expected_hops) = (walk.upper_beam.max(walk.beam / 2), 2 * walk.expected_hops);
+        let (hops, most_hops) =
+            ((expected_hops + upper_beam) as f64, 2.0 * self.risked_cost() / cost::hop_in_full(self.row_cost));
+        (origin.is_finite() && 2.0 * hops <= most_hops).then_some(Attempt {
+            allowed_beam: 2 * walk.allowed_beam,
+            expected_hops,
+            upper_beam,
+            distances_per_hop: cost::CODES_PER_HOP,
+            origin: Some(origin),
+            tactics: Tactics { slack_share: None, ..walk.tactics },
+            limits: Limits { first_review: 2.0 * hops, allowed_met: 2 * walk.allowed_beam, most_hops },
+            ..*walk
+        })
     }
 
     /// What a scan of cells would cost, if that is less than an exact scan.
     #[inline]
-    fn cells_cost(&self, attempt: Attempt) -> Option<f64> {
-        self.cells.map(|costs| costs.of(attempt)).filter(|&cost| cost < self.scan_cost)
+    fn cells_cost(&self, attempt: &Attempt) -> Option<f64> {
+        // An exact scan is spared the rerank, which reads about two scattered rows for each place.
+        let rerank = 2.0 * attempt.places as f64 * cost::scattered_row(self.row_cost);
+        self.cells.map(|costs| rerank + costs.of(attempt)).filter(|&cost| cost < self.scan_cost)
     }
 
     #[inline]
-    fn walk(&self, places: usize) -> Attempt {
-        let (share, weight) = (self.share, self.selection.weight);
-        let beam = self.beam + (BEAM_PER_PLACE * (places - self.places) as f64) as usize;
+    fn walk(&self) -> Attempt {
+        let (&Self { share, places, beam, tactics, distances_per_hop, .. }, weight) = (self, self.selection.weight);
         // Of the beam's spare places only the allowed share is left. Deep among rows that are not allowed, a walk
-        // still needs some.
-        let spare = share * (beam - places) as f64 + (1.0 - share) * (BEAM_PER_PLACE - 1.0) * places as f64;
-        let (allowed_beam, upper_beam) = (places + spare.round() as usize, self.upper_beam(beam));
+        // still needs half a spare place for each wanted one.
+        let spare = share * (beam - places) as f64 + (1.0 - share) * places as f64 / 2.0;
+        let (allowed_beam, upper_beam) = (places + spare.round() as usize, self.upper_beam());
         let own_beam = match (weight < 1.0, share < 1.0) {
             (true, _) => upper_beam.max((1 + (beam as f64 * (OWN_SHARE + weight)) as usize).min(beam - places / 2)),
             (false, true) => beam - places / 2,
             (false, false) => 0,
         };
+        // A wider beam asks for more recall. Among more places, a smaller share of them lies near the last.
+        let ratio = beam as f32 / places as f32 * (LEAST_PLACES as f32 / places as f32).sqrt().sqrt();
+        let caution = if matches!(self.goal, Goal::Within(_)) { MOST_CAUTION } else { tactics.least_caution * ratio };
+        let width = beam as f32 / self.usual_beam as f32;
+        let expected_hops = (weight * allowed_beam as f64 / share).max(own_beam as f64).min(self.vertices as f64);
         Attempt {
-            route: Route::Walk,
             places,
             beam,
             allowed_beam,
             own_beam,
             upper_beam,
-            expected_hops: (weight * allowed_beam as f64 / share).max(own_beam as f64).min(self.vertices as f64)
-                as usize,
-            is_in_full: false,
-            limits: Limits::NONE,
+            expected_hops: expected_hops as usize,
+            distances_per_hop,
+            caution: caution.min(MOST_CAUTION),
+            least_growth: LEAST_GROWTH * if tactics.is_always_wary { 1.0 } else { width.min(1.0) },
+            tactics,
+            ..Attempt::default()
         }
     }
 
     /// Upper layers only find a place to start, which usually takes little. Among many far clusters it takes more, and
-    /// whoever asks for a wide beam wants that too. Among products, long rows everywhere are false summits.
-    fn upper_beam(&self, beam: usize) -> usize {
-        /// From this many spare places on, the upper beam grows as fast as it always does for products.
-        const WIDE: usize = 118;
-        let wide_part = if self.is_product { beam } else { (beam - self.places).saturating_sub(WIDE) };
-        ((beam - self.places + LEAST_PLACES) / 16).max(wide_part / 3).max(1)
+    /// whoever asks for more than the default beam wants that too.
+    fn upper_beam(&self) -> usize {
+        let spare = self.beam - self.places;
+        let wide_part =
+            if self.tactics.has_local_optima { self.beam } else { self.beam.saturating_sub(self.usual_beam) };
+        ((spare + LEAST_PLACES) / PLACES_PER_SAFEGUARD).max(wide_part / 3).max(1)
     }
 
     /// What a scan would count as distances.

@@ -9,6 +9,7 @@ use rnnd_support::ExactFloats;
 
 use super::request::{Request, Search};
 use super::scope::Scope;
+use super::scorers::BATCH;
 use super::{Found, Scratch};
 use crate::graph::Graph;
 
@@ -137,11 +138,9 @@ impl Graph {
         scratch: &mut Scratch,
         mut each: impl FnMut(usize, Found<'_>),
     ) -> Result<()> {
-        /// Queries in memory at a time.
-        const GROUP: usize = 64;
         same_dim(self.dim(), queries.dim())?;
-        for first in (0..queries.len()).step_by(GROUP) {
-            let group = queries.rows(first..queries.len().min(first + GROUP))?;
+        for first in (0..queries.len()).step_by(BATCH) {
+            let group = queries.rows(first..queries.len().min(first + BATCH))?;
             let mut group = scratch.start_at(first, self.metric(), group, search.request)?;
             group.search(self, &rows, &search.scope())?;
             (first..).zip(group.found()).for_each(|(at, found)| each(at, found));

@@ -1,17 +1,20 @@
 //! One query: checked, coded, and with what has been found for it so far.
 
-use rnnd_codes::codes::Probe;
+use rnnd_codes::codes::{Probe, ProductProbe};
 use rnnd_codes::kernels::edges::SignTable;
 use rnnd_codes::{QueryPoint, Space};
 use rnnd_distance::{Isa, Matrix, Metric, Result};
 use rnnd_support::{OutOfMemory, reserve};
 
+use super::Context;
 use super::best::Best;
+use super::collectors::{Collector, Shortlist, with_collector};
+use super::plan::Attempt;
 use super::request::Goal;
 use super::rerank::Errors;
+use super::scorers::Estimator;
 use super::selection::Selection;
-use super::walk::Candidate;
-use crate::coding::{Codec, Cut, Units, finite};
+use crate::coding::{Codec, Units};
 use crate::parts::Parts;
 
 #[derive(Debug, Default)]
@@ -19,16 +22,15 @@ pub(crate) struct Query {
     pub point: QueryPoint,
     /// The length that the query was given with.
     pub length: f64,
-    /// The identity of the codec that the next six fields are of; zero for none.
-    pub(super) codec: u64,
+    /// The identity of the codec that the query was last coded with, or zero. The fields up to `errors` are for that one.
+    codec: u64,
     pub probe: Probe,
-    /// Set if the probe is of the query with its largest components cut down.
-    pub(super) cut: Option<Cut>,
     pub(super) table: SignTable,
+    pub(super) estimator: Estimator,
+    /// What stands in for `estimator` if the codes are the directions of rows under inner product.
+    pub products: ProductProbe,
     pub units: Units,
     pub(super) errors: Errors,
-    /// What was taken off the distances on codes to make those in `earlier`.
-    pub(super) mean_error: f32,
     /// The distances of the nearest candidates in the graphs walked so far, in order and in the metric's terms.
     earlier: Vec<f64>,
     /// The best rows of the graph being searched, and of those searched before it.
@@ -46,7 +48,7 @@ impl Query {
     #[inline]
     pub fn set(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, position: usize, goal: Goal) -> Result<()> {
         let values = self.point.reset(queries.dim())?;
-        queries.widen(isa, position, values);
+        queries.widen(position, values);
         self.length = metric.prepare(isa, values, position)?;
         self.result.reset(goal, f64::INFINITY);
         self.earlier.clear();
@@ -59,6 +61,33 @@ impl Query {
         self.codec == codec.identity
     }
 
+    #[inline]
+    pub(super) fn mark_coded_with(&mut self, codec: &Codec) {
+        if std::mem::replace(&mut self.codec, codec.identity) != codec.identity {
+            self.errors = Errors::default();
+        }
+    }
+
+    /// The units of an `attempt` that measures rows in full; `None` for one on codes.
+    #[inline]
+    pub(super) fn units_in_full(&self, attempt: &Attempt) -> Option<Units> {
+        attempt.origin.map(|origin| Units { gain: self.units.gain, offset: -origin * self.units.gain })
+    }
+
+    /// The radius of a range search, in the units of `attempt`.
+    #[inline]
+    pub(super) fn radius(&self, context: &Context<'_>, attempt: &Attempt) -> Option<f32> {
+        let Goal::Within(radius) = context.request.goal else { return None };
+        Some(self.units_in_full(attempt).unwrap_or(self.units).of(radius.into()))
+    }
+
+    /// Whether the estimates of an `attempt` are too coarse to have led it to the nearest rows.
+    pub(super) fn is_blurred(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
+        attempt.origin.is_none()
+            && with_collector!(None, self.radius(context, attempt), |collector| collector
+                .is_blurred(shortlist, self.errors))
+    }
+
     /// Forgets what it found in this graph.
     #[inline]
     pub fn restart(&mut self, goal: Goal) {
@@ -66,31 +95,30 @@ impl Query {
         self.answered = false;
     }
 
-    /// Keeps the distances of a walk's `candidates`, which the next graph's have to beat.
+    /// The units of `attempt`, with the mean error of its estimates added in.
+    fn biased_units(&self, attempt: &Attempt) -> Units {
+        let on_codes = Units { offset: self.units.offset + f64::from(self.errors.mean()), ..self.units };
+        self.units_in_full(attempt).unwrap_or(on_codes)
+    }
+
+    /// Keeps the `distances` of the best candidates of an `attempt`, which those of the next graph have to beat.
     #[inline]
-    pub(super) fn remember(
-        &mut self,
-        goal: Goal,
-        candidates: &[Candidate],
-        is_in_full: bool,
-    ) -> Result<(), OutOfMemory> {
+    pub(super) fn remember(&mut self, goal: Goal, attempt: &Attempt, distances: &[f32]) -> Result<(), OutOfMemory> {
         if matches!(goal, Goal::Within(_)) {
             return Ok(());
         }
-        // While the codec stays, any value cancels out again. It matters to the next codec, whose errors are others.
-        self.mean_error = self.errors.mean().unwrap_or(self.mean_error);
-        let error = if is_in_full { 0.0 } else { self.mean_error };
+        let units = self.biased_units(attempt);
         self.earlier.clear();
-        reserve(&mut self.earlier, candidates.len())?;
-        self.earlier.extend(candidates.iter().map(|candidate| self.units.to_metric(candidate.distance() - error)));
+        reserve(&mut self.earlier, distances.len())?;
+        self.earlier.extend(distances.iter().map(|&distance| units.to_metric(distance)));
         Ok(())
     }
 
-    /// Those, as the next walk would see them.
+    /// The [remembered](Self::remember) distances, as `attempt` would estimate them.
     #[inline]
-    pub(super) fn earlier_distances(&self, is_in_full: bool) -> impl Iterator<Item = f32> {
-        let error = if is_in_full { 0.0 } else { self.mean_error };
-        self.earlier.iter().map(move |&distance| finite(self.units.of(distance) + error))
+    pub(super) fn earlier_distances(&self, attempt: &Attempt) -> impl ExactSizeIterator<Item = f32> {
+        let units = self.biased_units(attempt);
+        self.earlier.iter().map(move |&distance| units.of(distance))
     }
 
     /// Once all vertices have had their chance: offers the rows that have none, and makes `best` final.

@@ -1,118 +1,127 @@
-//! Measuring a walk's candidates in full, for as long as the errors seen leave them a chance.
+//! Measuring a walk's candidates in full, for as long as their errors leave them a chance.
+//!
+//! The rerank goes in rounds. The first takes the candidates with the best estimates, and learns how far off those were.
+//! Each later round takes all candidates that may still beat the rows found.
+
+use std::ops::Range;
 
 use rnnd_support::{OutOfMemory, prefetch_line, reserve};
 
 use super::Context;
+use super::collectors::Shortlist;
+use super::cost::BURST_BYTES;
 use super::plan::Attempt;
-use super::profile::Profile;
 use super::query::Query;
-use super::request::Goal;
-use super::walk::Candidate;
-use crate::coding::Codec;
-use crate::layer::NONE;
+use super::walk::Walk;
 
-/// Candidates reranked at a time after the first ones.
-const STEP: usize = 4;
-/// One candidate is reranked for this many spare places in the beam whatever the codes say, so that they set no
-/// ceiling on recall.
-const ALWAYS_RERANKED: usize = 16;
-
-/// By how much the distances on codes overstated the true ones, for one query.
+/// By how much one query's estimates overstated the true distances.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Errors {
+pub(crate) struct Errors {
     count: f32,
+    /// The sum of the errors in the walk's units.
     sum: f32,
-    largest: f32,
+    /// The sum of the errors and of their squares, each in its own standard errors.
+    standard_sum: f32,
+    standard_squares: f32,
 }
 
 impl Errors {
     #[inline(always)]
-    fn add(&mut self, error: f32) {
-        self.largest = if self.count == 0.0 { error } else { self.largest.max(error) };
-        (self.count, self.sum) = (self.count + 1.0, self.sum + error);
-    }
-
-    pub fn mean(self) -> Option<f32> {
-        (self.count > 0.0).then(|| self.sum / self.count)
-    }
-
-    /// The most that the next one is taken to be: `mean + caution × (largest − mean)`.
-    fn most(self, caution: f32) -> f32 {
-        self.mean().map_or(f32::INFINITY, |mean| mean + caution * (self.largest - mean))
-    }
-}
-
-/// How far past the largest error seen the next is allowed for. A narrow beam misses more rows than a tight rerank
-/// loses, and among more places the largest is further out already.
-fn caution(codec: &Codec, Attempt { beam, places, .. }: Attempt) -> f32 {
-    const MOST: f32 = 1.75;
-    /// At a beam of ten for ten places.
-    const LEAST: f32 = 0.8;
-    if codec.is_legacy || codec.shape.is_none() {
-        return MOST;
-    }
-    (LEAST * beam as f32 / places as f32 * (10.0 / places as f32).sqrt().sqrt()).min(MOST)
-}
-
-/// The rows about to be measured, and their places among the candidates.
-#[derive(Debug, Default)]
-pub(super) struct RerankScratch {
-    rows: Vec<u32>,
-    places: Vec<usize>,
-}
-
-/// Offers the rows of the nearest `candidates` to the query. Returns how far down them the last one in range lay.
-#[inline]
-pub(super) fn rerank(
-    context: &Context<'_>,
-    attempt: Attempt,
-    candidates: &[Candidate],
-    query: &mut Query,
-    RerankScratch { rows, places }: &mut RerankScratch,
-    profile: &mut Profile,
-) -> Result<usize, OutOfMemory> {
-    let Context { space, parts, request, selection, .. } = context;
-    let allowed = |row: &u32| selection.allows(*row);
-    let usual_error = parts.coding.codec.usual_error();
-    let caution = caution(&parts.coding.codec, attempt);
-    let mut end = match request.goal {
-        Goal::Nearest(_) => attempt.places + (attempt.beam - attempt.places) / ALWAYS_RERANKED,
-        Goal::Within(_) => 2 * STEP,
-    };
-    let (mut start, mut depth) = (0, 0);
-    rows.clear();
-    places.clear();
-    reserve(rows, end.min(candidates.len()))?;
-    reserve(places, end.min(candidates.len()))?;
-    while start < end {
-        rows.clear();
-        places.clear();
-        for (place, candidate) in candidates.iter().enumerate().take(end).skip(start) {
-            if candidate.vertex() != NONE
-                && let Some(row) = context.first_allowed_row(candidate.vertex())
-            {
-                // These are often empty, and a prefetch of no memory costs a walk of the page tables.
-                parts.next_copy.get(row as usize).into_iter().for_each(|next| prefetch_line(next));
-                selection.keys.get(row as usize).into_iter().for_each(|key| prefetch_line(key));
-                rows.push(row);
-                places.push(place);
-            }
+    fn add(&mut self, error: f32, standard_error: f32) {
+        let standard = error / standard_error;
+        if (standard * standard).is_finite() {
+            (self.count, self.sum) = (self.count + 1.0, self.sum + error);
+            self.standard_sum += standard;
+            self.standard_squares += standard * standard;
         }
-        let Query { point, units, errors, best, .. } = query;
-        context.measure(point, rows, |at, distance| {
-            // A candidate that the walk measured in full tells nothing of the codes' error.
-            let error = candidates[places[at]].distance() - units.of(distance);
-            errors.add(if error == 0.0 { usual_error } else { error });
-            let copies = parts.copies(rows[at]).skip(1).filter(allowed);
-            best.offer(distance, std::iter::once(rows[at]).chain(copies).map(|row| selection.keyed(row)));
-            depth = if distance <= best.bound() { places[at] + 1 } else { depth };
+    }
+
+    /// The mean error, in the walk's units.
+    pub fn mean(self) -> f32 {
+        self.sum / self.count.max(1.0)
+    }
+
+    /// The errors' standard deviation over what the scorer said it would be, but at least 1. A lower one is no evidence,
+    /// since near-copies all have the same error.
+    pub fn spread(self) -> f32 {
+        let squares = self.standard_squares - self.standard_sum * (self.standard_sum / self.count.max(1.0));
+        (squares / (self.count - 1.0).max(1.0)).max(1.0).sqrt()
+    }
+
+    /// The most standard errors by which a further estimate is taken to be too high, at this `caution`.
+    pub fn most(self, caution: f32) -> f32 {
+        self.standard_sum / self.count.max(1.0) + caution * self.spread()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Rerank {
+    /// The attempt whose candidates these are.
+    pub attempt: Attempt,
+    pub shortlist: Shortlist,
+    /// The candidates of this round, by their places in the shortlist, and their rows.
+    round: Range<usize>,
+    rows: Vec<u32>,
+    /// How many of those rows have been prefetched, and how many bytes of the next.
+    fetched: (usize, usize),
+}
+
+impl Rerank {
+    /// Takes the candidates of a `walk` that has ended, and chooses the first round.
+    pub fn start(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
+        std::mem::swap(&mut self.shortlist, &mut walk.frontier.shortlist);
+        let (count, shortlist) = (walk.attempt.always_reranked(), &mut self.shortlist);
+        shortlist.allowed.merge_waiting();
+        shortlist.own.merge_waiting();
+        let last = shortlist.allowed.distance_at(count.min(shortlist.rule.kept));
+        (self.attempt, self.round) = (walk.attempt, shortlist.select(0, last, 0.0, count + shortlist.uncounted));
+        self.list_rows(context)
+    }
+
+    fn list_rows(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
+        self.rows.clear();
+        reserve(&mut self.rows, self.round.len())?;
+        let candidates = &self.shortlist.candidates[self.round.clone()];
+        self.rows.extend(candidates.iter().map(|scored| context.first_row(scored.vertex)));
+        for &row in &self.rows {
+            // These are often empty, and a prefetch of no memory costs a walk of the page tables.
+            context.parts.next_copy.get(row as usize).into_iter().for_each(|next| prefetch_line(next));
+            context.selection.keys.get(row as usize).into_iter().for_each(|key| prefetch_line(key));
+        }
+        self.fetched = (0, 0);
+        Ok(())
+    }
+
+    /// Prefetches the next few bytes of the round's rows, unless those have been measured.
+    #[inline(always)]
+    pub fn prefetch(&mut self, context: &Context<'_>) {
+        let (at, first) = self.fetched;
+        if let Some(&row) = self.rows.get(at) {
+            let (last, size) = (first + BURST_BYTES, context.space.rows.row_size());
+            context.space.points().prefetch_bytes(row, first..last.min(size));
+            self.fetched = if last < size { (at, last) } else { (at + 1, 0) };
+        }
+    }
+
+    /// Measures the round's rows, and offers them and their copies to the query.
+    pub fn measure(&mut self, Context { space, parts, selection, .. }: &Context<'_>, query: &mut Query) {
+        let (candidates, Query { point, errors, best, units, .. }) =
+            (&self.shortlist.candidates[self.round.clone()], &mut *query);
+        point.measure(*space, &self.rows, |at, distance| {
+            errors.add(candidates[at].distance - units.of(distance), candidates[at].error);
+            let allowed = parts.copies(self.rows[at]).filter(|&row| selection.allows(row));
+            best.offer(distance, allowed.map(|row| selection.keyed(row)));
         });
         best.trim();
-        let reach = units.of(best.bound()) + errors.most(caution);
-        let has_chance = |candidate: &&Candidate| candidate.distance() <= reach;
-        (start, end) = (end, end + candidates.iter().skip(end).take(STEP).take_while(has_chance).count());
-        query.distance_evals += rows.len() as u64;
-        profile.count_rows(rows.len(), space.rows.row_size());
+        query.distance_evals += self.rows.len() as u64;
+        self.rows.clear();
     }
-    Ok(depth)
+
+    /// Chooses the next round, and returns whether any candidate is left for it.
+    pub fn next_round(&mut self, context: &Context<'_>, query: &Query) -> Result<bool, OutOfMemory> {
+        let target = query.units_in_full(&self.attempt).unwrap_or(query.units).of(query.best.bound());
+        self.round =
+            self.shortlist.select(self.round.end, target, query.errors.most(self.shortlist.caution), usize::MAX);
+        self.list_rows(context).map(|()| !self.round.is_empty())
+    }
 }

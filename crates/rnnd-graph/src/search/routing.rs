@@ -55,7 +55,8 @@ impl Queries<'_> {
         distances.resize(ids.len().next_multiple_of(4), 0.0);
         codes.distances(*isa, (&query.probe.bytes, query.probe.square), Batch { ids, ahead: &[] }, distances);
         distances.truncate(ids.len());
-        let blurred = distances.iter().filter(|&&distance| distance < floor.max(query.probe.floor)).count();
-        Ok(!query.probe.is_clipped && blurred <= MOST_BLURRED)
+        let floor = floor.max(codec.0.quantizer.floor(0) + query.probe.lost());
+        let blurred = distances.iter().filter(|&&distance| distance < floor).count();
+        Ok(!query.probe.is_clipped(&codec.0.quantizer) && blurred <= MOST_BLURRED)
     }
 }

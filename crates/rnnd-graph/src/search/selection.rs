@@ -51,17 +51,23 @@ impl<'a> Selection<'a> {
         /// What a predicate is taken to accept of a filter's rows.
         const MOST: f64 = 0.9;
         let accepted = self.allow.map_or(Some(1.0), |_| self.allow_share.or(self.filter.map(|_| MOST)))?;
-        Some(accepted * self.filter.map_or(rows, |filter| filter.rows().len()) as f64)
+        Some(accepted * self.listed(rows) as f64)
+    }
+
+    /// How many of the `rows` the filter allows, before any predicate is asked.
+    #[inline]
+    pub(crate) fn listed(&self, rows: usize) -> usize {
+        self.filter.map_or(rows, |filter| filter.rows().len())
     }
 
     /// The same, if need be from a sample that grows until it holds enough allowed rows to tell.
     pub(crate) fn count(&self, rows: usize) -> f64 {
+        /// With this many, the count is good to about a quarter.
         const ENOUGH: usize = 16;
-        /// At most one row in this many is tried, or the sample would cost as much as a scan.
-        const MOST_SHARE: usize = 16;
         self.known_count(rows).unwrap_or_else(|| {
             let (mut tried, mut allowed) = (0, 0);
-            while allowed < ENOUGH && tried < rows.div_ceil(MOST_SHARE) {
+            // The sample grows only as the root of the rows, so that it costs far less than a scan.
+            while allowed < ENOUGH && tried < rows.min(ENOUGH * rows.isqrt()) {
                 allowed += usize::from(self.allows(random::below(0, tried as u64, rows) as u32));
                 tried += 1;
             }

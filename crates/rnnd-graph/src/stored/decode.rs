@@ -15,11 +15,13 @@ use super::head::{BITS, Head, METRICS, layer_tag};
 use crate::MAX_ROWS;
 use crate::blocks::{Shape, WIDTHS};
 use crate::cells::Cells;
+use crate::checks::{GroupCheck, RowGroup};
 use crate::coding::{Codec, Coding, Form, Reduction, Transform};
 use crate::csr::{MOST_EDGES, MOST_LAYERS};
 use crate::graph::{CheckedRows, Graph};
 use crate::layer::{Landmarks, Layer, Layers};
 use crate::parts::Parts;
+use crate::sketches::Sketches;
 
 const IMPOSSIBLE: &str = "its settings are impossible";
 const IMPOSSIBLE_BLOCKS: &str = "its blocks are impossible";
@@ -51,7 +53,8 @@ fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
     let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= checked.len)?;
     let codec = Arc::new(decode_codec(sections, head, checked)?);
     let (form, cells) = (decode_form(sections, head, &codec, rows.len())?, decode_cells(sections, &codec, rows.len())?);
-    let coding = Coding { codec, form, cells };
+    let slots = sections.take(b"SKCH", |len| len == 0 || len == Sketches::slots_for(rows.len()))?;
+    let coding = Coding { codec, form, cells, sketches: Sketches { slots } };
     let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
         let stride = words.len().checked_div(vertices);
         let layer = match coding.form {
@@ -78,7 +81,10 @@ fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
         });
     }
     let next_copy = sections.take(b"COPY", |len| len == 0 || len == checked.len)?;
+    let checks: Buffer<u32> = sections.take(b"CHEK", |len| len.is_multiple_of(4) && len / 4 <= RowGroup::ALL.len())?;
+    let checks = checks.as_chunks().0.iter().map(|&words| GroupCheck::from_words(words, checked.len));
     Ok(Parts {
+        checks: checks.collect::<Option<_>>().ok_or_else(|| damaged("its checks are impossible"))?,
         layers,
         coding,
         rows,
@@ -104,8 +110,10 @@ fn decode_codec(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
         _ => None,
     };
     let (center, origin) = (Buffer::copied(&sections.take(b"CNTR", |len| len == dim)?)?, copied(sections, b"ORIG")?);
-    let quantizer =
-        projection.and_then(|projection| Quantizer::from_parts(bits, head.quantizer, center, origin, projection));
+    let column_scales = copied(sections, b"CSCL")?;
+    let quantizer = projection.and_then(|projection| {
+        Quantizer::from_parts(bits, head.quantizer, center, origin, projection)?.with_column_scales(column_scales)
+    });
     let quantizer = quantizer.ok_or_else(|| damaged("its quantizer is impossible"))?;
     let is_legacy = head.slack_share == 0.0;
     let reduction = if checked.metric != Metric::InnerProduct {
@@ -118,7 +126,6 @@ fn decode_codec(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
             mean: copied(sections, b"MEAN")?,
             axes: copied(sections, b"AXES")?,
             gains: copied(sections, b"GAIN")?,
-            column_squares: if is_legacy { Buffer::default() } else { copied(sections, b"COLS")? },
         };
         sound(transform.is_sound(dim), "its change of coordinates is impossible")?;
         Reduction::Product(transform)

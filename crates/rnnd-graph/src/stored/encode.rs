@@ -60,29 +60,28 @@ fn encode_codec<'a>(codec: &'a Codec, head: &mut Head, all: &mut Vec<Section<'a>
         Projection::None | Projection::Shorts(_) => {}
     }
     head.sign_bits = shape.map_or(0, |shape| shape.sign_bits as u32);
-    let quantizer = [(b"CNTR", cast_slice(center)), (b"ORIG", cast_slice(origin)), (b"PROJ", projection.bytes())];
+    let (center, origin, scales) = (cast_slice(center), cast_slice(origin), cast_slice(quantizer.column_scales()));
+    let quantizer = [(b"CNTR", center), (b"CSCL", scales), (b"ORIG", origin), (b"PROJ", projection.bytes())];
     all.extend(sections(Content::Codes, quantizer));
     match reduction {
         Reduction::Euclidean => {}
         Reduction::Sphere { radius } => head.radius = *radius,
         Reduction::Product(transform) => {
             let (mean, axes, gains) = (transform.mean.bytes(), transform.axes.bytes(), transform.gains.bytes());
-            let columns = transform.column_squares.bytes();
-            all.extend(sections(
-                Content::Codes,
-                [(b"MEAN", mean), (b"AXES", axes), (b"GAIN", gains), (b"COLS", columns)],
-            ));
+            all.extend(sections(Content::Codes, [(b"MEAN", mean), (b"AXES", axes), (b"GAIN", gains)]));
         }
     }
 }
 
 fn encode_parts<'a>(parts: &'a Parts, head: &mut Head, all: &mut Vec<Section<'a>>) {
-    let Parts { layers, coding: Coding { form, cells, .. }, rows, next_copy, zeros, .. } = parts;
+    let Parts { layers, coding: Coding { form, cells, sketches, .. }, rows, next_copy, zeros, checks, .. } = parts;
     (head.width, head.upper_layers) = (layers.bottom.width() as u32, layers.upper.len() as u32);
     all.extend(sections(
         Content::Other,
         [(b"COPY", next_copy.bytes()), (b"ZERO", zeros.bytes()), (b"VROW", rows.bytes())],
     ));
+    let checks = checks.iter().flat_map(|check| check.to_words()).flat_map(u32::to_le_bytes);
+    all.push(Section { tag: *b"CHEK", content: Content::Other, bytes: checks.collect() });
     match form {
         Form::Lean { codes, terms } => {
             let (codes, floor_levels) = codes.parts();
@@ -90,6 +89,7 @@ fn encode_parts<'a>(parts: &'a Parts, head: &mut Head, all: &mut Vec<Section<'a>
         }
         Form::Fast { largest_square, .. } => head.largest_square = *largest_square,
     }
+    all.extend(sections(Content::Codes, [(b"SKCH", sketches.slots.bytes())]));
     all.extend(sections(Content::Edges, [(b"EDGE", layers.bottom.words().bytes())]));
     if let Some((codes, floor_levels)) = cells.centers.as_ref().map(|centers| centers.parts()) {
         let (starts, groups) = (cells.starts.bytes(), cells.groups.bytes());

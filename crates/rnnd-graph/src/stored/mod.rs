@@ -19,7 +19,7 @@ use crate::graph::Graph;
 
 /// The line ends and control byte show up any transfer that mangles binary files. Versions 1 and 2 were only ever part
 /// of an index file.
-const FORMAT: Format = Format { magic: *b"RNNG\r\n\x1a\n", version: 3 };
+const FORMAT: Format = Format { magic: *b"RNNG\r\n\x1a\n", version: 4 };
 
 /// The bytes that [`Graph::write_to`] writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +27,7 @@ const FORMAT: Format = Format { magic: *b"RNNG\r\n\x1a\n", version: 3 };
 pub struct StoredSize {
     /// All of them, including those below.
     pub total: u64,
-    /// The codec and the cells, and in the lean layout the vertices' codes.
+    /// The codec, the cells and the table of sketches, and in the lean layout the vertices' codes.
     pub codes: u64,
     /// The bottom layer: its lists of targets, or its blocks.
     pub edges: u64,

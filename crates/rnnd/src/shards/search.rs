@@ -1,6 +1,5 @@
 //! One answer from several shards.
 
-use rnnd_distance::Isa;
 use rnnd_graph::{Matrix, Queries};
 
 use super::ShardedIndex;
@@ -46,7 +45,7 @@ impl ShardedIndex {
                 }
                 let mut query = vec![0.0; matrix.dim()];
                 (first..first + count).try_for_each(|at| {
-                    matrix.widen(Isa::current()?, at, &mut query);
+                    matrix.widen(at, &mut query);
                     let mut queries = self.shards[0].begin(scratch, matrix, at..at + 1, &request)?;
                     self.answer(&mut queries, &query, &search.for_query(at))?;
                     answers.push_found(&queries)

@@ -1,7 +1,6 @@
 //! The values of a table's rows, as the core reads them.
 
 use rnnd_codes::{CompactRows, OwnedMatrix, record_bytes};
-use rnnd_distance::Isa;
 use rnnd_distance::internal::Kind;
 use rnnd_graph::{Matrix, Row, RowSource};
 use rnnd_support::{ExactFloats, OutOfMemory, Spill};
@@ -41,7 +40,7 @@ impl Values {
     pub fn widen(&self, row: u32, out: &mut [f32]) {
         let _floats = ExactFloats::enter();
         match self {
-            Self::Plain(matrix) => matrix.view().widen(Isa::current_or_scalar(), row as usize, out),
+            Self::Plain(matrix) => matrix.view().widen(row as usize, out),
             Self::Compact(rows) => rows.widen(row, out),
         }
     }

@@ -47,12 +47,12 @@ fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
     narrow.extend_from_within(..500);
     let lean = || Index::builder().layout(Layout::Lean);
     let cases = [
-        // With the bytes of a code: two are projected, one has four bits a component, and one is rotated.
+        // With the bytes of a code: two are projected, one has four bits a component, and two are rotated.
         (lean as fn() -> Builder<'static>, Metric::L2, Rng(1).sheet(4200, 260), 128),
         (|| Index::builder().store(Store::EightBit), Metric::L2, Rng(1).sheet(4200, 300), 128),
         (lean, Metric::Cosine, Rng(1).noise(4200, 100), 64),
         (Index::builder, Metric::Cosine, Rng(1).noise(4200, 130), 192),
-        (|| Index::builder().store(Store::F16), Metric::InnerProduct, narrow, 32),
+        (|| Index::builder().store(Store::F16), Metric::InnerProduct, narrow, 64),
         (|| paper().repeats(2).updates(2), Metric::L2, Rng(1).sheet(1500, 20), 32),
     ];
     let path = std::env::var_os("RNND_SAME_BYTES");

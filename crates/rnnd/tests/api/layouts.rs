@@ -115,7 +115,7 @@ fn inner_product_is_not_misled_by_a_common_mean() {
 }
 
 #[test]
-fn a_spike_in_the_queries_is_cut_only_where_the_rows_hardly_vary() {
+fn a_spike_in_the_queries_costs_no_recall_and_no_time_where_the_rows_hardly_vary() {
     let (mut rng, plain) = (Rng(3), Rng(2).sheet(100, 256));
     let mut base = with_lengths(Rng(1).sheet(8000, 256), |at| 1.0 + (at % 11) as f64 / 10.0);
     base.iter_mut().for_each(|row| row[0] = 0.5 + 1e-4 * rng.normal());
@@ -133,16 +133,15 @@ fn a_spike_in_the_queries_is_cut_only_where_the_rows_hardly_vary() {
 }
 
 #[test]
-fn a_beam_finds_as_much_for_a_cut_query_as_for_a_plain_one() {
+fn a_narrow_beam_serves_a_query_whose_spike_matters() {
     let (mut rng, mut queries) = (Rng(3), with_lengths(Rng(2).sheet(300, 256), |_| 1.0));
     let mut base = with_lengths(Rng(1).sheet(8000, 256), |at| 1.0 + (at % 11) as f64 / 10.0);
     // A spike of 30 along this column changes the products by about half of their spread.
     base.iter_mut().for_each(|row| row[0] = 0.5 + 1.8e-3 * rng.normal());
     let index = build(Metric::InnerProduct, &base);
-    let plain = recall(&index, &base, &queries, 10, 20);
     queries.iter_mut().for_each(|query| query[0] = 30.0);
-    let cut = recall(&index, &base, &queries, 10, 20);
-    assert!(cut >= plain - 0.01, "{cut} against {plain}");
+    let recall = recall(&index, &base, &queries, 10, 20);
+    assert!(recall >= 0.95, "{recall}");
 }
 
 #[test]

@@ -1,295 +1,233 @@
-//! Best-first search of a graph, from its top layer down.
+//! The walk: a best-first search of a graph from its top layer down, or a scan of its nearest cells.
+//!
+//! A [`Scorer`] estimates distances, and a [`Collector`] decides what is kept and when to stop. Both are type parameters
+//! and hold no state. All state lies in the [`Walk`], which can therefore pause between any two hops. It does so at
+//! each *checkpoint*, to review its chances, and may go on under another rule.
 //!
 //! A walk stays in bounds and ends on any graph, even one that breaks every invariant.
 
-mod blocks;
-mod cell_order;
 mod cells;
-mod estimator;
-mod lean;
+mod frontier;
 mod open_list;
-mod pool;
-mod stopping;
 mod visited;
 
-use rnnd_codes::kernels::edges::GROUP;
 use rnnd_distance::dispatch;
-use rnnd_distance::internal::Simd;
-use rnnd_support::{OutOfMemory, prefetch_line, reserve};
+use rnnd_support::{OutOfMemory, reserve};
 
-use self::blocks::BlockWalk;
-use self::cell_order::CellOrder;
-use self::estimator::{BlockEstimator, Distances, Products};
-use self::lean::LeanWalk;
-use self::open_list::OpenList;
-pub(super) use self::pool::Candidate;
-use self::pool::Pool;
-use self::stopping::StoppingRule;
+pub(super) use self::cells::Cell;
+use self::cells::CellOrder;
+pub(super) use self::frontier::Frontier;
 pub use self::visited::Visited;
-use super::Context;
-use super::plan::{Attempt, Limits, Route};
-use super::profile::{Phase, Profile};
-use super::query::Query;
-use crate::coding::Form;
+use super::collectors::{Collector, with_collector};
+use super::plan::{Attempt, Route};
+use super::rerank::Rerank;
+use super::scorers::{BATCH, Scored, Scorer, Setting, with_scorer};
+use super::{Context, Query};
 
-/// How a walk went.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Outcome {
-    /// Whether it stopped at its limit of distances.
-    pub was_cut_short: bool,
-    /// The vertices that it measured in full.
-    pub measured_rows: u64,
+/// Why a run of steps in one layer ended.
+enum Halt {
+    AtCheckpoint,
+    LayerDone,
 }
 
-/// A walk's reusable memory. It ends with the candidates.
 #[derive(Debug)]
-pub(super) struct Frontier {
-    open: OpenList,
-    /// The vertices that have been measured, or are about to be.
-    seen: Visited,
-    /// The nearest that may be returned, and this graph's nearest of all.
-    pool: Pool,
-    own: Pool,
-    rule: StoppingRule,
-    /// The rule's, for now.
-    bound: f32,
-    /// What the layer above ended with, by their numbers in this one.
-    entries: Vec<Candidate>,
-    order: CellOrder,
-    /// Memory for one hop: targets with their estimates, and vertices to measure in full with their rows and distances.
-    fresh: [(u32, f32); 2 * GROUP],
-    vertices: Vec<u32>,
-    rows: Vec<u32>,
-    distances: Vec<f32>,
+pub(super) struct Walk {
+    pub attempt: Attempt,
+    pub frontier: Frontier,
+    /// The layer that it started at, and the one that it is in.
+    top: usize,
+    level: usize,
+    /// The best vertices of the layer above, by their numbers in this one, until the walk has started from them.
+    entries: Vec<Scored>,
+    cells: CellOrder,
+    /// The count of distances at which the walk next reviews its chances.
+    checkpoint: u64,
 }
 
-impl Frontier {
+impl Walk {
     pub fn new() -> Result<Self, OutOfMemory> {
-        Ok(Self {
-            open: OpenList::new()?,
-            seen: Visited::default(),
-            pool: Pool::default(),
-            own: Pool::default(),
-            rule: StoppingRule::default(),
-            bound: 0.0,
-            entries: Vec::new(),
-            order: CellOrder::default(),
-            vertices: Vec::new(),
-            rows: Vec::new(),
-            distances: Vec::new(),
-            fresh: Default::default(),
+        let (attempt, top, level, entries, cells, checkpoint) = Default::default();
+        Ok(Self { attempt, frontier: Frontier::new()?, top, level, entries, cells, checkpoint })
+    }
+
+    /// Makes an `attempt` at a coded `query`, and leaves its candidates in the shortlist. Meanwhile it prefetches the rows
+    /// of another query's rerank, which is `waiting`.
+    pub fn run(
+        &mut self,
+        context: &Context<'_>,
+        query: &mut Query,
+        attempt: Attempt,
+        waiting: &mut Rerank,
+    ) -> Result<(), OutOfMemory> {
+        self.start(context, query, attempt)?;
+        loop {
+            match self.resume(context, query, waiting)? {
+                Halt::AtCheckpoint if self.review(context, query)? => {}
+                Halt::LayerDone if self.level > 0 => self.descend(context, query)?,
+                _ => break,
+            }
+        }
+        query.distance_evals += self.frontier.distance_evals;
+        Ok(())
+    }
+
+    fn start(&mut self, context: &Context<'_>, query: &Query, attempt: Attempt) -> Result<(), OutOfMemory> {
+        let layers = &context.parts.layers;
+        self.frontier.seen.reserve(layers.bottom.vertices())?;
+        (self.attempt, self.frontier.distance_evals) = (attempt, 0);
+        self.checkpoint = attempt.distances_in(attempt.limits.first_review).min(context.budget_left(query));
+        self.entries.clear();
+        context.parts.coding.sketches.prefetch(query.probe.sketch);
+        if attempt.route == Route::Cells {
+            self.frontier.distance_evals += self.cells.start(context, query, &attempt)? as u64;
+            return self.enter(context, query, 0);
+        }
+        // Scoring a whole layer misses no cluster, so the walk starts at the lowest one where that costs no more than hops.
+        let is_small =
+            |&level: &usize| layers.layer(level).vertices() as u64 <= attempt.distances_in(attempt.upper_beam as f64);
+        self.top = (1..layers.upper.len()).find(is_small).unwrap_or(layers.upper.len());
+        self.enter(context, query, self.top)
+    }
+
+    fn enter(&mut self, context: &Context<'_>, query: &Query, level: usize) -> Result<(), OutOfMemory> {
+        let (attempt, frontier) = (&self.attempt, &mut self.frontier);
+        // An upper layer only finds a place to start, so it is left after `upper_beam` hops that gain nothing.
+        let patience = if level == 0 { usize::MAX } else { attempt.upper_beam };
+        frontier.clear(context.parts.layers.layer(level).vertices(), patience);
+        self.level = level;
+        if level > 0 {
+            return frontier.shortlist.reset(attempt.rule_for_upper_layers(), 0.0, std::iter::empty());
+        }
+        frontier.shortlist.reset(attempt.rule(true), attempt.caution, query.earlier_distances(attempt))
+    }
+
+    /// Goes on in the current layer, with the scorer and the collector that suit it.
+    #[inline]
+    fn resume(&mut self, context: &Context<'_>, query: &Query, waiting: &mut Rerank) -> Result<Halt, OutOfMemory> {
+        let Self { level, attempt: ref attempt @ Attempt { route, .. }, .. } = *self;
+        let setting = Setting { context, query, level, layer: context.parts.layers.layer(level) };
+        // A scan of cells meets only the vertices of the filter, so only a predicate is left to ask.
+        let filter = (level == 0 && (context.selection.allow.is_some() || route == Route::Walk)).then_some(context);
+        let radius = query.radius(context, attempt).filter(|_| level == 0);
+        with_scorer!(setting, query.units_in_full(attempt), |scorer| {
+            with_collector!(filter, radius, |collector| match route {
+                Route::Cells => self.scan_cells(scorer, collector),
+                Route::Walk if level == self.top => self.score_all(scorer, collector),
+                Route::Walk => self.hop(scorer, collector, waiting),
+            })
         })
     }
 
-    /// The nearest vertices that have an allowed row, among the candidates of earlier graphs.
-    pub fn candidates(&mut self) -> &[Candidate] {
-        self.pool.candidates()
+    /// Enters the layer below, at the best vertices of this one. The bottom layer is also entered at the vertices that have
+    /// the query's sketch.
+    fn descend(&mut self, context: &Context<'_>, query: &Query) -> Result<(), OutOfMemory> {
+        let (shortlist, below) = (&mut self.frontier.shortlist, &context.parts.layers.upper[self.level - 1].below);
+        shortlist.allowed.merge_waiting();
+        let best = shortlist.select(0, shortlist.allowed.bound(), 0.0, self.attempt.upper_beam);
+        reserve(&mut self.entries, best.len())?;
+        let entry = |&scored: &Scored| Scored { vertex: below[scored.vertex as usize], ..scored };
+        self.entries.extend(shortlist.candidates[best].iter().map(entry));
+        if let (1, Some(&best)) = (self.level, self.entries.first()) {
+            let alike = context.parts.coding.sketches.vertices(query.probe.sketch);
+            self.entries.extend(alike.map(|vertex| Scored { vertex, ..best }));
+        }
+        self.enter(context, query, self.level - 1)
     }
 
-    /// This graph's nearest vertices, allowed or not, if the walk kept those apart.
-    pub fn own_nearest(&mut self) -> &[Candidate] {
-        self.own.candidates()
+    /// Scores every vertex of the layer that the walk starts at.
+    #[inline(never)]
+    fn score_all<R: Scorer, C: Collector>(&mut self, scorer: &R, collector: C) -> Result<Halt, OutOfMemory> {
+        let Setting { context, layer, .. } = *scorer.setting();
+        self.frontier.seen.list(0..layer.vertices() as u32, layer.vertices())?;
+        dispatch!(context.space.isa, |simd| self.frontier.score_seen::<_, _, _, false>(simd, scorer, collector, 0))?;
+        Ok(Halt::LayerDone)
     }
 
-    /// The longer list of the nearest vertices: that one, or this graph's own.
-    pub fn nearest(&mut self) -> &[Candidate] {
-        if self.rule.own_beam > self.rule.kept { self.own.candidates() } else { self.pool.candidates() }
-    }
-
-    /// The most vertices that any part has room for.
-    pub fn capacity(&self) -> usize {
-        /// A hop lists up to about this many.
-        const OPEN_PER_PLACE: usize = 32;
-        self.pool.capacity().max(self.own.capacity()).max(self.open.capacity() / OPEN_PER_PLACE)
-    }
-
-    /// Takes in a measured vertex, and says whether it is among the nearest.
+    /// The best-first search itself.
     #[inline(always)]
-    fn offer<S: Simd>(&mut self, simd: S, candidate: Candidate, is_allowed: impl FnOnce() -> bool) -> bool {
-        let is_own_best = candidate.distance() < self.own.bound();
-        if is_own_best {
-            self.own.insert(simd, candidate);
-        }
-        let is_kept = candidate.distance() < self.pool.bound() && is_allowed();
-        if is_kept {
-            self.pool.insert(simd, candidate);
-        }
-        self.bound = self.rule.bound(&self.pool, &self.own);
-        is_own_best | is_kept
-    }
-}
-
-/// One walk in progress: what both layouts share.
-struct Walk<'a> {
-    context: &'a Context<'a>,
-    attempt: Attempt,
-    query: &'a Query,
-    frontier: &'a mut Frontier,
-    profile: &'a mut Profile,
-    level: usize,
-    /// The query's count of distances, and the one at which the walk next judges whether to go on.
-    distance_evals: u64,
-    checkpoint: u64,
-    outcome: Outcome,
-}
-
-/// Leaves the vertices nearest to a coded `query` in `frontier`.
-#[inline]
-pub(super) fn walk(
-    context: &Context<'_>,
-    attempt: Attempt,
-    query: &mut Query,
-    frontier: &mut Frontier,
-    profile: &mut Profile,
-) -> Result<Outcome, OutOfMemory> {
-    let (isa, coding, distance_evals) = (context.space.isa, &context.parts.coding, query.distance_evals);
-    frontier.seen.reserve(context.parts.rows.len())?;
-    let checkpoint = context.request.budget.min(distance_evals.saturating_add(attempt.limits.trial_distance_evals));
-    let outcome = Outcome::default();
-    let mut walk = Walk { context, attempt, query, frontier, profile, level: 0, distance_evals, checkpoint, outcome };
-    let (codec, probe) = (&*coding.codec, &walk.query.probe);
-    let floor = if attempt.is_in_full { f32::INFINITY } else { probe.floor };
-    macro_rules! follow {
-        ($walk:expr) => {
-            match attempt.route {
-                Route::Walk => dispatch!(isa, |simd| $walk.walk_layers(simd))?,
-                Route::Cells => dispatch!(isa, |simd| $walk.scan_cells(simd))?,
-            }
+    fn hop<R: Scorer, C: Collector>(
+        &mut self,
+        scorer: &R,
+        collector: C,
+        waiting: &mut Rerank,
+    ) -> Result<Halt, OutOfMemory> {
+        let (context, Self { frontier, entries, checkpoint, .. }) = (scorer.setting().context, self);
+        // The fewest and the most vertices that are chosen at a time. In an upper layer, most guesses of the second hop
+        // would be wasted.
+        let lookahead = match (R::SCORES_ON_EXPANSION, scorer.setting().level) {
+            (false, _) => [2, 2],
+            (true, 0) => [2, 3],
+            (true, _) => [1, 1],
         };
-    }
-    match &coding.form {
-        &Form::Fast { shape, .. } => {
-            follow!(BlockWalk { shape, estimator: BlockEstimator::new(codec, probe, floor), walk: &mut walk })
-        }
-        Form::Lean { codes, terms } if codec.reduction.is_product() => {
-            follow!(LeanWalk { codes, floor, estimator: Products::new(&codec.quantizer, terms), walk: &mut walk })
-        }
-        Form::Lean { codes, terms } => {
-            follow!(LeanWalk { codes, floor, estimator: Distances::new(probe, terms), walk: &mut walk })
-        }
-    }
-    let Walk { distance_evals, outcome, .. } = walk;
-    query.distance_evals = distance_evals;
-    Ok(outcome)
-}
-
-impl Walk<'_> {
-    /// The level that a walk starts at, by measuring all of its vertices.
-    fn top_level(&self) -> usize {
-        self.context.parts.layers.upper.len()
-    }
-
-    /// Starts on a layer, with the candidates of the one above as its entries.
-    #[inline(never)]
-    fn enter(&mut self, level: usize) -> Result<(), OutOfMemory> {
-        let Frontier { pool, entries, .. } = &mut *self.frontier;
-        entries.clear();
-        if let Some(above) = self.context.parts.layers.upper.get(level) {
-            let candidates = pool.candidates();
-            reserve(entries, candidates.len())?;
-            entries
-                .extend(candidates.iter().map(|at| Candidate::new(above.below[at.vertex() as usize], at.distance())));
-        }
-        self.start_layer(level)?;
-        let top = if level == self.top_level() { self.context.parts.layers.layer(level).vertices() } else { 0 };
-        self.frontier.seen.make_room(self.frontier.entries.len() + top)?;
-        self.frontier.open.reserve(self.frontier.entries.len())
-    }
-
-    #[inline]
-    fn start_layer(&mut self, level: usize) -> Result<(), OutOfMemory> {
-        let Frontier { open, seen, pool, own, rule, bound, .. } = &mut *self.frontier;
-        let (layers, codec) = (&self.context.parts.layers, &self.context.parts.coding.codec);
-        if level == 0 {
-            *rule = StoppingRule::for_bottom_layer(codec, self.attempt);
-            pool.reset(rule.kept, self.query.earlier_distances(self.attempt.is_in_full))?;
-            self.profile.lap(Phase::UpperLayers);
-        } else {
-            *rule = StoppingRule::for_upper_layers(codec, self.attempt);
-            pool.reset(rule.kept, std::iter::empty())?;
-        }
-        own.reset(rule.own_beam, std::iter::empty())?;
-        open.clear();
-        seen.reset(layers.layer(level).vertices());
-        (self.level, *bound) = (level, rule.bound(pool, own));
-        Ok(())
-    }
-
-    /// Takes in a measured vertex of this layer, and says whether it is among the nearest.
-    #[inline(always)]
-    fn offer<S: Simd>(&mut self, simd: S, vertex: u32, distance: f32) -> bool {
-        let (context, is_bottom) = (self.context, self.level == 0);
-        self.frontier.offer(simd, Candidate::new(vertex, distance), || !is_bottom || context.allows(vertex))
-    }
-
-    /// Whether a vertex at this distance belongs in the open list. A scan of cells expands none.
-    #[inline(always)]
-    fn may_expand(&self, distance: f32) -> bool {
-        distance < self.frontier.bound && self.attempt.route == Route::Walk
-    }
-
-    /// Prefetches what a filter or a rerank will need to know of a vertex first.
-    #[inline(always)]
-    fn prefetch_row_number(&self, vertex: u32) {
-        prefetch_line(self.context.parts.rows.as_ptr().wrapping_add(vertex as usize));
-    }
-
-    /// Counts `distances`, and says whether the walk may go on.
-    #[inline(always)]
-    fn spend(&mut self, distances: usize) -> bool {
-        self.distance_evals += distances as u64;
-        self.distance_evals < self.checkpoint || self.may_go_on()
-    }
-
-    /// At a checkpoint: whether the walk is on course to meet enough allowed rows within its limit. That way the query's
-    /// own neighbourhood decides, and not the share that a filter allows overall.
-    #[cold]
-    fn may_go_on(&mut self) -> bool {
-        let Attempt { allowed_beam, limits: Limits { allowed_met, most_distance_evals, most_rows, .. }, .. } =
-            self.attempt;
-        let start = self.query.distance_evals;
-        let (spent, limit) =
-            (self.distance_evals - start, self.context.request.budget.min(start.saturating_add(most_distance_evals)));
-        let found = if self.level == 0 { self.frontier.pool.candidates().len() } else { allowed_beam };
-        // The pool tells how many have been met only until it fills.
-        let missing = if found < allowed_beam { allowed_met.max(allowed_beam) - found } else { 0 };
-        // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
-        let rest = spent as f64 * missing as f64 / (found as f64 + 0.5);
-        let is_over = self.distance_evals >= limit || self.outcome.measured_rows > most_rows;
-        self.outcome.was_cut_short = is_over || 2.0 * rest > most_distance_evals as f64;
-        self.checkpoint = if self.outcome.was_cut_short { 0 } else { limit.min(self.distance_evals + spent / 2) };
-        !self.outcome.was_cut_short
-    }
-
-    /// Measures `frontier.vertices` in full, and takes them in. The open list has room for them.
-    #[inline(always)]
-    fn take_in_full<S: Simd>(&mut self, simd: S) -> Result<(), OutOfMemory> {
-        self.measure_in_full();
-        for at in 0..self.frontier.vertices.len() {
-            let (vertex, distance) = (self.frontier.vertices[at], self.frontier.distances[at]);
-            if self.may_expand(distance) {
-                self.frontier.open.push_measured(vertex, distance)?;
+        dispatch!(context.space.isa, |simd| {
+            frontier.enter(simd, scorer, collector, entries)?;
+            loop {
+                frontier.choose(scorer, lookahead)?;
+                let Some(vertices) = frontier.take() else { return Ok(Halt::LayerDone) };
+                scorer.expand(simd, vertices, frontier, collector)?;
+                waiting.prefetch(context);
+                if frontier.distance_evals >= *checkpoint {
+                    return Ok(Halt::AtCheckpoint);
+                }
             }
-            self.offer(simd, vertex, distance);
-        }
-        Ok(())
+        })
     }
 
-    /// The rule of trust: replaces `frontier.distances` by the true distances to `frontier.vertices`, in the walk's units.
     #[inline(never)]
-    fn measure_in_full(&mut self) {
-        let (Context { parts, space, .. }, Frontier { vertices, rows, distances, .. }) =
-            (self.context, &mut *self.frontier);
-        let row = |&vertex: &u32| parts.row(parts.layers.bottom_vertex(self.level, vertex), space.rows.len());
-        rows.clear();
-        rows.extend(vertices.iter().map(row));
-        distances.clear();
-        self.context.measure(&self.query.point, rows, |_, distance| distances.push(self.query.units.of(distance)));
-        self.distance_evals += rows.len() as u64;
-        self.profile.count_rows(rows.len(), space.rows.row_size());
-        self.outcome.measured_rows += rows.len() as u64;
-        if self.outcome.measured_rows > self.attempt.limits.most_rows {
-            self.checkpoint = 0;
+    fn scan_cells<R: Scorer, C: Collector>(&mut self, scorer: &R, collector: C) -> Result<Halt, OutOfMemory> {
+        let (context, Self { frontier, cells, checkpoint, .. }) = (scorer.setting().context, self);
+        let listed = context.selection.vertices().map_or(&[][..], |allowed| &allowed.listed);
+        dispatch!(context.space.isa, |simd| {
+            loop {
+                let Some(cell) = cells.next(context, &frontier.shortlist) else {
+                    return frontier.score_seen::<_, _, _, false>(simd, scorer, collector, 0).map(|()| Halt::LayerDone);
+                };
+                let mut rest = cell.listed.clone();
+                if rest.is_empty() {
+                    scorer.scan_cell(simd, cell, frontier, collector)?;
+                }
+                while !rest.is_empty() && frontier.distance_evals < *checkpoint {
+                    let now = rest.start..rest.end.min(rest.start + BATCH);
+                    rest.start = now.end;
+                    let ahead = if rest.is_empty() { cells.peek(context).map(|cell| cell.listed) } else { None };
+                    let ahead = ahead.unwrap_or(rest.clone());
+                    frontier.distance_evals += now.len() as u64;
+                    let places = [now, ahead.start..ahead.end.min(ahead.start + BATCH)];
+                    let interest = collector.interest(&frontier.shortlist);
+                    let count = scorer.score_listed(listed, places, interest, &mut frontier.batch);
+                    frontier.offer_batch::<_, _, _, false>(simd, scorer, collector, count)?;
+                }
+                if frontier.distance_evals >= *checkpoint {
+                    return Ok(Halt::AtCheckpoint);
+                }
+            }
+        })
+    }
+
+    /// Decides whether the walk should go on, and under which rule. The query's own neighbourhood thus decides on the
+    /// route, and not the share of rows that a filter allows overall.
+    #[cold]
+    fn review(&mut self, context: &Context<'_>, query: &Query) -> Result<bool, OutOfMemory> {
+        let (attempt, spent) = (self.attempt, self.frontier.distance_evals);
+        let (limits, most) = (attempt.limits, attempt.distances_in(attempt.limits.most_hops));
+        // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
+        let shortlist = &mut self.frontier.shortlist;
+        shortlist.allowed.merge_waiting();
+        let found = shortlist.allowed.distances().len() + shortlist.uncounted;
+        let missing = if self.level == 0 && found < attempt.allowed_beam { limits.allowed_met - found } else { 0 };
+        let rest = spent as f64 * missing as f64 / (found as f64 + 0.5);
+        if spent >= most.min(context.budget_left(query)) || 2.0 * rest > most as f64 {
+            // Only the bottom layer has candidates to rerank, so each layer above is left at once.
+            (self.frontier.patience, shortlist.is_cut_short) = (0, true);
+            return Ok(self.level > 0);
         }
+        self.checkpoint = (spent + spent / 2).min(most).min(context.budget_left(query));
+        if self.level == 0 {
+            let attempt = attempt.widened_by(shortlist.uncounted);
+            let has_slack = spent < attempt.distances_in(attempt.most_hops_with_slack());
+            shortlist.change_rule(attempt.rule(has_slack))?;
+            return Ok(has_slack || !query.is_blurred(context, &attempt, shortlist));
+        }
+        Ok(true)
     }
 }

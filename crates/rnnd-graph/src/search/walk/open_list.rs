@@ -2,48 +2,41 @@
 //!
 //! It is a bucket queue, so adding and taking cost the same however many wait. A distance's bucket is the leading bits
 //! of its `f32`, which tell it to 0.4% or better: finer than any code does. Within a bucket the last comes first.
-//!
-//! Distances that were measured in full are finer, and from far away they all share one bucket. So those vertices wait
-//! in a heap, and their buckets hold only a mark for each.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use rnnd_support::{OutOfMemory, ordered_bits, reserve};
 
-use crate::layer::NONE;
+use crate::search::scorers::BATCH;
 
-/// That mark. No vertex's number has this bit.
-pub(super) const MEASURED: u32 = 1 << 31;
 /// The sign, the exponent, and eight bits of the fraction.
 const BUCKET_BITS: u32 = 17;
 const BUCKETS: usize = 1 << BUCKET_BITS;
 const WORDS: usize = BUCKETS / 64;
 const NO_WORDS: Range<usize> = Range { start: WORDS, end: 0 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Entry {
     vertex: u32,
-    /// The next entry in its bucket.
+    /// The next entry in its bucket, or zero.
     next: u32,
 }
 
 #[derive(Debug)]
-pub(super) struct OpenList {
-    /// Each bucket's first entry. Those of empty buckets mean nothing, so that clearing need not touch them.
+pub(crate) struct OpenList {
+    /// Each bucket's first entry, or zero.
     heads: Box<[u32; BUCKETS]>,
     /// A bit for each bucket that has entries. Only the words in `used` can have any.
     words: Box<[u64; WORDS]>,
     used: Range<usize>,
+    /// The entries from 1 to `len` are in use.
     entries: Vec<Entry>,
-    /// Ordered distances with their vertices.
-    measured: BinaryHeap<Reverse<(u32, u32)>>,
+    len: usize,
 }
 
 #[inline(always)]
-fn bucket(distance: f32) -> usize {
-    (ordered_bits(distance) >> (32 - BUCKET_BITS)) as usize
+fn bucket(distance: f32) -> u32 {
+    ordered_bits(distance) >> (32 - BUCKET_BITS)
 }
 
 impl OpenList {
@@ -51,45 +44,65 @@ impl OpenList {
         fn zeroed<T: bytemuck::Zeroable>() -> Result<Box<T>, OutOfMemory> {
             bytemuck::try_zeroed_box().map_err(|()| OutOfMemory { bytes: size_of::<T>() })
         }
-        Ok(Self {
-            heads: zeroed()?,
-            words: zeroed()?,
-            used: NO_WORDS,
-            entries: Vec::new(),
-            measured: BinaryHeap::new(),
-        })
+        Ok(Self { heads: zeroed()?, words: zeroed()?, used: NO_WORDS, entries: Vec::new(), len: 0 })
     }
 
     pub fn clear(&mut self) {
-        self.words.get_mut(std::mem::replace(&mut self.used, NO_WORDS)).unwrap_or_default().fill(0);
-        self.entries.clear();
-        self.measured.clear();
+        for at in std::mem::replace(&mut self.used, NO_WORDS) {
+            if std::mem::take(&mut self.words[at]) != 0 {
+                self.heads[64 * at..][..64].fill(0);
+            }
+        }
+        self.len = 0;
     }
 
-    /// Makes room for `more` vertices.
+    /// Lists a vertex at its distance. It may be listed already.
     #[inline(always)]
-    pub fn reserve(&mut self, more: usize) -> Result<(), OutOfMemory> {
-        reserve(&mut self.entries, more)
+    pub fn push(&mut self, vertex: u32, distance: f32) -> Result<(), OutOfMemory> {
+        self.push_lanes(1, &[distance], |_| vertex, |_| true)
     }
 
-    /// Lists vertices at their distances. There is room for them, and they may be listed already.
+    /// Lists the `vertex` of each lane in `lanes` at that lane's distance, if it `is_wanted`.
     #[inline(always)]
-    pub fn push(&mut self, vertices: &[(u32, f32)]) {
+    pub fn push_lanes<const N: usize>(
+        &mut self,
+        mut lanes: u32,
+        distances: &[f32; N],
+        vertex: impl Fn(usize) -> u32,
+        is_wanted: impl Fn(u32) -> bool,
+    ) -> Result<(), OutOfMemory> {
+        let (first, mut buckets) = (self.len + 1, [0; N]);
+        if self.entries.len() < first + N {
+            self.grow()?;
+        }
+        for (slot, &distance) in buckets.iter_mut().zip(distances) {
+            *slot = bucket(distance);
+        }
+        // Whether a vertex is wanted is a coin toss, so each is written and only the wanted ones are counted.
+        let (new, mut count) = (&mut self.entries[first..][..N], 0);
+        while lanes != 0 {
+            let lane = lanes.trailing_zeros() as usize % N;
+            let vertex = vertex(lane);
+            new[count % N] = Entry { vertex, next: buckets[lane] };
+            count += usize::from(is_wanted(vertex));
+            lanes &= lanes - 1;
+        }
         let (heads, words, Range { mut start, mut end }) = (&mut *self.heads, &mut *self.words, self.used.clone());
-        let first = self.entries.len();
-        for ((number, slot), &(vertex, distance)) in
-            (first as u32..).zip(self.entries.spare_capacity_mut()).zip(vertices)
-        {
-            let bucket = bucket(distance);
-            let (word, bit) = (words[bucket / 64], bucket % 64);
-            // All ones, which is `NONE`, if the bucket is empty. That is a coin toss, and so not branched on.
-            slot.write(Entry { vertex, next: heads[bucket] | ((word >> bit) as u32 & 1).wrapping_sub(1) });
-            (words[bucket / 64], heads[bucket]) = (word | 1 << bit, number);
+        for (at, entry) in (first as u32..).zip(&mut new[..count.min(N)]) {
+            let bucket = entry.next as usize % BUCKETS;
+            entry.next = std::mem::replace(&mut heads[bucket], at);
+            words[bucket / 64] |= 1 << (bucket % 64);
             (start, end) = (start.min(bucket / 64), end.max(bucket / 64 + 1));
         }
-        // SAFETY: the loop has written this many, within the capacity.
-        unsafe { self.entries.set_len((first + vertices.len()).min(self.entries.capacity())) };
-        self.used = start..end;
+        (self.used, self.len) = (start..end, self.len + count);
+        Ok(())
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Result<(), OutOfMemory> {
+        reserve(&mut self.entries, 2 * BATCH)?;
+        self.entries.resize(self.entries.capacity(), Entry::default());
+        Ok(())
     }
 
     /// Takes a vertex from the nearest bucket, unless that is past the one of `bound`.
@@ -100,47 +113,14 @@ impl OpenList {
         }
         let word = &mut self.words[self.used.start % WORDS];
         let nearest = (64 * self.used.start + word.trailing_zeros() as usize) % BUCKETS;
-        if self.used.is_empty() || nearest > bucket(bound) {
+        if self.used.is_empty() || nearest > bucket(bound) as usize {
             return None;
         }
         let Entry { vertex, next } = self.entries[self.heads[nearest] as usize];
         self.heads[nearest] = next;
         // Taking away one or zero clears the lowest bit or none.
-        *word &= *word - u64::from(next == NONE);
+        *word &= *word - u64::from(next == 0);
         Some(vertex)
-    }
-
-    /// Lists a vertex at its true distance. There is room for its mark.
-    pub fn push_measured(&mut self, vertex: u32, distance: f32) -> Result<(), OutOfMemory> {
-        self.measured.try_reserve(1).map_err(|_| OutOfMemory { bytes: size_of_val(self.measured.as_slice()) })?;
-        self.measured.push(Reverse((ordered_bits(distance), vertex)));
-        self.push(&[(MEASURED, distance)]);
-        Ok(())
-    }
-
-    /// Once `pop` has given a mark: takes the nearest such vertex, and returns it marked unless it is past `bound`.
-    #[cold]
-    pub fn pop_measured(&mut self, bound: f32) -> Option<u32> {
-        let Reverse((distance, vertex)) = self.measured.pop()?;
-        (distance <= ordered_bits(bound)).then_some(vertex | MEASURED)
-    }
-
-    /// The same as those two, for a walk that need not know how a vertex was measured.
-    #[inline(always)]
-    pub fn pop_unmarked(&mut self, bound: f32) -> Option<u32> {
-        loop {
-            let entry = self.pop(bound)?;
-            if entry != MEASURED {
-                return Some(entry);
-            }
-            if let Some(marked) = self.pop_measured(bound) {
-                return Some(marked & !MEASURED);
-            }
-        }
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.entries.capacity()
     }
 }
 
@@ -160,25 +140,13 @@ mod tests {
             let mut plain = Vec::new();
             list.clear();
             for step in 0..1500 {
-                list.reserve(9).unwrap();
                 for vertex in (0..if step < 200 { 9 } else { 0 }).map(|at| 9 * step + at) {
-                    list.push(&[(vertex, distance(vertex))]);
+                    list.push(vertex, distance(vertex)).unwrap();
                     plain.push(distance(vertex));
                 }
                 plain.sort_by(|a: &f32, b| b.total_cmp(a));
                 assert_eq!(list.pop(bound).map(distance), plain.pop_if(|nearest| *nearest <= bound));
             }
         }
-    }
-
-    #[test]
-    fn measured_vertices_come_out_in_order_within_a_bucket() {
-        let mut list = OpenList::new().unwrap();
-        list.reserve(4).unwrap();
-        for (vertex, distance) in [(0, 9002.0), (1, 9000.0), (2, 9003.0), (3, 9001.0)] {
-            list.push_measured(vertex, distance).unwrap();
-        }
-        let taken = std::iter::from_fn(|| list.pop(9002.0).map(|mark| list.pop_measured(9002.0).map(|at| at ^ mark)));
-        assert_eq!(Vec::from_iter(taken), [Some(1), Some(3), Some(0), None]);
     }
 }

@@ -1,6 +1,6 @@
 //! The vertices that a walk has visited.
 
-use rnnd_support::{OutOfMemory, reserve};
+use rnnd_support::{LINE, OutOfMemory, reserve};
 
 /// A bit per vertex, and the vertices in the order visited. Neighbours have near numbers, so a walk touches few
 /// lines of the bits, and the list makes clearing them cheap.
@@ -32,16 +32,17 @@ impl Visited {
         reserve(&mut self.bits, more)
     }
 
-    /// Whether a vertex has been visited, after a reset. One that is out of range may be said to have been or not.
+    /// Tells whether a vertex is yet to be visited, after a reset. One that is out of range may be said to be or not.
     #[inline(always)]
-    pub fn has(&self, vertex: u32) -> bool {
-        self.bits[(vertex as usize / 64).min(self.bits.len() - 1)] >> (vertex % 64) & 1 == 1
+    pub fn is_new(&self) -> impl Fn(u32) -> bool + use<'_> {
+        let bits = &self.bits[..];
+        move |vertex| bits.get(vertex as usize / 64).is_some_and(|word| word >> (vertex % 64) & 1 == 0)
     }
 
     /// Visits one vertex, and says whether it is in range and new.
     #[inline(always)]
     pub fn visit(&mut self, vertex: u32) -> bool {
-        if vertex >= self.vertices || self.has(vertex) {
+        if vertex >= self.vertices || !self.is_new()(vertex) {
             return false;
         }
         self.bits[vertex as usize / 64] |= 1 << (vertex % 64);
@@ -55,10 +56,9 @@ impl Visited {
 
     /// Forgets everything, and makes room for `vertices`.
     pub fn reset(&mut self, vertices: usize) {
-        /// Words that can be cleared in a row in the time that one takes by itself.
-        const CLEARED_AT_ONCE: usize = 16;
         let used = &mut self.bits[..(self.vertices as usize).div_ceil(64)];
-        if used.len() < CLEARED_AT_ONCE * self.len {
+        // Clearing one word by itself takes about as long as clearing a cache line of them in a row.
+        if size_of_val(used) < LINE * self.len {
             used.fill(0);
         } else {
             self.order[..self.len].iter().for_each(|&vertex| used[vertex as usize / 64] = 0);
@@ -95,12 +95,17 @@ impl Visited {
         &fresh[..count]
     }
 
-    /// For a search that visits none twice: `write` adds up to `most` vertices to the list of those visited, and counts them.
+    /// For a search that visits no vertex twice: lists up to `most` `vertices` as visited, and returns their number.
     #[inline(always)]
-    pub(super) fn list(&mut self, most: usize, write: impl FnOnce(&mut [u32]) -> usize) -> Result<(), OutOfMemory> {
+    pub(crate) fn list(&mut self, vertices: impl Iterator<Item = u32>, most: usize) -> Result<usize, OutOfMemory> {
         self.make_room(most)?;
-        self.len += write(&mut self.order[self.len..][..most]);
-        Ok(())
+        let slots = &mut self.order[self.len..][..most];
+        let count = vertices.fold(0, |count, vertex| {
+            slots[count] = vertex;
+            count + 1
+        });
+        self.len += count;
+        Ok(count)
     }
 
     /// The vertices visited, in order.

@@ -1,0 +1,146 @@
+//! A build's check of itself.
+//!
+//! Codes, leaders and leaves are fitted to a uniform sample, so a few unusual rows can be served badly without a sign in
+//! any average. The build therefore searches for its most unusual rows. It links each one that is missed from the rows
+//! where the search ended, as NSG does, and records how each group of rows fares after that.
+
+pub(crate) mod back_edges;
+pub(crate) mod suspects;
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use rayon::prelude::*;
+use rnnd_codes::RowAccess;
+use rnnd_distance::{Matrix, Result};
+use rnnd_graph::{Graph, GroupCheck, Scope, Scratch, Search};
+use rnnd_support::{collect, reserve};
+
+use self::suspects::Suspects;
+use crate::{Monitor, Phase};
+
+/// A search with the default beam sees most of a smaller graph, which is therefore not checked.
+pub(crate) const FEWEST_VERTICES: usize = 1024;
+/// One vertex in this many is checked for each group at first, which takes about 2% of a build,
+const FIRST_SHARE: usize = 1024;
+/// and at least this many, so that a group's share of misses means something.
+const FEWEST_CHECKED: usize = 16;
+/// The check of a group goes on with twice as many for as long as one in this many is missed.
+const NOTABLE_SHARE: usize = 16;
+/// A row that a search with this beam finds is safe. The others get the default beam before they count as missed.
+const NARROW_BEAM: usize = 20;
+/// A missed row gets edges from this many of the rows that the search found instead, out of the `CANDIDATES` nearest.
+const NEW_EDGES: usize = 2;
+const CANDIDATES: usize = 8;
+/// Rows in a parallel task.
+const TASK: usize = 16;
+
+/// A vertex that a search did not find, and the rows that it found instead.
+struct Miss {
+    vertex: u32,
+    found: Vec<u32>,
+}
+
+/// Checks a new `graph` of these `rows`, and keeps the results in it. Unless it `may_repair`, it changes no edge.
+pub(crate) fn check(
+    graph: &mut Graph,
+    rows: RowAccess<'_>,
+    suspects: &Suspects,
+    may_repair: bool,
+    monitor: &Monitor<'_>,
+) -> Result<()> {
+    monitor.enter(Phase::Check)?;
+    // The check is of the edges. With its sketch, each row would be found however badly its region is served.
+    let sketches = graph.parts_mut().map(|parts| std::mem::take(&mut parts.coding.sketches));
+    let (searcher, mut checks) = (Searcher { rows, monitor, idle: Mutex::default() }, Vec::new());
+    for (group, vertices) in suspects {
+        let (mut checked, mut missed) = (0, Vec::new());
+        let mut end = FEWEST_CHECKED.max(graph.vertices() / FIRST_SHARE).min(vertices.len());
+        while checked < end {
+            let mut misses = searcher.misses(graph, &vertices[checked..end], Some(NARROW_BEAM))?;
+            misses = searcher.misses(graph, &collect(misses.iter().map(|miss| miss.vertex))?, None)?;
+            let is_notable = NOTABLE_SHARE * misses.len() >= end - checked;
+            if may_repair && !misses.is_empty() {
+                repair(graph, rows, &misses)?;
+                misses = searcher.misses(graph, &collect(misses.iter().map(|miss| miss.vertex))?, None)?;
+            }
+            reserve(&mut missed, misses.len())?;
+            missed.extend(misses.iter().map(|miss| first_row(graph, miss.vertex)));
+            (checked, end) = (end, if is_notable { vertices.len().min(2 * end) } else { end });
+        }
+        checks.push(GroupCheck::new(*group, checked, &missed));
+    }
+    if let Some((parts, sketches)) = graph.parts_mut().zip(sketches) {
+        (parts.checks, parts.coding.sketches) = (checks, sketches);
+    }
+    Ok(())
+}
+
+fn first_row(graph: &Graph, vertex: u32) -> u32 {
+    graph.parts().map_or(vertex, |parts| parts.rows[vertex as usize])
+}
+
+/// Links each missed vertex from the nearest rows that its search found.
+fn repair(graph: &mut Graph, rows: RowAccess<'_>, misses: &[Miss]) -> Result<()> {
+    let isa = graph.checked().space(rows)?.isa;
+    let Some(parts) = graph.parts_mut() else { return Ok(()) };
+    let mut vertex_of: HashMap<u32, Option<u32>> =
+        misses.iter().flat_map(|miss| &miss.found).map(|&row| (row, None)).collect();
+    // Most rows are ruled out by a bit of their own, which costs far less than a hash.
+    let mut is_wanted = rnnd_support::filled(rows.len().div_ceil(64), 0u64)?;
+    vertex_of.keys().for_each(|&row| is_wanted[row as usize / 64] |= 1 << (row % 64));
+    for (vertex, &row) in
+        (0..).zip(&*parts.rows).filter(|&(_, &row)| is_wanted[row as usize / 64] >> (row % 64) & 1 == 1)
+    {
+        vertex_of.insert(row, Some(vertex));
+    }
+    for miss in misses {
+        let mut added = 0;
+        for from in miss.found.iter().filter_map(|row| vertex_of[row]) {
+            added += usize::from(added < NEW_EDGES && parts.add_edge(isa, from, miss.vertex)?);
+        }
+    }
+    Ok(())
+}
+
+struct Searcher<'a> {
+    rows: RowAccess<'a>,
+    monitor: &'a Monitor<'a>,
+    /// Scratch that is not in use. Fresh scratch would cost page faults.
+    idle: Mutex<Vec<Scratch>>,
+}
+
+impl Searcher<'_> {
+    /// Those of `vertices` that a search with this `beam`, or the default one, does not find.
+    fn misses(&self, graph: &Graph, vertices: &[u32], beam: Option<usize>) -> Result<Vec<Miss>> {
+        let search = beam.into_iter().fold(Search::nearest(CANDIDATES), Search::beam);
+        let task = |vertices: &[u32]| {
+            self.monitor.check()?;
+            let mut scratch = self.idle.lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
+            let misses = self.search(graph, vertices, &search, &mut scratch);
+            self.idle.lock().iter_mut().for_each(|idle| idle.push(std::mem::take(&mut scratch)));
+            misses
+        };
+        let parts: Vec<Vec<Miss>> = vertices.par_chunks(TASK).map(task).collect::<Result<_>>()?;
+        Ok(collect(parts.into_iter().flatten())?)
+    }
+
+    fn search(&self, graph: &Graph, vertices: &[u32], search: &Search<'_>, scratch: &mut Scratch) -> Result<Vec<Miss>> {
+        let (space, dim) = (graph.checked().space(self.rows)?, self.rows.dim());
+        let own_rows = Vec::from_iter(vertices.iter().map(|&vertex| first_row(graph, vertex)));
+        let mut values = rnnd_support::filled(own_rows.len() * dim, 0.0)?;
+        space.raw().for_each(&own_rows, &mut Vec::new(), |at, row| values[at * dim..][..dim].copy_from_slice(row));
+        let mut queries = scratch.start(space.metric, Matrix::new(&values, dim)?, search)?;
+        queries.search_rows(graph, self.rows, &Scope::default())?;
+        let mut misses = Vec::new();
+        for ((found, &vertex), own) in queries.found().zip(vertices).zip(values.chunks_exact(dim)) {
+            // Under inner product other rows may be nearer to a row than it is itself, and then it need not come back.
+            let (row, own_distance) = (first_row(graph, vertex), space.isa.distance(space.metric, own, own)?);
+            let is_outdone = found.neighbors().last().is_some_and(|last| last.distance <= own_distance);
+            if !is_outdone && found.neighbors().all(|neighbor| neighbor.row != row) {
+                misses.push(Miss { vertex, found: found.neighbors().map(|neighbor| neighbor.row).collect() });
+            }
+        }
+        Ok(misses)
+    }
+}

@@ -1,0 +1,155 @@
+//! Collectors, which decide what a walk or a scan of cells keeps, and how far it looks.
+//!
+//! A collector is only a policy. What it has kept lies in a [`Shortlist`], so that a walk can be paused.
+
+mod pool;
+mod shortlist;
+
+use rnnd_distance::internal::Simd;
+
+pub(super) use self::shortlist::{Shortlist, StoppingRule};
+use super::Context;
+use super::rerank::Errors;
+use super::scorers::Scored;
+
+/// The estimates that a collector may still want.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Interest {
+    /// Any estimate under this bound is wanted.
+    bound: f32,
+    /// So is one that is within `caution` standard errors of this distance.
+    pub target: f32,
+    caution: f32,
+}
+
+impl Interest {
+    /// The largest wanted estimate that has this standard `error`.
+    #[inline(always)]
+    pub fn limit(self, error: f32) -> f32 {
+        larger(self.bound, self.target + self.caution * error)
+    }
+}
+
+/// `f32::max` for numbers that are not NaN, which is cheaper.
+#[inline(always)]
+fn larger(a: f32, b: f32) -> f32 {
+    if a > b { a } else { b }
+}
+
+pub(super) trait Collector: Copy {
+    /// Whether a vertex has a row that may be returned.
+    fn allows(self, vertex: u32) -> bool;
+
+    /// The distance up to which rows are wanted, as far as the estimates tell.
+    fn target(self, shortlist: &Shortlist) -> f32;
+
+    /// Whether a vertex that is within reach of the target still takes a place in the beam.
+    const COUNTS_ALL: bool;
+
+    /// Whether the `errors` are so large beside the distances in the beam that it cannot have held all the nearest.
+    fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool;
+
+    #[inline(always)]
+    fn interest(self, shortlist: &Shortlist) -> Interest {
+        let bound = larger(shortlist.bound(), shortlist.allowed.bound());
+        Interest { bound, target: self.target(shortlist), caution: shortlist.caution }
+    }
+
+    /// Takes in a scored vertex, for which the shortlist has room. Returns whether it is among the nearest so far.
+    #[inline(always)]
+    fn offer<S: Simd>(self, simd: S, shortlist: &mut Shortlist, scored: Scored) -> bool {
+        let Scored { vertex, distance, error } = scored;
+        let is_own_best = distance < shortlist.own.bound();
+        if is_own_best {
+            shortlist.own.insert(simd, distance);
+        }
+        let is_near = distance < shortlist.allowed.bound();
+        let is_in_reach = distance - shortlist.caution * error <= self.target(shortlist);
+        let is_kept = (is_near | is_in_reach) && self.allows(vertex);
+        if is_kept {
+            shortlist.candidates.push(scored);
+            if is_in_reach && !Self::COUNTS_ALL {
+                shortlist.uncounted += 1;
+            } else if is_near {
+                shortlist.allowed.insert(simd, distance);
+            }
+        }
+        shortlist.update_bound();
+        is_own_best | (is_kept & is_near)
+    }
+}
+
+/// Collects the nearest vertices.
+#[derive(Clone, Copy)]
+pub(super) struct Nearest<'a> {
+    /// What tells whether a vertex is allowed; `None` if all are.
+    pub filter: Option<&'a Context<'a>>,
+}
+
+impl Collector for Nearest<'_> {
+    const COUNTS_ALL: bool = true;
+
+    #[inline(always)]
+    fn allows(self, vertex: u32) -> bool {
+        self.filter.is_none_or(|context| context.allows(vertex))
+    }
+
+    #[inline(always)]
+    fn target(self, shortlist: &Shortlist) -> f32 {
+        shortlist.allowed.distance_at(shortlist.rule.places)
+    }
+
+    fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool {
+        let StoppingRule { places, beam, least_growth, .. } = shortlist.rule;
+        // Ties can end a walk a little before its beam is full.
+        let (rank, depth) = (places.min(beam / 4).max(1), beam - beam / 8);
+        let errors = least_growth * (beam / rank).ilog2() as f32 * errors.spread();
+        let [near, far] = [rank, depth].map(|place| shortlist.allowed.distance_at(place));
+        let may_be_far = |scored: &&Scored| scored.distance <= near && scored.distance + errors * scored.error >= far;
+        let doubtful = shortlist.candidates.iter().filter(may_be_far).count();
+        beam > rank && (shortlist.count_within(near, errors) >= depth || 2 * doubtful > rank)
+    }
+}
+
+/// Collects all vertices within a radius. Those take no place in the beam, which is spent beyond them.
+#[derive(Clone, Copy)]
+pub(super) struct Within<'a> {
+    pub filter: Option<&'a Context<'a>>,
+    pub radius: f32,
+}
+
+impl Collector for Within<'_> {
+    const COUNTS_ALL: bool = false;
+
+    #[inline(always)]
+    fn allows(self, vertex: u32) -> bool {
+        Nearest { filter: self.filter }.allows(vertex)
+    }
+
+    #[inline(always)]
+    fn target(self, _: &Shortlist) -> f32 {
+        self.radius
+    }
+
+    fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool {
+        let in_doubt = shortlist.count_within(self.radius, errors.most(shortlist.caution));
+        in_doubt > shortlist.uncounted + shortlist.rule.beam / 2
+    }
+}
+
+/// Evaluates `$body` with `$collector` bound to the collector for an optional `$radius`.
+macro_rules! with_collector {
+    ($filter:expr, $radius:expr, |$collector:ident| $body:expr) => {
+        match $radius {
+            None => {
+                let $collector = $crate::search::collectors::Nearest { filter: $filter };
+                $body
+            }
+            Some(radius) => {
+                let $collector = $crate::search::collectors::Within { filter: $filter, radius };
+                $body
+            }
+        }
+    };
+}
+pub(super) use with_collector;

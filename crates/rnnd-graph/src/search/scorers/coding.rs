@@ -1,0 +1,104 @@
+//! Turning queries into what the scorers need of them: probes, tables of signs, and estimators.
+
+use rnnd_codes::codes::Encoder;
+use rnnd_distance::Isa;
+use rnnd_distance::internal::rescale;
+use rnnd_distance::internal::sums::floats::{dot, squared_l2};
+use rnnd_support::OutOfMemory;
+
+use super::{BATCH, Estimator};
+use crate::coding::{Codec, Form, Units};
+use crate::search::query::Query;
+
+/// For products in the fast layout, a query is scaled until its components are typically this many code units: as
+/// large as leaves them unclipped.
+const PRODUCT_SPREAD: f64 = 13.0;
+
+/// Reusable memory for coding queries.
+#[derive(Debug, Default)]
+pub(crate) struct QueryCoder {
+    encoder: Encoder,
+    point: Vec<f32>,
+}
+
+impl QueryCoder {
+    /// Codes `queries`, unless an earlier graph had the same codec. `form` is that of the graph to be searched, if any.
+    pub fn code(
+        &mut self,
+        isa: Isa,
+        codec: &Codec,
+        form: Option<&Form>,
+        queries: &mut [Query],
+    ) -> Result<(), OutOfMemory> {
+        // Queries that are coded together share each read of the projection.
+        for queries in queries.chunks_mut(BATCH).filter(|some| !some.iter().all(|query| query.is_coded_with(codec))) {
+            match form.filter(|_| codec.reduction.is_product()) {
+                None => self.code_points(isa, codec, None, queries)?,
+                Some(&Form::Fast { largest_square, .. }) => {
+                    self.code_points(isa, codec, Some(largest_square), queries)?
+                }
+                Some(Form::Lean { .. }) => {
+                    for query in &mut *queries {
+                        query.units = self.set_point(isa, codec, query);
+                        query.products =
+                            self.encoder.product_probe(isa, &codec.quantizer, &self.point, &mut query.probe)?;
+                    }
+                }
+            }
+            queries.iter_mut().for_each(|query| query.mark_coded_with(codec));
+        }
+        Ok(())
+    }
+
+    fn set_point(&mut self, isa: Isa, codec: &Codec, query: &Query) -> Units {
+        codec.reduction.query_point(isa, codec.metric, query.point.values(), query.length, &mut self.point)
+    }
+
+    /// Codes `queries` as points among the codes. For products, `largest_square` is that of the graph's codes.
+    fn code_points(
+        &mut self,
+        isa: Isa,
+        codec: &Codec,
+        largest_square: Option<f32>,
+        queries: &mut [Query],
+    ) -> Result<(), OutOfMemory> {
+        let quantizer = &codec.quantizer;
+        self.encoder.begin(quantizer, queries.len())?;
+        for (at, query) in queries.iter_mut().enumerate() {
+            let units = self.set_point(isa, codec, query);
+            query.units = match largest_square {
+                Some(largest_square) => self.place_among_codes(isa, codec, units, largest_square),
+                None => units.scaled(quantizer.units_per_square()),
+            };
+            self.encoder.put(isa, quantizer, at, &self.point)?;
+        }
+        self.encoder.project(isa, quantizer, &[]);
+        for (at, query) in queries.iter_mut().enumerate() {
+            self.encoder.probe(isa, quantizer, at, &mut query.probe)?;
+            query.estimator = Estimator::new(codec, &query.probe);
+            if let Some(shape) = codec.shape {
+                query.table.fill(isa, &query.probe.bytes, shape.sign_bits)?;
+            }
+            if largest_square.is_some() {
+                self.point.clear();
+                self.point.extend(query.probe.bytes.iter().map(|&byte| f32::from(byte)));
+                query.units.offset += f64::from(squared_l2(isa, &self.point, quantizer.parts().2));
+            }
+        }
+        Ok(())
+    }
+
+    /// For products in the fast layout: moves the unit `self.point` to `c + l q`, where `c` is the codes' centre and `l`
+    /// the length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`. The caller
+    /// adds `l²`, as the probe has it.
+    fn place_among_codes(&mut self, isa: Isa, codec: &Codec, units: Units, largest_square: f32) -> Units {
+        let quantizer = &codec.quantizer;
+        let (center, units_per_square) = (quantizer.parts().1, quantizer.units_per_square());
+        let length = PRODUCT_SPREAD * (quantizer.components() as f64 / units_per_square).sqrt();
+        let centered = Units { offset: units.offset + f64::from(dot(isa, &self.point, center)), ..units };
+        let scaled = centered.scaled(2.0 * units_per_square * length);
+        rescale(isa, &mut self.point, length);
+        self.point.iter_mut().zip(center).for_each(|(value, center)| *value += center);
+        Units { offset: scaled.offset + f64::from(largest_square), ..scaled }
+    }
+}

@@ -1,0 +1,30 @@
+//! The scorer that measures every vertex on its row, for a query whose neighbours the codes cannot tell apart.
+
+use rnnd_codes::codes::Batch;
+
+use super::{BATCH, Scored, Scorer, Setting};
+use crate::coding::Units;
+use crate::search::collectors::Interest;
+
+pub(crate) struct Rows<'a> {
+    pub setting: Setting<'a>,
+    pub units: Units,
+}
+
+impl Scorer for Rows<'_> {
+    #[inline(always)]
+    fn setting(&self) -> &Setting<'_> {
+        &self.setting
+    }
+
+    fn score(&self, Batch { ids, .. }: Batch<'_>, _: Interest, out: &mut [Scored; BATCH]) -> usize {
+        let (Setting { context, query, .. }, mut rows) = (self.setting, [0; BATCH]);
+        for (row, &vertex) in rows.iter_mut().zip(ids) {
+            *row = context.first_row(self.setting.bottom_vertex(vertex));
+        }
+        query.point.measure(context.space, &rows[..ids.len()], |at, distance| {
+            out[at] = Scored { vertex: ids[at], distance: self.units.of(distance), error: 0.0 };
+        });
+        ids.len()
+    }
+}
