@@ -2,6 +2,7 @@
 
 mod commands;
 mod console;
+mod groups;
 mod interrupt;
 mod names;
 mod opening;

@@ -9,7 +9,7 @@ use rnnd::{Answers, Error, Key, KeyKind, Rounding, Rows, Store};
 use rnnd_formats::Reader;
 use serde_json::Value;
 
-use crate::console::{About, Outcome, tell};
+use crate::console::{About, Outcome};
 use crate::options::noted;
 
 /// It displays as a further line of a report, if rows are rounded.
@@ -20,17 +20,13 @@ impl Rounded {
         Self(index.parts()[0].store(), rounding(index))
     }
 
-    pub fn warned(self) -> Self {
-        self.1.and_then(|rounding| rounding.warning()).into_iter().for_each(|warning| tell("warning", warning));
-        self
-    }
-
     /// A `report` with its fields.
     pub fn beside(&self, mut report: Value) -> Value {
         let rounding = self.1.unwrap_or_default();
         report["store"] = self.0.to_string().into();
         report["rounding_error"] = rounding.relative_error().into();
         report["rounding_recall_loss"] = rounding.recall_loss().into();
+        report["rounding_worst_recall_loss"] = rounding.worst_recall_loss().into();
         report
     }
 }
@@ -39,7 +35,11 @@ impl fmt::Display for Rounded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(store, Some(rounding)) = self else { return Ok(()) };
         let (percent, loss) = (100.0 * rounding.relative_error(), rounding.recall_loss());
-        write!(f, "\nthe store {store} moves a row by {percent:.2}% of its length, which costs {loss:.3} of recall@10")
+        let worst = rounding.worst_recall_loss();
+        write!(
+            f,
+            "\nthe store {store} moves a row by {percent:.2}% of its length, which costs {loss:.3} of recall@10, and {worst:.3} in the worst group of rows"
+        )
     }
 }
 

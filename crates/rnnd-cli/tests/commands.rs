@@ -95,7 +95,12 @@ fn from_a_file_to_answers() {
             && points[0]["distance_evals"].as_f64() < points[1]["distance_evals"].as_f64()
     );
 
+    assert!(info["self_recall"] == 1.0 && info["worst_group"]["recall"] == 1.0, "{info}");
+    let [narrow, wide] = [0, 1].map(|at| &points[at]["worst_group"]);
+    assert!(narrow["size"] == 10 && narrow["recall"].as_f64() < wide["recall"].as_f64(), "{narrow} {wide}");
+
     let tuned = desk.json("tune x.rnnd --recall 0.99");
+    assert!(tuned["worst_group"]["recall"].as_f64() > Some(0.8), "{tuned}");
     assert_eq!(desk.json("eval x.rnnd query.fvecs")["points"][0]["beam"], tuned["beam"]);
     desk.run("knn base.fvecs -k 5 -o knn.ivecs");
     assert_eq!(desk.get("knn.ivecs").len(), 3000 * 6 * 4);

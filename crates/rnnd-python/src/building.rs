@@ -158,7 +158,7 @@ pub fn build(
     let index: Index = watched(vectors.py(), progress, |watch| {
         arguments.run(settings, watch, |builder, rows| Ok(builder.build(rows)?.into()))
     })?;
-    index.warn_of_rounding(vectors.py()).map(|()| index)
+    index.warn_of_rows(vectors.py(), 0).map(|()| index)
 }
 
 /// Writes a read-only index of `shards` shards to the folder `path`, with one in memory at a time, and returns it
@@ -191,7 +191,7 @@ pub fn build_shards(
         })
     })?;
     let index = crate::storing::open(vectors.py(), path, true, None)?;
-    index.warn_of_rounding(vectors.py()).map(|()| index)
+    index.warn_of_rows(vectors.py(), 0).map(|()| index)
 }
 
 /// Each row's `k` nearest rows, itself first, as `(indices, distances)`: what UMAP's `precomputed_knn` takes.

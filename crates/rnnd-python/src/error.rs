@@ -23,9 +23,10 @@ pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
 
 /// Messages name an option by its flag in the command line.
 fn in_pythons_words(message: &str) -> String {
-    const WORDS: [(&str, &str); 18] = [
+    const WORDS: [(&str, &str); 19] = [
         ("--store exact", "store=\"exact\""),
         ("--store", "store="),
+        ("--beam", "beam="),
         ("--originals", "originals="),
         ("--id-column none", "id_column=\"none\""),
         ("--id-column", "id_column="),

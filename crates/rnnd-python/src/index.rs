@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
-use rnnd::__private::{Searchable, candidates_for, rounding};
-use rnnd::{Changes, ElementType, Hit, Rows, Search, ShardedIndex, SharedIndex, Stats};
+use rnnd::__private::{Searchable, candidates_for, rounding, warnings};
+use rnnd::{Changes, ElementType, GroupRecall, Hit, Rows, Search, ShardedIndex, SharedIndex, Stats};
 use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
@@ -56,8 +56,10 @@ impl Index {
         }
     }
 
-    pub fn warn_of_rounding(&self, py: Python<'_>) -> Result<()> {
-        rounding(&*self.snapshot()).and_then(|rounding| rounding.warning()).map_or(Ok(()), |warning| warn(py, &warning))
+    /// Warns of the rows that the index serves badly, if it has more warnings than the `earlier` number of them.
+    pub fn warn_of_rows(&self, py: Python<'_>, earlier: usize) -> Result<()> {
+        let warnings = warnings(&*self.snapshot());
+        warnings.iter().filter(|_| warnings.len() > earlier).try_for_each(|warning| warn(py, warning))
     }
 
     fn shared(&self) -> Result<&SharedIndex> {
@@ -74,7 +76,9 @@ impl Index {
         change: impl FnOnce(&mut Changes<'_>) -> Result<T> + Send,
     ) -> Result<T> {
         let shared = self.shared()?;
-        watched(py, progress, |watch| shared.change(|index| change(&mut watch.changes(index, None))))
+        let earlier = shared.snapshot().warnings().len();
+        let outcome = watched(py, progress, |watch| shared.change(|index| change(&mut watch.changes(index, None))))?;
+        self.warn_of_rows(py, earlier).map(|()| outcome)
     }
 
     fn put<T: Send>(
@@ -90,13 +94,17 @@ impl Index {
         let wanted = if is_half { ElementType::F32 } else { element_type };
         let (array, keys) = (Array::for_index(vectors, wanted, dim)?, Keys::optional(keys)?);
         array.warn_of_offset(vectors.py())?;
-        let warns = || rounding(&*self.snapshot()).is_some_and(|rounding| rounding.warning().is_some());
-        let has_warned = warns();
-        let outcome = self.change(vectors.py(), progress, |changes| {
+        self.change(vectors.py(), progress, |changes| {
             array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?))
-        })?;
-        if has_warned { Ok(outcome) } else { self.warn_of_rounding(vectors.py()).map(|()| outcome) }
+        })
     }
+}
+
+fn group_dict(py: Python<'_>, GroupRecall { group, size, recall, .. }: GroupRecall) -> PyResult<Bound<'_, PyDict>> {
+    let result = PyDict::new(py);
+    result.set_item("group", group.to_string())?;
+    result.set_item("size", size)?;
+    result.set_item("recall", recall).map(|()| result)
 }
 
 fn pair<'a, 'py>(
@@ -260,8 +268,8 @@ impl Index {
     }
 
     /// Makes the narrowest beam that reaches `recall` among the `k` nearest the default, also after rebuilds. Give
-    /// `queries` if they are unlike the rows. Returns the `beam` and the `recall` that it reached. A sharded index
-    /// saves the beam in its folder.
+    /// `queries` if they are unlike the rows. Returns the `beam`, the `recall` that it reached, and the `worst_group`
+    /// of queries with its `group`, `size` and `recall`. A sharded index saves the beam in its folder.
     #[pyo3(signature = (recall=0.95, k=10, queries=None))]
     fn tune<'py>(
         &self,
@@ -287,6 +295,7 @@ impl Index {
         let result = PyDict::new(py);
         result.set_item("beam", tuning.beam)?;
         result.set_item("recall", tuning.recall)?;
+        result.set_item("worst_group", tuning.worst_group.map(|worst| group_dict(py, worst)).transpose()?)?;
         Ok(result)
     }
 
@@ -338,8 +347,10 @@ impl Index {
     }
 
     /// The size in `bytes`, what each part weighs in `part_bytes`, and the `recent` and `removed` rows since the
-    /// last build. `rounding_error` is how far a stored row lies from its original, as a share of its length, and
-    /// `rounding_recall_loss` what that costs of recall@10.
+    /// last build. `rounding_error` is how far a stored row lies from its original, as a share of its length.
+    /// `rounding_recall_loss` is what that costs of recall@10, and `rounding_worst_recall_loss` the same for the rows
+    /// that it harms most. `self_recall` is the share of a sample of rows that the build found when it searched for
+    /// them, and `worst_group` the kind of rows that fared worst in that. Both are None for a small index.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let (index, result) = (self.snapshot(), PyDict::new(py));
         let parts = index.parts().to_vec();
@@ -351,6 +362,9 @@ impl Index {
             let rounding = rounding(&*index).unwrap_or_default();
             result.set_item("rounding_error", rounding.relative_error())?;
             result.set_item("rounding_recall_loss", rounding.recall_loss())?;
+            result.set_item("rounding_worst_recall_loss", rounding.worst_recall_loss())?;
+            result.set_item("self_recall", stats.self_recall)?;
+            result.set_item("worst_group", stats.worst_group.map(|worst| group_dict(py, worst)).transpose()?)?;
         }
         Ok(result)
     }

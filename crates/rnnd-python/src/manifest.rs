@@ -137,7 +137,7 @@ impl Manifest {
             Ok((
                 name,
                 (source.cast_signed(), file.rows, file.identity),
-                index.rounding().and_then(|rounding| rounding.warning()),
+                Some(index.warnings().join(", and ")).filter(|warnings| !warnings.is_empty()),
             ))
         })
     }

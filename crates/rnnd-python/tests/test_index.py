@@ -171,7 +171,11 @@ def test_files_are_the_command_lines(sheet):
     index = rnnd.build(base)
     index.save("ours.rnnd")
     assert Path("ours.rnnd").read_bytes() == Path("theirs.rnnd").read_bytes()
-    assert index.tune(0.9)["beam"] == index.beam < 96
+    tuning, stats = index.tune(0.9), index.stats()
+    assert tuning["beam"] == index.beam < 96
+    assert 0.5 < tuning["worst_group"]["recall"] <= 1
+    assert stats["self_recall"] == stats["worst_group"]["recall"] == 1
+    assert stats["worst_group"] == command("info", "ours.rnnd")["worst_group"]
     index.save(Path("ours.rnnd"))
     assert command("info", "ours.rnnd")["bytes"] == index.stats()["bytes"]
     for opened in (rnnd.load("ours.rnnd"), rnnd.load("ours.rnnd", mmap=True), pickle.loads(pickle.dumps(index))):

@@ -28,6 +28,7 @@ mod control;
 mod error;
 mod file;
 mod filter;
+mod groups;
 mod index;
 mod key;
 mod knn;
@@ -55,11 +56,13 @@ pub use file::BorrowedIndex;
 #[cfg(feature = "files")]
 pub use file::IndexLock;
 pub use filter::Filter;
+pub use groups::GroupRecall;
 pub use half::{bf16, f16};
 pub use index::Index;
 pub use key::{Key, KeyKind};
 pub use layout::Layout;
 pub use metric::Metric;
+pub use rnnd_graph::RowGroup;
 pub use rounding::{Rounding, Store};
 pub use rows::{Element, ElementType, Rows};
 pub use search::{IdSet, Search};
@@ -74,6 +77,7 @@ pub mod __private {
     pub use crate::builder::{check_memory, costs};
     #[cfg(feature = "files")]
     pub use crate::file::{disk::can_spill, replace::replace_file, turn::NO_LOCKS};
+    pub use crate::groups::{QueryGroups, warnings};
     pub use crate::rounding::{candidates_for, remeasure, rounding};
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]

@@ -3,7 +3,7 @@
 use rnnd_support::Threads;
 
 use crate::store::Segment;
-use crate::{Index, Result};
+use crate::{GroupRecall, Index, Result, RowGroup};
 
 /// Figures about an index. Degrees are those of the bottom layer, whose vertices are the distinct rows.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,12 +34,20 @@ pub struct Stats {
     pub beam: usize,
     /// The default degree limit, if there is one.
     pub max_degree: Option<usize>,
+    /// The share of a random sample of rows that the build reached along the edges, with the default beam. Of
+    /// several graphs it is the lowest. It is `None` if all graphs are too small to need the check, or are from a file
+    /// of format version 3 or older.
+    pub self_recall: Option<f64>,
+    /// The same for the kind of unusual rows that fared worst.
+    pub worst_group: Option<GroupRecall>,
 }
 
 impl Index {
     /// Measures the graphs, which takes a pass over all of them. If memory runs out for that, the degrees are left empty.
     pub fn stats(&self) -> Stats {
         let (defaults, (bytes, part_bytes)) = (self.defaults(), crate::file::sizes(self));
+        let groups = || self.segments.iter().flat_map(|segment| segment.graph.checks()).map(GroupRecall::of);
+        let ordinary = GroupRecall::worst(groups().filter(|one| one.group == RowGroup::Ordinary));
         let mut stats = Stats {
             layers: vec![0],
             out_degrees: Vec::new(),
@@ -53,6 +61,8 @@ impl Index {
             recent: self.len() - self.segments[0].live(),
             beam: defaults.beam,
             max_degree: defaults.max_degree,
+            self_recall: ordinary.map(|one| one.recall),
+            worst_group: GroupRecall::worst(groups()),
         };
         let measured = Threads::default().run(|| self.segments.iter().try_for_each(|segment| stats.count(segment)));
         if !matches!(measured, Ok((Ok(()), _))) {
@@ -69,6 +79,8 @@ impl Stats {
         self.add_counts([other.layers, other.out_degrees, other.in_degrees]);
         self.part_bytes.iter_mut().zip(other.part_bytes).for_each(|(sum, part)| sum.1 += part.1);
         self.unreachable += other.unreachable;
+        self.self_recall = self.self_recall.into_iter().chain(other.self_recall).reduce(f64::min);
+        self.worst_group = GroupRecall::worst(self.worst_group.into_iter().chain(other.worst_group));
         Self { bytes: self.bytes + other.bytes, code_bytes: self.code_bytes.max(other.code_bytes), ..self }.with_mean()
     }
 

@@ -8,9 +8,10 @@ use rnnd_support::{Buffer, collect, random};
 
 use crate::control::{Monitor, Recipe};
 use crate::error::invalid;
+use crate::groups::QueryGroups;
 use crate::limits::{MAX_BEAM, MAX_K};
 use crate::store::{Segment, Table};
-use crate::{Answers, Filter, Index, Layout, Result, Rows, Search};
+use crate::{Answers, Filter, GroupRecall, Index, Layout, Result, Rows, Search};
 
 /// Rows that stand in for queries: enough to know a recall to about 0.002.
 const SAMPLE: usize = 3000;
@@ -66,6 +67,8 @@ pub struct Tuning {
     pub recall: f64,
     /// The distances that a query then computed, on average.
     pub distance_evals: f64,
+    /// The recall of the kind of unusual queries that fared worst; `None` if there were too few queries to tell.
+    pub worst_group: Option<GroupRecall>,
 }
 
 impl Tuning {
@@ -194,6 +197,7 @@ struct Trial<'a> {
     /// The most edges that a degree limit can spare a hop.
     width: usize,
     truth: Answers,
+    groups: QueryGroups,
     monitor: &'a Monitor<'a>,
 }
 
@@ -209,7 +213,8 @@ impl<'a> Trial<'a> {
         // A block's edges are all estimated at once, so following fewer saves nothing.
         let width = if tuned.layout() == Layout::Lean { tuned.main_graph().max_degree() } else { 0 };
         let (k, truth) = (search.k().unwrap_or(0), index.truth(queries, search, monitor)?);
-        Ok(Self { index, queries, search, k, width, truth, monitor })
+        let groups = QueryGroups::new(tuned, queries, &truth)?;
+        Ok(Self { index, queries, search, k, width, truth, groups, monitor })
     }
 
     fn best(&self, recall: f64) -> Result<Tuning> {
@@ -225,7 +230,8 @@ impl<'a> Trial<'a> {
         let search = self.search.beam(beam).max_degree(max_degree.unwrap_or(usize::MAX));
         let answers = self.monitor.in_parts(self.queries, |part| self.index.search_batch(part, &search))?;
         let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
-        Ok(Tuning { beam, max_degree, recall: answers.recall(&self.truth, self.k), distance_evals })
+        let worst_group = self.groups.worst(|positions| answers.recall_among(positions, &self.truth, self.k));
+        Ok(Tuning { beam, max_degree, recall: answers.recall(&self.truth, self.k), distance_evals, worst_group })
     }
 
     fn cheapest(&self, recall: f64, max_degree: Option<usize>, ceiling: f64) -> Result<Option<Tuning>> {

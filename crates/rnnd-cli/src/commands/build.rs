@@ -10,10 +10,10 @@ use rnnd_formats::{Reader, parse_size};
 use serde_json::{Map, json};
 
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
-use crate::interrupt;
 use crate::opening::{folder_of, map_shards, take_turn, warn_unless_locked};
 use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, summarized};
 use crate::rounding::Rounded;
+use crate::{groups, interrupt};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -136,7 +136,8 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let (rows, dim, threads) = (index.len(), index.dim(), rayon::current_num_threads());
     let phases: Map<_, _> =
         report.phases.iter().map(|(name, time)| (name.to_string(), time.as_secs_f64().into())).collect();
-    let rounding = Rounded::of(&index).warned();
+    groups::warn(&index);
+    let rounding = Rounded::of(&index);
     console.report(
         rounding.beside(json!({
             "vectors": rows,
@@ -180,7 +181,8 @@ fn build_shards(
     warn_unless_locked(has_locks(folder), folder);
     drop(builder);
     let (build, index, threads) = (start.elapsed().as_secs_f64(), map_shards(folder)?, rayon::current_num_threads());
-    let rounding = Rounded::of(&index).warned();
+    groups::warn(&index);
+    let rounding = Rounded::of(&index);
     console.report(
         rounding.beside(json!({
             "vectors": index.len(),

@@ -5,13 +5,14 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use rnnd::__private::{Searchable, rounding};
+use rnnd::__private::{QueryGroups, Searchable, rounding};
 use rnnd::limits::{MAX_BEAM, MAX_K};
-use rnnd::{Answers, Hit, IdSet, Rows, Search};
+use rnnd::{Answers, GroupRecall, Hit, IdSet, Rows, Search};
 use rnnd_formats::{Format, Reader};
 use serde_json::{Value, json};
 
 use crate::console::{About, Console, Failure, Outcome, tell};
+use crate::groups;
 use crate::opening::open;
 use crate::options::{Reading, from_one_to, given};
 
@@ -47,19 +48,21 @@ pub struct Args {
 pub enum Truth {
     /// With their distances, so that a hit which ties with one counts.
     Measured(Answers),
-    /// From near to far. They were found among the originals of rounded rows, whose distances the index cannot tell.
-    Listed(Vec<Vec<u64>>),
+    /// The same, where they were found among the originals of rounded rows. Only their ids count, since the index
+    /// cannot tell their true distances. Each list of those goes from near to far.
+    Listed(Answers, Vec<Vec<u64>>),
 }
 
 impl Truth {
-    fn recall(&self, answers: &Answers, k: usize) -> f64 {
+    /// The recall of the `answers` at these `positions`.
+    fn recall(&self, answers: &Answers, k: usize, positions: &[usize]) -> f64 {
         let lists = match self {
-            Self::Measured(truth) => return answers.recall(truth, k),
-            Self::Listed(lists) => lists.iter().map(|ids| &ids[..k.min(ids.len())]).zip(answers.iter()),
+            Self::Measured(truth) => return answers.recall_among(positions, truth, k),
+            Self::Listed(_, lists) => positions.iter().filter_map(|&at| Some((lists.get(at)?, answers.get(at)?))),
         };
         let (wanted, found) = lists.fold((0, 0), |(wanted, found), (ids, hits)| {
-            let set = HashSet::<_>::from_iter(ids.iter().copied());
-            (wanted + ids.len(), found + hits.iter().take(k).filter(|hit| set.contains(&hit.id)).count())
+            let set = HashSet::<_>::from_iter(ids.iter().take(k).copied());
+            (wanted + k.min(ids.len()), found + hits.iter().take(k).filter(|hit| set.contains(&hit.id)).count())
         });
         if wanted == 0 { 1.0 } else { found as f64 / wanted as f64 }
     }
@@ -70,6 +73,7 @@ pub struct Point {
     beam: usize,
     recall: f64,
     recall_at_1: f64,
+    worst_group: Option<GroupRecall>,
     qps: f64,
     distance_evals: f64,
     /// Of queries sent one at a time, on one thread.
@@ -108,10 +112,12 @@ impl Point {
         latencies.sort_unstable_by(f64::total_cmp);
         let (count, percentile) =
             (queries.len() as f64, |percent: usize| 1e6 * latencies[latencies.len() * percent / 100]);
+        let (all, Truth::Measured(nearest) | Truth::Listed(nearest, _)) = (Vec::from_iter(0..queries.len()), truth);
         Ok(Self {
             beam: beam.max(k),
-            recall: truth.recall(&answers, k),
-            recall_at_1: truth.recall(&answers, 1),
+            recall: truth.recall(&answers, k, &all),
+            recall_at_1: truth.recall(&answers, 1, &all),
+            worst_group: QueryGroups::new(index, queries, nearest)?.worst(|some| truth.recall(&answers, k, some)),
             qps: count / batch_seconds,
             distance_evals: answers.distance_evals() as f64 / count,
             single_qps: count / single_seconds,
@@ -125,6 +131,7 @@ impl Point {
             "beam": self.beam,
             "recall": self.recall,
             "recall_at_1": self.recall_at_1,
+            "worst_group": groups::json(self.worst_group),
             "qps": self.qps,
             "distance_evals": self.distance_evals,
             "single_qps": self.single_qps,
@@ -135,13 +142,14 @@ impl Point {
 
     pub fn table(points: &[Self], k: usize) -> String {
         let mut table = format!(
-            "  beam  {:>10}  recall@1  queries/s  distances  one at a time: p50 us   p99 us",
+            "  beam  {:>10}  recall@1  queries/s  distances  one at a time: p50 us   p99 us  worst group",
             format!("recall@{k}")
         );
-        for Self { beam, recall, recall_at_1, qps, distance_evals, p50_us, p99_us, .. } in points {
+        for Self { beam, recall, recall_at_1, worst_group, qps, distance_evals, p50_us, p99_us, .. } in points {
+            let worst = worst_group.map(|worst| format!("  {}", groups::text(worst, "queries"))).unwrap_or_default();
             let _infallible = write!(
                 table,
-                "\n{beam:6}  {recall:10.4}  {recall_at_1:8.4}  {qps:9.0}  {distance_evals:9.0}  {p50_us:21.1}  {p99_us:7.1}"
+                "\n{beam:6}  {recall:10.4}  {recall_at_1:8.4}  {qps:9.0}  {distance_evals:9.0}  {p50_us:21.1}  {p99_us:7.1}{worst}"
             );
         }
         table
@@ -217,7 +225,7 @@ fn read_truth(
     let excused = rounding.map_or(0.0, |rounding| 2.0 * rounding.recall_loss());
     check_truth(&truth, &index.search_batch(queries, &Search::nearest(k))?, excused).about(path)?;
     let listed = || lists.iter().take(queries.len()).map(|ids| ids[..wanted].to_vec()).collect();
-    Ok(rounding.map_or(Truth::Measured(truth), |_| Truth::Listed(listed())))
+    Ok(if rounding.is_some() { Truth::Listed(truth, listed()) } else { Truth::Measured(truth) })
 }
 
 /// No search can find rows that are nearer than the true neighbours, so a truth that it beats is of other data.

@@ -7,6 +7,7 @@ use rnnd::{Index, Stats};
 use serde_json::json;
 
 use crate::console::{Console, Outcome};
+use crate::groups;
 use crate::opening::open_verified;
 use crate::rounding::Rounded;
 
@@ -62,7 +63,12 @@ pub fn info(args: Args, console: Console) -> Outcome {
         format!("{:16} {value}\n", name.replace('_', " "))
     };
     let mut text: String = report.as_object().into_iter().flatten().map(line).collect();
-    let rounding = Rounded::of(&*index).warned();
+    if let (Some(mean), Some(worst)) = (stats.self_recall, stats.worst_group) {
+        text += &format!("{:16} {mean:.4}, and at worst {}\n", "self recall", groups::text(worst, "rows"));
+    }
+    (report["self_recall"], report["worst_group"]) = (stats.self_recall.into(), groups::json(stats.worst_group));
+    groups::warn(&*index);
+    let rounding = Rounded::of(&*index);
     text += &format!("{:16} {}{rounding}\n", "store", first.store());
     text += "\n      part      bytes   a row\n";
     for (part, bytes) in stats.part_bytes.iter().filter(|part| part.1 > 0) {

@@ -7,9 +7,9 @@ use rnnd::limits::MAX_K;
 use serde_json::json;
 
 use crate::console::{About, Console, Outcome, progress_bar};
-use crate::interrupt;
 use crate::opening::{MemoryFlag, map_shards, warn_unless_locked};
 use crate::options::{Reading, from_one_to};
+use crate::{groups, interrupt};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,6 +52,7 @@ pub fn run(args: Args, console: Console) -> Outcome {
         interrupt::save(&index, &mut lock, &args.index).map(|()| tuning)?
     };
     let limit = tuning.max_degree.map_or("no degree limit".into(), |degree| format!("degree limit {degree}"));
+    let worst = tuning.worst_group.map(|worst| format!(", and at worst {}", groups::text(worst, "queries")));
     console.report(
         json!({
             "k": args.k,
@@ -59,7 +60,14 @@ pub fn run(args: Args, console: Console) -> Outcome {
             "max_degree": tuning.max_degree,
             "recall": tuning.recall,
             "distance_evals": tuning.distance_evals,
+            "worst_group": groups::json(tuning.worst_group),
         }),
-        format_args!("stored beam {} and {limit}, which gave recall@{} of {:.4}", tuning.beam, args.k, tuning.recall),
+        format_args!(
+            "stored beam {} and {limit}, which gave recall@{} of {:.4}{}",
+            tuning.beam,
+            args.k,
+            tuning.recall,
+            worst.unwrap_or_default()
+        ),
     )
 }

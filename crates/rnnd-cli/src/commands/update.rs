@@ -11,7 +11,6 @@ use crate::interrupt;
 use crate::names::{By, Names};
 use crate::opening::{MemoryFlag, folder_of, take_turn};
 use crate::options::{Reading, check_output, given, summarized};
-use crate::rounding::Rounded;
 
 #[derive(clap::Args)]
 pub struct AddArgs {
@@ -91,7 +90,7 @@ pub struct RebuildArgs {
 
 fn finish(index: &Index, mut lock: IndexLock, path: &Path, counts: &[(&str, usize)], console: Console) -> Outcome {
     interrupt::save(index, &mut lock, path)?;
-    Rounded::of(index).warned();
+    crate::groups::warn(index);
     if index.rebuild_is_due() {
         tell("note", format_args!("a rebuild is due; run rnnd rebuild {}", path.display()));
     }

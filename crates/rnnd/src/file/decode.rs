@@ -43,7 +43,7 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
     let (key_kind, mut main_codec) = (choice(&KEY_KINDS, head.key_kind)?, None);
     let store = choice(&STORES, head.store)?;
     let rounded_to = Some(store).filter(|store| store.rounds(kind, dim));
-    let rounding = first.record(b"RNDG", rounded_to.map_or(0, |_| size_of::<[f64; 4]>()))?;
+    let rounding = first.record(b"RNDG", rounded_to.map_or(0, |_| Rounding::stored_len(version)))?;
     let segment = |mut sections: Sections| {
         let old = if version == 2 {
             Some(sections.record::<OldSegmentHead>(b"SEGM", size_of::<OldSegmentHead>())?)
@@ -95,7 +95,7 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
         key_kind,
         next_id: head.next_id,
         recipe: Recipe { paper, layout: choice(&LAYOUTS, head.layout)?, seed: head.seed, store },
-        rounding: Rounding::from_numbers(rounding).ok_or_else(|| damaged(IMPOSSIBLE))?,
+        rounding: Rounding::from_words(rounding).ok_or_else(|| damaged(IMPOSSIBLE))?,
         sample_queries: Arc::new(SampleQueries(queries(b"SAMP")?)),
         tuned: decode_tuned(&head, queries(b"TUNE")?)?,
         has_version_1_beams: head.has_version_1_beams != 0,

@@ -92,7 +92,7 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
         section(
             b"RNDG",
             "other",
-            index.rounding().map_or(Vec::new(), |rounding| bytes_of(&rounding.to_numbers()).to_vec()),
+            index.rounding().map_or(Vec::new(), |rounding| bytes_of(&rounding.to_words()).to_vec()),
         ),
         section(b"SAMP", "queries", index.sample_queries.0.bytes()),
         section(b"TUNE", "queries", index.tuned.as_ref().map_or(&[][..], |tuned| tuned.queries.bytes())),

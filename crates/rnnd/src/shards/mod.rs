@@ -178,6 +178,11 @@ impl ShardedIndex {
         crate::rounding::rounding(self)
     }
 
+    /// What a user should be told of the rows that it serves badly; see [`Index::warnings`].
+    pub fn warnings(&self) -> Vec<String> {
+        crate::groups::warnings(self)
+    }
+
     /// Gives each of the `hits` of a `query` its distance from its row's original, and sorts them again.
     pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
         &self,

@@ -6,6 +6,7 @@ use super::build::{save_manifest, take_turn};
 use super::{ShardedIndex, read_manifest};
 use crate::control::{Control, Monitor};
 use crate::error::invalid;
+use crate::groups::QueryGroups;
 use crate::tune::{Defaults, check_request, narrowest};
 use crate::{Answers, Result, Rows, Search, Tuning};
 
@@ -64,10 +65,13 @@ impl ShardedIndex {
             |answers: &Answers| Answers::from_iter(answers.iter().map(|hits| &hits[skipped.min(hits.len())..]));
         let search = Search::nearest((k + skipped).min(crate::limits::MAX_K));
         let truth = others(&monitor.exact(search, |search| self.search_batch(queries, search))?);
+        let groups = QueryGroups::new(self, queries, &truth)?;
         let measure = |beam| {
             let answers = monitor.in_parts(queries, |part| self.search_batch(part, &search.beam(beam)))?;
             let distance_evals = answers.distance_evals() as f64 / answers.len() as f64;
-            Ok(Tuning { beam, max_degree: None, recall: others(&answers).recall(&truth, k), distance_evals })
+            let answers = others(&answers);
+            let worst_group = groups.worst(|positions| answers.recall_among(positions, &truth, k));
+            Ok(Tuning { beam, max_degree: None, recall: answers.recall(&truth, k), distance_evals, worst_group })
         };
         narrowest(aim, k..self.len().max(1 << 16), f64::INFINITY, measure)?
             .ok_or_else(|| invalid("no beam reaches that recall"))

@@ -53,10 +53,10 @@ impl Segment {
         if !rounder.store.rounds(rows.matrix().kind(), rows.dim()) {
             return Ok((Self::unindexed(Table::new(rows, first_id, spill)?, rounder.metric)?, None));
         }
-        let (values, error) = rounder.round(&rows, spill)?;
+        let (values, moves) = rounder.round(&rows, spill)?;
         let segment = Self::unindexed(Table::with_values(&mut rows, first_id, values)?, rounder.metric)?;
         let table = Arc::clone(&segment.table);
-        Ok((segment, Some(Originals { rows, table, error })))
+        Ok((segment, Some(Originals { rows, table, error: moves.relative_sum, moves: moves.each })))
     }
 
     /// A builder of graphs over these rows, for these sample `queries`.

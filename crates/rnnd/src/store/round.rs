@@ -7,7 +7,7 @@ use rnnd_codes::{CompactEncoder, CompactRows, OwnedMatrix, Points, record_bytes}
 use rnnd_distance::internal::Kind;
 use rnnd_distance::internal::sums::floats::Measure;
 use rnnd_distance::{Isa, Matrix, Metric};
-use rnnd_support::{Buffer, ExactFloats, Spill, random};
+use rnnd_support::{Buffer, ExactFloats, Spill, filled, random};
 
 use super::{Segment, Values};
 use crate::error::invalid;
@@ -17,6 +17,16 @@ use crate::{Result, Rows, Store};
 const TASK_BYTES: usize = 4 << 20;
 /// Rows that a centre is the median of. An index that grows by fewer at a time looks for a better one this often.
 const CENTER_SAMPLE: usize = 64;
+/// A batch of this many rows has enough for a centre of its own, in case they lie elsewhere than the earlier rows.
+const LEAST_OWN_SAMPLE: usize = 16;
+
+/// What rounding did to some rows.
+pub(crate) struct Moves {
+    /// The sum of their errors, each over its row's length.
+    pub relative_sum: f64,
+    /// How far each row was moved. Under cosine that too is over its length.
+    pub each: Vec<f32>,
+}
 
 /// What rounds the rows that come to one index.
 #[derive(Clone, Copy)]
@@ -28,32 +38,37 @@ pub(crate) struct Rounder<'a> {
 }
 
 impl Rounder<'_> {
-    /// Checks `rows`, and returns their stored values with the sum of their errors, each over its row's length.
-    pub fn round(self, rows: &Rows<'_>, spill: Spill<'_>) -> Result<(Values, f64)> {
+    /// Checks `rows`, and returns their stored values with how far those moved.
+    pub fn round(self, rows: &Rows<'_>, spill: Spill<'_>) -> Result<(Values, Moves)> {
         let (isa, dim) = (Isa::current()?, rows.dim());
         if self.store == Store::F16 {
-            let (bytes, error) = self.encode_all(rows, 2 * dim, spill, |values, record, stored| {
+            let (bytes, moves) = self.encode_all(rows, 2 * dim, spill, |values, record, stored| {
                 bytemuck::cast_slice_mut::<_, f16>(record).convert_from_f32_slice(values);
                 bytemuck::cast_slice::<_, f16>(record).convert_to_f32_slice(stored);
             })?;
-            return Ok((Values::Plain(OwnedMatrix::new(bytes, Kind::F16, dim).expect("the rows are whole")), error));
+            return Ok((Values::Plain(OwnedMatrix::new(bytes, Kind::F16, dim).expect("the rows are whole")), moves));
         }
         let center = self.center(isa, rows)?;
         let encoder = CompactEncoder::new(isa, center.as_deref());
-        let (records, error) = self.encode_all(rows, record_bytes(dim), spill, |values, record, stored| {
+        let (records, moves) = self.encode_all(rows, record_bytes(dim), spill, |values, record, stored| {
             encoder.encode(values, record, stored)
         })?;
         let compact = CompactRows::new(isa, dim, records, center.unwrap_or_default()).expect("the rows are whole");
-        Ok((Values::Compact(compact), error))
+        Ok((Values::Compact(compact), moves))
     }
 
     fn center(self, isa: Isa, rows: &Rows<'_>) -> Result<Option<Buffer<f32>>> {
         let (_floats, tables) = (ExactFloats::enter(), || self.earlier.iter().rev().map(|segment| &*segment.table));
         let before: usize = tables().map(|table| table.len()).sum();
-        let is_due = (before + rows.len()) / CENTER_SAMPLE > before / CENTER_SAMPLE;
+        let is_due = before < CENTER_SAMPLE || (before + rows.len()) / CENTER_SAMPLE > before / CENTER_SAMPLE;
+        let size = match (rows.len() >= LEAST_OWN_SAMPLE, is_due) {
+            (true, _) => rows.len().min(CENTER_SAMPLE),
+            (false, true) => CENTER_SAMPLE,
+            (false, false) => 0,
+        };
         let new = random::sample(0, rows.len(), CENTER_SAMPLE).filter_map(|row| rows.get_once(row));
         let latest = tables().flat_map(|table| (0..table.len() as u32).rev().map(|row| table.get(row)));
-        let sample = Vec::from_iter(new.chain(latest).take(if is_due { CENTER_SAMPLE } else { 0 }));
+        let sample = Vec::from_iter(new.chain(latest).take(size));
         Ok(CompactEncoder::choose_center(
             isa,
             &sample,
@@ -68,14 +83,15 @@ impl Rounder<'_> {
         stride: usize,
         spill: Spill<'_>,
         encode: impl Fn(&[f32], &mut [u8], &mut [f32]) + Sync,
-    ) -> Result<(Buffer<u8>, f64)> {
+    ) -> Result<(Buffer<u8>, Moves)> {
         let (isa, matrix) = (Isa::current()?, rows.matrix());
         let (task_rows, mut records) =
             (TASK_BYTES.div_ceil(matrix.row_size()), spill.zeroed::<u8>(rows.len().saturating_mul(stride))?);
-        let task = |(task, records): (usize, &mut [u8])| {
+        let mut each = filled(rows.len(), 0.0)?;
+        let task = |(task, (records, moves)): (usize, (&mut [u8], &mut [f32]))| {
             let (_floats, mut scratch, mut stored) = (ExactFloats::enter(), Vec::new(), vec![0.0; rows.dim()]);
             let (first, mut sum) = (task * task_rows, 0.0);
-            for (row, record) in (first..).zip(records.chunks_exact_mut(stride)) {
+            for ((row, record), moved) in (first..).zip(records.chunks_exact_mut(stride)).zip(moves) {
                 let values = Points::of(isa, matrix).get(row as u32, &mut scratch);
                 let square = self.metric.admit(isa, values, row)?;
                 encode(values, record, &mut stored);
@@ -86,19 +102,21 @@ impl Rounder<'_> {
                         "row {row} has a value that is too large for the store {store}; scale the data, or choose another with --store"
                     )));
                 }
-                sum += (error / square.max(f64::MIN_POSITIVE)).sqrt();
+                let relative = (error / square.max(f64::MIN_POSITIVE)).sqrt();
+                *moved = (if self.metric == Metric::Cosine { relative } else { error.sqrt() } as f32).min(f32::MAX);
+                sum += relative;
             }
             rows.evict(first..first + task_rows);
             Ok(sum)
         };
-        let tasks = records.as_mut()?.chunks_mut(task_rows * stride).enumerate();
+        let tasks = records.as_mut()?.chunks_mut(task_rows * stride).zip(each.chunks_mut(task_rows)).enumerate();
         // A few rows stay on the calling thread, which may have no pool.
         let sums: Vec<Result<f64>> = match Vec::from_iter(tasks) {
             tasks if tasks.len() <= 1 => tasks.into_iter().map(task).collect(),
             tasks => tasks.into_par_iter().map(task).collect(),
         };
-        let error = sums.into_iter().sum::<Result<f64>>()?;
-        Ok((records, error))
+        let relative_sum = sums.into_iter().sum::<Result<f64>>()?;
+        Ok((records, Moves { relative_sum, each }))
     }
 }
 

@@ -98,6 +98,27 @@ fn format_version_4_still_opens_and_answers() {
     answers_as_a_fixture_should(&index);
 }
 
+/// Enough for a build to check itself.
+fn checked_fixture_rows() -> Vec<Vec<f32>> {
+    (0..1030).map(|row| (0..4).map(|at| random::normal(row, at)).collect()).collect()
+}
+
+#[test]
+#[ignore = "writes the fixtures of a new format version; those of a released one never change"]
+fn write_checked_fixture() {
+    let index = Index::builder().store(Store::F16).build(rows(&checked_fixture_rows())).unwrap();
+    index.write_to(std::fs::File::create_new(fixture_path(4, "checked")).unwrap()).unwrap();
+}
+
+#[test]
+fn format_version_4_still_tells_what_its_build_measured() {
+    let index = Index::load(fixture_path(4, "checked")).unwrap();
+    let (stats, rounding) = (index.stats(), index.rounding().unwrap());
+    assert_eq!((stats.self_recall, stats.worst_group.map(|worst| worst.size)), (Some(1.0), Some(16)));
+    assert!((1e-4..3e-4).contains(&rounding.relative_error()) && rounding.worst_recall_loss() < 0.02, "{rounding:?}");
+    assert!((0..).zip(checked_fixture_rows()).all(|(id, row)| index.search(&row, 1).unwrap()[0].id == id));
+}
+
 #[track_caller]
 fn answers_as_a_fixture_should(index: &Index) {
     let (base, metric) = (fixture_rows(), index.metric());

@@ -134,7 +134,8 @@ fn a_store_takes_any_type_and_names_the_row_that_it_cannot_hold() {
     assert_eq!(builder(Store::EightBit).build(Rows::new(&whole, 64).unwrap()).unwrap().rounding(), None);
     let halves = Vec::from_iter(whole.iter().map(|&byte| f16::from(byte)));
     let index = builder(Store::EightBit).build(Rows::new(&halves, 64).unwrap()).unwrap();
-    assert_eq!((index.rounding().unwrap().relative_error(), index.stats().part_bytes[0].1), (0.0, 10 * 76));
+    let (records, center) = (10 * 76, 64 * 4);
+    assert_eq!((index.rounding().unwrap().relative_error(), index.stats().part_bytes[0].1), (0.0, records + center));
 
     let mut base = Rng(1).sheet(50, 20);
     base[37][3] = 7e4;

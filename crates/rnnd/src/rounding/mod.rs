@@ -1,20 +1,20 @@
 //! Keeping rows in fewer bytes than they were given in, and what that costs.
 
+mod loss;
+
 use std::fmt;
 use std::str::FromStr;
-use std::sync::Arc;
 
-use bytemuck::{Pod, Zeroable};
 use rnnd_codes::record_bytes;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::squared_length;
-use rnnd_distance::internal::{Kind, same_dim};
-use rnnd_support::random;
+use rnnd_distance::internal::{Kind, same_dim, squared_length};
 
+pub(crate) use self::loss::Originals;
+pub use self::loss::Rounding;
 use crate::error::invalid;
 use crate::searchable::Searchable;
-use crate::store::{Table, squared_distance};
-use crate::{Error, Hit, Index, Result, Rows, Search};
+use crate::store::squared_distance;
+use crate::{Error, Hit, Index, Result};
 
 /// How an index keeps its rows. A row is rounded once, when it comes in, and all that the index does is then with the
 /// stored values: distances, exact searches, [`get`](Index::get), tuning and exports. Rows that a store would not make
@@ -82,83 +82,6 @@ impl FromStr for Store {
     }
 }
 
-/// A number of rows, and the sum of a figure over them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
-#[repr(C)]
-struct Mean {
-    rows: f64,
-    sum: f64,
-}
-
-impl Mean {
-    fn joined(self, other: Self) -> Self {
-        Self { rows: self.rows + other.rows, sum: self.sum + other.sum }
-    }
-
-    fn value(self) -> f64 {
-        self.sum / self.rows.max(1.0)
-    }
-}
-
-/// What a [`Store`] has cost the rows that an index has had.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Rounding {
-    error: Mean,
-    /// Each sampled row stands for the others that came with it.
-    loss: Mean,
-}
-
-impl Rounding {
-    /// The distance from a stored row to its original, as a share of the original's length, on average.
-    pub fn relative_error(&self) -> f64 {
-        self.error.value()
-    }
-
-    /// The share of the originals' ten nearest neighbours that even an exact search of the stored rows misses. It is
-    /// measured as rows come in, with a sample of them as queries.
-    pub fn recall_loss(&self) -> f64 {
-        self.loss.value()
-    }
-
-    /// What to tell a user, if that loss is over 0.02.
-    pub fn warning(&self) -> Option<String> {
-        const MOST_LOSS: f64 = 0.02;
-        /// With fewer, one miss in the sample would be too much.
-        const FEWEST_ROWS: f64 = 4.0 * ROWS_PER_PROBE as f64;
-        (self.recall_loss() > MOST_LOSS && self.loss.rows >= FEWEST_ROWS).then(|| {
-            format!(
-                "rounding the rows costs about {:.2} of recall@10, since neighbours differ by little more than it does; build with --store exact, or search with --originals",
-                self.recall_loss()
-            )
-        })
-    }
-
-    pub(crate) fn joined(self, other: Self) -> Self {
-        Self { error: self.error.joined(other.error), loss: self.loss.joined(other.loss) }
-    }
-
-    pub(crate) fn to_numbers(self) -> [f64; 4] {
-        bytemuck::cast([self.error, self.loss])
-    }
-
-    /// `None` unless they could be [its own](Self::to_numbers).
-    pub(crate) fn from_numbers(numbers: [f64; 4]) -> Option<Self> {
-        let [error, loss] = bytemuck::cast(numbers);
-        numbers.iter().all(|number| number.is_finite() && *number >= 0.0).then_some(Self { error, loss })
-    }
-}
-
-/// Rows that have just been rounded, as they were given, and the table that holds them now.
-pub(crate) struct Originals<'a> {
-    pub rows: Rows<'a>,
-    pub table: Arc<Table>,
-    /// The sum of their relative errors.
-    pub error: f64,
-}
-
-/// Of rows that come a few at a time, one in this many is a query to measure the loss with.
-const ROWS_PER_PROBE: usize = 16;
-
 impl Index {
     /// How rows are kept.
     pub fn store(&self) -> Store {
@@ -179,48 +102,6 @@ impl Index {
         original: impl FnMut(u64) -> Result<T, E>,
     ) -> Result<(), E> {
         remeasure(self, query, hits, original)
-    }
-
-    /// Accounts for rows that it has just taken in.
-    pub(crate) fn measure_rounding(&mut self, originals: &Originals<'_>) -> Result<()> {
-        /// Enough to know a loss of 0.02 to a fifth.
-        const MOST_PROBES: usize = 128;
-        let (count, before) = (originals.rows.len(), self.rounding.error.rows as usize);
-        let is_many = count >= ROWS_PER_PROBE;
-        let probes =
-            if is_many { MOST_PROBES.min(count / 4) } else { (before % ROWS_PER_PROBE + count) / ROWS_PER_PROBE };
-        let rows = if is_many { count } else { probes * ROWS_PER_PROBE } as f64;
-        let mut sum = 0.0;
-        for row in random::sample(before as u64, count, probes).take_while(|_| originals.error > 0.0) {
-            sum += self.loss_around(originals, row)? * rows / probes as f64;
-        }
-        let (error, loss) = (Mean { rows: count as f64, sum: originals.error }, Mean { rows, sum });
-        self.rounding = self.rounding.joined(Rounding { error, loss });
-        Ok(())
-    }
-
-    /// The share of the nearest to one of the `originals` that rounding puts out of the first ten places.
-    fn loss_around(&self, Originals { rows, table, .. }: &Originals<'_>, row: usize) -> Result<f64> {
-        const K: usize = 10;
-        /// A true neighbour lies further down than this only if most are lost anyway.
-        const CANDIDATES: usize = 25;
-        const TIE: f32 = 1e-6;
-        let (isa, metric, mut hits) = (Isa::current()?, self.metric.core(), Vec::new());
-        let (query, stored_query) = (rows.get_once(row).unwrap_or_default(), table.get(row as u32));
-        self.search_with(&query, &Search::nearest(CANDIDATES + 1).beam(2 * CANDIDATES), &mut hits)?;
-        hits.retain(|hit| hit.id != table.id(row as u32));
-        // Each one's distance with a rounded row and without. An earlier row's original is gone, and rounding the
-        // query in its place moves the distance as much.
-        let both = |hit: &Hit| match table.find(hit.id.into(), |_| true).and_then(|row| rows.get_once(row as usize)) {
-            Some(original) => Ok([hit.distance, isa.distance(metric, &query, &original)?]),
-            None => Ok([isa.distance(metric, &stored_query, &self.get(hit.id).unwrap_or_default())?, hit.distance]),
-        };
-        let mut pairs = hits.iter().map(both).collect::<Result<Vec<_>>>()?;
-        pairs.sort_by(|a, b| a[0].total_cmp(&b[0]));
-        let mut truths = Vec::from_iter(pairs.iter().map(|pair| pair[1]));
-        truths.sort_by(f32::total_cmp);
-        let bound = truths.get(K - 1).map_or(f32::INFINITY, |last| last + TIE * last.abs());
-        Ok(pairs.iter().take(K).filter(|pair| pair[1] > bound).count() as f64 / K as f64)
     }
 }
 

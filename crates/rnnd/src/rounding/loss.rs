@@ -1,0 +1,263 @@
+//! Measuring what rounding the rows costs of recall, on average and for the rows that it harms most.
+//!
+//! Some rows of each batch that comes in serve as queries, called *probes*. A probe's loss is the share of its ten nearest
+//! originals that the stored rows put out of the first ten places.
+
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+use rnnd_distance::Isa;
+use rnnd_support::{collect, random};
+
+use crate::store::Table;
+use crate::{Hit, Index, Result, Rows, Search};
+
+/// Of rows that come a few at a time, one in this many is a probe.
+const ROWS_PER_PROBE: usize = 16;
+/// The probes of a large batch: enough to meet a few rows of any group that has one row in a hundred.
+const MOST_PROBES: usize = 256;
+/// A row is *coarse* if rounding moved it by this many times the typical distance. Such rows get probes of their own.
+const COARSE_RATIO: f32 = 2.0;
+const MOST_COARSE_PROBES: usize = 32;
+/// A probe that loses any neighbour has up to this many of its neighbours probed too. Its region is *harmed* if they lose
+/// at least `HARMFUL_LOSS` on average, which chance almost never brings about among rows that are rounded well.
+const FOLLOW_UPS: usize = 16;
+const HARMFUL_LOSS: f64 = 0.07;
+
+/// A number of rows, and the sum of a figure over them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+struct Mean {
+    rows: f64,
+    sum: f64,
+}
+
+impl Mean {
+    fn of(rows: f64, value: f64) -> Self {
+        Self { rows, sum: rows * value }
+    }
+
+    fn joined(self, other: Self) -> Self {
+        Self { rows: self.rows + other.rows, sum: self.sum + other.sum }
+    }
+
+    fn value(self) -> f64 {
+        self.sum / self.rows.max(1.0)
+    }
+}
+
+/// The loss of a group of rows, in which each probe stands for the others that came with it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+struct Group {
+    loss: Mean,
+    probes: f64,
+}
+
+impl Group {
+    fn joined(self, other: Self) -> Self {
+        Self { loss: self.loss.joined(other.loss), probes: self.probes + other.probes }
+    }
+}
+
+/// The record that an index file holds. Format version 3 has only its first two fields.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+struct Record {
+    error: Mean,
+    loss: Mean,
+    /// How far the median row of each batch was moved.
+    typical_move: Mean,
+    coarse: Group,
+    harmed: Group,
+    /// The greatest loss of any probe, and that probe's id.
+    greatest_loss: f64,
+    worst_id: u64,
+}
+
+/// What a [`Store`](crate::Store) has cost the rows that an index has had.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Rounding(Record);
+
+impl Rounding {
+    /// The distance from a stored row to its original, as a share of the original's length, on average.
+    pub fn relative_error(&self) -> f64 {
+        self.0.error.value()
+    }
+
+    /// The share of the originals' ten nearest neighbours that even an exact search of the stored rows misses. It is
+    /// measured as rows come in, with a sample of them as queries.
+    pub fn recall_loss(&self) -> f64 {
+        self.0.loss.value()
+    }
+
+    /// The [loss](Self::recall_loss) of the group of rows that rounding harms most. It is never less than the mean.
+    pub fn worst_recall_loss(&self) -> f64 {
+        self.worst_group().map_or(0.0, |(group, _)| group.value()).max(self.recall_loss())
+    }
+
+    /// The loss of the worst group that has enough probes to tell, and what its rows have in common.
+    fn worst_group(&self) -> Option<(Mean, &'static str)> {
+        const FEWEST_COARSE_PROBES: f64 = 8.0;
+        /// A few harmed regions may be chance among the thousands that are probed as an index grows for years.
+        const LEAST_HARMED_SHARE: f64 = 0.5 / MOST_PROBES as f64;
+        let Record { loss, coarse, harmed, .. } = self.0;
+        let are_harmed = harmed.probes > 0.0 && harmed.loss.rows >= LEAST_HARMED_SHARE * loss.rows;
+        let groups = [
+            (coarse.probes >= FEWEST_COARSE_PROBES)
+                .then_some((coarse.loss, "are far larger than the others or lie far from them")),
+            are_harmed.then_some((harmed.loss, "differ from their neighbours by little more than it does")),
+        ];
+        groups.into_iter().flatten().max_by(|a, b| a.0.value().total_cmp(&b.0.value()))
+    }
+
+    /// What to tell a user, if the mean loss is over 0.02 or that of a group of rows is over 0.05.
+    pub fn warning(&self) -> Option<String> {
+        self.warning_naming(|_| None)
+    }
+
+    /// The [warning](Self::warning), with an example if `key_of` gives the key of the row that has an id.
+    pub(crate) fn warning_naming(&self, key_of: impl Fn(u64) -> Option<String>) -> Option<String> {
+        const MOST_LOSS: f64 = 0.02;
+        const MOST_GROUP_LOSS: f64 = 0.05;
+        /// With fewer, one miss in the sample would be too much.
+        const FEWEST_ROWS: f64 = 2.0 * ROWS_PER_PROBE as f64;
+        let finding = if self.recall_loss() > MOST_LOSS && self.0.loss.rows >= FEWEST_ROWS {
+            format!("{:.2} of recall@10, since neighbours differ by little more than it does", self.recall_loss())
+        } else {
+            let (loss, cause) = self.worst_group().filter(|(loss, _)| loss.value() > MOST_GROUP_LOSS)?;
+            let example = key_of(self.0.worst_id).map(|key| format!(", such as the one with the key {key}"));
+            let (value, rows, example) = (loss.value(), loss.rows, example.unwrap_or_default());
+            format!("{value:.2} of recall@10 around some {rows:.0} rows that {cause}{example}")
+        };
+        Some(format!("rounding the rows costs about {finding}; build with --store exact, or search with --originals"))
+    }
+
+    pub(crate) fn joined(self, Self(other): Self) -> Self {
+        let worse = if other.greatest_loss > self.0.greatest_loss { other } else { self.0 };
+        Self(Record {
+            error: self.0.error.joined(other.error),
+            loss: self.0.loss.joined(other.loss),
+            typical_move: self.0.typical_move.joined(other.typical_move),
+            coarse: self.0.coarse.joined(other.coarse),
+            harmed: self.0.harmed.joined(other.harmed),
+            ..worse
+        })
+    }
+
+    /// The bytes of its record in a file of this format `version`.
+    pub(crate) fn stored_len(version: u32) -> usize {
+        if version < 4 { 2 * size_of::<Mean>() } else { size_of::<Record>() }
+    }
+
+    pub(crate) fn to_words(self) -> [u64; 14] {
+        bytemuck::cast(self.0)
+    }
+
+    /// `None` unless they could be [its own](Self::to_words).
+    pub(crate) fn from_words(words @ [numbers @ .., _]: [u64; 14]) -> Option<Self> {
+        let is_sound = numbers.map(f64::from_bits).iter().all(|number| number.is_finite() && *number >= 0.0);
+        is_sound.then(|| Self(bytemuck::cast(words)))
+    }
+}
+
+/// Rows that have just been rounded, as they were given, and the table that holds them now.
+pub(crate) struct Originals<'a> {
+    pub rows: Rows<'a>,
+    pub table: Arc<Table>,
+    /// The sum of their relative errors.
+    pub error: f64,
+    /// How far each was moved, as its metric sees that.
+    pub moves: Vec<f32>,
+}
+
+impl Index {
+    /// Accounts for rows that it has just taken in.
+    pub(crate) fn measure_rounding(&mut self, originals: &Originals<'_>) -> Result<()> {
+        let (Originals { moves, table, .. }, earlier) = (originals, self.rounding.0);
+        let (count, before) = (moves.len(), earlier.error.rows as usize);
+        let mut sample = Vec::from_iter(random::sample(0, count, MOST_PROBES).map(|row| moves[row]));
+        sample.sort_unstable_by(f32::total_cmp);
+        let median = sample.get(sample.len() / 2).copied().unwrap_or(0.0);
+        let typical =
+            if earlier.typical_move.rows > 0.0 { median.min(earlier.typical_move.value() as f32) } else { median };
+        let mut new = Record {
+            error: Mean { rows: count as f64, sum: originals.error },
+            typical_move: Mean::of(count as f64, median.into()),
+            ..Record::default()
+        };
+        let mut probe = |row: usize, stands_for: f64| {
+            let (loss, neighbors) = self.loss_around(originals, row)?;
+            if loss > new.greatest_loss {
+                (new.greatest_loss, new.worst_id) = (loss, table.id(row as u32));
+            }
+            Ok::<_, crate::Error>((Group { loss: Mean::of(stands_for, loss), probes: 1.0 }, neighbors))
+        };
+
+        let (probes, stands_for) = if count < ROWS_PER_PROBE {
+            ((before % ROWS_PER_PROBE + count) / ROWS_PER_PROBE, ROWS_PER_PROBE as f64)
+        } else {
+            let probes = MOST_PROBES.min(count / 4);
+            (probes, count as f64 / probes as f64)
+        };
+        for row in random::sample(before as u64, count, probes) {
+            let (one, neighbors) = probe(row, stands_for)?;
+            new.loss = new.loss.joined(one.loss);
+            if one.loss.sum > 0.0
+                && let Some(loss) = self.harm_among(originals, &neighbors)?
+            {
+                new.harmed = new.harmed.joined(Group { loss: Mean::of(stands_for, loss), probes: 1.0 });
+            }
+        }
+        let coarse = collect((0..count as u32).filter(|&row| moves[row as usize] > COARSE_RATIO * typical))?;
+        let picks = random::sample(before as u64, coarse.len(), MOST_COARSE_PROBES);
+        for at in picks.clone() {
+            new.coarse = new.coarse.joined(probe(coarse[at] as usize, coarse.len() as f64 / picks.len() as f64)?.0);
+        }
+        self.rounding = self.rounding.joined(Rounding(new));
+        Ok(())
+    }
+
+    /// The mean loss around these rows of the `originals`, if it is harmful.
+    fn harm_among(&self, originals: &Originals<'_>, rows: &[u32]) -> Result<Option<f64>> {
+        /// The probing stops early once the summed loss lags by this much behind a harmful one.
+        const LAG: f64 = 0.25;
+        let (Some(rows), mut sum) = (rows.get(..FOLLOW_UPS), 0.0) else { return Ok(None) };
+        for (count, &row) in (1..).zip(rows) {
+            sum += self.loss_around(originals, row as usize)?.0;
+            if sum + LAG < HARMFUL_LOSS * f64::from(count) {
+                return Ok(None);
+            }
+        }
+        Ok(Some(sum / FOLLOW_UPS as f64).filter(|&loss| loss >= HARMFUL_LOSS))
+    }
+
+    /// The share of the nearest to one of the `originals` that rounding puts out of the first ten places, and those of its
+    /// neighbours that are among the `originals`.
+    fn loss_around(&self, Originals { rows, table, error, .. }: &Originals<'_>, row: usize) -> Result<(f64, Vec<u32>)> {
+        const K: usize = 10;
+        /// A true neighbour lies further down than this only if most are lost anyway.
+        const CANDIDATES: usize = 25;
+        const TIE: f32 = 1e-6;
+        if *error == 0.0 {
+            return Ok((0.0, Vec::new()));
+        }
+        let (isa, metric, mut hits) = (Isa::current()?, self.metric.core(), Vec::new());
+        let (query, stored_query) = (rows.get_once(row).unwrap_or_default(), table.get(row as u32));
+        self.search_with(&query, &Search::nearest(CANDIDATES + 1).beam(2 * CANDIDATES), &mut hits)?;
+        hits.retain(|hit| hit.id != table.id(row as u32));
+        // Each one's distance with a rounded row and without. An earlier row's original is gone, and rounding the
+        // query in its place moves the distance as much.
+        let both = |hit: &Hit| match table.find(hit.id.into(), |_| true).and_then(|row| rows.get_once(row as usize)) {
+            Some(original) => Ok([hit.distance, isa.distance(metric, &query, &original)?]),
+            None => Ok([isa.distance(metric, &stored_query, &self.get(hit.id).unwrap_or_default())?, hit.distance]),
+        };
+        let mut pairs = hits.iter().map(both).collect::<Result<Vec<_>>>()?;
+        pairs.sort_by(|a, b| a[0].total_cmp(&b[0]));
+        let mut truths = Vec::from_iter(pairs.iter().map(|pair| pair[1]));
+        truths.sort_by(f32::total_cmp);
+        let bound = truths.get(K - 1).map_or(f32::INFINITY, |last| last + TIE * last.abs());
+        let neighbors = hits.iter().filter_map(|hit| table.find(hit.id.into(), |_| true)).collect();
+        Ok((pairs.iter().take(K).filter(|pair| pair[1] > bound).count() as f64 / K as f64, neighbors))
+    }
+}
