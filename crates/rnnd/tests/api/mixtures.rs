@@ -1,0 +1,127 @@
+//! Random mixtures of awkward groups of rows, under every metric, layout and store. Queries like each group must reach a
+//! recall of 0.9 with the defaults, unless the index warns.
+//!
+//! `RNND_MIXTURES=1000..9000` chooses other seeds than the usual few.
+
+use rnnd::{Index, Layout, Search, Store};
+
+use crate::support::{METRICS, Rng, recall_among, rows};
+
+const USUAL_SEEDS: std::ops::Range<u64> = 0..24;
+/// A group whose first few queries fall short gets many, so that chance fails no run.
+const QUERIES: [usize; 2] = [30, 300];
+const LATENT_DIM: usize = 16;
+const TOPICS: usize = 40;
+
+impl Rng {
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.below(choices.len())]
+    }
+}
+
+/// Synthetic rows around some topics in a space of a few directions.
+#[derive(Debug)]
+struct Group {
+    count: usize,
+    /// Groups with the same source have the same directions and topics.
+    source: u64,
+    noise: f32,
+    scale: f32,
+    /// The size of each value of an offset that all its rows share.
+    offset: f32,
+    /// What is added to four of the columns.
+    spike: f32,
+    /// If not zero, its rows are near-copies of this many originals.
+    originals: usize,
+    has_unit_length: bool,
+}
+
+impl Group {
+    fn random(rng: &mut Rng, count: usize) -> Self {
+        Self {
+            count,
+            source: rng.pick(&[1, 1, 2, 3]),
+            noise: rng.pick(&[0.02, 0.05, 0.15]),
+            scale: rng.pick(&[1.0, 1.0, 1.0, 0.02, 30.0]),
+            offset: rng.pick(&[0.0, 0.0, 0.0, 2.0, 40.0]),
+            spike: rng.pick(&[0.0, 0.0, 0.0, 50.0]),
+            originals: rng.pick(&[0, 0, 0, 0, 3, 40]),
+            has_unit_length: rng.below(4) == 0,
+        }
+    }
+
+    fn draw(&self, rng: &mut Rng, count: usize, dim: usize) -> Vec<Vec<f32>> {
+        let mut fixed = Rng(self.source);
+        let (axes, topics, offsets) =
+            (fixed.noise(dim, LATENT_DIM), fixed.noise(TOPICS, LATENT_DIM), fixed.noise(dim, 1));
+        let row = |_| {
+            let (topic, spread, noise) = match self.originals {
+                0 => (rng.below(TOPICS), 0.8, self.noise),
+                originals => (rng.below(originals), 0.01, 0.01 * self.noise),
+            };
+            let latent = Vec::from_iter(topics[topic].iter().map(|value| value + spread * rng.normal()));
+            let value = |at: usize| {
+                let signal = axes[at].iter().zip(&latent).map(|(a, b)| a * b).sum::<f32>() / 4.0;
+                let spike = if at % 3 == 1 && at < 12 { self.spike } else { 0.0 };
+                signal + noise * rng.normal() + self.offset * offsets[at][0] + spike
+            };
+            let row = Vec::from_iter((0..dim).map(value));
+            let length =
+                if self.has_unit_length { row.iter().map(|value| value * value).sum::<f32>().sqrt() } else { 1.0 };
+            row.into_iter().map(|value| value * self.scale / length).collect()
+        };
+        (0..count).map(row).collect()
+    }
+}
+
+/// Builds the mixture of one seed, and says what is wrong with it.
+pub fn fault(seed: u64) -> Option<String> {
+    let mut rng = Rng(seed);
+    let (dim, total) = (rng.pick(&[12, 48, 128, 320]), rng.pick(&[1500, 5000, 9000]));
+    let (metric, layout) = (rng.pick(&METRICS), rng.pick(&[Layout::Auto, Layout::Fast, Layout::Lean]));
+    let store = rng.pick(&[Store::Exact, Store::Exact, Store::F16, Store::EightBit]);
+    let (query_length, is_last_added) = (rng.pick(&[1.0, 1.0, 1.0, 0.05, 8.0]), rng.below(3) == 0);
+    let mut groups = vec![Group::random(&mut rng, total)];
+    for _ in 0..rng.below(4) {
+        let count = total * rng.pick(&[1, 1, 3, 8, 30]) / 100;
+        groups.push(Group::random(&mut rng, count));
+    }
+
+    let base = Vec::from_iter(groups.iter().flat_map(|group| group.draw(&mut rng, group.count, dim)));
+    let built = base.len() - groups[1..].last().filter(|_| is_last_added).map_or(0, |group| group.count);
+    let builder = Index::builder().metric(metric).layout(layout).store(store).seed(seed);
+    let mut index = builder.build(rows(&base[..built])).unwrap();
+    if built < base.len() {
+        index.add(rows(&base[built..])).unwrap();
+    }
+    index.verify().unwrap();
+    if !index.warnings().is_empty() {
+        return None;
+    }
+    // A store's loss is measured with queries like the rows. For other queries, the stored rows are the truth.
+    let stored = || Vec::from_iter((0..base.len() as u64).map(|id| index.get(id).unwrap()));
+    let truth = if query_length == 1.0 { &base } else { &stored() };
+    let recall = |group: &Group| {
+        let mut of = |count: usize| {
+            let mut queries = group.draw(&mut rng, count, dim);
+            queries.iter_mut().flatten().for_each(|value| *value *= query_length);
+            recall_among(&index, truth, &queries, 10, Search::nearest(10), |_| true)
+        };
+        Some(of(QUERIES[0])).filter(|&recall| recall >= 0.9).unwrap_or_else(|| of(QUERIES[1]))
+    };
+    let recalls = Vec::from_iter(groups.iter().map(recall));
+    recalls.iter().any(|&recall| recall < 0.9).then(|| {
+        let setting = format!("{metric}, {} layout, {store}, queries x {query_length}", index.layout());
+        format!("seed {seed}: {recalls:.2?} in {dim} dimensions, {setting}, {built} rows built, {groups:?}")
+    })
+}
+
+#[test]
+fn every_group_is_found_or_warned_of() {
+    let seeds = std::env::var("RNND_MIXTURES").map_or(USUAL_SEEDS, |text| {
+        let (first, end) = text.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    });
+    let faults = Vec::from_iter(seeds.filter_map(fault));
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
