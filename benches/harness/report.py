@@ -217,7 +217,8 @@ def kernels(results: Result) -> dict[str, str]:
         return lambda r: f"{r[line]['cycles']:.1f} for {r[line]['terms']} ({r[line]['terms'] / r[line]['cycles']:.0f})"
 
     estimates = results["estimates"]
-    return {"kernels": results["table"], "estimates": table(estimates, {line: cell(line) for line in estimates["neon"]})}
+    rows: Rows = {line: cell(line) for line in estimates["neon"]}
+    return {"kernels": results["table"], "estimates": table(estimates, rows)}
 
 
 def core(results: Result) -> dict[str, str]:
