@@ -25,6 +25,12 @@ FUNCTIONS = {
     "seeding tile": r"Tile>::fill::{}::<",
     "projection": r"ByteMatrix>::add_products\w*::{}::<",
 }
+# NEON without dot products is the target's baseline, so the compiler inlines these copies into their callers.
+CALLERS = {
+    "7-bit codes": r"^kernels::codes::code_distances::\{closure#0\}::\{closure#0\}$",
+    "seeding tile": r"Tile>::fill$",
+    "projection": r"ByteMatrix>::add_products\w*$",
+}
 # The multiplications in one instruction, by its mnemonic and the lanes of its result.
 TERMS = {r"fmla\s+v\d+\.4s": 4, r"[su]dot\s": 16, r"[su]m(ull|lal)2?\s+v\d+\.8h": 8}
 ITERATIONS = 200
@@ -83,9 +89,10 @@ def estimate(functions: list[tuple[str, Code]], pattern: str) -> Result:
 
 def measure(_: Bench) -> Result:
     functions = arm_functions()
-    estimates = {
-        back_end: {line: estimate(functions, pattern.format(copy)) for line, pattern in FUNCTIONS.items()}
-        for back_end, copy in BACK_ENDS.items()
-    }
+    estimates = {}
+    for back_end, copy in BACK_ENDS.items():
+        patterns = {line: pattern.format(copy) for line, pattern in FUNCTIONS.items()}
+        patterns |= CALLERS if copy == "neon" else {}
+        estimates[back_end] = {line: estimate(functions, pattern) for line, pattern in patterns.items()}
     table = subprocess.check_output(["cargo", *BENCH, "--", "--summary"], cwd=ROOT, text=True)
     return {"table": table, "estimates": estimates}
