@@ -3,14 +3,14 @@
 use std::marker::PhantomData;
 use std::ops::RangeInclusive;
 
-use rnnd_support::ExactFloats;
+use rnnd_support::{ExactFloats, LINE, prefetch};
 
 use super::shapes::Formula;
 use crate::Isa;
 use crate::element::{Kind, Value};
 use crate::simd::Simd;
 use crate::sums::floats::{Floats, Stored, measure, pair};
-use crate::sums::{accumulate, of_each_row, precise};
+use crate::sums::{SUM_LANES, accumulate, of_each_row, precise};
 
 /// A cosine distance under this is computed again in `f64`, since `1 − cos` cancels most of an `f32`'s digits.
 const LEAST_COSINE_DISTANCE: f32 = 0.001;
@@ -24,6 +24,25 @@ fn stored<T: Value, const N: usize>(rows: [&[u8]; N]) -> [Stored<'_, T>; N] {
         stored[at] = Stored::new(rows[at]);
     }
     stored
+}
+
+/// Prefetches a little ahead in each of `rows`, at the pace of a sum's steps. Rows in a `Vec` seldom start at a cache
+/// line, and on Intel cores a load that spans two lines is several times slower unless both are in the first-level cache.
+#[inline(always)]
+fn prefetch_ahead<S: Simd, T: Value, const R: usize>(rows: [&[u8]; R]) -> impl Fn(usize) {
+    /// This many bytes cover the latency of the second-level cache. On Ice Lake, 512 gained less.
+    const AHEAD: usize = 1024;
+    let step_bytes = SUM_LANES * size_of::<T>();
+    // Loads that are narrower than a line span two lines at most half of the time.
+    let is_worthwhile = S::LANES * size_of::<T>() == LINE && rows[0].len() > AHEAD;
+    #[inline(always)]
+    move |step| {
+        if is_worthwhile {
+            for row in rows {
+                prefetch(row.as_ptr().wrapping_add(AHEAD + step * step_bytes), step_bytes);
+            }
+        }
+    }
 }
 
 /// The squared Euclidean distance if `L2`, and otherwise minus the dot product.
@@ -42,8 +61,9 @@ impl<T: Value, const L2: bool> Formula for FloatSum<T, L2> {
 
     #[inline(always)]
     fn pair<S: Simd>(simd: S, a: &[u8], b: &[u8]) -> f32 {
-        let [a, b] = stored::<T, 2>([a, b]);
-        Self::distance(pair::<S, L2>(simd, a.len(), a, b))
+        let ([a, b], prefetch) = (stored::<T, 2>([a, b]), prefetch_ahead::<S, T, 1>([b]));
+        let [[[sum]]] = measure::<S, L2, 1, 1>(simd, a.len(), [a], [b], prefetch);
+        Self::distance(simd.total_f32(sum))
     }
 
     #[inline(always)]
@@ -56,7 +76,13 @@ impl<T: Value, const L2: bool> Formula for FloatSum<T, L2> {
         (rows, _): ([&[u8]; 4], [(); 4]),
     ) -> [[f32; 4]; Q] {
         let (queries, mut distances) = (stored::<T, Q>(queries), [[0.0; 4]; Q]);
-        let sums = measure::<S, L2, Q, 4>(simd, queries[0].len(), queries, stored::<T, 4>(rows), |_| ());
+        let sums = measure::<S, L2, Q, 4>(
+            simd,
+            queries[0].len(),
+            queries,
+            stored::<T, 4>(rows),
+            prefetch_ahead::<S, T, 4>(rows),
+        );
         for query in 0..Q {
             distances[query] = simd.totals_f32(of_each_row(sums[query], 0)).map(Self::distance);
         }
@@ -124,7 +150,14 @@ impl<T: Value> Formula for FloatCosine<T> {
             }
         };
         let (first, second) = (Stored::<T>::new(a), Stored::<T>::new(b));
-        let [[sums]] = accumulate::<Floats, S, 1, 1, 3>(simd, first.len(), [first], [second], add_terms, |_| ());
+        let [[sums]] = accumulate::<Floats, S, 1, 1, 3>(
+            simd,
+            first.len(),
+            [first],
+            [second],
+            add_terms,
+            prefetch_ahead::<S, T, 1>([b]),
+        );
         let [dot, a_square, b_square, _] = simd.totals_f32([sums[0], sums[1], sums[2], sums[2]]);
         match cosine(dot, a_square, b_square) {
             (distance, true) => distance,
@@ -164,7 +197,14 @@ impl<T: Value> Formula for FloatCosine<T> {
             }
         };
         let (operand, operands) = (Stored::<T>::new(query), stored::<T, 4>(rows));
-        let [sums] = accumulate::<Floats, S, 1, 4, 2>(simd, operand.len(), [operand], operands, add_terms, |_| ());
+        let [sums] = accumulate::<Floats, S, 1, 4, 2>(
+            simd,
+            operand.len(),
+            [operand],
+            operands,
+            add_terms,
+            prefetch_ahead::<S, T, 4>(rows),
+        );
         let (dots, squares) = (simd.totals_f32(of_each_row(sums, 0)), simd.totals_f32(of_each_row(sums, 1)));
         Self::finish(simd, dots, (query, square), (rows, squares))
     }
