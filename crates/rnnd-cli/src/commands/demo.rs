@@ -47,9 +47,10 @@ pub fn run(Args { rows }: Args, console: Console) -> Outcome {
     let index = Index::builder().progress(progress_bar()).build(base)?;
     let (seconds, threads, isa) = (start.elapsed().as_secs_f64(), rayon::current_num_threads(), index.isa());
     let truth = Truth::Measured(index.search_batch(&queries, &Search::nearest(K).exact())?);
+    let groups = truth.groups(&index, &queries)?;
     let points = BEAMS
         .into_iter()
-        .map(|beam| Point::measure(&index, &queries, &truth, K, beam, None))
+        .map(|beam| Point::measure(&index, &queries, &truth, &groups, K, beam, None))
         .collect::<Result<Vec<_>, _>>()?;
     console.report(
         json!({

@@ -54,6 +54,12 @@ pub enum Truth {
 }
 
 impl Truth {
+    /// The most unusual of the `queries` whose true neighbours these are.
+    pub fn groups(&self, index: &dyn Searchable, queries: &Rows<'_>) -> rnnd::Result<QueryGroups> {
+        let (Self::Measured(nearest) | Self::Listed(nearest, _)) = self;
+        QueryGroups::new(index, queries, nearest)
+    }
+
     /// The recall of the `answers` at these `positions`.
     fn recall(&self, answers: &Answers, k: usize, positions: &[usize]) -> f64 {
         let lists = match self {
@@ -87,6 +93,7 @@ impl Point {
         index: &dyn Searchable,
         queries: &Rows<'_>,
         truth: &Truth,
+        groups: &QueryGroups,
         k: usize,
         beam: usize,
         max_degree: Option<usize>,
@@ -112,12 +119,12 @@ impl Point {
         latencies.sort_unstable_by(f64::total_cmp);
         let (count, percentile) =
             (queries.len() as f64, |percent: usize| 1e6 * latencies[latencies.len() * percent / 100]);
-        let (all, Truth::Measured(nearest) | Truth::Listed(nearest, _)) = (Vec::from_iter(0..queries.len()), truth);
+        let all = Vec::from_iter(0..queries.len());
         Ok(Self {
             beam: beam.max(k),
             recall: truth.recall(&answers, k, &all),
             recall_at_1: truth.recall(&answers, 1, &all),
-            worst_group: QueryGroups::new(index, queries, nearest)?.worst(|some| truth.recall(&answers, k, some)),
+            worst_group: groups.worst(|some| truth.recall(&answers, k, some)),
             qps: count / batch_seconds,
             distance_evals: answers.distance_evals() as f64 / count,
             single_qps: count / single_seconds,
@@ -179,7 +186,9 @@ pub fn run(args: Args, console: Console) -> Outcome {
         })?,
     };
     let beams = if args.beam.is_empty() { vec![index.default_beam(k)] } else { args.beam.clone() };
-    let points = beams.into_iter().map(|beam| Point::measure(&*index, &queries, &truth, k, beam, args.max_degree));
+    let groups = truth.groups(&*index, &queries).about(&args.queries)?;
+    let points =
+        beams.into_iter().map(|beam| Point::measure(&*index, &queries, &truth, &groups, k, beam, args.max_degree));
     let points = points.collect::<Result<Vec<_>, _>>().about(&args.queries)?;
     let report = json!({
         "k": k,
