@@ -9,9 +9,9 @@ use crate::{Answers, Index, Result, Rows};
 
 /// A build warns of a group of which searches find less than this share.
 const LEAST_RECALL: f64 = 0.9;
-/// A group of queries is the most unusual one in this many,
+/// A group of queries holds the most unusual one in this many.
 const GROUP_SHARE: usize = 100;
-/// but has at least this many, so that its recall means something.
+/// A group has at least this many queries, so that its recall means something.
 const FEWEST_QUERIES: usize = 10;
 
 /// How well searches serve one kind of row or of query.

@@ -21,9 +21,9 @@ use crate::{Monitor, Phase};
 
 /// A search with the default beam sees most of a smaller graph, which is therefore not checked.
 pub(crate) const FEWEST_VERTICES: usize = 1024;
-/// One vertex in this many is checked for each group at first, which takes about 2% of a build,
+/// One vertex in this many is checked for each group at first, which takes about 2% of a build.
 const FIRST_SHARE: usize = 1024;
-/// and at least this many, so that a group's share of misses means something.
+/// At least this many vertices of each group are checked, so that a group's share of misses means something.
 const FEWEST_CHECKED: usize = 16;
 /// The check of a group goes on with twice as many for as long as one in this many is missed.
 const NOTABLE_SHARE: usize = 16;

@@ -156,7 +156,8 @@ impl Quantizer {
         sound.then_some(Self { bits, scale, center, column_scales, origin, projection, noise_floor, rounding_bias })
     }
 
-    /// The same quantizer with stored `column_scales`; `None` unless there is a positive one for each column, or none.
+    /// This quantizer with `column_scales` that were read from a file. Returns `None` unless that list is empty or has a
+    /// positive factor for each column.
     pub fn with_column_scales(self, column_scales: Buffer<f32>) -> Option<Self> {
         let is_sound = [0, self.center.len()].contains(&column_scales.len())
             && column_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);

@@ -19,9 +19,9 @@ pub(super) const LEAST_PLACES: usize = 10;
 const OWN_SHARE: f64 = 0.125;
 /// What a predicate is planned for as allowing. A walk soon finds out what it allows near the query, which is what counts.
 const ASSUMED_SHARE: f64 = 0.125;
-/// A walk takes about this many hops to come near the query. One with a filter first judges its chances then,
+/// A walk takes about this many hops to come near the query. A filtered walk first judges its chances after them.
 const APPROACH_HOPS: f64 = 28.0;
-/// and is tried whatever the overall share, if that trial costs less than this share of the other routes.
+/// A filtered walk is tried whatever share of the rows is allowed, if that trial costs less than this share of the other routes.
 const TRIAL_SHARE: f64 = 0.1;
 /// No estimate is allowed to be too high by more standard errors than this, which one in about 700 is.
 const MOST_CAUTION: f32 = 3.0;
@@ -107,7 +107,7 @@ impl Attempt {
         Self { places, beam, allowed_beam, expected_hops, ..self }
     }
 
-    /// Where distances hardly differ, all are within the slack. So it is given up after this many hops.
+    /// The hops after which a walk gives up its slack. Where distances hardly differ, every vertex is within the slack.
     pub fn most_hops_with_slack(&self) -> f64 {
         const HOPS_PER_PLACE: f64 = 6.0;
         HOPS_PER_PLACE * self.expected_hops.max(self.beam) as f64 + APPROACH_HOPS

@@ -56,7 +56,7 @@ impl Errors {
 
 #[derive(Debug, Default)]
 pub(super) struct Rerank {
-    /// The attempt whose candidates these are.
+    /// The settings of the walk that found the candidates in `shortlist`.
     pub attempt: Attempt,
     pub shortlist: Shortlist,
     /// The candidates of this round, by their places in the shortlist, and their rows.

@@ -99,7 +99,8 @@ impl Rounding {
     /// The loss of the worst group that has enough probes to tell, and what its rows have in common.
     fn worst_group(&self) -> Option<(Mean, &'static str)> {
         const FEWEST_COARSE_PROBES: f64 = 8.0;
-        /// A few harmed regions may be chance among the thousands that are probed as an index grows for years.
+        /// Harmed regions are reported only if they hold this share of the rows. An index that grows for years makes
+        /// thousands of probes, and a few of those find harm by chance.
         const LEAST_HARMED_SHARE: f64 = 0.5 / MOST_PROBES as f64;
         let Record { loss, coarse, harmed, .. } = self.0;
         let are_harmed = harmed.probes > 0.0 && harmed.loss.rows >= LEAST_HARMED_SHARE * loss.rows;
@@ -167,12 +168,12 @@ pub(crate) struct Originals<'a> {
     pub table: Arc<Table>,
     /// The sum of their relative errors.
     pub error: f64,
-    /// How far each was moved, as its metric sees that.
+    /// The distance from each stored row to its original. Under cosine it is divided by the original's length.
     pub moves: Vec<f32>,
 }
 
 impl Index {
-    /// Accounts for rows that it has just taken in.
+    /// Measures what rounding cost the rows that the index has just taken in, and adds that to its [`Rounding`].
     pub(crate) fn measure_rounding(&mut self, originals: &Originals<'_>) -> Result<()> {
         let (Originals { moves, table, .. }, earlier) = (originals, self.rounding.0);
         let (count, before) = (moves.len(), earlier.error.rows as usize);

@@ -178,7 +178,7 @@ impl ShardedIndex {
         crate::rounding::rounding(self)
     }
 
-    /// What a user should be told of the rows that it serves badly; see [`Index::warnings`].
+    /// Warnings of the rows that any of the shards serves badly; see [`Index::warnings`].
     pub fn warnings(&self) -> Vec<String> {
         crate::groups::warnings(self)
     }

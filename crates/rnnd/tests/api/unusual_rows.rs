@@ -1,4 +1,5 @@
-//! Rows that a mean would hide: whether they are found, and how they are reported.
+//! Tests that small groups of unusual rows are found, and that a group with poor recall is reported even where the mean
+//! recall is good.
 
 use rnnd::{Index, Layout, Metric, RowGroup, Search, Store};
 

@@ -1,6 +1,7 @@
 //! Collectors, which decide what a walk or a scan of cells keeps, and how far it looks.
 //!
-//! A collector is only a policy. What it has kept lies in a [`Shortlist`], so that a walk can be paused.
+//! A collector has no state that changes. The vertices that it keeps lie in the walk's [`Shortlist`], so a walk can pause
+//! and go on with a new collector.
 
 mod pool;
 mod shortlist;

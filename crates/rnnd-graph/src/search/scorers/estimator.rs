@@ -15,7 +15,8 @@ const DROPPED_ERROR: f32 = 0.06;
 /// The further share for clipped parts, whose effect depends on the components that are left.
 const CLIPPED_ERROR: f32 = 0.4;
 
-/// One query's terms in `estimate = coded + offset + √b (own_weight √b − shared_weight)`.
+/// One query's terms in `estimate = coded + offset + √b (own_weight √b − shared_weight)`, where `coded` is the squared
+/// distance between its code and a vertex's.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Estimator {
     offset: f32,

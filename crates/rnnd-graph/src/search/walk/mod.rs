@@ -34,7 +34,7 @@ enum Halt {
 pub(super) struct Walk {
     pub attempt: Attempt,
     pub frontier: Frontier,
-    /// The layer that it started at, and the one that it is in.
+    /// The layer that the walk started at, and the layer that it is in now.
     top: usize,
     level: usize,
     /// The best vertices of the layer above, by their numbers in this one, until the walk has started from them.
@@ -106,7 +106,8 @@ impl Walk {
     fn resume(&mut self, context: &Context<'_>, query: &Query, waiting: &mut Rerank) -> Result<Halt, OutOfMemory> {
         let Self { level, attempt: ref attempt @ Attempt { route, .. }, .. } = *self;
         let setting = Setting { context, query, level, layer: context.parts.layers.layer(level) };
-        // A scan of cells meets only the vertices of the filter, so only a predicate is left to ask.
+        // A scan of cells meets only vertices that a prepared filter allows, so its collector must test a vertex only if
+        // the search also has a predicate.
         let filter = (level == 0 && (context.selection.allow.is_some() || route == Route::Walk)).then_some(context);
         let radius = query.radius(context, attempt).filter(|_| level == 0);
         with_scorer!(setting, query.units_in_full(attempt), |scorer| {

@@ -32,7 +32,8 @@ impl Visited {
         reserve(&mut self.bits, more)
     }
 
-    /// Tells whether a vertex is yet to be visited, after a reset. One that is out of range may be said to be or not.
+    /// Returns a test for whether a vertex has not been visited since the last reset. For a vertex that is out of range,
+    /// the test gives either answer and does not panic.
     #[inline(always)]
     pub fn is_new(&self) -> impl Fn(u32) -> bool + use<'_> {
         let bits = &self.bits[..];
