@@ -35,6 +35,7 @@ mod memory;
 mod monitor;
 mod pipeline;
 mod sample_queries;
+mod scratch_pool;
 mod seeding;
 mod vertices;
 

@@ -8,7 +8,6 @@ pub(crate) mod back_edges;
 pub(crate) mod suspects;
 
 use std::collections::HashMap;
-use std::sync::Mutex;
 
 use rayon::prelude::*;
 use rnnd_codes::RowAccess;
@@ -17,6 +16,7 @@ use rnnd_graph::{Graph, GroupCheck, Scope, Scratch, Search};
 use rnnd_support::{collect, reserve};
 
 use self::suspects::Suspects;
+use crate::scratch_pool::ScratchPool;
 use crate::{Monitor, Phase};
 
 /// A search with the default beam sees most of a smaller graph, which is therefore not checked.
@@ -52,7 +52,7 @@ pub(crate) fn check(
     monitor.enter(Phase::Check)?;
     // The check is of the edges. With its sketch, each row would be found however badly its region is served.
     let sketches = graph.parts_mut().map(|parts| std::mem::take(&mut parts.coding.sketches));
-    let (searcher, mut checks) = (Searcher { rows, monitor, idle: Mutex::default() }, Vec::new());
+    let (searcher, mut checks) = (Searcher { rows, monitor, scratch_pool: ScratchPool::default() }, Vec::new());
     for (group, vertices) in suspects {
         let (mut checked, mut missed) = (0, Vec::new());
         let mut end = FEWEST_CHECKED.max(graph.vertices() / FIRST_SHARE).min(vertices.len());
@@ -86,7 +86,8 @@ fn repair(graph: &mut Graph, rows: RowAccess<'_>, misses: &[Miss]) -> Result<()>
     let Some(parts) = graph.parts_mut() else { return Ok(()) };
     let mut vertex_of: HashMap<u32, Option<u32>> =
         misses.iter().flat_map(|miss| &miss.found).map(|&row| (row, None)).collect();
-    // Most rows are ruled out by a bit of their own, which costs far less than a hash.
+    // The graph's own table from rows to vertices would stay in memory. Here most rows are ruled out by a bit of their
+    // own, which costs far less than a hash.
     let mut is_wanted = rnnd_support::filled(rows.len().div_ceil(64), 0u64)?;
     vertex_of.keys().for_each(|&row| is_wanted[row as usize / 64] |= 1 << (row % 64));
     for (vertex, &row) in
@@ -106,8 +107,7 @@ fn repair(graph: &mut Graph, rows: RowAccess<'_>, misses: &[Miss]) -> Result<()>
 struct Searcher<'a> {
     rows: RowAccess<'a>,
     monitor: &'a Monitor<'a>,
-    /// Scratch that is not in use. Fresh scratch would cost page faults.
-    idle: Mutex<Vec<Scratch>>,
+    scratch_pool: ScratchPool<Scratch>,
 }
 
 impl Searcher<'_> {
@@ -116,10 +116,7 @@ impl Searcher<'_> {
         let search = beam.into_iter().fold(Search::nearest(CANDIDATES), Search::beam);
         let task = |vertices: &[u32]| {
             self.monitor.check()?;
-            let mut scratch = self.idle.lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
-            let misses = self.search(graph, vertices, &search, &mut scratch);
-            self.idle.lock().iter_mut().for_each(|idle| idle.push(std::mem::take(&mut scratch)));
-            misses
+            self.scratch_pool.lend(|scratch| self.search(graph, vertices, &search, scratch))
         };
         let parts: Vec<Vec<Miss>> = vertices.par_chunks(TASK).map(task).collect::<Result<_>>()?;
         Ok(collect(parts.into_iter().flatten())?)

@@ -10,7 +10,6 @@ mod members;
 mod select;
 mod top;
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
@@ -23,6 +22,7 @@ use self::leaders::Leaders;
 pub(crate) use self::leaf::Picks;
 use self::members::Members;
 use self::top::Top;
+use crate::scratch_pool::ScratchPool;
 use crate::{Monitor, Phase, Tally};
 
 /// Members that a vertex joins in the first split.
@@ -58,19 +58,14 @@ struct TileScratch {
     tally: Tally,
 }
 
-/// Scratch that is not in use. Fresh memory would cost page faults.
-#[derive(Default)]
-struct ScratchPool(Mutex<Vec<TileScratch>>);
-
-impl ScratchPool {
-    fn lend<R>(&self, monitor: &Monitor<'_>, task: impl FnOnce(&mut TileScratch) -> R) -> R {
-        let mut work = self.0.lock().ok().and_then(|mut idle| idle.pop()).unwrap_or_default();
-        let result = task(&mut work);
-        monitor.count(std::mem::take(&mut work.tally));
-        if let Ok(mut idle) = self.0.lock() {
-            idle.push(work);
-        }
-        result
+impl ScratchPool<TileScratch> {
+    /// Lends scratch to `task`, and adds the work that the task tallied to the `monitor`.
+    fn lend_counted<R>(&self, monitor: &Monitor<'_>, task: impl FnOnce(&mut TileScratch) -> R) -> R {
+        self.lend(|work| {
+            let result = task(work);
+            monitor.count(std::mem::take(&mut work.tally));
+            result
+        })
     }
 }
 
@@ -90,7 +85,7 @@ impl Partition {
         let all = Buffer::from_fn(count, |vertex| vertex as u32)?;
         let scratch_pool = ScratchPool::default();
         let wanted = (count.isqrt() / 2).min(MOST_LEADERS);
-        let leaders = scratch_pool.lend(monitor, |work| Leaders::choose(source, &all, wanted, seed, work))?;
+        let leaders = scratch_pool.lend_counted(monitor, |work| Leaders::choose(source, &all, wanted, seed, work))?;
         let nearest = Top { source, all: &all, scratch_pool: &scratch_pool, monitor }.assign(&leaders)?;
         Ok(Self { leaders: leaders.count(), fan: TOP_FAN, nearest })
     }
@@ -139,7 +134,7 @@ impl Partition {
             let ids = parts.get(part);
             seeder
                 .scratch_pool
-                .lend(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
+                .lend_counted(monitor, |work| seeder.split(ids, SECOND_FAN, random::mix(seed, part as u64), work))?;
             monitor.advance(Phase::Seeding, done.fetch_add(ids.len(), Relaxed) as f64 / self.nearest.len() as f64);
             Ok(())
         });
@@ -153,7 +148,7 @@ struct Seeder<'a> {
     lists: &'a EdgeLists,
     picks: Picks,
     monitor: &'a Monitor<'a>,
-    scratch_pool: ScratchPool,
+    scratch_pool: ScratchPool<TileScratch>,
 }
 
 impl Seeder<'_> {
@@ -179,6 +174,6 @@ impl Seeder<'_> {
             return (0..leaders.count()).try_for_each(|part| descend(part, work));
         }
         let parts = (0..leaders.count()).into_par_iter();
-        parts.try_for_each(|part| self.scratch_pool.lend(self.monitor, |work| descend(part, work)))
+        parts.try_for_each(|part| self.scratch_pool.lend_counted(self.monitor, |work| descend(part, work)))
     }
 }

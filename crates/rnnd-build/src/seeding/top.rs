@@ -12,8 +12,9 @@ use rnnd_support::Buffer;
 
 use super::leaders::Leaders;
 use super::members::Members;
-use super::{ScratchPool, TOP_FAN};
+use super::{TOP_FAN, TileScratch};
 use crate::Monitor;
+use crate::scratch_pool::ScratchPool;
 
 /// Vertices in a parallel task.
 const TASK: usize = 2048;
@@ -28,7 +29,7 @@ pub(super) struct Top<'a> {
     pub source: Source<'a>,
     /// Every vertex, in order.
     pub all: &'a [u32],
-    pub scratch_pool: &'a ScratchPool,
+    pub scratch_pool: &'a ScratchPool<TileScratch>,
     pub monitor: &'a Monitor<'a>,
 }
 
@@ -46,7 +47,8 @@ impl Top<'_> {
         let mut nearest = Buffer::zeroed(self.all.len() * fan)?;
         self.all.par_chunks(TASK).zip(nearest.as_mut()?.par_chunks_mut(TASK * fan)).try_for_each(
             |(ids, nearest)| {
-                self.scratch_pool.lend(self.monitor, |work| leaders.assign(self.source, ids, fan, nearest, work))?;
+                self.scratch_pool
+                    .lend_counted(self.monitor, |work| leaders.assign(self.source, ids, fan, nearest, work))?;
                 self.monitor.check()
             },
         )?;
@@ -58,14 +60,14 @@ impl Top<'_> {
         const WORDS: usize = TOP_FAN / 2;
         let Self { source, scratch_pool, monitor, .. } = *self;
         let places: Vec<u16> = (0..leaders.count() as u16).step_by(COARSE_SPACING).collect();
-        let coarse = scratch_pool.lend(monitor, |work| leaders.subset(source, &places, work))?;
+        let coarse = scratch_pool.lend_counted(monitor, |work| leaders.subset(source, &places, work))?;
         let cells = Members::gather(coarse.count(), 1, &self.among_all(&coarse, 1)?, |vertex| vertex as u32)?;
 
         let mut nearest = Buffer::<u32>::zeroed(self.all.len() * WORDS)?;
         let slots = nearest.as_atomic()?.as_chunks::<WORDS>().0;
         coarse.ids().par_iter().enumerate().try_for_each(|(cell, &leader)| {
             let mut places = [0; SHORTLIST];
-            let shortlist = scratch_pool.lend(monitor, |work| {
+            let shortlist = scratch_pool.lend_counted(monitor, |work| {
                 leaders.assign(source, &[leader], SHORTLIST, &mut places, work)?;
                 // Ties go to the first, which must be the same leader in every cell.
                 places.sort_unstable();
@@ -73,8 +75,9 @@ impl Top<'_> {
             })?;
             cells.get(cell).par_chunks(TASK).try_for_each(|ids| {
                 let mut picks = rnnd_support::filled(ids.len(), [0; TOP_FAN])?;
-                scratch_pool
-                    .lend(monitor, |work| shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work))?;
+                scratch_pool.lend_counted(monitor, |work| {
+                    shortlist.assign(source, ids, TOP_FAN, picks.as_flattened_mut(), work)
+                })?;
                 for (&id, picks) in ids.iter().zip(picks) {
                     let picks = picks.map(|pick| u32::from(places[usize::from(pick)]));
                     for (slot, [low, high]) in slots[id as usize].iter().zip(picks.as_chunks().0) {
@@ -107,7 +110,7 @@ mod tests {
         let codes = Codes::encode(&quantizer, points, &all, &|| false).unwrap();
         let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &all };
         let top = Top { source, all: &all, scratch_pool: &ScratchPool::default(), monitor: &Monitor::default() };
-        let leaders = top.scratch_pool.lend(top.monitor, |work| Leaders::choose(source, &all, 1500, 0, work)).unwrap();
+        let leaders = top.scratch_pool.lend(|work| Leaders::choose(source, &all, 1500, 0, work)).unwrap();
         assert!(leaders.count() > 2 * SHORTLIST);
 
         let (exact, quick) = (top.among_all(&leaders, TOP_FAN).unwrap(), top.in_two_levels(&leaders).unwrap());
