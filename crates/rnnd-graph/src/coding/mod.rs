@@ -18,7 +18,7 @@ pub(crate) use self::coder::TOO_LONG;
 pub use self::coder::{CodeSizes, Coder, Training};
 pub use self::reduction::Reduction;
 pub(crate) use self::reduction::{Units, finite};
-pub(crate) use self::tactics::Tactics;
+pub(crate) use self::tactics::{Slack, Tactics};
 pub use self::transform::Transform;
 use crate::blocks::Shape;
 use crate::cells::Cells;

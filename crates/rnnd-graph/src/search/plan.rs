@@ -8,7 +8,7 @@ use super::collectors::StoppingRule;
 use super::cost;
 use super::request::{Goal, Request};
 use super::selection::Selection;
-use crate::coding::{Form, Tactics};
+use crate::coding::{Form, Slack, Tactics};
 use crate::parts::Parts;
 
 /// A search for fewer neighbours goes as one for this many does. With fewer, it would learn too little of the
@@ -113,10 +113,21 @@ impl Attempt {
         HOPS_PER_PLACE * self.expected_hops.max(self.beam) as f64 + APPROACH_HOPS
     }
 
+    /// The factor on the k-th best negated product that gives the bound of a walk; 1 for other distances.
+    #[inline]
+    fn product_slack(&self) -> f32 {
+        /// The slack is then about 0.15 at the default beam, which ordinary rows take up within the beam anyway.
+        const SHARE: f32 = 0.3;
+        let share = if self.tactics.slack == Slack::OfProduct { SHARE } else { 0.0 };
+        1.0 - share * (self.ratio().sqrt().sqrt().sqrt().min(2.0) - 1.0)
+    }
+
+    /// An upper layer hands down its beam, and all vertices within the slack of the best eighth of that.
     #[inline]
     pub fn rule_for_upper_layers(&self) -> StoppingRule {
-        let beam = self.upper_beam;
-        StoppingRule { slack: 1.0, places: beam, beam, kept: beam, ..StoppingRule::default() }
+        let (beam, slack) = (self.upper_beam, self.product_slack());
+        let places = beam.div_ceil(8);
+        StoppingRule { slack, kept_slack: slack, places, beam, least_place: beam, kept: beam, ..Default::default() }
     }
 
     /// The rule for the bottom layer. With a slack, the constants give a beam about the recall that it has without, or
@@ -130,8 +141,10 @@ impl Attempt {
         let Self { allowed_beam: beam, own_beam, places, least_growth, .. } = *self;
         // Even a narrow beam keeps some spare candidates, since the errors may prove larger than the scorer says.
         let kept = beam.max(places + places / 4 + LEAST_PLACES);
-        let plain = StoppingRule { slack: 1.0, places, beam, least_place: beam, kept, own_beam, least_growth };
-        let Some(share) = self.tactics.slack_share else { return plain };
+        let slack = if may_have_slack { self.product_slack() } else { 1.0 };
+        let plain =
+            StoppingRule { slack, kept_slack: 1.0, places, beam, least_place: beam, kept, own_beam, least_growth };
+        let Slack::OfDistance(share) = self.tactics.slack else { return plain };
         let least_place = beam + (WIDENING * (1.0 - share) * beam as f32) as usize - places / 4;
         let kept = kept.max(least_place);
         if !may_have_slack {
@@ -270,7 +283,8 @@ impl<'a> Plan<'a> {
         let cells_cost = self.cells_cost(&walk);
         let affordable_hops = cells_cost.unwrap_or(self.risked_cost()) / self.hop_cost;
         // With a slack, a walk meets about one of a filter's vertices for each place of its beam, whatever their share.
-        let is_wider = cells_cost.and(self.tactics.slack_share).is_some() && self.selection.vertices().is_some();
+        let has_slack = matches!(self.tactics.slack, Slack::OfDistance(_));
+        let is_wider = has_slack && cells_cost.is_some() && self.selection.vertices().is_some();
         let allowed_met = if is_wider { walk.beam.max(walk.allowed_beam) } else { walk.allowed_beam };
         let hops = walk.expected_hops as f64 * allowed_met as f64 / walk.allowed_beam as f64;
         let trial_hops = APPROACH_HOPS + if self.cells.is_some() { walk.own_beam as f64 } else { 2.0 * hops };
@@ -315,7 +329,7 @@ impl<'a> Plan<'a> {
             upper_beam,
             distances_per_hop: cost::CODES_PER_HOP,
             origin: Some(origin),
-            tactics: Tactics { slack_share: None, ..walk.tactics },
+            tactics: Tactics { slack: Slack::None, ..walk.tactics },
             limits: Limits { first_review: 2.0 * hops, allowed_met: 2 * walk.allowed_beam, most_hops },
             ..*walk
         })

@@ -97,7 +97,7 @@ impl Collector for Nearest<'_> {
 
     #[inline(always)]
     fn target(self, shortlist: &Shortlist) -> f32 {
-        shortlist.allowed.distance_at(shortlist.rule.places)
+        shortlist.rule.kept_slack * shortlist.allowed.distance_at(shortlist.rule.places)
     }
 
     fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool {

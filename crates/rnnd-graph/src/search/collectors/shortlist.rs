@@ -16,6 +16,8 @@ use crate::search::scorers::Scored;
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct StoppingRule {
     pub slack: f32,
+    /// A vertex under this many times the allowed distance at `places` is kept as a candidate even if the pool is full.
+    pub kept_slack: f32,
     /// How many of the nearest allowed vertices are wanted, and how many a walk is meant to expand.
     pub places: usize,
     pub beam: usize,

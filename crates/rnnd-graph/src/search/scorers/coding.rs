@@ -67,7 +67,7 @@ impl QueryCoder {
         for (at, query) in queries.iter_mut().enumerate() {
             let units = self.set_point(isa, codec, query);
             query.units = match largest_square {
-                Some(largest_square) => self.place_among_codes(isa, codec, units, largest_square),
+                Some(_) => self.place_among_codes(isa, codec, units),
                 None => units.scaled(quantizer.units_per_square()),
             };
             self.encoder.put(isa, quantizer, at, &self.point)?;
@@ -79,26 +79,25 @@ impl QueryCoder {
             if let Some(shape) = codec.shape {
                 query.table.fill(isa, &query.probe.bytes, shape.sign_bits)?;
             }
-            if largest_square.is_some() {
+            if let Some(largest_square) = largest_square {
                 self.point.clear();
                 self.point.extend(query.probe.bytes.iter().map(|&byte| f32::from(byte)));
-                query.units.offset += f64::from(squared_l2(isa, &self.point, quantizer.parts().2));
+                query.estimator.offset = -largest_square - squared_l2(isa, &self.point, quantizer.parts().2);
             }
         }
         Ok(())
     }
 
     /// For products in the fast layout: moves the unit `self.point` to `c + l q`, where `c` is the codes' centre and `l`
-    /// the length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`. The caller
-    /// adds `l²`, as the probe has it.
-    fn place_among_codes(&mut self, isa: Isa, codec: &Codec, units: Units, largest_square: f32) -> Units {
+    /// the length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`. The
+    /// estimator takes off `l²`, as the probe has it, so that a row at the centre is at distance zero.
+    fn place_among_codes(&mut self, isa: Isa, codec: &Codec, units: Units) -> Units {
         let quantizer = &codec.quantizer;
         let (center, units_per_square) = (quantizer.parts().1, quantizer.units_per_square());
         let length = PRODUCT_SPREAD * (quantizer.components() as f64 / units_per_square).sqrt();
         let centered = Units { offset: units.offset + f64::from(dot(isa, &self.point, center)), ..units };
-        let scaled = centered.scaled(2.0 * units_per_square * length);
         rescale(isa, &mut self.point, length);
         self.point.iter_mut().zip(center).for_each(|(value, center)| *value += center);
-        Units { offset: scaled.offset + f64::from(largest_square), ..scaled }
+        centered.scaled(2.0 * units_per_square * length)
     }
 }

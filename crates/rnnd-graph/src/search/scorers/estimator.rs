@@ -19,7 +19,7 @@ const CLIPPED_ERROR: f32 = 0.4;
 /// distance between its code and a vertex's.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Estimator {
-    offset: f32,
+    pub offset: f32,
     own_weight: f32,
     shared_weight: f32,
     /// `√a`, and the `√b` that is assumed of a vertex until its own has been read.

@@ -96,7 +96,8 @@ impl Walk {
         frontier.clear(context.parts.layers.layer(level).vertices(), patience);
         self.level = level;
         if level > 0 {
-            return frontier.shortlist.reset(attempt.rule_for_upper_layers(), 0.0, std::iter::empty());
+            let caution = if attempt.tactics.has_local_optima { 1.0 } else { 0.0 };
+            return frontier.shortlist.reset(attempt.rule_for_upper_layers(), caution, std::iter::empty());
         }
         frontier.shortlist.reset(attempt.rule(true), attempt.caution, query.earlier_distances(attempt))
     }
@@ -124,9 +125,14 @@ impl Walk {
     fn descend(&mut self, context: &Context<'_>, query: &Query) -> Result<(), OutOfMemory> {
         let (shortlist, below) = (&mut self.frontier.shortlist, &context.parts.layers.upper[self.level - 1].below);
         shortlist.allowed.merge_waiting();
-        let best = shortlist.select(0, shortlist.allowed.bound(), 0.0, self.attempt.upper_beam);
+        let (bound, caution) = (shortlist.bound().max(shortlist.allowed.bound()), shortlist.caution);
+        let best = shortlist.select(0, bound, caution, usize::MAX);
         reserve(&mut self.entries, best.len())?;
-        let entry = |&scored: &Scored| Scored { vertex: below[scored.vertex as usize], ..scored };
+        let entry = |&Scored { vertex, distance, error }| Scored {
+            vertex: below[vertex as usize],
+            distance: distance - caution * error,
+            error,
+        };
         self.entries.extend(shortlist.candidates[best].iter().map(entry));
         if let (1, Some(&best)) = (self.level, self.entries.first()) {
             let alike = context.parts.coding.sketches.vertices(query.probe.sketch);
