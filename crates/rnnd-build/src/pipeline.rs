@@ -123,6 +123,9 @@ impl Recipe {
         if is_product && favorites.is_empty() {
             favorites = landmarks::longest(&vertices.rows, &inverting)?;
         }
+        if is_product {
+            favorites.extend(suspects::outliers(&suspects));
+        }
         let upper = landmarks::raise(source, &mut bottom, &favorites, precision, &|source| linker.link(source, None))?;
 
         if coder.is_fast() {

@@ -26,8 +26,8 @@ pub enum RowGroup {
 
 impl RowGroup {
     /// A stored group is a position in this list.
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Ordinary, Self::PoorlyCoded, Self::Long, Self::Isolated, Self::RarelyLinked];
+    #[doc(hidden)]
+    pub const ALL: [Self; 5] = [Self::Ordinary, Self::PoorlyCoded, Self::Long, Self::Isolated, Self::RarelyLinked];
 }
 
 /// Its name in reports: `ordinary`, `poorly coded`, `long`, `isolated` or `rarely linked`.

@@ -12,8 +12,16 @@ const MOST_SHARE: usize = 16;
 /// Vertices in a parallel task.
 const TASK: usize = 2048;
 
-/// For each group, its vertices from the most unusual on.
+/// For each group in the order of [`RowGroup::ALL`], its vertices from the most unusual on.
 pub(crate) type Suspects = Vec<(RowGroup, Vec<u32>)>;
+
+/// The most isolated of the `suspects`, in that order. Under inner product the answers lie on the rim of the rows, where the
+/// nearest landmark says little about a vertex, so these become landmarks themselves.
+pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
+    /// In a large graph, more would slow the upper layers, and any group that matters has landmarks of its own.
+    const MOST: usize = 1024;
+    suspects.get(RowGroup::Isolated as usize).map_or(&[], |(_, vertices)| &vertices[..MOST.min(vertices.len() / 2)])
+}
 
 /// `back_edge_ranks` are the vertices' [ranks](super::back_edges::ranks). Under inner product the codes are of `x / |x|²`, and
 /// `inverse_squares` has each row's `1 / |x|²`.
@@ -39,11 +47,19 @@ pub(crate) fn choose(
             *gap = codes.distances(points.isa, codes.as_probe(points.isa, ids[at], &mut scratch), batch, &mut out);
         }
     });
+    let gap = |vertex: usize| gaps[vertex] + quantizer.lost(codes.floor_level(vertex as u32));
+    let inverse_square = |vertex: usize| inverse_squares[rows[vertex] as usize];
+    // Positive floats order as their leading bits do.
+    let leading_bits = |value: f64| (value.to_bits() >> 32) as u32;
     let oddness = |group: RowGroup, vertex: usize| match group {
         RowGroup::PoorlyCoded => u32::from(codes.floor_level(vertex as u32)),
         RowGroup::Long if inverse_squares.is_empty() => ordered_bits(lengths[vertex]),
-        RowGroup::Long => !(inverse_squares[rows[vertex] as usize].to_bits() >> 32) as u32,
-        RowGroup::Isolated => ordered_bits(gaps[vertex] + quantizer.lost(codes.floor_level(vertex as u32))),
+        RowGroup::Long => !leading_bits(inverse_square(vertex)),
+        RowGroup::Isolated if inverse_squares.is_empty() => ordered_bits(gap(vertex)),
+        // Inversion divides a short squared gap by |x|⁴.
+        RowGroup::Isolated => {
+            leading_bits(f64::from(gaps[vertex]) / inverse_square(vertex).powi(2).max(f64::MIN_POSITIVE))
+        }
         RowGroup::RarelyLinked => u32::from(back_edge_ranks[vertex]) << 24 | ordered_bits(gaps[vertex]) >> 8,
         _ => random::mix(0, vertex as u64) as u32,
     };
@@ -53,7 +69,5 @@ pub(crate) fn choose(
         kept.sort_unstable();
         Ok((group, collect(kept.iter().map(|&key| key as u32))?))
     };
-    let groups =
-        [RowGroup::Ordinary, RowGroup::PoorlyCoded, RowGroup::Long, RowGroup::Isolated, RowGroup::RarelyLinked];
-    groups.into_par_iter().map(most_unusual).collect()
+    RowGroup::ALL.into_par_iter().map(most_unusual).collect()
 }

@@ -8,6 +8,8 @@ use rnnd::{Index, Layout, Search, Store};
 use crate::support::{METRICS, Rng, recall_among, rows};
 
 const USUAL_SEEDS: std::ops::Range<u64> = 0..24;
+/// Mixtures in which a clump fills the beam under inner product, or the answers are a few isolated rows.
+const HARD_SEEDS: [u64; 5] = [1505, 6370, 7472, 7872, 8189];
 /// A group whose first few queries fall short gets many, so that chance fails no run.
 const QUERIES: [usize; 2] = [30, 300];
 const LATENT_DIM: usize = 16;
@@ -114,6 +116,11 @@ pub fn fault(seed: u64) -> Option<String> {
         let setting = format!("{metric}, {} layout, {store}, queries x {query_length}", index.layout());
         format!("seed {seed}: {recalls:.2?} in {dim} dimensions, {setting}, {built} rows built, {groups:?}")
     })
+}
+
+#[test]
+fn rows_behind_a_clump_and_isolated_rows_are_found() {
+    assert_eq!(HARD_SEEDS.into_iter().find_map(fault), None);
 }
 
 #[test]
