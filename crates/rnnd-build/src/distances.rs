@@ -20,6 +20,8 @@ pub(crate) enum Precision {
 pub(crate) struct Distances<'a> {
     source: Source<'a>,
     precision: Precision,
+    /// The share of what a code has lost that counts towards its floor.
+    loss_share: f32,
     /// No vertex in focus has a higher floor.
     highest_floor: f32,
     lengths: Vec<f32>,
@@ -36,6 +38,7 @@ impl<'a> Distances<'a> {
         Self {
             source,
             precision,
+            loss_share: 1.0,
             highest_floor: f32::INFINITY,
             lengths: Vec::new(),
             probe: vec![0; source.codes.unpacked_len()],
@@ -44,6 +47,19 @@ impl<'a> Distances<'a> {
             rows: Vec::new(),
             tally: Tally::default(),
         }
+    }
+
+    /// The same with lower floors, to which only this `share` of a code's loss counts. Fewer distances are then measured in
+    /// full, which suits a caller that measures its best finds in full anyway.
+    pub fn counting_loss_by(self, share: f32) -> Self {
+        Self { loss_share: share, ..self }
+    }
+
+    /// The code distance from which a code with this floor level is trusted.
+    #[inline(always)]
+    fn floor(&self, floor_level: u8) -> f32 {
+        let quantizer = self.source.quantizer;
+        quantizer.floor(floor_level) - (1.0 - self.loss_share) * quantizer.lost(floor_level)
     }
 
     #[inline(always)]
@@ -66,7 +82,7 @@ impl<'a> Distances<'a> {
     pub fn focus(&mut self, vertices: impl Iterator<Item = u32>) {
         if self.precision == Precision::Codes {
             let floor_level = vertices.fold(0, |most, vertex| most.max(self.source.codes.floor_level(vertex)));
-            self.highest_floor = self.source.quantizer.floor(floor_level);
+            self.highest_floor = self.floor(floor_level);
         }
     }
 
@@ -111,7 +127,7 @@ impl<'a> Distances<'a> {
         self.places.clear();
         self.rows.clear();
         for (at, (&vertex, &length)) in to.iter().zip(&self.lengths).enumerate() {
-            if length < quantizer.floor(codes.floor_level(from).max(codes.floor_level(vertex))) {
+            if length < self.floor(codes.floor_level(from).max(codes.floor_level(vertex))) {
                 points.prefetch(rows[vertex as usize]);
                 self.places.push(at);
                 self.rows.push(rows[vertex as usize]);

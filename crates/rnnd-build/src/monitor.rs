@@ -62,16 +62,23 @@ pub(crate) enum Phase {
     Landmarks,
     Blocks,
     Check,
+    /// The last phase of a join, which takes up whatever share of the work is left.
+    Join,
 }
 
 impl Phase {
     /// The phase's name in reports.
     pub fn name(self) -> &'static str {
-        ["rows", "codes", "partition", "seeding", "descent", "freeze", "landmarks", "blocks", "check"][self as usize]
+        ["rows", "codes", "partition", "seeding", "descent", "freeze", "landmarks", "blocks", "check", "join"]
+            [self as usize]
     }
 
-    /// The share of a typical build that is done when `share` of this phase is.
-    fn overall(self, share: f64) -> f64 {
+    /// The share of a typical build that is done when `share` of this phase is. The phase began at the share `start`.
+    fn overall(self, start: f64, share: f64) -> f64 {
+        if self == Self::Join {
+            // Only the end of the whole work reports 1.
+            return start + 0.999 * share.min(1.0) * (1.0 - start);
+        }
         const STARTS: [f64; 10] = [0.0, 0.03, 0.1, 0.16, 0.5, 0.82, 0.85, 0.88, 0.98, 1.0];
         STARTS[self as usize] + share.min(1.0) * (STARTS[self as usize + 1] - STARTS[self as usize])
     }
@@ -109,7 +116,9 @@ struct State {
     phase: Phase,
     since: Stopwatch,
     finished: Vec<Cost>,
+    /// The share of the work that has been reported as done: by now, and when the phase began.
     reported: f64,
+    reported_at_start: f64,
     tally: Tally,
 }
 
@@ -150,6 +159,7 @@ impl<'a> Monitor<'a> {
             since: Stopwatch::start(),
             finished: Vec::new(),
             reported: 0.0,
+            reported_at_start: 0.0,
             tally: Tally::default(),
         };
         Self {
@@ -192,7 +202,7 @@ impl<'a> Monitor<'a> {
         let mut state = self.state();
         if phase > state.phase {
             state.end_phase();
-            (state.phase, state.since) = (phase, Stopwatch::start());
+            (state.phase, state.since, state.reported_at_start) = (phase, Stopwatch::start(), state.reported);
             self.report(&mut state, 0.0);
         }
         drop(state);
@@ -204,14 +214,14 @@ impl<'a> Monitor<'a> {
         /// Finer steps than this would only cost time.
         const STEP: f64 = 0.002;
         let mut state = self.state();
-        if phase == state.phase && phase.overall(share) >= state.reported + STEP {
+        if phase == state.phase && phase.overall(state.reported_at_start, share) >= state.reported + STEP {
             self.report(&mut state, share);
         }
     }
 
     /// Called under the lock, so that reports come one at a time and in order.
     fn report(&self, state: &mut State, share: f64) {
-        state.reported = state.reported.max(state.phase.overall(share));
+        state.reported = state.reported.max(state.phase.overall(state.reported_at_start, share));
         (self.progress)(state.phase, state.reported);
     }
 

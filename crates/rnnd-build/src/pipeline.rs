@@ -15,8 +15,9 @@ use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
 use crate::freeze::SPARES;
 use crate::memory::Footprint;
+use crate::partition::{Grain, Partition};
 use crate::sample_queries::SampleQueries;
-use crate::seeding::{self, Partition, Picks};
+use crate::seeding::{self, Picks};
 use crate::vertices::Vertices;
 use crate::{FAST_DEGREE, Monitor, Phase, freeze, key_of, landmarks};
 
@@ -76,7 +77,7 @@ impl Recipe {
         check::check(&mut graph, rows, &suspects, self.paper.is_none(), monitor).map(|()| graph)
     }
 
-    /// The graph's parts, and the vertices to check. A graph of only some of the rows has none of those.
+    /// The graph's parts, and the vertices to check, which a graph of only some of the rows may lack.
     pub fn build_parts(self, space: Space<'_>, inputs: Inputs<'_>, monitor: &Monitor<'_>) -> Result<(Parts, Suspects)> {
         let (Self { paper, seed, .. }, key) = (self, key_of(inputs.keys));
         let listed = inputs.included.map(|included| collect(included.iter())).transpose()?;
@@ -98,7 +99,7 @@ impl Recipe {
         let sizes = CodeSizes::new(&coder.codec, own.as_ref());
         let footprint = Footprint { rows: space.rows.len(), sizes, capacity: self.capacity() };
         monitor.memory.map_or(Ok(()), |limit| footprint.check(limit, monitor.held_beside))?;
-        let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, seed, monitor)?;
+        let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, Grain::USUAL, seed, monitor)?;
 
         let (source, linker) =
             (vertices.source(points, quantizer), Linker { paper, for_blocks: coder.is_fast(), seed, monitor });
@@ -114,8 +115,8 @@ impl Recipe {
         if paper.is_none() && !is_product {
             back_edges::add_missing(&mut bottom, &back_edge_ranks)?;
         }
-        let is_checked = inputs.included.is_none() && bottom.vertices() >= check::FEWEST_VERTICES;
-        let suspects = is_checked.then(|| suspects::choose(source, &bottom, &back_edge_ranks, &inverting));
+        let has_suspects = bottom.vertices() >= check::FEWEST_VERTICES && (inputs.included.is_none() || is_product);
+        let suspects = has_suspects.then(|| suspects::choose(source, &bottom, &back_edge_ranks, &inverting));
         let suspects = suspects.transpose()?.unwrap_or_default();
 
         monitor.enter(Phase::Landmarks)?;
@@ -159,10 +160,10 @@ impl Linker<'_> {
         // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that
         // long, so these also get random ones, and the rounds to straighten them.
         let (random_edges, repeats) = if is_bottom { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
-        let partition = partition.map_or_else(|| Partition::new(source, seed, monitor), Ok)?;
+        let partition = partition.map_or_else(|| Partition::new(source, Grain::USUAL, seed, monitor), Ok)?;
         seeding::seed_at_random(&lists, random_edges, seed);
-        let picks = if partition.is_one_leaf() { Picks::ONLY_LEAF } else { Picks::DIVERSE };
-        partition.seed(source, &lists, picks, seed, monitor)?;
+        let picks = if partition.is_one_leaf() { Picks::ONLY_LEAF } else { Picks::FOR_SEARCH };
+        seeding::seed_from_leaves(source, partition, &lists, picks, seed, monitor)?;
 
         monitor.enter(Phase::Descent)?;
         let mut descent = Descent::new(source, Precision::Codes, lists, monitor)?;

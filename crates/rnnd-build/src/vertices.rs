@@ -6,7 +6,7 @@ use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
 use rnnd_support::Buffer;
 
-use crate::seeding::Partition;
+use crate::partition::{Grain, Partition};
 use crate::{Monitor, Phase};
 
 pub(crate) struct Vertices {
@@ -20,6 +20,7 @@ impl Vertices {
         points: Points<'_>,
         rows: &[u32],
         quantizer: &Quantizer,
+        grain: Grain,
         seed: u64,
         monitor: &Monitor<'_>,
     ) -> Result<(Self, Partition)> {
@@ -27,7 +28,7 @@ impl Vertices {
         monitor.count_bytes(rows.len(), points.rows.row_size() + quantizer.stride());
 
         monitor.enter(Phase::Partition)?;
-        let mut partition = Partition::new(Source { quantizer, codes: &codes, points, rows }, seed, monitor)?;
+        let mut partition = Partition::new(Source { quantizer, codes: &codes, points, rows }, grain, seed, monitor)?;
         let order = partition.renumber()?;
         monitor.count_bytes(order.len(), 2 * quantizer.stride());
         let rows = Buffer::from_fn(order.len(), |vertex| rows[order[vertex] as usize])?;

@@ -74,6 +74,7 @@ pub mod internal {
     pub use crate::parts::{Parts, chain};
     pub use crate::reach::Reach;
     pub use crate::relink::NEAR_TARGETS;
+    pub use crate::scan::ListScan;
     pub use crate::search::{Best, Goal, Visited};
     pub use crate::sketches::Sketches;
     pub use crate::stored::{Head, decode};

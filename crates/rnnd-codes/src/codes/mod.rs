@@ -24,6 +24,7 @@ pub use directions::ProductProbe;
 pub use encoder::{Encoder, Probe};
 pub use fit::Fit;
 pub use projection::leading_axes;
+pub(crate) use quantizer::rounded_limit;
 pub use quantizer::{Bits, Projection, Quantizer};
 pub use sample::Sample;
 

@@ -64,6 +64,17 @@ impl Bits {
     }
 }
 
+/// The most that a `squared` distance, in steps, is expected to become when both ends are rounded to whole steps.
+///
+/// Rounding adds at most the noise of independent errors, `components / 6`, with the variance
+/// `(2/3) squared + 0.04 components`. Where two ends differ by less than a step, a component rounds apart with the
+/// probability of that difference, which gives the larger variance `0.14 components`. The limit is five standard errors
+/// above the mean.
+pub(crate) fn rounded_limit(squared: f64, components: usize) -> f64 {
+    let components = components as f64;
+    squared + components / 6.0 + 5.0 * (squared * 2.0 / 3.0 + 0.14 * components).sqrt()
+}
+
 /// A distance is trusted from this many times the square that clipping lost. What clipping takes tends to
 /// point the same way in near rows, so it hides more than projection's loss does, which counts once.
 pub(super) const CLIPPING_WEIGHT: f32 = 4.0;
@@ -211,6 +222,15 @@ impl Quantizer {
     #[inline(always)]
     pub fn units(&self, squared: f64) -> f32 {
         ((squared * self.units_per_square()) as f32).min(f32::MAX)
+    }
+
+    /// The largest distance that two codes are expected to have if their points are within the `squared` distance.
+    pub fn limit(&self, squared: f64) -> f32 {
+        /// Rounding a projection's weights lengthens no squared distance by more than this factor.
+        const STRETCH: f64 = 1.02;
+        let square_step = f64::from(self.bits.step() * self.bits.step());
+        let steps = STRETCH * squared * self.units_per_square() / square_step;
+        (square_step * rounded_limit(steps, self.components())) as f32
     }
 
     /// What rounding one end adds to a squared distance, on average.

@@ -2,8 +2,8 @@
 
 use rnnd_support::{LINE, random};
 
-use super::{Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
-use crate::codes::{Codes, Quantizer};
+use super::{FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
+use crate::codes::{Codes, Quantizer, rounded_limit};
 use crate::kernels::shorts::ROUNDER;
 use crate::points::Points;
 use rnnd_distance::dispatch;
@@ -117,6 +117,27 @@ impl Frame {
     /// Framed points closer than this cannot be told apart.
     pub fn floor(&self) -> u16 {
         self.floor
+    }
+
+    /// The largest framed distance that two vertices are expected to have if their points are within the `squared` distance.
+    ///
+    /// Projection, clipping and drawing points in only shorten distances. Rounding lengthens them, and the limit allows
+    /// for that as [`rounded_limit`] does. It is always less than [`FAR`].
+    pub fn limit(&self, Source { quantizer, points, .. }: Source<'_>, squared: f64) -> u16 {
+        /// Folding changes a squared distance by about 2%, so this covers five standard errors.
+        const FOLDING: f64 = 1.1;
+        let limit = match &self.origin {
+            Origin::Codes { multiplier, .. } => {
+                let (step, scale) = (f64::from(quantizer.bits().step()), f64::from(*multiplier) / f64::from(ONE));
+                let coded = f64::from(quantizer.limit(squared)) / (step * step);
+                if *multiplier == ONE { coded } else { rounded_limit(coded * scale * scale, quantizer.components()) }
+            }
+            Origin::Points { center, scale } => {
+                let folding = if points.dim() > WIDEST { FOLDING } else { 1.0 };
+                rounded_limit(squared * folding * f64::from(*scale) * f64::from(*scale), center.len())
+            }
+        };
+        (limit as u16).min(FAR - 1)
     }
 
     /// Makes `group` the vertices `ids`.

@@ -2,7 +2,7 @@
 //!
 //! A group is recoded in a [`Frame`] of its own, centred on it and scaled so that any squared distance fits
 //! a `u16`. A back end without a four-byte dot product then never widens its sums, which doubles its speed,
-//! and a tight group gets a finer grid than the global codes could give it. The results only seed edges.
+//! and a tight group gets a finer grid than the global codes could give it. The results only propose edges and pairs.
 
 mod frame;
 
@@ -191,6 +191,12 @@ impl Tile {
     /// Distances from each point of `rows` to each of `columns`.
     pub fn fill(&mut self, isa: Isa, rows: &Group, columns: &Columns) {
         dispatch!(isa, |simd| self.fill_bands(simd, rows, columns, false));
+    }
+
+    /// Distances from each point of `group` to the later ones. `columns` holds the same points, and the other entries
+    /// mean nothing.
+    pub fn fill_upper(&mut self, isa: Isa, group: &Group, columns: &Columns) {
+        dispatch!(isa, |simd| self.fill_bands(simd, group, columns, true));
     }
 
     /// Distances within `group`, which `columns` holds too, with [`FAR`] from each point to itself.

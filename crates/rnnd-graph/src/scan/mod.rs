@@ -2,11 +2,13 @@
 //! in full, so every way of scanning gives the same answer.
 
 mod coded;
+mod listed;
 mod tiled;
 
 use rnnd_codes::Space;
 use rnnd_support::OutOfMemory;
 
+pub use self::listed::ListScan;
 use self::tiled::Tiled;
 use crate::parts::Parts;
 use crate::search::{Query, QueryCoder, Selection};
@@ -62,8 +64,21 @@ impl<'a> Scan<'a> {
             }
         }
 
+        self.offer_rows(queries, tiled, selection.rows(space.rows.len()), block)
+    }
+
+    /// Offers these `rows` to the queries that have no answer yet, through the `tiled` product if there is one.
+    fn offer_rows(
+        &self,
+        queries: &mut [Query],
+        mut tiled: Option<Tiled>,
+        mut rows: impl Iterator<Item = u32>,
+        block: &mut Vec<u32>,
+    ) -> Result<(), OutOfMemory> {
+        let Self { space, selection, .. } = self;
+        let open = |query: &Query| !query.answered && !query.is_zero(space.metric);
         // The hardware prefetches rows only if most are read.
-        let (is_scattered, mut rows) = (2.0 * rows < space.rows.len() as f64, selection.rows(space.rows.len()));
+        let is_scattered = 2.0 * self.allowed < space.rows.len() as f64;
         while queries.iter().any(|query| !query.answered) {
             block.clear();
             block.extend(rows.by_ref().take(BLOCK));

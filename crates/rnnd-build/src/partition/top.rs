@@ -99,6 +99,7 @@ mod tests {
     use rnnd_support::random;
 
     use super::*;
+    use crate::partition::Grain;
 
     #[test]
     fn two_levels_lead_to_nearly_the_same_leaders() {
@@ -110,7 +111,7 @@ mod tests {
         let codes = Codes::encode(&quantizer, points, &all, &|| false).unwrap();
         let source = Source { quantizer: &quantizer, codes: &codes, points, rows: &all };
         let top = Top { source, all: &all, scratch_pool: &ScratchPool::default(), monitor: &Monitor::default() };
-        let leaders = top.scratch_pool.lend(|work| Leaders::choose(source, &all, 1500, 0, work)).unwrap();
+        let leaders = top.scratch_pool.lend(|work| Leaders::choose(source, &all, 1500, Grain::USUAL, 0, work)).unwrap();
         assert!(leaders.count() > 2 * SHORTLIST);
 
         let (exact, quick) = (top.among_all(&leaders, TOP_FAN).unwrap(), top.in_two_levels(&leaders).unwrap());

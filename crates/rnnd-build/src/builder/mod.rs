@@ -1,19 +1,20 @@
 //! The settings of a build.
 
+mod joining;
+
 use std::fmt;
 
 use rnnd_codes::{RowAccess, Space};
-use rnnd_distance::internal::in_range;
 use rnnd_distance::{Isa, Matrix, Metric, Result, RowSource};
 use rnnd_graph::internal::{CheckedRows, Coder, check_keys};
-use rnnd_graph::{Filter, Graph, Layout, MAX_K, RowSet, SharedCodec};
+use rnnd_graph::{Filter, Graph, Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, OutOfMemory, collect};
 
+use crate::Schedule;
 use crate::memory::{Estimate, Footprint};
 use crate::monitor::{Control, Cost, Monitor, Progress};
 use crate::pipeline::{Inputs, Recipe};
 use crate::sample_queries::SampleQueries;
-use crate::{KnnGraph, Schedule};
 
 /// A source that a build can read from many threads. Every [`RowSource`] that allows that is one.
 pub trait SharedSource: RowSource<Error: Send> + Sync {}
@@ -30,6 +31,9 @@ pub struct Builder<'a> {
     queries: Option<Matrix<'a>>,
     keys: &'a [u64],
     codec: Option<&'a SharedCodec>,
+    recall: Option<f64>,
+    priority: &'a [f64],
+    most_pairs: Option<u64>,
     control: Control<'a>,
 }
 
@@ -187,15 +191,6 @@ impl<'a> Builder<'a> {
         self.run(rows, graph.metric(), |rows, inputs, _| {
             let space = graph.checked().space(rows)?;
             Coder::shared_codec(space, &nonzero_rows(space)?, graphs.max(1), self.recipe.training(inputs, usize::MAX))
-        })
-    }
-
-    /// For each row, its `k` nearest others, or all if those are fewer. It is approximate, with a recall of about 0.95
-    /// or more. Only the metric, the keys, the seed and the settings for threads and watching apply.
-    pub fn knn_graph<S: SharedSource + ?Sized>(&self, rows: &S, k: usize) -> Result<KnnGraph, S::Error> {
-        self.run(rows, self.metric, |rows, inputs, monitor| {
-            let flat = Graph::from_parts(CheckedRows::new(self.metric, rows)?, None);
-            crate::knn::knn_graph(&flat, rows, in_range("k", k, MAX_K - 1)?, inputs.keys, self.recipe.seed, monitor)
         })
     }
 

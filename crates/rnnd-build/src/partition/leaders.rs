@@ -3,8 +3,8 @@
 use rnnd_codes::tile::{Columns, Frame, Source};
 use rnnd_support::{OutOfMemory, random};
 
-use super::TileScratch;
 use super::select::pick_nearest;
+use super::{Grain, TileScratch};
 
 /// Vertices assigned together: few enough that their tile stays in cache.
 const BATCH: usize = 64;
@@ -21,6 +21,7 @@ impl Leaders {
         source: Source<'_>,
         ids: &[u32],
         wanted: usize,
+        grain: Grain,
         seed: u64,
         work: &mut TileScratch,
     ) -> Result<Self, OutOfMemory> {
@@ -28,12 +29,13 @@ impl Leaders {
         let drawn: Vec<u32> = random::sample(seed, ids.len(), wanted).map(|at| ids[at]).collect();
         work.fill_tile(source, &frame, &drawn)?;
 
+        let least_gap = frame.floor().max(grain.clump_width.map_or(0, |width| frame.limit(source, width)));
         let (mut chain, mut open, mut last) = (Vec::new(), (1..drawn.len()).collect::<Vec<_>>(), Some(0));
         while let Some(leader) = last {
             chain.push(drawn[leader]);
             let distances = work.tile.row(leader);
             // Leaders that the frame cannot tell apart would share out a tight cluster at random.
-            open.retain(|&other| other != leader && distances[other] >= frame.floor());
+            open.retain(|&other| other != leader && distances[other] >= least_gap);
             last = open.iter().copied().min_by_key(|&other| distances[other]);
         }
         Self::new(source, frame, chain, work)

@@ -1,58 +1,77 @@
-//! Picking neighbours within a leaf.
+//! The edges that a descent starts from.
+//!
+//! In the fast build each vertex picks a few neighbours in each of its [leaves](crate::partition). Seeding only names
+//! targets; the descent measures them.
 
+use rayon::prelude::*;
 use rnnd_codes::tile::{FAR, Frame, Source};
-use rnnd_distance::dispatch;
+use rnnd_distance::{Result, dispatch};
 use rnnd_graph::internal::{Edge, EdgeLists};
 use rnnd_support::{OutOfMemory, random};
 
-use super::select::{pick_diverse, pick_nearest};
-use super::{Seeder, TileScratch};
+use crate::partition::select::pick_diverse;
+use crate::partition::{Partition, TileScratch};
+use crate::{Monitor, Tally};
 
-/// What each vertex takes from each of its leaves.
+/// How many targets each vertex picks in each of its leaves. It picks by the relative-neighbourhood rule, since the plain
+/// nearest would leave small clusters unconnected.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Picks {
-    pub count: usize,
-    /// By the relative-neighbourhood rule. The plain nearest would leave small clusters unconnected.
-    pub diverse: bool,
-}
+pub(crate) struct Picks(usize);
 
 impl Picks {
     /// For a search graph. Two would cost a fifth more beam for the same recall, and more slow the descent.
-    pub const DIVERSE: Self = Self { count: 3, diverse: true };
+    pub const FOR_SEARCH: Self = Self(3);
     /// The same for a graph so small that it is one leaf. Elsewhere a vertex is in eight, and picks from each.
-    pub const ONLY_LEAF: Self = Self { count: 12, diverse: true };
-    /// For the k-NN graph. Leaves overlap, so this brings about a join's worth of partners.
-    pub const NEAREST: Self = Self { count: 8, diverse: false };
+    pub const ONLY_LEAF: Self = Self(12);
+    /// For the k-NN graph, which has no descent to add to them.
+    pub const FOR_NEIGHBORS: Self = Self(5);
 }
 
-impl TileScratch {
-    /// Computes all distances among `ids`.
-    pub(super) fn fill_tile(&mut self, source: Source<'_>, frame: &Frame, ids: &[u32]) -> Result<(), OutOfMemory> {
-        self.group.reserve(ids.len(), frame.components())?;
-        self.columns.reserve(ids.len(), frame.components())?;
-        self.tile.reserve(ids.len(), ids.len())?;
-        frame.recode(source, ids, &mut self.group);
-        self.columns.pack(source.points.isa, &self.group);
-        self.tile.fill_symmetric(source.points.isa, &self.group, &self.columns);
-        self.tally.tiled += (ids.len() * ids.len() / 2) as u64;
-        self.tally.bytes += (ids.len() * source.quantizer.stride()) as u64;
-        Ok(())
-    }
+/// Gives each vertex `count` random targets, or all others if there are too few.
+pub(crate) fn seed_at_random(lists: &EdgeLists, count: usize, seed: u64) {
+    let vertices = lists.vertices();
+    (0..vertices as u32).into_par_iter().filter(|_| count > 0).for_each(|vertex| {
+        let (mut list, seed) = (lists.lock(vertex), random::mix(seed, vertex.into()));
+        let mut draws = (0..).map(|draw| random::below(seed, draw, vertices) as u32).filter(|&target| target != vertex);
+        while list.degree() < count.min(vertices - 1) {
+            list.post(Edge::new(draws.next().unwrap_or_default(), 0.0));
+        }
+    });
+}
+
+/// Posts each vertex's `picks` from every leaf of the `partition` to that vertex's own list.
+pub(crate) fn seed_from_leaves(
+    source: Source<'_>,
+    partition: Partition,
+    lists: &EdgeLists,
+    picks: Picks,
+    seed: u64,
+    monitor: &Monitor<'_>,
+) -> Result<()> {
+    let seeder = Seeder { source, lists, picks };
+    let outcome = partition.visit_leaves(source, seed, monitor, &|ids, seed, work| seeder.seed_leaf(ids, seed, work));
+    monitor.count(Tally { lock_waits: lists.take_waits(), ..Tally::default() });
+    outcome
+}
+
+struct Seeder<'a> {
+    source: Source<'a>,
+    lists: &'a EdgeLists,
+    picks: Picks,
 }
 
 impl Seeder<'_> {
-    pub(super) fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut TileScratch) -> Result<(), OutOfMemory> {
+    fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut TileScratch) -> Result<(), OutOfMemory> {
         /// Vertices between a prefetch and its use.
         const AHEAD: usize = 8;
         if ids.len() < 2 {
             return Ok(());
         }
-        let (isa, count) = (self.source.points.isa, self.picks.count);
+        let (isa, count) = (self.source.points.isa, self.picks.0);
         let frame = Frame::fit(self.source, ids, seed);
         work.fill_tile(self.source, &frame, ids)?;
         work.picks.resize(ids.len() * count, 0);
-        let pick = if self.picks.diverse { pick_diverse } else { pick_nearest };
-        pick(isa, &work.tile, count, &mut work.picks);
+        pick_diverse(isa, &work.tile, count, &mut work.picks);
 
         work.tally.bytes += (ids.len() * EdgeLists::VISIT_BYTES) as u64;
         let mut crowded = Vec::new();

@@ -1,0 +1,288 @@
+//! For each row, the kept row that stands for it.
+//!
+//! Rows are taken in order of rank. A row that no earlier row has claimed is kept, and claims all unclaimed rows within the
+//! radius. So every dropped row is near the row that stands for it, and chains of small steps do not become one group.
+//!
+//! The leaves list a few later partners for each vertex. A *crowded* vertex, which has more, looks for its partners only if
+//! it turns out to be kept. The pairs of a clump are thus never listed, and the cost grows with the rows alone.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use rayon::prelude::*;
+use rnnd_distance::{ErrorKind, Result};
+use rnnd_graph::internal::{Goal, ListScan, NONE, chain};
+use rnnd_support::{Buffer, ExactFloats, collect, filled, reserve};
+
+use super::exact::{BLOCK, in_waves};
+use super::leaves::{BlockScratch, Leaves, may_pay};
+use super::partners::Partners;
+use super::{Job, MeasuredRecall, Wanted, sample};
+use crate::Phase;
+use crate::copies::{Copies, Subset};
+use crate::scratch_pool::ScratchPool;
+
+/// The later partners that are listed for a vertex. With their count, they fill a cache line.
+const LISTED: usize = 15;
+
+/// What became of one row in a search for duplicates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// The row is kept.
+    Kept,
+    /// The row is dropped. The kept row at this position is within the radius of it, and stands for it.
+    DuplicateOf(u32),
+    /// The row is dropped, since the row at this position in the other set is within the radius of it.
+    NearOther(u32),
+}
+
+/// Which rows are kept, and what stands for each of the rest. See [`Builder::duplicates`](crate::Builder::duplicates).
+#[derive(Clone, Debug, PartialEq)]
+pub struct Duplicates {
+    /// For each row, the row that claimed it, or itself. The other set's rows are numbered on from the last of these.
+    claimed_by: Vec<u32>,
+    recall: MeasuredRecall,
+}
+
+impl Duplicates {
+    /// What became of each row, in order of position.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Verdict> + Clone {
+        let rows = self.claimed_by.len() as u32;
+        (0..rows).zip(&self.claimed_by).map(move |(row, &by)| match by {
+            _ if by == row => Verdict::Kept,
+            _ if by < rows => Verdict::DuplicateOf(by),
+            _ => Verdict::NearOther(by - rows),
+        })
+    }
+
+    /// Of the sampled rows that are within the radius of a kept row which goes before them, the share that was dropped.
+    pub fn measured_recall(&self) -> MeasuredRecall {
+        self.recall
+    }
+}
+
+/// Finds the duplicates among the first `own` rows. The rest are the other set, whose rows go first and are all kept.
+/// `priority` is empty, or has a number for each of the `own` rows.
+pub(crate) fn duplicates(job: Job<'_>, radius: f32, own: usize, priority: &[f64]) -> Result<Duplicates> {
+    job.check_memory(0)?;
+    let all = job.space.rows.len();
+    let (rows, mut ranks) = (in_order_of_rank(own, all, priority)?, filled(all, 0)?);
+    (0..).zip(&rows).for_each(|(rank, &row)| ranks[row as usize] = rank);
+    let wanted =
+        Wanted { radius, rows: &rows, ranks: &ranks, earlier_end: all as u32, later_start: (all - own) as u32 };
+    let (mut claimed_by, recall) = match by_leaves(job, wanted)? {
+        Some(found) => found,
+        None => (by_brute_force(job, wanted)?, MeasuredRecall::EXACT),
+    };
+    claimed_by.truncate(own);
+    Ok(Duplicates { claimed_by, recall })
+}
+
+fn in_order_of_rank(own: usize, all: usize, priority: &[f64]) -> Result<Vec<u32>> {
+    if !priority.is_empty() && priority.len() != own {
+        return Err(ErrorKind::Mismatch.invalid(format!("there are {} priorities for {own} rows", priority.len())));
+    }
+    if let Some(row) = priority.iter().position(|priority| priority.is_nan()) {
+        return Err(ErrorKind::OutOfRange.invalid(format!("the priority of row {row} is NaN")));
+    }
+    let mut rows = collect((own as u32..all as u32).chain(0..own as u32))?;
+    if !priority.is_empty() {
+        // Adding zero makes minus zero tie with zero.
+        let of = |row: u32| priority[row as usize] + 0.0;
+        rows[all - own..].par_sort_unstable_by(|&a, &b| of(b).total_cmp(&of(a)).then(a.cmp(&b)));
+    }
+    Ok(rows)
+}
+
+/// For each row, the row that claims it, or itself. A block of rows at a time is settled, and claims from all later rows.
+fn by_brute_force(job: Job<'_>, wanted: Wanted<'_>) -> Result<Vec<u32>> {
+    job.monitor.enter(Phase::Join)?;
+    let (others, own) = wanted.rows.split_at(wanted.later_start as usize);
+    let (mut claimed_by, mut open) = (collect(0..wanted.rows.len() as u32)?, collect(own.iter().copied())?);
+    let (mut others, scratch_pool, goal) =
+        (others.chunks(BLOCK), ScratchPool::<ListScan>::default(), Goal::Within(wanted.radius));
+    let rank = |row: u32| wanted.ranks[row as usize];
+    // Each of `later` with the earliest of `kept` that is within the radius of it.
+    let claims = |later: &[u32], kept: &[u32]| {
+        scratch_pool.lend(|scan| {
+            job.scan(scan, later, kept, goal, &[])?;
+            let earliest = scan.answers().map(|found| found.map(|kept| kept.row).min_by_key(|&kept| rank(kept)));
+            Ok(collect(later.iter().zip(earliest).filter_map(|(&row, by)| Some((row, by?))))?)
+        })
+    };
+    while !open.is_empty() {
+        let mut kept = collect(others.next().unwrap_or_default().iter().copied())?;
+        if kept.is_empty() {
+            kept.extend(open.drain(..BLOCK.min(open.len())));
+            scratch_pool.lend(|scan| {
+                job.scan(scan, &kept, &kept, goal, &[])?;
+                for (&row, found) in kept.iter().zip(scan.answers()) {
+                    let is_earlier_and_kept = |&by: &u32| rank(by) < rank(row) && claimed_by[by as usize] == by;
+                    let by = found.map(|other| other.row).filter(is_earlier_and_kept).min_by_key(|&by| rank(by));
+                    claimed_by[row as usize] = by.unwrap_or(row);
+                }
+                job.monitor.check()
+            })?;
+            kept.retain(|&row| claimed_by[row as usize] == row);
+        }
+        let size = open.len().div_ceil(rayon::current_num_threads()).clamp(1, BLOCK);
+        in_waves(
+            open.chunks(size),
+            8,
+            |later| claims(later, &kept),
+            |_, claims| {
+                claims.into_iter().for_each(|(row, by)| claimed_by[row as usize] = by);
+                Ok(())
+            },
+        )?;
+        open.retain(|&row| claimed_by[row as usize] == row);
+        let left = open.len() as f64 * (open.len() as f64 / 2.0 + (others.len() * BLOCK) as f64);
+        job.monitor.advance(Phase::Join, 1.0 - left / wanted.count());
+    }
+    Ok(claimed_by)
+}
+
+/// For each row, the row that claims it, or itself, and the recall that the sample shows; `None` if brute force is cheaper.
+fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, MeasuredRecall)>> {
+    let (Job { space, monitor, .. }, size) = (job, sample::size_for(job.recall));
+    if !may_pay(job, wanted, size as f64 * wanted.rows.len() as f64) {
+        return Ok(None);
+    }
+    let rank = |row: u32| u64::from(wanted.ranks[row as usize]);
+    let copies =
+        Copies::find(space.points(), Subset::All(wanted.rows.len()), |row| !space.is_zero(row), rank, monitor)?;
+    let own_firsts = collect(copies.firsts.iter().copied().filter(|&row| rank(row) >= wanted.later_start.into()))?;
+    // A copy shares the fate of the first row that is equal to it, unless that one is kept.
+    let for_all_rows = |claim: &dyn Fn(u32) -> u32| {
+        let mut claimed_by = collect(0..wanted.rows.len() as u32)?;
+        for &first in &*copies.firsts {
+            chain(&copies.next, first).for_each(|row| claimed_by[row as usize] = claim(first));
+        }
+        Ok::<_, rnnd_distance::Error>(claimed_by)
+    };
+    if own_firsts.is_empty() {
+        return Ok(Some((for_all_rows(&|first| first)?, MeasuredRecall::EXACT)));
+    }
+
+    let mut leaves = Leaves::new(job, wanted, &copies.firsts, false, size_of::<[u32; 1 + LISTED]>())?;
+    let mut partners = Partners::find(job, wanted, (&own_firsts, &copies.firsts), size)?;
+    // Leaves cut a clump apart, which its kept row makes up for. So crowded rows are judged only by the result.
+    let crowded = collect(partners.partnered.extract_if(.., |one| one.is_crowded()).map(|one| one.row))?;
+    let (mut lists, mut joined) = (Buffer::<u32>::zeroed(leaves.vertices() * (1 + LISTED))?, 0);
+    while leaves.add_round()? {
+        if partners.recall_in(&leaves, job.recall)?.is_none() {
+            continue;
+        }
+        list_partners(job, &leaves, std::mem::replace(&mut joined, leaves.len()), &mut lists)?;
+        let claims = Claims::settle(job, wanted, &leaves, lists.as_chunks().0)?;
+        let claimed_by =
+            for_all_rows(&|first| leaves.vertex(first).map_or(first, |vertex| leaves.row(claims[vertex as usize])))?;
+
+        let is_kept = |row: u32| claimed_by[row as usize] == row;
+        let goes_before = |by: u32, row: u32| rank(by) < rank(row) && is_kept(by);
+        let (sampled, mut missed) = (partners.partnered.iter().map(|one| one.row).chain(crowded.iter().copied()), 0);
+        let dropped = sampled.filter(|&row| !is_kept(row)).count();
+        for one in partners.partnered.iter().filter(|one| is_kept(one.row)) {
+            missed += usize::from(one.listed.iter().any(|&by| goes_before(by, one.row)));
+        }
+        let doubted = collect(crowded.iter().copied().filter(|&row| is_kept(row)))?;
+        let kept = collect(copies.firsts.iter().copied().filter(|&row| is_kept(row)))?;
+        for (&row, nearest) in doubted.iter().zip(job.nearest(&doubted, &kept, LISTED, &[])?) {
+            missed += usize::from(nearest.iter().any(|by| by.distance <= wanted.radius && goes_before(by.row, row)));
+        }
+        let recall = MeasuredRecall::of(dropped as f64, (dropped + missed) as u64);
+        if recall.recall >= job.recall {
+            return Ok(Some((claimed_by, recall)));
+        }
+    }
+    Ok(None)
+}
+
+/// Adds the later partners that each vertex has in the leaves from `first_leaf` on to its list, which starts with their count.
+fn list_partners(job: Job<'_>, leaves: &Leaves<'_>, first_leaf: usize, lists: &mut Buffer<u32>) -> Result<()> {
+    job.monitor.enter(Phase::Join)?;
+    let (lists, blocks) = (lists.as_atomic()?.as_chunks::<{ 1 + LISTED }>().0, collect(leaves.blocks(first_leaf))?);
+    let (scratch_pool, done) = (ScratchPool::<BlockScratch>::default(), AtomicUsize::new(0));
+    // The order within a list depends on the threads. Whether it overflows does not, nor what it holds if it does not.
+    let is_uncrowded = |vertex: u32| lists[vertex as usize][0].load(Relaxed) as usize <= LISTED;
+    let add = |vertex: u32, partner: u32, _| {
+        let [count, slots @ ..] = &lists[vertex as usize];
+        slots.get(count.fetch_add(1, Relaxed) as usize).iter().for_each(|slot| slot.store(partner, Relaxed));
+        Ok(())
+    };
+    blocks.par_iter().try_for_each(|block| {
+        job.monitor.advance(Phase::Join, done.fetch_add(1, Relaxed) as f64 / blocks.len() as f64);
+        scratch_pool.lend(|work| leaves.join_block(block, work, is_uncrowded, add))
+    })
+}
+
+/// The state of the pass through the vertices in order of rank.
+struct Claims<'a> {
+    leaves: &'a Leaves<'a>,
+    /// For each vertex, the kept vertex that has claimed it, or [`NONE`].
+    claimed_by: Vec<u32>,
+    /// For each vertex and each leaf, the last crowded vertex that has looked at it.
+    vertex_seen_by: Vec<u32>,
+    leaf_seen_by: Vec<u32>,
+    work: BlockScratch,
+}
+
+impl<'a> Claims<'a> {
+    /// For each vertex, the vertex that claims it, or itself. Each of `lists` has a count, and that many later partners.
+    fn settle(
+        job: Job<'_>,
+        wanted: Wanted<'_>,
+        leaves: &'a Leaves<'a>,
+        lists: &[[u32; 1 + LISTED]],
+    ) -> Result<Vec<u32>> {
+        let (claimed_by, vertex_seen_by) = (filled(lists.len(), NONE)?, filled(lists.len(), NONE)?);
+        let (leaf_seen_by, work, _floats) =
+            (filled(leaves.len(), NONE)?, BlockScratch::default(), ExactFloats::enter());
+        let mut claims = Self { leaves, claimed_by, vertex_seen_by, leaf_seen_by, work };
+        let others = wanted.rows[..wanted.later_start as usize].iter().filter_map(|&row| leaves.vertex(row));
+        others.for_each(|vertex| claims.claimed_by[vertex as usize] = vertex);
+        for vertex in wanted.rows.iter().filter_map(|&row| leaves.vertex(row)) {
+            let [count, listed @ ..] = &lists[vertex as usize];
+            if claims.claim(vertex, vertex) != vertex {
+                continue;
+            }
+            match listed.get(..*count as usize) {
+                Some(partners) => partners.iter().for_each(|&partner| _ = claims.claim(partner, vertex)),
+                None => claims.claim_crowd(vertex).and_then(|()| job.monitor.check())?,
+            }
+        }
+        Ok(claims.claimed_by)
+    }
+
+    /// Lets `by` claim a `vertex` unless that has been claimed already, and returns who has it.
+    fn claim(&mut self, vertex: u32, by: u32) -> u32 {
+        let slot = &mut self.claimed_by[vertex as usize];
+        if *slot == NONE {
+            *slot = by;
+        }
+        *slot
+    }
+
+    /// Lets a crowded `keeper` claim its partners in its own leaves. Where those are most of what a leaf has left, they are
+    /// part of a larger clump, so the keeper goes on to their leaves too.
+    fn claim_crowd(&mut self, keeper: u32) -> Result<()> {
+        let Self { leaves, claimed_by, vertex_seen_by, leaf_seen_by, work } = self;
+        let (mut waiting, mut candidates, mut claimed) = (vec![keeper], Vec::new(), Vec::new());
+        let is_new = |seen_by: &mut [u32], at: u32| std::mem::replace(&mut seen_by[at as usize], keeper) != keeper;
+        while let Some(vertex) = waiting.pop() {
+            for leaf in leaves.holding(vertex).filter(|&leaf| is_new(leaf_seen_by, leaf)) {
+                let unclaimed = leaves.members(leaf).iter().filter(|&&other| claimed_by[other as usize] == NONE);
+                candidates.clear();
+                candidates.extend(unclaimed.filter(|&&other| is_new(vertex_seen_by, other)));
+                claimed.clear();
+                leaves.find_among(keeper, &candidates, work, |partner, _| claimed.push(partner));
+                claimed.iter().for_each(|&partner| claimed_by[partner as usize] = keeper);
+                if 2 * claimed.len() > candidates.len() {
+                    reserve(&mut waiting, claimed.len())?;
+                    waiting.extend(&claimed);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! The brute force of joins, in parallel. Its results do not depend on how the work is shared out.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use rnnd_distance::Result;
+use rnnd_graph::Neighbor;
+use rnnd_graph::internal::{Goal, ListScan};
+use rnnd_support::{collect, reserve};
+
+use super::Job;
+
+/// The most rows on each side of one scan within a radius. Converting both sides then takes a fifth of the scan's time,
+/// and its answers take at most some 40 MB.
+pub(super) const BLOCK: usize = 1536;
+
+impl Job<'_> {
+    /// Answers the `goal` for each of the rows `asking` among the rows `listed`, on this thread.
+    pub(super) fn scan(
+        &self,
+        scan: &mut ListScan,
+        asking: &[u32],
+        listed: &[u32],
+        goal: Goal,
+        keys: &[u64],
+    ) -> Result<()> {
+        scan.run(self.space, (asking, listed), goal, keys, |row| self.monitor.wants_row(row))?;
+        self.monitor.check()
+    }
+
+    /// For each of the rows `asking`, its `k` nearest among the rows `listed`, with ties in order of `keys`.
+    pub(super) fn nearest(&self, asking: &[u32], listed: &[u32], k: usize, keys: &[u64]) -> Result<Vec<Vec<Neighbor>>> {
+        let mut all = Vec::new();
+        reserve(&mut all, asking.len())?;
+        for asking in asking.chunks(BLOCK) {
+            let parts = listed.par_chunks(listed.len().div_ceil(rayon::current_num_threads()).max(BLOCK));
+            let scans = parts.map(|listed| {
+                let mut scan = ListScan::default();
+                self.scan(&mut scan, asking, listed, Goal::Nearest(k), keys).map(|()| scan)
+            });
+            let start = all.len();
+            all.resize(start + asking.len(), Vec::new());
+            for scan in scans.collect::<Result<Vec<_>>>()? {
+                for (list, found) in all[start..].iter_mut().zip(scan.answers()) {
+                    reserve(list, found.len())?;
+                    list.extend(found);
+                    list.sort_by(|a: &Neighbor, b| a.distance.total_cmp(&b.distance).then(a.key.cmp(&b.key)));
+                    list.truncate(k);
+                }
+            }
+        }
+        Ok(all)
+    }
+}
+
+/// Runs `work` on a few of the `tasks` at a time in parallel, and gives the results to `deliver` in the order of the tasks.
+/// At most `per_thread` results for each thread are held at once.
+pub(super) fn in_waves<T: Send + Sync, R: Send>(
+    mut tasks: impl Iterator<Item = T>,
+    per_thread: usize,
+    work: impl Fn(&T) -> Result<R> + Sync,
+    mut deliver: impl FnMut(&T, R) -> Result<()>,
+) -> Result<()> {
+    loop {
+        let wave = collect(tasks.by_ref().take(per_thread * rayon::current_num_threads()))?;
+        if wave.is_empty() {
+            return Ok(());
+        }
+        let results = wave.par_iter().with_max_len(1).map(&work).collect::<Result<Vec<R>>>()?;
+        wave.iter().zip(results).try_for_each(|(task, result)| deliver(task, result))?;
+    }
+}
+
+/// How many pairs a block of these two ranges has, which are equal or do not overlap.
+pub(super) fn pairs_in([earlier, later]: &[Range<usize>; 2]) -> f64 {
+    earlier.len() as f64 * later.len() as f64 * if earlier == later { 0.5 } else { 1.0 }
+}

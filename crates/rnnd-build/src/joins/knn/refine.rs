@@ -1,0 +1,159 @@
+//! The k-NN graph from the neighbours that the leaves give.
+//!
+//! As in NN-Descent (Dong, Charikar and Li, 2011), a vertex looks for nearer neighbours among its neighbours' neighbours. Here
+//! it does so in one [search](super::search), which goes on for as long as that vertex's list changes, and then measures its
+//! best finds in full. The sample is searched first, to find the least effort that reaches the recall.
+
+use rayon::prelude::*;
+use rnnd_codes::codes::Sample;
+use rnnd_codes::tile::Source;
+use rnnd_distance::Result;
+use rnnd_graph::internal::{Best, EdgeLists, Goal, Layer, NONE, chain};
+use rnnd_support::{ExactFloats, collect, filled};
+
+use super::search::{NeighborSearch, rough_distances};
+use super::{EXPANSION_COST, KnnGraph, KnnJob, Lists, TASK, Truth, least_passing};
+use crate::copies::{Copies, Subset};
+use crate::descent::Descent;
+use crate::distances::Precision;
+use crate::joins::{Job, MeasuredRecall};
+use crate::partition::{Grain, Partition};
+use crate::scratch_pool::ScratchPool;
+use crate::seeding::{Picks, seed_from_leaves};
+use crate::vertices::Vertices;
+use crate::{Monitor, Phase, freeze, key_of};
+
+/// Room for all the picks of a vertex.
+const CAPACITY: u16 = 40;
+/// A vertex keeps this many of its nearest picks, and then the `DEGREE` shortest of those edges and the reversed ones.
+const OWN_EDGES: usize = 16;
+const DEGREE: usize = 24;
+/// Rows that need a beam this much wider than `4 k` are better served by an index.
+const WIDEST_SPARE: usize = 256;
+
+/// How hard each vertex looks.
+#[derive(Clone, Copy, Debug)]
+struct Effort {
+    /// The number of its nearest finds that are expanded, and the number that are measured in full.
+    beam: usize,
+    in_full: usize,
+}
+
+/// Returns `None` if no effort that is worth making reaches the recall.
+pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGraph>> {
+    let (Job { space, seed, monitor, .. }, points, key) = (knn.job, knn.job.space.points(), key_of(knn.keys));
+    let copies = Copies::find(points, Subset::All(space.rows.len()), |row| !space.is_zero(row), key, monitor)?;
+    let mut zeros = collect((0..space.scales.len() as u32).filter(|&row| space.is_zero(row)))?;
+    zeros.sort_unstable_by_key(|&row| key(row));
+    if copies.firsts.is_empty() {
+        return Ok(None);
+    }
+    monitor.enter(Phase::Codes)?;
+    let quantizer = Sample::new(points, &copies.firsts, &[], seed)?.lean_codes()?;
+    let (vertices, partition) = Vertices::arrange(points, &copies.firsts, &quantizer, Grain::USUAL, seed, monitor)?;
+    let (source, mut vertex_of) = (vertices.source(points, &quantizer), filled(space.rows.len(), NONE)?);
+    for (vertex, &first) in (0..).zip(source.rows) {
+        chain(&copies.next, first).for_each(|row| vertex_of[row as usize] = vertex);
+    }
+    let graph = first_neighbors(source, partition, seed, monitor)?;
+
+    let (next_copy, searches) = (&*copies.next, ScratchPool::default());
+    let refiner = Refiner { knn, source, graph: &graph, vertex_of: &vertex_of, next_copy, zeros: &zeros, searches };
+    let Some((effort, recall)) = refiner.least_effort(truth)? else { return Ok(None) };
+    // In the order of the vertices, near rows find each other in cache.
+    let firsts = collect(source.rows.iter().chain(&zeros).copied())?;
+    knn.gather(&firsts, TASK, recall, |firsts, lists| refiner.answer(firsts, effort, usize::MAX, lists)).map(Some)
+}
+
+/// The graph of the vertices' picks in their leaves, with the reverse of each.
+fn first_neighbors(source: Source<'_>, partition: Partition, seed: u64, monitor: &Monitor<'_>) -> Result<Layer> {
+    monitor.enter(Phase::Seeding)?;
+    let mut lists = EdgeLists::new(source.rows.len(), CAPACITY)?;
+    seed_from_leaves(source, partition, &lists, Picks::FOR_NEIGHBORS, seed, monitor)?;
+    lists.runs(0..source.rows.len(), TASK).try_for_each(|mut run| {
+        let (mut distances, mut targets) = (rough_distances(source), [0; (CAPACITY as usize).next_multiple_of(16)]);
+        for vertex in run.vertices() {
+            let mut list = run.list(vertex);
+            list.copy_targets(&mut targets);
+            source.codes.prefetch_all(&targets[..list.degree()]);
+            list.set_lengths(distances.lengths(vertex, &targets[..list.degree()]));
+            list.sort_new();
+            list.truncate_and_renew(OWN_EDGES);
+        }
+        monitor.check()
+    })?;
+    let mut descent = Descent::new(source, Precision::Codes, lists, monitor)?;
+    descent.reverse()?;
+    Ok(freeze::snapshot(source.points.isa, &mut descent.lists, DEGREE)?)
+}
+
+struct Refiner<'a> {
+    knn: KnnJob<'a>,
+    source: Source<'a>,
+    graph: &'a Layer,
+    /// The vertex of each row, or [`NONE`] for the `zeros`, which are the zero rows under cosine in order of key.
+    vertex_of: &'a [u32],
+    zeros: &'a [u32],
+    next_copy: &'a [u32],
+    searches: ScratchPool<Option<NeighborSearch<'a>>>,
+}
+
+impl Refiner<'_> {
+    /// The least effort that gives the sample its recall, and that recall.
+    fn least_effort(&self, truth: &Truth) -> Result<Option<(Effort, MeasuredRecall)>> {
+        let KnnJob { job, k, .. } = self.knn;
+        let try_effort = |effort: Effort| {
+            let recall = truth.recall_of(self.knn, |rows, lists| self.answer(rows, effort, 1, lists))?;
+            Ok(recall.map(|recall| (effort, recall)))
+        };
+        let widest = (job.space.rows.len() / EXPANSION_COST).min(4 * k + WIDEST_SPARE);
+        let with_spares = |beam: usize| Effort { beam, in_full: 2 * beam.max(k) };
+        let Some((effort, _)) = least_passing(k / 2 + 1..=widest, |beam| try_effort(with_spares(beam)))? else {
+            return Ok(None);
+        };
+        // At the narrowest beam the last spares make up the last of the recall. A slightly wider beam needs far fewer.
+        let beam = effort.beam + effort.beam / 8 + 1;
+        let cheaper = least_passing(k..=effort.in_full, |in_full| try_effort(Effort { beam, in_full }))?;
+        cheaper.map_or_else(|| try_effort(effort), |found| Ok(Some(found)))
+    }
+
+    /// Adds the lists of these `rows`, each for the first `most_copies` of the rows that are equal to it, counting from itself.
+    fn answer(
+        &self,
+        rows: &[u32],
+        Effort { beam, in_full }: Effort,
+        most_copies: usize,
+        lists: &mut Lists,
+    ) -> Result<()> {
+        let (KnnJob { job: Job { space, monitor, .. }, k, keys }, _floats) = (self.knn, ExactFloats::enter());
+        let (mut best, mut candidates, mut point) = (Best::default(), Vec::new(), Vec::new());
+        let (key, points, to_zero) = (key_of(keys), space.points(), space.metric.distance_to_zero());
+        let with_keys = |first: u32| chain(self.next_copy, first).map(|row| (row, key(row)));
+        self.searches.lend(|search| {
+            let search = search.get_or_insert_with(|| NeighborSearch::new(self.source, self.graph));
+            for &row in rows {
+                best.reset(Goal::Nearest(k + 1), f64::INFINITY);
+                match self.vertex_of[row as usize] {
+                    // All rows are equally far from a zero row.
+                    NONE => (0..=k as u32).for_each(|other| best.offer(to_zero, std::iter::once((other, key(other))))),
+                    vertex => {
+                        points.prefetch(row);
+                        let found = search.run(vertex, beam, [k, beam.max(in_full)]).iter().take(in_full);
+                        candidates.clear();
+                        candidates.extend(found.map(|edge| self.source.rows[edge.target() as usize]));
+                        candidates.iter().for_each(|&other| points.prefetch(other));
+                        best.offer(0.0, with_keys(self.source.rows[vertex as usize]));
+                        best.offer(to_zero, self.zeros.iter().map(|&zero| (zero, key(zero))));
+                        let offer = |at: usize, distance| best.offer(distance, with_keys(candidates[at]));
+                        space.measure(points.get(row, &mut point), &candidates, offer);
+                    }
+                }
+                best.finish()?;
+                chain(self.next_copy, row)
+                    .take(most_copies)
+                    .try_for_each(|row| lists.push(row, k, best.neighbors()))?;
+            }
+            monitor.check()
+        })
+    }
+}

@@ -1,0 +1,77 @@
+//! A vertex's search for its own nearest neighbours, on codes, in a graph of the neighbours that the leaves gave.
+
+use rnnd_codes::tile::Source;
+use rnnd_graph::internal::{Edge, Layer, Visited};
+
+use crate::distances::{Distances, Precision};
+
+/// The share of a code's loss that counts towards its floor. The best finds are measured in full afterwards, so the codes
+/// need only tell roughly which those are.
+const LOSS_IN_FLOOR: f32 = 0.25;
+/// The share of a code's loss that is added to its distance, since what two near rows lose partly agrees.
+const LOSS_IN_DISTANCE: f32 = 0.5;
+
+pub(super) fn rough_distances(source: Source<'_>) -> Distances<'_> {
+    Distances::new(source, Precision::Codes).counting_loss_by(LOSS_IN_FLOOR)
+}
+
+/// One task's state of such searches.
+pub(super) struct NeighborSearch<'a> {
+    source: Source<'a>,
+    graph: &'a Layer,
+    distances: Distances<'a>,
+    measured: Visited,
+    expanded: Visited,
+    /// The nearest vertices found, from near to far, and those of them that the next step expands.
+    nearest: Vec<Edge>,
+    batch: Vec<u32>,
+}
+
+impl<'a> NeighborSearch<'a> {
+    pub fn new(source: Source<'a>, graph: &'a Layer) -> Self {
+        let (measured, expanded, nearest, batch) = Default::default();
+        Self { source, graph, distances: rough_distances(source), measured, expanded, nearest, batch }
+    }
+
+    /// Returns up to `kept` other vertices from near to far, and at least `least` if the graph has so many. The search ends
+    /// once the nearest `beam` have been expanded. Each step expands all of those that are left, so that their cache misses
+    /// overlap.
+    pub fn run(&mut self, vertex: u32, beam: usize, [least, kept]: [usize; 2]) -> &[Edge] {
+        let Self { source: Source { codes, quantizer, .. }, graph, distances, measured, expanded, nearest, batch } =
+            self;
+        measured.reset(graph.vertices());
+        expanded.reset(graph.vertices());
+        measured.visit(vertex);
+        nearest.clear();
+        batch.clear();
+        batch.push(vertex);
+        let (mut done, mut bound) = (1, Edge::LAST);
+        // A closed group may be too small to fill a list. Vertices with near numbers are then the best guess.
+        let mut nearby = (vertex.saturating_sub(least as u32)..graph.vertices() as u32).chain(0..vertex);
+        loop {
+            batch.iter().for_each(|&from| codes.prefetch_all(measured.visit_all(graph.row(from))));
+            if measured.in_order().len() == done {
+                let missing = least.saturating_sub(done - 1);
+                if nearby.by_ref().filter(|&other| measured.visit(other)).take(missing).count() == 0 {
+                    return nearest;
+                }
+            }
+            let new = &measured.in_order()[std::mem::replace(&mut done, measured.in_order().len())..];
+            let mut len = nearest.len();
+            nearest.resize(len + new.len(), Edge::LAST);
+            for (&other, &length) in new.iter().zip(distances.lengths(vertex, new)) {
+                nearest[len] = Edge::new(other, length + LOSS_IN_DISTANCE * quantizer.lost(codes.floor_level(other)));
+                len += usize::from(nearest[len] < bound);
+            }
+            nearest.truncate(len);
+            if len > kept {
+                bound = *nearest.select_nth_unstable(kept - 1).1;
+                nearest.truncate(kept);
+            }
+            nearest.sort_unstable();
+            batch.clear();
+            batch.extend(nearest.iter().take(beam).map(|edge| edge.target()).filter(|&other| expanded.visit(other)));
+            batch.iter().for_each(|&other| graph.prefetch(other, graph.width()));
+        }
+    }
+}

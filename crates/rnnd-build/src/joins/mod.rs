@@ -1,0 +1,128 @@
+//! Joins: near pairs, duplicates and the k-nearest-neighbour graph of some rows, without an index of them.
+//!
+//! Each join first finds the truth for a [`sample`] of rows by brute force. It then plans just enough approximate work for
+//! the sample to show the recall that was asked for, and does that work for all rows. Where brute force is cheaper, or a
+//! recall of 1 is asked for, the join is [`exact`].
+
+mod duplicates;
+mod exact;
+mod knn;
+mod leaves;
+mod pairs;
+mod partners;
+mod sample;
+mod two_sets;
+
+use std::ops::Range;
+
+use rnnd_codes::Space;
+use rnnd_distance::{ErrorKind, Metric, Result};
+
+pub(crate) use self::duplicates::duplicates;
+pub use self::duplicates::{Duplicates, Verdict};
+pub use self::knn::KnnGraph;
+pub(crate) use self::knn::knn_graph;
+pub use self::pairs::Pair;
+pub(crate) use self::pairs::pairs;
+pub use self::sample::MeasuredRecall;
+pub(crate) use self::two_sets::TwoSets;
+use crate::Monitor;
+use crate::memory::Footprint;
+
+/// What every join is given.
+#[derive(Clone, Copy)]
+pub(crate) struct Job<'a> {
+    pub space: Space<'a>,
+    /// The recall to reach, over 0 and at most 1.
+    pub recall: f64,
+    pub seed: u64,
+    pub monitor: &'a Monitor<'a>,
+}
+
+impl Job<'_> {
+    /// Fails if the join is under a memory limit that cannot hold this many bytes for each row.
+    fn check_memory(&self, bytes_per_row: usize) -> Result<()> {
+        let (rows, Monitor { memory, held_beside, .. }) = (self.space.rows.len(), self.monitor);
+        memory.map_or(Ok(()), |limit| Footprint::check_join(rows, bytes_per_row, limit, *held_beside))
+    }
+}
+
+/// The `recall` that a caller asked for, or else the `usual` one.
+pub(crate) fn checked_recall(recall: Option<f64>, usual: f64) -> Result<f64> {
+    match recall.unwrap_or(usual) {
+        recall if recall > 0.0 && recall <= 1.0 => Ok(recall),
+        recall => Err(ErrorKind::OutOfRange.invalid(format!("the recall must be over 0 and at most 1, not {recall}"))),
+    }
+}
+
+/// Refuses a `radius` that no join can use, or any under this `metric`.
+pub(crate) fn check_radius(metric: Metric, radius: f32) -> Result<()> {
+    if metric == Metric::InnerProduct {
+        let problem = "inner product does not tell how near two rows are; join under cosine or L2";
+        return Err(ErrorKind::Mismatch.invalid(problem));
+    }
+    if !(0.0..=f32::MAX).contains(&radius) {
+        return Err(ErrorKind::OutOfRange.invalid(format!("the radius must be finite and not negative, not {radius}")));
+    }
+    Ok(())
+}
+
+/// Which pairs of rows a join within a radius looks at.
+///
+/// Each row has a *rank*, from 0. A pair is wanted if its lower rank is under `earlier_end`, and its higher rank is at least
+/// `later_start`. That covers the pairs within one set, those between two, and both together.
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    radius: f32,
+    /// The row of each rank, and the rank of each row.
+    rows: &'a [u32],
+    ranks: &'a [u32],
+    earlier_end: u32,
+    later_start: u32,
+}
+
+impl Wanted<'_> {
+    fn includes(&self, one_row: u32, another_row: u32) -> bool {
+        let (a, b) = (self.ranks[one_row as usize], self.ranks[another_row as usize]);
+        a != b && a.min(b) < self.earlier_end && a.max(b) >= self.later_start
+    }
+
+    /// About how many pairs are wanted.
+    fn count(&self) -> f64 {
+        let (earlier, later) = (f64::from(self.earlier_end), self.rows.len() as f64 - f64::from(self.later_start));
+        earlier * later - f64::from(self.earlier_end.saturating_sub(self.later_start)).powi(2) / 2.0
+    }
+}
+
+/// Cuts the wanted pairs of a list in order of rank into blocks of at most `size` by `size`.
+///
+/// The first `earlier_end` of its `len` entries may be a pair's earlier end, and those from `later_start` on its later end.
+/// A block's two ranges are equal, or the first lies before the second.
+fn blocks(len: usize, earlier_end: usize, later_start: usize, size: usize) -> impl Iterator<Item = [Range<usize>; 2]> {
+    let runs = move |start: usize, end: usize| {
+        let step = (end - start).div_ceil((end - start).div_ceil(size).max(1)).max(1);
+        (start..end).step_by(step).map(move |first| first..end.min(first + step))
+    };
+    let border = later_start.min(earlier_end);
+    runs(0, border).chain(runs(border, earlier_end)).flat_map(move |earlier| {
+        let first = earlier.start;
+        runs(later_start, len).filter(move |later| later.start >= first).map(move |later| [earlier.clone(), later])
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn blocks_hold_each_wanted_pair_once() {
+        for (len, earlier_end, later_start) in [(0, 0, 0), (11, 11, 0), (11, 4, 4), (11, 11, 5), (9, 0, 0), (9, 9, 9)] {
+            let mut found = Vec::new();
+            for [earlier, later] in super::blocks(len, earlier_end, later_start, 3) {
+                assert!(earlier.len() <= 3 && later.len() <= 3 && (earlier == later || earlier.end <= later.start));
+                found.extend(earlier.flat_map(|a| later.clone().filter(move |&b| a < b).map(move |b| (a, b))));
+            }
+            found.sort_unstable();
+            let all = (0..earlier_end).flat_map(|a| (later_start.max(a + 1)..len).map(move |b| (a, b)));
+            assert_eq!(found, Vec::from_iter(all));
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! All pairs of rows within a radius, as a stream.
+
+use std::ops::ControlFlow;
+
+use rnnd_distance::{Error, Result};
+use rnnd_graph::internal::{Goal, ListScan};
+use rnnd_support::{collect, reserve};
+
+use super::exact::{BLOCK, in_waves, pairs_in};
+use super::leaves::{Block, BlockScratch, Leaves, may_pay};
+use super::partners::Partners;
+use super::{Job, MeasuredRecall, Wanted, blocks, sample};
+use crate::Phase;
+use crate::scratch_pool::ScratchPool;
+
+/// Two rows that are within a radius of each other. See [`Builder::pairs`](crate::Builder::pairs).
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Pair {
+    /// The position of one row, from 0. Within one set of rows, it is the lower of the two positions.
+    pub left: u32,
+    /// The position of the other row. In a join between two sets, it is a position in the second set.
+    pub right: u32,
+    /// Their true distance.
+    pub distance: f32,
+}
+
+/// Streams the pairs within the `radius` to `receive`. With a `first_set` of that many rows, it looks only at the pairs
+/// between those rows and the rest. It fails if there are more than `most`.
+pub(crate) fn pairs(
+    job: Job<'_>,
+    radius: f32,
+    first_set: Option<usize>,
+    most: u64,
+    receive: &mut (dyn FnMut(&[Pair]) -> ControlFlow<()> + Send),
+) -> Result<MeasuredRecall> {
+    job.check_memory(0)?;
+    let all = collect(0..job.space.rows.len() as u32)?;
+    let (earlier_end, later_start) = (first_set.unwrap_or(all.len()), first_set.unwrap_or(0));
+    let wanted =
+        Wanted { radius, rows: &all, ranks: &all, earlier_end: earlier_end as u32, later_start: later_start as u32 };
+    let pair = |left: u32, right: u32, distance: f32| Pair { left, right: right - wanted.later_start, distance };
+    let mut count = 0;
+    let mut deliver = |pairs: Vec<Pair>, share_done: f64| {
+        count += pairs.len() as u64;
+        check_count(count, most)?;
+        job.monitor.advance(Phase::Join, share_done);
+        if pairs.is_empty() || receive(&pairs).is_continue() { Ok(()) } else { Err(Error::Cancelled) }
+    };
+    let mut done = 0.0;
+
+    if let Some((leaves, recall)) = plan(job, wanted, most)? {
+        job.monitor.enter(Phase::Join)?;
+        let (scratch_pool, total) = (ScratchPool::<BlockScratch>::default(), leaves.blocks(0).count() as f64);
+        let find = |block: &Block| {
+            let mut pairs = Vec::new();
+            let keep = |left, right, distance| {
+                reserve(&mut pairs, 1).map(|()| pairs.push(pair(leaves.row(left), leaves.row(right), distance)))
+            };
+            scratch_pool.lend(|work| leaves.join_block(block, work, |_| true, keep)).map(|()| pairs)
+        };
+        in_waves(leaves.blocks(0), 8, find, |_, pairs| {
+            done += 1.0;
+            deliver(pairs, done / total)
+        })?;
+        return Ok(recall);
+    }
+
+    job.monitor.enter(Phase::Join)?;
+    let scratch_pool = ScratchPool::<ListScan>::default();
+    let find = |[earlier, later]: &[std::ops::Range<usize>; 2]| {
+        scratch_pool.lend(|scan| {
+            job.scan(scan, &all[earlier.clone()], &all[later.clone()], Goal::Within(radius), &[])?;
+            let lists = all[earlier.clone()].iter().zip(scan.answers()).map(|(&left, found)| {
+                found.filter(move |right| left < right.row).map(move |right| pair(left, right.row, right.distance))
+            });
+            Ok(collect(lists.flatten())?)
+        })
+    };
+    in_waves(blocks(all.len(), earlier_end, later_start, BLOCK), 2, find, |block, pairs| {
+        done += pairs_in(block);
+        deliver(pairs, done / wanted.count())
+    })?;
+    Ok(MeasuredRecall::EXACT)
+}
+
+fn check_count(pairs: u64, most: u64) -> Result<()> {
+    let bytes = usize::try_from(pairs).unwrap_or(usize::MAX).saturating_mul(size_of::<Pair>());
+    if pairs <= most { Ok(()) } else { Err(rnnd_support::OutOfMemory { bytes }.into()) }
+}
+
+/// Leaves in which the sample shows the job's recall, and what it shows; `None` if brute force is cheaper.
+fn plan<'a>(job: Job<'a>, wanted: Wanted<'a>, most: u64) -> Result<Option<(Leaves<'a>, MeasuredRecall)>> {
+    let (earlier, later) = (&wanted.rows[..wanted.earlier_end as usize], &wanted.rows[wanted.later_start as usize..]);
+    // The rows of the smaller set have more pairs each.
+    let (asking, listed) = if earlier.len() <= later.len() { (earlier, later) } else { (later, earlier) };
+    let size = sample::size_for(job.recall);
+    let rows = collect(wanted.rows.iter().copied().filter(|&row| !job.space.is_zero(row)))?;
+    if rows.is_empty() || !may_pay(job, wanted, size as f64 * listed.len() as f64) {
+        return Ok(None);
+    }
+    let mut leaves = Leaves::new(job, wanted, &rows, true, 0)?;
+    let mut partners = Partners::find(job, wanted, (asking, listed), size)?;
+    partners.count_all(job, wanted, listed)?;
+    // Within one set, a pair is counted from both its ends. A sample of a few crowded rows can be well off, so only twice
+    // the limit counts as proof.
+    let (sampled, ends) =
+        (partners.partnered.iter().map(|one| one.count).sum::<u64>(), if asking == listed { 2 } else { 1 });
+    check_count((sampled as f64 * asking.len() as f64 / (size * ends) as f64) as u64, most.saturating_mul(2))?;
+    while leaves.add_round()? {
+        if let Some(recall) = partners.recall_in(&leaves, job.recall)? {
+            return Ok(Some((leaves, recall)));
+        }
+    }
+    Ok(None)
+}
