@@ -3,7 +3,7 @@
 use rnnd_graph::Neighbor;
 use rnnd_support::reserve;
 
-use crate::Result;
+use crate::{MeasuredRecall, Result};
 
 /// A row that a search found.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,6 +41,7 @@ pub struct Answers {
     ends: Vec<usize>,
     distance_evals: u64,
     ran_out: Vec<usize>,
+    measured_recall: Option<MeasuredRecall>,
 }
 
 impl Answers {
@@ -74,6 +75,11 @@ impl Answers {
         &self.ran_out
     }
 
+    /// For a [k-NN graph](crate::Builder::knn_graph), the recall that a sample of its rows showed. Searches have none.
+    pub fn measured_recall(&self) -> Option<MeasuredRecall> {
+        self.measured_recall
+    }
+
     /// The share of each query's `k` nearest in `truth` that its first `k` hits match. A hit that ties with the
     /// last of them counts.
     pub fn recall(&self, truth: &Self, k: usize) -> f64 {
@@ -92,6 +98,28 @@ impl Answers {
 
     fn of(&self, query: usize) -> &[Hit] {
         &self.hits[query.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[query]]
+    }
+
+    pub(crate) fn with_capacity(queries: usize, hits: usize) -> Result<Self> {
+        let mut answers = Self::default();
+        reserve(&mut answers.ends, queries)?;
+        reserve(&mut answers.hits, hits)?;
+        Ok(answers)
+    }
+
+    pub(crate) fn with_recall(self, recall: MeasuredRecall) -> Self {
+        Self { measured_recall: Some(recall), ..self }
+    }
+
+    /// The first `most` hits of each query, apart from the one whose id is that query's own among the `ids`.
+    pub(crate) fn without_own(&self, ids: &[u64], most: usize) -> Result<Self> {
+        let (mut others, mut hits) = (Self::with_capacity(self.len(), self.hits.len())?, Vec::new());
+        for (found, &id) in self.iter().zip(ids) {
+            hits.clear();
+            hits.extend(found.iter().filter(|hit| hit.id != id).take(most));
+            others.push(hits.iter().copied(), Effort::default())?;
+        }
+        Ok(Self { distance_evals: self.distance_evals, ran_out: self.ran_out.clone(), ..others })
     }
 
     pub(crate) fn push(&mut self, hits: impl ExactSizeIterator<Item = Hit>, effort: Effort) -> Result<()> {

@@ -10,6 +10,7 @@ use rnnd_graph::SharedCodec;
 
 use crate::control::{Control, Outcome, Recipe};
 use crate::error::invalid;
+use crate::joins::JoinSettings;
 use crate::sample_queries::SampleQueries;
 use crate::store::{Rounder, Segment};
 use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows, Store};
@@ -78,7 +79,7 @@ pub fn check_memory(rows: usize, text_bytes: u64, limit: u64) -> Result<()> {
     if needed <= limit { Ok(()) } else { Err(rnnd_build::Error::MemoryLimit { needed, limit }.into()) }
 }
 
-/// Settings for building an [`Index`].
+/// Settings for building an [`Index`], or for a join that needs none, such as [`duplicates`](Self::duplicates).
 ///
 /// ```
 /// use std::sync::atomic::{AtomicBool, Ordering};
@@ -105,6 +106,7 @@ pub struct Builder<'a> {
     store: Store,
     sample_queries: Option<&'a Rows<'a>>,
     rebuilds: Rebuilds,
+    pub(crate) join: JoinSettings<'a>,
     pub(crate) control: Control<'a>,
 }
 

@@ -30,8 +30,8 @@ mod file;
 mod filter;
 mod groups;
 mod index;
+mod joins;
 mod key;
-mod knn;
 mod layout;
 pub mod limits;
 mod metric;
@@ -62,6 +62,7 @@ pub use index::Index;
 pub use key::{Key, KeyKind};
 pub use layout::Layout;
 pub use metric::Metric;
+pub use rnnd_build::{Duplicates, MeasuredRecall, Pair, Verdict};
 pub use rnnd_graph::RowGroup;
 pub use rounding::{Rounding, Store};
 pub use rows::{Element, ElementType, Rows};
@@ -78,6 +79,7 @@ pub mod __private {
     #[cfg(feature = "files")]
     pub use crate::file::{disk::can_spill, replace::replace_file, turn::NO_LOCKS};
     pub use crate::groups::{QueryGroups, warnings};
+    pub use crate::joins::nearest_of_sample;
     pub use crate::rounding::{candidates_for, remeasure, rounding};
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]

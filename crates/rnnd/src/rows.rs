@@ -175,6 +175,11 @@ impl<'a> Rows<'a> {
         Ok(self)
     }
 
+    /// The bytes that the text keys and the labels take.
+    pub(crate) fn text_bytes(&self) -> u64 {
+        self.keys.iter().chain([&self.labels]).map(|texts| texts.held_bytes()).sum()
+    }
+
     pub(crate) fn check_one_key(&self) -> Result<()> {
         if self.ids.is_some() && self.keys.is_some() {
             return Err(Error::Invalid("a row has one key, so give either ids or text keys".into()));

@@ -40,5 +40,6 @@ shared_methods! {
     key(id: u64) -> Option<Key<'_>>;
     id_of(key: Key<'_>) -> Result<Option<u64>>;
     search_with(query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()>;
+    neighbors(ids: &[u64], search: &Search<'_>) -> Result<Answers>;
     search_batch(queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers>;
 }

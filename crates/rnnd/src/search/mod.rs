@@ -1,6 +1,7 @@
 //! Checking queries, planning their way through the segments, and turning rows into ids.
 
 mod options;
+mod stored;
 
 use std::cell::Cell;
 use std::ops::Range;

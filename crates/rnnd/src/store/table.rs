@@ -47,6 +47,12 @@ impl Table {
         Self::checked(Names::take(rows, first_id)?, values)
     }
 
+    /// Takes the keys of `rows` and checks them, without a copy of the values. Returns the ids, unless those are the positions.
+    pub fn checked_ids(rows: &mut Rows<'_>) -> Result<Buffer<u64>> {
+        let placeholders = Rows::owned(rnnd_support::filled(rows.len(), 0u8)?, 1)?.into_matrix(Spill::default())?;
+        Ok(Self::with_values(rows, 0, Values::Plain(placeholders))?.ids)
+    }
+
     fn checked(names: Names, values: Values) -> Result<Self> {
         let table = Self::assemble(values, names)?;
         table.check_keys(|_| true).map(|()| table)
@@ -139,7 +145,7 @@ impl Table {
 
     /// What its text keys and labels take.
     pub fn text_bytes(&self) -> u64 {
-        [&self.keys, &self.labels].iter().map(|texts| (texts.ends.bytes().len() + texts.text.len()) as u64).sum()
+        self.keys.held_bytes() + self.labels.held_bytes()
     }
 
     /// Past every id here.

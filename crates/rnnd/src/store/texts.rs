@@ -38,6 +38,11 @@ impl Texts {
         Ok(picked)
     }
 
+    /// The bytes that all the texts take in memory.
+    pub fn held_bytes(&self) -> u64 {
+        (self.ends.bytes().len() + self.text.len()) as u64
+    }
+
     pub fn len(&self) -> usize {
         self.ends.len()
     }

@@ -1,11 +1,11 @@
-//! Presets, reproducibility, element types, progress and the k-NN graph.
+//! Presets, reproducibility, element types and progress.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rnnd::{Builder, Element, Error, Index, Layout, Metric, Preset, Rows, Search, Store, f16};
 
-use crate::support::{METRICS, Rng, bytes, distance, recall, rows};
+use crate::support::{METRICS, Rng, bytes, recall, rows};
 
 fn paper() -> Builder<'static> {
     Index::builder().preset(Preset::Paper)
@@ -132,26 +132,4 @@ fn a_panic_in_a_callback_reaches_the_caller_and_spoils_nothing() {
     let builder = || Index::builder().progress(|progress| assert!(progress.fraction < 0.3, "the caller's own fault"));
     assert!(std::panic::catch_unwind(|| builder().build(rows(&base))).is_err());
     Index::builder().build(rows(&base)).unwrap().verify().unwrap();
-}
-
-#[test]
-fn the_knn_graph_matches_brute_force() {
-    let (mut sheet, centers) = (Rng(1).sheet(3000, 24), Rng(2).noise(300, 24));
-    sheet.extend_from_within(..100);
-    // Clusters smaller than k, which joins alone cannot leave.
-    let islands: Vec<Vec<f32>> =
-        (0..3000).map(|row| sheet[row].iter().zip(&centers[row % 300]).map(|(a, b)| a + 50.0 * b).collect()).collect();
-    for (base, metric) in METRICS.map(|metric| (&sheet, metric)).into_iter().chain([(&islands, Metric::L2)]) {
-        let graph = Index::builder().metric(metric).knn_graph(rows(base), 15).unwrap();
-        let mut found = 0;
-        for (row, hits) in graph.iter().enumerate().step_by(31) {
-            let to = |other: usize| distance(metric, &base[row], &base[other]);
-            let mut all: Vec<f64> = (0..base.len()).filter(|&other| other != row).map(to).collect();
-            all.sort_by(f64::total_cmp);
-            assert!(hits.len() == 15 && hits.iter().all(|hit| hit.id != row as u64));
-            found += hits.iter().filter(|hit| to(hit.id as usize) <= all[14]).count();
-        }
-        assert!(found as f64 >= 0.95 * 15.0 * base.len().div_ceil(31) as f64, "{metric}: {found}");
-    }
-    assert_eq!(Index::builder().knn_graph(rows(&sheet[..1]), 3).unwrap().get(0), Some(&[][..]));
 }

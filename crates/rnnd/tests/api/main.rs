@@ -5,6 +5,7 @@ mod building;
 mod damage;
 mod files;
 mod filters;
+mod joins;
 mod keys;
 mod layouts;
 mod mixtures;

@@ -8,7 +8,7 @@ use rnnd::{Index, Layout, Search, Store};
 use crate::support::{METRICS, Rng, recall_among, rows};
 
 const USUAL_SEEDS: std::ops::Range<u64> = 0..24;
-/// Mixtures in which a clump fills the beam under inner product, or the answers are a few isolated rows.
+/// Mixtures under inner product in which a clump fills the beam, or the answers are a few isolated rows.
 const HARD_SEEDS: [u64; 5] = [1505, 6370, 7472, 7872, 8189];
 /// A group whose first few queries fall short gets many, so that chance fails no run.
 const QUERIES: [usize; 2] = [30, 300];
@@ -16,7 +16,7 @@ const LATENT_DIM: usize = 16;
 const TOPICS: usize = 40;
 
 impl Rng {
-    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.below(choices.len())]
     }
 }
@@ -76,6 +76,20 @@ impl Group {
     }
 }
 
+/// The rows of a random mixture whose largest group has this many.
+pub fn random_rows(rng: &mut Rng, count: usize, dim: usize) -> Vec<Vec<f32>> {
+    let counts = [100, rng.pick(&[1, 8]), rng.pick(&[1, 30])].map(|percent| count * percent / 100);
+    counts.into_iter().flat_map(|count| Group::random(rng, count).draw(rng, count, dim)).collect()
+}
+
+/// The `usual` seeds, or those that `RNND_MIXTURES` names.
+pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    std::env::var("RNND_MIXTURES").map_or(usual, |text| {
+        let (first, end) = text.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    })
+}
+
 /// Builds the mixture of one seed, and says what is wrong with it.
 pub fn fault(seed: u64) -> Option<String> {
     let mut rng = Rng(seed);
@@ -125,10 +139,6 @@ fn rows_behind_a_clump_and_isolated_rows_are_found() {
 
 #[test]
 fn every_group_is_found_or_warned_of() {
-    let seeds = std::env::var("RNND_MIXTURES").map_or(USUAL_SEEDS, |text| {
-        let (first, end) = text.split_once("..").unwrap();
-        first.parse().unwrap()..end.parse().unwrap()
-    });
-    let faults = Vec::from_iter(seeds.filter_map(fault));
+    let faults = Vec::from_iter(seeds(USUAL_SEEDS).filter_map(fault));
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
