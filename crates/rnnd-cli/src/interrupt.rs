@@ -30,6 +30,11 @@ pub fn exit_code() -> u8 {
     if INTERRUPTED.load(Relaxed) { INTERRUPTED_CODE } else { 1 }
 }
 
+/// Whether Ctrl-C has been pressed. Long work that is [`shielded`] asks this, so that it ends soon.
+pub fn is_interrupted() -> bool {
+    INTERRUPTED.load(Relaxed)
+}
+
 /// Runs `write`, which replaces a file, to its end.
 pub fn shielded<T>(write: impl FnOnce() -> T) -> T {
     let _writing = WRITING.lock();
@@ -38,8 +43,7 @@ pub fn shielded<T>(write: impl FnOnce() -> T) -> T {
 
 /// Saves an index. That can take long, so Ctrl-C abandons it and leaves the old file.
 pub fn save(index: &Index, lock: &mut IndexLock, path: &Path) -> Outcome {
-    shielded(|| lock.save_with(|file| index.write_to(Cancellable::new(file, || INTERRUPTED.load(Relaxed)))))
-        .about(path)?;
+    shielded(|| lock.save_with(|file| index.write_to(Cancellable::new(file, is_interrupted)))).about(path)?;
     warn_unless_locked(lock.is_enforced(), path);
     Ok(())
 }

@@ -13,7 +13,7 @@ use std::ffi::OsString;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{build, demo, eval, export, inspect, neighbors, peek, search, tune, update};
+use crate::commands::{build, demo, eval, export, inspect, joins, neighbors, peek, search, tune, update};
 use crate::console::{Console, Failure, Outcome};
 
 /// Approximate nearest-neighbour search, with an index so cheap to build that you simply rebuild it.
@@ -35,6 +35,7 @@ Examples:
   rnnd demo
   rnnd build embeddings.npy -o notes.rnnd --metric cosine
   rnnd search notes.rnnd queries.npy -k 10 -o found.csv
+  rnnd dedup embeddings.parquet --metric cosine --radius 0.05 -o kept.csv
 
 Vectors are read from fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, npy, npz, safetensors, HDF5, Parquet, Arrow,
 CSV, TSV, GloVe, word2vec, JSON and raw rows, plain or in gzip or zstd; - is standard input.
@@ -56,6 +57,10 @@ enum Command {
     Truth(neighbors::TruthArgs),
     /// Find each row's nearest other rows, for UMAP or clustering
     Knn(neighbors::KnnArgs),
+    /// Find the near-duplicates in files of vectors, and which row to keep of each
+    Dedup(joins::DedupArgs),
+    /// List all pairs of rows within a radius of each other
+    Pairs(joins::PairsArgs),
     /// Add rows to an index, or replace rows in it
     Add(update::AddArgs),
     /// Remove rows from an index
@@ -89,6 +94,8 @@ fn run(cli: Cli) -> Outcome {
         Command::Tune(args) => tune::run(args, console),
         Command::Truth(args) => neighbors::truth(args, console),
         Command::Knn(args) => neighbors::knn(args, console),
+        Command::Dedup(args) => joins::dedup(args, console),
+        Command::Pairs(args) => joins::pairs(args, console),
         Command::Add(args) => update::add(args, console),
         Command::Remove(args) => update::remove(args, console),
         Command::Merge(args) => update::merge(args, console),

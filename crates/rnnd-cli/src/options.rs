@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, ValueEnum};
-use rnnd::{Answers, Metric, Rows};
+use rnnd::{Answers, MeasuredRecall, Metric, Rows};
 use rnnd_formats::{Format, Output, Reader, Results, Vectors};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::console::{About, Console, Failure, Outcome, tell};
 use crate::interrupt;
@@ -81,12 +81,15 @@ impl Reading {
         given(reader, self.encoding.clone(), Reader::encoding)
     }
 
-    pub fn reader(&self) -> Reader {
-        let reader = given(self.dialect(), self.limit, Reader::limit);
-        let reader = given(reader, self.column.clone(), Reader::column);
+    /// A reader for other files that are laid out like the ones that these flags describe.
+    pub fn reader_of_like_files(&self) -> Reader {
+        let reader = given(self.dialect(), self.column.clone(), Reader::column);
         let reader = given(reader, self.id_column.clone(), Reader::id_column);
-        let reader = given(given(reader, self.keys.clone(), Reader::keys), self.dim, Reader::dim);
-        given(reader, self.input_format, Reader::format)
+        given(given(reader, self.dim, Reader::dim), self.input_format, Reader::format)
+    }
+
+    pub fn reader(&self) -> Reader {
+        given(given(self.reader_of_like_files(), self.limit, Reader::limit), self.keys.clone(), Reader::keys)
     }
 
     /// `paths`, and the files that these flags name.
@@ -97,14 +100,24 @@ impl Reading {
     /// Rows that are only compared with each other, or with queries that are read from the same origin, which is
     /// returned. It is their mean if `f32` would otherwise blur them, and if under their metric that changes nothing.
     pub fn base_near_origin(&self, paths: &[PathBuf], metric: &MetricFlag) -> Outcome<(Vectors, Vec<f64>)> {
-        let mut vectors = self.reader().read(paths)?;
+        self.base_near_origin_with(paths, metric, |reader| reader)
+    }
+
+    /// [`Self::base_near_origin`] with a reader that the caller may `adjust`.
+    pub fn base_near_origin_with(
+        &self,
+        paths: &[PathBuf],
+        metric: &MetricFlag,
+        adjust: impl Fn(Reader) -> Reader,
+    ) -> Outcome<(Vectors, Vec<f64>)> {
+        let mut vectors = adjust(self.reader()).read(paths)?;
         let can_read_again = paths.iter().all(|path| path.is_file() || path.is_dir());
         let is_harmless = can_read_again && metric.for_file(&vectors) == Metric::L2;
         let Some(origin) = vectors.lost_offset.take_if(|_| is_harmless) else {
             return Ok((summarized(vectors), Vec::new()));
         };
         drop(vectors);
-        Ok((summarized(self.reader().origin(&*origin).read(paths)?), origin))
+        Ok((summarized(adjust(self.reader()).origin(&*origin).read(paths)?), origin))
     }
 
     /// Queries beside the rows that the other flags describe.
@@ -144,6 +157,43 @@ pub struct MetricFlag {
 impl MetricFlag {
     pub fn for_file(&self, vectors: &Vectors) -> Metric {
         self.metric.or(vectors.metric).unwrap_or_default()
+    }
+}
+
+#[derive(Args)]
+pub struct RecallFlags {
+    /// The recall to reach, as a sample shows it [default: 0.95 for knn, and otherwise 0.99]
+    #[arg(long, value_name = "SHARE", value_parser = share)]
+    recall: Option<f64>,
+    /// Miss nothing, at a cost that grows with the square of the rows
+    #[arg(long, conflicts_with = "recall")]
+    exact: bool,
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|&share| share > 0.0 && share <= 1.0).ok_or("give a number over 0 and at most 1")
+}
+
+impl RecallFlags {
+    /// The recall that the flags ask for, if they ask for any.
+    pub fn asked(&self) -> Option<f64> {
+        if self.exact { Some(1.0) } else { self.recall }
+    }
+}
+
+/// The `fields` of a command's JSON, with what a join measured of its recall.
+pub fn with_recall(mut fields: Value, measured: MeasuredRecall) -> Value {
+    (fields["recall"], fields["exact"]) = (measured.recall.into(), measured.is_exact.into());
+    fields["recall_checked"] = measured.checked.into();
+    fields
+}
+
+/// What a join measured of its recall, in words. Its answers are these `things`.
+pub fn recall_in_words(MeasuredRecall { recall, checked, is_exact, .. }: MeasuredRecall, things: &str) -> String {
+    match (is_exact, checked) {
+        (true, _) => "nothing was missed".into(),
+        (_, 0) => format!("the sample that was checked by brute force has no {things}"),
+        _ => format!("the recall is {recall:.4} on {checked} {things} that were checked by brute force"),
     }
 }
 
@@ -216,6 +266,7 @@ impl Writing {
         seconds: f64,
         console: Console,
     ) -> Outcome {
+        answers.measured_recall().iter().for_each(|&recall| tell("note", recall_in_words(recall, "neighbours")));
         if let Some(path) = &self.distances {
             interrupt::shielded(|| results.save(path, Output::NpyDistances))?;
         }
@@ -227,7 +278,8 @@ impl Writing {
         let text =
             format!("wrote the neighbours of {} vectors to {}, found in {seconds:.3} s", answers.len(), path.display());
         if console.json {
-            return console.report(json!({ "queries": answers.len(), "seconds": seconds }), text);
+            let fields = json!({ "queries": answers.len(), "seconds": seconds });
+            return console.report(given(fields, answers.measured_recall(), with_recall), text);
         }
         tell("done", text);
         Ok(())

@@ -23,6 +23,8 @@ mod export;
 mod import;
 mod offset;
 mod read;
+#[doc(hidden)]
+pub mod records;
 mod results;
 mod size;
 

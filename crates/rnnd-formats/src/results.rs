@@ -232,7 +232,7 @@ impl std::fmt::Debug for Results<'_> {
 }
 
 /// `text` with JSON's escapes for whatever could command a terminal or reorder a line.
-fn escaped(text: &str) -> Cow<'_, str> {
+pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
     let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     if !text.contains(is_unsafe) {
         return text.into();

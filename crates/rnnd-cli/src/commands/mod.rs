@@ -5,6 +5,7 @@ pub mod demo;
 pub mod eval;
 pub mod export;
 pub mod inspect;
+pub mod joins;
 pub mod neighbors;
 pub mod peek;
 pub mod search;

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use rnnd::limits::MAX_K;
-use rnnd::{Answers, Index, Rows, Search};
+use rnnd::{Answers, Builder, Index, Rows, Search};
 use rnnd_formats::{Output, Reader, Results};
 
 use crate::console::{About, Console, Outcome, progress_bar};
-use crate::options::{MetricFlag, Reading, Writing, from_one_to, given, noted, query_names};
+use crate::options::{MetricFlag, Reading, RecallFlags, Writing, from_one_to, given, noted, query_names};
 
 #[derive(clap::Args)]
 pub struct TruthArgs {
@@ -44,6 +44,8 @@ pub struct KnnArgs {
     k: usize,
     #[command(flatten)]
     metric: MetricFlag,
+    #[command(flatten)]
+    recall: RecallFlags,
     /// Decides every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
@@ -103,6 +105,7 @@ pub fn knn(args: KnnArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.reading.inputs(&args.base), console)?;
     let (base, _) = args.reading.base_near_origin(&args.base, &args.metric)?;
     let builder = Index::builder().metric(args.metric.for_file(&base)).seed(args.seed);
+    let builder = given(builder, args.recall.asked(), Builder::recall);
     Names::of(&base.rows, &base.rows).write(args.k, &args.writing, format, console, || {
         builder.progress(progress_bar()).knn_graph(base.rows, args.k).about(&args.base[0])
     })

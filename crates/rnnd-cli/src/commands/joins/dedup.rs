@@ -1,0 +1,88 @@
+//! `rnnd dedup`, which writes a line for each row with the key of the kept row that stands for it.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rnnd::Verdict;
+use rnnd_formats::records::{Cell, CellKind};
+use serde_json::json;
+
+use super::{JoinArgs, parse_radius, radius};
+use crate::console::{About, Console, Failure, Outcome};
+use crate::options::{recall_in_words, with_recall};
+
+#[derive(clap::Args)]
+pub struct DedupArgs {
+    /// Rows at this distance or less are duplicates; under l2 it is squared [default: show what each radius would drop]
+    #[arg(long, value_name = "DISTANCE", value_parser = parse_radius, allow_hyphen_values = true)]
+    radius: Option<f32>,
+    /// A file with a number for each row, one a line; of two duplicates the higher is kept [default: the earlier]
+    #[arg(long, value_name = "FILE")]
+    priority: Option<PathBuf>,
+    #[command(flatten)]
+    join: JoinArgs,
+}
+
+pub fn dedup(DedupArgs { radius, priority, join }: DedupArgs, console: Console) -> Outcome {
+    let format = join.check_output(priority.as_ref(), console)?;
+    let sets = join.read()?;
+    let priority = priority.map_or(Ok(Vec::new()), |path| read_priority(&path, sets.own.rows.len(), &join))?;
+    let Some(radius) = radius else {
+        radius::help_to_choose(&join, &sets, &priority, console)?;
+        let unwritten =
+            |path: &PathBuf| Failure::Usage(format!("{} was not written; choose a --radius", path.display()));
+        return join.output.as_ref().map(unwritten).map_or(Ok(()), Err);
+    };
+    let (own, start) = (&sets.own, Instant::now());
+    let duplicates = join.builder(sets.metric).priority(&priority).duplicates(&own.rows, sets.other_rows(), radius);
+    let (duplicates, seconds) = (duplicates.about(&join.base[0])?, start.elapsed().as_secs_f64());
+
+    let (mut columns, has_labels) = (vec![("id", own.kind), ("kept", own.kind)], own.label(0).is_some());
+    columns.extend(sets.other.as_ref().map(|other| ("against", other.kind)));
+    columns.extend(has_labels.then_some(("label", CellKind::Text)));
+    let (mut kept, mut near_other) = (0, 0);
+    join.write(format, &columns, |records| {
+        let mut cells = Vec::new();
+        for (row, verdict) in (0..).zip(duplicates.iter()) {
+            // The two sets may have keys in common, so a row of the second never appears as a kept one.
+            let (stands_for, against) = match (verdict, &sets.other) {
+                (Verdict::DuplicateOf(kept), _) => (own.key(kept), Cell::Missing),
+                (Verdict::NearOther(near), Some(other)) => (Cell::Missing, other.key(near)),
+                _ => (own.key(row), Cell::Missing),
+            };
+            kept += usize::from(verdict == Verdict::Kept);
+            near_other += usize::from(against != Cell::Missing);
+            cells.clear();
+            cells.extend([own.key(row), stands_for].into_iter().chain(sets.other.as_ref().map(|_| against)));
+            cells.extend(has_labels.then(|| own.label(row).map_or(Cell::Missing, Cell::Text)));
+            records.write(&cells)?;
+        }
+        Ok(())
+    })?;
+
+    let (rows, recall) = (own.rows.len(), duplicates.measured_recall());
+    let against =
+        join.against.first().map(|path| format!(", {near_other} of them as near a row of {}", path.display()));
+    let text = format!(
+        "kept {kept} of {rows} rows and dropped {}{}, in {seconds:.2} s; {}",
+        rows - kept,
+        against.unwrap_or_default(),
+        recall_in_words(recall, "duplicates")
+    );
+    let fields = json!({ "vectors": rows, "kept": kept, "dropped": rows - kept, "near_against": near_other, "seconds": seconds });
+    join.report(with_recall(fields, recall), &text, console)
+}
+
+/// Reads one number a line for each of this many `rows`.
+fn read_priority(path: &Path, rows: usize, join: &JoinArgs) -> Outcome<Vec<f64>> {
+    let lines = join.reading.dialect().read_list(path)?.into_iter().take(join.reading.limit.unwrap_or(usize::MAX));
+    let parse = |(line, text): (_, String)| {
+        let number = text.trim().parse().ok().filter(|number: &f64| !number.is_nan());
+        number.ok_or_else(|| format!("line {line}: {text:?} is not a number")).about(path)
+    };
+    let priority = lines.map(parse).collect::<Outcome<Vec<f64>>>()?;
+    if priority.len() != rows {
+        return Err(format!("it has {} priorities for {rows} rows", priority.len())).about(path);
+    }
+    Ok(priority)
+}

@@ -1,0 +1,56 @@
+//! What a join's output calls each row: its key from the file, or else its position.
+
+use rayon::prelude::*;
+use rnnd::{KeyKind, Rows};
+use rnnd_formats::Vectors;
+use rnnd_formats::records::{Cell, CellKind};
+
+pub(super) struct KeyedRows {
+    pub rows: Rows<'static>,
+    pub kind: CellKind,
+}
+
+impl KeyedRows {
+    /// Fails if a key is repeated, since the output could not tell those rows apart.
+    pub fn new(Vectors { rows, key_kind, .. }: Vectors) -> Result<Self, String> {
+        let is_large = |row: usize| rows.id(row).is_some_and(|id| i64::try_from(id).is_err());
+        let kind = match key_kind {
+            Some(KeyKind::Text) => CellKind::Text,
+            _ if (0..rows.len()).any(is_large) => CellKind::LargeNumber,
+            _ => CellKind::Number,
+        };
+        let (keyed, mut order) = (Self { kind, rows }, Vec::new());
+        order.extend(0..keyed.rows.len() as u32);
+        order.par_sort_unstable_by(|&a, &b| keyed.key(a).partial_cmp(&keyed.key(b)).expect("keys are no floats"));
+        match order.windows(2).find(|pair| keyed.key(pair[0]) == keyed.key(pair[1])) {
+            Some(pair) => {
+                Err(format!("the key {} is repeated; --id-column none numbers the rows", keyed.name(pair[0])))
+            }
+            None => Ok(keyed),
+        }
+    }
+
+    pub fn key(&self, row: u32) -> Cell<'_> {
+        match self.kind {
+            CellKind::Text => Cell::Text(self.rows.label(row as usize).unwrap_or_default()),
+            _ => Cell::Number(self.rows.id(row as usize).unwrap_or(row.into())),
+        }
+    }
+
+    /// A row's label, if the file has labels that are not its keys.
+    pub fn label(&self, row: u32) -> Option<&str> {
+        self.rows.label(row as usize).filter(|_| self.kind != CellKind::Text)
+    }
+
+    /// A row's key and any label, for people to read.
+    pub fn name(&self, row: u32) -> String {
+        /// A longer text is cut short.
+        const MOST_CHARS: usize = 60;
+        let quoted = |text: &str| format!("{:?}", String::from_iter(text.chars().take(MOST_CHARS)));
+        match (self.key(row), self.label(row)) {
+            (Cell::Number(id), Some(label)) => format!("{id} {}", quoted(label)),
+            (Cell::Number(id), None) => id.to_string(),
+            _ => quoted(self.rows.label(row as usize).unwrap_or_default()),
+        }
+    }
+}
