@@ -96,6 +96,11 @@ impl Array {
         Ok(Self { is_ours, is_rounded, ..array })
     }
 
+    /// Like [`Self::new`], but as `f32` with the `origin` subtracted first if there is one.
+    pub fn moved(object: &Bound<'_, PyAny>, origin: Option<&[f64]>) -> Result<Self> {
+        Self::converted(object, origin.map(|_| ElementType::F32), None, origin)
+    }
+
     /// A common offset so large that rounding to `f32` has blurred near rows.
     pub fn lost_offset(&self) -> Option<Vec<f64>> {
         rnnd_formats::lost_offset(&self.rows().ok().filter(|_| self.is_rounded)?)

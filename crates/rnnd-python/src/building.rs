@@ -1,4 +1,4 @@
-//! `rnnd.build`, `rnnd.build_shards` and `rnnd.knn_graph`.
+//! `rnnd.build` and `rnnd.build_shards`.
 
 #![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
 
@@ -9,9 +9,9 @@ use pyo3::types::PyDict;
 use rnnd::__private::{NO_LOCKS, has_locks};
 use rnnd::{Builder, Layout, Metric, Rows, Store};
 use rnnd_formats::Reader;
-use rnnd_support::{Threads, collect};
+use rnnd_support::Threads;
 
-use crate::arrays::{Array, shaped};
+use crate::arrays::Array;
 use crate::error::{Result, about, count, invalid, optional_count, size};
 use crate::index::Index;
 use crate::keys::Keys;
@@ -192,41 +192,4 @@ pub fn build_shards(
     })?;
     let index = crate::storing::open(vectors.py(), path, true, None)?;
     index.warn_of_rows(vectors.py(), 0).map(|()| index)
-}
-
-/// Each row's `k` nearest rows, itself first, as `(indices, distances)`: what UMAP's `precomputed_knn` takes.
-///
-/// `metric` is "euclidean" or "cosine". Unlike an index's, these Euclidean distances are not squared.
-#[pyfunction]
-#[pyo3(signature = (vectors, k=15, metric="euclidean", *, seed=0, threads=None, progress=None))]
-pub fn knn_graph<'py>(
-    vectors: Object<'_, 'py>,
-    k: i64,
-    metric: &str,
-    seed: u64,
-    threads: Option<i64>,
-    progress: Option<Object<'_, 'py>>,
-) -> Result<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
-    let (py, mut array, metric) = (vectors.py(), Array::new(vectors, None)?, metric.parse::<Metric>()?);
-    if let Some(origin) = array.lost_offset().filter(|_| metric == Metric::L2) {
-        array = Array::converted(vectors, None, None, Some(&origin))?;
-    }
-    array.warn_of_offset(py)?;
-    let (k, len, threads) = (count("k", k)?, array.rows()?.len(), optional_count("threads", threads)?);
-    if metric == Metric::InnerProduct {
-        return Err(invalid("under inner product a row is not its own nearest; choose euclidean or cosine"));
-    }
-    if !(1..=len).contains(&k) {
-        return Err(invalid(format!("k counts the row itself, so it must be from 1 to the {len} rows, but is {k}")));
-    }
-    let (indices, distances) = watched(py, progress, |watch| {
-        let builder = watch.builder(Settings { seed, threads, ..Settings::default() }.builder()).metric(metric);
-        let others = array.give(|rows| Ok(builder.knn_graph(rows, (k - 1).max(1))?))?;
-        let pairs = (0..).zip(others.iter()).flat_map(|(row, hits)| {
-            std::iter::once((row, 0.0)).chain(hits.iter().map(|hit| (hit.id as i32, hit.distance))).take(k)
-        });
-        let length = |distance: f32| if metric == Metric::L2 { distance.sqrt() } else { distance.max(0.0) };
-        Ok((collect(pairs.clone().map(|pair| pair.0))?, collect(pairs.map(|pair| length(pair.1)))?))
-    })?;
-    Ok((shaped(py, indices, &[len, k])?, shaped(py, distances, &[len, k])?))
 }

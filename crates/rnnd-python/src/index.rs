@@ -14,7 +14,7 @@ use crate::arrays::{Array, shaped};
 use crate::error::{Raised, Result, count, invalid, optional_count, warn};
 use crate::filter::{self, Filter};
 use crate::keys::{Keys, key_array};
-use crate::searching::{Question, RANGE_PLACES};
+use crate::searching::{Question, RANGE_PLACES, neighbors};
 use crate::storing::{save, to_bytes};
 use crate::watching::{abandonable, watched};
 
@@ -160,6 +160,25 @@ impl Index {
             found = found.remeasured(&*index, &queries.rows()?, originals, k)?;
         }
         pair(py, &*index, found.hits(), &found.shape(k.min(index.len()))?[usize::from(queries.is_single)..])
+    }
+
+    /// The `k` nearest other rows to each of the stored rows with these `keys`, as `search` gives them. Each row itself is
+    /// left out, and its copies are not. Under l2 the distances are squared.
+    #[pyo3(signature = (keys, k=10, beam=None, *, exact=false, threads=None))]
+    fn neighbors<'py>(
+        &self,
+        keys: Object<'_, 'py>,
+        k: i64,
+        beam: Option<i64>,
+        exact: bool,
+        threads: Option<i64>,
+    ) -> Result<Pair<'py>> {
+        let (py, index, (keys, is_single), k) = (keys.py(), self.snapshot(), Keys::new(keys)?, count("k", k)?);
+        let ids = keys.iter().map(|key| id_of(&*index, key)).collect::<Result<Vec<u64>>>()?;
+        let (search, threads) = (with_beam(Search::nearest(k.max(1)), beam)?, optional_count("threads", threads)?);
+        let found = neighbors(py, &*index, &ids, search, exact, threads)?;
+        let found = if k == 0 { found.emptied() } else { found };
+        pair(py, &*index, found.hits(), &found.shape(k.min(index.len().saturating_sub(1)))?[usize::from(is_single)..])
     }
 
     /// All rows within `radius` of a query, as `(keys, distances)`; for several queries, a list of each. Under l2

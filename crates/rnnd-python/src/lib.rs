@@ -7,6 +7,7 @@ mod error;
 mod filter;
 mod hnswlib;
 mod index;
+mod joins;
 mod keys;
 mod manifest;
 mod reading;
@@ -27,10 +28,11 @@ fn main(py: Python<'_>, args: Vec<std::ffi::OsString>) -> u8 {
 mod _rnnd {
     #[pymodule_export]
     use super::{
-        building::{build, build_shards, knn_graph},
+        building::{build, build_shards},
         filter::Filter,
         hnswlib::HnswlibElements,
         index::Index,
+        joins::{duplicates, knn_graph, pairs},
         main,
         manifest::Manifest,
         storing::{from_bytes, load},

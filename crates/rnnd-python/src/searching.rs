@@ -162,6 +162,29 @@ impl Question<'_, '_> {
     }
 }
 
+/// Answers `search` for the stored rows with these `ids`, apart from each row itself, in chunks that Ctrl-C can stop.
+pub fn neighbors(
+    py: Python<'_>,
+    index: &dyn Searchable,
+    ids: &[u64],
+    search: Search<'_>,
+    exact: bool,
+    threads: Option<usize>,
+) -> Result<Found> {
+    let threads = Threads { count: threads, ..Threads::default() };
+    if !exact && ids.len() <= FEW_PLACES / LEAST_PLACES {
+        return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.neighbors(ids, &search)))?.0?]));
+    }
+    watched(py, None, |watch| {
+        let go_on = |_| !watch.is_cancelled();
+        let search = if exact { search.exact().filter(&go_on) } else { search };
+        let chunks = ids.chunks(EXACT_CHUNK).take_while(|_| !watch.is_cancelled());
+        Ok(Found::Many(
+            threads.run(|| chunks.map(|ids| index.neighbors(ids, &search)).collect::<rnnd::Result<_>>())?.0?,
+        ))
+    })
+}
+
 fn allows(py: Python<'_>, filter: &Py<PyAny>, index: &dyn Searchable, id: u64) -> PyResult<bool> {
     call(filter.bind(py), (key_object(py, index, id),))?.is_truthy()
 }

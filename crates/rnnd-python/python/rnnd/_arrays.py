@@ -29,8 +29,10 @@ def as_rows(
     array = real_array(vectors if bits is None else bits)
     native = array.dtype.newbyteorder("=")
     dtype = TYPES[wanted] if wanted else native if native in TYPES.values() or bits is not None else TYPES["f32"]
-    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned and origin is None:
         return array, False, False
+    if origin is not None and len(origin) != array.shape[-1]:
+        raise ValueError(f"wrong dimension: expected {len(origin)} values in a row, found {array.shape[-1]}")
     rows, is_rounded = empty(array.shape, dtype, folder), False
     step = max(1, CHUNK // max(1, array.shape[-1]))
     for start in range(0, len(array), step):
@@ -73,6 +75,22 @@ def empty(shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> np.nd
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile(dir=folder) as file:
         return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
+
+
+def as_ranks(priority: Any, count: int) -> np.ndarray:
+    """Float64 numbers in the order of the `count` priorities, which that type itself might not tell apart."""
+    if isinstance(priority, np.ma.MaskedArray) and np.ma.is_masked(priority):
+        raise ValueError("some of the priorities are masked; fill them")
+    values = np.asarray(priority)
+    if values.shape != (count,):
+        raise ValueError(f"priority needs one value for each of the {count} rows, but has the shape {values.shape}")
+    try:
+        # Only NaN and NaT differ from themselves.
+        if (missing := np.flatnonzero(~np.equal(values, values) if values.dtype.kind in "fmMO" else [])).size:
+            raise ValueError(f"the priority of row {missing[0]} is missing")
+        return np.unique(values, return_inverse=True)[1].astype(np.float64)
+    except TypeError as error:
+        raise ValueError(f"the priorities cannot be put in order, or one is missing: {error}") from error
 
 
 def take_originals(originals: Any, keys: np.ndarray) -> Any:

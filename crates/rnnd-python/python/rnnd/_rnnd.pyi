@@ -1,6 +1,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
-from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, TypedDict, final, type_check_only
+from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, TypedDict, final, overload, type_check_only
 
 import numpy as np
 from _typeshed import SupportsRead, SupportsWrite
@@ -15,11 +15,13 @@ __all__ = [
     "__version__",
     "build",
     "build_shards",
+    "duplicates",
     "from_bytes",
     "get_threads",
     "knn_graph",
     "load",
     "main",
+    "pairs",
     "set_threads",
 ]
 
@@ -79,15 +81,90 @@ def build_shards(
     progress: _Progress = None,
     **reading: Unpack[_Reading],
 ) -> Index: ...
+@overload
+def pairs(
+    vectors: ArrayLike,
+    radius: float,
+    metric: str = "l2",
+    *,
+    other: ArrayLike | None = None,
+    recall: float | None = None,
+    exact: bool = False,
+    return_recall: Literal[False] = False,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> tuple[NDArray[np.int64], NDArray[np.int64], _Floats]: ...
+@overload
+def pairs(
+    vectors: ArrayLike,
+    radius: float,
+    metric: str = "l2",
+    *,
+    other: ArrayLike | None = None,
+    recall: float | None = None,
+    exact: bool = False,
+    return_recall: Literal[True],
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> tuple[NDArray[np.int64], NDArray[np.int64], _Floats, float]: ...
+@overload
+def duplicates(
+    vectors: ArrayLike,
+    radius: float,
+    metric: str = "l2",
+    *,
+    priority: ArrayLike | None = None,
+    other: ArrayLike | None = None,
+    recall: float | None = None,
+    exact: bool = False,
+    return_recall: Literal[False] = False,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> NDArray[np.int64]: ...
+@overload
+def duplicates(
+    vectors: ArrayLike,
+    radius: float,
+    metric: str = "l2",
+    *,
+    priority: ArrayLike | None = None,
+    other: ArrayLike | None = None,
+    recall: float | None = None,
+    exact: bool = False,
+    return_recall: Literal[True],
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> tuple[NDArray[np.int64], float]: ...
+@overload
 def knn_graph(
     vectors: ArrayLike,
     k: int = 15,
     metric: str = "euclidean",
     *,
+    recall: float | None = None,
+    exact: bool = False,
+    return_recall: Literal[False] = False,
     seed: int = 0,
     threads: int | None = None,
     progress: _Progress = None,
 ) -> tuple[NDArray[np.int32], _Floats]: ...
+@overload
+def knn_graph(
+    vectors: ArrayLike,
+    k: int = 15,
+    metric: str = "euclidean",
+    *,
+    recall: float | None = None,
+    exact: bool = False,
+    return_recall: Literal[True],
+    seed: int = 0,
+    threads: int | None = None,
+    progress: _Progress = None,
+) -> tuple[NDArray[np.int32], _Floats, float]: ...
 def load(
     path: _Path | SupportsRead[bytes],
     mmap: bool = False,
@@ -125,6 +202,9 @@ class Index:
         exact: bool = False,
         originals: ArrayLike | Callable[[NDArray[Any]], ArrayLike] | None = None,
         threads: int | None = None,
+    ) -> tuple[NDArray[Any], _Floats]: ...
+    def neighbors(
+        self, keys: _Keys, k: int = 10, beam: int | None = None, *, exact: bool = False, threads: int | None = None
     ) -> tuple[NDArray[Any], _Floats]: ...
     def range_search(
         self,
