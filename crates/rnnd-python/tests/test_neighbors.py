@@ -1,8 +1,10 @@
 """The k-NN graph and the transformer, in the real scikit-learn, UMAP and scanpy."""
 
+import pickle
+
 import numpy as np
 import pytest
-from sklearn.cluster import DBSCAN
+from sklearn.cluster import DBSCAN, HDBSCAN
 from sklearn.datasets import make_blobs
 from sklearn.manifold import TSNE
 from sklearn.metrics import adjusted_rand_score, silhouette_score
@@ -45,6 +47,28 @@ def test_pipelines():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*copy:FutureWarning")
+def test_hdbscan_finds_far_clusters_in_the_symmetric_graph():
+    rows, classes = make_blobs(2400, 8, centers=12, center_box=(-50, 50), random_state=0)
+    rows, classes = np.vstack([rows, np.repeat(rows[:1], 30, axis=0)]), np.r_[classes, [classes[0]] * 30]
+    graph = NeighborsTransformer(n_neighbors=10, symmetric=True).fit_transform(rows)
+    assert (graph != graph.T).nnz == 0
+    left, right = graph.nonzero()
+    assert np.allclose(graph[left, right], np.linalg.norm(rows[left] - rows[right], axis=1), atol=1e-4)
+    assert 11 <= (classes[left] < classes[right]).sum() <= 24
+    labels = HDBSCAN(min_cluster_size=50, min_samples=10, metric="precomputed").fit_predict(graph)
+    assert adjusted_rand_score(classes, labels) > 0.99
+
+
+def test_stored_rows_find_their_neighbours_and_not_themselves():
+    index = rnnd.build([[0], [0], [3], [7]], keys=list("abcd"))
+    keys, distances = index.neighbors(["b", "d"], k=2)
+    assert keys.tolist() == [["a", "c"], ["c", "a"]] and distances.tolist() == [[0, 9], [16, 49]]
+    assert index.neighbors("a", exact=True)[0].tolist() == list("bcd") and index.neighbors([])[0].shape == (0, 3)
+    with pytest.raises(KeyError, match="e"):
+        index.neighbors("e")
+
+
 def test_each_row_is_first_in_its_own_list_even_among_copies(sheet, recall):
     rows = np.vstack([sheet(3000), np.ones((40, 32), "f4")])
     indices, distances = rnnd.knn_graph(rows, k=15)
@@ -59,8 +83,12 @@ def test_each_row_is_first_in_its_own_list_even_among_copies(sheet, recall):
 def test_umap():
     import umap
 
-    plane = umap.UMAP(precomputed_knn=rnnd.knn_graph(BLOBS), n_epochs=100, random_state=0).fit_transform(BLOBS)
+    fitted, new = BLOBS[:500], BLOBS[500:]
+    model = umap.UMAP(precomputed_knn=rnnd.umap.precomputed_knn(fitted), n_epochs=100, random_state=0).fit(fitted)
+    plane = np.vstack([model.embedding_, model.transform(new)])
     assert silhouette_score(plane, CLASSES) > 0.5
+    index = pickle.loads(pickle.dumps(model.knn_search_index))
+    assert index.query(fitted, 1)[0].ravel().tolist() == list(range(500))
 
 
 def test_scanpy():

@@ -10,6 +10,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._connect import bridges
 from ._rnnd import build
 
 __all__ = ["NeighborsTransformer"]
@@ -24,6 +25,9 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     The parameters are those of `KNeighborsTransformer`. `metric` is Euclidean, "sqeuclidean" or "cosine". The search
     is approximate unless `algorithm` is "brute", and `leaf_size` changes nothing. Without `n_jobs` it uses all cores.
     A wider `beam` is slower and misses less, and `random_state` seeds the build.
+
+    With `symmetric`, `fit_transform` gives the graph that `HDBSCAN(metric="precomputed")` needs: every edge goes both
+    ways, and a few short edges are added to join its components. `n_neighbors` must be at least HDBSCAN's `min_samples`.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         n_jobs: int | None = None,
         beam: int | None = None,
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        symmetric: bool = False,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
@@ -50,6 +55,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_jobs = n_jobs
         self.beam = beam
         self.random_state = random_state
+        self.symmetric = symmetric
 
     def fit(self, X: Any, y: object = None) -> "NeighborsTransformer":
         """Builds the index of `X`."""
@@ -69,6 +75,11 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_samples_fit_ = self._n_features_out = len(rows)
         return self
 
+    def fit_transform(self, X: Any, y: object = None, **fit_params: Any) -> Any:
+        """The graph of the rows of `X` among themselves."""
+        graph = self.fit(X, y, **fit_params).transform(X)
+        return self._symmetric_and_connected(graph) if self.symmetric else graph
+
     def transform(self, X: Any) -> Any:
         """Each row's neighbours. In the mode "distance" there is one more, since a fitted row finds itself."""
         check_is_fitted(self)
@@ -82,18 +93,13 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             raise ValueError(
                 f"Expected n_neighbors <= n_samples_fit, but n_neighbors = {k + (X is None)}, n_samples_fit = {fitted}"
             )
-        queries = self.index_.get(np.arange(fitted)) if X is None else self._centered(self._dense(X, reset=False))
-        indices, found = self.index_.search(
-            queries, k + (X is None), self.beam, exact=self.algorithm == "brute", threads=self._threads()
-        )
         if X is None:
-            dropped = indices == np.arange(fitted)[:, None]
-            # Among many copies, a row may not find itself.
-            dropped[:, -1] |= ~dropped.any(axis=1)
-            indices, found = indices[~dropped].reshape(-1, k), found[~dropped].reshape(-1, k)
-        distances = found.astype(np.float64).clip(0)
-        if self.effective_metric_ in ("euclidean", "l2"):
-            np.sqrt(distances, out=distances)
+            indices, found = self.index_.neighbors(np.arange(fitted), k, **self._search_options())
+        else:
+            indices, found = self.index_.search(
+                self._centered(self._dense(X, reset=False)), k, **self._search_options()
+            )
+        distances = self._distances(found)
         return (distances, indices) if return_distance else indices
 
     def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Any:
@@ -104,6 +110,30 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         starts = np.arange(0, indices.size + 1, indices.shape[1])
         kind = sparse.csr_array if get_config().get("sparse_interface") == "sparray" else sparse.csr_matrix
         return kind((values, indices.ravel(), starts), shape=(len(indices), self.n_samples_fit_))
+
+    def _symmetric_and_connected(self, graph: Any) -> Any:
+        left, right = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr)), graph.indices
+        added = np.array(bridges(self.index_, left, right, **self._search_options())).reshape(-1, 3)
+        values = np.r_[graph.data, self._distances(added[:, 2]) if self.mode == "distance" else np.ones(len(added))]
+        left, right = np.r_[left, added[:, 0].astype(np.int64)], np.r_[right, added[:, 1].astype(np.int64)]
+        # SciPy takes a zero for no edge, and would cut copies off from each other.
+        values[(values == 0) & (left != right)] = np.finfo(np.float64).tiny
+        # Each pair gets one value for both directions, which the index may have rounded differently.
+        low, high = np.minimum(left, right), np.maximum(left, right)
+        first = np.unique(low * graph.shape[0] + high, return_index=True)[1]
+        back = first[low[first] != high[first]]
+        left, right, values = np.r_[low[first], high[back]], np.r_[high[first], low[back]], values[np.r_[first, back]]
+        # scikit-learn expects each row's neighbours from near to far.
+        order, starts = np.lexsort((values, left)), np.r_[0, np.cumsum(np.bincount(left, minlength=graph.shape[0]))]
+        return type(graph)((values[order], right[order].astype(np.int32), starts.astype(np.int32)), shape=graph.shape)
+
+    def _search_options(self) -> dict[str, Any]:
+        return {"beam": self.beam, "exact": self.algorithm == "brute", "threads": self._threads()}
+
+    def _distances(self, found: np.ndarray) -> np.ndarray:
+        """The index's distances under the transformer's metric."""
+        distances = found.astype(np.float64).clip(0)
+        return np.sqrt(distances, out=distances) if self.effective_metric_ in ("euclidean", "l2") else distances
 
     def _dense(self, X: Any, reset: bool) -> np.ndarray:
         rows = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], reset=reset)
@@ -121,6 +151,9 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def _threads(self) -> int | None:
         return None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
+
+    # A transformer that was pickled before this parameter existed has no value of its own.
+    symmetric = False
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
