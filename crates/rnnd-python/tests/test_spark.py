@@ -130,6 +130,20 @@ def test_a_build_and_a_join_survive_a_killed_executor(spark, sheet, recall, tmp_
     assert json.loads(printed)["hits"][0]["id"] == 77
 
 
+def test_duplicates_mean_what_they_do_on_one_machine(spark, sheet):
+    # A chain and a clump run through all the parts.
+    chain = np.arange(300, dtype="f4")[:, None] * np.eye(32, dtype="f4")[0] + 20
+    base = np.random.default_rng(0).permutation(np.vstack([sheet(2000), chain, np.full((200, 32), -9, "f4")]))
+    keys = np.array([f"doc-{row:04}" for row in range(len(base))])
+    rows = frame(spark, base, keys).selectExpr("*", "int(substr(id, 5)) % 3 AS `the.rank`").repartition(5)
+    found = rnnd.spark.duplicates(rows, 5, priority="the.rank", parts=3).toArrow().sort_by("id")
+    expected = rnnd.duplicates(base, 5, priority=np.arange(len(base)) % 3)
+    assert found.to_pydict() == {"id": keys.tolist(), "kept": keys[expected].tolist()}
+    assert 500 < len(set(expected)) < 2100
+    with pytest.raises(ValueError, match="radius"):
+        rnnd.spark.duplicates(rows, -1)
+
+
 def test_a_build_and_a_join_through_s3_with_text_keys_and_empty_partitions(spark, s3_options, sheet):
     base, url = sheet(600), f"s3://bucket/an/index{s3_options}"
     rows = frame(spark, base, [f"doc-{row}" for row in range(600)])

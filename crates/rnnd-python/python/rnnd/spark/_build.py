@@ -13,10 +13,7 @@ from pyspark.sql import functions as F
 
 from .._rnnd import Manifest
 from ._folder import Folder
-from ._rows import key_array, matrix, select, task_threads
-
-# Rows that tell the dimension, so that a ragged one among them is the one that gets named.
-MEASURED_ROWS = 101
+from ._rows import key_array, matrix, select, task_threads, usual_dim
 
 
 def build(
@@ -88,8 +85,7 @@ def build(
 
 def sample(rows: DataFrame, count: int, shards: int, seed: int) -> np.ndarray:
     """Rows picked by a hash of their keys, so that the frame's partitions and order have no say."""
-    lengths = [row[0] for row in rows.select(F.size("vector")).limit(MEASURED_ROWS).collect()]
-    dim = max(1, int(np.sort([length or 0 for length in lengths])[len(lengths) // 2]))
+    dim = usual_dim(rows)
     is_picked = F.pmod(F.xxhash64("key", F.lit(seed)), F.lit(count)) < Manifest.sample_size(shards, dim)
     return in_key_order(rows.where(is_picked).toArrow().to_batches(), dim)[0]
 

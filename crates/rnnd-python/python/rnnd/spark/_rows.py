@@ -6,16 +6,24 @@ import pyarrow.compute as pc
 from pyspark import TaskContext
 from pyspark.ml.functions import vector_to_array
 from pyspark.ml.linalg import VectorUDT
-from pyspark.sql import DataFrame, types
+from pyspark.sql import Column, DataFrame, types
 from pyspark.sql import functions as F
 
 
-def select(frame: DataFrame, vectors: str, keys: str) -> DataFrame:
-    """The columns `key` and `vector`, as an array of floats. It refuses a null or repeated key."""
-    for name in (vectors, keys):
-        if name not in frame.columns:
-            raise ValueError(f"there is no column {name!r}; the frame has {', '.join(frame.columns)}")
-    key, vector = (F.col("`" + name.replace("`", "``") + "`") for name in (keys, vectors))
+# Rows that tell the dimension, so that a ragged one among them is the one that gets named.
+MEASURED_ROWS = 101
+
+
+def column(frame: DataFrame, name: str) -> Column:
+    """The column with exactly this name, which may have dots."""
+    if name not in frame.columns:
+        raise ValueError(f"there is no column {name!r}; the frame has {', '.join(frame.columns)}")
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def select(frame: DataFrame, vectors: str, keys: str, *more: Column) -> DataFrame:
+    """The columns `key` and `vector`, as an array of floats, and any `more`. It refuses a null or repeated key."""
+    vector, key = column(frame, vectors), column(frame, keys)
     kind = frame.schema[vectors].dataType
     if isinstance(kind, VectorUDT):
         # A null must reach the check that knows its key.
@@ -25,11 +33,17 @@ def select(frame: DataFrame, vectors: str, keys: str) -> DataFrame:
     if not isinstance(frame.schema[keys].dataType, types.IntegralType | types.StringType):
         raise ValueError(f"the column {keys!r} must hold whole numbers or strings")
 
-    rows = frame.select(key.alias("key"), vector.cast("array<float>").alias("vector"))
+    rows = frame.select(key.alias("key"), vector.cast("array<float>").alias("vector"), *more)
     faulty = rows.groupBy("key").count().where((F.col("count") > 1) | F.col("key").isNull()).first()
     if faulty is not None:
         raise ValueError(f"a key in {keys!r} is null" if faulty.key is None else f"the key {faulty.key!r} is repeated")
     return rows
+
+
+def usual_dim(rows: DataFrame) -> int:
+    """The length of most of the first vectors among `rows`, of which there is at least one."""
+    lengths = [row[0] for row in rows.select(F.size("vector")).limit(MEASURED_ROWS).collect()]
+    return max(1, int(np.sort([length or 0 for length in lengths])[len(lengths) // 2]))
 
 
 def matrix(batch: pa.RecordBatch, dim: int) -> np.ndarray:
