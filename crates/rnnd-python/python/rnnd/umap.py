@@ -52,7 +52,7 @@ class _SearchIndex(NNDescent):
 
     # The base class would pickle trees that this index does not have.
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return self.__dict__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)

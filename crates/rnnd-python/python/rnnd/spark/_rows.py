@@ -9,7 +9,6 @@ from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, types
 from pyspark.sql import functions as F
 
-
 # Rows that tell the dimension, so that a ragged one among them is the one that gets named.
 MEASURED_ROWS = 101
 
