@@ -16,6 +16,35 @@ pub(crate) enum Slack {
     OfProduct,
 }
 
+impl Slack {
+    /// The factor on the k-th best distance that gives a walk's bound, for a beam that is `ratio` times k. It is under 1 for
+    /// negated products. Only square roots are taken, which round alike on every machine.
+    #[inline]
+    pub fn factor(self, ratio: f32) -> f32 {
+        /// In many dimensions more would cost far more hops than the beam asks for, and find little.
+        const MOST_OF_DISTANCE: f32 = 1.22;
+        /// This makes the slack about 0.15 at the default beam, which ordinary rows take up within the beam anyway.
+        const PRODUCT_SHARE: f32 = 0.3;
+        let growth = ratio.sqrt().sqrt().sqrt();
+        match self {
+            Self::None => 1.0,
+            // The straight line lowers only the slack of a beam that has little to spare.
+            Self::OfDistance(share) => 1.0 + share * (growth.min(0.78 + 0.2 * ratio).min(MOST_OF_DISTANCE) - 1.0),
+            Self::OfProduct => 1.0 - PRODUCT_SHARE * (growth.min(2.0) - 1.0),
+        }
+    }
+
+    /// How many of the nearest vertices a walk for `k` rows expands whatever the slack. The constants give a `beam` about the
+    /// recall that it has without a slack, or more.
+    #[inline]
+    pub fn least_expanded(self, beam: usize, k: usize) -> usize {
+        /// With none of the usual slack, a beam this much wider finds as much.
+        const WIDENING: f32 = 0.75;
+        let Self::OfDistance(share) = self else { return beam };
+        beam + (WIDENING * (1.0 - share) * beam as f32) as usize - k / 4
+    }
+}
+
 /// Settings of a search that follow from the codec alone.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Tactics {

@@ -113,46 +113,24 @@ impl Attempt {
         HOPS_PER_PLACE * self.expected_hops.max(self.beam) as f64 + APPROACH_HOPS
     }
 
-    /// The factor on the k-th best negated product that gives the bound of a walk; 1 for other distances.
-    #[inline]
-    fn product_slack(&self) -> f32 {
-        /// The slack is then about 0.15 at the default beam, which ordinary rows take up within the beam anyway.
-        const SHARE: f32 = 0.3;
-        let share = if self.tactics.slack == Slack::OfProduct { SHARE } else { 0.0 };
-        1.0 - share * (self.ratio().sqrt().sqrt().sqrt().min(2.0) - 1.0)
-    }
-
-    /// An upper layer hands down its beam, and all vertices within the slack of the best eighth of that.
+    /// An upper layer hands down its beam, and all vertices within the slack of the best eighth of that. Only a factor
+    /// under 1 applies here, since only distances that have one need more than the beam.
     #[inline]
     pub fn rule_for_upper_layers(&self) -> StoppingRule {
-        let (beam, slack) = (self.upper_beam, self.product_slack());
+        let (beam, slack) = (self.upper_beam, self.tactics.slack.factor(self.ratio()).min(1.0));
         let places = beam.div_ceil(8);
         StoppingRule { slack, kept_slack: slack, places, beam, least_place: beam, kept: beam, ..Default::default() }
     }
 
-    /// The rule for the bottom layer. With a slack, the constants give a beam about the recall that it has without, or
-    /// more.
+    /// The rule for the bottom layer.
     #[inline]
     pub fn rule(&self, may_have_slack: bool) -> StoppingRule {
-        /// In many dimensions more would cost far more hops than the beam asks for, and find little.
-        const MOST_SLACK: f32 = 1.22;
-        /// With no slack, a beam this much wider finds as much.
-        const WIDENING: f32 = 0.75;
-        let Self { allowed_beam: beam, own_beam, places, least_growth, .. } = *self;
+        let Self { allowed_beam: beam, own_beam, places, least_growth, tactics, .. } = *self;
+        let least_place = tactics.slack.least_expanded(beam, places).max(if may_have_slack { 0 } else { beam });
         // Even a narrow beam keeps some spare candidates, since the errors may prove larger than the scorer says.
-        let kept = beam.max(places + places / 4 + LEAST_PLACES);
-        let slack = if may_have_slack { self.product_slack() } else { 1.0 };
-        let plain =
-            StoppingRule { slack, kept_slack: 1.0, places, beam, least_place: beam, kept, own_beam, least_growth };
-        let Slack::OfDistance(share) = self.tactics.slack else { return plain };
-        let least_place = beam + (WIDENING * (1.0 - share) * beam as f32) as usize - places / 4;
-        let kept = kept.max(least_place);
-        if !may_have_slack {
-            return StoppingRule { least_place: least_place.max(beam), kept, ..plain };
-        }
-        // The straight line lowers only the slack of a beam that has little to spare.
-        let slack = self.ratio().sqrt().sqrt().sqrt().min(0.78 + 0.2 * self.ratio()).min(MOST_SLACK);
-        StoppingRule { slack: 1.0 + share * (slack - 1.0), least_place, kept, ..plain }
+        let kept = beam.max(least_place).max(places + places / 4 + LEAST_PLACES);
+        let slack = if may_have_slack { tactics.slack.factor(self.ratio()) } else { 1.0 };
+        StoppingRule { slack, kept_slack: 1.0, places, beam, least_place, kept, own_beam, least_growth }
     }
 
     /// The candidates in the first round of the rerank.
