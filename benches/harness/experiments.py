@@ -115,7 +115,8 @@ def exact(bench: Bench, data: DataSet) -> Result:
 
 
 def knn(bench: Bench, data: DataSet) -> Result:
-    """The graph of 15 neighbours, beside pynndescent at the narrowest lists that match its recall."""
+    """The graph of 15 neighbours, beside pynndescent at the narrowest lists that match its recall. Also the
+    pairs and the duplicates within a radius at which a fifth of the rows have a partner."""
     import pynndescent
 
     k, base = 15, data.base
@@ -133,7 +134,10 @@ def knn(bench: Bench, data: DataSet) -> Result:
         theirs["recall"] = recall(base, base[sample], truth, found[sample, 1 : k + 1])
         if theirs["recall"] >= ours["recall"] - 0.002:
             break
-    return {"rnnd": ours, "pynndescent": theirs}
+    radius = float(np.quantile(((base[sample].astype("f8") - base[truth[:, 0]]) ** 2).sum(axis=1), 0.2))
+    flags = (data.folder / "base.fvecs", "--radius", radius, "--threads", bench.threads)
+    joins = {name: rnnd(name, *flags, "-o", bench.scratch / "join.csv") for name in ("pairs", "dedup")}
+    return {"rnnd": ours, "pynndescent": theirs} | joins
 
 
 def write_synthetic(path: Path, rows: int, seed: int) -> None:

@@ -313,6 +313,8 @@ def knn(results: Result) -> dict[str, str]:
         "rnnd: time, recall": lambda r: f"{r['rnnd']['seconds']:.2f} s, {r['rnnd']['recall']:.3f}",
         "pynndescent: time, recall": lambda r: f"{r['pynndescent']['seconds']:.1f} s, {r['pynndescent']['recall']:.3f}",
         "speed over pynndescent": lambda r: f"{r['pynndescent']['seconds'] / r['rnnd']['seconds']:.1f}x",
+        "`rnnd pairs`: time, pairs": lambda r: f"{r['pairs']['seconds']:.2f} s, {r['pairs']['pairs']:,}",
+        "`rnnd dedup`: time, rows dropped": lambda r: f"{r['dedup']['seconds']:.2f} s, {r['dedup']['dropped']:,}",
     }
     return {"knn": table(results, rows)}
 
