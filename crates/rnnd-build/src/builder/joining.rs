@@ -78,7 +78,8 @@ impl<'a> Builder<'a> {
     /// within `radius` of a kept one that goes before it by [`priority`](Self::priority). The radius is inclusive, and is a
     /// squared distance under L2. With an `other` set, the rows that are within the radius of any of those are dropped first.
     ///
-    /// The cost grows with the rows, however many pairs they make. A missed pair can only leave a duplicate in.
+    /// The cost grows with the rows, however many pairs they make. A missed pair can leave a duplicate in, but every
+    /// dropped row is within the radius of what stands for it.
     ///
     /// ```
     /// use rnnd_build::Verdict::{DuplicateOf, Kept};

@@ -15,7 +15,7 @@ use rnnd_support::{Buffer, ExactFloats, collect, filled, reserve};
 
 use super::exact::{BLOCK, in_waves};
 use super::leaves::{BlockScratch, Leaves, may_pay};
-use super::partners::Partners;
+use super::partners::{Partnered, Partners, smaller_first};
 use super::{Job, MeasuredRecall, Wanted, sample};
 use crate::Phase;
 use crate::copies::{Copies, Subset};
@@ -55,7 +55,8 @@ impl Duplicates {
         })
     }
 
-    /// Of the sampled rows that are within the radius of a kept row which goes before them, the share that was dropped.
+    /// Of the sampled rows that are within the radius of a kept row which goes before them, the share that was dropped. With
+    /// an other set, it is the lower of that share and the same for the rows near that set.
     pub fn measured_recall(&self) -> MeasuredRecall {
         self.recall
     }
@@ -151,8 +152,11 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
     let rank = |row: u32| u64::from(wanted.ranks[row as usize]);
     let copies =
         Copies::find(space.points(), Subset::All(wanted.rows.len()), |row| !space.is_zero(row), rank, monitor)?;
-    let own_firsts = collect(copies.firsts.iter().copied().filter(|&row| rank(row) >= wanted.later_start.into()))?;
-    // A copy shares the fate of the first row that is equal to it, unless that one is kept.
+    let is_own = |row: u32| rank(row) >= wanted.later_start.into();
+    let [own_firsts, other_firsts] =
+        [true, false].map(|own| collect(copies.firsts.iter().copied().filter(|&row| is_own(row) == own)));
+    let (own_firsts, other_firsts) = (own_firsts?, other_firsts?);
+    // Equal rows share one vertex, which is that of the first of them. Whoever claims that row claims them all.
     let for_all_rows = |claim: &dyn Fn(u32) -> u32| {
         let mut claimed_by = collect(0..wanted.rows.len() as u32)?;
         for &first in &*copies.firsts {
@@ -165,12 +169,15 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
     }
 
     let mut leaves = Leaves::new(job, wanted, &copies.firsts, false, size_of::<[u32; 1 + LISTED]>())?;
-    let mut partners = Partners::find(job, wanted, (&own_firsts, &copies.firsts), size)?;
-    // Leaves cut a clump apart, which its kept row makes up for. So crowded rows are judged only by the result.
-    let crowded = collect(partners.partnered.extract_if(.., |one| one.is_crowded()).map(|one| one.row))?;
+    // The pairs with the other set have a sample of their own, so that many easy duplicates cannot hide a few missed leaks.
+    let mut within = Partners::find(job, wanted, (&own_firsts, &own_firsts), size)?;
+    let mut between = Partners::find(job, wanted, smaller_first(&own_firsts, &other_firsts), size)?;
+    // A sampled row in a clump shares no leaf with most of its partners, and need not, since `Claims::claim_crowd` follows a
+    // clump from leaf to leaf. Such rows therefore have no say in the number of rounds, and only their verdicts are checked.
+    let [crowded_within, crowded_between] = [&mut within, &mut between].map(Partners::take_crowded);
     let (mut lists, mut joined) = (Buffer::<u32>::zeroed(leaves.vertices() * (1 + LISTED))?, 0);
     while leaves.add_round()? {
-        if partners.recall_in(&leaves, job.recall)?.is_none() {
+        if within.recall_in(&leaves, job.recall)?.is_none() || between.recall_in(&leaves, job.recall)?.is_none() {
             continue;
         }
         list_partners(job, &leaves, std::mem::replace(&mut joined, leaves.len()), &mut lists)?;
@@ -178,24 +185,44 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
         let claimed_by =
             for_all_rows(&|first| leaves.vertex(first).map_or(first, |vertex| leaves.row(claims[vertex as usize])))?;
 
-        let is_kept = |row: u32| claimed_by[row as usize] == row;
-        let goes_before = |by: u32, row: u32| rank(by) < rank(row) && is_kept(by);
-        let (sampled, mut missed) = (partners.partnered.iter().map(|one| one.row).chain(crowded.iter().copied()), 0);
-        let dropped = sampled.filter(|&row| !is_kept(row)).count();
-        for one in partners.partnered.iter().filter(|one| is_kept(one.row)) {
-            missed += usize::from(one.listed.iter().any(|&by| goes_before(by, one.row)));
+        let mut recall =
+            share_dropped(job, wanted, within.partnered.iter().chain(&crowded_within), &own_firsts, &claimed_by)?;
+        let ends = between.partnered.iter().chain(&crowded_between).flat_map(|one| one.listed.iter().chain([&one.row]));
+        let leaks = ends.filter(|&&row| is_own(row));
+        let caught = leaks.clone().filter(|&&row| !is_own(claimed_by[row as usize])).count();
+        let of_leaks = MeasuredRecall::of(caught as f64, leaks.count() as u64);
+        if of_leaks.recall < recall.recall || recall.checked == 0 {
+            recall = of_leaks;
         }
-        let doubted = collect(crowded.iter().copied().filter(|&row| is_kept(row)))?;
-        let kept = collect(copies.firsts.iter().copied().filter(|&row| is_kept(row)))?;
-        for (&row, nearest) in doubted.iter().zip(job.nearest(&doubted, &kept, LISTED, &[])?) {
-            missed += usize::from(nearest.iter().any(|by| by.distance <= wanted.radius && goes_before(by.row, row)));
-        }
-        let recall = MeasuredRecall::of(dropped as f64, (dropped + missed) as u64);
         if recall.recall >= job.recall {
             return Ok(Some((claimed_by, recall)));
         }
     }
     Ok(None)
+}
+
+/// Of the `sampled` rows that were dropped, or are within the radius of a kept one of the `rows` that goes before them, the
+/// share that was dropped.
+fn share_dropped<'a>(
+    job: Job<'_>,
+    wanted: Wanted<'_>,
+    sampled: impl Iterator<Item = &'a Partnered> + Clone,
+    rows: &[u32],
+    claimed_by: &[u32],
+) -> Result<MeasuredRecall> {
+    let is_kept = |row: u32| claimed_by[row as usize] == row;
+    let goes_before = |by: u32, row: u32| wanted.ranks[by as usize] < wanted.ranks[row as usize] && is_kept(by);
+    let (dropped, kept) =
+        (sampled.clone().filter(|one| !is_kept(one.row)).count(), sampled.filter(|one| is_kept(one.row)));
+    let is_missed = |one: &&Partnered| !one.is_crowded() && one.listed.iter().any(|&by| goes_before(by, one.row));
+    let mut missed = kept.clone().filter(is_missed).count();
+    // Only some partners of a crowded row are listed, so it is compared with all kept rows.
+    let crowded = collect(kept.filter(|one| one.is_crowded()).map(|one| one.row))?;
+    let all_kept = collect(rows.iter().copied().filter(|&row| is_kept(row)))?;
+    for (&row, nearest) in crowded.iter().zip(job.nearest(&crowded, &all_kept, LISTED, &[])?) {
+        missed += usize::from(nearest.iter().any(|by| by.distance <= wanted.radius && goes_before(by.row, row)));
+    }
+    Ok(MeasuredRecall::of(dropped as f64, (dropped + missed) as u64))
 }
 
 /// Adds the later partners that each vertex has in the leaves from `first_leaf` on to its list, which starts with their count.

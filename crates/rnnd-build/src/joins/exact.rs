@@ -10,8 +10,8 @@ use rnnd_support::{collect, reserve};
 
 use super::Job;
 
-/// The most rows on each side of one scan within a radius. Converting both sides then takes a fifth of the scan's time,
-/// and its answers take at most some 40 MB.
+/// The most rows on each side of one scan within a radius. Rounding both sides to bytes then takes about a fifth of the
+/// scan's time, and its answers take at most some 40 MB.
 pub(super) const BLOCK: usize = 1536;
 
 impl Job<'_> {

@@ -44,7 +44,7 @@ pub(super) struct Leaves<'a> {
     leaves: Vec<Vec<u32>>,
     /// For each round and vertex, its leaves in ascending order, padded with [`NONE`].
     memberships: Vec<Buffer<[u32; MOST_LEAVES]>>,
-    /// The partition that numbered the vertices, until the first round takes it.
+    /// The first split of the rows, by which the vertices were numbered. The first round takes it, and saves making its own.
     first_partition: Option<Partition>,
     next_grain: Grain,
     /// What all leaves will cost to join, in pairs of brute force.
@@ -211,7 +211,7 @@ impl<'a> Leaves<'a> {
         self.vertex(a).zip(self.vertex(b)).is_some_and(|(a, b)| self.first_shared(a, b).is_some())
     }
 
-    /// Whether the join proposes this pair of rows. Each call fits a frame, so it is only for a sample.
+    /// Whether the join proposes this pair of rows. Each call computes a leaf's frame anew, which is too slow for all pairs.
     pub fn proposes(&self, a: u32, b: u32) -> bool {
         let Some((a, b)) = self.vertex(a).zip(self.vertex(b)) else { return false };
         self.first_shared(a, b).is_some_and(|leaf| {

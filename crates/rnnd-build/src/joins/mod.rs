@@ -3,6 +3,11 @@
 //! Each join first finds the truth for a [`sample`] of rows by brute force. It then plans just enough approximate work for
 //! the sample to show the recall that was asked for, and does that work for all rows. Where brute force is cheaper, or a
 //! recall of 1 is asked for, the join is [`exact`].
+//!
+//! The approximate work is done on *vertices*: the rows that are not zero, numbered so that near rows have near numbers. In
+//! duplicates and the k-NN graph, equal rows share one. Each vertex has a *code* of a few bits a component. A *leaf* is a few
+//! hundred vertices that lie near each other, and its *tile* has all their distances, computed on codes in the leaf's own
+//! *frame*, which is a centre and a scale. To measure *in full* is to measure the rows themselves.
 
 mod duplicates;
 mod exact;

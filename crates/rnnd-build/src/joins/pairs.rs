@@ -8,7 +8,7 @@ use rnnd_support::{collect, reserve};
 
 use super::exact::{BLOCK, in_waves, pairs_in};
 use super::leaves::{Block, BlockScratch, Leaves, may_pay};
-use super::partners::Partners;
+use super::partners::{Partners, smaller_first};
 use super::{Job, MeasuredRecall, Wanted, blocks, sample};
 use crate::Phase;
 use crate::scratch_pool::ScratchPool;
@@ -92,8 +92,7 @@ fn check_count(pairs: u64, most: u64) -> Result<()> {
 /// Leaves in which the sample shows the job's recall, and what it shows; `None` if brute force is cheaper.
 fn plan<'a>(job: Job<'a>, wanted: Wanted<'a>, most: u64) -> Result<Option<(Leaves<'a>, MeasuredRecall)>> {
     let (earlier, later) = (&wanted.rows[..wanted.earlier_end as usize], &wanted.rows[wanted.later_start as usize..]);
-    // The rows of the smaller set have more pairs each.
-    let (asking, listed) = if earlier.len() <= later.len() { (earlier, later) } else { (later, earlier) };
+    let (asking, listed) = smaller_first(earlier, later);
     let size = sample::size_for(job.recall);
     let rows = collect(wanted.rows.iter().copied().filter(|&row| !job.space.is_zero(row)))?;
     if rows.is_empty() || !may_pay(job, wanted, size as f64 * listed.len() as f64) {
@@ -102,8 +101,8 @@ fn plan<'a>(job: Job<'a>, wanted: Wanted<'a>, most: u64) -> Result<Option<(Leave
     let mut leaves = Leaves::new(job, wanted, &rows, true, 0)?;
     let mut partners = Partners::find(job, wanted, (asking, listed), size)?;
     partners.count_all(job, wanted, listed)?;
-    // Within one set, a pair is counted from both its ends. A sample of a few crowded rows can be well off, so only twice
-    // the limit counts as proof.
+    // Within one set, a pair is counted from both its ends. The estimate from a few crowded rows can be well off, so the
+    // join is refused at once only if that is over twice the limit.
     let (sampled, ends) =
         (partners.partnered.iter().map(|one| one.count).sum::<u64>(), if asking == listed { 2 } else { 1 });
     check_count((sampled as f64 * asking.len() as f64 / (size * ends) as f64) as u64, most.saturating_mul(2))?;

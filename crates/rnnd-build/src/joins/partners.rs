@@ -42,6 +42,11 @@ pub(super) struct Partners {
     stand_ins: Vec<[u32; 2]>,
 }
 
+/// The two sets of a join, with the one to sample first. The rows of the smaller set have more pairs each.
+pub(super) fn smaller_first<'a>(one: &'a [u32], another: &'a [u32]) -> (&'a [u32], &'a [u32]) {
+    if one.len() <= another.len() { (one, another) } else { (another, one) }
+}
+
 impl Partners {
     /// Finds the partners of `size` of the rows `asking`, among the rows `listed`.
     pub fn find(job: Job<'_>, wanted: Wanted<'_>, (asking, listed): (&[u32], &[u32]), size: usize) -> Result<Self> {
@@ -49,8 +54,8 @@ impl Partners {
         let (mut partnered, mut near_misses) = (Vec::new(), Vec::new());
         reserve(&mut partnered, sampled.len())?;
         reserve(&mut near_misses, sampled.len())?;
-        // A scan tells the rows of a tight clump apart only slowly. So the rows that a few of the others already show to be
-        // crowded are spared the scan of all.
+        // A scan must measure nearly every row of a tight clump in full to find the nearest. So it first looks at only some of
+        // the rows, and a sampled row that has `LISTED` partners among those is not looked for among the rest.
         let some = collect(listed.iter().copied().step_by(FIRST_LOOK))?;
         let mut lists = job.nearest(&sampled, &some, LISTED + 1, &[])?;
         let is_in_doubt = |list: &[Neighbor]| list.get(LISTED).is_none_or(|last| last.distance > wanted.radius);
@@ -70,6 +75,11 @@ impl Partners {
         near_misses.sort_by(|a, b| a.0.total_cmp(&b.0));
         near_misses.truncate((size / PARTNERED_SHARE).saturating_sub(partnered.len()));
         Ok(Self { partnered, stand_ins: collect(near_misses.into_iter().map(|(_, pair)| pair))? })
+    }
+
+    /// Takes the crowded rows out of the sample.
+    pub fn take_crowded(&mut self) -> Vec<Partnered> {
+        self.partnered.extract_if(.., |one| one.is_crowded()).collect()
     }
 
     /// Counts all partners of the crowded rows among the rows `listed`, and lists a random few in place of the nearest.

@@ -22,7 +22,8 @@ impl MeasuredRecall {
 
 /// How many rows a sample needs in order to show this `recall`.
 pub(super) fn size_for(recall: f64) -> usize {
-    /// The sample is so large that the recall allows it to lose this many rows' worth of answers.
+    /// At the recall, the sample would miss the answers of this many rows. A count of that size is good to about a quarter,
+    /// and gives a recall of 0.95 the fewest rows.
     const ALLOWED_LOSS: f64 = 12.8;
     /// With fewer rows, the spread of their recalls is itself uncertain.
     const FEWEST: usize = 256;

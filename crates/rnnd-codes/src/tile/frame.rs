@@ -122,7 +122,7 @@ impl Frame {
     /// The largest framed distance that two vertices are expected to have if their points are within the `squared` distance.
     ///
     /// Projection, clipping and drawing points in only shorten distances. Rounding lengthens them, and the limit allows
-    /// for that as [`rounded_limit`] does. It is always less than [`FAR`].
+    /// for that by five standard errors. It is always less than [`FAR`].
     pub fn limit(&self, Source { quantizer, points, .. }: Source<'_>, squared: f64) -> u16 {
         /// Folding changes a squared distance by about 2%, so this covers five standard errors.
         const FOLDING: f64 = 1.1;

@@ -140,6 +140,23 @@ fn rows_without_structure_get_more_rounds_and_an_honest_recall() {
 }
 
 #[test]
+fn many_easy_duplicates_do_not_hide_missed_leaks() {
+    let mut rng = Rng(1);
+    let (mut own, mut other) = (rng.noise(12_000, 32), rng.noise(5000, 32));
+    let mut moved = |row: &Vec<f32>, length: f32| {
+        let step = rng.noise(1, 32).remove(0);
+        let scale = length / step.iter().map(|value| value * value).sum::<f32>().sqrt();
+        Vec::from_iter(row.iter().zip(step).map(|(value, step)| value + scale * step))
+    };
+    other.splice(..1000, own[11_000..].iter().map(|row| moved(row, 3.4)));
+    own.extend(Vec::from_iter(own[..8000].iter().map(|row| moved(row, 0.05))));
+    let duplicates = Index::builder().duplicates(&rows(&own), Some(&rows(&other)), 12.0).unwrap();
+    let caught =
+        duplicates.iter().skip(11_000).take(1000).filter(|verdict| matches!(verdict, Verdict::NearOther(_))).count();
+    assert!(caught >= 990 && !duplicates.measured_recall().is_exact, "{caught}");
+}
+
+#[test]
 fn a_clump_that_is_larger_than_any_leaf_is_one_group_and_has_all_its_pairs() {
     let (mut rng, mut all) = (Rng(2), corpus(16_000));
     for row in all.iter_mut().skip(5).step_by(10) {

@@ -23,7 +23,7 @@ use crate::seeding::{Picks, seed_from_leaves};
 use crate::vertices::Vertices;
 use crate::{Monitor, Phase, freeze, key_of};
 
-/// Room for all the picks of a vertex.
+/// Room for all the targets that a vertex picks in its leaves.
 const CAPACITY: u16 = 40;
 /// A vertex keeps this many of its nearest picks, and then the `DEGREE` shortest of those edges and the reversed ones.
 const OWN_EDGES: usize = 16;
@@ -111,13 +111,14 @@ impl Refiner<'_> {
         let Some((effort, _)) = least_passing(k / 2 + 1..=widest, |beam| try_effort(with_spares(beam)))? else {
             return Ok(None);
         };
-        // At the narrowest beam the last spares make up the last of the recall. A slightly wider beam needs far fewer.
+        // The narrowest beam only just reaches the recall, and so needs many finds measured in full. A slightly wider one needs
+        // far fewer.
         let beam = effort.beam + effort.beam / 8 + 1;
         let cheaper = least_passing(k..=effort.in_full, |in_full| try_effort(Effort { beam, in_full }))?;
         cheaper.map_or_else(|| try_effort(effort), |found| Ok(Some(found)))
     }
 
-    /// Adds the lists of these `rows`, each for the first `most_copies` of the rows that are equal to it, counting from itself.
+    /// Adds the lists of these `rows`. Up to `most_copies` rows of each chain of equal rows get a list: 1 means the row alone.
     fn answer(
         &self,
         rows: &[u32],

@@ -5,10 +5,11 @@ use rnnd_graph::internal::{Edge, Layer, Visited};
 
 use crate::distances::{Distances, Precision};
 
-/// The share of a code's loss that counts towards its floor. The best finds are measured in full afterwards, so the codes
-/// need only tell roughly which those are.
+/// A code's *loss* is the square that projection and clipping took from its row. A code distance is measured again in full if it
+/// is under the rounding noise plus this share of the loss. A build counts the whole loss, but here the best finds are measured
+/// in full afterwards anyway.
 const LOSS_IN_FLOOR: f32 = 0.25;
-/// The share of a code's loss that is added to its distance, since what two near rows lose partly agrees.
+/// The share of a code's loss that is added to its distance. Near rows lose much the same part, which then adds nothing.
 const LOSS_IN_DISTANCE: f32 = 0.5;
 
 pub(super) fn rough_distances(source: Source<'_>) -> Distances<'_> {
@@ -46,7 +47,8 @@ impl<'a> NeighborSearch<'a> {
         batch.clear();
         batch.push(vertex);
         let (mut done, mut bound) = (1, Edge::LAST);
-        // A closed group may be too small to fill a list. Vertices with near numbers are then the best guess.
+        // The edges may reach fewer than `least` vertices. Vertices are numbered by region, so those with near numbers are then
+        // the best guess.
         let mut nearby = (vertex.saturating_sub(least as u32)..graph.vertices() as u32).chain(0..vertex);
         loop {
             batch.iter().for_each(|&from| codes.prefetch_all(measured.visit_all(graph.row(from))));
