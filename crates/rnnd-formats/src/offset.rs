@@ -15,12 +15,32 @@ const HARMFUL_SHARE: f64 = 0.003;
 /// Subtracting an offset of fewer standard deviations than this would gain little.
 const LEAST_OFFSET: f64 = 16.0;
 
+/// The `sample` without the rows that lie far from nearly all others. One zero row would otherwise hide the offset of the rest.
+fn without_outliers(mut sample: Vec<Vec<f32>>) -> Vec<Vec<f32>> {
+    /// A row is far if its squared distance from the median is this many times that within which nine in ten rows lie.
+    const FAR: f64 = 100.0;
+    if sample.len() < FEWEST {
+        return sample;
+    }
+    let median_of = |at: usize| {
+        *Vec::from_iter(sample.iter().map(|row| row[at])).select_nth_unstable_by(sample.len() / 2, f32::total_cmp).1
+    };
+    let median = Vec::from_iter((0..sample[0].len()).map(median_of));
+    let square =
+        |row: &Vec<f32>| row.iter().zip(&median).map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2)).sum::<f64>();
+    let usual =
+        *Vec::from_iter(sample.iter().map(square)).select_nth_unstable_by(sample.len() * 9 / 10, f64::total_cmp).1;
+    sample.retain(|row| square(row) <= FAR * usual);
+    sample
+}
+
 /// The mean of `rows`, which have been rounded to `f32`, if without it they would have kept neighbours that they lost.
 ///
 /// Rounding moves a value `x` by about `x * EPSILON / 5`. Near rows lie about `spread / n^(1/d)` apart, where `d` is
 /// the number of columns that the variance is shared among: `(sum v)^2 / sum v^2`.
 pub fn lost_offset(rows: &Rows<'_>) -> Option<Vec<f64>> {
-    let sample = Vec::from_iter(random::sample(0, rows.len(), SAMPLE).filter_map(|row| rows.get(row)));
+    let sample =
+        without_outliers(Vec::from_iter(random::sample(0, rows.len(), SAMPLE).filter_map(|row| rows.get(row))));
     let mean_of = |term: &dyn Fn(f64, usize) -> f64| {
         let column = |at: usize| sample.iter().map(|row| term(row[at].into(), at)).sum::<f64>() / sample.len() as f64;
         Vec::from_iter((0..rows.dim()).map(column))
