@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import rnnd
@@ -18,6 +19,16 @@ def test_pairs_are_sorted_and_their_recall_is_reported(sheet):
     assert recall >= 0.99 and 1000 < 0.99 * len(exact[0]) <= len(left) <= len(exact[0])
     assert (left < right).all() and (np.diff(left * len(rows) + right) > 0).all()
     assert np.allclose(distances, ((rows[left] - rows[right]) ** 2).sum(axis=1), atol=1e-4)
+
+
+def test_ordered_categories_go_by_their_own_order():
+    quality = pd.Series(pd.Categorical(["low", "high", "low"], ["low", "high"], ordered=True))
+    assert rnnd.duplicates(np.ones((3, 2)), 0, priority=quality).tolist() == [1, 1, 1]
+
+
+def test_one_far_row_does_not_hide_the_offset_of_the_others():
+    rows = np.vstack([1e9 + np.arange(1000.0)[:, None] * [1, 1], [[0, 0]]])
+    assert rnnd.duplicates(rows, 0).tolist() == list(range(1001))
 
 
 def test_a_large_common_offset_blurs_neither_set():
@@ -42,6 +53,7 @@ def test_any_priorities_that_have_an_order_choose_the_kept_row(priority):
         ({"radius": 1e300}, "radius"),
         ({"priority": [1, np.nan, 2]}, "row 1 is missing"),
         ({"priority": [1, None, 2]}, "missing"),
+        ({"priority": ["a", np.nan, "b"]}, "row 1 is missing"),
         ({"priority": []}, "each of the 3 rows"),
         ({"other": np.ones((1, 3))}, "dimension"),
         ({"other": np.ones(2)}, "two axes"),

@@ -128,7 +128,7 @@ impl From<rnnd_distance::Error> for Error {
             Core::MemoryLimit { needed, limit } => {
                 let [needed, limit] = [needed.div_ceil(1 << 20), limit >> 20];
                 invalid(format!(
-                    "the codes, lists and keys of these rows need at least {needed} MiB, and --memory is {limit} MiB; raise it, or build in parts with --shards"
+                    "the codes, lists and keys of these rows need at least {needed} MiB, and --memory is {limit} MiB; raise it, or for an index, build in parts with --shards"
                 ))
             }
             _ => Self::Invalid(error.to_string()),

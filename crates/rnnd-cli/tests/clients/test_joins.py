@@ -34,7 +34,7 @@ def test_keys_come_back_as_the_file_has_them(rnnd, extension, keys):
 def test_a_row_near_the_second_set_is_not_taken_for_a_kept_one_with_the_same_key(rnnd):
     save("train.parquet", [0, 1, 2], [0, 5, 5.5])
     save("test.parquet", [0, 1], [0.5, 9])
-    Path("priority.txt").write_text("3\n1\n2.5\n")
+    Path("priority.txt").write_text(f"2.5\n{2**60}\n{2**60 + 1}\n")
     assert rnnd("dedup", "train.parquet", "--against", "test.parquet", "--radius", 1, "--priority", "priority.txt") == [
         {"id": 0, "kept": None, "against": 0},
         {"id": 1, "kept": 2, "against": None},

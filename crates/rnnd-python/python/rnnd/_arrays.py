@@ -81,7 +81,14 @@ def as_ranks(priority: Any, count: int) -> np.ndarray:
     """Float64 numbers in the order of the `count` priorities, which that type itself might not tell apart."""
     if isinstance(priority, np.ma.MaskedArray) and np.ma.is_masked(priority):
         raise ValueError("some of the priorities are masked; fill them")
+    categories = getattr(priority, "array", priority)
+    if getattr(categories, "ordered", False):
+        # An ordered column of pandas has its own order, in which the code -1 is a missing value.
+        priority = np.where(categories.codes < 0, np.nan, categories.codes)
     values = np.asarray(priority)
+    if values.dtype.kind == "U" and not isinstance(priority, np.ndarray):
+        # NumPy has turned any number or NaN among the texts into a text.
+        values = np.asarray(priority, object)
     if values.shape != (count,):
         raise ValueError(f"priority needs one value for each of the {count} rows, but has the shape {values.shape}")
     try:

@@ -73,16 +73,20 @@ pub fn dedup(DedupArgs { radius, priority, join }: DedupArgs, console: Console) 
     join.report(with_recall(fields, recall), &text, console)
 }
 
-/// Reads one number a line for each of this many `rows`.
+/// Reads one number a line for each of this many `rows`, and returns numbers in the same order.
 fn read_priority(path: &Path, rows: usize, join: &JoinArgs) -> Outcome<Vec<f64>> {
     let lines = join.reading.dialect().read_list(path)?.into_iter().take(join.reading.limit.unwrap_or(usize::MAX));
+    // An `f64` cannot tell large whole numbers apart, such as times in nanoseconds, so each also has what it rounds away.
     let parse = |(line, text): (_, String)| {
         let number = text.trim().parse().ok().filter(|number: &f64| !number.is_nan());
-        number.ok_or_else(|| format!("line {line}: {text:?} is not a number")).about(path)
+        let number = number.ok_or_else(|| format!("line {line}: {text:?} is not a number")).about(path)?;
+        Ok((number + 0.0, text.trim().parse::<i128>().map_or(0, |whole| whole.saturating_sub(number as i128))))
     };
-    let priority = lines.map(parse).collect::<Outcome<Vec<f64>>>()?;
+    let priority = lines.map(parse).collect::<Outcome<Vec<(f64, i128)>>>()?;
     if priority.len() != rows {
         return Err(format!("it has {} priorities for {rows} rows", priority.len())).about(path);
     }
-    Ok(priority)
+    let mut in_order = priority.clone();
+    in_order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    Ok(priority.iter().map(|own| in_order.partition_point(|other| other < own) as f64).collect())
 }

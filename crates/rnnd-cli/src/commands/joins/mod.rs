@@ -116,9 +116,9 @@ impl JoinArgs {
                 ))
                 .about(first);
             }
-            other = Some(KeyedRows::new(vectors).about(first)?);
+            other = Some(KeyedRows::new(vectors, "--against-id-column").about(first)?);
         }
-        Ok(Sets { own: KeyedRows::new(own).about(&self.base[0])?, other, metric })
+        Ok(Sets { own: KeyedRows::new(own, "--id-column").about(&self.base[0])?, other, metric })
     }
 
     fn builder<'a>(&self, metric: Metric) -> Builder<'a> {

@@ -11,8 +11,8 @@ pub(super) struct KeyedRows {
 }
 
 impl KeyedRows {
-    /// Fails if a key is repeated, since the output could not tell those rows apart.
-    pub fn new(Vectors { rows, key_kind, .. }: Vectors) -> Result<Self, String> {
+    /// Fails if a key is repeated, since the output could not tell those rows apart. The error names the `id_flag`.
+    pub fn new(Vectors { rows, key_kind, .. }: Vectors, id_flag: &str) -> Result<Self, String> {
         let is_large = |row: usize| rows.id(row).is_some_and(|id| i64::try_from(id).is_err());
         let kind = match key_kind {
             Some(KeyKind::Text) => CellKind::Text,
@@ -23,9 +23,7 @@ impl KeyedRows {
         order.extend(0..keyed.rows.len() as u32);
         order.par_sort_unstable_by(|&a, &b| keyed.key(a).partial_cmp(&keyed.key(b)).expect("keys are no floats"));
         match order.windows(2).find(|pair| keyed.key(pair[0]) == keyed.key(pair[1])) {
-            Some(pair) => {
-                Err(format!("the key {} is repeated; --id-column none numbers the rows", keyed.name(pair[0])))
-            }
+            Some(pair) => Err(format!("the key {} is repeated; {id_flag} none numbers the rows", keyed.name(pair[0]))),
             None => Ok(keyed),
         }
     }
