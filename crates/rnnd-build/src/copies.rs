@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rayon::prelude::*;
-use rnnd_codes::Points;
+use rnnd_codes::{Points, Space};
 use rnnd_distance::Result;
 use rnnd_distance::dispatch;
 use rnnd_graph::internal::NONE;
@@ -52,7 +52,14 @@ impl Subset<'_> {
         }
     }
 
-    pub fn rows(self) -> impl Iterator<Item = u32> {
+    /// Its rows that are zero under cosine or inner product, and so get no vertex, in order of `key`.
+    pub fn zero_rows(self, space: Space<'_>, key: impl Fn(u32) -> u64) -> Result<Vec<u32>> {
+        let mut zeros = collect(self.rows().take(space.scales.len()).filter(|&row| space.is_zero(row)))?;
+        zeros.sort_unstable_by_key(|&row| key(row));
+        Ok(zeros)
+    }
+
+    fn rows(self) -> impl Iterator<Item = u32> {
         (0..self.len() as u32).map(move |place| self.row(place))
     }
 }

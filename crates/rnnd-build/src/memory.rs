@@ -1,7 +1,7 @@
 //! What a build will hold in memory.
 
 use rnnd_codes::Space;
-use rnnd_distance::{Error, Metric, Result};
+use rnnd_distance::Metric;
 use rnnd_graph::internal::{CodeSizes, EdgeLists};
 
 use crate::FAST_DEGREE;
@@ -57,16 +57,9 @@ impl Footprint {
         )
     }
 
-    /// Refuses a `limit` that cannot hold a join of this many `rows`, with `bytes_per_row` beyond a build's bookkeeping.
-    pub fn check_join(rows: usize, bytes_per_row: usize, limit: u64, beside: u64) -> Result<()> {
-        let needed = (FIXED + rows as u64 * (bytes_per_row + BOOKKEEPING) as u64).saturating_add(beside);
-        if needed <= limit { Ok(()) } else { Err(Error::MemoryLimit { needed, limit }) }
-    }
-
-    /// Refuses a `limit` that cannot hold it and the bytes `beside` it.
-    pub fn check(&self, limit: u64, beside: u64) -> Result<()> {
-        let needed = self.held().saturating_add(beside);
-        if needed <= limit { Ok(()) } else { Err(Error::MemoryLimit { needed, limit }) }
+    /// What a join of this many `rows` holds, with `bytes_per_row` beyond a build's bookkeeping.
+    pub fn held_by_join(rows: usize, bytes_per_row: usize) -> u64 {
+        FIXED + rows as u64 * (bytes_per_row + BOOKKEEPING) as u64
     }
 
     /// With everything in memory.

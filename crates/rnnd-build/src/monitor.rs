@@ -197,6 +197,12 @@ impl<'a> Monitor<'a> {
         if self.cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
+    /// Fails if the work is under a memory limit that cannot take `held` bytes beside the host's own.
+    pub fn check_memory(&self, held: u64) -> Result<()> {
+        let needed = held.saturating_add(self.held_beside);
+        self.memory.filter(|&limit| needed > limit).map_or(Ok(()), |limit| Err(Error::MemoryLimit { needed, limit }))
+    }
+
     /// Starts a phase. An earlier one is ignored, so all work on the upper layers counts as landmarks.
     pub(crate) fn enter(&self, phase: Phase) -> Result<()> {
         let mut state = self.state();

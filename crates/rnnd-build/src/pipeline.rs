@@ -83,8 +83,7 @@ impl Recipe {
         let listed = inputs.included.map(|included| collect(included.iter())).transpose()?;
         let subset = listed.as_deref().map_or(Subset::All(space.rows.len()), Subset::Listed);
         let copies = Copies::find(space.points(), subset, |row| !space.is_zero(row), key, monitor)?;
-        let mut zeros = collect(subset.rows().take(space.scales.len()).filter(|&row| space.is_zero(row)))?;
-        zeros.sort_unstable_by_key(|&row| key(row));
+        let zeros = subset.zero_rows(space, key)?;
 
         monitor.enter(Phase::Codes)?;
         let training @ Training { queries, .. } = self.training(inputs, copies.firsts.len());
@@ -98,7 +97,7 @@ impl Recipe {
         let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
         let sizes = CodeSizes::new(&coder.codec, own.as_ref());
         let footprint = Footprint { rows: space.rows.len(), sizes, capacity: self.capacity() };
-        monitor.memory.map_or(Ok(()), |limit| footprint.check(limit, monitor.held_beside))?;
+        monitor.check_memory(footprint.held())?;
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, Grain::USUAL, seed, monitor)?;
 
         let (source, linker) =

@@ -47,8 +47,7 @@ pub(crate) struct Job<'a> {
 impl Job<'_> {
     /// Fails if the join is under a memory limit that cannot hold this many bytes for each row.
     fn check_memory(&self, bytes_per_row: usize) -> Result<()> {
-        let (rows, Monitor { memory, held_beside, .. }) = (self.space.rows.len(), self.monitor);
-        memory.map_or(Ok(()), |limit| Footprint::check_join(rows, bytes_per_row, limit, *held_beside))
+        self.monitor.check_memory(Footprint::held_by_join(self.space.rows.len(), bytes_per_row))
     }
 }
 

@@ -31,20 +31,21 @@ const DEGREE: usize = 24;
 /// Rows that need a beam this much wider than `4 k` are better served by an index.
 const WIDEST_SPARE: usize = 256;
 
-/// How hard each vertex looks.
+/// How hard each vertex searches for its neighbours.
 #[derive(Clone, Copy, Debug)]
 struct Effort {
-    /// The number of its nearest finds that are expanded, and the number that are measured in full.
+    /// How many of the nearest vertices that a search has found get their edges followed.
     beam: usize,
+    /// How many of those nearest vertices are then measured on their rows, and not only on their codes.
     in_full: usize,
 }
 
 /// Returns `None` if no effort that is worth making reaches the recall.
 pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGraph>> {
     let (Job { space, seed, monitor, .. }, points, key) = (knn.job, knn.job.space.points(), key_of(knn.keys));
-    let copies = Copies::find(points, Subset::All(space.rows.len()), |row| !space.is_zero(row), key, monitor)?;
-    let mut zeros = collect((0..space.scales.len() as u32).filter(|&row| space.is_zero(row)))?;
-    zeros.sort_unstable_by_key(|&row| key(row));
+    let all = Subset::All(space.rows.len());
+    let copies = Copies::find(points, all, |row| !space.is_zero(row), key, monitor)?;
+    let zeros = all.zero_rows(space, key)?;
     if copies.firsts.is_empty() {
         return Ok(None);
     }
@@ -108,14 +109,14 @@ impl Refiner<'_> {
         };
         let widest = (job.space.rows.len() / EXPANSION_COST).min(4 * k + WIDEST_SPARE);
         let with_spares = |beam: usize| Effort { beam, in_full: 2 * beam.max(k) };
-        let Some((effort, _)) = least_passing(k / 2 + 1..=widest, |beam| try_effort(with_spares(beam)))? else {
+        let Some((effort, recall)) = least_passing(k / 2 + 1..=widest, |beam| try_effort(with_spares(beam)))? else {
             return Ok(None);
         };
         // The narrowest beam only just reaches the recall, and so needs many finds measured in full. A slightly wider one needs
         // far fewer.
         let beam = effort.beam + effort.beam / 8 + 1;
         let cheaper = least_passing(k..=effort.in_full, |in_full| try_effort(Effort { beam, in_full }))?;
-        cheaper.map_or_else(|| try_effort(effort), |found| Ok(Some(found)))
+        Ok(cheaper.or(Some((effort, recall))))
     }
 
     /// Adds the lists of these `rows`. Up to `most_copies` rows of each chain of equal rows get a list: 1 means the row alone.
