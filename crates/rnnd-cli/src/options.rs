@@ -1,7 +1,9 @@
 //! Groups of flags that several commands share.
 
+use std::fmt::Display;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, ValueEnum};
@@ -225,6 +227,26 @@ pub fn check_output(output: &Path, inputs: &[impl AsRef<Path>]) -> Outcome {
     Ok(())
 }
 
+/// The format that was `asked` for, or else the one that the `output` file's extension names, or else the `usual` one for
+/// standard output. The `binary` formats are refused for a terminal.
+pub fn output_format<F>(asked: Option<F>, output: Option<&Path>, usual: F, binary: &[F]) -> Outcome<F>
+where
+    F: FromStr<Err: Display> + PartialEq,
+{
+    match (asked, output) {
+        (Some(format), None) if binary.contains(&format) && std::io::stdout().is_terminal() => {
+            Err(Failure::Usage("that format is binary; write it to a file with -o".into()))
+        }
+        (Some(format), _) => Ok(format),
+        (None, None) => Ok(usual),
+        (None, Some(path)) => {
+            path.extension().unwrap_or_default().to_string_lossy().parse().map_err(|error| {
+                Failure::Usage(format!("{}: {error}, as the extension or with --format", path.display()))
+            })
+        }
+    }
+}
+
 #[derive(Args)]
 pub struct Writing {
     /// Write the results to this .ivecs, .npy, .csv or .jsonl file [default: a table on standard output]
@@ -245,16 +267,8 @@ impl Writing {
         if self.output.is_some() && self.output == self.distances {
             return Err(Failure::Usage("--output and --distances name the same file".into()));
         }
-        match (self.format, &self.output) {
-            (Some(Output::Ivecs | Output::Npy), None) if std::io::stdout().is_terminal() => {
-                Err(Failure::Usage("that format is binary; write it to a file with -o".into()))
-            }
-            (Some(format), _) => Ok(format),
-            (None, None) => Ok(if console.json { Output::JsonLines } else { Output::Table }),
-            (None, Some(path)) => path.extension().unwrap_or_default().to_string_lossy().parse().map_err(|error| {
-                Failure::Usage(format!("{}: {error}, as the extension or with --format", path.display()))
-            }),
-        }
+        let usual = if console.json { Output::JsonLines } else { Output::Table };
+        output_format(self.format, self.output.as_deref(), usual, &[Output::Ivecs, Output::Npy])
     }
 
     /// Writes `results`, which show `answers` and took `seconds` to find.

@@ -19,7 +19,7 @@ use self::row_keys::KeyedRows;
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
 use crate::opening::folder_of;
-use crate::options::{MetricFlag, Reading, RecallFlags, check_output, given, summarized};
+use crate::options::{MetricFlag, Reading, RecallFlags, check_output, given, output_format, summarized};
 
 #[derive(clap::Args)]
 struct JoinArgs {
@@ -82,16 +82,8 @@ impl JoinArgs {
     fn check_output(&self, more_inputs: Option<&PathBuf>, console: Console) -> Outcome<RecordFormat> {
         let inputs = self.reading.inputs(self.base.iter().chain(&self.against).chain(more_inputs));
         self.output.iter().try_for_each(|output| check_output(output, &inputs))?;
-        match (self.format, &self.output) {
-            (Some(RecordFormat::Parquet), None) if io::stdout().is_terminal() => {
-                Err(Failure::Usage("that format is binary; write it to a file with -o".into()))
-            }
-            (Some(format), _) => Ok(format),
-            (None, None) => Ok(if console.json { RecordFormat::JsonLines } else { RecordFormat::Csv }),
-            (None, Some(path)) => path.extension().unwrap_or_default().to_string_lossy().parse().map_err(|error| {
-                Failure::Usage(format!("{}: {error}, as the extension or with --format", path.display()))
-            }),
-        }
+        let usual = if console.json { RecordFormat::JsonLines } else { RecordFormat::Csv };
+        output_format(self.format, self.output.as_deref(), usual, &[RecordFormat::Parquet])
     }
 
     /// Where rows that stay out of memory go.
