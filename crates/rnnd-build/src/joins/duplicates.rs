@@ -103,7 +103,7 @@ fn by_brute_force(job: Job<'_>, wanted: Wanted<'_>) -> Result<Vec<u32>> {
     let (mut others, scratch_pool, goal) =
         (others.chunks(BLOCK), ScratchPool::<ListScan>::default(), Goal::Within(wanted.radius));
     let rank = |row: u32| wanted.ranks[row as usize];
-    // Each of `later` with the earliest of `kept` that is within the radius of it.
+    // This pairs each of the `later` rows with the earliest of the `kept` rows that is within the radius of it, if any is.
     let claims = |later: &[u32], kept: &[u32]| {
         scratch_pool.lend(|scan| {
             job.scan(scan, later, kept, goal, &[])?;
@@ -185,15 +185,10 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
         let claimed_by =
             for_all_rows(&|first| leaves.vertex(first).map_or(first, |vertex| leaves.row(claims[vertex as usize])))?;
 
-        let mut recall =
+        let of_own =
             share_dropped(job, wanted, within.partnered.iter().chain(&crowded_within), &own_firsts, &claimed_by)?;
-        let ends = between.partnered.iter().chain(&crowded_between).flat_map(|one| one.listed.iter().chain([&one.row]));
-        let leaks = ends.filter(|&&row| is_own(row));
-        let caught = leaks.clone().filter(|&&row| !is_own(claimed_by[row as usize])).count();
-        let of_leaks = MeasuredRecall::of(caught as f64, leaks.count() as u64);
-        if of_leaks.recall < recall.recall || recall.checked == 0 {
-            recall = of_leaks;
-        }
+        let of_leaks = share_of_leaks_dropped(wanted, between.partnered.iter().chain(&crowded_between), &claimed_by);
+        let recall = if of_leaks.recall < of_own.recall || of_own.checked == 0 { of_leaks } else { of_own };
         if recall.recall >= job.recall {
             return Ok(Some((claimed_by, recall)));
         }
@@ -223,6 +218,18 @@ fn share_dropped<'a>(
         missed += usize::from(nearest.iter().any(|by| by.distance <= wanted.radius && goes_before(by.row, row)));
     }
     Ok(MeasuredRecall::of(dropped as f64, (dropped + missed) as u64))
+}
+
+/// Of the own rows that the `sampled` pairs show to be near the other set, the share that a row of that set has claimed.
+fn share_of_leaks_dropped<'a>(
+    wanted: Wanted<'_>,
+    sampled: impl Iterator<Item = &'a Partnered> + Clone,
+    claimed_by: &[u32],
+) -> MeasuredRecall {
+    let is_own = |row: u32| wanted.ranks[row as usize] >= wanted.later_start;
+    let leaks = sampled.flat_map(|one| one.listed.iter().chain([&one.row])).filter(|&&row| is_own(row));
+    let caught = leaks.clone().filter(|&&row| !is_own(claimed_by[row as usize])).count();
+    MeasuredRecall::of(caught as f64, leaks.count() as u64)
 }
 
 /// Adds the later partners that each vertex has in the leaves from `first_leaf` on to its list, which starts with their count.
