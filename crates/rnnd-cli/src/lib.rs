@@ -35,7 +35,7 @@ Examples:
   rnnd demo
   rnnd build embeddings.npy -o notes.rnnd --metric cosine
   rnnd search notes.rnnd queries.npy -k 10 -o found.csv
-  rnnd dedup embeddings.parquet --metric cosine --radius 0.05 -o kept.csv
+  rnnd dedup embeddings.parquet --metric cosine --radius 0.05 -o verdicts.csv
 
 Vectors are read from fvecs, bvecs, ivecs, fbin, u8bin, i8bin, ibin, npy, npz, safetensors, HDF5, Parquet, Arrow,
 CSV, TSV, GloVe, word2vec, JSON and raw rows, plain or in gzip or zstd; - is standard input.

@@ -18,8 +18,8 @@ pub(crate) struct JoinSettings<'a> {
     most_pairs: Option<u64>,
 }
 
-/// Joins take the metric, the seed, and the settings for threads, memory and watching. Each gives the same result on any
-/// number of threads.
+/// Joins take the metric, the seed, and the settings for threads and watching, and give the same result on any number of
+/// threads. Pairs and duplicates also keep to a memory limit.
 impl<'a> Builder<'a> {
     /// The recall that a join must reach: over 0, and at most 1. The default is 0.99 for [`pairs`](Self::pairs) and
     /// [`duplicates`](Self::duplicates), and 0.95 for [`knn_graph`](Self::knn_graph).

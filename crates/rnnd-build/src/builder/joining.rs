@@ -15,8 +15,8 @@ use crate::{Duplicates, KnnGraph, MeasuredRecall, Pair};
 const RADIUS_RECALL: f64 = 0.99;
 const KNN_RECALL: f64 = 0.95;
 
-/// Joins need no graph. They take the metric, the seed, and the settings for threads, memory and watching, and give the same
-/// result on any number of threads.
+/// Joins need no graph. They take the metric, the seed, and the settings for threads and watching, and give the same
+/// result on any number of threads. Pairs and duplicates also keep to a [`memory`](Self::memory) limit.
 impl<'a> Builder<'a> {
     /// The recall that a join must reach: over 0, and at most 1. The default is 0.99 for [`pairs`](Self::pairs) and
     /// [`duplicates`](Self::duplicates), and 0.95 for [`knn_graph`](Self::knn_graph).

@@ -1,7 +1,7 @@
 //! Finding the pairs within a radius among overlapping [leaves](crate::partition).
 //!
 //! A *round* cuts all vertices into leaves anew. Rounds are planned first, until the sample's pairs meet in some leaf. Then
-//! each leaf's tile proposes pairs, which are measured in full. A pair counts only in the first leaf that holds both its
+//! each leaf's *tile*, the matrix of its distances on rounded codes, proposes pairs, which are measured in full. A pair counts only in the first leaf that holds both its
 //! ends, so no pair is found twice.
 
 use std::ops::Range;
@@ -28,8 +28,7 @@ const GROWTH: f64 = 1.4;
 const PAIR_COST: f64 = 0.5;
 const MEMBER_COST: f64 = 100.0;
 /// What the first round costs for each row, in the same units.
-pub(super) const FIRST_ROUND_COST: f64 =
-    MOST_LEAVES as f64 * (MEMBER_COST + PAIR_COST * Grain::USUAL.leaf as f64 / 2.0);
+const FIRST_ROUND_COST: f64 = MOST_LEAVES as f64 * (MEMBER_COST + PAIR_COST * Grain::USUAL.leaf as f64 / 2.0);
 
 /// The leaves of all rounds so far.
 pub(super) struct Leaves<'a> {
@@ -211,7 +210,8 @@ impl<'a> Leaves<'a> {
         self.vertex(a).zip(self.vertex(b)).is_some_and(|(a, b)| self.first_shared(a, b).is_some())
     }
 
-    /// Whether the join proposes this pair of rows. Each call computes a leaf's frame anew, which is too slow for all pairs.
+    /// Whether the join would measure this pair of rows in full: they share a leaf, and their codes are near enough in it. Each
+    /// call computes that leaf's centre and scale anew, which is too slow for any but sampled pairs.
     pub fn proposes(&self, a: u32, b: u32) -> bool {
         let Some((a, b)) = self.vertex(a).zip(self.vertex(b)) else { return false };
         self.first_shared(a, b).is_some_and(|leaf| {

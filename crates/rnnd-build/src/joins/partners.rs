@@ -24,13 +24,14 @@ const PARTNERED_SHARE: usize = 4;
 /// A sampled row that has partners.
 pub(super) struct Partnered {
     pub row: u32,
-    /// Its partners, or some of them if it is crowded.
+    /// The row's partners, or only [`LISTED`] of them if it has more.
     pub listed: Vec<u32>,
     /// How many partners it has, which is known only to be at least [`LISTED`] until they are [counted](Partners::count_all).
     pub count: u64,
 }
 
 impl Partnered {
+    /// Whether the row has at least [`LISTED`] partners, so that the list may lack some.
     pub fn is_crowded(&self) -> bool {
         self.listed.len() == LISTED
     }
@@ -82,7 +83,8 @@ impl Partners {
         self.partnered.extract_if(.., |one| one.is_crowded()).collect()
     }
 
-    /// Counts all partners of the crowded rows among the rows `listed`, and lists a random few in place of the nearest.
+    /// For each [crowded](Partnered::is_crowded) row, counts all its partners among the rows `listed`. Its list then holds random
+    /// partners, since the nearest are the easiest to find and would flatter the recall.
     pub fn count_all(&mut self, job: Job<'_>, wanted: Wanted<'_>, listed: &[u32]) -> Result<()> {
         let scratch_pool = ScratchPool::<ListScan>::default();
         let keep_some = |row: u32, partners: &mut Vec<u32>| {

@@ -2,7 +2,7 @@
 //!
 //! The usual way is to [refine](refine) the neighbours that the leaves give. That needs a neighbour's neighbours to be near.
 //! Where they are not, as under inner product, the join builds a graph index and searches it for every row, and where that
-//! fails too it uses brute force. Each way is tried on the sample first, so one that fails costs little.
+//! fails too it uses brute force. Each way searches for the sample before it searches for all rows.
 
 mod refine;
 mod search;

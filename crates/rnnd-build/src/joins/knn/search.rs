@@ -1,4 +1,6 @@
-//! A vertex's search for its own nearest neighbours, on codes, in a graph of the neighbours that the leaves gave.
+//! One vertex's best-first search for its own nearest neighbours, in a rough first version of the k-NN graph.
+//!
+//! The search compares *codes*, which are rows rounded to a few bits a component, so its order is only approximate.
 
 use rnnd_codes::tile::Source;
 use rnnd_graph::internal::{Edge, Layer, Visited};

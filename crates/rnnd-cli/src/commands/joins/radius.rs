@@ -17,7 +17,7 @@ const MOST_BINS: f64 = 10.0;
 const LAST_QUANTILE: f64 = 0.6;
 /// The shares that are shown need less recall than a result does.
 const RECALL: f64 = 0.95;
-/// The characters in the longest bar.
+/// The width of the histogram's longest bar, in characters.
 const BAR: usize = 24;
 
 /// The rows whose nearest neighbour is within one radius, and not within the one before it.

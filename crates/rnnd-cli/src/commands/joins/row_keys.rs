@@ -42,7 +42,7 @@ impl KeyedRows {
 
     /// A row's key and any label, for people to read.
     pub fn name(&self, row: u32) -> String {
-        /// A longer text is cut short.
+        /// A key or label is cut to this many characters, so that an example pair fits on a line.
         const MOST_CHARS: usize = 60;
         let quoted = |text: &str| format!("{:?}", String::from_iter(text.chars().take(MOST_CHARS)));
         match (self.key(row), self.label(row)) {
