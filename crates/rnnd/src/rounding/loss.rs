@@ -6,7 +6,9 @@
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
+use rnnd_codes::{Points, RowAccess};
 use rnnd_distance::Isa;
+use rnnd_distance::internal::sums::floats::Measure;
 use rnnd_support::{collect, random};
 
 use crate::store::Table;
@@ -15,14 +17,16 @@ use crate::{Hit, Index, Result, Rows, Search};
 /// Of rows that come a few at a time, one in this many is a probe.
 const ROWS_PER_PROBE: usize = 16;
 /// The probes of a large batch: enough to meet a few rows of any group that has one row in a hundred.
-const MOST_PROBES: usize = 256;
+const MOST_PROBES: usize = 512;
 /// A row is *coarse* if rounding moved it by this many times the typical distance. Such rows get probes of their own.
 const COARSE_RATIO: f32 = 2.0;
 const MOST_COARSE_PROBES: usize = 32;
-/// A probe that loses any neighbour has up to this many of its neighbours probed too. Its region is *harmed* if they lose
-/// at least `HARMFUL_LOSS` on average, which chance almost never brings about among rows that are rounded well.
-const FOLLOW_UPS: usize = 16;
-const HARMFUL_LOSS: f64 = 0.07;
+/// A probe that loses neighbours has this many rows that are like it probed too. Its region is *harmed* if they lose at
+/// least `HARMFUL_LOSS` on average, which chance almost never brings about among rows that are rounded well.
+const FOLLOW_UPS: usize = 12;
+const HARMFUL_LOSS: f64 = 0.075;
+/// Those rows are the nearest in a sample of this size, which has enough of any group that has one row in a hundred.
+const FOLLOW_UP_SAMPLE: usize = 2048;
 
 /// A number of rows, and the sum of a figure over them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
@@ -101,7 +105,7 @@ impl Rounding {
         const FEWEST_COARSE_PROBES: f64 = 8.0;
         /// Harmed regions are reported only if they hold this share of the rows. An index that grows for years makes
         /// thousands of probes, and a few of those find harm by chance.
-        const LEAST_HARMED_SHARE: f64 = 0.5 / MOST_PROBES as f64;
+        const LEAST_HARMED_SHARE: f64 = 0.9 / MOST_PROBES as f64;
         let Record { loss, coarse, harmed, .. } = self.0;
         let are_harmed = harmed.probes > 0.0 && harmed.loss.rows >= LEAST_HARMED_SHARE * loss.rows;
         let groups = [
@@ -162,6 +166,14 @@ impl Rounding {
     }
 }
 
+/// What one probe loses of its nearest rows.
+struct Loss {
+    at_ten: f64,
+    /// That, or the mean loss of nine and of eleven places if it is greater. A clump of near-copies that happens to end at
+    /// the tenth place hides what a query with one more or one fewer neighbour would lose.
+    cautious: f64,
+}
+
 /// Rows that have just been rounded, as they were given, and the table that holds them now.
 pub(crate) struct Originals<'a> {
     pub rows: Rows<'a>,
@@ -188,11 +200,11 @@ impl Index {
             ..Record::default()
         };
         let mut probe = |row: usize, stands_for: f64| {
-            let (loss, neighbors) = self.loss_around(originals, row)?;
+            let Loss { at_ten: loss, cautious } = self.loss_around(originals, row)?;
             if loss > new.greatest_loss {
                 (new.greatest_loss, new.worst_id) = (loss, table.id(row as u32));
             }
-            Ok::<_, crate::Error>((Group { loss: Mean::of(stands_for, loss), probes: 1.0 }, neighbors))
+            Ok::<_, crate::Error>((Group { loss: Mean::of(stands_for, loss), probes: 1.0 }, cautious))
         };
 
         let (probes, stands_for) = if count < ROWS_PER_PROBE {
@@ -202,10 +214,10 @@ impl Index {
             (probes, count as f64 / probes as f64)
         };
         for row in random::sample(before as u64, count, probes) {
-            let (one, neighbors) = probe(row, stands_for)?;
+            let (one, cautious_loss) = probe(row, stands_for)?;
             new.loss = new.loss.joined(one.loss);
-            if one.loss.sum > 0.0
-                && let Some(loss) = self.harm_among(originals, &neighbors)?
+            if cautious_loss >= HARMFUL_LOSS
+                && let Some(loss) = self.harm_around(originals, row)?
             {
                 new.harmed = new.harmed.joined(Group { loss: Mean::of(stands_for, loss), probes: 1.0 });
             }
@@ -219,13 +231,30 @@ impl Index {
         Ok(())
     }
 
-    /// The mean loss around these rows of the `originals`, if it is harmful.
-    fn harm_among(&self, originals: &Originals<'_>, rows: &[u32]) -> Result<Option<f64>> {
+    /// The mean loss of the `originals` that are most like the one at `row`, if it is harmful. A probe's answers need not be
+    /// like it, least of all under inner product. Rows are alike if they lie near each other and rounding moved them as far.
+    fn harm_around(&self, originals: &Originals<'_>, row: usize) -> Result<Option<f64>> {
         /// The probing stops early once the summed loss lags by this much behind a harmful one.
-        const LAG: f64 = 0.25;
-        let (Some(rows), mut sum) = (rows.get(..FOLLOW_UPS), 0.0) else { return Ok(None) };
-        for (count, &row) in (1..).zip(rows) {
-            sum += self.loss_around(originals, row as usize)?.0;
+        const LAG: f64 = 0.2;
+        let (isa, table) = (Isa::current()?, &originals.table);
+        let sample = random::sample(0, table.len(), FOLLOW_UP_SAMPLE).filter(|&other| other != row);
+        let (sample, mut nearest) = (Vec::from_iter(sample.map(|other| other as u32)), Vec::new());
+        RowAccess::local(&table.values, |rows| {
+            let each = |at: usize, distance: f64| {
+                let moves =
+                    [row, sample[at] as usize].map(|row| f64::from(originals.moves[row].max(f32::MIN_POSITIVE)));
+                nearest.push(((distance * (moves[0] / moves[1] + moves[1] / moves[0])).to_bits(), sample[at]));
+            };
+            Points { isa, rows, scales: None }.measure(Measure::SquaredL2, &table.get(row as u32), &sample, each);
+            Ok(())
+        })?;
+        if nearest.len() <= FOLLOW_UPS {
+            return Ok(None);
+        }
+        let (alike, mut sum) = (nearest.select_nth_unstable(FOLLOW_UPS).0, 0.0);
+        alike.sort_unstable();
+        for (count, &(_, row)) in (1..).zip(&*alike) {
+            sum += self.loss_around(originals, row as usize)?.cautious;
             if sum + LAG < HARMFUL_LOSS * f64::from(count) {
                 return Ok(None);
             }
@@ -233,15 +262,14 @@ impl Index {
         Ok(Some(sum / FOLLOW_UPS as f64).filter(|&loss| loss >= HARMFUL_LOSS))
     }
 
-    /// The share of the nearest to one of the `originals` that rounding puts out of the first ten places, and those of its
-    /// neighbours that are among the `originals`.
-    fn loss_around(&self, Originals { rows, table, error, .. }: &Originals<'_>, row: usize) -> Result<(f64, Vec<u32>)> {
-        const K: usize = 10;
+    /// The share of the nearest rows to one of the `originals` that rounding puts out of the first ten places.
+    fn loss_around(&self, Originals { rows, table, error, .. }: &Originals<'_>, row: usize) -> Result<Loss> {
         /// A true neighbour lies further down than this only if most are lost anyway.
         const CANDIDATES: usize = 25;
-        const TIE: f32 = 1e-6;
+        /// Distances that differ by a smaller share than this are equal but for the rounding of their sums.
+        const TIE: f32 = 5e-7;
         if *error == 0.0 {
-            return Ok((0.0, Vec::new()));
+            return Ok(Loss { at_ten: 0.0, cautious: 0.0 });
         }
         let (isa, metric, mut hits) = (Isa::current()?, self.metric.core(), Vec::new());
         let (query, stored_query) = (rows.get_once(row).unwrap_or_default(), table.get(row as u32));
@@ -257,8 +285,11 @@ impl Index {
         pairs.sort_by(|a, b| a[0].total_cmp(&b[0]));
         let mut truths = Vec::from_iter(pairs.iter().map(|pair| pair[1]));
         truths.sort_by(f32::total_cmp);
-        let bound = truths.get(K - 1).map_or(f32::INFINITY, |last| last + TIE * last.abs());
-        let neighbors = hits.iter().filter_map(|hit| table.find(hit.id.into(), |_| true)).collect();
-        Ok((pairs.iter().take(K).filter(|pair| pair[1] > bound).count() as f64 / K as f64, neighbors))
+        let loss_among = |k: usize| {
+            let bound = truths.get(k - 1).map_or(f32::INFINITY, |last| last + TIE * last.abs());
+            pairs.iter().take(k).filter(|pair| pair[1] > bound).count() as f64 / k as f64
+        };
+        let at_ten = loss_among(10);
+        Ok(Loss { at_ten, cautious: at_ten.max(loss_among(9).midpoint(loss_among(11))) })
     }
 }
