@@ -2,7 +2,7 @@
 
 use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
-use rnnd_graph::internal::{Edge, Landmarks, Layer, Reach};
+use rnnd_graph::internal::{Edge, Landmarks, Layer, NEAR_TARGETS, Reach};
 use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
 
 use crate::distances::{Distances, Precision};
@@ -62,6 +62,7 @@ fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -
     // At a fixed place in each stretch, they could all miss a cluster whose rows take turns with another's.
     let pick = |start: usize| (start + random::below(0, start as u64, SPACING.min(count - start))) as u32;
     let mut landmarks = collect((0..count).step_by(SPACING).map(pick).chain(favorites.iter().copied()))?;
+    add_remote_groups(layer, &mut landmarks, distances)?;
     let most = landmarks.len() + count / ISLAND_SPACING;
     let mut reach = Reach::new(count)?;
     reach.spread(layer, &landmarks)?;
@@ -82,6 +83,42 @@ fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -
     landmarks.sort_unstable();
     landmarks.dedup();
     Ok(landmarks)
+}
+
+/// Adds a landmark for each group of vertices to which no short edges lead from the `landmarks`, if the group is a clump or
+/// lies far out. The few long edges into such a group need not be on the way of a query whose answers are there.
+fn add_remote_groups(
+    layer: &Layer,
+    landmarks: &mut Vec<u32>,
+    distances: &mut Distances<'_>,
+) -> Result<(), OutOfMemory> {
+    /// A smaller group has room in its lists for edges out of it, and gets the reverses of those.
+    const LEAST_CLUMP: usize = SPACING / 2;
+    /// A vertex lies far out if its squared distance to a near target is this many times that target's to its own.
+    const REMOTE_RATIO: f32 = 4.0;
+    // A list goes from short edges to long ones, so even a very short list has its long edges in its second half.
+    let short_edges = |vertex: u32| {
+        let targets = layer.neighbors(vertex);
+        &targets[..NEAR_TARGETS.min(targets.len().div_ceil(2))]
+    };
+    let near_target = |vertex: u32| short_edges(vertex).last().copied();
+    let mut lies_far_out = |vertex: u32| {
+        let (near, next) = near_target(vertex).and_then(|near| Some((near, near_target(near)?)))?;
+        let lengths = distances.lengths(near, &[vertex, next]);
+        Some(lengths[0] > REMOTE_RATIO * lengths[1])
+    };
+    let (mut reach, most) = (Reach::new(layer.vertices())?, landmarks.len() + layer.vertices() / (2 * SPACING));
+    reach.spread_along(layer, landmarks, short_edges)?;
+    for vertex in 0..layer.vertices() as u32 {
+        if !reach.has(vertex)
+            && landmarks.len() < most
+            && (reach.spread_along(layer, &[vertex], short_edges)? >= LEAST_CLUMP || lies_far_out(vertex) == Some(true))
+        {
+            reserve(landmarks, 1)?;
+            landmarks.push(vertex);
+        }
+    }
+    Ok(())
 }
 
 /// Adds the edge `from`→`to`. If `from` is full it hands its longest edge to `to`, so that it still leads there;

@@ -26,6 +26,17 @@ impl Reach {
 
     /// Adds `roots` and all that they lead to.
     pub fn spread(&mut self, layer: &Layer, roots: &[u32]) -> Result<(), OutOfMemory> {
+        self.spread_along(layer, roots, |vertex| layer.row(vertex)).map(drop)
+    }
+
+    /// Adds `roots` and all that they lead to along each vertex's `targets`, which are some of those that it has in the `layer`.
+    /// Returns how many vertices that adds, or slightly more if those are thousands.
+    pub fn spread_along<'a>(
+        &mut self,
+        layer: &Layer,
+        roots: &[u32],
+        targets: impl Fn(u32) -> &'a [u32] + Sync,
+    ) -> Result<usize, OutOfMemory> {
         // Two threads may both claim a vertex. That only repeats work, and is cheaper than a swap.
         let claim = |vertex: &u32| {
             let unclaimed = self.0.get(*vertex as usize).filter(|mark| !mark.load(Relaxed));
@@ -38,18 +49,23 @@ impl Reach {
             for (at, &vertex) in vertices.iter().enumerate() {
                 layer.prefetch(*vertices.get(at + AHEAD).unwrap_or(&vertex), layer.width());
                 reserve(&mut next, layer.width())?;
-                next.extend(layer.row(vertex).iter().copied().filter(claim));
+                next.extend(targets(vertex).iter().copied().filter(claim));
             }
             Ok(next)
         };
-        let mut frontier = collect(roots.iter().copied().filter(claim))?;
+        let (mut frontier, mut added) = (collect(roots.iter().copied().filter(claim))?, 0);
         while !frontier.is_empty() {
+            added += frontier.len();
+            if frontier.len() <= TASK {
+                frontier = expand(&frontier)?;
+                continue;
+            }
             let parts: Vec<Vec<u32>> = frontier.par_chunks(TASK).map(expand).collect::<Result<_, _>>()?;
             frontier.clear();
             reserve(&mut frontier, parts.iter().map(Vec::len).sum())?;
             parts.iter().for_each(|part| frontier.extend_from_slice(part));
         }
-        Ok(())
+        Ok(added)
     }
 }
 
