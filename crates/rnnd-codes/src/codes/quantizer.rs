@@ -283,7 +283,7 @@ impl Quantizer {
     }
 
     /// The level whose floor is nearest to that of a point which lost this much. The last is past any code distance.
-    pub(super) fn floor_level(&self, lost: f32) -> u8 {
+    pub fn floor_level(&self, lost: f32) -> u8 {
         let ratio = 1.0 + lost / self.noise_floor;
         let above_one = (ratio.to_bits() & 0x7fff_ffff).saturating_sub(1f32.to_bits());
         ((above_one + (1 << (LEVEL_SHIFT - 1))) >> LEVEL_SHIFT).min(255) as u8

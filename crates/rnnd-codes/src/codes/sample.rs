@@ -51,7 +51,7 @@ pub struct Sample {
     /// For each probe, its nearest others in the sample.
     pub(super) nearest: Vec<[usize; 2]>,
     /// By what share a typical squared distance to a neighbour grows when its rank doubles.
-    pub(super) growth: f32,
+    pub growth: f32,
 }
 
 impl Sample {

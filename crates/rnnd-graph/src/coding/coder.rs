@@ -17,7 +17,11 @@ use crate::sketches::Sketches;
 
 /// The most that [`Layout::Auto`] spends on blocks, beyond what the lean layout would take.
 const MOST_ADDED: u64 = 4 << 30;
-/// Under inner product, the floor level of a row that is far too long for its code, and may beat any estimate.
+/// For products in the fast layout, a query is scaled until its components are typically this many code units: as
+/// large as leaves them unclipped.
+pub(crate) const PRODUCT_SPREAD: f64 = 13.0;
+/// For products in the fast layout, a block's floor level stands for the standard error that its code's loss causes.
+/// This is the level of a row that is far too long for its code, and may beat any estimate.
 pub(crate) const TOO_LONG: u8 = u8::MAX;
 
 /// What a [`Coder`] is to choose from.
@@ -129,7 +133,10 @@ impl<'a> Coder<'a> {
                 codes.sign_bits = byte_aim.and_then(|aim| sign_bits_within(&codes, aim)).unwrap_or(codes.sign_bits);
                 (codes.for_building.take(), Codec::of_blocks(space.metric, codes, reduction))
             }
-            None => (None, Codec::lean(space.metric, sample.lean_codes()?, reduction)),
+            None => {
+                let slack_share = Codec::slack_share_for(sample.growth);
+                (None, Codec { slack_share, ..Codec::lean(space.metric, sample.lean_codes()?, reduction) })
+            }
         };
         let usual_loss = Fit::measure(&codec.quantizer, space.points(), rows)?.loss;
         Ok(Some((Arc::new(Codec { usual_loss, ..codec }), for_building)))
@@ -278,7 +285,8 @@ impl<'a> Coder<'a> {
             } else if lost > MOST_LOST * square || square < LEAST_SQUARE * origin.len() as f32 {
                 TOO_LONG - 1
             } else {
-                0
+                // The lost part meets the query's components at random, and a block's distance has twice that product.
+                quantizer.floor_level(2.0 * PRODUCT_SPREAD as f32 * lost.sqrt())
             }
         })?;
         let largest_square = squares.iter().copied().fold(0.0, f32::max);

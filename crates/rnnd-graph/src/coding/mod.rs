@@ -14,8 +14,8 @@ use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer};
 use rnnd_distance::Metric;
 use rnnd_support::{Buffer, OutOfMemory};
 
-pub(crate) use self::coder::TOO_LONG;
 pub use self::coder::{CodeSizes, Coder, Training};
+pub(crate) use self::coder::{PRODUCT_SPREAD, TOO_LONG};
 pub use self::reduction::Reduction;
 pub(crate) use self::reduction::{Units, finite};
 pub(crate) use self::tactics::{Slack, Tactics};
@@ -84,7 +84,7 @@ pub struct Codec {
     pub shape: Option<Shape>,
     /// The square that most rows lose at most to projection and clipping, in code units.
     pub usual_loss: f32,
-    /// From 0 to 1: the share of the usual slack that a walk on blocks gets. Where distances hardly differ, the whole
+    /// From 0 to 1: the share of the usual slack that a walk gets. Where distances hardly differ, the whole
     /// of it would let in nearly every vertex.
     pub slack_share: f32,
     /// Whether it is from a file of format version 1 or 2. A beam must find at least what it did then, so its searches
@@ -109,10 +109,15 @@ impl Codec {
     }
 
     fn of_blocks(metric: Metric, codes: BlockCodes, reduction: Reduction) -> Self {
-        /// The usual slack suits rows whose distances [grow](BlockCodes::growth) by at least this much.
+        let (shape, slack_share) = (Some(Shape::widest(&codes)), Self::slack_share_for(codes.growth));
+        Self { shape, slack_share, ..Self::lean(metric, codes.quantizer, reduction) }
+    }
+
+    /// The slack for rows whose distances [grow](rnnd_codes::codes::Sample::growth) at this rate.
+    fn slack_share_for(growth: f32) -> f32 {
+        /// The usual slack suits rows whose distances grow by at least this much.
         const USUAL_GROWTH: f32 = 0.06;
-        let slack_share = (codes.growth / USUAL_GROWTH).min(1.0);
-        Self { shape: Some(Shape::widest(&codes)), slack_share, ..Self::lean(metric, codes.quantizer, reduction) }
+        (growth / USUAL_GROWTH).min(1.0)
     }
 
     /// Whether it codes the listed rows about as well as those that it was made for.

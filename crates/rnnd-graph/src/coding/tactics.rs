@@ -12,6 +12,8 @@ pub(crate) enum Slack {
     None,
     /// Squared distances on blocks: this share of the usual slack, for which the walk also gives up some of its beam.
     OfDistance(f32),
+    /// Squared distances on lean codes: this share of the usual slack, on top of the whole beam.
+    BeyondBeam(f32),
     /// Negated products, which are zero for the mean row. The slack is a share of the way from the k-th best to zero.
     OfProduct,
 }
@@ -29,7 +31,9 @@ impl Slack {
         match self {
             Self::None => 1.0,
             // The straight line lowers only the slack of a beam that has little to spare.
-            Self::OfDistance(share) => 1.0 + share * (growth.min(0.78 + 0.2 * ratio).min(MOST_OF_DISTANCE) - 1.0),
+            Self::OfDistance(share) | Self::BeyondBeam(share) => {
+                1.0 + share * (growth.min(0.78 + 0.2 * ratio).min(MOST_OF_DISTANCE) - 1.0)
+            }
             Self::OfProduct => 1.0 - PRODUCT_SHARE * (growth.min(2.0) - 1.0),
         }
     }
@@ -82,6 +86,7 @@ impl Codec {
             slack: match (is_product, has_blocks) {
                 (true, _) if !self.is_legacy => Slack::OfProduct,
                 (false, true) => Slack::OfDistance(self.slack_share),
+                (false, false) if !self.is_legacy => Slack::BeyondBeam(self.slack_share),
                 _ => Slack::None,
             },
             least_caution: if has_blocks && !self.is_legacy { CAUTION_ON_BLOCKS } else { FULL_CAUTION },

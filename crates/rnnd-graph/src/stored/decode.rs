@@ -51,9 +51,14 @@ pub fn decode(head: &Head, sections: &mut Sections) -> Result<Graph> {
 fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> Result<Parts> {
     sound(head.width as usize <= MOST_EDGES && (head.upper_layers as usize) < MOST_LAYERS, IMPOSSIBLE)?;
     let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= checked.len)?;
-    let codec = Arc::new(decode_codec(sections, head, checked)?);
+    let slots: Buffer<u32> = sections.take(b"SKCH", |len| len == 0 || len == Sketches::slots_for(rows.len()))?;
+    let mut codec = decode_codec(sections, head, checked)?;
+    // A lean graph without sketches is from format version 3, which did not measure the slack that suits its rows.
+    if slots.is_empty() && codec.shape.is_none() && !codec.is_legacy && !codec.reduction.is_product() {
+        codec.slack_share = f32::MIN_POSITIVE;
+    }
+    let codec = Arc::new(codec);
     let (form, cells) = (decode_form(sections, head, &codec, rows.len())?, decode_cells(sections, &codec, rows.len())?);
-    let slots = sections.take(b"SKCH", |len| len == 0 || len == Sketches::slots_for(rows.len()))?;
     let coding = Coding { codec, form, cells, sketches: Sketches { slots } };
     let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
         let stride = words.len().checked_div(vertices);

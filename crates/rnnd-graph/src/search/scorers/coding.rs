@@ -7,12 +7,8 @@ use rnnd_distance::internal::sums::floats::{dot, squared_l2};
 use rnnd_support::OutOfMemory;
 
 use super::{BATCH, Estimator};
-use crate::coding::{Codec, Form, Units};
+use crate::coding::{Codec, Form, PRODUCT_SPREAD, Units};
 use crate::search::query::Query;
-
-/// For products in the fast layout, a query is scaled until its components are typically this many code units: as
-/// large as leaves them unclipped.
-const PRODUCT_SPREAD: f64 = 13.0;
 
 /// Reusable memory for coding queries.
 #[derive(Debug, Default)]

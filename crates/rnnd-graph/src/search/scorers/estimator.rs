@@ -26,24 +26,29 @@ pub(crate) struct Estimator {
     query_root: f32,
     usual_root: f32,
     loss_error: f32,
+    /// A vertex whose `√b` is larger than this is unlike the rows that the codes were fitted to, and is taken to be clipped.
+    unusual_root: f32,
+    /// The error that comes of storing `b` as a floor level, whose first steps are coarse beside a small `b`.
+    least_loss_error: f32,
     /// Rounding gives an estimate the variance `variance × coded + least_variance`.
     variance: f32,
     least_variance: f32,
 }
 
 impl Estimator {
-    pub fn new(Codec { quantizer, reduction, shape, .. }: &Codec, probe: &Probe) -> Self {
+    pub fn new(Codec { quantizer, reduction, shape, usual_loss, .. }: &Codec, probe: &Probe) -> Self {
         // The query is rounded to whole units. What clipping took from it meets the vertices like more of such noise.
         let noise = quantizer.bits().rounding_variance() + 1.0 / 12.0 + probe.clipped / quantizer.components() as f32;
         // Well under the noise floor, a block's table of signs is too coarse to lead a walk anywhere.
         let (variance, least_distance) = (4.0 * noise, quantizer.floor(0) / 4.0);
         let least_variance = least_distance * shape.map_or(variance, |_| variance + least_distance);
-        let rounding = Self { variance, least_variance, ..Self::default() };
+        let rounding = Self { variance, least_variance, unusual_root: f32::INFINITY, ..Self::default() };
         if reduction.is_product() {
-            // The floor levels of these blocks only mark the rows whose codes say nothing of their products.
+            // The floor level of such a block stands for a standard error, and not for a loss.
             return Self { usual_root: quantizer.lost(TOO_LONG).sqrt(), loss_error: 1.0, ..rounding };
         }
         let (root, drops) = (probe.lost().sqrt(), quantizer.drops_components());
+        let is_lean_projection = shape.is_none() && drops;
         // A block's bias has part of `b` already. A lean code that was only clipped lies nearer to its neighbours for it.
         let (own_weight, twice_cosine) = match (shape, drops) {
             (Some(_), _) => (1.0 - RESIDUAL_WEIGHT, 2.0 * (1.0 - RESIDUAL_WEIGHT)),
@@ -58,6 +63,13 @@ impl Estimator {
             query_root: root,
             usual_root: root,
             loss_error: DROPPED_ERROR + CLIPPED_ERROR * if drops { probe.clipped_share() } else { 1.0 },
+            // A lean estimate adds all of `b`, in which clipping counts several times over.
+            unusual_root: if is_lean_projection {
+                2.0 * (usual_loss + quantizer.floor(0)).sqrt()
+            } else {
+                f32::INFINITY
+            },
+            least_loss_error: if is_lean_projection { root * quantizer.lost(1).sqrt() / 2.0 } else { 0.0 },
             ..rounding
         }
     }
@@ -71,7 +83,8 @@ impl Estimator {
     /// The standard error of the estimate for a vertex at this `coded` distance that lost `root²`.
     #[inline(always)]
     pub fn error(&self, coded: f32, root: f32) -> f32 {
-        let of_loss = self.loss_error * root * (root + self.query_root);
+        let share = if root > self.unusual_root { DROPPED_ERROR + CLIPPED_ERROR } else { self.loss_error };
+        let of_loss = (share * root * (root + self.query_root)).max(self.least_loss_error);
         finite(self.variance * coded + self.least_variance + of_loss * of_loss).sqrt()
     }
 
