@@ -51,6 +51,9 @@ pub(super) struct Attempt {
     /// So many of this graph's nearest vertices are expanded, allowed or not, whatever earlier graphs have found.
     pub own_beam: usize,
     pub upper_beam: usize,
+    /// Whether the beam is at least the default. Such a search also guards against faults that harm only a few queries,
+    /// which would cost a narrow beam too much of its time.
+    pub is_thorough: bool,
     pub expected_hops: usize,
     distances_per_hop: f64,
     /// The standard errors by which an estimate is allowed to be too high.
@@ -98,6 +101,14 @@ impl Attempt {
     #[inline]
     pub fn distances_in(&self, hops: f64) -> u64 {
         (hops * self.distances_per_hop) as u64
+    }
+
+    /// How many landmarks a walk scores before it follows any edge, at least. The default beam's few hundred include some
+    /// of any cluster that has one row in a hundred.
+    #[inline]
+    pub fn sampled_landmarks(&self) -> usize {
+        const PER_SPARE_PLACE: usize = 4;
+        if self.is_thorough { PER_SPARE_PLACE * (self.beam - self.places) } else { 0 }
     }
 
     /// The same with `more` places. A range search needs those for the longer boundary of a range that holds many rows.
@@ -344,6 +355,7 @@ impl<'a> Plan<'a> {
             allowed_beam,
             own_beam,
             upper_beam,
+            is_thorough: width >= 1.0,
             expected_hops: expected_hops as usize,
             distances_per_hop,
             caution: caution.min(MOST_CAUTION),

@@ -8,7 +8,7 @@ use rnnd_support::{OutOfMemory, reserve};
 
 use super::Context;
 use super::best::Best;
-use super::collectors::{Collector, Shortlist, with_collector};
+use super::collectors::{Collector, Shortlist, StoppingRule, with_collector};
 use super::plan::Attempt;
 use super::request::Goal;
 use super::rerank::Errors;
@@ -83,9 +83,18 @@ impl Query {
 
     /// Whether the estimates of an `attempt` are too coarse to have led it to the nearest rows.
     pub(super) fn is_blurred(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
-        attempt.origin.is_none()
-            && with_collector!(None, self.radius(context, attempt), |collector| collector
-                .is_blurred(shortlist, self.errors))
+        let radius = self.radius(context, attempt);
+        let is_blurred = || with_collector!(None, radius, |collector| collector.is_blurred(shortlist, self.errors));
+        let falls_short = || attempt.is_thorough && radius.is_none() && self.beam_ends_too_soon(shortlist);
+        attempt.origin.is_none() && (is_blurred() || falls_short())
+    }
+
+    /// Whether the whole beam lies about as near as the last wanted row has proved to be. That happens where estimates are
+    /// mostly noise: they grow with their rank, although the true distances do not.
+    fn beam_ends_too_soon(&self, shortlist: &Shortlist) -> bool {
+        let (last, StoppingRule { beam, places, .. }) = (self.best.bound(), shortlist.rule);
+        let estimate = self.units.of(last) + self.errors.mean().max(0.0);
+        last.is_finite() && beam >= 2 * places && shortlist.count_within(estimate, 1.0) >= shortlist.rule.depth()
     }
 
     /// Forgets what it found in this graph.

@@ -9,7 +9,13 @@ use crate::support::{METRICS, Rng, recall_among, rows};
 
 const USUAL_SEEDS: std::ops::Range<u64> = 0..24;
 /// Mixtures under inner product in which a clump fills the beam, or the answers are a few isolated rows.
-const HARD_SEEDS: [u64; 5] = [1505, 6370, 7472, 7872, 8189];
+const CLUMP_SEEDS: [u64; 7] = [1505, 6370, 7472, 7872, 8189, 104_425, 107_080];
+/// Mixtures in which the estimates are mostly noise, or are off by more than rounding explains.
+const BLURRED_SEEDS: [u64; 6] = [12_279, 102_423, 102_532, 203_734, 204_479, 206_531];
+/// Mixtures in which the answers lie in another cluster than the nearest landmarks.
+const FAR_SEEDS: [u64; 3] = [1570, 4293, 100_833];
+/// Mixtures in which a store harms one small group.
+const ROUNDING_SEEDS: [u64; 6] = [576, 3358, 101_163, 101_187, 206_566, 207_537];
 /// A group whose first few queries fall short gets many, so that chance fails no run.
 const QUERIES: [usize; 2] = [30, 300];
 const LATENT_DIM: usize = 16;
@@ -134,7 +140,22 @@ pub fn fault(seed: u64) -> Option<String> {
 
 #[test]
 fn rows_behind_a_clump_and_isolated_rows_are_found() {
-    assert_eq!(HARD_SEEDS.into_iter().find_map(fault), None);
+    assert_eq!(CLUMP_SEEDS.into_iter().find_map(fault), None);
+}
+
+#[test]
+fn estimates_that_say_little_are_not_trusted() {
+    assert_eq!(BLURRED_SEEDS.into_iter().find_map(fault), None);
+}
+
+#[test]
+fn queries_between_clusters_find_the_nearer_one() {
+    assert_eq!(FAR_SEEDS.into_iter().find_map(fault), None);
+}
+
+#[test]
+fn a_store_that_harms_one_small_group_is_warned_of() {
+    assert_eq!(ROUNDING_SEEDS.into_iter().find_map(fault), None);
 }
 
 #[test]

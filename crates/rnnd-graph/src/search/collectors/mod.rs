@@ -102,8 +102,7 @@ impl Collector for Nearest<'_> {
 
     fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool {
         let StoppingRule { places, beam, least_growth, .. } = shortlist.rule;
-        // Ties can end a walk a little before its beam is full.
-        let (rank, depth) = (places.min(beam / 4).max(1), beam - beam / 8);
+        let (rank, depth) = (places.min(beam / 4).max(1), shortlist.rule.depth());
         let errors = least_growth * (beam / rank).ilog2() as f32 * errors.spread();
         let [near, far] = [rank, depth].map(|place| shortlist.allowed.distance_at(place));
         let may_be_far = |scored: &&Scored| scored.distance <= near && scored.distance + errors * scored.error >= far;

@@ -29,6 +29,13 @@ pub(crate) struct StoppingRule {
     pub least_growth: f32,
 }
 
+impl StoppingRule {
+    /// How many candidates a finished walk has at least. Ties can end a walk a little before its beam is full.
+    pub fn depth(&self) -> usize {
+        self.beam - self.beam / 8
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Shortlist {
     /// The allowed vertices that were among the nearest when they were met, or within their errors of the target.

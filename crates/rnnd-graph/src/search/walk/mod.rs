@@ -30,13 +30,22 @@ enum Halt {
     LayerDone,
 }
 
+/// The vertices that a walk scores first.
+#[derive(Clone, Copy, Debug)]
+enum Opening {
+    WholeLayer,
+    /// Those that are also in the layer above, and an evenly spaced sample of the others.
+    Sample,
+}
+
 #[derive(Debug)]
 pub(super) struct Walk {
     pub attempt: Attempt,
     pub frontier: Frontier,
-    /// The layer that the walk started at, and the layer that it is in now.
-    top: usize,
+    /// The layer that the walk is in.
     level: usize,
+    /// Set until the walk has scored its first vertices, which it lists without following any edge.
+    opening: Option<Opening>,
     /// The best vertices of the layer above, by their numbers in this one, until the walk has started from them.
     entries: Vec<Scored>,
     cells: CellOrder,
@@ -46,8 +55,8 @@ pub(super) struct Walk {
 
 impl Walk {
     pub fn new() -> Result<Self, OutOfMemory> {
-        let (attempt, top, level, entries, cells, checkpoint) = Default::default();
-        Ok(Self { attempt, frontier: Frontier::new()?, top, level, entries, cells, checkpoint })
+        let (attempt, level, opening, entries, cells, checkpoint) = Default::default();
+        Ok(Self { attempt, frontier: Frontier::new()?, level, opening, entries, cells, checkpoint })
     }
 
     /// Makes an `attempt` at a coded `query`, and leaves its candidates in the shortlist. Meanwhile it prefetches the rows
@@ -83,10 +92,12 @@ impl Walk {
             return self.enter(context, query, 0);
         }
         // Scoring a whole layer misses no cluster, so the walk starts at the lowest one where that costs no more than hops.
-        let is_small =
-            |&level: &usize| layers.layer(level).vertices() as u64 <= attempt.distances_in(attempt.upper_beam as f64);
-        self.top = (1..layers.upper.len()).find(is_small).unwrap_or(layers.upper.len());
-        self.enter(context, query, self.top)
+        let affordable = attempt.distances_in(attempt.upper_beam as f64).max(attempt.sampled_landmarks() as u64);
+        let is_small = |&level: &usize| layers.layer(level).vertices() as u64 <= affordable;
+        let top = (1..layers.upper.len()).find(is_small).unwrap_or(layers.upper.len());
+        let is_too_small = top > 1 && layers.layer(top).vertices() < attempt.sampled_landmarks();
+        self.opening = Some(if is_too_small { Opening::Sample } else { Opening::WholeLayer });
+        self.enter(context, query, top - usize::from(is_too_small))
     }
 
     fn enter(&mut self, context: &Context<'_>, query: &Query, level: usize) -> Result<(), OutOfMemory> {
@@ -112,40 +123,55 @@ impl Walk {
         let filter = (level == 0 && (context.selection.allow.is_some() || route == Route::Walk)).then_some(context);
         let radius = query.radius(context, attempt).filter(|_| level == 0);
         with_scorer!(setting, query.units_in_full(attempt), |scorer| {
-            with_collector!(filter, radius, |collector| match route {
-                Route::Cells => self.scan_cells(scorer, collector),
-                Route::Walk if level == self.top => self.score_all(scorer, collector),
-                Route::Walk => self.hop(scorer, collector, waiting),
+            with_collector!(filter, radius, |collector| match (route, self.opening) {
+                (Route::Cells, _) => self.scan_cells(scorer, collector),
+                (Route::Walk, Some(opening)) => self.score_opening(scorer, collector, opening),
+                (Route::Walk, None) => self.hop(scorer, collector, waiting),
             })
         })
     }
 
     /// Enters the layer below, at the best vertices of this one. The bottom layer is also entered at the vertices that have
-    /// the query's sketch.
+    /// the query's sketch. A layer of which only a sample has been scored is entered again.
     fn descend(&mut self, context: &Context<'_>, query: &Query) -> Result<(), OutOfMemory> {
         let (shortlist, below) = (&mut self.frontier.shortlist, &context.parts.layers.upper[self.level - 1].below);
+        let stays = matches!(self.opening.take(), Some(Opening::Sample));
         shortlist.allowed.merge_waiting();
         let (bound, caution) = (shortlist.bound().max(shortlist.allowed.bound()), shortlist.caution);
         let best = shortlist.select(0, bound, caution, usize::MAX);
         reserve(&mut self.entries, best.len())?;
         let entry = |&Scored { vertex, distance, error }| Scored {
-            vertex: below[vertex as usize],
+            vertex: if stays { vertex } else { below[vertex as usize] },
             distance: distance - caution * error,
             error,
         };
         self.entries.extend(shortlist.candidates[best].iter().map(entry));
-        if let (1, Some(&best)) = (self.level, self.entries.first()) {
+        let next_level = self.level - usize::from(!stays);
+        if let (0, Some(&best)) = (next_level, self.entries.first()) {
             let alike = context.parts.coding.sketches.vertices(query.probe.sketch);
             self.entries.extend(alike.map(|vertex| Scored { vertex, ..best }));
         }
-        self.enter(context, query, self.level - 1)
+        self.enter(context, query, next_level)
     }
 
-    /// Scores every vertex of the layer that the walk starts at.
     #[inline(never)]
-    fn score_all<R: Scorer, C: Collector>(&mut self, scorer: &R, collector: C) -> Result<Halt, OutOfMemory> {
-        let Setting { context, layer, .. } = *scorer.setting();
-        self.frontier.seen.list(0..layer.vertices() as u32, layer.vertices())?;
+    fn score_opening<R: Scorer, C: Collector>(
+        &mut self,
+        scorer: &R,
+        collector: C,
+        opening: Opening,
+    ) -> Result<Halt, OutOfMemory> {
+        let (Setting { context, layer, level, .. }, seen) = (*scorer.setting(), &mut self.frontier.seen);
+        match opening {
+            Opening::WholeLayer => _ = seen.list(0..layer.vertices() as u32, layer.vertices())?,
+            Opening::Sample => {
+                // Vertices are numbered by region, so even spacing gives every region its share.
+                let (count, above) = (self.attempt.sampled_landmarks(), &context.parts.layers.upper[level].below);
+                let spaced = (0..count).map(|at| (at * layer.vertices() / count) as u32);
+                seen.make_room(above.len() + count)?;
+                above.iter().copied().chain(spaced).for_each(|vertex| _ = seen.visit(vertex));
+            }
+        }
         dispatch!(context.space.isa, |simd| self.frontier.score_seen::<_, _, _, false>(simd, scorer, collector, 0))?;
         Ok(Halt::LayerDone)
     }
