@@ -37,7 +37,7 @@ impl<'a> Distances<'a> {
     pub fn new(source: Source<'a>, precision: Precision) -> Self {
         Self {
             source,
-            precision,
+            precision: if source.quantizer.is_exact() { Precision::Codes } else { precision },
             loss_share: 1.0,
             highest_floor: f32::INFINITY,
             lengths: Vec::new(),

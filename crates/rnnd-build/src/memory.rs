@@ -1,7 +1,6 @@
 //! What a build will hold in memory.
 
 use rnnd_codes::Space;
-use rnnd_distance::Metric;
 use rnnd_graph::internal::{CodeSizes, EdgeLists};
 
 use crate::FAST_DEGREE;
@@ -79,7 +78,7 @@ impl Footprint {
         let is_paper = self.capacity != FAST_CAPACITY;
         let targets =
             size_of::<u32>() * if is_paper { usize::from(self.capacity).max(FAST_DEGREE) } else { FAST_DEGREE };
-        let scales = if space.metric == Metric::L2 { 0 } else { size_of::<f64>() };
+        let scales = if space.metric.has_scales() { size_of::<f64>() } else { 0 };
         // A vertex's record, and what it has apart from that: its row, its next copy and its sketch's slot, and its code
         // or its cell's signs.
         let (record, apart) = match shape {

@@ -23,6 +23,8 @@ use crate::{FAST_DEGREE, Monitor, Phase, freeze, key_of, landmarks};
 
 /// Room for a vertex's edges, and those handed on to it in one round.
 pub(crate) const FAST_CAPACITY: u16 = 48;
+/// The most edges of a vertex among rows of bits. Those rows are so small that their edges are most of an index.
+const BIT_DEGREE: usize = 24;
 /// What an upper layer of the fast build gets on top; see [`Linker::link`].
 const UPPER_RANDOM_EDGES: usize = 12;
 const UPPER_REPEATS: usize = 2;
@@ -176,6 +178,7 @@ impl Linker<'_> {
         monitor.enter(Phase::Freeze)?;
         monitor.count_bytes(lists.vertices(), EdgeLists::VISIT_BYTES + FAST_DEGREE * size_of::<u32>());
         let width = match (self.for_blocks, is_bottom) {
+            (false, _) if source.quantizer.is_exact() => BIT_DEGREE,
             (false, _) => FAST_DEGREE,
             (true, false) => WIDTHS[1],
             (true, true) => freeze::width_for_blocks(&mut lists),

@@ -39,8 +39,8 @@ impl SampleQueries {
         let (mut values, mut query) = (Buffer::default(), vec![0.0; dim]);
         for at in picks {
             queries.widen(at, &mut query);
-            let as_metric = if metric == Metric::L2 { metric } else { Metric::Cosine };
-            if as_metric.prepare(isa, &mut query, at)? > 0.0 || metric == Metric::L2 {
+            let as_metric = if metric.has_scales() { Metric::Cosine } else { metric };
+            if as_metric.prepare(isa, &mut query, at)? > 0.0 || !metric.has_scales() {
                 values.extend(&query)?;
             }
         }

@@ -3,9 +3,10 @@
 use rayon::prelude::*;
 use rnnd_distance::internal::sums::floats::Measure;
 use rnnd_distance::{Error, Isa, Metric, Result};
-use rnnd_support::{Buffer, ExactFloats};
+use rnnd_support::{Buffer, ExactFloats, OutOfMemory};
 
 use crate::access::{BATCH, RowAccess};
+use crate::codes::{Quantizer, Sample};
 use crate::points::Points;
 
 /// Checked rows under a metric.
@@ -14,7 +15,7 @@ pub struct Space<'a> {
     pub isa: Isa,
     pub metric: Metric,
     pub rows: RowAccess<'a>,
-    /// Each row's [`Metric::scale`]; empty under L2.
+    /// Each row's [`Metric::scale`]; empty unless the metric [has those](Metric::has_scales).
     pub scales: &'a [f64],
 }
 
@@ -24,7 +25,10 @@ impl<'a> Space<'a> {
 
     /// Checks every row, and returns their scales.
     pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
-        metric.refuse_bits()?;
+        rows.in_place().map_or(Ok(()), |matrix| metric.check_kind(matrix.kind()))?;
+        if metric.is_for_bits() && rows.in_place().is_some() {
+            return Ok(Buffer::default());
+        }
         let points = Points { isa, rows, scales: None };
         let mut scales = Buffer::zeroed(rows.len())?;
         let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate().map(|(task, scales)| {
@@ -42,7 +46,7 @@ impl<'a> Space<'a> {
             Ok::<_, Error>(())
         });
         tasks.find_map_first(Result::err).map_or(Ok(()), Err)?;
-        Ok(if metric == Metric::L2 { Buffer::default() } else { scales })
+        Ok(if metric.has_scales() { scales } else { Buffer::default() })
     }
 
     /// Whether the row is zero under a metric that gives it no point.
@@ -67,6 +71,9 @@ impl<'a> Space<'a> {
     /// [prepared](Metric::prepare) query.
     #[inline]
     pub fn measure(&self, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
+        if self.metric.is_for_bits() {
+            return self.measure_bits(query, rows, &mut each);
+        }
         // Between unit vectors 1 − cos is half the squared distance, which keeps its precision when they are near.
         let (what, factor) = match self.metric {
             Metric::Cosine => (Measure::SquaredL2, 0.5),
@@ -75,5 +82,28 @@ impl<'a> Space<'a> {
         };
         // Adding zero turns minus zero into zero, so that the two tie.
         self.points().measure(what, query, rows, |at, sum| each(at, sum * factor + 0.0));
+    }
+
+    #[inline(never)]
+    fn measure_bits(&self, query: &[f32], rows: &[u32], each: &mut dyn FnMut(usize, f64)) {
+        let Self { isa, metric, .. } = *self;
+        for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks(BATCH)) {
+            let distances = &mut [0.0; BATCH][..rows.len()];
+            match self.rows.in_place() {
+                Some(matrix) => isa.bit_distances(metric, query, matrix, rows, distances),
+                None => self
+                    .rows
+                    .read(rows, &mut |at, one| isa.bit_distances(metric, query, one, &[0], &mut distances[at..])),
+            }
+            (first..).zip(distances).for_each(|(at, distance)| each(at, f64::from(*distance)));
+        }
+    }
+
+    /// The quantizer with the smallest codes that suit the listed `rows`. Rows of bits are their own codes.
+    pub fn lean_quantizer(&self, rows: &[u32], seed: u64) -> Result<Quantizer, OutOfMemory> {
+        if self.metric.is_for_bits() {
+            return Quantizer::of_bits(self.metric, self.rows.dim());
+        }
+        Sample::new(self.points(), rows, &[], seed)?.lean_codes()
     }
 }

@@ -58,6 +58,7 @@ pub const MAX_LENGTH: f64 = 1e18;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::dispatch::called_once;
+    pub use crate::distance::bits::{jaccard, listed_bits, with_bytes};
     pub use crate::element::{Kind, Value};
     pub use crate::error::{in_range, same_dim};
     pub use crate::isa::Level;

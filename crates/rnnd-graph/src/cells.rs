@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytemuck::cast_slice_mut;
 use rayon::prelude::*;
 use rnnd_codes::Points;
-use rnnd_codes::codes::{Codes, Quantizer};
+use rnnd_codes::codes::{BitCounts, Codes, Quantizer};
 use rnnd_codes::kernels::edges::{GROUP, GroupEncoder, MIDDLE, group_bytes};
 use rnnd_distance::internal::{Kind, Simd};
 use rnnd_distance::{Matrix, dispatch};
@@ -47,6 +47,11 @@ impl Cells {
         means.as_mut()?.par_chunks_mut(points.dim()).enumerate().for_each_init(Vec::new, |scratch, (cell, mean)| {
             let members = &rows[starts[cell] as usize..starts[cell + 1] as usize];
             let count = members.len().min(SAMPLE);
+            if quantizer.is_exact() {
+                let mut counts = BitCounts::new(points.dim());
+                (0..count).for_each(|at| counts.add(points.get(members[at * members.len() / count], scratch)));
+                return counts.write_middle(mean);
+            }
             for at in 0..count {
                 points.prefetch(members[(at + 2).min(count - 1) * members.len() / count]);
                 let values = points.get(members[at * members.len() / count], scratch);

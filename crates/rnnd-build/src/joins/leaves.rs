@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use rayon::prelude::*;
-use rnnd_codes::codes::{Quantizer, Sample};
+use rnnd_codes::codes::Quantizer;
 use rnnd_codes::tile::{COLUMNS, Frame, Source};
 use rnnd_distance::{Metric, Result, dispatch};
 use rnnd_graph::internal::NONE;
@@ -79,7 +79,7 @@ impl<'a> Leaves<'a> {
     ) -> Result<Self> {
         let (Job { space, seed, monitor, .. }, points) = (job, job.space.points());
         monitor.enter(Phase::Codes)?;
-        let quantizer = Sample::new(points, rows, &[], seed)?.lean_codes()?;
+        let quantizer = space.lean_quantizer(rows, seed)?;
         // Codes are held twice while they are put in order.
         job.check_memory(2 * quantizer.stride())?;
         let clump_width = keeps_clumps_whole.then(|| squared_radius(space.metric, wanted.radius));
@@ -322,7 +322,7 @@ fn squared_radius(metric: Metric, radius: f32) -> f64 {
 
 /// Whether a join can use leaves, and they may cost less than brute force once a sample has cost `sample_cost` pairs.
 pub(super) fn may_pay(job: Job<'_>, wanted: Wanted<'_>, sample_cost: f64) -> bool {
-    // Under cosine a zero row, which has no code, is at distance 1 from every row.
-    let is_narrow = job.space.metric != Metric::Cosine || wanted.radius < 1.0;
+    // Under cosine a zero row, which has no code, is at distance 1 from every row. No Jaccard distance is larger than 1.
+    let is_narrow = !matches!(job.space.metric, Metric::Cosine | Metric::Jaccard) || wanted.radius < 1.0;
     is_narrow && job.recall < 1.0 && sample_cost + FIRST_ROUND_COST * (wanted.rows.len() as f64) < wanted.count()
 }

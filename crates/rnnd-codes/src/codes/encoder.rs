@@ -134,7 +134,7 @@ impl Encoder {
             self.round(isa, quantizer, at, bits.step(), (0.0, bits.top() * bits.step()), &mut values);
         let (low, high) = values.split_at(code.len());
         match bits {
-            Bits::Seven => code.copy_from_slice(low),
+            Bits::Seven | Bits::One(_) => code.copy_from_slice(low),
             Bits::Four => {
                 code.iter_mut().zip(low.iter().zip(high)).for_each(|(byte, (low, high))| *byte = low | high << 4)
             }
@@ -151,7 +151,7 @@ impl Encoder {
         // A query so far away that its squares overflow must still have a finite loss.
         let most = f32::MAX / (2.0 * CLIPPING_WEIGHT);
         (probe.clipped, probe.dropped) = (clipped.min(most), dropped.min(most));
-        if quantizer.bits == Bits::Seven {
+        if quantizer.bits != Bits::Four {
             probe.sketch = quantizer.sketch(probe.bytes.iter().copied());
         } else {
             let (units, step) = (&self.units[at * quantizer.components()..], Bits::Four.step());

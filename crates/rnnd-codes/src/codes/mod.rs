@@ -4,6 +4,7 @@
 //! has a *floor*, made of the rounding noise and whatever projection and clipping took from its point. A build measures
 //! a code distance below either end's floor again on the points, and a search derives its errors from the floors.
 
+mod bit_rows;
 mod block_training;
 mod directions;
 mod encoder;
@@ -16,9 +17,10 @@ mod training;
 
 use rayon::prelude::*;
 use rnnd_distance::Isa;
-use rnnd_distance::internal::Simd;
+use rnnd_distance::internal::{Simd, listed_bits};
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
+pub use bit_rows::BitCounts;
 pub use block_training::BlockCodes;
 pub use directions::ProductProbe;
 pub use encoder::{Encoder, Probe};
@@ -177,7 +179,7 @@ impl Codes {
     pub(crate) fn unpack(&self, id: u32, out: &mut [u8]) {
         let code = self.code(id);
         match self.bits {
-            Bits::Seven => out[..self.stride].copy_from_slice(code),
+            Bits::Seven | Bits::One(_) => out[..self.stride].copy_from_slice(code),
             Bits::Four => {
                 let (low, high) = out.split_at_mut(self.stride);
                 let halves = low.as_chunks_mut::<LINE>().0.iter_mut().zip(high.as_chunks_mut::<LINE>().0);
@@ -197,6 +199,7 @@ impl Codes {
         let code = self.code(id);
         let square = match self.bits {
             Bits::Four => kernels::codes::nibbles_as_probe(isa, code, scratch),
+            Bits::One(_) => return (code, 0),
             Bits::Seven if code.len() == scratch.len() => return (code, 0),
             Bits::Seven => {
                 scratch[..code.len()].copy_from_slice(code);
@@ -213,6 +216,12 @@ impl Codes {
         match self.bits {
             Bits::Four => kernels::codes::nibbles(isa, probe, &self.bytes, self.stride, batch, out),
             Bits::Seven => kernels::codes::bytes(isa, probe.0, &self.bytes, self.stride, batch, out),
+            Bits::One(metric) => {
+                listed_bits(isa, metric, probe.0, &self.bytes, [batch.ids, batch.ahead], out);
+                out[..batch.ids.len()]
+                    .iter()
+                    .fold(f32::MAX, |least, &distance| if distance < least { distance } else { least })
+            }
         }
     }
 
@@ -222,11 +231,14 @@ impl Codes {
     pub fn products(&self, isa: Isa, probe: &[u8], batch: Batch<'_>, out: &mut [f32]) {
         match self.bits {
             Bits::Four => kernels::codes::nibble_products(isa, probe, &self.bytes, self.stride, batch, out),
-            Bits::Seven => kernels::codes::byte_products(isa, probe, &self.bytes, self.stride, batch, out),
+            Bits::Seven | Bits::One(_) => {
+                kernels::codes::byte_products(isa, probe, &self.bytes, self.stride, batch, out)
+            }
         }
     }
 
     /// Squared distances from one code to others, and the least of them. `scratch` is as for [`Self::as_probe`].
+    /// Between rows of bits, ties are broken at random.
     #[inline(always)]
     pub fn between<S: Simd>(&self, simd: S, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {
         if self.bits == Bits::Seven && self.stride.is_multiple_of(LINE) {
@@ -237,6 +249,12 @@ impl Codes {
 
     #[inline(never)]
     fn between_by_probe(&self, isa: Isa, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {
-        self.distances(isa, self.as_probe(isa, from, scratch), Batch { ids: to, ahead: &[] }, out)
+        let least = self.distances(isa, self.as_probe(isa, from, scratch), Batch { ids: to, ahead: &[] }, out);
+        if let Bits::One(_) = self.bits {
+            out.iter_mut()
+                .zip(to)
+                .for_each(|(distance, &to)| *distance = bit_rows::with_tie_broken(*distance, from, to));
+        }
+        least
     }
 }

@@ -5,7 +5,7 @@ use rnnd_support::{Buffer, LINE, OutOfMemory};
 use crate::kernels::byte_matrix::ByteMatrix;
 use crate::kernels::rotation::Rotation;
 use crate::kernels::shorts::Shorts;
-use rnnd_distance::Isa;
+use rnnd_distance::{Isa, Metric};
 
 /// Bits in a code's component.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub enum Bits {
     Four,
     /// One to a byte. The spare bit lets every instruction set square a difference exactly.
     Seven,
+    /// The row's own packed bits, which are measured under this metric. A byte of them counts as one component.
+    One(Metric),
 }
 
 impl Bits {
@@ -30,12 +32,16 @@ impl Bits {
 
     /// The largest code value.
     pub(crate) fn top(self) -> f32 {
-        if self == Self::Four { 15.0 } else { 127.0 }
+        match self {
+            Self::Four => 15.0,
+            Self::Seven => 127.0,
+            Self::One(_) => 255.0,
+        }
     }
 
     /// The units that a probe may take: past the codes, where the kernel allows.
     pub(super) fn probe_range(self) -> (f32, f32) {
-        if self == Self::Four { (-64.0, 124.0) } else { (0.0, 127.0) }
+        if self == Self::Four { (-64.0, 124.0) } else { (0.0, self.top()) }
     }
 
     /// Bytes in a code of `components`.
@@ -46,12 +52,17 @@ impl Bits {
         match self {
             Self::Four => components.div_ceil(2).next_multiple_of(LINE),
             Self::Seven if lines <= components + SPARE => lines,
-            Self::Seven => components.next_multiple_of(SPARE),
+            Self::One(_) if components < SPARE => components.next_multiple_of(8),
+            Self::Seven | Self::One(_) => components.next_multiple_of(SPARE),
         }
     }
 
     pub(crate) fn unpacked_len(self, stride: usize) -> usize {
-        if self == Self::Four { 2 * stride } else { stride.next_multiple_of(LINE) }
+        match self {
+            Self::Four => 2 * stride,
+            Self::Seven => stride.next_multiple_of(LINE),
+            Self::One(_) => stride,
+        }
     }
 
     /// The squared distance, in units, below which rounding alone drowns a code distance.
@@ -146,6 +157,9 @@ impl Quantizer {
     /// Points that are far nearer to each other than to the centre nearly always have the same sketch.
     #[inline(always)]
     pub fn sketch(&self, values: impl Iterator<Item = u8>) -> u32 {
+        if self.is_exact() {
+            return super::bit_rows::sketch(values.take(self.components()));
+        }
         let bit = |(at, (value, &origin)): (u32, _)| u32::from(f32::from(value) * self.bits.step() > origin) << at;
         (0..u32::BITS).zip(values.zip(&*self.origin)).map(bit).sum()
     }
@@ -228,6 +242,9 @@ impl Quantizer {
     pub fn limit(&self, squared: f64) -> f32 {
         /// Rounding a projection's weights lengthens no squared distance by more than this factor.
         const STRETCH: f64 = 1.02;
+        if self.is_exact() {
+            return squared as f32 * (1.0 + 2.0 * super::bit_rows::TIE_SHARE);
+        }
         let square_step = f64::from(self.bits.step() * self.bits.step());
         let steps = STRETCH * squared * self.units_per_square() / square_step;
         (square_step * rounded_limit(steps, self.components())) as f32

@@ -2,8 +2,8 @@
 
 use rnnd_support::{LINE, random};
 
-use super::{FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
-use crate::codes::{Codes, Quantizer, rounded_limit};
+use super::{BitScale, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH};
+use crate::codes::{Bits, Codes, Quantizer, rounded_limit};
 use crate::kernels::shorts::ROUNDER;
 use crate::points::Points;
 use rnnd_distance::dispatch;
@@ -40,8 +40,19 @@ pub struct Source<'a> {
 
 #[derive(Clone, Debug)]
 enum Origin {
-    Codes { center: Vec<i16>, multiplier: i16 },
-    Points { center: Vec<f32>, scale: f32 },
+    Codes {
+        center: Vec<i16>,
+        multiplier: i16,
+    },
+    Points {
+        center: Vec<f32>,
+        scale: f32,
+    },
+    /// Rows of bits, of this many bytes, are taken as they are.
+    Bits {
+        bytes: usize,
+        scale: BitScale,
+    },
 }
 
 /// Recodes vertices around the middle of their group: from their codes if those resolve it, or else from
@@ -55,6 +66,9 @@ pub struct Frame {
 impl Frame {
     /// A frame for the vertices `ids`, of which there is at least one.
     pub fn fit(source: Source<'_>, ids: &[u32], seed: u64) -> Self {
+        if let (Bits::One(metric), bytes) = (source.quantizer.bits(), source.quantizer.stride()) {
+            return Self { origin: Origin::Bits { bytes, scale: BitScale::new(metric, bytes) }, floor: 1 };
+        }
         dispatch!(source.points.isa, |_| {
             let sample: Vec<u32> = random::sample(seed, ids.len(), SAMPLE).map(|at| ids[at]).collect();
             source.codes.prefetch_all(&sample);
@@ -111,6 +125,7 @@ impl Frame {
         match &self.origin {
             Origin::Codes { center, .. } => center.len(),
             Origin::Points { center, .. } => center.len().next_multiple_of(16),
+            Origin::Bits { bytes, .. } => *bytes,
         }
     }
 
@@ -127,6 +142,7 @@ impl Frame {
         /// Folding changes a squared distance by about 2%, so this covers five standard errors.
         const FOLDING: f64 = 1.1;
         let limit = match &self.origin {
+            Origin::Bits { scale, .. } => scale.limit(squared).into(),
             Origin::Codes { multiplier, .. } => {
                 let (step, scale) = (f64::from(quantizer.bits().step()), f64::from(*multiplier) / f64::from(ONE));
                 let coded = f64::from(quantizer.limit(squared)) / (step * step);
@@ -149,6 +165,13 @@ impl Frame {
             Origin::Points { center, scale } => {
                 dispatch!(source.points.isa, |_| recode_points(source, center, *scale, ids, group))
             }
+            Origin::Bits { bytes, scale } => dispatch!(source.points.isa, |_| {
+                group.reset_for_bits(ids.len(), *bytes, *scale);
+                for (at, &id) in ids.iter().enumerate() {
+                    source.codes.prefetch(*ids.get(at + AHEAD).unwrap_or(&id));
+                    group.set_bits(at, source.codes.code(id));
+                }
+            }),
         }
     }
 }

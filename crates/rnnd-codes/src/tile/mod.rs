@@ -4,8 +4,10 @@
 //! a `u16`. A back end without a four-byte dot product then never widens its sums, which doubles its speed,
 //! and a tight group gets a finer grid than the global codes could give it. The results only propose edges and pairs.
 
+mod bits;
 mod frame;
 
+pub use bits::BitScale;
 pub use frame::{Frame, Source};
 
 use bytemuck::{cast, cast_slice, cast_slice_mut};
@@ -46,6 +48,9 @@ pub struct Group {
     squared_lengths: Vec<u16>,
     /// Each point's share of a distance when it is the row: its squared length, plus what the bias takes away.
     row_terms: Vec<u16>,
+    /// Set if the points are rows of bits. Under Jaccard distance, `ones` then has each one's count of one bits.
+    bit_scale: Option<BitScale>,
+    ones: Vec<i32>,
 }
 
 impl Group {
@@ -56,7 +61,7 @@ impl Group {
 
     /// Empties the group and makes room for `len` points of `components`, a multiple of 16.
     pub fn reset(&mut self, len: usize, components: usize) {
-        (self.len, self.stride) = (len, components / 4);
+        (self.len, self.stride, self.bit_scale) = (len, components / 4, None);
         let padded = len.next_multiple_of(COLUMNS);
         self.words.resize(padded * self.stride, 0);
         self.squared_lengths.resize(padded, 0);
@@ -108,6 +113,8 @@ pub struct Columns {
     squared_lengths: Vec<Line>,
     /// [`FAR`] in the columns past the last point.
     padding: Vec<Line>,
+    /// As in a [`Group`] of bits.
+    ones: Vec<i32>,
 }
 
 impl Columns {
@@ -126,6 +133,9 @@ impl Columns {
         self.padding.clear();
         self.padding.resize(blocks, Line([0; COLUMNS]));
         cast_slice_mut::<_, u16>(&mut self.padding)[group.len..].fill(FAR);
+        if group.bit_scale.is_some() {
+            return self.pack_bits(group);
+        }
         dispatch!(isa, |simd| {
             for (lines, points) in
                 self.lines.chunks_exact_mut(pairs).zip(group.words.chunks_exact(COLUMNS * group.stride))
@@ -247,12 +257,19 @@ impl Tile {
         self.blocks = columns.len.div_ceil(COLUMNS);
         let needed = rows.len.next_multiple_of(BAND) * self.blocks;
         self.lines.resize(needed.max(self.lines.len()), Line([0; COLUMNS]));
-        self.band.resize(if S::HAS_DOT4 { 0 } else { BAND * 2 * rows.stride }, 0);
+        self.band.resize(if S::HAS_DOT4 || rows.bit_scale.is_some() { 0 } else { BAND * 2 * rows.stride }, 0);
         for first in (0..rows.len).step_by(BAND) {
             for (twice, &pair) in self.band.iter_mut().zip(cast_slice::<_, u16>(&rows.words[first * rows.stride..])) {
                 *twice = u32::from(pair) * 0x1_0001;
             }
             for block in if upper_only { first / COLUMNS } else { 0 }..self.blocks {
+                if let Some(scale) = rows.bit_scale {
+                    match S::BYTES {
+                        64 => self.fill_bits::<S, 8, 2>(simd, scale, (rows, first), (columns, block)),
+                        _ => self.fill_bits::<S, 4, 2>(simd, scale, (rows, first), (columns, block)),
+                    }
+                    continue;
+                }
                 // With 32 registers there are 16 accumulators, and with 16 registers there are 8.
                 match (S::HAS_DOT4, S::BYTES, S::REGISTERS) {
                     (true, 64, _) => self.fill_in_32_bits::<S, 8, 2>(simd, rows, columns, first, block),

@@ -1,9 +1,13 @@
 //! Hamming and Jaccard distance on rows of packed bits. Both follow from the number of bits in which two rows differ.
 
+use rnnd_support::{LINE, prefetch};
+
 use super::shapes::Formula;
 use crate::simd::Simd;
 use crate::sums::bytes::Bytes;
+use crate::sums::floats::store_first;
 use crate::sums::{Operand, Unused, accumulate, of_each_row};
+use crate::{Isa, Metric};
 
 /// For each query and row, the number of bits in which their first `len` bytes differ, still in lanes.
 #[inline(always)]
@@ -24,13 +28,62 @@ fn differences<S: Simd, const Q: usize, const R: usize>(
 /// Jaccard distance if `JACCARD`, and otherwise Hamming distance.
 pub(super) struct Bits<const JACCARD: bool>;
 
+/// The Jaccard distance of two rows in which `d` bits `differ`, and which have `n` `ones` together. Their union has
+/// `(n + d) / 2` bits, so the distance is `2 d / (n + d)`. These counts are exact in `f32`, and only the division rounds.
+#[inline(always)]
+pub fn jaccard(differ: i32, ones: i32) -> f32 {
+    (2 * differ) as f32 / (ones + differ).max(1) as f32
+}
+
 impl<const JACCARD: bool> Bits<JACCARD> {
-    /// With `d` bits that `differ` and `n` `ones` in the two rows together, their union has `(n + d) / 2` bits. So the
-    /// Jaccard distance is `2 d / (n + d)`. These counts are exact in `f32`, and only the division rounds.
     #[inline(always)]
     fn distance(differ: i32, ones: i32) -> f32 {
-        if JACCARD { (2 * differ) as f32 / (ones + differ).max(1) as f32 } else { differ as f32 }
+        if JACCARD { jaccard(differ, ones) } else { differ as f32 }
     }
+
+    #[inline(always)]
+    fn listed<S: Simd>(simd: S, query: &[u8], rows: &[u8], [ids, ahead]: [&[u32]; 2], out: &mut [f32]) {
+        let (ones, size, last_start) = (Self::summarize(simd, query), query.len(), rows.len() - query.len());
+        let start = |id: u32| (id as usize).wrapping_mul(size).min(last_start);
+        let fetch = |&id: &u32| {
+            let row = rows.as_ptr().wrapping_add(start(id));
+            prefetch(row, size + row.addr() % LINE);
+        };
+        let mut ahead = ahead.iter();
+        for (ids, out) in ids.chunks(4).zip(out.chunks_mut(4)) {
+            ahead.by_ref().take(4).for_each(fetch);
+            let row = |at: usize| &rows[start(ids[at.min(ids.len() - 1)])..][..size];
+            store_first(out, Self::one_to_four(simd, query, ones, [row(0), row(1), row(2), row(3)]));
+        }
+        ahead.for_each(fetch);
+    }
+}
+
+/// Writes the distances under a `metric` for bits from `query` to the rows with these `ids`, and meanwhile prefetches the rows
+/// `ahead`. The `rows` lie back to back, each as long as the query. An id past the last row gets a meaningless distance.
+pub fn listed_bits(isa: Isa, metric: Metric, query: &[u8], rows: &[u8], ids_and_ahead: [&[u32]; 2], out: &mut [f32]) {
+    match (metric, query.len()) {
+        (Metric::Jaccard, _) => dispatch!(isa, |simd| Bits::<true>::listed(simd, query, rows, ids_and_ahead, out)),
+        // The length of most hashes and descriptors gets a loop of its own, which is then a few instructions a row.
+        (_, 32) => dispatch!(isa, |simd| Bits::<false>::listed(simd, &query[..32], rows, ids_and_ahead, out)),
+        _ => dispatch!(isa, |simd| Bits::<false>::listed(simd, query, rows, ids_and_ahead, out)),
+    }
+}
+
+/// Lends `job` the bytes that these `values` stand for, which are whole numbers from 0 to 255.
+#[inline]
+pub fn with_bytes<R>(values: &[f32], job: impl FnOnce(&[u8]) -> R) -> R {
+    /// Rows of up to 4,096 bits need no allocation.
+    const ON_STACK: usize = 512;
+    /// Adding this puts a small whole number in the low bits of an `f32`, which vectorises better than a cast.
+    const SHIFT: f32 = (1 << 23) as f32;
+    let (mut short, mut long) = ([0; ON_STACK], Vec::new());
+    let bytes = short.get_mut(..values.len()).unwrap_or_else(|| {
+        long.resize(values.len(), 0);
+        &mut long
+    });
+    bytes.iter_mut().zip(values).for_each(|(byte, value)| *byte = (value + SHIFT).to_bits() as u8);
+    job(bytes)
 }
 
 impl<const JACCARD: bool> Formula for Bits<JACCARD> {

@@ -3,7 +3,8 @@
 use bytemuck::cast_slice;
 use rnnd_support::ExactFloats;
 
-use crate::element::Value;
+use super::bits::{listed_bits, with_bytes};
+use crate::element::{Kind, Value};
 use crate::error::same_dim;
 use crate::length::{SMALLEST_TRUSTED, fits_f32, rescale, squared_length_of};
 use crate::sums::floats::{Measure, Scaled, Stored, measure_matrix, pair};
@@ -31,8 +32,9 @@ impl Isa {
     /// # Errors
     ///
     /// If the query has another dimension than the rows, is not finite, or under L2 and inner product is longer than
-    /// [`MAX_LENGTH`](crate::MAX_LENGTH); if a listed row does not exist; if `out` is not as long as `listed`; or if
-    /// the metric is for bits.
+    /// [`MAX_LENGTH`](crate::MAX_LENGTH); if a listed row does not exist; or if `out` is not as long as `listed`.
+    /// Under a metric for bits, the values of the query and of the rows stand for bytes, and a query whose values are not
+    /// whole numbers from 0 to 255 is an error.
     pub fn distances(
         self,
         metric: Metric,
@@ -54,7 +56,7 @@ impl Isa {
         let query_square = metric.admit(self, query, 0)?;
         match metric {
             Metric::L2 => measure_matrix(self, Measure::SquaredL2, query, (rows, None), listed, out),
-            Metric::Hamming | Metric::Jaccard => metric.refuse_bits()?,
+            Metric::Hamming | Metric::Jaccard => self.bit_distances(metric, query, rows, listed, out),
             Metric::InnerProduct => self.minus_dots(query, rows, listed, out),
             Metric::Cosine => with_element!(rows.kind(), |T| {
                 for (&row, out) in listed.iter().zip(out) {
@@ -64,6 +66,21 @@ impl Isa {
             }),
         }
         Ok(())
+    }
+
+    /// [`Self::distances`] under a `metric` for bits, with arguments that have been checked.
+    #[doc(hidden)]
+    pub fn bit_distances(self, metric: Metric, query: &[f32], rows: Matrix<'_>, listed: &[u32], out: &mut [f32]) {
+        with_bytes(query, |query| {
+            if rows.kind() == Kind::U8 && !rows.is_empty() {
+                return listed_bits(self, metric, query, rows.bytes(), [listed, &[]], out);
+            }
+            let mut values = vec![0.0; rows.dim()];
+            for (&row, out) in listed.iter().zip(out.chunks_mut(1)) {
+                rows.widen_from(self, row as usize, 0, &mut values);
+                with_bytes(&values, |row| listed_bits(self, metric, query, row, [&[0], &[]], out));
+            }
+        });
     }
 
     /// Half the squared distance between the two scaled to unit length, which is how an index measures `1 − cos`.

@@ -1,6 +1,6 @@
 //! [`Distance`]: the public kernels, with their sizes checked and their back end chosen once.
 
-mod bits;
+pub(crate) mod bits;
 mod bytes;
 mod floats;
 mod listed;
@@ -12,7 +12,6 @@ use std::marker::PhantomData;
 use bytemuck::cast_slice;
 
 use self::shapes::Kernels;
-use crate::element::Kind;
 use crate::error::in_range;
 use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 
@@ -96,9 +95,7 @@ impl<T: Element> Distance<T> {
     /// If `dim` is not from 1 to [`MAX_DIM`], or if the metric is for bits and `T` is not `u8`.
     pub fn with_isa(metric: Metric, dim: usize, isa: Isa) -> Result<Self> {
         let dim = in_range("the dimension", dim, MAX_DIM)?;
-        if T::KIND != Kind::U8 {
-            metric.refuse_bits()?;
-        }
+        metric.check_kind(T::KIND)?;
         Ok(Self { kernels: Kernels::choose(isa, T::KIND, metric), isa, metric, dim, _element: PhantomData })
     }
 

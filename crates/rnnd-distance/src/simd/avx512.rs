@@ -194,5 +194,11 @@ impl Simd for Avx512 {
                 None => self.add_ones_by_table(sum, a),
             }
         }
+        fn add_lane_ones(self, counter: Option<Vpopcntdq>, sum: __m512i, a: __m512i) -> __m512i {
+            match counter {
+                Some(proof) => _mm512_add_epi32(sum, popcntd(proof, a)),
+                None => self.add_dot4_u7_i8(sum, self.ones_in_bytes(a), self.splat_u8(1)),
+            }
+        }
     }
 }

@@ -135,13 +135,24 @@ pub trait Simd: Copy {
     /// Adds the number of one bits in `a` to any lanes.
     fn add_ones(self, counter: Self::BitCounter, sum: Self::I32s, a: Self::U8s) -> Self::I32s;
 
-    /// [`Self::add_ones`] for a CPU that has no instruction for it: each nibble's count is looked up.
+    /// Adds to each lane the number of one bits in its own four bytes of `a`.
+    #[inline(always)]
+    fn add_lane_ones(self, _counter: Self::BitCounter, sum: Self::I32s, a: Self::U8s) -> Self::I32s {
+        self.add_dot4_u7_i8(sum, self.ones_in_bytes(a), self.splat_u8(1))
+    }
+
+    /// [`Self::add_ones`] for a CPU that has no instruction for it.
     #[inline(always)]
     fn add_ones_by_table(self, sum: Self::I32s, a: Self::U8s) -> Self::I32s {
+        self.add_absolute_differences_u8(sum, self.ones_in_bytes(a), self.zero())
+    }
+
+    /// The number of one bits in each byte. Each nibble's count is looked up.
+    #[inline(always)]
+    fn ones_in_bytes(self, a: Self::U8s) -> Self::U8s {
         const ONES: [[u8; 16]; 4] = [[0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 4];
         let (table, [low, high]) = (self.load(&ONES), self.split_nibbles(a));
-        let ones = self.add_u16(cast(self.look_up_u8(table, low)), cast(self.look_up_u8(table, high)));
-        self.add_absolute_differences_u8(sum, cast(ones), self.zero())
+        cast(self.add_u16(cast(self.look_up_u8(table, low)), cast(self.look_up_u8(table, high))))
     }
 
     /// Adds to each lane the dot product of its four bytes in 0..=127 with its four signed bytes.

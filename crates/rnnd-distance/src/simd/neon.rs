@@ -184,5 +184,6 @@ impl<const DOT: bool> Simd for Neon<DOT> {
                 cast(vpadalq_u16(cast(sum), vpaddlq_u8(vcntq_u8(a))))
             }
         }
+        fn add_lane_ones(self, counter: (), sum: int32x4_t, a: uint8x16_t) -> int32x4_t { self.add_ones(counter, sum, a) }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer, Sample};
 use rnnd_codes::{OwnedMatrix, Points, Space};
 use rnnd_distance::internal::sums::floats::squared_l2;
-use rnnd_distance::{Metric, Result};
+use rnnd_distance::{ErrorKind, Metric, Result};
 use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, collect};
 
 use super::column_scales;
@@ -114,6 +114,14 @@ impl<'a> Coder<'a> {
         graphs: usize,
         Training { layout, queries, seed, byte_aim, .. }: Training<'_>,
     ) -> Result<Option<(Arc<Codec>, Option<Quantizer>)>> {
+        if space.metric.is_for_bits() {
+            if layout == Layout::Fast {
+                let reason = "rows of bits have only the lean layout, in which each row is already its own code";
+                return Err(ErrorKind::Mismatch.invalid(reason));
+            }
+            let codec = Codec::lean(space.metric, space.lean_quantizer(rows, seed)?, Reduction::Euclidean);
+            return Ok(Some((Arc::new(codec), None)));
+        }
         let (reduction, sample) = if space.metric != Metric::InnerProduct {
             (Reduction::Euclidean, Sample::new(space.points(), rows, queries, seed)?)
         } else if let Some(radius) = Reduction::radius_of(space, rows)

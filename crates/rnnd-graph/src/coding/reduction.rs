@@ -18,7 +18,7 @@ const LEAST_SQUARE: f64 = 1e-30;
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "a graph has only one")]
 pub enum Reduction {
-    /// L2, and cosine on unit rows.
+    /// L2, and cosine on unit rows. The distances of bits also need no change.
     Euclidean,
     /// Inner product on rows of about one length, none longer than the radius `r`. With a query `q` scaled to that
     /// length, `2 (r² − ⟨q, x⟩) = |q − x|² + (r² − |x|²)`. The last term is the row's *bias*.

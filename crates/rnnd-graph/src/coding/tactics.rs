@@ -58,6 +58,8 @@ pub(crate) struct Tactics {
     /// Whether even a narrow beam checks that the codes can tell its nearest rows apart. Products whose columns were not
     /// scaled, as before format version 4, need that for a query that is huge in a few columns.
     pub is_always_wary: bool,
+    /// Whether a walk's distances are the true ones, so that it reads no row.
+    pub is_exact: bool,
     /// What a given beam is multiplied by.
     pub widening: f32,
     /// By what share of the distance to a query's own neighbours the allowed rows must lie farther, before no edge can be
@@ -86,11 +88,12 @@ impl Codec {
             slack: match (is_product, has_blocks) {
                 (true, _) if !self.is_legacy => Slack::OfProduct,
                 (false, true) => Slack::OfDistance(self.slack_share),
-                (false, false) if !self.is_legacy => Slack::BeyondBeam(self.slack_share),
+                (false, false) if !self.is_legacy && !self.quantizer.is_exact() => Slack::BeyondBeam(self.slack_share),
                 _ => Slack::None,
             },
             least_caution: if has_blocks && !self.is_legacy { CAUTION_ON_BLOCKS } else { FULL_CAUTION },
             is_always_wary: is_product && !has_blocks && self.quantizer.column_scales().is_empty(),
+            is_exact: self.quantizer.is_exact(),
             widening: if is_product && !has_blocks && !self.is_legacy { PRODUCT_WIDENING } else { 1.0 },
             least_gap: if is_product { 0.0 } else { LEAST_GAP },
             has_local_optima: is_product,

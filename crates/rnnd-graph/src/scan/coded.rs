@@ -20,10 +20,10 @@ impl Scan<'_> {
     pub(super) fn codes_pay(&self, Parts { coding, rows, .. }: &Parts) -> bool {
         /// Fewer rows stay in cache, and coding the query would cost as much as they do.
         const FEWEST: usize = 1024;
-        // Stretched or projected codes give no bound on a product.
+        // Stretched or projected codes give no bound on a product, and the codes of bits are no smaller than their rows.
         let is_bounded = match &coding.codec.reduction {
             Reduction::Product(transform) => matches!(coding.form, Form::Lean { .. }) && transform.gains.is_empty(),
-            _ => true,
+            _ => !coding.codec.quantizer.is_exact(),
         };
         let code_bytes = rows.len() as f64 * coding.codec.quantizer.stride() as f64;
         is_bounded

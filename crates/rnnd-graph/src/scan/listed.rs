@@ -4,8 +4,7 @@ use rnnd_codes::Space;
 use rnnd_distance::{Matrix, Result};
 use rnnd_support::{ExactFloats, filled, reserve};
 
-use super::tiled::Tiled;
-use super::{Scan, TILED_FROM};
+use super::{Scan, TILED_FROM, Tiles};
 use crate::search::{Goal, Neighbor, Query, Selection};
 
 /// The working memory of such a scan, and its last answers.
@@ -39,7 +38,7 @@ impl ListScan {
         let scan = Scan { space, parts: None, selection: &selection, allowed: listed.len() as f64, budget: u64::MAX };
         let is_open = |query: &Query| !query.is_zero(space.metric);
         let is_tiled = self.queries.iter().filter(|query| is_open(query)).count() >= TILED_FROM.0;
-        let tiled = is_tiled.then(|| Tiled::new(space, &self.queries, is_open)).transpose()?;
+        let tiled = is_tiled.then(|| Tiles::new(space, &self.queries, is_open)).transpose()?;
         let rows = listed.iter().copied().take_while(|&row| may_read(row));
         scan.offer_rows(&mut self.queries, tiled, rows, &mut self.block)?;
         Ok(self.queries.iter_mut().try_for_each(|query| query.best.finish())?)

@@ -1,6 +1,7 @@
 //! Exact search. Cheap arithmetic with a proven error bound rules rows out, and whatever it leaves open is measured
 //! in full, so every way of scanning gives the same answer.
 
+mod bits;
 mod coded;
 mod listed;
 mod tiled;
@@ -8,6 +9,7 @@ mod tiled;
 use rnnd_codes::Space;
 use rnnd_support::OutOfMemory;
 
+use self::bits::BitTiles;
 pub use self::listed::ListScan;
 use self::tiled::Tiled;
 use crate::parts::Parts;
@@ -17,6 +19,23 @@ use crate::search::{Query, QueryCoder, Selection};
 const BLOCK: usize = 64;
 /// With fewer queries or rows than these, converting them for the tiled product costs more than it saves.
 const TILED_FROM: (usize, f64) = (12, 512.0);
+
+/// A way to scan for many queries at once.
+#[expect(clippy::large_enum_variant, reason = "a scan has only one")]
+enum Tiles {
+    OfNumbers(Tiled),
+    OfBits(BitTiles),
+}
+
+impl Tiles {
+    /// Prepares for the `queries` that are `open`, of which there is at least one.
+    fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
+        if space.metric.is_for_bits() {
+            return BitTiles::new(space, queries, open).map(Self::OfBits);
+        }
+        Tiled::new(space, queries, open).map(Self::OfNumbers)
+    }
+}
 
 pub(crate) struct Scan<'a> {
     space: Space<'a>,
@@ -56,7 +75,7 @@ impl<'a> Scan<'a> {
             }
         // Under a budget, rows must come in one order whether or not a query is alone.
         } else if count >= TILED_FROM.0 && rows >= TILED_FROM.1 && self.budget == u64::MAX {
-            tiled = Some(Tiled::new(*space, queries, open)?);
+            tiled = Some(Tiles::new(*space, queries, open)?);
         } else if let Some(parts) = self.parts.filter(|parts| self.budget == u64::MAX && self.codes_pay(parts)) {
             for query in queries.iter_mut().filter(|query| open(query)) {
                 coder.code(space.isa, &parts.coding.codec, Some(&parts.coding.form), std::slice::from_mut(query))?;
@@ -71,7 +90,7 @@ impl<'a> Scan<'a> {
     fn offer_rows(
         &self,
         queries: &mut [Query],
-        mut tiled: Option<Tiled>,
+        mut tiled: Option<Tiles>,
         mut rows: impl Iterator<Item = u32>,
         block: &mut Vec<u32>,
     ) -> Result<(), OutOfMemory> {
@@ -106,7 +125,8 @@ impl<'a> Scan<'a> {
             }
             block.retain(|&row| !space.is_zero(row));
             match &mut tiled {
-                Some(tiled) => tiled.scan(self, queries, block)?,
+                Some(Tiles::OfNumbers(tiles)) => tiles.scan(self, queries, block)?,
+                Some(Tiles::OfBits(tiles)) => tiles.scan(self, queries, block),
                 None => queries.iter_mut().filter(|query| open(query)).for_each(|query| self.measure(query, block)),
             }
         }

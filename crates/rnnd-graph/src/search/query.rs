@@ -86,7 +86,7 @@ impl Query {
         let radius = self.radius(context, attempt);
         let is_blurred = || with_collector!(None, radius, |collector| collector.is_blurred(shortlist, self.errors));
         let falls_short = || attempt.is_thorough && radius.is_none() && self.beam_ends_too_soon(shortlist);
-        attempt.origin.is_none() && (is_blurred() || falls_short())
+        attempt.origin.is_none() && !attempt.tactics.is_exact && (is_blurred() || falls_short())
     }
 
     /// Whether the whole beam lies about as near as the last wanted row has proved to be. That happens where estimates are
@@ -141,6 +141,6 @@ impl Query {
     /// Whether the query is equally far from every row.
     #[inline]
     pub fn is_zero(&self, metric: Metric) -> bool {
-        metric != Metric::L2 && self.length == 0.0
+        metric.has_scales() && self.length == 0.0
     }
 }

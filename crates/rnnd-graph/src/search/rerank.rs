@@ -96,7 +96,7 @@ impl Rerank {
     #[inline(always)]
     pub fn prefetch(&mut self, context: &Context<'_>) {
         let (at, first) = self.fetched;
-        if let Some(&row) = self.rows.get(at) {
+        if let Some(&row) = self.rows.get(at).filter(|_| !self.attempt.tactics.is_exact) {
             let (last, size) = (first + BURST_BYTES, context.space.rows.row_size());
             context.space.points().prefetch_bytes(row, first..last.min(size));
             self.fetched = if last < size { (at, last) } else { (at + 1, 0) };
@@ -107,13 +107,18 @@ impl Rerank {
     pub fn measure(&mut self, Context { space, parts, selection, .. }: &Context<'_>, query: &mut Query) {
         let (candidates, Query { point, errors, best, units, .. }) =
             (&self.shortlist.candidates[self.round.clone()], &mut *query);
-        point.measure(*space, &self.rows, |at, distance| {
+        let mut offer = |at: usize, distance: f64| {
             errors.add(candidates[at].distance - units.of(distance), candidates[at].error);
             let allowed = parts.copies(self.rows[at]).filter(|&row| selection.allows(row));
             best.offer(distance, allowed.map(|row| selection.keyed(row)));
-        });
-        best.trim();
-        query.distance_evals += self.rows.len() as u64;
+        };
+        if self.attempt.tactics.is_exact {
+            candidates.iter().enumerate().for_each(|(at, scored)| offer(at, scored.distance.into()));
+        } else {
+            point.measure(*space, &self.rows, offer);
+            query.distance_evals += self.rows.len() as u64;
+        }
+        query.best.trim();
         self.rows.clear();
     }
 

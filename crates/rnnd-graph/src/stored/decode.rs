@@ -42,7 +42,7 @@ fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
 pub fn decode(head: &Head, sections: &mut Sections) -> Result<Graph> {
     let (metric, dim, len) = (choice(&METRICS, head.metric)?, head.dim as usize, head.rows as usize);
     sound((1..=MAX_DIM).contains(&dim) && len <= MAX_ROWS, IMPOSSIBLE)?;
-    let scales = sections.take(b"SCAL", |stored| stored == if metric == Metric::L2 { 0 } else { len })?;
+    let scales = sections.take(b"SCAL", |stored| stored == if metric.has_scales() { len } else { 0 })?;
     let checked = CheckedRows { isa: Isa::current()?, metric, dim, len, scales };
     let parts = (head.width > 0).then(|| decode_parts(sections, head, &checked)).transpose()?;
     Ok(Graph::from_parts(checked, parts))
@@ -106,6 +106,10 @@ fn copied<T: Pod + Send + Sync>(sections: &mut Sections, tag: &Tag) -> Result<Bu
 
 fn decode_codec(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> Result<Codec> {
     let (dim, bits, is_fast) = (checked.dim, choice(&BITS, head.bits)?, head.sign_bits > 0);
+    if checked.metric.is_for_bits() || matches!(bits, Bits::One(_)) {
+        sound(bits == Bits::One(checked.metric) && !is_fast, IMPOSSIBLE)?;
+        return Ok(Codec::lean(checked.metric, Quantizer::of_bits(checked.metric, dim)?, Reduction::Euclidean));
+    }
     let weights: Buffer<u8> = copied(sections, b"PROJ")?;
     let projection = match (head.projection, is_fast) {
         (0, true) => ByteMatrix::from_parts(weights, dim, head.weight_step).map(Projection::Bytes),

@@ -6,8 +6,9 @@ use rnnd_distance::Metric;
 use rnnd_support::container::Tag;
 
 /// A stored choice is a position in one of these.
-pub(super) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
-pub(super) const BITS: [Bits; 2] = [Bits::Four, Bits::Seven];
+pub(super) const METRICS: [Metric; 5] =
+    [Metric::L2, Metric::Cosine, Metric::InnerProduct, Metric::Hamming, Metric::Jaccard];
+pub(super) const BITS: [Bits; 4] = [Bits::Four, Bits::Seven, Bits::One(Metric::Hamming), Bits::One(Metric::Jaccard)];
 
 /// The tag of one of an upper layer's three sections.
 pub(super) fn layer_tag(kind: u8, level: usize) -> Tag {

@@ -5,7 +5,6 @@
 //! best finds in full. The sample is searched first, to find the least effort that reaches the recall.
 
 use rayon::prelude::*;
-use rnnd_codes::codes::Sample;
 use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
 use rnnd_graph::internal::{Best, EdgeLists, Goal, Layer, NONE, chain};
@@ -50,7 +49,7 @@ pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGrap
         return Ok(None);
     }
     monitor.enter(Phase::Codes)?;
-    let quantizer = Sample::new(points, &copies.firsts, &[], seed)?.lean_codes()?;
+    let quantizer = space.lean_quantizer(&copies.firsts, seed)?;
     let (vertices, partition) = Vertices::arrange(points, &copies.firsts, &quantizer, Grain::USUAL, seed, monitor)?;
     let (source, mut vertex_of) = (vertices.source(points, &quantizer), filled(space.rows.len(), NONE)?);
     for (vertex, &first) in (0..).zip(source.rows) {

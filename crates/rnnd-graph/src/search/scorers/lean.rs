@@ -21,14 +21,21 @@ impl Scorer for Lean<'_> {
     }
 
     fn score(&self, vertices: Batch<'_>, interest: Interest, out: &mut [Scored; BATCH]) -> usize {
-        let Self { setting: setting @ Setting { context, query, .. }, codes, terms } = *self;
-        // Codes are kept only under the vertices' numbers in the bottom layer.
-        let (mut bottom, mut batch) = ([0; 2 * BATCH], vertices);
-        if setting.level > 0 {
-            let all = vertices.ids.iter().chain(vertices.ahead);
-            bottom.iter_mut().zip(all).for_each(|(slot, &vertex)| *slot = setting.bottom_vertex(vertex));
-            (batch.ids, batch.ahead) = bottom[..vertices.ids.len() + vertices.ahead.len()].split_at(vertices.ids.len());
-        }
+        self.setting.in_bottom_layer(vertices, |batch| self.score_codes(vertices, batch, interest, out))
+    }
+}
+
+impl Lean<'_> {
+    /// Scores the `vertices`, whose numbers in the bottom layer are the `batch`.
+    #[inline(always)]
+    fn score_codes(
+        &self,
+        vertices: Batch<'_>,
+        batch: Batch<'_>,
+        interest: Interest,
+        out: &mut [Scored; BATCH],
+    ) -> usize {
+        let Self { setting: Setting { context, query, .. }, codes, terms } = *self;
         let (codec, count, mut coded) = (&context.parts.coding.codec, batch.ids.len(), [0.0; BATCH]);
         // What a code has lost costs a cache line to look up, so that is done only for the vertices that pass without it.
         let lost = |at: usize| codec.quantizer.lost(codes.floor_level(batch.ids[at]));

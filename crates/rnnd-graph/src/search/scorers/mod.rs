@@ -3,6 +3,7 @@
 //! A scorer serves one query in one layer. It alone knows the layout, the metric and what to prefetch, and it gives every
 //! estimate a standard error. The walk and the collectors see nothing but [`Scored`] vertices.
 
+mod bits;
 mod blocks;
 mod coding;
 mod estimator;
@@ -15,6 +16,7 @@ use rnnd_codes::codes::Batch;
 use rnnd_distance::internal::Simd;
 use rnnd_support::OutOfMemory;
 
+pub(super) use self::bits::Bits;
 pub(super) use self::blocks::Blocks;
 pub(crate) use self::coding::QueryCoder;
 pub(super) use self::estimator::Estimator;
@@ -50,6 +52,18 @@ impl Setting<'_> {
     #[inline(always)]
     fn bottom_vertex(&self, vertex: u32) -> u32 {
         self.context.parts.layers.bottom_vertex(self.level, vertex)
+    }
+
+    /// Lends `job` the numbers that these `vertices` have in the bottom layer, under which lean codes are kept.
+    #[inline(always)]
+    fn in_bottom_layer<R>(&self, vertices: Batch<'_>, job: impl FnOnce(Batch<'_>) -> R) -> R {
+        let (mut bottom, mut batch) = ([0; 2 * BATCH], vertices);
+        if self.level > 0 {
+            let all = vertices.ids.iter().chain(vertices.ahead);
+            bottom.iter_mut().zip(all).for_each(|(slot, &vertex)| *slot = self.bottom_vertex(vertex));
+            (batch.ids, batch.ahead) = bottom[..vertices.ids.len() + vertices.ahead.len()].split_at(vertices.ids.len());
+        }
+        job(batch)
     }
 }
 
@@ -135,7 +149,7 @@ fn write_all(scored: impl Iterator<Item = Scored>, out: &mut [Scored; BATCH]) ->
 macro_rules! with_scorer {
     ($setting:expr, $units:expr, |$scorer:ident| $body:expr) => {{
         use $crate::coding::Form;
-        use $crate::search::scorers::{Blocks, Lean, Rows};
+        use $crate::search::scorers::{Bits, Blocks, Lean, Rows};
         let setting = $setting;
         match ($units, &setting.context.parts.coding.form) {
             (Some(units), _) => {
@@ -144,6 +158,10 @@ macro_rules! with_scorer {
             }
             (None, Form::Fast { shape, .. }) => {
                 let $scorer = &Blocks { setting, shape: shape.of(setting.layer) };
+                $body
+            }
+            (None, Form::Lean { codes, .. }) if setting.context.parts.coding.codec.quantizer.is_exact() => {
+                let $scorer = &Bits { setting, codes };
                 $body
             }
             (None, Form::Lean { codes, terms }) => {

@@ -1,0 +1,83 @@
+//! Codes for rows of packed bits. Such a row is its own code, so a distance between codes is the true one.
+
+use rnnd_distance::Metric;
+use rnnd_support::{Buffer, OutOfMemory, random};
+
+use super::{Bits, Projection, Quantizer};
+
+/// Breaking a tie lengthens a distance by less than this share, which changes the order of no two Hamming distances under
+/// 8,192.
+pub(super) const TIE_SHARE: f32 = 1.0 / 8192.0;
+
+impl Quantizer {
+    /// The quantizer that leaves rows of `dim` bytes as they are, to be measured under a `metric` for bits.
+    pub fn of_bits(metric: Metric, dim: usize) -> Result<Self, OutOfMemory> {
+        Ok(Self {
+            bits: Bits::One(metric),
+            scale: 1.0,
+            center: Buffer::zeroed(dim)?,
+            column_scales: Buffer::default(),
+            origin: Buffer::zeroed(dim)?,
+            projection: Projection::None,
+            noise_floor: f32::MIN_POSITIVE,
+            rounding_bias: 0.0,
+        })
+    }
+
+    /// Whether a distance between its codes is the true distance between their rows.
+    #[inline(always)]
+    pub fn is_exact(&self) -> bool {
+        matches!(self.bits, Bits::One(_))
+    }
+}
+
+/// A sketch of a row's `bytes`. It is a hash of them all, since sparse rows agree in any few bits.
+pub(super) fn sketch(bytes: impl Iterator<Item = u8>) -> u32 {
+    /// The multiplier of the FNV hash.
+    const PRIME: u64 = 0x100_0000_01b3;
+    random::mix(bytes.fold(0, |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(PRIME)), 0) as u32
+}
+
+/// The `distance` between the vertices `from` and `to`, lengthened by a tiny share that is random for each pair.
+///
+/// Distances between bits tie all the time, and a tie prunes no edge. A clump of equidistant rows would then fill its own
+/// lists, and keep no edge that leads out of it.
+#[inline(always)]
+pub(super) fn with_tie_broken(distance: f32, from: u32, to: u32) -> f32 {
+    /// An odd number with well-mixed bits: 2³² over the golden ratio.
+    const MIXER: u32 = 0x9e37_79b9;
+    let fraction = (from.wrapping_add(to) ^ (from ^ to).rotate_left(16)).wrapping_mul(MIXER) >> 16;
+    distance * (1.0 + fraction as f32 * (TIE_SHARE / 65536.0))
+}
+
+/// Counts the one bits of some rows, in order to find a row in the middle of them.
+#[derive(Clone, Debug)]
+pub struct BitCounts {
+    counts: Vec<u32>,
+    rows: usize,
+}
+
+impl BitCounts {
+    /// No rows of `dim` bytes.
+    pub fn new(dim: usize) -> Self {
+        Self { counts: vec![0; 8 * dim], rows: 0 }
+    }
+
+    /// Adds a row whose `values` stand for bytes.
+    pub fn add(&mut self, values: &[f32]) {
+        for (counts, &value) in self.counts.as_chunks_mut::<8>().0.iter_mut().zip(values) {
+            (0..8).for_each(|bit| counts[bit] += value as u32 >> bit & 1);
+        }
+        self.rows += 1;
+    }
+
+    /// Writes the row that has the commonest bits, and as many ones as the mean row. The bits of a majority would leave the
+    /// middle of sparse rows empty.
+    pub fn write_middle(&self, values: &mut [f32]) {
+        let ones = (self.counts.iter().map(|&count| count as usize).sum::<usize>() + self.rows / 2) / self.rows.max(1);
+        let mut bits = Vec::from_iter(0..self.counts.len());
+        bits.sort_by_key(|&bit| std::cmp::Reverse(self.counts[bit]));
+        values.fill(0.0);
+        bits[..ones].iter().for_each(|bit| values[bit / 8] += f32::from(1u8 << (bit % 8)));
+    }
+}

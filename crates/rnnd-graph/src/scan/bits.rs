@@ -1,0 +1,71 @@
+//! Scanning rows of bits for many queries at once. A tile has the distance of every pair in 16 bits, and only the pairs
+//! that may be within a query's bound are measured again and offered to it.
+
+use rnnd_codes::Space;
+use rnnd_codes::tile::{BitScale, COLUMNS, Columns, Group, Line, Tile};
+use rnnd_distance::dispatch;
+use rnnd_distance::internal::with_bytes;
+use rnnd_support::{OutOfMemory, collect, filled};
+
+use super::{BLOCK, Scan};
+use crate::search::Query;
+
+pub(super) struct BitTiles {
+    scale: BitScale,
+    /// The positions of the queries that are the tile's columns.
+    positions: Vec<usize>,
+    queries: Columns,
+    /// For each column, the least entry of the tile that its query does not want.
+    ends: Vec<Line>,
+    rows: Group,
+    tile: Tile,
+}
+
+impl BitTiles {
+    /// Prepares for the `queries` that are `open`.
+    pub fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
+        let (dim, positions) = (space.rows.dim(), collect((0..queries.len()).filter(|&at| open(&queries[at])))?);
+        let (scale, padded) = (BitScale::new(space.metric, dim), dim.next_multiple_of(size_of::<u32>()));
+        let (mut rows, mut columns, mut tile) = (Group::default(), Columns::default(), Tile::default());
+        let mut ends = filled(positions.len().div_ceil(COLUMNS), Line([0; COLUMNS]))?;
+        rows.reserve(positions.len().max(BLOCK), padded)?;
+        columns.reserve(positions.len(), padded)?;
+        tile.reserve(BLOCK, positions.len())?;
+        rows.reset_for_bits(positions.len(), dim, scale);
+        for (column, query) in positions.iter().map(|&at| &queries[at]).enumerate() {
+            with_bytes(query.point.values(), |bytes| rows.set_bits(column, bytes));
+            ends[column / COLUMNS].0[column % COLUMNS] = scale.limit(query.best.bound()) + 1;
+        }
+        columns.pack(space.isa, &rows);
+        Ok(Self { scale, positions, queries: columns, ends, rows, tile })
+    }
+
+    /// Offers the queries those of `block`'s rows that they may want.
+    pub fn scan(&mut self, scan: &Scan<'_>, queries: &mut [Query], block: &[u32]) {
+        let (Self { scale, positions, queries: columns, ends, rows, tile }, space) = (&mut *self, scan.space);
+        rows.reset_for_bits(block.len(), space.rows.dim(), *scale);
+        match space.rows.in_place() {
+            Some(all) => (0..).zip(block).for_each(|(at, &row)| rows.set_bits(at, all.row_bytes(row as usize))),
+            None => {
+                space.raw().for_each(block, &mut Vec::new(), |at, row| with_bytes(row, |row| rows.set_bits(at, row)))
+            }
+        }
+        tile.fill(space.isa, rows, columns);
+        dispatch!(space.isa, |_| {
+            for (line, (Line(ends), positions)) in ends.iter_mut().zip(positions.chunks(COLUMNS)).enumerate() {
+                for (at, &row) in block.iter().enumerate() {
+                    let Line(entries) = &tile.lines_of(at)[line];
+                    if !(0..COLUMNS).fold(false, |any, lane| any | (entries[lane] < ends[lane])) {
+                        continue;
+                    }
+                    for (lane, &position) in positions.iter().enumerate() {
+                        if entries[lane] < ends[lane] {
+                            scan.measure_one(&mut queries[position], row);
+                            ends[lane] = scale.limit(queries[position].best.bound()) + 1;
+                        }
+                    }
+                }
+            }
+        });
+    }
+}
