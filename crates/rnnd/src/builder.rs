@@ -218,7 +218,10 @@ impl<'a> Builder<'a> {
     }
 
     pub(crate) fn checked_sample_queries(&self, dim: usize) -> Result<SampleQueries> {
-        let sample = |queries: &Rows<'_>| SampleQueries::new(self.metric.core(), queries.matrix(), dim, self.seed);
+        let sample = |queries: &Rows<'_>| {
+            let bits = queries.unsigned_bits(self.metric)?;
+            SampleQueries::new(self.metric.core(), bits.as_ref().unwrap_or(queries).matrix(), dim, self.seed)
+        };
         let sample = self
             .sample_queries
             .map(sample)
@@ -233,6 +236,7 @@ impl<'a> Builder<'a> {
         shared: Option<&SharedCodec>,
         rows: Rows<'_>,
     ) -> Result<Index> {
+        let rows = rows.for_metric(self.metric)?;
         let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(rows.dim())?));
         let (kind, metric, rebuilds, threads) =
             (self.store.index_kind(rows.matrix().kind()), self.metric, self.rebuilds, self.control.threads);
@@ -269,6 +273,10 @@ impl<'a> Builder<'a> {
     pub(crate) fn recipe(&self) -> Result<Recipe> {
         if self.preset != Preset::Paper && self.paper.iter().any(Option::is_some) {
             return Err(invalid("S, R, T1 and T2 can be set only for the paper preset"));
+        }
+        if self.metric.is_for_bits() && self.store != Store::Exact {
+            let store = self.store;
+            return Err(invalid(format!("the store {store} rounds numbers, and rows of bits cannot be made smaller")));
         }
         let published = Schedule::default().values();
         let [s, r, t1, t2] = std::array::from_fn(|at| self.paper[at].unwrap_or(published[at].into()));

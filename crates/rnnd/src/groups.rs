@@ -45,7 +45,7 @@ impl Index {
     }
 }
 
-/// See [`Index::warnings`]. There is at most one warning for the store and one for the graphs.
+/// See [`Index::warnings`]. There is at most one warning for the stored rows and one for the graphs.
 pub fn warnings(index: &dyn Searchable) -> Vec<String> {
     let key_of = |id: u64| index.key(id).map(|key| key.to_string());
     let segments = index.parts().iter().flat_map(|part| &part.segments);
@@ -60,7 +60,9 @@ pub fn warnings(index: &dyn Searchable) -> Vec<String> {
             "searches with the default beam miss {missed} of the {checked} {group} rows that the build tried{example}; search with a wider --beam, or give such rows an index of their own"
         )
     });
-    rounding(index).and_then(|rounding| rounding.warning_naming(key_of)).into_iter().chain(of_graphs).collect()
+    let of_rows = rounding(index).and_then(|rounding| rounding.warning_naming(key_of));
+    let of_rows = of_rows.or_else(|| index.parts().iter().find_map(Index::warning_of_unpacked_bits));
+    of_rows.into_iter().chain(of_graphs).collect()
 }
 
 /// The positions of the most unusual queries of each kind.

@@ -77,7 +77,7 @@ impl<'a> Builder<'a> {
     ) -> Result<MeasuredRecall> {
         self.control.run(|monitor| {
             let builder = self.joiner(monitor, rows, other);
-            Ok(builder.pairs(&rows.matrix(), other.map(Rows::matrix).as_ref(), radius, receive)?)
+            self.with_matrices(rows, other, |rows, other| Ok(builder.pairs(&rows, other.as_ref(), radius, receive)?))
         })
     }
 
@@ -103,7 +103,7 @@ impl<'a> Builder<'a> {
     pub fn duplicates(&self, rows: &Rows<'_>, other: Option<&Rows<'_>>, radius: f32) -> Result<Duplicates> {
         self.control.run(|monitor| {
             let builder = self.joiner(monitor, rows, other);
-            Ok(builder.duplicates(&rows.matrix(), other.map(Rows::matrix).as_ref(), radius)?)
+            self.with_matrices(rows, other, |rows, other| Ok(builder.duplicates(&rows, other.as_ref(), radius)?))
         })
     }
 
@@ -120,7 +120,8 @@ impl<'a> Builder<'a> {
     /// # Errors
     ///
     /// It fails if `k` is zero or huge, for repeated keys, and for rows that cannot be measured.
-    pub fn knn_graph(&self, mut rows: Rows<'_>, k: usize) -> Result<Answers> {
+    pub fn knn_graph(&self, rows: Rows<'_>, k: usize) -> Result<Answers> {
+        let mut rows = rows.for_metric(self.metric)?;
         self.control.run(|monitor| {
             let ids = Table::checked_ids(&mut rows)?;
             let graph = self.joiner(monitor, &rows, None).keys(&ids).knn_graph(&rows.matrix(), k)?;
@@ -142,6 +143,18 @@ impl<'a> Builder<'a> {
         let builder = most_pairs.into_iter().fold(builder, rnnd_build::Builder::most_pairs);
         recall.into_iter().fold(builder, rnnd_build::Builder::recall)
     }
+
+    /// Lends `job` the two sets of a join, as the core measures them under this builder's metric.
+    fn with_matrices<T>(
+        &self,
+        rows: &Rows<'_>,
+        other: Option<&Rows<'_>>,
+        job: impl FnOnce(Matrix<'_>, Option<Matrix<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        let measurable = |set| Rows::part(set, 0, usize::MAX).for_metric(self.metric);
+        let (rows, other) = (measurable(rows)?, other.map(measurable).transpose()?);
+        job(rows.matrix(), other.as_ref().map(Rows::matrix))
+    }
 }
 
 /// For up to `count` of the `rows` drawn at random, the position of each and its nearest other row, by brute force. The
@@ -154,6 +167,9 @@ pub fn nearest_of_sample(
 ) -> Result<Vec<(usize, Hit)>> {
     /// Queries in a parallel task: enough for the scan to multiply them as a matrix.
     const TASK: usize = 256;
+    let measurable = |set| Rows::part(set, 0, usize::MAX).for_metric(builder.metric);
+    let (rows, other) = (&measurable(rows)?, other.map(measurable).transpose()?);
+    let other = other.as_ref();
     let (metric, sample) = (builder.metric.core(), collect(random::sample(builder.seed, rows.len(), count))?);
     let sets =
         std::iter::once(rows).chain(other).map(|set| Ok((Graph::without_edges(&set.matrix(), metric)?, set.matrix())));

@@ -22,6 +22,7 @@
 #![warn(missing_docs)]
 
 mod answers;
+mod bits;
 mod builder;
 mod change;
 mod control;
@@ -35,6 +36,7 @@ mod key;
 mod layout;
 pub mod limits;
 mod metric;
+mod rerank;
 mod rounding;
 mod rows;
 mod sample_queries;
@@ -80,6 +82,7 @@ pub mod __private {
     pub use crate::file::{disk::can_spill, replace::replace_file, turn::NO_LOCKS};
     pub use crate::groups::{QueryGroups, warnings};
     pub use crate::joins::nearest_of_sample;
+    pub use crate::rerank::candidates_for_cheap_form;
     pub use crate::rounding::{candidates_for, remeasure, rounding};
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]

@@ -1,4 +1,4 @@
-//! The three ways to measure distance.
+//! The ways to measure distance, by their names.
 
 use std::fmt;
 use std::str::FromStr;
@@ -16,6 +16,15 @@ pub enum Metric {
     Cosine,
     /// Minus the dot product. Named `ip`.
     InnerProduct,
+    /// The number of bits in which two rows differ. Named `hamming`.
+    ///
+    /// The rows are of `u8`, with eight bits packed into each value, so the dimension counts bytes. Rows of `i8` are taken
+    /// for those bytes less 128, which is how sentence-transformers gives them. A query that is given as `f32` has one
+    /// value from 0 to 255 for each byte; [`Index::search_bits`](crate::Index::search_bits) takes the bytes themselves.
+    Hamming,
+    /// One minus the bits that two rows share over the bits that either has, also called Tanimoto distance. Two empty rows
+    /// are at distance 0. Rows and queries are as under [`Hamming`](Self::Hamming). Named `jaccard`.
+    Jaccard,
 }
 
 impl Metric {
@@ -25,7 +34,15 @@ impl Metric {
             Self::L2 => rnnd_distance::Metric::L2,
             Self::Cosine => rnnd_distance::Metric::Cosine,
             Self::InnerProduct => rnnd_distance::Metric::InnerProduct,
+            Self::Hamming => rnnd_distance::Metric::Hamming,
+            Self::Jaccard => rnnd_distance::Metric::Jaccard,
         }
+    }
+
+    /// Whether it measures rows of packed bits.
+    #[inline]
+    pub fn is_for_bits(self) -> bool {
+        self.core().is_for_bits()
     }
 }
 
@@ -35,6 +52,8 @@ impl fmt::Display for Metric {
             Self::L2 => "l2",
             Self::Cosine => "cosine",
             Self::InnerProduct => "ip",
+            Self::Hamming => "hamming",
+            Self::Jaccard => "jaccard",
         })
     }
 }
@@ -42,13 +61,17 @@ impl fmt::Display for Metric {
 impl FromStr for Metric {
     type Err = Error;
 
-    /// Also takes `euclidean`, `angular` and `dot`, in any letter case.
+    /// Also takes `euclidean`, `angular`, `dot` and `tanimoto`, in any letter case.
     fn from_str(name: &str) -> Result<Self> {
         match &*name.to_ascii_lowercase() {
             "l2" | "euclidean" => Ok(Self::L2),
             "cosine" | "angular" => Ok(Self::Cosine),
             "ip" | "dot" => Ok(Self::InnerProduct),
-            _ => Err(Error::Invalid(format!("there is no metric {name:?}; choose l2, cosine or ip"))),
+            "hamming" => Ok(Self::Hamming),
+            "jaccard" | "tanimoto" => Ok(Self::Jaccard),
+            _ => Err(Error::Invalid(format!(
+                "there is no metric {name:?}; choose l2, cosine or ip, or for bits hamming or jaccard"
+            ))),
         }
     }
 }

@@ -126,6 +126,8 @@ impl Index {
         monitor: &Monitor<'_>,
     ) -> Result<Tuning> {
         check_request(recall, k, queries, self.len())?;
+        let bits = queries.map(|queries| queries.unsigned_bits(self.metric)).transpose()?.flatten();
+        let queries = bits.as_ref().or(queries);
         let best = match queries {
             Some(queries) => Trial::new(self, self, queries, Search::nearest(k), monitor)?.best(recall)?,
             None => self.tune_on_held_out(recall, k, monitor)?,

@@ -45,6 +45,11 @@ impl View {
         self.segment.table.id(row)
     }
 
+    /// A row's bytes, as they are stored.
+    pub fn bytes(&self, row: u32) -> &[u8] {
+        self.segment.table.values.row_bytes(row)
+    }
+
     /// A row's values, normalised under cosine.
     pub fn point<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32] {
         scratch.resize(self.graph().dim(), 0.0);

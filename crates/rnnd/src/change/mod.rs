@@ -136,6 +136,7 @@ impl Index {
     /// Takes `rows` in as a last segment, in place of those with the same keys. Returns how many those were,
     /// and the rows if it has rounded them.
     fn put<'r>(&mut self, mut rows: Rows<'r>, mode: Mode, spill: Spill<'_>) -> Result<(usize, Option<Originals<'r>>)> {
+        rows = rows.for_metric(self.metric)?;
         rows = match (self.kind, rows.matrix().kind()) {
             (Kind::F16, Kind::F32 | Kind::Bf16) => rows.into_halves(spill)?,
             (Kind::Bf16, Kind::F32) => rows.into_bf16_if_exact(spill)?,

@@ -8,7 +8,8 @@ use crate::error::damaged;
 use crate::{KeyKind, Metric, Result, Store};
 
 /// A stored choice is a position in one of these.
-pub(crate) const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProduct];
+pub(crate) const METRICS: [Metric; 5] =
+    [Metric::L2, Metric::Cosine, Metric::InnerProduct, Metric::Hamming, Metric::Jaccard];
 pub(super) const KINDS: [Kind; 5] = [Kind::F32, Kind::F16, Kind::U8, Kind::I8, Kind::Bf16];
 pub(super) const LAYOUTS: [Layout; 3] = [Layout::Auto, Layout::Fast, Layout::Lean];
 pub(super) const STORES: [Store; 3] = [Store::Exact, Store::F16, Store::EightBit];

@@ -12,6 +12,7 @@ use rnnd_distance::internal::{Kind, same_dim, squared_length};
 pub(crate) use self::loss::Originals;
 pub use self::loss::Rounding;
 use crate::error::invalid;
+use crate::rerank::sort_by_new_distances;
 use crate::searchable::Searchable;
 use crate::store::squared_distance;
 use crate::{Error, Hit, Index, Result};
@@ -124,12 +125,7 @@ pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
     hits: &mut [Hit],
     mut original: impl FnMut(u64) -> Result<T, E>,
 ) -> Result<(), E> {
-    let distances =
-        hits.iter().map(|hit| Ok(distance_from_original(index, query, hit.id, original(hit.id)?.as_ref())?));
-    let distances = distances.collect::<Result<Vec<_>, E>>()?;
-    hits.iter_mut().zip(distances).for_each(|(hit, distance)| hit.distance = distance);
-    hits.sort_unstable_by(|a, b| a.distance.total_cmp(&b.distance).then(a.id.cmp(&b.id)));
-    Ok(())
+    sort_by_new_distances(hits, |id| Ok(distance_from_original(index, query, id, original(id)?.as_ref())?))
 }
 
 fn distance_from_original(index: &dyn Searchable, query: &[f32], id: u64, original: &[f32]) -> Result<f32> {

@@ -163,7 +163,8 @@ impl Index {
     /// # Ok::<(), rnnd::Error>(())
     /// ```
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
-        let (request, matrix) = (self.request(search, queries.dim())?, queries.matrix());
+        let bits = queries.unsigned_bits(self.metric)?;
+        let (request, matrix) = (self.request(search, queries.dim())?, bits.as_ref().unwrap_or(queries).matrix());
         search.prepare(std::slice::from_ref(self), queries.len())?;
         in_groups(queries.len(), if search.exact { SCAN_GROUP } else { GROUP }, |first, count, answers| {
             with_scratch(|scratch| {
@@ -314,7 +315,8 @@ impl Builder<'_> {
     /// The true `k` nearest of `rows` to each of `queries`, by brute force and without building an index.
     pub fn exact_neighbors(&self, rows: Rows<'_>, queries: &Rows<'_>, k: usize) -> Result<Answers> {
         self.control.run(|monitor| {
-            let flat = Segment::unindexed(Table::new(rows, 0, monitor.spill)?, self.metric.core())?;
+            let flat =
+                Segment::unindexed(Table::new(rows.for_metric(self.metric)?, 0, monitor.spill)?, self.metric.core())?;
             Index::of(flat, self.metric).truth(queries, Search::nearest(k), monitor)
         })
     }

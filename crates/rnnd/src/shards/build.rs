@@ -50,7 +50,7 @@ impl Builder<'_> {
     /// A build that fails or is killed leaves any old index in the folder whole, and the next one reuses the shards
     /// that it finished.
     pub fn build_shards(&self, rows: Rows<'_>, shards: usize, folder: impl AsRef<Path>) -> Result<usize> {
-        let folder = folder.as_ref();
+        let (folder, rows) = (folder.as_ref(), rows.for_metric(self.metric)?);
         rows.check_one_key()?;
         rnnd_distance::internal::in_range("the number of shards", shards, crate::limits::MAX_SHARDS)?;
         self.recipe()?;

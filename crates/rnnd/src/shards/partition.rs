@@ -5,6 +5,7 @@
 
 #![allow(missing_docs, reason = "it is hidden from the crate's users")]
 
+use rnnd_codes::codes::BitCounts;
 use rnnd_distance::internal::in_range;
 use rnnd_distance::{Isa, Matrix};
 use rnnd_support::{collect, filled, ordered_bits, random};
@@ -68,23 +69,20 @@ impl Partition {
         let (mut partition, mut weights) = (Self { metric, dim, shards, centroids, pieces: Vec::new() }, vec![1]);
         for iteration in (0..=ITERATIONS).take_while(|_| !sample.is_empty()) {
             go_on()?;
-            let (mut sums, cells) =
-                (filled(partition.centroids.len(), 0.0)?, partition.nearest_cells(&partition.finder()?, sample)?);
-            weights = vec![0; partition.cells()];
-            for (row, cell) in cells.into_iter().enumerate() {
-                weights[cell] += 1;
-                sums[cell * dim..].iter_mut().zip(prepared(row)?).for_each(|(sum, value)| *sum += f64::from(value));
-            }
-            // The last pass only weighs the cells.
+            let cells = partition.nearest_cells(&partition.finder()?, sample)?;
+            let mut rows = collect(0..sample.len())?;
+            rows.sort_by_key(|&row| cells[row]);
             let old = std::mem::take(&mut partition.centroids);
-            for ((sums, old), &weight) in
-                sums.chunks(dim).zip(old.chunks(dim)).zip(&weights).filter(|&(_, &weight)| weight > 0)
-            {
-                let mut mean = Vec::from_iter(sums.iter().map(|sum| (sum / weight as f64) as f32));
-                metric.core().prepare(Isa::current()?, &mut mean, 0)?;
-                partition.centroids.extend(if iteration < ITERATIONS { &mean } else { old });
+            weights.clear();
+            for members in rows.chunk_by(|&a, &b| cells[a] == cells[b]) {
+                weights.push(members.len());
+                // The last pass only weighs the cells.
+                if iteration == ITERATIONS {
+                    partition.centroids.extend(&old[cells[members[0]] * dim..][..dim]);
+                } else {
+                    partition.centroids.extend(middle(metric, dim, members.iter().map(|&row| prepared(row)))?);
+                }
             }
-            weights.retain(|&weight| weight > 0);
         }
         let heaviest = HEAVIEST_PIECE * weights.iter().sum::<usize>() as f64 / shards as f64;
         let of_cell = |(cell, &weight): (usize, &usize)| {
@@ -105,18 +103,15 @@ impl Partition {
         let wanted = total * f64::from(middle - shards.start) / shards.len() as f64;
         let mut cut = 1;
         for _ in 0..2 * ITERATIONS {
-            let mut axis = vec![0.0; self.dim];
+            let mut axis = vec![0.0; self.coordinates(0).count()];
             for (side, sign) in [(&pieces[..cut], -1.0), (&pieces[cut..], 1.0)] {
                 let scale = sign / side.iter().map(|piece| piece.1).sum::<f64>();
                 for &(cell, weight) in side {
-                    axis.iter_mut()
-                        .zip(self.centroid(cell))
-                        .for_each(|(sum, &value)| *sum += scale * weight * f64::from(value));
+                    axis.iter_mut().zip(self.coordinates(cell)).for_each(|(sum, value)| *sum += scale * weight * value);
                 }
             }
-            let place = |cell: usize| {
-                axis.iter().zip(self.centroid(cell)).map(|(axis, &value)| axis * f64::from(value)).sum::<f64>()
-            };
+            let place =
+                |cell: usize| axis.iter().zip(self.coordinates(cell)).map(|(axis, value)| axis * value).sum::<f64>();
             let mut placed = Vec::from_iter(pieces.iter().map(|&piece| (place(piece.0), piece)));
             placed.sort_by(|a, b| a.0.total_cmp(&b.0));
             pieces.iter_mut().zip(placed).for_each(|(slot, placed)| *slot = placed.1);
@@ -136,8 +131,14 @@ impl Partition {
         self.centroids.len() / self.dim
     }
 
-    fn centroid(&self, cell: usize) -> &[f32] {
-        &self.centroids[cell * self.dim..][..self.dim]
+    /// A cell's centre as a point of a Euclidean space. A centre of bits has one coordinate for each bit.
+    fn coordinates(&self, cell: usize) -> impl Iterator<Item = f64> {
+        let (centroid, is_bits) = (&self.centroids[cell * self.dim..][..self.dim], self.metric.is_for_bits());
+        let bits = move |&value: &f32| {
+            (0..if is_bits { 8 } else { 1 })
+                .map(move |bit| if is_bits { f64::from(value as u8 >> bit & 1) } else { value.into() })
+        };
+        centroid.iter().flat_map(bits)
     }
 
     fn pieces_of(&self, cell: usize) -> &[[u32; 2]] {
@@ -146,8 +147,12 @@ impl Partition {
     }
 
     fn finder(&self) -> Result<Index> {
-        let metric = if self.metric == Metric::Cosine { Metric::Cosine } else { Metric::L2 };
-        Index::builder().metric(metric).layout(Layout::Lean).build(Rows::new(&self.centroids, self.dim)?)
+        let metric = if self.metric == Metric::InnerProduct { Metric::L2 } else { self.metric };
+        let builder = Index::builder().metric(metric).layout(Layout::Lean);
+        if metric.is_for_bits() {
+            return builder.build(Rows::owned(collect(self.centroids.iter().map(|&byte| byte as u8))?, self.dim)?);
+        }
+        builder.build(Rows::new(&self.centroids, self.dim)?)
     }
 
     fn nearest_cells(&self, finder: &Index, rows: &Rows<'_>) -> Result<Vec<usize>> {
@@ -182,7 +187,7 @@ impl Partition {
         let (cells, mut distances) = (Vec::from_iter(0..self.cells() as u32), vec![0.0; self.cells()]);
         let mut query = query.to_vec();
         self.metric.core().prepare(Isa::current()?, &mut query, 0)?;
-        let metric = if self.metric == Metric::L2 { Metric::L2 } else { Metric::InnerProduct };
+        let metric = if self.metric == Metric::Cosine { Metric::InnerProduct } else { self.metric };
         let centroids = Matrix::new(&self.centroids, self.dim)?;
         Isa::current()?.distances(metric.core(), &query, centroids, &cells, &mut distances)?;
         let factor = if self.metric == Metric::InnerProduct { PRODUCT_FACTOR } else { 1.0 };
@@ -208,4 +213,26 @@ impl Partition {
         ranked.sort_unstable_by_key(|&(nearest, shard, _)| (nearest, shard));
         ranked.into_iter().map(|(_, shard, share)| (shard, share)).collect()
     }
+}
+
+/// The centre of some prepared `rows`, of which there is at least one: their mean, or for bits a row with their commonest bits.
+fn middle(
+    metric: Metric,
+    dim: usize,
+    mut rows: impl ExactSizeIterator<Item = rnnd_graph::Result<Vec<f32>>>,
+) -> Result<Vec<f32>> {
+    let (count, mut center) = (rows.len() as f64, vec![0.0; dim]);
+    if metric.is_for_bits() {
+        let mut counts = BitCounts::new(dim);
+        rows.try_for_each(|row| row.map(|row| counts.add(&row)))?;
+        counts.write_middle(&mut center);
+        return Ok(center);
+    }
+    let mut sums = vec![0.0; dim];
+    for row in rows {
+        sums.iter_mut().zip(row?).for_each(|(sum, value)| *sum += f64::from(value));
+    }
+    center.iter_mut().zip(sums).for_each(|(value, sum)| *value = (sum / count) as f32);
+    metric.core().prepare(Isa::current()?, &mut center, 0)?;
+    Ok(center)
 }

@@ -34,7 +34,9 @@ impl ShardedIndex {
 
     /// Answers many queries in parallel.
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
-        let ((search, request), matrix) = (self.request(search, queries.dim())?, queries.matrix());
+        let bits = queries.unsigned_bits(self.metric())?;
+        let ((search, request), matrix) =
+            (self.request(search, queries.dim())?, bits.as_ref().unwrap_or(queries).matrix());
         search.prepare(&self.shards, queries.len())?;
         in_groups(queries.len(), if search.exact { 8 * GROUP } else { GROUP }, |first, count, answers| {
             with_scratch(|scratch| {

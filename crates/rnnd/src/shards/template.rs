@@ -47,7 +47,7 @@ impl Builder<'_> {
         let (dim, rows) = (all.graph.dim(), &all.table.values);
         let queries = self.checked_sample_queries(dim)?;
         let codec = all.builder(self.recipe()?, &queries.0, monitor)?.train_codec(&all.graph, rows, shards)?;
-        let nothing = Rows::new::<f32>(&[], dim)?;
+        let nothing = if self.metric.is_for_bits() { Rows::new::<u8>(&[], dim) } else { Rows::new::<f32>(&[], dim) }?;
         let (index, mut bytes) = (self.build_with(&Default::default(), codec.as_ref(), nothing)?, Vec::new());
         index.write_to(&mut bytes)?;
         Ok(ShardTemplate { index, bytes })

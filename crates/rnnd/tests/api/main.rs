@@ -1,6 +1,7 @@
 //! The library as its users see it, against brute force. One binary, so that it links once.
 
 mod bad_input;
+mod bits;
 mod building;
 mod damage;
 mod files;

@@ -1,0 +1,78 @@
+//! Rows of packed bits on their way in, and searches for them.
+
+use rnnd_distance::internal::Kind;
+use rnnd_support::{Buffer, collect};
+
+use crate::error::invalid;
+use crate::{Hit, Index, Metric, Result, Rows};
+
+/// With fewer values than this, packed bytes may all be tiny by chance.
+const FEWEST_TELLING_VALUES: usize = 32;
+
+impl Rows<'_> {
+    /// The values as the unsigned bytes that a `metric` for bits measures, if they are `i8`. Otherwise `None`.
+    ///
+    /// Signed bytes are taken for unsigned ones less 128. If they look like one sign or bit for each value, that is an error.
+    pub(crate) fn unsigned_bits(&self, metric: Metric) -> Result<Option<Rows<'static>>> {
+        let (matrix, is_tiny) = (self.matrix(), |byte: &u8| byte.cast_signed().unsigned_abs() <= 1);
+        if !metric.is_for_bits() || matrix.kind() != Kind::I8 {
+            return Ok(None);
+        }
+        if matrix.bytes().len() >= FEWEST_TELLING_VALUES && matrix.bytes().iter().all(is_tiny) {
+            return Err(invalid(format!(
+                "under {metric} each int8 value holds eight bits, but these are all -1, 0 or 1; if each stands for one bit, pack them first, as numpy.packbits(rows > 0, axis=1) does"
+            )));
+        }
+        let bytes = Buffer::sharing(collect(matrix.bytes().iter().map(|byte| byte ^ 0x80))?);
+        Rows::of_buffer::<u8>(bytes, self.dim()).map(Some)
+    }
+
+    /// These rows as an index or a join under this `metric` takes them, with their keys and labels.
+    #[doc(hidden)]
+    pub fn for_metric(mut self, metric: Metric) -> Result<Self> {
+        if let Some(mut bits) = self.unsigned_bits(metric)? {
+            (bits.ids, bits.keys, bits.labels) = (self.ids.take(), self.keys.take(), std::mem::take(&mut self.labels));
+            return Ok(bits);
+        }
+        metric.core().check_kind(self.matrix().kind())?;
+        Ok(self)
+    }
+}
+
+impl Index {
+    /// The `k` rows nearest to a `query` of packed bits, from near to far, with ties in order of id.
+    ///
+    /// ```
+    /// use rnnd::{Index, Metric, Rows};
+    ///
+    /// let hashes: [u8; 6] = [0b1111, 0, 0b0111, 1, 0, 0b1000_0000];
+    /// let index = Index::builder().metric(Metric::Hamming).build(Rows::new(&hashes, 2)?)?;
+    /// let hits = index.search_bits(&[0b0111, 0], 2)?;
+    /// assert!(hits.iter().map(|hit| (hit.id, hit.distance)).eq([(0, 1.0), (1, 1.0)]));
+    /// # Ok::<(), rnnd::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// It fails if the index's metric is not for bits, and otherwise as [`search`](Self::search) does.
+    pub fn search_bits(&self, query: &[u8], k: usize) -> Result<Vec<Hit>> {
+        if !self.metric.is_for_bits() {
+            return Err(invalid(format!("the index measures numbers under {}, and not bits", self.metric)));
+        }
+        self.search(&collect(query.iter().map(|&byte| f32::from(byte)))?, k)
+    }
+
+    /// A warning if the rows seem to have a whole byte for each bit. Their distances are the same either way.
+    pub(crate) fn warning_of_unpacked_bits(&self) -> Option<String> {
+        /// This many bytes tell, and cost a change next to nothing.
+        const SAMPLE: usize = 1 << 14;
+        let bytes = self.segments.iter().flat_map(|segment| segment.table.values.bytes()).take(SAMPLE);
+        let is_unpacked = self.metric.is_for_bits()
+            && self.len() * self.dim() >= FEWEST_TELLING_VALUES
+            && bytes.clone().all(|&byte| byte <= 1)
+            && bytes.clone().any(|&byte| byte == 1);
+        is_unpacked.then(|| {
+            "the bytes are all 0 or 1, and were taken as packed, with eight bits in each. If each byte is one bit, the distances are still right, but the index is larger and slower than it need be; give booleans, or pack the bits first".into()
+        })
+    }
+}
