@@ -1,4 +1,5 @@
-//! The file that Faiss's `read_index` reads as an `IndexHNSWFlat`.
+//! The file that Faiss's `read_index` reads as an `IndexHNSWFlat`, or for bits, that its `read_index_binary` reads as an
+//! `IndexBinaryHNSW`.
 
 use std::io::{self, Write};
 
@@ -25,15 +26,27 @@ impl<W: Write> Out<W> {
         /// Fills two fields that Faiss no longer uses.
         const UNUSED: i64 = 1 << 20;
         self.put(kind)?;
-        self.put(&[index.dim() as i32])?;
-        self.put(&[index.len() as i64, UNUSED, UNUSED])?;
-        // is_trained, then the metric: 0 for inner product and 1 for L2.
+        if index.metric().is_for_bits() {
+            self.put(&[8 * index.dim() as i32, index.dim() as i32])?;
+            self.put(&[index.len() as i64])?;
+        } else {
+            self.put(&[index.dim() as i32])?;
+            self.put(&[index.len() as i64, UNUSED, UNUSED])?;
+        }
+        // is_trained, then the metric: 0 for inner product, and 1 for L2 and for bits.
         self.put(&[1u8])?;
-        self.put(&[i32::from(index.metric() == Metric::L2)])
+        self.put(&[i32::from(matches!(index.metric(), Metric::L2 | Metric::Hamming))])
     }
 }
 
 pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> Result<()> {
+    // The tags of the map of ids, of the graph and of the rows.
+    let [map_tag, graph_tag, rows_tag] = match index.metric() {
+        Metric::Jaccard => refuse!("Faiss's binary HNSW measures only Hamming distance, and this index's is Jaccard"),
+        Metric::Hamming => [b"IBMp", b"IBHf", b"IBxF"],
+        Metric::L2 => [b"IxMp", b"IHNf", b"IxF2"],
+        _ => [b"IxMp", b"IHNf", b"IxFI"],
+    };
     let rows = 0..index.len() as u32;
     let ids: Vec<u64> = rows.clone().map(|row| graph.view.id(row)).collect();
     if let Some(id) = ids.iter().find(|&&id| i64::try_from(id).is_err()) {
@@ -41,9 +54,9 @@ pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Wri
     }
     let has_ids = !ids.iter().copied().eq(0..ids.len() as u64);
     if has_ids {
-        out.header(b"IxMp", index)?;
+        out.header(map_tag, index)?;
     }
-    out.header(b"IHNf", index)?;
+    out.header(graph_tag, index)?;
 
     let level_count = LEAST_LEVELS.max(graph.level(graph.entry) + 1);
     let chances = std::iter::successors(Some(1.0 - 1.0 / M as f64), |chance| Some(chance / M as f64));
@@ -65,10 +78,16 @@ pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Wri
     // entry_point, max_level, efConstruction, efSearch, and an unused field that is always 1.
     out.put(&[graph.entry as i32, graph.level(graph.entry) as i32, EF_CONSTRUCTION as i32, EF_SEARCH, 1])?;
 
-    out.header(if index.metric() == Metric::L2 { b"IxF2" } else { b"IxFI" }, index)?;
+    out.header(rows_tag, index)?;
     out.put(&[index.len() as u64 * index.dim() as u64])?;
     let mut room = Vec::new();
-    rows.into_iter().try_for_each(|row| out.put(graph.view.point(row, &mut room)))?;
+    for row in rows {
+        if index.metric().is_for_bits() {
+            out.put(graph.view.bytes(row))
+        } else {
+            out.put(graph.view.point(row, &mut room))
+        }?;
+    }
     if has_ids {
         out.vector(&ids)?;
     }

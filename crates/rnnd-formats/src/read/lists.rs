@@ -89,8 +89,15 @@ impl Parser {
     /// Replaces `values` by those of a cell of text.
     pub fn text(&mut self, cell: &[u8], values: &mut Vec<f64>, sink: &mut Sink) -> Result<()> {
         values.clear();
+        if sink.reads_bits() && sink.bit_forms.read_hash(cell.trim_ascii(), values) {
+            return Ok(());
+        }
         if let Some(items) = items(cell.trim_ascii()) {
             return parse_items(cell, items, values);
+        }
+        // A damaged hash would pass for base64.
+        if sink.reads_bits() {
+            refuse!("{} is neither a list of bytes nor a hash with an even number of hexadecimal digits", quoted(cell));
         }
         let Some(bytes) = base64(cell.trim_ascii()) else {
             refuse!("{} is neither a list of numbers nor f32 values in base64", quoted(cell))
@@ -100,6 +107,9 @@ impl Parser {
 
     /// Decides the type of cells of `cell_bytes` from a `sample` of them. Zeros leave it open.
     pub fn learn(&mut self, sample: &[u8], cell_bytes: usize, sink: &mut Sink) -> Result<Number> {
+        if sink.reads_bits() {
+            return Ok(Number::U8);
+        }
         let packing = Packing::of(sample, cell_bytes, sink.given_dim())?;
         if sample.iter().any(|&byte| byte != 0) {
             packing

@@ -4,6 +4,7 @@
 //! readers, `detect` picks one for a file, and this module runs them.
 
 mod binary;
+mod bits;
 mod choice;
 mod conversion;
 mod detect;
@@ -123,6 +124,12 @@ impl Reader {
     /// Subtracts this point from every row, before it is rounded to `f32`. See [`Vectors::lost_offset`].
     pub fn origin(self, point: impl Into<Vec<f64>>) -> Self {
         Self(Options { origin: point.into(), ..self.0 })
+    }
+
+    /// Whether the rows are bits, for Hamming or Jaccard distance. Then a column of bytes or of hashes in hexadecimal is read
+    /// as it stands, booleans are packed eight to a byte, and whole numbers are taken for bytes.
+    pub fn bits(self, reads_bits: bool) -> Self {
+        Self(Options { reads_bits, ..self.0 })
     }
 
     /// Leaves out the file's ids, which the caller has others for, but not its labels.

@@ -6,6 +6,8 @@ use crate::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Number {
+    /// A byte that is 0 or 1.
+    Bool,
     Bf16,
     F16,
     F32,
@@ -33,7 +35,8 @@ impl Number {
         let family: &[Self] = match kind {
             'f' => &[Self::F16, Self::F32, Self::F64],
             'i' => &[Self::I8, Self::I16, Self::I32, Self::I64],
-            'u' | 'b' => &[Self::U8, Self::U16, Self::U32, Self::U64],
+            'b' => &[Self::Bool],
+            'u' => &[Self::U8, Self::U16, Self::U32, Self::U64],
             _ => &[],
         };
         family.iter().copied().find(|number| number.size() == size)
@@ -41,7 +44,7 @@ impl Number {
 
     pub fn size(self) -> usize {
         match self {
-            Self::I8 | Self::U8 => 1,
+            Self::Bool | Self::I8 | Self::U8 => 1,
             Self::Bf16 | Self::F16 | Self::I16 | Self::U16 => 2,
             Self::F32 | Self::I32 | Self::U32 => 4,
             Self::F64 | Self::I64 | Self::U64 => 8,
@@ -54,7 +57,11 @@ impl Number {
 
     /// The element type that rows of this type are kept in.
     pub fn kept_as(self) -> Self {
-        if matches!(self, Self::Bf16 | Self::F16 | Self::I8 | Self::U8) { self } else { Self::F32 }
+        match self {
+            Self::Bool => Self::U8,
+            Self::Bf16 | Self::F16 | Self::I8 | Self::U8 => self,
+            _ => Self::F32,
+        }
     }
 
     pub fn little(self) -> Encoded {
@@ -65,7 +72,8 @@ impl Number {
 impl Encoded {
     /// Whether values of this type are kept as `kept` byte for byte.
     pub fn is(self, kept: Number) -> bool {
-        self.number == kept && (!self.big_endian || kept.size() == 1)
+        (self.number == kept || (self.number, kept) == (Number::Bool, Number::U8))
+            && (!self.big_endian || kept.size() == 1)
     }
 
     /// Converts values to `kept`: this type itself, `F32`, or `I64` for ids.
@@ -99,7 +107,7 @@ impl Encoded {
             Number::I16 => each!(i16),
             Number::I32 => each!(i32),
             Number::I64 => each!(i64),
-            Number::U8 => each!(u8),
+            Number::Bool | Number::U8 => each!(u8),
             Number::U16 => each!(u16),
             Number::U32 => each!(u32),
             Number::U64 => each!(u64),

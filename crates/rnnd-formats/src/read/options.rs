@@ -40,6 +40,7 @@ pub(super) struct Options {
     pub spool: Option<PathBuf>,
     pub memory: Option<u64>,
     pub skips_ids: bool,
+    pub reads_bits: bool,
     pub origin: Vec<f64>,
     pub cancelled: Arc<AtomicBool>,
 }

@@ -4,6 +4,7 @@ use rnnd::__private::check_memory;
 use rnnd::limits::{MAX_DIM, MAX_ROWS};
 use rnnd::{Metric, Rows, bf16, f16};
 
+use super::bits::BitForms;
 use super::conversion::Conversion;
 use super::keys::KeyColumns;
 use super::number::Number;
@@ -27,6 +28,7 @@ pub(super) struct Sink {
     pub vectors_from: String,
     pub keys: KeyColumns,
     pub metric: Option<Metric>,
+    pub bit_forms: BitForms,
     pub notes: Vec<String>,
 }
 
@@ -43,12 +45,18 @@ impl Sink {
             vectors_from,
             keys,
             metric: None,
+            bit_forms: BitForms::default(),
             notes,
         }
     }
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// Whether the rows are bits, because the caller or the file says so.
+    pub fn reads_bits(&self) -> bool {
+        self.options.reads_bits || self.metric.is_some_and(Metric::is_for_bits)
     }
 
     pub fn given_dim(&self) -> Option<usize> {
@@ -83,6 +91,9 @@ impl Sink {
         if self.role == Role::Neighbors && number.is_float() {
             refuse!("it holds floating-point values, and a file of neighbours holds whole-number ids");
         }
+        self.bit_forms.has_floats |= number.is_float();
+        self.bit_forms.has_booleans |= number == Number::Bool;
+        self.bit_forms.has_numbers |= number != Number::Bool;
         let mut kept = match self.options.origin.len() {
             _ if self.role == Role::Neighbors => Number::I64,
             0 => number.kept_as(),
@@ -141,7 +152,9 @@ impl Sink {
 
     /// Appends a row that was written as text, or is gathered value by value.
     pub fn push_parsed(&mut self, values: &[f64], dim: &mut Option<usize>) -> Result<()> {
-        let conversion = self.expect_row(values.len(), Number::F32, dim)?;
+        // Text does not say whether its numbers are floats, so among bits their values decide.
+        let conversion =
+            self.expect_row(values.len(), if self.reads_bits() { Number::I32 } else { Number::F32 }, dim)?;
         if let Some(at) = values.iter().position(|value| !value.is_finite()) {
             refuse!("value {} is not finite ({})", at + 1, values[at]);
         }
@@ -154,9 +167,11 @@ impl Sink {
 
     pub fn into_vectors(self) -> Result<Vectors> {
         self.check_memory(0)?;
-        let ((dim, conversion), row_bytes) = (self.shape()?, self.row_bytes());
-        let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, options, .. } = self;
+        let ((dim, conversion), row_bytes, reads_bits) = (self.shape()?, self.row_bytes(), self.reads_bits());
+        let Self { store, keys, role, len: rows_read, vectors_from, metric, notes, options, bit_forms, .. } = self;
         let rows = match conversion.kept {
+            Number::U8 if reads_bits => bit_forms.rows_of_bytes(store.finish(row_bytes)?, dim)?,
+            Number::F32 if reads_bits => bit_forms.rows_of_numbers(store.finish(row_bytes)?, dim)?,
             Number::F16 => Rows::of_buffer(store.finish::<f16>(row_bytes)?, dim)?,
             Number::Bf16 => Rows::of_buffer(store.finish::<bf16>(row_bytes)?, dim)?,
             Number::U8 => Rows::of_buffer(store.finish::<u8>(row_bytes)?, dim)?,

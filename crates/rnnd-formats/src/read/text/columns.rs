@@ -50,8 +50,26 @@ fn count_values(record: &Record) -> usize {
     record.cells().filter(|cell| matches!(Content::of(cell), Content::Number | Content::List)).count()
 }
 
-/// The column that the first record names as the vectors, if the next one has them in base64.
-pub(super) fn base64_column(options: &Options, sample: &[Record]) -> Option<usize> {
+/// The only column of hashes that may hold the bits.
+fn hash_column(options: &Options, sample: &[Record]) -> Option<usize> {
+    let (first, last) = (sample.first()?, sample.last()?);
+    let is_candidate = |&at: &usize| {
+        let has_hashes = 2 * sample.iter().filter(|record| options.is_hash(record.cell(at))).count() >= sample.len();
+        let number = (at + 1).to_string();
+        let name = if options.is_hash(first.cell(at)) { number.as_bytes() } else { first.cell(at) };
+        has_hashes
+            && (options.may_hold_bits(&String::from_utf8_lossy(name)) || options.column.as_ref() == Some(&number))
+    };
+    let mut candidates = (0..last.len()).filter(is_candidate);
+    candidates.next().filter(|_| candidates.next().is_none())
+}
+
+/// The column whose vectors are neither numbers nor lists: one of hashes, or one that the first record names as the vectors
+/// and in which the next has base64.
+pub(super) fn encoded_column(options: &Options, sample: &[Record]) -> Option<usize> {
+    if options.reads_bits {
+        return hash_column(options, sample);
+    }
     let [header, row, ..] = sample else { return None };
     let is_encoded = |cell| Content::of(cell) == Content::Text && lists::holds(cell, true) == Holds::Vectors;
     (0..header.len())
@@ -74,8 +92,19 @@ pub(super) struct Columns {
 
 impl Columns {
     pub fn infer(options: &Options, sample: &[Record], sink: &mut Sink) -> Result<Self> {
-        let encoded = base64_column(options, sample);
-        let is_encoded = |record: &Record| encoded.is_some_and(|at| lists::holds(record.cell(at), true) != Holds::Text);
+        let encoded = encoded_column(options, sample);
+        if encoded.is_none()
+            && sample.last().is_some_and(|last| last.cells().filter(|cell| options.is_hash(cell)).count() > 1)
+        {
+            refuse!("more than one column could hold the hashes; choose with --column");
+        }
+        // A damaged hash is data too, and is refused when it is read, but a column's name has few digits.
+        let is_hash = |cell: &[u8]| {
+            options.is_hash(cell) || options.reads_bits && cell.iter().filter(|byte| byte.is_ascii_digit()).count() > 3
+        };
+        let is_encoded = |record: &Record| {
+            encoded.is_some_and(|at| is_hash(record.cell(at)) || lists::holds(record.cell(at), true) != Holds::Text)
+        };
         let data: Vec<&Record> =
             sample.iter().filter(|record| count_values(record) > 0 || is_encoded(record)).collect();
         let Some(width) = commonest(data.iter().map(|record| record.len())) else {

@@ -1,7 +1,7 @@
 //! Tables in text: CSV, TSV, GloVe and word2vec.
 
 use super::cells::{BLANKS, Record, Records};
-use super::columns::{Columns, Content, FEW_NUMBERS, base64_column};
+use super::columns::{Columns, Content, FEW_NUMBERS, encoded_column};
 use super::left_out::LeftOut;
 use super::lines::Lines;
 use crate::Result;
@@ -24,7 +24,9 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
     if sample.is_empty()
         || sink.is_shard
             && sample.len() == 1
-            && sample[0].cells().all(|cell| matches!(Content::of(cell), Content::Text | Content::Empty))
+            && sample[0]
+                .cells()
+                .all(|cell| matches!(Content::of(cell), Content::Text | Content::Empty) && !options.is_hash(cell))
     {
         return sink.found_no_rows();
     }
@@ -130,8 +132,8 @@ fn sniff(options: &Options, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec
         }
         let digits: usize =
             sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
-        if base64_column(options, &sample).is_some() {
-            numeric = digits;
+        if encoded_column(options, &sample).is_some() {
+            numeric = digits.max(1);
         }
         let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();
         // Among candidates that read about as much, one that splits beats one that does not.

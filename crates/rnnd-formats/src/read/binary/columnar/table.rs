@@ -42,12 +42,11 @@ impl Table {
         let cells =
             |leaf: usize| (0..first.len().min(Self::SAMPLE)).filter_map(move |row| first.cell(leaf, row).bytes());
         let field = |(at, Leaf { name, kind }): (usize, &Leaf)| {
-            let is_expected = options.expects_vectors_in(name);
             let holds = match kind {
                 Kind::List(number) if number.is_float() => Holds::Vectors,
                 Kind::List(_) => Holds::WholeLists,
-                Kind::Text => cells(at).next().map_or(Holds::Text, |cell| lists::holds(cell, is_expected)),
-                Kind::Bytes if is_expected => Holds::Vectors,
+                Kind::Text => cells(at).next().map_or(Holds::Text, |cell| options.text_holds(name, cell)),
+                Kind::Bytes if options.expects_vectors_in(name) || options.may_hold_bits(name) => Holds::Vectors,
                 // Bytes, UUIDs and decimals are keys where their names say so, and never labels.
                 Kind::Whole | Kind::Bytes => Holds::WholeNumbers,
                 Kind::Float => Holds::Scalars,

@@ -30,7 +30,7 @@ pub(super) fn holds(options: &Options, name: &str, value: &Value) -> Holds {
         // A sparse vector of zeros.
         Value::Array(items) if items.is_empty() && name.ends_with(".values") => Holds::Vectors,
         Value::Array(items) if items.is_empty() && name.ends_with(".indices") => Holds::WholeLists,
-        Value::String(text) => lists::holds(text.as_bytes(), options.expects_vectors_in(name)),
+        Value::String(text) => options.text_holds(name, text.as_bytes()),
         Value::Number(number) if !number.is_f64() => Holds::WholeNumbers,
         Value::Number(_) => Holds::Scalars,
         Value::Null if !is_vector_name(name) => Holds::Scalars,
