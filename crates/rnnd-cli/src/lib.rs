@@ -7,6 +7,7 @@ mod interrupt;
 mod names;
 mod opening;
 mod options;
+mod originals;
 mod rounding;
 
 use std::ffi::OsString;

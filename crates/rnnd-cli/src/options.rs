@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::OnceLock;
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use clap::{Args, ValueEnum};
@@ -67,6 +68,9 @@ pub struct Reading {
     /// The encoding of text that is neither UTF-8 nor UTF-16, such as windows-1252
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
+    /// The metric that the rows are read for, once a flag or an index has told it.
+    #[arg(skip)]
+    metric: OnceLock<Metric>,
 }
 
 /// Applies a builder's method if its flag was given.
@@ -75,9 +79,16 @@ pub fn given<B, T>(builder: B, flag: Option<T>, set: impl Fn(B, T) -> B) -> B {
 }
 
 impl Reading {
+    /// From now on, reads the rows as this `metric` needs them, if there is one.
+    pub fn for_metric(&self, metric: impl Into<Option<Metric>>) -> &Self {
+        metric.into().into_iter().for_each(|metric| _ = self.metric.set(metric));
+        self
+    }
+
     /// A reader with only the flags about how text is written.
     pub fn dialect(&self) -> Reader {
-        let reader = given(Reader::new(), self.header, Reader::header);
+        let reader = Reader::new().bits(self.metric.get().is_some_and(|metric| metric.is_for_bits()));
+        let reader = given(reader, self.header, Reader::header);
         let reader = given(reader, self.delimiter, Reader::delimiter);
         let reader = given(reader, self.decimal.map(|mark| mark == Decimal::Comma), Reader::decimal_comma);
         given(reader, self.encoding.clone(), Reader::encoding)
@@ -112,7 +123,7 @@ impl Reading {
         metric: &MetricFlag,
         adjust: impl Fn(Reader) -> Reader,
     ) -> Outcome<(Vectors, Vec<f64>)> {
-        let mut vectors = adjust(self.reader()).read(paths)?;
+        let mut vectors = adjust(self.for_metric(metric.metric).reader()).read(paths)?;
         let can_read_again = paths.iter().all(|path| path.is_file() || path.is_dir());
         let is_harmless = can_read_again && metric.for_file(&vectors) == Metric::L2;
         let Some(origin) = vectors.lost_offset.take_if(|_| is_harmless) else {
@@ -128,7 +139,8 @@ impl Reading {
     }
 
     pub fn queries(&self, path: &Path) -> Outcome<Rows<'static>> {
-        Ok(noted(self.reader().read_queries([path])?).rows)
+        let rows = noted(self.reader().read_queries([path])?).rows;
+        rows.for_metric(self.metric.get().copied().unwrap_or_default()).about(path)
     }
 }
 
@@ -151,9 +163,9 @@ pub fn summarized(vectors: Vectors) -> Vectors {
 
 #[derive(Args)]
 pub struct MetricFlag {
-    /// l2, cosine or ip [default: what the file names, or else l2]
+    /// l2, cosine or ip, or for bits hamming or jaccard [default: what the file names, or else l2]
     #[arg(long)]
-    metric: Option<Metric>,
+    pub metric: Option<Metric>,
 }
 
 impl MetricFlag {

@@ -6,7 +6,8 @@ use std::ptr::NonNull;
 use numpy::prelude::*;
 use numpy::{PyArray1, PyArrayDyn};
 use pyo3::prelude::*;
-use rnnd::{ElementType, Rows, bf16, f16};
+use rnnd::__private::Searchable;
+use rnnd::{ElementType, Metric, Rows, bf16, f16};
 
 use crate::calling::{call, helper};
 use crate::error::{Result, warn};
@@ -68,9 +69,19 @@ impl Array {
         Self::converted(object, wanted, None, None)
     }
 
-    /// Like [`Self::new`], for an index of rows of `dim` values, to which an empty list is no rows.
-    pub fn for_index(object: &Bound<'_, PyAny>, wanted: ElementType, dim: usize) -> Result<Self> {
-        let array = Self::new(object, Some(wanted))?;
+    /// Like [`Self::new`], but as packed bytes if the `metric` is for bits.
+    pub fn under(metric: Metric, object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
+        if !metric.is_for_bits() {
+            return Self::new(object, wanted);
+        }
+        let packed =
+            || Self::new(&call(&helper(object.py(), "rnnd._bits", "as_bits")?, (object,))?, Some(ElementType::U8));
+        Self::in_place(object, Some(ElementType::U8)).map_or_else(packed, Ok)
+    }
+
+    /// Like [`Self::under`], for an `index`, to which an empty list is no rows.
+    pub fn for_index(object: &Bound<'_, PyAny>, wanted: ElementType, index: &dyn Searchable) -> Result<Self> {
+        let (array, dim) = (Self::under(index.metric(), object, Some(wanted))?, index.dim());
         Ok(if array.is_single && array.dim == 0 { Self { dim, is_single: false, ..array } } else { array })
     }
 
@@ -94,11 +105,6 @@ impl Array {
         let array = Self::in_place(&array, wanted).or_else(|| Self::of_type(&array, bf16));
         let array = array.ok_or_else(|| crate::error::invalid("the vectors are not an array"))?;
         Ok(Self { is_ours, is_rounded, ..array })
-    }
-
-    /// Like [`Self::new`], but as `f32` with the `origin` subtracted first if there is one.
-    pub fn moved(object: &Bound<'_, PyAny>, origin: Option<&[f64]>) -> Result<Self> {
-        Self::converted(object, origin.map(|_| ElementType::F32), None, origin)
     }
 
     /// A common offset so large that rounding to `f32` has blurred near rows.

@@ -44,14 +44,19 @@ impl Arguments {
         spool: Option<PathBuf>,
         reading: Option<&Bound<'_, PyDict>>,
     ) -> Result<Self> {
-        let reader = crate::reading::reader(reading)?;
+        let metric = metric.map(str::parse::<Metric>).transpose()?;
+        let bit_metric = metric.filter(|metric| metric.is_for_bits());
+        let reader = crate::reading::reader(reading)?.bits(bit_metric.is_some());
         let source = match vectors.extract::<PathBuf>() {
             Ok(path) => Source::File(path, Box::new(if keys.is_some() { reader.skip_ids() } else { reader })),
             Err(_) => match reading.into_iter().flatten().find(|(_, value)| !value.is_none()) {
                 Some((name, _)) => {
                     return Err(invalid(format!("{name} says how to read a file, and these vectors are no path")));
                 }
-                None => Source::Array(Array::converted(vectors, None, spool.as_deref(), None)?),
+                None => Source::Array(match bit_metric {
+                    Some(metric) => Array::under(metric, vectors, None)?,
+                    None => Array::converted(vectors, None, spool.as_deref(), None)?,
+                }),
             },
         };
         if let Source::Array(array) = &source {
@@ -63,8 +68,8 @@ impl Arguments {
         Ok(Self {
             source,
             keys: Keys::optional(keys)?,
-            metric: metric.map(str::parse).transpose()?,
-            samples: samples.map(|samples| Array::new(samples, None)).transpose()?,
+            metric,
+            samples: samples.map(|samples| Array::under(metric.unwrap_or_default(), samples, None)).transpose()?,
             spool,
             memory: memory.map(size).transpose()?,
         })
@@ -125,7 +130,10 @@ impl Settings {
 /// command line reads. The index keeps its own copy. float16, bfloat16, uint8 and int8 keep their type; all else
 /// is float32.
 ///
-/// `metric` is "l2" (squared; the default), "cosine" or "ip". `keys` are unique whole numbers from 0, or strings;
+/// `metric` is "l2" (squared; the default), "cosine" or "ip". Under "hamming" and "jaccard" the rows and queries are
+/// bits: packed uint8, the same less 128 as int8, booleans, or a list of bytes or of hashes in hexadecimal.
+///
+/// `keys` are unique whole numbers from 0, or strings;
 /// without them rows are numbered. `layout` is "auto", "fast" or "lean". `store` is "exact", or "f16" or "8bit" to round
 /// the rows once, with a warning if that costs over 0.02 of recall. `sample_queries` fit the index to queries that are
 /// unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`, which is by

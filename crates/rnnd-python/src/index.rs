@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
-use rnnd::__private::{Searchable, candidates_for, rounding, warnings};
+use rnnd::__private::{Searchable, rounding, warnings};
 use rnnd::{Changes, ElementType, GroupRecall, Hit, Rows, Search, ShardedIndex, SharedIndex, Stats};
 use rnnd_support::{collect, reserve};
 
@@ -14,6 +14,7 @@ use crate::arrays::{Array, shaped};
 use crate::error::{Raised, Result, count, invalid, optional_count, warn};
 use crate::filter::{self, Filter};
 use crate::keys::{Keys, key_array};
+use crate::originals::Originals;
 use crate::searching::{Question, RANGE_PLACES, neighbors};
 use crate::storing::{save, to_bytes};
 use crate::watching::{abandonable, watched};
@@ -88,11 +89,13 @@ impl Index {
         progress: Option<Object<'_, '_>>,
         put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
     ) -> Result<T> {
-        let (element_type, dim) = (self.shared()?.snapshot().element_type(), self.dim());
+        let index = self.shared()?.snapshot();
+        let element_type = index.element_type();
         // The library itself turns `f32` into the 16-bit floats, and knows their range.
         let is_half = matches!(element_type, ElementType::F16 | ElementType::Bf16);
         let wanted = if is_half { ElementType::F32 } else { element_type };
-        let (array, keys) = (Array::for_index(vectors, wanted, dim)?, Keys::optional(keys)?);
+        let (array, keys) = (Array::for_index(vectors, wanted, &*index)?, Keys::optional(keys)?);
+        drop(index);
         array.warn_of_offset(vectors.py())?;
         self.change(vectors.py(), progress, |changes| {
             array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?))
@@ -132,9 +135,11 @@ impl Index {
     /// list with one for each query. For a single use it may also be the keys that are allowed, or a function that says
     /// whether a key is.
     ///
-    /// If the index rounds its rows, `originals` has the best candidates measured again: an array whose row numbers are
-    /// the keys, which may be a memmap, or a function from an array of keys to their rows.
-    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, originals=None, threads=None))]
+    /// `originals` has the best `candidates` measured again: an array whose row numbers are the keys, which may be a
+    /// memmap, or a function from an array of keys to their rows. They are the rows that the index has rounded, unless
+    /// `original_queries` or `original_metric` is given. Then they may have any width, type and metric, as the floats
+    /// behind sign bits do, and the distances that come back are theirs.
+    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, originals=None, original_queries=None, original_metric=None, candidates=None, threads=None))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn search<'py>(
         &self,
@@ -144,20 +149,24 @@ impl Index {
         filter: Option<Object<'_, 'py>>,
         exact: bool,
         originals: Option<Object<'_, 'py>>,
+        original_queries: Option<Object<'_, 'py>>,
+        original_metric: Option<&str>,
+        candidates: Option<i64>,
         threads: Option<i64>,
     ) -> Result<Pair<'py>> {
         let (py, index, k) = (queries.py(), self.snapshot(), count("k", k)?);
-        let candidates = if originals.is_some() { candidates_for(k) } else { k };
+        let originals = Originals::new(&*index, k, [originals, original_queries], original_metric, candidates)?;
+        let candidates = originals.as_ref().map_or(k, |originals| originals.candidates);
         // For no neighbours, the other arguments are still checked.
         let (search, threads) =
             (with_beam(Search::nearest(candidates.max(1)), beam)?, optional_count("threads", threads)?);
-        let queries = Array::for_index(queries, ElementType::F32, index.dim())?;
+        let queries = Array::for_index(queries, ElementType::F32, &*index)?;
         let places = candidates.max(optional_count("beam", beam)?.unwrap_or(0));
         let mut found = Question { search, places, exact, filter, threads }.ask(py, &*index, &queries)?;
         if k == 0 {
             found = found.emptied();
         } else if let Some(originals) = originals {
-            found = found.remeasured(&*index, &queries.rows()?, originals, k)?;
+            found = originals.remeasure(&*index, &queries, &found, k)?;
         }
         pair(py, &*index, found.hits(), &found.shape(k.min(index.len()))?[usize::from(queries.is_single)..])
     }
@@ -195,7 +204,7 @@ impl Index {
     ) -> Result<Pair<'py>> {
         let (py, index) = (queries.py(), self.snapshot());
         let (search, threads) = (with_beam(Search::within(radius), beam)?, optional_count("threads", threads)?);
-        let queries = Array::for_index(queries, ElementType::F32, index.dim())?;
+        let queries = Array::for_index(queries, ElementType::F32, &*index)?;
         let found = Question { search, places: RANGE_PLACES, exact, filter, threads }.ask(py, &*index, &queries)?;
         let pairs = found.lists().map(|hits| pair(py, &*index, hits.iter(), &[hits.len()]));
         let (mut keys, mut distances): (Vec<_>, Vec<_>) = pairs.collect::<Result<_>>()?;
@@ -297,7 +306,8 @@ impl Index {
         k: i64,
         queries: Option<Object<'_, '_>>,
     ) -> Result<Bound<'py, PyDict>> {
-        let (k, queries) = (count("k", k)?, queries.map(|queries| Array::new(queries, None)).transpose()?);
+        let metric = self.snapshot().metric();
+        let (k, queries) = (count("k", k)?, queries.map(|queries| Array::under(metric, queries, None)).transpose()?);
         let queries = queries.as_ref().map(Array::rows).transpose()?;
         let tuning = match &self.0 {
             Held::One(_) => self.change(py, None, |changes| Ok(changes.tune(recall, k, queries.as_ref())?))?,
@@ -318,7 +328,7 @@ impl Index {
         Ok(result)
     }
 
-    /// The stored vectors with these keys, as float32. One key in gives one row out.
+    /// The stored vectors with these keys, as float32, or for bits as packed uint8. One key in gives one row out.
     fn get<'py>(&self, keys: Object<'_, 'py>) -> Result<Bound<'py, PyAny>> {
         let (py, index, (keys, is_single), mut values) = (keys.py(), self.snapshot(), Keys::new(keys)?, Vec::new());
         reserve(&mut values, keys.len().saturating_mul(index.dim()))?;
@@ -326,7 +336,11 @@ impl Index {
             py.check_signals()?;
             values.extend(index.get(id_of(&*index, key)?).unwrap_or_default());
         }
-        shaped(py, values, &[keys.len(), index.dim()][usize::from(is_single)..])
+        let shape = &[keys.len(), index.dim()][usize::from(is_single)..];
+        if index.metric().is_for_bits() {
+            return shaped(py, collect(values.into_iter().map(|byte| byte as u8))?, shape);
+        }
+        shaped(py, values, shape)
     }
 
     /// Every row's key.
@@ -388,13 +402,13 @@ impl Index {
         Ok(result)
     }
 
-    /// Values in a row.
+    /// Values in a row. For bits, that is bytes.
     #[getter]
     fn dim(&self) -> usize {
         self.snapshot().dim()
     }
 
-    /// "l2", "cosine" or "ip".
+    /// "l2", "cosine", "ip", "hamming" or "jaccard".
     #[getter]
     fn metric(&self) -> String {
         self.snapshot().metric().to_string()

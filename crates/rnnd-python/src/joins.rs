@@ -9,7 +9,7 @@ use numpy::prelude::*;
 use pyo3::exceptions::PyMemoryError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
-use rnnd::{Builder, Error, Index, MeasuredRecall, Metric, Pair, Rows, Verdict};
+use rnnd::{Builder, ElementType, Error, Index, MeasuredRecall, Metric, Pair, Rows, Verdict};
 use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
@@ -37,13 +37,17 @@ impl Join {
         seed: u64,
         threads: Option<i64>,
     ) -> Result<Self> {
-        let (mut own, metric) = (Array::new(vectors, None)?, metric.parse::<Metric>()?);
+        let metric = metric.parse::<Metric>()?;
+        let mut own = Array::under(metric, vectors, None)?;
         if exact && recall.is_some_and(|recall| recall != 1.0) {
             return Err(invalid("give either exact or a recall"));
         }
         // Moving both sets by one origin changes no Euclidean distance, and keeps `f32` from blurring near rows.
         let origin = own.lost_offset().filter(|_| metric == Metric::L2);
-        let moved = |rows| Array::moved(rows, origin.as_deref());
+        let moved = |rows| match origin.as_deref() {
+            Some(origin) => Array::converted(rows, Some(ElementType::F32), None, Some(origin)),
+            None => Array::under(metric, rows, None),
+        };
         if origin.is_some() {
             own = moved(vectors)?;
         }
@@ -88,7 +92,7 @@ fn result<'py>(
 /// `right`. Those are row numbers, and `left` is the lower. With `other`, the pairs are of a row of `vectors` on the left
 /// and a row of `other` on the right.
 ///
-/// `metric` is "l2" or "cosine". Under "l2", also if it is called "euclidean", the radius and the distances are squared,
+/// `metric` is "l2" or "cosine", or for bits "hamming" or "jaccard". Under "l2", also if it is called "euclidean", the radius and the distances are squared,
 /// as an index's are.
 ///
 /// A sample of rows is checked by brute force, and the work goes on until that shows the `recall`, which is 0.99 by
@@ -196,7 +200,7 @@ pub fn duplicates<'py>(
 /// Each row's `k` nearest rows, itself first, as `(indices, distances)`: what UMAP's `precomputed_knn` takes. For
 /// `UMAP.transform` to work too, use `rnnd.umap.precomputed_knn`.
 ///
-/// `metric` is "euclidean" or "cosine". Unlike an index's, these Euclidean distances are not squared, also if the metric
+/// `metric` is "euclidean", "cosine", "hamming" or "jaccard". Unlike an index's, these Euclidean distances are not squared, also if the metric
 /// is called "l2". The `recall` is 0.95 by default, and the other arguments are those of `pairs`.
 #[pyfunction]
 #[pyo3(signature = (vectors, k=15, metric="euclidean", *, recall=None, exact=false, return_recall=false, seed=0, threads=None, progress=None))]

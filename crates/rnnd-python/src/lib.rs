@@ -10,6 +10,7 @@ mod index;
 mod joins;
 mod keys;
 mod manifest;
+mod originals;
 mod reading;
 mod searching;
 mod storing;

@@ -4,16 +4,16 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use rnnd::__private::{Searchable, remeasure};
-use rnnd::{Answers, ElementType, Filter, Hit, Rows, Search};
+use rnnd::__private::Searchable;
+use rnnd::{Answers, Filter, Hit, Rows, Search};
 use rnnd_support::Threads;
 use rnnd_support::collect;
 
 use crate::arrays::Array;
-use crate::calling::{attached, call, helper};
+use crate::calling::{attached, call};
 use crate::error::{Result, invalid};
 use crate::filter::{self, Given};
-use crate::keys::{key_array, key_object};
+use crate::keys::key_object;
 use crate::watching::watched;
 
 /// A batch whose beams have no more places than this in all is not watched for Ctrl-C, unless it may be scanned.
@@ -59,30 +59,6 @@ impl Found {
 
     pub fn hits(&self) -> impl Iterator<Item = &Hit> + Clone {
         self.lists().flatten()
-    }
-
-    /// The best `k` of each query's hits, measured again on the rows that `originals` stands for.
-    pub fn remeasured(
-        &self,
-        index: &dyn Searchable,
-        queries: &Rows<'_>,
-        originals: &Bound<'_, PyAny>,
-        k: usize,
-    ) -> Result<Self> {
-        let (py, take) = (originals.py(), helper(originals.py(), "rnnd._arrays", "take_originals")?);
-        let one = |(at, hits): (usize, &[Hit])| {
-            let mut hits = hits.to_vec();
-            if !hits.is_empty() {
-                let keys = key_array(py, index, hits.iter().map(|hit| hit.id), &[hits.len()])?;
-                let array = Array::new(&call(&take, (originals, keys))?, Some(ElementType::F32))?;
-                let mut rows = array.floats().unwrap_or_default().chunks(array.dim.max(1));
-                let next = |_| rows.next().ok_or_else(|| invalid("there must be one original for each key"));
-                remeasure(index, &queries.get(at).unwrap_or_default(), &mut hits, next)?;
-            }
-            hits.truncate(k);
-            py.check_signals().map(|()| hits).map_err(Into::into)
-        };
-        Ok(Self::Many(vec![self.lists().enumerate().map(one).collect::<Result<_>>()?]))
     }
 
     /// As many queries, with no hits.

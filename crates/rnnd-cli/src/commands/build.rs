@@ -79,7 +79,11 @@ impl Args {
     }
 
     fn reader(&self) -> Reader {
-        let reader = given(self.reading.reader(), self.memory.filter(|_| self.shards.is_none()), Reader::memory);
+        let reader = given(
+            self.reading.for_metric(self.metric.metric).reader(),
+            self.memory.filter(|_| self.shards.is_none()),
+            Reader::memory,
+        );
         let spools = self.memory.is_some() || self.shards.is_some() || self.store != Store::Exact;
         if spools { reader.spool(self.scratch()) } else { reader }
     }

@@ -165,7 +165,7 @@ impl Point {
 
 pub fn run(args: Args, console: Console) -> Outcome {
     let (index, k) = (open(&args.index, args.mmap)?, args.k);
-    let queries = args.reading.queries(&args.queries)?;
+    let queries = args.reading.for_metric(index.metric()).queries(&args.queries)?;
     // Faults in the queries show here, before any is blamed on the truth.
     index.search_batch(&queries, &Search::nearest(1).beam(1)).about(&args.queries)?;
     let exact = || {

@@ -33,6 +33,7 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let (dim, metric) = (index.dim(), index.metric());
     let usage = match (args.to, metric) {
         (Engine::Hnswlib, _) => format!("load it with hnswlib.Index(\"{metric}\", {dim}).load_index"),
+        (_, Metric::Hamming) => "load it with faiss.read_index_binary".into(),
         (_, Metric::Cosine) => "load it with faiss.read_index, and normalise queries to get cosines".into(),
         _ => "load it with faiss.read_index".into(),
     };

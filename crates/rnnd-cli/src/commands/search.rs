@@ -3,16 +3,15 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use rnnd::__private::candidates_for;
 use rnnd::limits::{MAX_BEAM, MAX_K};
 use rnnd::{Filter, Search};
 use rnnd_formats::Results;
 
-use crate::console::{About, Console, Outcome};
+use crate::console::{About, Console, Failure, Outcome};
 use crate::names::Names;
 use crate::opening::open;
 use crate::options::{Reading, Writing, from_one_to, given, query_names};
-use crate::rounding::Originals;
+use crate::originals::{OriginalFlags, Originals};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,9 +37,8 @@ pub struct Args {
     /// Allow only the keys or labels in this file, one per line
     #[arg(long, value_name = "FILE")]
     among: Option<PathBuf>,
-    /// Measure the best candidates again on these rows, which an index with a compact store was built from
-    #[arg(long, value_name = "FILE")]
-    originals: Option<PathBuf>,
+    #[command(flatten)]
+    originals: OriginalFlags,
     /// Map the index instead of loading it: it opens at once, but is not verified
     #[arg(long)]
     mmap: bool,
@@ -52,16 +50,19 @@ pub struct Args {
 
 pub fn run(args: Args, console: Console) -> Outcome {
     let inputs =
-        args.reading.inputs([&args.index, &args.queries].into_iter().chain(&args.among).chain(&args.originals));
+        args.reading.inputs([&args.index, &args.queries].into_iter().chain(&args.among).chain(args.originals.files()));
     let format = args.writing.check(&inputs, console)?;
     let index = open(&args.index, args.mmap)?;
-    let queries = args.reading.queries(&args.queries)?;
+    let queries = args.reading.for_metric(index.metric()).queries(&args.queries)?;
     let ids = args.among.as_deref().map(|path| Names::new(&*index, None).read(path)).transpose()?;
     let filter = |ids: Vec<u64>| Filter::of_keys(index.parts(), ids.into_iter().filter_map(|id| index.key(id)));
     let among = ids.map(filter).transpose().about(&args.index)?;
-    let originals = args.originals.as_deref().map(|path| Originals::read(args.reading.dialect(), path)).transpose()?;
+    let originals = args.originals.read(&args.reading, &*index, args.k)?;
+    if args.radius.is_some() && originals.as_ref().is_some_and(Originals::have_other_form) {
+        return Err(Failure::Usage("a radius cannot hold for two forms of the rows; search with -k".into()));
+    }
 
-    let k = if originals.is_some() { candidates_for(args.k) } else { args.k };
+    let k = originals.as_ref().map_or(args.k, |originals| originals.candidates);
     let search = args.radius.map_or(Search::nearest(k), Search::within);
     let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);
     let search = given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::only);

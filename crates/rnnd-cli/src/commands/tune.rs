@@ -38,15 +38,17 @@ fn recall(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args, console: Console) -> Outcome {
-    let queries = args.queries.as_deref().map(|path| args.reading.queries(path)).transpose()?;
+    let read = |metric| args.queries.as_deref().map(|path| args.reading.for_metric(metric).queries(path)).transpose();
     let blamed = args.queries.as_ref().unwrap_or(&args.index);
     let tuning = if args.index.is_dir() {
         let mut index = map_shards(&args.index)?;
         index.verify().about(&args.index)?;
         warn_unless_locked(has_locks(&args.index), &args.index);
+        let queries = read(index.metric())?;
         index.tune(args.recall, args.k, queries.as_ref()).about(blamed)?
     } else {
         let (mut lock, mut index, _) = args.memory.open_to_change(&args.index)?;
+        let queries = read(index.metric())?;
         let tuning =
             index.changes().progress(progress_bar()).tune(args.recall, args.k, queries.as_ref()).about(blamed)?;
         interrupt::save(&index, &mut lock, &args.index).map(|()| tuning)?

@@ -125,8 +125,11 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
         Some(by) => Some(if by == By::Id { KeyKind::Number } else { KeyKind::Text }),
         None => (!names.has_labels() && !index.is_empty()).then(|| index.key_kind()),
     };
-    let reader =
-        given(given(args.reading.reader(), kind, Reader::key_kind), args.changing.memory.memory, Reader::memory);
+    let reader = given(
+        given(args.reading.for_metric(index.metric()).reader(), kind, Reader::key_kind),
+        args.changing.memory.memory,
+        Reader::memory,
+    );
     let mut vectors =
         summarized(given(reader, is_on_disk.then(|| folder_of(&args.index)), Reader::spool).read(&args.rows)?);
     let count = vectors.rows.len();

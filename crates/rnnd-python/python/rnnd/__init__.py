@@ -12,7 +12,7 @@ from importlib import import_module
 from types import ModuleType
 
 # The native module calls these, and must not have to import them on a thread that is being shut down.
-from . import _arrays, _memory, _progress  # noqa: F401
+from . import _arrays, _bits, _memory, _progress  # noqa: F401
 from ._rnnd import (
     Filter,
     Index,

@@ -1,0 +1,113 @@
+//! Measuring a search's best candidates again on the rows that the index has only a rounded or cheap form of.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use rnnd::__private::{Searchable, candidates_for, candidates_for_cheap_form, remeasure};
+use rnnd::limits::MAX_K;
+use rnnd::{Answers, Error, Key, KeyKind, Metric, Rows};
+
+use crate::console::{About, Failure, Outcome};
+use crate::options::{Reading, from_one_to, noted};
+
+#[derive(clap::Args)]
+pub struct OriginalFlags {
+    /// Measure the best candidates again on these rows, of which the index has a rounded or cheaper form
+    #[arg(long, value_name = "FILE")]
+    originals: Option<PathBuf>,
+    /// The queries in the form of those rows, if that differs from the index's
+    #[arg(long, value_name = "FILE", requires = "originals")]
+    original_queries: Option<PathBuf>,
+    /// The metric for those rows [default: the index's]
+    #[arg(long, value_name = "METRIC", requires = "originals")]
+    original_metric: Option<Metric>,
+    /// How many candidates to measure again [default: twice k, or for another form 8 k + 120]
+    #[arg(long, value_name = "N", requires = "originals", value_parser = from_one_to(MAX_K))]
+    candidates: Option<usize>,
+}
+
+impl OriginalFlags {
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.originals.iter().chain(&self.original_queries)
+    }
+
+    /// Reads the files, if there are any, for a search of `index` for `k` neighbours.
+    pub fn read(&self, reading: &Reading, index: &dyn Searchable, k: usize) -> Outcome<Option<Originals<'_>>> {
+        let Some(path) = self.originals.as_deref() else { return Ok(None) };
+        let is_other_form = self.original_queries.is_some() || self.original_metric.is_some();
+        if index.metric().is_for_bits() && self.original_queries.is_some() && self.original_metric.is_none() {
+            return Err(Failure::Usage(
+                "the index measures bits; say how the originals are measured with --original-metric".into(),
+            ));
+        }
+        if self.candidates.is_some_and(|candidates| candidates < k) {
+            return Err(Failure::Usage(format!("--candidates must be at least k, which is {k}")));
+        }
+        let metric = self.original_metric.unwrap_or(index.metric());
+        let reader = reading.dialect().bits(metric.is_for_bits());
+        let read_queries = |path: &Path| noted(reader.read_queries([path])?).rows.for_metric(metric).about(path);
+        Ok(Some(Originals {
+            path,
+            rows: noted(reader.read([path])?).into_keyed_rows().for_metric(metric).about(path)?,
+            queries: self.original_queries.as_deref().map(read_queries).transpose()?,
+            other_metric: is_other_form.then_some(metric),
+            candidates: self.candidates.unwrap_or(if is_other_form {
+                candidates_for_cheap_form(k)
+            } else {
+                candidates_for(k)
+            }),
+        }))
+    }
+}
+
+pub struct Originals<'a> {
+    path: &'a Path,
+    rows: Rows<'static>,
+    queries: Option<Rows<'static>>,
+    /// Set unless the originals are the very rows that the index has rounded, which is then checked.
+    other_metric: Option<Metric>,
+    pub candidates: usize,
+}
+
+impl Originals<'_> {
+    /// Whether they are measured otherwise than the index's rows.
+    pub fn have_other_form(&self) -> bool {
+        self.other_metric.is_some()
+    }
+
+    /// The `answers` to `queries` with their true distances, and only the hits that `keep` accepts by place and distance.
+    pub fn remeasure(
+        &self,
+        index: &dyn Searchable,
+        queries: &Rows<'_>,
+        answers: &Answers,
+        keep: impl Fn(usize, f32) -> bool,
+    ) -> Outcome<Answers> {
+        let queries = self.queries.as_ref().unwrap_or(queries);
+        if queries.len() != answers.len() {
+            let (count, wanted) = (queries.len(), answers.len());
+            return Err(Failure::Refused(format!("there are {count} original queries for {wanted} queries")));
+        }
+        let key = |row: usize| match index.key_kind() {
+            KeyKind::Number => Key::Number(self.rows.id(row).unwrap_or(row as u64)),
+            _ => Key::Text(self.rows.label(row).unwrap_or_default()),
+        };
+        let places = HashMap::<_, _>::from_iter((0..self.rows.len()).map(|row| (key(row), row)));
+        let original = |id: u64| {
+            let key = index.key(id).ok_or(Error::UnknownId(id))?;
+            let row = places.get(&key).and_then(|&row| self.rows.get(row));
+            row.ok_or_else(|| Error::Invalid(format!("it has no row with the key {key}")))
+        };
+        let one = |(at, hits): (usize, &[rnnd::Hit])| {
+            let (query, mut hits) = (queries.get(at).unwrap_or_default(), hits.to_vec());
+            match self.other_metric {
+                Some(metric) => metric.rerank(&query, &mut hits, original),
+                None => remeasure(index, &query, &mut hits, original),
+            }
+            .about(self.path)?;
+            hits.truncate((0..hits.len()).take_while(|&place| keep(place, hits[place].distance)).count());
+            Ok(hits)
+        };
+        answers.iter().enumerate().map(one).collect()
+    }
+}

@@ -1,0 +1,80 @@
+//! Measuring a search's best candidates again on the rows that the index has only a rounded or cheap form of.
+
+use pyo3::prelude::*;
+use rnnd::__private::{Searchable, candidates_for, candidates_for_cheap_form, remeasure};
+use rnnd::{ElementType, Hit, Metric};
+
+use crate::arrays::Array;
+use crate::calling::{call, helper};
+use crate::error::{Result, invalid, optional_count};
+use crate::keys::key_array;
+use crate::searching::Found;
+
+type Object<'a, 'py> = &'a Bound<'py, PyAny>;
+
+pub struct Originals<'a, 'py> {
+    /// An array or a function that gives the rows of some keys.
+    rows: Object<'a, 'py>,
+    queries: Option<Array>,
+    /// Set unless the originals are the very rows that the index has rounded, which is then checked.
+    other_metric: Option<Metric>,
+    /// How many hits a search must find for each query.
+    pub candidates: usize,
+}
+
+impl<'a, 'py> Originals<'a, 'py> {
+    /// Takes the arguments of a search of `index` for `k` neighbours. Returns `None` if there are no `rows`.
+    pub fn new(
+        index: &dyn Searchable,
+        k: usize,
+        [rows, queries]: [Option<Object<'a, 'py>>; 2],
+        metric: Option<&str>,
+        candidates: Option<i64>,
+    ) -> Result<Option<Self>> {
+        let is_other_form = queries.is_some() || metric.is_some();
+        let Some(rows) = rows else {
+            if is_other_form || candidates.is_some() {
+                return Err(invalid("original_queries, original_metric and candidates need originals"));
+            }
+            return Ok(None);
+        };
+        if index.metric().is_for_bits() && queries.is_some() && metric.is_none() {
+            return Err(invalid("the index measures bits; say how the originals are measured with original_metric"));
+        }
+        let metric = metric.map_or(Ok(index.metric()), str::parse)?;
+        let usual = if is_other_form { candidates_for_cheap_form(k) } else { candidates_for(k) };
+        let candidates = optional_count("candidates", candidates)?.unwrap_or(usual);
+        if candidates < k {
+            return Err(invalid(format!("candidates must be at least k, which is {k}")));
+        }
+        let queries = queries.map(|queries| Array::under(metric, queries, Some(ElementType::F32))).transpose()?;
+        Ok(Some(Self { rows, queries, other_metric: is_other_form.then_some(metric), candidates }))
+    }
+
+    /// The best `k` of the hits that were `found` for each of the `queries`, by their distances on the originals.
+    pub fn remeasure(&self, index: &dyn Searchable, queries: &Array, found: &Found, k: usize) -> Result<Found> {
+        let (py, queries) = (self.rows.py(), self.queries.as_ref().unwrap_or(queries).rows()?);
+        let (take, count) = (helper(py, "rnnd._arrays", "take_originals")?, found.lists().count());
+        if queries.len() != count {
+            return Err(invalid(format!("there are {} original_queries for {count} queries", queries.len())));
+        }
+        let one = |(at, hits): (usize, &[Hit])| {
+            let (query, mut hits) = (queries.get(at).unwrap_or_default(), hits.to_vec());
+            if !hits.is_empty() {
+                let keys = key_array(py, index, hits.iter().map(|hit| hit.id), &[hits.len()])?;
+                let metric = self.other_metric.unwrap_or(index.metric());
+                let array = Array::under(metric, &call(&take, (self.rows, keys))?, Some(ElementType::F32))?;
+                let (rows, mut positions) = (array.rows()?, 0..);
+                let missing = || invalid("there must be one original for each key");
+                let next = |_| positions.next().and_then(|row| rows.get(row)).ok_or_else(missing);
+                match self.other_metric {
+                    Some(metric) => metric.rerank(&query, &mut hits, next),
+                    None => remeasure(index, &query, &mut hits, next),
+                }?;
+            }
+            hits.truncate(k);
+            py.check_signals().map(|()| hits).map_err(Into::into)
+        };
+        Ok(Found::Many(vec![found.lists().enumerate().map(one).collect::<Result<_>>()?]))
+    }
+}
