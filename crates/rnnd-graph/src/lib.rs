@@ -19,7 +19,8 @@
 //! # Ok::<(), rnnd_graph::Error>(())
 //! ```
 //!
-//! [`Queries`] searches rows that are not one slice, and several graphs at once. [`Graph::write_to`] stores a graph,
+//! [`Queries`] searches rows that are not one slice, and several graphs at once, and a [`Cursor`] gives their rows a
+//! page at a time. [`Graph::write_to`] stores a graph,
 //! and [`Graph::from_shared`] opens it in place. [`Adjacency`] holds the edges while you build a graph of your own from
 //! many threads.
 //!
@@ -52,7 +53,7 @@ pub use csr::{Csr, CsrLayer};
 pub use filter::{Filter, RowSet};
 pub use graph::Graph;
 pub use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result, Row, RowSource};
-pub use search::{CodedPoints, Found, Neighbor, Queries, Scope, Scratch, Search, default_beam};
+pub use search::{CodedPoints, Cursor, Found, NO_GROUP, Neighbor, Queries, Scope, Scratch, Search, default_beam};
 pub use stats::Stats;
 pub use stored::{BorrowedGraph, StoredSize};
 

@@ -34,7 +34,7 @@ impl ListScan {
             query.set(space.isa, space.metric, Matrix::new(&values, values.len())?, 0, goal)?;
             query.restart(goal);
         }
-        let selection = Selection { filter: None, allow: None, allow_share: None, weight: 1.0, keys, first_key: 0 };
+        let selection = Selection { keys, ..Selection::default() };
         let scan = Scan { space, parts: None, selection: &selection, allowed: listed.len() as f64, budget: u64::MAX };
         let is_open = |query: &Query| !query.is_zero(space.metric);
         let is_tiled = self.queries.iter().filter(|query| is_open(query)).count() >= TILED_FROM.0;

@@ -119,7 +119,7 @@ impl<'a> Scan<'a> {
                     for &row in block.iter().filter(|&&row| is_zero || space.is_zero(row)) {
                         query
                             .best
-                            .offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.keyed(row)));
+                            .offer(space.metric.distance_to_zero(), std::iter::once_with(|| selection.named(row)));
                     }
                 }
             }
@@ -147,7 +147,7 @@ impl<'a> Scan<'a> {
         rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.rows.len())).next()));
         let Query { point, best, distance_evals, .. } = query;
         point.measure(*space, rows, |at, distance| {
-            best.offer(distance, allowed(rows[at]).map(|row| selection.keyed(row)))
+            best.offer(distance, allowed(rows[at]).map(|row| selection.named(row)))
         });
         *distance_evals += rows.len() as u64;
     }
@@ -158,7 +158,7 @@ impl<'a> Scan<'a> {
         let mut distance = 0.0;
         self.space.measure(point.values(), &[row], |_, measured| distance = measured);
         let is_wanted = distance <= best.bound();
-        best.offer(distance, std::iter::once_with(|| self.selection.keyed(row)));
+        best.offer(distance, std::iter::once_with(|| self.selection.named(row)));
         best.tighten();
         is_wanted
     }
@@ -166,7 +166,7 @@ impl<'a> Scan<'a> {
     #[inline]
     fn measure(&self, Query { point, best, .. }: &mut Query, rows: &[u32]) {
         self.space.measure(point.values(), rows, |at, distance| {
-            best.offer(distance, std::iter::once_with(|| self.selection.keyed(rows[at])))
+            best.offer(distance, std::iter::once_with(|| self.selection.named(rows[at])))
         });
     }
 }

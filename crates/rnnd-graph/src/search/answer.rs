@@ -30,7 +30,7 @@ pub(super) fn answer<'q>(
     earlier_query.map_or(Ok(()), |last| finish(context, last, earlier_rerank, walk))
 }
 
-enum Verdict {
+pub(super) enum Verdict {
     Trusted,
     /// With the attempt to make next; `None` for an exact scan.
     Doubted(Option<Attempt>),
@@ -59,9 +59,10 @@ fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &
     }
 }
 
-fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, shortlist, .. }: &Rerank) -> Verdict {
+pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, shortlist, .. }: &Rerank) -> Verdict {
     let (Context { request, plan, .. }, is_walk) = (context, attempt.route == Route::Walk);
-    let has_too_few = matches!(request.goal, Goal::Nearest(k) if query.best.len() + query.result.len() < k);
+    let has_too_few =
+        matches!(request.goal, Goal::Nearest(_)) && query.best.len() + query.result.len() < query.best.wanted();
     // A vertex nearer than the middle of the usual places may be the query itself, and says nothing of its region.
     let is_stranded = has_too_few || shortlist.lies_beyond_a_gap(LEAST_PLACES / 2, attempt.tactics.least_gap);
     let (harder, cost) = if shortlist.is_cut_short || is_walk && is_stranded {

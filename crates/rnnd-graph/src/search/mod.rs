@@ -7,6 +7,8 @@ mod answer;
 mod best;
 mod collectors;
 mod cost;
+mod cursor;
+mod groups;
 mod plan;
 mod queries;
 mod query;
@@ -26,6 +28,8 @@ use rnnd_support::{OutOfMemory, reserve};
 
 use self::answer::answer;
 pub use self::best::Best;
+pub use self::cursor::Cursor;
+pub use self::groups::NO_GROUP;
 use self::plan::Plan;
 pub use self::queries::Queries;
 pub(crate) use self::query::Query;
@@ -50,7 +54,9 @@ const HUGE: usize = 1 << 14;
 pub struct Neighbor {
     /// Its number in its graph, from 0.
     pub row: u32,
-    /// That number, unless its graph's [`Scope`] says otherwise.
+    /// Which graph it is in. Graphs count from 0, in the order that they were given to [`Queries::search`].
+    pub graph: usize,
+    /// The row's number, counted on from the rows of the earlier graphs, unless its graph's [`Scope`] gives keys.
     pub key: u64,
     /// Its true distance from the query.
     pub distance: f32,
@@ -102,6 +108,16 @@ impl Context<'_> {
             && (self.selection.allow.is_none() || has_allowed_row())
     }
 
+    /// The group of a vertex's first allowed row, and whether the vertex has other rows, whose groups may differ.
+    fn group_of(&self, vertex: u32) -> (u64, bool) {
+        let first = self.first_row(vertex);
+        if self.parts.copies(first).nth(1).is_none() {
+            return (self.selection.group(first), false);
+        }
+        let allowed = self.parts.copies(first).find(|&row| self.selection.allows(row));
+        (self.selection.group(allowed.unwrap_or(first)), true)
+    }
+
     /// The distances that `query` may still compute.
     #[inline(always)]
     fn budget_left(&self, query: &Query) -> u64 {
@@ -134,14 +150,17 @@ impl fmt::Debug for Scratch {
 
 impl Scratch {
     #[inline]
-    fn set_queries(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, goal: Goal) -> Result<()> {
+    fn set_queries(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, request: &Request) -> Result<()> {
         self.shrink();
         self.count = 0;
         if let Some(more @ 1..) = queries.len().checked_sub(self.queries.len()) {
             reserve(&mut self.queries, more)?;
             self.queries.resize_with(queries.len(), Query::default);
         }
-        (0..queries.len()).try_for_each(|at| self.queries[at].set(isa, metric, queries, at, goal))?;
+        for (at, query) in self.queries.iter_mut().enumerate().take(queries.len()) {
+            query.set(isa, metric, queries, at, request.goal)?;
+            query.limit_groups(request.per_group);
+        }
         self.count = queries.len();
         Ok(())
     }
@@ -169,7 +188,7 @@ impl Scratch {
             query.restart(request.goal);
             query.point.adapt(space);
         }
-        let parts = selection.graph(parts);
+        let parts = selection.parts(parts);
         if let Some(parts) = parts {
             let plan = Plan::new(space, parts, request, selection);
             self.walk(&Context { space, parts, request, selection, plan })?;
@@ -184,10 +203,7 @@ impl Scratch {
     /// Answers the queries that are better walked than scanned.
     fn walk(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
         let (Some(attempt), queries) = (context.plan.first(), &mut self.queries[..self.count]) else { return Ok(()) };
-        let walk = match &mut self.walk {
-            Some(walk) => walk,
-            none => none.insert(Walk::new()?),
-        };
+        let walk = Walk::get_or_make(&mut self.walk)?;
         let coding = &context.parts.coding;
         self.coder.code(context.space.isa, &coding.codec, Some(&coding.form), queries)?;
         let queries = queries.iter_mut().filter(|query| !query.is_zero(context.space.metric));

@@ -54,6 +54,8 @@ pub(super) struct Attempt {
     /// Whether the beam is at least the default. Such a search also guards against faults that harm only a few queries,
     /// which would cost a narrow beam too much of its time.
     pub is_thorough: bool,
+    /// Whether the walk is a cursor's, which must remember all that it meets.
+    pub is_resumable: bool,
     pub expected_hops: usize,
     distances_per_hop: f64,
     /// The standard errors by which an estimate is allowed to be too high.
@@ -372,6 +374,11 @@ impl<'a> Plan<'a> {
         let wide_part =
             if self.tactics.has_local_optima { self.beam } else { self.beam.saturating_sub(self.usual_beam) };
         ((spare + LEAST_PLACES) / PLACES_PER_SAFEGUARD).max(wide_part / 3).max(1)
+    }
+
+    /// Whether many of the graph's rows are not allowed.
+    pub fn is_filtered(&self) -> bool {
+        self.share < 0.5
     }
 
     /// What a scan would count as distances.

@@ -7,8 +7,9 @@ use rnnd_distance::internal::same_dim;
 use rnnd_distance::{Error, ErrorKind, Isa, Matrix, Metric, Result, RowSource};
 use rnnd_support::ExactFloats;
 
+use super::cursor::Pages;
 use super::request::{Request, Search};
-use super::scope::Scope;
+use super::scope::{Scope, Searched};
 use super::scorers::BATCH;
 use super::{Found, Scratch};
 use crate::graph::Graph;
@@ -34,9 +35,9 @@ pub struct Queries<'s> {
     pub(super) metric: Metric,
     pub(super) dim: usize,
     request: Request,
-    /// Those of the graphs searched so far.
-    rows: u64,
-    vertices: u64,
+    searched: Searched,
+    /// Set if the query is a [`Cursor`](super::Cursor)'s, whose own state then takes the place of the scratch.
+    pages: Option<&'s mut Pages>,
 }
 
 impl Scratch {
@@ -44,24 +45,35 @@ impl Scratch {
     /// [`Scope`] of one graph. A few dozen queries at a time go faster than one, and each gets what it would get alone.
     #[inline]
     pub fn start(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
-        if search.filter.is_some() || search.only.is_some() {
-            return Err(ErrorKind::Mismatch.invalid("a filter is for one graph; give it to the scope of that one"));
-        }
-        self.start_at(0, metric, queries, search.request)
+        self.start_at(0, metric, queries, search.for_several_graphs()?)
     }
 
     /// `first` is the position of the first query, for errors.
     #[inline]
-    fn start_at(&mut self, first: usize, metric: Metric, queries: Matrix<'_>, request: Request) -> Result<Queries<'_>> {
+    pub(super) fn start_at(
+        &mut self,
+        first: usize,
+        metric: Metric,
+        queries: Matrix<'_>,
+        request: Request,
+    ) -> Result<Queries<'_>> {
         let _floats = ExactFloats::enter();
         request.check()?;
-        self.set_queries(Isa::current()?, metric, queries, request.goal).map_err(|mut error| {
+        self.set_queries(Isa::current()?, metric, queries, &request).map_err(|mut error| {
             if let Error::NotFinite { row, .. } | Error::TooLong { row } = &mut error {
                 *row += first;
             }
             error
         })?;
-        Ok(Queries { scratch: self, metric, dim: queries.dim(), request, rows: 0, vertices: 0 })
+        Ok(Queries { scratch: self, metric, dim: queries.dim(), request, searched: Searched::default(), pages: None })
+    }
+}
+
+impl<'s> Queries<'s> {
+    /// A cursor's query, with an idle `scratch`.
+    pub(super) fn of_cursor(scratch: &'s mut Scratch, pages: &'s mut Pages) -> Self {
+        let (metric, dim, request) = (pages.metric, pages.query.len(), pages.request);
+        Self { scratch, metric, dim, request, searched: Searched::default(), pages: Some(pages) }
     }
 }
 
@@ -82,9 +94,12 @@ impl Queries<'_> {
     pub fn search_rows(&mut self, graph: &Graph, rows: RowAccess<'_>, scope: &Scope<'_>) -> Result<()> {
         let (space, _floats) = (graph.checked.space(rows)?, ExactFloats::enter());
         self.check(graph.metric(), graph.dim())?;
-        let selection = scope.selection(graph, self.rows, self.vertices)?;
-        (self.rows, self.vertices) = (self.rows + graph.len() as u64, self.vertices + graph.vertices() as u64);
-        self.scratch.answer(space, graph.parts.as_ref(), &self.request, &selection)
+        let selection = scope.selection(graph, self.searched)?;
+        self.searched.add(graph);
+        match &mut self.pages {
+            Some(pages) => pages.advance(graph, space, selection),
+            None => self.scratch.answer(space, graph.parts.as_ref(), &self.request, &selection),
+        }
     }
 
     #[inline]

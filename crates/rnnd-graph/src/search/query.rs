@@ -36,6 +36,8 @@ pub(crate) struct Query {
     /// The best rows of the graph being searched, and of those searched before it.
     pub best: Best,
     pub result: Best,
+    /// The most rows of one group in the answer, if there is such a limit.
+    per_group: Option<usize>,
     pub distance_evals: u64,
     /// Whether `best` is final.
     pub answered: bool,
@@ -50,10 +52,22 @@ impl Query {
         let values = self.point.reset(queries.dim())?;
         queries.widen(position, values);
         self.length = metric.prepare(isa, values, position)?;
+        self.forget(goal);
+        (self.codec, self.distance_evals, self.ran_out, self.per_group) = (0, 0, false, None);
+        Ok(())
+    }
+
+    /// Forgets what all graphs have given, and looks for another `goal`.
+    #[inline]
+    pub(super) fn forget(&mut self, goal: Goal) {
         self.result.reset(goal, f64::INFINITY);
         self.earlier.clear();
-        (self.codec, self.distance_evals, self.ran_out) = (0, 0, false);
-        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn limit_groups(&mut self, per_group: Option<usize>) {
+        self.per_group = per_group;
+        self.result.limit_groups(per_group);
     }
 
     #[inline]
@@ -84,7 +98,8 @@ impl Query {
     /// Whether the estimates of an `attempt` are too coarse to have led it to the nearest rows.
     pub(super) fn is_blurred(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
         let radius = self.radius(context, attempt);
-        let is_blurred = || with_collector!(None, radius, |collector| collector.is_blurred(shortlist, self.errors));
+        let is_blurred =
+            || with_collector!(None, None, radius, |collector| collector.is_blurred(shortlist, self.errors));
         let falls_short = || attempt.is_thorough && radius.is_none() && self.beam_ends_too_soon(shortlist);
         attempt.origin.is_none() && !attempt.tactics.is_exact && (is_blurred() || falls_short())
     }
@@ -101,6 +116,7 @@ impl Query {
     #[inline]
     pub fn restart(&mut self, goal: Goal) {
         self.best.reset(goal, self.result.bound());
+        self.best.limit_groups(self.per_group);
         self.answered = false;
     }
 
@@ -113,7 +129,8 @@ impl Query {
     /// Keeps the `distances` of the best candidates of an `attempt`, which those of the next graph have to beat.
     #[inline]
     pub(super) fn remember(&mut self, goal: Goal, attempt: &Attempt, distances: &[f32]) -> Result<(), OutOfMemory> {
-        if matches!(goal, Goal::Within(_)) {
+        // A group may have rows in several graphs, and would then fill several places of the next graph's beam.
+        if matches!(goal, Goal::Within(_)) || self.per_group.is_some() {
             return Ok(());
         }
         let units = self.biased_units(attempt);
@@ -134,7 +151,7 @@ impl Query {
     #[inline]
     pub fn conclude(&mut self, space: Space<'_>, parts: &Parts, selection: &Selection<'_>) {
         let zeros = parts.zeros.iter().filter(|&&row| (row as usize) < space.rows.len() && selection.allows(row));
-        self.best.offer(space.metric.distance_to_zero(), zeros.map(|&row| selection.keyed(row)));
+        self.best.offer(space.metric.distance_to_zero(), zeros.map(|&row| selection.named(row)));
         self.answered = true;
     }
 

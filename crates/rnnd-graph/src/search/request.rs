@@ -30,11 +30,13 @@ pub(crate) struct Request {
     pub exact: bool,
     /// Distances that a query may compute.
     pub budget: u64,
+    /// The most rows of one group in an answer.
+    pub per_group: Option<usize>,
 }
 
 impl Request {
     pub fn new(goal: Goal) -> Self {
-        Self { goal, beam: None, max_degree: None, exact: false, budget: u64::MAX }
+        Self { goal, beam: None, max_degree: None, exact: false, budget: u64::MAX, per_group: None }
     }
 
     #[inline]
@@ -45,6 +47,7 @@ impl Request {
             Goal::Within(_) => {}
         }
         in_range("the beam", self.beam.unwrap_or(1), MAX_BEAM)?;
+        in_range("the number of rows for each group", self.per_group.unwrap_or(1), MAX_K)?;
         match (self.max_degree, self.budget) {
             (Some(0), _) => Err(ErrorKind::OutOfRange.invalid("the degree limit must be at least 1")),
             (_, 0) => Err(ErrorKind::OutOfRange.invalid("the budget must be at least 1")),
@@ -58,19 +61,24 @@ impl Request {
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
     pub(super) request: Request,
-    pub(super) filter: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
-    pub(super) only: Option<&'a Filter>,
+    filter: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
+    only: Option<&'a Filter>,
+    groups: Option<&'a (dyn Fn(u32) -> u64 + Sync)>,
 }
 
 impl<'a> Search<'a> {
+    fn new(goal: Goal) -> Self {
+        Self { request: Request::new(goal), filter: None, only: None, groups: None }
+    }
+
     /// The `k` nearest rows, or all that are allowed if those are fewer.
     pub fn nearest(k: usize) -> Self {
-        Self { request: Request::new(Goal::Nearest(k)), filter: None, only: None }
+        Self::new(Goal::Nearest(k))
     }
 
     /// All rows at a distance of at most `radius`, in the metric's own terms: for L2, squared.
     pub fn within(radius: f32) -> Self {
-        Self { request: Request::new(Goal::Within(radius)), filter: None, only: None }
+        Self::new(Goal::Within(radius))
     }
 
     /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less. The default is
@@ -113,6 +121,40 @@ impl<'a> Search<'a> {
         self
     }
 
+    /// Returns at most this many `rows` of each [group](Self::groups): the nearest ones. The beam then counts only those, so
+    /// one huge group near the query does not hide the others.
+    ///
+    /// ```
+    /// use rnnd_graph::{Graph, Matrix, Metric, Scratch, Search};
+    ///
+    /// let chunks = Matrix::new(&[0.0f32, 1.0, 2.0, 3.0], 1)?;
+    /// let document_of = |row: u32| u64::from(row / 3);
+    /// let (graph, mut scratch) = (Graph::without_edges(&chunks, Metric::L2)?, Scratch::default());
+    /// let found = graph.search(chunks, &[0.0], &Search::nearest(2).per_group(1).groups(&document_of), &mut scratch)?;
+    /// assert!(found.neighbors().map(|neighbor| neighbor.row).eq([0, 3]));
+    /// # Ok::<(), rnnd_graph::Error>(())
+    /// ```
+    pub fn per_group(mut self, rows: usize) -> Self {
+        self.request.per_group = Some(rows);
+        self
+    }
+
+    /// Gives each row's group, as [`Scope::groups`] does where several graphs are searched.
+    pub fn groups(mut self, group_of_row: &'a (dyn Fn(u32) -> u64 + Sync)) -> Self {
+        self.groups = Some(group_of_row);
+        self
+    }
+
+    /// The settings, unless the search has any that belong to one graph.
+    #[inline]
+    pub(super) fn for_several_graphs(&self) -> Result<Request> {
+        if self.filter.is_some() || self.only.is_some() || self.groups.is_some() {
+            let problem = "a filter is for one graph, and so are groups; give them to the scope of that one";
+            return Err(ErrorKind::Mismatch.invalid(problem));
+        }
+        Ok(self.request)
+    }
+
     /// Refuses settings that are out of range, as any search with them would.
     #[inline]
     pub fn check(&self) -> Result<()> {
@@ -121,7 +163,8 @@ impl<'a> Search<'a> {
 
     #[inline]
     pub(super) fn scope(&self) -> Scope<'a> {
-        Scope { filter: self.only, allow: self.filter.map(|allow| allow as _), ..Scope::default() }
+        let (allow, groups) = (self.filter.map(|allow| allow as _), self.groups.map(|groups| groups as _));
+        Scope { filter: self.only, allow, groups, ..Scope::default() }
     }
 }
 

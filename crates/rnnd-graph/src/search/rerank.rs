@@ -69,12 +69,23 @@ pub(super) struct Rerank {
 impl Rerank {
     /// Takes the candidates of a `walk` that has ended, and chooses the first round.
     pub fn start(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
+        self.round = 0..0;
+        self.go_on(context, walk)
+    }
+
+    /// [`Self::start`] for a `walk` that has gone deeper. The candidates of all earlier rounds stay measured.
+    pub fn go_on(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
         std::mem::swap(&mut self.shortlist, &mut walk.frontier.shortlist);
         let (count, shortlist) = (walk.attempt.always_reranked(), &mut self.shortlist);
         shortlist.allowed.merge_waiting();
         shortlist.own.merge_waiting();
         let last = shortlist.allowed.distance_at(count.min(shortlist.rule.kept));
-        (self.attempt, self.round) = (walk.attempt, shortlist.select(0, last, 0.0, count + shortlist.uncounted));
+        let mut most = count + shortlist.uncounted;
+        if shortlist.counts_groups() {
+            shortlist.drop_outdone();
+            most = usize::MAX;
+        }
+        (self.attempt, self.round) = (walk.attempt, shortlist.select(self.round.end, last, 0.0, most));
         self.list_rows(context)
     }
 
@@ -110,7 +121,7 @@ impl Rerank {
         let mut offer = |at: usize, distance: f64| {
             errors.add(candidates[at].distance - units.of(distance), candidates[at].error);
             let allowed = parts.copies(self.rows[at]).filter(|&row| selection.allows(row));
-            best.offer(distance, allowed.map(|row| selection.keyed(row)));
+            best.offer(distance, allowed.map(|row| selection.named(row)));
         };
         if self.attempt.tactics.is_exact {
             candidates.iter().enumerate().for_each(|(at, scored)| offer(at, scored.distance.into()));

@@ -8,6 +8,23 @@ use super::selection::Selection;
 use crate::filter::Filter;
 use crate::graph::{Graph, check_keys};
 
+/// The totals of the graphs that some queries have been put to so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Searched {
+    graphs: u32,
+    rows: u64,
+    vertices: u64,
+}
+
+impl Searched {
+    #[inline]
+    pub fn add(&mut self, graph: &Graph) {
+        self.graphs = self.graphs.saturating_add(1);
+        self.rows += graph.len() as u64;
+        self.vertices += graph.vertices() as u64;
+    }
+}
+
 /// Which of one graph's rows [`Queries::search`](crate::Queries::search) may return, and under which keys. By default
 /// all of them, numbered on from the rows of the graphs searched before.
 #[must_use]
@@ -18,6 +35,7 @@ pub struct Scope<'a> {
     pub(super) allow_share: Option<f64>,
     pub(super) keys: Option<&'a [u64]>,
     pub(super) weight: Option<f64>,
+    pub(super) groups: Option<&'a dyn Fn(u32) -> u64>,
 }
 
 impl<'a> Scope<'a> {
@@ -44,16 +62,22 @@ impl<'a> Scope<'a> {
         Self { keys: Some(keys), ..self }
     }
 
+    /// Gives each row's group, such as its document, for a search that wants [a few of each](crate::Search::per_group). A
+    /// group has the same number in all graphs. A row of [`NO_GROUP`](crate::NO_GROUP) counts alone, as all do by default.
+    pub fn groups(self, group_of_row: &'a dyn Fn(u32) -> u64) -> Self {
+        Self { groups: Some(group_of_row), ..self }
+    }
+
     /// The share of the answer that this graph is expected to hold, from 0 to 1. The less it is, the sooner the
     /// earlier graphs' rows end its search. By default it is its share of the vertices searched so far.
     pub fn weight(self, weight: f64) -> Self {
         Self { weight: Some(weight), ..self }
     }
 
-    /// For `graph`, after others with this many rows and vertices.
+    /// The rows of `graph` that this scope selects, after the `earlier` graphs have been searched.
     #[inline]
-    pub(super) fn selection(&self, graph: &Graph, rows_before: u64, vertices_before: u64) -> Result<Selection<'a>> {
-        let Self { filter, allow, allow_share, keys, weight } = *self;
+    pub(super) fn selection(&self, graph: &Graph, earlier: Searched) -> Result<Selection<'a>> {
+        let Self { filter, allow, allow_share, keys, weight, groups } = *self;
         filter.map_or(Ok(()), |filter| filter.check(graph))?;
         check_keys(keys.unwrap_or_default(), graph.len())?;
         if !allow_share.iter().chain(&weight).all(|share| (0.0..=1.0).contains(share)) {
@@ -64,9 +88,11 @@ impl<'a> Scope<'a> {
             filter,
             allow,
             allow_share,
-            weight: weight.unwrap_or_else(|| vertices / (vertices + vertices_before as f64)),
+            weight: weight.unwrap_or_else(|| vertices / (vertices + earlier.vertices as f64)),
             keys: keys.unwrap_or_default(),
-            first_key: keys.map_or(rows_before, |_| 0),
+            first_key: keys.map_or(earlier.rows, |_| 0),
+            groups,
+            graph: earlier.graphs,
         })
     }
 }

@@ -2,11 +2,13 @@
 
 use rnnd_support::random;
 
+use super::best::NamedRow;
+use super::groups::NO_GROUP;
 use crate::filter::{AllowedVertices, Filter, Guide};
 use crate::parts::Parts;
 
 /// A row must pass both `filter` and `allow`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Selection<'a> {
     pub filter: Option<&'a Filter>,
     pub allow: Option<&'a dyn Fn(u32) -> bool>,
@@ -17,12 +19,16 @@ pub(crate) struct Selection<'a> {
     /// Each row's key, which breaks ties. If there are none, they count on from `first_key`.
     pub keys: &'a [u64],
     pub first_key: u64,
+    /// Each row's group, if rows have any.
+    pub groups: Option<&'a dyn Fn(u32) -> u64>,
+    /// The graph's number among those that are searched.
+    pub graph: u32,
 }
 
 impl<'a> Selection<'a> {
     /// The graph to search in place of the rows' `usual` one.
     #[inline]
-    pub(crate) fn graph(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
+    pub(crate) fn parts(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
         match self.filter.map(|filter| &filter.guide) {
             None | Some(Guide::Vertices(_)) => usual,
             Some(Guide::None) => None,
@@ -88,7 +94,13 @@ impl<'a> Selection<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn keyed(&self, row: u32) -> (u32, u64) {
-        (row, self.keys.get(row as usize).copied().unwrap_or(self.first_key + u64::from(row)))
+    pub(crate) fn group(&self, row: u32) -> u64 {
+        self.groups.map_or(NO_GROUP, |group| group(row))
+    }
+
+    #[inline(always)]
+    pub(crate) fn named(&self, row: u32) -> NamedRow {
+        let key = self.keys.get(row as usize).copied().unwrap_or(self.first_key + u64::from(row));
+        NamedRow { row, graph: self.graph, key, group: self.group(row) }
     }
 }

@@ -41,6 +41,12 @@ pub(super) trait Collector: Copy {
     /// Whether a vertex has a row that may be returned.
     fn allows(self, vertex: u32) -> bool;
 
+    /// What tells each vertex's group, if only a few vertices of each group take a place in the beam.
+    #[inline(always)]
+    fn grouping(&self) -> Option<&Context<'_>> {
+        None
+    }
+
     /// The distance up to which rows are wanted, as far as the estimates tell.
     fn target(self, shortlist: &Shortlist) -> f32;
 
@@ -52,7 +58,7 @@ pub(super) trait Collector: Copy {
 
     #[inline(always)]
     fn interest(self, shortlist: &Shortlist) -> Interest {
-        let bound = larger(shortlist.bound(), shortlist.allowed.bound());
+        let bound = larger(shortlist.listing_bound(), shortlist.allowed.bound());
         Interest { bound, target: self.target(shortlist), caution: shortlist.caution }
     }
 
@@ -67,24 +73,30 @@ pub(super) trait Collector: Copy {
         let is_near = distance < shortlist.allowed.bound();
         let is_in_reach = distance - shortlist.caution * error <= self.target(shortlist);
         let is_kept = (is_near | is_in_reach) && self.allows(vertex);
-        if is_kept {
+        if let (true, Some(context)) = (is_kept, self.grouping()) {
+            shortlist.keep_in_group(simd, scored, context.group_of(vertex));
+        } else if is_kept {
             shortlist.candidates.push(scored);
             if is_in_reach && !Self::COUNTS_ALL {
                 shortlist.uncounted += 1;
             } else if is_near {
                 shortlist.allowed.insert(simd, distance);
             }
+        } else if distance < shortlist.horizon && !(is_near | is_in_reach) {
+            shortlist.deferred.push(scored);
         }
         shortlist.update_bound();
         is_own_best | (is_kept & is_near)
     }
 }
 
-/// Collects the nearest vertices.
+/// Collects the nearest vertices, or the nearest few of each group.
 #[derive(Clone, Copy)]
 pub(super) struct Nearest<'a> {
     /// What tells whether a vertex is allowed; `None` if all are.
     pub filter: Option<&'a Context<'a>>,
+    /// What tells a vertex's group; `None` if every vertex counts alone.
+    pub groups: Option<&'a Context<'a>>,
 }
 
 impl Collector for Nearest<'_> {
@@ -93,6 +105,11 @@ impl Collector for Nearest<'_> {
     #[inline(always)]
     fn allows(self, vertex: u32) -> bool {
         self.filter.is_none_or(|context| context.allows(vertex))
+    }
+
+    #[inline(always)]
+    fn grouping(&self) -> Option<&Context<'_>> {
+        self.groups
     }
 
     #[inline(always)]
@@ -123,7 +140,7 @@ impl Collector for Within<'_> {
 
     #[inline(always)]
     fn allows(self, vertex: u32) -> bool {
-        Nearest { filter: self.filter }.allows(vertex)
+        self.filter.is_none_or(|context| context.allows(vertex))
     }
 
     #[inline(always)]
@@ -139,10 +156,10 @@ impl Collector for Within<'_> {
 
 /// Evaluates `$body` with `$collector` bound to the collector for an optional `$radius`.
 macro_rules! with_collector {
-    ($filter:expr, $radius:expr, |$collector:ident| $body:expr) => {
+    ($filter:expr, $groups:expr, $radius:expr, |$collector:ident| $body:expr) => {
         match $radius {
             None => {
-                let $collector = $crate::search::collectors::Nearest { filter: $filter };
+                let $collector = $crate::search::collectors::Nearest { filter: $filter, groups: $groups };
                 $body
             }
             Some(radius) => {

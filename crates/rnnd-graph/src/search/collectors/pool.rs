@@ -73,6 +73,19 @@ impl Pool {
         }
     }
 
+    /// Takes in a `nearer` distance in place of an `earlier` one, which may have dropped out already.
+    pub fn replace(&mut self, earlier: f32, nearer: f32) {
+        self.merge_waiting();
+        let kept = &mut self.slots[1..=self.size];
+        let end = kept.partition_point(|&slot| slot < earlier).min(kept.len() - 1);
+        if nearer < kept[end] {
+            let place = kept[..end].partition_point(|&slot| slot < nearer);
+            kept.copy_within(place..end, place + 1);
+            kept[place] = nearer;
+            self.bound = self.distance_at(self.size);
+        }
+    }
+
     /// Merges from the far end, so that it needs no second array.
     #[inline(never)]
     pub fn merge_waiting(&mut self) {

@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
-use rnnd_support::{OutOfMemory, ordered_bits, reserve};
+use rnnd_distance::internal::Simd;
+use rnnd_support::{OutOfMemory, collect, ordered_bits, reserve};
 
 use super::larger;
 use super::pool::Pool;
+use crate::search::groups::{GroupBests, NO_GROUP};
 use crate::search::scorers::Scored;
 
 /// A walk expands the vertices whose estimates are under the largest of three distances: `slack` times the allowed one at
@@ -52,6 +54,13 @@ pub(crate) struct Shortlist {
     /// Whether the walk reached its budget, or gave way to a cheaper route.
     pub is_cut_short: bool,
     bound: f32,
+    /// In a search by groups: each group's least estimates, and the group of each candidate until those are selected from.
+    groups: GroupBests,
+    candidate_groups: Vec<u64>,
+    /// A walk remembers every vertex under this estimate, wanted or not. It is minus infinity, except in a cursor's walk,
+    /// which must be able to [go deeper](Self::deepen). The scored vertices that are not wanted yet are `deferred`.
+    pub horizon: f32,
+    pub deferred: Vec<Scored>,
 }
 
 impl Shortlist {
@@ -64,6 +73,9 @@ impl Shortlist {
         earlier: impl ExactSizeIterator<Item = f32>,
     ) -> Result<(), OutOfMemory> {
         self.candidates.clear();
+        self.deferred.clear();
+        self.count_groups(None);
+        self.horizon = f32::NEG_INFINITY;
         self.allowed.reset(rule.kept, earlier)?;
         self.own.reset(rule.own_beam, std::iter::empty())?;
         (self.rule, self.caution, self.uncounted, self.is_cut_short) = (rule, caution, 0, false);
@@ -78,10 +90,101 @@ impl Shortlist {
         self.allowed.resize(self.rule.kept).map(|()| self.update_bound())
     }
 
+    /// Goes on under a `rule` for more places, with the deferred vertices that are now wanted and that the filter `allows`.
+    pub fn deepen(
+        &mut self,
+        rule: StoppingRule,
+        caution: f32,
+        allows: impl Fn(u32) -> bool,
+    ) -> Result<(), OutOfMemory> {
+        /// The pool is made this many times as large as it must be, so that most pages need not make it anew.
+        const HEADROOM: usize = 3;
+        let mut kept = self.rule.kept;
+        if rule.kept > kept {
+            kept = HEADROOM * rule.kept;
+            self.deferred.retain(|scored| allows(scored.vertex));
+            let mut distances = collect(self.candidates.iter().chain(&self.deferred).map(|scored| scored.distance))?;
+            if distances.len() > kept {
+                distances.select_nth_unstable_by_key(kept, |&distance| ordered_bits(distance));
+                distances.truncate(kept);
+            }
+            distances.sort_unstable_by_key(|&distance| ordered_bits(distance));
+            self.allowed.reset(kept, distances.into_iter())?;
+        }
+        self.own.resize(rule.own_beam.max(self.rule.own_beam))?;
+        (self.rule, self.caution) = (StoppingRule { kept, ..rule }, caution);
+        let (bound, target) = (self.allowed.bound(), self.allowed.distance_at(rule.places));
+        let is_wanted =
+            |scored: &mut Scored| scored.distance <= bound || scored.distance - caution * scored.error <= target;
+        reserve(&mut self.candidates, self.deferred.len())?;
+        self.candidates.extend(self.deferred.extract_if(.., is_wanted).filter(|scored| allows(scored.vertex)));
+        self.update_bound();
+        Ok(())
+    }
+
+    /// Lets the pool count at most this many vertices of each group, if there is such a limit.
+    #[inline]
+    pub fn count_groups(&mut self, per_group: Option<usize>) {
+        self.groups.reset(per_group.unwrap_or(0));
+        self.candidate_groups.clear();
+    }
+
+    #[inline(always)]
+    pub fn counts_groups(&self) -> bool {
+        self.groups.most > 0
+    }
+
+    /// Whether a `scored` vertex may, for all that its error tells, be among the best few of its `group`.
+    fn may_count_for(&self, group: u64, scored: &Scored) -> bool {
+        // Both this estimate and the group's bound have an error.
+        scored.distance - std::f32::consts::SQRT_2 * self.caution * scored.error <= self.groups.bound(group)
+    }
+
+    /// Takes in an allowed vertex of a `group`, and counts it if it is among that group's best. A vertex that `has_copies`
+    /// is kept in any case, since those may be of other groups.
+    #[inline(always)]
+    pub(super) fn keep_in_group<S: Simd>(&mut self, simd: S, scored: Scored, (group, has_copies): (u64, bool)) {
+        if has_copies || self.may_count_for(group, &scored) {
+            self.candidates.push(scored);
+            self.candidate_groups.push(if has_copies { NO_GROUP } else { group });
+        }
+        if scored.distance < self.allowed.bound() && scored.distance < self.groups.bound(group) {
+            match self.groups.insert(group, scored.distance) {
+                Some(displaced) => self.allowed.replace(displaced, scored.distance),
+                None => self.allowed.insert(simd, scored.distance),
+            }
+        }
+    }
+
+    /// Once a walk by groups has ended: drops the candidates that later ones of their own group have outdone.
+    pub fn drop_outdone(&mut self) {
+        let (mut candidates, mut groups) = (std::mem::take(&mut self.candidates), self.candidate_groups.iter());
+        candidates.retain(|scored| groups.next().is_none_or(|&group| self.may_count_for(group, scored)));
+        self.candidates = candidates;
+    }
+
     /// Makes room for this many `more` offers.
     #[inline(always)]
     pub fn make_room(&mut self, more: usize) -> Result<(), OutOfMemory> {
+        if self.counts_groups() || self.horizon > f32::NEG_INFINITY {
+            self.make_further_room(more)?;
+        }
         reserve(&mut self.candidates, more)
+    }
+
+    #[inline(never)]
+    fn make_further_room(&mut self, more: usize) -> Result<(), OutOfMemory> {
+        if !self.counts_groups() {
+            return reserve(&mut self.deferred, more);
+        }
+        self.groups.make_room(more)?;
+        reserve(&mut self.candidate_groups, more)
+    }
+
+    /// A vertex that is estimated beyond this distance does not go on the open list.
+    #[inline(always)]
+    pub fn listing_bound(&self) -> f32 {
+        larger(self.bound, self.horizon)
     }
 
     /// A vertex that is estimated beyond this distance is not expanded.

@@ -113,7 +113,7 @@ impl Scorer for Blocks<'_> {
         let to_anchor = scored.distance + block.pull() * (query.table.square() - coded);
         // The guesses come before the collector's branches, so that a mispredicted one does not throw them away.
         let (mut near, mut guesses, sign_bytes) = (0, [0.0; 2 * GROUP], group_bytes(shape.sign_bits));
-        let distances = [to_anchor, 0.0, frontier.shortlist.bound()];
+        let distances = [to_anchor, 0.0, frontier.shortlist.listing_bound()];
         for (group, guesses) in guesses.as_chunks_mut().0.iter_mut().enumerate().take(shape.groups) {
             let edges = (&block.signs[group * sign_bytes..][..sign_bytes], &block.terms.as_chunks().0[group]);
             let signs_ahead = ahead.wrapping_add(shape.components + group * sign_bytes);

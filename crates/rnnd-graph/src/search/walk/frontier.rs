@@ -129,8 +129,10 @@ impl Frontier {
     ) -> Result<(), OutOfMemory> {
         self.shortlist.make_room(count)?;
         for &scored in &self.batch[..count] {
-            if OPENS && scored.distance < self.shortlist.bound() {
-                prefetch(scorer, scored.vertex, false);
+            if OPENS && scored.distance < self.shortlist.listing_bound() {
+                if scored.distance < self.shortlist.bound() {
+                    prefetch(scorer, scored.vertex, false);
+                }
                 self.open.push(scored.vertex, scored.distance)?;
             }
             collector.offer(simd, &mut self.shortlist, scored);

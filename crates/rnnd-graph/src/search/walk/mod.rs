@@ -20,6 +20,7 @@ pub(super) use self::frontier::Frontier;
 pub use self::visited::Visited;
 use super::collectors::{Collector, with_collector};
 use super::plan::{Attempt, Route};
+use super::request::Goal;
 use super::rerank::Rerank;
 use super::scorers::{BATCH, Scored, Scorer, Setting, with_scorer};
 use super::{Context, Query};
@@ -54,7 +55,15 @@ pub(super) struct Walk {
 }
 
 impl Walk {
-    pub fn new() -> Result<Self, OutOfMemory> {
+    /// The walk in a `slot`, which is made at the first use since its lists are large.
+    pub fn get_or_make(slot: &mut Option<Self>) -> Result<&mut Self, OutOfMemory> {
+        match slot {
+            Some(walk) => Ok(walk),
+            none => Ok(none.insert(Self::new()?)),
+        }
+    }
+
+    fn new() -> Result<Self, OutOfMemory> {
         let (attempt, level, opening, entries, cells, checkpoint) = Default::default();
         Ok(Self { attempt, frontier: Frontier::new()?, level, opening, entries, cells, checkpoint })
     }
@@ -69,15 +78,35 @@ impl Walk {
         waiting: &mut Rerank,
     ) -> Result<(), OutOfMemory> {
         self.start(context, query, attempt)?;
+        self.run_to_end(context, query, waiting)?;
+        query.distance_evals += self.frontier.distance_evals;
+        Ok(())
+    }
+
+    /// Takes up a [resumable](Attempt::is_resumable) walk that has ended, as an `attempt` at more rows. Its shortlist has gone to
+    /// the `rerank` meanwhile.
+    pub fn go_deeper(
+        &mut self,
+        context: &Context<'_>,
+        query: &Query,
+        attempt: Attempt,
+        rerank: &mut Rerank,
+    ) -> Result<(), OutOfMemory> {
+        std::mem::swap(&mut rerank.shortlist, &mut self.frontier.shortlist);
+        self.frontier.shortlist.deepen(attempt.rule(true), attempt.caution, |vertex| context.allows(vertex))?;
+        self.checkpoint = self.checkpoint.max(attempt.distances_in(attempt.limits.first_review));
+        self.attempt = attempt;
+        self.run_to_end(context, query, rerank)
+    }
+
+    fn run_to_end(&mut self, context: &Context<'_>, query: &Query, waiting: &mut Rerank) -> Result<(), OutOfMemory> {
         loop {
             match self.resume(context, query, waiting)? {
                 Halt::AtCheckpoint if self.review(context, query)? => {}
                 Halt::LayerDone if self.level > 0 => self.descend(context, query)?,
-                _ => break,
+                _ => return Ok(()),
             }
         }
-        query.distance_evals += self.frontier.distance_evals;
-        Ok(())
     }
 
     fn start(&mut self, context: &Context<'_>, query: &Query, attempt: Attempt) -> Result<(), OutOfMemory> {
@@ -110,7 +139,14 @@ impl Walk {
             let caution = if attempt.tactics.has_local_optima { 1.0 } else { 0.0 };
             return frontier.shortlist.reset(attempt.rule_for_upper_layers(), caution, std::iter::empty());
         }
-        frontier.shortlist.reset(attempt.rule(true), attempt.caution, query.earlier_distances(attempt))
+        let shortlist = &mut frontier.shortlist;
+        shortlist.reset(attempt.rule(true), attempt.caution, query.earlier_distances(attempt))?;
+        if attempt.is_resumable {
+            shortlist.horizon = f32::MAX;
+        } else if context.selection.groups.is_some() && matches!(context.request.goal, Goal::Nearest(_)) {
+            shortlist.count_groups(context.request.per_group);
+        }
+        Ok(())
     }
 
     /// Goes on in the current layer, with the scorer and the collector that suit it.
@@ -122,8 +158,9 @@ impl Walk {
         // the search also has a predicate.
         let filter = (level == 0 && (context.selection.allow.is_some() || route == Route::Walk)).then_some(context);
         let radius = query.radius(context, attempt).filter(|_| level == 0);
+        let groups = self.frontier.shortlist.counts_groups().then_some(context);
         with_scorer!(setting, query.units_in_full(attempt), |scorer| {
-            with_collector!(filter, radius, |collector| match (route, self.opening) {
+            with_collector!(filter, groups, radius, |collector| match (route, self.opening) {
                 (Route::Cells, _) => self.scan_cells(scorer, collector),
                 (Route::Walk, Some(opening)) => self.score_opening(scorer, collector, opening),
                 (Route::Walk, None) => self.hop(scorer, collector, waiting),
@@ -247,7 +284,9 @@ impl Walk {
         let shortlist = &mut self.frontier.shortlist;
         shortlist.allowed.merge_waiting();
         let found = shortlist.allowed.distances().len() + shortlist.uncounted;
-        let missing = if self.level == 0 && found < attempt.allowed_beam { limits.allowed_met - found } else { 0 };
+        // While a walk crosses one huge group it gains nothing, and that says nothing of what lies beyond the group.
+        let is_telling = self.level == 0 && (!shortlist.counts_groups() || context.plan.is_filtered());
+        let missing = if is_telling && found < attempt.allowed_beam { limits.allowed_met - found } else { 0 };
         let rest = spent as f64 * missing as f64 / (found as f64 + 0.5);
         if spent >= most.min(context.budget_left(query)) || 2.0 * rest > most as f64 {
             // Only the bottom layer has candidates to rerank, so each layer above is left at once.
