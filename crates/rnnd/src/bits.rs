@@ -32,6 +32,7 @@ impl Rows<'_> {
     pub fn for_metric(mut self, metric: Metric) -> Result<Self> {
         if let Some(mut bits) = self.unsigned_bits(metric)? {
             (bits.ids, bits.keys, bits.labels) = (self.ids.take(), self.keys.take(), std::mem::take(&mut self.labels));
+            bits.has_number_labels = self.has_number_labels;
             return Ok(bits);
         }
         metric.core().check_kind(self.matrix().kind())?;

@@ -240,6 +240,7 @@ impl<'a> Builder<'a> {
         let (recipe, sample_queries) = (self.recipe()?, Arc::new(self.checked_sample_queries(rows.dim())?));
         let (kind, metric, rebuilds, threads) =
             (self.store.index_kind(rows.matrix().kind()), self.metric, self.rebuilds, self.control.threads);
+        let has_number_labels = rows.has_number_labels;
         let Outcome { value: index, costs, unpinned_threads } = control.measure(|monitor| {
             let rounder = Rounder { store: self.store, metric: metric.core(), earlier: &[] };
             let (segment, originals) = Segment::of_rows(rows, 0, rounder, monitor.spill)?;
@@ -248,6 +249,7 @@ impl<'a> Builder<'a> {
             let memory = control.memory.clone();
             let mut index = Index {
                 kind,
+                has_number_labels,
                 next_id,
                 recipe,
                 sample_queries,

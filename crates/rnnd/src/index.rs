@@ -28,6 +28,8 @@ pub struct Index {
     pub(crate) metric: Metric,
     pub(crate) kind: Kind,
     pub(crate) key_kind: KeyKind,
+    /// Whether the labels were given as whole numbers.
+    pub(crate) has_number_labels: bool,
     /// Past every id so far, so that a removed one is never handed out again.
     pub(crate) next_id: u64,
     pub(crate) recipe: Recipe,
@@ -65,6 +67,7 @@ impl Index {
             metric,
             kind: segment.table.values.kind(),
             key_kind: if segment.table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number },
+            has_number_labels: false,
             next_id: 0,
             segments: vec![segment],
             recipe: Recipe::default(),
@@ -163,10 +166,8 @@ impl Index {
 
     /// The label of the row with this id, or else its text key, if it has either.
     pub fn label(&self, id: u64) -> Option<&str> {
-        let has_texts =
-            self.key_kind == KeyKind::Text || self.segments.iter().any(|segment| segment.table.labels.len() > 0);
-        let (table, row) = has_texts.then(|| self.row(id.into()))??;
-        table.labels.get(row as usize).or_else(|| table.keys.get(row as usize))
+        let (table, row) = (self.key_kind == KeyKind::Text || self.has_labels()).then(|| self.row(id.into()))??;
+        table.labels.get(row).or_else(|| table.keys.get(row as usize))
     }
 
     /// Whether rows are named by numbers or by text.

@@ -33,6 +33,7 @@ mod groups;
 mod index;
 mod joins;
 mod key;
+mod labels;
 mod layout;
 pub mod limits;
 mod metric;
@@ -68,7 +69,7 @@ pub use rnnd_build::{Duplicates, MeasuredRecall, Pair, Verdict};
 pub use rnnd_graph::RowGroup;
 pub use rounding::{Rounding, Store};
 pub use rows::{Element, ElementType, Rows};
-pub use search::{IdSet, Search};
+pub use search::{Cursor, IdSet, Search};
 #[cfg(feature = "files")]
 pub use shards::ShardedIndex;
 pub use stats::Stats;

@@ -84,6 +84,8 @@ pub struct Rows<'a> {
     pub(crate) ids: Option<Buffer<u64>>,
     pub(crate) keys: Option<Texts>,
     pub(crate) labels: Texts,
+    /// Whether the labels stand for whole numbers, which Python then gets back as such.
+    pub(crate) has_number_labels: bool,
 }
 
 impl Rows<'static> {
@@ -116,7 +118,7 @@ impl<'a> Rows<'a> {
     }
 
     fn bare(values: Values<'a>, kind: Kind, dim: usize) -> Self {
-        Self { values, kind, dim, ids: None, keys: None, labels: Texts::default() }
+        Self { values, kind, dim, ids: None, keys: None, labels: Texts::default(), has_number_labels: false }
     }
 
     fn checked(values: Values<'a>, kind: Kind, dim: usize) -> Result<Self> {
@@ -167,11 +169,24 @@ impl<'a> Rows<'a> {
         self
     }
 
-    /// Gives each row a text, such as a title or a class, for [`Index::label`](crate::Index::label) to return.
-    /// Unlike keys, labels may repeat.
+    /// Gives each row a text, such as its document or its class, for [`Index::label`](crate::Index::label) to return.
+    /// Unlike keys, labels may repeat. An index can be filtered and changed by them, and searched for
+    /// [a few rows of each](crate::Search::per_label).
     pub fn labels(mut self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         self.labels = Texts::collect(labels.into_iter().take(self.len() + 1))?;
         self.one_each("label", self.labels.len())?;
+        Ok(self)
+    }
+
+    /// [`Self::labels`] where some rows have none. If they `are_numbers`, each is a whole number in decimal digits.
+    #[doc(hidden)]
+    pub fn some_labels<'t>(
+        mut self,
+        labels: impl ExactSizeIterator<Item = Option<&'t str>>,
+        are_numbers: bool,
+    ) -> Result<Self> {
+        self.one_each("label", labels.len())?;
+        (self.labels, self.has_number_labels) = (Texts::collect_some(labels)?, are_numbers);
         Ok(self)
     }
 

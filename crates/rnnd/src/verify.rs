@@ -28,6 +28,7 @@ impl Index {
         let segment @ Segment { table, graph, removed } = &self.segments[at];
         sound(table.next_id() <= self.next_id, "an id is past the highest")?;
         sound(table.labels.are_sound(), "a label is malformed")?;
+        table.labels.prepare_lookups()?;
         sound(
             table.keys.are_sound() && (0..table.keys.len()).all(|row| table.keys.get(row).is_some()),
             "a key is malformed",

@@ -104,6 +104,7 @@ impl Index {
                 ..Control::default()
             },
             layout: None,
+            puts_rebuild_off: false,
             index: self,
         }
     }
@@ -150,6 +151,7 @@ impl Index {
             return Ok((0, None));
         }
         self.complete_keys(&mut rows, mode)?;
+        self.admit_labels(&rows.labels, rows.has_number_labels)?;
         let rounder = Rounder { store: self.recipe.store, metric: self.metric.core(), earlier: &self.segments };
         let (added, originals) = Segment::of_rows(rows, self.next_id, rounder, spill)?;
         Ok((self.append(added, mode)?, originals))
@@ -199,6 +201,15 @@ impl Index {
         Ok(replaced)
     }
 
+    /// Marks the rows with these `ids` as removed, and returns how many there were.
+    fn mark_removed(&mut self, ids: Vec<u64>) -> Result<usize> {
+        let before = self.len();
+        for id in ids {
+            self.locate(id.into()).map_or(Ok(()), |(segment, row)| self.segments[segment].removed.insert(row))?;
+        }
+        Ok(before - self.len())
+    }
+
     fn take_in(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
         self.admit_shape(other.dim(), other.kind)?;
         if other.metric != self.metric {
@@ -217,6 +228,10 @@ impl Index {
         }
         self.check_key_kind(other.key_kind)?;
         self.key_kind = other.key_kind;
+        other
+            .segments
+            .iter()
+            .try_for_each(|one| self.admit_labels(&one.table.labels.texts, other.has_number_labels))?;
         let first_id = (self.key_kind == KeyKind::Text).then_some(self.next_id);
         let table = Table::gather(&other.segments, self.kind, first_id, spill)?;
         self.append(Segment::unindexed(table, self.metric.core())?, Mode::Add)?;
@@ -251,6 +266,7 @@ pub struct Changes<'a> {
     index: &'a mut Index,
     control: Control<'a>,
     layout: Option<Layout>,
+    puts_rebuild_off: bool,
 }
 
 impl<'a> Changes<'a> {
@@ -307,13 +323,7 @@ impl<'a> Changes<'a> {
     /// See [`Index::remove`].
     pub fn remove(&mut self, ids: impl IntoIterator<Item = u64>) -> Result<usize> {
         let ids = collect(ids.into_iter().filter(|&id| self.index.contains(id)))?;
-        let (draft, removed) = self.edited(0, |index, _| {
-            let before = index.len();
-            for id in ids {
-                index.locate(id.into()).map_or(Ok(()), |(segment, row)| index.segments[segment].removed.insert(row))?;
-            }
-            Ok(before - index.len())
-        })?;
+        let (draft, removed) = self.edited(0, |index, _| index.mark_removed(ids))?;
         *self.index = draft;
         Ok(removed)
     }
@@ -322,6 +332,31 @@ impl<'a> Changes<'a> {
     pub fn remove_keys<'k>(&mut self, keys: impl IntoIterator<Item = impl Into<Key<'k>>>) -> Result<usize> {
         let ids = self.index.ids_of(keys)?;
         self.remove(ids.0)
+    }
+
+    /// See [`Index::remove_labels`].
+    pub fn remove_labels(&mut self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<usize> {
+        let ids = self.index.ids_with_labels(labels)?;
+        self.remove(ids)
+    }
+
+    /// See [`Index::replace_label`].
+    pub fn replace_label(&mut self, label: &str, rows: Rows<'_>) -> Result<usize> {
+        let (count, are_numbers) = (rows.len(), rows.has_number_labels);
+        let rows = rows.some_labels(std::iter::repeat_n(Some(label), count), are_numbers)?;
+        self.index.check_keys_beside_labels(&rows)?;
+        self.replace_ids(self.index.ids_with_labels([label])?, rows)
+    }
+
+    /// Removes the rows with these `ids` and adds `rows`, as one change. Returns how many it removed.
+    #[doc(hidden)]
+    pub fn replace_ids(&mut self, ids: Vec<u64>, rows: Rows<'_>) -> Result<usize> {
+        self.put_in_place_of(ids, rows, Mode::Add)
+    }
+
+    /// Puts off any rebuild that these changes make [due](Index::rebuild_is_due), as [`Rebuilds::OnRequest`] does.
+    pub fn without_rebuild(self) -> Self {
+        Self { puts_rebuild_off: true, ..self }
     }
 
     /// See [`Index::rebuild`].
@@ -353,11 +388,16 @@ impl<'a> Changes<'a> {
     }
 
     fn put(&mut self, rows: Rows<'_>, mode: Mode) -> Result<usize> {
-        let (mut draft, (replaced, originals)) =
-            self.edited(rows.len(), |index, spill| index.put(rows, mode, spill))?;
+        self.put_in_place_of(Vec::new(), rows, mode)
+    }
+
+    /// Returns how many rows it removed or replaced.
+    fn put_in_place_of(&mut self, ids: Vec<u64>, rows: Rows<'_>, mode: Mode) -> Result<usize> {
+        let (mut draft, (removed, (replaced, originals))) =
+            self.edited(rows.len(), |index, spill| Ok((index.mark_removed(ids)?, index.put(rows, mode, spill)?)))?;
         originals.iter().try_for_each(|originals| draft.measure_rounding(originals))?;
         *self.index = draft;
-        Ok(replaced)
+        Ok(removed + replaced)
     }
 
     /// A clone after an `edit` that brings this many `rows`, with what graphs that calls for.
@@ -367,7 +407,10 @@ impl<'a> Changes<'a> {
         edit: impl FnOnce(&mut Index, Spill<'_>) -> Result<T> + Send,
     ) -> Result<(Index, T)> {
         let mut draft = self.draft()?;
-        let job = || self.control.with_spill(|spill| Ok::<_, Error>((edit(&mut draft, spill)?, draft.tidy(spill)?)));
+        let may_rebuild = draft.rebuilds == Rebuilds::Automatic && !self.puts_rebuild_off;
+        let job = || {
+            self.control.with_spill(|spill| Ok::<_, Error>((edit(&mut draft, spill)?, draft.tidy(may_rebuild, spill)?)))
+        };
         let (outcome, work) = if rows <= FEW { job() } else { self.control.threads.run(job)?.0 }?;
         if let Some(work) = work {
             self.control.run(|monitor| draft.carry_out(work, monitor))?;

@@ -57,8 +57,8 @@ impl Index {
     }
 
     /// After an edit: does what needs no graph, and says what else is needed.
-    pub(super) fn tidy(&mut self, spill: Spill<'_>) -> Result<Option<Work>> {
-        if self.rebuilds == Rebuilds::Automatic && self.rebuild_is_due() {
+    pub(super) fn tidy(&mut self, may_rebuild: bool, spill: Spill<'_>) -> Result<Option<Work>> {
+        if may_rebuild && self.rebuild_is_due() {
             return Ok(Some(Work::Rebuild));
         }
         let mut at = 0;

@@ -16,7 +16,7 @@ use crate::control::Recipe;
 use crate::error::{damaged, sound};
 use crate::limits::{MAX_BEAM, MAX_DIM, MAX_K, MAX_ROWS};
 use crate::sample_queries::SampleQueries;
-use crate::store::{KeyMap, Removed, Segment, Table, Texts, Values};
+use crate::store::{KeyMap, Labels, Removed, Segment, Table, Texts, Values};
 use crate::tune::{Defaults, Tuned};
 use crate::{Index, KeyKind, Result, Rounding, Store};
 
@@ -99,6 +99,7 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
         sample_queries: Arc::new(SampleQueries(queries(b"SAMP")?)),
         tuned: decode_tuned(&head, queries(b"TUNE")?)?,
         has_version_1_beams: head.has_version_1_beams != 0,
+        has_number_labels: !first.take::<u8>(b"LNUM", |len| len <= 1)?.is_empty(),
         attachment: Arc::new(first.any(b"ATCH")?),
         ..Index { segments: segments.clone(), ..Index::of(segments[0].clone(), metric) }
     })
@@ -140,7 +141,10 @@ fn decode_table(
             ends: sections.take(b"KEND", |len| len == if key_kind == KeyKind::Text { rows } else { 0 })?,
             text: sections.any(b"KTXT")?,
         },
-        labels: Texts { ends: sections.take(b"LEND", |len| len <= rows)?, text: sections.any(b"LTXT")? },
+        labels: Labels::from_parts(
+            Texts { ends: sections.take(b"LEND", |len| len <= rows)?, text: sections.any(b"LTXT")? },
+            sections.take(b"LROW", |len| len <= rows)?,
+        ),
     };
     let bits: Buffer<u64> = sections.take(b"GONE", |len| len <= rows.div_ceil(64))?;
     let removed = Removed::from_words(&bits)?;

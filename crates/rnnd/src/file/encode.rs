@@ -96,6 +96,7 @@ pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
         ),
         section(b"SAMP", "queries", index.sample_queries.0.bytes()),
         section(b"TUNE", "queries", index.tuned.as_ref().map_or(&[][..], |tuned| tuned.queries.bytes())),
+        section(b"LNUM", "labels", if index.has_number_labels { &[1][..] } else { &[] }),
         section(b"ATCH", "other", index.attachment()),
     ];
     index.segments.iter().for_each(|segment| encode_segment(segment, &mut sections));
@@ -114,8 +115,9 @@ fn encode_segment<'a>(Segment { table, graph, removed }: &'a Segment, sections: 
         section(b"KEND", "keys", table.keys.ends.bytes()),
         section(b"KTXT", "keys", table.keys.text.bytes()),
         section(b"KMAP", "keys", table.map(KeyKind::Text).0.bytes()),
-        section(b"LEND", "labels", table.labels.ends.bytes()),
-        section(b"LTXT", "labels", table.labels.text.bytes()),
+        section(b"LEND", "labels", table.labels.texts.ends.bytes()),
+        section(b"LTXT", "labels", table.labels.texts.text.bytes()),
+        section(b"LROW", "labels", table.labels.numbers.bytes()),
         section(b"GONE", "other", removed.words().flat_map(u64::to_le_bytes).collect::<Vec<_>>()),
         Section::Graph(graph),
     ]);

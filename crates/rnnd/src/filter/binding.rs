@@ -154,6 +154,10 @@ impl Filter {
         let table = &segment.table;
         match &self.0.rule {
             Rule::Keys(keys) => keys.rows(index, segment),
+            Rule::Labels(labels) => {
+                let each = (0..labels.len()).filter_map(|at| labels.get(at)).map(|label| table.labels.rows(label));
+                Ok(RowSet::new(table.len(), each.collect::<Result<Vec<_>, _>>()?.into_iter().flatten())?)
+            }
             Rule::Predicate(predicate) => {
                 let mut answers = Vec::new();
                 reserve(&mut answers, table.len())?;

@@ -13,6 +13,7 @@ use self::key_set::KeySet;
 use self::operators::Step;
 use crate::control::Control;
 use crate::error::invalid;
+use crate::store::Texts;
 use crate::{Index, Key, Result};
 
 /// Asks about each of some keys in turn, and passes on the answers.
@@ -53,8 +54,9 @@ struct Inner {
 
 enum Rule {
     Keys(KeySet),
+    Labels(Texts),
     Predicate(Box<Predicate>),
-    /// In postfix order, over filters of the first two kinds, so that no depth of nesting can overflow the stack.
+    /// In postfix order, over filters of the kinds above, so that no depth of nesting can overflow the stack.
     Steps(Vec<Step>),
     /// Why it cannot be used. An operator has no other way to fail.
     Refused(&'static str),
@@ -77,6 +79,7 @@ impl Filter {
         self.0.bindings.bytes()
             + match &self.0.rule {
                 Rule::Keys(keys) => keys.bytes(),
+                Rule::Labels(labels) => labels.held_bytes() as usize,
                 Rule::Steps(steps) => steps.iter().filter_map(Step::operand).map(Self::bytes).sum(),
                 Rule::Predicate(_) | Rule::Refused(_) => 0,
             }
@@ -104,6 +107,10 @@ impl Filter {
     fn of_set(parts: &[Index], keys: KeySet) -> Result<Self> {
         rnnd_distance::internal::in_range("the number of a filter's keys", keys.len().max(1), crate::limits::MAX_ROWS)?;
         Self::new(parts[0].lineage, Rule::Keys(keys)).ready(parts, &|| false)
+    }
+
+    pub fn of_labels(parts: &[Index], labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        Self::new(parts[0].lineage, Rule::Labels(Texts::collect(labels.into_iter())?)).ready(parts, &|| false)
     }
 
     pub fn of_predicate(parts: &[Index], predicate: Box<Predicate>) -> Result<Self> {
@@ -151,6 +158,20 @@ impl Filter {
         parts.iter().map(count).sum()
     }
 
+    /// The ids of the rows that it allows, in the order of [`Index::ids`].
+    pub fn ids(&self, parts: &[Index]) -> Result<Vec<u64>> {
+        let mut ids = Vec::new();
+        for index in parts {
+            let bound = self.bound(index)?;
+            for (segment, filter) in index.segments.iter().filter_map(|segment| Some((segment, bound.of(segment)?))) {
+                rnnd_support::reserve(&mut ids, filter.rows().len())?;
+                let live = filter.rows().iter().filter(|&row| !segment.removed.has(row));
+                ids.extend(live.map(|row| segment.table.id(row)));
+            }
+        }
+        Ok(ids)
+    }
+
     /// Fails if it came from operands that do not go together.
     pub fn check(&self) -> Result<()> {
         if let Rule::Refused(cause) = self.0.rule { Err(invalid(cause)) } else { Ok(()) }
@@ -185,6 +206,12 @@ macro_rules! filter_methods {
         pub fn filter_with_graph(&self, filter: &Filter) -> Result<Filter> {
             let $this = self;
             filter.with_graph($parts, &|| false)
+        }
+
+        /// The ids of the rows that `filter` allows.
+        pub fn ids_allowed(&self, filter: &Filter) -> Result<Vec<u64>> {
+            let $this = self;
+            filter.ids($parts)
         }
 
         /// The number of rows that `filter` allows. After a change this brings it up to date, so that no search has to.

@@ -1,5 +1,6 @@
 //! Checking queries, planning their way through the segments, and turning rows into ids.
 
+mod cursor;
 mod options;
 mod stored;
 
@@ -12,6 +13,7 @@ use rnnd_distance::internal::same_dim;
 use rnnd_graph::{Found, Matrix, Queries, Row, RowSet, RowSource, Scope, Scratch};
 use rnnd_support::{Stopwatch, Threads, reserve};
 
+pub use self::cursor::Cursor;
 pub(crate) use self::options::Goal;
 pub use self::options::{IdSet, Search};
 use crate::control::Monitor;
@@ -302,6 +304,8 @@ impl Segment {
             few.map(|ids| self.graph.filter(RowSet::new(rows, ids.0.iter().filter_map(|&id| self.find(id.into())))?));
         let (listed, asks_ids) = (listed.transpose()?, search.filter.is_some() || search.among.is_some());
         let allow = |row: u32| !self.removed.has(row) && (!asks_ids || search.allows(table.id(row)));
+        let group = |row: u32| table.labels.group(row);
+        let scope = if search.per_label.is_some() && table.labels.len() > 0 { scope.groups(&group) } else { scope };
         let scope = match (asks_ids, self.removed.count()) {
             (true, _) => scope.filter(&allow),
             (false, 0) => scope,

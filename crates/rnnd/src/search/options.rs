@@ -49,6 +49,7 @@ pub struct Search<'a> {
     pub(crate) max_degree: Option<usize>,
     pub(crate) exact: bool,
     budget: u64,
+    pub(crate) per_label: Option<usize>,
     pub(crate) filter: Option<&'a (dyn Fn(u64) -> bool + Sync)>,
     pub(crate) among: Option<&'a IdSet>,
     pub(crate) only: Option<&'a Filter>,
@@ -58,7 +59,18 @@ pub struct Search<'a> {
 impl<'a> Search<'a> {
     fn new(goal: Goal) -> Self {
         let (beam, max_degree, exact, budget) = (None, None, false, u64::MAX);
-        Self { goal, beam, max_degree, exact, budget, filter: None, among: None, only: None, only_each: None }
+        Self {
+            goal,
+            beam,
+            max_degree,
+            exact,
+            budget,
+            per_label: None,
+            filter: None,
+            among: None,
+            only: None,
+            only_each: None,
+        }
     }
 
     /// The `k` nearest rows, or all that are allowed if those are fewer.
@@ -90,6 +102,12 @@ impl<'a> Search<'a> {
     /// [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell if it did.
     pub fn budget(self, distance_evals: u64) -> Self {
         Self { budget: distance_evals, ..self }
+    }
+
+    /// Returns at most this many `rows` with each [label](crate::Rows::labels): the nearest ones. With 1, a search for ten
+    /// gives the ten nearest documents, each by its best chunk. A row that has no label counts alone.
+    pub fn per_label(self, rows: usize) -> Self {
+        Self { per_label: Some(rows), ..self }
     }
 
     /// Allows only the rows whose id `allow` accepts. It may be asked about any row, more than once.
@@ -126,6 +144,7 @@ impl<'a> Search<'a> {
             Goal::Nearest(k) => rnnd_graph::Search::nearest(k),
             Goal::Within(radius) => rnnd_graph::Search::within(radius),
         };
+        let search = self.per_label.into_iter().fold(search, rnnd_graph::Search::per_group);
         let search = self.beam.into_iter().fold(search.budget(self.budget), rnnd_graph::Search::beam);
         self.max_degree
             .into_iter()

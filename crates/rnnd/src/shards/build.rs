@@ -51,6 +51,7 @@ impl Builder<'_> {
     /// that it finished.
     pub fn build_shards(&self, rows: Rows<'_>, shards: usize, folder: impl AsRef<Path>) -> Result<usize> {
         let (folder, rows) = (folder.as_ref(), rows.for_metric(self.metric)?);
+        let has_number_labels = rows.has_number_labels;
         rows.check_one_key()?;
         rnnd_distance::internal::in_range("the number of shards", shards, crate::limits::MAX_SHARDS)?;
         self.recipe()?;
@@ -69,7 +70,8 @@ impl Builder<'_> {
                 collect((0..).zip(&assigned).filter(|&(_, &of)| of as usize == shard).map(|(row, _)| [0, row]))?;
             let pick = |monitor: &Monitor<'_>| {
                 let (all, kind) = (std::slice::from_ref(&all), all.table.values.kind());
-                let rows = Table::pick(all, &places, kind, None, monitor.spill)?.into_rows();
+                let mut rows = Table::pick(all, &places, kind, None, monitor.spill)?.into_rows(monitor.spill)?;
+                rows.has_number_labels = has_number_labels;
                 self.source_of(&rows, &template).map(|source| (rows, source))
             };
             let (rows, source) = self.for_shard(shard..shard, shards).run(pick)?;
@@ -147,6 +149,7 @@ impl Builder<'_> {
     fn source_of(&self, rows: &Rows<'_>, template: &ShardTemplate) -> Result<u64> {
         let (matrix, queries) = (rows.matrix(), self.checked_sample_queries(rows.dim())?);
         let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
+        let settings = if rows.has_number_labels { settings + " number labels" } else { settings };
         let texts = rows.keys.iter().chain([&rows.labels]).flat_map(|texts| [texts.ends.bytes(), texts.text.bytes()]);
         let halves = <[_; 2]>::from(matrix.bytes().split_at(matrix.bytes().len() / 2));
         let parts = halves

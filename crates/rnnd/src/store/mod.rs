@@ -1,6 +1,7 @@
 //! The rows of an index. They lie in segments: a main one, and a few small ones of the rows added since it was built.
 
 mod key_map;
+mod labels;
 mod narrow;
 mod removed;
 mod round;
@@ -13,9 +14,8 @@ use std::sync::Arc;
 use rnnd_graph::{Graph, Layout, Matrix, Metric, SharedCodec};
 use rnnd_support::Spill;
 
-pub(crate) use self::key_map::KeyMap;
-#[cfg(feature = "files")]
-pub(crate) use self::key_map::hash;
+pub(crate) use self::key_map::{KeyMap, hash};
+pub(crate) use self::labels::Labels;
 pub(crate) use self::narrow::exact_bf16;
 pub(crate) use self::removed::Removed;
 pub(crate) use self::round::{Rounder, squared_distance};
@@ -54,7 +54,7 @@ impl Segment {
             return Ok((Self::unindexed(Table::new(rows, first_id, spill)?, rounder.metric)?, None));
         }
         let (values, moves) = rounder.round(&rows, spill)?;
-        let segment = Self::unindexed(Table::with_values(&mut rows, first_id, values)?, rounder.metric)?;
+        let segment = Self::unindexed(Table::with_values(&mut rows, first_id, values, spill)?, rounder.metric)?;
         let table = Arc::clone(&segment.table);
         Ok((segment, Some(Originals { rows, table, error: moves.relative_sum, moves: moves.each })))
     }

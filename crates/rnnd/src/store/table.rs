@@ -6,7 +6,7 @@ use rnnd_distance::internal::Kind;
 use rnnd_distance::{Isa, RowSource};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
-use super::{KeyMap, Segment, Texts, Values};
+use super::{KeyMap, Labels, Segment, Texts, Values};
 use crate::error::invalid;
 use crate::{Key, KeyKind, Result, Rows};
 
@@ -17,7 +17,7 @@ pub(crate) struct Table {
     pub ids: Buffer<u64>,
     /// Empty unless keys are text.
     pub keys: Texts,
-    pub labels: Texts,
+    pub labels: Labels,
     /// By id and by text key. A file of format version 1 has none, and gets its map at the first lookup.
     pub maps: [OnceLock<KeyMap>; 2],
 }
@@ -39,33 +39,34 @@ impl Names {
 impl Table {
     /// Takes `rows` in as they are, and checks their keys. Those without ids are numbered from `first_id`.
     pub fn new(mut rows: Rows<'_>, first_id: u64, spill: Spill<'_>) -> Result<Self> {
-        Self::checked(Names::take(&mut rows, first_id)?, Values::Plain(rows.into_matrix(spill)?))
+        Self::checked(Names::take(&mut rows, first_id)?, Values::Plain(rows.into_matrix(spill)?), spill)
     }
 
     /// The same with other `values`, which leaves `rows` with only their own.
-    pub fn with_values(rows: &mut Rows<'_>, first_id: u64, values: Values) -> Result<Self> {
-        Self::checked(Names::take(rows, first_id)?, values)
+    pub fn with_values(rows: &mut Rows<'_>, first_id: u64, values: Values, spill: Spill<'_>) -> Result<Self> {
+        Self::checked(Names::take(rows, first_id)?, values, spill)
     }
 
     /// Takes the keys of `rows` and checks them, without a copy of the values. Returns the ids, unless those are the positions.
     pub fn checked_ids(rows: &mut Rows<'_>) -> Result<Buffer<u64>> {
         let placeholders = Rows::owned(rnnd_support::filled(rows.len(), 0u8)?, 1)?.into_matrix(Spill::default())?;
-        Ok(Self::with_values(rows, 0, Values::Plain(placeholders))?.ids)
+        rows.labels = Texts::default();
+        Ok(Self::with_values(rows, 0, Values::Plain(placeholders), Spill::default())?.ids)
     }
 
-    fn checked(names: Names, values: Values) -> Result<Self> {
-        let table = Self::assemble(values, names)?;
+    fn checked(names: Names, values: Values, spill: Spill<'_>) -> Result<Self> {
+        let table = Self::assemble(values, names, spill)?;
         table.check_keys(|_| true).map(|()| table)
     }
 
     /// The reverse of [`Self::new`].
     #[cfg(feature = "files")]
-    pub fn into_rows(self) -> Rows<'static> {
+    pub fn into_rows(self, spill: Spill<'_>) -> Result<Rows<'static>> {
         let Values::Plain(matrix) = self.values else { unreachable!("only an index's own tables are rounded") };
         let mut rows = Rows::of_matrix(matrix);
         (rows.ids, rows.keys) = (Some(self.ids).filter(|ids| !ids.is_empty()), Some(self.keys));
-        rows.labels = self.labels;
-        rows
+        rows.labels = Texts::pick(self.labels.len(), |row| self.labels.get(row as u32), spill)?;
+        Ok(rows)
     }
 
     /// The live rows of `segments`, which hold values of `kind` and have no key in common. With `first_id`, they
@@ -92,16 +93,16 @@ impl Table {
             None => Buffer::from_fn(places.len(), |at| place(at).0.id(place(at).1))?,
         };
         let keys = Texts::pick(places.len(), |at| place(at).0.keys.get(place(at).1 as usize), spill)?;
-        let labels = Texts::pick(places.len(), |at| place(at).0.labels.get(place(at).1 as usize), spill)?;
-        Self::assemble(values, Names { ids, keys, labels })
+        let labels = Texts::pick(places.len(), |at| place(at).0.labels.get(place(at).1), spill)?;
+        Self::assemble(values, Names { ids, keys, labels }, spill)
     }
 
-    fn assemble(values: Values, Names { mut ids, keys, labels }: Names) -> Result<Self> {
+    fn assemble(values: Values, Names { mut ids, keys, labels }: Names, spill: Spill<'_>) -> Result<Self> {
         if ids.iter().copied().eq(0..ids.len() as u64) {
             ids = Buffer::default();
         }
         rnnd_distance::internal::in_range("the number of rows", values.len().max(1), crate::limits::MAX_ROWS)?;
-        let mut table = Self { values, ids, keys, labels, maps: Default::default() };
+        let mut table = Self { values, ids, keys, labels: Labels::of_rows(labels, spill)?, maps: Default::default() };
         table.maps = [table.new_map(KeyKind::Number)?.into(), table.new_map(KeyKind::Text)?.into()];
         Ok(table)
     }

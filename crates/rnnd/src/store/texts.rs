@@ -20,6 +20,13 @@ impl Texts {
         Ok(all)
     }
 
+    /// The same where some rows have none.
+    pub fn collect_some(texts: impl Iterator<Item = Option<impl AsRef<str>>>) -> Result<Self, OutOfMemory> {
+        let mut all = Self::default();
+        texts.enumerate().try_for_each(|(row, text)| text.map_or(Ok(()), |text| all.set_last(row, text.as_ref())))?;
+        Ok(all)
+    }
+
     /// The texts that `text` gives to `rows` rows.
     pub fn pick<'a>(
         rows: usize,
