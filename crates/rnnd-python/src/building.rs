@@ -15,6 +15,7 @@ use crate::arrays::Array;
 use crate::error::{Result, about, count, invalid, optional_count, size};
 use crate::index::Index;
 use crate::keys::Keys;
+use crate::labels::Labels;
 use crate::watching::{Watch, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
@@ -29,6 +30,7 @@ enum Source {
 struct Arguments {
     source: Source,
     keys: Option<Keys>,
+    labels: Option<Labels>,
     metric: Option<Metric>,
     samples: Option<Array>,
     /// Where rows stay, if not in memory.
@@ -40,7 +42,7 @@ impl Arguments {
     fn new(
         vectors: Object<'_, '_>,
         metric: Option<&str>,
-        [keys, samples, memory]: [Option<Object<'_, '_>>; 3],
+        [keys, labels, samples, memory]: [Option<Object<'_, '_>>; 4],
         spool: Option<PathBuf>,
         reading: Option<&Bound<'_, PyDict>>,
     ) -> Result<Self> {
@@ -68,6 +70,7 @@ impl Arguments {
         Ok(Self {
             source,
             keys: Keys::optional(keys)?,
+            labels: Labels::optional(labels)?,
             metric,
             samples: samples.map(|samples| Array::under(metric.unwrap_or_default(), samples, None)).transpose()?,
             spool,
@@ -90,7 +93,7 @@ impl Arguments {
             );
             let limit = self.memory.zip(self.spool.as_ref());
             let builder = limit.into_iter().fold(builder, |builder, (bytes, folder)| builder.memory(bytes, folder));
-            job(&builder, Keys::name(self.keys.as_ref(), rows)?)
+            job(&builder, Labels::give(self.labels.as_ref(), Keys::name(self.keys.as_ref(), rows)?)?)
         };
         match self.source {
             Source::Array(array) => array.give(|rows| finish(rows, None)),
@@ -133,20 +136,23 @@ impl Settings {
 /// `metric` is "l2" (squared; the default), "cosine" or "ip". Under "hamming" and "jaccard" the rows and queries are
 /// bits: packed uint8, the same less 128 as int8, booleans, or a list of bytes or of hashes in hexadecimal.
 ///
-/// `keys` are unique whole numbers from 0, or strings;
-/// without them rows are numbered. `layout` is "auto", "fast" or "lean". `store` is "exact", or "f16" or "8bit" to round
+/// `keys` are unique whole numbers from 0, or strings; without them rows are numbered. `labels` are strings or whole
+/// numbers that may repeat, such as each chunk's document, with None for a row that has none.
+///
+/// `layout` is "auto", "fast" or "lean". `store` is "exact", or "f16" or "8bit" to round
 /// the rows once, with a warning if that costs over 0.02 of recall. `sample_queries` fit the index to queries that are
 /// unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`, which is by
 /// default the current one. `progress` is True for a bar, or a function of the share done.
 ///
-/// For a file, `column`, `id_column`, `limit`, `dim`, `input_format`, `header`, `delimiter`, `decimal` and `encoding`
+/// For a file, `column`, `id_column`, `label_column`, `limit`, `dim`, `input_format`, `header`, `delimiter`, `decimal` and `encoding`
 /// are the command line's flags. What is left out of it is named in a warning, and `keys` replace its own.
 #[pyfunction]
-#[pyo3(signature = (vectors, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None, **reading))]
+#[pyo3(signature = (vectors, metric=None, keys=None, *, labels=None, layout="auto", store="exact", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None, **reading))]
 pub fn build(
     vectors: Object<'_, '_>,
     metric: Option<&str>,
     keys: Option<Object<'_, '_>>,
+    labels: Option<Object<'_, '_>>,
     layout: &str,
     store: &str,
     sample_queries: Option<Object<'_, '_>>,
@@ -162,7 +168,7 @@ pub fn build(
     let waits = settings.store != Store::Exact && vectors.extract::<PathBuf>().is_ok();
     let folder = if memory.is_some() { Some(".".into()) } else { waits.then(std::env::temp_dir) };
     let spool = folder.map(|folder| scratch.unwrap_or(folder));
-    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], spool, reading)?;
+    let arguments = Arguments::new(vectors, metric, [keys, labels, sample_queries, memory], spool, reading)?;
     let index: Index = watched(vectors.py(), progress, |watch| {
         arguments.run(settings, watch, |builder, rows| Ok(builder.build(rows)?.into()))
     })?;
@@ -172,13 +178,14 @@ pub fn build(
 /// Writes a read-only index of `shards` shards to the folder `path`, with one in memory at a time, and returns it
 /// mapped. A second run after a failure reuses the finished shards. The other arguments are those of `build`.
 #[pyfunction]
-#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, layout="auto", store="exact", sample_queries=None, memory=None, seed=0, threads=None, progress=None, **reading))]
+#[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, labels=None, layout="auto", store="exact", sample_queries=None, memory=None, seed=0, threads=None, progress=None, **reading))]
 pub fn build_shards(
     vectors: Object<'_, '_>,
     path: PathBuf,
     shards: i64,
     metric: Option<&str>,
     keys: Option<Object<'_, '_>>,
+    labels: Option<Object<'_, '_>>,
     layout: &str,
     store: &str,
     sample_queries: Option<Object<'_, '_>>,
@@ -189,7 +196,8 @@ pub fn build_shards(
     reading: Option<&Bound<'_, PyDict>>,
 ) -> Result<Index> {
     let beside = path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
-    let arguments = Arguments::new(vectors, metric, [keys, sample_queries, memory], Some(beside.into()), reading)?;
+    let arguments =
+        Arguments::new(vectors, metric, [keys, labels, sample_queries, memory], Some(beside.into()), reading)?;
     let (shards, settings) = (count("shards", shards)?, Settings::new(layout, store, seed, threads)?);
     watched(vectors.py(), progress, |watch| {
         arguments.run(settings, watch, |builder, rows| {

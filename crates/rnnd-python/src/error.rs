@@ -23,7 +23,8 @@ pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
 
 /// Messages name an option by its flag in the command line.
 fn in_pythons_words(message: &str) -> String {
-    const WORDS: [(&str, &str); 19] = [
+    const WORDS: &[(&str, &str)] = &[
+        ("--label-column", "label_column="),
         ("--store exact", "store=\"exact\""),
         ("--store", "store="),
         ("--beam", "beam="),

@@ -1,41 +1,136 @@
 //! `rnnd.Filter`, and the other things that stand for one.
 
+use std::sync::Arc;
+
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
+use pyo3::{PyTraverseError, PyVisit};
 use rnnd::__private::Searchable;
 use rnnd::Key;
 
 use crate::calling::{attached, call};
 use crate::error::{Result, invalid};
 use crate::keys::Keys;
+use crate::labels::Labels;
+use crate::masks;
 use crate::watching::watched;
+
+/// The one reference to a filter's Python function. The library's predicate shares it, out of sight of the garbage
+/// collector, so this object reports it.
+#[pyclass(frozen, module = "rnnd._rnnd")]
+struct FilterFunction(Arc<Py<PyAny>>);
+
+#[pymethods]
+impl FilterFunction {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> std::result::Result<(), PyTraverseError> {
+        visit.call(&*self.0)
+    }
+}
 
 /// The rows that a search may return. Get one from `Index.filter`, and join them with `&`, `|` and `~`.
 ///
 /// It is bound to keys, and stays right after its index has changed. With another index it is an error.
 #[pyclass(frozen, module = "rnnd")]
-pub struct Filter(pub rnnd::Filter);
+pub struct Filter {
+    pub inner: rnnd::Filter,
+    /// Every Python function that `inner` may call.
+    functions: Vec<Py<FilterFunction>>,
+}
+
+impl From<rnnd::Filter> for Filter {
+    fn from(inner: rnnd::Filter) -> Self {
+        Self { inner, functions: Vec::new() }
+    }
+}
+
+/// The arguments of `Index.filter` that choose rows.
+pub struct Choice<'a, 'py> {
+    pub keys: Option<&'a Bound<'py, PyAny>>,
+    pub labels: Option<&'a Bound<'py, PyAny>>,
+    pub mask: Option<&'a Bound<'py, PyAny>>,
+    pub exclude: Option<&'a Bound<'py, PyAny>>,
+}
 
 impl Filter {
-    fn checked(filter: rnnd::Filter) -> Result<Self> {
-        filter.check()?;
-        Ok(Self(filter))
+    /// The filter that `object` stands for.
+    pub fn new(index: &dyn Searchable, object: &Bound<'_, PyAny>) -> Result<Self> {
+        let py = object.py();
+        match Given::new(object)? {
+            Given::One(filter) => Self::made_of(py, filter, &[object.cast::<Self>().map_err(PyErr::from)?.get()]),
+            Given::Each(_) => Err(invalid("a list of filters is only for a batch of queries; join them with & or |")),
+            Given::Keys => {
+                let keys = Keys::new(object)?.0;
+                masks::check_meant_as_keys(index, object, &keys)?;
+                let filter = py.detach(|| match keys {
+                    Keys::Numbers(numbers) => rnnd::Filter::of_numbers(index.parts(), numbers),
+                    Keys::Texts(texts) => rnnd::Filter::of_keys(index.parts(), &texts),
+                });
+                Ok(filter?.into())
+            }
+            Given::Function => {
+                let function = Arc::new(object.clone().unbind());
+                let functions = vec![Py::new(py, FilterFunction(Arc::clone(&function)))?];
+                let predicate = move |keys: &mut dyn Iterator<Item = Key<'_>>, answer: &mut dyn FnMut(bool)| {
+                    // The exception comes out again as it went in.
+                    attached(|py| ask(function.bind(py), keys, answer))
+                        .map_err(|error| std::io::Error::other(error).into())
+                };
+                Ok(Self { inner: rnnd::Filter::of_predicate(index.parts(), Box::new(predicate))?, functions })
+            }
+        }
+    }
+
+    /// The filter of the rows that pass every part of a `choice`, ready for searches, and with its own `graph` on request.
+    pub fn chosen(py: Python<'_>, index: &dyn Searchable, choice: Choice<'_, '_>, graph: bool) -> Result<Self> {
+        let by_keys = match (choice.mask, choice.keys) {
+            (Some(mask), keys) => Some(masks::filter(index, mask, keys)?.into()),
+            (None, keys) => keys.map(|keys| Self::new(index, keys)).transpose()?,
+        };
+        let of_labels = |labels: Labels| Ok(rnnd::Filter::of_labels(index.parts(), labels.texts()?)?.into());
+        let by_labels: Option<Result<Self>> = Labels::optional(choice.labels)?.map(of_labels);
+        let not_excluded = choice.exclude.map(|exclude| Self::new(index, exclude)?.__invert__(py));
+        let mut parts = [by_keys, by_labels.transpose()?, not_excluded.transpose()?].into_iter().flatten();
+        let first = parts.next().ok_or_else(|| invalid("a filter needs keys or exclude, labels or a mask"))?;
+        let mut joined = parts.try_fold(first, |joined, part| joined.__and__(py, &part))?;
+        let inner = &joined.inner;
+        if graph {
+            py.detach(|| inner.prepare_rows(index.parts()))?;
+            joined.inner = watched(py, None, |watch| Ok(inner.with_graph(index.parts(), &|| watch.is_cancelled())?))?;
+        } else {
+            py.detach(|| inner.prepare(index.parts(), &|| false))?;
+        }
+        Ok(joined)
+    }
+
+    /// Wraps an `inner` filter that was made of these `operands`.
+    fn made_of(py: Python<'_>, inner: rnnd::Filter, operands: &[&Self]) -> Result<Self> {
+        inner.check()?;
+        let functions = operands.iter().flat_map(|operand| &operand.functions).map(|function| function.clone_ref(py));
+        Ok(Self { inner, functions: functions.collect() })
+    }
+
+    pub fn visit_functions(&self, visit: &PyVisit<'_>) -> std::result::Result<(), PyTraverseError> {
+        self.functions.iter().try_for_each(|function| visit.call(function))
     }
 }
 
 #[pymethods]
 impl Filter {
-    fn __and__(&self, other: &Self) -> Result<Self> {
-        Self::checked(&self.0 & &other.0)
+    fn __and__(&self, py: Python<'_>, other: &Self) -> Result<Self> {
+        Self::made_of(py, &self.inner & &other.inner, &[self, other])
     }
 
-    fn __or__(&self, other: &Self) -> Result<Self> {
-        Self::checked(&self.0 | &other.0)
+    fn __or__(&self, py: Python<'_>, other: &Self) -> Result<Self> {
+        Self::made_of(py, &self.inner | &other.inner, &[self, other])
     }
 
-    fn __invert__(&self) -> Result<Self> {
-        Self::checked(!&self.0)
+    fn __invert__(&self, py: Python<'_>) -> Result<Self> {
+        Self::made_of(py, !&self.inner, &[self])
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> std::result::Result<(), PyTraverseError> {
+        self.visit_functions(&visit)
     }
 
     /// `a and b` would silently be `b`.
@@ -46,11 +141,11 @@ impl Filter {
     /// The memory that it takes.
     #[getter]
     fn nbytes(&self) -> usize {
-        self.0.bytes()
+        self.inner.bytes()
     }
 
     fn __repr__(&self) -> String {
-        format!("<rnnd.Filter of {} bytes>", self.0.bytes())
+        format!("<rnnd.Filter of {} bytes>", self.inner.bytes())
     }
 }
 
@@ -65,7 +160,7 @@ pub enum Given {
 
 impl Given {
     pub fn new(object: &Bound<'_, PyAny>) -> Result<Self> {
-        let filter = |object: &Bound<'_, PyAny>| object.cast::<Filter>().ok().map(|filter| filter.get().0.clone());
+        let filter = |object: &Bound<'_, PyAny>| object.cast::<Filter>().ok().map(|filter| filter.get().inner.clone());
         if let Some(one) = filter(object) {
             return Ok(Self::One(one));
         }
@@ -76,29 +171,6 @@ impl Given {
             return Ok(Self::Each(object.try_iter()?.map(item).collect::<Result<_>>()?));
         }
         Ok(if object.is_callable() { Self::Function } else { Self::Keys })
-    }
-}
-
-/// The filter that `object` stands for.
-pub fn new(index: &dyn Searchable, object: &Bound<'_, PyAny>) -> Result<rnnd::Filter> {
-    match Given::new(object)? {
-        Given::One(filter) => Ok(filter),
-        Given::Each(_) => Err(invalid("a list of filters is only for a batch of queries; join them with & or |")),
-        Given::Keys => {
-            let keys = Keys::new(object)?.0;
-            Ok(object.py().detach(|| match keys {
-                Keys::Numbers(numbers) => rnnd::Filter::of_numbers(index.parts(), numbers),
-                Keys::Texts(texts) => rnnd::Filter::of_keys(index.parts(), &texts),
-            })?)
-        }
-        Given::Function => {
-            let function = object.clone().unbind();
-            let predicate = move |keys: &mut dyn Iterator<Item = Key<'_>>, answer: &mut dyn FnMut(bool)| {
-                // The exception comes out again as it went in.
-                attached(|py| ask(function.bind(py), keys, answer)).map_err(|error| std::io::Error::other(error).into())
-            };
-            Ok(rnnd::Filter::of_predicate(index.parts(), Box::new(predicate))?)
-        }
     }
 }
 

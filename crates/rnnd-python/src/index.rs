@@ -3,24 +3,35 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyTuple};
 use rnnd::__private::{Searchable, rounding, warnings};
-use rnnd::{Changes, ElementType, GroupRecall, Hit, Rows, Search, ShardedIndex, SharedIndex, Stats};
+use rnnd::{Changes, ElementType, GroupRecall, Rows, Search, ShardedIndex, SharedIndex, Stats};
 use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
-use crate::error::{Raised, Result, count, invalid, optional_count, warn};
-use crate::filter::{self, Filter};
-use crate::keys::{Keys, key_array};
+use crate::cursor::Cursor;
+use crate::error::{Result, count, invalid, optional_count, warn};
+use crate::filter::{self, Choice, Filter};
+use crate::keys::{Keys, id_of, key_array};
+use crate::labels::{self, Labels};
 use crate::originals::Originals;
+use crate::results::{Pair, pair, table};
 use crate::searching::{Question, RANGE_PLACES, neighbors};
 use crate::storing::{save, to_bytes};
 use crate::watching::{abandonable, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
-type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
+
+/// The rows that a call brings, and how it is to go about the change.
+struct Arrival<'a, 'py> {
+    vectors: Object<'a, 'py>,
+    keys: Option<Object<'a, 'py>>,
+    labels: Option<&'a Labels>,
+    /// Whether a rebuild that falls due is done at once.
+    rebuild: bool,
+    progress: Option<Object<'a, 'py>>,
+}
 
 enum Held {
     One(SharedIndex),
@@ -74,19 +85,17 @@ impl Index {
         &self,
         py: Python<'_>,
         progress: Option<Object<'_, '_>>,
-        change: impl FnOnce(&mut Changes<'_>) -> Result<T> + Send,
+        change: impl FnOnce(Changes<'_>) -> Result<T> + Send,
     ) -> Result<T> {
         let shared = self.shared()?;
         let earlier = shared.snapshot().warnings().len();
-        let outcome = watched(py, progress, |watch| shared.change(|index| change(&mut watch.changes(index, None))))?;
+        let outcome = watched(py, progress, |watch| shared.change(|index| change(watch.changes(index, None))))?;
         self.warn_of_rows(py, earlier).map(|()| outcome)
     }
 
     fn put<T: Send>(
         &self,
-        vectors: Object<'_, '_>,
-        keys: Option<Object<'_, '_>>,
-        progress: Option<Object<'_, '_>>,
+        Arrival { vectors, keys, labels, rebuild, progress }: Arrival<'_, '_>,
         put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
     ) -> Result<T> {
         let index = self.shared()?.snapshot();
@@ -95,10 +104,14 @@ impl Index {
         let is_half = matches!(element_type, ElementType::F16 | ElementType::Bf16);
         let wanted = if is_half { ElementType::F32 } else { element_type };
         let (array, keys) = (Array::for_index(vectors, wanted, &*index)?, Keys::optional(keys)?);
+        if index.key_kind() == rnnd::KeyKind::Text && labels.is_some() && keys.is_none() && !array.rows()?.is_empty() {
+            return Err(invalid("the index has text keys, so new rows need keys beside their labels"));
+        }
         drop(index);
         array.warn_of_offset(vectors.py())?;
         self.change(vectors.py(), progress, |changes| {
-            array.give(|rows| Ok(put(changes, Keys::name(keys.as_ref(), rows)?)?))
+            let mut changes = if rebuild { changes } else { changes.without_rebuild() };
+            array.give(|rows| Ok(put(&mut changes, Labels::give(labels, Keys::name(keys.as_ref(), rows)?)?)?))
         })
     }
 }
@@ -110,20 +123,15 @@ fn group_dict(py: Python<'_>, GroupRecall { group, size, recall, .. }: GroupReca
     result.set_item("recall", recall).map(|()| result)
 }
 
-fn pair<'a, 'py>(
-    py: Python<'py>,
-    index: &dyn Searchable,
-    hits: impl Iterator<Item = &'a Hit> + Clone,
-    shape: &[usize],
-) -> Result<Pair<'py>> {
-    let mut distances = Vec::new();
-    reserve(&mut distances, shape.iter().product())?;
-    distances.extend(hits.clone().map(|hit| hit.distance));
-    Ok((key_array(py, index, hits.map(|hit| hit.id), shape)?, shaped(py, distances, shape)?))
+fn with_options(search: Search<'static>, beam: Option<i64>, per_label: Option<i64>) -> Result<Search<'static>> {
+    let search = optional_count("beam", beam)?.into_iter().fold(search, Search::beam);
+    Ok(optional_count("per_label", per_label)?.into_iter().fold(search, Search::per_label))
 }
 
-fn with_beam(search: Search<'static>, beam: Option<i64>) -> Result<Search<'static>> {
-    Ok(optional_count("beam", beam)?.into_iter().fold(search, Search::beam))
+/// The library's filter for an `object`, brought up to date.
+fn prepared_filter(index: &dyn Searchable, object: Object<'_, '_>) -> Result<rnnd::Filter> {
+    let filter = Filter::new(index, object)?.inner;
+    filter::prepare(object.py(), index, &filter).map(|()| filter)
 }
 
 #[pymethods]
@@ -133,13 +141,17 @@ impl Index {
     ///
     /// A wider `beam` is slower and misses less; `exact` misses nothing. `filter` is one from `Index.filter`, or a
     /// list with one for each query. For a single use it may also be the keys that are allowed, or a function that says
-    /// whether a key is.
+    /// whether a key is. A query whose own filter allows fewer rows than the others' has its row padded with infinite
+    /// distances, and with the key -1, or None among text keys.
+    ///
+    /// With `per_label`, at most that many rows of each label come back: with 1, the `k` nearest documents, each by its
+    /// best chunk. A row that has no label counts alone.
     ///
     /// `originals` has the best `candidates` measured again: an array whose row numbers are the keys, which may be a
     /// memmap, or a function from an array of keys to their rows. They are the rows that the index has rounded, unless
     /// `original_queries` or `original_metric` is given. Then they may have any width, type and metric, as the floats
     /// behind sign bits do, and the distances that come back are theirs.
-    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, exact=false, originals=None, original_queries=None, original_metric=None, candidates=None, threads=None))]
+    #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, per_label=None, exact=false, originals=None, original_queries=None, original_metric=None, candidates=None, threads=None))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn search<'py>(
         &self,
@@ -147,6 +159,7 @@ impl Index {
         k: i64,
         beam: Option<i64>,
         filter: Option<Object<'_, 'py>>,
+        per_label: Option<i64>,
         exact: bool,
         originals: Option<Object<'_, 'py>>,
         original_queries: Option<Object<'_, 'py>>,
@@ -159,7 +172,7 @@ impl Index {
         let candidates = originals.as_ref().map_or(k, |originals| originals.candidates);
         // For no neighbours, the other arguments are still checked.
         let (search, threads) =
-            (with_beam(Search::nearest(candidates.max(1)), beam)?, optional_count("threads", threads)?);
+            (with_options(Search::nearest(candidates.max(1)), beam, per_label)?, optional_count("threads", threads)?);
         let queries = Array::for_index(queries, ElementType::F32, &*index)?;
         let places = candidates.max(optional_count("beam", beam)?.unwrap_or(0));
         let mut found = Question { search, places, exact, filter, threads }.ask(py, &*index, &queries)?;
@@ -168,7 +181,22 @@ impl Index {
         } else if let Some(originals) = originals {
             found = originals.remeasure(&*index, &queries, &found, k)?;
         }
-        pair(py, &*index, found.hits(), &found.shape(k.min(index.len()))?[usize::from(queries.is_single)..])
+        table(py, &*index, found.lists(), k.min(index.len()), queries.is_single)
+    }
+
+    /// Starts a `Cursor` on one `query`, which gives its nearest rows a page at a time. The arguments are those of
+    /// `search`, and the `beam` is that of a first page of ten.
+    #[pyo3(signature = (query, filter=None, *, per_label=None, beam=None, exact=false))]
+    fn cursor(
+        &self,
+        query: Object<'_, '_>,
+        filter: Option<Object<'_, '_>>,
+        per_label: Option<i64>,
+        beam: Option<i64>,
+        exact: bool,
+    ) -> Result<Cursor> {
+        let search = with_options(Search::nearest(10), beam, per_label)?;
+        Cursor::new(self.snapshot(), query, if exact { search.exact() } else { search }, filter)
     }
 
     /// The `k` nearest other rows to each of the stored rows with these `keys`, as `search` gives them. Each row itself is
@@ -184,29 +212,33 @@ impl Index {
     ) -> Result<Pair<'py>> {
         let (py, index, (keys, is_single), k) = (keys.py(), self.snapshot(), Keys::new(keys)?, count("k", k)?);
         let ids = keys.iter().map(|key| id_of(&*index, key)).collect::<Result<Vec<u64>>>()?;
-        let (search, threads) = (with_beam(Search::nearest(k.max(1)), beam)?, optional_count("threads", threads)?);
+        let (search, threads) =
+            (with_options(Search::nearest(k.max(1)), beam, None)?, optional_count("threads", threads)?);
         let found = neighbors(py, &*index, &ids, search, exact, threads)?;
         let found = if k == 0 { found.emptied() } else { found };
-        pair(py, &*index, found.hits(), &found.shape(k.min(index.len().saturating_sub(1)))?[usize::from(is_single)..])
+        table(py, &*index, found.lists(), k.min(index.len().saturating_sub(1)), is_single)
     }
 
     /// All rows within `radius` of a query, as `(keys, distances)`; for several queries, a list of each. Under l2
     /// the radius is squared, as distances are. The other arguments are those of `search`.
-    #[pyo3(signature = (queries, radius, beam=None, *, filter=None, exact=false, threads=None))]
+    #[pyo3(signature = (queries, radius, beam=None, *, filter=None, per_label=None, exact=false, threads=None))]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn range_search<'py>(
         &self,
         queries: Object<'_, 'py>,
         radius: f32,
         beam: Option<i64>,
         filter: Option<Object<'_, 'py>>,
+        per_label: Option<i64>,
         exact: bool,
         threads: Option<i64>,
     ) -> Result<Pair<'py>> {
         let (py, index) = (queries.py(), self.snapshot());
-        let (search, threads) = (with_beam(Search::within(radius), beam)?, optional_count("threads", threads)?);
+        let (search, threads) =
+            (with_options(Search::within(radius), beam, per_label)?, optional_count("threads", threads)?);
         let queries = Array::for_index(queries, ElementType::F32, &*index)?;
         let found = Question { search, places: RANGE_PLACES, exact, filter, threads }.ask(py, &*index, &queries)?;
-        let pairs = found.lists().map(|hits| pair(py, &*index, hits.iter(), &[hits.len()]));
+        let pairs = found.lists().map(|hits| pair(py, &*index, hits.iter().map(Some), &[hits.len()]));
         let (mut keys, mut distances): (Vec<_>, Vec<_>) = pairs.collect::<Result<_>>()?;
         if queries.is_single {
             return Ok((keys.remove(0), distances.remove(0)));
@@ -217,67 +249,110 @@ impl Index {
     /// A filter to use for many searches. It allows the rows with these `keys`, or those whose key a function accepts, or
     /// the rows of another filter; and none of those that `exclude` names in one of these ways.
     ///
+    /// `labels` allows the rows that have one of those. `mask` is a column of booleans, with a value for each of the `keys`,
+    /// or without those, for each row in the order that the rows were built and added. A row must pass all that is given.
+    ///
     /// With `graph` it gets a graph of its own, which costs a build of its rows and then searches as fast as one.
-    #[pyo3(signature = (keys=None, *, exclude=None, graph=false))]
-    fn filter(
+    #[pyo3(signature = (keys=None, *, labels=None, mask=None, exclude=None, graph=false))]
+    fn filter<'py>(
         &self,
-        py: Python<'_>,
-        keys: Option<Object<'_, '_>>,
-        exclude: Option<Object<'_, '_>>,
+        py: Python<'py>,
+        keys: Option<Object<'_, 'py>>,
+        labels: Option<Object<'_, 'py>>,
+        mask: Option<Object<'_, 'py>>,
+        exclude: Option<Object<'_, 'py>>,
         graph: bool,
     ) -> Result<Filter> {
-        let index = self.snapshot();
-        let [allowed, excluded] =
-            [keys, exclude].map(|given| given.map(|given| filter::new(&*index, given)).transpose());
-        let joined = match (allowed?, excluded?) {
-            (Some(allowed), Some(excluded)) => allowed & !excluded,
-            (Some(allowed), None) => allowed,
-            (None, Some(excluded)) => !excluded,
-            (None, None) => return Err(invalid("a filter needs keys or exclude")),
-        };
-        if graph {
-            py.detach(|| joined.prepare_rows(index.parts()))?;
-            return watched(py, None, |watch| Ok(Filter(joined.with_graph(index.parts(), &|| watch.is_cancelled())?)));
-        }
-        py.detach(|| joined.prepare(index.parts(), &|| false))?;
-        Ok(Filter(joined))
+        Filter::chosen(py, &*self.snapshot(), Choice { keys, labels, mask, exclude }, graph)
     }
 
     /// The number of rows that a filter allows now.
     fn count(&self, filter: Object<'_, '_>) -> Result<usize> {
         let (py, index) = (filter.py(), self.snapshot());
-        let filter = filter::new(&*index, filter)?;
-        filter::prepare(py, &*index, &filter)?;
+        let filter = prepared_filter(&*index, filter)?;
         Ok(py.detach(|| filter.count(index.parts()))?)
     }
 
     /// Adds rows. A key that is in use is an error. Without `keys` they are numbered from past the highest so far.
-    /// An index of float16 rounds other floats to that.
-    #[pyo3(signature = (vectors, keys=None, *, progress=None))]
-    fn add(
+    /// `labels` has one for each row, or one for all. An index of float16 rounds other floats to that.
+    ///
+    /// Now and then a change rebuilds the graph. With `rebuild=False` it does not, and `rebuild_is_due` tells when to call
+    /// `rebuild`, which another thread can do while searches go on.
+    #[pyo3(signature = (vectors, keys=None, *, labels=None, rebuild=true, progress=None))]
+    fn add<'py>(
         &self,
-        vectors: Object<'_, '_>,
-        keys: Option<Object<'_, '_>>,
-        progress: Option<Object<'_, '_>>,
+        vectors: Object<'_, 'py>,
+        keys: Option<Object<'_, 'py>>,
+        labels: Option<Object<'_, 'py>>,
+        rebuild: bool,
+        progress: Option<Object<'_, 'py>>,
     ) -> Result<()> {
-        self.put(vectors, keys, progress, |changes, rows| changes.add(rows))
+        let labels = Labels::optional(labels)?;
+        self.put(Arrival { vectors, keys, labels: labels.as_ref(), rebuild, progress }, |changes, rows| {
+            changes.add(rows)
+        })
     }
 
-    /// Replaces the rows that have these keys, and adds the others. Returns how many it replaced.
-    #[pyo3(signature = (vectors, keys, *, progress=None))]
-    fn upsert(&self, vectors: Object<'_, '_>, keys: Object<'_, '_>, progress: Option<Object<'_, '_>>) -> Result<usize> {
-        self.put(vectors, Some(keys), progress, |changes, rows| changes.upsert(rows))
+    /// Replaces the rows that have these keys, with their labels, and adds the others. Returns how many it replaced. The
+    /// other arguments are those of `add`.
+    #[pyo3(signature = (vectors, keys, *, labels=None, rebuild=true, progress=None))]
+    fn upsert<'py>(
+        &self,
+        vectors: Object<'_, 'py>,
+        keys: Object<'_, 'py>,
+        labels: Option<Object<'_, 'py>>,
+        rebuild: bool,
+        progress: Option<Object<'_, 'py>>,
+    ) -> Result<usize> {
+        let labels = Labels::optional(labels)?;
+        let arrival = Arrival { vectors, keys: Some(keys), labels: labels.as_ref(), rebuild, progress };
+        self.put(arrival, |changes, rows| changes.upsert(rows))
     }
 
-    /// Removes the rows with these keys. If one is not in the index, it raises KeyError and removes none, unless
-    /// `missing_ok`. Returns how many it removed.
-    #[pyo3(signature = (keys, *, missing_ok=false, progress=None))]
-    fn remove(&self, keys: Object<'_, '_>, missing_ok: bool, progress: Option<Object<'_, '_>>) -> Result<usize> {
-        let (py, shared, (keys, _)) = (keys.py(), self.shared()?, Keys::new(keys)?);
+    /// Removes the rows that have this `label`, and adds `vectors` with that label, in one step that searches see whole.
+    /// Returns how many rows it removed. The new rows may take the old ones' `keys`. The other arguments are those of `add`.
+    #[pyo3(signature = (label, vectors, keys=None, *, rebuild=true, progress=None))]
+    fn replace<'py>(
+        &self,
+        label: Object<'_, 'py>,
+        vectors: Object<'_, 'py>,
+        keys: Option<Object<'_, 'py>>,
+        rebuild: bool,
+        progress: Option<Object<'_, 'py>>,
+    ) -> Result<usize> {
+        let labels = Labels::new(label)?;
+        let (label, arrival) = (labels.only()?, Arrival { vectors, keys, labels: Some(&labels), rebuild, progress });
+        self.put(arrival, |changes, rows| changes.replace_label(label, rows))
+    }
+
+    /// Removes the rows with these `keys`, or those with these `labels`. If one is not in the index, it raises KeyError and
+    /// removes none, unless `missing_ok`. Returns how many rows it removed. `rebuild` is as in `add`.
+    #[pyo3(signature = (keys=None, *, labels=None, missing_ok=false, rebuild=true, progress=None))]
+    fn remove(
+        &self,
+        py: Python<'_>,
+        keys: Option<Object<'_, '_>>,
+        labels: Option<Object<'_, '_>>,
+        missing_ok: bool,
+        rebuild: bool,
+        progress: Option<Object<'_, '_>>,
+    ) -> Result<usize> {
+        let (shared, keys, labels) = (self.shared()?, Keys::optional(keys)?, Labels::optional(labels)?);
+        if keys.is_some() == labels.is_some() {
+            return Err(invalid("give either the keys or the labels to remove"));
+        }
         watched(py, progress, |watch| {
             shared.change(|index| {
-                keys.iter().filter(|_| !missing_ok).try_for_each(|key| id_of(index, key).map(drop))?;
-                Ok(watch.changes(index, None).remove_keys(keys.iter())?)
+                if !missing_ok {
+                    keys.iter().flat_map(Keys::iter).try_for_each(|key| id_of(index, key).map(drop))?;
+                    labels.iter().try_for_each(|labels| labels.check_all_in(index))?;
+                }
+                let changes = watch.changes(index, None);
+                let mut changes = if rebuild { changes } else { changes.without_rebuild() };
+                Ok(match &labels {
+                    Some(labels) => changes.remove_labels(labels.texts()?)?,
+                    None => changes.remove_keys(keys.iter().flat_map(Keys::iter))?,
+                })
             })
         })
     }
@@ -286,13 +361,13 @@ impl Index {
     #[pyo3(signature = (other, *, progress=None))]
     fn merge(&self, py: Python<'_>, other: &Self, progress: Option<Object<'_, '_>>) -> Result<()> {
         let other = other.shared()?.snapshot();
-        self.change(py, progress, |changes| Ok(changes.merge(&other)?))
+        self.change(py, progress, |mut changes| Ok(changes.merge(&other)?))
     }
 
     /// Builds the graph afresh, and frees the room of removed rows. Changes do this by themselves when it pays.
     #[pyo3(signature = (*, progress=None))]
     fn rebuild(&self, py: Python<'_>, progress: Option<Object<'_, '_>>) -> Result<()> {
-        self.change(py, progress, |changes| Ok(changes.rebuild()?))
+        self.change(py, progress, |mut changes| Ok(changes.rebuild()?))
     }
 
     /// Makes the narrowest beam that reaches `recall` among the `k` nearest the default, also after rebuilds. Give
@@ -310,7 +385,7 @@ impl Index {
         let (k, queries) = (count("k", k)?, queries.map(|queries| Array::under(metric, queries, None)).transpose()?);
         let queries = queries.as_ref().map(Array::rows).transpose()?;
         let tuning = match &self.0 {
-            Held::One(_) => self.change(py, None, |changes| Ok(changes.tune(recall, k, queries.as_ref())?))?,
+            Held::One(_) => self.change(py, None, |mut changes| Ok(changes.tune(recall, k, queries.as_ref())?))?,
             Held::Shards { index, .. } => {
                 let held = || index.lock().unwrap_or_else(PoisonError::into_inner);
                 let mut tuned = ShardedIndex::clone(&held());
@@ -343,14 +418,25 @@ impl Index {
         shaped(py, values, shape)
     }
 
-    /// Every row's key.
-    fn keys<'py>(&self, py: Python<'py>) -> Result<Bound<'py, PyAny>> {
+    /// Every row's key, or those of the rows that a `filter` allows.
+    #[pyo3(signature = (filter=None))]
+    fn keys<'py>(&self, py: Python<'py>, filter: Option<Object<'_, 'py>>) -> Result<Bound<'py, PyAny>> {
         let index = self.snapshot();
-        let ids = collect(index.parts().iter().flat_map(rnnd::Index::ids))?;
-        key_array(py, &*index, ids.iter().copied(), &[ids.len()])
+        let ids = match filter.map(|filter| prepared_filter(&*index, filter)).transpose()? {
+            Some(filter) => py.detach(|| filter.ids(index.parts()))?,
+            None => collect(index.parts().iter().flat_map(rnnd::Index::ids))?,
+        };
+        key_array(py, &*index, ids.iter().copied().map(Some), &[ids.len()])
     }
 
-    /// The label that a file gave the row with this key, such as a word beside its vector, or else its text key.
+    /// The labels of the rows with these `keys`, in the same shape, with None for a row that has no label. Without `keys`,
+    /// every row's, in the order of `keys()`.
+    #[pyo3(signature = (keys=None))]
+    fn labels<'py>(&self, py: Python<'py>, keys: Option<Object<'_, 'py>>) -> Result<Bound<'py, PyAny>> {
+        labels::of_keys(py, &*self.snapshot(), keys)
+    }
+
+    /// A name to show for the row with this key: its label as text, or else its text key. `labels` gives labels only.
     fn label(&self, key: Object<'_, '_>) -> Result<Option<String>> {
         let (index, (keys, true)) = (self.snapshot(), Keys::new(key)?) else { return Err(invalid("give one key")) };
         Ok(index.label(id_of(&*index, keys.get(0))?).map(String::from))
@@ -432,6 +518,12 @@ impl Index {
         self.snapshot().default_beam(10)
     }
 
+    /// Whether a change with `rebuild=False` has put off a rebuild that would pay.
+    #[getter]
+    fn rebuild_is_due(&self) -> bool {
+        self.shared().is_ok_and(|shared| shared.snapshot().rebuild_is_due())
+    }
+
     /// The number of shards, or None for an ordinary index.
     #[getter]
     fn shards(&self) -> Option<usize> {
@@ -461,13 +553,4 @@ impl Index {
             Held::Shards { folder, mmap, .. } => Ok((module.getattr("load")?, (folder, mmap).into_pyobject(py)?)),
         }
     }
-}
-
-fn id_of(index: &dyn Searchable, key: rnnd::Key<'_>) -> Result<u64> {
-    index.id_of(key)?.ok_or_else(|| {
-        Raised(match key {
-            rnnd::Key::Number(id) => PyKeyError::new_err(id),
-            _ => PyKeyError::new_err(key.to_string()),
-        })
-    })
 }

@@ -2,6 +2,7 @@
 
 use numpy::PyArray1;
 use numpy::prelude::*;
+use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
 use rnnd::__private::Searchable;
@@ -10,7 +11,7 @@ use rnnd_support::collect;
 
 use crate::arrays::shaped;
 use crate::calling::{call, helper};
-use crate::error::{Result, invalid};
+use crate::error::{Raised, Result, invalid};
 
 pub enum Keys {
     Numbers(Vec<u64>),
@@ -61,6 +62,16 @@ impl Keys {
     }
 }
 
+/// The id of the row with this `key`, or else a KeyError.
+pub fn id_of(index: &dyn Searchable, key: Key<'_>) -> Result<u64> {
+    index.id_of(key)?.ok_or_else(|| {
+        Raised(match key {
+            Key::Number(id) => PyKeyError::new_err(id),
+            _ => PyKeyError::new_err(key.to_string()),
+        })
+    })
+}
+
 /// The key of the row with this id.
 pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> {
     if let Some(Key::Text(text)) = (index.key_kind() == KeyKind::Text).then(|| index.key(id)).flatten() {
@@ -71,16 +82,19 @@ pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> 
 }
 
 /// The keys of the rows with these ids: `str` objects, or `int64` unless the index has had a key that needs `uint64`.
-/// NumPy would join the two types as floats, so all answers of one index have the same.
+/// NumPy would join the two types as floats, so all answers of one index have the same. A missing id gives `None`, or a
+/// number with all bits set.
 pub fn key_array<'py>(
     py: Python<'py>,
     index: &dyn Searchable,
-    ids: impl Iterator<Item = u64>,
+    ids: impl Iterator<Item = Option<u64>>,
     shape: &[usize],
 ) -> Result<Bound<'py, PyAny>> {
     if index.key_kind() == KeyKind::Text {
-        shaped(py, collect(ids.map(|id| key_object(py, index, id)))?, shape)
-    } else if index.parts().iter().all(|part| part.next_id() <= 1 << 63) {
+        return shaped(py, collect(ids.map(|id| id.map_or_else(|| py.None(), |id| key_object(py, index, id))))?, shape);
+    }
+    let ids = ids.map(|id| id.unwrap_or(u64::MAX));
+    if index.parts().iter().all(|part| part.next_id() <= 1 << 63) {
         shaped(py, collect(ids.map(u64::cast_signed))?, shape)
     } else {
         shaped(py, collect(ids)?, shape)

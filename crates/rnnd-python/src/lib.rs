@@ -3,15 +3,19 @@
 mod arrays;
 mod building;
 mod calling;
+mod cursor;
 mod error;
 mod filter;
 mod hnswlib;
 mod index;
 mod joins;
 mod keys;
+mod labels;
 mod manifest;
+mod masks;
 mod originals;
 mod reading;
+mod results;
 mod searching;
 mod storing;
 mod threads;
@@ -25,11 +29,14 @@ fn main(py: Python<'_>, args: Vec<std::ffi::OsString>) -> u8 {
     py.detach(|| rnnd_cli::main(args))
 }
 
-#[pymodule]
+// Several locks here are taken only with the GIL, which makes them safe across a fork and orders the hnswlib replacement's
+// flushes. So a free-threaded Python must turn its GIL on for this module.
+#[pymodule(gil_used = true)]
 mod _rnnd {
     #[pymodule_export]
     use super::{
         building::{build, build_shards},
+        cursor::Cursor,
         filter::Filter,
         hnswlib::HnswlibElements,
         index::Index,

@@ -61,7 +61,7 @@ impl<'a, 'py> Originals<'a, 'py> {
         let one = |(at, hits): (usize, &[Hit])| {
             let (query, mut hits) = (queries.get(at).unwrap_or_default(), hits.to_vec());
             if !hits.is_empty() {
-                let keys = key_array(py, index, hits.iter().map(|hit| hit.id), &[hits.len()])?;
+                let keys = key_array(py, index, hits.iter().map(|hit| Some(hit.id)), &[hits.len()])?;
                 let metric = self.other_metric.unwrap_or(index.metric());
                 let array = Array::under(metric, &call(&take, (self.rows, keys))?, Some(ElementType::F32))?;
                 let (rows, mut positions) = (array.rows()?, 0..);

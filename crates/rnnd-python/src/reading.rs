@@ -12,12 +12,13 @@ pub fn reader(options: Option<&Bound<'_, PyDict>>) -> Result<Reader> {
         let (name, text) = (name.to_string(), value.str()?.to_string());
         Ok(match (&*name, text.as_bytes()) {
             (
-                "column" | "id_column" | "encoding" | "input_format" | "limit" | "dim" | "header" | "delimiter"
-                | "decimal",
+                "column" | "id_column" | "label_column" | "encoding" | "input_format" | "limit" | "dim" | "header"
+                | "delimiter" | "decimal",
                 _,
             ) if value.is_none() => reader,
             ("column", _) => reader.column(text),
             ("id_column", _) => reader.id_column(text),
+            ("label_column", _) => reader.label_column(text),
             ("encoding", _) => reader.encoding(text),
             ("input_format", _) => reader.format(text.parse()?),
             ("limit", _) => reader.limit(count(&name, value.extract()?)?),

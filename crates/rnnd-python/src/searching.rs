@@ -11,7 +11,7 @@ use rnnd_support::collect;
 
 use crate::arrays::Array;
 use crate::calling::{attached, call};
-use crate::error::{Result, invalid};
+use crate::error::Result;
 use crate::filter::{self, Given};
 use crate::keys::key_object;
 use crate::watching::watched;
@@ -65,15 +65,6 @@ impl Found {
     pub fn emptied(&self) -> Self {
         Self::Many(vec![self.lists().map(|_| [] as [Hit; 0]).collect()])
     }
-
-    /// The number of queries, and of the hits that each has, which is `k` if there is no query.
-    pub fn shape(&self, k: usize) -> Result<[usize; 2]> {
-        let width = self.lists().next().map_or(k, <[Hit]>::len);
-        if self.lists().any(|hits| hits.len() != width) {
-            return Err(invalid("the filter must always give the same answer for a key"));
-        }
-        Ok([self.lists().count(), width])
-    }
 }
 
 impl Question<'_, '_> {
@@ -88,7 +79,7 @@ impl Question<'_, '_> {
             Given::Function if !self.exact && queries.rows()?.len().saturating_mul(ASKED_PER_QUERY) < index.len() => {
                 return asking_python(index, &queries.rows()?, search, filter.as_unbound());
             }
-            Given::Function | Given::Keys => filter::new(index, filter)?,
+            Given::Function | Given::Keys => filter::Filter::new(index, filter)?.inner,
             Given::One(one) => one,
         };
         filter::prepare(py, index, &one)?;

@@ -12,8 +12,9 @@ from importlib import import_module
 from types import ModuleType
 
 # The native module calls these, and must not have to import them on a thread that is being shut down.
-from . import _arrays, _bits, _memory, _progress  # noqa: F401
+from . import _arrays, _bits, _labels, _memory, _progress  # noqa: F401
 from ._rnnd import (
+    Cursor,
     Filter,
     Index,
     __version__,
@@ -29,6 +30,7 @@ from ._rnnd import (
 )
 
 __all__ = [
+    "Cursor",
     "Filter",
     "Index",
     "__version__",

@@ -129,7 +129,9 @@ def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
 
 
 def number_key(key: Any) -> int:
-    if isinstance(key, bool | np.bool_) or not hasattr(key, "__index__"):
+    if isinstance(key, bool | np.bool_):
+        raise ValueError("keys must be all whole numbers or all strings; for booleans, use index.filter(mask=...)")
+    if not hasattr(key, "__index__"):
         raise ValueError(f"keys must be all whole numbers or all strings, but one is {key!r}")
     if not 0 <= operator.index(key) < 1 << 64:
         raise ValueError(f"a number key must be from 0 to 2**64 - 1, but one is {key}; strings can hold any")

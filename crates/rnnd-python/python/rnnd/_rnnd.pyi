@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from typing_extensions import Buffer, Unpack
 
 __all__ = [
+    "Cursor",
     "Filter",
     "HnswlibElements",
     "Index",
@@ -28,6 +29,7 @@ __all__ = [
 _Path: TypeAlias = str | PathLike[str]
 _Key: TypeAlias = SupportsIndex | str
 _Keys: TypeAlias = _Key | Iterable[_Key] | ArrayLike
+_Labels: TypeAlias = _Key | Iterable[_Key | None] | ArrayLike
 _Rows: TypeAlias = Filter | Callable[[Any], object] | _Keys
 _Filter: TypeAlias = _Rows | Sequence[Filter] | None
 _Progress: TypeAlias = bool | Callable[[float], object] | None
@@ -42,6 +44,7 @@ __version__: str
 class _Reading(TypedDict, total=False):
     column: str | None
     id_column: str | None
+    label_column: str | None
     limit: int | None
     dim: int | None
     input_format: str | None
@@ -55,6 +58,7 @@ def build(
     metric: str | None = None,
     keys: _Keys | None = None,
     *,
+    labels: _Labels | None = None,
     layout: _Layout = "auto",
     store: _Store = "exact",
     sample_queries: ArrayLike | None = None,
@@ -72,6 +76,7 @@ def build_shards(
     metric: str | None = None,
     keys: _Keys | None = None,
     *,
+    labels: _Labels | None = None,
     layout: _Layout = "auto",
     store: _Store = "exact",
     sample_queries: ArrayLike | None = None,
@@ -189,8 +194,31 @@ class Filter:
     def nbytes(self) -> int: ...
 
 @final
+class Cursor:
+    def next_page(self, size: int = 10) -> tuple[NDArray[Any], _Floats]: ...
+    def __iter__(self) -> Cursor: ...
+    def __next__(self) -> tuple[Any, float]: ...
+
+@final
 class Index:
-    def filter(self, keys: _Rows | None = None, *, exclude: _Rows | None = None, graph: bool = False) -> Filter: ...
+    def filter(
+        self,
+        keys: _Rows | None = None,
+        *,
+        labels: _Labels | None = None,
+        mask: ArrayLike | None = None,
+        exclude: _Rows | None = None,
+        graph: bool = False,
+    ) -> Filter: ...
+    def cursor(
+        self,
+        query: ArrayLike,
+        filter: _Rows | None = None,
+        *,
+        per_label: int | None = None,
+        beam: int | None = None,
+        exact: bool = False,
+    ) -> Cursor: ...
     def count(self, filter: _Rows) -> int: ...
     def search(
         self,
@@ -199,8 +227,12 @@ class Index:
         beam: int | None = None,
         *,
         filter: _Filter = None,
+        per_label: int | None = None,
         exact: bool = False,
         originals: ArrayLike | Callable[[NDArray[Any]], ArrayLike] | None = None,
+        original_queries: ArrayLike | None = None,
+        original_metric: str | None = None,
+        candidates: int | None = None,
         threads: int | None = None,
     ) -> tuple[NDArray[Any], _Floats]: ...
     def neighbors(
@@ -213,17 +245,22 @@ class Index:
         beam: int | None = None,
         *,
         filter: _Filter = None,
+        per_label: int | None = None,
         exact: bool = False,
         threads: int | None = None,
     ) -> tuple[Any, Any]: ...
-    def add(self, vectors: ArrayLike, keys: _Keys | None = None, *, progress: _Progress = None) -> None: ...
-    def upsert(self, vectors: ArrayLike, keys: _Keys, *, progress: _Progress = None) -> int: ...
-    def remove(self, keys: _Keys, *, missing_ok: bool = False, progress: _Progress = None) -> int: ...
+    def replace(
+        self, label: _Key, vectors: ArrayLike, keys: _Keys | None = None, *, rebuild: bool = True, progress: _Progress = None
+    ) -> int: ...
+    def labels(self, keys: _Keys | None = None) -> Any: ...
+    def add(self, vectors: ArrayLike, keys: _Keys | None = None, *, labels: _Labels | None = None, rebuild: bool = True, progress: _Progress = None) -> None: ...
+    def upsert(self, vectors: ArrayLike, keys: _Keys, *, labels: _Labels | None = None, rebuild: bool = True, progress: _Progress = None) -> int: ...
+    def remove(self, keys: _Keys | None = None, *, labels: _Labels | None = None, missing_ok: bool = False, rebuild: bool = True, progress: _Progress = None) -> int: ...
     def merge(self, other: Index, *, progress: _Progress = None) -> None: ...
     def rebuild(self, *, progress: _Progress = None) -> None: ...
     def tune(self, recall: float = 0.95, k: int = 10, queries: ArrayLike | None = None) -> dict[str, Any]: ...
-    def get(self, keys: _Keys) -> _Floats: ...
-    def keys(self) -> NDArray[Any]: ...
+    def get(self, keys: _Keys) -> NDArray[Any]: ...
+    def keys(self, filter: _Rows | None = None) -> NDArray[Any]: ...
     def label(self, key: _Key) -> str | None: ...
     def save(self, path: _Path | SupportsWrite[bytes]) -> None: ...
     def to_bytes(self) -> bytes: ...
@@ -240,6 +277,8 @@ class Index:
     def store(self) -> str: ...
     @property
     def beam(self) -> int: ...
+    @property
+    def rebuild_is_due(self) -> bool: ...
     @property
     def shards(self) -> int | None: ...
     def __len__(self) -> int: ...

@@ -227,8 +227,8 @@ impl HnswlibElements {
         let search = Search::nearest(k.max(1)).beam(places);
         let found = Question { search, places, exact: ef.is_none(), filter, threads }.ask(py, &index, &queries)?;
         let found = if k == 0 { found.emptied() } else { found };
-        let shape = found.shape(k)?;
-        if shape[1] != k {
+        let shape = [found.lists().count(), k];
+        if found.lists().any(|hits| hits.len() != k) {
             return Err(invalid("Cannot return the results in a contiguous 2D array. Probably ef or M is too small"));
         }
         let offset = if self.metric == Metric::InnerProduct { 1.0 } else { 0.0 };

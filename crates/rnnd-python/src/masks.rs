@@ -1,0 +1,68 @@
+//! Filters from columns of booleans, and telling such columns from lists of keys.
+
+use numpy::PyArray1;
+use numpy::prelude::*;
+use pyo3::prelude::*;
+use pyo3::types::PyMapping;
+use rnnd::__private::Searchable;
+use rnnd::{Index, KeyKind};
+use rnnd_support::collect;
+
+use crate::calling::{call, helper};
+use crate::error::{Result, invalid, warn};
+use crate::keys::Keys;
+
+const NAME_THE_KEYS: &str = "to say which row each value is for, give their keys too: filter(keys, mask=mask)";
+
+/// The filter of the rows for which a `mask` is true. Its values belong to the `keys`, or else to the rows as the index has
+/// numbered them.
+pub fn filter(
+    index: &dyn Searchable,
+    mask: &Bound<'_, PyAny>,
+    keys: Option<&Bound<'_, PyAny>>,
+) -> Result<rnnd::Filter> {
+    let (py, parts) = (mask.py(), index.parts());
+    let mask = call(&helper(py, "rnnd._labels", "as_mask")?, (mask,))?;
+    let mask = mask.cast::<PyArray1<bool>>().map_err(PyErr::from)?.to_vec().map_err(invalid)?;
+    let chosen = (0..mask.len()).filter(|&at| mask[at]);
+    if let Some(keys) = Keys::optional(keys)? {
+        if keys.len() != mask.len() {
+            return Err(invalid(format!("the mask has {} values for {} keys", mask.len(), keys.len())));
+        }
+        return Ok(py.detach(|| rnnd::Filter::of_keys(parts, chosen.map(|at| keys.get(at))))?);
+    }
+    // Rows with text keys are numbered as they first come, and keep their numbers.
+    let numbered = parts.iter().map(Index::next_id).max().unwrap_or(0);
+    if numbered != mask.len() as u64 {
+        let problem = format!("the mask has {} values, and the rows are numbered up to {numbered}", mask.len());
+        return Err(invalid(format!("{problem}; {NAME_THE_KEYS}")));
+    }
+    if index.key_kind() == KeyKind::Text {
+        return Ok(py.detach(|| rnnd::Filter::of_keys(parts, chosen.filter_map(|id| index.key(id as u64))))?);
+    }
+    if index.len() == mask.len() && !parts.iter().all(|part| part.ids().is_sorted()) {
+        warn(py, &format!("the keys did not come in order, and mask[i] is taken for the key i; {NAME_THE_KEYS}"))?;
+    }
+    let numbers = collect(chosen.map(|id| id as u64))?;
+    Ok(py.detach(|| rnnd::Filter::of_numbers(parts, numbers))?)
+}
+
+/// Refuses, or warns of, an `object` that has been read as `keys` and looks like a mask or a filter on metadata.
+pub fn check_meant_as_keys(index: &dyn Searchable, object: &Bound<'_, PyAny>, keys: &Keys) -> Result<()> {
+    /// So many keys that are all 0 or 1 are no list that anyone would write.
+    const MANY: usize = 8;
+    let is_mapping = keys.len() > 0 && object.cast::<PyMapping>().is_ok();
+    let is_mask = keys.len() > 2 && matches!(keys, Keys::Numbers(numbers) if numbers.iter().all(|&number| number <= 1));
+    let (problem, is_certain) = if is_mapping {
+        let names_no_row = keys.iter().all(|key| !matches!(index.id_of(key), Ok(Some(_))));
+        ("the filter is a dict, whose values mean nothing to an index; give a list of the allowed keys", names_no_row)
+    } else if is_mask && keys.len() >= MANY.min(index.len()) {
+        (
+            "the filter's keys are all 0 or 1; if they are a mask, use index.filter(mask=values != 0)",
+            keys.len() >= index.len(),
+        )
+    } else {
+        return Ok(());
+    };
+    if is_certain { Err(invalid(problem)) } else { warn(object.py(), problem) }
+}
