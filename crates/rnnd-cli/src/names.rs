@@ -12,8 +12,8 @@ use crate::console::{About, Failure, Outcome, tell};
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum By {
     Id,
-    #[value(alias = "label")]
     Key,
+    Label,
 }
 
 pub struct Names<'a> {
@@ -65,7 +65,7 @@ impl<'a> Names<'a> {
     /// The ids of the rows that a name means.
     pub fn ids(&self, name: &str, is_id: bool) -> Outcome<Vec<u64>> {
         Ok(match (is_id, self.index.key_kind()) {
-            (false, KeyKind::Text) => self.index.id_of(name.into())?.into_iter().collect(),
+            (false, KeyKind::Text) => self.by_text_key_or_label(name)?,
             (false, _) if self.has_labels() => self.with_label(name).into(),
             _ => {
                 let id = name.parse().map_err(|_| Failure::Refused(format!("{name:?} is not an id")))?;
@@ -74,13 +74,30 @@ impl<'a> Names<'a> {
         })
     }
 
+    /// The rows that a `name` means in an index of text keys, whose rows may have labels too.
+    fn by_text_key_or_label(&self, name: &str) -> Outcome<Vec<u64>> {
+        let (keyed, mut labelled) = (Vec::from_iter(self.index.id_of(name.into())?), Vec::new());
+        for part in self.index.parts() {
+            labelled.extend(part.ids_with_labels([name])?);
+        }
+        match self.by {
+            Some(By::Label) if self.index.parts().iter().any(Index::has_labels) => Ok(labelled),
+            None if keyed.is_empty() => Ok(labelled),
+            None if !labelled.is_empty() && labelled != keyed => Err(Failure::Refused(format!(
+                "{name:?} is the key of one row and the label of others; say which is meant with --by key or --by label"
+            ))),
+            _ => Ok(keyed),
+        }
+    }
+
     /// The rows that a file lists, one a line: by key or label if the index has any, and otherwise by id.
     pub fn read(&self, path: &Path) -> Outcome<Vec<u64>> {
         let (mut ids, mut unknown) = (Vec::new(), 0);
         for (line, name) in rnnd_formats::Reader::new().read_list(path)? {
             let is_id = self.by == Some(By::Id);
-            let Ok(found) = self.ids(&name, is_id) else {
-                return Err(format!("line {line}: {name:?} is not an id")).about(path);
+            let found = match self.ids(&name, is_id) {
+                Err(Failure::Refused(cause)) => return Err(format!("line {line}: {cause}")).about(path),
+                found => found?,
             };
             unknown += usize::from(found.is_empty());
             ids.extend(found);

@@ -47,6 +47,9 @@ pub struct Reading {
     /// The column or field with the ids, or none; in text also a number from 1, first or last
     #[arg(long, value_name = "NAME")]
     id_column: Option<String>,
+    /// The column or field with the labels, which may repeat, such as each chunk's document
+    #[arg(long, value_name = "NAME")]
+    pub label_column: Option<String>,
     /// A file with a key for each row: one a line, or an array in npy
     #[arg(long, value_name = "FILE", conflicts_with = "id_column")]
     keys: Option<PathBuf>,
@@ -102,7 +105,8 @@ impl Reading {
     }
 
     pub fn reader(&self) -> Reader {
-        given(given(self.reader_of_like_files(), self.limit, Reader::limit), self.keys.clone(), Reader::keys)
+        let reader = given(self.reader_of_like_files(), self.label_column.clone(), Reader::label_column);
+        given(given(reader, self.limit, Reader::limit), self.keys.clone(), Reader::keys)
     }
 
     /// `paths`, and the files that these flags name.

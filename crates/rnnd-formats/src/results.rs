@@ -56,6 +56,7 @@ pub struct Results<'a> {
     answers: &'a Answers,
     width: usize,
     labels: Lookup<'a, u64>,
+    keys: Lookup<'a, u64>,
     query_labels: Lookup<'a, usize>,
     for_terminal: bool,
 }
@@ -64,12 +65,17 @@ impl<'a> Results<'a> {
     /// Formats with rows of one length are padded to `width` hits, or to the longest answer if that is more.
     pub fn new(answers: &'a Answers, width: usize) -> Self {
         let width = answers.iter().map(<[Hit]>::len).fold(width.max(1), usize::max);
-        Self { answers, width, labels: &|_| None, query_labels: &|_| None, for_terminal: false }
+        Self { answers, width, labels: &|_| None, keys: &|_| None, query_labels: &|_| None, for_terminal: false }
     }
 
     /// Shows the label of each hit's id.
     pub fn labels(self, labels: &'a dyn Fn(u64) -> Option<&'a str>) -> Self {
         Self { labels, ..self }
+    }
+
+    /// Shows the text key of each hit's id too, for rows that have both a key and a label.
+    pub fn keys(self, keys: &'a dyn Fn(u64) -> Option<&'a str>) -> Self {
+        Self { keys, ..self }
     }
 
     /// Shows the label of each query's position.
@@ -160,18 +166,14 @@ impl<'a> Results<'a> {
     }
 
     fn csv(&self, out: &mut impl Write) -> io::Result<()> {
-        let (hits, queries) = self.labelled();
-        writeln!(
-            out,
-            "query,rank,id,distance{}{}",
-            if hits { ",label" } else { "" },
-            if queries { ",query_label" } else { "" }
-        )?;
+        let ((hits, queries), keys) = (self.labelled(), self.hits().any(|(.., hit)| (self.keys)(hit.id).is_some()));
+        let further = [(hits, ",label"), (queries, ",query_label"), (keys, ",key")];
+        let header = String::from_iter(further.iter().filter(|column| column.0).map(|column| column.1));
+        writeln!(out, "query,rank,id,distance{header}")?;
         for (query, rank, hit) in self.hits() {
             write!(out, "{query},{rank},{},{:?}", hit.id, hit.distance)?;
-            for label in
-                [hits.then(|| (self.labels)(hit.id)), queries.then(|| (self.query_labels)(query))].into_iter().flatten()
-            {
+            let cells = [(self.labels)(hit.id), (self.query_labels)(query), (self.keys)(hit.id)];
+            for (label, _) in cells.into_iter().zip(further).filter(|(_, column)| column.0) {
                 let label = label.unwrap_or("");
                 write!(out, ",{}", csv_cell(&if self.for_terminal { escaped(label) } else { label.into() }))?;
             }
@@ -181,17 +183,17 @@ impl<'a> Results<'a> {
     }
 
     fn json_lines(&self, out: &mut impl Write) -> io::Result<()> {
-        let field = |label: Option<&str>| {
-            label.map_or(String::new(), |label| format!(",\"label\":{}", escaped(&json!(label).to_string())))
+        let field = |name: &str, text: Option<&str>| {
+            text.map_or(String::new(), |text| format!(",\"{name}\":{}", escaped(&json!(text).to_string())))
         };
         for (query, hits) in self.answers.iter().enumerate() {
-            write!(out, "{{\"query\":{query}{},\"hits\":[", field((self.query_labels)(query)))?;
+            write!(out, "{{\"query\":{query}{},\"hits\":[", field("label", (self.query_labels)(query)))?;
             for (rank, Hit { id, distance, .. }) in hits.iter().enumerate() {
                 write!(
                     out,
                     "{}{{\"id\":{id},\"distance\":{distance:?}{}}}",
                     if rank > 0 { "," } else { "" },
-                    field((self.labels)(*id))
+                    field("label", (self.labels)(*id)) + &field("key", (self.keys)(*id))
                 )?;
             }
             writeln!(out, "]}}")?;
@@ -213,6 +215,7 @@ impl<'a> Results<'a> {
         )?;
         for (query, rank, hit) in self.hits() {
             let label = (self.labels)(hit.id).map_or(String::new(), |label| format!("  {}", escaped(label)));
+            let label = label + &(self.keys)(hit.id).map_or(String::new(), |key| format!("  (key {})", escaped(key)));
             writeln!(
                 out,
                 "{:<names$}  {rank:>4}  {:>ids$}  {:>14}{label}",

@@ -190,6 +190,12 @@ impl<'a> Rows<'a> {
         Ok(self)
     }
 
+    /// The labels of those rows that have one.
+    #[doc(hidden)]
+    pub fn own_labels(&self) -> impl Iterator<Item = &str> {
+        (0..self.labels.len()).filter_map(|row| self.labels.get(row))
+    }
+
     /// The bytes that the text keys and the labels take.
     pub(crate) fn text_bytes(&self) -> u64 {
         self.keys.iter().chain([&self.labels]).map(|texts| texts.held_bytes()).sum()

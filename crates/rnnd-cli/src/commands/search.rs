@@ -3,8 +3,10 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
+use rayon::prelude::*;
+use rnnd::__private::Searchable;
 use rnnd::limits::{MAX_BEAM, MAX_K};
-use rnnd::{Filter, Search};
+use rnnd::{Answers, Cursor, Filter, Index, Key, Rows, Search};
 use rnnd_formats::Results;
 
 use crate::console::{About, Console, Failure, Outcome};
@@ -25,6 +27,12 @@ pub struct Args {
     /// Find all rows within this distance instead (for l2, squared)
     #[arg(long, value_name = "DISTANCE", conflicts_with = "k", allow_negative_numbers = true)]
     radius: Option<f32>,
+    /// Return at most N rows with each label; with 1, the nearest documents, each by its best chunk
+    #[arg(long, value_name = "N", value_parser = from_one_to(MAX_K))]
+    per_label: Option<usize>,
+    /// Give the Nth page of k rows, from 1; the pages of an unchanged index never repeat a row
+    #[arg(long, value_name = "N", value_parser = from_one_to(MAX_K), conflicts_with_all = ["radius", "originals"])]
+    page: Option<usize>,
     /// Candidates kept: a wider beam is slower and misses less [default: the index's]
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_BEAM))]
     beam: Option<usize>,
@@ -48,6 +56,28 @@ pub struct Args {
     reading: Reading,
 }
 
+/// Each query's page with this `number`, where every page has `size` rows.
+fn pages(
+    index: &dyn Searchable,
+    queries: &Rows<'_>,
+    search: &Search<'_>,
+    [number, size]: [usize; 2],
+) -> rnnd::Result<Answers> {
+    let page = |at: usize| {
+        let mut cursor = Cursor::new(index.parts(), &queries.get(at).unwrap_or_default(), search, None)?;
+        let mut page = cursor.next_page(size)?;
+        for _ in 1..number {
+            if page.is_empty() {
+                break;
+            }
+            page = cursor.next_page(size)?;
+        }
+        Ok(page)
+    };
+    let pages = (0..queries.len()).into_par_iter().map(|at| page(at).map_err(|error: rnnd::Error| error.offset(at)));
+    Vec::from_par_iter(pages).into_iter().collect()
+}
+
 pub fn run(args: Args, console: Console) -> Outcome {
     let inputs =
         args.reading.inputs([&args.index, &args.queries].into_iter().chain(&args.among).chain(args.originals.files()));
@@ -66,8 +96,12 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let search = args.radius.map_or(Search::nearest(k), Search::within);
     let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);
     let search = given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::only);
-    let start = Instant::now();
-    let mut answers = index.search_batch(&queries, &search).about(&args.queries)?;
+    let (search, start) = (given(search, args.per_label, Search::per_label), Instant::now());
+    let answers = match args.page {
+        Some(number) => pages(&*index, &queries, &search, [number, k]),
+        None => index.search_batch(&queries, &search),
+    };
+    let mut answers = answers.about(&args.queries)?;
     if let Some(originals) = originals {
         let keep = |place, distance| args.radius.map_or(place < args.k, |radius| distance <= radius);
         answers = originals.remeasure(&*index, &queries, &answers, keep)?;
@@ -76,6 +110,8 @@ pub fn run(args: Args, console: Console) -> Outcome {
 
     let names = query_names(&queries);
     let (labels, query_labels) = (|id| index.label(id), |query: usize| names.get(query).map(String::as_str));
-    let results = Results::new(&answers, if args.radius.is_some() { 0 } else { args.k });
+    let has_labels = index.parts().iter().any(Index::has_labels);
+    let keys = |id| if let Some(Key::Text(key)) = index.key(id).filter(|_| has_labels) { Some(key) } else { None };
+    let results = Results::new(&answers, if args.radius.is_some() { 0 } else { args.k }).keys(&keys);
     args.writing.write(results.labels(&labels).query_labels(&query_labels), format, &answers, seconds, console)
 }

@@ -25,6 +25,9 @@ pub struct AddArgs {
     /// Replace the rows that have these keys or labels, and add the others
     #[arg(long, conflicts_with = "replace")]
     upsert: bool,
+    /// Remove all rows that have one of the new rows' labels first, as when documents have been cut into chunks anew
+    #[arg(long, conflicts_with_all = ["replace", "upsert"], requires = "label_column")]
+    replace_labels: bool,
     #[command(flatten)]
     changing: Changing,
     #[command(flatten)]
@@ -143,6 +146,16 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
                 "the rows' ids are labels in the index; say which is meant with --by id or --by key".into(),
             ));
         }
+    }
+    if vectors.labels_from.is_some() {
+        index.check_keys_beside_labels(&vectors.rows).about(path)?;
+    }
+    if args.replace_labels {
+        drop(names);
+        let labels = std::collections::BTreeSet::from_iter(vectors.rows.own_labels());
+        let outdated = index.ids_with_labels(labels)?;
+        let removed = index.changes().progress(progress_bar()).replace_ids(outdated, vectors.rows).about(path)?;
+        return finish(&index, lock, &args.index, &[("added", count), ("removed", removed)], console);
     }
     let is_by_labels = names.has_labels() && vectors.rows.id(0).is_none() && vectors.rows.label(0).is_some();
     if index.key_kind() == KeyKind::Text && vectors.rows.id(0).is_none() {

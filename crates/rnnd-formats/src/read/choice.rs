@@ -189,7 +189,22 @@ impl Options {
 
     /// The single-valued fields that may go with each row, and as what.
     pub(super) fn choose_keys(&self, fields: &[Field]) -> Result<Vec<(usize, KeyRole)>> {
+        let Some(wanted) = &self.label_column else { return self.choose_keys_among(fields, None) };
         let singles = holding(fields, &[Holds::Text, Holds::WholeNumbers, Holds::Scalars]);
+        let single_names = names(fields, singles.iter().copied());
+        let Some(labels) = position(&single_names, wanted).map(|at| singles[at]) else {
+            refuse!("it has no column of labels named {}; it has {}", quoted(wanted), listed(&single_names))
+        };
+        let mut keys = self.choose_keys_among(fields, Some(labels))?;
+        keys.retain(|&(at, role)| role == KeyRole::Ids || role != KeyRole::Labels && at != labels);
+        keys.push((labels, KeyRole::Labels));
+        Ok(keys)
+    }
+
+    /// [`Self::choose_keys`], where the field of the `labels` is taken for the ids only if the caller says so.
+    fn choose_keys_among(&self, fields: &[Field], labels: Option<usize>) -> Result<Vec<(usize, KeyRole)>> {
+        let mut singles = holding(fields, &[Holds::Text, Holds::WholeNumbers, Holds::Scalars]);
+        singles.retain(|&at| Some(at) != labels || self.id_column.is_some());
         let single_names = names(fields, singles.iter().copied());
         match self.id_column.as_deref() {
             _ if self.keys.is_some() => return Ok(Vec::new()),

@@ -3,7 +3,7 @@
 use rnnd::KeyKind;
 use rnnd_support::{Buffer, collect};
 
-use super::options::{NO_IDS, Role};
+use super::options::{NO_IDS, Options, Role};
 use super::vectors::Vectors;
 use crate::Result;
 use crate::error::{quoted, refuse};
@@ -126,16 +126,22 @@ impl KeyColumns {
         }
     }
 
-    /// Gives `vectors` their keys or labels. `kind` is that of the index that they are for, if there is one.
-    pub fn attach(mut self, mut vectors: Vectors, role: Role, kind: Option<KeyKind>) -> Result<Vectors> {
-        let (rows, kept) = (vectors.rows_read, vectors.rows.len());
+    /// Gives `vectors` their keys and labels.
+    pub fn attach(mut self, mut vectors: Vectors, role: Role, options: &Options) -> Result<Vectors> {
+        let (rows, kept, kind) = (vectors.rows_read, vectors.rows.len(), options.key_kind);
         self.columns.retain(|column| !column.ends.is_empty() || column.role.is_tentative() && !self.keeps_only_labels);
         if self.columns.iter().any(|column| column.ends.len() != rows && !column.role.is_tentative()) {
             refuse!("only some of the files have ids or labels; to do without, pass --id-column {NO_IDS}");
         }
         let ids = self.choose(&mut vectors, role, kind)?;
         let labels = self.columns.iter().find(|column| column.role == KeyRole::Labels);
-        let mut labels = labels.filter(|labels| ids.is_none_or(|ids| ids.source != labels.source));
+        if let Some(wanted) = &options.label_column {
+            let Some(labels) = labels else { refuse!("it has no column of labels named {}", quoted(wanted)) };
+            let each = (0..kept).map(|row| Some(labels.get(row)).filter(|label| !label.is_empty()));
+            (vectors.rows, vectors.labels_from) = (vectors.rows.some_labels(each, false)?, Some(labels.source.clone()));
+        }
+        let mut labels =
+            labels.filter(|labels| options.label_column.is_none() && ids.is_none_or(|ids| ids.source != labels.source));
         vectors.keys_from = ids.or(labels).map(|column| column.source.clone());
         if let Some(ids) = ids {
             vectors.key_kind = Some(match (ids.first_text(), kind) {
@@ -149,6 +155,10 @@ impl KeyColumns {
                 (None, None | Some(KeyKind::Number)) => {
                     vectors.rows = vectors.rows.ids(ids.iter().take(kept).filter_map(whole_number))?;
                     KeyKind::Number
+                }
+                _ if options.label_column.is_some() => {
+                    vectors.rows = vectors.rows.keys(ids.iter().take(kept))?;
+                    KeyKind::Text
                 }
                 _ => {
                     labels = Some(ids);

@@ -69,6 +69,12 @@ impl Reader {
         Self(Options { id_column: Some(name.into()), ..self.0 })
     }
 
+    /// The column or field that holds the [labels](rnnd::Rows::labels), such as each chunk's document. They may repeat, and
+    /// an empty cell is no label. Any ids are read beside them, and text ones become the rows' keys.
+    pub fn label_column(self, name: impl Into<String>) -> Self {
+        Self(Options { label_column: Some(name.into()), ..self.0 })
+    }
+
     /// Reads only the first `rows` rows.
     pub fn limit(self, rows: usize) -> Self {
         Self(Options { limit: Some(rows), ..self.0 })

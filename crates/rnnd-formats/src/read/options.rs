@@ -29,6 +29,7 @@ pub(super) struct Options {
     pub format: Option<Format>,
     pub column: Option<String>,
     pub id_column: Option<String>,
+    pub label_column: Option<String>,
     pub limit: Option<usize>,
     pub header: Option<bool>,
     pub delimiter: Option<u8>,

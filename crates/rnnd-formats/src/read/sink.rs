@@ -179,11 +179,10 @@ impl Sink {
             _ => Rows::of_buffer(store.finish::<f32>(row_bytes)?, dim)?,
         };
         let lost_offset = conversion.has_rounded().then(|| lost_offset(&rows)).flatten();
-        keys.attach(
-            Vectors { rows, metric, notes, rows_read, vectors_from, keys_from: None, key_kind: None, lost_offset },
-            role,
-            options.key_kind,
-        )
+        let (keys_from, key_kind, labels_from) = Default::default();
+        let vectors =
+            Vectors { rows, metric, notes, rows_read, vectors_from, keys_from, key_kind, lost_offset, labels_from };
+        keys.attach(vectors, role, &options)
     }
 
     pub fn into_neighbors(self) -> Result<Vec<Vec<u64>>> {

@@ -23,12 +23,15 @@ pub struct Vectors {
     /// A common offset so large that rounding to `f32` has blurred near rows. Under L2, reading rows and queries with
     /// it as their [origin](crate::Reader::origin) changes no distance, and keeps them apart.
     pub lost_offset: Option<Vec<f64>>,
+    /// Where the labels came from, if the reader was told their column. Text keys are then the keys of `rows` already.
+    pub labels_from: Option<String>,
 }
 
 impl Vectors {
     /// The rows, with text from a column of ids as their [keys](Rows::keys) and not as labels.
     pub fn into_keyed_rows(self) -> Rows<'static> {
-        if self.key_kind == Some(KeyKind::Text) { self.rows.labels_as_keys() } else { self.rows }
+        let are_labels_keys = self.key_kind == Some(KeyKind::Text) && self.labels_from.is_none();
+        if are_labels_keys { self.rows.labels_as_keys() } else { self.rows }
     }
 
     /// The notes that are about something left out or in doubt.
@@ -45,9 +48,10 @@ impl Vectors {
             (Some(source), None) => format!("rows numbered in order, with labels from {source}"),
             (None, _) => "rows numbered in order".into(),
         };
-        let Self { rows, rows_read, vectors_from, .. } = self;
+        let Self { rows, rows_read, vectors_from, labels_from, .. } = self;
+        let labels = labels_from.as_ref().map_or(String::new(), |source| format!("; labels from {source}"));
         format!(
-            "{rows_read} rows of {} {} values; vectors from {vectors_from}; {keys}",
+            "{rows_read} rows of {} {} values; vectors from {vectors_from}; {keys}{labels}",
             rows.dim(),
             rows.element_type()
         )

@@ -87,12 +87,23 @@ impl Columns {
     }
 
     fn choose_keys(&mut self, options: &Options, fields: &[Field]) -> Result<()> {
+        let Some(wanted) = &options.label_column else { return self.choose_ids(options, fields) };
+        let labels = self.find(wanted)?;
+        self.choose_ids(&Options { label_column: Some(fields[labels].name.clone()), ..options.clone() }, fields)?;
+        self.keys.retain(|&(at, role)| role != KeyRole::Labels && (at != labels || options.id_column.is_some()));
+        self.key_is_unnamed &= labels != 0;
+        self.keys.push((labels, KeyRole::Labels));
+        Ok(())
+    }
+
+    fn choose_ids(&mut self, options: &Options, fields: &[Field]) -> Result<()> {
         if let Some(wanted) = options.id_column.as_deref() {
             self.keys = if wanted == NO_IDS { Vec::new() } else { vec![(self.find(wanted)?, KeyRole::Ids)] };
             return Ok(());
         }
         self.keys = options.choose_keys(fields)?;
         self.keys.retain(|&(at, role)| role != KeyRole::MaybeIndex || fields[at].holds == Holds::WholeNumbers);
+        self.keys.retain(|&(_, role)| role != KeyRole::Labels || options.label_column.is_none());
         let is_named = |keys: &[(usize, KeyRole)]| keys.iter().any(|key| key.1 != KeyRole::MaybeIndex);
         if options.keys.is_some() {
             return Ok(());
