@@ -4,6 +4,7 @@ mod bad_input;
 mod bits;
 mod building;
 mod damage;
+mod documents;
 mod files;
 mod filters;
 mod joins;

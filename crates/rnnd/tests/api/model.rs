@@ -1,7 +1,7 @@
-//! Sequences of changes by either kind of key, checked against a plain map while another thread searches. The tests
+//! Sequences of changes by either kind of key and by label, checked against a plain map while another thread searches. The tests
 //! and the fuzzer both drive this.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc;
 
 use rnnd::{Error, Index, Key, Layout, Metric, Rebuilds, Rows, Search, SharedIndex};
@@ -9,6 +9,9 @@ use rnnd::{Error, Index, Key, Layout, Metric, Rebuilds, Rows, Search, SharedInde
 const DIM: usize = 4;
 /// Few enough that keys often clash.
 const KEYS: u64 = 1024;
+
+/// Few enough that a label has rows from several changes.
+const LABELS: u8 = 6;
 
 /// Each key's values and label.
 type Map = BTreeMap<u64, (Vec<f32>, Option<String>)>;
@@ -66,7 +69,24 @@ impl Model {
         let (some, any) =
             (|keys: &[u64]| keys[..count.min(keys.len())].to_vec(), first..KEYS.min(first + count as u64));
         let known = any.clone().filter(|key| self.map.contains_key(key)).count();
-        match choose() % 11 {
+        let label = format!("batch {}", choose() % LABELS);
+        let with_label =
+            Vec::from_iter(self.map.iter().filter(|(_, row)| row.1.as_ref() == Some(&label)).map(|row| *row.0));
+        match choose() % 13 {
+            10 => {
+                assert_eq!(self.shared.change(|index| index.remove_labels([&label])).unwrap(), with_label.len());
+                self.map.retain(|key, _| !with_label.contains(key));
+            }
+            11 => {
+                // The new rows take one of the old rows' keys, and some free ones.
+                let keys = Vec::from_iter(with_label.iter().take(1).copied().chain(some(&absent)));
+                let replace = |index: &mut Index, rows: Rows<'_>| {
+                    index.replace_label(&label, rows).map(|removed| assert_eq!(removed, with_label.len()))
+                };
+                self.map.retain(|key, _| !with_label.contains(key));
+                self.put(keys.clone(), replace, choose).unwrap();
+                keys.iter().for_each(|key| self.map.get_mut(key).unwrap().1 = Some(label.clone()));
+            }
             0..=2 => self.put(some(&absent), Index::add, choose).unwrap(),
             3 => self.put(some(&present), Index::replace, choose).unwrap(),
             4 => self.put(some(&absent), |index, rows| index.merge(&builder.build(rows)?), choose).unwrap(),
@@ -122,7 +142,7 @@ impl Model {
         choose: &mut impl FnMut() -> u8,
     ) -> rnnd::Result<()> {
         let values: Vec<Vec<f32>> = keys.iter().map(|_| row(choose)).collect();
-        let label = (choose() < 80).then(|| format!("batch {}", choose()));
+        let label = (choose() < 80).then(|| format!("batch {}", choose() % LABELS));
         let rows = Rows::owned(values.concat(), DIM)?;
         let mut rows =
             if self.has_text_keys { rows.keys(keys.iter().copied().map(text)) } else { rows.ids(keys.clone()) }?;
@@ -152,6 +172,7 @@ fn check(index: &Index, map: &Map, query: &[f32], k: usize) {
     assert!(keys.iter().eq(map.keys()) && index.len() == keys.len());
     let mut truth = Vec::from_iter(index.ids().map(|id| (distance(metric, query, &map[&key(id)].0), id)));
     truth.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    check_labels_and_cursor(index, map, query, k);
     let mut hits = Vec::new();
     for (search, is_exact) in [(Search::nearest(k).beam(k), false), (Search::nearest(k).exact(), true)] {
         index.search_with(query, &search, &mut hits).unwrap();
@@ -172,4 +193,38 @@ fn check(index: &Index, map: &Map, query: &[f32], k: usize) {
             );
         }
     }
+}
+
+fn check_labels_and_cursor(index: &Index, map: &Map, query: &[f32], k: usize) {
+    let key = |id: u64| index.key(id).unwrap().to_string().parse::<u64>().unwrap();
+    // A row without a label is a group of its own.
+    let group = |key: u64| map[&key].1.clone().unwrap_or_else(|| text(key));
+    let mut nearest = BTreeMap::<String, f32>::new();
+    for (&key, (values, _)) in map {
+        let (distance, least) =
+            (distance(index.metric(), query, values), nearest.entry(group(key)).or_insert(f32::MAX));
+        *least = least.min(distance);
+    }
+    let (mut truth, mut hits) = (Vec::from_iter(nearest.values().copied()), Vec::new());
+    truth.sort_by(f32::total_cmp);
+    for (search, is_exact) in [(Search::nearest(k).beam(k), false), (Search::nearest(k).exact(), true)] {
+        index.search_with(query, &search.per_label(1), &mut hits).unwrap();
+        let groups = BTreeSet::from_iter(hits.iter().map(|hit| group(key(hit.id))));
+        assert!(hits.len() == k.min(truth.len()) && groups.len() == hits.len());
+        assert!(!is_exact || hits.iter().zip(&truth).all(|(hit, truth)| (hit.distance - truth).abs() < 1e-5));
+    }
+
+    let (label, search) = (format!("batch {}", k % usize::from(LABELS)), Search::nearest(k));
+    let filter = !index.filter_labels([&label]).unwrap();
+    let (mut cursor, mut given) = (index.cursor_with(query, &search, filter).unwrap(), Vec::new());
+    for size in (0..).map(|turn| k << turn) {
+        let page = cursor.next_page(size).unwrap();
+        assert!(page.is_sorted_by_key(|hit| hit.distance));
+        given.extend(page.iter().map(|hit| key(hit.id)));
+        if page.len() < size {
+            break;
+        }
+    }
+    given.sort_unstable();
+    assert!(given.iter().eq(map.keys().filter(|&&key| group(key) != label)));
 }
