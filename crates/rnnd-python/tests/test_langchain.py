@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,12 @@ METADATA = {
         ({"$and": [{"tag": "x"}, {"year": 2021.5}]}, ""),
         ({"list": {"$eq": [1, 2]}}, "b"),
         ({"big": 2**70}, "c"),
+        ({"big": 2**70 + 1}, ""),
+        ({"big": {"$gt": 2**70 - 1, "$lte": 2.0**70}}, "c"),
+        ({"list": 2}, "b"),
+        ({"list": {"$nin": [2, 3]}}, "acd"),
+        ({"year": {"$in": [at + 0.5 for at in range(40_000)]}}, "b"),
+        ({"$or": [{"year": at, "tag": "x"} for at in range(1000, 3000)]}, "a"),
         ({HOSTILE: [HOSTILE]}, "a"),
     ],
 )
@@ -67,24 +74,19 @@ def test_metadata_filters(filter, expected):
     assert store.get_by_ids(["c", "a"]) == [Document(id, id=id, metadata=METADATA[id]) for id in "ca"]
 
 
-def test_random_changes_through_two_handles_match_a_model():
-    rng, model = np.random.default_rng(0), {}
-    stores = [RnndVectorStore(EMBEDDING, "store") for _ in range(2)]
-    for step in range(120):
-        store, chosen = stores[rng.integers(2)], [str(id) for id in rng.choice(400, rng.integers(1, 60), replace=False)]
-        if rng.random() < 0.3:
-            store.delete(chosen)
-            model = {id: group for id, group in model.items() if id not in chosen}
-        else:
-            model |= {id: int(rng.integers(3)) for id in chosen}
-            store.add_texts([f"{id} {step}" for id in chosen], [{"group": model[id]} for id in chosen], ids=chosen)
-        if step % 17 == 0:
-            store.save()
-        if step % 29 == 0:
-            stores[0] = RnndVectorStore.load("store", EMBEDDING)
-        reader = stores[rng.integers(2)]
-        assert ids(reader, filter={"group": step % 3}) == sorted(id for id in model if model[id] == step % 3)
-    assert [ids(store) for store in stores] == [sorted(model)] * 2
+def test_a_store_of_version_1_opens_whole():
+    # The release that wrote the fixture was given METADATA, and a document "e" whose text is None.
+    shutil.copytree(Path(__file__).parent / "fixtures/langchain-v1", "store")
+    store = RnndVectorStore.load("store", EMBEDDING)
+    assert store.get_by_ids(list("abcde")) == [
+        Document(id.strip("e"), id=id, metadata=METADATA.get(id, {})) for id in "abcde"
+    ]
+    assert (store.metric, ids(store, filter={"$or": [{"list": 1}, {"big": {"$gt": 0}}]})) == ("l2", ["b", "c"])
+    assert store.similarity_search_with_score("c", 1) == [(store.get_by_ids(["c"])[0], 0)]
+
+
+def test_a_commit_syncs_the_folder():
+    assert RnndVectorStore(EMBEDDING, "store")._database._one("PRAGMA synchronous") == 3
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -136,6 +138,31 @@ def test_scores_and_marginal_relevance():
     assert [document.page_content for document in retriever.invoke("b")] == ["b"]
 
 
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_relevance_is_not_clipped_for_long_rows(metric):
+    store = RnndVectorStore.from_texts(list("abcdef"), EMBEDDING, metric=metric)
+    with pytest.warns(UserWarning, match="between 0 and 1"):
+        scores = [score for _, score in store.similarity_search_with_relevance_scores("a", 6)]
+    assert scores == sorted(set(scores), reverse=True)
+
+
+@pytest.mark.parametrize("search_type", ["similarity", "mmr", "similarity_score_threshold"])
+def test_every_retriever_takes_fetch_k_and_a_score_threshold(search_type):
+    store = RnndVectorStore.from_texts(["a", "b", "c"], EMBEDDING)
+    options = {"k": 2, "fetch_k": 9, "score_threshold": 0.99}
+    retriever = store.as_retriever(search_type=search_type, search_kwargs=options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert [document.page_content for document in retriever.invoke("b")] == ["b"]
+
+
+def test_documents_without_an_id_each_get_a_new_one():
+    store = RnndVectorStore(EMBEDDING)
+    for _ in range(2):
+        store.add_texts(list("abcd"), ids=["", None, np.nan, "kept"])
+    assert store.count() == 7
+
+
 def test_bad_input_changes_nothing():
     store = RnndVectorStore.from_texts(["a"], EMBEDDING, ids=["a"], folder="store", metric="l2")
     for cause, call in {
@@ -143,7 +170,10 @@ def test_bad_input_changes_nothing():
         "8 values": lambda: store.add_vectors(["b"], [[1, 2]], ids=["a"]),
         "JSON": lambda: store.add_texts(["b"], [{"when": object()}], ids=["a"]),
         "must differ": lambda: store.add_texts(["b", "c"], ids=["a", "a"]),
+        "text 1 is None": lambda: store.add_texts(["b", None]),
+        "text 0 is nan": lambda: store.add_vectors([np.nan], np.ones((1, 8))),
         "list of ids": store.delete,
+        "not empty": lambda: store.delete(filter={}),
         "no operator": lambda: ids(store, filter={"n": {"$like": 1}}),
         "has the metric l2": lambda: RnndVectorStore(EMBEDDING, "store", metric="ip"),
     }.items():

@@ -12,46 +12,58 @@ from typing import Any
 import numpy as np
 from langchain_core.documents import Document
 
-from ._conditions import Condition, plain, stored
+from ._metadata import Selector, plain
+from ._schema import VERSION, insert_fields, upgrade
 
 NAME = "documents.sqlite"
-VERSION = 1
-# Seconds to wait for another process's write.
+# The seconds to wait for another process's write.
 PATIENCE = 600
+# The log keeps this many writes, in about 5 MB. An index that is further behind is compared with every vector.
+LOGGED_WRITES = 100_000
 
-# A document that is replaced gets a new number, and no number is used twice. So a number stands for one vector for
-# good, and an index of any age can be brought up to date. The lineage names the database whose numbers those are.
-TABLES = (
-    "settings (metric TEXT NOT NULL, lineage TEXT NOT NULL, dim INTEGER)",
-    "documents (number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, text TEXT, metadata TEXT)",
-    "vectors (number INTEGER PRIMARY KEY REFERENCES documents ON DELETE CASCADE, vector BLOB NOT NULL)",
-    """fields (number INTEGER REFERENCES documents ON DELETE CASCADE, name TEXT, value, PRIMARY KEY (number, name))
-    WITHOUT ROWID""",
-)
+# A state of the database: the serial number and the random mark of the write that led to it.
+State = tuple[int, str]
 
 
-def connect(folder: Path | None) -> sqlite3.Connection:
-    path = folder / NAME if folder else ":memory:"
+def connect(path: Path | str) -> sqlite3.Connection:
     connection = sqlite3.connect(path, timeout=PATIENCE, isolation_level=None, check_same_thread=False)
     connection.execute("PRAGMA foreign_keys = ON")
+    # A commit deletes the journal. Only EXTRA syncs the folder then, so that a power cut cannot bring the journal back.
+    connection.execute("PRAGMA synchronous = EXTRA")
+    # On macOS, a plain sync leaves the data in the disk's cache.
+    connection.execute("PRAGMA fullfsync = ON")
     return connection
 
 
 class Database:
-    """It is for one thread at a time."""
+    """A store's database. It serves one thread at a time, and its queries belong inside `transaction`."""
 
     def __init__(self, folder: Path | None, metric: str) -> None:
-        self.folder, self._process, self._connection = folder, os.getpid(), connect(folder)
+        self.folder, self._first_metric = folder, metric
+        self._connection = connect(folder / NAME if folder else ":memory:")
+        self._opened = self._process_and_file()
         self._inherited: list[sqlite3.Connection] = []
-        with self.transaction(writes=self._one("PRAGMA user_version") == 0):
-            if self._one("PRAGMA user_version") == 0:
-                for table in TABLES:
-                    self._run(f"CREATE TABLE {table}")
-                self._run("CREATE INDEX fields_by_value ON fields (name, value)")
-                self._run("INSERT INTO settings VALUES (?, ?, NULL)", metric, uuid.uuid4().hex)
-                self._run(f"PRAGMA user_version = {VERSION}")
-            if self._one("PRAGMA user_version") > VERSION:
-                raise ValueError(f"{folder} was written by a later rnnd; upgrade to open it")
+        self._check_version()
+
+    def _process_and_file(self) -> tuple[int, int]:
+        """What the connection is valid for. A backup that is moved into the folder is another file."""
+        return (os.getpid(), os.stat(self.folder / NAME).st_ino) if self.folder else (0, 0)
+
+    def _check_version(self) -> None:
+        if (version := self._one("PRAGMA user_version")) > VERSION:
+            raise ValueError(f"{self.folder} was written by a later rnnd; upgrade to open it")
+        try:
+            if version < VERSION:
+                upgrade(self._connection, self._first_metric)
+        except sqlite3.OperationalError as error:
+            if version == 0 or "readonly" not in str(error):
+                raise
+            # An older store that cannot be written is served from an upgraded temporary copy, which refuses changes too.
+            with closing(self._connection):
+                self._connection.backup(copy := connect(""))
+            upgrade(copy, self._first_metric)
+            copy.execute("PRAGMA query_only = ON")
+            self._connection = copy
 
     def _run(self, sql: str, *values: Any) -> sqlite3.Cursor:
         return self._connection.execute(sql, values)
@@ -61,69 +73,94 @@ class Database:
 
     @contextmanager
     def transaction(self, writes: bool = False) -> Iterator[None]:
-        # SQLite's connection to a file may be neither used nor closed after a fork.
-        if self.folder and self._process != os.getpid():
-            self._inherited.append(self._connection)
-            self._process, self._connection = os.getpid(), connect(self.folder)
+        if self.folder and self._opened != self._process_and_file():
+            # SQLite's connection to a file may be neither used nor closed after a fork.
+            if self._opened[0] == os.getpid():
+                self._connection.close()
+            else:
+                self._inherited.append(self._connection)
+            self._connection, self._opened = connect(self.folder / NAME), self._process_and_file()
+        if self.folder:
+            # A restored backup may be of an older version.
+            self._check_version()
         with self._connection:
             self._run("BEGIN IMMEDIATE" if writes else "BEGIN")
             yield
 
-    def settings(self) -> tuple[str, str, int | None]:
-        """The metric, the lineage, and the dimension once there has been a vector."""
-        return self._run("SELECT metric, lineage, dim FROM settings").fetchone()
+    def settings(self) -> tuple[str, int | None]:
+        """The metric, and the dimension once there has been a vector."""
+        return self._run("SELECT metric, dim FROM settings").fetchone()
 
-    def stamp(self) -> tuple[int, int]:
-        """Changes when another connection has written."""
-        return self._process, self._one("PRAGMA data_version")
+    def state(self) -> State:
+        return self._run("SELECT serial, mark FROM writes ORDER BY serial DESC LIMIT 1").fetchone()
 
-    def delete(self, ids: Sequence[str]) -> list[int]:
-        """Returns the numbers of those that were there."""
-        numbers = [row[0] for id in ids for row in self._run("SELECT number FROM documents WHERE id = ?", id)]
+    def deleted_since(self, state: State) -> np.ndarray | None:
+        """The numbers that were deleted after `state`; None unless the log proves that the database has been in it."""
+        if not self._one("SELECT count(*) FROM writes WHERE serial = ? AND mark = ?", *state):
+            return None
+        logged = self._run("SELECT deleted FROM writes WHERE serial > ?", state[0])
+        return np.frombuffer(b"".join(row[0] for row in logged), "<i8")
+
+    def highest_number(self) -> int:
+        """The highest number that any document has had."""
+        return self._one("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")
+
+    def numbers_of(self, ids: Sequence[str]) -> list[int]:
+        """The numbers of the documents that have these ids."""
+        return [row[0] for id in ids for row in self._run("SELECT number FROM documents WHERE id = ?", id)]
+
+    def delete(self, numbers: Sequence[int]) -> None:
+        """Deletes documents, and logs the write. Every transaction that writes calls this once."""
         self._connection.executemany("DELETE FROM documents WHERE number = ?", zip(numbers))
-        return numbers
+        self._run("INSERT INTO writes VALUES (NULL, ?, ?)", uuid.uuid4().hex, np.array(numbers, "<i8").tobytes())
+        self._run("DELETE FROM writes WHERE serial <= ?", self.state()[0] - LOGGED_WRITES)
 
-    def insert(self, ids: Sequence[str], texts: Sequence[str], metadatas: Sequence[dict], vectors: np.ndarray) -> None:
-        if (dim := self.settings()[2]) is None:
+    def upsert(self, ids: Sequence[str], texts: Sequence[str], metadatas: Sequence[dict], vectors: np.ndarray) -> None:
+        """Adds documents, in place of any with the same ids."""
+        if (dim := self.settings()[1]) is None:
             self._run("UPDATE settings SET dim = ?", vectors.shape[1])
         elif dim != vectors.shape[1]:
             raise ValueError(f"the store has vectors of {dim} values, and these have {vectors.shape[1]}")
-        first = self._one("SELECT coalesce(max(seq), 0) + 1 FROM sqlite_sequence")
+        self.delete(self.numbers_of(ids))
+        first = self.highest_number() + 1
         numbers, encode = range(first, first + len(ids)), json.JSONEncoder(default=plain).encode
         insert = self._connection.executemany
         insert(
             "INSERT INTO documents VALUES (?, ?, ?, ?)", zip(numbers, ids, texts, map(encode, metadatas), strict=True)
         )
         insert("INSERT INTO vectors VALUES (?, ?)", zip(numbers, (vector.data for vector in vectors), strict=True))
-        pairs = zip(numbers, metadatas, strict=True)
-        fields = ((number, name, stored(value)) for number, metadata in pairs for name, value in metadata.items())
-        insert("INSERT INTO fields VALUES (?, ?, ?)", fields)
+        insert_fields(self._connection, zip(numbers, metadatas, strict=True))
 
-    def numbers(self, after: int = 0, condition: Condition = ("1", [])) -> np.ndarray:
-        found = self._run(f"SELECT number FROM documents WHERE number > ? AND {condition[0]}", after, *condition[1])
+    def numbers(self, after: int = 0) -> np.ndarray:
+        """The documents' numbers above `after`, in order."""
+        found = self._run("SELECT number FROM documents WHERE number > ? ORDER BY number", after)
         return np.fromiter((row[0] for row in found), np.int64)
+
+    def passing(self, filter: Any, after: int = 0) -> np.ndarray:
+        """The numbers above `after` of the documents that pass a metadata `filter`, in order."""
+
+        def read_fields(name: str, test: str, operand: Any) -> sqlite3.Cursor:
+            sql = f"SELECT number, value, digits FROM fields WHERE name = ? AND {test} AND number > ?"
+            return self._run(sql, name, operand, after)
+
+        return Selector(lambda: self.numbers(after), read_fields).passing(filter)
 
     def count(self) -> int:
         return self._one("SELECT count(*) FROM documents")
 
     def vectors(self, numbers: Sequence[int] | np.ndarray) -> np.ndarray:
-        vectors = np.empty((len(numbers), self.settings()[2] or 0), np.float32)
+        vectors = np.empty((len(numbers), self.settings()[1] or 0), np.float32)
         for at, number in enumerate(numbers):
             vectors[at] = np.frombuffer(self._one("SELECT vector FROM vectors WHERE number = ?", int(number)), "<f4")
         return vectors
 
     def documents(self, keys: Sequence[Any], by_id: bool = False) -> list[Document]:
-        """Those with these numbers or ids that are there, in order."""
+        """The documents with these numbers or ids, in order. Any that are not there are left out."""
         sql = f"SELECT id, text, metadata FROM documents WHERE {'id' if by_id else 'number'} = ?"
         rows = (row for key in keys for row in self._run(sql, key))
         return [Document(text, id=id, metadata=json.loads(metadata)) for id, text, metadata in rows]
 
-    def copy_to(self, folder: Path) -> str:
-        """Replaces the database in `folder`, whole or not at all, and returns the copy's lineage."""
-        lineage = uuid.uuid4().hex
-        # An unnamed database is a temporary file. The copy has its own lineage before anyone can see it.
-        with closing(sqlite3.connect("", isolation_level=None)) as draft, closing(connect(folder)) as copy:
-            self._connection.backup(draft)
-            draft.execute("UPDATE settings SET lineage = ?", (lineage,))
-            draft.backup(copy)
-        return lineage
+    def copy_to(self, folder: Path) -> None:
+        """Replaces the database in `folder` by a copy of this one, whole or not at all."""
+        with closing(connect(folder / NAME)) as copy:
+            self._connection.backup(copy)
