@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -19,7 +20,7 @@ from pyspark.sql import SparkSession
 
 import rnnd
 import rnnd.spark
-from rnnd.spark import _folder
+from rnnd.spark import _folder, _hadoop
 
 # Made up for the local S3 server. With these, no client looks for a cloud's metadata service.
 S3_SETTINGS = {
@@ -153,12 +154,28 @@ def test_a_build_and_a_join_through_s3_with_text_keys_and_empty_partitions(spark
     rnnd.spark.build(rows, url, shards=3)
     pairs = rnnd.spark.knn_join(rows, url, k=1).collect()
     assert len(pairs) == 600 and all(pair.query_key == pair.key for pair in pairs)
-    folder = _folder.Folder(url)
+    folder = _folder.Folder(url, spark)
     assert set(folder.sizes()) == {"manifest", *folder.read_manifest().names}
+
+    # The same server through Hadoop's settings alone. They are checked first, so that nothing else can be contacted.
+    endpoint, hadoop_url = re.search(r"127[\d.:]+", s3_options)[0], "s3a://bucket/an index/café 100%"
+    spark._jsc.hadoopConfiguration().set("fs.s3a.bucket.bucket.endpoint", endpoint)
+    spark.conf.set("fs.s3a.connection.ssl.enabled", "false")
+    spark.conf.set("fs.s3a.access.key", S3_SETTINGS["AWS_ACCESS_KEY_ID"])
+    spark.conf.set("fs.s3a.secret.key", S3_SETTINGS["AWS_SECRET_ACCESS_KEY"])
+    assert _hadoop.s3_options(hadoop_url, _hadoop.settings_of(spark)) == {
+        "endpoint_override": endpoint,
+        "scheme": "http",
+        "region": "us-east-1",
+        "access_key": S3_SETTINGS["AWS_ACCESS_KEY_ID"],
+        "secret_key": S3_SETTINGS["AWS_SECRET_ACCESS_KEY"],
+    }
+    rnnd.spark.build(rows, hadoop_url, shards=1)
+    assert "manifest" in _folder.Folder(hadoop_url.replace("s3a", "s3") + s3_options, spark).sizes()
 
 
 def test_hadoops_forms_of_a_path(monkeypatch, tmp_path):
-    monkeypatch.setattr(_folder, "DBFS_MOUNT", str(tmp_path))
+    monkeypatch.setattr(_hadoop, "DBFS_MOUNT", str(tmp_path))
     forms = {
         "file:/a b/%20": "/a b/%20",
         "file:///a": "file:///a",
@@ -166,12 +183,13 @@ def test_hadoops_forms_of_a_path(monkeypatch, tmp_path):
         "dbfs:/Volumes/a": "/Volumes/a",
         "s3a://bucket/a": "s3://bucket/a",
         "hdfs:/a": "hdfs:///a",
+        "gs://bucket/a b#é%/%20?x=%2F": "gs://bucket/a%20b%23%C3%A9%25/%20?x=%2F",
         "a:b": f"{tmp_path}/a:b",
     }
-    assert {form: _folder.address_of(form) for form in forms} == forms
-    monkeypatch.setattr(_folder, "DBFS_MOUNT", str(tmp_path / "missing"))
+    assert {form: _hadoop.address_of(form) for form in forms} == forms
+    monkeypatch.setattr(_hadoop, "DBFS_MOUNT", str(tmp_path / "missing"))
     with pytest.raises(ValueError, match="mounted"):
-        _folder.address_of("dbfs:/a")
+        _hadoop.address_of("dbfs:/a")
 
 
 def test_a_compact_store_reaches_every_shard(spark, sheet):

@@ -37,7 +37,7 @@ def build(
     """
     if shards < 1:
         raise ValueError(f"shards must be at least 1, but is {shards}")
-    folder, rows = Folder(path), select(frame, vectors, keys)
+    folder, rows = Folder(path, frame.sparkSession), select(frame, vectors, keys)
     count, least = rows.agg(F.count("key"), F.min("key")).collect()[0]
     if count == 0:
         raise ValueError("the frame has no rows")

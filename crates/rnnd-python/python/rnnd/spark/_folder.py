@@ -3,41 +3,25 @@
 import errno
 import os
 import posixpath
-import re
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import unquote
 
 from pyarrow import fs
+from pyspark.sql import SparkSession
 
 from .._rnnd import Manifest
+from ._hadoop import address_of, s3_options, settings_of
 
 MANIFEST = "manifest"
 TEMPORARY = ".rnnd-"
-# Where Databricks mounts `dbfs:/`, and the folders of that which it mounts at the top.
-DBFS_MOUNT = "/dbfs"
-DBFS_ROOTS = ("/Volumes/", "/Workspace/")
-
-
-def address_of(path: str) -> str:
-    """An absolute path, or a URL for `pyarrow.fs`. Hadoop also writes a URL with one slash, and S3's as `s3a:`."""
-    # One letter before a colon is a drive.
-    if not (url := re.fullmatch(r"([A-Za-z][\w+.-]+):(/.*)", path, re.DOTALL)):
-        return os.path.abspath(path)
-    scheme, rest = url[1].lower(), url[2]
-    if scheme == "dbfs":
-        rest = "/" + rest.lstrip("/")
-        if not rest.startswith(DBFS_ROOTS) and not os.path.isdir(DBFS_MOUNT):
-            raise ValueError(f"{path} needs DBFS to be mounted at {DBFS_MOUNT}; use a volume or the bucket's own URL")
-        return rest if rest.startswith(DBFS_ROOTS) else DBFS_MOUNT + rest
-    if scheme == "file" and not rest.startswith("//"):
-        return rest
-    return ("s3" if scheme in ("s3a", "s3n") else scheme) + (":" if rest.startswith("//") else "://") + rest
 
 
 def sync(path: str) -> None:
-    """As far as the file system can."""
+    """Writes a file through to the disk, as far as its file system can."""
     with open(path, "r+b") as file:
         try:
             os.fsync(file.fileno())
@@ -47,14 +31,22 @@ def sync(path: str) -> None:
 
 
 class Folder:
-    """Only its address is pickled, so each executor connects with its own credentials."""
+    """A folder that tasks can take with them. Each connects by itself: with Hadoop's S3 settings if `spark` has any,
+    and otherwise with its own machine's credentials."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], spark: SparkSession) -> None:
         self.address = address_of(os.fspath(path))
+        self._s3_options = s3_options(os.fspath(path), settings_of(spark))
+        if self._s3_options and "region" not in self._s3_options:
+            self._s3_options["region"] = fs.resolve_s3_region(self.address.split("/")[2])
 
     def _locate(self, name: str = "") -> tuple[fs.FileSystem, str]:
-        is_url = "://" in self.address
-        system, root = fs.FileSystem.from_uri(self.address) if is_url else (fs.LocalFileSystem(), self.address)
+        if self._s3_options:
+            system, root = fs.S3FileSystem(**self._s3_options), unquote(self.address.removeprefix("s3://")).rstrip("/")
+        elif "://" in self.address:
+            system, root = fs.FileSystem.from_uri(self.address)
+        else:
+            system, root = fs.LocalFileSystem(), self.address
         return system, posixpath.join(root, name) if name else root
 
     def sizes(self) -> dict[str, int]:
@@ -114,10 +106,9 @@ class Folder:
             replaced = set(self.read_manifest().names) - set(manifest.names)
         except (OSError, ValueError):
             replaced = set()
-        with tempfile.NamedTemporaryFile() as file:
-            file.write(manifest.to_bytes())
-            file.flush()
-            self.put(file.name, MANIFEST)
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, MANIFEST).write_bytes(manifest.to_bytes())
+            self.put(os.path.join(scratch, MANIFEST), MANIFEST)
         for name in present:
             if name in replaced or name.startswith(TEMPORARY):
                 system, path = self._locate(name)

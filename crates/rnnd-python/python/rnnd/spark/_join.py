@@ -28,7 +28,7 @@ def knn_join(
     """
     if k < 1 or (beam is not None and beam < 1):
         raise ValueError("k and beam must be at least 1")
-    folder, rows = Folder(path), select(queries, vectors, keys)
+    folder, rows = Folder(path, queries.sparkSession), select(queries, vectors, keys)
     manifest = folder.read_manifest()
     width = beam or manifest.default_beam(k)
 
