@@ -34,3 +34,13 @@ def test_harmful_rounding_warns_in_a_build_and_in_an_add(sheet):
     index = rnnd.build(sheet(500), store="8bit")
     with pytest.warns(UserWarning, match="of recall@10"):
         index.add(clusters)
+
+
+@pytest.mark.parametrize(("dim", "offset"), [(64, 5), (33, 0), (400, 300)])
+def test_8bit_rows_that_are_read_and_written_back_come_to_rest(sheet, dim, offset):
+    base, keys = sheet(200, dim) + offset, np.arange(200)
+    index, errors = rnnd.build(base, store="8bit"), []
+    for _ in range(30):
+        errors.append(np.linalg.norm(index.get(keys) - base, axis=1).mean())
+        index.upsert(index.get(keys), keys)
+    assert errors[-1] < 1.2 * errors[0] and errors[-1] == pytest.approx(errors[10], rel=0.002)

@@ -1,4 +1,7 @@
-//! From values to records.
+//! Rounds a row's values to its record of about a byte a value.
+//!
+//! Rounding the values that a record stands for gives that record again, for all but a few rows, which settle after a few
+//! times. So rows that are read and written back do not drift.
 
 use rnnd_support::{Buffer, OutOfMemory, collect};
 
@@ -9,6 +12,10 @@ use crate::kernels::shorts::ROUNDER;
 use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::sums::floats::{dot, widen};
+
+/// A block's largest value is at most this many steps, which rounds to 127. With exactly 127, the error of decoding could
+/// lengthen the step each time.
+const MOST_STEPS: f32 = 127.49;
 
 /// Rounds rows around one centre, or none.
 #[derive(Clone, Copy)]
@@ -30,6 +37,22 @@ impl<'a> CompactEncoder<'a> {
         if share.is_finite() { share } else { 0.0 }
     }
 
+    /// [`Self::share`], rounded to a grid so coarse that rounding the `values` seldom moves it. `rests` is memory to work in.
+    fn stable_share(&self, values: &[f32], rests: &mut [f32]) -> f32 {
+        /// A step of the grid moves a row by at most this share of its distance from the centre's line. That adds under
+        /// 0.1% to the square that is left to round.
+        const COARSENESS: f32 = 1.0 / 16.0;
+        let (share, Some(center)) = (self.share(values), self.center) else { return 0.0 };
+        dispatch!(self.isa, |_| {
+            let pairs = values.iter().zip(center);
+            rests.iter_mut().zip(pairs).for_each(|(rest, (value, center))| *rest = value - share * center);
+        });
+        let longest_step = COARSENESS * (dot(self.isa, rests, rests) / self.center_square).sqrt();
+        let power_of_two = f32::from_bits(longest_step.to_bits() & f32::INFINITY.to_bits());
+        let rounded = (share / power_of_two).round_ties_even() * power_of_two;
+        if rounded.is_finite() { rounded } else { share }
+    }
+
     /// The share of the square of `values` that is left once the centre has been taken out.
     fn remainder(&self, values: &[f32]) -> f64 {
         let (share, square) = (self.share(values), |value: f32| f64::from(value) * f64::from(value));
@@ -42,7 +65,7 @@ impl<'a> CompactEncoder<'a> {
     pub fn encode(&self, values: &[f32], record: &mut [u8], stored: &mut [f32]) {
         let offset = offset_of_bytes(values);
         let center = self.center.filter(|_| offset.is_none());
-        let share = offset.unwrap_or_else(|| self.share(values));
+        let share = offset.unwrap_or_else(|| self.stable_share(values, stored));
         let (bytes, rest) = record.split_at_mut(values.len());
         let (steps, trailer) = rest.split_at_mut(rest.len() - TRAILER);
         trailer.copy_from_slice([share.to_le_bytes(), center.map_or(ONES, |_| 0).to_le_bytes()].as_flattened());
@@ -57,7 +80,7 @@ impl<'a> CompactEncoder<'a> {
             }
             let blocks = rests.chunks(BLOCK).zip(bytes.chunks_mut(BLOCK));
             for ((rests, bytes), slot) in blocks.zip(steps.as_chunks_mut().0) {
-                let least_step = if offset.is_some() { 1.0 } else { largest(rests) / 127.0 };
+                let least_step = if offset.is_some() { 1.0 } else { largest(rests) / MOST_STEPS };
                 let upper = least_step.to_bits().div_ceil(1 << 16).max(1);
                 let step = f32::from_bits(upper << 16);
                 *slot = (upper as u16).to_le_bytes();
