@@ -76,11 +76,6 @@ impl ExactFloats {
         register::read() & register::FLUSHING != 0
     }
 
-    /// Makes this thread flush, as those libraries do. For tests.
-    pub fn start_flushing() {
-        Self::set_flushing(register::FLUSHING);
-    }
-
     #[cold]
     fn set_flushing(bits: u32) {
         register::write(register::read() & !register::FLUSHING | bits);

@@ -1,7 +1,7 @@
 //! Writing a sharded index: train, assign, build each shard, and write the manifest last.
 
 use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::Path;
 use std::time::Duration;
 
@@ -76,8 +76,7 @@ impl Builder<'_> {
             };
             let (rows, source) = self.for_shard(shard..shard, shards).run(pick)?;
             let path = folder.join(ShardFile { source, ..ShardFile::default() }.name(shard));
-            // SAFETY: shards are only ever replaced, and this build has the turn.
-            if unsafe { Index::map(&path) }.is_ok_and(|index| index.len() == places.len() && index.verify().is_ok()) {
+            if self.control.with_spill(|spill| rows_of_sound_index(&path, spill)).is_ok_and(|len| len == places.len()) {
                 reused += 1;
             } else {
                 self.build_with(&control, template.shared_codec().as_ref(), rows)?.save(&path)?;
@@ -159,6 +158,16 @@ impl Builder<'_> {
         Ok(parts
             .fold(hash(0, Key::Text(&settings)), |source, bytes| random::mix(source, parallel_checksum(bytes).into())))
     }
+}
+
+/// Verifies the index at `path`, and returns its number of rows. It works on a copy, which goes where `spill` says, since
+/// another process could cut a mapped file short.
+fn rows_of_sound_index(path: &Path, spill: Spill<'_>) -> Result<usize> {
+    let mut file = File::open(path)?;
+    let mut bytes = spill.zeroed::<u8>(file.metadata()?.len().try_into().unwrap_or(usize::MAX))?;
+    file.read_exact(bytes.as_mut()?)?;
+    let index = Index::from_shared(bytes)?;
+    index.verify().map(|()| index.len())
 }
 
 /// Makes the folder, unless it holds someone else's files.

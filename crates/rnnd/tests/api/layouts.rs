@@ -193,7 +193,15 @@ fn no_answer_and_no_byte_depends_on_flushing_denormals() {
     let plain = run();
     assert!(plain.iter().all(|(hits, _)| (0..).zip(hits).all(|(row, hits)| hits[0].id == row)));
     let flushing = std::thread::spawn(move || {
-        rnnd_support::ExactFloats::start_flushing();
+        // SAFETY: this only sets the thread's own flush-to-zero bits, as a host's audio or ML library does. That Rust assumes
+        // them clear is the hazard under test, and the thread ends with the test.
+        unsafe {
+            #[cfg(target_arch = "x86_64")]
+            std::arch::asm!("ldmxcsr [{}]", in(reg) &0x9fc0u32);
+            #[cfg(target_arch = "aarch64")]
+            std::arch::asm!("msr fpcr, {}", in(reg) 1u64 << 24);
+        }
+        assert!(rnnd_support::ExactFloats::is_flushing());
         run()
     });
     assert!(flushing.join().unwrap() == plain);
