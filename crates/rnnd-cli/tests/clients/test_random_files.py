@@ -5,6 +5,7 @@
 
 import os
 import re
+import zipfile
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,11 @@ import datasets
 import h5py
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyarrow import feather
 
 FILES = int(os.environ.get("RNND_RANDOM_FILES", "300"))
 # Causes for which a file that these writers make may be refused.
@@ -23,7 +28,6 @@ FAIR_REFUSALS = (
     "it has the splits",
     "its values are in other files",
     "its values were never written",
-    "layout class",
 )
 
 
@@ -175,6 +179,128 @@ def hdf5(rng):
         values = file[f"{group}embeddings"][:].reshape(-1, dim)
         back = range(len(values)) if keys is None else file[f"{group}ids"][:]
     return "a.h5", values, [key.decode() if isinstance(key, bytes) else key for key in back]
+
+
+def unrelated_arrow_columns(count):
+    """A column of each type that Arrow has, by a name that says nothing of it."""
+    whole, text, lists = pa.array([1] * count), pa.array(["a"] * count), [["a", None]] * count
+    numbers = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
+    times = [pa.date64(), pa.time64("us"), pa.timestamp("ns", "UTC"), pa.duration("s")]
+    decimals = [pa.decimal32(5, 0), pa.decimal64(12, 2), pa.decimal128(30, 0), pa.decimal256(50, 3)]
+    texts = [pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view()]
+    of_lists = [pa.list_, pa.large_list, pa.list_view, pa.large_list_view, lambda item: pa.list_(item, 2)]
+    choices = pa.array([0] * count, pa.int8())
+    columns = [
+        *(pa.array(np.ones(count, kind)) for kind in [*numbers, "bool"]),
+        *(pa.array([0] * count, kind) for kind in [*times, pa.date32(), pa.time32("ms"), *decimals]),
+        *(text.cast(kind) for kind in [*texts, pa.binary(1)]),
+        *(pa.array(lists, kind(pa.string())) for kind in of_lists),
+        pa.nulls(count),
+        pa.array([(1, 2, 3)] * count, pa.month_day_nano_interval()),
+        pa.array([[("a", 1)]] * count, pa.map_(pa.string(), pa.int8())),
+        pa.array([{"a": {"b": ["c"]}, "d": None}] * count),
+        pa.array([[[1.5, 2], [3, 4]]] * count),
+        pa.array([[1, 2]] * count),
+        pa.array([bytes(16)] * count, pa.uuid()),
+        pa.array(["{}"] * count, pa.json_()),
+        pa.array([1] * count, pa.bool8()),
+        pa.FixedShapeTensorArray.from_numpy_ndarray(np.ones((count, 2, 2))),
+        text.dictionary_encode(),
+        pa.ListArray.from_arrays(range(count + 1), text.dictionary_encode()),
+        pa.RunEndEncodedArray.from_arrays([count], ["a"]),
+        pa.UnionArray.from_sparse(choices, [whole, text]),
+        pa.UnionArray.from_dense(choices, pa.array(range(count), pa.int32()), [whole, text]),
+    ]
+    return {f"other_{letters(at)}": column for at, column in enumerate(columns)}
+
+
+def letters(number):
+    """Names that end in digits would make a series, as `x0, x1, x2` do."""
+    return "".join("abcdefghij"[int(digit)] for digit in str(number))
+
+
+def with_pyarrow(rows, keys, path):
+    others = unrelated_arrow_columns(len(rows))
+    if path.endswith("parquet"):
+        for name in list(others):
+            try:
+                pq.write_table(pa.table({name: others[name]}), path)
+            except pa.ArrowNotImplementedError:
+                del others[name]
+    table = pa.table(others | {"id": keys, "embedding": list(rows)})
+    pq.write_table(table, path) if path.endswith("parquet") else feather.write_feather(table, path)
+
+
+def with_datasets(rows, keys, path):
+    count, image = len(rows), {"bytes": b"\x89PNG", "path": None}
+    kinds = {
+        "label": (datasets.ClassLabel(names=["a"]), 0),
+        "picture": (datasets.Image(decode=False), image),
+        "grid": (datasets.Array3D((2, 2, 2), "int8"), np.ones((2, 2, 2), "i1")),
+        "translation": (datasets.Translation(["de", "en"]), {"de": "a", "en": "b"}),
+        "spans": (datasets.LargeList({"start": datasets.Value("int32")}), [{"start": 1}]),
+        "when": (datasets.Value("timestamp[s]"), 0),
+    }
+    features = {name: kind for name, (kind, _) in kinds.items()}
+    features |= {"id": datasets.Value("int64"), "embedding": datasets.List(datasets.Value("float32"))}
+    columns = {name: [value] * count for name, (_, value) in kinds.items()} | {"id": keys, "embedding": rows}
+    datasets.Dataset.from_dict(columns, datasets.Features(features)).save_to_disk(path)
+
+
+def with_polars(rows, keys, path):
+    numbers = [getattr(pl, f"{sign}Int{bits}") for sign in ("", "U") for bits in (8, 16, 32, 64, 128)]
+    others = [pl.Float16, pl.Float64, pl.Boolean, pl.Date, pl.Time, pl.Datetime("ns"), pl.Duration(), pl.Decimal(30, 2)]
+    columns = [pl.lit(1).cast(kind) for kind in numbers + others]
+    columns += [pl.lit("a").cast(kind) for kind in (pl.String, pl.Binary, pl.Categorical, pl.Enum(["a"]))]
+    columns += [pl.lit(None), pl.lit([1], pl.List(pl.Int128)), pl.lit(["a"], pl.Array(pl.String, 1)), pl.struct(a=1)]
+    frame = pl.DataFrame({"id": keys, "embedding": rows})
+    frame = frame.select(*(column.alias(f"other_{letters(at)}") for at, column in enumerate(columns)), pl.all())
+    frame.write_parquet(path) if path.endswith("parquet") else frame.write_ipc(path)
+
+
+def unrelated_numpy_arrays(count):
+    kinds = ["?", "i1", "u8", "f2", "f8", "g", "c8", "c16", "S3", "V5", [("a", "i4"), ("b", "f8", 2)]]
+    return {f"other_{letters(at)}": np.ones(count, kind) for at, kind in enumerate(kinds)} | {"format": 1, "none": []}
+
+
+def with_numpy(rows, keys, path):
+    others = {kind: np.ones(len(rows), kind) for kind in ("U3", "O", "M8[s]", "m8[s]")}
+    np.savez(path, **unrelated_numpy_arrays(len(rows)), **others, ids=keys, embeddings=rows)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("README.txt", "notes")
+
+
+def with_h5py(rows, keys, path):
+    count = len(rows)
+    with h5py.File(path, "w", libver=Path(path).stem) as file:
+        file.update(unrelated_numpy_arrays(count), ids=keys, embeddings=rows)
+        kinds = [h5py.vlen_dtype("u1"), h5py.vlen_dtype("f4"), h5py.string_dtype(), h5py.enum_dtype({"a": 0})]
+        kinds += [h5py.ref_dtype, h5py.regionref_dtype, h5py.opaque_dtype("M8[s]"), np.dtype("(2,2)i4")]
+        for at, kind in enumerate(kinds):
+            file.create_dataset(f"special_{letters(at)}", (count,), kind)
+        layout = h5py.VirtualLayout(rows.shape, "f4")
+        layout[:] = h5py.VirtualSource("elsewhere.h5", "rows", rows.shape)
+        file.create_virtual_dataset("view", layout)
+        file.create_dataset("outside", (count,), "f4", external="outside.bin")
+        file.update(empty=h5py.Empty("f4"), type=np.dtype("f4"), loop=file, nowhere=h5py.SoftLink("/missing"))
+
+
+@pytest.mark.parametrize(
+    ("writer", "path"),
+    [
+        *((writer, path) for writer in (with_pyarrow, with_polars) for path in ("a.arrow", "a.parquet")),
+        (with_datasets, "set"),
+        (with_numpy, "a.npz"),
+        (with_h5py, "earliest.h5"),
+        (with_h5py, "latest.h5"),
+    ],
+)
+def test_unrelated_columns_of_every_type_change_nothing(rnnd, writer, path):
+    rows, keys = np.random.default_rng(0).normal(size=(70, 5)).astype("f4"), list(range(900, 970))
+    writer(rows, keys, path)
+    found, said = rnnd.peek(path)
+    assert found and np.array_equal(found.values, rows) and found.keys == list(map(str, keys)), said
+    assert "left out" in said
 
 
 def test_each_file_is_read_as_its_library_reads_it_or_is_refused_with_the_cause(rnnd):

@@ -127,7 +127,8 @@ impl Options {
     /// format's word for one.
     pub(super) fn choose(&self, what: &str, fields: &[Field], sink: &mut Sink) -> Result<(Values, KeySlots)> {
         let values = match series::choose(self, what, fields)? {
-            Some(cells) => {
+            Some(mut cells) => {
+                sink.match_earlier_columns(&mut cells, fields);
                 let [first, last] = [cells[0], cells[cells.len() - 1]].map(|at| quoted(&fields[at].name));
                 sink.vectors_from = format!("the {what}s {first} to {last}");
                 Values::Cells(cells)
@@ -168,11 +169,7 @@ impl Options {
     pub(super) fn choose_vectors(&self, what: &str, fields: &[Field], sink: &mut Sink) -> Result<usize> {
         let lists = holding(fields, &[Holds::Vectors, Holds::WholeLists]);
         let candidates = names(fields, lists.iter().copied());
-        let by_role = match sink.role {
-            Role::Base => "train",
-            Role::Queries => "test",
-            Role::Neighbors => "neighbors",
-        };
+        let by_role = sink.role.benchmark_name();
         // A sparse vector's values go by its own name too.
         let named =
             |name: &str| position(&candidates, name).or_else(|| position(&candidates, &format!("{name}.values")));

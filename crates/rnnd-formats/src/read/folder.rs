@@ -1,9 +1,13 @@
-//! The files of vectors in a folder.
+//! Which files in a folder hold its vectors, and in which order they are read.
 
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::format::Format;
 use super::manifests::{self, DATASET_METADATA};
+use super::table_logs;
 use crate::Result;
 use crate::error::{listed, quoted, refuse};
 
@@ -11,12 +15,60 @@ use crate::error::{listed, quoted, refuse};
 pub(super) const FILES_READ: &str = "read the files in";
 /// Partition folders may nest this deep.
 const DEEPEST: usize = 16;
-/// Folders that show that the files beside them are not simply the table.
-const WARNING_SIGNS: [(&str, &str); 3] = [
-    ("_temporary", "a job that writes it has not finished"),
-    ("_delta_log", "it is a Delta table, whose files include deleted rows; write it out as plain Parquet"),
-    (".hoodie", "it is a Hudi table, whose files include deleted rows; write it out as plain Parquet"),
+/// Spark and Hadoop write into a folder of this name until their job has finished.
+const UNFINISHED: &str = "_temporary";
+/// A file with one of these extensions is a copy of a shard, or a shard that is still being written.
+const LEFTOVERS: [&str; 10] =
+    ["bak", "backup", "old", "orig", "tmp", "temp", "part", "partial", "inprogress", "_copying_"];
+/// The words in a file's name from which Hugging Face tells its split, each with that split's usual name.
+const SPLIT_WORDS: [(&str, &str); 10] = [
+    ("train", "train"),
+    ("training", "train"),
+    ("test", "test"),
+    ("testing", "test"),
+    ("eval", "test"),
+    ("evaluation", "test"),
+    ("validation", "validation"),
+    ("valid", "validation"),
+    ("val", "validation"),
+    ("dev", "validation"),
 ];
+
+fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// Whether a file whose extension names no format is Parquet all the same, as Hive's `000000_0` is.
+fn is_unnamed_parquet(path: &Path) -> bool {
+    let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    let is_leftover = LEFTOVERS.contains(&&*extension)
+        || file_name(path).ends_with('~')
+        || Format::of_extension(&path.with_extension("")).is_some();
+    let mut mark = [0; 4];
+    !is_leftover
+        && path.is_file()
+        && File::open(path).and_then(|mut file| file.read_exact(&mut mark)).is_ok()
+        && &mark == b"PAR1"
+}
+
+/// The split that a file's name gives, by the rules of Hugging Face: all before `-00000-of-00004`, or else one of its words.
+fn split_of(path: &Path) -> Option<String> {
+    let name = file_name(path).to_lowercase();
+    let is_count = |digits: &str| digits.len() == 5 && digits.bytes().all(|digit| digit.is_ascii_digit());
+    let numbered =
+        name.split_once("-of-").and_then(|(start, _)| start.rsplit_once('-')).filter(|(_, number)| is_count(number));
+    let by_word = |word: &str| SPLIT_WORDS.iter().find(|(known, _)| *known == word).map(|&(_, split)| split);
+    numbered
+        .map(|(split, _)| split)
+        .or_else(|| name.split(|c: char| !c.is_alphabetic()).find_map(by_word))
+        .map(String::from)
+}
+
+/// The folder whose partition `folder` is, or else `folder` itself.
+fn top_of_partitions(folder: &Path) -> Result<PathBuf> {
+    let folder = folder.canonicalize()?;
+    Ok(folder.ancestors().find(|folder| !file_name(folder).contains('=')).unwrap_or(&folder).into())
+}
 
 #[derive(Default)]
 struct Contents {
@@ -29,19 +81,23 @@ impl Contents {
         if depth > DEEPEST {
             refuse!("its partition folders nest deeper than the limit of {DEEPEST}");
         }
+        if let Some(doubt) = table_logs::doubt_about(folder) {
+            refuse!("{doubt}; write the table out as plain Parquet, or name the files to read");
+        }
+        let commits = manifests::DatabricksCommits::of(folder)?;
         for entry in folder.read_dir()? {
             let entry = entry?;
             let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
             let is_partition = name.contains('=') && path.is_dir();
-            if let Some((sign, cause)) = WARNING_SIGNS.iter().find(|(sign, _)| name == *sign) {
-                refuse!("it holds {sign}, so {cause}");
-            }
             // Spark and Hadoop give some shards no extension.
-            let format =
-                Format::of_extension(&path).or_else(|| name.starts_with("part-").then(|| Format::of_file(&path))?);
+            let format = Format::of_extension(&path)
+                .or_else(|| name.starts_with("part-").then(|| Format::of_file(&path))?)
+                .or_else(|| is_unnamed_parquet(&path).then_some(Format::Parquet));
             match format {
+                _ if name == UNFINISHED => refuse!("it holds {UNFINISHED}, so a job that writes it has not finished"),
                 _ if name.starts_with('.') || name.starts_with('_') && !is_partition => {}
                 _ if is_partition => self.add(&path, depth + 1)?,
+                _ if !commits.counts(&name) => self.left_out.push(path),
                 Some(format) if path.is_dir() && !format.is_text() => self.add(&path, depth + 1)?,
                 Some(format) if !path.is_dir() => self.files.push((format, path)),
                 None if name.starts_with("part-") && path.metadata()?.len() > 0 => {
@@ -55,17 +111,21 @@ impl Contents {
 
     /// Leaves out the files that their writer does not count, and says what decides their order.
     fn follow_manifest(&mut self, folder: &Path) -> Result<&'static str> {
-        let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let (name, top) = (file_name, top_of_partitions(folder)?);
+        if top.join(UNFINISHED).exists() {
+            refuse!("{} holds {UNFINISHED}, so a job that writes it has not finished", top.display());
+        }
         if let Some(listed) = manifests::dataset_files(folder)? {
             self.keep(|path| listed.iter().any(|file| file == path));
             self.left_out.retain(|path| !listed.contains(path) && !DATASET_METADATA.contains(&&*name(path)));
             self.files = listed.into_iter().map(|path| (Format::Arrow, path)).collect();
             return Ok("that state.json lists");
         }
-        if let Some(mut committed) = manifests::committed_names(folder)? {
+        if let Some(mut committed) = manifests::committed_names(&top)? {
             self.keep(|path| committed.contains(&name(path)));
             self.files.iter().for_each(|(_, path)| _ = committed.remove(&name(path)));
-            if let Some(missing) = committed.first() {
+            if let Some(missing) = committed.first().filter(|_| folder.canonicalize().is_ok_and(|folder| folder == top))
+            {
                 refuse!("_spark_metadata lists {}, which is missing", quoted(missing));
             }
             return Ok("that _spark_metadata lists, in order of name");
@@ -102,6 +162,10 @@ pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathB
     };
     if let Some((_, other)) = files.iter().find(|(other, _)| other != format) {
         refuse!("the folder mixes formats, as in {} and {}; name the files to read", first.display(), other.display());
+    }
+    let splits = Vec::from_iter(BTreeSet::from_iter(files.iter().filter_map(|(_, path)| split_of(path))));
+    if splits.len() > 1 {
+        refuse!("it has the splits {}; name the files to read, in their order", listed(&splits));
     }
     notes.push(format!("{FILES_READ} {} {order}: {} in all", folder.display(), files.len()));
     if !left_out.is_empty() {

@@ -118,12 +118,14 @@ impl KeyColumns {
         self.columns.iter().map(|column| (column.text.len() + column.ends.bytes().len()) as u64).sum()
     }
 
-    /// Forgets a slot that holds only a data frame's row numbers, in a file whose rows come after `first_row` others.
-    pub fn drop_row_numbers(&mut self, slot: usize, first_row: usize, rows: usize) {
+    /// Forgets a slot that holds only a data frame's row numbers, in a file whose rows come after `first_row` others. Returns
+    /// the number that they counted from, if it did.
+    pub fn drop_row_numbers(&mut self, slot: usize, first_row: usize, rows: usize) -> Option<u64> {
         let column = &mut self.columns[slot];
-        if column.ends.len() == rows && [0, 1, first_row as u64].into_iter().any(|start| column.counts_from(start)) {
-            (column.text, column.ends) = Default::default();
-        }
+        let mut starts = [0, first_row as u64, 1].into_iter().filter(|_| column.ends.len() == rows);
+        let start = starts.find(|&start| column.counts_from(start))?;
+        (column.text, column.ends) = Default::default();
+        Some(start)
     }
 
     /// Gives `vectors` their keys and labels.

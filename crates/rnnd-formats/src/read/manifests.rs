@@ -87,3 +87,39 @@ pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>>
     }
     Ok(Some(names))
 }
+
+/// What Databricks has recorded in one folder about the jobs that wrote there.
+///
+/// A job puts `-tid-ID-` into the names of its files. It makes `_started_ID` first, and last `_committed_ID`, which lists the
+/// files that it `added` and those that it `removed`. Files that it removed stay until a vacuum, which also deletes old markers.
+#[derive(Default)]
+pub(super) struct DatabricksCommits {
+    /// The jobs that have a marker of either kind.
+    jobs: BTreeSet<String>,
+    added: BTreeSet<String>,
+    removed: BTreeSet<String>,
+}
+
+impl DatabricksCommits {
+    pub fn of(folder: &Path) -> Result<Self> {
+        let mut commits = Self::default();
+        for entry in folder.read_dir()? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            let committed = name.strip_prefix("_committed_");
+            commits.jobs.extend(committed.or(name.strip_prefix("_started_")).map(String::from));
+            if committed.is_some() {
+                let Some(lists) = json(&folder.join(&name))? else { refuse!("{name} is no list of files") };
+                let names = |key: &str| lists[key].as_array().into_iter().flatten().filter_map(Value::as_str);
+                commits.added.extend(names("added").map(String::from));
+                commits.removed.extend(names("removed").map(String::from));
+            }
+        }
+        Ok(commits)
+    }
+
+    /// Whether the file with this `name` holds rows of the table.
+    pub fn counts(&self, name: &str) -> bool {
+        let job = name.split_once("-tid-").and_then(|(_, rest)| rest.split(['-', '.']).next());
+        !self.removed.contains(name) && (self.added.contains(name) || job.is_none_or(|job| !self.jobs.contains(job)))
+    }
+}

@@ -22,6 +22,7 @@ mod packed;
 mod series;
 mod sink;
 mod store;
+mod table_logs;
 mod text;
 mod vectors;
 
@@ -185,6 +186,9 @@ impl Reader {
         if path.is_dir() {
             folder::shards(path, notes).map_err(|error| error.in_file(path))
         } else {
+            let doubt =
+                table_logs::doubt_about(path).map(|doubt| format!("{doubt}, and all rows of a named file are read"));
+            notes.extend(doubt.filter(|doubt| !notes.contains(doubt)));
             Ok(vec![path.into()])
         }
     }

@@ -54,3 +54,14 @@ impl Options {
         Ok(file)
     }
 }
+
+impl Role {
+    /// The name of the data set that has these rows in a file of ANN-Benchmarks.
+    pub(super) fn benchmark_name(self) -> &'static str {
+        match self {
+            Self::Base => "train",
+            Self::Queries => "test",
+            Self::Neighbors => "neighbors",
+        }
+    }
+}

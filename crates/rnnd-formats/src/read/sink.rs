@@ -1,10 +1,13 @@
 //! Where every reader puts its rows, a chunk at a time, and says what it took and left out.
 
+use std::collections::HashMap;
+
 use rnnd::__private::check_memory;
 use rnnd::limits::{MAX_DIM, MAX_ROWS};
 use rnnd::{Metric, Rows, bf16, f16};
 
 use super::bits::BitForms;
+use super::choice::Field;
 use super::conversion::Conversion;
 use super::keys::KeyColumns;
 use super::number::Number;
@@ -26,6 +29,8 @@ pub(super) struct Sink {
     store: Store,
     len: usize,
     pub vectors_from: String,
+    /// If each value has a named column: the names in the first such file, in the order that they were read.
+    value_names: Vec<String>,
     pub keys: KeyColumns,
     pub metric: Option<Metric>,
     pub bit_forms: BitForms,
@@ -43,6 +48,7 @@ impl Sink {
             store,
             len: 0,
             vectors_from,
+            value_names: Vec::new(),
             keys,
             metric: None,
             bit_forms: BitForms::default(),
@@ -73,6 +79,22 @@ impl Sink {
         const MOST: usize = 64;
         if self.notes.len() < MOST && !self.notes.contains(&note) {
             self.notes.push(note);
+        }
+    }
+
+    /// Puts the `cells`, which are the positions of a vector's values among the `fields`, into the order that the fields of
+    /// those names had in the first file. Files are thus joined by name, as a data frame would join them.
+    pub fn match_earlier_columns(&mut self, cells: &mut [usize], fields: &[Field]) {
+        let names = Vec::from_iter(cells.iter().map(|&at| fields[at].name.clone()));
+        if self.value_names.is_empty() || self.value_names == names {
+            self.value_names = names;
+            return;
+        }
+        let mut positions = HashMap::<&String, usize>::from_iter(names.iter().zip(cells.iter().copied()));
+        let matched: Option<Vec<usize>> = self.value_names.iter().map(|name| positions.remove(name)).collect();
+        match matched.filter(|matched| matched.len() == cells.len()) {
+            Some(matched) => cells.copy_from_slice(&matched),
+            None => self.note("the files give their columns different names, so those are joined by position".into()),
         }
     }
 

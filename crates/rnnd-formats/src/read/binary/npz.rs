@@ -19,18 +19,27 @@ const HEADER_BYTES: u64 = 1 << 12;
 
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let mut archive = zip::ZipArchive::new(BufReader::new(File::open(input.path)?)).map_err(Error::new)?;
-    let mut members = Vec::new();
+    let (mut members, mut has_arrays) = (Vec::new(), false);
     for at in 0..archive.len() {
         let (member, mut head) = (archive.by_index(at).map_err(Error::new)?, Vec::new());
         let Some(name) = member.name().strip_suffix(".npy").map(str::to_owned) else {
-            refuse!(
-                "it is a zip archive, such as xlsx or a PyTorch file, and not npz; unpack it or save it as npy or CSV"
-            );
+            members.push((member.name().to_owned(), Err(Error::new("it is no npy file"))));
+            continue;
         };
+        has_arrays = true;
         member.take(HEADER_BYTES).read_to_end(&mut head)?;
         members.push((name, Header::parse(&head)));
     }
-    if members.iter().any(|(name, _)| name == "indptr" || name == "format") {
+    if !has_arrays && !members.is_empty() {
+        refuse!("it is a zip archive, such as xlsx or a PyTorch file, and not npz; unpack it or save it as npy or CSV");
+    }
+    let has = |name: &str| members.iter().any(|member| member.0 == name);
+    // SciPy saves a sparse matrix as its `data`, and where those lie. Another matrix beside them may still be the vectors.
+    let is_sparse = has("data") && (has("indptr") || has("format") && has("shape"));
+    let is_other_matrix = |(name, header): &(String, Result<Header>)| {
+        !["data", "coords"].contains(&&**name) && header.as_ref().is_ok_and(|header| is_matrix(&header.shape))
+    };
+    if is_sparse && !members.iter().any(is_other_matrix) {
         refuse!("it is a sparse matrix; save it dense, as with toarray()");
     }
     let has_matrix = members.iter().any(|(_, header)| header.as_ref().is_ok_and(|header| is_matrix(&header.shape)));

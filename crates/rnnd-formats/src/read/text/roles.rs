@@ -42,6 +42,9 @@ impl Columns {
         let fields = Vec::from_iter((0..self.contents.len()).map(field));
         self.choose_keys(options, &fields)?;
         self.choose_values(options, &fields, sink)?;
+        if let (Values::Cells(cells), false) = (&mut self.values, self.names.is_empty()) {
+            sink.match_earlier_columns(cells, &fields);
+        }
         if options.column.is_none() && options.id_column.as_deref().is_none_or(|name| name == NO_IDS) {
             self.check_text(rows)?;
         }

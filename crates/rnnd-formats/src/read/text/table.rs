@@ -98,8 +98,10 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
             rows - 1
         );
     }
-    if columns.key_is_unnamed {
-        sink.keys.drop_row_numbers(table.slots[0].1, first_row, rows as usize);
+    if columns.key_is_unnamed && sink.keys.drop_row_numbers(table.slots[0].1, first_row, rows as usize) == Some(1) {
+        sink.note(
+            "left out the first column, which counts the rows from 1, so each row's id is its number from 0; to keep that column as the keys, pass --id-column 1".into(),
+        );
     }
     table.numbers.finish()
 }

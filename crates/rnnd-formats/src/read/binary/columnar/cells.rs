@@ -19,6 +19,8 @@ pub(super) enum Kind {
 pub(super) struct Leaf {
     pub name: String,
     pub kind: Kind,
+    /// If each of its lists stands for a tensor, that tensor's shape; otherwise empty.
+    pub tensor_shape: Vec<u64>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -41,7 +41,7 @@ impl Table {
     pub fn choose(options: &Options, schema: &Schema<'_>, first: &dyn Batch, sink: &mut Sink) -> Result<Self> {
         let cells =
             |leaf: usize| (0..first.len().min(Self::SAMPLE)).filter_map(move |row| first.cell(leaf, row).bytes());
-        let field = |(at, Leaf { name, kind }): (usize, &Leaf)| {
+        let field = |(at, Leaf { name, kind, .. }): (usize, &Leaf)| {
             let holds = match kind {
                 Kind::List(number) if number.is_float() => Holds::Vectors,
                 Kind::List(_) => Holds::WholeLists,
@@ -81,6 +81,13 @@ impl Table {
         let (list, mut lists) = (values.fields()[0], lists::Parser::default());
         if values.fields().iter().any(|&at| at >= schema.leaves.len()) {
             refuse!("its index is no part of the vectors; end the range of --column before it");
+        }
+        let Leaf { name, tensor_shape, .. } = &schema.leaves[list];
+        if tensor_shape.iter().filter(|&&axis| axis > 1).count() > 1 {
+            sink.note(format!(
+                "each row of {} is a tensor of the shape {tensor_shape:?}, and all its values are read as one vector; if it holds several vectors, save one a row",
+                quoted(name)
+            ));
         }
         if schema.leaves[list].kind == Kind::Bytes
             && let Some(cell) = cells(list).next()

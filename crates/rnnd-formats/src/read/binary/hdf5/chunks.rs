@@ -1,4 +1,4 @@
-//! Where a data set's chunks are.
+//! Where the chunks of an HDF5 data set are, and what they hold.
 //!
 //! The reader crate numbers the chunks of a fixed array, and implicit ones, by the data set's shape. The format numbers
 //! them by its largest shape, so they are looked up here.
@@ -9,13 +9,84 @@ use hdf5_reader::chunk_index::{
 };
 use hdf5_reader::error::{Error, Result};
 use hdf5_reader::extensible_array::collect_extensible_array_chunk_entries_storage;
+use hdf5_reader::filters::apply_pipeline_with_limit;
 use hdf5_reader::fixed_array::collect_fixed_array_chunk_entries_storage;
 use hdf5_reader::io::Cursor;
-use hdf5_reader::messages::layout::ChunkIndexing;
-use hdf5_reader::{Dataset, Hdf5File};
+use hdf5_reader::messages::HdfMessage;
+use hdf5_reader::messages::filter_pipeline::FilterDescription;
+use hdf5_reader::messages::layout::{ChunkIndexing, DataLayout};
+use hdf5_reader::{DEFAULT_MAX_CHUNK_BYTES, Dataset, FilterRegistry, Hdf5File};
+
+use super::filters;
+use crate::error::refuse;
+
+/// The chunks of one data set.
+pub(super) struct Chunks<'a> {
+    file: &'a Hdf5File,
+    /// The shape of each chunk, the bytes of each value, and the bytes of each chunk once it is unpacked.
+    pub shape: Vec<u32>,
+    value_bytes: usize,
+    chunk_bytes: usize,
+    /// Those that have been written, in order of their offsets.
+    pub written: Vec<ChunkEntry>,
+    filters: Vec<FilterDescription>,
+    registry: FilterRegistry,
+}
+
+impl<'a> Chunks<'a> {
+    /// The chunks of a `set` whose values take `value_bytes` each; `None` if it has another layout.
+    pub fn of(file: &'a Hdf5File, set: &Dataset, value_bytes: usize) -> crate::Result<Option<Self>> {
+        let header = file.get_or_parse_header(set.address()).map_err(crate::Error::new)?;
+        let (mut layout, mut filters) = (None, Vec::new());
+        for message in &header.messages {
+            match message {
+                HdfMessage::DataLayout(message) => layout = Some(&message.layout),
+                HdfMessage::FilterPipeline(pipeline) => filters.clone_from(&pipeline.filters),
+                _ => {}
+            }
+        }
+        let Some(DataLayout::Chunked { address, chunk_indexing, .. }) = layout else { return Ok(None) };
+        let shape = set.chunks().unwrap_or_default();
+        let bytes = shape.iter().try_fold(value_bytes, |bytes, &axis| bytes.checked_mul(axis as usize));
+        let Some(chunk_bytes @ 1..=DEFAULT_MAX_CHUNK_BYTES) = bytes.filter(|_| shape.len() == set.ndim()) else {
+            refuse!("its chunks have the shape {shape:?}, and the limit is {} MiB", DEFAULT_MAX_CHUNK_BYTES >> 20);
+        };
+        let written = list(file, set, (*address, chunk_indexing.as_ref()), &shape).map_err(crate::Error::new)?;
+        Ok(Some(Self { file, shape, value_bytes, chunk_bytes, written, filters, registry: filters::registry() }))
+    }
+
+    /// This many copies of the value that the `set` has wherever no chunk was written.
+    pub fn fill_values(&self, set: &Dataset, count: usize) -> crate::Result<Vec<u8>> {
+        let mut values = rnnd_support::filled(count.saturating_mul(self.value_bytes), 0)?;
+        let fill =
+            set.fill_value().and_then(|fill| fill.value.as_deref()).filter(|fill| fill.len() == self.value_bytes);
+        fill.into_iter()
+            .for_each(|fill| values.chunks_exact_mut(fill.len()).for_each(|slot| slot.copy_from_slice(fill)));
+        Ok(values)
+    }
+
+    /// The values of a `chunk`, with its filters undone.
+    pub fn unpack(&self, chunk: &ChunkEntry) -> crate::Result<Vec<u8>> {
+        let Self { file, value_bytes, chunk_bytes, filters, registry, .. } = self;
+        let size = if filters.is_empty() { *chunk_bytes } else { chunk.size.try_into().unwrap_or(usize::MAX) };
+        let (packed, limit) =
+            (file.storage().read_range(chunk.address, size).map_err(crate::Error::new)?, chunk_bytes + 1);
+        let bytes = apply_pipeline_with_limit(
+            packed.as_ref(),
+            filters,
+            chunk.filter_mask,
+            *value_bytes,
+            Some(registry),
+            Some(limit),
+        );
+        Some(bytes.map_err(filters::explain)?)
+            .filter(|bytes| bytes.len() == *chunk_bytes)
+            .ok_or_else(|| crate::Error::new("a chunk has the wrong size"))
+    }
+}
 
 /// The chunks of `shape` that have been written and hold some of the data set, in order of their offsets.
-pub(super) fn list(
+fn list(
     file: &Hdf5File,
     set: &Dataset,
     (address, index): (u64, Option<&ChunkIndexing>),

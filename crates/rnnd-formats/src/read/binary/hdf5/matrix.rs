@@ -1,14 +1,11 @@
 //! The values of a data set of vectors, in each of its layouts.
 
-use hdf5_reader::chunk_index::ChunkEntry;
-use hdf5_reader::filters::apply_pipeline_with_limit;
 use hdf5_reader::io::Cursor;
 use hdf5_reader::messages::HdfMessage;
-use hdf5_reader::messages::filter_pipeline::FilterDescription;
 use hdf5_reader::messages::layout::DataLayout;
-use hdf5_reader::{DEFAULT_MAX_CHUNK_BYTES, Dataset, FilterRegistry, Hdf5File};
+use hdf5_reader::{Dataset, Hdf5File};
 
-use super::{chunks, filters};
+use super::chunks::Chunks;
 use crate::error::refuse;
 use crate::read::binary::array::{Array, Layout};
 use crate::read::conversion::Conversion;
@@ -27,12 +24,10 @@ pub(super) fn read(
     input: &Input<'_>,
     sink: &mut Sink,
 ) -> Result<()> {
-    let (header, mut layout, mut filters) =
-        (file.get_or_parse_header(set.address()).map_err(Error::new)?, None, &[][..]);
+    let (header, mut layout) = (file.get_or_parse_header(set.address()).map_err(Error::new)?, None);
     for message in &header.messages {
         match message {
             HdfMessage::DataLayout(message) => layout = Some(&message.layout),
-            HdfMessage::FilterPipeline(pipeline) => filters = &pipeline.filters,
             HdfMessage::ExternalFiles(_) => refuse!("its values are in other files; copy them into this one"),
             _ => {}
         }
@@ -50,86 +45,48 @@ pub(super) fn read(
             let mut stored = data.chunks_exact(stored_bytes).take(count as usize);
             stored.try_for_each(|row| sink.fill(1, |_, out| conversion.row(encoded, row, out)))
         }
-        Some(DataLayout::Chunked { address, chunk_indexing, .. }) => {
+        _ => {
+            let Some(chunks) = Chunks::of(file, set, encoded.number.size())? else {
+                refuse!("its values were never written, or are cut off")
+            };
             if count.saturating_mul(stored_bytes as u64) > input.size.saturating_mul(MOST_COMPRESSION) {
                 refuse!("it is cut off: it claims {rows} rows, more than its {} bytes can hold", input.size);
             }
-            let shape = set.chunks().unwrap_or_default();
-            let bytes = shape.iter().try_fold(encoded.number.size(), |bytes, &axis| bytes.checked_mul(axis as usize));
-            let Some(bytes @ 1..=DEFAULT_MAX_CHUNK_BYTES) = bytes.filter(|_| shape.len() == set.ndim()) else {
-                refuse!("its chunks have the shape {shape:?}, and the limit is {} MiB", DEFAULT_MAX_CHUNK_BYTES >> 20);
-            };
-            let chunks = chunks::list(file, set, (*address, chunk_indexing.as_ref()), &shape).map_err(Error::new)?;
-            let expected = set
-                .shape()
-                .iter()
-                .zip(&shape)
-                .map(|(len, &step)| len.div_ceil(step.into()))
-                .fold(1, u64::saturating_mul);
-            if (chunks.len() as u64) < expected {
-                sink.note(format!(
-                    "{} of its {expected} chunks were never written, and hold its fill value",
-                    expected - chunks.len() as u64
-                ));
+            let per_axis = set.shape().iter().zip(&chunks.shape).map(|(len, &step)| len.div_ceil(step.into()));
+            let expected = per_axis.fold(1, u64::saturating_mul);
+            if let Some(missing @ 1..) = expected.checked_sub(chunks.written.len() as u64) {
+                sink.note(format!("{missing} of its {expected} chunks were never written, and hold its fill value"));
             }
-            let (registry, row_bytes) = (filters::registry(), sink.row_bytes());
-            let matrix = Chunked { file, set, encoded, dim: dim as usize, shape, bytes, chunks, filters, registry };
+            let (matrix, row_bytes) = (Chunked { set, encoded, dim: dim as usize, chunks }, sink.row_bytes());
             sink.fill(count as usize, |first, out| matrix.fill(first, &conversion, row_bytes, out))
         }
-        _ => refuse!("its values were never written, or are cut off"),
     }
 }
 
+/// A matrix that is stored in chunks.
 struct Chunked<'a> {
-    file: &'a Hdf5File,
     set: &'a Dataset,
     encoded: Encoded,
     dim: usize,
-    /// Of each chunk.
-    shape: Vec<u32>,
-    bytes: usize,
-    chunks: Vec<ChunkEntry>,
-    filters: &'a [FilterDescription],
-    registry: FilterRegistry,
+    chunks: Chunks<'a>,
 }
 
 impl Chunked<'_> {
-    fn unpack(&self, chunk: &ChunkEntry) -> Result<Vec<u8>> {
-        let size = if self.filters.is_empty() { self.bytes } else { chunk.size.try_into().unwrap_or(usize::MAX) };
-        let packed = self.file.storage().read_range(chunk.address, size).map_err(Error::new)?;
-        let (size, limit) = (self.encoded.number.size(), Some(self.bytes + 1));
-        let bytes = apply_pipeline_with_limit(
-            packed.as_ref(),
-            self.filters,
-            chunk.filter_mask,
-            size,
-            Some(&self.registry),
-            limit,
-        );
-        Some(bytes.map_err(filters::explain)?)
-            .filter(|bytes| bytes.len() == self.bytes)
-            .ok_or_else(|| Error::new("a chunk has the wrong size"))
-    }
-
     /// Fills `out` with the rows from `first` on, a band of chunks at a time.
     fn fill(&self, mut first: usize, conversion: &Conversion, row_bytes: usize, mut out: &mut [u8]) -> Result<()> {
-        let (size, height) = (self.encoded.number.size(), self.shape[0] as usize);
+        let Chunks { shape, written, .. } = &self.chunks;
+        let (size, height) = (self.encoded.number.size(), shape[0] as usize);
         // The data set's other axes have one value, but a chunk's may be longer.
-        let axis = (1..self.shape.len()).find(|&axis| self.set.shape()[axis] > 1).unwrap_or(1);
-        let stride = |axis: usize| size * self.shape[axis + 1..].iter().map(|&len| len as usize).product::<usize>();
-        let fill_value =
-            self.set.fill_value().and_then(|fill| fill.value.as_deref()).filter(|value| value.len() == size);
+        let axis = (1..shape.len()).find(|&axis| self.set.shape()[axis] > 1).unwrap_or(1);
+        let stride = |axis: usize| size * shape[axis + 1..].iter().map(|&len| len as usize).product::<usize>();
         while !out.is_empty() {
             conversion.check_cancelled()?;
             let (top, count) = (first / height * height, (height - first % height).min(out.len() / row_bytes));
-            let mut band = rnnd_support::filled(count * self.dim * size, 0)?;
-            fill_value
-                .into_iter()
-                .for_each(|value| band.chunks_exact_mut(size).for_each(|slot| slot.copy_from_slice(value)));
-            let from_top = &self.chunks[self.chunks.partition_point(|chunk| chunk.offsets[0] < top as u64)..];
+            let mut band = self.chunks.fill_values(self.set, count * self.dim)?;
+            let from_top = &written[written.partition_point(|chunk| chunk.offsets[0] < top as u64)..];
             for chunk in from_top.iter().take_while(|chunk| chunk.offsets[0] == top as u64) {
-                let (values, left) = (self.unpack(chunk)?, chunk.offsets[axis] as usize);
-                let width = size * (self.shape[axis] as usize).min(self.dim - left);
+                let (values, left) = (self.chunks.unpack(chunk)?, chunk.offsets[axis] as usize);
+                let width = size * (shape[axis] as usize).min(self.dim - left);
                 for (row, stored) in
                     band.chunks_exact_mut(self.dim * size).zip(values.chunks_exact(stride(0)).skip(first - top))
                 {

@@ -1,27 +1,28 @@
 //! HDF5: which data set has the vectors, and which their keys.
 
 mod chunks;
+mod column;
 mod filters;
+mod links;
 mod matrix;
+mod members;
 
-use std::collections::HashSet;
+use std::rc::Rc;
 
-use hdf5_reader::group::Group;
-use hdf5_reader::{ByteOrder, Dataset, Datatype, Hdf5File};
+use hdf5_reader::{ByteOrder, Dataset, Datatype, VarLenKind};
 
+use self::members::{Member, Source};
 use super::array::matrix_shape;
 use super::named_arrays::{add_keys, choose_keys, holds, is_matrix};
 use crate::error::{quoted, refuse};
-use crate::read::choice::{Field, Holds, is_vector_name};
+use crate::read::choice::{Field, Holds, is_id_name, is_vector_name};
 use crate::read::input::Input;
 use crate::read::number::{Encoded, Number};
 use crate::read::options::{Options, Role};
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// Groups are searched until this many, or this many data sets, have been seen.
-const MOST_SEEN: usize = 4096;
-
+/// How a data set's values are stored, if they are numbers of a type that rnnd reads.
 fn encoding(set: &Dataset) -> Option<Encoded> {
     let (kind, size, order) = match *set.dtype() {
         Datatype::FloatingPoint { size, byte_order } => ('f', size, byte_order),
@@ -41,66 +42,36 @@ fn encoding(set: &Dataset) -> Option<Encoded> {
     Some(Encoded { number, big_endian: order == ByteOrder::BigEndian })
 }
 
-/// A data set, with the path of its group, which is empty or ends in a slash.
-struct Member {
-    group: String,
-    set: Dataset,
+/// What a `member` holds for each row, in a file that `has_matrix` or not.
+fn field(member: &Member, has_matrix: bool) -> Field {
+    let set = match &member.contents {
+        Ok((set, _)) => set,
+        Err(_) => return Field::unusable(&member.path(), "unreadable"),
+    };
+    let number = encoding(set).map(|encoded| encoded.number);
+    let is_text = matches!(set.dtype(), Datatype::String { .. } | Datatype::VarLen { kind: VarLenKind::String, .. });
+    let is_usable = (number.is_some() || is_text) && (has_matrix || set.ndim() == 2);
+    Field::new(member.path(), if is_usable { holds(set.shape(), number, has_matrix) } else { Holds::Other })
 }
 
-impl Member {
-    fn path(&self) -> String {
-        format!("{}{}", self.group, self.set.name().rsplit('/').next().unwrap_or(""))
+/// Refuses a member that cannot be opened, if it was asked for, or if its name says that it has the vectors.
+fn check_unreadable(options: &Options, role: Role, member: &Member) -> Result<()> {
+    let is_or_holds = |wanted: &String| {
+        wanted.strip_prefix(&member.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    };
+    let is_asked_for =
+        [&options.column, &options.id_column, &options.label_column].into_iter().flatten().any(is_or_holds);
+    let is_named = member.name.eq_ignore_ascii_case(role.benchmark_name()) || is_vector_name(&member.name);
+    match member.open() {
+        Err(error) if is_asked_for => Err(error),
+        Err(error) if is_named && options.column.is_none() => refuse!("{error}; to take another, pass --column"),
+        _ => Ok(()),
     }
-
-    fn field(&self, has_matrix: bool) -> Field {
-        let (set, number) = (&self.set, encoding(&self.set).map(|encoded| encoded.number));
-        let is_readable = number.is_some() || matches!(set.dtype(), Datatype::String { .. } | Datatype::VarLen { .. });
-        let is_usable = is_readable && (has_matrix || set.ndim() == 2);
-        Field::new(self.path(), if is_usable { holds(set.shape(), number, has_matrix) } else { Holds::Other })
-    }
-}
-
-/// The data sets in `root` and in its groups, from the top down.
-fn members(root: Group, options: &Options, sink: &mut Sink) -> Result<Vec<Member>> {
-    let (mut groups, mut seen, mut all) =
-        (std::collections::VecDeque::from([(String::new(), root)]), HashSet::new(), Vec::new());
-    while let Some((path, group)) = groups.pop_front() {
-        if seen.len().max(all.len()) >= MOST_SEEN {
-            sink.note(format!(
-                "left out the group {} and any later ones; --column takes a data set's path",
-                quoted(&path)
-            ));
-            break;
-        }
-        if !seen.insert(group.address()) {
-            continue;
-        }
-        if options.column.is_none()
-            && group.attribute("pandas_type").is_ok()
-            && all.iter().all(|member: &Member| !is_matrix(member.set.shape()))
-        {
-            refuse!(
-                "it is a pandas store, whose blocks mix the columns of one type; save the frame as Parquet, or name a block with --column"
-            );
-        }
-        let (below, sets) = match group.members() {
-            Err(error) if !path.is_empty() => {
-                sink.note(format!("left out the group {}: {error}", quoted(&path)));
-                continue;
-            }
-            members => members.map_err(Error::new)?,
-        };
-        groups.extend(
-            below.into_iter().map(|below| (format!("{path}{}/", below.name().rsplit('/').next().unwrap_or("")), below)),
-        );
-        all.extend(sets.into_iter().map(|set| Member { group: path.clone(), set }));
-    }
-    Ok(all)
 }
 
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
-    let file = Hdf5File::open_with_options(input.path, filters::options()).map_err(Error::new)?;
-    let root = file.root_group().map_err(Error::new)?;
+    let first = Source::open(input.path)?;
+    let root = first.file.root_group().map_err(Error::new)?;
     if let Ok(name) = root.attribute("distance").and_then(|attribute| attribute.read_string()) {
         // VIBE says `normalized` of unit rows, on which every metric ranks alike.
         sink.metric = if name == "normalized" { Some(rnnd::Metric::Cosine) } else { name.parse().ok() };
@@ -111,20 +82,31 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     let relative = |name: &Option<String>| name.as_ref().map(|name| name.trim_start_matches('/').to_owned());
     let mut options =
         Options { column: relative(&options.column), id_column: relative(&options.id_column), ..options.clone() };
-    let mut members = members(root, &options, sink)?;
+    let mut members = members::list(&first, input.name, &options, sink)?;
+    members.iter().try_for_each(|member| check_unreadable(&options, sink.role, member))?;
+    // A data set that was asked for may lie past the groups that were searched.
     for path in [&options.column, &options.id_column].into_iter().flatten() {
         if let Some(slash) = path.rfind('/').filter(|_| members.iter().all(|member| member.path() != *path)) {
-            members.push(Member { group: path[..=slash].into(), set: file.dataset(path).map_err(Error::new)? });
+            let contents = Ok((first.file.dataset(path).map_err(Error::new)?, Rc::clone(&first)));
+            members.push(Member { group: path[..=slash].into(), name: path[slash + 1..].into(), contents });
         }
     }
-    let has_matrix = members.iter().any(|member| is_matrix(member.set.shape()));
-    let mut fields = Vec::from_iter(members.iter().map(|member| member.field(has_matrix)));
-    let vectors = choose_vectors(&options, &members, &fields, sink)?;
+    let has_matrix = members.iter().any(|member| is_matrix(member.shape()));
+    let mut fields = Vec::from_iter(members.iter().map(|member| field(member, has_matrix)));
+    let unreadable = Vec::from_iter(members.iter().filter_map(|member| member.open().err()));
+    let vectors = choose_vectors(&options, &members, &fields, sink).map_err(|error| {
+        unreadable.iter().take(1).fold(error, |error, cause| Error::new(format!("{error}; {cause}")))
+    })?;
+    unreadable.iter().for_each(|cause| sink.note(cause.to_string()));
 
     // Keys lie beside the vectors or at the top, and go by their own names.
     let group = &members[vectors].group;
     for (field, member) in fields.iter_mut().zip(&members) {
         let is_named = options.id_column.as_ref() == Some(&field.name);
+        let may_be_keys = is_id_name(&member.name) && (member.group == *group || member.group.is_empty());
+        if let (Err(error), true, None, None) = (member.open(), may_be_keys, &options.id_column, &options.keys) {
+            refuse!("{error}; to do without, pass --id-column none");
+        }
         if member.group == *group {
             field.name.drain(..group.len());
             options.id_column = if is_named { Some(field.name.clone()) } else { options.id_column };
@@ -135,10 +117,10 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
             *field = Field::unusable(&member.path(), "in another group");
         }
     }
-    let shapes = Vec::from_iter(members.iter().map(|member| member.set.shape().to_vec()));
+    let shapes = Vec::from_iter(members.iter().map(|member| member.shape().to_vec()));
     let keys = choose_keys(&options, "data set", (fields, &shapes), vectors, sink)?;
 
-    let (set, before) = (&members[vectors].set, sink.len());
+    let ((set, source), before) = (members[vectors].open()?, sink.len());
     let (Some(encoded), 2..) = (encoding(set), set.ndim()) else {
         refuse!("the data set {} is not a matrix of numbers", quoted(members[vectors].path()));
     };
@@ -146,13 +128,9 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     if rows == 0 {
         return sink.found_no_rows();
     }
-    matrix::read(&file, set, (dim, encoded), input, sink)?;
+    matrix::read(&source.file, set, (dim, encoded), &Input::open(input.name, &source.path)?, sink)?;
     add_keys(&keys, (sink.len() - before, rows), sink, |at| {
-        let set = &members[at].set;
-        match encoding(set) {
-            Some(encoded) => encoded.texts(&set.read_raw_bytes().map_err(Error::new)?),
-            None => set.read_strings().map_err(Error::new),
-        }
+        members[at].open().and_then(|(set, source)| column::read(&source.file, set))
     })
 }
 

@@ -44,6 +44,11 @@ impl Array {
             Type::Bytes(_, offsets) => are_within(offsets, self.buffers[2].len()),
             Type::Views(_) => has(1, VIEW_BYTES),
             Type::List(offsets) => are_within(offsets, items),
+            Type::ListView(number) => {
+                has(1, number.size())
+                    && has(2, number.size())
+                    && (0..self.len).all(|at| self.viewed_items(number, at).end <= items)
+            }
             Type::FixedList(size) => self.len.checked_mul(size).is_some_and(|needed| needed <= items),
             Type::Struct => true,
             Type::Other(_) => return false,
@@ -67,6 +72,13 @@ impl Array {
         number.little().whole(self.values(number.size(), at..at + 1)).try_into().unwrap_or(usize::MAX)
     }
 
+    /// The items of a list view whose offsets and lengths are of this `number` type.
+    fn viewed_items(&self, number: Number, at: usize) -> Range<usize> {
+        let len = number.little().whole(&self.buffers[2][at * number.size()..][..number.size()]);
+        let start = self.offset(number, at);
+        start..start.saturating_add(len.try_into().unwrap_or(usize::MAX))
+    }
+
     fn view(&self, at: usize) -> Option<&[u8]> {
         let view = self.values(VIEW_BYTES, at..at + 1);
         let [len, _, buffer, start] = [0, 1, 2, 3].map(|word| u32::from_le_bytes(view.as_chunks().0[word]) as usize);
@@ -87,6 +99,7 @@ impl Array {
             Type::Bytes(_, offsets) => Cell::Bytes(&self.buffers[2][between(offsets)]),
             Type::Views(_) => self.view(at).map_or(Cell::Missing, Cell::Bytes),
             Type::List(offsets) => self.list(between(offsets)),
+            Type::ListView(number) => self.list(self.viewed_items(number, at)),
             Type::FixedList(size) => self.list(at * size..(at + 1) * size),
             Type::Struct | Type::Other(_) => Cell::Missing,
         }

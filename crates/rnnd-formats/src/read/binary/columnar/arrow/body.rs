@@ -60,7 +60,7 @@ impl<'a> Body<'a> {
         let count = match kind {
             Type::FixedList(_) | Type::Struct => 1,
             Type::Number(_) | Type::Decimal(_) | Type::FixedBytes(_) | Type::List(_) => 2,
-            Type::Bytes(..) => 3,
+            Type::Bytes(..) | Type::ListView(_) => 3,
             Type::Views(_) => self.view_buffers.next().ok_or_else(damaged)?[0].saturating_add(2),
             Type::Other(count) => count as u64,
         };

@@ -41,6 +41,13 @@ fn header(metadata: &[u8]) -> Result<Flat<'_>> {
     Flat::root(metadata)?.table(2)?.ok_or_else(damaged)
 }
 
+/// The leaves of a schema that is stored as one `message`, as in Parquet's metadata.
+#[cfg(feature = "parquet")]
+pub(super) fn leaves_of_schema(message: &[u8]) -> Result<Vec<super::cells::Leaf>> {
+    let bytes = message.strip_prefix(&CONTINUATION).unwrap_or(message).get(4..).ok_or_else(damaged)?;
+    Ok(Schema::of(header(bytes)?, bytes.len(), Flat::root(bytes)?.number::<2>(0)?)?.leaves())
+}
+
 impl Source {
     fn word(&self, start: u64) -> Result<[u8; 4]> {
         Ok(self.bytes(start, 4)?.as_chunks().0[0])

@@ -1,5 +1,7 @@
 //! An Arrow schema: its fields, and how each lies in a batch. The numbers of tables' fields are those of `Schema.fbs`.
 
+use serde_json::Value;
+
 use super::flatbuffer::{Table, damaged};
 use crate::Result;
 use crate::error::refuse;
@@ -19,7 +21,10 @@ pub(super) enum Type {
     /// Text or bytes, with offsets of this type.
     Bytes(Kind, Number),
     Views(Kind),
+    /// Lists that lie back to back, with offsets of this type.
     List(Number),
+    /// Lists that lie anywhere, each with an offset and a length of this type.
+    ListView(Number),
     FixedList(usize),
     Struct,
     /// One that is never read, with its number of buffers.
@@ -33,6 +38,8 @@ pub(super) struct Field {
     /// The dictionary that has those, and the type of the places in it.
     pub dictionary: Option<(u64, Number)>,
     pub children: Vec<Field>,
+    /// If its lists stand for tensors of one shape, that shape; otherwise empty.
+    tensor_shape: Vec<u64>,
 }
 
 pub(super) struct Schema {
@@ -72,7 +79,8 @@ impl Field {
         if self.is_struct() {
             self.children.iter().for_each(|child| child.find_leaves(&format!("{prefix}{}.", self.name), leaves));
         } else {
-            leaves.push(Leaf { name: format!("{prefix}{}", self.name), kind: self.holds() });
+            let tensor_shape = self.tensor_shape.clone();
+            leaves.push(Leaf { name: format!("{prefix}{}", self.name), kind: self.holds(), tensor_shape });
         }
     }
 
@@ -82,7 +90,7 @@ impl Field {
             (Type::Number(_) | Type::Decimal(_), _) => Kind::Whole,
             (Type::FixedBytes(_), _) => Kind::Bytes,
             (Type::Bytes(kind, _) | Type::Views(kind), _) => kind,
-            (Type::List(_) | Type::FixedList(_), [item @ Self { dictionary: None, .. }]) => {
+            (Type::List(_) | Type::ListView(_) | Type::FixedList(_), [item @ Self { dictionary: None, .. }]) => {
                 match (item.kind, item.holds()) {
                     (Type::Number(number), _) | (_, Kind::List(number)) => Kind::List(number),
                     _ => Kind::Other,
@@ -112,6 +120,20 @@ fn whole_number(table: Table<'_>) -> Result<Number> {
         .ok_or_else(damaged)
 }
 
+/// The shape that a `field` has as Arrow's fixed-shape tensor, or as Ray's tensor. It is empty for any other field.
+fn tensor_shape(field: Table<'_>) -> Result<Vec<u64>> {
+    let (mut is_tensor, mut about) = (false, Value::Null);
+    for entry in field.tables(6)? {
+        match &*entry.text(0)? {
+            "ARROW:extension:name" => is_tensor = entry.text(1)?.contains("tensor"),
+            "ARROW:extension:metadata" => about = serde_json::from_str(&entry.text(1)?).unwrap_or_default(),
+            _ => {}
+        }
+    }
+    let axes = about.as_array().or(about["shape"].as_array()).filter(|_| is_tensor);
+    Ok(axes.into_iter().flatten().filter_map(Value::as_u64).collect())
+}
+
 impl Parser {
     fn fields(&mut self, tables: Vec<Table<'_>>, depth: usize) -> Result<Vec<Field>> {
         let field = |table: Table<'_>| {
@@ -127,7 +149,9 @@ impl Parser {
                 self.kind(table.number::<1>(2)?, table.table(3)?.ok_or_else(damaged)?)?,
                 table.table(4)?.map(places).transpose()?,
             );
-            Ok(Field { name, kind, dictionary, children: self.fields(table.tables(5)?, depth + 1)? })
+            let children = self.fields(table.tables(5)?, depth + 1)?;
+            let tensor_shape = if children.is_empty() { Vec::new() } else { tensor_shape(table)? };
+            Ok(Field { name, kind, dictionary, children, tensor_shape })
         };
         tables.into_iter().map(field).collect()
     }
@@ -139,7 +163,9 @@ impl Parser {
         Ok(match tag {
             // Null and RunEndEncoded.
             1 | 22 => Type::Other(0),
-            2 => Type::Number(whole_number(table)?),
+            // Polars has whole numbers of 128 bits. The signed ones lie as decimals do, and so can be keys.
+            2 if table.number::<4>(0)? == 128 && table.number::<1>(1)? != 0 => Type::Decimal(16),
+            2 => whole_number(table).map_or(Type::Other(2), Type::Number),
             3 => Type::Number(
                 *[Number::F16, Number::F32, Number::F64].get(table.number::<2>(0)? as usize).ok_or_else(damaged)?,
             ),
@@ -163,8 +189,8 @@ impl Parser {
             21 => Type::List(Number::I64),
             23 => Type::Views(Kind::Bytes),
             24 => Type::Views(Kind::Text),
-            // ListView and LargeListView.
-            25 | 26 => Type::Other(3),
+            25 => Type::ListView(Number::I32),
+            26 => Type::ListView(Number::I64),
             _ => refuse!("it has a column of a type that rnnd does not know; save it without that column"),
         })
     }

@@ -6,14 +6,16 @@ mod schema;
 
 use std::fs::File;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use rnnd::limits::MAX_DIM;
 
 use self::column::Column;
 use self::schema::{Form, Stored};
 use super::cells::{Batch, Cell, Kind};
-use super::pandas;
 use super::table::{Schema, Table};
+use super::{arrow, pandas};
 use crate::error::refuse;
 use crate::read::input::{Input, check_expansion};
 use crate::read::number::Number;
@@ -83,7 +85,16 @@ impl Batch for Columns {
 pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let file = SerializedFileReader::new(File::open(input.path)?).map_err(Error::new)?;
     let (metadata, groups) = (file.metadata().file_metadata(), file.metadata().row_groups());
-    let (leaves, stored): (Vec<_>, Vec<_>) = schema::leaves(metadata.schema_descr()).into_iter().unzip();
+    let (mut leaves, stored): (Vec<_>, Vec<_>) = schema::leaves(metadata.schema_descr()).into_iter().unzip();
+    let about = |key: &str| metadata.key_value_metadata()?.iter().find(|entry| entry.key == key)?.value.as_deref();
+    // Parquet has no tensors, so Arrow's writers record them in a schema of their own.
+    let arrow_leaves =
+        about("ARROW:schema").and_then(|text| arrow::leaves_of_schema(&STANDARD.decode(text).ok()?).ok());
+    for tensors in arrow_leaves.into_iter().flatten().filter(|leaf| !leaf.tensor_shape.is_empty()) {
+        if let Some(leaf) = leaves.iter_mut().find(|leaf| leaf.name == tensors.name) {
+            leaf.tensor_shape = tensors.tensor_shape;
+        }
+    }
     let open = |group, leaves: &[usize]| {
         Columns::open(&*file.get_row_group(group).map_err(Error::new)?, &stored, leaves, input)
     };
@@ -94,9 +105,8 @@ pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: 
         &Vec::from_iter((0..leaves.len()).filter(|&at| matches!(leaves[at].kind, Kind::Text | Kind::Bytes))),
     )?;
     sample.advance(Table::SAMPLE)?;
-    let pandas = metadata.key_value_metadata().into_iter().flatten().find(|entry| entry.key == pandas::METADATA);
     let rows = groups.iter().map(|group| group.num_rows().unsigned_abs()).fold(0, u64::saturating_add);
-    let schema = Schema { leaves: &leaves, rows, pandas: pandas.and_then(|entry| entry.value.as_deref()) };
+    let schema = Schema { leaves: &leaves, rows, pandas: about(pandas::METADATA) };
     let mut table = Table::choose(options, &schema, &sample, sink)?;
     drop(sample);
 

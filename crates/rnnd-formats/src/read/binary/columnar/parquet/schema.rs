@@ -55,7 +55,7 @@ fn find_leaves(parent: &Type, prefix: &str, column: &mut usize, leaves: &mut Vec
             Form::Bytes => Kind::Bytes,
             Form::Other => Kind::Other,
         };
-        leaves.push((Leaf { name, kind }, Stored { column: *column, form }));
+        leaves.push((Leaf { name, kind, tensor_shape: Vec::new() }, Stored { column: *column, form }));
         *column += count_columns(field);
     }
 }
