@@ -140,3 +140,10 @@ def test_a_row_that_is_not_finite_is_refused_at_once(sheet):
     with pytest.raises(RuntimeError, match="row 1 .* not finite"):
         index.add_items([sheet(1)[0], [np.nan] * 32])
     assert index.knn_query(sheet(1))[0].tolist() == [[0]]
+
+
+def test_hnswlib_serves_an_export(sheet):
+    base, served = sheet(2000), theirs.Index("l2", 32)
+    rnnd.build(base).export("x.hnsw", "hnswlib")
+    served.load_index("x.hnsw")
+    assert served.knn_query(base[5])[0][0, 0] == 5
