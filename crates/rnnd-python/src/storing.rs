@@ -4,10 +4,11 @@ use std::io::{self, BufWriter, Read, Write};
 use std::mem::MaybeUninit;
 use std::path::{Path, PathBuf};
 
+use pyo3::exceptions::PyBlockingIOError;
 use pyo3::ffi::{PyBytes_AsString, PyBytes_FromStringAndSize};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
-use pyo3::types::{PyBytes, PyMemoryView};
+use pyo3::types::{PyBool, PyBytes, PyMemoryView};
 use rnnd::__private::NO_LOCKS;
 use rnnd::{IndexLock, ShardedIndex};
 use rnnd_support::Cancellable;
@@ -40,7 +41,7 @@ pub fn load(
     if mmap || limit.is_some() {
         return Err(invalid("a file object cannot be mapped; give a path"));
     }
-    let file = FileObject(path.clone().unbind());
+    let file = FileObject::new(path)?;
     let index = py.detach(|| rnnd::Index::read_unverified(file))?;
     Ok(abandonable(py, || index.verify().map(|()| index))??.into())
 }
@@ -108,7 +109,7 @@ pub fn save(index: &rnnd::Index, to: &Bound<'_, PyAny>) -> Result<()> {
     if !is_file_object(to, "write")? {
         return save_file(to.py(), index, &to.extract::<PathBuf>()?);
     }
-    let mut file = BufWriter::with_capacity(PIECE, FileObject(to.clone().unbind()));
+    let mut file = BufWriter::with_capacity(PIECE, FileObject::new(to)?);
     let outcome = to.py().detach(|| index.write_to(&mut file).and_then(|()| Ok(file.flush()?)));
     // After a failure, dropping it would write again.
     drop(file.into_parts());
@@ -140,15 +141,37 @@ fn is_file_object(object: &Bound<'_, PyAny>, method: &str) -> PyResult<bool> {
     Ok(object.hasattr(method)? && (object.hasattr("closed")? || !object.hasattr("__fspath__")?))
 }
 
-/// It is called only on the thread that passed it, as a database's blob may need.
-struct FileObject(Py<PyAny>);
+/// A Python object with `read` or `write`. It is called only on the thread that passed it, as a database's blob may need.
+struct FileObject {
+    object: Py<PyAny>,
+    /// Whether `write` is known to return how many bytes it took. If such a writer returns `None`, it took nothing, since it
+    /// would have had to wait. Other writers, such as a hash or a web response, always return `None` and take everything.
+    counts_bytes: bool,
+}
+
+impl FileObject {
+    fn new(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let counts_bytes = object.is_instance(&object.py().import("io")?.getattr("RawIOBase")?)?;
+        Ok(Self { object: object.clone().unbind(), counts_bytes })
+    }
+}
+
+fn would_block() -> PyErr {
+    PyBlockingIOError::new_err(
+        "the stream is non-blocking and was not ready, so the index is not whole; make it blocking",
+    )
+}
 
 impl Read for FileObject {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let wanted = buffer.len().min(PIECE);
         let read = |py: Python<'_>| {
             py.check_signals()?;
-            let bytes = call(&self.0.bind(py).getattr("read")?, (wanted,))?.extract::<PyBackedBytes>().ok();
+            let returned = call(&self.object.bind(py).getattr("read")?, (wanted,))?;
+            if returned.is_none() {
+                return Err(would_block());
+            }
+            let bytes = returned.extract::<PyBackedBytes>().ok();
             let bytes = bytes
                 .filter(|bytes| bytes.len() <= wanted)
                 .ok_or_else(|| invalid("the file must be opened in binary mode"))?;
@@ -165,9 +188,16 @@ impl Write for FileObject {
         let piece = &bytes[..bytes.len().min(PIECE)];
         let write = |py: Python<'_>| {
             py.check_signals()?;
-            // A raw file may take only some, and other writers return nothing.
-            let taken = call(&self.0.bind(py).getattr("write")?, (PyBytes::new(py, piece),))?.extract::<usize>();
-            Ok(taken.map_or(piece.len(), |taken| taken.min(piece.len())))
+            let returned = call(&self.object.bind(py).getattr("write")?, (PyBytes::new(py, piece),))?;
+            let taken = returned.extract::<usize>().ok().filter(|_| !returned.is_instance_of::<PyBool>());
+            match taken {
+                None if self.counts_bytes => Err(would_block()),
+                None => Ok(piece.len()),
+                Some(taken) => {
+                    self.counts_bytes = true;
+                    Ok(taken.min(piece.len()))
+                }
+            }
         };
         attached(write).map_err(io::Error::other)
     }

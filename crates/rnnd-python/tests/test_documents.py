@@ -64,7 +64,9 @@ def test_shards_group_by_labels_and_are_paged(sheet):
     assert sorted(key for key, _ in cursor) == sorted(order[order % 2 == 1][5:])
 
 
-@pytest.mark.parametrize("column", [np.array, list, pd.Series, pl.Series, lambda mask: pd.Series(mask, dtype="boolean")])
+@pytest.mark.parametrize(
+    "column", [np.array, list, pd.Series, pl.Series, lambda mask: pd.Series(mask, dtype="boolean")]
+)
 def test_a_mask_names_rows_by_their_places_or_by_the_keys_beside_it(column):
     mask = column([True, False, True, True])
     numbered, named = rnnd.build(np.eye(4)), rnnd.build(np.eye(4), keys=list("dcba"))

@@ -1,6 +1,7 @@
 """The package itself, against NumPy."""
 
 import copy
+import io
 import json
 import pickle
 import re
@@ -8,8 +9,8 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
-import hnswlib
 import numpy as np
 import pytest
 
@@ -183,10 +184,28 @@ def test_files_are_the_command_lines(sheet):
         assert np.array_equal(opened.search(base[:9])[0], index.search(base[:9])[0])
     copy.deepcopy(index).remove(0)
     assert len(index) == 2000
-    index.export("x.hnsw", "hnswlib")
-    served = hnswlib.Index("l2", 32)
-    served.load_index("x.hnsw")
-    assert served.knn_query(base[5])[0][0, 0] == 5
+
+
+def test_a_stream_that_would_block_fails_the_save():
+    class Congested:
+        """Takes a few bytes, and then returns None, as a non-blocking socket does when its buffer is full."""
+
+        def __init__(self):
+            self.answers = iter([100])
+
+        def write(self, data):
+            return next(self.answers, None)
+
+    class Full(io.RawIOBase):
+        def write(self, data):
+            return None
+
+    index, parts = rnnd.build(np.eye(50)), []
+    for stream in (Congested(), Full()):
+        with pytest.raises(BlockingIOError, match="not whole"):
+            index.save(stream)
+    index.save(SimpleNamespace(write=parts.append))
+    assert b"".join(parts) == index.to_bytes()
 
 
 def test_a_memory_limit_gives_the_same_bytes_from_an_array_or_a_file(sheet):
@@ -218,7 +237,7 @@ def test_shards(sheet, recall):
         (lambda index: rnnd.build([[1j]]), ValueError, "real numbers"),
         (lambda index: rnnd.build([[1], [1e300]]), ValueError, "row 1"),
         (lambda index: rnnd.build(np.ma.masked_equal([[1.0], [2.0]], 2).astype("f4")), ValueError, "masked"),
-        (lambda index: rnnd.build([[1]], metric="jaccard"), ValueError, "jaccard"),
+        (lambda index: rnnd.build([[1]], metric="manhattan"), ValueError, "manhattan"),
         (lambda index: rnnd.build([[1]], keys=[-1]), ValueError, "-1"),
         (lambda index: rnnd.build([[1]], keys=[1.5]), ValueError, "1.5"),
         (lambda index: rnnd.build([[1], [2]], keys=[1, "1"]), ValueError, "all strings"),

@@ -24,7 +24,14 @@ def test_documents_are_found_paged_replaced_and_removed(rnnd, extension, key):
         return [(hit.get("key", hit["id"]), hit["label"]) for hit in answer["hits"]]
 
     query = save("query", [0], [0])
-    rnnd("build", save("rows", range(30), [100 + at // 10 for at in range(30)]), "--label-column", "doc_id", "-o", "x.rnnd")
+    rnnd(
+        "build",
+        save("rows", range(30), [100 + at // 10 for at in range(30)]),
+        "--label-column",
+        "doc_id",
+        "-o",
+        "x.rnnd",
+    )
     assert found("--per-label", 1) == [(key(0), "100"), (key(10), "101"), (key(20), "102")]
     assert found("-k", 2, "--page", 6) == [(key(10), "101"), (key(11), "101")] and found("--page", 4) == []
     [report] = rnnd("add", "x.rnnd", save("new", [15, 40], [101, 101]), "--label-column", "doc_id", "--replace-labels")

@@ -28,7 +28,9 @@ def as_bits(vectors: Any) -> np.ndarray:
     if array.size == 0:
         return array.astype(np.uint8)
     if array.dtype.kind not in "iu":
-        raise ValueError(f"hamming and jaccard measure bits, but the values are {array.dtype}; for their signs, {PACKING}")
+        raise ValueError(
+            f"hamming and jaccard measure bits, but the values are {array.dtype}; for their signs, {PACKING}"
+        )
     least, most = int(array.min()), int(array.max())
     if array.dtype == np.int8:
         if array.size >= FEWEST_TELLING_VALUES and least >= -1 and most <= 1:

@@ -13,7 +13,9 @@ def listed(column: Any) -> list[Any]:
     """The values of a list, or of a column of NumPy, pandas, Polars or Arrow, as Python's own."""
     if getattr(column, "ndim", 1) != 1:
         raise ValueError(f"the labels must have one axis, but have the shape {column.shape}")
-    convert = next((getattr(column, name) for name in ("to_pylist", "to_list", "tolist") if hasattr(column, name)), None)
+    convert = next(
+        (getattr(column, name) for name in ("to_pylist", "to_list", "tolist") if hasattr(column, name)), None
+    )
     return convert() if convert else list(column)
 
 

@@ -250,12 +250,42 @@ class Index:
         threads: int | None = None,
     ) -> tuple[Any, Any]: ...
     def replace(
-        self, label: _Key, vectors: ArrayLike, keys: _Keys | None = None, *, rebuild: bool = True, progress: _Progress = None
+        self,
+        label: _Key,
+        vectors: ArrayLike,
+        keys: _Keys | None = None,
+        *,
+        rebuild: bool = True,
+        progress: _Progress = None,
     ) -> int: ...
     def labels(self, keys: _Keys | None = None) -> Any: ...
-    def add(self, vectors: ArrayLike, keys: _Keys | None = None, *, labels: _Labels | None = None, rebuild: bool = True, progress: _Progress = None) -> None: ...
-    def upsert(self, vectors: ArrayLike, keys: _Keys, *, labels: _Labels | None = None, rebuild: bool = True, progress: _Progress = None) -> int: ...
-    def remove(self, keys: _Keys | None = None, *, labels: _Labels | None = None, missing_ok: bool = False, rebuild: bool = True, progress: _Progress = None) -> int: ...
+    def add(
+        self,
+        vectors: ArrayLike,
+        keys: _Keys | None = None,
+        *,
+        labels: _Labels | None = None,
+        rebuild: bool = True,
+        progress: _Progress = None,
+    ) -> None: ...
+    def upsert(
+        self,
+        vectors: ArrayLike,
+        keys: _Keys,
+        *,
+        labels: _Labels | None = None,
+        rebuild: bool = True,
+        progress: _Progress = None,
+    ) -> int: ...
+    def remove(
+        self,
+        keys: _Keys | None = None,
+        *,
+        labels: _Labels | None = None,
+        missing_ok: bool = False,
+        rebuild: bool = True,
+        progress: _Progress = None,
+    ) -> int: ...
     def merge(self, other: Index, *, progress: _Progress = None) -> None: ...
     def rebuild(self, *, progress: _Progress = None) -> None: ...
     def tune(self, recall: float = 0.95, k: int = 10, queries: ArrayLike | None = None) -> dict[str, Any]: ...
