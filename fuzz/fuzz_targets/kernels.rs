@@ -7,7 +7,7 @@ mod codes;
 #[path = "../../crates/rnnd-distance/tests/oracles/mod.rs"]
 mod distances;
 
-use rnnd_distance::{Element, Isa, bf16, f16};
+use rnnd_distance::{Element, Isa, Metric, bf16, f16};
 
 /// The public distances and the index's, on `small` queries and as many rows, and one more.
 fn rows<T: Element>(isa: Isa, query: &[f32], small: usize, values: impl Iterator<Item = T>) -> Vec<u32> {
@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let floats = |count| Vec::from_iter(pairs().map(float).take(count));
     let check = |isa| {
         let (query, few) = (floats(len), small.min(4));
-        match kernel % 14 {
+        match kernel % 16 {
             0 => return rows(isa, &query, few, pairs().skip(7).map(float)),
             1 => return rows(isa, &query, few, noise()),
             2 => return rows(isa, &query, few, noise().map(u8::cast_signed)),
@@ -41,6 +41,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             10 => return codes::blocks::byte_matrix(isa, &floats((64 + small) * len), small, len),
             11 => codes::blocks::panels(isa, &floats(codes::blocks::PANEL_ROWS * len), len),
             12 => return codes::blocks::rotation(isa, &floats(64 * small)),
+            13 => codes::bit_rows(isa, Metric::Hamming, 5 * small, len, &mut noise()),
+            14 => codes::bit_rows(isa, Metric::Jaccard, 5 * small, len, &mut noise()),
             _ => codes::tiles(isa, 1 + len % 70, 16 * small, &mut noise()),
         }
         Vec::new()

@@ -3,7 +3,7 @@
 mod oracles;
 
 use oracles::ROWS;
-use rnnd_distance::{Isa, MAX_DIM};
+use rnnd_distance::{Isa, MAX_DIM, Metric};
 use rnnd_support::{LINE, random};
 
 fn noise(seed: usize) -> impl Iterator<Item = u8> {
@@ -57,6 +57,19 @@ fn tiles_are_exact() {
         }
         // Opposite points of the greatest length give the largest distance that a tile holds.
         oracles::tiles(isa, 2, 16, &mut [[63; 16], [-63i8 as u8; 16]].into_iter().flatten());
+    }
+}
+
+#[test]
+fn tiles_and_codes_of_bits_match_a_plain_count() {
+    for (isa, metric) in
+        Isa::with_variants().into_iter().flat_map(|isa| [(isa, Metric::Hamming), (isa, Metric::Jaccard)])
+    {
+        (1..=70)
+            .chain([96, 255, 256])
+            .for_each(|dim| oracles::bit_rows(isa, metric, 1 + dim % 37, dim, &mut noise(dim)));
+        // Two empty rows and a full one, of more bits than a tile's entry can count.
+        oracles::bit_rows(isa, metric, 3, 9000, &mut [0, 0, 0xff].into_iter().flat_map(|byte| [byte; 9000]));
     }
 }
 

@@ -2,11 +2,12 @@
 
 pub mod blocks;
 
-use rnnd_codes::codes::Batch;
+use rnnd_codes::Points;
+use rnnd_codes::codes::{Batch, Codes, Quantizer};
 use rnnd_codes::kernels::shorts::Shorts;
 use rnnd_codes::kernels::{codes, sorted};
-use rnnd_codes::tile::{Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
-use rnnd_distance::{Isa, dispatch};
+use rnnd_codes::tile::{BitScale, Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED_LENGTH, Tile};
+use rnnd_distance::{Isa, Matrix, Metric, dispatch};
 use rnnd_support::LINE;
 
 /// Rows in a test: one whole group of four, and a partial one.
@@ -123,5 +124,40 @@ pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterato
         for row in 0..count {
             assert!(tile.row(row).iter().enumerate().all(|(column, &found)| found == wanted(row, column)), "{isa:?}");
         }
+    }
+}
+
+/// The distances among `count` rows of bits, each of `dim` bytes from `noise`: in a tile, and as codes.
+pub fn bit_rows(isa: Isa, metric: Metric, count: usize, dim: usize, noise: &mut impl Iterator<Item = u8>) {
+    let bytes = Vec::from_iter(noise.take(count * dim));
+    let row = |at: usize| &bytes[at * dim..][..dim];
+    let distance = |a: usize, b: usize| {
+        let ones = |join: fn(u8, u8) -> u8| {
+            row(a).iter().zip(row(b)).map(|(&a, &b)| join(a, b).count_ones()).sum::<u32>() as f32
+        };
+        ones(|a, b| a ^ b) / if metric == Metric::Jaccard { ones(|a, b| a | b).max(1.0) } else { 1.0 }
+    };
+    let (scale, mut group, mut columns, mut tile) =
+        (BitScale::new(metric, dim), Group::default(), Columns::default(), Tile::default());
+    group.reset_for_bits(count, dim, scale);
+    (0..count).for_each(|at| group.set_bits(at, row(at)));
+    columns.pack(isa, &group);
+    tile.fill(isa, &group, &columns);
+    let (ids, points) = (Vec::from_iter(0..count as u32), Points::of(isa, Matrix::new(&bytes, dim).unwrap()));
+    let codes = Codes::encode(&Quantizer::of_bits(metric, dim).unwrap(), points, &ids, &|| false).unwrap();
+    let (mut scratch, mut coded) = (vec![0; codes.unpacked_len()], vec![0.0; count + 4]);
+    for from in 0..count {
+        let entry = |to: usize| if to < count { scale.limit(distance(from, to).into()) } else { FAR };
+        assert!(
+            tile.row(from).iter().enumerate().all(|(to, &found)| found == entry(to)),
+            "{isa:?} {metric:?} at {dim}"
+        );
+        codes.distances(
+            isa,
+            codes.as_probe(isa, from as u32, &mut scratch),
+            Batch { ids: &ids, ahead: &[] },
+            &mut coded,
+        );
+        assert!((0..count).all(|to| coded[to] == distance(from, to)), "{isa:?} {metric:?} at {dim}");
     }
 }

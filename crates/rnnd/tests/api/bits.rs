@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 
 use rnnd::{Answers, Index, Layout, Metric, Preset, Rows, Search, ShardedIndex, Store};
 
+use crate::files::fixture_path;
 use crate::support::{Rng, bytes};
 
 const BIT_METRICS: [Metric; 2] = [Metric::Hamming, Metric::Jaccard];
@@ -153,4 +154,33 @@ fn signed_bytes_are_the_same_bits_and_other_forms_are_refused_or_warned_of() {
     assert!(index.search(&[0.5; 16], 1).unwrap_err().to_string().contains("the value 0.5"));
     let unpacked = Vec::from_iter(base.iter().map(|byte| byte & 1));
     assert!(builder().build(Rows::new(&unpacked, 16).unwrap()).unwrap().warnings()[0].contains("all 0 or 1"));
+}
+
+/// The fixtures have 300 hashes of 9 bytes, of which the last 20 came later. Each run of three has one number as its label.
+fn fixture_rows(base: &[u8], rows: std::ops::Range<usize>) -> Rows<'_> {
+    let labels = Vec::from_iter(rows.clone().map(|row| (row / 3).to_string()));
+    let values = Rows::new(&base[9 * rows.start..9 * rows.end], 9).unwrap();
+    values.some_labels(labels.iter().map(|label| Some(&**label)), true).unwrap()
+}
+
+#[test]
+#[ignore = "writes the fixtures of a new format version; those of a released one never change"]
+fn write_bit_fixtures() {
+    let base = hashes(1, 300, 9, 2);
+    for metric in BIT_METRICS {
+        let mut index = Index::builder().metric(metric).build(fixture_rows(&base, 0..280)).unwrap();
+        index.add(fixture_rows(&base, 280..300)).unwrap();
+        index.write_to(std::fs::File::create_new(fixture_path(4, &metric.to_string())).unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn format_version_4_still_opens_with_its_bits_and_labels() {
+    let (base, queries) = (hashes(1, 300, 9, 2), hashes(2, 20, 9, 2));
+    for metric in BIT_METRICS {
+        let index = Index::load(fixture_path(4, &metric.to_string())).unwrap();
+        let answers = index.search_batch(&Rows::new(&queries, 9).unwrap(), &Search::nearest(10).beam(30)).unwrap();
+        assert!(recall(metric, &base, &queries, &answers, |_| true) >= 0.9);
+        assert!(index.has_number_labels() && index.ids_with_labels(["93"]).unwrap() == [279, 280, 281]);
+    }
 }
