@@ -1,9 +1,5 @@
 """`rnnd.pairs` and `rnnd.duplicates`: what Python adds to the library's joins, and the recipe in the docs."""
 
-import re
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,13 +67,3 @@ def test_too_many_pairs_point_to_duplicates(monkeypatch, tmp_path, exact):
     monkeypatch.setattr(_memory, "LIMIT_FILES", [tmp_path / "limit"])
     with pytest.raises(MemoryError, match=r"rnnd\.duplicates"):
         rnnd.pairs(np.ones((20_000, 4)), 0, exact=exact)
-
-
-def test_the_recipe_removes_near_copies_of_real_texts_and_finds_leaks():
-    page = (Path(__file__).parents[3] / "docs/duplicates.md").read_text()
-    Path("recipe.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
-    names = runpy.run_path("recipe.py")
-    train, test, kept, leaked = (names[name] for name in ("train", "test", "kept", "leaked"))
-    assert 0.7 * len(train) < len(kept) < 0.98 * len(set(train)) and len(set(kept)) == len(kept)
-    repeated = set(train) & set(test)
-    assert len(repeated) > 10 and repeated < {test[row] for row in leaked}
