@@ -238,13 +238,32 @@ impl<'a> RowAccess<'a> {
         self.reader.iter().for_each(|reader| reader.prefetch(rows));
     }
 
-    /// For rows that have no [bytes](Self::bytes): passes on each of `rows` as a matrix of one, with its position,
-    /// in any order.
+    /// For rows that have no [bytes](Self::bytes): passes on each of `rows` as a matrix of one, with its position, in any
+    /// order. The source is asked for them in ascending order, so that it meets each of its pages once.
     pub(crate) fn read(&self, rows: &[u32], each: &mut dyn FnMut(usize, Matrix<'_>)) {
+        /// The most rows that are sorted together, which bounds the memory for that.
+        const SORTED: usize = 64 * BATCH;
         let reader = self.reader.expect("rows that are not in place have a reader");
-        for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks(BATCH)) {
-            reader.read(rows, &mut |at, row| each(first + at, row));
+        // A search reads few rows at a time, and allocates nothing.
+        let (mut few, mut many) =
+            ([(0, 0); BATCH], vec![(0, 0); if rows.len() > BATCH { rows.len().min(SORTED) } else { 0 }]);
+        for (first, rows) in (0..).step_by(SORTED).zip(rows.chunks(SORTED)) {
+            let order = if rows.len() > BATCH { &mut many[..rows.len()] } else { &mut few[..rows.len()] };
+            order.iter_mut().zip(rows.iter().zip(0u32..)).for_each(|(slot, (&row, at))| *slot = (row, at));
+            order.sort_unstable();
+            for batch in order.chunks(BATCH) {
+                let sorted = std::array::from_fn::<_, BATCH, _>(|at| batch.get(at).map_or(0, |&(row, _)| row));
+                reader.read(&sorted[..batch.len()], &mut |at, row| each(first + batch[at].1 as usize, row));
+            }
         }
+    }
+
+    /// Writes `rows` as `f32`, back to back. A source is asked for many at once.
+    pub fn widen_all(&self, isa: Isa, rows: &[u32], out: &mut [f32]) {
+        if self.is_in_memory() {
+            return rows.iter().zip(out.chunks_exact_mut(self.dim)).for_each(|(&row, out)| self.widen(isa, row, out));
+        }
+        self.read(rows, &mut |at, one| one.widen_from(isa, 0, 0, &mut out[at * self.dim..][..self.dim]));
     }
 
     /// Writes a row as `f32`.
@@ -260,9 +279,10 @@ impl<'a> RowAccess<'a> {
     /// A copy of `rows`, in that order.
     pub fn gather(&self, rows: &[u32], spill: Spill<'_>) -> Result<OwnedMatrix, OutOfMemory> {
         let (isa, kind) = (Isa::current_or_scalar(), self.matrix.map_or(Kind::F32, |matrix| matrix.kind()));
-        OwnedMatrix::from_fn(spill, kind, self.dim, rows.len(), |at, bytes| match self.matrix {
-            Some(matrix) => bytes.copy_from_slice(matrix.row_bytes(rows[at] as usize)),
-            None => self.widen(isa, rows[at], bytemuck::cast_slice_mut(bytes)),
+        OwnedMatrix::from_runs(spill, kind, self.dim, rows.len(), |run, bytes| match self.matrix {
+            Some(matrix) => (rows[run].iter().zip(bytes.chunks_exact_mut(matrix.row_size())))
+                .for_each(|(&row, bytes)| bytes.copy_from_slice(matrix.row_bytes(row as usize))),
+            None => self.widen_all(isa, &rows[run], bytemuck::cast_slice_mut(bytes)),
         })
     }
 }

@@ -1,5 +1,7 @@
 //! Rows that are owned or shared, and can be lent as a [`Matrix`].
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 use rnnd_distance::Matrix;
 use rnnd_distance::internal::Kind;
@@ -29,9 +31,24 @@ impl OwnedMatrix {
         len: usize,
         fill: impl Fn(usize, &mut [u8]) + Sync,
     ) -> Result<Self, OutOfMemory> {
+        let fill_run = |run: Range<usize>, bytes: &mut [u8]| {
+            run.zip(bytes.chunks_exact_mut(dim * kind.size())).for_each(|(at, bytes)| fill(at, bytes))
+        };
+        Self::from_runs(spill, kind, dim, len, fill_run)
+    }
+
+    /// `len` rows, which `fill` writes in parallel, given the positions and the bytes of a run of them.
+    pub fn from_runs(
+        spill: Spill<'_>,
+        kind: Kind,
+        dim: usize,
+        len: usize,
+        fill: impl Fn(Range<usize>, &mut [u8]) + Sync,
+    ) -> Result<Self, OutOfMemory> {
+        const RUN: usize = 1024;
         let mut bytes = spill.zeroed(len.saturating_mul(dim * kind.size()))?;
-        let slots = bytes.as_mut()?.par_chunks_mut(dim * kind.size());
-        slots.enumerate().with_min_len(1024).for_each(|(at, slot)| fill(at, slot));
+        let runs = bytes.as_mut()?.par_chunks_mut(RUN * dim * kind.size()).enumerate();
+        runs.for_each(|(run, bytes)| fill(run * RUN..len.min((run + 1) * RUN), bytes));
         Ok(Self { bytes, kind, dim, len })
     }
 

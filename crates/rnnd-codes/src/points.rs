@@ -57,7 +57,37 @@ impl<'a> Points<'a> {
         self.rows.read(rows, &mut |at, one| each(at, self.alone(rows[at], one).get(0, scratch)));
     }
 
-    /// The same with only `row`, which has been read as `one`.
+    /// [`Self::for_each`] in the order of the `rows`, for a caller whose result depends on it. Rows in memory are prefetched.
+    #[inline(always)]
+    pub fn for_each_in_order(&self, rows: &[u32], scratch: &mut Vec<f32>, mut each: impl FnMut(usize, &[f32])) {
+        /// The rows between a prefetch and its use.
+        const AHEAD: usize = 4;
+        if self.rows.is_in_memory() {
+            for (at, &row) in rows.iter().enumerate() {
+                self.prefetch(*rows.get(at + AHEAD).unwrap_or(&row));
+                each(at, self.get(row, scratch));
+            }
+            return;
+        }
+        for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks(BATCH)) {
+            scratch.resize(rows.len() * self.dim(), 0.0);
+            self.copy_all(rows, scratch);
+            for (at, point) in (first..).zip(scratch.chunks_exact(self.dim())) {
+                each(at, point);
+            }
+        }
+    }
+
+    /// Writes the points of `rows` to `out`, back to back. A source is asked for many at once.
+    pub fn copy_all(&self, rows: &[u32], out: &mut [f32]) {
+        self.rows.widen_all(self.isa, rows, out);
+        if let Some(scales) = self.scales {
+            let points = rows.iter().zip(out.chunks_exact_mut(self.dim()));
+            points.for_each(|(&row, point)| rescale(self.isa, point, scales[row as usize]));
+        }
+    }
+
+    /// The points of which the only one is that of `row`, whose values have been read as `one`.
     fn alone<'b>(&self, row: u32, one: Matrix<'b>) -> Points<'b>
     where
         'a: 'b,

@@ -31,7 +31,7 @@ impl<'a> Space<'a> {
         }
         let points = Points { isa, rows, scales: None };
         let mut scales = Buffer::zeroed(rows.len())?;
-        let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate().map(|(task, scales)| {
+        let admit = |(task, scales): (usize, &mut [f64])| {
             let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
             for (first, scales) in (task * Self::ROWS_PER_TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
                 let (batch, mut fault) = (std::array::from_fn::<_, BATCH, _>(|at| (first + at) as u32), None);
@@ -44,8 +44,14 @@ impl<'a> Space<'a> {
                 fault.map_or(Ok(()), |(_, error)| Err(error))?;
             }
             Ok::<_, Error>(())
-        });
-        tasks.find_map_first(Result::err).map_or(Ok(()), Err)?;
+        };
+        // Even a parallel iterator of one task would start rayon's global pool.
+        if rows.len() <= Self::ROWS_PER_TASK {
+            admit((0, scales.as_mut()?))?;
+        } else {
+            let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate();
+            tasks.map(admit).find_map_first(Result::err).map_or(Ok(()), Err)?;
+        }
         Ok(if metric.has_scales() { scales } else { Buffer::default() })
     }
 

@@ -73,7 +73,7 @@ pub trait RowSource {
     fn dim(&self) -> usize;
 
     /// Calls `lend` once for each of `rows`, in any order, with its position in that list and its values. There are at
-    /// most 64, all in range, and they may repeat.
+    /// most 64 rows, in ascending order. All are in range, and they may repeat.
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> Result<(), Self::Error>;
 
     /// Hears of `rows` that a search is about to read, so that a disk can fetch them together.

@@ -47,16 +47,15 @@ impl Cells {
         means.as_mut()?.par_chunks_mut(points.dim()).enumerate().for_each_init(Vec::new, |scratch, (cell, mean)| {
             let members = &rows[starts[cell] as usize..starts[cell + 1] as usize];
             let count = members.len().min(SAMPLE);
+            let sample = Vec::from_iter((0..count).map(|at| members[at * members.len() / count]));
             if quantizer.is_exact() {
                 let mut counts = BitCounts::new(points.dim());
-                (0..count).for_each(|at| counts.add(points.get(members[at * members.len() / count], scratch)));
+                points.for_each(&sample, scratch, |_, values| counts.add(values));
                 return counts.write_middle(mean);
             }
-            for at in 0..count {
-                points.prefetch(members[(at + 2).min(count - 1) * members.len() / count]);
-                let values = points.get(members[at * members.len() / count], scratch);
+            points.for_each_in_order(&sample, scratch, |_, values| {
                 mean.iter_mut().zip(values).for_each(|(mean, value)| *mean += value * (1.0 / count as f32));
-            }
+            });
         });
         let means = Matrix::from_checked_parts(means.bytes(), Kind::F32, points.dim(), starts.len() - 1);
         let (means, all) = (Points::of(points.isa, means), collect(0..starts.len() as u32 - 1)?);

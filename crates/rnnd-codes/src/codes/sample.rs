@@ -1,11 +1,12 @@
 //! A sample of the points, and how near their neighbours are: what the sizes of codes are picked from.
 
 use rayon::prelude::*;
-use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
+use rnnd_support::{Buffer, OutOfMemory, collect, filled, random, reserve};
 
 use super::grid::Grid;
 use super::projection::{Pieces, transpose};
 use super::{Bits, Projection, Quantizer};
+use crate::access::BATCH;
 use crate::kernels::shorts::Shorts;
 use crate::points::Points;
 use rnnd_distance::Isa;
@@ -139,10 +140,8 @@ impl Sample {
         // so that some rows of a larger set get the codes that they would get alone.
         places.sort_unstable_by_key(|&place| random::mix(seed, place as u64));
         let picks = Vec::from_iter(places.into_iter().map(|place| rows[place]));
-        let mut values = Vec::new();
-        reserve(&mut values, picks.len() * dim)?;
-        let mut scratch = Vec::new();
-        picks.iter().for_each(|&row| values.extend_from_slice(points.get(row, &mut scratch)));
+        let mut values = filled(picks.len() * dim, 0.0)?;
+        points.copy_all(&picks, &mut values);
 
         let few = picks.len().min(CENTER_SAMPLE);
         let mut center = vec![0.0; dim];
@@ -186,19 +185,24 @@ impl Sample {
     /// Where the sample is too small a part of `rows`, the squared distances from more of them to each probe.
     fn further_distances(&self, points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
         let count = (rows.len() / EXTRAPOLATION).min(MOST_COMPARED).saturating_sub(SAMPLE);
-        let further = collect(random::sample(!seed, rows.len(), count))?;
+        let further = collect(random::sample(!seed, rows.len(), count).map(|at| rows[at]))?;
         let mut distances = Buffer::zeroed(further.len() * PROBES)?;
-        distances.as_mut()?.par_chunks_mut(PROBES).zip(further).for_each_init(Vec::new, |scratch, (distances, at)| {
-            points.measure(
-                Measure::SquaredL2,
-                points.get(rows[at], scratch),
-                &self.rows[SAMPLE - PROBES..],
-                |probe, squared| {
-                    distances[probe] =
-                        (squared * self.scale * self.scale).clamp(NEAREST.into(), f32::MAX.into()) as f32;
-                },
-            );
-        });
+        // The probes are copied, so that a source is not asked for them again for every further row.
+        let probe_rows = &self.rows[SAMPLE - PROBES..];
+        let copies = points.rows.gather(if count > 0 { probe_rows } else { &[] }, Default::default())?;
+        let scales = points.scales.map(|scales| Vec::from_iter(probe_rows.iter().map(|&row| scales[row as usize])));
+        let probes = Points { scales: scales.as_deref(), ..Points::of(points.isa, copies.view()) };
+        let all_probes = Vec::from_iter(0..PROBES as u32);
+        distances.as_mut()?.par_chunks_mut(BATCH * PROBES).zip(further.par_chunks(BATCH)).for_each(
+            |(distances, rows)| {
+                points.for_each(rows, &mut Vec::new(), |at, point| {
+                    probes.measure(Measure::SquaredL2, point, &all_probes, |probe, squared| {
+                        distances[at * PROBES + probe] =
+                            (squared * self.scale * self.scale).clamp(NEAREST.into(), f32::MAX.into()) as f32;
+                    });
+                });
+            },
+        );
         Ok(distances)
     }
 

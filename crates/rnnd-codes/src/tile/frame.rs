@@ -104,9 +104,11 @@ impl Frame {
     }
 
     fn from_points(Source { points, rows, .. }: Source<'_>, sample: &[u32]) -> Self {
-        let (mut scratch, mut values) = (Default::default(), Vec::new());
-        let dim = points.dim().min(WIDEST);
-        sample.iter().for_each(|&id| values.extend_from_slice(folded(&points, rows[id as usize], &mut scratch)));
+        let (mut sums, mut values, dim) = (Vec::new(), Vec::new(), points.dim().min(WIDEST));
+        let sampled = Vec::from_iter(sample.iter().map(|&id| rows[id as usize]));
+        points.for_each_in_order(&sampled, &mut Vec::new(), |_, point| {
+            values.extend_from_slice(folded(point, &mut sums))
+        });
         let (center, typical) = middle(&values, dim, |a, b| match squared_l2(points.isa, a, b) {
             sum if sum.is_normal() => sum.into(),
             _ => a.iter().zip(b).map(|(a, b)| f64::from(a - b) * f64::from(a - b)).sum(),
@@ -209,25 +211,28 @@ fn recode_codes<S: Simd>(simd: S, codes: &Codes, center: &[i16], multiplier: i16
 
 #[inline(always)]
 fn recode_points(Source { points, rows, .. }: Source<'_>, center: &[f32], scale: f32, ids: &[u32], group: &mut Group) {
-    let (mut scratch, mut components) = (Default::default(), vec![0; center.len().next_multiple_of(16)]);
+    let (mut sums, mut components) = (Vec::new(), vec![0; center.len().next_multiple_of(16)]);
     group.reset(ids.len(), components.len());
-    for (at, &id) in ids.iter().enumerate() {
-        points.prefetch(rows[*ids.get(at + AHEAD / 2).unwrap_or(&id) as usize]);
-        let point = folded(&points, rows[id as usize], &mut scratch);
-        // A far point keeps its direction: clipping each component would turn it.
-        let scale = scale.min(f32::from(MAX_COMPONENT) / reach(point, center));
-        for ((component, value), center) in components.iter_mut().zip(point).zip(center) {
-            let rounded = ((value - center) * scale + ROUNDER).to_bits() as i16;
-            *component = rounded.clamp(-MAX_COMPONENT, MAX_COMPONENT);
-        }
-        place(group, at, &mut components);
-    }
+    points.for_each_in_order(
+        &Vec::from_iter(ids.iter().map(|&id| rows[id as usize])),
+        &mut Vec::new(),
+        #[inline(always)]
+        |at, point| {
+            let point = folded(point, &mut sums);
+            // A far point keeps its direction: clipping each component would turn it.
+            let scale = scale.min(f32::from(MAX_COMPONENT) / reach(point, center));
+            for ((component, value), center) in components.iter_mut().zip(point).zip(center) {
+                let rounded = ((value - center) * scale + ROUNDER).to_bits() as i16;
+                *component = rounded.clamp(-MAX_COMPONENT, MAX_COMPONENT);
+            }
+            place(group, at, &mut components);
+        },
+    );
 }
 
-/// A row's point in at most [`WIDEST`] components. Adding its stretches under random signs keeps distances, roughly.
+/// A `point` in at most [`WIDEST`] components. Adding its stretches under random signs keeps distances, roughly.
 #[inline(always)]
-fn folded<'a>(points: &Points<'a>, row: u32, [whole, sums]: &'a mut [Vec<f32>; 2]) -> &'a [f32] {
-    let point = points.get(row, whole);
+fn folded<'a>(point: &'a [f32], sums: &'a mut Vec<f32>) -> &'a [f32] {
     if point.len() <= WIDEST {
         return point;
     }

@@ -72,14 +72,16 @@ impl Transform {
         rows: RowAccess<'_>,
         spill: Spill<'_>,
     ) -> Result<Option<OwnedMatrix>, OutOfMemory> {
-        let fill = |row: usize, bytes: &mut [u8]| {
-            let values = bytemuck::cast_slice_mut(bytes);
-            rows.widen(isa, row as u32, values);
-            values.iter_mut().zip(&*self.mean).for_each(|(value, mean)| *value -= mean);
-            self.stretch(isa, values, |gain| gain);
+        let fill = |run: std::ops::Range<usize>, bytes: &mut [u8]| {
+            let all = bytemuck::cast_slice_mut(bytes);
+            rows.widen_all(isa, &Vec::from_iter(run.map(|row| row as u32)), all);
+            for values in all.chunks_exact_mut(rows.dim()) {
+                values.iter_mut().zip(&*self.mean).for_each(|(value, mean)| *value -= mean);
+                self.stretch(isa, values, |gain| gain);
+            }
         };
         let changes = !self.mean.is_empty() || !self.gains.is_empty();
-        changes.then(|| OwnedMatrix::from_fn(spill, Kind::F32, rows.dim(), rows.len(), fill)).transpose()
+        changes.then(|| OwnedMatrix::from_runs(spill, Kind::F32, rows.dim(), rows.len(), fill)).transpose()
     }
 
     /// Moves a query to the new coordinates. Returns by how much its product with any row has fallen.
@@ -101,16 +103,16 @@ impl Transform {
 fn mean(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
     /// In typical squared lengths.
     const LONGEST: f64 = 16.0;
-    let mut scratch = Vec::new();
-    let with_square = |at: usize| (squared_length(points.isa, points.get(rows[at], &mut scratch)), rows[at]);
-    let mut sample = collect(random::sample(seed, rows.len(), SAMPLE).map(with_square))?;
+    let (picks, mut scratch) = (collect(random::sample(seed, rows.len(), SAMPLE).map(|at| rows[at]))?, Vec::new());
+    let mut sample = collect(picks.iter().map(|&row| (0.0, row)))?;
+    points.for_each(&picks, &mut scratch, |at, point| sample[at].0 = squared_length(points.isa, point));
     sample.sort_by(|a, b| a.0.total_cmp(&b.0));
     let Some(&(typical, _)) = sample.get(sample.len() / 2) else { return Ok(Buffer::default()) };
     sample.retain(|&(square, _)| square <= LONGEST * typical);
     let mut sums = vec![0.0; points.dim()];
-    for &(_, row) in &sample {
-        sums.iter_mut().zip(points.get(row, &mut scratch)).for_each(|(sum, &value)| *sum += f64::from(value));
-    }
+    points.for_each_in_order(&collect(sample.iter().map(|&(_, row)| row))?, &mut scratch, |_, point| {
+        sums.iter_mut().zip(point).for_each(|(sum, &value)| *sum += f64::from(value));
+    });
     let mean: Vec<f32> = sums.into_iter().map(|sum| (sum / sample.len() as f64) as f32).collect();
     let matters = squared_length(points.isa, &mean) > LEAST_MEAN * typical;
     Ok(if matters { Buffer::sharing(mean) } else { Buffer::default() })
