@@ -18,7 +18,15 @@ pub(super) fn is_forked() -> bool {
     FIRST.load(Relaxed) != process_id()
 }
 
-/// Whether Linux says so. The parent may have used rayon without ever calling us.
+/// In a forked child: whether this thread is a worker of a pool that has all its threads. The thread that forked may still
+/// count as a worker of the parent's pool, and on Linux that thread is the one whose number is the process's.
+pub(super) fn is_in_living_pool() -> bool {
+    let own_number = || std::fs::read_link("/proc/thread-self").ok()?.file_name()?.to_str()?.parse::<u32>().ok();
+    let was_started_here = || cfg!(target_os = "linux") && own_number().is_some_and(|number| number != process_id());
+    rayon::current_thread_index().is_some() && (rayon::current_num_threads() == 1 || was_started_here())
+}
+
+/// Whether Linux says that this process was forked and has not run another program. The parent may have used rayon without ever calling us.
 fn has_forked_without_exec() -> bool {
     /// `PF_FORKNOEXEC`, in the ninth field of `stat`. The second is a name in brackets, which may hold anything.
     const FLAG: u64 = 0x40;

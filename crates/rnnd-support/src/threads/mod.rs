@@ -1,4 +1,5 @@
-//! Where parallel work runs: on the caller's rayon pool, or on one of ours, with its threads pinned on request.
+//! Where parallel work runs: on the caller's rayon pool, on the calling thread alone, or on a pool of ours, whose threads are
+//! pinned on request.
 
 mod fork;
 mod pinning;
@@ -7,8 +8,8 @@ mod pools;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use self::fork::is_forked;
 pub use self::fork::process_id;
+use self::fork::{is_forked, is_in_living_pool};
 use self::pools::Purpose;
 use crate::errors::MAX_THREADS;
 use crate::{ExactFloats, NoThreads};
@@ -23,7 +24,8 @@ thread_local!(static KEEPS_APART: Cell<bool> = const { Cell::new(false) });
 /// The default is the current rayon pool.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Threads {
-    /// For a private pool; `None` for as many as the current one has.
+    /// The size of a private pool; `None` for as many as the current pool has. One thread is the calling thread, unless that
+    /// is a worker of a larger pool, or is to be pinned.
     pub count: Option<usize>,
     pub pin: bool,
     /// Never waits for the current pool, whose threads may be waiting for a lock that the caller holds.
@@ -69,6 +71,9 @@ impl DefaultThreads {
 }
 
 impl Threads {
+    /// The calling thread alone.
+    pub const ONE: Self = Self { count: Some(1), pin: false, apart: false };
+
     /// Runs `job`, and the rayon calls in it, on these threads. Also returns how many could not be pinned.
     pub fn run<T: Send>(self, job: impl FnOnce() -> T + Send) -> Result<(T, usize), NoThreads> {
         // One copy of the rest serves every job, which saves much compile time.
@@ -80,10 +85,13 @@ impl Threads {
     fn run_erased(self, job: &mut (dyn FnMut() + Send)) -> Result<usize, NoThreads> {
         let count = self.count.map(check).transpose()?;
         let is_private = count.is_some() || self.pin || self.apart || KEEPS_APART.get();
+        let (is_worker, is_apart) = (rayon::current_thread_index().is_some(), self.apart || KEEPS_APART.get());
+        let is_alone_already = count == Some(1) && !self.pin && is_worker && rayon::current_num_threads() == 1;
         let stays = match pools::current() {
-            Some(Purpose::Private) => count.is_none() && !self.pin,
+            Some(Purpose::Private) => count.is_none() && !self.pin || is_alone_already,
             Some(Purpose::Shared) => !is_private,
-            None => !is_private && current_pool_is_usable(),
+            None if is_private => is_alone_already && !is_apart && !ExactFloats::is_flushing(),
+            None => current_pool_is_usable(),
         };
         // WebAssembly starts no threads, and rayon runs everything on the caller's.
         if stays || cfg!(target_family = "wasm") {
@@ -92,6 +100,9 @@ impl Threads {
         }
         let failed = |error: &dyn std::error::Error| NoThreads::Refused(error.to_string());
         let count = count.unwrap_or_else(DefaultThreads::count);
+        if count == 1 && !self.pin && !is_worker {
+            return pools::run_on_this_thread(job).map(|()| 0).map_err(|error| failed(&error));
+        }
         let pool = match (self.pin, is_private) {
             (true, _) => pools::new(count, Purpose::Private),
             (_, true) => pools::reused(count, Purpose::Private),
@@ -99,7 +110,7 @@ impl Threads {
         };
         let pool = pool.map_err(|error| failed(&error))?;
         let unpinned = if self.pin { pinning::pin(&pool) } else { 0 };
-        if rayon::current_thread_index().is_none() {
+        if !is_worker {
             pool.install(job);
             return Ok(unpinned);
         }
@@ -131,10 +142,10 @@ pub fn keeping_apart<T>(job: impl FnOnce() -> T) -> T {
     job()
 }
 
-/// A forked child has its parent's pool but none of its threads. And a pool's threads take their float mode from
-/// the one that starts them.
+/// Whether work may run on the current rayon pool. A forked child has its parent's pools but none of their threads, and a
+/// pool's threads take their float mode from the thread that starts them.
 fn current_pool_is_usable() -> bool {
-    DEFAULT.load(Relaxed) == CURRENT_POOL && !ExactFloats::is_flushing() && !is_forked()
+    DEFAULT.load(Relaxed) == CURRENT_POOL && !ExactFloats::is_flushing() && (!is_forked() || is_in_living_pool())
 }
 
 fn linux_file(path: &str) -> Option<String> {

@@ -1,6 +1,7 @@
 //! Our own rayon pools. The latest few are kept, since starting threads costs more than a small job does.
 
 use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Mutex};
 
 use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
@@ -47,6 +48,29 @@ pub(super) fn new(threads: usize, purpose: Purpose) -> Result<Arc<ThreadPool>, T
     };
     let builder = ThreadPoolBuilder::new().num_threads(threads).thread_name(|at| format!("rnnd-{at}"));
     builder.start_handler(start).build().map(Arc::new)
+}
+
+/// Runs `job` in a pool whose only worker is the calling thread, so that the rayon calls in the job start no thread. The
+/// calling thread must not be a worker of any pool, and is none again afterwards.
+pub(super) fn run_on_this_thread(job: &mut (dyn FnMut() + Send)) -> Result<(), ThreadPoolBuildError> {
+    let (mut worker, mut outcome) = (None, Ok(()));
+    let keep_worker = |new| {
+        worker = Some(new);
+        Ok(())
+    };
+    let pool = ThreadPoolBuilder::new().num_threads(1).spawn_handler(keep_worker).build()?;
+    let worker = worker.expect("a pool makes its workers at once");
+    let task: Box<dyn FnOnce() + Send + '_> = Box::new(|| outcome = catch_unwind(AssertUnwindSafe(job)));
+    // SAFETY: only `worker.run()` below can run the task, and that call returns after every spawned task has ended. It
+    // aborts rather than unwinds. So what the task borrows outlives it.
+    pool.spawn(unsafe { std::mem::transmute::<Box<dyn FnOnce() + Send + '_>, Box<dyn FnOnce() + Send>>(task) });
+    // Dropping the pool tells its worker to return once no task is left.
+    drop(pool);
+    let (_floats, before) = (ExactFloats::enter(), STARTED.replace(Some((process_id(), Purpose::Private))));
+    worker.run();
+    STARTED.set(before);
+    outcome.unwrap_or_else(|panic| resume_unwind(panic));
+    Ok(())
 }
 
 /// A kept pool, or else a new one. A private one is the caller's alone for as long as it holds it.
