@@ -9,10 +9,19 @@ use crate::pipeline::FAST_CAPACITY;
 
 /// Bytes a row for numberings and scales, and for a host's keys and their map.
 const BOOKKEEPING: usize = 48;
-/// Bytes whatever the rows: the sample that codes are fitted to, tiles, and chunks of input.
-const FIXED: u64 = 48 << 20;
 /// The shortest code.
 const LEAST_CODE: usize = 16;
+
+/// The bytes for the sample that codes are fitted to, for tiles and for chunks of input. They grow only with the first few
+/// thousand `rows`.
+fn working_bytes(rows: usize, dim: usize) -> u64 {
+    const LEAST: u64 = 4 << 20;
+    const MOST: u64 = 48 << 20;
+    /// A row takes about this much of a tile, and a value this much in the sample's several forms.
+    const PER_ROW: u64 = 512;
+    const PER_VALUE: u64 = 14;
+    (rows as u64).saturating_mul(PER_ROW + PER_VALUE * dim as u64).saturating_add(LEAST).min(MOST)
+}
 
 /// What [`Builder::estimate`](crate::Builder::estimate) expects, in bytes. Neither counts the rows.
 ///
@@ -30,6 +39,7 @@ pub struct Estimate {
 /// The sizes that decide it.
 pub(crate) struct Footprint {
     pub rows: usize,
+    pub dim: usize,
     pub sizes: CodeSizes,
     /// Edges that a list has room for.
     pub capacity: u16,
@@ -39,7 +49,7 @@ impl Footprint {
     /// The least for this many rows, before anything else is known of them.
     pub fn least(rows: usize) -> Self {
         let sizes = CodeSizes { code: LEAST_CODE, for_building: None, shape: None, is_product: false };
-        Self { rows, sizes, capacity: FAST_CAPACITY }
+        Self { rows, dim: 1, sizes, capacity: FAST_CAPACITY }
     }
 
     /// A vertex's list while the graph is built, and the spare edges of its block.
@@ -51,14 +61,14 @@ impl Footprint {
     pub fn held(&self) -> u64 {
         // Codes are held twice while they are put in order, and then beside the lists.
         let code = self.sizes.code.max(self.sizes.for_building.unwrap_or(0));
-        FIXED.saturating_add(
+        working_bytes(self.rows, self.dim).saturating_add(
             (self.rows as u64).saturating_mul((code + code.max(self.list_bytes()) + BOOKKEEPING) as u64),
         )
     }
 
     /// What a join of this many `rows` holds, with `bytes_per_row` beyond a build's bookkeeping.
-    pub fn held_by_join(rows: usize, bytes_per_row: usize) -> u64 {
-        FIXED + rows as u64 * (bytes_per_row + BOOKKEEPING) as u64
+    pub fn held_by_join(rows: usize, dim: usize, bytes_per_row: usize) -> u64 {
+        working_bytes(rows, dim) + rows as u64 * (bytes_per_row + BOOKKEEPING) as u64
     }
 
     /// With everything in memory.

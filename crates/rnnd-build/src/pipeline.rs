@@ -98,7 +98,7 @@ impl Recipe {
             is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes()).transpose()?.or(shorter);
         let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
         let sizes = CodeSizes::new(&coder.codec, own.as_ref());
-        let footprint = Footprint { rows: space.rows.len(), sizes, capacity: self.capacity() };
+        let footprint = Footprint { rows: space.rows.len(), dim: space.rows.dim(), sizes, capacity: self.capacity() };
         monitor.check_memory(footprint.held())?;
         let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, Grain::USUAL, seed, monitor)?;
 

@@ -114,7 +114,8 @@ impl<'a> Builder<'a> {
         Footprint::least(rows).held()
     }
 
-    /// Builds on a private pool of this many threads.
+    /// Builds on a private pool of this many threads. With 1 it builds on the calling thread, as in
+    /// [`on_calling_thread`](rnnd_graph::on_calling_thread).
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
         self
@@ -175,7 +176,7 @@ impl<'a> Builder<'a> {
             let space = checked.space(rows)?;
             let listed = nonzero_rows(space)?;
             let sizes = Coder::expected_sizes(space, &listed, self.recipe.training(inputs, listed.len()))?;
-            let footprint = Footprint { rows: rows.len(), sizes, capacity: self.recipe.capacity() };
+            let footprint = Footprint { rows: rows.len(), dim: rows.dim(), sizes, capacity: self.recipe.capacity() };
             Ok(footprint.estimate(space, rayon::current_num_threads()))
         })
     }

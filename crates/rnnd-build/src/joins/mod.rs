@@ -47,7 +47,7 @@ pub(crate) struct Job<'a> {
 impl Job<'_> {
     /// Fails if the join is under a memory limit that cannot hold this many bytes for each row.
     fn check_memory(&self, bytes_per_row: usize) -> Result<()> {
-        self.monitor.check_memory(Footprint::held_by_join(self.space.rows.len(), bytes_per_row))
+        self.monitor.check_memory(Footprint::held_by_join(self.space.rows.len(), self.space.rows.dim(), bytes_per_row))
     }
 }
 
