@@ -95,15 +95,18 @@ impl Graph {
 }
 
 impl Graph {
-    /// Checks `rows` on the current rayon pool, and builds nothing: every search of this graph is an exact scan. That
-    /// suits a few rows that have just come, and `rnnd_build::Builder::rebuild` can give it edges later.
+    /// Checks `rows`, and builds nothing: every search of this graph is an exact scan. That suits a few rows that have just
+    /// come, and `rnnd_build::Builder::rebuild` can give it edges later.
+    ///
+    /// It starts no thread. Called from a worker of a rayon pool, it uses that pool.
     pub fn without_edges<S>(rows: &S, metric: Metric) -> Result<Self, S::Error>
     where
         S: RowSource<Error: Send> + Sync + ?Sized,
     {
         RowAccess::shared(rows, |rows| {
             let check = || CheckedRows::new(metric, rows);
-            let checked = if rows.len() <= Space::ROWS_PER_TASK { check() } else { Threads::default().run(check)?.0 };
+            let threads = if rayon::current_thread_index().is_some() { Threads::default() } else { Threads::ONE };
+            let checked = if rows.len() <= Space::ROWS_PER_TASK { check() } else { threads.run(check)?.0 };
             Ok(Self::from_parts(checked?, None))
         })
     }

@@ -20,7 +20,8 @@
 //! ```
 //!
 //! [`Queries`] searches rows that are not one slice, and several graphs at once, and a [`Cursor`] gives their rows a
-//! page at a time. [`Graph::write_to`] stores a graph,
+//! page at a time. [`Steps`] searches without reading a row, for a host that fetches them asynchronously.
+//! [`Graph::write_to`] stores a graph,
 //! and [`Graph::from_shared`] opens it in place. [`Adjacency`] holds the edges while you build a graph of your own from
 //! many threads.
 //!
@@ -45,6 +46,7 @@ mod search;
 mod sketches;
 mod stats;
 mod stored;
+mod threads;
 
 pub use adjacency::{Adjacency, LockedEdges};
 pub use checks::{GroupCheck, RowGroup};
@@ -53,9 +55,12 @@ pub use csr::{Csr, CsrLayer};
 pub use filter::{Filter, RowSet};
 pub use graph::Graph;
 pub use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result, Row, RowSource};
-pub use search::{CodedPoints, Cursor, Found, NO_GROUP, Neighbor, Queries, Scope, Scratch, Search, default_beam};
+pub use search::{
+    Candidate, CodedPoints, Cursor, Found, NO_GROUP, Neighbor, Queries, Scope, Scratch, Search, Steps, default_beam,
+};
 pub use stats::Stats;
 pub use stored::{BorrowedGraph, StoredSize};
+pub use threads::on_calling_thread;
 
 /// The most rows in a graph.
 pub const MAX_ROWS: usize = (1 << 31) - 1;

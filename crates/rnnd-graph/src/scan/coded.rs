@@ -58,7 +58,7 @@ impl Scan<'_> {
             .flat_map(|offset| (offset..blocks).step_by(spacing))
             .map(|block| (block * BLOCK) as u32)
             .peekable();
-        while let Some(first) = firsts.next() {
+        while let Some(first) = firsts.next().filter(|_| !selection.is_cancelled()) {
             let (count, next) = (BLOCK.min(vertices - first as usize), firsts.peek().copied().unwrap_or(first));
             let mut lengths: &[f32] = &[];
             match &parts.coding.form {

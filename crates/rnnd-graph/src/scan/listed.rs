@@ -4,7 +4,7 @@ use rnnd_codes::Space;
 use rnnd_distance::{Matrix, Result};
 use rnnd_support::{ExactFloats, filled, reserve};
 
-use super::{Scan, TILED_FROM, Tiles};
+use super::{BLOCK, Scan, TILED_FROM, Tiles};
 use crate::search::{Goal, Neighbor, Query, Selection};
 
 /// The working memory of such a scan, and its last answers.
@@ -25,17 +25,19 @@ impl ListScan {
         keys: &[u64],
         may_read: impl Fn(u32) -> bool,
     ) -> Result<()> {
-        let (_floats, mut values) = (ExactFloats::enter(), filled(space.rows.dim(), 0.0)?);
+        let (_floats, mut values) = (ExactFloats::enter(), filled(asking.len().min(BLOCK) * space.rows.dim(), 0.0)?);
         let more = asking.len().saturating_sub(self.queries.len());
         reserve(&mut self.queries, more)?;
         self.queries.resize_with(asking.len(), Query::default);
-        for (query, &row) in self.queries.iter_mut().zip(asking) {
-            space.rows.widen(space.isa, row, &mut values);
-            query.set(space.isa, space.metric, Matrix::new(&values, values.len())?, 0, goal)?;
-            query.restart(goal);
+        for (queries, rows) in self.queries.chunks_mut(BLOCK).zip(asking.chunks(BLOCK)) {
+            space.rows.widen_all(space.isa, rows, &mut values);
+            for (at, query) in queries.iter_mut().enumerate() {
+                query.set(space.isa, space.metric, Matrix::new(&values, space.rows.dim())?, at, goal)?;
+                query.restart(goal);
+            }
         }
         let selection = Selection { keys, ..Selection::default() };
-        let scan = Scan { space, parts: None, selection: &selection, allowed: listed.len() as f64, budget: u64::MAX };
+        let scan = Scan { space, parts: None, selection: &selection, allowed: listed.len() as f64 };
         let is_open = |query: &Query| !query.is_zero(space.metric);
         let is_tiled = self.queries.iter().filter(|query| is_open(query)).count() >= TILED_FROM.0;
         let tiled = is_tiled.then(|| Tiles::new(space, &self.queries, is_open)).transpose()?;

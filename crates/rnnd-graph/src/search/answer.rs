@@ -36,25 +36,51 @@ pub(super) enum Verdict {
     Doubted(Option<Attempt>),
 }
 
+/// What a query needs after a round of its rerank.
+pub(super) enum Next {
+    /// Another round, whose rows the rerank has listed.
+    Round,
+    /// A new walk, which tries harder.
+    Attempt(Attempt),
+    /// Nothing more of the walk: the query is answered, or is left for an exact scan.
+    Nothing,
+}
+
+/// Measures the rows of one round of a `rerank`, and decides what comes next.
+#[inline]
+pub(super) fn measure_round(
+    context: &Context<'_>,
+    query: &mut Query,
+    rerank: &mut Rerank,
+) -> Result<Next, OutOfMemory> {
+    rerank.measure(context, query);
+    match judge(context, query, rerank) {
+        Verdict::Trusted if !query.ran_out && rerank.next_round(context, query)? => Ok(Next::Round),
+        Verdict::Trusted => {
+            query.conclude(context.space, context.parts, context.selection);
+            query.remember(context.request.goal, &rerank.attempt, rerank.shortlist.allowed.distances())?;
+            Ok(Next::Nothing)
+        }
+        Verdict::Doubted(harder) => {
+            // A result that lacks rows for want of memory is an error, and no reason to try harder.
+            query.best.finish()?;
+            query.restart(context.request.goal);
+            Ok(harder.map_or(Next::Nothing, Next::Attempt))
+        }
+    }
+}
+
 /// Goes through the rounds of a `rerank` that has been started, and through any further attempts.
 #[inline(never)]
 fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &mut Walk) -> Result<(), OutOfMemory> {
     loop {
-        rerank.measure(context, query);
-        match judge(context, query, rerank) {
-            Verdict::Trusted if !query.ran_out && rerank.next_round(context, query)? => {}
-            Verdict::Trusted => {
-                query.conclude(context.space, context.parts, context.selection);
-                return query.remember(context.request.goal, &rerank.attempt, rerank.shortlist.allowed.distances());
-            }
-            Verdict::Doubted(harder) => {
-                // A result that lacks rows for want of memory is an error, and no reason to try harder.
-                query.best.finish()?;
-                query.restart(context.request.goal);
-                let Some(harder) = harder else { return Ok(()) };
+        match measure_round(context, query, rerank)? {
+            Next::Round => {}
+            Next::Attempt(harder) => {
                 walk.run(context, query, harder, rerank)?;
                 rerank.start(context, walk)?;
             }
+            Next::Nothing => return Ok(()),
         }
     }
 }
@@ -66,14 +92,15 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
     // A vertex nearer than the middle of the usual places may be the query itself, and says nothing of its region.
     let is_stranded = has_too_few || shortlist.lies_beyond_a_gap(LEAST_PLACES / 2, attempt.tactics.least_gap);
     let (harder, cost) = if shortlist.is_cut_short || is_walk && is_stranded {
-        (plan.cells_after(attempt).filter(|_| is_walk), plan.scanned_rows())
+        (is_walk.then(|| plan.cells_after(attempt, context.selection)).flatten(), plan.scan_work)
     } else if query.is_blurred(context, attempt, shortlist) {
         let harder = plan.in_full(attempt, query.best.bound()).filter(|_| is_walk);
-        (harder, harder.map_or(plan.scanned_rows(), |harder| harder.distances_in(harder.expected_hops as f64)))
+        (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     } else {
         return Verdict::Trusted;
     };
     // A second try that the budget would cut short could find less than this one has.
-    query.ran_out = cost >= context.budget_left(query);
-    if query.ran_out { Verdict::Trusted } else { Verdict::Doubted(harder) }
+    let is_too_dear = cost >= context.work_left(query, 0);
+    query.ran_out |= is_too_dear;
+    if is_too_dear { Verdict::Trusted } else { Verdict::Doubted(harder) }
 }

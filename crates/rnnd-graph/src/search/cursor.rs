@@ -178,7 +178,7 @@ impl Pages {
             self.add_source()?;
         }
         let (source, parts) = (&mut self.sources[selection.graph as usize], selection.parts(graph.parts.as_ref()));
-        let identity = (graph.identity, parts.map(|parts| std::ptr::from_ref(parts).addr()));
+        let identity = selection.identity(graph);
         if *source.graph.get_or_insert(identity) != identity {
             return Err(
                 ErrorKind::Mismatch.invalid("a cursor must be given the same graphs and filters for every page")
@@ -193,7 +193,7 @@ impl Pages {
         let can_walk = source.stage != Stage::SearchingAnew && matches!(request.goal, Goal::Nearest(_));
         let has_walked = match parts.filter(|_| can_walk) {
             Some(parts) => {
-                let plan = Plan::new(space, parts, &request, &selection);
+                let plan = &Plan::new(space, parts, &request, &selection);
                 source.walk_on(&Context { space, parts, request: &request, selection: &selection, plan }, missing)?
             }
             None => false,
@@ -248,7 +248,7 @@ impl Source {
     fn walk_on(&mut self, context: &Context<'_>, more: usize) -> Result<bool> {
         let Scratch { queries, walk, reranks: [rerank, _], coder, .. } = &mut self.scratch;
         let (&Context { space, parts, selection, .. }, is_new) = (context, self.stage == Stage::New);
-        let attempt = context.plan.first().filter(|attempt| attempt.route == Route::Walk);
+        let attempt = context.plan.first(selection).filter(|attempt| attempt.route == Route::Walk);
         let Some(attempt) = attempt.filter(|_| !queries[0].is_zero(space.metric)) else { return Ok(false) };
         let (mut attempt, walk) = (attempt, Walk::get_or_make(walk)?);
         attempt.is_resumable = true;

@@ -2,6 +2,7 @@
 //!
 //! `plan` chooses a route, and `answer` takes each query along it: a `walk` over one of the `scorers` and one of the
 //! `collectors`, and then a `rerank` of its candidates on their rows. Queries that are left over go to an exact scan.
+//! `steps` takes one query the same way, but pauses whenever it needs rows, for a host that fetches them itself.
 
 mod answer;
 mod best;
@@ -9,6 +10,7 @@ mod collectors;
 mod cost;
 mod cursor;
 mod groups;
+mod meter;
 mod plan;
 mod queries;
 mod query;
@@ -18,9 +20,11 @@ mod routing;
 mod scope;
 mod scorers;
 mod selection;
+mod steps;
 mod walk;
 
 use std::fmt;
+use std::ops::Range;
 
 use rnnd_codes::Space;
 use rnnd_distance::{Isa, Matrix, Metric, Result};
@@ -40,6 +44,7 @@ pub use self::routing::CodedPoints;
 pub use self::scope::Scope;
 pub(crate) use self::scorers::QueryCoder;
 pub(crate) use self::selection::Selection;
+pub use self::steps::{Candidate, Steps};
 pub use self::walk::Visited;
 use self::walk::Walk;
 use crate::parts::Parts;
@@ -90,7 +95,7 @@ struct Context<'a> {
     parts: &'a Parts,
     request: &'a Request,
     selection: &'a Selection<'a>,
-    plan: Plan<'a>,
+    plan: &'a Plan,
 }
 
 impl Context<'_> {
@@ -118,10 +123,10 @@ impl Context<'_> {
         (self.selection.group(allowed.unwrap_or(first)), true)
     }
 
-    /// The distances that `query` may still compute.
+    /// The work that `query` may still do, once it has computed this many `more` distances than it has counted.
     #[inline(always)]
-    fn budget_left(&self, query: &Query) -> u64 {
-        self.request.budget.saturating_sub(query.distance_evals)
+    fn work_left(&self, query: &Query, more: u64) -> u64 {
+        self.selection.work_left(query.distance_evals + more)
     }
 
     #[inline(always)]
@@ -184,26 +189,48 @@ impl Scratch {
         request: &Request,
         selection: &Selection<'_>,
     ) -> Result<()> {
-        for query in &mut self.queries[..self.count] {
+        let Some(meter) = selection.meter.filter(|meter| meter.budget < u64::MAX) else {
+            return self.answer_some(0..self.count, space, parts, request, selection);
+        };
+        // Queries that went together would share their calls of the predicate, and each must get what it would get alone.
+        (0..self.count).try_for_each(|at| {
+            meter.predicate_calls.set(self.queries[at].predicate_calls);
+            self.answer_some(at..at + 1, space, parts, request, selection)?;
+            self.queries[at].predicate_calls = meter.predicate_calls.get();
+            Ok(())
+        })
+    }
+
+    /// [`Self::answer`] for the queries at these `positions`.
+    #[inline]
+    fn answer_some(
+        &mut self,
+        positions: Range<usize>,
+        space: Space<'_>,
+        parts: Option<&Parts>,
+        request: &Request,
+        selection: &Selection<'_>,
+    ) -> Result<()> {
+        for query in &mut self.queries[positions.clone()] {
             query.restart(request.goal);
             query.point.adapt(space);
         }
         let parts = selection.parts(parts);
         if let Some(parts) = parts {
-            let plan = Plan::new(space, parts, request, selection);
-            self.walk(&Context { space, parts, request, selection, plan })?;
+            let plan = &Plan::new(space, parts, request, selection);
+            self.walk(positions.clone(), &Context { space, parts, request, selection, plan })?;
         }
-        let queries = &mut self.queries[..self.count];
+        let queries = &mut self.queries[positions];
         if queries.iter().any(|query| !query.answered) {
-            Scan::new(space, parts, selection, request.budget).run(queries, &mut self.coder, &mut self.scan_rows)?;
+            Scan::new(space, parts, selection).run(queries, &mut self.coder, &mut self.scan_rows)?;
         }
         Ok(queries.iter_mut().try_for_each(|query| query.result.absorb(&mut query.best))?)
     }
 
-    /// Answers the queries that are better walked than scanned.
-    fn walk(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
-        let (Some(attempt), queries) = (context.plan.first(), &mut self.queries[..self.count]) else { return Ok(()) };
-        let walk = Walk::get_or_make(&mut self.walk)?;
+    /// Answers those of the queries at these `positions` that are better walked than scanned.
+    fn walk(&mut self, positions: Range<usize>, context: &Context<'_>) -> Result<(), OutOfMemory> {
+        let Some(attempt) = context.plan.first(context.selection) else { return Ok(()) };
+        let (walk, queries) = (Walk::get_or_make(&mut self.walk)?, &mut self.queries[positions]);
         let coding = &context.parts.coding;
         self.coder.code(context.space.isa, &coding.codec, Some(&coding.form), queries)?;
         let queries = queries.iter_mut().filter(|query| !query.is_zero(context.space.metric));

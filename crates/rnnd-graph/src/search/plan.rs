@@ -1,6 +1,6 @@
 //! How hard to look, and by which route: a walk, a scan of the nearest cells, or an exact scan.
 
-use std::cell::OnceCell;
+use std::sync::OnceLock;
 
 use rnnd_codes::Space;
 
@@ -169,11 +169,15 @@ impl Attempt {
 }
 
 /// What is decided once for all queries to one graph.
-pub(super) struct Plan<'a> {
-    selection: &'a Selection<'a>,
+pub(super) struct Plan {
+    /// The graph's share of all the rows searched.
+    weight: f64,
+    /// The work that a query may do, and the work that an exact scan would be.
+    budget: u64,
+    pub scan_work: u64,
     rows: usize,
     /// How many of them a predicate allows. It is sampled only for a query that cannot be walked.
-    sampled_count: OnceCell<f64>,
+    sampled_count: OnceLock<f64>,
     goal: Goal,
     places: usize,
     beam: usize,
@@ -228,9 +232,9 @@ impl CellCosts {
     }
 }
 
-impl<'a> Plan<'a> {
+impl Plan {
     #[inline]
-    pub fn new(space: Space<'_>, parts: &Parts, request: &Request, selection: &'a Selection<'a>) -> Self {
+    pub fn new(space: Space<'_>, parts: &Parts, request: &Request, selection: &Selection<'_>) -> Self {
         let k = if let Goal::Nearest(k) = request.goal { k } else { 0 };
         let usual_beam = parts.default_beam() + 2 * k.saturating_sub(LEAST_PLACES);
         let beam = request.beam.unwrap_or(usual_beam).max(k);
@@ -247,10 +251,15 @@ impl<'a> Plan<'a> {
             Form::Lean { .. } => (cost::lean_hop(parts.coding.codec.quantizer.stride()), cost::CODES_PER_HOP),
             Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
         };
+        // A scan of cells finds its first row only after it has measured every centre, and most of a cell.
+        let (budget, cell_count) = (selection.budget(), parts.coding.cells.len().max(1));
+        let affords_cells = budget >= 2 * (cell_count + parts.rows.len() / cell_count) as u64;
         Self {
-            selection,
+            weight: selection.weight,
+            budget,
+            scan_work: allowed_rows as u64 + selection.allow.map_or(0, |_| selection.listed(rows) as u64),
             rows,
-            sampled_count: OnceCell::new(),
+            sampled_count: OnceLock::new(),
             goal: request.goal,
             places,
             beam: beam + ((tactics.widening - 1.0) * beam as f32) as usize,
@@ -263,19 +272,20 @@ impl<'a> Plan<'a> {
             row_cost,
             hop_cost,
             distances_per_hop,
-            cells: (share < 1.0 && tactics.scans_cells).then(|| CellCosts::new(parts, selection, share)),
+            cells: (share < 1.0 && tactics.scans_cells && affords_cells)
+                .then(|| CellCosts::new(parts, selection, share)),
         }
     }
 
     /// The first try; `None` if an exact scan is cheaper.
     #[inline]
-    pub fn first(&self) -> Option<Attempt> {
+    pub fn first(&self, selection: &Selection<'_>) -> Option<Attempt> {
         let walk = self.walk();
         let cells_cost = self.cells_cost(&walk);
         let affordable_hops = cells_cost.unwrap_or(self.risked_cost()) / self.hop_cost;
         // With a slack, a walk meets about one of a filter's vertices for each place of its beam, whatever their share.
         let has_slack = matches!(self.tactics.slack, Slack::OfDistance(_));
-        let is_wider = has_slack && cells_cost.is_some() && self.selection.vertices().is_some();
+        let is_wider = has_slack && cells_cost.is_some() && selection.vertices().is_some();
         let allowed_met = if is_wider { walk.beam.max(walk.allowed_beam) } else { walk.allowed_beam };
         let hops = walk.expected_hops as f64 * allowed_met as f64 / walk.allowed_beam as f64;
         let trial_hops = APPROACH_HOPS + if self.cells.is_some() { walk.own_beam as f64 } else { 2.0 * hops };
@@ -283,10 +293,11 @@ impl<'a> Plan<'a> {
             self.cells.is_some() && trial_hops <= affordable_hops * if self.is_assumed { 1.0 } else { TRIAL_SHARE };
         let is_cheap = walk.expected_hops < self.vertices && hops <= affordable_hops;
         if self.scan_cost < 0.0 || !(is_cheap || is_worth_a_trial) {
-            return self.cells_after(&walk);
+            return self.cells_after(&walk, selection);
         }
-        // The limit is twice the other route's cost, since a walk that is cut short is wasted.
-        let most_hops = 2.0 * affordable_hops;
+        // The limit is twice the other route's cost, since a walk that is cut short is wasted. A walk never gives way to a
+        // route that the budget may not cover.
+        let most_hops = if self.scan_work < self.budget { 2.0 * affordable_hops } else { f64::INFINITY };
         Some(Attempt { limits: Limits { first_review: trial_hops.min(most_hops), allowed_met, most_hops }, ..walk })
     }
 
@@ -297,10 +308,10 @@ impl<'a> Plan<'a> {
 
     /// A scan of cells in place of a walk; `None` if an exact scan is cheaper.
     #[inline]
-    pub fn cells_after(&self, walk: &Attempt) -> Option<Attempt> {
+    pub fn cells_after(&self, walk: &Attempt, selection: &Selection<'_>) -> Option<Attempt> {
         self.cells_cost(walk)?;
         // Where a predicate allows very few rows, a scan of cells asks it about most rows too, and out of order.
-        let count = || *self.sampled_count.get_or_init(|| self.selection.count(self.rows));
+        let count = || *self.sampled_count.get_or_init(|| selection.count(self.rows));
         let is_mostly_asking = self.is_assumed && count() * self.row_cost < self.rows as f64 * cost::SCATTERED_TEST;
         let limits = Limits { first_review: f64::INFINITY, allowed_met: walk.allowed_beam, most_hops: f64::INFINITY };
         (!is_mostly_asking).then(|| Attempt { route: Route::Cells, own_beam: 0, limits, ..self.walk() })
@@ -336,7 +347,7 @@ impl<'a> Plan<'a> {
 
     #[inline]
     fn walk(&self) -> Attempt {
-        let (&Self { share, places, beam, tactics, distances_per_hop, .. }, weight) = (self, self.selection.weight);
+        let Self { share, places, beam, tactics, distances_per_hop, weight, .. } = *self;
         // Of the beam's spare places only the allowed share is left. Deep among rows that are not allowed, a walk
         // still needs half a spare place for each wanted one.
         let spare = share * (beam - places) as f64 + (1.0 - share) * places as f64 / 2.0;
@@ -379,10 +390,5 @@ impl<'a> Plan<'a> {
     /// Whether many of the graph's rows are not allowed.
     pub fn is_filtered(&self) -> bool {
         self.share < 0.5
-    }
-
-    /// What a scan would count as distances.
-    pub fn scanned_rows(&self) -> u64 {
-        (self.share * self.vertices as f64) as u64
     }
 }

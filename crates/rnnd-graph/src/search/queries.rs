@@ -34,10 +34,10 @@ pub struct Queries<'s> {
     pub(super) scratch: &'s mut Scratch,
     pub(super) metric: Metric,
     pub(super) dim: usize,
-    request: Request,
-    searched: Searched,
+    pub(super) request: Request,
+    pub(super) searched: Searched,
     /// Set if the query is a [`Cursor`](super::Cursor)'s, whose own state then takes the place of the scratch.
-    pages: Option<&'s mut Pages>,
+    pub(super) pages: Option<&'s mut Pages>,
 }
 
 impl Scratch {
@@ -94,12 +94,13 @@ impl Queries<'_> {
     pub fn search_rows(&mut self, graph: &Graph, rows: RowAccess<'_>, scope: &Scope<'_>) -> Result<()> {
         let (space, _floats) = (graph.checked.space(rows)?, ExactFloats::enter());
         self.check(graph.metric(), graph.dim())?;
-        let selection = scope.selection(graph, self.searched)?;
-        self.searched.add(graph);
-        match &mut self.pages {
-            Some(pages) => pages.advance(graph, space, selection),
-            None => self.scratch.answer(space, graph.parts.as_ref(), &self.request, &selection),
-        }
+        scope.with_selection(graph, self.searched, self.request.budget, |selection| {
+            self.searched.add(graph);
+            match &mut self.pages {
+                Some(pages) => pages.advance(graph, space, selection),
+                None => self.scratch.answer(space, graph.parts.as_ref(), &self.request, &selection),
+            }
+        })
     }
 
     #[inline]

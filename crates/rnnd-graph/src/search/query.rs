@@ -39,6 +39,8 @@ pub(crate) struct Query {
     /// The most rows of one group in the answer, if there is such a limit.
     per_group: Option<usize>,
     pub distance_evals: u64,
+    /// Under a budget: how often a predicate has been called for this query, in the graphs and steps that have ended.
+    pub(super) predicate_calls: u64,
     /// Whether `best` is final.
     pub answered: bool,
     /// Whether the budget cut the search short.
@@ -53,7 +55,7 @@ impl Query {
         queries.widen(position, values);
         self.length = metric.prepare(isa, values, position)?;
         self.forget(goal);
-        (self.codec, self.distance_evals, self.ran_out, self.per_group) = (0, 0, false, None);
+        (self.codec, self.distance_evals, self.predicate_calls, self.ran_out, self.per_group) = (0, 0, 0, false, None);
         Ok(())
     }
 

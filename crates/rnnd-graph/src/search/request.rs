@@ -28,7 +28,7 @@ pub(crate) struct Request {
     pub beam: Option<usize>,
     pub max_degree: Option<usize>,
     pub exact: bool,
-    /// Distances that a query may compute.
+    /// The distances and the calls of the predicate that a query may take, together.
     pub budget: u64,
     /// The most rows of one group in an answer.
     pub per_group: Option<usize>,
@@ -64,11 +64,12 @@ pub struct Search<'a> {
     filter: Option<&'a (dyn Fn(u32) -> bool + Sync)>,
     only: Option<&'a Filter>,
     groups: Option<&'a (dyn Fn(u32) -> u64 + Sync)>,
+    cancel: Option<&'a (dyn Fn() -> bool + Sync)>,
 }
 
 impl<'a> Search<'a> {
     fn new(goal: Goal) -> Self {
-        Self { request: Request::new(goal), filter: None, only: None, groups: None }
+        Self { request: Request::new(goal), filter: None, only: None, groups: None, cancel: None }
     }
 
     /// The `k` nearest rows, or all that are allowed if those are fewer.
@@ -101,10 +102,17 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Stops after about this many distances, on codes or in full, with the best rows so far.
-    /// [`Found::ran_out`](crate::Found::ran_out) tells if it did.
-    pub fn budget(mut self, distance_evals: u64) -> Self {
-        self.request.budget = distance_evals;
+    /// Stops each query after about this much `work`, with the best rows that it has seen. Each distance, on codes or in full,
+    /// counts as one, and so does each call of a [predicate](Self::filter). [`Found::ran_out`](crate::Found::ran_out) tells
+    /// whether a query was stopped.
+    pub fn budget(mut self, work: u64) -> Self {
+        self.request.budget = work;
+        self
+    }
+
+    /// Asks `cancel` every few microseconds, and fails with [`Error::Cancelled`](crate::Error::Cancelled) once it returns true.
+    pub fn cancel(mut self, cancel: &'a (dyn Fn() -> bool + Sync)) -> Self {
+        self.cancel = Some(cancel);
         self
     }
 
@@ -148,8 +156,9 @@ impl<'a> Search<'a> {
     /// The settings, unless the search has any that belong to one graph.
     #[inline]
     pub(super) fn for_several_graphs(&self) -> Result<Request> {
-        if self.filter.is_some() || self.only.is_some() || self.groups.is_some() {
-            let problem = "a filter is for one graph, and so are groups; give them to the scope of that one";
+        if self.filter.is_some() || self.only.is_some() || self.groups.is_some() || self.cancel.is_some() {
+            let problem =
+                "a filter is for one graph, and so are groups and a cancel; give them to the scope of that one";
             return Err(ErrorKind::Mismatch.invalid(problem));
         }
         Ok(self.request)
@@ -164,7 +173,7 @@ impl<'a> Search<'a> {
     #[inline]
     pub(super) fn scope(&self) -> Scope<'a> {
         let (allow, groups) = (self.filter.map(|allow| allow as _), self.groups.map(|groups| groups as _));
-        Scope { filter: self.only, allow, groups, ..Scope::default() }
+        Scope { filter: self.only, allow, groups, cancel: self.cancel.map(|cancel| cancel as _), ..Scope::default() }
     }
 }
 

@@ -1,7 +1,8 @@
 //! Measuring a walk's candidates in full, for as long as their errors leave them a chance.
 //!
 //! The rerank goes in rounds. The first takes the candidates with the best estimates, and learns how far off those were.
-//! Each later round takes all candidates that may still beat the rows found.
+//! The second takes all candidates that may still beat the rows found. A further round is rare, since a host may have to wait
+//! for each round's rows.
 
 use std::ops::Range;
 
@@ -12,6 +13,7 @@ use super::collectors::Shortlist;
 use super::cost::BURST_BYTES;
 use super::plan::Attempt;
 use super::query::Query;
+use super::scorers::Scored;
 use super::walk::Walk;
 
 /// By how much one query's estimates overstated the true distances.
@@ -62,6 +64,8 @@ pub(super) struct Rerank {
     /// The candidates of this round, by their places in the shortlist, and their rows.
     round: Range<usize>,
     rows: Vec<u32>,
+    /// How many rounds have been measured since the walk ended.
+    rounds: usize,
     /// How many of those rows have been prefetched, and how many bytes of the next.
     fetched: (usize, usize),
 }
@@ -76,6 +80,7 @@ impl Rerank {
     /// [`Self::start`] for a `walk` that has gone deeper. The candidates of all earlier rounds stay measured.
     pub fn go_on(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
         std::mem::swap(&mut self.shortlist, &mut walk.frontier.shortlist);
+        self.rounds = 0;
         let (count, shortlist) = (walk.attempt.always_reranked(), &mut self.shortlist);
         shortlist.allowed.merge_waiting();
         shortlist.own.merge_waiting();
@@ -101,6 +106,12 @@ impl Rerank {
         }
         self.fetched = (0, 0);
         Ok(())
+    }
+
+    /// The round's candidates with their rows, unless their estimates are exact and no row has to be read.
+    pub fn unmeasured(&self) -> impl Iterator<Item = (u32, Scored)> {
+        let candidates = self.rows.iter().copied().zip(self.shortlist.candidates[self.round.clone()].iter().copied());
+        candidates.filter(|_| !self.attempt.tactics.is_exact)
     }
 
     /// Prefetches the next few bytes of the round's rows, unless those have been measured.
@@ -129,15 +140,23 @@ impl Rerank {
             point.measure(*space, &self.rows, offer);
             query.distance_evals += self.rows.len() as u64;
         }
+        self.rounds += 1;
         query.best.trim();
         self.rows.clear();
     }
 
     /// Chooses the next round, and returns whether any candidate is left for it.
-    pub fn next_round(&mut self, context: &Context<'_>, query: &Query) -> Result<bool, OutOfMemory> {
+    pub fn next_round(&mut self, context: &Context<'_>, query: &mut Query) -> Result<bool, OutOfMemory> {
         let target = query.units_in_full(&self.attempt).unwrap_or(query.units).of(query.best.bound());
-        self.round =
-            self.shortlist.select(self.round.end, target, query.errors.most(self.shortlist.caution), usize::MAX);
+        let (caution, rest) = (self.shortlist.caution, &self.shortlist.candidates[self.round.end..]);
+        // Each round moves the measured errors a little, which would often let one more candidate in at the margin.
+        let is_likely = |scored: &Scored| scored.distance - query.errors.most(caution / 2.0) * scored.error <= target;
+        if self.rounds >= 2 && !rest.iter().any(is_likely) {
+            return Ok(false);
+        }
+        let most = context.work_left(query, 0).try_into().unwrap_or(usize::MAX);
+        self.round = self.shortlist.select(self.round.end, target, query.errors.most(caution), most);
+        query.ran_out |= self.round.len() == most;
         self.list_rows(context).map(|()| !self.round.is_empty())
     }
 }

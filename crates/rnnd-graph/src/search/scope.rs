@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use rnnd_distance::{ErrorKind, Result};
+use rnnd_distance::{Error, ErrorKind, Result};
 
+use super::meter::Meter;
 use super::selection::Selection;
 use crate::filter::Filter;
 use crate::graph::{Graph, check_keys};
@@ -36,6 +37,7 @@ pub struct Scope<'a> {
     pub(super) keys: Option<&'a [u64]>,
     pub(super) weight: Option<f64>,
     pub(super) groups: Option<&'a dyn Fn(u32) -> u64>,
+    pub(super) cancel: Option<&'a dyn Fn() -> bool>,
 }
 
 impl<'a> Scope<'a> {
@@ -74,10 +76,32 @@ impl<'a> Scope<'a> {
         Self { weight: Some(weight), ..self }
     }
 
-    /// The rows of `graph` that this scope selects, after the `earlier` graphs have been searched.
+    /// Asks `cancel` every few microseconds, on the calling thread, and fails with [`Error::Cancelled`] once it returns true.
+    pub fn cancel(self, cancel: &'a dyn Fn() -> bool) -> Self {
+        Self { cancel: Some(cancel), ..self }
+    }
+
+    /// Lends `job` the rows of `graph` that this scope selects, after the `earlier` graphs have been searched. The job's
+    /// outcome is replaced by an error if it was cancelled.
     #[inline]
-    pub(super) fn selection(&self, graph: &Graph, earlier: Searched) -> Result<Selection<'a>> {
-        let Self { filter, allow, allow_share, keys, weight, groups } = *self;
+    pub(super) fn with_selection<T>(
+        &self,
+        graph: &Graph,
+        earlier: Searched,
+        budget: u64,
+        job: impl FnOnce(Selection<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let meter = Meter::new(budget, self.cancel);
+        if meter.as_ref().is_some_and(Meter::is_cancelled) {
+            return Err(Error::Cancelled);
+        }
+        let outcome = job(Selection { meter: meter.as_ref(), ..self.selection(graph, earlier)? });
+        if meter.as_ref().is_some_and(Meter::was_cancelled) { Err(Error::Cancelled) } else { outcome }
+    }
+
+    #[inline]
+    fn selection(&self, graph: &Graph, earlier: Searched) -> Result<Selection<'a>> {
+        let Self { filter, allow, allow_share, keys, weight, groups, .. } = *self;
         filter.map_or(Ok(()), |filter| filter.check(graph))?;
         check_keys(keys.unwrap_or_default(), graph.len())?;
         if !allow_share.iter().chain(&weight).all(|share| (0.0..=1.0).contains(share)) {
@@ -93,6 +117,7 @@ impl<'a> Scope<'a> {
             first_key: keys.map_or(earlier.rows, |_| 0),
             groups,
             graph: earlier.graphs,
+            meter: None,
         })
     }
 }

@@ -1,13 +1,21 @@
 //! The rows of one graph that a search may return.
 
+use std::ops::Range;
+
 use rnnd_support::random;
 
 use super::best::NamedRow;
 use super::groups::NO_GROUP;
+use super::meter::Meter;
 use crate::filter::{AllowedVertices, Filter, Guide};
+use crate::graph::Graph;
 use crate::parts::Parts;
 
-/// A row must pass both `filter` and `allow`.
+/// A loop that only calls the predicate asks whether the search is cancelled once in this many calls.
+const CALLS_PER_CHECK: usize = 64;
+
+/// The rows of one graph that a search may return, what it calls them, and what limits its work. A row must pass both `filter`
+/// and `allow`.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Selection<'a> {
     pub filter: Option<&'a Filter>,
@@ -23,6 +31,8 @@ pub(crate) struct Selection<'a> {
     pub groups: Option<&'a dyn Fn(u32) -> u64>,
     /// The graph's number among those that are searched.
     pub graph: u32,
+    /// Set if the search has a budget or can be cancelled.
+    pub meter: Option<&'a Meter<'a>>,
 }
 
 impl<'a> Selection<'a> {
@@ -36,7 +46,13 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// How many of the `rows` that graph has.
+    /// What tells a search that it has been given the same `graph` again: the graph's identity, and the address of the edges
+    /// that are searched in its place.
+    pub(crate) fn identity(&self, graph: &'a Graph) -> (u64, Option<usize>) {
+        (graph.identity, self.parts(graph.parts.as_ref()).map(|parts| std::ptr::from_ref(parts).addr()))
+    }
+
+    /// How many of the `rows` the graph that is searched has.
     #[inline]
     pub(crate) fn rows_in_graph(&self, rows: usize) -> usize {
         self.filter.filter(|filter| matches!(filter.guide, Guide::Graph(_))).map_or(rows, |filter| filter.rows().len())
@@ -66,14 +82,34 @@ impl<'a> Selection<'a> {
         self.filter.map_or(rows, |filter| filter.rows().len())
     }
 
-    /// The same, if need be from a sample that grows until it holds enough allowed rows to tell.
+    /// The work that a query may do; `u64::MAX` if it has no budget.
+    #[inline]
+    pub(crate) fn budget(&self) -> u64 {
+        self.meter.map_or(u64::MAX, |meter| meter.budget)
+    }
+
+    /// The work that is left for a query that has computed this many `distances`. A cancelled search has none.
+    #[inline(always)]
+    pub(crate) fn work_left(&self, distances: u64) -> u64 {
+        self.meter.map_or(u64::MAX, |meter| meter.work_left(distances))
+    }
+
+    #[inline]
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.meter.is_some_and(Meter::is_cancelled)
+    }
+
+    /// How many of the `rows` are allowed, if need be from a sample that grows until it holds enough allowed rows to tell.
     pub(crate) fn count(&self, rows: usize) -> f64 {
         /// With this many, the count is good to about a quarter.
         const ENOUGH: usize = 16;
+        /// The sample takes at most one part in this many of a budget.
+        const BUDGET_PARTS: u64 = 8;
         self.known_count(rows).unwrap_or_else(|| {
-            let (mut tried, mut allowed) = (0, 0);
             // The sample grows only as the root of the rows, so that it costs far less than a scan.
-            while allowed < ENOUGH && tried < rows.min(ENOUGH * rows.isqrt()) {
+            let most = (rows.min(ENOUGH * rows.isqrt()) as u64).min(self.budget() / BUDGET_PARTS) as usize;
+            let (mut tried, mut allowed) = (0, 0);
+            while allowed < ENOUGH && tried < most && !(tried % CALLS_PER_CHECK == 0 && self.is_cancelled()) {
                 allowed += usize::from(self.allows(random::below(0, tried as u64, rows) as u32));
                 tried += 1;
             }
@@ -81,16 +117,47 @@ impl<'a> Selection<'a> {
         })
     }
 
-    /// The allowed ones among the `rows`, in order.
-    pub(crate) fn rows(&self, rows: usize) -> impl Iterator<Item = u32> {
-        let (every, allow) = (0..if self.filter.is_some() { 0 } else { rows as u32 }, self.allow);
-        let listed = self.filter.into_iter().flat_map(|filter| filter.rows().iter());
-        listed.chain(every).filter(move |&row| allow.is_none_or(|allow| allow(row)))
+    /// The rows in this range that the filter allows, in order. The predicate has not been asked about them.
+    pub(crate) fn listed_rows(&self, rows: Range<u32>) -> impl Iterator<Item = u32> {
+        let every = if self.filter.is_some() { 0..0 } else { rows.clone() };
+        self.filter.into_iter().flat_map(move |filter| filter.rows().within(rows.clone())).chain(every)
+    }
+
+    /// Fills `block` with up to `most` of the next `listed` rows that the predicate accepts. It stops early once it has used up
+    /// this much `work`, counting each call of the predicate, and the distance that each accepted row will cost.
+    #[inline]
+    pub(crate) fn take_allowed(
+        &self,
+        listed: &mut impl Iterator<Item = u32>,
+        most: usize,
+        mut work: u64,
+        block: &mut Vec<u32>,
+    ) {
+        block.clear();
+        if self.allow.is_none() {
+            return block.extend(listed.take(work.min(most as u64) as usize));
+        }
+        for calls in 1.. {
+            let goes_on = block.len() < most && work > 0 && !(calls % CALLS_PER_CHECK == 0 && self.is_cancelled());
+            let Some(row) = goes_on.then(|| listed.next()).flatten() else { return };
+            let is_allowed = self.accepts(row);
+            block.extend(is_allowed.then_some(row));
+            work = work.saturating_sub(1 + u64::from(is_allowed));
+        }
+    }
+
+    /// Whether the predicate, if there is one, accepts a row.
+    #[inline(always)]
+    fn accepts(&self, row: u32) -> bool {
+        self.allow.is_none_or(|allow| {
+            self.meter.iter().for_each(|meter| meter.predicate_calls.set(meter.predicate_calls.get() + 1));
+            allow(row)
+        })
     }
 
     #[inline(always)]
     pub(crate) fn allows(&self, row: u32) -> bool {
-        self.filter.is_none_or(|filter| filter.rows().contains(row)) && self.allow.is_none_or(|allow| allow(row))
+        self.filter.is_none_or(|filter| filter.rows().contains(row)) && self.accepts(row)
     }
 
     #[inline(always)]

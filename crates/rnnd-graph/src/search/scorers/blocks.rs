@@ -160,8 +160,9 @@ impl Scorer for Blocks<'_> {
         frontier.distance_evals += all.len() as u64;
         // A few vertices are listed at a time, and scored once as many more have been listed and their codes asked for.
         loop {
-            let (bound, Frontier { open, seen, .. }) = (limit(frontier), &mut *frontier);
-            let promising = std::iter::from_fn(|| open.pop(bound));
+            let (bound, most) = (limit(frontier), frontier.calls_left(context, query));
+            let Frontier { open, seen, .. } = &mut *frontier;
+            let promising = std::iter::from_fn(|| open.pop(bound)).take(most);
             let count = seen.list(promising.filter(|&vertex| collector.allows(vertex)).take(GROUP / 2), GROUP / 2)?;
             if count == 0 {
                 return Ok(());

@@ -145,26 +145,22 @@ fn write_all(scored: impl Iterator<Item = Scored>, out: &mut [Scored; BATCH]) ->
     scored.zip(out).map(|(scored, slot)| *slot = scored).count()
 }
 
-/// Evaluates `$body` with `$scorer` bound to the scorer for a [`Setting`]. With `$units`, that one measures rows in full.
+/// Evaluates `$body` with `$scorer` bound to the scorer of the codes in a [`Setting`].
 macro_rules! with_scorer {
-    ($setting:expr, $units:expr, |$scorer:ident| $body:expr) => {{
+    ($setting:expr, |$scorer:ident| $body:expr) => {{
         use $crate::coding::Form;
-        use $crate::search::scorers::{Bits, Blocks, Lean, Rows};
+        use $crate::search::scorers::{Bits, Blocks, Lean};
         let setting = $setting;
-        match ($units, &setting.context.parts.coding.form) {
-            (Some(units), _) => {
-                let $scorer = &Rows { setting, units };
-                $body
-            }
-            (None, Form::Fast { shape, .. }) => {
+        match &setting.context.parts.coding.form {
+            Form::Fast { shape, .. } => {
                 let $scorer = &Blocks { setting, shape: shape.of(setting.layer) };
                 $body
             }
-            (None, Form::Lean { codes, .. }) if setting.context.parts.coding.codec.quantizer.is_exact() => {
+            Form::Lean { codes, .. } if setting.context.parts.coding.codec.quantizer.is_exact() => {
                 let $scorer = &Bits { setting, codes };
                 $body
             }
-            (None, Form::Lean { codes, terms }) => {
+            Form::Lean { codes, terms } => {
                 let $scorer = &Lean { setting, codes, terms };
                 $body
             }

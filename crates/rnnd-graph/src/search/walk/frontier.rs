@@ -9,7 +9,8 @@ use super::open_list::OpenList;
 use super::visited::Visited;
 use crate::layer::NONE;
 use crate::search::collectors::{Collector, Shortlist};
-use crate::search::scorers::{BATCH, Scored, Scorer};
+use crate::search::scorers::{BATCH, Scored, Scorer, Setting};
+use crate::search::{Context, Query};
 
 #[derive(Debug)]
 pub(crate) struct Frontier {
@@ -44,6 +45,32 @@ impl Frontier {
         self.open.clear();
         self.seen.reset(vertices);
         (self.scored, self.visited_ahead, self.patience, self.taken, self.added) = (0, NONE, patience, 0, 0);
+    }
+
+    /// The vertices that have been seen and not scored.
+    pub fn unscored(&self) -> &[u32] {
+        &self.seen.in_order()[self.scored..]
+    }
+
+    /// How many more vertices the predicate may be asked about, as far as the budget and a cancel allow.
+    #[inline(always)]
+    pub fn calls_left(&self, context: &Context<'_>, query: &Query) -> usize {
+        let left = context.selection.allow.map_or(u64::MAX, |_| context.work_left(query, self.distance_evals));
+        left.try_into().unwrap_or(usize::MAX)
+    }
+
+    /// For a walk that scores a vertex only when it expands it, and has to end: lists up to `count` of the nearest vertices that
+    /// it has only guessed at, so that they can be scored.
+    pub fn list_guessed(&mut self, count: usize) -> Result<(), OutOfMemory> {
+        // The chosen vertices were the last to be visited, and have not been expanded.
+        self.scored = self.seen.in_order().len() - (self.added - std::mem::replace(&mut self.taken, self.added));
+        self.seen.make_room(count)?;
+        while self.unscored().len() < count
+            && let Some(vertex) = self.open.pop(f32::MAX)
+        {
+            self.seen.visit(vertex);
+        }
+        Ok(())
     }
 
     /// The vertex to expand now, and the one after it, or the same again if none is chosen yet.
@@ -149,11 +176,14 @@ impl Frontier {
         collector: C,
         cell: Cell,
     ) -> Result<(), OutOfMemory> {
-        let context = scorer.setting().context;
+        let Setting { context, query, .. } = *scorer.setting();
         let (all, is_allowed) = (context.parts.coding.cells.vertices(cell.number), |&at: &u32| collector.allows(at));
+        let most = self.calls_left(context, query);
         match context.selection.vertices() {
-            Some(allowed) => self.seen.list(allowed.set.within(all.clone()).filter(is_allowed), all.len())?,
-            None => self.seen.list(all.clone().filter(is_allowed), all.len())?,
+            Some(allowed) => {
+                self.seen.list(allowed.set.within(all.clone()).take(most).filter(is_allowed), all.len())?
+            }
+            None => self.seen.list(all.clone().take(most).filter(is_allowed), all.len())?,
         };
         self.score_seen::<_, _, _, false>(simd, scorer, collector, BATCH)
     }
