@@ -41,8 +41,11 @@ impl<T, E: Display> About<T> for Result<T, E> {
 /// Writes a line to standard error. It may quote a file, so control characters are escaped.
 pub fn tell(kind: &str, message: impl Display) {
     let safe = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-    let _nowhere_to_report =
-        writeln!(io::stderr(), "{kind}: {}", message.to_string().chars().map(safe).collect::<String>());
+    let _nowhere_to_report = writeln!(
+        io::stderr(),
+        "{kind}: {}",
+        crate::with_flags(&message.to_string()).chars().map(safe).collect::<String>()
+    );
 }
 
 #[derive(Clone, Copy)]

@@ -2,6 +2,7 @@
 
 mod commands;
 mod console;
+mod flags;
 mod groups;
 mod interrupt;
 mod names;
@@ -16,6 +17,7 @@ use clap::{Parser, Subcommand};
 
 use crate::commands::{build, demo, eval, export, inspect, joins, neighbors, peek, search, tune, update};
 use crate::console::{Console, Failure, Outcome};
+pub use crate::flags::with_flags;
 
 /// Approximate nearest-neighbour search, with an index so cheap to build that you simply rebuild it.
 #[derive(Parser)]

@@ -120,11 +120,18 @@ pub enum ErrorKind {
     Threads,
     /// An [`Error::Invalid`] that was made elsewhere.
     Other,
+    /// A key is repeated, or no row has it. Only the `rnnd` crate has keys of that kind.
+    Key,
+    /// The system refused to read or write. Only the `rnnd` crate opens files.
+    Io,
 }
 
 impl ErrorKind {
-    /// Programs match [`Error::Invalid`] by its one field, so its text starts with one of these, which is not displayed.
-    const LABELS: [(Self, &str); 4] = [
+    /// Released programs make and match [`Error::Invalid`] with its one field, so that variant cannot gain another. Its text
+    /// therefore starts with one of these labels, which is not displayed.
+    const LABELS: [(Self, &str); 6] = [
+        (Self::Value, "bad value: "),
+        (Self::Memory, "memory limit: "),
         (Self::OutOfRange, "out of range: "),
         (Self::Mismatch, "mismatch: "),
         (Self::Unsound, "unsound graph: "),
@@ -134,11 +141,19 @@ impl ErrorKind {
     #[doc(hidden)]
     #[cold]
     pub fn invalid(self, problem: impl fmt::Display) -> Error {
-        let label = Self::LABELS.iter().find(|(kind, _)| *kind == self).map_or("", |(_, label)| label);
-        Error::Invalid(format!("{label}{problem}"))
+        Error::Invalid(self.labelled(problem))
     }
 
-    fn of_text(text: &str) -> (Self, &str) {
+    /// The field of an `Invalid` error of this kind.
+    #[doc(hidden)]
+    pub fn labelled(self, problem: impl fmt::Display) -> String {
+        let label = Self::LABELS.iter().find(|(kind, _)| *kind == self).map_or("", |(_, label)| label);
+        format!("{label}{problem}")
+    }
+
+    /// The kind and the message in the field of an `Invalid` error.
+    #[doc(hidden)]
+    pub fn of_text(text: &str) -> (Self, &str) {
         let mut labelled = Self::LABELS.iter().filter_map(|&(kind, label)| Some((kind, text.strip_prefix(label)?)));
         labelled.next().unwrap_or((Self::Other, text))
     }

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use crate::{Error, Result};
+use crate::{ErrorKind, Result};
 
 /// The environment variable that forces a level.
 const VARIABLE: &str = "RNND_ISA";
@@ -87,7 +87,8 @@ impl Isa {
         available.iter().copied().find(|isa| wanted.is_empty() || isa.name() == wanted).ok_or_else(|| {
             let problem = if NAMES.contains(&&*wanted) { "this CPU lacks it" } else { "there is no such level" };
             let names: Vec<_> = available.iter().map(|isa| isa.name()).collect();
-            Error::Invalid(format!("{VARIABLE} is '{name}', but {problem}; this CPU has {}", names.join(", ")))
+            ErrorKind::OutOfRange
+                .invalid(format!("{VARIABLE} is '{name}', but {problem}; this CPU has {}", names.join(", ")))
         })
     }
 

@@ -21,7 +21,7 @@ pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
     Ok(PyErr::warn(py, &py.get_type::<PyUserWarning>(), &message, 1)?)
 }
 
-/// Messages name an option by its flag in the command line.
+/// A `message` with its options named by their keyword arguments, where the command line would name their flags.
 fn in_pythons_words(message: &str) -> String {
     const WORDS: &[(&str, &str)] = &[
         ("--label-column", "label_column="),
@@ -45,7 +45,7 @@ fn in_pythons_words(message: &str) -> String {
         ("--memory", "memory="),
         ("--shards", "build_shards"),
     ];
-    WORDS.iter().fold(message.into(), |message: String, (flag, word)| message.replace(flag, word))
+    WORDS.iter().fold(rnnd_cli::with_flags(message), |message, (flag, word)| message.replace(flag, word))
 }
 
 /// Names the file. An error of the system's keeps its number, so that Python picks the subclass.

@@ -110,9 +110,8 @@ impl Question<'_, '_> {
             return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.search_batch(&queries, &search)))?.0?]));
         }
         watched(py, None, |watch| {
-            // A scan can take long, and ends soon once nothing is allowed.
-            let go_on = |_| !watch.is_cancelled();
-            let (search, mut size) = if exact { (search.filter(&go_on), EXACT_CHUNK) } else { (search, few.max(1)) };
+            let is_cancelled = || watch.is_cancelled();
+            let (search, mut size) = (search.cancel(&is_cancelled), if exact { EXACT_CHUNK } else { few.max(1) });
             let in_chunks = || {
                 let (mut parts, mut first) = (Vec::new(), 0);
                 while parts.is_empty() || first < queries.len() && !watch.is_cancelled() {
@@ -143,8 +142,8 @@ pub fn neighbors(
         return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.neighbors(ids, &search)))?.0?]));
     }
     watched(py, None, |watch| {
-        let go_on = |_| !watch.is_cancelled();
-        let search = if exact { search.exact().filter(&go_on) } else { search };
+        let is_cancelled = || watch.is_cancelled();
+        let search = if exact { search.exact() } else { search }.cancel(&is_cancelled);
         let chunks = ids.chunks(EXACT_CHUNK).take_while(|_| !watch.is_cancelled());
         Ok(Found::Many(
             threads.run(|| chunks.map(|ids| index.neighbors(ids, &search)).collect::<rnnd::Result<_>>())?.0?,

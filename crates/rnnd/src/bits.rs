@@ -3,7 +3,7 @@
 use rnnd_distance::internal::Kind;
 use rnnd_support::{Buffer, collect};
 
-use crate::error::invalid;
+use crate::error::{bad_value, invalid};
 use crate::{Hit, Index, Metric, Result, Rows};
 
 /// With fewer values than this, packed bytes may all be tiny by chance.
@@ -19,7 +19,7 @@ impl Rows<'_> {
             return Ok(None);
         }
         if matrix.bytes().len() >= FEWEST_TELLING_VALUES && matrix.bytes().iter().all(is_tiny) {
-            return Err(invalid(format!(
+            return Err(bad_value(format!(
                 "under {metric} each int8 value holds eight bits, but these are all -1, 0 or 1; if each stands for one bit, pack them first, as numpy.packbits(rows > 0, axis=1) does"
             )));
         }

@@ -9,7 +9,7 @@ use rnnd_build::{Cost, Schedule};
 use rnnd_graph::SharedCodec;
 
 use crate::control::{Control, Outcome, Recipe};
-use crate::error::invalid;
+use crate::error::{invalid, out_of_range, refusal};
 use crate::joins::JoinSettings;
 use crate::sample_queries::SampleQueries;
 use crate::store::{Rounder, Segment};
@@ -37,7 +37,7 @@ impl FromStr for Preset {
 
     fn from_str(name: &str) -> Result<Self> {
         let named = [Self::Fast, Self::Paper].into_iter().find(|preset| preset.to_string().eq_ignore_ascii_case(name));
-        named.ok_or_else(|| Error::Invalid(format!("there is no preset {name:?}; choose fast or paper")))
+        named.ok_or_else(|| out_of_range(format!("there is no preset {name:?}; choose fast or paper")))
     }
 }
 
@@ -161,8 +161,8 @@ impl<'a> Builder<'a> {
         Self { seed, ..self }
     }
 
-    /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's
-    /// changes and rebuilds then use as many.
+    /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's changes and rebuilds then
+    /// use as many. With 1 they run on the calling thread, as in [`on_calling_thread`](crate::on_calling_thread).
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
         self
@@ -226,7 +226,7 @@ impl<'a> Builder<'a> {
             .sample_queries
             .map(sample)
             .transpose()
-            .map_err(|error| invalid(format!("the sample queries: {error}")))?;
+            .map_err(|error| refusal(error.kind(), format!("the sample queries: {error}")))?;
         Ok(sample.unwrap_or_default())
     }
 

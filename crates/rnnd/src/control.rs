@@ -131,13 +131,6 @@ impl Monitor<'_> {
         self.cancelled.load(Relaxed)
     }
 
-    /// As a scan's filter: allows every row until the work is cancelled, and then none, so that the scan soon ends.
-    pub fn wants_row(&self, row: u32) -> bool {
-        /// Rows between questions to the caller.
-        const STRETCH: u32 = 1024;
-        !if row.is_multiple_of(STRETCH) { self.is_cancelled() } else { self.cancelled.load(Relaxed) }
-    }
-
     /// Fails once the work is cancelled.
     pub fn check(&self) -> Result<()> {
         if self.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }

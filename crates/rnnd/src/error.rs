@@ -1,12 +1,13 @@
 //! What can go wrong.
 
+use std::fmt::Display;
 use std::io;
 
 use rnnd_support::Unreadable;
 use rnnd_support::{NoThreads, OutOfMemory};
 
 use crate::limits::MAX_LENGTH;
-use crate::{ElementType, KeyKind};
+use crate::{ElementType, ErrorKind, KeyKind};
 
 /// A result whose error is this crate's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -72,8 +73,8 @@ pub enum Error {
         /// The input's.
         found: KeyKind,
     },
-    /// An impossible argument or setting, described.
-    #[error("{0}")]
+    /// An impossible argument or setting, described. [`Error::kind`] tells what was wrong with it.
+    #[error("{}", ErrorKind::of_text(.0).1)]
     Invalid(String),
     /// The caller's `cancel` said so.
     #[error("cancelled")]
@@ -103,6 +104,31 @@ pub enum Error {
 }
 
 impl Error {
+    /// What kind of fault this is, for a program to match on.
+    ///
+    /// ```
+    /// use rnnd::{ErrorKind, Index, Rows};
+    ///
+    /// let index = Index::builder().build(Rows::new(&[1.0, 2.0], 1)?)?;
+    /// assert_eq!(index.search(&[1.0], 0).unwrap_err().kind(), ErrorKind::OutOfRange);
+    /// assert_eq!(index.search(&[1.0, 2.0], 1).unwrap_err().kind(), ErrorKind::Mismatch);
+    /// assert_eq!(index.search(&[f32::NAN], 1).unwrap_err().kind(), ErrorKind::Value);
+    /// # Ok::<(), rnnd::Error>(())
+    /// ```
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::NotFinite { .. } | Self::TooLong { .. } => ErrorKind::Value,
+            Self::Dimension { .. } | Self::ElementType { .. } | Self::KeyKind { .. } => ErrorKind::Mismatch,
+            Self::RepeatedId(_) | Self::UnknownId(_) | Self::RepeatedKey(_) | Self::UnknownKey(_) => ErrorKind::Key,
+            Self::Invalid(text) => ErrorKind::of_text(text).0,
+            Self::Cancelled => ErrorKind::Cancelled,
+            Self::OutOfMemory { .. } => ErrorKind::Memory,
+            Self::Damaged(_) => ErrorKind::Unsound,
+            Self::NewerFormat { .. } => ErrorKind::NewerFormat,
+            Self::Io(_) => ErrorKind::Io,
+        }
+    }
+
     /// The same for an input that starts at row `first` of a larger one.
     #[doc(hidden)]
     pub fn offset(mut self, first: usize) -> Self {
@@ -127,11 +153,12 @@ impl From<rnnd_distance::Error> for Error {
             Core::NewerFormat { found, supported } => Self::NewerFormat { found, supported },
             Core::MemoryLimit { needed, limit } => {
                 let [needed, limit] = [needed.div_ceil(1 << 20), limit >> 20];
-                invalid(format!(
-                    "the codes, lists and keys of these rows need at least {needed} MiB, and --memory is {limit} MiB; raise it, or for an index, build in parts with --shards"
-                ))
+                let problem = format!(
+                    "the codes, lists and keys of these rows need at least {needed} MiB, and the memory limit is {limit} MiB; raise it, or for an index, build in parts as shards"
+                );
+                refusal(ErrorKind::Memory, problem)
             }
-            _ => Self::Invalid(error.to_string()),
+            _ => refusal(error.kind(), error),
         }
     }
 }
@@ -146,7 +173,7 @@ impl From<OutOfMemory> for Error {
 #[doc(hidden)]
 impl From<NoThreads> for Error {
     fn from(error: NoThreads) -> Self {
-        invalid(error)
+        rnnd_distance::Error::from(error).into()
     }
 }
 
@@ -160,8 +187,24 @@ impl From<Unreadable> for Error {
     }
 }
 
-pub(crate) fn invalid(problem: impl ToString) -> Error {
-    Error::Invalid(problem.to_string())
+/// An [`Error::Invalid`] of this `kind`.
+pub(crate) fn refusal(kind: ErrorKind, problem: impl Display) -> Error {
+    Error::Invalid(kind.labelled(problem))
+}
+
+/// Refuses things that do not go together.
+pub(crate) fn invalid(problem: impl Display) -> Error {
+    refusal(ErrorKind::Mismatch, problem)
+}
+
+/// Refuses an argument or a setting that is outside its range.
+pub(crate) fn out_of_range(problem: impl Display) -> Error {
+    refusal(ErrorKind::OutOfRange, problem)
+}
+
+/// Refuses a value in a row or a query.
+pub(crate) fn bad_value(problem: impl Display) -> Error {
+    refusal(ErrorKind::Value, problem)
 }
 
 /// Refuses stored bytes unless `holds`.

@@ -57,7 +57,7 @@ pub fn warnings(index: &dyn Searchable) -> Vec<String> {
         let key = missed_row.and_then(|row| key_of(segment.table.id(row)));
         let example = key.map(|key| format!(", such as the one with the key {key}")).unwrap_or_default();
         format!(
-            "searches with the default beam miss {missed} of the {checked} {group} rows that the build tried{example}; search with a wider --beam, or give such rows an index of their own"
+            "searches with the default beam miss {missed} of the {checked} {group} rows that the build tried{example}; search with a wider beam, or give such rows an index of their own"
         )
     });
     let of_rows = rounding(index).and_then(|rounding| rounding.warning_naming(key_of));

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::error::out_of_range;
 use crate::{Error, Result};
 
 /// How an index lies in memory. Both layouts do everything; they trade memory for speed.
@@ -43,6 +44,6 @@ impl FromStr for Layout {
         let named = [Self::Auto, Self::Fast, Self::Lean]
             .into_iter()
             .find(|layout| layout.to_string().eq_ignore_ascii_case(name));
-        named.ok_or_else(|| Error::Invalid(format!("there is no layout {name:?}; choose auto, fast or lean")))
+        named.ok_or_else(|| out_of_range(format!("there is no layout {name:?}; choose auto, fast or lean")))
     }
 }

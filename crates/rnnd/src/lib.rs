@@ -66,7 +66,7 @@ pub use key::{Key, KeyKind};
 pub use layout::Layout;
 pub use metric::Metric;
 pub use rnnd_build::{Duplicates, MeasuredRecall, Pair, Verdict};
-pub use rnnd_graph::RowGroup;
+pub use rnnd_graph::{ErrorKind, RowGroup, on_calling_thread};
 pub use rounding::{Rounding, Store};
 pub use rows::{Element, ElementType, Rows};
 pub use search::{Cursor, IdSet, Search};

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::error::out_of_range;
 use crate::{Error, Result};
 
 /// How distance is measured. Under each, smaller is nearer.
@@ -69,7 +70,7 @@ impl FromStr for Metric {
             "ip" | "dot" => Ok(Self::InnerProduct),
             "hamming" => Ok(Self::Hamming),
             "jaccard" | "tanimoto" => Ok(Self::Jaccard),
-            _ => Err(Error::Invalid(format!(
+            _ => Err(out_of_range(format!(
                 "there is no metric {name:?}; choose l2, cosine or ip, or for bits hamming or jaccard"
             ))),
         }

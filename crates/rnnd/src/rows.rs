@@ -8,9 +8,10 @@ use rnnd_distance::internal::{Kind, Value, in_range};
 use rnnd_distance::{Isa, Matrix};
 use rnnd_support::{Buffer, ExactFloats, Spill};
 
+use crate::error::{bad_value, invalid};
 use crate::limits::{MAX_DIM, MAX_ROWS};
 use crate::store::Texts;
-use crate::{Error, Result, bf16, f16};
+use crate::{Result, bf16, f16};
 
 /// A type that rows can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`. Rows keep their values exactly.
 #[expect(private_bounds, reason = "the trait is sealed")]
@@ -125,7 +126,7 @@ impl<'a> Rows<'a> {
         let rows = Self::bare(values, kind, in_range("the dimension", dim, MAX_DIM)?);
         let count = rows.bytes().len() / kind.size();
         if !count.is_multiple_of(dim) {
-            return Err(Error::Invalid(format!("{count} values do not make whole rows of dimension {dim}")));
+            return Err(invalid(format!("{count} values do not make whole rows of dimension {dim}")));
         }
         in_range("the number of rows", rows.len().max(1), MAX_ROWS)?;
         Ok(rows)
@@ -203,7 +204,7 @@ impl<'a> Rows<'a> {
 
     pub(crate) fn check_one_key(&self) -> Result<()> {
         if self.ids.is_some() && self.keys.is_some() {
-            return Err(Error::Invalid("a row has one key, so give either ids or text keys".into()));
+            return Err(invalid("a row has one key, so give either ids or text keys"));
         }
         Ok(())
     }
@@ -213,7 +214,7 @@ impl<'a> Rows<'a> {
         if count == rows {
             Ok(())
         } else {
-            Err(Error::Invalid(format!("{rows} rows need one {what} each, but there are {found}")))
+            Err(invalid(format!("{rows} rows need one {what} each, but there are {found}")))
         }
     }
 
@@ -293,7 +294,7 @@ impl<'a> Rows<'a> {
             halves.iter_mut().zip(values.clone()).for_each(|(half, value)| *half = f16::from_f32(value));
             let largest = values.map(f32::abs).fold(0.0, f32::max);
             if largest.is_finite() && largest > 0.0 && !f16::from_f32(largest).is_normal() {
-                return Err(Error::Invalid(format!(
+                return Err(bad_value(format!(
                     "the values of row {at} reach {largest:e}, which is outside the range of the index's f16; scale the data"
                 )));
             }

@@ -7,7 +7,7 @@ use rnnd_graph::RowSet;
 use rnnd_support::{Buffer, collect, random};
 
 use crate::control::{Monitor, Recipe};
-use crate::error::invalid;
+use crate::error::out_of_range;
 use crate::groups::QueryGroups;
 use crate::limits::{MAX_BEAM, MAX_K};
 use crate::store::{Segment, Table};
@@ -181,11 +181,11 @@ impl Index {
 
 pub(crate) fn check_request(recall: f64, k: usize, queries: Option<&Rows<'_>>, rows: usize) -> Result<()> {
     if !(recall > 0.0 && recall <= 1.0) {
-        return Err(invalid(format!("the recall must be above 0 and at most 1, but is {recall}")));
+        return Err(out_of_range(format!("the recall must be above 0 and at most 1, but is {recall}")));
     }
     in_range("k", k, MAX_K)?;
     if queries.is_some_and(Rows::is_empty) || rows == 0 {
-        return Err(invalid("tuning needs at least one row and one query"));
+        return Err(out_of_range("tuning needs at least one row and one query"));
     }
     Ok(())
 }
@@ -221,7 +221,7 @@ impl<'a> Trial<'a> {
 
     fn best(&self, recall: f64) -> Result<Tuning> {
         let unlimited = self.cheapest(recall, None, f64::INFINITY)?;
-        let mut best = unlimited.ok_or_else(|| invalid("no beam reaches that recall"))?;
+        let mut best = unlimited.ok_or_else(|| out_of_range("no beam reaches that recall"))?;
         for degree in DEGREES.into_iter().filter(|&degree| degree < self.width) {
             best = self.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
         }

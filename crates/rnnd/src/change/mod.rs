@@ -395,7 +395,10 @@ impl<'a> Changes<'a> {
     fn put_in_place_of(&mut self, ids: Vec<u64>, rows: Rows<'_>, mode: Mode) -> Result<usize> {
         let (mut draft, (removed, (replaced, originals))) =
             self.edited(rows.len(), |index, spill| Ok((index.mark_removed(ids)?, index.put(rows, mode, spill)?)))?;
-        originals.iter().try_for_each(|originals| draft.measure_rounding(originals))?;
+        if let Some(originals) = &originals {
+            let mut measure = || draft.measure_rounding(originals);
+            if self.control.threads.count == Some(1) { self.control.threads.run(measure)?.0 } else { measure() }?;
+        }
         *self.index = draft;
         Ok(removed + replaced)
     }
@@ -411,7 +414,9 @@ impl<'a> Changes<'a> {
         let job = || {
             self.control.with_spill(|spill| Ok::<_, Error>((edit(&mut draft, spill)?, draft.tidy(may_rebuild, spill)?)))
         };
-        let (outcome, work) = if rows <= FEW { job() } else { self.control.threads.run(job)?.0 }?;
+        // Outside a pool, even a small job may start rayon's global one, which a caller with one thread must not get.
+        let stays = rows <= FEW && self.control.threads.count != Some(1);
+        let (outcome, work) = if stays { job() } else { self.control.threads.run(job)?.0 }?;
         if let Some(work) = work {
             self.control.run(|monitor| draft.carry_out(work, monitor))?;
         }

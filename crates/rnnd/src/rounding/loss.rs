@@ -135,7 +135,9 @@ impl Rounding {
             let (value, rows, example) = (loss.value(), loss.rows, example.unwrap_or_default());
             format!("{value:.2} of recall@10 around some {rows:.0} rows that {cause}{example}")
         };
-        Some(format!("rounding the rows costs about {finding}; build with --store exact, or search with --originals"))
+        Some(format!(
+            "rounding the rows costs about {finding}; build with the exact store, or measure the hits again on the original rows"
+        ))
     }
 
     pub(crate) fn joined(self, Self(other): Self) -> Self {

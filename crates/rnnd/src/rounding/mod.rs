@@ -11,7 +11,7 @@ use rnnd_distance::internal::{Kind, same_dim, squared_length};
 
 pub(crate) use self::loss::Originals;
 pub use self::loss::Rounding;
-use crate::error::invalid;
+use crate::error::{invalid, out_of_range};
 use crate::rerank::sort_by_new_distances;
 use crate::searchable::Searchable;
 use crate::store::squared_distance;
@@ -79,7 +79,7 @@ impl FromStr for Store {
 
     fn from_str(name: &str) -> Result<Self> {
         let named = Self::NAMES.into_iter().find(|(_, known)| known.eq_ignore_ascii_case(name));
-        Ok(named.ok_or_else(|| invalid(format!("there is no store {name:?}; choose exact, f16 or 8bit")))?.0)
+        Ok(named.ok_or_else(|| out_of_range(format!("there is no store {name:?}; choose exact, f16 or 8bit")))?.0)
     }
 }
 

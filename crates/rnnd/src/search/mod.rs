@@ -84,9 +84,7 @@ impl Monitor<'_> {
         search: Search<'_>,
         answer: impl FnOnce(&Search<'_>) -> Result<Answers>,
     ) -> Result<Answers> {
-        let allow = |id: u64| self.wants_row(id as u32) && search.filter.is_none_or(|allow| allow(id));
-        let answers = answer(&search.exact().filter(&allow))?;
-        self.check().map(|()| answers)
+        answer(&search.exact().cancel(&|| self.check().is_err()))
     }
 
     /// Has `answer` take `queries` in parts that are brief enough for a cancel to be heard.
@@ -116,7 +114,7 @@ impl Search<'_> {
         self.only
             .into_iter()
             .chain(self.only_each.unwrap_or_default())
-            .try_for_each(|filter| filter.prepare(parts, &|| false))
+            .try_for_each(|filter| filter.prepare(parts, self.cancel.unwrap_or(&|| false)))
     }
 }
 
@@ -305,6 +303,7 @@ impl Segment {
         let (listed, asks_ids) = (listed.transpose()?, search.filter.is_some() || search.among.is_some());
         let allow = |row: u32| !self.removed.has(row) && (!asks_ids || search.allows(table.id(row)));
         let group = |row: u32| table.labels.group(row);
+        let scope = search.cancel.map_or(scope, |cancel| scope.cancel(cancel));
         let scope = if search.per_label.is_some() && table.labels.len() > 0 { scope.groups(&group) } else { scope };
         let scope = match (asks_ids, self.removed.count()) {
             (true, _) => scope.filter(&allow),

@@ -54,6 +54,7 @@ pub struct Search<'a> {
     pub(crate) among: Option<&'a IdSet>,
     pub(crate) only: Option<&'a Filter>,
     pub(crate) only_each: Option<&'a [Filter]>,
+    pub(crate) cancel: Option<&'a (dyn Fn() -> bool + Sync)>,
 }
 
 impl<'a> Search<'a> {
@@ -70,6 +71,7 @@ impl<'a> Search<'a> {
             among: None,
             only: None,
             only_each: None,
+            cancel: None,
         }
     }
 
@@ -98,10 +100,18 @@ impl<'a> Search<'a> {
         Self { exact: true, ..self }
     }
 
-    /// Stops after about this many distances, on codes or in full, with the best rows so far.
-    /// [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell if it did.
-    pub fn budget(self, distance_evals: u64) -> Self {
-        Self { budget: distance_evals, ..self }
+    /// Stops each query after about this much `work`, with the best rows that it has seen. Each distance, on codes or in full,
+    /// counts as one, and so does each row that is tested against a [predicate](Self::filter), a [set of ids](Self::among) or
+    /// the removed rows. [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell
+    /// whether a query was stopped.
+    pub fn budget(self, work: u64) -> Self {
+        Self { budget: work, ..self }
+    }
+
+    /// Asks `cancel` every few microseconds, and fails with [`Error::Cancelled`](crate::Error::Cancelled) once it returns true.
+    /// A batch asks it from each of its threads.
+    pub fn cancel(self, cancel: &'a (dyn Fn() -> bool + Sync)) -> Self {
+        Self { cancel: Some(cancel), ..self }
     }
 
     /// Returns at most this many `rows` with each [label](crate::Rows::labels): the nearest ones. With 1, a search for ten

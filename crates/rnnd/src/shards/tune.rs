@@ -74,6 +74,6 @@ impl ShardedIndex {
             Ok(Tuning { beam, max_degree: None, recall: answers.recall(&truth, k), distance_evals, worst_group })
         };
         narrowest(aim, k..self.len().max(1 << 16), f64::INFINITY, measure)?
-            .ok_or_else(|| invalid("no beam reaches that recall"))
+            .ok_or_else(|| crate::error::out_of_range("no beam reaches that recall"))
     }
 }

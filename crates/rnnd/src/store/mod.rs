@@ -38,7 +38,11 @@ pub(crate) struct Segment {
 impl Segment {
     /// Checks the rows, and builds nothing.
     pub fn unindexed(table: Table, metric: Metric) -> Result<Self> {
-        let graph = Graph::without_edges(&table.values, metric)?;
+        let check = || Graph::without_edges(&table.values, metric);
+        // The core checks rows in parallel only when it is called from a worker, which a scope moves the call to.
+        let is_large = table.len() > rnnd_codes::Space::ROWS_PER_TASK;
+        let graph =
+            if is_large { rnnd_support::Threads::default().run(|| rayon::scope(|_| check()))?.0 } else { check() }?;
         Ok(Self { table: Arc::new(table), graph: Arc::new(graph), removed: Removed::default() })
     }
 

@@ -10,7 +10,7 @@ use rnnd_distance::{Isa, Matrix, Metric};
 use rnnd_support::{Buffer, ExactFloats, Spill, filled, random};
 
 use super::{Segment, Values};
-use crate::error::invalid;
+use crate::error::bad_value;
 use crate::{Result, Rows, Store};
 
 /// Bytes of given rows in a parallel task. Those in a file leave memory after it.
@@ -98,8 +98,8 @@ impl Rounder<'_> {
                 let error = squared_distance(isa, values, &stored)?;
                 if !error.is_finite() {
                     let store = self.store;
-                    return Err(invalid(format!(
-                        "row {row} has a value that is too large for the store {store}; scale the data, or choose another with --store"
+                    return Err(bad_value(format!(
+                        "row {row} has a value that is too large for the store {store}; scale the data, or choose another store"
                     )));
                 }
                 let relative = (error / square.max(f64::MIN_POSITIVE)).sqrt();

@@ -7,7 +7,7 @@ use rnnd_distance::{Isa, RowSource};
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect};
 
 use super::{KeyMap, Labels, Segment, Texts, Values};
-use crate::error::invalid;
+use crate::error::out_of_range;
 use crate::{Key, KeyKind, Result, Rows};
 
 #[derive(Debug)]
@@ -202,6 +202,6 @@ impl Table {
 fn numbers(first: u64, count: usize) -> Result<Buffer<u64>> {
     first
         .checked_add(count as u64)
-        .ok_or_else(|| invalid("the index has had the highest id, so new rows need their own"))?;
+        .ok_or_else(|| out_of_range("the index has had the highest id, so new rows need their own"))?;
     Ok(Buffer::from_fn(if first == 0 { 0 } else { count }, |row| first + row as u64)?)
 }

@@ -24,7 +24,7 @@ fn a_memory_limit_changes_no_byte_and_leaves_no_file() {
     }
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
     let refusal = Index::builder().memory(1 << 20, folder.path()).build(rows(&base)).unwrap_err().to_string();
-    assert!(refusal.contains("MiB") && refusal.contains("--shards"), "{refusal}");
+    assert!(refusal.contains("MiB") && refusal.contains("shards"), "{refusal}");
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn changes_keep_to_a_memory_limit_that_counts_text_keys() {
         rows(&base[range.clone()]).keys(range.map(|row| format!("{row:width$}"))).unwrap()
     };
     let builder = || Index::builder().layout(Layout::Lean);
-    let [limited, free] = [builder().memory(56 << 20, folder.path()), builder()].map(|builder| {
+    let [limited, free] = [builder().memory(24 << 20, folder.path()), builder()].map(|builder| {
         let mut index = builder.build(keyed(0..2000, 600)).unwrap();
         index.add(keyed(2000..2500, 600)).unwrap();
         index.merge(&Index::builder().build(keyed(2500..3000, 600)).unwrap()).unwrap();
@@ -158,4 +158,12 @@ fn manifest_version_1_still_opens_and_answers() {
         let hit = index.search(&fixture_row(row), 1).unwrap()[0];
         assert_eq!(index.key(hit.id), Some(Key::Text(&format!("row {row}"))));
     }
+}
+
+#[test]
+fn a_small_input_needs_only_a_small_memory_limit() {
+    let (base, folder) = (Rng(1).sheet(1000, 64), tempfile::tempdir().unwrap());
+    let build = |limit: u64| Index::builder().memory(limit, folder.path()).build(rows(&base));
+    assert_eq!(build(6 << 20).unwrap().len(), 1000);
+    assert_eq!(build(1 << 20).unwrap_err().kind(), rnnd::ErrorKind::Memory);
 }

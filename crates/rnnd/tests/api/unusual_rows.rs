@@ -53,7 +53,7 @@ fn a_build_reports_its_worst_rows_and_warns_only_if_they_fare_badly() {
     assert!(worst.recall < 0.9 && worst.recall <= bad.stats().self_recall.unwrap(), "{worst:?}");
     let [warning] = &warnings[..] else { panic!("{warnings:?}") };
     assert!(
-        [&format!("{} rows", worst.group), "the key", "--beam"].iter().all(|part| warning.contains(part)),
+        [&format!("{} rows", worst.group), "the key", "wider beam"].iter().all(|part| warning.contains(part)),
         "{warning}"
     );
 }
