@@ -1,0 +1,74 @@
+//! Searches for documents, and pages from a cursor, each in turns with the plain search that it is compared to.
+
+use rnnd::{Answers, Hit, Index, Rows, Search};
+use rnnd_bench_drivers::{K, Result, arguments, base, queries, timed, values};
+use serde_json::json;
+
+const LABELS: usize = 10_000;
+const RECALL: f64 = 0.95;
+const PASSES: usize = 7;
+
+/// Finds one query's hits with a beam.
+type Method<'a> = &'a dyn Fn(&[f32], usize) -> rnnd::Result<Vec<Hit>>;
+
+/// The two beams whose recalls lie on either side of [`RECALL`], each with its weight in an interpolation.
+fn beams(answer: impl Fn(usize) -> Result<Answers>, truth: &Answers, k: usize) -> Result<[(usize, f64); 2]> {
+    let (mut beam, mut last) = (K, None);
+    loop {
+        let recall = answer(beam)?.recall(truth, k);
+        if recall >= RECALL {
+            let (narrower, share) =
+                last.map_or((beam, 0.0), |(narrower, lower)| (narrower, (RECALL - lower) / (recall - lower)));
+            return Ok([(narrower, 1.0 - share), (beam, share)]);
+        }
+        (last, beam) = (Some((beam, recall)), beam + beam / 5);
+    }
+}
+
+fn main() -> Result<()> {
+    let [data] = arguments(["DATA_FOLDER"])?;
+    let (base, batch) = (base(&data)?, queries(&data)?);
+    let (dim, queries) = (batch.dim(), values(&batch));
+    // A row's label is its nearest among evenly spaced rows, and the sets are shuffled.
+    let centers = Vec::from_iter((0..LABELS).filter_map(|at| base.get(at * base.len() / LABELS)).flatten());
+    let nearest = Index::builder().build(Rows::owned(centers, dim)?)?.search_batch(&base, &Search::nearest(1))?;
+    let index = Index::builder().build(base.labels(nearest.iter().map(|hits| hits[0].id.to_string()))?)?;
+
+    let search = |query: &[f32], search: Search<'_>| {
+        let mut hits = Vec::new();
+        index.search_with(query, &search, &mut hits).map(|()| hits)
+    };
+    let pages = |query: &[f32], beam: usize, count: usize| {
+        let (mut cursor, mut hits) = (index.cursor(query, &Search::nearest(K).beam(beam))?, Vec::new());
+        (0..count).try_for_each(|_| cursor.next_page(K).map(|page| hits.extend(page))).map(|()| hits)
+    };
+    let (ten, documents, hundred) = (Search::nearest(K), Search::nearest(K).per_label(1), Search::nearest(K * K));
+    let methods: [(&str, Search<'_>, usize, Method<'_>); 5] = [
+        ("ten_rows", ten, K, &|query, beam| search(query, ten.beam(beam))),
+        ("ten_documents", documents, K, &|query, beam| search(query, documents.beam(beam))),
+        ("first_page", ten, K, &|query, beam| pages(query, beam, 1)),
+        ("hundred_rows", hundred, K * K, &|query, beam| search(query, hundred.beam(beam + K * K - K))),
+        ("ten_pages", hundred, K * K, &|query, beam| pages(query, beam, K)),
+    ];
+    let answer = |method: Method<'_>, beam: usize| -> Result<Answers> {
+        Ok(queries.chunks_exact(dim).map(|query| method(query, beam)).collect::<rnnd::Result<_>>()?)
+    };
+    let (mut chosen, mut report) = (Vec::new(), json!({}));
+    for (name, wanted, k, method) in methods {
+        let truth = index.search_batch(&batch, &wanted.exact())?;
+        let beams = beams(|beam| answer(method, beam), &truth, k)?;
+        report[name] = json!({ "beam": beams[1].0, "recall": answer(method, beams[1].0)?.recall(&truth, k) });
+        chosen.push(beams.map(|(beam, weight)| (beam, weight, f64::INFINITY)));
+    }
+    for _ in 0..PASSES {
+        for (&(.., method), beams) in methods.iter().zip(&mut chosen) {
+            beams.iter_mut().for_each(|(beam, _, best)| *best = best.min(timed(|| answer(method, *beam)).1));
+        }
+    }
+    for ((name, ..), beams) in methods.iter().zip(chosen) {
+        report[name]["seconds"] =
+            json!(beams.iter().map(|(_, weight, best)| weight * best).sum::<f64>() / batch.len() as f64);
+    }
+    println!("{report}");
+    Ok(())
+}
