@@ -29,6 +29,7 @@ jobs:
       - run: .ci/release/wheel
       - run: .ci/release/test-wheel
       - run: .ci/release/binary
+      - run: .ci/release/c-library
       - uses: actions/upload-artifact@v4
         with:
           name: wheel-${{ matrix.system }}

@@ -1,0 +1,68 @@
+"""C and C++ programs against the installed library, outside the checkout, under AddressSanitizer."""
+
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rnnd
+
+ROOT, HERE = Path(__file__).parents[3], Path(__file__).parent
+BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "debug"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Compiles a source file by pkg-config's flags, runs it beside an index that Python saved, and returns its output."""
+    folder = tmp_path_factory.mktemp("c")
+    subprocess.run([ROOT / "crates/rnnd-c/install", folder / "prefix", BUILT], check=True)
+    rows = np.stack([np.arange(2000), np.ones(2000)], axis=1)
+    index = rnnd.build(
+        rows, keys=[f"chunk é{at}" for at in range(2000)], labels=[f"doc{at // 10}" for at in range(2000)]
+    )
+    index.save(folder / "python.rnnd")
+    settings = os.environ | {"PKG_CONFIG_PATH": f"{folder}/prefix/lib/pkgconfig", "ASAN_OPTIONS": "detect_leaks=1"}
+
+    def compile_and_run(compiler, source, is_static=False):
+        asked = ["pkg-config", "--cflags", "--libs", *["--static"] * is_static, "rnnd"]
+        flags = subprocess.check_output(asked, env=settings, text=True)
+        flags = flags.replace("-lrnnd_c", "-l:librnnd_c.a") if is_static else f"{flags} -Wl,-rpath,{folder}/prefix/lib"
+        checks = [
+            "-Wall",
+            "-Wextra",
+            "-pedantic",
+            "-Werror",
+            "-g",
+            "-fsanitize=address,undefined",
+            "-fno-sanitize-recover",
+        ]
+        copy = shutil.copy(source, folder)
+        subprocess.run([*compiler, *checks, copy, "-o", "program", "-pthread", *flags.split()], cwd=folder, check=True)
+        done = subprocess.run(
+            [folder / "program"], cwd=folder, env=settings, capture_output=True, text=True, check=False
+        )
+        assert (done.returncode, done.stderr) == (0, "")
+        return done.stdout
+
+    compile_and_run.folder = folder
+    return compile_and_run
+
+
+@pytest.mark.parametrize("is_static", [False, True])
+def test_a_c_program(run, is_static):
+    assert run(["cc", "-std=c99"], HERE / "program.c", is_static) == f"rnnd {rnnd.__version__} passed\n"
+    assert rnnd.load(run.folder / "c.rnnd").search([7.0, 1.0], 1)[0].tolist() == ["new"]
+
+
+def test_a_cpp_program(run):
+    assert run(["c++", "-std=c++17"], HERE / "program.cpp") == "passed\n"
+
+
+@pytest.mark.parametrize(("page", "printed"), [("docs/c.md", "row 1 at 0.25\nrow 2 at 4.25\n")])
+def test_the_example_in_the_docs(run, tmp_path, page, printed):
+    (tmp_path / "example.c").write_text(re.search(r"```c\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1])
+    assert run(["cc", "-std=c99"], tmp_path / "example.c") == printed
