@@ -48,6 +48,11 @@ pub use monitor::{Cost, Progress, Tally};
 use monitor::{Monitor, Phase};
 pub use rnnd_distance::{Error, ErrorKind, Result};
 
+/// Makes a test of the example in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/embedding.md")]
+struct ManualExample;
+
 /// The most edges that a vertex keeps in the fast build: two cache lines.
 const FAST_DEGREE: usize = 32;
 
