@@ -1,5 +1,6 @@
 """What is measured. Each function returns plain data, for `report` and `plots` to show."""
 
+import subprocess
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from . import peers
 from .data import LARGE_K, DataSet, K, exact_neighbors, read_vecs, recall, write_vecs
-from .ours import Bench, driver, rnnd
+from .ours import RELEASE, ROOT, Bench, driver, rnnd
 from .sweeps import Built, Result, seconds, side_by_side
 
 # The paper's baselines are slow, so its experiments use at most this many rows unless told otherwise.
@@ -98,6 +99,25 @@ def changes(bench: Bench, data: DataSet) -> Result:
 def core(bench: Bench, data: DataSet) -> Result:
     """The core crates by themselves."""
     return dict(driver("core", data.folder))
+
+
+def hosting(bench: Bench, data: DataSet) -> Result:
+    """The reads of a build and of a search in steps, and how soon a search hears a cancel."""
+    return dict(driver("hosting", data.folder))
+
+
+def c(bench: Bench, data: DataSet) -> Result:
+    """Single queries through the C library, in turns with the same queries from Rust."""
+    bench.build(data.folder / "base.fvecs")
+    program, headers = bench.scratch / "search-from-c", ROOT / "crates/rnnd-c/include"
+    linking = [f"-L{RELEASE}", f"-Wl,-rpath,{RELEASE}", "-lrnnd_c"]
+    subprocess.run(["cc", "-O2", f"-I{headers}", ROOT / "benches/c/search.c", "-o", program, *linking], check=True)
+    return dict(driver("c", data.folder, bench.index, program))
+
+
+def documents(bench: Bench, data: DataSet) -> Result:
+    """Searches per label and pages from a cursor, beside plain searches for as many rows."""
+    return dict(driver("documents", data.folder))
 
 
 def exact(bench: Bench, data: DataSet) -> Result:

@@ -229,6 +229,41 @@ def core(results: Result) -> dict[str, str]:
     return {"core": table(results, rows)}
 
 
+def hosting(results: Result) -> dict[str, str]:
+    def in_both_layouts(cell: Callable[[Result], str]) -> Callable[[Result], str]:
+        return lambda r: " / ".join(cell(r[layout]) for layout in ("fast", "lean"))
+
+    def build_reads(layout: Result) -> tuple[int, int]:
+        """The calls of `read` in all phases of a build, and the rows in those calls."""
+        calls, rows = np.sum(list(layout["build_reads"].values()), axis=0)
+        return calls, rows
+
+    cells: Rows = {
+        "a build's calls of `read`": lambda r: f"{build_reads(r)[0]:,}",
+        "rows in such a call": lambda r: f"{build_reads(r)[1] / build_reads(r)[0]:.0f}",
+        "searches that take at most two rounds of reads": lambda r: f"{r['rounds']['share_within_two']:.1%}",
+        "rows that a search reads": lambda r: f"{r['rounds']['rows']:.0f}",
+        "from a cancel to the return, p99 (µs)": lambda r: f"{r['cancel_us'][1]:.0f}",
+    }
+    return {"hosting": table(results, {title: in_both_layouts(cell) for title, cell in cells.items()})}
+
+
+def c(results: Result) -> dict[str, str]:
+    return {"c": table(results, {"C's time over Rust's": lambda r: f"{r['c_seconds'] / r['rust_seconds']:.2f}"})}
+
+
+def documents(results: Result) -> dict[str, str]:
+    def over(method: str, plain: str) -> Callable[[Result], str]:
+        return lambda r: f"{r[method]['seconds'] / r[plain]['seconds']:.2f}"
+
+    rows: Rows = {
+        "time for ten documents, over that for ten rows": over("ten_documents", "ten_rows"),
+        "a cursor's first page, over a search for ten": over("first_page", "ten_rows"),
+        "ten pages of ten, over a search for a hundred": over("ten_pages", "hundred_rows"),
+    }
+    return {"documents": table(results, rows)}
+
+
 def package(results: Result) -> dict[str, str]:
     def script(at: int) -> Callable[[Result], str]:
         return lambda r: f"{r['scripts'][at]['seconds']:.1f} s, {r['scripts'][at]['recall']:.3f}"
