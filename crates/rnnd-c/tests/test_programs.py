@@ -62,7 +62,27 @@ def test_a_cpp_program(run):
     assert run(["c++", "-std=c++17"], HERE / "program.cpp") == "passed\n"
 
 
-@pytest.mark.parametrize(("page", "printed"), [("docs/c.md", "row 1 at 0.25\nrow 2 at 4.25\n")])
-def test_the_example_in_the_docs(run, tmp_path, page, printed):
-    (tmp_path / "example.c").write_text(re.search(r"```c\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1])
-    assert run(["cc", "-std=c99"], tmp_path / "example.c") == printed
+def example_in(page):
+    return re.search(r"```c\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+
+
+def test_the_example_in_the_docs(run, tmp_path):
+    (tmp_path / "example.c").write_text(example_in("docs/c.md"))
+    assert run(["cc", "-std=c99"], tmp_path / "example.c") == "row 1 at 0.25\nrow 2 at 4.25\n"
+
+
+def test_the_lines_in_the_readme(run, tmp_path):
+    (tmp_path / "readme.c").write_text(f"""
+        #include <rnnd.h>
+        #include <stdio.h>
+        int main(void) {{
+          const float values[] = {{0, 0, 1, 1, 3, 2}}, query[] = {{3, 3}};
+          size_t count = 3, dim = 2, found = 0;
+          rnnd_index *index;
+          rnnd_hit hits[10];
+          {example_in("README.md")}
+          if (status == RNND_OK) printf("%d hits, from row %d", (int)found, (int)hits[0].id);
+          rnnd_index_free(index);
+        }}
+    """)
+    assert run(["cc", "-std=c99"], tmp_path / "readme.c") == "3 hits, from row 2"
