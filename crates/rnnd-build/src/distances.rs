@@ -4,8 +4,10 @@ use rnnd_codes::tile::Source;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::sums::floats::Measure;
+use rnnd_support::OutOfMemory;
 
 use crate::Tally;
+use crate::fetched_rows::FetchedRows;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Precision {
@@ -30,6 +32,9 @@ pub(crate) struct Distances<'a> {
     /// Where in a batch the distances to measure in full are, and their rows.
     places: Vec<usize>,
     rows: Vec<u32>,
+    /// While reads are [put off](Self::put_reads_off): the rows that should have been read.
+    missed_rows: Option<Vec<u32>>,
+    fetched: FetchedRows,
     pub tally: Tally,
 }
 
@@ -45,6 +50,8 @@ impl<'a> Distances<'a> {
             point: Vec::new(),
             places: Vec::new(),
             rows: Vec::new(),
+            missed_rows: None,
+            fetched: FetchedRows::default(),
             tally: Tally::default(),
         }
     }
@@ -53,6 +60,29 @@ impl<'a> Distances<'a> {
     /// full, which suits a caller that measures its best finds in full anyway.
     pub fn counting_loss_by(self, share: f32) -> Self {
         Self { loss_share: share, ..self }
+    }
+
+    /// If the rows are not in memory, stops reading them until [`Self::fetch_missed_rows`]. A distance that needs its rows
+    /// meanwhile stays as the codes give it, which the caller must notice by [`Self::missed_rows`].
+    pub fn put_reads_off(&mut self) {
+        self.missed_rows = (!self.source.points.rows.is_in_memory()).then(Vec::new);
+    }
+
+    /// How many reads of a row have been put off.
+    #[inline(always)]
+    pub fn missed_rows(&self) -> usize {
+        self.missed_rows.as_ref().map_or(0, Vec::len)
+    }
+
+    /// Reads the rows whose reads were put off, in place of those that it had fetched before. All distances are then right again.
+    pub fn fetch_missed_rows(&mut self) -> Result<(), OutOfMemory> {
+        self.fetched = FetchedRows::fetch(self.source.points, self.missed_rows.take().unwrap_or_default())?;
+        Ok(())
+    }
+
+    /// Frees the fetched rows.
+    pub fn drop_fetched_rows(&mut self) {
+        self.fetched = FetchedRows::default();
     }
 
     /// The code distance from which a code with this floor level is trusted.
@@ -136,14 +166,15 @@ impl<'a> Distances<'a> {
         if self.rows.is_empty() {
             return;
         }
-        self.tally.fallbacks += self.rows.len() as u64;
-        points.measure(
-            Measure::SquaredL2,
-            points.get(rows[from as usize], &mut self.point),
-            &self.rows,
-            |at, squared| {
-                self.lengths[self.places[at]] = quantizer.units(squared);
-            },
-        );
+        self.rows.push(rows[from as usize]);
+        if let Some(missed_rows) = &mut self.missed_rows {
+            return missed_rows.extend(&self.rows);
+        }
+        self.tally.fallbacks += self.places.len() as u64;
+        let points = self.fetched.locate(points, &mut self.rows);
+        let (to, from) = self.rows.split_at(self.places.len());
+        points.measure(Measure::SquaredL2, points.get(from[0], &mut self.point), to, |at, squared| {
+            self.lengths[self.places[at]] = quantizer.units(squared);
+        });
     }
 }

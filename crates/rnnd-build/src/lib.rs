@@ -28,6 +28,7 @@ mod check;
 mod copies;
 mod descent;
 mod distances;
+mod fetched_rows;
 mod freeze;
 mod joins;
 mod landmarks;

@@ -173,18 +173,41 @@ impl<'a> Descent<'a> {
     }
 
     /// Calls `visit` on every vertex with the run that has it, and delivers what the visits leave in the outboxes.
+    ///
+    /// A visit that [misses rows](Distances::put_reads_off) is made again once they have been fetched, and its first handoffs are
+    /// taken back. So such a visit must leave the vertex's edges as they were, apart from their lengths.
     fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &mut Run<'_>, u32) + Sync) -> Result<()> {
         let (isa, vertices, capacity) = (self.isa, self.lists.vertices(), self.lists.capacity());
         let wave_len = self.workers.len().max(1) * TASK;
         for wave in (0..vertices).step_by(wave_len) {
             let tasks = self.lists.runs(wave..wave + wave_len, TASK).zip(&mut self.workers);
             tasks.with_max_len(4).try_for_each(|(mut run, worker)| {
+                let mut postponed = Vec::new();
+                worker.distances.put_reads_off();
                 dispatch!(isa, |_| {
-                    for vertex in run.vertices() {
+                    let (mut first_visits, mut revisits) = (run.vertices(), 0);
+                    loop {
+                        let vertex = match first_visits.next() {
+                            Some(vertex) => vertex,
+                            None if revisits == postponed.len() => break,
+                            None => {
+                                if revisits == 0 {
+                                    worker.distances.fetch_missed_rows()?;
+                                }
+                                revisits += 1;
+                                postponed[revisits - 1]
+                            }
+                        };
                         // A vertex hands on each edge at most once, and may write as many again that it then keeps.
                         worker.outbox.make_room(2 * capacity)?;
+                        let (missed_before, waiting) = (worker.distances.missed_rows(), worker.outbox.waiting());
                         visit(worker, &mut run, vertex);
+                        if worker.distances.missed_rows() > missed_before {
+                            worker.outbox.take_back_after(waiting);
+                            postponed.push(vertex);
+                        }
                     }
+                    worker.distances.drop_fetched_rows();
                     Ok::<_, rnnd_support::OutOfMemory>(())
                 })
             })?;

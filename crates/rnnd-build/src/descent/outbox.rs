@@ -41,6 +41,17 @@ impl Outbox {
         self.len += count;
     }
 
+    /// The number of handoffs that are waiting.
+    #[inline(always)]
+    pub fn waiting(&self) -> usize {
+        self.len
+    }
+
+    /// Takes back all but the first `count` handoffs.
+    pub fn take_back_after(&mut self, count: usize) {
+        self.len = count;
+    }
+
     /// Returns the number of handoffs.
     pub fn deliver(&mut self, isa: Isa, lists: &EdgeLists) -> usize {
         /// Handoffs between a prefetch and its use.

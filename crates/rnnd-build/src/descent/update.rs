@@ -130,6 +130,7 @@ impl Pruner {
         self.new.load(list.edges().skip(list.old()));
         distances.focus(self.old.targets.iter().chain(&self.new.targets).copied());
         self.kept.clear();
+        let (missed_before, counts_before) = (distances.missed_rows(), self.counts);
         while self.kept.len() < degree && self.old.shortest.0.min(self.new.shortest.0) < Edge::LAST {
             let is_new = self.new.shortest.0 < self.old.shortest.0;
             let edge = if is_new { self.new.pop() } else { self.old.pop() };
@@ -141,6 +142,11 @@ impl Pruner {
                 self.old.prune_by::<_, HAND_ON>(simd, edge.target(), distances, outbox);
             }
         }
-        list.set(&self.kept, self.kept.len());
+        if distances.missed_rows() == missed_before {
+            list.set(&self.kept, self.kept.len());
+        } else {
+            // Some distances were only guessed, so the vertex will be visited again.
+            self.counts = counts_before;
+        }
     }
 }
