@@ -23,7 +23,7 @@ pub(super) fn answer<'q>(
     let (mut earlier_query, mut rerank, mut earlier_rerank) = (None, rerank, earlier_rerank);
     for query in queries {
         walk.run(context, query, attempt, earlier_rerank)?;
-        rerank.start(context, walk)?;
+        rerank.start(context, query, walk)?;
         earlier_query.replace(query).map_or(Ok(()), |earlier| finish(context, earlier, earlier_rerank, walk))?;
         (rerank, earlier_rerank) = (earlier_rerank, rerank);
     }
@@ -78,7 +78,7 @@ fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &
             Next::Round => {}
             Next::Attempt(harder) => {
                 walk.run(context, query, harder, rerank)?;
-                rerank.start(context, walk)?;
+                rerank.start(context, query, walk)?;
             }
             Next::Nothing => return Ok(()),
         }
@@ -93,11 +93,14 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
     let is_stranded = has_too_few || shortlist.lies_beyond_a_gap(LEAST_PLACES / 2, attempt.tactics.least_gap);
     let (harder, cost) = if shortlist.is_cut_short || is_walk && is_stranded {
         (is_walk.then(|| plan.cells_after(attempt, context.selection)).flatten(), plan.scan_work)
-    } else if query.is_blurred(context, attempt, shortlist) {
-        let harder = plan.in_full(attempt, query.best.bound()).filter(|_| is_walk);
-        (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     } else {
-        return Verdict::Trusted;
+        let (is_blurred, bound) = (query.is_blurred(context, attempt, shortlist), query.best.bound());
+        if !is_blurred && !query.beam_ends_too_soon(context, attempt, shortlist) {
+            return Verdict::Trusted;
+        }
+        let widened = plan.widened(attempt, bound).filter(|_| !is_blurred);
+        let harder = widened.or_else(|| plan.in_full(attempt, bound)).filter(|_| is_walk);
+        (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     };
     // A second try that the budget would cut short could find less than this one has.
     let is_too_dear = cost >= context.work_left(query, 0);

@@ -260,7 +260,7 @@ impl Source {
             query.best.start_page(more);
             query.conclude(space, parts, selection);
             walk.run(context, query, attempt, rerank)?;
-            rerank.start(context, walk)?;
+            rerank.start(context, query, walk)?;
         } else {
             query.best.start_page(more);
             walk.go_deeper(context, query, attempt, rerank)?;

@@ -64,6 +64,8 @@ pub(super) struct Attempt {
     /// Set if every vertex is measured on its row, and none on its code. The walk's distances then count from this one,
     /// so that the open list can tell rows apart that are all about as far away.
     pub origin: Option<f64>,
+    /// Set if a narrower walk on codes has gone before: the distance of the last row that it found.
+    pub earlier_bound: Option<f64>,
     pub tactics: Tactics,
     pub limits: Limits,
 }
@@ -97,6 +99,12 @@ impl Attempt {
     /// The beam over the places. Only its square roots are taken, which round alike on every machine.
     fn ratio(&self) -> f32 {
         self.beam as f32 / self.places as f32
+    }
+
+    /// Whether the walk's distances are estimates, and not the true ones.
+    #[inline]
+    pub fn is_estimated(&self) -> bool {
+        self.origin.is_none() && !self.tactics.is_exact
     }
 
     /// About how many distances this many `hops` compute.
@@ -315,6 +323,28 @@ impl Plan {
         let is_mostly_asking = self.is_assumed && count() * self.row_cost < self.rows as f64 * cost::SCATTERED_TEST;
         let limits = Limits { first_review: f64::INFINITY, allowed_met: walk.allowed_beam, most_hops: f64::INFINITY };
         (!is_mostly_asking).then(|| Attempt { route: Route::Cells, own_beam: 0, limits, ..self.walk() })
+    }
+
+    /// A `walk` on codes again, with a wider beam; `None` if it has been widened before, or if a walk in full is cheaper. `bound` is
+    /// the distance of the last row that the first walk found.
+    pub fn widened(&self, walk: &Attempt, bound: f64) -> Option<Attempt> {
+        /// A beam this much wider nearly always reaches past the errors, and costs a fraction of a walk in full.
+        const FACTOR: usize = 4;
+        let (expected_hops, Limits { first_review, allowed_met, most_hops }) =
+            (FACTOR * walk.expected_hops, walk.limits);
+        let is_cheap = expected_hops < self.vertices && expected_hops as f64 * self.hop_cost <= self.risked_cost();
+        (walk.earlier_bound.is_none() && is_cheap).then_some(Attempt {
+            beam: FACTOR * walk.beam,
+            allowed_beam: FACTOR * walk.allowed_beam,
+            expected_hops,
+            earlier_bound: Some(bound),
+            limits: Limits {
+                first_review: (FACTOR as f64 * first_review).min(most_hops),
+                allowed_met: FACTOR * allowed_met,
+                most_hops,
+            },
+            ..*walk
+        })
     }
 
     /// A `walk` on codes again, with every vertex measured on its row; `None` if an exact scan is cheaper. `origin` is the

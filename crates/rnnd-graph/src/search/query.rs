@@ -102,13 +102,15 @@ impl Query {
         let radius = self.radius(context, attempt);
         let is_blurred =
             || with_collector!(None, None, radius, |collector| collector.is_blurred(shortlist, self.errors));
-        let falls_short = || attempt.is_thorough && radius.is_none() && self.beam_ends_too_soon(shortlist);
-        attempt.origin.is_none() && !attempt.tactics.is_exact && (is_blurred() || falls_short())
+        attempt.is_estimated() && is_blurred()
     }
 
     /// Whether the whole beam lies about as near as the last wanted row has proved to be. That happens where estimates are
     /// mostly noise: they grow with their rank, although the true distances do not.
-    fn beam_ends_too_soon(&self, shortlist: &Shortlist) -> bool {
+    pub(super) fn beam_ends_too_soon(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
+        if !attempt.is_thorough || !attempt.is_estimated() || matches!(context.request.goal, Goal::Within(_)) {
+            return false;
+        }
         let (last, StoppingRule { beam, places, .. }) = (self.best.bound(), shortlist.rule);
         let estimate = self.units.of(last) + self.errors.mean().max(0.0);
         last.is_finite() && beam >= 2 * places && shortlist.count_within(estimate, 1.0) >= shortlist.rule.depth()

@@ -72,9 +72,16 @@ pub(super) struct Rerank {
 
 impl Rerank {
     /// Takes the candidates of a `walk` that has ended, and chooses the first round.
-    pub fn start(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
+    pub fn start(&mut self, context: &Context<'_>, query: &Query, walk: &mut Walk) -> Result<(), OutOfMemory> {
         self.round = 0..0;
-        self.go_on(context, walk)
+        self.go_on(context, walk)?;
+        let Some(bound) = walk.attempt.earlier_bound.filter(|_| walk.attempt.is_estimated()) else { return Ok(()) };
+        // The narrower walk's rerank has told the errors and the distance to beat, so the first two rounds can be one.
+        let most = context.work_left(query, self.round.len() as u64).try_into().unwrap_or(usize::MAX);
+        let errors = query.errors.most(self.shortlist.caution);
+        self.round.end = self.shortlist.select(self.round.end, query.units.of(bound), errors, most).end;
+        self.rounds = 1;
+        self.list_rows(context)
     }
 
     /// [`Self::start`] for a `walk` that has gone deeper. The candidates of all earlier rounds stay measured.

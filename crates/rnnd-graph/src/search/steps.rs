@@ -187,7 +187,7 @@ impl Steps<'_> {
                 }
                 (Stage::Walking, Some(context)) => {
                     query.distance_evals += walk.frontier.distance_evals;
-                    rerank.start(context, walk)?;
+                    rerank.start(context, query, walk)?;
                     list_round(wanted, query, rerank)?
                 }
                 (Stage::Reranking, Some(context)) => match measure_round(context, query, rerank)? {

@@ -383,7 +383,10 @@ impl Walk {
             let attempt = attempt.widened_by(shortlist.uncounted);
             let has_slack = spent < attempt.distances_in(attempt.most_hops_with_slack());
             shortlist.change_rule(attempt.rule(has_slack))?;
-            return Ok(has_slack || !query.is_blurred(context, &attempt, shortlist));
+            let is_in_doubt = || {
+                query.is_blurred(context, &attempt, shortlist) || query.beam_ends_too_soon(context, &attempt, shortlist)
+            };
+            return Ok(has_slack || !is_in_doubt());
         }
         Ok(true)
     }
