@@ -39,10 +39,18 @@ impl<W: Write> Out<W> {
     }
 }
 
+/// Refuses an `index` whose metric Faiss has no graph for.
+pub(super) fn check(index: &Index) -> Result<()> {
+    if index.metric() == Metric::Jaccard {
+        refuse!("Faiss's binary HNSW measures only Hamming distance, and this index's is Jaccard");
+    }
+    Ok(())
+}
+
+/// Writes an `index` that has passed the [`check`].
 pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> Result<()> {
     // The tags of the map of ids, of the graph and of the rows.
     let [map_tag, graph_tag, rows_tag] = match index.metric() {
-        Metric::Jaccard => refuse!("Faiss's binary HNSW measures only Hamming distance, and this index's is Jaccard"),
         Metric::Hamming => [b"IBMp", b"IBHf", b"IBxF"],
         Metric::L2 => [b"IxMp", b"IHNf", b"IxF2"],
         _ => [b"IxMp", b"IHNf", b"IxFI"],

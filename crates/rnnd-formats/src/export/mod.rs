@@ -48,6 +48,9 @@ pub fn export_unless(cancel: &(dyn Fn() -> bool + Sync), index: &Index, engine: 
     if engine == Engine::Hnswlib && index.metric().is_for_bits() {
         refuse!("hnswlib cannot measure bits; Faiss serves an index under Hamming distance");
     }
+    if engine == Engine::Faiss {
+        faiss::check(index)?;
+    }
     let write = |file: &mut std::fs::File| {
         let (view, file) = (View::new(index, cancel)?, Cancellable::new(file, cancel));
         let (hierarchy, mut out) = (Hierarchy::new(&view)?, Out(BufWriter::with_capacity(1 << 20, file)));
