@@ -20,7 +20,9 @@ PACKED = np.packbits(BITS, axis=1)
         PACKED.tolist(),
         [row.tobytes() for row in PACKED],
         pd.Series([row.tobytes().hex() for row in PACKED]),
+        pd.Series([row.tobytes() for row in PACKED], index=range(1, 601)),
         pa.array([row.tobytes() for row in PACKED], pa.binary(9)),
+        pa.chunked_array([[row.tobytes() for row in PACKED]]),
     ],
 )
 @pytest.mark.parametrize("metric", ["hamming", "jaccard"])
@@ -54,7 +56,7 @@ def test_bytes_that_are_all_0_or_1_get_a_warning():
         rnnd.build(BITS.astype("u1"), "hamming")
 
 
-@pytest.mark.parametrize(("metric", "cheapen"), [("hamming", lambda rows: rows > 0), ("l2", lambda rows: rows[:, :12])])
+@pytest.mark.parametrize(("metric", "cheapen"), [("hamming", lambda rows: rows > 0), ("l2", lambda rows: rows[:, :48])])
 def test_hits_on_a_cheap_form_are_measured_again_on_the_real_one(sheet, metric, cheapen):
     base, queries = sheet(3000, 256), sheet(30, 256, seed=2)
     index, (truth, distances) = (

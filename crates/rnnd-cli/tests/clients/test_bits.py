@@ -19,7 +19,8 @@ WRITERS = {
     "hashes.jsonl": lambda path: HASHES.to_json(path, orient="records", lines=True),
     "hashes.parquet": HASHES.to_parquet,
     "bytes.parquet": HASHES.assign(phash=[row.tobytes() for row in PACKED]).to_parquet,
-    "booleans.parquet": pd.DataFrame({"fingerprint": list(BITS)}).to_parquet,
+    "booleans.parquet": pd.DataFrame({"fingerprint": list(BITS), "is_drug": BITS[:, 0]}).to_parquet,
+    "booleans.feather": pd.DataFrame({"fingerprint": list(BITS), "is_drug": BITS[:, 0]}).to_feather,
 }
 
 

@@ -237,7 +237,8 @@ def with_datasets(rows, keys, path):
         "label": (datasets.ClassLabel(names=["a"]), 0),
         "picture": (datasets.Image(decode=False), image),
         "grid": (datasets.Array3D((2, 2, 2), "int8"), np.ones((2, 2, 2), "i1")),
-        "translation": (datasets.Translation(["de", "en"]), {"de": "a", "en": "b"}),
+        "translation": ({"de": datasets.Value("string"), "en": datasets.Value("string")}, {"de": "a", "en": "b"}),
+        "mask": (datasets.List(datasets.Value("bool")), [True, False]),
         "spans": (datasets.LargeList({"start": datasets.Value("int32")}), [{"start": 1}]),
         "when": (datasets.Value("timestamp[s]"), 0),
     }

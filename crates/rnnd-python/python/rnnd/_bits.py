@@ -17,6 +17,11 @@ def as_bits(vectors: Any) -> np.ndarray:
     vectors = unwrapped(vectors)
     if isinstance(vectors, str | bytes):
         return hash_rows([vectors])[0]
+    if hasattr(vectors, "to_pylist") and len(vectors):
+        # An Arrow column that holds no lists may hold hashes.
+        vectors = vectors.to_pylist()
+    elif hasattr(vectors, "iloc") and vectors.ndim == 1:
+        vectors = vectors.to_numpy()
     is_sequence = isinstance(vectors, list | tuple) or (isinstance(vectors, np.ndarray) and vectors.ndim == 1)
     if is_sequence and len(vectors) and isinstance(vectors[0], str | bytes):
         return hash_rows(vectors)

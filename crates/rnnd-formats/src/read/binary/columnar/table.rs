@@ -5,6 +5,7 @@ use super::pandas::FrameIndex;
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Field, Holds, KeySlots, SparseParts, Values, sparse_parts};
 use crate::read::lists;
+use crate::read::number::Number;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
@@ -44,6 +45,8 @@ impl Table {
         let field = |(at, Leaf { name, kind, .. }): (usize, &Leaf)| {
             let holds = match kind {
                 Kind::List(number) if number.is_float() => Holds::Vectors,
+                // Under any other metric, lists of booleans are masks or flags.
+                Kind::List(Number::Bool) if !options.reads_bits => Holds::Other,
                 Kind::List(_) => Holds::WholeLists,
                 Kind::Text => cells(at).next().map_or(Holds::Text, |cell| options.text_holds(name, cell)),
                 Kind::Bytes if options.expects_vectors_in(name) || options.may_hold_bits(name) => Holds::Vectors,

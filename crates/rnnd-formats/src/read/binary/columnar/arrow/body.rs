@@ -10,6 +10,7 @@ use super::schema::{Field, Type};
 use crate::Result;
 use crate::error::refuse;
 use crate::read::input::check_expansion;
+use crate::read::number::Number;
 
 /// A file that is read in parts.
 pub(super) struct Source {
@@ -65,7 +66,12 @@ impl<'a> Body<'a> {
             Type::Other(count) => count as u64,
         };
         // The first is that of the nulls.
-        let buffers = (0..count).map(|at| self.buffer(wanted && (at > 0 || nulls > 0))).collect::<Result<_>>()?;
+        let mut buffers =
+            (0..count).map(|at| self.buffer(wanted && (at > 0 || nulls > 0))).collect::<Result<Vec<_>>>()?;
+        if kind == Type::Number(Number::Bool) {
+            // Arrow packs booleans eight to a byte, from the lowest bit on, and a cell has a byte for each.
+            buffers[1] = rnnd_support::collect((0..8 * buffers[1].len()).map(|at| buffers[1][at / 8] >> (at % 8) & 1))?;
+        }
         let mut children = children.iter().map(|child| self.field(child, wanted)).collect::<Result<Vec<_>>>()?;
         let array = Array {
             kind,

@@ -86,6 +86,7 @@ impl Field {
 
     pub fn holds(&self) -> Kind {
         match (self.kind, &self.children[..]) {
+            (Type::Number(Number::Bool), _) => Kind::Other,
             (Type::Number(number), _) if number.is_float() => Kind::Float,
             (Type::Number(_) | Type::Decimal(_), _) => Kind::Whole,
             (Type::FixedBytes(_), _) => Kind::Bytes,
@@ -176,8 +177,9 @@ impl Parser {
                 bits @ (32 | 64) => Type::Decimal(bits as usize / 8),
                 _ => Type::Other(2),
             },
-            // Bool, Decimal, Date, Time, Timestamp, Interval, Map and Duration.
-            6..=11 | 17 | 18 => Type::Other(2),
+            6 => Type::Number(Number::Bool),
+            // Decimal, Date, Time, Timestamp, Interval, Map and Duration.
+            7..=11 | 17 | 18 => Type::Other(2),
             12 => Type::List(Number::I32),
             13 => Type::Struct,
             // A dense union has offsets beside its types.

@@ -7,7 +7,9 @@ use std::ops::Range;
 
 use bytemuck::cast_slice;
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
-use parquet::data_type::{ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type, Int64Type};
+use parquet::data_type::{
+    BoolType, ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type, Int64Type,
+};
 use parquet::schema::types::ColumnDescriptor;
 
 use super::schema::Form;
@@ -49,6 +51,7 @@ impl<T: DataType> Values<T> {
 }
 
 enum Typed {
+    Bool(Values<BoolType>),
     F32(Values<FloatType>),
     F64(Values<DoubleType>),
     I32(Values<Int32Type>),
@@ -74,6 +77,7 @@ pub(super) struct Column {
 impl Column {
     pub fn new(reader: ColumnReader, form: Form, about: &ColumnDescriptor) -> Self {
         let typed = match reader {
+            ColumnReader::BoolColumnReader(reader) => Typed::Bool(Values(reader, Vec::new())),
             ColumnReader::FloatColumnReader(reader) => Typed::F32(Values(reader, Vec::new())),
             ColumnReader::DoubleColumnReader(reader) => Typed::F64(Values(reader, Vec::new())),
             ColumnReader::Int32ColumnReader(reader) => Typed::I32(Values(reader, Vec::new())),
@@ -88,6 +92,7 @@ impl Column {
 
     pub fn advance(&mut self, rows: usize) -> Result<()> {
         let count = match &mut self.typed {
+            Typed::Bool(values) => values.advance(rows, &mut self.levels),
             Typed::F32(values) => values.advance(rows, &mut self.levels),
             Typed::F64(values) => values.advance(rows, &mut self.levels),
             Typed::I32(values) => values.advance(rows, &mut self.levels),
@@ -133,6 +138,7 @@ impl Column {
         let all = match &self.typed {
             _ if range.is_empty() => return Cell::Missing,
             _ if !self.narrowed.is_empty() => &self.narrowed,
+            Typed::Bool(values) => cast_slice(&values.1),
             Typed::F32(values) => cast_slice(&values.1),
             Typed::F64(values) => cast_slice(&values.1),
             Typed::I32(values) => cast_slice(&values.1),

@@ -48,7 +48,7 @@ fn find_leaves(parent: &Type, prefix: &str, column: &mut usize, leaves: &mut Vec
         let (form, is_list) = (item(field).map_or(Form::Other, form), field.is_group() || is_repeated(field));
         let kind = match form {
             Form::Number(number) if is_list => Kind::List(number),
-            _ if is_list => Kind::Other,
+            _ if is_list || form == Form::Number(Number::Bool) => Kind::Other,
             Form::Number(number) if number.is_float() => Kind::Float,
             Form::Number(_) | Form::Decimal => Kind::Whole,
             Form::Text => Kind::Text,
@@ -78,6 +78,7 @@ fn form(field: &Type) -> Form {
     let (info, physical) = (field.get_basic_info(), field.get_physical_type());
     let is_plain = info.logical_type_ref().is_none();
     Form::Number(match (physical, info.converted_type()) {
+        (Physical::BOOLEAN, _) => Number::Bool,
         (Physical::FLOAT, _) => Number::F32,
         (Physical::DOUBLE, _) => Number::F64,
         (_, ConvertedType::DECIMAL) if field.get_scale() != 0 => return Form::Other,
