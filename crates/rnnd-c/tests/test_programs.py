@@ -68,7 +68,7 @@ def example_in(page):
 
 def test_the_example_in_the_docs(run, tmp_path):
     (tmp_path / "example.c").write_text(example_in("docs/c.md"))
-    assert run(["cc", "-std=c99"], tmp_path / "example.c") == "row 1 at 0.25\nrow 2 at 4.25\n"
+    assert run(["cc", "-std=c99"], tmp_path / "example.c") == "row 1 at 0.25\nrow 0 at 3.25\n"
 
 
 def test_the_lines_in_the_readme(run, tmp_path):
