@@ -50,7 +50,7 @@ pub struct SearchOptions {
 
 // SAFETY: the struct starts with its size, has no padding, and holds only numbers, raw pointers and optional functions.
 unsafe impl Growable for SearchOptions {
-    const FIRST_SIZE: usize = 8 * size_of::<usize>();
+    const FIRST_SIZE: usize = size_of::<[usize; 8]>();
 }
 
 /// A search's callbacks as Rust's closures.
@@ -84,12 +84,12 @@ impl SearchOptions {
         let search = given(self.per_label).fold(given(self.beam).fold(search, Search::beam), Search::per_label);
         let search = callbacks.allow.iter().fold(search, |search, allow| search.filter(allow));
         let search = callbacks.cancel.iter().fold(search, |search, cancel| search.cancel(cancel));
-        // SAFETY: the caller vouches for the filter.
-        Ok(if self.filter.is_null() {
-            search
-        } else {
-            search.only(&unsafe { pointers::value(self.filter, "filter") }?.0)
-        })
+        if self.filter.is_null() {
+            return Ok(search);
+        }
+        // SAFETY: the caller promises that a filter which is not null is a live handle.
+        let filter = unsafe { pointers::value(self.filter, "filter") }?;
+        Ok(search.only(&filter.0))
     }
 }
 

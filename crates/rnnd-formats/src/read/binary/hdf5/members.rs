@@ -60,7 +60,7 @@ impl Member {
 
 enum Object {
     Group(Group),
-    Dataset(Dataset),
+    Dataset(Box<Dataset>),
 }
 
 /// Opens the files that links lead to, each once.
@@ -100,11 +100,11 @@ impl Linked {
             LinkTarget::External { filename, path } => {
                 let other = self.open(filename)?;
                 let group = other.file.group(path).map(Object::Group);
-                (group.or_else(|_| other.file.dataset(path).map(Object::Dataset)), other)
+                (group.or_else(|_| other.file.dataset(path).map(Box::new).map(Object::Dataset)), other)
             }
             _ => {
                 let below = group.group(&link.name).map(Object::Group);
-                (below.or_else(|_| group.dataset(&link.name).map(Object::Dataset)), Rc::clone(source))
+                (below.or_else(|_| group.dataset(&link.name).map(Box::new).map(Object::Dataset)), Rc::clone(source))
             }
         };
         object.map(|object| (object, source)).map_err(|error| match error.to_string() {
@@ -150,7 +150,7 @@ pub(super) fn list(first: &Rc<Source>, name: &Path, options: &Options, sink: &mu
                     groups.push_back((format!("{path}{}/", link.name), below, source));
                     continue;
                 }
-                Ok((Object::Dataset(set), source)) => Ok((set, source)),
+                Ok((Object::Dataset(set), source)) => Ok((*set, source)),
                 Err(cause) => Err(cause),
             };
             all.push(Member { group: path.clone(), name: link.name, contents });
