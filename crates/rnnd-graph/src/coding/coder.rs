@@ -1,202 +1,86 @@
-//! Choosing a layout and its codes for some rows, and coding a graph's vertices.
+//! Codes the vertices of a built graph, with the codec that the `training` module chose.
+//!
+//! `rnnd-build` and `Graph::from_csr` train a [`Coder`], make the edges, and then call [`Coder::finish`]. A *code* is a
+//! compressed row, and a *codec* makes codes. The lean layout keeps the codes in one array. The fast layout keeps each
+//! code in a *block* with the vertex's edges, and with two corrections:
+//!
+//! - The *bias* is added to the squared distance between the vertex's code and the query's.
+//! - The *floor level* is a byte that tells, on a log scale, the code's *loss*: the squared length that projection and
+//!   clipping removed from the row.
+//!
+//! "Products" below means [`Reduction::Product`], which is inner product on rows of many different lengths.
 
 use std::sync::Arc;
 
-use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer, Sample};
+use rnnd_codes::codes::{Codes, Quantizer};
 use rnnd_codes::{OwnedMatrix, Points, Space};
+use rnnd_distance::Metric;
 use rnnd_distance::internal::sums::floats::squared_l2;
-use rnnd_distance::{ErrorKind, Metric, Result};
-use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, collect};
+use rnnd_support::{Buffer, OutOfMemory, Spill};
 
 use super::column_scales;
-use super::{Codec, Coding, Form, Layout, RESIDUAL_WEIGHT, Reduction, SharedCodec, Transform};
-use crate::blocks::{BlockEncoder, Shape, WIDTHS};
+use super::{Codec, Coding, Form, RESIDUAL_WEIGHT, Reduction};
+use crate::blocks::BlockEncoder;
 use crate::cells::Cells;
 use crate::layer::Layers;
 use crate::sketches::Sketches;
 
-/// The most that [`Layout::Auto`] spends on blocks, beyond what the lean layout would take.
-const MOST_ADDED: u64 = 4 << 30;
-/// For products in the fast layout, a query is scaled until its components are typically this many code units: as
-/// large as leaves them unclipped.
+/// For products in the fast layout, a query is scaled until the root mean square of its components is this many steps
+/// of a code. That is as large as they can be without being clipped.
 pub(crate) const PRODUCT_SPREAD: f64 = 13.0;
-/// For products in the fast layout, a block's floor level stands for the standard error that its code's loss causes.
-/// This is the level of a row that is far too long for its code, and may beat any estimate.
+/// The floor level that marks a row which is far too long for its code, so that its true product may exceed any
+/// estimate. It applies only to products in the fast layout, where a floor level stands for the standard error that the
+/// code's loss causes, and not for the loss itself.
 pub(crate) const TOO_LONG: u8 = u8::MAX;
 
-/// What a [`Coder`] is to choose from.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Training<'a> {
-    pub layout: Layout,
-    /// Sample queries. They have been [prepared](Metric::prepare), and under inner product have unit length.
-    pub queries: &'a [f32],
-    pub seed: u64,
-    /// The codec of the graphs that this one will be searched with. It is taken over if it suits the rows, so that a
-    /// query is coded once for all of them.
-    pub shared: Option<&'a SharedCodec>,
-    /// The bytes a vertex that blocks should stay within, if that costs little.
-    pub byte_aim: Option<usize>,
-}
-
-/// What the memory of a build depends on.
-#[derive(Clone, Copy, Debug)]
-pub struct CodeSizes {
-    /// Bytes in a code, and in one of those that the graph is built on if those are others.
-    pub code: usize,
-    pub for_building: Option<usize>,
-    /// That of the widest blocks; `None` in the lean layout.
-    pub shape: Option<Shape>,
-    pub is_product: bool,
-}
-
-impl CodeSizes {
-    pub fn new(codec: &Codec, for_building: Option<&Quantizer>) -> Self {
-        let (code, for_building) = (codec.quantizer.stride(), for_building.map(Quantizer::stride));
-        Self { code, for_building, shape: codec.shape, is_product: codec.reduction.is_product() }
-    }
-}
-
-/// A codec, waiting for the edges.
+/// A trained codec together with the rows that it is for. It codes the vertices once the graph's edges are built.
 pub struct Coder<'a> {
-    space: Space<'a>,
-    spill: Spill<'a>,
+    pub(super) space: Space<'a>,
+    pub(super) spill: Spill<'a>,
     pub codec: Arc<Codec>,
-    /// What codes the points that the graph is built on, if not the codec.
-    for_building: Option<Quantizer>,
-    /// For [`Reduction::Product`]: the rows in the transform's coordinates if those differ, and one over their lengths.
-    moved: Option<OwnedMatrix>,
-    unit_scales: Buffer<f64>,
+    /// The quantizer for the shorter codes that the graph is built on, or `None` if the codec's own codes serve.
+    pub(super) for_building: Option<Quantizer>,
+    /// For products, a copy of the rows in the transform's coordinates. It is `None` if the transform changes nothing.
+    pub(super) transformed: Option<OwnedMatrix>,
+    /// For products, `1/|x|` for each transformed row `x`, or 0 for a zero row. It is empty otherwise.
+    pub(super) unit_scales: Buffer<f64>,
 }
 
-impl<'a> Coder<'a> {
-    /// Chooses for the listed rows of `space`.
-    pub fn train(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
-        let trained = match training.shared {
-            Some(SharedCodec(codec)) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
-            _ => Self::train_for_distances(space, rows, 1, training)?,
-        };
-        let Some((codec, for_building)) = trained else {
-            return Self::train_for_products(space, rows, training, spill);
-        };
-        Ok(Self { space, spill, codec, for_building, moved: None, unit_scales: Buffer::default() })
-    }
-
-    /// A codec for this many `graphs` that share out `rows`; `None` if those need [`Reduction::Product`].
-    pub fn shared_codec(
-        space: Space<'_>,
-        rows: &[u32],
-        graphs: usize,
-        training: Training<'_>,
-    ) -> Result<Option<SharedCodec>> {
-        Ok(Self::train_for_distances(space, rows, graphs, training)?.map(|(codec, _)| SharedCodec(codec)))
-    }
-
-    /// What [`Self::train`] would choose. For [`Reduction::Product`], which takes a copy of the rows to tell, the most.
-    pub fn expected_sizes(space: Space<'_>, rows: &[u32], training: Training<'_>) -> Result<CodeSizes> {
-        let trained = match training.shared {
-            Some(SharedCodec(codec)) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
-            _ => Self::train_for_distances(space, rows, 1, training)?,
-        };
-        Ok(trained.map_or_else(
-            || {
-                let components = space.rows.dim().next_multiple_of(LINE);
-                let shape = Shape { components, sign_bits: components, groups: WIDTHS.len() };
-                let shape = Some(shape).filter(|_| training.layout == Layout::Fast);
-                CodeSizes { code: components, for_building: Some(components), shape, is_product: true }
-            },
-            |(codec, for_building)| CodeSizes::new(&codec, for_building.as_ref()),
-        ))
-    }
-
-    fn train_for_distances(
-        space: Space<'_>,
-        rows: &[u32],
-        graphs: usize,
-        Training { layout, queries, seed, byte_aim, .. }: Training<'_>,
-    ) -> Result<Option<(Arc<Codec>, Option<Quantizer>)>> {
-        if space.metric.is_for_bits() {
-            if layout == Layout::Fast {
-                let reason = "rows of bits have only the lean layout, in which each row is already its own code";
-                return Err(ErrorKind::Mismatch.invalid(reason));
-            }
-            let codec = Codec::lean(space.metric, space.lean_quantizer(rows, seed)?, Reduction::Euclidean);
-            return Ok(Some((Arc::new(codec), None)));
-        }
-        let (reduction, sample) = if space.metric != Metric::InnerProduct {
-            (Reduction::Euclidean, Sample::new(space.points(), rows, queries, seed)?)
-        } else if let Some(radius) = Reduction::radius_of(space, rows)
-            && let queries = collect(queries.iter().map(|&value| (f64::from(value) * radius) as f32))?
-            && let sample = Sample::new(space.points(), rows, &queries, seed)?
-            && Reduction::are_of_one_length(space, rows, &sample)
-        {
-            (Reduction::Sphere { radius }, sample)
-        } else {
-            return Ok(None);
-        };
-        let insists = layout == Layout::Fast;
-        let blocks = if layout == Layout::Lean { None } else { sample.block_codes(insists, seed)? };
-        let fits = |codes: &BlockCodes| insists || added_bytes(codes, rows.len() / graphs) <= MOST_ADDED;
-        let (for_building, codec) = match blocks.filter(fits) {
-            Some(mut codes) => {
-                codes.sign_bits = byte_aim.and_then(|aim| sign_bits_within(&codes, aim)).unwrap_or(codes.sign_bits);
-                (codes.for_building.take(), Codec::of_blocks(space.metric, codes, reduction))
-            }
-            None => {
-                let slack_share = Codec::slack_share_for(sample.growth);
-                (None, Codec { slack_share, ..Codec::lean(space.metric, sample.lean_codes()?, reduction) })
-            }
-        };
-        let usual_loss = Fit::measure(&codec.quantizer, space.points(), rows)?.loss;
-        Ok(Some((Arc::new(Codec { usual_loss, ..codec }), for_building)))
-    }
-
-    fn train_for_products(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
-        let (isa, Training { layout, queries, seed, .. }) = (space.isa, training);
-        let transform = Transform::fit(space.raw(), rows, queries, seed)?;
-        let moved = transform.rows(isa, space.rows, spill)?;
-        let points = Points { rows: moved.as_ref().map_or(space.rows, |moved| moved.view().into()), ..space.points() };
-        let unit_scales = Space::admit_all(isa, Metric::Cosine, points.rows)?;
-        // An edge's signs estimate a product too roughly for blocks to beat the lean layout.
-        let blocks = match layout {
-            Layout::Fast => Sample::new(points, rows, &[], seed)?.block_codes(true, seed)?,
-            _ => None,
-        };
-        // A product is a small difference of code distances, which vanishes if the codes all but coincide.
-        let codec = match blocks.filter(|codes| codes.is_to_scale) {
-            Some(codes) => Codec::of_blocks(space.metric, codes, Reduction::Product(transform)),
-            None => {
-                let directions = Points { scales: Some(&unit_scales), ..points };
-                let column_scales = column_scales::column_scales(directions, rows)?;
-                let quantizer = Sample::new(directions, rows, &[], seed)?.direction_codes(column_scales, seed)?;
-                Codec::lean(space.metric, quantizer, Reduction::Product(transform))
-            }
-        };
-        Ok(Self { space, spill, codec: Arc::new(codec), for_building: None, moved, unit_scales })
-    }
-
-    /// Whether the layout is the fast one, so that a layer's width must be one of [`WIDTHS`](crate::blocks::WIDTHS).
+impl Coder<'_> {
+    /// Returns whether the layout is the fast one. If so, each layer's room for edges per vertex must be one of
+    /// [`WIDTHS`](crate::blocks::WIDTHS).
     pub fn is_fast(&self) -> bool {
         self.codec.shape.is_some()
     }
 
-    /// The quantizer to build the graph with, if that is not the codec's.
+    /// Takes the quantizer to build the graph with. Returns `None` if the codec's own quantizer serves.
     pub fn take_build_quantizer(&mut self) -> Option<Quantizer> {
         self.for_building.take()
     }
 
-    /// The points that stand for the rows, before any scaling that products need.
+    /// Returns the vectors that are coded: the rows, normalised under cosine, and transformed for products. For
+    /// products they are not yet divided by their lengths or squared lengths.
     pub fn points(&self) -> Points<'_> {
-        Points { rows: self.moved.as_ref().map_or(self.space.rows, |moved| moved.view().into()), ..self.space.points() }
+        Points {
+            rows: self.transformed.as_ref().map_or(self.space.rows, |copy| copy.view().into()),
+            ..self.space.points()
+        }
     }
 
-    /// For products, what turns [`Self::points`] into the x/|x|² that the graph is built on.
+    /// For products, returns the factor `1/|x|²` for each vector `x` of [`Self::points`], since the graph is built on
+    /// `x/|x|²`. The result is empty otherwise.
     pub fn inverting_scales(&self) -> Result<Buffer<f64>, OutOfMemory> {
         let scale = |unit: f64| if unit == 0.0 { 0.0 } else { Metric::InnerProduct.scale(1.0 / (unit * unit)) };
         Buffer::from_fn(self.unit_scales.len(), |row| scale(self.unit_scales[row]))
     }
 
-    /// Codes the vertices, which have these `rows`, unless `codes` are what the quantizer made of them already. In the
-    /// fast layout, `layers` become blocks. `regions` has the first of each run of vertices that lie together. Once `stop` says so, the result means nothing.
+    /// Codes the vertices, and in the fast layout replaces the records of `layers` by blocks.
+    ///
+    /// - `rows` holds each vertex's row.
+    /// - `regions` holds the first vertex of each *cell*, a range of vertices that lie near each other. It may be
+    ///   empty.
+    /// - `codes` saves the work of coding, if the caller already has the vertices' codes from this codec's quantizer.
+    /// - `stop` cancels the work. Once it has returned true, the result is meaningless.
     pub fn finish(
         self,
         layers: &mut Layers,
@@ -213,7 +97,8 @@ impl<'a> Coder<'a> {
             points.scales = Some(&unit_scales);
         }
         let codes = codes.map_or_else(|| Codes::encode(quantizer, points, rows, stop), Ok)?;
-        // Neither a centre nor a sketch tells which rows have the largest products.
+        // Cells and sketches both find rows that lie near the query. Those need not have the largest products with it,
+        // so a graph for products has neither.
         let (cells, sketches) = if reduction.is_product() {
             (Cells::whole(rows.len())?, Sketches::default())
         } else {
@@ -245,10 +130,12 @@ impl<'a> Coder<'a> {
         Ok(Coding { codec: self.codec, form, cells, sketches })
     }
 
+    /// Returns, in squared steps of a code, the part of a row's bias that comes from the metric.
     fn bias(&self, row: u32) -> f32 {
         self.codec.quantizer.units(self.codec.reduction.bias(self.space, row))
     }
 
+    /// Returns the `terms` of [`Form::Lean`]: nothing, each vertex's bias, or each vertex's length.
     fn lean_terms(&self, rows: &[u32], unit_scales: &[f64]) -> Result<Buffer<f32>, OutOfMemory> {
         let length = |row: u32| match unit_scales[row as usize] {
             0.0 => 0.0,
@@ -273,12 +160,13 @@ impl<'a> Coder<'a> {
         })
     }
 
+    /// Returns the biases and the floor levels of the fast layout for products.
     fn product_terms(&self, codes: &Codes) -> Result<BlockTerms, OutOfMemory> {
-        /// A code that lost more than this share of its square, or whose components are typically this small a square,
-        /// says too little about its products.
+        /// A code says too little about its row's products if its loss is more than this share of its squared length.
         const MOST_LOST: f32 = 0.5;
+        /// A code also says too little if the mean square of its components is under this.
         const LEAST_SQUARE: f32 = 8.0;
-        /// One that lost this many times its square is of a row several times as long as the code.
+        /// If a code's loss is this many times its squared length, the row is several times as long as the code.
         const CLIPPED: f32 = 16.0;
         let quantizer = &self.codec.quantizer;
         let origin = quantizer.parts().2;
@@ -293,7 +181,8 @@ impl<'a> Coder<'a> {
             } else if lost > MOST_LOST * square || square < LEAST_SQUARE * origin.len() as f32 {
                 TOO_LONG - 1
             } else {
-                // The lost part meets the query's components at random, and a block's distance has twice that product.
+                // The lost part points in a random direction, so its product with the query has the standard error
+                // `PRODUCT_SPREAD × √lost`. A squared distance contains twice that product.
                 quantizer.floor_level(2.0 * PRODUCT_SPREAD as f32 * lost.sqrt())
             }
         })?;
@@ -303,28 +192,10 @@ impl<'a> Coder<'a> {
     }
 }
 
-/// What blocks hold of each vertex beside its code.
+/// The biases and the floor levels that go into the blocks, indexed by vertex.
 struct BlockTerms {
     biases: Buffer<f32>,
     floor_levels: Buffer<u8>,
-    /// See [`Form::Fast`].
+    /// The `largest_square` of [`Form::Fast`].
     largest_square: f32,
-}
-
-/// The most signs with which a vertex takes at most `aim` bytes; `None` if those would be too few.
-fn sign_bits_within(codes: &BlockCodes, aim: usize) -> Option<usize> {
-    /// With three quarters of its signs a search of wide rows slows by about a tenth, and with half several times.
-    const LEAST_EIGHTHS: usize = 6;
-    // Upper layers add a block for about every 28th vertex, and cells an edge for each.
-    let bytes = |shape: Shape| shape.bytes() + shape.bytes() / 28 + shape.sign_bits / 8 + LINE;
-    let mut choices = ((codes.sign_bits * LEAST_EIGHTHS / 8).next_multiple_of(LINE)..codes.sign_bits + 1).step_by(LINE);
-    choices.rfind(|&sign_bits| bytes(Shape { sign_bits, ..Shape::widest(codes) }) <= aim)
-}
-
-/// What the larger blocks would take beyond the lean layout's codes and targets, at most.
-fn added_bytes(codes: &BlockCodes, vertices: usize) -> u64 {
-    /// The least that a lean vertex takes.
-    const LEAN: usize = 128;
-    let bytes = Shape::widest(codes).bytes();
-    vertices as u64 * (bytes + bytes / 31 - LEAN) as u64
 }

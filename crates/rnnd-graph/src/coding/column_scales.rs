@@ -1,8 +1,11 @@
-//! Evening out the columns of rows that are coded for inner product.
+//! Gives all columns of the rows the same magnitude, before the rows are compressed for inner product.
 //!
-//! Multiplying a column of the rows by a factor, and dividing the query's by it, changes no product. A code's error grows
-//! with the lengths of both the row and the query. A language model's queries are huge in a few columns in which the rows
-//! hardly vary, so scaling those columns up in the rows makes the queries, and with them the errors, far smaller.
+//! Multiplying a column of the rows by a factor, and dividing the query's by the same factor, changes no product. The
+//! error of a product with a compressed row grows with the lengths of both the row and the query. A language model's
+//! queries are huge in a few columns in which the rows hardly vary. Scaling those columns up in the rows makes the
+//! queries, and with them the errors, far smaller.
+//!
+//! The `Coder` uses this for the lean layout, which compresses each row's *direction*: the row scaled to unit length.
 
 use rayon::prelude::*;
 use rnnd_codes::Points;
@@ -10,13 +13,16 @@ use rnnd_distance::dispatch;
 use rnnd_distance::internal::sums::floats::dot;
 use rnnd_support::{Buffer, OutOfMemory};
 
-/// No column is scaled up by more than this over another, so that one which no row uses gets a finite scale.
+/// No column's factor exceeds this, so that a column which is zero in every row gets a finite factor.
 const LARGEST_SCALE: f64 = 1e4;
-/// The sums are made in a fixed number of parts, so that they are the same on any number of threads.
+/// The rows are summed in this fixed number of parts, so that the sums round alike on any number of threads.
 const PARTS: usize = 16;
 
-/// The factors that give all columns of the listed `directions` the same mean square. Every row counts, since a sample
-/// could miss a column that few rows use. Directions count and not rows, so that one huge row decides nothing.
+/// Returns a factor for each column, such that all columns of the listed `rows` get the same mean square. The factor is
+/// `√(largest column's sum of squares / this column's sum of squares)`.
+///
+/// All listed rows are read, since a sample could miss a column that few rows use. They are read as `directions`, so
+/// that one huge row cannot dominate the sums.
 pub(super) fn column_scales(directions: Points<'_>, rows: &[u32]) -> Result<Buffer<f32>, OutOfMemory> {
     let sum_squares = |rows: &[u32]| {
         let (mut sums, mut scratch) = (vec![0.0; directions.dim()], Vec::new());
@@ -34,8 +40,8 @@ pub(super) fn column_scales(directions: Points<'_>, rows: &[u32]) -> Result<Buff
     Buffer::from_fn(totals.len(), |column| (largest / totals[column]).sqrt().min(LARGEST_SCALE) as f32)
 }
 
-/// For each row, the factor that gives it unit length once its columns are multiplied by `column_scales`. `directions`
-/// has the factors that do so without.
+/// Returns, for each row, the factor that gives it unit length once its columns are multiplied by `column_scales`.
+/// `directions.scales` must hold the factors that give the rows unit length without that multiplication.
 pub(super) fn unit_scales(directions: Points<'_>, column_scales: &[f32]) -> Result<Buffer<f64>, OutOfMemory> {
     let (isa, mut scales) = (directions.isa, Buffer::copied(directions.scales.unwrap_or_default())?);
     scales.as_mut()?.par_iter_mut().enumerate().for_each_init(Vec::new, |values, (row, scale)| {

@@ -1,9 +1,20 @@
-//! What a search walks on: the layouts, and how rows and queries become codes.
+//! How a graph compresses its rows and its queries, and the two layouts in which it keeps the result.
+//!
+//! A search estimates distances from *codes*: rows that have been rotated or projected, scaled, and rounded to 4 or 7
+//! bits a component. A *codec* holds all that is needed to make codes. A row's *loss* is the squared length of what its
+//! code lacks, because the projection dropped it or because it was clipped to the codes' range. *Code units* are those
+//! of squared distances between codes. A vertex's *bias* is a constant that is added to such a distance.
+//!
+//! `training` chooses a codec for some rows, and `coder` applies it to a built graph. `reduction`, `transform` and
+//! `column_scales` adapt the rows to the metric, and `tactics` derives a search's settings from the codec.
 
+#[doc(hidden)]
 mod coder;
 mod column_scales;
 mod reduction;
 mod tactics;
+#[doc(hidden)]
+mod training;
 mod transform;
 
 use std::sync::Arc;
@@ -14,53 +25,65 @@ use rnnd_codes::codes::{BlockCodes, Codes, Fit, Quantizer};
 use rnnd_distance::Metric;
 use rnnd_support::{Buffer, OutOfMemory};
 
-pub use self::coder::{CodeSizes, Coder, Training};
+pub use self::coder::Coder;
 pub(crate) use self::coder::{PRODUCT_SPREAD, TOO_LONG};
 pub use self::reduction::Reduction;
 pub(crate) use self::reduction::{Units, finite};
 pub(crate) use self::tactics::{Slack, Tactics};
+pub use self::training::{CodeSizes, Training};
 pub use self::transform::Transform;
 use crate::blocks::Shape;
 use crate::cells::Cells;
 use crate::sketches::Sketches;
 
-/// A point's *residual* is the square that projection drops of it. Of two with the residuals `a` and `b`, it drops `a + b − 2 (1 − RESIDUAL_WEIGHT) √(a b)` of their
-/// squared distance. That is less than `a + b` because near points lose much the same.
+/// The weight `w` of a row's loss in its bias in the fast layout.
+///
+/// If two rows have the losses `a` and `b`, their codes are taken to lack `a + b − 2 (1 − w) √(a b)` of their squared
+/// distance. That is less than `a + b`, because the parts that nearby rows lose point much the same way.
 pub(crate) const RESIDUAL_WEIGHT: f32 = 0.5;
 
-/// How a graph lies in memory.
+/// How a graph lies in memory, which trades size for search speed.
+///
+/// Both layouts search on *codes*, which are compressed copies of the rows. Use this type with `rnnd-graph` and
+/// `rnnd-build`. The `rnnd` crate has a separate `Layout` for its own index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Layout {
-    /// `Fast`, unless that would not pay on these rows or would add more than 4 GiB. Nothing but the rows decides.
+    /// Chooses `Fast`, unless that would not speed up searches of these rows, or would take over 4 GiB more than
+    /// `Lean`. The choice depends only on the rows, and not on the machine.
     #[default]
     Auto,
-    /// Each vertex has a block with a code for every edge, so that a hop reads one place. It takes 400 bytes a row
-    /// or more, and at most about six for each dimension.
+    /// Keeps each vertex's code and a short code for each of its edges in one block, so that a search reads only one
+    /// place in memory for each vertex that it expands. This takes at least 400 bytes a row, and at most about six
+    /// bytes a row for each dimension.
     Fast,
-    /// Each vertex has a code and a list of targets, and a hop reads a code for every neighbour. It takes about 145
-    /// bytes a row and the code.
+    /// Keeps one code and a list of neighbours for each vertex, so that a search reads a separate code for every
+    /// neighbour. This takes about 145 bytes a row, plus the row's code.
     Lean,
 }
 
-/// What turns a graph's rows and queries into codes. Where graphs that are searched together share one, a query is
-/// coded once for all of them. A clone is cheap.
+/// A handle to a *codec*, which compresses a graph's rows and queries into the short *codes* that a search works on.
+///
+/// If graphs that are searched together share one codec, a query is coded only once for all of them. Get a codec from
+/// [`Graph::codec`](crate::Graph::codec), and pass it to `rnnd_build::Builder::codec` or
+/// [`Graph::share_codec`](crate::Graph::share_codec). Cloning the handle is cheap.
 #[derive(Clone)]
 pub struct SharedCodec(pub(crate) Arc<Codec>);
 
 impl SharedCodec {
-    /// Values in the rows that it codes.
+    /// Returns the number of values in each row that the codec takes.
     pub fn dim(&self) -> usize {
         self.0.quantizer.parts().1.len()
     }
 
-    /// Bytes in a code.
+    /// Returns the number of bytes in one code.
     pub fn code_bytes(&self) -> usize {
         self.0.quantizer.stride()
     }
 }
 
-/// Equal ones make the same codes, and can be [shared](crate::Graph::share_codec).
+/// Codecs are equal if they make the same codes and have the same search settings. Graphs with equal codecs can
+/// [share](crate::Graph::share_codec) one.
 impl PartialEq for SharedCodec {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0) || self.0.is_same_as(&other.0)
@@ -73,22 +96,25 @@ impl std::fmt::Debug for SharedCodec {
     }
 }
 
+/// All that is needed to code rows and queries, and the search settings that were measured with it.
 #[derive(Debug)]
 pub struct Codec {
-    /// Unique in this process and never zero, so that a query knows what it has been coded with.
+    /// A number that is unique in this process and never zero. A query records it, to tell whether it has already been
+    /// coded with this codec.
     pub(crate) identity: u64,
     pub(crate) metric: Metric,
     pub quantizer: Quantizer,
     pub reduction: Reduction,
-    /// That of the widest blocks; `None` in the lean layout.
+    /// The shape of the fast layout's per-vertex blocks at their largest number of edges, or `None` in the lean layout.
     pub shape: Option<Shape>,
-    /// The square that most rows lose at most to projection and clipping, in code units.
+    /// A loss, in code units, that nine in ten of the rows that the codec was trained on do not exceed.
     pub usual_loss: f32,
-    /// From 0 to 1: the share of the usual slack that a walk gets. Where distances hardly differ, the whole
-    /// of it would let in nearly every vertex.
+    /// The share, from 0 to 1, of the usual slack that a search gets. The *slack* is how far past the k-th best
+    /// distance a search keeps looking. Where distances hardly differ, the usual slack would take in nearly every
+    /// vertex.
     pub slack_share: f32,
-    /// Whether it is from a file of format version 1 or 2. A beam must find at least what it did then, so its searches
-    /// take none of the later shortcuts.
+    /// Whether the codec comes from a file of format version 1 or 2. A given beam width must find at least what it
+    /// found in the release that wrote the file, so searches with such a codec skip the shortcuts of later releases.
     pub is_legacy: bool,
 }
 
@@ -113,18 +139,22 @@ impl Codec {
         Self { shape, slack_share, ..Self::lean(metric, codes.quantizer, reduction) }
     }
 
-    /// The slack for rows whose distances [grow](rnnd_codes::codes::Sample::growth) at this rate.
+    /// Returns the `slack_share` for rows on which the squared distance to a neighbour grows by the share `growth` when
+    /// the neighbour's rank doubles.
     fn slack_share_for(growth: f32) -> f32 {
-        /// The usual slack suits rows whose distances grow by at least this much.
+        /// Rows whose `growth` is at least this get the whole of the usual slack.
         const USUAL_GROWTH: f32 = 0.06;
         (growth / USUAL_GROWTH).min(1.0)
     }
 
-    /// Whether it codes the listed rows about as well as those that it was made for.
+    /// Returns whether this codec codes the listed `rows` about as well as the rows that it was trained on.
     fn suits(&self, space: Space<'_>, rows: &[u32]) -> Result<bool, OutOfMemory> {
-        /// Regions of one set of rows differ by about this much.
+        /// The rows may lose this many times the usual loss. Different regions of one data set vary by about this
+        /// factor.
         const MORE_LOSS: f32 = 2.0;
-        /// In noise floors. Rows that lie closer, as those of one tight cluster do, need a finer grid of their own.
+        /// The least typical squared distance between neighbouring codes, as a multiple of the *noise floor*, which is
+        /// the distance below which rounding drowns the true one. Rows that lie closer, as those of one tight cluster
+        /// do, need a codec of their own with a finer grid.
         const LEAST_SPACING: f32 = 8.0;
         let is_alike = (self.metric, self.quantizer.parts().1.len()) == (space.metric, space.rows.dim());
         if !is_alike || !self.reduction.holds_for(space, rows) {
@@ -134,7 +164,8 @@ impl Codec {
         Ok(fit.loss <= MORE_LOSS * self.usual_loss + noise_floor && fit.spacing >= LEAST_SPACING * noise_floor)
     }
 
-    /// Whether a graph made with one can be searched with the other.
+    /// Returns whether a graph that was made with either codec can be searched with the other. A codec with
+    /// [`Reduction::Product`] is fitted to one graph, and never counts as the same as any codec.
     pub fn is_same_as(&self, other: &Self) -> bool {
         let is_same_reduction = match (&self.reduction, &other.reduction) {
             (Reduction::Euclidean, Reduction::Euclidean) => true,
@@ -146,28 +177,34 @@ impl Codec {
     }
 }
 
-/// How the vertices of one graph are coded.
+/// The codec of one graph, and everything that was made with it.
 #[derive(Debug)]
 pub struct Coding {
     pub codec: Arc<Codec>,
     pub form: Form,
+    /// Clusters of vertices, which filtered searches scan.
     pub cells: Cells,
+    /// A hash table that finds the vertices whose codes are nearly the query's.
     pub sketches: Sketches,
 }
 
+/// Where a graph keeps its vertices' codes, which depends on the layout.
 #[derive(Debug)]
 pub enum Form {
+    /// The codes lie in an array of their own, and the layers hold only edges.
     Lean {
         codes: Codes,
-        /// Under inner product, for each vertex: on a [sphere](Reduction::Sphere) its bias, and otherwise its length,
-        /// since its code then holds only its direction.
+        /// A number for each vertex under inner product, and empty under other metrics. With [`Reduction::Sphere`] it
+        /// is the vertex's bias. With [`Reduction::Product`] it is the row's length, since the code then holds only the
+        /// row's direction.
         terms: Buffer<f32>,
     },
-    /// The layers' records are blocks.
+    /// Each vertex's code lies in its record in the layers, which is a block as the `blocks` module describes.
     Fast {
         shape: Shape,
-        /// For [products](Reduction::Product), the largest square of a code. A vertex's bias is what its own lacks of
-        /// that, so that a code distance plus the bias falls as the product grows.
+        /// With [`Reduction::Product`], the largest squared length `L` of any code, and otherwise 0. A vertex with the
+        /// code `x` has the bias `L − |x|²`. Then `|q − x|² + bias = |q|² + L − 2 ⟨q, x⟩`, which falls as the product
+        /// with the query `q` grows.
         largest_square: f32,
     },
 }

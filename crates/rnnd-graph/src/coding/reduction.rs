@@ -1,4 +1,8 @@
-//! How each metric is reduced to squared Euclidean distances between codes, which are all that a walk knows.
+//! Reduces each metric to squared Euclidean distance, which is what a graph search computes on compressed rows.
+//!
+//! Training picks a [`Reduction`] for the rows and stores it in the codec. A search uses the reduction to turn its
+//! query into a point among the rows. [`Units`] then converts between the metric's distances and those of the *walk*,
+//! which is the best-first search of the graph. Under inner product, the metric's distance is `−⟨q, x⟩`.
 
 use rnnd_codes::Space;
 use rnnd_codes::codes::Sample;
@@ -7,48 +11,56 @@ use rnnd_distance::{Isa, Metric};
 
 use super::Transform;
 
-/// Rows count as of one length if their squared lengths differ by at most this share of the squared distance between
-/// neighbours. The order of products then differs little from the Euclidean order, which the graph is built for.
+/// Rows count as having one length if their squared lengths differ by at most this share of the typical squared
+/// distance between neighbours. Ranking by inner product then differs little from the Euclidean ranking that the graph
+/// is built for.
 const MOST_LENGTH_SPREAD: f64 = 0.5;
-/// The sphere is this much larger than the longest row, so that rows added later fit in it despite their rounding.
+/// The sphere's radius is this many times the longest row's length, so that rows which are added later still fit inside
+/// when rounding has made them slightly longer.
 const RADIUS_MARGIN: f64 = 1.001;
-/// The products of shorter rows underflow.
+/// A sphere is used only if every row's squared length exceeds this. The products of shorter rows underflow.
 const LEAST_SQUARE: f64 = 1e-30;
 
+/// The way in which a graph's metric is turned into squared Euclidean distance.
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "a graph has only one")]
 pub enum Reduction {
-    /// L2, and cosine on unit rows. The distances of bits also need no change.
+    /// Distances need no change. This is for L2, for cosine on normalised rows, and for rows of bits.
     Euclidean,
-    /// Inner product on rows of about one length, none longer than the radius `r`. With a query `q` scaled to that
-    /// length, `2 (r² − ⟨q, x⟩) = |q − x|² + (r² − |x|²)`. The last term is the row's *bias*.
+    /// This is for inner product on rows of about one length, none longer than the radius `r`. With a query `q` scaled
+    /// to the length `r`, `2 (r² − ⟨q, x⟩) = |q − x|² + (r² − |x|²)`. The last term is the row's *bias*.
     Sphere { radius: f64 },
-    /// Inner product on any rows, in the transform's coordinates. The graph is built on `x / |x|²`.
+    /// This is for inner product on any other rows. Each row is transformed to `x`, and the graph is built on the
+    /// Euclidean distances between the points `x / |x|²`.
     Product(Transform),
 }
 
 impl Reduction {
-    /// The least and the greatest squared length among `rows`, under inner product.
+    /// Returns the least and the greatest squared length among `rows`. The metric must be inner product, under which a
+    /// row's scale is `1/|x|²`.
     fn squares(space: Space<'_>, rows: &[u32]) -> [f64; 2] {
         let squares = rows.iter().map(|&row| 1.0 / space.scales[row as usize]);
         squares.fold([f64::INFINITY, 0.0], |[least, most], square| [least.min(square), most.max(square)])
     }
 
-    /// The radius of a sphere that `rows` may lie on, if a glance at their lengths does not rule that out.
+    /// Returns the radius of a sphere just outside the `rows`. Returns `None` if their squared lengths differ by a
+    /// factor of two or more, or are tiny. This is a cheap first test, before [`Self::are_of_one_length`].
     pub(super) fn radius_of(space: Space<'_>, rows: &[u32]) -> Option<f64> {
         let [least, most] = Self::squares(space, rows);
         (least > LEAST_SQUARE && (least..2.0 * least).contains(&most)).then(|| RADIUS_MARGIN * most.sqrt())
     }
 
-    /// Whether `rows`, of which `sample` is one, are near enough to one length.
+    /// Returns whether the lengths of `rows` are alike enough for [`Self::Sphere`]. `sample` is a sample of those rows,
+    /// and gives the typical distance between neighbours.
     pub(super) fn are_of_one_length(space: Space<'_>, rows: &[u32], sample: &Sample) -> bool {
         let [least, most] = Self::squares(space, rows);
         most - least <= MOST_LENGTH_SPREAD * sample.typical_gap()
     }
 
-    /// Whether it holds for `rows` too, though it was chosen for others.
+    /// Returns whether this reduction, which was chosen for other rows, is also valid for `rows`.
     pub(super) fn holds_for(&self, space: Space<'_>, rows: &[u32]) -> bool {
-        /// Shorter rows are the best answers to a query that points away from all, and no Euclidean walk leads to them.
+        /// A row's squared length must be at least this share of the squared radius. A shorter row is the best answer
+        /// to a query that points away from all rows, and no Euclidean search would lead to it.
         const LEAST_SHARE: f64 = 0.9;
         match *self {
             Self::Euclidean => true,
@@ -56,24 +68,28 @@ impl Reduction {
                 let [least, most] = Self::squares(space, rows);
                 LEAST_SHARE * radius * radius <= least && most <= radius * radius
             }
-            // Its mean and its scale are fitted to the longest rows.
+            // The transform's mean and the codes' scale were fitted to the longest of the other rows.
             Self::Product(_) => false,
         }
     }
 
-    /// A row's bias, as a squared distance.
+    /// Returns a row's bias `r² − |x|²` on a sphere, and 0 under the other reductions.
     pub(super) fn bias(&self, space: Space<'_>, row: u32) -> f64 {
         if let Self::Sphere { radius } = self { radius * radius - 1.0 / space.scales[row as usize] } else { 0.0 }
     }
 
-    /// Whether a walk's distances have no natural zero, and long rows make false summits everywhere.
+    /// Returns whether this is [`Self::Product`]. A walk's distances are then negated products, so they have no natural
+    /// zero, and long rows are local optima throughout the graph.
     #[inline(always)]
     pub fn is_product(&self) -> bool {
         matches!(self, Self::Product(_))
     }
 
-    /// Writes the point that stands for a [prepared](Metric::prepare) `query` of this `length`. Returns what turns the
-    /// metric's distances into squared distances from that point; for a product, into minus the products with it.
+    /// Writes to `point` the vector that a walk searches for, given a [prepared](Metric::prepare) `query` and the
+    /// `length` that the query had originally.
+    ///
+    /// Returns the conversion from the metric's distances to squared distances from `point`, including any bias. For
+    /// [`Self::Product`], the conversion is to `−⟨point, x⟩` for a transformed row `x`.
     pub(crate) fn query_point(
         &self,
         isa: Isa,
@@ -104,7 +120,7 @@ impl Reduction {
     }
 }
 
-/// A walk's distance is `gain × the metric's + offset`.
+/// A linear conversion of distances: `walk's distance = gain × metric's distance + offset`.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Units {
     pub gain: f64,
@@ -116,20 +132,20 @@ impl Units {
         Self { gain: self.gain * factor, offset: self.offset * factor }
     }
 
-    /// The metric's `distance` as a walk's.
+    /// Converts a distance under the metric into the walk's distance.
     #[inline(always)]
     pub fn of(self, distance: f64) -> f32 {
         finite((distance * self.gain + self.offset) as f32)
     }
 
-    /// The reverse.
+    /// Converts a walk's distance into the distance under the metric.
     #[inline(always)]
     pub fn to_metric(self, distance: f32) -> f64 {
         (f64::from(distance) - self.offset) / self.gain
     }
 }
 
-/// The nearest finite value, even to a NaN that unverified bytes have caused.
+/// Clamps `value` to the finite range of `f32`. NaN, which damaged stored bytes can cause, becomes `f32::MAX`.
 #[inline(always)]
 pub(crate) fn finite(value: f32) -> f32 {
     let capped = if value < f32::MAX { value } else { f32::MAX };

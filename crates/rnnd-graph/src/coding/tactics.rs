@@ -1,36 +1,48 @@
-//! How a search should treat a graph's codes. The metric and the age of a file are turned into these settings here, so
-//! that the walk knows of neither.
+//! Derives a search's settings from a graph's codec, so that the search need not know the metric or the file's format
+//! version.
+//!
+//! The search's planner reads the resulting [`Tactics`]. A *walk* is a best-first search of the graph, and its *beam*
+//! is the number of nearest vertices that it is meant to expand. A walk estimates distances from *codes*, or compressed
+//! rows, which the fast layout keeps in *blocks* with the edges. The best candidates are then *reranked* on their rows.
+//! "Products" means inner product on rows of many different lengths.
 
 use super::Codec;
 
-/// How far past the k-th best distance a walk looks, however many vertices lie in between. A clump of near-copies can
-/// fill any beam, and the slack lets the walk see what lies just behind the clump.
+/// How far past the k-th best distance a walk keeps looking, however many vertices lie in between. A clump of
+/// near-copies can fill any beam, and the slack lets the walk see what lies just behind the clump.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Slack {
-    /// The beam alone decides.
+    /// There is no slack, so the beam alone decides when the walk ends.
     #[default]
     None,
-    /// Squared distances on blocks: this share of the usual slack, for which the walk also gives up some of its beam.
+    /// This is for squared distances in the fast layout. The walk gets this share of the usual slack, and in return
+    /// must expand fewer vertices than its beam.
     OfDistance(f32),
-    /// Squared distances on lean codes: this share of the usual slack, on top of the whole beam.
+    /// This is for squared distances in the lean layout. The walk gets this share of the usual slack, and still expands
+    /// its whole beam.
     BeyondBeam(f32),
-    /// Negated products, which are zero for the mean row. The slack is a share of the way from the k-th best to zero.
+    /// This is for products, where distances are negative for good rows and zero for the mean row. The slack is a share
+    /// of the way from the k-th best distance to zero.
     OfProduct,
 }
 
 impl Slack {
-    /// The factor on the k-th best distance that gives a walk's bound, for a beam that is `ratio` times k. It is under 1 for
-    /// negated products. Only square roots are taken, which round alike on every machine.
+    /// Returns the factor by which the k-th best distance is multiplied to give the walk's bound. `ratio` is
+    /// `beam / k`. For products the factor is under 1, which loosens the bound because the distance is negative.
+    ///
+    /// The slack grows as `ratio^(1/8)`. That power is computed by square roots, which round alike on every machine.
     #[inline]
     pub fn factor(self, ratio: f32) -> f32 {
-        /// In many dimensions more would cost far more hops than the beam asks for, and find little.
+        /// The factor on a squared distance is capped at this. In many dimensions, a larger one would expand far more
+        /// vertices than the beam asks for, and find little.
         const MOST_OF_DISTANCE: f32 = 1.22;
-        /// This makes the slack about 0.15 at the default beam, which ordinary rows take up within the beam anyway.
+        /// With this weight, the slack for products is about 0.15 at the default beam. On ordinary rows, the beam
+        /// reaches that far anyway.
         const PRODUCT_SHARE: f32 = 0.3;
         let growth = ratio.sqrt().sqrt().sqrt();
         match self {
             Self::None => 1.0,
-            // The straight line lowers only the slack of a beam that has little to spare.
+            // The linear cap `0.78 + 0.2 × ratio` takes effect only for a beam that is not much wider than k.
             Self::OfDistance(share) | Self::BeyondBeam(share) => {
                 1.0 + share * (growth.min(0.78 + 0.2 * ratio).min(MOST_OF_DISTANCE) - 1.0)
             }
@@ -38,50 +50,59 @@ impl Slack {
         }
     }
 
-    /// How many of the nearest vertices a walk for `k` rows expands whatever the slack. The constants give a `beam` about the
-    /// recall that it has without a slack, or more.
+    /// Returns how many of the nearest vertices a walk for `k` rows expands, whatever the slack. That is `beam`, except
+    /// for [`Self::OfDistance`], where it is `beam × (1 + WIDENING × (1 − share)) − k / 4`. The constants are chosen so
+    /// that a beam has at least about the recall that it would have without a slack.
     #[inline]
     pub fn least_expanded(self, beam: usize, k: usize) -> usize {
-        /// With none of the usual slack, a beam this much wider finds as much.
+        /// A walk that gets none of the usual slack needs a beam that is wider by this share to find as much.
         const WIDENING: f32 = 0.75;
         let Self::OfDistance(share) = self else { return beam };
         beam + (WIDENING * (1.0 - share) * beam as f32) as usize - k / 4
     }
 }
 
-/// Settings of a search that follow from the codec alone.
+/// The settings of a search that follow from the codec alone.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Tactics {
     pub slack: Slack,
-    /// The standard errors by which the narrowest beam allows an estimate to be too high.
+    /// With the narrowest beam, a candidate is still reranked if its estimate could be too high by this many standard
+    /// errors. Wider beams allow more.
     pub least_caution: f32,
-    /// Whether even a narrow beam checks that the codes can tell its nearest rows apart. Products whose columns were not
-    /// scaled, as before format version 4, need that for a query that is huge in a few columns.
+    /// Whether even a narrow beam checks as strictly as the default beam that the codes can tell the nearest rows
+    /// apart. Lean graphs for products from before format version 4 need that: their columns were not scaled, so a
+    /// query that is huge in a few columns gets very noisy estimates.
     pub is_always_wary: bool,
-    /// Whether a walk's distances are the true ones, so that it reads no row.
+    /// Whether distances between codes are the true distances, as for rows of bits. A search then reads no row.
     pub is_exact: bool,
-    /// What a given beam is multiplied by.
+    /// The factor by which the requested beam is multiplied.
     pub widening: f32,
-    /// By what share of the distance to a query's own neighbours the allowed rows must lie farther, before no edge can be
-    /// expected to join the two. It is zero for products, which have no natural zero.
+    /// A filtered walk suspects that it is cut off from the nearest allowed rows if those that it found lie much
+    /// farther than the query's unfiltered neighbours. The gap must exceed this share of the distance to those
+    /// neighbours. The share is zero for products, whose distances have no natural zero.
     pub least_gap: f32,
-    /// Under inner product, long rows everywhere are local optima, so the upper layers need a wider beam, and must
-    /// keep any vertex whose error leaves it a chance.
+    /// Whether long rows are local optima throughout the graph, as they are for products. The upper layers then need a
+    /// wider beam, and must keep any vertex whose estimate is within its error of the best ones.
     pub has_local_optima: bool,
-    /// Whether a filtered search may scan cells. The releases that wrote older graphs scanned exactly instead.
+    /// Whether a filtered search may scan *cells*, or clusters of vertices, in place of a walk. It may not for graphs
+    /// of format version 1 or 2, because the releases that wrote those did an exact scan instead.
     pub scans_cells: bool,
 }
 
 impl Codec {
     #[inline]
     pub(crate) fn tactics(&self) -> Tactics {
-        /// A narrow walk on blocks misses more rows than a rerank with this little caution loses.
+        /// The fast layout's `least_caution` is low, because a narrow walk on blocks misses more rows by itself than so
+        /// lax a rerank loses.
         const CAUTION_ON_BLOCKS: f32 = 1.2;
-        /// A lean walk finds more at the same beam, and a beam in an older file must find what it did then.
+        /// The other graphs need a higher `least_caution`. A lean walk finds more at the same beam, so the rerank's
+        /// losses would show, and a beam on an older file must find what it found in the release that wrote the file.
         const FULL_CAUTION: f32 = 2.5;
-        /// Beams on lean products find at least what they did in format version 3, whose searches widened some by more.
+        /// With this factor, a beam on a lean graph for products finds at least what it found in the release that wrote
+        /// format version 3, which widened some beams by more.
         const PRODUCT_WIDENING: f32 = 1.25;
-        /// Where squared distances differ by less, regions overlap and edges join them.
+        /// If the squared distances differ by less than this share, the allowed rows overlap with the query's
+        /// neighbourhood, and edges join the two.
         const LEAST_GAP: f32 = 0.4;
         let (has_blocks, is_product) = (self.shape.is_some(), self.reduction.is_product());
         Tactics {

@@ -1,8 +1,11 @@
 //! Changes of coordinates that leave every ranking by inner product as it is.
 //!
-//! Subtracting the rows' mean adds a constant to all of a query's products. Stretching rows along an axis, and
-//! shrinking queries by as much, changes none. Both make the graph and the codes spend their effort on the
-//! directions that decide the ranking.
+//! Subtracting the rows' mean adds the same constant to all of a query's products. Stretching the rows along an axis,
+//! and shrinking the query along it by the same factor, changes no product. Both make the graph and the compressed rows
+//! spend their precision on the directions that decide the ranking.
+//!
+//! Training fits a [`Transform`] under inner product on rows of many different lengths. The transform is applied to the
+//! rows before they are compressed, and to each query.
 
 use rnnd_codes::codes::leading_axes;
 use rnnd_codes::{OwnedMatrix, Points, RowAccess};
@@ -13,32 +16,38 @@ use rnnd_distance::internal::squared_length;
 use rnnd_distance::internal::sums::floats::dot;
 use rnnd_support::{Buffer, OutOfMemory, Spill, collect, random};
 
-/// Rows that the mean is taken from.
+/// The mean is taken from a sample of this many rows.
 const SAMPLE: usize = 2048;
-/// A mean whose square is under this share of a typical row's is left in: removing it would cost a copy of the rows.
+/// The mean is subtracted only if its squared length exceeds this share of the median row's. A smaller mean is not
+/// worth the copy of the rows that subtracting it takes.
 const LEAST_MEAN: f64 = 0.02;
-/// Axes that are stretched. Past these, queries spread about evenly.
+/// At most this many principal axes of the queries are stretched. Along further axes, queries spread about evenly.
 const AXES: usize = 64;
 
-/// A row becomes `A (row − mean)`, and a query `A⁻¹ query`, where `A` multiplies each of `axes` by its gain.
+/// Maps a row to `A (row − mean)` and a query to `A⁻¹ query`. The matrix `A` multiplies the component along each of
+/// `axes` by that axis's gain, and leaves all other directions as they are.
 #[derive(Debug, Default)]
 pub struct Transform {
-    /// Empty if rows are not centred.
+    /// The mean that is subtracted from each row. It is empty if rows are not centred.
     pub mean: Buffer<f32>,
-    /// Orthonormal rows.
+    /// Orthonormal vectors of the rows' dimension, one after another.
     pub axes: Buffer<f32>,
+    /// The factor for each axis.
     pub gains: Buffer<f32>,
 }
 
 impl Transform {
-    /// Fits the listed rows of `points`, and sample `queries` of unit length if there are any.
+    /// Fits the mean to the listed `rows` of `points`, and the axes to the sample `queries`. The queries must have unit
+    /// length. Without queries, no axis is stretched.
     pub(crate) fn fit(points: Points<'_>, rows: &[u32], queries: &[f32], seed: u64) -> Result<Self, OutOfMemory> {
         let mut transform = Self { mean: mean(points, rows, seed)?, ..Self::default() };
         let (isa, dim, count) = (points.isa, points.dim(), queries.len() / points.dim());
-        // With few queries an axis would be one query's own direction.
+        // Each axis needs eight queries. With fewer, an axis would only be the direction of one query.
         let axes = AXES.min(dim).min(count / 8);
         if axes > 0 && !rows.is_empty() {
             let axes = leading_axes(isa, queries, dim, axes)?;
+            // An axis's energy is the queries' mean square along it. `rest` is the energy of a typical direction that
+            // is not stretched.
             let energy =
                 |axis| queries.chunks_exact(dim).map(|query| dot(isa, axis, query).powi(2)).sum::<f32>() / count as f32;
             let energies: Vec<f32> = axes.chunks_exact(dim).map(energy).collect();
@@ -47,9 +56,11 @@ impl Transform {
             } else {
                 (1.0 - energies.iter().sum::<f32>()) / (dim - energies.len()) as f32
             };
-            /// Caps the gains at about 30, so that directions which the sample lacks are not lost.
+            /// This minimum energy caps the gains at about 30, so that directions which the sample queries lack are not
+            /// lost.
             const LEAST_ENERGY: f32 = 1e-6;
-            // The fourth root shares the unevenness equally between rows and queries.
+            // The gain is `(energy / rest)^(1/4)`. A square root would make the queries spread evenly, and move all
+            // their unevenness to the rows. The fourth root shares it equally between rows and queries.
             let gain = |energy: &f32| (energy.max(LEAST_ENERGY) / rest.max(LEAST_ENERGY)).sqrt().sqrt();
             transform.gains = Buffer::sharing(energies.iter().map(gain).collect::<Vec<_>>());
             transform.axes = Buffer::sharing(axes);
@@ -57,7 +68,7 @@ impl Transform {
         Ok(transform)
     }
 
-    /// Whether the parts fit rows of `dim` values.
+    /// Returns whether a stored transform has the right sizes for rows of `dim` values, and only usable numbers.
     pub fn is_sound(&self, dim: usize) -> bool {
         [0, dim].contains(&self.mean.len())
             && Some(self.axes.len()) == self.gains.len().checked_mul(dim)
@@ -65,7 +76,7 @@ impl Transform {
             && self.gains.iter().all(|gain| gain.is_normal())
     }
 
-    /// The rows in the new coordinates; `None` if those are the old ones.
+    /// Returns a transformed copy of `rows`, or `None` if the transform changes nothing.
     pub(crate) fn rows(
         &self,
         isa: Isa,
@@ -84,13 +95,15 @@ impl Transform {
         changes.then(|| OwnedMatrix::from_runs(spill, Kind::F32, rows.dim(), rows.len(), fill)).transpose()
     }
 
-    /// Moves a query to the new coordinates. Returns by how much its product with any row has fallen.
+    /// Transforms `query` in place. Returns `⟨query, mean⟩`, by which the transform lowers the query's product with
+    /// every row.
     pub(crate) fn query(&self, isa: Isa, query: &mut [f32]) -> f64 {
         let fall = if self.mean.is_empty() { 0.0 } else { dot(isa, query, &self.mean) };
         self.stretch(isa, query, f32::recip);
         fall.into()
     }
 
+    /// Multiplies the component of `values` along each axis by `factor(gain)`.
     fn stretch(&self, isa: Isa, values: &mut [f32], factor: impl Fn(f32) -> f32) {
         for (axis, &gain) in self.axes.chunks_exact(values.len()).zip(&*self.gains) {
             let more = (factor(gain) - 1.0) * dot(isa, axis, values);
@@ -99,9 +112,10 @@ impl Transform {
     }
 }
 
-/// The mean of a sample without its far outliers, or nothing if it is small.
+/// Returns the mean of a sample of the `rows`, leaving out very long ones. Returns an empty buffer if that mean is too
+/// small to be worth subtracting.
 fn mean(points: Points<'_>, rows: &[u32], seed: u64) -> Result<Buffer<f32>, OutOfMemory> {
-    /// In typical squared lengths.
+    /// A row is left out if its squared length is more than this many times the median.
     const LONGEST: f64 = 16.0;
     let (picks, mut scratch) = (collect(random::sample(seed, rows.len(), SAMPLE).map(|at| rows[at]))?, Vec::new());
     let mut sample = collect(picks.iter().map(|&row| (0.0, row)))?;
