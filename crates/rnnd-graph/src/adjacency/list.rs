@@ -1,4 +1,8 @@
 //! One vertex's list of edges while a graph is built.
+//!
+//! `EdgeLists` owns the memory of all lists, and lends out a [`List`] for one vertex at a time. An edge leads to its
+//! *target*. As in RNN-Descent, an edge is *old* once it has been tested against the list's other old edges, and *new*
+//! until then. To *post* an edge is to offer it to a list, which may turn it down.
 
 use std::ptr::NonNull;
 
@@ -6,18 +10,19 @@ use rnnd_support::LINE;
 
 use super::lock::Held;
 
-/// Slots in a cache line. A list is scanned in whole blocks, with no test of its length.
+/// The number of targets in a *block*, which is one cache line. Lists are padded to whole blocks, so that a loop over a
+/// block need not test where the list ends.
 pub(super) const BLOCK: usize = LINE / size_of::<u32>();
 
-/// A target and a squared length, ordered by length and then by target.
+/// An edge's target and its length, which is a squared distance. Edges sort by length, and then by target.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edge(u64);
 
 impl Edge {
-    /// Sorts after every real edge.
+    /// A sentinel that sorts after every real edge.
     pub const LAST: Self = Self(u64::MAX);
 
-    /// `length` is not negative, so its bits order as it does.
+    /// Makes an edge. `length` must not be negative, because edges are compared by the bits of their lengths.
     #[inline(always)]
     pub fn new(target: u32, length: f32) -> Self {
         Self::from_bits(target, length.to_bits())
@@ -34,7 +39,7 @@ impl Edge {
         self.0 as u32
     }
 
-    /// The squared distance between its ends.
+    /// Returns the squared distance between the edge's two ends.
     #[inline(always)]
     pub fn length(self) -> f32 {
         f32::from_bits(self.length_bits())
@@ -46,18 +51,20 @@ impl Edge {
     }
 }
 
+/// The number of a list's old edges, and the number of all its edges.
 #[derive(Default)]
 pub(super) struct Counts {
     old: u16,
     pub len: u16,
 }
 
-/// One vertex's edges, which nothing else can reach meanwhile. The *old* ones, which RNN-Descent has tested against
-/// each other, come first and from short to long. The *new* ones follow in no order.
+/// Exclusive access to one vertex's edges. The old edges come first, sorted from short to long. The new edges follow,
+/// in no particular order.
 pub struct List<'a> {
-    // These are pointers, since references would claim to outlive the unlocking in a function that drops the list.
+    // The next three fields are pointers, not references. A reference in a function's argument must stay exclusive
+    // until the function returns, which it would not if the function dropped the list and so released the lock.
     counts: NonNull<Counts>,
-    /// The targets with their bits inverted, so that untouched memory reads as padding.
+    /// The targets with their bits inverted, so that zeroed memory reads as the padding value `u32::MAX`.
     targets: NonNull<[u32]>,
     lengths: NonNull<[u32]>,
     capacity: usize,
@@ -65,7 +72,8 @@ pub struct List<'a> {
 }
 
 impl<'a> List<'a> {
-    /// `slots` holds the targets and then as many lengths, each in whole blocks.
+    /// Wraps one vertex's memory. The first half of `slots` holds the targets and the second half the lengths, each in
+    /// whole blocks. `held` is the vertex's lock, or `None` if the caller has exclusive access without one.
     #[inline(always)]
     pub(super) fn new(counts: &'a mut Counts, slots: &'a mut [u32], capacity: usize, held: Option<Held<'a>>) -> Self {
         let (targets, lengths) = slots.split_at_mut(slots.len() / 2);
@@ -74,13 +82,15 @@ impl<'a> List<'a> {
 
     #[inline(always)]
     fn parts(&self) -> (&Counts, &[u32], &[u32]) {
-        // SAFETY: the pointers came from exclusive borrows that last as long as `self`.
+        // SAFETY: the pointers must be valid, and nothing may write through them meanwhile. `new` made them from
+        // exclusive borrows that last as long as `self`, and writing needs `&mut self`.
         unsafe { (self.counts.as_ref(), self.targets.as_ref(), self.lengths.as_ref()) }
     }
 
     #[inline(always)]
     fn parts_mut(&mut self) -> (&mut Counts, &mut [u32], &mut [u32]) {
-        // SAFETY: as in `parts`, and the three do not overlap.
+        // SAFETY: the pointers must be valid and unaliased. `new` made them from three disjoint exclusive borrows that
+        // last as long as `self`, and `self` is borrowed exclusively here.
         unsafe { (self.counts.as_mut(), self.targets.as_mut(), self.lengths.as_mut()) }
     }
 
@@ -108,20 +118,21 @@ impl<'a> List<'a> {
         targets[..counts.len.into()].iter().zip(lengths).map(|(&target, &length)| Edge::from_bits(!target, length))
     }
 
-    /// Copies the targets to the start of `out` in whole blocks of 16, which are padded with `u32::MAX`.
+    /// Copies the targets to the start of `out`, in whole blocks of 16 that are padded with `u32::MAX`. `out` must have
+    /// room for two blocks if the list's capacity is over 16, however few edges there are.
     #[inline(always)]
     pub fn copy_targets(&self, out: &mut [u32]) {
         let (blocks, out) = (self.parts().1.as_chunks::<BLOCK>().0, out.as_chunks_mut::<BLOCK>().0);
         for_each_block(self.degree(), blocks.len(), |at| out[at] = blocks[at].map(|inverted| !inverted));
     }
 
-    /// Gives the edges these lengths, in order.
+    /// Sets the length of the edge at each position `i` to `lengths[i]`.
     #[inline(always)]
     pub fn set_lengths(&mut self, lengths: &[f32]) {
         self.parts_mut().2[..lengths.len()].copy_from_slice(bytemuck::cast_slice(lengths));
     }
 
-    /// Replaces the list by `edges`, of which the first `old` are old.
+    /// Replaces the list's contents by `edges`. The first `old` of them count as old edges.
     #[inline(always)]
     pub fn set(&mut self, edges: &[Edge], old: usize) {
         let (counts, targets, lengths) = self.parts_mut();
@@ -133,7 +144,8 @@ impl<'a> List<'a> {
         *counts = Counts { old: old as u16, len: edges.len() as u16 };
     }
 
-    /// Removes a new edge, whose place the last one takes.
+    /// Removes the edge at position `at`, and moves the last edge into its position. The removed edge must be a new
+    /// one, since the old edges must stay sorted.
     pub fn swap_remove(&mut self, at: usize) {
         let (counts, targets, lengths) = self.parts_mut();
         counts.len -= 1;
@@ -142,8 +154,10 @@ impl<'a> List<'a> {
         targets[last] = 0;
     }
 
-    /// Adds a new edge unless the list has its target, and returns whether it did. A full list keeps its old edges and
-    /// the shortest new ones, so the order of posts cannot matter.
+    /// Adds `edge` as a new edge, unless the list has an edge to that target already. Returns whether it was added.
+    ///
+    /// A full list keeps its old edges and the shortest of the new ones, so the result does not depend on the order of
+    /// the posts.
     #[inline(always)]
     pub fn post(&mut self, edge: Edge) -> bool {
         let capacity = self.capacity;
@@ -156,12 +170,14 @@ impl<'a> List<'a> {
         if len >= capacity {
             return !present && self.evict_for(edge);
         }
-        // Whether an edge is present is a coin toss, so it is written either way and nothing branches.
+        // A branch on `present` would be unpredictable. The next free slot is therefore written either way, with
+        // padding if the target is present, and only the count depends on the outcome.
         (targets[len], lengths[len]) = (if present { 0 } else { inverted }, edge.length_bits());
         counts.len += u16::from(!present);
         !present
     }
 
+    /// Replaces the longest new edge by `edge`, if `edge` is shorter. Returns whether it did.
     #[inline(always)]
     fn evict_for(&mut self, edge: Edge) -> bool {
         let (counts, targets, lengths) = self.parts_mut();
@@ -188,7 +204,7 @@ impl<'a> List<'a> {
         }
     }
 
-    /// Keeps the first `degree` edges, and calls them all new.
+    /// Keeps only the first `degree` edges, and marks all of those as new.
     #[inline(always)]
     pub fn truncate_and_renew(&mut self, degree: usize) {
         let (counts, targets, _) = self.parts_mut();
@@ -199,10 +215,12 @@ impl<'a> List<'a> {
         counts.old = 0;
     }
 
-    /// Each edge goes to the place that the number of edges before it gives. That takes `N²` comparisons, but they are
-    /// vectorised and none branches, which is several times as fast as an insertion sort.
+    /// Sorts a list of at most `N` edges, keeping the old edges before the new ones. Each edge moves to its rank, which
+    /// is the number of edges that sort before it. That takes `N²` comparisons, but they are vectorised and none
+    /// branches, which is several times as fast as an insertion sort.
     #[inline(always)]
     fn sort_by_ranks<const N: usize>(&mut self) {
+        /// The mask of a 31-bit field. A sort key is `is_new << 62 | length << 31 | target`.
         const FIELD: i64 = (1 << 31) - 1;
         let (counts, targets, lengths) = self.parts_mut();
         let (old, len) = (usize::from(counts.old), usize::from(counts.len).min(N));
@@ -229,8 +247,11 @@ impl<'a> List<'a> {
     }
 }
 
-/// Calls `each` with the numbers of enough of a list's `blocks` to cover `len` edges. Most lists fill one or two, and
-/// always taking two costs less than a mispredicted branch.
+/// Calls `each` with the index of every block that holds one of a list's `len` edges. `blocks` is the number of blocks
+/// that the list has room for.
+///
+/// The first two blocks are visited even if they are empty. Most lists fill one or two blocks, and always visiting two
+/// costs less than a mispredicted branch.
 #[inline(always)]
 fn for_each_block(len: usize, blocks: usize, mut each: impl FnMut(usize)) {
     each(0);

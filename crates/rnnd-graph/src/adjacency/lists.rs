@@ -1,5 +1,8 @@
-//! One flat array of fixed-capacity lists. Threads reach a list through its lock, or through a [`Run`] of vertices that
-//! is theirs alone.
+//! The edge lists of all vertices while a graph is built, in one flat array with a fixed capacity for each list.
+//!
+//! `rnnd-build` and the public `Adjacency` work on these lists from many threads. A thread gets at a list either by
+//! taking the vertex's lock, or through a [`Run`], which is a range of vertices that no other thread can access. The
+//! vertex that an edge leads to is its *target*.
 
 use std::cell::UnsafeCell;
 use std::ops::Range;
@@ -18,27 +21,32 @@ struct Head {
     counts: UnsafeCell<Counts>,
 }
 
-/// Every vertex's out-edges.
+/// The outgoing edges of every vertex.
 pub struct EdgeLists {
     heads: Vec<Head>,
-    /// Per vertex, `stride` inverted targets, so that untouched memory reads as empty, then `stride` lengths.
+    /// For each vertex, `stride` targets and then `stride` lengths. The targets' bits are inverted, so that zeroed
+    /// memory reads as empty lists.
     slots: NonNull<u32>,
+    /// The allocation that `slots` points into.
     owner: Buffer<u32>,
+    /// The capacity, rounded up to whole cache lines of targets.
     stride: usize,
     capacity: usize,
     waits: Waits,
 }
 
-// SAFETY: the counts and slots of a vertex are reached only under its lock, or through the one `Run` that has it.
+// SAFETY: no two threads may access one vertex's counts or slots at once. Through a shared reference, those are
+// accessed only under the vertex's lock, or through the one `Run` that contains the vertex.
 unsafe impl Sync for EdgeLists {}
-// SAFETY: `slots` points into `owner`, which moves with it.
+// SAFETY: `slots` must stay valid on another thread. It points into the allocation of `owner`, which is sent with it.
 unsafe impl Send for EdgeLists {}
 
 impl EdgeLists {
-    /// The bytes that [`Self::prefetch`] prefetches.
+    /// The number of bytes that [`Self::prefetch`] loads. A build's statistics count this much for each visit to a
+    /// list.
     pub const VISIT_BYTES: usize = 5 * LINE;
 
-    /// What a list with room for `capacity` edges takes.
+    /// Returns the bytes that a list with room for `capacity` edges takes, including its lock and its counts.
     pub fn bytes_per_vertex(capacity: u16) -> usize {
         size_of::<Head>() + 2 * size_of::<u32>() * usize::from(capacity).next_multiple_of(BLOCK)
     }
@@ -49,7 +57,7 @@ impl EdgeLists {
         self.capacity
     }
 
-    /// `vertices` empty lists with room for `capacity` edges each.
+    /// Makes an empty list for each of this many `vertices`, with room for `capacity` edges.
     pub fn new(vertices: usize, capacity: u16) -> Result<Self, OutOfMemory> {
         let (capacity, stride) = (usize::from(capacity), usize::from(capacity).next_multiple_of(BLOCK));
         let mut owner = Buffer::zeroed(vertices.saturating_mul(2 * stride))?;
@@ -65,21 +73,26 @@ impl EdgeLists {
         self.heads.len()
     }
 
-    /// Waits for a vertex's list. A thread holds one at a time, so there is no deadlock.
+    /// Waits for the lock of `vertex`, and returns its list. The build holds only one list per thread at a time, so it
+    /// cannot deadlock.
     #[inline(always)]
     pub fn lock(&self, vertex: u32) -> List<'_> {
         let held = self.heads[vertex as usize].lock.hold(&self.waits);
-        // SAFETY: the lock is held for as long as the list lives, and no `Run` exists while `self` is shared.
+        // SAFETY: nothing else may access this list. The result holds the vertex's lock for as long as it lives. A
+        // `Run` would bypass the lock, but none exists, because runs borrow `self` exclusively.
         unsafe { self.list(vertex, Some(held)) }
     }
 
+    /// Returns the list of `vertex`, which keeps the lock guard `held` until it is dropped.
+    ///
     /// # Safety
     ///
-    /// Nothing else may reach the vertex's list while the result lives.
+    /// Nothing else may access the vertex's list while the result lives.
     #[inline(always)]
     unsafe fn list<'a>(&'a self, vertex: u32, held: Option<Held<'a>>) -> List<'a> {
         let head = &self.heads[vertex as usize];
-        // SAFETY: the vertex is in range, its slots are no other's, and the caller has them to itself.
+        // SAFETY: the slots must be in bounds and unaliased, and so must the counts. Indexing `heads` has shown that
+        // the vertex is in range, no two vertices share slots, and the caller guarantees exclusive access.
         let (counts, slots) = unsafe {
             let start = self.slots.as_ptr().add(vertex as usize * 2 * self.stride);
             (&mut *head.counts.get(), std::slice::from_raw_parts_mut(start, 2 * self.stride))
@@ -87,7 +100,7 @@ impl EdgeLists {
         List::new(counts, slots, self.capacity, held)
     }
 
-    /// Splits `vertices` into runs of `len` consecutive ones.
+    /// Splits `vertices` into runs of `len` consecutive vertices, for threads to work on without locks.
     pub fn runs(&mut self, vertices: Range<usize>, len: usize) -> impl IndexedParallelIterator<Item = Run<'_>> {
         let (lists, end) = (&*self, vertices.end.min(self.vertices()));
         let run = move |first: usize| Run { lists, vertices: first as u32..end.min(first + len) as u32 };
@@ -105,18 +118,20 @@ impl EdgeLists {
         self.heads[vertex as usize].counts.get_mut().len.into()
     }
 
-    /// How long threads have waited for lists since this was last asked.
+    /// Returns the total time that threads have waited for locks since the last call.
     pub fn take_waits(&self) -> Duration {
         self.waits.take()
     }
 
-    /// Frees what it can of the lists of `vertices`, whose edges then mean nothing.
+    /// Returns as much of the memory of these vertices' lists to the system as it can. The lists' contents are
+    /// meaningless afterwards.
     pub fn discard(&mut self, vertices: Range<usize>) {
         let slots = |vertex: usize| vertex.saturating_mul(2 * self.stride);
         self.owner.discard(slots(vertices.start)..slots(vertices.end));
     }
 
-    /// Prefetches the part of a list that a post usually touches.
+    /// Prefetches what adding an edge to a list usually touches: its lock and counts, and the first two cache lines of
+    /// its targets and of its lengths.
     #[inline(always)]
     pub fn prefetch(&self, vertex: u32) {
         let start = self.slots.as_ptr().wrapping_add(vertex as usize * 2 * self.stride);
@@ -127,7 +142,7 @@ impl EdgeLists {
     }
 }
 
-/// Consecutive vertices whose lists one thread has to itself, so that it needs no locks.
+/// A range of vertices whose lists one thread has to itself, so that it needs no locks.
 pub struct Run<'a> {
     lists: &'a EdgeLists,
     vertices: Range<u32>,
@@ -142,12 +157,12 @@ impl Run<'_> {
     #[inline(always)]
     pub fn list(&mut self, vertex: u32) -> List<'_> {
         assert!(self.vertices.contains(&vertex), "the vertex is in another run");
-        // SAFETY: runs are made from an exclusive borrow of all lists, no two have the same vertex, and this one is
-        // borrowed exclusively.
+        // SAFETY: nothing else may access this list. Runs come from an exclusive borrow of all lists, so no list is
+        // locked. No two runs share a vertex, and the result borrows this run exclusively.
         unsafe { self.lists.list(vertex, None) }
     }
 
-    /// See [`EdgeLists::prefetch`]. Any vertex may be named.
+    /// Calls [`EdgeLists::prefetch`]. The vertex need not be in this run, since a prefetch accesses nothing.
     #[inline(always)]
     pub fn prefetch(&self, vertex: u32) {
         self.lists.prefetch(vertex);
@@ -211,7 +226,7 @@ mod tests {
             });
             lists.take_waits() > Duration::ZERO
         };
-        // The other thread may start only after the lock is free again.
+        // The spawned thread may start only after the lock has been released, so one attempt is not enough.
         assert!((0..2000).any(has_waited));
     }
 

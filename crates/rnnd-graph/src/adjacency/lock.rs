@@ -1,4 +1,4 @@
-//! The one-byte lock on a vertex.
+//! The one-byte spin lock that guards each vertex's edge list in `EdgeLists` while a graph is built.
 
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
@@ -16,23 +16,25 @@ use std::{
     thread::yield_now,
 };
 
-/// A lock is held for tens of nanoseconds, so a wait longer than this means that its holder lost its core.
+/// A waiting thread spins this many times before it starts to yield. A lock is held for tens of nanoseconds, so a
+/// longer wait means that the holder has been descheduled.
 const SPINS: u32 = if cfg!(rnnd_loom) { 1 } else { 64 };
 
 #[derive(Debug, Default)]
 pub(crate) struct Lock(AtomicBool);
 
-/// Nanoseconds spent waiting for locks.
+/// The total number of nanoseconds that threads have spent waiting for locks.
 #[derive(Debug, Default)]
 pub(crate) struct Waits(AtomicUsize);
 
 impl Waits {
+    /// Returns the total wait, and resets it to zero.
     pub fn take(&self) -> Duration {
         Duration::from_nanos(self.0.swap(0, Ordering::Relaxed) as u64)
     }
 }
 
-/// Unlocks when dropped, in a panic too, and poisons nothing.
+/// A guard that releases the lock when it is dropped. A panic releases the lock too, and does not poison it.
 pub(crate) struct Held<'a>(&'a Lock);
 
 impl Lock {
@@ -79,14 +81,15 @@ mod model {
     use super::{Lock, Waits};
     use crate::adjacency::{Edge, EdgeLists};
 
-    /// Loom fails this if two accesses to the cell are ever not ordered by the lock.
+    /// Loom fails this test if, in any interleaving, the lock does not order two accesses to the cell.
     #[test]
     fn the_lock_excludes_and_publishes() {
         loom::model(|| {
             let shared = Arc::new((Lock::default(), UnsafeCell::new(0)));
             let count = |shared: &(Lock, UnsafeCell<u32>)| {
                 let _held = shared.0.hold(&Waits::default());
-                // SAFETY: the lock is held, which is the claim under test.
+                // SAFETY: no other thread may access the cell meanwhile. Every access holds the lock, and that the lock
+                // excludes other threads is what loom checks here.
                 shared.1.with_mut(|count| unsafe { std::mem::replace(&mut *count, *count + 1) })
             };
             let theirs = Arc::clone(&shared);

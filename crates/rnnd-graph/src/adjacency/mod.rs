@@ -1,7 +1,12 @@
-//! A graph under construction. [`Adjacency`] is the public form, with checked inputs. It wraps the [`EdgeLists`] that
-//! `rnnd-build` runs RNN-Descent on.
+//! The edge lists of a graph that is being built, which many threads can change at once.
+//!
+//! `rnnd-build` runs RNN-Descent directly on [`EdgeLists`]. [`Adjacency`] wraps those lists for users who write their
+//! own build, and checks its inputs. The vertex that an edge leads to is its *target*, and an edge's *length* is the
+//! distance by which a list ranks it.
 
+#[doc(hidden)]
 mod list;
+#[doc(hidden)]
 mod lists;
 mod lock;
 
@@ -16,11 +21,12 @@ pub use self::lists::{EdgeLists, Run};
 use crate::MAX_ROWS;
 use crate::csr::{Csr, MOST_EDGES};
 
-/// The out-edges of a graph that many threads build at once.
+/// The outgoing edges of a graph that many threads build at once.
 ///
-/// All lists lie in one flat array and have the same fixed capacity, so nothing is allocated after [`new`](Self::new).
-/// Each vertex has a one-byte atomic lock. A full list keeps its shortest edges, so as long as an edge always comes with
-/// the same length, the result does not depend on the order in which threads insert.
+/// Each vertex has a list of edges, and each edge has a target vertex and a length. All lists lie in one flat array and
+/// have the same fixed capacity, so inserting never allocates. Each vertex has a one-byte atomic lock. A full list
+/// keeps its shortest edges. As long as an edge is always inserted with the same length, the result therefore does not
+/// depend on the order in which threads insert.
 ///
 /// ```
 /// use rnnd_graph::{Adjacency, Graph, Layout, Matrix, Metric, Scratch, Search};
@@ -51,14 +57,16 @@ use crate::csr::{Csr, MOST_EDGES};
 /// ```
 pub struct Adjacency(EdgeLists);
 
-/// One vertex's edges, which no other thread can reach until this is dropped. [`Adjacency::lock`] makes it.
+/// A guard that gives access to one vertex's edges. No other thread can read or change them until the guard is dropped.
+/// [`Adjacency::lock`] returns it.
 pub struct LockedEdges<'a> {
     list: List<'a>,
     vertex: u32,
     vertices: usize,
 }
 
-/// The lists order edges by the bits of their lengths, so a length that may be negative is stored in bits that order.
+/// Packs an edge whose length may be negative. Lists compare lengths as unsigned integers, so the length is mapped to
+/// bits that sort as the floats do. Adding 0.0 turns −0.0 into 0.0, so that the two tie.
 fn pack(target: u32, length: f32) -> Edge {
     Edge::from_bits(target, ordered_bits(length + 0.0))
 }
@@ -75,57 +83,59 @@ pub(crate) fn check_vertex(vertex: u32, vertices: usize) -> Result<()> {
 }
 
 impl Adjacency {
-    /// An empty list for each of this many `vertices`, with room for `capacity` edges. A list takes 8 bytes an edge,
-    /// rounded up to 16 edges, and 6 bytes more.
+    /// Makes an empty list for each of this many `vertices`, with room for `capacity` edges. Each list takes
+    /// `8 × capacity + 6` bytes, with `capacity` rounded up to a multiple of 16.
     ///
     /// # Errors
     ///
-    /// If there are more than [`MAX_ROWS`] vertices, if `capacity` is not from 1 to 2,048, or if memory runs out.
+    /// Fails if there are more than [`MAX_ROWS`] vertices, if `capacity` is not from 1 to 2,048, or if memory runs out.
     pub fn new(vertices: usize, capacity: usize) -> Result<Self> {
         in_range("the number of vertices", vertices.max(1), MAX_ROWS)?;
         Ok(Self(EdgeLists::new(vertices, in_range("the capacity", capacity, MOST_EDGES)? as u16)?))
     }
 
-    /// The number of vertices.
+    /// Returns the number of vertices.
     pub fn vertices(&self) -> usize {
         self.0.vertices()
     }
 
-    /// The most edges that a vertex can have.
+    /// Returns the most edges that a vertex can have.
     pub fn capacity(&self) -> usize {
         self.0.capacity()
     }
 
-    /// Waits until no other thread holds the edges of `vertex`, and then holds them.
+    /// Waits until no other thread holds the edges of `vertex`, and then locks them until the result is dropped.
     ///
     /// The wait spins, so hold a lock only briefly. As with any mutex, a thread that locks a vertex which it already
-    /// holds waits for ever, and threads that hold several at once must take them in one order. A panic releases the lock.
+    /// holds waits for ever, and threads that hold several locks at once must take them in one order. A panic releases
+    /// the lock.
     ///
     /// # Errors
     ///
-    /// If there is no such vertex.
+    /// Fails if `vertex` is not below [`vertices`](Self::vertices).
     #[inline]
     pub fn lock(&self, vertex: u32) -> Result<LockedEdges<'_>> {
         check_vertex(vertex, self.vertices())?;
         Ok(LockedEdges { list: self.0.lock(vertex), vertex, vertices: self.vertices() })
     }
 
-    /// Locks `source`, and [inserts](LockedEdges::insert) an edge to `target`.
+    /// Locks `source`, and [inserts](LockedEdges::insert) an edge of this `length` to `target`. Returns whether the
+    /// edge was added.
     ///
     /// # Errors
     ///
-    /// As for [`lock`](Self::lock) and [`LockedEdges::insert`].
+    /// Fails if `source` or `target` is out of range, if the two are the same vertex, or if `length` is NaN.
     #[inline]
     pub fn insert(&self, source: u32, target: u32, length: f32) -> Result<bool> {
         self.lock(source)?.insert(target, length)
     }
 
-    /// Copies the edges out as one layer, each list from short to long, in which vertex `v` stands for row `v`.
-    /// [`Graph::from_csr`](crate::Graph::from_csr) makes that searchable.
+    /// Copies the edges out as one layer, in which vertex `v` stands for row `v`, and each list is sorted from short to
+    /// long. [`Graph::from_csr`](crate::Graph::from_csr) makes a searchable graph of the result.
     ///
     /// # Errors
     ///
-    /// If memory runs out.
+    /// Fails if memory runs out.
     pub fn to_csr(&mut self) -> Result<Csr> {
         let (vertices, mut offsets, mut targets) = (0..self.vertices() as u32, collect([0])?, Vec::new());
         reserve(&mut offsets, vertices.len())?;
@@ -141,29 +151,32 @@ impl Adjacency {
 }
 
 impl LockedEdges<'_> {
-    /// The number of edges.
+    /// Returns the number of the vertex's edges.
     #[inline]
     pub fn len(&self) -> usize {
         self.list.degree()
     }
 
-    /// Whether there are no edges.
+    /// Returns whether the vertex has no edges.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// Each edge's target and length, in no particular order.
+    /// Returns each edge's target and length, in no particular order.
     #[inline]
     pub fn edges(&self) -> impl ExactSizeIterator<Item = (u32, f32)> + '_ {
         self.list.edges().map(unpack)
     }
 
-    /// Adds an edge, and returns whether it did. It does not if the list has an edge to `target` already. A full list
-    /// drops its longest edge for a shorter one, and among edges of one length prefers the lower target.
+    /// Adds an edge of this `length` to `target`, and returns whether it was added. The length may be negative.
+    ///
+    /// If the list has an edge to `target` already, nothing changes, even if the lengths differ. A full list takes the
+    /// edge only if it is shorter than the longest one, which is then dropped. Of two edges with the same length, the
+    /// one with the lower target counts as shorter.
     ///
     /// # Errors
     ///
-    /// If `target` is no vertex or is this vertex itself, or if `length` is NaN. It may be negative.
+    /// Fails if `target` is out of range or is the locked vertex itself, or if `length` is NaN.
     #[inline]
     pub fn insert(&mut self, target: u32, length: f32) -> Result<bool> {
         check_vertex(target, self.vertices)?;
@@ -174,7 +187,7 @@ impl LockedEdges<'_> {
         Ok(self.list.post(pack(target, length)))
     }
 
-    /// Keeps the edges for which `keep(target, length)` holds, as a pruning step does.
+    /// Removes every edge for which `keep(target, length)` returns false. Use this to prune a list.
     pub fn retain(&mut self, mut keep: impl FnMut(u32, f32) -> bool) {
         for at in (0..self.len()).rev() {
             let (target, length) = unpack(self.list.edge(at));
