@@ -1,4 +1,7 @@
-//! Filters that are made once and used many times.
+//! Filters that are prepared once for a graph, and then used by many searches.
+//!
+//! A user lists the allowed rows in a [`RowSet`], and turns that into a [`Filter`]. The filter adds a *guide*, which
+//! helps a search to find those rows: either the set of their vertices, or a separate graph of only those rows.
 
 mod row_set;
 mod vertices;
@@ -14,25 +17,44 @@ use crate::graph::Graph;
 use crate::layer::NONE;
 use crate::parts::Parts;
 
-/// Rows of no more values than this in all are measured sooner than a query is coded.
+/// A filter gets no guide if its rows hold at most this many values in all. Measuring so few rows exactly is faster
+/// than compressing the query for a graph search.
 const SCANNED_VALUES: usize = 12 << 10;
 
-/// The rows that a search [may return](crate::Search::only), made ready for one graph.
+/// The rows that a search may return, prepared for one graph. Pass it to [`Search::only`](crate::Search::only).
 ///
-/// [`Graph::filter`] makes one. `rnnd_build::Builder::filter` makes one with a graph of its own, which searches about
-/// as fast as if there were no other rows.
+/// Prefer a `Filter` when the same rows are allowed in many searches. For a condition that is used once, give a
+/// predicate to [`Search::filter`](crate::Search::filter), which needs no preparation.
+///
+/// [`Graph::filter`] makes a filter. `rnnd_build::Builder::filter` makes one that has its own graph of the allowed
+/// rows, and so searches about as fast as if there were no other rows.
+///
+/// ```
+/// use rnnd_graph::{Graph, Matrix, Metric, RowSet, Scratch, Search};
+///
+/// let rows = Matrix::new(&[0.0f32, 1.0, 2.0, 3.0], 1)?;
+/// let graph = Graph::without_edges(&rows, Metric::L2)?;
+/// let odd = graph.filter(RowSet::new(graph.len(), [1, 3])?)?;
+///
+/// let mut scratch = Scratch::default();
+/// let found = graph.search(rows, &[0.0], &Search::nearest(2).only(&odd), &mut scratch)?;
+/// assert!(found.neighbors().map(|neighbor| neighbor.row).eq([1, 3]));
+/// # Ok::<(), rnnd_graph::Error>(())
+/// ```
 pub struct Filter {
     rows: RowSet,
     pub(crate) guide: Guide,
-    /// The identity of the graph that it is for.
+    /// The `identity` of the graph that the filter was made for.
     graph: u64,
 }
 
-/// What leads a search to a filter's rows.
+/// What helps a search to find a filter's rows.
 pub(crate) enum Guide {
-    /// They are few, or in no graph, and so are all measured.
+    /// The search measures every allowed row, because they are few or because the graph has no edges.
     None,
+    /// The search uses the whole graph, and knows which of its vertices have an allowed row.
     Vertices(Box<AllowedVertices>),
+    /// The search uses this graph, which holds only the allowed rows.
     Graph(Box<Parts>),
 }
 
@@ -50,14 +72,15 @@ impl Guide {
 }
 
 impl Filter {
-    /// With the `guide` to the rows, unless they are too few to need one.
+    /// Makes a filter of these `rows`. It calls `guide` to make their guide, unless they are too few to need one.
     fn new(graph: &Graph, rows: RowSet, guide: impl FnOnce(&RowSet) -> Result<Guide>) -> Result<Self> {
         rows.check_end(graph.len())?;
         let guide = if rows.len().saturating_mul(graph.dim()) <= SCANNED_VALUES { Guide::None } else { guide(&rows)? };
         Ok(Self { rows, guide, graph: graph.identity })
     }
 
-    /// With the graph that `build` makes of the rows.
+    /// Makes a filter that has its own graph, which `build` makes from the allowed rows. `build` is not called if the
+    /// rows are too few to need a graph.
     #[doc(hidden)]
     pub fn with_graph(graph: &Graph, rows: RowSet, build: impl FnOnce(&RowSet) -> Result<Parts>) -> Result<Self> {
         Self::new(graph, rows, |rows| Ok(Guide::Graph(Box::new(build(rows)?))))
@@ -71,12 +94,12 @@ impl Filter {
         Err(ErrorKind::Mismatch.invalid("the filter was made for another graph"))
     }
 
-    /// The rows that it allows.
+    /// Returns the rows that the filter allows.
     pub fn rows(&self) -> &RowSet {
         &self.rows
     }
 
-    /// The memory that it takes.
+    /// Returns the memory that the filter takes, in bytes, including any graph of its own.
     pub fn bytes(&self) -> usize {
         self.rows.bytes()
             + match &self.guide {
@@ -94,11 +117,16 @@ impl fmt::Debug for Filter {
 }
 
 impl Graph {
-    /// Makes a filter that allows only these rows.
+    /// Makes a filter for this graph that allows only the rows in `allowed`.
     ///
-    /// If the graph has copies of rows, or the filter allows under one row in 64, four bytes for each row stay with the
-    /// graph, so that later filters take time only for their own. A filter that keeps being used may later copy up to
-    /// 16 MiB of its rows' codes, which makes its searches faster and changes no answer.
+    /// If the graph has equal rows, or the filter allows at most one row in 64, the graph builds and keeps a table of
+    /// four bytes a row. With that table, later filters take time only in proportion to their own rows. A filter that
+    /// keeps being used may also copy up to 16 MiB of its rows' compressed forms, which makes its searches faster and
+    /// changes no answer.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `allowed` was made for a number of rows other than [`len`](Self::len), or if memory runs out.
     pub fn filter(&self, allowed: RowSet) -> Result<Filter> {
         let guide = |rows: &RowSet| {
             self.parts.as_ref().map_or(Ok(Guide::None), |parts| Guide::to_vertices(parts, rows, self.len()))
@@ -108,14 +136,16 @@ impl Graph {
 }
 
 impl Parts {
-    /// The vertex of each of the `rows`, or [`NONE`].
+    /// Returns a table of each row's vertex, with [`NONE`] for a row that has no vertex. The table is built on first
+    /// use. `rows` is the number of rows.
     fn vertex_of(&self, rows: usize) -> Result<&[u32], OutOfMemory> {
         if let Some(known) = self.derived.vertex_of.get() {
             return Ok(known);
         }
         let mut vertex_of = filled(rows, NONE)?;
         for vertex in 0..self.rows.len() as u32 {
-            // Unverified bytes may put a row in several chains, and then it is followed only once.
+            // Equal rows form a linked list. Damaged bytes may put one row in several lists, so the loop stops at a row
+            // that it has seen before, which keeps the total time linear.
             for row in self.copies(self.row(vertex, rows)) {
                 if std::mem::replace(&mut vertex_of[row as usize], vertex) != NONE {
                     break;

@@ -1,4 +1,6 @@
-//! Sets of row numbers.
+//! Sets of row numbers, from which users make filters. A filter also uses this type for a set of vertices.
+//!
+//! A small set is *listed*, which means that it is a sorted list. A larger set is a bitmap.
 
 use std::fmt;
 use std::ops::Range;
@@ -8,10 +10,14 @@ use rnnd_support::{OutOfMemory, collect, filled, reserve};
 
 use crate::MAX_ROWS;
 
-/// A set with at most one row in this many is a list, so that it costs in proportion to its own size.
+/// A set is listed if it has at most one in this many of all rows. Its memory and time are then in proportion to its
+/// own size, and not to the graph's.
 const LISTED_SHARE: usize = 64;
 
-/// Some of a graph's rows. It takes a bit for each row of the graph, or four bytes for each of its own if those are few.
+/// A set of row numbers of one graph. [`Graph::filter`](crate::Graph::filter) turns it into a filter for searches.
+///
+/// The set takes one bit for each row of the graph. If it has at most one in 64 of those rows, it takes four bytes for
+/// each member instead.
 ///
 /// ```
 /// use rnnd_graph::RowSet;
@@ -24,16 +30,22 @@ const LISTED_SHARE: usize = 64;
 /// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct RowSet {
-    /// Every member is under this.
+    /// The number of rows in the graph. Every member is below this.
     end: usize,
     len: usize,
-    /// One of these is empty. The list ascends.
+    /// The members in ascending order if the set is listed, and otherwise empty.
     list: Vec<u32>,
+    /// A bit for each row of the graph, or empty if the set is listed.
     bits: Vec<u64>,
 }
 
 impl RowSet {
-    /// These `rows`, of a graph that has `of` in all. They may come in any order, and repeat.
+    /// Makes the set of these `rows`, for a graph that has `of` rows in all. The rows may come in any order, and may
+    /// repeat.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a row is not below `of`, if `of` is more than [`MAX_ROWS`], or if memory runs out.
     pub fn new(of: usize, rows: impl IntoIterator<Item = u32>) -> Result<Self> {
         rnnd_distance::internal::in_range("the number of rows", of.max(1), MAX_ROWS)?;
         let mut stray = None;
@@ -44,7 +56,12 @@ impl RowSet {
         })
     }
 
-    /// The rows that `allows` accepts, of a graph that has `of` in all. It is asked about each once, in order.
+    /// Makes the set of the rows for which `allows` returns true, for a graph that has `of` rows in all. `allows` is
+    /// called once for each row, in ascending order.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `of` is more than [`MAX_ROWS`], or if memory runs out.
     pub fn from_fn(of: usize, mut allows: impl FnMut(u32) -> bool) -> Result<Self> {
         rnnd_distance::internal::in_range("the number of rows", of.max(1), MAX_ROWS)?;
         let word = |first: usize| {
@@ -53,7 +70,7 @@ impl RowSet {
         Ok(Self::from_bits(of, collect((0..of).step_by(64).map(word))?)?)
     }
 
-    /// All of `rows` are under `end`.
+    /// Makes a set without checking its members. The caller must ensure that all `rows` are below `end`.
     pub(crate) fn collect(end: usize, mut rows: impl Iterator<Item = u32>) -> Result<Self, OutOfMemory> {
         let mut list = collect(rows.by_ref().take(end / LISTED_SHARE + 1))?;
         if list.len() <= end / LISTED_SHARE {
@@ -83,12 +100,20 @@ impl RowSet {
         Ok(bits)
     }
 
-    /// A clone, or an error if there is no memory for it.
+    /// Returns a clone of the set.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out, where `clone` would abort the process.
     pub fn try_clone(&self) -> Result<Self> {
         Ok(Self { list: collect(self.list.iter().copied())?, bits: collect(self.bits.iter().copied())?, ..*self })
     }
 
-    /// The rows that are in both sets.
+    /// Returns the intersection: the rows that are in both sets.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the sets were made for graphs with different numbers of rows, or if memory runs out.
     pub fn and(&self, other: &Self) -> Result<Self> {
         self.check_end(other.end)?;
         let (small, large) = if self.len <= other.len { (self, other) } else { (other, self) };
@@ -98,7 +123,11 @@ impl RowSet {
         Ok(Self::from_bits(self.end, collect(self.bits.iter().zip(&other.bits).map(|(a, b)| a & b))?)?)
     }
 
-    /// The rows that are in either set.
+    /// Returns the union: the rows that are in either set.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the sets were made for graphs with different numbers of rows, or if memory runs out.
     pub fn or(&self, other: &Self) -> Result<Self> {
         self.check_end(other.end)?;
         if self.is_listed() && other.is_listed() {
@@ -109,7 +138,11 @@ impl RowSet {
         Ok(Self::from_bits(self.end, bits)?)
     }
 
-    /// The graph's other rows.
+    /// Returns the complement: the graph's rows that are not in this set.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn not(&self) -> Result<Self> {
         let mut bits = self.to_bits()?;
         bits.iter_mut().for_each(|word| *word = !*word);
@@ -124,12 +157,12 @@ impl RowSet {
         Err(ErrorKind::Mismatch.invalid(format!("the set is out of {} rows, but there are {rows}", self.end)))
     }
 
-    /// The number of its rows.
+    /// Returns the number of rows in the set.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether it has no row.
+    /// Returns whether the set has no rows.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -138,7 +171,7 @@ impl RowSet {
         self.bits.is_empty()
     }
 
-    /// Whether it has this row.
+    /// Returns whether `row` is in the set. A row that is out of range is not.
     #[inline(always)]
     pub fn contains(&self, row: u32) -> bool {
         match self.bits.get(row as usize / 64) {
@@ -147,12 +180,12 @@ impl RowSet {
         }
     }
 
-    /// Its rows, from the lowest.
+    /// Returns the set's rows in ascending order.
     pub fn iter(&self) -> impl Iterator<Item = u32> + Clone {
         self.within(0..self.end as u32)
     }
 
-    /// Those of its rows that are among `rows`, from the lowest.
+    /// Returns the members that lie in the range `rows`, in ascending order.
     #[inline(always)]
     pub(crate) fn within(&self, rows: Range<u32>) -> impl Iterator<Item = u32> + Clone {
         self.listed_within(&rows).iter().copied().chain(self.words_within(rows).flat_map(members))
@@ -170,7 +203,8 @@ impl RowSet {
         &rest[..rest.partition_point(|&row| row < rows.end)]
     }
 
-    /// The words that hold `rows`, without their other bits, and the row of each one's lowest bit.
+    /// Returns the bitmap's words that overlap the given range of rows. Each item is the row of the word's lowest bit,
+    /// and the word with its bits outside the range cleared.
     #[inline(always)]
     fn words_within(&self, Range { start, end }: Range<u32>) -> impl Iterator<Item = (u32, u64)> + Clone {
         let words = self.bits.get(start as usize / 64..(end as usize).div_ceil(64)).unwrap_or_default();
@@ -180,13 +214,13 @@ impl RowSet {
         })
     }
 
-    /// The memory that it takes.
+    /// Returns the memory that the set takes, in bytes.
     pub fn bytes(&self) -> usize {
         size_of_val(&*self.list) + size_of_val(&*self.bits)
     }
 }
 
-/// The rows in a word of bits, given that of its lowest.
+/// Returns the rows whose bits are set in `word`, where the lowest bit stands for row `first`.
 #[inline(always)]
 fn members((first, mut word): (u32, u64)) -> impl Iterator<Item = u32> + Clone {
     std::iter::from_fn(move || {

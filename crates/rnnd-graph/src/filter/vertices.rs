@@ -1,4 +1,10 @@
-//! A filter's rows as the vertices of a graph, cell by cell.
+//! A filter's allowed rows, translated into vertices and grouped by cell.
+//!
+//! A *cell* is a range of consecutively numbered vertices that lie near each other. Where a filter allows too few rows
+//! for a graph search, the search *scans* cells, starting with the one nearest to the query. In a *sparse* cell, it
+//! measures only the allowed vertices, on their *codes* (compressed rows). In a *dense* cell of the fast layout, it
+//! first makes a rough estimate for every vertex from sign bits. That layout keeps each code in the vertex's *block*,
+//! with its edges.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -11,31 +17,37 @@ use crate::blocks::{Correction, Shape};
 use crate::cells::Cells;
 use crate::layer::Layer;
 
-/// A cell in which under one vertex in this many is allowed is sparse. Measuring those on their codes then costs less
-/// than estimating all from their signs.
+/// A cell is sparse if fewer than one in this many of its vertices are allowed. Measuring those on their codes then
+/// costs less than estimating all of the cell's vertices from sign bits.
 const SPARSE_SHARE: usize = 4;
-/// With up to this many vertices a cell, measuring all costs less than putting the cells in order.
+/// If the cells that have allowed vertices average at most this many, measuring all allowed vertices costs less than
+/// sorting the cells by their distance from the query.
 const FEW_PER_CELL: usize = 6;
-/// By this scan a filter has read about as many scattered codes as a copy takes. One that is used once never pays for it.
+/// The codes are copied after this many scans. By then the scans have read about as many scattered codes as copying
+/// does, and a filter that is used only once never pays for a copy.
 const SCANS_BEFORE_COPY: usize = 16;
-/// A larger copy would fit in no cache, and hold up the search that makes it for over a few milliseconds.
+/// No larger copy of the codes is made. It would fit in no cache, and would delay the search that makes it by more than
+/// a few milliseconds.
 const MOST_COPIED_BYTES: usize = 16 << 20;
 
-/// The vertices that have an allowed row.
+/// The vertices that have at least one allowed row.
 pub(crate) struct AllowedVertices {
     pub set: RowSet,
-    /// The cells that have any. If the vertices are few, the first of those cells stands for all.
+    /// The cells that have an allowed vertex. If the vertices are [few](FEW_PER_CELL), only the first such cell is
+    /// kept, and all allowed vertices are listed under it.
     pub cells: Vec<u32>,
-    /// Those in sparse cells, and where each of the `cells` starts among them.
+    /// The allowed vertices of the sparse cells, cell after cell.
     pub listed: Vec<u32>,
+    /// For each of `cells`, the position in `listed` at which its vertices start, followed by the length of `listed`.
     starts: Vec<u32>,
-    /// How many of the `cells` are not sparse.
+    /// The number of dense cells among `cells`.
     pub dense_cells: usize,
     scans: AtomicUsize,
     codes: OnceLock<CopiedCodes>,
 }
 
-/// What scoring needs of the listed vertices' blocks, side by side.
+/// The codes and the corrections of the vertices in `listed`, in that order. They are copied out of the blocks so that
+/// a scan reads contiguous memory.
 pub(crate) struct CopiedCodes {
     pub codes: Buffer<u8>,
     pub corrections: Vec<Correction>,
@@ -65,23 +77,26 @@ impl AllowedVertices {
         Ok(Self { set, cells, listed, starts, dense_cells, scans: AtomicUsize::new(0), codes: OnceLock::new() })
     }
 
-    /// Where the vertices of the cell at this `place` among its cells are listed; nowhere unless it is sparse.
+    /// Returns the range of `listed` that holds the allowed vertices of the cell `cells[position]`. The range is empty
+    /// for a dense cell.
     #[inline(always)]
-    pub fn listed_in(&self, place: u32) -> Range<usize> {
-        self.starts[place as usize] as usize..self.starts[place as usize + 1] as usize
+    pub fn listed_in(&self, position: u32) -> Range<usize> {
+        self.starts[position as usize] as usize..self.starts[position as usize + 1] as usize
     }
 
-    /// Counts a scan of cells, and copies the listed vertices' codes out of their `blocks` once that will pay.
+    /// Counts one scan of cells. After [`SCANS_BEFORE_COPY`] scans, it copies the listed vertices' codes out of
+    /// `blocks`.
     pub fn count_scan(&self, shape: Shape, blocks: &Layer) {
         let bytes = self.listed.len().saturating_mul(shape.components);
         let is_wanted = self.codes.get().is_none() && (1..=MOST_COPIED_BYTES).contains(&bytes);
-        // Only one thread copies, and no other waits for it. Without the memory, the blocks serve as before.
+        // Only the thread that sees the exact count copies, and no other thread waits for it. If memory runs out, scans
+        // go on reading the blocks.
         if is_wanted && self.scans.fetch_add(1, Ordering::Relaxed) == SCANS_BEFORE_COPY {
             _ = self.copy_codes(shape, blocks).map(|codes| self.codes.set(codes));
         }
     }
 
-    /// The listed vertices' codes, if they have been copied.
+    /// Returns the listed vertices' codes, or `None` if they have not been copied.
     #[inline]
     pub fn copied_codes(&self) -> Option<&CopiedCodes> {
         self.codes.get()
