@@ -1,5 +1,8 @@
-//! Scanning rows of bits for many queries at once. A tile has the distance of every pair in 16 bits, and only the pairs
-//! that may be within a query's bound are measured again and offered to it.
+//! An exact scan of rows of packed bits for many queries at once, which `Scan` feeds with blocks of rows.
+//!
+//! A *tile* is a matrix of distances, scaled to 16-bit integers, with a row for each row of the block and a column for
+//! each query. A query's *bound* is the largest distance that could still enter its answer. Only the pairs whose entry
+//! may be within that bound are measured again, exactly.
 
 use rnnd_codes::Space;
 use rnnd_codes::tile::{BitScale, COLUMNS, Columns, Group, Line, Tile};
@@ -12,17 +15,17 @@ use crate::search::Query;
 
 pub(super) struct BitTiles {
     scale: BitScale,
-    /// The positions of the queries that are the tile's columns.
+    /// For each column of the tile, the position of its query in the caller's slice.
     positions: Vec<usize>,
     queries: Columns,
-    /// For each column, the least entry of the tile that its query does not want.
+    /// For each column, the smallest entry that is certainly beyond its query's bound.
     ends: Vec<Line>,
     rows: Group,
     tile: Tile,
 }
 
 impl BitTiles {
-    /// Prepares for the `queries` that are `open`.
+    /// Prepares a scan for those `queries` that `open` accepts.
     pub fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
         let (dim, positions) = (space.rows.dim(), collect((0..queries.len()).filter(|&at| open(&queries[at])))?);
         let (scale, padded) = (BitScale::new(space.metric, dim), dim.next_multiple_of(size_of::<u32>()));
@@ -40,7 +43,7 @@ impl BitTiles {
         Ok(Self { scale, positions, queries: columns, ends, rows, tile })
     }
 
-    /// Offers the queries those of `block`'s rows that they may want.
+    /// Computes the tile for the rows in `block`, and adds the rows that are near enough to the queries' answers.
     pub fn scan(&mut self, scan: &Scan<'_>, queries: &mut [Query], block: &[u32]) {
         let (Self { scale, positions, queries: columns, ends, rows, tile }, space) = (&mut *self, scan.space);
         rows.reset_for_bits(block.len(), space.rows.dim(), *scale);

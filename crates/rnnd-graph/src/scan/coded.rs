@@ -1,4 +1,9 @@
-//! Scanning for one query on the codes, which are several times smaller than the rows.
+//! An exact scan for one query, which reads the graph's *codes*: compressed rows, several times smaller than the rows.
+//!
+//! `Scan::run` chooses this if it reads less memory than measuring the rows would. The distance between the query's
+//! code, called the *probe*, and a vertex's code gives a lower bound on their true distance. A vertex's row is measured
+//! only if that lower bound could still enter the answer. A code's *floor level* is a byte that tells, on a log scale,
+//! how much of the row was lost by projection and by clipping to the codes' range.
 
 use rnnd_codes::codes::Batch;
 use rnnd_codes::kernels::edges::code_distance;
@@ -10,17 +15,22 @@ use crate::coding::{Form, Reduction};
 use crate::parts::Parts;
 use crate::search::Query;
 
-/// A byte of a code costs about as much as this many bytes of a row, with the rows that it leaves open.
+/// Scanning one byte of a code costs about as much as scanning this many bytes of a row. That includes measuring the
+/// rows which the codes fail to rule out.
 const CODE_BYTE_COST: f64 = 2.0;
-/// Covers the rounding of the `f32` arithmetic here and in the true distances.
+/// The largest wanted distance is raised by this share, to cover the rounding of `f32` arithmetic here and in the true
+/// distances.
 const MARGIN: f32 = 1e-3;
 
 impl Scan<'_> {
-    /// Whether scanning every code is cheaper than measuring the allowed rows.
+    /// Returns whether the codes give a lower bound on distances, and scanning them all is cheaper than measuring the
+    /// allowed rows.
     pub(super) fn codes_pay(&self, Parts { coding, rows, .. }: &Parts) -> bool {
-        /// Fewer rows stay in cache, and coding the query would cost as much as they do.
+        /// With fewer vertices than this, the rows stay in cache, and coding the query would cost as much as measuring
+        /// them.
         const FEWEST: usize = 1024;
-        // Stretched or projected codes give no bound on a product, and the codes of bits are no smaller than their rows.
+        // Codes give no bound on an inner product if the rows were stretched along some axes, or projected for the fast
+        // layout. The codes of rows of bits are no smaller than the rows, and so save nothing.
         let is_bounded = match &coding.codec.reduction {
             Reduction::Product(transform) => matches!(coding.form, Form::Lean { .. }) && transform.gains.is_empty(),
             _ => !coding.codec.quantizer.is_exact(),
@@ -31,7 +41,8 @@ impl Scan<'_> {
             && CODE_BYTE_COST * code_bytes <= self.allowed * self.space.rows.row_size() as f64
     }
 
-    /// Answers a coded `query`, unless its code says too little. `rows` is memory to work in.
+    /// Answers `query`, which must have been coded. If clipping took so much from the probe that it would rule out few
+    /// rows, the query is left unanswered. `rows` is scratch memory.
     pub(super) fn on_codes(&self, parts: &Parts, query: &mut Query, rows: &mut Vec<u32>) -> Result<(), OutOfMemory> {
         let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.codec.quantizer);
         if query.probe.is_clipped(quantizer) {
@@ -41,9 +52,11 @@ impl Scan<'_> {
             Some(&stretch) => stretch,
             None => quantizer.stretch(space.isa).map(|stretch| *parts.derived.stretch.get_or_init(|| stretch))?,
         };
-        // By floor level: the most that the root of a code distance can overstate. A level holds four times the
-        // square that clipping took, and a probe is clipped only towards the codes.
-        let reaches: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
+        // For each floor level, `max_errors` holds the most by which coding can lengthen a distance (not squared). That
+        // is the rounding error plus the length that clipping took from the row. A level counts the clipped square four
+        // times, so that length is at most `0.5 √lost`; the next level up and the factor 0.55 leave a margin. Clipping
+        // the probe only moves it towards the codes.
+        let max_errors: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
             Ok(above) => {
                 stretch * (quantizer.rounding_reach() + 0.01 * (query.probe.dropped + query.probe.clipped).sqrt())
                     + 0.55 * quantizer.lost(above).sqrt()
@@ -51,7 +64,8 @@ impl Scan<'_> {
             Err(_) => f32::INFINITY,
         });
         let (vertices, mut coded, mut levels) = (parts.rows.len(), [0.0; BLOCK], [0; BLOCK]);
-        // Vertices are numbered by region, so blocks are taken far apart, and the bound tightens early.
+        // Nearby vertices have nearby numbers, so consecutive batches of vertices are taken far apart. Some then lie
+        // near the query early in the scan, and the answer so far soon rules out most others.
         let blocks = vertices.div_ceil(BLOCK);
         let spacing = blocks.isqrt();
         let mut firsts = (0..spacing)
@@ -75,8 +89,8 @@ impl Scan<'_> {
                     }
                 }
                 &Form::Fast { shape, .. } => {
-                    // A block's code is clipped to the same range as the probe, which never lengthens a distance, so
-                    // its floor level need not be read.
+                    // In the fast layout, a code is clipped to the same range as the probe. That never lengthens a
+                    // distance, so the floor levels need not be read, and `levels` stays zero.
                     let (layer, probe) = (&parts.layers.bottom, &query.probe.bytes);
                     dispatch!(space.isa, |simd| {
                         for (at, out) in (0..).zip(&mut coded[..count]) {
@@ -89,10 +103,10 @@ impl Scan<'_> {
             let (bound, products) = (query.units.of(query.best.bound()), query.products);
             let bound = bound + MARGIN * (bound.abs() + query.units.offset.abs() as f32);
             let is_open = |&at: &usize| {
-                let reach = reaches[usize::from(levels[at])];
+                let max_error = max_errors[usize::from(levels[at])];
                 let least = match lengths.get(at) {
-                    Some(length) => -length * (products.product(coded[at]) + products.error_bound(reach)),
-                    None => ((coded[at].sqrt() - reach).max(0.0) / stretch).powi(2),
+                    Some(length) => -length * (products.product(coded[at]) + products.error_bound(max_error)),
+                    None => ((coded[at].sqrt() - max_error).max(0.0) / stretch).powi(2),
                 };
                 least <= bound || least.is_nan()
             };

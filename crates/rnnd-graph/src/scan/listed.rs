@@ -1,4 +1,5 @@
-//! An exact scan of some rows for others of the same rows, which joins use as their brute force.
+//! An exact scan in which both the queries and the candidates are listed rows of one matrix. The joins in `rnnd-build`
+//! use it as their brute-force search.
 
 use rnnd_codes::Space;
 use rnnd_distance::{Matrix, Result};
@@ -7,7 +8,7 @@ use rnnd_support::{ExactFloats, filled, reserve};
 use super::{BLOCK, Scan, TILED_FROM, Tiles};
 use crate::search::{Goal, Neighbor, Query, Selection};
 
-/// The working memory of such a scan, and its last answers.
+/// The reusable working memory of such a scan, which also holds the answers of the last run.
 #[derive(Debug, Default)]
 pub struct ListScan {
     queries: Vec<Query>,
@@ -15,21 +16,24 @@ pub struct ListScan {
 }
 
 impl ListScan {
-    /// Answers the `goal` for each of the rows `asking`, among the rows `listed`. Ties come in order of `keys`, or of row
-    /// if there are none. The scan ends early, with meaningless answers, at the first row that it `may_read` no longer.
+    /// Uses each of `query_rows` as a query, and finds what `goal` asks for among the rows in `listed`. Ties are broken
+    /// by `keys`, or by row number if `keys` is empty.
+    ///
+    /// The scan stops at the first listed row for which `may_read` returns false. The answers are then meaningless.
     pub fn run(
         &mut self,
         space: Space<'_>,
-        (asking, listed): (&[u32], &[u32]),
+        (query_rows, listed): (&[u32], &[u32]),
         goal: Goal,
         keys: &[u64],
         may_read: impl Fn(u32) -> bool,
     ) -> Result<()> {
-        let (_floats, mut values) = (ExactFloats::enter(), filled(asking.len().min(BLOCK) * space.rows.dim(), 0.0)?);
-        let more = asking.len().saturating_sub(self.queries.len());
+        let (_floats, mut values) =
+            (ExactFloats::enter(), filled(query_rows.len().min(BLOCK) * space.rows.dim(), 0.0)?);
+        let more = query_rows.len().saturating_sub(self.queries.len());
         reserve(&mut self.queries, more)?;
-        self.queries.resize_with(asking.len(), Query::default);
-        for (queries, rows) in self.queries.chunks_mut(BLOCK).zip(asking.chunks(BLOCK)) {
+        self.queries.resize_with(query_rows.len(), Query::default);
+        for (queries, rows) in self.queries.chunks_mut(BLOCK).zip(query_rows.chunks(BLOCK)) {
             space.rows.widen_all(space.isa, rows, &mut values);
             for (at, query) in queries.iter_mut().enumerate() {
                 query.set(space.isa, space.metric, Matrix::new(&values, space.rows.dim())?, at, goal)?;
@@ -46,7 +50,7 @@ impl ListScan {
         Ok(self.queries.iter_mut().try_for_each(|query| query.best.finish())?)
     }
 
-    /// What each asking row found, from near to far.
+    /// Returns the neighbours that the last run found for each of its query rows, each list from near to far.
     pub fn answers(&self) -> impl ExactSizeIterator<Item = impl ExactSizeIterator<Item = Neighbor> + Clone> {
         self.queries.iter().map(|query| query.best.neighbors())
     }

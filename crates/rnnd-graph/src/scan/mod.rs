@@ -1,5 +1,13 @@
-//! Exact search. Cheap arithmetic with a proven error bound rules rows out, and whatever it leaves open is measured
-//! in full, so every way of scanning gives the same answer.
+//! Exact search, by a scan of all allowed rows.
+//!
+//! A search comes here if it must be exact, if the graph has no edges, or if a scan is cheaper than a graph search.
+//! Cheap arithmetic with a proven error bound rules out most rows. The rest are measured *in full*, which means on
+//! their own values, so every way of scanning gives the same answer. `coded` does this for one query. `tiled` and
+//! `bits` do it for many queries at once, by computing *tiles*, or matrices, of approximate distances.
+//!
+//! To *offer* a row to a query is to add the row to the query's best rows if it is near enough. The query's *bound* is
+//! the largest distance that is still near enough. A query is *open* if it has no answer yet and is not a zero vector
+//! under cosine or inner product, which would be equally far from all rows.
 
 mod bits;
 mod coded;
@@ -15,12 +23,14 @@ use self::tiled::Tiled;
 use crate::parts::Parts;
 use crate::search::{Query, QueryCoder, Selection};
 
-/// Rows that all queries measure before the next are read, so that they stay in cache meanwhile.
+/// Rows are scanned in blocks of this many. All queries measure one block before the next is read, so that the block
+/// stays in cache meanwhile.
 const BLOCK: usize = 64;
-/// With fewer queries or rows than these, converting them for the tiled product costs more than it saves.
+/// The least number of queries, and of rows, for a scan by tiles. With fewer, converting them for the matrix product
+/// costs more than it saves.
 const TILED_FROM: (usize, f64) = (12, 512.0);
 
-/// A way to scan for many queries at once.
+/// The state of a scan for many queries at once, for rows of numbers or for rows of packed bits.
 #[expect(clippy::large_enum_variant, reason = "a scan has only one")]
 enum Tiles {
     OfNumbers(Tiled),
@@ -28,7 +38,7 @@ enum Tiles {
 }
 
 impl Tiles {
-    /// Prepares for the `queries` that are `open`, of which there is at least one.
+    /// Prepares a scan for those `queries` that `open` accepts. There must be at least one.
     fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
         if space.metric.is_for_bits() {
             return BitTiles::new(space, queries, open).map(Self::OfBits);
@@ -37,25 +47,31 @@ impl Tiles {
     }
 }
 
+/// An exact scan of the rows of one graph that `selection` allows.
 pub(crate) struct Scan<'a> {
     space: Space<'a>,
+    /// The graph's vertices and compressed rows, or `None` if the scan must read only the rows.
     parts: Option<&'a Parts>,
     selection: &'a Selection<'a>,
-    /// About how many rows are allowed.
+    /// The approximate number of allowed rows.
     allowed: f64,
 }
 
 impl<'a> Scan<'a> {
     pub fn new(space: Space<'a>, parts: Option<&'a Parts>, selection: &'a Selection<'a>) -> Self {
-        // Under a budget, rows are measured in their order and in no other way, so the predicate need not be sampled.
-        let is_plain = selection.budget() < u64::MAX;
+        // Under a work budget, the scan simply measures the rows in order. It has no choice of method to make, so it
+        // spends no calls of the filter's predicate on estimating how many rows are allowed.
+        let has_budget = selection.budget() < u64::MAX;
         let allowed =
-            if is_plain { selection.listed(space.rows.len()) as f64 } else { selection.count(space.rows.len()) };
-        Self { space, parts: parts.filter(|_| !is_plain), selection, allowed }
+            if has_budget { selection.listed(space.rows.len()) as f64 } else { selection.count(space.rows.len()) };
+        Self { space, parts: parts.filter(|_| !has_budget), selection, allowed }
     }
 
-    /// One step of a scan whose host fetches the rows. It offers the `fetched` rows to the `query`, and lists up to `most` of the
-    /// allowed rows from `first` on in `wanted`. It returns the row to go on from, or `None` once the scan has ended.
+    /// Does one step of a scan for a caller that fetches the rows itself.
+    ///
+    /// The step offers the `fetched` rows to `query`. It then fills `wanted` with up to `most` allowed rows, from row
+    /// `first` on, for the caller to fetch next. Returns the `first` for the next step, or `None` if the scan has
+    /// ended.
     pub fn step(
         space: Space<'a>,
         selection: &'a Selection<'a>,
@@ -78,14 +94,16 @@ impl<'a> Scan<'a> {
         Ok((!wanted.is_empty()).then_some(next.unwrap_or(end)))
     }
 
-    /// Answers the queries that have no answer yet. Under a budget there is only one. `block` is memory to work in.
+    /// Scans for the queries that have no answer yet, by the cheapest method. Under a work budget, `queries` must hold
+    /// only one query. `block` is scratch memory.
     pub fn run(&self, queries: &mut [Query], coder: &mut QueryCoder, block: &mut Vec<u32>) -> Result<(), OutOfMemory> {
         let Self { space, selection, .. } = self;
         let open = |query: &Query| !query.answered && !query.is_zero(space.metric);
         let (count, rows) = (queries.iter().filter(|query| open(query)).count(), self.allowed);
         let mut tiled = None;
         if let Some(parts) = self.parts.filter(|parts| 4.0 * (parts.rows.len() as f64) < rows) {
-            // Most rows are copies or zeros, so each vertex is measured once.
+            // Most rows are copies of other rows, or zero. Equal rows share a vertex, so measuring each vertex once is
+            // cheaper than measuring each row.
             for query in queries.iter_mut().filter(|query| open(query)) {
                 for first in (0..parts.rows.len() as u32).step_by(BLOCK).take_while(|_| !selection.is_cancelled()) {
                     self.measure_vertices(
@@ -109,8 +127,8 @@ impl<'a> Scan<'a> {
         self.offer_rows(queries, tiled, selection.listed_rows(0..space.rows.len() as u32), block)
     }
 
-    /// Offers those of the `listed` rows that the predicate accepts to the queries that have no answer yet, through the `tiles`
-    /// if there are any.
+    /// Offers the `listed` rows that the filter's predicate accepts to the queries that have no answer yet. With
+    /// `tiles`, most pairs of a row and a query are ruled out without being measured in full.
     fn offer_rows(
         &self,
         queries: &mut [Query],
@@ -119,7 +137,7 @@ impl<'a> Scan<'a> {
         block: &mut Vec<u32>,
     ) -> Result<(), OutOfMemory> {
         let Self { space, selection, .. } = self;
-        // The hardware prefetches rows only if most are read.
+        // The CPU prefetches rows by itself only if most rows are read, so scattered rows are prefetched explicitly.
         let is_scattered = 2.0 * self.allowed < space.rows.len() as f64;
         while let Some(query) = queries.iter_mut().find(|query| !query.answered) {
             selection.take_allowed(&mut listed, BLOCK, selection.work_left(query.distance_evals), block);
@@ -136,7 +154,8 @@ impl<'a> Scan<'a> {
         Ok(())
     }
 
-    /// Offers the allowed rows in `block` to the queries that have no answer yet.
+    /// Offers the rows in `block`, which must all be allowed, to the queries that have no answer yet. Zero rows under
+    /// cosine and inner product have a fixed distance, so they are offered first and removed from `block`.
     #[inline]
     fn offer_block(
         &self,
@@ -164,7 +183,7 @@ impl<'a> Scan<'a> {
         Ok(())
     }
 
-    /// Offers the allowed rows of `vertices`. `rows` is memory to work in.
+    /// Measures each of `vertices` once, and offers all its allowed rows at that distance. `rows` is scratch memory.
     fn measure_vertices(
         &self,
         parts: &Parts,
@@ -183,7 +202,7 @@ impl<'a> Scan<'a> {
         *distance_evals += rows.len() as u64;
     }
 
-    /// Offers one row to `query`, and returns whether the row was within its bound.
+    /// Measures `row` in full and offers it to the query. Returns whether the row was within the query's bound.
     #[inline(never)]
     fn measure_one(&self, Query { point, best, .. }: &mut Query, row: u32) -> bool {
         let mut distance = 0.0;

@@ -1,9 +1,14 @@
-//! Scanning for many queries at once. A matrix product in fixed point gives a lower bound on every distance, and only
-//! the pairs that the bound leaves open are measured in full.
+//! An exact scan of rows of numbers for many queries at once, which `Scan` feeds with blocks of rows.
+//!
+//! A matrix product in 8-bit or 16-bit integers gives a lower bound on the distance of every pair of a query and a row.
+//! A pair is *open* if that lower bound is within the query's *bound*, the largest distance that could still enter its
+//! answer. Only open pairs are measured *in full*, on the original values. The queries are packed into *panels* of
+//! [`PANEL`] queries, with one SIMD lane for each.
 //!
 //! Let a query `q` and a row `x` be rounded to `q̂` and `x̂`, with the errors `e = |q − q̂|` and `f = |x − x̂|`. By
-//! Cauchy-Schwarz, `q·x ≤ q̂·x̂ + e |x̂| + |q| f`, and `|x̂| ≤ |x| + f`. A distance is `query's term + row's term − w q·x`,
-//! where the weight `w` is 2 under L2 and otherwise 1.
+//! Cauchy-Schwarz, `q·x ≤ q̂·x̂ + e |x̂| + |q| f`, and `|x̂| ≤ |x| + f`. A distance is `own(q) + own(x) − w q·x`. The
+//! *own term* `own(v)` is `|v|²` under L2, `|v|²/2` under cosine and 0 under inner product. The weight `w` is 2 under
+//! L2, and otherwise 1.
 
 use rnnd_codes::Space;
 use rnnd_codes::kernels::panels::{BAND, PANEL, Panels, Precision, Rounded, Rounding};
@@ -14,27 +19,30 @@ use rnnd_support::{OutOfMemory, collect, filled};
 use super::{BLOCK, Scan};
 use crate::search::Query;
 
-/// Below this squared length, `f32` arithmetic on a vector may underflow, so nothing is ruled out for it.
+/// Below this squared length, `f32` arithmetic on a vector may underflow, so every pair with that vector stays open.
 const SMALLEST: f32 = 1e-28;
-/// Measuring a pair in full costs about as much as multiplying this many more pairs in 16 bits in place of 8. So the
-/// scan changes to 16 bits once more than one pair in this many has been measured in vain.
+/// Measuring one pair in full costs about as much as the extra work of multiplying this many pairs in 16 bits rather
+/// than 8. The scan therefore changes to 16 bits once more than one pair in this many has been measured in vain, that
+/// is, has proved to lie beyond the query's bound.
 const PAIRS_PER_MEASURED: u64 = 24;
-/// The first rows are not held against the bytes, since a query's bound is still so loose that many rows lie near it.
+/// The test for changing to 16 bits counts this many extra rows as scanned. At first a query's bound is so loose that
+/// many rows lie near it, and that alone should not cause the change.
 const WARM_UP_ROWS: u64 = 4096;
 
 pub(super) struct Tiled {
-    /// It is subtracted from rows and queries, so that a common offset costs no precision. Zero under inner product.
+    /// The mean of the queries, or zero under inner product. It is subtracted from rows and queries, so that an offset
+    /// which they share costs no precision.
     center: Vec<f32>,
-    /// The positions of the queries that are in the panels.
+    /// For each lane of the panels, the position of its query in the caller's slice.
     positions: Vec<usize>,
     product: Product,
     rows_scanned: u64,
     measured_in_vain: u64,
-    /// Memory for one centred vector.
+    /// Scratch memory for one centred vector.
     values: Vec<f32>,
 }
 
-/// The operands at one precision.
+/// The rounded queries and the current block of rounded rows, at one precision.
 struct Product {
     precision: Precision,
     panels: Panels,
@@ -43,25 +51,30 @@ struct Product {
     row_terms: [Terms; BLOCK],
 }
 
-/// What the bound needs of one vector.
+/// The numbers that the lower bound needs for one vector.
 #[derive(Clone, Copy, Default)]
 struct Terms {
-    /// Its part of the distance; `f32::MIN` if nothing is to be ruled out for it.
+    /// The vector's own term, lowered to allow for float errors. It is `f32::MIN` if the vector is so short or so long
+    /// that all its pairs must stay open.
     own: f32,
+    /// The value of one integer step: the rounded vector is `step` times its integers.
     step: f32,
-    /// Upper bounds on its length and on the length of its rounding error.
+    /// An upper bound on the length of the vector, whether rounded or not.
     length: f32,
+    /// An upper bound on the length of the rounding error.
     error: f32,
 }
 
-/// The [`Terms`] of a panel's queries, with the last three times the weight `w`.
+/// The [`Terms`] of a panel's queries, with an array for each field. `step`, `length` and `error` have been multiplied
+/// by the weight `w`.
 #[derive(Clone, Copy, Default)]
 struct PanelTerms {
     own: [f32; PANEL],
     step: [f32; PANEL],
     length: [f32; PANEL],
     error: [f32; PANEL],
-    /// By how much each query's own term passes its bound. A lane without a query has infinity, and so wants no row.
+    /// For each query, its own term minus its bound. A lane without a query holds infinity, so none of its pairs is
+    /// open.
     excess: [f32; PANEL],
 }
 
@@ -70,7 +83,8 @@ impl Terms {
         if !(SMALLEST..f32::MAX / 16.0).contains(&square) {
             return Self { own: f32::MIN, ..Self::default() };
         }
-        // This bounds the relative error of all `f32` arithmetic, here and in the true distance, with room to spare.
+        // `float_error` bounds the relative error of all `f32` arithmetic, both here and in the distance that is
+        // measured in full, with room to spare.
         let float_error = 8.0 * (dim / 16 + 16) as f32 * f32::EPSILON;
         let own = match metric {
             Metric::InnerProduct => 0.0,
@@ -89,7 +103,8 @@ impl PanelTerms {
     }
 }
 
-/// Sets a vector of `rounded` to `point` less `center`. `values` is memory to work in.
+/// Rounds `point − center` into the vector at position `at` of `rounded`, and returns its terms. `values` is scratch
+/// memory.
 fn round(
     space: Space<'_>,
     center: &[f32],
@@ -132,7 +147,7 @@ impl Product {
 }
 
 impl Tiled {
-    /// Prepares for the `queries` that are `open`, of which there is at least one.
+    /// Prepares a scan for those `queries` that `open` accepts. There must be at least one.
     pub fn new(space: Space<'_>, queries: &[Query], open: impl Fn(&Query) -> bool) -> Result<Self, OutOfMemory> {
         let (dim, positions) = (space.rows.dim(), collect((0..queries.len()).filter(|&at| open(&queries[at])))?);
         let (mut center, share) = (filled(dim, 0.0)?, 1.0 / positions.len() as f32);
@@ -143,7 +158,8 @@ impl Tiled {
         Ok(Self { center, positions, product, rows_scanned: 0, measured_in_vain: 0, values: filled(dim, 0.0)? })
     }
 
-    /// Offers the queries those of `block`'s rows that they may want.
+    /// Measures the open pairs of the queries and the rows in `block`, and adds the rows that are near enough to the
+    /// queries' answers.
     pub fn scan(&mut self, scan: &Scan<'_>, queries: &mut [Query], block: &[u32]) -> Result<(), OutOfMemory> {
         let pairs = (self.rows_scanned + WARM_UP_ROWS) * self.positions.len() as u64;
         let are_bytes_too_coarse = self.measured_in_vain * PAIRS_PER_MEASURED > pairs;
@@ -162,7 +178,8 @@ impl Tiled {
 }
 
 impl Product {
-    /// Measures the pairs that the bound leaves open, and returns how many of those turned out not to be wanted.
+    /// Measures the open pairs in full, and updates the queries' answers. Returns how many of those pairs proved to lie
+    /// beyond their query's bound.
     #[inline(always)]
     fn offer<S: Simd>(
         &mut self,
@@ -192,7 +209,10 @@ impl Product {
     }
 }
 
-/// A bit for each query whose distance to the `row` may be within its bound, given the `products` of their whole numbers.
+/// Returns a mask with a bit set for each of the panel's queries whose pair with `row` is open. `products` holds the
+/// dot product of each query's integers with the row's.
+///
+/// A pair is open if `own(q) − bound − w (q̂·x̂ + e |x̂| + |q| f) < −own(x)`.
 #[inline(always)]
 fn open_lanes<S: Simd>(simd: S, queries: &PanelTerms, row: Terms, products: &[i32; PANEL]) -> u32 {
     let mut open = 0;
