@@ -1,4 +1,8 @@
-//! From sections back to a graph. Only sizes are checked, which is all that searching needs to stay in bounds.
+//! Rebuilds a graph from its stored *sections*, the byte ranges with four-letter tags that `docs/index-file.md` lists.
+//!
+//! `Graph::from_shared` calls this, and the large sections are used in place. Only the settings and the sections' sizes
+//! are checked, which is all that a search needs to stay in bounds. `Graph::verify` checks the contents. The *codec* is
+//! what compresses rows and queries into *codes*.
 
 use std::sync::Arc;
 
@@ -34,11 +38,13 @@ fn sound(holds: bool, problem: &str) -> Result<()> {
     if holds { Ok(()) } else { Err(damaged(problem)) }
 }
 
+/// Returns the value that is stored as its `position` in the list `all`.
 fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
     all.get(position as usize).copied().ok_or_else(|| damaged(IMPOSSIBLE))
 }
 
-/// Index files of versions 1 and 2 have the same sections, and are read through this too.
+/// Makes a graph from its `head` and its other `sections`. Index files of format versions 1 and 2 hold the same
+/// sections, so the `rnnd` crate reads those through this function too.
 pub fn decode(head: &Head, sections: &mut Sections) -> Result<Graph> {
     let (metric, dim, len) = (choice(&METRICS, head.metric)?, head.dim as usize, head.rows as usize);
     sound((1..=MAX_DIM).contains(&dim) && len <= MAX_ROWS, IMPOSSIBLE)?;
@@ -53,13 +59,16 @@ fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
     let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= checked.len)?;
     let slots: Buffer<u32> = sections.take(b"SKCH", |len| len == 0 || len == Sketches::slots_for(rows.len()))?;
     let mut codec = decode_codec(sections, head, checked)?;
-    // A lean graph without sketches is from format version 3, which did not measure the slack that suits its rows.
+    // A lean graph without the table of sketches (`SKCH`) is from format version 3. That version did not measure how
+    // much slack, or search past the k-th best distance, suits the rows, so the graph gets next to none. The share is
+    // not exactly zero, because a stored zero marks a codec from version 1 or 2.
     if slots.is_empty() && codec.shape.is_none() && !codec.is_legacy && !codec.reduction.is_product() {
         codec.slack_share = f32::MIN_POSITIVE;
     }
     let codec = Arc::new(codec);
     let (form, cells) = (decode_form(sections, head, &codec, rows.len())?, decode_cells(sections, &codec, rows.len())?);
     let coding = Coding { codec, form, cells, sketches: Sketches { slots } };
+    // Only the bottom layer's width is stored. An upper layer's width follows from its words per vertex.
     let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
         let stride = words.len().checked_div(vertices);
         let layer = match coding.form {
@@ -99,7 +108,8 @@ fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
     })
 }
 
-/// A codec is copied out of the bytes, so that it can outlive them. Its size does not grow with the rows.
+/// Copies a section of the codec out of the stored bytes, so that the codec can outlive them. The copy is cheap, since
+/// a codec's size does not grow with the number of rows.
 fn copied<T: Pod + Send + Sync>(sections: &mut Sections, tag: &Tag) -> Result<Buffer<T>> {
     Ok(Buffer::copied(&sections.any(tag)?)?)
 }

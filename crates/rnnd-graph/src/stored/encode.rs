@@ -1,4 +1,7 @@
-//! A graph as named sections.
+//! Turns a graph into *sections*, the byte ranges with four-letter tags that `docs/index-file.md` lists.
+//!
+//! `Graph::write_to` writes the sections, and `Graph::stored_size` adds up their sizes. The `decode` module reads them
+//! back. Large sections borrow the graph's memory, so nothing large is copied.
 
 use std::borrow::Cow;
 
@@ -12,7 +15,7 @@ use crate::graph::Graph;
 use crate::layer::Landmarks;
 use crate::parts::Parts;
 
-/// What a section counts towards in a [`StoredSize`](super::StoredSize).
+/// The field of [`StoredSize`](super::StoredSize) that a section's size is added to. `Other` counts only in the total.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Content {
     Codes,
@@ -35,7 +38,7 @@ fn position<T: PartialEq>(all: &[T], value: T) -> u32 {
     all.iter().position(|other| *other == value).expect("every value is listed") as u32
 }
 
-/// An empty section is left out.
+/// Returns the graph's sections in the order in which they are written. Empty sections are left out.
 pub(super) fn encode(graph: &Graph) -> Vec<Section<'_>> {
     let (rows, dim, metric) = (graph.len() as u32, graph.dim() as u32, position(&METRICS, graph.metric()));
     let mut head = Head { rows, dim, metric, ..Head::zeroed() };

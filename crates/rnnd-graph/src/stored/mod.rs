@@ -1,7 +1,13 @@
-//! A graph and its codes as bytes, which are read in place. See `docs/index-file.md`.
+//! Writes a graph as bytes, and opens such bytes in place, without copying them.
+//!
+//! The bytes are a table of tagged *sections*, each with a checksum, as `docs/index-file.md` describes. They hold the
+//! edges and the *codes*, which are compressed copies of the rows, but not the rows themselves. The `rnnd` crate embeds
+//! these bytes in its index files.
 
+#[doc(hidden)]
 mod decode;
 mod encode;
+#[doc(hidden)]
 mod head;
 
 use std::io::{self, Write};
@@ -17,26 +23,29 @@ use self::encode::{Content, Section, encode};
 pub use self::head::Head;
 use crate::graph::Graph;
 
-/// The line ends and control byte show up any transfer that mangles binary files. Versions 1 and 2 were only ever part
-/// of an index file.
+/// The magic number and the version of a stored graph. The line ends and the control byte in the magic number reveal
+/// any transfer that treats the file as text. Versions 1 and 2 existed only as part of an index file.
 const FORMAT: Format = Format { magic: *b"RNNG\r\n\x1a\n", version: 4 };
 
-/// The bytes that [`Graph::write_to`] writes.
+/// The number of bytes that [`Graph::write_to`] writes, and what they are spent on. [`Graph::stored_size`] returns it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StoredSize {
-    /// All of them, including those below.
+    /// All bytes: the sum of the other fields, plus headers, padding and the tables that relate rows to vertices.
     pub total: u64,
-    /// The codec, the cells and the table of sketches, and in the lean layout the vertices' codes.
+    /// The bytes for compression and for finding where to search: the codec, the clusters for filtered searches, and
+    /// the hash table of entry points. In the lean layout, the compressed rows count here too.
     pub codes: u64,
-    /// The bottom layer: its lists of targets, or its blocks.
+    /// The bytes of the bottom layer's edges. In the fast layout these include the compressed rows, which lie beside
+    /// the edges.
     pub edges: u64,
-    /// The layers above.
+    /// The bytes of the upper layers, which lead a search to its starting point.
     pub landmarks: u64,
 }
 
 impl Graph {
-    /// Writes the graph and its codes, but not the rows. Later releases can open these bytes.
+    /// Writes the graph to `writer`, and flushes it. The bytes hold the edges and the compressed rows, but not the rows
+    /// themselves. [`from_shared`](Self::from_shared) opens them, in this release or any later one.
     ///
     /// ```
     /// use rnnd_graph::{BorrowedGraph, Graph, Matrix, Metric};
@@ -48,8 +57,13 @@ impl Graph {
     /// assert_eq!(Graph::from_shared(bytes)?.len(), 2);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// Returns any error from `writer`.
     pub fn write_to(&self, mut writer: impl Write) -> io::Result<()> {
-        // Fresh checksums would hide any damage.
+        // A graph that was opened from bytes writes those bytes unchanged. Encoding it again would compute fresh
+        // checksums, which would hide any damage.
         if let Some(stored) = &self.stored {
             return writer.write_all(stored).and_then(|()| writer.flush());
         }
@@ -63,7 +77,7 @@ impl Graph {
             .write(&Vec::from_iter(sections.iter().map(summary)), writer, |at, out| out.write_all(&sections[at].bytes))
     }
 
-    /// How much [`write_to`](Self::write_to) writes.
+    /// Returns how many bytes [`write_to`](Self::write_to) writes, without writing them.
     pub fn stored_size(&self) -> StoredSize {
         let sections = encode(self);
         let size = |section: &Section<'_>| section.bytes.len() as u64;
@@ -77,12 +91,23 @@ impl Graph {
         }
     }
 
-    /// Opens a graph in place, in bytes that it keeps alive: a mapped file, a `Vec`, an `Arc<[u8]>` or the like. That
-    /// takes the same time however many rows there are. The bytes must start at a multiple of 8, and searches are
-    /// fastest at a multiple of 64.
+    /// Opens a graph in place, from `bytes` that [`write_to`](Self::write_to) wrote. The graph keeps their owner alive,
+    /// which may be a mapped file, a `Vec`, an `Arc<[u8]>` or the like. Opening takes the same time however many rows
+    /// there are. The bytes must start at an address that is a multiple of 8, and searches are fastest at a multiple of
+    /// 64.
     ///
-    /// The large sections are not read. Damage in them can give wrong answers, though never a crash or a hang, until
-    /// you call [`verify`](Self::verify).
+    /// The large sections are not read or checked. Damage in them can give wrong answers, though never a crash or a
+    /// hang. Call [`verify`](Self::verify) to detect such damage.
+    ///
+    /// # Errors
+    ///
+    /// The error's [kind](crate::Error::kind) is:
+    ///
+    /// - [`ErrorKind::Unsound`] if the bytes are not a graph, are cut off, or are damaged in a part that is checked;
+    /// - [`ErrorKind::NewerFormat`] if they are in a newer format than this release reads;
+    /// - [`ErrorKind::OutOfRange`] if they are misaligned, or if the environment variable `RNND_ISA` names no
+    ///   instruction set that this CPU has;
+    /// - [`ErrorKind::Memory`] if memory runs out.
     pub fn from_shared(bytes: impl AsRef<[u8]> + Send + Sync + 'static) -> Result<Self> {
         let bytes = Buffer::sharing(bytes);
         if !bytes.is_empty() && !bytes.as_ptr().addr().is_multiple_of(8) {
@@ -95,24 +120,34 @@ impl Graph {
         Ok(Self { stored: Some(bytes), ..graph })
     }
 
+    /// Checks the checksum of every section, if the graph was opened from bytes.
     pub(crate) fn check_sums(&self) -> Result<()> {
         Ok(self.stored.iter().try_for_each(|stored| FORMAT.split(stored, u64::MAX).map(drop))?)
     }
 }
 
-/// A [`Graph`] that reads borrowed bytes in place, as [`Graph::from_shared`] reads owned ones.
+/// A [`Graph`] that reads borrowed bytes in place, as [`Graph::from_shared`] reads owned ones. It dereferences to
+/// `Graph`, and [`Graph::write_to`] has an example.
 #[derive(Debug)]
 pub struct BorrowedGraph<'a> {
-    /// Only ever lent. Nothing that a shared graph hands out refers to its bytes for longer than that loan: its codec
-    /// is a copy, and so are the scales that a rebuild takes.
+    /// The graph points into the borrowed bytes without a lifetime, so it must only ever be exposed as `&Graph`.
+    /// Nothing obtained through that reference points into the bytes once the reference has ended: the codec is a copy,
+    /// and so are the row scales that a rebuild takes.
     graph: Graph,
     _bytes: PhantomData<&'a [u8]>,
 }
 
 impl<'a> BorrowedGraph<'a> {
-    /// See [`Graph::from_shared`].
+    /// Opens a graph in place, in `bytes` that [`Graph::write_to`] wrote. They must start at an address that is a
+    /// multiple of 8, and are checked only as far as [`Graph::from_shared`] checks them.
+    ///
+    /// # Errors
+    ///
+    /// Fails for the same reasons as [`Graph::from_shared`]: chiefly, if the bytes are misaligned, damaged or in a
+    /// newer format.
     pub fn new(bytes: &'a [u8]) -> Result<Self> {
-        // SAFETY: only the `BorrowedGraph` holds them, and it cannot outlive `'a`.
+        // SAFETY: nothing may read the bytes after `'a` ends. Only the `BorrowedGraph` holds them, and its
+        // `PhantomData` keeps it from outliving `'a`.
         let bytes = unsafe { BorrowedBytes::new(bytes) };
         Ok(Self { graph: Graph::from_shared(bytes)?, _bytes: PhantomData })
     }
