@@ -1,18 +1,30 @@
-//! The fast layout's record of a vertex: enough to measure it and to rank all its neighbours.
+//! The *block*, which is a vertex's record in the fast layout, and the encoder that writes it.
 //!
-//! A block has one or two groups of sixteen lanes. Every lane but the last is for an edge.
+//! One read of a block lets a search estimate the distance to the vertex, and to all *targets* of its edges.
+//! `Coder::finish` encodes the blocks of a built graph, and the search's block scorer reads them.
+//!
+//! - A *code* is a row compressed to 7 bits a component. Components are measured from `MIDDLE`, which counts as 0.
+//! - A vertex's *bias* is added to the squared distance between its code and the query's, to correct that distance.
+//! - Its *floor level* is a byte that tells, on a log scale, how much of the row its code has lost.
+//! - The block's *anchor* is the vertex's code, scaled towards 0 as described below.
+//! - An edge's *signs* `s` are one bit for each leading component of `target − anchor`.
+//! - An edge's *term* packs a slope and a threshold into 32 bits. The squared distance from a query `q` to the target
+//!   is estimated as `|q − anchor|² + slope × (threshold − ⟨q, s⟩)`, plus the vertex's bias.
+//!
+//! A block has one or two *groups* of sixteen SIMD lanes. Every lane but the block's last is for an edge.
 //!
 //! | Bytes | Holds |
 //! |---|---|
-//! | a component each | the vertex's own 7-bit code |
-//! | 2 × sign bits, per group | the signs of each target less the block's *anchor* |
-//! | 4 a lane | each edge's slope and threshold; in the last, the `f32` to add to the code's distance |
-//! | 4 a lane | each edge's target; in the last, a byte each for the floor level, the number of edges and the pull |
+//! | 1 a component | the vertex's own code |
+//! | 2 × sign bits, for each group | the edges' signs |
+//! | 4 a lane | each edge's term; in the last lane, the vertex's bias as an `f32` |
+//! | 4 a lane | each edge's target; in the last lane, a byte each for the floor level, the degree and the pull |
 //!
-//! An estimate's error grows with the distances from the anchor to the query and to the target. In many dimensions,
-//! the neighbours of a vertex `u` lie nearer to `(1 − p) u` than to `u`, where 0 is the middle of the codes and `p`, the
-//! *pull*, is about `1 − cos`. The distance to that anchor follows from the one to `u`:
-//! `|q − (1 − p) u|² = |q − u|² + p (|q|² − |q − u|²) − p (1 − p) |u|²`. The thresholds hold the last term.
+//! An estimate's error grows with the distances from the anchor to the query and to the target. In many dimensions, the
+//! neighbours of a vertex `u` lie nearer to `(1 − p) u` than to `u`, so `(1 − p) u` is the anchor. The factor `p` is
+//! called the *pull*, and is about one minus the cosine between `u` and a neighbour. The query's distance to the anchor
+//! follows from its distance to `u`: `|q − (1 − p) u|² = |q − u|² + p (|q|² − |q − u|²) − p (1 − p) |u|²`. The last of
+//! those three parts does not depend on the query, so it is folded into the thresholds.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rayon::prelude::*;
@@ -26,17 +38,20 @@ use rnnd_support::{Buffer, LINE, OutOfMemory, Spill, prefetch_line};
 use crate::coding::TOO_LONG;
 use crate::layer::{Layer, NONE};
 
-/// The most edges in a block of one group, and of two.
+/// The most edges that a block can hold with one group of lanes, and with two groups.
 pub const WIDTHS: [usize; 2] = [GROUP - 1, 2 * GROUP - 1];
 
-/// A pull is stored in 256ths.
+/// The stored value of a pull of 1. A pull is stored as a whole number of 256ths.
 const FULL_PULL: i16 = 256;
 
 /// The sizes of a block's parts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape {
+    /// The number of components in a code, which is also its size in bytes.
     pub components: usize,
+    /// The number of leading components for which an edge has a sign.
     pub sign_bits: usize,
+    /// The number of groups of sixteen lanes: 1 or 2.
     pub groups: usize,
 }
 
@@ -46,9 +61,10 @@ impl Shape {
         Self { components: quantizer.components(), sign_bits, groups: WIDTHS.len() }
     }
 
-    /// The same for `width` edges; `None` unless blocks can have these sizes.
+    /// Returns this shape with the number of groups that `width` edges need. Returns `None` if `width` is not one of
+    /// [`WIDTHS`], or if no block can have this number of components or sign bits.
     pub fn with_width(self, width: usize) -> Option<Self> {
-        /// With more, a sum of table entries would leave 16 bits.
+        /// A search sums lookup-table entries for the signs in 16 bits. With more signs, that sum could overflow.
         const MOST_SIGN_BITS: usize = 4096;
         let groups = 1 + WIDTHS.iter().position(|&most| most == width)?;
         let whole = self.components.is_multiple_of(LINE) && self.sign_bits.is_multiple_of(LINE);
@@ -56,7 +72,7 @@ impl Shape {
         (whole && fits).then_some(Self { groups, ..self })
     }
 
-    /// The same with as many groups as `layer` has.
+    /// Returns this shape with the number of groups that the width of `layer` needs.
     #[inline(always)]
     pub(crate) fn of(self, layer: &Layer) -> Self {
         Self { groups: layer.width().div_ceil(GROUP), ..self }
@@ -67,13 +83,14 @@ impl Shape {
         self.components + self.groups * (group_bytes(self.sign_bits) + 2 * LINE)
     }
 
-    /// Stored blocks as a layer; `None` unless they are whole.
+    /// Wraps `words`, which hold blocks of this shape, as a layer. Returns `None` unless they hold a whole number of
+    /// blocks.
     pub fn layer(self, words: Buffer<u32>) -> Option<Layer> {
         let stride = self.bytes() / size_of::<u32>();
         Layer::of_records(words, stride, stride - self.groups * GROUP..stride - 1)
     }
 
-    /// A vertex's block in a layer of this shape.
+    /// Returns the block of `vertex`. The layer's blocks must have this shape.
     #[inline(always)]
     pub(crate) fn block(self, layer: &Layer, vertex: u32) -> Block<'_> {
         let words = &layer.words()[vertex as usize * (self.bytes() / 4)..][..self.bytes() / 4];
@@ -83,13 +100,13 @@ impl Shape {
         Block { code, signs, terms, targets }
     }
 
-    /// Where a vertex's block starts, for prefetching.
+    /// Returns the address of a vertex's block, for prefetching only. The vertex may be out of range.
     #[inline(always)]
     pub(crate) fn address(self, layer: &Layer, vertex: u32) -> *const u8 {
         layer.words().as_ptr().wrapping_byte_add((vertex as usize).wrapping_mul(self.bytes())).cast()
     }
 
-    /// Prefetches a vertex's [`Correction`].
+    /// Prefetches the two cache lines that hold a vertex's [`Correction`].
     #[inline(always)]
     pub(crate) fn prefetch_correction(self, layer: &Layer, vertex: u32) {
         let last = self.address(layer, vertex).wrapping_add(self.bytes() - 1);
@@ -106,7 +123,8 @@ pub(crate) struct Block<'a> {
     pub targets: &'a [u32],
 }
 
-/// What turns a vertex's code distance into an estimate.
+/// The bias and the floor level of a vertex. With them, a search turns a distance between codes into an estimate of the
+/// true distance, and its standard error.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Correction {
     pub bias: f32,
@@ -131,7 +149,8 @@ impl Block<'_> {
     }
 }
 
-/// What blocks are made from. All is by bottom vertex.
+/// The inputs for encoding blocks. `codes`, `biases` and `floor_levels` are indexed by a vertex's number in the bottom
+/// layer.
 #[derive(Clone, Copy)]
 pub(crate) struct BlockEncoder<'a> {
     pub isa: Isa,
@@ -139,22 +158,26 @@ pub(crate) struct BlockEncoder<'a> {
     pub codes: &'a Codes,
     pub biases: &'a [f32],
     pub floor_levels: &'a [u8],
-    /// Whether the biases turn code distances into products. Otherwise they hold what the codes have lost.
+    /// Whether the biases turn distances between codes into negated inner products. Otherwise the biases make up for
+    /// the part of each row that its code has lost.
     pub is_product: bool,
+    /// Provides the memory for the blocks.
     pub spill: Spill<'a>,
     pub stop: &'a (dyn Fn() -> bool + Sync),
 }
 
 impl BlockEncoder<'_> {
-    /// The blocks for a `layer` of plain targets, in which `bottom` gives each vertex's number at the bottom.
-    /// Once `stop` says so, the rest are left blank.
+    /// Encodes a block for each vertex of `layer`, whose records are only targets. `bottom` converts a vertex's number
+    /// in `layer` into its number in the bottom layer. Once `stop` returns true, the remaining blocks are left as
+    /// zeros.
     pub fn encode(self, layer: &Layer, bottom: impl Fn(u32) -> u32 + Sync) -> Result<Layer, OutOfMemory> {
-        /// Vertices in a parallel task.
+        /// The number of vertices that one parallel task encodes.
         const TASK: usize = 512;
         let shape = self.shape.of(layer);
         let stride = shape.bytes() / size_of::<u32>();
         let mut words = self.spill.zeroed(layer.vertices().saturating_mul(stride))?;
-        // Two threads that first touch one huge page would both clear it, so each takes a long run of tasks.
+        // Two threads that first touch one huge page at the same time would both clear it. Each thread therefore takes
+        // a long run of consecutive tasks.
         let tasks = words.as_mut()?.par_chunks_mut(TASK * stride).enumerate().filter(|_| !(self.stop)());
         tasks.for_each(|(task, words)| {
             let first = (task * TASK) as u32;
@@ -165,6 +188,7 @@ impl BlockEncoder<'_> {
     }
 }
 
+/// The job of encoding consecutive blocks into `words`, starting with the block of vertex `first`.
 struct Task<'a, F> {
     encoder: BlockEncoder<'a>,
     layer: &'a Layer,
@@ -196,6 +220,7 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
             if let Some(&first) = neighbors.first() {
                 pull = pull_for(square, edges::code_distance(simd, code, codes.code(bottom(first)), code.as_ptr()));
             }
+            // The anchor is `(1 − pull) × code`, rounded to whole numbers.
             let kept = |value: u8| ((i16::from(value) - i16::from(MIDDLE)) * (FULL_PULL - pull) + FULL_PULL / 2) >> 8;
             anchor.iter_mut().zip(&*code).for_each(|(slot, &value)| *slot = MIDDLE.wrapping_add(kept(value) as u8));
             let anchor_sum = anchor[..shape.sign_bits].iter().map(|&value| i32::from(value) - i32::from(MIDDLE)).sum();
@@ -217,7 +242,8 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
                 pending.assume_like_losses(biases[from as usize]);
             }
             pending.write_terms(anchor_sum, own_bias, neighbors.len(), terms);
-            // No estimate can rule out a row that is far too long for its code.
+            // A row that is far too long for its code may have a much larger product than its code suggests. Its edge
+            // gets a term whose estimate is hugely negative, so that a search never skips that target.
             if is_product {
                 let lanes =
                     terms.iter_mut().zip(neighbors).filter(|(_, to)| floor_levels[bottom(**to) as usize] == TOO_LONG);
@@ -231,17 +257,21 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
     }
 }
 
-/// The pull of a vertex with this `square`, given that of its first edge: `|edge|² / 2 |u|²`, which is `1 − cos` if both
-/// ends are as long. That edge is the shortest, so that a vertex in a tight cluster stays near its anchor.
+/// Returns the pull of a vertex `u`, in 256ths: `TYPICAL_EDGE × |edge|² / (2 |u|²)`, but at most `MOST`. `square` is
+/// `|u|²`, and `edge_square` is `|edge|²` for the vertex's first edge.
+///
+/// If both ends of the edge are equally long, `|edge|² / (2 |u|²)` is one minus their cosine. The first edge is the
+/// shortest, and is used so that a vertex in a tight cluster stays near its anchor.
 #[inline(always)]
 fn pull_for(square: f32, edge_square: f32) -> i16 {
-    /// Most edges are this much longer than the shortest.
+    /// A typical edge's squared length is about this many times that of the vertex's shortest edge.
     const TYPICAL_EDGE: f32 = 1.15;
     const MOST: f32 = 0.875;
     (f32::from(FULL_PULL) * (TYPICAL_EDGE * edge_square / (2.0 * square.max(1.0))).min(MOST)) as i16
 }
 
-/// What the terms of some edges are made from, lane by lane, so that their divisions can be done together.
+/// The inputs for the terms of up to `N` edges, with an array for each input, so that the divisions are vectorised. The
+/// first three fields are those of [`EdgeSums`], and `biases` holds the bias of each edge's target.
 pub(crate) struct Lanes<const N: usize> {
     rising_sources: [i32; N],
     magnitudes: [i32; N],
@@ -262,8 +292,11 @@ impl<const N: usize> Lanes<N> {
         (self.squares[lane], self.biases[lane]) = (square, bias);
     }
 
-    /// Lowers the targets' biases to what they count for if the query has lost as much as they have. Without that, no
-    /// walk would step from well coded rows to poorly coded ones, even when the query is one of those.
+    /// Lowers each target's bias `b` to `b − (√b − √source_bias)²`.
+    ///
+    /// That is what the bias counts for if the query's code has lost as much as the target's, since nearby rows lose
+    /// much the same part. Without this discount, no search would step from well coded rows to poorly coded ones, even
+    /// when the query itself is one of the poorly coded rows.
     #[inline(always)]
     fn assume_like_losses(&mut self, source_bias: f32) {
         for bias in &mut self.biases {
@@ -272,7 +305,10 @@ impl<const N: usize> Lanes<N> {
         }
     }
 
-    /// The first `count` lanes have edges.
+    /// Writes each lane's term to `terms`. The first `count` lanes have edges, and the others get [`NO_EDGE`].
+    ///
+    /// `anchor_sum` is the sum of the anchor's components that have signs. `anchor_bias` is the amount that a search
+    /// includes in its distance to the anchor, and which the thresholds must take off again.
     #[inline(always)]
     pub fn write_terms(&self, anchor_sum: i32, anchor_bias: f32, count: usize, terms: &mut [u32]) {
         let mut all = [0; N];
@@ -286,15 +322,21 @@ impl<const N: usize> Lanes<N> {
     }
 }
 
-/// The term of an edge whose target has `rise` more bias than its source.
+/// Returns the term of the edge `r = target − anchor` with the signs `s`, where `extra_bias` is the target's bias less
+/// the anchor's:
+///
+/// - `slope = GAIN × 2 |r|² / ⟨r, s⟩`
+/// - `threshold = ⟨anchor, s⟩ + (|r|² + extra_bias) / slope`
 #[inline(always)]
-fn term(sums: EdgeSums, anchor_sum: i32, rise: f32) -> u32 {
-    /// For an edge that the signed components do not see: steep enough that a threshold can carry the rest.
+fn term(sums: EdgeSums, anchor_sum: i32, extra_bias: f32) -> u32 {
+    /// An edge that is zero in all components that have signs could get a slope of zero. This minimum keeps the slope
+    /// large enough for the 16-bit threshold to express the rest of the distance.
     const LEAST_SLOPE: f32 = 0.5;
-    /// Estimates a little too low keep a beam's recall, which the anchor would lower by ruling out more.
+    /// The anchor lets a search rule out more targets, which would lower the recall at a given beam width. This factor
+    /// makes up for that by making estimates a little too low.
     const GAIN: f32 = 1.015;
-    // RaBitQ's unbiased estimate, for a target `r` from the anchor: `⟨x, r⟩ ≈ ⟨x, s⟩ |r|² / ⟨r, s⟩`. Components are
-    // rotated at random, so those with signs stand for all.
+    // The slope comes from RaBitQ's unbiased estimate `⟨x, r⟩ ≈ ⟨x, s⟩ |r|² / ⟨r, s⟩`, with `x = query − anchor`. The
+    // components have been rotated at random, so those that have signs are representative of all.
     let slope = (GAIN * 2.0 * sums.square as f32 / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
-    edges::term(slope, (2 * sums.rising_source - anchor_sum) as f32 + (sums.square as f32 + rise) / slope)
+    edges::term(slope, (2 * sums.rising_source - anchor_sum) as f32 + (sums.square as f32 + extra_bias) / slope)
 }

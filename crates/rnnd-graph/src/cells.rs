@@ -1,5 +1,12 @@
-//! Runs of vertices that lie near each other. Where a filter allows too few rows for a walk, a search scans them cell
-//! by cell, from the nearest centre on.
+//! Clusters of nearby vertices, for filtered searches.
+//!
+//! A *cell* is a range of consecutively numbered vertices that lie near each other, like a list of an IVF index. Where
+//! a filter allows too few rows for a graph search to find them, the search scans cells instead, starting with the cell
+//! whose centre is nearest to the query. `Coder::finish` makes the cells.
+//!
+//! A *code* is a compressed row. The fast layout also encodes each vertex as if an edge led to it from its cell's
+//! centre, in the form that the `blocks` module describes. The edge's *signs* are a bit for each component of
+//! `vertex − centre`. Its *term* packs the slope and the threshold that turn those signs into a distance estimate.
 
 use std::ops::Range;
 
@@ -14,25 +21,29 @@ use rnnd_support::{Buffer, OutOfMemory, collect};
 
 use crate::blocks::{BlockEncoder, Lanes, Shape};
 
-/// Rows that a centre is the mean of.
+/// A cell's centre is the mean of at most this many of its rows, evenly spaced.
 const SAMPLE: usize = 64;
 
-/// With no centres there is one cell, of all vertices.
+/// The cells of one graph.
 #[derive(Debug, Default)]
 pub struct Cells {
-    /// Each cell's first vertex, and then the number of vertices.
+    /// Each cell's first vertex, followed by the total number of vertices.
     pub starts: Buffer<u32>,
+    /// The code of each cell's centre, or `None` if there is only one cell, which holds all vertices.
     pub centers: Option<Codes>,
-    /// In the fast layout: for each [`GROUP`] of a cell's vertices, the signs and terms of edges from its centre to them.
+    /// In the fast layout, a record for each [`GROUP`] vertices of a cell: the signs, and then the terms, of the edges
+    /// from the centre to those vertices. The buffer is empty in the lean layout, and if there are no centres.
     pub groups: Buffer<u32>,
 }
 
 impl Cells {
+    /// Makes a single cell that holds all `vertices`.
     pub fn whole(vertices: usize) -> Result<Self, OutOfMemory> {
         Ok(Self { starts: Buffer::copied(&[0, vertices as u32])?, ..Self::default() })
     }
 
-    /// For vertices that have these `rows`, and lie near each other from one of the `regions`' starts to the next.
+    /// Makes the cells and codes their centres. `regions` holds each cell's first vertex, `rows` holds each vertex's
+    /// row, and `points` reads those rows.
     pub(crate) fn new(
         regions: &[u32],
         points: Points<'_>,
@@ -63,7 +74,7 @@ impl Cells {
         Ok(Self { starts: Buffer::sharing(starts), centers: Some(centers), groups: Buffer::default() })
     }
 
-    /// Adds the groups of the fast layout.
+    /// Encodes the edges from each centre to its cell's vertices, which the fast layout keeps in `groups`.
     pub(crate) fn with_groups(self, encoder: BlockEncoder<'_>) -> Result<Self, OutOfMemory> {
         let Some(centers) = &self.centers else { return Ok(self) };
         let stride = group_words(encoder.shape);
@@ -78,7 +89,8 @@ impl Cells {
         Ok(Self { groups, ..self })
     }
 
-    /// Whether the parts fit each other, this many `vertices`, and blocks of this `shape`.
+    /// Returns whether stored cells are consistent: they cover this many `vertices` in order, each has a centre, and
+    /// `groups` has the size that blocks of this `shape` need. `shape` is `None` in the lean layout.
     pub fn are_sound(&self, vertices: usize, shape: Option<Shape>) -> bool {
         let is_whole = self.starts.len() > 1 && self.starts[0] == 0 && self.starts[self.len()] as usize == vertices;
         let words = |shape| self.first_group(self.len() as u32) as u64 * group_words(shape) as u64;
@@ -98,13 +110,14 @@ impl Cells {
         self.starts[cell as usize]..self.starts[cell as usize + 1]
     }
 
-    /// Each cell has one group to spare, since its last may be partly filled.
+    /// Returns the index of the cell's first record in `groups`, which is `first vertex / GROUP + cell`. Adding `cell`
+    /// reserves one extra record for each earlier cell, since a cell's last group may be only partly filled.
     #[inline(always)]
     fn first_group(&self, cell: u32) -> usize {
         self.starts[cell as usize] as usize / GROUP + cell as usize
     }
 
-    /// The first vertex, the signs and the terms of each of a cell's groups.
+    /// Returns the first vertex, the signs and the terms of each of a cell's groups.
     #[inline(always)]
     pub(crate) fn groups(&self, cell: u32, shape: Shape) -> impl Iterator<Item = (u32, &[u8], &[u32; GROUP])> {
         let records = self.groups[self.first_group(cell) * group_words(shape)..].chunks_exact(group_words(shape));

@@ -1,4 +1,8 @@
-//! What a build found when it searched for its own rows.
+//! The results of a build's self-test.
+//!
+//! After building a graph, `rnnd-build` uses some of the graph's own rows as queries, and counts the rows that fail to
+//! find themselves. The counts are stored with the graph, and [`Graph::checks`] returns them. A row is *coded* when it
+//! is compressed into the short form on which a search estimates distances.
 
 use std::fmt;
 
@@ -8,46 +12,50 @@ use rnnd_support::{ExactFloats, reserve};
 use crate::graph::Graph;
 use crate::search::{Goal, Query, QueryCoder};
 
-/// A kind of row, or of query. Codes and graphs are fitted to the typical row, so each unusual kind is checked by itself.
+/// A kind of row, or of query, whose search quality is checked separately.
+///
+/// A graph and its compression are fitted to the typical row, so an average over all rows can hide poor results for an
+/// unusual kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RowGroup {
-    /// A random sample of all.
+    /// A random sample of all rows.
     Ordinary,
-    /// Those that lose the most when they are coded, as rows from a small second source do.
+    /// The rows that compression distorts the most, such as a few rows from another source than the rest.
     PoorlyCoded,
-    /// Those that lie farthest from the middle of the rows.
+    /// The rows that lie farthest from the centre of all rows.
     Long,
-    /// Those that lie farthest from their nearest neighbours.
+    /// The rows that lie farthest from their nearest neighbours.
     Isolated,
-    /// Those to which their nearest neighbours had no edge.
+    /// The rows to which their nearest neighbours had no edge.
     RarelyLinked,
 }
 
 impl RowGroup {
-    /// A stored group is a position in this list.
+    /// All groups. A stored graph records a group as its position in this list, so the order must not change.
     #[doc(hidden)]
     pub const ALL: [Self; 5] = [Self::Ordinary, Self::PoorlyCoded, Self::Long, Self::Isolated, Self::RarelyLinked];
 }
 
-/// Its name in reports: `ordinary`, `poorly coded`, `long`, `isolated` or `rarely linked`.
+/// Writes the group's name for reports: `ordinary`, `poorly coded`, `long`, `isolated` or `rarely linked`.
 impl fmt::Display for RowGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(["ordinary", "poorly coded", "long", "isolated", "rarely linked"][*self as usize])
     }
 }
 
-/// How one group of rows fared, after any repairs, when a build searched for each with the default beam.
+/// How many rows of one group failed to find themselves, when the build used each as a query with the default beam. The
+/// counts are from after any edges that the build added to repair misses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GroupCheck {
-    /// Which rows these are.
+    /// The kind of row that was checked.
     pub group: RowGroup,
     /// The number of rows that were searched for.
     pub checked: usize,
-    /// The number of those that the search did not find.
+    /// The number of checked rows that the search did not find.
     pub missed: usize,
-    /// One of the missed rows, if there are any.
+    /// The number of one missed row, as an example, or `None` if no row was missed.
     pub missed_row: Option<u32>,
 }
 
@@ -61,7 +69,8 @@ impl GroupCheck {
         [self.group as u32, self.checked as u32, self.missed as u32, self.missed_row.unwrap_or(0)]
     }
 
-    /// `None` unless the words could be those of a check in a graph of this many `rows`.
+    /// Reads back what [`Self::to_words`] wrote. Returns `None` if the words are impossible for a graph with this
+    /// number of `rows`.
     pub(crate) fn from_words([group, checked, missed, row]: [u32; 4], rows: usize) -> Option<Self> {
         let group = *RowGroup::ALL.get(group as usize)?;
         (missed <= checked && checked > 0 && (row as usize) < rows).then(|| Self {
@@ -74,13 +83,18 @@ impl GroupCheck {
 }
 
 impl Graph {
-    /// What the build found when it searched for some of its own rows, group by group. It is empty for a small graph,
-    /// for one from [`from_csr`](Self::from_csr), and for one that was stored before format version 4.
+    /// Returns the results of the build's searches for some of its own rows, with one entry for each group that was
+    /// checked.
+    ///
+    /// The list is empty for a small graph, for a graph from [`from_csr`](Self::from_csr), and for a graph that was
+    /// stored before format version 4.
     pub fn checks(&self) -> &[GroupCheck] {
         self.parts.as_ref().map_or(&[], |parts| &parts.checks)
     }
 
-    /// How much each of `queries`, which have the graph's dimension, loses when it is coded. Only the order matters.
+    /// Returns, for each query, the squared length that projection and clipping remove when the query is coded. The
+    /// unit depends on the graph, so the values serve only to rank the queries. `queries` must have the graph's
+    /// dimension.
     #[doc(hidden)]
     pub fn coding_losses(&self, queries: Matrix<'_>) -> Result<Vec<f32>> {
         let (isa, _floats, mut losses) = (Isa::current()?, ExactFloats::enter(), Vec::new());

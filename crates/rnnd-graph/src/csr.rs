@@ -1,4 +1,8 @@
-//! A graph's edges as flat slices, to store or to bring your own.
+//! Conversion between a [`Graph`] and flat slices of edges in compressed sparse row (CSR) form.
+//!
+//! Users call this to export a graph's edges, or to search edges that they built themselves. A graph is a stack of
+//! layers. The bottom layer holds every vertex, and each higher layer holds a subset of the layer below. The vertex
+//! that an edge leads to is its *target*.
 
 use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result};
 use rnnd_support::{Buffer, Threads, collect, filled};
@@ -10,28 +14,36 @@ use crate::graph::{CheckedRows, Graph};
 use crate::layer::{Landmarks, Layer, Layers, NONE};
 use crate::parts::{Parts, chain};
 
-/// Entry points that a graph of one layer gets. A search measures them all.
+/// A graph that is given as one layer gets at most this many entry points. A search measures all of them.
 const ENTRY_POINTS: usize = 64;
-/// The most edges of one vertex, and the most layers.
+/// The most edges that one vertex can have.
 pub(crate) const MOST_EDGES: usize = 2048;
+/// The most layers that a graph can have, including the bottom layer.
 pub(crate) const MOST_LAYERS: usize = 13;
 
-/// One layer in compressed sparse row form: vertex `v` stands for row `rows[v]`, and its edges lead to the vertices
-/// `targets[offsets[v]..offsets[v + 1]]` of the same layer, the most useful first.
+/// One layer of a graph, in compressed sparse row form.
+///
+/// Vertex `v` stands for row `rows[v]`. Its edges lead to the vertices `targets[offsets[v]..offsets[v + 1]]` of the
+/// same layer. The most useful edges come first, because a search can be [limited](crate::Search::max_degree) to the
+/// first few. The [crate's front page](crate) has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CsrLayer<'a> {
+    /// For each vertex, the number of the row that it stands for.
     pub rows: &'a [u32],
+    /// For each vertex, the position in `targets` at which its edges start, followed by the length of `targets`.
     pub offsets: &'a [u64],
+    /// The vertices that the edges lead to. Each is a position in this layer's `rows`, and not a row number.
     pub targets: &'a [u32],
 }
 
 impl<'a> CsrLayer<'a> {
-    /// Borrows the slices. [`Graph::from_csr`] checks them.
+    /// Makes a layer that borrows the three slices. They are not checked until they are given to [`Graph::from_csr`].
     pub fn new(rows: &'a [u32], offsets: &'a [u64], targets: &'a [u32]) -> Self {
         Self { rows, offsets, targets }
     }
 
+    /// Checks the offsets, and returns the largest number of edges that any vertex has, but at least 1.
     fn widest(&self) -> Result<usize> {
         let whole = self.offsets.len() == self.rows.len() + 1 && self.offsets[0] == 0 && self.offsets.is_sorted();
         if !whole || self.offsets.last() != Some(&(self.targets.len() as u64)) {
@@ -56,7 +68,8 @@ impl<'a> CsrLayer<'a> {
     }
 }
 
-/// What [`Graph::to_csr`] returns, and [`Graph::from_csr`] takes back.
+/// An owned copy of a graph's edges, from [`Graph::to_csr`] or [`Adjacency::to_csr`](crate::Adjacency::to_csr). Pass
+/// its [`layers`](Self::layers) and [`copies`](Self::copies) to [`Graph::from_csr`] to get a searchable graph.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Csr {
     layers: Vec<(Vec<u32>, Vec<u64>, Vec<u32>)>,
@@ -68,12 +81,16 @@ impl Csr {
         Self { layers: vec![(rows, offsets, targets)], copies: Vec::new() }
     }
 
-    /// From the bottom up. Each layer above the first has some of the rows of the one below, in the same order.
+    /// Returns the layers, starting with the bottom one. Each higher layer has some of the rows of the layer below, in
+    /// the same order.
     pub fn layers(&self) -> Vec<CsrLayer<'_>> {
         self.layers.iter().map(|(rows, offsets, targets)| CsrLayer { rows, offsets, targets }).collect()
     }
 
-    /// Equal rows share a vertex. Each pair is a row and the next, higher one that equals it.
+    /// Returns the links between equal rows, which share one vertex. A layer lists only the first of those rows.
+    ///
+    /// Each pair is a row and the next row that equals it. The next row is the one with the next higher number, or with
+    /// the next higher key if the graph was built with keys.
     pub fn copies(&self) -> &[[u32; 2]] {
         &self.copies
     }
@@ -84,24 +101,26 @@ fn invalid(problem: &str) -> Error {
 }
 
 impl Graph {
-    /// The targets of a vertex's edges in the bottom layer, the most useful first, without a copy. Vertices are numbered
-    /// below [`vertices`](Self::vertices), and [`rows_of`](Self::rows_of) tells which rows each stands for. A graph
-    /// without edges has none for any vertex.
+    /// Returns the vertices that the edges of `vertex` lead to in the bottom layer, the most useful first. Nothing is
+    /// copied. In a graph without edges, the slice is empty.
+    ///
+    /// Vertex numbers are not row numbers. They are below [`vertices`](Self::vertices), and [`rows_of`](Self::rows_of)
+    /// tells which rows each vertex stands for.
     ///
     /// # Errors
     ///
-    /// If there is no such vertex.
+    /// Fails if `vertex` is not below [`vertices`](Self::vertices).
     #[inline]
     pub fn neighbors(&self, vertex: u32) -> Result<&[u32]> {
         check_vertex(vertex, self.vertices())?;
         Ok(self.parts.as_ref().map_or(&[], |parts| parts.layers.bottom.neighbors(vertex)))
     }
 
-    /// The rows that a vertex stands for: one row, and then any that equal it.
+    /// Returns the rows that a vertex of the bottom layer stands for: one row, and then any rows that equal it.
     ///
     /// # Errors
     ///
-    /// If there is no such vertex.
+    /// Fails if `vertex` is not below [`vertices`](Self::vertices).
     pub fn rows_of(&self, vertex: u32) -> Result<impl Iterator<Item = u32> + Clone> {
         check_vertex(vertex, self.vertices())?;
         Ok(self
@@ -110,7 +129,12 @@ impl Graph {
             .map_or(chain(&[], vertex), |parts| chain(&parts.next_copy, parts.row(vertex, self.len()))))
     }
 
-    /// Copies the edges out. Zero rows under cosine and inner product have no vertex, and so are not listed.
+    /// Copies out the edges of all layers. All-zero rows under cosine and inner product have no vertex, and so are not
+    /// listed.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the graph is [without edges](Self::without_edges), or if memory runs out.
     pub fn to_csr(&self) -> Result<Csr> {
         let Some(Parts { layers, rows, next_copy, .. }) = &self.parts else {
             return Err(ErrorKind::Mismatch.invalid("the graph has no edges"));
@@ -130,11 +154,30 @@ impl Graph {
         Ok(Csr { layers: (0..=layers.upper.len()).map(layer).collect::<Result<_>>()?, copies: collect(copies)? })
     }
 
-    /// A graph with these edges over `rows`, in the form of [`Csr`]. It codes the rows, and checks all that
-    /// [`verify`](Self::verify) does.
+    /// Makes a searchable graph from your own edges over `rows`. It compresses the rows for the given `metric` and
+    /// `layout`, and does all the checks of [`verify`](Self::verify), on the current rayon pool.
     ///
-    /// A search starts from every vertex of the top layer. If there is only one layer, 64 evenly spaced vertices
-    /// become the entry points. The fast layout holds at most 31 edges a vertex.
+    /// `layers` starts with the bottom layer, as in [`Csr::layers`]. `copies` links equal rows that share a vertex, in
+    /// ascending order of row, as in [`Csr::copies`]. It may be empty. Every row must either have a vertex in the
+    /// bottom layer or be linked as a copy, except that all-zero rows under cosine and inner product must be left out.
+    ///
+    /// A search starts from every vertex of the top layer. If there is only one layer, up to 64 evenly spaced vertices
+    /// become the entry points. [`Layout::Auto`] chooses the lean layout if any vertex has more than 31 edges.
+    ///
+    /// # Errors
+    ///
+    /// Fails if:
+    ///
+    /// - the rows are refused, for any of the reasons given at [`without_edges`](Self::without_edges);
+    /// - there are no layers or more than 13, or a vertex has more than 2,048 edges;
+    /// - a layer's offsets do not rise from 0 to its number of targets, or do not number one more than its vertices;
+    /// - a row or a target is out of range, or an edge is repeated or leads to its own source;
+    /// - an upper layer is empty, or its rows are not some of those of the layer below, in the same order;
+    /// - a row is missing, is listed twice, or cannot be reached from the entry points;
+    /// - an all-zero row has a vertex under cosine or inner product;
+    /// - rows that are linked as copies differ, or are out of order;
+    /// - `layout` is [`Layout::Fast`], and a vertex has more than 31 edges or the metric is for packed bits;
+    /// - memory runs out, or the system will not start a thread.
     pub fn from_csr(
         rows: Matrix<'_>,
         metric: Metric,
@@ -172,9 +215,9 @@ impl Graph {
 
         let mut frozen = Layers { bottom: layers[0].to_layer(width(widths[0]))?, upper: Vec::new() };
         for ((lower, layer), &widest) in layers.iter().zip(&layers[1..]).zip(&widths[1..]) {
-            let mut places = (0..).zip(lower.rows);
+            let mut positions = (0..).zip(lower.rows);
             let below =
-                collect(layer.rows.iter().map_while(|row| places.find(|place| place.1 == row)).map(|place| place.0))?;
+                collect(layer.rows.iter().map_while(|row| positions.find(|pair| pair.1 == row)).map(|pair| pair.0))?;
             if below.len() < layer.rows.len().max(1) {
                 return Err(invalid("an upper layer must have some of the rows of the one below, in the same order"));
             }
@@ -206,7 +249,7 @@ impl Graph {
 }
 
 impl Layers {
-    /// Puts `layer` on top, over the vertices `below` of the present top.
+    /// Adds `layer` as the top layer. `below` gives the number that each of its vertices has in the layer under it.
     fn raise(&mut self, layer: Layer, below: &[u32]) -> Result<()> {
         let bottom = |at: usize| self.upper.last().map_or(below[at], |top| top.vertices[below[at] as usize]);
         let vertices = Buffer::from_fn(below.len(), bottom)?;

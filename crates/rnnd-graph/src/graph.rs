@@ -1,4 +1,7 @@
-//! The searchable graph.
+//! The public [`Graph`] type, with its accessors and its verification.
+//!
+//! `rnnd-build`, the `csr` module and the `stored` module make graphs, and the `search` module searches them. A *row*
+//! is a vector as the user gave it, and a *code* is a compressed copy of a row.
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,45 +15,68 @@ use crate::coding::{Layout, SharedCodec};
 use crate::parts::Parts;
 use crate::search::default_beam;
 
-/// A proximity graph over rows that it does not hold, with the codes that searches walk on.
+/// A searchable proximity graph over vectors, called *rows*, that the caller stores.
 ///
-/// Every call that takes rows must get the ones that the graph was built on. Other rows of the same shape give
-/// wrong answers, but nothing worse; [`verify`](Self::verify) cannot always tell.
+/// The graph holds its edges and a *code*, or compressed copy, of each row. A search follows edges by the distances
+/// between codes, and then measures its best candidates on the rows. Get a graph from `rnnd_build::Builder`, from your
+/// own edges with [`from_csr`](Self::from_csr), from stored bytes with [`from_shared`](Self::from_shared), or from
+/// [`without_edges`](Self::without_edges).
+///
+/// Every call that takes rows must get the rows that the graph was built on. Other rows of the same number and
+/// dimension give wrong answers, but nothing worse. [`verify`](Self::verify) cannot always detect that mistake.
+///
+/// ```
+/// use rnnd_graph::{Graph, Matrix, Metric, Scratch, Search};
+///
+/// // Three rows of two values each.
+/// let rows = Matrix::new(&[0.0f32, 0.0, 1.0, 0.0, 0.0, 5.0], 2)?;
+/// let graph = Graph::without_edges(&rows, Metric::L2)?;
+/// assert_eq!((graph.len(), graph.dim()), (3, 2));
+///
+/// let mut scratch = Scratch::default();
+/// let found = graph.search(rows, &[0.9, 0.0], &Search::nearest(2), &mut scratch)?;
+/// assert!(found.neighbors().map(|neighbor| neighbor.row).eq([1, 0]));
+/// # Ok::<(), rnnd_graph::Error>(())
+/// ```
 pub struct Graph {
     pub(crate) checked: CheckedRows,
-    /// `None` if it has no edges.
+    /// The edges and the codes, or `None` for a graph without edges.
     pub(crate) parts: Option<Parts>,
-    /// The bytes that it reads in place, if it was opened from some.
+    /// The stored bytes that the graph's buffers point into, if the graph was opened from bytes.
     pub(crate) stored: Option<Buffer<u8>>,
-    /// Unique in this process, so that a filter knows its graph.
+    /// A number that is unique in this process, by which a filter recognises the graph that it was made for.
     pub(crate) identity: u64,
 }
 
-/// What checking rows under a metric learnt of them.
+/// What a graph remembers of its rows once they have been validated: their shape, their metric and their scales.
 #[derive(Debug)]
 pub struct CheckedRows {
     pub(crate) isa: Isa,
     pub(crate) metric: Metric,
     pub(crate) dim: usize,
     pub(crate) len: usize,
-    /// Each row's [`Metric::scale`]; empty under L2.
+    /// Each row's [`Metric::scale`]: `1/|x|` under cosine and `1/|x|²` under inner product, or 0 for a zero row. The
+    /// buffer is empty under the other metrics.
     pub(crate) scales: Buffer<f64>,
 }
 
+#[doc(hidden)]
 impl CheckedRows {
-    /// Checks every row.
+    /// Checks that every row can be measured under `metric`, and computes the rows' scales.
     pub fn new(metric: Metric, rows: RowAccess<'_>) -> Result<Self> {
         let (isa, dim, len) = (Isa::current()?, rows.dim(), rows.len());
         in_range("the number of rows", len.max(1), crate::MAX_ROWS)?;
         Ok(Self { isa, metric, dim, len, scales: Space::admit_all(isa, metric, rows)? })
     }
 
-    /// Those of a `space`. It shares nothing with them, since they may be in borrowed bytes.
+    /// Describes rows that have been checked already. The scales are copied, because they may lie in borrowed bytes
+    /// that the result would outlive.
     pub fn of(Space { isa, metric, rows, scales }: Space<'_>) -> Result<Self> {
         Ok(Self { isa, metric, dim: rows.dim(), len: rows.len(), scales: Buffer::copied(scales)? })
     }
 
-    /// Joins what was learnt to the rows, if they have the same shape.
+    /// Pairs `rows` with the metric and the scales, so that distances can be measured. Fails if the number or the
+    /// dimension of `rows` differs from that of the checked rows.
     #[inline]
     pub fn space<'a>(&'a self, rows: RowAccess<'a>) -> Result<Space<'a>> {
         same_dim(self.dim, rows.dim())?;
@@ -65,7 +91,8 @@ impl CheckedRows {
     }
 }
 
-/// Refuses keys that are neither none nor one for each of this many `rows`.
+/// Fails unless `keys` is empty or has one key for each row. `rows` is the number of rows.
+#[doc(hidden)]
 #[inline]
 pub fn check_keys(keys: &[u64], rows: usize) -> Result<()> {
     if keys.is_empty() || keys.len() == rows {
@@ -95,10 +122,21 @@ impl Graph {
 }
 
 impl Graph {
-    /// Checks `rows`, and builds nothing: every search of this graph is an exact scan. That suits a few rows that have just
-    /// come, and `rnnd_build::Builder::rebuild` can give it edges later.
+    /// Checks `rows`, and makes a graph that has no edges, so that every search of it is an exact scan under `metric`.
+    /// That suits a small batch of recently added rows. `rnnd_build::Builder::rebuild` can build a graph with edges
+    /// from it later.
     ///
-    /// It starts no thread. Called from a worker of a rayon pool, it uses that pool.
+    /// This call starts no thread. Called from a worker of a rayon pool, it uses that pool.
+    ///
+    /// # Errors
+    ///
+    /// Fails if:
+    ///
+    /// - a row holds NaN or infinity, or is so long that its distances would overflow `f32`;
+    /// - the metric is for packed bits, and the rows are not bytes;
+    /// - there are more than [`MAX_ROWS`](crate::MAX_ROWS) rows;
+    /// - reading from `rows` fails, or memory runs out;
+    /// - the environment variable `RNND_ISA` names no instruction set that this CPU has.
     pub fn without_edges<S>(rows: &S, metric: Metric) -> Result<Self, S::Error>
     where
         S: RowSource<Error: Send> + Sync + ?Sized,
@@ -111,89 +149,117 @@ impl Graph {
         })
     }
 
-    /// False if it is from [`without_edges`](Self::without_edges).
+    /// Returns whether the graph has edges. A graph from [`without_edges`](Self::without_edges) has none.
     #[inline]
     pub fn has_edges(&self) -> bool {
         self.parts.is_some()
     }
 
-    /// The number of rows, with their copies.
+    /// Returns the number of rows. Each of several equal rows counts.
     #[inline]
     pub fn len(&self) -> usize {
         self.checked.len
     }
 
-    /// Whether there are no rows.
+    /// Returns whether the graph has no rows.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The number of vertices: equal rows share one, and [zero rows](Self::zero_rows) have none. Without edges, the
-    /// number of rows.
+    /// Returns the number of vertices. Equal rows share one vertex, and [zero rows](Self::zero_rows) have none. In a
+    /// graph without edges, each row counts as a vertex.
     #[inline]
     pub fn vertices(&self) -> usize {
         self.parts.as_ref().map_or(self.len(), |parts| parts.rows.len())
     }
 
-    /// The rows that are zero under cosine or inner product, and so equally far from every query, in order of key.
-    /// Without edges, none are listed.
+    /// Returns the rows whose values are all zero, under cosine or inner product. Such rows are equally far from every
+    /// query, so they have no vertex.
+    ///
+    /// The rows are in order of the keys that the graph was built with, or else of row number. The list is empty under
+    /// other metrics, and for a graph without edges.
     pub fn zero_rows(&self) -> &[u32] {
         self.parts.as_ref().map_or(&[], |parts| &parts.zeros)
     }
 
-    /// The most edges that a vertex of the bottom layer has room for.
+    /// Returns the most edges that a vertex has room for in the bottom layer, which holds all vertices. A graph without
+    /// edges gives 0.
     pub fn max_degree(&self) -> usize {
         self.parts.as_ref().map_or(0, |parts| parts.layers.bottom.width())
     }
 
-    /// Values in a row.
+    /// Returns the number of values in a row.
     #[inline]
     pub fn dim(&self) -> usize {
         self.checked.dim
     }
 
-    /// How distance is measured.
+    /// Returns the metric that the graph measures distances by.
     #[inline]
     pub fn metric(&self) -> Metric {
         self.checked.metric
     }
 
-    /// [`Layout::Fast`] or [`Layout::Lean`].
+    /// Returns [`Layout::Fast`] or [`Layout::Lean`], and never [`Layout::Auto`]. A graph without edges is lean.
     pub fn layout(&self) -> Layout {
         self.parts.as_ref().map_or(Layout::Lean, Parts::layout)
     }
 
-    /// The [beam](crate::Search::beam) of a search for ten neighbours that names none.
+    /// Returns the [beam](crate::Search::beam) that a search for ten neighbours uses if it sets no beam of its own.
     #[inline]
     pub fn default_beam(&self) -> usize {
         self.parts.as_ref().map_or(default_beam(self.metric()), Parts::default_beam)
     }
 
-    /// What turns its rows and queries into codes; `None` without edges.
+    /// Returns the codec, which compresses this graph's rows and queries into codes. A graph without edges has no
+    /// codes, and gives `None`.
     pub fn codec(&self) -> Option<SharedCodec> {
         self.parts.as_ref().map(|parts| SharedCodec(parts.coding.codec.clone()))
     }
 
-    /// Holds `codec` in place of its own if they are equal, as when graphs that were built with one have been stored
-    /// and opened again. Says whether they are.
+    /// Replaces the graph's codec by `codec` if the two are equal, and returns whether it did.
+    ///
+    /// Graphs that were built with one codec each have their own copy of it once they have been stored and opened
+    /// again. Sharing one copy lets a search of all those graphs code its query only once. Under inner product on rows
+    /// of many different lengths, each graph needs its own codec, and this returns `false`.
     pub fn share_codec(&mut self, codec: &SharedCodec) -> bool {
         let own = self.parts.as_mut().map(|parts| &mut parts.coding.codec).filter(|own| own.is_same_as(&codec.0));
         own.map(|own| own.clone_from(&codec.0)).is_some()
     }
 
-    /// The bytes that the graph takes, which do not include the rows.
+    /// Returns the size of the graph's edges, codes and tables in bytes. The rows are not included.
     pub fn bytes(&self) -> usize {
         self.parts.as_ref().map_or(0, Parts::bytes) + self.checked.scales.bytes().len()
     }
 
-    /// Checks the invariants: no edge loops, repeats or is out of range, every row can be reached, and the rows
-    /// that share a vertex are equal. Of a graph that was opened from bytes it checks every checksum too.
+    /// Checks that the graph is sound, and that it fits `rows`.
+    ///
+    /// No edge may lead to its own source, be repeated or be out of range. Every row must be reachable, and the rows
+    /// that share a vertex must be equal. For a graph that was opened from bytes, every checksum is checked too. For a
+    /// graph that was built with keys, use [`verify_with`](Self::verify_with).
+    ///
+    /// # Errors
+    ///
+    /// The error's [kind](crate::Error::kind) is:
+    ///
+    /// - [`ErrorKind::Unsound`] if an invariant is broken or a checksum is wrong;
+    /// - [`ErrorKind::Mismatch`] if the number, the dimension or the element type of `rows` does not fit the graph;
+    /// - [`ErrorKind::Value`] if a row cannot be measured, as when it holds NaN;
+    /// - [`ErrorKind::Memory`] or [`ErrorKind::Threads`] if the system refuses memory or a thread.
     pub fn verify(&self, rows: Matrix<'_>) -> Result<()> {
         self.verify_with(&rows, &[])
     }
 
-    /// Like [`verify`](Self::verify), for any source of rows, with the `keys` that the graph was built with or none.
-    /// It reads all rows, on the current rayon pool.
+    /// Does the checks of [`verify`](Self::verify) for any source of rows. It reads all rows, on the current rayon
+    /// pool.
+    ///
+    /// `keys` must be the keys that the graph was built with, or empty if there were none. The rows that share a vertex
+    /// are checked to be in order of key.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`verify`](Self::verify) does, and also if `keys` is neither empty nor one for each row, or if reading
+    /// from `rows` fails.
     pub fn verify_with<S>(&self, rows: &S, keys: &[u64]) -> Result<(), S::Error>
     where
         S: RowSource<Error: Send> + Sync + ?Sized,

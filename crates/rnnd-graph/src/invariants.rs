@@ -1,24 +1,29 @@
-//! What must hold of a frozen graph.
+//! Checks of the edges of a finished graph, which `Graph::verify` and `Graph::from_csr` run.
+//!
+//! The bottom layer holds all vertices. Each higher layer holds a subset of the layer below, called *landmarks*, and
+//! numbers them from 0. An edge leads to its *target*.
 
 use rayon::prelude::*;
 use rnnd_distance::{Error, ErrorKind, Result};
 
 use crate::layer::{Layer, Layers, NONE};
 
-/// Layers count from the bottom, and a vertex goes by its number in its own.
+/// Makes the error for a broken invariant. `level` is 0 for the bottom layer, and `vertex` is numbered within its
+/// layer.
 fn violation(level: usize, vertex: u32, problem: &str) -> Error {
     ErrorKind::Unsound.invalid(format!("vertex {vertex} of layer {level} {problem}"))
 }
 
 impl Layers {
-    /// Checks that every id is in range, that no edge loops or repeats, and that every vertex can be reached.
+    /// Checks that every vertex number is in range, that no edge leads to its own source or is repeated, and that every
+    /// vertex can be reached from the top layer.
     pub fn check(&self) -> Result<()> {
         for level in 0..=self.upper.len() {
             self.check_landmarks(level)?;
             let layer = self.layer(level);
             let vertices = (0..layer.vertices() as u32).into_par_iter();
             let faults = vertices.map_init(Vec::new, |sorted, vertex| {
-                row_problem(layer, vertex, sorted).map(|problem| violation(level, vertex, problem))
+                problem_with_targets(layer, vertex, sorted).map(|problem| violation(level, vertex, problem))
             });
             faults.find_map_first(|fault| fault).map_or(Ok(()), Err)?;
         }
@@ -27,11 +32,13 @@ impl Layers {
         lost.map_or(Ok(()), |vertex| Err(violation(0, vertex, "cannot be reached")))
     }
 
+    /// Checks that the landmarks at `level` name vertices of the layer below in ascending order, and that each agrees
+    /// with that layer about its vertex in the bottom layer.
     fn check_landmarks(&self, level: usize) -> Result<()> {
         let Some(landmarks) = level.checked_sub(1).map(|at| &self.upper[at]) else { return Ok(()) };
-        let (count, scratch) = (landmarks.layer.vertices(), self.layer(level - 1).vertices());
+        let (count, count_below) = (landmarks.layer.vertices(), self.layer(level - 1).vertices());
         let sound = |at: usize| {
-            let below = *landmarks.below.get(at).filter(|&&below| (below as usize) < scratch)?;
+            let below = *landmarks.below.get(at).filter(|&&below| (below as usize) < count_below)?;
             let vertex = if level == 1 { below } else { self.upper[level - 2].vertices[below as usize] };
             (landmarks.vertices.get(at) == Some(&vertex) && (at == 0 || landmarks.below[at - 1] < below)).then_some(())
         };
@@ -43,14 +50,16 @@ impl Layers {
 }
 
 impl Layer {
-    /// The first vertex whose edges do not go from short to long, as `length` measures them.
+    /// Returns the first vertex whose edges are not sorted from short to long by `length(source, target)`, or `None` if
+    /// all lists are sorted.
     pub fn first_unsorted(&self, mut length: impl FnMut(u32, u32) -> f32) -> Option<u32> {
         (0..self.vertices() as u32)
             .find(|&vertex| !self.neighbors(vertex).iter().map(|&target| length(vertex, target)).is_sorted())
     }
 }
 
-fn row_problem(layer: &Layer, vertex: u32, sorted: &mut Vec<u32>) -> Option<&'static str> {
+/// Describes what is wrong with the targets of `vertex`, or returns `None` if nothing is. `sorted` is scratch memory.
+fn problem_with_targets(layer: &Layer, vertex: u32, sorted: &mut Vec<u32>) -> Option<&'static str> {
     let (neighbors, count) = (layer.neighbors(vertex), layer.vertices() as u32);
     if neighbors.contains(&NONE) {
         return Some("has a gap among its edges");

@@ -1,29 +1,39 @@
-//! A frozen graph's edges: a row of targets per vertex, under layers of landmarks.
+//! The edges of a finished graph, as searches read them.
+//!
+//! A graph is a stack of layers, as in HNSW. The bottom layer, at *level* 0, holds every vertex. Each higher layer
+//! holds a subset of the layer below, called *landmarks*, and leads a search to a good starting point. The vertex that
+//! an edge leads to is its *target*. `rnnd-build`, the `csr` module and the `stored` module make the layers.
 
 use rnnd_support::{Buffer, OutOfMemory, prefetch};
 
-/// Pads a row of targets, and ends any other list of numbers.
+/// Stands for no vertex or row. It pads a vertex's targets to the layer's width, and ends linked lists of rows.
 pub const NONE: u32 = u32::MAX;
 
-/// A record of fixed size per vertex, which spares a search the cache miss of an offset. In the lean layout it is
-/// only the vertex's targets; in the fast one it is a block, which ends with them.
+/// The edges of one layer, in one record of fixed size for each vertex. A fixed size spares a search the cache miss of
+/// looking up an offset.
+///
+/// In the lean layout, a record is only the vertex's targets. In the fast layout it is a *block*, which holds data for
+/// estimating distances, and then the targets.
 #[derive(Debug)]
 pub struct Layer {
     words: Buffer<u32>,
-    /// Words in a record, and where in it the targets start.
+    /// The number of words in a record.
     stride: usize,
+    /// The position of the first target within a record.
     start: usize,
     width: usize,
     vertices: usize,
 }
 
 impl Layer {
-    /// Rows of `width` targets; `None` unless they are whole.
+    /// Makes a layer whose records are `width` targets each. Returns `None` if `width` is zero or does not divide the
+    /// length of `targets`.
     pub fn new(targets: Buffer<u32>, width: usize) -> Option<Self> {
         Self::of_records(targets, width, 0..width)
     }
 
-    /// Records of `stride` words, with the `targets` at these places; `None` unless they are whole.
+    /// Makes a layer whose records are `stride` words each, and have their targets at the positions `targets`. Returns
+    /// `None` if `stride` is zero or does not divide the length of `words`.
     pub(crate) fn of_records(words: Buffer<u32>, stride: usize, targets: std::ops::Range<usize>) -> Option<Self> {
         let (vertices, whole) = (words.len().checked_div(stride)?, words.len().is_multiple_of(stride));
         whole.then_some(Self { words, stride, start: targets.start, width: targets.len(), vertices })
@@ -41,24 +51,25 @@ impl Layer {
         self.width
     }
 
-    /// All records.
+    /// Returns the records of all vertices, one after another.
     #[inline(always)]
     pub fn words(&self) -> &Buffer<u32> {
         &self.words
     }
 
-    /// A vertex's targets, padding included.
+    /// Returns all `width` target slots of a vertex, including those that hold [`NONE`].
     #[inline(always)]
     pub fn row(&self, vertex: u32) -> &[u32] {
         &self.words[vertex as usize * self.stride + self.start..][..self.width]
     }
 
-    /// A vertex's targets.
+    /// Returns the targets of a vertex, without the padding.
     #[inline(always)]
     pub fn neighbors(&self, vertex: u32) -> &[u32] {
         let row = self.row(vertex);
         let count = |row: &[u32]| row.iter().map(|&target| u32::from(target != NONE)).sum::<u32>() as usize;
-        // The widths of blocks get loops of a known length, which compile to a few comparisons.
+        // Blocks have 15 or 31 targets. Counting those in two halves that overlap by one slot gives loops of a known
+        // length, which compile to a few comparisons.
         match row.len() {
             15 => &row[..count(&row[..8]) + count(&row[7..]) - count(&row[7..8])],
             31 => &row[..count(&row[..16]) + count(&row[15..]) - count(&row[15..16])],
@@ -88,7 +99,7 @@ impl Layer {
     }
 }
 
-/// A graph over some of the vertices of the layer below.
+/// An upper layer: a graph over some of the vertices of the layer below.
 #[derive(Debug)]
 pub struct Landmarks {
     /// The edges, in this layer's own numbering.
@@ -99,24 +110,25 @@ pub struct Landmarks {
     pub vertices: Buffer<u32>,
 }
 
-/// A search scans the highest layer and walks down from there.
+/// All layers of a graph. A search scores every vertex of a small upper layer, and descends from there.
 #[derive(Debug)]
 pub struct Layers {
-    /// Every vertex.
+    /// The layer that holds every vertex.
     pub bottom: Layer,
-    /// From low to high.
+    /// The layers of landmarks, from the lowest and largest to the highest and smallest.
     pub upper: Vec<Landmarks>,
 }
 
 impl Layers {
-    /// The number in the bottom layer of a vertex at a level. Unverified bytes may hold anything, so it is kept in range.
+    /// Converts the number of a `vertex` in the layer at `level` into its number in the bottom layer. The result is
+    /// clamped to a valid vertex, because stored bytes that have not been verified may hold any number.
     #[inline(always)]
     pub fn bottom_vertex(&self, level: usize, vertex: u32) -> u32 {
         let last = self.bottom.vertices() as u32 - 1;
         level.checked_sub(1).map_or(vertex, |at| self.upper[at].vertices[vertex as usize].min(last))
     }
 
-    /// The edges at a level, counted from the bottom.
+    /// Returns the layer at `level`, where 0 is the bottom layer.
     #[inline(always)]
     pub fn layer(&self, level: usize) -> &Layer {
         level.checked_sub(1).map_or(&self.bottom, |at| &self.upper[at].layer)

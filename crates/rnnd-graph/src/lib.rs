@@ -1,4 +1,12 @@
-//! Proximity graphs and their search, over rows that you keep. `rnnd-build` makes one; so can you:
+//! Proximity graphs for nearest-neighbour search, over vectors that you store yourself.
+//!
+//! This crate is for authors of databases and search engines who already keep their vectors, and need only an index
+//! over them. For a complete index with keys, updates and files, use the `rnnd` crate. That crate has its own `Metric`,
+//! `Layout` and `Search`: use those with its index, and the ones here with a [`Graph`].
+//!
+//! A *row* is one of your vectors, and is known by its position, from 0. A [`Graph`] holds edges and compressed copies
+//! of the rows, but not the rows themselves, so each search borrows them from you. The `rnnd-build` crate builds a
+//! graph from rows. You can also supply the edges yourself:
 //!
 //! ```
 //! use rnnd_graph::{CsrLayer, Graph, Layout, Matrix, Metric, Scratch, Search};
@@ -19,16 +27,23 @@
 //! # Ok::<(), rnnd_graph::Error>(())
 //! ```
 //!
-//! [`Queries`] searches rows that are not one slice, and several graphs at once, and a [`Cursor`] gives their rows a
-//! page at a time. [`Steps`] searches without reading a row, for a host that fetches them asynchronously.
-//! [`Graph::write_to`] stores a graph,
-//! and [`Graph::from_shared`] opens it in place. [`Adjacency`] holds the edges while you build a graph of your own from
-//! many threads.
+//! | To | Use |
+//! |---|---|
+//! | search only some rows | [`Search::only`] with a reusable [`Filter`], which is faster, or [`Search::filter`] |
+//! | search rows that are not one slice, or several graphs at once | [`Queries`] |
+//! | get the nearest rows a page at a time | [`Cursor`] |
+//! | fetch the rows that a search needs yourself, asynchronously | [`Steps`] |
+//! | store a graph, and open it without copying | [`Graph::write_to`] and [`Graph::from_shared`] |
+//! | hold the edges while you build your own graph from many threads | [`Adjacency`] |
 //!
-//! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-build`. Code written against what these pages
-//! show keeps working in later releases.
+//! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-build`. Code written against what these pages show
+//! keeps working in later releases.
 
+#![deny(missing_docs, clippy::missing_errors_doc)]
+
+// The modules marked `doc(hidden)` export items only through `internal`, so the lints above do not apply to them.
 mod adjacency;
+#[doc(hidden)]
 mod blocks;
 mod cells;
 mod checks;
@@ -36,13 +51,21 @@ mod coding;
 mod csr;
 mod filter;
 mod graph;
+#[doc(hidden)]
 mod invariants;
+#[doc(hidden)]
 mod layer;
+#[doc(hidden)]
 mod parts;
+#[doc(hidden)]
 mod reach;
+#[doc(hidden)]
 mod relink;
+#[doc(hidden)]
 mod scan;
+#[warn(clippy::missing_errors_doc)]
 mod search;
+#[doc(hidden)]
 mod sketches;
 mod stats;
 mod stored;
@@ -62,14 +85,15 @@ pub use stats::Stats;
 pub use stored::{BorrowedGraph, StoredSize};
 pub use threads::on_calling_thread;
 
-/// The most rows in a graph.
+/// The largest number of rows that a graph can have.
 pub const MAX_ROWS: usize = (1 << 31) - 1;
-/// The most neighbours that a search can ask for.
+/// The largest number of neighbours that a search can ask for.
 pub const MAX_K: usize = 1 << 24;
-/// The widest beam.
+/// The largest [beam](Search::beam), or number of candidates to keep, that a search can ask for.
 pub const MAX_BEAM: usize = 1 << 24;
 
-/// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
+/// Items for rnnd's other crates, which are released together with this one. They are no stable interface. They do not
+/// check the sizes of their arguments, and may panic.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::adjacency::{Edge, EdgeLists, List, Run};

@@ -1,4 +1,9 @@
-//! What a graph with edges is made of.
+//! The contents of a graph that has edges: its layers, its codes, and the map from vertices to rows.
+//!
+//! `rnnd-build`, the `csr` module and the `stored` module fill in a [`Parts`], and searches read it. Equal rows, called
+//! *copies*, share one vertex and form a linked list, called a *chain*. A *code* is a compressed copy of a row. The
+//! *fast* layout keeps codes beside the edges, and the *lean* layout keeps the two apart. A row's *rank* is its key, or
+//! its row number if there are no keys.
 
 use std::sync::OnceLock;
 
@@ -11,39 +16,44 @@ use crate::coding::{Coding, Form, Layout, Reduction};
 use crate::layer::{Layers, NONE};
 use crate::search::default_beam;
 
-/// Every row is either among `zeros` or in the chain of copies of one vertex.
+/// Everything that a search needs of a graph with edges. Every row is either in `zeros` or in the chain of exactly one
+/// vertex.
 #[derive(Debug)]
 pub struct Parts {
     pub layers: Layers,
     pub coding: Coding,
-    /// Each vertex's first row.
+    /// For each vertex, the first row of its chain.
     pub rows: Buffer<u32>,
-    /// Each row's next copy, in order of rank; empty if no row has one.
+    /// For each row, its next copy in order of rank, or [`NONE`]. The buffer is empty if no row has a copy.
     pub next_copy: Buffer<u32>,
-    /// The rows that have no point, in order of rank. As vertices they would be near everything.
+    /// The all-zero rows under cosine or inner product, in order of rank. They have no vertex, because such a vertex
+    /// would be near every other.
     pub zeros: Buffer<u32>,
-    /// How the build's searches for its own rows went.
+    /// How many of its own rows the build failed to find when it searched for them, for each kind of row.
     pub checks: Vec<GroupCheck>,
     pub derived: Derived,
 }
 
-/// What follows from the other parts, once something has needed it. Nobody waits for another thread to work it out.
+/// Values that are computed from the other parts on first use. Threads that race each compute the value, so that none
+/// has to wait for another.
 #[derive(Debug, Default)]
 pub struct Derived {
-    /// The quantizer's stretch, for exact scans.
+    /// An upper bound on the factor by which the codes' projection lengthens a vector. Exact scans need it to rule rows
+    /// out by their codes.
     pub(crate) stretch: OnceLock<f32>,
-    /// Each row's vertex, for small filters.
+    /// For each row, its vertex. A filter of few rows finds its vertices here without a pass over the whole graph.
     pub(crate) vertex_of: OnceLock<Vec<u32>>,
 }
 
 impl Parts {
-    /// The first row of a vertex. Unverified bytes may hold anything, so it is kept under `rows`.
+    /// Returns the first row of `vertex`. The result is clamped to below `row_count`, because stored bytes that have
+    /// not been verified may hold any number.
     #[inline(always)]
-    pub fn row(&self, vertex: u32, rows: usize) -> u32 {
-        self.rows[vertex as usize].min(rows as u32 - 1)
+    pub fn row(&self, vertex: u32, row_count: usize) -> u32 {
+        self.rows[vertex as usize].min(row_count as u32 - 1)
     }
 
-    /// A row and the copies after it.
+    /// Returns `row`, and then the copies that follow it in its chain.
     #[inline(always)]
     pub fn copies(&self, row: u32) -> impl Iterator<Item = u32> + Clone {
         chain(&self.next_copy, row)
@@ -53,10 +63,11 @@ impl Parts {
         if matches!(self.coding.form, Form::Fast { .. }) { Layout::Fast } else { Layout::Lean }
     }
 
-    /// The beam for ten neighbours.
+    /// Returns the beam width that a search for ten neighbours uses by default.
     pub fn default_beam(&self) -> usize {
-        /// Past this many vertices the lean layout's grows as their fourth root. The fast layout's slack gives a hard
-        /// query more hops by itself.
+        /// Past this many vertices, the lean layout's beam is multiplied by `(vertices / MANY)^(1/4)`. The fast layout
+        /// needs no such growth, because its search goes on while any candidate is nearly as close as the k-th best,
+        /// and so works longer on a hard query by itself.
         const MANY: f64 = 250_000.0;
         let beam =
             default_beam(if self.coding.codec.reduction.is_product() { Metric::InnerProduct } else { Metric::L2 });
@@ -80,7 +91,8 @@ impl Parts {
         4 * (words + floats + sketches.slots.len()) + codes + codec.quantizer.bytes() + cells.bytes()
     }
 
-    /// Checks every invariant. Copies must be in order of `rank`.
+    /// Checks every invariant of the edges and the chains. `rank` gives each row's rank, by which each chain must be
+    /// sorted.
     pub fn verify(&self, space: Space<'_>, rank: impl Fn(u32) -> u64) -> Result<()> {
         let _floats = ExactFloats::enter();
         let sound = |holds: bool, problem: &str| if holds { Ok(()) } else { Err(ErrorKind::Unsound.invalid(problem)) };
@@ -104,17 +116,17 @@ impl Parts {
         }
         let is_link = |&next: &u32| next == NONE || (next as usize) < space.rows.len();
         sound(self.next_copy.iter().all(is_link), "a copy is out of range")?;
-        // A chain hides a last link that closes a cycle.
+        // `chain` stops quietly at a link that closes a cycle, so each chain's last link must be checked here.
         let ends = |&first: &u32| self.copies(first).last().and_then(|last| self.next_copy.get(last as usize));
         sound(self.rows.iter().filter_map(ends).all(|&next| next == NONE), "the copies of a row form a cycle")?;
         sound(!placed.contains(&false), "a row is missing from the graph")
     }
 }
 
-/// A row and its successors in `next`.
+/// Returns `row`, `next[row]`, `next[next[row]]` and so on, until a link is out of range.
 ///
-/// Unverified bytes may hold anything. A row that follows itself, as row 0 does in zeroed bytes, is in no chain, and
-/// Brent's method ends any longer cycle.
+/// The iterator ends even on damaged bytes. It stops before a row that links to itself, as row 0 does in zeroed bytes,
+/// and it detects any longer cycle by Brent's method.
 #[inline(always)]
 pub fn chain(next: &[u32], row: u32) -> impl Iterator<Item = u32> + Clone {
     let successor = |&(row, marked, steps): &(u32, u32, u32)| {

@@ -1,4 +1,7 @@
-//! Which vertices of a layer can be reached.
+//! A parallel breadth-first search that marks the vertices which can be reached along edges.
+//!
+//! Verification and statistics use it to find vertices that no search could return, and `rnnd-build` uses it to find
+//! parts of a graph that need a link or an entry point. An edge leads to its *target*.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -7,14 +10,14 @@ use rnnd_support::{OutOfMemory, collect, reserve};
 
 use crate::layer::{Landmarks, Layer, Layers};
 
-/// Vertices of a frontier in a parallel task.
+/// The number of frontier vertices that one parallel task expands.
 const TASK: usize = 1024;
 
-/// The vertices reached so far.
+/// A mark for each vertex of a layer, which is set once the vertex has been reached.
 pub struct Reach(Vec<AtomicBool>);
 
 impl Reach {
-    /// None of `vertices`.
+    /// Makes the marks for this many `vertices`, with none of them reached.
     pub fn new(vertices: usize) -> Result<Self, OutOfMemory> {
         collect((0..vertices).map(|_| AtomicBool::new(false))).map(Self)
     }
@@ -24,26 +27,29 @@ impl Reach {
         self.0[vertex as usize].load(Relaxed)
     }
 
-    /// Adds `roots` and all that they lead to.
+    /// Marks `roots`, and every vertex that a path in `layer` leads to from them.
     pub fn spread(&mut self, layer: &Layer, roots: &[u32]) -> Result<(), OutOfMemory> {
         self.spread_along(layer, roots, |vertex| layer.row(vertex)).map(drop)
     }
 
-    /// Adds `roots` and all that they lead to along each vertex's `targets`, which are some of those that it has in the `layer`.
-    /// Returns how many vertices that adds, or slightly more if those are thousands.
+    /// Marks `roots` and the vertices that they lead to, following only the edges to `targets(vertex)`. Those must be
+    /// some of the vertex's targets in `layer`.
+    ///
+    /// Returns the number of newly marked vertices. Once a frontier has more than `TASK` vertices, threads may count a
+    /// vertex twice, so the number can be slightly too high.
     pub fn spread_along<'a>(
         &mut self,
         layer: &Layer,
         roots: &[u32],
         targets: impl Fn(u32) -> &'a [u32] + Sync,
     ) -> Result<usize, OutOfMemory> {
-        // Two threads may both claim a vertex. That only repeats work, and is cheaper than a swap.
+        // Two threads may both claim one vertex. That only repeats work, and costs less than an atomic swap would.
         let claim = |vertex: &u32| {
             let unclaimed = self.0.get(*vertex as usize).filter(|mark| !mark.load(Relaxed));
             unclaimed.map(|mark| mark.store(true, Relaxed)).is_some()
         };
         let expand = |vertices: &[u32]| {
-            /// Vertices between a prefetch and its use.
+            /// A vertex's targets are prefetched this many vertices before they are read.
             const AHEAD: usize = 8;
             let mut next = Vec::new();
             for (at, &vertex) in vertices.iter().enumerate() {
@@ -70,7 +76,8 @@ impl Reach {
 }
 
 impl Layers {
-    /// The bottom vertices that some walk down from the top layer reaches.
+    /// Marks the vertices of the bottom layer that a search could reach, if it starts from all vertices of the top
+    /// layer and descends layer by layer.
     pub fn reach(&self) -> Result<Reach, OutOfMemory> {
         let mut roots = collect(0..self.layer(self.upper.len()).vertices() as u32)?;
         for Landmarks { layer, below, .. } in self.upper.iter().rev() {

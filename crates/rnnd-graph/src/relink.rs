@@ -1,4 +1,8 @@
-//! Adding an edge to a graph whose lists are full, without cutting any vertex off.
+//! Adds an edge to a finished graph, even where the source's list is full, without making any vertex unreachable.
+//!
+//! `rnnd-build` uses this to link vertices that a search might miss. An edge leads to its *target*. In the fast layout,
+//! each vertex has a *block*, which holds its compressed row (its *code*) and data for estimating the distance to each
+//! target. A block must therefore be encoded again when its edges change.
 
 use rnnd_codes::codes::Codes;
 use rnnd_distance::Isa;
@@ -9,7 +13,8 @@ use crate::coding::Form;
 use crate::layer::{Layer, NONE};
 use crate::parts::Parts;
 
-/// A vertex's first few targets are its nearest in different directions. Later ones may be far, or only fill the list.
+/// This many leading targets of a vertex count as its nearest neighbours, each in a different direction. Later targets
+/// may be far away, or may only fill up the list.
 pub const NEAR_TARGETS: usize = 4;
 
 impl Layer {
@@ -19,10 +24,11 @@ impl Layer {
         self.row(from).iter().fold(false, |has, &target| has | (target == to))
     }
 
-    /// The targets of `from` with `to` as the last; `None` if it has that edge already, or no room for it.
+    /// Returns the targets of `from`, with `to` appended. Returns `None` if `to` is `from` or is a target already, or
+    /// if no room can be made.
     ///
-    /// A full list gives up its longest edge that no search needs: one to a vertex that another of its targets leads to,
-    /// and whose own nearest target is not `from`.
+    /// A full list drops its last dispensable target, but never one of the first [`NEAR_TARGETS`]. A target is
+    /// dispensable if another target of `from` has an edge to it, and its own nearest target is not `from`.
     pub fn targets_with(&self, from: u32, to: u32) -> Option<Vec<u32>> {
         let mut targets = self.neighbors(from).to_vec();
         if from == to || targets.contains(&to) {
@@ -41,7 +47,7 @@ impl Layer {
 }
 
 impl Parts {
-    /// Adds an edge to the bottom layer if [there is room](Layer::targets_with), and returns whether there was.
+    /// Adds an edge to the bottom layer if [`Layer::targets_with`] allows it. Returns whether the edge was added.
     pub fn add_edge(&mut self, isa: Isa, from: u32, to: u32) -> Result<bool, OutOfMemory> {
         let Some(targets) = self.layers.bottom.targets_with(from, to) else { return Ok(false) };
         if let Form::Fast { shape, .. } = self.coding.form {
@@ -51,7 +57,11 @@ impl Parts {
         self.layers.bottom.set(from, &targets).map(|()| true)
     }
 
-    /// A small graph of blocks whose first is that of `from` with these `targets`, but for their numbers.
+    /// Encodes the block that `from` would have with these `targets`, and returns it as the first block of a temporary
+    /// layer.
+    ///
+    /// That layer is a star: vertex 0 stands for `from`, and vertices 1, 2, ... stand for the targets. The block lists
+    /// those temporary numbers, so the caller must overwrite them with the real targets.
     fn block_with(&self, isa: Isa, shape: Shape, from: u32, targets: &[u32]) -> Result<Layer, OutOfMemory> {
         let (bottom, codec) = (&self.layers.bottom, &self.coding.codec);
         let blocks = Vec::from_iter([from].iter().chain(targets).map(|&vertex| shape.block(bottom, vertex)));

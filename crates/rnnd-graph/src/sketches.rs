@@ -1,30 +1,38 @@
-//! A hash table from the sketches of codes to their vertices.
+//! A hash table that finds the vertices whose rows are almost the same as a query.
 //!
-//! Few edges lead to an outlier, and no build that is cheap can make sure that a walk takes one of them. A walk therefore
-//! also starts from the vertices that have the query's own [sketch](Quantizer::sketch). A stored row then finds itself,
-//! and a near-copy of a row nearly always finds that row.
+//! A *code* is a compressed row or query. Its [*sketch*](Quantizer::sketch) is 32 bits, which say whether each of its
+//! first 32 components lies above that of the rows' centre. The table maps sketches to vertices.
+//!
+//! Few edges lead to an outlier, and no cheap build can make sure that a graph search takes one of them. A search
+//! therefore also starts from the vertices that have the query's own sketch. A stored row then finds itself, and a
+//! near-copy of a row nearly always finds that row.
 
 use rnnd_codes::codes::{Codes, Quantizer};
 use rnnd_support::{Buffer, OutOfMemory, prefetch_line, random};
 
-/// The most vertices that are kept for one sketch. Where more share it they lie close together, and edges join them.
+/// The most vertices that are kept for one sketch. If more vertices share a sketch, they lie close together, and edges
+/// lead from the kept ones to the rest.
 const MOST_ALIKE: usize = 4;
 
-/// Open addressing with linear probing. A slot is zero if it is free. Otherwise its low bits hold a vertex plus one, and
-/// the bits that no vertex needs hold part of the hash. Graphs from before format version 4 have no slots.
+/// The table, which uses open addressing with linear probing.
+///
+/// A free slot is zero. Any other slot holds `vertex + 1` in its low bits, and part of the sketch's hash in the high
+/// bits that no vertex number needs. The table has no slots in graphs from before format version 4, or under inner
+/// product on rows of many lengths.
 #[derive(Debug, Default)]
 pub struct Sketches {
     pub slots: Buffer<u32>,
 }
 
 impl Sketches {
-    /// The size of the table for this many `vertices`. With a fifth of it free, a lookup reads about one cache line.
+    /// Returns the number of slots for this many `vertices`. A fifth of the slots stay free, so that a lookup reads
+    /// about one cache line.
     pub fn slots_for(vertices: usize) -> usize {
         vertices + vertices / 4 + 1
     }
 
     pub(crate) fn new(quantizer: &Quantizer, codes: &Codes) -> Result<Self, OutOfMemory> {
-        /// Vertices between a prefetch and its use.
+        /// A vertex's slot is prefetched this many vertices before it is written.
         const AHEAD: usize = 16;
         let sketches = Buffer::from_fn(codes.len(), |vertex| codes.sketch(quantizer, vertex as u32))?;
         let mut table = Buffer::zeroed(Self::slots_for(codes.len()))?;
@@ -47,7 +55,8 @@ impl Sketches {
         self.slots.get(Key::new(sketch, self.slots.len()).start).into_iter().for_each(|slot| prefetch_line(slot));
     }
 
-    /// The vertices that have this `sketch`, and now and then another. In damaged bytes they may be out of range.
+    /// Returns the vertices that have this `sketch`, and occasionally another whose hash collides. If the stored bytes
+    /// are damaged, the vertices may be out of range.
     #[inline]
     pub(crate) fn vertices(&self, sketch: u32) -> impl Iterator<Item = u32> {
         let key = Key::new(sketch, self.slots.len());
@@ -55,11 +64,12 @@ impl Sketches {
     }
 }
 
-/// Where a sketch's vertices lie in a table, and what marks them.
+/// A sketch's hash, split into the slot at which probing starts and the tag that marks the sketch's entries.
 #[derive(Clone, Copy)]
 struct Key {
     start: usize,
     tag: u32,
+    /// The low bits of a slot, which hold `vertex + 1`. The tag fills the other bits.
     vertex_mask: u32,
 }
 
@@ -70,13 +80,14 @@ impl Key {
         Self { start: (((hash >> 32) * slots as u64) >> 32) as usize, tag: hash as u32 & !vertex_mask, vertex_mask }
     }
 
-    /// The slots from the key's own up to the next free one.
+    /// Returns the contents of the slots from `start` up to the next free slot, wrapping round at the table's end.
     #[inline(always)]
     fn run(self, slots: &[u32]) -> impl Iterator<Item = u32> {
         let (before, from) = slots.split_at(self.start);
         from.iter().chain(before).copied().take_while(|&slot| slot != 0)
     }
 
+    /// Returns the vertex in `slot`, or `None` if the slot has another tag.
     #[inline(always)]
     fn vertex_in(self, slot: u32) -> Option<u32> {
         (slot & !self.vertex_mask == self.tag).then(|| (slot & self.vertex_mask).wrapping_sub(1))

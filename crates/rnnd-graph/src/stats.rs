@@ -1,26 +1,32 @@
-//! The shape of a graph.
+//! Statistics of a graph's structure for reports: the sizes of its layers, its degrees, and any unreachable rows.
 
 use rnnd_distance::Result;
 use rnnd_support::{Threads, collect, filled};
 
 use crate::graph::Graph;
 
-/// Figures about a graph. Degrees are those of the bottom layer.
+/// The statistics that [`Graph::stats`] returns. Degrees are those of the bottom layer, which holds all vertices.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// The number of vertices in each layer, from the bottom up.
     pub layers: Vec<usize>,
-    /// At each position, the number of vertices with that many out-edges.
+    /// A histogram: `out_degrees[d]` is the number of vertices that have `d` outgoing edges.
     pub out_degrees: Vec<usize>,
-    /// At each position, the number of vertices with that many in-edges.
+    /// A histogram: `in_degrees[d]` is the number of vertices that have `d` incoming edges.
     pub in_degrees: Vec<usize>,
-    /// Rows that no walk could reach. There are none unless the graph's bytes are damaged.
+    /// The rows to which no path leads from the top layer, where searches start. There are none unless the graph's
+    /// bytes are damaged.
     pub unreachable: Vec<u32>,
 }
 
 impl Graph {
-    /// Measures the graph in a pass over all its edges, on the current rayon pool.
+    /// Computes the graph's statistics in a pass over all its edges, on the current rayon pool. A graph without edges
+    /// has one layer, and empty histograms.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out, or if the system will not start a thread.
     pub fn stats(&self) -> Result<Stats> {
         let Some(parts) = &self.parts else { return Ok(Stats { layers: vec![self.len()], ..Stats::default() }) };
         let (layers, vertices) = (&parts.layers, 0..parts.rows.len() as u32);
