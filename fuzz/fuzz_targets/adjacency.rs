@@ -1,4 +1,5 @@
-//! Several threads insert into one `Adjacency` and prune it. Each list must end as a plain model says, whatever the order.
+//! Fuzzes `Adjacency`: several threads insert edges and then prune them. Whatever order the threads run in, each list
+//! must end up equal to a simple sequential model's.
 
 #![no_main]
 
@@ -9,12 +10,13 @@ use rnnd_support::random;
 
 const THREADS: usize = 3;
 
-/// An edge always has the same length, as `Adjacency` asks. There are few lengths, of either sign, so that many tie.
+/// Returns a pseudo-random length that depends only on the seed and the edge, since `Adjacency` is independent of order
+/// only if an edge always has the same length. There are just nine lengths, of either sign, so that many edges tie.
 fn length_of(seed: u8, source: u32, target: u32) -> f32 {
     random::below(seed.into(), u64::from(source) << 32 | u64::from(target), 9) as f32 - 4.0
 }
 
-/// Gives each thread every third of the `items`.
+/// Calls `each` on all `items`, which are dealt out in turn to `THREADS` threads.
 fn on_threads<T: Sync>(items: &[T], each: impl Fn(&T) + Sync) {
     std::thread::scope(|scope| {
         for thread in 0..THREADS {

@@ -1,4 +1,5 @@
-//! Format detection and the readers of binary files and of keys: no plain file yields more than it holds.
+//! Fuzzes format detection, and the readers of binary vector files and of key files. No input may cause a panic, and an
+//! uncompressed file may not yield more values than it has bytes.
 
 #![no_main]
 

@@ -1,4 +1,6 @@
-//! The graph's invariants on rows of bits, among which ties and copies are the rule.
+//! Fuzzes building and searching a graph on rows of packed bits, among which tied distances and equal rows are common.
+//! The graph must pass `verify`, and a search must return enough rows, in order, and none nearer than an exact
+//! search's.
 
 #![no_main]
 
@@ -6,11 +8,13 @@ use rnnd_build::{Builder, Schedule};
 use rnnd_graph::{Matrix, Metric, Scratch, Search, on_calling_thread};
 use rnnd_support::random;
 
-/// The largest sizes stand for these numbers of rows, from which a build has leaders and checks itself.
+/// The size bytes 255 and 254 select these numbers of rows. At 705 a build starts to partition the rows around sampled
+/// centres, and at 1,100 it also searches for its own rows to check the graph.
 const LARGE_COUNTS: [usize; 2] = [705, 1100];
 const MOST_ROWS: usize = 150;
 
-/// Rows that repeat the `pattern`, each with up to `flips` of its bits flipped. Rows with one flip are all equally far apart.
+/// Returns `count` rows of `dim` bytes that repeat `pattern`, each with up to `flips` random bits flipped. Equal rows
+/// that each get one flip are all equally far apart, which makes many ties.
 fn rows_of_bits(count: usize, dim: usize, flips: usize, pattern: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::from_iter((0..count * dim).map(|at| pattern[at % pattern.len()]));
     for flip in 0..count * flips {

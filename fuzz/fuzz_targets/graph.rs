@@ -1,4 +1,6 @@
-//! The graph's invariants, after building from arbitrary rows and parameters under both presets and in both layouts.
+//! Fuzzes building a graph from arbitrary rows and parameters, with the default build and the paper's, in both memory
+//! layouts. The graph must pass `verify`, survive a round trip through CSR form, and return as many rows as are asked
+//! for.
 
 #![no_main]
 
@@ -8,7 +10,8 @@ use rnnd_build::{Builder, Schedule};
 use rnnd_graph::{Graph, Layout, Matrix, Metric, Scratch, Search};
 use rnnd_support::random;
 
-/// Rows whose values come from `bytes`, repeated with some noise so that a short input makes a large graph.
+/// Returns `count` rows of `dim` values. They repeat `bytes` with some noise, so that a short input makes a large
+/// graph. `style` selects the amount of noise and the kind of values.
 fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
     let value = |at: usize| {
         let (byte, next) = (bytes[at % bytes.len()], bytes[(at + 1) % bytes.len()]);
@@ -23,15 +26,15 @@ fn values(count: usize, dim: usize, style: u8, bytes: &[u8]) -> Vec<f32> {
     (0..count * dim).map(value).collect()
 }
 
-/// Few inputs may be slow, since the fuzzer keeps coming back to whichever found new code. A graph of more than 64
-/// rows has landmarks.
+/// Most inputs are kept to this many rows, because the fuzzer keeps rerunning any input that reached new code, and slow
+/// ones would take up its time. This is still more than the 64 rows above which a graph gets an upper layer.
 const MOST_ROWS: usize = 96;
 const MOST_VALUES: usize = 400;
-/// The four largest sizes stand for these numbers of rows. From 705 rows the partition has leaders, and from about
-/// 2,000 some leader's part is split again.
+/// The size bytes 255 down to 252 select these numbers of rows. From 705 rows, the build partitions the rows around
+/// sampled centres, and from about 2,000 it splits some part again.
 const LARGE_COUNTS: [usize; 4] = [705, 900, 1500, 3000];
 
-/// One thread, since so small a build would mostly wait for the others.
+/// Makes the fuzzer's thread a pool of one, since so small a build would mostly wait for other threads.
 static POOL: LazyLock<rayon::ThreadPool> =
     LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().unwrap());
 

@@ -1,4 +1,5 @@
-//! Each kernel against its oracle, on every back end that this machine has.
+//! Fuzzes each SIMD kernel against its *oracle*, a plain reference implementation, on every instruction set that this
+//! machine has. Where a check returns its results, they must also be the same bits on all instruction sets.
 
 #![no_main]
 
@@ -9,7 +10,8 @@ mod distances;
 
 use rnnd_distance::{Element, Isa, Metric, bf16, f16};
 
-/// The public distances and the index's, on `small` queries and as many rows, and one more.
+/// Checks the public distance functions, and the internal ones for listed rows, on `small` queries and `small + 1` rows
+/// that are taken from `values`. Returns the bits of the public distances.
 fn rows<T: Element>(isa: Isa, query: &[f32], small: usize, values: impl Iterator<Item = T>) -> Vec<u32> {
     let values = Vec::from_iter(values.take((2 * small + 1) * query.len()));
     let (queries, rows) = values.split_at(small * query.len());
@@ -22,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (len, small) = (1 + usize::from(a) + usize::from(b % 64), usize::from(b % 8) + 1);
     let noise = || bytes.iter().copied().cycle();
     let pairs = || noise().zip(noise().skip(1));
-    // Any sign and mantissa, with exponents whose squares stay within f32.
+    // The floats have any sign and mantissa, but only exponents at which their squares stay within the range of `f32`.
     let float = |(high, low)| f32::from_bits(u32::from_be_bytes([high & 0x8f | 0x30, low, high, low]) + (8 << 24));
     let floats = |count| Vec::from_iter(pairs().map(float).take(count));
     let check = |isa| {

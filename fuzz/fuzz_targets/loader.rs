@@ -1,4 +1,5 @@
-//! The index loader, with checksums repaired so that damage gets past them. Its seeds are the format's fixtures.
+//! Fuzzes opening and using an index file. The input's checksums are recomputed first, so that damage reaches the code
+//! behind them. The seed corpus is the test fixtures of the file format.
 
 #![no_main]
 

@@ -1,5 +1,5 @@
-//! Opening and searching arbitrary bytes as a graph, with checksums repaired so that damage gets past them. Its seeds
-//! are the format's fixtures.
+//! Fuzzes opening and searching arbitrary bytes as a stored graph. The input's checksums are recomputed first, so that
+//! damage reaches the code behind them. The seed corpus is the test fixtures of the graph format.
 
 #![no_main]
 
@@ -10,7 +10,8 @@ mod damage;
 use rnnd_graph::{BorrowedGraph, Matrix, RowSet, Scratch, Search};
 use rnnd_support::Buffer;
 
-/// The graph says how many rows it is of, and they are made up.
+/// A stored graph has no rows, so the target makes up as many as the graph claims, and two queries. It skips a graph
+/// that would need more than this many values.
 const MOST_VALUES: usize = 1 << 15;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {

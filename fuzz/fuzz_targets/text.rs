@@ -1,4 +1,5 @@
-//! The readers of tables and JSON Lines: any text gives finite rows or an error.
+//! Fuzzes the readers of text tables and of JSON Lines. Any input must give either an error, or at least one row and
+//! only finite values.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Sequences of updates against a plain map.
+//! Fuzzes sequences of changes to an index, and compares the index with a plain map that gets the same changes.
 
 #![no_main]
 
