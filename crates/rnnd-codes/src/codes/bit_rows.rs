@@ -1,16 +1,21 @@
-//! Codes for rows of packed bits. Such a row is its own code, so a distance between codes is the true one.
+//! Codes for rows of packed bits, under Hamming or Jaccard distance. Such a row is its own code, so a distance between
+//! codes is the true distance. This module also breaks ties between such distances, and finds the centre of such rows.
 
 use rnnd_distance::Metric;
 use rnnd_support::{Buffer, OutOfMemory, random};
 
 use super::{Bits, Projection, Quantizer};
 
-/// Breaking a tie lengthens a distance by less than this share, which changes the order of no two Hamming distances under
-/// 8,192.
+/// Breaking a tie lengthens a distance by less than this share. That is too little to swap two different Hamming
+/// distances below 8,192.
 pub(super) const TIE_SHARE: f32 = 1.0 / 8192.0;
 
 impl Quantizer {
-    /// The quantizer that leaves rows of `dim` bytes as they are, to be measured under a `metric` for bits.
+    /// Makes the quantizer that leaves rows of `dim` bytes as they are, to be measured under a `metric` for bits.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn of_bits(metric: Metric, dim: usize) -> Result<Self, OutOfMemory> {
         Ok(Self {
             bits: Bits::One(metric),
@@ -24,24 +29,26 @@ impl Quantizer {
         })
     }
 
-    /// Whether a distance between its codes is the true distance between their rows.
+    /// Whether the distance between two codes is the true distance between their rows, as it is for rows of bits.
     #[inline(always)]
     pub fn is_exact(&self) -> bool {
         matches!(self.bits, Bits::One(_))
     }
 }
 
-/// A sketch of a row's `bytes`. It is a hash of them all, since sparse rows agree in any few bits.
+/// Computes a row's sketch, the 32-bit signature by which a search finds a stored copy of its query. It is a hash of
+/// all the `bytes`, because any few bits would be the same in most sparse rows.
 pub(super) fn sketch(bytes: impl Iterator<Item = u8>) -> u32 {
     /// The multiplier of the FNV hash.
     const PRIME: u64 = 0x100_0000_01b3;
     random::mix(bytes.fold(0, |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(PRIME)), 0) as u32
 }
 
-/// The `distance` between the vertices `from` and `to`, lengthened by a tiny share that is random for each pair.
+/// Returns the `distance` between the vertices `from` and `to`, lengthened by a tiny share that is a hash of the pair.
+/// The share is the same in both directions.
 ///
-/// Distances between bits tie all the time, and a tie prunes no edge. A clump of equidistant rows would then fill its own
-/// lists, and keep no edge that leads out of it.
+/// Distances between rows of bits often tie, and the build's pruning rule drops no edge on a tie. Equidistant rows
+/// would then fill each other's neighbour lists, and keep no edge that leads out of their cluster.
 #[inline(always)]
 pub(super) fn with_tie_broken(distance: f32, from: u32, to: u32) -> f32 {
     /// An odd number with well-mixed bits: 2³² over the golden ratio.
@@ -50,7 +57,7 @@ pub(super) fn with_tie_broken(distance: f32, from: u32, to: u32) -> f32 {
     distance * (1.0 + fraction as f32 * (TIE_SHARE / 65536.0))
 }
 
-/// Counts the one bits of some rows, in order to find a row in the middle of them.
+/// Counts how many rows have each bit set, in order to find a centre for those rows.
 #[derive(Clone, Debug)]
 pub struct BitCounts {
     counts: Vec<u32>,
@@ -58,12 +65,12 @@ pub struct BitCounts {
 }
 
 impl BitCounts {
-    /// No rows of `dim` bytes.
+    /// Starts the counts at zero, for rows of `dim` bytes.
     pub fn new(dim: usize) -> Self {
         Self { counts: vec![0; 8 * dim], rows: 0 }
     }
 
-    /// Adds a row whose `values` stand for bytes.
+    /// Counts one more row. Each of its `values` is a byte that has been converted to `f32`.
     pub fn add(&mut self, values: &[f32]) {
         for (counts, &value) in self.counts.as_chunks_mut::<8>().0.iter_mut().zip(values) {
             (0..8).for_each(|bit| counts[bit] += value as u32 >> bit & 1);
@@ -71,8 +78,8 @@ impl BitCounts {
         self.rows += 1;
     }
 
-    /// Writes the row that has the commonest bits, and as many ones as the mean row. The bits of a majority would leave the
-    /// middle of sparse rows empty.
+    /// Writes the centre to `values`, with one byte in each `f32`. The centre has as many ones as the average row, at
+    /// the bits that are set most often. A majority vote on each bit would give sparse rows a centre of all zeros.
     pub fn write_middle(&self, values: &mut [f32]) {
         let ones = (self.counts.iter().map(|&count| count as usize).sum::<usize>() + self.rows / 2) / self.rows.max(1);
         let mut bits = Vec::from_iter(0..self.counts.len());

@@ -1,29 +1,36 @@
-//! Codes of unit vectors, for estimating their dot products with a query.
+//! Codes of unit vectors, for estimating their dot products with a query. An inner-product index stores each row as
+//! such a code of its direction, and multiplies the estimate by the row's length.
 //!
-//! A random rotation spreads any unit vector evenly over the components. One fixed grid therefore fits every row, however
-//! unusual, and a query needs no clipping however uneven its columns are.
+//! A random rotation spreads any unit vector evenly over the components. One fixed grid therefore fits every row,
+//! however unusual, and a query needs no clipping however uneven its columns are. *Code units* are the coordinates of
+//! that grid, and a *probe* is a query that has been rounded to bytes.
 
 use rnnd_distance::internal::sums::floats::dot;
 use rnnd_distance::{Isa, dispatch};
 use rnnd_support::{Buffer, LINE, OutOfMemory};
 
+use super::lean_training::CROWDED_SHARE;
 use super::quantizer::CLIPPING_WEIGHT;
-use super::training::CROWDED_SHARE;
 use super::{Bits, Encoder, Probe, Projection, Quantizer, Sample};
 use crate::kernels::byte_matrix::largest;
 use crate::kernels::rotation::Rotation;
 use crate::kernels::shorts::ROUNDER;
 
 impl Bits {
-    /// The standard deviation, in code units, at which this many bits round a normal variable with the least error.
+    /// The standard deviation, in code units, at which a normal variable is coded in this many bits with the least
+    /// error.
     fn normal_spread(self) -> f32 {
         if self == Self::Four { 12.0 } else { 17.5 }
     }
 }
 
 impl Sample {
-    /// Codes for points that have unit length once their columns are multiplied by `column_scales`. The sample is of
-    /// unit vectors, and decides only how many bits a component gets.
+    /// Makes the quantizer for points that have unit length once their columns are multiplied by `column_scales`. The
+    /// sample must be of unit vectors, and decides only whether a component gets four bits or seven.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn direction_codes(&self, column_scales: Buffer<f32>, seed: u64) -> Result<Quantizer, OutOfMemory> {
         let components = self.dim().next_multiple_of(LINE);
         let scale = |bits: Bits| bits.normal_spread() * (components as f32).sqrt();
@@ -44,35 +51,38 @@ impl Sample {
     }
 }
 
-/// Turns the result of [`Codes::products`](super::Codes::products) into a query's dot product with a coded unit vector,
-/// and tells how far off that may be.
+/// The figures of one query that turn a result of [`Codes::products`](super::Codes::products) into an estimate of the
+/// query's dot product with a unit vector, and that give the error of that estimate.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ProductProbe {
     gain: f32,
     offset: f32,
-    /// The length of the query, and of what rounding took from it. Times code units, each gives a product.
+    /// The query's length divided by the quantizer's scale. An error of `e` code units in a code thus changes the
+    /// product by at most `length × e`.
     length: f32,
+    /// The length of the query's rounding error, also divided by the quantizer's scale.
     rounding: f32,
-    /// The farthest, in code units, that a unit vector lies from the codes' centre.
+    /// An upper bound, in code units, on a unit vector's distance from the quantizer's centre.
     radius: f32,
-    /// A product's variance is `variance + variance_per_loss × what its code lost`.
+    /// A product's variance is `variance + variance_per_loss × lost`, where `lost` is the code's loss to clipping.
     variance: f32,
     variance_per_loss: f32,
 }
 
 impl ProductProbe {
+    /// Converts `coded`, a result of `Codes::products`, to the estimated dot product: `gain × coded + offset`.
     #[inline(always)]
     pub fn product(&self, coded: f32) -> f32 {
         self.gain * coded + self.offset
     }
 
-    /// The standard error of the product with a code that has [`lost`](Quantizer::lost) this much.
+    /// The standard error of the estimate for a code whose loss to clipping is `lost`, as [`Quantizer::lost`] gives it.
     #[inline(always)]
     pub fn error(&self, lost: f32) -> f32 {
         (self.variance + self.variance_per_loss * lost).sqrt()
     }
 
-    /// An upper bound on the error of the product with a code that lies within `reach` units of its point.
+    /// An upper bound on the error of the estimate, for a code that lies within `reach` code units of its exact vector.
     #[inline(always)]
     pub fn error_bound(&self, reach: f32) -> f32 {
         self.length * reach + self.rounding * (self.radius + reach)
@@ -80,7 +90,12 @@ impl ProductProbe {
 }
 
 impl Encoder {
-    /// Writes `query` to `probe` as signed bytes, for products with the codes of a `quantizer` that has no matrix.
+    /// Writes `query` to `probe` as signed bytes, for dot products with the codes of `quantizer`, whose projection must
+    /// be a rotation or none. Returns the figures that turn those products into estimates.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn product_probe(
         &mut self,
         isa: Isa,
@@ -100,7 +115,7 @@ impl Encoder {
             rotation.apply(isa, units, floats);
         }
         let length = dot(isa, units, units).sqrt() / quantizer.scale;
-        // Afterwards `floats` holds the bytes' values, and `units` what rounding to those has lost.
+        // This leaves the rounded query, in steps, in `floats`, and its rounding error in `units`.
         let step = dispatch!(isa, |_| {
             let step = largest(units).max(f32::MIN_POSITIVE.sqrt()) / 127.0;
             for ((byte, rounded), value) in bytes.iter_mut().zip(&mut *floats).zip(&mut *units) {

@@ -1,4 +1,9 @@
-//! From points to codes and probes.
+//! Applies a [`Quantizer`] to vectors, or *points*. A stored point becomes a code, and a query becomes a *probe*, which
+//! is the form that the kernels compare with codes.
+//!
+//! A point is centred, scaled to *code units* and projected. It is then clipped to the codes' range and rounded. The
+//! encoder also measures what projection and clipping removed. For a code, that loss is kept as its *floor level*,
+//! which says below what distance the code cannot be trusted.
 
 use rnnd_support::OutOfMemory;
 
@@ -11,27 +16,29 @@ use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::sums::floats::dot;
 
-/// If a point is rounded more coarsely than this many code units on its way into a matrix of bytes, what that
-/// lost is multiplied too. Only a few columns far larger than the rest cause it.
+/// A point is rounded to bytes before a matrix of bytes multiplies it. If that rounding's step exceeds this many code
+/// units, the rounding error is itself rounded and multiplied in a second pass. Only a point with a few columns far
+/// larger than the rest needs that.
 const COARSEST_STEP: f32 = 1.0;
 
-/// A query in code units.
+/// A query in code units, with measures of what encoding removed from it.
 #[derive(Debug, Default)]
 pub struct Probe {
-    /// What [`Codes::distances`](super::Codes::distances) takes.
+    /// The query's components, one to a byte, as [`Codes::distances`](super::Codes::distances) takes them.
     pub bytes: Aligned<u8>,
-    /// The sum of their squares, which four-bit codes need.
+    /// The sum of the squares of `bytes`. It is set only for four-bit codes, whose kernel needs it.
     pub square: i32,
-    /// The square of what projection took from the query.
+    /// The squared length that projection removed from the query.
     pub dropped: f32,
-    /// The square of what clipping to the codes' range took from the query.
+    /// The squared length that clipping removed from the query.
     pub clipped: f32,
-    /// The [sketch](Quantizer::sketch) of the code that the query would have as a row.
+    /// The [sketch](Quantizer::sketch) of the code that the query would have if it were a stored point.
     pub sketch: u32,
 }
 
 impl Probe {
-    /// What the query lost, with clipping weighed as in [`Quantizer::lost`], so that the two can be compared.
+    /// The query's loss, `dropped + 4 × clipped`. Clipping has the same weight as in a code's [`Quantizer::lost`], so
+    /// that the two can be compared.
     #[inline]
     pub fn lost(&self) -> f32 {
         self.dropped + CLIPPING_WEIGHT * self.clipped
@@ -43,24 +50,27 @@ impl Probe {
         1.0 - (self.dropped + f32::MIN_POSITIVE) / (self.lost() + f32::MIN_POSITIVE)
     }
 
-    /// Whether clipping took more from the query than projection and rounding did.
+    /// Whether the query's weighted loss to clipping exceeds its loss to projection plus the noise of rounding.
     #[inline]
     pub fn is_clipped(&self, quantizer: &Quantizer) -> bool {
         CLIPPING_WEIGHT * self.clipped > self.dropped + quantizer.noise_floor
     }
 }
 
-/// Reusable memory for coding a batch of points: `begin`, `put` each, `project`, then `code` or `probe` each.
+/// Reusable memory for encoding a batch of points. Call `begin`, then `put` for each point, then `project` once, and
+/// then `code` or `probe` for each point.
 #[derive(Debug, Default)]
 pub struct Encoder {
     len: usize,
-    /// Per point: its components in code units, before the origin is added.
+    /// Each point's components in code units, before the quantizer's origin is added.
     pub(super) units: Vec<f32>,
-    /// Per point: its squared length before projection.
+    /// Each point's squared length before projection.
     lengths: Vec<f32>,
+    /// The points in 16-bit fixed point, as the input of a matrix of 16-bit weights.
     shorts: Shorts,
     shorts_dim: usize,
-    /// Per point, in bytes; and then what that rounding lost of one.
+    /// The points rounded to bytes, as the input of a matrix of bytes. One more entry holds the rounding error of a
+    /// point that needs a second pass.
     vectors: Vec<ByteVector>,
     pub(super) floats: Vec<f32>,
     bytes: Vec<u8>,
@@ -68,6 +78,10 @@ pub struct Encoder {
 
 impl Encoder {
     /// Starts a batch of `len` points.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn begin(&mut self, quantizer: &Quantizer, len: usize) -> Result<(), OutOfMemory> {
         let dim = quantizer.center.len();
         if matches!(quantizer.projection, Projection::Shorts(_)) && (self.shorts.rows() < len || self.shorts_dim != dim)
@@ -82,7 +96,12 @@ impl Encoder {
         Ok(())
     }
 
-    /// Sets the point at position `at` of the batch.
+    /// Centres and scales `point`, and puts it at position `at` of the batch. A rotation is applied here, but a matrix
+    /// waits for [`Self::project`].
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn put(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, point: &[f32]) -> Result<(), OutOfMemory> {
         let units = &mut self.units[at * quantizer.components()..][..quantizer.components()];
         let floats = &mut self.floats[..];
@@ -114,7 +133,8 @@ impl Encoder {
         Ok(())
     }
 
-    /// Multiplies the batch by the quantizer's matrix, if it has one. A matrix of bytes meanwhile prefetches `ahead`.
+    /// Multiplies the batch by the quantizer's matrix, if it has one. If that is a matrix of bytes, the memory `ahead`
+    /// is prefetched meanwhile.
     pub fn project(&mut self, isa: Isa, quantizer: &Quantizer, ahead: &[u8]) {
         match &quantizer.projection {
             Projection::None | Projection::Rotation(_) => {}
@@ -125,7 +145,7 @@ impl Encoder {
         }
     }
 
-    /// Writes a point's code and returns its floor level.
+    /// Writes the `code` of the point at position `at`, and returns its floor level.
     pub(super) fn code(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, code: &mut [u8]) -> u8 {
         let bits = quantizer.bits;
         let mut values = std::mem::take(&mut self.bytes);
@@ -143,12 +163,16 @@ impl Encoder {
         quantizer.floor_level(CLIPPING_WEIGHT * clipped + dropped)
     }
 
-    /// Writes a point as a probe.
+    /// Writes the point at position `at` to `probe`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn probe(&mut self, isa: Isa, quantizer: &Quantizer, at: usize, probe: &mut Probe) -> Result<(), OutOfMemory> {
         let len = quantizer.bits.unpacked_len(quantizer.stride());
         let (clipped, dropped) =
             self.round(isa, quantizer, at, 1.0, quantizer.bits.probe_range(), probe.bytes.resize(len)?);
-        // A query so far away that its squares overflow must still have a finite loss.
+        // The losses are capped, so that `Probe::lost` is finite even for a query whose squares overflow.
         let most = f32::MAX / (2.0 * CLIPPING_WEIGHT);
         (probe.clipped, probe.dropped) = (clipped.min(most), dropped.min(most));
         if quantizer.bits != Bits::Four {
@@ -163,8 +187,8 @@ impl Encoder {
         Ok(())
     }
 
-    /// Clips a point to `low..=high` units and rounds it to multiples of `step`, padding `out` with zeros.
-    /// Returns the squares lost to clipping and to projection.
+    /// Clips the point at position `at` to `low..=high` code units, and writes it to `out` in whole multiples of
+    /// `step`, padded with zeros. Returns the squared lengths that `(clipping, projection)` removed.
     fn round(
         &mut self,
         isa: Isa,
@@ -180,7 +204,7 @@ impl Encoder {
         dispatch!(isa, |_| {
             for (((byte, excess), unit), origin) in out.iter_mut().zip(&mut *excess).zip(units).zip(origin) {
                 let value = unit + origin;
-                // Written so that NaN clips too.
+                // These comparisons turn NaN into `low`, which `clamp` would not.
                 let raised = if value > low { value } else { low };
                 let clipped = if raised < high { raised } else { high };
                 *excess = value - clipped;

@@ -1,4 +1,5 @@
-//! How well a quantizer codes some rows, which need not be those that it was made for.
+//! Measures how well a quantizer encodes some rows, which need not be the rows that it was trained on. A build uses
+//! this to decide whether an existing quantizer can serve another graph.
 
 use rnnd_support::{OutOfMemory, random};
 
@@ -6,19 +7,24 @@ use super::sample::quantile;
 use super::{Batch, Codes, Quantizer};
 use crate::points::Points;
 
-/// Rows that are coded to tell.
+/// The number of rows that are sampled and encoded.
 const SAMPLE: usize = 64;
 
-/// Both are squares, in code units.
+/// How well a quantizer suits some rows. Both figures are squared distances in the codes' units.
 #[derive(Clone, Copy, Debug)]
 pub struct Fit {
-    /// Nine rows in ten lose at most this to projection and clipping.
+    /// The 90th percentile of what a row loses to projection and clipping, as [`Quantizer::lost`] counts it.
     pub loss: f32,
-    /// The median distance from a code to the nearest other in the sample; infinite if there are no two.
+    /// The median distance from a code to the nearest other in the sample. It is infinite with fewer than two rows.
     pub spacing: f32,
 }
 
 impl Fit {
+    /// Measures the fit of `quantizer` on a sample of the points of `rows`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn measure(quantizer: &Quantizer, points: Points<'_>, rows: &[u32]) -> Result<Self, OutOfMemory> {
         let picks = Vec::from_iter(random::sample(0, rows.len(), SAMPLE).map(|at| rows[at]));
         let (codes, ids) =

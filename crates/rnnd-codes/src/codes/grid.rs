@@ -1,24 +1,30 @@
-//! The grid that a sample's values are rounded to.
+//! Fits the grid of evenly spaced values that each component of a code is rounded to. Training passes in the sampled
+//! vectors after any projection, and builds a quantizer from the grid.
+//!
+//! The grid covers a *window* of the same width in every column, and values outside the window are clipped. *Code
+//! units* are the grid's coordinates, and a *step* is the gap between its values: one unit with seven bits, and four
+//! units with four bits.
 
 use rayon::prelude::*;
 use rnnd_support::{OutOfMemory, collect, filled};
 
 use super::Bits;
-use super::projection::transpose;
 use super::sample::quantile;
+use super::subspace::transpose;
 use crate::kernels::shorts::ROUNDER;
 
-/// Where one column's values lie, without its outliers.
+/// The range and the mean of one column's values, without its outliers.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Spread {
+pub(super) struct ColumnRange {
     low: f32,
     high: f32,
     mean: f32,
 }
 
-impl Spread {
+impl ColumnRange {
+    /// Returns the range of each column of `values`, a matrix that is `width` columns wide.
     pub fn of_columns(values: &[f32], width: usize) -> Result<Vec<Self>, OutOfMemory> {
-        /// Columns in a parallel task.
+        /// The number of columns in a parallel task.
         const TASK: usize = 32;
         let height = values.len() / width;
         if height == 0 {
@@ -40,7 +46,8 @@ impl Spread {
         Self { low, high, mean }
     }
 
-    /// The start of a window `width` wide that covers the column, or as much of its middle as fits.
+    /// Returns the low end of a window of this `width`. The window is centred on the column's range if that fits in it,
+    /// and otherwise lies within the range, as near to the mean as it can.
     fn window(self, width: f32) -> f32 {
         let spare = width - (self.high - self.low);
         if spare >= 0.0 {
@@ -51,23 +58,27 @@ impl Spread {
     }
 }
 
-/// One step for all columns, and each column's own origin: `units = value × scale + origin`.
+/// The map from a value to code units, `value × scale + origin`. All columns share the scale, and each has its own
+/// origin.
 pub(super) struct Grid {
     pub scale: f32,
     pub origin: Vec<f32>,
 }
 
 impl Grid {
-    pub fn new(bits: Bits, spreads: &[Spread], width: f32) -> Self {
+    /// Makes the grid whose code values span a window of this `width` in each column.
+    pub fn new(bits: Bits, ranges: &[ColumnRange], width: f32) -> Self {
         let scale = bits.top() * bits.step() / width;
-        // Whole steps from the centre, a median, so that a column's commonest value is coded exactly.
-        let origin = |spread: &Spread| (-spread.window(width) * scale / bits.step()).round() * bits.step();
-        Self { scale, origin: spreads.iter().map(origin).collect() }
+        // The sample is centred on its medians, and the origin is rounded to whole steps. A column's median, which is
+        // often its commonest value, is thus coded exactly.
+        let origin = |range: &ColumnRange| (-range.window(width) * scale / bits.step()).round() * bits.step();
+        Self { scale, origin: ranges.iter().map(origin).collect() }
     }
 
-    /// Measured, since sparse rows round with almost no error.
+    /// The mean squared rounding error of a row of `values`, in squared code units. It is measured and not derived from
+    /// the step, because sparse rows round with almost no error.
     pub fn rounding_bias(&self, bits: Bits, values: &[f32]) -> f32 {
-        /// Rows measured.
+        /// The number of rows that are measured.
         const ROWS: usize = 64;
         let rows = values.chunks_exact(self.origin.len()).take(ROWS);
         let count = rows.len().max(1) as f32;
@@ -78,30 +89,34 @@ impl Grid {
         errors.map(|error| error * error).sum::<f32>() / count
     }
 
-    pub fn widest(spreads: &[Spread]) -> f32 {
-        let widest = spreads.iter().map(|spread| spread.high - spread.low).fold(0.0, f32::max);
+    /// The width of the widest column's range, or 1 if all columns are nearly constant.
+    pub fn widest(ranges: &[ColumnRange]) -> f32 {
+        let widest = ranges.iter().map(|range| range.high - range.low).fold(0.0, f32::max);
         if widest > 1e-9 { widest } else { 1.0 }
     }
 
-    /// Steps are plentiful, so cover every column with room to spare.
-    pub fn seven_bits(spreads: &[Spread]) -> Self {
-        const SLACK: f32 = 1.1;
-        Self::new(Bits::Seven, spreads, SLACK * Self::widest(spreads))
+    /// Fits a seven-bit grid. It has plenty of steps, so its window covers every column with a tenth to spare.
+    pub fn seven_bits(ranges: &[ColumnRange]) -> Self {
+        const HEADROOM: f32 = 1.1;
+        Self::new(Bits::Seven, ranges, HEADROOM * Self::widest(ranges))
     }
 
-    /// Steps are scarce, so trade clipping against rounding for the least error on the sample.
-    pub fn four_bits(values: &[f32], spreads: &[Spread]) -> Self {
-        /// Values that a trial looks at.
+    /// Fits a four-bit grid. It has few steps, so a narrower window may gain more in rounding than it loses in
+    /// clipping. Windows from 3/16 to 16/16 of the widest column are tried, and the one with the least error on
+    /// `values` wins.
+    pub fn four_bits(values: &[f32], ranges: &[ColumnRange]) -> Self {
+        /// Each window is tried on about this many values.
         const TRIAL: usize = 1 << 15;
-        /// Clipping also raises a code's floor, so it counts for more than rounding.
+        /// The weight of a clipping error against a rounding error. Clipping counts for more, because it also raises
+        /// the distance below which a code is not trusted.
         const CLIPPING_COST: f32 = 2.0;
-        let rows = || values.chunks_exact(spreads.len()).take(TRIAL.div_ceil(spreads.len()).max(32));
+        let rows = || values.chunks_exact(ranges.len()).take(TRIAL.div_ceil(ranges.len()).max(32));
         let trial = |sixteenths: u32| {
-            let grid = Self::new(Bits::Four, spreads, Self::widest(spreads) * sixteenths as f32 / 16.0);
+            let grid = Self::new(Bits::Four, ranges, Self::widest(ranges) * sixteenths as f32 / 16.0);
             let mut error = 0.0;
             for row in rows() {
-                for ((value, origin), spread) in row.iter().zip(&grid.origin).zip(spreads) {
-                    let steps = (value.max(spread.low).min(spread.high) * grid.scale + origin) / 4.0;
+                for ((value, origin), range) in row.iter().zip(&grid.origin).zip(ranges) {
+                    let steps = (value.max(range.low).min(range.high) * grid.scale + origin) / 4.0;
                     let clipped = steps - steps.clamp(0.0, 15.0);
                     let rounded = steps - ((steps + ROUNDER) - ROUNDER);
                     error += rounded * rounded + CLIPPING_COST * clipped * clipped;

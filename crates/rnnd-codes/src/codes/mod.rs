@@ -1,8 +1,13 @@
-//! Compact codes: a few cache lines that stand in for a point, and the rule for when to trust them.
+//! Quantized codes: a few cache lines that stand in for a vector, or *point*, while a graph is built or searched.
 //!
-//! A point is centred, projected if that loses little, and rounded to 4 or 7 bits a component. Each code
-//! has a *floor*, made of the rounding noise and whatever projection and clipping took from its point. A build measures
-//! a code distance below either end's floor again on the points, and a search derives its errors from the floors.
+//! A point is centred, rotated or projected onto fewer components, and scaled to *code units*. Each component is then
+//! clipped to a fixed range and rounded to 4 or 7 bits. A [`Sample`] of the points chooses the [`Quantizer`] that
+//! describes this map, an [`Encoder`] applies it, and [`Codes`] stores the results. A query's code is called a *probe*.
+//!
+//! Each code has a *floor*: the squared distance below which a distance to that code cannot be trusted. The floor adds
+//! the rounding noise to whatever projection and clipping removed from the point. When the distance between two codes
+//! is below either one's floor, a build measures it again on the points. A search derives its error estimates from the
+//! floors.
 
 mod bit_rows;
 mod block_training;
@@ -10,10 +15,10 @@ mod directions;
 mod encoder;
 mod fit;
 mod grid;
-mod projection;
+mod lean_training;
 mod quantizer;
 mod sample;
-mod training;
+mod subspace;
 
 use rayon::prelude::*;
 use rnnd_distance::Isa;
@@ -25,26 +30,27 @@ pub use block_training::BlockCodes;
 pub use directions::ProductProbe;
 pub use encoder::{Encoder, Probe};
 pub use fit::Fit;
-pub use projection::leading_axes;
 pub(crate) use quantizer::rounded_limit;
 pub use quantizer::{Bits, Projection, Quantizer};
 pub use sample::Sample;
+pub use subspace::leading_axes;
 
 use crate::kernels;
 pub use crate::kernels::codes::Batch;
 use crate::points::Points;
 
-/// Points coded together, so that the projection matrix is read once for all of them.
+/// The number of points that are encoded together, so that the projection matrix is read once for all of them.
 const BATCH: usize = 16;
-/// Batches in a parallel task.
+/// The number of batches in a parallel task.
 const TASK: usize = 64;
 
-/// The codes of a graph's vertices.
+/// The codes of a graph's vertices, and each code's floor. A code's `id` is its position.
 #[derive(Debug)]
 pub struct Codes {
-    /// `stride` bytes a code, then one cache line that kernels may read and ignore.
+    /// The codes, `stride` bytes each, followed by one cache line of padding because kernels may read past a code's
+    /// end.
     bytes: Buffer<u8>,
-    /// Each code's floor on a logarithmic scale; see [`Quantizer::floor`].
+    /// Each code's floor on a logarithmic scale, which [`Quantizer::floor`] decodes.
     floor_levels: Buffer<u8>,
     bits: Bits,
     stride: usize,
@@ -55,7 +61,12 @@ impl Codes {
         Ok(Self { bytes: Buffer::zeroed(len * stride + LINE)?, floor_levels: Buffer::zeroed(len)?, bits, stride })
     }
 
-    /// Codes the points of `rows`, in parallel. Once `stop` says so, the rest are left blank.
+    /// Encodes the points of `rows` in parallel, so that code `i` is that of `rows[i]`. Once `stop` returns true, the
+    /// remaining codes are left as zeros.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn encode(
         quantizer: &Quantizer,
         points: Points<'_>,
@@ -86,7 +97,8 @@ impl Codes {
         Ok(codes)
     }
 
-    /// Stored codes; `None` if the lengths disagree.
+    /// Reassembles codes from stored [`Self::parts`]. Returns `None` unless `bytes` has one code for each floor level,
+    /// and then one cache line of padding.
     pub fn from_parts(quantizer: &Quantizer, bytes: Buffer<u8>, floor_levels: Buffer<u8>) -> Option<Self> {
         let (bits, stride) = (quantizer.bits(), quantizer.stride());
         (floor_levels.len().checked_mul(stride)?.checked_add(LINE)? == bytes.len()).then_some(Self {
@@ -97,12 +109,16 @@ impl Codes {
         })
     }
 
-    /// What [`Self::from_parts`] takes.
+    /// Returns the codes' bytes and their floor levels, as [`Self::from_parts`] takes them.
     pub fn parts(&self) -> (&[u8], &[u8]) {
         (&self.bytes, &self.floor_levels)
     }
 
-    /// The listed codes, renumbered from zero.
+    /// Returns a copy of the codes with these `ids`, renumbered from zero.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn pick(&self, ids: &[u32]) -> Result<Self, OutOfMemory> {
         let mut picked = Self::zeroed(self.bits, self.stride, ids.len())?;
         let slots = (ids, picked.bytes.as_mut()?.par_chunks_mut(self.stride), picked.floor_levels.as_mut()?);
@@ -123,20 +139,21 @@ impl Codes {
         self.floor_levels.is_empty()
     }
 
-    /// The index of a code's floor.
+    /// A code's floor on a logarithmic scale, which [`Quantizer::floor`] turns into a squared distance.
     #[inline(always)]
     pub fn floor_level(&self, id: u32) -> u8 {
         self.floor_levels[id as usize]
     }
 
+    /// The stored bytes of a code.
     #[inline(always)]
     pub fn code(&self, id: u32) -> &[u8] {
         &self.bytes[id as usize * self.stride..][..self.stride]
     }
 
-    /// A code's [sketch](Quantizer::sketch).
+    /// A code's [sketch](Quantizer::sketch), a 32-bit signature that nearly equal points usually share.
     pub fn sketch(&self, quantizer: &Quantizer, id: u32) -> u32 {
-        // The first components of a four-bit code are its low nibbles.
+        // The first components of a four-bit code are its low nibbles, which the mask extracts.
         quantizer.sketch(self.code(id).iter().map(|&byte| byte & self.bits.top() as u8))
     }
 
@@ -154,7 +171,7 @@ impl Codes {
     #[inline(always)]
     pub fn prefetch_all(&self, ids: &[u32]) {
         let start = |id: &u32| self.bytes.as_ptr().wrapping_add(*id as usize * self.stride);
-        // The usual sizes get loops with nothing in them but the prefetches.
+        // The usual sizes get their own loops, in which the prefetches of a code unroll.
         match self.stride.div_ceil(LINE) {
             1 => ids.iter().for_each(|id| prefetch(start(id), LINE)),
             2 => ids.iter().for_each(|id| prefetch(start(id), 2 * LINE)),
@@ -169,12 +186,14 @@ impl Codes {
         prefetch_line(self.floor_levels.as_ptr().wrapping_add(id as usize));
     }
 
-    /// Bytes in a code when unpacked: one per component, padded to whole cache lines.
+    /// The number of bytes in a code that is unpacked to one byte a component. Codes of 4 and 7 bits are padded to
+    /// whole cache lines.
     pub fn unpacked_len(&self) -> usize {
         self.bits.unpacked_len(self.stride)
     }
 
-    /// Writes a code's components to `out`.
+    /// Writes a code's components to `out`, one to a byte. A four-bit code gives all its low nibbles, and then all its
+    /// high ones.
     #[inline(always)]
     pub(crate) fn unpack(&self, id: u32, out: &mut [u8]) {
         let code = self.code(id);
@@ -192,8 +211,8 @@ impl Codes {
         }
     }
 
-    /// A stored code in the form that [`Self::distances`] takes: in place if possible, or else in `scratch`,
-    /// which starts as [`Self::unpacked_len`] zeros.
+    /// Converts a stored code to the `probe` argument of [`Self::distances`]. The bytes are borrowed in place if
+    /// possible, and otherwise written to `scratch`, which must start as [`Self::unpacked_len`] zeros.
     #[inline(always)]
     pub fn as_probe<'a>(&'a self, isa: Isa, id: u32, scratch: &'a mut [u8]) -> (&'a [u8], i32) {
         let code = self.code(id);
@@ -209,8 +228,11 @@ impl Codes {
         (scratch, square)
     }
 
-    /// Squared distances to the listed codes from a probe and its square, and the least of them. `out`
-    /// has room for a multiple of four.
+    /// Writes to `out` the squared distances, in code units, from a `probe` to the codes in `batch`, and returns the
+    /// least. For rows of bits, these are Hamming or Jaccard distances.
+    ///
+    /// `probe` is the probe's bytes and the sum of their squares, which only four-bit codes use. `out` must have room
+    /// for the number of codes rounded up to a multiple of four.
     #[inline(always)]
     pub fn distances(&self, isa: Isa, probe: (&[u8], i32), batch: Batch<'_>, out: &mut [f32]) -> f32 {
         match self.bits {
@@ -225,8 +247,8 @@ impl Codes {
         }
     }
 
-    /// Dot products of the listed codes, in code units, with a `probe` of signed bytes. `out` has room for a multiple
-    /// of four.
+    /// Writes to `out` the dot products of the codes in `batch`, in code units, with a `probe` of signed bytes. `out`
+    /// must have room for the number of codes rounded up to a multiple of four.
     #[inline(always)]
     pub fn products(&self, isa: Isa, probe: &[u8], batch: Batch<'_>, out: &mut [f32]) {
         match self.bits {
@@ -237,8 +259,8 @@ impl Codes {
         }
     }
 
-    /// Squared distances from one code to others, and the least of them. `scratch` is as for [`Self::as_probe`].
-    /// Between rows of bits, ties are broken at random.
+    /// Like [`Self::distances`], from the stored code `from` to the codes `to`. `scratch` is as for [`Self::as_probe`].
+    /// For rows of bits, each distance in `out` is lengthened by a tiny pseudo-random share to break ties.
     #[inline(always)]
     pub fn between<S: Simd>(&self, simd: S, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {
         if self.bits == Bits::Seven && self.stride.is_multiple_of(LINE) {

@@ -1,4 +1,11 @@
-//! What maps points to codes, and the floors that go with them.
+//! The parameters that map a vector, or *point*, to its quantized code, and the error bounds that follow from them.
+//! [`Sample`](super::Sample) trains a [`Quantizer`], and [`Encoder`](super::Encoder) applies it.
+//!
+//! *Code units* are the coordinates of a point after projection and scaling, and a *step* is the gap between
+//! neighbouring code values. A *probe* is a query's code, which is rounded to whole units. A *code distance* is a
+//! squared distance in code units. A code's *floor* is the code distance below which distances to that code cannot be
+//! trusted. It is the *noise floor*, which rounding gives every code, plus what projection and clipping removed from
+//! the point.
 
 use rnnd_support::{Buffer, LINE, OutOfMemory};
 
@@ -7,30 +14,32 @@ use crate::kernels::rotation::Rotation;
 use crate::kernels::shorts::Shorts;
 use rnnd_distance::{Isa, Metric};
 
-/// Bits in a code's component.
+/// The number of bits in each component of a code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bits {
-    /// Two components to a byte. A step is four units, so that a probe can be finer than a code.
+    /// Four bits, with two components to a byte. A step is four code units, so a probe is rounded more finely than a
+    /// code.
     Four,
-    /// One to a byte. The spare bit lets every instruction set square a difference exactly.
+    /// Seven bits, with one component to a byte. The difference of two components then fits a signed byte, which every
+    /// instruction set can square exactly.
     Seven,
-    /// The row's own packed bits, which are measured under this metric. A byte of them counts as one component.
+    /// The code is the row's own packed bits, measured under this metric. Each byte counts as one component.
     One(Metric),
 }
 
 impl Bits {
-    /// Units between neighbouring code values.
+    /// The number of code units between neighbouring code values.
     pub fn step(self) -> f32 {
         if self == Self::Four { 4.0 } else { 1.0 }
     }
 
-    /// The variance, in squared units, that rounding to a code gives each component.
+    /// The variance, in squared code units, that rounding to a code gives each component: `step² / 12`.
     #[inline]
     pub fn rounding_variance(self) -> f32 {
         self.step() * self.step() / 12.0
     }
 
-    /// The largest code value.
+    /// The largest value of a component, in steps.
     pub(crate) fn top(self) -> f32 {
         match self {
             Self::Four => 15.0,
@@ -39,14 +48,16 @@ impl Bits {
         }
     }
 
-    /// The units that a probe may take: past the codes, where the kernel allows.
+    /// The least and greatest value of a probe's component, in code units. Four-bit codes span `0..=60`, and their
+    /// kernel allows a probe to lie well outside that, so that queries are clipped less.
     pub(super) fn probe_range(self) -> (f32, f32) {
         if self == Self::Four { (-64.0, 124.0) } else { (0.0, self.top()) }
     }
 
-    /// Bytes in a code of `components`.
+    /// The number of bytes in a code of this many `components`, with padding.
     pub(crate) fn stride(self, components: usize) -> usize {
-        /// Whole cache lines are faster, and worth this much padding.
+        /// A code is padded by up to this many bytes to fill whole cache lines, which are faster to measure. Other
+        /// codes are padded to a multiple of this, or of 8 for short rows of bits.
         const SPARE: usize = 16;
         let lines = components.next_multiple_of(LINE);
         match self {
@@ -57,6 +68,7 @@ impl Bits {
         }
     }
 
+    /// The number of bytes that a code of `stride` bytes takes when unpacked to one byte a component.
     pub(crate) fn unpacked_len(self, stride: usize) -> usize {
         match self {
             Self::Four => 2 * stride,
@@ -65,42 +77,47 @@ impl Bits {
         }
     }
 
-    /// The squared distance, in units, below which rounding alone drowns a code distance.
+    /// The code distance below which rounding alone makes a distance unreliable: `step² × (components / 6 + margin)`.
     ///
-    /// Rounding both ends adds a sixth of a squared step per component, and blurs a squared distance of
-    /// `d` steps by `0.82 √d`. The margins hold that blur to about 12% and 5%.
+    /// Rounding both points adds `step² / 6` for each component on average, and gives a squared distance of `d` squared
+    /// steps a standard error of `0.82 √d`. The margins hold that error to about 12% of the distance with four bits,
+    /// and 5% with seven.
     pub(crate) fn noise_floor(self, components: usize) -> f32 {
         let margin = if self == Self::Four { 32.0 } else { 128.0 };
         self.step() * self.step() * (components as f32 / 6.0 + margin)
     }
 }
 
-/// The most that a `squared` distance, in steps, is expected to become when both ends are rounded to whole steps.
+/// A high estimate of what a `squared` distance, in squared steps, becomes when both points are rounded to whole steps.
 ///
-/// Rounding adds at most the noise of independent errors, `components / 6`, with the variance
-/// `(2/3) squared + 0.04 components`. Where two ends differ by less than a step, a component rounds apart with the
-/// probability of that difference, which gives the larger variance `0.14 components`. The limit is five standard errors
+/// Independent rounding errors add `components / 6` on average, with the variance `(2/3) squared + 0.04 components`.
+/// Where the two points differ by less than a step in a component, they round to different values with a probability
+/// equal to that difference, which raises the second term to `0.14 components`. The result is five standard errors
 /// above the mean.
 pub(crate) fn rounded_limit(squared: f64, components: usize) -> f64 {
     let components = components as f64;
     squared + components / 6.0 + 5.0 * (squared * 2.0 / 3.0 + 0.14 * components).sqrt()
 }
 
-/// A distance is trusted from this many times the square that clipping lost. What clipping takes tends to
-/// point the same way in near rows, so it hides more than projection's loss does, which counts once.
+/// A code's floor includes this many times the squared length that clipping removed. What clipping removes tends to
+/// point the same way in near rows, so it hides more of their distance than what projection removes, which counts once.
 pub(super) const CLIPPING_WEIGHT: f32 = 4.0;
-/// A floor level is the leading bits of an `f32`: its exponent and two more, so four steps to a doubling.
+/// A floor level is the exponent and the first two mantissa bits of the `f32` ratio `floor / noise_floor`, counted from
+/// 1.0. This shift drops the other mantissa bits, and leaves four levels to each doubling.
 const LEVEL_SHIFT: u32 = 21;
 
-/// A linear map that keeps distances, but for the directions that it drops.
+/// The linear map that is applied to a point before rounding. It preserves distances, except along any directions that
+/// it drops.
 #[derive(Debug)]
 pub enum Projection {
+    /// The point's own columns are the components.
     None,
-    /// Orthonormal rows, one per component.
+    /// A matrix of 16-bit weights. Its rows are orthonormal, and each gives one component.
     Shorts(Shorts),
-    /// The same in half the bytes. With more rows than columns, it is the columns that are orthonormal.
+    /// A matrix like that of `Shorts`, with one byte a weight. If it has more rows than columns, its columns are
+    /// orthonormal instead.
     Bytes(ByteMatrix),
-    /// Of the values, padded with zeros to whole cache lines. It drops nothing.
+    /// A random rotation of the point, which is first padded with zeros to a multiple of 64 values. It drops nothing.
     Rotation(Rotation),
 }
 
@@ -115,7 +132,7 @@ impl Projection {
         }
     }
 
-    /// The components that it makes of `dim` values.
+    /// The number of components that the projection makes from a point of `dim` values.
     pub fn components(&self, dim: usize) -> usize {
         match self {
             Self::None => dim,
@@ -126,13 +143,14 @@ impl Projection {
     }
 }
 
-/// Maps a point to `project((point - center) × column_scales × scale) + origin`, in code units.
+/// The parameters of the map from a point to code units: `project((point - center) × column_scales × scale) + origin`.
 #[derive(Debug)]
 pub struct Quantizer {
     pub(super) bits: Bits,
     pub(super) scale: f32,
     pub(super) center: Buffer<f32>,
-    /// Empty unless the codes are for dot products, which scaling a column does not distort.
+    /// A factor for each column. It is empty unless the codes are for dot products, where dividing the query by the
+    /// same factors leaves the product unchanged.
     pub(super) column_scales: Buffer<f32>,
     pub(super) origin: Buffer<f32>,
     pub(super) projection: Projection,
@@ -153,8 +171,9 @@ impl PartialEq for Quantizer {
 }
 
 impl Quantizer {
-    /// A code's *sketch*, given its `values`: for each of its first 32 components, whether that lies above the centre's.
-    /// Points that are far nearer to each other than to the centre nearly always have the same sketch.
+    /// Computes a code's *sketch* from its components, the `values`. Bit `i` says whether component `i` lies above the
+    /// centre's, for the first 32 components. Points that are far nearer to each other than to the centre nearly always
+    /// have the same sketch. For a row of bits, the sketch is a hash of the row.
     #[inline(always)]
     pub fn sketch(&self, values: impl Iterator<Item = u8>) -> u32 {
         if self.is_exact() {
@@ -164,7 +183,8 @@ impl Quantizer {
         (0..u32::BITS).zip(values.zip(&*self.origin)).map(bit).sum()
     }
 
-    /// A stored quantizer; `None` if the parts do not fit together.
+    /// Reassembles a quantizer from its stored [`Self::bits`] and [`Self::parts`]. Returns `None` if their lengths
+    /// disagree, or if a number is not finite or is out of range.
     pub fn from_parts(
         bits: Bits,
         [scale, noise_floor, rounding_bias]: [f32; 3],
@@ -181,64 +201,66 @@ impl Quantizer {
         sound.then_some(Self { bits, scale, center, column_scales, origin, projection, noise_floor, rounding_bias })
     }
 
-    /// This quantizer with `column_scales` that were read from a file. Returns `None` unless that list is empty or has a
-    /// positive factor for each column.
+    /// Returns this quantizer with `column_scales` that were read from a file, or `None` unless that list is empty or
+    /// has a positive factor for each column.
     pub fn with_column_scales(self, column_scales: Buffer<f32>) -> Option<Self> {
         let is_sound = [0, self.center.len()].contains(&column_scales.len())
             && column_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);
         is_sound.then_some(Self { column_scales, ..self })
     }
 
-    /// What each column is multiplied by before it is coded; empty if all count alike.
+    /// The factor by which each column is multiplied before it is coded. It is empty if columns are not scaled.
     pub fn column_scales(&self) -> &[f32] {
         &self.column_scales
     }
 
-    /// Whether the projection drops some directions. If it does not, codes lose only what is clipped.
+    /// Whether the projection has fewer components than a point has columns. If not, a code loses only what clipping
+    /// and rounding remove.
     #[inline]
     pub fn drops_components(&self) -> bool {
         self.components() < self.center.len()
     }
 
-    /// What [`Self::from_parts`] takes after the bits.
+    /// Returns `([scale, noise floor, rounding bias], centre, origin, projection)`, as [`Self::from_parts`] takes them.
     pub fn parts(&self) -> ([f32; 3], &[f32], &[f32], &Projection) {
         ([self.scale, self.noise_floor, self.rounding_bias], &self.center, &self.origin, &self.projection)
     }
 
-    /// The bytes that it takes.
+    /// The number of bytes in the quantizer's arrays.
     pub fn bytes(&self) -> usize {
         size_of::<f32>() * (self.center.len() + self.column_scales.len() + self.origin.len())
             + self.projection.bytes().len()
     }
 
-    /// Bits in a component.
+    /// The number of bits in a component.
     pub fn bits(&self) -> Bits {
         self.bits
     }
 
-    /// Components in a code.
+    /// The number of components in a code.
     pub fn components(&self) -> usize {
         self.origin.len()
     }
 
-    /// Bytes in a code.
+    /// The number of bytes in a code, with padding.
     pub fn stride(&self) -> usize {
         self.bits.stride(self.components())
     }
 
-    /// Code units in a squared distance of one.
+    /// The factor that converts a squared distance between points to a code distance: `scale²`.
     #[inline(always)]
     pub fn units_per_square(&self) -> f64 {
         f64::from(self.scale) * f64::from(self.scale)
     }
 
-    /// A squared distance between points, in code units.
+    /// Converts a `squared` distance between points to a code distance, saturating at `f32::MAX`.
     #[inline(always)]
     pub fn units(&self, squared: f64) -> f32 {
         ((squared * self.units_per_square()) as f32).min(f32::MAX)
     }
 
-    /// The largest distance that two codes are expected to have if their points are within the `squared` distance.
+    /// The largest code distance to expect between two points that are within the `squared` distance of each other. It
+    /// allows five standard errors for rounding. For rows of bits, it allows only for the breaking of ties.
     pub fn limit(&self, squared: f64) -> f32 {
         /// Rounding a projection's weights lengthens no squared distance by more than this factor.
         const STRETCH: f64 = 1.02;
@@ -250,21 +272,27 @@ impl Quantizer {
         (square_step * rounded_limit(steps, self.components())) as f32
     }
 
-    /// What rounding one end adds to a squared distance, on average.
+    /// The average amount by which rounding one of two points raises their code distance.
     #[inline]
     pub fn rounding_bias(&self) -> f32 {
         self.rounding_bias
     }
 
-    /// The code distance from which a code with this floor level can be trusted.
+    /// Decodes a `floor_level` to its floor, the code distance from which that code can be trusted. The floor is about
+    /// `noise_floor × 2^(floor_level / 4)`.
     #[inline(always)]
     pub fn floor(&self, floor_level: u8) -> f32 {
         self.noise_floor * f32::from_bits(1f32.to_bits() + (u32::from(floor_level) << LEVEL_SHIFT))
     }
 
-    /// An upper bound on the factor by which the projection lengthens any vector. Rounding its weights makes it over 1.
+    /// An upper bound on the factor by which the projection lengthens any vector. The factor can exceed 1 because the
+    /// weights are rounded.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn stretch(&self, isa: Isa) -> Result<f32, OutOfMemory> {
-        /// Covers the rounding of the products below.
+        /// A safety factor that covers rounding errors in a rotation, and in the Gram matrix computed below.
         const MARGIN: f32 = 1.01;
         let (rows, dim, converted) = (self.components(), self.center.len(), &mut None);
         let matrix = match &self.projection {
@@ -279,27 +307,30 @@ impl Quantizer {
                 converted.insert(Shorts::from_floats(isa, &weights, rows.max(dim))?)
             }
         };
-        // Gershgorin: no eigenvalue of the Gram matrix passes its largest absolute row sum.
+        // By Gershgorin's theorem, no eigenvalue of the Gram matrix exceeds its largest sum of magnitudes in a row.
         let mut gram = rnnd_support::filled(matrix.rows() * matrix.rows(), 0.0)?;
         matrix.times(isa, matrix.rows(), matrix, &mut gram);
         let sums = gram.chunks_exact(matrix.rows()).map(|row| row.iter().map(|value| value.abs()).sum::<f32>());
         Ok(MARGIN * sums.fold(0.0, f32::max).sqrt())
     }
 
-    /// An upper bound on what rounding, at both ends, adds to the root of a code distance.
+    /// An upper bound on what rounding adds to the square root of a code distance. It allows half a step for each of
+    /// the code's components, half a unit for each of the probe's, and for the rounding of a matrix's input.
     pub fn rounding_reach(&self) -> f32 {
         let is_matrix = matches!(self.projection, Projection::Shorts(_) | Projection::Bytes(_));
-        let on_the_way_in = if is_matrix { self.center.len() as f32 } else { 0.0 };
-        (self.bits.step() + 1.0) / 2.0 * (self.components() as f32).sqrt() + on_the_way_in.sqrt()
+        let input_rounding = if is_matrix { self.center.len() as f32 } else { 0.0 };
+        (self.bits.step() + 1.0) / 2.0 * (self.components() as f32).sqrt() + input_rounding.sqrt()
     }
 
-    /// About what a point with this floor level lost to clipping and projection.
+    /// The approximate *loss* of a point with this floor level, in squared code units. The loss is the squared length
+    /// that projection removed, plus four times the squared length that clipping removed.
     #[inline]
     pub fn lost(&self, floor_level: u8) -> f32 {
         self.floor(floor_level) - self.noise_floor
     }
 
-    /// The level whose floor is nearest to that of a point which lost this much. The last is past any code distance.
+    /// The floor level whose floor is nearest to `noise_floor + lost`. It saturates at 255, whose floor exceeds any
+    /// code distance.
     pub fn floor_level(&self, lost: f32) -> u8 {
         let ratio = 1.0 + lost / self.noise_floor;
         let above_one = (ratio.to_bits() & 0x7fff_ffff).saturating_sub(1f32.to_bits());

@@ -1,4 +1,5 @@
-//! The leading principal subspace of a sample, by subspace iteration.
+//! Finds the leading principal axes of a sample of vectors by subspace iteration, and mixes those axes so that all
+//! components have about the same variance. Training turns the axes into a quantizer's projection matrix.
 
 use rayon::prelude::*;
 use rnnd_support::{OutOfMemory, copied, random, zeros};
@@ -9,17 +10,17 @@ use rnnd_distance::internal::Kind;
 use rnnd_distance::internal::sums::floats::{Measure, dot, measure_matrix};
 use rnnd_distance::{Isa, Matrix};
 
-/// Rows in a parallel task of a product.
+/// The number of rows in one parallel task of a matrix product.
 const TASK: usize = 64;
-/// Rows whose dot products a kernel takes at once.
+/// The number of rows whose dot products the float kernel computes at once.
 const TOGETHER: usize = 4;
 
-/// Rows in fixed point, in pieces that can be multiplied in parallel.
+/// A matrix in 16-bit fixed point, cut into chunks of [`TASK`] rows that can be multiplied in parallel.
 #[derive(Default)]
-pub(super) struct Pieces(Vec<Shorts>);
+pub(super) struct ChunkedRows(Vec<Shorts>);
 
-impl Pieces {
-    /// The rows of `floats`.
+impl ChunkedRows {
+    /// Converts `floats`, a matrix that is `dim` columns wide.
     pub fn rows(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
         floats
             .par_chunks(TASK * dim)
@@ -28,31 +29,31 @@ impl Pieces {
             .map(Self)
     }
 
-    /// The columns of `floats`.
+    /// Converts the transpose of `floats`, a matrix that is `dim` columns wide.
     pub fn columns(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
-        let piece = |first: usize| {
+        let chunk = |first: usize| {
             let columns = transpose(floats, dim, first..dim.min(first + TASK))?;
             Shorts::from_floats(isa, &columns, floats.len() / dim)
         };
-        (0..dim).into_par_iter().step_by(TASK).map(piece).collect::<Result<_, _>>().map(Self)
+        (0..dim).into_par_iter().step_by(TASK).map(chunk).collect::<Result<_, _>>().map(Self)
     }
 
-    /// Each row's dot products with all of `other`'s.
+    /// Returns `self × otherᵀ`: for each row, its dot products with all the rows of `other`.
     pub fn times(&self, isa: Isa, other: &Shorts) -> Result<Vec<f32>, OutOfMemory> {
         let mut out = zeros(self.0.iter().map(Shorts::rows).sum::<usize>() * other.rows())?;
         let tasks = self.0.par_iter().zip(out.par_chunks_mut(TASK * other.rows()));
-        tasks.for_each(|(piece, out)| piece.times(isa, piece.rows(), other, out));
+        tasks.for_each(|(chunk, out)| chunk.times(isa, chunk.rows(), other, out));
         Ok(out)
     }
 }
 
-/// The given columns of a matrix `width` wide, as rows.
+/// Returns the given `columns` of `values`, a matrix that is `width` columns wide, as rows.
 pub(super) fn transpose(
     values: &[f32],
     width: usize,
     columns: std::ops::Range<usize>,
 ) -> Result<Vec<f32>, OutOfMemory> {
-    /// Rows read together, so that each written cache line is filled at once.
+    /// The number of rows that are read together, so that each cache line of the output is filled at once.
     const BAND: usize = 16;
     let height = values.len() / width;
     let mut out = zeros(columns.len() * height)?;
@@ -66,17 +67,18 @@ pub(super) fn transpose(
     Ok(out)
 }
 
-/// An orthonormal basis on its way to the sample's leading subspace.
+/// An orthonormal basis that subspace iteration moves towards the sample's leading principal axes.
 pub(super) struct Subspace {
-    /// `components` rows of `dim` values.
+    /// The axes, as rows of `dim` values.
     pub basis: Vec<f32>,
     dim: usize,
-    /// The leading rows that are final.
+    /// The number of leading axes that are final, and that the iteration leaves alone.
     settled: usize,
 }
 
 impl Subspace {
-    /// Starts from some `settled` axes, and then from some of the sample's own rows, which already lean the right way.
+    /// Starts a basis of `components` axes with the `settled` ones. The other axes start as rows of the `sample`, which
+    /// already tend to point along the directions of large variance.
     pub fn new(isa: Isa, settled: &[f32], sample: &[f32], dim: usize, components: usize) -> Result<Self, OutOfMemory> {
         let mut start = Self { basis: zeros(components * dim)?, dim, settled: settled.len() / dim };
         start.basis.iter_mut().zip(settled.iter().chain(sample)).for_each(|(slot, value)| *slot = *value);
@@ -84,31 +86,39 @@ impl Subspace {
         Ok(start)
     }
 
-    /// One step of the iteration: multiplies the basis by the covariance of the first `used` of `rows`,
-    /// whose `columns` are given too.
-    pub fn improve(&mut self, isa: Isa, rows: &Pieces, columns: &Pieces, used: usize) -> Result<(), OutOfMemory> {
-        let open = &mut self.basis[self.settled * self.dim..];
-        let components = open.len() / self.dim;
-        let mut scores = rows.times(isa, &Shorts::from_floats(isa, open, self.dim)?)?;
+    /// Runs one step of the iteration: multiplies the unsettled axes by `XᵀX`, and orthonormalises them. `X` is the
+    /// first `used` of `rows`, and `columns` holds `Xᵀ`.
+    pub fn improve(
+        &mut self,
+        isa: Isa,
+        rows: &ChunkedRows,
+        columns: &ChunkedRows,
+        used: usize,
+    ) -> Result<(), OutOfMemory> {
+        let unsettled = &mut self.basis[self.settled * self.dim..];
+        let components = unsettled.len() / self.dim;
+        let mut scores = rows.times(isa, &Shorts::from_floats(isa, unsettled, self.dim)?)?;
         scores.truncate(used * components);
         let scores =
             Shorts::from_floats(isa, &transpose(&scores, components, 0..components)?, scores.len() / components)?;
-        open.copy_from_slice(&transpose(&columns.times(isa, &scores)?, components, 0..components)?);
+        unsettled.copy_from_slice(&transpose(&columns.times(isa, &scores)?, components, 0..components)?);
         self.orthonormalize(isa);
         Ok(())
     }
 
-    /// Gram-Schmidt. A row that the earlier ones span, as in data of low rank, is replaced by a random one.
+    /// Orthonormalises the unsettled axes by Gram-Schmidt. An axis that the earlier ones span, as happens in data of
+    /// low rank, is replaced by a random one.
     fn orthonormalize(&mut self, isa: Isa) {
-        /// A row that keeps less of its square than this is rounding noise.
+        /// An axis that keeps less than this share of its squared length is only rounding noise, and counts as spanned
+        /// by the earlier axes.
         const SPANNED: f32 = 1e-6;
-        /// Rows that are finished one by one, and then taken out of all later ones in parallel.
+        /// This many axes are finished one by one, and then projected out of all later axes in parallel.
         const PANEL: usize = 16;
         let dim = self.dim;
         let squares = Vec::from_iter(self.basis.chunks_exact(dim).map(|row| dot(isa, row, row)));
-        let (settled, open) = self.basis.split_at_mut(self.settled * dim);
+        let (settled, unsettled) = self.basis.split_at_mut(self.settled * dim);
         for panel in settled.chunks(PANEL * dim) {
-            open.par_chunks_mut(TOGETHER * dim).for_each(|rows| take_out(isa, panel, rows, dim));
+            unsettled.par_chunks_mut(TOGETHER * dim).for_each(|rows| project_out(isa, panel, rows, dim));
         }
         for first in (self.settled..squares.len()).step_by(PANEL) {
             let end = squares.len().min(first + PANEL);
@@ -116,7 +126,7 @@ impl Subspace {
                 let (done, row) = self.basis[..(at + 1) * dim].split_at_mut(at * dim);
                 let (mut before, mut pending) = (square, &done[first * dim..]);
                 for attempt in 0.. {
-                    take_out(isa, pending, row, dim);
+                    project_out(isa, pending, row, dim);
                     let after = dot(isa, row, row);
                     if after.is_normal() && after > SPANNED * before {
                         let scale = 1.0 / after.sqrt();
@@ -129,12 +139,12 @@ impl Subspace {
                 }
             }
             let (done, later) = self.basis.split_at_mut(end * dim);
-            later.par_chunks_mut(TOGETHER * dim).for_each(|rows| take_out(isa, &done[first * dim..], rows, dim));
+            later.par_chunks_mut(TOGETHER * dim).for_each(|rows| project_out(isa, &done[first * dim..], rows, dim));
         }
     }
 
-    /// The basis, turned within its subspace by a Hadamard matrix (so it has a power of two of rows). Every
-    /// component then has about the same spread, which suits one shared step.
+    /// Returns the basis rotated within its subspace by a Hadamard matrix, which needs the number of axes to be a power
+    /// of two. Every component then has about the same variance, which suits a grid with one step for all components.
     pub fn balanced(&self, isa: Isa) -> Result<Shorts, OutOfMemory> {
         let mut basis = copied(&self.basis)?;
         hadamard(&mut basis, self.dim);
@@ -143,12 +153,13 @@ impl Subspace {
     }
 }
 
-/// Takes from each of up to [`TOGETHER`] `rows` its part along each of the orthonormal `axes` in turn.
-fn take_out(isa: Isa, axes: &[f32], rows: &mut [f32], dim: usize) {
-    let (places, mut parts) = (&[0, 1, 2, 3][..rows.len() / dim], [0.0; TOGETHER]);
+/// Applies `row -= (row · axis) × axis` to each of up to [`TOGETHER`] `rows`, for each of the orthonormal `axes` in
+/// turn.
+fn project_out(isa: Isa, axes: &[f32], rows: &mut [f32], dim: usize) {
+    let (positions, mut parts) = (&[0, 1, 2, 3][..rows.len() / dim], [0.0; TOGETHER]);
     for axis in axes.chunks_exact(dim) {
-        let matrix = Matrix::from_checked_parts(bytemuck::cast_slice(rows), Kind::F32, dim, places.len());
-        measure_matrix(isa, Measure::Dot, axis, (matrix, None), places, &mut parts);
+        let matrix = Matrix::from_checked_parts(bytemuck::cast_slice(rows), Kind::F32, dim, positions.len());
+        measure_matrix(isa, Measure::Dot, axis, (matrix, None), positions, &mut parts);
         dispatch!(isa, |_| {
             for (row, along) in rows.chunks_exact_mut(dim).zip(parts) {
                 row.iter_mut().zip(axis).for_each(|(value, axis)| *value -= along * axis);
@@ -157,7 +168,7 @@ fn take_out(isa: Isa, axes: &[f32], rows: &mut [f32], dim: usize) {
     }
 }
 
-/// Multiplies a power of two of rows by a Hadamard matrix, which lengthens them by the root of their number.
+/// Mixes the `rows`, whose number `n` is a power of two, by a Hadamard matrix. This lengthens orthonormal rows by `√n`.
 fn hadamard(rows: &mut [f32], dim: usize) {
     let mut half = dim;
     while half < rows.len() {
@@ -169,33 +180,40 @@ fn hadamard(rows: &mut [f32], dim: usize) {
     }
 }
 
-/// Turns a multiple of 64 rows at random within their span.
+/// Applies a random rotation to the `rows` within the subspace that they span. Their number is a multiple of 64.
 pub(super) fn rotate(rows: &mut [f32], dim: usize, seed: u64) -> Result<(), OutOfMemory> {
-    /// Rows mixed at a time, and the passes after which every row has a share of every other.
+    /// The number of rows that one Hadamard transform mixes.
     const MIXED: usize = 64;
+    /// After this many passes, every row has a share of every other.
     const PASSES: u64 = 3;
     let count = rows.len() / dim;
     for pass in 0..PASSES {
         let (seed, before) = (random::mix(seed, pass), copied(rows)?);
-        // Dealt out in turn, so that each 64 get equal shares of the large and the small components.
+        // Rows get random signs, and are dealt round-robin into groups of `MIXED`, so that each group gets an equal
+        // share of the axes of large and of small variance.
         for (at, row) in before.chunks_exact(dim).enumerate() {
             let factor = if random::mix(seed, at as u64) & 1 == 0 { 1.0 } else { -1.0 } / (MIXED as f32).sqrt();
-            let place = at % (count / MIXED) * MIXED + at / (count / MIXED);
-            rows[place * dim..][..dim].iter_mut().zip(row).for_each(|(slot, value)| *slot = value * factor);
+            let position = at % (count / MIXED) * MIXED + at / (count / MIXED);
+            rows[position * dim..][..dim].iter_mut().zip(row).for_each(|(slot, value)| *slot = value * factor);
         }
         rows.par_chunks_mut(MIXED * dim).for_each(|rows| hadamard(rows, dim));
     }
     Ok(())
 }
 
-/// About the `count` leading eigenvectors of the second moment of `rows`, as orthonormal rows.
+/// Approximates the `count` leading eigenvectors of `XᵀX`, where `X` is the matrix of `rows` with `dim` columns.
+/// Returns them as orthonormal rows.
+///
+/// # Errors
+///
+/// Fails if memory runs out.
 pub fn leading_axes(isa: Isa, rows: &[f32], dim: usize, count: usize) -> Result<Vec<f32>, OutOfMemory> {
-    /// Enough to part the few large axes from the rest, which is all that their use needs.
+    /// This many steps separate the few dominant axes from the rest, which is all that the caller needs.
     const ITERATIONS: usize = 6;
-    let (pieces, columns) = (Pieces::rows(isa, rows, dim)?, Pieces::columns(isa, rows, dim)?);
+    let (chunks, columns) = (ChunkedRows::rows(isa, rows, dim)?, ChunkedRows::columns(isa, rows, dim)?);
     let mut subspace = Subspace::new(isa, &[], rows, dim, count)?;
-    (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &pieces, &columns, rows.len() / dim))?;
-    // A second pass removes what rounding left of the first.
+    (0..ITERATIONS).try_for_each(|_| subspace.improve(isa, &chunks, &columns, rows.len() / dim))?;
+    // A second pass of Gram-Schmidt removes the rounding errors of the first.
     subspace.orthonormalize(isa);
     Ok(subspace.basis)
 }
