@@ -1,7 +1,10 @@
-//! Squared distances and dot products of one probe with several stored codes, exact in integers.
+//! Squared distances and dot products between one *probe* and several stored codes, computed exactly in integers. A
+//! code is a vector in 7 or 4 bits a component, and a probe is a query with one byte a component.
+//! [`Codes`](crate::codes::Codes) calls these kernels for builds and searches.
 //!
-//! An id past the last code gets a meaningless distance. `out` has room for a multiple of four distances, and the
-//! spare ones repeat the last. The kernels for distances return the least of them.
+//! Codes are measured four at a time. So `out` must have room for the number of ids rounded up to a multiple of four,
+//! and its spare entries repeat the last result. An id past the last code gets a meaningless result. The kernels for
+//! distances also return the least distance.
 
 use bytemuck::cast;
 use rnnd_support::{LINE, prefetch, prefetch_line};
@@ -10,27 +13,28 @@ use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
 
-/// The codes to measure.
+/// The codes that one call of a kernel measures, and those that it prefetches for a later call.
 #[derive(Clone, Copy, Debug)]
 pub struct Batch<'a> {
-    /// Their numbers.
+    /// The numbers of the codes to measure.
     pub ids: &'a [u32],
-    /// Codes to ask for meanwhile. Asked for all at once, they would stall the processor until most had come.
+    /// The numbers of the codes to prefetch. The prefetches are spread over the call, because issuing all at once would
+    /// stall the processor until most of the codes had arrived.
     pub ahead: &'a [u32],
 }
 
-/// A window of 64 on this keeps the first few bytes of a cache line.
-static HEAD: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
+/// The 64 bytes from offset `n` of this array are a mask that clears the last `n` bytes of a cache line.
+static TAIL_MASKS: [[u8; LINE]; 2] = [[0xff; LINE], [0; LINE]];
 
-/// Distances to the listed codes, which start every `stride` bytes, each byte in 0..=127.
+/// Computes squared distances to seven-bit codes, which start every `stride` bytes and have bytes in `0..=127`.
 ///
-/// `probe` is padded with zeros to whole cache lines, and `codes` has that many bytes from each code on. A code ends
-/// with the probe or at the next code, whichever comes first.
+/// `probe` is padded with zeros to whole cache lines, and at least `probe.len()` bytes of `codes` must follow the start
+/// of each code. Only the first `min(stride, probe.len())` of those count as the code.
 #[inline(always)]
 pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) -> f32 {
     match (probe.len() / LINE, stride >= probe.len()) {
-        // A known trip count unrolls, and keeps the probe in registers.
-        (2, true) if stride == 2 * LINE => dispatch!(isa, |simd| several::<_, false, false, false>(
+        // With a constant length, the loop unrolls and the probe stays in registers.
+        (2, true) if stride == 2 * LINE => dispatch!(isa, |simd| measure_batch::<_, false, false, false>(
             simd,
             (&probe[..2 * LINE], 0),
             codes,
@@ -39,17 +43,18 @@ pub fn bytes(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'
             out
         )),
         (_, true) => {
-            dispatch!(isa, |simd| several::<_, false, false, false>(simd, (probe, 0), codes, stride, batch, out))
+            dispatch!(isa, |simd| measure_batch::<_, false, false, false>(simd, (probe, 0), codes, stride, batch, out))
         }
         (_, false) => {
-            dispatch!(isa, |simd| several::<_, false, true, false>(simd, (probe, 0), codes, stride, batch, out))
+            dispatch!(isa, |simd| measure_batch::<_, false, true, false>(simd, (probe, 0), codes, stride, batch, out))
         }
     }
 }
 
-/// [`bytes`] from one stored code to others, where all are whole cache lines. Returns the least of the distances.
+/// Like [`bytes`], from the stored code `from` to the codes `to`. `stride` must be a multiple of the cache line.
 ///
-/// It is compiled into its caller, since a descent measures so few codes at a time that a call would cost as much.
+/// It is inlined into its caller, because a build measures so few codes at a time that a call would cost as much as the
+/// work.
 #[inline(always)]
 pub fn between_whole_lines<S: Simd>(
     simd: S,
@@ -61,17 +66,18 @@ pub fn between_whole_lines<S: Simd>(
 ) -> f32 {
     let (probe, batch) = (&codes[from as usize * stride..][..stride], Batch { ids: to, ahead: &[] });
     if stride == 2 * LINE {
-        several::<_, false, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)
+        measure_batch::<_, false, false, false>(simd, (&probe[..2 * LINE], 0), codes, 2 * LINE, batch, out)
     } else {
-        several::<_, false, false, false>(simd, (probe, 0), codes, stride, batch, out)
+        measure_batch::<_, false, false, false>(simd, (probe, 0), codes, stride, batch, out)
     }
 }
 
-/// Distances to the listed codes of `stride` bytes, a whole number of cache lines, each nibble standing
-/// for four times its value.
+/// Computes squared distances to four-bit codes of `stride` bytes, which is a multiple of the cache line. A nibble `n`
+/// stands for the value `4n`.
 ///
-/// `probe` holds `stride` signed bytes for the low nibbles, then as many for the high ones, in -97..=127, and
-/// `square` is the sum of their squares. Then `Σ(4n - p)² = 4 Σ 2n(2n - p) + Σp²`, which needs no absolute value.
+/// `probe` holds `stride` signed bytes `p` for the low nibbles, and then as many for the high ones, all in `-97..=127`.
+/// `square` is `Σp²`. The kernel computes `Σ(4n - p)²` as `4 Σ 2n(2n - p) + Σp²`. That multiplies an unsigned byte by a
+/// signed one, as the instructions do, and so needs no absolute value.
 #[inline(always)]
 pub fn nibbles(
     isa: Isa,
@@ -81,9 +87,9 @@ pub fn nibbles(
     batch: Batch<'_>,
     out: &mut [f32],
 ) -> f32 {
-    // The usual sizes unroll.
+    // The usual sizes are passed as constants, so that their loops unroll.
     match stride {
-        LINE => dispatch!(isa, |simd| several::<_, true, false, false>(
+        LINE => dispatch!(isa, |simd| measure_batch::<_, true, false, false>(
             simd,
             (&probe[..2 * LINE], square),
             codes,
@@ -91,7 +97,7 @@ pub fn nibbles(
             batch,
             out
         )),
-        128 => dispatch!(isa, |simd| several::<_, true, false, false>(
+        128 => dispatch!(isa, |simd| measure_batch::<_, true, false, false>(
             simd,
             (&probe[..256], square),
             codes,
@@ -99,7 +105,7 @@ pub fn nibbles(
             batch,
             out
         )),
-        192 => dispatch!(isa, |simd| several::<_, true, false, false>(
+        192 => dispatch!(isa, |simd| measure_batch::<_, true, false, false>(
             simd,
             (&probe[..384], square),
             codes,
@@ -107,7 +113,7 @@ pub fn nibbles(
             batch,
             out
         )),
-        _ => dispatch!(isa, |simd| several::<_, true, false, false>(
+        _ => dispatch!(isa, |simd| measure_batch::<_, true, false, false>(
             simd,
             (&probe[..2 * stride], square),
             codes,
@@ -118,19 +124,19 @@ pub fn nibbles(
     }
 }
 
-/// Dot products of the listed codes, which lie as for [`bytes`], with a `probe` of signed bytes.
+/// Computes the dot products of a `probe` of signed bytes with seven-bit codes, which are laid out as for [`bytes`].
 pub fn byte_products(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
-    // The zeros that pad the probe cancel whatever follows a code.
-    dispatch!(isa, |simd| several::<_, false, false, true>(simd, (probe, 0), codes, stride, batch, out));
+    // No mask is needed, since any bytes past a code's end are multiplied by the zeros that pad the probe.
+    dispatch!(isa, |simd| measure_batch::<_, false, false, true>(simd, (probe, 0), codes, stride, batch, out));
 }
 
-/// Dot products of the listed codes, which lie as for [`nibbles`], with a `probe` of signed bytes.
+/// Computes the dot products of a `probe` of signed bytes with four-bit codes, which are laid out as for [`nibbles`].
 pub fn nibble_products(isa: Isa, probe: &[u8], codes: &[u8], stride: usize, batch: Batch<'_>, out: &mut [f32]) {
     let probe = &probe[..2 * stride];
-    dispatch!(isa, |simd| several::<_, true, false, true>(simd, (probe, 0), codes, stride, batch, out));
+    dispatch!(isa, |simd| measure_batch::<_, true, false, true>(simd, (probe, 0), codes, stride, batch, out));
 }
 
-/// Writes a code of nibbles as a probe, and returns the sum of its squares.
+/// Unpacks a four-bit `code` into the `probe` that [`nibbles`] takes, and returns the sum of the probe's squares.
 #[inline(always)]
 pub fn nibbles_as_probe(isa: Isa, code: &[u8], probe: &mut [u8]) -> i32 {
     dispatch!(isa, |simd| unpack(simd, code, probe))
@@ -150,15 +156,17 @@ fn unpack<S: Simd>(simd: S, code: &[u8], probe: &mut [u8]) -> i32 {
     4 * simd.total_i32(sum)
 }
 
-/// Twice each byte's low nibble, and twice its high nibble.
+/// Returns `[2 × low nibble, 2 × high nibble]` of each byte.
 #[inline(always)]
 fn doubled_nibbles<S: Simd>(simd: S, bytes: S::U8s) -> [S::U8s; 2] {
     let (words, mask) = (cast(bytes), simd.splat_u8(0x1e));
     [simd.and(cast(simd.add_u16(words, words)), mask), simd.and(cast(simd.shift_right_u16(words, 3)), mask)]
 }
 
+/// The loop behind every kernel above. `NIBBLES` selects four-bit codes, and `PRODUCT` selects dot products in place of
+/// distances. `MASK_TAIL` is for codes that end within their last cache line, the rest of which must be ignored.
 #[inline(always)]
-fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool, const PRODUCT: bool>(
+fn measure_batch<S: Simd, const NIBBLES: bool, const MASK_TAIL: bool, const PRODUCT: bool>(
     simd: S,
     (probe, square): (&[u8], i32),
     codes: &[u8],
@@ -169,7 +177,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool, const PRODUCT: bool
     let lines = probe.as_chunks::<LINE>().0;
     let (low, high) = if NIBBLES { lines.split_at(lines.len() / 2) } else { (lines, lines) };
     let (high, bytes) = (&high[..low.len()], low.len() * LINE);
-    let last_mask = &HEAD.as_flattened()[bytes.saturating_sub(stride).min(LINE)..][..LINE];
+    let last_mask = &TAIL_MASKS.as_flattened()[bytes.saturating_sub(stride).min(LINE)..][..LINE];
     let last_start = codes.len().checked_sub(bytes).expect("there is at least one code");
     let code_at = |id: u32| codes.as_ptr().wrapping_add((id as usize).wrapping_mul(stride));
     // Repeating the last code in the last group is cheaper than a tail loop.
@@ -181,7 +189,8 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool, const PRODUCT: bool
         let mut rows: [&[[u8; LINE]]; 4] = [&[]; 4];
         for (row, id) in rows.iter_mut().zip(whole.get(group).copied().unwrap_or_else(last_group)) {
             let start = (id as usize).wrapping_mul(stride).min(last_start);
-            // SAFETY: `start + bytes` is at most the length of `codes`, and a line needs no alignment.
+            // SAFETY: `low.len()` lines are `bytes` bytes, and `start` is clamped to `codes.len() - bytes`, so the
+            // slice lies within `codes`. A `[u8; LINE]` needs no alignment.
             *row = unsafe { std::slice::from_raw_parts(codes.as_ptr().add(start).cast(), low.len()) };
         }
         let mut sums = [simd.zero(); 4];
@@ -205,7 +214,7 @@ fn several<S: Simd, const NIBBLES: bool, const RAGGED: bool, const PRODUCT: bool
                             [low, high],
                             [simd.sub_u8(low, probe[0]), simd.sub_u8(high, probe[1])],
                         )
-                    } else if RAGGED && line + 1 == low.len() {
+                    } else if MASK_TAIL && line + 1 == low.len() {
                         simd.add_squared_differences_i7(*sum, probe[0], simd.and(code, simd.load(&last_mask[part..])))
                     } else {
                         simd.add_squared_differences_i7(*sum, probe[0], code)

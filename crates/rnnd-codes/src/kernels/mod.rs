@@ -1,5 +1,6 @@
-//! The inner loops on codes, each written once over the vector operations of `rnnd-distance`. `tests/oracles` has a
-//! plain version of each.
+//! The SIMD inner loops, or *kernels*, that work on quantized vectors. Each is written once, over the vector operations
+//! of `rnnd-distance`, and compiled for every instruction set. `tests/oracles` checks each against a plain scalar
+//! version.
 
 pub mod byte_matrix;
 pub mod codes;

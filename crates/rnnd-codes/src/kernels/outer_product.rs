@@ -1,15 +1,19 @@
-//! The register-blocked core of the integer matrix products: the seeding tiles, the projection and the exact scan.
+//! The register-blocked inner loop that the integer matrix products share: the distance matrices in `tile`, the
+//! projection in `byte_matrix` and the exact scan in `panels`.
 //!
-//! One operand is packed so that a register holds the same 32-bit *word* of many *columns*. The other is plain *rows*,
-//! whose words are broadcast. Every lane then sums one whole dot product, and nothing has to be added across lanes.
+//! A *word* is 32 bits of a vector, such as four byte components. The vectors of one operand, the *columns*, are
+//! interleaved so that a register holds the same word of many of them. Those of the other, the *rows*, are stored
+//! plainly, and each of their words is broadcast. Every lane thus sums one whole dot product, and nothing has to be
+//! added across lanes.
 
 use bytemuck::{Pod, cast};
 use rnnd_distance::internal::Simd;
 
-/// Adds to `sums` the products of `ROWS` rows with the columns in `REGISTERS` registers.
+/// Adds to `sums` the dot products of `ROWS` rows with as many columns as fill `REGISTERS` registers, and returns them.
 ///
-/// `columns` has an entry for each word, in which those registers start at the byte `offset`. `add(sum, columns' words,
-/// row's words)` multiplies `WORDS` words at a time, and the number of words is a multiple of that.
+/// Entry `i` of `columns` holds word `i` of all columns, and the wanted columns start `offset` bytes into each entry.
+/// `add(sum, columns' words, row's words)` multiplies and accumulates `WORDS` words at a time. The number of entries
+/// must be a multiple of `WORDS`.
 #[inline(always)]
 pub fn add_products<S: Simd, Sum: Pod, const ROWS: usize, const REGISTERS: usize, const WORDS: usize>(
     simd: S,
@@ -42,7 +46,7 @@ pub fn add_products<S: Simd, Sum: Pod, const ROWS: usize, const REGISTERS: usize
     sums
 }
 
-/// `N` rows of `words`, which are `stride` apart, from the row `first` on.
+/// Returns slices that start at the `N` rows from `first` on, in a matrix of `words` whose rows are `stride` apart.
 #[inline(always)]
 pub fn rows_from<const N: usize>(words: &[u32], stride: usize, first: usize) -> [&[u32]; N] {
     let mut rows = [words; N];
@@ -52,8 +56,8 @@ pub fn rows_from<const N: usize>(words: &[u32], stride: usize, first: usize) -> 
     rows
 }
 
-/// Packs `S::LANES` rows of `words`, which are `stride` apart, as columns. `write` is given each word's number and its
-/// register. `stride` is a multiple of four.
+/// Interleaves `S::LANES` vectors, which lie `stride` apart in `words`, as columns. It calls `write(i, register)` with
+/// word `i` of all the vectors. `stride` must be a multiple of four.
 #[inline(always)]
 pub fn pack_columns<S: Simd>(simd: S, words: &[u32], stride: usize, mut write: impl FnMut(usize, S::I32s)) {
     for first in (0..stride).step_by(4) {

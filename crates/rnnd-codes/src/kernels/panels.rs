@@ -1,5 +1,8 @@
-//! Dot products of many rows with many queries in fixed point, with what is needed to bound their error. An exact scan
-//! uses them to rule rows out.
+//! Computes the dot products of many rows with many queries in fixed point, and records the rounding errors that bound
+//! how far off each product can be. An exact scan uses these bounds to rule most rows out.
+//!
+//! Rows and queries are both first [`Rounded`] to whole numbers. The queries are then interleaved in *panels* of 32,
+//! and each call multiplies one panel by a *band* of 8 rows. A *word* is 32 bits of a rounded vector.
 
 use bytemuck::{cast, cast_slice, cast_slice_mut};
 use rnnd_distance::internal::Simd;
@@ -12,31 +15,33 @@ use super::outer_product::{add_products, pack_columns, rows_from};
 use super::shorts::{LENGTH, ROUNDER};
 use crate::aligned::Aligned;
 
-/// Queries in a panel: two cache lines hold a word of each.
+/// The number of queries in a panel. One word of each fills two cache lines.
 pub const PANEL: usize = 32;
-/// Rows that are multiplied by a panel at a time.
+/// The number of rows in a band.
 pub const BAND: usize = 8;
-/// What is added to a query's bytes to make them unsigned, on back ends without a four-byte dot product.
+/// On instruction sets without a four-byte dot product, this is added to a query's bytes to make them unsigned.
 const QUERY_BIAS: i32 = 64;
 
+/// The size of the whole numbers that vectors are rounded to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precision {
-    /// Whole numbers up to 127, or up to 63 on back ends that add four products in 16 bits.
+    /// Signed bytes of magnitude up to 127, or up to 63 on instruction sets that add four products in 16 bits.
     Bytes,
-    /// Half as fast, and a hundred times as accurate.
+    /// 16-bit numbers, which are half as fast as bytes and a hundred times as accurate.
     Shorts,
 }
 
 /// How a vector `v` was rounded to whole numbers `n`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rounding {
-    /// `v ≈ step × n`
+    /// The value of one unit of `n`, so that `v ≈ step × n`.
     pub step: f32,
-    /// `|v|²`. If that is not a normal `f32`, the other fields mean nothing.
+    /// The squared length `|v|²`. If it is not a normal `f32`, the other fields are meaningless.
     pub square: f32,
-    /// `|v − step × n|`, as computed in `f32`.
+    /// The length of the rounding error, `|v − step × n|`, as computed in `f32`.
     pub error: f32,
-    /// What the back end adds to the product of `n`, as a row, with any query.
+    /// The excess that making a query's bytes unsigned adds to its product with this vector as a row. It is the same
+    /// for all queries, and is subtracted from each product.
     bias: i32,
 }
 
@@ -45,13 +50,17 @@ pub struct Rounding {
 pub struct Rounded {
     precision: Precision,
     words: Aligned<u32>,
-    /// Words in a padded vector.
+    /// The number of words in a padded vector.
     stride: usize,
     roundings: Vec<Rounding>,
 }
 
 impl Rounded {
-    /// Room for `len` vectors of `dim` values, and for zeros after them up to a whole panel.
+    /// Makes `len` vectors of `dim` zeros. The number of vectors is padded to a whole panel.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn zeroed(precision: Precision, len: usize, dim: usize) -> Result<Self, OutOfMemory> {
         let bytes = if precision == Precision::Bytes { dim } else { 2 * dim };
         let (stride, len, mut words) =
@@ -60,7 +69,7 @@ impl Rounded {
         Ok(Self { precision, words, stride, roundings: rnnd_support::filled(len, Rounding::default())? })
     }
 
-    /// Makes `values` the vector at this position, and overwrites them.
+    /// Rounds `values` into position `at`, and returns how they were rounded. `values` is overwritten as scratch.
     pub fn set(&mut self, isa: Isa, at: usize, values: &mut [f32]) -> Rounding {
         let (words, square) = (&mut self.words[at * self.stride..][..self.stride], dot(isa, values, values));
         let (step, bias) = dispatch!(isa, |simd| round(simd, self.precision, square, values, words));
@@ -68,12 +77,13 @@ impl Rounded {
         self.roundings[at]
     }
 
+    /// How the vector at position `at` was rounded.
     #[inline(always)]
     pub fn rounding(&self, at: usize) -> Rounding {
         self.roundings[at]
     }
 
-    /// A vector's whole numbers, with their padding.
+    /// Returns a vector's whole numbers, with their padding.
     pub fn numbers(&self, at: usize) -> Vec<i32> {
         let words = &self.words[at * self.stride..][..self.stride];
         match self.precision {
@@ -83,7 +93,8 @@ impl Rounded {
     }
 }
 
-/// Rounds `values` into `words`, and leaves in them what the rounding lost, in steps. Returns the step and the bias.
+/// Rounds `values` into `words`, and overwrites `values` with their rounding errors, in steps. `square` is their
+/// squared length. Returns the `step` and the `bias` of the [`Rounding`].
 #[inline(always)]
 fn round<S: Simd>(simd: S, precision: Precision, square: f32, values: &mut [f32], words: &mut [u32]) -> (f32, i32) {
     if !square.is_normal() {
@@ -119,7 +130,7 @@ fn round<S: Simd>(simd: S, precision: Precision, square: f32, values: &mut [f32]
     (1.0 / scale, simd.total_i32(bias))
 }
 
-/// Rounded queries, packed as the columns of panels.
+/// Rounded queries, interleaved in panels so that a register holds the same word of many queries.
 #[derive(Debug)]
 pub struct Panels {
     entries: Aligned<[u32; PANEL]>,
@@ -127,6 +138,11 @@ pub struct Panels {
 }
 
 impl Panels {
+    /// Interleaves the `queries`, which must have been rounded with the same `isa`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn new(isa: Isa, queries: &Rounded) -> Result<Self, OutOfMemory> {
         let (mut entries, stride) = (Aligned::<[u32; PANEL]>::default(), queries.stride);
         entries.resize(queries.words.len() / PANEL)?;
@@ -134,8 +150,9 @@ impl Panels {
         Ok(Self { entries, stride })
     }
 
-    /// The dot products of the whole numbers of a panel's queries with those of the [`BAND`] rows from `first`. The
-    /// rows have the queries' precision, and both were rounded on this back end.
+    /// Multiplies one `panel` by the [`BAND`] rows from `first`, and writes the dot products of their whole numbers to
+    /// `out[row][query]`. The rows must have the queries' precision, and both must have been rounded with this
+    /// instruction set.
     #[inline(always)]
     pub fn times<S: Simd>(&self, simd: S, panel: usize, rows: &Rounded, first: usize, out: &mut [[i32; PANEL]; BAND]) {
         let entries = &self.entries[panel * self.stride..][..self.stride];

@@ -1,4 +1,5 @@
-//! A random rotation in `n log n` additions: sign flips, and the butterflies of a Walsh-Hadamard transform.
+//! A random rotation in `n log n` additions, made of random sign flips and the butterflies of a Walsh-Hadamard
+//! transform. A quantizer applies it to spread a vector's length evenly over the components.
 
 use bytemuck::{cast, cast_slice};
 use rnnd_support::{Buffer, LINE, OutOfMemory, random};
@@ -7,10 +8,11 @@ use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
 
-/// Rounds of sign flips and butterflies. One would leave a pattern that the butterflies gather in a few components.
+/// The number of rounds of sign flips and butterflies. With only one, the butterflies would gather some inputs in a few
+/// components.
 const ROUNDS: usize = 2;
 
-/// An orthogonal map on a multiple of 64 values.
+/// A random orthogonal map on vectors whose length is a multiple of 64.
 #[derive(Debug)]
 pub struct Rotation {
     /// Each round's factor for each value: 1 or -1.
@@ -18,31 +20,39 @@ pub struct Rotation {
 }
 
 impl Rotation {
+    /// Draws the rotation of `len` values that `seed` determines.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn random(len: usize, seed: u64) -> Result<Self, OutOfMemory> {
         let sign = |at: usize| if random::mix(seed, at as u64) & 1 == 0 { 1 } else { -1 };
         Ok(Self { signs: Buffer::from_fn(ROUNDS * len, sign)? })
     }
 
-    /// A stored rotation of `dim` values and their padding; `None` if it is no such thing.
+    /// Reassembles a rotation from its stored [`Self::signs`], for vectors of `dim` values that are padded to a
+    /// multiple of 64. Returns `None` if the number of signs is wrong, or if one is neither 1 nor -1.
     pub fn from_signs(signs: Buffer<i8>, dim: usize) -> Option<Self> {
         let is_sound =
             signs.len() == ROUNDS * dim.next_multiple_of(LINE) && signs.iter().all(|sign| [1, -1].contains(sign));
         is_sound.then_some(Self { signs })
     }
 
+    /// The signs that define the rotation, round after round.
     pub fn signs(&self) -> &Buffer<i8> {
         &self.signs
     }
 
-    /// The number of values that it turns.
+    /// The number of values in the vectors that it rotates.
     pub fn components(&self) -> usize {
         self.signs.len() / ROUNDS
     }
 
-    /// Turns `values`. `spare` is as long, and is overwritten.
+    /// Rotates `values` in place. `spare` is scratch memory of the same length.
     pub fn apply(&self, isa: Isa, values: &mut [f32], spare: &mut [f32]) {
-        // A stage mixes four values and doubles all lengths. With this many, the rounds together mix all values, and
-        // an even number in all leaves the result in `values`.
+        // A stage of butterflies mixes four values, and doubles the vector's length, which `shrink` undoes. With
+        // `⌈log₁₆ n⌉` stages in each of the two rounds, every output depends on all `n` inputs. Stages alternate
+        // between the two buffers, and their total is even, so the result ends in `values`.
         let stages = (values.len() - 1).ilog(16) + 1;
         let shrink = 1.0 / (1 << stages) as f32;
         dispatch!(isa, |simd| {
@@ -58,8 +68,9 @@ impl Rotation {
     }
 }
 
-/// Multiplies the values at one place of each quarter by the 4 x 4 Hadamard matrix, and puts the results side by side.
-/// Repeated on a power of four values this is the Walsh-Hadamard transform, and it is orthogonal at any length.
+/// Takes value `i` of each quarter of `from`, multiplies those four by the 4 × 4 Hadamard matrix, and writes the
+/// results to `to[4 * i..][..4]`. Repeated on a power of four values, this is the Walsh-Hadamard transform. At any
+/// length it is orthogonal, apart from a factor of two.
 #[inline(always)]
 fn butterflies<S: Simd>(simd: S, from: &[f32], to: &mut [f32]) {
     let quarter = from.len() / 4;
@@ -74,10 +85,10 @@ fn butterflies<S: Simd>(simd: S, from: &[f32], to: &mut [f32]) {
             simd.sub_f32(sums[0], sums[1]),
             simd.sub_f32(gaps[0], gaps[1]),
         ]));
-        // Each four lanes are now the results of one place.
+        // After the transpose, each four adjacent lanes hold the four results of one position `i`.
         let results: &[[f32; 4]] = cast_slice(&results);
-        for (place, out) in out.as_chunks_mut::<4>().0.iter_mut().enumerate() {
-            *out = results[place % 4 * (S::LANES / 4) + place / 4];
+        for (position, out) in out.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+            *out = results[position % 4 * (S::LANES / 4) + position / 4];
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Matrix products in 16-bit fixed point: twice the speed of `f32`, half the cache, and exact.
+//! Matrix products in 16-bit fixed point, for training projections and for applying them. They are twice as fast as
+//! `f32` and take half the cache. Their sums are exact integers, so every instruction set gives the same result.
 
 use rnnd_support::{Buffer, OutOfMemory};
 
@@ -7,17 +8,17 @@ use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::sums::floats::dot;
 
-/// Rows are padded to this many values: one cache line.
+/// Rows are padded to a multiple of this many values, which fill one cache line.
 const BLOCK: usize = 32;
-/// The length to which a row is scaled. With rounding it stays under 2¹⁵, so by Cauchy-Schwarz no
-/// partial sum of a dot product leaves an `i32`.
+/// Each row is scaled to this Euclidean length before it is rounded. The rounded length stays below 2¹⁵, so by the
+/// Cauchy-Schwarz inequality no partial sum of a dot product overflows an `i32`.
 pub const LENGTH: f32 = 32_000.0;
 
-/// Adding this rounds a small `f32` to a whole number, which then stands in its low bits. Unlike a
-/// saturating cast, this vectorises.
+/// The number `1.5 × 2²³`. Adding it to an `f32` of magnitude below 2²² rounds that to a whole number, and leaves the
+/// number in the low bits of the sum, in two's complement. Unlike a saturating cast, this vectorises.
 pub const ROUNDER: f32 = 12_582_912.0;
 
-/// Rows of `i16`, each with the factor that turns it back into the floats it was made from.
+/// A matrix of `i16`. Each row has a factor that converts it back to the floats that it was rounded from.
 #[derive(Debug, Default)]
 pub struct Shorts {
     values: Buffer<i16>,
@@ -26,13 +27,21 @@ pub struct Shorts {
 }
 
 impl Shorts {
-    /// `len` zero rows of `dim` values.
+    /// Makes `len` rows of `dim` zeros.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn zeroed(len: usize, dim: usize) -> Result<Self, OutOfMemory> {
         let stride = Self::stride_for(dim);
         Ok(Self { values: Buffer::zeroed(len * stride)?, factors: vec![0.0; len], stride })
     }
 
-    /// The rows of `dim` floats in `floats`.
+    /// Rounds `floats`, which holds rows of `dim` values back to back.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn from_floats(isa: Isa, floats: &[f32], dim: usize) -> Result<Self, OutOfMemory> {
         let mut shorts = Self::zeroed(floats.len() / dim, dim)?;
         for (at, row) in floats.chunks_exact(dim).enumerate() {
@@ -41,14 +50,15 @@ impl Shorts {
         Ok(shorts)
     }
 
-    /// Stored rows of unit length; `None` unless `values` holds whole padded rows.
+    /// Wraps the stored [`Self::values`] of rows that stand for unit vectors. Returns `None` unless `values` holds
+    /// whole padded rows.
     pub fn from_unit_rows(values: Buffer<i16>, dim: usize) -> Option<Self> {
         let stride = Self::stride_for(dim);
         let factors = vec![1.0 / LENGTH; values.len().checked_div(stride)?];
         values.len().is_multiple_of(stride).then_some(Self { values, factors, stride })
     }
 
-    /// Values in a padded row.
+    /// The number of values in a row of `dim` values once it is padded.
     pub fn stride_for(dim: usize) -> usize {
         dim.next_multiple_of(BLOCK)
     }
@@ -58,12 +68,12 @@ impl Shorts {
         self.factors.len()
     }
 
-    /// The padded rows.
+    /// The padded rows, back to back.
     pub fn values(&self) -> &Buffer<i16> {
         &self.values
     }
 
-    /// One padded row, and the factor that turns it back into floats.
+    /// Returns one padded row, and the factor that converts it back to floats.
     #[inline(always)]
     pub fn row(&self, at: usize) -> (&[i16], f32) {
         (&self.values[at * self.stride..][..self.stride], self.factors[at])
@@ -73,7 +83,12 @@ impl Shorts {
         self.values
     }
 
-    /// Overwrites a row and returns its squared length. If that is not a normal `f32`, the row becomes zero.
+    /// Rounds `row` into position `at`, and returns its squared length. If that is not a normal `f32`, a row of zeros
+    /// is stored.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the values are shared, and there is no memory to copy them.
     pub fn set(&mut self, isa: Isa, at: usize, row: &[f32]) -> Result<f32, OutOfMemory> {
         let squared = dot(isa, row, row);
         let slots = &mut self.values.as_mut()?[at * self.stride..][..row.len()];
@@ -92,7 +107,8 @@ impl Shorts {
         Ok(squared)
     }
 
-    /// Dots each of the first `count` rows with each row of `other`: `out[ours * other.rows() + theirs]`.
+    /// Computes the dot product of each of the first `count` rows with each row of `other`. That of row `i` with row
+    /// `j` of `other` goes to `out[i * other.rows() + j]`.
     pub fn times(&self, isa: Isa, count: usize, other: &Self, out: &mut [f32]) {
         assert_eq!(self.stride, other.stride);
         dispatch!(isa, |simd| self.all_blocks(simd, count, other, out));
@@ -101,7 +117,7 @@ impl Shorts {
     #[inline(always)]
     fn all_blocks<S: Simd>(&self, simd: S, count: usize, other: &Self, out: &mut [f32]) {
         let together = if S::REGISTERS >= 32 { 4 } else { 2 };
-        // Four of their rows stay in the first-level cache while all of ours stream past.
+        // Four rows of `other` stay in the first-level cache while all rows of `self` stream past.
         for theirs in (0..other.rows()).step_by(4) {
             for ours in (0..count - count % together).step_by(together) {
                 if const { S::REGISTERS >= 32 } {
@@ -121,6 +137,7 @@ impl Shorts {
         &self.values[at * self.stride..].as_chunks().0[..count]
     }
 
+    /// Multiplies the `N` rows of `self` from `ours` by up to four rows of `other` from `theirs`.
     #[inline(always)]
     fn block<S: Simd, const N: usize>(&self, simd: S, ours: usize, other: &Self, theirs: usize, out: &mut [f32]) {
         let (count, width) = (self.stride / BLOCK, other.rows());
