@@ -1,4 +1,6 @@
-//! Tiles for rows of packed bits: an exclusive or and a count of ones, in place of a dot product.
+//! Fills a *tile*, the 16-bit distance matrix of two small groups, for rows of packed bits. An exclusive or and a count
+//! of ones take the place of the dot product. As in the parent module, a *band* is 8 of the tile's rows, a *block* is
+//! 32 of its columns, and a *word* is a `u32`.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rnnd_distance::Metric;
@@ -8,7 +10,8 @@ use super::{BAND, COLUMNS, Columns, FAR, Group, Line, Tile};
 use crate::kernels::outer_product::{add_products, rows_from};
 use crate::kernels::shorts::ROUNDER;
 
-/// How a distance between rows of bits becomes an entry of a tile. A larger distance never gets a smaller entry.
+/// Converts a distance between rows of bits to a tile's 16-bit entry, `round(distance × factor)`. A larger distance
+/// never gets a smaller entry.
 #[derive(Clone, Copy, Debug)]
 pub struct BitScale {
     is_jaccard: bool,
@@ -17,7 +20,8 @@ pub struct BitScale {
 }
 
 impl BitScale {
-    /// The scale for rows of this many `bytes`. Hamming distances stay as they are, unless they could pass 16 bits.
+    /// Makes the scale for rows of this many `bytes`. Hamming distances are scaled only if they could overflow an
+    /// entry. Jaccard distances are stretched over the whole range of an entry.
     pub fn new(metric: Metric, bytes: usize) -> Self {
         let (is_jaccard, largest) = (metric == Metric::Jaccard, f32::from(FAR - 1));
         Self { is_jaccard, factor: if is_jaccard { largest } else { (largest / (8 * bytes) as f32).min(1.0) } }
@@ -28,7 +32,7 @@ impl BitScale {
         (distance * self.factor + ROUNDER).to_bits() as u16
     }
 
-    /// The largest entry of two rows that are within this `distance`. It is always less than [`FAR`].
+    /// The largest entry that two rows within this `distance` can have. It is always less than [`FAR`].
     pub fn limit(self, distance: f64) -> u16 {
         if distance * f64::from(self.factor) < f64::from(FAR - 1) {
             self.entry(distance.max(0.0) as f32)
@@ -39,14 +43,14 @@ impl BitScale {
 }
 
 impl Group {
-    /// Empties the group and makes room for `len` rows of bits, each of this many `bytes`.
+    /// Resizes the group to `len` rows of bits, each of this many `bytes`. The caller must then set each row.
     pub fn reset_for_bits(&mut self, len: usize, bytes: usize, scale: BitScale) {
         self.reset(len, bytes.next_multiple_of(size_of::<u32>()));
         self.bit_scale = Some(scale);
         self.ones.resize(len.next_multiple_of(COLUMNS), 0);
     }
 
-    /// Sets a row of bits.
+    /// Sets the row of bits at position `at`.
     #[inline(always)]
     pub fn set_bits(&mut self, at: usize, bytes: &[u8]) {
         let words = &mut self.words[at * self.stride..][..self.stride];
@@ -59,7 +63,7 @@ impl Group {
 }
 
 impl Columns {
-    /// Lays the rows of a `group` out so that two lines hold the same word of a block's rows.
+    /// Interleaves the rows of `group`, so that each two cache lines hold the same word of all the rows in a block.
     pub(super) fn pack_bits(&mut self, group: &Group) {
         let entries: &mut [[u32; COLUMNS]] = cast_slice_mut(&mut self.lines);
         for (at, words) in group.words.chunks_exact(group.stride).take(group.len).enumerate() {
@@ -71,7 +75,8 @@ impl Columns {
 }
 
 impl Tile {
-    /// Fills one band of rows and one block of columns, with `ROWS` by `REGISTERS` counts in registers at a time.
+    /// Fills the band of rows from `first` in one `block` of columns. `ROWS × REGISTERS` registers hold the running
+    /// counts of differing bits.
     #[inline(always)]
     pub(super) fn fill_bits<S: Simd, const ROWS: usize, const REGISTERS: usize>(
         &mut self,

@@ -1,8 +1,12 @@
-//! All distances within a small group of points, in 16-bit arithmetic.
+//! Computes a *tile*: the matrix of all squared distances between two small groups of points, in 16-bit arithmetic.
+//! Builds and joins use tiles to propose edges and pairs, which they then measure more exactly.
 //!
-//! A group is recoded in a [`Frame`] of its own, centred on it and scaled so that any squared distance fits
-//! a `u16`. A back end without a four-byte dot product then never widens its sums, which doubles its speed,
-//! and a tight group gets a finer grid than the global codes could give it. The results only propose edges and pairs.
+//! A [`Frame`] first recodes the points into a [`Group`] of signed bytes, centred on the group and scaled so that any
+//! squared distance fits a `u16`. An instruction set without a four-byte dot product then never widens its sums, which
+//! doubles its speed. A tight group also gets a finer grid than codes that are fitted to all points could give it.
+//!
+//! One group is the tile's rows, and another, or the same, is packed as its [`Columns`]. The [`Tile`] is filled one
+//! *band* of 8 rows by one *block* of 32 columns at a time. A *word* is four components in a `u32`.
 
 mod bits;
 mod frame;
@@ -19,47 +23,54 @@ use rnnd_distance::internal::Simd;
 
 use crate::kernels::outer_product::{add_products, pack_columns, rows_from};
 
-/// The distance to a column that holds no point. No real one is this large.
+/// The entry of a tile's column that holds no point. No real distance is this large.
 pub const FAR: u16 = u16::MAX;
-/// The largest squared length of a framed point, so that `(|a| + |b|)² < FAR`.
+/// The largest squared length of a point in a [`Group`], so that any squared distance is at most `(|a| + |b|)² < FAR`.
 pub const MAX_SQUARED_LENGTH: u32 = (1 << 14) - 1;
-/// The largest magnitude of a framed component. Adding `BIAS` makes one a byte in 1..=127.
+/// The largest magnitude of a component in a [`Group`]. Adding `BIAS` then gives a byte in `1..=127`.
 pub const MAX_COMPONENT: i16 = 63;
+/// This is added to the columns' components, because the dot products multiply an unsigned byte by a signed one.
 const BIAS: u8 = 64;
 
-/// Columns in a block: one cache line of results.
+/// The number of columns in a block, whose entries in one row fill a cache line.
 pub const COLUMNS: usize = 32;
-/// Rows are processed in bands of this many.
+/// The number of rows in a band.
 const BAND: usize = 8;
 
-/// A 16-bit value for each of a block's columns.
+/// One cache line, with a 16-bit value for each of a block's columns.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C, align(64))]
 pub struct Line(pub [u16; COLUMNS]);
 
-/// Framed points.
+/// Points that a [`Frame`] has recoded as signed bytes, or rows of packed bits.
 #[derive(Default)]
 pub struct Group {
     len: usize,
-    /// Words in a point; a multiple of four.
+    /// The number of words in a point. It is a multiple of four, except for rows of bits.
     stride: usize,
-    /// Each point's signed bytes, four to a word. Room is kept for a whole block of points.
+    /// Each point's signed bytes, four to a word. The number of points is padded to a whole block.
     words: Vec<u32>,
     squared_lengths: Vec<u16>,
-    /// Each point's share of a distance when it is the row: its squared length, plus what the bias takes away.
+    /// For each point `a`, its term of a distance when it is the tile's row: `|a|² + 2 × BIAS × Σa`. The second part
+    /// cancels the bias that the columns add to the dot product.
     row_terms: Vec<u16>,
-    /// Set if the points are rows of bits. Under Jaccard distance, `ones` then has each one's count of one bits.
+    /// The scale of a tile's entries if the points are rows of bits, and otherwise `None`.
     bit_scale: Option<BitScale>,
+    /// For rows of bits under Jaccard distance, the number of one bits in each.
     ones: Vec<i32>,
 }
 
 impl Group {
-    /// Makes room, so that [`Self::reset`] need not for up to `len` points of `components`.
+    /// Reserves memory, so that [`Self::reset`] need not allocate the components of up to `len` points.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn reserve(&mut self, len: usize, components: usize) -> Result<(), OutOfMemory> {
         reserve_total(&mut self.words, len.next_multiple_of(COLUMNS) * components / 4)
     }
 
-    /// Empties the group and makes room for `len` points of `components`, a multiple of 16.
+    /// Resizes the group to `len` points, each of which the caller must then set. `components` is a multiple of 16.
     pub fn reset(&mut self, len: usize, components: usize) {
         (self.len, self.stride, self.bit_scale) = (len, components / 4, None);
         let padded = len.next_multiple_of(COLUMNS);
@@ -68,8 +79,9 @@ impl Group {
         self.row_terms.resize(padded, 0);
     }
 
-    /// Sets a point, unless it is too long; either way returns its squared length.
-    /// Its components are within [`MAX_COMPONENT`].
+    /// Sets the point at position `at`, and returns its squared length. No component's magnitude may exceed
+    /// [`MAX_COMPONENT`]. If the result exceeds [`MAX_SQUARED_LENGTH`], the caller must shorten the point and set it
+    /// again.
     #[inline(always)]
     pub fn set(&mut self, at: usize, components: &[i16]) -> u32 {
         self.components_mut(at).iter_mut().zip(components).for_each(|(byte, &component)| *byte = component as i8);
@@ -78,15 +90,16 @@ impl Group {
         self.set_terms(at, squared, sum.into())
     }
 
-    /// A point's components, for the caller to write and then to [`Self::settle`].
+    /// Returns a point's components for the caller to write in place, after which it must call [`Self::finish_point`].
     #[inline(always)]
     fn components_mut(&mut self, at: usize) -> &mut [i8] {
         cast_slice_mut(&mut self.words[at * self.stride..][..self.stride])
     }
 
-    /// Like [`Self::set`], for a point of whole cache lines that has been written in place.
+    /// Does the rest of [`Self::set`] for a point that has been written in place and fills whole cache lines. Returns
+    /// its squared length.
     #[inline(always)]
-    fn settle<S: Simd>(&mut self, simd: S, at: usize) -> u32 {
+    fn finish_point<S: Simd>(&mut self, simd: S, at: usize) -> u32 {
         let (mut squares, mut sums) = (simd.zero(), simd.zero());
         for part in self.components_mut(at).chunks_exact(S::BYTES) {
             squares = simd.add_squared_differences_i7(squares, simd.load(part), simd.zero());
@@ -104,26 +117,33 @@ impl Group {
     }
 }
 
-/// A group's points, interleaved so that one register holds the same components of many.
+/// A group's points as the columns of a tile. They are interleaved, so that one register holds the same components of
+/// many points.
 #[derive(Default)]
 pub struct Columns {
     len: usize,
-    /// Per block: with a four-byte dot product, two lines for each four components, and otherwise one for each two.
+    /// The components plus [`BIAS`], block by block. With a four-byte dot product, each two lines hold one word of each
+    /// of a block's points. Without one, each line holds two components of each.
     lines: Vec<Line>,
     squared_lengths: Vec<Line>,
-    /// [`FAR`] in the columns past the last point.
+    /// A mask for each block, which is [`FAR`] in the columns past the last point and zero in the others.
     padding: Vec<Line>,
-    /// As in a [`Group`] of bits.
+    /// For rows of bits under Jaccard distance, the number of one bits in each.
     ones: Vec<i32>,
 }
 
 impl Columns {
-    /// Makes room, so that [`Self::pack`] need not for up to `len` points of `components`.
+    /// Reserves memory, so that [`Self::pack`] need not allocate the components of up to `len` points.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn reserve(&mut self, len: usize, components: usize) -> Result<(), OutOfMemory> {
         reserve_total(&mut self.lines, len.div_ceil(COLUMNS) * components / 2)
     }
 
-    /// Becomes the points of `group`, in the layout that tiles on `isa` read.
+    /// Replaces the columns by the points of `group`. The layout depends on `isa`, so a tile must be filled with the
+    /// same one.
     pub fn pack(&mut self, isa: Isa, group: &Group) {
         let (blocks, pairs) = (group.len.div_ceil(COLUMNS), 2 * group.stride);
         self.len = group.len;
@@ -146,6 +166,7 @@ impl Columns {
     }
 }
 
+/// Transposes one block of `points`, each of `stride` words, into `lines`, and adds [`BIAS`] to each component.
 #[inline(always)]
 fn pack_block<S: Simd>(simd: S, points: &[u32], stride: usize, lines: &mut [Line]) {
     let minus_bias = simd.splat_u8(BIAS.wrapping_neg());
@@ -165,15 +186,16 @@ fn pack_block<S: Simd>(simd: S, points: &[u32], stride: usize, lines: &mut [Line
     let (points, pairs) = (cast_slice(points), 2 * stride);
     for (first_pair, lines) in (0..).step_by(8).zip(lines.as_chunks_mut::<8>().0) {
         for first in (0..COLUMNS).step_by(S::BYTES / 2) {
-            let turned = load_transposed(simd, &points[first * pairs + first_pair..], pairs);
-            for (line, register) in lines.iter_mut().zip(turned) {
+            let transposed = load_transposed(simd, &points[first * pairs + first_pair..], pairs);
+            for (line, register) in lines.iter_mut().zip(transposed) {
                 simd.store(&mut line.0[first..], simd.sub_u8(cast(register), minus_bias));
             }
         }
     }
 }
 
-/// The first eight columns of a matrix that is `stride` wide, each in a register, for as many rows as that holds.
+/// Loads the first eight columns of `values`, a matrix that is `stride` wide, into one register each. It reads as many
+/// rows as a register has 16-bit lanes.
 #[inline(always)]
 fn load_transposed<S: Simd>(simd: S, values: &[u16], stride: usize) -> [S::U16s; 8] {
     let (mut rows, values) = ([simd.zero(); 8], &values[..(S::BYTES / 2 - 1) * stride + 8]);
@@ -183,33 +205,39 @@ fn load_transposed<S: Simd>(simd: S, values: &[u16], stride: usize) -> [S::U16s;
     simd.transpose_u16(rows)
 }
 
-/// A matrix of squared distances, with rows padded by [`FAR`] to whole cache lines.
+/// A matrix of squared distances, whose rows are padded with [`FAR`] to whole cache lines.
 #[derive(Default)]
 pub struct Tile {
     lines: Vec<Line>,
     blocks: usize,
-    /// For 16-bit sums: a band of rows, each pair of components stored twice so that a 32-bit load broadcasts it.
+    /// Scratch for the kernel with 16-bit sums: the current band's components. Each pair of them is stored twice in a
+    /// `u32`, so that a 32-bit broadcast puts the pair in every 16-bit lane.
     band: Vec<u32>,
 }
 
 impl Tile {
-    /// Makes room, so that filling it with up to this many `rows` and `columns` need not.
+    /// Reserves memory, so that filling the tile need not allocate the entries of up to this many `rows` and `columns`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn reserve(&mut self, rows: usize, columns: usize) -> Result<(), OutOfMemory> {
         reserve_total(&mut self.lines, rows.next_multiple_of(BAND) * columns.div_ceil(COLUMNS))
     }
 
-    /// Distances from each point of `rows` to each of `columns`.
+    /// Fills the tile with the distance from each point of `rows` to each of `columns`.
     pub fn fill(&mut self, isa: Isa, rows: &Group, columns: &Columns) {
         dispatch!(isa, |simd| self.fill_bands(simd, rows, columns, false));
     }
 
-    /// Distances from each point of `group` to the later ones. `columns` holds the same points, and the other entries
-    /// mean nothing.
+    /// Fills only the entries above the diagonal, with the distances from each point of `group` to the later ones.
+    /// `columns` must hold the same points. The other entries are meaningless.
     pub fn fill_upper(&mut self, isa: Isa, group: &Group, columns: &Columns) {
         dispatch!(isa, |simd| self.fill_bands(simd, group, columns, true));
     }
 
-    /// Distances within `group`, which `columns` holds too, with [`FAR`] from each point to itself.
+    /// Fills the tile with all distances within `group`, and puts [`FAR`] on the diagonal. `columns` must hold the same
+    /// points.
     pub fn fill_symmetric(&mut self, isa: Isa, group: &Group, columns: &Columns) {
         dispatch!(isa, |simd| {
             self.fill_bands(simd, group, columns, true);
@@ -225,8 +253,8 @@ impl Tile {
         for column in (0..group.len).step_by(COLUMNS) {
             for row in (column + COLUMNS..group.len).step_by(BAND) {
                 for column in (column..column + COLUMNS).step_by(S::BYTES / 2) {
-                    let turned = load_transposed(simd, &values[column * width + row..], width);
-                    for (at, register) in turned.into_iter().enumerate() {
+                    let transposed = load_transposed(simd, &values[column * width + row..], width);
+                    for (at, register) in transposed.into_iter().enumerate() {
                         simd.store(&mut values[(row + at) * width + column..], register);
                     }
                 }
@@ -235,18 +263,19 @@ impl Tile {
         (0..group.len).for_each(|at| values[at * width + at] = FAR);
     }
 
-    /// One point's distances.
+    /// The distances from the row at position `at` to all columns, with their padding.
     #[inline(always)]
     pub fn row(&self, at: usize) -> &[u16] {
         cast_slice(self.lines_of(at))
     }
 
-    /// Cache lines in a row.
+    /// The number of blocks of columns, which is the number of cache lines in a row.
     #[inline(always)]
     pub fn blocks(&self) -> usize {
         self.blocks
     }
 
+    /// The entries of [`Self::row`], as cache lines.
     #[inline(always)]
     pub fn lines_of(&self, at: usize) -> &[Line] {
         &self.lines[at * self.blocks..][..self.blocks]
@@ -270,7 +299,7 @@ impl Tile {
                     }
                     continue;
                 }
-                // With 32 registers there are 16 accumulators, and with 16 registers there are 8.
+                // The register blocking uses half of the CPU's vector registers as accumulators: 16 of 32, or 8 of 16.
                 match (S::HAS_DOT4, S::BYTES, S::REGISTERS) {
                     (true, 64, _) => self.fill_in_32_bits::<S, 8, 2>(simd, rows, columns, first, block),
                     (true, ..) => self.fill_in_32_bits::<S, 4, 4>(simd, rows, columns, first, block),
@@ -281,7 +310,7 @@ impl Tile {
         }
     }
 
-    /// One band and one block, by four-byte dot products.
+    /// Fills the band of rows from `first` in one `block` of columns, by four-byte dot products with 32-bit sums.
     #[inline(always)]
     fn fill_in_32_bits<S: Simd, const ROWS: usize, const REGISTERS: usize>(
         &mut self,
@@ -312,7 +341,8 @@ impl Tile {
         }
     }
 
-    /// One band and one block, by two-byte dot products. The sums wrap freely: the result fits, so it comes out right.
+    /// Fills the band of rows from `first` in one `block` of columns, by two-byte dot products with 16-bit sums. The
+    /// sums may wrap, but each final distance fits 16 bits, so it is still exact.
     #[inline(always)]
     fn fill_in_16_bits<S: Simd, const ROWS: usize, const REGISTERS: usize>(
         &mut self,
@@ -346,7 +376,7 @@ impl Tile {
         }
     }
 
-    /// Writes `|a|² + |b|² − 2 a·b` for one row and a register of a block's columns.
+    /// Writes `|a|² + |b|² − 2 a·b` for one row `a` and one register of columns `b`, given their biased `dots`.
     #[inline(always)]
     fn write<S: Simd>(
         &mut self,
