@@ -1,7 +1,10 @@
-//! Rounds a row's values to its record of about a byte a value.
+//! Rounds a vector, or *row*, to its *record* of about one byte a value, whose layout the parent module describes.
 //!
-//! Rounding the values that a record stands for gives that record again, for all but a few rows, which settle after a few
-//! times. So rows that are read and written back do not drift.
+//! A value is stored as `share × centre + step × byte`. The *share* is the multiple of a common centre that is nearest
+//! to the row. What is left, the *residual*, is rounded to bytes with one *step* for each block of values.
+//!
+//! Encoding the decoded values of a record gives the same record again, for all but a few rows, and those settle after
+//! a few rounds. So rows that are read and written back do not drift.
 
 use rnnd_support::{Buffer, OutOfMemory, collect};
 
@@ -13,11 +16,11 @@ use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::sums::floats::{dot, widen};
 
-/// A block's largest value is at most this many steps, which rounds to 127. With exactly 127, the error of decoding could
-/// lengthen the step each time.
+/// A block's step makes its largest magnitude at most this many steps, which still rounds to 127. With exactly 127, the
+/// float error of decoding could lengthen the step each time that the row is encoded again.
 const MOST_STEPS: f32 = 127.49;
 
-/// Rounds rows around one centre, or none.
+/// Encodes rows as the records of [`CompactRows`](super::CompactRows), relative to one centre or to none.
 #[derive(Clone, Copy)]
 pub struct CompactEncoder<'a> {
     isa: Isa,
@@ -26,34 +29,36 @@ pub struct CompactEncoder<'a> {
 }
 
 impl<'a> CompactEncoder<'a> {
-    /// The records will call `center` number 0.
+    /// Makes an encoder for this `center`, to which its records refer as centre number 0.
     pub fn new(isa: Isa, center: Option<&'a [f32]>) -> Self {
         Self { isa, center, center_square: center.map_or(0.0, |center| dot(isa, center, center)) }
     }
 
-    /// The multiple of the centre that is nearest to `values`.
+    /// The share whose multiple of the centre is nearest to `values`: `values · centre / |centre|²`. It is zero if
+    /// there is no centre.
     fn share(&self, values: &[f32]) -> f32 {
         let share = self.center.map_or(0.0, |center| dot(self.isa, values, center) / self.center_square);
         if share.is_finite() { share } else { 0.0 }
     }
 
-    /// [`Self::share`], rounded to a grid so coarse that rounding the `values` seldom moves it. `rests` is memory to work in.
-    fn stable_share(&self, values: &[f32], rests: &mut [f32]) -> f32 {
-        /// A step of the grid moves a row by at most this share of its distance from the centre's line. That adds under
-        /// 0.1% to the square that is left to round.
+    /// Returns [`Self::share`], rounded so coarsely that the decoded `values` nearly always get the same share again.
+    /// `residuals` is scratch memory.
+    fn stable_share(&self, values: &[f32], residuals: &mut [f32]) -> f32 {
+        /// The share is rounded to a multiple of a power of two, one unit of which moves the row by at most this
+        /// fraction of the residual's length. That adds under 0.1% to the residual's squared length.
         const COARSENESS: f32 = 1.0 / 16.0;
         let (share, Some(center)) = (self.share(values), self.center) else { return 0.0 };
         dispatch!(self.isa, |_| {
             let pairs = values.iter().zip(center);
-            rests.iter_mut().zip(pairs).for_each(|(rest, (value, center))| *rest = value - share * center);
+            residuals.iter_mut().zip(pairs).for_each(|(residual, (value, center))| *residual = value - share * center);
         });
-        let longest_step = COARSENESS * (dot(self.isa, rests, rests) / self.center_square).sqrt();
+        let longest_step = COARSENESS * (dot(self.isa, residuals, residuals) / self.center_square).sqrt();
         let power_of_two = f32::from_bits(longest_step.to_bits() & f32::INFINITY.to_bits());
         let rounded = (share / power_of_two).round_ties_even() * power_of_two;
         if rounded.is_finite() { rounded } else { share }
     }
 
-    /// The share of the square of `values` that is left once the centre has been taken out.
+    /// The fraction of the squared length of `values` that is left in the residual. It is 1 if there is no centre.
     fn remainder(&self, values: &[f32]) -> f64 {
         let (share, square) = (self.share(values), |value: f32| f64::from(value) * f64::from(value));
         let Some(center) = self.center else { return 1.0 };
@@ -61,7 +66,8 @@ impl<'a> CompactEncoder<'a> {
         left / values.iter().copied().map(square).sum::<f64>().max(f64::MIN_POSITIVE)
     }
 
-    /// Writes the `record` of some finite `values`, and in `stored` the values that it stands for.
+    /// Encodes `values`, which must be finite, into `record`. It also writes to `stored` the values that the record
+    /// decodes to.
     pub fn encode(&self, values: &[f32], record: &mut [u8], stored: &mut [f32]) {
         let offset = offset_of_bytes(values);
         let center = self.center.filter(|_| offset.is_none());
@@ -70,33 +76,46 @@ impl<'a> CompactEncoder<'a> {
         let (steps, trailer) = rest.split_at_mut(rest.len() - TRAILER);
         trailer.copy_from_slice([share.to_le_bytes(), center.map_or(ONES, |_| 0).to_le_bytes()].as_flattened());
         dispatch!(self.isa, |_| {
-            let rests = &mut *stored;
+            let residuals = &mut *stored;
             match center {
                 Some(center) => {
                     let pairs = values.iter().zip(center);
-                    rests.iter_mut().zip(pairs).for_each(|(rest, (value, center))| *rest = value - share * center);
+                    residuals
+                        .iter_mut()
+                        .zip(pairs)
+                        .for_each(|(residual, (value, center))| *residual = value - share * center);
                 }
-                None => rests.iter_mut().zip(values).for_each(|(rest, value)| *rest = value - share),
+                None => residuals.iter_mut().zip(values).for_each(|(residual, value)| *residual = value - share),
             }
-            let blocks = rests.chunks(BLOCK).zip(bytes.chunks_mut(BLOCK));
-            for ((rests, bytes), slot) in blocks.zip(steps.as_chunks_mut().0) {
-                let least_step = if offset.is_some() { 1.0 } else { largest(rests) / MOST_STEPS };
+            let blocks = residuals.chunks(BLOCK).zip(bytes.chunks_mut(BLOCK));
+            for ((residuals, bytes), slot) in blocks.zip(steps.as_chunks_mut().0) {
+                let least_step = if offset.is_some() { 1.0 } else { largest(residuals) / MOST_STEPS };
+                // Only the upper 16 bits of a step are stored, so it is rounded up to keep the bytes in range.
                 let upper = least_step.to_bits().div_ceil(1 << 16).max(1);
                 let step = f32::from_bits(upper << 16);
                 *slot = (upper as u16).to_le_bytes();
-                bytes.iter_mut().zip(rests).for_each(|(byte, rest)| *byte = (rest / step + ROUNDER).to_bits() as u8);
+                bytes
+                    .iter_mut()
+                    .zip(residuals)
+                    .for_each(|(byte, residual)| *byte = (residual / step + ROUNDER).to_bits() as u8);
             }
         });
         dispatch!(self.isa, |simd| widen(simd, Record::new(record, values.len(), center, 0), stored));
     }
 
-    /// The centre to round rows like those of `sample` around: the `current` one, unless their median is much better.
+    /// Chooses the centre for rows like those of `sample`. It is the sample's median if that leaves much smaller
+    /// residuals, and otherwise the `current` centre, which may be `None`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn choose_center(
         isa: Isa,
         sample: &[Vec<f32>],
         current: Option<&[f32]>,
     ) -> Result<Option<Buffer<f32>>, OutOfMemory> {
-        /// A centre takes the room of four rows and slows each read a little, so it must halve a typical row's square.
+        /// A new centre must divide the median residual's squared length by this much, because a centre takes the room
+        /// of four rows and slows each read a little.
         const GAIN: f64 = 2.0;
         let Some(first) = sample.first() else { return current.map(Buffer::copied).transpose() };
         let mut column = Vec::new();
@@ -115,9 +134,10 @@ impl<'a> CompactEncoder<'a> {
     }
 }
 
-/// For whole numbers that bytes can hold exactly, as pixels and many descriptors are: what to take from them first.
+/// If all `values` are whole numbers within 255 of each other, as pixels and many descriptors are, returns the offset
+/// whose subtraction makes them signed bytes. Such a row is stored exactly.
 fn offset_of_bytes(values: &[f32]) -> Option<f32> {
-    /// Past this, [`ROUNDER`] cannot tell whether a number is whole.
+    /// From this magnitude on, adding [`ROUNDER`] no longer tells whether a number is whole.
     const LARGEST: f32 = (1 << 22) as f32;
     let is_whole = |value: &f32| (value.abs() < LARGEST) & ((value + ROUNDER) - ROUNDER == *value);
     if !values.chunks(BLOCK).all(|block| block.iter().fold(true, |all, value| all & is_whole(value))) {

@@ -1,14 +1,17 @@
-//! Rows in about a byte a value.
+//! Stores vectors, or *rows*, in about one byte a value. This is the index's `8bit` store, which takes the place of the
+//! original rows.
 //!
-//! A value is `share × centre + step × byte`. Each [`BLOCK`] of values has a step of its own, so a large value coarsens
-//! only that one. The share takes a common offset out of rows of any length. A row keeps its centre for good, so
-//! nothing ever has to round it again.
+//! Each row is one *record*, and its value in column `i` is `share × centre[i] + step × byte[i]`. The *centre* is a
+//! vector that many rows have in common. The *share* is the row's own multiple of it, so that a common offset is
+//! removed from rows of any length. Each [`BLOCK`] of values has its own *step*, so a large value coarsens only its
+//! block. A record names its centre, and older centres are kept, so a row never has to be rounded again.
 //!
-//! | Bytes of a record | Hold |
+//! | Bytes of a record | Contents |
 //! |---|---|
-//! | one a value | the signed bytes |
-//! | 2 a block | the upper half of its step's `f32` |
-//! | 4, 4 | the `f32` share, and the centre's number; one that is out of range stands for a centre of ones |
+//! | 1 for each value | the signed bytes |
+//! | 2 for each block | the upper half of the block's `f32` step |
+//! | 4 | the `f32` share |
+//! | 4 | the centre's number; a number that is out of range stands for a centre whose values are all 1 |
 
 mod encoder;
 mod record;
@@ -23,23 +26,27 @@ use self::record::Record;
 use rnnd_distance::internal::sums::floats::{Measure, measure_listed, widen};
 use rnnd_distance::{Isa, dispatch};
 
-/// With 16, steps take twice the room for a tenth less error on embeddings; with 64, the error is a fifth larger.
+/// The number of values that share a step. With 16, steps take twice the room for a tenth less error on embeddings.
+/// With 64, the error is a fifth larger.
 const BLOCK: usize = 32;
+/// The bytes at the end of a record, which hold the share and the centre's number.
 const TRAILER: usize = size_of::<f32>() + size_of::<u32>();
-/// The number of the centre of ones.
+/// The number that is written for the centre whose values are all 1, which is not stored.
 const ONES: u32 = u32::MAX;
 
+/// Rows that are stored in about one byte a value, as records that [`CompactEncoder`] writes.
 #[derive(Debug)]
 pub struct CompactRows {
     isa: Isa,
     dim: usize,
     len: usize,
+    /// The rows' records, back to back, each of [`record_bytes`].
     pub records: Buffer<u8>,
-    /// From old to new.
+    /// The centres that the records refer to by number, `dim` values each, from the oldest to the newest.
     pub centers: Buffer<f32>,
 }
 
-/// Bytes in the record of a row of `dim` values.
+/// The number of bytes in the record of a row of `dim` values.
 #[inline(always)]
 pub fn record_bytes(dim: usize) -> usize {
     dim + 2 * dim.div_ceil(BLOCK) + TRAILER
@@ -51,74 +58,89 @@ fn center_number(record: &[u8]) -> u32 {
 }
 
 impl CompactRows {
-    /// `None` unless the parts are whole.
+    /// Wraps the `records` and `centers` of rows of `dim` values. Returns `None` if either ends in a partial entry.
     pub fn new(isa: Isa, dim: usize, records: Buffer<u8>, centers: Buffer<f32>) -> Option<Self> {
         let is_whole = records.len().is_multiple_of(record_bytes(dim)) && centers.len().is_multiple_of(dim);
         is_whole.then(|| Self { isa, dim, len: records.len() / record_bytes(dim), records, centers })
     }
 
+    /// The number of rows.
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// Whether there are no rows.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
+    /// The number of values in a row.
     #[inline(always)]
     pub fn dim(&self) -> usize {
         self.dim
     }
 
+    /// The bytes of a row's record.
     #[inline(always)]
     pub fn record(&self, row: u32) -> &[u8] {
         &self.records[row as usize * record_bytes(self.dim)..][..record_bytes(self.dim)]
     }
 
-    /// The centre with this number, unless it is that of ones.
+    /// Returns the centre with this `number`, or `None` if the number is out of range and so stands for all ones.
     #[inline(always)]
     fn center(&self, number: u32) -> Option<&[f32]> {
         self.centers.get((number as usize).checked_mul(self.dim)?..)?.get(..self.dim)
     }
 
+    /// Returns the last of the centres, or `None` if none is stored.
     pub fn newest_center(&self) -> Option<&[f32]> {
         self.centers.rchunks_exact(self.dim).next()
     }
 
-    /// Writes a row's values.
+    /// Decodes a row's values into `out`.
     #[inline]
     pub fn widen(&self, row: u32, out: &mut [f32]) {
         self.widen_from(row, 0, out);
     }
 
-    /// Fills `out` with a row's values from the column `start` on, which is a multiple of 32.
+    /// Decodes a row's values from the column `start` on, which must be a multiple of 32, into `out`.
     pub(crate) fn widen_from(&self, row: u32, start: usize, out: &mut [f32]) {
         let record = Record::new(self.record(row), self.dim, self.center(center_number(self.record(row))), start);
         dispatch!(self.isa, |simd| widen(simd, record, out));
     }
 
-    /// Measures `query` against the listed `rows`, with the result that their decoded values would give, bit for bit.
+    /// Measures `query` against the listed `rows` without decoding them first. The results are bit for bit those that
+    /// the decoded values would give.
     pub(crate) fn measure(&self, what: Measure, query: &[f32], scales: Option<&[f64]>, rows: &[u32], out: &mut [f32]) {
         measure_listed(self.isa, what, query, (self, scales), rows, out);
     }
 
-    /// The `count` rows that `place` gives, with only the centres that they use. `like` has their dimension.
+    /// Copies `count` rows from any number of sets into a new one, which keeps only the centres that those rows use.
+    /// `source_of(at)` gives the set and the row number that row `at` comes from. `like` is any set of the same
+    /// dimension, and `spill` provides the memory.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn pick<'a>(
         like: &Self,
         count: usize,
-        place: impl Fn(usize) -> (&'a Self, u32) + Sync,
+        source_of: impl Fn(usize) -> (&'a Self, u32) + Sync,
         spill: Spill<'_>,
     ) -> Result<Self, OutOfMemory> {
         let stride = record_bytes(like.dim);
         let mut records = spill.zeroed::<u8>(count.saturating_mul(stride))?;
         let slots = records.as_mut()?.par_chunks_mut(stride).enumerate().with_min_len(1024);
-        slots.for_each(|(at, record)| record.copy_from_slice(place(at).0.record(place(at).1)));
+        slots.for_each(|(at, record)| record.copy_from_slice(source_of(at).0.record(source_of(at).1)));
 
+        // Equal centres are merged. `numbers` maps a centre's bytes to its new number, and `last` has the address and
+        // the new number of the centre that was last looked up.
         let (mut centers, mut numbers, mut last) = (Buffer::default(), HashMap::new(), (std::ptr::null(), ONES));
         for (at, record) in records.as_mut()?.chunks_exact_mut(stride).enumerate() {
-            let center = place(at).0.center(center_number(record));
-            // Rows mostly have the centre of the one before, and a lookup hashes all of it.
+            let center = source_of(at).0.center(center_number(record));
+            // A lookup hashes the whole centre, so it is skipped in the usual case of a row that has the same centre as
+            // the row before.
             if let Some(center) = center.filter(|center| center.as_ptr() != last.0) {
                 let known = numbers.len() as u32;
                 last = (center.as_ptr(), *numbers.entry(bytemuck::cast_slice::<_, u8>(center)).or_insert(known));
@@ -137,7 +159,7 @@ mod tests {
     use super::*;
     use rnnd_distance::internal::sums::floats::measure_matrix;
 
-    /// The table at the top, value by value.
+    /// Decodes a record value by value, straight from the table in the module's documentation.
     fn plainly_decoded(record: &[u8], center: &[f32]) -> Vec<f32> {
         let (dim, word) = (center.len(), |at: usize| [record[at], record[at + 1], record[at + 2], record[at + 3]]);
         let has_center = u32::from_le_bytes(word(record.len() - 4)) == 0;

@@ -1,4 +1,5 @@
-//! A record as an operand of the float sums, which decode it as they go.
+//! Lets the float kernels of `rnnd-distance` read a compact row's *record* directly, by decoding each register of
+//! values as it is loaded. The parent module describes a record's layout.
 
 use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::sums::floats::{Floats, Stored, Table};
@@ -8,19 +9,19 @@ use super::{BLOCK, CompactRows, TRAILER, center_number, record_bytes};
 
 const _: () = assert!(BLOCK == SUM_LANES, "a step of a sum must be one block of a record");
 
-/// One row's parts. Its values are `share × center + step × number`.
+/// A view of one record. The row's values are `share × center + step × number`, with one step for each block.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     numbers: Stored<'a, i8>,
     /// The upper half of each block's `f32` step.
     steps: &'a [[u8; 2]],
     share: f32,
-    /// `None` for a centre of ones.
+    /// The row's centre, or `None` if that is all ones.
     center: Option<Stored<'a, f32>>,
 }
 
 impl<'a> Record<'a> {
-    /// The columns of `record` from `start` on, which begins a block.
+    /// Views the columns of `record` from `start` on, which must be a multiple of [`BLOCK`].
     #[inline(always)]
     pub fn new(record: &'a [u8], dim: usize, center: Option<&'a [f32]>, start: usize) -> Self {
         let (numbers, rest) = record.split_at(dim);
@@ -33,7 +34,8 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// A step and a number have eight bits each, so their product is exact and fusing it with the sum changes no bit.
+    /// Computes `offsets + step × numbers`. A step and a number have eight significant bits each, so their product is
+    /// exact, and the result is the same with or without a fused multiply-add.
     #[inline(always)]
     fn decode<S: Simd>(self, simd: S, block: usize, numbers: S::F32s, offsets: S::F32s) -> S::F32s {
         let step = f32::from_bits(u32::from(u16::from_le_bytes(self.steps[block])) << 16);
