@@ -1,4 +1,5 @@
-//! Every kernel against its oracle, on every instruction set that this machine has.
+//! Checks every kernel against its *oracle*, a plain scalar version in `oracles`, on every instruction set that the CPU
+//! has.
 
 mod oracles;
 
@@ -6,6 +7,7 @@ use oracles::ROWS;
 use rnnd_distance::{Isa, MAX_DIM, Metric};
 use rnnd_support::{LINE, random};
 
+/// An endless stream of pseudo-random bytes.
 fn noise(seed: usize) -> impl Iterator<Item = u8> {
     (0..).map(move |at| random::mix(seed as u64, at) as u8)
 }
@@ -68,11 +70,12 @@ fn tiles_and_codes_of_bits_match_a_plain_count() {
         (1..=70)
             .chain([96, 255, 256])
             .for_each(|dim| oracles::bit_rows(isa, metric, 1 + dim % 37, dim, &mut noise(dim)));
-        // Two empty rows and a full one, of more bits than a tile's entry can count.
+        // Two empty rows and a full one differ in more bits than a tile's 16-bit entry can count.
         oracles::bit_rows(isa, metric, 3, 9000, &mut [0, 0, 0xff].into_iter().flat_map(|byte| [byte; 9000]));
     }
 }
 
+/// Runs `check` on every instruction set, and asserts that it returns the same bits on all of them.
 #[track_caller]
 fn same_everywhere(check: impl Fn(Isa) -> Vec<u32>) {
     let bits = Vec::from_iter(Isa::with_variants().into_iter().map(check));
@@ -86,7 +89,7 @@ fn edge_codes_match_their_definition() {
     {
         same_everywhere(|isa| oracles::blocks::edges(isa, lines, seed % 2 == 0, &mut noise(seed)));
     }
-    // The largest sums that a table can give.
+    // A query of zeros is as far from the middle value as a code can be, so its table gives the largest sums.
     same_everywhere(|isa| oracles::blocks::edges(isa, [64, 64], false, &mut std::iter::repeat(0)));
 }
 

@@ -1,4 +1,6 @@
-//! The kernels of the fast layout and of the tiled scan. Each returns its results' bits, which no ISA may change.
+//! Checks against plain scalar versions for the kernels of the fast layout and of the exact scan: edge signs, byte
+//! matrices, rotations and panels. A check that returns numbers returns the bits of the kernel's results, which must be
+//! the same on every instruction set.
 
 use rnnd_codes::kernels::byte_matrix::{ByteMatrix, ByteVector, RUN_COLUMNS, TILE_ROWS};
 use rnnd_codes::kernels::edges::{self, EdgeSums, GROUP, GroupEncoder, MIDDLE, NO_EDGE, SignTable};
@@ -11,7 +13,7 @@ use rnnd_support::LINE;
 
 struct Edges {
     isa: Isa,
-    /// A query's code, a source's, and those of all but one of a group's targets.
+    /// The codes of the query, of the edges' source and of 15 targets, which leave one lane of the group empty.
     codes: Vec<Vec<u8>>,
     sign_bits: usize,
 }
@@ -47,7 +49,8 @@ impl Edges {
         table.fill(isa, query, sign_bits).unwrap();
         assert_eq!(table.square(), square(query, &vec![MIDDLE; query.len()]) as f32);
         let under = table.estimate(simd, (&signs, &terms), [5.0, 3.0, 0.0], signs.as_ptr(), &mut found);
-        // A table holds the query scaled until any four components fit six bits, and rounded.
+        // The table scales the query until the magnitudes of each four components sum to at most 61, and rounds it. A
+        // query that needs no scaling is exact.
         let widest =
             centered(query).chunks(4).map(|four| four.iter().map(|value| value.abs()).sum::<i32>()).max().unwrap();
         let rounding = if widest <= 61 { 0.0 } else { 0.501 * widest as f32 / 61.0 * sign_bits as f32 };
@@ -61,8 +64,8 @@ impl Edges {
     }
 }
 
-/// A group of edges among codes of `lines` cache lines, of which `signed` have signs. A `narrow` query is exact in
-/// its table.
+/// Checks a group of edges between codes of `lines` cache lines, of which the first `signed` lines have signs. If
+/// `narrow` is set, the query's components are small enough for its lookup table to be exact.
 pub fn edges(isa: Isa, [signed, lines]: [usize; 2], narrow: bool, noise: &mut impl Iterator<Item = u8>) -> Vec<u32> {
     let mut codes =
         Vec::from_iter((0..=GROUP).map(|_| Vec::from_iter(noise.take(lines * LINE).map(|byte| byte & 127))));
@@ -70,7 +73,8 @@ pub fn edges(isa: Isa, [signed, lines]: [usize; 2], narrow: bool, noise: &mut im
     dispatch!(isa, |simd| Edges { isa, codes, sign_bits: signed * LINE }.check(simd))
 }
 
-/// `values` holds `count` vectors of `dim` moderate numbers, and then a multiple of [`TILE_ROWS`] rows.
+/// Checks a byte matrix's products. `values` holds `count` vectors of `dim` numbers of moderate size, and then the
+/// matrix's rows, whose number is a multiple of [`TILE_ROWS`].
 pub fn byte_matrix(isa: Isa, values: &[f32], count: usize, dim: usize) -> Vec<u32> {
     let (vectors, weights) = values.split_at(count * dim);
     let matrix = ByteMatrix::from_floats(weights, dim).unwrap();
@@ -100,7 +104,7 @@ pub fn byte_matrix(isa: Isa, values: &[f32], count: usize, dim: usize) -> Vec<u3
     out.into_iter().map(f32::to_bits).collect()
 }
 
-/// `values` has a multiple of 64.
+/// Checks the rotation of `values`, whose number is a multiple of 64.
 pub fn rotation(isa: Isa, values: &[f32]) -> Vec<u32> {
     let (len, rotation) = (values.len(), Rotation::random(values.len(), 1).unwrap());
     let mut plain = Vec::from_iter(values.iter().copied().map(f64::from));
@@ -120,9 +124,10 @@ pub fn rotation(isa: Isa, values: &[f32]) -> Vec<u32> {
     found.into_iter().map(f32::to_bits).collect()
 }
 
-/// Rows that [`panels`] needs: a whole panel and a partial one.
+/// The number of rows that [`panels`] needs, which make one whole panel and a partial one.
 pub const PANEL_ROWS: usize = PANEL + BAND + 1;
 
+/// Checks the rounding of the [`PANEL_ROWS`] rows in `values`, and their products with each other, at both precisions.
 pub fn panels(isa: Isa, values: &[f32], dim: usize) {
     for precision in [Precision::Bytes, Precision::Shorts] {
         let mut rows = Rounded::zeroed(precision, PANEL_ROWS, dim).unwrap();

@@ -1,4 +1,6 @@
-//! Each kernel beside a plain scalar version of it. The tests and the fuzzer both call these.
+//! Checks of the kernels against plain scalar versions. Each function runs one kernel on the given instruction set, and
+//! panics if the two disagree. The tests and the fuzzer both call them, with `noise` as a source of arbitrary bytes. A
+//! *probe* is the query that a kernel compares with stored codes.
 
 pub mod blocks;
 
@@ -10,7 +12,7 @@ use rnnd_codes::tile::{BitScale, Columns, FAR, Group, MAX_COMPONENT, MAX_SQUARED
 use rnnd_distance::{Isa, Matrix, Metric, dispatch};
 use rnnd_support::LINE;
 
-/// Rows in a test: one whole group of four, and a partial one.
+/// The number of codes in a check. Kernels take codes in fours, so this makes one whole group and a partial one.
 pub const ROWS: usize = 7;
 const IDS: [u32; ROWS] = [6, 0, 3, 3, 5, 1, 2];
 
@@ -22,7 +24,8 @@ fn product(code: impl Iterator<Item = i32>, signed_probe: &[u8]) -> f32 {
     code.zip(signed_probe).map(|(value, &byte)| i64::from(value) * i64::from(byte as i8)).sum::<i64>() as f32
 }
 
-/// Codes of `len` bytes, and a probe, made from `noise`. They lie side by side, and apart if they are whole lines.
+/// Checks distances and dot products for seven-bit codes of `len` bytes. The codes lie back to back, and if they fill
+/// whole cache lines they are also checked with gaps between them.
 pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
     let mut probe: Vec<u8> = noise.take(len).map(|byte| byte & 127).collect();
     probe.resize(len.next_multiple_of(LINE), 0);
@@ -44,7 +47,8 @@ pub fn bytes(isa: Isa, len: usize, noise: &mut impl Iterator<Item = u8>) {
     }
 }
 
-/// Codes of `lines` cache lines, against a probe made from `noise` and against each other.
+/// Checks distances and dot products for four-bit codes of `lines` cache lines. One probe is made from `noise`, and
+/// another from a stored code.
 pub fn nibbles(isa: Isa, lines: usize, noise: &mut impl Iterator<Item = u8>) {
     let stride = lines * LINE;
     let stored: Vec<u8> = noise.take(ROWS * stride).collect();
@@ -72,7 +76,7 @@ pub fn nibbles(isa: Isa, lines: usize, noise: &mut impl Iterator<Item = u8>) {
     }
 }
 
-/// Products of the rows of `values`, each of `dim` moderate numbers, with each other.
+/// Checks the 16-bit products of the rows of `values` with each other. A row has `dim` numbers of moderate size.
 pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
     let (rows, count) = (Shorts::from_floats(isa, values, dim).unwrap(), values.len() / dim);
     let mut out = vec![0.0; count * count];
@@ -87,6 +91,7 @@ pub fn shorts(isa: Isa, values: &[f32], dim: usize) {
     }
 }
 
+/// Checks the insertion of each of `keys` into a sorted array of this many `blocks`.
 pub fn insertion(isa: Isa, blocks: usize, keys: &[f32]) {
     let mut slots = [vec![f32::NEG_INFINITY], vec![f32::MAX; blocks * sorted::BLOCK]].concat();
     for &key in keys {
@@ -97,7 +102,7 @@ pub fn insertion(isa: Isa, blocks: usize, keys: &[f32]) {
     }
 }
 
-/// A tile of `count` points of `components`, a multiple of 16.
+/// Checks the distance matrix of `count` points, each of a multiple of 16 `components`.
 pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterator<Item = u8>) {
     let (mut group, mut points) = (Group::default(), Vec::new());
     group.reset(count, components);
@@ -127,7 +132,7 @@ pub fn tiles(isa: Isa, count: usize, components: usize, noise: &mut impl Iterato
     }
 }
 
-/// The distances among `count` rows of bits, each of `dim` bytes from `noise`: in a tile, and as codes.
+/// Checks the distances among `count` rows of bits, each of `dim` bytes, both in a distance matrix and as codes.
 pub fn bit_rows(isa: Isa, metric: Metric, count: usize, dim: usize, noise: &mut impl Iterator<Item = u8>) {
     let bytes = Vec::from_iter(noise.take(count * dim));
     let row = |at: usize| &bytes[at * dim..][..dim];
