@@ -1,7 +1,9 @@
-//! How builds and searches read a [`RowSource`], without being generic over it.
+//! How builds and searches read the user's vectors, or *rows*, from a [`RowSource`] without being generic over its
+//! type. They see only a [`RowAccess`].
 //!
-//! A read that fails gives rows of zeros, and its error is kept. The work goes on until it next looks, and its result
-//! is then replaced by that error. So no inner loop has a way out to pay for.
+//! A read that fails yields rows of zeros, and its error is recorded. The build or search carries on until it next
+//! checks [`RowAccess::has_failed`] or finishes, and its result is then replaced by the recorded error. This keeps
+//! error handling out of the inner loops.
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -14,17 +16,19 @@ use rnnd_support::{OutOfMemory, Spill};
 use crate::compact::CompactRows;
 use crate::owned_matrix::OwnedMatrix;
 
-/// The most rows that a source is asked for at a time: one for each bit of a word.
+/// The most rows that a source is asked for at a time. The bits of one `u64` track which of them it has delivered.
 pub const BATCH: usize = 64;
 
-/// A source without its type.
+/// A [`RowSource`] as a trait object, with its error type erased.
 trait Reader {
-    /// Calls `each` exactly once for each of up to [`BATCH`] `rows`, with a matrix of that one row.
+    /// Calls `each(position in rows, matrix of that one row)` exactly once for each of up to [`BATCH`] `rows`, even if
+    /// the source fails.
     fn read(&self, rows: &[u32], each: &mut dyn FnMut(usize, Matrix<'_>));
     fn prefetch(&self, rows: &[u32]);
     fn has_failed(&self) -> bool;
 }
 
+/// Implements [`Reader`] for a source, and records the source's first error.
 struct Adapter<'a, S: RowSource + ?Sized> {
     source: &'a S,
     dim: usize,
@@ -35,6 +39,7 @@ struct Adapter<'a, S: RowSource + ?Sized> {
 impl<S: RowSource + ?Sized> Reader for Adapter<'_, S> {
     fn read(&self, rows: &[u32], each: &mut dyn FnMut(usize, Matrix<'_>)) {
         static ZEROS: [u8; MAX_DIM] = [0; MAX_DIM];
+        // Bit `at` of `missing` is set until the source has delivered `rows[at]`.
         let (mut missing, mut wrong_dim) = (!u64::MAX.unbounded_shl(rows.len() as u32), None);
         let mut lend = |at: usize, row: Row<'_>| {
             let (bytes, kind) = row.parts();
@@ -74,7 +79,7 @@ impl<'a, S: RowSource + ?Sized> Adapter<'a, S> {
         Self { source, dim: source.dim(), has_failed: AtomicBool::new(false), failure: Mutex::new(None) }
     }
 
-    /// `reader` stands for this one.
+    /// Makes the [`RowAccess`] for the source. `reader` is this adapter itself, or a thread-safe wrapper around it.
     #[inline]
     fn access<'b>(&'b self, reader: &'b (dyn Reader + Sync)) -> Result<RowAccess<'b>> {
         if let Some(matrix) = self.source.as_matrix() {
@@ -86,22 +91,25 @@ impl<'a, S: RowSource + ?Sized> Adapter<'a, S> {
         Ok(RowAccess { matrix: None, compact, reader: Some(reader), len, dim, row_size })
     }
 
+    /// Returns the source's recorded error if a read has failed, and otherwise the job's `outcome`.
     #[inline]
     fn finish<T>(self, outcome: Result<T>) -> Result<T, S::Error> {
         self.failure.into_inner().unwrap_or_else(PoisonError::into_inner).map_or_else(|| Ok(outcome?), Err)
     }
 }
 
-/// A reader that only the thread which made it may use.
+/// Makes a reader `Sync` by panicking if any thread but its creator uses it. This lets a search take a source that is
+/// not `Sync`.
 struct Confined<'a> {
     reader: &'a dyn Reader,
     thread: usize,
 }
 
-// SAFETY: every use of `reader` is through `get`, which refuses any other thread.
+// SAFETY: `reader` need not be `Sync`, so only one thread may use it. Every use goes through `get`, which panics on any
+// thread but the one that made this wrapper.
 unsafe impl Sync for Confined<'_> {}
 
-/// Differs among the threads that are alive.
+/// Returns a number that is unique among the running threads: the address of a thread-local variable.
 #[inline]
 fn this_thread() -> usize {
     thread_local!(static MARK: u8 = const { 0 });
@@ -129,10 +137,12 @@ impl Reader for Confined<'_> {
     }
 }
 
-/// Rows of any source.
+/// A handle through which builds and searches read rows, whether those are a plain matrix, [`CompactRows`] or any other
+/// [`RowSource`].
 #[derive(Clone, Copy)]
 pub struct RowAccess<'a> {
-    /// If one of these is there, `reader` only hears of prefetches.
+    /// The rows, if they are a plain matrix. When `matrix` or `compact` is set, rows are read directly from it, and
+    /// `reader` only receives prefetch hints.
     matrix: Option<Matrix<'a>>,
     compact: Option<&'a CompactRows>,
     reader: Option<&'a (dyn Reader + Sync)>,
@@ -157,6 +167,11 @@ impl<'a> From<Matrix<'a>> for RowAccess<'a> {
 
 impl<'a> RowAccess<'a> {
     /// Runs a `job` that may read `source` from many threads.
+    ///
+    /// # Errors
+    ///
+    /// Fails with the first error of a read, or else with the job's error. A read also fails if the source leaves out a
+    /// row or gives one of the wrong dimension. The job is not run if the source's dimension is out of range.
     pub fn shared<S, T>(source: &S, job: impl FnOnce(RowAccess<'_>) -> Result<T>) -> Result<T, S::Error>
     where
         S: RowSource<Error: Send> + Sync + ?Sized,
@@ -166,7 +181,12 @@ impl<'a> RowAccess<'a> {
         adapter.finish(outcome)
     }
 
-    /// Runs a `job` that reads `source` only on this thread.
+    /// Runs a `job` that reads `source` only on this thread, so the source need not be `Sync`. A read from another
+    /// thread panics.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Self::shared`] does.
     #[inline]
     pub fn local<S, T>(source: &S, job: impl FnOnce(RowAccess<'_>) -> Result<T>) -> Result<T, S::Error>
     where
@@ -177,27 +197,30 @@ impl<'a> RowAccess<'a> {
         adapter.finish(outcome)
     }
 
+    /// The number of rows.
     #[inline(always)]
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// Whether there are no rows.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
+    /// The number of values in a row.
     #[inline(always)]
     pub fn dim(&self) -> usize {
         self.dim
     }
 
-    /// Bytes in a row.
+    /// The number of bytes in a row. For rows that are not in memory, this is the source's own figure.
     #[inline(always)]
     pub fn row_size(&self) -> usize {
         self.row_size
     }
 
-    /// The rows, if they can be read in place.
+    /// The rows as a plain matrix, or `None` if they are compact or must be fetched from the source.
     #[inline(always)]
     pub fn in_place(&self) -> Option<Matrix<'a>> {
         self.matrix
@@ -208,18 +231,20 @@ impl<'a> RowAccess<'a> {
         self.compact
     }
 
-    /// The bytes of all rows, if they lie back to back in some form.
+    /// The bytes of all rows, if they lie back to back in memory, as a plain matrix or as compact records.
     #[inline(always)]
     pub(crate) fn bytes(&self) -> Option<&'a [u8]> {
         self.matrix.map(|matrix| matrix.bytes()).or(self.compact.map(|rows| &*rows.records))
     }
 
-    /// Whether the rows lie back to back in some form, so that no source has to be asked for them.
+    /// Whether the rows are in memory, as a plain matrix or as compact records, so that the source is never asked for
+    /// them.
     pub fn is_in_memory(&self) -> bool {
         self.bytes().is_some()
     }
 
-    /// For prefetching: the bytes from the first of `rows` to the last, if those are in memory and nearly consecutive.
+    /// Returns the bytes from the first of `rows` to the last, for the caller to prefetch. The slice is empty unless
+    /// the rows are in memory and that range is at most twice as long as the list.
     #[inline]
     pub fn span(&self, rows: &[u32]) -> &'a [u8] {
         let (Some(bytes), Some(&first), Some(&last)) = (self.bytes(), rows.first(), rows.last()) else { return &[] };
@@ -227,24 +252,24 @@ impl<'a> RowAccess<'a> {
         if is_dense { &bytes[first as usize * self.row_size..(last as usize + 1) * self.row_size] } else { &[] }
     }
 
-    /// Whether a read has failed, so that the work is in vain.
+    /// Whether a read has failed. The job's result will then be discarded, so the job may stop early.
     pub fn has_failed(&self) -> bool {
         self.reader.is_some_and(|reader| reader.has_failed())
     }
 
-    /// Tells the source of `rows` that are about to be read.
+    /// Tells the source that `rows` are about to be read, so that it can prefetch them.
     #[inline(always)]
     pub fn announce(&self, rows: &[u32]) {
         self.reader.iter().for_each(|reader| reader.prefetch(rows));
     }
 
-    /// For rows that have no [bytes](Self::bytes): passes on each of `rows` as a matrix of one, with its position, in any
-    /// order. The source is asked for them in ascending order, so that it meets each of its pages once.
+    /// Fetches `rows` that are not in memory, and calls `each(position in rows, matrix of that one row)` in any order.
+    /// The source is asked for the rows in ascending order, so that it visits each of its pages once.
     pub(crate) fn read(&self, rows: &[u32], each: &mut dyn FnMut(usize, Matrix<'_>)) {
-        /// The most rows that are sorted together, which bounds the memory for that.
+        /// The most rows that are sorted together, which bounds the memory that sorting takes.
         const SORTED: usize = 64 * BATCH;
         let reader = self.reader.expect("rows that are not in place have a reader");
-        // A search reads few rows at a time, and allocates nothing.
+        // A search reads few rows at a time and must not allocate, so up to `BATCH` rows are sorted on the stack.
         let (mut few, mut many) =
             ([(0, 0); BATCH], vec![(0, 0); if rows.len() > BATCH { rows.len().min(SORTED) } else { 0 }]);
         for (first, rows) in (0..).step_by(SORTED).zip(rows.chunks(SORTED)) {
@@ -258,7 +283,8 @@ impl<'a> RowAccess<'a> {
         }
     }
 
-    /// Writes `rows` as `f32`, back to back. A source is asked for many at once.
+    /// Converts `rows` to `f32`, and writes them to `out` back to back. Rows that are not in memory are fetched in
+    /// batches.
     pub fn widen_all(&self, isa: Isa, rows: &[u32], out: &mut [f32]) {
         if self.is_in_memory() {
             return rows.iter().zip(out.chunks_exact_mut(self.dim)).for_each(|(&row, out)| self.widen(isa, row, out));
@@ -266,7 +292,7 @@ impl<'a> RowAccess<'a> {
         self.read(rows, &mut |at, one| one.widen_from(isa, 0, 0, &mut out[at * self.dim..][..self.dim]));
     }
 
-    /// Writes a row as `f32`.
+    /// Converts one row to `f32`, and writes it to `out`.
     #[inline(always)]
     pub fn widen(&self, isa: Isa, row: u32, out: &mut [f32]) {
         match (self.matrix, self.compact) {
@@ -276,7 +302,12 @@ impl<'a> RowAccess<'a> {
         }
     }
 
-    /// A copy of `rows`, in that order.
+    /// Copies `rows`, in the order given, into memory from `spill`. The rows of a plain matrix keep their element type,
+    /// and any others become `f32`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn gather(&self, rows: &[u32], spill: Spill<'_>) -> Result<OwnedMatrix, OutOfMemory> {
         let (isa, kind) = (Isa::current_or_scalar(), self.matrix.map_or(Kind::F32, |matrix| matrix.kind()));
         OwnedMatrix::from_runs(spill, kind, self.dim, rows.len(), |run, bytes| match self.matrix {

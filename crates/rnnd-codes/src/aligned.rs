@@ -1,4 +1,4 @@
-//! Scratch that kernels load whole cache lines from.
+//! Scratch memory that is aligned to a cache line, so that no SIMD load from it straddles two lines.
 
 use std::ops::{Deref, DerefMut};
 
@@ -6,12 +6,12 @@ use aligned_vec::{AVec, ConstAlign};
 use bytemuck::Pod;
 use rnnd_support::{LINE, OutOfMemory};
 
-/// A vector that starts on a cache line, and fails cleanly to grow.
+/// A growable array that starts on a cache line, and returns an error instead of aborting when memory runs out.
 #[derive(Debug)]
 pub struct Aligned<T>(AVec<T, ConstAlign<LINE>>);
 
 impl<T: Pod> Aligned<T> {
-    /// Gives it `len` values, of which any new ones are zero.
+    /// Resizes the array to `len` values and returns them. Existing values are kept, and added ones are zero.
     #[inline]
     pub fn resize(&mut self, len: usize) -> Result<&mut [T], OutOfMemory> {
         if len != self.len() {

@@ -1,7 +1,15 @@
-//! What rnnd's graphs measure: quantized codes, the tiles that seed a build, compact rows, and rows of any source in
-//! full precision, each with its SIMD kernels. The vector operations and the float sums come from `rnnd-distance`.
+//! The forms in which rnnd's graphs measure vectors, each with its SIMD kernels.
 //!
-//! This is an internal crate with no stable interface. Its items take sizes on trust, and may panic.
+//! - [`codes`] has quantized vectors of 4 or 7 bits a component, on which builds and searches estimate distances.
+//! - [`tile`] computes whole distance matrices of small groups of vectors, from which a build picks its first edges.
+//! - [`CompactRows`] stores the user's vectors, called *rows*, in about one byte a value.
+//! - [`RowAccess`], [`Points`] and [`Space`] read rows from any source, and measure them in full precision.
+//! - [`kernels`] has the inner loops. The vector operations and the float sums come from `rnnd-distance`.
+//!
+//! This is an internal crate for rnnd's other crates, and has no stable interface. Applications should use `rnnd`. Its
+//! functions mostly do not check the sizes of their arguments, and may panic on wrong ones.
+
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 mod access;
 mod aligned;

@@ -1,4 +1,5 @@
-//! Rows that are owned or shared, and can be lent as a [`Matrix`].
+//! A matrix of vectors that holds its own memory, for stored rows and for copies of rows. Code that reads the rows
+//! borrows them as a [`Matrix`].
 
 use std::ops::Range;
 
@@ -7,7 +8,7 @@ use rnnd_distance::Matrix;
 use rnnd_distance::internal::Kind;
 use rnnd_support::{Buffer, OutOfMemory, Spill};
 
-/// What a [`Matrix`] borrows, owned or shared.
+/// The owning counterpart of [`Matrix`]: rows that lie back to back in a [`Buffer`], which may be owned or shared.
 #[derive(Debug)]
 pub struct OwnedMatrix {
     bytes: Buffer<u8>,
@@ -17,13 +18,19 @@ pub struct OwnedMatrix {
 }
 
 impl OwnedMatrix {
-    /// `None` unless [`Matrix::from_bytes`] takes these.
+    /// Wraps `bytes` as rows of `dim` values of the type `kind`. Returns `None` unless the bytes are aligned for that
+    /// type and make whole rows.
     pub fn new(bytes: Buffer<u8>, kind: Kind, dim: usize) -> Option<Self> {
         let len = Matrix::from_bytes(&bytes, kind, dim)?.len();
         Some(Self { bytes, kind, dim, len })
     }
 
-    /// `len` rows, which `fill` writes in parallel, given each one's position and bytes.
+    /// Makes `len` rows by calling `fill(row number, the row's bytes)` for each, in parallel. `spill` provides the
+    /// memory, which may be backed by a file.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn from_fn(
         spill: Spill<'_>,
         kind: Kind,
@@ -37,7 +44,12 @@ impl OwnedMatrix {
         Self::from_runs(spill, kind, dim, len, fill_run)
     }
 
-    /// `len` rows, which `fill` writes in parallel, given the positions and the bytes of a run of them.
+    /// Like [`Self::from_fn`], but each call of `fill` writes a run of consecutive rows, given the range of their
+    /// numbers and their bytes.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn from_runs(
         spill: Spill<'_>,
         kind: Kind,
@@ -52,10 +64,12 @@ impl OwnedMatrix {
         Ok(Self { bytes, kind, dim, len })
     }
 
+    /// Returns the buffer that holds the rows.
     pub fn into_bytes(self) -> Buffer<u8> {
         self.bytes
     }
 
+    /// Borrows the rows as a [`Matrix`].
     #[inline]
     pub fn view(&self) -> Matrix<'_> {
         Matrix::from_checked_parts(&self.bytes, self.kind, self.dim, self.len)

@@ -1,4 +1,8 @@
-//! Rows seen as points of a Euclidean space, and their distances in full precision.
+//! Reads rows as points, and measures them in full precision.
+//!
+//! A *row* is a vector as the user gave it. Its *point* is that row as `f32`, times a scale of its own, such as
+//! `1 / length` under cosine. The scales reduce cosine and inner product to Euclidean distance, so that the codes and
+//! the build need to handle only that.
 
 use rnnd_distance::internal::sums::floats::{Measure, PREFETCHED_BY_CALLER, measure_matrix};
 use rnnd_distance::internal::sums::precise;
@@ -8,29 +12,31 @@ use rnnd_support::{LINE, prefetch, prefetch_far, prefetch_line};
 
 use crate::access::{BATCH, RowAccess};
 
-/// Each point is a row times its scale. Every metric reduces to L2 by its choice of scales.
+/// A view of rows as points, where `point = row × scales[row]`.
 #[derive(Clone, Copy, Debug)]
 pub struct Points<'a> {
-    /// The kernels to use.
+    /// The instruction set whose kernels are used.
     pub isa: Isa,
+    /// The unscaled rows.
     pub rows: RowAccess<'a>,
-    /// One per row; `None` leaves the rows as they are. They are `f64` so that any finite row can be normalised.
+    /// Each row's scale, or `None` if rows are not scaled. Scales are `f64` so that any finite row can be normalised.
     pub scales: Option<&'a [f64]>,
 }
 
 impl<'a> Points<'a> {
-    /// The rows as they are.
+    /// Views the rows of `matrix` as points, without scaling them.
     #[inline]
     pub fn of(isa: Isa, matrix: Matrix<'a>) -> Self {
         Self { isa, rows: matrix.into(), scales: None }
     }
 
-    /// Values in a point.
+    /// The number of values in a point.
     pub fn dim(&self) -> usize {
         self.rows.dim()
     }
 
-    /// The point of `row`: in place if it is stored that way, and otherwise written to `scratch`.
+    /// Returns the point of `row`. An unscaled `f32` row of a plain matrix is borrowed in place, and any other is
+    /// written to `scratch`.
     #[inline]
     pub fn get<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32]
     where
@@ -48,19 +54,21 @@ impl<'a> Points<'a> {
         scratch
     }
 
-    /// Passes on the position and the point of each of `rows`, in any order. A source is asked for many at once.
+    /// Calls `each(position in rows, point)` for each of `rows`, in any order. Rows that are not in memory are fetched
+    /// in batches.
     #[inline]
     pub fn for_each(&self, rows: &[u32], scratch: &mut Vec<f32>, mut each: impl FnMut(usize, &[f32])) {
         if self.rows.bytes().is_some() {
             return rows.iter().enumerate().for_each(|(at, &row)| each(at, self.get(row, scratch)));
         }
-        self.rows.read(rows, &mut |at, one| each(at, self.alone(rows[at], one).get(0, scratch)));
+        self.rows.read(rows, &mut |at, one| each(at, self.single_point(rows[at], one).get(0, scratch)));
     }
 
-    /// [`Self::for_each`] in the order of the `rows`, for a caller whose result depends on it. Rows in memory are prefetched.
+    /// Like [`Self::for_each`], but in the order of `rows`, for a caller whose result depends on the order. Rows in
+    /// memory are prefetched.
     #[inline(always)]
     pub fn for_each_in_order(&self, rows: &[u32], scratch: &mut Vec<f32>, mut each: impl FnMut(usize, &[f32])) {
-        /// The rows between a prefetch and its use.
+        /// How many rows ahead to prefetch.
         const AHEAD: usize = 4;
         if self.rows.is_in_memory() {
             for (at, &row) in rows.iter().enumerate() {
@@ -78,7 +86,7 @@ impl<'a> Points<'a> {
         }
     }
 
-    /// Writes the points of `rows` to `out`, back to back. A source is asked for many at once.
+    /// Writes the points of `rows` to `out`, back to back. Rows that are not in memory are fetched in batches.
     pub fn copy_all(&self, rows: &[u32], out: &mut [f32]) {
         self.rows.widen_all(self.isa, rows, out);
         if let Some(scales) = self.scales {
@@ -87,15 +95,16 @@ impl<'a> Points<'a> {
         }
     }
 
-    /// The points of which the only one is that of `row`, whose values have been read as `one`.
-    fn alone<'b>(&self, row: u32, one: Matrix<'b>) -> Points<'b>
+    /// Wraps `one`, the fetched values of `row`, as a set of a single point that has the number 0 and that row's scale.
+    fn single_point<'b>(&self, row: u32, one: Matrix<'b>) -> Points<'b>
     where
         'a: 'b,
     {
         Points { scales: self.scales.map(|scales| &scales[row as usize..]), ..Points::of(self.isa, one) }
     }
 
-    /// For rows in memory: fills `out` with a point's values from the column `start` on, which is a multiple of 32.
+    /// Fills `out` with a point's values from the column `start` on, which must be a multiple of 32. The rows must be
+    /// in memory.
     pub fn get_columns(&self, row: u32, start: usize, out: &mut [f32]) {
         match (self.rows.in_place(), self.rows.compact()) {
             (Some(matrix), _) => matrix.widen_from(self.isa, row as usize, start, out),
@@ -104,7 +113,7 @@ impl<'a> Points<'a> {
         self.scales.iter().for_each(|scales| rescale(self.isa, out, scales[row as usize]));
     }
 
-    /// Prefetches some columns of a row that can be read in place.
+    /// Prefetches some `columns` of a row. It does nothing unless the rows are a plain matrix.
     #[inline]
     pub fn prefetch_columns(&self, row: u32, columns: std::ops::Range<usize>) {
         if let Some(matrix) = self.rows.in_place() {
@@ -113,12 +122,13 @@ impl<'a> Points<'a> {
         }
     }
 
-    /// A copy of the point of `row`.
+    /// Returns a copy of the point of `row`.
     pub fn to_vec(self, row: u32) -> Vec<f32> {
         self.get(row, &mut Vec::new()).to_vec()
     }
 
-    /// Prefetches the start of a row.
+    /// Prefetches a row's scale, and the start of the row if rows are in memory. The distance kernel prefetches the
+    /// rest.
     #[inline(always)]
     pub fn prefetch(&self, row: u32) {
         if let Some(scales) = self.scales {
@@ -126,7 +136,7 @@ impl<'a> Points<'a> {
         }
         let (Some(bytes), size) = (self.rows.bytes(), self.rows.row_size()) else { return };
         let start = bytes.as_ptr().wrapping_add(row as usize * size);
-        // A compact row's steps are at its end.
+        // A compact record keeps the factors that decode it at its end, and they are needed from its first value on.
         if self.rows.compact().is_some() {
             prefetch(start.wrapping_add(self.dim()), size - self.dim() + LINE / 2);
         }
@@ -134,7 +144,7 @@ impl<'a> Points<'a> {
         prefetch(start, PREFETCHED_BY_CALLER.min(size) + start.addr() % LINE);
     }
 
-    /// Prefetches these `bytes` of a row, if rows are in memory.
+    /// Prefetches a range of a row's `bytes` into the second-level cache, if rows are in memory.
     #[inline(always)]
     pub fn prefetch_bytes(&self, row: u32, bytes: std::ops::Range<usize>) {
         if let Some(all) = self.rows.bytes() {
@@ -143,7 +153,9 @@ impl<'a> Points<'a> {
         }
     }
 
-    /// Measures `query` against the point of each of `rows`, passing on its position and the result.
+    /// Computes `what`, a squared distance or a dot product, between `query` and the point of each of `rows`. It calls
+    /// `each(position in rows, result)` in order. A sum that may have overflowed or underflowed in `f32` is computed
+    /// again in `f64`.
     #[inline]
     pub fn measure(&self, what: Measure, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
         if self.rows.bytes().is_none() {
@@ -160,12 +172,13 @@ impl<'a> Points<'a> {
         }
     }
 
+    /// The part of [`Self::measure`] for rows that must be fetched from their source.
     #[inline(never)]
     fn read_and_measure(&self, what: Measure, query: &[f32], rows: &[u32], each: &mut dyn FnMut(usize, f64)) {
         for (first, rows) in (0..).step_by(BATCH).zip(rows.chunks(BATCH)) {
             let mut sums = [0.0; BATCH];
             self.rows.read(rows, &mut |at, one| {
-                self.alone(rows[at], one).measure(what, query, &[0], |_, sum| sums[at] = sum)
+                self.single_point(rows[at], one).measure(what, query, &[0], |_, sum| sums[at] = sum)
             });
             (first..).zip(&sums[..rows.len()]).for_each(|(at, &sum)| each(at, sum));
         }

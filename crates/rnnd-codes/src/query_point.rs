@@ -1,4 +1,5 @@
-//! A query in the forms that measuring rows in full takes.
+//! A search's query, in the forms needed to compute its exact distances to the stored rows: as `f32`, and also as bytes
+//! if the rows are bytes.
 
 use rnnd_distance::internal::Kind;
 use rnnd_distance::internal::sums::bytes::squared_l2_listed;
@@ -9,35 +10,43 @@ use crate::aligned::Aligned;
 use crate::kernels::shorts::ROUNDER;
 use crate::space::Space;
 
-/// Rows measured per kernel call.
+/// The number of rows that one call of a kernel measures.
 const BATCH: usize = 64;
-/// Every whole number under this is an `f32`, so up to here a sum in integers equals the sum in floats.
+/// An `f32` holds every whole number below 2²⁴ exactly, so below this limit the integer sum equals the float sum.
 const EXACT_BELOW: u32 = 1 << 24;
 
+/// A query that exact distances are measured from. Its memory is reused from one query to the next.
 #[derive(Debug, Default)]
 pub struct QueryPoint {
     /// The query, [prepared](Metric::prepare) for its metric.
     values: Aligned<f32>,
-    /// The same values as `u8` or `i8`. Against rows of that type, integer sums take a quarter of the work.
+    /// The query as `u8` or `i8`. Against rows of the same type, integer sums take a quarter of the work of float sums.
     bytes: Vec<u8>,
-    /// The type that `bytes` was last filled for, and whether that type holds every value.
+    /// The type that `bytes` was filled for, and whether that type holds every value exactly. It is `None` until
+    /// `bytes` has been filled for the current query.
     byte_kind: Option<(Kind, bool)>,
 }
 
 impl QueryPoint {
-    /// Room for a new query's `dim` values.
+    /// Starts a new query of `dim` values, and returns the slice for the caller to write them to.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     #[inline]
     pub fn reset(&mut self, dim: usize) -> Result<&mut [f32], OutOfMemory> {
         self.byte_kind = None;
         self.values.resize(dim)
     }
 
+    /// The query's values.
     #[inline(always)]
     pub fn values(&self) -> &[f32] {
         &self.values
     }
 
-    /// Lets [`Self::measure`] use integer sums, if those suit this query and the rows of `space`.
+    /// Converts the query to bytes if the rows of `space` are bytes under L2. [`Self::measure`] then uses integer sums,
+    /// provided that the conversion was exact.
     #[inline]
     pub fn adapt(&mut self, space: Space<'_>) {
         let Some(kind) = byte_rows(space).map(|matrix| matrix.kind()) else { return };
@@ -47,7 +56,8 @@ impl QueryPoint {
         }
     }
 
-    /// As [`Space::measure`], for rows that are not in cache.
+    /// Calls `each(position in rows, distance)` with the results of [`Space::measure`]. It prefetches the rows first,
+    /// so it suits rows that are not in cache.
     #[inline]
     pub fn measure(&self, space: Space<'_>, rows: &[u32], mut each: impl FnMut(usize, f64)) {
         let byte_rows = byte_rows(space).filter(|matrix| self.byte_kind == Some((matrix.kind(), true)));
@@ -81,7 +91,7 @@ fn to_bytes(isa: Isa, kind: Kind, values: &[f32], bytes: &mut [u8]) -> bool {
     })
 }
 
-/// The rows, if their distances from a query of whole numbers are whole too.
+/// Returns the rows of `space` if they are a plain matrix of `u8` or `i8` under L2, which is when integer sums apply.
 #[inline(always)]
 fn byte_rows(space: Space<'_>) -> Option<Matrix<'_>> {
     space.rows.in_place().filter(|matrix| space.metric == Metric::L2 && matches!(matrix.kind(), Kind::U8 | Kind::I8))

@@ -1,4 +1,7 @@
-//! Rows that have been checked, as one metric sees them.
+//! Rows together with their metric. Builds and searches get their exact distances from a [`Space`].
+//!
+//! A *row* is a vector as the user gave it. Its *point* is the vector that is actually measured: the row scaled to unit
+//! length under cosine, and otherwise the row itself.
 
 use rayon::prelude::*;
 use rnnd_distance::internal::sums::floats::Measure;
@@ -9,21 +12,30 @@ use crate::access::{BATCH, RowAccess};
 use crate::codes::{Quantizer, Sample};
 use crate::points::Points;
 
-/// Checked rows under a metric.
+/// Rows that [`Self::admit_all`] has checked, and the metric that they are measured under.
 #[derive(Clone, Copy, Debug)]
 pub struct Space<'a> {
+    /// The instruction set whose kernels are used.
     pub isa: Isa,
+    /// How distance is measured.
     pub metric: Metric,
+    /// The rows as they were given.
     pub rows: RowAccess<'a>,
-    /// Each row's [`Metric::scale`]; empty unless the metric [has those](Metric::has_scales).
+    /// Each row's [`Metric::scale`]: `1 / length` under cosine, `1 / length²` under inner product, and zero for a row
+    /// of zeros. It is empty under other metrics.
     pub scales: &'a [f64],
 }
 
 impl<'a> Space<'a> {
-    /// No more than this many rows are admitted on the calling thread alone.
+    /// The rows in one parallel task of [`Self::admit_all`]. Up to this many are checked on the calling thread alone.
     pub const ROWS_PER_TASK: usize = 1024;
 
-    /// Checks every row, and returns their scales.
+    /// Checks that `metric` can measure every row, and returns the values for [`Self::scales`].
+    ///
+    /// # Errors
+    ///
+    /// Fails on the first row that is not finite or is too long, if a metric for bits is given values that are not
+    /// bytes, or if memory runs out.
     pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
         rows.in_place().map_or(Ok(()), |matrix| metric.check_kind(matrix.kind()))?;
         if metric.is_for_bits() && rows.in_place().is_some() {
@@ -34,6 +46,7 @@ impl<'a> Space<'a> {
         let admit = |(task, scales): (usize, &mut [f64])| {
             let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
             for (first, scales) in (task * Self::ROWS_PER_TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
+                // Rows may arrive in any order, so `fault` keeps the error of the earliest one.
                 let (batch, mut fault) = (std::array::from_fn::<_, BATCH, _>(|at| (first + at) as u32), None);
                 points.for_each(&batch[..scales.len()], &mut scratch, |at, values| {
                     match metric.admit(isa, values, first + at) {
@@ -55,38 +68,39 @@ impl<'a> Space<'a> {
         Ok(if metric.has_scales() { scales } else { Buffer::default() })
     }
 
-    /// Whether the row is zero under a metric that gives it no point.
+    /// Whether the row is all zeros under cosine or inner product. Such a row has no direction, and is kept out of the
+    /// graph.
     #[inline(always)]
     pub fn is_zero(&self, row: u32) -> bool {
         self.scales.get(row as usize).is_some_and(|scale| scale.to_bits() == 0)
     }
 
-    /// The rows as they were given.
+    /// The rows as they were given, with no scaling.
     #[inline(always)]
     pub fn raw(&self) -> Points<'a> {
         Points { isa: self.isa, rows: self.rows, scales: None }
     }
 
-    /// The points that distances are measured to. Rows with equal ones are copies.
+    /// The points that distances are measured to. Rows whose points are equal count as copies of each other.
     #[inline(always)]
     pub fn points(&self) -> Points<'a> {
         Points { scales: (self.metric == Metric::Cosine).then_some(self.scales), ..self.raw() }
     }
 
-    /// Passes on the position of each of `rows`, none of them zero, and its distance from a
-    /// [prepared](Metric::prepare) query.
+    /// Calls `each(position in rows, distance)` with each row's distance from a [prepared](Metric::prepare) `query`.
+    /// None of the `rows` may be one for which [`Self::is_zero`] holds.
     #[inline]
     pub fn measure(&self, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
         if self.metric.is_for_bits() {
             return self.measure_bits(query, rows, &mut each);
         }
-        // Between unit vectors 1 − cos is half the squared distance, which keeps its precision when they are near.
+        // Between unit vectors, `1 − cos = |a − b|² / 2`. The right side keeps its precision when they are near.
         let (what, factor) = match self.metric {
             Metric::Cosine => (Measure::SquaredL2, 0.5),
             Metric::InnerProduct => (Measure::Dot, -1.0),
             _ => (Measure::SquaredL2, 1.0),
         };
-        // Adding zero turns minus zero into zero, so that the two tie.
+        // Adding zero turns −0.0 into 0.0, so that the two sort as equal.
         self.points().measure(what, query, rows, |at, sum| each(at, sum * factor + 0.0));
     }
 
@@ -105,7 +119,12 @@ impl<'a> Space<'a> {
         }
     }
 
-    /// The quantizer with the smallest codes that suit the listed `rows`. Rows of bits are their own codes.
+    /// Trains the quantizer with the smallest codes that suit the listed `rows`. Under a metric for bits, each row
+    /// serves as its own code.
+    ///
+    /// # Errors
+    ///
+    /// Fails if memory runs out.
     pub fn lean_quantizer(&self, rows: &[u32], seed: u64) -> Result<Quantizer, OutOfMemory> {
         if self.metric.is_for_bits() {
             return Quantizer::of_bits(self.metric, self.rows.dim());
