@@ -1,4 +1,7 @@
-//! Adding, replacing and removing rows. Each change is whole or fails, and searches meanwhile see the index as it was.
+//! The C functions that add, replace and remove rows. Each change either succeeds whole or leaves the index as it was,
+//! and searches that run meanwhile see the index from before the change.
+//!
+//! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
 use std::ffi::c_char;
 
@@ -9,17 +12,18 @@ use crate::index::IndexHandle;
 use crate::pointers;
 use crate::rows::{self, RowList};
 
-/// Makes a `change` that gives a count, and writes that to `count` unless this is null.
+/// Applies `change` to the index. The change returns a number of rows, which is written to `count` unless that pointer
+/// is null.
 ///
 /// # Safety
 ///
-/// The pointers must keep to the crate's contract.
+/// `index` must be null or a live handle, and `count` must be null or writable.
 unsafe fn apply(
     index: *mut IndexHandle,
     count: *mut usize,
     change: impl FnOnce(&mut Index) -> rnnd::Result<usize>,
 ) -> Outcome {
-    // SAFETY: the caller's promise is passed on.
+    // SAFETY: the caller guarantees that `count` is null or writable, and that `index` is null or a live handle.
     let (count, index) = unsafe {
         ((!count.is_null()).then(|| pointers::result(count, 0, "count")).transpose()?, pointers::value(index, "index")?)
     };
@@ -28,25 +32,36 @@ unsafe fn apply(
     Ok(())
 }
 
-/// Adds `rows` to the `index`. It fails with `RNND_ERROR_KEY` if one of their keys is in use. Now and then a change rebuilds the
-/// whole index, and then takes as long as a build.
+/// Adds `rows` to the `index`. Now and then a change makes the index rebuild itself, and that call takes as long as a
+/// build.
+///
+/// The call fails with:
+/// - `RNND_ERROR_KEY` if an id or a text key is repeated or is already in the index;
+/// - `RNND_ERROR_VALUE` if a row cannot be measured;
+/// - `RNND_ERROR_MISMATCH` if the rows' dimension, element type or kind of key does not suit the index;
+/// - `RNND_ERROR_DAMAGED` if the index is from `rnnd_map` or `rnnd_open_bytes` and is damaged. Its first change of any
+///   kind verifies such an index.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_add(index: *mut IndexHandle, rows: *const RowList) -> Status {
-    // SAFETY: the arguments keep to the crate's contract.
+    // SAFETY: by the pointer contract, `index` is null or a live handle, and `rows` and its arrays are null or readable
+    // throughout the call.
     guarded(|| unsafe {
         rows::read(rows).and_then(|rows| apply(index, std::ptr::null_mut(), |index| index.add(rows).map(|()| 0)))
     })
 }
 
-/// Replaces those of the `rows` whose keys are in the `index`, and adds the others. Unless `count` is null, it gets the number
-/// that were replaced.
+/// Adds `rows` to the `index`, each in place of any row that has the same id or text key. Unless `count` is null,
+/// `*count` is set to the number of rows that were replaced. The call fails as `rnnd_add` does, except that a key may
+/// already be in the index.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_upsert(index: *mut IndexHandle, rows: *const RowList, count: *mut usize) -> Status {
-    // SAFETY: the arguments keep to the crate's contract.
+    // SAFETY: by the pointer contract, `index` is null or a live handle, `count` is null or writable, and `rows` and
+    // its arrays are null or readable throughout the call.
     guarded(|| unsafe { rows::read(rows).and_then(|rows| apply(index, count, |index| index.upsert(rows))) })
 }
 
-/// Removes the rows that have one of the `length` `ids`. Unless `count` is null, it gets the number that were there.
+/// Removes the rows whose ids are in `ids`, an array of `length` ids. An id that no row has is ignored. Unless `count`
+/// is null, `*count` is set to the number of rows that were removed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_remove(
     index: *mut IndexHandle,
@@ -55,7 +70,8 @@ pub unsafe extern "C" fn rnnd_remove(
     count: *mut usize,
 ) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or a live handle, `count` is null or writable, and `ids` is
+        // null or has `length` values.
         unsafe {
             pointers::slice(ids, length, "ids")
                 .and_then(|ids| apply(index, count, |index| index.remove(ids.iter().copied())))
@@ -63,7 +79,8 @@ pub unsafe extern "C" fn rnnd_remove(
     })
 }
 
-/// Removes rows by their text `keys`, as `rnnd_remove` does by ids.
+/// Removes the rows whose text keys are in `keys`, an array of `length` strings. Otherwise it works as `rnnd_remove`
+/// does. The call fails with `RNND_ERROR_MISMATCH` if the index's rows have ids and no text keys.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_remove_keys(
     index: *mut IndexHandle,
@@ -71,15 +88,16 @@ pub unsafe extern "C" fn rnnd_remove_keys(
     length: usize,
     count: *mut usize,
 ) -> Status {
-    // SAFETY: the arguments keep to the crate's contract.
+    // SAFETY: by the pointer contract, `index` is null or a live handle, `count` is null or writable, and `keys` is
+    // null or has `length` pointers, each null or to a zero-terminated string.
     guarded(|| unsafe {
         pointers::texts(keys, length, "keys").and_then(|keys| apply(index, count, |index| index.remove_keys(keys)))
     })
 }
 
-/// Builds the `index`'s graph afresh, and frees the room of removed rows.
+/// Builds the `index`'s graph afresh from its current rows, and frees the memory that removed rows still take.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_rebuild(index: *mut IndexHandle) -> Status {
-    // SAFETY: the argument keeps to the crate's contract.
+    // SAFETY: by the pointer contract, `index` is null or a live handle. `apply` accepts a null count.
     guarded(|| unsafe { apply(index, std::ptr::null_mut(), |index| index.rebuild().map(|()| 0)) })
 }

@@ -1,19 +1,21 @@
-//! What an index tells of itself and of its rows.
+//! The C functions that read an index's settings and warnings, and a row's key, label and values.
+//!
+//! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
 use std::ffi::c_char;
 
 use rnnd::{Index, Key, KeyKind};
 
+use crate::choices::{ELEMENT_TYPES, LAYOUTS, METRICS, STORES, number_of};
 use crate::error::{Outcome, Status, guarded};
 use crate::index::IndexHandle;
 use crate::pointers::{self, Growable};
-use crate::rows::{ELEMENT_TYPES, LAYOUTS, METRICS, STORES, number_of};
 
-/// An index's size and settings. Set `size` before calling `rnnd_describe`.
+/// An index's size and settings, which `rnnd_describe` fills in. Set `size` before that call.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Info {
-    /// `sizeof(rnnd_info)`.
+    /// Set this to `sizeof(rnnd_info)`.
     pub size: usize,
     /// The number of rows.
     pub count: usize,
@@ -23,24 +25,26 @@ pub struct Info {
     pub element_type: u32,
     /// How distance is measured, such as `RNND_L2`.
     pub metric: u32,
-    /// `RNND_LAYOUT_FAST` or `RNND_LAYOUT_LEAN`.
+    /// The layout that the index has: `RNND_LAYOUT_FAST` or `RNND_LAYOUT_LEAN`.
     pub layout: u32,
-    /// How the rows are kept, such as `RNND_STORE_EXACT`.
+    /// How precisely the rows are kept, such as `RNND_STORE_EXACT`.
     pub store: u32,
-    /// 1 if rows have text keys, which `rnnd_key` gives for a hit's id; 0 if their ids are their keys.
+    /// 1 if the rows have text keys, which `rnnd_key` looks up by a hit's id, and 0 if they have only ids.
     pub has_text_keys: u32,
 }
 
-// SAFETY: the struct starts with its size, has no padding, and holds only numbers.
+// SAFETY: the struct is `repr(C)`, starts with its size, has no padding, and holds only integers.
 unsafe impl Growable for Info {
     const FIRST_SIZE: usize = 2 * size_of::<usize>() + 24;
 }
 
-/// Fills in `*info` for the `index`. Any fields that only a newer header has are left as they are.
+/// Fills in `*info` for the `index`. The caller must have set `info->size`. If the program was compiled with a newer
+/// header than this library's, the fields that the library lacks are left as they are.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_describe(index: *const IndexHandle, info: *mut Info) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or a live handle, and `info` is null or starts with its
+        // size.
         let (index, size) =
             unsafe { (pointers::value(index, "index")?.shared.snapshot(), pointers::given_size(info, "info")?) };
         let known = Info {
@@ -53,27 +57,30 @@ pub unsafe extern "C" fn rnnd_describe(index: *const IndexHandle, info: *mut Inf
             store: number_of(STORES, index.store()),
             has_text_keys: (index.key_kind() == KeyKind::Text).into(),
         };
-        // SAFETY: the caller's struct has `size` bytes, and `known` has its own.
+        // SAFETY: `given_size` has checked `info`, which by the pointer contract has `size` writable bytes. The copy is
+        // no longer than either struct, and `known` is a local, so the two cannot overlap.
         unsafe { info.cast::<u8>().copy_from_nonoverlapping((&raw const known).cast(), size.min(size_of::<Info>())) };
         Ok(())
     })
 }
 
-/// Writes the text that `of` gives for an `index` to a `buffer` with a zero after it, and its length without that to `length`.
+/// Writes the string that `text_of` gives for an `index` to `buffer`, with a zero byte after it. It sets `*length` to
+/// the string's length without that zero, even if the buffer is too small.
 ///
 /// # Safety
 ///
-/// The pointers must keep to the crate's contract.
+/// `index` must be null or a live handle, `length` must be null or writable, and `buffer` must be null or have room for
+/// `capacity` bytes.
 unsafe fn write_text(
     index: *const IndexHandle,
     (buffer, capacity, length): (*mut c_char, usize, *mut usize),
-    of: impl FnOnce(&Index) -> rnnd::Result<String>,
+    text_of: impl FnOnce(&Index) -> rnnd::Result<String>,
 ) -> Outcome {
-    // SAFETY: the caller's promise is passed on.
+    // SAFETY: the caller guarantees that `length` is null or writable, and that `index` is null or a live handle.
     let (length, index) = unsafe { (pointers::result(length, 0, "length")?, pointers::value(index, "index")?) };
-    let text = of(&index.shared.snapshot())? + "\0";
+    let text = text_of(&index.shared.snapshot())? + "\0";
     *length = text.len() - 1;
-    // SAFETY: as above.
+    // SAFETY: the caller guarantees that `buffer` is null or has room for `capacity` bytes.
     unsafe { pointers::room(buffer.cast::<u8>(), capacity, text.len()) }?.write_copy_of_slice(text.as_bytes());
     Ok(())
 }
@@ -82,8 +89,12 @@ fn key_of(index: &Index, id: u64) -> rnnd::Result<Key<'_>> {
     index.key(id).ok_or(rnnd::Error::UnknownId(id))
 }
 
-/// Writes the key of the row with this `id` to a `buffer` of `capacity` bytes, as a text that ends in a zero. It sets `*length` to
-/// the text's length without the zero, even if the buffer is too small. It fails with `RNND_ERROR_KEY` if no row has the id.
+/// Writes the key of the row with this `id` to a `buffer` of `capacity` bytes, as a zero-terminated string. The key is
+/// the row's text key, or its id in decimal if the index has no text keys. `*length` is set to the string's length
+/// without the zero.
+///
+/// The call fails with `RNND_ERROR_KEY` if no row has the id. If `capacity` is less than `*length + 1`, it fails with
+/// `RNND_ERROR_BUFFER`, but still sets `*length`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_key(
     index: *const IndexHandle,
@@ -92,11 +103,13 @@ pub unsafe extern "C" fn rnnd_key(
     capacity: usize,
     length: *mut usize,
 ) -> Status {
-    // SAFETY: the arguments keep to the crate's contract.
+    // SAFETY: by the pointer contract, each pointer is null or valid: `index` is a live handle, `length` is writable,
+    // and `buffer` has room for `capacity` bytes.
     guarded(|| unsafe { write_text(index, (buffer, capacity, length), |index| Ok(key_of(index, id)?.to_string())) })
 }
 
-/// Writes a row's label as `rnnd_key` writes its key. A row that has no label gives "".
+/// Writes the label of the row with this `id` to `buffer`, or "" if the row has no label. `capacity`, `length` and the
+/// failures are as for `rnnd_key`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_label(
     index: *const IndexHandle,
@@ -106,12 +119,16 @@ pub unsafe extern "C" fn rnnd_label(
     length: *mut usize,
 ) -> Status {
     let label = |index: &Index| key_of(index, id).map(|_| index.own_label(id).unwrap_or("").into());
-    // SAFETY: the arguments keep to the crate's contract.
+    // SAFETY: by the pointer contract, each pointer is null or valid: `index` is a live handle, `length` is writable,
+    // and `buffer` has room for `capacity` bytes.
     guarded(|| unsafe { write_text(index, (buffer, capacity, length), label) })
 }
 
-/// Writes the `index`'s warnings as `rnnd_key` writes a key, one a line, or "" if it has none. A build warns if it finds that
-/// searches miss some kind of row, or that rounding costs recall, so check this after building.
+/// Writes the `index`'s warnings to `buffer`, one on each line, or "" if it has none. `capacity` and `length` are as
+/// for `rnnd_key`, and so is `RNND_ERROR_BUFFER`.
+///
+/// Check this after building. A build warns if it finds that searches miss some kind of row, or that rounding the rows
+/// costs recall.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_warnings(
     index: *const IndexHandle,
@@ -119,19 +136,23 @@ pub unsafe extern "C" fn rnnd_warnings(
     capacity: usize,
     length: *mut usize,
 ) -> Status {
-    // SAFETY: the arguments keep to the crate's contract.
+    // SAFETY: by the pointer contract, each pointer is null or valid: `index` is a live handle, `length` is writable,
+    // and `buffer` has room for `capacity` bytes.
     guarded(|| unsafe { write_text(index, (buffer, capacity, length), |index| Ok(index.warnings().join("\n"))) })
 }
 
-/// Writes the stored values of the row with this `id` to a `buffer` of `capacity` floats. It fails with `RNND_ERROR_KEY` if no row
-/// has the id.
+/// Writes the values of the row with this `id` to a `buffer` of `capacity` floats. If the index rounds its rows, these
+/// are the rounded values.
+///
+/// The call fails with `RNND_ERROR_KEY` if no row has the id, and with `RNND_ERROR_BUFFER` if `capacity` is less than
+/// the index's dimension.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_get(index: *const IndexHandle, id: u64, buffer: *mut f32, capacity: usize) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or a live handle.
         let values =
             unsafe { pointers::value(index, "index") }?.shared.snapshot().get(id).ok_or(rnnd::Error::UnknownId(id))?;
-        // SAFETY: as above.
+        // SAFETY: by the pointer contract, `buffer` is null or has room for `capacity` floats.
         unsafe { pointers::room(buffer, capacity, values.len()) }?.write_copy_of_slice(&values);
         Ok(())
     })

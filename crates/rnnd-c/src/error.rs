@@ -1,4 +1,5 @@
-//! Errors as C sees them: a code that each function returns, and a message that the thread can ask for.
+//! Errors as C sees them: a status code that a function returns, and a message that is kept for the calling thread.
+//! Every exported function that can fail runs inside `guarded`, which produces both.
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char};
@@ -6,34 +7,40 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rnnd::ErrorKind;
 
-/// What a function returns: `RNND_OK`, or the kind of its failure. Later releases may add kinds.
+/// The result of a call: `RNND_OK`, or one of the `RNND_ERROR_` codes. After a failure, `rnnd_last_error` gives the
+/// message. Later releases may add codes.
+///
+/// Any function that returns a status can fail with `RNND_ERROR_ARGUMENT` or `RNND_ERROR_INTERNAL`, and most can fail
+/// with `RNND_ERROR_MEMORY` or `RNND_ERROR_SYSTEM`. Each function's comment names its further causes. A failed call
+/// changes no index, and sets any handle that it would have returned to null.
 pub type Status = i32;
 
 /// The call succeeded.
 pub const RNND_OK: Status = 0;
-/// A pointer is null or misaligned, a length or a struct's size is wrong, or a text is not UTF-8.
+/// A pointer is null or misaligned, a length or a struct's `size` is wrong, or a string is not UTF-8.
 pub const RNND_ERROR_ARGUMENT: Status = 1;
-/// A row or a query holds a value that cannot be measured, such as NaN.
+/// A row or a query cannot be measured, for example because it holds NaN or infinity.
 pub const RNND_ERROR_VALUE: Status = 2;
 /// An argument or an option is outside its range.
 pub const RNND_ERROR_OUT_OF_RANGE: Status = 3;
-/// Things that must go together do not, such as the dimensions of a query and an index.
+/// Two things that must agree do not, such as the dimensions of a query and an index.
 pub const RNND_ERROR_MISMATCH: Status = 4;
-/// A key is repeated, or no row has it.
+/// An id or a text key is repeated, or no row has it.
 pub const RNND_ERROR_KEY: Status = 5;
-/// A file or some bytes are not a whole, sound index.
+/// The file or the bytes are not an index, or are truncated or corrupt.
 pub const RNND_ERROR_DAMAGED: Status = 6;
-/// The index was saved by a newer release.
+/// The index was saved by a newer release, in a format that this one cannot read.
 pub const RNND_ERROR_NEWER_FORMAT: Status = 7;
-/// The caller's `cancel` function stopped the call.
+/// The caller's `cancel` callback stopped the call.
 pub const RNND_ERROR_CANCELLED: Status = 8;
 /// Memory ran out.
 pub const RNND_ERROR_MEMORY: Status = 9;
-/// The system refused to read, to write or to start a thread.
+/// The operating system refused to read, to write or to start a thread.
 pub const RNND_ERROR_SYSTEM: Status = 10;
-/// The caller's buffer is too small. The call has written the size that it needs, and nothing else.
+/// The caller's buffer is too small, and nothing was written to it. If the function has a `length` argument, that has
+/// been set to the length of the result.
 pub const RNND_ERROR_BUFFER: Status = 11;
-/// rnnd has a bug. The index is as it was before the call.
+/// The call ran into a bug in rnnd. The index is as it was before the call.
 pub const RNND_ERROR_INTERNAL: Status = 12;
 
 pub(crate) struct Failure {
@@ -66,7 +73,8 @@ impl From<rnnd::Error> for Failure {
 
 thread_local!(static LAST_MESSAGE: RefCell<CString> = RefCell::default());
 
-/// Runs the `body` of an exported function, and turns its failure or panic into a status and a message.
+/// Runs the `body` of an exported function, and returns its status. The message of a failure is kept for
+/// `rnnd_last_error`. A panic is caught, because it must not unwind into C.
 #[inline]
 pub(crate) fn guarded(body: impl FnOnce() -> Outcome) -> Status {
     let failure = match catch_unwind(AssertUnwindSafe(body)) {
@@ -82,14 +90,14 @@ pub(crate) fn guarded(body: impl FnOnce() -> Outcome) -> Status {
     failure.status
 }
 
-/// Returns the message of this thread's last failure, in UTF-8, or "" if it has had none. The text is valid until the thread's
-/// next failure or its end.
+/// Returns the message of this thread's last failure, in UTF-8, or "" if the thread has had none. The string belongs to
+/// rnnd, and is valid until the thread's next failure or until the thread ends.
 #[unsafe(no_mangle)]
 pub extern "C" fn rnnd_last_error() -> *const c_char {
     LAST_MESSAGE.try_with(|last| last.borrow().as_ptr()).unwrap_or(c"".as_ptr())
 }
 
-/// Returns the library's version, such as "0.1.0".
+/// Returns the library's version, such as "0.1.0". The string is static, and must not be freed.
 #[unsafe(no_mangle)]
 pub extern "C" fn rnnd_version() -> *const c_char {
     concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()

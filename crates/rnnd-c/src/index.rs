@@ -1,4 +1,6 @@
-//! Making, opening, saving and freeing an index.
+//! The C functions that build, open, save and free an index, and the handle that all other functions take.
+//!
+//! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::io::{self, Write};
@@ -8,17 +10,33 @@ use std::ptr::null_mut;
 use rnnd::{Index, IndexLock, SharedIndex};
 use rnnd_support::Threads;
 
+use crate::choices::{LAYOUTS, METRICS, STORES, choice};
 use crate::error::{Failure, Outcome, Status, guarded};
 use crate::pointers::{self, Growable};
-use crate::rows::{self, LAYOUTS, METRICS, RowList, STORES, choice};
+use crate::rows::{self, RowList};
 
-/// An index. Any number of threads may search and change it at once. Free it with `rnnd_index_free`.
+/// An index of vectors, or "rows", that finds the rows nearest to a query. Get one from `rnnd_build`, `rnnd_load`,
+/// `rnnd_map` or `rnnd_open_bytes`, and free it with `rnnd_index_free`.
+///
+/// Any number of threads may search and change one index at once. Changes take turns. A search never waits, and sees
+/// each change either whole or not at all.
+///
+/// ```c
+/// const float values[] = {0, 0, 1, 1, 3, 2}, query[] = {1, 1.5f};
+/// rnnd_rows rows = {.size = sizeof rows, .values = values, .bytes = sizeof values, .count = 3, .dim = 2};
+/// rnnd_index *index = NULL;
+/// rnnd_hit hits[2];
+/// size_t count = 0;
+/// rnnd_status status = rnnd_build(&rows, NULL, &index);
+/// if (status == RNND_OK) status = rnnd_search(index, query, 2, 2, NULL, hits, &count);
+/// rnnd_index_free(index);
+/// ```
 pub struct IndexHandle {
     pub(crate) shared: SharedIndex,
     threads: Threads,
 }
 
-/// The threads for a count from C, in which 0 means one for each core.
+/// Converts a thread count from C, in which 0 means one thread for each core.
 fn threads_of(count: u32) -> Threads {
     Threads { count: (count > 0).then_some(count as usize), ..Threads::default() }
 }
@@ -28,12 +46,13 @@ fn run_on<T: Send>(threads: Threads, job: impl FnOnce() -> rnnd::Result<T> + Sen
 }
 
 impl IndexHandle {
-    /// Runs a `job` on the threads that the index was made with.
+    /// Runs a `job` with the number of threads that the index was built or opened with.
     pub(crate) fn run<T: Send>(&self, job: impl FnOnce() -> rnnd::Result<T> + Send) -> Outcome<T> {
         run_on(self.threads, job)
     }
 
-    /// A new handle for the index that `make` gives, which runs on this many `threads`.
+    /// Runs `make` on this many `threads`, and boxes the resulting index as a handle whose later work uses that number
+    /// too.
     fn new(threads: u32, make: impl FnOnce() -> rnnd::Result<Index> + Send) -> Outcome<*mut Self> {
         let threads = threads_of(threads);
         let mut index = run_on(threads, make)?;
@@ -42,52 +61,64 @@ impl IndexHandle {
     }
 }
 
-/// The pointer that a caller's callbacks get back.
+/// The caller's `context` pointer, which is passed back to its callbacks, possibly on other threads.
 #[derive(Clone, Copy)]
 pub(crate) struct CallbackContext(pub *mut c_void);
 
-// SAFETY: the header says which callbacks are called from several threads, and their writers must allow for that.
+// SAFETY: rnnd never dereferences the pointer, and only passes it to the callbacks. The header says which callbacks run
+// on several threads, so the caller must make their use of the context thread-safe.
 unsafe impl Send for CallbackContext {}
-// SAFETY: as for `Send`.
+// SAFETY: sharing the wrapper only lets other threads copy the pointer, which is sound for the same reason as `Send`.
 unsafe impl Sync for CallbackContext {}
 
 impl CallbackContext {
-    /// Whether a `cancel` callback is there and says so.
+    /// Calls the `cancel` callback, if there is one, and returns whether it asks to stop.
     pub(crate) fn is_cancelled(self, cancel: Option<extern "C" fn(*mut c_void) -> c_int>) -> bool {
         cancel.is_some_and(|cancel| cancel(self.0) != 0)
     }
 }
 
-/// The options of a build. Set `size`, and leave any other field zero for its default.
+/// The options of `rnnd_build`. Set `size`, and leave any other field zero for its default.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct BuildOptions {
-    /// `sizeof(rnnd_build_options)`.
+    /// Set this to `sizeof(rnnd_build_options)`.
     pub size: usize,
     /// How distance is measured, such as `RNND_COSINE`. The default is `RNND_L2`.
     pub metric: u32,
-    /// How the index lies in memory, such as `RNND_LAYOUT_LEAN`.
+    /// How the graph is stored, which trades search speed against memory. The default is `RNND_LAYOUT_AUTO`.
     pub layout: u32,
-    /// How the index keeps its rows, such as `RNND_STORE_8BIT`.
+    /// How precisely the rows are kept, such as `RNND_STORE_8BIT`. The default is `RNND_STORE_EXACT`.
     pub store: u32,
-    /// The threads for the build, and for the index's later changes and batches. With 1, all work stays on the calling thread and
-    /// no thread is started. The default is one for each core.
+    /// The number of threads for the build, and for the index's later changes and batch searches. With 1, all work
+    /// stays on the calling thread and no thread is started. The default is one for each core.
     pub threads: u32,
-    /// Decides every random choice.
+    /// The seed of every random choice in the build.
     pub seed: u64,
-    /// Is asked often, from any of the build's threads. Once it returns non-zero, the build fails with `RNND_ERROR_CANCELLED`.
+    /// An optional callback that is called often, from any of the build's threads. Once it returns non-zero, the build
+    /// fails with `RNND_ERROR_CANCELLED`.
     pub cancel: Option<extern "C" fn(context: *mut c_void) -> c_int>,
-    /// Is passed to `cancel`.
+    /// The pointer that is passed to `cancel`.
     pub context: *mut c_void,
 }
 
-// SAFETY: the struct starts with its size, and holds only numbers, a raw pointer and an optional function. Where it has
-// padding, on some 32-bit systems, that lies between known fields and is only copied.
+// SAFETY: the struct is `repr(C)`, starts with its size, and holds only integers, a raw pointer and an optional
+// function, for all of which zero is valid. Its only padding, on some 32-bit systems, lies between fields and not at
+// the end.
 unsafe impl Growable for BuildOptions {
     const FIRST_SIZE: usize = 3 * size_of::<usize>() + 24;
 }
 
-/// Builds an index of `rows`, of which there may be none, and sets `*index` to it. `options` may be null.
+/// Builds an index of `rows`, and sets `*index` to it. `rows->count` may be 0, to start an empty index. `options` may
+/// be null, for the defaults.
+///
+/// The call fails with:
+/// - `RNND_ERROR_VALUE` if a row cannot be measured;
+/// - `RNND_ERROR_KEY` if an id or a text key is repeated;
+/// - `RNND_ERROR_OUT_OF_RANGE` if the dimension, the element type or an option is out of range;
+/// - `RNND_ERROR_MISMATCH` if the rows have both ids and text keys, or if `RNND_HAMMING` or `RNND_JACCARD` is combined
+///   with floats, `RNND_LAYOUT_FAST` or a store that rounds;
+/// - `RNND_ERROR_CANCELLED` if `cancel` stops it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_build(
     rows: *const RowList,
@@ -95,7 +126,8 @@ pub unsafe extern "C" fn rnnd_build(
     index: *mut *mut IndexHandle,
 ) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or writable. `rows`, its arrays and `options` are null or
+        // readable throughout the call.
         let (index, rows, options) = unsafe {
             (pointers::result(index, null_mut(), "index")?, rows::read(rows)?, pointers::growable(options, "options")?)
         };
@@ -109,40 +141,50 @@ pub unsafe extern "C" fn rnnd_build(
     })
 }
 
-/// Puts the `path` in front of a failure's message.
-fn about(path: &str) -> impl Fn(Failure) -> Failure {
+/// Returns a function that puts `path` in front of a failure's message.
+fn with_path(path: &str) -> impl Fn(Failure) -> Failure {
     move |failure| Failure { message: format!("{path}: {}", failure.message), ..failure }
 }
 
-/// Reads the index at `path` into memory, verifies it, and sets `*index` to it. `threads` is as in `rnnd_build_options`.
+/// Reads the index file at `path` into memory, verifies it, and sets `*index` to it. `threads` is the number of threads
+/// for the load and for later changes and batch searches, or 0 for one for each core.
+///
+/// The call fails with `RNND_ERROR_SYSTEM` if the file cannot be read, `RNND_ERROR_DAMAGED` if it is not a valid index,
+/// and `RNND_ERROR_NEWER_FORMAT` if its format is too new.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_load(path: *const c_char, threads: u32, index: *mut *mut IndexHandle) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or writable, and `path` is null or ends in a zero byte.
         let (index, path) = unsafe { (pointers::result(index, null_mut(), "index")?, pointers::text(path, "path")?) };
-        *index = IndexHandle::new(threads, || Index::load(path)).map_err(about(path))?;
+        *index = IndexHandle::new(threads, || Index::load(path)).map_err(with_path(path))?;
         Ok(())
     })
 }
 
-/// Opens the index at `path` in place, without reading or verifying its large parts, and sets `*index` to it.
+/// Maps the index file at `path` into memory, and sets `*index` to it. The file's large parts are neither read nor
+/// verified now; `rnnd_verify` does that. `threads` and the failures are as for `rnnd_load`.
 ///
-/// Nothing may change or shorten the file until the index and its filters and cursors have been freed. `rnnd_save` may replace it.
+/// Nothing may write to or truncate the file until the index and its filters and cursors have been freed. `rnnd_save`
+/// to the same path is safe, because it replaces the file.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_map(path: *const c_char, threads: u32, index: *mut *mut IndexHandle) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or writable, and `path` is null or ends in a zero byte.
         let (index, path) = unsafe { (pointers::result(index, null_mut(), "index")?, pointers::text(path, "path")?) };
-        // SAFETY: the header asks the caller to leave the file as it is.
-        *index = IndexHandle::new(threads, || unsafe { Index::map(path) }).map_err(about(path))?;
+        // SAFETY: a mapped file must not change. The header forbids the caller to change it while the index lives.
+        *index = IndexHandle::new(threads, || unsafe { Index::map(path) }).map_err(with_path(path))?;
         Ok(())
     })
 }
 
-/// Opens the `length` `bytes` of a saved index in place, as `rnnd_map` opens a file. They must start at a multiple of 8, and are
-/// searched fastest at a multiple of 64.
+/// Opens a saved index that is in memory, as `length` bytes at `bytes`, and sets `*index` to it. As with `rnnd_map`,
+/// the large parts are neither copied nor verified. `threads` is as for `rnnd_load`.
 ///
-/// The bytes must stay where and as they are until the index and its filters and cursors have been freed.
+/// The bytes must stay in place and unchanged until the index and its filters and cursors have been freed. Their
+/// address must be a multiple of 8, and searches are fastest if it is a multiple of 64.
+///
+/// The call fails with `RNND_ERROR_MISMATCH` if the address is not a multiple of 8, `RNND_ERROR_DAMAGED` if the bytes
+/// are not a valid index, and `RNND_ERROR_NEWER_FORMAT` if their format is too new.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_open_bytes(
     bytes: *const c_void,
@@ -151,7 +193,8 @@ pub unsafe extern "C" fn rnnd_open_bytes(
     index: *mut *mut IndexHandle,
 ) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract, and the header asks for the bytes to outlive all that uses them.
+        // SAFETY: by the pointer contract, `index` is null or writable, and `bytes` is null or has `length` bytes. They
+        // can be treated as `'static`, because the header requires them to outlive every handle that uses them.
         let (index, bytes): (_, &'static [u8]) =
             unsafe { (pointers::result(index, null_mut(), "index")?, pointers::slice(bytes.cast(), length, "bytes")?) };
         *index = IndexHandle::new(threads, || Index::from_shared(bytes))?;
@@ -159,28 +202,31 @@ pub unsafe extern "C" fn rnnd_open_bytes(
     })
 }
 
-/// Checks every checksum and invariant of an `index` that was opened in place. Until then, damage can give wrong answers.
+/// Checks every checksum and invariant of an `index` from `rnnd_map` or `rnnd_open_bytes`, and fails with
+/// `RNND_ERROR_DAMAGED` if one does not hold. Without this check, a damaged index can give wrong answers.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_verify(index: *const IndexHandle) -> Status {
     guarded(|| {
-        // SAFETY: the argument keeps to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or a live handle.
         let index = unsafe { pointers::value(index, "index") }?;
         index.run(|| index.shared.snapshot().verify())
     })
 }
 
-/// Saves the `index` to `path`, in turn with other writers of that file. A crash leaves the old file or the new one, whole.
+/// Saves the `index` to the file at `path`, and replaces any file that is there. If another rnnd writer is changing
+/// that file, the call waits for it. A crash leaves either the whole old file or the whole new one. The call fails with
+/// `RNND_ERROR_SYSTEM` if the file cannot be written.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_save(index: *const IndexHandle, path: *const c_char) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `index` is null or a live handle, and `path` is null or ends in a zero byte.
         let (index, path) = unsafe { (pointers::value(index, "index")?, pointers::text(path, "path")?) };
-        let mut lock = IndexLock::acquire(path).map_err(Failure::from).map_err(about(path))?;
-        index.run(|| lock.save(&index.shared.snapshot())).map_err(about(path))
+        let mut lock = IndexLock::acquire(path).map_err(Failure::from).map_err(with_path(path))?;
+        index.run(|| lock.save(&index.shared.snapshot())).map_err(with_path(path))
     })
 }
 
-/// The part of a caller's buffer that has not been written yet.
+/// A writer into the caller's buffer, which may be uninitialised. It holds the part that has not been written yet.
 struct Unwritten<'a>(&'a mut [MaybeUninit<u8>]);
 
 impl Write for Unwritten<'_> {
@@ -194,8 +240,11 @@ impl Write for Unwritten<'_> {
     }
 }
 
-/// Writes the bytes that `rnnd_save` would to a `buffer` of `capacity` bytes, and sets `*length` to their number. To learn that
-/// number, pass a capacity of 0, which fails with `RNND_ERROR_BUFFER`.
+/// Saves the `index` to a `buffer` of `capacity` bytes, in the same format as `rnnd_save`, and sets `*length` to the
+/// number of bytes that this takes.
+///
+/// If the buffer is too small, the call fails with `RNND_ERROR_BUFFER`, but still sets `*length`. To learn the size,
+/// pass a null buffer and a capacity of 0.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_write_bytes(
     index: *const IndexHandle,
@@ -204,19 +253,21 @@ pub unsafe extern "C" fn rnnd_write_bytes(
     length: *mut usize,
 ) -> Status {
     guarded(|| {
-        // SAFETY: the arguments keep to the crate's contract.
+        // SAFETY: by the pointer contract, `length` is null or writable, and `index` is null or a live handle.
         let (length, index) = unsafe { (pointers::result(length, 0, "length")?, pointers::value(index, "index")?) };
         let snapshot = index.shared.snapshot();
         *length = index.run(|| Ok(snapshot.saved_size()))?.try_into().unwrap_or(usize::MAX);
-        // SAFETY: as above.
+        // SAFETY: by the pointer contract, `buffer` is null or has room for `capacity` bytes.
         let room = unsafe { pointers::room(buffer.cast(), capacity, *length) }?;
         index.run(|| snapshot.write_to(Unwritten(room)))
     })
 }
 
-/// Frees an `index`, unless it is null. No other call may be using it. Its cursors go on working.
+/// Frees an `index`, or does nothing if it is null. No other call may be using the index. Cursors that were opened on
+/// it go on working.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_index_free(index: *mut IndexHandle) {
-    // SAFETY: the argument keeps to the crate's contract.
+    // SAFETY: by the pointer contract, `index` is null or a live handle, which came from `Box::into_raw`. The caller
+    // does not use it again.
     unsafe { pointers::free(index) }
 }

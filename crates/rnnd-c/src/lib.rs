@@ -1,14 +1,22 @@
-//! rnnd's C interface: a thin layer that checks C's pointers and calls the `rnnd` crate.
+//! rnnd's C interface, for C, C++ and any language that can call C. It is a thin layer that checks the caller's
+//! pointers and then calls the `rnnd` crate, which Rust programs should use directly.
 //!
 //! The doc comments of the public items are copied into `include/rnnd.h`, and so are written for a C programmer.
 //!
-//! Every exported function is `unsafe` under one contract, which `docs/c.md` gives the caller. A pointer is either null or
-//! valid for its stated length during the call. A text ends in a zero byte. A handle came from this library and has not been
-//! freed. Null and misaligned pointers, and lengths that contradict each other, are detected and become errors.
+//! Every exported function that takes a pointer is `unsafe` under one *pointer contract*, which the header and
+//! `docs/c.md` state for the caller:
+//!
+//! - A pointer is either null or valid for its stated length throughout the call.
+//! - A string ends in a zero byte.
+//! - A handle came from this library and has not been freed.
+//!
+//! Null and misaligned pointers, and lengths that contradict each other, are detected and become errors.
 
+#![deny(missing_docs, clippy::missing_errors_doc)]
 #![allow(clippy::missing_safety_doc, reason = "all functions share the contract above")]
 
 mod changes;
+mod choices;
 mod describe;
 mod error;
 mod index;

@@ -1,11 +1,13 @@
-//! Turns C's pointers into references, after every check that can be made: for null, alignment and an impossible length.
+//! Turns the pointers that the exported functions get from C into references. It first makes every check that is
+//! possible: for null, for alignment and for an impossible length. Each function takes the C argument's `name`, to put
+//! in the error message.
 
 use std::ffi::{CStr, c_char};
 use std::mem::MaybeUninit;
 
 use crate::error::{Failure, Outcome, RNND_ERROR_BUFFER, bad_argument};
 
-/// Refuses a pointer that cannot be the start of `len` values. The argument's `name` is for the message.
+/// Refuses a pointer that cannot be the start of `len` values.
 fn check<T>(pointer: *const T, len: usize, name: &str) -> Outcome {
     let problem = match len.checked_mul(size_of::<T>()).filter(|&bytes| isize::try_from(bytes).is_ok()) {
         _ if pointer.is_null() => "is null",
@@ -16,107 +18,112 @@ fn check<T>(pointer: *const T, len: usize, name: &str) -> Outcome {
     Err(bad_argument(format!("{name} {problem}")))
 }
 
-/// The `len` values at a `pointer`, which may be null if there are none.
+/// Borrows the `len` values at `pointer`, which may be null if `len` is 0.
 ///
 /// # Safety
 ///
-/// Unless the pointer is null or misaligned, that many values must lie there, unchanged for `'a`.
+/// Unless the pointer is null or misaligned, it must point to `len` initialised values that stay unchanged for `'a`.
 #[inline]
 pub(crate) unsafe fn slice<'a, T>(pointer: *const T, len: usize, name: &str) -> Outcome<&'a [T]> {
     if len == 0 {
         return Ok(&[]);
     }
     check(pointer, len, name)?;
-    // SAFETY: the pointer and the length have been checked, and the caller vouches for the memory.
+    // SAFETY: `check` has ruled out null, misalignment and a size over `isize::MAX`. The caller guarantees that the
+    // `len` values exist and stay unchanged.
     Ok(unsafe { std::slice::from_raw_parts(pointer, len) })
 }
 
-/// The one value at a `pointer`.
+/// Borrows the one value at `pointer`.
 ///
 /// # Safety
 ///
-/// As for [`slice()`].
+/// Unless the pointer is null or misaligned, it must point to an initialised value that may be borrowed for `'a`.
 #[inline]
 pub(crate) unsafe fn value<'a, T>(pointer: *const T, name: &str) -> Outcome<&'a T> {
-    // SAFETY: the caller's promise is passed on.
+    // SAFETY: the caller guarantees the one value that `slice` needs.
     unsafe { slice(pointer, 1, name) }.map(|one| &one[0])
 }
 
-/// Room for `len` results at a `pointer`, which may be null if there are none.
+/// Borrows the room for `len` results at `pointer`, which may be null if `len` is 0.
 ///
 /// # Safety
 ///
-/// Unless the pointer is null or misaligned, there must be room for that many, which nothing else uses for `'a`.
+/// Unless the pointer is null or misaligned, it must point to writable room for `len` values, which nothing else uses
+/// for `'a`.
 #[inline]
 pub(crate) unsafe fn slots<'a, T>(pointer: *mut T, len: usize, name: &str) -> Outcome<&'a mut [MaybeUninit<T>]> {
     if len == 0 {
         return Ok(&mut []);
     }
     check(pointer, len, name)?;
-    // SAFETY: the pointer and the length have been checked, and the caller vouches for the memory.
+    // SAFETY: `check` has ruled out null, misalignment and a size over `isize::MAX`. The caller guarantees exclusive
+    // room for `len` values, and `MaybeUninit` does not need that room to be initialised.
     Ok(unsafe { std::slice::from_raw_parts_mut(pointer.cast(), len) })
 }
 
-/// The one result at a `pointer`, which is first set to `initial`, so that it is defined after a failure too.
+/// Borrows the one result at `pointer`. It first sets the result to `initial`, so that the caller finds a defined value
+/// even if the call fails later.
 ///
 /// # Safety
 ///
-/// As for [`slots`].
+/// As for [`slots`], with a `len` of 1.
 #[inline]
 pub(crate) unsafe fn result<'a, T>(pointer: *mut T, initial: T, name: &str) -> Outcome<&'a mut T> {
-    // SAFETY: the caller's promise is passed on.
+    // SAFETY: the caller guarantees the exclusive room for one value that `slots` needs.
     unsafe { slots(pointer, 1, name) }.map(|one| one[0].write(initial))
 }
 
-/// The text at a `pointer`.
+/// Borrows the C string at `pointer`, and fails unless it is UTF-8.
 ///
 /// # Safety
 ///
-/// Unless the pointer is null, it must lead to bytes that end in a zero, unchanged for `'a`.
+/// Unless the pointer is null, it must point to bytes that end in a zero and stay unchanged for `'a`.
 pub(crate) unsafe fn text<'a>(pointer: *const c_char, name: &str) -> Outcome<&'a str> {
     check(pointer, 1, name)?;
-    // SAFETY: the pointer is not null, and the caller vouches for the rest.
+    // SAFETY: `check` has ruled out null. The caller guarantees the final zero, and that the bytes stay unchanged.
     unsafe { CStr::from_ptr(pointer) }.to_str().map_err(|_| bad_argument(format!("{name} is not UTF-8")))
 }
 
-/// The `len` texts that an array of pointers leads to.
+/// Borrows the C strings in an array of `len` pointers.
 ///
 /// # Safety
 ///
-/// As for [`slice()`], and for each pointer as for [`text`].
+/// The array must meet the conditions of [`slice()`], and each pointer in it those of [`text`].
 pub(crate) unsafe fn texts<'a>(pointers: *const *const c_char, len: usize, name: &str) -> Outcome<Vec<&'a str>> {
     let (one_name, mut texts) = (format!("one of the {name}"), Vec::new());
-    // SAFETY: the caller's promise is passed on.
+    // SAFETY: the caller guarantees that the array is null or has `len` pointers.
     let pointers = unsafe { slice(pointers, len, name) }?;
     rnnd_support::reserve(&mut texts, len).map_err(rnnd::Error::from)?;
     for &pointer in pointers {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller guarantees that each pointer is null or points to a zero-terminated string.
         texts.push(unsafe { text(pointer, &one_name) }?);
     }
     Ok(texts)
 }
 
-/// A struct whose first field is its own size, so that later releases can add fields at its end.
+/// A struct whose first field is its own size, so that later releases can add fields at its end. A program that was
+/// compiled with an older or a newer header then still works.
 ///
 /// # Safety
 ///
-/// The type must be `repr(C)`, start with that `usize`, have no padding at its end, and be valid for any bytes that C puts in its fields
-/// and for all zeros, which stand for the defaults.
+/// The type must be `repr(C)`, start with that `usize`, and have no padding at its end. It must be valid for any values
+/// that C puts in its fields, and for all zeros, which stand for the defaults.
 pub(crate) unsafe trait Growable: Copy {
     /// The struct's size in the first release that had it.
     const FIRST_SIZE: usize;
 }
 
-/// The size that the caller has given a growable struct.
+/// Reads the `size` field of the caller's struct, and fails unless that is plausible.
 ///
 /// # Safety
 ///
-/// As for [`value`].
+/// Unless the pointer is null or misaligned, it must point to an initialised `usize`.
 #[inline]
 pub(crate) unsafe fn given_size<T: Growable>(pointer: *const T, name: &str) -> Outcome<usize> {
-    /// A larger size is taken for a field that was never set.
+    /// A size above this is taken to mean that the caller left the field uninitialised.
     const LARGEST: usize = 4096;
-    // SAFETY: the struct starts with its size.
+    // SAFETY: `check` has ruled out null and misalignment, and the caller guarantees the `usize` at the struct's start.
     let size = check(pointer, 1, name).map(|()| unsafe { pointer.cast::<usize>().read() })?;
     match (T::FIRST_SIZE..=LARGEST).contains(&size) {
         true => Ok(size),
@@ -124,50 +131,52 @@ pub(crate) unsafe fn given_size<T: Growable>(pointer: *const T, name: &str) -> O
     }
 }
 
-/// A copy of the growable struct at a `pointer`, with zeros for the fields that the caller's header lacks, or for all fields if
-/// the pointer is null. A field that only a newer header has must be zero.
+/// Copies the caller's struct at `pointer`. Fields that the caller's older header lacks become zero, and so do all
+/// fields if the pointer is null. It fails if a field that only a newer header has is not zero.
 ///
 /// # Safety
 ///
-/// Unless the pointer is null or misaligned, it must lead to as many bytes as their first field says.
+/// Unless the pointer is null or misaligned, it must point to as many bytes as the struct's first field says.
 #[inline]
 pub(crate) unsafe fn growable<T: Growable>(pointer: *const T, name: &str) -> Outcome<T> {
     let mut copy = MaybeUninit::<T>::zeroed();
     if !pointer.is_null() {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller guarantees that the struct has its `size` field, and as many bytes as that says.
         let bytes = unsafe { slice(pointer.cast::<u8>(), given_size(pointer, name)?, name) }?;
         let (known, newer) = bytes.split_at(bytes.len().min(size_of::<T>()));
         if newer.iter().any(|&byte| byte != 0) {
             return Err(bad_argument(format!("{name} sets a field that this release lacks; upgrade rnnd")));
         }
-        // SAFETY: `known` is no longer than the copy, and lies elsewhere.
+        // SAFETY: `known` has at most `size_of::<T>()` bytes, and cannot overlap the local `copy`.
         unsafe { copy.as_mut_ptr().cast::<u8>().copy_from_nonoverlapping(known.as_ptr(), known.len()) };
     }
-    // SAFETY: a growable struct is valid for any such bytes.
+    // SAFETY: the copy holds zeros and the caller's field values, and `Growable` guarantees that `T` is valid for both.
     Ok(unsafe { copy.assume_init() })
 }
 
-/// Room for `needed` values in a `buffer` of this `capacity`.
+/// Borrows the first `needed` slots of a `buffer` that has room for `capacity` values. It fails with
+/// `RNND_ERROR_BUFFER` if the buffer is too small.
 ///
 /// # Safety
 ///
-/// As for [`slots`], with that capacity.
+/// As for [`slots`], with a `len` of `capacity`.
 pub(crate) unsafe fn room<'a, T>(buffer: *mut T, capacity: usize, needed: usize) -> Outcome<&'a mut [MaybeUninit<T>]> {
-    // SAFETY: the caller's promise is passed on.
+    // SAFETY: the caller guarantees the exclusive room for `capacity` values that `slots` needs.
     unsafe { slots(buffer, capacity, "buffer") }?.get_mut(..needed).ok_or_else(|| Failure {
         status: RNND_ERROR_BUFFER,
         message: format!("the buffer has room for {capacity} values, and {needed} are needed"),
     })
 }
 
-/// Frees a handle, unless it is null.
+/// Frees a handle, or does nothing if it is null.
 ///
 /// # Safety
 ///
-/// The handle must have come from `Box::into_raw`, and may not be used again.
+/// Unless it is null, the handle must have come from `Box::into_raw`, and must not be used again.
 pub(crate) unsafe fn free<T>(handle: *mut T) {
     crate::error::guarded(|| {
-        // SAFETY: the caller hands the box back.
+        // SAFETY: the handle is not null, so the caller guarantees that it came from `Box::into_raw` and has no other
+        // user.
         drop((!handle.is_null()).then(|| unsafe { Box::from_raw(handle) }));
         Ok(())
     });

@@ -1,4 +1,5 @@
-//! The committed header must be the one that the source gives.
+//! Checks that the committed `include/rnnd.h` is what cbindgen generates from the source. If `RNND_WRITE_HEADER` is
+//! set, the test first rewrites the header.
 
 use std::path::Path;
 

@@ -1,4 +1,5 @@
-/* Every function of the C interface, with good arguments and bad ones. Later releases must keep this program working. */
+/* Calls every function of the C interface, with good arguments and bad ones. test_programs.py compiles and runs this
+ * program, and later releases must keep it working. */
 
 #include <dirent.h>
 #include <math.h>
@@ -42,7 +43,8 @@ static int has_key(const rnnd_index *index, rnnd_hit hit, const char *expected) 
   return rnnd_key(index, hit.id, key, sizeof key, &length) == RNND_OK && length == strlen(expected) && !strcmp(key, expected);
 }
 
-/* Synthetic rows of each type, whose bytes are valid values of all of them, find themselves under each metric that takes them. */
+/* Builds an index for each element type and each metric that accepts it, and checks that rows find themselves, or under
+ * inner product their exact nearest row. The same random bytes serve for all types, since they are finite in each. */
 static void every_type_and_metric(void) {
   static uint32_t words[ROWS * DIM], state = 1;
   const size_t value_bytes[] = {[RNND_F32] = 4, [RNND_F16] = 2, [RNND_BF16] = 2, [RNND_U8] = 1, [RNND_I8] = 1};
@@ -76,7 +78,8 @@ static void every_type_and_metric(void) {
   }
 }
 
-/* The index that Python saved has 2,000 rows at (n, 1), with the keys "chunk é<n>", and a label "doc<n / 10>". */
+/* Searches the index that test_programs.py saved. It has 2,000 rows, of which row n is (n, 1), with the key
+ * "chunk é<n>" and the label "doc<n / 10>". */
 static void searches(rnnd_index *index) {
   const float query[] = {6.9f, 1};
   const char *keys[] = {"chunk é30", "chunk é20", "absent"}, *labels[] = {"doc5"};
@@ -152,7 +155,7 @@ static void files_bytes_and_changes(void) {
   OK(rnnd_save(mapped, "c.rnnd"));
   rnnd_index_free(mapped);
 
-  /* The cursor outlives its index, and sees none of those changes. */
+  /* The cursor outlives its index, and sees none of the changes that were made after it was opened. */
   do {
     OK(rnnd_cursor_next_page(cursor, 300, hits, &count));
     CHECK(total > 0 || hits[0].id == 6);

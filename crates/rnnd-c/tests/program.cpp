@@ -1,4 +1,5 @@
-// The C interface from C++: handles in smart pointers, a lambda as the filter, and searches while another thread adds rows.
+// Uses the C interface from C++, with a handle in a smart pointer, a lambda as the `allow` callback, and searches that
+// run while another thread adds rows. test_programs.py compiles and runs this program.
 
 #include <rnnd.h>
 

@@ -1,4 +1,4 @@
-"""C and C++ programs against the installed library, outside the checkout, under AddressSanitizer."""
+"""Installs the C library outside the checkout, and runs C and C++ programs against it under AddressSanitizer."""
 
 import os
 import re
@@ -17,7 +17,10 @@ BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "d
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    """Compiles a source file by pkg-config's flags, runs it beside an index that Python saved, and returns its output."""
+    """Gives a function that compiles a source file with pkg-config's flags, runs it, and returns its output.
+
+    The program runs in a folder that holds `python.rnnd`, an index that Python saved.
+    """
     folder = tmp_path_factory.mktemp("c")
     subprocess.run([ROOT / "crates/rnnd-c/install", folder / "prefix", BUILT], check=True)
     rows = np.stack([np.arange(2000), np.ones(2000)], axis=1)
