@@ -1,4 +1,7 @@
-//! Writing the answers to queries.
+//! Writes the answers to a batch of queries as ivecs, npy, CSV, JSON Lines or an aligned table.
+//!
+//! The command line's searches write their output through [`Results`]. A hit is one neighbour that was found for a
+//! query: an id and a distance.
 
 use std::borrow::Cow;
 use std::io::{self, BufWriter, Write};
@@ -11,21 +14,26 @@ use serde_json::json;
 use crate::error::{named, refuse};
 use crate::{Error, Result};
 
-/// A format for results. It parses from its usual extensions.
+/// A file format that [`Results`] can be written in.
+///
+/// It parses from these names, in any letter case: `ivecs`, `npy`, `csv`, `jsonl` or `ndjson`, and `table` or `txt`.
+/// [`Output::NpyDistances`] has no name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Output {
-    /// A row of ids per query, padded with -1.
+    /// TEXMEX's ivecs, with one row of 32-bit ids per query, padded with -1.
     Ivecs,
-    /// A matrix of `int64` ids, padded with -1.
+    /// A NumPy matrix with one row of `int64` ids per query, padded with -1.
     Npy,
-    /// A matrix of `float32` distances in npy, padded with infinity, to go with a file of ids.
+    /// A NumPy matrix with one row of `float32` distances per query, padded with infinity. It accompanies a file of
+    /// ids.
     NpyDistances,
-    /// A line per hit, with its distance and label.
+    /// CSV with a header and one line per hit. The columns are `query,rank,id,distance`, followed by `label`,
+    /// `query_label` and `key` where there are any. Queries count from 0, and ranks from 1.
     Csv,
-    /// A line per query, with its hits' distances and labels.
+    /// JSON Lines with one object per query, such as `{"query":0,"hits":[{"id":7,"distance":0.25,"label":"cat"}]}`.
     JsonLines,
-    /// Aligned columns, for reading.
+    /// Plain text with one line per hit, in aligned columns for people to read.
     Table,
 }
 
@@ -47,9 +55,25 @@ impl FromStr for Output {
     }
 }
 
+/// A function that gives the text, if there is any, for a hit's id or for a query's position.
 type Lookup<'a, K> = &'a dyn Fn(K) -> Option<&'a str>;
 
-/// Answers, with what else a file of them shows.
+/// The answers to a batch of queries, together with the labels and keys to show beside them, ready to be written.
+///
+/// Labels and keys appear only in the text formats: CSV, JSON Lines and the table.
+///
+/// ```
+/// use rnnd::{Index, Rows, Search};
+/// use rnnd_formats::{Output, Results};
+///
+/// let index = Index::builder().build(Rows::new(&[0.0f32, 2.0], 1)?.ids([7, 9])?.labels(["cat", "dog"])?)?;
+/// let answers = index.search_batch(&Rows::new(&[0.5f32], 1)?, &Search::nearest(2))?;
+///
+/// let mut csv = Vec::new();
+/// Results::new(&answers, 2).labels(&|id| index.label(id)).write_to(&mut csv, Output::Csv)?;
+/// assert_eq!(String::from_utf8(csv)?, "query,rank,id,distance,label\n0,1,7,0.25,cat\n0,2,9,2.25,dog\n");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[must_use]
 #[derive(Clone, Copy)]
 pub struct Results<'a> {
@@ -62,39 +86,54 @@ pub struct Results<'a> {
 }
 
 impl<'a> Results<'a> {
-    /// Formats with rows of one length are padded to `width` hits, or to the longest answer if that is more.
+    /// Prepares `answers` for writing, without labels or keys.
+    ///
+    /// `width` is usually the `k` of the search. In the matrix formats (ivecs and npy) every row is padded to `width`
+    /// hits, or to the length of the longest answer if that is more. The text formats ignore `width`.
     pub fn new(answers: &'a Answers, width: usize) -> Self {
         let width = answers.iter().map(<[Hit]>::len).fold(width.max(1), usize::max);
         Self { answers, width, labels: &|_| None, keys: &|_| None, query_labels: &|_| None, for_terminal: false }
     }
 
-    /// Shows the label of each hit's id.
+    /// Shows a label beside each hit. `labels` maps a hit's id to its label, as [`rnnd::Index::label`] does.
     pub fn labels(self, labels: &'a dyn Fn(u64) -> Option<&'a str>) -> Self {
         Self { labels, ..self }
     }
 
-    /// Shows the text key of each hit's id too, for rows that have both a key and a label.
+    /// Shows a text key beside each hit, for rows that have both a key and a label. `keys` maps a hit's id to its key.
     pub fn keys(self, keys: &'a dyn Fn(u64) -> Option<&'a str>) -> Self {
         Self { keys, ..self }
     }
 
-    /// Shows the label of each query's position.
+    /// Shows a label for each query. `query_labels` maps a query's position in the batch, from 0, to its label.
     pub fn query_labels(self, query_labels: &'a dyn Fn(usize) -> Option<&'a str>) -> Self {
         Self { query_labels, ..self }
     }
 
-    /// Escapes control characters in CSV, as tables and JSON always do.
+    /// Sets whether the output goes to a terminal. If it does, control characters in CSV are escaped, so that a label
+    /// cannot send commands to the terminal. The table and JSON Lines always escape them.
     pub fn for_terminal(self, for_terminal: bool) -> Self {
         Self { for_terminal, ..self }
     }
 
-    /// Writes a file, which is whole or else left as it was.
+    /// Writes the results to the file at `path`. An existing file is replaced only once the whole output has been
+    /// written.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the file cannot be written, or if an id is too large for `format`: above `i32::MAX` for ivecs, or above
+    /// `i64::MAX` for npy.
     pub fn save(&self, path: impl AsRef<Path>, format: Output) -> Result<()> {
         let write = |file: &mut std::fs::File| Ok::<_, Error>(self.write_to(file, format)?);
         rnnd::__private::replace_file(path.as_ref(), write).map_err(|error| error.in_file(path.as_ref()))
     }
 
-    /// Writes to a stream. An id too large for the format is an error of the kind `InvalidInput`.
+    /// Writes the results to the stream `out`, which need not be buffered.
+    ///
+    /// # Errors
+    ///
+    /// Passes on any error of `out`. Fails with [`io::ErrorKind::InvalidInput`], before anything is written, if an id
+    /// is too large for `format`: above `i32::MAX` for ivecs, or above `i64::MAX` for npy.
     pub fn write_to(&self, out: impl Write, format: Output) -> io::Result<()> {
         self.check_ids(format).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
         let out = &mut BufWriter::with_capacity(1 << 16, out);
@@ -113,6 +152,7 @@ impl<'a> Results<'a> {
         out.flush()
     }
 
+    /// Lists every hit as `(query's position from 0, rank from 1, hit)`.
     fn hits(&self) -> impl Iterator<Item = (usize, usize, &'a Hit)> {
         let answers = self.answers.iter().enumerate();
         answers.flat_map(|(query, hits)| (1..).zip(hits).map(move |(rank, hit)| (query, rank, hit)))
@@ -130,6 +170,7 @@ impl<'a> Results<'a> {
         }
     }
 
+    /// Writes, for each query, `prefix` and then `self.width` cells. `cell` is given `None` for padding.
     fn matrix<const N: usize>(
         &self,
         out: &mut impl Write,
@@ -153,13 +194,14 @@ impl<'a> Results<'a> {
             self.answers.len(),
             self.width
         );
-        // The mark, version 1.0, and a header that pads the start of the data to 128 bytes.
+        // These bytes are npy's magic string, version 1.0, and a header length of 118 (0x76), which makes the data
+        // start at byte 128.
         out.write_all(b"\x93NUMPY\x01\x00\x76\x00")?;
         writeln!(out, "{header:<117}")?;
         self.matrix(out, &[], cell)
     }
 
-    /// Whether any hit has a label, and whether any query has.
+    /// Returns `(whether any hit has a label, whether any query has a label)`.
     fn labelled(&self) -> (bool, bool) {
         let queries = (0..self.answers.len()).any(|query| (self.query_labels)(query).is_some());
         (self.hits().any(|(.., hit)| (self.labels)(hit.id).is_some()), queries)
@@ -234,7 +276,8 @@ impl std::fmt::Debug for Results<'_> {
     }
 }
 
-/// `text` with JSON's escapes for whatever could command a terminal or reorder a line.
+/// Replaces the control characters and bidirectional overrides in `text` by JSON's `\uXXXX` escapes. Left as they are,
+/// they could send commands to a terminal or change the order in which a line is displayed.
 pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
     let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     if !text.contains(is_unsafe) {
@@ -246,7 +289,8 @@ pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
         .into()
 }
 
-/// A quoted cell. An apostrophe keeps a spreadsheet from running one that starts like a formula.
+/// Formats `text` as a CSV cell, in quotes if it needs them. Text that starts like a formula gets an apostrophe in
+/// front, which keeps a spreadsheet from running it.
 fn csv_cell(text: &str) -> String {
     let is_negative_number = text.starts_with('-') && text.parse().is_ok_and(f64::is_finite);
     let is_formula =

@@ -1,5 +1,7 @@
-//! The file that Faiss's `read_index` reads as an `IndexHNSWFlat`, or for bits, that its `read_index_binary` reads as an
-//! `IndexBinaryHNSW`.
+//! Writes an index in Faiss's file format, field by field in the order that Faiss reads them.
+//!
+//! `read_index` loads the file as an `IndexHNSWFlat`. For an index under Hamming distance, `read_index_binary` loads it
+//! as an `IndexBinaryHNSW`. Faiss numbers its nodes by row, so links are written as row numbers.
 
 use std::io::{self, Write};
 
@@ -11,19 +13,22 @@ use super::out::{EF_CONSTRUCTION, M, Out};
 use crate::Result;
 use crate::error::refuse;
 
-/// Levels that Faiss may give to rows that it adds later; a billion rows need eight.
+/// The file describes at least this many levels, because Faiss may put rows that it adds later on higher levels than
+/// the graph has so far. A billion rows need eight.
 const LEAST_LEVELS: usize = 8;
-/// What `efSearch` starts at.
+/// The loaded index starts with this `efSearch`, which is Faiss's beam width for searches.
 const EF_SEARCH: i32 = 64;
 
 impl<W: Write> Out<W> {
+    /// Writes a `std::vector` as Faiss stores one: a 64-bit length, and then the values.
     fn vector<T: Pod>(&mut self, values: &[T]) -> io::Result<()> {
         self.put(&[values.len() as u64])?;
         self.put(values)
     }
 
+    /// Writes the four-letter tag `kind` and the header that every Faiss index has, also one nested in another.
     fn header(&mut self, kind: &[u8; 4], index: &Index) -> io::Result<()> {
-        /// Fills two fields that Faiss no longer uses.
+        /// Faiss writes this value in two header fields that it does not use.
         const UNUSED: i64 = 1 << 20;
         self.put(kind)?;
         if index.metric().is_for_bits() {
@@ -33,13 +38,14 @@ impl<W: Write> Out<W> {
             self.put(&[index.dim() as i32])?;
             self.put(&[index.len() as i64, UNUSED, UNUSED])?;
         }
-        // is_trained, then the metric: 0 for inner product, and 1 for L2 and for bits.
+        // The header ends with `is_trained` and the metric, which is 0 for inner product and 1 for L2 and for Hamming
+        // distance.
         self.put(&[1u8])?;
         self.put(&[i32::from(matches!(index.metric(), Metric::L2 | Metric::Hamming))])
     }
 }
 
-/// Refuses an `index` whose metric Faiss has no graph for.
+/// Fails if Faiss has no HNSW index for the metric of `index`.
 pub(super) fn check(index: &Index) -> Result<()> {
     if index.metric() == Metric::Jaccard {
         refuse!("Faiss's binary HNSW measures only Hamming distance, and this index's is Jaccard");
@@ -47,9 +53,9 @@ pub(super) fn check(index: &Index) -> Result<()> {
     Ok(())
 }
 
-/// Writes an `index` that has passed the [`check`].
+/// Writes `index`, which must have passed [`check`], with `graph` as its HNSW graph.
 pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> Result<()> {
-    // The tags of the map of ids, of the graph and of the rows.
+    // Faiss nests up to three indexes, each with its own tag: the map of ids, the graph, and the flat store of rows.
     let [map_tag, graph_tag, rows_tag] = match index.metric() {
         Metric::Hamming => [b"IBMp", b"IBHf", b"IBxF"],
         Metric::L2 => [b"IxMp", b"IHNf", b"IxF2"],
@@ -67,6 +73,8 @@ pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Wri
     out.header(graph_tag, index)?;
 
     let level_count = LEAST_LEVELS.max(graph.level(graph.entry) + 1);
+    // These are `assign_probas`, `cum_nneighbor_per_level`, `levels`, `offsets` and `neighbors` of Faiss's `HNSW`. The
+    // chance that a later row's top level is `l` is `(1 - 1/M) / M^l`.
     let chances = std::iter::successors(Some(1.0 - 1.0 / M as f64), |chance| Some(chance / M as f64));
     out.vector(&chances.take(level_count).collect::<Vec<_>>())?;
     out.vector(&(0..=level_count).map(|level| (level * graph.capacity) as i32).collect::<Vec<_>>())?;
@@ -83,17 +91,18 @@ pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Wri
             out.put(&links)?;
         }
     }
-    // entry_point, max_level, efConstruction, efSearch, and an unused field that is always 1.
+    // The graph ends with `entry_point`, `max_level`, `efConstruction`, `efSearch`, and an unused field that is
+    // always 1.
     out.put(&[graph.entry as i32, graph.level(graph.entry) as i32, EF_CONSTRUCTION as i32, EF_SEARCH, 1])?;
 
     out.header(rows_tag, index)?;
     out.put(&[index.len() as u64 * index.dim() as u64])?;
-    let mut room = Vec::new();
+    let mut scratch = Vec::new();
     for row in rows {
         if index.metric().is_for_bits() {
             out.put(graph.view.bytes(row))
         } else {
-            out.put(graph.view.point(row, &mut room))
+            out.put(graph.view.point(row, &mut scratch))
         }?;
     }
     if has_ids {

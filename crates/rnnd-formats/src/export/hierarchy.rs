@@ -1,4 +1,9 @@
-//! An index's graph as HNSW has it: a node per row, each with links on the levels that it reaches.
+//! Presents rnnd's layered graph as an HNSW graph, for the hnswlib and Faiss writers.
+//!
+//! HNSW has one node per row. rnnd has one vertex for a row and all its exact copies, and no vertex for rows that are
+//! zero under cosine or inner product. This module gives each of those rows a node too. The rows of a vertex form a
+//! chain, in which each links to the next and also to the vertex's neighbours. Only the first row of a chain can be on
+//! an upper level.
 
 use rnnd::__private::View;
 use rnnd_graph::CsrLayer;
@@ -6,23 +11,25 @@ use rnnd_graph::CsrLayer;
 use crate::Result;
 use crate::error::refuse;
 
-/// Ends a chain of rows.
+/// This value in place of a next row marks the end of a chain.
 const NONE: u32 = u32::MAX;
 
-/// Links are given as rows.
+/// An HNSW graph whose nodes and links are identified by row number.
 pub(super) struct Hierarchy<'a> {
     pub view: &'a View,
+    /// The graph's layers, from the bottom up. Layer `l` is HNSW's level `l`.
     layers: Vec<CsrLayer<'a>>,
-    /// All rows, with near ones together.
+    /// All rows in the order of their vertices, which puts near rows close together.
     pub order: Vec<u32>,
-    /// Each row's vertex, and the row after it among those that hang on that vertex.
-    places: Vec<(u32, u32)>,
-    /// The row that searches start from.
+    /// For each row, its vertex in the bottom layer, and the next row in that vertex's chain or `NONE`.
+    vertex_and_next: Vec<(u32, u32)>,
+    /// The row that searches start from, which is on the top level.
     pub entry: u32,
-    /// The most links on any level.
+    /// The largest number of links that a node may have on any level. Both engines store lists of this fixed size.
     pub capacity: usize,
 }
 
+/// Lists the rows that `vertex` of `layer` has edges to.
 fn targets<'a>(layer: &CsrLayer<'a>, vertex: usize) -> impl Iterator<Item = u32> + use<'a> {
     let rows = layer.rows;
     layer.targets[layer.offsets[vertex] as usize..layer.offsets[vertex + 1] as usize]
@@ -36,44 +43,50 @@ impl<'a> Hierarchy<'a> {
         let Some(&entry) = layers[layers.len() - 1].rows.first() else {
             refuse!("an index with no rows, or only zero ones, has no graph to export");
         };
-        let mut places = vec![(NONE, NONE); graph.len()];
-        view.csr().copies().iter().for_each(|&[row, next]| places[row as usize].1 = next);
+        let mut vertex_and_next = vec![(NONE, NONE); graph.len()];
+        view.csr().copies().iter().for_each(|&[row, next]| vertex_and_next[row as usize].1 = next);
         let mut order = Vec::with_capacity(graph.len());
         for (vertex, &first) in (0..).zip(layers[0].rows) {
             let start = order.len();
             order.extend(std::iter::successors(Some(first), |&row| {
-                Some(places[row as usize].1).filter(|&next| next != NONE)
+                Some(vertex_and_next[row as usize].1).filter(|&next| next != NONE)
             }));
-            // Zero rows have no vertex, so they hang on the entry's as its copies would.
+            // Zero rows have no vertex, so they join the chain of the entry vertex, as if they were its copies.
             order.extend(if first == entry { graph.zero_rows() } else { &[] });
             for (at, &row) in order.iter().enumerate().skip(start) {
-                places[row as usize] = (vertex, order.get(at + 1).copied().unwrap_or(NONE));
+                vertex_and_next[row as usize] = (vertex, order.get(at + 1).copied().unwrap_or(NONE));
             }
         }
         let degrees =
             layers.iter().flat_map(|layer| layer.offsets.array_windows().map(|[start, end]| (end - start) as usize));
         let capacity = degrees.fold(graph.max_degree(), usize::max);
-        Ok(Self { view, layers, order, places, entry, capacity })
+        Ok(Self { view, layers, order, vertex_and_next, entry, capacity })
     }
 
-    /// The row's number in an upper layer, if it is there. Those keep the bottom layer's order.
-    fn landmark(&self, row: u32, level: usize) -> Option<usize> {
-        let (rows, vertex) = (self.layers.get(level)?.rows, |row: &u32| self.places[*row as usize].0);
+    /// Returns the position of `row` in the upper layer `level`, or `None` if the row is not in that layer. A binary
+    /// search by bottom-layer vertex finds it, because upper layers keep the order of the bottom layer.
+    fn position_in_layer(&self, row: u32, level: usize) -> Option<usize> {
+        let (rows, vertex) = (self.layers.get(level)?.rows, |row: &u32| self.vertex_and_next[*row as usize].0);
         rows.binary_search_by_key(&vertex(&row), vertex).ok().filter(|&at| rows[at] == row)
     }
 
-    /// The highest level that a row is on.
+    /// Returns the highest level that `row` is on, where the bottom level is 0.
     pub fn level(&self, row: u32) -> usize {
-        (1..).take_while(|&level| self.landmark(row, level).is_some()).count()
+        (1..).take_while(|&level| self.position_in_layer(row, level).is_some()).count()
     }
 
-    /// A row's links on one of its levels.
+    /// Returns the rows that `row` links to on `level`.
     pub fn links(&self, row: u32, level: usize) -> Vec<u32> {
         if level > 0 {
-            return self.landmark(row, level).into_iter().flat_map(|at| targets(&self.layers[level], at)).collect();
+            return self
+                .position_in_layer(row, level)
+                .into_iter()
+                .flat_map(|at| targets(&self.layers[level], at))
+                .collect();
         }
-        // Copies form a chain. Where that takes a link's place, the last copy still has them all.
-        let (vertex, next) = self.places[row as usize];
+        // The link to the next row of the chain comes first, and may push the last neighbour out of a full list. The
+        // last row of the chain has no such link, so every neighbour stays reachable through it.
+        let (vertex, next) = self.vertex_and_next[row as usize];
         let next = Some(next).filter(|&next| next != NONE);
         next.into_iter().chain(targets(&self.layers[0], vertex as usize)).take(self.capacity).collect()
     }

@@ -1,4 +1,7 @@
-//! The file that hnswlib's `HierarchicalNSW::loadIndex` reads.
+//! Writes an index in hnswlib's file format, field by field in the order that `HierarchicalNSW::loadIndex` reads them.
+//!
+//! After the header, the file has each node's bottom-level links, vector and id (which hnswlib calls its label), and
+//! then each node's links on the upper levels.
 
 use std::io::{self, Write};
 
@@ -8,7 +11,7 @@ use super::hierarchy::Hierarchy;
 use super::out::{EF_CONSTRUCTION, M, Out};
 
 pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> io::Result<()> {
-    // Nodes are numbered in the graph's order, which keeps neighbours close in memory.
+    // Nodes are numbered in `graph.order` and not by row, which keeps neighbours close together in hnswlib's memory.
     let mut node_of = vec![0; graph.order.len()];
     (0..).zip(&graph.order).for_each(|(node, &row)| node_of[row as usize] = node);
     let list = |row: u32, level: usize| {
@@ -21,18 +24,19 @@ pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Wri
     let (count, list_bytes) = (graph.order.len(), 4 * (1 + graph.capacity));
     let label_offset = list_bytes + 4 * index.dim();
 
-    // offsetLevel0, max_elements, cur_element_count, size_data_per_element, label_offset, offsetData
+    // The header starts with `offsetLevel0`, `max_elements`, `cur_element_count`, `size_data_per_element`,
+    // `label_offset` and `offsetData`. Then come `maxlevel` and `enterpoint_node`.
     out.put(&[0, count, count, label_offset + 8, label_offset, list_bytes].map(|field| field as u64))?;
     out.put(&[graph.level(graph.entry) as u32, node_of[graph.entry as usize]])?;
-    // maxM, maxM0, M, mult, ef_construction
+    // The header ends with `maxM`, `maxM0`, `M`, `mult = 1 / ln(M)` and `ef_construction`.
     out.put(&[graph.capacity, graph.capacity, M].map(|field| field as u64))?;
     out.put(&[1.0 / (M.ilog2() as f64 * std::f64::consts::LN_2)])?;
     out.put(&[EF_CONSTRUCTION as u64])?;
 
-    let mut room = Vec::new();
+    let mut scratch = Vec::new();
     for &row in &graph.order {
         out.put(&list(row, 0))?;
-        out.put(graph.view.point(row, &mut room))?;
+        out.put(graph.view.point(row, &mut scratch))?;
         out.put(&[graph.view.id(row)])?;
     }
     for &row in &graph.order {

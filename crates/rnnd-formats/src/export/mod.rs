@@ -1,4 +1,7 @@
-//! Writing an index in the formats of engines that serve HNSW.
+//! Exports an rnnd index as an HNSW index that hnswlib or Faiss can load, search and add rows to.
+//!
+//! `hierarchy` presents rnnd's graph as an HNSW graph, and `hnswlib` and `faiss` write that graph in their engine's
+//! format.
 
 mod faiss;
 mod hierarchy;
@@ -18,15 +21,20 @@ use self::out::Out;
 use crate::error::{named, refuse};
 use crate::{Error, Result};
 
-/// An engine that can serve an exported index.
+/// A search library that can load an exported index. It parses from the names `hnswlib` and `faiss`, in any letter
+/// case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Engine {
-    /// For `Index.load_index`, with the space of the index's metric. Named `hnswlib`.
+    /// hnswlib, which loads the file with `Index.load_index`. Create that `Index` with the `space` that matches the
+    /// metric of the exported index.
     Hnswlib,
-    /// For `read_index`: an `IndexHNSWFlat`, inside an `IndexIDMap` unless ids are row numbers. Cosine becomes
-    /// inner product on normalised rows. Under Hamming distance it is an `IndexBinaryHNSW`, for `read_index_binary`. Named
-    /// `faiss`.
+    /// Faiss, whose `read_index` loads the file as an `IndexHNSWFlat`, wrapped in an `IndexIDMap` unless the ids are
+    /// the row numbers.
+    ///
+    /// Faiss has no cosine metric, so a cosine index becomes an inner-product index of normalised rows, and queries
+    /// should be normalised too. An index under Hamming distance becomes an `IndexBinaryHNSW`, which
+    /// `read_index_binary` loads.
     Faiss,
 }
 
@@ -38,12 +46,43 @@ impl FromStr for Engine {
     }
 }
 
-/// Writes `index` for another engine, with its ids and copies but not its labels. Rows of numbers become `f32`.
+/// Writes `index` to `path` as an HNSW index that `engine` can load.
+///
+/// The file has every row, including exact duplicates, with its id. It has no text keys or labels. Rows become `f32`,
+/// unless they are bits. If rows have been added or removed since the index was built, a copy is first rebuilt as one
+/// graph. An existing file is replaced only once the whole export has been written.
+///
+/// ```
+/// use rnnd::{Index, Rows};
+/// use rnnd_formats::{Engine, export};
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("vectors.faiss");
+///
+/// let values: Vec<f32> = (0..800).map(|at| (at as f32).sin()).collect();
+/// let index = Index::builder().build(Rows::new(&values, 8)?)?;
+/// export(&index, Engine::Faiss, &path)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # Errors
+///
+/// Fails if:
+///
+/// - the engine lacks the index's metric: hnswlib has neither Hamming nor Jaccard distance, and Faiss has no graph for
+///   Jaccard distance;
+/// - the index has no rows, or only zero rows under cosine or inner product;
+/// - the engine is Faiss and an id is above `i64::MAX`;
+/// - the index was opened from a file that proves to be damaged, or rebuilding it fails;
+/// - the file cannot be written.
 pub fn export(index: &Index, engine: Engine, path: impl AsRef<Path>) -> Result<()> {
     export_unless(&|| false, index, engine, path.as_ref())
 }
 
-/// The same, which fails once `cancel` says so.
+/// Does what [`export()`] does, but calls `cancel` from time to time and stops once that returns true.
+///
+/// # Errors
+///
+/// Fails for the same causes as [`export()`], and when it is cancelled.
 pub fn export_unless(cancel: &(dyn Fn() -> bool + Sync), index: &Index, engine: Engine, path: &Path) -> Result<()> {
     if engine == Engine::Hnswlib && index.metric().is_for_bits() {
         refuse!("hnswlib cannot measure bits; Faiss serves an index under Hamming distance");

@@ -1,14 +1,15 @@
-//! What both engines' files share.
+//! The binary writer and the HNSW settings that the hnswlib and Faiss exporters share.
 
 use std::io::{self, Write};
 
 use bytemuck::Pod;
 
-/// The settings that an engine uses if it adds rows later: the usual M and efConstruction.
+/// The file gives the engine this `M` (links per node) for rows that it adds later. 16 is the usual value.
 pub(super) const M: usize = 16;
+/// The file gives the engine this `efConstruction` (beam width) for rows that it adds later. 200 is the usual value.
 pub(super) const EF_CONSTRUCTION: usize = 200;
 
-/// Both engines write their fields as they lie in memory.
+/// Writes values as their raw bytes in this machine's byte order, which is how both engines write their files.
 pub(super) struct Out<W>(pub W);
 
 impl<W: Write> Out<W> {

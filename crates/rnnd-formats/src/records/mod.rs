@@ -1,4 +1,7 @@
-//! Writing a table a line at a time, for results that need not fit in memory.
+//! Writes a table as CSV, JSON Lines or Parquet one row at a time, so that the whole table never has to be in memory.
+//!
+//! The command line writes the output of its joins, such as all near pairs, through [`RecordWriter`]. A row of the
+//! table is called a line here, to tell it from a row of vectors.
 
 #![allow(missing_docs, reason = "it is hidden from the crate's users")]
 
@@ -35,12 +38,12 @@ impl FromStr for RecordFormat {
     }
 }
 
-/// What a column holds.
+/// The type of a column's values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CellKind {
-    /// Whole numbers under 2⁶³, which every reader takes as its usual integer.
+    /// The values are whole numbers under 2⁶³, so Parquet stores them as the signed `int64` that every reader supports.
     Number,
-    /// Whole numbers of which some need all 64 bits.
+    /// Some of the values need all 64 bits, so Parquet stores them as unsigned.
     LargeNumber,
     Text,
     Distance,
@@ -54,6 +57,7 @@ pub enum Cell<'a> {
     Distance(f32),
 }
 
+/// The destination of the lines, in one of the formats.
 enum Sink<W: Write + Send> {
     Csv(BufWriter<W>),
     JsonLines(BufWriter<W>),
@@ -68,7 +72,8 @@ pub struct RecordWriter<W: Write + Send> {
 }
 
 impl<W: Write + Send> RecordWriter<W> {
-    /// Starts a table of these `columns`. If it is `for_terminal`, control characters are escaped in CSV too.
+    /// Starts a table with `columns`, each a name and a type, and writes its header if the format has one. If
+    /// `for_terminal` is set, control characters are escaped in CSV, as they always are in JSON Lines.
     pub fn new(
         out: W,
         format: RecordFormat,
@@ -89,7 +94,7 @@ impl<W: Write + Send> RecordWriter<W> {
         Ok(Self { names, sink, for_terminal })
     }
 
-    /// Writes one line, which has a cell of the right kind for each column.
+    /// Writes one line. `cells` must have one cell per column, which is either missing or of that column's type.
     pub fn write(&mut self, cells: &[Cell<'_>]) -> io::Result<()> {
         match &mut self.sink {
             Sink::Csv(out) => {
@@ -99,7 +104,9 @@ impl<W: Write + Send> RecordWriter<W> {
                         Cell::Missing => {}
                         Cell::Number(number) => write!(out, "{number}")?,
                         Cell::Distance(distance) => write!(out, "{distance:?}")?,
-                        // Texts are keys that the reader will join on, so they are only quoted and never changed.
+                        // Texts are keys that the user will join other tables on, so they must stay exact. Unlike
+                        // labels in search results, one that starts like a spreadsheet formula gets no apostrophe in
+                        // front.
                         Cell::Text(text) => {
                             let text = if self.for_terminal { escaped(text) } else { text.into() };
                             write!(out, "\"{}\"", text.replace('"', "\"\""))?;
@@ -125,7 +132,7 @@ impl<W: Write + Send> RecordWriter<W> {
         }
     }
 
-    /// Ends the table. Without this call, it may lack its last lines.
+    /// Flushes the buffered lines and ends the table. Without this call the output may be incomplete.
     pub fn finish(self) -> io::Result<()> {
         match self.sink {
             Sink::Csv(mut out) | Sink::JsonLines(mut out) => out.flush(),

@@ -1,4 +1,5 @@
-//! Records as a Parquet file, a row group at a time.
+//! The Parquet output of `RecordWriter`. Parquet stores columns, so the lines (table rows) are buffered by column and
+//! written a row group at a time.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -12,13 +13,14 @@ use parquet::schema::parser::parse_message_type;
 
 use super::{Cell, CellKind};
 
-/// The lines in a row group, which is held in memory until it is written.
+/// A row group has this many lines. The limit bounds memory, since a group is buffered until it is written.
 const GROUP_LINES: usize = 1 << 17;
 
-/// The cells of one column that wait to be written. Only the list of its own kind has values.
+/// The buffered cells of one column. Of `numbers`, `texts` and `distances`, only the one for the column's type is used.
 #[derive(Default)]
 struct Column {
-    /// For each line, 1 if it has a value and 0 if that is missing.
+    /// Parquet's definition level for each line, which is 1 if the line has a value in this column and 0 if it has
+    /// none.
     definition_levels: Vec<i16>,
     numbers: Vec<i64>,
     texts: Vec<ByteArray>,
@@ -28,6 +30,7 @@ struct Column {
 pub(super) struct ParquetSink<W: Write + Send> {
     file: SerializedFileWriter<W>,
     columns: Vec<Column>,
+    /// The number of lines that are buffered.
     lines: usize,
 }
 
