@@ -1,4 +1,8 @@
-//! Rows of bits as files hold them: hashes in hexadecimal, booleans, and bytes that are written as numbers.
+//! Recognises and converts rows of bits, for Hamming and Jaccard distance.
+//!
+//! An index takes bits packed eight to a byte. Files hold them as hashes (bytes spelled in hexadecimal), as booleans,
+//! or as bytes written as ordinary numbers. The parsers ask `Options` here whether a cell or a column holds hashes. The
+//! sink, which collects the rows of all files, uses [`BitForms`] to turn those rows into packed bytes at the end.
 
 use rnnd::Rows;
 use rnnd_support::{Buffer, collect};
@@ -9,10 +13,12 @@ use super::options::Options;
 use crate::Result;
 use crate::error::refuse;
 
-/// A shorter text could be a number or a word, and is a hash only if `--dim` says so.
+/// Text with fewer hexadecimal digits than this could be a number or a word, so it counts as a hash only if its length
+/// matches `--dim`.
 const FEWEST_DIGITS: usize = 16;
 
-/// The digits of a cell that is bytes in hexadecimal, as most programs, or PostgreSQL with its `\x`, write those.
+/// Returns the digits of `cell` without any prefix, if the cell is whole bytes in hexadecimal. The prefix may be `0x`,
+/// or PostgreSQL's `\x`.
 fn hex_digits(cell: &[u8]) -> Option<&[u8]> {
     let digits = [b"0x", b"\\x"].iter().find_map(|prefix| cell.strip_prefix(*prefix)).unwrap_or(cell);
     Some(digits)
@@ -20,19 +26,20 @@ fn hex_digits(cell: &[u8]) -> Option<&[u8]> {
 }
 
 impl Options {
-    /// Whether bits are being read, and this cell is a hash.
+    /// Returns whether the caller asked for bits and `cell` is a hash of a suitable length.
     pub(super) fn is_hash(&self, cell: &[u8]) -> bool {
         let fits = |digits: &[u8]| self.dim.map_or(digits.len() >= FEWEST_DIGITS, |dim| digits.len() == 2 * dim);
         self.reads_bits && hex_digits(cell.trim_ascii()).is_some_and(fits)
     }
 
-    /// Whether bits are being read, and a column of hashes or bytes with this `name` may hold them. Ids can be hashes too.
+    /// Returns whether the caller asked for bits and a column of hashes or bytes called `name` may hold them. Ids are
+    /// often hashes too, so a column that is named like ids counts only if `--column` names it.
     pub(super) fn may_hold_bits(&self, name: &str) -> bool {
         let is_unlike_ids = !is_id_name(name) && !may_name_ids(name) && self.id_column.as_deref() != Some(name);
         self.reads_bits && self.column.as_ref().map_or(is_unlike_ids, |wanted| wanted.eq_ignore_ascii_case(name))
     }
 
-    /// What a field with this `name` holds, going by one `cell` of its text.
+    /// Classifies the text field `name` by one `cell` of it. A hash counts as a vector if the field may hold the bits.
     pub(super) fn text_holds(&self, name: &str, cell: &[u8]) -> Holds {
         if self.may_hold_bits(name) && self.is_hash(cell) {
             return Holds::Vectors;
@@ -41,21 +48,24 @@ impl Options {
     }
 }
 
-/// What the files have shown of how their bits are written.
+/// A record of the forms in which the files have held their values, which decides how the rows become packed bytes.
 #[derive(Default)]
 pub(super) struct BitForms {
-    /// Whether a file had a floating-point type, which is never taken for bytes.
+    /// Whether a file had a floating-point type. Such values are never converted to bytes, even if they are whole.
     pub has_floats: bool,
-    /// Whether some file had booleans, and whether some had anything else.
+    /// Whether some file had booleans.
     pub has_booleans: bool,
+    /// Whether some file had values other than booleans.
     pub has_numbers: bool,
-    /// How many hashes had only decimal digits, and whether any had more.
+    /// The number of hashes that had only the digits 0 to 9, and so might be decimal numbers.
     decimal_hashes: usize,
+    /// Whether some hash was certainly hexadecimal, because it had a letter or a prefix.
     has_hex_hash: bool,
 }
 
 impl BitForms {
-    /// Replaces `values` by the bytes of a `cell` in hexadecimal, and returns whether it is one.
+    /// If `cell` is in hexadecimal, replaces `values` by the bytes that it spells and returns true. Otherwise returns
+    /// false.
     pub fn read_hash(&mut self, cell: &[u8], values: &mut Vec<f64>) -> bool {
         let Some(digits) = hex_digits(cell) else { return false };
         let value = |digit: u8| char::from(digit).to_digit(16).unwrap_or(0);
@@ -67,7 +77,8 @@ impl BitForms {
         true
     }
 
-    /// The rows of `dim` `bytes`, which are packed eight to one if they are booleans.
+    /// Makes rows from `bytes`, which has `dim` bytes per row. If each byte is a boolean, they are packed eight to a
+    /// byte.
     pub fn rows_of_bytes(&self, bytes: Buffer<u8>, dim: usize) -> Result<Rows<'static>> {
         if !self.has_booleans {
             return Ok(Rows::of_buffer(bytes, dim)?);
@@ -80,10 +91,12 @@ impl BitForms {
         Ok(Rows::owned(collect(bytes.chunks_exact(dim).flat_map(|row| row.chunks(8).map(pack)))?, dim.div_ceil(8))?)
     }
 
-    /// The rows of `dim` `values` as `u8`, or as `i8` if some are negative. Values that are no bytes stay as they are, and a
-    /// build then refuses them.
+    /// Makes rows from `values`, which has `dim` numbers per row.
+    ///
+    /// The rows are `u8` if all values fit that type, or else `i8` if all fit that. Otherwise the rows stay `f32`, and
+    /// a build under a metric for bits then refuses them.
     pub fn rows_of_numbers(&self, values: Buffer<f32>, dim: usize) -> Result<Rows<'static>> {
-        /// So many real hashes have a letter among them, all but surely.
+        /// Among this many real hexadecimal hashes, one almost certainly has a letter.
         const FEWEST_TELLING_HASHES: usize = 4;
         if self.decimal_hashes >= FEWEST_TELLING_HASHES && !self.has_hex_hash {
             refuse!(

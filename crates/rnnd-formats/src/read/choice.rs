@@ -1,7 +1,13 @@
-//! Choosing among a file's named columns, fields, tensors or data sets.
+//! Chooses which of a file's named fields hold the vectors, the keys and the labels.
 //!
-//! Each is taken as the vectors or the keys, or is named in a note. If one that would be left out looks more like
-//! the vectors than the one taken, the file is refused.
+//! A field is a column, a JSON field, a tensor or an HDF5 data set. A key is a row's unique id, and a label is a text
+//! that may repeat. Each parser describes its fields as [`Field`]s and calls the `choose` methods here, which go by the
+//! caller's options and then by the fields' names and contents. Their `what` argument is the format's own word for a
+//! field, such as "column", for use in messages.
+//!
+//! The choice is recorded in the sink, which collects the rows and keys of all files. Every field that is not taken is
+//! named in a note to the user. If a field that would be left out looks more like the vectors than the one taken, the
+//! file is refused.
 
 use std::collections::HashSet;
 
@@ -12,38 +18,44 @@ use super::sink::Sink;
 use crate::Result;
 use crate::error::{listed, quoted, refuse};
 
-/// Names that mark a column of ids. A service's `custom_id` is the caller's own, so it outranks the rest.
+/// A batch service returns the user's own id for each request under this name, so it outranks `ID_NAMES`.
 const CALLERS_ID: &str = "custom_id";
+/// A field with one of these names certainly holds the keys.
 const ID_NAMES: [&str; 6] = ["id", "_id", "key", "uuid", "ids", "keys"];
-/// Last words of names that may mark one, as in `doc_id`, and names that may mark a data frame's index.
+/// A field whose name ends in one of these words, as `doc_id` does, may hold the keys.
 const ID_WORDS: [&str; 10] = ["id", "key", "uuid", "uid", "guid", "oid", "pk", "sku", "docid", "ids"];
+/// A field with one of these names may be a data frame's index.
 const INDEX_NAMES: [&str; 4] = ["index", "idx", "__index_level_0__", ""];
-/// Names that mark the labels among several columns of text, the likeliest first.
+/// Among several text fields, one with one of these names holds the labels. Earlier names are preferred.
 const LABEL_NAMES: [&str; 5] = ["word", "token", "name", "label", "title"];
-/// Last words of names that mark the vectors, and of those that mark other lists of whole numbers.
+/// A field whose name ends in one of these words is expected to hold the vectors.
 const VECTOR_WORDS: [&str; 8] = ["embedding", "embeddings", "emb", "vector", "vectors", "vec", "values", "features"];
+/// Lists of whole numbers whose name ends in one of these words are tokens or the like, and not vectors.
 const TOKEN_WORDS: [&str; 11] =
     ["ids", "id", "tokens", "token", "mask", "labels", "tags", "indices", "indexes", "offsets", "shape"];
 
-/// What a field holds, going by its type or its first values.
+/// The kind of values that a field holds, judged by its declared type or by its first values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Holds {
+    /// Each row has a vector: a list of floating-point numbers, or an encoded form such as base64.
     Vectors,
-    /// Lists of whole numbers, which may be vectors or may be tokens.
+    /// Each row has a list of whole numbers, which may be a vector or may be token ids.
     WholeLists,
     Text,
     WholeNumbers,
-    /// Single values that are keys only if they are named so.
+    /// Each row has one value, such as a float. Such a field holds the keys only if its name or the caller says so.
     Scalars,
     Other,
 }
 
+/// A named field of a file, as the choice sees it.
 pub(super) struct Field {
     pub name: String,
     pub holds: Holds,
-    /// Whether the writer recorded it as a data frame's named index.
+    /// Whether the file's metadata marks this field as a data frame's index.
     pub is_frame_index: bool,
-    /// Whether it only counts the rows and is in no cell, so that to leave it out needs no note.
+    /// Whether the field is a data frame's default index, which only counts the rows and is stored in no column.
+    /// Leaving it out needs no note.
     pub is_implied: bool,
 }
 
@@ -52,17 +64,17 @@ impl Field {
         Self { name: name.into(), holds, is_frame_index: false, is_implied: false }
     }
 
-    /// One that can only be named in a note, with the `reason`.
+    /// Returns a field that is never chosen. It appears in the note on left-out fields, with `reason` after its name.
     pub fn unusable(name: &str, reason: &str) -> Self {
         Self::new(format!("{name} ({reason})"), Holds::Other)
     }
 }
 
-/// Where a row has its vector.
+/// The fields that hold a row's vector, as positions in the list of fields.
 pub(super) enum Values {
-    /// In one field.
+    /// The whole vector is in this one field.
     List(usize),
-    /// In a field for each value.
+    /// Each value of the vector has its own field, in this order.
     Cells(Vec<usize>),
 }
 
@@ -75,14 +87,15 @@ impl Values {
     }
 }
 
-/// The fields that go with each row: each one's position, and its slot in the sink's keys.
+/// The fields that may hold keys or labels, each as `(position among the fields, slot)`. A slot identifies the column
+/// of the sink's `KeyColumns` that the field's values are pushed to.
 pub(super) type KeySlots = Vec<(usize, usize)>;
 
 pub(super) fn is_id_name(name: &str) -> bool {
     ID_NAMES.iter().any(|id| id.eq_ignore_ascii_case(name))
 }
 
-/// The position of `wanted`, by its exact name or else in any letter case.
+/// Finds `wanted` among `names`. An exact match is preferred to one in another letter case.
 pub(super) fn position(names: &[String], wanted: &str) -> Option<usize> {
     names
         .iter()
@@ -90,7 +103,7 @@ pub(super) fn position(names: &[String], wanted: &str) -> Option<usize> {
         .or_else(|| names.iter().position(|name| name.eq_ignore_ascii_case(wanted)))
 }
 
-/// The last word of `docId`, `doc_id` or `meta.doc id`, in lower case.
+/// Returns the last word of `name` in lower case, which is `id` for each of `docId`, `doc_id` and `meta.doc id`.
 fn last_word(name: &str) -> String {
     let part = name.rsplit(|c: char| !c.is_alphanumeric()).find(|part| !part.is_empty()).unwrap_or("");
     let hump = part.as_bytes().array_windows().rposition(|[a, b]| a.is_ascii_lowercase() && b.is_ascii_uppercase());
@@ -105,15 +118,16 @@ pub(super) fn may_name_ids(name: &str) -> bool {
     ID_WORDS.contains(&&*last_word(name))
 }
 
-fn names(fields: &[Field], places: impl IntoIterator<Item = usize>) -> Vec<String> {
-    places.into_iter().map(|at| fields[at].name.clone()).collect()
+fn names(fields: &[Field], positions: impl IntoIterator<Item = usize>) -> Vec<String> {
+    positions.into_iter().map(|at| fields[at].name.clone()).collect()
 }
 
+/// Returns the positions of the fields that hold one of `kinds`.
 fn holding(fields: &[Field], kinds: &[Holds]) -> Vec<usize> {
     (0..fields.len()).filter(|&at| kinds.contains(&fields[at].holds)).collect()
 }
 
-/// Names the fields that are not `taken` in a note.
+/// Adds a note to `sink` that lists the left-out fields, which are those at whose position `taken` returns false.
 pub(super) fn note_left_out(what: &str, fields: &[Field], taken: impl Fn(usize) -> bool, sink: &mut Sink) {
     let left_out = names(fields, (0..fields.len()).filter(|&at| !taken(at) && !fields[at].is_implied));
     if !left_out.is_empty() {
@@ -123,8 +137,7 @@ pub(super) fn note_left_out(what: &str, fields: &[Field], taken: impl Fn(usize) 
 }
 
 impl Options {
-    /// Accounts for all `fields` of a row, and returns those with the vector and those with keys. `what` is the
-    /// format's word for one.
+    /// Chooses the fields of the vector and the fields that may hold keys or labels, and notes the rest as left out.
     pub(super) fn choose(&self, what: &str, fields: &[Field], sink: &mut Sink) -> Result<(Values, KeySlots)> {
         let values = match series::choose(self, what, fields)? {
             Some(mut cells) => {
@@ -142,7 +155,8 @@ impl Options {
         self.choose_keys_beside(what, fields, &taken, sink).map(|keys| (values, keys))
     }
 
-    /// Accounts for the `fields` that are not `taken` as the vectors, and returns those with keys.
+    /// Chooses the fields that may hold keys or labels, given the positions that are already `taken` for the vectors,
+    /// and notes the rest as left out.
     pub(super) fn choose_keys_beside(
         &self,
         what: &str,
@@ -154,23 +168,26 @@ impl Options {
         let keys = KeySlots::from_iter(
             roles.map(|(at, role)| (at, sink.keys.slot(format!("the {what} {}", quoted(&fields[at].name)), role))),
         );
-        // The other parts of a benchmark are no surprise.
+        // A file of ann-benchmarks always has these four data sets, so when one is read, the others need no note.
         let is_part = |at: usize| ["train", "test", "neighbors", "distances"].contains(&&*fields[at].name);
         let used = HashSet::<&usize>::from_iter(keys.iter().map(|key| &key.0).chain(taken));
         note_left_out(what, fields, |at| used.contains(&at) || is_part(at) && is_part(taken[0]), sink);
         Ok(keys)
     }
 
-    /// Whether a field that holds text or bytes is meant to be the vectors, and so worth decoding.
+    /// Returns whether the field `name` is meant to hold the vectors, by `--column` or else by its name. Only in such a
+    /// field is it worth trying to decode text or bytes as floats.
     pub(super) fn expects_vectors_in(&self, name: &str) -> bool {
         self.column.as_ref().map_or(is_vector_name(name), |wanted| wanted.eq_ignore_ascii_case(name))
     }
 
+    /// Returns the position of the one field that holds whole vectors. That is the field that `--column` names, or else
+    /// the one with the benchmark's name for the wanted rows (such as `train`), or else the likeliest.
     pub(super) fn choose_vectors(&self, what: &str, fields: &[Field], sink: &mut Sink) -> Result<usize> {
         let lists = holding(fields, &[Holds::Vectors, Holds::WholeLists]);
         let candidates = names(fields, lists.iter().copied());
         let by_role = sink.role.benchmark_name();
-        // A sparse vector's values go by its own name too.
+        // A sparse vector `v` has its numbers in the field `v.values`, which may be asked for as plain `v`.
         let named =
             |name: &str| position(&candidates, name).or_else(|| position(&candidates, &format!("{name}.values")));
         let at = match (&self.column, named(self.column.as_deref().unwrap_or(by_role))) {
@@ -184,7 +201,7 @@ impl Options {
         Ok(at)
     }
 
-    /// The single-valued fields that may go with each row, and as what.
+    /// Returns the position and the role of each single-valued field that may hold the keys or the labels.
     pub(super) fn choose_keys(&self, fields: &[Field]) -> Result<Vec<(usize, KeyRole)>> {
         let Some(wanted) = &self.label_column else { return self.choose_keys_among(fields, None) };
         let singles = holding(fields, &[Holds::Text, Holds::WholeNumbers, Holds::Scalars]);
@@ -198,7 +215,8 @@ impl Options {
         Ok(keys)
     }
 
-    /// [`Self::choose_keys`], where the field of the `labels` is taken for the ids only if the caller says so.
+    /// Does the work of [`Self::choose_keys`]. `labels` is the field that `--label-column` names. That field also
+    /// becomes the keys only if `--id-column` names it too.
     fn choose_keys_among(&self, fields: &[Field], labels: Option<usize>) -> Result<Vec<(usize, KeyRole)>> {
         let mut singles = holding(fields, &[Holds::Text, Holds::WholeNumbers, Holds::Scalars]);
         singles.retain(|&at| Some(at) != labels || self.id_column.is_some());
@@ -239,15 +257,18 @@ impl Options {
     }
 }
 
-/// The fields beside a list of values that make it a sparse vector.
+/// The positions of the fields that, together with a list of values, make up a sparse vector.
 #[derive(Clone, Copy)]
 pub(super) struct SparseParts {
     pub indices: usize,
+    /// The field with the dimension of the dense vector, if there is one.
     pub size: Option<usize>,
-    /// Spark ML's `type`, which is 1 in a row that has every value.
+    /// Spark ML's `type` field, if there is one. It is 1 in a row that is stored dense.
     pub kind: Option<usize>,
 }
 
+/// Returns the other parts of a sparse vector, if the field at `values` has a sibling list of indices, as `v.values`
+/// has `v.indices`.
 pub(super) fn sparse_parts(fields: &[Field], values: usize) -> Option<SparseParts> {
     let prefix = ["values", "data", "weights"].iter().find_map(|end| fields[values].name.strip_suffix(end))?;
     let beside = |ends: &[&str], kinds: &[Holds]| {
@@ -261,12 +282,13 @@ pub(super) fn sparse_parts(fields: &[Field], values: usize) -> Option<SparsePart
     })
 }
 
-/// Whether a list is of the values of a sparse vector whose size is not known.
+/// Returns whether the field at `at` holds the values of a sparse vector that has no field for its dimension.
 fn is_sizeless(fields: &[Field], at: usize) -> bool {
     sparse_parts(fields, at).is_some_and(|parts| parts.size.is_none())
 }
 
-/// The lists that could be dense vectors, going by their names.
+/// Returns the positions of the list fields that could hold the vectors. It excludes lists of whole numbers that are
+/// named like tokens (unless true neighbours are wanted), and sparse vectors of unknown dimension.
 pub(super) fn likely_lists(fields: &[Field], role: Role) -> Vec<usize> {
     let is_tokens = |at: usize| {
         role != Role::Neighbors
@@ -277,7 +299,8 @@ pub(super) fn likely_lists(fields: &[Field], role: Role) -> Vec<usize> {
     lists.filter(|&at| !is_tokens(at) && !is_sizeless(fields, at)).collect()
 }
 
-/// The one of `lists` that holds the vectors, if nothing speaks against it.
+/// Picks the field of the vectors from the list fields at `lists`, when no name has settled the choice. The pick is the
+/// only likely list, or else the only one that is named like vectors. It fails if there is any doubt.
 fn likeliest(what: &str, fields: &[Field], lists: &[usize], role: Role) -> Result<usize> {
     let likely = likely_lists(fields, role);
     if let (Some(&at), []) = (lists.iter().find(|&&at| is_sizeless(fields, at)), &likely[..]) {

@@ -1,4 +1,7 @@
-//! From a file's values to those that are kept, on any thread.
+//! Converts values from the numeric type that a file stores to the type in which the rows are kept.
+//!
+//! The sink, which collects the rows of all files, gives each parser a [`Conversion`]. The conversion also subtracts
+//! the caller's origin, and records whether rounding to `f32` has lost precision.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,13 +11,16 @@ use super::options::Options;
 use crate::Result;
 use crate::error::refuse;
 
+/// A converter of rows. Clones share their state, and may be used on several threads.
 #[derive(Clone)]
 pub(super) struct Conversion {
+    /// The type that values are converted to.
     pub kept: Number,
     shared: Arc<Shared>,
 }
 
 struct Shared {
+    /// The point to subtract from every row. It is empty if there is none.
     origin: Vec<f64>,
     has_rounded: AtomicBool,
     cancelled: Arc<AtomicBool>,
@@ -26,7 +32,7 @@ impl Conversion {
         Self { kept, shared: Arc::new(Shared { origin, has_rounded: false.into(), cancelled }) }
     }
 
-    /// Whether `f32` has changed any value.
+    /// Returns whether rounding to `f32` has changed any value so far.
     pub fn has_rounded(&self) -> bool {
         self.shared.has_rounded.load(Relaxed)
     }
@@ -35,12 +41,12 @@ impl Conversion {
         if self.shared.cancelled.load(Relaxed) { Err(rnnd::Error::Cancelled.into()) } else { Ok(()) }
     }
 
-    /// Whether such values are kept byte for byte.
+    /// Returns whether values stored as `encoded` need no conversion, so that their bytes can be copied.
     pub fn copies(&self, encoded: Encoded) -> bool {
         encoded.is(self.kept) && self.shared.origin.is_empty()
     }
 
-    /// Converts a row of bytes.
+    /// Converts one row from the bytes `from`, whose values are stored as `encoded`, into the bytes `to`.
     pub fn row(&self, encoded: Encoded, from: &[u8], to: &mut [u8]) -> Result<()> {
         let may_round = encoded.number.size() >= 4 && encoded.number != Number::F32;
         if self.kept != Number::F32 || !may_round && self.shared.origin.is_empty() {
@@ -55,7 +61,9 @@ impl Conversion {
         }
     }
 
-    /// Rounds a row to `f32`. It refuses a finite one that would turn into infinities or zeros.
+    /// Subtracts the origin from one row of `values`, and writes the row to `to` as `f32`. It fails if the row is
+    /// finite but its largest magnitude is outside the normal range of `f32`, since the row would then overflow or
+    /// vanish.
     pub fn wide_row(&self, values: impl Iterator<Item = f64>, to: &mut [u8]) -> Result<()> {
         let (mut largest, mut has_rounded) = (0.0, false);
         let put = |(value, slot): (f64, &mut [u8; 4])| {

@@ -1,4 +1,8 @@
-//! Telling a file's format from its content and its name.
+//! Opens a file, and works out its format from its content and its extension.
+//!
+//! `Reader` calls [`open`] for every file, and then [`format()`] unless the caller has named the format. A file's head
+//! is its first bytes. The flat formats are fvecs, fbin and their relatives, which have no magic bytes and are
+//! recognised by whether the counts in their header agree with the file's size.
 
 use std::fs::File;
 use std::io;
@@ -14,7 +18,8 @@ use super::text;
 use crate::Result;
 use crate::error::refuse;
 
-const MARKED: [(&[u8], Format); 5] = [
+/// A file that starts with one of these byte strings has the format beside it.
+const MAGIC_BYTES: [(&[u8], Format); 5] = [
     (b"\x93NUMPY", Format::Npy),
     (b"\x89HDF\r\n\x1a\n", Format::Hdf5),
     (b"PAR1\x15", Format::Parquet),
@@ -22,7 +27,7 @@ const MARKED: [(&[u8], Format); 5] = [
     (b"PK\x03\x04", Format::Npz),
 ];
 
-/// Files that people pass by mistake, and what to tell them.
+/// These are the first bytes of files that people pass by mistake, each with the advice to give.
 const UNREADABLE: [(&[u8], &str); 7] = [
     (b"RNND\r\n\x1a\n", "it is an rnnd index, and a file of vectors was expected"),
     (b"\xba\x16\x4f\x2f", "it is a fastText model; use its .vec file"),
@@ -34,25 +39,31 @@ const UNREADABLE: [(&[u8], &str); 7] = [
 ];
 
 impl Format {
-    /// The format that a regular file would be read as, if it can be told.
+    /// Works out the format of the file at `path` from its content and its extension, as a [`Reader`](crate::Reader)
+    /// with no options would.
+    ///
+    /// Returns `None` if `path` is not a readable regular file, or if the format is unknown or ambiguous. All text,
+    /// including JSON, is reported as [`Format::Text`].
     pub fn of_file(path: impl AsRef<Path>) -> Option<Self> {
         let path = Some(path.as_ref()).filter(|path| path.is_file())?;
         open(path, &Options::default(), |input| format(input, None)).ok()
     }
 }
 
-/// Runs `read` on a file. Readers seek and reopen, so a pipe, or binary data that is compressed, is first copied
-/// to a temporary file.
+/// Opens the file `name`, or standard input for `-`, and runs `read` on it. Any error is given the file's name.
+///
+/// Parsers seek in their input and reopen it, so a pipe is first copied to a temporary file, and compressed binary data
+/// is first decompressed into one. Compressed text is decompressed as it is read.
 pub(super) fn open<T>(name: &Path, options: &Options, read: impl FnOnce(&Input<'_>) -> Result<T>) -> Result<T> {
     let is_stdin = name == Path::new("-");
     let open_and_read = || {
         let piped = match is_stdin {
-            true => Some(options.copy_aside(io::stdin().lock())?),
+            true => Some(options.copy_to_temp_file(io::stdin().lock())?),
             false if name.metadata()?.is_file() => None,
-            false => Some(options.copy_aside(File::open(name)?)?),
+            false => Some(options.copy_to_temp_file(File::open(name)?)?),
         };
         let input = Input::open(name, piped.as_ref().map_or(name, NamedTempFile::path))?;
-        // A flat file's header could spell the mark by chance.
+        // The counts at the start of a flat file could spell the magic bytes of gzip or zstd by chance.
         let is_flat = || {
             Format::of_extension(name).is_some_and(|format| flat::fitting(&input.head, input.size).contains(&format))
         };
@@ -64,35 +75,39 @@ pub(super) fn open<T>(name: &Path, options: &Options, read: impl FnOnce(&Input<'
         if !is_binary && text::looks_like_text(&input.head) && Format::of_extension(name).is_none_or(Format::is_text) {
             return read(&input);
         }
-        let unpacked = options.copy_aside(input.stream()?)?;
+        let unpacked = options.copy_to_temp_file(input.stream()?)?;
         read(&Input::open(name, unpacked.path())?)
     };
     open_and_read().map_err(|error| error.in_file(if is_stdin { Path::new("standard input") } else { name }))
 }
 
-/// The format of a file whose rows were said to have `dim` values. A mark in the content outranks the name.
+/// Works out the format of `input`. Magic bytes outrank the extension, and an extension that contradicts the content is
+/// otherwise an error. `dim` is the caller's `--dim`, and only affects the advice in an error.
 pub(super) fn format(input @ Input { name, head, size, .. }: &Input<'_>, dim: Option<usize>) -> Result<Format> {
+    // `open` leaves only text compressed.
     if input.is_compressed() {
         return Ok(Format::Text);
     }
     let (by_name, fitting) = (Format::of_extension(name), flat::fitting(head, *size));
-    // A flat file's header could spell a short mark by chance.
+    // The counts at the start of a flat file could spell short magic bytes by chance, so a flat file whose extension
+    // and size agree is accepted first.
     if let Some(format) = by_name.filter(|format| fitting.contains(format)) {
         return Ok(format);
     }
-    if let Some(&(_, format)) = MARKED.iter().find(|(mark, _)| head.starts_with(mark)) {
+    if let Some(&(_, format)) = MAGIC_BYTES.iter().find(|(magic, _)| head.starts_with(magic)) {
         return Ok(format);
     }
-    if let Some((_, advice)) = UNREADABLE.iter().find(|(mark, _)| head.starts_with(mark)) {
+    if let Some((_, advice)) = UNREADABLE.iter().find(|(magic, _)| head.starts_with(magic)) {
         refuse!("{advice}");
     }
+    // A safetensors file starts with the 64-bit length of its JSON header, whose upper half is zero in practice.
     if head.get(4..10) == Some(b"\0\0\0\0{\"") {
         return Ok(Format::Safetensors);
     }
     if let (Some(raw @ (Format::RawF32 | Format::RawF16)), []) = (by_name, &fitting[..]) {
         return Ok(raw);
     }
-    // An Arrow stream starts with the length of its schema, which is a multiple of eight.
+    // An Arrow stream starts with four `0xff` bytes and then the length of its schema, which is a multiple of eight.
     if matches!(head[..], [0xff, 0xff, 0xff, 0xff, low, _, _, 0, ..] if low % 8 == 0) {
         return Ok(Format::Arrow);
     }

@@ -1,4 +1,8 @@
-//! Which files in a folder hold its vectors, and in which order they are read.
+//! Decides which files of a folder hold its vectors, and in which order they are read.
+//!
+//! `Reader` calls [`shards`] for each folder that it is given. A shard is one of the files that together hold a data
+//! set. A partition is a subfolder named like `day=7`, as Spark and Hive write them. A split is a part of a data set
+//! such as `train` or `test`. A manifest is a file in which the program that wrote the folder lists the valid shards.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -11,16 +15,17 @@ use super::table_logs;
 use crate::Result;
 use crate::error::{listed, quoted, refuse};
 
-/// Starts the note that says which files were read.
+/// The note that tells the user which files were read starts with these words. `Vectors::warnings` recognises the note
+/// by them.
 pub(super) const FILES_READ: &str = "read the files in";
-/// Partition folders may nest this deep.
-const DEEPEST: usize = 16;
+/// Partition folders may nest at most this deep.
+const MAX_DEPTH: usize = 16;
 /// Spark and Hadoop write into a folder of this name until their job has finished.
 const UNFINISHED: &str = "_temporary";
 /// A file with one of these extensions is a copy of a shard, or a shard that is still being written.
 const LEFTOVERS: [&str; 10] =
     ["bak", "backup", "old", "orig", "tmp", "temp", "part", "partial", "inprogress", "_copying_"];
-/// The words in a file's name from which Hugging Face tells its split, each with that split's usual name.
+/// Hugging Face tells a file's split from these words in its name. Each word is paired with the split's usual name.
 const SPLIT_WORDS: [(&str, &str); 10] = [
     ("train", "train"),
     ("training", "train"),
@@ -38,20 +43,22 @@ fn file_name(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-/// Whether a file whose extension names no format is Parquet all the same, as Hive's `000000_0` is.
-fn is_unnamed_parquet(path: &Path) -> bool {
+/// Returns whether a file whose extension names no format is nevertheless Parquet, as Hive's `000000_0` is. Backups and
+/// unfinished files, such as `a.parquet.bak`, do not count.
+fn is_parquet_by_content(path: &Path) -> bool {
     let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let is_leftover = LEFTOVERS.contains(&&*extension)
         || file_name(path).ends_with('~')
         || Format::of_extension(&path.with_extension("")).is_some();
-    let mut mark = [0; 4];
+    let mut magic = [0; 4];
     !is_leftover
         && path.is_file()
-        && File::open(path).and_then(|mut file| file.read_exact(&mut mark)).is_ok()
-        && &mark == b"PAR1"
+        && File::open(path).and_then(|mut file| file.read_exact(&mut magic)).is_ok()
+        && &magic == b"PAR1"
 }
 
-/// The split that a file's name gives, by the rules of Hugging Face: all before `-00000-of-00004`, or else one of its words.
+/// Returns the split that a file's name gives by the rules of Hugging Face, or `None` if it gives none. The split is
+/// everything before a suffix such as `-00000-of-00004`, or else is told by one of `SPLIT_WORDS`.
 fn split_of(path: &Path) -> Option<String> {
     let name = file_name(path).to_lowercase();
     let is_count = |digits: &str| digits.len() == 5 && digits.bytes().all(|digit| digit.is_ascii_digit());
@@ -64,12 +71,13 @@ fn split_of(path: &Path) -> Option<String> {
         .map(String::from)
 }
 
-/// The folder whose partition `folder` is, or else `folder` itself.
+/// Returns the top folder of the data set: the nearest folder, from `folder` upwards, that is not a partition.
 fn top_of_partitions(folder: &Path) -> Result<PathBuf> {
     let folder = folder.canonicalize()?;
     Ok(folder.ancestors().find(|folder| !file_name(folder).contains('=')).unwrap_or(&folder).into())
 }
 
+/// The shards found in a folder and its partitions, and the other entries, which a note tells the user about.
 #[derive(Default)]
 struct Contents {
     files: Vec<(Format, PathBuf)>,
@@ -77,22 +85,24 @@ struct Contents {
 }
 
 impl Contents {
+    /// Adds the entries of `folder`, which lies `depth` levels below the folder being read, and those of its
+    /// partitions.
     fn add(&mut self, folder: &Path, depth: usize) -> Result<()> {
-        if depth > DEEPEST {
-            refuse!("its partition folders nest deeper than the limit of {DEEPEST}");
+        if depth > MAX_DEPTH {
+            refuse!("its partition folders nest deeper than the limit of {MAX_DEPTH}");
         }
-        if let Some(doubt) = table_logs::doubt_about(folder) {
-            refuse!("{doubt}; write the table out as plain Parquet, or name the files to read");
+        if let Some(warning) = table_logs::stale_rows_warning(folder) {
+            refuse!("{warning}; write the table out as plain Parquet, or name the files to read");
         }
         let commits = manifests::DatabricksCommits::of(folder)?;
         for entry in folder.read_dir()? {
             let entry = entry?;
             let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());
             let is_partition = name.contains('=') && path.is_dir();
-            // Spark and Hadoop give some shards no extension.
+            // Spark and Hadoop give some shards no extension, so the format of those is told from their content.
             let format = Format::of_extension(&path)
                 .or_else(|| name.starts_with("part-").then(|| Format::of_file(&path))?)
-                .or_else(|| is_unnamed_parquet(&path).then_some(Format::Parquet));
+                .or_else(|| is_parquet_by_content(&path).then_some(Format::Parquet));
             match format {
                 _ if name == UNFINISHED => refuse!("it holds {UNFINISHED}, so a job that writes it has not finished"),
                 _ if name.starts_with('.') || name.starts_with('_') && !is_partition => {}
@@ -109,7 +119,8 @@ impl Contents {
         Ok(())
     }
 
-    /// Leaves out the files that their writer does not count, and says what decides their order.
+    /// If the folder has a manifest, leaves out the files that it does not list. Returns a phrase for the user's note
+    /// that says how the files were chosen and ordered.
     fn follow_manifest(&mut self, folder: &Path) -> Result<&'static str> {
         let (name, top) = (file_name, top_of_partitions(folder)?);
         if top.join(UNFINISHED).exists() {
@@ -130,19 +141,21 @@ impl Contents {
             }
             return Ok("that _spark_metadata lists, in order of name");
         }
-        // In Hugging Face's own cache, these repeat the rows.
+        // In Hugging Face's cache folder, the `cache-` files hold the same rows again.
         if folder.join(DATASET_METADATA[1]).exists() {
             self.keep(|path| !name(path).starts_with("cache-"));
         }
         Ok("in order of name")
     }
 
+    /// Moves the files for which `counts` returns false to `left_out`.
     fn keep(&mut self, counts: impl Fn(&Path) -> bool) {
         self.left_out.extend(self.files.extract_if(.., |(_, path)| !counts(path)).map(|(_, path)| path));
     }
 }
 
-/// The vector files in a folder and its partition folders, with numbers in their names in numerical order.
+/// Lists the files of vectors in `folder` and its partitions, in the order of their manifest or else in natural order
+/// of name. It adds notes on which files were taken and which were left out.
 pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathBuf>> {
     let split = manifests::only_split(folder)?;
     let (folder, mut contents) = (split.as_deref().unwrap_or(folder), Contents::default());
@@ -150,7 +163,7 @@ pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathB
     contents.files.sort_by_cached_key(|(_, path)| natural_order(path));
     let order = contents.follow_manifest(folder)?;
     let Contents { mut files, mut left_out } = contents;
-    // Beside binary shards, text is a readme or metadata.
+    // A text file beside binary shards is taken to be a readme or metadata.
     if files.iter().any(|(format, _)| !format.is_text()) {
         left_out.extend(files.extract_if(.., |(format, _)| format.is_text()).map(|(_, path)| path));
     }
@@ -174,6 +187,7 @@ pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathB
     Ok(files.into_iter().map(|(_, path)| path).collect())
 }
 
+/// Returns a sort key under which the numbers in paths compare by value, so that `part-2` comes before `part-10`.
 fn natural_order(path: &Path) -> Vec<(usize, Vec<u8>)> {
     let runs = path.as_os_str().as_encoded_bytes().chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit());
     runs.map(|run| (run.iter().skip_while(|&&byte| byte == b'0').count(), run.to_vec())).collect()

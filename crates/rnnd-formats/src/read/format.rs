@@ -1,4 +1,4 @@
-//! The formats, and their names.
+//! The list of input formats, and the names and file extensions by which they are known.
 
 use std::path::Path;
 use std::str::FromStr;
@@ -6,48 +6,58 @@ use std::str::FromStr;
 use crate::error::named;
 use crate::{Error, Result};
 
-/// A format that vectors can be read from. It parses from any of its usual extensions.
+/// A file format that vectors can be read from.
+///
+/// A [`Reader`](crate::Reader) usually works the format out by itself, and [`Reader::format`](crate::Reader::format)
+/// overrides that. A format parses from any of its usual file extensions, such as `csv`, `h5` or `feather`, in any
+/// letter case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Format {
-    /// TEXMEX: each row is its dimension, then `f32` values.
+    /// TEXMEX's fvecs, in which each row is its dimension as a 32-bit number and then its `f32` values.
     Fvecs,
-    /// TEXMEX, with `u8` values.
+    /// TEXMEX's bvecs, which is like [`Self::Fvecs`] with `u8` values.
     Bvecs,
-    /// TEXMEX, with `i32` values.
+    /// TEXMEX's ivecs, which is like [`Self::Fvecs`] with `i32` values.
     Ivecs,
-    /// big-ann-benchmarks: the number of rows and the dimension, then `f32` values.
+    /// The fbin of big-ann-benchmarks: the number of rows and the dimension as 32-bit numbers, and then all `f32`
+    /// values.
     Fbin,
-    /// big-ann-benchmarks, with `u8` values.
+    /// The u8bin of big-ann-benchmarks, which is like [`Self::Fbin`] with `u8` values.
     U8bin,
-    /// big-ann-benchmarks, with `i8` values.
+    /// The i8bin of big-ann-benchmarks, which is like [`Self::Fbin`] with `i8` values.
     I8bin,
-    /// big-ann-benchmarks, with `i32` values.
+    /// The ibin of big-ann-benchmarks, which is like [`Self::Fbin`] with `i32` values.
     Ibin,
-    /// One NumPy array.
+    /// NumPy's npy, which holds one array.
     Npy,
-    /// Named tensors.
+    /// The safetensors format, which holds named tensors.
     Safetensors,
-    /// HDF5, as ann-benchmarks ships it.
+    /// HDF5, which holds named data sets, as in the files of ann-benchmarks. It needs the feature `hdf5`.
     Hdf5,
-    /// Parquet with a list column.
+    /// Parquet, with the vectors in one column or with a column for each value. It needs the feature `parquet`.
     Parquet,
-    /// A table in text: CSV, TSV, GloVe or word2vec.
+    /// A table in text, such as CSV, TSV, or the text files of GloVe and word2vec. Text that proves to be JSON is read
+    /// as JSON.
     Text,
-    /// JSON Lines, or one JSON array or object of rows.
+    /// JSON Lines, or one JSON document that holds the rows. Text that proves not to be JSON is read as a table.
     JsonLines,
-    /// Arrow IPC with a list column: a stream, or a file such as Feather's.
+    /// Arrow IPC, as a stream or as a file such as Feather version 2, with columns as for [`Self::Parquet`]. It needs
+    /// the feature `arrow`.
     Arrow,
-    /// Named NumPy arrays.
+    /// NumPy's npz, which holds named arrays. It needs the feature `compression`.
     Npz,
-    /// word2vec's binary form.
+    /// The binary format of word2vec, whose words become the rows' labels. It parses from `word2vec-binary`.
     Word2VecBinary,
-    /// Little-endian `f32` values and nothing else. It needs [`Reader::dim`](crate::Reader::dim).
+    /// Little-endian `f32` values with no header, so [`Reader::dim`](crate::Reader::dim) must be set. It parses from
+    /// `f32`.
     RawF32,
-    /// The same with `f16` values.
+    /// Little-endian `f16` values with no header, so [`Reader::dim`](crate::Reader::dim) must be set. It parses from
+    /// `f16`.
     RawF16,
 }
 
+/// Each of these names is also a file extension. A format's first name is the one that messages use.
 const NAMES: [(&str, Format); 29] = [
     ("fvecs", Format::Fvecs),
     ("bvecs", Format::Bvecs),
@@ -93,6 +103,7 @@ impl Format {
         NAMES.iter().find(|&&(_, format)| format == self).map_or("", |&(name, _)| name)
     }
 
+    /// Returns the format that the extension of `path` names, if any. A final `.gz` or `.zst` is ignored.
     pub(super) fn of_extension(path: &Path) -> Option<Self> {
         unpacked_name(path).extension()?.to_str()?.parse().ok()
     }
@@ -102,7 +113,7 @@ impl Format {
     }
 }
 
-/// A name without the extension that compression gave it.
+/// Strips a compression extension, so that `data/a.csv.gz` gives `a.csv`. A name without one is returned unchanged.
 pub(super) fn unpacked_name(name: &Path) -> &Path {
     let is_packed = name
         .extension()

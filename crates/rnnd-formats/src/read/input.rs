@@ -1,4 +1,7 @@
-//! One file, whether it is plain, compressed or a pipe.
+//! An input file as the parsers see it: its first bytes, its size, and a stream of its decompressed content.
+//!
+//! `detect::open` makes an [`Input`] for each file. This module also limits how far compressed data may expand, so that
+//! a small malicious file (a decompression bomb) cannot fill the memory or the disk.
 
 use std::cell::Cell;
 use std::fs::File;
@@ -9,15 +12,17 @@ use std::rc::Rc;
 use crate::Result;
 use crate::error::refuse;
 
-/// The longest line, or record of several lines, in a text file: 256 bytes a value at the largest dimension.
+/// The most bytes that a line of a text file may have, or a record that spans several lines. Reading fails on a longer
+/// one. The limit allows 256 bytes per value at the largest dimension.
 pub const MAX_LINE_BYTES: usize = 16 << 20;
-/// Bytes that a format is told from: several rows at the largest dimension.
+/// A file's format is detected from this many of its first bytes, which covers several rows of the largest dimension.
 const HEAD_BYTES: u64 = 1 << 20;
-/// Compressed data may unpack to this many bytes, and this many more for each of its own. Real vectors stay far below.
+/// Compressed data may expand to `FREE_BYTES + MOST_EXPANSION * compressed size`. Real vectors stay far below that.
 const FREE_BYTES: u64 = 64 << 20;
 const MOST_EXPANSION: u64 = 200;
 
-/// Refuses `packed` bytes that claim to be, or have become, too many `unpacked` ones.
+/// Fails if `packed` bytes of compressed data expand, or claim to expand, to more `unpacked` bytes than the limit
+/// allows.
 pub(super) fn check_expansion(packed: u64, unpacked: u64) -> io::Result<()> {
     if unpacked <= packed.saturating_mul(MOST_EXPANSION).saturating_add(FREE_BYTES) {
         return Ok(());
@@ -35,10 +40,11 @@ enum Compression {
 }
 
 impl Compression {
+    /// Recognises a compression by the magic bytes at the start of `head`.
     fn of(head: &[u8]) -> Option<Self> {
         match head {
             [0x1f, 0x8b, 8, ..] => Some(Self::Gzip),
-            // The second is a skippable frame, which parallel compressors start with.
+            // The second pattern starts a skippable frame of zstd, which parallel compressors write first.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             _ => None,
         }
@@ -58,7 +64,7 @@ impl Compression {
     }
 }
 
-/// Tells `watch` how many bytes have passed, after each read.
+/// A reader that calls `watch` after each read with the total number of bytes so far, and fails if `watch` fails.
 struct Watched<R, F> {
     from: R,
     passed: u64,
@@ -73,14 +79,18 @@ impl<R: Read, F: Fn(u64) -> io::Result<()>> Read for Watched<R, F> {
     }
 }
 
+/// One input file, which can be read from its start any number of times.
 pub(super) struct Input<'a> {
-    /// What the user called it, and the regular file that has its bytes.
+    /// The path that the user gave, whose extension hints at the format.
     pub name: &'a Path,
+    /// The regular file that has the bytes. For a pipe or for compressed binary data, this is a temporary copy.
     pub path: &'a Path,
-    /// Its first bytes, unpacked.
+    /// The first `HEAD_BYTES` bytes that [`Self::stream`] gives, or all of them in a shorter file.
     pub head: Vec<u8>,
+    /// The size in bytes of the file at `path`.
     pub size: u64,
-    /// Only text is left compressed, since it is read from its start.
+    /// The compression that [`Self::stream`] undoes. Only text reaches a parser compressed, since text is read in order
+    /// from its start.
     compression: Option<Compression>,
 }
 
@@ -99,7 +109,7 @@ impl<'a> Input<'a> {
         Compression::of(&self.head).is_some()
     }
 
-    /// The same file, read through the compression that it looks to have.
+    /// Returns this input set to decompress its content, with the compression that its magic bytes indicate.
     pub fn unpacking(self) -> Result<Self> {
         let input = Self { compression: Compression::of(&self.head), ..self }.with_head()?;
         if input.looks_compressed() {
@@ -112,7 +122,7 @@ impl<'a> Input<'a> {
         self.compression.is_some()
     }
 
-    /// Its unpacked bytes, from the start.
+    /// Opens the file afresh and returns its decompressed bytes. Reading them fails if they expand beyond the limit.
     pub fn stream(&self) -> io::Result<Box<dyn Read>> {
         let file = File::open(self.path)?;
         let Some(compression) = self.compression else { return Ok(Box::new(file)) };

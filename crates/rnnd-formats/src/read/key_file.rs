@@ -1,4 +1,4 @@
-//! A file of keys beside the vectors.
+//! Reads the separate file that `--keys` names, which gives each row its key (its unique id or name).
 
 use super::input::Input;
 use super::keys::{KeyColumns, KeyRole};
@@ -7,7 +7,10 @@ use super::sink::Sink;
 use crate::Result;
 use crate::error::{listed, refuse};
 
-/// Reads the file that `--keys` names, once all rows are in.
+/// Reads the keys in `input` into `sink`, in place of any keys or labels from the files of vectors.
+///
+/// The sink must already hold all the rows, and the file must have one key for each. It may have more keys only if
+/// `--limit` has been reached.
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     sink.keys = KeyColumns::new(false);
     sink.check_memory(input.size)?;

@@ -1,4 +1,9 @@
-//! The columns that may name the rows. Which one does is known only when all rows have been seen.
+//! Collects the columns that may hold the rows' keys or labels, and decides at the end which column holds the keys.
+//!
+//! A key is a row's unique id, which is a number or text. A label is a text that may repeat. Whether a column such as
+//! `doc_id` is unique is known only when all rows have been read, so every candidate is stored, as text, until then. A
+//! parser asks [`KeyColumns`] for a slot (the number of a stored column) for each candidate, and pushes each row's
+//! value to that slot.
 
 use rnnd::KeyKind;
 use rnnd_support::{Buffer, collect};
@@ -8,35 +13,42 @@ use super::vectors::Vectors;
 use crate::Result;
 use crate::error::{quoted, refuse};
 
-/// In fewer rows than this, the values of any column may be distinct by chance.
-const CONVINCING: usize = 16;
+/// In fewer rows than this, the values of any column may all be distinct by chance.
+const MIN_CONVINCING_ROWS: usize = 16;
 
-/// What a column is taken for.
+/// The use that a column is meant for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum KeyRole {
-    /// Keys, which must be distinct: numbers if they all are, and otherwise text.
+    /// The column holds the keys, so it is an error if a value is missing or repeated. The keys are numbers if all the
+    /// values are whole numbers, and otherwise text.
     Ids,
-    /// Keys if every row has its own, as in `doc_id`; otherwise nothing, as in `category_id`.
+    /// The column holds the keys if every row has a distinct value, as in `doc_id`. Otherwise it is dropped, as
+    /// `category_id` would be.
     MaybeIds,
-    /// The same, unless they only count the rows.
+    /// The column may be a data frame's index. It is treated as `MaybeIds`, but is dropped if it only counts the rows
+    /// from 0.
     MaybeIndex,
-    /// A data frame's named index. It is as tentative, but outranks other columns that may be the keys.
+    /// The column is a data frame's named index. It is treated as `MaybeIds`, but outranks the other candidates.
     FrameIndex,
     Labels,
 }
 
 impl KeyRole {
+    /// Returns whether a column of this role is only a candidate for the keys, which may be dropped without an error.
     fn is_tentative(self) -> bool {
         matches!(self, Self::MaybeIds | Self::MaybeIndex | Self::FrameIndex)
     }
 }
 
 struct Column {
+    /// A description of the column for messages, such as `the column "doc_id"`.
     source: String,
     role: KeyRole,
+    /// All values back to back. `ends` has the offset in this buffer at which each value ends.
     text: Buffer<u8>,
     ends: Buffer<usize>,
-    /// While it has only counted the rows from 0, how many. Those are not written down.
+    /// While the values pushed by `push_number` have been 0, 1, 2 and so on, this counts them, and none is stored in
+    /// `text`.
     counted: usize,
 }
 
@@ -53,23 +65,28 @@ impl Column {
         (0..self.ends.len()).map(|row| self.get(row))
     }
 
+    /// Returns a value that occurs more than once, or `None` if all are distinct.
     fn repeated(&self) -> Result<Option<&str>> {
         let (bytes, mut sorted) = (|row: u32| self.bytes(row as usize), collect(0..self.ends.len() as u32)?);
         sorted.sort_unstable_by_key(|&row| bytes(row));
         Ok(sorted.array_windows().find(|&&[a, b]| bytes(a) == bytes(b)).map(|&[row, _]| self.get(row as usize)))
     }
 
+    /// Returns the first value that is not a whole number, or `None` if all are.
     fn first_text(&self) -> Option<&str> {
         self.iter().find(|key| whole_number(key).is_none())
     }
 
+    /// Returns whether the stored values are `start`, `start + 1` and so on. That is also true if none is stored.
     fn counts_from(&self, start: u64) -> bool {
         (start..).zip(self.iter()).all(|(number, key)| whole_number(key) == Some(number))
     }
 }
 
+/// The candidates for the keys and the labels, gathered over all files. A slot is a position in `columns`.
 pub(super) struct KeyColumns {
     columns: Vec<Column>,
+    /// Whether the caller supplies its own keys, so that values pushed to any column but the labels are discarded.
     keeps_only_labels: bool,
 }
 
@@ -78,7 +95,10 @@ impl KeyColumns {
         Self { columns: Vec::new(), keeps_only_labels }
     }
 
-    /// The slot for a column of the file being read. It goes on from the like column of earlier files.
+    /// Returns the slot for a column of the file being read, where `source` describes that column for messages.
+    ///
+    /// The column continues an earlier file's column of the same role, if there is one. A tentative column does so only
+    /// if its `source` is the same too.
     pub fn slot(&mut self, source: String, role: KeyRole) -> usize {
         let is_like = |column: &Column| column.role == role && (!role.is_tentative() || column.source == source);
         self.columns.iter().position(is_like).unwrap_or_else(|| {
@@ -87,7 +107,9 @@ impl KeyColumns {
         })
     }
 
-    /// Gives the next row its value in a slot.
+    /// Appends the next row's value to `slot`. A missing value (`None`) is an error among certain keys, and is stored
+    /// as empty text among labels. In a tentative column it is skipped, which leaves that column too short to be
+    /// chosen.
     pub fn push(&mut self, slot: usize, key: Option<&str>) -> Result<()> {
         for row in 0..std::mem::take(&mut self.columns[slot].counted) {
             self.push(slot, Some(&row.to_string()))?;
@@ -102,7 +124,8 @@ impl KeyColumns {
         Ok(ends.extend(&[text.len()])?)
     }
 
-    /// Gives the next row a number in a slot, at no cost for as long as those count the rows.
+    /// Appends `number` to `slot`. A data frame's default index takes no memory this way, because its values are only
+    /// counted for as long as they are 0, 1, 2 and so on.
     #[cfg(feature = "arrow")]
     pub fn push_number(&mut self, slot: usize, number: i128) -> Result<()> {
         let column = &mut self.columns[slot];
@@ -113,13 +136,14 @@ impl KeyColumns {
         self.push(slot, Some(&number.to_string()))
     }
 
-    /// The memory that they take.
+    /// Returns the bytes of memory that the stored columns take.
     pub fn bytes(&self) -> u64 {
         self.columns.iter().map(|column| (column.text.len() + column.ends.bytes().len()) as u64).sum()
     }
 
-    /// Forgets a slot that holds only a data frame's row numbers, in a file whose rows come after `first_row` others. Returns
-    /// the number that they counted from, if it did.
+    /// Empties `slot` if it holds only a data frame's row numbers for the file just read, which had `rows` rows and
+    /// followed `first_row` rows of earlier files. Returns the number that the column counted from (0, 1 or
+    /// `first_row`), or `None` if the column was kept.
     pub fn drop_row_numbers(&mut self, slot: usize, first_row: usize, rows: usize) -> Option<u64> {
         let column = &mut self.columns[slot];
         let mut starts = [0, first_row as u64, 1].into_iter().filter(|_| column.ends.len() == rows);
@@ -128,7 +152,8 @@ impl KeyColumns {
         Some(start)
     }
 
-    /// Gives `vectors` their keys and labels.
+    /// Chooses the column of keys, and attaches the keys and the labels to `vectors`. Text keys are attached as labels,
+    /// unless the caller has named another column for the labels.
     pub fn attach(mut self, mut vectors: Vectors, role: Role, options: &Options) -> Result<Vectors> {
         let (rows, kept, kind) = (vectors.rows_read, vectors.rows.len(), options.key_kind);
         self.columns.retain(|column| !column.ends.is_empty() || column.role.is_tentative() && !self.keeps_only_labels);
@@ -174,7 +199,9 @@ impl KeyColumns {
         Ok(vectors)
     }
 
-    /// The column that gives each row its own key, if there is one.
+    /// Returns the column of keys, or `None` if there is none, and adds notes to `vectors` on rejected candidates.
+    /// `kind` is the kind of keys that the caller requires. For rows to be indexed, it fails if keys repeat or the
+    /// choice is unclear.
     fn choose(&self, vectors: &mut Vectors, role: Role, kind: Option<KeyKind>) -> Result<Option<&Column>> {
         let mut likely = Vec::new();
         for column in &self.columns {
@@ -199,9 +226,10 @@ impl KeyColumns {
             vectors.notes.extend(others.map(|other| format!("the index is the key, and not {}", other.source)));
             return Ok(Some(index));
         }
-        // Taken for keys by chance, numbers would replace the wrong rows of an existing index.
+        // In a few rows, a column of numbers may be distinct by chance. If it were taken for the keys, its rows would
+        // replace unrelated rows of an existing index with number keys.
         let is_unsure = |only: &Column| {
-            kind == Some(KeyKind::Number) && vectors.rows_read < CONVINCING && only.first_text().is_none()
+            kind == Some(KeyKind::Number) && vectors.rows_read < MIN_CONVINCING_ROWS && only.first_text().is_none()
         };
         match likely[..] {
             [] => Ok(None),
@@ -218,7 +246,8 @@ impl KeyColumns {
     }
 }
 
-/// The number that `key` is, if writing it back loses nothing but a `.0`.
+/// Parses `key` as a whole number, if printing that number gives `key` again, apart from a final `.0`. So `7` and `7.0`
+/// are numbers, but `007` and `+7` are not.
 pub(super) fn whole_number(key: &str) -> Option<u64> {
     let digits = key.strip_suffix(".0").unwrap_or(key);
     digits.parse().ok().filter(|_| digits == "0" || !digits.starts_with(['0', '+']))

@@ -1,4 +1,9 @@
-//! A whole vector in one cell: as Python, NumPy or PostgreSQL print it, in base64, or as raw bytes.
+//! Parses a whole vector that is stored in one cell of a table or in one JSON string.
+//!
+//! The cell may be a list as Python, NumPy or PostgreSQL print it, floats in base64 or as raw bytes, or a hash in
+//! hexadecimal. The text, JSON, Parquet and Arrow parsers call [`holds`] to classify a column, and [`Parser`] to read
+//! its cells. The `sink` that they pass collects the rows, and here supplies the caller's options and takes notes for
+//! the user.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
@@ -14,7 +19,8 @@ use crate::error::{quoted, refuse};
 
 const SEPARATORS: &[u8] = b",;|";
 
-/// What a call such as `np.float32(0.5)` or `array([1, 2], dtype=float32)` is given; anything else as it is.
+/// Strips a call from around its argument, so that `np.float32(0.5)` gives `0.5` and `array([1, 2], dtype=float32)`
+/// gives `[1, 2]`. Any other text is returned unchanged.
 fn argument(text: &[u8]) -> &[u8] {
     let name = text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"._".contains(byte)).count();
     match &text[name..] {
@@ -25,30 +31,34 @@ fn argument(text: &[u8]) -> &[u8] {
     }
 }
 
+/// Splits a list at separators and white space, and strips any call or quotes from around each item.
 fn split(text: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     let items =
         text.split(|byte| SEPARATORS.contains(byte) || byte.is_ascii_whitespace()).filter(|item| !item.is_empty());
     items.map(argument).map(|item| if let [b'\'' | b'"', inner @ .., b'\'' | b'"'] = item { inner } else { item })
 }
 
-/// What is between a list's brackets, or between those of the one row of a matrix.
+/// Returns the text between the brackets of a list, or `None` if `cell` is not in brackets. A matrix of one row, such
+/// as `[[1, 2]]`, counts as that row.
 fn bracketed(cell: &[u8]) -> Option<&[u8]> {
     let cell @ [b'[' | b'{' | b'(', inner @ .., b']' | b'}' | b')'] = argument(cell) else { return None };
     let inner = if let [b'[', row @ .., b']'] = inner.trim_ascii() { row } else { inner };
-    // Accountants write a negative number in round brackets.
+    // Round brackets make a list only if there is a comma in them, because accountants write -1.5 as `(1.5)`.
     (cell[0] != b'(' || inner.contains(&b',')).then_some(inner)
 }
 
-/// Whether a cell is several numbers, mostly with fractions, and nothing else.
+/// Returns whether `cell` is a list without brackets: its first items are all numbers, and several have a decimal
+/// point.
 pub(super) fn is_bare_list(cell: &[u8]) -> bool {
-    /// Two could be a range, or a number with its thousands grouped.
+    /// This many items must have a decimal point. Two could be a range, or one number with its thousands grouped.
     const FEWEST: usize = 3;
     let first = || split(cell).take(64);
     first().all(|item| fast_float2::parse::<f64, _>(item).is_ok())
         && first().filter(|item| item.contains(&b'.')).count() >= FEWEST
 }
 
-/// The items of a cell that is a list.
+/// Returns the items of `cell`, or `None` if it is not a list that starts with a number. It stops after `MAX_DIM + 1`
+/// items, which is enough to show that a list is too long.
 pub(super) fn items(cell: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
     let inner = bracketed(cell).or_else(|| is_bare_list(cell).then_some(cell))?;
     split(inner).next().is_some_and(is_number).then(|| split(inner).take(MAX_DIM + 1))
@@ -59,14 +69,16 @@ fn base64(cell: &[u8]) -> Option<Vec<u8>> {
     STANDARD_NO_PAD.decode(cell).or_else(|_| URL_SAFE_NO_PAD.decode(cell)).ok()
 }
 
-/// Whether a cell is several floats in base64. A long one is taken to be, so that its type gets its own error.
+/// Returns whether `cell` looks like several floats in base64. Any long base64 counts, whatever its bytes are, so that
+/// bytes of an unsupported type get an error of their own and are not left out as text.
 fn is_encoded(cell: &[u8]) -> bool {
     const LONGER_THAN_WORDS: usize = 48;
     let are_floats = |bytes: &[u8]| Packing::of(bytes, bytes.len(), None).is_ok();
     base64(cell).is_some_and(|bytes| bytes.len() >= LONGER_THAN_WORDS || bytes.len() > 4 && are_floats(&bytes))
 }
 
-/// What a cell of text holds. A word can pass for base64, so that is tried only where vectors are `expected`.
+/// Classifies a cell of text. An ordinary word can be valid base64, so base64 is considered only if vectors are
+/// `expected` in the cell's column.
 pub(super) fn holds(cell: &[u8], expected: bool) -> Holds {
     match items(cell.trim_ascii()) {
         Some(mut items) => match items.all(|item| item.iter().all(|byte| b"-0123456789".contains(byte))) {
@@ -78,15 +90,15 @@ pub(super) fn holds(cell: &[u8], expected: bool) -> Holds {
     }
 }
 
-/// Reads the cells of one column.
+/// A parser for the vectors in the cells of one column.
 #[derive(Default)]
 pub(super) struct Parser {
-    /// The type of its bytes, once a cell has shown it.
+    /// The numeric type of the column's raw bytes, once a cell has revealed it.
     packed: Option<Number>,
 }
 
 impl Parser {
-    /// Replaces `values` by those of a cell of text.
+    /// Replaces `values` by the vector in a `cell` of text, which is a list, base64 or, for rows of bits, a hash.
     pub fn text(&mut self, cell: &[u8], values: &mut Vec<f64>, sink: &mut Sink) -> Result<()> {
         values.clear();
         if sink.reads_bits() && sink.bit_forms.read_hash(cell.trim_ascii(), values) {
@@ -95,7 +107,7 @@ impl Parser {
         if let Some(items) = items(cell.trim_ascii()) {
             return parse_items(cell, items, values);
         }
-        // A damaged hash would pass for base64.
+        // Base64 is not tried for rows of bits, because a damaged hash would be valid base64.
         if sink.reads_bits() {
             refuse!("{} is neither a list of bytes nor a hash with an even number of hexadecimal digits", quoted(cell));
         }
@@ -105,7 +117,8 @@ impl Parser {
         self.bytes(&bytes, values, sink)
     }
 
-    /// Decides the type of cells of `cell_bytes` from a `sample` of them. Zeros leave it open.
+    /// Works out and returns the numeric type of cells that have `cell_bytes` bytes each, from a `sample` of whole
+    /// cells. The type is remembered for later cells, unless the sample is all zeros, which would fit any type.
     pub fn learn(&mut self, sample: &[u8], cell_bytes: usize, sink: &mut Sink) -> Result<Number> {
         if sink.reads_bits() {
             return Ok(Number::U8);
@@ -122,7 +135,7 @@ impl Parser {
         Ok(packing.number)
     }
 
-    /// Replaces `values` by those of a cell of bytes.
+    /// Replaces `values` by the vector in a `cell` of raw bytes.
     pub fn bytes(&mut self, cell: &[u8], values: &mut Vec<f64>, sink: &mut Sink) -> Result<()> {
         let number = self.packed.map_or_else(|| self.learn(cell, cell.len(), sink), Ok)?;
         if !cell.len().is_multiple_of(number.size()) {
@@ -134,10 +147,11 @@ impl Parser {
     }
 }
 
-/// Turns the `values` of a sparse vector of `size` into the dense ones.
+/// Replaces the `values` of a sparse vector by the dense vector of dimension `size`. `indices` gives each value's
+/// position, and values at the same position are added.
 pub(super) fn densify(size: f64, indices: &[f64], values: &mut Vec<f64>) -> Result<()> {
-    let is_place = |&at: &f64| at >= 0.0 && at.fract() == 0.0 && at < size;
-    if indices.len() != values.len() || !indices.iter().all(is_place) || size > MAX_DIM as f64 {
+    let is_valid_index = |&at: &f64| at >= 0.0 && at.fract() == 0.0 && at < size;
+    if indices.len() != values.len() || !indices.iter().all(is_valid_index) || size > MAX_DIM as f64 {
         refuse!("its sparse vector needs an index under its size for each value, and a size up to {MAX_DIM}");
     }
     let mut dense = vec![0.0; size as usize];
@@ -149,6 +163,8 @@ pub(super) fn densify(size: f64, indices: &[f64], values: &mut Vec<f64>) -> Resu
     Ok(())
 }
 
+/// Appends the `items` of the list `cell` to `values`. Splitting skips empty items and accepts any separator, so the
+/// cell is then checked for a gap, as in `[1,,2]`, and for decimal commas, as in `[1,5; 2,5]`.
 fn parse_items<'a>(cell: &[u8], items: impl Iterator<Item = &'a [u8]>, values: &mut Vec<f64>) -> Result<()> {
     for item in items {
         match fast_float2::parse(item) {

@@ -1,4 +1,7 @@
-//! What a folder's writer has recorded about which of its files count.
+//! Reads the manifests in which Hugging Face, Spark and Databricks record which files of a folder are valid.
+//!
+//! Such a folder may also hold caches, or the files of failed or superseded jobs, whose rows must not be read. `folder`
+//! uses these functions to leave those files out. A split is a part of a data set, such as `train` or `test`.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -9,11 +12,12 @@ use serde_json::Value;
 use crate::error::{listed, quoted, refuse};
 use crate::{Error, Result};
 
-/// The files beside a Hugging Face dataset's rows.
+/// Hugging Face's `datasets` saves these metadata files beside a dataset's rows.
 pub(super) const DATASET_METADATA: [&str; 2] = ["state.json", "dataset_info.json"];
 
+/// Parses the JSON file at `path`. Returns `None` if there is no such file, or if it is too large to be a manifest.
 fn json(path: &Path) -> Result<Option<Value>> {
-    /// A longer file is data that happens to have the name.
+    /// A file of this size or more is taken to be data that happens to have a manifest's name.
     const LARGEST: u64 = 64 << 20;
     if !path.metadata().is_ok_and(|file| file.is_file() && file.len() < LARGEST) {
         return Ok(None);
@@ -21,7 +25,8 @@ fn json(path: &Path) -> Result<Option<Value>> {
     serde_json::from_slice(&fs::read(path)?).map_err(|error| Error::new(error).at("it is damaged").in_file(path))
 }
 
-/// A name from a manifest, which may not lead out of its `folder`.
+/// Returns the path in `folder` of a `name` from a manifest. It fails if the file is missing or the name leads out of
+/// the folder.
 fn inside(folder: &Path, name: Option<&str>) -> Result<PathBuf> {
     match name.filter(|name| Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))) {
         Some(name) if folder.join(name).exists() => Ok(folder.join(name)),
@@ -30,7 +35,8 @@ fn inside(folder: &Path, name: Option<&str>) -> Result<PathBuf> {
     }
 }
 
-/// The folder of the one split of a Hugging Face `DatasetDict`.
+/// If `folder` holds a Hugging Face `DatasetDict`, returns the subfolder of its only split, and fails if it has
+/// several. Returns `None` for any other folder.
 pub(super) fn only_split(folder: &Path) -> Result<Option<PathBuf>> {
     let dict = json(&folder.join("dataset_dict.json"))?;
     match dict.as_ref().and_then(|dict| dict["splits"].as_array()).map(Vec::as_slice) {
@@ -43,7 +49,8 @@ pub(super) fn only_split(folder: &Path) -> Result<Option<PathBuf>> {
     }
 }
 
-/// The files of a Hugging Face dataset, in order. Others in its folder are caches.
+/// Returns the data files of the Hugging Face dataset in `folder`, in order, or `None` if the folder is not such a
+/// dataset. Any other Arrow files in a dataset's folder are caches.
 pub(super) fn dataset_files(folder: &Path) -> Result<Option<Vec<PathBuf>>> {
     let is_dataset = folder.join(DATASET_METADATA[1]).exists();
     let state =
@@ -56,7 +63,8 @@ pub(super) fn dataset_files(folder: &Path) -> Result<Option<Vec<PathBuf>>> {
     files.map(|files| files.iter().map(|file| inside(folder, file["filename"].as_str())).collect()).transpose()
 }
 
-/// The names of the files that a Spark streaming sink has committed. Each has a UUID, so it stands for its path.
+/// Returns the names of the files that a Spark streaming job has committed to `folder`, or `None` if the folder has no
+/// log of such a job. Each name contains a UUID, so it identifies its file without the rest of the path.
 pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>> {
     let log = folder.join("_spark_metadata");
     if !log.is_dir() {
@@ -68,7 +76,7 @@ pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>>
         batches.extend(name.trim_end_matches(".compact").parse::<u64>().ok().map(|number| (number, name)));
     }
     batches.sort_unstable();
-    // A compacted batch repeats all that came before it.
+    // A compacted batch repeats the entries of all earlier batches, so reading starts at the last compacted one.
     let batches = &batches[batches.iter().rposition(|(_, name)| name.ends_with(".compact")).unwrap_or(0)..];
     let first = batches.first().filter(|(_, name)| name.ends_with(".compact")).map_or(0, |batch| batch.0);
     let mut names = BTreeSet::new();
@@ -88,13 +96,14 @@ pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>>
     Ok(Some(names))
 }
 
-/// What Databricks has recorded in one folder about the jobs that wrote there.
+/// The record that Databricks keeps in one folder of the jobs that wrote there.
 ///
-/// A job puts `-tid-ID-` into the names of its files. It makes `_started_ID` first, and last `_committed_ID`, which lists the
-/// files that it `added` and those that it `removed`. Files that it removed stay until a vacuum, which also deletes old markers.
+/// A job puts `-tid-ID-` into the names of its files. It first creates the marker `_started_ID`, and finally the marker
+/// `_committed_ID`, which lists the files that it `added` and those that it `removed`. Removed files stay on disk until
+/// a vacuum, which also deletes old markers.
 #[derive(Default)]
 pub(super) struct DatabricksCommits {
-    /// The jobs that have a marker of either kind.
+    /// The ids of the jobs that have a `_started_` or a `_committed_` marker.
     jobs: BTreeSet<String>,
     added: BTreeSet<String>,
     removed: BTreeSet<String>,
@@ -117,7 +126,8 @@ impl DatabricksCommits {
         Ok(commits)
     }
 
-    /// Whether the file with this `name` holds rows of the table.
+    /// Returns whether the file `name` holds current rows of the table. It does unless a job has removed it, or its own
+    /// job has a marker but has not committed it.
     pub fn counts(&self, name: &str) -> bool {
         let job = name.split_once("-tid-").and_then(|(_, rest)| rest.split(['-', '.']).next());
         !self.removed.contains(name) && (self.added.contains(name) || job.is_none_or(|job| !self.jobs.contains(job)))

@@ -1,4 +1,6 @@
-//! The numeric types of binary files, and their conversion to the types that are kept.
+//! The numeric types that binary files store, and the conversion of their bytes to the types that rows are kept in.
+//!
+//! Every binary parser describes its values as an [`Encoded`]. Converted values are always little-endian.
 
 use half::{bf16, f16};
 
@@ -6,7 +8,7 @@ use crate::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Number {
-    /// A byte that is 0 or 1.
+    /// A boolean that is stored as one byte, which is 0 or 1.
     Bool,
     Bf16,
     F16,
@@ -22,7 +24,7 @@ pub(super) enum Number {
     U64,
 }
 
-/// A [`Number`] with its byte order.
+/// A numeric type together with the byte order in which a file stores it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Encoded {
     pub number: Number,
@@ -30,7 +32,7 @@ pub(super) struct Encoded {
 }
 
 impl Number {
-    /// The type with NumPy's kind letter and size in bytes.
+    /// Returns the type that has NumPy's `kind` letter and `size` bytes, or `None` if that type is not supported.
     pub fn of(kind: char, size: usize) -> Option<Self> {
         let family: &[Self] = match kind {
             'f' => &[Self::F16, Self::F32, Self::F64],
@@ -55,7 +57,8 @@ impl Number {
         matches!(self, Self::Bf16 | Self::F16 | Self::F32 | Self::F64)
     }
 
-    /// The element type that rows of this type are kept in.
+    /// Returns the type in which rows of this type are kept. An index supports the narrow types as they are, and all
+    /// others become `f32`.
     pub fn kept_as(self) -> Self {
         match self {
             Self::Bool => Self::U8,
@@ -64,19 +67,21 @@ impl Number {
         }
     }
 
+    /// Returns this type in little-endian byte order.
     pub fn little(self) -> Encoded {
         Encoded { number: self, big_endian: false }
     }
 }
 
 impl Encoded {
-    /// Whether values of this type are kept as `kept` byte for byte.
+    /// Returns whether values in this encoding already have the bytes of the type `kept`, and so need no conversion.
     pub fn is(self, kept: Number) -> bool {
         (self.number == kept || (self.number, kept) == (Number::Bool, Number::U8))
             && (!self.big_endian || kept.size() == 1)
     }
 
-    /// Converts values to `kept`: this type itself, `F32`, or `I64` for ids.
+    /// Converts the values in `from` to the type `kept`, and writes them to `to`. `kept` must be the values' own type,
+    /// `F32`, or, for whole numbers such as ids, `I64`.
     pub fn convert(self, from: &[u8], kept: Number, to: &mut [u8]) {
         macro_rules! each {
             ($source:ty, $target:ty, $convert:expr) => {{
@@ -114,7 +119,7 @@ impl Encoded {
         }
     }
 
-    /// Each value in `bytes`, as exactly as `f64` can hold it.
+    /// Decodes each value in `bytes` to the nearest `f64`.
     pub fn values(self, bytes: &[u8]) -> impl Iterator<Item = f64> + Clone {
         bytes.chunks_exact(self.number.size()).map(move |bytes| {
             macro_rules! read {
@@ -133,14 +138,14 @@ impl Encoded {
         })
     }
 
-    /// One value of a type of whole numbers.
+    /// Decodes `bytes` as one whole number. The type must not be a floating-point one.
     pub fn whole(self, bytes: &[u8]) -> i128 {
         let mut wide = [0; 8];
         self.convert(bytes, Number::I64, &mut wide);
         if self.number == Number::U64 { u64::from_le_bytes(wide).into() } else { i64::from_le_bytes(wide).into() }
     }
 
-    /// Whole numbers as text.
+    /// Decodes `values` as whole numbers, and returns each in decimal digits.
     pub fn texts(self, values: &[u8]) -> Result<Vec<String>> {
         Ok(rnnd_support::collect(values.chunks_exact(self.number.size()).map(|bytes| self.whole(bytes).to_string()))?)
     }

@@ -1,4 +1,4 @@
-//! What the caller has said about the files.
+//! The options that the caller has set on a `Reader`, which are passed to every parser.
 
 use std::io::{self, Read};
 use std::path::PathBuf;
@@ -12,18 +12,20 @@ use tempfile::NamedTempFile;
 use super::format::Format;
 use crate::Result;
 
-/// The id column that means none.
+/// Giving this word as the id column means that no keys are to be read.
 pub(super) const NO_IDS: &str = "none";
 
-/// Which part of a data set is wanted, where one file holds them all.
+/// The part of a data set that is being read. Among other things, it picks the array from a file that holds all three.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Role {
+    /// The rows to be indexed are being read.
     Base,
     Queries,
+    /// The ground truth is being read: the ids of each query's true neighbours.
     Neighbors,
 }
 
-/// Each is described at its setter on [`Reader`](crate::Reader).
+/// The settings of a [`Reader`](crate::Reader). Each field is described at the method of `Reader` that sets it.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Options {
     pub format: Option<Format>,
@@ -47,8 +49,8 @@ pub(super) struct Options {
 }
 
 impl Options {
-    /// A temporary file with the bytes of `from`.
-    pub(super) fn copy_aside(&self, mut from: impl Read) -> Result<NamedTempFile> {
+    /// Copies all of `from` to a temporary file, which lies in the `spool` folder if the caller has set one.
+    pub(super) fn copy_to_temp_file(&self, mut from: impl Read) -> Result<NamedTempFile> {
         let mut file = self.spool.as_ref().map_or_else(NamedTempFile::new, NamedTempFile::new_in)?;
         io::copy(&mut from, &mut Cancellable::new(file.as_file_mut(), || self.cancelled.load(Relaxed)))?;
         Ok(file)
@@ -56,7 +58,7 @@ impl Options {
 }
 
 impl Role {
-    /// The name of the data set that has these rows in a file of ANN-Benchmarks.
+    /// Returns the name that a file of ann-benchmarks gives to the data set with this role.
     pub(super) fn benchmark_name(self) -> &'static str {
         match self {
             Self::Base => "train",

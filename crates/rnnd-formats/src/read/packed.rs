@@ -1,33 +1,41 @@
-//! The type of the floats in a cell of bytes, which says nothing of it.
+//! Guesses whether a vector that is stored as raw bytes holds `f16`, `f32` or `f64` values.
 //!
-//! Real values have exponents within a few octaves of each other. Read as a narrower type, every other one is random
-//! bits; read as a wider one, their exponents are spread eight times as far.
+//! A binary column or a base64 string does not record its type, so `lists` calls this module with the first cells. The
+//! guess uses the fact that the magnitudes of real vectors' values lie within a few octaves (factors of two) of each
+//! other. If the bytes are read as too narrow a type, every other value is made of random mantissa bits. If they are
+//! read as too wide a type, the exponents are spread eight times as far.
 
 use super::number::Number;
 use crate::Result;
 use crate::error::refuse;
 
-/// The middle four fifths of normally distributed values span about four octaves.
+/// The middle 80% of the magnitudes may span at most this many octaves. For normally distributed values they span about
+/// four.
 const MOST_OCTAVES: f64 = 10.0;
-/// With fewer pairs of values than this, `f32` may pass for another type by chance.
-const CONVINCING: usize = 24;
-/// The largest of any vector's `f32` values is within this, and another type's bytes mostly are not.
+/// Bytes that could be `f32` are taken for a 16-bit type only if their 4-byte words have this many distinct low halves.
+/// With fewer, the low mantissa bits of `f32` values may look like plausible 16-bit floats by chance.
+const MIN_DISTINCT_HALVES: usize = 24;
+/// The largest magnitude in a real `f32` vector lies in this range. Bytes of another type, read as `f32`, mostly fall
+/// outside it.
 const USUAL_LARGEST: std::ops::RangeInclusive<f64> = 1e-6..=1e9;
 
+/// The type that was guessed for a column of raw bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Packing {
     pub number: Number,
-    /// False if the bytes leave room for another type.
+    /// This is false if the bytes could also be of another type.
     pub is_sure: bool,
 }
 
-/// Whether the values at even places and those at odd ones are all finite, varied, and of about one size.
+/// Returns whether `bytes` are plausible values of the type `number`: finite, varied and of similar magnitude. The
+/// values at even and at odd positions are measured separately, because under too narrow a type only one of the two
+/// sets is random.
 fn fits(bytes: &[u8], number: Number) -> bool {
     let octaves = |lane: usize| {
         let values = number.little().values(bytes).skip(lane).step_by(2).filter(|&value| value != 0.0);
         let mut octaves = Vec::from_iter(values.map(|value| value.abs().log2()));
         octaves.sort_unstable_by(f64::total_cmp);
-        // A few values that recur, such as the weights of tags, would fit any type.
+        // Repeats are dropped, because a few values that recur, such as the weights of tags, would fit any type.
         octaves.dedup();
         octaves
     };
@@ -46,7 +54,8 @@ fn could_be_f32(bytes: &[u8]) -> bool {
 }
 
 impl Packing {
-    /// Of cells of `cell_bytes` each, going by a `sample` of whole cells, and by the dimension if that was given.
+    /// Guesses the type of cells that have `cell_bytes` bytes each, from a `sample` of whole cells. If the caller has
+    /// given the dimension `dim`, only the type of `cell_bytes / dim` bytes is considered.
     pub fn of(sample: &[u8], cell_bytes: usize, dim: Option<usize>) -> Result<Self> {
         let allows = |number: Number| {
             cell_bytes.is_multiple_of(number.size()) && dim.is_none_or(|dim| cell_bytes / number.size() == dim)
@@ -54,7 +63,7 @@ impl Packing {
         let is = |number: Number| allows(number) && fits(sample, number);
         let varied =
             std::collections::HashSet::<&[u8]>::from_iter(sample.as_chunks::<4>().0.iter().map(|pair| &pair[..2]));
-        let is_convincing = varied.len() >= CONVINCING || !allows(Number::F32);
+        let is_convincing = varied.len() >= MIN_DISTINCT_HALVES || !allows(Number::F32);
         let (number, is_sure) = match () {
             () if is_convincing && is(Number::Bf16) => {
                 refuse!("its bytes look like bfloat16 values, and could be float16; save them as lists, or as float32")
@@ -71,7 +80,7 @@ impl Packing {
         Ok(Self { number, is_sure })
     }
 
-    /// What to tell the user, unless the values are plainly `f32`.
+    /// Returns a note that tells the user how the bytes were read, or `None` if they are certainly `f32`.
     pub fn note(self, cell_bytes: usize) -> Option<String> {
         let (dim, name) = (cell_bytes / self.number.size(), format!("{:?}", self.number).to_lowercase());
         (self.number != Number::F32 || !self.is_sure)

@@ -1,4 +1,8 @@
-//! Vectors that have a field for each value, such as `x0, x1, x2`, in a file whose fields have types.
+//! Finds vectors that are stored with one field for each value, in Parquet, Arrow or JSON.
+//!
+//! A series is a set of numeric fields whose names differ only in a number, such as `x0, x1, x2`. The stem is the part
+//! that the names share. `choice` asks here for a series before it looks for one field of lists. Text tables have their
+//! own rules, in `text::roles`, and share only the helpers for names.
 
 use std::collections::BTreeMap;
 
@@ -7,25 +11,26 @@ use super::options::{Options, Role};
 use crate::Result;
 use crate::error::{quoted, refuse};
 
-/// Fewer fields than this make no series.
-pub(super) const SERIES: usize = 3;
+/// A series must have at least this many fields.
+pub(super) const MIN_SERIES_LEN: usize = 3;
 
-/// A name without its number.
+/// Returns `name` in lower case and without its digits, so `X12` gives `x`.
 pub(super) fn stem(name: &str) -> String {
     name.replace(|c: char| c.is_ascii_digit(), "").to_lowercase()
 }
 
-/// The number in a name.
+/// Returns the number in `name`, or `None` unless the name has exactly one run of digits.
 pub(super) fn number(name: &str) -> Option<u64> {
     name.trim_matches(|c: char| !c.is_ascii_digit()).parse().ok()
 }
 
-/// Puts `places` in the order of the numbers that their names have.
-pub(super) fn sort_by_number(places: &mut [usize], number: &dyn Fn(usize) -> Option<u64>) {
-    places.sort_unstable_by_key(|&at| (number(at), at));
+/// Sorts field `positions` by the number in each field's name, which `number` gives. Ties keep the file's order.
+pub(super) fn sort_by_number(positions: &mut [usize], number: &dyn Fn(usize) -> Option<u64>) {
+    positions.sort_unstable_by_key(|&at| (number(at), at));
 }
 
-/// The fields of the values in order, unless a list has them.
+/// Returns the positions of the fields that hold the vector's values, in order, or `None` if the vector is not stored
+/// with a field for each value. `what` is the format's word for a field, for messages.
 pub(super) fn choose(options: &Options, what: &str, fields: &[Field]) -> Result<Option<Vec<usize>>> {
     let cells = match &options.column {
         Some(wanted) => range(options, wanted, fields),
@@ -41,7 +46,8 @@ pub(super) fn choose(options: &Options, what: &str, fields: &[Field]) -> Result<
     Ok(cells)
 }
 
-/// The fields in a range, whose ends are counted from 1 or named.
+/// Returns the positions in the inclusive range `wanted`, such as `2-129` (counted from 1) or `x0-x127`, without the id
+/// column. Returns `None` if `wanted` is not such a range, or is itself a field's name.
 fn range(options: &Options, wanted: &str, fields: &[Field]) -> Option<Vec<usize>> {
     let names = Vec::from_iter(fields.iter().map(|field| field.name.clone()));
     let by_number = |end: &str| end.parse::<usize>().ok()?.checked_sub(1).filter(|&at| at < names.len());
@@ -53,18 +59,22 @@ fn range(options: &Options, wanted: &str, fields: &[Field]) -> Option<Vec<usize>
     (position(&names, wanted).is_none() && !cells.is_empty()).then_some(cells)
 }
 
+/// Finds the series without help from the caller. Returns `None` if there is none, and fails if another series or a
+/// field of lists could just as well hold the vectors.
 fn likeliest(what: &str, fields: &[Field]) -> Result<Option<Vec<usize>>> {
     let mut by_stem = BTreeMap::<_, Vec<_>>::new();
     for (at, field) in fields.iter().enumerate().filter(|(_, field)| number(&field.name).is_some()) {
         by_stem.entry(stem(&field.name)).or_default().push(at);
     }
     let has_numbers = |at: &&usize| matches!(fields[**at].holds, Holds::Scalars | Holds::WholeNumbers);
-    by_stem.retain(|stem, members| members.iter().filter(has_numbers).count() >= SERIES && !may_name_ids(stem));
+    by_stem.retain(|stem, members| members.iter().filter(has_numbers).count() >= MIN_SERIES_LEN && !may_name_ids(stem));
     let lists = likely_lists(fields, Role::Base);
     let is_named = |stem: &str| stem.contains("emb") || is_vector_name(stem);
-    // Beside a list, a series is a rival only if it is named as the vectors, or else has fractions and the list is not.
+    // If a field of lists could hold the vectors, a series competes with it in only two cases: the series is named like
+    // vectors, or it has floating-point values and no list is named like vectors.
     let has_named_list = lists.iter().any(|&at| is_vector_name(&fields[at].name));
-    let has_fractions = |members: &[usize]| members.len() > SERIES && fields[members[0]].holds == Holds::Scalars;
+    let has_fractions =
+        |members: &[usize]| members.len() > MIN_SERIES_LEN && fields[members[0]].holds == Holds::Scalars;
     by_stem.retain(|stem, members| lists.is_empty() || is_named(stem) || !has_named_list && has_fractions(members));
     let mut all = Vec::from_iter(by_stem.into_values());
     all.iter_mut().for_each(|members| sort_by_number(members, &|at| number(&fields[at].name)));

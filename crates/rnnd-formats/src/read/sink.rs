@@ -1,4 +1,8 @@
-//! Where every reader puts its rows, a chunk at a time, and says what it took and left out.
+//! The sink, which collects everything that the parsers read: rows, candidate keys, and notes for the user.
+//!
+//! One [`Sink`] serves all the files of a read, and checks that they agree in dimension and type. A parser announces
+//! its rows with `expect` and writes them with `fill`, or does both for one row with `push_parsed`. At the end `Reader`
+//! turns the sink into the public result. A note is a message about a choice that was made, such as a column left out.
 
 use std::collections::HashMap;
 
@@ -21,17 +25,21 @@ const EMPTY: &str = "it is empty: there are no rows in it";
 
 pub(super) struct Sink {
     pub role: Role,
-    /// Whether the file being read is one of a folder's, and so may have no rows.
+    /// Whether the file being read is one of the files of a folder. Unlike a file that was named by itself, it may have
+    /// no rows.
     pub is_shard: bool,
     options: Options,
-    /// The dimension and the kept type, once the first file has told them.
+    /// The dimension of the rows and the conversion to the type that they are kept in. The first file sets both.
     shape: Option<(usize, Conversion)>,
     store: Store,
     len: usize,
+    /// A description of where the vectors came from, such as `the column "embedding"`.
     pub vectors_from: String,
-    /// If each value has a named column: the names in the first such file, in the order that they were read.
+    /// If each value of a vector has its own named column, these are the names in the first such file, in the order of
+    /// the vector's values.
     value_names: Vec<String>,
     pub keys: KeyColumns,
+    /// The metric that a file names, as HDF5 can.
     pub metric: Option<Metric>,
     pub bit_forms: BitForms,
     pub notes: Vec<String>,
@@ -60,7 +68,7 @@ impl Sink {
         self.len
     }
 
-    /// Whether the rows are bits, because the caller or the file says so.
+    /// Returns whether the rows are bits, because the caller says so or the file names a metric for bits.
     pub fn reads_bits(&self) -> bool {
         self.options.reads_bits || self.metric.is_some_and(Metric::is_for_bits)
     }
@@ -69,12 +77,12 @@ impl Sink {
         self.options.dim
     }
 
-    /// How many more rows are wanted.
+    /// Returns how many more rows may be read before `--limit` is reached.
     pub fn wanted(&self) -> usize {
         self.options.limit.unwrap_or(usize::MAX) - self.len
     }
 
-    /// The shards of a folder mostly have the same notes, which are kept once.
+    /// Adds a note for the user. A repeat is dropped, because the files of a folder mostly give the same notes.
     pub fn note(&mut self, note: String) {
         const MOST: usize = 64;
         if self.notes.len() < MOST && !self.notes.contains(&note) {
@@ -82,8 +90,9 @@ impl Sink {
         }
     }
 
-    /// Puts the `cells`, which are the positions of a vector's values among the `fields`, into the order that the fields of
-    /// those names had in the first file. Files are thus joined by name, as a data frame would join them.
+    /// Reorders `cells`, the positions among `fields` of a vector's values, to match the order that the same names had
+    /// in the first file. Files are thus joined by column name, as data frames would be. If the names differ, the order
+    /// is left alone and a note says so.
     pub fn match_earlier_columns(&mut self, cells: &mut [usize], fields: &[Field]) {
         let names = Vec::from_iter(cells.iter().map(|&at| fields[at].name.clone()));
         if self.value_names.is_empty() || self.value_names == names {
@@ -98,11 +107,13 @@ impl Sink {
         }
     }
 
+    /// Reports that the current file has no rows, which is an error unless the file is one of a folder's.
     pub fn found_no_rows(&self) -> Result<()> {
         if self.is_shard { Ok(()) } else { Err(Error::new(EMPTY)) }
     }
 
-    /// Announces a file's rows, and returns how to convert them.
+    /// Announces rows of `dim` values of the type `number`, and returns the conversion to apply to them. It fails if
+    /// they disagree with the caller's options or with earlier files.
     pub fn expect(&mut self, dim: u64, number: Number) -> Result<Conversion> {
         if dim == 0 || dim > MAX_DIM as u64 {
             refuse!("its rows have {dim} values, and the dimension must be from 1 to {MAX_DIM}");
@@ -122,7 +133,8 @@ impl Sink {
             other if other as u64 != dim => refuse!("its rows have {dim} values, and should have {other}"),
             _ => Number::F32,
         };
-        // Files of `bf16` and of `f32` can be joined, as `f32`.
+        // Files of `bf16` and files of `f32` may be mixed. All rows are then kept as `f32`, including those already
+        // stored.
         match (&mut self.shape, kept) {
             (Some((_, Conversion { kept: Number::F32, .. })), Number::Bf16) => kept = Number::F32,
             (Some((dim, earlier @ Conversion { kept: Number::Bf16, .. })), Number::F32) => {
@@ -142,7 +154,8 @@ impl Sink {
         }
     }
 
-    /// [`Self::expect`] for one row, which must have the dimension `dim` of those before it in the file.
+    /// Does what [`Self::expect`] does, for one row of `values` values. `dim` remembers the length of the file's
+    /// earlier rows, which this row must match.
     pub fn expect_row(&mut self, values: usize, number: Number, dim: &mut Option<usize>) -> Result<Conversion> {
         match dim.replace(values) {
             Some(dim) if dim != values => refuse!("its vector has {values} values, but the first has {dim}"),
@@ -150,11 +163,13 @@ impl Sink {
         }
     }
 
+    /// Returns the size in bytes of a row as it is kept. It is meaningful only after [`Self::expect`].
     pub fn row_bytes(&self) -> usize {
         self.shape.as_ref().map_or(1, |(dim, conversion)| dim * conversion.kept.size())
     }
 
-    /// Appends `count` rows. `fill` gets a chunk of them at a time, and the number of its first row among these.
+    /// Appends `count` rows, whose bytes the callback `fill` writes. The callback is called for each chunk of them,
+    /// with the number of the chunk's first row among these `count` rows and with the chunk's bytes.
     pub fn fill(&mut self, count: usize, mut fill: impl FnMut(usize, &mut [u8]) -> Result<()>) -> Result<()> {
         if self.len.saturating_add(count) > MAX_ROWS {
             refuse!("it has more than {MAX_ROWS} rows; read fewer with --limit");
@@ -165,16 +180,19 @@ impl Sink {
         (0..count).step_by(step).try_for_each(|first| fill(first, self.store.grow(step.min(count - first), row_bytes)?))
     }
 
-    /// Counts this many bytes of keys that are `coming` too. Keys are held twice while they pass to the rows.
+    /// Fails if the rows and keys so far, and `coming` more bytes of keys, could not be built into an index within the
+    /// caller's memory limit. The keys must also fit twice, because they are copied when they are attached to the rows.
     pub fn check_memory(&self, coming: u64) -> Result<()> {
         let keys = self.keys.bytes().saturating_add(coming);
         let check = |limit| check_memory(self.len, keys, limit).and(check_memory(0, keys.saturating_mul(2), limit));
         Ok(self.options.memory.map_or(Ok(()), check)?)
     }
 
-    /// Appends a row that was written as text, or is gathered value by value.
+    /// Appends one row of `values` that were parsed from text or gathered one by one. `dim` is as for
+    /// [`Self::expect_row`].
     pub fn push_parsed(&mut self, values: &[f64], dim: &mut Option<usize>) -> Result<()> {
-        // Text does not say whether its numbers are floats, so among bits their values decide.
+        // Text does not say whether its numbers are floats. For rows of bits they are announced as integers, so that
+        // their values alone decide at the end whether they are bytes.
         let conversion =
             self.expect_row(values.len(), if self.reads_bits() { Number::I32 } else { Number::F32 }, dim)?;
         if let Some(at) = values.iter().position(|value| !value.is_finite()) {
@@ -207,6 +225,7 @@ impl Sink {
         keys.attach(vectors, role, &options)
     }
 
+    /// Returns each row as a list of ids, without the negative numbers that pad a short row.
     pub fn into_neighbors(self) -> Result<Vec<Vec<u64>>> {
         let ((dim, _), row_bytes) = (self.shape()?, self.row_bytes());
         let without_padding = |row: &[i64]| row.iter().filter_map(|&id| id.try_into().ok()).collect();

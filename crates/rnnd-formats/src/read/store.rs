@@ -1,4 +1,8 @@
-//! Where the values of rows go: memory, a file, or mostly nowhere.
+//! Holds the bytes of the rows while they are being read.
+//!
+//! The sink, which collects the rows of all files, appends them to a [`Store`]. They normally stay in memory. With
+//! `Reader::spool` they go to a temporary file that is mapped at the end, and with `Reader::peek` all but the first few
+//! are discarded.
 
 use std::fs::File;
 use std::io::Write;
@@ -9,45 +13,49 @@ use rnnd_support::Buffer;
 use super::number::Number;
 use crate::{Error, Result};
 
-/// Rows of unknown number gather in chunks up to this size, so that joining them holds little twice.
+/// Rows are gathered in chunks of up to about this size, since their number is often unknown in advance. Each chunk is
+/// freed once it has been copied into the final buffer, so little more than one chunk is ever held twice.
 const CHUNK_BYTES: usize = 32 << 20;
 
 pub(super) enum Store {
+    /// All rows stay in memory.
     Memory {
         chunks: Vec<Buffer<u8>>,
-        /// Bytes in all chunks, and unused bytes in the last.
+        /// The number of bytes used in all chunks.
         bytes: usize,
+        /// The number of bytes that are reserved but still unused in the last chunk.
         spare: usize,
     },
-    /// Each chunk is passed on when it is full.
-    Passing { chunk: Vec<u8>, to: Destination },
+    /// Only one chunk is in memory. Whenever it is full, it is flushed to the destination `to`.
+    Streaming { chunk: Vec<u8>, to: Destination },
 }
 
 pub(super) enum Destination {
-    /// A nameless file, and the folder that it is in.
+    /// The rows are written to this nameless file, which lies in this folder.
     File(File, PathBuf),
-    /// Keeps this many rows, and drops the rest.
+    /// This many of the first rows are kept in the buffer, and the rest are discarded.
     First(usize, Buffer<u8>),
 }
 
 impl Store {
-    /// In memory, or in a nameless file in `folder`.
+    /// Returns a store that keeps its rows in a nameless file in `folder`, or in memory if no folder is given.
     pub fn new(folder: Option<&Path>) -> Result<Self> {
         let Some(folder) = folder else { return Ok(Self::Memory { chunks: Vec::new(), bytes: 0, spare: 0 }) };
         let file = tempfile::tempfile_in(folder).map_err(|error| Error::new(error).in_file(folder))?;
-        Ok(Self::Passing { chunk: Vec::new(), to: Destination::File(file, folder.into()) })
+        Ok(Self::Streaming { chunk: Vec::new(), to: Destination::File(file, folder.into()) })
     }
 
+    /// Returns a store that keeps only the first `rows` rows.
     pub fn first(rows: usize) -> Self {
-        Self::Passing { chunk: Vec::new(), to: Destination::First(rows, Buffer::default()) }
+        Self::Streaming { chunk: Vec::new(), to: Destination::First(rows, Buffer::default()) }
     }
 
-    /// Makes the rows so far, which have `dim` values of `bf16`, rows of `f32`.
+    /// Converts the rows stored so far, each of `dim` values, from `bf16` to `f32`.
     pub fn widen_bf16(&mut self, dim: usize) -> Result<()> {
         let empty = match self {
             Self::Memory { .. } => Self::new(None)?,
-            Self::Passing { to: Destination::File(_, folder), .. } => Self::new(Some(folder))?,
-            Self::Passing { to: Destination::First(rows, _), .. } => Self::first(*rows),
+            Self::Streaming { to: Destination::File(_, folder), .. } => Self::new(Some(folder))?,
+            Self::Streaming { to: Destination::First(rows, _), .. } => Self::first(*rows),
         };
         let (narrow, row_bytes) = (std::mem::replace(self, empty).finish::<u8>(2 * dim)?, 4 * dim);
         let step = self.chunk_rows(row_bytes).saturating_mul(2 * dim);
@@ -58,12 +66,12 @@ impl Store {
         Ok(())
     }
 
-    /// The most rows to ask for at once.
+    /// Returns the most rows that one call of [`Self::grow`] should ask for.
     pub fn chunk_rows(&self, row_bytes: usize) -> usize {
         if matches!(self, Self::Memory { .. }) { usize::MAX } else { CHUNK_BYTES.div_ceil(row_bytes) }
     }
 
-    /// Appends `count` rows for the caller to fill.
+    /// Appends `count` rows of `row_bytes` bytes each, and returns their bytes for the caller to fill.
     pub fn grow(&mut self, count: usize, row_bytes: usize) -> Result<&mut [u8]> {
         let more = count.saturating_mul(row_bytes);
         match self {
@@ -75,7 +83,7 @@ impl Store {
                 (*spare, *bytes) = (*spare - more, *bytes + more);
                 Ok(chunks.last_mut().map_or(Ok(&mut [][..]), |chunk| chunk.grow(more))?)
             }
-            Self::Passing { chunk, to } => {
+            Self::Streaming { chunk, to } => {
                 if chunk.len() + more > CHUNK_BYTES {
                     to.take(chunk, row_bytes)?;
                 }
@@ -87,7 +95,7 @@ impl Store {
         }
     }
 
-    /// The rows that were kept.
+    /// Returns the rows that were kept, as one buffer of `T`.
     pub fn finish<T: bytemuck::Pod>(self, row_bytes: usize) -> Result<Buffer<T>> {
         let mut all = Buffer::default();
         match self {
@@ -96,10 +104,12 @@ impl Store {
                 all.reserve(bytes)?;
                 chunks.into_iter().try_for_each(|chunk| all.extend(&chunk))?;
             }
-            Self::Passing { mut chunk, mut to } => {
+            Self::Streaming { mut chunk, mut to } => {
                 to.take(&mut chunk, row_bytes)?;
                 all = match to {
-                    // SAFETY: the file has no name, so nothing else can change it, and all of it is mapped as shared.
+                    // SAFETY: `Mmap::map` needs the file to stay unchanged while it is mapped. The file has no name,
+                    // and its only handle is dropped here, so nothing can write to it. `Buffer::mapped` needs a shared
+                    // mapping that starts at a page boundary, and `Mmap::map` makes a shared mapping of the whole file.
                     Destination::File(file, _) => unsafe { Buffer::mapped(memmap2::Mmap::map(&file)?) },
                     Destination::First(_, kept) => kept,
                 };
@@ -110,6 +120,7 @@ impl Store {
 }
 
 impl Destination {
+    /// Moves the rows in `chunk` to this destination, and leaves `chunk` empty.
     fn take(&mut self, chunk: &mut Vec<u8>, row_bytes: usize) -> Result<()> {
         match self {
             Self::File(file, _) => {

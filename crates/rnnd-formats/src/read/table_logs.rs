@@ -1,11 +1,11 @@
-//! Tables that keep a log beside their files: Delta, Hudi and Iceberg.
+//! Detects Delta, Hudi and Iceberg tables, which keep a transaction log beside their data files.
 //!
-//! Only the log tells which of such a table's files and rows are current, and rnnd does not read those logs. So it refuses any
-//! folder of such a table, and notes a file of one that is named by itself.
+//! Only the log tells which of such a table's files and rows are current, and rnnd does not read those logs. So
+//! `folder` refuses any folder of such a table, and `Reader` adds a warning when one of its files is named by itself.
 
 use std::path::{Path, PathBuf};
 
-/// The kind of table whose log lies in this `folder`, if one does.
+/// Returns the name of the table format whose log lies directly in `folder`, or `None` if there is no such log.
 fn kind_of_table(folder: &Path) -> Option<&'static str> {
     let has_iceberg_log = || {
         let mut entries = folder.join("metadata").read_dir().into_iter().flatten().flatten();
@@ -18,13 +18,13 @@ fn kind_of_table(folder: &Path) -> Option<&'static str> {
     }
 }
 
-/// The kind and the top folder of the table that `path` is or lies in, if there is one.
+/// Returns the format's name and the top folder of the table that `path` is or lies in, if there is one.
 fn enclosing_table(path: &Path) -> Option<(&'static str, PathBuf)> {
     path.canonicalize().ok()?.ancestors().find_map(|folder| Some((kind_of_table(folder)?, folder.into())))
 }
 
-/// Says why the files at `path` may hold rows that are not in their table, if they belong to one with a log.
-pub(super) fn doubt_about(path: &Path) -> Option<String> {
+/// If `path` belongs to a table with a log, returns a message saying that its files may hold rows that are not current.
+pub(super) fn stale_rows_warning(path: &Path) -> Option<String> {
     let (kind, folder) = enclosing_table(path)?;
     Some(format!("the {kind} table in {} keeps deleted and uncommitted rows in its files", folder.display()))
 }

@@ -1,47 +1,61 @@
-//! What reading gives.
+//! [`Vectors`], the public result of reading: the rows, and a record of where they came from.
 
 use rnnd::{KeyKind, Metric, Rows};
 
-/// What a file held.
+/// The rows that a [`Reader`](crate::Reader) has read, with a record of what it took and what it left out.
+///
+/// To index them, pass [`rows`](Self::rows) or [`into_keyed_rows`](Self::into_keyed_rows) to [`rnnd::Builder::build`].
+/// Use `into_keyed_rows` if the file may have text ids by which rows will later be looked up, replaced or removed.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Vectors {
-    /// The rows, with their ids or labels. `f16`, `bf16`, `u8` and `i8` values keep their type, and others become `f32`.
+    /// The vectors, with any ids and labels. `f16`, `bf16`, `u8` and `i8` values keep their type, booleans become `u8`,
+    /// and all others become `f32`.
     pub rows: Rows<'static>,
-    /// The metric that the file names, if it does.
+    /// The metric that the file names, as the HDF5 files of ann-benchmarks do, or `None` if it names none that rnnd
+    /// has.
     pub metric: Option<Metric>,
-    /// Choices that were made, such as a column left out, for the user to see.
+    /// Messages to show the user about choices that the reader made, such as a column that it left out.
     pub notes: Vec<String>,
-    /// The number of rows that were read, which after a [peek](crate::Reader::peek) is more than were kept.
+    /// The number of rows that were read. After a [peek](crate::Reader::peek) this may be more than `rows` holds.
     pub rows_read: usize,
-    /// Where the vectors came from, such as `the column "embedding"`.
+    /// A description of where the vectors came from, such as `the column "embedding"`.
     pub vectors_from: String,
-    /// Where the ids or labels came from, if there are any.
+    /// A description of where the keys came from. If there are no keys, it describes a column of labels that the reader
+    /// found by itself, and is `None` if there is none.
     pub keys_from: Option<String>,
-    /// The kind of the keys, if a column gave each row its own. Text keys are the labels of `rows`.
+    /// Whether the keys are numbers or text, or `None` if no column or file gave the rows keys. Text keys are stored as
+    /// the labels of `rows`, unless [`labels_from`](Self::labels_from) is set.
     pub key_kind: Option<KeyKind>,
-    /// A common offset so large that rounding to `f32` has blurred near rows. Under L2, reading rows and queries with
-    /// it as their [origin](crate::Reader::origin) changes no distance, and keeps them apart.
+    /// The mean of the rows, if they lie so far from the origin that rounding them to `f32` has blurred near
+    /// neighbours.
+    ///
+    /// Under L2, read both the rows and the queries again with this point as their [origin](crate::Reader::origin).
+    /// That changes no distance, and keeps the precision.
     pub lost_offset: Option<Vec<f64>>,
-    /// Where the labels came from, if the reader was told their column. Text keys are then the keys of `rows` already.
+    /// A description of where the labels came from, if [`label_column`](crate::Reader::label_column) was set. In that
+    /// case any text keys are already the [keys](Rows::keys) of `rows`.
     pub labels_from: Option<String>,
 }
 
 impl Vectors {
-    /// The rows, with text from a column of ids as their [keys](Rows::keys) and not as labels.
+    /// Returns the rows, with any text from a column of ids as their unique [keys](Rows::keys) instead of their labels.
+    /// Rows with number ids, or with no ids, are returned unchanged.
     pub fn into_keyed_rows(self) -> Rows<'static> {
         let are_labels_keys = self.key_kind == Some(KeyKind::Text) && self.labels_from.is_none();
         if are_labels_keys { self.rows.labels_as_keys() } else { self.rows }
     }
 
-    /// The notes that are about something left out or in doubt.
+    /// Lists the notes that call for the user's attention, which is all but the routine note on a folder's files, and
+    /// then a warning if there is a [`lost_offset`](Self::lost_offset).
     #[doc(hidden)]
     pub fn warnings(&self) -> impl Iterator<Item = &str> {
         let notes = self.notes.iter().map(String::as_str).filter(|note| !note.starts_with(super::folder::FILES_READ));
         notes.chain(self.lost_offset.as_ref().map(|_| crate::LOST_OFFSET))
     }
 
-    /// What was taken, in one line.
+    /// Describes in one line, for the user, the number, dimension and type of the rows, and where their vectors, keys
+    /// and labels came from.
     pub fn summary(&self) -> String {
         let keys = match (&self.keys_from, self.key_kind) {
             (Some(source), Some(kind)) => format!("{kind} keys from {source}"),

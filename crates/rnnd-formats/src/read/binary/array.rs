@@ -1,4 +1,8 @@
-//! Reading a matrix that lies uncompressed in a file, in parallel and straight to its final place.
+//! Reads a matrix that is stored uncompressed in a file, on several threads and directly into its final place.
+//!
+//! The parsers of npy, fvecs, fbin, safetensors and HDF5 read their own headers, and describe the matrix as an
+//! [`Array`]. Its rows go to the sink, which collects the rows of all files. A record is the bytes of one row as the
+//! file stores it.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -13,29 +17,34 @@ use crate::read::number::Encoded;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// Bytes that a task fills: one huge page, so that no two tasks wait on the same one.
+/// Each parallel task fills this many bytes of output. That is one huge page, so that tasks do not wait for each
+/// other's page faults.
 const TASK_BYTES: usize = 2 << 20;
-/// Bytes read at a time for conversion, so that they stay in cache.
+/// Values that need converting are read this many bytes at a time, so that they stay in the cache.
 const PIECE_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Layout {
+    /// The rows lie back to back.
     Rows,
-    /// Each row follows its dimension, as a 32-bit number.
+    /// Each row is preceded by its dimension as a 32-bit number, as in fvecs.
     PrefixedRows,
+    /// The matrix is stored column by column, as in NumPy's Fortran order.
     Columns,
 }
 
 pub(super) struct Array {
+    /// The offset in the file at which the matrix starts.
     pub start: u64,
-    /// As the header claims.
+    /// The number of rows that the header claims. The file may hold fewer.
     pub rows: u64,
     pub dim: u64,
     pub encoded: Encoded,
     pub layout: Layout,
 }
 
-/// The rows and dimension of a tensor. Axes of length one beyond the second are ignored.
+/// Interprets the `shape` of a tensor as `(rows, dimension)`. A tensor with one axis is a single row. After the first
+/// axis, axes of length one are ignored, and at most one other may remain.
 pub(super) fn matrix_shape(shape: &[u64]) -> Result<(u64, u64)> {
     let long: Vec<u64> = shape.iter().skip(1).copied().filter(|&axis| axis != 1).collect();
     match (shape, &long[..]) {
@@ -82,7 +91,7 @@ impl Array {
         })
     }
 
-    /// Fills `out` with the rows from `first` on.
+    /// Fills `out` with converted rows, starting from row number `first` of the file.
     fn fill(&self, mut file: File, first: usize, conversion: &Conversion, out: &mut [u8]) -> Result<()> {
         conversion.check_cancelled()?;
         let (record_bytes, row_bytes) = (self.record_bytes(), self.dim as usize * conversion.kept.size());
@@ -119,7 +128,8 @@ impl Array {
         Ok(())
     }
 
-    /// `count` rows from `first` on, gathered from a file that is stored column by column.
+    /// Reads `count` rows, starting from row `first`, of a matrix that is stored by columns, and returns them row by
+    /// row.
     fn transposed(&self, mut file: File, first: usize, count: usize) -> Result<Vec<u8>> {
         let size = self.encoded.number.size();
         let (mut records, mut values) = (vec![0; count * self.record_bytes()], vec![0; count * size]);

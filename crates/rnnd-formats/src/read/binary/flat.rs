@@ -1,4 +1,8 @@
-//! The TEXMEX and big-ann-benchmarks formats and raw rows, which have no mark but their sizes.
+//! Recognises and reads the flat formats: TEXMEX's fvecs, bvecs and ivecs, and big-ann-benchmarks' fbin, u8bin, i8bin
+//! and ibin. It also reads raw rows with no header.
+//!
+//! These formats have no magic bytes. `detect` recognises one by whether the counts in the file's head (its first
+//! bytes) agree with the file's size.
 
 use rnnd::limits::MAX_DIM;
 
@@ -21,11 +25,13 @@ const FLAT: [(Format, Number, Layout); 7] = [
     (Format::Ibin, Number::I32, Layout::Rows),
 ];
 
+/// Reads the little-endian `u32` at byte offset `at`, or returns `None` if `head` is too short.
 fn word(head: &[u8], at: u64) -> Option<u64> {
     Some(u32::from_le_bytes(*head.get(at as usize..)?.first_chunk()?).into())
 }
 
-/// The array that a file would be, with the size that it would then have.
+/// Interprets a file of `size` bytes as having this `number` type and `layout`. Returns the matrix, and the size that
+/// the file should have if it is complete. Returns `None` if the header is cut off.
 fn describe(number: Number, layout: Layout, head: &[u8], size: u64) -> Option<(Array, u128)> {
     let encoded = number.little();
     if layout == Layout::Rows {
@@ -41,7 +47,7 @@ fn describe(number: Number, layout: Layout, head: &[u8], size: u64) -> Option<(A
     Some((Array { start: 0, rows, dim, encoded, layout }, u128::from(rows) * u128::from(record)))
 }
 
-/// The flat formats that a whole file of `size` bytes that starts with `head` could be.
+/// Returns the flat formats that are consistent with a complete file of `size` bytes that starts with `head`.
 pub(in crate::read) fn fitting(head: &[u8], size: u64) -> Vec<Format> {
     let fits = |&&(_, number, layout): &&(Format, Number, Layout)| {
         describe(number, layout, head, size).is_some_and(|(array, whole)| {
@@ -56,12 +62,14 @@ pub(in crate::read) fn fitting(head: &[u8], size: u64) -> Vec<Format> {
     FLAT.iter().filter(fits).map(|&(format, ..)| format).collect()
 }
 
-/// Whether an ibin file is a ground truth, whose ids are followed by as many distances.
+/// Returns whether the file is a ground truth of big-ann-benchmarks, in which the ids are followed by as many
+/// distances. `whole` is the size of the 8-byte header and the ids alone.
 fn has_distances(array: &Array, whole: u128, size: u64) -> bool {
     array.layout == Layout::Rows && 2 * whole - 8 == size.into()
 }
 
-/// Whether the first values suit `number`: small integers read as floats are denormal, and the reverse are huge.
+/// Returns whether the first 4-byte values are plausible for `number`, which is `F32` or `I32`. Small integers read as
+/// floats are subnormal (their bits are under 2²³), and usual floats read as integers are huge (2²⁹ or more).
 fn could_be(number: Number, array: &Array, head: &[u8]) -> bool {
     let values =
         head[array.start as usize..].as_chunks().0.iter().map(|&bytes| i32::from_le_bytes(bytes).unsigned_abs());
@@ -92,7 +100,7 @@ pub(super) fn read(format: Format, input: &Input<'_>, sink: &mut Sink) -> Result
     array.read(input, sink)
 }
 
-/// Rows with no header at all.
+/// Reads a file of raw `f32` or `f16` rows. It has no header, so the caller must give `dim`.
 pub(super) fn read_raw(format: Format, dim: Option<usize>, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let Some(dim) = dim.map(|dim| dim as u64) else { refuse!("raw rows do not say how long they are; pass --dim") };
     let number = if format == Format::RawF16 { Number::F16 } else { Number::F32 };

@@ -1,4 +1,8 @@
-//! Binary formats.
+//! The parsers for binary formats, and the dispatch to them.
+//!
+//! `Reader` calls [`read`] once it knows a file's format. Each parser pushes its rows to the sink, which collects the
+//! rows of all files. `array` reads any uncompressed matrix for several of the parsers, and `named_arrays` has the
+//! rules for files with several arrays.
 
 mod array;
 #[cfg(feature = "arrow")]
@@ -53,6 +57,7 @@ pub(super) fn read(options: &Options, format: Format, input: &Input<'_>, sink: &
         Format::RawF32 | Format::RawF16 => return flat::read_raw(format, options.dim, input, sink),
         _ => return flat::read(format, input, sink),
     };
-    // Other crates' parsers may panic on a damaged file. The sink is then dropped unread.
+    // The parsers of other crates may panic on a damaged file. Asserting unwind safety is sound here, because after an
+    // error the caller drops the sink without reading it.
     catch_unwind(AssertUnwindSafe(|| by_library(options, input, sink))).unwrap_or_else(|_| refuse!("it is damaged"))
 }

@@ -1,4 +1,8 @@
-//! Several arrays in one file: which has the vectors, and which their keys.
+//! The rules for files that hold several named arrays: npz, safetensors and HDF5.
+//!
+//! One array is the matrix of vectors, and a one-column array of the same length may hold their keys (unique row ids)
+//! or labels. These functions describe the arrays to `choice`, which picks among them, and push the keys to the sink,
+//! which collects the rows and keys of all files.
 
 use crate::Result;
 use crate::error::refuse;
@@ -7,7 +11,8 @@ use crate::read::number::Number;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 
-/// What an array of this shape holds for each row, if its values are `number`s, or else text.
+/// Classifies an array by its `shape` and by the type of its values, where `number` is `None` for text. If the file
+/// `has_matrix`, an array of one column has one value for each row. Otherwise such an array may itself be the vectors.
 pub(super) fn holds(shape: &[u64], number: Option<Number>, has_matrix: bool) -> Holds {
     let is_column = matches!(shape, [_] | [_, 1]) && has_matrix;
     match number {
@@ -20,13 +25,16 @@ pub(super) fn holds(shape: &[u64], number: Option<Number>, has_matrix: bool) -> 
     }
 }
 
-/// Whether an array has several values in each row.
+/// Returns whether an array of this `shape` has several values in each row.
 pub(super) fn is_matrix(shape: &[u64]) -> bool {
     shape.iter().skip(1).any(|&axis| axis > 1)
 }
 
-/// The arrays that go with the rows of the one at `vectors`. One of another length is about something else, unless
-/// it is named as the keys and no other matrix has its length.
+/// Chooses the arrays that may hold keys or labels for the matrix at position `vectors`. `what` is the format's word
+/// for an array, for messages.
+///
+/// An array of another length is taken to belong to other rows, and is left out. The exception is an array that is
+/// named as the keys and whose length matches no matrix. It is chosen, so that [`add_keys`] reports the mismatch.
 pub(super) fn choose_keys(
     options: &Options,
     what: &str,
@@ -45,7 +53,8 @@ pub(super) fn choose_keys(
     options.choose_keys_beside(what, &fields, &[vectors], sink)
 }
 
-/// Gives the `count` rows just read, of the `rows` that their array has, their keys from arrays that `read` reads.
+/// Pushes to `sink` the keys of the `count` rows that have just been read, out of the `rows` that their matrix has.
+/// `read` returns, as text, the values of the array at a given position.
 pub(super) fn add_keys(
     keys: &KeySlots,
     (count, rows): (usize, u64),

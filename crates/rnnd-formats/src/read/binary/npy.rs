@@ -1,4 +1,7 @@
-//! NumPy's npy.
+//! Reads NumPy's npy format, which is one array after a header that is written as a Python dictionary.
+//!
+//! The array may be a matrix of vectors, or a column of keys for `--keys`. `npz` also calls this module for each array
+//! in its archive.
 
 use std::io::Read;
 
@@ -10,16 +13,18 @@ use crate::read::sink::Sink;
 use crate::{Error, Result};
 
 pub(super) struct Header {
+    /// The offset in the file at which the values start.
     start: u64,
     pub shape: Vec<u64>,
-    /// As NumPy spells it, such as `<f4`: the byte order, the kind and the size.
+    /// The type as NumPy spells it, such as `<f4`: the byte order, the `kind` letter and the `size`.
     descr: String,
     kind: char,
+    /// The size of a value in bytes, or in 4-byte characters for the Unicode kind `U`.
     size: u64,
     is_by_columns: bool,
 }
 
-/// What follows `name` in the Python dictionary that a header is.
+/// Returns the text that follows `'name':` in the header's dictionary, up to the end of the header.
 fn entry<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let (_, rest) = text.split_once(&format!("'{name}'")).or_else(|| text.split_once(&format!("\"{name}\"")))?;
     Some(rest.trim_start().strip_prefix(':')?.trim_start())
@@ -27,7 +32,7 @@ fn entry<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 
 fn shape(text: &str) -> Option<Vec<u64>> {
     let (axes, _) = entry(text, "shape")?.strip_prefix(['(', '['])?.split_once([')', ']'])?;
-    // Python 2 ends a long number with an L.
+    // Python 2 writes a long integer with a final `L`, as in `(3L, 4L)`.
     axes.trim().split_terminator(',').map(|axis| axis.trim().trim_end_matches('L').parse().ok()).collect()
 }
 
@@ -74,6 +79,7 @@ impl Header {
         self.descr.starts_with('>')
     }
 
+    /// Returns the encoding of the values, or `None` if they are not numbers of a supported type.
     pub fn encoded(&self) -> Option<Encoded> {
         Some(Encoded { number: Number::of(self.kind, self.size.try_into().ok()?)?, big_endian: self.is_big_endian() })
     }
@@ -100,7 +106,7 @@ pub(super) fn read(input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     Array { start: header.start, rows, dim, encoded, layout }.read(input, sink)
 }
 
-/// An array of whole numbers or of text, as text.
+/// Reads a one-column array of whole numbers or of strings, and returns each value as text.
 pub(in crate::read) fn read_keys(input: &Input<'_>) -> Result<Vec<String>> {
     let header = Header::parse(&input.head)?;
     let whole = header.encoded().filter(|encoded| !encoded.number.is_float());

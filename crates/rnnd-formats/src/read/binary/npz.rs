@@ -1,4 +1,7 @@
-//! NumPy's npz: a zip archive of npy files.
+//! Reads NumPy's npz format, which is a zip archive of npy files.
+//!
+//! The headers of all members decide which array holds the vectors and which the keys. Only those members are then
+//! unpacked, each to a temporary file that `npy` reads.
 
 use std::fs::File;
 use std::io::{BufReader, Read};
@@ -14,7 +17,7 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// The longest header that is read.
+/// This many bytes are read from the start of each member to find its npy header.
 const HEADER_BYTES: u64 = 1 << 12;
 
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
@@ -34,7 +37,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         refuse!("it is a zip archive, such as xlsx or a PyTorch file, and not npz; unpack it or save it as npy or CSV");
     }
     let has = |name: &str| members.iter().any(|member| member.0 == name);
-    // SciPy saves a sparse matrix as its `data`, and where those lie. Another matrix beside them may still be the vectors.
+    // SciPy saves a sparse matrix as an array `data` and arrays of positions. That is refused, unless the archive also
+    // has a dense matrix, which may be the vectors.
     let is_sparse = has("data") && (has("indptr") || has("format") && has("shape"));
     let is_other_matrix = |(name, header): &(String, Result<Header>)| {
         !["data", "coords"].contains(&&**name) && header.as_ref().is_ok_and(|header| is_matrix(&header.shape))
@@ -61,9 +65,10 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     let mut unpack = |at: usize| {
         let member = archive.by_index(at).map_err(Error::new)?;
         check_expansion(member.compressed_size().min(input.size), member.size())?;
-        // One more byte, so that its checksum is reached, and a wrong size shows.
+        // Asking for one byte more than the claimed size makes the zip reader reach the member's end and verify its
+        // checksum. It also exposes a member that is longer than it claims.
         let most = member.size() + 1;
-        options.copy_aside(member.take(most))
+        options.copy_to_temp_file(member.take(most))
     };
     let (file, before) = (unpack(vectors)?, sink.len());
     let array = Input::open(input.name, file.path())?;

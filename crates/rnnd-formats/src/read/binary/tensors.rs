@@ -1,4 +1,8 @@
-//! safetensors.
+//! Reads the safetensors format: a 64-bit length, a JSON header of that length that describes named tensors, and then
+//! the tensors' bytes.
+//!
+//! One tensor is chosen as the matrix of vectors, and a tensor of whole numbers with the same number of rows may give
+//! their keys.
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
@@ -19,11 +23,13 @@ struct Tensor {
     name: String,
     dtype: String,
     shape: Vec<u64>,
-    /// Where its bytes start and end, after the header.
+    /// The start and end of the tensor's bytes, counted from the end of the header.
     offsets: [u64; 2],
 }
 
 impl Tensor {
+    /// Parses the header's `entry` for one tensor. Returns `None` if it is malformed, or if its offsets disagree with
+    /// its shape.
     fn of(name: &str, entry: &Value) -> Option<Self> {
         let numbers = |field: &str| entry[field].as_array()?.iter().map(Value::as_u64).collect::<Option<Vec<_>>>();
         let (dtype, shape, offsets @ [start, end]) =

@@ -1,5 +1,7 @@
-//! word2vec's binary form: a line with the number of rows and the dimension, and then for each row a word, a space,
-//! its `f32` values, and perhaps a line end.
+//! Recognises and reads word2vec's binary format, whose words become the labels of the rows.
+//!
+//! The file starts with a line of text that gives the number of rows and the dimension. Each row is then a word, a
+//! space, the row's `f32` values as raw bytes, and an optional line feed.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -13,14 +15,15 @@ use crate::{Error, Result};
 
 const LONGEST_WORD: u64 = 1 << 16;
 
-/// The rows and the dimension that the first line claims, and its length.
+/// Parses the first line, and returns `(rows, dimension, length of the line in bytes)`.
 fn header(head: &[u8]) -> Option<(u64, u64, usize)> {
     let end = head.iter().take(48).position(|&byte| byte == b'\n')?;
     let (rows, dim) = str::from_utf8(&head[..end]).ok()?.trim().split_once(' ')?;
     Some((rows.parse().ok()?, dim.parse().ok()?, end + 1))
 }
 
-/// The text form has the same first line, but only printable bytes after its first word.
+/// Returns whether a file that starts with `head` is binary word2vec. The text format has the same first line, but its
+/// first word is followed by printable numbers.
 pub(in crate::read) fn is_binary(head: &[u8]) -> bool {
     let Some((_, dim, start)) = header(head) else { return false };
     let values = head[start..].iter().skip_while(|&&byte| byte != b' ').take(dim.saturating_mul(4) as usize);

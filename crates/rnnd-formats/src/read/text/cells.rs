@@ -1,4 +1,8 @@
-//! Cutting lines into records of cells.
+//! Splits the lines of a text table into records, and each record into cells.
+//!
+//! A record is one row of the table, whether it is data, a header or a comment. It is one line, unless a quoted cell
+//! has line breaks in it. `delimiter` reads the first records to judge each candidate delimiter, and `table` then reads
+//! them all.
 
 use std::ops::Range;
 
@@ -11,15 +15,16 @@ use crate::Result;
 use crate::error::refuse;
 use crate::read::lists;
 
-/// The delimiter that stands for any run of blanks. Cells between blanks have no quoting: `"` is a word in GloVe.
+/// This delimiter stands for any run of spaces and tabs. Quotes have no meaning under it, because `"` is a word in
+/// GloVe's files.
 pub(super) const BLANKS: u8 = b' ';
-/// The most cells in a record.
+/// A record may have at most this many cells, which leaves room for other columns beside the longest vector.
 const MOST_CELLS: usize = 2 * MAX_DIM;
 
-/// One row of a table, with each cell trimmed, and without empty cells at its end.
+/// One row of a table. Each cell is trimmed of white space, and empty cells at the end are dropped.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Record {
-    /// Where it starts.
+    /// The number, from 1, of the line on which the record starts.
     pub line: usize,
     text: Vec<u8>,
     cells: Vec<Range<usize>>,
@@ -30,7 +35,7 @@ impl Record {
         self.cells.len()
     }
 
-    /// A cell; empty past the last.
+    /// Returns the cell at position `at`, or an empty one if the record is shorter.
     pub fn cell(&self, at: usize) -> &[u8] {
         self.cells.get(at).map_or(&[], |range| &self.text[range.clone()])
     }
@@ -39,7 +44,7 @@ impl Record {
         (0..self.len()).map(|at| self.cell(at))
     }
 
-    /// Makes one cell of the first `count`.
+    /// Merges the first `count` cells into one, which includes the delimiters between them.
     pub fn join_first(&mut self, count: usize) {
         self.join(0, count - 1);
     }
@@ -49,7 +54,7 @@ impl Record {
         self.cells.drain(first + 1..=last);
     }
 
-    /// Makes one cell of a list in square brackets that was not quoted, and so was cut up.
+    /// Merges the cells of a list such as `[1,2,3]` that was not quoted, and so was split at its commas.
     fn join_list(&mut self) {
         let Some(first) = self.cells().position(|cell| cell.starts_with(b"[") && !cell.ends_with(b"]")) else { return };
         let last = (first..self.len()).find(|&at| self.cell(at).ends_with(b"]"));
@@ -78,7 +83,7 @@ pub(super) struct Records {
     lines: Lines,
     delimiter: u8,
     quoted: csv_core::Reader,
-    /// The lines that have cells, but nothing in them.
+    /// The lines that were skipped because all their cells are empty, such as `,,`.
     pub empty_rows: LeftOut,
 }
 
@@ -92,7 +97,7 @@ impl Records {
         }
     }
 
-    /// Reads the next record that is not blank, and says whether there was one.
+    /// Reads the next record that has any content into `record`. Returns false at the end of the file.
     pub fn next(&mut self, record: &mut Record) -> Result<bool> {
         loop {
             record.text.clear();
@@ -103,7 +108,7 @@ impl Records {
             record.line = self.lines.number;
             let has_cells = !record.text.trim_ascii().is_empty()
                 || self.delimiter != BLANKS && record.text.contains(&self.delimiter);
-            // A quote alone in the first cell of a TSV is a word.
+            // In a TSV of word vectors, a first cell that is only `"` is a word, and does not open a quoted cell.
             if self.delimiter != BLANKS && record.text.contains(&b'"') && !record.text.starts_with(b"\"\t") {
                 self.split_quoted(record)?;
             } else {
@@ -135,7 +140,7 @@ impl Records {
         Ok(())
     }
 
-    /// Splits as CSV does, reading on while a quoted cell is open.
+    /// Splits `record` by CSV's rules of quoting, and reads further lines for as long as a quoted cell is open.
     fn split_quoted(&mut self, record: &mut Record) -> Result<()> {
         let mut raw = std::mem::take(&mut record.text);
         let (mut ends, mut read, mut written, mut count) = (Vec::new(), 0, 0, 0);

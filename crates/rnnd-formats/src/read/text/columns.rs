@@ -1,9 +1,14 @@
-//! Working out from a table's first records where its data starts and what each column holds.
+//! Works out the layout of a text table from its first records: where the data starts, whether there is a header, and
+//! what kind of content each column has.
+//!
+//! A record is one row of the table, split into cells, and the sample is the first few dozen records. `table` calls
+//! [`Columns::infer`] on the sample, and reads the whole file by the result. `roles` adds the choice of the columns
+//! that hold the vector and the keys. The `sink` argument takes notes for the user on what was chosen.
 
 use std::collections::BTreeMap;
 
 use super::cells::Record;
-use super::roles::names_no_value;
+use super::roles::is_metadata_name;
 use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Holds, Values};
@@ -13,9 +18,10 @@ use crate::read::numerals::is_number;
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 
-/// So few small numbers in order are no surprise in data.
+/// Up to this many small numbers in order, such as `1,2,3,4`, may well be data and not a header of column numbers.
 pub(super) const FEW_NUMBERS: usize = 4;
 
+/// The kind of content of a cell, or of most cells of a column. A `List` is a whole vector in one cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Content {
     Empty,
@@ -35,22 +41,24 @@ impl Content {
     }
 }
 
-/// The commonest of `values`; of those that tie, the greatest.
+/// Returns the most frequent of `values`, and the greatest of them in a tie.
 pub(super) fn commonest<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
     let mut counts = BTreeMap::new();
     values.for_each(|value| *counts.entry(value).or_insert(0) += 1);
     counts.into_iter().max_by_key(|&(_, count)| count).map(|(value, _)| value)
 }
 
+/// Returns the cells of a header as column names, without any leading `#`.
 fn names(record: &Record) -> Vec<String> {
     record.cells().map(|cell| String::from_utf8_lossy(cell).trim_start_matches('#').trim().to_owned()).collect()
 }
 
+/// Counts the cells of `record` that are numbers or lists of numbers.
 fn count_values(record: &Record) -> usize {
     record.cells().filter(|cell| matches!(Content::of(cell), Content::Number | Content::List)).count()
 }
 
-/// The only column of hashes that may hold the bits.
+/// Returns the position of the column of hexadecimal hashes that may hold rows of bits, if there is exactly one.
 fn hash_column(options: &Options, sample: &[Record]) -> Option<usize> {
     let (first, last) = (sample.first()?, sample.last()?);
     let is_candidate = |&at: &usize| {
@@ -64,8 +72,9 @@ fn hash_column(options: &Options, sample: &[Record]) -> Option<usize> {
     candidates.next().filter(|_| candidates.next().is_none())
 }
 
-/// The column whose vectors are neither numbers nor lists: one of hashes, or one that the first record names as the vectors
-/// and in which the next has base64.
+/// Returns the position of a column whose vectors are encoded, and so look like plain text. For rows of bits that is a
+/// column of hashes. Otherwise it is a column that the first record names as the vectors, and in which the second
+/// record has base64.
 pub(super) fn encoded_column(options: &Options, sample: &[Record]) -> Option<usize> {
     if options.reads_bits {
         return hash_column(options, sample);
@@ -76,17 +85,22 @@ pub(super) fn encoded_column(options: &Options, sample: &[Record]) -> Option<usi
         .find(|&at| options.expects_vectors_in(&String::from_utf8_lossy(header.cell(at))) && is_encoded(row.cell(at)))
 }
 
+/// The layout of a text table. Columns are identified by their position from 0.
 pub(super) struct Columns {
-    /// The number of records before the data.
+    /// The number of records before the first row of data, including any header.
     pub preamble: usize,
     pub header: Option<Record>,
-    /// The number of rows that a word2vec header claims.
+    /// The number of rows that the first line claims, if that line is word2vec's `rows dimension`.
     pub claimed_rows: Option<u64>,
     pub contents: Vec<Content>,
+    /// The name of each column. The list is empty if there is no header.
     pub names: Vec<String>,
+    /// The column or columns that hold the vector.
     pub values: Values,
+    /// The columns that may hold keys or labels, each with its role.
     pub keys: Vec<(usize, KeyRole)>,
-    /// Whether the key column has no name, as a data frame's row numbers do.
+    /// Whether the first column was taken for the keys because it has no real name, as with a data frame's index. It is
+    /// dropped later if it only numbers the rows.
     pub key_is_unnamed: bool,
 }
 
@@ -98,7 +112,8 @@ impl Columns {
         {
             refuse!("more than one column could hold the hashes; choose with --column");
         }
-        // A damaged hash is data too, and is refused when it is read, but a column's name has few digits.
+        // A record with a damaged hash must count as data, so that it is refused later and not skipped as a header. It
+        // is told from a header by its many digits, since a column's name has few.
         let is_hash = |cell: &[u8]| {
             options.is_hash(cell) || options.reads_bits && cell.iter().filter(|byte| byte.is_ascii_digit()).count() > 3
         };
@@ -110,12 +125,14 @@ impl Columns {
         let Some(width) = commonest(data.iter().map(|record| record.len())) else {
             refuse!("it has no rows of numbers; if its columns are separated in an unusual way, pass --delimiter");
         };
-        // The first of them may yet be a header.
+        // The first full-width record may still prove to be a header of numbers, so it does not count towards the
+        // columns' contents if there are enough others.
         let full: Vec<&Record> = data.into_iter().filter(|record| record.len() == width).collect();
         let judged = &full[usize::from(full.len() > 2)..];
         let content = |at: usize| {
             let cells = judged.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
-            // Labels may be whole numbers, but a column with many fractions is one of values, however damaged.
+            // A column in which over a quarter of the cells have a decimal point holds values, even if most other cells
+            // are damaged. Whole numbers do not count here, because a column of labels may have some.
             let fractions = cells.clone().filter(|cell| is_number(cell) && cell.contains(&b'.')).count();
             if encoded == Some(at) {
                 Some(Content::List)
@@ -151,11 +168,15 @@ impl Columns {
         Ok(columns)
     }
 
+    /// Returns the positions of the columns that have this `content`.
     pub fn with(&self, content: Content) -> Vec<usize> {
         (0..self.contents.len()).filter(|&at| self.contents[at] == content).collect()
     }
 
-    /// Whether a record is a comment or a Markdown fence. GloVe has the word `#`, and a spreadsheet writes `#N/A`.
+    /// Returns whether `record` is a comment or a Markdown code fence.
+    ///
+    /// Not every record that starts with `#` is a comment: GloVe has the word `#`, and a spreadsheet writes `#N/A`. So
+    /// a record that has the shape of a row of data is mostly taken for one.
     pub fn is_comment(&self, record: &Record) -> bool {
         let (first, is_labelled) = (record.cell(0), self.contents[0] == Content::Text);
         let could_be_row = || {
@@ -169,7 +190,9 @@ impl Columns {
             || first.starts_with(b"```") && record.len() == 1
     }
 
-    /// Passes over titles, comments and a header. A record that is mostly numbers is data, sound or not.
+    /// Finds the first row of data after any titles, comments and header, and sets `preamble`, `header`, `names` and
+    /// `claimed_rows`. A record that is mostly numbers counts as data even if it is damaged, so that it is refused and
+    /// not skipped. `is_encoded` says whether a record has a vector in base64 or as a hash.
     fn find_start(&mut self, options: &Options, sample: &[Record], is_encoded: impl Fn(&Record) -> bool) -> Result<()> {
         let (width, numeric) = (self.contents.len(), self.with(Content::Number));
         let is_data = |record: &Record| {
@@ -184,18 +207,20 @@ impl Columns {
                     || count_values(record) == record.len())
         };
         self.preamble = sample.iter().position(is_data).unwrap_or(0);
+        // word2vec's text format starts with a line that gives the number of rows and the dimension.
         if let [first, second, ..] = &sample[self.preamble..] {
             let whole = |at| whole_number(&String::from_utf8_lossy(first.cell(at)));
             let claims_enough = whole(0) >= Some((sample.len() - self.preamble - 1) as u64);
             let has_words = whole(1) == Some(width as u64 - 1) && numeric.len() == width && claims_enough;
             if first.len() == 2 && second.len() > 2 && (has_words || whole(1) == Some(numeric.len() as u64)) {
-                // Its words may all be numbers, as a graph's nodes are.
+                // If each row has one number more than the dimension, the first column holds the words, even though
+                // they are all numbers, as the nodes of a graph are.
                 self.contents[0] = if has_words { Content::Text } else { self.contents[0] };
                 self.claimed_rows = whole(0);
                 self.preamble += usize::from(self.claimed_rows.is_some());
             }
         }
-        // R leaves the column of row names out of its header.
+        // A header may be one cell short, because R gives its column of row names no heading.
         let above =
             sample[..self.preamble].iter().rfind(|record| record.len() + 1 >= width && self.claimed_rows.is_none());
         let above = above.and_then(|record| Some((record, self.names_in(record, &sample[self.preamble..])?)));
@@ -214,7 +239,8 @@ impl Columns {
         Ok(())
     }
 
-    /// The names that a record above the `rows` gives the columns, unless it is prose that is as wide by chance.
+    /// Returns the column names in `record`, which stands above the data `rows`. Returns `None` if the record does not
+    /// fit the columns, and so is a title or comment that has about their number of cells by chance.
     fn names_in(&self, record: &Record, rows: &[Record]) -> Option<Vec<String>> {
         let (width, mut names) = (self.contents.len(), names(record));
         let has_fractions = |at: usize| {
@@ -224,18 +250,20 @@ impl Columns {
         if !record.cell(0).starts_with(b"#") {
             return (names.len() >= width || width > 2 && !has_fractions(0)).then_some(names);
         }
-        // NumPy starts its header with a `#` of its own. Elsewhere that may stand above a column of row numbers.
+        // NumPy's `savetxt` puts `#` before its header, and that is no column's name. Other programs use `#` as the
+        // name of a column of row numbers or labels.
         let has_row_numbers = names.len() == width
             && !has_fractions(0)
             && (self.contents[0] == Content::Text || (1..width).any(has_fractions));
         if record.cell(0) == b"#" && !has_row_numbers {
             names.remove(0);
         }
-        let is_misplaced = |at: usize| has_fractions(at) && names_no_value(&names[at]);
+        let is_misplaced = |at: usize| has_fractions(at) && is_metadata_name(&names[at]);
         (names.len() == width && !(0..width).any(is_misplaced)).then_some(names)
     }
 
-    /// Whether `first` names columns by their numbers, as a data frame does.
+    /// Returns whether `first` is a header that numbers the columns, such as the `0,1,2` that pandas writes, and not a
+    /// row of data like the `rest`. It fails if the record could be either.
     fn is_numbered_header(&self, first: &Record, rest: &[Record]) -> Result<bool> {
         let numeric = self.with(Content::Number);
         let numbered: Vec<usize> =
@@ -244,7 +272,7 @@ impl Columns {
             numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)))
         };
         let mut numbers: Vec<&[u8]> = numbered.iter().map(|&at| first.cell(at)).collect();
-        // Among fractions, a long row of them stands out in any order.
+        // If the other rows have fractions, a long row of the column numbers is a header in whatever order they come.
         if numbers.len() > FEW_NUMBERS && !rest.iter().any(is_whole) {
             numbers.sort_unstable_by_key(|number| (number.len(), *number));
         }
@@ -258,6 +286,8 @@ impl Columns {
             return Ok(false);
         }
         let is_short = numbered.len() <= if counts_from(0) { FEW_NUMBERS / 2 } else { FEW_NUMBERS };
+        // The match is on whether the record has a name or a gap above some numeric column, whether some later row also
+        // has only whole numbers, and whether the run of numbers is short enough to be chance.
         match (numbered.len() < numeric.len(), rest.iter().any(is_whole), is_short) {
             (true, ..) | (_, false, false) => Ok(true),
             (_, is_like_the_rest, true) if is_like_the_rest || counts_from(1) => Ok(false),
@@ -268,6 +298,7 @@ impl Columns {
         }
     }
 
+    /// Describes the column at `at` for a message, as in `column 3 ("x2")`.
     pub fn describe(&self, at: usize) -> String {
         match self.names.get(at).filter(|name| !name.is_empty()) {
             Some(name) => format!("column {} ({})", at + 1, quoted(name)),

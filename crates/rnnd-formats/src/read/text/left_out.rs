@@ -1,10 +1,11 @@
-//! Lines that a table leaves out, which are named in notes.
+//! Counts the lines of a text table that are skipped, such as comments, so that one note can tell the user about them.
 
 use crate::read::sink::Sink;
 
-/// Lines that were left out for one reason.
+/// The lines that were skipped for one reason.
 #[derive(Default)]
 pub(super) struct LeftOut {
+    /// The numbers of the first few of these lines.
     first: Vec<usize>,
     count: usize,
 }
@@ -16,6 +17,7 @@ impl LeftOut {
         self.count += 1;
     }
 
+    /// Adds a note to `sink` that names these lines and gives the `reason`, unless there are none.
     pub fn note(&self, reason: &str, sink: &mut Sink) {
         let lines = Vec::from_iter(self.first.iter().map(|line| format!("line {line}"))).join(", ");
         match self.count - self.first.len() {

@@ -1,4 +1,7 @@
-//! Decoding a text file, and cutting it into numbered lines of bounded length.
+//! Decodes a text file to UTF-8 and splits it into numbered lines, whose length is limited.
+//!
+//! All the text parsers read through [`Lines`]. Format detection calls [`looks_like_text`] on a file's first bytes,
+//! which are called its head.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -9,11 +12,12 @@ use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::input::{Input, MAX_LINE_BYTES};
 
-/// Bytes that tell text from binary data.
+/// Only this many bytes of the head are examined to tell text from binary data.
 const SNIFFED: usize = 4096;
-const UTF8_MARK: &[u8] = "\u{feff}".as_bytes();
+const UTF8_BOM: &[u8] = "\u{feff}".as_bytes();
 
-/// The byte order of UTF-16 without a mark, told by the zero in each pair that spells ASCII.
+/// Detects UTF-16 that has no byte-order mark, and returns its byte order. Mostly ASCII text in UTF-16 has a zero in
+/// the same half of most pairs of bytes.
 fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
     let pairs = head[..head.len().min(SNIFFED)].as_chunks::<2>().0;
     let is_ascii = |low: usize| pairs.iter().filter(|pair| pair[1 - low] == 0 && is_printable(pair[low])).count();
@@ -27,7 +31,7 @@ fn is_printable(byte: u8) -> bool {
 
 pub(in crate::read) fn looks_like_text(head: &[u8]) -> bool {
     let sniffed = &head[..head.len().min(SNIFFED)];
-    // A stray control character may be part of a label; binary data is full of them.
+    // A few control characters are allowed, since a label may have a stray one. Binary data has far more.
     let controls = sniffed.iter().filter(|&&byte| !is_printable(byte)).count();
     Encoding::for_bom(head).is_some()
         || unmarked_utf16(head).is_some()
@@ -36,11 +40,12 @@ pub(in crate::read) fn looks_like_text(head: &[u8]) -> bool {
 
 pub(super) struct Lines {
     text: BufReader<Box<dyn Read>>,
-    /// The number of the last line read, from 1.
+    /// The number of the last line that was read, counted from 1.
     pub number: usize,
 }
 
 impl Lines {
+    /// Opens `input` in the named `encoding`, or else as UTF-8 or UTF-16. A byte-order mark overrides `encoding`.
     pub fn open(input: &Input<'_>, encoding: Option<&str>) -> Result<Self> {
         let encoding = match encoding.map(|label| (label, Encoding::for_label(label.as_bytes()))) {
             Some((label, None)) => refuse!("there is no encoding {}; try windows-1252 or shift_jis", quoted(label)),
@@ -52,12 +57,13 @@ impl Lines {
         Ok(Self { text: BufReader::with_capacity(1 << 16, Box::new(decoder.build(input.stream()?))), number: 0 })
     }
 
-    /// All that has not been read.
+    /// Returns a reader of the decoded text that has not been read yet.
     pub fn into_rest(self) -> impl Read {
         self.text
     }
 
-    /// Appends the next line to `out`, without its end: LF, CRLF or CR. Says whether there was one.
+    /// Appends the next line to `out`, without its terminator, which may be LF, CRLF or CR. Returns false at the end of
+    /// the file.
     pub fn append(&mut self, out: &mut Vec<u8>) -> Result<bool> {
         let start = out.len();
         let ended = loop {
@@ -80,9 +86,9 @@ impl Lines {
                 break ending.is_some();
             }
         };
-        // Files joined end to end leave their marks behind, and DOS ends one with Ctrl-Z.
-        while out[start..].starts_with(UTF8_MARK) {
-            out.drain(start..start + UTF8_MARK.len());
+        // Concatenated files leave their byte-order marks at the start of lines, and DOS ends a file with Ctrl-Z.
+        while out[start..].starts_with(UTF8_BOM) {
+            out.drain(start..start + UTF8_BOM.len());
         }
         out.pop_if(|last| !ended && *last == 0x1a);
         self.number += 1;

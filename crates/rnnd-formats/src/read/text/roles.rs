@@ -1,4 +1,8 @@
-//! Which of a table's columns are the vector, and which the keys.
+//! Chooses which columns of a text table hold the vector, and which the keys (unique row ids) and the labels.
+//!
+//! `Columns::infer` calls [`Columns::choose`] once it knows the header and each column's kind of content. The rules for
+//! named fields in `choice` apply here too. This module adds those for tables without names or types. A series is a set
+//! of columns whose names differ only in a number, such as `x0, x1, x2`, and its stem is what the names share.
 
 use std::collections::HashSet;
 
@@ -10,19 +14,21 @@ use crate::read::choice::{Field, Holds, Values, is_vector_name, may_name_ids, no
 use crate::read::keys::KeyRole;
 use crate::read::lists;
 use crate::read::options::{NO_IDS, Options};
-use crate::read::series::{self, SERIES};
+use crate::read::series::{self, MIN_SERIES_LEN};
 use crate::read::sink::Sink;
 
-/// Numeric columns with these names say what a row is, and are no part of its vector.
-const NOT_VALUES: [&str; 5] = ["label", "class", "target", "category", "cluster"];
+/// A numeric column with one of these names describes its row, and is no part of the vector.
+const METADATA_NAMES: [&str; 5] = ["label", "class", "target", "category", "cluster"];
 
-/// Whether a numeric column of this name would be kept out of the vector.
-pub(super) fn names_no_value(name: &str) -> bool {
-    may_name_ids(name) || NOT_VALUES.iter().chain(&["index"]).any(|other| other.eq_ignore_ascii_case(name))
+/// Returns whether a numeric column called `name` describes its row, as an id or a class does, instead of holding a
+/// value.
+pub(super) fn is_metadata_name(name: &str) -> bool {
+    may_name_ids(name) || METADATA_NAMES.iter().chain(&["index"]).any(|other| other.eq_ignore_ascii_case(name))
 }
 
 impl Columns {
-    /// Accounts for every column, going by its name and by the first `rows`.
+    /// Sets `values` and `keys` from the columns' names and the table's first `rows`. It tells `sink` where the vectors
+    /// come from, and notes the columns that are left out.
     pub fn choose(&mut self, options: &Options, rows: &[&Record], sink: &mut Sink) -> Result<()> {
         let field = |at: usize| {
             let mut cells = rows.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
@@ -66,6 +72,7 @@ impl Columns {
         self.keys.iter().any(|key| key.0 == at)
     }
 
+    /// Returns the position of the column that the user calls `wanted`: a number from 1, a name, `first` or `last`.
     fn find(&self, wanted: &str) -> Result<usize> {
         let width = self.contents.len();
         let by_number =
@@ -81,6 +88,7 @@ impl Columns {
         Ok(at)
     }
 
+    /// Returns whether the header marks column `at` as a data frame's index: with no name, `Unnamed: 0` or `index`.
     fn is_unnamed(&self, at: usize) -> bool {
         self.names.get(at).is_some_and(|name| {
             name.is_empty() && self.contents[at] != Content::Empty
@@ -89,6 +97,7 @@ impl Columns {
         })
     }
 
+    /// Sets `keys` to the columns that may hold the keys, and the column of labels that the user has named, if any.
     fn choose_keys(&mut self, options: &Options, fields: &[Field]) -> Result<()> {
         let Some(wanted) = &options.label_column else { return self.choose_ids(options, fields) };
         let labels = self.find(wanted)?;
@@ -114,7 +123,8 @@ impl Columns {
         if !is_named(&self.keys) && self.is_unnamed(0) && self.contents.len() > 1 {
             (self.keys, self.key_is_unnamed) = (vec![(0, KeyRole::Ids)], true);
         } else if self.names.is_empty() && self.contents.contains(&Content::List) {
-            // A database's dump has no header, and its key is mostly the first column.
+            // A database dump has vectors as lists and no header. Its key is usually the first column, or else the
+            // first that has whole numbers.
             let may_be_key =
                 |at: usize| fields[at].holds == Holds::WholeNumbers || at == 0 && fields[at].holds == Holds::Text;
             self.keys.extend(
@@ -127,6 +137,8 @@ impl Columns {
         Ok(())
     }
 
+    /// Sets `values` to the columns that `--column` names, or else to a column of lists, or else to the numeric
+    /// columns.
     fn choose_values(&mut self, options: &Options, fields: &[Field], sink: &mut Sink) -> Result<()> {
         let (lists, mut cells) = (self.with(Content::List), self.with(Content::Number));
         let names_a_row = |at: usize| {
@@ -149,13 +161,13 @@ impl Columns {
                 }
             }
             (None, []) => {
-                let strangers = self.strangers(&cells);
-                cells.retain(|at| !strangers.contains(at));
+                let metadata_columns = self.metadata_columns(&cells);
+                cells.retain(|at| !metadata_columns.contains(at));
                 self.check_no_text_among(&cells)?;
                 let named = |&at: &usize| {
                     matches!(self.contents[at], Content::Text | Content::Empty) && is_vector_name(&fields[at].name)
                 };
-                if let Some(at) = (0..fields.len()).find(named).filter(|_| cells.len() < 2 * SERIES) {
+                if let Some(at) = (0..fields.len()).find(named).filter(|_| cells.len() < 2 * MIN_SERIES_LEN) {
                     refuse!(
                         "{} is named as the vectors, but its cells are no lists of numbers; to take other columns, pass --column FIRST-LAST",
                         self.describe(at)
@@ -168,7 +180,7 @@ impl Columns {
                 let at = options.choose_vectors("column", fields, sink)?;
                 let fractions = cells.iter().filter(|&&at| fields[at].holds == Holds::Scalars).count();
                 let rivals = if fields[at].holds == Holds::WholeLists { cells.len() } else { fractions / 2 };
-                if rivals > SERIES && !is_vector_name(&fields[at].name) {
+                if rivals > MIN_SERIES_LEN && !is_vector_name(&fields[at].name) {
                     refuse!(
                         "the vectors could be the lists in {} or the {} columns of numbers; choose with --column",
                         self.describe(at),
@@ -181,21 +193,24 @@ impl Columns {
         Ok(())
     }
 
-    /// The numeric columns whose names set them apart from a series such as `x0, x1, x2`.
-    fn strangers(&self, cells: &[usize]) -> Vec<usize> {
+    /// Returns those of the numeric columns `cells` whose names show that they are no part of the vector. Either the
+    /// name is one of `METADATA_NAMES`, or at least three quarters of the columns form a series and this one is not in
+    /// it. At least one column is always left for the vector.
+    fn metadata_columns(&self, cells: &[usize]) -> Vec<usize> {
         if self.names.is_empty() {
             return Vec::new();
         }
         let series = commonest(cells.iter().map(|&at| self.stem(at)));
         let members = cells.iter().filter(|&&at| Some(self.stem(at)) == series).count();
-        let is_stranger = |&at: &usize| {
-            members >= SERIES && 4 * members >= 3 * cells.len() && Some(self.stem(at)) != series
-                || NOT_VALUES.iter().any(|name| name.eq_ignore_ascii_case(&self.names[at]))
+        let is_metadata = |&at: &usize| {
+            members >= MIN_SERIES_LEN && 4 * members >= 3 * cells.len() && Some(self.stem(at)) != series
+                || METADATA_NAMES.iter().any(|name| name.eq_ignore_ascii_case(&self.names[at]))
         };
-        cells.iter().copied().filter(is_stranger).take(cells.len().saturating_sub(1)).collect()
+        cells.iter().copied().filter(is_metadata).take(cells.len().saturating_sub(1)).collect()
     }
 
-    /// Tools that sort columns by name write `x1, x10, x2`, which would match no query from elsewhere.
+    /// If `cells` are a series, puts them in the order of their numbers. Tools that sort columns by name write
+    /// `x1, x10, x2`, and vectors in that order would not match queries from elsewhere.
     fn sort_series(&self, cells: &mut [usize], sink: &mut Sink) {
         let number = |&at: &usize| series::number(self.names.get(at)?);
         let distinct: HashSet<u64> = cells.iter().filter_map(number).collect();
@@ -208,7 +223,8 @@ impl Columns {
         }
     }
 
-    /// A column of text or of nothing may be a damaged one, if it lies among the values or is named as they are.
+    /// Fails if a text column, or a named but empty one, lies between the value columns `cells` or shares their stem.
+    /// It is then probably a damaged value column, and leaving it out would drop a dimension.
     fn check_no_text_among(&self, cells: &[usize]) -> Result<()> {
         let (Some(&first), Some(&last)) = (cells.first(), cells.last()) else { return Ok(()) };
         let is_named = |at: usize| self.names.get(at).is_some_and(|name| !name.is_empty());
@@ -226,7 +242,7 @@ impl Columns {
         }
     }
 
-    /// A column's name without its number.
+    /// Returns the name of column `at` in lower case and without its digits.
     fn stem(&self, at: usize) -> String {
         series::stem(&self.names[at])
     }

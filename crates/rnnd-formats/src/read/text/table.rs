@@ -1,26 +1,26 @@
-//! Tables in text: CSV, TSV, GloVe and word2vec.
+//! Reads the rows of a table in text: CSV, TSV, or the text formats of GloVe and word2vec.
+//!
+//! The file is read twice. The first few records (rows split into cells) give the delimiter and the layout of the
+//! columns. Then every record is parsed by that layout and pushed to the sink, which collects the rows of all files. A
+//! few mistakes show only at the end, such as an id column among the values or a final row of totals.
 
 use super::cells::{BLANKS, Record, Records};
-use super::columns::{Columns, Content, FEW_NUMBERS, encoded_column};
+use super::columns::{Columns, Content, FEW_NUMBERS};
+use super::delimiter::sniff;
 use super::left_out::LeftOut;
 use super::lines::Lines;
+use super::stray_ids::EndColumns;
 use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::choice::Values;
 use crate::read::lists;
-use crate::read::numerals::{Numbers, is_number};
+use crate::read::numerals::{NumberParser, is_number};
 use crate::read::options::Options;
 use crate::read::sink::Sink;
 
-/// Delimiters to try; the first wins a tie.
-const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
-/// A table's shape is told from this many records, or from fewer if they pass this many bytes.
-const SAMPLE_RECORDS: usize = 64;
-const SAMPLE_BYTES: usize = 1 << 20;
-
 pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &mut Sink) -> Result<()> {
     let (delimiter, sample) = sniff(options, &open)?;
-    // A shard with no rows may still have its header.
+    // A file in a folder may have no rows, and may then still have its header.
     if sample.is_empty()
         || sink.is_shard
             && sample.len() == 1
@@ -43,7 +43,7 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
     let mut table = Table {
         columns: &columns,
         delimiter,
-        numbers: Numbers::default(),
+        numbers: NumberParser::default(),
         lists: lists::Parser::default(),
         values: Vec::new(),
         dim: None,
@@ -56,7 +56,8 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
         |record: &Record| columns.header.as_ref().is_some_and(|header| header.cells().eq(record.cells()));
     let mut numbered_headers = LeftOut::default();
     while sink.wanted() > 0 && records.next(&mut record)? {
-        // Files that are joined end to end repeat their header.
+        // Concatenated files repeat their header. A header of column numbers could also be a row of data, so it is
+        // skipped only if it is long or the previous row had fractions, and a note then says so.
         if repeats_header(&record) && !record.cells().all(is_number) {
             continue;
         }
@@ -106,61 +107,19 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
     table.numbers.finish()
 }
 
-/// The delimiter under which most of the text is numbers, and the first records by it.
-fn sniff(options: &Options, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<Record>)> {
-    let (mut best, mut failure) = (None::<(f64, u8, Vec<Record>)>, None);
-    for delimiter in options.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]) {
-        let (mut records, mut record, mut sample) = (Records::new(open()?, delimiter), Record::default(), Vec::new());
-        let (mut bytes, mut numeric) = (0, 0);
-        while sample.len() < SAMPLE_RECORDS && (bytes < SAMPLE_BYTES || sample.len() < 4) {
-            match records.next(&mut record) {
-                Ok(true) => sample.push(record.clone()),
-                Ok(false) => break,
-                Err(error) => {
-                    failure.get_or_insert(error);
-                    break;
-                }
-            }
-            // Delimiters are left out of the count, so that each candidate is judged on the same characters.
-            let weight = |cell: &[u8]| cell.iter().filter(|byte| byte.is_ascii_digit()).count();
-            bytes += record.cells().map(<[u8]>::len).sum::<usize>();
-            // Numbers with tabs between some and spaces between others are one row.
-            let is_mixed = |cell: &[u8]| {
-                delimiter == b'\t' && cell.contains(&b' ') && !cell.contains(&b',') && lists::is_bare_list(cell)
-            };
-            let holds_values =
-                |cell: &&[u8]| matches!(Content::of(cell), Content::Number | Content::List) && !is_mixed(cell);
-            numeric += record.cells().filter(holds_values).map(weight).sum::<usize>();
-        }
-        let digits: usize =
-            sample.iter().flat_map(Record::cells).flatten().filter(|byte| byte.is_ascii_digit()).count();
-        if encoded_column(options, &sample).is_some() {
-            numeric = digits.max(1);
-        }
-        let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();
-        // Among candidates that read about as much, one that splits beats one that does not.
-        let score = (numeric as f64 / digits.max(1) as f64 * 8.0).round() + if splits { 0.5 } else { 0.0 };
-        if !sample.is_empty() && best.as_ref().is_none_or(|best| score > best.0) {
-            best = Some((score, delimiter, sample));
-        }
-    }
-    match (best, failure) {
-        (Some((score, ..)), Some(failure)) if score < 1.0 => Err(failure),
-        (Some((_, delimiter, sample)), _) => Ok((delimiter, sample)),
-        (None, failure) => failure.map_or(Ok((BLANKS, Vec::new())), Err),
-    }
-}
-
+/// The state of parsing a table's rows.
 struct Table<'a> {
     columns: &'a Columns,
     delimiter: u8,
-    numbers: Numbers,
+    numbers: NumberParser,
     lists: lists::Parser,
-    /// The last row read.
+    /// The values of the last row that was read.
     values: Vec<f64>,
+    /// The dimension of the rows so far.
     dim: Option<usize>,
-    /// Each key column, and its slot in the sink.
+    /// For each column of keys or labels, its position and the slot of the sink's `KeyColumns` that its cells go to.
     slots: Vec<(usize, usize)>,
+    /// The last key or label that was read, by which a final row of totals is recognised.
     last_key: String,
 }
 
@@ -168,7 +127,7 @@ impl Table<'_> {
     fn read_row(&mut self, record: &mut Record, sink: &mut Sink) -> Result<()> {
         let Columns { contents, values, .. } = self.columns;
         let extra = record.len().saturating_sub(contents.len());
-        // Some of GloVe's words have spaces in them.
+        // Some of GloVe's words have spaces in them, and so were split into several cells.
         let has_words = self.delimiter == BLANKS && contents[0] == Content::Text;
         if extra > 0 && has_words && !is_number(record.cell(extra)) {
             record.join_first(extra + 1);
@@ -201,52 +160,10 @@ impl Table<'_> {
             &Values::List(at) => self.lists.text(record.cell(at), &mut self.values, sink)?,
         }
         for &(at, slot) in &self.slots {
-            self.last_key = super::key(record.cell(at))?;
+            self.last_key = super::to_utf8(record.cell(at))?;
+            // PostgreSQL and MySQL dump a null as `\N`.
             sink.keys.push(slot, Some(&*self.last_key).filter(|key| !key.is_empty() && *key != "\\N"))?;
         }
         sink.push_parsed(&self.values, &mut self.dim)
-    }
-}
-
-/// What the first and last values of each row have looked like, since that is where a stray id column is.
-#[derive(Default)]
-struct EndColumns {
-    /// Each end's values, for as long as they are whole and not negative.
-    whole: [Vec<u64>; 2],
-    rows: usize,
-    largest_between: f64,
-    fraction_between: bool,
-}
-
-impl EndColumns {
-    fn watch(&mut self, row: &[f64]) -> Result<()> {
-        let [first, between @ .., last] = row else { return Ok(()) };
-        for (whole, &value) in self.whole.iter_mut().zip([first, last]) {
-            if whole.len() == self.rows && value as u64 as f64 == value && !between.is_empty() {
-                rnnd_support::reserve(whole, 1)?;
-                whole.push(value as u64);
-            }
-        }
-        self.rows += 1;
-        if self.whole.iter().any(|whole| whole.len() == self.rows) {
-            self.largest_between = between.iter().fold(self.largest_between, |largest, value| value.abs().max(largest));
-            self.fraction_between |= between.iter().any(|&value| value as i64 as f64 != value);
-        }
-        Ok(())
-    }
-
-    /// The end, 0 or 1, whose values are distinct and set apart from the others, if there is one.
-    fn likely_ids(&mut self) -> Option<usize> {
-        /// Rows that it takes for counting up, and for the weaker signs, to be no accident.
-        const FEW: usize = 4;
-        const MANY: usize = 16;
-        self.whole.iter_mut().position(|whole| {
-            let (counts, rises) = (whole.array_windows().all(|&[a, b]| b.wrapping_sub(a) == 1), whole.is_sorted());
-            whole.sort_unstable();
-            let distinct = whole.len() == self.rows && whole.array_windows().all(|[a, b]| a != b);
-            let stands_out =
-                self.fraction_between || whole.first().is_some_and(|&least| least as f64 > self.largest_between);
-            distinct && (self.rows >= FEW && counts || self.rows >= MANY && (rises || stands_out))
-        })
     }
 }

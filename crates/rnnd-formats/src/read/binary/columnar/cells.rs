@@ -1,51 +1,57 @@
-//! Columns and their cells, whichever format they came from.
+//! The format-independent view of a table's columns and cells, which the Parquet and Arrow parsers give to `table`.
+//!
+//! Structs are flattened, so a table is a list of leaves: its plain columns, and the innermost fields of its structs.
 
 use std::borrow::Cow;
 
 use crate::read::number::Number;
 
+/// The type of a leaf's values, as far as it matters for choosing the vectors and the keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Whole,
     Float,
     Text,
     Bytes,
-    /// Lists of numbers, or matrices of them.
+    /// Each cell is a list of numbers of this type, or a list of such lists.
     List(Number),
     Other,
 }
 
-/// A column, or a field of a struct, which is named as `parent.child`.
+/// A column, or an innermost field of a struct column, which is named `parent.child`.
 pub(super) struct Leaf {
     pub name: String,
     pub kind: Kind,
-    /// If each of its lists stands for a tensor, that tensor's shape; otherwise empty.
+    /// If each of the leaf's lists is a flattened tensor, this is the tensor's shape. Otherwise it is empty.
     pub tensor_shape: Vec<u64>,
 }
 
+/// The value of one leaf in one row.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Cell<'a> {
-    /// Null, or a list that is empty or has a null in it.
+    /// The cell is null, or is a list that is empty or contains a null.
     Missing,
     Whole(i128),
+    /// The cell is a float, which the file stores in the given type.
     Float(f64, Number),
-    /// Text, or bytes of any length.
+    /// The cell is text, or bytes in a column whose cells may differ in length.
     Bytes(&'a [u8]),
     FixedBytes(&'a [u8]),
-    /// Little-endian values.
+    /// The cell is a list of numbers of this type, given as little-endian bytes.
     List(Number, &'a [u8]),
-    /// A matrix of more than one row.
+    /// The cell is a list of several lists, which cannot be read as one vector.
     Matrix,
 }
 
-/// Some rows of the leaves that were asked for.
+/// Consecutive rows of a table. Only the leaves that were asked for are loaded, and the cells of the others are
+/// missing.
 pub(super) trait Batch {
     fn len(&self) -> usize;
     fn cell(&self, leaf: usize, row: usize) -> Cell<'_>;
 }
 
 impl<'a> Cell<'a> {
-    /// Of one little-endian value.
+    /// Makes a cell from the little-endian `bytes` of one value of the type `number`.
     pub fn of_number(number: Number, bytes: &[u8]) -> Self {
         match number.little().values(bytes).next() {
             Some(value) if number.is_float() => Self::Float(value, number),
@@ -53,7 +59,8 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// Of a signed number's bytes, from the highest. It is missing if it is too large.
+    /// Makes a cell from the two's-complement `bytes` of a whole number, most significant first. The cell is missing if
+    /// the number does not fit `i128`.
     pub fn of_decimal<'b>(mut bytes: impl Iterator<Item = &'b u8>) -> Self {
         let highest = bytes.next().map(|byte| i128::from(byte.cast_signed()));
         let whole = highest.and_then(|highest| {
@@ -74,14 +81,15 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// A list's values; none if it is missing.
+    /// Returns the values of a list, and no values for any other cell.
     pub fn values(self) -> impl Iterator<Item = f64> {
         let (number, bytes) =
             if let Self::List(number, bytes) = self { (number, bytes) } else { (Number::F32, &[][..]) };
         number.little().values(bytes)
     }
 
-    /// It as a key, if it can be one.
+    /// Returns the cell as the text of a key, or `None` if it cannot be one. Sixteen fixed bytes are written as a UUID,
+    /// other bytes that are not text in hexadecimal, and a float only if it is exactly a whole number.
     pub fn key(self) -> Option<Cow<'a, str>> {
         let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
         match self {
@@ -92,7 +100,7 @@ impl<'a> Cell<'a> {
             Self::Bytes(bytes) => Some(str::from_utf8(bytes).map_or_else(|_| hex(bytes).into(), Cow::from)),
             Self::Whole(whole) => Some(whole.to_string().into()),
             Self::Float(value, number) => {
-                // Past its digits, a float may stand for several whole numbers.
+                // From `2^digits` on, one float stands for several whole numbers, so the id may have been rounded.
                 let digits = match number {
                     Number::F64 => f64::MANTISSA_DIGITS,
                     Number::F32 => f32::MANTISSA_DIGITS,

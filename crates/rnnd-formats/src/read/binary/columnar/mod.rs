@@ -1,4 +1,7 @@
-//! Tables whose columns have types: Parquet and Arrow. Each turns its batches into cells, and `table` reads those.
+//! The parsers for Parquet and Arrow, whose tables are stored by columns and have typed columns.
+//!
+//! Each parser presents its data as batches of the format-independent cells that `cells` defines. `table` then chooses
+//! the columns and reads the rows in the same way for both.
 
 pub(super) mod arrow;
 mod cells;

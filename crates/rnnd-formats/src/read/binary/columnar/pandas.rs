@@ -1,21 +1,24 @@
-//! A data frame's index, as pandas records it in a file's metadata.
+//! Parses the description of a data frame's index that pandas leaves in the metadata of a Parquet or Arrow file.
+//!
+//! `table` uses the index as a candidate for the rows' keys.
 
 use serde_json::Value;
 
-/// The key of that metadata.
+/// pandas stores its description under this key of the file's metadata.
 pub(super) const METADATA: &str = "pandas";
-/// What pandas calls the column of an index with no name.
+/// pandas gives this name to the column of an index that has no name.
 const UNNAMED: &str = "__index_level_0__";
 
 pub(super) enum FrameIndex {
-    /// The column that holds it.
+    /// The index is stored in the column of this name.
     Column(String),
-    /// Evenly spaced numbers, which are in no column.
+    /// The index is the `len` numbers `start + step * row`, which are stored in no column.
     Range { name: String, start: i128, step: i128, len: i128 },
 }
 
 impl FrameIndex {
-    /// None for an index of several levels, whose columns are like any other.
+    /// Parses pandas' `metadata`. Returns `None` if it describes no index, or an index of several levels, whose columns
+    /// are treated like any others.
     pub fn of(metadata: &str) -> Option<Self> {
         let metadata: Value = serde_json::from_str(metadata).ok()?;
         let [index] = &metadata["index_columns"].as_array()?[..] else { return None };
@@ -28,10 +31,11 @@ impl FrameIndex {
             Value::Null => UNNAMED.into(),
             name => name.as_str().map_or_else(|| name.to_string(), String::from),
         };
+        // `len` is `ceil((stop - start) / step)`, as for Python's `range`.
         Some(Self::Range { name, start, step, len: ((stop - start + step - step.signum()) / step).max(0) })
     }
 
-    /// Whether it is the one that a frame has by default.
+    /// Returns whether this is a data frame's default index, which has no name and counts the rows from 0.
     pub fn is_default(&self) -> bool {
         matches!(self, Self::Range { name, start: 0, step: 1, .. } if name == UNNAMED)
     }

@@ -1,4 +1,8 @@
-//! Rows and keys from the cells of one file.
+//! Reads vectors and keys from the cells of one Parquet or Arrow file.
+//!
+//! A leaf is a column, or an innermost field of a struct column, and is identified by its position in the schema. The
+//! format's parser calls [`Table::choose`] once to pick the leaves, loads those that [`Table::needed`] lists, and
+//! passes each batch of rows to [`Table::read`]. The rows go to the sink, which collects the rows of all files.
 
 use super::cells::{Batch, Cell, Kind, Leaf};
 use super::pandas::FrameIndex;
@@ -12,45 +16,51 @@ use crate::{Error, Result};
 
 const MISSING: &str = "its vector is missing or empty, or has a null in it";
 
-/// What a file says of itself.
+/// The description of a file that its metadata gives.
 pub(super) struct Schema<'a> {
     pub leaves: &'a [Leaf],
     pub rows: u64,
+    /// The JSON in which pandas describes the data frame, if pandas wrote the file.
     pub pandas: Option<&'a str>,
 }
 
-/// The leaves that were chosen in a file.
+/// The leaves that were chosen in a file, and the state of reading them.
 pub(super) struct Table {
     values: Values,
+    /// Whether the leaf of the vectors holds text, as opposed to raw bytes or lists.
     is_text: bool,
     sparse: Option<SparseParts>,
     keys: KeySlots,
-    /// The slot of an index that is a range, with its start and step.
+    /// If the keys may come from a pandas index that is a range, this is `(slot, start, step)`, where the slot
+    /// identifies the sink's column for those keys.
     range: Option<(usize, i128, i128)>,
-    /// The rows read so far, and their dimension.
+    /// The number of rows that have been read from this file.
     rows: usize,
+    /// The dimension of the rows so far.
     dim: Option<usize>,
     lists: lists::Parser,
     row: Vec<f64>,
 }
 
 impl Table {
-    /// The rows that a choice looks at.
+    /// [`Self::choose`] looks at no more than this many of the first rows.
     pub const SAMPLE: usize = 64;
 
-    /// `first` has the first rows of the leaves of text and of bytes.
+    /// Chooses the leaves that hold the vectors and the keys. `first` must have the first rows of all leaves of text or
+    /// bytes, because only their content shows whether they hold vectors.
     pub fn choose(options: &Options, schema: &Schema<'_>, first: &dyn Batch, sink: &mut Sink) -> Result<Self> {
         let cells =
             |leaf: usize| (0..first.len().min(Self::SAMPLE)).filter_map(move |row| first.cell(leaf, row).bytes());
         let field = |(at, Leaf { name, kind, .. }): (usize, &Leaf)| {
             let holds = match kind {
                 Kind::List(number) if number.is_float() => Holds::Vectors,
-                // Under any other metric, lists of booleans are masks or flags.
+                // Unless rows of bits are being read, a list of booleans is a mask or a set of flags, and not a vector.
                 Kind::List(Number::Bool) if !options.reads_bits => Holds::Other,
                 Kind::List(_) => Holds::WholeLists,
                 Kind::Text => cells(at).next().map_or(Holds::Text, |cell| options.text_holds(name, cell)),
                 Kind::Bytes if options.expects_vectors_in(name) || options.may_hold_bits(name) => Holds::Vectors,
-                // Bytes, UUIDs and decimals are keys where their names say so, and never labels.
+                // Bytes, UUIDs and decimals are classed with whole numbers, so that they become keys if their names say
+                // so, and are never taken for labels.
                 Kind::Whole | Kind::Bytes => Holds::WholeNumbers,
                 Kind::Float => Holds::Scalars,
                 Kind::Other => Holds::Other,
@@ -63,7 +73,8 @@ impl Table {
             Some(FrameIndex::Column(name)) => {
                 fields.iter_mut().for_each(|field| field.is_frame_index = field.name == *name)
             }
-            // As pandas does, it is ignored if the rows are not those that it was written for.
+            // A range of another length than the table was recorded for other rows, so it is ignored, as pandas ignores
+            // it.
             Some(index @ FrameIndex::Range { name, len, .. }) if *len != schema.rows.into() && !index.is_default() => {
                 sink.note(format!("left out the index {}, which was recorded for {len} rows", quoted(name)));
             }
@@ -104,7 +115,7 @@ impl Table {
         Ok(Self { values, is_text, sparse, keys, range, rows: 0, dim: None, lists, row: Vec::new() })
     }
 
-    /// The leaves that each batch must have.
+    /// Returns the leaves that every batch given to [`Self::read`] must have loaded.
     pub fn needed(&self) -> Vec<usize> {
         let parts = self.sparse.iter().flat_map(|parts| [Some(parts.indices), parts.size, parts.kind]).flatten();
         let all = self.values.fields().iter().copied().chain(self.keys.iter().map(|key| key.0)).chain(parts);

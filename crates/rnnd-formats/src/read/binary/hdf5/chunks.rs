@@ -1,7 +1,9 @@
-//! Where the chunks of an HDF5 data set are, and what they hold.
+//! Locates and decodes the chunks of an HDF5 data set, for `matrix` and `column`.
 //!
-//! The reader crate numbers the chunks of a fixed array, and implicit ones, by the data set's shape. The format numbers
-//! them by its largest shape, so they are looked up here.
+//! A chunked data set is cut into equal blocks, each stored and compressed by itself, and an index says where they are.
+//! For the fixed-array and implicit indexes, the `hdf5-reader` crate numbers chunks by the data set's current shape,
+//! but the format numbers them by its maximum shape. So the chunks are looked up here, and not through the crate's
+//! `Dataset`.
 
 use hdf5_reader::btree_v1::{BTreeV1Key, collect_btree_v1_leaves_storage};
 use hdf5_reader::chunk_index::{
@@ -23,18 +25,20 @@ use crate::error::refuse;
 /// The chunks of one data set.
 pub(super) struct Chunks<'a> {
     file: &'a Hdf5File,
-    /// The shape of each chunk, the bytes of each value, and the bytes of each chunk once it is unpacked.
+    /// The number of values that a chunk has along each axis.
     pub shape: Vec<u32>,
     value_bytes: usize,
+    /// The size in bytes of a chunk once it is decoded.
     chunk_bytes: usize,
-    /// Those that have been written, in order of their offsets.
+    /// The chunks that the file has, sorted by their `offsets`, which are their coordinates in the data set.
     pub written: Vec<ChunkEntry>,
     filters: Vec<FilterDescription>,
     registry: FilterRegistry,
 }
 
 impl<'a> Chunks<'a> {
-    /// The chunks of a `set` whose values take `value_bytes` each; `None` if it has another layout.
+    /// Finds the chunks of `set`, whose values take `value_bytes` bytes each. Returns `None` if the data set is not
+    /// chunked.
     pub fn of(file: &'a Hdf5File, set: &Dataset, value_bytes: usize) -> crate::Result<Option<Self>> {
         let header = file.get_or_parse_header(set.address()).map_err(crate::Error::new)?;
         let (mut layout, mut filters) = (None, Vec::new());
@@ -55,7 +59,7 @@ impl<'a> Chunks<'a> {
         Ok(Some(Self { file, shape, value_bytes, chunk_bytes, written, filters, registry: filters::registry() }))
     }
 
-    /// This many copies of the value that the `set` has wherever no chunk was written.
+    /// Returns `count` copies of the fill value, which is the value that `set` has wherever no chunk was written.
     pub fn fill_values(&self, set: &Dataset, count: usize) -> crate::Result<Vec<u8>> {
         let mut values = rnnd_support::filled(count.saturating_mul(self.value_bytes), 0)?;
         let fill =
@@ -65,7 +69,7 @@ impl<'a> Chunks<'a> {
         Ok(values)
     }
 
-    /// The values of a `chunk`, with its filters undone.
+    /// Reads `chunk` and undoes its filters, such as compression, and returns the bytes of its values.
     pub fn unpack(&self, chunk: &ChunkEntry) -> crate::Result<Vec<u8>> {
         let Self { file, value_bytes, chunk_bytes, filters, registry, .. } = self;
         let size = if filters.is_empty() { *chunk_bytes } else { chunk.size.try_into().unwrap_or(usize::MAX) };
@@ -85,7 +89,8 @@ impl<'a> Chunks<'a> {
     }
 }
 
-/// The chunks of `shape` that have been written and hold some of the data set, in order of their offsets.
+/// Lists the stored chunks that overlap the data set's current extent, sorted by their coordinates. `address` and
+/// `index` are the place and the kind of the chunk index, and `shape` is the shape of a chunk.
 fn list(
     file: &Hdf5File,
     set: &Dataset,

@@ -1,4 +1,4 @@
-//! The values of an HDF5 data set with one value a row, as the texts of keys or labels.
+//! Reads an HDF5 data set that has one number or string per row, and returns the values as text for keys or labels.
 
 use hdf5_reader::{Dataset, Datatype, Hdf5File, StringPadding, StringSize};
 
@@ -19,7 +19,7 @@ pub(super) fn read(file: &Hdf5File, set: &Dataset) -> Result<Vec<String>> {
         (_, &(Datatype::String { padding, .. } | Datatype::VarLen { padding, .. })) => (false, padding),
         _ => refuse!("its keys are neither text nor whole numbers"),
     };
-    // A text of no fixed size is stored as a reference to a heap.
+    // A string of variable length is stored as a reference into the file's global heap.
     let text = |stored: &[u8]| match is_fixed {
         true => Ok(decode(stored, padding)),
         false => set.resolve_vlen_reference_bytes(stored, 1).map(|bytes| decode(&bytes, padding)).map_err(Error::new),
@@ -27,7 +27,8 @@ pub(super) fn read(file: &Hdf5File, set: &Dataset) -> Result<Vec<String>> {
     bytes.chunks_exact(size).map(text).collect()
 }
 
-/// Each row's `size` bytes. A chunk may be wider than the data set, and then has each row's value at the start of that row.
+/// Assembles the `size` bytes of each row's value from the `chunks`. A chunk may have more columns than the data set's
+/// one, and the value is then the first in each of the chunk's rows.
 fn gather(chunks: &Chunks<'_>, set: &Dataset, size: usize) -> Result<Vec<u8>> {
     let rows = usize::try_from(set.shape()[0]).map_err(Error::new)?;
     let mut values = chunks.fill_values(set, rows)?;
@@ -40,7 +41,7 @@ fn gather(chunks: &Chunks<'_>, set: &Dataset, size: usize) -> Result<Vec<u8>> {
     Ok(values)
 }
 
-/// A text without its `padding`. Bytes that are not UTF-8, such as a digest, are written in hexadecimal.
+/// Decodes a stored string without its `padding`. Bytes that are not UTF-8, such as a digest, are given in hexadecimal.
 fn decode(bytes: &[u8], padding: StringPadding) -> String {
     let end_before = |pad: u8| bytes.iter().rposition(|&byte| byte != pad).map_or(0, |last| last + 1);
     let end = match padding {

@@ -1,11 +1,15 @@
-//! Undoing a chunk's filters. The reader crate lacks LZF, and is not optimised enough to unshuffle quickly.
+//! Decoders for two of HDF5's filters, which are the steps (such as compression) that a chunk of data passes through
+//! when it is written.
+//!
+//! The `hdf5-reader` crate decodes the other filters. It lacks LZF, and the workspace compiles it without optimisation,
+//! which makes its own shuffle decoder slow.
 
 use hdf5_reader::error::{Error, Result};
 use hdf5_reader::filters::FILTER_SHUFFLE;
 use hdf5_reader::messages::filter_pipeline::FilterDescription;
 use hdf5_reader::{FilterRegistry, OpenOptions};
 
-/// h5py's own filter.
+/// This is the filter id of LZF, the compression that comes with h5py.
 const LZF: u16 = 32000;
 
 pub(super) fn registry() -> FilterRegistry {
@@ -19,7 +23,7 @@ pub(super) fn options() -> OpenOptions {
     OpenOptions { filter_registry: Some(registry()), ..OpenOptions::default() }
 }
 
-/// What to tell someone whose filter is not known.
+/// Converts an error of the reader crate, and adds advice if the cause is an unsupported filter.
 pub(super) fn explain(error: Error) -> crate::Error {
     match error {
         Error::UnsupportedFilter(_) => crate::Error::new(format!("{error}; save it with gzip, lzf or no compression")),
@@ -27,7 +31,8 @@ pub(super) fn explain(error: Error) -> crate::Error {
     }
 }
 
-/// Shuffled values have all their first bytes together, then all their second ones, and so on. Spare bytes stay last.
+/// Undoes the shuffle filter, which stores the first bytes of all values, then all their second bytes, and so on. Any
+/// bytes after the last whole value stay where they are.
 fn unshuffle(filter: &FilterDescription, planes: &[u8], value_size: usize) -> Vec<u8> {
     let size = filter.client_data.first().map_or(value_size, |&size| size as usize).max(1);
     let (mut values, count) = (planes.to_vec(), planes.len() / size);
@@ -37,8 +42,11 @@ fn unshuffle(filter: &FilterDescription, planes: &[u8], value_size: usize) -> Ve
     values
 }
 
-/// A control byte under 32 starts a run of that many literals and one. Any other has a length in its top three bits,
-/// which another byte extends if all are set, and with the next byte the distance back to copy from.
+/// Decompresses LZF, which is a sequence of commands that each start with a control byte `c`.
+///
+/// If `c < 32`, the next `c + 1` bytes are literals. Otherwise the command copies `2 + (c >> 5)` bytes of earlier
+/// output. If `c >> 5` is 7, the next byte is added to that length. The copy starts `((c & 31) << 8) + b + 1` bytes
+/// back, where `b` is the command's last byte.
 fn lzf(packed: &[u8]) -> Result<Vec<u8>> {
     let (mut bytes, mut out) = (packed.iter().map(|&byte| usize::from(byte)), Vec::new());
     let damaged = || Error::DecompressionError("its LZF data is damaged".into());

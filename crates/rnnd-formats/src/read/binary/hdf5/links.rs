@@ -1,7 +1,8 @@
-//! The links in an HDF5 group, which are the names of its members.
+//! Lists the links of an HDF5 group. A link gives a member of the group its name, and may lead to another file.
 //!
-//! The reader crate lists only the members that it can open: it drops a link to another file in silence, and fails the whole
-//! group for one virtual data set. So the links are read here, and each member is then opened by itself.
+//! The `hdf5-reader` crate lists only the members that it can open: it silently drops a link to another file, and fails
+//! on a whole group if one data set is virtual. So the links are read here, and `members` then opens each one by
+//! itself.
 
 use hdf5_reader::Hdf5File;
 use hdf5_reader::btree_v1::collect_btree_v1_leaves_storage;
@@ -17,7 +18,7 @@ use hdf5_reader::messages::link_info::LinkInfoMessage;
 use hdf5_reader::messages::symbol_table_msg::SymbolTableMessage;
 use hdf5_reader::symbol_table::SymbolTableEntry;
 
-/// The links of a `group` of this `file`, in the order of their creation if that is recorded.
+/// Returns the links of `group`, in the order of their creation if the file records that.
 pub(super) fn list(file: &Hdf5File, group: &Group) -> Result<Vec<LinkMessage>> {
     let mut links = Vec::new();
     for message in &file.get_or_parse_header(group.address())?.messages {
@@ -32,7 +33,8 @@ pub(super) fn list(file: &Hdf5File, group: &Group) -> Result<Vec<LinkMessage>> {
     Ok(links)
 }
 
-/// The links of a group that has too many for its header. A B-tree lists them, and a heap holds their messages.
+/// Returns the links of a group that has too many to keep in its header. A B-tree lists them, and a fractal heap holds
+/// them.
 fn in_fractal_heap(group: &Group, about: &LinkInfoMessage) -> Result<Vec<LinkMessage>> {
     let (storage, offsets, lengths) = (group.storage(), group.offset_size(), group.length_size());
     if Cursor::is_undefined_offset(about.fractal_heap_address, offsets) {
@@ -52,9 +54,9 @@ fn in_fractal_heap(group: &Group, about: &LinkInfoMessage) -> Result<Vec<LinkMes
     .collect()
 }
 
-/// The links of a group in HDF5's oldest form, which has none to other files.
+/// Returns the links of a group in HDF5's oldest form, a symbol table, which cannot link to other files.
 fn in_symbol_table(group: &Group, table: &SymbolTableMessage) -> Result<Vec<LinkMessage>> {
-    /// A node starts with its signature, its version and a spare byte, and then counts its entries in two bytes.
+    /// A node's header has a 4-byte signature, a version byte, a reserved byte, and the 16-bit number of its entries.
     const NODE_HEAD: usize = 8;
     let (storage, offsets, lengths) = (group.storage(), group.offset_size(), group.length_size());
     let names = LocalHeap::parse_at_storage(storage, table.heap_address, offsets, lengths)?;
@@ -66,7 +68,8 @@ fn in_symbol_table(group: &Group, table: &SymbolTableMessage) -> Result<Vec<Link
         for bytes in entries.as_ref().chunks_exact(entry_bytes) {
             let entry = SymbolTableEntry::parse(&mut Cursor::new(bytes), offsets, lengths)?;
             let name = names.get_string_storage(entry.link_name_offset, storage)?;
-            // A soft link passes for a hard one here, since a member in the same file is opened by its name.
+            // A soft link is reported as a hard one too. That is harmless, because a member in the same file is opened
+            // by its name and not by this address.
             let target = LinkTarget::Hard { address: entry.object_header_address };
             links.push(LinkMessage { name, target, creation_order: None });
         }

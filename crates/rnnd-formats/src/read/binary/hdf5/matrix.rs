@@ -1,4 +1,7 @@
-//! The values of a data set of vectors, in each of its layouts.
+//! Reads the HDF5 data set of vectors into the sink, which collects the rows of all files.
+//!
+//! HDF5 has three layouts: contiguous (one block of the file), compact (inside the data set's header), and chunked
+//! (equal blocks that are each stored, and perhaps compressed, by themselves).
 
 use hdf5_reader::io::Cursor;
 use hdf5_reader::messages::HdfMessage;
@@ -14,7 +17,8 @@ use crate::read::number::Encoded;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// More than gzip can ever compress by. A data set that claims more is not in the file.
+/// This ratio is more than gzip can ever compress by. A data set that claims to be this many times larger than its file
+/// is refused before memory is allocated for it.
 const MOST_COMPRESSION: u64 = 1100;
 
 pub(super) fn read(
@@ -72,11 +76,13 @@ struct Chunked<'a> {
 }
 
 impl Chunked<'_> {
-    /// Fills `out` with the rows from `first` on, a band of chunks at a time.
+    /// Fills `out` with converted rows of `row_bytes` bytes each, starting from row `first`. It works a band at a time,
+    /// where a band is all the chunks that cover the same rows.
     fn fill(&self, mut first: usize, conversion: &Conversion, row_bytes: usize, mut out: &mut [u8]) -> Result<()> {
         let Chunks { shape, written, .. } = &self.chunks;
         let (size, height) = (self.encoded.number.size(), shape[0] as usize);
-        // The data set's other axes have one value, but a chunk's may be longer.
+        // `axis` is the one along which a vector's values lie. The data set's other axes after the first have length
+        // one, but a chunk may be longer along them, so a vector's values need not be adjacent in the chunk.
         let axis = (1..shape.len()).find(|&axis| self.set.shape()[axis] > 1).unwrap_or(1);
         let stride = |axis: usize| size * shape[axis + 1..].iter().map(|&len| len as usize).product::<usize>();
         while !out.is_empty() {

@@ -1,4 +1,7 @@
-//! Finds the data sets of an HDF5 file, in all its groups and behind its links to other files.
+//! Lists the data sets (arrays) of an HDF5 file, in all its groups and behind its links to other files.
+//!
+//! The parent module chooses the vectors and the keys from this list. A member that cannot be opened is listed with the
+//! reason, so that it fails the read only if it matters.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
@@ -15,10 +18,10 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// Groups are searched until this many groups, or this many data sets, have been seen.
+/// The search stops once it has seen this many groups, or this many data sets.
 const MOST_SEEN: usize = 4096;
 
-/// An open file, and where it is.
+/// An open HDF5 file and its path.
 pub(super) struct Source {
     pub file: Hdf5File,
     pub path: PathBuf,
@@ -31,12 +34,12 @@ impl Source {
     }
 }
 
-/// A data set, or something that may be one.
+/// A data set, or a member of a group that could not be opened and so may be a data set.
 pub(super) struct Member {
-    /// The path of its group, which is empty or ends in a slash.
+    /// The path of the member's group, which is empty for the root and otherwise ends in a slash.
     pub group: String,
     pub name: String,
-    /// The data set and its file, or why it cannot be opened.
+    /// The data set and the file that holds it, or the reason why it cannot be opened.
     pub contents: Result<(Dataset, Rc<Source>), String>,
 }
 
@@ -45,7 +48,7 @@ impl Member {
         format!("{}{}", self.group, self.name)
     }
 
-    /// The data set's shape; empty if it cannot be opened.
+    /// Returns the data set's shape, which is empty if the data set cannot be opened.
     pub fn shape(&self) -> &[u64] {
         self.contents.as_ref().map_or(&[], |(set, _)| set.shape())
     }
@@ -63,20 +66,22 @@ enum Object {
     Dataset(Box<Dataset>),
 }
 
-/// Opens the files that links lead to, each once.
+/// Follows links, and opens each file that they lead to only once.
 struct Linked {
-    /// Links may lead only to files in this folder or below it, so that a stranger's file cannot have any other read.
+    /// The folder of the input file. Links may lead only to files in or below it, so that an untrusted file cannot make
+    /// rnnd read arbitrary other files.
     folder: Option<PathBuf>,
     opened: HashMap<PathBuf, Rc<Source>>,
 }
 
 impl Linked {
-    /// The file with this `name`. HDF5 also looks for it beside the first file, which helps once both have been moved.
+    /// Opens the linked file `name`. Like the HDF5 library, it also tries the bare file name beside the input file,
+    /// which finds the linked file after both have been moved.
     fn open(&mut self, name: &str) -> Result<Rc<Source>, String> {
         let inside = |folder: &PathBuf| {
-            let places = [Some(Path::new(name)), Path::new(name).file_name().map(Path::new)].into_iter().flatten();
-            places
-                .filter_map(|place| folder.join(place).canonicalize().ok())
+            let candidates = [Some(Path::new(name)), Path::new(name).file_name().map(Path::new)].into_iter().flatten();
+            candidates
+                .filter_map(|candidate| folder.join(candidate).canonicalize().ok())
                 .find(|path| path.starts_with(folder) && path.is_file())
         };
         let Some(path) = self.folder.as_ref().and_then(inside) else {
@@ -89,7 +94,8 @@ impl Linked {
         Ok(Rc::clone(&self.opened[&path]))
     }
 
-    /// What a `link` in a `group` of this `source` leads to, and the file that has it.
+    /// Opens the object that `link` of `group` leads to, where `source` is the group's file. Returns the object and the
+    /// file that holds it, or the reason for failure.
     fn follow(
         &mut self,
         source: &Rc<Source>,
@@ -114,7 +120,8 @@ impl Linked {
     }
 }
 
-/// The data sets of the file `first`, from the top down. Its links are followed from the folder of its `name`.
+/// Lists the data sets of the file `first`, breadth first from the root group. `name` is the path that the user gave
+/// for that file, and links to other files are resolved in its folder.
 pub(super) fn list(first: &Rc<Source>, name: &Path, options: &Options, sink: &mut Sink) -> Result<Vec<Member>> {
     let folder = name.canonicalize().ok().and_then(|path| path.parent().map(Path::to_owned));
     let (mut linked, root) = (Linked { folder, opened: HashMap::new() }, first.file.root_group().map_err(Error::new)?);

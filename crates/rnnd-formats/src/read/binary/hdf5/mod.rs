@@ -1,4 +1,8 @@
-//! HDF5: which data set has the vectors, and which their keys.
+//! Reads HDF5: chooses the data set that holds the vectors and the one that holds their keys (unique row ids).
+//!
+//! An HDF5 file is a tree of groups, whose members are data sets (arrays) and further groups. `members` lists the data
+//! sets, and this module describes them to `choice`, which picks among them. `matrix` then reads the vectors and
+//! `column` the keys into the sink, which collects the rows of all files.
 
 mod chunks;
 mod column;
@@ -22,14 +26,15 @@ use crate::read::options::{Options, Role};
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// How a data set's values are stored, if they are numbers of a type that rnnd reads.
+/// Returns the encoding of a data set's values, or `None` if they are not numbers of a type that rnnd reads.
 fn encoding(set: &Dataset) -> Option<Encoded> {
     let (kind, size, order) = match *set.dtype() {
         Datatype::FloatingPoint { size, byte_order } => ('f', size, byte_order),
         Datatype::FixedPoint { size, signed, byte_order } => (if signed { 'i' } else { 'u' }, size, byte_order),
         _ => return None,
     };
-    // The datatype's message goes on with the first bit, the number of bits, and a float's bits of exponent.
+    // Bytes 8 to 11 of the datatype message give the offset and the number of the significant bits, which must fill the
+    // whole value. For a float, byte 13 gives the bits of the exponent, which tells `bf16` from `f16`.
     let message = set.raw_datatype().ok()?;
     let number = match (Number::of(kind, size.into())?, message.get(8..12)?, message.get(13)) {
         (_, bits, _) if bits != [0, 0, 8 * size, 0] => return None,
@@ -42,7 +47,8 @@ fn encoding(set: &Dataset) -> Option<Encoded> {
     Some(Encoded { number, big_endian: order == ByteOrder::BigEndian })
 }
 
-/// What a `member` holds for each row, in a file that `has_matrix` or not.
+/// Describes `member` as a field for the choice of vectors and keys. `has_matrix` says whether any data set in the file
+/// has several values per row.
 fn field(member: &Member, has_matrix: bool) -> Field {
     let set = match &member.contents {
         Ok((set, _)) => set,
@@ -54,7 +60,8 @@ fn field(member: &Member, has_matrix: bool) -> Field {
     Field::new(member.path(), if is_usable { holds(set.shape(), number, has_matrix) } else { Holds::Other })
 }
 
-/// Refuses a member that cannot be opened, if it was asked for, or if its name says that it has the vectors.
+/// Fails if `member` cannot be opened although an option names it, or although its name suggests that it holds the
+/// vectors.
 fn check_unreadable(options: &Options, role: Role, member: &Member) -> Result<()> {
     let is_or_holds = |wanted: &String| {
         wanted.strip_prefix(&member.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -73,7 +80,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     let first = Source::open(input.path)?;
     let root = first.file.root_group().map_err(Error::new)?;
     if let Ok(name) = root.attribute("distance").and_then(|attribute| attribute.read_string()) {
-        // VIBE says `normalized` of unit rows, on which every metric ranks alike.
+        // The VIBE benchmark gives the distance as `normalized` for rows of unit length, on which cosine, inner product
+        // and L2 all rank alike.
         sink.metric = if name == "normalized" { Some(rnnd::Metric::Cosine) } else { name.parse().ok() };
         if sink.metric.is_none() && sink.role == Role::Base {
             sink.note(format!("the file is meant for the distance {}, which rnnd does not have", quoted(name)));
@@ -84,7 +92,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         Options { column: relative(&options.column), id_column: relative(&options.id_column), ..options.clone() };
     let mut members = members::list(&first, input.name, &options, sink)?;
     members.iter().try_for_each(|member| check_unreadable(&options, sink.role, member))?;
-    // A data set that was asked for may lie past the groups that were searched.
+    // A data set that an option names may lie in a group that `members::list` did not reach, so it is opened by its
+    // path.
     for path in [&options.column, &options.id_column].into_iter().flatten() {
         if let Some(slash) = path.rfind('/').filter(|_| members.iter().all(|member| member.path() != *path)) {
             let contents = Ok((first.file.dataset(path).map_err(Error::new)?, Rc::clone(&first)));
@@ -99,7 +108,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     })?;
     unreadable.iter().for_each(|cause| sink.note(cause.to_string()));
 
-    // Keys lie beside the vectors or at the top, and go by their own names.
+    // Keys are looked for only in the vectors' group and in the root group, and are judged by their names without the
+    // group's path. A data set in the vectors' group hides one of the same name in the root.
     let group = &members[vectors].group;
     for (field, member) in fields.iter_mut().zip(&members) {
         let is_named = options.id_column.as_ref() == Some(&field.name);
@@ -134,7 +144,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     })
 }
 
-/// A matrix at the top outranks those in groups, unless only they are named as vectors.
+/// Returns the position in `members` of the data set of vectors. A matrix in the root group outranks those in other
+/// groups, unless they are named like vectors and no matrix in the root is.
 fn choose_vectors(options: &Options, members: &[Member], fields: &[Field], sink: &mut Sink) -> Result<usize> {
     let is_list = |field: &Field| matches!(field.holds, Holds::Vectors | Holds::WholeLists);
     let top =

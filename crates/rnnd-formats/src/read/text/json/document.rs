@@ -1,4 +1,12 @@
-//! Finding the rows in a JSON object: its entries, a list in it, or columns side by side.
+//! Finds where the rows are in a JSON object, and reads them. It recognises these layouts:
+//!
+//! - entries from keys to rows: `{"a": [1, 2], "b": [3, 4]}`;
+//! - a collection of rows at any depth: `{"data": [{"embedding": [1, 2]}, ...]}`;
+//! - columns side by side, as lists or as objects keyed by a data frame's index: `{"id": [...], "vector": [...]}`;
+//! - pandas' split form: `{"columns": [...], "index": [...], "data": [...]}`.
+//!
+//! The decision is made on the object's `Outline`, a summary that has the length and the first items of each member.
+//! Each row is then handed to `Rows`, which pushes its vector and key to the sink that collects all rows.
 
 use std::collections::HashMap;
 use std::mem::discriminant;
@@ -12,39 +20,44 @@ use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::choice::{Field, Holds, is_id_name, is_vector_name, likely_lists, may_name_ids, note_left_out};
 use crate::read::options::{NO_IDS, Options, Role};
-use crate::read::series::{self, SERIES};
+use crate::read::series::{self, MIN_SERIES_LEN};
 use crate::read::sink::Sink;
 
-/// So many entries that are all alike are rows, whatever their names.
+/// If this many entries of an object are all alike, they are taken for rows even on weak evidence. No more are
+/// examined.
 const MANY_ENTRIES: usize = 8;
-/// An object's only entry is a row under its key, unless it has one of these names.
+/// If an object's only member has one of these names, the name is a wrapper and not a row's key.
 const WRAPPERS: [&str; 9] = ["body", "data", "document", "item", "output", "payload", "record", "response", "result"];
-/// What a data frame's index is called as a column.
+/// A data frame's index is presented to `Rows` as a field of this name.
 const INDEX: &str = "index";
 
-/// Where an object stands in its file.
+/// The place of an object in its file, which affects how its members are interpreted.
 #[derive(Clone, Copy)]
-struct Setting {
-    /// If not, an object within it is more likely a row's named vectors than a column.
+struct Context {
+    /// Whether the object is the whole file. If it is one record of many, an object inside it is more likely to be one
+    /// row's named vectors than a column.
     is_alone: bool,
-    /// Whether earlier ones have had several rows each.
+    /// Whether earlier records of the file have already given rows. Those records held several rows each, so a list of
+    /// one object in this record is a collection too.
     follows_others: bool,
 }
 
-/// Reads the rows of an object, unless it is itself one row. Says whether it did.
+/// Reads the rows of the object `source`, and returns true. If the object is itself a single row, it reads nothing and
+/// returns false.
 pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Result<bool> {
     let (root, options) = (Outline::of(source)?, rows.given().clone());
-    let setting = Setting { is_alone: matches!(source, Source::File(_)), follows_others: rows.has_begun() };
-    if are_entries(&options, &root, setting.is_alone) {
+    let context = Context { is_alone: matches!(source, Source::File(_)), follows_others: rows.has_begun() };
+    if are_entries(&options, &root, context.is_alone) {
         return rows.read_each(source, &[], sink).map(|()| true);
     }
     if let Some(data) = split_data(&root) {
         return read_split(source, data, rows, sink).map(|()| true);
     }
     let mut found = Vec::new();
-    find_collections(&options, &root, &[], setting, &mut found);
+    find_collections(&options, &root, &[], context, &mut found);
     let own = Vec::from_iter(leaves(&options, &root.start()).into_iter().map(|leaf| leaf.field));
-    // A list of numbers is a column if it is as long as the rows are many, and else the vector of this one row.
+    // A flat list of numbers is the vector of a single row if it is named like vectors, or if it cannot be a column
+    // beside a collection. It can be one if a collection is named like vectors or is as long as the list.
     let is_own_vector = |(name, member): &(String, Outline)| {
         let is_list = matches!(holds(&options, name, &member.start()), Holds::Vectors | Holds::WholeLists);
         let is_column = found.iter().any(|found| found.is_named || found.items.len() == member.len());
@@ -61,7 +74,7 @@ pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Resu
     if found.is_empty() {
         let has_no_key = |entry: &Outline| !entry.members().iter().any(|(name, _)| may_name_ids(name));
         let is_told = options.column.is_some() || options.id_column.is_some() || sink.role != Role::Base;
-        if setting.is_alone && !is_told && only_entry(&options, &root).is_some_and(has_no_key) {
+        if context.is_alone && !is_told && only_entry(&options, &root).is_some_and(has_no_key) {
             refuse!("its entries could be rows or columns; name the vectors with --column");
         }
         let Some(columns) = columns_of_values(&options, &root, &own)? else { return Ok(false) };
@@ -75,7 +88,7 @@ pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Resu
     let (name, above) = chosen.path.split_last().expect("the root is no collection");
     let is_the_column =
         options.column.as_ref().is_some_and(|column| column.eq_ignore_ascii_case(&chosen.path.join(".")));
-    // Beside the way down to it, nothing is read.
+    // The siblings of each object on the path to the chosen collection are not read, so a note names them.
     let mut parent = &root;
     for (depth, step) in chosen.path.iter().enumerate().take(above.len() + usize::from(chosen.has_records)) {
         let fields = Vec::from_iter(parent.members().iter().map(|(name, _)| Field::new(name, Holds::Other)));
@@ -94,25 +107,30 @@ fn member<'a>(object: &'a Outline, name: &str) -> Option<&'a Outline> {
     object.members().iter().find(|member| member.0 == name).map(|member| &member.1)
 }
 
+/// Returns whether `name` looks like the name of a row's field (the vector or the id), and so is not a row's key.
 fn names_a_field(options: &Options, name: &str) -> bool {
     options.column.as_deref() == Some(name) || is_vector_name(name) || may_name_ids(name)
 }
 
-/// An object's one member, if that is an object too and its name could be a key.
+/// Returns the value of the only member of `object`, if that value is an object and the member's name could be a row's
+/// key.
 fn only_entry<'a>(options: &Options, object: &'a Outline) -> Option<&'a Outline> {
     let [(name, entry @ Outline::Object { .. })] = object.members() else { return None };
     Some(entry).filter(|_| !WRAPPERS.contains(&&**name) && !names_a_field(options, name))
 }
 
-/// Whether an object leads from keys to rows. A row's fields differ in kind or are named for their parts; rows are
-/// all alike. Among other records, it takes many to tell.
+/// Returns whether `object` maps keys to rows, and so is not itself a row.
+///
+/// The entries of such a map all have the same shape, whereas a row's fields differ in kind or have names such as `id`.
+/// If the object is not the whole file (`is_alone` is false), it takes `MANY_ENTRIES` entries to decide so.
 fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
     let entries = &object.members()[..object.members().len().min(MANY_ENTRIES)];
     let is_list = |name: &str, value: &Outline| {
         matches!(holds(options, name, &value.start()), Holds::Vectors | Holds::WholeLists)
             && !matches!(value.first_item(), Some(Value::Array(_)))
     };
-    // Whether it is a row, and with which fields.
+    // `shape` gives the field names of an entry that could be a row (no names for a bare vector), and `None` for any
+    // other entry.
     let shape = |value: &Outline| match value.members() {
         [] => (value.len().is_some() && is_list("", value)).then(Vec::new),
         fields => {
@@ -131,21 +149,24 @@ fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
     are_alike && (is_alone && is_many || are_enough && !has_field)
 }
 
-/// A list or object with a vector in each item.
+/// A list or object in the document that has a vector in each item.
 struct Collection<'a> {
+    /// The names of the members that lead to the collection from the root.
     path: Vec<String>,
     items: &'a Outline,
     holds: Holds,
-    /// Whether its items are objects, and not the vectors themselves.
+    /// Whether each item is an object that contains a vector, and not the vector itself.
     has_records: bool,
+    /// Whether the collection, or a field of its items, is named like vectors.
     is_named: bool,
 }
 
+/// Adds to `found` the collections among the members of `object`, which lies at `path`, searching nested objects too.
 fn find_collections<'a>(
     options: &Options,
     object: &'a Outline,
     path: &[String],
-    setting: Setting,
+    context: Context,
     found: &mut Vec<Collection<'a>>,
 ) {
     for (name, items) in object.members() {
@@ -156,15 +177,15 @@ fn find_collections<'a>(
             let has_field = items.members().iter().any(|(key, _)| names_a_field(options, key));
             let is_sibling = |(other, column): &(String, Outline)| other != name && column.lines_up_with(items);
             let is_column = is_named || !first.is_object() && object.members().iter().any(is_sibling);
-            setting.is_alone && is_column && !has_field || are_entries(options, items, setting.is_alone)
+            context.is_alone && is_column && !has_field || are_entries(options, items, context.is_alone)
         };
         let fields = Vec::from_iter(leaves(options, &first).into_iter().map(|leaf| leaf.field));
         let holds = match &first {
-            // A list of one object is part of a row, as in a service's answer to one request.
-            Value::Object(_) if items.len() == Some(1) && is_list && !setting.follows_others => Holds::Other,
+            // A list of a single object is part of one row, as in an embedding service's answer to one request.
+            Value::Object(_) if items.len() == Some(1) && is_list && !context.follows_others => Holds::Other,
             Value::Object(_) if !likely_lists(&fields, Role::Base).is_empty() => Holds::Vectors,
             Value::Object(_)
-                if fields.iter().filter(|field| series::number(&field.name).is_some()).count() >= SERIES =>
+                if fields.iter().filter(|field| series::number(&field.name).is_some()).count() >= MIN_SERIES_LEN =>
             {
                 Holds::Vectors
             }
@@ -174,12 +195,13 @@ fn find_collections<'a>(
             let is_named = is_named || first.is_object() && fields.iter().any(|field| is_vector_name(&field.name));
             found.push(Collection { path, items, holds, has_records: first.is_object(), is_named });
         } else {
-            find_collections(options, items, &path, setting, found);
+            find_collections(options, items, &path, context, found);
         }
     }
 }
 
-/// One of the columns of a data frame that has one for each value, if `object` is that.
+/// If `object` is a data frame with one column for each value of the vector, returns its first column. `leaves` are the
+/// fields that the object would have as a single row. It fails if the members could equally be rows.
 fn columns_of_values<'a>(options: &Options, object: &'a Outline, leaves: &[Field]) -> Result<Option<&'a Outline>> {
     let [(_, first @ Outline::Object { .. }), _, ..] = object.members() else { return Ok(None) };
     if !object.members().iter().all(|(_, column)| column.lines_up_with(first))
@@ -197,12 +219,13 @@ fn columns_of_values<'a>(options: &Options, object: &'a Outline, leaves: &[Field
     Ok(Some(first))
 }
 
-/// An index's key, which JSON has made text.
+/// Converts a key of a data frame's index back to a number if it was one, since JSON turns all keys into strings.
 fn index_value(key: String) -> Value {
     key.parse::<i64>().ok().filter(|number| number.to_string() == key).map_or(key.into(), Value::from)
 }
 
-/// Reads the members of the `object` at `path` that line up with `model`, as columns.
+/// Reads the members of `object`, which lies at `path`, as the columns of a table. Only members that line up with
+/// `model`, one of the columns, count: lists of its length, or objects with its keys.
 fn read_columns(
     source: Source<'_>,
     (path, object): (&[String], &Outline),
@@ -228,7 +251,8 @@ fn read_columns(
     let index = model.members().first().filter(|_| !row.contains_key(INDEX)).map(|(key, _)| index_value(key.clone()));
     let has_index = index.map(|first| row.insert(INDEX.into(), first)).is_some();
 
-    // The column of vectors is streamed, and the others that are needed wait in memory.
+    // The first column of values is streamed from the file. The other columns that are needed are loaded into memory
+    // first.
     let mut needed = rows.needed_fields(&Value::Object(row.clone()), sink)?;
     row.retain(|name, _| needed.contains(name));
     let streamed = needed.swap_remove(0);
@@ -256,7 +280,8 @@ fn read_columns(
     })
 }
 
-/// The rows of a data frame in pandas' split form, which are lists beside the names of their columns.
+/// If `object` is a data frame in pandas' split form, returns its `data`: a list of rows, each a list with one cell for
+/// each name in `columns`.
 fn split_data(object: &Outline) -> Option<&Outline> {
     let (columns, data) = (member(object, "columns")?, member(object, "data")?);
     matches!(data.first_item()?, Value::Array(cells) if Some(cells.len()) == columns.len()).then_some(data)

@@ -1,7 +1,8 @@
-//! JSON: a record a line, or one document of any size.
+//! Reads vectors from JSON: either a sequence of records, usually one per line, or one document of any size.
 //!
-//! `source` streams parts of a document, `outline` sketches it, `document` finds its rows from that, and `rows` reads
-//! each.
+//! A record is a top-level JSON value, which is one row or holds several. A single document is never held in memory
+//! whole. `outline` summarises its structure in a first pass, `document` finds from that summary where the rows are,
+//! `source` streams them, and `rows` takes the vector and the key from each.
 
 mod document;
 mod outline;
@@ -20,20 +21,22 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
+/// Returns whether `line` is blank, a comment or a Markdown code fence, all of which are skipped between records.
 fn is_filler(line: &[u8]) -> bool {
     matches!(line.trim_ascii(), [] | [b'#', ..] | [b'/', b'/', ..] | [b'`', b'`', b'`', ..])
 }
 
-/// Enough of a file's start to tell its form.
+/// Returns the first bytes of the decoded text, from which the file's form is judged.
 fn start(lines: Lines) -> Result<Vec<u8>> {
-    /// Two rows at the largest dimension.
+    /// This many bytes hold two rows of the largest dimension.
     const START_BYTES: u64 = 4 << 20;
     let mut start = Vec::new();
     lines.into_rest().take(START_BYTES).read_to_end(&mut start)?;
     Ok(start)
 }
 
-/// Whether the first line that counts opens an object or an array. A word such as `[PAD]` or `{` does not.
+/// Returns whether the first line with content opens a JSON object or array. A line of word vectors that starts with a
+/// word such as `[PAD]` or `{` does not.
 pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
     let start = start(lines)?;
     let line = start
@@ -45,9 +48,10 @@ pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
     let is_sound = first.is_some_and(|first| first.map_or_else(|error| error.is_eof(), |_| true));
     Ok(match line.trim_ascii() {
         [b'{', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'"' | b'\'' | b'}', ..]),
-        // Without commas, it is how NumPy prints.
+        // A list with commas counts even if it is invalid, so that it gets an error about JSON. An invalid list without
+        // commas, or with calls such as `np.float32(1)`, was printed by NumPy, and is read as a table.
         [b'[', inner @ .., b']' | b','] => is_sound || inner.contains(&b',') && !inner.contains(&b'('),
-        // A list that other cells follow is a table's.
+        // A complete list that is followed by other cells is the first cell of a table.
         [b'[', rest @ ..] => {
             is_sound && (!rest.contains(&b']') || matches!(rest.trim_ascii_start(), [b'[' | b'{', ..]))
         }
@@ -55,7 +59,8 @@ pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
     })
 }
 
-/// Whether the file is one object, or one array of rows.
+/// Returns whether the file that begins with `start` is a single object or a single array of rows, and not a sequence
+/// of records.
 fn is_one_document(start: &[u8]) -> bool {
     let mut values = serde_json::Deserializer::from_slice(start).into_iter::<IgnoredAny>();
     let is_alone = match values.next() {
@@ -86,7 +91,7 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
         && let Some(line) = next_record(&mut lines, &mut text)?
     {
         let at_line = |error: Error| error.at(format_args!("line {line}"));
-        let text = super::key(text.trim_ascii_end()).map_err(at_line)?;
+        let text = super::to_utf8(text.trim_ascii_end()).map_err(at_line)?;
         for record in serde_json::Deserializer::from_str(text.trim_end_matches(',')).into_iter() {
             let record: Value = record.map_err(|error| not_json(&error, line))?;
             let mut read = || match &record {
@@ -108,7 +113,8 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
     Ok(())
 }
 
-/// Reads lines into `text` until its brackets close, and returns the number of the first.
+/// Reads the next record into `text`, taking lines until its brackets close. Returns the number of its first line, or
+/// `None` at the end of the file.
 fn next_record(lines: &mut Lines, text: &mut Vec<u8>) -> Result<Option<usize>> {
     text.clear();
     while is_filler(text) {

@@ -1,4 +1,6 @@
-//! A JSON document in brief: its members, how long each is, and how it starts.
+//! Summarises a JSON document in one streaming pass: its members, how long each is, and the first items of each.
+//!
+//! `document` decides from this outline where the rows are, without having to hold a large document in memory.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -10,45 +12,43 @@ use serde_json::Value;
 use super::source::{Pass, Source};
 use crate::Result;
 
-/// The members that are kept of an object at each depth: a column for each value, then wrappers, then a row's fields.
+/// The outline keeps at most this many members of an object at each depth. The root may have a column for each value of
+/// a vector. Deeper objects are wrappers or a row's fields, which are few.
 const MOST_MEMBERS: [usize; 5] = [2 * MAX_DIM, 64, 64, 64, 16];
-/// The most members in all, since a document may have many objects.
+/// The outline keeps about this many members in all, which bounds its memory in a document with many objects.
 const BUDGET: usize = 1 << 20;
-/// The plain values that are kept of a list.
+/// The outline keeps at most this many items of a list.
 const FIRST_ITEMS: usize = 16;
 
+/// A JSON value with only the start of each list and object, and their full lengths.
 pub(super) enum Outline {
+    /// A string, number, boolean or null.
     Single(Value),
-    /// Its first plain values, or its first list or object.
-    List {
-        first: Vec<Value>,
-        len: usize,
-    },
-    Object {
-        first: Vec<(String, Self)>,
-        len: usize,
-        keys_hash: u64,
-    },
+    /// A list. `first` has its first items, and ends after the first one that is itself a list or an object.
+    List { first: Vec<Value>, len: usize },
+    /// An object. `first` has its first members, and `keys_hash` is a hash of all its keys in order.
+    Object { first: Vec<(String, Self)>, len: usize, keys_hash: u64 },
 }
 
 impl Outline {
     pub fn of(source: Source<'_>) -> Result<Self> {
         let (pass, mut budget) = (Pass::default(), BUDGET);
         Ok(source
-            .visit(&pass, Sketcher { depth: 0, budget: &mut budget, pass: &pass })?
+            .visit(&pass, OutlineBuilder { depth: 0, budget: &mut budget, pass: &pass })?
             .unwrap_or(Self::Single(Value::Null)))
     }
 
-    /// The number of its items or entries.
+    /// Returns the full number of items of a list or of members of an object, and `None` for a single value.
     pub fn len(&self) -> Option<usize> {
         if let Self::List { len, .. } | Self::Object { len, .. } = self { Some(*len) } else { None }
     }
 
+    /// Returns the members that were kept of an object, and none for any other value.
     pub fn members(&self) -> &[(String, Self)] {
         if let Self::Object { first, .. } = self { first } else { &[] }
     }
 
-    /// The value, as far as it was kept.
+    /// Returns the value as JSON, cut down to the parts that the outline kept.
     pub fn start(&self) -> Value {
         match self {
             Self::Single(value) => value.clone(),
@@ -57,7 +57,8 @@ impl Outline {
         }
     }
 
-    /// Its first item or entry that is not null, as far as that was kept.
+    /// Returns the first kept item of a list, or member of an object, that is not null, or null if all are. Returns
+    /// `None` for a single value or an empty container.
     pub fn first_item(&self) -> Option<Value> {
         match self {
             Self::Single(_) => None,
@@ -69,7 +70,8 @@ impl Outline {
         }
     }
 
-    /// Whether the two have as many items, or the same keys in the same order.
+    /// Returns whether the two could be columns of one table: lists of equal length, or objects with the same keys in
+    /// the same order.
     pub fn lines_up_with(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Object { keys_hash: ours, .. }, Self::Object { keys_hash: theirs, .. }) => ours == theirs,
@@ -79,13 +81,14 @@ impl Outline {
     }
 }
 
-struct Sketcher<'a> {
+/// The serde visitor that builds the outline of a value at `depth`. `budget` is the number of members still to be kept.
+struct OutlineBuilder<'a> {
     depth: usize,
     budget: &'a mut usize,
     pass: &'a Pass,
 }
 
-impl<'de> DeserializeSeed<'de> for Sketcher<'_> {
+impl<'de> DeserializeSeed<'de> for OutlineBuilder<'_> {
     type Value = Outline;
 
     fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<Outline, D::Error> {
@@ -101,7 +104,7 @@ macro_rules! singles {
     };
 }
 
-impl<'de> Visitor<'de> for Sketcher<'_> {
+impl<'de> Visitor<'de> for OutlineBuilder<'_> {
     type Value = Outline;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -137,7 +140,7 @@ impl<'de> Visitor<'de> for Sketcher<'_> {
                 && (*self.budget > 0 || len == 0 || self.depth == 0)
             {
                 *self.budget = self.budget.saturating_sub(1);
-                let member = Sketcher { depth: self.depth + 1, budget: self.budget, pass: self.pass };
+                let member = OutlineBuilder { depth: self.depth + 1, budget: self.budget, pass: self.pass };
                 first.push((key, entries.next_value_seed(member)?));
             } else {
                 entries.next_value::<IgnoredAny>()?;

@@ -1,4 +1,6 @@
-//! Streaming parts of a JSON document, so that no more than a row of it is in memory.
+//! Streams the items of one array or object of a JSON document, so that only about one row is in memory at a time.
+//!
+//! `outline`, `document` and `rows` each make one or more passes over a [`Source`].
 
 use std::cell::Cell;
 use std::fmt;
@@ -11,31 +13,33 @@ use crate::read::input::MAX_LINE_BYTES;
 use crate::read::text::lines::Lines;
 use crate::{Error, Result};
 
-/// A document that can be read again and again.
+/// A JSON document that can be read any number of times.
 #[derive(Clone, Copy)]
 pub(super) enum Source<'a> {
+    /// The document is a whole file, which this function opens afresh for each pass.
     File(&'a dyn Fn() -> Result<Lines>),
+    /// The document is one record of a file, and has already been parsed.
     Parsed(&'a Value),
 }
 
-/// What a visitor shares with whoever runs it.
+/// The state that a serde visitor shares with the reader under it and with [`Source::visit`] during one pass.
 #[derive(Default)]
 pub(super) struct Pass {
-    /// The bytes that have gone into the value that is being kept, if one is.
+    /// The number of bytes read so far for the value that is being parsed into memory, or `None` if no value is.
     kept: Cell<Option<usize>>,
-    /// Set if the visitor stopped early.
+    /// This is set if the visitor stopped early: to `Ok` if it needed no more items, or to the callback's error.
     outcome: Cell<Option<Result<()>>>,
 }
 
 impl Pass {
-    /// Parses a value to keep, which may be as long as a row.
+    /// Runs `parse`, which parses one value into memory, with the limit on a row's length in force.
     pub fn keeping<T>(&self, parse: impl FnOnce() -> T) -> T {
         self.kept.set(Some(0));
         (parse(), self.kept.set(None)).0
     }
 }
 
-/// Fails once a value that is kept has more bytes than one row may have.
+/// A reader that fails once the value being parsed into memory is longer than `MAX_LINE_BYTES`.
 struct RowLimit<'a, R>(R, &'a Pass);
 
 impl<R: Read> Read for RowLimit<'_, R> {
@@ -47,6 +51,7 @@ impl<R: Read> Read for RowLimit<'_, R> {
     }
 }
 
+/// Rewords a syntax `error` for the user, with `line` as its line in the file.
 pub(super) fn not_json(error: &serde_json::Error, line: usize) -> Error {
     let message = error.to_string();
     let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
@@ -56,11 +61,12 @@ pub(super) fn not_json(error: &serde_json::Error, line: usize) -> Error {
     ))
 }
 
-/// Gets a member's name, and an item of it with any key. It says whether to go on.
+/// The callback for each item. Its arguments are the name of the member that holds the item, the item's key if it is an
+/// entry of an object, and the item. It returns whether to go on.
 type Each<'a> = dyn FnMut(&str, Option<String>, Value) -> Result<bool> + 'a;
 
 impl Source<'_> {
-    /// Runs a visitor over all of it. There is no result if that stopped early.
+    /// Runs the visitor `seed` over the whole document. Returns `None` if the visitor stopped early without an error.
     pub fn visit<T>(self, pass: &Pass, seed: impl for<'de> DeserializeSeed<'de, Value = T>) -> Result<Option<T>> {
         let parsed = match self {
             Self::Parsed(value) => seed.deserialize(value),
@@ -78,29 +84,34 @@ impl Source<'_> {
         }
     }
 
-    /// Passes on the items of the array or the entries of the object at `path`.
+    /// Calls `each` for every item of the array, or entry of the object, that lies at `path`.
     pub fn items(self, path: &[String], each: &mut Each<'_>) -> Result<()> {
         let pass = Pass::default();
         self.visit(&pass, Items { path, members: None, name: "", pass: &pass, each }).map(drop)
     }
 
-    /// The same for each member of the object at `path` that is `wanted`.
+    /// Calls `each` for every item of those members of the object at `path` whose names are `wanted`.
     pub fn items_of_members(self, path: &[String], wanted: &dyn Fn(&str) -> bool, each: &mut Each<'_>) -> Result<()> {
         let pass = Pass::default();
         self.visit(&pass, Items { path, members: Some(wanted), name: "", pass: &pass, each }).map(drop)
     }
 }
 
+/// The serde visitor that descends along a path and passes the items at its end to a callback.
 struct Items<'a, 'f> {
-    /// What is left of the way down.
+    /// The names of the members that are still to be descended into.
     path: &'a [String],
+    /// If this is set, the items come from the members that it accepts of the object at the end of the path.
     members: Option<&'a dyn Fn(&str) -> bool>,
+    /// The name of the member that is being visited.
     name: &'a str,
     pass: &'a Pass,
     each: &'a mut Each<'f>,
 }
 
 impl Items<'_, '_> {
+    /// Passes one item to the callback. An error is the only way to stop serde, so to stop, this returns a dummy error
+    /// and leaves the real outcome in `pass`.
     fn pass_on<E: de::Error>(&mut self, key: Option<String>, value: Value) -> Result<(), E> {
         match (self.each)(self.name, key, value) {
             Ok(true) => return Ok(()),

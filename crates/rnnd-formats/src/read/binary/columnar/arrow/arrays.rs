@@ -1,4 +1,7 @@
-//! The cells of a record batch.
+//! Gives access to the cells of an Arrow record batch, whose buffers `body` has loaded.
+//!
+//! An [`Array`] is one column's values in Arrow's memory layout. [`Columns`] holds the arrays of a batch's leaves (its
+//! columns, with structs flattened into their fields), and presents them to `table` as format-independent cells.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -11,7 +14,8 @@ use crate::Result;
 use crate::read::binary::columnar::cells::{Batch, Cell};
 use crate::read::number::Number;
 
-/// A view is a length, and then either up to this many bytes, or four of them, a buffer and an offset in that.
+/// A view of a string has four 32-bit words. The first is the length. A string of up to this many bytes follows inline.
+/// For a longer one, the other words are its first four bytes, the number of a buffer, and an offset in that buffer.
 const INLINE_BYTES: usize = 12;
 const VIEW_BYTES: usize = 16;
 
@@ -19,15 +23,17 @@ pub(super) struct Array {
     pub kind: Type,
     pub len: usize,
     pub has_nulls: bool,
-    /// A bit for each value that is not null, and then the type's own.
+    /// The first buffer is the validity bitmap, with a set bit for each value that is not null. The others depend on
+    /// the type.
     pub buffers: Vec<Vec<u8>>,
-    /// What its lists are of.
+    /// For an array of lists, the array that has the lists' items.
     pub item: Option<Box<Array>>,
 }
 
 impl Array {
-    /// Whether every value lies within its buffers, which the other methods rely on.
-    pub fn is_sound(&self) -> bool {
+    /// Returns whether every value lies within the array's buffers. The other methods rely on that, and may panic
+    /// otherwise.
+    pub fn is_in_bounds(&self) -> bool {
         let has = |buffer: usize, size: usize| {
             self.len.checked_mul(size).is_some_and(|bytes| bytes <= self.buffers[buffer].len())
         };
@@ -67,18 +73,20 @@ impl Array {
         &self.buffers[1][range.start * size..range.end * size]
     }
 
-    /// A negative one is past every end.
+    /// Reads entry `at` of the offsets buffer, whose entries have the type `number`. A negative offset becomes
+    /// `usize::MAX`, so that it fails every bounds check.
     fn offset(&self, number: Number, at: usize) -> usize {
         number.little().whole(self.values(number.size(), at..at + 1)).try_into().unwrap_or(usize::MAX)
     }
 
-    /// The items of a list view whose offsets and lengths are of this `number` type.
+    /// Returns the range of items of list `at` in a list view, whose offsets and lengths have the type `number`.
     fn viewed_items(&self, number: Number, at: usize) -> Range<usize> {
         let len = number.little().whole(&self.buffers[2][at * number.size()..][..number.size()]);
         let start = self.offset(number, at);
         start..start.saturating_add(len.try_into().unwrap_or(usize::MAX))
     }
 
+    /// Returns the bytes of string `at` in an array of views, or `None` if the view points outside the buffers.
     fn view(&self, at: usize) -> Option<&[u8]> {
         let view = self.values(VIEW_BYTES, at..at + 1);
         let [len, _, buffer, start] = [0, 1, 2, 3].map(|word| u32::from_le_bytes(view.as_chunks().0[word]) as usize);
@@ -105,6 +113,7 @@ impl Array {
         }
     }
 
+    /// Returns the cell for the list that consists of `items`. A list of exactly one list counts as that inner list.
     fn list(&self, items: Range<usize>) -> Cell<'_> {
         match self.item.as_deref().filter(|_| !items.is_empty()).map(|item| (item, item.kind)) {
             Some((item, Type::Number(_))) if item.has_nulls && items.clone().any(|at| item.is_null(at)) => {
@@ -118,24 +127,26 @@ impl Array {
     }
 }
 
-/// Each dictionary's values, in the pieces that they came in.
+/// The values of each dictionary, by its id. There is one array for the first message, and one for each later delta.
 pub(super) type Dictionaries = HashMap<u64, Vec<Rc<Array>>>;
 
 struct Column {
-    /// The structs that it is in. A child may hold anything where one of those is null.
+    /// The structs that enclose this leaf. In a row where one of them is null, the leaf's own value is arbitrary.
     parents: Vec<Rc<Array>>,
     array: Array,
+    /// If the leaf is dictionary-encoded, these are the dictionary's arrays, and `array` holds indices into them.
     dictionary: Option<Vec<Rc<Array>>>,
 }
 
 pub(super) struct Columns {
     rows: usize,
-    /// By leaf.
+    /// One entry for each leaf, which is `None` if the leaf was not loaded.
     columns: Vec<Option<Column>>,
 }
 
 impl Columns {
-    /// Reads the leaves that are `wanted`.
+    /// Loads from `body` a batch of `rows` rows with the schema's `fields`. `wanted` says for each leaf whether to load
+    /// it.
     pub fn read(
         body: &mut Body<'_>,
         rows: usize,
@@ -179,15 +190,15 @@ impl Columns {
 }
 
 impl Column {
-    /// A row's value in the dictionary.
+    /// Looks up the dictionary index that `row` has. Returns `None` if the index is null or out of range.
     fn entry(&self, row: usize) -> Option<Cell<'_>> {
-        let Cell::Whole(place) = self.array.cell(row) else { return None };
-        let mut place = usize::try_from(place).ok()?;
+        let Cell::Whole(index) = self.array.cell(row) else { return None };
+        let mut index = usize::try_from(index).ok()?;
         for piece in self.dictionary.as_ref()? {
-            if place < piece.len {
-                return Some(piece.cell(place));
+            if index < piece.len {
+                return Some(piece.cell(index));
             }
-            place -= piece.len;
+            index -= piece.len;
         }
         None
     }

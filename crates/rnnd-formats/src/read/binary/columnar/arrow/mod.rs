@@ -1,4 +1,12 @@
-//! Arrow IPC, as a stream or a file. Arrow's own crates would take a fifth of the whole build for these few layouts.
+//! Reads Arrow IPC, in both its stream and its file format.
+//!
+//! The data is a sequence of messages: a schema, dictionaries, and record batches of rows. Each message is metadata in
+//! a flatbuffer, whose fields are read here by their numbers in Arrow's `Message.fbs` and `File.fbs`, and a body of
+//! buffers. A leaf is a column, or an innermost field of a struct column. The batches go to `table`, which picks the
+//! leaves and takes the vectors and keys from them.
+//!
+//! The format is parsed here because Arrow's own crates would take a fifth of the whole build's time, for the few
+//! layouts that rnnd needs.
 
 mod arrays;
 mod body;
@@ -19,29 +27,30 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-const MARK: &[u8] = b"ARROW1";
-/// What stands before a message's length, except in streams from before 2019.
+const MAGIC: &[u8] = b"ARROW1";
+/// These bytes precede each message's length, except in streams from before 2019.
 const CONTINUATION: [u8; 4] = [0xff; 4];
-/// Kinds of message, as `Message.fbs` numbers them.
+/// This and the next two constants are the kinds of message, as the union `MessageHeader` numbers them.
 const SCHEMA: u64 = 1;
 const DICTIONARY: u64 = 2;
 const BATCH: u64 = 3;
 
-/// Where a message's parts start, and how long they are.
+/// One message. `metadata` and `body` are each `[start, length]` in the file.
 #[derive(Clone, Copy)]
 struct Message {
     kind: u64,
     metadata: [u64; 2],
     body: [u64; 2],
-    /// If it is a batch.
+    /// The number of rows of a record batch, and 0 for any other message.
     rows: u64,
 }
 
+/// Returns the table in a message's `metadata` that is specific to its kind, such as a `Schema` or a `RecordBatch`.
 fn header(metadata: &[u8]) -> Result<Flat<'_>> {
     Flat::root(metadata)?.table(2)?.ok_or_else(damaged)
 }
 
-/// The leaves of a schema that is stored as one `message`, as in Parquet's metadata.
+/// Returns the leaves of a schema that is serialised as one `message`, which is how Parquet's metadata embeds one.
 #[cfg(feature = "parquet")]
 pub(super) fn leaves_of_schema(message: &[u8]) -> Result<Vec<super::cells::Leaf>> {
     let bytes = message.strip_prefix(&CONTINUATION).unwrap_or(message).get(4..).ok_or_else(damaged)?;
@@ -53,7 +62,7 @@ impl Source {
         Ok(self.bytes(start, 4)?.as_chunks().0[0])
     }
 
-    /// The message at `start`, unless the stream ends there.
+    /// Reads the message at the offset `start`. Returns `None` if the stream ends there.
     fn message(&self, start: u64) -> Result<Option<Message>> {
         if start == self.size {
             return Ok(None);
@@ -72,10 +81,10 @@ impl Source {
         Ok(Some(Message { kind, metadata: [start, len], body: [start + len, body_len], rows }))
     }
 
-    /// The schema and the messages of a file, which its footer lists.
+    /// Returns the schema, and the dictionaries followed by the batches, that the footer of the file format lists.
     fn file_contents(&self) -> Result<(Schema, Vec<Message>)> {
-        let end = self.size.saturating_sub(4 + MARK.len() as u64);
-        if self.bytes(end + 4, MARK.len() as u64)? != MARK {
+        let end = self.size.saturating_sub(4 + MAGIC.len() as u64);
+        if self.bytes(end + 4, MAGIC.len() as u64)? != MAGIC {
             refuse!("it is cut off");
         }
         let len = u64::from(u32::from_le_bytes(self.word(end)?));
@@ -87,6 +96,7 @@ impl Source {
         Ok((schema, messages.collect::<Result<_>>()?))
     }
 
+    /// Returns the schema and the later messages of the stream format, by walking from each message to the next.
     fn stream_contents(&self) -> Result<(Schema, Vec<Message>)> {
         let (mut messages, mut start) = (Vec::new(), 0);
         while let Some(message) = self.message(start)? {
@@ -104,7 +114,8 @@ impl Source {
         Ok((Schema::of(header(&bytes)?, bytes.len(), Flat::root(&bytes)?.number::<2>(0)?)?, messages.split_off(1)))
     }
 
-    /// Takes in a message with a dictionary, or with more of one.
+    /// Stores the values of a dictionary `message` in `all`. They replace that dictionary's earlier values, or extend
+    /// them if the message is a delta. A dictionary whose type rnnd never reads is skipped.
     fn add_dictionary(
         &self,
         schema: &Schema,
@@ -127,7 +138,7 @@ impl Source {
 pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     let source = Source { file: File::open(input.path)?, size: input.size };
     let (schema, messages) =
-        if input.head.starts_with(MARK) { source.file_contents() } else { source.stream_contents() }?;
+        if input.head.starts_with(MAGIC) { source.file_contents() } else { source.stream_contents() }?;
     let (leaves, mut dictionaries, mut chosen) = (schema.leaves(), Dictionaries::new(), None);
     let rows = messages.iter().map(|message| message.rows).fold(0, u64::saturating_add);
     for message in messages.into_iter().filter(|message| message.kind != BATCH || message.rows > 0) {

@@ -1,4 +1,7 @@
-//! An Arrow schema: its fields, and how each lies in a batch. The numbers of tables' fields are those of `Schema.fbs`.
+//! Parses an Arrow schema into fields, each with a type that says how its array is laid out in a batch.
+//!
+//! `body` follows these types to load a batch. `table` sees only the leaves, which are the columns with structs
+//! flattened into their fields. The numbers by which flatbuffer fields are read here are those of Arrow's `Schema.fbs`.
 
 use serde_json::Value;
 
@@ -9,46 +12,50 @@ use crate::read::binary::columnar::cells::{Kind, Leaf};
 use crate::read::binary::columnar::pandas;
 use crate::read::number::Number;
 
-/// Fields may nest this deep.
-const DEEPEST: usize = 64;
+/// Fields may nest at most this deep, which bounds the recursion on a damaged file.
+const MAX_DEPTH: usize = 64;
 
+/// The memory layout of an Arrow array, reduced to what rnnd needs to read it or to skip it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Type {
     Number(Number),
-    /// A whole number in this many bytes.
+    /// Signed whole numbers of this many bytes: decimals with no fraction, or 128-bit integers.
     Decimal(usize),
     FixedBytes(usize),
-    /// Text or bytes, with offsets of this type.
+    /// Text or bytes of any length, as the `Kind` says, with offsets of the type `Number`.
     Bytes(Kind, Number),
+    /// Text or bytes in Arrow's view layout, in which each value is inline or points into one of several buffers.
     Views(Kind),
-    /// Lists that lie back to back, with offsets of this type.
+    /// Lists whose items lie back to back, with offsets of this type.
     List(Number),
-    /// Lists that lie anywhere, each with an offset and a length of this type.
+    /// Lists whose items may lie anywhere, each list with an offset and a length of this type.
     ListView(Number),
     FixedList(usize),
     Struct,
-    /// One that is never read, with its number of buffers.
+    /// A type that rnnd never reads. The number of its buffers is needed to skip it.
     Other(usize),
 }
 
 pub(super) struct Field {
     pub name: String,
-    /// That of its values.
+    /// The type of the field's values. For a dictionary-encoded field, that is the type of the dictionary's values.
     pub kind: Type,
-    /// The dictionary that has those, and the type of the places in it.
+    /// For a dictionary-encoded field, the id of its dictionary and the type of the indices into it.
     pub dictionary: Option<(u64, Number)>,
     pub children: Vec<Field>,
-    /// If its lists stand for tensors of one shape, that shape; otherwise empty.
+    /// If each of the field's lists is a flattened tensor of a fixed shape, this is that shape. Otherwise it is empty.
     tensor_shape: Vec<u64>,
 }
 
 pub(super) struct Schema {
     pub fields: Vec<Field>,
+    /// The JSON in which pandas describes the data frame, if pandas wrote the file.
     pub pandas: Option<String>,
 }
 
 impl Schema {
-    /// `size` is that of its message, and `version` that of the metadata.
+    /// Parses the `Schema` flatbuffer `table`. `size` is the number of bytes in the whole flatbuffer, and `version` is
+    /// Arrow's `MetadataVersion`.
     pub fn of(table: Table<'_>, size: usize, version: u64) -> Result<Self> {
         if table.number::<2>(0)? != 0 {
             refuse!("it is of the other byte order");
@@ -60,7 +67,7 @@ impl Schema {
                 break;
             }
         }
-        Ok(Self { fields: Parser { room: size, version }.fields(table.tables(1)?, 0)?, pandas })
+        Ok(Self { fields: Parser { bytes_left: size, version }.fields(table.tables(1)?, 0)?, pandas })
     }
 
     pub fn leaves(&self) -> Vec<Leaf> {
@@ -101,7 +108,7 @@ impl Field {
         }
     }
 
-    /// The leaf in it that has this dictionary.
+    /// Finds the leaf that uses the dictionary `id`, which may be this field or a field nested in this struct.
     pub fn with_dictionary(&self, id: u64) -> Option<&Self> {
         match self.dictionary {
             Some((own, _)) => Some(self).filter(|_| own == id),
@@ -111,27 +118,30 @@ impl Field {
 }
 
 struct Parser {
-    /// The bytes that fields may yet take. Tables that refer to one another could stand for any number of them.
-    room: usize,
+    /// The number of the schema's bytes that the fields parsed so far have not accounted for. Flatbuffer tables can be
+    /// shared, so without this limit a small schema could expand into any number of fields.
+    bytes_left: usize,
     version: u64,
 }
 
+/// Parses Arrow's `Int` table, which has a width in bits and a flag for signedness.
 fn whole_number(table: Table<'_>) -> Result<Number> {
     Number::of(if table.number::<1>(1)? == 0 { 'u' } else { 'i' }, table.number::<4>(0)? as usize / 8)
         .ok_or_else(damaged)
 }
 
-/// The shape that a `field` has as Arrow's fixed-shape tensor, or as Ray's tensor. It is empty for any other field.
+/// Returns the shape of `field` if it has the extension type of Arrow's fixed-shape tensor or of Ray's tensor. For any
+/// other field the shape is empty.
 fn tensor_shape(field: Table<'_>) -> Result<Vec<u64>> {
-    let (mut is_tensor, mut about) = (false, Value::Null);
+    let (mut is_tensor, mut metadata) = (false, Value::Null);
     for entry in field.tables(6)? {
         match &*entry.text(0)? {
             "ARROW:extension:name" => is_tensor = entry.text(1)?.contains("tensor"),
-            "ARROW:extension:metadata" => about = serde_json::from_str(&entry.text(1)?).unwrap_or_default(),
+            "ARROW:extension:metadata" => metadata = serde_json::from_str(&entry.text(1)?).unwrap_or_default(),
             _ => {}
         }
     }
-    let axes = about.as_array().or(about["shape"].as_array()).filter(|_| is_tensor);
+    let axes = metadata.as_array().or(metadata["shape"].as_array()).filter(|_| is_tensor);
     Ok(axes.into_iter().flatten().filter_map(Value::as_u64).collect())
 }
 
@@ -139,8 +149,9 @@ impl Parser {
     fn fields(&mut self, tables: Vec<Table<'_>>, depth: usize) -> Result<Vec<Field>> {
         let field = |table: Table<'_>| {
             let name = table.text(0)?;
-            self.room = self.room.checked_sub(4 + name.len() / 16).filter(|_| depth < DEEPEST).ok_or_else(damaged)?;
-            let places = |encoding: Table<'_>| {
+            self.bytes_left =
+                self.bytes_left.checked_sub(4 + name.len() / 16).filter(|_| depth < MAX_DEPTH).ok_or_else(damaged)?;
+            let dictionary_encoding = |encoding: Table<'_>| {
                 Ok::<_, crate::Error>((
                     encoding.number::<8>(0)?,
                     encoding.table(1)?.map_or(Ok(Number::I32), whole_number)?,
@@ -148,7 +159,7 @@ impl Parser {
             };
             let (kind, dictionary) = (
                 self.kind(table.number::<1>(2)?, table.table(3)?.ok_or_else(damaged)?)?,
-                table.table(4)?.map(places).transpose()?,
+                table.table(4)?.map(dictionary_encoding).transpose()?,
             );
             let children = self.fields(table.tables(5)?, depth + 1)?;
             let tensor_shape = if children.is_empty() { Vec::new() } else { tensor_shape(table)? };
@@ -157,14 +168,14 @@ impl Parser {
         tables.into_iter().map(field).collect()
     }
 
-    /// By its place in the union `Type`.
+    /// Parses a field's type, where `tag` is the type's number in Arrow's union `Type` and `table` has its parameters.
     fn kind(&self, tag: u64, table: Table<'_>) -> Result<Type> {
-        /// Before this version of the metadata, a union had a buffer of nulls too.
+        /// This is the value of `MetadataVersion::V5`. In earlier versions, a union also had a validity bitmap.
         const V5: u64 = 4;
         Ok(match tag {
-            // Null and RunEndEncoded.
+            // These are Null and RunEndEncoded, which have no buffers of their own.
             1 | 22 => Type::Other(0),
-            // Polars has whole numbers of 128 bits. The signed ones lie as decimals do, and so can be keys.
+            // Polars writes 128-bit integers. The signed ones have the layout of decimals, so they can be read as keys.
             2 if table.number::<4>(0)? == 128 && table.number::<1>(1)? != 0 => Type::Decimal(16),
             2 => whole_number(table).map_or(Type::Other(2), Type::Number),
             3 => Type::Number(
@@ -178,11 +189,11 @@ impl Parser {
                 _ => Type::Other(2),
             },
             6 => Type::Number(Number::Bool),
-            // Decimal, Date, Time, Timestamp, Interval, Map and Duration.
+            // These are Decimal with a fraction, Date, Time, Timestamp, Interval, Map and Duration.
             7..=11 | 17 | 18 => Type::Other(2),
             12 => Type::List(Number::I32),
             13 => Type::Struct,
-            // A dense union has offsets beside its types.
+            // A union has a buffer of type ids, and a dense union (mode 1) also has one of offsets.
             14 => Type::Other(1 + usize::from(table.number::<2>(0)? == 1) + usize::from(self.version < V5)),
             15 => Type::FixedBytes(table.number::<4>(0)? as usize),
             16 => Type::FixedList(table.number::<4>(0)? as usize),

@@ -1,7 +1,8 @@
-//! The cells of one column of a row group, a batch of rows at a time.
+//! Decodes one column of a Parquet row group into cells, a batch of rows at a time.
 //!
-//! Each value or gap has two levels. A repetition level of 0 starts a row, and the highest goes on with the innermost
-//! list. A definition level under the highest marks a null or an empty list, for which no value is stored.
+//! Parquet stores nested lists as a flat run of entries, each with two levels. A repetition level of 0 starts a row,
+//! and the highest repetition level continues the innermost list. A definition level below the highest marks a null or
+//! an empty list, for which no value is stored.
 
 use std::ops::Range;
 
@@ -18,7 +19,7 @@ use crate::read::binary::columnar::cells::Cell;
 use crate::read::number::Number;
 use crate::{Error, Result};
 
-/// After so many in a row, a column has ended.
+/// A column is taken to have ended after this many consecutive reads that return nothing.
 const MOST_EMPTY_PAGES: usize = 1024;
 
 #[derive(Default)]
@@ -27,17 +28,18 @@ struct Levels {
     repetitions: Vec<i16>,
 }
 
-/// A reader, and the values of its batch.
+/// A typed column reader, and the values of its current batch.
 struct Values<T: DataType>(ColumnReaderImpl<T>, Vec<T::T>);
 
 impl<T: DataType> Values<T> {
-    /// Returns how many values the `rows` have.
+    /// Decodes the next `rows` rows into the values and the levels, and returns the number of values.
     fn advance(&mut self, rows: usize, Levels { definitions, repetitions }: &mut Levels) -> Result<usize> {
         self.1.clear();
         definitions.clear();
         repetitions.clear();
         let (mut found, mut fruitless) = (0, 0);
-        // The reader stops at a page with no values, which PyArrow may write, as it does at the end.
+        // The reader returns nothing both at the column's end and at a page with no values, which PyArrow may write. So
+        // a read that returns nothing is retried.
         while found < rows {
             let outcome = self.0.read_records(rows - found, Some(definitions), Some(repetitions), &mut self.1);
             let (more, _, levels) = outcome.map_err(Error::new)?;
@@ -64,18 +66,21 @@ enum Typed {
 pub(super) struct Column {
     typed: Typed,
     form: Form,
-    /// The highest levels.
-    defined: i16,
-    repeated: i16,
+    /// The column's highest definition level, which marks a stored value.
+    max_definition: i16,
+    /// The column's highest repetition level, which is 0 if it has no lists.
+    max_repetition: i16,
     levels: Levels,
-    /// The values, if they are kept narrower than the reader gives them.
+    /// The batch's values as bytes, for the 8-bit and 16-bit types that the reader gives in a wider form. Otherwise it
+    /// is empty.
     narrowed: Vec<u8>,
-    /// Each row's among the values: none if it is missing, and `None` if it is a matrix.
+    /// The range of each row's values in the batch. The range is empty if the cell is missing or has a null in it, and
+    /// is `None` if the cell is a matrix of several lists.
     rows: Vec<Option<Range<usize>>>,
 }
 
 impl Column {
-    pub fn new(reader: ColumnReader, form: Form, about: &ColumnDescriptor) -> Self {
+    pub fn new(reader: ColumnReader, form: Form, descriptor: &ColumnDescriptor) -> Self {
         let typed = match reader {
             ColumnReader::BoolColumnReader(reader) => Typed::Bool(Values(reader, Vec::new())),
             ColumnReader::FloatColumnReader(reader) => Typed::F32(Values(reader, Vec::new())),
@@ -87,7 +92,15 @@ impl Column {
             _ => Typed::Unread,
         };
         let (levels, narrowed, rows) = Default::default();
-        Self { typed, form, defined: about.max_def_level(), repeated: about.max_rep_level(), levels, narrowed, rows }
+        Self {
+            typed,
+            form,
+            max_definition: descriptor.max_def_level(),
+            max_repetition: descriptor.max_rep_level(),
+            levels,
+            narrowed,
+            rows,
+        }
     }
 
     pub fn advance(&mut self, rows: usize) -> Result<()> {
@@ -118,15 +131,18 @@ impl Column {
         Ok(())
     }
 
+    /// Fills `self.rows` from the levels of a batch that has `rows` rows and `values` stored values.
     fn find_rows(&mut self, rows: usize, values: usize) {
         let Levels { definitions, repetitions } = &self.levels;
         let (has_gaps, mut level, mut value) = (definitions.len() > values, 0, 0);
         self.rows.clear();
         for _ in 0..rows {
             let later = repetitions.get(level + 1..).unwrap_or_default();
-            let inner = run_of(later, self.repeated);
+            let inner = run_of(later, self.max_repetition);
+            // The row has `len` entries, of which `1 + inner` are in its first innermost list. Any more make it a
+            // matrix.
             let len = 1 + inner + later[inner..].iter().take_while(|&&repetition| repetition != 0).count();
-            let is_defined = |definition: &&i16| **definition == self.defined;
+            let is_defined = |definition: &&i16| **definition == self.max_definition;
             let stored = if has_gaps { definitions[level..][..len].iter().filter(is_defined).count() } else { len };
             self.rows.push((len == 1 + inner).then_some(value..if stored == len { value + len } else { value }));
             (level, value) = (level + len, value + stored);
@@ -150,7 +166,7 @@ impl Column {
         match self.form {
             Form::Number(number) => {
                 let bytes = &all[range.start * number.size()..range.end * number.size()];
-                if self.repeated > 0 { Cell::List(number, bytes) } else { Cell::of_number(number, bytes) }
+                if self.max_repetition > 0 { Cell::List(number, bytes) } else { Cell::of_number(number, bytes) }
             }
             Form::Decimal => Cell::of_decimal(all.iter()),
             Form::Bytes if matches!(self.typed, Typed::Fixed(_)) => Cell::FixedBytes(all),
@@ -160,7 +176,7 @@ impl Column {
     }
 }
 
-/// How many of the first `levels` are `level`. It compares whole blocks, which vectorises.
+/// Counts how many of the first `levels` equal `level`. It compares whole blocks first, which the compiler vectorises.
 fn run_of(levels: &[i16], level: i16) -> usize {
     const BLOCK: usize = 16;
     let whole = BLOCK * levels.as_chunks::<BLOCK>().0.iter().take_while(|&&block| block == [level; BLOCK]).count();

@@ -1,4 +1,8 @@
-//! Parquet, through the crate's column readers, which compile much sooner than its way through Arrow.
+//! Reads Parquet, by decoding the needed columns of each row group and passing them in batches to `table`, which takes
+//! the vectors and keys from them.
+//!
+//! A leaf is a column, or an innermost field of a struct column. This module uses the `parquet` crate's low-level
+//! column readers, because the crate's Arrow interface takes much longer to compile.
 
 mod column;
 mod halves;
@@ -23,16 +27,18 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// Values decoded at a time, so that they stay in cache, but of this many rows at least.
+/// About this many values are decoded at a time, so that they stay in the cache.
 const BATCH_VALUES: usize = 1 << 16;
+/// A batch has at least this many rows, however long they are.
 const LEAST_ROWS: usize = 16;
-/// The most that a column of one row group may unpack to, beyond what the limit on compression allows.
+/// One column of one row group may decompress to this many bytes more than the general limit on expansion allows.
 const LARGEST_CHUNK: u64 = 1 << 30;
 
-/// Some leaves of a row group, a few rows at a time.
+/// A reader of some leaves of one row group, which holds one batch of their rows at a time.
 struct Columns {
-    /// By leaf.
+    /// One entry for each leaf, which is `None` if the leaf is not being read.
     columns: Vec<Option<Column>>,
+    /// The number of rows in the current batch.
     rows: usize,
     rows_left: usize,
     values_per_row: usize,
@@ -63,7 +69,7 @@ impl Columns {
         Ok(Self { columns, rows: 0, rows_left, values_per_row })
     }
 
-    /// Moves on to the next `rows`, and says whether there are any.
+    /// Decodes the next batch, of at most `rows` rows. Returns false if the row group has no rows left.
     fn advance(&mut self, rows: usize) -> Result<bool> {
         self.rows = rows.min(self.rows_left);
         self.rows_left -= self.rows;
@@ -87,7 +93,7 @@ pub(in crate::read::binary) fn read(options: &Options, input: &Input<'_>, sink: 
     let (metadata, groups) = (file.metadata().file_metadata(), file.metadata().row_groups());
     let (mut leaves, stored): (Vec<_>, Vec<_>) = schema::leaves(metadata.schema_descr()).into_iter().unzip();
     let about = |key: &str| metadata.key_value_metadata()?.iter().find(|entry| entry.key == key)?.value.as_deref();
-    // Parquet has no tensors, so Arrow's writers record them in a schema of their own.
+    // Parquet has no tensor type, so Arrow's writers record tensors' shapes in an Arrow schema in the file's metadata.
     let arrow_leaves =
         about("ARROW:schema").and_then(|text| arrow::leaves_of_schema(&STANDARD.decode(text).ok()?).ok());
     for tensors in arrow_leaves.into_iter().flatten().filter(|leaf| !leaf.tensor_shape.is_empty()) {

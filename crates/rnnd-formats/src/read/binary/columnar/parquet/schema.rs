@@ -1,4 +1,7 @@
-//! A Parquet schema as leaves.
+//! Flattens a Parquet schema into leaves, and records how each leaf's values are stored.
+//!
+//! A leaf is a column, or an innermost field of a struct column. A list is one leaf, however deeply it is nested.
+//! `table` chooses the vectors and the keys among the leaves, and `column` decodes them.
 
 use parquet::basic::{ConvertedType, LogicalType, Repetition, Type as Physical};
 use parquet::schema::types::{SchemaDescriptor, Type};
@@ -6,18 +9,18 @@ use parquet::schema::types::{SchemaDescriptor, Type};
 use crate::read::binary::columnar::cells::{Kind, Leaf};
 use crate::read::number::Number;
 
-/// What a column's values mean.
+/// The meaning of a column's values, which follows from its physical and logical types together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Form {
     Number(Number),
     Text,
     Bytes,
-    /// A whole number, in big-endian bytes.
+    /// A decimal with no fraction, which is stored as big-endian bytes.
     Decimal,
     Other,
 }
 
-/// Where and how a leaf is stored.
+/// The storage of a leaf: the number of its physical column in a row group, and the meaning of that column's values.
 #[derive(Clone, Copy)]
 pub(super) struct Stored {
     pub column: usize,
@@ -60,7 +63,8 @@ fn find_leaves(parent: &Type, prefix: &str, column: &mut usize, leaves: &mut Vec
     }
 }
 
-/// The plain value in a field, or in its lists. A list has a repeated group around each item, except in old files.
+/// Returns the primitive type of `field`, or of the items of its (possibly nested) lists, and `None` for anything else.
+/// A list wraps each item in a repeated group, except in files from older writers.
 fn item(field: &Type) -> Option<&Type> {
     let is_list = |field: &Type| field.get_basic_info().converted_type() == ConvertedType::LIST;
     if field.is_primitive() {

@@ -1,4 +1,8 @@
-//! Cells that a table would leave out, which stop it if they hide values.
+//! Checks that no values of the vector are hidden in the text columns of a table.
+//!
+//! Text columns become keys or labels, or are left out. If such a column has numbers in a form that rnnd does not
+//! parse, such as `1:0.5 2:0.3`, or a key joined to the first value, such as `doc7:0.5`, the vectors would silently
+//! lose values. `roles` runs this check on the table's first rows after it has chosen the columns.
 
 use std::collections::HashSet;
 
@@ -8,7 +12,7 @@ use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::choice::Values;
 
-/// The pieces of a cell that are numbers, with where each starts and ends.
+/// Finds the numbers inside `cell`, and returns the start and end offset of each. Digits within a word do not count.
 fn numbers_in(cell: &[u8]) -> impl Iterator<Item = (usize, usize)> {
     let is_part = |byte: &u8| byte.is_ascii_alphanumeric() || b".+-_".contains(byte) || !byte.is_ascii();
     let pieces = cell
@@ -20,7 +24,8 @@ fn numbers_in(cell: &[u8]) -> impl Iterator<Item = (usize, usize)> {
 }
 
 impl Columns {
-    /// Refuses a reading under which text cells of the `rows` look like the vector, or like a piece of it.
+    /// Fails if the text cells of `rows` seem to hold more of the vector than the numeric columns do, or if the text
+    /// column next to those columns seems to have a value attached.
     pub fn check_text(&self, rows: &[&Record]) -> Result<()> {
         let Values::Cells(cells) = &self.values else { return Ok(()) };
         let (Some(&first), Some(&last)) = (cells.iter().min(), cells.iter().max()) else { return Ok(()) };
@@ -28,7 +33,8 @@ impl Columns {
         let hidden = |record: &Record, at: usize| {
             let (cell, count) = (record.cell(at), numbers_in(record.cell(at)).count());
             let digits: usize = numbers_in(cell).map(|(start, end)| end - start).sum();
-            // A date or an address is a few whole numbers, and prose is mostly not numbers.
+            // A cell counts as hiding values only if over a third of it is numbers, which rules out prose, and if the
+            // numbers are many or the record's text has a fraction, which rules out dates and addresses.
             let has_point = |cell: &[u8]| numbers_in(cell).any(|(start, end)| cell[start..end].contains(&b'.'));
             let is_many = count > 6 || texts.len() > 6;
             if 3 * digits > cell.len() && (is_many || texts.iter().any(|&at| has_point(record.cell(at)))) {
@@ -71,9 +77,13 @@ impl Columns {
     }
 }
 
-/// Whether every cell of a column has a number at the end that touches the `values`, which the rest could do without.
+/// Returns whether the text column `at` looks like a key joined to a value. `values` are the vector's columns, and
+/// `is_before` says whether `at` comes before them.
+///
+/// In all `rows`, the cell must have a number at the end that faces the values. Some of those numbers must be
+/// fractions, or else, in a table of whole numbers, the keys must be distinct even without them.
 fn is_joined(rows: &[&Record], at: usize, is_before: bool, values: &[usize]) -> bool {
-    /// Fewer rows than this may all have distinct names by chance.
+    /// In fewer rows than this, the keys without their numbers may all be distinct by chance.
     const FEWEST: usize = 4;
     let split = |record: &&'_ Record| {
         let cell = record.cell(at);
