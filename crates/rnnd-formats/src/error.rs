@@ -1,12 +1,18 @@
-//! What can go wrong with a file.
+//! The crate's one error type, and the helpers that the readers and writers build their messages with.
+//!
+//! A message is written for the end user, and has the form `path: place in the file: cause`. The code that finds a
+//! problem gives only the cause, and its callers add the place and the path as the error passes up.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-/// A result whose error is this crate's.
+/// The result of an operation of this crate, which fails with an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a file was refused or could not be written. It displays as the file's path and the cause.
+/// The reason why a file could not be read or written.
+///
+/// The error displays as the file's path, if there is one, and then the cause. Where an option would solve the problem,
+/// the message names that option.
 #[derive(Debug, thiserror::Error)]
 pub struct Error {
     path: Option<PathBuf>,
@@ -18,17 +24,18 @@ impl Error {
         Self { path: None, cause: cause.to_string() }
     }
 
-    /// Names the file, unless one is named already.
+    /// Attaches `path` as the file at fault, unless the error already names a file.
     pub(crate) fn in_file(self, path: &Path) -> Self {
         Self { path: self.path.or_else(|| Some(path.to_owned())), ..self }
     }
 
-    /// Says where in the file.
+    /// Puts a `place` within the file, such as `line 7`, in front of the cause.
     pub(crate) fn at(self, place: impl fmt::Display) -> Self {
         Self { cause: format!("{place}: {}", self.cause), ..self }
     }
 
-    /// The file at fault, if there is one.
+    /// Returns the path of the file or folder at fault, or `None` if the error is not about one, as with an unknown
+    /// format name.
     pub fn path(&self) -> Option<&Path> {
         self.path.as_deref()
     }
@@ -60,7 +67,7 @@ impl From<rnnd_support::OutOfMemory> for Error {
     }
 }
 
-/// Returns an error with a formatted cause.
+/// Returns from the enclosing function with an [`Error`] whose cause is formatted as by `format!`.
 macro_rules! refuse {
     ($($cause:tt)*) => {
         return Err($crate::Error::new(format!($($cause)*)))
@@ -68,7 +75,7 @@ macro_rules! refuse {
 }
 pub(crate) use refuse;
 
-/// Text from a file, quoted and cut short for a message.
+/// Quotes and escapes text from a file for use in a message, and cuts it short if it is long.
 pub(crate) fn quoted(text: impl AsRef<[u8]>) -> String {
     const SHOWN: usize = 40;
     let text = String::from_utf8_lossy(text.as_ref());
@@ -76,14 +83,15 @@ pub(crate) fn quoted(text: impl AsRef<[u8]>) -> String {
     format!("{head:?}{}", if head.len() < text.len() { "..." } else { "" })
 }
 
-/// Finds `name`, in any letter case, in a table of names and values.
+/// Looks `name` up in `table`, ignoring letter case. If it is not there, the error lists the valid names and calls them
+/// by the noun `what`, such as "engine".
 pub(crate) fn named<T: Copy>(what: &str, name: &str, table: &[(&str, T)]) -> Result<T> {
     let found = table.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|&(_, value)| value);
     let known: Vec<_> = table.iter().map(|&(known, _)| known).collect();
     found.ok_or_else(|| Error::new(format!("there is no {what} {}; choose from {}", quoted(name), known.join(", "))))
 }
 
-/// Names for a message, cut short if they are many.
+/// Quotes and joins `names` for use in a message, showing only the first few of a long list.
 pub(crate) fn listed(names: &[String]) -> String {
     const SHOWN: usize = 12;
     let shown: Vec<_> = names.iter().take(SHOWN).map(quoted).collect();

@@ -1,4 +1,7 @@
-//! The rows in an index that hnswlib saved.
+//! Reads the vectors back from an index file that hnswlib saved.
+//!
+//! The Python package's replacement for hnswlib calls this to load such a file. hnswlib's graph is skipped, because the
+//! caller builds its own from the vectors. hnswlib calls a stored vector an element, and its 64-bit id a label.
 
 use std::fs::File;
 use std::io::{BufReader, Read};
@@ -7,21 +10,30 @@ use std::path::Path;
 use crate::Result;
 use crate::error::refuse;
 
-/// The flag of a deleted element, in the third byte of its list of links.
+/// hnswlib sets this bit in the third byte of an element's list of links to mark the element as deleted.
 const DELETED: u8 = 1;
 
-/// What hnswlib's header says, beside the layout. A `BFIndex` has no `m` or `ef_construction`, and those are zero.
+/// The build settings in the header of an hnswlib file. A `BFIndex` (hnswlib's brute-force index) has no `m` or
+/// `ef_construction`, so those two are zero for it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct HnswlibSettings {
-    /// The capacity.
+    /// The number of elements that the index had room for.
     pub max_elements: u64,
-    /// M.
+    /// hnswlib's `M`, which sets the number of links per element.
     pub m: u64,
-    /// efConstruction.
+    /// hnswlib's `efConstruction`, the beam width used when an element is inserted.
     pub ef_construction: u64,
 }
 
-/// Passes on each element of an `Index` or `BFIndex` of `dim` values: its label, its row, and whether it is deleted.
+/// Reads a saved hnswlib `Index` or `BFIndex` whose vectors have `dim` values, and returns its settings.
+///
+/// `each` is called for every element with its label (hnswlib's word for an id), its vector, and whether it is marked
+/// as deleted.
+///
+/// # Errors
+///
+/// Fails if the file cannot be read, is cut off or is not an hnswlib index, if its vectors do not have `dim` values, or
+/// if `each` returns an error.
 pub fn read_hnswlib(
     path: &Path,
     dim: usize,
@@ -35,7 +47,9 @@ pub fn read_hnswlib(
             file.read_exact(bytemuck::cast_slice_mut(&mut words)).map(|()| words)
         };
         let first = words(3)?;
-        // A graph's header starts with an offset of zero, and a flat index's with its capacity.
+        // The header of an `Index` starts with an offset that is always zero, and that of a `BFIndex` with its
+        // capacity. `start` is the size of the header, `element` the size of an element, and `links` the size of the
+        // links that precede an element's vector and its 8-byte label, all in bytes.
         let (settings, count, [start, element, links]) = if first[0] == 0 {
             let rest = words(9)?;
             (

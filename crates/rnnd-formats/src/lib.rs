@@ -1,4 +1,12 @@
-//! Other programs' files for [`rnnd`]: vectors in, results and exported indexes out.
+//! Reads vectors from other programs' files for [`rnnd`], and writes search results and indexes in their formats.
+//!
+//! This crate is for Rust programs that use `rnnd` and whose vectors are in files such as CSV, JSON, npy, fvecs, HDF5
+//! or Parquet. The `rnnd` command line and Python package are built on it. A program that already has its vectors in
+//! memory needs only `rnnd`.
+//!
+//! - [`Reader`] reads files or folders into [`Vectors`], whose rows are ready to index. [`Format`] lists what it reads.
+//! - [`Results`] writes the answers to a batch of queries in one of the [`Output`] formats.
+//! - [`export()`] writes an index as a file that hnswlib or Faiss can load.
 //!
 //! ```
 //! use rnnd::Index;
@@ -12,11 +20,13 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! HDF5, Parquet and Arrow need the features `hdf5`, `parquet` and `arrow`, and gzip, zstd and npz need
-//! `compression`. Messages name each [`Reader`] option by its flag in
-//! the `rnnd` command line, so `--id-column` means [`Reader::id_column`].
+//! Reading HDF5, Parquet and Arrow needs the Cargo features `hdf5`, `parquet` and `arrow`. Reading gzip, zstd and npz
+//! needs the feature `compression`.
+//!
+//! Error messages name each [`Reader`] option by its flag in the `rnnd` command line, so `--id-column` means
+//! [`Reader::id_column`].
 
-#![warn(missing_docs)]
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 mod error;
 mod export;

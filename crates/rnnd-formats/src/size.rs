@@ -1,9 +1,12 @@
-//! Sizes as people write them.
+//! Parses a number of bytes written with a unit, such as a memory limit that a user gives as `2GB`.
 
 use crate::Result;
 use crate::error::{quoted, refuse};
 
-/// The bytes in a size such as `1.5GiB`, `800 MB` or `2G`. `GB` counts in thousands, and `GiB` and `G` in 1,024s.
+/// Parses a size such as `1.5GiB`, `800 MB` or `2G`, and returns its number of bytes.
+///
+/// The prefixes are `k`, `M`, `G` and `T`, in any letter case. `GB` counts in powers of 1,000, while `GiB`, `Gi` and
+/// `G` count in powers of 1,024. A number without a unit is in bytes.
 ///
 /// ```
 /// assert_eq!(rnnd_formats::parse_size("1.5 KiB")?, 1536);
@@ -11,6 +14,10 @@ use crate::error::{quoted, refuse};
 /// assert!(rnnd_formats::parse_size("lots").is_err());
 /// # Ok::<(), rnnd_formats::Error>(())
 /// ```
+///
+/// # Errors
+///
+/// Fails if `text` is not a number with one of those units, or if the size is less than one byte.
 pub fn parse_size(text: &str) -> Result<u64> {
     let lower = text.trim().to_ascii_lowercase();
     let (number, unit) = lower.split_at(lower.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(lower.len()));

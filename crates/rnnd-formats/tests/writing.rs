@@ -1,8 +1,11 @@
-//! Results in each format.
+//! Tests the writing of search results: padding, ids that do not fit, and labels that could harm a spreadsheet or
+//! terminal.
 
 use rnnd::{Index, Rows, Search};
 use rnnd_formats::{Output, Results};
 
+/// Returns, in `format`, the answer to one query from an index of two rows with awkward labels and the ids `first_id`
+/// and 9.
 fn written(first_id: u64, format: Output, for_terminal: bool) -> std::io::Result<Vec<u8>> {
     let rows =
         Rows::new(&[0.0, 2.0], 1).unwrap().ids([first_id, 9]).unwrap().labels(["=1+1", "a\x1b[2J,\"b\u{9b}"]).unwrap();

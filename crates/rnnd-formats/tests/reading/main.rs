@@ -1,4 +1,5 @@
-//! Files as people save them give the same rows, and ambiguous or damaged ones a message that names the cause.
+//! Tests that the same rows are read from files in each of the ways that people save them, and that an ambiguous or
+//! damaged file gives a message that names the cause.
 //!
 //! Files written by NumPy, h5py and pyarrow themselves are tested from Python, in `crates/rnnd-cli/tests/clients`.
 
@@ -164,6 +165,7 @@ fn fvecs() -> Vec<u8> {
     ROWS.iter().flat_map(|row| [&3i32.to_le_bytes(), bytemuck::bytes_of(row)].concat()).collect()
 }
 
+/// Returns [`ROWS`] as an fbin file whose header says that it has `claimed` rows.
 fn fbin(claimed: u32) -> Vec<u8> {
     [bytemuck::bytes_of(&[claimed, 3]), bytemuck::bytes_of(&ROWS)].concat()
 }

@@ -1,4 +1,5 @@
-//! Files that invite a misread, and the less common forms of text.
+//! Tests files that could easily be read wrongly without an error, and the less common forms of input: binary word2vec,
+//! raw rows, files of keys, folders and compressed text.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rnnd::KeyKind;

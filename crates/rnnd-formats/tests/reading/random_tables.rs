@@ -1,4 +1,5 @@
-//! Tables with random keys, separators, quoting and extra columns are read exactly, or refused with a cause.
+//! Tests that text tables with random keys, separators, quoting and extra columns are either read exactly, or refused
+//! with a message that names a flag or a line. Few of them may be refused.
 
 use rnnd_formats::Reader;
 use rnnd_support::random;
@@ -8,7 +9,7 @@ use crate::support::{read, values};
 struct Table {
     text: String,
     rows: Vec<Vec<f32>>,
-    /// Empty if it has none.
+    /// The key of each row. The list is empty if the table has no column of keys.
     keys: Vec<String>,
 }
 
@@ -28,7 +29,7 @@ fn table(seed: u64) -> Table {
         7 => format!("{}", 1e3 + row as f32 + 0.5),
         _ => format!("doc é {row}"),
     };
-    // Without a header, nothing tells a column of numbers from a value.
+    // Keys that look like numbers always get a header, because without one they cannot be told from the values.
     let has_header = below(3) > 0 || matches!(style, 1 | 2 | 4 | 7);
     let (key_is_last, extras) = (below(2) == 0, if has_header { below(4) } else { 0 });
     let keys = Vec::from_iter((0..count).filter(|_| style > 0).map(key));
