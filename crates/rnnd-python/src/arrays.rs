@@ -1,4 +1,7 @@
-//! Arrays from Python as rows, and results as arrays.
+//! Converts Python's arrays to the library's rows (a *row* is one vector), and result vectors to NumPy arrays.
+//!
+//! A plain, contiguous NumPy array of a supported type is read in place. Anything else is first converted by `as_rows`
+//! in the Python module `rnnd._arrays`. Either way, the resulting [`Array`] can be read without the GIL.
 
 use std::path::Path;
 use std::ptr::NonNull;
@@ -12,21 +15,22 @@ use rnnd::{ElementType, Metric, Rows, bf16, f16};
 use crate::calling::{call, helper};
 use crate::error::{Result, warn};
 
-/// The values of an aligned, contiguous array, which it keeps alive.
+/// The values of an aligned, contiguous NumPy array, with a reference that keeps the array alive.
 pub struct Values<T> {
     values: NonNull<[T]>,
     _array: Py<PyAny>,
 }
 
-// SAFETY: it stands for a `&[T]` and a reference to a Python object, which are both `Send` and `Sync`.
+// SAFETY: the pointer is only read, so it acts as a `&[T]`, which is `Send` since `T` is `Sync`. `Py` is `Send` too.
 unsafe impl<T: Sync> Send for Values<T> {}
-// SAFETY: as above.
+// SAFETY: the pointer acts as a `&[T]`, which is `Sync` since `T` is. `Py` is `Sync` too.
 unsafe impl<T: Sync> Sync for Values<T> {}
 
 impl<T> AsRef<[T]> for Values<T> {
     fn as_ref(&self) -> &[T] {
-        // SAFETY: NumPy does not move or free the values of an array that others refer to. As for NumPy's own
-        // functions, the caller must not write to it from another thread during a call.
+        // SAFETY: `Array::of_type` checked that the values are aligned and contiguous, and NumPy neither moves nor
+        // frees them while `_array` refers to the array. As with NumPy's own functions, the Python caller must not
+        // write to the array from another thread during a call.
         unsafe { self.values.as_ref() }
     }
 }
@@ -39,15 +43,16 @@ enum Typed {
     I8(Values<i8>),
 }
 
-/// One row or many, as the library takes them.
+/// One vector or a matrix from Python, in an element type that the library takes.
 pub struct Array {
     typed: Typed,
+    /// The number of values in a row.
     pub dim: usize,
-    /// Whether it has one axis.
+    /// Whether the array has one axis, and so is a single vector.
     pub is_single: bool,
-    /// Whether it is a copy that nothing else refers to.
-    is_ours: bool,
-    /// Whether `f32` has changed its values.
+    /// Whether the conversion made a copy that nothing else refers to, which an index may therefore keep.
+    is_private_copy: bool,
+    /// Whether the conversion to `f32` rounded some rows differently from others, and so changed their distances.
     is_rounded: bool,
 }
 
@@ -64,13 +69,14 @@ macro_rules! with_values {
 }
 
 impl Array {
-    /// Takes anything that NumPy can make real numbers of, as `wanted` or else as the type that suits it.
+    /// Converts anything that NumPy can read as real numbers to the `wanted` element type. With `None`, a type that the
+    /// library supports is kept, and any other becomes `f32`.
     pub fn new(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
         Self::converted(object, wanted, None, None)
     }
 
-    /// Like [`Self::new`], but as packed bytes if the `metric` is for bits.
-    pub fn under(metric: Metric, object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
+    /// Converts as [`Self::new`] does, except that under a `metric` for bits it packs the bits into bytes.
+    pub fn for_metric(metric: Metric, object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
         if !metric.is_for_bits() {
             return Self::new(object, wanted);
         }
@@ -79,13 +85,15 @@ impl Array {
         Self::in_place(object, Some(ElementType::U8)).map_or_else(packed, Ok)
     }
 
-    /// Like [`Self::under`], for an `index`, to which an empty list is no rows.
+    /// Converts queries or new rows for `index`, as [`Self::for_metric`] does. An empty list becomes a matrix with no
+    /// rows and the index's dimension, rather than one vector with no values.
     pub fn for_index(object: &Bound<'_, PyAny>, wanted: ElementType, index: &dyn Searchable) -> Result<Self> {
-        let (array, dim) = (Self::under(index.metric(), object, Some(wanted))?, index.dim());
+        let (array, dim) = (Self::for_metric(index.metric(), object, Some(wanted))?, index.dim());
         Ok(if array.is_single && array.dim == 0 { Self { dim, is_single: false, ..array } } else { array })
     }
 
-    /// Like [`Self::new`], with any copy in a nameless file in `folder`, and with any `origin` subtracted first.
+    /// Converts as [`Self::new`] does, with two options. If a copy is needed and `folder` is given, the copy is an
+    /// unnamed file there. If `origin` is given, it is subtracted from each row before the values are rounded.
     pub fn converted(
         object: &Bound<'_, PyAny>,
         wanted: Option<ElementType>,
@@ -97,25 +105,30 @@ impl Array {
         }
         let arguments = (object, wanted.map(|wanted| wanted.to_string()), folder, origin);
         let converted = call(&helper(object.py(), "rnnd._arrays", "as_rows")?, arguments)?;
-        let (array, is_ours, is_rounded): (Bound<'_, PyAny>, bool, bool) = converted.extract()?;
-        // NumPy has no bfloat16 of its own, so the helper hands over the bits. It gives `uint16` for nothing else.
+        let (array, is_private_copy, is_rounded): (Bound<'_, PyAny>, bool, bool) = converted.extract()?;
+        // NumPy has no bfloat16 of its own, so `as_rows` returns such values as their bits, in `uint16`. It uses that
+        // type for nothing else.
         let bf16 = |Values { values, _array }: Values<u16>| {
             Typed::Bf16(Values { values: NonNull::slice_from_raw_parts(values.cast(), values.len()), _array })
         };
         let array = Self::in_place(&array, wanted).or_else(|| Self::of_type(&array, bf16));
         let array = array.ok_or_else(|| crate::error::invalid("the vectors are not an array"))?;
-        Ok(Self { is_ours, is_rounded, ..array })
+        Ok(Self { is_private_copy, is_rounded, ..array })
     }
 
-    /// A common offset so large that rounding to `f32` has blurred near rows.
+    /// Returns the mean of the rows if they lie so far from the origin that rounding them to `f32` has blurred the
+    /// differences between near rows. Otherwise it returns `None`.
     pub fn lost_offset(&self) -> Option<Vec<f64>> {
         rnnd_formats::lost_offset(&self.rows().ok().filter(|_| self.is_rounded)?)
     }
 
+    /// Warns if [`Self::lost_offset`] finds that rounding has blurred near rows.
     pub fn warn_of_offset(&self, py: Python<'_>) -> Result<()> {
         self.lost_offset().map_or(Ok(()), |_| warn(py, rnnd_formats::LOST_OFFSET))
     }
 
+    /// Borrows the values of `object` if it is an array of the `wanted` type, or with `None` of any supported type.
+    /// Returns `None` if the object needs converting.
     fn in_place(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Option<Self> {
         let of = |kind| wanted.is_none_or(|wanted| wanted == kind).then_some(object);
         of(ElementType::F32)
@@ -125,17 +138,25 @@ impl Array {
             .or_else(|| Self::of_type(of(ElementType::I8)?, Typed::I8))
     }
 
+    /// Borrows the values of `object` if it is a plain NumPy array of `T` that has one or two axes and is aligned and
+    /// C-contiguous.
     fn of_type<T: numpy::Element>(object: &Bound<'_, PyAny>, typed: fn(Values<T>) -> Typed) -> Option<Self> {
-        // A subclass may mean something else by its values, as a masked array does.
+        // Subclasses are left to `as_rows`, because their buffer may not hold what they mean, as in a masked array.
         let array = object.cast_exact::<PyArrayDyn<T>>().ok()?;
         let (&[dim] | &[_, dim]) = array.shape() else { return None };
         let start = NonNull::new(array.data()).filter(|start| start.is_aligned() && array.is_c_contiguous())?;
         let values =
             Values { values: NonNull::slice_from_raw_parts(start, array.len()), _array: object.clone().unbind() };
-        Some(Self { typed: typed(values), dim, is_single: array.ndim() == 1, is_ours: false, is_rounded: false })
+        Some(Self {
+            typed: typed(values),
+            dim,
+            is_single: array.ndim() == 1,
+            is_private_copy: false,
+            is_rounded: false,
+        })
     }
 
-    /// The values, if they are `f32`.
+    /// Returns all the values, row after row, or `None` if they are not `f32`.
     pub fn floats(&self) -> Option<&[f32]> {
         if let Typed::F32(values) = &self.typed { Some(values.as_ref()) } else { None }
     }
@@ -144,9 +165,10 @@ impl Array {
         Ok(with_values!(&self.typed, values => Rows::new(values.as_ref(), self.dim))?)
     }
 
-    /// Calls `take` with rows for an index to keep. It copies the caller's array, and takes over our own.
-    pub fn give<R>(self, take: impl FnOnce(Rows<'_>) -> Result<R>) -> Result<R> {
-        if self.is_ours {
+    /// Calls `take` with rows that an index is going to store. A private copy is handed over as owned rows. The
+    /// caller's own array is only lent, so that the index copies it and is safe from later changes to it.
+    pub fn with_rows_to_keep<R>(self, take: impl FnOnce(Rows<'_>) -> Result<R>) -> Result<R> {
+        if self.is_private_copy {
             take(with_values!(self.typed, values => Rows::owned(values, self.dim))?)
         } else {
             take(self.rows()?)
@@ -154,9 +176,9 @@ impl Array {
     }
 }
 
-/// An array of `values` with `shape`, which fits them.
+/// Returns `values` as a NumPy array of this `shape`, whose product must equal their number.
 pub fn shaped<'py, T: numpy::Element>(py: Python<'py>, values: Vec<T>, shape: &[usize]) -> Result<Bound<'py, PyAny>> {
-    /// Up to this many, copying costs less than the object that would own the `Vec`.
+    /// Up to this many values, copying them costs less than creating a Python object to own the `Vec`.
     const FEW: usize = 256;
     let flat = if values.len() <= FEW { PyArray1::from_slice(py, &values) } else { PyArray1::from_vec(py, values) };
     Ok(if shape.len() == 1 { flat.into_any() } else { flat.reshape(shape)?.into_any() })

@@ -1,4 +1,7 @@
-//! `rnnd.build` and `rnnd.build_shards`.
+//! `rnnd.build` and `rnnd.build_shards`, which make an index from an array or a file.
+//!
+//! Both first convert their arguments to Rust values while they hold the GIL. They then read any file and run the
+//! library's builder on a worker thread, which Ctrl-C can cancel (see the `watching` module).
 
 #![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
 
@@ -12,7 +15,8 @@ use rnnd_formats::Reader;
 use rnnd_support::Threads;
 
 use crate::arrays::Array;
-use crate::error::{Result, about, count, invalid, optional_count, size};
+use crate::counts::{count, optional_count, size};
+use crate::error::{Result, file_error, invalid};
 use crate::index::Index;
 use crate::keys::Keys;
 use crate::labels::Labels;
@@ -20,21 +24,23 @@ use crate::watching::{Watch, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
-/// Where rows come from.
+/// Where the vectors of a build come from.
 enum Source {
     Array(Array),
     File(PathBuf, Box<Reader>),
 }
 
-/// The arguments that every build has, out of Python's hands.
+/// The data arguments of a build, converted so that the worker thread can use them without the GIL.
 struct Arguments {
     source: Source,
     keys: Option<Keys>,
     labels: Option<Labels>,
     metric: Option<Metric>,
+    /// The argument `sample_queries`.
     samples: Option<Array>,
-    /// Where rows stay, if not in memory.
+    /// The folder for temporary files that hold the vectors. With `None`, the vectors stay in memory.
     spool: Option<PathBuf>,
+    /// The memory limit in bytes.
     memory: Option<u64>,
 }
 
@@ -56,7 +62,7 @@ impl Arguments {
                     return Err(invalid(format!("{name} says how to read a file, and these vectors are no path")));
                 }
                 None => Source::Array(match bit_metric {
-                    Some(metric) => Array::under(metric, vectors, None)?,
+                    Some(metric) => Array::for_metric(metric, vectors, None)?,
                     None => Array::converted(vectors, None, spool.as_deref(), None)?,
                 }),
             },
@@ -72,13 +78,14 @@ impl Arguments {
             keys: Keys::optional(keys)?,
             labels: Labels::optional(labels)?,
             metric,
-            samples: samples.map(|samples| Array::under(metric.unwrap_or_default(), samples, None)).transpose()?,
+            samples: samples.map(|samples| Array::for_metric(metric.unwrap_or_default(), samples, None)).transpose()?,
             spool,
             memory: memory.map(size).transpose()?,
         })
     }
 
-    /// Passes a builder on with the rows.
+    /// Reads the file if there is one, and calls `job` with a configured builder and the rows, with their keys and
+    /// labels.
     fn run<R>(
         self,
         settings: Settings,
@@ -86,6 +93,7 @@ impl Arguments {
         job: impl FnOnce(&Builder<'_>, Rows<'_>) -> Result<R>,
     ) -> Result<R> {
         let samples = self.samples.as_ref().map(Array::rows).transpose()?;
+        // `named` is the metric that the file names, if any. The caller's metric takes precedence over it.
         let finish = |rows: Rows<'_>, named: Option<Metric>| {
             let builder = samples.iter().fold(
                 watch.builder(settings.builder()).metric(self.metric.or(named).unwrap_or_default()),
@@ -93,10 +101,10 @@ impl Arguments {
             );
             let limit = self.memory.zip(self.spool.as_ref());
             let builder = limit.into_iter().fold(builder, |builder, (bytes, folder)| builder.memory(bytes, folder));
-            job(&builder, Labels::give(self.labels.as_ref(), Keys::name(self.keys.as_ref(), rows)?)?)
+            job(&builder, Labels::attach(self.labels.as_ref(), Keys::attach(self.keys.as_ref(), rows)?)?)
         };
         match self.source {
-            Source::Array(array) => array.give(|rows| finish(rows, None)),
+            Source::Array(array) => array.with_rows_to_keep(|rows| finish(rows, None)),
             Source::File(path, reader) => {
                 let reader = self.spool.iter().fold(*reader, Reader::spool).cancel(watch.cancelled.clone());
                 let vectors =
@@ -109,7 +117,7 @@ impl Arguments {
     }
 }
 
-/// What every kind of build is told.
+/// The settings that every kind of build takes, including the build of one shard in a Spark task.
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     layout: Layout,
@@ -129,23 +137,56 @@ impl Settings {
     }
 }
 
-/// Builds an index of `vectors`: anything that NumPy takes as a matrix, or the path of a file or folder that the
-/// command line reads. The index keeps its own copy. float16, bfloat16, uint8 and int8 keep their type; all else
-/// is float32.
+/// Builds an index of `vectors`, and returns it as an `Index`.
 ///
-/// `metric` is "l2" (squared; the default), "cosine" or "ip". Under "hamming" and "jaccard" the rows and queries are
-/// bits: packed uint8, the same less 128 as int8, booleans, or a list of bytes or of hashes in hexadecimal.
+/// Args:
+///     vectors: A matrix with a vector in each row: anything that NumPy converts, an Arrow, pandas or Polars column of
+///         vectors, or a PyTorch tensor on the CPU. It may also be the path of a file or folder that the `rnnd` command
+///         reads. The index keeps its own copy. float16, bfloat16, uint8 and int8 values keep their type, and all
+///         others become float32.
+///     metric: "l2" (squared Euclidean distance), "cosine" (1 - cosine), "ip" (minus the dot product), "hamming" (the
+///         number of differing bits) or "jaccard" (1 - bits set in both / bits set in either). The default is the
+///         metric that a file names, or else "l2". Under "hamming" and "jaccard", vectors and queries are bits: packed
+///         uint8, those bytes minus 128 as int8, booleans, or a list of hashes as bytes or in hexadecimal.
+///     keys: A unique name for each row: all whole numbers from 0 to `2**64 - 1`, or all strings. The default is a
+///         file's own keys, or else the row numbers.
+///     labels: A string or whole number for each row, which may repeat, such as the document that each chunk came from.
+///         None stands for no label, and a single label applies to every row.
+///     layout: "fast" for faster searches, "lean" for a smaller index, or "auto" to choose from the vectors.
+///     store: "exact" keeps the values as they are. "f16" and "8bit" round them once, to save memory, with a warning if
+///         that costs more than 0.02 of recall.
+///     sample_queries: Typical queries, to which the index is fitted. Give them if queries are unlike the vectors.
+///     memory: A limit on the build's memory, in bytes or as a string such as "2GiB". The vectors then stay on disk, in
+///         unnamed temporary files.
+///     scratch: The folder for those files. The default is the current folder. Without `memory`, only a file that
+///         `store` rounds needs such a folder, and the default is then the system's temporary folder.
+///     seed: The seed of the build's random choices.
+///     threads: The number of threads. The default is `rnnd.get_threads()`.
+///     progress: True for a progress bar, or a function that is called with the fraction done.
 ///
-/// `keys` are unique whole numbers from 0, or strings; without them rows are numbered. `labels` are strings or whole
-/// numbers that may repeat, such as each chunk's document, with None for a row that has none.
+/// These keyword arguments say how to read a file, as the command line's flags of the same names do. Anything in the
+/// file that is left out is named in a warning.
+///     column, id_column, label_column: The columns that hold the vectors, the keys and the labels.
+///     limit: The most rows to read.
+///     dim: The number of values in a row, for raw rows or a column of bytes.
+///     input_format: The format, named as an extension such as "npy" or "csv".
+///     header, delimiter, decimal, encoding: For text, whether the first line names the columns, the character between
+///         columns, the decimal mark ("point" or "comma"), and an encoding such as "windows-1252".
 ///
-/// `layout` is "auto", "fast" or "lean". `store` is "exact", or "f16" or "8bit" to round
-/// the rows once, with a warning if that costs over 0.02 of recall. `sample_queries` fit the index to queries that are
-/// unlike the rows. With `memory`, such as "2GiB", rows stay in nameless files in the folder `scratch`, which is by
-/// default the current one. `progress` is True for a bar, or a function of the share done.
+/// Raises:
+///     ValueError: If the vectors are not a matrix of finite numbers (or of bits), a key is repeated, the keys or
+///         labels are not one for each row, an option is unknown or does not suit the vectors, the file cannot be read
+///         as vectors, or `memory` is too small.
+///     OSError: If the file does not exist, or temporary files cannot be written.
+///     MemoryError: If the build runs out of memory.
+///     TypeError: If a keyword argument is unknown.
 ///
-/// For a file, `column`, `id_column`, `label_column`, `limit`, `dim`, `input_format`, `header`, `delimiter`, `decimal` and `encoding`
-/// are the command line's flags. What is left out of it is named in a warning, and `keys` replace its own.
+/// Example:
+/// ```python
+/// vectors = np.random.default_rng(0).random((1000, 32))
+/// index = rnnd.build(vectors, metric="cosine")
+/// keys, distances = index.search(vectors[7], k=3)  # keys[0] is 7
+/// ```
 #[pyfunction]
 #[pyo3(signature = (vectors, metric=None, keys=None, *, labels=None, layout="auto", store="exact", sample_queries=None, memory=None, scratch=None, seed=0, threads=None, progress=None, **reading))]
 pub fn build(
@@ -164,7 +205,7 @@ pub fn build(
     reading: Option<&Bound<'_, PyDict>>,
 ) -> Result<Index> {
     let settings = Settings::new(layout, store, seed, threads)?;
-    // A file's rows wait on the disk until they have been rounded.
+    // When the store rounds a file's rows, the unrounded rows wait on disk, so that they are never all in memory.
     let waits = settings.store != Store::Exact && vectors.extract::<PathBuf>().is_ok();
     let folder = if memory.is_some() { Some(".".into()) } else { waits.then(std::env::temp_dir) };
     let spool = folder.map(|folder| scratch.unwrap_or(folder));
@@ -175,8 +216,25 @@ pub fn build(
     index.warn_of_rows(vectors.py(), 0).map(|()| index)
 }
 
-/// Writes a read-only index of `shards` shards to the folder `path`, with one in memory at a time, and returns it
-/// mapped. A second run after a failure reuses the finished shards. The other arguments are those of `build`.
+/// Builds a read-only index in several shards, for more vectors than one index can hold in memory.
+///
+/// Only one shard is in memory at a time. A build that fails leaves any earlier index in the folder whole, and running
+/// it again reuses the shards that it finished.
+///
+/// Args:
+///     path: The folder to write, which `rnnd.load` and the command line open. It must be new, be empty, or hold a
+///         sharded index, which is then replaced.
+///     shards: The number of shards, from 1 to 4096. Fewer shards are faster to search.
+///
+/// The other arguments are as in `build`. In place of `scratch`, temporary files go in or beside `path`.
+///
+/// Returns:
+///     The `Index`, memory-mapped from the folder.
+///
+/// Raises:
+///     ValueError: If `shards` is out of range, `path` is a file or holds other files, or for the causes that `build`
+///         lists.
+///     OSError: If the folder cannot be written, or a file of vectors does not exist.
 #[pyfunction]
 #[pyo3(signature = (vectors, path, shards, metric=None, keys=None, *, labels=None, layout="auto", store="exact", sample_queries=None, memory=None, seed=0, threads=None, progress=None, **reading))]
 pub fn build_shards(
@@ -201,7 +259,7 @@ pub fn build_shards(
     let (shards, settings) = (count("shards", shards)?, Settings::new(layout, store, seed, threads)?);
     watched(vectors.py(), progress, |watch| {
         arguments.run(settings, watch, |builder, rows| {
-            builder.build_shards(rows, shards, &path).map_err(|error| about(&path, error))?;
+            builder.build_shards(rows, shards, &path).map_err(|error| file_error(&path, error))?;
             (!has_locks(&path)).then(|| watch.warn(format!("{}: {NO_LOCKS}", path.display())));
             Ok(())
         })

@@ -1,4 +1,5 @@
-//! `rnnd.Cursor`, which gives a query's nearest rows a page at a time.
+//! `rnnd.Cursor`, which gives a query's nearest rows a page at a time. `Index.cursor` creates one, and it wraps the
+//! library's cursor.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -8,21 +9,34 @@ use rnnd::__private::Searchable;
 use rnnd::{ElementType, Hit, Search};
 
 use crate::arrays::Array;
-use crate::error::{Result, count, invalid};
+use crate::counts::count;
+use crate::error::{Result, invalid};
 use crate::filter::{self, Filter};
 use crate::keys::key_object;
 use crate::results::{Pair, pair};
 
-/// A query's nearest rows, a page at a time, or as an iterator of `(key, distance)`. Get one from `Index.cursor`.
+/// A search that gives one query's nearest rows a page at a time. Get one from `Index.cursor`.
 ///
-/// It never repeats a row, and in the end has given every allowed row. Each page goes from near to far, but a row that
-/// one page has missed may come on a later one. It keeps the index as it was when the cursor was made.
+/// Call `next_page`, or iterate over the cursor to get `(key, distance)` pairs. A cursor never repeats a row, and in
+/// the end has given every row that its filter allows. Each page is sorted from near to far, but the search is
+/// approximate, so a row that one page missed may come on a later page. Changes to the index after the cursor was made
+/// do not affect the cursor.
+///
+/// Example:
+/// ```python
+/// index = rnnd.build([[0], [1], [2], [3], [4]])
+/// cursor = index.cursor([0])
+/// keys, distances = cursor.next_page(2)  # keys: 0, 1
+/// rest = [key for key, distance in cursor]  # 2, 3, 4
+/// ```
 #[pyclass(frozen, module = "rnnd")]
 pub struct Cursor {
-    /// It is locked only without the GIL.
+    /// The mutex is locked only while the GIL is released, so a thread that waits for it never blocks other Python
+    /// threads.
     cursor: Mutex<rnnd::Cursor<'static>>,
+    /// The snapshot that the cursor searches, for looking up the keys of its hits.
     index: Arc<dyn Searchable>,
-    /// It keeps the filter's Python functions alive, and shows them to the garbage collector.
+    /// Held to keep the filter's Python functions alive, and to report them to the garbage collector.
     filter: Option<Filter>,
 }
 
@@ -43,6 +57,7 @@ impl Cursor {
         Ok(Self { cursor, index, filter })
     }
 
+    /// Runs `step` on the library's cursor, with the GIL released.
     fn advance<T: Send>(&self, py: Python<'_>, step: impl FnOnce(&mut rnnd::Cursor<'static>) -> T + Send) -> T {
         py.detach(|| step(&mut self.cursor.lock().unwrap_or_else(PoisonError::into_inner)))
     }
@@ -50,7 +65,12 @@ impl Cursor {
 
 #[pymethods]
 impl Cursor {
-    /// The next `size` rows, from near to far, as `(keys, distances)`. There are fewer only if no more are left.
+    /// Returns the next `size` rows as two arrays, `(keys, distances)`, sorted from near to far.
+    ///
+    /// The arrays are shorter than `size` only if no more rows are left.
+    ///
+    /// Raises:
+    ///     ValueError: If `size` is negative.
     #[pyo3(signature = (size=10))]
     fn next_page<'py>(&self, py: Python<'py>, size: i64) -> Result<Pair<'py>> {
         let size = count("size", size)?;

@@ -1,4 +1,7 @@
-//! The library's errors as Python's.
+//! Turns the errors and warnings of the Rust crates into Python's exceptions and warnings.
+//!
+//! Functions in this crate return [`Result`], so `?` does the conversion. An unknown key becomes `KeyError`, a failed
+//! allocation `MemoryError`, a failure of I/O `OSError`, and anything else `ValueError`.
 
 use std::path::Path;
 
@@ -8,20 +11,25 @@ use rnnd::Error;
 
 pub type Result<T> = std::result::Result<T, Raised>;
 
-/// An exception that any of our errors converts to.
+/// A Python exception. Unlike `PyErr` it is this crate's own type, so `From` can be implemented for other crates'
+/// errors.
 pub struct Raised(pub PyErr);
 
+/// Returns a `ValueError` with the message `cause`.
 pub fn invalid(cause: impl ToString) -> Raised {
     Raised(PyValueError::new_err(in_pythons_words(&cause.to_string())))
 }
 
-/// Raises a `UserWarning` in the caller's frame.
+/// Issues a `UserWarning` at the Python caller's line. It fails if Python's filters turn the warning into an exception.
 pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
     let message = std::ffi::CString::new(in_pythons_words(message).replace('\0', "")).map_err(invalid)?;
     Ok(PyErr::warn(py, &py.get_type::<PyUserWarning>(), &message, 1)?)
 }
 
-/// A `message` with its options named by their keyword arguments, where the command line would name their flags.
+/// Rewrites `message` so that it names options by their Python keyword arguments.
+///
+/// `with_flags` first turns the library's phrases into the command line's flags, and the table then maps each flag. An
+/// entry must come before any entry that is a prefix of it.
 fn in_pythons_words(message: &str) -> String {
     const WORDS: &[(&str, &str)] = &[
         ("--label-column", "label_column="),
@@ -48,8 +56,9 @@ fn in_pythons_words(message: &str) -> String {
     WORDS.iter().fold(rnnd_cli::with_flags(message), |message, (flag, word)| message.replace(flag, word))
 }
 
-/// Names the file. An error of the system's keeps its number, so that Python picks the subclass.
-pub fn about(path: &Path, error: Error) -> Raised {
+/// Converts an `error` that concerns the file at `path`, and adds the path to its message. An operating system error
+/// keeps its number, from which Python picks a subclass such as `FileNotFoundError`.
+pub fn file_error(path: &Path, error: Error) -> Raised {
     match error {
         Error::Io(error) => Raised(match error.raw_os_error() {
             Some(number) => PyOSError::new_err((number, error.kind().to_string(), path.as_os_str().to_owned())),
@@ -93,8 +102,9 @@ impl From<rnnd_support::NoThreads> for Raised {
 
 impl From<rnnd_formats::Error> for Raised {
     fn from(error: rnnd_formats::Error) -> Self {
+        // If the file that the error names cannot be found or examined, that `OSError` is raised in the error's place.
         match error.path().map(|path| (path, path.metadata())) {
-            Some((path, Err(cause))) => about(path, cause.into()),
+            Some((path, Err(cause))) => file_error(path, cause.into()),
             _ => invalid(error),
         }
     }
@@ -110,18 +120,4 @@ impl From<Raised> for PyErr {
     fn from(raised: Raised) -> Self {
         raised.0
     }
-}
-
-/// A count that Python gave. Taken as unsigned, a negative one would be an `OverflowError` that names nothing.
-pub fn count(name: &str, value: i64) -> Result<usize> {
-    usize::try_from(value).map_err(|_| invalid(format!("{name} must not be negative, but is {value}")))
-}
-
-/// A number of bytes, or text such as "2GiB".
-pub fn size(size: &pyo3::Bound<'_, pyo3::PyAny>) -> Result<u64> {
-    Ok(rnnd_formats::parse_size(&size.to_string())?)
-}
-
-pub fn optional_count(name: &str, value: Option<i64>) -> Result<Option<usize>> {
-    value.map(|value| count(name, value)).transpose()
 }

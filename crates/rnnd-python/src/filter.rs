@@ -1,4 +1,8 @@
-//! `rnnd.Filter`, and the other things that stand for one.
+//! `rnnd.Filter`, and the conversion of everything else that a `filter` argument may hold: keys, a function of a key,
+//! or a list with a filter for each query. The methods of `Index` and `Cursor` get the library's filters from here.
+//!
+//! A filter is defined by keys, labels or a function. Before a search it must be *prepared*: the library works out
+//! which of the index's current rows it allows, and builds the filter's own graph if it has one.
 
 use std::sync::Arc;
 
@@ -16,8 +20,10 @@ use crate::labels::Labels;
 use crate::masks;
 use crate::watching::watched;
 
-/// The one reference to a filter's Python function. The library's predicate shares it, out of sight of the garbage
-/// collector, so this object reports it.
+/// Owns the single Python reference to a filter's function, and reports it to Python's garbage collector.
+///
+/// The library's predicate shares that reference through the `Arc`, where the collector cannot see it. Every `Filter`
+/// that may call the function holds this object, so the reference is reported exactly once however many filters use it.
 #[pyclass(frozen, module = "rnnd._rnnd")]
 struct FilterFunction(Arc<Py<PyAny>>);
 
@@ -28,9 +34,18 @@ impl FilterFunction {
     }
 }
 
-/// The rows that a search may return. Get one from `Index.filter`, and join them with `&`, `|` and `~`.
+/// A reusable set of the rows that a search may return. Get one from `Index.filter`.
 ///
-/// It is bound to keys, and stays right after its index has changed. With another index it is an error.
+/// Combine filters with `&`, `|` and `~`. Python's `and`, `or` and `not` raise TypeError. A filter refers to rows by
+/// key or label, so it stays valid when its index changes. Using it with another index, or combining it with a filter
+/// of another index, raises ValueError.
+///
+/// Example:
+/// ```python
+/// index = rnnd.build(np.eye(4))
+/// low, odd = index.filter([0, 1, 2]), index.filter(lambda key: key % 2 == 1)
+/// keys, distances = index.search(np.ones(4), filter=low & ~odd)  # keys: 0, 2
+/// ```
 #[pyclass(frozen, module = "rnnd")]
 pub struct Filter {
     pub inner: rnnd::Filter,
@@ -44,8 +59,8 @@ impl From<rnnd::Filter> for Filter {
     }
 }
 
-/// The arguments of `Index.filter` that choose rows.
-pub struct Choice<'a, 'py> {
+/// The arguments of `Index.filter` that say which rows are allowed.
+pub struct Criteria<'a, 'py> {
     pub keys: Option<&'a Bound<'py, PyAny>>,
     pub labels: Option<&'a Bound<'py, PyAny>>,
     pub mask: Option<&'a Bound<'py, PyAny>>,
@@ -53,13 +68,18 @@ pub struct Choice<'a, 'py> {
 }
 
 impl Filter {
-    /// The filter that `object` stands for.
+    /// Converts `object` to a filter of `index`. It may be a `Filter`, keys or a function of a key, but not a list of
+    /// filters.
     pub fn new(index: &dyn Searchable, object: &Bound<'_, PyAny>) -> Result<Self> {
         let py = object.py();
-        match Given::new(object)? {
-            Given::One(filter) => Self::made_of(py, filter, &[object.cast::<Self>().map_err(PyErr::from)?.get()]),
-            Given::Each(_) => Err(invalid("a list of filters is only for a batch of queries; join them with & or |")),
-            Given::Keys => {
+        match FilterArgument::new(object)? {
+            FilterArgument::One(filter) => {
+                Self::made_of(py, filter, &[object.cast::<Self>().map_err(PyErr::from)?.get()])
+            }
+            FilterArgument::Each(_) => {
+                Err(invalid("a list of filters is only for a batch of queries; join them with & or |"))
+            }
+            FilterArgument::Keys => {
                 let keys = Keys::new(object)?.0;
                 masks::check_meant_as_keys(index, object, &keys)?;
                 let filter = py.detach(|| match keys {
@@ -68,12 +88,13 @@ impl Filter {
                 });
                 Ok(filter?.into())
             }
-            Given::Function => {
+            FilterArgument::Function => {
                 let function = Arc::new(object.clone().unbind());
                 let functions = vec![Py::new(py, FilterFunction(Arc::clone(&function)))?];
                 let predicate = move |keys: &mut dyn Iterator<Item = Key<'_>>, answer: &mut dyn FnMut(bool)| {
-                    // The exception comes out again as it went in.
-                    attached(|py| ask(function.bind(py), keys, answer))
+                    // A Python exception crosses the library inside an `io::Error`, from which pyo3 recovers it
+                    // unchanged.
+                    attached(|py| call_for_each_key(function.bind(py), keys, answer))
                         .map_err(|error| std::io::Error::other(error).into())
                 };
                 Ok(Self { inner: rnnd::Filter::of_predicate(index.parts(), Box::new(predicate))?, functions })
@@ -81,20 +102,22 @@ impl Filter {
         }
     }
 
-    /// The filter of the rows that pass every part of a `choice`, ready for searches, and with its own `graph` on request.
-    pub fn chosen(py: Python<'_>, index: &dyn Searchable, choice: Choice<'_, '_>, graph: bool) -> Result<Self> {
-        let by_keys = match (choice.mask, choice.keys) {
+    /// Returns a prepared filter of the rows that pass all the `criteria`. With `graph`, it also builds a graph of only
+    /// those rows.
+    pub fn chosen(py: Python<'_>, index: &dyn Searchable, criteria: Criteria<'_, '_>, graph: bool) -> Result<Self> {
+        let by_keys = match (criteria.mask, criteria.keys) {
             (Some(mask), keys) => Some(masks::filter(index, mask, keys)?.into()),
             (None, keys) => keys.map(|keys| Self::new(index, keys)).transpose()?,
         };
         let of_labels = |labels: Labels| Ok(rnnd::Filter::of_labels(index.parts(), labels.texts()?)?.into());
-        let by_labels: Option<Result<Self>> = Labels::optional(choice.labels)?.map(of_labels);
-        let not_excluded = choice.exclude.map(|exclude| Self::new(index, exclude)?.__invert__(py));
+        let by_labels: Option<Result<Self>> = Labels::optional(criteria.labels)?.map(of_labels);
+        let not_excluded = criteria.exclude.map(|exclude| Self::new(index, exclude)?.__invert__(py));
         let mut parts = [by_keys, by_labels.transpose()?, not_excluded.transpose()?].into_iter().flatten();
         let first = parts.next().ok_or_else(|| invalid("a filter needs keys or exclude, labels or a mask"))?;
         let mut joined = parts.try_fold(first, |joined, part| joined.__and__(py, &part))?;
         let inner = &joined.inner;
         if graph {
+            // The filter's Python functions are called first, on this thread. Only the graph is built on the worker.
             py.detach(|| inner.prepare_rows(index.parts()))?;
             joined.inner = watched(py, None, |watch| Ok(inner.with_graph(index.parts(), &|| watch.is_cancelled())?))?;
         } else {
@@ -103,13 +126,15 @@ impl Filter {
         Ok(joined)
     }
 
-    /// Wraps an `inner` filter that was made of these `operands`.
+    /// Wraps `inner`, which was derived from the `operands`, and takes references to their Python functions. It fails
+    /// if the library could not combine the operands, as when they belong to different indexes.
     fn made_of(py: Python<'_>, inner: rnnd::Filter, operands: &[&Self]) -> Result<Self> {
         inner.check()?;
         let functions = operands.iter().flat_map(|operand| &operand.functions).map(|function| function.clone_ref(py));
         Ok(Self { inner, functions: functions.collect() })
     }
 
+    /// Reports the filter's Python functions to the garbage collector.
     pub fn visit_functions(&self, visit: &PyVisit<'_>) -> std::result::Result<(), PyTraverseError> {
         self.functions.iter().try_for_each(|function| visit.call(function))
     }
@@ -133,12 +158,12 @@ impl Filter {
         self.visit_functions(&visit)
     }
 
-    /// `a and b` would silently be `b`.
+    /// Always raises TypeError, since `a and b` would otherwise silently give `b` alone.
     fn __bool__(&self) -> PyResult<bool> {
         Err(PyTypeError::new_err("a filter is neither true nor false; join filters with &, | and ~"))
     }
 
-    /// The memory that it takes.
+    /// The bytes of memory that the filter takes, including any filters that it combines.
     #[getter]
     fn nbytes(&self) -> usize {
         self.inner.bytes()
@@ -149,16 +174,19 @@ impl Filter {
     }
 }
 
-/// What a `filter` argument holds.
-pub enum Given {
+/// The form that a `filter` argument has.
+pub enum FilterArgument {
+    /// An `rnnd.Filter`.
     One(rnnd::Filter),
-    /// One for each query.
+    /// A list or tuple with an `rnnd.Filter` for each query.
     Each(Vec<rnnd::Filter>),
+    /// A function that says whether a key is allowed.
     Function,
+    /// Anything else, which is then read as the allowed keys.
     Keys,
 }
 
-impl Given {
+impl FilterArgument {
     pub fn new(object: &Bound<'_, PyAny>) -> Result<Self> {
         let filter = |object: &Bound<'_, PyAny>| object.cast::<Filter>().ok().map(|filter| filter.get().inner.clone());
         if let Some(one) = filter(object) {
@@ -174,7 +202,8 @@ impl Given {
     }
 }
 
-fn ask(
+/// Calls the Python `function` with each of the `keys`, and passes to `answer` whether the result is true.
+fn call_for_each_key(
     function: &Bound<'_, PyAny>,
     keys: &mut dyn Iterator<Item = Key<'_>>,
     answer: &mut dyn FnMut(bool),
@@ -191,12 +220,14 @@ fn ask(
     Ok(())
 }
 
-/// Brings a filter up to date, where Ctrl-C can stop the build of its graph.
+/// Prepares `filter` for the current rows of `index`, if it is not prepared already. Ctrl-C can cancel the build of the
+/// filter's own graph.
 pub fn prepare(py: Python<'_>, index: &dyn Searchable, filter: &rnnd::Filter) -> Result<()> {
     if filter.is_prepared(index.parts()) {
         return Ok(());
     }
-    // Its functions are asked on this thread, which they may need.
+    // The filter's Python functions are called first, on the caller's thread, since they may use objects that are tied
+    // to that thread. Only a graph is then left to build on the worker.
     py.detach(|| filter.prepare_rows(index.parts()))?;
     if filter.is_prepared(index.parts()) {
         return Ok(());

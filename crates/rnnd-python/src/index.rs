@@ -1,4 +1,9 @@
-//! `rnnd.Index`, and opening one.
+//! `rnnd.Index`, the package's main class. The `building` and `storing` modules create its instances.
+//!
+//! Each method converts its arguments, and then either reads a snapshot of the library's index or changes a copy that
+//! is swapped in on success. A *row* is one vector, its *key* is the caller's unique name for it, and its *id* is the
+//! library's number for it, which equals the key where keys are numbers. The *parts* of an index are its shards, or the
+//! index itself if it is not sharded.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,77 +15,100 @@ use rnnd::{Changes, ElementType, GroupRecall, Rows, Search, ShardedIndex, Shared
 use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
+use crate::counts::{count, optional_count};
 use crate::cursor::Cursor;
-use crate::error::{Result, count, invalid, optional_count, warn};
-use crate::filter::{self, Choice, Filter};
+use crate::error::{Result, invalid, warn};
+use crate::filter::{self, Criteria, Filter};
 use crate::keys::{Keys, id_of, key_array};
 use crate::labels::{self, Labels};
 use crate::originals::Originals;
 use crate::results::{Pair, pair, table};
-use crate::searching::{Question, RANGE_PLACES, neighbors};
+use crate::searching::{RANGE_SEARCH_WIDTH, SearchRequest, neighbors};
 use crate::storing::{save, to_bytes};
 use crate::watching::{abandonable, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
-/// The rows that a call brings, and how it is to go about the change.
-struct Arrival<'a, 'py> {
+/// The arguments that `add`, `upsert` and `replace` share.
+struct NewRows<'a, 'py> {
     vectors: Object<'a, 'py>,
     keys: Option<Object<'a, 'py>>,
     labels: Option<&'a Labels>,
-    /// Whether a rebuild that falls due is done at once.
+    /// Whether the change may rebuild the graph if a rebuild falls due.
     rebuild: bool,
     progress: Option<Object<'a, 'py>>,
 }
 
-enum Held {
+/// The library's index behind an `rnnd.Index`.
+enum Backing {
+    /// An ordinary index, which can be changed.
     One(SharedIndex),
-    /// Tuning replaces it. The lock is held only with the GIL, so a fork never inherits it.
+    /// A read-only sharded index. `folder` and `mmap` record how it was opened, so that unpickling can open it again.
     Shards {
+        /// `tune` swaps in a copy with another default beam. The mutex is locked only while the GIL is held, so a fork
+        /// never inherits it locked.
         index: Mutex<Arc<ShardedIndex>>,
         folder: PathBuf,
         mmap: bool,
     },
 }
 
-/// Vectors with keys, and a graph that finds the nearest. Get one from `build` or `load`.
+/// An index of vectors that finds the nearest ones to a query. Get one from `rnnd.build` or `rnnd.load`.
 ///
-/// Any number of threads may search and change it at once: a search sees it before a change or after it. A change
-/// that fails or is interrupted leaves it as it was. A sharded index is read-only.
+/// Each vector is a *row*, and has a unique *key*: a whole number or a string. A row may also have a *label*, which
+/// other rows may share, such as the document that a chunk came from. `len(index)` counts the rows, `key in index`
+/// tests for a key, and an index can be pickled.
+///
+/// Any number of threads may search and change one index at once: a search sees all of a change or none of it. A change
+/// that fails or is interrupted leaves the index as it was. A sharded index, from `rnnd.build_shards`, is read-only.
+///
+/// Example:
+/// ```python
+/// index = rnnd.build([[0, 0], [1, 0], [5, 5]], keys=["a", "b", "c"])
+/// keys, distances = index.search([0.9, 0], k=2)  # keys: "b", "a"
+/// index.add([4, 4], "d")
+/// index.remove("a")
+/// index.save("points.rnnd")
+/// ```
 #[pyclass(frozen, weakref, module = "rnnd")]
-pub struct Index(Held);
+pub struct Index(Backing);
 
 impl From<rnnd::Index> for Index {
     fn from(index: rnnd::Index) -> Self {
-        Self(Held::One(index.into()))
+        Self(Backing::One(index.into()))
     }
 }
 
 impl Index {
     pub fn of_shards(index: ShardedIndex, folder: PathBuf, mmap: bool) -> Self {
-        Self(Held::Shards { index: Mutex::new(index.into()), folder, mmap })
+        Self(Backing::Shards { index: Mutex::new(index.into()), folder, mmap })
     }
 
+    /// Returns the index as it is at this moment. Later changes do not affect the snapshot.
     fn snapshot(&self) -> Arc<dyn Searchable> {
         match &self.0 {
-            Held::One(shared) => shared.snapshot(),
-            Held::Shards { index, .. } => index.lock().unwrap_or_else(PoisonError::into_inner).clone(),
+            Backing::One(shared) => shared.snapshot(),
+            Backing::Shards { index, .. } => index.lock().unwrap_or_else(PoisonError::into_inner).clone(),
         }
     }
 
-    /// Warns of the rows that the index serves badly, if it has more warnings than the `earlier` number of them.
+    /// Issues the library's warnings about rows that the index serves badly, but only if there are more than `earlier`
+    /// of them. A change passes the number from before it, so that a standing warning is not repeated at every change.
     pub fn warn_of_rows(&self, py: Python<'_>, earlier: usize) -> Result<()> {
         let warnings = warnings(&*self.snapshot());
         warnings.iter().filter(|_| warnings.len() > earlier).try_for_each(|warning| warn(py, warning))
     }
 
+    /// Returns the index that can be changed and saved, or raises `ValueError` if the index is sharded.
     fn shared(&self) -> Result<&SharedIndex> {
-        let Held::One(shared) = &self.0 else {
+        let Backing::One(shared) = &self.0 else {
             return Err(invalid("a sharded index is read-only, and lives in its folder; to change it, build it again"));
         };
         Ok(shared)
     }
 
+    /// Runs `change` on a worker thread that Ctrl-C can cancel, and then issues any warnings that the change has
+    /// caused.
     fn change<T: Send>(
         &self,
         py: Python<'_>,
@@ -93,14 +121,17 @@ impl Index {
         self.warn_of_rows(py, earlier).map(|()| outcome)
     }
 
+    /// Converts new rows to the index's element type, and passes them with their keys and labels to `put`, as one
+    /// change.
     fn put<T: Send>(
         &self,
-        Arrival { vectors, keys, labels, rebuild, progress }: Arrival<'_, '_>,
+        NewRows { vectors, keys, labels, rebuild, progress }: NewRows<'_, '_>,
         put: impl FnOnce(&mut Changes<'_>, Rows<'_>) -> rnnd::Result<T> + Send,
     ) -> Result<T> {
         let index = self.shared()?.snapshot();
         let element_type = index.element_type();
-        // The library itself turns `f32` into the 16-bit floats, and knows their range.
+        // An index of 16-bit floats is given `f32` rows, because the library converts those itself and checks their
+        // range.
         let is_half = matches!(element_type, ElementType::F16 | ElementType::Bf16);
         let wanted = if is_half { ElementType::F32 } else { element_type };
         let (array, keys) = (Array::for_index(vectors, wanted, &*index)?, Keys::optional(keys)?);
@@ -111,7 +142,9 @@ impl Index {
         array.warn_of_offset(vectors.py())?;
         self.change(vectors.py(), progress, |changes| {
             let mut changes = if rebuild { changes } else { changes.without_rebuild() };
-            array.give(|rows| Ok(put(&mut changes, Labels::give(labels, Keys::name(keys.as_ref(), rows)?)?)?))
+            array.with_rows_to_keep(|rows| {
+                Ok(put(&mut changes, Labels::attach(labels, Keys::attach(keys.as_ref(), rows)?)?)?)
+            })
         })
     }
 }
@@ -123,12 +156,13 @@ fn group_dict(py: Python<'_>, GroupRecall { group, size, recall, .. }: GroupReca
     result.set_item("recall", recall).map(|()| result)
 }
 
+/// Applies the arguments `beam` and `per_label` to `search`, where they are not `None`.
 fn with_options(search: Search<'static>, beam: Option<i64>, per_label: Option<i64>) -> Result<Search<'static>> {
     let search = optional_count("beam", beam)?.into_iter().fold(search, Search::beam);
     Ok(optional_count("per_label", per_label)?.into_iter().fold(search, Search::per_label))
 }
 
-/// The library's filter for an `object`, brought up to date.
+/// Converts a `filter` argument to the library's filter, and works out which of the index's current rows it allows.
 fn prepared_filter(index: &dyn Searchable, object: Object<'_, '_>) -> Result<rnnd::Filter> {
     let filter = Filter::new(index, object)?.inner;
     filter::prepare(object.py(), index, &filter).map(|()| filter)
@@ -136,21 +170,41 @@ fn prepared_filter(index: &dyn Searchable, object: Object<'_, '_>) -> Result<rnn
 
 #[pymethods]
 impl Index {
-    /// The `k` nearest rows to each query, from near to far, as `(keys, distances)`. One row in gives one row out.
-    /// If fewer rows are there or allowed, there are fewer columns.
+    /// Finds the `k` nearest rows to each query.
     ///
-    /// A wider `beam` is slower and misses less; `exact` misses nothing. `filter` is one from `Index.filter`, or a
-    /// list with one for each query. For a single use it may also be the keys that are allowed, or a function that says
-    /// whether a key is. A query whose own filter allows fewer rows than the others' has its row padded with infinite
-    /// distances, and with the key -1, or None among text keys.
+    /// Args:
+    ///     queries: One vector, or a matrix with a query in each row.
+    ///     k: The number of rows to find for each query.
+    ///     beam: How many candidates the search keeps. A wider beam is slower and misses less. The default is
+    ///         `Index.beam`, widened for a large `k`.
+    ///     filter: The rows that may be returned: a `Filter` from `Index.filter`, or a list with one `Filter` for each
+    ///         query. For a single use it may also be the allowed keys, or a function that says whether a key is
+    ///         allowed.
+    ///     per_label: The most rows to return with any one label. With 1, the search finds the `k` nearest documents,
+    ///         each by its best chunk. Rows without a label are not limited.
+    ///     exact: Whether to search by brute force, which misses nothing.
+    ///     originals: More precise vectors, on which the best candidates are measured again and ranked. This is an
+    ///         array whose row numbers are the keys, which may be a memmap, or a function from an array of keys to
+    ///         their vectors. They must be the vectors that the index rounded (see `store` in `rnnd.build`), unless
+    ///         `original_queries` or `original_metric` is given. Then they may have any width, type and metric, as the
+    ///         floats behind an index of sign bits do.
+    ///     original_queries: The queries in the form of the originals, if that differs from the form of `queries`.
+    ///     original_metric: The metric of the originals. The default is the index's.
+    ///     candidates: How many rows to measure again on the originals, at least `k`. The default is `k + max(k, 10)`,
+    ///         or `8 * k + 120` with `original_queries` or `original_metric`.
+    ///     threads: The number of threads for a batch. The default is `rnnd.get_threads()`.
     ///
-    /// With `per_label`, at most that many rows of each label come back: with 1, the `k` nearest documents, each by its
-    /// best chunk. A row that has no label counts alone.
+    /// Returns:
+    ///     `(keys, distances)`: two arrays with a row for each query, sorted from near to far. For one vector they have
+    ///     one axis. They have fewer than `k` columns if fewer rows exist or are allowed. Under "l2" the distances are
+    ///     squared, and with `originals` they are the distances to those.
+    ///     If a query's own filter allows fewer rows than another's, its row is padded with infinite distances, and
+    ///     with the key -1, or None among string keys.
     ///
-    /// `originals` has the best `candidates` measured again: an array whose row numbers are the keys, which may be a
-    /// memmap, or a function from an array of keys to their rows. They are the rows that the index has rounded, unless
-    /// `original_queries` or `original_metric` is given. Then they may have any width, type and metric, as the floats
-    /// behind sign bits do, and the distances that come back are theirs.
+    /// Raises:
+    ///     ValueError: If a query has the wrong dimension or a value that is not finite, a number is out of range, a
+    ///         filter belongs to another index, a list of filters has the wrong length, or the originals do not match
+    ///         the index's rows.
     #[pyo3(signature = (queries, k=10, beam=None, *, filter=None, per_label=None, exact=false, originals=None, original_queries=None, original_metric=None, candidates=None, threads=None))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn search<'py>(
@@ -170,12 +224,13 @@ impl Index {
         let (py, index, k) = (queries.py(), self.snapshot(), count("k", k)?);
         let originals = Originals::new(&*index, k, [originals, original_queries], original_metric, candidates)?;
         let candidates = originals.as_ref().map_or(k, |originals| originals.candidates);
-        // For no neighbours, the other arguments are still checked.
+        // The library refuses a search for 0 rows. With `k = 0` it searches for 1, so that the other arguments are
+        // still checked, and the hits are dropped below.
         let (search, threads) =
             (with_options(Search::nearest(candidates.max(1)), beam, per_label)?, optional_count("threads", threads)?);
         let queries = Array::for_index(queries, ElementType::F32, &*index)?;
-        let places = candidates.max(optional_count("beam", beam)?.unwrap_or(0));
-        let mut found = Question { search, places, exact, filter, threads }.ask(py, &*index, &queries)?;
+        let width = candidates.max(optional_count("beam", beam)?.unwrap_or(0));
+        let mut found = SearchRequest { search, width, exact, filter, threads }.run(py, &*index, &queries)?;
         if k == 0 {
             found = found.emptied();
         } else if let Some(originals) = originals {
@@ -184,8 +239,13 @@ impl Index {
         table(py, &*index, found.lists(), k.min(index.len()), queries.is_single)
     }
 
-    /// Starts a `Cursor` on one `query`, which gives its nearest rows a page at a time. The arguments are those of
-    /// `search`, and the `beam` is that of a first page of ten.
+    /// Returns a `Cursor`, which gives the nearest rows to one `query` a page at a time.
+    ///
+    /// `filter`, `per_label` and `exact` are as in `search`, except that a list of filters is not accepted. `beam` is
+    /// the beam for the first ten rows, and grows as more rows are taken.
+    ///
+    /// Raises:
+    ///     ValueError: If `query` is not exactly one vector, or for the causes that `search` lists.
     #[pyo3(signature = (query, filter=None, *, per_label=None, beam=None, exact=false))]
     fn cursor(
         &self,
@@ -199,8 +259,18 @@ impl Index {
         Cursor::new(self.snapshot(), query, if exact { search.exact() } else { search }, filter)
     }
 
-    /// The `k` nearest other rows to each of the stored rows with these `keys`, as `search` gives them. Each row itself is
-    /// left out, and its copies are not. Under l2 the distances are squared.
+    /// Finds the `k` nearest other rows to each of the stored rows with these `keys`.
+    ///
+    /// A row is left out of its own result, but other rows that equal it are not. `beam`, `exact` and `threads` are as
+    /// in `search`.
+    ///
+    /// Returns:
+    ///     `(keys, distances)`, as from `search`. For a single key they have one axis. Under "l2" the distances are
+    ///     squared.
+    ///
+    /// Raises:
+    ///     KeyError: If a key is not in the index.
+    ///     ValueError: If a key is of the wrong kind, or a number is out of range.
     #[pyo3(signature = (keys, k=10, beam=None, *, exact=false, threads=None))]
     fn neighbors<'py>(
         &self,
@@ -219,8 +289,17 @@ impl Index {
         table(py, &*index, found.lists(), k.min(index.len().saturating_sub(1)), is_single)
     }
 
-    /// All rows within `radius` of a query, as `(keys, distances)`; for several queries, a list of each. Under l2
-    /// the radius is squared, as distances are. The other arguments are those of `search`.
+    /// Finds the rows whose distance from each query is at most `radius`.
+    ///
+    /// Under "l2" the radius is a squared distance. The other arguments are as in `search`, so only `exact=True` is
+    /// sure to find every such row.
+    ///
+    /// Returns:
+    ///     `(keys, distances)`, sorted from near to far. For one vector they are two arrays. For a matrix of queries
+    ///     they are two lists, with an array for each query.
+    ///
+    /// Raises:
+    ///     ValueError: If `radius` is NaN, or for the causes that `search` lists.
     #[pyo3(signature = (queries, radius, beam=None, *, filter=None, per_label=None, exact=false, threads=None))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn range_search<'py>(
@@ -237,7 +316,8 @@ impl Index {
         let (search, threads) =
             (with_options(Search::within(radius), beam, per_label)?, optional_count("threads", threads)?);
         let queries = Array::for_index(queries, ElementType::F32, &*index)?;
-        let found = Question { search, places: RANGE_PLACES, exact, filter, threads }.ask(py, &*index, &queries)?;
+        let found =
+            SearchRequest { search, width: RANGE_SEARCH_WIDTH, exact, filter, threads }.run(py, &*index, &queries)?;
         let pairs = found.lists().map(|hits| pair(py, &*index, hits.iter().map(Some), &[hits.len()]));
         let (mut keys, mut distances): (Vec<_>, Vec<_>) = pairs.collect::<Result<_>>()?;
         if queries.is_single {
@@ -246,13 +326,24 @@ impl Index {
         Ok((PyList::new(py, keys)?.into_any(), PyList::new(py, distances)?.into_any()))
     }
 
-    /// A filter to use for many searches. It allows the rows with these `keys`, or those whose key a function accepts, or
-    /// the rows of another filter; and none of those that `exclude` names in one of these ways.
+    /// Returns a `Filter` to use in many searches. It allows the rows that pass every criterion that is given.
     ///
-    /// `labels` allows the rows that have one of those. `mask` is a column of booleans, with a value for each of the `keys`,
-    /// or without those, for each row in the order that the rows were built and added. A row must pass all that is given.
+    /// Args:
+    ///     keys: The allowed keys, a function that says whether a key is allowed, or another `Filter`. A function is
+    ///         called for every row, and again for added or rebuilt rows after a change, so it must always give the
+    ///         same answer for a key.
+    ///     labels: The allowed labels, or one label.
+    ///     mask: A column of booleans that is True for the allowed rows. With `keys`, `mask[i]` belongs to `keys[i]`.
+    ///         Without, it belongs to the number key `i`, or among string keys to the `i`-th row that was built or
+    ///         added; removed rows keep their positions.
+    ///     exclude: The rows to leave out, in any of the forms that `keys` takes.
+    ///     graph: Whether to build a graph of only the allowed rows. That costs as much as building an index of those
+    ///         rows, and makes searches about as fast as that index would be.
     ///
-    /// With `graph` it gets a graph of its own, which costs a build of its rows and then searches as fast as one.
+    /// Raises:
+    ///     ValueError: If no criterion is given, the keys are of the wrong kind or are plainly a mask or a dict of
+    ///         metadata, a label is None, a `Filter` belongs to another index, or the mask is not boolean or has the
+    ///         wrong length.
     #[pyo3(signature = (keys=None, *, labels=None, mask=None, exclude=None, graph=false))]
     fn filter<'py>(
         &self,
@@ -263,21 +354,38 @@ impl Index {
         exclude: Option<Object<'_, 'py>>,
         graph: bool,
     ) -> Result<Filter> {
-        Filter::chosen(py, &*self.snapshot(), Choice { keys, labels, mask, exclude }, graph)
+        Filter::chosen(py, &*self.snapshot(), Criteria { keys, labels, mask, exclude }, graph)
     }
 
-    /// The number of rows that a filter allows now.
+    /// Returns how many of the index's current rows `filter` allows.
+    ///
+    /// `filter` is a `Filter`, the allowed keys, or a function that says whether a key is allowed.
+    ///
+    /// Raises:
+    ///     ValueError: If the filter belongs to another index, or its keys are of the wrong kind.
     fn count(&self, filter: Object<'_, '_>) -> Result<usize> {
         let (py, index) = (filter.py(), self.snapshot());
         let filter = prepared_filter(&*index, filter)?;
         Ok(py.detach(|| filter.count(index.parts()))?)
     }
 
-    /// Adds rows. A key that is in use is an error. Without `keys` they are numbered from past the highest so far.
-    /// `labels` has one for each row, or one for all. An index of float16 rounds other floats to that.
+    /// Adds rows to the index.
     ///
-    /// Now and then a change rebuilds the graph. With `rebuild=False` it does not, and `rebuild_is_due` tells when to call
-    /// `rebuild`, which another thread can do while searches go on.
+    /// Args:
+    ///     vectors: One vector, or a matrix with a vector in each row. An index of float16 rounds other floats to that
+    ///         type.
+    ///     keys: A key for each row, of the kind that the index has. Without keys, the rows are numbered on from the
+    ///         highest key that the index has ever had. An index with string keys needs keys.
+    ///     labels: A label for each row, or one label for all of them.
+    ///     rebuild: Whether this call may rebuild the graph, which becomes due after many rows have been added or
+    ///         removed. With False, call `rebuild` yourself once `rebuild_is_due` is True. Another thread can do that
+    ///         while searches go on.
+    ///     progress: True for a progress bar, or a function that is called with the fraction done.
+    ///
+    /// Raises:
+    ///     ValueError: If a key is in use or repeated; the vectors have the wrong dimension, or a value that is not
+    ///         finite or that the index's type cannot hold; the keys or labels are of the wrong kind or number; or the
+    ///         index is sharded.
     #[pyo3(signature = (vectors, keys=None, *, labels=None, rebuild=true, progress=None))]
     fn add<'py>(
         &self,
@@ -288,13 +396,20 @@ impl Index {
         progress: Option<Object<'_, 'py>>,
     ) -> Result<()> {
         let labels = Labels::optional(labels)?;
-        self.put(Arrival { vectors, keys, labels: labels.as_ref(), rebuild, progress }, |changes, rows| {
+        self.put(NewRows { vectors, keys, labels: labels.as_ref(), rebuild, progress }, |changes, rows| {
             changes.add(rows)
         })
     }
 
-    /// Replaces the rows that have these keys, with their labels, and adds the others. Returns how many it replaced. The
-    /// other arguments are those of `add`.
+    /// Replaces the vectors and labels of the rows that have these `keys`, and adds a row for each other key.
+    ///
+    /// The arguments are as in `add`.
+    ///
+    /// Returns:
+    ///     The number of rows that were replaced.
+    ///
+    /// Raises:
+    ///     ValueError: For the causes that `add` lists, except that a key may be in use.
     #[pyo3(signature = (vectors, keys, *, labels=None, rebuild=true, progress=None))]
     fn upsert<'py>(
         &self,
@@ -305,12 +420,20 @@ impl Index {
         progress: Option<Object<'_, 'py>>,
     ) -> Result<usize> {
         let labels = Labels::optional(labels)?;
-        let arrival = Arrival { vectors, keys: Some(keys), labels: labels.as_ref(), rebuild, progress };
-        self.put(arrival, |changes, rows| changes.upsert(rows))
+        let new_rows = NewRows { vectors, keys: Some(keys), labels: labels.as_ref(), rebuild, progress };
+        self.put(new_rows, |changes, rows| changes.upsert(rows))
     }
 
-    /// Removes the rows that have this `label`, and adds `vectors` with that label, in one step that searches see whole.
-    /// Returns how many rows it removed. The new rows may take the old ones' `keys`. The other arguments are those of `add`.
+    /// Removes the rows that have this `label`, and adds `vectors` with that label.
+    ///
+    /// This is one change, so no search finds the label's rows missing. The new rows may reuse the keys of the removed
+    /// ones. The other arguments are as in `add`.
+    ///
+    /// Returns:
+    ///     The number of rows that were removed, which is 0 if no row had the label.
+    ///
+    /// Raises:
+    ///     ValueError: If `label` is not a single label, or for the causes that `add` lists.
     #[pyo3(signature = (label, vectors, keys=None, *, rebuild=true, progress=None))]
     fn replace<'py>(
         &self,
@@ -321,12 +444,25 @@ impl Index {
         progress: Option<Object<'_, 'py>>,
     ) -> Result<usize> {
         let labels = Labels::new(label)?;
-        let (label, arrival) = (labels.only()?, Arrival { vectors, keys, labels: Some(&labels), rebuild, progress });
-        self.put(arrival, |changes, rows| changes.replace_label(label, rows))
+        let (label, new_rows) = (labels.only()?, NewRows { vectors, keys, labels: Some(&labels), rebuild, progress });
+        self.put(new_rows, |changes, rows| changes.replace_label(label, rows))
     }
 
-    /// Removes the rows with these `keys`, or those with these `labels`. If one is not in the index, it raises KeyError and
-    /// removes none, unless `missing_ok`. Returns how many rows it removed. `rebuild` is as in `add`.
+    /// Removes the rows with these `keys`, or the rows with these `labels`.
+    ///
+    /// Args:
+    ///     keys: One key or several.
+    ///     labels: One label or several, in place of `keys`.
+    ///     missing_ok: Whether to ignore a key or label that is not in the index.
+    ///     rebuild, progress: As in `add`.
+    ///
+    /// Returns:
+    ///     The number of rows that were removed.
+    ///
+    /// Raises:
+    ///     KeyError: If a key or label is not in the index and `missing_ok` is False. No row is removed then.
+    ///     ValueError: If both or neither of `keys` and `labels` are given, the keys are of the wrong kind, a label is
+    ///         None, or the index is sharded.
     #[pyo3(signature = (keys=None, *, labels=None, missing_ok=false, rebuild=true, progress=None))]
     fn remove(
         &self,
@@ -357,22 +493,48 @@ impl Index {
         })
     }
 
-    /// Adds every row of `other`, which has the same metric, shape, store and kind of key, and no key in common.
+    /// Adds every row of the index `other`, which is left as it is. `progress` is as in `add`.
+    ///
+    /// Raises:
+    ///     ValueError: If the two indexes share a key; differ in metric, dimension, type of values, store, or kind of
+    ///         key or label; or if either is sharded.
     #[pyo3(signature = (other, *, progress=None))]
     fn merge(&self, py: Python<'_>, other: &Self, progress: Option<Object<'_, '_>>) -> Result<()> {
         let other = other.shared()?.snapshot();
         self.change(py, progress, |mut changes| Ok(changes.merge(&other)?))
     }
 
-    /// Builds the graph afresh, and frees the room of removed rows. Changes do this by themselves when it pays.
+    /// Builds the graph afresh from the current rows, and frees the memory of removed rows.
+    ///
+    /// Changes do this by themselves when it is due, unless they are given `rebuild=False`. `progress` is as in `add`.
+    ///
+    /// Raises:
+    ///     ValueError: If the index is sharded.
     #[pyo3(signature = (*, progress=None))]
     fn rebuild(&self, py: Python<'_>, progress: Option<Object<'_, '_>>) -> Result<()> {
         self.change(py, progress, |mut changes| Ok(changes.rebuild()?))
     }
 
-    /// Makes the narrowest beam that reaches `recall` among the `k` nearest the default, also after rebuilds. Give
-    /// `queries` if they are unlike the rows. Returns the `beam`, the `recall` that it reached, and the `worst_group`
-    /// of queries with its `group`, `size` and `recall`. A sharded index saves the beam in its folder.
+    /// Finds the narrowest beam that reaches a recall, and makes that beam the default for searches.
+    ///
+    /// An ordinary index tunes itself to the same recall again at every rebuild. A sharded index saves the beam in its
+    /// folder.
+    ///
+    /// Args:
+    ///     recall: The fraction of the true `k` nearest rows that searches should find: above 0, and at most 1.
+    ///     k: The number of neighbours for which the recall is measured.
+    ///     queries: Typical queries. By default a sample of the rows stands in, so give queries if yours are unlike the
+    ///         rows.
+    ///
+    /// Returns:
+    ///     A dict with the chosen "beam", the "recall" that it reached, and the "worst_group". That is the kind of
+    ///     unusual queries with the lowest recall, as a dict of its name ("group"), "size" and "recall", or None if
+    ///     there were too few queries to tell.
+    ///
+    /// Raises:
+    ///     ValueError: If `recall` or `k` is out of range, there are no rows or no queries, the queries do not fit the
+    ///         index, or no beam reaches the recall.
+    ///     OSError: If a sharded index cannot write to its folder.
     #[pyo3(signature = (recall=0.95, k=10, queries=None))]
     fn tune<'py>(
         &self,
@@ -382,11 +544,12 @@ impl Index {
         queries: Option<Object<'_, '_>>,
     ) -> Result<Bound<'py, PyDict>> {
         let metric = self.snapshot().metric();
-        let (k, queries) = (count("k", k)?, queries.map(|queries| Array::under(metric, queries, None)).transpose()?);
+        let (k, queries) =
+            (count("k", k)?, queries.map(|queries| Array::for_metric(metric, queries, None)).transpose()?);
         let queries = queries.as_ref().map(Array::rows).transpose()?;
         let tuning = match &self.0 {
-            Held::One(_) => self.change(py, None, |mut changes| Ok(changes.tune(recall, k, queries.as_ref())?))?,
-            Held::Shards { index, .. } => {
+            Backing::One(_) => self.change(py, None, |mut changes| Ok(changes.tune(recall, k, queries.as_ref())?))?,
+            Backing::Shards { index, .. } => {
                 let held = || index.lock().unwrap_or_else(PoisonError::into_inner);
                 let mut tuned = ShardedIndex::clone(&held());
                 let tuning = watched(py, None, |watch| {
@@ -403,7 +566,14 @@ impl Index {
         Ok(result)
     }
 
-    /// The stored vectors with these keys, as float32, or for bits as packed uint8. One key in gives one row out.
+    /// Returns the stored vectors of the rows with these `keys`, as a matrix, or as one vector for a single key.
+    ///
+    /// The values are float32, or packed uint8 under "hamming" and "jaccard". If the index rounds its rows (see
+    /// `store`), these are the rounded values.
+    ///
+    /// Raises:
+    ///     KeyError: If a key is not in the index.
+    ///     ValueError: If a key is of the wrong kind.
     fn get<'py>(&self, keys: Object<'_, 'py>) -> Result<Bound<'py, PyAny>> {
         let (py, index, (keys, is_single), mut values) = (keys.py(), self.snapshot(), Keys::new(keys)?, Vec::new());
         reserve(&mut values, keys.len().saturating_mul(index.dim()))?;
@@ -418,7 +588,13 @@ impl Index {
         shaped(py, values, shape)
     }
 
-    /// Every row's key, or those of the rows that a `filter` allows.
+    /// Returns an array of the keys of all rows, or of the rows that `filter` allows.
+    ///
+    /// `filter` is as in `count`. Number keys come as int64, or as uint64 once the index has had a key that needs it.
+    /// String keys come as objects.
+    ///
+    /// Raises:
+    ///     ValueError: If the filter belongs to another index, or its keys are of the wrong kind.
     #[pyo3(signature = (filter=None))]
     fn keys<'py>(&self, py: Python<'py>, filter: Option<Object<'_, 'py>>) -> Result<Bound<'py, PyAny>> {
         let index = self.snapshot();
@@ -429,47 +605,90 @@ impl Index {
         key_array(py, &*index, ids.iter().copied().map(Some), &[ids.len()])
     }
 
-    /// The labels of the rows with these `keys`, in the same shape, with None for a row that has no label. Without `keys`,
-    /// every row's, in the order of `keys()`.
+    /// Returns the labels of the rows with these `keys`, with None for a row that has no label.
+    ///
+    /// The result is an array with the shape of `keys`, which may be the keys from a batch search, or one label for a
+    /// single key. Without `keys`, it has every row's label, in the order of `keys()`.
+    ///
+    /// Raises:
+    ///     KeyError: If a key is not in the index.
+    ///     ValueError: If a key is of the wrong kind.
     #[pyo3(signature = (keys=None))]
     fn labels<'py>(&self, py: Python<'py>, keys: Option<Object<'_, 'py>>) -> Result<Bound<'py, PyAny>> {
         labels::of_keys(py, &*self.snapshot(), keys)
     }
 
-    /// A name to show for the row with this key: its label as text, or else its text key. `labels` gives labels only.
+    /// Returns a name to display for the row with this `key`: its label as a string, or else its string key, or else
+    /// None.
+    ///
+    /// To get labels as they were given, and never a key in their place, use `labels`.
+    ///
+    /// Raises:
+    ///     KeyError: If the key is not in the index.
+    ///     ValueError: If `key` is not a single key of the index's kind.
     fn label(&self, key: Object<'_, '_>) -> Result<Option<String>> {
         let (index, (keys, true)) = (self.snapshot(), Keys::new(key)?) else { return Err(invalid("give one key")) };
         Ok(index.label(id_of(&*index, keys.get(0))?).map(String::from))
     }
 
-    /// Writes the file that `load` and the command line open. A crash leaves the old file or the new one, whole.
-    /// `path` may also be a binary file object, which stays open.
+    /// Saves the index in a file that `rnnd.load` and the command line open.
+    ///
+    /// `path` is a path, or a binary file object, which is left open. A file at a path is replaced atomically, so a
+    /// crash leaves either the old file or the new one. If another writer is changing that file, the call waits for it.
+    ///
+    /// Raises:
+    ///     OSError: If the file cannot be written. For a non-blocking stream that is not ready, this is
+    ///         BlockingIOError.
+    ///     ValueError: If the index is sharded.
     fn save(&self, path: Object<'_, '_>) -> Result<()> {
         save(&self.shared()?.snapshot(), path)
     }
 
-    /// The bytes that `save` writes, for `from_bytes`.
+    /// Returns the bytes that `save` would write. `rnnd.from_bytes` turns them back into an index.
+    ///
+    /// Raises:
+    ///     ValueError: If the index is sharded.
     fn to_bytes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
         to_bytes(py, &self.shared()?.snapshot())
     }
 
-    /// Writes an index that "hnswlib" or "faiss" can serve. Rows with text keys get numbers there.
+    /// Writes the index to `path` in the file format of another library, which `to` names: "hnswlib" or "faiss".
+    ///
+    /// Labels are not exported, and rows with string keys get numbers in place of them.
+    ///
+    /// Raises:
+    ///     ValueError: If `to` is unknown, that library cannot hold the index (hnswlib has no metric for bits, and
+    ///         Faiss only "hamming"), the index is sharded, or an existing file cannot be replaced.
+    ///     OSError: If the file cannot be created.
     fn export(&self, py: Python<'_>, path: PathBuf, to: &str) -> Result<()> {
         let (index, engine) = (self.shared()?.snapshot(), to.parse()?);
         watched(py, None, |watch| Ok(rnnd_formats::export_unless(&|| watch.is_cancelled(), &index, engine, &path)?))
     }
 
-    /// Checks a mapped index's checksums and invariants, and raises ValueError if it is damaged.
+    /// Checks the index's checksums and internal consistency.
+    ///
+    /// This is for an index that was opened with `mmap=True`, since `rnnd.load` otherwise makes these checks itself.
+    ///
+    /// Raises:
+    ///     ValueError: If the index is damaged.
     fn verify(&self, py: Python<'_>) -> Result<()> {
         let index = self.snapshot();
         Ok(abandonable(py, move || index.verify())??)
     }
 
-    /// The size in `bytes`, what each part weighs in `part_bytes`, and the `recent` and `removed` rows since the
-    /// last build. `rounding_error` is how far a stored row lies from its original, as a share of its length.
-    /// `rounding_recall_loss` is what that costs of recall@10, and `rounding_worst_recall_loss` the same for the rows
-    /// that it harms most. `self_recall` is the share of a sample of rows that the build found when it searched for
-    /// them, and `worst_group` the kind of rows that fared worst in that. Both are None for a small index.
+    /// Returns a dict of figures about the index, with these entries:
+    ///
+    /// - "bytes": The size of the index, in memory and when saved.
+    /// - "part_bytes": A dict of the bytes in each part of the index, such as "rows" and "edges".
+    /// - "recent", "removed": The numbers of rows that have been added and removed since the last build or rebuild.
+    /// - "rounding_error": The mean distance of a stored row from its original, as a fraction of the row's length. It
+    ///   is 0 if the `store` is "exact".
+    /// - "rounding_recall_loss": The recall@10 that this rounding costs.
+    /// - "rounding_worst_recall_loss": That loss for the group of rows that rounding harms most.
+    /// - "self_recall": The fraction of a random sample of rows that the build found when it searched for them. It is
+    ///   None for an index that is too small to need this check.
+    /// - "worst_group": The kind of rows that fared worst in that check, as a dict of its name ("group"), "size" and
+    ///   "recall". It too is None for a small index.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let (index, result) = (self.snapshot(), PyDict::new(py));
         let parts = index.parts().to_vec();
@@ -488,37 +707,38 @@ impl Index {
         Ok(result)
     }
 
-    /// Values in a row. For bits, that is bytes.
+    /// The number of values in a row. Under "hamming" and "jaccard" it counts bytes, each of eight bits.
     #[getter]
     fn dim(&self) -> usize {
         self.snapshot().dim()
     }
 
-    /// "l2", "cosine", "ip", "hamming" or "jaccard".
+    /// The name of the metric: "l2", "cosine", "ip", "hamming" or "jaccard". `rnnd.build` defines them.
     #[getter]
     fn metric(&self) -> String {
         self.snapshot().metric().to_string()
     }
 
-    /// "fast" or "lean"; of a sharded index, its first shard's.
+    /// How the graph is laid out in memory: "fast", which searches faster, or "lean", which is smaller. For a sharded
+    /// index, this is the layout of the first shard.
     #[getter]
     fn layout(&self) -> String {
         self.snapshot().parts()[0].layout().to_string()
     }
 
-    /// "exact", "f16" or "8bit".
+    /// How the vectors are kept: "exact" for as they were given, or "f16" or "8bit" for rounded.
     #[getter]
     fn store(&self) -> String {
         self.snapshot().parts()[0].store().to_string()
     }
 
-    /// The beam that a search for ten neighbours uses unless told otherwise.
+    /// The default `beam`, or number of candidates, of a search for ten neighbours. `tune` changes it.
     #[getter]
     fn beam(&self) -> usize {
         self.snapshot().default_beam(10)
     }
 
-    /// Whether a change with `rebuild=False` has put off a rebuild that would pay.
+    /// Whether changes with `rebuild=False` have added or removed so many rows that `rebuild` should be called.
     #[getter]
     fn rebuild_is_due(&self) -> bool {
         self.shared().is_ok_and(|shared| shared.snapshot().rebuild_is_due())
@@ -543,14 +763,14 @@ impl Index {
         format!("<rnnd.Index of {} x {}, {}{shards}>", self.__len__(), self.dim(), self.metric())
     }
 
-    /// A sharded index is pickled as the path of its folder.
+    /// Pickles an ordinary index as its saved bytes, and a sharded index as the path of its folder.
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, Bound<'py, PyTuple>)> {
         let module = py.import("rnnd._rnnd")?;
         match &self.0 {
-            Held::One(shared) => {
+            Backing::One(shared) => {
                 Ok((module.getattr("from_bytes")?, (to_bytes(py, &shared.snapshot())?,).into_pyobject(py)?))
             }
-            Held::Shards { folder, mmap, .. } => Ok((module.getattr("load")?, (folder, mmap).into_pyobject(py)?)),
+            Backing::Shards { folder, mmap, .. } => Ok((module.getattr("load")?, (folder, mmap).into_pyobject(py)?)),
         }
     }
 }

@@ -1,4 +1,8 @@
-//! `rnnd.pairs`, `rnnd.duplicates` and `rnnd.knn_graph`.
+//! `rnnd.pairs`, `rnnd.duplicates` and `rnnd.knn_graph`: the *joins*, which compare vectors with each other and need no
+//! index.
+//!
+//! Each converts its arguments, runs the library's join on a worker thread that Ctrl-C can cancel, and returns NumPy
+//! arrays.
 
 #![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
 
@@ -14,16 +18,19 @@ use rnnd_support::{collect, reserve};
 
 use crate::arrays::{Array, shaped};
 use crate::calling::{call, helper};
-use crate::error::{Raised, Result, count, invalid, optional_count};
+use crate::counts::{count, optional_count};
+use crate::error::{Raised, Result, invalid};
 use crate::watching::{Watch, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
-/// The arguments that every join has, out of Python's hands.
+/// The arguments that every join has, converted so that the worker thread can use them without the GIL.
 struct Join {
+    /// The argument `vectors`.
     own: Array,
     other: Option<Array>,
     metric: Metric,
+    /// The recall to reach, which is 1 for an exact join. `None` leaves the library's default.
     recall: Option<f64>,
     seed: u64,
     threads: Option<usize>,
@@ -38,15 +45,16 @@ impl Join {
         threads: Option<i64>,
     ) -> Result<Self> {
         let metric = metric.parse::<Metric>()?;
-        let mut own = Array::under(metric, vectors, None)?;
+        let mut own = Array::for_metric(metric, vectors, None)?;
         if exact && recall.is_some_and(|recall| recall != 1.0) {
             return Err(invalid("give either exact or a recall"));
         }
-        // Moving both sets by one origin changes no Euclidean distance, and keeps `f32` from blurring near rows.
+        // If the rows lie so far from the origin that rounding to `f32` blurs near ones, both sets are converted again
+        // with the first set's mean subtracted. A common shift changes no Euclidean distance.
         let origin = own.lost_offset().filter(|_| metric == Metric::L2);
         let moved = |rows| match origin.as_deref() {
             Some(origin) => Array::converted(rows, Some(ElementType::F32), None, Some(origin)),
-            None => Array::under(metric, rows, None),
+            None => Array::for_metric(metric, rows, None),
         };
         if origin.is_some() {
             own = moved(vectors)?;
@@ -63,7 +71,7 @@ impl Join {
         })
     }
 
-    /// The two sets of a join within a radius.
+    /// Returns the rows of `vectors` and of `other`, for `pairs` and `duplicates`. A single vector is refused.
     fn sets(&self) -> Result<(Rows<'_>, Option<Rows<'_>>)> {
         if std::iter::once(&self.own).chain(&self.other).any(|set| set.is_single) {
             return Err(invalid("the vectors need two axes: a row for each, and a column for each value"));
@@ -78,7 +86,8 @@ impl Join {
     }
 }
 
-/// The `arrays` as a tuple, or the only one by itself. If there is a `recall`, it comes last in a tuple.
+/// Packs a join's return value: the `arrays`, followed by the measured `recall` if there is one. Several values make a
+/// tuple, and a single value is returned by itself.
 fn result<'py>(
     py: Python<'py>,
     mut arrays: Vec<Bound<'py, PyAny>>,
@@ -88,18 +97,40 @@ fn result<'py>(
     Ok(if arrays.len() == 1 { arrays.remove(0) } else { PyTuple::new(py, arrays)?.into_any() })
 }
 
-/// All pairs of rows whose distance is at most `radius`, as `(left, right, distances)`, in order of `left` and then of
-/// `right`. Those are row numbers, and `left` is the lower. With `other`, the pairs are of a row of `vectors` on the left
-/// and a row of `other` on the right.
+/// Finds the pairs of vectors whose distance is at most `radius`.
 ///
-/// `metric` is "l2" or "cosine", or for bits "hamming" or "jaccard". Under "l2", also if it is called "euclidean", the radius and the distances are squared,
-/// as an index's are.
+/// The search is approximate. It checks a sample of rows by brute force, and works harder until that sample shows the
+/// requested recall. The result is the same on any number of threads.
 ///
-/// A sample of rows is checked by brute force, and the work goes on until that shows the `recall`, which is 0.99 by
-/// default. `return_recall` adds what it showed to the result. `exact` misses nothing. The result is the same on any
-/// number of `threads`. `progress` is True for a bar, or a function of the share done.
+/// Args:
+///     vectors: A matrix with a vector in each row, in any form that `rnnd.build` takes except a path.
+///     radius: The greatest distance of a pair. Under "l2" it is a squared distance.
+///     metric: "l2", "cosine", or for bits "hamming" or "jaccard". "euclidean" is another name for "l2", and is squared
+///         too.
+///     other: A second matrix. With it, each pair has one row of `vectors` and one row of `other`.
+///     recall: The fraction of the true pairs to find: above 0, and at most 1. The default is 0.99.
+///     exact: Whether to find every pair, at a cost that grows with the square of the number of rows.
+///     return_recall: Whether to append to the result the recall that the sample showed.
+///     seed: The seed of the random choices.
+///     threads: The number of threads. The default is `rnnd.get_threads()`.
+///     progress: True for a progress bar, or a function that is called with the fraction done.
 ///
-/// A group of n near rows makes n²/2 pairs. If the pairs would not fit in memory, this raises MemoryError.
+/// Returns:
+///     `(left, right, distances)`: three arrays with an entry for each pair, sorted by `left` and then by `right`.
+///     `left` and `right` are row numbers, with `left < right`. With `other`, `left` is a row of `vectors` and `right`
+///     a row of `other`. Under "l2" the distances are squared.
+///
+/// Raises:
+///     ValueError: If the vectors are not a matrix of finite numbers (or of bits), the two sets differ in dimension,
+///         the radius is negative or not finite, the metric is "ip" or unknown, or `recall` is out of range or is below
+///         1 together with `exact`.
+///     MemoryError: If the pairs would not fit in memory. A group of n near rows makes about n²/2 pairs;
+///         `rnnd.duplicates` does not list them.
+///
+/// Example:
+/// ```python
+/// left, right, distances = rnnd.pairs([[0], [5], [1], [9]], radius=1)  # [0], [2], [1.0]
+/// ```
 #[pyfunction]
 #[pyo3(signature = (vectors, radius, metric="l2", *, other=None, recall=None, exact=false, return_recall=false, seed=0, threads=None, progress=None))]
 pub fn pairs<'py>(
@@ -114,7 +145,8 @@ pub fn pairs<'py>(
     threads: Option<i64>,
     progress: Option<Object<'_, 'py>>,
 ) -> Result<Bound<'py, PyAny>> {
-    /// A pair is held as it was found and in the three arrays at once, and the rows and the join need room too.
+    /// The memory to allow for each pair: 12 bytes as the library reports it, 20 in the three result arrays, which
+    /// exist at the same time, and a margin for the rows and the join itself.
     const BYTES_PER_PAIR: u64 = 48;
     let (py, join) = (vectors.py(), Join::new((vectors, other), metric, (recall, exact), seed, threads)?);
     let most_pairs: Option<u64> = call(&helper(py, "rnnd._memory", "items_that_fit")?, (BYTES_PER_PAIR,))?.extract()?;
@@ -149,18 +181,34 @@ pub fn pairs<'py>(
     result(py, arrays, return_recall.then_some(recall))
 }
 
-/// For each row, the number of the kept row that stands for it, which for a kept row is its own. So
-/// `vectors[result == np.arange(len(vectors))]` has no duplicates.
+/// Decides which vectors to keep so that no two kept ones are within `radius` of each other.
 ///
-/// A row is kept unless a kept row that goes before it is within `radius`. Rows go in order, or from the highest
-/// `priority` down; that has a number, text or date for each row. A chain of small steps is thus not one group. The
-/// cost grows with the rows, and not with their pairs.
+/// Rows are taken in order, or from the highest `priority` down. A row is kept unless a row that was kept before it is
+/// within the radius. So every dropped row is near a kept one, and a chain of small steps does not collapse into one
+/// group. The cost grows with the number of rows, and not with the number of near pairs.
 ///
-/// With `other`, such as a test set, the rows within the radius of any of its rows are dropped first. Each of those gets
-/// the negative number `~row`, where `row` is such a row of `other`.
+/// Args:
+///     priority: A number, string or date for each row. Of two near rows, the one with the higher priority is kept.
+///     other: A second matrix, such as a test set. The rows within the radius of any of its rows are dropped first.
 ///
-/// The other arguments are those of `pairs`, so under "l2" the radius is squared. A lower recall only leaves more
-/// duplicates in.
+/// The other arguments are as in `pairs`, so under "l2" the radius is a squared distance. A lower `recall` can leave
+/// duplicates in, but never drops a row that has no near row.
+///
+/// Returns:
+///     An array with an entry for each row: the number of the kept row that it duplicates, or its own number if it is
+///         kept. A row that is near row `j` of `other` gets the negative number `~j`. With `return_recall`, the result
+///         is `(array, recall)`.
+///
+/// Raises:
+///     ValueError: If the priorities are not one for each row, cannot be ordered or have a missing value, or for the
+///         causes that `pairs` lists.
+///
+/// Example:
+/// ```python
+/// vectors = np.array([[0.0], [1.0], [2.0]])
+/// stands_for = rnnd.duplicates(vectors, radius=1)  # [0, 0, 2]
+/// unique = vectors[stands_for == np.arange(len(vectors))]
+/// ```
 #[pyfunction]
 #[pyo3(signature = (vectors, radius, metric="l2", *, priority=None, other=None, recall=None, exact=false, return_recall=false, seed=0, threads=None, progress=None))]
 pub fn duplicates<'py>(
@@ -197,11 +245,25 @@ pub fn duplicates<'py>(
     )
 }
 
-/// Each row's `k` nearest rows, itself first, as `(indices, distances)`: what UMAP's `precomputed_knn` takes. For
-/// `UMAP.transform` to work too, use `rnnd.umap.precomputed_knn`.
+/// Finds the `k` nearest rows to every row of `vectors`, in the form that UMAP's `precomputed_knn` takes.
 ///
-/// `metric` is "euclidean", "cosine", "hamming" or "jaccard". Unlike an index's, these Euclidean distances are not squared, also if the metric
-/// is called "l2". The `recall` is 0.95 by default, and the other arguments are those of `pairs`.
+/// For `UMAP.transform` to work on new rows too, use `rnnd.umap.precomputed_knn`.
+///
+/// Args:
+///     k: The number of neighbours, counting the row itself. It is from 1 to the number of rows.
+///     metric: "euclidean", "cosine", or for bits "hamming" or "jaccard". Unlike elsewhere in rnnd, Euclidean distances
+///         are not squared here, even under the name "l2".
+///     recall: The fraction of the true neighbours to find. The default is 0.95.
+///
+/// The other arguments are as in `pairs`.
+///
+/// Returns:
+///     `(indices, distances)`: int32 row numbers and float32 distances, each of the shape `(len(vectors), k)`. Each row
+///     lists itself first, and then the others from near to far. `return_recall` appends the measured recall.
+///
+/// Raises:
+///     ValueError: If `k` or `recall` is out of range, `recall` is below 1 together with `exact`, the metric is "ip" or
+///         unknown, or the vectors are not rows of finite numbers (or of bits).
 #[pyfunction]
 #[pyo3(signature = (vectors, k=15, metric="euclidean", *, recall=None, exact=false, return_recall=false, seed=0, threads=None, progress=None))]
 pub fn knn_graph<'py>(
@@ -224,6 +286,7 @@ pub fn knn_graph<'py>(
         return Err(invalid(format!("k counts the row itself, so it must be from 1 to the {len} rows, but is {k}")));
     }
     let (indices, distances, recall) = watched(py, progress, |watch| {
+        // The library leaves each row itself out, and refuses a request for 0 neighbours.
         let others = join.builder(watch).knn_graph(join.own.rows()?, (k - 1).max(1))?;
         let length = |distance: f32| if join.metric == Metric::L2 { distance.sqrt() } else { distance.max(0.0) };
         let (mut indices, mut distances) = (Vec::new(), Vec::new());

@@ -1,4 +1,7 @@
-//! Keys from Python, and back.
+//! Converts keys between Python and the library, for every call that takes or returns them.
+//!
+//! A *key* is the caller's unique name for a row, and the keys of one index are all whole numbers or all strings. An
+//! *id* is the library's number for a row. A number key is its own id, while a string key has to be looked up.
 
 use numpy::PyArray1;
 use numpy::prelude::*;
@@ -13,13 +16,14 @@ use crate::arrays::shaped;
 use crate::calling::{call, helper};
 use crate::error::{Raised, Result, invalid};
 
+/// Keys that have been copied out of Python, so that they can be used without the GIL.
 pub enum Keys {
     Numbers(Vec<u64>),
     Texts(Vec<String>),
 }
 
 impl Keys {
-    /// One key, or anything that yields them. Also says whether it was one.
+    /// Converts one key, or an iterable of keys. The returned flag is true if `object` was a single key.
     pub fn new(object: &Bound<'_, PyAny>) -> Result<(Self, bool)> {
         let converted = call(&helper(object.py(), "rnnd._arrays", "as_keys")?, (object,))?;
         let (keys, is_single): (Bound<'_, PyAny>, bool) = converted.extract()?;
@@ -52,8 +56,8 @@ impl Keys {
         (0..self.len()).map(|at| self.get(at))
     }
 
-    /// `rows` with `keys`, if there are any.
-    pub fn name<'a>(keys: Option<&Self>, rows: Rows<'a>) -> Result<Rows<'a>> {
+    /// Returns `rows` with the `keys` attached, or unchanged if `keys` is `None`.
+    pub fn attach<'a>(keys: Option<&Self>, rows: Rows<'a>) -> Result<Rows<'a>> {
         Ok(match keys {
             Some(Self::Numbers(numbers)) => rows.ids(numbers.iter().copied())?,
             Some(Self::Texts(texts)) => rows.keys(texts)?,
@@ -62,7 +66,7 @@ impl Keys {
     }
 }
 
-/// The id of the row with this `key`, or else a KeyError.
+/// Returns the id of the row with this `key`, or raises `KeyError` if there is no such row.
 pub fn id_of(index: &dyn Searchable, key: Key<'_>) -> Result<u64> {
     index.id_of(key)?.ok_or_else(|| {
         Raised(match key {
@@ -72,7 +76,7 @@ pub fn id_of(index: &dyn Searchable, key: Key<'_>) -> Result<u64> {
     })
 }
 
-/// The key of the row with this id.
+/// Returns the key of the row with this `id`, as a Python `str` or `int`.
 pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> {
     if let Some(Key::Text(text)) = (index.key_kind() == KeyKind::Text).then(|| index.key(id)).flatten() {
         return PyString::new(py, text).into_any().unbind();
@@ -81,9 +85,11 @@ pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> 
     number.into_any().unbind()
 }
 
-/// The keys of the rows with these ids: `str` objects, or `int64` unless the index has had a key that needs `uint64`.
-/// NumPy would join the two types as floats, so all answers of one index have the same. A missing id gives `None`, or a
-/// number with all bits set.
+/// Returns an array of this `shape` with the keys of the rows with these `ids`.
+///
+/// Text keys become `str` objects. Number keys become `int64`, unless the index has ever had a key that needs `uint64`.
+/// The type depends on the index and not on the ids at hand, because NumPy would turn a mixture of the two types into
+/// floats. An id of `None` is padding, and becomes Python's `None` or a number with all bits set.
 pub fn key_array<'py>(
     py: Python<'py>,
     index: &dyn Searchable,

@@ -1,4 +1,7 @@
-//! Labels from Python, and back. The library keeps them as text, and remembers whether they were given as whole numbers.
+//! Converts labels between Python and the library, for builds, changes, filters and `Index.labels`.
+//!
+//! A *label* is a string or whole number that several rows may share, such as the document that a chunk came from. The
+//! library keeps every label as text, and records whether the index's labels were given as whole numbers.
 
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;
@@ -10,11 +13,13 @@ use crate::calling::{call, helper};
 use crate::error::{Raised, Result, invalid};
 use crate::keys::{Keys, id_of};
 
+/// Labels that have been copied out of Python, so that they can be used without the GIL.
 pub struct Labels {
-    /// `None` for a row that has no label.
+    /// Each label as text, or `None` for a row that has no label.
     texts: Vec<Option<String>>,
+    /// Whether the labels were given as whole numbers.
     are_numbers: bool,
-    /// Whether one label was given by itself, which then stands for every row.
+    /// Whether one label was given by itself, outside any list. That label then applies to every row.
     is_single: bool,
 }
 
@@ -29,18 +34,19 @@ impl Labels {
         object.map(Self::new).transpose()
     }
 
-    /// The labels, for looking rows up by them. A missing one is refused, since it names no rows.
+    /// Returns the labels for looking rows up. It fails if one is `None`, since rows cannot be looked up by having no
+    /// label.
     pub fn texts(&self) -> Result<Vec<&str>> {
         let texts = self.texts.iter().map(Option::as_deref).collect::<Option<_>>();
         texts.ok_or_else(|| invalid("one of the labels is missing, and rows cannot be looked up by that"))
     }
 
-    /// The label, if exactly one was given.
+    /// Returns the label if one was given by itself, and otherwise fails.
     pub fn only(&self) -> Result<&str> {
         self.texts()?.pop().filter(|_| self.is_single).ok_or_else(|| invalid("give one label"))
     }
 
-    /// Raises KeyError unless every label has some row in the `index`.
+    /// Raises `KeyError` for the first label that no row of `index` has.
     pub fn check_all_in(&self, index: &rnnd::Index) -> Result<()> {
         for label in self.texts()? {
             if index.ids_with_labels([label])?.is_empty() {
@@ -50,8 +56,8 @@ impl Labels {
         Ok(())
     }
 
-    /// `rows` with `labels`, if there are any.
-    pub fn give<'a>(labels: Option<&Self>, rows: Rows<'a>) -> Result<Rows<'a>> {
+    /// Returns `rows` with the `labels` attached, or unchanged if `labels` is `None`.
+    pub fn attach<'a>(labels: Option<&Self>, rows: Rows<'a>) -> Result<Rows<'a>> {
         let Some(Self { texts, are_numbers, is_single }) = labels else { return Ok(rows) };
         let count = if *is_single { rows.len() } else { texts.len() };
         let each = (0..count).map(|row| texts[if *is_single { 0 } else { row }].as_deref());
@@ -59,7 +65,8 @@ impl Labels {
     }
 }
 
-/// The labels of the rows with these `keys`, in the keys' own shape; or of all rows.
+/// Implements `Index.labels`: returns the labels of the rows with these `keys` in the shape of `keys`, or of all rows
+/// if `keys` is `None`.
 pub fn of_keys<'py>(
     py: Python<'py>,
     index: &dyn Searchable,

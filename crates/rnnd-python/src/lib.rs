@@ -1,8 +1,19 @@
-//! `rnnd._rnnd`: the Python package's way into the library. Its doc comments are the docstrings.
+//! `rnnd._rnnd`, the native module of the Python package. Python users reach it through `import rnnd`, which re-exports
+//! its public names. Rust programs should use the crate `rnnd` instead, which the comments here call *the library*.
+//!
+//! This crate converts Python's arguments, calls the library with the GIL released, and converts the results and errors
+//! back. Conversions that are easier with NumPy are done by the package's private Python modules, such as
+//! `rnnd._arrays`.
+//!
+//! The doc comments of `#[pyclass]`, `#[pymethods]` and `#[pyfunction]` items become Python's docstrings, so they are
+//! written for Python users. Those items' types are declared in `python/rnnd/_rnnd.pyi`.
+
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 mod arrays;
 mod building;
 mod calling;
+mod counts;
 mod cursor;
 mod error;
 mod filter;
@@ -23,14 +34,15 @@ mod watching;
 
 use pyo3::prelude::*;
 
-/// Runs the command line, and returns its exit code.
+/// Runs the `rnnd` command line with `args`, of which the first is the program's name, and returns its exit code.
 #[pyfunction]
 fn main(py: Python<'_>, args: Vec<std::ffi::OsString>) -> u8 {
     py.detach(|| rnnd_cli::main(args))
 }
 
-// Several locks here are taken only with the GIL, which makes them safe across a fork and orders the hnswlib replacement's
-// flushes. So a free-threaded Python must turn its GIL on for this module.
+// Several mutexes in this crate are locked only while the GIL is held. That keeps a fork from inheriting one in its
+// locked state, and keeps two threads from applying the pending changes of one `rnnd.hnswlib` index at once. `gil_used`
+// makes a free-threaded Python turn its GIL on for this module.
 #[pymodule(gil_used = true)]
 mod _rnnd {
     #[pymodule_export]

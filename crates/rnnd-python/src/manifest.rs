@@ -1,4 +1,11 @@
-//! The steps of building and searching a sharded index, which `rnnd.spark` runs as tasks.
+//! The separate steps of building and searching a sharded index, which `rnnd.spark` runs on its driver and in its
+//! tasks.
+//!
+//! A sharded index is a folder with an ordinary index file for each shard, and a *manifest*. The manifest lists those
+//! files, and holds the k-means centroids that decide which shard a row goes to and which shards a query visits.
+//!
+//! A build calls `train` and `template` on the driver, `assign` and `build_shard` in tasks, and then `with_files` on
+//! the driver. A search calls `route` and `open_shard` in tasks.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -11,43 +18,45 @@ use rnnd_support::Threads;
 
 use crate::arrays::{Array, shaped};
 use crate::building::Settings;
-use crate::error::{Result, about, invalid};
+use crate::error::{Result, file_error, invalid};
 use crate::index::Index;
 use crate::keys::Keys;
 use crate::watching::watched;
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
-/// A [`ShardFile`], with its hash as the signed number that Spark can hold.
+/// The fields of a [`ShardFile`] as a Python tuple: the hash of the shard's input, its number of rows, and its file's
+/// checksum. The hash is signed, because Spark has no unsigned 64-bit type.
 type Record = (i64, u32, u32);
 
 fn shard_file((source, rows, identity): Record) -> ShardFile {
     ShardFile { source: source.cast_unsigned(), rows, identity }
 }
 
-/// A sharded index's centroids and list of files. It is no part of the package's interface.
+/// A sharded index's centroids and list of files. This class is internal to `rnnd.spark`, and is not public.
 #[pyclass(frozen, module = "rnnd._rnnd")]
 pub struct Manifest(steps::Manifest);
 
 #[pymethods]
 impl Manifest {
+    /// Reads a manifest from the bytes of its file.
     #[new]
     fn new(data: &[u8]) -> Result<Self> {
         Ok(Self(steps::Manifest::from_bytes(data)?))
     }
 
-    /// The rows that `train` should get.
+    /// Returns how many rows the sample for `train` should have.
     #[staticmethod]
     fn sample_size(shards: usize, dim: usize) -> usize {
         Partition::sample_size(shards, dim)
     }
 
-    /// Whether a folder of shards may hold a file of this name.
+    /// Returns whether a file of this `name` belongs in a folder of shards: the manifest, a shard, or a hidden file.
     #[staticmethod]
     fn is_own_name(name: &str) -> bool {
         name.starts_with('.') || name == steps::Manifest::NAME || steps::is_shard_name(name)
     }
 
-    /// A manifest with no files yet.
+    /// Finds centroids for a `sample` of the rows, and returns a manifest that has them but lists no files yet.
     #[staticmethod]
     fn train(sample: Object<'_, '_>, metric: &str, shards: usize, text_keys: bool, seed: u64) -> Result<Self> {
         let (array, metric) = (Array::new(sample, None)?, metric.parse()?);
@@ -58,7 +67,10 @@ impl Manifest {
         Ok(Self(steps::Manifest::new(partition, if text_keys { KeyKind::Text } else { KeyKind::Number })))
     }
 
-    /// What lets the shards share their codes, for `build_shard`.
+    /// Fits a codec to the `sample`, and returns it as bytes for `build_shard`.
+    ///
+    /// A codec turns vectors into the short codes that a search compares. Shards that share one need each query to be
+    /// encoded only once.
     fn template<'py>(
         &self,
         sample: Object<'_, 'py>,
@@ -83,7 +95,7 @@ impl Manifest {
         self.0.key_kind == KeyKind::Text
     }
 
-    /// Each shard's file.
+    /// The name of each shard's file, in the order of the shards.
     #[getter]
     fn names(&self) -> Vec<String> {
         self.0.files.iter().enumerate().map(|(shard, file)| file.name(shard)).collect()
@@ -93,7 +105,8 @@ impl Manifest {
         self.0.default_beam(k)
     }
 
-    /// Each row's shard.
+    /// Returns the number of the shard that each row goes to. A cluster that is too large for one shard is spread over
+    /// several by a hash of the `keys`.
     fn assign<'py>(
         &self,
         vectors: Object<'_, 'py>,
@@ -109,7 +122,10 @@ impl Manifest {
         shaped(vectors.py(), vectors.py().detach(|| threads.run(assign))?.0?, &[keys.len()])
     }
 
-    /// Saves a shard in `folder`, and returns its name, what `with_files` takes of it, and any warning.
+    /// Builds the index of one `shard`, and saves it in `folder`.
+    ///
+    /// Returns the file's name, the record of it that `with_files` takes, and the build's warnings as one string, or
+    /// None if there are none.
     #[expect(clippy::too_many_arguments, reason = "they are a build's settings")]
     fn build_shard(
         &self,
@@ -127,13 +143,13 @@ impl Manifest {
         vectors.py().detach(|| {
             let builder = Settings::new(layout, store, seed, Some(threads))?.builder().metric(self.0.metric());
             let template = ShardTemplate::from_bytes(template)?;
-            let (index, source) = array.give(|rows| {
-                Ok(builder.build_shard(Keys::name(Some(&keys), rows)?, shard, self.0.files.len(), &template)?)
+            let (index, source) = array.with_rows_to_keep(|rows| {
+                Ok(builder.build_shard(Keys::attach(Some(&keys), rows)?, shard, self.0.files.len(), &template)?)
             })?;
             let name = ShardFile { source, ..ShardFile::default() }.name(shard);
             let path = folder.join(&name);
             let file = index.save(&path).and_then(|()| ShardFile::new(source, index.len(), File::open(&path)?));
-            let file = file.map_err(|error| about(&path, error))?;
+            let file = file.map_err(|error| file_error(&path, error))?;
             Ok((
                 name,
                 (source.cast_signed(), file.rows, file.identity),
@@ -142,14 +158,15 @@ impl Manifest {
         })
     }
 
-    /// The same with each shard's file.
+    /// Returns a copy of the manifest that lists these `files`, which are the records from `build_shard` for all
+    /// shards, in order.
     fn with_files(&self, files: Vec<Record>) -> Result<Self> {
         let mut manifest = self.0.clone();
         manifest.files = files.into_iter().map(shard_file).collect();
         if manifest.files.len() == self.0.files.len() { Ok(Self(manifest)) } else { Err(invalid("a shard is missing")) }
     }
 
-    /// The shards that `queries` visit, as pairs of a query's position and a shard.
+    /// Returns the shards that the `queries` should visit, as a matrix whose rows are `(position of a query, shard)`.
     fn route<'py>(&self, queries: Object<'_, 'py>, k: usize, beam: usize) -> Result<Bound<'py, PyAny>> {
         let (array, mut pairs) = (Array::new(queries, Some(ElementType::F32))?, Vec::new());
         let rows = array.rows()?;
@@ -161,19 +178,20 @@ impl Manifest {
         shaped(queries.py(), pairs, &shape)
     }
 
-    /// Loads and verifies the file at `path`, which must be this `shard`.
+    /// Loads and verifies the index at `path`, and checks that it is the file that the manifest lists for this `shard`.
     fn open_shard(&self, py: Python<'_>, shard: usize, path: PathBuf) -> Result<Index> {
         let open = || {
             let index = rnnd::Index::load(&path)?;
             self.0.check(shard, &index, File::open(&path)?).map(|()| index.into())
         };
-        py.detach(open).map_err(|error| about(&path, error))
+        py.detach(open).map_err(|error| file_error(&path, error))
     }
 
     fn to_bytes<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
         PyBytes::new(py, &self.0.to_bytes())
     }
 
+    /// Lets pickle send the manifest to Spark's tasks, as its bytes.
     fn __getnewargs__<'py>(&self, py: Python<'py>) -> (Bound<'py, PyBytes>,) {
         (self.to_bytes(py),)
     }

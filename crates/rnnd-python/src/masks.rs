@@ -1,4 +1,5 @@
-//! Filters from columns of booleans, and telling such columns from lists of keys.
+//! Makes filters from *masks*, which are columns with a boolean for each row, and catches a mask or a dict that was
+//! passed where keys were expected. The `filter` module calls both functions.
 
 use numpy::PyArray1;
 use numpy::prelude::*;
@@ -14,8 +15,10 @@ use crate::keys::Keys;
 
 const NAME_THE_KEYS: &str = "to say which row each value is for, give their keys too: filter(keys, mask=mask)";
 
-/// The filter of the rows for which a `mask` is true. Its values belong to the `keys`, or else to the rows as the index has
-/// numbered them.
+/// Returns a filter of the rows for which `mask` is true.
+///
+/// With `keys`, `mask[i]` belongs to `keys[i]`. Otherwise it belongs to the row whose id (the library's number for it)
+/// is `i`, and the mask must have a value for every id up to the highest that the index has had.
 pub fn filter(
     index: &dyn Searchable,
     mask: &Bound<'_, PyAny>,
@@ -31,7 +34,8 @@ pub fn filter(
         }
         return Ok(py.detach(|| rnnd::Filter::of_keys(parts, chosen.map(|at| keys.get(at))))?);
     }
-    // Rows with text keys are numbered as they first come, and keep their numbers.
+    // A number key is its row's id. Rows with text keys get ids in order of arrival, and keep them when they are
+    // replaced or other rows are removed.
     let numbered = parts.iter().map(Index::next_id).max().unwrap_or(0);
     if numbered != mask.len() as u64 {
         let problem = format!("the mask has {} values, and the rows are numbered up to {numbered}", mask.len());
@@ -47,9 +51,10 @@ pub fn filter(
     Ok(py.detach(|| rnnd::Filter::of_numbers(parts, numbers))?)
 }
 
-/// Refuses, or warns of, an `object` that has been read as `keys` and looks like a mask or a filter on metadata.
+/// Checks that `object`, which has been read as these `keys`, is not really a mask of 0s and 1s or a dict of metadata.
+/// It raises `ValueError` if that mistake is certain, and warns if it is only likely.
 pub fn check_meant_as_keys(index: &dyn Searchable, object: &Bound<'_, PyAny>, keys: &Keys) -> Result<()> {
-    /// So many keys that are all 0 or 1 are no list that anyone would write.
+    /// Nobody would list this many keys that are all 0 or 1, so such a list is probably a mask.
     const MANY: usize = 8;
     let is_mapping = keys.len() > 0 && object.cast::<PyMapping>().is_ok();
     let is_mask = keys.len() > 2 && matches!(keys, Keys::Numbers(numbers) if numbers.iter().all(|&number| number <= 1));

@@ -1,4 +1,8 @@
-//! Measuring a search's best candidates again on the rows that the index has only a rounded or cheap form of.
+//! The `originals` argument of `Index.search`.
+//!
+//! An index may hold only an approximation of the caller's vectors: rounded values, or a cheaper form such as sign bits
+//! or the first dimensions. The search then finds more candidates than were asked for, and this module ranks them by
+//! their distances on the *originals*, the caller's full vectors.
 
 use pyo3::prelude::*;
 use rnnd::__private::{Searchable, candidates_for, candidates_for_cheap_form, remeasure};
@@ -6,24 +10,29 @@ use rnnd::{ElementType, Hit, Metric};
 
 use crate::arrays::Array;
 use crate::calling::{call, helper};
-use crate::error::{Result, invalid, optional_count};
+use crate::counts::optional_count;
+use crate::error::{Result, invalid};
 use crate::keys::key_array;
 use crate::searching::Found;
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
+/// The arguments of a search that say how to measure its candidates again.
 pub struct Originals<'a, 'py> {
-    /// An array or a function that gives the rows of some keys.
+    /// The originals: an array whose row numbers are the keys, or a function from keys to their vectors.
     rows: Object<'a, 'py>,
+    /// The queries in the form of the originals. With `None`, the search's own queries are used.
     queries: Option<Array>,
-    /// Set unless the originals are the very rows that the index has rounded, which is then checked.
+    /// The metric of originals that have another form than the index's rows. `None` means that the originals are the
+    /// very vectors that the index rounded, and each is then checked against its stored row.
     other_metric: Option<Metric>,
-    /// How many hits a search must find for each query.
+    /// How many hits the search must find for each query, to be measured again.
     pub candidates: usize,
 }
 
 impl<'a, 'py> Originals<'a, 'py> {
-    /// Takes the arguments of a search of `index` for `k` neighbours. Returns `None` if there are no `rows`.
+    /// Checks the arguments `originals` (here `rows`), `original_queries`, `original_metric` and `candidates` of a
+    /// search for `k` neighbours. Returns `None` if no originals were given.
     pub fn new(
         index: &dyn Searchable,
         k: usize,
@@ -47,11 +56,11 @@ impl<'a, 'py> Originals<'a, 'py> {
         if candidates < k {
             return Err(invalid(format!("candidates must be at least k, which is {k}")));
         }
-        let queries = queries.map(|queries| Array::under(metric, queries, Some(ElementType::F32))).transpose()?;
+        let queries = queries.map(|queries| Array::for_metric(metric, queries, Some(ElementType::F32))).transpose()?;
         Ok(Some(Self { rows, queries, other_metric: is_other_form.then_some(metric), candidates }))
     }
 
-    /// The best `k` of the hits that were `found` for each of the `queries`, by their distances on the originals.
+    /// Measures each query's hits in `found` on the originals, and returns the nearest `k` with those distances.
     pub fn remeasure(&self, index: &dyn Searchable, queries: &Array, found: &Found, k: usize) -> Result<Found> {
         let (py, queries) = (self.rows.py(), self.queries.as_ref().unwrap_or(queries).rows()?);
         let (take, count) = (helper(py, "rnnd._arrays", "take_originals")?, found.lists().count());
@@ -63,7 +72,7 @@ impl<'a, 'py> Originals<'a, 'py> {
             if !hits.is_empty() {
                 let keys = key_array(py, index, hits.iter().map(|hit| Some(hit.id)), &[hits.len()])?;
                 let metric = self.other_metric.unwrap_or(index.metric());
-                let array = Array::under(metric, &call(&take, (self.rows, keys))?, Some(ElementType::F32))?;
+                let array = Array::for_metric(metric, &call(&take, (self.rows, keys))?, Some(ElementType::F32))?;
                 let (rows, mut positions) = (array.rows()?, 0..);
                 let missing = || invalid("there must be one original for each key");
                 let next = |_| positions.next().and_then(|row| rows.get(row)).ok_or_else(missing);

@@ -1,12 +1,16 @@
-//! The keyword arguments that say how to read a file, which are the command line's flags.
+//! Converts the keyword arguments of `build` and `build_shards` that say how to read a file of vectors. They have the
+//! names and meanings of the command line's flags.
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rnnd_formats::Reader;
 
-use crate::error::{Result, count, invalid};
+use crate::counts::count;
+use crate::error::{Result, invalid};
 
+/// Returns a file reader with these `options`. An option whose value is `None` keeps its default, and an unknown name
+/// raises `TypeError`.
 pub fn reader(options: Option<&Bound<'_, PyDict>>) -> Result<Reader> {
     options.into_iter().flatten().try_fold(Reader::new(), |reader, (name, value)| {
         let (name, text) = (name.to_string(), value.str()?.to_string());

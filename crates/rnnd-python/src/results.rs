@@ -1,4 +1,4 @@
-//! Hits as the arrays of keys and distances that Python gets.
+//! Turns the hits of a search into the NumPy arrays of keys and distances that `Index` and `Cursor` return.
 
 use pyo3::prelude::*;
 use rnnd::__private::Searchable;
@@ -9,10 +9,11 @@ use crate::arrays::shaped;
 use crate::error::Result;
 use crate::keys::key_array;
 
-/// `(keys, distances)`.
+/// The two arrays `(keys, distances)`.
 pub type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
 
-/// Arrays of this `shape` for the `hits`. A place without a hit gets an infinite distance.
+/// Returns the keys and distances of the `hits`, as arrays of this `shape`. A hit of `None` is padding: it gets an
+/// infinite distance, and the padding key of [`key_array`].
 pub fn pair<'a, 'py>(
     py: Python<'py>,
     index: &dyn Searchable,
@@ -25,8 +26,10 @@ pub fn pair<'a, 'py>(
     Ok((key_array(py, index, hits.map(|hit| hit.map(|hit| hit.id)), shape)?, shaped(py, distances, shape)?))
 }
 
-/// Arrays with a row for each of the `lists`, as wide as the longest, or `k` wide if there is none. If the query
-/// `is_single`, they have one axis.
+/// Returns the keys and distances of a batch, with a row for each of the `lists` of hits.
+///
+/// Shorter lists are padded to the length of the longest. An empty batch gets the shape `(0, k)`. `is_single` says that
+/// the query was one vector, and the arrays then have one axis.
 pub fn table<'a, 'py>(
     py: Python<'py>,
     index: &dyn Searchable,

@@ -1,4 +1,10 @@
-//! Answering Python's queries.
+//! Runs the searches of `rnnd.Index` and of the hnswlib replacement, and returns their hits for the caller to turn into
+//! arrays.
+//!
+//! A short search runs on the calling thread with the GIL released. A search that may take long is *watched*: it runs
+//! on a worker thread that Ctrl-C can cancel (see the `watching` module). Starting that thread would slow a short
+//! search down, so the constants below estimate which searches need it. A query's *width* is about how many candidates
+//! it keeps, which stands for its cost.
 
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -12,43 +18,49 @@ use rnnd_support::collect;
 use crate::arrays::Array;
 use crate::calling::{attached, call};
 use crate::error::Result;
-use crate::filter::{self, Given};
+use crate::filter::{self, FilterArgument};
 use crate::keys::key_object;
 use crate::watching::watched;
 
-/// A batch whose beams have no more places than this in all is not watched for Ctrl-C, unless it may be scanned.
-const FEW_PLACES: usize = 8192;
-/// A beam counts as this wide at least, and as this wide in a range search.
-const LEAST_PLACES: usize = 128;
-pub const RANGE_PLACES: usize = 1024;
-/// One query's scan of no more values than this is not watched either.
-const FEW_VALUES: usize = 1 << 28;
-/// A larger batch goes in chunks, which grow from that size for as long as one takes less than this.
+/// A batch is not watched if `queries * width` is at most this. An exact or filtered batch is watched whatever its
+/// size, since it may scan every row.
+const UNWATCHED_TOTAL_WIDTH: usize = 8192;
+/// The least width that a query counts as, which covers searches that use the index's default beam.
+const LEAST_WIDTH: usize = 128;
+/// The width that a range search counts as, since its number of hits is not known beforehand.
+pub const RANGE_SEARCH_WIDTH: usize = 1024;
+/// A single query is watched only if it is exact or very wide, and the index has more values (`rows * dim`) than this.
+const UNWATCHED_SCAN_VALUES: usize = 1 << 28;
+/// A watched batch is searched in chunks. The chunk size doubles after each chunk that takes less time than this.
 const CHUNK_TIME: Duration = Duration::from_millis(100);
-/// An exact search looks for Ctrl-C as it goes, and is faster on many queries at once.
+/// The number of queries in the first chunk of an exact batch, and in every chunk of [`neighbors`]. It can be large
+/// because an exact search checks for cancellation as it goes, and is faster on many queries at once.
 const EXACT_CHUNK: usize = 2048;
-/// About how many rows a walk asks a filter about. Where a batch would ask more often than there are rows, each
-/// row is asked about once beforehand, and the search then needs no GIL.
-const ASKED_PER_QUERY: usize = 200;
+/// About how many times one query's search calls a filter function. If a batch would call it more often than the index
+/// has rows, the function is instead called once for each row beforehand, and the search then needs no GIL.
+const FILTER_CALLS_PER_QUERY: usize = 200;
 
-/// What a call asks for.
-pub struct Question<'a, 'py> {
+/// The options of one search call from Python.
+pub struct SearchRequest<'a, 'py> {
     pub search: Search<'static>,
-    /// About how many rows a query keeps in mind: `k`, or the beam.
-    pub places: usize,
+    /// About how many candidates each query keeps: the larger of `k` and the beam. It only serves to estimate the cost.
+    pub width: usize,
     pub exact: bool,
-    /// Anything that [`Given`] takes.
+    /// The `filter` argument, in any form of [`FilterArgument`].
     pub filter: Option<&'a Bound<'py, PyAny>>,
     pub threads: Option<usize>,
 }
 
+/// The hits of a search call.
 pub enum Found {
+    /// The hits of a single query.
     One(Vec<Hit>),
+    /// The answers to a batch, with an entry for each chunk of queries.
     Many(Vec<Answers>),
 }
 
 impl Found {
-    /// Each query's hits.
+    /// Returns each query's hits, in the order of the queries.
     pub fn lists(&self) -> impl Iterator<Item = &[Hit]> + Clone {
         let (one, many) = match self {
             Self::One(hits) => (Some(&hits[..]), &[][..]),
@@ -61,32 +73,38 @@ impl Found {
         self.lists().flatten()
     }
 
-    /// As many queries, with no hits.
+    /// Returns a result with the same number of queries and no hits, which answers a search with `k = 0`.
     pub fn emptied(&self) -> Self {
         Self::Many(vec![self.lists().map(|_| [] as [Hit; 0]).collect()])
     }
 }
 
-impl Question<'_, '_> {
-    pub fn ask(&self, py: Python<'_>, index: &dyn Searchable, queries: &Array) -> Result<Found> {
+impl SearchRequest<'_, '_> {
+    /// Converts and prepares the filter, if there is one, and searches `index` for the `queries`.
+    pub fn run(&self, py: Python<'_>, index: &dyn Searchable, queries: &Array) -> Result<Found> {
         let search = if self.exact { self.search.exact() } else { self.search };
         let Some(filter) = self.filter else { return self.answer(py, index, queries, search, None) };
-        let one = match Given::new(filter)? {
-            Given::Each(filters) => {
+        let one = match FilterArgument::new(filter)? {
+            FilterArgument::Each(filters) => {
                 filters.iter().try_for_each(|filter| filter::prepare(py, index, filter))?;
                 return self.answer(py, index, queries, search.only_each(&filters), Some(&filters));
             }
-            Given::Function if !self.exact && queries.rows()?.len().saturating_mul(ASKED_PER_QUERY) < index.len() => {
-                return asking_python(index, &queries.rows()?, search, filter.as_unbound());
+            FilterArgument::Function
+                if !self.exact && queries.rows()?.len().saturating_mul(FILTER_CALLS_PER_QUERY) < index.len() =>
+            {
+                return search_calling_filter(index, &queries.rows()?, search, filter.as_unbound());
             }
-            Given::Function | Given::Keys => filter::Filter::new(index, filter)?.inner,
-            Given::One(one) => one,
+            FilterArgument::Function | FilterArgument::Keys => filter::Filter::new(index, filter)?.inner,
+            FilterArgument::One(one) => one,
         };
         filter::prepare(py, index, &one)?;
         self.answer(py, index, queries, search.only(&one), None)
     }
 
-    /// `each` is the search's list of filters, if it has one.
+    /// Runs `search`, which already has its filters, either directly or on a watched thread.
+    ///
+    /// `each` repeats the search's list of one filter for each query, if it has one, so that every chunk of queries can
+    /// be given its own part of the list.
     fn answer(
         &self,
         py: Python<'_>,
@@ -95,8 +113,8 @@ impl Question<'_, '_> {
         search: Search<'_>,
         each: Option<&[Filter]>,
     ) -> Result<Found> {
-        let is_long_scan =
-            (self.exact || self.places > FEW_PLACES) && index.len().saturating_mul(index.dim()) > FEW_VALUES;
+        let is_long_scan = (self.exact || self.width > UNWATCHED_TOTAL_WIDTH)
+            && index.len().saturating_mul(index.dim()) > UNWATCHED_SCAN_VALUES;
         if let Some(query) = queries.floats().filter(|values| values.len() == queries.dim && !is_long_scan) {
             let mut hits = Vec::new();
             py.detach(|| index.search_with(query, &search, &mut hits))?;
@@ -104,16 +122,19 @@ impl Question<'_, '_> {
         }
         let (queries, threads) = (queries.rows()?, Threads { count: self.threads, ..Threads::default() });
         let (exact, may_scan) = (self.exact, self.exact || self.filter.is_some());
-        let few = FEW_PLACES / self.places.max(LEAST_PLACES);
-        // A list of the wrong length is refused at once.
-        if queries.len() <= few && !may_scan || each.is_some_and(|each| each.len() != queries.len()) {
+        let unwatched_queries = UNWATCHED_TOTAL_WIDTH / self.width.max(LEAST_WIDTH);
+        // A list of filters of the wrong length also takes this path: the library refuses it at once, whereas the
+        // chunks below would slice it out of bounds.
+        if queries.len() <= unwatched_queries && !may_scan || each.is_some_and(|each| each.len() != queries.len()) {
             return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.search_batch(&queries, &search)))?.0?]));
         }
         watched(py, None, |watch| {
             let is_cancelled = || watch.is_cancelled();
-            let (search, mut size) = (search.cancel(&is_cancelled), if exact { EXACT_CHUNK } else { few.max(1) });
+            let (search, mut size) =
+                (search.cancel(&is_cancelled), if exact { EXACT_CHUNK } else { unwatched_queries.max(1) });
             let in_chunks = || {
                 let (mut parts, mut first) = (Vec::new(), 0);
+                // The first chunk runs even for an empty batch, so that the library still checks the arguments.
                 while parts.is_empty() || first < queries.len() && !watch.is_cancelled() {
                     let (start, part) = (Instant::now(), queries.part(first, size));
                     let search = each.map_or(search, |each| search.only_each(&each[first..][..part.len()]));
@@ -128,7 +149,8 @@ impl Question<'_, '_> {
     }
 }
 
-/// Answers `search` for the stored rows with these `ids`, apart from each row itself, in chunks that Ctrl-C can stop.
+/// Answers `search` for the stored rows with these `ids`, leaving each row out of its own hits. An exact or large batch
+/// is watched.
 pub fn neighbors(
     py: Python<'_>,
     index: &dyn Searchable,
@@ -138,7 +160,7 @@ pub fn neighbors(
     threads: Option<usize>,
 ) -> Result<Found> {
     let threads = Threads { count: threads, ..Threads::default() };
-    if !exact && ids.len() <= FEW_PLACES / LEAST_PLACES {
+    if !exact && ids.len() <= UNWATCHED_TOTAL_WIDTH / LEAST_WIDTH {
         return Ok(Found::Many(vec![py.detach(|| threads.run(|| index.neighbors(ids, &search)))?.0?]));
     }
     watched(py, None, |watch| {
@@ -151,12 +173,21 @@ pub fn neighbors(
     })
 }
 
+/// Returns whether the Python function `filter` accepts the key of the row with this `id`.
 fn allows(py: Python<'_>, filter: &Py<PyAny>, index: &dyn Searchable, id: u64) -> PyResult<bool> {
     call(filter.bind(py), (key_object(py, index, id),))?.is_truthy()
 }
 
-/// Searches on this thread, which has the GIL.
-fn asking_python(index: &dyn Searchable, queries: &Rows<'_>, search: Search<'_>, filter: &Py<PyAny>) -> Result<Found> {
+/// Searches for one query at a time, and calls the Python function `filter` for each row that the search meets.
+///
+/// It runs on the calling thread and keeps the GIL. The library's filter cannot fail, so the function's first exception
+/// is stored, all later rows are rejected, and the exception is raised at the end.
+fn search_calling_filter(
+    index: &dyn Searchable,
+    queries: &Rows<'_>,
+    search: Search<'_>,
+    filter: &Py<PyAny>,
+) -> Result<Found> {
     let failure = OnceLock::new();
     let allow = |id| {
         failure.get().is_none()

@@ -1,4 +1,6 @@
-//! Indexes to and from paths, bytes and file objects.
+//! Saving and loading indexes, as files at a path, as `bytes`, or through Python's file objects.
+//!
+//! `rnnd.load` and `rnnd.from_bytes` are defined here. `Index` and the hnswlib replacement call the other functions.
 
 use std::io::{self, BufWriter, Read, Write};
 use std::mem::MaybeUninit;
@@ -14,18 +16,29 @@ use rnnd::{IndexLock, ShardedIndex};
 use rnnd_support::Cancellable;
 
 use crate::calling::{attached, call};
-use crate::error::{Result, about, invalid, size};
+use crate::counts::size;
+use crate::error::{Result, file_error, invalid};
 use crate::index::Index;
 use crate::watching::{abandonable, watched};
 
-/// The most bytes that a file object gets, or is asked for, at a time.
+/// The most bytes in one call of a file object's `read` or `write`. This bounds the size of the temporary `bytes`
+/// objects, and the time between checks for Ctrl-C.
 const PIECE: usize = 8 << 20;
 
-/// Opens an index and verifies it. `path` is that of a file or of a folder of shards, or a binary file object.
+/// Opens a saved index, and returns it as an `Index`. By default it is read into memory and verified.
 ///
-/// With `mmap` it opens at once and reads from the file as needed, unverified. Nothing may then overwrite that file
-/// in place, as `cp` would; `save` and the command line are safe. With `memory` it is mapped too, and its changes
-/// keep to that limit, as in `build`.
+/// Args:
+///     path: The path of an index file or of a folder of shards, or a binary file object to read from.
+///     mmap: Whether to memory-map the file, so that the index opens at once and is read as needed. It is then not
+///         verified; see `Index.verify`. While it is open, nothing may overwrite the file in place, as `cp` would.
+///         `Index.save` and the command line are safe, since they replace the file.
+///     memory: A limit on the memory of later changes and rebuilds, as in `rnnd.build`. It implies `mmap`.
+///     scratch: The folder for temporary files under that limit. The default is the current folder.
+///
+/// Raises:
+///     OSError: If the file cannot be read, such as FileNotFoundError.
+///     ValueError: If the file is not an index, is damaged or has a newer format; or if a file object is in text mode,
+///         or is given with `mmap` or `memory`.
 #[pyfunction]
 #[pyo3(signature = (path, mmap=false, *, memory=None, scratch=None))]
 pub fn load(
@@ -46,28 +59,38 @@ pub fn load(
     Ok(abandonable(py, || index.verify().map(|()| index))??.into())
 }
 
+/// Opens the index file or folder of shards at `path`. `limit` is a memory limit in bytes for later changes, with the
+/// folder for their temporary files.
 pub fn open(py: Python<'_>, path: PathBuf, mmap: bool, limit: Option<(u64, PathBuf)>) -> Result<Index> {
     let name = path.clone();
     let open = move || {
         if path.is_dir() {
-            // SAFETY: the docstring of `load` asks the caller to leave the files as they are.
+            // SAFETY: mapping requires that nothing changes the files in place while they are mapped. The docstring of
+            // `load` passes that duty on to the Python caller, and rnnd's own writers replace files by renaming.
             let index = if mmap { unsafe { ShardedIndex::map(&path) } } else { ShardedIndex::load(&path) }?;
             return Ok(Index::of_shards(index, std::path::absolute(&path)?, mmap));
         }
-        // SAFETY: as above.
+        // SAFETY: nothing may change the mapped file in place, which the docstring of `load` requires of the caller.
         let mut index = if mmap { unsafe { rnnd::Index::map(&path) } } else { rnnd::Index::load(&path) }?;
         limit.into_iter().for_each(|(bytes, folder)| index.set_memory(bytes, folder));
         Ok(index.into())
     };
-    if mmap { py.detach(open) } else { abandonable(py, open)? }.map_err(|error| about(&name, error))
+    if mmap { py.detach(open) } else { abandonable(py, open)? }.map_err(|error| file_error(&name, error))
 }
 
-/// The index that `Index.to_bytes` gave these bytes for, verified. A saved file has the same.
+/// Returns the `Index` whose saved form is `data`, after verifying it.
+///
+/// `data` is a bytes-like object that holds the result of `Index.to_bytes`, or the contents of a saved file.
+///
+/// Raises:
+///     ValueError: If the data is not an index, is damaged, or has a newer format.
 #[pyfunction]
 pub fn from_bytes(data: &Bound<'_, PyAny>) -> Result<Index> {
     Ok(read_bytes(data)?.into())
 }
 
+/// Reads and verifies the index in a bytes-like object. Any buffer other than `bytes` is copied first, since it could
+/// be changed while the GIL is released.
 pub fn read_bytes(data: &Bound<'_, PyAny>) -> Result<rnnd::Index> {
     let bytes = match data.cast::<PyBytes>() {
         Ok(bytes) => bytes.clone(),
@@ -77,20 +100,24 @@ pub fn read_bytes(data: &Bound<'_, PyAny>) -> Result<rnnd::Index> {
     Ok(abandonable(data.py(), move || rnnd::Index::from_bytes(&bytes))??)
 }
 
-/// What saving `index` would write.
+/// Returns the saved form of `index` as Python `bytes`.
 pub fn to_bytes<'py>(py: Python<'py>, index: &rnnd::Index) -> PyResult<Bound<'py, PyBytes>> {
     let len = index.saved_size() as usize;
-    // Zeros would take seconds to write into a large one, with Ctrl-C unheard.
-    // SAFETY: without a source, this makes bytes of that length for us to fill, or fails.
+    // The object is left uninitialised, because zeroing a large one would take seconds, during which Ctrl-C would not
+    // work.
+    // SAFETY: this thread holds the GIL. Given a null source, the function allocates `len` uninitialised bytes and
+    // returns a new reference, or returns null with an exception set.
     let object =
         unsafe { Bound::from_owned_ptr_or_err(py, PyBytes_FromStringAndSize(std::ptr::null(), len as isize)) }?;
-    // SAFETY: they are `len` bytes that nothing else refers to, and no one reads them unless all have been written.
+    // SAFETY: `object` owns a buffer of `len` bytes and outlives the slice, and nothing else refers to the buffer yet.
+    // The slice is of `MaybeUninit`, and the object reaches Python only after every byte has been written.
     let mut rest = Unwritten(unsafe { std::slice::from_raw_parts_mut(PyBytes_AsString(object.as_ptr()).cast(), len) });
     watched(py, None, |watch| Ok(index.write_to(Cancellable::new(&mut rest, || watch.is_cancelled()))?))?;
     assert!(rest.0.is_empty(), "an index writes its saved size");
     Ok(object.cast_into()?)
 }
 
+/// A writer into uninitialised memory. It holds the part that has not been written yet.
 struct Unwritten<'a>(&'a mut [MaybeUninit<u8>]);
 
 impl Write for Unwritten<'_> {
@@ -104,21 +131,21 @@ impl Write for Unwritten<'_> {
     }
 }
 
-/// Saves to a path or a binary file object.
+/// Saves `index` to a path or a binary file object.
 pub fn save(index: &rnnd::Index, to: &Bound<'_, PyAny>) -> Result<()> {
     if !is_file_object(to, "write")? {
         return save_file(to.py(), index, &to.extract::<PathBuf>()?);
     }
     let mut file = BufWriter::with_capacity(PIECE, FileObject::new(to)?);
     let outcome = to.py().detach(|| index.write_to(&mut file).and_then(|()| Ok(file.flush()?)));
-    // After a failure, dropping it would write again.
+    // Dropping the `BufWriter` whole would try to write its buffer again after a failure.
     drop(file.into_parts());
     Ok(outcome?)
 }
 
-/// Saves in turn with other writers of the file.
+/// Saves `index` at `path`, after waiting for any other writer to release that file's lock.
 pub fn save_file(py: Python<'_>, index: &rnnd::Index, path: &Path) -> Result<()> {
-    /// Between tries. Unlike waiting for the lock, this lets Ctrl-C through.
+    /// The pause between attempts to take the lock. Unlike a blocking wait, polling lets Ctrl-C cancel the save.
     const PAUSE: std::time::Duration = std::time::Duration::from_millis(20);
     watched(py, None, |watch| {
         let save = || {
@@ -132,20 +159,26 @@ pub fn save_file(py: Python<'_>, index: &rnnd::Index, path: &Path) -> Result<()>
             }
             Ok(())
         };
-        save().map_err(|error| about(path, error))
+        save().map_err(|error| file_error(path, error))
     })
 }
 
-/// Some classes of paths have `read` and `write` too, and some file objects a path.
+/// Returns whether `object` is a file object with this `method`, rather than a path.
+///
+/// Some path classes have `read` and `write` too, and some file objects have `__fspath__`. An object that looks like
+/// both counts as a file if it has the attribute `closed`.
 fn is_file_object(object: &Bound<'_, PyAny>, method: &str) -> PyResult<bool> {
     Ok(object.hasattr(method)? && (object.hasattr("closed")? || !object.hasattr("__fspath__")?))
 }
 
-/// A Python object with `read` or `write`. It is called only on the thread that passed it, as a database's blob may need.
+/// Adapts a Python object with `read` or `write` to Rust's I/O traits.
+///
+/// The object is called only on the thread that passed it in, since some objects, such as a database's blob, work on no
+/// other.
 struct FileObject {
     object: Py<PyAny>,
-    /// Whether `write` is known to return how many bytes it took. If such a writer returns `None`, it took nothing, since it
-    /// would have had to wait. Other writers, such as a hash or a web response, always return `None` and take everything.
+    /// Whether `write` is known to return the number of bytes that it took. If such a writer returns `None`, it is
+    /// non-blocking and took nothing. Other writers, such as a web response, always return `None` and take everything.
     counts_bytes: bool,
 }
 
@@ -178,7 +211,7 @@ impl Read for FileObject {
             buffer[..bytes.len()].copy_from_slice(&bytes);
             Ok(bytes.len())
         };
-        // The exception comes out again as it went in.
+        // A Python exception crosses the library inside an `io::Error`, from which pyo3 recovers it unchanged.
         attached(read).map_err(io::Error::other)
     }
 }

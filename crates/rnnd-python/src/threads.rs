@@ -1,20 +1,24 @@
-//! `rnnd.set_threads` and `rnnd.get_threads`.
+//! `rnnd.set_threads` and `rnnd.get_threads`, which set and read the process's default number of threads.
 
 use pyo3::prelude::*;
 use rnnd_support::DefaultThreads;
 
-use crate::error::{Result, optional_count};
+use crate::counts::optional_count;
+use crate::error::Result;
 
-/// Sets the threads of every later call in this process that names none.
+/// Sets the default number of threads, for every later call in this process that is not given `threads`.
 ///
-/// With None, as at the start, that is `RAYON_NUM_THREADS`, or else `OMP_NUM_THREADS`, or else the cores that the
-/// process may use, within its container's CPU quota.
+/// None restores the initial default. That is the environment variable `RAYON_NUM_THREADS`, or else `OMP_NUM_THREADS`,
+/// or else the number of cores that the process may use, within its container's CPU quota.
+///
+/// Raises:
+///     ValueError: If `threads` is out of range, as 0 is.
 #[pyfunction]
 pub fn set_threads(threads: Option<i64>) -> Result<()> {
     Ok(optional_count("threads", threads)?.map_or(DefaultThreads::Environment, DefaultThreads::Count).set()?)
 }
 
-/// The threads of a call that names none.
+/// Returns the number of threads that a call uses if it is not given `threads`. See `set_threads`.
 #[pyfunction]
 pub fn get_threads() -> usize {
     DefaultThreads::count()

@@ -1,7 +1,8 @@
-//! Long work without the GIL, which Ctrl-C can stop and whose progress Python can show.
+//! Runs long work without the GIL, in a way that Ctrl-C can cancel and whose progress Python can show. Builds, changes,
+//! joins, saves and large searches all go through here.
 //!
-//! Python handles signals only on its main thread. So the work gets a thread of its own, and the caller's waits,
-//! looking up now and then.
+//! Python runs signal handlers only on its main thread, and only when that thread checks for them. So the work runs on
+//! a worker thread, while the calling thread waits and wakes regularly to check for signals and report progress.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
@@ -14,15 +15,17 @@ use rnnd::{Builder, Changes, Index, Progress};
 use crate::calling::{call, helper};
 use crate::error::{Result, warn};
 
-/// Between looks: too short to notice, and long enough to cost nothing.
+/// The time between the calling thread's checks: too short for a user to notice, and long enough to cost nothing.
 const INTERVAL: Duration = Duration::from_millis(50);
 
+/// The state that the worker thread shares with the waiting caller.
 #[derive(Default)]
 pub struct Watch {
+    /// Set by the calling thread to ask the worker to stop.
     pub cancelled: Arc<AtomicBool>,
-    /// The bits of the share done.
+    /// The fraction of the work that is done, as the bits of an `f64`.
     fraction: AtomicU64,
-    /// For the caller's thread to raise.
+    /// The worker's warnings, which the calling thread issues in Python once the work has succeeded.
     warnings: Mutex<Vec<String>>,
 }
 
@@ -39,17 +42,22 @@ impl Watch {
         self.fraction.store(progress.fraction.to_bits(), Relaxed);
     }
 
+    /// Connects `builder` to this watch, so that the build reports its progress and can be cancelled.
     pub fn builder<'a>(&'a self, builder: Builder<'a>) -> Builder<'a> {
         builder.cancel(|| self.is_cancelled()).progress(|progress| self.note(progress))
     }
 
+    /// Starts changes to `index` that report their progress to this watch and can be cancelled through it.
     pub fn changes<'a>(&'a self, index: &'a mut Index, threads: Option<usize>) -> Changes<'a> {
         let changes = index.changes().cancel(|| self.is_cancelled()).progress(|progress| self.note(progress));
         threads.into_iter().fold(changes, Changes::threads)
     }
 }
 
-/// Runs `job`. `progress` is `True` for a bar, or a function of the share done.
+/// Runs `job` on a worker thread, and waits for it with the GIL released.
+///
+/// `progress` is Python's argument of that name: `True` for a bar, or a function of the fraction done. If a signal
+/// handler or that function raises, the job is asked to stop, and the exception is returned once the job has ended.
 pub fn watched<T: Send>(
     py: Python<'_>,
     progress: Option<&Bound<'_, PyAny>>,
@@ -62,11 +70,11 @@ pub fn watched<T: Send>(
         let (running, ended) = mpsc::channel::<()>();
         let work = || (job(&watch), drop(running)).0;
         let worker = std::thread::Builder::new().spawn_scoped(scope, work).map_err(PyErr::from)?;
-        // Only the end is reported as one.
-        let looked = wait(py, ended, || report(f64::from_bits(watch.fraction.load(Relaxed)).min(1f64.next_down())));
+        // The fraction is capped just below 1 here, so that `progress` sees 1 only once, after the job has succeeded.
+        let polled = wait(py, ended, || report(f64::from_bits(watch.fraction.load(Relaxed)).min(1f64.next_down())));
         watch.cancelled.store(true, Relaxed);
         let outcome = py.detach(|| worker.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-        looked?;
+        polled?;
         outcome
     })?;
     report(1.0)?;
@@ -74,7 +82,8 @@ pub fn watched<T: Send>(
     warnings.iter().try_for_each(|warning| warn(py, warning)).map(|()| outcome)
 }
 
-/// Runs a `job` that cannot be cancelled, and changes nothing. After Ctrl-C it is left to end by itself.
+/// Runs a `job` that cannot be cancelled and has no side effects, such as loading a file. On Ctrl-C this returns at
+/// once, and the job's thread is left to finish by itself.
 pub fn abandonable<T: Send + 'static>(py: Python<'_>, job: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     let (running, ended) = mpsc::channel::<()>();
     let worker = std::thread::Builder::new().spawn(|| (job(), drop(running)).0).map_err(PyErr::from)?;
@@ -82,14 +91,15 @@ pub fn abandonable<T: Send + 'static>(py: Python<'_>, job: impl FnOnce() -> T + 
     Ok(py.detach(|| worker.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
 }
 
-/// Waits until the work has `ended`, or until a signal's handler or a `look` raises.
-fn wait(py: Python<'_>, mut ended: Receiver<()>, look: impl Fn() -> PyResult<()>) -> PyResult<()> {
+/// Waits until the worker drops the sender of `ended`. After each [`INTERVAL`] it runs Python's signal handlers and
+/// calls `poll`, and returns early if either raises.
+fn wait(py: Python<'_>, mut ended: Receiver<()>, poll: impl Fn() -> PyResult<()>) -> PyResult<()> {
     loop {
-        // A receiver may be sent to another thread, but not shared with one.
+        // `detach` needs a `Send` closure. A `&mut Receiver` is `Send`, but a `&Receiver` is not.
         let ended = &mut ended;
         if py.detach(move || ended.recv_timeout(INTERVAL)) != Err(RecvTimeoutError::Timeout) {
             return Ok(());
         }
-        py.check_signals().and_then(|()| look())?;
+        py.check_signals().and_then(|()| poll())?;
     }
 }

@@ -1,8 +1,12 @@
-//! hnswlib's rules for labels, capacity and deletion, over an index.
+//! hnswlib's rules for labels, capacity and deletion, on top of an rnnd index. The parent module wraps [`Elements`] for
+//! Python.
 //!
-//! Added rows wait until a search or a save needs them, so that a script that adds in batches pays for one build.
-//! A deleted element leaves the index, and its row is kept aside in case it is restored. The messages are
-//! hnswlib's own, since programs match on them.
+//! The terms are hnswlib's: an *element* is a stored vector, and its *label* is its unique number, which is its id in
+//! the index. Changes are only recorded until a search or a save needs them, and a *flush* then applies them all, so a
+//! script that adds in batches pays for one build. An element that is marked as deleted is removed from the index, and
+//! its vector is kept aside in case it is restored.
+//!
+//! The error messages copy hnswlib's word for word, since programs match on them.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -16,36 +20,41 @@ use crate::error::{Result, invalid};
 use crate::watching::Watch;
 
 const NOT_FOUND: &str = "Label not found";
-/// Starts what is attached to a saved index. Then come the four settings, the number of deleted elements, and their
-/// labels, all as `u64`, and then their rows.
+/// The first word of the *attachment*, the extra bytes that are saved with the index. After it come the four fields of
+/// [`Settings`], the number of deleted elements and their labels, all as `u64`, and then those elements' vectors as
+/// `f32`.
 const MARK: u64 = u64::from_le_bytes(*b"hnswlib1");
 
+/// The state that hnswlib has and an rnnd index lacks. `capacity` is hnswlib's `max_elements`.
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     pub capacity: u64,
     pub m: u64,
     pub ef_construction: u64,
-    /// The label of the next row that is given none.
+    /// The label for the next element that is added without one.
     pub next_label: u64,
 }
 
-/// Rows that are not in the index yet.
+/// Elements that have been added or updated since the last flush.
 #[derive(Clone, Default)]
 struct Waiting {
     values: Vec<f32>,
     labels: Vec<u64>,
-    places: HashMap<u64, usize>,
+    /// Each label's position in `labels`, which is also its row in `values`.
+    positions: HashMap<u64, usize>,
 }
 
+/// An index, and the changes that it has not been given yet.
 pub struct Elements {
     pub settings: Settings,
     index: Index,
-    /// Shared with a flush that is under way.
+    /// The `Arc` lets a flush read these rows without copying them.
     waiting: Arc<Waiting>,
-    /// Labels that the index still has, and should lose. None of them is waiting.
+    /// The labels that the next flush removes from the index. None of them is in `waiting`.
     leaving: HashSet<u64>,
+    /// The vectors of the elements that are marked as deleted, by label.
     deleted: BTreeMap<u64, Vec<f32>>,
-    /// Those that are not deleted.
+    /// The number of elements that are not deleted, whether they are in the index or waiting.
     live: u64,
 }
 
@@ -59,7 +68,11 @@ impl Elements {
         Self { settings, index, waiting: Arc::default(), leaving: HashSet::new(), deleted: BTreeMap::new(), live }
     }
 
-    /// Takes over a saved index. As in hnswlib, the space may be another than it was saved in.
+    /// Recreates the elements from a saved `index` and its attachment. An index without an attachment gets hnswlib's
+    /// default settings.
+    ///
+    /// As in hnswlib, `metric` may differ from the one that the index was saved with. Then, or if the index does not
+    /// hold `f32`, all its rows wait for the next flush to build them anew.
     pub fn restore(mut index: Index, metric: Metric, dim: usize) -> Result<Self> {
         if index.dim() != dim || index.key_kind() != KeyKind::Number {
             return Err(invalid(format!(
@@ -73,6 +86,7 @@ impl Elements {
         let words: Vec<u64> = pod_collect_to_vec(&attached[..attached.len() / 8 * 8]);
         let (settings, labels) = match words.split_first_chunk() {
             Some((&[MARK, capacity, m, ef_construction, next_label, count], rest)) => {
+                // The header is six words, or 48 bytes. Each deleted element adds a label and a vector.
                 let is_whole = count.checked_mul(8 + 4 * dim as u64) == Some(attached.len() as u64 - 48);
                 let labels = rest.get(..count as usize).filter(|_| is_whole);
                 (
@@ -87,7 +101,8 @@ impl Elements {
             elements = Self::new(metric, dim, 0, settings)?;
             index.ids().try_for_each(|label| elements.import(label, &index.get(label).unwrap_or_default(), false))?;
         }
-        // The command line may have added such a label since.
+        // A deleted element is dropped if the index has its label, which another program, such as the command line, may
+        // have added since the save.
         let rows = attached[attached.len() - 4 * dim * labels.len()..].chunks_exact(4 * dim);
         for (&label, row) in labels.iter().zip(rows).filter(|&(&label, _)| !index.contains(label)) {
             elements.import(label, &pod_collect_to_vec(row), true)?;
@@ -96,7 +111,7 @@ impl Elements {
         Ok(elements)
     }
 
-    /// Takes in an element of a file, whatever the capacity.
+    /// Adds an element that was read from a file, without checking the capacity.
     pub fn import(&mut self, label: u64, row: &[f32], is_deleted: bool) -> Result<()> {
         let row = self.prepared(row, self.count() as usize)?;
         if !is_deleted {
@@ -107,7 +122,8 @@ impl Elements {
         Ok(())
     }
 
-    /// Checks a row, and under cosine normalises it.
+    /// Returns a checked copy of `row`, normalised under cosine as hnswlib stores it. `position` is the row number that
+    /// an error names.
     fn prepared(&self, row: &[f32], position: usize) -> Result<Vec<f32>> {
         let (mut row, is_cosine) = (row.to_vec(), self.index.metric() == Metric::Cosine);
         let metric = if is_cosine { rnnd_distance::Metric::Cosine } else { rnnd_distance::Metric::L2 };
@@ -115,47 +131,56 @@ impl Elements {
         Ok(row)
     }
 
-    /// Deleted elements count too.
+    /// Returns the number of elements, including those that are marked as deleted.
     pub fn count(&self) -> u64 {
         self.live + self.deleted.len() as u64
     }
 
     fn is_live(&self, label: u64) -> bool {
-        self.waiting.places.contains_key(&label) || self.index.contains(label) && !self.leaving.contains(&label)
+        self.waiting.positions.contains_key(&label) || self.index.contains(label) && !self.leaving.contains(&label)
     }
 
+    /// Returns every label, including those that are marked as deleted.
     pub fn labels(&self) -> Vec<u64> {
-        let settled =
-            self.index.ids().filter(|label| !self.leaving.contains(label) && !self.waiting.places.contains_key(label));
+        let settled = self
+            .index
+            .ids()
+            .filter(|label| !self.leaving.contains(label) && !self.waiting.positions.contains_key(label));
         settled.chain(self.waiting.labels.iter().chain(self.deleted.keys()).copied()).collect()
     }
 
+    /// Returns the vector of the element with this `label`. A deleted element counts as not found.
     pub fn row(&self, label: u64) -> Result<Vec<f32>> {
         let dim = self.index.dim();
-        let row = match self.waiting.places.get(&label) {
-            Some(place) => Some(self.waiting.values[place * dim..][..dim].to_vec()),
+        let row = match self.waiting.positions.get(&label) {
+            Some(position) => Some(self.waiting.values[position * dim..][..dim].to_vec()),
             None => self.index.get(label).filter(|_| !self.leaving.contains(&label)),
         };
         row.ok_or_else(|| invalid(NOT_FOUND))
     }
 
+    /// Records `row` as the vector of `label` for the next flush, in place of any earlier vector or deletion.
     fn put(&mut self, label: u64, row: &[f32]) -> Result<()> {
         reserve(&mut Arc::make_mut(&mut self.waiting).values, row.len())?;
         self.live += u64::from(!self.is_live(label));
         self.leaving.remove(&label);
         self.deleted.remove(&label);
-        let Waiting { values, labels, places } = Arc::make_mut(&mut self.waiting);
-        if let Some(place) = places.get(&label) {
-            values[place * row.len()..][..row.len()].copy_from_slice(row);
+        let Waiting { values, labels, positions } = Arc::make_mut(&mut self.waiting);
+        if let Some(position) = positions.get(&label) {
+            values[position * row.len()..][..row.len()].copy_from_slice(row);
         } else {
-            places.insert(label, labels.len());
+            positions.insert(label, labels.len());
             labels.push(label);
             values.extend_from_slice(row);
         }
         Ok(())
     }
 
-    /// Adds or updates rows in order, up to the first that is refused. The caller's batch has `first` before them.
+    /// Adds or updates the rows in `values` in order. If one is refused, the rows before it stay, as in hnswlib.
+    ///
+    /// `first` is the position of the first row in the caller's whole batch, for error messages. With
+    /// `replace_deleted`, each new label evicts a deleted element if there is one, and so needs no spare capacity.
+    /// `allow_replace` is the index's setting `allow_replace_deleted`.
     pub fn add(
         &mut self,
         values: &[f32],
@@ -179,8 +204,8 @@ impl Elements {
                     ));
                 }
             } else if !self.is_live(label) {
-                let has_place = replace_deleted && self.deleted.pop_first().is_some();
-                if !has_place && self.count() >= self.settings.capacity {
+                let replaces_deleted = replace_deleted && self.deleted.pop_first().is_some();
+                if !replaces_deleted && self.count() >= self.settings.capacity {
                     return Err(invalid("The number of elements exceeds the specified limit"));
                 }
             }
@@ -190,14 +215,14 @@ impl Elements {
         Ok(())
     }
 
-    /// Takes an element out for good, and returns its row.
+    /// Removes a live element without keeping it for restoring, and returns its vector.
     pub fn take(&mut self, label: u64) -> Result<Vec<f32>> {
-        let (row, Waiting { values, labels, places }) = (self.row(label)?, Arc::make_mut(&mut self.waiting));
-        if let Some(place) = places.remove(&label) {
-            labels.swap_remove(place);
-            values.copy_within(labels.len() * row.len().., place * row.len());
+        let (row, Waiting { values, labels, positions }) = (self.row(label)?, Arc::make_mut(&mut self.waiting));
+        if let Some(position) = positions.remove(&label) {
+            labels.swap_remove(position);
+            values.copy_within(labels.len() * row.len().., position * row.len());
             values.truncate(labels.len() * row.len());
-            places.extend(labels.get(place).map(|&moved| (moved, place)));
+            positions.extend(labels.get(position).map(|&moved| (moved, position)));
         }
         self.leaving.extend(self.index.contains(label).then_some(label));
         self.live -= 1;
@@ -221,7 +246,8 @@ impl Elements {
         }
     }
 
-    /// The changes that the index lacks. Nothing may change until the flush has failed or [ended](Self::end_flush).
+    /// Returns the index with its pending changes, so that they can be applied without a lock on `self`. The caller
+    /// must not change the elements until the flush has failed or has been passed to [`Self::end_flush`].
     pub fn begin_flush(&self) -> Flush {
         Flush {
             index: self.index.clone(),
@@ -230,11 +256,12 @@ impl Elements {
         }
     }
 
+    /// Installs the `index` that a flush has made, and clears the pending changes.
     pub fn end_flush(&mut self, index: Index) {
         (self.index, self.waiting, self.leaving) = (index, Arc::default(), HashSet::new());
     }
 
-    /// What [`Self::restore`] needs beside the index.
+    /// Returns the bytes that [`Self::restore`] needs beside the index, in the format that [`MARK`] describes.
     pub fn attachment(&self) -> Vec<u8> {
         let Settings { capacity, m, ef_construction, next_label } = self.settings;
         let head = [MARK, capacity, m, ef_construction, next_label, self.deleted.len() as u64];
@@ -243,7 +270,7 @@ impl Elements {
     }
 }
 
-/// An index, and the changes that it is to get.
+/// A clone of the index, and the changes to apply to it.
 pub struct Flush {
     index: Index,
     waiting: Arc<Waiting>,
@@ -251,15 +278,16 @@ pub struct Flush {
 }
 
 impl Flush {
-    /// The index, if there are none.
+    /// Returns the index if it is already up to date, or `None` if there are changes to apply.
     pub fn current(&self) -> Option<Index> {
         (self.waiting.labels.is_empty() && self.leaving.is_empty()).then(|| self.index.clone())
     }
 
+    /// Applies the changes, and returns the updated index.
     pub fn run(self, watch: &Watch, threads: Option<usize>) -> Result<Index> {
         let Self { mut index, waiting, leaving } = self;
         let rows = Rows::new(&waiting.values, index.dim())?.ids(waiting.labels.iter().copied())?;
-        // The removals alone may not start a rebuild that the new rows would start again.
+        // Rebuilds are put off during the removals, so that the flush rebuilds at most once, with the new rows.
         index.set_rebuilds(rnnd::Rebuilds::OnRequest);
         index.remove(leaving)?;
         index.set_rebuilds(rnnd::Rebuilds::Automatic);

@@ -1,4 +1,9 @@
-//! What `rnnd.hnswlib` is made of. That module has hnswlib's signatures, and turns errors into its `RuntimeError`.
+//! The native half of `rnnd.hnswlib`, the replacement for hnswlib's Python package. The Python half has hnswlib's
+//! classes and signatures, and turns each `ValueError` from here into the `RuntimeError` that hnswlib raises.
+//!
+//! The terms are hnswlib's: an *element* is a stored vector, and its *label* is its unique number, which the rest of
+//! rnnd calls a key. Changes are only recorded at first. A *flush* applies all of them to the index, when a query or a
+//! save needs it. This file does the locking and the conversions, and the `elements` module has the bookkeeping.
 
 mod elements;
 
@@ -14,22 +19,23 @@ use rnnd_support::{collect, process_id, reserve};
 
 use self::elements::{Elements, Settings};
 use crate::arrays::{Array, shaped};
-use crate::error::{Result, about, invalid};
+use crate::error::{Result, file_error, invalid};
 use crate::keys::Keys;
-use crate::searching::Question;
+use crate::searching::SearchRequest;
 use crate::storing::{read_bytes, save_file, to_bytes};
 use crate::watching::{abandonable, watched};
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
 
-/// The elements of an `Index` or `BFIndex`. It is no part of the package's interface.
+/// The contents of an `Index` or `BFIndex` of `rnnd.hnswlib`. This class is internal, and is not public.
 #[pyclass(frozen, module = "rnnd._rnnd")]
 pub struct HnswlibElements {
     metric: Metric,
     dim: usize,
-    /// Locked only with the GIL, so a fork never inherits the lock, or a change that is half made.
+    /// The mutex is locked only while the GIL is held, so a fork inherits neither a held lock nor a half-made change.
     elements: Mutex<Elements>,
-    /// The process in which a thread is giving the index its changes, if there is one. A child has no such thread.
+    /// The id of the process in which a flush is running, or `None`. A child that was forked during a flush finds
+    /// another process's id here, and so does not wait for a thread that it has not inherited.
     flushing: Mutex<Option<u32>>,
 }
 
@@ -42,8 +48,8 @@ impl HnswlibElements {
         Self { metric, dim, elements: elements.into(), flushing: None.into() }
     }
 
-    /// Runs `job` once no flush is under way.
-    fn with<T>(&self, py: Python<'_>, job: impl FnOnce(&mut Elements) -> Result<T>) -> Result<T> {
+    /// Waits until no flush is running in this process, and then runs `job` on the elements.
+    fn with_elements<T>(&self, py: Python<'_>, job: impl FnOnce(&mut Elements) -> Result<T>) -> Result<T> {
         const PAUSE: Duration = Duration::from_micros(200);
         while *lock(&self.flushing) == Some(process_id()) {
             py.detach(|| std::thread::sleep(PAUSE));
@@ -52,15 +58,17 @@ impl HnswlibElements {
         job(&mut lock(&self.elements))
     }
 
-    /// The index with every change.
+    /// Applies any pending changes, and returns the up-to-date index. The GIL is released during that build, and other
+    /// threads wait for it in [`Self::with_elements`].
     fn flushed(&self, py: Python<'_>, threads: Option<usize>) -> Result<Index> {
+        /// Clears the `flushing` field when the flush ends, whether or not it succeeded.
         struct Flushing<'a>(&'a Mutex<Option<u32>>);
         impl Drop for Flushing<'_> {
             fn drop(&mut self) {
                 *lock(self.0) = None;
             }
         }
-        let flush = self.with(py, |elements| Ok(elements.begin_flush()))?;
+        let flush = self.with_elements(py, |elements| Ok(elements.begin_flush()))?;
         if let Some(index) = flush.current() {
             return Ok(index);
         }
@@ -71,13 +79,14 @@ impl HnswlibElements {
         Ok(index)
     }
 
+    /// Converts `data` to `f32` rows, and checks their dimension.
     fn floats(&self, data: Object<'_, '_>) -> Result<Array> {
         let array = Array::new(data, Some(ElementType::F32))?;
         if array.dim == self.dim { Ok(array) } else { Err(invalid("Wrong dimensionality of the vectors")) }
     }
 
-    /// The index with every change, and with what a file needs beside it.
-    fn whole(&self, py: Python<'_>, threads: Option<usize>) -> Result<Index> {
+    /// Returns the up-to-date index, with hnswlib's settings and the deleted elements attached, to be saved with it.
+    fn index_to_save(&self, py: Python<'_>, threads: Option<usize>) -> Result<Index> {
         let mut index = self.flushed(py, threads)?;
         index.attach(lock(&self.elements).attachment());
         Ok(index)
@@ -97,7 +106,8 @@ impl HnswlibElements {
         Ok(Self::of(metric, dim, Elements::new(metric, dim, seed, settings)?))
     }
 
-    /// Opens a file of rnnd's or of hnswlib's. A `capacity` that is too small is ignored.
+    /// Opens a file that rnnd or hnswlib saved. `capacity` replaces the saved capacity, unless it is 0 or less than the
+    /// number of elements.
     #[staticmethod]
     fn load(py: Python<'_>, space: &str, dim: usize, path: PathBuf, capacity: u64) -> Result<Self> {
         let metric = space.parse()?;
@@ -106,7 +116,7 @@ impl HnswlibElements {
             let file = std::fs::File::open(&path)
                 .map_err(|error| invalid(format!("Cannot open file {}: {error}", path.display())))?;
             let mut elements = if { file }.read_exact(&mut start).is_ok() && start == *b"RNND" {
-                Elements::restore(Index::load(&path).map_err(|error| about(&path, error))?, metric, dim)?
+                Elements::restore(Index::load(&path).map_err(|error| file_error(&path, error))?, metric, dim)?
             } else {
                 let mut elements = Elements::new(metric, dim, 0, Settings::default())?;
                 let import = |label, row: &[f32], is_deleted| {
@@ -136,24 +146,26 @@ impl HnswlibElements {
     }
 
     fn to_bytes<'py>(&self, py: Python<'py>, threads: Option<usize>) -> PyResult<Bound<'py, PyBytes>> {
-        to_bytes(py, &self.whole(py, threads)?)
+        to_bytes(py, &self.index_to_save(py, threads)?)
     }
 
     fn save(&self, py: Python<'_>, path: PathBuf, threads: Option<usize>) -> Result<()> {
-        save_file(py, &self.whole(py, threads)?, &path)
+        save_file(py, &self.index_to_save(py, threads)?, &path)
     }
 
     fn saved_size(&self, py: Python<'_>, threads: Option<usize>) -> Result<u64> {
-        Ok(self.whole(py, threads)?.saved_size())
+        Ok(self.index_to_save(py, threads)?.saved_size())
     }
 
-    /// The number of elements, the capacity, M and ef_construction.
+    /// Returns the number of elements (including deleted ones), the capacity, `M` and `ef_construction`.
     fn figures(&self, py: Python<'_>) -> Result<(u64, u64, u64, u64)> {
-        self.with(py, |all| Ok((all.count(), all.settings.capacity, all.settings.m, all.settings.ef_construction)))
+        self.with_elements(py, |all| {
+            Ok((all.count(), all.settings.capacity, all.settings.m, all.settings.ef_construction))
+        })
     }
 
     fn resize(&self, py: Python<'_>, capacity: u64) -> Result<()> {
-        self.with(py, |elements| {
+        self.with_elements(py, |elements| {
             if capacity < elements.count() {
                 return Err(invalid("Cannot resize, max element is less than the current number of elements"));
             }
@@ -162,6 +174,8 @@ impl HnswlibElements {
         })
     }
 
+    /// Adds or updates elements, as hnswlib's `add_items` does. `allow_replace` is the index's setting
+    /// `allow_replace_deleted`.
     fn add(
         &self,
         data: Object<'_, '_>,
@@ -177,10 +191,12 @@ impl HnswlibElements {
                 ids.len()
             )));
         }
-        /// Values added at a time, between which other threads and Ctrl-C get their chance.
+        /// About this many values are added at a time. Between parts the GIL is released, so that other threads can
+        /// run, and Ctrl-C is checked.
         const PART: usize = 1 << 20;
         array.warn_of_offset(data.py())?;
         let (py, values, step) = (data.py(), array.floats().unwrap_or_default(), PART.div_ceil(self.dim));
+        // An empty batch still makes one call, which checks `replace_deleted`.
         (0..rows.max(1)).step_by(step).try_for_each(|first| {
             let part = first..rows.min(first + step);
             let (values, ids) =
@@ -189,30 +205,35 @@ impl HnswlibElements {
                 py.detach(|| ());
                 py.check_signals()?;
             }
-            self.with(py, |all| all.add(values, ids, first, replace_deleted, allow_replace))
+            self.with_elements(py, |all| all.add(values, ids, first, replace_deleted, allow_replace))
         })
     }
 
+    /// Returns the vectors of the elements with these labels, as a matrix.
     fn rows<'py>(&self, ids: Object<'_, 'py>) -> Result<Bound<'py, PyAny>> {
         let (labels, mut values) = (labels(ids)?, Vec::new());
         reserve(&mut values, labels.len().saturating_mul(self.dim))?;
-        self.with(ids.py(), |all| labels.iter().try_for_each(|&label| all.row(label).map(|row| values.extend(row))))?;
+        self.with_elements(ids.py(), |all| {
+            labels.iter().try_for_each(|&label| all.row(label).map(|row| values.extend(row)))
+        })?;
         shaped(ids.py(), values, &[labels.len(), self.dim])
     }
 
     fn labels(&self, py: Python<'_>) -> Result<Vec<u64>> {
-        self.with(py, |elements| Ok(elements.labels()))
+        self.with_elements(py, |elements| Ok(elements.labels()))
     }
 
+    /// Marks an element as deleted, or restores it if `deleted` is False.
     fn mark(&self, py: Python<'_>, label: u64, deleted: bool) -> Result<()> {
-        self.with(py, |all| if deleted { all.mark_deleted(label) } else { all.unmark_deleted(label) })
+        self.with_elements(py, |all| if deleted { all.mark_deleted(label) } else { all.unmark_deleted(label) })
     }
 
+    /// Removes an element for good, so that it cannot be restored.
     fn remove(&self, py: Python<'_>, label: u64) -> Result<()> {
-        self.with(py, |elements| elements.take(label).map(drop))
+        self.with_elements(py, |elements| elements.take(label).map(drop))
     }
 
-    /// Without an `ef`, the search is exact.
+    /// Returns the labels and distances of each query's `k` nearest elements. If `ef` is None, the search is exact.
     fn query<'py>(
         &self,
         data: Object<'_, 'py>,
@@ -223,22 +244,24 @@ impl HnswlibElements {
     ) -> Result<(Bound<'py, PyAny>, Bound<'py, PyAny>)> {
         let (py, queries) = (data.py(), self.floats(data)?);
         let (index, m) = (self.flushed(py, threads)?, lock(&self.elements).settings.m);
-        let places = beam(ef.unwrap_or(0).max(k), m);
-        let search = Search::nearest(k.max(1)).beam(places);
-        let found = Question { search, places, exact: ef.is_none(), filter, threads }.ask(py, &index, &queries)?;
+        let width = beam(ef.unwrap_or(0).max(k), m);
+        let search = Search::nearest(k.max(1)).beam(width);
+        let found = SearchRequest { search, width, exact: ef.is_none(), filter, threads }.run(py, &index, &queries)?;
         let found = if k == 0 { found.emptied() } else { found };
         let shape = [found.lists().count(), k];
         if found.lists().any(|hits| hits.len() != k) {
             return Err(invalid("Cannot return the results in a contiguous 2D array. Probably ef or M is too small"));
         }
+        // hnswlib's distance under inner product is `1 - dot`, and the library's is `-dot`.
         let offset = if self.metric == Metric::InnerProduct { 1.0 } else { 0.0 };
         let (labels, distances) = (found.hits().map(|hit| hit.id), found.hits().map(|hit| offset + hit.distance));
         Ok((shaped(py, collect(labels)?, &shape)?, shaped(py, collect(distances)?, &shape)?))
     }
 }
 
-/// A beam that finds at least as much as hnswlib does with `ef`. Its vertices have up to 2M edges and ours about 32,
-/// so a larger M widens it further.
+/// Returns a beam (the number of candidates that a search keeps) that finds at least as much as hnswlib does with this
+/// `ef`: `ef * max(M / 12, 1.5) + 10`. A vertex has up to `2 * M` edges in hnswlib but about 32 here, so a large `M` is
+/// made up for by a wider beam.
 fn beam(ef: usize, m: u64) -> usize {
     ((ef as f64 * (m as f64 / 12.0).max(1.5)) as usize).saturating_add(10).min(rnnd::limits::MAX_BEAM)
 }
