@@ -1,4 +1,9 @@
-"""`rnnd.spark.build`: train on a sample, send each row to its shard, build each in a task, and write the manifest."""
+"""`rnnd.spark.build`, which writes a sharded index from a data frame.
+
+The driver clusters a sample of the rows, tasks send each row to the shard of its cluster, and one task builds each
+shard. The driver then writes the *manifest*, the file that lists the shards and holds the centroids. Until the manifest
+is written, any earlier index in the folder stays whole.
+"""
 
 import os
 import tempfile
@@ -28,12 +33,24 @@ def build(
     store: str = "exact",
     seed: int = 0,
 ) -> None:
-    """Writes the sharded index of `frame` to the folder `path`, which `rnnd.load` and the command line open too.
+    """Builds a sharded index of `frame` in the folder `path`, for `knn_join`, `rnnd.load` or the command line.
 
-    `vectors` names a column of arrays or ML vectors, and `keys` one of unique whole numbers or strings. If any key is
-    negative, all are stored as text. `path` is on a file system that all executors share, or a URL that `pyarrow.fs`
-    opens. Each shard must fit in one task's memory. The frame is read several times, so cache one that is costly or
-    whose rows or keys may differ from one time to the next.
+    Args:
+        frame: The data. It is read several times, so cache a frame that is costly to compute, or whose rows or keys may
+            differ between readings.
+        path: A folder on a file system that the driver and all executors share, or a URL that `pyarrow.fs` opens. An
+            index that is already there is replaced.
+        vectors: The name of the column of vectors, which holds arrays of numbers or ML vectors.
+        keys: The name of the column of unique keys, which holds whole numbers or strings. If any key is negative, all
+            keys are stored as strings.
+        shards: The number of shards. Each must fit in one task's memory.
+        metric, layout, store, seed: As in `rnnd.build`.
+
+    Raises:
+        ValueError: If an option or column is invalid, the frame is empty or changes between readings, a key is null or
+            repeated, or the folder holds other files and no index. Also if a vector is null, not finite or of another
+            length; a task that finds such a vector fails the Spark job, and names its key.
+        OSError: If the folder cannot be written, or the driver cannot see the files that the executors wrote.
     """
     if shards < 1:
         raise ValueError(f"shards must be at least 1, but is {shards}")
@@ -45,6 +62,7 @@ def build(
     rows = rows.withColumn("key", F.col("key").cast("string" if text_keys else "long"))
     sampled = sample(rows, count, shards, seed)
     manifest = Manifest.train(sampled, metric, shards, text_keys, seed)
+    # The template holds the encoding of vectors that all shards share, so that a search encodes a query only once.
     template = manifest.template(sampled, layout, store, seed)
     folder.prepare()
 
@@ -54,7 +72,10 @@ def build(
             yield batch.append_column("shard", pa.array(assigned, pa.int32()))
 
     def write(shard: int, values: np.ndarray, names: np.ndarray) -> tuple[list[int], str | None]:
-        """What the manifest records of the shard and then its size, and any warning."""
+        """Builds one shard, and copies its file into the folder.
+
+        Returns `[hash of the input, row count, checksum, file size]`, and the build's warning or None.
+        """
         with tempfile.TemporaryDirectory() as scratch:
             name, record, warning = manifest.build_shard(
                 shard, values, names, scratch, template, layout, store, seed, task_threads()
@@ -73,6 +94,7 @@ def build(
     built = {report.shard: report.record for report in reports}
     if (stored := sum(record[1] for record in built.values())) != count:
         raise ValueError(f"the frame had {count} rows and then {stored}; cache it, so that it stays the same")
+    # No task writes a shard that got no rows, so the driver writes an empty index for it.
     nothing = np.empty((0, manifest.dim), np.float32), np.empty(0, np.int64)
     records = [built.get(shard) or write(shard, *nothing)[0] for shard in range(shards)]
     folder.commit(
@@ -84,20 +106,26 @@ def build(
 
 
 def sample(rows: DataFrame, count: int, shards: int, seed: int) -> np.ndarray:
-    """Rows picked by a hash of their keys, so that the frame's partitions and order have no say."""
+    """Returns the vectors of a sample of `rows`, of which there are `count`.
+
+    A hash of the key picks the rows, so the sample does not depend on the frame's partitions or order.
+    """
     dim = usual_dim(rows)
     is_picked = F.pmod(F.xxhash64("key", F.lit(seed)), F.lit(count)) < Manifest.sample_size(shards, dim)
     return in_key_order(rows.where(is_picked).toArrow().to_batches(), dim)[0]
 
 
 def in_key_order(batches: list[pa.RecordBatch], dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Vectors and keys. A shuffle delivers them in any order, and a task that runs twice must write the same bytes."""
+    """Returns the vectors and the keys in `batches`, sorted by key. It empties the list.
+
+    A shuffle delivers rows in any order. Sorting them makes a task that runs twice write the same bytes.
+    """
     keys = pa.chunked_array([batch["key"] for batch in batches])
     order = pc.sort_indices(keys).to_numpy()
-    places, values, start = np.argsort(order), np.empty((len(keys), dim), np.float32), 0
-    # Each batch is freed once it is copied.
+    positions, values, start = np.argsort(order), np.empty((len(keys), dim), np.float32), 0
+    # Popping each batch frees it once it is copied, which lowers the peak memory.
     while batches:
         batch = batches.pop(0)
-        values[places[start : start + len(batch)]] = matrix(batch, dim)
+        values[positions[start : start + len(batch)]] = matrix(batch, dim)
         start += len(batch)
     return values, keys.to_numpy()[order]

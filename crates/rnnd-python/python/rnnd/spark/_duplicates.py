@@ -1,4 +1,9 @@
-"""`rnnd.spark.duplicates`: the parts of a frame are settled in turn, and each one's kept rows go to all later parts."""
+"""`rnnd.spark.duplicates`, which removes near-duplicates from a data frame that no one machine can hold.
+
+The rows are sorted by priority and cut into *parts*. A row is *open* until it is *settled*, as either kept or the
+duplicate of a kept row. Each part has one *turn*, a Spark job in which all its open rows are settled. The rows that it
+keeps are sent to every later part in the next job, which settles the open rows near them as duplicates.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -14,7 +19,7 @@ from pyspark.sql import functions as F
 from .. import _rnnd
 from ._rows import column, matrix, select, task_threads, usual_dim
 
-# The bytes of vectors in a part, unless the caller chooses the parts. A task holds about five times as much.
+# The default size of a part's vectors, in bytes. A task needs about five times as much memory.
 PART_BYTES = 512 << 20
 
 
@@ -31,18 +36,34 @@ def duplicates(
     exact: bool = False,
     seed: int = 0,
 ) -> DataFrame:
-    """For each row of `frame`, its key as `id`, and as `kept` the key of the kept row that stands for it.
+    """Decides which rows of `frame` to keep, so that no two kept rows are within `radius` of each other.
 
-    The meaning and the arguments are those of `rnnd.duplicates`, so under "l2" the radius is squared. Rows go in order
-    of their keys, or from the highest value in the column `priority` down. The other columns are given as for `build`.
+    The rule is that of `rnnd.duplicates`: rows are taken in order, and a row is kept unless a row that was kept before
+    it is within the radius.
 
-    The frame is cut into `parts`, by default of 512 MiB of vectors. A task holds two parts, and the driver none. There
-    is one Spark job for each part, and the total work grows with the square of their number.
+    Args:
+        frame: The data. It is read several times, so cache it if it may differ between readings.
+        radius: The greatest distance between duplicates. Under "l2" it is a squared distance.
+        vectors, keys: The names of the columns of vectors and of unique keys, as in `rnnd.spark.build`.
+        priority: The name of a column. Rows are taken from its highest value down. Ties, and all rows if there is no
+            priority, go in order of their keys.
+        parts: The number of parts to cut the frame into. By default each has 512 MiB of vectors. A task holds two
+            parts, and the driver none. Each part takes one Spark job, and the total work grows with the square of their
+            number.
+        metric, recall, exact, seed: As in `rnnd.duplicates`.
+
+    Returns:
+        A data frame with a row for each row of `frame`. Its column `id` has the row's key, and `kept` has the key of
+        the kept row that it duplicates. The two are equal for a kept row.
+
+    Raises:
+        ValueError: If an option or column is invalid, a key is null or repeated, a priority is missing, or the frame
+            changes between readings. A vector that is null, not finite or of another length fails the Spark job.
     """
     if parts is not None and parts < 1:
         raise ValueError(f"parts must be at least 1, but is {parts}")
     options: dict[str, Any] = {"radius": radius, "metric": metric, "recall": recall, "exact": exact, "seed": seed}
-    # This refuses bad options on the driver, before any job.
+    # A trial call on one row raises any error in the options on the driver, before a job has started.
     _rnnd.duplicates(np.ones((1, 1), np.float32), **options)
     rank = F.lit(0) if priority is None else column(frame, priority)
     rows = select(frame, vectors, keys, rank.alias("priority"))
@@ -56,12 +77,14 @@ def duplicates(
     dim, order = usual_dim(rows), (F.desc("priority"), F.asc("key"))
     parts = min(count, parts or math.ceil(4 * dim * count / PART_BYTES))
 
-    # A row is open while its `kept` is null. Each checkpoint keeps Spark from drawing other bounds for the parts.
+    # A row's `kept` is null while the row is open. The checkpoints keep Spark from computing the frame again, which
+    # would sample other bounds for the parts.
     rows = rows.repartitionByRange(parts, *order).withColumn("part", F.spark_partition_id())
     rows = rows.withColumn("kept", F.lit(None).cast(rows.schema["key"].dataType)).localCheckpoint()
     schema = types.StructType([types.StructField(field.name, field.dataType) for field in rows.schema])
     settled = []
     for turn in range(parts):
+        # `rows` holds the output of the previous turn, so these are the rows that the previous part kept.
         last_kept = rows.where(F.col("kept") == F.col("key"))
         for_later_parts = last_kept.withColumn("part", F.explode(F.sequence(F.lit(turn), F.lit(parts - 1))))
         tasks = rows.where(F.col("kept").isNull()).unionByName(for_later_parts).repartitionById(parts, "part")
@@ -76,7 +99,12 @@ def duplicates(
 
 
 def settle(batches: Iterable[pa.RecordBatch], turn: int, dim: int, options: dict[str, Any]) -> Iterator[pa.RecordBatch]:
-    """Drops a part's open rows that are near the last part's kept rows. If it is the part's `turn`, it settles them all."""
+    """Runs one part's task in a turn, and yields the part's open rows with `kept` filled in where it is settled.
+
+    `batches` holds the part's open rows, and the rows that the previous turn kept. An open row that is near one of
+    those kept rows is settled as its duplicate. If `turn` is this part's number, the other open rows are settled among
+    themselves too; otherwise they stay open.
+    """
     own: list[pa.RecordBatch] = []
     earlier: list[pa.RecordBatch] = []
     for batch in batches:
@@ -91,6 +119,7 @@ def settle(batches: Iterable[pa.RecordBatch], turn: int, dim: int, options: dict
         return
     stands_for = _rnnd.duplicates(values, other=other if len(other) else None, threads=task_threads(), **options)
     keys = pa.chunked_array([batch["key"] for batch in own + earlier])
+    # A negative result `~j` names row `j` of `other`, whose keys follow the part's own in `keys`.
     positions = np.where(stands_for < 0, count + ~stands_for, stands_for)
     kept, start = pc.take(keys, pa.array(positions, mask=(stands_for >= 0) & (not is_its_turn))), 0
     for batch in own:

@@ -1,4 +1,8 @@
-"""The folder of a sharded index, on a shared file system or behind a URL."""
+"""Reads and writes the folder of a sharded index, on a shared file system or behind a URL.
+
+The folder has a file for each shard, and a *manifest* that lists them. `build` writes the manifest last, so readers see
+either the old index or the new one. `knn_join` reads the manifest and the shards.
+"""
 
 import errno
 import os
@@ -17,11 +21,12 @@ from .._rnnd import Manifest
 from ._hadoop import address_of, s3_options, settings_of
 
 MANIFEST = "manifest"
+# The prefix of the names of files that are still being written.
 TEMPORARY = ".rnnd-"
 
 
 def sync(path: str) -> None:
-    """Writes a file through to the disk, as far as its file system can."""
+    """Flushes a file to the disk. It is no error if the file system does not support that."""
     with open(path, "r+b") as file:
         try:
             os.fsync(file.fileno())
@@ -31,8 +36,11 @@ def sync(path: str) -> None:
 
 
 class Folder:
-    """A folder that tasks can take with them. Each connects by itself: with Hadoop's S3 settings if `spark` has any,
-    and otherwise with its own machine's credentials."""
+    """The location of a sharded index, in a form that can be pickled and sent to Spark's tasks.
+
+    It holds no connection. Each process connects by itself, with Hadoop's S3 settings if `spark` has any, and otherwise
+    with its own machine's credentials.
+    """
 
     def __init__(self, path: str | os.PathLike[str], spark: SparkSession) -> None:
         self.address = address_of(os.fspath(path))
@@ -41,6 +49,7 @@ class Folder:
             self._s3_options["region"] = fs.resolve_s3_region(self.address.split("/")[2])
 
     def _locate(self, name: str = "") -> tuple[fs.FileSystem, str]:
+        """Connects to the file system, and returns it with the path of the file `name`, or of the folder itself."""
         if self._s3_options:
             system, root = fs.S3FileSystem(**self._s3_options), unquote(self.address.removeprefix("s3://")).rstrip("/")
         elif "://" in self.address:
@@ -50,12 +59,12 @@ class Folder:
         return system, posixpath.join(root, name) if name else root
 
     def sizes(self) -> dict[str, int]:
-        """Each file's, by its name."""
+        """Returns the size in bytes of each file in the folder, by the file's name."""
         system, root = self._locate()
         return {entry.base_name: entry.size for entry in system.get_file_info(fs.FileSelector(root))}
 
     def prepare(self) -> None:
-        """Makes the folder, unless it holds someone else's files."""
+        """Creates the folder if needed. Raises ValueError if it holds unrelated files and no index."""
         system, root = self._locate()
         system.create_dir(root)
         names = self.sizes()
@@ -71,9 +80,13 @@ class Folder:
             return Manifest(file.read())
 
     def put(self, local: str, name: str) -> None:
-        """Copies a file in, whole or not at all. Two tasks that put the same one do no harm."""
+        """Copies the file `local` into the folder as `name`, so that it appears whole or not at all.
+
+        Two tasks may safely put the same file at once.
+        """
         system, final = self._locate(name)
-        # An object store shows a file only once it is whole, and its moves are copies that are limited or missing.
+        # A file system gets a temporary file and a rename. An object store is written directly: it shows a file only
+        # once the file is whole, and its moves are copies that are limited or unsupported.
         can_rename = system.type_name in ("local", "hdfs")
         target = self._locate(f"{TEMPORARY}{uuid.uuid4().hex}.tmp")[1] if can_rename else final
         fs.copy_files(local, target, source_filesystem=fs.LocalFileSystem(), destination_filesystem=system)
@@ -84,7 +97,7 @@ class Folder:
 
     @contextmanager
     def local_file(self, name: str) -> Iterator[str]:
-        """The path of a file, or of a copy of it on this machine."""
+        """Yields a local path of the file `name`: its own path, or that of a temporary download."""
         system, path = self._locate(name)
         if isinstance(system, fs.LocalFileSystem):
             yield path
@@ -95,7 +108,10 @@ class Folder:
             yield copy
 
     def commit(self, manifest: Manifest, sizes: list[int]) -> None:
-        """Writes the manifest if its shards are there with these `sizes`, and then removes the index that it replaces."""
+        """Makes the new index current by writing its manifest, and then deletes the old shards and temporary files.
+
+        It first checks that each shard's file is there with its size in `sizes`, and raises OSError otherwise.
+        """
         present = self.sizes()
         for name, size in zip(manifest.names, sizes, strict=True):
             if name not in present:

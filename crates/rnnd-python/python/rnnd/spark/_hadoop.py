@@ -1,4 +1,7 @@
-"""Paths and S3 settings as Hadoop has them, turned into what `pyarrow.fs` takes."""
+"""Translates Hadoop's paths and S3 settings, which Spark users have, into those that `pyarrow.fs` takes.
+
+`_folder` uses it to reach an index's folder from Python, outside the JVM.
+"""
 
 import os
 import re
@@ -8,17 +11,20 @@ from urllib.parse import quote
 
 from pyspark.sql import SparkSession
 
-# Gives the value of a setting of Hadoop's, or None.
+# A function from the name of a Hadoop setting to its value, or to None if it is not set.
 Settings = Callable[[str], str | None]
 
-# Where Databricks mounts `dbfs:/`, and the folders of that which it mounts at the top.
+# Databricks mounts `dbfs:/x` at `/dbfs/x`, except that the folders in `DBFS_ROOTS` are mounted at `/` itself.
 DBFS_MOUNT = "/dbfs"
 DBFS_ROOTS = ("/Volumes/", "/Workspace/")
 
 
 def address_of(path: str) -> str:
-    """An absolute path, or a URL for `pyarrow.fs`. Hadoop also writes a URL with one slash, and S3's as `s3a:`."""
-    # One letter before a colon is a drive.
+    """Returns `path` as an absolute local path, or as a URL that `pyarrow.fs` opens.
+
+    It also takes Hadoop's forms: a URL with one slash, `s3a:` or `s3n:` for S3, and `dbfs:`.
+    """
+    # A scheme needs at least two characters, since one letter before a colon is a Windows drive.
     if not (url := re.fullmatch(r"([A-Za-z][\w+.-]+):(/.*)", path, re.DOTALL)):
         return os.path.abspath(path)
     scheme, rest = url[1].lower(), url[2]
@@ -29,15 +35,15 @@ def address_of(path: str) -> str:
         return rest if rest.startswith(DBFS_ROOTS) else DBFS_MOUNT + rest
     if scheme == "file" and not rest.startswith("//"):
         return rest
-    # Hadoop's URLs have spaces and letters as they are. What has been escaped already stays so.
+    # Hadoop leaves spaces and non-ASCII letters in its URLs, but pyarrow needs them escaped. Existing escapes are kept.
     server, location, options = re.split(r"^(//[^/?]*)?([^?]*)", rest)[1:]
     location = quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", location), safe="/%:=")
     return ("s3" if scheme in ("s3a", "s3n") else scheme) + ":" + (server or "//") + location + options
 
 
 def settings_of(spark: SparkSession) -> Settings:
-    """Hadoop's settings as Spark's own readers see them: the session's, and otherwise the cluster's."""
-    # A client of Spark Connect has no context.
+    """Returns a lookup of Hadoop's settings as Spark's readers see them: the session's, or else the cluster's."""
+    # A Spark Connect session has no Java context, and so cannot read the cluster's Hadoop configuration.
     context = vars(spark).get("_jsc")
 
     def setting(name: str) -> str | None:
@@ -48,9 +54,10 @@ def settings_of(spark: SparkSession) -> Settings:
 
 
 def s3_options(path: str, settings: Settings) -> dict[str, Any]:
-    """The arguments of `S3FileSystem` that Hadoop's `settings` give for a `path`.
+    """Returns the arguments for `S3FileSystem` that Hadoop's `settings` give for `path`.
 
-    There are none if the path has options of its own, or if it is `s3:` and Hadoop names no endpoint.
+    The result is empty if the path is not an S3 URL, has a query string with its own options, or starts with `s3:`
+    while Hadoop names no endpoint. A bucket's own settings take precedence over the general ones.
     """
     if not (url := re.fullmatch(r"(s3[an]?)://([^/?]+)[^?]*", path, re.IGNORECASE)):
         return {}
@@ -65,7 +72,8 @@ def s3_options(path: str, settings: Settings) -> dict[str, Any]:
     if endpoint:
         scheme = scheme or ("http" if setting("connection.ssl.enabled").lower() == "false" else "https")
         options |= {"endpoint_override": endpoint.rstrip("/"), "scheme": scheme}
-        # Without a region, the client would ask AWS for the bucket's. AWS's own endpoints have theirs in their names.
+        # Without a region, the client would contact AWS to look it up, even if the endpoint is another server. So the
+        # region is taken from the name of an AWS endpoint, and is otherwise us-east-1.
         named = re.search(r"s3[.-](?:dualstack\.)?([a-z]{2}(?:-[a-z]+)+-\d+)\.", endpoint)
         options["region"] = options["region"] or (named[1] if named else "us-east-1")
     providers = setting("aws.credentials.provider")

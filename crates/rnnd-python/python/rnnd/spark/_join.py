@@ -1,4 +1,8 @@
-"""`rnnd.spark.knn_join`: send each query to its nearest shards, search each shard in a task, and keep the best."""
+"""`rnnd.spark.knn_join`, which searches a sharded index for every row of a data frame.
+
+Each query is sent to its nearest shards, one task loads and searches each shard, and a window then keeps each query's
+`k` best hits.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -21,10 +25,26 @@ def knn_join(
     *,
     beam: int | None = None,
 ) -> DataFrame:
-    """The `k` nearest rows of the sharded index at `path` to each row of `queries`, as `query_key, key, distance`.
+    """Finds the `k` nearest rows of the sharded index at `path` for each row of `queries`.
 
-    The columns are given as for `build`. A wider `beam` visits more shards and misses less. In a self-join each row
-    finds itself too. The result is lazy, and fails if the index is built anew before it has been computed.
+    If the index was built from `queries`, each row also finds itself.
+
+    Args:
+        queries: The data frame of queries.
+        path: The index's folder, as in `rnnd.spark.build`.
+        vectors, keys: The names of the columns of vectors and of unique keys in `queries`, as in `rnnd.spark.build`.
+        k: The number of rows to find for each query.
+        beam: How many candidates a search keeps. A wider beam also visits more shards, and misses less.
+
+    Returns:
+        A data frame with a row for each hit, and the columns `query_key`, `key` and `distance`. It is lazy, so
+        computing it fails if the index has been built anew in the meantime, or if a vector is null, not finite or of
+        the wrong length.
+
+    Raises:
+        ValueError: If `k` or `beam` is below 1, a column is invalid, a key is null or repeated, or the index's manifest
+            is damaged.
+        OSError: If there is no index to read at `path`.
     """
     if k < 1 or (beam is not None and beam < 1):
         raise ValueError("k and beam must be at least 1")

@@ -1,4 +1,7 @@
-"""A data frame's keys and vectors, checked and as arrays."""
+"""Selects and checks a data frame's keys and vectors for the functions of `rnnd.spark`.
+
+The driver calls `select` and `usual_dim`. Tasks then turn their Arrow batches into NumPy arrays with `matrix`.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -9,23 +12,27 @@ from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, types
 from pyspark.sql import functions as F
 
-# Rows that tell the dimension, so that a ragged one among them is the one that gets named.
+# The dimension is the median length of this many vectors. If the first vector alone decided and was faulty, the error
+# would blame a sound row.
 MEASURED_ROWS = 101
 
 
 def column(frame: DataFrame, name: str) -> Column:
-    """The column with exactly this name, which may have dots."""
+    """Returns the column with exactly this `name`. The name is quoted, so a dot in it does not select a field."""
     if name not in frame.columns:
         raise ValueError(f"there is no column {name!r}; the frame has {', '.join(frame.columns)}")
     return F.col("`" + name.replace("`", "``") + "`")
 
 
 def select(frame: DataFrame, vectors: str, keys: str, *more: Column) -> DataFrame:
-    """The columns `key` and `vector`, as an array of floats, and any `more`. It refuses a null or repeated key."""
+    """Returns a frame with the columns `key` and `vector` (an array of floats), and any `more` columns.
+
+    It raises ValueError if a column is missing or has the wrong type, or if a key is null or repeated.
+    """
     vector, key = column(frame, vectors), column(frame, keys)
     kind = frame.schema[vectors].dataType
     if isinstance(kind, VectorUDT):
-        # A null must reach the check that knows its key.
+        # `vector_to_array` fails on a null. The null is passed on instead, so that `matrix` can report its key.
         vector = F.when(vector.isNotNull(), vector_to_array(vector, "float32"))
     elif not (isinstance(kind, types.ArrayType) and isinstance(kind.elementType, types.NumericType)):
         raise ValueError(f"the column {vectors!r} must hold arrays of numbers or ML vectors, not {kind.simpleString()}")
@@ -40,13 +47,13 @@ def select(frame: DataFrame, vectors: str, keys: str, *more: Column) -> DataFram
 
 
 def usual_dim(rows: DataFrame) -> int:
-    """The length of most of the first vectors among `rows`, of which there is at least one."""
+    """Returns the median length of the first vectors in `rows`, which must not be empty."""
     lengths = [row[0] for row in rows.select(F.size("vector")).limit(MEASURED_ROWS).collect()]
     return max(1, int(np.sort([length or 0 for length in lengths])[len(lengths) // 2]))
 
 
 def matrix(batch: pa.RecordBatch, dim: int) -> np.ndarray:
-    """The vectors of a batch. A faulty one is refused by its key."""
+    """Returns the vectors of a batch as a matrix. A faulty vector raises a ValueError that names its key."""
 
     def refuse_any(is_faulty: np.ndarray, fault: str) -> None:
         if is_faulty.any():
@@ -65,6 +72,6 @@ def key_array(column: pa.Array) -> np.ndarray:
 
 
 def task_threads() -> int:
-    """The cores that Spark gave this task."""
+    """Returns the number of cores that Spark gave this task, or 1 outside a task."""
     context = TaskContext.get()
     return max(1, int(context.cpus())) if context else 1
