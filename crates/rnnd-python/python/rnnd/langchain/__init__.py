@@ -1,4 +1,4 @@
-"""A vector store for LangChain. It needs the extra `rnnd[langchain]`."""
+"""`RnndVectorStore`, a vector store for LangChain. It needs the extra `rnnd[langchain]`."""
 
 from ._store import RnndVectorStore
 

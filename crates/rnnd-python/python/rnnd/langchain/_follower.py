@@ -1,7 +1,11 @@
-"""An index that follows a store's database: it catches up when a search needs it, in one change for all new writes.
+"""Keeps a vector store's search index in step with its SQLite database, which holds the authoritative data.
 
-The index is never trusted by a name or a counter. Either the database's log of writes proves that the database has been
-in the very state that the index was last brought to, or the index is compared with the database vector by vector.
+The store writes only to the database. Before a search it asks `Follower` for the index, which then takes in all the
+writes since the last search together. The index's keys are the documents' *numbers*, their primary keys.
+
+The database may have been changed by another process or restored from a backup, so no file name or counter proves that
+an index matches it. If the database's log of writes contains the state that the index last matched, only the later
+writes are applied. Otherwise the index is compared with the database vector by vector.
 """
 
 import pickle
@@ -15,16 +19,16 @@ from .._rnnd import Filter, Index, build, load
 from ._database import Database, State
 
 INDEX_NAME = "index.rnnd"
-# The index of a database of version 1 has 32 hexadecimal digits in its name.
+# A glob for the index file of a version 1 store, whose name has 32 hexadecimal digits.
 OLDER_INDEX_NAMES = f"index-{'[0-9a-f]' * 32}.rnnd"
-# This many filters are kept for their next use.
+# The cache of filters keeps this many of the most recently used ones.
 KEPT_FILTERS = 256
-# This many vectors are compared at a time, so that they are never all in memory twice.
+# This many vectors are compared at a time, so that a comparison never holds a second copy of all of them.
 COMPARED_AT_ONCE = 4096
 
 
 def saved_index(folder: Path) -> Index | None:
-    """The index in `folder`, unless it is missing or damaged."""
+    """Loads the index that is saved in `folder`. Returns None if it is missing or damaged."""
     for path in [folder / INDEX_NAME, *folder.glob(OLDER_INDEX_NAMES)]:
         with suppress(OSError, ValueError):
             return load(path)
@@ -32,25 +36,26 @@ def saved_index(folder: Path) -> Index | None:
 
 
 class Follower:
-    """The index and the filters of one database. Its methods are called inside that database's transactions."""
+    """The index of one database, and a cache of its filters. Call its methods inside that database's transactions."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
         self._index: Index | None = None
-        # The state of the database that the index matches, and the highest number that a document had had by then.
+        # The state of the database that the index matches, and the highest document number that was in use by then.
         self._state: State | None = None
         self._highest = 0
-        # For each filter, from the least recently used: the highest number that it has been asked about, the numbers
-        # that it allows, and the index's filter for those.
+        # The cache of filters, by the pickle of each metadata filter, from least to most recently used. An entry has
+        # the highest document number that the filter has been evaluated on, the numbers that it allows, and the index's
+        # `Filter` of those numbers.
         self._filters: dict[bytes, tuple[int, np.ndarray, Filter]] = {}
 
     def index(self) -> Index | None:
-        """The index of the database's vectors; None until the store has had a vector."""
+        """Brings the index up to date with the database, and returns it. It is None until a vector has been added."""
         database, state = self._database, self._database.state()
         if state == self._state:
             return self._index
         deleted = database.deleted_since(self._state) if self._state and self._index is not None else None
-        # If what follows is interrupted, the next call compares all vectors.
+        # If the update below is interrupted, the missing state makes the next call compare all vectors.
         self._state = None
         if deleted is None:
             added, deleted = self._compare()
@@ -68,7 +73,11 @@ class Follower:
         return self._index
 
     def _compare(self) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers that the index lacks, and those that it must lose. One with another vector is among both."""
+        """Compares the index, or else the saved one, with the database, and returns the numbers to add and to remove.
+
+        A number whose vector differs is in both arrays. An index that cannot be reused is dropped, and every number is
+        then to be added.
+        """
         database, numbers = self._database, self._database.numbers()
         self._filters.clear()
         index = saved_index(database.folder) if self._index is None and database.folder else self._index
@@ -81,16 +90,20 @@ class Follower:
             some = shared[start : start + COMPARED_AT_ONCE]
             equal.append(some[(index.get(some) == database.vectors(some)).all(axis=1)])
         matching = np.concatenate(equal)
-        # An index that shares nothing with the database may be anyone's, with another type of rows or another store.
+        # An index that shares no vector with the database may be an unrelated file, with another type of values. One
+        # that rounds its vectors would not hold later ones exactly. Neither is reused.
         self._index = index if len(matching) and index.store == "exact" else None
         if self._index is None:
             return numbers, numbers[:0]
         return np.setdiff1d(numbers, matching), np.setdiff1d(keys, matching)
 
     def filter(self, index: Index, filter: Any) -> Filter:
-        """The `index`'s filter for a metadata filter. A kept one only has to be asked about the later documents."""
+        """Returns the `index`'s `Filter` for a metadata `filter`.
+
+        A cached filter is evaluated only on the documents that have been added since its last use.
+        """
         try:
-            # Unlike `repr`, a pickle shortens no long array. It only serves as a name, and is never loaded.
+            # The pickle is only a cache key, and is never loaded. `repr` would not do, since it shortens long arrays.
             name = pickle.dumps(filter)
         except (pickle.PicklingError, AttributeError, TypeError):
             return index.filter(self._database.passing(filter))

@@ -1,6 +1,8 @@
-"""Documents' metadata as the rows of a table of fields, and the filters that select documents by those rows.
+"""Turns documents' metadata into rows of the SQLite table `fields`, and evaluates metadata filters on that table.
 
-Each comparison in a filter is one small query, and NumPy joins their results. So no filter meets a limit of SQLite's.
+A *field* is one name and value in a document's metadata, and a document's *number* is its primary key. `_schema`
+inserts the rows, and `_database` runs filters through `Selector`. Each comparison in a filter is one small query, and
+NumPy combines the results, so no filter can exceed SQLite's limits on the size of a statement.
 """
 
 import json
@@ -13,12 +15,15 @@ from typing import Any
 
 import numpy as np
 
-# A value as SQLite holds it, and its digits if it is a whole number that SQLite can only approximate.
+# A value as the table holds it: `(value, digits)`. An integer beyond 64 bits has a float approximation as `value`, and
+# its exact decimal string as `digits`. For every other value, `digits` is None.
 Stored = tuple[Any, str | None]
-# Gives the number and the stored value of each field with a name whose value passes a test in SQL with one parameter.
+# A function `(name, test, operand)` that gives `(document number, value, digits)` for each field that has this name and
+# passes the test. The test is an SQL condition whose one parameter is the operand.
 FieldReader = Callable[[str, str, Any], Iterable[tuple[int, Any, str | None]]]
 
-# For each operator, the test in SQL that narrows the fields down, and the exact test in Python.
+# For each operator, the SQL test that finds candidates, and the exact test that Python applies to them. The SQL tests
+# are never strict, because two different huge integers may have the same approximation.
 COMPARISONS: dict[str, tuple[str, Callable[[Any, Any], bool]]] = {
     "$eq": ("value IS ?", operator.eq),
     "$gt": ("value >= ?", operator.gt),
@@ -31,14 +36,14 @@ OPERATORS = ", ".join([*COMPARISONS, "$in", "$exists", *NEGATIONS])
 
 
 def plain(value: Any) -> Any:
-    """Turns NumPy's values into Python's for `json.dumps`, and refuses anything else that is not JSON."""
+    """Converts a NumPy value to a Python one, as the `default` of `json.dumps`. Other types raise ValueError."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise ValueError(f"metadata must be JSON, and a {type(value).__name__} is not")
 
 
 def stored(value: Any) -> Stored:
-    """A value as the table of fields holds it. A list, a mapping or NaN becomes its JSON, in bytes."""
+    """Returns `value` as the table of fields holds it. A list, a mapping or NaN becomes its JSON, as bytes."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, int) and not -(1 << 63) <= value < 1 << 63:
         return float(max(-sys.float_info.max, min(value, sys.float_info.max))), str(value)
@@ -48,7 +53,11 @@ def stored(value: Any) -> Stored:
 
 
 def field_rows(metadata: Mapping[str, Any]) -> Iterator[tuple[str, int, Any, str | None]]:
-    """The name, position and stored value of each field. A list has the position 0, and its items those from 1."""
+    """Yields `(name, position, value, digits)` for each field of one document's metadata.
+
+    The field's whole value has the position 0. If it is a list, each item also gets a row, at the positions from 1, so
+    that a filter can match any item.
+    """
     for name, value in metadata.items():
         is_list = isinstance(value, list | tuple) or isinstance(value, np.ndarray) and value.ndim > 0
         for position, item in enumerate([value, *value] if is_list else [value]):
@@ -66,11 +75,14 @@ def union(parts: Iterable[np.ndarray]) -> np.ndarray:
 
 
 class Selector:
-    """Finds the documents that pass filters. Every method returns their numbers, in order."""
+    """Finds the documents that pass a filter. Each method returns a sorted array of their numbers.
+
+    `all_numbers` gives the numbers of all the documents to consider, which a negation needs.
+    """
 
     def __init__(self, all_numbers: Callable[[], np.ndarray], read_fields: FieldReader) -> None:
         self._all_numbers, self._read_fields = cache(all_numbers), read_fields
-        # A long `$or` tends to repeat its comparisons.
+        # The result of each comparison is cached, since a long `$or` tends to repeat them.
         self._compared: dict[tuple[str, str, Stored], np.ndarray] = {}
 
     def passing(self, filter: Any) -> np.ndarray:
@@ -85,6 +97,7 @@ class Selector:
         return np.setdiff1d(self._all_numbers(), numbers, assume_unique=True)
 
     def _entry(self, name: Any, wanted: Any) -> np.ndarray:
+        """Evaluates one item of a filter's dict: `$and`, `$or` or `$not`, or a field's name and what it must match."""
         if name in ("$and", "$or"):
             parts = [self.passing(part) for part in listed(name, wanted)]
             return self._intersection(parts) if name == "$and" else union(parts)
@@ -115,7 +128,7 @@ class Selector:
     def _compare(self, name: str, operator_name: str, operand: Stored) -> np.ndarray:
         narrowing, holds = COMPARISONS[operator_name]
         wanted = int(operand[1]) if operand[1] else operand[0]
-        # SQLite ranks all text above all numbers, but a filter compares only values of one kind.
+        # SQLite orders all text above all numbers, but a filter must not match text with a number, or the reverse.
         kind = int | float if isinstance(wanted, int | float) else type(wanted)
         numbers = [
             number

@@ -1,4 +1,8 @@
-"""The tables of a store's SQLite database, and the steps that make them or bring an older database up to date."""
+"""The tables of a vector store's SQLite database, and the steps that create them or upgrade an older database.
+
+`_database` calls `upgrade` when it opens a database whose version is below `VERSION`. A document's *number* is its
+primary key, and also its key in the search index.
+"""
 
 import json
 import sqlite3
@@ -10,35 +14,36 @@ from ._metadata import field_rows
 
 VERSION = 2
 
-# A document that is replaced gets a new number, and numbers only grow, unless the database is restored from a backup.
+# These tables are the same in every version. A document that is replaced gets a new number, and AUTOINCREMENT never
+# reuses one, so a number identifies one vector. Only restoring the database from a backup breaks that rule.
 DOCUMENT_TABLES = (
     "TABLE documents (number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, text TEXT, metadata TEXT)",
     "TABLE vectors (number INTEGER PRIMARY KEY REFERENCES documents ON DELETE CASCADE, vector BLOB NOT NULL)",
 )
-# Version 1 had other tables of settings and fields, and none of writes.
+# An upgrade from version 1 creates these afresh: that version has other `settings` and `fields`, and no `writes`.
 DERIVED_TABLES = (
     "TABLE settings (metric TEXT NOT NULL, dim INTEGER)",
     """TABLE fields (number INTEGER REFERENCES documents ON DELETE CASCADE, name TEXT, position INTEGER, value,
     digits TEXT, PRIMARY KEY (number, name, position)) WITHOUT ROWID""",
     "INDEX fields_by_value ON fields (name, value, digits)",
-    # Each write logs the numbers that it deleted, under a random mark. A database that has a mark therefore descends
-    # from the very state that this write left.
+    # The log of writes. Each write adds a row with a random mark and the numbers of the documents that it deleted. A
+    # database whose log has a given mark must therefore descend from the state that this write left.
     "TABLE writes (serial INTEGER PRIMARY KEY, mark TEXT NOT NULL, deleted BLOB NOT NULL)",
 )
 
 
 def insert_fields(connection: sqlite3.Connection, documents: Iterable[tuple[int, Mapping[str, Any]]]) -> None:
-    """Makes the metadata of these numbered documents searchable."""
+    """Adds the metadata of `documents`, which are `(number, metadata)`, to the table that filters search."""
     rows = ((number, *row) for number, metadata in documents for row in field_rows(metadata))
     connection.executemany("INSERT INTO fields VALUES (?, ?, ?, ?, ?)", rows)
 
 
 def upgrade(connection: sqlite3.Connection, metric: str) -> None:
-    """Gives the database today's tables, in one transaction. A new database gets this `metric`."""
+    """Creates the tables, or upgrades them to `VERSION`, in one transaction. Only a new database takes `metric`."""
     with connection:
         run, dim = connection.execute, None
         run("BEGIN IMMEDIATE")
-        # Another process may have upgraded the database while this one waited for its turn.
+        # Another process may have upgraded the database while this one waited for the write lock.
         if (version := run("PRAGMA user_version").fetchone()[0]) >= VERSION:
             return
         if version == 1:
