@@ -1,17 +1,30 @@
 """Approximate nearest-neighbour search with an index so cheap to build that you simply rebuild it.
 
-    index = rnnd.build(vectors, metric="cosine")
-    keys, distances = index.search(query, k=10)
+This package is for Python programs that search, or remove duplicates from, embeddings and other vectors.
 
-`duplicates`, `pairs` and `knn_graph` need no index. `rnnd.hnswlib` stands in for hnswlib, `rnnd.sklearn` has a
-transformer, `rnnd.umap` gives UMAP its neighbours, `rnnd.langchain` has a vector store, and `rnnd.spark` builds, joins
-and removes duplicates on Spark.
+- `build` makes an `Index` from an array or a file, and `load` opens a saved one. `build_shards` is for more vectors
+  than fit in memory.
+- `duplicates`, `pairs` and `knn_graph` compare vectors with each other, and need no index.
+- `rnnd.hnswlib` replaces hnswlib, `rnnd.sklearn` has a neighbours transformer, and `rnnd.umap` gives UMAP its
+  neighbours.
+- `rnnd.langchain` has a vector store, and `rnnd.spark` builds, searches and removes duplicates on Spark.
+
+Long calls release the GIL, and Ctrl-C stops them. Bad input raises ValueError, with the cause.
+
+Example:
+    import numpy as np
+    import rnnd
+
+    vectors = np.random.default_rng(0).random((1000, 32))
+    index = rnnd.build(vectors, metric="cosine")
+    keys, distances = index.search(vectors[7], k=10)  # keys[0] is 7
 """
 
 from importlib import import_module
 from types import ModuleType
 
-# The native module calls these, and must not have to import them on a thread that is being shut down.
+# The native module calls functions in these modules. They are imported here so that it never has to run an import on a
+# daemon thread while the interpreter is shutting down.
 from . import _arrays, _bits, _labels, _memory, _progress  # noqa: F401
 from ._rnnd import (
     Cursor,
@@ -47,7 +60,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Imports a submodule at its first use, since most of them need large packages."""
+    """Imports a submodule such as `rnnd.spark` at its first use, since most of them need large optional packages."""
     if name in ("hnswlib", "langchain", "sklearn", "spark", "umap"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,8 @@
-"""Whatever the caller gave, as the arrays that the native module reads in place."""
+"""Converts the caller's vectors, keys and priorities to forms that the native module can read.
+
+The native module (`rnnd._rnnd`, in Rust) calls `as_rows`, `as_keys`, `as_ranks` and `take_originals` by name. A *row*
+is one vector, and a *key* is the caller's unique name for a row.
+"""
 
 import operator
 import tempfile
@@ -9,21 +13,25 @@ import numpy as np
 
 from ._columns import bfloat16_bits, unwrapped
 
-# The types that an index keeps, by the library's names for them.
+# The NumPy types that an index stores without conversion, by the names that the native module uses for them.
 TYPES: dict[str, np.dtype] = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
-# Values converted at a time, so that checks need little memory.
+# About this many values are converted at a time, so that the temporary arrays for the checks stay small.
 CHUNK = 1 << 22
-# Rows of each chunk that tell whether its values were rounded.
-PROBE = 256
+# This many rows of each chunk are compared with their originals, to tell whether float32 has rounded them.
+ROUNDING_SAMPLE_ROWS = 256
 
 
 def as_rows(
     vectors: Any, wanted: str | None, folder: Path | None, origin: list[float] | None
 ) -> tuple[np.ndarray, bool, bool]:
-    """A contiguous array of one or two axes, whether it is a new one, and whether float32 has rounded its values.
+    """Converts `vectors` to an aligned, C-contiguous array with one or two axes.
 
-    With `folder`, a new one is a file there. Any `origin` is subtracted before the rounding. Values that stay
-    bfloat16 come as their bits, in uint16.
+    `wanted` is a name in `TYPES`. With None, a type in `TYPES` is kept, bfloat16 is returned as its bits in uint16, and
+    any other type becomes float32. If a copy is needed and `folder` is given, the copy is an unnamed file there. If
+    `origin` is given, it is subtracted from each row before the values are rounded.
+
+    Returns the array, whether it is a copy that nothing else refers to, and whether the conversion to float32 has
+    rounded some rows differently from others.
     """
     bits = bfloat16_bits(vectors) if wanted is None and origin is None else None
     array = real_array(vectors if bits is None else bits)
@@ -37,12 +45,12 @@ def as_rows(
     step = max(1, CHUNK // max(1, array.shape[-1]))
     for start in range(0, len(array), step):
         given, converted = array[start : start + step], rows[start : start + step]
-        # What overflows float32 is refused later, with its row.
+        # A value that overflows float32 becomes infinite. The native module then refuses it, and names its row.
         with np.errstate(over="ignore", invalid="ignore"):
             converted[...] = given if origin is None else given - np.array(origin)
             if dtype == TYPES["f32"] and native.itemsize >= 4 and not is_rounded:
-                # Rows that are all rounded alike keep their distances.
-                errors = converted[:PROBE] - given[:PROBE]
+                # Rounding that moves every row by the same amount changes no distance, so it does not count.
+                errors = converted[:ROUNDING_SAMPLE_ROWS] - given[:ROUNDING_SAMPLE_ROWS]
                 is_rounded = bool((errors != errors[:1]).any())
         if dtype != TYPES["f32"] and dtype != native and not np.array_equal(converted, given):
             raise ValueError(f"the index holds {dtype}, which would change these {array.dtype} values; cast them first")
@@ -50,6 +58,7 @@ def as_rows(
 
 
 def real_array(vectors: Any) -> np.ndarray:
+    """Returns `vectors` as a NumPy array of real numbers with one or two axes, or raises ValueError."""
     vectors = unwrapped(vectors)
     if hasattr(vectors, "toarray"):
         raise ValueError("the vectors are sparse; make them dense with toarray()")
@@ -57,12 +66,12 @@ def real_array(vectors: Any) -> np.ndarray:
         raise ValueError("some of the values are masked; fill them or leave their rows out")
     try:
         array = np.asarray(vectors)
-        # A data frame's column of vectors is an array of arrays.
+        # A data frame's column of vectors arrives as an object array of arrays, which has to be stacked.
         if array.dtype == object:
             array = np.asarray(array.tolist())
     except (TypeError, ValueError) as error:
         raise ValueError(f"the vectors are not rows of numbers, all of one length: {error}") from error
-    # bfloat16 and its like are of no kind that NumPy knows, but cast safely.
+    # Types from ml_dtypes, such as bfloat16, have none of NumPy's numeric kinds, but can be cast safely to float32.
     if array.dtype.kind not in "fiub" and not np.can_cast(array.dtype, np.float32):
         raise ValueError(f"the vectors must be real numbers, but are {array.dtype}")
     if array.ndim not in (1, 2):
@@ -71,6 +80,7 @@ def real_array(vectors: Any) -> np.ndarray:
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> np.ndarray:
+    """Allocates an array in memory, or, if `folder` is given, as a memory map of an unnamed file there."""
     if folder is None or 0 in shape:
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile(dir=folder) as file:
@@ -78,16 +88,20 @@ def empty(shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> np.nd
 
 
 def as_ranks(priority: Any, count: int) -> np.ndarray:
-    """Float64 numbers in the order of the `count` priorities, which that type itself might not tell apart."""
+    """Returns the rank of each of the `count` priorities, as float64. Equal priorities get equal ranks.
+
+    The native module takes priorities as float64. Ranks keep the order of strings, dates and huge integers, which a
+    cast would not.
+    """
     if isinstance(priority, np.ma.MaskedArray) and np.ma.is_masked(priority):
         raise ValueError("some of the priorities are masked; fill them")
     categories = getattr(priority, "array", priority)
     if getattr(categories, "ordered", False):
-        # An ordered column of pandas has its own order, in which the code -1 is a missing value.
+        # An ordered categorical column of pandas is ranked by its codes. The code -1 stands for a missing value.
         priority = np.where(categories.codes < 0, np.nan, categories.codes)
     values = np.asarray(priority)
     if values.dtype.kind == "U" and not isinstance(priority, np.ndarray):
-        # NumPy has turned any number or NaN among the texts into a text.
+        # NumPy has turned any number or NaN in a list of strings into a string, which would hide a missing value.
         values = np.asarray(priority, object)
     if values.shape != (count,):
         raise ValueError(f"priority needs one value for each of the {count} rows, but has the shape {values.shape}")
@@ -101,7 +115,10 @@ def as_ranks(priority: Any, count: int) -> np.ndarray:
 
 
 def take_originals(originals: Any, keys: np.ndarray) -> Any:
-    """The rows with these keys, from a function or from an array."""
+    """Returns the vectors with these `keys` from the `originals` argument of `Index.search`.
+
+    `originals` is a function of an array of keys, or a sequence whose positions are the keys.
+    """
     if callable(originals):
         return originals(keys)
     if keys.dtype == object:
@@ -112,7 +129,10 @@ def take_originals(originals: Any, keys: np.ndarray) -> Any:
 
 
 def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
-    """Contiguous uint64 or a list of strings, and whether one key was given by itself."""
+    """Converts one key, or an iterable of keys, to a contiguous uint64 array or a list of strings.
+
+    Returns that, and whether the caller gave a single key rather than a collection.
+    """
     if hasattr(keys, "__array__"):
         keys = np.asarray(keys)
         if keys.ndim > 1:
@@ -129,6 +149,7 @@ def as_keys(keys: Any) -> tuple[np.ndarray | list[str], bool]:
 
 
 def number_key(key: Any) -> int:
+    """Returns `key` as an int that fits uint64, or raises ValueError."""
     if isinstance(key, bool | np.bool_):
         raise ValueError("keys must be all whole numbers or all strings; for booleans, use index.filter(mask=...)")
     if not hasattr(key, "__index__"):

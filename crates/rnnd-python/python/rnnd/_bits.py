@@ -1,4 +1,7 @@
-"""Rows of bits in the forms that people have them, as the packed bytes that an index under Hamming or Jaccard takes."""
+"""Converts vectors of bits to packed bytes, as the Hamming and Jaccard metrics need them.
+
+The native module calls `as_bits` by name, for any input that is not already a plain uint8 array.
+"""
 
 from typing import Any
 
@@ -8,17 +11,22 @@ from ._arrays import real_array
 from ._columns import unwrapped
 
 PACKING = "pack them first, as numpy.packbits(rows > 0, axis=1) does"
-# With fewer values than this, packed bytes may all be tiny by chance.
+# An int8 array whose values are all -1, 0 or 1 is refused as unpacked bits only if it has at least this many values. In
+# a smaller array, packed bytes could have those values by chance.
 FEWEST_TELLING_VALUES = 32
 
 
 def as_bits(vectors: Any) -> np.ndarray:
-    """An array of uint8 with one or two axes, and eight bits in each value."""
+    """Returns `vectors` as a uint8 array with one or two axes, and eight bits in each value.
+
+    It takes booleans, whole numbers from 0 to 255, int8 values that are such bytes minus 128, and hashes as bytes or as
+    hexadecimal strings.
+    """
     vectors = unwrapped(vectors)
     if isinstance(vectors, str | bytes):
         return hash_rows([vectors])[0]
     if hasattr(vectors, "to_pylist") and len(vectors):
-        # An Arrow column that holds no lists may hold hashes.
+        # `unwrapped` has converted any Arrow column of lists, so this column has single values, which may be hashes.
         vectors = vectors.to_pylist()
     elif hasattr(vectors, "iloc") and vectors.ndim == 1:
         vectors = vectors.to_numpy()
@@ -40,7 +48,8 @@ def as_bits(vectors: Any) -> np.ndarray:
     if array.dtype == np.int8:
         if array.size >= FEWEST_TELLING_VALUES and least >= -1 and most <= 1:
             raise ValueError(f"each int8 value holds eight bits, but all are -1, 0 or 1; if each is one bit, {PACKING}")
-        # sentence-transformers' "binary" is its "ubinary" less 128.
+        # The int8 "binary" format of sentence-transformers is its uint8 "ubinary" format minus 128. Flipping the top
+        # bit adds the 128 back.
         return array.view(np.uint8) ^ np.uint8(0x80)
     if least < 0 or most > 255:
         raise ValueError(
@@ -51,9 +60,9 @@ def as_bits(vectors: Any) -> np.ndarray:
 
 
 def hash_rows(hashes: Any) -> np.ndarray:
-    """A row for each hash, which is bytes or a text in hexadecimal."""
+    """Returns a uint8 matrix with a row for each hash. A hash is `bytes` or a hexadecimal string."""
     if isinstance(hashes, np.ndarray) and hashes.dtype.kind == "S":
-        # An item of such an array comes without its last zero bytes.
+        # NumPy strips trailing zero bytes from the items of such an array, so its buffer is read directly.
         return np.ascontiguousarray(hashes).view(np.uint8).reshape(len(hashes), -1)
     rows = []
     for at, one in enumerate(hashes):

@@ -1,4 +1,9 @@
-"""Edges that join the components of a neighbour graph, as in Borůvka's algorithm for a spanning tree."""
+"""Finds short edges that make a neighbour graph connected, for `NeighborsTransformer(symmetric=True)`.
+
+As in Borůvka's algorithm for a minimum spanning tree, each round links every connected component to its nearest other
+component, until one is left. Only a sample of each component's rows searches, so an edge is short but may not be the
+shortest.
+"""
 
 from typing import Any
 
@@ -8,14 +13,15 @@ from scipy.sparse.csgraph import connected_components
 
 from ._rnnd import Index
 
-# The rows of each component that look for the nearest other component.
+# At most this many sampled rows of each component search for the nearest other component, which bounds a round's cost.
 SEARCHERS = 64
 
 
 def bridges(index: Index, left: np.ndarray, right: np.ndarray, **options: Any) -> list[tuple[int, int, float]]:
-    """Short edges, with their distances, that make the graph of the edges from `left` to `right` connected.
+    """Returns edges `(row, row, distance)` whose addition makes a graph connected.
 
-    The vertices are the rows of `index`, which are numbered from 0. The `options` are for its searches.
+    The graph has an edge from each `left[i]` to `right[i]`. Its vertices are the rows of `index`, whose keys must be
+    the numbers from 0. The `options` are passed to `index.search`.
     """
     found: list[tuple[int, int, float]] = []
     while True:
@@ -26,16 +32,18 @@ def bridges(index: Index, left: np.ndarray, right: np.ndarray, **options: Any) -
         if count == 1:
             return found
         rows = some_of_each(component)
-        # The rows that the first searches find lie on the facing sides of their components, and search in their turn.
+        # The rows that the sample finds lie on the side of their component that faces another, so they are likely ends
+        # of short edges. They join the sample for a second search.
         rows = np.union1d(rows, nearest_outside(index, rows, component, options)[0])
         nearest, distances = nearest_outside(index, rows, component, options)
+        # Each component contributes the shortest edge that its rows have found.
         order = np.lexsort((distances, component[rows]))
         best = order[np.unique(component[rows][order], return_index=True)[1]]
         found.extend(zip(rows[best].tolist(), nearest[best].tolist(), distances[best].tolist(), strict=True))
 
 
 def some_of_each(component: np.ndarray) -> np.ndarray:
-    """Up to `SEARCHERS` rows of each component, evenly spaced among its rows."""
+    """Returns up to `SEARCHERS` evenly spaced rows of each component. `component` has each row's component."""
     order, sizes = np.argsort(component, kind="stable"), np.bincount(component)
     position = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     return order[position % np.repeat(-(-sizes // SEARCHERS), sizes) == 0]
@@ -44,9 +52,11 @@ def some_of_each(component: np.ndarray) -> np.ndarray:
 def nearest_outside(
     index: Index, rows: np.ndarray, component: np.ndarray, options: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `rows`, the nearest row of another component, and its distance.
+    """Returns, for each of `rows`, the nearest row in another component and the distance to it.
 
-    Two components differ in some bit of their numbers, so two filters for each bit serve however many there are.
+    Any two components differ in some bit of their numbers. So for each bit, the rows whose component has the bit search
+    among those whose component lacks it, and the reverse. That takes two filters for each bit, rather than one for each
+    component.
     """
     nearest, distances, vectors = np.zeros(len(rows), np.int64), np.full(len(rows), np.inf), index.get(rows)
     for bit in range(int(component.max()).bit_length()):

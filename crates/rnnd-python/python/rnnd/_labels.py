@@ -1,16 +1,21 @@
-"""Labels and masks as people hold them, turned into the lists and arrays that the native module reads."""
+"""Converts labels and masks between the caller's lists or columns and the forms that the native module uses.
+
+A *label* is a string or whole number that several rows may share, such as a chunk's document. The native module keeps
+every label as a string. A *mask* has a boolean for each row, and makes a filter. The native module calls `as_labels`,
+`flat_keys`, `label_array` and `as_mask` by name.
+"""
 
 import operator
 from typing import Any
 
 import numpy as np
 
-# Past this, a float may stand for several whole numbers.
+# From this size on, several whole numbers round to the same float64, so a float no longer identifies a label.
 EXACT_FLOATS = 1 << 53
 
 
 def listed(column: Any) -> list[Any]:
-    """The values of a list, or of a column of NumPy, pandas, Polars or Arrow, as Python's own."""
+    """Returns the values of an iterable, or of a NumPy, pandas, Polars or Arrow column, as a Python list."""
     if getattr(column, "ndim", 1) != 1:
         raise ValueError(f"the labels must have one axis, but have the shape {column.shape}")
     convert = next(
@@ -20,12 +25,13 @@ def listed(column: Any) -> list[Any]:
 
 
 def is_missing(value: Any) -> bool:
-    # pandas' NA cannot be imported without pandas, and refuses to be compared.
+    # pandas' NA is recognised by the name of its type, since pandas may not be installed and NA cannot be compared.
     return value is None or type(value).__name__ == "NAType" or isinstance(value, float) and np.isnan(value)
 
 
 def digits(label: Any) -> str:
-    # A column of whole numbers becomes one of floats as soon as a value is missing.
+    """Returns a whole-number label as a decimal string, or raises ValueError for any other label."""
+    # Whole floats are accepted, because pandas turns a column of integers into floats when a value is missing.
     if isinstance(label, float) and label.is_integer() and abs(label) < EXACT_FLOATS:
         return str(int(label))
     if isinstance(label, bool | np.bool_) or not hasattr(label, "__index__"):
@@ -34,7 +40,11 @@ def digits(label: Any) -> str:
 
 
 def as_labels(labels: Any) -> tuple[list[str | None], bool, bool]:
-    """Each label as text or None, whether the labels are whole numbers, and whether one was given by itself."""
+    """Converts one label, or a column of labels, to strings, with None for a missing label.
+
+    Returns that list, whether the labels were whole numbers, and whether the caller gave a single label rather than a
+    collection.
+    """
     if isinstance(labels, np.generic) or isinstance(labels, np.ndarray) and labels.ndim == 0:
         labels = labels.item()
     is_single = isinstance(labels, str | bytes) or not hasattr(labels, "__iter__")
@@ -45,19 +55,25 @@ def as_labels(labels: Any) -> tuple[list[str | None], bool, bool]:
 
 
 def flat_keys(keys: Any) -> tuple[Any, tuple[int, ...] | None]:
-    """Keys with at most one axis, and the shape that they had if it had more, as the answer to a batch has."""
+    """Flattens an array of keys that has several axes, such as the result of a batch search.
+
+    Returns the flat keys and their original shape. Any other input is returned unchanged, with None for the shape.
+    """
     return (keys.ravel(), keys.shape) if isinstance(keys, np.ndarray) and keys.ndim > 1 else (keys, None)
 
 
 def label_array(labels: list[str | None], are_numbers: bool, shape: tuple[int, ...] | None) -> np.ndarray:
-    """The labels as int64 if that holds them all, and otherwise as objects."""
+    """Turns stored labels back into an array for the caller, with this `shape`, or with one axis for None.
+
+    The array is int64 if every label is a number that fits, and otherwise holds objects.
+    """
     values: list[Any] = [int(label) if are_numbers and label is not None else label for label in labels]
     fits = are_numbers and all(value is not None and -(1 << 63) <= value < 1 << 63 for value in values)
     return np.array(values, np.int64 if fits else object).reshape(shape or len(values))
 
 
 def as_mask(mask: Any) -> np.ndarray:
-    """A contiguous array of booleans with one axis."""
+    """Returns `mask` as a contiguous boolean array with one axis, or raises ValueError."""
     if isinstance(mask, np.ma.MaskedArray) and np.ma.is_masked(mask):
         raise ValueError("some values of the mask are missing; fill them with True or False")
     array = np.asarray(mask)
@@ -67,5 +83,6 @@ def as_mask(mask: Any) -> np.ndarray:
         array = np.asarray(array.tolist())
     if array.ndim != 1 or array.dtype != bool and array.size:
         raise ValueError(f"a mask is one column of booleans, and this is {array.dtype} of the shape {array.shape}")
-    # A view of other bytes as booleans may hold values that Rust's booleans cannot.
+    # A boolean array that is a view of other data may hold bytes other than 0 and 1, which are not valid as Rust's
+    # `bool`. The comparison makes a clean copy.
     return array.astype(np.uint8) != 0

@@ -1,3 +1,6 @@
+# The types of the native module, which is written in Rust. Its docstrings are the doc comments in that source, and
+# `help(rnnd.Index)` shows them. `Manifest`, `HnswlibElements` and `main` are for the package's own use.
+
 from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 from typing import Any, Literal, NoReturn, SupportsIndex, TypeAlias, TypedDict, final, overload, type_check_only
@@ -30,12 +33,14 @@ _Path: TypeAlias = str | PathLike[str]
 _Key: TypeAlias = SupportsIndex | str
 _Keys: TypeAlias = _Key | Iterable[_Key] | ArrayLike
 _Labels: TypeAlias = _Key | Iterable[_Key | None] | ArrayLike
+# The ways to say which rows are allowed: a filter, a function of a key, or the keys themselves.
 _Rows: TypeAlias = Filter | Callable[[Any], object] | _Keys
 _Filter: TypeAlias = _Rows | Sequence[Filter] | None
 _Progress: TypeAlias = bool | Callable[[float], object] | None
 _Layout: TypeAlias = Literal["auto", "fast", "lean"]
 _Store: TypeAlias = Literal["exact", "f16", "8bit"]
 _Floats: TypeAlias = NDArray[np.float32]
+# What a manifest records of a shard's file: the hash of its input, its number of rows, and its checksum.
 _Record: TypeAlias = tuple[int, int, int]
 
 __version__: str

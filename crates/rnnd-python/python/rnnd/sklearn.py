@@ -1,4 +1,4 @@
-"""A stand-in for scikit-learn's `KNeighborsTransformer`. It needs the extra `rnnd[sklearn]`."""
+"""A replacement for scikit-learn's `KNeighborsTransformer` on an rnnd index. It needs the extra `rnnd[sklearn]`."""
 
 from numbers import Integral
 from typing import Any
@@ -15,19 +15,37 @@ from ._rnnd import build
 
 __all__ = ["NeighborsTransformer"]
 
-# scikit-learn's names, with the index's metric for each.
+# The index's metric for each of scikit-learn's names. "l2" is squared in the index; see `_distances`.
 _METRICS = {"minkowski": "l2", "euclidean": "l2", "l2": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
 
 
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Turns rows into a sparse graph of their nearest fitted rows, for any estimator that takes a precomputed one.
+    """Transforms rows into a sparse graph of their nearest fitted rows, as `KNeighborsTransformer` does.
 
-    The parameters are those of `KNeighborsTransformer`. `metric` is Euclidean, "sqeuclidean" or "cosine". The search
-    is approximate unless `algorithm` is "brute", and `leaf_size` changes nothing. Without `n_jobs` it uses all cores.
-    A wider `beam` is slower and misses less, and `random_state` seeds the build.
+    Use it before any estimator that takes `metric="precomputed"`. Sparse input is made dense.
 
-    With `symmetric`, `fit_transform` gives the graph that `HDBSCAN(metric="precomputed")` needs: every edge goes both
-    ways, and a few short edges are added to join its components. `n_neighbors` must be at least HDBSCAN's `min_samples`.
+    Args:
+        mode: What the graph's entries are: "distance" for distances, or "connectivity" for ones.
+        n_neighbors: The number of neighbours of each row.
+        algorithm: "brute" for an exact search. Any other value gives an approximate one.
+        leaf_size: Ignored.
+        metric: "minkowski", "euclidean" or "l2" for Euclidean distance, "sqeuclidean" for its square, or "cosine".
+        p: The power for "minkowski", which must be 2.
+        metric_params: Must be None or empty.
+        n_jobs: The number of threads, counted as in joblib. The default is `rnnd.get_threads()`, usually all cores.
+        beam: How many candidates a search keeps. A wider beam is slower and misses less.
+        random_state: The seed of the index's build, or a NumPy generator to draw it from.
+        symmetric: Whether `fit_transform` returns the graph that `HDBSCAN(metric="precomputed")` needs: every edge goes
+            both ways, and a few short edges are added to make the graph connected. `n_neighbors` must then be at least
+            HDBSCAN's `min_samples`.
+
+    Attributes:
+        index_: The fitted `rnnd.Index`.
+        n_samples_fit_: The number of fitted rows.
+
+    Example:
+        pipeline = make_pipeline(NeighborsTransformer(n_neighbors=30), DBSCAN(eps=7, metric="precomputed"))
+        clusters = pipeline.fit_predict(rows)
     """
 
     def __init__(
@@ -58,14 +76,19 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.symmetric = symmetric
 
     def fit(self, X: Any, y: object = None) -> "NeighborsTransformer":
-        """Builds the index of `X`."""
+        """Builds an index of the rows of `X`, and returns the transformer. `y` is ignored.
+
+        Raises:
+            ValueError: If the metric, `mode` or `n_neighbors` is invalid, or `X` is not a matrix of finite numbers.
+        """
         if self.metric not in _METRICS or (self.metric == "minkowski" and self.p != 2) or self.metric_params:
             raise ValueError(f"metric must be one of {', '.join(_METRICS)}, with p=2 and no metric_params")
         _check_mode(self.mode)
         if self.n_neighbors is not None:
             _check_count(self.n_neighbors)
         rows, metric = self._dense(X, reset=True), _METRICS[self.metric]
-        # The index holds float32, in which a large common offset would swallow the differences.
+        # The index holds float32, which would round away the differences between float64 rows that lie far from the
+        # origin. Such rows are centred first, on the median of up to 256 of them. That changes no Euclidean distance.
         self._center = (
             np.median(rows[:: len(rows) // 256 + 1], axis=0) if metric == "l2" and rows.dtype == "f8" else None
         )
@@ -76,17 +99,38 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return self
 
     def fit_transform(self, X: Any, y: object = None, **fit_params: Any) -> Any:
-        """The graph of the rows of `X` among themselves."""
+        """Fits on `X`, and returns the sparse graph of the neighbours of its rows among themselves.
+
+        With `symmetric`, that graph is made symmetric and connected. The errors are those of `fit` and `transform`.
+        """
         graph = self.fit(X, y, **fit_params).transform(X)
         return self._symmetric_and_connected(graph) if self.symmetric else graph
 
     def transform(self, X: Any) -> Any:
-        """Each row's neighbours. In the mode "distance" there is one more, since a fitted row finds itself."""
+        """Returns a sparse matrix with a row for each row of `X`, whose entries are its nearest fitted rows.
+
+        In the mode "distance" each row has `n_neighbors + 1` entries, as in scikit-learn, since a fitted row finds
+        itself. The errors are those of `kneighbors`.
+        """
         check_is_fitted(self)
         return self.kneighbors_graph(X, _check_count(self.n_neighbors) + (self.mode == "distance"), self.mode)
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
-        """The distances and indices of each row's neighbours. Without `X`, each fitted row's, apart from itself."""
+        """Finds the nearest fitted rows to each row of `X`.
+
+        Args:
+            X: The queries. With None they are the fitted rows, and each is left out of its own neighbours.
+            n_neighbors: The number of neighbours. The default is the transformer's.
+            return_distance: Whether to return the distances too.
+
+        Returns:
+            `(distances, indices)`, or only `indices`: matrices with a row for each query, sorted from near to far.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+            ValueError: If `n_neighbors` is below 1 or above the number of rows available, or `X` is not a matrix of
+                finite numbers with the fitted number of columns.
+        """
         check_is_fitted(self)
         k, fitted = _check_count(self.n_neighbors if n_neighbors is None else n_neighbors), self.n_samples_fit_
         if k + (X is None) > fitted:
@@ -103,7 +147,11 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return (distances, indices) if return_distance else indices
 
     def kneighbors_graph(self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity") -> Any:
-        """`kneighbors` as a sparse matrix of ones, or of distances in the mode "distance"."""
+        """Returns the result of `kneighbors` as a sparse matrix, with a column for each fitted row.
+
+        The entries are ones if `mode` is "connectivity", and distances if it is "distance". Another mode raises
+        ValueError. The other arguments and errors are as in `kneighbors`.
+        """
         _check_mode(mode)
         distances, indices = self.kneighbors(X, n_neighbors)
         values = distances.ravel() if mode == "distance" else np.ones(indices.size)
@@ -112,13 +160,14 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return kind((values, indices.ravel(), starts), shape=(len(indices), self.n_samples_fit_))
 
     def _symmetric_and_connected(self, graph: Any) -> Any:
+        """Returns `graph` with edges that join its components, and with every edge in both directions."""
         left, right = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr)), graph.indices
         added = np.array(bridges(self.index_, left, right, **self._search_options())).reshape(-1, 3)
         values = np.r_[graph.data, self._distances(added[:, 2]) if self.mode == "distance" else np.ones(len(added))]
         left, right = np.r_[left, added[:, 0].astype(np.int64)], np.r_[right, added[:, 1].astype(np.int64)]
-        # SciPy takes a zero for no edge, and would cut copies off from each other.
+        # SciPy treats a zero as no edge, which would disconnect equal rows. Their distance becomes a tiny number.
         values[(values == 0) & (left != right)] = np.finfo(np.float64).tiny
-        # Each pair gets one value for both directions, which the index may have rounded differently.
+        # An edge's two directions may have been rounded differently, so one value is kept for each pair and mirrored.
         low, high = np.minimum(left, right), np.maximum(left, right)
         first = np.unique(low * graph.shape[0] + high, return_index=True)[1]
         back = first[low[first] != high[first]]
@@ -131,7 +180,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return {"beam": self.beam, "exact": self.algorithm == "brute", "threads": self._threads()}
 
     def _distances(self, found: np.ndarray) -> np.ndarray:
-        """The index's distances under the transformer's metric."""
+        """Converts the index's distances to the transformer's metric, by taking the root where that is Euclidean."""
         distances = found.astype(np.float64).clip(0)
         return np.sqrt(distances, out=distances) if self.effective_metric_ in ("euclidean", "l2") else distances
 
@@ -152,7 +201,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def _threads(self) -> int | None:
         return None if self.n_jobs is None else effective_n_jobs(self.n_jobs)
 
-    # A transformer that was pickled before this parameter existed has no value of its own.
+    # This class attribute is the default for an unpickled transformer whose pickle has no `symmetric`.
     symmetric = False
 
     def __sklearn_tags__(self) -> Any:

@@ -1,4 +1,4 @@
-"""Neighbours for UMAP, with an index that lets it transform new rows. It needs the package `umap-learn`."""
+"""Precomputed neighbours for UMAP, with an index that lets UMAP transform new rows. It needs `umap-learn`."""
 
 from typing import Any
 
@@ -21,10 +21,25 @@ def precomputed_knn(
     seed: int = 0,
     threads: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray, NNDescent]:
-    """What `UMAP(precomputed_knn=...)` takes, such that its `transform` works on new rows too.
+    """Returns the value for `UMAP(precomputed_knn=...)`, such that `UMAP.transform` works on new rows too.
 
-    Give UMAP the same `metric`, which is "euclidean" or "cosine", and an `n_neighbors` of at most `k`. Euclidean
-    distances are not squared. The other arguments are those of `rnnd.knn_graph`.
+    If you only fit, `rnnd.knn_graph` is enough, and saves building an index.
+
+    Args:
+        vectors: The matrix that UMAP will be fitted on, with a vector in each row.
+        k: The number of neighbours, counting the row itself. UMAP's `n_neighbors` must be at most this.
+        metric: "euclidean" or "cosine". Give UMAP the same metric. Euclidean distances are not squared.
+        recall, seed, threads: As in `rnnd.knn_graph`.
+
+    Returns:
+        `(indices, distances, search_index)`: the result of `rnnd.knn_graph`, and an index that UMAP can query.
+
+    Raises:
+        ValueError: If the metric is another one, or for the causes that `rnnd.knn_graph` lists.
+
+    Example:
+        model = umap.UMAP(precomputed_knn=rnnd.umap.precomputed_knn(vectors, k=15)).fit(vectors)
+        points = model.transform(new_vectors)
     """
     indices, distances = knn_graph(vectors, k, metric, recall=recall, seed=seed, threads=threads)
     transformer = NeighborsTransformer(metric=metric, random_state=seed, n_jobs=threads).fit(real_array(vectors))
@@ -32,9 +47,12 @@ def precomputed_knn(
 
 
 class _SearchIndex(NNDescent):
-    """The part of pynndescent's index that `UMAP.transform` uses. UMAP refuses an index of any other class."""
+    """Provides, on an rnnd index, the part of pynndescent's interface that `UMAP.transform` uses.
 
-    # UMAP reads this to choose an `epsilon`, which has no meaning here.
+    It inherits from `NNDescent` only because UMAP refuses an index of any other class.
+    """
+
+    # UMAP reads this attribute to choose the `epsilon` that it passes to `query`, which ignores it.
     _angular_trees = False
 
     def __init__(self, transformer: NeighborsTransformer) -> None:
@@ -45,12 +63,12 @@ class _SearchIndex(NNDescent):
         return indices.astype(np.int32), distances.astype(np.float32)
 
     def prepare(self, *_: object, **__: object) -> None:
-        """The index is always ready to search."""
+        """Does nothing, since the index is always ready to search."""
 
     def update(self, *_: object, **__: object) -> None:
         raise ValueError("UMAP cannot update precomputed neighbours; fit it again on all the rows")
 
-    # The base class would pickle trees that this index does not have.
+    # These two methods replace those of `NNDescent`, which would pickle search trees that this index does not have.
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__
 
