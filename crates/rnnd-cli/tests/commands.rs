@@ -1,4 +1,6 @@
-//! The binary, run as a user runs it.
+//! End-to-end tests of the `rnnd` binary, which run it as a user would and check its output, files and exit codes.
+//!
+//! The tests that need other programs' files or libraries are in Python, in the folder `clients`.
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -7,7 +9,8 @@ use rnnd_distance::Isa;
 use rnnd_support::random;
 use serde_json::Value;
 
-/// A scratch folder with `base.fvecs` and `query.fvecs`.
+/// A temporary folder in which commands run. It starts with random vectors in `base.fvecs`, and 50 more in
+/// `query.fvecs`.
 struct Desk(tempfile::TempDir);
 
 impl Desk {
@@ -40,7 +43,7 @@ impl Desk {
         command
     }
 
-    /// Runs a command under a shell's limits.
+    /// Returns the command `line`, set to run in a shell after the shell commands in `limits`, such as `ulimit -f 100`.
     #[cfg(unix)]
     fn limited(&self, limits: &str, line: &str) -> Command {
         let mut command = Command::new("sh");
@@ -67,6 +70,7 @@ impl Desk {
     }
 }
 
+/// Runs `command`, and asserts that it exits with `code` and that its standard error contains `cause`.
 #[track_caller]
 fn refuses(command: &mut Command, code: i32, cause: &str) {
     let output = command.output().unwrap();
@@ -156,7 +160,8 @@ fn keys_are_read_as_the_kind_that_the_index_has() {
 
     desk.run("build two.csv -o numbers.rnnd");
     refuses(&mut desk.command("add numbers.rnnd all.csv"), 1, "number keys");
-    // Labels that look like numbers are what format version 1 made of such keys.
+    // In this file the words become labels of rows with number keys, so the label "0" could be taken for the id 0.
+    // Format version 1 stored all text keys as such labels.
     desk.put("words.csv", "word,x\nant,0.5\nbee,1.5\n0,2.5\ncat,3.5\n");
     desk.put("zero.csv", "id,x\n0,-0.1\n");
     desk.run("build words.csv -o labels.rnnd");
@@ -278,8 +283,9 @@ fn running_out_of_memory_is_an_error() {
     refuses(&mut desk.limited("ulimit -v 1000000", "build huge.fbin -o x.rnnd --threads 2"), 1, "out of memory");
 }
 
-/// Starts a save over an old index `rounds` times, and calls `stop` at a random moment of each. Returns how many
-/// left a temporary file behind.
+/// Starts `rounds` commands that each save over an index, and calls `stop` on each at a random moment of its save. It
+/// checks that the index is then either the old one or the new one, and returns how many rounds left a temporary file
+/// behind.
 #[cfg(unix)]
 fn stop_saves(rounds: u64, stop: impl Fn(&mut std::process::Child)) -> usize {
     let desk = Desk::new(300, 2048);

@@ -1,10 +1,15 @@
+"""Fixtures for the tests of the Python package: synthetic vectors, a measure of recall, and a scratch folder."""
+
 import numpy as np
 import pytest
 
 
 @pytest.fixture(scope="session")
 def sheet():
-    """Makes synthetic rows near one 10-dimensional subspace."""
+    """Gives a function that makes `count` float32 rows near a 10-dimensional subspace (a "sheet") of `dim` dimensions.
+
+    The subspace is the same for every `seed`, so rows from another seed serve as queries.
+    """
 
     def make(count, dim=32, seed=1):
         axes, rng = np.random.default_rng(0).normal(size=(10, dim)), np.random.default_rng(seed)
@@ -15,7 +20,10 @@ def sheet():
 
 @pytest.fixture(scope="session")
 def recall():
-    """The share of the true neighbours by Euclidean distance that `found` has."""
+    """Gives a function that returns the fraction of the queries' true Euclidean neighbours that are in `found`.
+
+    `found` has a row of row numbers in `base` for each query.
+    """
 
     def measure(found, base, queries):
         base, queries = base.astype("f8"), queries.astype("f8")

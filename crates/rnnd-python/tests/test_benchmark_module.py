@@ -1,4 +1,4 @@
-"""The module for ann-benchmarks and VIBE, called as their runners call it."""
+"""Tests the adapter for the ann-benchmarks and VIBE benchmarks, by calling it as their runners do."""
 
 import runpy
 from pathlib import Path

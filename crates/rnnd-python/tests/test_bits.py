@@ -1,4 +1,4 @@
-"""Rows of bits in the forms that people have them, and searches that measure their hits again on another form."""
+"""Tests of the forms in which bits can be given, and of ranking a search's hits again on the full vectors."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Threads, forks, Ctrl-C and progress."""
+"""Tests of the package with several threads, forks, interpreter shutdown, Ctrl-C and progress reports."""
 
 import multiprocessing
 import os
@@ -122,7 +122,7 @@ def test_the_default_number_of_threads(sheet):
 
 
 def test_ctrl_c_stops_a_change_and_leaves_the_index_as_it_was(sheet):
-    """The handler can run during the call only if the call has let go of the GIL and looks for signals."""
+    """SIGALRM stands in for Ctrl-C. Its handler can interrupt the call only if the call checks for signals."""
     index, more = rnnd.build(sheet(100)), sheet(500_000)
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:

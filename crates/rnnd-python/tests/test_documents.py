@@ -1,4 +1,4 @@
-"""Labels, searches for documents, cursors, and filters from masks."""
+"""Tests of labels (such as each chunk's document), searches per label, cursors, and filters from boolean masks."""
 
 import gc
 import weakref

@@ -1,4 +1,4 @@
-"""The same scripts on real hnswlib and on ours."""
+"""Tests of `rnnd.hnswlib`, most of which run one script on it and on the real hnswlib, and compare the results."""
 
 import pickle
 
@@ -18,6 +18,7 @@ def started(library, space="l2", capacity=10, **options):
 
 
 def agree(first, second):
+    """Asserts that two results of `knn_query` have the same types and shape, and nearly the same hits."""
     (labels, distances), (other_labels, other_distances) = first, second
     assert (labels.dtype, distances.dtype, labels.shape) == (
         other_labels.dtype,

@@ -1,4 +1,4 @@
-"""The package itself, against NumPy."""
+"""Tests of `rnnd.build` and `rnnd.Index`: searches checked against NumPy, changes, filters, files and errors."""
 
 import copy
 import io
@@ -18,6 +18,7 @@ import rnnd
 
 
 def command(*args):
+    """Runs the `rnnd` command that the package installed, and returns its JSON output."""
     return json.loads(subprocess.check_output([Path(sys.executable).with_name("rnnd"), *args, "--json"]))
 
 
@@ -46,6 +47,8 @@ def test_distances_are_the_true_ones(sheet, metric):
 
 
 class Wrapped:
+    """An object that NumPy can read only through the `__array__` protocol."""
+
     def __init__(self, array):
         self.array = array
 
@@ -188,7 +191,7 @@ def test_files_are_the_command_lines(sheet):
 
 def test_a_stream_that_would_block_fails_the_save():
     class Congested:
-        """Takes a few bytes, and then returns None, as a non-blocking socket does when its buffer is full."""
+        """A stream that takes 100 bytes and then returns None, like a non-blocking socket with a full buffer."""
 
         def __init__(self):
             self.answers = iter([100])

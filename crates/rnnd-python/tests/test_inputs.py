@@ -1,4 +1,4 @@
-"""What goes in: other libraries' columns, files, bytes and file objects, and odd sizes and types."""
+"""Tests of the inputs that the package takes: other libraries' columns, files, bytes, and odd sizes and types."""
 
 import gzip
 import io
@@ -37,7 +37,7 @@ def test_columns_of_vectors(sheet):
 
 
 def test_tensors(sheet):
-    """PyTorch is too large to be one of the tests' requirements."""
+    """This is skipped without PyTorch, which is too large to be among the tests' requirements."""
     torch = pytest.importorskip("torch")
     tensor = torch.tensor(sheet(50), requires_grad=True)
     for given in (tensor, tensor.bfloat16(), tensor.half(), tensor.T.contiguous().T):
@@ -69,6 +69,8 @@ def test_bytes_and_file_objects(sheet):
     assert all(rnnd.from_bytes(kind(data)).to_bytes() == data for kind in (bytes, bytearray, memoryview))
 
     class Trickle(io.BytesIO):
+        """A stream that takes at most 1,000 bytes in each write."""
+
         def write(self, piece):
             return super().write(piece[:1000])
 
@@ -112,6 +114,7 @@ def test_the_type_of_keys_is_the_indexs(sheet):
 
 
 def test_nothing_is_ordinary(sheet):
+    """Empty lists and `k=0` are not errors, and give empty results."""
     index = rnnd.build(sheet(3), keys=["a", "b", "c"])
     index.add([], [])
     assert (index.upsert([], []), index.remove([]), len(index), index.get([]).shape) == (0, 0, 3, (0, 32))

@@ -1,4 +1,7 @@
-"""`rnnd.pairs` and `rnnd.duplicates`: what Python adds to the library's joins, and the recipe in the docs."""
+"""Tests of what Python adds to `rnnd.pairs` and `rnnd.duplicates`: sorting, priorities, offsets and errors.
+
+An *offset* is a large value that the rows share, which would round their differences away in float32.
+"""
 
 import numpy as np
 import pandas as pd

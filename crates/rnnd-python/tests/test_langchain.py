@@ -1,4 +1,4 @@
-"""The vector store, by LangChain's standard tests and our own."""
+"""Tests of `RnndVectorStore`: LangChain's standard suite, and this store's filters, files, scores and errors."""
 
 import multiprocessing
 import os
@@ -30,9 +30,11 @@ class TestInAFolder(VectorStoreIntegrationTests):
 
 
 def ids(store, **options):
+    """Returns the sorted ids of all the documents that a search with these `options` can find."""
     return sorted(document.id for document in store.similarity_search("query", k=10_000, **options))
 
 
+# A string that would break a query if it were pasted into SQL or into a JSON path.
 HOSTILE = "'); DROP TABLE documents; --\"$.a[0]\0"
 METADATA = {
     "a": {"year": 2020, "tag": "x", HOSTILE: HOSTILE},
@@ -75,7 +77,7 @@ def test_metadata_filters(filter, expected):
 
 
 def test_a_store_of_version_1_opens_whole():
-    # The release that wrote the fixture was given METADATA, and a document "e" whose text is None.
+    # The fixture is a version 1 store. It holds the documents of METADATA, and a document "e" whose text is None.
     shutil.copytree(Path(__file__).parent / "fixtures/langchain-v1", "store")
     store = RnndVectorStore.load("store", EMBEDDING)
     assert store.get_by_ids(list("abcde")) == [
@@ -86,6 +88,7 @@ def test_a_store_of_version_1_opens_whole():
 
 
 def test_a_commit_syncs_the_folder():
+    # The level 3 is EXTRA, at which SQLite also syncs the folder.
     assert RnndVectorStore(EMBEDDING, "store")._database._one("PRAGMA synchronous") == 3
 
 

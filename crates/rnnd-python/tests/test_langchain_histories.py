@@ -1,4 +1,7 @@
-"""Random histories of a LangChain store, with backups, restores and a second process, against a plain dict."""
+"""Runs random sequences of operations on a LangChain store, and checks its searches against a plain dict.
+
+The operations include backups and restores, and about half of the calls are made by a second process.
+"""
 
 import multiprocessing
 import operator
@@ -35,6 +38,7 @@ def random_filter(rng, depth=2):
 
 
 def passes(metadata, filter):
+    """Returns whether `metadata` passes `filter`, as a reference to check the store's filters against."""
     [(field, wanted)] = filter.items()
     if field in ("$and", "$or"):
         return (all if field == "$and" else any)(passes(metadata, part) for part in wanted)
@@ -51,7 +55,7 @@ def passes(metadata, filter):
     return has_one == (name in ("$eq", "$in"))
 
 
-# The second process calls its own store's methods, until it is sent None.
+# The script of the second process. It opens the same store, and runs each call that it is sent, until it gets None.
 SERVER = """
 from rnnd.langchain import RnndVectorStore
 store = RnndVectorStore(embedding, "store")
@@ -61,7 +65,8 @@ for method, args, options in iter(pipe.recv, None):
 
 
 def restore(rng, backup):
-    # Windows moves no file over one that is open.
+    """Puts a `backup` in place of the store's database, either by moving a file or through SQLite's backup API."""
+    # Windows cannot move a file over one that is open.
     if os.name == "posix" and rng.random() < 0.5:
         os.replace(shutil.copy(backup, "moved"), DATABASE)
     else:
@@ -72,7 +77,7 @@ def restore(rng, backup):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_random_history_matches_the_model(seed, monkeypatch):
     rng, model, backups = random.Random(seed), {}, {}
-    # With so short a log, an index often falls too far behind for it.
+    # One seed has a log of only 4 writes, so the index often falls behind the log and is compared vector by vector.
     monkeypatch.setattr(_database, "LOGGED_WRITES", [100_000, 4, 100_000][seed])
     store, (pipe, far_end) = RnndVectorStore(EMBEDDING, "store"), multiprocessing.Pipe()
     names = {"pipe": far_end, "embedding": EMBEDDING}
@@ -81,6 +86,7 @@ def test_a_random_history_matches_the_model(seed, monkeypatch):
     far_end.close()
 
     def call(method, *args, **options):
+        """Calls a method on this process's store or on the second process's, chosen at random."""
         if rng.random() < 0.5:
             return getattr(store, method)(*args, **options)
         pipe.send((method, args, options))
@@ -108,10 +114,11 @@ def test_a_random_history_matches_the_model(seed, monkeypatch):
                 backup = rng.choice(list(backups))
                 restore(rng, backup)
                 model = dict(backups[backup])
-        # After a restore, new documents should often take their numbers before any search has seen the change.
+        # Half of the steps skip the searches. After a restore, new documents then often reuse the internal numbers of
+        # lost ones before the index has seen the restore.
         if rng.random() < 0.5:
             continue
-        # The second filter is the same every time, and so is kept from one search to the next.
+        # The second filter is the same at every step, so it exercises the store's cache of filters.
         for asked in (filter, {"x": {"$gt": 0}}):
             found = call("similarity_search", "anything", 1000, asked)
             expected = {id: model[id] for id in model if passes(model[id][1], asked)}

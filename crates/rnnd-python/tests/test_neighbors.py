@@ -1,4 +1,4 @@
-"""The k-NN graph and the transformer, in the real scikit-learn, UMAP and scanpy."""
+"""Tests of `knn_graph`, `Index.neighbors` and `NeighborsTransformer`, also inside scikit-learn, UMAP and scanpy."""
 
 import pickle
 

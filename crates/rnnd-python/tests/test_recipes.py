@@ -1,4 +1,4 @@
-"""Runs the examples in the docs, on real texts and pictures, and checks what they find."""
+"""Runs the examples in `docs/recipes.md`, which use real texts and pictures, and checks their results."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,10 @@ DOCS = Path(__file__).parents[3] / "docs"
 
 
 def run(page, heading, names):
-    """Runs the Python of one section of a page, with the `names` that earlier sections have made."""
+    """Runs the Python blocks under one `heading` of a page, and returns the variables that they leave.
+
+    `names` has the variables from earlier sections, which the blocks may use.
+    """
     section = (DOCS / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
     names = dict(names)
     for block in re.findall(r"```python\n(.*?)```", section, re.DOTALL):

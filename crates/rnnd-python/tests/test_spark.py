@@ -1,4 +1,4 @@
-"""Real executor processes, on loopback."""
+"""Tests of `rnnd.spark` on a local cluster with real executor processes, all on the loopback interface."""
 
 import json
 import os
@@ -22,7 +22,7 @@ import rnnd
 import rnnd.spark
 from rnnd.spark import _folder, _hadoop
 
-# Made up for the local S3 server. With these, no client looks for a cloud's metadata service.
+# Made-up credentials for the local S3 server. Setting them keeps any client from contacting a cloud's metadata service.
 S3_SETTINGS = {
     "AWS_ACCESS_KEY_ID": "rnnd-test",
     "AWS_SECRET_ACCESS_KEY": "rnnd-test-secret",
@@ -51,7 +51,7 @@ def spark(tmp_path_factory):
 
 @pytest.fixture
 def s3_options(spark, tmp_path):
-    """What a URL needs to reach a MinIO server on loopback, which has the bucket `bucket`."""
+    """Starts MinIO on loopback with a bucket named `bucket`, and yields the query string that a URL needs for it."""
     if not (minio := shutil.which("minio")):
         assert not os.environ.get("RNND_NEEDS_S3"), "minio is not on the path"
         pytest.skip("needs minio")
@@ -107,7 +107,10 @@ def test_a_build_and_a_join_survive_a_killed_executor(spark, sheet, recall, tmp_
     rnnd.spark.build(rows, "calm", vectors="embedding", keys="id", shards=4)
 
     def kill_once(batches):
-        """Strikes in the stage that sends rows to their shards: the first after the folder is made."""
+        """Kills this task's executor, once, in the stage that sends rows to their shards.
+
+        That is the first stage to read the rows after the build has created its folder.
+        """
         if os.path.isdir(os.path.join(os.path.dirname(mark), "shaken")) and not os.path.exists(mark):
             process = os.getpid()
             while "java" not in Path(f"/proc/{process}/comm").read_text():
@@ -132,7 +135,7 @@ def test_a_build_and_a_join_survive_a_killed_executor(spark, sheet, recall, tmp_
 
 
 def test_duplicates_mean_what_they_do_on_one_machine(spark, sheet):
-    # A chain and a clump run through all the parts.
+    # The rows include a chain of small steps and a clump of equal rows. The shuffle spreads both over all the parts.
     chain = np.arange(300, dtype="f4")[:, None] * np.eye(32, dtype="f4")[0] + 20
     base = np.random.default_rng(0).permutation(np.vstack([sheet(2000), chain, np.full((200, 32), -9, "f4")]))
     keys = np.array([f"doc-{row:04}" for row in range(len(base))])
@@ -149,7 +152,7 @@ def test_a_build_and_a_join_through_s3_with_text_keys_and_empty_partitions(spark
     base, url = sheet(600), f"s3://bucket/an/index{s3_options}"
     rows = frame(spark, base, [f"doc-{row}" for row in range(600)])
     rnnd.spark.build(rows.limit(1), url, shards=2)
-    # Two values among five partitions leave at least three empty.
+    # The partitioning column has only two values, so at least three of the five partitions are empty.
     rows = rows.repartition(5, rows.id.endswith("7"))
     rnnd.spark.build(rows, url, shards=3)
     pairs = rnnd.spark.knn_join(rows, url, k=1).collect()
@@ -157,7 +160,8 @@ def test_a_build_and_a_join_through_s3_with_text_keys_and_empty_partitions(spark
     folder = _folder.Folder(url, spark)
     assert set(folder.sizes()) == {"manifest", *folder.read_manifest().names}
 
-    # The same server through Hadoop's settings alone. They are checked first, so that nothing else can be contacted.
+    # The same server is then reached through Hadoop's settings alone. The options that those give are checked before
+    # the build, so that a mistake cannot make it contact another host.
     endpoint, hadoop_url = re.search(r"127[\d.:]+", s3_options)[0], "s3a://bucket/an index/café 100%"
     spark._jsc.hadoopConfiguration().set("fs.s3a.bucket.bucket.endpoint", endpoint)
     spark.conf.set("fs.s3a.connection.ssl.enabled", "false")

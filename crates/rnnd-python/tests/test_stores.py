@@ -1,4 +1,4 @@
-"""Indexes that round their rows."""
+"""Tests of the `store` option, with which an index rounds its vectors to 16 or 8 bits, and of `originals`."""
 
 import numpy as np
 import pytest

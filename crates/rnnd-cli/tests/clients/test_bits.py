@@ -1,4 +1,4 @@
-"""Rows of bits in files, and their export to the real Faiss."""
+"""Tests of reading vectors of bits from files, and of exporting their index to the real Faiss."""
 
 import faiss
 import numpy as np

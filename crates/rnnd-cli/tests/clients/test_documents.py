@@ -1,4 +1,4 @@
-"""Chunks with a column of their documents, on the command line."""
+"""Tests of labels on the command line, where each row is a chunk and its label is the document that it came from."""
 
 import pandas as pd
 import pytest

@@ -1,4 +1,4 @@
-"""Exported indexes, served by the real hnswlib and the real Faiss."""
+"""Tests that the real hnswlib and Faiss can load, search and add to an index from `rnnd export`."""
 
 import faiss
 import hnswlib
@@ -11,11 +11,16 @@ DIM = 24
 
 
 def sheet(seed, count):
+    """Returns `count` random rows in an 8-dimensional subspace, which is the same for every `seed`."""
     rng = np.random.default_rng(seed)
     return (rng.normal(size=(count, 8)) @ np.random.default_rng(0).normal(size=(8, DIM))).astype("f4")
 
 
 def serve_hnswlib(metric, query, more):
+    """Loads the export, searches it for `query`, and then adds the rows `more` with labels from `10**7`.
+
+    Returns the hits of the queries, and the nearest label to each added row.
+    """
     index = hnswlib.Index(metric, DIM)
     index.load_index("out", max_elements=10_000)
     index.set_ef(150)
@@ -25,6 +30,7 @@ def serve_hnswlib(metric, query, more):
 
 
 def serve_faiss(metric, query, more):
+    """Does with Faiss what `serve_hnswlib` does with hnswlib."""
     index = faiss.read_index("out")
     has_ids = isinstance(index, faiss.IndexIDMap)
     graph = faiss.downcast_index(index.index) if has_ids else index
@@ -54,7 +60,8 @@ def test_an_engine_serves_an_export_and_adds_to_it(rnnd, engine, serve, metric, 
     truth = [{hit["id"] for hit in line["hits"]} for line in rnnd("search", "x.rnnd", "query.npy", "--exact")]
 
     more = sheet(3, 50)
-    more *= 100 / np.linalg.norm(more, axis=1, keepdims=True)  # so that each is its own nearest by any metric
+    # Long rows of one length are each their own nearest neighbour under every metric, including inner product.
+    more *= 100 / np.linalg.norm(more, axis=1, keepdims=True)
     found, added = serve(metric, query, more)
     assert sum(len(wanted & set(row.tolist())) for wanted, row in zip(truth, found, strict=True)) >= 970
     assert set(ids[[7, 100, 101, 102, 103]]) <= set(found[0].tolist())

@@ -1,4 +1,7 @@
-"""Saving where the system refuses a call, as Lustre, SMB, FUSE mounts and exFAT do. A preloaded library refuses."""
+"""Tests of saving on file systems that refuse some system calls, as Lustre, SMB, FUSE mounts and exFAT do.
+
+A small C library, loaded with `LD_PRELOAD`, makes the chosen call fail with the chosen error number.
+"""
 
 import errno
 import os
@@ -17,7 +20,8 @@ SOURCE = r"""
 #include <sys/syscall.h>
 #include <unistd.h>
 
-/* The variable REFUSE_name holds the error. A file of that name records the refusal. */
+/* Returns whether the environment has this variable. If so, it sets errno to the variable's value, and creates a file
+   with the variable's name, so that a test can tell that the call was made. */
 static int refuses(const char *variable) {
     const char *number = getenv(variable);
     if (!number) return 0;
@@ -40,6 +44,7 @@ int fdatasync(int file) { return refuses_sync(file) ? -1 : syscall(SYS_fdatasync
 
 @pytest.fixture
 def refuse(rnnd, monkeypatch):
+    """Builds `x.rnnd`, and gives a function `(call, number)` that makes `call` fail with that errno from then on."""
     subprocess.run(["cc", "-shared", "-fPIC", "-o", "refusing.so", "-x", "c", "-"], input=SOURCE.encode(), check=True)
     np.save("rows.npy", np.random.default_rng(0).random((100, 4)))
     rnnd("build", "rows.npy", "-o", "x.rnnd")
@@ -80,7 +85,8 @@ def test_without_locks_a_writer_does_not_undo_another(rnnd, refuse):
     refuse("flock", errno.ENOSYS)
     os.mkfifo("slow.npy")
     with subprocess.Popen([rnnd.binary, "add", "x.rnnd", "slow.npy"], stderr=subprocess.PIPE, text=True) as first:
-        # This returns once the first writer has loaded the index, and waits for its rows.
+        # Opening the pipe blocks until the first writer opens it to read its rows, by which time it has loaded the
+        # index.
         with open("slow.npy", "wb") as pipe:
             rnnd("remove", "x.rnnd", 7)
             pipe.write(Path("rows.npy").read_bytes())

@@ -1,4 +1,4 @@
-"""Files written by NumPy, h5py, pyarrow and safetensors, and results read back by NumPy."""
+"""Tests of reading files that NumPy, h5py, pyarrow and safetensors wrote. NumPy reads the search results back."""
 
 import uuid
 from pathlib import Path
@@ -18,7 +18,7 @@ NEAREST = np.argsort(SQUARES, axis=1, kind="stable")[:, :5]
 
 
 def reads_rows(rnnd, *args):
-    """Builds from a file, checks every distance found, and returns the element type."""
+    """Builds an index from `args`, asserts by exact searches that it holds `ROWS`, and returns its element type."""
     built = rnnd("build", *args, "-o", "x.rnnd")[0]
     np.save("query.npy", ROWS[:20])
     rnnd("search", "x.rnnd", "query.npy", "-k", 5, "--exact", "-o", "ids.npy", "--distances", "distances.npy")

@@ -1,4 +1,4 @@
-"""`rnnd dedup` and `rnnd pairs`, with their output read back by pandas."""
+"""Tests of `rnnd dedup` and `rnnd pairs`, whose output is read back with pandas."""
 
 import subprocess
 from pathlib import Path

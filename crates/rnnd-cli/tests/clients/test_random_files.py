@@ -1,6 +1,10 @@
-"""Random files from pandas, Hugging Face datasets and h5py. What each library reads back is what its file holds.
+"""Checks that rnnd reads files as the library that wrote them reads them back.
 
-`RNND_RANDOM_FILES` sets how many there are. With `-s`, the counts are printed.
+One test writes random files with pandas, pyarrow, Hugging Face datasets and h5py. `RNND_RANDOM_FILES` sets their
+number, and pytest's `-s` shows the count of each outcome. Each writer, such as `parquet`, takes a random generator, and
+returns the path with the vectors and keys that its library reads back.
+
+The other test surrounds the vectors with unrelated columns of every type, which the `with_*` functions write.
 """
 
 import os
@@ -21,7 +25,7 @@ import pytest
 from pyarrow import feather
 
 FILES = int(os.environ.get("RNND_RANDOM_FILES", "300"))
-# Causes for which a file that these writers make may be refused.
+# Parts of the error messages with which rnnd may rightly refuse a random file, as ambiguous or incomplete.
 FAIR_REFUSALS = (
     "could be rows or columns",
     "could be in the field",
@@ -48,7 +52,7 @@ def random_keys(rng, count):
 
 
 def random_frame(rng, types, can_index=True):
-    """A frame, and a function that takes its vectors and keys from it as it is read back."""
+    """Returns a random frame, and a function that extracts its vectors and keys once it has been read back."""
     rows = random_rows(rng, *types)
     stem, name = pick(rng, "x", "dim_", "embedding_"), pick(rng, "embedding", "vector", "bert")
     columns = pick(rng, [name], [name], [f"{stem}{at}" for at in range(rows.shape[1])])
@@ -128,7 +132,7 @@ def dataset(rng):
 
 
 def hdf5_options(rng, rows, shape):
-    """How a data set is laid out and filtered."""
+    """Returns random arguments for h5py's `create_dataset`, which choose the storage layout and the filters."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout = pick(rng, "contiguous", "compact", "external", *["chunked"] * 9)
     if layout == "compact" and rows.nbytes < 60_000:
@@ -140,7 +144,7 @@ def hdf5_options(rng, rows, shape):
     chunks = tuple(min(most or 99, pick(rng, 1, 3, 16, axis)) for axis, most in zip(shape, largest, strict=True))
     options = {"maxshape": largest, "chunks": chunks, "fillvalue": pick(rng, None, 7)}
     if rng.random() < 0.2:
-        # Without filters, that needs no index at all.
+        # Chunks that are allocated early and have no filters can be stored with no chunk index (the implicit index).
         properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         return options | {"dcpl": properties}
     szip = ["szip"] * (int(np.prod(chunks)) >= 32 and "szip" in h5py.filters.encode)
@@ -182,7 +186,7 @@ def hdf5(rng):
 
 
 def unrelated_arrow_columns(count):
-    """A column of each type that Arrow has, by a name that says nothing of it."""
+    """Returns a column of each Arrow type, under names that do not suggest vectors or keys."""
     whole, text, lists = pa.array([1] * count), pa.array(["a"] * count), [["a", None]] * count
     numbers = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
     times = [pa.date64(), pa.time64("us"), pa.timestamp("ns", "UTC"), pa.duration("s")]
@@ -215,7 +219,7 @@ def unrelated_arrow_columns(count):
 
 
 def letters(number):
-    """Names that end in digits would make a series, as `x0, x1, x2` do."""
+    """Spells `number` in letters, since rnnd would take names such as `x0, x1, x2` for the columns of one vector."""
     return "".join("abcdefghij"[int(digit)] for digit in str(number))
 
 

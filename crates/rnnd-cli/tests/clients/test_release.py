@@ -1,4 +1,4 @@
-"""The script that publishes the crates, against a mock of cargo."""
+"""Tests the script that publishes the crates, with mocks in place of `cargo` and `sleep`."""
 
 import os
 import subprocess
@@ -8,7 +8,8 @@ from pathlib import Path
 import tomllib
 
 ROOT = Path(__file__).parents[4]
-# It takes five crates, and then one for each ten sleeps. It fails once on the crate that the file `broken` names.
+# The mock of cargo imitates the rate limit of crates.io: it accepts five crates, and then one more for every ten
+# sleeps. It also fails once, on the crate that the file `broken` names.
 CARGO = """#!/bin/sh
 cd "$(dirname "$0")"
 if grep -qx -- "$4" published; then echo "error: crate $4@0.1.0 already exists on crates.io index" >&2; exit 101; fi

@@ -1,4 +1,4 @@
-"""Forms that other programs save vectors in, and that invite a misread."""
+"""Tests of the forms in which other programs save vectors, especially those that are easy to misread."""
 
 import base64
 import json
@@ -19,7 +19,7 @@ RECORDS = [{"id": key, "values": row} for key, row in zip(KEYS, LISTS, strict=Tr
 
 
 def reads(rnnd, *args, keys=NUMBERS, rows=ROWS):
-    """Returns the notes."""
+    """Asserts that rnnd reads these `keys` and `rows` from `args`, and returns the notes that it printed."""
     found, notes = rnnd.peek(*args)
     assert found is not None, notes
     assert found.keys == keys and np.array_equal(found.values, rows)
@@ -184,7 +184,7 @@ def test_neighbours_of_rows_with_a_common_offset(rnnd):
 
 
 def other_columns(count):
-    """One of each of Arrow's layouts, which a reader must step over to reach a later column."""
+    """Returns a column in each of Arrow's memory layouts, which a reader must skip correctly to reach a later one."""
     numbers, words = pa.array(range(count), pa.int32()), pa.array([None, "long enough to lie apart"] * (count // 2))
     kinds = pa.array([0, 1] * (count // 2), pa.int8())
     return {

@@ -1,4 +1,4 @@
-"""Folders of tables, HDF5's links, and unusual columns."""
+"""Tests of reading folders of tables (from Spark, Databricks and others), HDF5's links, and unusual columns."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,7 @@ ROWS = np.random.default_rng(0).normal(size=(40, 6)).astype("f4")
 
 
 def write(path, content):
-    """Writes a text, or a range of the rows as Parquet with their numbers as ids."""
+    """Writes `content` to `path`: a string as text, or a range as those `ROWS` in Parquet, with row numbers as ids."""
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     if isinstance(content, str):
         Path(path).write_text(content)
@@ -24,6 +24,7 @@ def write(path, content):
 
 
 def ids(rnnd, *args):
+    """Returns the ids that rnnd reads from `args`, after asserting that each has its own row of `ROWS`."""
     found, said = rnnd.peek(*args)
     assert found is not None and np.array_equal(found.values, ROWS[[int(key) for key in found.keys]]), said
     return [int(key) for key in found.keys]
@@ -51,7 +52,7 @@ def test_only_the_files_that_databricks_has_committed_are_read(rnnd):
         write(f"out/day=1/{name}", range(at, at + 1))
     write("out/day=1/_committed_22", json.dumps({"added": [names[1]], "removed": [names[0]]}))
     write("out/day=1/_started_33", "")
-    # The markers of the last job have been vacuumed.
+    # Job 44 has no marker files, as happens after Databricks' VACUUM, so its file counts as committed.
     assert ids(rnnd, "out") == [1, 4]
 
 
