@@ -1,18 +1,25 @@
-//! The queries' way through one graph: walk on codes, rerank in full, and try harder if the result is in doubt.
+//! The loop that answers queries from one graph: find candidates, rerank them, and try harder if the result is in
+//! doubt.
 //!
-//! In a batch, two queries take turns. Each one's rerank waits until the next one has been walked, and every hop of that
-//! walk prefetches a little of the rerank's rows. A query takes the same steps alone, and so gets the same answer.
+//! Each *attempt* runs a [`Walk`], which searches the graph or scans its *cells* (clusters of vertices), usually on
+//! distances that are estimated from compressed codes. The [`Rerank`] then measures the candidates on their rows, in
+//! rounds. After each round, [`judge`] decides whether the attempt can be trusted.
+//!
+//! In a batch, two queries are in progress at a time. Each query's rerank waits until the next query has been walked,
+//! and every hop of that walk prefetches a little of the rerank's rows. Only the timing changes, so a query gets the
+//! same answer as it would alone.
 
 use rnnd_support::OutOfMemory;
 
 use super::Context;
-use super::plan::{Attempt, LEAST_PLACES, Route};
+use super::plan::{Attempt, LEAST_K, Route};
 use super::query::Query;
 use super::request::Goal;
 use super::rerank::Rerank;
 use super::walk::Walk;
 
-/// Answers the coded `queries` from a first `attempt` on, or leaves them unanswered for a scan.
+/// Answers `queries`, which must have been coded, starting each with `attempt`. A query that needs an exact scan is
+/// left unanswered.
 pub(super) fn answer<'q>(
     context: &Context<'_>,
     attempt: Attempt,
@@ -30,19 +37,21 @@ pub(super) fn answer<'q>(
     earlier_query.map_or(Ok(()), |last| finish(context, last, earlier_rerank, walk))
 }
 
+/// Whether the result of an attempt can be accepted.
 pub(super) enum Verdict {
     Trusted,
-    /// With the attempt to make next; `None` for an exact scan.
+    /// The result is discarded. This holds the attempt to make next, or `None` if an exact scan should answer the
+    /// query.
     Doubted(Option<Attempt>),
 }
 
 /// What a query needs after a round of its rerank.
 pub(super) enum Next {
-    /// Another round, whose rows the rerank has listed.
+    /// Another round, whose rows the rerank has already chosen.
     Round,
-    /// A new walk, which tries harder.
+    /// A further attempt, with more effort or by another route.
     Attempt(Attempt),
-    /// Nothing more of the walk: the query is answered, or is left for an exact scan.
+    /// No further round or attempt: the query is answered, or is left for an exact scan.
     Nothing,
 }
 
@@ -62,7 +71,7 @@ pub(super) fn measure_round(
             Ok(Next::Nothing)
         }
         Verdict::Doubted(harder) => {
-            // A result that lacks rows for want of memory is an error, and no reason to try harder.
+            // If rows are missing because an allocation failed, report that error instead of trying harder.
             query.best.finish()?;
             query.restart(context.request.goal);
             Ok(harder.map_or(Next::Nothing, Next::Attempt))
@@ -70,7 +79,8 @@ pub(super) fn measure_round(
     }
 }
 
-/// Goes through the rounds of a `rerank` that has been started, and through any further attempts.
+/// Runs the rounds of a `rerank` that has been started, and any further attempts, until `query` is answered or is left
+/// for an exact scan.
 #[inline(never)]
 fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &mut Walk) -> Result<(), OutOfMemory> {
     loop {
@@ -85,24 +95,35 @@ fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &
     }
 }
 
+/// Decides whether an attempt can be trusted, given the rows that its rerank has measured so far. There are two grounds
+/// for doubt:
+///
+/// - The attempt was cut short, or the walk is *stranded*: it found too few allowed rows, or only ones that lie far
+///   beyond the query's own neighbours. A walk is then followed by a scan of cells.
+/// - The estimates were too noisy, or the beam did not reach past their errors. A walk is then followed by a walk that
+///   measures rows, or in the second case preferably by a wider walk on codes.
+///
+/// An exact scan follows where the plan has no such attempt to offer. If the budget does not cover the next try, the
+/// result is accepted and the query is marked as having run out.
 pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, shortlist, .. }: &Rerank) -> Verdict {
     let (Context { request, plan, .. }, is_walk) = (context, attempt.route == Route::Walk);
     let has_too_few =
         matches!(request.goal, Goal::Nearest(_)) && query.best.len() + query.result.len() < query.best.wanted();
-    // A vertex nearer than the middle of the usual places may be the query itself, and says nothing of its region.
-    let is_stranded = has_too_few || shortlist.lies_beyond_a_gap(LEAST_PLACES / 2, attempt.tactics.least_gap);
+    // The gap is measured from the vertex of rank `LEAST_K / 2`. A nearer vertex may be the query itself or a
+    // near-copy, whose distance says nothing about the region around the query.
+    let is_stranded = has_too_few || shortlist.lies_beyond_a_gap(LEAST_K / 2, attempt.tactics.least_gap);
     let (harder, cost) = if shortlist.is_cut_short || is_walk && is_stranded {
         (is_walk.then(|| plan.cells_after(attempt, context.selection)).flatten(), plan.scan_work)
     } else {
-        let (is_blurred, bound) = (query.is_blurred(context, attempt, shortlist), query.best.bound());
-        if !is_blurred && !query.beam_ends_too_soon(context, attempt, shortlist) {
+        let (is_too_noisy, bound) = (query.is_too_noisy(context, attempt, shortlist), query.best.bound());
+        if !is_too_noisy && !query.beam_ends_too_soon(context, attempt, shortlist) {
             return Verdict::Trusted;
         }
-        let widened = plan.widened(attempt, bound).filter(|_| !is_blurred);
+        let widened = plan.widened(attempt, bound).filter(|_| !is_too_noisy);
         let harder = widened.or_else(|| plan.in_full(attempt, bound)).filter(|_| is_walk);
         (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     };
-    // A second try that the budget would cut short could find less than this one has.
+    // A second try that the budget cuts short could find less than this attempt has found.
     let is_too_dear = cost >= context.work_left(query, 0);
     query.ran_out |= is_too_dear;
     if is_too_dear { Verdict::Trusted } else { Verdict::Doubted(harder) }

@@ -1,4 +1,7 @@
-//! The best rows measured so far.
+//! The best rows that have been measured for a query so far: a top-k list, or all rows within a radius.
+//!
+//! The rerank and the exact scans offer rows to a [`Best`] with their true distances, and the final answer is read from
+//! it.
 
 use std::cmp::Ordering;
 
@@ -8,29 +11,31 @@ use super::Neighbor;
 use super::groups::{GroupCounts, NO_GROUP};
 use super::request::Goal;
 
-/// Up to this length, a list is kept in order by inserting each new entry at its place.
+/// Up to this length, a list is kept sorted by inserting each new entry at its position. For longer lists that would
+/// move too many entries.
 pub(super) const SHORT: usize = 512;
 
-/// A row, with all that an answer must know of it.
+/// A row's number, with everything else that an answer needs to know about the row.
 #[derive(Clone, Copy, Debug)]
 pub struct NamedRow {
     pub row: u32,
-    /// The number of its graph among those that are searched.
+    /// The number of the row's graph among those that are searched.
     pub graph: u32,
-    /// What breaks ties.
+    /// The row's key, which orders rows at equal distances.
     pub key: u64,
+    /// The row's group, or [`NO_GROUP`].
     pub group: u64,
 }
 
 impl From<(u32, u64)> for NamedRow {
-    /// A row of the only graph, and its key.
+    /// Names a row by its number and its key, in a search of one graph without groups.
     #[inline(always)]
     fn from((row, key): (u32, u64)) -> Self {
         Self { row, graph: 0, key, group: NO_GROUP }
     }
 }
 
-/// A measured row. Its distance stays `f64`, so that those too small for `f32` still rank correctly.
+/// A measured row. Its distance stays an `f64`, so that distances too small for `f32` still rank correctly.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Entry {
     pub distance: f64,
@@ -45,31 +50,38 @@ impl Entry {
     }
 }
 
-/// From near to far, with ties in order of key.
+/// Orders entries from near to far, with ties in order of key.
 pub(super) fn order(a: &Entry, b: &Entry) -> Ordering {
     a.distance.total_cmp(&b.distance).then(a.named.key.cmp(&b.named.key))
 }
 
+/// Collects the best of the rows that it is offered. Call [`Self::reset`], then [`Self::offer`] any number of times,
+/// then [`Self::finish`], and read [`Self::neighbors`].
 #[derive(Debug, Default)]
 pub struct Best {
+    /// The rows kept so far. Up to about `2k` pile up before the list is trimmed.
     found: Vec<Entry>,
+    /// How many rows are wanted; `usize::MAX` in a range search.
     k: usize,
     bound: f64,
-    /// Whether `found` is in order.
+    /// Whether `found` is sorted by [`order`].
     is_sorted: bool,
-    /// Whether a vertex has offered several rows. Only then can damage have repeated one.
+    /// Whether any one offer has brought several rows, which are the equal copies that share a vertex. Only then can
+    /// `found` hold a row twice, namely if a damaged graph lists the row among the copies more than once.
     has_copies: bool,
-    /// The most rows of one group, if there is such a limit, and memory for counting them.
+    /// The most rows of one group in the answer, if there is such a limit.
     per_group: Option<usize>,
+    /// Memory for counting the rows of each group.
     counts: GroupCounts,
-    /// Whether the rows past the best `k` are kept too, for a cursor's later pages.
+    /// Whether the rows beyond the best `k` are kept too, for a cursor's later pages.
     keeps_all: bool,
-    /// Kept for the end, so that offering stays cheap.
+    /// An allocation failure, which is held back until [`Self::finish`] so that offering a row stays cheap.
     refusal: Option<OutOfMemory>,
 }
 
 impl Best {
-    /// Starts again, wanting no row beyond `ceiling`.
+    /// Empties the list, and starts to look for `goal`. A search for the nearest rows ignores rows that are farther
+    /// than `ceiling`.
     pub fn reset(&mut self, goal: Goal, ceiling: f64) {
         self.found.clear();
         (self.refusal, self.is_sorted, self.has_copies) = (None, true, false);
@@ -80,39 +92,41 @@ impl Best {
         };
     }
 
-    /// From now on, keeps at most this many rows of each group, if there is such a limit.
+    /// Keeps at most `per_group` rows of each group until the next reset. `None` sets no limit.
     pub(crate) fn limit_groups(&mut self, per_group: Option<usize>) {
         self.per_group = per_group;
     }
 
-    /// Wants the best `k` of the rows that it holds and gets, and keeps all others for later.
+    /// Starts a cursor's page, which will be the best `k` of the rows that are already held or are offered from here
+    /// on. All other rows are kept for later pages.
     pub(super) fn start_page(&mut self, k: usize) {
         (self.k, self.bound, self.keeps_all) = (k, f64::INFINITY, true);
     }
 
-    /// Takes the rows of the page out, from near to far.
+    /// Removes the best `k` rows, and returns them from near to far.
     pub(super) fn take_page(&mut self) -> Result<impl ExactSizeIterator<Item = Entry>, OutOfMemory> {
         self.finish()?;
         Ok(self.found.drain(..self.k.min(self.found.len())))
     }
 
-    /// How many rows are wanted.
+    /// Returns how many rows are wanted, which is `usize::MAX` in a range search.
     pub(crate) fn wanted(&self) -> usize {
         self.k
     }
 
-    /// No row beyond this distance is wanted. It is at its tightest after [`Self::trim`].
+    /// Returns the distance beyond which no row is wanted. The bound is at its tightest after [`Self::trim`].
     #[inline(always)]
     pub fn bound(&self) -> f64 {
         self.bound
     }
 
-    /// How many rows it holds, which may be more than are wanted.
+    /// Returns how many rows are held, which may be more than are wanted.
     pub(crate) fn len(&self) -> usize {
         self.found.len()
     }
 
-    /// Offers rows that are all at one distance, in order of key.
+    /// Offers `rows` that are all at the same `distance`. They must come in order of key, since any after the first `k`
+    /// may be ignored.
     #[inline(always)]
     pub fn offer(&mut self, distance: f64, rows: impl Iterator<Item = impl Into<NamedRow>>) {
         if distance <= self.bound || self.keeps_all {
@@ -146,7 +160,8 @@ impl Best {
         self.found[at] = entry;
     }
 
-    /// Drops all but the best `k`, if there are that many, and says whether there are.
+    /// Drops all but the best `k` rows, and lowers the bound to the distance of the k-th. Returns whether there are at
+    /// least `k` rows; if not, the bound stays as it is.
     #[inline]
     pub fn trim(&mut self) -> bool {
         if let Some(most) = self.per_group {
@@ -163,7 +178,7 @@ impl Best {
         full
     }
 
-    /// Drops all but the best few rows of each group.
+    /// Drops all but the `most` best rows of each group.
     #[inline(never)]
     fn drop_surplus(&mut self, most: usize) {
         if !std::mem::replace(&mut self.is_sorted, true) {
@@ -176,7 +191,8 @@ impl Best {
         }
     }
 
-    /// [Trims](Self::trim) if that costs next to nothing.
+    /// [Trims](Self::trim) the list if that is nearly free, which it is while the list is sorted and cannot hold a row
+    /// twice.
     #[inline]
     pub(crate) fn tighten(&mut self) {
         if self.is_sorted && !self.has_copies {
@@ -184,7 +200,11 @@ impl Best {
         }
     }
 
-    /// Puts the result in order, or says why it is not whole.
+    /// Trims and sorts the result.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a row was lost earlier because an allocation failed.
     pub fn finish(&mut self) -> Result<(), OutOfMemory> {
         if std::mem::take(&mut self.has_copies) {
             self.drop_repeats();
@@ -203,13 +223,14 @@ impl Best {
         self.is_sorted = false;
     }
 
-    /// The result, after [`Self::finish`].
+    /// Returns the result, which is complete and sorted only after [`Self::finish`].
     #[inline]
     pub fn neighbors(&self) -> impl ExactSizeIterator<Item = Neighbor> + Clone + use<'_> {
         self.found.iter().map(Entry::neighbor)
     }
 
-    /// Takes in what `other` found elsewhere, and finishes. Rows of equal key count once.
+    /// Merges in the rows that `other` has found in another graph, and [finishes](Self::finish) the result. Rows with
+    /// the same key and distance count once. `other` must be reset before it is used again.
     pub(crate) fn absorb(&mut self, other: &mut Self) -> Result<(), OutOfMemory> {
         if self.found.is_empty() {
             std::mem::swap(self, other);

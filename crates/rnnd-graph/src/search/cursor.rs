@@ -1,8 +1,11 @@
 //! Cursors, which give a query's nearest rows a page at a time.
 //!
-//! A cursor keeps each graph's walk, with every vertex that the walk has met, and takes it deeper for each page. If the
-//! walk is ever in doubt, or stops being the cheapest route, that graph is from then on searched anew for twice as many rows
-//! each time. Such a search scans in the end, so every allowed row is given at last.
+//! For each graph, a cursor keeps the *walk* (the best-first search) with every vertex that the walk has met, and takes
+//! it deeper for each page. Each graph makes its next rows *ready*, and the cursor merges the graphs' ready rows.
+//!
+//! If a walk's result is ever in doubt, or a walk stops being the cheapest way to search, that graph is from then on
+//! searched from scratch, for at least twice as many rows each time. Such searches end in an exact scan, so every
+//! allowed row is given at last.
 
 use std::cell::RefCell;
 use std::collections::{HashSet, VecDeque};
@@ -24,13 +27,14 @@ use crate::graph::Graph;
 use crate::parts::Parts;
 use crate::{MAX_BEAM, MAX_K};
 
-/// A query's nearest rows, a page at a time or one by one, from any number of graphs.
+/// Gives a query's nearest rows a page at a time, or one by one as an iterator, from any number of graphs. Use it when
+/// the number of rows that will be needed is not known in advance.
 ///
-/// It never repeats a row, and in the end has given every allowed row. Each page goes from near to far. As with any
-/// approximate search, a row that one page has missed may come on a later one.
+/// A cursor never repeats a row, and in the end has given every allowed row. Each page goes from near to far. The
+/// search is approximate, so a row that one page has missed may come on a later page.
 ///
-/// The cursor owns a function that puts its query to the graphs. That function must search the same graphs with the same
-/// scopes each time, so it typically owns a snapshot of them. The cursor is `Send` if the function is.
+/// The cursor owns a function `F` that searches the graphs for its query. That function must search the same graphs
+/// with the same scopes each time, so it typically owns a snapshot of them. The cursor is `Send` if the function is.
 ///
 /// ```
 /// use rnnd_graph::{Cursor, Graph, Matrix, Metric, Queries, Scope, Search};
@@ -48,24 +52,30 @@ use crate::{MAX_BEAM, MAX_K};
 pub struct Cursor<F> {
     search_graphs: F,
     pages: Pages,
-    /// The rows that have been found and ordered, and not given yet.
+    /// The rows that have been merged from the graphs, and not yet given to the caller.
     waiting: VecDeque<Neighbor>,
-    given: usize,
+    /// How many rows have been merged from the graphs so far, including any that the limit for each group has dropped.
+    merged: usize,
     groups: GroupCounts,
     has_failed: bool,
 }
 
 impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
-    /// Starts on a `query`. For each page, `search_graphs` must call [`Queries::search`] once for each graph.
+    /// Makes a cursor for `query`, in graphs that have this `metric`. Whenever the cursor needs more rows it calls
+    /// `search_graphs`, which must call [`Queries::search`] once for each graph, always in the same order.
     ///
-    /// The `search` gives the beam for its `k` rows, which then grows with the rows given. As an iterator, the cursor finds at
-    /// least `k` rows at a time. After [`Search::within`] it ends at the radius, and after [`Search::per_group`] it passes over
-    /// the rows of a group that has had its share.
+    /// The `k` of [`Search::nearest`] does not limit the rows. It is the least number of rows that the iterator finds
+    /// at a time, and the number that the beam is meant for. The beam grows as more rows are given. With
+    /// [`Search::within`] the cursor ends at the radius. With [`Search::per_group`] it skips the rows of any group that
+    /// has had its share.
     ///
     /// # Errors
     ///
-    /// It fails if the query cannot be measured, or if the search has a setting that is out of range, a budget, or a filter,
-    /// which belongs in the scope of a graph.
+    /// - The query is empty or cannot be measured, as when it holds NaN or infinity.
+    /// - `search` has a budget, or an option that is [out of range](Search::check).
+    /// - `search` has a predicate, a filter, groups or a `cancel`. Give those to the [`Scope`](crate::Scope) of each
+    ///   graph instead.
+    /// - Memory runs out.
     pub fn new(metric: Metric, query: &[f32], search: &Search<'_>, search_graphs: F) -> Result<Self> {
         let request = search.for_several_graphs()?;
         if request.budget != u64::MAX {
@@ -75,14 +85,15 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
             Pages { metric, query: collect(query.iter().copied())?, request, wanted: 0, sources: Vec::new() };
         pages.add_source()?;
         let (waiting, groups) = Default::default();
-        Ok(Self { search_graphs, pages, waiting, given: 0, groups, has_failed: false })
+        Ok(Self { search_graphs, pages, waiting, merged: 0, groups, has_failed: false })
     }
 
-    /// The next `count` rows, from near to far. There are fewer only if no more are left.
+    /// Returns the next `count` rows, from near to far. There are fewer only if no more are left.
     ///
     /// # Errors
     ///
-    /// It fails if the search of a graph does. The cursor may then have lost rows, so every later call fails too.
+    /// Fails if the search of a graph fails, if the cursor's function searches other graphs than before, or if memory
+    /// runs out. A failed search may have lost rows, so every later call then fails too.
     pub fn next_page(&mut self, count: usize) -> Result<Vec<Neighbor>, E> {
         self.fill(count)?;
         let mut page = collect(self.waiting.drain(..count.min(self.waiting.len()))).map_err(Error::from)?;
@@ -90,17 +101,20 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
         Ok(page)
     }
 
-    /// Finds rows until this many are waiting, or none is left.
+    /// Searches until `count` rows are waiting, or no more are left.
     fn fill(&mut self, count: usize) -> Result<(), E> {
-        /// Each round finds at least this share of the rows so far, so that many small pages do not take quadratic time.
+        /// Each search looks for at least `merged / LEAST_SHARE` rows, so that many small pages do not take quadratic
+        /// time.
         const LEAST_SHARE: usize = 16;
+        // The flag stays set if this function returns early with an error.
         if std::mem::replace(&mut self.has_failed, true) {
             return Err(ErrorKind::Mismatch.invalid("the cursor has failed before, and may have lost rows").into());
         }
-        // Rows of full groups are passed over, so each further round asks for twice as many.
+        // The limit for each group may drop some of the rows found, so each further search asks for twice as large a
+        // multiple of the rows that are missing.
         let mut factor = 1usize;
         while let Some(missing @ 1..) = count.checked_sub(self.waiting.len()) {
-            self.pages.wanted = missing.saturating_mul(factor).max(self.given / LEAST_SHARE);
+            self.pages.wanted = missing.saturating_mul(factor).max(self.merged / LEAST_SHARE);
             (self.search_graphs)(&mut Queries::of_cursor(&mut Scratch::default(), &mut self.pages))?;
             if self.merge().map_err(Error::from)? < self.pages.wanted {
                 break;
@@ -111,7 +125,8 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
         Ok(())
     }
 
-    /// Takes the wanted number of the nearest rows that the graphs have ready, and returns how many there were.
+    /// Moves the nearest `wanted` of the graphs' ready rows to `waiting`, but drops those whose group is full. Returns
+    /// how many rows it took, dropped or not. Fewer than `wanted` means that the graphs have no more.
     fn merge(&mut self) -> Result<usize, OutOfMemory> {
         let Pages { sources, wanted, request, .. } = &mut self.pages;
         let count = sources.iter().map(|source| source.ready.len()).sum::<usize>().min(*wanted);
@@ -124,12 +139,12 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
                 |entry: &Entry| request.per_group.is_none_or(|most| self.groups.admit(entry.named.group, most));
             self.waiting.extend(nearest.filter(has_room).map(|entry| entry.neighbor()));
         }
-        self.given += count;
+        self.merged += count;
         Ok(count)
     }
 }
 
-/// It ends after the first error.
+/// The iterator gives one row at a time, and ends after the first error.
 impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Iterator for Cursor<F> {
     type Item = Result<Neighbor, E>;
 
@@ -151,17 +166,18 @@ impl<F> fmt::Debug for Cursor<F> {
     }
 }
 
-/// What a cursor knows of its query, and of each graph that it is put to.
+/// A cursor's query and settings, and the state of its search in each graph.
 pub(super) struct Pages {
     pub metric: Metric,
     pub query: Vec<f32>,
     pub request: Request,
-    /// How many rows each graph must have ready for the page in the making.
+    /// How many rows each graph must have ready for the next merge. Any one graph might supply all of them.
     wanted: usize,
     sources: Vec<Source>,
 }
 
 impl Pages {
+    /// Adds the state for one more graph, which checks the query and the settings.
     fn add_source(&mut self) -> Result<()> {
         let mut scratch = IDLE.try_with(|idle| idle.borrow_mut().pop()).ok().flatten().unwrap_or_default();
         self.request.check()?;
@@ -172,7 +188,8 @@ impl Pages {
         Ok(())
     }
 
-    /// Has the next `graph` make its rows for the page ready.
+    /// Searches `graph` until it has `wanted` rows ready, or has no more. `Queries::search` calls this for a cursor's
+    /// query.
     pub fn advance(&mut self, graph: &Graph, space: Space<'_>, selection: Selection<'_>) -> Result<()> {
         if self.sources.len() == selection.graph as usize {
             self.add_source()?;
@@ -207,44 +224,52 @@ impl Pages {
     }
 }
 
-/// The `first` request of a cursor, made into one for the nearest `count` among a graph's `rows`.
+/// Adapts the cursor's `first` request to one for the nearest `count` rows of a graph that has this many `rows`. The
+/// limit for each group is removed, since the cursor applies it when it merges.
 fn request_for(first: Request, count: usize, rows: usize) -> Request {
     let Goal::Nearest(k) = first.goal else { return Request { per_group: None, ..first } };
     if count >= rows.min(MAX_K) {
         return Request { exact: true, ..Request::new(Goal::Within(f32::INFINITY)) };
     }
-    // The beam grows as the default one does.
+    // A beam that the caller has set grows as the default beam does, by two for each further row.
     let beam = first.beam.map(|beam| MAX_BEAM.min(beam + 2 * count.saturating_sub(k)));
     Request { goal: Goal::Nearest(count), beam, per_group: None, ..first }
 }
 
 thread_local! {
-    /// The scratch of cursors that have ended. Making a walk's lists anew would cost as much as a first page.
+    /// Scratch memory from cursors that have been dropped, for reuse. Allocating a walk's lists anew would cost as much
+    /// as finding a first page.
     static IDLE: RefCell<Vec<Scratch>> = const { RefCell::new(Vec::new()) };
 }
 
+/// How a graph finds its rows for the next page.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
+    /// The graph has not been searched yet.
     New,
+    /// The walk is kept, and goes deeper.
     Walking,
+    /// The walk has been given up, and each search starts from scratch.
     SearchingAnew,
+    /// Every allowed row has been made ready.
     Exhausted,
 }
 
-/// One graph's part in a cursor.
+/// The state of a cursor's search in one graph.
 struct Source {
     scratch: Scratch,
     stage: Stage,
-    /// The graph's identity, and the address of the edges that are searched in its place.
+    /// The `Selection::identity` of the graph on the first page, which every later page must match.
     graph: Option<(u64, Option<usize>)>,
     /// Every row that has been made ready so far.
     found: Vec<u32>,
-    /// The rows that wait for their turn, from far to near.
+    /// The rows that are ready to be merged, from far to near, so that the nearest can be popped.
     ready: Vec<Entry>,
 }
 
 impl Source {
-    /// Starts the walk or takes it deeper, and makes this many `more` rows ready. Returns false if the walk cannot be trusted.
+    /// Starts the walk or takes it deeper, and makes `more` further rows ready. Returns false, with no rows made ready,
+    /// if a walk is not the cheapest way to search or its result cannot be trusted.
     fn walk_on(&mut self, context: &Context<'_>, more: usize) -> Result<bool> {
         let Scratch { queries, walk, reranks: [rerank, _], coder, .. } = &mut self.scratch;
         let (&Context { space, parts, selection, .. }, is_new) = (context, self.stage == Stage::New);
@@ -279,7 +304,7 @@ impl Source {
         Ok(true)
     }
 
-    /// Answers the `request` as any search does, and makes the rows ready that have not been before.
+    /// Answers `request` by an ordinary search, and makes those of its rows ready that have not been found before.
     fn search_anew(
         &mut self,
         space: Space<'_>,
@@ -311,7 +336,8 @@ fn make_ready(
 
 impl Drop for Source {
     fn drop(&mut self) {
-        /// Enough for an index with a few recent segments.
+        /// The most idle scratches that a thread keeps. This is enough for one cursor over a main graph and a few small
+        /// graphs of recently added rows.
         const MOST_IDLE: usize = 4;
         self.scratch.shrink();
         let _thread_is_ending = IDLE.try_with(|idle| {

@@ -1,14 +1,18 @@
-//! Counting rows by group, for searches that want only a few rows of each, such as a few chunks of each document.
+//! Bookkeeping for searches that want only a few rows of each group, such as a few chunks of each document.
+//!
+//! [`GroupCounts`] enforces the limit on the measured rows of an answer. [`GroupBests`] applies it earlier, to the
+//! estimated distances of a graph search, so that one group cannot fill the beam.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
 use rnnd_support::{OutOfMemory, random, reserve};
 
-/// The group of a row that belongs to none, and so counts alone.
+/// The group number of a row that belongs to no group. [`Search::per_group`](crate::Search::per_group) does not limit
+/// such rows.
 pub const NO_GROUP: u64 = u64::MAX;
 
-/// A map from groups, which hashes them more cheaply than the standard map does.
+/// A map that is keyed by group number, with a cheaper hash than the standard map's.
 pub(super) type GroupMap<T> = HashMap<u64, T, BuildHasherDefault<GroupHasher>>;
 
 #[derive(Default)]
@@ -34,7 +38,7 @@ pub(super) fn reserve_groups<T>(map: &mut GroupMap<T>, more: usize) -> Result<()
     map.try_reserve(more).map_err(|_| OutOfMemory { bytes: more.saturating_mul(size_of::<(u64, T)>()) })
 }
 
-/// How many rows each group has had, of at most a few.
+/// Counts the rows of each group.
 #[derive(Debug, Default)]
 pub(super) struct GroupCounts(GroupMap<usize>);
 
@@ -48,7 +52,8 @@ impl GroupCounts {
         reserve_groups(&mut self.0, more)
     }
 
-    /// Counts a row of this `group` unless the group has had `most` already, and returns whether it did.
+    /// Counts one more row of `group`, and returns whether that row is among the group's first `most`. A row of
+    /// [`NO_GROUP`] is always admitted.
     pub fn admit(&mut self, group: u64, most: usize) -> bool {
         if group == NO_GROUP {
             return true;
@@ -59,14 +64,16 @@ impl GroupCounts {
     }
 }
 
-/// The few least estimates that a walk has met in each group.
+/// The few smallest estimated distances that a graph search has met in each group. Each group's estimates form an
+/// unsorted linked list.
 #[derive(Debug, Default)]
 pub(super) struct GroupBests {
-    /// How many are kept for a group; zero if the search has no groups.
+    /// How many estimates are kept for each group; zero if the search has no groups.
     pub most: usize,
-    /// The newest entry of each group.
+    /// The position in `entries` of each group's newest entry.
     heads: GroupMap<u32>,
-    /// Each entry has an estimate, and the position of the group's entry before it, or its own if there is none.
+    /// Each entry holds an estimate and the position of its group's previous entry. A group's oldest entry holds its
+    /// own position instead.
     entries: Vec<(f32, u32)>,
 }
 
@@ -85,8 +92,8 @@ impl GroupBests {
         reserve(&mut self.entries, more)
     }
 
-    /// The position of a group's largest estimate, if the group has as many as are kept.
-    fn last_entry(&self, group: u64) -> Option<usize> {
+    /// Returns the position of a group's largest estimate, or `None` while the group has fewer than `most` estimates.
+    fn worst_entry(&self, group: u64) -> Option<usize> {
         let mut at = *self.heads.get(&group)? as usize;
         let (mut count, mut largest) = (1, at);
         while self.entries[at].1 as usize != at {
@@ -96,14 +103,16 @@ impl GroupBests {
         (count >= self.most).then_some(largest)
     }
 
-    /// The estimate that a vertex must beat in order to count for its `group`.
+    /// Returns the estimate that a vertex must beat to be among the best of its `group`. That is infinity while the
+    /// group has room.
     pub fn bound(&self, group: u64) -> f32 {
-        self.last_entry(group).map_or(f32::INFINITY, |at| self.entries[at].0)
+        self.worst_entry(group).map_or(f32::INFINITY, |at| self.entries[at].0)
     }
 
-    /// Takes in an estimate that is under its group's [bound](Self::bound), and returns the one that it displaces, if any.
+    /// Adds an estimate, which must be under its group's [bound](Self::bound). If the group was full, returns the
+    /// estimate that has been displaced.
     pub fn insert(&mut self, group: u64, estimate: f32) -> Option<f32> {
-        if let Some(at) = self.last_entry(group) {
+        if let Some(at) = self.worst_entry(group) {
             return Some(std::mem::replace(&mut self.entries[at].0, estimate));
         }
         if group != NO_GROUP {

@@ -1,4 +1,16 @@
-//! How hard to look, and by which route: a walk, a scan of the nearest cells, or an exact scan.
+//! Planning a search of one graph: which route to take, and with how much effort.
+//!
+//! There are three routes. A *walk* is a best-first search of the graph, in which each *hop* expands one vertex. A
+//! *scan of cells* goes through clusters of vertices from the nearest centre on, and suits filters that allow few rows.
+//! An *exact scan* covers every allowed row. A [`Plan`] estimates what each would cost, and hands out an [`Attempt`],
+//! the settings for one try by either of the first two routes. `answer` asks the plan for a further attempt if the
+//! first is in doubt.
+//!
+//! A walk normally estimates distances from *codes*, which are compressed rows, and a *rerank* then measures the best
+//! candidates on their rows. A walk *in full* measures every vertex on its row. The *beam* is the number of nearest
+//! vertices that a walk is meant to expand, and its *spare* part is `beam − k`. With a *slack*, a walk also expands any
+//! vertex that is estimated within some factor of the k-th best distance. Rows are *allowed* by a *filter*, which is a
+//! set known in advance, or by a *predicate*, which has to be called for each row.
 
 use std::sync::OnceLock;
 
@@ -11,27 +23,35 @@ use super::selection::Selection;
 use crate::coding::{Form, Slack, Tactics};
 use crate::parts::Parts;
 
-/// A search for fewer neighbours goes as one for this many does. With fewer, it would learn too little of the
-/// codes' errors to know when to stop.
-pub(super) const LEAST_PLACES: usize = 10;
-/// One of several graphs expands this share of the beam, plus its expected share of the answer, before the earlier
-/// graphs' rows may stop it. With less, a walk is given up while it is still on its way to the query.
+/// A search for fewer neighbours than this is carried out as a search for this many, if its beam allows. With fewer,
+/// the rerank would measure too few errors of the estimates to know when to stop.
+pub(super) const LEAST_K: usize = 10;
+/// When other graphs have been searched before, a walk expands at least about `beam × (OWN_SHARE + weight)` vertices of
+/// this graph before the earlier graphs' rows may stop it. With fewer, a walk would be stopped while it is still on its
+/// way to the query.
 const OWN_SHARE: f64 = 0.125;
-/// What a predicate is planned for as allowing. A walk soon finds out what it allows near the query, which is what counts.
+/// The share of the rows that a predicate is assumed to allow, if nothing is known about it. A rough guess is enough,
+/// because a walk soon finds out what share is allowed near the query, which is what counts.
 const ASSUMED_SHARE: f64 = 0.125;
-/// A walk takes about this many hops to come near the query. A filtered walk first judges its chances after them.
+/// A walk takes about this many hops to come near the query. Only after them can a filtered walk judge whether it will
+/// meet enough allowed rows.
 const APPROACH_HOPS: f64 = 28.0;
-/// A filtered walk is tried whatever share of the rows is allowed, if that trial costs less than this share of the other routes.
+/// Even if a filter allows few rows overall, it may allow many near the query. A walk is therefore tried if the hops up
+/// to its first review cost at most this share of the cheapest other route.
 const TRIAL_SHARE: f64 = 0.1;
-/// No estimate is allowed to be too high by more standard errors than this, which one in about 700 is.
+/// The upper limit on [`Attempt::caution`]. Only one estimate in about 700 is too high by more than three standard
+/// errors.
 const MOST_CAUTION: f32 = 3.0;
 /// A walk on codes misses about one neighbour in twenty once distances grow by only this many standard errors with each
-/// doubling of their rank. A beam that is narrower than the default accepts more misses, and so less growth.
+/// doubling of their rank. Below that growth the walk is not trusted. A beam that is narrower than the default accepts
+/// more misses, and so needs less growth in proportion.
 const LEAST_GROWTH: f32 = 0.5;
-/// For this many spare places in the beam, one more vertex is kept in each upper layer, and one more candidate is
-/// reranked whatever the codes say. Neither then sets a ceiling on recall.
-const PLACES_PER_SAFEGUARD: usize = 16;
+/// For every this many spare entries of the beam, one more vertex is kept in each upper layer, and one more candidate
+/// is reranked whatever its estimate. Neither the upper layers nor the rerank then limit the recall that a wide beam
+/// can reach.
+const SPARE_PER_SAFEGUARD: usize = 16;
 
+/// How an attempt finds its candidates. An exact scan needs no attempt, and so is not listed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Route {
     #[default]
@@ -39,49 +59,61 @@ pub(super) enum Route {
     Cells,
 }
 
-/// How hard one attempt at a query looks.
+/// The settings of one try at answering a query from one graph.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Attempt {
     pub route: Route,
-    /// How many of the nearest rows are wanted, and the beam that is meant to find them.
-    pub places: usize,
+    /// How many of the nearest rows the attempt looks for. This can be more than the caller asked for: see [`LEAST_K`].
+    pub k: usize,
+    /// The beam that is meant to find them, as it would be without a filter. It is at least `k`.
     pub beam: usize,
-    /// That beam, counted among the allowed rows of this graph and the earlier ones.
+    /// The beam counted in allowed vertices, of this graph and of those searched before it. Under a filter it is
+    /// usually less than `beam`, since the walk also expands vertices that are not allowed.
     pub allowed_beam: usize,
-    /// So many of this graph's nearest vertices are expanded, allowed or not, whatever earlier graphs have found.
+    /// This many of this graph's nearest vertices are expanded in any case, allowed or not, and whatever earlier graphs
+    /// have found. It is zero for a single graph without a filter.
     pub own_beam: usize,
+    /// The beam in the upper layers.
     pub upper_beam: usize,
-    /// Whether the beam is at least the default. Such a search also guards against faults that harm only a few queries,
-    /// which would cost a narrow beam too much of its time.
+    /// Whether the beam is at least the default. Such a search also guards against failures that harm only a few
+    /// queries. For a narrow beam those guards would take too large a share of the time.
     pub is_thorough: bool,
-    /// Whether the walk is a cursor's, which must remember all that it meets.
+    /// Whether the walk belongs to a cursor. It must then remember every vertex that it meets, in order to go deeper
+    /// later.
     pub is_resumable: bool,
+    /// About how many hops the walk will make in the bottom layer.
     pub expected_hops: usize,
     distances_per_hop: f64,
-    /// The standard errors by which an estimate is allowed to be too high.
+    /// The safety margin on estimates, in standard errors. A vertex is ruled out only if
+    /// `estimate − caution × standard error` is still too far.
     pub caution: f32,
+    /// See [`LEAST_GROWTH`].
     least_growth: f32,
-    /// Set if every vertex is measured on its row, and none on its code. The walk's distances then count from this one,
-    /// so that the open list can tell rows apart that are all about as far away.
+    /// Set for a walk in full, to about the distance of the k-th row. The walk subtracts it from all distances, because
+    /// its queue sorts by the leading bits of a distance, and could otherwise not order rows that are all about equally
+    /// far.
     pub origin: Option<f64>,
-    /// Set if a narrower walk on codes has gone before: the distance of the last row that it found.
+    /// Set if this walk repeats a narrower one on codes, to the measured distance of the k-th row that the narrower
+    /// walk found.
     pub earlier_bound: Option<f64>,
+    /// The settings that follow from the graph's codec.
     pub tactics: Tactics,
     pub limits: Limits,
 }
 
-/// When a walk gives way to another route.
+/// When a walk gives up in favour of another route.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Limits {
-    /// After this many hops it first judges whether it will meet enough allowed rows.
+    /// After this many hops the walk first reviews whether it will meet enough allowed rows.
     pub first_review: f64,
-    /// The allowed rows that it is expected to meet before it stops.
+    /// How many allowed vertices the walk is expected to meet before it ends.
     pub allowed_met: usize,
-    /// With more hops than this, another route would have been cheaper.
+    /// The walk gives up after this many hops, which cost about twice as much as the other route.
     pub most_hops: f64,
 }
 
-/// A scan of cells whose last gain was in its `n`th goes on to the cell `factor × n + extra`.
+/// When a scan of cells stops. If the answer last improved in the `n`th cell, the scan ends after `factor × n + extra`
+/// cells in all.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Patience {
     factor: f32,
@@ -89,6 +121,7 @@ pub(super) struct Patience {
 }
 
 impl Patience {
+    /// Returns how many cells to scan in all, if the answer last improved in cell number `last_gain`.
     #[inline(always)]
     pub fn cells_for(self, last_gain: f32) -> f32 {
         self.factor * last_gain + self.extra
@@ -96,106 +129,130 @@ impl Patience {
 }
 
 impl Attempt {
-    /// The beam over the places. Only its square roots are taken, which round alike on every machine.
+    /// Returns `beam / k`. Fractional powers of this ratio are computed by repeated square roots, since `sqrt`, unlike
+    /// `powf`, rounds alike on every machine.
     fn ratio(&self) -> f32 {
-        self.beam as f32 / self.places as f32
+        self.beam as f32 / self.k as f32
     }
 
-    /// Whether the walk's distances are estimates, and not the true ones.
+    /// Returns whether the walk's distances are estimates. A walk in full has true distances, and so has a walk on rows
+    /// of bits.
     #[inline]
     pub fn is_estimated(&self) -> bool {
         self.origin.is_none() && !self.tactics.is_exact
     }
 
-    /// About how many distances this many `hops` compute.
+    /// Returns about how many distances this many `hops` compute.
     #[inline]
     pub fn distances_in(&self, hops: f64) -> u64 {
         (hops * self.distances_per_hop) as u64
     }
 
-    /// How many landmarks a walk scores before it follows any edge, at least. The default beam's few hundred include some
-    /// of any cluster that has one row in a hundred.
+    /// Returns the least number of landmarks (vertices of the upper layers) that a walk scores before it follows any
+    /// edge. At the default beam that is a few hundred, enough to include some from any cluster that holds one row in a
+    /// hundred.
     #[inline]
     pub fn sampled_landmarks(&self) -> usize {
-        const PER_SPARE_PLACE: usize = 4;
-        if self.is_thorough { PER_SPARE_PLACE * (self.beam - self.places) } else { 0 }
+        const PER_SPARE_ENTRY: usize = 4;
+        if self.is_thorough { PER_SPARE_ENTRY * (self.beam - self.k) } else { 0 }
     }
 
-    /// The same with `more` places. A range search needs those for the longer boundary of a range that holds many rows.
+    /// Returns this attempt with `k` and its beams raised by `more`. A range search passes the number of vertices that
+    /// it has found within the radius, because a range that holds many rows has a longer boundary to explore.
     pub fn widened_by(self, more: usize) -> Self {
-        let [places, beam, allowed_beam] = [self.places, self.beam, self.allowed_beam].map(|count| count + more);
+        let [k, beam, allowed_beam] = [self.k, self.beam, self.allowed_beam].map(|count| count + more);
         let expected_hops = self.expected_hops.saturating_mul(allowed_beam + more) / self.allowed_beam;
-        Self { places, beam, allowed_beam, expected_hops, ..self }
+        Self { k, beam, allowed_beam, expected_hops, ..self }
     }
 
-    /// The hops after which a walk gives up its slack. Where distances hardly differ, every vertex is within the slack.
+    /// Returns the number of hops after which a walk goes on without its slack. Where distances hardly differ, every
+    /// vertex is within the slack, and the walk would otherwise visit them all.
     pub fn most_hops_with_slack(&self) -> f64 {
-        const HOPS_PER_PLACE: f64 = 6.0;
-        HOPS_PER_PLACE * self.expected_hops.max(self.beam) as f64 + APPROACH_HOPS
+        const TIMES_EXPECTED: f64 = 6.0;
+        TIMES_EXPECTED * self.expected_hops.max(self.beam) as f64 + APPROACH_HOPS
     }
 
-    /// An upper layer hands down its beam, and all vertices within the slack of the best eighth of that. Only a factor
-    /// under 1 applies here, since only distances that have one need more than the beam.
+    /// Returns the stopping rule for the upper layers. Such a layer hands down its `upper_beam` best vertices as entry
+    /// points, and also every vertex within the slack of the best eighth of them.
+    ///
+    /// Only inner product needs more than the beam here. Its distances are negative, so its slack factor is under 1,
+    /// and capping the factor at 1 turns the slack off for all other metrics.
     #[inline]
     pub fn rule_for_upper_layers(&self) -> StoppingRule {
         let (beam, slack) = (self.upper_beam, self.tactics.slack.factor(self.ratio()).min(1.0));
-        let places = beam.div_ceil(8);
-        StoppingRule { slack, kept_slack: slack, places, beam, least_place: beam, kept: beam, ..Default::default() }
+        let k = beam.div_ceil(8);
+        StoppingRule {
+            slack,
+            candidate_slack: slack,
+            k,
+            beam,
+            least_expanded: beam,
+            pool_size: beam,
+            ..Default::default()
+        }
     }
 
-    /// The rule for the bottom layer.
+    /// Returns the stopping rule for the bottom layer. Unless the walk `may_have_slack`, it expands at least the whole
+    /// beam and has no slack.
     #[inline]
     pub fn rule(&self, may_have_slack: bool) -> StoppingRule {
-        let Self { allowed_beam: beam, own_beam, places, least_growth, tactics, .. } = *self;
-        let least_place = tactics.slack.least_expanded(beam, places).max(if may_have_slack { 0 } else { beam });
-        // Even a narrow beam keeps some spare candidates, since the errors may prove larger than the scorer says.
-        let kept = beam.max(least_place).max(places + places / 4 + LEAST_PLACES);
+        let Self { allowed_beam: beam, own_beam, k, least_growth, tactics, .. } = *self;
+        let least_expanded = tactics.slack.least_expanded(beam, k).max(if may_have_slack { 0 } else { beam });
+        // Even a narrow beam keeps some candidates beyond `k`, since the errors may prove larger than predicted.
+        let pool_size = beam.max(least_expanded).max(k + k / 4 + LEAST_K);
         let slack = if may_have_slack { tactics.slack.factor(self.ratio()) } else { 1.0 };
-        StoppingRule { slack, kept_slack: 1.0, places, beam, least_place, kept, own_beam, least_growth }
+        StoppingRule { slack, candidate_slack: 1.0, k, beam, least_expanded, pool_size, own_beam, least_growth }
     }
 
-    /// The candidates in the first round of the rerank.
+    /// Returns how many candidates the first round of the rerank measures.
     #[inline]
     pub fn always_reranked(&self) -> usize {
-        self.places + (self.beam - self.places) / PLACES_PER_SAFEGUARD
+        self.k + (self.beam - self.k) / SPARE_PER_SAFEGUARD
     }
 
-    /// How long a scan goes on among this many `cells`.
+    /// Returns the stopping rule for a scan that may visit this many `cells`.
     pub fn patience(&self, cells: usize) -> Patience {
-        /// With this factor, a beam has about the recall that it has on a walk.
+        /// This value gives a beam about the same recall in a scan of cells as in a walk.
         const PATIENCE: f32 = 1.3;
-        // Among more places the last gain comes later, and matters less.
-        let per_place = LEAST_PLACES as f32 / self.places as f32;
-        let factor = 1.0 + (PATIENCE * self.ratio().sqrt().sqrt() - 1.0) * per_place.sqrt().min(1.0);
+        // With a larger `k`, the last improvement comes later and matters less, so the factor tends to 1.
+        let least_k_over_k = LEAST_K as f32 / self.k as f32;
+        let factor = 1.0 + (PATIENCE * self.ratio().sqrt().sqrt() - 1.0) * least_k_over_k.sqrt().min(1.0);
         Patience { factor, extra: PATIENCE * (self.ratio() * cells as f32).sqrt() }
     }
 
-    /// By how many standard errors a scan of cells lowers a guess from signs.
+    /// Returns the standard errors by which a scan of cells lowers a rough guess at a vertex's distance, made from sign
+    /// bits, before the guess may rule the vertex out.
     pub fn guess_caution(&self) -> f32 {
         self.tactics.least_caution * self.ratio().sqrt().sqrt()
     }
 }
 
-/// What is decided once for all queries to one graph.
+/// What is worked out once for all queries to one graph. Costs are in the rough nanoseconds of [`cost`].
 pub(super) struct Plan {
-    /// The graph's share of all the rows searched.
+    /// The share of the answer that this graph is expected to hold. It is 1 for a graph that is searched first or
+    /// alone, unless the caller says otherwise.
     weight: f64,
-    /// The work that a query may do, and the work that an exact scan would be.
+    /// The work that one query may do, counted in distances and calls of the predicate.
     budget: u64,
+    /// The work that an exact scan would take, counted as `budget` is.
     pub scan_work: u64,
     rows: usize,
-    /// How many of them a predicate allows. It is sampled only for a query that cannot be walked.
+    /// How many of the rows the predicate allows, estimated from a sample. The sample is taken only once a query needs
+    /// a scan of cells.
     sampled_count: OnceLock<f64>,
     goal: Goal,
-    places: usize,
+    /// See [`Attempt::k`].
+    k: usize,
     beam: usize,
-    /// The default beam for these places.
+    /// The default beam for the number of neighbours that the caller asked for.
     usual_beam: usize,
     tactics: Tactics,
-    /// The share of the graph's rows that are allowed, and whether that is known.
+    /// The share of the graph's rows that are allowed.
     share: f64,
+    /// Whether `share` is only the guess [`ASSUMED_SHARE`].
     is_assumed: bool,
     vertices: usize,
+    /// The cost of an exact scan. It is minus infinity if the caller demands one, so that no other route is cheaper.
     scan_cost: f64,
     row_cost: f64,
     hop_cost: f64,
@@ -204,16 +261,20 @@ pub(super) struct Plan {
     cells: Option<CellCosts>,
 }
 
+/// What a scan of cells costs.
 #[derive(Clone, Copy, Debug)]
 struct CellCosts {
-    /// The cells that have allowed vertices.
+    /// The number of cells that have allowed vertices.
     count: f64,
-    /// Of all their centres, and of scanning one.
+    /// The cost of measuring the centres of all those cells.
     centers: f64,
+    /// The mean cost of scanning one of those cells.
     each: f64,
 }
 
 impl CellCosts {
+    /// Estimates the costs when this `share` of the rows is allowed. A filter lists the allowed vertices of the cells
+    /// that have few. In the other, *dense* cells, every vertex has to be looked at.
     fn new(parts: &Parts, selection: &Selection<'_>, share: f64) -> Self {
         let (cells, code_bytes) = (&parts.coding.cells, parts.coding.codec.quantizer.stride());
         let size = parts.rows.len() as f64 / cells.len() as f64;
@@ -233,9 +294,10 @@ impl CellCosts {
         Self { count, centers: count * cost::center(code_bytes), each: all / count }
     }
 
+    /// Returns the expected cost of the whole scan, with the settings of `attempt`.
     fn of(self, attempt: &Attempt) -> f64 {
         let patience = attempt.patience(self.count as usize);
-        // The last gain tends to come after about as many cells as the scan then goes on for.
+        // The last improvement tends to come after about `extra` cells.
         self.centers + self.each * f64::from(patience.cells_for(patience.extra)).min(self.count)
     }
 }
@@ -243,11 +305,12 @@ impl CellCosts {
 impl Plan {
     #[inline]
     pub fn new(space: Space<'_>, parts: &Parts, request: &Request, selection: &Selection<'_>) -> Self {
-        let k = if let Goal::Nearest(k) = request.goal { k } else { 0 };
-        let usual_beam = parts.default_beam() + 2 * k.saturating_sub(LEAST_PLACES);
-        let beam = request.beam.unwrap_or(usual_beam).max(k);
-        let places = k.max(beam.min(LEAST_PLACES));
-        // Without cells to fall back on, a walk must know from the start whether a scan would be cheaper.
+        let asked_k = if let Goal::Nearest(asked_k) = request.goal { asked_k } else { 0 };
+        let usual_beam = parts.default_beam() + 2 * asked_k.saturating_sub(LEAST_K);
+        let beam = request.beam.unwrap_or(usual_beam).max(asked_k);
+        let k = asked_k.max(beam.min(LEAST_K));
+        // If the graph does not permit a scan of cells to fall back on, the choice between a walk and an exact scan
+        // must be right from the start. The predicate's share is then sampled instead of assumed.
         let (rows, tactics) = (space.rows.len(), parts.coding.codec.tactics());
         let is_counted = !tactics.scans_cells && !request.exact;
         let known = if is_counted { Some(selection.count(rows)) } else { selection.known_count(rows) };
@@ -259,17 +322,18 @@ impl Plan {
             Form::Lean { .. } => (cost::lean_hop(parts.coding.codec.quantizer.stride()), cost::CODES_PER_HOP),
             Form::Fast { shape, .. } => (cost::block_hop(shape), parts.layers.bottom.width() as f64),
         };
-        // A scan of cells finds its first row only after it has measured every centre, and most of a cell.
+        // A scan of cells finds its first row only after it has measured every centre and most of a cell, so it is an
+        // option only if the budget covers twice that.
         let (budget, cell_count) = (selection.budget(), parts.coding.cells.len().max(1));
         let affords_cells = budget >= 2 * (cell_count + parts.rows.len() / cell_count) as u64;
         Self {
             weight: selection.weight,
             budget,
-            scan_work: allowed_rows as u64 + selection.allow.map_or(0, |_| selection.listed(rows) as u64),
+            scan_work: allowed_rows as u64 + selection.predicate.map_or(0, |_| selection.listed(rows) as u64),
             rows,
             sampled_count: OnceLock::new(),
             goal: request.goal,
-            places,
+            k,
             beam: beam + ((tactics.widening - 1.0) * beam as f32) as usize,
             usual_beam,
             tactics,
@@ -285,13 +349,14 @@ impl Plan {
         }
     }
 
-    /// The first try; `None` if an exact scan is cheaper.
+    /// Returns the first attempt at a query, or `None` if an exact scan is cheaper or was asked for.
     #[inline]
     pub fn first(&self, selection: &Selection<'_>) -> Option<Attempt> {
         let walk = self.walk();
         let cells_cost = self.cells_cost(&walk);
         let affordable_hops = cells_cost.unwrap_or(self.risked_cost()) / self.hop_cost;
-        // With a slack, a walk meets about one of a filter's vertices for each place of its beam, whatever their share.
+        // A walk with a slack goes on until it has met about `beam` of a filter's vertices, whatever share of the rows
+        // the filter allows.
         let has_slack = matches!(self.tactics.slack, Slack::OfDistance(_));
         let is_wider = has_slack && cells_cost.is_some() && selection.vertices().is_some();
         let allowed_met = if is_wider { walk.beam.max(walk.allowed_beam) } else { walk.allowed_beam };
@@ -303,32 +368,37 @@ impl Plan {
         if self.scan_cost < 0.0 || !(is_cheap || is_worth_a_trial) {
             return self.cells_after(&walk, selection);
         }
-        // The limit is twice the other route's cost, since a walk that is cut short is wasted. A walk never gives way to a
-        // route that the budget may not cover.
+        // The limit is twice the other route's cost, since the hops of a walk that gives up are wasted. There is no
+        // limit if the budget may not cover an exact scan.
         let most_hops = if self.scan_work < self.budget { 2.0 * affordable_hops } else { f64::INFINITY };
         Some(Attempt { limits: Limits { first_review: trial_hops.min(most_hops), allowed_met, most_hops }, ..walk })
     }
 
-    /// What a walk may be expected to cost, if an exact scan is the only other route.
+    /// Returns the highest expected cost at which a walk is preferred to an exact scan. That is half the scan's cost,
+    /// unless the walk is cheap in any case.
     fn risked_cost(&self) -> f64 {
         (self.scan_cost / 2.0).max(cost::NEGLIGIBLE)
     }
 
-    /// A scan of cells in place of a walk; `None` if an exact scan is cheaper.
+    /// Returns a scan of cells to take the place of `walk`, or `None` if that is not an option or an exact scan is
+    /// cheaper.
     #[inline]
     pub fn cells_after(&self, walk: &Attempt, selection: &Selection<'_>) -> Option<Attempt> {
         self.cells_cost(walk)?;
-        // Where a predicate allows very few rows, a scan of cells asks it about most rows too, and out of order.
+        // Where a predicate allows very few rows, a scan of cells has to call it for most rows, just as an exact scan
+        // does. The exact scan is then cheaper, since it takes the rows in order.
         let count = || *self.sampled_count.get_or_init(|| selection.count(self.rows));
         let is_mostly_asking = self.is_assumed && count() * self.row_cost < self.rows as f64 * cost::SCATTERED_TEST;
         let limits = Limits { first_review: f64::INFINITY, allowed_met: walk.allowed_beam, most_hops: f64::INFINITY };
         (!is_mostly_asking).then(|| Attempt { route: Route::Cells, own_beam: 0, limits, ..self.walk() })
     }
 
-    /// A `walk` on codes again, with a wider beam; `None` if it has been widened before, or if a walk in full is cheaper. `bound` is
-    /// the distance of the last row that the first walk found.
+    /// Returns an attempt that repeats a `walk` on codes with a wider beam. `bound` is the distance of the k-th row
+    /// that `walk` found. Returns `None` if `walk` was already such a repeat, or if the wider walk would cost more than
+    /// [`Self::risked_cost`].
     pub fn widened(&self, walk: &Attempt, bound: f64) -> Option<Attempt> {
-        /// A beam this much wider nearly always reaches past the errors, and costs a fraction of a walk in full.
+        /// A beam this many times as wide nearly always reaches past the errors of the estimates, and costs a fraction
+        /// of a walk in full.
         const FACTOR: usize = 4;
         let (expected_hops, Limits { first_review, allowed_met, most_hops }) =
             (FACTOR * walk.expected_hops, walk.limits);
@@ -347,11 +417,11 @@ impl Plan {
         })
     }
 
-    /// A `walk` on codes again, with every vertex measured on its row; `None` if an exact scan is cheaper. `origin` is the
-    /// distance of the last row that the first walk found.
+    /// Returns an attempt that repeats a `walk` on codes as a walk in full. `origin` is the distance of the k-th row
+    /// that `walk` found. Returns `None` if `walk` found too few rows for that, or if an exact scan is cheaper.
     pub fn in_full(&self, walk: &Attempt, origin: f64) -> Option<Attempt> {
-        // Rows that codes cannot tell apart differ mostly by noise, among which a walk needs twice the beam. Their cluster
-        // may have filled the upper beam too, and hidden a nearer cluster.
+        // Rows that their codes cannot tell apart differ mostly by noise, and among such rows a walk needs twice the
+        // beam. Their cluster may also have filled the beam of the upper layers, and so hidden a nearer cluster.
         let (upper_beam, expected_hops) = (walk.upper_beam.max(walk.beam / 2), 2 * walk.expected_hops);
         let (hops, most_hops) =
             ((expected_hops + upper_beam) as f64, 2.0 * self.risked_cost() / cost::hop_in_full(self.row_cost));
@@ -367,33 +437,35 @@ impl Plan {
         })
     }
 
-    /// What a scan of cells would cost, if that is less than an exact scan.
+    /// Returns the cost of a scan of cells, or `None` if that is not an option or costs no less than an exact scan.
     #[inline]
     fn cells_cost(&self, attempt: &Attempt) -> Option<f64> {
-        // An exact scan is spared the rerank, which reads about two scattered rows for each place.
-        let rerank = 2.0 * attempt.places as f64 * cost::scattered_row(self.row_cost);
+        // Unlike an exact scan, a scan of cells needs a rerank, which reads about `2k` scattered rows.
+        let rerank = 2.0 * attempt.k as f64 * cost::scattered_row(self.row_cost);
         self.cells.map(|costs| rerank + costs.of(attempt)).filter(|&cost| cost < self.scan_cost)
     }
 
+    /// Returns the settings of a first walk on codes, without its [`Limits`].
     #[inline]
     fn walk(&self) -> Attempt {
-        let Self { share, places, beam, tactics, distances_per_hop, weight, .. } = *self;
-        // Of the beam's spare places only the allowed share is left. Deep among rows that are not allowed, a walk
-        // still needs half a spare place for each wanted one.
-        let spare = share * (beam - places) as f64 + (1.0 - share) * places as f64 / 2.0;
-        let (allowed_beam, upper_beam) = (places + spare.round() as usize, self.upper_beam());
+        let Self { share, k, beam, tactics, distances_per_hop, weight, .. } = *self;
+        // A filter leaves only its allowed share of the beam's spare entries. But a walk among rows that are nearly all
+        // ruled out still needs `k / 2` spare entries, so the formula blends the two.
+        let spare = share * (beam - k) as f64 + (1.0 - share) * k as f64 / 2.0;
+        let (allowed_beam, upper_beam) = (k + spare.round() as usize, self.upper_beam());
         let own_beam = match (weight < 1.0, share < 1.0) {
-            (true, _) => upper_beam.max((1 + (beam as f64 * (OWN_SHARE + weight)) as usize).min(beam - places / 2)),
-            (false, true) => beam - places / 2,
+            (true, _) => upper_beam.max((1 + (beam as f64 * (OWN_SHARE + weight)) as usize).min(beam - k / 2)),
+            (false, true) => beam - k / 2,
             (false, false) => 0,
         };
-        // A wider beam asks for more recall. Among more places, a smaller share of them lies near the last.
-        let ratio = beam as f32 / places as f32 * (LEAST_PLACES as f32 / places as f32).sqrt().sqrt();
+        // A wider beam asks for more recall, and so gets more caution. A larger `k` needs less caution, since a smaller
+        // share of its rows lie near the k-th, where errors matter.
+        let ratio = beam as f32 / k as f32 * (LEAST_K as f32 / k as f32).sqrt().sqrt();
         let caution = if matches!(self.goal, Goal::Within(_)) { MOST_CAUTION } else { tactics.least_caution * ratio };
         let width = beam as f32 / self.usual_beam as f32;
         let expected_hops = (weight * allowed_beam as f64 / share).max(own_beam as f64).min(self.vertices as f64);
         Attempt {
-            places,
+            k,
             beam,
             allowed_beam,
             own_beam,
@@ -408,16 +480,17 @@ impl Plan {
         }
     }
 
-    /// Upper layers only find a place to start, which usually takes little. Among many far clusters it takes more, and
-    /// whoever asks for more than the default beam wants that too.
+    /// Returns the beam for the upper layers. They only find a point to start from, which usually takes a narrow beam.
+    /// Among many distant clusters it takes a wider one, so a third of whatever the caller asks for beyond the default
+    /// beam goes to them too. Under inner product, which has local optima, they get a third of the whole beam.
     fn upper_beam(&self) -> usize {
-        let spare = self.beam - self.places;
+        let spare = self.beam - self.k;
         let wide_part =
             if self.tactics.has_local_optima { self.beam } else { self.beam.saturating_sub(self.usual_beam) };
-        ((spare + LEAST_PLACES) / PLACES_PER_SAFEGUARD).max(wide_part / 3).max(1)
+        ((spare + LEAST_K) / SPARE_PER_SAFEGUARD).max(wide_part / 3).max(1)
     }
 
-    /// Whether many of the graph's rows are not allowed.
+    /// Returns whether more than half of the graph's rows are ruled out, or are assumed to be.
     pub fn is_filtered(&self) -> bool {
         self.share < 0.5
     }

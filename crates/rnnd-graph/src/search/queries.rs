@@ -1,4 +1,7 @@
-//! The calls that answer queries, from one graph or from several.
+//! The entry points of a search.
+//!
+//! [`Graph::search`] and [`Graph::search_batch`] answer queries from one graph whose rows are one slice. Both are built
+//! on [`Queries`], which takes any number of graphs and any source of rows.
 
 use std::fmt;
 
@@ -14,10 +17,13 @@ use super::scorers::BATCH;
 use super::{Found, Scratch};
 use crate::graph::Graph;
 
-/// Some queries, and what has been found for them so far. [`Scratch::start`] makes it.
+/// A batch of queries, with what has been found for them so far. This is the most general way to search.
 ///
-/// This is the general way to search. It takes any source of rows and a filter that need not be `Sync`, and it joins the
-/// rows of several graphs into one answer, leaving each as soon as it cannot better that. All on the calling thread.
+/// Make it with [`Scratch::start`], call [`search`](Self::search) once for each graph, and read the answers from
+/// [`found`](Self::found). The rows of all graphs are merged into one answer for each query, and the search leaves a
+/// graph as soon as that graph cannot improve the answer. All work happens on the calling thread.
+///
+/// Unlike [`Graph::search`], this takes any [`RowSource`], and a predicate that need not be `Sync`.
 ///
 /// ```
 /// use rnnd_graph::{Graph, Matrix, Metric, Scope, Scratch, Search};
@@ -36,19 +42,29 @@ pub struct Queries<'s> {
     pub(super) dim: usize,
     pub(super) request: Request,
     pub(super) searched: Searched,
-    /// Set if the query is a [`Cursor`](super::Cursor)'s, whose own state then takes the place of the scratch.
+    /// Set if the query belongs to a [`Cursor`](super::Cursor). The search then works on this state, and `scratch` is
+    /// unused.
     pub(super) pages: Option<&'s mut Pages>,
 }
 
 impl Scratch {
-    /// Checks `queries`, and starts to look for what `search` asks. It may have no filter, since that belongs to the
-    /// [`Scope`] of one graph. A few dozen queries at a time go faster than one, and each gets what it would get alone.
+    /// Checks `queries`, and starts a search for what `search` asks, in graphs that have this `metric`. A batch of a
+    /// few dozen queries is faster than single queries, and each query gets the same answer as it would alone.
+    ///
+    /// # Errors
+    ///
+    /// - `search` has an option that is [out of range](Search::check).
+    /// - `search` has a predicate, a filter, groups or a `cancel`. Give those to the [`Scope`] of each graph instead.
+    /// - A query cannot be measured: it holds NaN or infinity, is too long, or under a metric for bits holds a value
+    ///   that is not a byte.
+    /// - Memory runs out, or `RNND_ISA` names an instruction set that is not available.
     #[inline]
     pub fn start(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
         self.start_at(0, metric, queries, search.for_several_graphs()?)
     }
 
-    /// `first` is the position of the first query, for errors.
+    /// Does the work of [`Self::start`]. `first` is the position of the first of `queries` in the caller's whole batch,
+    /// so that an error names the right query.
     #[inline]
     pub(super) fn start_at(
         &mut self,
@@ -70,7 +86,7 @@ impl Scratch {
 }
 
 impl<'s> Queries<'s> {
-    /// A cursor's query, with an idle `scratch`.
+    /// Wraps a cursor's query, to be passed to the cursor's function. `scratch` only fills the field, and stays unused.
     pub(super) fn of_cursor(scratch: &'s mut Scratch, pages: &'s mut Pages) -> Self {
         let (metric, dim, request) = (pages.metric, pages.query.len(), pages.request);
         Self { scratch, metric, dim, request, searched: Searched::default(), pages: Some(pages) }
@@ -78,8 +94,17 @@ impl<'s> Queries<'s> {
 }
 
 impl Queries<'_> {
-    /// Adds the nearest rows of `graph` to each answer. `rows` are those that it was built on. After a failure there
-    /// are no answers.
+    /// Searches `graph`, and merges its nearest rows into each query's answer. `rows` must be the rows that the graph
+    /// was built on, and `scope` says which of them may be returned.
+    ///
+    /// # Errors
+    ///
+    /// After any of these errors, [`found`](Self::found) gives no answers, not even from earlier graphs.
+    ///
+    /// - The graph has another metric or dimension than the queries, or `rows` has another size than the graph.
+    /// - The scope has a filter that was made for another graph, the wrong number of keys, or a share or weight that is
+    ///   not from 0 to 1.
+    /// - `rows` fails to read a row, the search is cancelled, or memory runs out.
     #[inline]
     pub fn search<S: RowSource + ?Sized>(
         &mut self,
@@ -90,6 +115,7 @@ impl Queries<'_> {
         RowAccess::local(rows, |rows| self.search_rows(graph, rows, scope)).inspect_err(|_| self.scratch.count = 0)
     }
 
+    /// Like [`search`](Self::search), for rnnd's own crates, which already hold a `RowAccess`.
     #[doc(hidden)]
     pub fn search_rows(&mut self, graph: &Graph, rows: RowAccess<'_>, scope: &Scope<'_>) -> Result<()> {
         let (space, _floats) = (graph.checked.space(rows)?, ExactFloats::enter());
@@ -103,6 +129,7 @@ impl Queries<'_> {
         })
     }
 
+    /// Fails unless the queries have this `metric` and dimension.
     #[inline]
     pub(super) fn check(&self, metric: Metric, dim: usize) -> Result<()> {
         if metric != self.metric {
@@ -112,7 +139,7 @@ impl Queries<'_> {
         same_dim(dim, self.dim)
     }
 
-    /// Each query's answer so far, in order.
+    /// Returns each query's answer from the graphs searched so far, in the order of the queries.
     #[inline]
     pub fn found(&self) -> impl ExactSizeIterator<Item = Found<'_>> + Clone {
         self.scratch.queries[..self.scratch.count].iter().map(Found)
@@ -129,8 +156,18 @@ impl fmt::Debug for Queries<'_> {
 }
 
 impl Graph {
-    /// Finds what `search` asks for, on the calling thread. `rows` are those that the graph was built on. For rows that
-    /// are not one slice, see [`Queries`].
+    /// Answers one `query` on the calling thread. `rows` must be the rows that the graph was built on, and `search`
+    /// says what to look for. The answer is held in `scratch`.
+    ///
+    /// For rows that are not one slice, or for several graphs, use [`Queries`].
+    ///
+    /// # Errors
+    ///
+    /// - The query has another dimension than the graph, or `rows` has another size than the graph.
+    /// - The query cannot be measured: it holds NaN or infinity, is too long, or under a metric for bits holds a value
+    ///   that is not a byte.
+    /// - `search` has an option that is [out of range](Search::check), or a filter that was made for another graph.
+    /// - The search is cancelled, or memory runs out.
     pub fn search<'s>(
         &self,
         rows: Matrix<'_>,
@@ -144,8 +181,12 @@ impl Graph {
         Ok(Found(&scratch.queries[0]))
     }
 
-    /// Answers `queries` on the calling thread, and passes on each one's position and answer, in order. Each gets
-    /// what it would get alone, only sooner.
+    /// Answers many `queries` on the calling thread, and calls `each` with every query's position and answer, in order.
+    /// Each query gets the same answer as from [`search`](Self::search), but a batch is faster.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`search`](Self::search) does. By then `each` may have been called for some of the earlier queries.
     pub fn search_batch(
         &self,
         rows: Matrix<'_>,

@@ -1,4 +1,9 @@
-//! One query: checked, coded, and with what has been found for it so far.
+//! The state of one query: its values, its code, and the rows that have been found for it so far.
+//!
+//! A [`Query`] lives in the scratch memory, and is carried from one graph to the next. It is *coded* when it has been
+//! compressed with a graph's codec, so that its distances to the vertices can be estimated from their codes. An
+//! *attempt* is one try at answering it from one graph. An attempt works either on those estimates or *in full*, on the
+//! rows themselves. Its distances are in its own [`Units`], which are a linear function of the metric's distances.
 
 use rnnd_codes::codes::{Probe, ProductProbe};
 use rnnd_codes::kernels::edges::SignTable;
@@ -11,7 +16,7 @@ use super::best::Best;
 use super::collectors::{Collector, Shortlist, StoppingRule, with_collector};
 use super::plan::Attempt;
 use super::request::Goal;
-use super::rerank::Errors;
+use super::rerank::EstimateErrors;
 use super::scorers::Estimator;
 use super::selection::Selection;
 use crate::coding::{Codec, Units};
@@ -19,36 +24,47 @@ use crate::parts::Parts;
 
 #[derive(Debug, Default)]
 pub(crate) struct Query {
+    /// The query's values, scaled to unit length under cosine.
     pub point: QueryPoint,
-    /// The length that the query was given with.
+    /// The Euclidean length of the query as the caller gave it.
     pub length: f64,
-    /// The identity of the codec that the query was last coded with, or zero. The fields up to `errors` are for that one.
+    /// The identity of the codec that the query was last coded with, or zero if it has not been coded. The fields from
+    /// `probe` to `errors` are valid only for that codec.
     codec: u64,
+    /// The query's code.
     pub probe: Probe,
+    /// In the fast layout, the lookup table that turns the sign bits of edges into guesses at distances.
     pub(super) table: SignTable,
+    /// Turns distances between codes into estimates with standard errors.
     pub(super) estimator: Estimator,
-    /// What stands in for `estimator` if the codes are the directions of rows under inner product.
+    /// Takes the place of `estimator` where a code holds only the direction of its row, as in the lean layout under
+    /// inner product on rows of differing lengths.
     pub products: ProductProbe,
+    /// Converts between the metric's distances and the estimates.
     pub units: Units,
-    pub(super) errors: Errors,
-    /// The distances of the nearest candidates in the graphs walked so far, in order and in the metric's terms.
+    /// How far off the estimates have proved to be, for the candidates that have been reranked.
+    pub(super) errors: EstimateErrors,
+    /// The estimated distances of the nearest candidates in the graphs walked so far, ascending and in the metric's
+    /// units.
     earlier: Vec<f64>,
-    /// The best rows of the graph being searched, and of those searched before it.
+    /// The best rows of the graph that is being searched.
     pub best: Best,
+    /// The best rows of all graphs whose search has ended. In the end this is the answer.
     pub result: Best,
     /// The most rows of one group in the answer, if there is such a limit.
     per_group: Option<usize>,
     pub distance_evals: u64,
-    /// Under a budget: how often a predicate has been called for this query, in the graphs and steps that have ended.
+    /// Under a budget, how often the predicate has been called for this query. While a graph is being searched, the
+    /// running count is in the `Meter`, and it is copied back here afterwards.
     pub(super) predicate_calls: u64,
-    /// Whether `best` is final.
+    /// Whether `best` is final for the current graph. If not, an exact scan has to answer the query.
     pub answered: bool,
     /// Whether the budget cut the search short.
     pub ran_out: bool,
 }
 
 impl Query {
-    /// Becomes the one of `queries` at this `position`.
+    /// Loads and checks the query at `position` in `queries`, and forgets everything about the previous query.
     #[inline]
     pub fn set(&mut self, isa: Isa, metric: Metric, queries: Matrix<'_>, position: usize, goal: Goal) -> Result<()> {
         let values = self.point.reset(queries.dim())?;
@@ -59,7 +75,7 @@ impl Query {
         Ok(())
     }
 
-    /// Forgets what all graphs have given, and looks for another `goal`.
+    /// Forgets the rows found in all graphs, and starts to look for `goal`. The query stays coded.
     #[inline]
     pub(super) fn forget(&mut self, goal: Goal) {
         self.result.reset(goal, f64::INFINITY);
@@ -77,46 +93,54 @@ impl Query {
         self.codec == codec.identity
     }
 
+    /// Records that the query has been coded with `codec`. Errors that were measured with another codec are dropped.
     #[inline]
     pub(super) fn mark_coded_with(&mut self, codec: &Codec) {
         if std::mem::replace(&mut self.codec, codec.identity) != codec.identity {
-            self.errors = Errors::default();
+            self.errors = EstimateErrors::default();
         }
     }
 
-    /// The units of an `attempt` that measures rows in full; `None` for one on codes.
+    /// Returns the units of an `attempt` that measures rows in full, which are `gain × (distance − origin)`. Returns
+    /// `None` for an attempt on codes.
     #[inline]
     pub(super) fn units_in_full(&self, attempt: &Attempt) -> Option<Units> {
         attempt.origin.map(|origin| Units { gain: self.units.gain, offset: -origin * self.units.gain })
     }
 
-    /// The radius of a range search, in the units of `attempt`.
+    /// Returns the radius of a range search in the units of `attempt`, or `None` in a search for the nearest rows.
     #[inline]
     pub(super) fn radius(&self, context: &Context<'_>, attempt: &Attempt) -> Option<f32> {
         let Goal::Within(radius) = context.request.goal else { return None };
         Some(self.units_in_full(attempt).unwrap_or(self.units).of(radius.into()))
     }
 
-    /// Whether the estimates of an `attempt` are too coarse to have led it to the nearest rows.
-    pub(super) fn is_blurred(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
+    /// Returns whether the errors of an `attempt`'s estimates are so large, compared with the differences between its
+    /// candidates' distances, that it has probably missed some of the nearest rows.
+    pub(super) fn is_too_noisy(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
         let radius = self.radius(context, attempt);
-        let is_blurred =
-            || with_collector!(None, None, radius, |collector| collector.is_blurred(shortlist, self.errors));
-        attempt.is_estimated() && is_blurred()
+        let is_too_noisy =
+            || with_collector!(None, None, radius, |collector| collector.is_too_noisy(shortlist, self.errors));
+        attempt.is_estimated() && is_too_noisy()
     }
 
-    /// Whether the whole beam lies about as near as the last wanted row has proved to be. That happens where estimates are
-    /// mostly noise: they grow with their rank, although the true distances do not.
+    /// Returns whether nearly all candidates in the beam are estimated to be no farther, within one standard error,
+    /// than the k-th nearest row has been measured to be. The walk has then not looked beyond the k-th row, and may
+    /// have missed nearer ones.
+    ///
+    /// That happens where estimates are mostly noise: they grow along the beam, although the true distances do not.
+    /// Only a beam that is at least the default, and at least `2k`, is tested.
     pub(super) fn beam_ends_too_soon(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
         if !attempt.is_thorough || !attempt.is_estimated() || matches!(context.request.goal, Goal::Within(_)) {
             return false;
         }
-        let (last, StoppingRule { beam, places, .. }) = (self.best.bound(), shortlist.rule);
+        let (last, StoppingRule { beam, k, .. }) = (self.best.bound(), shortlist.rule);
         let estimate = self.units.of(last) + self.errors.mean().max(0.0);
-        last.is_finite() && beam >= 2 * places && shortlist.count_within(estimate, 1.0) >= shortlist.rule.depth()
+        last.is_finite() && beam >= 2 * k && shortlist.count_within(estimate, 1.0) >= shortlist.rule.least_candidates()
     }
 
-    /// Forgets what it found in this graph.
+    /// Forgets the rows found in the current graph, before a new graph or a new attempt. From here on, only rows that
+    /// can enter `result` are kept.
     #[inline]
     pub fn restart(&mut self, goal: Goal) {
         self.best.reset(goal, self.result.bound());
@@ -124,16 +148,19 @@ impl Query {
         self.answered = false;
     }
 
-    /// The units of `attempt`, with the mean error of its estimates added in.
+    /// Returns the units of `attempt`. On codes, they are shifted by the mean error that the estimates have shown, so
+    /// that distances convert to and from estimates without that bias.
     fn biased_units(&self, attempt: &Attempt) -> Units {
         let on_codes = Units { offset: self.units.offset + f64::from(self.errors.mean()), ..self.units };
         self.units_in_full(attempt).unwrap_or(on_codes)
     }
 
-    /// Keeps the `distances` of the best candidates of an `attempt`, which those of the next graph have to beat.
+    /// Stores the `distances` of the best candidates of an `attempt`. The walk of the next graph starts with them in
+    /// its beam, and so stops early if that graph has nothing nearer.
     #[inline]
     pub(super) fn remember(&mut self, goal: Goal, attempt: &Attempt, distances: &[f32]) -> Result<(), OutOfMemory> {
-        // A group may have rows in several graphs, and would then fill several places of the next graph's beam.
+        // A group may have rows in several graphs, and would then count too often in the next graph's beam. A range
+        // search wants all rows within the radius, whatever other graphs hold.
         if matches!(goal, Goal::Within(_)) || self.per_group.is_some() {
             return Ok(());
         }
@@ -144,14 +171,15 @@ impl Query {
         Ok(())
     }
 
-    /// The [remembered](Self::remember) distances, as `attempt` would estimate them.
+    /// Returns the [remembered](Self::remember) distances, converted to the units of `attempt`.
     #[inline]
     pub(super) fn earlier_distances(&self, attempt: &Attempt) -> impl ExactSizeIterator<Item = f32> {
         let units = self.biased_units(attempt);
         self.earlier.iter().map(move |&distance| units.of(distance))
     }
 
-    /// Once all vertices have had their chance: offers the rows that have none, and makes `best` final.
+    /// Ends the search of a graph's vertices: offers `best` the zero rows, which have no vertex, and marks the query as
+    /// answered.
     #[inline]
     pub fn conclude(&mut self, space: Space<'_>, parts: &Parts, selection: &Selection<'_>) {
         let zeros = parts.zeros.iter().filter(|&&row| (row as usize) < space.rows.len() && selection.allows(row));
@@ -159,7 +187,7 @@ impl Query {
         self.answered = true;
     }
 
-    /// Whether the query is equally far from every row.
+    /// Returns whether the query is the zero vector under cosine or inner product, and so equally far from every row.
     #[inline]
     pub fn is_zero(&self, metric: Metric) -> bool {
         metric.has_scales() && self.length == 0.0

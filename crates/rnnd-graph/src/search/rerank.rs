@@ -1,8 +1,10 @@
-//! Measuring a walk's candidates in full, for as long as their errors leave them a chance.
+//! The rerank, which measures a walk's candidates on their rows until no other candidate is likely to enter the answer.
 //!
-//! The rerank goes in rounds. The first takes the candidates with the best estimates, and learns how far off those were.
-//! The second takes all candidates that may still beat the rows found. A further round is rare, since a host may have to wait
-//! for each round's rows.
+//! The walk (the graph search) leaves a *shortlist* of vertices, each with an estimated distance and a predicted
+//! standard error. The rerank goes through it in rounds. The first round takes the candidates with the best estimates,
+//! and learns how far off those estimates were. The second takes all candidates that may still beat the rows found,
+//! given those errors. Further rounds are kept rare, since a caller that fetches rows from storage has to wait for each
+//! round.
 
 use std::ops::Range;
 
@@ -16,18 +18,20 @@ use super::query::Query;
 use super::scorers::Scored;
 use super::walk::Walk;
 
-/// By how much one query's estimates overstated the true distances.
+/// Running statistics of one query's estimation errors, where an error is `estimate − true distance`.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Errors {
+pub(crate) struct EstimateErrors {
     count: f32,
-    /// The sum of the errors in the walk's units.
+    /// The sum of the errors, in the units of the estimates.
     sum: f32,
-    /// The sum of the errors and of their squares, each in its own standard errors.
+    /// The sum of the standardised errors, each of which is `error / predicted standard error`.
     standard_sum: f32,
+    /// The sum of the squares of the standardised errors.
     standard_squares: f32,
 }
 
-impl Errors {
+impl EstimateErrors {
+    /// Records one error, unless it cannot be standardised, as when an exact distance has a `standard_error` of zero.
     #[inline(always)]
     fn add(&mut self, error: f32, standard_error: f32) {
         let standard = error / standard_error;
@@ -38,35 +42,40 @@ impl Errors {
         }
     }
 
-    /// The mean error, in the walk's units.
+    /// Returns the mean error, in the units of the estimates.
     pub fn mean(self) -> f32 {
         self.sum / self.count.max(1.0)
     }
 
-    /// The errors' standard deviation over what the scorer said it would be, but at least 1. A lower one is no evidence,
-    /// since near-copies all have the same error.
+    /// Returns the standard deviation of the standardised errors, which tells by what factor the errors exceed their
+    /// prediction. The result is at least 1. A lower value would be no evidence of small errors, since the candidates
+    /// may be near-copies, which all have the same error.
     pub fn spread(self) -> f32 {
         let squares = self.standard_squares - self.standard_sum * (self.standard_sum / self.count.max(1.0));
         (squares / (self.count - 1.0).max(1.0)).max(1.0).sqrt()
     }
 
-    /// The most standard errors by which a further estimate is taken to be too high, at this `caution`.
+    /// Returns the most by which a further estimate is assumed to be too high, in predicted standard errors. That is
+    /// `mean standardised error + caution × spread`.
     pub fn most(self, caution: f32) -> f32 {
         self.standard_sum / self.count.max(1.0) + caution * self.spread()
     }
 }
 
+/// The state of one query's rerank.
 #[derive(Debug, Default)]
 pub(super) struct Rerank {
     /// The settings of the walk that found the candidates in `shortlist`.
     pub attempt: Attempt,
+    /// The candidates. Those of earlier rounds come first, then those of the current round, and then the rest.
     pub shortlist: Shortlist,
-    /// The candidates of this round, by their places in the shortlist, and their rows.
+    /// The positions of the current round's candidates in the shortlist.
     round: Range<usize>,
+    /// The first row of each candidate in the current round. The list is cleared once they have been measured.
     rows: Vec<u32>,
     /// How many rounds have been measured since the walk ended.
     rounds: usize,
-    /// How many of those rows have been prefetched, and how many bytes of the next.
+    /// How many of `rows` have been prefetched entirely, and how many bytes of the next one.
     fetched: (usize, usize),
 }
 
@@ -76,7 +85,8 @@ impl Rerank {
         self.round = 0..0;
         self.go_on(context, walk)?;
         let Some(bound) = walk.attempt.earlier_bound.filter(|_| walk.attempt.is_estimated()) else { return Ok(()) };
-        // The narrower walk's rerank has told the errors and the distance to beat, so the first two rounds can be one.
+        // This walk repeats a narrower one, whose rerank has already measured the errors and the distance to beat. The
+        // first two rounds can therefore be merged into one.
         let most = context.work_left(query, self.round.len() as u64).try_into().unwrap_or(usize::MAX);
         let errors = query.errors.most(self.shortlist.caution);
         self.round.end = self.shortlist.select(self.round.end, query.units.of(bound), errors, most).end;
@@ -84,14 +94,15 @@ impl Rerank {
         self.list_rows(context)
     }
 
-    /// [`Self::start`] for a `walk` that has gone deeper. The candidates of all earlier rounds stay measured.
+    /// Like [`Self::start`], for a cursor's `walk` that has been taken deeper. Candidates that earlier rounds have
+    /// measured are not measured again.
     pub fn go_on(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
         std::mem::swap(&mut self.shortlist, &mut walk.frontier.shortlist);
         self.rounds = 0;
         let (count, shortlist) = (walk.attempt.always_reranked(), &mut self.shortlist);
         shortlist.allowed.merge_waiting();
         shortlist.own.merge_waiting();
-        let last = shortlist.allowed.distance_at(count.min(shortlist.rule.kept));
+        let last = shortlist.allowed.distance_at(count.min(shortlist.rule.pool_size));
         let mut most = count + shortlist.uncounted;
         if shortlist.counts_groups() {
             shortlist.drop_outdone();
@@ -101,13 +112,15 @@ impl Rerank {
         self.list_rows(context)
     }
 
+    /// Looks up the rows of the current round, and prefetches the link to each row's next copy and its key.
     fn list_rows(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
         self.rows.clear();
         reserve(&mut self.rows, self.round.len())?;
         let candidates = &self.shortlist.candidates[self.round.clone()];
         self.rows.extend(candidates.iter().map(|scored| context.first_row(scored.vertex)));
         for &row in &self.rows {
-            // These are often empty, and a prefetch of no memory costs a walk of the page tables.
+            // These two arrays are often empty. Prefetching an unmapped address would cost a walk of the page tables,
+            // hence the bounds checks.
             context.parts.next_copy.get(row as usize).into_iter().for_each(|next| prefetch_line(next));
             context.selection.keys.get(row as usize).into_iter().for_each(|key| prefetch_line(key));
         }
@@ -115,13 +128,14 @@ impl Rerank {
         Ok(())
     }
 
-    /// The round's candidates with their rows, unless their estimates are exact and no row has to be read.
+    /// Returns the row and the estimate of each candidate in the current round. Returns nothing for rows of bits, whose
+    /// estimates are exact, so that no row has to be read.
     pub fn unmeasured(&self) -> impl Iterator<Item = (u32, Scored)> {
         let candidates = self.rows.iter().copied().zip(self.shortlist.candidates[self.round.clone()].iter().copied());
         candidates.filter(|_| !self.attempt.tactics.is_exact)
     }
 
-    /// Prefetches the next few bytes of the round's rows, unless those have been measured.
+    /// Prefetches the next [`BURST_BYTES`] of the current round's rows. Does nothing once they have been measured.
     #[inline(always)]
     pub fn prefetch(&mut self, context: &Context<'_>) {
         let (at, first) = self.fetched;
@@ -132,7 +146,8 @@ impl Rerank {
         }
     }
 
-    /// Measures the round's rows, and offers them and their copies to the query.
+    /// Measures the current round's rows, records the errors of their estimates, and offers each row and its allowed
+    /// copies to `query.best`.
     pub fn measure(&mut self, Context { space, parts, selection, .. }: &Context<'_>, query: &mut Query) {
         let (candidates, Query { point, errors, best, units, .. }) =
             (&self.shortlist.candidates[self.round.clone()], &mut *query);
@@ -156,7 +171,8 @@ impl Rerank {
     pub fn next_round(&mut self, context: &Context<'_>, query: &mut Query) -> Result<bool, OutOfMemory> {
         let target = query.units_in_full(&self.attempt).unwrap_or(query.units).of(query.best.bound());
         let (caution, rest) = (self.shortlist.caution, &self.shortlist.candidates[self.round.end..]);
-        // Each round moves the measured errors a little, which would often let one more candidate in at the margin.
+        // Each round changes the measured errors a little, which would often let one more marginal candidate in. So a
+        // third or later round takes place only if some candidate qualifies even at half the caution.
         let is_likely = |scored: &Scored| scored.distance - query.errors.most(caution / 2.0) * scored.error <= target;
         if self.rounds >= 2 && !rest.iter().any(is_likely) {
             return Ok(false);

@@ -1,4 +1,8 @@
-//! Measuring a query against a few points on their codes, to choose the graphs to search.
+//! Ranking a few points, such as the centres of shards, by their distance from a query, in order to choose which graphs
+//! to search.
+//!
+//! The points are compressed with the codec that the graphs share. The query's own code then serves both for the
+//! ranking and for the searches that follow.
 
 use rnnd_codes::codes::{Batch, Codes};
 use rnnd_codes::{Points, Space};
@@ -9,21 +13,32 @@ use rnnd_support::{ExactFloats, collect, reserve};
 use super::queries::Queries;
 use crate::coding::SharedCodec;
 
-/// Points in the codec that some graphs share, such as the centres of shards. A query is then coded once, to choose
-/// among the graphs and to search them.
+/// A few points, such as the centres of shards, compressed with a codec that several graphs share.
+///
+/// [`SharedCodec::code_points`] makes them, and [`Queries::order_points`] ranks them for a query. The query is then
+/// compressed only once, both to choose among the graphs and to search them.
 #[derive(Debug)]
 pub struct CodedPoints {
     isa: Isa,
     codec: SharedCodec,
     codes: Codes,
+    /// The numbers of all the points, from 0, as the distance kernel takes them.
     ids: Vec<u32>,
-    /// The highest floor among them.
+    /// The highest *floor* of any point. A floor is the distance between codes under which their errors drown the true
+    /// distance.
     floor: f32,
 }
 
 impl SharedCodec {
-    /// Codes `points`, on the current rayon pool. Under cosine they should have unit length. Under inner product, only
-    /// the codes of rows of one length stand for distances; for others this gives `None`.
+    /// Compresses `points` with this codec, on the current rayon pool. Under cosine the points should have unit length.
+    ///
+    /// Returns `None` if the codec is for inner product on rows of differing lengths, because distances between its
+    /// codes do not stand for distances between points.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the points' dimension is not the codec's, if there are more than [`MAX_ROWS`](crate::MAX_ROWS) of them,
+    /// if a point holds NaN or infinity or is too long to measure, or if memory runs out.
     pub fn code_points(&self, points: Matrix<'_>) -> Result<Option<CodedPoints>> {
         let (isa, quantizer) = (Isa::current()?, &self.0.quantizer);
         same_dim(self.dim(), points.dim())?;
@@ -40,11 +55,21 @@ impl SharedCodec {
 }
 
 impl Queries<'_> {
-    /// Writes numbers that order the `points` as their Euclidean distances from the query at this position do. Returns
-    /// false if there is no such query, or if the codes cannot tell its nearest points apart.
+    /// Estimates how near each of the `points` is to the query at position `query`. `distances` is overwritten with one
+    /// number for each point. The numbers rank the points about as their Euclidean distances do, but are not in the
+    /// metric's units.
+    ///
+    /// Returns whether that ranking can be used. The result is false if there is no such query, if the query lies too
+    /// far outside the range of the codes, or if the codes cannot tell its nearest points apart. The caller should then
+    /// measure the points itself.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the points' codec has another metric or dimension than the queries, or if memory runs out.
     pub fn order_points(&mut self, query: usize, points: &CodedPoints, distances: &mut Vec<f32>) -> Result<bool> {
-        /// Codes need not tell this many of the nearest apart, since all of them will be visited.
-        const MOST_BLURRED: usize = 2;
+        /// This many points may be too near the query for their codes to rank them. Their order does not matter, since
+        /// the caller will visit all of them.
+        const MOST_UNDER_FLOOR: usize = 2;
         let (CodedPoints { isa, codec, codes, ids, floor }, _floats) = (points, ExactFloats::enter());
         self.check(codec.0.metric, codec.dim())?;
         let scratch = &mut *self.scratch;
@@ -56,7 +81,7 @@ impl Queries<'_> {
         codes.distances(*isa, (&query.probe.bytes, query.probe.square), Batch { ids, ahead: &[] }, distances);
         distances.truncate(ids.len());
         let floor = floor.max(codec.0.quantizer.floor(0) + query.probe.lost());
-        let blurred = distances.iter().filter(|&&distance| distance < floor).count();
-        Ok(!query.probe.is_clipped(&codec.0.quantizer) && blurred <= MOST_BLURRED)
+        let under_floor = distances.iter().filter(|&&distance| distance < floor).count();
+        Ok(!query.probe.is_clipped(&codec.0.quantizer) && under_floor <= MOST_UNDER_FLOOR)
     }
 }

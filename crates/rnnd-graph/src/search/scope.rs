@@ -1,4 +1,8 @@
-//! What a search takes from one of several graphs.
+//! The options that apply to one graph in a search of several: which of its rows are allowed, and their keys and
+//! groups.
+//!
+//! Callers build a [`Scope`]. The search checks it against the graph and turns it into a `Selection`, which is what the
+//! inner loops consult.
 
 use std::fmt;
 
@@ -9,7 +13,8 @@ use super::selection::Selection;
 use crate::filter::Filter;
 use crate::graph::{Graph, check_keys};
 
-/// The totals of the graphs that some queries have been put to so far.
+/// Totals over the graphs that a batch of queries has searched so far. The next graph's number, default keys and
+/// default weight follow from them.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Searched {
     graphs: u32,
@@ -26,14 +31,18 @@ impl Searched {
     }
 }
 
-/// Which of one graph's rows [`Queries::search`](crate::Queries::search) may return, and under which keys. By default
-/// all of them, numbered on from the rows of the graphs searched before.
+/// The options for one graph in [`Queries::search`](crate::Queries::search): which of its rows may be returned, and
+/// under which keys.
+///
+/// The default allows every row, and gives it the key `row + the number of rows in the graphs searched before`. To
+/// restrict the rows, use [`filter`](Self::filter) for a condition that changes from one query to the next, and
+/// [`only`](Self::only) for a set of rows that serves many queries. [`Queries`](crate::Queries) has an example.
 #[must_use]
 #[derive(Clone, Copy, Default)]
 pub struct Scope<'a> {
     pub(super) filter: Option<&'a Filter>,
-    pub(super) allow: Option<&'a dyn Fn(u32) -> bool>,
-    pub(super) allow_share: Option<f64>,
+    pub(super) predicate: Option<&'a dyn Fn(u32) -> bool>,
+    pub(super) predicate_share: Option<f64>,
     pub(super) keys: Option<&'a [u64]>,
     pub(super) weight: Option<f64>,
     pub(super) groups: Option<&'a dyn Fn(u32) -> u64>,
@@ -41,48 +50,59 @@ pub struct Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    /// See [`Search::only`](crate::Search::only).
+    /// Allows only the rows of `filter`, which must have been made for this graph. That is faster than a
+    /// [predicate](Self::filter), as [`Search::only`](crate::Search::only) explains. If a scope has both, a row must
+    /// pass both.
     pub fn only(self, filter: &'a Filter) -> Self {
         Self { filter: Some(filter), ..self }
     }
 
-    /// Allows only the rows whose number `allow` accepts. It may be asked about any row, more than once, but only on
-    /// the calling thread.
+    /// Allows only the rows for whose number the predicate `allow` returns true. The search may call it for any row,
+    /// and more than once for the same row, but only on the calling thread.
     pub fn filter(self, allow: &'a dyn Fn(u32) -> bool) -> Self {
-        Self { allow: Some(allow), ..self }
+        Self { predicate: Some(allow), ..self }
     }
 
-    /// Tells what share of the rows that predicate accepts, as a host knows of those that it has not deleted. The
-    /// search then plans better.
+    /// Tells the search what share of the rows the [predicate](Self::filter) accepts, from 0 to 1, so that it can plan
+    /// better. A caller whose predicate rules out deleted rows knows that share, for example.
     pub fn share(self, share: f64) -> Self {
-        Self { allow_share: Some(share), ..self }
+        Self { predicate_share: Some(share), ..self }
     }
 
-    /// Each row's key, which must be unique among all the graphs searched; or none, if the keys are the row numbers. Ties
-    /// come in order of key, so these should be the keys that the graph was built with.
+    /// Gives each row a key, which is reported as [`Neighbor::key`](crate::Neighbor::key). Keys must be unique across
+    /// all the graphs that are searched. An empty slice makes each row's key its number in this graph.
+    ///
+    /// Rows at equal distances come in order of key. For that to hold among equal rows, pass the keys that the graph
+    /// was built with.
     pub fn keys(self, keys: &'a [u64]) -> Self {
         Self { keys: Some(keys), ..self }
     }
 
-    /// Gives each row's group, such as its document, for a search that wants [a few of each](crate::Search::per_group). A
-    /// group has the same number in all graphs. A row of [`NO_GROUP`](crate::NO_GROUP) counts alone, as all do by default.
+    /// Sets the function that maps a row's number to its group, such as its document, for a search that wants [only a
+    /// few rows of each group](crate::Search::per_group).
+    ///
+    /// A group must have the same number in all graphs. A row that is mapped to [`NO_GROUP`](crate::NO_GROUP) is not
+    /// limited, and without this function no row is.
     pub fn groups(self, group_of_row: &'a dyn Fn(u32) -> u64) -> Self {
         Self { groups: Some(group_of_row), ..self }
     }
 
-    /// The share of the answer that this graph is expected to hold, from 0 to 1. The less it is, the sooner the
-    /// earlier graphs' rows end its search. By default it is its share of the vertices searched so far.
+    /// Sets the share of the answer that this graph is expected to hold, from 0 to 1. The lower it is, the sooner the
+    /// search leaves this graph when earlier graphs have given nearer rows.
+    ///
+    /// The default is this graph's share of the vertices in all graphs searched so far, including itself.
     pub fn weight(self, weight: f64) -> Self {
         Self { weight: Some(weight), ..self }
     }
 
-    /// Asks `cancel` every few microseconds, on the calling thread, and fails with [`Error::Cancelled`] once it returns true.
+    /// Makes the search call `cancel` every few microseconds, on the calling thread, and fail with [`Error::Cancelled`]
+    /// once that returns true.
     pub fn cancel(self, cancel: &'a dyn Fn() -> bool) -> Self {
         Self { cancel: Some(cancel), ..self }
     }
 
-    /// Lends `job` the rows of `graph` that this scope selects, after the `earlier` graphs have been searched. The job's
-    /// outcome is replaced by an error if it was cancelled.
+    /// Checks this scope against `graph`, and runs `job` with the resulting selection. `earlier` describes the graphs
+    /// that were searched before. If the search is cancelled meanwhile, an error replaces the job's outcome.
     #[inline]
     pub(super) fn with_selection<T>(
         &self,
@@ -101,17 +121,17 @@ impl<'a> Scope<'a> {
 
     #[inline]
     fn selection(&self, graph: &Graph, earlier: Searched) -> Result<Selection<'a>> {
-        let Self { filter, allow, allow_share, keys, weight, groups, .. } = *self;
+        let Self { filter, predicate, predicate_share, keys, weight, groups, .. } = *self;
         filter.map_or(Ok(()), |filter| filter.check(graph))?;
         check_keys(keys.unwrap_or_default(), graph.len())?;
-        if !allow_share.iter().chain(&weight).all(|share| (0.0..=1.0).contains(share)) {
+        if !predicate_share.iter().chain(&weight).all(|share| (0.0..=1.0).contains(share)) {
             return Err(ErrorKind::OutOfRange.invalid("a share or a weight must be from 0 to 1"));
         }
         let vertices = graph.vertices().max(1) as f64;
         Ok(Selection {
             filter,
-            allow,
-            allow_share,
+            predicate,
+            predicate_share,
             weight: weight.unwrap_or_else(|| vertices / (vertices + earlier.vertices as f64)),
             keys: keys.unwrap_or_default(),
             first_key: keys.map_or(earlier.rows, |_| 0),

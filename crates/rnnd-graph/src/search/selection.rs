@@ -1,4 +1,8 @@
-//! The rows of one graph that a search may return.
+//! The rows of one graph that a search may return, in the form that the graph search and the exact scans consult.
+//!
+//! Two things can restrict the rows. A *filter* is a set that was prepared in advance, so its rows can be counted and
+//! *listed*. A *predicate* is the caller's function, which has to be called for each row. A row is *allowed* if it
+//! passes both. A budget limits a query's *work*, which is its distances plus its calls of the predicate.
 
 use std::ops::Range;
 
@@ -11,23 +15,22 @@ use crate::filter::{AllowedVertices, Filter, Guide};
 use crate::graph::Graph;
 use crate::parts::Parts;
 
-/// A loop that only calls the predicate asks whether the search is cancelled once in this many calls.
+/// A loop that does nothing but call the predicate checks for cancellation once in this many calls.
 const CALLS_PER_CHECK: usize = 64;
 
-/// The rows of one graph that a search may return, what it calls them, and what limits its work. A row must pass both `filter`
-/// and `allow`.
+/// The allowed rows of one graph, their keys and groups, and the limit on the work of searching them.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Selection<'a> {
     pub filter: Option<&'a Filter>,
-    pub allow: Option<&'a dyn Fn(u32) -> bool>,
-    /// The share of the rows that `allow` accepts, if that is known.
-    pub allow_share: Option<f64>,
-    /// This graph's share of all the rows searched, if others were searched before it; otherwise 1.
+    pub predicate: Option<&'a dyn Fn(u32) -> bool>,
+    /// The share of the rows that the predicate accepts, if the caller has said.
+    pub predicate_share: Option<f64>,
+    /// The share of the answer that this graph is expected to hold, as `Scope::weight` describes.
     pub weight: f64,
-    /// Each row's key, which breaks ties. If there are none, they count on from `first_key`.
+    /// Each row's key, which breaks ties. If the slice is empty, a row's key is `first_key + row`.
     pub keys: &'a [u64],
     pub first_key: u64,
-    /// Each row's group, if rows have any.
+    /// Maps a row to its group, if rows have groups.
     pub groups: Option<&'a dyn Fn(u32) -> u64>,
     /// The graph's number among those that are searched.
     pub graph: u32,
@@ -36,7 +39,8 @@ pub(crate) struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    /// The graph to search in place of the rows' `usual` one.
+    /// Returns the edges and codes to search. Those are the `usual` ones of the graph, unless the filter has a graph of
+    /// its own. `None` means that the rows have to be scanned, as when the filter allows very few.
     #[inline]
     pub(crate) fn parts(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
         match self.filter.map(|filter| &filter.guide) {
@@ -46,19 +50,21 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// What tells a search that it has been given the same `graph` again: the graph's identity, and the address of the edges
-    /// that are searched in its place.
+    /// Returns the identity of `graph`, and the address of the [parts](Self::parts) that are searched for it. A search
+    /// that pauses compares this pair to check that it is resumed with the same graph, and on the same edges.
     pub(crate) fn identity(&self, graph: &'a Graph) -> (u64, Option<usize>) {
         (graph.identity, self.parts(graph.parts.as_ref()).map(|parts| std::ptr::from_ref(parts).addr()))
     }
 
-    /// How many of the `rows` the graph that is searched has.
+    /// Returns how many rows the searched edges cover: the filter's rows if it has a graph of its own, and otherwise
+    /// all `rows`.
     #[inline]
     pub(crate) fn rows_in_graph(&self, rows: usize) -> usize {
         self.filter.filter(|filter| matches!(filter.guide, Guide::Graph(_))).map_or(rows, |filter| filter.rows().len())
     }
 
-    /// The filter's vertices in that graph, unless it has all.
+    /// Returns the vertices that have a row in the filter. Returns `None` if there is no filter, or if the filter needs
+    /// no such set because it has a graph of its own or is scanned.
     #[inline(always)]
     pub(crate) fn vertices(&self) -> Option<&'a AllowedVertices> {
         match &self.filter?.guide {
@@ -67,28 +73,31 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// How many of the `rows` are allowed, unless a predicate has a say.
+    /// Returns about how many of the graph's `rows` are allowed, without calling the predicate. Returns `None` if there
+    /// is only a predicate, and its share is not known.
     #[inline]
     pub(crate) fn known_count(&self, rows: usize) -> Option<f64> {
-        /// What a predicate is taken to accept of a filter's rows.
-        const MOST: f64 = 0.9;
-        let accepted = self.allow.map_or(Some(1.0), |_| self.allow_share.or(self.filter.map(|_| MOST)))?;
+        /// The share of a filter's rows that a predicate is assumed to accept, unless the caller has said.
+        const ASSUMED_SHARE: f64 = 0.9;
+        let accepted =
+            self.predicate.map_or(Some(1.0), |_| self.predicate_share.or(self.filter.map(|_| ASSUMED_SHARE)))?;
         Some(accepted * self.listed(rows) as f64)
     }
 
-    /// How many of the `rows` the filter allows, before any predicate is asked.
+    /// Returns how many of the graph's `rows` pass the filter, whatever the predicate says.
     #[inline]
     pub(crate) fn listed(&self, rows: usize) -> usize {
         self.filter.map_or(rows, |filter| filter.rows().len())
     }
 
-    /// The work that a query may do; `u64::MAX` if it has no budget.
+    /// Returns the work that one query may do, which is `u64::MAX` if there is no budget.
     #[inline]
     pub(crate) fn budget(&self) -> u64 {
         self.meter.map_or(u64::MAX, |meter| meter.budget)
     }
 
-    /// The work that is left for a query that has computed this many `distances`. A cancelled search has none.
+    /// Returns the work that is left for a query that has computed this many `distances`. A cancelled search has none
+    /// left.
     #[inline(always)]
     pub(crate) fn work_left(&self, distances: u64) -> u64 {
         self.meter.map_or(u64::MAX, |meter| meter.work_left(distances))
@@ -99,14 +108,16 @@ impl<'a> Selection<'a> {
         self.meter.is_some_and(Meter::is_cancelled)
     }
 
-    /// How many of the `rows` are allowed, if need be from a sample that grows until it holds enough allowed rows to tell.
+    /// Returns about how many of the graph's `rows` are allowed. If that is not [known](Self::known_count), random rows
+    /// are tested until enough of them have been allowed for an estimate.
     pub(crate) fn count(&self, rows: usize) -> f64 {
-        /// With this many, the count is good to about a quarter.
+        /// With this many allowed rows in the sample, the estimate has a relative error of about `1 / √16`, or a
+        /// quarter.
         const ENOUGH: usize = 16;
-        /// The sample takes at most one part in this many of a budget.
+        /// The sample uses at most `budget / BUDGET_PARTS` of the work.
         const BUDGET_PARTS: u64 = 8;
         self.known_count(rows).unwrap_or_else(|| {
-            // The sample grows only as the root of the rows, so that it costs far less than a scan.
+            // The sample grows only as the square root of the number of rows, so that it costs far less than a scan.
             let most = (rows.min(ENOUGH * rows.isqrt()) as u64).min(self.budget() / BUDGET_PARTS) as usize;
             let (mut tried, mut allowed) = (0, 0);
             while allowed < ENOUGH && tried < most && !(tried % CALLS_PER_CHECK == 0 && self.is_cancelled()) {
@@ -117,14 +128,15 @@ impl<'a> Selection<'a> {
         })
     }
 
-    /// The rows in this range that the filter allows, in order. The predicate has not been asked about them.
+    /// Returns the rows in this range that pass the filter, in order. The predicate is not called.
     pub(crate) fn listed_rows(&self, rows: Range<u32>) -> impl Iterator<Item = u32> {
         let every = if self.filter.is_some() { 0..0 } else { rows.clone() };
         self.filter.into_iter().flat_map(move |filter| filter.rows().within(rows.clone())).chain(every)
     }
 
-    /// Fills `block` with up to `most` of the next `listed` rows that the predicate accepts. It stops early once it has used up
-    /// this much `work`, counting each call of the predicate, and the distance that each accepted row will cost.
+    /// Replaces the contents of `block` with the next rows from `listed` that the predicate accepts, up to `most` of
+    /// them. Stops early if the search is cancelled or `work` is used up. Each call of the predicate counts as one unit
+    /// of work, and each accepted row as one more for the distance that it will cost.
     #[inline]
     pub(crate) fn take_allowed(
         &self,
@@ -134,7 +146,7 @@ impl<'a> Selection<'a> {
         block: &mut Vec<u32>,
     ) {
         block.clear();
-        if self.allow.is_none() {
+        if self.predicate.is_none() {
             return block.extend(listed.take(work.min(most as u64) as usize));
         }
         for calls in 1.. {
@@ -146,12 +158,13 @@ impl<'a> Selection<'a> {
         }
     }
 
-    /// Whether the predicate, if there is one, accepts a row.
+    /// Returns whether the predicate accepts a row, or true if there is no predicate. The call counts against the
+    /// budget.
     #[inline(always)]
     fn accepts(&self, row: u32) -> bool {
-        self.allow.is_none_or(|allow| {
+        self.predicate.is_none_or(|predicate| {
             self.meter.iter().for_each(|meter| meter.predicate_calls.set(meter.predicate_calls.get() + 1));
-            allow(row)
+            predicate(row)
         })
     }
 
@@ -165,6 +178,7 @@ impl<'a> Selection<'a> {
         self.groups.map_or(NO_GROUP, |group| group(row))
     }
 
+    /// Returns the row together with its graph's number, its key and its group.
     #[inline(always)]
     pub(crate) fn named(&self, row: u32) -> NamedRow {
         let key = self.keys.get(row as usize).copied().unwrap_or(self.first_key + u64::from(row));

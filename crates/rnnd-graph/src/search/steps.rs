@@ -1,7 +1,10 @@
-//! A search that reads no rows. It pauses whenever it needs some, and its host fetches them in any way that it likes.
+//! A search that reads no rows itself. It pauses whenever it needs some, and the caller fetches them in any way it
+//! likes.
 //!
-//! The search takes the same steps as one that reads from a [`RowSource`]: a walk on codes, the rounds of a rerank, and, if the
-//! result is in doubt, a walk on rows or an exact scan. So it gives the same answer.
+//! [`Steps`] is a state machine over the same stages as an ordinary search, and so gives the same answer. First comes a
+//! *walk*, a best-first search on distances that are estimated from compressed codes, which needs no rows. A *rerank*
+//! then measures the best candidates on their rows, in rounds. If the result is in doubt, another walk or an exact scan
+//! follows, and either may need rows too.
 
 use std::fmt;
 
@@ -21,20 +24,22 @@ use super::{Context, Queries, Query, Scratch};
 use crate::graph::Graph;
 use crate::scan::Scan;
 
-/// An exact scan asks for this many rows at a time, which makes a few megabytes.
+/// An exact scan asks for this many rows at a time, which typically makes a few megabytes.
 const SCANNED_TOGETHER: usize = 4096;
 
-/// A row that a search [in steps](Steps) wants to measure.
+/// A row that a search [in steps](Steps) needs, with what the search knows about its distance so far.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Candidate {
     /// The row's number in its graph, from 0.
     pub row: u32,
-    /// The row's distance from the query as its code tells it, or NaN if the search has not used its code.
+    /// The row's distance from the query as estimated from its compressed code, or NaN if there is no estimate.
     pub estimate: f32,
-    /// The least that the true distance is likely to be: three standard errors under the estimate, or else minus infinity.
+    /// The least that the true distance is likely to be, which is three standard errors under the estimate. It is minus
+    /// infinity if there is no estimate.
     pub lower_bound: f32,
-    /// The most that the true distance is likely to be: three standard errors over the estimate, or else infinity.
+    /// The most that the true distance is likely to be, which is three standard errors over the estimate. It is
+    /// infinity if there is no estimate.
     pub upper_bound: f32,
 }
 
@@ -50,16 +55,20 @@ enum Stage {
     Starting,
     Walking,
     Reranking,
-    /// An exact scan, which goes on from this row.
+    /// An exact scan, which will next ask for rows from this row number on.
     Scanning(u32),
     Done,
 }
 
-/// One query's search of one graph, which reads no rows itself. [`Queries::begin`] makes it.
+/// A search of one graph for one query, which leaves it to the caller to fetch the rows. Use it when rows have to be
+/// read asynchronously, as from object storage. [`Queries::begin`] makes it.
 ///
-/// For as long as the search [wants](Self::wanted) rows, fetch them and hand them to [`measure`](Self::measure). It is `Send`, so
-/// it can wait across an `await`. Nearly every query takes at most two such rounds, and gets the answer that
-/// [`Queries::search`] would give it. If it is dropped before it has ended, the query has no answer.
+/// For as long as [`wanted`](Self::wanted) lists any rows, fetch them and pass them to [`measure`](Self::measure).
+/// Nearly every query takes at most two such rounds. Then drop the `Steps`, and read the answer from
+/// [`Queries::found`]. It is the same answer that [`Queries::search`] gives. If the `Steps` is dropped while it still
+/// wants rows, the query has no answer.
+///
+/// `Steps` is `Send`, so it can be held across an `await`.
 ///
 /// ```
 /// use rnnd_graph::{Graph, Matrix, Metric, Scope, Scratch, Search};
@@ -81,29 +90,33 @@ pub struct Steps<'a> {
     scratch: &'a mut Scratch,
     graph: &'a Graph,
     request: Request,
-    /// The graphs that the query was put to before this one.
+    /// Totals over the graphs that the query searched before this one.
     earlier: Searched,
     bytes_per_row: usize,
-    /// The identity of the graph and the filter that the search began with, and its plan if they have edges to walk.
+    /// The `Selection::identity` of the graph and filter that the search began with, which every later step must match.
     identity: Option<(u64, Option<usize>)>,
+    /// The plan, which the first step makes. It stays `None` if there are no edges to search.
     plan: Option<Plan>,
     stage: Stage,
     wanted: Vec<Candidate>,
 }
 
 impl Queries<'_> {
-    /// Starts to add the nearest rows of `graph` to the answer, without reading any row. See [`Steps`].
+    /// Starts a search of `graph` that reads no rows itself, and takes it as far as the first rows that it needs. When
+    /// the returned [`Steps`] has ended, the graph's nearest rows have been merged into the answer.
     ///
-    /// `bytes_per_row` is the size of a stored row, by which the search weighs a scan against a walk.
+    /// `scope` says which rows may be returned. `bytes_per_row` is the size of one stored row, from which the search
+    /// estimates whether an exact scan would be cheaper than following edges.
     ///
     /// # Errors
     ///
-    /// It fails as [`search`](Self::search) does, and unless there is exactly one query, which is not a cursor's.
+    /// Fails unless there is exactly one query, and that query is not a [`Cursor`](crate::Cursor)'s. Otherwise it fails
+    /// as [`search`](Self::search) does.
     pub fn begin<'a>(&'a mut self, graph: &'a Graph, scope: &Scope<'_>, bytes_per_row: usize) -> Result<Steps<'a>> {
         if self.scratch.count != 1 || self.pages.is_some() {
             return Err(ErrorKind::Mismatch.invalid("a search in steps takes exactly one query, and no cursor's"));
         }
-        // Until the steps have ended, the query has no answer.
+        // A count of zero hides the query from `found`, so that it has no answer until the steps have ended.
         self.scratch.count = 0;
         self.check(graph.metric(), graph.dim())?;
         let (request, earlier, (identity, plan, wanted)) = (self.request, self.searched, Default::default());
@@ -116,18 +129,22 @@ impl Queries<'_> {
 }
 
 impl Steps<'_> {
-    /// The rows to fetch now, each once and in ascending order. There are none once the search has ended.
+    /// Returns the rows to fetch next, each once and in ascending order of row number. The slice is empty once the
+    /// search has ended.
     pub fn wanted(&self) -> &[Candidate] {
         &self.wanted
     }
 
-    /// Measures the [wanted](Self::wanted) `rows`, which come in that order, and goes on until the search wants more or has
-    /// ended. The `scope` must be like the one that the search began with.
+    /// Measures `rows`, which must be the [wanted](Self::wanted) rows in the order listed. The search then goes on
+    /// until it wants more rows or has ended. `scope` must have the same options as the scope that the search began
+    /// with.
     ///
     /// # Errors
     ///
-    /// It fails if the number or the dimension of the rows is wrong, and may then be called again. It also fails if the search is
-    /// cancelled, runs out of memory or gets another filter; the search has then ended with no answer.
+    /// Fails if the number or the dimension of `rows` is wrong. Nothing has changed then, and the call may be repeated.
+    ///
+    /// Also fails if the search is cancelled, if memory runs out, or if `scope` does not suit the graph or has a filter
+    /// that needs other edges than the first scope's. The search has then ended with no answer.
     pub fn measure(&mut self, rows: Matrix<'_>, scope: &Scope<'_>) -> Result<()> {
         same_dim(self.graph.dim(), rows.dim())?;
         if rows.len() != self.wanted.len() {
@@ -152,7 +169,8 @@ impl Steps<'_> {
         outcome
     }
 
-    /// Takes steps until one wants rows. The first uses the `fetched` ones.
+    /// Advances the search until it wants rows or has ended. `fetched` lists the rows that `space` can read, which only
+    /// the first step of the loop uses.
     fn advance(&mut self, space: Space<'_>, selection: &Selection<'_>, mut fetched: &[u32]) -> Result<()> {
         let (identity, request) = (selection.identity(self.graph), self.request);
         if *self.identity.get_or_insert(identity) != identity {
@@ -213,7 +231,7 @@ impl Steps<'_> {
     }
 }
 
-/// Makes these `candidates` the `wanted` ones, in order of row and each once.
+/// Adds `candidates` to `wanted`, and leaves that list sorted by row and without repeats.
 fn list(wanted: &mut Vec<Candidate>, mut candidates: impl Iterator<Item = Candidate>) -> Result<(), OutOfMemory> {
     candidates.try_for_each(|candidate| reserve(wanted, 1).map(|()| wanted.push(candidate)))?;
     wanted.sort_unstable_by_key(|candidate| candidate.row);
@@ -221,7 +239,8 @@ fn list(wanted: &mut Vec<Candidate>, mut candidates: impl Iterator<Item = Candid
     Ok(())
 }
 
-/// Makes the candidates of the `rerank`'s next round the `wanted` ones.
+/// Adds the candidates of the `rerank`'s current round to `wanted`, with their estimates in the metric's units. Returns
+/// the stage that will measure them.
 fn list_round(wanted: &mut Vec<Candidate>, query: &Query, rerank: &Rerank) -> Result<Stage, OutOfMemory> {
     /// The bounds lie this many standard errors from the estimate.
     const ERRORS: f32 = 3.0;
@@ -234,10 +253,10 @@ fn list_round(wanted: &mut Vec<Candidate>, query: &Query, rerank: &Rerank) -> Re
     list(wanted, candidates).map(|()| Stage::Reranking)
 }
 
-/// The rows of a graph, of which only those that the host has just fetched can be read.
+/// A source that stands for all rows of a graph, but can read only those that the caller has just fetched.
 struct Fetched<'a> {
     graph: &'a Graph,
-    /// The numbers of the fetched rows, in ascending order, and their values.
+    /// The numbers of the fetched rows, in ascending order. `rows` has their values in the same order.
     numbers: &'a [u32],
     rows: Matrix<'a>,
     bytes_per_row: usize,
@@ -255,7 +274,7 @@ impl RowSource for Fetched<'_> {
     }
 
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> Result<()> {
-        // A row that was not fetched is not lent, which fails the search.
+        // A row that was not fetched is skipped. The search notices that `lend` was not called for it, and fails.
         let positions =
             rows.iter().enumerate().filter_map(|(at, row)| Some((at, self.numbers.binary_search(row).ok()?)));
         positions

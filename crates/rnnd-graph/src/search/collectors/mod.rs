@@ -1,7 +1,13 @@
-//! Collectors, which decide what a walk or a scan of cells keeps, and how far it looks.
+//! Collectors, which decide which vertices a walk (a best-first search) or a scan of clusters keeps, and how far it
+//! looks.
 //!
-//! A collector has no state that changes. The vertices that it keeps lie in the walk's [`Shortlist`], so a walk can pause
-//! and go on with a new collector.
+//! The walk offers the collector each vertex that it has *scored*, that is given an estimated distance and a standard
+//! error. The collector keeps a vertex as a candidate for the rerank if the vertex is allowed, and is either among the
+//! nearest so far or *in reach*. In reach means `estimate − caution × standard error ≤ wanted distance`, where
+//! `caution` is the attempt's safety margin, and the wanted distance is the k-th best estimate or the radius.
+//!
+//! A collector has no state that changes. The vertices that it keeps lie in the walk's [`Shortlist`], so a walk can
+//! pause and go on with a new collector.
 
 mod pool;
 mod shortlist;
@@ -10,59 +16,63 @@ use rnnd_distance::internal::Simd;
 
 pub(super) use self::shortlist::{Shortlist, StoppingRule};
 use super::Context;
-use super::rerank::Errors;
+use super::rerank::EstimateErrors;
 use super::scorers::Scored;
 
-/// The estimates that a collector may still want.
+/// The estimates that are still low enough to matter. A scorer uses this to drop far vertices before they reach the
+/// collector.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Interest {
-    /// Any estimate under this bound is wanted.
+pub(crate) struct Cutoff {
+    /// Any estimate under this bound matters.
     bound: f32,
-    /// So is one that is within `caution` standard errors of this distance.
-    pub target: f32,
+    /// An estimate also matters if it exceeds this distance by no more than `caution` standard errors.
+    pub wanted_distance: f32,
     caution: f32,
 }
 
-impl Interest {
-    /// The largest wanted estimate that has this standard `error`.
+impl Cutoff {
+    /// Returns the largest estimate that matters, for a vertex with this standard `error`.
     #[inline(always)]
     pub fn limit(self, error: f32) -> f32 {
-        larger(self.bound, self.target + self.caution * error)
+        larger(self.bound, self.wanted_distance + self.caution * error)
     }
 }
 
-/// `f32::max` for numbers that are not NaN, which is cheaper.
+/// Returns the larger of two numbers that are not NaN. This is cheaper than `f32::max`, which has to handle NaN.
 #[inline(always)]
 fn larger(a: f32, b: f32) -> f32 {
     if a > b { a } else { b }
 }
 
 pub(super) trait Collector: Copy {
-    /// Whether a vertex has a row that may be returned.
+    /// Returns whether a vertex has a row that may be returned.
     fn allows(self, vertex: u32) -> bool;
 
-    /// What tells each vertex's group, if only a few vertices of each group take a place in the beam.
+    /// Returns the context in which to look up each vertex's group, if only the best few vertices of each group count
+    /// towards the beam. Returns `None` if groups do not matter.
     #[inline(always)]
     fn grouping(&self) -> Option<&Context<'_>> {
         None
     }
 
-    /// The distance up to which rows are wanted, as far as the estimates tell.
-    fn target(self, shortlist: &Shortlist) -> f32;
+    /// Returns the distance up to which rows are wanted, as far as the estimates tell so far.
+    fn wanted_distance(self, shortlist: &Shortlist) -> f32;
 
-    /// Whether a vertex that is within reach of the target still takes a place in the beam.
+    /// Whether vertices that are in reach count towards the beam. In a range search they do not.
     const COUNTS_ALL: bool;
 
-    /// Whether the `errors` are so large beside the distances in the beam that it cannot have held all the nearest.
-    fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool;
+    /// Returns whether the estimates are so noisy, given their measured `errors`, that the beam cannot be trusted to
+    /// hold all the wanted rows.
+    fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool;
 
     #[inline(always)]
-    fn interest(self, shortlist: &Shortlist) -> Interest {
+    fn cutoff(self, shortlist: &Shortlist) -> Cutoff {
         let bound = larger(shortlist.listing_bound(), shortlist.allowed.bound());
-        Interest { bound, target: self.target(shortlist), caution: shortlist.caution }
+        Cutoff { bound, wanted_distance: self.wanted_distance(shortlist), caution: shortlist.caution }
     }
 
-    /// Takes in a scored vertex, for which the shortlist has room. Returns whether it is among the nearest so far.
+    /// Takes in a scored vertex, for which the caller must have made room in the shortlist. Returns whether the vertex
+    /// is among the nearest so far, either of the allowed vertices or of all vertices in this graph.
     #[inline(always)]
     fn offer<S: Simd>(self, simd: S, shortlist: &mut Shortlist, scored: Scored) -> bool {
         let Scored { vertex, distance, error } = scored;
@@ -71,7 +81,7 @@ pub(super) trait Collector: Copy {
             shortlist.own.insert(simd, distance);
         }
         let is_near = distance < shortlist.allowed.bound();
-        let is_in_reach = distance - shortlist.caution * error <= self.target(shortlist);
+        let is_in_reach = distance - shortlist.caution * error <= self.wanted_distance(shortlist);
         let is_kept = (is_near | is_in_reach) && self.allows(vertex);
         if let (true, Some(context)) = (is_kept, self.grouping()) {
             shortlist.keep_in_group(simd, scored, context.group_of(vertex));
@@ -93,9 +103,9 @@ pub(super) trait Collector: Copy {
 /// Collects the nearest vertices, or the nearest few of each group.
 #[derive(Clone, Copy)]
 pub(super) struct Nearest<'a> {
-    /// What tells whether a vertex is allowed; `None` if all are.
+    /// The context that tells whether a vertex is allowed; `None` if all are.
     pub filter: Option<&'a Context<'a>>,
-    /// What tells a vertex's group; `None` if every vertex counts alone.
+    /// The context that tells a vertex's group; `None` if groups do not matter.
     pub groups: Option<&'a Context<'a>>,
 }
 
@@ -113,24 +123,30 @@ impl Collector for Nearest<'_> {
     }
 
     #[inline(always)]
-    fn target(self, shortlist: &Shortlist) -> f32 {
-        shortlist.rule.kept_slack * shortlist.allowed.distance_at(shortlist.rule.places)
+    fn wanted_distance(self, shortlist: &Shortlist) -> f32 {
+        shortlist.rule.candidate_slack * shortlist.allowed.distance_at(shortlist.rule.k)
     }
 
-    fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool {
-        let StoppingRule { places, beam, least_growth, .. } = shortlist.rule;
-        let (rank, depth) = (places.min(beam / 4).max(1), shortlist.rule.depth());
+    /// Compares the candidate at a `rank` near the front of the beam with the one near its end. Their distances should
+    /// differ by `least_growth` standard errors for each doubling of the rank. The estimates are too noisy if that
+    /// margin brings nearly the whole beam as near as the front, or takes more than half of the front as far as the
+    /// end.
+    fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool {
+        let StoppingRule { k, beam, least_growth, .. } = shortlist.rule;
+        let (rank, depth) = (k.min(beam / 4).max(1), shortlist.rule.least_candidates());
         let errors = least_growth * (beam / rank).ilog2() as f32 * errors.spread();
-        let [near, far] = [rank, depth].map(|place| shortlist.allowed.distance_at(place));
+        let [near, far] = [rank, depth].map(|rank| shortlist.allowed.distance_at(rank));
         let may_be_far = |scored: &&Scored| scored.distance <= near && scored.distance + errors * scored.error >= far;
         let doubtful = shortlist.candidates.iter().filter(may_be_far).count();
         beam > rank && (shortlist.count_within(near, errors) >= depth || 2 * doubtful > rank)
     }
 }
 
-/// Collects all vertices within a radius. Those take no place in the beam, which is spent beyond them.
+/// Collects all vertices within a radius. Vertices in reach of the radius do not count towards the beam, so the whole
+/// beam is spent on exploring beyond it.
 #[derive(Clone, Copy)]
 pub(super) struct Within<'a> {
+    /// The context that tells whether a vertex is allowed; `None` if all are.
     pub filter: Option<&'a Context<'a>>,
     pub radius: f32,
 }
@@ -144,17 +160,20 @@ impl Collector for Within<'_> {
     }
 
     #[inline(always)]
-    fn target(self, _: &Shortlist) -> f32 {
+    fn wanted_distance(self, _: &Shortlist) -> f32 {
         self.radius
     }
 
-    fn is_blurred(self, shortlist: &Shortlist, errors: Errors) -> bool {
+    /// The walk has set aside the candidates that are in reach at the predicted errors. The estimates are too noisy if
+    /// the measured errors bring more than half a beam of further candidates in reach.
+    fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool {
         let in_doubt = shortlist.count_within(self.radius, errors.most(shortlist.caution));
         in_doubt > shortlist.uncounted + shortlist.rule.beam / 2
     }
 }
 
-/// Evaluates `$body` with `$collector` bound to the collector for an optional `$radius`.
+/// Evaluates `$body` with `$collector` bound to a [`Within`] if `$radius` is `Some`, and otherwise to a [`Nearest`].
+/// The body is thus compiled once for each collector.
 macro_rules! with_collector {
     ($filter:expr, $groups:expr, $radius:expr, |$collector:ident| $body:expr) => {
         match $radius {

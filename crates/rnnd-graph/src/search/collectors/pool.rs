@@ -1,24 +1,31 @@
-//! The smallest distances met so far, in order.
+//! The pool: a sorted list of the smallest distances that a graph search has met so far.
+//!
+//! The shortlist reads from it the distances at certain ranks, such as the k-th best, to decide when the search may
+//! stop. The pool holds only distances, and not the vertices that they belong to.
 
 use crate::search::best::SHORT;
 use rnnd_codes::kernels::sorted;
 use rnnd_distance::internal::Simd;
 use rnnd_support::{OutOfMemory, reserve};
 
-/// A [short](SHORT) pool takes in each new distance at once. A longer one lets about the root of its size wait, and merges
-/// them in together. The distances that it tells are a little too large meanwhile.
+/// The `size` smallest distances so far, in ascending order.
+///
+/// A pool of up to [`SHORT`] distances inserts each new one at once. A longer pool lets about `√size` new distances
+/// wait, and then merges them in together. Until then, the distances that it reports may be a little too large.
 #[derive(Debug, Default)]
 pub(crate) struct Pool {
-    /// Minus infinity, the distances in order, and then infinities up to a whole block.
+    /// Minus infinity, then the distances in ascending order, and then infinities as padding. The SIMD insertion needs
+    /// that first entry, and a multiple of `sorted::BLOCK` entries after it.
     slots: Vec<f32>,
     size: usize,
+    /// The distances that have not been merged into `slots` yet.
     waiting: Vec<f32>,
-    /// The distance that a new one must beat.
+    /// The distance at rank `size`, which a new distance must beat. It is minus infinity for a pool of size zero.
     bound: f32,
 }
 
 impl Pool {
-    /// Makes it a pool of `size` places, which starts with the ascending `distances`.
+    /// Empties the pool, sets its `size`, and fills it with the first of `distances`, which must be ascending.
     #[inline]
     pub fn reset(&mut self, size: usize, distances: impl ExactSizeIterator<Item = f32>) -> Result<(), OutOfMemory> {
         self.slots.clear();
@@ -29,7 +36,7 @@ impl Pool {
         self.resize(size)
     }
 
-    /// Gives the pool `size` places. None of its distances may be waiting.
+    /// Changes how many distances the pool holds. No distance may be waiting, so call [`Self::merge_waiting`] first.
     #[inline]
     pub fn resize(&mut self, size: usize) -> Result<(), OutOfMemory> {
         let (len, most_waiting) =
@@ -47,13 +54,14 @@ impl Pool {
         self.bound
     }
 
-    /// The distance at a place, from 1: infinite if there is none yet, and minus infinity at place 0.
+    /// Returns the distance at `rank`, where rank 1 is the smallest. The result is infinity if the pool has fewer
+    /// distances, and minus infinity for rank 0.
     #[inline(always)]
-    pub fn distance_at(&self, place: usize) -> f32 {
-        self.slots[place]
+    pub fn distance_at(&self, rank: usize) -> f32 {
+        self.slots[rank]
     }
 
-    /// Its distances, from near to far, without any that are waiting.
+    /// Returns the distances in ascending order, without any that are waiting.
     #[inline]
     pub fn distances(&self) -> &[f32] {
         let kept = &self.slots[1..=self.size];
@@ -73,20 +81,22 @@ impl Pool {
         }
     }
 
-    /// Takes in a `nearer` distance in place of an `earlier` one, which may have dropped out already.
+    /// Replaces the distance `earlier` by the smaller distance `nearer`. If `earlier` has already dropped out of the
+    /// pool, `nearer` competes with the largest distance as a new one would.
     pub fn replace(&mut self, earlier: f32, nearer: f32) {
         self.merge_waiting();
         let kept = &mut self.slots[1..=self.size];
         let end = kept.partition_point(|&slot| slot < earlier).min(kept.len() - 1);
         if nearer < kept[end] {
-            let place = kept[..end].partition_point(|&slot| slot < nearer);
-            kept.copy_within(place..end, place + 1);
-            kept[place] = nearer;
+            let position = kept[..end].partition_point(|&slot| slot < nearer);
+            kept.copy_within(position..end, position + 1);
+            kept[position] = nearer;
             self.bound = self.distance_at(self.size);
         }
     }
 
-    /// Merges from the far end, so that it needs no second array.
+    /// Merges the waiting distances into the sorted ones. The merge starts at the far end, so that it needs no second
+    /// array.
     #[inline(never)]
     pub fn merge_waiting(&mut self) {
         if self.waiting.is_empty() {
@@ -96,9 +106,10 @@ impl Pool {
         let mut unmoved = 1 + self.size;
         self.slots.resize(unmoved + self.waiting.len(), f32::INFINITY);
         while let Some(distance) = self.waiting.pop() {
-            let (place, nearer) = (self.slots[..unmoved].partition_point(|&slot| slot < distance), self.waiting.len());
-            self.slots.copy_within(place..unmoved, place + nearer + 1);
-            (self.slots[place + nearer], unmoved) = (distance, place);
+            let (position, nearer) =
+                (self.slots[..unmoved].partition_point(|&slot| slot < distance), self.waiting.len());
+            self.slots.copy_within(position..unmoved, position + nearer + 1);
+            (self.slots[position + nearer], unmoved) = (distance, position);
         }
         self.bound = self.distance_at(self.size);
     }

@@ -1,4 +1,9 @@
-//! What a collector has kept of one layer, and the rule for when a walk has looked far enough.
+//! The shortlist, which holds the candidates that a walk (a best-first search) has found in one layer, and the rule for
+//! when the walk has looked far enough.
+//!
+//! A collector fills the shortlist during the walk. Afterwards the rerank selects candidates from it to measure on
+//! their rows. Distances here are estimates, each with a standard error. A *pool* is a sorted list of the smallest of
+//! them. A vertex is *allowed* if the search's filter and predicate let one of its rows be returned.
 
 use std::ops::Range;
 
@@ -10,61 +15,80 @@ use super::pool::Pool;
 use crate::search::groups::{GroupBests, NO_GROUP};
 use crate::search::scorers::Scored;
 
-/// A walk expands the vertices whose estimates are under the largest of three distances: `slack` times the allowed one at
-/// `places`, the allowed one at `least_place`, and this graph's own at `own_beam`.
+/// Says how far a walk looks. With `allowed[n]` and `own[n]` for the `n`th smallest distances in the [`Shortlist`]'s
+/// two pools, a walk expands the vertices whose estimates are under
 ///
-/// The slack gives hard queries more hops than easy ones. The second term holds where distances differ by more than
-/// any slack, as in few dimensions.
+/// `max(slack × allowed[k], allowed[least_expanded], own[own_beam])`.
+///
+/// The first term gives hard queries, which have many vertices about as near as the k-th, more hops than easy ones. The
+/// second term is the usual rule of a beam search. It decides where distances differ by more than any slack, as in few
+/// dimensions. The third keeps a walk going although a filter or other graphs would stop it early.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct StoppingRule {
+    /// A factor of 1 means no slack. Under inner product, distances are negative, so a slack is a factor under 1.
     pub slack: f32,
-    /// A vertex under this many times the allowed distance at `places` is kept as a candidate even if the pool is full.
-    pub kept_slack: f32,
-    /// How many of the nearest allowed vertices are wanted, and how many a walk is meant to expand.
-    pub places: usize,
+    /// A vertex whose estimate is under `candidate_slack × allowed[k]` is kept as a candidate even if it is too far for
+    /// the pool.
+    pub candidate_slack: f32,
+    /// How many of the nearest allowed vertices are wanted.
+    pub k: usize,
+    /// The nominal beam, counted in allowed vertices, against which the walk's result is judged.
     pub beam: usize,
-    pub least_place: usize,
-    /// The size of the pool of allowed distances.
-    pub kept: usize,
+    /// How many of the nearest allowed vertices are expanded whatever the slack. This is `beam`, adjusted for the
+    /// slack.
+    pub least_expanded: usize,
+    /// How many distances the `allowed` pool holds.
+    pub pool_size: usize,
+    /// How many of this graph's nearest vertices are expanded, allowed or not. This is the size of the `own` pool.
     pub own_beam: usize,
     /// The standard errors by which distances must grow with each doubling of their rank, for a walk to be trusted.
     pub least_growth: f32,
 }
 
 impl StoppingRule {
-    /// How many candidates a finished walk has at least. Ties can end a walk a little before its beam is full.
-    pub fn depth(&self) -> usize {
+    /// Returns how many candidates a finished walk can be expected to have at least. That is a little less than the
+    /// beam, since ties can end a walk before its beam is full.
+    pub fn least_candidates(&self) -> usize {
         self.beam - self.beam / 8
     }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Shortlist {
-    /// The allowed vertices that were among the nearest when they were met, or within their errors of the target.
+    /// The allowed vertices that, when they were met, were among the nearest or within their errors of the wanted
+    /// distance (the k-th best estimate, or the radius).
     pub candidates: Vec<Scored>,
-    /// How many of the candidates take no place in the beam.
+    /// In a range search, how many candidates are within their errors of the radius. They do not count towards the
+    /// beam, so their distances are not in `allowed`.
     pub uncounted: usize,
-    /// The distances of the nearest allowed vertices, of this graph and of earlier ones.
+    /// The distances of the nearest allowed vertices, of this graph and of the graphs searched before it.
     pub allowed: Pool,
     /// The distances of this graph's nearest vertices, allowed or not.
     pub own: Pool,
     pub rule: StoppingRule,
-    /// The standard errors by which an estimate is allowed to be too high.
+    /// The safety margin on estimates, in standard errors. A vertex is ruled out only if
+    /// `estimate − caution × standard error` is still too far.
     pub caution: f32,
-    /// Whether the walk reached its budget, or gave way to a cheaper route.
+    /// Whether the walk was stopped early, because its budget was spent or another route promised to be cheaper.
     pub is_cut_short: bool,
+    /// The cached value of the formula in [`StoppingRule`].
     bound: f32,
-    /// In a search by groups: each group's least estimates, and the group of each candidate until those are selected from.
+    /// In a search by groups, the smallest estimates of each group.
     groups: GroupBests,
+    /// In a search by groups, the group of each of the `candidates`. The two lists match only until
+    /// [`Self::drop_outdone`] or [`Self::select`] changes the candidates.
     candidate_groups: Vec<u64>,
-    /// A walk remembers every vertex under this estimate, wanted or not. It is minus infinity, except in a cursor's walk,
-    /// which must be able to [go deeper](Self::deepen). The scored vertices that are not wanted yet are `deferred`.
+    /// A walk remembers every vertex with an estimate under this bound, even one that it has no use for yet. The bound
+    /// is `f32::MAX` in a cursor's walk, which must be able to [go deeper](Self::deepen), and minus infinity in any
+    /// other.
     pub horizon: f32,
+    /// The scored vertices that are remembered only because of `horizon`. They may or may not be allowed.
     pub deferred: Vec<Scored>,
 }
 
 impl Shortlist {
-    /// Starts again, with the ascending distances of the `earlier` graphs' candidates.
+    /// Empties the shortlist for a new layer. The `allowed` pool starts with `earlier`, the ascending distances of the
+    /// best candidates from graphs that were searched before.
     #[inline]
     pub fn reset(
         &mut self,
@@ -76,53 +100,56 @@ impl Shortlist {
         self.deferred.clear();
         self.count_groups(None);
         self.horizon = f32::NEG_INFINITY;
-        self.allowed.reset(rule.kept, earlier)?;
+        self.allowed.reset(rule.pool_size, earlier)?;
         self.own.reset(rule.own_beam, std::iter::empty())?;
         (self.rule, self.caution, self.uncounted, self.is_cut_short) = (rule, caution, 0, false);
         self.update_bound();
         Ok(())
     }
 
-    /// Goes on under another `rule`, which has the same `own_beam`. The pool never shrinks.
+    /// Switches to another `rule`, which must have the same `own_beam`. The `allowed` pool may grow, but never shrinks.
     pub fn change_rule(&mut self, rule: StoppingRule) -> Result<(), OutOfMemory> {
-        self.rule = StoppingRule { kept: rule.kept.max(self.rule.kept), ..rule };
+        self.rule = StoppingRule { pool_size: rule.pool_size.max(self.rule.pool_size), ..rule };
         self.allowed.merge_waiting();
-        self.allowed.resize(self.rule.kept).map(|()| self.update_bound())
+        self.allowed.resize(self.rule.pool_size).map(|()| self.update_bound())
     }
 
-    /// Goes on under a `rule` for more places, with the deferred vertices that are now wanted and that the filter `allows`.
+    /// Switches a cursor's walk to a `rule` with a larger `k`. Deferred vertices that the new rule has a use for become
+    /// candidates, if the function `allows` accepts them.
     pub fn deepen(
         &mut self,
         rule: StoppingRule,
         caution: f32,
         allows: impl Fn(u32) -> bool,
     ) -> Result<(), OutOfMemory> {
-        /// The pool is made this many times as large as it must be, so that most pages need not make it anew.
+        /// A pool that has to be rebuilt is made this many times as large as needed, so that most pages need not
+        /// rebuild it.
         const HEADROOM: usize = 3;
-        let mut kept = self.rule.kept;
-        if rule.kept > kept {
-            kept = HEADROOM * rule.kept;
+        let mut pool_size = self.rule.pool_size;
+        if rule.pool_size > pool_size {
+            pool_size = HEADROOM * rule.pool_size;
             self.deferred.retain(|scored| allows(scored.vertex));
             let mut distances = collect(self.candidates.iter().chain(&self.deferred).map(|scored| scored.distance))?;
-            if distances.len() > kept {
-                distances.select_nth_unstable_by_key(kept, |&distance| ordered_bits(distance));
-                distances.truncate(kept);
+            if distances.len() > pool_size {
+                distances.select_nth_unstable_by_key(pool_size, |&distance| ordered_bits(distance));
+                distances.truncate(pool_size);
             }
             distances.sort_unstable_by_key(|&distance| ordered_bits(distance));
-            self.allowed.reset(kept, distances.into_iter())?;
+            self.allowed.reset(pool_size, distances.into_iter())?;
         }
         self.own.resize(rule.own_beam.max(self.rule.own_beam))?;
-        (self.rule, self.caution) = (StoppingRule { kept, ..rule }, caution);
-        let (bound, target) = (self.allowed.bound(), self.allowed.distance_at(rule.places));
-        let is_wanted =
-            |scored: &mut Scored| scored.distance <= bound || scored.distance - caution * scored.error <= target;
+        (self.rule, self.caution) = (StoppingRule { pool_size, ..rule }, caution);
+        let (bound, wanted_distance) = (self.allowed.bound(), self.allowed.distance_at(rule.k));
+        let is_wanted = |scored: &mut Scored| {
+            scored.distance <= bound || scored.distance - caution * scored.error <= wanted_distance
+        };
         reserve(&mut self.candidates, self.deferred.len())?;
         self.candidates.extend(self.deferred.extract_if(.., is_wanted).filter(|scored| allows(scored.vertex)));
         self.update_bound();
         Ok(())
     }
 
-    /// Lets the pool count at most this many vertices of each group, if there is such a limit.
+    /// Lets at most `per_group` vertices of each group count in the `allowed` pool. `None` sets no limit.
     #[inline]
     pub fn count_groups(&mut self, per_group: Option<usize>) {
         self.groups.reset(per_group.unwrap_or(0));
@@ -134,14 +161,16 @@ impl Shortlist {
         self.groups.most > 0
     }
 
-    /// Whether a `scored` vertex may, for all that its error tells, be among the best few of its `group`.
+    /// Returns whether a `scored` vertex may be among the best few of its `group`, when its error is allowed for.
     fn may_count_for(&self, group: u64, scored: &Scored) -> bool {
-        // Both this estimate and the group's bound have an error.
+        // Both this estimate and the group's bound have an error, so their difference has `√2` times the standard
+        // error.
         scored.distance - std::f32::consts::SQRT_2 * self.caution * scored.error <= self.groups.bound(group)
     }
 
-    /// Takes in an allowed vertex of a `group`, and counts it if it is among that group's best. A vertex that `has_copies`
-    /// is kept in any case, since those may be of other groups.
+    /// Takes in an allowed vertex in a search by groups. The vertex becomes a candidate if it may be among the best of
+    /// its `group`, and enters the pool if its estimate is. A vertex that `has_copies` (several equal rows) always
+    /// becomes a candidate, since its other rows may belong to other groups.
     #[inline(always)]
     pub(super) fn keep_in_group<S: Simd>(&mut self, simd: S, scored: Scored, (group, has_copies): (u64, bool)) {
         if has_copies || self.may_count_for(group, &scored) {
@@ -156,14 +185,15 @@ impl Shortlist {
         }
     }
 
-    /// Once a walk by groups has ended: drops the candidates that later ones of their own group have outdone.
+    /// Drops the candidates that have been beaten by enough later ones of their own group. Call this once, after a walk
+    /// by groups has ended.
     pub fn drop_outdone(&mut self) {
         let (mut candidates, mut groups) = (std::mem::take(&mut self.candidates), self.candidate_groups.iter());
         candidates.retain(|scored| groups.next().is_none_or(|&group| self.may_count_for(group, scored)));
         self.candidates = candidates;
     }
 
-    /// Makes room for this many `more` offers.
+    /// Makes room for this many `more` vertices to be offered, so that offering them cannot fail.
     #[inline(always)]
     pub fn make_room(&mut self, more: usize) -> Result<(), OutOfMemory> {
         if self.counts_groups() || self.horizon > f32::NEG_INFINITY {
@@ -181,13 +211,14 @@ impl Shortlist {
         reserve(&mut self.candidate_groups, more)
     }
 
-    /// A vertex that is estimated beyond this distance does not go on the open list.
+    /// Returns the estimate beyond which a vertex is not even queued for expansion. This equals [`Self::bound`], except
+    /// in a cursor's walk, which queues every vertex.
     #[inline(always)]
     pub fn listing_bound(&self) -> f32 {
         larger(self.bound, self.horizon)
     }
 
-    /// A vertex that is estimated beyond this distance is not expanded.
+    /// Returns the estimate beyond which a vertex is not expanded.
     #[inline(always)]
     pub fn bound(&self) -> f32 {
         self.bound
@@ -196,21 +227,23 @@ impl Shortlist {
     #[inline(always)]
     pub(super) fn update_bound(&mut self) {
         let Self { rule, allowed, own, .. } = self;
-        let by_places = larger(allowed.distance_at(rule.least_place), own.bound());
-        self.bound = -larger(-larger(rule.slack * allowed.distance_at(rule.places), by_places), f32::MIN);
+        let by_rank = larger(allowed.distance_at(rule.least_expanded), own.bound());
+        // The negations take the minimum with `f32::MAX`, which keeps the bound finite while the pools are not full.
+        self.bound = -larger(-larger(rule.slack * allowed.distance_at(rule.k), by_rank), f32::MIN);
     }
 
-    /// How many candidates lie within this many standard `errors` of `distance`, or nearer.
+    /// Returns how many candidates have `estimate − errors × standard error ≤ distance`.
     pub fn count_within(&self, distance: f32, errors: f32) -> usize {
         self.candidates.iter().filter(|scored| scored.distance - errors * scored.error <= distance).count()
     }
 
-    /// Of the candidates from `start` on, moves those that [`Self::count_within`] counts to `start`, from near to far.
-    /// Returns where the first `most` of them lie.
+    /// Selects the candidates from position `start` on that have `estimate − errors × standard error ≤ distance`, and
+    /// moves them to `start`, sorted from near to far. Returns the positions of the first `most` of them.
     #[inline]
     pub fn select(&mut self, start: usize, distance: f32, errors: f32, most: usize) -> Range<usize> {
         let (rest, mut count) = (&mut self.candidates[start..], 0);
-        // Whether a candidate is selected is a coin toss, so each is swapped and only the selected ones are counted.
+        // A branch on the test would be unpredictable, so every candidate is swapped, and `count` advances only for the
+        // selected ones.
         for at in 0..rest.len() {
             let Scored { distance: estimate, error, .. } = rest[at];
             rest.swap(at, count);
@@ -220,15 +253,18 @@ impl Shortlist {
         start..start + count.min(most)
     }
 
-    /// Whether the allowed candidates lie well beyond the query's own neighbours, as when a filter rules out its cluster.
-    /// The few edges out of that cluster need not have led to the nearest other one.
-    pub fn lies_beyond_a_gap(&self, own_place: usize, least_gap: f32) -> bool {
+    /// Returns whether the allowed candidates all lie well beyond the query's own neighbours, as when a filter rules
+    /// out the query's cluster. The few edges that leave that cluster need not have led to the nearest allowed rows.
+    ///
+    /// The gap runs from the vertex at `own_rank` among all vertices to the nearest allowed one. It counts if it
+    /// exceeds both the spread of the best `k` allowed distances and `least_gap` times the distance at which it starts.
+    pub fn lies_beyond_a_gap(&self, own_rank: usize, least_gap: f32) -> bool {
         let (Some(&own), Some(&last)) =
-            (self.own.distances().get(own_place - 1), self.allowed.distances().get(self.rule.places - 1))
+            (self.own.distances().get(own_rank - 1), self.allowed.distances().get(self.rule.k - 1))
         else {
             return false;
         };
         let first = self.candidates.iter().map(|scored| scored.distance).fold(self.allowed.distance_at(1), f32::min);
-        self.rule.places > 1 && first - own > larger(last - first, least_gap * own)
+        self.rule.k > 1 && first - own > larger(last - first, least_gap * own)
     }
 }

@@ -1,5 +1,10 @@
-//! The scorer of the fast layout. A hop reads one block. It scores that block's vertex on its own code, and guesses the
-//! distances to all its targets from the signs of the edges.
+//! The scorer of the fast layout, in which expanding a vertex (a *hop*) reads a single *block* of memory.
+//!
+//! A block holds its vertex's *code*, which is the compressed row, and for each edge one sign bit a component. A hop
+//! *scores* the vertex on its code, which gives a good estimate of its distance. It also *guesses* the distances to all
+//! the vertex's neighbours from the signs, which is much rougher, and queues the promising neighbours. The signs are
+//! those of `neighbour − anchor`, where the *anchor* is the vertex drawn towards the middle of the codes.
+//! `crate::blocks` describes the format.
 
 use std::ops::Range;
 
@@ -9,10 +14,10 @@ use rnnd_codes::kernels::edges::{GROUP, code_distance, group_bytes};
 use rnnd_distance::internal::Simd;
 use rnnd_support::{LINE, OutOfMemory, prefetch, prefetch_line};
 
-use super::{BATCH, Scored, Scorer, Setting, sieve, write_all};
+use super::{BATCH, Scored, Scorer, Setting, passing_positions, write_all};
 use crate::blocks::{Correction, Shape};
 use crate::coding::finite;
-use crate::search::collectors::{Collector, Interest};
+use crate::search::collectors::{Collector, Cutoff};
 use crate::search::cost::BURST_BYTES;
 use crate::search::query::Query;
 use crate::search::walk::{Cell, Frontier};
@@ -24,7 +29,8 @@ pub(crate) struct Blocks<'a> {
 }
 
 impl Blocks<'_> {
-    /// The estimate for a vertex at this `coded` distance.
+    /// Turns `coded`, the squared distance between the codes of the query and of `vertex`, into an estimate with a
+    /// standard error. The vertex's `floor_level` encodes how much of its row the code has lost.
     #[inline(always)]
     fn scored(&self, vertex: u32, Correction { bias, floor_level }: Correction, coded: f32) -> Scored {
         let Setting { context, query: Query { estimator, .. }, .. } = self.setting;
@@ -36,20 +42,23 @@ impl Blocks<'_> {
         }
     }
 
-    /// Measures the `batch` among `codes`, which lie `stride` bytes apart, and returns the position and the code distance
-    /// of each that may be of `interest`. A bias only adds, so most vertices are ruled out without theirs.
+    /// Measures the query's distance to the codes of `batch`, which lie `stride` bytes apart in `codes`. Returns the
+    /// position in the batch and the code distance of each vertex that may pass the `cutoff`.
+    ///
+    /// A vertex's bias can only raise its estimate, so most vertices are ruled out without reading their bias from
+    /// another cache line.
     #[inline(always)]
     fn near(
         &self,
         codes: &[u8],
         stride: usize,
         batch: Batch<'_>,
-        interest: Interest,
+        cutoff: Cutoff,
     ) -> impl Iterator<Item = (usize, f32)> + Clone + use<> {
         let (Setting { context, query, .. }, mut coded) = (self.setting, [0.0; BATCH]);
         codes::bytes(context.space.isa, &query.probe.bytes, codes, stride, batch, &mut coded);
-        let limit = query.estimator.limit(interest) - query.estimator.usual_correction();
-        sieve(batch.ids.len(), &|at| coded[at] <= limit).map(move |at| (at, coded[at]))
+        let limit = query.estimator.limit(cutoff) - query.estimator.usual_correction();
+        passing_positions(batch.ids.len(), &|at| coded[at] <= limit).map(move |at| (at, coded[at]))
     }
 }
 
@@ -61,10 +70,10 @@ impl Scorer for Blocks<'_> {
         &self.setting
     }
 
-    fn score(&self, batch: Batch<'_>, interest: Interest, out: &mut [Scored; BATCH]) -> usize {
+    fn score(&self, batch: Batch<'_>, cutoff: Cutoff, out: &mut [Scored; BATCH]) -> usize {
         let Self { setting: Setting { layer, .. }, shape } = *self;
         let near = self
-            .near(cast_slice(layer.words()), shape.bytes(), batch, interest)
+            .near(cast_slice(layer.words()), shape.bytes(), batch, cutoff)
             .map(|(at, coded)| (batch.ids[at], coded));
         near.clone().for_each(|(vertex, _)| shape.prefetch_correction(layer, vertex));
         write_all(near.map(|(vertex, coded)| self.scored(vertex, shape.block(layer, vertex).correction(), coded)), out)
@@ -73,25 +82,28 @@ impl Scorer for Blocks<'_> {
     fn score_listed(
         &self,
         listed: &[u32],
-        [places, ahead]: [Range<usize>; 2],
-        interest: Interest,
+        [positions, ahead]: [Range<usize>; 2],
+        cutoff: Cutoff,
         out: &mut [Scored; BATCH],
     ) -> usize {
+        // A filter that is used often keeps its own copy of the listed vertices' codes, side by side and indexed by
+        // position in the list.
         let Some(copied) = self.setting.context.selection.vertices().and_then(|allowed| allowed.copied_codes()) else {
-            return self.score(Batch { ids: &listed[places], ahead: &listed[ahead] }, interest, out);
+            return self.score(Batch { ids: &listed[positions], ahead: &listed[ahead] }, cutoff, out);
         };
         let [ids, coming] =
-            [&places, &ahead].map(|run| std::array::from_fn::<_, BATCH, _>(|at| (run.start + at) as u32));
-        let batch = Batch { ids: &ids[..places.len()], ahead: &coming[..ahead.len()] };
+            [&positions, &ahead].map(|run| std::array::from_fn::<_, BATCH, _>(|at| (run.start + at) as u32));
+        let batch = Batch { ids: &ids[..positions.len()], ahead: &coming[..ahead.len()] };
         let near = self
-            .near(&copied.codes, self.shape.components, batch, interest)
-            .map(|(at, coded)| (places.start + at, coded));
-        write_all(near.map(|(place, coded)| self.scored(listed[place], copied.corrections[place], coded)), out)
+            .near(&copied.codes, self.shape.components, batch, cutoff)
+            .map(|(at, coded)| (positions.start + at, coded));
+        write_all(near.map(|(position, coded)| self.scored(listed[position], copied.corrections[position], coded)), out)
     }
 
     #[inline(always)]
     fn prefetch(&self, vertex: u32, is_next: bool) {
-        // The first and the last line start the page walks. The hop before the block's own prefetches the rest.
+        // Touching the block's first and last cache lines starts the page-table walks for it. The hop before the
+        // block's own prefetches the rest, unless the block is next and so has no such hop.
         let start = self.shape.address(self.setting.layer, vertex);
         prefetch_line(start.wrapping_add(self.shape.bytes() - LINE));
         if is_next { prefetch(start, self.shape.bytes()) } else { prefetch_line(start) }
@@ -110,8 +122,11 @@ impl Scorer for Blocks<'_> {
         let coded = code_distance(simd, &query.probe.bytes, block.code, ahead);
         let (scored, degree) =
             (self.scored(vertex, block.correction(), coded), block.degree().min(context.max_degree()));
+        // The signs give distances relative to the anchor `(1 − pull) u` of the vertex `u`. Apart from a term that the
+        // edges hold, `|q − anchor|² = |q − u|² + pull (|q|² − |q − u|²)`.
         let to_anchor = scored.distance + block.pull() * (query.table.square() - coded);
-        // The guesses come before the collector's branches, so that a mispredicted one does not throw them away.
+        // The guesses are computed before the collector's branches, so that a mispredicted branch does not discard that
+        // work.
         let (mut near, mut guesses, sign_bytes) = (0, [0.0; 2 * GROUP], group_bytes(shape.sign_bits));
         let distances = [to_anchor, 0.0, frontier.shortlist.listing_bound()];
         for (group, guesses) in guesses.as_chunks_mut().0.iter_mut().enumerate().take(shape.groups) {
@@ -127,8 +142,9 @@ impl Scorer for Blocks<'_> {
         open.push_lanes(near & ((1 << degree) - 1), &guesses, |lane| block.targets[lane], seen.is_new())
     }
 
-    /// Guesses the distances to a cell's vertices from the signs of the edges from its centre, and scores the promising
-    /// ones. Each vertex has only this one chance, so its guess is lowered by some standard errors.
+    /// Scans a cell, which is a cluster of vertices that has signs for the edges from its centre to each of them. The
+    /// distances are guessed from those signs, and only the promising vertices are scored. Unlike in a search along
+    /// edges, no vertex is met a second time, so each guess is first lowered by `cell.caution` standard errors.
     #[inline(always)]
     fn scan_cell<S: Simd, C: Collector>(
         &self,
@@ -142,12 +158,14 @@ impl Scorer for Blocks<'_> {
         if cells.groups.is_empty() {
             return frontier.score_cell(simd, self, collector, cell);
         }
-        // Signs of B components explain 2/π of their B/D share of an edge. The rest meets the query at random, whose
-        // components lie √(distance / D) from the centre's, and are rounded by about one.
+        // With signs for B of the D components, the signs explain the share `(2/π) B/D` of an edge's squared length.
+        // The unexplained rest is at a random angle to the query. The query's components differ from the centre's with
+        // the variance `distance / D`, and rounding adds about 1. So the error of a sum of signs is
+        // `√(distance / D + 1) × √(B (1 − (2/π) B/D))`.
         let signed_share = shape.sign_bits as f32 / shape.components as f32;
         let spread = (cell.distance / shape.components as f32 + 1.0).sqrt();
         let error = spread * (shape.sign_bits as f32 * (1.0 - std::f32::consts::FRAC_2_PI * signed_share)).sqrt();
-        let limit = |frontier: &Frontier| finite(query.estimator.limit(collector.interest(&frontier.shortlist)));
+        let limit = |frontier: &Frontier| finite(query.estimator.limit(collector.cutoff(&frontier.shortlist)));
         let distances = [cell.distance + query.estimator.usual_correction(), cell.caution * error, limit(frontier)];
         let (all, mut guesses) = (cells.vertices(cell.number), [0.0; GROUP]);
         for (first, signs, terms) in cells.groups(cell.number, shape) {
@@ -158,7 +176,8 @@ impl Scorer for Blocks<'_> {
             frontier.open.push_lanes(near.into(), &guesses, |lane| first + lane as u32, is_allowed)?;
         }
         frontier.distance_evals += all.len() as u64;
-        // A few vertices are listed at a time, and scored once as many more have been listed and their codes asked for.
+        // The best guesses are taken a few at a time. Each set is prefetched while the set before it is scored, and the
+        // scores tighten the bound for the next set.
         loop {
             let (bound, most) = (limit(frontier), frontier.calls_left(context, query));
             let Frontier { open, seen, .. } = &mut *frontier;

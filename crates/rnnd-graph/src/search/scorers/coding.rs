@@ -1,4 +1,8 @@
-//! Turning queries into what the scorers need of them: probes, tables of signs, and estimators.
+//! Coding queries, which prepares them for the scorers of one graph.
+//!
+//! A graph's *codec* compresses rows into *codes*. Coding a query with that codec fills in the query's *probe* (its own
+//! code), the estimator that turns code distances into estimates, and the units of those estimates. In the fast layout
+//! it also fills in the lookup table for the sign bits of edges.
 
 use rnnd_codes::codes::Encoder;
 use rnnd_distance::Isa;
@@ -18,7 +22,9 @@ pub(crate) struct QueryCoder {
 }
 
 impl QueryCoder {
-    /// Codes `queries`, unless an earlier graph had the same codec. `form` is that of the graph to be searched, if any.
+    /// Codes `queries` with `codec`, unless they have been already, as for an earlier graph with the same codec. `form`
+    /// is the layout of the graph that will be searched, or `None` if the queries will only be compared with separately
+    /// coded points.
     pub fn code(
         &mut self,
         isa: Isa,
@@ -26,7 +32,7 @@ impl QueryCoder {
         form: Option<&Form>,
         queries: &mut [Query],
     ) -> Result<(), OutOfMemory> {
-        // Queries that are coded together share each read of the projection.
+        // Queries are coded in batches, so that the projection matrix is read once for a whole batch.
         for queries in queries.chunks_mut(BATCH).filter(|some| !some.iter().all(|query| query.is_coded_with(codec))) {
             match form.filter(|_| codec.reduction.is_product()) {
                 None => self.code_points(isa, codec, None, queries)?,
@@ -46,11 +52,15 @@ impl QueryCoder {
         Ok(())
     }
 
+    /// Sets `self.point` to the point that stands for `query` in the codec's space. Returns the units that turn the
+    /// metric's distances into distances from that point.
     fn set_point(&mut self, isa: Isa, codec: &Codec, query: &Query) -> Units {
         codec.reduction.query_point(isa, codec.metric, query.point.values(), query.length, &mut self.point)
     }
 
-    /// Codes `queries` as points among the codes. For products, `largest_square` is that of the graph's codes.
+    /// Codes `queries` for scorers that measure squared distances between codes. `largest_square` is set only in the
+    /// fast layout, where codes stand for inner products. It is the largest squared length of any code in the graph,
+    /// which the vertices' biases include and the estimator has to take off again.
     fn code_points(
         &mut self,
         isa: Isa,
@@ -84,9 +94,13 @@ impl QueryCoder {
         Ok(())
     }
 
-    /// For products in the fast layout: moves the unit `self.point` to `c + l q`, where `c` is the codes' centre and `l`
-    /// the length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`. The
-    /// estimator takes off `l²`, as the probe has it, so that a row at the centre is at distance zero.
+    /// Prepares a query for inner product in the fast layout, where squared distances have to stand in for products.
+    /// Returns the units of the resulting estimates.
+    ///
+    /// `self.point` holds the query's direction `q`, and is moved to `c + l q`. Here `c` is the centre of the codes,
+    /// and `l` is a length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`,
+    /// which falls as the product grows. The vertex's bias supplies `−|x − c|²`. The estimator subtracts `l²`, as
+    /// measured on the rounded probe, so that a row at the centre has the distance zero.
     fn place_among_codes(&mut self, isa: Isa, codec: &Codec, units: Units) -> Units {
         let quantizer = &codec.quantizer;
         let (center, units_per_square) = (quantizer.parts().1, quantizer.units_per_square());

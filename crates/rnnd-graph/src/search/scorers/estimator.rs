@@ -1,34 +1,43 @@
-//! How a squared distance between codes becomes an estimate of the true one, with a standard error.
+//! How a squared distance between two codes becomes an estimate of the true distance, with a standard error.
 //!
-//! Let `a` and `b` be the squares that the query and the vertex lost to projection and clipping. The lost parts add
-//! `a + b − 2 cos √(a b)` to the distance, where the cosine between them is not known. Rounding adds noise, whose variance
-//! grows in proportion to the distance.
+//! A *code* is a compressed row or query. Compression loses information in three ways: a projection may *drop* some
+//! dimensions, values outside the code's range are *clipped*, and the rest are rounded. The scorers of the fast and the
+//! lean layout both correct for that with an [`Estimator`].
+//!
+//! Let `a` and `b` be the squared lengths that the query and the vertex lost to projection and clipping. The lost parts
+//! add `a + b − 2 cos √(a b)` to the true distance, where the cosine of the angle between them is not known. Rounding
+//! adds noise, whose variance grows in proportion to the distance. In this file, a `root` is `√a` or `√b`.
 
 use rnnd_codes::codes::Probe;
 
 use crate::coding::{Codec, RESIDUAL_WEIGHT, TOO_LONG, finite};
-use crate::search::collectors::Interest;
+use crate::search::collectors::Cutoff;
 
-/// The standard error of what the lost parts add, as a share of `√b (√a + √b)`. This share was measured on embeddings
-/// and images, for parts that a projection drops.
+/// The standard error of what the lost parts add to a distance, as a share of `√b (√a + √b)`. This share was measured
+/// on embeddings and images, for parts that a projection drops.
 const DROPPED_ERROR: f32 = 0.06;
-/// The further share for clipped parts, whose effect depends on the components that are left.
+/// What is added to that share if the lost parts were clipped. Their effect is less predictable, since it depends on
+/// the components that remain in the code.
 const CLIPPED_ERROR: f32 = 0.4;
 
-/// One query's terms in `estimate = coded + offset + √b (own_weight √b − shared_weight)`, where `coded` is the squared
-/// distance between its code and a vertex's.
+/// One query's coefficients in `estimate = coded + offset + √b (own_weight √b − shared_weight)`, and in the standard
+/// error of that estimate. `coded` is the squared distance between the query's code and a vertex's.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Estimator {
     pub offset: f32,
     own_weight: f32,
     shared_weight: f32,
-    /// `√a`, and the `√b` that is assumed of a vertex until its own has been read.
+    /// `√a`.
     query_root: f32,
+    /// The `√b` that is assumed for a vertex until its own has been read.
     usual_root: f32,
+    /// The standard error of what the lost parts add, as a share of `√b (√a + √b)`.
     loss_error: f32,
-    /// A vertex whose `√b` is larger than this is unlike the rows that the codes were fitted to, and is taken to be clipped.
+    /// A vertex whose `√b` is larger than this is unlike the rows that the codes were fitted to, so its loss is assumed
+    /// to come from clipping.
     unusual_root: f32,
-    /// The error that comes of storing `b` as a floor level, whose first steps are coarse beside a small `b`.
+    /// The least standard error of what the lost parts add. It arises because `b` is stored in one byte, whose first
+    /// steps are coarse compared with a small `b`.
     least_loss_error: f32,
     /// Rounding gives an estimate the variance `variance × coded + least_variance`.
     variance: f32,
@@ -36,34 +45,43 @@ pub(crate) struct Estimator {
 }
 
 impl Estimator {
+    /// Works out the coefficients for the query whose code is `probe`. `shape` is set in the fast layout.
     pub fn new(Codec { quantizer, reduction, shape, usual_loss, .. }: &Codec, probe: &Probe) -> Self {
-        // The query is rounded to whole units. What clipping took from it meets the vertices like more of such noise.
+        // The noise in each component comes from rounding the vertex, from rounding the query to whole units (a
+        // variance of 1/12), and from clipping the query, which acts on the vertices like further such noise.
         let noise = quantizer.bits().rounding_variance() + 1.0 / 12.0 + probe.clipped / quantizer.components() as f32;
-        // Well under the noise floor, a block's table of signs is too coarse to lead a walk anywhere.
+        // `floor(0)` is the distance under which rounding drowns the true one. Well under it, the fast layout's guesses
+        // from sign bits are too coarse to guide a search, so that layout gets a larger least variance.
         let (variance, least_distance) = (4.0 * noise, quantizer.floor(0) / 4.0);
         let least_variance = least_distance * shape.map_or(variance, |_| variance + least_distance);
         let rounding = Self { variance, least_variance, unusual_root: f32::INFINITY, ..Self::default() };
         if reduction.is_product() {
-            // The floor level of such a block stands for a standard error, and not for a loss.
+            // Where codes stand for inner products, the byte that a vertex stores for `√b` encodes the standard error
+            // of its estimate, so the error is `root²` and no loss is added. Until that byte has been read, the largest
+            // error is assumed.
             return Self { usual_root: quantizer.lost(TOO_LONG).sqrt(), loss_error: 1.0, ..rounding };
         }
         let (root, drops) = (probe.lost().sqrt(), quantizer.drops_components());
         let is_lean_projection = shape.is_none() && drops;
-        // A block's bias has part of `b` already. A lean code that was only clipped lies nearer to its neighbours for it.
+        // In the fast layout, the vertex's stored bias already includes `RESIDUAL_WEIGHT × b`. In the lean layout
+        // without a projection, all loss is from clipping, which moves a code nearer to its neighbours, and no term in
+        // `b` is added.
         let (own_weight, twice_cosine) = match (shape, drops) {
             (Some(_), _) => (1.0 - RESIDUAL_WEIGHT, 2.0 * (1.0 - RESIDUAL_WEIGHT)),
             (None, true) => (1.0, 2.0 * (1.0 - RESIDUAL_WEIGHT)),
             (None, false) => (0.0, 0.0),
         };
         Self {
-            // Clipping adds at least its square. A higher guess could rule out this whole graph beside earlier ones.
+            // The query's clipped part adds at least its squared length, and only that much is counted. A higher guess
+            // could wrongly rule out this whole graph against the rows found in earlier graphs.
             offset: probe.dropped + probe.clipped - quantizer.rounding_bias(),
             own_weight,
             shared_weight: twice_cosine * root,
             query_root: root,
             usual_root: root,
             loss_error: DROPPED_ERROR + CLIPPED_ERROR * if drops { probe.clipped_share() } else { 1.0 },
-            // A lean estimate adds all of `b`, in which clipping counts several times over.
+            // With a projection, the lean layout adds all of `b` to an estimate. The stored `b` counts clipping several
+            // times over, so the estimate of a clipped vertex can be far too high.
             unusual_root: if is_lean_projection {
                 2.0 * (usual_loss + quantizer.floor(0)).sqrt()
             } else {
@@ -74,13 +92,13 @@ impl Estimator {
         }
     }
 
-    /// What to add to the code distance of a vertex that lost `root²`.
+    /// Returns what to add to the code distance of a vertex for which `√b` is `root`.
     #[inline(always)]
     pub fn correction(&self, root: f32) -> f32 {
         self.offset + root * (self.own_weight * root - self.shared_weight)
     }
 
-    /// The standard error of the estimate for a vertex at this `coded` distance that lost `root²`.
+    /// Returns the standard error of the estimate for a vertex at the code distance `coded`, for which `√b` is `root`.
     #[inline(always)]
     pub fn error(&self, coded: f32, root: f32) -> f32 {
         let share = if root > self.unusual_root { DROPPED_ERROR + CLIPPED_ERROR } else { self.loss_error };
@@ -88,15 +106,15 @@ impl Estimator {
         finite(self.variance * coded + self.least_variance + of_loss * of_loss).sqrt()
     }
 
-    /// The [correction](Self::correction) of a vertex whose own loss has not been read.
+    /// Returns the [correction](Self::correction) that is assumed for a vertex whose own `b` has not been read.
     #[inline(always)]
     pub fn usual_correction(&self) -> f32 {
         self.correction(self.usual_root)
     }
 
-    /// The largest estimate at which such a vertex is of `interest`.
+    /// Returns the largest estimate that may pass the `cutoff`, for a vertex whose own `b` has not been read.
     #[inline(always)]
-    pub fn limit(&self, interest: Interest) -> f32 {
-        interest.limit(self.error((interest.target - self.usual_correction()).max(0.0), self.usual_root))
+    pub fn limit(&self, cutoff: Cutoff) -> f32 {
+        cutoff.limit(self.error((cutoff.wanted_distance - self.usual_correction()).max(0.0), self.usual_root))
     }
 }

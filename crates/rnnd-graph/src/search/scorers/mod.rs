@@ -1,7 +1,11 @@
-//! Scorers, which estimate a query's distances to a graph's vertices.
+//! Scorers, which estimate the distances from a query to a graph's vertices.
 //!
-//! A scorer serves one query in one layer. It alone knows the layout, the metric and what to prefetch, and it gives every
-//! estimate a standard error. The walk and the collectors see nothing but [`Scored`] vertices.
+//! A scorer serves one query in one layer of the graph. It alone knows the layout, the metric and what to prefetch, and
+//! it gives every estimate a standard error. The walk (the best-first search) and the collectors see nothing but
+//! [`Scored`] vertices.
+//!
+//! [`Blocks`], [`Lean`] and [`Bits`] work on *codes*, the compressed rows that the graph stores. [`Rows`] measures the
+//! rows themselves. A *hop* expands one vertex. The *open list* is the queue of vertices that wait for their hop.
 
 mod bits;
 mod blocks;
@@ -22,12 +26,13 @@ pub(crate) use self::coding::QueryCoder;
 pub(super) use self::estimator::Estimator;
 pub(super) use self::lean::Lean;
 pub(super) use self::rows::Rows;
-use super::collectors::{Collector, Interest};
+use super::collectors::{Collector, Cutoff};
 use super::walk::{Cell, Frontier};
 use super::{Context, Query};
 use crate::layer::Layer;
 
-/// The most vertices that are scored in one call, while as many are prefetched, and the most queries coded in one.
+/// The most vertices that are scored in one call, during which as many again are prefetched. It is also the most
+/// queries that are coded together.
 pub(super) const BATCH: usize = 32;
 
 /// A vertex with its estimated distance from the query, in the [units](crate::coding::Units) of the walk.
@@ -35,15 +40,16 @@ pub(super) const BATCH: usize = 32;
 pub(super) struct Scored {
     pub vertex: u32,
     pub distance: f32,
-    /// The standard error of `distance`. Both are finite.
+    /// The standard error of `distance`. Both the distance and its error are always finite.
     pub error: f32,
 }
 
-/// The query and the layer that a scorer is for.
+/// The query and the layer that a scorer works on.
 #[derive(Clone, Copy)]
 pub(super) struct Setting<'a> {
     pub context: &'a Context<'a>,
     pub query: &'a Query,
+    /// The number of `layer`, where 0 is the bottom.
     pub level: usize,
     pub layer: &'a Layer,
 }
@@ -54,7 +60,8 @@ impl Setting<'_> {
         self.context.parts.layers.bottom_vertex(self.level, vertex)
     }
 
-    /// Lends `job` the numbers that these `vertices` have in the bottom layer, under which lean codes are kept.
+    /// Translates `vertices` to their numbers in the bottom layer, and calls `job` with those. The lean layout stores
+    /// each code only once, under the vertex's bottom number.
     #[inline(always)]
     fn in_bottom_layer<R>(&self, vertices: Batch<'_>, job: impl FnOnce(Batch<'_>) -> R) -> R {
         let (mut bottom, mut batch) = ([0; 2 * BATCH], vertices);
@@ -67,36 +74,42 @@ impl Setting<'_> {
     }
 }
 
-/// The provided methods suit a scorer that measures a vertex as soon as an edge to it is seen.
+/// Estimates distances for a walk. The provided methods suit a scorer that scores a vertex as soon as the walk sees an
+/// edge to it.
 pub(super) trait Scorer: Sized {
-    /// Whether the open list holds only guesses, so that a vertex is visited and scored when it is expanded.
+    /// Whether the open list holds only rough guesses, so that a vertex is marked as visited and scored only when it is
+    /// expanded.
     const SCORES_ON_EXPANSION: bool = false;
 
     fn setting(&self) -> &Setting<'_>;
 
-    /// Scores up to [`BATCH`] vertices, writes those that may be of `interest` to `out`, and returns their number.
-    fn score(&self, batch: Batch<'_>, interest: Interest, out: &mut [Scored; BATCH]) -> usize;
+    /// Scores up to [`BATCH`] vertices, writes those that may pass the `cutoff` to `out`, and returns how many it
+    /// wrote.
+    fn score(&self, batch: Batch<'_>, cutoff: Cutoff, out: &mut [Scored; BATCH]) -> usize;
 
-    /// [`Self::score`] for vertices that a filter lists at these places.
+    /// Like [`Self::score`], for the vertices at `positions` in `listed`, which is a prepared filter's list of allowed
+    /// vertices. The vertices at the positions `ahead` are prefetched.
     #[inline(always)]
     fn score_listed(
         &self,
         listed: &[u32],
-        [places, ahead]: [Range<usize>; 2],
-        interest: Interest,
+        [positions, ahead]: [Range<usize>; 2],
+        cutoff: Cutoff,
         out: &mut [Scored; BATCH],
     ) -> usize {
-        self.score(Batch { ids: &listed[places], ahead: &listed[ahead] }, interest, out)
+        self.score(Batch { ids: &listed[positions], ahead: &listed[ahead] }, cutoff, out)
     }
 
-    /// Prefetches what expanding `vertex` reads. If the vertex `is_next`, no other hop will do the rest of that.
+    /// Prefetches the data that expanding `vertex` will read. A scorer may leave part of that to the hop before the
+    /// vertex's own, unless the vertex is the very next to be expanded.
     #[inline(always)]
     fn prefetch(&self, vertex: u32, _is_next: bool) {
         let layer = self.setting().layer;
         layer.prefetch(vertex, layer.width().min(BATCH));
     }
 
-    /// Makes a hop from `vertex`, and prefetches for the one from `next`, which is `vertex` again if none is known.
+    /// Makes the hop that expands `vertex`, and prefetches for the following hop, which will expand `next`. If the
+    /// following vertex is not known yet, `next` equals `vertex`.
     #[inline(always)]
     fn expand<S: Simd, C: Collector>(
         &self,
@@ -108,6 +121,8 @@ pub(super) trait Scorer: Sized {
         let Setting { context, layer, .. } = *self.setting();
         let degree = context.max_degree().min(layer.width());
         frontier.seen.make_room(2 * degree)?;
+        // Each hop marks the neighbours of `next` as seen and prefetches their codes, but leaves them for the following
+        // hop to score. The neighbours of `vertex` have therefore usually been marked already.
         if std::mem::replace(&mut frontier.visited_ahead, next) != vertex {
             frontier.seen.visit_all(&layer.row(vertex)[..degree]);
         }
@@ -115,7 +130,8 @@ pub(super) trait Scorer: Sized {
         frontier.score_seen::<_, _, _, true>(simd, self, collector, held)
     }
 
-    /// Scores the allowed vertices of a cell that no filter lists. The last few may wait for the next cell.
+    /// Scores the allowed vertices of a cell (a cluster of consecutive vertices) for which no filter has listed them.
+    /// The last few may be left to be scored together with the next cell.
     #[inline(always)]
     fn scan_cell<S: Simd, C: Collector>(
         &self,
@@ -128,9 +144,10 @@ pub(super) trait Scorer: Sized {
     }
 }
 
-/// The positions below `count` that `passes` accepts. Whether one does is a coin toss, so none is branched on.
+/// Returns the positions below `count` that `passes` accepts. The outcomes are unpredictable, so the loop does not
+/// branch on them.
 #[inline(always)]
-fn sieve(count: usize, passes: &dyn Fn(usize) -> bool) -> impl Iterator<Item = usize> + Clone + use<> {
+fn passing_positions(count: usize, passes: &dyn Fn(usize) -> bool) -> impl Iterator<Item = usize> + Clone + use<> {
     let (mut passed, mut len) = ([0u8; BATCH], 0);
     for at in 0..count.min(BATCH) {
         passed[len % BATCH] = at as u8;
@@ -145,7 +162,8 @@ fn write_all(scored: impl Iterator<Item = Scored>, out: &mut [Scored; BATCH]) ->
     scored.zip(out).map(|(scored, slot)| *slot = scored).count()
 }
 
-/// Evaluates `$body` with `$scorer` bound to the scorer of the codes in a [`Setting`].
+/// Evaluates `$body` with `$scorer` bound to the scorer that suits the graph's codes, for the given [`Setting`]. The
+/// body is thus compiled once for each of those scorers.
 macro_rules! with_scorer {
     ($setting:expr, |$scorer:ident| $body:expr) => {{
         use $crate::coding::Form;

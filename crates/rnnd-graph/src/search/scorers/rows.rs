@@ -1,13 +1,17 @@
-//! The scorer that measures every vertex on its row, for a query whose neighbours the codes cannot tell apart.
+//! The scorer that measures every vertex on its row, so that its distances have no error.
+//!
+//! A search normally estimates distances from compressed codes. It falls back on this slower scorer for a query whose
+//! nearest rows the codes cannot tell apart.
 
 use rnnd_codes::codes::Batch;
 
 use super::{BATCH, Scored, Scorer, Setting};
 use crate::coding::Units;
-use crate::search::collectors::Interest;
+use crate::search::collectors::Cutoff;
 
 pub(crate) struct Rows<'a> {
     pub setting: Setting<'a>,
+    /// Converts the metric's distances to those that the search works with.
     pub units: Units,
 }
 
@@ -17,7 +21,7 @@ impl Scorer for Rows<'_> {
         &self.setting
     }
 
-    fn score(&self, Batch { ids, .. }: Batch<'_>, _: Interest, out: &mut [Scored; BATCH]) -> usize {
+    fn score(&self, Batch { ids, .. }: Batch<'_>, _: Cutoff, out: &mut [Scored; BATCH]) -> usize {
         let (Setting { context, query, .. }, mut rows) = (self.setting, [0; BATCH]);
         for (row, &vertex) in rows.iter_mut().zip(ids) {
             *row = context.first_row(self.setting.bottom_vertex(vertex));

@@ -1,5 +1,8 @@
-//! Which cell a scan of cells takes next, and when it has taken enough. Such a scan stands in for a walk where a filter
-//! allows too few rows, and goes from the nearest centre on.
+//! The order in which a scan of cells visits the cells, and the rule for when it stops.
+//!
+//! A *cell* is a cluster of vertices with consecutive numbers and a centre, like a list of an inverted file. Where a
+//! filter allows too few rows for a search along edges, `Walk` scans cells instead, from the nearest centre on. It
+//! stops once the answer has not improved for long enough.
 
 use std::ops::Range;
 
@@ -12,34 +15,44 @@ use crate::search::plan::{Attempt, Patience};
 use crate::search::scorers::BATCH;
 use crate::search::{Context, Query};
 
+/// A cell that is about to be scanned.
 pub(crate) struct Cell {
     pub number: u32,
-    /// The code distance to its centre.
+    /// The distance between the codes of the query and of the cell's centre.
     pub distance: f32,
-    /// Where a filter lists its allowed vertices, if those are sparse.
+    /// The positions of the cell's allowed vertices in the filter's `listed` array. A filter lists only the cells in
+    /// which it allows few vertices. For any other cell the range is empty.
     pub listed: Range<usize>,
-    /// By how many standard errors a guess that rules one of its vertices out must be lowered first.
+    /// The standard errors by which a rough guess at a vertex's distance is lowered before the guess may rule the
+    /// vertex out.
     pub caution: f32,
 }
 
-/// The cells that a scan may visit, and how far it has come.
+/// The cells that a scan may visit, and how far the scan has come.
 #[derive(Debug, Default)]
 pub(super) struct CellOrder {
-    /// Each cell's ordered distance over its place among those that the filter has. The first `sorted` are in order.
+    /// A sort key for each cell. Its high 32 bits are the centre's distance, as bits that sort in the same order, and
+    /// its low 32 bits are the cell's position in `ids`.
     cells: Vec<u64>,
+    /// How many keys at the start of `cells` are in their final order.
     sorted: usize,
     visited: usize,
-    /// The number of cells visited when the answer last improved, and the state of the answer since.
+    /// How many cells had been visited when the answer last improved.
     last_gain: usize,
+    /// The k-th best distance and the number of vertices within the radius, as of `last_gain`. A change in either
+    /// counts as an improvement.
     answer: (f32, usize),
     patience: Patience,
     caution: f32,
+    /// The numbers of the cells that may have an allowed vertex.
     ids: Vec<u32>,
+    /// The distance to the centre of each cell in `ids`.
     distances: Vec<f32>,
 }
 
 impl CellOrder {
-    /// Measures the centres of the cells that may have an allowed vertex, and returns their number.
+    /// Starts a scan by measuring the centres of the cells that may have an allowed vertex. Returns the number of those
+    /// cells.
     pub fn start(&mut self, context: &Context<'_>, query: &Query, attempt: &Attempt) -> Result<usize, OutOfMemory> {
         let (Self { cells: order, ids, distances, .. }, coding) = (&mut *self, &context.parts.coding);
         order.clear();
@@ -60,23 +73,25 @@ impl CellOrder {
             let probe = (&*query.probe.bytes, query.probe.square);
             centers.distances(context.space.isa, probe, Batch { ids, ahead: &[] }, distances);
         }
-        order.extend((0..ids.len()).map(|place| u64::from(ordered_bits(distances[place])) << 32 | place as u64));
+        order.extend(
+            (0..ids.len()).map(|position| u64::from(ordered_bits(distances[position])) << 32 | position as u64),
+        );
         (self.sorted, self.visited, self.last_gain, self.answer) = (0, 0, 0, (f32::INFINITY, 0));
         (self.patience, self.caution) = (attempt.patience(self.ids.len()), attempt.guess_caution());
         Ok(self.ids.len())
     }
 
-    /// The next cell, unless the scan has gone far enough past its last gain.
+    /// Returns the next cell, or `None` if none is left or the answer has not improved for long enough.
     #[inline(never)]
     pub fn next(&mut self, context: &Context<'_>, shortlist: &Shortlist) -> Option<Cell> {
-        let answer = (shortlist.allowed.distance_at(shortlist.rule.places), shortlist.uncounted);
+        let answer = (shortlist.allowed.distance_at(shortlist.rule.k), shortlist.uncounted);
         if answer != self.answer || answer.0 == f32::INFINITY {
             (self.answer, self.last_gain) = (answer, self.visited);
         }
         if self.visited as f32 >= self.patience.cells_for(self.last_gain as f32) || self.visited == self.cells.len() {
             return None;
         }
-        // Most scans end within the first few cells, so those are put in order a batch at a time.
+        // Most scans end within the first few cells, so the cells are sorted only a batch at a time.
         if self.visited == self.sorted {
             let rest = &mut self.cells[self.sorted..];
             let count = rest.len().min(BATCH + self.sorted);
@@ -89,12 +104,12 @@ impl CellOrder {
         cell
     }
 
-    /// The cell that would come next, if that is known yet.
+    /// Returns the cell that would come next, or `None` if the sorted cells are used up.
     #[inline(always)]
     pub fn peek(&self, context: &Context<'_>) -> Option<Cell> {
         let key = *self.cells[..self.sorted].get(self.visited)?;
-        let (place, distance) = (key as u32, from_ordered_bits((key >> 32) as u32));
-        let listed = context.selection.vertices().map_or(0..0, |allowed| allowed.listed_in(place));
-        Some(Cell { number: self.ids[place as usize], distance, listed, caution: self.caution })
+        let (position, distance) = (key as u32, from_ordered_bits((key >> 32) as u32));
+        let listed = context.selection.vertices().map_or(0..0, |allowed| allowed.listed_in(position));
+        Some(Cell { number: self.ids[position as usize], distance, listed, caution: self.caution })
     }
 }

@@ -1,4 +1,12 @@
-//! The vertices that a walk has met: those that wait to be expanded, those that wait to be scored, and those kept.
+//! The vertices that a walk (a best-first search) has met in its current layer.
+//!
+//! A vertex is *seen* when the walk first takes it up, and *scored* when its distance has been estimated from its code
+//! or measured. Scored vertices are offered to the collector, which keeps the best in the *shortlist*. Vertices that
+//! are near enough wait in the *open list* until a *hop* expands them, which means that it looks at their neighbours.
+//!
+//! Most scorers score a vertex before it enters the open list. The scorer of the fast layout has `SCORES_ON_EXPANSION`
+//! set instead. It puts a vertex in the open list at a rough *guess*, and the vertex is seen and scored only when it
+//! comes out again.
 
 use rnnd_codes::codes::Batch;
 use rnnd_distance::internal::Simd;
@@ -15,21 +23,25 @@ use crate::search::{Context, Query};
 #[derive(Debug)]
 pub(crate) struct Frontier {
     pub open: OpenList,
-    /// The vertices that have been scored or are about to be, in order. The first `scored` of them have been.
+    /// The vertices that have been scored or are about to be, in the order in which they were seen.
     pub seen: Visited,
+    /// How many vertices at the start of `seen` have been scored. Hops in the fast layout do not keep this count.
     scored: usize,
-    /// The vertex whose targets the last hop visited ahead of that vertex's own hop.
+    /// The vertex whose neighbours the last hop has already added to `seen`, so that their codes are prefetched before
+    /// that vertex's own hop.
     pub visited_ahead: u32,
     pub shortlist: Shortlist,
-    /// How many more hops may gain nothing before the walk leaves the layer.
+    /// How many more hops may fail to improve the shortlist before the walk leaves the layer. Only hops in the fast
+    /// layout count it down, but setting it to zero ends the layer for any scorer.
     pub patience: usize,
-    /// The distances that this walk has computed or guessed, in all layers.
+    /// How many distances this walk has computed or guessed, in all layers.
     pub distance_evals: u64,
-    /// A ring of the vertices that are to be expanded next, and how many have been taken from it and added to it.
+    /// A ring buffer of the vertices that have left the open list and are to be expanded next. `added` and `taken`
+    /// count the vertices that have entered and left the ring.
     chosen: [u32; 4],
     taken: usize,
     added: usize,
-    /// Memory for one step.
+    /// The buffer into which a scorer writes one batch of scored vertices.
     pub batch: [Scored; BATCH],
 }
 
@@ -40,29 +52,31 @@ impl Frontier {
         Ok(Self { open, seen, scored, visited_ahead, shortlist, patience, distance_evals, chosen, taken, added, batch })
     }
 
-    /// Forgets all but the shortlist, for a layer of this many `vertices`.
+    /// Prepares for a layer of this many `vertices`. The shortlist and the count of distances stay as they are.
     pub fn clear(&mut self, vertices: usize, patience: usize) {
         self.open.clear();
         self.seen.reset(vertices);
         (self.scored, self.visited_ahead, self.patience, self.taken, self.added) = (0, NONE, patience, 0, 0);
     }
 
-    /// The vertices that have been seen and not scored.
+    /// Returns the vertices that have been seen but not yet scored.
     pub fn unscored(&self) -> &[u32] {
         &self.seen.in_order()[self.scored..]
     }
 
-    /// How many more vertices the predicate may be asked about, as far as the budget and a cancel allow.
+    /// Returns how many more times the caller's predicate may be called within the budget. There is no limit without a
+    /// predicate. With one, a cancelled search has no calls left.
     #[inline(always)]
     pub fn calls_left(&self, context: &Context<'_>, query: &Query) -> usize {
-        let left = context.selection.allow.map_or(u64::MAX, |_| context.work_left(query, self.distance_evals));
+        let left = context.selection.predicate.map_or(u64::MAX, |_| context.work_left(query, self.distance_evals));
         left.try_into().unwrap_or(usize::MAX)
     }
 
-    /// For a walk that scores a vertex only when it expands it, and has to end: lists up to `count` of the nearest vertices that
-    /// it has only guessed at, so that they can be scored.
+    /// Makes the most promising of the vertices that have only been guessed at [unscored](Self::unscored), until there
+    /// are `count` of them. A walk in the fast layout calls this when its budget ends, so that it can still score them.
     pub fn list_guessed(&mut self, count: usize) -> Result<(), OutOfMemory> {
-        // The chosen vertices were the last to be visited, and have not been expanded.
+        // The vertices that remain in the ring are the last ones in `seen`. They have not been expanded, and so not
+        // scored.
         self.scored = self.seen.in_order().len() - (self.added - std::mem::replace(&mut self.taken, self.added));
         self.seen.make_room(count)?;
         while self.unscored().len() < count
@@ -73,7 +87,8 @@ impl Frontier {
         Ok(())
     }
 
-    /// The vertex to expand now, and the one after it, or the same again if none is chosen yet.
+    /// Takes the next vertex to expand from the ring, and returns `[vertex, next]`. `next` is the vertex after it, or
+    /// `vertex` again if the ring has no other. Returns `None` if the ring is empty or the patience is used up.
     #[inline(always)]
     pub fn take(&mut self) -> Option<[u32; 2]> {
         (self.taken < self.added && self.patience > 0).then(|| {
@@ -82,8 +97,8 @@ impl Frontier {
         })
     }
 
-    /// If fewer than `least` vertices are chosen, takes the nearest from the open list until `most` are. Choosing them
-    /// early costs a few more hops, and hides their cache misses.
+    /// If the ring holds fewer than `least` vertices, refills it to `most` with the nearest from the open list.
+    /// Choosing vertices before their turn costs a few more hops, but leaves time to prefetch them.
     #[inline(always)]
     pub fn choose<R: Scorer>(&mut self, scorer: &R, [least, most]: [usize; 2]) -> Result<(), OutOfMemory> {
         let first = self.added;
@@ -97,14 +112,15 @@ impl Frontier {
             self.chosen[self.added % 4] = vertex;
             self.added += usize::from(!R::SCORES_ON_EXPANSION || self.seen.visit(vertex));
         }
-        // A miss in the TLB holds up all later instructions, so several are better taken together.
+        // A miss in the TLB holds up all later instructions, so the prefetches are issued together, where their misses
+        // overlap.
         for at in first..if R::SCORES_ON_EXPANSION { self.added } else { first } {
             prefetch(scorer, self.chosen[at % 4], at == self.taken);
         }
         Ok(())
     }
 
-    /// Lets the walk start from the `entries`, which it takes.
+    /// Starts the search of a layer from `entries`, which is left empty.
     #[inline(always)]
     pub fn enter<S: Simd, R: Scorer, C: Collector>(
         &mut self,
@@ -121,8 +137,9 @@ impl Frontier {
         self.score_seen::<_, _, _, true>(simd, scorer, collector, 0)
     }
 
-    /// Scores the vertices that have been seen and not scored, but for the last `held`, which it only prefetches. With
-    /// `OPENS`, the near ones go on the open list.
+    /// Scores the vertices that have been seen but not scored, and offers them to the collector. The last `held`
+    /// vertices are only prefetched, and wait for a later call. If `OPENS` is set, vertices that are near enough also
+    /// enter the open list.
     #[inline(always)]
     pub fn score_seen<S: Simd, R: Scorer, C: Collector, const OPENS: bool>(
         &mut self,
@@ -135,7 +152,7 @@ impl Frontier {
         loop {
             let (ids, ahead) = self.seen.in_order()[self.scored..].split_at(BATCH.min(end - self.scored));
             let batch = Batch { ids, ahead: &ahead[..ahead.len().min(BATCH)] };
-            let count = scorer.score(batch, collector.interest(&self.shortlist), &mut self.batch);
+            let count = scorer.score(batch, collector.cutoff(&self.shortlist), &mut self.batch);
             self.scored += ids.len();
             self.distance_evals += ids.len() as u64;
             self.offer_batch::<_, _, _, OPENS>(simd, scorer, collector, count)?;
@@ -145,7 +162,8 @@ impl Frontier {
         }
     }
 
-    /// Offers the first `count` vertices of `self.batch` to the collector.
+    /// Offers the first `count` vertices of `self.batch` to the collector. If `OPENS` is set, those that are near
+    /// enough also enter the open list.
     #[inline(always)]
     pub fn offer_batch<S: Simd, R: Scorer, C: Collector, const OPENS: bool>(
         &mut self,
@@ -167,7 +185,8 @@ impl Frontier {
         Ok(())
     }
 
-    /// Scores all allowed vertices of a cell, but for the last few, which wait for the next cell.
+    /// Scores the allowed vertices of a cell (a cluster of consecutive vertices). The last [`BATCH`] of them are only
+    /// prefetched, and are scored together with the next cell.
     #[inline(always)]
     pub fn score_cell<S: Simd, R: Scorer, C: Collector>(
         &mut self,
@@ -189,7 +208,8 @@ impl Frontier {
     }
 }
 
-/// Prefetches what expanding a vertex reads, and its row's number, which a filter or the rerank will need.
+/// Prefetches what expanding `vertex` will read, and also the number of its row, which a filter or the rerank will
+/// need. `is_next` says whether the vertex is the very next one to be expanded.
 #[inline(always)]
 pub(super) fn prefetch<R: Scorer>(scorer: &R, vertex: u32, is_next: bool) {
     scorer.prefetch(vertex, is_next);

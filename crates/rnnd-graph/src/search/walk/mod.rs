@@ -1,9 +1,15 @@
-//! The walk: a best-first search of a graph from its top layer down, or a scan of its nearest cells.
+//! The walk: a best-first search of a graph from its upper layers down to the bottom one, which is level 0.
 //!
-//! A [`Scorer`] estimates distances, and a [`Collector`] decides what is kept and when to stop. Both are type parameters
-//! and hold no state. All state lies in the [`Walk`], which can therefore pause between any two hops. It does so at
-//! each *checkpoint*, to review its chances, and may go on under another rule. A walk that measures rows in full also pauses
-//! before it reads any.
+//! `answer` gives the [`Walk`] an [`Attempt`], which holds the settings for one try at a query. The walk leaves its
+//! candidates in a *shortlist*, for the *rerank* to measure on their rows. Each *hop* expands one vertex. To *score* a
+//! vertex is to estimate its distance from compressed codes, or, in a walk *in full*, to measure it on its row. Where a
+//! filter allows few rows, the same struct runs a *scan of cells* instead, which goes through clusters of vertices from
+//! the nearest centre on.
+//!
+//! A [`Scorer`] computes the distances, and a [`Collector`] decides what is kept and when to stop. Both are type
+//! parameters and hold no changing state. All such state lies in the `Walk`, which can therefore pause between any two
+//! hops. It pauses at each *checkpoint*, to review whether it should go on and under which stopping rule. A walk in
+//! full also pauses before it reads any rows, so that the caller can fetch them.
 //!
 //! A walk stays in bounds and ends on any graph, even one that breaks every invariant.
 
@@ -26,40 +32,46 @@ use super::rerank::Rerank;
 use super::scorers::{BATCH, Rows, Scored, Scorer, Setting, with_scorer};
 use super::{Context, Query};
 
-/// Why a run of steps in one layer ended.
+/// Why the walk has paused.
 enum Halt {
+    /// A checkpoint has been reached, or the layer's part of the budget is spent.
     AtCheckpoint,
+    /// Nothing is left to do in the current layer.
     LayerDone,
+    /// A walk in full has listed the vertices whose rows it will read next.
     NeedsRows,
 }
 
-/// The vertices that a walk scores first.
+/// Which vertices of its first layer a walk scores, before it follows any edge.
 #[derive(Clone, Copy, Debug)]
 enum Opening {
     WholeLayer,
-    /// Those that are also in the layer above, and an evenly spaced sample of the others.
+    /// The vertices that are also in the layer above, and an evenly spaced sample of the others.
     Sample,
 }
 
+/// The state of one attempt at one query. Its memory is reused from one attempt to the next.
 #[derive(Debug)]
 pub(super) struct Walk {
     pub attempt: Attempt,
     pub frontier: Frontier,
-    /// The layer that the walk is in.
+    /// The layer that the walk is in, where 0 is the bottom.
     level: usize,
-    /// Set until the walk has scored its first vertices, which it lists without following any edge.
+    /// Set until the walk has scored its first vertices, which it picks without following any edge.
     opening: Option<Opening>,
-    /// The best vertices of the layer above, by their numbers in this one, until the walk has started from them.
+    /// The entry points for the current layer, until the walk has started from them. They are the best vertices of the
+    /// layer above, under their numbers in the current one.
     entries: Vec<Scored>,
     cells: CellOrder,
-    /// The count of distances at which the walk next reviews its chances.
+    /// The walk next pauses for a review once it has computed this many distances.
     checkpoint: u64,
-    /// The part of a budget that the current layer must leave to the layers below it and to the rerank.
+    /// How much of the query's budget the current layer must leave for the layers below it and for the rerank.
     reserved: u64,
 }
 
 impl Walk {
-    /// The walk in a `slot`, which is made at the first use since its lists are large.
+    /// Returns the walk in `slot`, and makes one if the slot is empty. A walk's lists are large, so none is made until
+    /// a search needs it.
     pub fn get_or_make(slot: &mut Option<Self>) -> Result<&mut Self, OutOfMemory> {
         match slot {
             Some(walk) => Ok(walk),
@@ -72,8 +84,8 @@ impl Walk {
         Ok(Self { attempt, frontier: Frontier::new()?, level, opening, entries, cells, checkpoint, reserved })
     }
 
-    /// Makes an `attempt` at a coded `query`, and leaves its candidates in the shortlist. Meanwhile it prefetches the rows
-    /// of another query's rerank, which is `waiting`.
+    /// Carries out a whole `attempt` at `query`, which must have been coded, and leaves the candidates in the
+    /// shortlist. Meanwhile each hop prefetches some rows for `waiting`, the pending rerank of another query.
     pub fn run(
         &mut self,
         context: &Context<'_>,
@@ -87,8 +99,8 @@ impl Walk {
         Ok(())
     }
 
-    /// Takes up a [resumable](Attempt::is_resumable) walk that has ended, as an `attempt` at more rows. Its shortlist has gone to
-    /// the `rerank` meanwhile.
+    /// Continues a cursor's [resumable](Attempt::is_resumable) walk that has ended, with an `attempt` that looks for
+    /// more rows. The shortlist is first taken back from `rerank`, which has held it since the walk ended.
     pub fn go_deeper(
         &mut self,
         context: &Context<'_>,
@@ -103,8 +115,8 @@ impl Walk {
         self.advance(context, query, rerank).map(drop)
     }
 
-    /// Goes on until the walk ends, and returns true; or until it [wants rows](Self::wanted_rows), which a walk on codes never
-    /// does, and returns false.
+    /// Runs the walk, and returns true if it has ended. Returns false if it has paused because it [wants
+    /// rows](Self::wanted_rows), which only a walk in full does.
     pub fn advance(&mut self, context: &Context<'_>, query: &Query, waiting: &mut Rerank) -> Result<bool, OutOfMemory> {
         loop {
             match self.resume(context, query, waiting)? {
@@ -116,15 +128,16 @@ impl Walk {
         }
     }
 
-    /// The rows that the walk will read when it next advances.
+    /// Returns the rows that a walk in full will read when it next advances.
     pub fn wanted_rows(&self, context: &Context<'_>) -> impl Iterator<Item = u32> {
         let row = |&vertex: &u32| context.first_row(context.parts.layers.bottom_vertex(self.level, vertex));
         self.frontier.unscored().iter().map(row)
     }
 
-    /// Prepares for an `attempt` at a coded `query`.
+    /// Prepares for an `attempt` at `query`, which must have been coded, and chooses the layer to start in.
     pub fn start(&mut self, context: &Context<'_>, query: &Query, attempt: Attempt) -> Result<(), OutOfMemory> {
-        /// The first vertices that a walk scores take at most one part in this many of a budget.
+        /// The vertices that a walk scores before it follows any edge should take at most `1 / OPENING_PARTS` of the
+        /// budget.
         const OPENING_PARTS: u64 = 4;
         let (layers, most_at_first) = (&context.parts.layers, context.work_left(query, 0) / OPENING_PARTS);
         let mut attempt = attempt;
@@ -139,7 +152,9 @@ impl Walk {
             self.frontier.distance_evals += self.cells.start(context, query, &attempt)? as u64;
             return self.enter(context, query, 0);
         }
-        // Scoring a whole layer misses no cluster, so the walk starts at the lowest one where that costs no more than hops.
+        // Scoring a whole layer misses no cluster, so the walk starts at the lowest upper layer where that costs no
+        // more than hopping through it or than the sample that the attempt asks for. If that layer has fewer vertices
+        // than the sample, the walk starts with a sample of the layer below instead.
         let affordable = attempt.distances_in(attempt.upper_beam as f64).max(attempt.sampled_landmarks() as u64);
         let is_small = |&level: &usize| layers.layer(level).vertices() as u64 <= affordable.min(most_at_first);
         let top = (1..layers.upper.len()).find(is_small).unwrap_or(layers.upper.len());
@@ -148,13 +163,16 @@ impl Walk {
         self.enter(context, query, top - usize::from(is_too_small))
     }
 
+    /// Resets the frontier and the shortlist for the layer at `level`.
     fn enter(&mut self, context: &Context<'_>, query: &Query, level: usize) -> Result<(), OutOfMemory> {
         let (attempt, frontier) = (&self.attempt, &mut self.frontier);
-        // An upper layer only finds a place to start, so it is left after `upper_beam` hops that gain nothing.
+        // An upper layer only finds a point to start from, so it may be left after `upper_beam` hops that improve
+        // nothing.
         let patience = if level == 0 { usize::MAX } else { attempt.upper_beam };
         frontier.clear(context.parts.layers.layer(level).vertices(), patience);
-        // The upper layers get half of a budget. The last vertices of the bottom one have yet to be scored and reranked.
-        let (half, rerank) = (context.work_left(query, 0) / 2, 2 * attempt.places as u64);
+        // An upper layer leaves half of the budget for what follows. The bottom layer leaves `2k` distances, to score
+        // the last `k` vertices that it has met and to rerank `k` candidates.
+        let (half, rerank) = (context.work_left(query, 0) / 2, 2 * attempt.k as u64);
         (self.level, self.reserved) = (level, if level > 0 { half } else { half.min(rerank) });
         if level > 0 {
             let caution = if attempt.tactics.has_local_optima { 1.0 } else { 0.0 };
@@ -170,14 +188,14 @@ impl Walk {
         Ok(())
     }
 
-    /// Goes on in the current layer, with the scorer and the collector that suit it.
+    /// Continues in the current layer until the next pause, with the scorer and the collector that suit the layer.
     #[inline]
     fn resume(&mut self, context: &Context<'_>, query: &Query, waiting: &mut Rerank) -> Result<Halt, OutOfMemory> {
         let Self { level, attempt: ref attempt @ Attempt { route, .. }, .. } = *self;
         let setting = Setting { context, query, level, layer: context.parts.layers.layer(level) };
-        // A scan of cells meets only vertices that a prepared filter allows, so its collector must test a vertex only if
-        // the search also has a predicate.
-        let filter = (level == 0 && (context.selection.allow.is_some() || route == Route::Walk)).then_some(context);
+        // Only the bottom layer tests whether vertices are allowed. A scan of cells meets only vertices that pass the
+        // prepared filter, so its collector must test them only if the search also has a predicate.
+        let filter = (level == 0 && (context.selection.predicate.is_some() || route == Route::Walk)).then_some(context);
         let radius = query.radius(context, attempt).filter(|_| level == 0);
         let groups = self.frontier.shortlist.counts_groups().then_some(context);
         if let Some(units) = query.units_in_full(attempt) {
@@ -193,8 +211,11 @@ impl Walk {
         })
     }
 
-    /// Enters the layer below, at the best vertices of this one. The bottom layer is also entered at the vertices that have
-    /// the query's sketch. A layer of which only a sample has been scored is entered again.
+    /// Moves to the layer below, with the best vertices of the current layer as entry points. If only a sample of the
+    /// current layer has been scored, the walk enters that same layer instead, to follow its edges.
+    ///
+    /// The bottom layer is also entered at the vertices that have the query's *sketch*, a 32-bit hash that near points
+    /// tend to share. A stored row thus finds itself, however few edges lead to it.
     fn descend(&mut self, context: &Context<'_>, query: &Query) -> Result<(), OutOfMemory> {
         let (shortlist, below) = (&mut self.frontier.shortlist, &context.parts.layers.upper[self.level - 1].below);
         let stays = matches!(self.opening.take(), Some(Opening::Sample));
@@ -216,6 +237,8 @@ impl Walk {
         self.enter(context, query, next_level)
     }
 
+    /// Scores the walk's first vertices on their codes. They are not queued for expansion, but the best of them become
+    /// entry points.
     #[inline(never)]
     fn score_opening<R: Scorer, C: Collector>(
         &mut self,
@@ -229,12 +252,13 @@ impl Walk {
         Ok(Halt::LayerDone)
     }
 
+    /// Lists the vertices of the `opening` as seen, so that they are scored next.
     fn list_opening(&mut self, setting: &Setting<'_>, opening: Opening) -> Result<(), OutOfMemory> {
         let (Setting { context, layer, level, .. }, seen) = (*setting, &mut self.frontier.seen);
         match opening {
             Opening::WholeLayer => _ = seen.list(0..layer.vertices() as u32, layer.vertices())?,
             Opening::Sample => {
-                // Vertices are numbered by region, so even spacing gives every region its share.
+                // Vertices are numbered by region, so even spacing gives every region its share of the sample.
                 let (count, above) = (self.attempt.sampled_landmarks(), &context.parts.layers.upper[level].below);
                 let spaced = (0..count).map(|at| (at * layer.vertices() / count) as u32);
                 seen.make_room(above.len() + count)?;
@@ -244,11 +268,12 @@ impl Walk {
         Ok(())
     }
 
-    /// The best-first search of a walk that measures rows in full. It scores the vertices that it listed last time, and lists
-    /// the next, so that all rows of a step can be fetched together.
+    /// Takes one step of a walk in full. The step scores the vertices that the previous step listed, and lists the next
+    /// ones. The walk pauses in between, so that all rows of a step can be fetched together.
     #[inline(never)]
     fn step_in_full<C: Collector>(&mut self, scorer: &Rows<'_>, collector: C) -> Result<Halt, OutOfMemory> {
-        /// Expanding this many vertices at a time costs a few more distances, and saves three waits for rows in four.
+        /// Expanding this many vertices in one step costs a few more distances, but saves three in four of the waits
+        /// for rows.
         const EXPANDED_TOGETHER: usize = 4;
         let Setting { context, query, layer, .. } = scorer.setting;
         if !self.frontier.unscored().is_empty() {
@@ -275,13 +300,13 @@ impl Walk {
         Ok(if frontier.unscored().is_empty() { Halt::LayerDone } else { Halt::NeedsRows })
     }
 
-    /// Whether the walk has had its part of a budget, or is cancelled.
+    /// Returns whether the current layer has used up its part of the budget, or the search is cancelled.
     #[inline]
     fn is_spent(&self, context: &Context<'_>, query: &Query) -> bool {
         context.work_left(query, self.frontier.distance_evals) <= self.reserved
     }
 
-    /// The best-first search of a walk on codes.
+    /// Runs the best-first search on codes in the current layer, until the layer is done or a review is due.
     #[inline(always)]
     fn hop<R: Scorer, C: Collector>(
         &mut self,
@@ -292,8 +317,9 @@ impl Walk {
         let Setting { context, query, level, .. } = *scorer.setting();
         let (is_metered, Self { frontier, entries, checkpoint, reserved, .. }) =
             (context.selection.meter.is_some(), self);
-        // The fewest and the most vertices that are chosen at a time. In an upper layer, most guesses of the second hop
-        // would be wasted.
+        // Vertices are chosen ahead of their hops so that they can be prefetched. The pair is `[least, most]`: once
+        // fewer than `least` are chosen, the list is refilled to `most`. The fast layout does not look ahead in an
+        // upper layer, where the work on the second vertex would mostly be wasted.
         let lookahead = match (R::SCORES_ON_EXPANSION, level) {
             (false, _) => [2, 2],
             (true, 0) => [2, 3],
@@ -313,10 +339,11 @@ impl Walk {
                     return Ok(Halt::AtCheckpoint);
                 }
             }
-            // The budget is spent, and the answer should have the best vertices that the walk has seen in any way.
+            // The budget is spent. The most promising vertices that the walk has met but not scored are scored now, so
+            // that they can still enter the answer.
             if level == 0 {
                 if R::SCORES_ON_EXPANSION {
-                    frontier.list_guessed(frontier.shortlist.rule.places)?;
+                    frontier.list_guessed(frontier.shortlist.rule.k)?;
                 }
                 frontier.score_seen::<_, _, _, false>(simd, scorer, collector, 0)?;
             }
@@ -324,7 +351,7 @@ impl Walk {
         })
     }
 
-    /// Scans cells until it has gone far enough past its last gain, or has had its part of a budget.
+    /// Scans cells until the answer has not improved for long enough, or the scan's part of the budget is spent.
     #[inline(never)]
     fn scan_cells<R: Scorer, C: Collector>(&mut self, scorer: &R, collector: C) -> Result<Halt, OutOfMemory> {
         let (Setting { context, query, .. }, Self { frontier, cells, reserved, .. }) = (*scorer.setting(), self);
@@ -335,6 +362,8 @@ impl Walk {
                 let Some(cell) = cells.next(context, &frontier.shortlist) else {
                     return frontier.score_seen::<_, _, _, false>(simd, scorer, collector, 0).map(|()| Halt::LayerDone);
                 };
+                // A prepared filter lists the allowed vertices of a cell that has few of them. Any other cell has an
+                // empty list, and is scanned whole.
                 let mut rest = cell.listed.clone();
                 if rest.is_empty() {
                     scorer.scan_cell(simd, cell, frontier, collector)?;
@@ -345,9 +374,9 @@ impl Walk {
                     let ahead = if rest.is_empty() { cells.peek(context).map(|cell| cell.listed) } else { None };
                     let ahead = ahead.unwrap_or(rest.clone());
                     frontier.distance_evals += now.len() as u64;
-                    let places = [now, ahead.start..ahead.end.min(ahead.start + BATCH)];
-                    let interest = collector.interest(&frontier.shortlist);
-                    let count = scorer.score_listed(listed, places, interest, &mut frontier.batch);
+                    let positions = [now, ahead.start..ahead.end.min(ahead.start + BATCH)];
+                    let cutoff = collector.cutoff(&frontier.shortlist);
+                    let count = scorer.score_listed(listed, positions, cutoff, &mut frontier.batch);
                     frontier.offer_batch::<_, _, _, false>(simd, scorer, collector, count)?;
                 }
                 if is_spent(frontier) {
@@ -359,22 +388,30 @@ impl Walk {
         })
     }
 
-    /// Decides whether the walk should go on, and under which rule. The query's own neighbourhood thus decides on the
-    /// route, and not the share of rows that a filter allows overall.
+    /// Reviews the walk at a checkpoint. Returns whether it should go on, and if so sets the next checkpoint and the
+    /// stopping rule.
+    ///
+    /// A walk is cut short if its budget is spent, or if it meets allowed rows so rarely that another route would be
+    /// cheaper. The route thus depends on the share of allowed rows near this query, and not on their share overall. A
+    /// walk that has run for too long loses its *slack*, the margin past the k-th best distance within which it also
+    /// expands vertices. It then ends at once if its estimates prove too noisy to trust.
     #[cold]
     fn review(&mut self, context: &Context<'_>, query: &Query) -> Result<bool, OutOfMemory> {
         let (attempt, spent, is_spent) = (self.attempt, self.frontier.distance_evals, self.is_spent(context, query));
         let (limits, most) = (attempt.limits, attempt.distances_in(attempt.limits.most_hops));
-        // What is spent is lost, so only the rest must cost less than the other route, which is half the limit.
         let shortlist = &mut self.frontier.shortlist;
         shortlist.allowed.merge_waiting();
         let found = shortlist.allowed.distances().len() + shortlist.uncounted;
-        // While a walk crosses one huge group it gains nothing, and that says nothing of what lies beyond the group.
+        // A walk that crosses one huge group adds nothing to its beam meanwhile, which says nothing about what lies
+        // beyond the group. So in a search by groups, slow progress counts only if most rows are also filtered out.
         let is_telling = self.level == 0 && (!shortlist.counts_groups() || context.plan.is_filtered());
         let missing = if is_telling && found < attempt.allowed_beam { limits.allowed_met - found } else { 0 };
+        // `rest` extrapolates the distances that the missing vertices will cost. What has been spent is lost either
+        // way, so the walk goes on if `rest` alone is cheaper than the other route, which costs `most / 2`.
         let rest = spent as f64 * missing as f64 / (found as f64 + 0.5);
         if is_spent || spent >= most || 2.0 * rest > most as f64 {
-            // Only the bottom layer has candidates to rerank, so each layer above is left at once.
+            // Only the bottom layer yields candidates for the rerank. A walk in an upper layer therefore goes on, but
+            // with no patience, so that it drops to the next layer at once.
             (self.frontier.patience, shortlist.is_cut_short) = (0, true);
             return Ok(self.level > 0);
         }
@@ -384,7 +421,8 @@ impl Walk {
             let has_slack = spent < attempt.distances_in(attempt.most_hops_with_slack());
             shortlist.change_rule(attempt.rule(has_slack))?;
             let is_in_doubt = || {
-                query.is_blurred(context, &attempt, shortlist) || query.beam_ends_too_soon(context, &attempt, shortlist)
+                query.is_too_noisy(context, &attempt, shortlist)
+                    || query.beam_ends_too_soon(context, &attempt, shortlist)
             };
             return Ok(has_slack || !is_in_doubt());
         }

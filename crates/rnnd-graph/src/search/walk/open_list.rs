@@ -1,7 +1,8 @@
-//! The vertices that a walk may expand next, nearest first.
+//! The priority queue of a best-first search, which holds the vertices that may be expanded next.
 //!
-//! It is a bucket queue, so adding and taking cost the same however many wait. A distance's bucket is the leading bits
-//! of its `f32`, which tell it to 0.4% or better: finer than any code does. Within a bucket the last comes first.
+//! It is a bucket queue, so pushing and popping cost the same however many vertices wait. A distance's bucket is given
+//! by the leading bits of its `f32`. Those fix the distance to within 0.4%, which is finer than the estimates that the
+//! search works on. Each bucket is a linked list, from which the vertex that was pushed last comes out first.
 
 use std::ops::Range;
 
@@ -9,27 +10,30 @@ use rnnd_support::{OutOfMemory, ordered_bits, reserve};
 
 use crate::search::scorers::BATCH;
 
-/// The sign, the exponent, and eight bits of the fraction.
+/// The leading bits of an `f32` that choose its bucket: the sign, the exponent, and eight bits of the fraction.
 const BUCKET_BITS: u32 = 17;
 const BUCKETS: usize = 1 << BUCKET_BITS;
 const WORDS: usize = BUCKETS / 64;
+/// An empty range, chosen so that widening it with `min` and `max` gives exactly the first word that is used.
 const NO_WORDS: Range<usize> = Range { start: WORDS, end: 0 };
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Entry {
     vertex: u32,
-    /// The next entry in its bucket, or zero.
+    /// The position of the next entry in the same bucket, or zero if there is none.
     next: u32,
 }
 
 #[derive(Debug)]
 pub(crate) struct OpenList {
-    /// Each bucket's first entry, or zero.
+    /// The position of each bucket's first entry, or zero if the bucket is empty.
     heads: Box<[u32; BUCKETS]>,
-    /// A bit for each bucket that has entries. Only the words in `used` can have any.
+    /// A bitmap with a bit set for each bucket that has entries.
     words: Box<[u64; WORDS]>,
+    /// The range of `words` outside which all words are zero.
     used: Range<usize>,
-    /// The entries from 1 to `len` are in use.
+    /// The entries at positions 1 to `len` have been pushed since the last clear. Position 0 is unused, so that zero
+    /// can end a list.
     entries: Vec<Entry>,
     len: usize,
 }
@@ -56,13 +60,14 @@ impl OpenList {
         self.len = 0;
     }
 
-    /// Lists a vertex at its distance. It may be listed already.
+    /// Adds a vertex at this distance. A vertex that is already in the queue is added a second time.
     #[inline(always)]
     pub fn push(&mut self, vertex: u32, distance: f32) -> Result<(), OutOfMemory> {
         self.push_lanes(1, &[distance], |_| vertex, |_| true)
     }
 
-    /// Lists the `vertex` of each lane in `lanes` at that lane's distance, if it `is_wanted`.
+    /// Adds up to `N` vertices at once. For each set bit `lane` of the mask `lanes`, it adds `vertex(lane)` at
+    /// `distances[lane]`, provided that `is_wanted` accepts that vertex.
     #[inline(always)]
     pub fn push_lanes<const N: usize>(
         &mut self,
@@ -78,7 +83,8 @@ impl OpenList {
         for (slot, &distance) in buckets.iter_mut().zip(distances) {
             *slot = bucket(distance);
         }
-        // Whether a vertex is wanted is a coin toss, so each is written and only the wanted ones are counted.
+        // A branch on `is_wanted` would be unpredictable, so every entry is written, and `count` advances only for the
+        // wanted ones. Until the second loop links the entries, `next` holds each one's bucket.
         let (new, mut count) = (&mut self.entries[first..][..N], 0);
         while lanes != 0 {
             let lane = lanes.trailing_zeros() as usize % N;
@@ -105,7 +111,8 @@ impl OpenList {
         Ok(())
     }
 
-    /// Takes a vertex from the nearest bucket, unless that is past the one of `bound`.
+    /// Removes and returns a vertex from the nearest bucket. Returns `None` if the queue is empty, or if that bucket
+    /// lies beyond the bucket of `bound`.
     #[inline(always)]
     pub fn pop(&mut self, bound: f32) -> Option<u32> {
         while self.used.start < self.used.end && self.words[self.used.start % WORDS] == 0 {
@@ -118,7 +125,8 @@ impl OpenList {
         }
         let Entry { vertex, next } = self.entries[self.heads[nearest] as usize];
         self.heads[nearest] = next;
-        // Taking away one or zero clears the lowest bit or none.
+        // The nearest bucket has the word's lowest set bit. If the bucket has become empty, `word & (word − 1)` clears
+        // that bit. Otherwise zero is subtracted, and the word stays the same.
         *word &= *word - u64::from(next == 0);
         Some(vertex)
     }
@@ -132,7 +140,8 @@ mod tests {
 
     #[test]
     fn vertices_come_out_nearest_first_however_many_wait() {
-        // Whole numbers up to 256 have a bucket each, at any power of two.
+        // Whole numbers up to 256 each have a bucket of their own, also when scaled by a power of two. The queue must
+        // therefore give these distances in exact order.
         let size = |vertex: u32| 2f32.powi(random::below(2, vertex.into(), 5) as i32 * 30 - 60);
         let distance = |vertex: u32| (random::below(1, vertex.into(), 400) as f32 - 200.5).floor() * size(vertex);
         let mut list = OpenList::new().unwrap();
