@@ -1,4 +1,6 @@
-//! Counts the process's threads, and so is a process of its own with one test.
+//! Tests that work which is confined to the calling thread, or to the caller's own pool, starts no other thread.
+//!
+//! The test counts the threads of its process, so it has a test binary to itself.
 
 #![cfg(target_os = "linux")]
 
@@ -11,11 +13,12 @@ fn threads() -> usize {
     std::fs::read_dir("/proc/self/task").unwrap().count()
 }
 
-/// Builds, changes and searches on one thread. Returns the index's bytes, unless another thread appeared at any time.
+/// Builds, changes and searches an index on one thread. Returns the index's bytes, or `None` if a callback ran on
+/// another thread or the number of threads has changed.
 fn work_alone(values: &[f32]) -> Option<Vec<u8>> {
-    let (before, caller, strangers) = (threads(), std::thread::current().id(), Mutex::new(0));
+    let (before, caller, calls_elsewhere) = (threads(), std::thread::current().id(), Mutex::new(0));
     let watch = || {
-        *strangers.lock().unwrap() += usize::from(std::thread::current().id() != caller);
+        *calls_elsewhere.lock().unwrap() += usize::from(std::thread::current().id() != caller);
         false
     };
     let (rows, matrix) =
@@ -33,10 +36,10 @@ fn work_alone(values: &[f32]) -> Option<Vec<u8>> {
         Index::from_bytes(&bytes)?.search_batch(&rows(200), &Search::nearest(10).cancel(&watch))
     };
     on_calling_thread(store_and_search).unwrap().unwrap();
-    (threads() == before && *strangers.lock().unwrap() == 0).then_some(bytes)
+    (threads() == before && *calls_elsewhere.lock().unwrap() == 0).then_some(bytes)
 }
 
-/// Whether a build inside a pool of the host's runs on that pool, and starts no other.
+/// Returns whether a build that is called inside the caller's rayon pool runs on that pool, and starts no other.
 fn uses_the_hosts_pool(values: &[f32]) -> bool {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(2).build().unwrap();
     let (before, builder) = (threads(), Index::builder().cancel(|| pool.current_thread_index().is_none()));
@@ -45,7 +48,9 @@ fn uses_the_hosts_pool(values: &[f32]) -> bool {
 
 fn holds_in_a_forked_child(check: impl FnOnce() -> bool) -> bool {
     let mut status = -1;
-    // SAFETY: no other thread is at work, so the child inherits no lock that is held. It ends without unwinding.
+    // SAFETY: a child may only run Rust code if no other thread held a lock at the fork. This binary has one test, and
+    // the pools' threads are idle. The child leaves through `_exit`, so it never unwinds into the test harness.
+    // `waitpid` writes only to `status`.
     unsafe {
         let child = libc::fork();
         if child == 0 {
@@ -61,7 +66,8 @@ fn holds_in_a_forked_child(check: impl FnOnce() -> bool) -> bool {
 fn work_on_the_calling_thread_starts_no_other() {
     let values: Vec<f32> = (0..160_000u32).map(|at| (at as f32).powi(2).sin()).collect();
     let bytes = work_alone(&values).expect("no thread was started");
-    // The child inherits rayon's global pool, without its threads.
+    // This build starts rayon's global pool. A forked child inherits that pool without its threads, and would hang if
+    // it used it.
     Index::builder().build(Rows::new(&values, 16).unwrap()).unwrap();
     assert!(holds_in_a_forked_child(|| threads() == 1 && work_alone(&values) == Some(bytes)));
     assert!(holds_in_a_forked_child(|| uses_the_hosts_pool(&values)));

@@ -1,4 +1,6 @@
-//! A process of its own, with one test, since a fork copies whatever locks other tests hold.
+//! Tests that thread pools and locks on index files behave correctly across a `fork`.
+//!
+//! The test has a binary to itself, since a fork would copy any locks that other tests hold.
 
 #![cfg(unix)]
 
@@ -7,9 +9,11 @@ use std::io::{Read, Write};
 use rnnd::{Index, IndexLock, Rows, Search};
 use rnnd_graph::{Graph, Layout, Matrix, Metric};
 
-/// Runs `job` in a child, whose number it returns.
+/// Runs `job` in a child process, and returns the child's process id. The child's exit status is zero if `job` returns
+/// true.
 fn fork(job: impl FnOnce() -> bool) -> libc::pid_t {
-    // SAFETY: the pools' threads are idle, so the child inherits no lock that is held. It ends without unwinding.
+    // SAFETY: a child may only run Rust code if no other thread held a lock at the fork. This binary has one test, and
+    // the pools' threads are idle. The child leaves through `_exit` once `job` returns.
     unsafe {
         let child = libc::fork();
         if child == 0 {
@@ -22,7 +26,7 @@ fn fork(job: impl FnOnce() -> bool) -> libc::pid_t {
 
 fn succeeds(child: libc::pid_t) -> bool {
     let mut status = -1;
-    // SAFETY: it writes only `status`.
+    // SAFETY: `waitpid` writes only to `status`, which is a live local.
     unsafe { libc::waitpid(child, &mut status, 0) };
     status == 0
 }
@@ -49,18 +53,20 @@ fn a_lock_ends_with_its_holder_although_that_has_a_child(values: &[f32]) {
         let (mut lock, index) =
             (IndexLock::acquire(&file).unwrap(), Index::builder().build(Rows::new(values, 16).unwrap()));
         lock.save(index.as_ref().unwrap()).unwrap();
+        // The holder's own child reports whether it was refused a save through the inherited lock, and then stays alive
+        // until the test has checked that the lock is free.
         fork(|| {
             starting.write_all(&[u8::from(lock.save(&index.unwrap()).is_err())]).and(from.read_exact(&mut [0])).is_ok()
         });
-        // As if it were killed.
+        // The holder exits without releasing the lock, as if it had been killed.
         std::mem::forget(lock);
         true
     });
-    let mut has_no_turn = [0];
-    started.read_exact(&mut has_no_turn).unwrap();
+    let mut child_was_refused = [0];
+    started.read_exact(&mut child_was_refused).unwrap();
     let is_free = succeeds(holder) && IndexLock::try_acquire(&file).unwrap().is_some();
     to.write_all(&[0]).unwrap();
-    assert!(is_free && has_no_turn == [1]);
+    assert!(is_free && child_was_refused == [1]);
 }
 
 #[test]

@@ -1,10 +1,11 @@
-//! Each refusal names its cause.
+//! Tests that bad input is refused with a message that names the cause, and that a refusal leaves the index unchanged.
 
 use rnnd::limits::{MAX_BEAM, MAX_DIM, MAX_K};
 use rnnd::{Index, Metric, Preset, Rows, Search};
 
 use crate::support::{METRICS, Rng, build, bytes, rows};
 
+/// Asserts that `outcome` is an error whose message contains `cause`.
 #[track_caller]
 fn refused<T: std::fmt::Debug>(outcome: rnnd::Result<T>, cause: &str) {
     let message = outcome.unwrap_err().to_string();

@@ -1,4 +1,4 @@
-//! Rows of packed bits under Hamming and Jaccard distance, against plain counts of bits.
+//! Tests rows of packed bits under the Hamming and Jaccard distances, against plain counts of bits.
 
 use std::ops::ControlFlow;
 
@@ -9,7 +9,8 @@ use crate::support::{Rng, bytes};
 
 const BIT_METRICS: [Metric; 2] = [Metric::Hamming, Metric::Jaccard];
 
-/// Synthetic rows of `dim` bytes, each one of 200 patterns with a tenth of its bits drawn again. One bit in `sparsity` is set.
+/// Returns `count` synthetic rows of `dim` bytes. Each row is one of 200 patterns, with a tenth of its bits drawn again
+/// at random. On average one bit in `sparsity` is set.
 fn hashes(seed: u64, count: usize, dim: usize, sparsity: usize) -> Vec<u8> {
     let mut rng = Rng(seed);
     let mut row = |_| {
@@ -29,7 +30,8 @@ fn distance(metric: Metric, a: &[u8], b: &[u8]) -> f32 {
     if metric == Metric::Hamming { differ } else { differ / count(|a, b| a | b).max(1.0) }
 }
 
-/// The share of the hits that are among the ten nearest allowed rows. Every hit must have its true distance.
+/// Returns the share of the hits that are among the ten nearest allowed rows. Panics unless every query has ten allowed
+/// hits, each with its true distance.
 fn recall(metric: Metric, base: &[u8], queries: &[u8], answers: &Answers, allows: impl Fn(usize) -> bool) -> f64 {
     let dim = queries.len() / answers.len();
     let found = queries.chunks(dim).zip(answers.iter()).map(|(query, hits)| {
@@ -156,7 +158,8 @@ fn signed_bytes_are_the_same_bits_and_other_forms_are_refused_or_warned_of() {
     assert!(builder().build(Rows::new(&unpacked, 16).unwrap()).unwrap().warnings()[0].contains("all 0 or 1"));
 }
 
-/// The fixtures have 300 hashes of 9 bytes, of which the last 20 came later. Each run of three has one number as its label.
+/// Returns some of the fixtures' rows with their labels, where the label of a row is the number `row / 3`. A fixture
+/// has 300 hashes of 9 bytes, of which the last 20 were added after the build.
 fn fixture_rows(base: &[u8], rows: std::ops::Range<usize>) -> Rows<'_> {
     let labels = Vec::from_iter(rows.clone().map(|row| (row / 3).to_string()));
     let values = Rows::new(&base[9 * rows.start..9 * rows.end], 9).unwrap();

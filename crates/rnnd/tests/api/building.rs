@@ -1,4 +1,4 @@
-//! Presets, reproducibility, element types and progress.
+//! Tests building an index: the presets, reproducible bytes, element types, progress and cancellation.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -40,14 +40,16 @@ fn each_paper_parameter_and_the_seed_change_the_graph() {
     assert!(!degrees[1..].contains(&degrees[0]));
 }
 
-/// CI runs this on several instruction sets with `RNND_SAME_BYTES` naming one file: the first writes it.
+/// CI runs this test on several instruction sets, with `RNND_SAME_BYTES` naming one file. The first run writes its
+/// bytes to that file, and the later runs compare theirs with them.
 #[test]
 fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
     let mut narrow = Rng(1).sheet(7000, 20);
     narrow.extend_from_within(..500);
     let lean = || Index::builder().layout(Layout::Lean);
     let cases = [
-        // With the bytes of a code: two are projected, one has four bits a component, and two are rotated.
+        // The last number is the expected size of a code (a compressed row) in bytes. The cases cover the kinds of
+        // code: the first two are projected, the third has four bits a component, and the next two are rotated.
         (lean as fn() -> Builder<'static>, Metric::L2, Rng(1).sheet(4200, 260), 128),
         (|| Index::builder().store(Store::EightBit), Metric::L2, Rng(1).sheet(4200, 300), 128),
         (lean, Metric::Cosine, Rng(1).noise(4200, 100), 64),
@@ -60,7 +62,8 @@ fn the_bytes_are_the_same_on_any_thread_count_and_instruction_set() {
     for (builder, metric, base, code_bytes) in cases {
         let on =
             |threads| bytes(&builder().metric(metric).threads(threads).pin(threads > 1).build(rows(&base)).unwrap());
-        // An emulated CPU is slow, and has an earlier run's bytes to compare with.
+        // A later run may be on a slow emulated CPU. It skips the build on one thread, since it has the first run's
+        // bytes to compare with.
         let first = on(5);
         assert!(earlier.is_some() || first == on(1), "{metric}");
         let index = Index::from_bytes(&first).unwrap();

@@ -1,4 +1,5 @@
-//! Searches for a few rows of each label, and cursors, against brute force.
+//! Tests searches that return only a few rows of each label, such as a few chunks of each document, and cursors, which
+//! give rows a page at a time. Both are checked against brute force.
 
 use std::collections::{HashMap, HashSet};
 
@@ -8,8 +9,9 @@ use rnnd::{Index, Metric, Rebuilds, Rows, Search, ShardedIndex};
 use crate::files::fixture_path;
 use crate::support::{LAYOUTS, METRICS, Rng, build_as, build_shards, bytes, distance, find, rows};
 
-/// Synthetic chunks around their documents' centres, in shuffled order. Document 0 has a fifth of them.
-fn library(count: usize) -> (Vec<Vec<f32>>, Vec<usize>, Vec<Vec<f32>>) {
+/// Returns `count` synthetic chunks, the document of each chunk, and 30 queries. Chunks lie around their documents'
+/// centres, in shuffled order. Document 0 has a fifth of them, and the last ten queries lie near it.
+fn chunked_documents(count: usize) -> (Vec<Vec<f32>>, Vec<usize>, Vec<Vec<f32>>) {
     let (mut rng, centres) = (Rng(5), Rng(1).sheet(count / 10, 64));
     let documents = Vec::from_iter((0..count).map(|row| if row % 5 == 0 { 0 } else { rng.below(centres.len()) }));
     let mut near = |document: usize| Vec::from_iter(centres[document].iter().map(|value| value + 0.2 * rng.normal()));
@@ -21,7 +23,7 @@ fn labelled(chunks: &[Vec<f32>], documents: &[usize]) -> Rows<'static> {
     rows(chunks).labels(documents.iter().map(usize::to_string)).unwrap()
 }
 
-/// The rows that `allow` accepts, from near to far.
+/// Returns the ids of the rows that `allow` accepts, from near to far.
 fn ranked(metric: Metric, base: &[Vec<f32>], query: &[f32], allow: impl Fn(u64) -> bool) -> Vec<u64> {
     let ids = (0..base.len() as u64).filter(|&id| allow(id));
     let mut all = Vec::from_iter(ids.map(|id| (distance(metric, query, &base[id as usize]), id)));
@@ -29,7 +31,7 @@ fn ranked(metric: Metric, base: &[Vec<f32>], query: &[f32], allow: impl Fn(u64) 
     all.into_iter().map(|(_, id)| id).collect()
 }
 
-/// The `ids` without those whose document has had `most` already.
+/// Returns the `ids` in order, but only the first `most` of each document.
 fn limited(ids: impl IntoIterator<Item = u64>, documents: &[usize], most: usize) -> Vec<u64> {
     let mut counts = HashMap::<usize, usize>::new();
     let has_room =
@@ -39,7 +41,7 @@ fn limited(ids: impl IntoIterator<Item = u64>, documents: &[usize], most: usize)
 
 #[test]
 fn the_nearest_documents_are_found_beside_a_huge_one_across_changes_and_shards() {
-    let (chunks, documents, queries) = library(12_000);
+    let (chunks, documents, queries) = chunked_documents(12_000);
     for (metric, layout) in METRICS.into_iter().zip(LAYOUTS.into_iter().cycle()) {
         let builder = Index::builder().metric(metric).layout(layout).rebuilds(Rebuilds::OnRequest);
         let mut grown = builder.build(labelled(&chunks[..9000], &documents[..9000])).unwrap();
@@ -101,7 +103,7 @@ fn pages_hold_the_nearest_rows_and_end_with_every_allowed_one() {
 
 #[test]
 fn a_cursor_spans_shards_moves_between_threads_and_counts_labels() {
-    let (chunks, documents, queries) = library(4000);
+    let (chunks, documents, queries) = chunked_documents(4000);
     let mut cursor = build_shards(Metric::L2, &chunks, 3).cursor(&queries[0], &Search::nearest(5)).unwrap();
     let first = cursor.next_page(5).unwrap();
     let rest = std::thread::spawn(move || cursor.collect::<rnnd::Result<Vec<_>>>()).join().unwrap().unwrap();
@@ -125,7 +127,8 @@ fn a_repeated_label_is_stored_once() {
 
 #[test]
 fn labels_that_an_earlier_release_saved_are_grouped_by() {
-    // The fixture has 300 rows on a line. Each run of seven has the label "doc" and its number, and the fourth row was removed.
+    // The fixture has 300 rows on a line. A row's label is "doc" followed by `id / 7`, and the row with id 3 was
+    // removed.
     let opened = Index::load(fixture_path(3, "labels")).unwrap();
     for index in [&opened, &Index::from_bytes(&bytes(&opened)).unwrap()] {
         assert!(index.len() == 299 && index.ids().all(|id| index.label(id) == Some(&format!("doc{}", id / 7))));

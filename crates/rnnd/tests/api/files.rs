@@ -1,4 +1,6 @@
-//! Saving, opening, and files of earlier releases.
+//! Tests saving and opening index files, including damaged files and those that earlier releases wrote.
+//!
+//! The files of earlier releases are the *fixtures* in `tests/fixtures`. The ignored tests show how they were made.
 
 use std::path::{Path, PathBuf};
 
@@ -18,7 +20,8 @@ pub fn fixture_path(version: u32, name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/v{version}-{name}.rnnd"))
 }
 
-/// The rows of the fixtures. Row 1 is zero, row 3 copies row 2, and row 4 has been removed.
+/// Returns the rows of most fixtures. Row 1 is zero, and row 3 is a copy of row 2. Row 4 was removed from each index
+/// before it was saved.
 fn fixture_rows() -> Vec<Vec<f32>> {
     let value = |row: usize, column: usize| {
         if row == 1 { 0 } else { (row.pow(2) * (column + 3) + 31 * column * row + column) % 101 }
@@ -26,7 +29,8 @@ fn fixture_rows() -> Vec<Vec<f32>> {
     (0..90).map(|row| (0..6).map(|column| value(if row == 3 { 2 } else { row }, column) as f32).collect()).collect()
 }
 
-/// From version 2 on, the fixtures have text keys, a tuning, a removed row, and the last ten rows in a recent segment.
+/// From format version 2 on, the fixtures have text keys, a tuning and a removed row. Their last ten rows were added
+/// after the build, and so are stored apart from the main graph.
 #[test]
 #[ignore = "writes the fixtures of a new format version; those of a released one never change"]
 fn write_fixtures() {
@@ -46,12 +50,15 @@ fn write_fixtures() {
     }
 }
 
-/// Rows around a common offset, enough for cells. From row 720 on they have another, and came later.
+/// Returns a row of the fixtures with compact stores. The first 720 rows lie around a common offset, and are enough for
+/// the graph to be divided into cells (clusters of vertices). The later rows lie around another offset, and were added
+/// after the build.
 fn rounded_fixture_row(row: u64) -> Vec<f32> {
     let offset = |at: u64| 5.0 * random::normal(row / 720, at);
     (0..36).map(|at| offset(at) + random::normal(2 + row, at)).collect()
 }
 
+/// Each compact store, with the CRC-32 of all the values that its fixture must give back.
 const ROUNDED_FIXTURES: [(Store, u32); 2] = [(Store::F16, 808_780_650), (Store::EightBit, 1_668_597_963)];
 
 #[test]
@@ -98,7 +105,7 @@ fn format_version_4_still_opens_and_answers() {
     answers_as_a_fixture_should(&index);
 }
 
-/// Enough for a build to check itself.
+/// Returns just enough rows for a build to check its own recall, and to store the result.
 fn checked_fixture_rows() -> Vec<Vec<f32>> {
     (0..1030).map(|row| (0..4).map(|at| random::normal(row, at)).collect()).collect()
 }
@@ -173,7 +180,8 @@ fn format_version_1_still_walks_on_short_codes() {
         let between = |[a, b]: &[Vec<f32>; 2]| a.iter().zip(b).map(|(a, b)| a.midpoint(*b)).collect();
         let queries: Vec<Vec<f32>> = base.array_windows().map(between).collect();
         assert!(recall(&index, &base, &queries, 3, 24) >= 0.95, "{name}");
-        // Misread codes could also pass by failing the rule of trust, at the cost of twice the distances.
+        // If the codes were misread, the search could still reach that recall, by distrusting them and measuring rows
+        // instead. That would take twice the distances, which this limit rules out.
         let distances = index.search_batch(&rows(&queries), &Search::nearest(3).beam(24)).unwrap().distance_evals();
         assert!(distances < 160 * queries.len() as u64, "{name}: {distances}");
     }
@@ -187,7 +195,7 @@ fn every_way_of_opening_gives_the_same_index() {
     let saved = std::fs::read(&path).unwrap();
     assert_eq!(saved.len() as u64, index.stats().bytes);
     let mut stream = &[&saved[..], b"rest"].concat()[..];
-    // SAFETY: the file is this test's own.
+    // SAFETY: a mapped file must not be modified, and this test does not write to its temporary file again.
     let mapped = unsafe { Index::map(&path) };
     for opened in [
         Index::load(&path),
@@ -209,7 +217,8 @@ fn a_mapped_index_outlives_a_save_over_its_file_and_never_writes_to_it() {
     let (base, folder) = (Rng(1).sheet(2000, 16), tempfile::tempdir().unwrap());
     let path = folder.path().join("a.rnnd");
     build(Metric::L2, &base).save(&path).unwrap();
-    // SAFETY: the file is only ever replaced.
+    // SAFETY: a mapped file must not be modified. The save below replaces the file with a new one, and leaves the
+    // mapped one as it is.
     let [mut changed, reader] = [(); 2].map(|()| unsafe { Index::map(&path) }.unwrap());
     changed.replace(rows(&base[..1]).ids([1500]).unwrap()).unwrap();
     changed.save(&path).unwrap();
@@ -264,7 +273,7 @@ fn impossible_contents_under_right_checksums_do_no_harm() {
     for path in old.into_iter().chain(later) {
         let whole = std::fs::read(path).unwrap();
         for trial in 0..500 {
-            // Half the trials aim at the table and the settings.
+            // Half the trials damage the start of the file, which holds the table of sections and the settings.
             let (mut file, at) = (whole.clone(), rng.below(if trial % 2 == 0 { 1536 } else { whole.len() } / 4) * 4);
             let value = [0, 1, 2, 88, 90, 1 << 20, f32::NAN.to_bits(), u32::MAX - 1, u32::MAX][rng.below(9)];
             file[at..at + 4].copy_from_slice(&value.to_le_bytes());
@@ -285,7 +294,7 @@ fn a_stream_that_claims_terabytes_is_cut_off_without_allocating_them() {
     assert!(Index::read_from(&file[..]).unwrap_err().to_string().contains("cut off"));
 }
 
-/// Zero pages cost nothing until they are written, so this needs address space and no memory.
+/// Untouched pages of an anonymous mapping take no memory, so this test needs only address space for its 4 GiB.
 #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
 #[test]
 fn offsets_are_right_past_four_billion_elements() {
@@ -309,12 +318,13 @@ fn zeroed_links_between_copies_do_not_multiply_results() {
     };
     let graph = section(&file, b"GRPH").start;
     let links = section(&file[graph..], b"COPY");
-    // First all but the link of row 0, to which the others then lead.
+    // Each row links to its next copy, so a zeroed link leads to row 0. The first pass leaves the link of row 0 itself
+    // intact, and the second zeroes it too.
     for zeroed in [links.start + 4..links.end, links] {
         file[graph..][zeroed].fill(0);
         let path = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&path, &file).unwrap();
-        // SAFETY: the file is this test's own.
+        // SAFETY: a mapped file must not be modified, and nothing writes to this temporary file again.
         let index = unsafe { Index::map(&path) }.unwrap();
         for search in [Search::nearest(50), Search::within(1e9), Search::within(1e9).exact()] {
             let mut hits = Vec::new();

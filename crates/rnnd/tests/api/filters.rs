@@ -1,4 +1,5 @@
-//! Filters that are made once: against brute force, through changes, and by every route.
+//! Tests prepared filters, which are made once and used for many searches. They are checked against brute force,
+//! through changes to the index, and at shares of allowed rows that lead to each way of searching.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,9 +9,10 @@ use rnnd::{Filter, Index, Key, Layout, Metric, Rebuilds, Rows, Search, SharedInd
 
 use crate::support::{LAYOUTS, METRICS, Rng, build, build_as, build_shards, distance, find, recall_among, rows};
 
+/// A plain predicate on keys, which says what a filter should allow.
 type Rule = Arc<dyn Fn(u64) -> bool + Send + Sync>;
 
-/// An index with number or text keys, and the same rows plainly.
+/// An index with number or text keys, and a plain map of the same rows to check it against.
 struct Model {
     index: Index,
     rows: BTreeMap<u64, Vec<f32>>,
@@ -20,7 +22,7 @@ struct Model {
 }
 
 const DIM: usize = 48;
-/// Keys that are a multiple of this have one and the same row.
+/// All keys that are a multiple of this number have equal rows.
 const COPIED: u64 = 37;
 
 fn number(key: Key<'_>) -> u64 {
@@ -28,6 +30,7 @@ fn number(key: Key<'_>) -> u64 {
 }
 
 impl Model {
+    /// Makes random rows with these `keys`, records them in the map, and returns them for the index.
     fn keyed(&mut self, keys: &[u64]) -> Rows<'static> {
         let mut values = self.rng.sheet(keys.len(), DIM);
         values.iter_mut().zip(keys).filter(|(_, key)| *key % COPIED == 0).for_each(|(row, _)| row.fill(0.3));
@@ -69,7 +72,8 @@ impl Model {
         }
     }
 
-    /// A filter of one of the awkward kinds, which may name keys that are yet to come.
+    /// Makes a filter of the given `kind`, with its rule. The kinds allow no row, one row, the equal rows, the newest
+    /// rows, or evenly spaced keys. A filter may name keys that have not been added yet.
     fn filter(&mut self, kind: usize) -> (Filter, Rule) {
         let (next, one, every) =
             (self.next, self.rng.below(self.next as usize) as u64, [2, 7, 40, 90][self.rng.below(4)]);
@@ -91,7 +95,8 @@ impl Model {
         (filter.unwrap(), rule)
     }
 
-    /// Returns the true neighbours that the default search found, and how many there were.
+    /// Checks several searches for a random query with this filter. Returns how many true neighbours the default search
+    /// found, and how many there are.
     fn check(&mut self, (filter, rule): &(Filter, Rule)) -> (usize, usize) {
         let (query, metric) = (self.rng.sheet(1, DIM).remove(0), self.index.metric());
         let allowed = self.rows.iter().filter(|(key, _)| rule(**key));
@@ -144,8 +149,9 @@ fn filters_and_their_combinations_follow_changes() {
     }
 }
 
-/// Scattered filters of several shares, and one that allows only rows far out on one side.
-fn shapes(base: &[Vec<f32>]) -> Vec<Vec<bool>> {
+/// Returns several masks of allowed rows: scattered ones of different shares, and one that allows only rows far out on
+/// one side.
+fn masks(base: &[Vec<f32>]) -> Vec<Vec<bool>> {
     let scattered = [2, 9, 30, 150].map(|every| Vec::from_iter((0..base.len()).map(|row| row % every == 0)));
     scattered.into_iter().chain([base.iter().map(|row| row[0] > 1.0).collect()]).collect()
 }
@@ -157,7 +163,7 @@ fn every_share_and_shape_is_found_by_every_kind_of_filter() {
         [(Layout::Fast, Metric::L2), (Layout::Lean, Metric::Cosine), (Layout::Lean, Metric::InnerProduct)]
     {
         let index = build_as(layout, metric, &base);
-        for (shape, allowed) in shapes(&base).iter().enumerate() {
+        for (shape, allowed) in masks(&base).iter().enumerate() {
             let allow = |id: u64| allowed[id as usize];
             let filter = index.filter((0..base.len() as u64).filter(|&id| allow(id))).unwrap();
             let with_graph = index.filter_with_graph(&filter).unwrap();
@@ -312,7 +318,8 @@ fn a_filter_serves_its_own_index_and_no_other() {
     assert!(index.filter(["1"]).is_err() && index.filter([Key::Number(1), Key::Text("1")]).is_err());
     assert_eq!(index.count_allowed(&(0..3001).fold(ours, |filter, _| !filter)).unwrap(), 298);
 
-    // A predicate is not asked about a removed row, but a clone that still has that row finds it.
+    // The predicate is not called for a removed row. A clone of the index that still has that row must find it allowed
+    // all the same.
     let before = index.clone();
     index.remove([5]).unwrap();
     let asked = Arc::new(AtomicUsize::new(0));

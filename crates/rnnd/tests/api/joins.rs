@@ -1,4 +1,8 @@
-//! Pairs, duplicates and the k-NN graph. Exact joins are checked against brute force in `f64`, and the others against those.
+//! Tests the joins: finding all near pairs, finding duplicates, and building the k-NN graph. Exact joins are checked
+//! against brute force in `f64`, and approximate joins against exact ones.
+//!
+//! An approximate join compares rows only within *leaves*, which are small overlapping clusters, and adds *rounds* of
+//! further leaves until it reaches its recall.
 
 use std::collections::HashSet;
 use std::ops::ControlFlow;
@@ -11,8 +15,8 @@ use crate::support::{METRICS, Rng, build_shards, distance, rows};
 
 const RADIUS: f32 = 0.05;
 
-/// Synthetic rows in random order. A third are moved copies of others, at distances on both sides of the radius, and a few
-/// are exact copies or zero.
+/// Returns synthetic rows in random order. A third of them are perturbed copies of others, some within [`RADIUS`] of
+/// their original and some beyond it. A few are exact copies or zero.
 fn corpus(count: usize) -> Vec<Vec<f32>> {
     let mut rng = Rng(1);
     let mut all = rng.sheet(count * 2 / 3, 24);
@@ -43,7 +47,8 @@ fn pairs(
     Ok((all, recall))
 }
 
-/// The share of the `exact` pairs that were `found`, each of which must be one of them, with the same distance, and once.
+/// Returns the share of the `exact` pairs that were `found`. Panics unless each found pair is one of the exact pairs,
+/// has the same distance, and was found only once.
 fn share_found(found: &Pairs, exact: &Pairs) -> f64 {
     let [ours, theirs] =
         [found, exact].map(|pairs| HashSet::<_>::from_iter(pairs.iter().map(|&(a, b, gap)| (a, b, gap.to_bits()))));
@@ -51,7 +56,9 @@ fn share_found(found: &Pairs, exact: &Pairs) -> f64 {
     (found.len() + 1) as f64 / (exact.len() + 1) as f64
 }
 
-/// Checks that what stands for each dropped row may do so. Returns the dropped rows over those and the ones wrongly kept.
+/// Returns the recall of a search for duplicates, `dropped / (dropped + missed)`, where an exact join of the kept rows
+/// counts the missed ones. Panics unless every dropped row lies within the radius of the row that its verdict names,
+/// and that row is either in the `other` set or earlier and kept.
 fn share_dropped(found: &Duplicates, metric: Metric, (own, other): (&[Vec<f32>], &[Vec<f32>]), radius: f32) -> f64 {
     let (verdicts, mut kept) = (Vec::from_iter(found.iter()), Vec::new());
     for (row, &verdict) in verdicts.iter().enumerate() {
@@ -76,7 +83,7 @@ fn share_dropped(found: &Duplicates, metric: Metric, (own, other): (&[Vec<f32>],
 
 #[test]
 fn exact_joins_match_brute_force_with_the_radius_included() {
-    // Whole numbers make many distances equal to the radius, and their sums exact.
+    // Whole numbers make many distances equal to the radius, and let `f32` compute all distances exactly.
     let mut rng = Rng(1);
     let all = Vec::from_iter((0..3600).map(|_| Vec::from_iter((0..5).map(|_| rng.below(9) as f32))));
     let priority = Vec::from_iter((0..3400).map(|_| rng.below(3) as f64));
@@ -142,6 +149,8 @@ fn rows_without_structure_get_more_rounds_and_an_honest_recall() {
 #[test]
 fn many_easy_duplicates_do_not_hide_missed_leaks() {
     let mut rng = Rng(1);
+    // A leak is a row of `own` that is near a row of `other`. There are 1000 leaks just inside the radius, and 8000
+    // very close duplicates within `own`.
     let (mut own, mut other) = (rng.noise(12_000, 32), rng.noise(5000, 32));
     let mut moved = |row: &Vec<f32>, length: f32| {
         let step = rng.noise(1, 32).remove(0);
@@ -190,8 +199,9 @@ fn joins_of_random_mixtures_reach_their_recall() {
         let [graph, truth] = [0.95, 1.0].map(|recall| builder().recall(recall).knn_graph(rows(&all), 10).unwrap());
         assert!(graph.recall(&truth, 10) >= 0.94, "seed {seed}: {}", graph.recall(&truth, 10));
 
-        let mut gaps = Vec::from_iter(truth.iter().map(|hits| hits[0].distance));
-        let radius = *gaps.select_nth_unstable_by(all.len() * rng.pick(&[2, 20, 90]) / 100, f32::total_cmp).1;
+        let mut nearest_distances = Vec::from_iter(truth.iter().map(|hits| hits[0].distance));
+        let radius =
+            *nearest_distances.select_nth_unstable_by(all.len() * rng.pick(&[2, 20, 90]) / 100, f32::total_cmp).1;
         let share =
             share_dropped(&builder().duplicates(&rows(&all), None, radius).unwrap(), metric, (&all, &[]), radius);
         assert!(share >= 0.98, "seed {seed}: {share} of the duplicates");
@@ -206,7 +216,8 @@ fn joins_of_random_mixtures_reach_their_recall() {
 fn the_knn_graph_matches_brute_force() {
     let (mut sheet, centers) = (Rng(1).sheet(12_000, 24), Rng(2).noise(600, 24));
     sheet.extend_from_within(..100);
-    // Clusters smaller than k, which the nearest neighbours alone do not lead out of.
+    // These clusters have fewer than k rows each, so following each row's nearest neighbours alone does not lead out of
+    // them.
     let islands: Vec<Vec<f32>> =
         (0..6000).map(|row| sheet[row].iter().zip(&centers[row % 600]).map(|(a, b)| a + 50.0 * b).collect()).collect();
     sheet[61].fill(0.0);

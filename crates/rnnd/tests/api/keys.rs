@@ -1,4 +1,4 @@
-//! Text keys beside number keys.
+//! Tests indexes whose keys are text, and that text keys and number keys cannot be mixed.
 
 use rnnd::{Error, Index, Key, KeyKind, Rows, Search};
 

@@ -1,4 +1,6 @@
-//! The two layouts, exact scans, and inner product.
+//! Tests the fast and the lean layout, exact scans, and searches under inner product.
+//!
+//! Both layouts search on *codes*, which are compressed rows. The fast layout also stores a short code for each edge.
 
 use rnnd::{Index, Layout, Metric, Search};
 
@@ -17,6 +19,7 @@ fn codes_keep_every_component_only_where_all_matter() {
     assert_eq!([code_bytes(&Rng(1).noise(4200, 500)), code_bytes(&Rng(1).sheet(4200, 1000))], [512, 128]);
 }
 
+/// Rescales each row to the Euclidean length that `length` gives for its position.
 fn with_lengths(mut rows: Vec<Vec<f32>>, length: impl Fn(usize) -> f64) -> Vec<Vec<f32>> {
     for (at, row) in rows.iter_mut().enumerate() {
         let scale = length(at) / (-distance(Metric::InnerProduct, row, row)).sqrt();
@@ -49,7 +52,8 @@ fn longer_rows_added_to_those_of_one_length_are_found() {
     let (mut base, queries) = (with_lengths(Rng(1).sheet(8000, 64), |_| 1.0), Rng(2).sheet(100, 64));
     let mut index = build(Metric::InnerProduct, &base);
     assert_eq!(index.layout(), Layout::Fast);
-    // One that is scanned, enough for a graph, and then all in one graph.
+    // First one row is added, which is scanned. Then 400 are added, which get a graph of their own. Last, a rebuild
+    // puts all rows in one graph.
     for more in [1, 400, 0] {
         let longer = with_lengths(Rng(3 + more as u64).sheet(more, 64), |at| if at % 20 == 0 { 3.0 } else { 1.0 });
         if more > 0 { index.add(rows(&longer)) } else { index.rebuild() }.unwrap();
@@ -59,7 +63,8 @@ fn longer_rows_added_to_those_of_one_length_are_found() {
     }
 }
 
-/// With a wrong sign, slope or threshold in the blocks, a walk still ends well, but only after many more hops.
+/// If the codes of the edges were wrong, a search would still find its neighbours, but only after expanding many more
+/// vertices. So this test limits the distances as well as checking the recall.
 #[test]
 fn edge_codes_lead_straight_to_the_neighbours() {
     let (base, queries) = (Rng(1).sheet(20_000, 200), Rng(2).sheet(200, 200));
@@ -122,6 +127,8 @@ fn a_spike_in_the_queries_costs_no_recall_and_no_time_where_the_rows_hardly_vary
     let (index, plain) = (build(Metric::InnerProduct, &base), with_lengths(plain, |_| 1.0));
     let cost =
         |queries: &[Vec<f32>]| index.search_batch(&rows(queries), &Search::nearest(10)).unwrap().distance_evals();
+    // Each query gets one huge value, the spike. It is first in column 0, where the rows hardly vary and so the spike
+    // should cost nothing, and then in other columns.
     let [harmless, _] = [|_| 0, |at| 1 + at].map(|column: fn(usize) -> usize| {
         let mut spiky = plain.clone();
         spiky.iter_mut().enumerate().for_each(|(at, query)| query[column(at)] = 30.0);
@@ -136,7 +143,7 @@ fn a_spike_in_the_queries_costs_no_recall_and_no_time_where_the_rows_hardly_vary
 fn a_narrow_beam_serves_a_query_whose_spike_matters() {
     let (mut rng, mut queries) = (Rng(3), with_lengths(Rng(2).sheet(300, 256), |_| 1.0));
     let mut base = with_lengths(Rng(1).sheet(8000, 256), |at| 1.0 + (at % 11) as f64 / 10.0);
-    // A spike of 30 along this column changes the products by about half of their spread.
+    // A value of 30 in this column of a query changes its products with the rows by about half of their spread.
     base.iter_mut().for_each(|row| row[0] = 0.5 + 1.8e-3 * rng.normal());
     let index = build(Metric::InnerProduct, &base);
     queries.iter_mut().for_each(|query| query[0] = 30.0);
@@ -146,12 +153,12 @@ fn a_narrow_beam_serves_a_query_whose_spike_matters() {
 
 #[test]
 fn a_query_from_far_away_costs_no_more_than_a_few_scans() {
-    // Seen from there, all rows are equally far to within a thousandth.
+    // Seen from these queries, all rows are equally far to within a thousandth.
     let (base, queries) =
         (with_lengths(Rng(1).sheet(20_000, 96), |_| 1.0), with_lengths(Rng(2).sheet(20, 96), |_| 3e3));
     for layout in LAYOUTS {
         let index = build_as(layout, Metric::L2, &base);
-        // The counts include estimates, which cost far less than a scanned row.
+        // The count of distances includes estimates, each of which costs far less than a scanned row.
         for (beam, most_scans) in [(32, 1.0), (96, 2.0), (300, 5.0)] {
             let found = index.search_batch(&rows(&queries), &Search::nearest(10).beam(beam)).unwrap();
             let scans = found.distance_evals() as f64 / (base.len() * queries.len()) as f64;
@@ -163,7 +170,7 @@ fn a_query_from_far_away_costs_no_more_than_a_few_scans() {
 
 #[test]
 fn sample_queries_help_queries_that_are_unlike_the_rows_and_outlast_a_rebuild() {
-    // Queries spread in a few directions, in which the rows are hardly wider than in all the others.
+    // The queries vary along only a few directions, and the rows vary no more along those than along any others.
     let base = Rng(1).noise(16_000, 160);
     let (samples, queries) = (rows(&Rng(2).sheet(2000, 160)), Rng(3).sheet(200, 160));
     for metric in METRICS {
@@ -193,8 +200,9 @@ fn no_answer_and_no_byte_depends_on_flushing_denormals() {
     let plain = run();
     assert!(plain.iter().all(|(hits, _)| (0..).zip(hits).all(|(row, hits)| hits[0].id == row)));
     let flushing = std::thread::spawn(move || {
-        // SAFETY: this only sets the thread's own flush-to-zero bits, as a host's audio or ML library does. That Rust assumes
-        // them clear is the hazard under test, and the thread ends with the test.
+        // SAFETY: this only sets the thread's own flush-to-zero bits, as an audio or ML library in the same process may
+        // do. Rust assumes that those bits are clear, which is the very hazard under test. The thread ends with the
+        // test, so no other code is affected.
         unsafe {
             #[cfg(target_arch = "x86_64")]
             std::arch::asm!("ldmxcsr [{}]", in(reg) &0x9fc0u32);

@@ -1,4 +1,6 @@
-//! The library as its users see it, against brute force. One binary, so that it links once.
+//! Tests the public API of `rnnd`, mostly by comparing its answers with brute force.
+//!
+//! All these modules form one test binary, so that the library is linked only once.
 
 mod bad_input;
 mod bits;

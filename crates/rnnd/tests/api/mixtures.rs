@@ -1,22 +1,27 @@
-//! Random mixtures of awkward groups of rows, under every metric, layout and store. Queries like each group must reach a
-//! recall of 0.9 with the defaults, unless the index warns.
+//! Tests recall on random mixtures of awkward groups of rows, under L2, cosine and inner product, and with every layout
+//! and store. With the default settings, queries drawn like each group must reach a recall of 0.9, unless the index
+//! gives a warning.
 //!
-//! `RNND_MIXTURES=1000..9000` chooses other seeds than the usual few.
+//! Setting `RNND_MIXTURES=1000..9000` runs that range of seeds instead of the usual few.
 
 use rnnd::{Index, Layout, Search, Store};
 
 use crate::support::{METRICS, Rng, recall_among, rows};
 
 const USUAL_SEEDS: std::ops::Range<u64> = 0..24;
-/// Mixtures under inner product in which a clump fills the beam, or the answers are a few isolated rows.
+/// Seeds of mixtures under inner product in which a clump of near-copies fills the beam, or the true neighbours are a
+/// few isolated rows.
 const CLUMP_SEEDS: [u64; 7] = [1505, 6370, 7472, 7872, 8189, 104_425, 107_080];
-/// Mixtures in which the estimates are mostly noise, or are off by more than rounding explains.
-const BLURRED_SEEDS: [u64; 6] = [12_279, 102_423, 102_532, 203_734, 204_479, 206_531];
-/// Mixtures in which the answers lie in another cluster than the nearest landmarks.
+/// Seeds of mixtures in which the distances estimated from compressed rows are mostly noise, or are off by more than
+/// rounding explains.
+const NOISY_SEEDS: [u64; 6] = [12_279, 102_423, 102_532, 203_734, 204_479, 206_531];
+/// Seeds of mixtures in which the true neighbours lie in another cluster than the nearest vertices of the upper layers,
+/// from which a search starts.
 const FAR_SEEDS: [u64; 3] = [1570, 4293, 100_833];
-/// Mixtures in which a store harms one small group.
+/// Seeds of mixtures in which a compact store's rounding harms the recall of one small group.
 const ROUNDING_SEEDS: [u64; 6] = [576, 3358, 101_163, 101_187, 206_566, 207_537];
-/// A group whose first few queries fall short gets many, so that chance fails no run.
+/// How many queries a group gets at first, and how many if those fall short. The larger sample keeps bad luck from
+/// failing the test.
 const QUERIES: [usize; 2] = [30, 300];
 const LATENT_DIM: usize = 16;
 const TOPICS: usize = 40;
@@ -27,19 +32,20 @@ impl Rng {
     }
 }
 
-/// Synthetic rows around some topics in a space of a few directions.
+/// Describes a group of synthetic rows, which cluster around [`TOPICS`] centres in a subspace of [`LATENT_DIM`]
+/// dimensions.
 #[derive(Debug)]
 struct Group {
     count: usize,
-    /// Groups with the same source have the same directions and topics.
+    /// The seed of the subspace and the centres, so that groups with the same source share those.
     source: u64,
     noise: f32,
     scale: f32,
-    /// The size of each value of an offset that all its rows share.
+    /// The typical size, in each column, of an offset that all the group's rows share.
     offset: f32,
-    /// What is added to four of the columns.
+    /// A value that is added to four of the columns.
     spike: f32,
-    /// If not zero, its rows are near-copies of this many originals.
+    /// If this is not zero, the group's rows are near-copies of this many originals.
     originals: usize,
     has_unit_length: bool,
 }
@@ -82,13 +88,13 @@ impl Group {
     }
 }
 
-/// The rows of a random mixture whose largest group has this many.
+/// Returns the rows of a random mixture of three groups, of which the largest has `count` rows.
 pub fn random_rows(rng: &mut Rng, count: usize, dim: usize) -> Vec<Vec<f32>> {
     let counts = [100, rng.pick(&[1, 8]), rng.pick(&[1, 30])].map(|percent| count * percent / 100);
     counts.into_iter().flat_map(|count| Group::random(rng, count).draw(rng, count, dim)).collect()
 }
 
-/// The `usual` seeds, or those that `RNND_MIXTURES` names.
+/// Returns the range of seeds that `RNND_MIXTURES` names, or the `usual` one if that variable is not set.
 pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
     std::env::var("RNND_MIXTURES").map_or(usual, |text| {
         let (first, end) = text.split_once("..").unwrap();
@@ -96,7 +102,8 @@ pub fn seeds(usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
     })
 }
 
-/// Builds the mixture of one seed, and says what is wrong with it.
+/// Builds and searches the mixture of one seed. Returns a description of the failure, or `None` if every group reaches
+/// its recall or the index gives a warning.
 pub fn fault(seed: u64) -> Option<String> {
     let mut rng = Rng(seed);
     let (dim, total) = (rng.pick(&[12, 48, 128, 320]), rng.pick(&[1500, 5000, 9000]));
@@ -120,7 +127,8 @@ pub fn fault(seed: u64) -> Option<String> {
     if !index.warnings().is_empty() {
         return None;
     }
-    // A store's loss is measured with queries like the rows. For other queries, the stored rows are the truth.
+    // An index measures the loss from its store only with queries that resemble its rows, so it cannot warn about
+    // others. For rescaled queries, the truth is therefore taken from the rows as stored.
     let stored = || Vec::from_iter((0..base.len() as u64).map(|id| index.get(id).unwrap()));
     let truth = if query_length == 1.0 { &base } else { &stored() };
     let recall = |group: &Group| {
@@ -145,7 +153,7 @@ fn rows_behind_a_clump_and_isolated_rows_are_found() {
 
 #[test]
 fn estimates_that_say_little_are_not_trusted() {
-    assert_eq!(BLURRED_SEEDS.into_iter().find_map(fault), None);
+    assert_eq!(NOISY_SEEDS.into_iter().find_map(fault), None);
 }
 
 #[test]

@@ -1,5 +1,7 @@
-//! Sequences of changes by either kind of key and by label, checked against a plain map while another thread searches. The tests
-//! and the fuzzer both drive this.
+//! A model-based test, which applies a sequence of changes both to an index and to a plain map, and checks that they
+//! agree. The changes go by number key, by text key or by label, and another thread searches meanwhile.
+//!
+//! The tests in `updating` and the fuzzer both call [`run`], and supply the bytes that decide each choice.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc;
@@ -7,10 +9,10 @@ use std::sync::mpsc;
 use rnnd::{Error, Index, Key, Layout, Metric, Rebuilds, Rows, Search, SharedIndex};
 
 const DIM: usize = 4;
-/// Few enough that keys often clash.
+/// The number of possible keys, which is small enough that changes often meet existing keys.
 const KEYS: u64 = 1024;
 
-/// Few enough that a label has rows from several changes.
+/// The number of possible labels, which is small enough that a label gets rows from several changes.
 const LABELS: u8 = 6;
 
 /// Each key's values and label.
@@ -22,18 +24,20 @@ struct Model {
     has_text_keys: bool,
 }
 
-/// Small whole numbers, so that rows are often zero, equal or tied, and sums are exact.
+/// Returns a row of small whole numbers, so that rows are often zero, equal or tied, and their sums are exact.
 fn row(choose: &mut impl FnMut() -> u8) -> Vec<f32> {
     let reach = [1, 3, 200][usize::from(choose()) % 3];
     (0..DIM).map(|_| f32::from(choose() % reach) - f32::from(reach / 2)).collect()
 }
 
-/// Text keys look like numbers, and mostly not like their rows' ids.
+/// Returns the text form of a key. It looks like a number but mostly differs from its row's id, which exposes any
+/// confusion of the two.
 fn text(key: u64) -> String {
     format!("{key:03}")
 }
 
-/// Runs `steps` operations, each as `choose` decides.
+/// Runs `steps` operations, and panics if the index and the map ever disagree. `choose` supplies a byte for each
+/// decision.
 pub fn run(steps: usize, choose: &mut impl FnMut() -> u8) {
     let metric = [Metric::L2, Metric::Cosine, Metric::InnerProduct][usize::from(choose()) % 3];
     let builder =
@@ -78,7 +82,7 @@ impl Model {
                 self.map.retain(|key, _| !with_label.contains(key));
             }
             11 => {
-                // The new rows take one of the old rows' keys, and some free ones.
+                // The new rows reuse one key of the rows that they replace, and take some unused keys.
                 let keys = Vec::from_iter(with_label.iter().take(1).copied().chain(some(&absent)));
                 let replace = |index: &mut Index, rows: Rows<'_>| {
                     index.replace_label(&label, rows).map(|removed| assert_eq!(removed, with_label.len()))
@@ -135,6 +139,8 @@ impl Model {
         }
     }
 
+    /// Makes random rows with these `keys`, and passes them to `change`. If that succeeds, the rows are put in the map
+    /// too.
     fn put(
         &mut self,
         keys: Vec<u64>,
@@ -165,6 +171,7 @@ fn distance(metric: Metric, query: &[f32], row: &[f32]) -> f32 {
     }
 }
 
+/// Checks that `index` holds exactly the rows of `map`, and that its searches for `query` agree with brute force.
 fn check(index: &Index, map: &Map, query: &[f32], k: usize) {
     let (metric, key) = (index.metric(), |id: u64| index.key(id).unwrap().to_string().parse::<u64>().unwrap());
     let mut keys: Vec<u64> = index.ids().map(key).collect();
@@ -177,7 +184,8 @@ fn check(index: &Index, map: &Map, query: &[f32], k: usize) {
     for (search, is_exact) in [(Search::nearest(k).beam(k), false), (Search::nearest(k).exact(), true)] {
         index.search_with(query, &search, &mut hits).unwrap();
         assert_eq!(hits.len(), k.min(keys.len()));
-        // Cosines that differ may round to one `f32`; the other distances are exact, and so are their ties.
+        // Cosine distances that differ may round to the same `f32`, and then need not be in order of id. The other
+        // distances are exact, so their ties must be.
         let is_tie_in_order =
             |a: u64, b: u64| a < b || metric == Metric::Cosine && a != b && index.get(a) != index.get(b);
         assert!(

@@ -1,4 +1,4 @@
-//! Options of a search: filters, ranges, batches and tuning.
+//! Tests the options of a search (beams, filters, ranges, batches, tuning and budgets), and its use of memory.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -36,7 +36,8 @@ fn any_k_works_and_a_narrow_beam_is_raised_to_it() {
 
 #[test]
 fn a_wider_beam_finds_more_and_never_costs_much_more_than_a_scan() {
-    // An edge's estimate counts as a distance, and costs a fraction of one.
+    // In the fast layout, the estimate for each edge counts as a distance although it costs only a fraction of one.
+    // That layout is therefore allowed more distances for each row.
     for (index, most_per_row) in [(&INDEX, 4), (&LEAN, 2)] {
         let effort = |search| index.search_counted(&QUERIES[0], &search, &mut Vec::new()).unwrap().distance_evals;
         for beam in [300, 3000, 30_000, 33_000, 39_999] {
@@ -51,7 +52,8 @@ fn a_wider_beam_finds_more_and_never_costs_much_more_than_a_scan() {
 
 #[test]
 fn whole_numbers_are_measured_as_floats_would_be() {
-    // Between the far rows, the sum is past what an `f32` holds exactly.
+    // The squared distance between an even and an odd row is too large for an `f32` to hold exactly, so an integer sum
+    // and a float sum could differ.
     let row = |row: usize| Vec::from_iter((0..700).map(|at| [(row * at % 7) as u8, 255 - (row % 3) as u8][row % 2]));
     let bytes = Vec::from_iter((0..200).flat_map(row));
     let floats = Vec::from_iter(bytes.iter().map(|&byte| f32::from(byte)));
@@ -102,10 +104,10 @@ fn filters_keep_recall_at_any_share_near_or_far() {
 
 #[test]
 fn a_loose_filter_does_not_scan() {
-    // A block's edges all count, though they cost a fraction of a distance each.
-    for (index, share) in [(&LEAN, 8), (&INDEX, 4)] {
+    // The fast layout gets a looser limit, since each of its cheap estimates for an edge counts as a distance.
+    for (index, divisor) in [(&LEAN, 8), (&INDEX, 4)] {
         let answers = index.search_batch(&rows(&QUERIES), &Search::nearest(10).filter(&|id| id % 2 == 0)).unwrap();
-        assert!(answers.distance_evals() < (QUERIES.len() * BASE.len() / share) as u64);
+        assert!(answers.distance_evals() < (QUERIES.len() * BASE.len() / divisor) as u64);
     }
 }
 
@@ -158,25 +160,28 @@ fn tuning_lands_near_the_request_on_unseen_queries_and_is_saved() {
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
-    /// Bytes that this thread has allocated, less those that it has freed.
+    /// The bytes that this thread has allocated, less those that it has freed.
     static HELD: Cell<isize> = const { Cell::new(0) };
 }
 
+/// The system's allocator, with counts for each thread.
 struct Counting;
 
-// SAFETY: it only counts, and leaves the work to the system's allocator.
+// SAFETY: every call is passed on unchanged to the system's allocator, which keeps the contract of `GlobalAlloc`. The
+// counters are constant-initialised thread locals, so updating them does not allocate.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         HELD.set(HELD.get() + layout.size() as isize);
-        // SAFETY: the caller's promises are passed on.
+        // SAFETY: the caller guarantees that `layout` has a non-zero size, which is all that `System.alloc` requires.
         unsafe { System.alloc(layout) }
     }
 
-    unsafe fn dealloc(&self, place: *mut u8, layout: Layout) {
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         HELD.set(HELD.get() - layout.size() as isize);
-        // SAFETY: as above.
-        unsafe { System.dealloc(place, layout) }
+        // SAFETY: the caller guarantees that `pointer` came from this allocator, and hence from `System`, with this
+        // `layout`.
+        unsafe { System.dealloc(pointer, layout) }
     }
 }
 

@@ -1,10 +1,12 @@
-//! What recent segments and shards add to the cost of a search.
+//! Tests the recall and the cost of searches that span several graphs: an index with recently added rows, which get a
+//! small graph of their own, and an index in shards.
 
 use rnnd::__private::Searchable;
 use rnnd::{Index, Metric, Rebuilds, Search};
 
 use crate::support::{LAYOUTS, Rng, build, build_as, build_shards, bytes, recall, rows};
 
+/// Returns how many distances it takes to search for all the `queries`.
 fn distances(index: &impl Searchable, queries: &[Vec<f32>], beam: usize) -> f64 {
     index.search_batch(&rows(queries), &Search::nearest(10).beam(beam)).unwrap().distance_evals() as f64
 }

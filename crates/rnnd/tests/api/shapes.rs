@@ -1,4 +1,4 @@
-//! Data of awkward shapes, on which a shortcut in the build would fail without a sign.
+//! Tests recall on data with awkward distributions, on which a shortcut in the build could silently give a poor graph.
 
 use rnnd::{Metric, Search};
 
@@ -11,8 +11,10 @@ const QUERIES: usize = 50;
 const DIM: usize = 96;
 const SHARDS: usize = 6;
 
+/// Asserts that both layouts and a sharded index reach a high recall, that every row is reachable, and that the shards
+/// are balanced.
 #[track_caller]
-fn holds_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
+fn check_recall_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
     for layout in LAYOUTS {
         let index = build_as(layout, metric, base);
         index.verify().unwrap();
@@ -27,18 +29,19 @@ fn holds_for(metric: Metric, base: &[Vec<f32>], queries: &[Vec<f32>]) {
     assert!(largest <= Some(base.len() / SHARDS * 3 / 2), "{metric}: a shard has {largest:?} rows");
 }
 
-/// Holds some rows out as queries.
+/// Holds some rows of `base` out as queries, and runs [`check_recall_for`] under each of the `metrics`.
 #[track_caller]
-fn holds(metrics: &[Metric], mut base: Data) {
+fn check_recall(metrics: &[Metric], mut base: Data) {
     let mut rng = Rng(3);
     let queries: Data = (0..QUERIES).map(|_| base.swap_remove(rng.below(base.len()))).collect();
-    metrics.iter().for_each(|&metric| holds_for(metric, &base, &queries));
+    metrics.iter().for_each(|&metric| check_recall_for(metric, &base, &queries));
 }
 
 fn sheet() -> Data {
     Rng(1).sheet(COUNT, DIM)
 }
 
+/// Replaces every value by `change(row, column, value)`.
 fn mapped(data: Data, mut change: impl FnMut(usize, usize, f32) -> f32) -> Data {
     data.into_iter()
         .enumerate()
@@ -49,7 +52,7 @@ fn mapped(data: Data, mut change: impl FnMut(usize, usize, f32) -> f32) -> Data 
 #[test]
 fn plain_data_of_any_dimension() {
     for dim in [1, 2, 3, 17, 100, 200, 401] {
-        holds(if dim == 1 { &METRICS[..1] } else { &METRICS }, Rng(1).sheet(5000, dim));
+        check_recall(if dim == 1 { &METRICS[..1] } else { &METRICS }, Rng(1).sheet(5000, dim));
     }
 }
 
@@ -57,25 +60,28 @@ fn plain_data_of_any_dimension() {
 fn far_clusters() {
     for clusters in [8, 100, 700] {
         let centers = Rng(2).noise(clusters, DIM);
-        holds(&METRICS[..2], mapped(sheet(), |row, at, value| value + 30.0 * centers[row % clusters][at]));
+        check_recall(&METRICS[..2], mapped(sheet(), |row, at, value| value + 30.0 * centers[row % clusters][at]));
     }
 }
 
 #[test]
 fn clusters_at_several_scales() {
     let centers = Rng(2).noise(16, DIM);
-    holds(&[Metric::L2], mapped(sheet(), |row, at, value| centers[row % 16][at] + value * 0.1f32.powi(row as i32 % 4)));
+    check_recall(
+        &[Metric::L2],
+        mapped(sheet(), |row, at, value| centers[row % 16][at] + value * 0.1f32.powi(row as i32 % 4)),
+    );
 }
 
 #[test]
 fn copies_of_the_mean() {
-    holds(&METRICS, mapped(sheet(), |row, _, value| if row % 3 == 0 { 0.01 } else { value }));
+    check_recall(&METRICS, mapped(sheet(), |row, _, value| if row % 3 == 0 { 0.01 } else { value }));
 }
 
 #[test]
 fn near_copies() {
     let (originals, mut rng) = (Rng(1).sheet(40, DIM), Rng(5));
-    holds(
+    check_recall(
         &[Metric::L2],
         mapped(
             sheet(),
@@ -94,33 +100,33 @@ fn every_copy_is_returned_in_order_of_id() {
 
 #[test]
 fn one_huge_row() {
-    holds(&METRICS, mapped(sheet(), |row, _, value| if row == 17 { 1e9 * value } else { value }));
+    check_recall(&METRICS, mapped(sheet(), |row, _, value| if row == 17 { 1e9 * value } else { value }));
 }
 
 #[test]
 fn one_huge_column() {
-    holds(&[Metric::L2], mapped(sheet(), |_, at, value| if at == 5 { 1e3 * value } else { value }));
-    holds(&[Metric::L2], mapped(sheet(), |row, at, value| if at == 5 { 1e6 * (row % 3) as f32 } else { value }));
+    check_recall(&[Metric::L2], mapped(sheet(), |_, at, value| if at == 5 { 1e3 * value } else { value }));
+    check_recall(&[Metric::L2], mapped(sheet(), |row, at, value| if at == 5 { 1e6 * (row % 3) as f32 } else { value }));
 }
 
 #[test]
 fn a_common_offset() {
-    holds(&[Metric::L2], mapped(sheet(), |_, _, value| value + 1e5));
+    check_recall(&[Metric::L2], mapped(sheet(), |_, _, value| value + 1e5));
 }
 
 #[test]
 fn heavy_tails() {
     let scales = Rng(4).noise(COUNT, 1);
-    holds(&METRICS, mapped(sheet(), |row, _, value| value * (2.0 * scales[row][0]).exp()));
+    check_recall(&METRICS, mapped(sheet(), |row, _, value| value * (2.0 * scales[row][0]).exp()));
 }
 
 #[test]
 fn extreme_scales() {
     for scale in [1e-36, 1e-25, 1e-12, 1e12, 1e16] {
-        holds(&METRICS, mapped(Rng(1).sheet(3000, 24), |_, _, value| value * scale));
+        check_recall(&METRICS, mapped(Rng(1).sheet(3000, 24), |_, _, value| value * scale));
     }
     let scale = |row: usize| 10f32.powi(row as i32 % 75 - 38);
-    holds(&[Metric::Cosine], mapped(Rng(1).sheet(3000, 24), |row, _, value| value * scale(row)));
+    check_recall(&[Metric::Cosine], mapped(Rng(1).sheet(3000, 24), |row, _, value| value * scale(row)));
 }
 
 #[test]
@@ -133,7 +139,10 @@ fn queries_outside_the_data() {
 #[test]
 fn far_clusters_of_noise() {
     let centers = Rng(2).noise(200, DIM);
-    holds(&[Metric::L2], mapped(Rng(1).noise(20_000, DIM), |row, at, value| value + 100.0 * centers[row / 100][at]));
+    check_recall(
+        &[Metric::L2],
+        mapped(Rng(1).noise(20_000, DIM), |row, at, value| value + 100.0 * centers[row / 100][at]),
+    );
 }
 
 #[test]
@@ -151,7 +160,7 @@ fn queries_between_tight_clusters_on_a_map() {
 
 #[test]
 fn a_grid_full_of_ties() {
-    holds(&[Metric::L2], (0..COUNT).map(|row| vec![(row % 100) as f32, (row / 100) as f32]).collect());
+    check_recall(&[Metric::L2], (0..COUNT).map(|row| vec![(row % 100) as f32, (row / 100) as f32]).collect());
 }
 
 #[test]
@@ -162,19 +171,19 @@ fn sparse_rows() {
         (0..4).for_each(|_| row[topic + rng.below(10)] = rng.normal().abs());
         row
     };
-    holds(&METRICS, (0..COUNT).map(row).collect());
+    check_recall(&METRICS, (0..COUNT).map(row).collect());
 }
 
 #[test]
 fn a_star_around_one_hub() {
     let spoke = |at: usize| (0..700).map(|axis| if axis == at { 1.0 + at as f32 / 1e3 } else { 0.0 }).collect();
     let base: Data = (0..=700).map(spoke).collect();
-    holds_for(Metric::L2, &base, &base[..QUERIES]);
+    check_recall_for(Metric::L2, &base, &base[..QUERIES]);
 }
 
 #[test]
 fn zero_rows_are_at_distance_one_under_cosine() {
-    holds(&METRICS[1..], mapped(sheet(), |row, _, value| if row % 10 == 0 { 0.0 } else { value }));
+    check_recall(&METRICS[1..], mapped(sheet(), |row, _, value| if row % 10 == 0 { 0.0 } else { value }));
     let base: Data = (0..500).map(|row| if row == 3 { vec![0.0; 2] } else { vec![1.0, row as f32 / 500.0] }).collect();
     let index = build(Metric::Cosine, &base);
     let hit = index.search(&[-1.0, 0.0], 1).unwrap()[0];

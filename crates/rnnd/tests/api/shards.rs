@@ -1,4 +1,4 @@
-//! More rows than memory holds: a limit on memory, and shards.
+//! Tests the two ways of indexing more rows than memory holds: building under a memory limit, and building in shards.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

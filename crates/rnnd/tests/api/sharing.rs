@@ -1,4 +1,4 @@
-//! One index among threads and processes.
+//! Tests sharing one index among threads, and one index file among several writers.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{RwLock, mpsc};

@@ -1,4 +1,5 @@
-//! Rows that are rounded once, and what that is said to cost.
+//! Tests the compact stores, which round rows to `f16` or to 8 bits. A row must be rounded only once, and the index
+//! must report truthfully what the rounding costs in accuracy and recall.
 
 use rnnd::{Error, Index, Layout, Metric, Rows, Search, ShardedIndex, Store, f16};
 
@@ -10,10 +11,12 @@ fn build(store: Store, metric: Metric, base: &[Vec<f32>]) -> Index {
     Index::builder().store(store).metric(metric).build(rows(base)).unwrap()
 }
 
+/// Returns the rows with these `ids` as the index holds them, after rounding.
 fn stored(index: &Index, ids: std::ops::Range<u64>) -> Vec<Vec<f32>> {
     ids.map(|id| index.get(id).unwrap()).collect()
 }
 
+/// Adds `shift(row, column)` to every value.
 fn shifted(mut data: Vec<Vec<f32>>, shift: impl Fn(usize, usize) -> f32) -> Vec<Vec<f32>> {
     for (row, values) in data.iter_mut().enumerate() {
         values.iter_mut().enumerate().for_each(|(column, value)| *value += shift(row, column));
@@ -48,7 +51,8 @@ fn everything_is_done_with_the_stored_values_and_the_report_is_true() {
 #[test]
 fn no_number_of_changes_moves_a_row_again() {
     for store in COMPACT {
-        // Each batch lies elsewhere, so that it gets a centre of its own.
+        // The 8-bit store rounds rows relative to a centre. Each batch has a different offset, so that it gets a centre
+        // of its own.
         let batch = |round: u64| shifted(Rng(round).sheet(70, 40), |_, at| 9.0 * Rng(50 * round + at as u64).normal());
         let named = |round: u64| rows(&batch(round)).ids(70 * round..70 * round + 70).unwrap();
         let mut index = Index::builder().store(store).build(named(0)).unwrap();
@@ -79,6 +83,8 @@ fn awkward_rows_keep_their_neighbours_or_get_a_warning() {
         let scale = |(row, values): (usize, Vec<f32>)| values.iter().map(|value| (value + 3.0) * by(row)).collect();
         sheet().into_iter().enumerate().map(scale).collect::<Vec<Vec<f32>>>()
     };
+    // The two flags say whether the `f16` store and the 8-bit store must keep their recall. A store that need not do so
+    // must warn instead.
     let shapes = [
         ("an outlier", Metric::L2, scaled(|row| if row == 99 { 1e3 } else { 1.0 }), [true, true]),
         ("a common offset", Metric::L2, shifted(sheet(), |_, at| 1e3 + at as f32), [false, true]),
@@ -92,13 +98,16 @@ fn awkward_rows_keep_their_neighbours_or_get_a_warning() {
         ),
         ("tight clusters", Metric::L2, shifted(sheet(), |row, at| 2e3 * centers[row % 30][at]), [false, false]),
     ];
-    for (name, metric, mut base, are_kept) in shapes {
+    for (name, metric, mut base, keep_recall) in shapes {
         let queries = base.split_off(3000);
-        for (store, is_kept) in COMPACT.into_iter().zip(are_kept) {
+        for (store, keeps_recall) in COMPACT.into_iter().zip(keep_recall) {
             let index = build(store, metric, &base);
             let (recall, rounding) = (recall(&index, &base, &queries, 10, 200), index.rounding().unwrap());
-            let is_told = rounding.warning().is_some() && rounding.recall_loss() > (1.0 - recall) / 2.0;
-            assert!(if is_kept { recall >= 0.95 } else { is_told }, "{name}, {store}: {recall} and {rounding:?}");
+            let is_warned_of = rounding.warning().is_some() && rounding.recall_loss() > (1.0 - recall) / 2.0;
+            assert!(
+                if keeps_recall { recall >= 0.95 } else { is_warned_of },
+                "{name}, {store}: {recall} and {rounding:?}"
+            );
         }
     }
 }

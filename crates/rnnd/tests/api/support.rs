@@ -1,4 +1,5 @@
-//! Synthetic data, and brute force in `f64`.
+//! Helpers for the API tests: synthetic data, shorthands for building and searching, and recall against brute force in
+//! `f64`.
 
 use rnnd::__private::Searchable;
 use rnnd::{Hit, Index, Layout, Metric, Rows, Search, ShardedIndex};
@@ -8,6 +9,7 @@ pub const METRICS: [Metric; 3] = [Metric::L2, Metric::Cosine, Metric::InnerProdu
 
 pub const LAYOUTS: [Layout; 2] = [Layout::Lean, Layout::Fast];
 
+/// A deterministic random number generator, made from a seed.
 pub struct Rng(pub u64);
 
 impl Rng {
@@ -24,17 +26,19 @@ impl Rng {
         random::normal(self.next(), 0)
     }
 
+    /// Returns `count` rows of independent standard normal values, which have no structure for an index to use.
     pub fn noise(&mut self, count: usize, dim: usize) -> Vec<Vec<f32>> {
         (0..count).map(|_| (0..dim).map(|_| self.normal()).collect()).collect()
     }
 
-    /// Rows near a 12-dimensional subspace, which is the same for every call.
+    /// Returns `count` rows that lie near a 12-dimensional subspace, and so have a low intrinsic dimension, as real
+    /// embeddings do. The subspace depends only on `dim`, so rows and queries from different seeds share it.
     pub fn sheet(&mut self, count: usize, dim: usize) -> Vec<Vec<f32>> {
         let (axes, weights) = (Self(99).noise(dim, 12), self.noise(count, 12));
-        let place = |weights: Vec<f32>| {
+        let embed = |weights: Vec<f32>| {
             axes.iter().map(|axis| dot(axis, &weights) as f32 / 3.5 + 0.02 * self.normal()).collect()
         };
-        weights.into_iter().map(place).collect()
+        weights.into_iter().map(embed).collect()
     }
 }
 
@@ -62,7 +66,7 @@ pub fn build_as(layout: Layout, metric: Metric, base: &[Vec<f32>]) -> Index {
     Index::builder().metric(metric).layout(layout).build(rows(base)).unwrap()
 }
 
-/// It is loaded, so it outlives its folder.
+/// Builds a sharded index in a temporary folder. The index is loaded into memory, so it outlives that folder.
 pub fn build_shards(metric: Metric, base: &[Vec<f32>], shards: usize) -> ShardedIndex {
     let folder = tempfile::tempdir().unwrap();
     Index::builder().metric(metric).build_shards(rows(base), shards, &folder).unwrap();
@@ -81,7 +85,8 @@ pub fn find(index: &Index, query: &[f32], search: Search<'_>) -> Vec<Hit> {
     hits
 }
 
-/// Tie-aware recall among the rows of `base` that `allow` accepts. Each answer must be full, sorted and distinct.
+/// Returns the mean recall at `k` of `search`, among the rows of `base` that `allow` accepts. A hit that ties with the
+/// k-th true neighbour counts as correct. Panics unless every answer is complete, sorted and free of repeats.
 pub fn recall_among(
     index: &impl Searchable,
     base: &[Vec<f32>],

@@ -5,14 +5,15 @@ use rnnd::{Index, Layout, Metric, RowGroup, Search, Store};
 
 use crate::support::{LAYOUTS, Rng, build_as, distance, recall_among, rows};
 
-/// Synthetic rows in pairs that lie far from all others, which is where edges are scarcest.
+/// Returns synthetic rows in pairs that lie far from all other rows. Few edges lead to such pairs.
 fn far_pairs(count: usize, dim: usize) -> Vec<Vec<f32>> {
     let (mut rng, centers) = (Rng(2), Rng(1).noise(count / 2, dim));
     let mut near = |center: &Vec<f32>| Vec::from_iter(center.iter().map(|value| value + 0.1 * rng.normal()));
     centers.iter().chain(&centers).map(&mut near).collect()
 }
 
-/// The share of the `queries` whose nearest hit, with the narrowest beam, is the row at their own position.
+/// Returns the share of the `queries` for which a search with the narrowest beam finds the row whose id is the query's
+/// position.
 fn share_found(index: &Index, queries: &[Vec<f32>]) -> f64 {
     let answers = index.search_batch(&rows(queries), &Search::nearest(1).beam(1)).unwrap();
     (0..).zip(answers.iter()).filter(|(id, hits)| hits[0].id == *id).count() as f64 / queries.len() as f64
@@ -44,7 +45,8 @@ fn a_build_reports_its_worst_rows_and_warns_only_if_they_fare_badly() {
     assert_eq!(good.warnings(), [""; 0]);
     assert_eq!(build_as(Layout::Fast, Metric::L2, &Rng(1).sheet(500, 64)).stats().worst_group, None);
 
-    // With so few edges and rounds, the paper's graph falls apart, and a check does not repair that preset.
+    // With so few edges and rounds, the paper preset's graph falls apart. The build's self-check notices that, but does
+    // not repair graphs of that preset.
     let starved = Index::builder().preset(rnnd::Preset::Paper).start_degree(1).reverse_degree(1).repeats(1).updates(1);
     let mut bytes = Vec::new();
     starved.build(rows(&Rng(1).noise(5000, 64))).unwrap().write_to(&mut bytes).unwrap();

@@ -1,4 +1,4 @@
-//! Adding, removing and replacing.
+//! Tests adding, removing and replacing rows, and that recall, memory and tuning hold up through such changes.
 
 use rnnd::{Error, Metric, Rebuilds, Search};
 
@@ -67,10 +67,10 @@ fn a_removed_id_is_never_handed_out_again() {
 
 #[test]
 fn rows_that_drift_away_are_found_as_well_as_the_first() {
-    let (mut base, mut place) = (Rng(1).noise(14_000, 32), vec![0.0; 32]);
+    let (mut base, mut drift) = (Rng(1).noise(14_000, 32), vec![0.0; 32]);
     for (row, step) in base.iter_mut().zip(Rng(2).noise(14_000, 32)) {
-        place.iter_mut().zip(step).for_each(|(place, step)| *place += step / 4.0);
-        row.iter_mut().zip(&place).for_each(|(value, place)| *value += place);
+        drift.iter_mut().zip(step).for_each(|(drift, step)| *drift += step / 4.0);
+        row.iter_mut().zip(&drift).for_each(|(value, drift)| *value += drift);
     }
     let mut index = build(Metric::L2, &base[..8000]);
     base[8000..].chunks(300).for_each(|batch| index.add(rows(batch)).unwrap());
