@@ -1,6 +1,11 @@
-//! Finding equal rows, so that they can share one vertex.
+//! Finds equal rows, so that they can share one vertex. It is the first step of a build, and of the joins for
+//! duplicates and the k-NN graph.
 //!
-//! Left apart, copies fill each other's lists and a search's beam, and cut the graph.
+//! With a vertex each, copies of a row would fill each other's edge lists and a search's beam, and disconnect the
+//! graph.
+//!
+//! Rows are compared as *points*, which under cosine are the rows scaled to unit length. A *position* is an index into
+//! the [`Subset`] of rows that is being grouped.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,10 +21,11 @@ use crate::Monitor;
 
 /// Rows in a parallel task.
 const TASK: usize = 2048;
-/// Rows between a prefetch and its use.
+/// How many rows ahead a loop prefetches.
 const AHEAD: usize = 16;
 
-/// Rows grouped by equal points.
+/// Rows in groups of equal points. Each group is a linked list in order of key, and a row without a copy is a group by
+/// itself.
 #[derive(Debug)]
 pub(crate) struct Copies {
     /// The first row of each group.
@@ -28,11 +34,13 @@ pub(crate) struct Copies {
     pub next: Buffer<u32>,
 }
 
-/// The rows that a graph is built on: all, or a filter's, so that its build costs only what its own rows do.
+/// The rows that a graph is built on. The graph of a filter lists its rows, so that the cost of its build depends only
+/// on those.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Subset<'a> {
+    /// All rows, of which there are this many.
     All(usize),
-    /// They ascend.
+    /// The rows with these numbers, which are in ascending order.
     Listed(&'a [u32]),
 }
 
@@ -45,14 +53,14 @@ impl Subset<'_> {
     }
 
     #[inline(always)]
-    fn row(self, place: u32) -> u32 {
+    fn row(self, position: u32) -> u32 {
         match self {
-            Self::All(_) => place,
-            Self::Listed(rows) => rows[place as usize],
+            Self::All(_) => position,
+            Self::Listed(rows) => rows[position as usize],
         }
     }
 
-    /// Its rows that are zero under cosine or inner product, and so get no vertex, in order of `key`.
+    /// Returns the subset's zero rows under cosine or inner product, which get no vertex, in order of `key`.
     pub fn zero_rows(self, space: Space<'_>, key: impl Fn(u32) -> u64) -> Result<Vec<u32>> {
         let mut zeros = collect(self.rows().take(space.scales.len()).filter(|&row| space.is_zero(row)))?;
         zeros.sort_unstable_by_key(|&row| key(row));
@@ -60,7 +68,7 @@ impl Subset<'_> {
     }
 
     fn rows(self) -> impl Iterator<Item = u32> {
-        (0..self.len() as u32).map(move |place| self.row(place))
+        (0..self.len() as u32).map(move |position| self.row(position))
     }
 }
 
@@ -73,13 +81,15 @@ impl Copies {
         key: impl Fn(u32) -> u64 + Sync,
         monitor: &Monitor<'_>,
     ) -> Result<Self> {
-        let (len, key) = (subset.len(), |place| key(subset.row(place)));
-        let mut lowest = lowest_equals(points, subset, &|place| included(subset.row(place)), monitor)?;
+        let (len, key) = (subset.len(), |position| key(subset.row(position)));
+        let mut lowest = lowest_equals(points, subset, &|position| included(subset.row(position)), monitor)?;
         let lowest = lowest.as_mut()?;
-        let places = || 0..len as u32;
-        let is_copy = |place: &u32| ![*place, NONE].contains(&lowest[*place as usize]);
-        let mut members = collect(places().filter(is_copy).map(|place| [lowest[place as usize], place]))?;
-        members.par_sort_unstable_by_key(|&[group, place]| (group, key(place)));
+        let positions = || 0..len as u32;
+        let is_copy = |position: &u32| ![*position, NONE].contains(&lowest[*position as usize]);
+        // `members` has each copy as `[lowest position in its group, own position]`. That lowest position is not among
+        // them, and is merged into its group's chain by key below.
+        let mut members = collect(positions().filter(is_copy).map(|position| [lowest[position as usize], position]))?;
+        members.par_sort_unstable_by_key(|&[group, position]| (group, key(position)));
 
         let mut next = Buffer::from_fn(if members.is_empty() { 0 } else { points.rows.len() }, |_| NONE)?;
         let links = next.as_mut()?;
@@ -90,37 +100,40 @@ impl Copies {
             chain.windows(2).for_each(|pair| links[subset.row(pair[0]) as usize] = subset.row(pair[1]));
             (lowest[own as usize], lowest[chain[0] as usize]) = (NONE, chain[0]);
         }
-        let firsts = collect(places().filter(|&place| lowest[place as usize] == place).map(|at| subset.row(at)))?;
+        let firsts =
+            collect(positions().filter(|&position| lowest[position as usize] == position).map(|at| subset.row(at)))?;
         Ok(Self { firsts: Buffer::sharing(firsts), next })
     }
 }
 
-/// For each included place in the `subset`, the lowest one with an equal row; [`NONE`] for the others.
+/// Returns, for each position in the `subset`, the lowest position that has an equal row, which may be the position
+/// itself. Positions that are not `included` get [`NONE`].
 fn lowest_equals(
     points: Points<'_>,
     subset: Subset<'_>,
     included: &(impl Fn(u32) -> bool + Sync),
     monitor: &Monitor<'_>,
 ) -> Result<Buffer<u32>> {
-    let suspects = suspects(points, subset, included, monitor)?;
-    let (rows, len) = (collect(suspects.iter().map(|&place| subset.row(place)))?, suspects.len());
+    let candidates = possible_copies(points, subset, included, monitor)?;
+    let (rows, len) = (collect(candidates.iter().map(|&position| subset.row(position)))?, candidates.len());
     let hashes = hash_all(points, Subset::Listed(&rows), 0..points.dim(), monitor)?;
-    // Open addressing, at most half full. A slot holds the first suspect of its group, inverted so that zero is empty.
+    // This hash table uses open addressing, and is at most half full. A slot holds the lowest index into `candidates`
+    // of one group of equal rows. The index has its bits inverted, so that zero means an empty slot.
     let mut table = Buffer::<u32>::zeroed((2 * len).next_power_of_two())?;
     let table = table.as_atomic()?;
-    let home = |suspect: usize| hashes[suspect.min(len - 1)] as usize & (table.len() - 1);
+    let home = |candidate: usize| hashes[candidate.min(len - 1)] as usize & (table.len() - 1);
     let mut slots = Buffer::<u32>::zeroed(len)?;
     slots.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, slots)| {
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-        for (suspect, found) in (task * TASK..).zip(slots) {
-            prefetch_line(&table[home(suspect + AHEAD)]);
-            let mut slot = home(suspect);
-            while let Err(inverted) = table[slot].compare_exchange(0, !suspect as u32, Relaxed, Relaxed) {
+        for (candidate, found) in (task * TASK..).zip(slots) {
+            prefetch_line(&table[home(candidate + AHEAD)]);
+            let mut slot = home(candidate);
+            while let Err(inverted) = table[slot].compare_exchange(0, !candidate as u32, Relaxed, Relaxed) {
                 let other = !inverted as usize;
-                if hashes[other] == hashes[suspect]
-                    && points.get(rows[suspect], &mut ours) == points.get(rows[other], &mut theirs)
+                if hashes[other] == hashes[candidate]
+                    && points.get(rows[candidate], &mut ours) == points.get(rows[other], &mut theirs)
                 {
-                    table[slot].fetch_max(!suspect as u32, Relaxed);
+                    table[slot].fetch_max(!candidate as u32, Relaxed);
                     break;
                 }
                 slot = (slot + 1) & (table.len() - 1);
@@ -129,45 +142,51 @@ fn lowest_equals(
         }
         monitor.check()
     })?;
-    let mut lowest = Buffer::from_fn(subset.len(), |place| if included(place as u32) { place as u32 } else { NONE })?;
-    let places = lowest.as_mut()?;
-    for (&place, &slot) in suspects.iter().zip(&*slots) {
-        places[place as usize] = suspects[!table[slot as usize].load(Relaxed) as usize];
+    let mut lowest =
+        Buffer::from_fn(subset.len(), |position| if included(position as u32) { position as u32 } else { NONE })?;
+    let positions = lowest.as_mut()?;
+    for (&position, &slot) in candidates.iter().zip(&*slots) {
+        positions[position as usize] = candidates[!table[slot as usize].load(Relaxed) as usize];
     }
     Ok(lowest)
 }
 
-/// The included places whose rows may have a copy, in order. Most rows differ in any few columns, so only those are read.
-fn suspects(
+/// Returns the `included` positions whose rows may have a copy, in ascending order. Most rows differ from all others
+/// within any few columns, so only a few columns are read.
+fn possible_copies(
     points: Points<'_>,
     subset: Subset<'_>,
     included: &(impl Fn(u32) -> bool + Sync),
     monitor: &Monitor<'_>,
 ) -> Result<Vec<u32>> {
-    /// Columns that are compared first: two cache lines of `f32`, from the middle, since pictures have blank borders.
+    /// The number of columns that are hashed: two cache lines of `f32`. They come from the middle of a row, since
+    /// images have blank borders.
     const COLUMNS: usize = 32;
-    /// With this many bits for each row, one row in sixteen is suspected in vain.
+    /// The size of the bit set of hashes. With this many bits a row, about one row in sixteen is a false positive.
     const BITS_PER_ROW: usize = 16;
-    let (start, places) =
-        (points.dim() / 2 / COLUMNS * COLUMNS, (0..subset.len() as u32).filter(|&place| included(place)));
-    // A source reads a row whole anyway.
+    let (start, positions) =
+        (points.dim() / 2 / COLUMNS * COLUMNS, (0..subset.len() as u32).filter(|&position| included(position)));
+    // A source that is not in memory reads whole rows anyway, so hashing only a few columns would save nothing.
     if !points.rows.is_in_memory() {
-        return Ok(collect(places)?);
+        return Ok(collect(positions)?);
     }
     let hashes = hash_all(points, subset, start..points.dim().min(start + COLUMNS), monitor)?;
-    // For each 64 hashes: a word of those that have been seen, and one of those that have been seen again.
+    // These are two interleaved bit sets, indexed by hash: the hashes seen at least once, and those seen at least
+    // twice.
     let mut words = Buffer::<[u64; 2]>::zeroed((BITS_PER_ROW * subset.len()).div_ceil(64).next_power_of_two())?;
-    let (words, hash) = (words.as_mut()?, |place: u32| hashes[place as usize] as usize);
+    let (words, hash) = (words.as_mut()?, |position: u32| hashes[position as usize] as usize);
     let last_word = words.len() - 1;
-    for hash in places.clone().map(hash) {
+    for hash in positions.clone().map(hash) {
         let ([seen, seen_again], bit) = (&mut words[(hash / 64) & last_word], 1 << (hash % 64));
         (*seen, *seen_again) = (*seen | bit, *seen_again | *seen & bit);
     }
-    Ok(collect(places.filter(|&place| words[(hash(place) / 64) & last_word][1] >> (hash(place) % 64) & 1 == 1))?)
+    Ok(collect(
+        positions.filter(|&position| words[(hash(position) / 64) & last_word][1] >> (hash(position) % 64) & 1 == 1),
+    )?)
 }
 
-/// A hash of these `columns` of each point, in which zero and minus zero agree. Unless they are all, the rows are in
-/// memory and the columns start at a multiple of 32.
+/// Returns a hash of these `columns` for each point of the `subset`. Zero and minus zero hash alike. Unless `columns`
+/// covers the whole row, the rows must be in memory and `columns` must start at a multiple of 32.
 fn hash_all(
     points: Points<'_>,
     subset: Subset<'_>,
@@ -180,7 +199,7 @@ fn hash_all(
         let sums = dispatch!(points.isa, |_| {
             let terms = values.iter().zip(&left_keys).zip(&right_keys);
             terms.fold((0u32, 0u32), |(low, high), ((value, left), right)| {
-                // Round numbers differ only in their top bits, which a product alone would not spread.
+                // Round numbers differ only in their top bits, which a multiplication alone would not spread downwards.
                 let bits = (value + 0.0).to_bits();
                 let product = (bits ^ bits >> 15 ^ left).wrapping_mul(*right);
                 (low.wrapping_add(product), high.wrapping_add(product ^ product >> 13))
@@ -190,7 +209,7 @@ fn hash_all(
     };
     let mut hashes = Buffer::zeroed(subset.len())?;
     hashes.as_mut()?.par_chunks_mut(TASK).enumerate().try_for_each(|(task, hashes)| {
-        let rows = Vec::from_iter(((task * TASK) as u32..).take(hashes.len()).map(|place| subset.row(place)));
+        let rows = Vec::from_iter(((task * TASK) as u32..).take(hashes.len()).map(|position| subset.row(position)));
         let mut values = vec![0.0; columns.len()];
         if columns.len() == points.dim() {
             points.for_each(&rows, &mut values, |at, point| hashes[at] = hash(point));

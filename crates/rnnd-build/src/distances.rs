@@ -1,4 +1,10 @@
-//! Distances between vertices, and the one rule for trusting codes.
+//! Distances between vertices during a build, and the rule for when a distance on codes can be trusted.
+//!
+//! The descent, the landmarks and the k-NN join measure their edges here. A *code* is a vertex's quantised row, and its
+//! *loss* is the squared length that projection and clipping took from that row. A code's *floor* is the distance under
+//! which its errors drown the true distance: `floor = rounding noise + loss`. Each code stores its floor in one byte,
+//! the *floor level*. A code distance under the floor of either end is measured again *in full*, which means on the
+//! rows themselves, in `f32`.
 
 use rnnd_codes::tile::Source;
 use rnnd_distance::dispatch;
@@ -9,30 +15,37 @@ use rnnd_support::OutOfMemory;
 use crate::Tally;
 use crate::fetched_rows::FetchedRows;
 
+/// What distances are measured on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Precision {
-    /// On codes, except where the distance is under either end's floor.
+    /// On codes, but in full if the code distance is under either end's floor.
     Codes,
+    /// Always in full.
     Full,
-    /// In full, on points that are laid out by vertex, so that no row need be looked up.
-    InOrder,
+    /// Always in full, on a copy of the rows that is in the vertices' order, so that a vertex's number is its row's.
+    FullInVertexOrder,
 }
 
-/// Measures squared distances in code units. A pair gets the same one from either end and on any machine.
+/// Measures squared distances between vertices. Distances in full are scaled to the units of code distances, so that
+/// the two can be compared. A pair gets the same distance from either end and on any machine.
 pub(crate) struct Distances<'a> {
     source: Source<'a>,
     precision: Precision,
-    /// The share of what a code has lost that counts towards its floor.
+    /// The share of a code's loss that counts towards its floor.
     loss_share: f32,
-    /// No vertex in focus has a higher floor.
+    /// The highest floor among the vertices last given to [`Self::restrict_to`].
     highest_floor: f32,
+    /// The distances of the last batch.
     lengths: Vec<f32>,
+    /// Scratch space for the code of the vertex that a batch is measured from.
     probe: Vec<u8>,
+    /// Scratch space for that vertex's row.
     point: Vec<f32>,
-    /// Where in a batch the distances to measure in full are, and their rows.
-    places: Vec<usize>,
+    /// The positions, within a batch, of the distances that must be measured again in full.
+    positions: Vec<usize>,
+    /// The rows to read for the distances in full.
     rows: Vec<u32>,
-    /// While reads are [put off](Self::put_reads_off): the rows that should have been read.
+    /// The rows that were needed but not read, while reads are [deferred](Self::defer_reads). Otherwise it is `None`.
     missed_rows: Option<Vec<u32>>,
     fetched: FetchedRows,
     pub tally: Tally,
@@ -48,7 +61,7 @@ impl<'a> Distances<'a> {
             lengths: Vec::new(),
             probe: vec![0; source.codes.unpacked_len()],
             point: Vec::new(),
-            places: Vec::new(),
+            positions: Vec::new(),
             rows: Vec::new(),
             missed_rows: None,
             fetched: FetchedRows::default(),
@@ -56,25 +69,27 @@ impl<'a> Distances<'a> {
         }
     }
 
-    /// The same with lower floors, to which only this `share` of a code's loss counts. Fewer distances are then measured in
-    /// full, which suits a caller that measures its best finds in full anyway.
-    pub fn counting_loss_by(self, share: f32) -> Self {
+    /// Lowers the floors to `rounding noise + share * loss`. Fewer distances are then measured in full, which suits a
+    /// caller that measures its best results in full anyway.
+    pub fn with_loss_share(self, share: f32) -> Self {
         Self { loss_share: share, ..self }
     }
 
-    /// If the rows are not in memory, stops reading them until [`Self::fetch_missed_rows`]. A distance that needs its rows
-    /// meanwhile stays as the codes give it, which the caller must notice by [`Self::missed_rows`].
-    pub fn put_reads_off(&mut self) {
+    /// If the rows are not in memory, stops reading them until [`Self::fetch_missed_rows`] is called. Meanwhile a
+    /// distance under a floor keeps its untrusted value from the codes. The caller must detect that by a rise in
+    /// [`Self::missed_rows`], and measure again later.
+    pub fn defer_reads(&mut self) {
         self.missed_rows = (!self.source.points.rows.is_in_memory()).then(Vec::new);
     }
 
-    /// How many reads of a row have been put off.
+    /// The number of row reads that have been deferred so far.
     #[inline(always)]
     pub fn missed_rows(&self) -> usize {
         self.missed_rows.as_ref().map_or(0, Vec::len)
     }
 
-    /// Reads the rows whose reads were put off, in place of those that it had fetched before. All distances are then right again.
+    /// Reads the rows whose reads were deferred into the cache, in place of the rows that it held. Reads are no longer
+    /// deferred after this, so all further distances can be trusted.
     pub fn fetch_missed_rows(&mut self) -> Result<(), OutOfMemory> {
         self.fetched = FetchedRows::fetch(self.source.points, self.missed_rows.take().unwrap_or_default())?;
         Ok(())
@@ -85,7 +100,7 @@ impl<'a> Distances<'a> {
         self.fetched = FetchedRows::default();
     }
 
-    /// The code distance from which a code with this floor level is trusted.
+    /// The code distance at and above which a code with this floor level is trusted.
     #[inline(always)]
     fn floor(&self, floor_level: u8) -> f32 {
         let quantizer = self.source.quantizer;
@@ -102,30 +117,32 @@ impl<'a> Distances<'a> {
                     self.source.codes.prefetch_floor_level(vertex);
                 }
                 Precision::Full => self.source.points.prefetch(self.source.rows[vertex as usize]),
-                Precision::InOrder => self.source.points.prefetch(vertex),
+                Precision::FullInVertexOrder => self.source.points.prefetch(vertex),
             }
         }
     }
 
-    /// Promises that [`Self::lengths_in_focus`] will see only `vertices`, which spares it looking up floors.
+    /// Promises that [`Self::restricted_lengths`] will be given only these `vertices`. A batch whose distances are all
+    /// above their highest floor then needs no look-up of each vertex's floor.
     #[inline(always)]
-    pub fn focus(&mut self, vertices: impl Iterator<Item = u32>) {
+    pub fn restrict_to(&mut self, vertices: impl Iterator<Item = u32>) {
         if self.precision == Precision::Codes {
             let floor_level = vertices.fold(0, |most, vertex| most.max(self.source.codes.floor_level(vertex)));
             self.highest_floor = self.floor(floor_level);
         }
     }
 
-    /// The distance from `from` to each of `to`.
+    /// Returns the squared distance from the vertex `from` to each vertex of `to`.
     pub fn lengths(&mut self, from: u32, to: &[u32]) -> &[f32] {
         dispatch!(self.source.points.isa, |simd| {
-            self.focus(to.iter().copied().chain([from]));
-            self.lengths_in_focus(simd, from, to)
+            self.restrict_to(to.iter().copied().chain([from]));
+            self.restricted_lengths(simd, from, to)
         })
     }
 
+    /// Like [`Self::lengths`], for vertices that were all in the last call of [`Self::restrict_to`].
     #[inline(always)]
-    pub fn lengths_in_focus<S: Simd>(&mut self, simd: S, from: u32, to: &[u32]) -> &[f32] {
+    pub fn restricted_lengths<S: Simd>(&mut self, simd: S, from: u32, to: &[u32]) -> &[f32] {
         if self.lengths.len() < to.len() + 4 {
             self.lengths.resize(to.len() + 4, 0.0);
         }
@@ -150,16 +167,16 @@ impl<'a> Distances<'a> {
         points.measure(Measure::SquaredL2, point, to, |at, squared| self.lengths[at] = quantizer.units(squared));
     }
 
-    /// Measures again, in full, the distances that are under a floor.
+    /// Measures again, in full, those distances of the batch that are under either end's floor.
     #[inline(never)]
     fn remeasure(&mut self, from: u32, to: &[u32]) {
         let Source { quantizer, codes, points, rows } = self.source;
-        self.places.clear();
+        self.positions.clear();
         self.rows.clear();
         for (at, (&vertex, &length)) in to.iter().zip(&self.lengths).enumerate() {
             if length < self.floor(codes.floor_level(from).max(codes.floor_level(vertex))) {
                 points.prefetch(rows[vertex as usize]);
-                self.places.push(at);
+                self.positions.push(at);
                 self.rows.push(rows[vertex as usize]);
             }
         }
@@ -170,11 +187,11 @@ impl<'a> Distances<'a> {
         if let Some(missed_rows) = &mut self.missed_rows {
             return missed_rows.extend(&self.rows);
         }
-        self.tally.fallbacks += self.places.len() as u64;
+        self.tally.fallbacks += self.positions.len() as u64;
         let points = self.fetched.locate(points, &mut self.rows);
-        let (to, from) = self.rows.split_at(self.places.len());
+        let (to, from) = self.rows.split_at(self.positions.len());
         points.measure(Measure::SquaredL2, points.get(from[0], &mut self.point), to, |at, squared| {
-            self.lengths[self.places[at]] = quantizer.units(squared);
+            self.lengths[self.positions[at]] = quantizer.units(squared);
         });
     }
 }

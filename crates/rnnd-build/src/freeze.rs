@@ -1,4 +1,8 @@
-//! From lists under construction to the rows that searches read.
+//! Freezing: packing the mutable edge lists of a build into the fixed-width [`Layer`] that searches read.
+//!
+//! The pipeline does this after the descent. In this file a *row* is one vertex's `width` slots in the layer, which
+//! hold its targets and are padded with [`NONE`]. An *old* edge is one that the descent has tested and kept, and a
+//! *new* edge has arrived since. *Spares* are extra targets that fill the slots which would otherwise stay empty.
 
 use rayon::prelude::*;
 use rnnd_distance::internal::Simd;
@@ -6,34 +10,41 @@ use rnnd_distance::{Isa, dispatch};
 use rnnd_graph::internal::{EdgeLists, Layer, NONE, Run, WIDTHS};
 use rnnd_support::{LINE, OutOfMemory, Spill};
 
-/// Targets in a vertex's row of spare edges.
+/// The number of spare targets that are saved for each vertex.
 pub(crate) const SPARES: usize = 32;
 /// Vertices in a parallel task.
 const TASK: usize = 1024;
-/// Vertices frozen before their lists are freed: several tasks for every core of a large machine.
+/// The number of vertices that are frozen before their lists are freed. It gives every core of a large machine several
+/// tasks.
 const WAVE: usize = 256 * TASK;
 
-/// The fewest whole cache lines that hold any vertex's edges.
+/// Returns a width that cuts no list: at least [`FAST_DEGREE`](crate::FAST_DEGREE), and a whole number of cache lines.
 pub(crate) fn width_for_all(lists: &mut EdgeLists) -> usize {
     let widest = (0..lists.vertices() as u32).map(|vertex| lists.degree(vertex)).max();
     widest.unwrap_or(0).max(crate::FAST_DEGREE).next_multiple_of(LINE / size_of::<u32>())
 }
 
-/// The edges that a block should have room for: the fewer, unless that would cut the typical list.
+/// Returns the width for the bottom layer of the fast layout, which allows only the two [`WIDTHS`]. It is the narrower
+/// one, unless that would cut a list of the mean length.
 pub(crate) fn width_for_blocks(lists: &mut EdgeLists) -> usize {
-    /// A smaller graph stays in cache either way, so cutting its hubs would gain nothing.
+    /// A graph of fewer vertices gets the wider width. It stays in cache either way, so cutting its longest lists would
+    /// gain nothing.
     const SMALL: usize = 4096;
     let mean = lists.total_degree().div_ceil(lists.vertices().max(1));
     WIDTHS[usize::from(mean >= WIDTHS[0] || lists.vertices() < SMALL)]
 }
 
-/// Each vertex's shortest edges, up to `width`, from short to long. No edge is old, and the lists keep them all.
+/// Copies each vertex's `width` shortest edges into a layer, from short to long. The lists must have no old edges. They
+/// are sorted, but lose no edge.
 pub(crate) fn snapshot(isa: Isa, lists: &mut EdgeLists, width: usize) -> Result<Layer, OutOfMemory> {
     layer(Spill::default(), lists.vertices(), width, |rows| fill(isa, lists, &[], 0, width, rows))
 }
 
-/// Keeps each vertex's old edges, and its shortest new ones up to `width` in all, from short to long. It frees the lists as it goes, so that a build never holds both forms whole. Places that are
-/// left are filled from `spares`, which is empty or has [`SPARES`] targets for each vertex.
+/// Turns the `lists` into a layer. Each vertex keeps up to `width` edges, sorted from short to long: its old edges in
+/// preference, and then its shortest new ones. Slots that are left over are filled from `spares`, which is empty or has
+/// [`SPARES`] targets for each vertex.
+///
+/// The lists are freed along the way, so that a build never holds all lists and the whole layer at once.
 pub(crate) fn freeze(
     isa: Isa,
     mut lists: EdgeLists,
@@ -55,7 +66,7 @@ fn layer(spill: Spill<'_>, vertices: usize, width: usize, fill: impl FnOnce(&mut
     Ok(Layer::new(targets, width).expect("the width is not zero"))
 }
 
-/// Writes the rows of the vertices from `first` on.
+/// Writes the layer's `rows` for the vertices from `first` on, in parallel.
 fn fill(isa: Isa, lists: &mut EdgeLists, spares: &[u32], first: usize, width: usize, rows: &mut [u32]) {
     let (room, spares) = (lists.capacity().max(width).next_multiple_of(SPARES) + 2 * SPARES, spares.as_chunks().0);
     lists.runs(first..first + rows.len() / width, TASK).zip(rows.par_chunks_mut(TASK * width)).for_each(
@@ -65,7 +76,7 @@ fn fill(isa: Isa, lists: &mut EdgeLists, spares: &[u32], first: usize, width: us
     );
 }
 
-/// `targets` is memory to work in.
+/// Writes one of `rows` for each vertex of the `run`. `targets` is scratch space.
 #[inline(always)]
 fn fill_run<'a, S: Simd>(
     simd: S,
@@ -77,6 +88,8 @@ fn fill_run<'a, S: Simd>(
     for (vertex, row) in run.vertices().zip(rows) {
         run.prefetch(vertex + 4);
         let mut list = run.list(vertex);
+        // Old edges come first in a list, so they survive the cut. All edges are then marked as new, so that `sort_new`
+        // sorts the whole list.
         if list.old() > 0 {
             if list.degree() > row.len() {
                 list.sort_new();
@@ -95,7 +108,7 @@ fn fill_run<'a, S: Simd>(
     }
 }
 
-/// Writes the `spares` that are not among the first `len` of `targets` after those, and returns their number.
+/// Appends to `targets[..len]` those `spares` that it does not hold already, and returns how many were appended.
 #[inline(always)]
 fn append_missing<S: Simd>(simd: S, spares: &[u32; SPARES], targets: &mut [u32], len: usize) -> usize {
     let parts = (0..SPARES / S::LANES).map(|part| part * S::LANES);

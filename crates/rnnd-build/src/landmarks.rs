@@ -1,4 +1,7 @@
-//! The layers above the bottom one, which give a search its start and make every vertex reachable.
+//! The upper layers of a graph, which give a search its entry point and make every vertex reachable.
+//!
+//! The pipeline calls this module once the bottom layer has its edges. A *landmark* is a vertex that is also in the
+//! smaller layer above. Each upper layer is a graph over the landmarks of the layer below, as in HNSW.
 
 use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
@@ -7,19 +10,25 @@ use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
 
 use crate::distances::{Distances, Precision};
 
-/// One vertex in this many is a landmark. Vertices are numbered by region, so every region gets its share.
+/// One vertex in this many is a landmark. Near vertices have near numbers, so taking one from each run of this many
+/// gives every region its share.
 const SPACING: usize = 32;
-/// A layer no larger than this is scanned, and needs none above it.
-const TOP: usize = 64;
-/// At most one vertex in this many becomes a landmark for being unreachable, so that layers shrink fast.
+/// A search scans a layer of at most this many vertices whole, so such a layer needs none above it.
+const MOST_IN_TOP_LAYER: usize = 64;
+/// At most one vertex in this many becomes a landmark because no landmark leads to it, so that the layers still shrink
+/// fast.
 const ISLAND_SPACING: usize = 8;
 
-/// Under inner product, the vertices with the longest `rows`, in that order, given each row's `1 / length²`. A few long
-/// rows answer most queries, and too few edges lead to them.
+/// Returns the vertices with the longest rows, longest first, to become landmarks under inner product. A few long rows
+/// answer most queries there, and too few edges lead to them.
+///
+/// `rows` has each vertex's row, and `inverse_squares` has each row's `1 / length²`.
 pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>, OutOfMemory> {
-    /// So that about half a top layer of them is in the second layer.
-    const MOST: usize = SPACING * TOP / 2;
-    // Positive floats order as their bits. Zero stands for a row of no length, and wraps round to the end.
+    /// One in [`SPACING`] of these vertices goes on to the second upper layer, where they make half of
+    /// [`MOST_IN_TOP_LAYER`].
+    const MOST: usize = SPACING * MOST_IN_TOP_LAYER / 2;
+    // Positive floats order as their bits do. A zero row has the value 0, which the subtraction wraps round so that it
+    // sorts last.
     let key = |vertex: &u32| (inverse_squares[rows[*vertex as usize] as usize].to_bits().wrapping_sub(1), *vertex);
     let (mut vertices, count) = (collect(0..rows.len() as u32)?, MOST.min(rows.len() / SPACING));
     if count > 0 {
@@ -30,25 +39,28 @@ pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>,
     Ok(vertices)
 }
 
-/// Builds layers over `bottom` with `link`. The `favorites` become landmarks, and the first few of them at every level.
-pub(crate) fn raise(
+/// Builds all layers above `bottom`, and returns them from the lowest up. `link` builds the edges of one layer.
+///
+/// All `preferred` vertices become landmarks, and the first one in [`SPACING`] of them are preferred again in the next
+/// layer. Edges of `bottom` may be changed to make every vertex reachable.
+pub(crate) fn build_upper_layers(
     source: Source<'_>,
     bottom: &mut Layer,
-    favorites: &[u32],
+    preferred: &[u32],
     precision: Precision,
     link: &dyn Fn(Source<'_>) -> Result<Layer>,
 ) -> Result<Vec<Landmarks>> {
-    if bottom.vertices() <= TOP {
+    if bottom.vertices() <= MOST_IN_TOP_LAYER {
         return Ok(Vec::new());
     }
-    let below = Buffer::copied(&choose(bottom, favorites, &mut Distances::new(source, precision))?)?;
+    let below = Buffer::copied(&choose(bottom, preferred, &mut Distances::new(source, precision))?)?;
     let (codes, rows) =
         (source.codes.pick(&below)?, Buffer::from_fn(below.len(), |at| source.rows[below[at] as usize])?);
     let source = Source { codes: &codes, rows: &rows, ..source };
     let mut layer = link(source)?;
-    let favorites = favorites[..favorites.len() / SPACING].iter().filter_map(|vertex| below.binary_search(vertex).ok());
-    let favorites = collect(favorites.map(|at| at as u32))?;
-    let mut upper = raise(source, &mut layer, &favorites, precision, link)?;
+    let preferred = preferred[..preferred.len() / SPACING].iter().filter_map(|vertex| below.binary_search(vertex).ok());
+    let preferred = collect(preferred.map(|at| at as u32))?;
+    let mut upper = build_upper_layers(source, &mut layer, &preferred, precision, link)?;
     for landmarks in &mut upper {
         landmarks.vertices.as_mut()?.iter_mut().for_each(|vertex| *vertex = below[*vertex as usize]);
     }
@@ -56,12 +68,16 @@ pub(crate) fn raise(
     Ok(upper)
 }
 
-/// Landmarks from which all of `layer` can be reached, ascending.
-fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -> Result<Vec<u32>, OutOfMemory> {
+/// Chooses landmarks from which every vertex of `layer` can be reached, and returns them in ascending order.
+///
+/// An *island* is a vertex that the landmarks so far do not lead to. It becomes a landmark itself or, once too many
+/// have, gets an edge from the previous island.
+fn choose(layer: &mut Layer, preferred: &[u32], distances: &mut Distances<'_>) -> Result<Vec<u32>, OutOfMemory> {
     let count = layer.vertices();
-    // At a fixed place in each stretch, they could all miss a cluster whose rows take turns with another's.
+    // The position within each run is random. At a fixed position, the landmarks could all miss a cluster whose
+    // vertices alternate with those of another cluster.
     let pick = |start: usize| (start + random::below(0, start as u64, SPACING.min(count - start))) as u32;
-    let mut landmarks = collect((0..count).step_by(SPACING).map(pick).chain(favorites.iter().copied()))?;
+    let mut landmarks = collect((0..count).step_by(SPACING).map(pick).chain(preferred.iter().copied()))?;
     add_remote_groups(layer, &mut landmarks, distances)?;
     let most = landmarks.len() + count / ISLAND_SPACING;
     let mut reach = Reach::new(count)?;
@@ -85,18 +101,22 @@ fn choose(layer: &mut Layer, favorites: &[u32], distances: &mut Distances<'_>) -
     Ok(landmarks)
 }
 
-/// Adds a landmark for each group of vertices to which no short edges lead from the `landmarks`, if the group is a clump or
-/// lies far out. The few long edges into such a group need not be on the way of a query whose answers are there.
+/// Adds a landmark for each group of vertices that the `landmarks` do not reach along short edges, if the group is a
+/// large tight cluster or lies far from other vertices. Long edges may lead into such a group, but a search whose
+/// answers are in the group need not come across them.
 fn add_remote_groups(
     layer: &Layer,
     landmarks: &mut Vec<u32>,
     distances: &mut Distances<'_>,
 ) -> Result<(), OutOfMemory> {
-    /// A smaller group has room in its lists for edges out of it, and gets the reverses of those.
+    /// The fewest vertices that count as a large cluster. The vertices of a smaller group have room in their lists for
+    /// edges out of the group, and the reverses of those edges lead into it.
     const LEAST_CLUMP: usize = SPACING / 2;
-    /// A vertex lies far out if its squared distance to a near target is this many times that target's to its own.
+    /// A vertex v lies far out if `d²(v, near(v)) > REMOTE_RATIO * d²(near(v), near(near(v)))`, where `near` gives the
+    /// target of the last of a vertex's short edges.
     const REMOTE_RATIO: f32 = 4.0;
-    // A list goes from short edges to long ones, so even a very short list has its long edges in its second half.
+    // A vertex's short edges are its first few. A list is sorted from short to long, and even a list of few edges may
+    // hold long ones, so at most its first half counts.
     let short_edges = |vertex: u32| {
         let targets = layer.neighbors(vertex);
         &targets[..NEAR_TARGETS.min(targets.len().div_ceil(2))]
@@ -121,8 +141,8 @@ fn add_remote_groups(
     Ok(())
 }
 
-/// Adds the edge `from`→`to`. If `from` is full it hands its longest edge to `to`, so that it still leads there;
-/// if `to` is full as well, it drops its own longest.
+/// Adds the edge `from`→`to`. If the list of `from` is full, its longest edge moves to `to`, so that `from` still leads
+/// to that edge's target by way of `to`. If the list of `to` is full as well, `to` drops its own longest edge.
 fn splice(layer: &mut Layer, from: u32, to: u32, distances: &mut Distances<'_>) -> Result<(), OutOfMemory> {
     let mut add = |layer: &mut Layer, from: u32, to: u32| {
         let mut targets = layer.neighbors(from).to_vec();

@@ -1,4 +1,12 @@
-//! Builds proximity graphs by Relative NN-Descent (Ono and Matsui, 2023), over rows that you keep.
+//! Builds proximity graphs for nearest-neighbour search by Relative NN-Descent (Ono and Matsui, 2023).
+//!
+//! This crate is for a program, such as a database, that keeps its own vectors, threads and storage. The vectors are
+//! called *rows*, and are only borrowed. If you want the rows, their keys and an index file kept for you, use the
+//! `rnnd` crate instead.
+//!
+//! Start with [`Builder`]. It makes a [`Graph`](rnnd_graph::Graph), which the `rnnd-graph` crate searches and stores.
+//! It also runs *joins*, which compare rows with each other and need no graph: [`Builder::pairs`],
+//! [`Builder::duplicates`] and [`Builder::knn_graph`].
 //!
 //! ```
 //! use rnnd_build::{Builder, Error};
@@ -13,7 +21,7 @@
 //! assert_eq!(found.neighbors().next().map(|nearest| nearest.row), Some(7));
 //!
 //! assert_eq!(Builder::new().cancel(|| true).build(rows).unwrap_err(), Error::Cancelled);
-//! // Sizes that disagree are errors.
+//! // Sample queries of another dimension than the rows are an error.
 //! assert!(Builder::new().sample_queries(Matrix::new(&values, 8)?).build(rows).is_err());
 //! # Ok::<(), Error>(())
 //! ```
@@ -22,6 +30,8 @@
 //!
 //! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-graph`. Code written against what these pages
 //! show keeps working in later releases.
+
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 mod builder;
 mod check;
@@ -49,15 +59,15 @@ pub use monitor::{Cost, Progress, Tally};
 use monitor::{Monitor, Phase};
 pub use rnnd_distance::{Error, ErrorKind, Result};
 
-/// Makes a test of the example in the manual.
+/// Runs the example in the manual as a doctest.
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/embedding.md")]
 struct ManualExample;
 
-/// The most edges that a vertex keeps in the fast build: two cache lines.
+/// The most edges that a vertex keeps in the fast (default) build. That many targets fill two cache lines.
 const FAST_DEGREE: usize = 32;
 
-/// From rows to their `keys`, or to their own numbers if there are none.
+/// Returns a function that gives a row's key: `keys[row]`, or the row's own number if `keys` is empty.
 fn key_of(keys: &[u64]) -> impl Fn(u32) -> u64 + Copy + Sync {
     |row| keys.get(row as usize).copied().unwrap_or(row.into())
 }

@@ -1,4 +1,8 @@
-//! What a build will hold in memory.
+//! Predicts the memory that a build or join will take.
+//!
+//! Builds and joins compare these figures with their memory limit, and [`Builder::estimate`](crate::Builder::estimate)
+//! reports them. A *code* is a quantised row. In the fast layout, a vertex's *block* is one record with its code and a
+//! short code for each of its edges.
 
 use rnnd_codes::Space;
 use rnnd_graph::internal::{CodeSizes, EdgeLists};
@@ -7,81 +11,97 @@ use crate::FAST_DEGREE;
 use crate::freeze::SPARES;
 use crate::pipeline::FAST_CAPACITY;
 
-/// Bytes a row for numberings and scales, and for a host's keys and their map.
+/// The bytes a row for tables of row and vertex numbers, for the rows' scales, and for the caller's keys and its map
+/// from keys to rows.
 const BOOKKEEPING: usize = 48;
-/// The shortest code.
+/// The bytes in the shortest code that a quantiser makes.
 const LEAST_CODE: usize = 16;
 
-/// The bytes for the sample that codes are fitted to, for tiles and for chunks of input. They grow only with the first few
-/// thousand `rows`.
+/// The bytes of temporary memory: for the sample that the quantiser is trained on, for the distance matrices of small
+/// groups of rows, and for chunks of input. The total stops growing after the first few thousand `rows`.
 fn working_bytes(rows: usize, dim: usize) -> u64 {
     const LEAST: u64 = 4 << 20;
     const MOST: u64 = 48 << 20;
-    /// A row takes about this much of a tile, and a value this much in the sample's several forms.
+    /// About how many bytes each row adds to a distance matrix.
     const PER_ROW: u64 = 512;
+    /// About how many bytes each value of a row takes in all the copies of the training sample.
     const PER_VALUE: u64 = 14;
     (rows as u64).saturating_mul(PER_ROW + PER_VALUE * dim as u64).saturating_add(LEAST).min(MOST)
 }
 
-/// What [`Builder::estimate`](crate::Builder::estimate) expects, in bytes. Neither counts the rows.
+/// The memory that a build is expected to take, from [`Builder::estimate`](crate::Builder::estimate). Neither figure
+/// includes the rows themselves.
 ///
-/// Both are meant never to be too low. They are up to about twice too high for rows that turn out to need few edges,
-/// and more under inner product on rows of many lengths or where many rows are copies.
+/// Both figures are meant never to be too low. They are up to about twice too high for rows that turn out to need few
+/// edges. They can be higher still under inner product on rows of many lengths, or if many rows are copies.
+///
+/// ```
+/// let values: Vec<f32> = (0..16_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
+/// let rows = rnnd_graph::Matrix::new(&values, 16)?;
+/// let estimate = rnnd_build::Builder::new().estimate(&rows)?;
+/// println!("up to {} bytes, of which {} stay", estimate.peak_bytes, estimate.graph_bytes);
+/// # Ok::<(), rnnd_build::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Estimate {
-    /// The most that the build takes from the allocator at any moment, with the graph that it makes.
+    /// The most bytes that the build holds from the allocator at any moment, including the graph that it makes.
     pub peak_bytes: u64,
-    /// The finished graph.
+    /// The size of the finished graph, in bytes.
     pub graph_bytes: u64,
 }
 
-/// The sizes that decide it.
+/// The sizes that decide how much memory a build takes.
 pub(crate) struct Footprint {
     pub rows: usize,
     pub dim: usize,
     pub sizes: CodeSizes,
-    /// Edges that a list has room for.
+    /// The number of edges that a vertex's list has room for during the build.
     pub capacity: u16,
 }
 
 impl Footprint {
-    /// The least for this many rows, before anything else is known of them.
+    /// The smallest footprint that a build of this many `rows` can have, whatever their dimension and values.
     pub fn least(rows: usize) -> Self {
         let sizes = CodeSizes { code: LEAST_CODE, for_building: None, shape: None, is_product: false };
         Self { rows, dim: 1, sizes, capacity: FAST_CAPACITY }
     }
 
-    /// A vertex's list while the graph is built, and the spare edges of its block.
+    /// The bytes of one vertex's edge list during the build. In the fast layout they include the spare edges that are
+    /// saved to fill its block.
     fn list_bytes(&self) -> usize {
         EdgeLists::bytes_per_vertex(self.capacity) + self.sizes.shape.map_or(0, |_| size_of::<u32>() * SPARES)
     }
 
-    /// What a build holds when its rows and its output are in files.
+    /// The bytes that a build holds under a memory limit, when its rows and its output are in files.
     pub fn held(&self) -> u64 {
-        // Codes are held twice while they are put in order, and then beside the lists.
+        // The codes are held twice while they are sorted into the vertices' order, and later once beside the edge
+        // lists.
         let code = self.sizes.code.max(self.sizes.for_building.unwrap_or(0));
         working_bytes(self.rows, self.dim).saturating_add(
             (self.rows as u64).saturating_mul((code + code.max(self.list_bytes()) + BOOKKEEPING) as u64),
         )
     }
 
-    /// What a join of this many `rows` holds, with `bytes_per_row` beyond a build's bookkeeping.
+    /// The bytes that a join of this many `rows` holds, if it needs `bytes_per_row` on top of [`BOOKKEEPING`].
     pub fn held_by_join(rows: usize, dim: usize, bytes_per_row: usize) -> u64 {
         working_bytes(rows, dim) + rows as u64 * (bytes_per_row + BOOKKEEPING) as u64
     }
 
-    /// With everything in memory.
+    /// Estimates a build that has no memory limit, and so keeps all its arrays in memory.
     pub fn estimate(&self, space: Space<'_>, threads: usize) -> Estimate {
-        /// One vertex in about this many is in an upper layer, counting those of all such layers.
+        /// All upper layers together have about one vertex for this many in the bottom layer.
         const LANDMARK_SHARE: usize = 28;
-        /// Bytes a row for the lists of first rows, of copies and of parts, and for edges on their way to other lists.
+        /// The bytes a row for the tables of each vertex's row, of equal rows and of the partition, and for edges that
+        /// are on their way from one list to another.
         const NUMBERING: usize = 40;
-        /// Bytes a thread for its tiles, and for the room that aligns large arrays to huge pages.
+        /// The bytes for each thread's distance matrices.
         const PER_THREAD: u64 = 2 << 20;
+        /// The bytes that are lost by aligning large arrays to huge pages.
         const ALIGNMENT: u64 = 10 << 20;
-        /// Bytes for each dimension: in a codec's projection, and in the sample that it is fitted to.
+        /// The bytes for each dimension in the quantiser's projection.
         const CODEC: u64 = 1024;
+        /// The bytes for each dimension in the sample that the quantiser is trained on.
         const TRAINING: u64 = 2048 * 14;
 
         let (CodeSizes { code, for_building, shape, is_product }, dim) = (self.sizes, space.rows.dim());
@@ -89,18 +109,22 @@ impl Footprint {
         let targets =
             size_of::<u32>() * if is_paper { usize::from(self.capacity).max(FAST_DEGREE) } else { FAST_DEGREE };
         let scales = if space.metric.has_scales() { size_of::<f64>() } else { 0 };
-        // A vertex's record, and what it has apart from that: its row, its next copy and its sketch's slot, and its code
-        // or its cell's signs.
+        // A vertex's `record` is its block, or in the lean layout its targets. Outside that record it has its row
+        // number, the link to its next equal row, and a slot in the hash table of entry points. It also has its code in
+        // the lean layout, and in the fast layout the sign bits by which filtered searches scan it.
         let (record, apart) = match shape {
             Some(shape) => (shape.bytes(), 13 + shape.sign_bits / 8 + 5),
             None => (targets, 13 + code + 5),
         };
         let graph = record + (record + 8).div_ceil(LANDMARK_SHARE) + apart + scales;
 
+        // The peak comes either while the edges are built (`linking`), or while the finished graph is encoded
+        // (`coding`). Both are in bytes a row.
         let built_on = for_building.unwrap_or(code) + 1;
         let copies = if is_paper { space.rows.row_size() } else { 0 };
         let linking = built_on + built_on.max(self.list_bytes() + targets.max(copies)) + scales;
         let coding = graph + for_building.map_or(0, |_| built_on) + shape.map_or(0, |_| code + 1 + targets + 5);
+        // Under inner product, the build may hold a centred or stretched copy of each row, and two scales for it.
         let moved = if is_product { size_of::<f32>() * dim + 2 * size_of::<f64>() } else { 0 };
         let growing = self.rows as u64 * (linking.max(coding) + moved + NUMBERING) as u64;
         Estimate {

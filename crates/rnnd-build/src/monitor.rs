@@ -1,4 +1,8 @@
-//! A build's line to its caller: progress, cancelling, and what each phase cost.
+//! The link between a running build or join and its caller: progress, cancellation, the memory limit, and what each
+//! phase cost.
+//!
+//! The builder collects the caller's settings in a [`Control`]. That starts the work and hands it a [`Monitor`], to
+//! which every step reports.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -8,33 +12,34 @@ use rnnd_codes::RowAccess;
 use rnnd_distance::{Error, Result};
 use rnnd_support::{Provider, Spill, Stopwatch, Threads};
 
-/// How far a build has come.
+/// How far a build or join has come. [`Builder::progress`](crate::Builder::progress) receives it.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {
-    /// What it is doing, for display.
+    /// The name of the current phase, such as `"seeding"`, for display.
     pub phase: &'static str,
-    /// An estimate of the share done. It only rises, and ends at 1.
+    /// An estimate of the share of the whole work that is done, from 0 to 1. It never falls, and ends at 1.
     pub fraction: f64,
 }
 
 type Listener<'a> = dyn Fn(&[Cost]) + Send + Sync + 'a;
 
-/// Where long work runs, and who watches it.
+/// The caller's settings for running a build or join: its threads, its callbacks and its memory limit.
 #[derive(Default)]
 pub(crate) struct Control<'a> {
     pub threads: Threads,
     pub progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
     pub cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
     pub costs: Option<Box<Listener<'a>>>,
-    /// The most bytes to hold in memory, and where the rest goes.
+    /// The most bytes to hold in memory, and the function that provides room for other large arrays.
     pub memory: Option<(u64, Box<Provider<'a>>)>,
-    /// The host's own bytes that count towards that limit.
+    /// The bytes that the caller holds itself, which count towards the memory limit.
     pub held_beside: u64,
 }
 
 impl Control<'_> {
-    /// Runs `job` on the chosen threads, until it is cancelled or a read of its `rows` fails.
+    /// Runs `job` on the chosen threads. The job's monitor tells it to stop if the caller cancels, or if a read of
+    /// `rows` has failed.
     pub fn run<T: Send>(&self, rows: RowAccess<'_>, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<T> {
         let progress = |phase: Phase, fraction| {
             self.progress.iter().for_each(|progress| progress(Progress { phase: phase.name(), fraction }));
@@ -50,7 +55,7 @@ impl Control<'_> {
     }
 }
 
-/// The parts of a build, in order.
+/// The phases of a build or join, in the order in which they run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Phase {
     Rows,
@@ -73,42 +78,46 @@ impl Phase {
             [self as usize]
     }
 
-    /// The share of a typical build that is done when `share` of this phase is. The phase began at the share `start`.
+    /// Converts the `share` of this phase that is done to the share of the whole work that is done. A build's phases
+    /// have fixed shares. The join phase instead runs from `start`, the overall share at which it began, to the end.
     fn overall(self, start: f64, share: f64) -> f64 {
         if self == Self::Join {
             // Only the end of the whole work reports 1.
             return start + 0.999 * share.min(1.0) * (1.0 - start);
         }
+        // The share of a typical build that is done when each phase starts.
         const STARTS: [f64; 10] = [0.0, 0.03, 0.1, 0.16, 0.5, 0.82, 0.85, 0.88, 0.98, 1.0];
         STARTS[self as usize] + share.min(1.0) * (STARTS[self as usize + 1] - STARTS[self as usize])
     }
 }
 
-/// Counts of work.
+/// Counts of the work that one phase did, for profiling. It is part of a [`Cost`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Tally {
-    /// Distances computed in tiles, to partition and seed.
+    /// The number of distances that were computed in bulk, as small distance matrices, to partition the rows and to
+    /// pick their first edges.
     pub tiled: u64,
-    /// Distances computed for edges, on codes or in full.
+    /// The number of distances that were computed for individual edges, either on quantised codes or on the rows.
     pub single: u64,
-    /// Those of `single` that codes could not settle.
+    /// How many of the `single` distances were too small for the codes to resolve, and were measured again on the rows.
     pub fallbacks: u64,
-    /// Bytes of rows, codes and lists that a fast build prefetched, whether or not they were in cache.
+    /// The bytes of rows, codes and edge lists that the fast build prefetched, whether or not they were in cache
+    /// already.
     pub bytes: u64,
-    /// Time that threads waited for each other's lists.
+    /// The total time for which threads waited for the locks on edge lists.
     pub lock_waits: Duration,
 }
 
-/// What one phase took.
+/// The time and work that one phase of a build or join took. [`Builder::costs`](crate::Builder::costs) receives it.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Cost {
-    /// Its name, as [`Progress`] gives it.
+    /// The phase's name, as [`Progress::phase`] gives it.
     pub phase: &'static str,
-    /// From its start to its end.
+    /// The wall-clock time from the phase's start to its end.
     pub time: Duration,
-    /// Its work.
+    /// The work that the phase did.
     pub tally: Tally,
 }
 
@@ -116,8 +125,9 @@ struct State {
     phase: Phase,
     since: Stopwatch,
     finished: Vec<Cost>,
-    /// The share of the work that has been reported as done: by now, and when the phase began.
+    /// The share of the whole work that has been reported as done so far.
     reported: f64,
+    /// The value of `reported` when the current phase began.
     reported_at_start: f64,
     tally: Tally,
 }
@@ -132,14 +142,18 @@ impl State {
     }
 }
 
-/// Watches one build.
+/// Tracks one build or join. All of its threads report their progress and work here, and ask whether to stop.
 pub(crate) struct Monitor<'a> {
     progress: &'a (dyn Fn(Phase, f64) + Sync),
     cancel: &'a (dyn Fn() -> bool + Sync),
+    /// The memory limit in bytes, if there is one.
     pub(crate) memory: Option<u64>,
+    /// The bytes that the caller holds itself, which count towards that limit.
     pub(crate) held_beside: u64,
+    /// Allocates the large arrays that need not stay in memory.
     pub spill: Spill<'a>,
-    /// Once skipped work has left a hole, the build must fail whatever `cancel` says next.
+    /// Set for good once `cancel` has returned true. Some work may have been skipped by then, so the build must fail
+    /// even if `cancel` later returns false.
     cancelled: AtomicBool,
     state: Mutex<State>,
 }
@@ -152,7 +166,8 @@ impl Default for Monitor<'_> {
 }
 
 impl<'a> Monitor<'a> {
-    /// `progress` hears the share of the whole build that is done. Both are called from any thread.
+    /// Starts in the first phase. `progress` is given the current phase and the share of the whole work that is done.
+    /// `progress` and `cancel` are both called from any thread.
     pub fn new(progress: &'a (dyn Fn(Phase, f64) + Sync), cancel: &'a (dyn Fn() -> bool + Sync)) -> Self {
         let state = State {
             phase: Phase::Rows,
@@ -177,7 +192,7 @@ impl<'a> Monitor<'a> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Whether to stop.
+    /// Returns whether the work should stop.
     pub fn cancelled(&self) -> bool {
         if !self.cancelled.load(Relaxed) && (self.cancel)() {
             self.cancelled.store(true, Relaxed);
@@ -185,9 +200,10 @@ impl<'a> Monitor<'a> {
         self.cancelled.load(Relaxed)
     }
 
-    /// As a scan's filter: allows every row until the work is cancelled, and then none, so that the scan soon ends.
+    /// A row filter that makes an exact scan cancellable. It returns true for every row until the work is cancelled,
+    /// and false from then on, so that the scan soon ends.
     pub fn wants_row(&self, row: u32) -> bool {
-        /// Rows between questions to the caller.
+        /// The caller's `cancel` function is called only for one row in this many.
         const STRETCH: u32 = 1024;
         !if row.is_multiple_of(STRETCH) { self.cancelled() } else { self.cancelled.load(Relaxed) }
     }
@@ -197,13 +213,14 @@ impl<'a> Monitor<'a> {
         if self.cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
-    /// Fails if the work is under a memory limit that cannot take `held` bytes beside the host's own.
+    /// Fails if there is a memory limit, and `held` bytes plus the caller's own bytes exceed it.
     pub fn check_memory(&self, held: u64) -> Result<()> {
         let needed = held.saturating_add(self.held_beside);
         self.memory.filter(|&limit| needed > limit).map_or(Ok(()), |limit| Err(Error::MemoryLimit { needed, limit }))
     }
 
-    /// Starts a phase. An earlier one is ignored, so all work on the upper layers counts as landmarks.
+    /// Starts a phase, and fails if the work is cancelled. The phase never moves backwards, so the seeding and descent
+    /// of the upper layers count as part of [`Phase::Landmarks`].
     pub(crate) fn enter(&self, phase: Phase) -> Result<()> {
         let mut state = self.state();
         if phase > state.phase {
@@ -215,9 +232,9 @@ impl<'a> Monitor<'a> {
         self.check()
     }
 
-    /// Reports the share of `phase` that is done.
+    /// Reports the `share` of `phase` that is done. It is ignored unless `phase` is the current one.
     pub(crate) fn advance(&self, phase: Phase, share: f64) {
-        /// Finer steps than this would only cost time.
+        /// The least progress that is worth a report. Finer steps would only cost time.
         const STEP: f64 = 0.002;
         let mut state = self.state();
         if phase == state.phase && phase.overall(state.reported_at_start, share) >= state.reported + STEP {
@@ -225,12 +242,13 @@ impl<'a> Monitor<'a> {
         }
     }
 
-    /// Called under the lock, so that reports come one at a time and in order.
+    /// Calls the `progress` function. The `state` is locked meanwhile, so reports come one at a time and in order.
     fn report(&self, state: &mut State, share: f64) {
         state.reported = state.reported.max(state.phase.overall(state.reported_at_start, share));
         (self.progress)(state.phase, state.reported);
     }
 
+    /// Adds work to the tally of the current phase.
     pub(crate) fn count(&self, more: Tally) {
         let tally = &mut self.state().tally;
         tally.tiled += more.tiled;
@@ -244,7 +262,7 @@ impl<'a> Monitor<'a> {
         self.count(Tally { bytes: items as u64 * bytes_each as u64, ..Tally::default() });
     }
 
-    /// Ends the build, with each phase's cost.
+    /// Ends the last phase and returns the cost of each phase. It fails if the work was cancelled.
     pub fn finish(self) -> Result<Vec<Cost>> {
         self.check()?;
         let mut state = self.state.into_inner().unwrap_or_else(PoisonError::into_inner);

@@ -1,4 +1,15 @@
-//! A build from start to end: copies, codes, seeding, descent, landmarks, blocks and a check.
+//! A build from start to end. [`Builder`](crate::Builder) calls this module, which runs the other modules in order:
+//!
+//! 1. Group equal rows, so that each group becomes one *vertex* of the graph (`copies`).
+//! 2. Train a quantiser, and give each vertex a *code*, on which distances are cheap to estimate (`vertices`).
+//! 3. Give each vertex its first edges, from small groups of near vertices called *leaves* (`partition`, `seeding`).
+//! 4. Improve the edges by RNN-Descent (`descent`), and pack them into a fixed-width layer (`freeze`).
+//! 5. Build smaller layers above that one, whose vertices are called *landmarks* (`landmarks`).
+//! 6. In the fast layout, store each vertex as a *block*: one record with its code and a short code for each edge.
+//! 7. Search for unusual rows, and repair the edges to those that are missed (`check`).
+//!
+//! The *fast build* is the default. The *paper build* runs RNN-Descent as published, from random edges and on exact
+//! distances. Either build can give either layout.
 
 use rnnd_codes::codes::Sample;
 use rnnd_codes::tile::Source;
@@ -15,57 +26,62 @@ use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
 use crate::freeze::SPARES;
 use crate::memory::Footprint;
-use crate::partition::{Grain, Partition};
+use crate::partition::{Granularity, Partition};
 use crate::sample_queries::SampleQueries;
 use crate::seeding::{self, Picks};
 use crate::vertices::Vertices;
 use crate::{FAST_DEGREE, Monitor, Phase, freeze, key_of, landmarks};
 
-/// Room for a vertex's edges, and those handed on to it in one round.
+/// The capacity of an edge list in the fast build. It has room for a vertex's own edges, and for those that other
+/// vertices hand on to it in one round.
 pub(crate) const FAST_CAPACITY: u16 = 48;
-/// The most edges of a vertex among rows of bits. Those rows are so small that their edges are most of an index.
+/// The most edges of a vertex under Hamming or Jaccard distance. It is lower than [`FAST_DEGREE`] because rows of bits
+/// are so small that their edges are most of an index.
 const BIT_DEGREE: usize = 24;
-/// What an upper layer of the fast build gets on top; see [`Linker::link`].
+/// The random edges that each vertex of an upper layer starts with in the fast build. [`Linker::link`] says why.
 const UPPER_RANDOM_EDGES: usize = 12;
+/// The fewest repeats of the descent in such a layer.
 const UPPER_REPEATS: usize = 2;
 
-/// What decides a graph, besides its rows.
+/// The builder's plain settings that affect the graph.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Recipe {
-    /// The paper's parameters, for its preset; `None` for the fast one.
+    /// The parameters of the paper build, or `None` for the fast build.
     pub paper: Option<Schedule>,
     pub layout: Layout,
     pub seed: u64,
+    /// The bytes a row that the fast layout should stay within, if that costs little.
     pub byte_aim: Option<usize>,
 }
 
-/// What a build takes beside its rows and its recipe.
+/// The borrowed data that a build takes beside its rows.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Inputs<'a> {
     pub queries: Option<&'a SampleQueries>,
-    /// It is taken over if it suits the rows.
+    /// The codec of other graphs, which this graph uses too if it suits the rows.
     pub shared: Option<&'a SharedCodec>,
-    /// The rows that get a vertex, if not all.
+    /// The rows that the graph is built on, or `None` for all rows.
     pub included: Option<&'a RowSet>,
-    /// Equal rows are chained in order of these, or else of their numbers.
+    /// Each row's key, by which equal rows are ordered. If it is empty, they are ordered by row number.
     pub keys: &'a [u64],
 }
 
 impl Recipe {
-    /// What the codes of this many `rows` are chosen by.
+    /// Returns the settings by which the layout and the quantiser are chosen for a graph of this many `rows`.
     pub fn training<'a>(self, Inputs { queries, shared, .. }: Inputs<'a>, rows: usize) -> Training<'a> {
-        // The paper's lists have no limit, and a block would cut them.
+        // The paper does not limit a vertex's edges, but a block of the fast layout would cut them off.
         let layout = if self.paper.is_some() && self.layout == Layout::Auto { Layout::Lean } else { self.layout };
         let queries = queries.map_or(&[][..], |queries| queries.for_rows(rows));
         Training { layout, seed: self.seed, queries, shared, byte_aim: self.byte_aim }
     }
 
-    /// Edges that a list has room for.
+    /// The number of edges that a vertex's list has room for during the descent.
     pub fn capacity(self) -> u16 {
         self.paper.map_or(FAST_CAPACITY, Schedule::capacity)
     }
 
-    /// Builds the graph of all `rows`, which have been `checked`, and checks it.
+    /// Builds the graph of all `rows`, and then tests it by searching for some of them. `checked` is the result of
+    /// validating the rows.
     pub fn build(
         self,
         checked: CheckedRows,
@@ -75,11 +91,12 @@ impl Recipe {
     ) -> Result<Graph> {
         let (parts, suspects) = self.build_parts(checked.space(rows)?, inputs, monitor)?;
         let mut graph = Graph::from_parts(checked, Some(parts));
-        // The paper's graph stays as its algorithm leaves it.
+        // The paper build is tested but not repaired, so that its graph stays as the algorithm leaves it.
         check::check(&mut graph, rows, &suspects, self.paper.is_none(), monitor).map(|()| graph)
     }
 
-    /// The graph's parts, and the vertices to check, which a graph of only some of the rows may lack.
+    /// Runs every step but the final check. Returns the graph's parts, and the unusual vertices that the check should
+    /// search for. No vertices are listed for a small graph, and they may be left out if `inputs.included` is set.
     pub fn build_parts(self, space: Space<'_>, inputs: Inputs<'_>, monitor: &Monitor<'_>) -> Result<(Parts, Suspects)> {
         let (Self { paper, seed, .. }, key) = (self, key_of(inputs.keys));
         let listed = inputs.included.map(|included| collect(included.iter())).transpose()?;
@@ -91,19 +108,23 @@ impl Recipe {
         let training @ Training { queries, .. } = self.training(inputs, copies.firsts.len());
         let mut coder = Coder::train(space, &copies.firsts, training, monitor.spill)?;
         let (is_product, shorter) = (coder.codec.reduction.is_product(), coder.take_build_quantizer());
-        // For products the graph is built on other points than are searched, which need their own codes.
-        let inverting = coder.inverting_scales()?;
-        let points = if is_product { Points { scales: Some(&inverting), ..coder.points() } } else { coder.points() };
-        let own =
+        // Under inner product on rows of many lengths, the edges are chosen among the inverted rows x/|x|², which need
+        // a quantiser of their own. Otherwise the coder may offer shorter codes to build on than searches use.
+        let inverse_squares = coder.inverting_scales()?;
+        let points =
+            if is_product { Points { scales: Some(&inverse_squares), ..coder.points() } } else { coder.points() };
+        let build_quantizer =
             is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes()).transpose()?.or(shorter);
-        let quantizer = own.as_ref().unwrap_or(&coder.codec.quantizer);
-        let sizes = CodeSizes::new(&coder.codec, own.as_ref());
+        let quantizer = build_quantizer.as_ref().unwrap_or(&coder.codec.quantizer);
+        let sizes = CodeSizes::new(&coder.codec, build_quantizer.as_ref());
         let footprint = Footprint { rows: space.rows.len(), dim: space.rows.dim(), sizes, capacity: self.capacity() };
         monitor.check_memory(footprint.held())?;
-        let (vertices, partition) = Vertices::arrange(points, &copies.firsts, quantizer, Grain::USUAL, seed, monitor)?;
+        let (vertices, partition) =
+            Vertices::arrange(points, &copies.firsts, quantizer, Granularity::USUAL, seed, monitor)?;
 
         let (source, linker) =
             (vertices.source(points, quantizer), Linker { paper, for_blocks: coder.is_fast(), seed, monitor });
+        // Each region is a run of consecutive vertices that lie near each other. A filtered search can scan by region.
         let regions = partition.regions()?;
         let mut bottom = linker.link(source, Some(partition))?;
         let precision = if paper.is_some() { Precision::Full } else { Precision::Codes };
@@ -117,40 +138,48 @@ impl Recipe {
             back_edges::add_missing(&mut bottom, &back_edge_ranks)?;
         }
         let has_suspects = bottom.vertices() >= check::FEWEST_VERTICES && (inputs.included.is_none() || is_product);
-        let suspects = has_suspects.then(|| suspects::choose(source, &bottom, &back_edge_ranks, &inverting));
+        let suspects = has_suspects.then(|| suspects::choose(source, &bottom, &back_edge_ranks, &inverse_squares));
         let suspects = suspects.transpose()?.unwrap_or_default();
 
         monitor.enter(Phase::Landmarks)?;
-        let mut favorites = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
-        if is_product && favorites.is_empty() {
-            favorites = landmarks::longest(&vertices.rows, &inverting)?;
+        // Some vertices must become landmarks: those that often answer the sample queries, and under inner product the
+        // most isolated ones and, failing sample queries, the longest rows.
+        let mut preferred = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
+        if is_product && preferred.is_empty() {
+            preferred = landmarks::longest(&vertices.rows, &inverse_squares)?;
         }
         if is_product {
-            favorites.extend(suspects::outliers(&suspects));
+            preferred.extend(suspects::outliers(&suspects));
         }
-        let upper = landmarks::raise(source, &mut bottom, &favorites, precision, &|source| linker.link(source, None))?;
+        let upper = landmarks::build_upper_layers(source, &mut bottom, &preferred, precision, &|source| {
+            linker.link(source, None)
+        })?;
 
         if coder.is_fast() {
             monitor.enter(Phase::Blocks)?;
         }
         let (mut layers, Vertices { rows, codes }) = (Layers { bottom, upper }, vertices);
-        let coding =
-            coder.finish(&mut layers, &rows, &regions, own.is_none().then_some(codes), &|| monitor.cancelled())?;
+        let coding = coder.finish(&mut layers, &rows, &regions, build_quantizer.is_none().then_some(codes), &|| {
+            monitor.cancelled()
+        })?;
         monitor.check()?;
         let (next_copy, zeros, checks, derived) = (copies.next, Buffer::sharing(zeros), Vec::new(), Default::default());
         Ok((Parts { layers, coding, rows, next_copy, zeros, checks, derived }, suspects))
     }
 }
 
+/// Builds the edges of one layer at a time.
 struct Linker<'a> {
     paper: Option<Schedule>,
+    /// Whether the layers will become blocks of the fast layout, which have room for a fixed number of edges.
     for_blocks: bool,
     seed: u64,
     monitor: &'a Monitor<'a>,
 }
 
 impl Linker<'_> {
-    /// Builds one layer. Only the bottom one comes with its partition.
+    /// Builds one layer over the vertices of `source`. The bottom layer comes with its `partition`. For an upper layer
+    /// that is `None`, and a partition is made here.
     fn link(&self, source: Source<'_>, partition: Option<Partition>) -> Result<Layer> {
         let (&Self { seed, monitor, .. }, is_bottom) = (self, partition.is_some());
         monitor.enter(Phase::Seeding)?;
@@ -158,10 +187,10 @@ impl Linker<'_> {
             return self.link_as_published(source, schedule);
         }
         let lists = EdgeLists::new(source.rows.len(), FAST_CAPACITY)?;
-        // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that
-        // long, so these also get random ones, and the rounds to straighten them.
+        // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that long, so upper
+        // layers also start with random edges, and get more repeats of the descent to improve those.
         let (random_edges, repeats) = if is_bottom { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
-        let partition = partition.map_or_else(|| Partition::new(source, Grain::USUAL, seed, monitor), Ok)?;
+        let partition = partition.map_or_else(|| Partition::new(source, Granularity::USUAL, seed, monitor), Ok)?;
         seeding::seed_at_random(&lists, random_edges, seed);
         let picks = if partition.is_one_leaf() { Picks::ONLY_LEAF } else { Picks::FOR_SEARCH };
         seeding::seed_from_leaves(source, partition, &lists, picks, seed, monitor)?;
@@ -169,7 +198,8 @@ impl Linker<'_> {
         monitor.enter(Phase::Descent)?;
         let mut descent = Descent::new(source, Precision::Codes, lists, monitor)?;
         descent.start(repeats)?;
-        // A block's lanes cost the same to scan whether or not they hold edges, so seeds that the descent drops fill them.
+        // A block costs a search the same however many of its slots hold edges. The seeded edges are therefore saved,
+        // so that those which the descent drops can fill the empty slots.
         let spares =
             self.for_blocks.then(|| freeze::snapshot(source.points.isa, &mut descent.lists, SPARES)).transpose()?;
         descent.refine(FAST_DEGREE, repeats)?;
@@ -192,18 +222,19 @@ impl Linker<'_> {
         )?)
     }
 
+    /// Builds one layer as the paper does: from random edges, on exact distances, by the given `schedule`.
     fn link_as_published(&self, source: Source<'_>, schedule: Schedule) -> Result<Layer> {
         let lists = EdgeLists::new(source.rows.len(), schedule.capacity())?;
         seeding::seed_at_random(&lists, schedule.start_degree.into(), self.seed);
 
         self.monitor.enter(Phase::Descent)?;
-        // Every round reads all rows, so it pays to lay them out in the vertices' order.
+        // Every round reads all rows, so it pays to copy them into the vertices' order first.
         let (Points { rows, scales, .. }, count) = (source.points, source.rows.len());
         let (matrix, row) =
             (rows.gather(source.rows, self.monitor.spill)?, |vertex: usize| source.rows[vertex] as usize);
         let scales = scales.map(|scales| Buffer::from_fn(count, |vertex| scales[row(vertex)])).transpose()?;
         let points = Points { rows: matrix.view().into(), scales: scales.as_deref(), ..source.points };
-        let mut descent = Descent::new(Source { points, ..source }, Precision::InOrder, lists, self.monitor)?;
+        let mut descent = Descent::new(Source { points, ..source }, Precision::FullInVertexOrder, lists, self.monitor)?;
         descent.follow(schedule)?;
         let mut lists = descent.into_lists();
 

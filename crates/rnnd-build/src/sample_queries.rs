@@ -1,7 +1,9 @@
-//! Fitting a graph to queries that are unlike its rows.
+//! Fits a graph to queries that are distributed differently from its rows, using sample queries from the caller.
 //!
-//! The true neighbours of such a query need not be near each other, so a graph of near rows does not lead from one
-//! to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that answer the same sample query get edges.
+//! The true neighbours of such a query need not be near each other, so a graph that links near rows does not lead from
+//! one of them to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that answer the same sample query therefore
+//! get edges to each other. The pipeline adds those edges to the finished bottom layer, before it chooses the
+//! *landmarks*, which are the vertices of the upper layers.
 
 use rayon::prelude::*;
 use rnnd_codes::Space;
@@ -13,16 +15,17 @@ use rnnd_support::{Buffer, ExactFloats, collect, filled, random};
 
 use crate::Monitor;
 
-/// Sample queries that are kept. Each costs a scan of the rows at every build.
+/// The most sample queries that are kept. Each costs an exact scan of the rows at every build.
 const MOST: usize = 8192;
 /// A graph uses at most one sample query for this many rows, so that a small one stays cheap to build.
 const ROWS_PER_QUERY: usize = 8;
-/// True neighbours of a sample query that are linked to each other.
+/// How many of a sample query's true neighbours are linked to each other.
 const NEIGHBORS: usize = 24;
-/// One vertex in this many becomes a landmark for answering often.
-const ROWS_PER_FAVORITE: usize = 64;
+/// At most one vertex in this many becomes a landmark because it often answers sample queries.
+const ROWS_PER_LANDMARK: usize = 64;
 
-/// Queries as the metric prepares them, and under inner product of unit length, in a random order.
+/// A sample of the caller's queries, in random order, so that any prefix is a random sample too. Under cosine and inner
+/// product they are scaled to unit length, and zero queries are left out.
 #[derive(Debug, Default)]
 pub(crate) struct SampleQueries {
     values: Buffer<f32>,
@@ -30,7 +33,8 @@ pub(crate) struct SampleQueries {
 }
 
 impl SampleQueries {
-    /// Checks `queries`, which must have `dim` values, and keeps a sample of them.
+    /// Draws up to [`MOST`] of the `queries`. It fails unless they have `dim` values each, and those drawn can be
+    /// measured.
     pub fn new(isa: Isa, metric: Metric, queries: Matrix<'_>, dim: usize, seed: u64) -> Result<Self> {
         let _floats = ExactFloats::enter();
         same_dim(dim, queries.dim())?;
@@ -47,9 +51,9 @@ impl SampleQueries {
         Ok(Self { values, dim })
     }
 
-    /// Those that a graph of this many rows uses.
+    /// Returns the values of the sample queries that a graph of this many `rows` uses, back to back.
     pub(crate) fn for_rows(&self, rows: usize) -> &[f32] {
-        /// Smaller graphs are searched almost whole anyway.
+        /// A graph of fewer rows uses no sample queries, because a search sees almost all of it anyway.
         const FEWEST_ROWS: usize = 2048;
         &self.values[..self
             .values
@@ -58,8 +62,10 @@ impl SampleQueries {
     }
 }
 
-/// Gives the vertices of `layer`, which have these `rows`, edges to those that answer the same `queries`. Returns
-/// the vertices that answer most often, the most often first.
+/// Adds edges between the vertices of `layer` that answer the same one of the `queries`. `rows` has each vertex's row.
+/// The added edges go first in a vertex's list, take up to half of its width, and may push out its last edges.
+///
+/// Returns the vertices that answer the most queries, the most frequent first, to become landmarks.
 pub(crate) fn link(
     space: Space<'_>,
     queries: &[f32],
@@ -72,12 +78,13 @@ pub(crate) fn link(
     }
     let count = NEIGHBORS;
     let answers = true_neighbors(space, queries, rows, count, monitor)?;
-    // A pair weighs more the nearer both are to the top of an answer.
-    let weight = |place: usize| 1024 / (place as u32 + 4);
+    // Each query votes for the edge from every vertex of its answer to every other. The vote is `1024 / (rank + 4)`,
+    // where `rank` is the target's rank in the answer, from 0. A vertex gets the edges with the highest totals.
+    let weight = |rank: usize| 1024 / (rank as u32 + 4);
     let pairs = answers.chunks_exact(count).flat_map(|answer| {
-        let placed = || answer.iter().enumerate().filter(|&(_, &vertex)| vertex != NONE);
-        placed().flat_map(move |(a, &from)| {
-            placed().filter(move |&(b, _)| a != b).map(move |(b, &to)| [from, to, weight(b)])
+        let ranked = || answer.iter().enumerate().filter(|&(_, &vertex)| vertex != NONE);
+        ranked().flat_map(move |(a, &from)| {
+            ranked().filter(move |&(b, _)| a != b).map(move |(b, &to)| [from, to, weight(b)])
         })
     });
     let mut pairs = collect(pairs)?;
@@ -97,10 +104,10 @@ pub(crate) fn link(
         popularity.push((std::cmp::Reverse(pairs.len()), pairs[0][0]));
     }
     popularity.sort_unstable();
-    Ok(collect(popularity.into_iter().take(rows.len() / ROWS_PER_FAVORITE).map(|(_, vertex)| vertex))?)
+    Ok(collect(popularity.into_iter().take(rows.len() / ROWS_PER_LANDMARK).map(|(_, vertex)| vertex))?)
 }
 
-/// Each query's `count` nearest vertices, padded with [`NONE`].
+/// Returns each query's `count` nearest vertices by an exact scan, back to back and padded with [`NONE`].
 fn true_neighbors(
     space: Space<'_>,
     queries: &[f32],

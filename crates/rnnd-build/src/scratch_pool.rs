@@ -1,4 +1,5 @@
-//! Working memory that parallel tasks hand on to each other, since fresh memory would cost page faults.
+//! A pool of working memory that the parallel tasks of builds and joins reuse, since fresh memory would cost page
+//! faults.
 
 use std::sync::Mutex;
 

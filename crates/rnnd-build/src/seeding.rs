@@ -1,7 +1,11 @@
-//! The edges that a descent starts from.
+//! Seeding: choosing the edges that RNN-Descent starts from.
 //!
-//! In the fast build each vertex picks a few neighbours in each of its [leaves](crate::partition). Seeding only names
-//! targets; the descent measures them.
+//! The paper build starts from random edges. In the fast build and the k-NN join, each vertex picks a few neighbours in
+//! each of its *leaves*, which are the small overlapping groups of near vertices that [`crate::partition`] makes. All
+//! distances within a leaf are computed as one 16-bit matrix, its *tile*. To fit 16 bits, the leaf is quantised again
+//! in a *frame*: a centre and a scale of its own. The frame's *floor* is the smallest distance that it can resolve.
+//!
+//! Seeding only chooses targets, and gives every edge the length 0. The caller measures the edges afterwards.
 
 use rayon::prelude::*;
 use rnnd_codes::tile::{FAR, Frame, Source};
@@ -13,21 +17,25 @@ use crate::partition::select::pick_diverse;
 use crate::partition::{Partition, TileScratch};
 use crate::{Monitor, Tally};
 
-/// How many targets each vertex picks in each of its leaves. It picks by the relative-neighbourhood rule, since the plain
-/// nearest would leave small clusters unconnected.
+/// How many targets each vertex picks in each of its leaves.
+///
+/// A vertex picks by the relative-neighbourhood rule: it skips a candidate that is nearer to an earlier pick than to
+/// the vertex. Picking simply the nearest would leave small clusters unconnected.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Picks(usize);
 
 impl Picks {
-    /// For a search graph. Two would cost a fifth more beam for the same recall, and more slow the descent.
+    /// The picks for a search graph. With two, searches would need a beam a fifth wider for the same recall. More than
+    /// three slow the descent.
     pub const FOR_SEARCH: Self = Self(3);
-    /// The same for a graph so small that it is one leaf. Elsewhere a vertex is in eight, and picks from each.
+    /// The picks for a search graph so small that it is a single leaf. They make up for the up to eight leaves that a
+    /// vertex picks from in a larger graph.
     pub const ONLY_LEAF: Self = Self(12);
-    /// For the k-NN graph, which has no descent to add to them.
+    /// The picks for the k-NN join, which runs no descent that would add more edges.
     pub const FOR_NEIGHBORS: Self = Self(5);
 }
 
-/// Gives each vertex `count` random targets, or all others if there are too few.
+/// Gives each vertex `count` random targets, or all other vertices if there are fewer than that.
 pub(crate) fn seed_at_random(lists: &EdgeLists, count: usize, seed: u64) {
     let vertices = lists.vertices();
     (0..vertices as u32).into_par_iter().filter(|_| count > 0).for_each(|vertex| {
@@ -39,7 +47,7 @@ pub(crate) fn seed_at_random(lists: &EdgeLists, count: usize, seed: u64) {
     });
 }
 
-/// Posts each vertex's `picks` from every leaf of the `partition` to that vertex's own list.
+/// Splits the `partition` into leaves, and adds to each vertex's list the targets that it picks in each of its leaves.
 pub(crate) fn seed_from_leaves(
     source: Source<'_>,
     partition: Partition,
@@ -61,8 +69,9 @@ struct Seeder<'a> {
 }
 
 impl Seeder<'_> {
+    /// Adds the picks of the vertices `ids` among themselves, and then seeds each tight cluster among them again.
     fn seed_leaf(&self, ids: &[u32], seed: u64, work: &mut TileScratch) -> Result<(), OutOfMemory> {
-        /// Vertices between a prefetch and its use.
+        /// How many vertices ahead the edge lists are prefetched.
         const AHEAD: usize = 8;
         if ids.len() < 2 {
             return Ok(());
@@ -74,7 +83,7 @@ impl Seeder<'_> {
         pick_diverse(isa, &work.tile, count, &mut work.picks);
 
         work.tally.bytes += (ids.len() * EdgeLists::VISIT_BYTES) as u64;
-        let mut crowded = Vec::new();
+        let mut unresolved = Vec::new();
         dispatch!(isa, |_| {
             for (at, picks) in work.picks.chunks_exact(count).enumerate() {
                 self.lists.prefetch(ids[(at + AHEAD).min(ids.len() - 1)]);
@@ -83,32 +92,34 @@ impl Seeder<'_> {
                     list.post(Edge::new(ids[usize::from(pick)], 0.0));
                 }
                 if work.tile.row(at)[usize::from(picks[0])] < frame.floor() {
-                    crowded.push(at);
+                    unresolved.push(at);
                 }
             }
         });
-        for (at, crowd) in crowds(ids, crowded, frame.floor(), work).iter().enumerate() {
-            self.seed_leaf(crowd, random::mix(seed, at as u64), work)?;
+        for (at, cluster) in tight_clusters(ids, unresolved, frame.floor(), work).iter().enumerate() {
+            self.seed_leaf(cluster, random::mix(seed, at as u64), work)?;
         }
         Ok(())
     }
 }
 
-/// Groups the vertices whose nearest neighbour the frame could not make out, to be seeded again in a finer one.
-fn crowds(ids: &[u32], mut crowded: Vec<usize>, floor: u16, work: &TileScratch) -> Vec<Vec<u32>> {
-    /// The descent sorts out smaller crowds by itself.
+/// Returns clusters of vertices that are too tight for the leaf's frame, so that each can be seeded again in a finer
+/// frame. `unresolved` has the positions in `ids` of the vertices whose nearest neighbour is under the `floor`.
+fn tight_clusters(ids: &[u32], mut unresolved: Vec<usize>, floor: u16, work: &TileScratch) -> Vec<Vec<u32>> {
+    /// The fewest vertices in a cluster that is seeded again. The descent finds the edges of smaller ones by itself.
     const LEAST: usize = 8;
-    /// In floors. It takes in a whole cluster whose members are each within one floor of another.
+    /// A cluster is the vertices within this many times the floor of its first member. That takes in a whole cluster
+    /// whose members are each within one floor of another member.
     const RADIUS: u16 = 3;
-    let mut crowds = Vec::new();
-    while crowded.len() >= LEAST {
-        let (center, distances) = (crowded[0], work.tile.row(crowded[0]));
-        let near = crowded.extract_if(.., |&mut at| at == center || distances[at] < floor.saturating_mul(RADIUS));
-        let crowd: Vec<u32> = near.map(|at| ids[at]).collect();
-        // A crowd of nearly the whole leaf would get the same frame again.
-        if (LEAST..ids.len() - ids.len() / 8).contains(&crowd.len()) {
-            crowds.push(crowd);
+    let mut clusters = Vec::new();
+    while unresolved.len() >= LEAST {
+        let (center, distances) = (unresolved[0], work.tile.row(unresolved[0]));
+        let near = unresolved.extract_if(.., |&mut at| at == center || distances[at] < floor.saturating_mul(RADIUS));
+        let cluster: Vec<u32> = near.map(|at| ids[at]).collect();
+        // A cluster of nearly the whole leaf would get the same frame again, so it is skipped.
+        if (LEAST..ids.len() - ids.len() / 8).contains(&cluster.len()) {
+            clusters.push(cluster);
         }
     }
-    crowds
+    clusters
 }

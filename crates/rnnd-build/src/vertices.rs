@@ -1,4 +1,7 @@
-//! Rows with their codes, numbered so that near ones have near numbers.
+//! The vertices of a graph or a join: rows with their quantised codes, numbered so that near rows have near numbers.
+//!
+//! Builds and joins both start here, once they have trained a quantiser. The numbering lets their later steps find a
+//! vertex's neighbours in cache.
 
 use rnnd_codes::Points;
 use rnnd_codes::codes::{Codes, Quantizer};
@@ -6,21 +9,24 @@ use rnnd_codes::tile::Source;
 use rnnd_distance::Result;
 use rnnd_support::Buffer;
 
-use crate::partition::{Grain, Partition};
+use crate::partition::{Granularity, Partition};
 use crate::{Monitor, Phase};
 
 pub(crate) struct Vertices {
+    /// The row that each vertex stands for.
     pub rows: Buffer<u32>,
+    /// The code of each vertex.
     pub codes: Codes,
 }
 
 impl Vertices {
-    /// Codes `rows`, partitions them, and numbers them by part.
+    /// Encodes the listed `rows`, partitions them into groups of near rows, and numbers them group by group. The
+    /// returned partition uses those numbers too.
     pub fn arrange(
         points: Points<'_>,
         rows: &[u32],
         quantizer: &Quantizer,
-        grain: Grain,
+        granularity: Granularity,
         seed: u64,
         monitor: &Monitor<'_>,
     ) -> Result<(Self, Partition)> {
@@ -28,13 +34,15 @@ impl Vertices {
         monitor.count_bytes(rows.len(), points.rows.row_size() + quantizer.stride());
 
         monitor.enter(Phase::Partition)?;
-        let mut partition = Partition::new(Source { quantizer, codes: &codes, points, rows }, grain, seed, monitor)?;
+        let mut partition =
+            Partition::new(Source { quantizer, codes: &codes, points, rows }, granularity, seed, monitor)?;
         let order = partition.renumber()?;
         monitor.count_bytes(order.len(), 2 * quantizer.stride());
         let rows = Buffer::from_fn(order.len(), |vertex| rows[order[vertex] as usize])?;
         Ok((Self { rows, codes: codes.pick(&order)? }, partition))
     }
 
+    /// Bundles the vertices with the `points` and `quantizer` that their codes were made from, for measuring distances.
     pub fn source<'a>(&'a self, points: Points<'a>, quantizer: &'a Quantizer) -> Source<'a> {
         Source { quantizer, codes: &self.codes, points, rows: &self.rows }
     }

@@ -1,4 +1,6 @@
-//! The builder's joins: near pairs, duplicates and the k-nearest-neighbour graph.
+//! The [`Builder`]'s calls that run joins: near pairs, duplicates and the k-nearest-neighbour graph.
+//!
+//! They check the arguments and the rows, and hand the work to `crate::joins`.
 
 use std::ops::ControlFlow;
 
@@ -11,39 +13,45 @@ use super::{Builder, SharedSource};
 use crate::joins::{self, Job, TwoSets};
 use crate::{Duplicates, KnnGraph, MeasuredRecall, Pair};
 
-/// The recalls that joins reach unless another is asked for.
+/// The default recall of the joins within a radius, which are pairs and duplicates.
 const RADIUS_RECALL: f64 = 0.99;
+/// The default recall of the k-NN graph.
 const KNN_RECALL: f64 = 0.95;
 
-/// Joins need no graph. They take the metric, the seed, and the settings for threads and watching, and give the same
-/// result on any number of threads. Pairs and duplicates also keep to a [`memory`](Self::memory) limit.
+/// Joins compare rows with each other, and need no graph. They use the builder's metric, seed and threads, and its
+/// `progress`, `cancel` and `costs` functions. A join gives the same result on any number of threads. Pairs and
+/// duplicates also keep to a [`memory`](Self::memory) limit.
 impl<'a> Builder<'a> {
-    /// The recall that a join must reach: over 0, and at most 1. The default is 0.99 for [`pairs`](Self::pairs) and
-    /// [`duplicates`](Self::duplicates), and 0.95 for [`knn_graph`](Self::knn_graph).
+    /// Sets the share of the true answers that a join must find, which must be over 0 and at most 1. The default is
+    /// 0.99 for [`pairs`](Self::pairs) and [`duplicates`](Self::duplicates), and 0.95 for
+    /// [`knn_graph`](Self::knn_graph).
     ///
-    /// A join checks a sample of rows by brute force, and works harder until the sample shows this recall. A recall of 1
-    /// makes the join exact, at a cost that grows with the square of the number of rows.
+    /// A join checks a sample of rows by brute force, and works harder until the sample shows this recall. A recall of
+    /// 1 makes the join exact, at a cost that grows with the square of the number of rows.
     pub fn recall(self, recall: f64) -> Self {
         Self { recall: Some(recall), ..self }
     }
 
-    /// A number for each row, by which [`duplicates`](Self::duplicates) keeps the higher of two near rows. Among equal
-    /// priorities, and without any, it keeps the earlier row.
+    /// Sets a priority for each row. Of two near rows, [`duplicates`](Self::duplicates) prefers to keep the one with
+    /// the higher priority. If their priorities are equal, or none are set, it prefers the earlier row.
     pub fn priority(self, priority: &'a [f64]) -> Self {
         Self { priority, ..self }
     }
 
-    /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`] as soon as it finds more than `count` pairs, or its
-    /// sample shows that it would. That suits a caller who collects them all.
+    /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`] as soon as it has found more than `count` pairs.
+    /// It fails before it reports any pair if its sample predicts more than twice that many. This protects a caller
+    /// that collects all pairs in memory.
     pub fn most_pairs(self, count: u64) -> Self {
         Self { most_pairs: Some(count), ..self }
     }
 
-    /// Finds the pairs of `rows` whose distance is at most `radius`, which is a squared distance under L2. With an `other`
-    /// set, it finds the pairs of one of `rows` and one of those instead. Returns the recall that a sample showed.
+    /// Finds the pairs of `rows` whose distance is at most `radius`. Under L2 the radius is a squared distance. If an
+    /// `other` set is given, each pair instead has one row from `rows` and one from `other`. Returns the recall that
+    /// was measured on a sample.
     ///
-    /// Each pair is given to `receive` once, in batches that come one at a time from any thread, so the pairs need not fit in
-    /// memory. Their order is not sorted, but is the same in every run.
+    /// Each pair is given to `receive` once. Pairs come in batches, so they need not all fit in memory. `receive` is
+    /// called from any thread, but never from two at once. The pairs are not sorted, but their order is the same in
+    /// every run.
     ///
     /// ```
     /// use std::ops::ControlFlow;
@@ -60,8 +68,16 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// It fails under inner product, for a radius that is negative or not finite, for rows that cannot be measured, and for
-    /// two sets of different dimensions. If `receive` breaks off, the error is [`Error::Cancelled`].
+    /// - [`Error::Invalid`] under inner product, if the radius is negative or not finite, or if the
+    ///   [`recall`](Self::recall) is out of range.
+    /// - [`Error::NotFinite`] or [`Error::TooLong`] if one of `rows` holds NaN or infinity, or is so long that its
+    ///   distances would overflow. Such a row in `other` gives [`Error::Invalid`].
+    /// - [`Error::Dimension`] if the two sets differ in dimension.
+    /// - [`Error::Cancelled`] if `receive` returns [`ControlFlow::Break`].
+    /// - [`Error::OutOfMemory`] if there are more pairs than [`most_pairs`](Self::most_pairs) allows.
+    ///
+    /// Like [`build_from`](Self::build_from), it also fails if a read fails, if memory or threads cannot be had, or if
+    /// it is cancelled.
     pub fn pairs<S: SharedSource + ?Sized>(
         &self,
         rows: &S,
@@ -74,12 +90,15 @@ impl<'a> Builder<'a> {
         self.join(rows, other, RADIUS_RECALL, |job| joins::pairs(job, radius, first_set, most, &mut receive))
     }
 
-    /// Decides which of `rows` to keep, so that no two kept rows are within `radius` of each other, and every dropped row is
-    /// within `radius` of a kept one that goes before it by [`priority`](Self::priority). The radius is inclusive, and is a
-    /// squared distance under L2. With an `other` set, the rows that are within the radius of any of those are dropped first.
+    /// Decides which of `rows` to keep, so that no two kept rows are within `radius` of each other. Every dropped row
+    /// is within `radius` of a kept row that goes before it by [`priority`](Self::priority).
     ///
-    /// The cost grows with the rows, however many pairs they make. A missed pair can leave a duplicate in, but every
-    /// dropped row is within the radius of what stands for it.
+    /// The radius is inclusive, and is a squared distance under L2. If an `other` set is given, those of `rows` that
+    /// are within the radius of any row of `other` are dropped first.
+    ///
+    /// The cost grows with the number of rows, however many near pairs they make. A pair that the join misses can leave
+    /// a duplicate among the kept rows. But a row is never dropped unless it is within the radius of the row that its
+    /// [`Verdict`](crate::Verdict) names.
     ///
     /// ```
     /// use rnnd_build::Verdict::{DuplicateOf, Kept};
@@ -92,7 +111,8 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// It fails as [`pairs`](Self::pairs) does, and for priorities that are NaN or are not one for each row.
+    /// It fails if a priority is NaN, or if priorities are set but there is not one for each of `rows`. Otherwise it
+    /// fails as [`pairs`](Self::pairs) does, apart from the errors that come from `receive` and `most_pairs`.
     pub fn duplicates<S: SharedSource + ?Sized>(
         &self,
         rows: &S,
@@ -104,17 +124,28 @@ impl<'a> Builder<'a> {
         self.join(rows, other, RADIUS_RECALL, |job| joins::duplicates(job, radius, own, self.priority))
     }
 
-    /// Finds each row's `k` nearest other rows, or all others if those are fewer. Ties come in order of [`keys`](Self::keys).
+    /// Finds each row's `k` nearest other rows, or all other rows if there are fewer than `k`. Rows at equal distances
+    /// come in order of their [`keys`](Self::keys).
+    ///
+    /// ```
+    /// let rows = rnnd_graph::Matrix::new(&[0.0f32, 5.0, 1.0, 7.0], 1)?;
+    /// let graph = rnnd_build::Builder::new().knn_graph(&rows, 1)?;
+    /// assert!(graph.iter().map(|neighbors| neighbors[0].row).eq([2, 3, 0, 1]));
+    /// # Ok::<(), rnnd_build::Error>(())
+    /// ```
     ///
     /// # Errors
     ///
-    /// It fails if `k` is zero or huge, and for rows that cannot be measured.
+    /// It fails with [`Error::Invalid`] if `k` is zero or at least [`MAX_K`], or if the [`recall`](Self::recall) is out
+    /// of range. Like [`build_from`](Self::build_from), it also fails for invalid rows or keys, if a read fails, if
+    /// memory or threads cannot be had, or if it is cancelled.
     pub fn knn_graph<S: SharedSource + ?Sized>(&self, rows: &S, k: usize) -> Result<KnnGraph, S::Error> {
         in_range("k", k, MAX_K - 1)?;
         self.join(rows, None, KNN_RECALL, |job| joins::knn_graph(job, k, self.keys))
     }
 
-    /// Checks the `rows`, and runs `work` on them and any `other` rows, which are numbered on from them.
+    /// Checks the recall and the rows, and runs `work` on the chosen threads. `work` sees one set of rows, in which any
+    /// `other` rows are numbered from `rows.len()` on.
     fn join<S: SharedSource + ?Sized, T: Send>(
         &self,
         rows: &S,

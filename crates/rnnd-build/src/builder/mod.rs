@@ -1,4 +1,7 @@
-//! The settings of a build.
+//! The public [`Builder`]: its settings, and the calls that build a graph.
+//!
+//! Each call checks the settings, moves to the chosen threads, and hands the work to `crate::pipeline`. The calls that
+//! run joins are in the `joining` module.
 
 mod joining;
 
@@ -16,13 +19,31 @@ use crate::monitor::{Control, Cost, Monitor, Progress};
 use crate::pipeline::{Inputs, Recipe};
 use crate::sample_queries::SampleQueries;
 
-/// A source that a build can read from many threads. Every [`RowSource`] that allows that is one.
+/// A source of rows that a build can read from many threads at once.
+///
+/// Every [`RowSource`] that is `Sync` and whose error is `Send` implements this trait automatically.
 pub trait SharedSource: RowSource<Error: Send> + Sync {}
 
 impl<S: RowSource<Error: Send> + Sync + ?Sized> SharedSource for S {}
 
-/// Settings for building a [`Graph`]. By default it is the fast build, under L2, on the current rayon pool: call
-/// [`build`](Self::build) inside `ThreadPool::install` to choose the pool.
+/// The settings for building a [`Graph`], or for running a join. One builder can be used for any number of calls.
+///
+/// By default it runs the fast build, under L2, on the current rayon pool. To choose the pool, call
+/// [`build`](Self::build) inside `ThreadPool::install`, or set [`threads`](Self::threads).
+///
+/// A graph holds edges, and a *code* for each row: a quantised copy of a few bits a component, on which searches
+/// estimate distances. The graph's *codec* is the trained quantiser that makes those codes.
+///
+/// ```
+/// use rnnd_build::Builder;
+/// use rnnd_graph::{Layout, Matrix, Metric};
+///
+/// let values: Vec<f32> = (0..16_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
+/// let rows = Matrix::new(&values, 16)?;
+/// let graph = Builder::new().metric(Metric::Cosine).layout(Layout::Lean).seed(7).threads(1).build(rows)?;
+/// assert_eq!((graph.len(), graph.layout()), (1000, Layout::Lean));
+/// # Ok::<(), rnnd_build::Error>(())
+/// ```
 #[must_use]
 #[derive(Default)]
 pub struct Builder<'a> {
@@ -38,60 +59,82 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    /// The default settings.
+    /// Returns a builder with the default settings.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// How distance is measured.
+    /// Sets how distance is measured. The default is [`Metric::L2`].
     pub fn metric(self, metric: Metric) -> Self {
         Self { metric, ..self }
     }
 
-    /// How the graph lies in memory.
+    /// Sets how the graph is laid out in memory, which trades the speed of searches against the graph's size. The
+    /// default is [`Layout::Auto`].
     pub fn layout(mut self, layout: Layout) -> Self {
         self.recipe.layout = layout;
         self
     }
 
-    /// Keeps the graph within this many `bytes` a row, where that costs a search little. The fast layout then gives up
-    /// as much as a quarter of its edges' codes. If that is not enough, it gives up nothing.
+    /// Asks for a graph of at most this many `bytes` a row, if that slows searches only a little.
+    ///
+    /// The fast layout stores a short code for each edge, and shortens those codes by up to a quarter to meet the aim.
+    /// If that is not enough, the aim is ignored and the codes keep their whole length. The lean layout always ignores
+    /// it.
     pub fn aim_for_bytes(mut self, bytes: usize) -> Self {
         self.recipe.byte_aim = Some(bytes);
         self
     }
 
-    /// Runs RNN-Descent as published: many rounds in `f32`, from a random start. [`Layout::Auto`] then means the
-    /// lean layout, which keeps every edge.
+    /// Runs RNN-Descent as published, in place of the fast build: it starts from random edges, and measures the rows in
+    /// `f32` for as many rounds as the `schedule` says.
+    ///
+    /// [`Layout::Auto`] then means the lean layout, because that keeps every edge.
     pub fn paper(mut self, schedule: Schedule) -> Self {
         self.recipe.paper = Some(schedule);
         self
     }
 
-    /// Decides every random choice; 0 by default.
+    /// Sets the seed that decides every random choice. The default is 0.
     pub fn seed(mut self, seed: u64) -> Self {
         self.recipe.seed = seed;
         self
     }
 
-    /// Fits the codes and the edges to queries like these, for when queries are unlike the rows. A few thousand do.
+    /// Fits the codes and the edges to queries like these. Use it when queries are distributed differently from the
+    /// rows.
+    ///
+    /// The `queries` must have the rows' dimension. A few thousand are enough.
     pub fn sample_queries(self, queries: Matrix<'a>) -> Self {
         Self { queries: Some(queries), ..self }
     }
 
-    /// Each row's key, as searches will [give it](rnnd_graph::Scope::keys). Equal rows come in the order of these.
+    /// Sets a key for each row, which decides the order in which equal rows are returned. By default a row's key is its
+    /// number.
+    ///
+    /// Searches should be given the same keys, with [`Scope::keys`](rnnd_graph::Scope::keys).
     pub fn keys(self, keys: &'a [u64]) -> Self {
         Self { keys, ..self }
     }
 
-    /// Takes over the codec of the graphs that this one will be searched with, and their layout, if it suits the rows.
+    /// Offers the `codec` of other graphs that this graph will be searched together with, so that a query is coded only
+    /// once for all of them.
+    ///
+    /// If the codec suits the rows, the graph uses it, and has the layout of those other graphs. Otherwise the build
+    /// trains a codec of its own. A codec comes from [`Graph::codec`] or [`train_codec`](Self::train_codec).
     pub fn codec(self, codec: &'a SharedCodec) -> Self {
         Self { codec: Some(codec), ..self }
     }
 
-    /// Holds only codes and lists in memory, and fails early if those need more than `bytes`. Other large arrays,
-    /// the finished graph's too, go where `provide` says. It is given a size, and returns that many zeros that start
-    /// at a multiple of 64, as in a mapped file; or `None` if there is no room.
+    /// Limits the memory that a build holds to this many `bytes`.
+    ///
+    /// The build then keeps only its codes and its unfinished edge lists in memory, and fails early with
+    /// [`Error::MemoryLimit`](crate::Error::MemoryLimit) if those need more. It gets its other large arrays, including
+    /// those of the finished graph, from `provide`.
+    ///
+    /// `provide` is given a size in bytes. It must return exactly that many zero bytes, at an address that is a
+    /// multiple of 64, such as a freshly mapped file. If there is no room it returns `None`, and the build fails with
+    /// [`Error::OutOfMemory`](crate::Error::OutOfMemory).
     pub fn memory<M>(mut self, bytes: u64, provide: impl Fn(usize) -> Option<M> + Send + Sync + 'a) -> Self
     where
         M: AsMut<[u8]> + Send + Sync + 'static,
@@ -103,73 +146,115 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Counts this many of the host's own bytes, such as text keys, towards the [limit](Self::memory).
+    /// Counts this many `bytes` that the caller holds itself, such as text keys, towards the [`memory`](Self::memory)
+    /// limit.
     pub fn held_beside(mut self, bytes: u64) -> Self {
         self.control.held_beside = bytes;
         self
     }
 
-    /// The least that a [`memory`](Self::memory) limit must allow for this many rows, whatever they are.
+    /// Returns a lower bound, in bytes, on the [`memory`](Self::memory) limit that a build of this many `rows` needs,
+    /// whatever their dimension and values.
     pub fn least_memory(rows: usize) -> u64 {
         Footprint::least(rows).held()
     }
 
-    /// Builds on a private pool of this many threads. With 1 it builds on the calling thread, as in
-    /// [`on_calling_thread`](rnnd_graph::on_calling_thread).
+    /// Builds on a private pool of this many `threads`, from 1 to 4,096. With 1 the build runs on the calling thread,
+    /// as in [`on_calling_thread`](rnnd_graph::on_calling_thread).
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
         self
     }
 
-    /// Builds on a private pool with each thread fixed, where the system allows, to one of the cores that the
-    /// caller may use, physical cores first.
+    /// If `pin` is true, builds on a private pool whose threads are each pinned to one core, where the system allows
+    /// that. Only cores that the caller may run on are used, and physical cores are used before their hyperthreads.
     pub fn pin(mut self, pin: bool) -> Self {
         self.control.threads.pin = pin;
         self
     }
 
-    /// Calls `progress` now and then, from any of the build's threads, one call at a time.
+    /// Sets a function that is told from time to time how far the work has come. It is called from any of the build's
+    /// threads, but never from two at once.
     pub fn progress(mut self, progress: impl Fn(Progress) + Send + Sync + 'a) -> Self {
         self.control.progress = Some(Box::new(progress));
         self
     }
 
-    /// Asks `cancel` often, from any of the build's threads, and fails with
-    /// [`Error::Cancelled`](crate::Error::Cancelled) once it says so.
+    /// Sets a function that can stop the work. It is called often, from any of the build's threads. Once it has
+    /// returned `true`, the build fails with [`Error::Cancelled`](crate::Error::Cancelled).
     pub fn cancel(mut self, cancel: impl Fn() -> bool + Send + Sync + 'a) -> Self {
         self.control.cancel = Some(Box::new(cancel));
         self
     }
 
-    /// Tells `listener` what each phase cost, when a build has ended.
+    /// Sets a function that is given the [`Cost`] of each phase, once a build or join has succeeded.
     pub fn costs(mut self, listener: impl Fn(&[Cost]) + Send + Sync + 'a) -> Self {
         self.control.costs = Some(Box::new(listener));
         self
     }
 
-    /// Builds the graph of `rows`, which it neither keeps nor copies. Only the paper's schedule, and inner product
-    /// on rows that are centred or stretched first, hold a copy while they run.
+    /// Builds the graph of `rows`.
+    ///
+    /// The graph does not hold the rows, so every search must be given them again. The build does not copy them either,
+    /// except for the [`paper`](Self::paper) build, and under inner product if the rows have to be centred or stretched
+    /// first. Those builds hold a copy while they run.
+    ///
+    /// # Errors
+    ///
+    /// - [`NotFinite`](crate::Error::NotFinite) or [`TooLong`](crate::Error::TooLong) if a row or sample query holds
+    ///   NaN or infinity, or is so long that its distances would overflow.
+    /// - [`Dimension`](crate::Error::Dimension) if the sample queries do not have the rows' dimension.
+    /// - [`Invalid`](crate::Error::Invalid) if there are keys but not one for each row, if the number of rows or
+    ///   threads is out of range, if a thread cannot be started, or if the environment variable `RNND_ISA` names no
+    ///   instruction set of this CPU. Hamming and Jaccard distance also refuse [`Layout::Fast`], and rows that are not
+    ///   bytes.
+    /// - [`MemoryLimit`](crate::Error::MemoryLimit) if the [`memory`](Self::memory) limit is too low.
+    /// - [`OutOfMemory`](crate::Error::OutOfMemory) if a large allocation fails.
+    /// - [`Cancelled`](crate::Error::Cancelled) if the [`cancel`](Self::cancel) function returns `true`.
     pub fn build(&self, rows: Matrix<'_>) -> Result<Graph> {
         self.build_from(&rows)
     }
 
-    /// Like [`build`](Self::build), for any source of rows. The same values give the same graph.
+    /// Builds the graph of `rows` that come from any [`RowSource`], such as pages on a disk. Equal values give the same
+    /// graph as [`build`](Self::build) does.
+    ///
+    /// # Errors
+    ///
+    /// If a read fails, the source's own error is returned. The errors of [`build`](Self::build) are converted to that
+    /// type. It is also an error if the source's dimension is out of range, or if a read leaves out a row or gives one
+    /// of the wrong length.
     pub fn build_from<S: SharedSource + ?Sized>(&self, rows: &S) -> Result<Graph, S::Error> {
         self.run(rows, self.metric, |rows, inputs, monitor| {
             self.recipe.build(CheckedRows::new(self.metric, rows)?, rows, inputs, monitor)
         })
     }
 
-    /// Builds another graph of the `rows` that `graph` is of, under its metric, without checking them again. If that
-    /// one was opened from bytes, verify it first.
+    /// Builds another graph of the `rows` that `graph` was made from, such as a graph with edges for one from
+    /// [`Graph::without_edges`].
+    ///
+    /// The metric is that of `graph`, and the other settings are the builder's. The rows' values are not checked again,
+    /// because what `graph` recorded of them is trusted. If `graph` was opened from bytes, [verify](Graph::verify_with)
+    /// it first.
+    ///
+    /// # Errors
+    ///
+    /// It fails if `rows` differ from the graph's in number or dimension. Otherwise it fails as
+    /// [`build_from`](Self::build_from) does, apart from the check of the rows' values.
     pub fn rebuild<S: SharedSource + ?Sized>(&self, graph: &Graph, rows: &S) -> Result<Graph, S::Error> {
         self.run(rows, graph.metric(), |rows, inputs, monitor| {
             self.recipe.build(CheckedRows::of(graph.checked().space(rows)?)?, rows, inputs, monitor)
         })
     }
 
-    /// What a build of `rows` with these settings will take. That depends on the codes that suit them, so this reads
-    /// all rows once and chooses those, in about a tenth of a build's time. It holds 12 bytes a row meanwhile.
+    /// Estimates the memory that a build of `rows` with these settings will take, and the size of its graph.
+    ///
+    /// Both depend on which codes suit the rows. This call therefore reads all rows once and chooses the codes, which
+    /// takes about a tenth of a build's time, and holds 12 bytes a row.
+    ///
+    /// # Errors
+    ///
+    /// It fails as [`build_from`](Self::build_from) does, except that it does not check the [`memory`](Self::memory)
+    /// limit.
     pub fn estimate<S: SharedSource + ?Sized>(&self, rows: &S) -> Result<Estimate, S::Error> {
         self.run(rows, self.metric, |rows, inputs, _| {
             let checked = CheckedRows::new(self.metric, rows)?;
@@ -181,8 +266,16 @@ impl<'a> Builder<'a> {
         })
     }
 
-    /// A [codec](Self::codec) for this many `graphs` that will share out rows like those of `graph`, which needs no
-    /// edges. Under inner product on rows of many lengths, each graph needs its own, and this gives `None`.
+    /// Trains one [`codec`](Self::codec) for several graphs, such as the shards of an index.
+    ///
+    /// `graphs` is the number of graphs among which the `rows` will be divided. `graph` is a graph of all those rows,
+    /// and gives the metric. It needs no edges, so [`Graph::without_edges`] is enough.
+    ///
+    /// Returns `None` under inner product if the rows vary in length, because each graph then needs a codec of its own.
+    ///
+    /// # Errors
+    ///
+    /// It fails as [`rebuild`](Self::rebuild) does, except that it does not check the [`memory`](Self::memory) limit.
     pub fn train_codec<S: SharedSource + ?Sized>(
         &self,
         graph: &Graph,
@@ -195,8 +288,14 @@ impl<'a> Builder<'a> {
         })
     }
 
-    /// Makes a filter for `graph` that has a graph of its own, of the `allowed` ones among its `rows`. That costs what a
-    /// build of those rows does, and then searches about as fast as one. The metric is the graph's.
+    /// Makes a [`Filter`] for `graph` that allows the rows in `allowed`, and holds a separate graph of only those rows.
+    /// Pass the filter to [`Search::only`](rnnd_graph::Search::only).
+    ///
+    /// `rows` are all the rows of `graph`, and the metric is that of `graph`. Making the filter costs as much as a
+    /// build of the allowed rows, and a search with it is about as fast as a search of such a build. If so few rows are
+    /// allowed that a scan of them is cheap, no graph is built.
+    ///
+    /// Use this call for a filter that serves many searches. [`Graph::filter`] never builds a graph, and is cheaper.
     ///
     /// ```
     /// use rnnd_graph::{Matrix, RowSet, Scratch, Search};
@@ -211,6 +310,11 @@ impl<'a> Builder<'a> {
     /// assert_eq!(found.neighbors().filter(|neighbor| neighbor.row % 2 == 1).count(), 10);
     /// # Ok::<(), rnnd_build::Error>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// It fails as [`rebuild`](Self::rebuild) does, and if `allowed` was made for a different number of rows than
+    /// `graph` has.
     pub fn filter<S: SharedSource + ?Sized>(
         &self,
         graph: &Graph,
@@ -226,7 +330,7 @@ impl<'a> Builder<'a> {
         })
     }
 
-    /// Checks the settings against `source`, and runs `job` on the chosen threads.
+    /// Checks the keys and sample queries against `source`, and runs `job` on the chosen threads.
     fn run<S: SharedSource + ?Sized, T: Send>(
         &self,
         source: &S,
@@ -243,6 +347,7 @@ impl<'a> Builder<'a> {
     }
 }
 
+/// Lists the rows that can have a vertex: all but the zero rows under cosine and inner product.
 fn nonzero_rows(space: Space<'_>) -> Result<Vec<u32>, OutOfMemory> {
     collect((0..space.rows.len() as u32).filter(|&row| !space.is_zero(row)))
 }

@@ -1,15 +1,18 @@
-//! Giving each vertex an edge from its nearest neighbour.
+//! Gives each vertex a *back edge*: an edge to it from one of its nearest neighbours. The pipeline does this to the
+//! bottom layer after the descent.
 //!
-//! An outlier's neighbours all have nearer neighbours of their own, so their full lists drop the edges to it. A search for
-//! such a row comes as near as those neighbours, and finds no way on.
+//! An outlier's neighbours all have nearer neighbours of their own, so their full lists drop the edges to the outlier.
+//! A search for the outlier would then reach those neighbours, and find no edge that leads on to it.
 
 use rayon::prelude::*;
 use rnnd_graph::internal::{Layer, NEAR_TARGETS, NONE};
 use rnnd_support::{Buffer, OutOfMemory};
 
-/// For each vertex, how many of its nearest targets come before the first that has an edge back to it.
+/// Returns each vertex's *rank*: how many of its nearest targets come before the first one that has an edge back to it.
+/// Only the first [`NEAR_TARGETS`] are examined. Rank 0 means that the nearest target leads back, or that the vertex
+/// has no edges.
 pub(crate) fn ranks(layer: &Layer) -> Result<Buffer<u8>, OutOfMemory> {
-    /// Vertices between a prefetch and its use.
+    /// How many vertices ahead the nearest target's list is prefetched.
     const AHEAD: u32 = 8;
     let (mut ranks, last) = (Buffer::zeroed(layer.vertices())?, layer.vertices().saturating_sub(1) as u32);
     ranks.as_mut()?.par_iter_mut().enumerate().with_min_len(1024).for_each(|(vertex, rank)| {
@@ -20,7 +23,8 @@ pub(crate) fn ranks(layer: &Layer) -> Result<Buffer<u8>, OutOfMemory> {
     Ok(ranks)
 }
 
-/// Gives each vertex an edge from the nearest of the targets counted in its rank that has one to spare.
+/// Gives each vertex of a rank over 0 a back edge from the nearest of its first `rank` targets that can take one. A
+/// target can if it has a free slot, or an edge that searches do not need.
 pub(crate) fn add_missing(layer: &mut Layer, ranks: &[u8]) -> Result<(), OutOfMemory> {
     for (vertex, &rank) in (0..).zip(ranks).filter(|&(_, &rank)| rank > 0) {
         let mut near = layer.neighbors(vertex).iter().take(rank.into());

@@ -1,8 +1,9 @@
-//! A build's check of itself.
+//! The last step of a build, in which it tests the graph by searching for its own rows, and repairs what it can.
 //!
-//! Codes, leaders and leaves are fitted to a uniform sample, so a few unusual rows can be served badly without a sign in
-//! any average. The build therefore searches for its most unusual rows. It links each one that is missed from the rows
-//! where the search ended, as NSG does, and records how each group of rows fares after that.
+//! The quantiser and the partition are fitted to a uniform sample, so a few unusual rows can be hard to find without
+//! that showing in any average. The build therefore searches for its *suspects*: the most unusual vertices of each
+//! group, such as the longest or the most isolated. As in NSG, a vertex that is missed gets edges from the vertices
+//! where the search ended. The graph records how many of each group are still missed after that.
 
 pub(crate) mod back_edges;
 pub(crate) mod suspects;
@@ -19,18 +20,20 @@ use self::suspects::Suspects;
 use crate::scratch_pool::ScratchPool;
 use crate::{Monitor, Phase};
 
-/// A search with the default beam sees most of a smaller graph, which is therefore not checked.
+/// A graph of fewer vertices is not checked, because a search with the default beam sees most of it.
 pub(crate) const FEWEST_VERTICES: usize = 1024;
 /// One vertex in this many is checked for each group at first, which takes about 2% of a build.
 const FIRST_SHARE: usize = 1024;
 /// At least this many vertices of each group are checked, so that a group's share of misses means something.
 const FEWEST_CHECKED: usize = 16;
-/// The check of a group goes on with twice as many for as long as one in this many is missed.
+/// If at least one in this many of a group's latest batch is missed, the number checked in that group is doubled.
 const NOTABLE_SHARE: usize = 16;
-/// A row that a search with this beam finds is safe. The others get the default beam before they count as missed.
+/// The beam of a first, cheap search. A row that it finds passes. Any other row is searched for again with the default
+/// beam before it counts as missed.
 const NARROW_BEAM: usize = 20;
-/// A missed row gets edges from this many of the rows that the search found instead, out of the `CANDIDATES` nearest.
+/// A missed row gets edges from up to this many of the rows that the search found instead.
 const NEW_EDGES: usize = 2;
+/// The number of rows that each search returns, from which the sources of those edges are chosen.
 const CANDIDATES: usize = 8;
 /// Rows in a parallel task.
 const TASK: usize = 16;
@@ -41,7 +44,8 @@ struct Miss {
     found: Vec<u32>,
 }
 
-/// Checks a new `graph` of these `rows`, and keeps the results in it. Unless it `may_repair`, it changes no edge.
+/// Searches a freshly built `graph` of these `rows` for its `suspects`, and stores the results in the graph. Edges that
+/// lead to missed vertices are added only if `may_repair` is set.
 pub(crate) fn check(
     graph: &mut Graph,
     rows: RowAccess<'_>,
@@ -50,7 +54,8 @@ pub(crate) fn check(
     monitor: &Monitor<'_>,
 ) -> Result<()> {
     monitor.enter(Phase::Check)?;
-    // The check is of the edges. With its sketch, each row would be found however badly its region is served.
+    // The table of sketches lets a search start at the vertices whose codes hash like the query's. That would find each
+    // row however bad the edges to it are, so the table is taken out during the check.
     let sketches = graph.parts_mut().map(|parts| std::mem::take(&mut parts.coding.sketches));
     let (searcher, mut checks) = (Searcher { rows, monitor, scratch_pool: ScratchPool::default() }, Vec::new());
     for (group, vertices) in suspects {
@@ -76,18 +81,19 @@ pub(crate) fn check(
     Ok(())
 }
 
+/// Returns the first of the equal rows that share this `vertex`.
 fn first_row(graph: &Graph, vertex: u32) -> u32 {
     graph.parts().map_or(vertex, |parts| parts.rows[vertex as usize])
 }
 
-/// Links each missed vertex from the nearest rows that its search found.
+/// Gives each missed vertex edges from the nearest rows that its search found and that have room for an edge.
 fn repair(graph: &mut Graph, rows: RowAccess<'_>, misses: &[Miss]) -> Result<()> {
     let isa = graph.checked().space(rows)?.isa;
     let Some(parts) = graph.parts_mut() else { return Ok(()) };
     let mut vertex_of: HashMap<u32, Option<u32>> =
         misses.iter().flat_map(|miss| &miss.found).map(|&row| (row, None)).collect();
-    // The graph's own table from rows to vertices would stay in memory. Here most rows are ruled out by a bit of their
-    // own, which costs far less than a hash.
+    // The graph could build a table from rows to vertices, but would keep it in memory for good. This pass over all
+    // vertices finds the few that are needed. A bit set rules out most rows, at far less cost than the hash map.
     let mut is_wanted = rnnd_support::filled(rows.len().div_ceil(64), 0u64)?;
     vertex_of.keys().for_each(|&row| is_wanted[row as usize / 64] |= 1 << (row % 64));
     for (vertex, &row) in
@@ -111,7 +117,8 @@ struct Searcher<'a> {
 }
 
 impl Searcher<'_> {
-    /// Those of `vertices` that a search with this `beam`, or the default one, does not find.
+    /// Searches for the row of each of `vertices`, and returns those that are not found. A `beam` of `None` means the
+    /// default beam.
     fn misses(&self, graph: &Graph, vertices: &[u32], beam: Option<usize>) -> Result<Vec<Miss>> {
         let search = beam.into_iter().fold(Search::nearest(CANDIDATES), Search::beam);
         let task = |vertices: &[u32]| {
@@ -131,7 +138,8 @@ impl Searcher<'_> {
         queries.search_rows(graph, self.rows, &Scope::default())?;
         let mut misses = Vec::new();
         for ((found, &vertex), own) in queries.found().zip(vertices).zip(values.chunks_exact(dim)) {
-            // Under inner product other rows may be nearer to a row than it is itself, and then it need not come back.
+            // Under inner product, other rows may be nearer to a row than the row itself is. If all results are at
+            // least that near, the row's absence is not a miss.
             let (row, own_distance) = (first_row(graph, vertex), space.isa.distance(space.metric, own, own)?);
             let is_outdone = found.neighbors().last().is_some_and(|last| last.distance <= own_distance);
             if !is_outdone && found.neighbors().all(|neighbor| neighbor.row != row) {

@@ -1,4 +1,7 @@
-//! Choosing the vertices that a build searches for: the most unusual ones of each kind.
+//! Chooses the *suspects*, which are the vertices that a build searches for when it checks its graph.
+//!
+//! For each [`RowGroup`], such as the long or the isolated rows, they are the vertices that are most unusual in that
+//! way. Distances here are estimated on the vertices' quantised codes.
 
 use rayon::prelude::*;
 use rnnd_codes::codes::Batch;
@@ -7,24 +10,29 @@ use rnnd_graph::RowGroup;
 use rnnd_graph::internal::{Layer, NONE};
 use rnnd_support::{OutOfMemory, collect, filled, ordered_bits, random};
 
-/// At most one vertex in this many is checked for each group, and only if the more unusual ones keep being missed.
+/// Each group lists one vertex in this many. The check reaches the end of a list only if it keeps missing the vertices
+/// before.
 const MOST_SHARE: usize = 16;
 /// Vertices in a parallel task.
 const TASK: usize = 2048;
 
-/// For each group in the order of [`RowGroup::ALL`], its vertices from the most unusual on.
+/// Each group with its vertices, the most unusual first. The groups are in the order of [`RowGroup::ALL`].
 pub(crate) type Suspects = Vec<(RowGroup, Vec<u32>)>;
 
-/// The most isolated of the `suspects`, in that order. Under inner product the answers lie on the rim of the rows, where the
-/// nearest landmark says little about a vertex, so these become landmarks themselves.
+/// Returns the most isolated of the `suspects`, the most isolated first, to become landmarks (vertices of the upper
+/// layers) under inner product. There the best answers lie on the outer edge of the data, where the nearest landmark
+/// says little about a vertex.
 pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
-    /// In a large graph, more would slow the upper layers, and any group that matters has landmarks of its own.
+    /// The most vertices that are returned. More would slow the upper layers of a large graph, in which any cluster
+    /// that matters has landmarks anyway.
     const MOST: usize = 1024;
     suspects.get(RowGroup::Isolated as usize).map_or(&[], |(_, vertices)| &vertices[..MOST.min(vertices.len() / 2)])
 }
 
-/// `back_edge_ranks` are the vertices' [ranks](super::back_edges::ranks). Under inner product the codes are of `x / |x|²`, and
-/// `inverse_squares` has each row's `1 / |x|²`.
+/// Chooses the suspects among the vertices of the bottom `layer`.
+///
+/// `back_edge_ranks` come from [`ranks`](super::back_edges::ranks). If the graph is built on the inverted rows
+/// `x / |x|²`, as for inner product, `inverse_squares` has each row's `1 / |x|²`. Otherwise it is empty.
 pub(crate) fn choose(
     source: Source<'_>,
     layer: &Layer,
@@ -35,7 +43,8 @@ pub(crate) fn choose(
     let mut middle = vec![0; codes.unpacked_len()];
     middle.iter_mut().zip(quantizer.parts().2).for_each(|(byte, &origin)| *byte = origin.clamp(0.0, 124.0) as u8);
     let middle = (&middle[..], middle.iter().map(|&byte| i32::from(byte).pow(2)).sum());
-    // Each vertex's squared distances from the middle of the codes and from its first target.
+    // `lengths` has each vertex's squared distance from the centre of the codes, and `gaps` its squared distance from
+    // its nearest target.
     let (mut lengths, mut gaps) = (filled(count.next_multiple_of(4), 0.0)?, filled(count, 0.0)?);
     lengths.par_chunks_mut(TASK).zip(gaps.par_chunks_mut(TASK)).enumerate().for_each(|(task, (lengths, gaps))| {
         let ids = Vec::from_iter((task * TASK..).take(gaps.len()).map(|vertex| vertex as u32));
@@ -47,16 +56,17 @@ pub(crate) fn choose(
             *gap = codes.distances(points.isa, codes.as_probe(points.isa, ids[at], &mut scratch), batch, &mut out);
         }
     });
+    // The code distance leaves out what projection and clipping took from the row, so that is added back.
     let gap = |vertex: usize| gaps[vertex] + quantizer.lost(codes.floor_level(vertex as u32));
     let inverse_square = |vertex: usize| inverse_squares[rows[vertex] as usize];
-    // Positive floats order as their leading bits do.
+    // Positive floats order as their bits do, so the top 32 bits serve as a sort key.
     let leading_bits = |value: f64| (value.to_bits() >> 32) as u32;
     let oddness = |group: RowGroup, vertex: usize| match group {
         RowGroup::PoorlyCoded => u32::from(codes.floor_level(vertex as u32)),
         RowGroup::Long if inverse_squares.is_empty() => ordered_bits(lengths[vertex]),
         RowGroup::Long => !leading_bits(inverse_square(vertex)),
         RowGroup::Isolated if inverse_squares.is_empty() => ordered_bits(gap(vertex)),
-        // Inversion divides a short squared gap by |x|⁴.
+        // For near rows, inversion divides their squared distance by about |x|⁴. This undoes that.
         RowGroup::Isolated => {
             leading_bits(f64::from(gaps[vertex]) / inverse_square(vertex).powi(2).max(f64::MIN_POSITIVE))
         }

@@ -1,8 +1,13 @@
-//! RNN-Descent's rounds, shared by both builds.
+//! RNN-Descent (Ono and Matsui, 2023), which improves a layer's seeded edges round by round. The pipeline runs it for
+//! both the fast build and the paper build.
 //!
-//! A round goes through the vertices in waves. Within a wave each vertex edits only its own list, and what it
-//! hands to others is delivered after a barrier. Waves depend on nothing but the number of vertices, and a
-//! list's contents do not depend on the order of delivery, so neither does the graph.
+//! A round applies one step to every vertex. An *update* prunes the vertex's edges: it drops u→v if a kept target w is
+//! nearer to v than u is, and *hands on* the edge w→v to w. A *reverse* step adds v→u for every u→v. An edge is *new*
+//! until an update has tested and kept it, and *old* from then on.
+//!
+//! A round goes through the vertices in *waves* of parallel tasks. Within a wave each vertex edits only its own list,
+//! and the edges that it hands on are delivered after the wave. The waves depend only on the number of vertices, and a
+//! list's contents do not depend on the order of delivery. The graph is therefore the same on any number of threads.
 
 #[cfg(test)]
 mod oracle;
@@ -26,21 +31,37 @@ use crate::{Monitor, Phase, Tally};
 
 /// Vertices in a parallel task.
 const TASK: usize = 64;
-/// A round has at most this many waves. Small waves keep their handoffs in cache, and let it be used sooner.
+/// A round has at most this many waves. With small waves, handed-on edges are still in cache when they are delivered,
+/// and their receivers can use them sooner.
 const WAVES: usize = 128;
-/// Tasks in the smallest wave: enough for every core of a large machine.
+/// The fewest tasks in a wave, unless the whole layer has fewer. It is enough for every core of a large machine.
 const LEAST_TASKS: usize = 96;
 
-/// The paper's four parameters, each from 1 to 1,024. The default is the paper's own.
+/// The four parameters of RNN-Descent as published, for [`Builder::paper`](crate::Builder::paper).
+///
+/// The algorithm gives each vertex S random edges, and then runs T1 repeats of T2 updates. An update prunes each
+/// vertex's edges, and passes the pruned ones to its neighbours. Between repeats, the reverse of every edge is added,
+/// and each vertex keeps its R shortest in-edges and out-edges. The default is the paper's own setting: S = 20, R = 96,
+/// T1 = 4 and T2 = 15.
+///
+/// ```
+/// use rnnd_build::{Builder, Schedule};
+///
+/// let values: Vec<f32> = (0..8_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
+/// let rows = rnnd_graph::Matrix::new(&values, 16)?;
+/// let graph = Builder::new().paper(Schedule::new(8, 16, 2, 2)?).build(rows)?;
+/// assert_eq!(graph.len(), 500);
+/// # Ok::<(), rnnd_build::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Schedule {
-    /// S: random edges per vertex at the start.
+    /// S: the number of random edges that each vertex starts with.
     pub(crate) start_degree: u16,
-    /// R: in- and out-edges kept by a reverse step.
+    /// R: the number of in-edges, and of out-edges, that each vertex keeps after a reverse step.
     reverse_degree: u16,
-    /// T1: repeats, with a reverse step between each and the next.
+    /// T1: the number of repeats, with a reverse step between each and the next.
     repeats: u16,
-    /// T2: updates of every vertex in a repeat.
+    /// T2: the number of updates of every vertex in one repeat.
     updates: u16,
 }
 
@@ -51,10 +72,17 @@ impl Default for Schedule {
 }
 
 impl Schedule {
+    /// The largest value of each parameter.
     #[doc(hidden)]
     pub const MOST: usize = 1024;
 
-    /// S, R, T1 and T2, checked.
+    /// Makes a schedule from the paper's parameters: `start_degree` is S, `reverse_degree` is R, `repeats` is T1 and
+    /// `updates` is T2.
+    ///
+    /// # Errors
+    ///
+    /// It fails with an error of the kind [`OutOfRange`](crate::ErrorKind::OutOfRange) unless each parameter is from 1
+    /// to 1,024.
     pub fn new(start_degree: usize, reverse_degree: usize, repeats: usize, updates: usize) -> Result<Self> {
         let checked =
             |name, value| rnnd_distance::internal::in_range(name, value, Self::MOST).map(|value| value as u16);
@@ -66,12 +94,13 @@ impl Schedule {
         })
     }
 
-    /// S, R, T1 and T2.
+    /// Returns `[S, R, T1, T2]`, in the order that [`new`](Self::new) takes them.
     pub fn values(self) -> [u16; 4] {
         [self.start_degree, self.reverse_degree, self.repeats, self.updates]
     }
 
-    /// The paper's lists are unbounded. Twice R holds a full list and its reverse.
+    /// The number of edges that a list has room for: `2 * max(S, R, 16)`. The paper's lists are unbounded, but twice R
+    /// holds R out-edges and the reverses of R in-edges.
     pub(crate) fn capacity(self) -> u16 {
         self.start_degree.max(self.reverse_degree).max(16).saturating_mul(2)
     }
@@ -82,16 +111,18 @@ struct Worker<'a> {
     distances: Distances<'a>,
     pruner: Pruner,
     outbox: Outbox,
-    /// Room for one list's targets.
+    /// Scratch space for one list's targets.
     targets: Vec<u32>,
 }
 
+/// The state of RNN-Descent on one layer.
 pub(crate) struct Descent<'a> {
     isa: Isa,
     pub lists: EdgeLists,
     monitor: &'a Monitor<'a>,
+    /// One worker for each task of a wave.
     workers: Vec<Worker<'a>>,
-    /// Rounds done and planned, for progress.
+    /// The number of rounds done and the number planned, for reports of progress.
     rounds: (usize, usize),
 }
 
@@ -114,7 +145,7 @@ impl<'a> Descent<'a> {
         self.lists
     }
 
-    /// The paper's schedule, from seeded edges.
+    /// Runs the paper's `schedule` on lists that hold seeded edges, which need no lengths yet.
     pub fn follow(&mut self, schedule: Schedule) -> Result<()> {
         self.rounds.1 = usize::from(schedule.repeats) * (usize::from(schedule.updates) + 1);
         self.measure()?;
@@ -130,19 +161,23 @@ impl<'a> Descent<'a> {
         Ok(())
     }
 
-    /// Gives seeded edges their lengths and their reverses, as [`Self::refine`] needs.
+    /// Prepares for [`Self::refine`]: measures the seeded edges, and adds their reverses. `least_repeats` is used only
+    /// to report progress.
     pub fn start(&mut self, least_repeats: usize) -> Result<()> {
         self.rounds.1 = 2 + 3 * least_repeats;
         self.measure()?;
         self.reverse()
     }
 
-    /// The fast schedule. It ends with each vertex's kept edges old and their reverses new.
+    /// Runs the fast build's schedule, in which an update keeps at most `degree` edges a vertex. It ends with a reverse
+    /// step, so that each list has its kept edges as old ones, and the added reverses as new ones.
     ///
-    /// From a good start one repeat of two updates is enough: more gain less than larger leaves do in the same
-    /// time. Where seeding did badly, many handed-on edges survive, and repeats go on until few do.
+    /// After good seeding, one repeat of two updates is enough: further updates gain less than seeding from larger
+    /// groups of vertices does in the same time. After bad seeding many handed-on edges survive an update, so the
+    /// repeats go on until few do. There are always at least `least_repeats`.
     pub fn refine(&mut self, degree: usize, least_repeats: usize) -> Result<()> {
-        /// The most of the last update's kept edges that may be new. After good seeding about 0.1 are.
+        /// The repeats end once at most this share of the edges that the last update kept were new. After good seeding
+        /// the share is about 0.1.
         const SETTLED: f64 = 0.2;
         const MOST_REPEATS: usize = 12;
         for repeat in 1..=MOST_REPEATS {
@@ -159,7 +194,7 @@ impl<'a> Descent<'a> {
         Ok(())
     }
 
-    /// Gives seeded edges their lengths.
+    /// Measures the length of every edge, since seeding leaves the lengths at 0.
     pub fn measure(&mut self) -> Result<()> {
         self.round(
             #[inline(always)]
@@ -172,10 +207,12 @@ impl<'a> Descent<'a> {
         )
     }
 
-    /// Calls `visit` on every vertex with the run that has it, and delivers what the visits leave in the outboxes.
+    /// Runs one round: calls `visit` on every vertex, with the run of lists that its task owns. After each wave it
+    /// delivers the edges that the visits left in the outboxes.
     ///
-    /// A visit that [misses rows](Distances::put_reads_off) is made again once they have been fetched, and its first handoffs are
-    /// taken back. So such a visit must leave the vertex's edges as they were, apart from their lengths.
+    /// If the rows are not in memory, a visit may need rows whose [reads are deferred](Distances::defer_reads). Its
+    /// handed-on edges are then withdrawn, and the vertex is visited again once the rows have been fetched. Such a
+    /// first visit must leave the vertex's edges as they were, apart from their lengths.
     fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &mut Run<'_>, u32) + Sync) -> Result<()> {
         let (isa, vertices, capacity) = (self.isa, self.lists.vertices(), self.lists.capacity());
         let wave_len = self.workers.len().max(1) * TASK;
@@ -183,7 +220,7 @@ impl<'a> Descent<'a> {
             let tasks = self.lists.runs(wave..wave + wave_len, TASK).zip(&mut self.workers);
             tasks.with_max_len(4).try_for_each(|(mut run, worker)| {
                 let mut postponed = Vec::new();
-                worker.distances.put_reads_off();
+                worker.distances.defer_reads();
                 dispatch!(isa, |_| {
                     let (mut first_visits, mut revisits) = (run.vertices(), 0);
                     loop {
@@ -198,7 +235,8 @@ impl<'a> Descent<'a> {
                                 postponed[revisits - 1]
                             }
                         };
-                        // A vertex hands on each edge at most once, and may write as many again that it then keeps.
+                        // A vertex hands on each edge at most once. The branchless pruning may write as many entries
+                        // again to the outbox, for edges that it then keeps.
                         worker.outbox.make_room(2 * capacity)?;
                         let (missed_before, waiting) = (worker.distances.missed_rows(), worker.outbox.waiting());
                         visit(worker, &mut run, vertex);
@@ -227,7 +265,8 @@ impl<'a> Descent<'a> {
 }
 
 impl Worker<'_> {
-    /// Prefetches what the visits after that to `vertex` will read.
+    /// Prefetches what later visits will read: the list of a vertex a little ahead, and the data of the next vertex's
+    /// targets if that vertex has new edges.
     #[inline(always)]
     fn look_ahead(&mut self, run: &mut Run<'_>, vertex: u32) {
         run.prefetch(vertex + 4);

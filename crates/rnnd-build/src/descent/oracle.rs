@@ -1,4 +1,5 @@
-//! The paper's two algorithms, step by step and slow, and the real ones tested against them.
+//! A slow, literal version of the paper's UpdateNeighbors and AddReverseEdges, and a test that the real descent gives
+//! the same edges.
 
 use std::collections::BTreeMap;
 
@@ -7,9 +8,9 @@ use rnnd_support::random;
 use super::tests::on_plane;
 use super::*;
 
-/// Every edge, and whether it is new.
+/// Maps each edge `(from, to)` to whether it is new, which means that no update has kept it yet.
 type Edges = BTreeMap<(u32, u32), bool>;
-/// An edge's length. Edges order by that, and then by target.
+/// Gives the length of the edge between two vertices. Edges are ordered by length, and then by target.
 type Length<'a> = &'a mut dyn FnMut(u32, u32) -> f32;
 
 fn out_neighbors(graph: &Edges, u: u32, length: Length<'_>) -> Vec<u32> {
@@ -18,7 +19,8 @@ fn out_neighbors(graph: &Edges, u: u32, length: Length<'_>) -> Vec<u32> {
     neighbors
 }
 
-/// UpdateNeighbors. The paper leaves open when threads see each other's insertions; here it is after the pass.
+/// The paper's UpdateNeighbors. The paper leaves open when threads see each other's insertions. Here they take effect
+/// after the pass.
 fn update_neighbors(graph: &mut Edges, vertices: u32, length: Length<'_>) {
     let mut inserted = Vec::new();
     for u in 0..vertices {
@@ -39,7 +41,8 @@ fn update_neighbors(graph: &mut Edges, vertices: u32, length: Length<'_>) {
     inserted.into_iter().for_each(|edge| _ = graph.entry(edge).or_insert(true));
 }
 
-/// AddReverseEdges: reverse every edge, keep each vertex's `r` shortest in-edges, and then as many out-edges.
+/// The paper's AddReverseEdges: adds the reverse of every edge, keeps each vertex's `r` shortest in-edges, and then its
+/// `r` shortest out-edges.
 fn add_reverse_edges(graph: &mut Edges, vertices: u32, r: usize, length: Length<'_>) {
     for (u, v) in Vec::from_iter(graph.keys().copied()) {
         graph.entry((v, u)).or_insert(true);
@@ -65,7 +68,7 @@ fn edges_of(lists: &EdgeLists) -> Edges {
 fn every_round_leaves_the_edges_that_the_paper_would() {
     for seed in 0..24 {
         let (count, r) = (20 + 3 * seed as u32, 2 + seed as usize % 7);
-        // Every other case lies on a grid, which is full of ties.
+        // With an even seed the points are random. With an odd seed they lie on a grid, where many distances tie.
         let value = |at: u32| {
             if seed % 2 == 0 { random::normal(seed, at.into()) } else { random::below(seed, at.into(), 12) as f32 }
         };

@@ -1,10 +1,14 @@
-//! Edges on their way to other vertices' lists.
+//! A buffer for the edges that one task of the descent adds to other vertices' lists.
+//!
+//! A task may edit only its own vertices' lists, so it collects such edges here. The descent delivers them once all
+//! tasks that ran at the same time have ended.
 
 use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_graph::internal::{Edge, EdgeLists};
 use rnnd_support::{OutOfMemory, reserve};
 
+/// An `edge` that is to be added to the list of the vertex `to`.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Handoff {
     pub to: u32,
@@ -13,7 +17,7 @@ pub(super) struct Handoff {
 
 #[derive(Default)]
 pub(super) struct Outbox {
-    /// The first `len` are waiting.
+    /// The first `len` entries are waiting for delivery. The rest are unused slots.
     handoffs: Vec<Handoff>,
     len: usize,
 }
@@ -29,13 +33,14 @@ impl Outbox {
         Ok(())
     }
 
-    /// The next `count` places, so that a loop can write each handoff and then decide whether to keep it.
+    /// Returns the next `count` unused slots, for which there must be room. Nothing written there counts until
+    /// [`Self::send`] is called, so a loop can write every handoff without branching, and overwrite the unwanted ones.
     #[inline(always)]
-    pub fn blanks(&mut self, count: usize) -> &mut [Handoff] {
+    pub fn unused_slots(&mut self, count: usize) -> &mut [Handoff] {
         &mut self.handoffs[self.len..][..count]
     }
 
-    /// Keeps the first `count` blanks.
+    /// Queues the first `count` of the [unused slots](Self::unused_slots) for delivery.
     #[inline(always)]
     pub fn send(&mut self, count: usize) {
         self.len += count;
@@ -47,14 +52,14 @@ impl Outbox {
         self.len
     }
 
-    /// Takes back all but the first `count` handoffs.
+    /// Withdraws all waiting handoffs but the first `count`.
     pub fn take_back_after(&mut self, count: usize) {
         self.len = count;
     }
 
-    /// Returns the number of handoffs.
+    /// Adds each waiting edge to its receiver's list, empties the outbox, and returns the number of handoffs.
     pub fn deliver(&mut self, isa: Isa, lists: &EdgeLists) -> usize {
-        /// Handoffs between a prefetch and its use.
+        /// How many handoffs ahead the receiver's list is prefetched.
         const AHEAD: usize = 12;
         let handoffs = &self.handoffs[..std::mem::take(&mut self.len)];
         dispatch!(isa, |_| {

@@ -1,4 +1,7 @@
-//! The update and reverse steps, on graphs small enough to work by hand.
+//! Tests of the descent's update and reverse steps, on graphs small enough to work out by hand.
+//!
+//! An edge is *new* until an update has kept it, and *old* from then on. A target w of u *hides* another target v if w
+//! is nearer to v than u is. An update then drops u→v, and gives w the edge w→v.
 
 use rnnd_codes::Points;
 use rnnd_codes::codes::{Codes, Sample};
@@ -6,10 +9,10 @@ use rnnd_distance::Matrix;
 
 use super::*;
 
-/// A vertex's old targets, then its new ones.
+/// For each vertex, its old targets and its new targets.
 type Lists<'a> = &'a [(&'a [u32], &'a [u32])];
 
-/// Calls `test` with points of the plane, coded.
+/// Quantises these two-dimensional points, and calls `test` with one vertex for each.
 pub(super) fn on_plane(plane: &[[f32; 2]], test: impl FnOnce(Source<'_>)) {
     let points = Points::of(Isa::current().unwrap(), Matrix::new(plane.as_flattened(), 2).unwrap());
     let rows = Vec::from_iter(0..plane.len() as u32);
@@ -18,7 +21,8 @@ pub(super) fn on_plane(plane: &[[f32; 2]], test: impl FnOnce(Source<'_>)) {
     test(Source { quantizer: &quantizer, codes: &codes, points, rows: &rows });
 }
 
-/// Runs `steps` on points of the plane that start with the edges `before`, and checks what they leave.
+/// Runs `steps` on points of the plane that start with the edges `before`, and checks that they end with the edges
+/// `after`.
 fn check(plane: &[[f32; 2]], before: Lists<'_>, steps: impl Fn(&mut Descent<'_>), after: Lists<'_>) {
     on_plane(plane, |source| check_on(source, before, steps, after));
 }

@@ -1,4 +1,8 @@
-//! The paper's UpdateNeighbors: prune a vertex's edges by the relative-neighbourhood rule, and hand on what is pruned.
+//! The update step of RNN-Descent, which the paper calls UpdateNeighbors.
+//!
+//! A vertex u goes through its edges from short to long. It drops u→v if a target w that it has kept is nearer to v
+//! than u is, which is the relative-neighbourhood rule. It then *hands on* the edge: w is offered w→v. An edge is *new*
+//! until an update has kept it, and *old* from then on. A list holds its old edges first, from short to long.
 
 use std::hint::select_unpredictable;
 
@@ -11,8 +15,11 @@ use super::{Descent, Worker};
 use crate::distances::Distances;
 
 impl Descent<'_> {
-    /// Updates every vertex that has a new edge, keeping at most `degree` edges each. The last update before a
-    /// freeze need not `HAND_ON`, since nothing would test those edges. Returns the share of kept edges that were new.
+    /// Updates every vertex that has a new edge, keeping at most `degree` edges each. Returns the share of all kept
+    /// edges that were new.
+    ///
+    /// Dropped edges are handed on only if `HAND_ON` is set. An update that may be the descent's last need not set it,
+    /// since no later update would test those edges.
     pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64> {
         let isa = self.isa;
         self.round(
@@ -34,19 +41,20 @@ impl Descent<'_> {
     }
 }
 
-/// Edges that are neither kept nor dropped yet.
+/// Some edges of the vertex being updated, which are neither kept nor dropped yet.
 #[derive(Default)]
-struct Open {
+struct Undecided {
     edges: Vec<Edge>,
+    /// The targets of `edges`, as one slice for measuring in a batch.
     targets: Vec<u32>,
-    /// The part of both that is in use.
+    /// Only `start..end` of `edges` and `targets` is still undecided.
     start: usize,
     end: usize,
-    /// The shortest edge, or [`Edge::LAST`], and its place.
+    /// The shortest undecided edge and its index in `edges`. The edge is [`Edge::LAST`] if none is left.
     shortest: (Edge, usize),
 }
 
-impl Open {
+impl Undecided {
     #[inline(always)]
     fn load(&mut self, edges: impl Iterator<Item = Edge>) {
         self.edges.clear();
@@ -60,7 +68,8 @@ impl Open {
         }
     }
 
-    /// Removes the shortest edge. What is then shortest is known only if the edges were in order.
+    /// Removes and returns the shortest edge. Afterwards `shortest` is right only if the edges are sorted, as old edges
+    /// are. For unsorted edges, [`Self::prune_by`] must find it again.
     #[inline(always)]
     fn pop(&mut self) -> Edge {
         let (edge, at) = self.shortest;
@@ -70,8 +79,8 @@ impl Open {
         edge
     }
 
-    /// Drops the edges whose targets are nearer to `kept` than to their owner, and hands them on to `kept`.
-    /// A tie keeps the edge. The outcomes are coin tosses, so nothing branches.
+    /// Drops each edge whose target is nearer to the vertex `kept` than to the vertex being updated, and hands it on to
+    /// `kept`. A tie keeps the edge. The comparisons are unpredictable, so the loop has no branches.
     #[inline(always)]
     fn prune_by<S: Simd, const HAND_ON: bool>(
         &mut self,
@@ -84,13 +93,14 @@ impl Open {
             return;
         }
         let (edges, targets) = (&mut self.edges[self.start..self.end], &mut self.targets[self.start..self.end]);
-        let lengths = &distances.lengths_in_focus(simd, kept, targets)[..edges.len()];
-        let handoffs = outbox.blanks(if HAND_ON { edges.len() } else { 0 });
+        let lengths = &distances.restricted_lengths(simd, kept, targets)[..edges.len()];
+        let handoffs = outbox.unused_slots(if HAND_ON { edges.len() } else { 0 });
         let (mut survivors, mut shortest) = (0, (Edge::LAST, 0));
         for (at, &length) in lengths.iter().enumerate() {
             let edge = edges[at];
             let handed = Edge::new(edge.target(), length);
-            // SAFETY: `survivors` grows by at most one per edge.
+            // SAFETY: `survivors <= at` holds because both start at 0, and each pass adds 1 to `at` and at most 1 to
+            // `survivors`.
             unsafe { std::hint::assert_unchecked(survivors <= at) };
             if HAND_ON {
                 handoffs[at - survivors] = Handoff { to: kept, edge: handed };
@@ -105,14 +115,16 @@ impl Open {
     }
 }
 
-/// The paper tests each edge against those kept before it. Testing each kept edge against those after it
-/// has the same outcome, needs no sort, and measures in batches.
+/// Prunes one vertex's list at a time.
+///
+/// The paper tests each edge against the edges kept before it. This instead tests each kept edge against all longer
+/// edges. The outcome is the same, but it needs no sort, and measures distances in batches.
 #[derive(Default)]
 pub(super) struct Pruner {
-    old: Open,
-    new: Open,
+    old: Undecided,
+    new: Undecided,
     kept: Vec<Edge>,
-    /// How many old and new edges have been kept.
+    /// How many old edges and how many new edges have been kept in this round, in that order.
     counts: [usize; 2],
 }
 
@@ -128,7 +140,7 @@ impl Pruner {
     ) {
         self.old.load(list.edges().take(list.old()));
         self.new.load(list.edges().skip(list.old()));
-        distances.focus(self.old.targets.iter().chain(&self.new.targets).copied());
+        distances.restrict_to(self.old.targets.iter().chain(&self.new.targets).copied());
         self.kept.clear();
         let (missed_before, counts_before) = (distances.missed_rows(), self.counts);
         while self.kept.len() < degree && self.old.shortest.0.min(self.new.shortest.0) < Edge::LAST {
@@ -137,7 +149,7 @@ impl Pruner {
             self.kept.push(edge);
             self.counts[usize::from(is_new)] += 1;
             self.new.prune_by::<_, HAND_ON>(simd, edge.target(), distances, outbox);
-            // Two old edges have been tested against each other before.
+            // Two old edges were tested against each other in an earlier update, so only a new edge can prune old ones.
             if is_new {
                 self.old.prune_by::<_, HAND_ON>(simd, edge.target(), distances, outbox);
             }
@@ -145,7 +157,8 @@ impl Pruner {
         if distances.missed_rows() == missed_before {
             list.set(&self.kept, self.kept.len());
         } else {
-            // Some distances were only guessed, so the vertex will be visited again.
+            // Some distances needed rows that have not been read yet. The list stays as it was, and the vertex is
+            // visited again.
             self.counts = counts_before;
         }
     }

@@ -1,10 +1,16 @@
-//! For each row, the kept row that stands for it.
+//! The join behind [`Builder::duplicates`](crate::Builder::duplicates), which decides for each row whether it is kept,
+//! or which row stands for it.
 //!
-//! Rows are taken in order of rank. A row that no earlier row has claimed is kept, and claims all unclaimed rows within the
-//! radius. So every dropped row is near the row that stands for it, and chains of small steps do not become one group.
+//! Rows are taken in order of *rank*: first the rows of the *other* set, if there is one, and then the caller's *own*
+//! rows by falling priority. A row that no earlier row has claimed is kept, and *claims* all unclaimed rows within the
+//! radius, which are dropped. So every dropped row is near the row that stands for it, and a chain of small steps does
+//! not become one group.
 //!
-//! The leaves list a few later partners for each vertex. A *crowded* vertex, which has more, looks for its partners only if
-//! it turns out to be kept. The pairs of a clump are thus never listed, and the cost grows with the rows alone.
+//! The approximate join works on *vertices*, each of which is a row and its exact copies. It compares them only within
+//! [*leaves*](super::leaves), which are small overlapping groups of near vertices. A vertex's *partners* are the
+//! vertices within the radius of it, and a few partners of later rank are listed for each vertex. A *crowded* vertex,
+//! which has more than its list holds, looks for its partners only if it turns out to be kept. The pairs within a
+//! *clump*, a large group of near-copies, are thus never listed, and the cost grows only with the number of rows.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -14,14 +20,14 @@ use rnnd_graph::internal::{Goal, ListScan, NONE, chain};
 use rnnd_support::{Buffer, ExactFloats, collect, filled, reserve};
 
 use super::exact::{BLOCK, in_waves};
-use super::leaves::{BlockScratch, Leaves, may_pay};
-use super::partners::{Partnered, Partners, smaller_first};
-use super::{Job, MeasuredRecall, Wanted, sample};
+use super::leaves::{BlockScratch, Leaves, may_beat_brute_force};
+use super::partners::{Partners, SampledRow, smaller_first};
+use super::{Job, MeasuredRecall, WantedPairs, sample};
 use crate::Phase;
 use crate::copies::{Copies, Subset};
 use crate::scratch_pool::ScratchPool;
 
-/// The later partners that are listed for a vertex. With their count, they fill a cache line.
+/// The most partners of later rank that are listed for a vertex. With their count, they fill a cache line.
 const LISTED: usize = 15;
 
 /// What became of one row in a search for duplicates.
@@ -39,13 +45,14 @@ pub enum Verdict {
 /// Which rows are kept, and what stands for each of the rest. See [`Builder::duplicates`](crate::Builder::duplicates).
 #[derive(Clone, Debug, PartialEq)]
 pub struct Duplicates {
-    /// For each row, the row that claimed it, or itself. The other set's rows are numbered on from the last of these.
+    /// For each own row, the row that claimed it, or the row itself if it is kept. Row `i` of the other set has the
+    /// number `claimed_by.len() + i`.
     claimed_by: Vec<u32>,
     recall: MeasuredRecall,
 }
 
 impl Duplicates {
-    /// What became of each row, in order of position.
+    /// Returns the verdict on each row, in order of position.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Verdict> + Clone {
         let rows = self.claimed_by.len() as u32;
         (0..rows).zip(&self.claimed_by).map(move |(row, &by)| match by {
@@ -55,22 +62,25 @@ impl Duplicates {
         })
     }
 
-    /// Of the sampled rows that are within the radius of a kept row which goes before them, the share that was dropped. With
-    /// an other set, it is the lower of that share and the same for the rows near that set.
+    /// Returns the recall that was measured on a sample: the share of the sampled duplicates that was dropped. A
+    /// duplicate is a row within the radius of a kept row that goes before it by priority.
+    ///
+    /// If a second set was given, the share is also measured for the rows within the radius of that set, and the lower
+    /// of the two shares is returned.
     pub fn measured_recall(&self) -> MeasuredRecall {
         self.recall
     }
 }
 
-/// Finds the duplicates among the first `own` rows. The rest are the other set, whose rows go first and are all kept.
-/// `priority` is empty, or has a number for each of the `own` rows.
+/// Finds the duplicates among the first `own` rows. The remaining rows are the other set, whose rows rank first and are
+/// all kept. `priority` is empty, or has a number for each of the `own` rows.
 pub(crate) fn duplicates(job: Job<'_>, radius: f32, own: usize, priority: &[f64]) -> Result<Duplicates> {
     job.check_memory(0)?;
     let all = job.space.rows.len();
     let (rows, mut ranks) = (in_order_of_rank(own, all, priority)?, filled(all, 0)?);
     (0..).zip(&rows).for_each(|(rank, &row)| ranks[row as usize] = rank);
     let wanted =
-        Wanted { radius, rows: &rows, ranks: &ranks, earlier_end: all as u32, later_start: (all - own) as u32 };
+        WantedPairs { radius, rows: &rows, ranks: &ranks, earlier_end: all as u32, later_start: (all - own) as u32 };
     let (mut claimed_by, recall) = match by_leaves(job, wanted)? {
         Some(found) => found,
         None => (by_brute_force(job, wanted)?, MeasuredRecall::EXACT),
@@ -79,6 +89,8 @@ pub(crate) fn duplicates(job: Job<'_>, radius: f32, own: usize, priority: &[f64]
     Ok(Duplicates { claimed_by, recall })
 }
 
+/// Lists `all` rows in order of rank: the other set, and then the `own` rows by falling priority, with ties in order of
+/// position.
 fn in_order_of_rank(own: usize, all: usize, priority: &[f64]) -> Result<Vec<u32>> {
     if !priority.is_empty() && priority.len() != own {
         return Err(ErrorKind::Mismatch.invalid(format!("there are {} priorities for {own} rows", priority.len())));
@@ -88,22 +100,26 @@ fn in_order_of_rank(own: usize, all: usize, priority: &[f64]) -> Result<Vec<u32>
     }
     let mut rows = collect((own as u32..all as u32).chain(0..own as u32))?;
     if !priority.is_empty() {
-        // Adding zero makes minus zero tie with zero.
+        // Adding zero turns minus zero into zero, which `total_cmp` would otherwise tell apart.
         let of = |row: u32| priority[row as usize] + 0.0;
         rows[all - own..].par_sort_unstable_by(|&a, &b| of(b).total_cmp(&of(a)).then(a.cmp(&b)));
     }
     Ok(rows)
 }
 
-/// For each row, the row that claims it, or itself. A block of rows at a time is settled, and claims from all later rows.
-fn by_brute_force(job: Job<'_>, wanted: Wanted<'_>) -> Result<Vec<u32>> {
+/// Returns, for each row, the row that claims it, or the row itself if it is kept.
+///
+/// It takes a block of rows at a time in order of rank, and decides which rows of the block are kept. Those then claim
+/// their partners among all later rows that are still `open`, or unclaimed.
+fn by_brute_force(job: Job<'_>, wanted: WantedPairs<'_>) -> Result<Vec<u32>> {
     job.monitor.enter(Phase::Join)?;
     let (others, own) = wanted.rows.split_at(wanted.later_start as usize);
     let (mut claimed_by, mut open) = (collect(0..wanted.rows.len() as u32)?, collect(own.iter().copied())?);
     let (mut others, scratch_pool, goal) =
         (others.chunks(BLOCK), ScratchPool::<ListScan>::default(), Goal::Within(wanted.radius));
     let rank = |row: u32| wanted.ranks[row as usize];
-    // This pairs each of the `later` rows with the earliest of the `kept` rows that is within the radius of it, if any is.
+    // This pairs each of the `later` rows with the earliest of the `kept` rows that is within the radius of it, if any
+    // is.
     let claims = |later: &[u32], kept: &[u32]| {
         scratch_pool.lend(|scan| {
             job.scan(scan, later, kept, goal, &[])?;
@@ -143,10 +159,11 @@ fn by_brute_force(job: Job<'_>, wanted: Wanted<'_>) -> Result<Vec<u32>> {
     Ok(claimed_by)
 }
 
-/// For each row, the row that claims it, or itself, and the recall that the sample shows; `None` if brute force is cheaper.
-fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, MeasuredRecall)>> {
+/// Runs the approximate join. Returns the row that claims each row, which is the row itself if it is kept, and the
+/// recall that the sample shows. Returns `None` if brute force is cheaper.
+fn by_leaves(job: Job<'_>, wanted: WantedPairs<'_>) -> Result<Option<(Vec<u32>, MeasuredRecall)>> {
     let (Job { space, monitor, .. }, size) = (job, sample::size_for(job.recall));
-    if !may_pay(job, wanted, size as f64 * wanted.rows.len() as f64) {
+    if !may_beat_brute_force(job, wanted, size as f64 * wanted.rows.len() as f64) {
         return Ok(None);
     }
     let rank = |row: u32| u64::from(wanted.ranks[row as usize]);
@@ -156,7 +173,7 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
     let [own_firsts, other_firsts] =
         [true, false].map(|own| collect(copies.firsts.iter().copied().filter(|&row| is_own(row) == own)));
     let (own_firsts, other_firsts) = (own_firsts?, other_firsts?);
-    // Equal rows share one vertex, which is that of the first of them. Whoever claims that row claims them all.
+    // Equal rows share the vertex of the first of them, so the row that claims that first row claims them all.
     let for_all_rows = |claim: &dyn Fn(u32) -> u32| {
         let mut claimed_by = collect(0..wanted.rows.len() as u32)?;
         for &first in &*copies.firsts {
@@ -169,11 +186,13 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
     }
 
     let mut leaves = Leaves::new(job, wanted, &copies.firsts, false, size_of::<[u32; 1 + LISTED]>())?;
-    // The pairs with the other set have a sample of their own, so that many easy duplicates cannot hide a few missed leaks.
+    // A *leak* is an own row that is near the other set. Leaks have a sample of their own, so that many easy duplicates
+    // within the own rows cannot hide a few missed leaks.
     let mut within = Partners::find(job, wanted, (&own_firsts, &own_firsts), size)?;
     let mut between = Partners::find(job, wanted, smaller_first(&own_firsts, &other_firsts), size)?;
-    // A sampled row in a clump shares no leaf with most of its partners, and need not, since `Claims::claim_crowd` follows a
-    // clump from leaf to leaf. Such rows therefore have no say in the number of rounds, and only their verdicts are checked.
+    // A sampled row in a clump shares no leaf with most of its partners. It need not, since `Claims::claim_crowd`
+    // follows a clump from leaf to leaf. Such rows are therefore left out of the test of whether the leaves are enough,
+    // and only their final verdicts are checked.
     let [crowded_within, crowded_between] = [&mut within, &mut between].map(Partners::take_crowded);
     let (mut lists, mut joined) = (Buffer::<u32>::zeroed(leaves.vertices() * (1 + LISTED))?, 0);
     while leaves.add_round()? {
@@ -196,12 +215,12 @@ fn by_leaves(job: Job<'_>, wanted: Wanted<'_>) -> Result<Option<(Vec<u32>, Measu
     Ok(None)
 }
 
-/// Of the `sampled` rows that were dropped, or are within the radius of a kept one of the `rows` that goes before them, the
-/// share that was dropped.
+/// Returns the recall among the own rows: `dropped / (dropped + missed)` over the `sampled` rows. A sampled row is
+/// missed if it was kept, although a kept row of earlier rank among `rows` is within the radius of it.
 fn share_dropped<'a>(
     job: Job<'_>,
-    wanted: Wanted<'_>,
-    sampled: impl Iterator<Item = &'a Partnered> + Clone,
+    wanted: WantedPairs<'_>,
+    sampled: impl Iterator<Item = &'a SampledRow> + Clone,
     rows: &[u32],
     claimed_by: &[u32],
 ) -> Result<MeasuredRecall> {
@@ -209,9 +228,9 @@ fn share_dropped<'a>(
     let goes_before = |by: u32, row: u32| wanted.ranks[by as usize] < wanted.ranks[row as usize] && is_kept(by);
     let (dropped, kept) =
         (sampled.clone().filter(|one| !is_kept(one.row)).count(), sampled.filter(|one| is_kept(one.row)));
-    let is_missed = |one: &&Partnered| !one.is_crowded() && one.listed.iter().any(|&by| goes_before(by, one.row));
+    let is_missed = |one: &&SampledRow| !one.is_crowded() && one.listed.iter().any(|&by| goes_before(by, one.row));
     let mut missed = kept.clone().filter(is_missed).count();
-    // Only some partners of a crowded row are listed, so it is compared with all kept rows.
+    // Only some partners of a crowded row are listed, so such a row is compared with all kept rows.
     let crowded = collect(kept.filter(|one| one.is_crowded()).map(|one| one.row))?;
     let all_kept = collect(rows.iter().copied().filter(|&row| is_kept(row)))?;
     for (&row, nearest) in crowded.iter().zip(job.nearest(&crowded, &all_kept, LISTED, &[])?) {
@@ -220,10 +239,11 @@ fn share_dropped<'a>(
     Ok(MeasuredRecall::of(dropped as f64, (dropped + missed) as u64))
 }
 
-/// Of the own rows that the `sampled` pairs show to be near the other set, the share that a row of that set has claimed.
+/// Returns the recall of leaks. The `sampled` pairs show some own rows to be within the radius of the other set, and
+/// the recall is the share of those that a row of the other set has claimed.
 fn share_of_leaks_dropped<'a>(
-    wanted: Wanted<'_>,
-    sampled: impl Iterator<Item = &'a Partnered> + Clone,
+    wanted: WantedPairs<'_>,
+    sampled: impl Iterator<Item = &'a SampledRow> + Clone,
     claimed_by: &[u32],
 ) -> MeasuredRecall {
     let is_own = |row: u32| wanted.ranks[row as usize] >= wanted.later_start;
@@ -232,12 +252,14 @@ fn share_of_leaks_dropped<'a>(
     MeasuredRecall::of(caught as f64, leaks.count() as u64)
 }
 
-/// Adds the later partners that each vertex has in the leaves from `first_leaf` on to its list, which starts with their count.
+/// Joins the leaves from `first_leaf` on, and adds each vertex's partners of later rank to its list in `lists`. A list
+/// is a count followed by [`LISTED`] slots. A count over [`LISTED`] marks the vertex as crowded.
 fn list_partners(job: Job<'_>, leaves: &Leaves<'_>, first_leaf: usize, lists: &mut Buffer<u32>) -> Result<()> {
     job.monitor.enter(Phase::Join)?;
     let (lists, blocks) = (lists.as_atomic()?.as_chunks::<{ 1 + LISTED }>().0, collect(leaves.blocks(first_leaf))?);
     let (scratch_pool, done) = (ScratchPool::<BlockScratch>::default(), AtomicUsize::new(0));
-    // The order within a list depends on the threads. Whether it overflows does not, nor what it holds if it does not.
+    // The order within a list depends on the threads' timing, but the result does not. Timing affects neither whether a
+    // list overflows, nor which partners it holds if it does not overflow.
     let is_uncrowded = |vertex: u32| lists[vertex as usize][0].load(Relaxed) as usize <= LISTED;
     let add = |vertex: u32, partner: u32, _| {
         let [count, slots @ ..] = &lists[vertex as usize];
@@ -250,22 +272,24 @@ fn list_partners(job: Job<'_>, leaves: &Leaves<'_>, first_leaf: usize, lists: &m
     })
 }
 
-/// The state of the pass through the vertices in order of rank.
+/// The state of the pass that goes through the vertices in order of rank, and lets each kept one claim its partners.
 struct Claims<'a> {
     leaves: &'a Leaves<'a>,
     /// For each vertex, the kept vertex that has claimed it, or [`NONE`].
     claimed_by: Vec<u32>,
-    /// For each vertex and each leaf, the last crowded vertex that has looked at it.
+    /// For each vertex, the last crowded vertex that has examined it, so that none examines it twice.
     vertex_seen_by: Vec<u32>,
+    /// For each leaf, the last crowded vertex that has examined it.
     leaf_seen_by: Vec<u32>,
     work: BlockScratch,
 }
 
 impl<'a> Claims<'a> {
-    /// For each vertex, the vertex that claims it, or itself. Each of `lists` has a count, and that many later partners.
+    /// Returns, for each vertex, the vertex that claims it, or the vertex itself if it is kept. `lists` come from
+    /// [`list_partners`].
     fn settle(
         job: Job<'_>,
-        wanted: Wanted<'_>,
+        wanted: WantedPairs<'_>,
         leaves: &'a Leaves<'a>,
         lists: &[[u32; 1 + LISTED]],
     ) -> Result<Vec<u32>> {
@@ -288,7 +312,8 @@ impl<'a> Claims<'a> {
         Ok(claims.claimed_by)
     }
 
-    /// Lets `by` claim a `vertex` unless that has been claimed already, and returns who has it.
+    /// Lets the vertex `by` claim `vertex` unless that is claimed already. Returns the vertex that holds the claim
+    /// afterwards.
     fn claim(&mut self, vertex: u32, by: u32) -> u32 {
         let slot = &mut self.claimed_by[vertex as usize];
         if *slot == NONE {
@@ -297,8 +322,9 @@ impl<'a> Claims<'a> {
         *slot
     }
 
-    /// Lets a crowded `keeper` claim its partners in its own leaves. Where those are most of what a leaf has left, they are
-    /// part of a larger clump, so the keeper goes on to their leaves too.
+    /// Lets the kept, crowded vertex `keeper` claim its partners in the leaves that hold it. If it claims over half of
+    /// the vertices that it examines in a leaf, those are part of a larger clump, so it goes on to the leaves that hold
+    /// them too.
     fn claim_crowd(&mut self, keeper: u32) -> Result<()> {
         let Self { leaves, claimed_by, vertex_seen_by, leaf_seen_by, work } = self;
         let (mut waiting, mut candidates, mut claimed) = (vec![keeper], Vec::new(), Vec::new());

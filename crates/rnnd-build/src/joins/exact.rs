@@ -1,4 +1,6 @@
-//! The brute force of joins, in parallel. Its results do not depend on how the work is shared out.
+//! The brute-force scans of joins, which find the true answers for a sample, or for all rows in an exact join.
+//!
+//! The scans run in parallel, and their results do not depend on how the work is shared out.
 
 use std::ops::Range;
 
@@ -10,36 +12,44 @@ use rnnd_support::{collect, reserve};
 
 use super::Job;
 
-/// The most rows on each side of one scan within a radius. Rounding both sides to bytes then takes about a fifth of the
-/// scan's time, and its answers take at most some 40 MB.
+/// The most rows on each side of one scan within a radius. A scan first quantises both sides to bytes, which at this
+/// size takes about a fifth of its time. Its answers take at most about 40 MB.
 pub(super) const BLOCK: usize = 1536;
 
 impl Job<'_> {
-    /// Answers the `goal` for each of the rows `asking` among the rows `listed`, on this thread.
+    /// Searches the rows `searched` for each of the rows `queries`, on this thread, and leaves the answers in `scan`.
+    /// The `goal` asks for the nearest rows or for those within a radius. Ties come in order of `keys`.
     pub(super) fn scan(
         &self,
         scan: &mut ListScan,
-        asking: &[u32],
-        listed: &[u32],
+        queries: &[u32],
+        searched: &[u32],
         goal: Goal,
         keys: &[u64],
     ) -> Result<()> {
-        scan.run(self.space, (asking, listed), goal, keys, |row| self.monitor.wants_row(row))?;
+        scan.run(self.space, (queries, searched), goal, keys, |row| self.monitor.wants_row(row))?;
         self.monitor.check()
     }
 
-    /// For each of the rows `asking`, its `k` nearest among the rows `listed`, with ties in order of `keys`.
-    pub(super) fn nearest(&self, asking: &[u32], listed: &[u32], k: usize, keys: &[u64]) -> Result<Vec<Vec<Neighbor>>> {
+    /// Returns, for each of the rows `queries`, its `k` nearest among the rows `searched`, with ties in order of
+    /// `keys`.
+    pub(super) fn nearest(
+        &self,
+        queries: &[u32],
+        searched: &[u32],
+        k: usize,
+        keys: &[u64],
+    ) -> Result<Vec<Vec<Neighbor>>> {
         let mut all = Vec::new();
-        reserve(&mut all, asking.len())?;
-        for asking in asking.chunks(BLOCK) {
-            let parts = listed.par_chunks(listed.len().div_ceil(rayon::current_num_threads()).max(BLOCK));
-            let scans = parts.map(|listed| {
+        reserve(&mut all, queries.len())?;
+        for queries in queries.chunks(BLOCK) {
+            let parts = searched.par_chunks(searched.len().div_ceil(rayon::current_num_threads()).max(BLOCK));
+            let scans = parts.map(|searched| {
                 let mut scan = ListScan::default();
-                self.scan(&mut scan, asking, listed, Goal::Nearest(k), keys).map(|()| scan)
+                self.scan(&mut scan, queries, searched, Goal::Nearest(k), keys).map(|()| scan)
             });
             let start = all.len();
-            all.resize(start + asking.len(), Vec::new());
+            all.resize(start + queries.len(), Vec::new());
             for scan in scans.collect::<Result<Vec<_>>>()? {
                 for (list, found) in all[start..].iter_mut().zip(scan.answers()) {
                     reserve(list, found.len())?;
@@ -53,7 +63,7 @@ impl Job<'_> {
     }
 }
 
-/// Runs `work` on a few of the `tasks` at a time in parallel, and gives the results to `deliver` in the order of the tasks.
+/// Runs `work` on a few of the `tasks` at a time in parallel, and gives the results to `deliver` in the tasks' order.
 /// At most `per_thread` results for each thread are held at once.
 pub(super) fn in_waves<T: Send + Sync, R: Send>(
     mut tasks: impl Iterator<Item = T>,
@@ -71,7 +81,7 @@ pub(super) fn in_waves<T: Send + Sync, R: Send>(
     }
 }
 
-/// How many pairs a block of these two ranges has, which are equal or do not overlap.
+/// Returns about how many pairs there are between two ranges of rows, which must be equal or not overlap.
 pub(super) fn pairs_in([earlier, later]: &[Range<usize>; 2]) -> f64 {
     earlier.len() as f64 * later.len() as f64 * if earlier == later { 0.5 } else { 1.0 }
 }

@@ -1,8 +1,13 @@
-//! Finding the pairs within a radius among overlapping [leaves](crate::partition).
+//! The approximate search for pairs within a radius, which the joins for pairs and for duplicates share.
 //!
-//! A *round* cuts all vertices into leaves anew. Rounds are planned first, until the sample's pairs meet in some leaf. Then
-//! each leaf's *tile*, the matrix of its distances on rounded codes, proposes pairs, which are measured in full. A pair counts only in the first leaf that holds both its
-//! ends, so no pair is found twice.
+//! A *round* cuts all vertices into [*leaves*](crate::partition): small overlapping groups of near vertices. The caller
+//! adds rounds until enough of its sample's true pairs share a leaf. Then each leaf's *tile*, a 16-bit matrix of its
+//! distances on quantised codes, proposes pairs, which are measured exactly on the rows. A tile is computed in the
+//! leaf's *frame*, a centre and a scale that are fitted to that leaf. A pair counts only in the first leaf that holds
+//! both its ends, so no pair is found twice.
+//!
+//! A vertex's *rank* is its position in the join's order of rows. Of a pair's two ends, the *earlier* has the lower
+//! rank. Costs are in units of the time that brute force takes to compare one pair.
 
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
@@ -15,46 +20,51 @@ use rnnd_graph::internal::NONE;
 use rnnd_support::{Buffer, ExactFloats, OutOfMemory, collect, filled, random, reserve};
 
 use super::exact::pairs_in;
-use super::{Job, Wanted, blocks};
+use super::{Job, WantedPairs, blocks};
 use crate::Phase;
-use crate::partition::{Grain, MOST_LEAVES, Partition, TileScratch};
+use crate::partition::{Granularity, MOST_LEAVES, Partition, TileScratch};
 use crate::vertices::Vertices;
 
-/// The most vertices on each side of a tile, which then fits the second-level cache.
-const TILE_SIDE: usize = 2 * Grain::USUAL.leaf;
-/// Each round's leaves are this many times as large as the last one's, so that even hard rows need few rounds.
+/// The most vertices on each side of a tile, so that the tile fits the second-level cache.
+const TILE_SIDE: usize = 2 * Granularity::USUAL.leaf;
+/// Each round's leaves are this many times as large as the previous round's, so that even data whose neighbours are
+/// hard to find needs few rounds.
 const GROWTH: f64 = 1.4;
-/// Costs, in pairs that brute force compares in the same time: of a pair in a tile, and of a vertex's place in a leaf.
+/// The cost of one pair in a tile.
 const PAIR_COST: f64 = 0.5;
+/// The cost of one vertex's membership of one leaf, apart from its pairs.
 const MEMBER_COST: f64 = 100.0;
-/// What the first round costs for each row, in the same units.
-const FIRST_ROUND_COST: f64 = MOST_LEAVES as f64 * (MEMBER_COST + PAIR_COST * Grain::USUAL.leaf as f64 / 2.0);
+/// The expected cost of the first round, for each row.
+const FIRST_ROUND_COST: f64 = MOST_LEAVES as f64 * (MEMBER_COST + PAIR_COST * Granularity::USUAL.leaf as f64 / 2.0);
 
 /// The leaves of all rounds so far.
 pub(super) struct Leaves<'a> {
     job: Job<'a>,
-    wanted: Wanted<'a>,
+    wanted: WantedPairs<'a>,
     quantizer: Quantizer,
     vertices: Vertices,
-    /// The vertex of each row, or [`NONE`], and the rank of each vertex.
+    /// The vertex of each row, or [`NONE`] for a row that has none.
     vertex_of: Vec<u32>,
+    /// The rank of each vertex.
     ranks: Buffer<u32>,
     /// Each leaf's vertices, in order of rank.
     leaves: Vec<Vec<u32>>,
-    /// For each round and vertex, its leaves in ascending order, padded with [`NONE`].
+    /// For each round and each vertex, the leaves that hold the vertex, in ascending order and padded with [`NONE`].
     memberships: Vec<Buffer<[u32; MOST_LEAVES]>>,
-    /// The first split of the rows, by which the vertices were numbered. The first round takes it, and saves making its own.
+    /// The partition by which the vertices were numbered. The first round uses it up, which saves making another.
     first_partition: Option<Partition>,
-    next_grain: Grain,
-    /// What all leaves will cost to join, in pairs of brute force.
+    next_granularity: Granularity,
+    /// The cost of joining all leaves so far.
     cost: f64,
-    /// The bytes for each row that the join holds beside the codes and the leaves.
+    /// The bytes for each row that the caller holds beside the codes and the leaves, which count towards the memory
+    /// limit.
     bytes_beside: usize,
 }
 
-/// A part of a leaf's pairs that fits one tile: the leaf's number, and the positions of the pairs' earlier and later ends.
+/// As many of a leaf's pairs as fit one tile.
 pub(super) struct Block {
     leaf: usize,
+    /// The positions in the leaf of the pairs' earlier ends, and those of their later ends.
     pub sides: [Range<usize>; 2],
 }
 
@@ -68,11 +78,11 @@ pub(super) struct BlockScratch {
 }
 
 impl<'a> Leaves<'a> {
-    /// Codes the listed `rows`, none of which is zero. If it `keeps_clumps_whole`, rows that are all within the radius of each
-    /// other share a leaf however many they are.
+    /// Quantises the listed `rows`, none of which may be zero, and starts with no rounds. If `keeps_clumps_whole` is
+    /// set, rows that are all within the radius of each other share a leaf, however many they are.
     pub fn new(
         job: Job<'a>,
-        wanted: Wanted<'a>,
+        wanted: WantedPairs<'a>,
         rows: &[u32],
         keeps_clumps_whole: bool,
         bytes_beside: usize,
@@ -80,11 +90,11 @@ impl<'a> Leaves<'a> {
         let (Job { space, seed, monitor, .. }, points) = (job, job.space.points());
         monitor.enter(Phase::Codes)?;
         let quantizer = space.lean_quantizer(rows, seed)?;
-        // Codes are held twice while they are put in order.
+        // The codes are held twice while they are sorted into the vertices' order.
         job.check_memory(2 * quantizer.stride())?;
         let clump_width = keeps_clumps_whole.then(|| squared_radius(space.metric, wanted.radius));
-        let next_grain = Grain { clump_width, ..Grain::USUAL };
-        let (vertices, partition) = Vertices::arrange(points, rows, &quantizer, next_grain, seed, monitor)?;
+        let next_granularity = Granularity { clump_width, ..Granularity::USUAL };
+        let (vertices, partition) = Vertices::arrange(points, rows, &quantizer, next_granularity, seed, monitor)?;
         let mut vertex_of = filled(space.rows.len(), NONE)?;
         (0..).zip(&*vertices.rows).for_each(|(vertex, &row)| vertex_of[row as usize] = vertex);
         let (leaves, memberships, first_partition) = (Vec::new(), Vec::new(), Some(partition));
@@ -99,7 +109,7 @@ impl<'a> Leaves<'a> {
             leaves,
             memberships,
             first_partition,
-            next_grain,
+            next_granularity,
             cost: 0.0,
             bytes_beside,
         })
@@ -141,14 +151,17 @@ impl<'a> Leaves<'a> {
         self.memberships.iter().flat_map(move |round| round[vertex as usize]).filter(|&leaf| leaf != NONE)
     }
 
-    /// Plans another round. Returns whether all rounds together still cost less than brute force.
+    /// Adds the leaves of another round, without joining them yet. Returns false if the caller should use brute force
+    /// instead, because the rounds together would cost as much, or a single leaf would hold all vertices.
     pub fn add_round(&mut self) -> Result<bool> {
-        let (Job { monitor, .. }, first_partition, grain) = (self.job, self.first_partition.take(), self.next_grain);
+        let (Job { monitor, .. }, first_partition, granularity) =
+            (self.job, self.first_partition.take(), self.next_granularity);
         let (round, source) = (self.memberships.len(), self.source());
+        // Each round stores every membership twice: in the leaf's list, and in the vertex's.
         let round_bytes = 2 * size_of::<[u32; MOST_LEAVES]>();
         self.job.check_memory(self.quantizer.stride() + (round + 1) * round_bytes + self.bytes_beside)?;
         let (seed, found) = (random::mix(self.job.seed, round as u64), Mutex::new(Vec::new()));
-        let partition = first_partition.map_or_else(|| Partition::new(source, grain, seed, monitor), Ok)?;
+        let partition = first_partition.map_or_else(|| Partition::new(source, granularity, seed, monitor), Ok)?;
         partition.visit_leaves(source, seed, monitor, &|ids, _, _| {
             let mut ranked = collect(ids.iter().map(|&vertex| u64::from(self.rank(vertex)) << 32 | u64::from(vertex)))?;
             ranked.sort_unstable();
@@ -156,7 +169,8 @@ impl<'a> Leaves<'a> {
             let mut found = found.lock().unwrap_or_else(PoisonError::into_inner);
             reserve(&mut found, 1).map(|()| found.extend(ids.get(ids.len() / 2).map(|&middle| (middle, members))))
         })?;
-        // This order does not depend on the threads, and leaves that follow each other share codes in cache.
+        // Sorting the leaves by their middle vertex makes their order independent of the threads. It also puts near
+        // leaves next to each other, so that they find each other's codes in cache.
         let mut found = found.into_inner().unwrap_or_else(PoisonError::into_inner);
         found.par_sort_unstable();
         found.dedup();
@@ -174,9 +188,9 @@ impl<'a> Leaves<'a> {
         }
         self.memberships.push(memberships);
         self.cost += PAIR_COST * self.blocks(first).map(|block| pairs_in(&block.sides)).sum::<f64>();
-        self.next_grain.leaf = (GROWTH * grain.leaf as f64) as usize;
-        // Once a leaf holds all vertices, another round would add nothing.
-        Ok(self.cost < self.wanted.count() && (round == 0 || 2 * grain.leaf < self.vertices()))
+        self.next_granularity.leaf = (GROWTH * granularity.leaf as f64) as usize;
+        // Once a single leaf holds all vertices, the round compares every pair, and another round would add nothing.
+        Ok(self.cost < self.wanted.count() && (round == 0 || 2 * granularity.leaf < self.vertices()))
     }
 
     /// The blocks of all leaves from `first_leaf` on.
@@ -188,7 +202,7 @@ impl<'a> Leaves<'a> {
         })
     }
 
-    /// The first leaf that holds both vertices.
+    /// Returns the first leaf that holds both vertices, or `None` if they share no leaf.
     #[inline(always)]
     fn first_shared(&self, a: u32, b: u32) -> Option<usize> {
         for round in &self.memberships {
@@ -205,13 +219,13 @@ impl<'a> Leaves<'a> {
         None
     }
 
-    /// Whether some leaf holds both rows.
-    pub fn compares(&self, a: u32, b: u32) -> bool {
+    /// Returns whether some leaf holds both of the rows `a` and `b`.
+    pub fn share_a_leaf(&self, a: u32, b: u32) -> bool {
         self.vertex(a).zip(self.vertex(b)).is_some_and(|(a, b)| self.first_shared(a, b).is_some())
     }
 
-    /// Whether the join would measure this pair of rows in full: they share a leaf, and their codes are near enough in it. Each
-    /// call computes that leaf's centre and scale anew, which is too slow for any but sampled pairs.
+    /// Returns whether the join would measure the rows `a` and `b` exactly: they share a leaf, and that leaf's tile
+    /// puts them near enough. Each call fits the leaf's frame again, which is too slow for any but sampled pairs.
     pub fn proposes(&self, a: u32, b: u32) -> bool {
         let Some((a, b)) = self.vertex(a).zip(self.vertex(b)) else { return false };
         self.first_shared(a, b).is_some_and(|leaf| {
@@ -220,15 +234,15 @@ impl<'a> Leaves<'a> {
         })
     }
 
-    /// A leaf's frame, and the largest distance in it at which a pair is proposed.
+    /// Returns a leaf's frame, and the largest entry of the leaf's tile for which a pair is proposed.
     fn frame(&self, leaf: usize) -> (Frame, u16) {
         let frame = Frame::fit(self.source(), &self.leaves[leaf], leaf as u64);
         let limit = frame.limit(self.source(), squared_radius(self.job.space.metric, self.wanted.radius));
         (frame, limit)
     }
 
-    /// Passes each pair of vertices within the radius that counts in this `block` to `found`, the earlier first, with its
-    /// distance. It stops looking for the later partners of a vertex once it no longer `wants_more` of them.
+    /// Calls `found(earlier, later, distance)` for each pair of vertices within the radius that counts in this block.
+    /// Once `wants_more(vertex)` returns false, it stops looking for pairs whose earlier end is that vertex.
     pub fn join_block(
         &self,
         Block { leaf, sides: [earlier, later] }: &Block,
@@ -236,7 +250,7 @@ impl<'a> Leaves<'a> {
         wants_more: impl Fn(u32) -> bool,
         mut found: impl FnMut(u32, u32, f32) -> Result<(), OutOfMemory>,
     ) -> Result<()> {
-        /// The candidates of a vertex are measured this many at a time, so that it can stop early.
+        /// A vertex's candidates are measured this many at a time, so that `wants_more` can stop the work early.
         const BATCH: usize = 16;
         let (members, (frame, limit), source) = (&self.leaves[*leaf], self.frame(*leaf), self.source());
         let (is_diagonal, earlier, later) = (earlier == later, &members[earlier.clone()], &members[later.clone()]);
@@ -278,7 +292,8 @@ impl<'a> Leaves<'a> {
         self.job.monitor.check()
     }
 
-    /// Passes those of the `candidates` that are within the radius of `vertex` to `found`. Codes rule most out.
+    /// Calls `found(candidate, distance)` for each of the `candidates` that is within the radius of `vertex`. Distances
+    /// on codes rule out most candidates, and only the rest are measured exactly.
     pub fn find_among(&self, vertex: u32, candidates: &[u32], work: &mut BlockScratch, found: impl FnMut(u32, f32)) {
         let (Source { codes, points, .. }, mut coded) = (self.source(), vec![0.0; candidates.len() + 4]);
         let limit = self.quantizer.limit(squared_radius(self.job.space.metric, self.wanted.radius));
@@ -291,7 +306,8 @@ impl<'a> Leaves<'a> {
         self.measure(vertex, &work.candidates, &mut work.rows, &mut work.point, found);
     }
 
-    /// Measures the `candidates` in full, and passes those within the radius of `vertex` to `found`.
+    /// Measures all `candidates` exactly, and calls `found(candidate, distance)` for each that is within the radius of
+    /// `vertex`. `rows` and `point` are scratch space.
     fn measure(
         &self,
         vertex: u32,
@@ -315,14 +331,17 @@ impl<'a> Leaves<'a> {
     }
 }
 
-/// The squared distance between the points of two rows that are a `radius` apart. Under cosine the points have unit length.
+/// Converts a `radius` under the `metric` to the distance that codes estimate. Under cosine, rows are scaled to unit
+/// length, so that `|a - b|² = 2 * (1 - cos)`. Other radii are unchanged.
 fn squared_radius(metric: Metric, radius: f32) -> f64 {
     f64::from(radius) * if metric == Metric::Cosine { 2.0 } else { 1.0 }
 }
 
-/// Whether a join can use leaves, and they may cost less than brute force once a sample has cost `sample_cost` pairs.
-pub(super) fn may_pay(job: Job<'_>, wanted: Wanted<'_>, sample_cost: f64) -> bool {
-    // Under cosine a zero row, which has no code, is at distance 1 from every row. No Jaccard distance is larger than 1.
+/// Returns whether a join can use leaves at all, and whether its sample, at `sample_cost`, and its first round would
+/// together cost less than brute force.
+pub(super) fn may_beat_brute_force(job: Job<'_>, wanted: WantedPairs<'_>, sample_cost: f64) -> bool {
+    // Leaves cannot serve a radius of 1 or more under these two metrics. Under cosine it takes in the zero rows, which
+    // have no code and are at distance 1 from every row. Under Jaccard distance it takes in every pair.
     let is_narrow = !matches!(job.space.metric, Metric::Cosine | Metric::Jaccard) || wanted.radius < 1.0;
     is_narrow && job.recall < 1.0 && sample_cost + FIRST_ROUND_COST * (wanted.rows.len() as f64) < wanted.count()
 }

@@ -1,13 +1,14 @@
-//! Joins: near pairs, duplicates and the k-nearest-neighbour graph of some rows, without an index of them.
+//! Joins: the near pairs, the duplicates and the k-nearest-neighbour graph of some rows, found without an existing
+//! index. The builder's methods of those names call this module.
 //!
-//! Each join first finds the truth for a [`sample`] of rows by brute force. It then plans just enough approximate work for
-//! the sample to show the recall that was asked for, and does that work for all rows. Where brute force is cheaper, or a
-//! recall of 1 is asked for, the join is [`exact`].
+//! Each join first finds the true answers for a [`sample`] of rows by brute force. It then plans just enough
+//! approximate work for the sample to show the recall that was asked for, and does that work for all rows. Where brute
+//! force is cheaper, or a recall of 1 is asked for, the join is [`exact`].
 //!
-//! The approximate work is done on *vertices*: the rows that are not zero, numbered so that near rows have near numbers. In
-//! duplicates and the k-NN graph, equal rows share one. Each vertex has a *code* of a few bits a component. A *leaf* is a few
-//! hundred vertices that lie near each other, and its *tile* has all their distances, computed on codes in the leaf's own
-//! *frame*, which is a centre and a scale. To measure *in full* is to measure the rows themselves.
+//! The approximate work is done on *vertices*: the rows that are not zero, numbered so that near rows have near
+//! numbers. In duplicates and the k-NN graph, equal rows share one vertex. Each vertex has a quantised *code* of a few
+//! bits a component. The vertices are cut into overlapping *leaves* of a few hundred that lie near each other.
+//! Distances on codes within a leaf propose candidates, which are then measured exactly on the rows.
 
 mod duplicates;
 mod exact;
@@ -34,9 +35,10 @@ pub(crate) use self::two_sets::TwoSets;
 use crate::Monitor;
 use crate::memory::Footprint;
 
-/// What every join is given.
+/// The inputs that every join has.
 #[derive(Clone, Copy)]
 pub(crate) struct Job<'a> {
+    /// The checked rows and their metric. With two sets, the second set's rows follow the first's.
     pub space: Space<'a>,
     /// The recall to reach, over 0 and at most 1.
     pub recall: f64,
@@ -45,13 +47,14 @@ pub(crate) struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Fails if the join is under a memory limit that cannot hold this many bytes for each row.
+    /// Fails if there is a memory limit, and it is too low for a join that needs this many extra bytes for each row.
     fn check_memory(&self, bytes_per_row: usize) -> Result<()> {
         self.monitor.check_memory(Footprint::held_by_join(self.space.rows.len(), self.space.rows.dim(), bytes_per_row))
     }
 }
 
-/// The `recall` that a caller asked for, or else the `usual` one.
+/// Returns the `recall` that the caller asked for, or else the `usual` one. It fails unless that is over 0 and at most
+/// 1.
 pub(crate) fn checked_recall(recall: Option<f64>, usual: f64) -> Result<f64> {
     match recall.unwrap_or(usual) {
         recall if recall > 0.0 && recall <= 1.0 => Ok(recall),
@@ -59,7 +62,8 @@ pub(crate) fn checked_recall(recall: Option<f64>, usual: f64) -> Result<f64> {
     }
 }
 
-/// Refuses a `radius` that no join can use, or any under this `metric`.
+/// Fails if the `radius` is negative or not finite, or if the `metric` is inner product, under which a radius means
+/// nothing.
 pub(crate) fn check_radius(metric: Metric, radius: f32) -> Result<()> {
     if metric == Metric::InnerProduct {
         let problem = "inner product does not tell how near two rows are; join under cosine or L2";
@@ -71,37 +75,40 @@ pub(crate) fn check_radius(metric: Metric, radius: f32) -> Result<()> {
     Ok(())
 }
 
-/// Which pairs of rows a join within a radius looks at.
+/// Describes which pairs of rows a join within a radius looks at.
 ///
-/// Each row has a *rank*, from 0. A pair is wanted if its lower rank is under `earlier_end`, and its higher rank is at least
-/// `later_start`. That covers the pairs within one set, those between two, and both together.
+/// The join puts the rows in an order, and a row's *rank* is its position in that order. A pair's *earlier* end has the
+/// lower rank, and its *later* end the higher. A pair is wanted if `earlier < earlier_end` and `later >= later_start`.
+/// That can express the pairs within one set, those between two sets, and both together.
 #[derive(Clone, Copy)]
-struct Wanted<'a> {
+struct WantedPairs<'a> {
     radius: f32,
-    /// The row of each rank, and the rank of each row.
+    /// The row that has each rank.
     rows: &'a [u32],
+    /// The rank of each row.
     ranks: &'a [u32],
     earlier_end: u32,
     later_start: u32,
 }
 
-impl Wanted<'_> {
+impl WantedPairs<'_> {
     fn includes(&self, one_row: u32, another_row: u32) -> bool {
         let (a, b) = (self.ranks[one_row as usize], self.ranks[another_row as usize]);
         a != b && a.min(b) < self.earlier_end && a.max(b) >= self.later_start
     }
 
-    /// About how many pairs are wanted.
+    /// Returns about how many pairs are wanted, which is what brute force would compare.
     fn count(&self) -> f64 {
         let (earlier, later) = (f64::from(self.earlier_end), self.rows.len() as f64 - f64::from(self.later_start));
         earlier * later - f64::from(self.earlier_end.saturating_sub(self.later_start)).powi(2) / 2.0
     }
 }
 
-/// Cuts the wanted pairs of a list in order of rank into blocks of at most `size` by `size`.
+/// Cuts the wanted pairs among `len` entries, which are in order of rank, into blocks of at most `size` by `size`. Each
+/// block is the range of its earlier ends and the range of its later ends.
 ///
-/// The first `earlier_end` of its `len` entries may be a pair's earlier end, and those from `later_start` on its later end.
-/// A block's two ranges are equal, or the first lies before the second.
+/// The first `earlier_end` entries may be a pair's earlier end, and those from `later_start` on may be its later end. A
+/// block's two ranges are either equal, or the first lies wholly before the second.
 fn blocks(len: usize, earlier_end: usize, later_start: usize, size: usize) -> impl Iterator<Item = [Range<usize>; 2]> {
     let runs = move |start: usize, end: usize| {
         let step = (end - start).div_ceil((end - start).div_ceil(size).max(1)).max(1);

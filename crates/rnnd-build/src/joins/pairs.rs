@@ -1,4 +1,8 @@
-//! All pairs of rows within a radius, as a stream.
+//! The join that finds all pairs of rows within a radius, and streams them to the caller of
+//! [`Builder::pairs`](crate::Builder::pairs).
+//!
+//! It compares rows only within [*leaves*](super::leaves), which are small overlapping groups of near rows, if a sample
+//! shows that those reach the recall at less cost than brute force. Otherwise it compares all pairs.
 
 use std::ops::ControlFlow;
 
@@ -7,9 +11,9 @@ use rnnd_graph::internal::{Goal, ListScan};
 use rnnd_support::{collect, reserve};
 
 use super::exact::{BLOCK, in_waves, pairs_in};
-use super::leaves::{Block, BlockScratch, Leaves, may_pay};
+use super::leaves::{Block, BlockScratch, Leaves, may_beat_brute_force};
 use super::partners::{Partners, smaller_first};
-use super::{Job, MeasuredRecall, Wanted, blocks, sample};
+use super::{Job, MeasuredRecall, WantedPairs, blocks, sample};
 use crate::Phase;
 use crate::scratch_pool::ScratchPool;
 
@@ -21,12 +25,12 @@ pub struct Pair {
     pub left: u32,
     /// The position of the other row. In a join between two sets, it is a position in the second set.
     pub right: u32,
-    /// Their true distance.
+    /// The exact distance between the two rows.
     pub distance: f32,
 }
 
-/// Streams the pairs within the `radius` to `receive`. With a `first_set` of that many rows, it looks only at the pairs
-/// between those rows and the rest. It fails if there are more than `most`.
+/// Streams the pairs within the `radius` to `receive`. If `first_set` is `Some(n)`, it looks only at the pairs between
+/// the first `n` rows and the rest. It fails if there are more than `most` pairs.
 pub(crate) fn pairs(
     job: Job<'_>,
     radius: f32,
@@ -37,8 +41,13 @@ pub(crate) fn pairs(
     job.check_memory(0)?;
     let all = collect(0..job.space.rows.len() as u32)?;
     let (earlier_end, later_start) = (first_set.unwrap_or(all.len()), first_set.unwrap_or(0));
-    let wanted =
-        Wanted { radius, rows: &all, ranks: &all, earlier_end: earlier_end as u32, later_start: later_start as u32 };
+    let wanted = WantedPairs {
+        radius,
+        rows: &all,
+        ranks: &all,
+        earlier_end: earlier_end as u32,
+        later_start: later_start as u32,
+    };
     let pair = |left: u32, right: u32, distance: f32| Pair { left, right: right - wanted.later_start, distance };
     let mut count = 0;
     let mut deliver = |pairs: Vec<Pair>, share_done: f64| {
@@ -84,28 +93,31 @@ pub(crate) fn pairs(
     Ok(MeasuredRecall::EXACT)
 }
 
+/// Fails as if memory for this many `pairs` had been refused, if they are more than `most`.
 fn check_count(pairs: u64, most: u64) -> Result<()> {
     let bytes = usize::try_from(pairs).unwrap_or(usize::MAX).saturating_mul(size_of::<Pair>());
     if pairs <= most { Ok(()) } else { Err(rnnd_support::OutOfMemory { bytes }.into()) }
 }
 
-/// Leaves in which the sample shows the job's recall, and what it shows; `None` if brute force is cheaper.
-fn plan<'a>(job: Job<'a>, wanted: Wanted<'a>, most: u64) -> Result<Option<(Leaves<'a>, MeasuredRecall)>> {
+/// Adds rounds of leaves until a sample shows the job's recall. Returns the leaves and the recall that the sample
+/// showed, or `None` if brute force is cheaper.
+fn plan<'a>(job: Job<'a>, wanted: WantedPairs<'a>, most: u64) -> Result<Option<(Leaves<'a>, MeasuredRecall)>> {
     let (earlier, later) = (&wanted.rows[..wanted.earlier_end as usize], &wanted.rows[wanted.later_start as usize..]);
-    let (asking, listed) = smaller_first(earlier, later);
+    let (queries, searched) = smaller_first(earlier, later);
     let size = sample::size_for(job.recall);
     let rows = collect(wanted.rows.iter().copied().filter(|&row| !job.space.is_zero(row)))?;
-    if rows.is_empty() || !may_pay(job, wanted, size as f64 * listed.len() as f64) {
+    if rows.is_empty() || !may_beat_brute_force(job, wanted, size as f64 * searched.len() as f64) {
         return Ok(None);
     }
     let mut leaves = Leaves::new(job, wanted, &rows, true, 0)?;
-    let mut partners = Partners::find(job, wanted, (asking, listed), size)?;
-    partners.count_all(job, wanted, listed)?;
-    // Within one set, a pair is counted from both its ends. The estimate from a few crowded rows can be well off, so the
-    // join is refused at once only if that is over twice the limit.
+    let mut partners = Partners::find(job, wanted, (queries, searched), size)?;
+    partners.count_all(job, wanted, searched)?;
+    // The sample's count of pairs is scaled up to all rows, and halved within one set, where each pair is counted from
+    // both its ends. A few rows with very many partners can put that estimate well off, so the join is refused here
+    // only if the estimate is over twice the limit.
     let (sampled, ends) =
-        (partners.partnered.iter().map(|one| one.count).sum::<u64>(), if asking == listed { 2 } else { 1 });
-    check_count((sampled as f64 * asking.len() as f64 / (size * ends) as f64) as u64, most.saturating_mul(2))?;
+        (partners.partnered.iter().map(|one| one.count).sum::<u64>(), if queries == searched { 2 } else { 1 });
+    check_count((sampled as f64 * queries.len() as f64 / (size * ends) as f64) as u64, most.saturating_mul(2))?;
     while leaves.add_round()? {
         if let Some(recall) = partners.recall_in(&leaves, job.recall)? {
             return Ok(Some((leaves, recall)));

@@ -1,8 +1,8 @@
-//! Two sources of rows that are read as one, for a join between them.
+//! Presents two sources of rows as one, so that a join between two sets can run on a single numbering of rows.
 
 use rnnd_distance::{Row, RowSource};
 
-/// The rows of `first`, and after them those of `second`, which have the same dimension.
+/// The rows of `first`, followed by those of `second`. Both must have the same dimension.
 pub(crate) struct TwoSets<'a, S: ?Sized> {
     pub first: &'a S,
     pub second: &'a S,
@@ -20,7 +20,7 @@ impl<S: RowSource + ?Sized> RowSource for TwoSets<'_, S> {
     }
 
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> Result<(), S::Error> {
-        /// A source is never asked for more rows at once.
+        /// The most rows that rnnd asks of a source in one read.
         const MOST: usize = 64;
         for (source, start) in [(self.first, 0), (self.second, self.first.len() as u32)] {
             let (mut own_rows, mut positions, mut count) = ([0; MOST], [0; MOST], 0);

@@ -1,4 +1,6 @@
-//! From each vertex's leaders to each leader's vertices: a counting sort.
+//! Turns each vertex's list of leaders into each leader's list of vertices, by a parallel counting sort.
+//!
+//! A *leader* is a vertex around which the partition splits a group, and its *part* is the vertices that joined it.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,23 +10,27 @@ use rnnd_support::{Buffer, OutOfMemory, filled};
 /// Vertices in a parallel task.
 const TASK: usize = 1 << 15;
 
+/// The vertices of each part.
 pub(super) struct Members {
+    /// All parts, back to back.
     all: Buffer<u32>,
-    /// Where each part starts, and where the last ends.
+    /// Where each part starts in `all`, followed by where the last part ends.
     starts: Vec<usize>,
 }
 
 impl Members {
-    /// `nearest` holds `fan` leaders per position, and `id` names each position. Leaders from `count` up are padding.
+    /// Sorts vertices into `count` parts. `nearest` holds `fanout` leader numbers for each vertex, and `id(i)` is the
+    /// number of the `i`-th vertex. Leader numbers of `count` or more are padding, and are in no part.
     pub fn gather(
         count: usize,
-        fan: usize,
+        fanout: usize,
         nearest: &[u16],
         id: impl Fn(usize) -> u32 + Sync,
     ) -> Result<Self, OutOfMemory> {
-        // For each task, the size of each part, and then where its share of that goes.
-        let mut cursors = filled(nearest.len().div_ceil(TASK * fan) * (count + 1), 0)?;
-        nearest.par_chunks(TASK * fan).zip(cursors.par_chunks_mut(count + 1)).for_each(|(leaders, sizes)| {
+        // `cursors` has an entry for each task and part, with one more part for the padding. An entry first counts the
+        // task's vertices in that part, and then becomes the index at which the task writes them.
+        let mut cursors = filled(nearest.len().div_ceil(TASK * fanout) * (count + 1), 0)?;
+        nearest.par_chunks(TASK * fanout).zip(cursors.par_chunks_mut(count + 1)).for_each(|(leaders, sizes)| {
             leaders.iter().for_each(|&leader| sizes[count.min(leader.into())] += 1);
         });
         let (mut starts, mut total) = (Vec::with_capacity(count + 1), 0);
@@ -36,9 +42,9 @@ impl Members {
         }
         let mut members = Buffer::zeroed(total)?;
         let slots = members.as_atomic()?;
-        nearest.par_chunks(TASK * fan).zip(cursors.par_chunks_mut(count + 1)).enumerate().for_each(
+        nearest.par_chunks(TASK * fanout).zip(cursors.par_chunks_mut(count + 1)).enumerate().for_each(
             |(task, (nearest, cursors))| {
-                for (at, leaders) in (task * TASK..).zip(nearest.chunks_exact(fan)) {
+                for (at, leaders) in (task * TASK..).zip(nearest.chunks_exact(fanout)) {
                     for &leader in leaders {
                         let cursor = &mut cursors[count.min(leader.into())];
                         slots[*cursor].store(id(at), Relaxed);

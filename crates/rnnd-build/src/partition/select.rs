@@ -1,27 +1,32 @@
-//! Picking a few columns from each row of a tile. Ties go to the lowest column.
+//! Picks a few near columns from each row of a *tile*, which is a 16-bit matrix of distances between vertices.
+//!
+//! The partition picks each vertex's nearest leaders in this way, and seeding picks its first edges. Of columns at
+//! equal distances, the lowest is picked.
 
 use bytemuck::{cast, cast_slice_mut};
 use rnnd_codes::tile::{COLUMNS, FAR, Line, Tile};
 use rnnd_distance::internal::Simd;
 use rnnd_distance::{Isa, dispatch};
 
-/// Rows picked from in turn. Each pick waits on the one before, so neighbours fill the gaps.
+/// The number of rows that are processed together. A row's next pick depends on its last, so alternating between rows
+/// keeps the CPU busy meanwhile.
 const INTERLEAVED: usize = 8;
 
-/// Writes the `count` nearest columns of each row to `picks`, padded with [`FAR`].
+/// Writes the `count` nearest columns of each row to `picks`, from near to far and padded with [`FAR`].
 pub fn pick_nearest(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
     dispatch!(isa, |simd| pick::<_, false>(simd, tile, count, picks));
 }
 
-/// Like [`pick_nearest`] on a symmetric tile, but by the relative-neighbourhood rule: a column is passed
-/// over if an earlier pick is closer to it than the row is.
+/// Like [`pick_nearest`], but by the relative-neighbourhood rule: a column is skipped if it is nearer to one of the
+/// row's earlier picks than to the row. The tile must be symmetric.
 pub fn pick_diverse(isa: Isa, tile: &Tile, count: usize, picks: &mut [u16]) {
     dispatch!(isa, |simd| pick::<_, true>(simd, tile, count, picks));
 }
 
 #[inline(always)]
 fn pick<S: Simd, const DIVERSE: bool>(simd: S, tile: &Tile, count: usize, picks: &mut [u16]) {
-    // For each row of a batch: its distances, with `FAR` in the columns that are out of the running.
+    // `open` has a copy of the distances of each row of a batch, with `FAR` in the columns that have been picked or
+    // ruled out.
     let (blocks, far) = (tile.blocks(), simd.splat_u16(FAR));
     let mut open = vec![Line([0; COLUMNS]); INTERLEAVED * blocks];
     for (first, picks) in (0..).step_by(INTERLEAVED).zip(picks.chunks_mut(INTERLEAVED * count)) {
@@ -71,8 +76,9 @@ fn pick<S: Simd, const DIVERSE: bool>(simd: S, tile: &Tile, count: usize, picks:
     }
 }
 
-/// Rewrites `open` as `update(distances, open)`. Returns lanes of `distance << 16 | column`, of which the smallest is the
-/// first nearest column, or has the column [`FAR`] if none is left. Where that lies is a coin toss, so nothing branches.
+/// Replaces `open` by `update(distances, open)`, and finds its least entry. Each lane of the result holds
+/// `distance << 16 | column`, and the smallest lane gives the lowest of the nearest columns. Its column is [`FAR`] if
+/// no column is left. The position of the minimum is unpredictable, so the loop has no branches.
 #[inline(always)]
 fn sweep<S: Simd>(
     simd: S,

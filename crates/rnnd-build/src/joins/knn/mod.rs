@@ -1,8 +1,11 @@
-//! Each row's nearest other rows.
+//! The join behind [`Builder::knn_graph`](crate::Builder::knn_graph), which finds each row's nearest other rows.
 //!
-//! The usual way is to [refine](refine) the neighbours that the leaves give. That needs a neighbour's neighbours to be near.
-//! Where they are not, as under inner product, the join builds a graph index and searches it for every row, and where that
-//! fails too it uses brute force. Each way searches for the sample before it searches for all rows.
+//! It has three methods, and tries each approximate one on a sample of rows before it runs it on all rows. The usual
+//! method, in [`refine`], starts from a rough graph and looks among each row's neighbours' neighbours. That needs those
+//! to be near the row. Where they are not, as under inner product, the join builds a graph index and searches it for
+//! every row. Where that fails too, or there are few rows, it uses brute force.
+//!
+//! Costs are in units of the time that brute force takes to compare one pair of rows.
 
 mod refine;
 mod search;
@@ -24,10 +27,11 @@ use crate::scratch_pool::ScratchPool;
 
 /// Rows in a parallel task.
 const TASK: usize = 256;
-/// What an approximate join costs at least for each row, in pairs that brute force compares in the same time.
+/// The least that an approximate join costs for each row.
 const LEAST_COST: usize = 2000;
-/// What it costs, in the same units, to expand a vertex on codes, and for each place in the beam of a search of an index.
+/// The cost of expanding one vertex in [`refine`], which estimates the distances to its targets on quantised codes.
 const EXPANSION_COST: usize = 100;
+/// The cost of a search of a graph index, for each unit of its beam width.
 const BEAM_COST: usize = 256;
 
 /// For each row, its nearest other rows from near to far. See [`Builder::knn_graph`](crate::Builder::knn_graph).
@@ -37,19 +41,20 @@ pub struct KnnGraph {
     width: usize,
     /// The rows' lists back to back, as the parallel tasks made them.
     parts: Vec<Vec<Neighbor>>,
-    /// For each row, its part and the number of its list in that part.
+    /// For each row, the index of its part in `parts`, and the number of its list within that part.
     positions: Vec<[u32; 2]>,
     recall: MeasuredRecall,
 }
 
 impl KnnGraph {
-    /// Each row's neighbours, in order of row. All have as many.
+    /// Returns each row's neighbours from near to far, in order of row. All rows have the same number of neighbours.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[Neighbor]> + Clone {
         let list = |&[part, list]: &[u32; 2]| &self.parts[part as usize][list as usize * self.width..][..self.width];
         self.positions.iter().map(list)
     }
 
-    /// The share of the sampled rows' true neighbours that the graph has. A row that ties with the last of them counts.
+    /// Returns the recall that was measured on a sample: the share of the sampled rows' true neighbours that the graph
+    /// has. A neighbour at the same distance as the last true neighbour counts as a true one.
     pub fn measured_recall(&self) -> MeasuredRecall {
         self.recall
     }
@@ -61,7 +66,7 @@ impl PartialEq for KnnGraph {
     }
 }
 
-/// Some rows' lists of neighbours, back to back.
+/// Some rows, and their lists of neighbours back to back in the same order.
 #[derive(Default)]
 struct Lists {
     rows: Vec<u32>,
@@ -69,7 +74,8 @@ struct Lists {
 }
 
 impl Lists {
-    /// Adds the list of a `row`: the first `k` of the `nearest`, of which there are `k + 1`, that are not the row itself.
+    /// Adds the list of a `row`: the first `k` of `nearest` other than the row itself. `nearest` has `k + 1` entries,
+    /// since it usually includes the row.
     fn push(&mut self, row: u32, k: usize, nearest: impl Iterator<Item = Neighbor>) -> Result<()> {
         reserve(&mut self.rows, 1)?;
         reserve(&mut self.neighbors, k)?;
@@ -79,7 +85,7 @@ impl Lists {
     }
 }
 
-/// One k-NN graph in the making.
+/// The inputs of one k-NN join.
 #[derive(Clone, Copy)]
 struct KnnJob<'a> {
     job: Job<'a>,
@@ -88,20 +94,21 @@ struct KnnJob<'a> {
     keys: &'a [u64],
 }
 
-/// A sample of rows, with the distance of each one's k-th true neighbour.
+/// A sample of rows, and in `bounds` the distance from each to its k-th true neighbour.
 struct Truth {
     rows: Vec<u32>,
     bounds: Vec<f32>,
 }
 
 impl Truth {
-    /// The recall of the lists that `find` makes for the sampled rows, if it shows that the job's recall is reached.
+    /// Lets `find` make the lists of the sampled rows. Returns their recall, or `None` unless it shows that the job's
+    /// target is reached.
     fn recall_of(
         &self,
         KnnJob { job, k, .. }: KnnJob<'_>,
         find: impl Fn(&[u32], &mut Lists) -> Result<()> + Sync,
     ) -> Result<Option<MeasuredRecall>> {
-        /// Distances this close, relatively, are a tie.
+        /// Two distances count as equal if they differ by at most this share.
         const TIE: f32 = 1e-6;
         let parts = self.rows.par_chunks(TASK / 8).map(|rows| {
             let mut lists = Lists::default();
@@ -111,11 +118,12 @@ impl Truth {
         let hits = parts.iter().flat_map(|part| part.chunks(k)).zip(&self.bounds).map(|(list, bound)| {
             list.iter().filter(|neighbor| neighbor.distance <= bound + TIE * bound.abs()).count() as f64
         });
-        let is_reached = sample::shows(job.recall, hits.clone().map(|hits| (1.0, hits / k as f64)));
+        let is_reached = sample::shows_recall(job.recall, hits.clone().map(|hits| (1.0, hits / k as f64)));
         Ok(is_reached.then(|| MeasuredRecall::of(hits.sum(), (self.rows.len() * k) as u64)))
     }
 }
 
+/// Finds each row's `k` nearest other rows, with ties in order of `keys`, by the first method that reaches the recall.
 pub(crate) fn knn_graph(job: Job<'_>, k: usize, keys: &[u64]) -> Result<KnnGraph> {
     let all = collect(0..job.space.rows.len() as u32)?;
     let (knn, size) = (KnnJob { job, k: k.min(all.len().saturating_sub(1)), keys }, sample::size_for(job.recall));
@@ -145,7 +153,8 @@ pub(crate) fn knn_graph(job: Job<'_>, k: usize, keys: &[u64]) -> Result<KnnGraph
 }
 
 impl KnnJob<'_> {
-    /// Lets `find` make lists for `size` of the `items` at a time in parallel. Together they must give each row one list.
+    /// Makes the whole graph by calling `find` in parallel on chunks of `size` of the `items`. Together those calls
+    /// must add exactly one list for each row.
     fn gather(
         self,
         items: &[u32],
@@ -174,8 +183,8 @@ impl KnnJob<'_> {
         })
     }
 
-    /// Builds a graph index, and searches it for `all` rows with the narrowest beam that gives the sample its recall. Returns
-    /// `None` if brute force is cheaper than that beam.
+    /// Builds a graph index, and searches it for `all` rows with the narrowest beam at which the sample reaches the
+    /// recall. Returns `None` if no beam that is cheaper than brute force reaches it.
     fn by_searches(self, all: &[u32], truth: &Truth) -> Result<Option<KnnGraph>> {
         let Self { job: Job { space, seed, monitor, .. }, k, keys } = self;
         let widest = (all.len() / BEAM_COST).min(MAX_BEAM);
@@ -194,7 +203,7 @@ impl KnnJob<'_> {
         self.gather(all, TASK / 4, recall, |rows, lists| search(rows, beam, lists)).map(Some)
     }
 
-    /// Adds the lists that a search of the `graph` finds for these `rows`.
+    /// Searches the `graph` for each of these `rows`, and adds their neighbours to `lists`.
     fn search(self, graph: &Graph, rows: &[u32], beam: usize, scratch: &mut Scratch, lists: &mut Lists) -> Result<()> {
         let (space, values) = (self.job.space, self.job.space.rows.gather(rows, Default::default())?);
         let mut queries = scratch.start(space.metric, values.view(), &Search::nearest(self.k + 1).beam(beam))?;
@@ -204,8 +213,8 @@ impl KnnJob<'_> {
     }
 }
 
-/// What `attempt` gives for about the least of the `settings` at which it gives anything. It doubles the setting until an
-/// attempt succeeds, and then bisects to within a sixteenth.
+/// Finds about the least of the `settings` for which `attempt` returns `Some`, and returns that result, or `None` if no
+/// attempt succeeds. It doubles the setting until an attempt succeeds, and then bisects to within a sixteenth.
 fn least_passing<T>(
     settings: RangeInclusive<usize>,
     attempt: impl Fn(usize) -> Result<Option<T>>,

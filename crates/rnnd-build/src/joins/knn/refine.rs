@@ -1,8 +1,12 @@
-//! The k-NN graph from the neighbours that the leaves give.
+//! The k-NN join's usual method: make a rough graph, and let each vertex search it for its own nearest neighbours.
 //!
-//! As in NN-Descent (Dong, Charikar and Li, 2011), a vertex looks for nearer neighbours among its neighbours' neighbours. Here
-//! it does so in one [search](super::search), which goes on for as long as that vertex's list changes, and then measures its
-//! best finds in full. The sample is searched first, to find the least effort that reaches the recall.
+//! A *vertex* is a row and its exact copies. The rough graph has the neighbours that each vertex picks in its
+//! [*leaves*](crate::partition), which are small overlapping groups of near vertices.
+//!
+//! As in NN-Descent (Dong, Charikar and Li, 2011), a vertex then looks for nearer neighbours among its neighbours'
+//! neighbours. Here it does so in one [search](super::search) on quantised codes, which goes on for as long as the
+//! vertex's nearest results change. The best results are then measured *in full*, which means exactly, on the rows. The
+//! sample is searched first, to find the least effort that reaches the recall.
 
 use rayon::prelude::*;
 use rnnd_codes::tile::Source;
@@ -16,18 +20,19 @@ use crate::copies::{Copies, Subset};
 use crate::descent::Descent;
 use crate::distances::Precision;
 use crate::joins::{Job, MeasuredRecall};
-use crate::partition::{Grain, Partition};
+use crate::partition::{Granularity, Partition};
 use crate::scratch_pool::ScratchPool;
 use crate::seeding::{Picks, seed_from_leaves};
 use crate::vertices::Vertices;
 use crate::{Monitor, Phase, freeze, key_of};
 
-/// Room for all the targets that a vertex picks in its leaves.
+/// The capacity of an edge list, which has room for all the targets that a vertex picks in its leaves.
 const CAPACITY: u16 = 40;
-/// A vertex keeps this many of its nearest picks, and then the `DEGREE` shortest of those edges and the reversed ones.
+/// Each vertex keeps this many of its nearest picks, before the reverses of all edges are added.
 const OWN_EDGES: usize = 16;
+/// Each vertex keeps this many of its shortest edges, after the reverses are added.
 const DEGREE: usize = 24;
-/// Rows that need a beam this much wider than `4 k` are better served by an index.
+/// The widest beam that is tried is `4 * k + WIDEST_SPARE`. Rows that need more are better served by a graph index.
 const WIDEST_SPARE: usize = 256;
 
 /// How hard each vertex searches for its neighbours.
@@ -39,7 +44,8 @@ struct Effort {
     in_full: usize,
 }
 
-/// Returns `None` if no effort that is worth making reaches the recall.
+/// Finds the k-NN graph by this method. Returns `None` if all rows are zero, or if the sample does not reach the recall
+/// at any effort that is cheaper than the other methods.
 pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGraph>> {
     let (Job { space, seed, monitor, .. }, points, key) = (knn.job, knn.job.space.points(), key_of(knn.keys));
     let all = Subset::All(space.rows.len());
@@ -50,7 +56,8 @@ pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGrap
     }
     monitor.enter(Phase::Codes)?;
     let quantizer = space.lean_quantizer(&copies.firsts, seed)?;
-    let (vertices, partition) = Vertices::arrange(points, &copies.firsts, &quantizer, Grain::USUAL, seed, monitor)?;
+    let (vertices, partition) =
+        Vertices::arrange(points, &copies.firsts, &quantizer, Granularity::USUAL, seed, monitor)?;
     let (source, mut vertex_of) = (vertices.source(points, &quantizer), filled(space.rows.len(), NONE)?);
     for (vertex, &first) in (0..).zip(source.rows) {
         chain(&copies.next, first).for_each(|row| vertex_of[row as usize] = vertex);
@@ -60,12 +67,12 @@ pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGrap
     let (next_copy, searches) = (&*copies.next, ScratchPool::default());
     let refiner = Refiner { knn, source, graph: &graph, vertex_of: &vertex_of, next_copy, zeros: &zeros, searches };
     let Some((effort, recall)) = refiner.least_effort(truth)? else { return Ok(None) };
-    // In the order of the vertices, near rows find each other in cache.
+    // The rows are answered in the order of their vertices, so that consecutive searches find their data in cache.
     let firsts = collect(source.rows.iter().chain(&zeros).copied())?;
     knn.gather(&firsts, TASK, recall, |firsts, lists| refiner.answer(firsts, effort, usize::MAX, lists)).map(Some)
 }
 
-/// The graph of the vertices' picks in their leaves, with the reverse of each.
+/// Builds the rough graph from each vertex's nearest picks in its leaves, and the reverses of those edges.
 fn first_neighbors(source: Source<'_>, partition: Partition, seed: u64, monitor: &Monitor<'_>) -> Result<Layer> {
     monitor.enter(Phase::Seeding)?;
     let mut lists = EdgeLists::new(source.rows.len(), CAPACITY)?;
@@ -91,15 +98,18 @@ struct Refiner<'a> {
     knn: KnnJob<'a>,
     source: Source<'a>,
     graph: &'a Layer,
-    /// The vertex of each row, or [`NONE`] for the `zeros`, which are the zero rows under cosine in order of key.
+    /// The vertex of each row, or [`NONE`] for a row that is among the `zeros`.
     vertex_of: &'a [u32],
+    /// The zero rows under cosine, which have no vertex, in order of key.
     zeros: &'a [u32],
+    /// For each row, the next row that is equal to it, or [`NONE`]. It is empty if no two rows are equal.
     next_copy: &'a [u32],
     searches: ScratchPool<Option<NeighborSearch<'a>>>,
 }
 
 impl Refiner<'_> {
-    /// The least effort that gives the sample its recall, and that recall.
+    /// Returns about the least effort at which the sample reaches the target, and the recall that it then shows.
+    /// Returns `None` if even the widest beam falls short.
     fn least_effort(&self, truth: &Truth) -> Result<Option<(Effort, MeasuredRecall)>> {
         let KnnJob { job, k, .. } = self.knn;
         let try_effort = |effort: Effort| {
@@ -111,14 +121,15 @@ impl Refiner<'_> {
         let Some((effort, recall)) = least_passing(k / 2 + 1..=widest, |beam| try_effort(with_spares(beam)))? else {
             return Ok(None);
         };
-        // The narrowest beam only just reaches the recall, and so needs many finds measured in full. A slightly wider one needs
-        // far fewer.
+        // The narrowest beam only just reaches the recall, and so needs many results measured in full. A slightly wider
+        // beam needs far fewer.
         let beam = effort.beam + effort.beam / 8 + 1;
         let cheaper = least_passing(k..=effort.in_full, |in_full| try_effort(Effort { beam, in_full }))?;
         Ok(cheaper.or(Some((effort, recall))))
     }
 
-    /// Adds the lists of these `rows`. Up to `most_copies` rows of each chain of equal rows get a list: 1 means the row alone.
+    /// Finds the neighbours of each of `rows`, and adds them to `lists`. The equal rows that are chained after a row
+    /// get lists from the same search, up to `most_copies` lists in all. With 1, only the row itself gets a list.
     fn answer(
         &self,
         rows: &[u32],
@@ -135,7 +146,7 @@ impl Refiner<'_> {
             for &row in rows {
                 best.reset(Goal::Nearest(k + 1), f64::INFINITY);
                 match self.vertex_of[row as usize] {
-                    // All rows are equally far from a zero row.
+                    // All rows are equally far from a zero row, so any rows will do as its neighbours.
                     NONE => (0..=k as u32).for_each(|other| best.offer(to_zero, std::iter::once((other, key(other))))),
                     vertex => {
                         points.prefetch(row);

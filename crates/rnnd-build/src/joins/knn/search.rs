@@ -1,32 +1,39 @@
-//! One vertex's best-first search for its own nearest neighbours, in a rough first version of the k-NN graph.
+//! One vertex's best-first search for its own nearest neighbours, in a rough first version of the k-NN graph. The
+//! [`refine`](super::refine) module runs it for every vertex.
 //!
-//! The search compares *codes*, which are rows rounded to a few bits a component, so its order is only approximate.
+//! The search compares *codes*, which are rows rounded to a few bits a component, so its order is only approximate. A
+//! code's *loss* is the squared length that projection and clipping took from its row.
 
 use rnnd_codes::tile::Source;
 use rnnd_graph::internal::{Edge, Layer, Visited};
 
 use crate::distances::{Distances, Precision};
 
-/// A code's *loss* is the square that projection and clipping took from its row. A code distance is measured again in full if it
-/// is under the rounding noise plus this share of the loss. A build counts the whole loss, but here the best finds are measured
-/// in full afterwards anyway.
+/// A code distance is measured again exactly, on the rows, if it is under `rounding noise + LOSS_IN_FLOOR * loss`. A
+/// build counts the whole loss there. A smaller share is enough here, because the best results are measured exactly
+/// afterwards anyway.
 const LOSS_IN_FLOOR: f32 = 0.25;
-/// The share of a code's loss that is added to its distance. Near rows lose much the same part, which then adds nothing.
+/// The share of a candidate's loss that is added to its code distance. It is less than 1 because near rows lose much
+/// the same components, which then add nothing to their true distance.
 const LOSS_IN_DISTANCE: f32 = 0.5;
 
+/// Measures distances on codes, and falls back to the rows less often than a build does.
 pub(super) fn rough_distances(source: Source<'_>) -> Distances<'_> {
-    Distances::new(source, Precision::Codes).counting_loss_by(LOSS_IN_FLOOR)
+    Distances::new(source, Precision::Codes).with_loss_share(LOSS_IN_FLOOR)
 }
 
-/// One task's state of such searches.
+/// One task's reusable state for these searches.
 pub(super) struct NeighborSearch<'a> {
     source: Source<'a>,
     graph: &'a Layer,
     distances: Distances<'a>,
+    /// The vertices whose distances this search has measured, in that order.
     measured: Visited,
+    /// The vertices whose edges this search has followed, or is about to.
     expanded: Visited,
-    /// The nearest vertices found, from near to far, and those of them that the next step expands.
+    /// The nearest vertices found so far, from near to far.
     nearest: Vec<Edge>,
+    /// The vertices that the next step expands.
     batch: Vec<u32>,
 }
 
@@ -36,9 +43,11 @@ impl<'a> NeighborSearch<'a> {
         Self { source, graph, distances: rough_distances(source), measured, expanded, nearest, batch }
     }
 
-    /// Returns up to `kept` other vertices from near to far, and at least `least` if the graph has so many. The search ends
-    /// once the nearest `beam` have been expanded. Each step expands all of those that are left, so that their cache misses
-    /// overlap.
+    /// Searches from `vertex`, and returns up to `kept` other vertices from near to far. It returns at least `least` if
+    /// the graph has that many.
+    ///
+    /// The search ends once the nearest `beam` vertices have been expanded. Each step expands all of those that have
+    /// not been expanded yet, so that their cache misses overlap.
     pub fn run(&mut self, vertex: u32, beam: usize, [least, kept]: [usize; 2]) -> &[Edge] {
         let Self { source: Source { codes, quantizer, .. }, graph, distances, measured, expanded, nearest, batch } =
             self;
@@ -49,8 +58,8 @@ impl<'a> NeighborSearch<'a> {
         batch.clear();
         batch.push(vertex);
         let (mut done, mut bound) = (1, Edge::LAST);
-        // The edges may reach fewer than `least` vertices. Vertices are numbered by region, so those with near numbers are then
-        // the best guess.
+        // The edges may lead to fewer than `least` vertices. Near vertices tend to have near numbers, so the vertices
+        // numbered around this one are then the best guess.
         let mut nearby = (vertex.saturating_sub(least as u32)..graph.vertices() as u32).chain(0..vertex);
         loop {
             batch.iter().for_each(|&from| codes.prefetch_all(measured.visit_all(graph.row(from))));
