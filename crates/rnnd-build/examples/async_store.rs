@@ -1,7 +1,10 @@
-//! Serves searches on tokio, from rows that are read asynchronously: `cargo run --release -p rnnd-build --example async_store`.
+//! Serves searches on tokio, from rows that are read asynchronously.
 //!
-//! Only the graph is in memory. Each search walks it without reading a row, and then waits for the few rows that it wants to
-//! measure. The rows here are synthetic and lie in a file; they could as well be in an object store.
+//! Run it with `cargo run --release -p rnnd-build --example async_store`.
+//!
+//! Only the graph is in memory. Each search walks the graph without reading a row, and then waits for the few rows
+//! whose exact distances it needs. The rows here are synthetic and lie in a file, but they could as well be in an
+//! object store.
 
 use std::io::SeekFrom;
 use std::path::PathBuf;
@@ -22,7 +25,7 @@ struct Store {
 }
 
 impl Store {
-    /// The values of the `wanted` rows, back to back.
+    /// Reads the `wanted` rows from the file, and returns their values back to back.
     async fn fetch(&self, wanted: &[Candidate]) -> Result<Vec<f32>> {
         let (mut file, mut values) = (tokio::fs::File::open(&self.rows_path).await?, vec![0.0; wanted.len() * DIM]);
         for (candidate, row) in wanted.iter().zip(values.chunks_exact_mut(DIM)) {
@@ -32,9 +35,9 @@ impl Store {
         Ok(values)
     }
 
-    /// The ten rows nearest to a `query`, and the number of times that the search waited for rows.
+    /// Returns the ten rows nearest to a `query`, and the number of times that the search waited for rows.
     async fn search(&self, query: &[f32]) -> Result<(Vec<Neighbor>, usize)> {
-        // A busy server would keep a pool of these, since a new one allocates.
+        // A busy server would keep a pool of `Scratch` values, since a fresh one has to allocate.
         let (mut scratch, mut rounds) = (Scratch::default(), 0);
         let mut queries = scratch.start(self.graph.metric(), Matrix::new(query, DIM)?, &Search::nearest(10))?;
         let mut steps = queries.begin(&self.graph, &Scope::default(), ROW_BYTES)?;

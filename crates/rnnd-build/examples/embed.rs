@@ -1,4 +1,7 @@
-//! The core crates inside a host that keeps its own rows, keys and threads.
+//! Uses the core crates in a program that keeps its own rows, keys and threads. It builds a graph, runs a filtered
+//! search, and exports and restores the edges.
+//!
+//! Run it with `cargo run --release -p rnnd-build --example embed`.
 
 use rnnd_build::Builder;
 use rnnd_distance::{Isa, Matrix, Metric};
@@ -12,7 +15,7 @@ fn embed(number: usize) -> impl Iterator<Item = f32> {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    // The host's own storage. The graph borrows it, and answers in row numbers.
+    // The program stores the rows and keys itself. Builds and searches borrow the rows, and answer in row numbers.
     let keys: Vec<String> = (0..50_000).map(|number| format!("note-{number}")).collect();
     let values: Vec<f32> = (0..keys.len()).flat_map(embed).collect();
     let rows = Matrix::new(&values, DIM)?;
@@ -21,7 +24,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let graph = pool.install(|| Builder::new().metric(Metric::Cosine).build(rows))?;
     println!("{graph:?} takes {} bytes beside the rows", graph.bytes());
 
-    // One scratch per thread. Once it is warm, a search allocates nothing.
+    // Keep one `Scratch` for each thread. Once it has served a few searches, further ones allocate nothing.
     let (query, mut scratch) = (Vec::from_iter(embed(1234)), Scratch::default());
     let is_even = |row: u32| row.is_multiple_of(2);
     let search = Search::nearest(3).filter(&is_even).budget(100_000);
@@ -33,7 +36,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     println!("{} distances; out of budget: {}", found.distance_evals(), found.ran_out());
 
-    // The edges are flat slices, to store as the host likes. They are checked when they come back.
+    // The edges can be exported as flat slices (CSR), to be stored in any way. `Graph::from_csr` validates them.
     let csr = graph.to_csr()?;
     println!("{} edges in the bottom layer", csr.layers()[0].targets.len());
     let restored = Graph::from_csr(rows, Metric::Cosine, Layout::Auto, &csr.layers(), csr.copies())?;

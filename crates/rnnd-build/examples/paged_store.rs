@@ -1,5 +1,7 @@
-//! A small store on the core crates alone. Its rows lie in pages of a file behind a small cache, and its graph in a
-//! file of its own, which it maps.
+//! A small vector store that uses only the core crates. Its rows lie in the pages of a file, behind a small cache, and
+//! are read through `RowSource`. Its graph is in a separate file, which is memory-mapped.
+//!
+//! Run it with `cargo run --release -p rnnd-build --example paged_store`.
 
 use std::cell::Cell;
 use std::fs::File;
@@ -13,12 +15,12 @@ use rnnd_graph::{Graph, Matrix, Metric, Neighbor, Row, RowSource, Scope, Scratch
 const PAGE_BYTES: usize = 64 << 10;
 const CACHED_PAGES: usize = 8;
 const DIM: usize = 96;
-/// No row lies across two pages.
+/// A page holds only whole rows, and is padded at its end.
 const ROWS_PER_PAGE: usize = PAGE_BYTES / size_of::<[f32; DIM]>();
 
 #[derive(Debug)]
 enum StoreError {
-    /// The page, and why it could not be read.
+    /// The number of a page that could not be read, and the cause.
     Page(usize, io::Error),
     Index(rnnd_graph::Error),
 }
@@ -40,7 +42,7 @@ impl std::fmt::Display for StoreError {
 
 impl std::error::Error for StoreError {}
 
-/// Each page has one place in the cache.
+/// Reads pages through a direct-mapped cache: page `n` can only be in slot `n % CACHED_PAGES`.
 struct Pager {
     file: File,
     cache: [Option<(usize, Arc<[f32]>)>; CACHED_PAGES],
@@ -88,9 +90,9 @@ impl RowSource for PagedRows {
 
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> Result<(), StoreError> {
         for (at, &row) in rows.iter().enumerate() {
-            let (number, place) = (row as usize / ROWS_PER_PAGE, row as usize % ROWS_PER_PAGE);
+            let (number, slot) = (row as usize / ROWS_PER_PAGE, row as usize % ROWS_PER_PAGE);
             let page = self.pager.lock().expect("no read panics").page(number);
-            lend(at, Row::new(&page.map_err(|cause| StoreError::Page(number, cause))?[place * DIM..][..DIM]));
+            lend(at, Row::new(&page.map_err(|cause| StoreError::Page(number, cause))?[slot * DIM..][..DIM]));
         }
         Ok(())
     }
@@ -121,17 +123,18 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     println!("{:?}", builder.estimate(&rows)?);
     builder.build_from(&rows)?.write_to(BufWriter::new(File::create_new(&graph_path)?))?;
-    // SAFETY: nothing changes this file while it is mapped.
+    // SAFETY: mapping requires that the file does not change meanwhile. It is in this program's own temporary folder,
+    // and is not written again.
     let graph = Graph::from_shared(unsafe { memmap2::Mmap::map(&File::open(&graph_path)?)? })?;
     graph.verify_with(&rows, &[])?;
 
-    // A filter that is not `Sync`, as one that asks a transaction would not be.
+    // A `Scope` accepts a filter that is not `Sync`, such as one that consults a database transaction.
     let (asked, mut scratch) = (Cell::new(0), Scratch::default());
     let is_visible = |row: u32| {
         asked.set(asked.get() + 1);
         !row.is_multiple_of(3)
     };
-    // The same rows as one slice give the same graph, and the same answers.
+    // For comparison, the same rows are also given as one slice, which must give the same graph and the same answers.
     let slice = Matrix::new(values.as_flattened(), DIM)?;
     let (in_memory, search) = (builder.build(slice)?, Search::nearest(5).filter(&|row| !row.is_multiple_of(3)));
     for query in (20_000..20_100).map(embed) {
@@ -140,6 +143,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     println!("{graph:?} answered 100 queries, and asked the filter {} times", asked.get());
 
+    // Once the file of rows is emptied, searches and builds fail with the store's own error.
     File::options().write(true).open(&rows_path)?.set_len(0)?;
     let failures =
         [nearest(&graph, &rows, &embed(7), &is_visible, &mut scratch).err(), builder.build_from(&rows).err()];

@@ -1,4 +1,5 @@
-//! What a host controls in a search: when its rows are read, how much work it may do, and when it must stop.
+//! Tests of what the calling program controls in a search: when its rows are read, how much work the search may do, and
+//! when it must stop.
 
 use std::cell::Cell;
 
@@ -9,7 +10,8 @@ use rnnd_support::random;
 const DIM: usize = 24;
 const ROWS: usize = 30_000;
 
-/// Synthetic rows that vary in eight directions. The first 1,500 form a clump that codes cannot resolve, and row 1 is zero.
+/// Returns a synthetic row. The rows vary mainly in eight directions. The first 1,500 form a cluster that is too tight
+/// for the quantised codes to resolve, and row 1 is zero.
 fn row(number: usize) -> [f32; DIM] {
     let (center, spread) = if number < 1500 { (2.0, 1e-3) } else { (0.0, 1.0) };
     let value =
@@ -21,7 +23,8 @@ fn values() -> Vec<f32> {
     (0..ROWS).flat_map(row).collect()
 }
 
-/// The neighbours of a `query`, whether its budget ran out, and the distances that it took.
+/// Runs an ordinary search on rows in memory. Returns the neighbours of the `query`, whether the search's budget ran
+/// out, and the number of distances that it computed.
 fn from_slice(
     graph: &Graph,
     values: &[f32],
@@ -36,7 +39,10 @@ fn from_slice(
     Ok((found.neighbors().collect(), found.ran_out(), found.distance_evals()))
 }
 
-/// Hands the `steps` the rows that they want until they end, and returns the number of rounds.
+/// Gives a stepwise search the rows that it wants until it ends, and returns the number of rounds that took.
+///
+/// `outside_bounds` counts the candidates whose true `distance` lies within their stated bounds at index 0, and the
+/// others at index 1. Rows of the tight cluster are not counted.
 fn feed(
     mut steps: Steps<'_>,
     scope: Scope<'_>,

@@ -1,4 +1,4 @@
-//! The public core, as a host uses it.
+//! Tests of the core crates' public interface for exporting and restoring edges, and for reusable filters.
 
 use rnnd_build::{Builder, Schedule};
 use rnnd_graph::{CsrLayer, Graph, Layout, Matrix, Metric, RowSet, Scratch, Search};

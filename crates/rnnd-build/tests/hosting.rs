@@ -1,4 +1,5 @@
-//! What a database needs of the core: its own rows, its own files, several graphs, and errors to match on.
+//! Tests of what a *host*, such as a database, needs from the core crates: its own source of rows, its own storage of
+//! graphs, searches over several graphs, and errors to match on.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -17,7 +18,7 @@ const KINDS: [(Metric, Layout); 4] = [
     (Metric::InnerProduct, Layout::Fast),
 ];
 
-/// Synthetic. Row 1 is zero, and row 3 copies row 2.
+/// Returns synthetic rows, back to back. Row 1 is zero, and row 3 is a copy of row 2.
 fn values(seed: u64, rows: usize) -> Vec<f32> {
     let value = |at: usize| match at / DIM {
         1 => 0.0,
@@ -38,12 +39,13 @@ impl From<Error> for Fault {
     }
 }
 
-/// Lends its rows backwards, and fails at one read.
+/// A source that gives the rows of each read in reverse order, and can be set to fail or to give too little.
 struct Awkward<'a> {
     values: &'a [f32],
     reads: AtomicUsize,
+    /// The number of the read that fails, counted from 0.
     failing: usize,
-    /// What it cuts off each row, and off each batch.
+    /// How many values are left out of each row, and how many rows are left out of each read.
     shortfall: [usize; 2],
 }
 
@@ -151,7 +153,8 @@ fn fixture_path(version: u32, (metric, layout): (Metric, Layout)) -> PathBuf {
         .join(format!("tests/fixtures/v{version}-{layout:?}-{metric:?}.graph").to_lowercase())
 }
 
-/// Enough for cells.
+/// The number of rows in each fixture. It is enough for the graph to be split into cells, which are the groups of near
+/// vertices that a filtered search scans, so that the fixtures hold those too.
 const FIXTURE_ROWS: usize = 720;
 
 #[test]

@@ -1,4 +1,5 @@
-//! Builds and searches under an allocator that counts, and that refuses one large request after another.
+//! Tests of builds and searches under a global allocator that tracks the bytes in use, and can refuse a chosen large
+//! request. They check that each refusal becomes an error, and that the estimate of memory is close.
 
 use std::alloc::{GlobalAlloc, Layout as Request, System};
 use std::sync::Mutex;
@@ -8,15 +9,16 @@ use rnnd_build::{Builder, Error, ErrorKind};
 use rnnd_graph::{Layout, Matrix, Metric, RowSet, Scratch, Search};
 use rnnd_support::random;
 
-/// Requests from this size on may be refused.
+/// Only requests of at least this many bytes are counted and may be refused.
 const LARGE: usize = 128 << 10;
 
 static HELD: AtomicUsize = AtomicUsize::new(0);
 static PEAK: AtomicUsize = AtomicUsize::new(0);
-/// The large requests so far, and the one to refuse.
+/// The number of large requests so far.
 static REQUESTS: AtomicUsize = AtomicUsize::new(0);
+/// The number of the large request to refuse, counted from 0.
 static REFUSED: AtomicUsize = AtomicUsize::new(usize::MAX);
-/// The allocator is the process's, so the tests take turns.
+/// The allocator is shared by the whole process, so each test holds this lock while it runs.
 static TURN: Mutex<()> = Mutex::new(());
 
 struct Watched;
@@ -31,21 +33,23 @@ impl Watched {
     }
 }
 
-// SAFETY: it passes each call on to the system's allocator, or reports a failure.
+// SAFETY: an allocator must return valid memory or null, and must not unwind. Each method passes its call on to
+// `System` unchanged or returns null, and otherwise only updates atomic counters.
 unsafe impl GlobalAlloc for Watched {
     unsafe fn alloc(&self, request: Request) -> *mut u8 {
-        // SAFETY: the caller's promises are passed on.
+        // SAFETY: `request` has a size other than zero, as the caller of `alloc` must guarantee.
         Self::take(request.size(), || unsafe { System.alloc(request) })
     }
 
     unsafe fn alloc_zeroed(&self, request: Request) -> *mut u8 {
-        // SAFETY: as above.
+        // SAFETY: `request` has a size other than zero, as the caller of `alloc_zeroed` must guarantee.
         Self::take(request.size(), || unsafe { System.alloc_zeroed(request) })
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, request: Request) {
         HELD.fetch_sub(request.size(), SeqCst);
-        // SAFETY: as above.
+        // SAFETY: the caller guarantees that this allocator returned `memory` for this `request`, and all of its memory
+        // comes from `System`.
         unsafe { System.dealloc(memory, request) }
     }
 }
@@ -53,7 +57,7 @@ unsafe impl GlobalAlloc for Watched {
 #[global_allocator]
 static ALLOCATOR: Watched = Watched;
 
-/// Synthetic rows near a subspace of 12 dimensions, of which the last hundred are copies.
+/// Returns synthetic rows that lie in a shifted subspace of at most 12 dimensions. The last hundred rows are equal.
 fn values(rows: usize, dim: usize) -> Vec<f32> {
     let axes = Vec::from_iter((0..12 * dim as u64).map(|at| random::normal(0, at)));
     let row = |row: usize| {
@@ -63,7 +67,8 @@ fn values(rows: usize, dim: usize) -> Vec<f32> {
     (0..rows).flat_map(row).collect()
 }
 
-/// Runs `job` with each of its large requests refused in turn, and then with none. Returns how many there were.
+/// Runs `job` repeatedly, refusing each of its large requests in turn, and at last none. Checks that each refusal gives
+/// a memory error, and returns the number of large requests.
 fn refuse_each(mut job: impl FnMut() -> Result<(), Error>) -> usize {
     let refusals = (0..).take_while(|&refused| {
         REQUESTS.store(0, SeqCst);
