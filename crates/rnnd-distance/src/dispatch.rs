@@ -1,10 +1,16 @@
-//! Compiling a kernel once for each instruction set, and running the copy that an [`Isa`](crate::Isa) names.
+//! Macros that compile a kernel once for each back end, and run the copy that an [`Isa`](crate::Isa) names.
 //!
-//! Only code that is inlined into a copy gets that copy's instructions. So mark every function that takes a
-//! [`Simd`](crate::simd::Simd) token `#[inline(always)]`, and put vector operations in `for` loops: an adapter such as
-//! `for_each` may stay out of line, where each instruction becomes a call.
+//! A *kernel* is an inner loop written over the [`Simd`](crate::simd::Simd) trait, and a *back end* implements that
+//! trait for one instruction set. A *token* is a zero-sized value of the back end's type, which exists only if the CPU
+//! has those instructions. `dispatch!` picks the copy at every call. `resolvable!` picks it once, as a function
+//! pointer.
+//!
+//! Only code that is inlined into a copy is compiled with that copy's instructions. So mark every function that takes a
+//! token `#[inline(always)]`, and put vector operations in `for` loops: an adapter such as `for_each` may stay out of
+//! line, where each instruction becomes a function call.
 
-/// Gives a function the CPU features that one back end's token proves.
+/// Compiles `$function` with the CPU features of the named back end. Each list must hold only features that the back
+/// end's token has detected.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! compiled_for {
@@ -31,7 +37,7 @@ macro_rules! compiled_for {
 
 /// Evaluates `$body` with `$simd` bound to the token of `$isa`'s back end.
 ///
-/// Each copy is a function inside the caller, so that a profile shows it under the caller's name, as in
+/// Each copy of the body is a function nested in the caller, so that a profile shows it under the caller's name, as in
 /// `Tile::fill::avx512`. With `|_|` the body is plain Rust, which the compiler vectorises for each back end.
 #[doc(hidden)]
 #[macro_export]
@@ -48,7 +54,7 @@ macro_rules! dispatch {
             $crate::internal::Level::Neon(token) => $crate::dispatch!(@vector neon, token, |$simd| $body),
             $crate::internal::Level::WideModel(token) => $crate::on_wide_model!(token, |$simd| $body),
             $crate::internal::Level::Scalar(token) => {
-                // Out of line, the scalar copy's stack frame is not paid for by the other back ends.
+                // If the scalar copy were inlined, the caller would set up its stack frame for every back end.
                 #[inline(never)]
                 fn scalar<S, R>(simd: S, body: impl FnOnce(S) -> R) -> R {
                     body(simd)
@@ -65,7 +71,7 @@ macro_rules! dispatch {
     }};
 }
 
-/// The arm of [`dispatch`] for the model of wide registers, which only tests compile.
+/// The arm of [`dispatch`] for `WideModel`, the plain-Rust model of 64-byte registers that only tests compile.
 #[cfg(feature = "wide-model")]
 #[doc(hidden)]
 #[macro_export]
@@ -75,7 +81,7 @@ macro_rules! on_wide_model {
     };
 }
 
-/// The arm of [`dispatch`] for the model of wide registers, whose token has no values outside tests.
+/// The arm of [`dispatch`] for `WideModel` outside tests. The token is then `Infallible`, so the arm cannot be reached.
 #[cfg(not(feature = "wide-model"))]
 #[doc(hidden)]
 #[macro_export]
@@ -85,14 +91,16 @@ macro_rules! on_wide_model {
     };
 }
 
-/// Makes a closure `FnOnce` from the start. A closure that is inferred as `Fn` gets a shim, which may not be inlined.
+/// Returns `body` unchanged, but makes the compiler infer the closure as `FnOnce`. A closure that is inferred as `Fn`
+/// is called through a shim, which may not be inlined and would then lack the back end's instructions.
 #[inline(always)]
 pub fn called_once<S, R, F: FnOnce(S) -> R>(_simd: S, body: F) -> F {
     body
 }
 
-/// For each function that is generic over a back end and over the `Formula` in scope, makes a module of the same name.
-/// Its `resolve` looks up the copy for an [`Isa`](crate::Isa) once, and a call of that copy then needs no dispatch.
+/// Makes a module for each listed function, with the function's name. The function must be generic over a back end and
+/// over the `Formula` trait that is in scope. The module's `resolve` returns a pointer to the copy that is compiled for
+/// an [`Isa`](crate::Isa), so calls through that pointer need no further dispatch.
 macro_rules! resolvable {
     ($($name:ident: fn($($arg:ident: $ty:ty),*) -> $out:ty;)*) => {$(
         mod $name {
@@ -100,14 +108,15 @@ macro_rules! resolvable {
             use $crate::isa::Level;
             use $crate::simd::Simd;
 
-            /// A copy for a back end that this CPU has.
+            /// A pointer to the copy of the function for a back end that this CPU supports.
             #[derive(Clone, Copy)]
             pub(super) struct Function(unsafe fn($($ty),*) -> $out);
 
             impl Function {
                 #[inline(always)]
                 pub fn call(self, $($arg: $ty),*) -> $out {
-                    // SAFETY: `resolve` chose this copy by a token, which proved that the CPU has its features.
+                    // SAFETY: the copy needs its back end's CPU features. Only `resolve` makes a `Function`, and it
+                    // held that back end's token, which proves that the CPU has them.
                     unsafe { (self.0)($($arg),*) }
                 }
             }
@@ -115,7 +124,8 @@ macro_rules! resolvable {
             macro_rules! copy {
                 ($copy:ident, $token:ident) => {{
                     $crate::compiled_for!($copy, unsafe fn $copy<S: Simd, F: Formula>($($arg: $ty),*) -> $out {
-                        // SAFETY: the caller has had a token of this type, and tokens have no fields of any size.
+                        // SAFETY: `S` is zero-sized, as `proven_by` asserts, so `zeroed` makes a valid value. The token
+                        // is truthful too, because `proven_by` was given a real token of this type.
                         super::$name::<S, F>(unsafe { std::mem::zeroed() }, $($arg),*)
                     });
                     fn proven_by<S: Simd, F: Formula>(_token: S) -> Function {

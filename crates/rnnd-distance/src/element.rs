@@ -1,4 +1,8 @@
-//! The types of value that a row can hold, at compile time and at run time.
+//! The types of value that a row can hold.
+//!
+//! [`Element`] is the public trait for those types, and [`Value`] holds what the kernels need of each. [`Kind`] names a
+//! type at run time, for code that keeps rows as bytes. To *widen* a value is to convert it to `f32`, which is exact
+//! for every element type.
 
 use bytemuck::Pod;
 use half::{bf16, f16};
@@ -7,34 +11,41 @@ use crate::Isa;
 use crate::simd::Simd;
 use crate::sums::floats::{Stored, widen};
 
-/// A type that rows can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`.
+/// A type of value that rows can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`.
+///
+/// The trait is sealed, so it cannot be implemented for other types.
 pub trait Element: Value {}
 
-/// What the kernels need of an [`Element`]. Other crates cannot name this trait, which seals that one.
+/// What the kernels need of an [`Element`]. This trait is not in the public API, which seals `Element`.
 pub trait Value: Pod + Send + Sync {
-    /// This type at run time.
+    /// The [`Kind`] that names this type at run time.
     const KIND: Kind;
-    /// The bytes of one value, which may lie at any address.
+    /// A byte array of the size of one value, for reading values that may not be aligned.
     type Unaligned: Pod;
 
-    /// The same number, exactly.
+    /// Converts the value to `f32`, exactly.
     fn to_float(self) -> f32;
 
-    /// One register of the values at the start of `bytes`.
+    /// Reads `S::LANES` values of this type from the start of `bytes`, and converts them to one register of `f32`.
     fn widen<S: Simd>(simd: S, bytes: &[u8]) -> S::F32s;
 }
 
-/// An [`Element`] type at run time.
+/// Names an [`Element`] type at run time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// `f32`.
     F32,
+    /// IEEE 754 half precision.
     F16,
+    /// bfloat16, which is the upper half of an `f32`.
     Bf16,
+    /// `u8`, which is also the type of packed bits.
     U8,
+    /// `i8`.
     I8,
 }
 
-/// Evaluates `$body` with `$type` as the name of the [`Element`] type of `$kind`.
+/// Evaluates `$body` with `$type` as an alias of the [`Element`] type that `$kind` names.
 macro_rules! with_element {
     ($kind:expr, |$type:ident| $body:expr) => {
         with_element!($kind, $type, $body, F32 f32, F16 half::f16, Bf16 half::bf16, U8 u8, I8 i8)
@@ -50,13 +61,13 @@ macro_rules! with_element {
 }
 
 impl Kind {
-    /// Bytes in one value.
+    /// The size of one value, in bytes.
     #[inline]
     pub fn size(self) -> usize {
         with_element!(self, |T| size_of::<T>())
     }
 
-    /// Fills `out` with the first values of `bytes`, which are of this type and may have any alignment.
+    /// Converts the first `out.len()` values in `bytes` to `f32`. `bytes` holds values of this kind, at any alignment.
     pub fn widen(self, isa: Isa, bytes: &[u8], out: &mut [f32]) {
         with_element!(self, |T| dispatch!(isa, |simd| widen(simd, Stored::<T>::new(bytes), out)))
     }
@@ -91,14 +102,15 @@ elements! {
     i8: I8, f32::from, widen_i8;
 }
 
-/// Unlike `f16::to_f32` this has no branch and no CPU check, so loops over it vectorise. No step has a subnormal
-/// operand, so a thread that flushes those gets the same result.
+/// Converts an `f16` to `f32`. Unlike `f16::to_f32`, this function has no branch and no CPU check, so loops over it
+/// vectorise. No step has a subnormal operand, so a thread that flushes subnormal floats to zero gets the same result.
 #[inline(always)]
 fn f16_to_float(value: f16) -> f32 {
-    /// The difference between the two formats' exponent biases, in the place of an `f32`'s exponent.
+    /// The difference between the exponent biases of `f32` and `f16`, shifted to the exponent field of an `f32`.
     const REBIAS: u32 = (127 - 15) << 23;
     const SMALLEST_SUBNORMAL: f32 = 1.0 / (1 << 24) as f32;
     let (sign, magnitude) = (u32::from(value.to_bits() & 0x8000), u32::from(value.to_bits() & 0x7fff));
+    // Infinity and NaN have the largest exponent, 31. Adding the difference twice gives them that of `f32`, 255.
     let normal = (magnitude << 13) + if magnitude >= 0x7c00 { 2 * REBIAS } else { REBIAS };
     let subnormal = (magnitude.cast_signed() as f32 * SMALLEST_SUBNORMAL).to_bits();
     f32::from_bits(sign << 16 | if magnitude < 0x400 { subnormal } else { normal })

@@ -1,4 +1,4 @@
-//! What can go wrong in the core crates.
+//! The error type that `rnnd-distance`, `rnnd-graph` and `rnnd-build` share, and two common checks of arguments.
 
 use std::fmt;
 
@@ -6,57 +6,60 @@ use rnnd_support::{NoThreads, OutOfMemory, Unreadable};
 
 use crate::MAX_LENGTH;
 
-/// A result whose error is the core crates'.
+/// A `Result` whose error type is [`Error`] by default.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a call to `rnnd-distance`, `rnnd-graph` or `rnnd-build` was refused or failed. Rows count from 0.
+/// Why a call to `rnnd-distance`, `rnnd-graph` or `rnnd-build` failed. Rows and columns count from 0.
+///
+/// To handle errors by category, match on [`Error::kind`]. The `rnnd` crate has its own `rnnd::Error`.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Error {
     /// A row or query holds NaN or infinity.
     NotFinite {
-        /// Its position in the input; 0 for a single query.
+        /// The position of the row or query in the input, which is 0 for a single query.
         row: usize,
-        /// The first such column.
+        /// The first column whose value is not finite.
         column: usize,
-        /// What stands there.
+        /// The value in that column.
         value: f32,
     },
-    /// A row or query is longer than [`MAX_LENGTH`].
+    /// The Euclidean norm of a row or query is over [`MAX_LENGTH`].
     TooLong {
-        /// Its position in the input; 0 for a single query.
+        /// The position of the row or query in the input, which is 0 for a single query.
         row: usize,
     },
-    /// Rows or queries differ in dimension.
+    /// A row or query has the wrong number of values.
     Dimension {
-        /// The rows'.
+        /// The dimension that was required.
         expected: usize,
-        /// The input's.
+        /// The dimension of the row or query that was given.
         found: usize,
     },
-    /// An impossible argument or setting, or a graph that breaks an invariant, described. [`Error::kind`] tells which.
+    /// An argument or setting is invalid, or a graph breaks an invariant. The text describes the problem, and
+    /// [`Error::kind`] gives its category. Display the error rather than the text, which starts with an internal label.
     Invalid(String),
-    /// The caller's `cancel` said so.
+    /// The caller's `cancel` callback asked for the work to stop.
     Cancelled,
     /// An allocation failed.
     OutOfMemory {
-        /// The size of the request.
+        /// The size of the allocation, in bytes.
         bytes: usize,
     },
-    /// Stored bytes are not a whole graph, for the reason given.
+    /// Stored bytes do not hold a complete and valid graph. The text gives the reason.
     Damaged(String),
-    /// The graph was stored in a newer format.
+    /// The graph was stored in a format that is newer than this release can read.
     NewerFormat {
-        /// The bytes' version.
+        /// The format version of the stored bytes.
         found: u32,
-        /// The newest that this release reads.
+        /// The newest format version that this release reads.
         supported: u32,
     },
-    /// A build would hold more than it was allowed.
+    /// A build would need more memory than the limit that it was given.
     MemoryLimit {
-        /// In bytes.
+        /// The least memory that the build needs, in bytes.
         needed: u64,
-        /// In bytes.
+        /// The limit, in bytes.
         limit: u64,
     },
 }
@@ -91,7 +94,7 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// Whose fault an [`Error`] is, for a host to match on.
+/// The category of an [`Error`], for callers that handle errors by cause. The `rnnd` crate's errors use it too.
 ///
 /// ```
 /// use rnnd_distance::{ErrorKind, Matrix};
@@ -102,33 +105,36 @@ impl std::error::Error for Error {}
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// A row or query holds a value that cannot be measured.
+    /// A row or query cannot be measured, as when it holds NaN or is too long.
     Value,
     /// An argument or setting is outside its range.
     OutOfRange,
-    /// Things that must go together do not: sizes, metrics, or a filter or codec and a graph.
+    /// Arguments do not fit each other: their sizes or metrics differ, or a filter or codec does not belong to the
+    /// graph.
     Mismatch,
-    /// Edges or stored bytes are not those of a sound graph.
+    /// The given edges or stored bytes do not form a valid graph.
     Unsound,
     /// Stored bytes are from a newer release.
     NewerFormat,
-    /// The caller's `cancel` said so.
+    /// The caller's `cancel` callback asked for the work to stop.
     Cancelled,
-    /// The allocator refused, or a limit would be passed.
+    /// An allocation failed, or the work would exceed a memory limit.
     Memory,
     /// The system would not start a thread.
     Threads,
-    /// An [`Error::Invalid`] that was made elsewhere.
+    /// An [`Error::Invalid`] has no category, as when code outside rnnd constructed it.
     Other,
-    /// A key is repeated, or no row has it. Only the `rnnd` crate has keys of that kind.
+    /// A key is repeated, or no row has the given key. Only the `rnnd` crate reports this kind.
     Key,
-    /// The system refused to read or write. Only the `rnnd` crate opens files.
+    /// Reading or writing failed. Only the `rnnd` crate opens files, so only it reports this kind.
     Io,
 }
 
 impl ErrorKind {
-    /// Released programs make and match [`Error::Invalid`] with its one field, so that variant cannot gain another. Its text
-    /// therefore starts with one of these labels, which is not displayed.
+    /// The prefixes that record the kind in the text of an [`Error::Invalid`]. `Display` leaves the prefix out.
+    ///
+    /// The kind cannot be a second field of that variant, because existing programs construct and match it with one
+    /// field.
     const LABELS: [(Self, &str); 6] = [
         (Self::Value, "bad value: "),
         (Self::Memory, "memory limit: "),
@@ -138,20 +144,21 @@ impl ErrorKind {
         (Self::Threads, "no threads: "),
     ];
 
+    /// Makes an [`Error::Invalid`] of this kind, with `problem` as its message.
     #[doc(hidden)]
     #[cold]
     pub fn invalid(self, problem: impl fmt::Display) -> Error {
         Error::Invalid(self.labelled(problem))
     }
 
-    /// The field of an `Invalid` error of this kind.
+    /// Returns the text for an `Invalid` error of this kind: the kind's label, if it has one, and then `problem`.
     #[doc(hidden)]
     pub fn labelled(self, problem: impl fmt::Display) -> String {
         let label = Self::LABELS.iter().find(|(kind, _)| *kind == self).map_or("", |(_, label)| label);
         format!("{label}{problem}")
     }
 
-    /// The kind and the message in the field of an `Invalid` error.
+    /// Splits the text of an `Invalid` error into its kind and its message. Text without a label has the kind `Other`.
     #[doc(hidden)]
     pub fn of_text(text: &str) -> (Self, &str) {
         let mut labelled = Self::LABELS.iter().filter_map(|&(kind, label)| Some((kind, text.strip_prefix(label)?)));
@@ -160,7 +167,7 @@ impl ErrorKind {
 }
 
 impl Error {
-    /// Its kind.
+    /// The category of this error.
     pub fn kind(&self) -> ErrorKind {
         match self {
             Self::NotFinite { .. } | Self::TooLong { .. } => ErrorKind::Value,
@@ -200,7 +207,11 @@ impl From<OutOfMemory> for Error {
     }
 }
 
-/// Refuses a parameter outside `1..=most`.
+/// Returns `value` if it is in `1..=most`.
+///
+/// # Errors
+///
+/// Fails with [`ErrorKind::OutOfRange`] for any other value. The message calls the parameter `name`.
 #[inline]
 pub fn in_range(name: &str, value: usize, most: usize) -> Result<usize> {
     if (1..=most).contains(&value) {
@@ -209,7 +220,11 @@ pub fn in_range(name: &str, value: usize, most: usize) -> Result<usize> {
     Err(ErrorKind::OutOfRange.invalid(format!("{name} must be from 1 to {most}, but is {value}")))
 }
 
-/// Refuses a dimension other than `expected`.
+/// Checks that a row or query has the `expected` dimension.
+///
+/// # Errors
+///
+/// Fails with [`Error::Dimension`] if `found` differs from `expected`.
 #[inline]
 pub fn same_dim(expected: usize, found: usize) -> Result<()> {
     if found == expected { Ok(()) } else { Err(Error::Dimension { expected, found }) }

@@ -1,4 +1,7 @@
-//! The length of a row, and scaling a row.
+//! Computes the squared Euclidean length of a row, and multiplies a row by a factor.
+//!
+//! `Metric` uses both to validate rows and to normalise them. A row's *scale* is the factor that the index multiplies
+//! it by, such as `1 / |x|` under cosine.
 
 use bytemuck::cast_slice;
 
@@ -6,13 +9,15 @@ use crate::Isa;
 use crate::element::Value;
 use crate::simd::Simd;
 
-/// Below this an `f32` sum may have lost terms to underflow, so it is done again in `f64`.
+/// The smallest `f32` sum that is taken as accurate. A smaller sum may have lost terms to underflow, so callers compute
+/// it again in `f64`.
 pub const SMALLEST_TRUSTED: f32 = 1e-30;
 
-/// The squared length of `values`, free of overflow and underflow. It is finite only if they all are.
+/// Returns `Σ xᵢ²` over `values`, free of overflow and underflow. The result is finite only if every value is.
 ///
-/// Stored graphs hold scales that were computed from this, and a query must get the same scale as an equal row did. So
-/// the order of the sum is part of the format: 16 lanes, no fused multiply-add, and a last step that overlaps.
+/// Stored graphs hold scales that were computed from this sum, and a query must get the same scale as an equal row did.
+/// So the order of the additions is part of the stored format: 16 lanes, with no fused multiply-add. If the length is
+/// over 16 and no multiple of 16, the final step loads the last 16 values and zeroes those already counted.
 pub fn squared_length(isa: Isa, values: &[f32]) -> f64 {
     squared_length_of(isa, values)
 }
@@ -40,13 +45,14 @@ pub(crate) fn squared_length_of<T: Value>(isa: Isa, values: &[T]) -> f64 {
     if (SMALLEST_TRUSTED..=f32::MAX).contains(&sum) {
         return sum.into();
     }
-    // Adding zeros is slow in one chain, and zero rows are common.
+    // Zero rows are common, and the serial `f64` sum below is slow, so a vectorised test catches them first.
     if dispatch!(isa, |_| values.iter().fold(true, |all, &value| all & (value.to_float() == 0.0))) {
         return 0.0;
     }
     values.iter().map(|&value| f64::from(value.to_float()) * f64::from(value.to_float())).sum()
 }
 
+/// Adds the square of each of the 16 `values` to its lane, rounding the product and the sum separately.
 #[inline(always)]
 fn add_squares<S: Simd, T: Value>(simd: S, lanes: &mut [f32; 16], values: &[T; 16]) {
     for at in (0..16 / S::LANES).map(|part| part * S::LANES) {
@@ -56,13 +62,13 @@ fn add_squares<S: Simd, T: Value>(simd: S, lanes: &mut [f32; 16], values: &[T; 1
     }
 }
 
-/// Whether multiplying by `scale` can be done in `f32`.
+/// Returns whether `scale` is a normal number as an `f32`, so that a row can be multiplied by it without using `f64`.
 #[inline(always)]
 pub fn fits_f32(scale: f64) -> bool {
     (scale as f32).is_normal()
 }
 
-/// Multiplies `values` by `scale`, rounding as the kernels do when they scale a row.
+/// Multiplies `values` by `scale`, with the same rounding as in the kernels that scale a row while they measure it.
 pub fn rescale(isa: Isa, values: &mut [f32], scale: f64) {
     dispatch!(isa, |_| if fits_f32(scale) {
         values.iter_mut().for_each(|value| *value *= scale as f32);

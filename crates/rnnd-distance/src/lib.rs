@@ -1,9 +1,9 @@
 //! SIMD distances between vectors, with the same result, bit for bit, on every CPU.
 //!
-//! This crate is for any program that measures vectors: a database, an index, or a clustering. [`Distance`] computes
-//! squared Euclidean, inner-product and cosine distances on rows of `f32`, [`f16`](struct@f16),
-//! [`bf16`](struct@bf16), `u8` or `i8`, and Hamming and Jaccard distances on packed bits. It picks AVX-512, AVX2 or
-//! NEON at run time, and starts no thread.
+//! This crate is for any program that measures distances between vectors, such as a database, an index or a clustering.
+//! It calls a vector a *row*. [`Distance`] computes squared Euclidean, inner-product and cosine distances on rows of
+//! `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`, and Hamming and Jaccard distances on packed bits.
+//! It picks AVX-512, AVX2 or NEON at run time, and starts no thread.
 //!
 //! ```
 //! use rnnd_distance::{Distance, Metric};
@@ -17,11 +17,15 @@
 //! # Ok::<(), rnnd_distance::Error>(())
 //! ```
 //!
-//! [`Isa::distances`] measures an `f32` query against rows of another type. [`Matrix`] and [`RowSource`] are how rows are
-//! lent to `rnnd-graph` and `rnnd-build`.
+//! Use [`Distance`] when the query and the rows have the same element type, and [`Isa::distances`] for an `f32` query
+//! against rows of any type. [`Matrix`] and [`RowSource`] give the graph index in `rnnd-graph` and `rnnd-build` access
+//! to your rows without copying them.
 //!
-//! This is a core crate of rnnd, beside `rnnd-graph` and `rnnd-build`. Code written against what these pages show
-//! keeps working in later releases.
+//! This crate, `rnnd-graph` and `rnnd-build` are rnnd's *core crates*, and all three use this crate's [`Metric`] and
+//! [`Error`]. The `rnnd` crate, which is a complete index with keys and files, has its own types of those names. Code
+//! written against what these pages show keeps working in later releases.
+
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 #[macro_use]
 mod dispatch;
@@ -48,13 +52,15 @@ pub use matrix::Matrix;
 pub use metric::Metric;
 pub use source::{Row, RowSource};
 
-/// The most values in a row. Up to here no integer kernel can overflow: 65,536 × 127² < 2³¹.
+/// The largest dimension, or number of values in a row. Up to this dimension the 32-bit sums of the integer kernels
+/// cannot overflow: 65,536 × 127² < 2³¹.
 pub const MAX_DIM: usize = 1 << 16;
-/// The greatest length of a row or query under L2 and inner product, so that every distance fits an `f32`.
-/// Cosine takes any finite row.
+/// The largest Euclidean norm that a row or query may have under L2 and inner product, so that every distance fits an
+/// `f32`. Cosine accepts any row of finite values.
 pub const MAX_LENGTH: f64 = 1e18;
 
-/// For rnnd's other crates, which move in lockstep with this one. These items take sizes on trust, and may panic.
+/// Items for rnnd's other crates, which are released in lockstep with this one. Unlike the public API, these items do
+/// not validate the sizes of their arguments, and may panic.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::dispatch::called_once;

@@ -1,4 +1,6 @@
-//! [`Matrix`]: borrowed rows of any element type.
+//! [`Matrix`], a borrowed view of rows that lie back to back in memory.
+//!
+//! A matrix keeps its element type as a run-time value, so the graph crates that read it need not be generic.
 
 use std::ops::Range;
 
@@ -11,7 +13,20 @@ pub(crate) fn not_whole_rows(values: usize, dim: usize) -> Error {
     ErrorKind::Mismatch.invalid(format!("{values} values do not make whole rows of dimension {dim}"))
 }
 
-/// Borrowed rows of equal length, back to back and unpadded.
+/// A borrowed, row-major matrix: rows of one dimension that lie back to back, with no padding.
+///
+/// The values may be of any [`Element`] type. A matrix is a [`RowSource`](crate::RowSource), so it is the simplest way
+/// to give rows to `rnnd-build` and `rnnd-graph`.
+///
+/// ```
+/// use rnnd_distance::Matrix;
+///
+/// let values = [1.0f32, 2.0, 3.0, 4.0, 5.0, 6.0];
+/// let matrix = Matrix::new(&values, 2)?;
+/// assert_eq!((matrix.len(), matrix.dim()), (3, 2));
+/// assert_eq!(matrix.rows(1..3)?.len(), 2);
+/// # Ok::<(), rnnd_distance::Error>(())
+/// ```
 #[derive(Clone, Copy)]
 pub struct Matrix<'a> {
     bytes: &'a [u8],
@@ -21,14 +36,23 @@ pub struct Matrix<'a> {
 }
 
 impl<'a> Matrix<'a> {
-    /// Rows of `dim` values, which is from 1 to [`MAX_DIM`].
+    /// Views `values` as rows of `dim` values each. The values themselves are not checked.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`ErrorKind::OutOfRange`] if `dim` is not from 1 to [`MAX_DIM`], and with [`ErrorKind::Mismatch`] if
+    /// the number of values is not a multiple of `dim`.
     #[inline]
     pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
         Self::from_bytes(bytemuck::cast_slice(values), T::KIND, in_range("the dimension", dim, MAX_DIM)?)
             .ok_or_else(|| not_whole_rows(values.len(), dim))
     }
 
-    /// Some of the rows.
+    /// Returns the rows in `range` as a matrix, without copying them.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`ErrorKind::OutOfRange`] if the range starts after its end, or ends past the last row.
     #[inline]
     pub fn rows(&self, range: Range<usize>) -> Result<Self> {
         if range.start > range.end || range.end > self.len {
@@ -54,7 +78,7 @@ impl<'a> Matrix<'a> {
         self.len == 0
     }
 
-    /// Values in a row.
+    /// The number of values in each row.
     #[inline]
     pub fn dim(&self) -> usize {
         self.dim
@@ -63,17 +87,19 @@ impl<'a> Matrix<'a> {
 
 #[doc(hidden)]
 impl<'a> Matrix<'a> {
-    /// `None` unless `bytes` is aligned for `kind` and holds whole rows of `dim` values.
+    /// Views `bytes` as rows of `dim` values of this `kind`. Returns `None` unless `bytes` is aligned for `kind` and
+    /// holds whole rows.
     #[inline]
     pub fn from_bytes(bytes: &'a [u8], kind: Kind, dim: usize) -> Option<Self> {
-        // An empty slice may have any address, and must still be cast to any kind.
+        // An empty byte slice may have any address. One that is aligned for `f32` can be cast to every element type.
         let bytes = if bytes.is_empty() { bytemuck::cast_slice::<f32, u8>(&[]) } else { bytes };
         let whole = dim > 0 && bytes.len().is_multiple_of(dim.checked_mul(kind.size())?);
         let aligned = bytes.as_ptr().addr().is_multiple_of(kind.size());
         (whole && aligned).then(|| Self { len: bytes.len() / (dim * kind.size()), bytes, kind, dim })
     }
 
-    /// A matrix that [`Self::from_bytes`] has accepted before, without the division. `len` is its number of rows.
+    /// Remakes a matrix of `len` rows from parts that [`Self::from_bytes`] has accepted before. It skips that
+    /// function's checks, which cost a division.
     #[inline]
     pub fn from_checked_parts(bytes: &'a [u8], kind: Kind, dim: usize, len: usize) -> Self {
         Self { bytes: if len == 0 { bytemuck::cast_slice::<f32, u8>(&[]) } else { bytes }, kind, dim, len }
@@ -84,7 +110,7 @@ impl<'a> Matrix<'a> {
         self.kind
     }
 
-    /// Bytes in a row.
+    /// The size of one row, in bytes.
     #[inline]
     pub fn row_size(&self) -> usize {
         self.dim * self.kind.size()
@@ -100,13 +126,13 @@ impl<'a> Matrix<'a> {
         &self.bytes[row * self.row_size()..][..self.row_size()]
     }
 
-    /// Writes a row as `f32`.
+    /// Fills `out` with the values of `row`, converted to `f32`.
     #[inline]
     pub fn widen(&self, row: usize, out: &mut [f32]) {
         self.widen_from(Isa::current_or_scalar(), row, 0, out);
     }
 
-    /// Fills `out` with a row's values from the column `start` on.
+    /// Fills `out` with the values of `row` from the column `start` on, converted to `f32`.
     #[inline]
     pub fn widen_from(&self, isa: Isa, row: usize, start: usize, out: &mut [f32]) {
         self.kind.widen(isa, &self.row_bytes(row)[start * self.kind.size()..], out);

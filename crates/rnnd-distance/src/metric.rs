@@ -1,26 +1,34 @@
-//! The ways to measure distance, and what each asks of a row.
+//! [`Metric`], and the rules for rows under each metric, which `rnnd-graph` and `rnnd-build` apply.
+//!
+//! A graph is always built on Euclidean distances between *points*. A row's point is the row times its *scale*: the row
+//! itself under L2, `x / |x|` under cosine, and `x / |x|²` under inner product. Under the last two metrics a zero row
+//! has no point.
 
 use crate::element::Kind;
 use crate::length::{rescale, squared_length};
 use crate::{Error, ErrorKind, Isa, MAX_LENGTH, Result};
 
+/// The advice at the end of an error about rows that are not packed bits.
 const TAKING_SIGNS: &str = "to search the signs of numbers, pack them first, as numpy.packbits(rows > 0, axis=1) does";
 
-/// How distance is measured. Under each, smaller is nearer.
+/// How the distance between two rows `a` and `b` is measured. Under every metric, a smaller distance means nearer.
+///
+/// Use this type with [`Distance`](crate::Distance), `rnnd-graph` and `rnnd-build`. An index of the `rnnd` crate takes
+/// `rnnd::Metric` instead.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Metric {
-    /// The squared Euclidean distance.
+    /// The squared Euclidean distance, `Σ (aᵢ − bᵢ)²`. No square root is taken.
     #[default]
     L2,
-    /// One minus the cosine of the angle. A zero row is at distance 1 from everything.
+    /// One minus the cosine of the angle, `1 − a·b / (|a| |b|)`. A zero row is at distance 1 from every row.
     Cosine,
-    /// Minus the dot product.
+    /// The negated dot product, `−a·b`, so that the row with the largest product is the nearest.
     InnerProduct,
     /// The number of bits in which two rows of packed bits differ. The rows are of `u8`, with eight bits in each value.
     Hamming,
-    /// One minus the bits that two rows of packed bits share over the bits that either has, also called Tanimoto
-    /// distance. Two empty rows are at distance 0. The rows are of `u8`, with eight bits in each value.
+    /// The Jaccard or Tanimoto distance between two rows of packed bits, `1 − ones(a & b) / ones(a | b)`. Two rows with
+    /// no bit set are at distance 0. The rows are of `u8`, with eight bits in each value.
     Jaccard,
 }
 
@@ -32,8 +40,8 @@ impl Metric {
         matches!(self, Self::Hamming | Self::Jaccard)
     }
 
-    /// Whether a row's length matters apart from its direction, so that each row has a [scale](Self::scale), and a zero row
-    /// has no point.
+    /// Whether each row needs a [scale](Self::scale) to turn it into its point, as under cosine and inner product.
+    /// Under those metrics a zero row has no point.
     #[inline(always)]
     pub fn has_scales(self) -> bool {
         matches!(self, Self::Cosine | Self::InnerProduct)
@@ -51,7 +59,10 @@ impl Metric {
         Ok(())
     }
 
-    /// Checks a row or query, and returns its squared length. `row` names it in an error.
+    /// Validates a row or query, and returns its squared length. `row` is the row number that an error reports.
+    ///
+    /// Fails if a value is not finite, if the row is longer than [`MAX_LENGTH`] under any metric but cosine, or if the
+    /// metric is for bits and a value is not a whole number from 0 to 255.
     #[inline]
     pub fn admit(self, isa: Isa, values: &[f32], row: usize) -> Result<f64> {
         if self.is_for_bits() {
@@ -69,7 +80,8 @@ impl Metric {
     }
 
     fn check_bytes(self, values: &[f32], row: usize) -> Result<()> {
-        /// Adding this rounds a small number to a whole one.
+        /// Adding 2²³ and subtracting it again rounds a small number to a whole one, since an `f32` of that size has no
+        /// fraction.
         const ROUNDER: f32 = (1 << 23) as f32;
         let is_byte = |value: f32| (0.0..=255.0).contains(&value) & (value + ROUNDER - ROUNDER == value);
         if values.iter().fold(true, |all, &value| all & is_byte(value)) {
@@ -81,7 +93,8 @@ impl Metric {
         )))
     }
 
-    /// Checks a query and under cosine scales it to unit length. Returns the length that it had.
+    /// Validates a query as [`Self::admit`] does, and under cosine scales it to unit length. Returns the query's
+    /// original length. `position` is the row number that an error reports.
     #[inline]
     pub fn prepare(self, isa: Isa, query: &mut [f32], position: usize) -> Result<f64> {
         let length = self.admit(isa, query, position)?.sqrt();
@@ -91,11 +104,12 @@ impl Metric {
         Ok(length)
     }
 
-    /// What a row is multiplied by to make the point that a graph is built on; zero if it has none.
+    /// Returns the factor that turns a row `x` of this `squared_length` into its point, or 0 if the row has no point.
     ///
-    /// Inner product uses x/|x|², whose Euclidean neighbours are the rows that compete for the same queries.
+    /// Under inner product the point is `x / |x|²`, because the Euclidean neighbours of that point are the rows that
+    /// compete with `x` for the same queries.
     pub fn scale(self, squared_length: f64) -> f64 {
-        /// Shorter rows are inverted as if they were this long, so that their points stay finite.
+        /// A row shorter than this gets the scale `1 / (|x| × SHORTEST)`, so that its point stays finite.
         const SHORTEST: f64 = 1e-30;
         let length = squared_length.sqrt();
         match self {
@@ -106,7 +120,7 @@ impl Metric {
         }
     }
 
-    /// The distance when the row or the query is zero and has no point.
+    /// The distance under cosine or inner product when the row or the query is zero, and so has no point.
     pub fn distance_to_zero(self) -> f64 {
         if self == Self::Cosine { 1.0 } else { 0.0 }
     }

@@ -1,11 +1,11 @@
-//! Rows wherever their owner keeps them.
+//! [`RowSource`], the trait through which `rnnd-graph` and `rnnd-build` read rows that the calling program stores.
 
 use std::any::Any;
 
 use crate::element::Kind;
 use crate::{Element, Error, Matrix};
 
-/// One row's values, borrowed for a moment.
+/// The values of one row, of any element type, as a [`RowSource`] passes them to its reader.
 #[derive(Clone, Copy, Debug)]
 pub struct Row<'a> {
     bytes: &'a [u8],
@@ -26,11 +26,14 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Rows that need not be one slice: they may lie in pages, in column chunks, on a disk, or in a shorter form.
+/// A collection of rows that a build or a search can read by row number.
 ///
-/// A build reads them all in order three or four times, from many threads, and then some at random. A search reads
-/// only those that it measures in full, on the calling thread. A row must have the same values each time; if not,
-/// answers are wrong and a build may panic, but nothing worse.
+/// Implement this trait if your rows are not one slice: they may lie in pages, in column chunks, on a disk, or in a
+/// compressed form. For rows that are one slice, use [`Matrix`], which implements it.
+///
+/// A build reads all rows in order three or four times, from many threads, and then reads some at random. A search
+/// reads only the rows whose exact distances it needs, on the calling thread. A row must have the same values each time
+/// it is read. Otherwise answers are wrong and a build may panic, but there is no undefined behaviour.
 ///
 /// ```
 /// use rnnd_distance::{Error, Row, RowSource};
@@ -57,8 +60,8 @@ impl<'a> Row<'a> {
 /// }
 /// ```
 pub trait RowSource {
-    /// What a read fails with. A call that is given this source fails with this type too, so that such a failure comes
-    /// back as it was.
+    /// The error that [`read`](Self::read) fails with. A build or search that is given this source returns this type
+    /// too, so a failed read reaches its caller unchanged.
     type Error: From<Error>;
 
     /// The number of rows.
@@ -69,27 +72,38 @@ pub trait RowSource {
         self.len() == 0
     }
 
-    /// Values in a row.
+    /// The number of values in each row.
     fn dim(&self) -> usize;
 
-    /// Calls `lend` once for each of `rows`, in any order, with its position in that list and its values. There are at
-    /// most 64 rows, in ascending order. All are in range, and they may repeat.
+    /// Passes the requested rows to `lend`.
+    ///
+    /// `rows` holds at most 64 row numbers, in ascending order. All are less than [`len`](Self::len), and a number may
+    /// repeat. For each position `i` in `rows`, call `lend(i, values)` once with the values of row `rows[i]`. The calls
+    /// may come in any order, and the values need to live only for the call.
+    ///
+    /// # Errors
+    ///
+    /// Return an error if a row cannot be read. The build or search then fails with that error.
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> Result<(), Self::Error>;
 
-    /// Hears of `rows` that a search is about to read, so that a disk can fetch them together.
+    /// Announces the `rows` that a search is about to read, so that a source on a disk can fetch them together. By
+    /// default it does nothing.
     fn prefetch(&self, _rows: &[u32]) {}
 
-    /// The bytes that a row takes, by which a search weighs a scan against a walk.
+    /// The number of bytes that a stored row takes. A search uses this as the cost of reading a row when it chooses
+    /// between scanning rows and following the graph. The default is the size of a row of `f32`.
     fn bytes_per_row(&self) -> usize {
         self.dim().saturating_mul(size_of::<f32>())
     }
 
-    /// All rows, if they do lie back to back. They are then read in place, and [`read`](Self::read) is never called.
+    /// Returns all rows as a [`Matrix`] if they lie back to back in memory, and otherwise `None`, which is the default.
+    /// A matrix is read in place, and [`read`](Self::read) is then never called.
     fn as_matrix(&self) -> Option<Matrix<'_>> {
         None
     }
 
-    /// All rows, if they are the `CompactRows` of `rnnd-codes`, which this crate cannot name.
+    /// Returns the rows if they are a `CompactRows` of `rnnd-codes`. They are passed as `Any` because this crate cannot
+    /// name that type.
     #[doc(hidden)]
     fn as_compact(&self) -> Option<&dyn Any> {
         None

@@ -1,4 +1,5 @@
-//! The public distances against their oracles, on every back end that this machine has.
+//! Tests the public distances against the plain reference implementations in `oracles`, on every back end (instruction
+//! set) that this machine has.
 
 mod oracles;
 
@@ -7,7 +8,8 @@ use rnnd_distance::internal::squared_length;
 use rnnd_distance::{Distance, Element, ErrorKind, Isa, MAX_DIM, Metric, bf16, f16};
 use rnnd_support::random;
 
-/// Every length of a last step that any back end treats differently, and some long rows.
+/// The dimensions to test. The kernels take a row in fixed steps, so these leave every remainder that some back end
+/// treats differently, and include some long rows.
 fn dims() -> impl Iterator<Item = usize> {
     (1..=66).chain([95, 96, 97, 111, 127, 128, 129, 159, 192, 193, 255, 256, 257, 300, 777])
 }
@@ -16,6 +18,7 @@ fn normals(seed: usize, count: usize) -> Vec<f32> {
     (0..count as u64).map(|at| random::normal(seed as u64, at)).collect()
 }
 
+/// Checks L2, inner product and cosine against the oracle, and that all back ends give the same bits.
 #[track_caller]
 fn check<T: Element>(dim: usize, queries: &[T], rows: &[T]) {
     for metric in METRICS {
@@ -27,7 +30,7 @@ fn check<T: Element>(dim: usize, queries: &[T], rows: &[T]) {
 
 fn check_at_every_length<T: Element>(convert: impl Fn(f32) -> T) {
     for dim in dims() {
-        // The counts leave every remainder of a block of queries and of four rows.
+        // From 4 to 7 queries and rows leave every remainder of the kernels' blocks of 3 or 4 queries and of 4 rows.
         let values = |seed, count| Vec::from_iter(normals(seed, count * dim).into_iter().map(&convert));
         let (queries, rows) = (values(dim, 4 + dim % 4), values(!dim, 4 + dim / 4 % 4));
         check(dim, &queries, &rows);
@@ -35,7 +38,8 @@ fn check_at_every_length<T: Element>(convert: impl Fn(f32) -> T) {
     }
 }
 
-/// CI names the back end that each of its runs is there to test, so that none is skipped unseen.
+/// Each CI run sets `RNND_EXPECT_ISA` to the back end that it is meant to test, so that a run cannot silently fall back
+/// to another.
 #[test]
 fn the_back_end_that_ci_expects_is_the_one_in_use() {
     let names = Vec::from_iter(Isa::available().into_iter().map(Isa::name));

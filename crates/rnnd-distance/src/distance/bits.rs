@@ -1,4 +1,7 @@
-//! Hamming and Jaccard distance on rows of packed bits. Both follow from the number of bits in which two rows differ.
+//! Hamming and Jaccard distance on rows of packed bits.
+//!
+//! Both follow from the number of bits in which two rows differ. [`Bits`] is the [`Formula`] that `Distance` uses, and
+//! [`listed_bits`] measures rows picked by number, as a graph search needs.
 
 use rnnd_support::{LINE, prefetch};
 
@@ -9,7 +12,9 @@ use crate::sums::floats::store_first;
 use crate::sums::{Operand, Unused, accumulate, of_each_row};
 use crate::{Isa, Metric};
 
-/// For each query and row, the number of bits in which their first `len` bytes differ, still in lanes.
+/// For each query and row, counts the bits in which their first `len` bytes differ. Each count is returned as a
+/// register whose lanes have yet to be added up. The operand `Unused` reads as zeros, so against it the count is the
+/// query's number of one bits.
 #[inline(always)]
 fn differences<S: Simd, const Q: usize, const R: usize>(
     simd: S,
@@ -25,11 +30,14 @@ fn differences<S: Simd, const Q: usize, const R: usize>(
     accumulate::<Bytes, S, Q, R, 1>(simd, len, queries, rows, add_terms, |_| ())
 }
 
-/// Jaccard distance if `JACCARD`, and otherwise Hamming distance.
+/// The formula for Jaccard distance if `JACCARD`, and otherwise for Hamming distance.
 pub(super) struct Bits<const JACCARD: bool>;
 
-/// The Jaccard distance of two rows in which `d` bits `differ`, and which have `n` `ones` together. Their union has
-/// `(n + d) / 2` bits, so the distance is `2 d / (n + d)`. These counts are exact in `f32`, and only the division rounds.
+/// Returns the Jaccard distance of two rows. `differ` is the number of bits in which they differ, and `ones` is the sum
+/// of their numbers of one bits.
+///
+/// Their union has `(ones + differ) / 2` bits, so the distance is `2 × differ / (ones + differ)`. These counts are
+/// exact in `f32`, so only the division rounds.
 #[inline(always)]
 pub fn jaccard(differ: i32, ones: i32) -> f32 {
     (2 * differ) as f32 / (ones + differ).max(1) as f32
@@ -41,6 +49,7 @@ impl<const JACCARD: bool> Bits<JACCARD> {
         if JACCARD { jaccard(differ, ones) } else { differ as f32 }
     }
 
+    /// The kernel of [`listed_bits`]. It prefetches four of the rows in `ahead` for every four that it measures.
     #[inline(always)]
     fn listed<S: Simd>(simd: S, query: &[u8], rows: &[u8], [ids, ahead]: [&[u32]; 2], out: &mut [f32]) {
         let (ones, size, last_start) = (Self::summarize(simd, query), query.len(), rows.len() - query.len());
@@ -59,23 +68,26 @@ impl<const JACCARD: bool> Bits<JACCARD> {
     }
 }
 
-/// Writes the distances under a `metric` for bits from `query` to the rows with these `ids`, and meanwhile prefetches the rows
-/// `ahead`. The `rows` lie back to back, each as long as the query. An id past the last row gets a meaningless distance.
+/// Writes the Hamming or Jaccard distance from `query` to each listed row to `out`.
+///
+/// `rows` holds all rows back to back, each as long as the query. `ids_and_ahead` holds the numbers of the rows to
+/// measure, and the numbers of rows to prefetch meanwhile for a later call. A number past the last row gets a
+/// meaningless distance.
 pub fn listed_bits(isa: Isa, metric: Metric, query: &[u8], rows: &[u8], ids_and_ahead: [&[u32]; 2], out: &mut [f32]) {
     match (metric, query.len()) {
         (Metric::Jaccard, _) => dispatch!(isa, |simd| Bits::<true>::listed(simd, query, rows, ids_and_ahead, out)),
-        // The length of most hashes and descriptors gets a loop of its own, which is then a few instructions a row.
+        // Most hashes and descriptors have 32 bytes. With that length fixed, a row takes only a few instructions.
         (_, 32) => dispatch!(isa, |simd| Bits::<false>::listed(simd, &query[..32], rows, ids_and_ahead, out)),
         _ => dispatch!(isa, |simd| Bits::<false>::listed(simd, query, rows, ids_and_ahead, out)),
     }
 }
 
-/// Lends `job` the bytes that these `values` stand for, which are whole numbers from 0 to 255.
+/// Converts `values`, which must be whole numbers from 0 to 255, to bytes, and calls `job` with those bytes.
 #[inline]
 pub fn with_bytes<R>(values: &[f32], job: impl FnOnce(&[u8]) -> R) -> R {
-    /// Rows of up to 4,096 bits need no allocation.
+    /// The size of the buffer on the stack, in bytes. Rows of up to 4,096 bits need no allocation.
     const ON_STACK: usize = 512;
-    /// Adding this puts a small whole number in the low bits of an `f32`, which vectorises better than a cast.
+    /// Adding 2²³ puts a small whole number in the low bits of an `f32`, which vectorises better than a cast.
     const SHIFT: f32 = (1 << 23) as f32;
     let (mut short, mut long) = ([0; ON_STACK], Vec::new());
     let bytes = short.get_mut(..values.len()).unwrap_or_else(|| {
@@ -87,7 +99,7 @@ pub fn with_bytes<R>(values: &[f32], job: impl FnOnce(&[u8]) -> R) -> R {
 }
 
 impl<const JACCARD: bool> Formula for Bits<JACCARD> {
-    /// The number of ones in the row, which only Jaccard distance needs.
+    /// The number of one bits in the row. Only Jaccard distance needs it, so under Hamming it is left at 0.
     type Summary = i32;
 
     #[inline(always)]

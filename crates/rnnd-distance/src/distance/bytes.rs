@@ -1,4 +1,8 @@
-//! The three metrics on rows of `i8` if `SIGNED`, and otherwise of `u8`, from exact sums.
+//! L2, inner-product and cosine distance on rows of bytes, from exact integer sums.
+//!
+//! Each is a [`Formula`], which the loops in `shapes` apply to the rows of a `Distance` call. Throughout, the bytes are
+//! `i8` if `SIGNED`, and otherwise `u8`. On some CPUs [`Simd::add_biased_dot4`] gives `a·b` plus a *bias* that depends
+//! only on its second factor `b`. The formulas sum that bias separately, and subtract it.
 
 use super::floats::{cosine, cosine_in_f64};
 use super::shapes::Formula;
@@ -6,11 +10,12 @@ use crate::simd::Simd;
 use crate::sums::bytes::{Bytes, add_bias, squared_l2};
 use crate::sums::{Unused, accumulate, of_each_row};
 
+/// What the formulas compute once for a row, and reuse for every pair that the row is in.
 #[derive(Clone, Copy, Default)]
 pub(super) struct ByteSummary {
     /// The row's squared length.
     square: i32,
-    /// The [bias](Simd::add_biased_dot4) of every product with this row as the query.
+    /// The bias to subtract from every dot product in which this row is the second factor, as a query is.
     bias: i32,
 }
 
@@ -26,7 +31,7 @@ fn summarize<S: Simd, const SIGNED: bool>(simd: S, row: &[u8]) -> ByteSummary {
     ByteSummary { square: simd.total_i32(simd.sub_i32(square, bias)), bias: simd.total_i32(bias) }
 }
 
-/// The dot products of each query with four rows.
+/// Returns the dot products of each query with four rows, with the query's bias subtracted.
 #[inline(always)]
 fn dots<S: Simd, const SIGNED: bool, const Q: usize>(
     simd: S,
@@ -45,12 +50,14 @@ fn dots<S: Simd, const SIGNED: bool, const Q: usize>(
     dots
 }
 
-/// A sum that has wrapped at 32 bits, as the nearest `f32` to its true value.
+/// Converts a 32-bit sum to the nearest `f32`. Unless `SIGNED`, the sum is read as a `u32`, since it may have wrapped
+/// past `i32::MAX`.
 #[inline(always)]
 fn to_float<const SIGNED: bool>(sum: i32) -> f32 {
     if SIGNED { sum as f32 } else { sum.cast_unsigned() as f32 }
 }
 
+/// The formula for the squared Euclidean distance.
 pub(super) struct ByteL2<const SIGNED: bool>;
 
 impl<const SIGNED: bool> Formula for ByteL2<SIGNED> {
@@ -66,7 +73,7 @@ impl<const SIGNED: bool> Formula for ByteL2<SIGNED> {
         summarize::<S, SIGNED>(simd, row)
     }
 
-    /// `a·a + b·b − 2 a·b`, which takes one multiplication a column and is exact in integers.
+    /// Computes `a·a + b·b − 2 a·b`, which takes one multiplication for each column and is exact in integers.
     #[inline(always)]
     fn block<S: Simd, const Q: usize>(
         simd: S,
@@ -89,6 +96,7 @@ impl<const SIGNED: bool> Formula for ByteL2<SIGNED> {
     }
 }
 
+/// The formula for the negated dot product.
 pub(super) struct ByteProduct<const SIGNED: bool>;
 
 impl<const SIGNED: bool> Formula for ByteProduct<SIGNED> {
@@ -125,9 +133,12 @@ impl<const SIGNED: bool> Formula for ByteProduct<SIGNED> {
     }
 }
 
+/// The formula for the cosine distance, `1 − a·b / √(a·a × b·b)`.
 pub(super) struct ByteCosine<const SIGNED: bool>;
 
 impl<const SIGNED: bool> ByteCosine<SIGNED> {
+    /// Turns a query's dot products and the squared lengths into cosine distances. A distance that is not accurate in
+    /// `f32` is computed again in `f64`, from the same exact sums.
     #[inline(always)]
     fn finish<const N: usize>(dots: [i32; N], query_square: i32, row_squares: [i32; N]) -> [f32; N] {
         let (mut distances, mut are_accurate, float) = ([0.0; N], [true; N], to_float::<SIGNED>);

@@ -1,4 +1,7 @@
-//! The three metrics on rows that are summed in `f32`.
+//! L2, inner-product and cosine distance on rows of `f32`, `f16` or `bf16`, with sums in `f32`.
+//!
+//! Each is a [`Formula`], which the loops in `shapes` apply to the rows of a `Distance` call. The sums come from
+//! `crate::sums`, which goes through a row in *steps* of 32 columns.
 
 use std::marker::PhantomData;
 use std::ops::RangeInclusive;
@@ -14,9 +17,11 @@ use crate::sums::{SUM_LANES, accumulate, of_each_row, precise};
 
 /// A cosine distance under this is computed again in `f64`, since `1 − cos` cancels most of an `f32`'s digits.
 const LEAST_COSINE_DISTANCE: f32 = 0.001;
-/// Squared lengths in this range have lost nothing to underflow, and their products are normal.
+/// The squared lengths for which cosine is safe in `f32`. Such a sum has lost nothing to underflow, and the product of
+/// two is a normal number.
 const SAFE_SQUARES: RangeInclusive<f32> = 1e-18..=1e18;
 
+/// Views each of `rows`, which are bytes, as values of `T`.
 #[inline(always)]
 fn stored<T: Value, const N: usize>(rows: [&[u8]; N]) -> [Stored<'_, T>; N] {
     let mut stored = [Stored::new(rows[0]); N];
@@ -26,14 +31,18 @@ fn stored<T: Value, const N: usize>(rows: [&[u8]; N]) -> [Stored<'_, T>; N] {
     stored
 }
 
-/// Prefetches a little ahead in each of `rows`, at the pace of a sum's steps. Rows in a `Vec` seldom start at a cache
-/// line, and on Intel cores a load that spans two lines is several times slower unless both are in the first-level cache.
+/// Returns a callback for each step of a sum, which prefetches the bytes a fixed distance ahead in each of `rows`.
+///
+/// Rows in a `Vec` seldom start at a cache line. On Intel cores, a load that spans two lines is several times slower
+/// unless both are already in the first-level cache.
 #[inline(always)]
 fn prefetch_ahead<S: Simd, T: Value, const R: usize>(rows: [&[u8]; R]) -> impl Fn(usize) {
-    /// This many bytes cover the latency of the second-level cache. On Ice Lake, 512 gained less.
+    /// How far ahead to prefetch, in bytes: enough to hide the latency of the second-level cache. On Ice Lake, 512
+    /// gained less.
     const AHEAD: usize = 1024;
     let step_bytes = SUM_LANES * size_of::<T>();
-    // Loads that are narrower than a line span two lines at most half of the time.
+    // Only loads as wide as a cache line are worth prefetching for. Narrower ones span two lines at most half of the
+    // time.
     let is_worthwhile = S::LANES * size_of::<T>() == LINE && rows[0].len() > AHEAD;
     #[inline(always)]
     move |step| {
@@ -45,13 +54,13 @@ fn prefetch_ahead<S: Simd, T: Value, const R: usize>(rows: [&[u8]; R]) -> impl F
     }
 }
 
-/// The squared Euclidean distance if `L2`, and otherwise minus the dot product.
+/// The formula for the squared Euclidean distance if `L2`, and otherwise for the negated dot product.
 pub(super) struct FloatSum<T, const L2: bool>(PhantomData<T>);
 
 impl<T: Value, const L2: bool> FloatSum<T, L2> {
     #[inline(always)]
     fn distance(sum: f32) -> f32 {
-        // Subtracting from zero never gives minus zero, which would not tie with zero.
+        // `0.0 - sum` never gives −0.0, as `-sum` would. In a total order of floats, −0.0 would not tie with 0.0.
         if L2 { sum } else { 0.0 - sum }
     }
 }
@@ -90,10 +99,10 @@ impl<T: Value, const L2: bool> Formula for FloatSum<T, L2> {
     }
 }
 
-/// `1 − a·b / √(a·a × b·b)`. A row's summary is its squared length.
+/// The formula for the cosine distance, `1 − a·b / √(a·a × b·b)`. A row's `Summary` is its squared length.
 pub(super) struct FloatCosine<T>(PhantomData<T>);
 
-/// The cosine distance, and whether `f32` was enough to compute it.
+/// Returns the cosine distance, and whether it is accurate in `f32`. If it is not, the caller must compute it in `f64`.
 #[inline(always)]
 pub(super) fn cosine(dot: f32, a_square: f32, b_square: f32) -> (f32, bool) {
     let distance = 1.0 - dot / (a_square * b_square).sqrt();
@@ -102,7 +111,7 @@ pub(super) fn cosine(dot: f32, a_square: f32, b_square: f32) -> (f32, bool) {
     (if distance > 2.0 { 2.0 } else { distance }, is_accurate)
 }
 
-/// The cosine distance from sums in `f64`. A zero row is at distance 1 from every finite row.
+/// Returns the cosine distance from the sums `[a·b, a·a, b·b]`. A zero row is at distance 1 from every finite row.
 pub(super) fn cosine_in_f64([dot, a_square, b_square]: [f64; 3]) -> f32 {
     match (a_square * b_square).sqrt() {
         0.0 => 1.0,
@@ -110,6 +119,7 @@ pub(super) fn cosine_in_f64([dot, a_square, b_square]: [f64; 3]) -> f32 {
     }
 }
 
+/// Measures the cosine distance between two rows from scratch, with sums in `f64`.
 #[cold]
 fn measure_cosine_in_f64(isa: Isa, kind: Kind, a: &[u8], b: &[u8]) -> f32 {
     let _floats = ExactFloats::enter();
@@ -119,6 +129,8 @@ fn measure_cosine_in_f64(isa: Isa, kind: Kind, a: &[u8], b: &[u8]) -> f32 {
 }
 
 impl<T: Value> FloatCosine<T> {
+    /// Turns the dot products of a query with four rows into cosine distances, and measures again in `f64` any that are
+    /// not accurate in `f32`. `query` and `rows` each come with their squared lengths.
     #[inline(always)]
     fn finish<S: Simd>(simd: S, dots: [f32; 4], query: (&[u8], f32), rows: ([&[u8]; 4], [f32; 4])) -> [f32; 4] {
         let (mut distances, mut are_accurate) = ([0.0; 4], [true; 4]);
@@ -188,6 +200,7 @@ impl<T: Value> Formula for FloatCosine<T> {
         distances
     }
 
+    /// Sums each row's squared length in the same pass as its dot product, so that the row is read once.
     #[inline(always)]
     fn one_to_four<S: Simd>(simd: S, query: &[u8], square: f32, rows: [&[u8]; 4]) -> [f32; 4] {
         let add_terms = {

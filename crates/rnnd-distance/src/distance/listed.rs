@@ -1,4 +1,7 @@
-//! Distances from an `f32` query to rows of any element type, which are picked from a matrix by their numbers.
+//! [`Isa::distance`] and [`Isa::distances`]: distances from an `f32` query to rows of any element type.
+//!
+//! The rows are *listed*, that is, picked from a matrix by their numbers. The arithmetic is the same as in a graph
+//! search, so a program can reproduce the distances that a search reports.
 
 use bytemuck::cast_slice;
 use rnnd_support::ExactFloats;
@@ -12,12 +15,13 @@ use crate::sums::precise;
 use crate::{Element, ErrorKind, Isa, Matrix, Metric, Result};
 
 impl Isa {
-    /// The distance from an `f32` query to a row of any element type. For rows of the query's own type,
-    /// [`Distance`](crate::Distance) is faster.
+    /// Returns the distance from an `f32` query to one row of any element type. If the query and the rows have the same
+    /// type, [`Distance`](crate::Distance) is faster.
     ///
     /// # Errors
     ///
-    /// As for [`distances`](Self::distances).
+    /// Fails if the query and the row differ in length, if that length is not from 1 to [`MAX_DIM`](crate::MAX_DIM), or
+    /// if the query has values that [`distances`](Self::distances) refuses.
     pub fn distance<T: Element>(self, metric: Metric, query: &[f32], row: &[T]) -> Result<f32> {
         same_dim(query.len(), row.len())?;
         let mut distance = [0.0];
@@ -25,16 +29,21 @@ impl Isa {
         Ok(distance[0])
     }
 
-    /// Writes the distance from `query` to each of the `listed` rows of `rows` to `out`. A search of `rnnd-graph`
-    /// reports the same distances, bit for bit. Rows are not checked: a row with NaN or infinity gets a distance
-    /// that is not finite.
+    /// Measures an `f32` query against chosen rows of a matrix. `out[i]` gets the distance to row `listed[i]`.
+    ///
+    /// A search of `rnnd-graph` reports the same distances, bit for bit. Under Hamming and Jaccard, each value of the
+    /// query and of the rows stands for one byte of packed bits. The rows are not checked: a row with NaN or infinity
+    /// gets a distance that is not finite.
     ///
     /// # Errors
     ///
-    /// If the query has another dimension than the rows, is not finite, or under L2 and inner product is longer than
-    /// [`MAX_LENGTH`](crate::MAX_LENGTH); if a listed row does not exist; or if `out` is not as long as `listed`.
-    /// Under a metric for bits, the values of the query and of the rows stand for bytes, and a query whose values are not
-    /// whole numbers from 0 to 255 is an error.
+    /// Fails if:
+    ///
+    /// - the query's dimension differs from that of the rows, or `out` is not as long as `listed`;
+    /// - a listed row does not exist;
+    /// - the query holds NaN or infinity;
+    /// - under L2 or inner product, the query's norm is over [`MAX_LENGTH`](crate::MAX_LENGTH);
+    /// - under Hamming or Jaccard, a value of the query is not a whole number from 0 to 255.
     pub fn distances(
         self,
         metric: Metric,
@@ -68,7 +77,7 @@ impl Isa {
         Ok(())
     }
 
-    /// [`Self::distances`] under a `metric` for bits, with arguments that have been checked.
+    /// Does the work of [`Self::distances`] under Hamming or Jaccard. The caller must have checked the arguments.
     #[doc(hidden)]
     pub fn bit_distances(self, metric: Metric, query: &[f32], rows: Matrix<'_>, listed: &[u32], out: &mut [f32]) {
         with_bytes(query, |query| {
@@ -83,7 +92,8 @@ impl Isa {
         });
     }
 
-    /// Half the squared distance between the two scaled to unit length, which is how an index measures `1 − cos`.
+    /// Returns the cosine distance as an index computes it: `|q/|q| − r/|r||² / 2` for the query `q` and the row `r`,
+    /// which equals `1 − cos`. `query_scale` is `1 / |q|`, or 0 for a zero query.
     fn cosine<T: Value>(self, (query, query_scale): (&[f32], f64), row: &[T]) -> f32 {
         let row_scale = Metric::Cosine.scale(squared_length_of(self, row));
         if query_scale == 0.0 || row_scale == 0.0 && row.iter().all(|value| value.to_float() == 0.0) {
@@ -94,25 +104,27 @@ impl Isa {
         if fits_f32(query_scale) && fits_f32(row_scale) && sum >= SMALLEST_TRUSTED {
             return 0.5 * sum;
         }
-        let ours = |start: usize, out: &mut [f32]| {
+        // A scale does not fit an `f32`, or the sum may have underflowed, so the sum is done again in `f64`.
+        let query_columns = |start: usize, out: &mut [f32]| {
             out.copy_from_slice(&query[start..][..out.len()]);
             rescale(self, out, query_scale);
         };
-        let theirs = |start: usize, out: &mut [f32]| {
+        let row_columns = |start: usize, out: &mut [f32]| {
             T::KIND.widen(self, cast_slice(&row[start..]), out);
             rescale(self, out, row_scale);
         };
-        (0.5 * precise::measure(self, Measure::SquaredL2, query.len(), [&ours, &theirs])) as f32
+        (0.5 * precise::measure(self, Measure::SquaredL2, query.len(), [&query_columns, &row_columns])) as f32
     }
 
+    /// Writes the negated dot product of `query` with each `listed` row to `out`.
     fn minus_dots(self, query: &[f32], rows: Matrix<'_>, listed: &[u32], out: &mut [f32]) {
         measure_matrix(self, Measure::Dot, query, (rows, None), listed, out);
         for (&row, out) in listed.iter().zip(out) {
-            // Terms that overflow may still cancel.
+            // Terms that overflow an `f32` may still cancel to a finite sum, so the row is measured again in `f64`.
             if !out.is_finite() {
-                let ours = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
-                let theirs = |start: usize, out: &mut [f32]| rows.widen_from(self, row as usize, start, out);
-                *out = precise::measure(self, Measure::Dot, query.len(), [&ours, &theirs]) as f32;
+                let query_columns = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
+                let row_columns = |start: usize, out: &mut [f32]| rows.widen_from(self, row as usize, start, out);
+                *out = precise::measure(self, Measure::Dot, query.len(), [&query_columns, &row_columns]) as f32;
             }
             *out = 0.0 - *out;
         }

@@ -1,4 +1,7 @@
-//! [`Distance`]: the public kernels, with their sizes checked and their back end chosen once.
+//! [`Distance`], the public entry to the distance kernels.
+//!
+//! It chooses the kernels for the CPU once, and checks the sizes of the arguments at each call. `shapes` has the loops
+//! over rows. `floats`, `bytes` and `bits` have each metric's arithmetic, and `listed` adds [`Isa::distances`].
 
 pub(crate) mod bits;
 mod bytes;
@@ -15,7 +18,7 @@ use self::shapes::Kernels;
 use crate::error::in_range;
 use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 
-/// Measures distances between rows of `T` that have one dimension, under one metric.
+/// Measures distances between rows of `T`, for one metric and one dimension.
 ///
 /// Making a `Distance` chooses the kernels for the CPU, so keep it and use it many times. It is `Copy`, `Send` and
 /// `Sync`. No method allocates, except to describe an error.
@@ -52,23 +55,23 @@ use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 ///
 /// # Accuracy
 ///
-/// Two rows get the same distance, bit for bit, from every method, in either order and on every CPU. With `n` values
-/// in a row and `u = 2⁻²⁴`, that distance differs from the true one by at most:
+/// Two rows get the same distance, bit for bit, from every method, in either order and on every CPU. The table gives
+/// the most by which that distance differs from the true one, for rows `a` and `b` of `n` values and with `u = 2⁻²⁴`.
 ///
 /// | | `f32`, `f16` and `bf16` | `u8` and `i8` |
 /// |---|---|---|
 /// | L2 | `(n/32 + 9) u` times the distance | `u` times the distance: the sum is exact, and is rounded once |
-/// | inner product | `(n/32 + 9) u Σ abs(aᵢ bᵢ)` | the same as under L2 |
+/// | inner product | `(n/32 + 9) u Σ abs(aᵢ bᵢ)` | `u` times the magnitude of the distance, as under L2 |
 /// | cosine | `(n/16 + 20) u` | `8 u` |
 ///
 /// - Hamming distances are exact, and a Jaccard distance is the nearest `f32` to the true one.
-/// - A cosine distance under 0.001 is computed again in `f64`, and is then within `u` times itself plus 10⁻¹². So
+/// - A cosine distance under 0.001 is computed again in `f64`, and its error is then at most `u × distance + 10⁻¹²`. So
 ///   near-copies are ranked correctly, and a row that is not zero is at distance 0 from itself.
-/// - Cosine takes rows of any finite length. Under L2 and inner product, a sum can overflow if a row is longer than
+/// - Cosine takes rows of any finite norm. Under L2 and inner product, a sum can overflow if a row's norm is over
 ///   [`MAX_LENGTH`](crate::MAX_LENGTH), and underflow can add `n × 2⁻¹⁴⁹` to the error.
 /// - Values are not checked: a row with NaN or infinity gets a distance that is not finite.
-/// - These figures assume Rust's float mode. In a thread that flushes subnormal floats to zero, subnormal values and
-///   terms count as zero under L2 and inner product.
+/// - These bounds assume Rust's default floating-point mode. In a thread that flushes subnormal floats to zero,
+///   subnormal values and terms count as zero under L2 and inner product.
 #[derive(Clone, Copy)]
 pub struct Distance<T> {
     kernels: Kernels,
@@ -79,27 +82,28 @@ pub struct Distance<T> {
 }
 
 impl<T: Element> Distance<T> {
-    /// For rows of `dim` values, on the instruction set that [`Isa::current`] gives.
+    /// Makes a `Distance` for rows of `dim` values, on the instruction set that [`Isa::current`] gives.
     ///
     /// # Errors
     ///
-    /// As for [`with_isa`](Self::with_isa), or if [`Isa::current`] fails.
+    /// Fails if `dim` is not from 1 to [`MAX_DIM`], if the metric is Hamming or Jaccard and `T` is not `u8`, or if the
+    /// environment variable `RNND_ISA` names no instruction set that this CPU has.
     pub fn new(metric: Metric, dim: usize) -> Result<Self> {
         Self::with_isa(metric, dim, Isa::current()?)
     }
 
-    /// For rows of `dim` values, on the given instruction set.
+    /// Makes a `Distance` for rows of `dim` values, on the given instruction set.
     ///
     /// # Errors
     ///
-    /// If `dim` is not from 1 to [`MAX_DIM`], or if the metric is for bits and `T` is not `u8`.
+    /// Fails if `dim` is not from 1 to [`MAX_DIM`], or if the metric is Hamming or Jaccard and `T` is not `u8`.
     pub fn with_isa(metric: Metric, dim: usize, isa: Isa) -> Result<Self> {
         let dim = in_range("the dimension", dim, MAX_DIM)?;
         metric.check_kind(T::KIND)?;
         Ok(Self { kernels: Kernels::choose(isa, T::KIND, metric), isa, metric, dim, _element: PhantomData })
     }
 
-    /// How distance is measured.
+    /// The metric that distances are measured under.
     pub fn metric(&self) -> Metric {
         self.metric
     }
@@ -114,40 +118,43 @@ impl<T: Element> Distance<T> {
         self.isa
     }
 
-    /// The distance between two rows.
+    /// Returns the distance between the rows `a` and `b`.
     ///
     /// # Errors
     ///
-    /// If either row does not have [`dim`](Self::dim) values.
+    /// Fails if either row does not have [`dim`](Self::dim) values.
     #[inline]
     pub fn pair(&self, a: &[T], b: &[T]) -> Result<f32> {
         self.pair_bytes(cast_slice(a), cast_slice(b))
     }
 
-    /// Writes the distance from `query` to each of `rows`, which lie back to back, to `out`.
+    /// Measures `query` against each of `rows`, which lie back to back. `out[r]` gets the distance to row `r`.
     ///
     /// # Errors
     ///
-    /// If `query` does not have [`dim`](Self::dim) values, if `rows` does not hold whole rows, or if `out` does not
-    /// have exactly one place for each row. `out` is then unchanged.
+    /// Fails if `query` does not have [`dim`](Self::dim) values, if `rows` does not hold whole rows, or if the length
+    /// of `out` is not the number of rows. `out` is then unchanged.
     #[inline]
     pub fn one_to_many(&self, query: &[T], rows: &[T], out: &mut [f32]) -> Result<()> {
         self.one_to_many_bytes(cast_slice(query), cast_slice(rows), out)
     }
 
-    /// Writes the distance from each of `queries` to each of `rows` to `out`, one query's distances after another's.
-    /// This is several times as fast as taking the queries one at a time, since they share each load of a row.
+    /// Measures each of `queries` against each of `rows`. Both hold their rows back to back. With `n` rows,
+    /// `out[q * n + r]` gets the distance from query `q` to row `r`.
+    ///
+    /// This is several times as fast as taking the queries one at a time, since the queries share each load of a row.
     ///
     /// # Errors
     ///
-    /// If `queries` or `rows` does not hold whole rows, or if `out` does not have exactly one place for each pair.
-    /// `out` is then unchanged.
+    /// Fails if `queries` or `rows` does not hold whole rows, or if the length of `out` is not the number of queries
+    /// times the number of rows. `out` is then unchanged.
     #[inline]
     pub fn many_to_many(&self, queries: &[T], rows: &[T], out: &mut [f32]) -> Result<()> {
         self.many_to_many_bytes(cast_slice(queries), cast_slice(rows), out)
     }
 
-    /// [`pair`](Self::pair) for rows that are given as the little-endian bytes of their values, at any alignment.
+    /// Works like [`pair`](Self::pair) on rows that are given as the little-endian bytes of their values, at any
+    /// alignment.
     ///
     /// ```
     /// use rnnd_distance::{Distance, Metric};
@@ -160,7 +167,7 @@ impl<T: Element> Distance<T> {
     ///
     /// # Errors
     ///
-    /// If either row does not have the bytes of [`dim`](Self::dim) values.
+    /// Fails if either row is not `dim × size_of::<T>()` bytes long.
     #[inline]
     pub fn pair_bytes(&self, a: &[u8], b: &[u8]) -> Result<f32> {
         self.check_row(a)?;
@@ -168,30 +175,32 @@ impl<T: Element> Distance<T> {
         Ok(self.kernels.pair(a, b))
     }
 
-    /// [`one_to_many`](Self::one_to_many) for rows that are given as bytes, as in [`pair_bytes`](Self::pair_bytes).
+    /// Works like [`one_to_many`](Self::one_to_many) on rows that are given as little-endian bytes, at any alignment.
     ///
     /// # Errors
     ///
-    /// As for [`one_to_many`](Self::one_to_many).
+    /// Fails if `query` is not `dim × size_of::<T>()` bytes long, if `rows` does not hold whole rows of that size, or
+    /// if the length of `out` is not the number of rows. `out` is then unchanged.
     #[inline]
     pub fn one_to_many_bytes(&self, query: &[u8], rows: &[u8], out: &mut [f32]) -> Result<()> {
         self.check_row(query)?;
         if out.len().checked_mul(query.len()) != Some(rows.len()) {
-            return Err(wrong_room(1, self.count_rows(rows)?, out.len()));
+            return Err(wrong_out_len(1, self.count_rows(rows)?, out.len()));
         }
         self.kernels.one_to_many(query, rows, out);
         Ok(())
     }
 
-    /// [`many_to_many`](Self::many_to_many) for rows that are given as bytes, as in [`pair_bytes`](Self::pair_bytes).
+    /// Works like [`many_to_many`](Self::many_to_many) on rows that are given as little-endian bytes, at any alignment.
     ///
     /// # Errors
     ///
-    /// As for [`many_to_many`](Self::many_to_many).
+    /// Fails if `queries` or `rows` does not hold whole rows of `dim × size_of::<T>()` bytes, or if the length of `out`
+    /// is not the number of queries times the number of rows. `out` is then unchanged.
     pub fn many_to_many_bytes(&self, queries: &[u8], rows: &[u8], out: &mut [f32]) -> Result<()> {
         let (query_count, row_count) = (self.count_rows(queries)?, self.count_rows(rows)?);
         if query_count.checked_mul(row_count) != Some(out.len()) {
-            return Err(wrong_room(query_count, row_count, out.len()));
+            return Err(wrong_out_len(query_count, row_count, out.len()));
         }
         self.kernels.many_to_many(self.dim * size_of::<T>(), queries, rows, out);
         Ok(())
@@ -224,7 +233,7 @@ fn count_values<T>(bytes: &[u8]) -> Result<usize> {
 }
 
 #[cold]
-fn wrong_room(queries: usize, rows: usize, room: usize) -> Error {
+fn wrong_out_len(queries: usize, rows: usize, room: usize) -> Error {
     ErrorKind::Mismatch.invalid(format!("there are {queries} x {rows} distances to write, but room for {room}"))
 }
 

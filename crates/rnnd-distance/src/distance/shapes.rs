@@ -1,4 +1,7 @@
-//! The three shapes of a call, written once over a [`Formula`], and compiled to functions that can be stored.
+//! The loops for the three shapes of a `Distance` call: one pair, one query against many rows, and many against many.
+//!
+//! Each loop is written once, over a [`Formula`] that supplies a metric's arithmetic. [`Kernels`] holds pointers to the
+//! three loops as compiled for one formula and one instruction set. Callers have checked all sizes.
 
 use half::{bf16, f16};
 
@@ -10,33 +13,37 @@ use crate::simd::Simd;
 use crate::sums::floats::store_first;
 use crate::{Isa, Metric};
 
-/// Rows that all queries are measured against before the next rows are read, so that they stay in cache meanwhile.
+/// The number of rows that all queries are measured against before the next rows are read. It is small so that those
+/// rows stay in cache meanwhile.
 const ROWS_IN_CACHE: usize = 64;
 
-/// One metric on one element type. Rows come as bytes, and all rows of a call have one length.
+/// The arithmetic of one metric on one element type. Rows come as bytes, and all rows of a call have the same length.
 pub(super) trait Formula {
-    /// What the formula needs to know of a row alone, such as its squared length.
+    /// What the formula computes once for a row and reuses for each pair, such as the row's squared length.
     type Summary: Copy + Default;
 
+    /// Returns the distance between two rows.
     fn pair<S: Simd>(simd: S, a: &[u8], b: &[u8]) -> f32;
 
+    /// Computes the summary of a row or query.
     fn summarize<S: Simd>(simd: S, row: &[u8]) -> Self::Summary;
 
-    /// The distances from each of `Q` queries to four rows.
+    /// Returns the distances from each of `Q` queries to four rows. The queries and the rows come with their summaries.
     fn block<S: Simd, const Q: usize>(
         simd: S,
         queries: ([&[u8]; Q], [Self::Summary; Q]),
         rows: ([&[u8]; 4], [Self::Summary; 4]),
     ) -> [[f32; 4]; Q];
 
-    /// The distances from one query to four rows that have no summaries. The default suits a formula that needs none.
+    /// Returns the distances from a query, which has this `summary`, to four rows whose summaries have not been
+    /// computed. The default is right only for a formula whose `block` ignores the rows' summaries.
     #[inline(always)]
     fn one_to_four<S: Simd>(simd: S, query: &[u8], summary: Self::Summary, rows: [&[u8]; 4]) -> [f32; 4] {
         Self::block(simd, ([query], [summary]), (rows, Default::default()))[0]
     }
 }
 
-/// Four of `rows` from the one at `first`. Past the last of the `count` rows, the last is repeated.
+/// Returns the four rows from number `first` on. `rows` holds `count` rows, and the last is repeated to make up four.
 #[inline(always)]
 fn four_rows(rows: &[u8], row_bytes: usize, count: usize, first: usize) -> [&[u8]; 4] {
     let row = |at: usize| &rows[(first + at).min(count - 1) * row_bytes..][..row_bytes];
@@ -51,7 +58,8 @@ fn one_to_many<S: Simd, F: Formula>(simd: S, query: &[u8], rows: &[u8], out: &mu
     }
 }
 
-/// Measures as many of the queries as make whole blocks of `Q`, and returns their number.
+/// Measures the queries in blocks of `Q` against all rows. Returns the number of queries measured, which leaves out any
+/// that do not fill a last block.
 #[inline(always)]
 fn in_blocks<S: Simd, F: Formula, const Q: usize>(
     simd: S,
@@ -86,7 +94,8 @@ fn in_blocks<S: Simd, F: Formula, const Q: usize>(
     blocks * Q
 }
 
-/// [`in_blocks`] with as many queries as leave room in the registers for the operands.
+/// Runs [`in_blocks`] with the largest block whose sums leave enough registers for the operands, and returns the number
+/// of queries measured.
 #[inline(always)]
 fn many_to_many<S: Simd, F: Formula>(simd: S, row_bytes: usize, queries: &[u8], rows: &[u8], out: &mut [f32]) -> usize {
     if const { S::REGISTERS >= 32 } {
@@ -107,7 +116,7 @@ resolvable! {
     many_to_many: fn(row_bytes: usize, queries: &[u8], rows: &[u8], out: &mut [f32]) -> usize;
 }
 
-/// One formula's functions on one instruction set, which the CPU has.
+/// Pointers to the three loops, compiled for one formula and for an instruction set that the CPU has.
 #[derive(Clone, Copy)]
 pub(super) struct Kernels {
     pair: pair::Function,
@@ -155,6 +164,7 @@ impl Kernels {
         self.one_to_many.call(query, rows, out);
     }
 
+    /// Measures whole blocks of queries together, and then the remaining queries one at a time.
     pub fn many_to_many(&self, row_bytes: usize, queries: &[u8], rows: &[u8], out: &mut [f32]) {
         let (done, row_count) = (self.many_to_many.call(row_bytes, queries, rows, out), rows.len() / row_bytes);
         for (at, query) in queries.chunks_exact(row_bytes).enumerate().skip(done) {

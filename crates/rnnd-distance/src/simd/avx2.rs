@@ -1,4 +1,7 @@
-//! The back end for x86-64 with AVX2, FMA and F16C: Haswell, Zen and later.
+//! The implementation of [`Simd`] for x86-64 with AVX2, FMA and F16C: Haswell, Zen and later.
+//!
+//! An `Avx2` value is a token that can be made only if the CPU has the listed features. The trait documents what each
+//! operation computes.
 
 use std::arch::x86_64::*;
 
@@ -68,7 +71,9 @@ impl Simd for Avx2 {
             _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
         }
         fn totals_f32(self, sums: [__m256; 4]) -> [f32; 4] {
-            // The quarters of `ac` hold four lanes of `a` and of `c`, and those of `twos` hold two lanes of two each.
+            // The four sums are reduced together, in the order of `total_f32`. The low 128 bits of `ac` hold four
+            // partial sums of `a`, and the high 128 bits four of `c`. The low half of `twos` holds two partial sums
+            // each of `a` and `b`, and the high half two each of `c` and `d`.
             let [a, b, c, d] = sums;
             let ac = _mm256_add_ps(_mm256_blend_ps::<0xf0>(a, c), _mm256_permute2f128_ps::<0x21>(a, c));
             let bd = _mm256_add_ps(_mm256_blend_ps::<0xf0>(b, d), _mm256_permute2f128_ps::<0x21>(b, d));
@@ -116,7 +121,8 @@ impl Simd for Avx2 {
         }
         fn dot2_u7_i8(self, unsigned: __m256i, signed: __m256i) -> __m256i { _mm256_maddubs_epi16(unsigned, signed) }
         fn add_biased_dot4<const SIGNED: bool>(self, sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
-            // `vpmaddubsw` saturates on whole bytes, so the even and the odd bytes are widened and multiplied apart.
+            // `vpmaddubsw` would saturate on bytes that use all 8 bits. So the even and the odd bytes are widened to 16
+            // bits and multiplied separately, which adds no bias.
             let mut widened = [[a, a], [b, b]];
             for [even, odd] in &mut widened {
                 (*even, *odd) = if SIGNED {

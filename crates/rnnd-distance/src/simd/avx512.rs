@@ -1,4 +1,7 @@
-//! The back end for x86-64 with AVX-512 and its VNNI dot products: Cascade Lake, Zen 4 and later.
+//! The implementation of [`Simd`] for x86-64 with AVX-512 and its VNNI dot products: Cascade Lake, Zen 4 and later.
+//!
+//! An `Avx512` or `Vpopcntdq` value is a token that can be made only if the CPU has the listed features. The trait
+//! documents what each operation computes.
 
 use std::arch::asm;
 use std::arch::x86_64::*;
@@ -33,32 +36,36 @@ pulp::simd_type! {
 }
 
 impl Avx512 {
-    /// The AVX2 back end, which finishes a reduction once the register has been folded in half.
+    /// Returns the AVX2 back end, which finishes a reduction once a register has been folded to 256 bits.
     #[inline(always)]
     fn half(self) -> Avx2 {
-        // SAFETY: this token's features include all of that token's.
+        // SAFETY: an `Avx2` token needs the CPU to have its features, and `self` proves a list that includes them all.
         unsafe { Avx2::new_unchecked() }
     }
 }
 
-/// `vpdpwssd`. LLVM would split most uses of the intrinsic into a multiply and an add (llvm-project 84182).
+/// Runs `vpdpwssd`, which adds the dot product of two `i16` pairs to each lane. This is assembly because LLVM would
+/// split most uses of the intrinsic into a multiply and an add (llvm-project 84182).
 #[inline]
 #[target_feature(enable = "avx512f,avx512vnni")]
 fn dpwssd(mut sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
-    // SAFETY: the function's features include the instruction, which touches only its three registers.
+    // SAFETY: the instruction needs AVX-512 VNNI, which is among this function's target features. It touches only its
+    // three registers.
     unsafe {
         asm!("vpdpwssd {}, {}, {}", inout(zmm_reg) sum, in(zmm_reg) a, in(zmm_reg) b, options(pure, nomem, nostack, preserves_flags));
     }
     sum
 }
 
-/// `vpopcntd`, which Cascade Lake lacks. The intrinsic could not be inlined into a kernel that must run there too.
+/// Runs `vpopcntd`, which counts the one bits in each lane. This is assembly because the kernels must also run on
+/// Cascade Lake, which lacks the instruction, and the intrinsic cannot be inlined into code that is compiled without
+/// it.
 #[inline]
 #[target_feature(enable = "avx512f")]
 fn popcntd(_proof: Vpopcntdq, a: __m512i) -> __m512i {
     let ones;
-    // SAFETY: the token proves that the CPU has the instruction, which touches only its two registers. The block is not
-    // `pure`, so it is never moved ahead of the test for that token.
+    // SAFETY: the instruction needs VPOPCNTDQ, which `_proof` shows the CPU to have, and it touches only its two
+    // registers. The block is not `pure`, so the compiler cannot move it ahead of the caller's test for the token.
     unsafe { asm!("vpopcntd {}, {}", lateout(zmm_reg) ones, in(zmm_reg) a, options(nomem, nostack, preserves_flags)) };
     ones
 }
@@ -83,7 +90,8 @@ impl Simd for Avx512 {
     #[inline(always)]
     fn load_prefix(self, bytes: &[u8]) -> __m512i {
         let mask = !u64::MAX.unbounded_shl(bytes.len().min(64) as u32);
-        // SAFETY: the token proves that the CPU has the instruction, and the mask keeps the load within `bytes`.
+        // SAFETY: `self` proves that the CPU has AVX-512 BW. The mask selects at most `bytes.len()` bytes, and a masked
+        // load does not access the others.
         unsafe { _mm512_maskz_loadu_epi8(mask, bytes.as_ptr().cast()) }
     }
 
@@ -105,7 +113,8 @@ impl Simd for Avx512 {
             self.half().total_f32(_mm256_add_ps(_mm512_castps512_ps256(a), _mm512_extractf32x8_ps::<1>(a)))
         }
         fn totals_f32(self, sums: [__m512; 4]) -> [f32; 4] {
-            // Each half of `ab` and `cd` holds eight lanes of one register, and each quarter of `fours` holds four.
+            // The four sums are reduced together, in the order of `total_f32`. Each half of `ab` and `cd` holds eight
+            // partial sums of one input, and each 128 bits of `fours` hold four partial sums of one input.
             let [a, b, c, d] = sums;
             let ab = _mm512_add_ps(_mm512_shuffle_f32x4::<0x44>(a, b), _mm512_shuffle_f32x4::<0xee>(a, b));
             let cd = _mm512_add_ps(_mm512_shuffle_f32x4::<0x44>(c, d), _mm512_shuffle_f32x4::<0xee>(c, d));

@@ -1,4 +1,5 @@
-//! The back ends for 64-bit ARM: NEON with the dot-product instructions of Armv8.2, and NEON without them.
+//! The implementations of [`Simd`] for 64-bit ARM: NEON with the dot-product instructions of Armv8.2, and NEON without
+//! them. The trait documents what each operation computes.
 
 use std::arch::aarch64::*;
 use std::arch::asm;
@@ -16,17 +17,19 @@ pulp::simd_type! {
     }
 }
 
-/// Proof that the CPU has NEON, and with `DOT` that it has `sdot` and `udot` too.
+/// A token which proves that the CPU has NEON and, if `DOT`, the dot-product instructions `sdot` and `udot` too.
 #[derive(Clone, Copy, Debug)]
 pub struct Neon<const DOT: bool>(());
 
 impl<const DOT: bool> Neon<DOT> {
+    /// Returns the token, or `None` if the CPU lacks the instructions.
     pub fn try_new() -> Option<Self> {
         if DOT { DotProducts::is_available() } else { pulp::aarch64::Neon::is_available() }.then_some(Self(()))
     }
 }
 
-/// `sum` after the dot-product `$instruction`, whose intrinsic is not stable.
+/// Adds the dot product of each lane's four bytes in `$a` and `$b` to `$sum`, with the `$instruction` `sdot` or `udot`.
+/// This is assembly because the intrinsics are not stable. Use it only where `DOT` is true.
 macro_rules! dot {
     ($instruction:literal, $sum:expr, $a:expr, $b:expr) => {{
         let mut sum: int32x4_t = $sum;

@@ -1,4 +1,6 @@
-//! The back ends in plain Rust: [`Scalar`] for any CPU, and for tests a model of AVX-512's shapes.
+//! The implementations of [`Simd`] in plain Rust, with arrays for registers.
+//!
+//! [`Scalar`] is the fallback for any CPU. `WideModel` exists only in tests, and imitates the AVX-512 back end.
 
 use std::array::from_fn;
 
@@ -10,25 +12,30 @@ use super::prefix::zero_padded;
 use crate::element::Value;
 use crate::isa::{Isa, Level};
 
-/// Registers of 16 bytes, which the compiler can map to SSE2 or to another target's own.
+/// The back end for any CPU. Its registers have 16 bytes, which the compiler can map to SSE2 or to another target's
+/// vectors.
 #[derive(Clone, Copy, Debug)]
 pub struct Scalar;
 
-/// Registers of 64 bytes with VNNI's arithmetic, so that the kernels' AVX-512 paths are tested on any machine.
+/// A back end with the 64-byte registers and the biased dot product of AVX-512 VNNI, so that the kernels' AVX-512 paths
+/// are tested on any machine.
 #[cfg(feature = "wide-model")]
 #[derive(Clone, Copy, Debug)]
 pub struct WideModel;
 
-/// `sum + a × b` in each lane, rounded once.
+/// Returns `sum + a × b` in each lane, rounded once, exactly as a fused multiply-add does.
 #[inline(always)]
 fn add_products<const N: usize>(sum: [f32; N], a: [f32; N], b: [f32; N]) -> [f32; N] {
-    /// The bits that an `f64` loses on becoming an `f32`, and their value halfway between two `f32`.
+    /// The mask of the low mantissa bits that an `f64` loses on becoming an `f32`.
     const LOST: u64 = (1 << 29) - 1;
+    /// The value of those bits when the `f64` lies exactly halfway between two `f32` values.
     const HALFWAY: u64 = 1 << 28;
     let lacks_fma = cfg!(any(target_arch = "x86", target_arch = "x86_64", target_family = "wasm"));
     if lacks_fma && !cfg!(target_feature = "fma") {
-        // `mul_add` would be a slow call here. The product is exact in `f64`, and rounding the sum twice can go wrong
-        // only if the first rounding lands halfway between two `f32`, or among the subnormal ones.
+        // Without an FMA instruction, `mul_add` is a slow library call, so this path computes in `f64`. The product is
+        // exact there, but the sum is rounded twice: to `f64` and then to `f32`. That can differ from rounding once
+        // only if the `f64` lies halfway between two `f32` values, or in the subnormal range of `f32`. Those rare cases
+        // fall through to `mul_add`.
         let wide: [f64; N] = from_fn(|at| f64::from(a[at]) * f64::from(b[at]) + f64::from(sum[at]));
         let is_doubtful = |wide: &f64| {
             (wide.to_bits() & LOST == HALFWAY) | (wide.abs() < f64::from(f32::MIN_POSITIVE)) & (*wide != 0.0)
@@ -40,12 +47,14 @@ fn add_products<const N: usize>(sum: [f32; N], a: [f32; N], b: [f32; N]) -> [f32
     from_fn(|at| a[at].mul_add(b[at], sum[at]))
 }
 
+/// Widens a byte that is an `i8` if `SIGNED`, and otherwise a `u8`.
 #[inline(always)]
 fn byte<const SIGNED: bool>(byte: u8) -> i16 {
     if SIGNED { byte.cast_signed().into() } else { byte.into() }
 }
 
-/// In each 16 bytes: the first halves of `a` and `b` interleaved, and their second halves.
+/// Interleaves `a` and `b` within each group of 16 bytes. The first result takes the first half of each group, and the
+/// second result takes the second half.
 #[inline(always)]
 fn interleave<T: Copy, const N: usize>(a: [T; N], b: [T; N]) -> [[T; N]; 2] {
     let quarter = 16 / size_of::<T>();
@@ -65,11 +74,13 @@ macro_rules! lanewise {
     )*};
 }
 
-/// Implements methods that are to be inlined.
+/// Marks each of the given methods `#[inline(always)]`.
 macro_rules! inlined {
     ($($method:item)*) => {$(#[inline(always)] $method)*};
 }
 
+/// Implements [`Simd`] for `$token`, with `$registers` registers of `$bytes` bytes. With `vnni`, dot products of bytes
+/// have the bias that they have on AVX-512.
 macro_rules! back_end {
     ($token:ident, bytes: $bytes:literal, registers: $registers:literal, vnni: $vnni:literal) => {
         impl Simd for $token {
@@ -243,7 +254,8 @@ mod tests {
 
     #[test]
     fn a_sum_is_rounded_once_where_rounding_twice_would_differ() {
-        // The product is 2⁻²⁴ (1 − 2⁻⁴⁶). In `f64` the sum rounds up to a tie, which would then round up to even.
+        // The product is 2⁻²⁴ (1 − 2⁻⁴⁶), just under half the spacing of `f32` at `sum`, so one rounding gives `sum`.
+        // In `f64` the result rounds up to the halfway point, and from there to the next `f32`, which is even.
         let (sum, a, b) = (1.0 + f32::EPSILON, 1.0 + f32::EPSILON, (1.0 - f32::EPSILON) * f32::EPSILON / 2.0);
         assert_ne!((f64::from(a) * f64::from(b) + f64::from(sum)) as f32, sum);
         assert_eq!(add_products([sum], [a], [b]), [sum]);

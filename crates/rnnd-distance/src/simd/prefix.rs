@@ -1,9 +1,10 @@
-//! Loading the last few bytes of a row, on back ends that have no masked loads.
+//! Loads the last few bytes of a row without reading past its end. The back ends that have no masked loads (AVX2, NEON
+//! and plain Rust) build `Simd::load_prefix` on this.
 
-/// Up to 16 `bytes`, and then zeros.
+/// Returns the first 16 of `bytes` as two little-endian words, padded with zeros if there are fewer.
 ///
-/// Two overlapping loads cover any length. Copying to a zeroed buffer would call `memcpy`, and the wide load after it
-/// would then wait for the narrow stores.
+/// Two overlapping loads of 8 bytes cover a length from 8 to 16, and two of 4 bytes cover a length from 4 to 7. Copying
+/// to a zeroed buffer instead would call `memcpy`, and the wide load from that buffer would stall on the narrow stores.
 #[inline(always)]
 pub fn zero_padded(bytes: &[u8]) -> [u64; 2] {
     let len = bytes.len().min(16);

@@ -1,6 +1,7 @@
-//! Exact sums over rows of `u8` or `i8`.
+//! Exact integer sums over rows of bytes, for `Distance` and for an index whose rows and query are bytes.
 //!
-//! They wrap at 32 bits on the way. The results fit, since 65,536 × 255² < 2³² and 65,536 × 128² < 2³¹.
+//! Throughout, the bytes are `i8` if `SIGNED`, and otherwise `u8`. Partial sums may wrap at 32 bits, but the final
+//! results fit: 65,536 × 255² < 2³² for unsigned sums, and 65,536 × 128² < 2³¹ for signed ones.
 
 use rnnd_support::{LINE, prefetch_line};
 
@@ -10,6 +11,7 @@ use crate::element::Kind;
 use crate::simd::Simd;
 use crate::{Isa, Matrix};
 
+/// The bytes of a row that one step of `accumulate` takes: four for each 32-bit lane.
 const STEP_BYTES: usize = 4 * SUM_LANES;
 
 /// Arithmetic on bytes, with 32-bit sums.
@@ -44,13 +46,15 @@ impl Operand<Bytes> for &[u8] {
     }
 }
 
-/// Adds to `sum` the [bias](Simd::add_biased_dot4) of any product whose second factor is `b`.
+/// Adds to `sum` the bias that [`Simd::add_biased_dot4`] adds to any dot product whose second factor is `b`. The caller
+/// subtracts this sum to get the true product. A back end without a bias returns `sum` unchanged.
 #[inline(always)]
 pub fn add_bias<S: Simd, const SIGNED: bool>(simd: S, sum: S::I32s, b: S::U8s) -> S::I32s {
     if S::HAS_BIASED_DOT4 { simd.add_biased_dot4::<SIGNED>(sum, simd.zero(), b) } else { sum }
 }
 
-/// The squared Euclidean distance from `query` to each row, still in lanes.
+/// Returns the squared Euclidean distance from `query` to each row, as a register whose lanes have yet to be added up.
+/// `before_step` is the prefetch callback of [`accumulate`].
 #[inline(always)]
 pub fn squared_l2<S: Simd, const SIGNED: bool, const R: usize>(
     simd: S,
@@ -76,8 +80,8 @@ pub fn squared_l2<S: Simd, const SIGNED: bool, const R: usize>(
     squares
 }
 
-/// Writes the squared Euclidean distances from `query` to the `listed` rows of `matrix`. The values of both are `u8`,
-/// or of both `i8`.
+/// Writes the squared Euclidean distance from `query` to row `listed[i]` of `matrix` to `out[i]`. The matrix must hold
+/// `u8` or `i8`, and the bytes of `query` are read as that same type.
 pub fn squared_l2_listed(isa: Isa, query: &[u8], matrix: Matrix<'_>, listed: &[u32], out: &mut [u32]) {
     match matrix.kind() {
         Kind::I8 => dispatch!(isa, |simd| by_fours::<_, true>(simd, query, matrix.bytes(), listed, out)),
@@ -85,10 +89,11 @@ pub fn squared_l2_listed(isa: Isa, query: &[u8], matrix: Matrix<'_>, listed: &[u
     }
 }
 
+/// The kernel of [`squared_l2_listed`]. It measures four rows at a time, so that they share each load of the query.
 #[inline(always)]
 fn by_fours<S: Simd, const SIGNED: bool>(simd: S, query: &[u8], rows: &[u8], listed: &[u32], out: &mut [u32]) {
     for (first, out) in (0..).step_by(4).zip(out[..listed.len()].chunks_mut(4)) {
-        // A short last group repeats its last row. Meanwhile the next four rows are prefetched.
+        // A last group of fewer than four rows repeats its last row. While a group is measured, the next is prefetched.
         let row = |at: usize| &rows[listed[(first + at).min(listed.len() - 1)] as usize * query.len()..];
         let ahead = [row(4), row(5), row(6), row(7)].map(<[u8]>::as_ptr);
         let prefetch = |step: usize| {

@@ -1,4 +1,8 @@
-//! Sums in `f32`, over rows of any element type.
+//! Squared distances and dot products that are summed in `f32`, over rows of any element type.
+//!
+//! [`measure`] and [`pair`] take rows directly. [`measure_matrix`] and [`measure_listed`] take *listed* rows, which are
+//! picked by number, as when an index measures its candidates exactly. All run on [`accumulate`], which goes through a
+//! row in *steps* of 32 columns.
 
 use bytemuck::{bytes_of, cast_slice};
 use rnnd_support::{LINE, prefetch_line};
@@ -8,7 +12,8 @@ use crate::element::Value;
 use crate::simd::Simd;
 use crate::{Isa, Matrix};
 
-/// The bytes at the start of a listed row that the caller prefetches. The kernel prefetches the rest.
+/// How many bytes at the start of each row the caller of [`measure_listed`] should prefetch. The kernel does its own
+/// prefetching only for rows that are longer than this.
 pub const PREFETCHED_BY_CALLER: usize = 512;
 
 /// Arithmetic in `f32`.
@@ -26,27 +31,30 @@ impl Arithmetic for Floats {
     }
 }
 
-/// A row of `T` at any alignment.
+/// A row of `T` values in memory, at any alignment. Its values are converted to `f32` as they are loaded.
 #[derive(Clone, Copy)]
 pub struct Stored<'a, T: Value>(&'a [T::Unaligned]);
 
 impl<'a, T: Value> Stored<'a, T> {
-    /// `bytes` holds whole values.
+    /// Views `bytes` as a row. Panics unless `bytes` holds whole values of `T`.
     #[inline(always)]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(cast_slice(bytes))
     }
 
+    /// Views `values` as a row.
     #[inline(always)]
     pub fn of(values: &'a [T]) -> Self {
         Self(cast_slice(values))
     }
 
+    /// The number of values in the row.
     #[inline(always)]
     pub fn len(self) -> usize {
         self.0.len()
     }
 
+    /// Whether the row has no values.
     pub fn is_empty(self) -> bool {
         self.0.is_empty()
     }
@@ -69,7 +77,7 @@ impl<T: Value> Operand<Floats> for Stored<'_, T> {
     }
 }
 
-/// A row whose values are each multiplied by a scale, and rounded.
+/// A row and a factor. Each value is multiplied by the factor, and rounded to `f32`, as it is loaded.
 #[derive(Clone, Copy)]
 pub struct Scaled<O>(pub O, pub f32);
 
@@ -90,7 +98,7 @@ impl<O: Operand<Floats>> Operand<Floats> for Scaled<O> {
     }
 }
 
-/// Fills `out` with the first values of `row`.
+/// Converts the first `out.len()` values of `row` to `f32`.
 #[inline(always)]
 pub fn widen<S: Simd>(simd: S, row: impl Operand<Floats>, out: &mut [f32]) {
     let (row, (steps, rest)) = (row.cut(out.len()), out.as_chunks_mut::<SUM_LANES>());
@@ -105,7 +113,7 @@ pub fn widen<S: Simd>(simd: S, row: impl Operand<Floats>, out: &mut [f32]) {
     }
 }
 
-/// What is summed over the columns.
+/// The term that is summed over the columns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Measure {
     /// `(query − row)²`
@@ -114,7 +122,9 @@ pub enum Measure {
     Dot,
 }
 
-/// For each query and row, the squared Euclidean distance if `L2` and otherwise the dot product, still in lanes.
+/// For each query and row, sums the squared Euclidean distance if `L2`, and otherwise the dot product. Each sum is
+/// returned as a register whose lanes have yet to be added up. `before_step` is the prefetch callback of
+/// [`accumulate`].
 #[inline(always)]
 pub fn measure<S: Simd, const L2: bool, const Q: usize, const R: usize>(
     simd: S,
@@ -133,31 +143,34 @@ pub fn measure<S: Simd, const L2: bool, const Q: usize, const R: usize>(
     accumulate::<Floats, S, Q, R, 1>(simd, dim, queries, rows, add_terms, before_step)
 }
 
-/// [`measure`] for one pair.
+/// Returns the squared Euclidean distance between `a` and `b` if `L2`, and otherwise their dot product.
 #[inline(always)]
 pub fn pair<S: Simd, const L2: bool>(simd: S, dim: usize, a: impl Operand<Floats>, b: impl Operand<Floats>) -> f32 {
     simd.total_f32(measure::<S, L2, 1, 1>(simd, dim, [a], [b], |_| ())[0][0][0])
 }
 
-/// The squared Euclidean distance between two rows of one length.
+/// Returns the squared Euclidean distance between two rows of equal length.
 pub fn squared_l2(isa: Isa, a: &[f32], b: &[f32]) -> f32 {
     dispatch!(isa, |simd| pair::<_, true>(simd, a.len(), Stored::of(a), Stored::of(b)))
 }
 
-/// The dot product of two rows of one length.
+/// Returns the dot product of two rows of equal length.
 pub fn dot(isa: Isa, a: &[f32], b: &[f32]) -> f32 {
     dispatch!(isa, |simd| pair::<_, false>(simd, a.len(), Stored::of(a), Stored::of(b)))
 }
 
-/// Rows that can be measured by their numbers.
+/// A collection of rows that [`measure_listed`] can fetch by row number.
 pub trait Table: Copy {
+    /// One row, in a form that the kernels can load.
     type Row: Operand<Floats>;
-    /// The bytes that a row takes for each column, about.
+    /// Roughly how many bytes a row takes for each column, which sets the pace of prefetching.
     const BYTES_PER_COLUMN: usize;
 
+    /// Returns the row with this `number`. It may run on past the row's last column, since the kernels cut it to
+    /// length.
     fn row(self, number: u32) -> Self::Row;
 
-    /// Where a row starts, for prefetching.
+    /// Returns the address at which a row starts, for prefetching.
     fn address(self, number: u32) -> *const u8;
 }
 
@@ -183,7 +196,7 @@ impl<'a, T: Value> Table for Dense<'a, T> {
     }
 }
 
-/// A table, and a scale for each of its rows.
+/// A table with a scale for each row. A row is multiplied by its scale as it is loaded.
 impl<R: Table> Table for (R, &[f64]) {
     type Row = Scaled<R::Row>;
     const BYTES_PER_COLUMN: usize = R::BYTES_PER_COLUMN;
@@ -199,7 +212,8 @@ impl<R: Table> Table for (R, &[f64]) {
     }
 }
 
-/// Measures `query` against the `listed` rows of `matrix`. With `scales`, each row is first multiplied by its own.
+/// Measures `query` against row `listed[i]` of `matrix`, and writes the sum to `out[i]`. If there are `scales`, row `r`
+/// counts as multiplied by `scales[r]`.
 pub fn measure_matrix(
     isa: Isa,
     what: Measure,
@@ -214,7 +228,8 @@ pub fn measure_matrix(
     })
 }
 
-/// [`measure_matrix`] for any table. The scale of a dot product is applied to the sum.
+/// Works like [`measure_matrix`] on any table. For a dot product, the finished sum is multiplied by the row's scale,
+/// rather than each of the row's values.
 #[inline(always)]
 pub fn measure_listed(
     isa: Isa,
@@ -238,7 +253,8 @@ pub fn measure_listed(
     }
 }
 
-/// Four rows at a time share the query's loads, and their cache misses overlap.
+/// The kernel of [`measure_listed`]. It measures four rows at a time, so that they share each load of the query and
+/// their cache misses overlap.
 #[inline(always)]
 fn by_fours<S: Simd, R: Table, const L2: bool>(simd: S, query: &[f32], table: R, listed: &[u32], out: &mut [f32]) {
     let (dim, step_bytes, query) = (query.len(), SUM_LANES * R::BYTES_PER_COLUMN, Stored::of(query));
@@ -248,7 +264,8 @@ fn by_fours<S: Simd, R: Table, const L2: bool>(simd: S, query: &[f32], table: R,
             *out = pair::<S, L2>(simd, dim, query, table.row(listed[first]));
             continue;
         }
-        // A short last group repeats its last row. While long rows are measured, the next four are prefetched.
+        // A last group of fewer than four rows repeats its last row. If rows are long, the next group is prefetched
+        // while this one is measured.
         let number = |at: usize| listed[(first + at).min(listed.len() - 1)];
         let ahead = [4, 5, 6, 7].map(|at| table.address(number(at)));
         let prefetch = |step: usize| {
@@ -264,7 +281,8 @@ fn by_fours<S: Simd, R: Table, const L2: bool>(simd: S, query: &[f32], table: R,
     }
 }
 
-/// Fills `out` with the first of `four` values, without a call of `memcpy`.
+/// Copies as many of the `four` values as fit to the start of `out`. A slice copy of variable length would call
+/// `memcpy`.
 #[inline(always)]
 pub fn store_first<T: Copy>(out: &mut [T], four: [T; 4]) {
     if let Some(out) = out.first_chunk_mut() {

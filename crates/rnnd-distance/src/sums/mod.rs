@@ -1,10 +1,13 @@
-//! Sums over the columns of rows: the inner loops under every distance that is measured in full.
+//! Sums over the columns of rows: the inner loops of every exact distance.
 //!
-//! One loop, [`accumulate`], serves a pair, one query against four rows, and a block of queries against four rows. It
-//! takes a row in *steps* of [`SUM_LANES`] 32-bit lanes, and a step in *parts* of one register each.
+//! One loop, [`accumulate`], serves a pair of rows, one query against four rows, and a block of queries against four
+//! rows. It goes through a row in *steps* of [`SUM_LANES`] 32-bit lanes, and through a step in *parts* of one register
+//! each. A step thus has 2 parts on AVX-512, 4 on AVX2, and 8 on NEON and in plain Rust. `floats` and `bytes` supply
+//! the terms to add, and `precise` is the fallback in `f64`.
 //!
-//! Float sums round in one order whatever the back end and the blocking. Column `i` goes to lane `i mod 32` by a fused
-//! multiply-add, and then the upper half of the lanes is added to the lower until one lane is left.
+//! Float sums are added in one order, whatever the instruction set and the number of rows, so they round alike
+//! everywhere. Column `i` is added to lane `i mod 32` by a fused multiply-add. Then the *reduction tree* adds the upper
+//! half of the lanes to the lower half, again and again, until one lane is left.
 
 pub mod bytes;
 pub mod floats;
@@ -14,54 +17,64 @@ use bytemuck::Pod;
 
 use crate::simd::Simd;
 
-/// Lanes in a step. With 16, a pair on AVX-512 would have one chain of multiply-adds, and wait for its latency.
+/// The number of 32-bit lanes in a step. With only 16, a pair of rows on AVX-512 would have a single accumulator, and
+/// each multiply-add would wait for the one before it.
 pub const SUM_LANES: usize = 32;
-/// Parts in a step on the narrowest back end.
+/// The number of parts in a step when registers have 16 bytes, which is the narrowest size.
 const MOST_PARTS: usize = 8;
 
-/// The kind of number that a sum is computed in.
+/// The number types that a sum is computed in: floats, or bytes with integer sums.
 pub trait Arithmetic {
-    /// A part of a row, as it is multiplied.
+    /// A register of a row's values, ready to be multiplied.
     type Part<S: Simd>: Pod;
+    /// A register of partial sums.
     type Sum<S: Simd>: Pod;
-    /// Columns in one lane.
+    /// How many columns of a row fit in one 32-bit lane.
     const COLUMNS_PER_LANE: usize;
-    /// Whether the order of the additions changes the result.
+    /// Whether additions round, so that their order changes the result.
     const ROUNDS: bool;
 
+    /// Adds two registers of partial sums, lane by lane.
     fn add<S: Simd>(simd: S, a: Self::Sum<S>, b: Self::Sum<S>) -> Self::Sum<S>;
 }
 
 /// A row in any form that can be loaded for arithmetic of the kind `A`.
 pub trait Operand<A: Arithmetic>: Copy {
-    /// The row's first `dim` columns. Once all operands are cut to one length, the compiler drops their bounds checks.
+    /// Returns the row's first `dim` columns. Cutting all operands to one length lets the compiler drop their bounds
+    /// checks.
     fn cut(self, dim: usize) -> Self;
 
-    /// A part of a whole step.
+    /// Loads the given `part` of the given `step`. The row must hold that whole step.
     fn load<S: Simd>(self, simd: S, step: usize, part: usize) -> A::Part<S>;
 
-    /// The columns from `start`, which begins a part after the last whole step, and then zeros.
+    /// Loads one part from the columns that follow the last whole step. The part begins at column `start`, and is
+    /// padded with zeros past the end of the row.
     fn load_rest<S: Simd>(self, simd: S, start: usize) -> A::Part<S>;
 }
 
-/// `N` sums for each of `Q` queries and `R` rows, each folded to one register.
+/// The result of [`accumulate`], indexed as `[query][row][sum]`: `N` sums for each of `Q` queries and `R` rows. Each
+/// sum is one register, whose lanes the caller adds up.
 pub type Sums<A, S, const Q: usize, const R: usize, const N: usize> = [[[<A as Arithmetic>::Sum<S>; N]; R]; Q];
 
-/// How many parts of a step get accumulators of their own at once, if each needs `sums` of them. The other half of the
-/// registers is left for the operands.
+/// Returns how many parts of a step can have their own accumulators at once, if each part needs `sums` registers. The
+/// result is a power of two, and at least 1. Accumulators get half of the registers, and the operands get the rest.
 const fn chains<S: Simd>(sums: usize) -> usize {
     let (parts, room) = (SUM_LANES / S::LANES, S::REGISTERS / 2 / sums);
     if room >= parts { parts } else { 1 << (room | 1).ilog2() }
 }
 
-/// How many times a row is gone through. Sums that round must keep their parts apart, so parts for which there are no
-/// accumulators wait for a further pass.
+/// Returns how many times [`accumulate`] goes through a row, if each part needs `sums` registers. To keep the order of
+/// a float sum, no two parts of a step may share an accumulator, so the parts that get none are left for further
+/// passes. Integer sums can share accumulators, and need one pass.
 const fn passes<A: Arithmetic, S: Simd>(sums: usize) -> usize {
     if A::ROUNDS { SUM_LANES / S::LANES / chains::<S>(sums) } else { 1 }
 }
 
-/// For each query and row, adds up `add_terms(sums, query's part, row's part)` over their first `dim` columns.
-/// `before_step` is called once with the number of each whole step, so that the caller can prefetch at the same pace.
+/// For each query and row, folds `sums = add_terms(sums, query_part, row_part)` over their first `dim` columns,
+/// starting from `N` sums of zero.
+///
+/// `before_step` is called once with the number of each whole step, so that the caller can prefetch at the pace of the
+/// loop.
 #[inline(always)]
 pub fn accumulate<A: Arithmetic, S: Simd, const Q: usize, const R: usize, const N: usize>(
     simd: S,
@@ -106,7 +119,8 @@ pub fn accumulate<A: Arithmetic, S: Simd, const Q: usize, const R: usize, const 
             }
         };
     }
-    // A pass takes every `passes`th part, and those are the parts that the first levels of the tree add together.
+    // One pass sums the parts `first`, `first + passes`, `first + 2 × passes` and so on of every step. Those are the
+    // parts that the first levels of the reduction tree add together, so a pass can fold them to one register.
     let pass = {
         #[inline(always)]
         |first: usize| {
@@ -133,6 +147,7 @@ pub fn accumulate<A: Arithmetic, S: Simd, const Q: usize, const R: usize, const 
             sums[0]
         }
     };
+    // The passes are merged in the order of the tree's remaining levels.
     let mut sums = pass(0);
     if const { self::passes::<A, S>(Q * R * N) > 1 } {
         sums = merge(sums, pass(passes / 2));
@@ -146,7 +161,7 @@ pub fn accumulate<A: Arithmetic, S: Simd, const Q: usize, const R: usize, const 
     sums
 }
 
-/// An operand that is never read, for a sum over one row alone.
+/// An operand that loads as zeros and reads no memory. It is the second operand of a sum over one row alone.
 #[derive(Clone, Copy)]
 pub struct Unused;
 
@@ -167,7 +182,7 @@ impl<A: Arithmetic> Operand<A> for Unused {
     }
 }
 
-/// The sum at position `at` of each of four rows.
+/// Picks the sum at position `at` from the `N` sums of each of four rows.
 #[inline(always)]
 pub fn of_each_row<V: Copy, const N: usize>(sums: [[V; N]; 4], at: usize) -> [V; 4] {
     [sums[0][at], sums[1][at], sums[2][at], sums[3][at]]

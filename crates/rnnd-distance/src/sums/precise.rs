@@ -1,17 +1,22 @@
-//! Sums in `f64`, for the few rows whose `f32` sums overflow, underflow or cancel.
+//! Sums in `f64`: the slow fallback for the few rows whose `f32` sums overflow, underflow or lose digits by
+//! cancellation.
+//!
+//! Callers pass each row as a callback, so the rows may be stored in any form.
 
 use super::floats::Measure;
 use crate::Isa;
 
-/// Columns that are widened at a time, on the stack.
+/// The number of columns that are fetched from a row at a time, into a buffer on the stack.
 const PIECE: usize = 256;
-/// Column `i` goes to lane `i mod 16` on every back end.
+/// The number of partial sums. Column `i` is added to lane `i mod 16` on every CPU, so that results are the same
+/// everywhere.
 const LANES: usize = 16;
 
-/// A row that writes its values from a given column on, as many as there is room for. That column is a multiple of 256.
+/// A row as a callback. `row(start, out)` fills `out` with the row's values from column `start` on. `start` is always a
+/// multiple of 256.
 pub type Columns<'a> = &'a dyn Fn(usize, &mut [f32]);
 
-/// The squared distance or the dot product of two rows of `dim` values.
+/// Returns the squared Euclidean distance or the dot product, as `what` says, of two rows of `dim` values.
 pub fn measure(isa: Isa, what: Measure, dim: usize, rows: [Columns<'_>; 2]) -> f64 {
     match what {
         Measure::SquaredL2 => sums(isa, dim, rows, |a, b| [(a - b) * (a - b)])[0],
@@ -19,11 +24,13 @@ pub fn measure(isa: Isa, what: Measure, dim: usize, rows: [Columns<'_>; 2]) -> f
     }
 }
 
-/// `a·b`, `a·a` and `b·b`.
+/// Returns `[a·b, a·a, b·b]` for two rows `a` and `b` of `dim` values.
 pub fn dot_and_squares(isa: Isa, dim: usize, rows: [Columns<'_>; 2]) -> [f64; 3] {
     sums(isa, dim, rows, |a, b| [a * b, a * a, b * b])
 }
 
+/// Returns the `N` sums of `terms(a[i], b[i])` over all columns `i`. The last piece is padded with zeros, so `terms`
+/// must give zeros for those.
 #[inline(always)]
 fn sums<const N: usize>(
     isa: Isa,

@@ -1,5 +1,5 @@
-//! Plain scalar versions of the distances, and checks of the kernels against them. The tests and the fuzzer both call
-//! these.
+//! Oracles, or plain scalar versions of the distances, and checks of the SIMD kernels against them. The tests and the
+//! fuzzer both call these checks.
 
 use bytemuck::cast_slice;
 use rnnd_distance::internal::sums::floats::{Measure, measure_matrix};
@@ -8,14 +8,15 @@ use rnnd_distance::internal::{Kind, Value};
 use rnnd_distance::{Distance, Element, Isa, Matrix, Metric};
 
 pub const METRICS: [Metric; 3] = [Metric::L2, Metric::InnerProduct, Metric::Cosine];
-/// Half the spacing of `f32` at one.
+/// The unit roundoff of `f32`, 2⁻²⁴: half the spacing of floats just above 1.
 const U: f64 = f32::EPSILON as f64 / 2.0;
 
 fn floats<T: Value>(values: &[T]) -> Vec<f32> {
     values.iter().map(|value| value.to_float()).collect()
 }
 
-/// A float sum in the one order that every back end must follow.
+/// Sums in the order that every back end must follow. Column `i` is added to lane `i mod 32` by a fused multiply-add,
+/// and then the upper half of the lanes is added to the lower until one lane is left.
 pub fn ordered_sum(what: Measure, a: &[f32], b: &[f32]) -> f32 {
     let mut lanes = [0f32; 32];
     for (at, (&a, &b)) in a.iter().zip(b).enumerate() {
@@ -28,7 +29,7 @@ pub fn ordered_sum(what: Measure, a: &[f32], b: &[f32]) -> f32 {
     lanes[0]
 }
 
-/// The true distance, and the error that the documentation of `Distance` allows.
+/// Returns the distance as computed in `f64`, and the largest error that the documentation of `Distance` allows.
 pub fn true_distance(metric: Metric, kind: Kind, a: &[f32], b: &[f32]) -> (f64, f64) {
     let sum = |term: fn(f64, f64) -> f64| a.iter().zip(b).map(|(&a, &b)| term(a.into(), b.into())).sum::<f64>();
     let (n, is_bytes) = (a.len() as f64, kind.size() == 1);
@@ -46,7 +47,8 @@ pub fn true_distance(metric: Metric, kind: Kind, a: &[f32], b: &[f32]) -> (f64, 
     (distance, if is_bytes { U * distance.abs() } else { (n / 32.0 + 9.0) * U * magnitude + underflow })
 }
 
-/// Checks every shape of call on `queries` and `rows`, which are finite. Returns the distances' bits.
+/// Checks that `pair`, `one_to_many` and `many_to_many` agree bit for bit, and are within the documented error.
+/// `queries` and `rows` must be finite. Returns the bits of all distances, so that the caller can compare back ends.
 pub fn distance<T: Element>(isa: Isa, metric: Metric, dim: usize, queries: &[T], rows: &[T]) -> Vec<u32> {
     let (distance, count) = (Distance::<T>::with_isa(metric, dim, isa).unwrap(), rows.len() / dim);
     let bits = |distances: &[f32]| Vec::from_iter(distances.iter().map(|distance| distance.to_bits()));
@@ -69,7 +71,7 @@ pub fn distance<T: Element>(isa: Isa, metric: Metric, dim: usize, queries: &[T],
             }
         }
     }
-    // The same rows, one byte past an aligned address.
+    // The same queries and rows must give the same distances when they start one byte past an aligned address.
     let shifted = [&[0], cast_slice(queries), cast_slice::<_, u8>(rows)].concat();
     let (mut again, (queries, rows)) = (vec![f32::NAN; all.len()], shifted[1..].split_at(size_of_val(queries)));
     distance.many_to_many_bytes(queries, rows, &mut again).unwrap();
@@ -88,11 +90,14 @@ pub fn listed<T: Element>(isa: Isa, query: &[f32], values: &[T]) {
         for ((mut row, &number), &found) in rows().zip(&listed).zip(&out) {
             row.iter_mut().for_each(|value| *value *= scales.map_or(1.0, |scales| scales[number as usize] as f32));
             assert_eq!(found, ordered_sum(what, query, &row), "{isa:?}: {what:?} at {dim}");
-            let ours = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
-            let theirs = |start: usize, out: &mut [f32]| out.copy_from_slice(&row[start..][..out.len()]);
+            let query_columns = |start: usize, out: &mut [f32]| out.copy_from_slice(&query[start..][..out.len()]);
+            let row_columns = |start: usize, out: &mut [f32]| out.copy_from_slice(&row[start..][..out.len()]);
             let metric = if what == Measure::Dot { Metric::InnerProduct } else { Metric::L2 };
             let (expected, bound) = true_distance(metric, Kind::F32, query, &row);
-            assert!((precise::measure(isa, what, dim, [&ours, &theirs]).abs() - expected.abs()).abs() <= 1e-6 * bound);
+            assert!(
+                (precise::measure(isa, what, dim, [&query_columns, &row_columns]).abs() - expected.abs()).abs()
+                    <= 1e-6 * bound
+            );
         }
     }
     for metric in METRICS {
