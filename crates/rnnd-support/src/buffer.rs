@@ -1,4 +1,8 @@
-//! Large arrays: cache-line aligned, on huge pages where the system has them, and fallible to allocate.
+//! [`Buffer`], the array type for rnnd's large data, such as rows and edges.
+//!
+//! A buffer's own memory is aligned to a cache line, lies on huge pages where the system has them, and gives an error
+//! if it cannot be allocated. A buffer can also use memory from elsewhere, so a built index and one that is read in
+//! place from a file have the same types.
 
 use std::fmt;
 use std::ops::{Deref, Range};
@@ -11,34 +15,44 @@ use bytemuck::Pod;
 use crate::allocation::{Allocation, HUGE_PAGE};
 use crate::{LINE, OutOfMemory};
 
+/// Whatever keeps a buffer's memory alive.
 enum Backing {
     Empty,
+    /// Writable memory that the buffer allocated.
     Owned(Allocation),
-    /// Memory that is ours alone, but came from elsewhere.
-    Lent(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
+    /// Writable memory that was allocated elsewhere, and that only this buffer uses. See [`Buffer::taking`].
+    Adopted(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
+    /// Read-only memory that other buffers may share. See [`Buffer::sharing`].
     Shared(Arc<dyn Send + Sync>),
-    /// The whole of a file, which the system can read again.
+    /// A read-only mapping of a whole file, whose pages the system can drop and read again. See [`Buffer::mapped`].
     Mapped(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
 }
 
-/// An array that owns its memory, or shares someone else's until it is first written.
+/// A growable array that either owns its memory, or shares read-only memory and copies it before the first write.
 pub struct Buffer<T> {
     start: NonNull<T>,
     len: usize,
+    /// The number of values that can be written in place. It is 0 for read-only memory, so that a write copies first.
     capacity: usize,
     backing: Backing,
 }
 
-// SAFETY: a buffer is a `Vec<T>` or an `Arc<[T]>` in effect, and every backing is `Send + Sync`.
+// SAFETY: `start` points to values that the buffer either owns, like a `Vec<T>`, or only reads, like an `Arc<[T]>`.
+// Both are `Send` for such a `T`, and every backing may be dropped on any thread.
 unsafe impl<T: Send + Sync> Send for Buffer<T> {}
-// SAFETY: as above; `&Buffer` only reads.
+// SAFETY: a `&Buffer` only reads the values, which are `Sync`, and the owner of any shared memory is `Sync` too.
 unsafe impl<T: Send + Sync> Sync for Buffer<T> {}
-// The shared owner is only ever dropped, so a panic cannot expose a broken state of it.
+// The buffer never calls the owner in its `Backing` except to drop it, so a panic cannot expose that owner in a broken
+// state.
 impl<T> std::panic::RefUnwindSafe for Buffer<T> {}
 impl<T> std::panic::UnwindSafe for Buffer<T> {}
 
 impl<T: Pod + Send + Sync> Buffer<T> {
-    /// `len` zeros.
+    /// Allocates a buffer of `len` zeros.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the memory cannot be allocated.
     pub fn zeroed(len: usize) -> Result<Self, OutOfMemory> {
         const { assert!(align_of::<T>() <= LINE) };
         let bytes = len.saturating_mul(size_of::<T>());
@@ -49,14 +63,22 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         Ok(Self { start: memory.start.cast(), len, capacity: len, backing: Backing::Owned(memory) })
     }
 
-    /// A copy of `values`.
+    /// Allocates a copy of `values`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the memory cannot be allocated.
     pub fn copied(values: &[T]) -> Result<Self, OutOfMemory> {
         let mut buffer = Self::zeroed(values.len())?;
         buffer.as_mut()?.copy_from_slice(values);
         Ok(buffer)
     }
 
-    /// `len` values, computed in parallel from their positions.
+    /// Allocates a buffer that has `value(i)` at each position `i` in `0..len`. The values are computed in parallel.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the memory cannot be allocated.
     pub fn from_fn(len: usize, value: impl Fn(usize) -> T + Sync) -> Result<Self, OutOfMemory> {
         use rayon::prelude::*;
         let mut buffer = Self::zeroed(len)?;
@@ -64,16 +86,16 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         Ok(buffer)
     }
 
-    /// Reads `owner`'s values in place, and keeps it alive.
+    /// Makes a buffer that reads the values of `owner` in place, and keeps `owner` alive.
     pub fn sharing(owner: impl AsRef<[T]> + Send + Sync + 'static) -> Self {
-        // Behind the `Arc` the owner never moves and is never touched again, so this borrow lasts.
+        // Inside the `Arc` the owner never moves and is not used again, so the pointer to its values stays valid.
         let owner = Arc::new(owner);
         let values: &[T] = (*owner).as_ref();
         let (start, len) = (NonNull::from(values).cast(), values.len());
         Self { start, len, capacity: 0, backing: Backing::Shared(owner) }
     }
 
-    /// Like [`Self::sharing`], with pages that [`Self::evict`] can drop.
+    /// Works like [`Self::sharing`] for a mapped file, and lets [`Self::evict`] drop the file's pages from memory.
     ///
     /// # Safety
     ///
@@ -83,42 +105,54 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         Self { start, len, capacity, backing: Backing::Mapped(map) }
     }
 
-    /// If it is a [mapped](Self::mapped) file, takes the pages around `range` out of this process's memory.
+    /// Releases the pages around the values in `range` from this process's memory. They are read from the file again
+    /// when they are next used. This does nothing unless the buffer is [mapped](Self::mapped) and the system is Linux.
     pub fn evict(&self, range: Range<usize>) {
-        // A read maps its neighbours too, as far as the bounds of a huge page.
+        // A page fault also maps nearby pages, up to the bounds of a huge page, so the range is widened to those
+        // bounds.
         let (base, bytes) = (self.start.addr().get(), |values: usize| values.min(self.len) * size_of::<T>());
         let start = ((base + bytes(range.start)) / HUGE_PAGE * HUGE_PAGE).max(base);
         let end = (base + bytes(range.end)).next_multiple_of(HUGE_PAGE).min(base + bytes(self.len));
         if let (Backing::Mapped(_), 1..) = (&self.backing, end.saturating_sub(start)) {
             #[cfg(target_os = "linux")]
-            // SAFETY: the pages are the file's, and come back with the same bytes.
+            // SAFETY: the range lies within a shared mapping of a file, as the caller of `mapped` promised. So dropped
+            // pages come back with the same bytes.
             unsafe {
                 libc::madvise(self.start.as_ptr().with_addr(start).cast(), end - start, libc::MADV_DONTNEED)
             };
         }
     }
 
-    /// Takes over `owner`'s values, to read and write in place.
+    /// Makes a buffer that takes over `owner`, and reads and writes its values in place.
     pub fn taking(owner: impl AsMut<[T]> + Send + Sync + 'static) -> Self {
-        // Behind the `Arc` the owner never moves and is never touched again, so this borrow lasts.
+        // Inside the `Arc` the owner never moves and is not used again, so the pointer to its values stays valid.
         let mut owner = Arc::new(owner);
         let values = Arc::get_mut(&mut owner).map_or(&mut [][..], AsMut::as_mut);
         let (len, start) = (values.len(), NonNull::from(values).cast());
-        Self { start, len, capacity: len, backing: Backing::Lent(owner) }
+        Self { start, len, capacity: len, backing: Backing::Adopted(owner) }
     }
 
-    /// The values, for writing. A shared buffer is copied first.
+    /// Returns the values for writing. A buffer that shares its memory first copies the values to memory of its own.
+    ///
+    /// # Errors
+    ///
+    /// Fails if that copy cannot be allocated.
     #[allow(clippy::should_implement_trait, reason = "`AsMut` cannot fail, and the copy can")]
     pub fn as_mut(&mut self) -> Result<&mut [T], OutOfMemory> {
         self.reserve(0)?;
-        // SAFETY: after `reserve` the memory is ours alone (or empty), and `len` values are initialised.
+        // SAFETY: after `reserve` the buffer is empty or is the only user of its memory, `self` is borrowed
+        // exclusively, and `len` values are initialised.
         Ok(unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) })
     }
 
-    /// Takes ownership of the memory and makes room, so that growing by `more` cannot fail.
+    /// Makes the memory writable, with capacity for `more` further values, so that growing by that many cannot fail.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the memory cannot be allocated.
     #[inline]
     pub fn reserve(&mut self, more: usize) -> Result<(), OutOfMemory> {
-        // A shared buffer has no capacity.
+        // A shared buffer has a capacity of 0, so it is copied here even if `more` is 0.
         match self.len.saturating_add(more) {
             needed if needed <= self.capacity => Ok(()),
             needed => self.reallocate(if more == 0 { needed } else { needed.max(self.len + self.len / 2) }),
@@ -135,35 +169,46 @@ impl<T: Pod + Send + Sync> Buffer<T> {
     }
 
     /// Appends `values`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the memory cannot be allocated.
     pub fn extend(&mut self, values: &[T]) -> Result<(), OutOfMemory> {
         self.grow(values.len())?.copy_from_slice(values);
         Ok(())
     }
 
-    /// Appends `more` zeros and returns them.
+    /// Appends `more` zeros, and returns them for writing.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the memory cannot be allocated.
     pub fn grow(&mut self, more: usize) -> Result<&mut [T], OutOfMemory> {
         self.reserve(more)?;
-        // Spare capacity was allocated zeroed and, as a buffer never shrinks, is still untouched.
+        // Spare capacity was allocated zeroed, and a buffer never shrinks, so the added values are still zero.
         let old = self.len;
         self.len += more;
         Ok(&mut self.as_mut()?[old..])
     }
 
-    /// Gives the system back the whole huge pages within `range`, where it can. Their values then mean nothing.
+    /// Returns the huge pages that lie wholly within the values in `range` to the system, which leaves their values
+    /// unspecified. This does nothing unless the buffer allocated its own memory and the system is Linux.
     pub fn discard(&mut self, range: Range<usize>) {
         let bytes = |values: usize| values.min(self.len) * size_of::<T>();
         let (start, end) = (bytes(range.start).next_multiple_of(HUGE_PAGE), bytes(range.end));
         let len = end.saturating_sub(start) / HUGE_PAGE * HUGE_PAGE;
         if let (Backing::Owned(_memory), 1..) = (&self.backing, len) {
             #[cfg(target_os = "linux")]
-            // SAFETY: the pages are ours and nothing borrows them. They stay readable, and any bytes are a `T`.
+            // SAFETY: the pages lie within this buffer's allocation, and `&mut self` shows that nothing borrows them.
+            // They stay readable, and any bytes are a valid `T`, which is `Pod`.
             unsafe {
                 libc::madvise(_memory.start.as_ptr().add(start).cast(), len, libc::MADV_DONTNEED)
             };
         }
     }
 
-    /// The same memory as another type, or `None` if it is misaligned or does not divide evenly.
+    /// Reinterprets the memory as values of `U`. Returns `None` if it is not aligned for `U`, or does not hold a whole
+    /// number of them.
     pub fn cast<U: Pod>(self) -> Option<Buffer<U>> {
         if self.is_empty() {
             return Some(Buffer::default());
@@ -173,7 +218,8 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         Some(Buffer { start: self.start.cast(), len, capacity, backing: self.backing })
     }
 
-    /// A part of a shared buffer that shares its owner; `None` if out of range or not shared.
+    /// Returns the values in `range` as a buffer that shares this one's memory. Returns `None` if the range is out of
+    /// bounds, or if this buffer did not come from [`Self::sharing`].
     pub fn part(&self, range: Range<usize>) -> Option<Self> {
         let Backing::Shared(owner) = &self.backing else { return None };
         let values = self.get(range)?;
@@ -188,7 +234,11 @@ impl<T: Pod + Send + Sync> Buffer<T> {
 }
 
 impl Buffer<u32> {
-    /// The values, for several threads to write.
+    /// Returns the values as atomics, so that several threads can write them.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the buffer shares its memory, and a copy cannot be allocated.
     pub fn as_atomic(&mut self) -> Result<&[AtomicU32], OutOfMemory> {
         let values = self.as_mut()?;
         // SAFETY: `AtomicU32` has the size and alignment of `u32`, and the borrow is exclusive.

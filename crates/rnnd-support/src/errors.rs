@@ -1,14 +1,15 @@
-//! What this crate's functions fail with. `rnnd-distance` turns each into its own public error.
+//! The errors of this crate's functions. `rnnd-distance` converts each to the public error type of the core crates.
 
 use std::{fmt, io};
 
-/// More threads than any machine has cores, and few enough that the system will start them.
+/// The largest thread count that is accepted. It is more than any machine has cores, and few enough that the system
+/// will start them.
 pub(crate) const MAX_THREADS: usize = 4096;
 
-/// The allocator refused.
+/// The error for an allocation that failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutOfMemory {
-    /// The size of the request.
+    /// The size of the failed request, in bytes.
     pub bytes: usize,
 }
 
@@ -20,10 +21,12 @@ impl fmt::Display for OutOfMemory {
 
 impl std::error::Error for OutOfMemory {}
 
-/// Why there is no thread pool.
+/// Why a thread pool could not be provided.
 #[derive(Clone, Debug)]
 pub enum NoThreads {
+    /// This number of threads was asked for, which is zero or too large.
     Count(usize),
+    /// The system would not start a thread, for this reason.
     Refused(String),
 }
 
@@ -38,12 +41,21 @@ impl fmt::Display for NoThreads {
 
 impl std::error::Error for NoThreads {}
 
-/// Why stored bytes were refused.
+/// Why a stored graph or an index file could not be read.
 #[derive(Debug)]
 pub enum Unreadable {
+    /// The bytes are cut off, corrupt or of another format, as the text describes.
     Damaged(String),
-    Newer { found: u32, supported: u32 },
+    /// The bytes have a newer format version than this release reads.
+    Newer {
+        /// The format version of the bytes.
+        found: u32,
+        /// The newest format version that this release reads.
+        supported: u32,
+    },
+    /// The reader failed.
     Io(io::Error),
+    /// There was no memory for the contents.
     OutOfMemory(OutOfMemory),
 }
 

@@ -1,6 +1,7 @@
-//! Floats as whole numbers, for sort keys and buckets.
+//! Maps floats to integers that have the same order, for use as sort keys and bucket numbers.
 
-/// Orders as [`f32::total_cmp`] does.
+/// Returns an integer that compares with others as `value` does under [`f32::total_cmp`]. It is the float's bits, with
+/// all of them flipped if the sign is negative, and otherwise only the sign bit.
 #[inline(always)]
 pub fn ordered_bits(value: f32) -> u32 {
     let bits = value.to_bits();

@@ -1,7 +1,9 @@
-//! What all of rnnd's crates need from the platform: memory, threads, prefetching, randomness, the float mode, a clock,
-//! and the envelope of stored bytes.
+//! What all of rnnd's crates need from the platform: allocation that can fail, thread pools, prefetching, repeatable
+//! randomness, control of subnormal floats, a clock, and the container format of stored graphs and index files.
 //!
-//! This is an internal crate with no stable interface.
+//! This crate is only for rnnd's other crates, and has no stable interface.
+
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 #[cfg(target_endian = "big")]
 compile_error!("rnnd reads little-endian indexes in place, so it needs a little-endian target");
@@ -41,5 +43,5 @@ pub use stopwatch::Stopwatch;
 #[cfg(feature = "runtime")]
 pub use threads::{DefaultThreads, Threads, keeping_apart, process_id};
 
-/// Bytes in a cache line, and the alignment of every buffer that this crate allocates.
+/// The size of a cache line in bytes, and the least alignment of every `Buffer` that this crate allocates.
 pub const LINE: usize = 64;

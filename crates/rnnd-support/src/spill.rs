@@ -1,20 +1,27 @@
-//! Where arrays go that are written once and then read in order or seldom, and so need not stay in memory.
+//! Allocates the large arrays that need not stay in memory, because they are written once and then read in order or
+//! seldom.
+//!
+//! A build with a memory limit *spills* such arrays: it gets them from a [`Provider`], which usually maps a file.
 
 use bytemuck::Pod;
 
 use crate::{Buffer, OutOfMemory};
 
-/// Hands out this many zeros, aligned to a page.
+/// A callback that returns a page-aligned buffer with the given number of zero bytes.
 pub type Provider<'a> = dyn Fn(usize) -> Result<Buffer<u8>, OutOfMemory> + Send + Sync + 'a;
 
-/// By default, memory.
+/// Says where spillable arrays are allocated: by the provider if there is one, and otherwise, as by default, in memory.
 #[derive(Clone, Copy, Default)]
 pub struct Spill<'a>(pub Option<&'a Provider<'a>>);
 
 impl Spill<'_> {
-    /// `len` zeros.
+    /// Allocates `len` zeros. Only an array of at least 1 MiB comes from the provider.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the allocator or the provider refuses, or if the provider's buffer is not aligned for `T`.
     pub fn zeroed<T: Pod + Send + Sync>(self, len: usize) -> Result<Buffer<T>, OutOfMemory> {
-        /// Smaller arrays are not worth a file.
+        /// The smallest size in bytes that is worth a file.
         const LEAST: usize = 1 << 20;
         match (self.0, len.saturating_mul(size_of::<T>())) {
             (Some(provide), bytes @ LEAST..) => provide(bytes)?.cast().ok_or(OutOfMemory { bytes }),

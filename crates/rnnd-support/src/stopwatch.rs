@@ -1,19 +1,19 @@
-//! Timing, on targets that have a clock.
+//! [`Stopwatch`], a timer that can be used even on targets that have no clock.
 
 use std::time::{Duration, Instant};
 
-/// Reads zero where there is no clock.
+/// Measures elapsed time. On a target without a clock, every reading is zero.
 #[derive(Clone, Copy, Debug)]
 pub struct Stopwatch(Option<Instant>);
 
 impl Stopwatch {
-    /// Starts now.
+    /// Starts a stopwatch.
     pub fn start() -> Self {
         // On bare WebAssembly `Instant::now` panics.
         Self(cfg!(not(all(target_family = "wasm", target_os = "unknown"))).then(Instant::now))
     }
 
-    /// The time since the start, which is now again.
+    /// Returns the time since the start, and restarts the stopwatch.
     pub fn lap(&mut self) -> Duration {
         let before = std::mem::replace(self, Self::start());
         self.0.zip(before.0).map_or(Duration::ZERO, |(now, before)| now - before)

@@ -1,11 +1,13 @@
-//! Fixing a pool's threads to cores.
+//! Pins the threads of a pool to CPUs, for `Threads::pin`. *Siblings* are the logical CPUs, or hyperthreads, of one
+//! physical core.
 
 use rayon::ThreadPool;
 
 use super::linux_file;
 
-/// Keeps to the cores that the calling thread may use, takes physical cores before their siblings, and starts over
-/// when threads outnumber them. Returns how many threads the system would not pin.
+/// Pins each thread of `pool` to one of the CPUs that the calling thread may use. Every physical core gets a thread
+/// before any sibling does, and the CPUs are used again if there are more threads. Returns the number of threads that
+/// the system would not pin.
 pub(super) fn pin(pool: &ThreadPool) -> usize {
     let allowed = core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id);
     let siblings_of = |cpu| linux_file(&format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list"));
@@ -17,7 +19,9 @@ pub(super) fn pin(pool: &ThreadPool) -> usize {
     pinned.iter().take(pool.current_num_threads()).filter(|pinned| !pinned).count()
 }
 
-/// Orders CPUs by how many of their siblings come before them. Siblings are those for which `siblings_of` agrees.
+/// Orders `cpus` so that the first CPU of every physical core comes first, then the second of every core, and so on.
+/// Two CPUs are siblings if `siblings_of` returns the same text for both. With `None`, a CPU counts as a core of its
+/// own.
 fn physical_first(cpus: impl Iterator<Item = usize>, siblings_of: impl Fn(usize) -> Option<String>) -> Vec<usize> {
     let mut seen = std::collections::HashMap::new();
     let mut ranked: Vec<(usize, usize)> = cpus

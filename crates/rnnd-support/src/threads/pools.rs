@@ -1,4 +1,6 @@
-//! Our own rayon pools. The latest few are kept, since starting threads costs more than a small job does.
+//! Starts the rayon pools that `Threads::run` uses when it does not use the caller's.
+//!
+//! The most recently used pools are kept in a cache, since starting threads costs more than a small job does.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -9,38 +11,43 @@ use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 use super::process_id;
 use crate::ExactFloats;
 
-/// A shared pool, and private ones for changes and for a caller's own count.
+/// The most pools in the cache: enough for a shared pool, a private one for changes to an index, and a private one of a
+/// size that a caller chose.
 const MOST_KEPT: usize = 3;
-/// So many idle threads would weigh on the process.
+/// The most threads that a cached pool may have. More idle threads than this would be a burden on the process.
 const LARGEST_KEPT: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
-    /// It runs one job at a time.
+    /// The pool runs one caller's job at a time.
     Private,
-    /// It stands in for rayon's global pool.
+    /// The pool replaces rayon's global pool, and runs any number of jobs at once.
     Shared,
 }
 
+/// A pool in the cache.
 struct Kept {
+    /// The id of the process that started the pool. In a forked child, the pool has no threads.
     process: u32,
     purpose: Purpose,
     pool: Arc<ThreadPool>,
 }
 
-/// From the least recently used. Nobody waits for this lock, which a fork may have inherited.
+/// The cache, with the least recently used pool first. No thread ever blocks on this mutex, because a forked child may
+/// have inherited it in its locked state.
 static KEPT: Mutex<Vec<Kept>> = Mutex::new(Vec::new());
 
 thread_local! {
-    /// In a thread of ours: the process that started it, and what for.
+    /// In a worker of one of this module's pools, the id of the process that started the pool, and the pool's purpose.
     static STARTED: Cell<Option<(u32, Purpose)>> = const { Cell::new(None) };
 }
 
-/// What this thread's pool is for, if it is one of ours.
+/// Returns the purpose of this thread's pool, or `None` if this module did not start that pool in this process.
 pub(super) fn current() -> Option<Purpose> {
     STARTED.get().filter(|&(process, _)| process == process_id()).map(|(_, purpose)| purpose)
 }
 
+/// Starts a pool that is not cached. Its threads never flush subnormal floats to zero.
 pub(super) fn new(threads: usize, purpose: Purpose) -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
     let start = move |_| {
         STARTED.set(Some((process_id(), purpose)));
@@ -50,8 +57,8 @@ pub(super) fn new(threads: usize, purpose: Purpose) -> Result<Arc<ThreadPool>, T
     builder.start_handler(start).build().map(Arc::new)
 }
 
-/// Runs `job` in a pool whose only worker is the calling thread, so that the rayon calls in the job start no thread. The
-/// calling thread must not be a worker of any pool, and is none again afterwards.
+/// Runs `job` in a pool whose only worker is the calling thread, so that the rayon calls in the job start no thread.
+/// The calling thread must not be a worker of any pool, and stops being one when this function returns.
 pub(super) fn run_on_this_thread(job: &mut (dyn FnMut() + Send)) -> Result<(), ThreadPoolBuildError> {
     let (mut worker, mut outcome) = (None, Ok(()));
     let keep_worker = |new| {
@@ -61,8 +68,9 @@ pub(super) fn run_on_this_thread(job: &mut (dyn FnMut() + Send)) -> Result<(), T
     let pool = ThreadPoolBuilder::new().num_threads(1).spawn_handler(keep_worker).build()?;
     let worker = worker.expect("a pool makes its workers at once");
     let task: Box<dyn FnOnce() + Send + '_> = Box::new(|| outcome = catch_unwind(AssertUnwindSafe(job)));
-    // SAFETY: only `worker.run()` below can run the task, and that call returns after every spawned task has ended. It
-    // aborts rather than unwinds. So what the task borrows outlives it.
+    // SAFETY: the transmute erases the task's lifetime, so the task must end before the values that it borrows do. Only
+    // `worker.run()` below can run the task. That call returns after every spawned task has ended, and it aborts rather
+    // than unwinds.
     pool.spawn(unsafe { std::mem::transmute::<Box<dyn FnOnce() + Send + '_>, Box<dyn FnOnce() + Send>>(task) });
     // Dropping the pool tells its worker to return once no task is left.
     drop(pool);
@@ -73,16 +81,18 @@ pub(super) fn run_on_this_thread(job: &mut (dyn FnMut() + Send)) -> Result<(), T
     Ok(())
 }
 
-/// A kept pool, or else a new one. A private one is the caller's alone for as long as it holds it.
+/// Returns a cached pool of this size and purpose, or else starts one and caches it if it can. A private pool is given
+/// to no other caller while the returned `Arc` lives.
 pub(super) fn reused(threads: usize, purpose: Purpose) -> Result<Arc<ThreadPool>, ThreadPoolBuildError> {
-    /// Others hold the lock for moments only.
+    /// How often to try the lock before doing without the cache. Other threads hold it only briefly.
     const TRIES: usize = 16;
     let try_lock = |_| KEPT.try_lock().inspect_err(|_| std::thread::yield_now()).ok();
     let Some(mut kept) = (0..TRIES).find_map(try_lock).filter(|_| threads <= LARGEST_KEPT) else {
         return new(threads, purpose);
     };
     let process = process_id();
-    // The parent's pools have no threads here, and to end one would take locks that those may have held.
+    // After a fork, the parent's pools have no threads in this process. They are leaked, because dropping one would
+    // take locks that its threads may have held at the fork.
     kept.extract_if(.., |kept| kept.process != process).for_each(std::mem::forget);
     let fits = |kept: &Kept| {
         (kept.purpose, kept.pool.current_num_threads()) == (purpose, threads)
