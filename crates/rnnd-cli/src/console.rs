@@ -1,4 +1,7 @@
-//! Results to standard output; progress, warnings and errors to standard error.
+//! What the commands print, and how they fail.
+//!
+//! Results go to standard output, through [`Console`]. Progress, notes, warnings and errors go to standard error. A
+//! command returns a [`Failure`], which `main` turns into a message and an exit code.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -10,9 +13,11 @@ use serde_json::Value;
 
 /// Why a command stopped early.
 pub enum Failure {
+    /// The command could not do its work, for this reason. The exit code is 1, or 130 after Ctrl-C.
     Refused(String),
+    /// The arguments are wrong, for this reason. The exit code is 2.
     Usage(String),
-    /// Whoever read the output has had enough, which is no error.
+    /// The reader of the output closed the pipe, as `head` does. This is not an error, so the exit code is 0.
     ClosedPipe,
 }
 
@@ -27,8 +32,9 @@ impl<E: std::error::Error + 'static> From<E> for Failure {
     }
 }
 
-/// Names the file that a library error is about.
+/// Adds a file's path to an error.
 pub trait About<T> {
+    /// Turns an error into a [`Failure::Refused`] with the message `path: error`.
     fn about(self, path: &Path) -> Outcome<T>;
 }
 
@@ -38,7 +44,8 @@ impl<T, E: Display> About<T> for Result<T, E> {
     }
 }
 
-/// Writes a line to standard error. It may quote a file, so control characters are escaped.
+/// Writes the line `kind: message` to standard error, with the library's names for options replaced by flags. The
+/// message may quote the contents of a file, so control characters are escaped.
 pub fn tell(kind: &str, message: impl Display) {
     let safe = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     let _nowhere_to_report = writeln!(
@@ -54,14 +61,15 @@ pub struct Console {
 }
 
 impl Console {
-    /// Prints a command's result, in the form asked for.
+    /// Prints a command's result to standard output: `json` if `--json` was given, and otherwise `text`.
     pub fn report(self, json: Value, text: impl Display) -> Outcome {
         let mut out = io::stdout().lock();
         Ok(if self.json { writeln!(out, "{json}") } else { writeln!(out, "{text}") }?)
     }
 }
 
-/// Shows progress on a terminal from its first call, until it is dropped.
+/// Returns a progress callback that draws a bar if standard error is a terminal. The bar appears at the first call, and
+/// is cleared when the callback is dropped.
 pub fn progress_bar() -> impl Fn(Progress) + Send + Sync {
     const STEPS: f64 = 1000.0;
     let style =

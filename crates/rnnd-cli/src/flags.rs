@@ -1,6 +1,8 @@
-//! The library's messages name an option in words. The command line names it by its flag.
+//! Rewrites the library's messages for the command line.
+//!
+//! The library names an option in words, but a user of the command line needs the option's flag.
 
-/// Each phrase of the library's, and the same with the flag.
+/// Each pair is a phrase in one of the library's messages, and its replacement that names the flag.
 const PHRASES: [(&str, &str); 6] = [
     ("build with the exact store", "build with --store exact"),
     ("measure the hits again on the original rows", "search with --originals"),
@@ -10,7 +12,7 @@ const PHRASES: [(&str, &str); 6] = [
     ("choose another store", "choose another with --store"),
 ];
 
-/// A `message` of the library's, with its options named by their flags.
+/// Returns a `message` from the library, with each option that it mentions named by its flag.
 #[doc(hidden)]
 pub fn with_flags(message: &str) -> String {
     PHRASES.iter().fold(message.into(), |message: String, (words, flag)| message.replace(words, flag))

@@ -1,4 +1,7 @@
-//! Reporting the group of rows or of queries that an index serves worst.
+//! Reports the group of rows or queries that an index serves worst.
+//!
+//! A mean recall can hide a few bad cases, so the library also measures recall on *groups* of unusual rows or queries,
+//! such as the longest or the most isolated. `info`, `eval` and `tune` show the worst group.
 
 use rnnd::__private::{Searchable, warnings};
 use rnnd::GroupRecall;
@@ -6,17 +9,17 @@ use serde_json::{Value, json};
 
 use crate::console::tell;
 
-/// Prints the index's warnings of rows that it serves badly.
+/// Prints the library's warnings about rows that the index serves badly.
 pub fn warn(index: &dyn Searchable) {
     warnings(index).into_iter().for_each(|warning| tell("warning", warning));
 }
 
-/// A group as a field of a report; `null` if there is none.
+/// Returns a group's name, size and recall as a JSON object, or `null` if there is no group.
 pub fn json(group: Option<GroupRecall>) -> Value {
     group.map(|one| json!({ "group": one.group.to_string(), "size": one.size, "recall": one.recall })).into()
 }
 
-/// A group in words, such as "0.9800 for the 10 isolated queries". `members` says what it is a group of.
+/// Describes a group's recall in words, such as "0.9800 for the 10 isolated queries". `members` is "rows" or "queries".
 pub fn text(GroupRecall { group, size, recall, .. }: GroupRecall, members: &str) -> String {
     format!("{recall:.4} for the {size} {group} {members}")
 }

@@ -1,4 +1,12 @@
-//! The `rnnd` command line, for the program and for the Python package. It is no interface for other code.
+//! The `rnnd` command line, which builds, searches and changes indexes of vectors in files.
+//!
+//! It is a library only so that both the `rnnd` program and the Python package can run it, and it offers no stable
+//! interface to other code. Rust programs should use the `rnnd` crate.
+//!
+//! This file parses the arguments, and calls the command's function in `commands`. Throughout the crate, the doc
+//! comments on clap's structs, fields and variants are the text of `--help`.
+
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 mod commands;
 mod console;
@@ -28,7 +36,7 @@ struct Cli {
     /// Print the result as JSON
     #[arg(long, global = true, display_order = 900)]
     json: bool,
-    /// Threads to use [default: one per core]
+    /// The number of threads to use [default: one per core]
     #[arg(long, global = true, value_name = "N", display_order = 900, value_parser = clap::value_parser!(u16).range(1..=4096))]
     threads: Option<u16>,
 }
@@ -48,19 +56,19 @@ RNND_ISA=avx512|avx2|neon|scalar forces an instruction set.";
 enum Command {
     /// Build an index from files of vectors
     Build(build::Args),
-    /// Show what a build would take from files of vectors
+    /// Show which vectors and keys a build would read from files, without building
     Peek(peek::Args),
-    /// Find the nearest rows to each query
+    /// Find the nearest rows of an index to each query
     Search(search::Args),
-    /// Measure recall, throughput and latency
+    /// Measure an index's recall, throughput and latency
     Eval(eval::Args),
-    /// Choose the cheapest search settings for a recall, and store them in the index
+    /// Choose the cheapest search settings that reach a recall, and store them in the index
     Tune(tune::Args),
     /// Find each query's exact neighbours, by brute force
     Truth(neighbors::TruthArgs),
     /// Find each row's nearest other rows, for UMAP or clustering
     Knn(neighbors::KnnArgs),
-    /// Find the near-duplicates in files of vectors, and which row to keep of each
+    /// Find the near-duplicates in files of vectors, and choose which rows to keep
     Dedup(joins::DedupArgs),
     /// List all pairs of rows within a radius of each other
     Pairs(joins::PairsArgs),
@@ -68,15 +76,15 @@ enum Command {
     Add(update::AddArgs),
     /// Remove rows from an index
     Remove(update::RemoveArgs),
-    /// Join indexes into one
+    /// Merge several indexes into one
     Merge(update::MergeArgs),
-    /// Build an index's graph afresh, in today's format
+    /// Build an index's graph again, and save it in the current format
     Rebuild(update::RebuildArgs),
     /// Describe an index
     Info(inspect::Args),
     /// Check an index's checksums and invariants
     Verify(inspect::Args),
-    /// Write an index that hnswlib or Faiss can serve
+    /// Convert an index to a file that hnswlib or Faiss can load
     Export(export::Args),
     /// Build and search an index of synthetic data
     Demo(demo::Args),
@@ -84,8 +92,9 @@ enum Command {
 
 fn run(cli: Cli) -> Outcome {
     rayon::ThreadPoolBuilder::new().num_threads(cli.threads.map_or(0, usize::from)).build_global()?;
-    // The Python package has another default, and runs this too.
+    // The Python package also runs this function, and has by then chosen another default than rayon's global pool.
     rnnd_support::DefaultThreads::CurrentPool.set()?;
+    // An invalid `RNND_ISA` is reported here, before any work.
     rnnd_distance::Isa::current()?;
     interrupt::watch();
     let console = Console { json: cli.json };
@@ -110,7 +119,10 @@ fn run(cli: Cli) -> Outcome {
     }
 }
 
-/// Runs the command that `args` give, and returns its exit code. It owns the process.
+/// Runs the command that `args` give, and returns its exit code. The first argument is the program's name.
+///
+/// Call this only once, as the whole work of a process: it sets up rayon's global pool and a Ctrl-C handler, and may
+/// exit the process.
 #[doc(hidden)]
 pub fn main(args: impl IntoIterator<Item = OsString>) -> u8 {
     match run(Cli::parse_from(args)) {

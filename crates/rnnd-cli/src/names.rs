@@ -1,4 +1,8 @@
-//! What the words in a command mean to one index: keys, ids or labels.
+//! Resolves the names that a user gives to `add`, `remove` and `search --among` to rows of an index.
+//!
+//! Every row has an *id*, which is a number. Its *key* is either that id or a unique text, and one index has only one
+//! kind of key. A row may also have a *label*, which is text that several rows can share. A name such as `17` could be
+//! any of the three, so an ambiguous name is refused unless `--by` says which is meant.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -8,7 +12,7 @@ use rnnd::{Index, KeyKind};
 
 use crate::console::{About, Failure, Outcome, tell};
 
-/// How to read a name that could be a row's id and also a key or label.
+/// The value of `--by`, which says whether names are ids, keys or labels.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum By {
     Id,
@@ -16,12 +20,14 @@ pub enum By {
     Label,
 }
 
+/// Resolves names for one index.
 pub struct Names<'a> {
     index: &'a dyn Searchable,
     by: Option<By>,
-    /// Empty unless the index has number keys and labels.
+    /// The ids of the rows with each label. It is filled only for an index whose keys are numbers.
     labelled: HashMap<&'a str, Vec<u64>>,
-    /// Whether some label looks like a number, so that a number need not be an id.
+    /// Whether some label in `labelled` is a number, so that a name which is a number might be a label rather than an
+    /// id.
     has_numeric_labels: bool,
 }
 
@@ -35,15 +41,20 @@ impl<'a> Names<'a> {
         Self { index, by, labelled, has_numeric_labels }
     }
 
+    /// Whether the index has number keys and also labels. It is false for every index of text keys.
     pub fn has_labels(&self) -> bool {
         !self.labelled.is_empty()
     }
 
+    /// Returns the ids of the rows with this label, in an index of number keys.
     pub fn with_label(&self, label: &str) -> &[u64] {
         self.labelled.get(label).map_or(&[], Vec::as_slice)
     }
 
-    /// Whether `name` is an id. It is an error if that and a key or label would mean different rows.
+    /// Returns whether `name` should be read as an id, rather than as a text key or label.
+    ///
+    /// Without `--by`, this fails if `name` is the id of a row, but as a text key or label would mean other rows or
+    /// none.
     pub fn is_id(&self, name: &str) -> Outcome<bool> {
         let id = name.parse::<u64>().ok();
         let is_ambiguous = match (self.by, self.index.key_kind(), id) {
@@ -62,7 +73,8 @@ impl<'a> Names<'a> {
         Ok(false)
     }
 
-    /// The ids of the rows that a name means.
+    /// Returns the ids of the rows that `name` means, which may be none. `is_id` says to read the name as an id. In an
+    /// index that has neither text keys nor labels, it is read as an id anyway.
     pub fn ids(&self, name: &str, is_id: bool) -> Outcome<Vec<u64>> {
         Ok(match (is_id, self.index.key_kind()) {
             (false, KeyKind::Text) => self.by_text_key_or_label(name)?,
@@ -74,7 +86,8 @@ impl<'a> Names<'a> {
         })
     }
 
-    /// The rows that a `name` means in an index of text keys, whose rows may have labels too.
+    /// Returns the ids of the rows that `name` means in an index of text keys, whose rows may have labels too. Without
+    /// `--by`, this fails if the name is both a key and the label of other rows.
     fn by_text_key_or_label(&self, name: &str) -> Outcome<Vec<u64>> {
         let (keyed, mut labelled) = (Vec::from_iter(self.index.id_of(name.into())?), Vec::new());
         for part in self.index.parts() {
@@ -90,7 +103,9 @@ impl<'a> Names<'a> {
         }
     }
 
-    /// The rows that a file lists, one a line: by key or label if the index has any, and otherwise by id.
+    /// Returns the ids of the rows that a file names, one name a line, and warns of names that match no row. The names
+    /// are ids with `--by id`, or if the index has neither text keys nor labels. Otherwise they are text keys or
+    /// labels.
     pub fn read(&self, path: &Path) -> Outcome<Vec<u64>> {
         let (mut ids, mut unknown) = (Vec::new(), 0);
         for (line, name) in rnnd_formats::Reader::new().read_list(path)? {

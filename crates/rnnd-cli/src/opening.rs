@@ -1,4 +1,7 @@
-//! Opening an index or a folder of shards, and taking turns to change one.
+//! Opens saved indexes for the commands, and locks an index that a command will change.
+//!
+//! An index is one file, or a folder of *shards*, which are index files that are searched together. A file is either
+//! *loaded*, which reads and verifies all of it, or *mapped*, which opens it in place without verifying its contents.
 
 use std::path::Path;
 
@@ -13,15 +16,17 @@ pub fn load(path: &Path) -> Outcome<Index> {
 }
 
 pub fn map_shards(path: &Path) -> Outcome<ShardedIndex> {
-    // SAFETY: rnnd replaces index files and never rewrites them, and the manual asks the same of others.
+    // SAFETY: a mapped file must not change. rnnd saves by replacing a file and never by writing into it, and the
+    // manual tells users not to rewrite a mapped index either.
     unsafe { ShardedIndex::map(path) }.about(path)
 }
 
-/// A folder of shards may be larger than memory, so it is always mapped. Without `mmap` it is verified too.
+/// Opens an index file or a folder of shards for searching. With `mmap` it is mapped and not verified. Without `mmap`,
+/// a file is loaded. A folder may be larger than memory, so it is still mapped, but is then verified.
 pub fn open(path: &Path, mmap: bool) -> Outcome<Box<dyn Searchable>> {
     Ok(match (path.is_dir(), mmap) {
         (false, false) => Box::new(load(path)?),
-        // SAFETY: as for shards.
+        // SAFETY: a mapped file must not change. rnnd never writes into an index file, and the manual forbids it too.
         (false, true) => Box::new(unsafe { Index::map(path) }.about(path)?),
         (true, _) => {
             let index = map_shards(path)?;
@@ -33,7 +38,7 @@ pub fn open(path: &Path, mmap: bool) -> Outcome<Box<dyn Searchable>> {
     })
 }
 
-/// Verifies an index that may be larger than memory.
+/// Opens and verifies an index. It may be larger than memory, so it is mapped unless it is a pipe or an empty file.
 pub fn open_verified(path: &Path) -> Outcome<Box<dyn Searchable>> {
     let can_map = path.metadata().is_ok_and(|file| file.is_file() && file.len() > 0);
     let index = open(path, can_map)?;
@@ -43,8 +48,9 @@ pub fn open_verified(path: &Path) -> Outcome<Box<dyn Searchable>> {
     Ok(index)
 }
 
-/// Waits for the turn to change an index.
-pub fn take_turn(path: &Path) -> Outcome<IndexLock> {
+/// Takes the lock that lets one program at a time change an index. If another program holds the lock, this prints a
+/// note and waits.
+pub fn lock_index(path: &Path) -> Outcome<IndexLock> {
     if let Some(lock) = IndexLock::try_acquire(path).about(path)? {
         return Ok(lock);
     }
@@ -52,34 +58,40 @@ pub fn take_turn(path: &Path) -> Outcome<IndexLock> {
     IndexLock::acquire(path).about(path)
 }
 
+/// Warns if the file system that holds `path` has no locks, since programs could then overwrite each other's changes.
 pub fn warn_unless_locked(has_locks: bool, path: &Path) {
     if !has_locks {
         tell("warning", format_args!("{}: {NO_LOCKS}", path.display()));
     }
 }
 
-/// The folder that `path` is in.
+/// Returns the folder that holds `path`, which is `.` for a bare file name.
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 #[derive(clap::Args)]
 pub struct MemoryFlag {
-    /// Hold only codes, lists and keys in memory, within this much, such as 2GiB; the rows stay on the disk
+    /// Keep the rows on the disk, and hold only their codes, edge lists and keys in memory, within this size, such as
+    /// 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub memory: Option<u64>,
 }
 
 impl MemoryFlag {
-    /// Opens an index to change it and save it as `output`, and says whether its rows stay on the disk.
+    /// Opens the index at `path` for a change that will be saved as `output`. Returns the index, and whether its rows
+    /// stay on the disk, in which case temporary files go to the folder of `output`.
     ///
-    /// A file does not record its build's limit. So a large lean index, as such a build gives, stays there unasked.
+    /// The rows stay on the disk if `--memory` is given. A file does not record whether it was built with a memory
+    /// limit, but such builds have the lean layout by default. So a large lean index stays on the disk even without the
+    /// flag.
     pub fn open(&self, path: &Path, output: &Path) -> Outcome<(Index, bool)> {
-        /// A smaller index fits twice into the least that any build needs.
+        /// The file size up to which an index is simply loaded. Two copies of such an index fit into the least memory
+        /// that any build needs.
         const LARGE: u64 = 16 << 20;
         let (folder, size) =
             (folder_of(output), path.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()));
-        // SAFETY: as for shards.
+        // SAFETY: a mapped file must not change. rnnd saves by replacing the file, and the manual forbids rewriting it.
         let map = || unsafe { Index::map(path) };
         let mapped = match self.memory {
             Some(_) if size > Some(0) => Some(map().about(path)?),
@@ -93,10 +105,12 @@ impl MemoryFlag {
         Ok((index, true))
     }
 
-    /// Takes the turn, and then [opens](Self::open) the index.
+    /// Locks the index at `path`, and then [opens](Self::open) it. Returns the lock, the index, and whether the index's
+    /// rows stay on the disk.
     pub fn open_to_change(&self, path: &Path) -> Outcome<(IndexLock, Index, bool)> {
+        // A missing index is reported before any attempt to lock it.
         path.metadata().about(path)?;
-        let lock = take_turn(path)?;
+        let lock = lock_index(path)?;
         self.open(path, path).map(|(index, is_on_disk)| (lock, index, is_on_disk))
     }
 }

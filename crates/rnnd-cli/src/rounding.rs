@@ -1,4 +1,6 @@
-//! Telling what it has cost an index to round its rows.
+//! Reports the accuracy that an index lost by storing its rows rounded, as with `--store f16` or `--store 8bit`.
+//!
+//! `build` and `info` add these figures to their reports.
 
 use std::fmt;
 
@@ -6,7 +8,8 @@ use rnnd::__private::{Searchable, rounding};
 use rnnd::{Rounding, Store};
 use serde_json::Value;
 
-/// It displays as a further line of a report, if rows are rounded.
+/// How an index stores its rows, and the measured cost if that rounds them. It displays as a newline and one more line
+/// for a text report, or as nothing if the rows are not rounded.
 pub struct Rounded(Store, Option<Rounding>);
 
 impl Rounded {
@@ -14,8 +17,8 @@ impl Rounded {
         Self(index.parts()[0].store(), rounding(index))
     }
 
-    /// A `report` with its fields.
-    pub fn beside(&self, mut report: Value) -> Value {
+    /// Returns the JSON `report` with fields added for the store and for the cost of rounding.
+    pub fn add_to(&self, mut report: Value) -> Value {
         let rounding = self.1.unwrap_or_default();
         report["store"] = self.0.to_string().into();
         report["rounding_error"] = rounding.relative_error().into();

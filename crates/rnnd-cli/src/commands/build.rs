@@ -1,4 +1,5 @@
-//! `rnnd build`
+//! `rnnd build`, which reads files of vectors, builds an index of them, and saves it as one file or as a folder of
+//! shards.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -10,8 +11,8 @@ use rnnd_formats::{Reader, parse_size};
 use serde_json::{Map, json};
 
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
-use crate::opening::{folder_of, map_shards, take_turn, warn_unless_locked};
-use crate::options::{MetricFlag, Reading, check_output, from_one_to, given, summarized};
+use crate::opening::{folder_of, lock_index, map_shards, warn_unless_locked};
+use crate::options::{MetricFlag, Reading, check_output, from_one_to, if_given, report_summary};
 use crate::rounding::Rounded;
 use crate::{groups, interrupt};
 
@@ -25,28 +26,30 @@ pub struct Args {
     output: PathBuf,
     #[command(flatten)]
     metric: MetricFlag,
-    /// fast, or paper for RNN-Descent as published
+    /// How to build the graph: fast, or paper for RNN-Descent as published
     #[arg(long, default_value_t)]
     preset: Preset,
-    /// fast searches about twice as fast as lean, and takes more memory; auto chooses from the rows
+    /// How the index lies in memory: fast searches about twice as fast as lean, but takes more memory; auto chooses
+    /// from the rows
     #[arg(long, value_name = "auto|fast|lean", default_value_t)]
     layout: Layout,
-    /// How rows are kept: as given, or rounded once to half floats or to about a byte a value
+    /// How rows are stored: exactly as given, or rounded once to half floats or to about one byte a value
     #[arg(long, value_name = "exact|f16|8bit", default_value_t)]
     store: Store,
-    /// Queries like those to come, if they are unlike the rows; the codes and the graph are fitted to them
+    /// A file of typical queries, for when queries are unlike the rows; the index's codes and graph are fitted to them
     #[arg(long, value_name = "FILE")]
     sample_queries: Option<PathBuf>,
-    /// Hold only codes, lists and keys in memory, within this much, such as 2GiB; the rows stay on the disk beside INDEX
+    /// Keep the rows on the disk beside INDEX, and hold only their codes, edge lists and keys in memory, within this
+    /// size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
-    /// Write a folder of this many shards, with one in memory at a time
+    /// Split the index into a folder of this many shards, and hold only one in memory at a time
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_SHARDS))]
     shards: Option<usize>,
-    /// Decides every random choice
+    /// The seed for every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
-    /// Fix each thread to a core, physical cores first
+    /// Pin each thread to a core, using all physical cores before their hyperthreads
     #[arg(long)]
     pin: bool,
     #[command(flatten)]
@@ -58,28 +61,30 @@ pub struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "For --preset paper")]
 struct Paper {
-    /// Random edges per vertex at the start [default: 20]
+    /// The number of random edges that each vertex starts with [default: 20]
     #[arg(short = 'S', long, value_name = "S", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
     start_degree: Option<usize>,
-    /// In- and out-edges kept by a reverse step [default: 96]
+    /// The number of in-edges, and of out-edges, that a vertex keeps when reverse edges are added [default: 96]
     #[arg(short = 'R', long, value_name = "R", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
     reverse_degree: Option<usize>,
-    /// Repeats, with a reverse step between them [default: 4]
+    /// The number of repeats of the T2 updates; reverse edges are added between repeats [default: 4]
     #[arg(long, visible_alias = "t1", value_name = "T1", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
     repeats: Option<usize>,
-    /// Updates of every vertex in a repeat [default: 15]
+    /// The number of times that every vertex's edges are updated in one repeat [default: 15]
     #[arg(long, visible_alias = "t2", value_name = "T2", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
     updates: Option<usize>,
 }
 
 impl Args {
-    /// Where rows that stay out of memory go.
+    /// The folder for the temporary files that keep rows out of memory.
     fn scratch(&self) -> &Path {
         folder_of(&self.output)
     }
 
+    /// Returns the reader for the rows. It *spools* them, or writes them to a mapped temporary file, whenever the index
+    /// will not hold all of them in memory as they were given.
     fn reader(&self) -> Reader {
-        let reader = given(
+        let reader = if_given(
             self.reading.for_metric(self.metric.metric).reader(),
             self.memory.filter(|_| self.shards.is_none()),
             Reader::memory,
@@ -91,14 +96,14 @@ impl Args {
     fn builder<'a>(&self, metric: Metric) -> Builder<'a> {
         let builder =
             Index::builder().metric(metric).preset(self.preset).layout(self.layout).store(self.store).seed(self.seed);
-        let builder = given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| {
+        let builder = if_given(builder, self.pin.then(rayon::current_num_threads), |builder, threads| {
             builder.threads(threads).pin(true)
         });
-        let builder = given(builder, self.memory, |builder, bytes| builder.memory(bytes, self.scratch()));
-        let builder = given(builder, self.paper.start_degree, Builder::start_degree);
-        let builder = given(builder, self.paper.reverse_degree, Builder::reverse_degree);
-        let builder = given(builder, self.paper.repeats, Builder::repeats);
-        given(builder, self.paper.updates, Builder::updates).progress(progress_bar())
+        let builder = if_given(builder, self.memory, |builder, bytes| builder.memory(bytes, self.scratch()));
+        let builder = if_given(builder, self.paper.start_degree, Builder::start_degree);
+        let builder = if_given(builder, self.paper.reverse_degree, Builder::reverse_degree);
+        let builder = if_given(builder, self.paper.repeats, Builder::repeats);
+        if_given(builder, self.paper.updates, Builder::updates).progress(progress_bar())
     }
 }
 
@@ -111,17 +116,18 @@ pub fn run(args: Args, console: Console) -> Outcome {
         check_output(&args.output, &args.reading.inputs(args.base.iter().chain(&args.sample_queries)))?;
     }
     let start = Instant::now();
-    let vectors = summarized(args.reader().read(&args.base)?);
+    let vectors = report_summary(args.reader().read(&args.base)?);
     let sample = args.sample_queries.as_deref().map(|path| args.reading.other_queries(path)).transpose()?;
     let (read, vectors_from, keys_from) = (start.elapsed(), vectors.vectors_from.clone(), vectors.keys_from.clone());
-    let builder = given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries);
+    let builder = if_given(args.builder(args.metric.for_file(&vectors)), sample.as_ref(), Builder::sample_queries);
     if let Some(shards) = args.shards {
         return build_shards(builder, vectors.into_keyed_rows(), (shards, &args.output), read.as_secs_f64(), console);
     }
     let index = builder.build(vectors.into_keyed_rows()).about(&args.base[0])?;
+    // The builder owns the progress bar, which must be cleared before anything else is printed.
     drop(builder);
     let built = start.elapsed();
-    interrupt::save(&index, &mut take_turn(&args.output)?, &args.output)?;
+    interrupt::save(&index, &mut lock_index(&args.output)?, &args.output)?;
     let [read, build, save] = [read, built - read, start.elapsed() - built].map(|time| time.as_secs_f64());
 
     let report = index.build_report().expect("the index was just built");
@@ -143,7 +149,7 @@ pub fn run(args: Args, console: Console) -> Outcome {
     groups::warn(&index);
     let rounding = Rounded::of(&index);
     console.report(
-        rounding.beside(json!({
+        rounding.add_to(json!({
             "vectors": rows,
             "dim": dim,
             "element_type": index.element_type().to_string(),
@@ -173,6 +179,8 @@ pub fn run(args: Args, console: Console) -> Outcome {
     )
 }
 
+/// Builds the index as this many `shards` in `folder`, and prints the report. `read` is the time that reading the rows
+/// took, in seconds.
 fn build_shards(
     builder: Builder<'_>,
     rows: Rows<'_>,
@@ -188,7 +196,7 @@ fn build_shards(
     groups::warn(&index);
     let rounding = Rounded::of(&index);
     console.report(
-        rounding.beside(json!({
+        rounding.add_to(json!({
             "vectors": index.len(),
             "dim": index.dim(),
             "element_type": element_type.to_string(),

@@ -1,4 +1,4 @@
-//! `rnnd demo`
+//! `rnnd demo`, which builds an index of synthetic rows, and prints the build time and the table of `rnnd eval`.
 
 use std::time::Instant;
 
@@ -7,33 +7,39 @@ use rnnd::{Index, Rows, Search};
 use rnnd_support::random;
 use serde_json::json;
 
-use super::eval::{Point, Truth};
+use super::eval::{Measurement, Truth};
 use crate::console::{Console, Outcome, progress_bar};
 use crate::options::from_one_to;
 
 const DIM: usize = 128;
-/// The data lies near this many sheets, each of this many dimensions, about as real embeddings do.
-const SHEETS: usize = 32;
-const SHEET_DIM: usize = 20;
+/// Each row lies in one of this many random affine subspaces. So the data has clusters and a low intrinsic dimension,
+/// much as real embeddings do.
+const SUBSPACES: usize = 32;
+/// The dimension of each subspace.
+const SUBSPACE_DIM: usize = 20;
 const QUERIES: usize = 500;
 const K: usize = 10;
 const BEAMS: [usize; 5] = [10, 20, 40, 80, 160];
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Rows to generate
+    /// The number of rows to generate
     #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = from_one_to(10_000_000))]
     rows: usize,
 }
 
+/// Generates `count` rows, back to back. The subspaces do not depend on `seed`, so rows and queries with different
+/// seeds have the same distribution.
 fn synthetic(count: usize, seed: u64) -> Vec<f32> {
-    let sheets: Vec<f32> = (0..SHEETS * (SHEET_DIM + 1) * DIM).map(|at| random::normal(0, at as u64)).collect();
+    let subspaces: Vec<f32> =
+        (0..SUBSPACES * (SUBSPACE_DIM + 1) * DIM).map(|at| random::normal(0, at as u64)).collect();
     let mut values = vec![0.0; count * DIM];
     values.par_chunks_mut(DIM).enumerate().for_each(|(at, row)| {
         let seed = random::mix(seed, at as u64);
-        let directions = sheets.chunks_exact(DIM).skip(random::below(seed, 0, SHEETS) * (SHEET_DIM + 1));
-        // The first is the sheet's offset.
-        let weights = [2.0].into_iter().chain((1..=SHEET_DIM).map(|axis| random::normal(seed, axis as u64)));
+        let directions = subspaces.chunks_exact(DIM).skip(random::below(seed, 0, SUBSPACES) * (SUBSPACE_DIM + 1));
+        // A subspace's first vector is its offset, which has a fixed weight. The others span it, and get random
+        // weights.
+        let weights = [2.0].into_iter().chain((1..=SUBSPACE_DIM).map(|axis| random::normal(seed, axis as u64)));
         for (weight, direction) in weights.zip(directions) {
             row.iter_mut().zip(direction).for_each(|(value, direction)| *value += weight * direction);
         }
@@ -50,7 +56,7 @@ pub fn run(Args { rows }: Args, console: Console) -> Outcome {
     let groups = truth.groups(&index, &queries)?;
     let points = BEAMS
         .into_iter()
-        .map(|beam| Point::measure(&index, &queries, &truth, &groups, K, beam, None))
+        .map(|beam| Measurement::measure(&index, &queries, &truth, &groups, K, beam, None))
         .collect::<Result<Vec<_>, _>>()?;
     console.report(
         json!({
@@ -59,11 +65,11 @@ pub fn run(Args { rows }: Args, console: Console) -> Outcome {
             "build_seconds": seconds,
             "threads": threads,
             "isa": isa,
-            "points": points.iter().map(Point::json).collect::<Vec<_>>(),
+            "points": points.iter().map(Measurement::json).collect::<Vec<_>>(),
         }),
         format_args!(
             "data: {rows} synthetic rows of {DIM} dimensions\nbuild time: {seconds:.2} s on {threads} threads\nISA: {isa}\n\n{}",
-            Point::table(&points, K)
+            Measurement::table(&points, K)
         ),
     )
 }

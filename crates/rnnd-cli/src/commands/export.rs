@@ -1,4 +1,4 @@
-//! `rnnd export`
+//! `rnnd export`, which converts a saved index to the file format of hnswlib or Faiss, and says how to load the result.
 
 use std::path::PathBuf;
 
@@ -13,12 +13,12 @@ use crate::options::check_output;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index
+    /// The index to convert
     index: PathBuf,
-    /// hnswlib or faiss
+    /// The library to convert it for: hnswlib or faiss
     #[arg(long, value_name = "ENGINE")]
     to: Engine,
-    /// Where to write it
+    /// Where to write the converted index
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
 }
@@ -26,7 +26,7 @@ pub struct Args {
 pub fn run(args: Args, console: Console) -> Outcome {
     check_output(&args.output, &[&args.index])?;
     let index = load(&args.index)?;
-    interrupt::shielded(|| rnnd_formats::export(&index, args.to, &args.output))?;
+    interrupt::defer_during(|| rnnd_formats::export(&index, args.to, &args.output))?;
     if index.ids().any(|id| index.label(id).is_some()) {
         tell("note", "the engine has no room for labels, so it will return ids");
     }

@@ -1,4 +1,4 @@
-//! `rnnd info` and `rnnd verify`
+//! `rnnd info`, which prints an index's settings and statistics, and `rnnd verify`, which only checks that it is valid.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -24,6 +24,7 @@ pub fn verify(args: Args, console: Console) -> Outcome {
 
 pub fn info(args: Args, console: Console) -> Outcome {
     let index = open_verified(&args.index)?;
+    // The parts are the shards of a folder, or else the one index. Settings are read from the first part.
     let (parts, first) = (index.parts(), &index.parts()[0]);
     let mut stats = parts.iter().map(Index::stats).reduce(Stats::joined).expect("an index has a part");
     let is_sharded = args.index.is_dir();
@@ -62,6 +63,7 @@ pub fn info(args: Args, console: Console) -> Outcome {
         };
         format!("{:16} {value}\n", name.replace('_', " "))
     };
+    // The fields so far also make the text report. The later fields have their own form as text.
     let mut text: String = report.as_object().into_iter().flatten().map(line).collect();
     if let (Some(mean), Some(worst)) = (stats.self_recall, stats.worst_group) {
         text += &format!("{:16} {mean:.4}, and at worst {}\n", "self recall", groups::text(worst, "rows"));
@@ -79,16 +81,18 @@ pub fn info(args: Args, console: Console) -> Outcome {
     text += &(histogram("out-degree", &stats.out_degrees) + &histogram("in-degree", &stats.in_degrees));
     report["out_degree_histogram"] = stats.out_degrees.into();
     report["in_degree_histogram"] = stats.in_degrees.into();
-    console.report(rounding.beside(report), text.trim_end())
+    console.report(rounding.add_to(report), text.trim_end())
 }
 
-/// Bars for the number of vertices at each degree. The last takes in the long tail.
+/// Draws a histogram as text, where `counts[d]` is the number of vertices of degree `d`. Up to `BARS` bars of equal
+/// range cover at least 99.9% of the vertices, and one more bar takes all higher degrees.
 fn histogram(title: &str, counts: &[usize]) -> String {
     const BARS: usize = 17;
     const WIDTH: usize = 50;
     let (total, mut seen) = (counts.iter().sum::<usize>(), 0);
-    let body = counts.iter().take_while(|&&count| (seen * 1000 < total * 999, seen += count).0).count();
-    let step = body.div_ceil(BARS).max(1);
+    let common_degrees = counts.iter().take_while(|&&count| (seen * 1000 < total * 999, seen += count).0).count();
+    let step = common_degrees.div_ceil(BARS).max(1);
+    // Each bar is its lowest degree, its highest degree, and its number of vertices.
     let mut bars: Vec<(usize, usize, usize)> = (0..)
         .step_by(step)
         .zip(counts.chunks(step))

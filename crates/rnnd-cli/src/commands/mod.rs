@@ -1,4 +1,5 @@
-//! Each command's flags and what it prints.
+//! The subcommands. Each module has the flags of one command or of a few related ones, and the functions that `lib.rs`
+//! calls to run them.
 
 pub mod build;
 pub mod demo;

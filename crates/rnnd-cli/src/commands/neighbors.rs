@@ -1,4 +1,6 @@
-//! `rnnd truth` and `rnnd knn`, which need no saved index.
+//! `rnnd truth`, which finds each query's exact neighbours, and `rnnd knn`, which finds each row's nearest other rows.
+//!
+//! Both work directly on files of vectors, and need no saved index.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -9,7 +11,7 @@ use rnnd::{Answers, Builder, Index, Rows, Search};
 use rnnd_formats::{Output, Reader, Results};
 
 use crate::console::{About, Console, Outcome, progress_bar};
-use crate::options::{MetricFlag, Reading, RecallFlags, Writing, from_one_to, given, noted, query_names};
+use crate::options::{MetricFlag, Reading, RecallFlags, Writing, from_one_to, if_given, query_names, report_notes};
 
 #[derive(clap::Args)]
 pub struct TruthArgs {
@@ -17,7 +19,7 @@ pub struct TruthArgs {
     base: PathBuf,
     /// A file of query vectors
     queries: PathBuf,
-    /// Neighbours per query
+    /// The number of neighbours to find for each query
     #[arg(short, value_name = "N", default_value_t = 100, value_parser = from_one_to(MAX_K))]
     k: usize,
     #[command(flatten)]
@@ -26,10 +28,10 @@ pub struct TruthArgs {
     writing: Writing,
     #[command(flatten)]
     reading: Reading,
-    /// --column for the queries
+    /// Like --column, but for the file of queries
     #[arg(long, value_name = "NAME")]
     query_column: Option<String>,
-    /// --id-column for the queries
+    /// Like --id-column, but for the file of queries
     #[arg(long, value_name = "NAME")]
     query_id_column: Option<String>,
 }
@@ -39,14 +41,14 @@ pub struct KnnArgs {
     /// Files of vectors, or folders of them, that together make one input
     #[arg(required = true)]
     base: Vec<PathBuf>,
-    /// Neighbours per row, not counting itself
+    /// The number of neighbours to find for each row, not counting the row itself
     #[arg(short, value_name = "N", default_value_t = 15, value_parser = from_one_to(MAX_K - 1))]
     k: usize,
     #[command(flatten)]
     metric: MetricFlag,
     #[command(flatten)]
     recall: RecallFlags,
-    /// Decides every random choice
+    /// The seed for every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
     #[command(flatten)]
@@ -55,13 +57,15 @@ pub struct KnnArgs {
     reading: Reading,
 }
 
-/// What results call the rows and the queries, kept since a search takes the rows away.
-struct Names {
+/// The names that the output gives to rows and queries. They are copied beforehand, because the search consumes the
+/// rows.
+struct OutputNames {
+    /// The label of each row that has one, by the row's id.
     labels: HashMap<u64, String>,
     queries: Vec<String>,
 }
 
-impl Names {
+impl OutputNames {
     fn of(base: &Rows<'_>, queries: &Rows<'_>) -> Self {
         let labels = (0..base.len())
             .filter_map(|row| Some((base.id(row).unwrap_or(row as u64), base.label(row)?.to_owned())))
@@ -69,7 +73,7 @@ impl Names {
         Self { labels, queries: query_names(queries) }
     }
 
-    /// Times `find`, and writes its `k` answers to each query.
+    /// Runs and times `find`, and writes the `k` neighbours that it gives for each query.
     fn write(
         &self,
         k: usize,
@@ -90,13 +94,14 @@ impl Names {
 pub fn truth(args: TruthArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.reading.inputs([&args.base, &args.queries]), console)?;
     let (base, origin) = args.reading.base_near_origin(std::slice::from_ref(&args.base), &args.metric)?;
-    let reader = given(args.reading.dialect().origin(origin), args.query_column, Reader::column);
-    let queries = noted(given(reader, args.query_id_column, Reader::id_column).read_queries([&args.queries])?).rows;
+    let reader = if_given(args.reading.dialect().origin(origin), args.query_column, Reader::column);
+    let queries =
+        report_notes(if_given(reader, args.query_id_column, Reader::id_column).read_queries([&args.queries])?).rows;
     let builder = Index::builder().metric(args.metric.for_file(&base));
-    // Against no rows at all, any fault is the queries' own.
+    // A search of an empty index can fail only through the queries, so such errors name the file of queries.
     let nothing = builder.build(Rows::new::<f32>(&[], base.rows.dim())?)?;
     nothing.search_batch(&queries, &Search::nearest(1)).about(&args.queries)?;
-    Names::of(&base.rows, &queries).write(args.k, &args.writing, format, console, || {
+    OutputNames::of(&base.rows, &queries).write(args.k, &args.writing, format, console, || {
         builder.exact_neighbors(base.rows, &queries, args.k).about(&args.base)
     })
 }
@@ -105,8 +110,8 @@ pub fn knn(args: KnnArgs, console: Console) -> Outcome {
     let format = args.writing.check(&args.reading.inputs(&args.base), console)?;
     let (base, _) = args.reading.base_near_origin(&args.base, &args.metric)?;
     let builder = Index::builder().metric(args.metric.for_file(&base)).seed(args.seed);
-    let builder = given(builder, args.recall.asked(), Builder::recall);
-    Names::of(&base.rows, &base.rows).write(args.k, &args.writing, format, console, || {
+    let builder = if_given(builder, args.recall.asked(), Builder::recall);
+    OutputNames::of(&base.rows, &base.rows).write(args.k, &args.writing, format, console, || {
         builder.progress(progress_bar()).knn_graph(base.rows, args.k).about(&args.base[0])
     })
 }

@@ -1,13 +1,14 @@
-//! `rnnd peek`
+//! `rnnd peek`, which reads files as `rnnd build` would, and shows a summary and the first rows without building
+//! anything.
 
 use std::path::PathBuf;
 
 use serde_json::json;
 
 use crate::console::{Console, Outcome};
-use crate::options::{Reading, from_one_to, noted};
+use crate::options::{Reading, from_one_to, report_notes};
 
-/// Values shown of each row.
+/// The number of values that the text output shows of each row.
 const SHOWN: usize = 6;
 
 #[derive(clap::Args)]
@@ -15,7 +16,7 @@ pub struct Args {
     /// Files of vectors, or folders of them, that together make one input
     #[arg(required = true)]
     base: Vec<PathBuf>,
-    /// Rows to show
+    /// The number of rows to show
     #[arg(short = 'n', long, value_name = "N", default_value_t = 5, value_parser = from_one_to(usize::MAX))]
     rows: usize,
     #[command(flatten)]
@@ -23,7 +24,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args, console: Console) -> Outcome {
-    let vectors = noted(args.reading.reader().peek(&args.base, args.rows)?);
+    let vectors = report_notes(args.reading.reader().peek(&args.base, args.rows)?);
     let (rows, mut text, mut first) = (&vectors.rows, vectors.summary(), Vec::new());
     for (row, values) in (0..rows.len()).filter_map(|row| Some((row, rows.get(row)?))) {
         let (id, label) = (rows.id(row).unwrap_or(row as u64), rows.label(row));

@@ -1,4 +1,4 @@
-//! `rnnd search`
+//! `rnnd search`, which searches a saved index for each query in a file, and writes the hits.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -12,7 +12,7 @@ use rnnd_formats::Results;
 use crate::console::{About, Console, Failure, Outcome};
 use crate::names::Names;
 use crate::opening::open;
-use crate::options::{Reading, Writing, from_one_to, given, query_names};
+use crate::options::{Reading, Writing, from_one_to, if_given, query_names};
 use crate::originals::{OriginalFlags, Originals};
 
 #[derive(clap::Args)]
@@ -21,33 +21,34 @@ pub struct Args {
     index: PathBuf,
     /// A file of query vectors
     queries: PathBuf,
-    /// Neighbours per query
+    /// The number of neighbours to find for each query
     #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
     k: usize,
-    /// Find all rows within this distance instead (for l2, squared)
+    /// Find all rows within this distance, instead of the k nearest; under l2 the distance is squared
     #[arg(long, value_name = "DISTANCE", conflicts_with = "k", allow_negative_numbers = true)]
     radius: Option<f32>,
-    /// Return at most N rows with each label; with 1, the nearest documents, each by its best chunk
+    /// Return at most N rows with the same label; if labels name documents, 1 gives the nearest documents, each by its
+    /// best chunk
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_K))]
     per_label: Option<usize>,
-    /// Give the Nth page of k rows, from 1; the pages of an unchanged index never repeat a row
+    /// Return the Nth page of k rows, counting from 1; the pages of an unchanged index never repeat a row
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_K), conflicts_with_all = ["radius", "originals"])]
     page: Option<usize>,
-    /// Candidates kept: a wider beam is slower and misses less [default: the index's]
+    /// The number of candidates that a search keeps; a wider beam is slower and misses less [default: the index's]
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_BEAM))]
     beam: Option<usize>,
     /// Follow only each vertex's K shortest edges [default: the index's]
     #[arg(long, value_name = "K", value_parser = from_one_to(usize::MAX))]
     max_degree: Option<usize>,
-    /// Measure every row, and so miss none
+    /// Compare each query with every row, which misses nothing
     #[arg(long, conflicts_with_all = ["beam", "max_degree"])]
     exact: bool,
-    /// Allow only the keys or labels in this file, one per line
+    /// Return only rows whose keys or labels are in this file, one per line
     #[arg(long, value_name = "FILE")]
     among: Option<PathBuf>,
     #[command(flatten)]
     originals: OriginalFlags,
-    /// Map the index instead of loading it: it opens at once, but is not verified
+    /// Memory-map the index instead of loading it: it opens at once, but is not verified
     #[arg(long)]
     mmap: bool,
     #[command(flatten)]
@@ -56,7 +57,8 @@ pub struct Args {
     reading: Reading,
 }
 
-/// Each query's page with this `number`, where every page has `size` rows.
+/// Returns page `number` of each query's hits, counting from 1, where a page has `size` rows. A cursor cannot skip, so
+/// the earlier pages are fetched and dropped.
 fn pages(
     index: &dyn Searchable,
     queries: &Rows<'_>,
@@ -75,6 +77,7 @@ fn pages(
         Ok(page)
     };
     let pages = (0..queries.len()).into_par_iter().map(|at| page(at).map_err(|error: rnnd::Error| error.offset(at)));
+    // All outcomes are gathered first, so that a failure is always that of the earliest query.
     Vec::from_par_iter(pages).into_iter().collect()
 }
 
@@ -94,22 +97,23 @@ pub fn run(args: Args, console: Console) -> Outcome {
 
     let k = originals.as_ref().map_or(args.k, |originals| originals.candidates);
     let search = args.radius.map_or(Search::nearest(k), Search::within);
-    let search = given(given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);
-    let search = given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::only);
-    let (search, start) = (given(search, args.per_label, Search::per_label), Instant::now());
+    let search = if_given(if_given(search, args.beam, Search::beam), args.max_degree, Search::max_degree);
+    let search = if_given(if args.exact { search.exact() } else { search }, among.as_ref(), Search::only);
+    let (search, start) = (if_given(search, args.per_label, Search::per_label), Instant::now());
     let answers = match args.page {
         Some(number) => pages(&*index, &queries, &search, [number, k]),
         None => index.search_batch(&queries, &search),
     };
     let mut answers = answers.about(&args.queries)?;
     if let Some(originals) = originals {
-        let keep = |place, distance| args.radius.map_or(place < args.k, |radius| distance <= radius);
+        let keep = |rank, distance| args.radius.map_or(rank < args.k, |radius| distance <= radius);
         answers = originals.remeasure(&*index, &queries, &answers, keep)?;
     }
     let seconds = start.elapsed().as_secs_f64();
 
     let names = query_names(&queries);
     let (labels, query_labels) = (|id| index.label(id), |query: usize| names.get(query).map(String::as_str));
+    // `index.label` falls back on a row's text key. So text keys need their own column only if there are labels too.
     let has_labels = index.parts().iter().any(Index::has_labels);
     let keys = |id| if let Some(Key::Text(key)) = index.key(id).filter(|_| has_labels) { Some(key) } else { None };
     let results = Results::new(&answers, if args.radius.is_some() { 0 } else { args.k }).keys(&keys);

@@ -1,4 +1,7 @@
-//! `rnnd tune`
+//! `rnnd tune`, which finds the cheapest search settings that reach a recall, and stores them as the index's defaults.
+//!
+//! The settings are the *beam*, or number of candidates that a search keeps, and a limit on the edges followed from a
+//! vertex.
 
 use std::path::PathBuf;
 
@@ -13,15 +16,15 @@ use crate::{groups, interrupt};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index, which is saved again with its new defaults
+    /// The index or folder of shards, in which the chosen settings are stored
     index: PathBuf,
     /// The recall to reach, above 0 and at most 1
     #[arg(long, default_value_t = 0.95, value_parser = recall)]
     recall: f64,
-    /// The neighbours per query that it should hold for
+    /// The number of neighbours per query at which the recall is measured
     #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
     k: usize,
-    /// Queries like those to come [default: a sample of the index's own rows]
+    /// A file of typical queries to tune on [default: a sample of the index's own rows]
     #[arg(long, value_name = "FILE")]
     queries: Option<PathBuf>,
     #[command(flatten)]
@@ -39,18 +42,21 @@ fn recall(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: Args, console: Console) -> Outcome {
     let read = |metric| args.queries.as_deref().map(|path| args.reading.for_metric(metric).queries(path)).transpose();
-    let blamed = args.queries.as_ref().unwrap_or(&args.index);
+    let path_for_errors = args.queries.as_ref().unwrap_or(&args.index);
     let tuning = if args.index.is_dir() {
         let mut index = map_shards(&args.index)?;
         index.verify().about(&args.index)?;
         warn_unless_locked(has_locks(&args.index), &args.index);
         let queries = read(index.metric())?;
-        index.tune(args.recall, args.k, queries.as_ref()).about(blamed)?
+        index.tune(args.recall, args.k, queries.as_ref()).about(path_for_errors)?
     } else {
         let (mut lock, mut index, _) = args.memory.open_to_change(&args.index)?;
         let queries = read(index.metric())?;
-        let tuning =
-            index.changes().progress(progress_bar()).tune(args.recall, args.k, queries.as_ref()).about(blamed)?;
+        let tuning = index
+            .changes()
+            .progress(progress_bar())
+            .tune(args.recall, args.k, queries.as_ref())
+            .about(path_for_errors)?;
         interrupt::save(&index, &mut lock, &args.index).map(|()| tuning)?
     };
     let limit = tuning.max_degree.map_or("no degree limit".into(), |degree| format!("degree limit {degree}"));

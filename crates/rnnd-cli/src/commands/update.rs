@@ -1,4 +1,8 @@
-//! `rnnd add`, `rnnd remove`, `rnnd merge` and `rnnd rebuild`
+//! The commands that change a saved index: `rnnd add`, `rnnd remove`, `rnnd merge` and `rnnd rebuild`.
+//!
+//! Each locks the index file, opens the index, changes it and saves it. A row has a unique *key*, which is either its
+//! number *id* or a text, and may have a *label*, which several rows can share. After many changes a *rebuild* of the
+//! graph becomes due, and by default the change that makes it due also performs it.
 
 use std::path::{Path, PathBuf};
 
@@ -9,23 +13,24 @@ use serde_json::json;
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
 use crate::names::{By, Names};
-use crate::opening::{MemoryFlag, folder_of, take_turn};
-use crate::options::{Reading, check_output, given, summarized};
+use crate::opening::{MemoryFlag, folder_of, lock_index};
+use crate::options::{Reading, check_output, if_given, report_summary};
 
 #[derive(clap::Args)]
 pub struct AddArgs {
-    /// The index, which is saved again
+    /// The index to add to, which is saved again
     index: PathBuf,
-    /// Files of vectors; rows without keys are numbered on from the index's highest
+    /// Files of vectors; rows without keys get the numbers after the index's highest id
     #[arg(required = true)]
     rows: Vec<PathBuf>,
-    /// Replace the rows that have these keys or labels
+    /// Replace the index's rows that have the same keys or labels as these rows; each must already be in the index
     #[arg(long)]
     replace: bool,
-    /// Replace the rows that have these keys or labels, and add the others
+    /// Replace the index's rows that have the same keys or labels as these rows, and add the rest
     #[arg(long, conflicts_with = "replace")]
     upsert: bool,
-    /// Remove all rows that have one of the new rows' labels first, as when documents have been cut into chunks anew
+    /// First remove every row that shares a label with one of these rows, as when documents have been cut into chunks
+    /// again
     #[arg(long, conflicts_with_all = ["replace", "upsert"], requires = "label_column")]
     replace_labels: bool,
     #[command(flatten)]
@@ -36,9 +41,9 @@ pub struct AddArgs {
 
 #[derive(clap::Args)]
 pub struct RemoveArgs {
-    /// The index, which is saved again
+    /// The index to remove from, which is saved again
     index: PathBuf,
-    /// Keys or labels to remove
+    /// The keys or labels of the rows to remove
     #[arg(required_unless_present = "ids", allow_negative_numbers = true)]
     key: Vec<String>,
     /// A file of keys or labels to remove, one per line
@@ -50,10 +55,10 @@ pub struct RemoveArgs {
 
 #[derive(clap::Args)]
 struct Changing {
-    /// Whether a number is a row's id, or its text key or label; needed only where that is ambiguous
+    /// Whether the given names are ids, text keys or labels; needed only where a name is ambiguous
     #[arg(long)]
     by: Option<By>,
-    /// Leave a rebuild that falls due to `rnnd rebuild`
+    /// Do not rebuild the graph even if that becomes due; run `rnnd rebuild` later
     #[arg(long)]
     no_rebuild: bool,
     #[command(flatten)]
@@ -61,6 +66,7 @@ struct Changing {
 }
 
 impl Changing {
+    /// Locks and opens the index. Returns the lock, the index, and whether the index's rows stay on the disk.
     fn load(&self, path: &Path) -> Outcome<(IndexLock, Index, bool)> {
         let (lock, mut index, is_on_disk) = self.memory.open_to_change(path)?;
         index.set_rebuilds(if self.no_rebuild { Rebuilds::OnRequest } else { Rebuilds::Automatic });
@@ -70,7 +76,8 @@ impl Changing {
 
 #[derive(clap::Args)]
 pub struct MergeArgs {
-    /// Indexes with the same metric, dimension, element type, store and kind of key, and no key in common
+    /// The indexes to merge; they need the same metric, dimension, element type, store and kind of key, and no key in
+    /// common
     #[arg(num_args = 2.., required = true)]
     indexes: Vec<PathBuf>,
     /// Where to save the result
@@ -82,16 +89,23 @@ pub struct MergeArgs {
 
 #[derive(clap::Args)]
 pub struct RebuildArgs {
-    /// The index, which is saved again
+    /// The index to rebuild, which is saved again
     index: PathBuf,
-    /// The layout from now on [default: the one that the index was asked to have]
+    /// The layout for this and later rebuilds [default: the one that the index was last asked to have]
     #[arg(long, value_name = "auto|fast|lean")]
     layout: Option<Layout>,
     #[command(flatten)]
     memory: MemoryFlag,
 }
 
-fn finish(index: &Index, mut lock: IndexLock, path: &Path, counts: &[(&str, usize)], console: Console) -> Outcome {
+/// Saves the changed index and prints the report. Each of `counts` is a verb, such as "added", and a number of rows.
+fn save_and_report(
+    index: &Index,
+    mut lock: IndexLock,
+    path: &Path,
+    counts: &[(&str, usize)],
+    console: Console,
+) -> Outcome {
     interrupt::save(index, &mut lock, path)?;
     crate::groups::warn(index);
     if index.rebuild_is_due() {
@@ -103,9 +117,12 @@ fn finish(index: &Index, mut lock: IndexLock, path: &Path, counts: &[(&str, usiz
     console.report(report.into(), format_args!("{text}; {} now has {}", path.display(), index.len()))
 }
 
-/// In an index of number keys, rows that are named by text go by their labels. Returns the rows, and the ids of
-/// those that they take the place of under new ids.
-fn by_labels(names: &Names<'_>, vectors: Vectors, args: &AddArgs) -> Outcome<(Rows<'static>, Vec<u64>)> {
+/// Matches new rows that are named only by text to the rows of an index that has number keys and labels.
+///
+/// Returns the rows to insert, and the ids of the old rows to remove first. With `--replace`, each new row takes the id
+/// of the one old row with its label, and nothing is removed. With `--upsert`, that old row is removed, and the new row
+/// gets a fresh id. Otherwise nothing is removed, and a name from a column of keys must not be in the index yet.
+fn match_by_labels(names: &Names<'_>, vectors: Vectors, args: &AddArgs) -> Outcome<(Rows<'static>, Vec<u64>)> {
     let (rows, path) = (vectors.rows, &args.rows[0]);
     let labels = Vec::from_iter((0..rows.len()).filter_map(|row| rows.label(row)));
     let id = |label: &&str| match names.with_label(label) {
@@ -124,18 +141,22 @@ fn by_labels(names: &Names<'_>, vectors: Vectors, args: &AddArgs) -> Outcome<(Ro
 pub fn add(args: AddArgs, console: Console) -> Outcome {
     let ((lock, mut index, is_on_disk), path) = (args.changing.load(&args.index)?, &args.rows[0]);
     let names = Names::new(&index, args.changing.by);
+    // The file's keys are read as the kind that `--by` names, or else as the index's kind. If the index is empty, or
+    // has labels that the file could be naming, the reader decides.
     let kind = match args.changing.by {
         Some(by) => Some(if by == By::Id { KeyKind::Number } else { KeyKind::Text }),
         None => (!names.has_labels() && !index.is_empty()).then(|| index.key_kind()),
     };
-    let reader = given(
-        given(args.reading.for_metric(index.metric()).reader(), kind, Reader::key_kind),
+    let reader = if_given(
+        if_given(args.reading.for_metric(index.metric()).reader(), kind, Reader::key_kind),
         args.changing.memory.memory,
         Reader::memory,
     );
     let mut vectors =
-        summarized(given(reader, is_on_disk.then(|| folder_of(&args.index)), Reader::spool).read(&args.rows)?);
+        report_summary(if_given(reader, is_on_disk.then(|| folder_of(&args.index)), Reader::spool).read(&args.rows)?);
     let count = vectors.rows.len();
+    // Numbers in the file's column of ids are refused if they are also the labels of other rows, unless `--by` says
+    // which is meant.
     if vectors.key_kind == Some(KeyKind::Number) && names.has_labels() && vectors.rows.label(0).is_none() {
         let ids = Vec::from_iter((0..count).filter_map(|row| vectors.rows.id(row)).map(|id| id.to_string()));
         let are_ids = ids.iter().map(|id| names.is_id(id)).collect::<Outcome<Vec<_>>>()?;
@@ -155,14 +176,15 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
         let labels = std::collections::BTreeSet::from_iter(vectors.rows.own_labels());
         let outdated = index.ids_with_labels(labels)?;
         let removed = index.changes().progress(progress_bar()).replace_ids(outdated, vectors.rows).about(path)?;
-        return finish(&index, lock, &args.index, &[("added", count), ("removed", removed)], console);
+        return save_and_report(&index, lock, &args.index, &[("added", count), ("removed", removed)], console);
     }
     let is_by_labels = names.has_labels() && vectors.rows.id(0).is_none() && vectors.rows.label(0).is_some();
+    // Rows without ids are named by their text in an index of text keys, so `into_keyed_rows` must make keys of it.
     if index.key_kind() == KeyKind::Text && vectors.rows.id(0).is_none() {
         vectors.key_kind = Some(KeyKind::Text);
     }
     let (rows, outdated) =
-        if is_by_labels { by_labels(&names, vectors, &args)? } else { (vectors.into_keyed_rows(), Vec::new()) };
+        if is_by_labels { match_by_labels(&names, vectors, &args)? } else { (vectors.into_keyed_rows(), Vec::new()) };
     drop(names);
     let mut changes = index.changes().progress(progress_bar());
     let replaced = match () {
@@ -172,8 +194,9 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
     };
     let replaced = replaced.about(path)?;
     drop(changes);
+    // The report has "added" for a plain add, "replaced" for `--replace`, and both for `--upsert`.
     let counts = [("added", count - replaced), ("replaced", replaced)];
-    finish(
+    save_and_report(
         &index,
         lock,
         &args.index,
@@ -197,16 +220,17 @@ pub fn remove(args: RemoveArgs, console: Console) -> Outcome {
     }
     drop(names);
     let count = index.changes().progress(progress_bar()).remove(ids).about(&args.index)?;
-    finish(&index, lock, &args.index, &[("removed", count)], console)
+    save_and_report(&index, lock, &args.index, &[("removed", count)], console)
 }
 
 pub fn merge(args: MergeArgs, console: Console) -> Outcome {
-    // The result holds all of every input, so it may replace one.
+    // No inputs are protected: the result holds every row of every input, so it may safely replace one of them.
     check_output(&args.output, &[] as &[PathBuf])?;
     let open = |path| args.memory.open(path, &args.output);
-    let (lock, (mut index, _)) = (take_turn(&args.output)?, open(&args.indexes[0])?);
+    let (lock, (mut index, _)) = (lock_index(&args.output)?, open(&args.indexes[0])?);
     let before = index.len();
     for (path, later) in args.indexes[1..].iter().zip((0..args.indexes.len() - 1).rev()) {
+        // Only the last merge may rebuild the graph, since an earlier rebuild would be wasted.
         index.set_rebuilds(if later > 0 { Rebuilds::OnRequest } else { Rebuilds::Automatic });
         let (other, is_on_disk) = open(path)?;
         if is_on_disk {
@@ -214,11 +238,13 @@ pub fn merge(args: MergeArgs, console: Console) -> Outcome {
         }
         index.changes().progress(progress_bar()).merge(&other).about(path)?;
     }
-    finish(&index, lock, &args.output, &[("added", index.len() - before)], console)
+    save_and_report(&index, lock, &args.output, &[("added", index.len() - before)], console)
 }
 
 pub fn rebuild(args: RebuildArgs, console: Console) -> Outcome {
     let (lock, mut index, _) = args.memory.open_to_change(&args.index)?;
-    given(index.changes().progress(progress_bar()), args.layout, rnnd::Changes::layout).rebuild().about(&args.index)?;
-    finish(&index, lock, &args.index, &[("rebuilt", index.len())], console)
+    if_given(index.changes().progress(progress_bar()), args.layout, rnnd::Changes::layout)
+        .rebuild()
+        .about(&args.index)?;
+    save_and_report(&index, lock, &args.index, &[("rebuilt", index.len())], console)
 }

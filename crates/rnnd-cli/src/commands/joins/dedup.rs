@@ -1,4 +1,8 @@
-//! `rnnd dedup`, which writes a line for each row with the key of the kept row that stands for it.
+//! `rnnd dedup`, which decides which rows to keep and which to drop as near-duplicates.
+//!
+//! It writes one record for each row. The `kept` column has the row's own key if the row is kept, and otherwise the key
+//! of the kept row that it duplicates. A row that is dropped for being near a row of the `--against` set has that row's
+//! key in the `against` column instead.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -13,10 +17,12 @@ use crate::options::{recall_in_words, with_recall};
 
 #[derive(clap::Args)]
 pub struct DedupArgs {
-    /// Rows at this distance or less are duplicates; under l2 it is squared [default: show what each radius would drop]
+    /// Rows at this distance or less are duplicates; under l2 the distance is squared [default: only show what various
+    /// radii would drop]
     #[arg(long, value_name = "DISTANCE", value_parser = parse_radius, allow_hyphen_values = true)]
     radius: Option<f32>,
-    /// A file with a number for each row, one a line; of two duplicates the higher is kept [default: the earlier]
+    /// A file with a number for each row, one a line; of two duplicates, the one with the higher number is kept
+    /// [default: keep the earlier row]
     #[arg(long, value_name = "FILE")]
     priority: Option<PathBuf>,
     #[command(flatten)]
@@ -44,7 +50,7 @@ pub fn dedup(DedupArgs { radius, priority, join }: DedupArgs, console: Console) 
     join.write(format, &columns, |records| {
         let mut cells = Vec::new();
         for (row, verdict) in (0..).zip(duplicates.iter()) {
-            // The two sets may have keys in common, so a row of the second never appears as a kept one.
+            // The two sets may have keys in common, so a key of the `--against` set never goes in the `kept` column.
             let (stands_for, against) = match (verdict, &sets.other) {
                 (Verdict::DuplicateOf(kept), _) => (own.key(kept), Cell::Missing),
                 (Verdict::NearOther(near), Some(other)) => (Cell::Missing, other.key(near)),
@@ -73,10 +79,12 @@ pub fn dedup(DedupArgs { radius, priority, join }: DedupArgs, console: Console) 
     join.report(with_recall(fields, recall), &text, console)
 }
 
-/// Reads one number a line for each of this many `rows`, and returns numbers in the same order.
+/// Reads one priority a line for each of this many `rows`. Returns each row's rank, which is the number of rows with a
+/// lower priority. Ranks keep the priorities' order, and are exact in an `f64`.
 fn read_priority(path: &Path, rows: usize, join: &JoinArgs) -> Outcome<Vec<f64>> {
     let lines = join.reading.dialect().read_list(path)?.into_iter().take(join.reading.limit.unwrap_or(usize::MAX));
-    // An `f64` cannot tell large whole numbers apart, such as times in nanoseconds, so each also has what it rounds away.
+    // An `f64` cannot tell large whole numbers apart, such as times in nanoseconds. So each priority is parsed as the
+    // nearest `f64` and the remainder that this rounds away. Adding 0.0 turns −0.0 into 0.0.
     let parse = |(line, text): (_, String)| {
         let number = text.trim().parse().ok().filter(|number: &f64| !number.is_nan());
         let number = number.ok_or_else(|| format!("line {line}: {text:?} is not a number")).about(path)?;

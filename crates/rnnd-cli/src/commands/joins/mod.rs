@@ -1,4 +1,7 @@
-//! `rnnd dedup` and `rnnd pairs`, and the flags and steps that the two share.
+//! The flags and steps that `rnnd dedup` and `rnnd pairs` share.
+//!
+//! Both commands are *joins*: they find the rows that lie within a radius of each other, in one set of rows or between
+//! that set and a second one from `--against`. They need no saved index, and write a table of records.
 
 mod dedup;
 mod pairs;
@@ -19,7 +22,7 @@ use self::row_keys::KeyedRows;
 use crate::console::{About, Console, Failure, Outcome, progress_bar, tell};
 use crate::interrupt;
 use crate::opening::folder_of;
-use crate::options::{MetricFlag, Reading, RecallFlags, check_output, given, output_format, summarized};
+use crate::options::{MetricFlag, Reading, RecallFlags, check_output, if_given, output_format, report_summary};
 
 #[derive(clap::Args)]
 struct JoinArgs {
@@ -34,23 +37,24 @@ struct JoinArgs {
     /// Write the result to this .csv, .jsonl or .parquet file [default: CSV on standard output]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// csv, jsonl or parquet [default: by the file's extension]
+    /// The format of the result: csv, jsonl or parquet [default: by the file's extension]
     #[arg(long, value_name = "FORMAT")]
     format: Option<RecordFormat>,
     #[command(flatten)]
     recall: RecallFlags,
-    /// Hold only codes, lists and keys in memory, within this much, such as 2GiB; the rows stay on the disk beside the output
+    /// Keep the rows on the disk beside the output, and hold only their codes, edge lists and keys in memory, within
+    /// this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
-    /// Decides every random choice
+    /// The seed for every random choice
     #[arg(long, value_name = "N", default_value_t)]
     seed: u64,
     #[command(flatten)]
     reading: Reading,
-    /// --column for the second set, if that differs
+    /// Like --column, but for the files of --against [default: the same as --column]
     #[arg(long, value_name = "NAME", requires = "against")]
     against_column: Option<String>,
-    /// --id-column for the second set, if that differs
+    /// Like --id-column, but for the files of --against [default: the same as --id-column]
     #[arg(long, value_name = "NAME", requires = "against")]
     against_id_column: Option<String>,
 }
@@ -64,7 +68,9 @@ fn parse_radius(text: &str) -> Result<f32, &'static str> {
 
 /// The rows of a join, once they have been read.
 struct Sets {
+    /// The rows of the main input.
     own: KeyedRows,
+    /// The rows of `--against`, if that flag was given.
     other: Option<KeyedRows>,
     metric: Metric,
 }
@@ -78,7 +84,8 @@ impl Sets {
 type Records<'a> = RecordWriter<&'a mut (dyn Write + Send)>;
 
 impl JoinArgs {
-    /// Checks the output before any long work, and returns its format. The command also reads `more_inputs`.
+    /// Checks the output before any long work, and returns its format. `more_inputs` is a further file that the command
+    /// reads, which the output must not overwrite either.
     fn check_output(&self, more_inputs: Option<&PathBuf>, console: Console) -> Outcome<RecordFormat> {
         let inputs = self.reading.inputs(self.base.iter().chain(&self.against).chain(more_inputs));
         self.output.iter().try_for_each(|output| check_output(output, &inputs))?;
@@ -86,20 +93,23 @@ impl JoinArgs {
         output_format(self.format, self.output.as_deref(), usual, &[RecordFormat::Parquet])
     }
 
-    /// Where rows that stay out of memory go.
+    /// The folder for the temporary files that keep rows out of memory under `--memory`.
     fn scratch(&self) -> &Path {
         self.output.as_deref().map_or(Path::new("."), folder_of)
     }
 
+    /// Reads the main input and the `--against` set. If a common offset is subtracted from the first to preserve its
+    /// precision, the same `origin` is subtracted from the second.
     fn read(&self) -> Outcome<Sets> {
-        let spooling = |reader: Reader| given(reader, self.memory, |reader, _| reader.spool(self.scratch()));
+        let spooling = |reader: Reader| if_given(reader, self.memory, |reader, _| reader.spool(self.scratch()));
         let (own, origin) = self.reading.base_near_origin_with(&self.base, &self.metric, spooling)?;
         let (metric, mut other) = (self.metric.for_file(&own), None);
         if let Some(first) = self.against.first() {
             let reader = spooling(self.reading.reader_of_like_files()).origin(origin);
-            let reader = given(reader, self.against_column.clone(), Reader::column);
-            let vectors =
-                summarized(given(reader, self.against_id_column.clone(), Reader::id_column).read(&self.against)?);
+            let reader = if_given(reader, self.against_column.clone(), Reader::column);
+            let vectors = report_summary(
+                if_given(reader, self.against_id_column.clone(), Reader::id_column).read(&self.against)?,
+            );
             let [found, expected] = [&vectors, &own].map(|set| set.rows.dim());
             if found != expected {
                 return Err(format!(
@@ -114,12 +124,13 @@ impl JoinArgs {
     }
 
     fn builder<'a>(&self, metric: Metric) -> Builder<'a> {
-        let builder = given(Index::builder().metric(metric).seed(self.seed), self.recall.asked(), Builder::recall);
-        let builder = given(builder, self.memory, |builder, bytes| builder.memory(bytes, self.scratch()));
+        let builder = if_given(Index::builder().metric(metric).seed(self.seed), self.recall.asked(), Builder::recall);
+        let builder = if_given(builder, self.memory, |builder, bytes| builder.memory(bytes, self.scratch()));
         builder.progress(progress_bar()).cancel(interrupt::is_interrupted)
     }
 
-    /// Lets `fill` write a table of these `columns`. A file is replaced whole or not at all.
+    /// Opens a table with these `columns` on the output, lets `fill` write its records, and returns what `fill`
+    /// returns. An output file is replaced whole or not at all.
     fn write<T>(
         &self,
         format: RecordFormat,
@@ -134,11 +145,12 @@ impl JoinArgs {
         let Some(path) = &self.output else { return write_to(&mut io::stdout(), io::stdout().is_terminal()) };
         let mut outcome = None;
         let write_file = |file: &mut std::fs::File| write_to(file, false).map(|value| outcome = Some(value));
-        interrupt::shielded(|| rnnd::__private::replace_file::<Failure>(path, write_file))?;
+        interrupt::defer_during(|| rnnd::__private::replace_file::<Failure>(path, write_file))?;
         Ok(outcome.expect("a file that was replaced has been written"))
     }
 
-    /// Says how the join went: on standard error, unless the result is in a file and JSON is asked for.
+    /// Prints a summary of the join. It goes to standard output as the JSON `fields` if `--json` was given and the
+    /// records went to a file. Otherwise `text` goes to standard error.
     fn report(&self, fields: Value, text: &str, console: Console) -> Outcome {
         if console.json && self.output.is_some() {
             return console.report(fields, text);

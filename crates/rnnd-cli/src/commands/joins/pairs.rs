@@ -1,4 +1,7 @@
-//! `rnnd pairs`, which writes the pairs as they are found.
+//! `rnnd pairs`, which lists the pairs of rows that lie within a radius of each other.
+//!
+//! There may be very many pairs, so each batch is written as soon as it is found. The left row of a pair is from the
+//! main input, and the right row is from the `--against` set if there is one.
 
 use std::ops::ControlFlow;
 use std::time::Instant;
@@ -13,7 +16,7 @@ use crate::options::{recall_in_words, with_recall};
 
 #[derive(clap::Args)]
 pub struct PairsArgs {
-    /// List the pairs at this distance or less; under l2 it is squared
+    /// List the pairs at this distance or less; under l2 the distance is squared
     #[arg(long, value_name = "DISTANCE", value_parser = parse_radius, allow_hyphen_values = true)]
     radius: f32,
     #[command(flatten)]

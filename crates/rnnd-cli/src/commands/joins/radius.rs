@@ -1,4 +1,7 @@
-//! What `rnnd dedup` shows without a radius: how near the rows are to each other, and what each radius would drop.
+//! What `rnnd dedup` prints without `--radius`, to help the user choose one.
+//!
+//! It is a histogram of the distances from a sample of rows to their nearest neighbours. Each bin ends at a round
+//! radius, and shows the share of all rows that this radius would drop, and an example pair.
 
 use std::fmt::Write;
 
@@ -9,24 +12,30 @@ use serde_json::json;
 use super::{JoinArgs, Sets};
 use crate::console::{About, Console, Outcome};
 
-/// The rows whose nearest neighbours make the histogram.
+/// The number of rows that are sampled for the histogram.
 const SAMPLE: usize = 2000;
-/// The histogram has up to this many bins after the one for equal rows.
+/// The histogram has up to this many bins after the first, which is for rows that have an exact copy.
 const MOST_BINS: f64 = 10.0;
-/// It ends at this quantile of the distances that are not zero. A radius that reaches most rows finds no duplicates.
+/// The histogram ends at about this quantile of the distances that are not zero. A radius within which most rows have a
+/// neighbour is too large to tell duplicates from ordinary neighbours.
 const LAST_QUANTILE: f64 = 0.6;
-/// The shares that are shown need less recall than a result does.
+/// The default recall of the trial run at each radius. Those runs only estimate a share, so they need less recall than
+/// a real one.
 const RECALL: f64 = 0.95;
 /// The width of the histogram's longest bar, in characters.
 const BAR: usize = 24;
 
-/// The rows whose nearest neighbour is within one radius, and not within the one before it.
+/// One bin of the histogram.
 struct Bin<'a> {
     radius: f32,
+    /// The sampled rows whose nearest neighbour is within `radius`, but not within the previous bin's. Each is the
+    /// row's position and that neighbour, in ascending order of distance.
     sampled: &'a [(usize, Hit)],
+    /// The number of rows in the whole input that `radius` would drop.
     dropped: usize,
 }
 
+/// Runs a trial deduplication at each of several radii, and prints the histogram.
 pub(super) fn help_to_choose(join: &JoinArgs, sets: &Sets, priority: &[f64], console: Console) -> Outcome {
     let (rows, builder) = (&sets.own.rows, || join.builder(sets.metric).priority(priority));
     let mut nearest = nearest_of_sample(&builder(), rows, sets.other_rows(), SAMPLE).about(&join.base[0])?;
@@ -40,7 +49,8 @@ pub(super) fn help_to_choose(join: &JoinArgs, sets: &Sets, priority: &[f64], con
         bins.push(Bin { radius, sampled, dropped });
     }
 
-    // A bin's farthest pair shows what its radius would still take for duplicates.
+    // A bin's example is its farthest pair: the least similar sampled rows that its radius would call duplicates.
+    // Neighbours from the `--against` set have ids that continue after the main input's positions.
     let example = |bin: &Bin<'_>| {
         let &(row, Hit { id, distance, .. }) = bin.sampled.last()?;
         let neighbor = match (id as u32).checked_sub(rows.len() as u32).zip(sets.other.as_ref()) {
@@ -86,7 +96,8 @@ pub(super) fn help_to_choose(join: &JoinArgs, sets: &Sets, priority: &[f64], con
     )
 }
 
-/// Zero, and then the multiples of a round step that span most of the distances in `nearest`, which ascend.
+/// Returns the radii of the bins: 0, and then multiples of a round step (1, 2 or 5 times a power of ten) until one
+/// reaches the `LAST_QUANTILE` of the distances. `nearest` must be in ascending order of distance.
 fn radii(nearest: &[(usize, Hit)]) -> Vec<f32> {
     let apart = &nearest[nearest.partition_point(|(_, hit)| hit.distance <= 0.0)..];
     let Some((_, last)) = apart.get((LAST_QUANTILE * apart.len() as f64) as usize) else { return vec![0.0] };
@@ -94,7 +105,7 @@ fn radii(nearest: &[(usize, Hit)]) -> Vec<f32> {
     let exponent = least_step.log10().floor() as i32;
     let digit =
         [1, 2, 5].into_iter().find(|&digit| f64::from(digit) * 10f64.powi(exponent) >= least_step).unwrap_or(10);
-    // Parsing gives the very number that a user who types the radius will get.
+    // Each radius is parsed from decimal text, so that it is exactly the `f32` that a user gets by typing it.
     let mut radii = (0..).filter_map(|multiple| format!("{}e{exponent}", multiple * digit).parse::<f32>().ok());
     let mut chosen = Vec::from_iter(radii.clone().take_while(|&radius| radius < last.distance));
     chosen.extend(radii.nth(chosen.len()).filter(|radius| radius.is_finite()));

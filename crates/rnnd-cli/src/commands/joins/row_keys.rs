@@ -1,17 +1,21 @@
-//! What a join's output calls each row: its key from the file, or else its position.
+//! Names the rows in the output of `rnnd dedup` and `rnnd pairs`: each by its key from the file, or else by its
+//! position.
 
 use rayon::prelude::*;
 use rnnd::{KeyKind, Rows};
 use rnnd_formats::Vectors;
 use rnnd_formats::records::{Cell, CellKind};
 
+/// Rows whose keys have been checked to be unique.
 pub(super) struct KeyedRows {
     pub rows: Rows<'static>,
+    /// The type of an output column that holds these keys. It is `LargeNumber` if some id does not fit an `i64`.
     pub kind: CellKind,
 }
 
 impl KeyedRows {
-    /// Fails if a key is repeated, since the output could not tell those rows apart. The error names the `id_flag`.
+    /// Fails if a key is repeated, since the output could not tell those rows apart. The message suggests setting
+    /// `id_flag`, the flag that chooses this file's column of ids, to `none`.
     pub fn new(Vectors { rows, key_kind, .. }: Vectors, id_flag: &str) -> Result<Self, String> {
         let is_large = |row: usize| rows.id(row).is_some_and(|id| i64::try_from(id).is_err());
         let kind = match key_kind {
@@ -28,6 +32,7 @@ impl KeyedRows {
         }
     }
 
+    /// Returns the key of the row at this position. The reader delivers text keys as the rows' labels.
     pub fn key(&self, row: u32) -> Cell<'_> {
         match self.kind {
             CellKind::Text => Cell::Text(self.rows.label(row as usize).unwrap_or_default()),
@@ -35,12 +40,12 @@ impl KeyedRows {
         }
     }
 
-    /// A row's label, if the file has labels that are not its keys.
+    /// Returns a row's label. It is `None` if the row has none, or if the labels serve as the keys.
     pub fn label(&self, row: u32) -> Option<&str> {
         self.rows.label(row as usize).filter(|_| self.kind != CellKind::Text)
     }
 
-    /// A row's key and any label, for people to read.
+    /// Returns a row's key and any label, as text for people to read.
     pub fn name(&self, row: u32) -> String {
         /// A key or label is cut to this many characters, so that an example pair fits on a line.
         const MOST_CHARS: usize = 60;
