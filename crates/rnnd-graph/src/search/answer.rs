@@ -100,8 +100,8 @@ fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &
 ///
 /// - The attempt was cut short, or the walk is *stranded*: it found too few allowed rows, or only ones that lie far
 ///   beyond the query's own neighbours. A walk is then followed by a scan of cells.
-/// - The estimates were too noisy, or the beam did not reach past their errors. A walk is then followed by a walk that
-///   measures rows, or in the second case preferably by a wider walk on codes.
+/// - The estimates were too noisy, or the beam did not reach past their errors. A walk is then followed by a wider walk
+///   on codes, which reads no rows, and if that is doubted too by a walk that measures rows.
 ///
 /// An exact scan follows where the plan has no such attempt to offer. If the budget does not cover the next try, the
 /// result is accepted and the query is marked as having run out.
@@ -115,11 +115,13 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
     let (harder, cost) = if shortlist.is_cut_short || is_walk && is_stranded {
         (is_walk.then(|| plan.cells_after(attempt, context.selection)).flatten(), plan.scan_work)
     } else {
-        let (is_too_noisy, bound) = (query.is_too_noisy(context, attempt, shortlist), query.best.bound());
+        // A widened walk is meant to outlast the noise, so it is judged only by how far its beam has reached.
+        let is_too_noisy = attempt.earlier_bound.is_none() && query.is_too_noisy(context, attempt, shortlist);
         if !is_too_noisy && !query.beam_ends_too_soon(context, attempt, shortlist) {
             return Verdict::Trusted;
         }
-        let widened = plan.widened(attempt, bound).filter(|_| !is_too_noisy);
+        let bound = query.best.bound();
+        let widened = plan.widened(attempt, bound).filter(|_| query.can_judge_reach(context, attempt));
         let harder = widened.or_else(|| plan.in_full(attempt, bound)).filter(|_| is_walk);
         (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     };

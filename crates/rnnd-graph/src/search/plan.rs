@@ -406,6 +406,8 @@ impl Plan {
         (walk.earlier_bound.is_none() && is_cheap).then_some(Attempt {
             beam: FACTOR * walk.beam,
             allowed_beam: FACTOR * walk.allowed_beam,
+            // A cluster that the codes cannot tell apart may have filled the upper beam, and hidden a nearer cluster.
+            upper_beam: walk.upper_beam.max(walk.beam / 2),
             expected_hops,
             earlier_bound: Some(bound),
             limits: Limits {

@@ -124,19 +124,30 @@ impl Query {
         attempt.is_estimated() && is_too_noisy()
     }
 
-    /// Returns whether nearly all candidates in the beam are estimated to be no farther, within one standard error,
-    /// than the k-th nearest row has been measured to be. The walk has then not looked beyond the k-th row, and may
-    /// have missed nearer ones.
+    /// Returns whether [`Self::beam_ends_too_soon`] applies to an `attempt`: a walk on codes, with at least the default
+    /// beam, that has found its `k` rows.
+    pub(super) fn can_judge_reach(&self, context: &Context<'_>, attempt: &Attempt) -> bool {
+        let is_for_nearest = matches!(context.request.goal, Goal::Nearest(_));
+        attempt.is_thorough && attempt.is_estimated() && is_for_nearest && self.best.bound().is_finite()
+    }
+
+    /// Returns whether nearly all candidates in the beam are estimated to be no farther, within their errors, than the
+    /// k-th nearest row has been measured to be. The walk has then not looked beyond the k-th row, and may have missed
+    /// nearer ones.
     ///
     /// That happens where estimates are mostly noise: they grow along the beam, although the true distances do not.
-    /// Only a beam that is at least the default, and at least `2k`, is tested.
+    /// Only a beam of at least `2k` is tested.
     pub(super) fn beam_ends_too_soon(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
-        if !attempt.is_thorough || !attempt.is_estimated() || matches!(context.request.goal, Goal::Within(_)) {
+        /// The standard errors by which a widened walk must reach past the k-th row. A first walk needs only one, since
+        /// it must also pass the test of noise.
+        const WIDENED_MARGIN: f32 = 2.0;
+        let StoppingRule { beam, k, .. } = shortlist.rule;
+        if !self.can_judge_reach(context, attempt) || beam < 2 * k {
             return false;
         }
-        let (last, StoppingRule { beam, k, .. }) = (self.best.bound(), shortlist.rule);
-        let estimate = self.units.of(last) + self.errors.mean().max(0.0);
-        last.is_finite() && beam >= 2 * k && shortlist.count_within(estimate, 1.0) >= shortlist.rule.least_candidates()
+        let estimate = self.units.of(self.best.bound()) + self.errors.mean().max(0.0);
+        let margin = attempt.earlier_bound.map_or(1.0, |_| WIDENED_MARGIN * self.errors.spread());
+        shortlist.count_within(estimate, margin) >= shortlist.rule.least_candidates()
     }
 
     /// Forgets the rows found in the current graph, before a new graph or a new attempt. From here on, only rows that
