@@ -151,7 +151,8 @@ impl Steps<'_> {
             let problem = format!("the search wants {} rows, but was given {}", self.wanted.len(), rows.len());
             return Err(ErrorKind::Mismatch.invalid(problem));
         }
-        let (graph, numbers) = (self.graph, collect(self.wanted.drain(..).map(|candidate| candidate.row))?);
+        let (graph, numbers) = (self.graph, collect(self.wanted.iter().map(|candidate| candidate.row))?);
+        self.wanted.clear();
         let (_floats, fetched) =
             (ExactFloats::enter(), Fetched { graph, numbers: &numbers, rows, bytes_per_row: self.bytes_per_row });
         let had_ended = self.stage == Stage::Done;
