@@ -63,7 +63,6 @@ mod reach;
 mod relink;
 #[doc(hidden)]
 mod scan;
-#[warn(clippy::missing_errors_doc)]
 mod search;
 #[doc(hidden)]
 mod sketches;

@@ -16,6 +16,7 @@
 //! needs rows, for a caller that fetches them itself.
 
 mod answer;
+#[doc(hidden)]
 mod best;
 mod collectors;
 mod context;

@@ -16,6 +16,7 @@
 mod cells;
 mod frontier;
 mod open_list;
+#[doc(hidden)]
 mod visited;
 
 use rnnd_distance::dispatch;
