@@ -2,6 +2,7 @@
 //! graphs, searches over several graphs, and errors to match on.
 
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rnnd_build::{Builder, Error, ErrorKind, Schedule};
@@ -119,6 +120,27 @@ fn any_source_gives_the_graph_and_the_answers_of_a_slice() {
         }
     }
     assert_eq!(Builder::new().knn_graph(&source, 4).unwrap(), Builder::new().knn_graph(&slice, 4).unwrap());
+}
+
+#[test]
+fn rows_that_codes_cannot_tell_apart_are_read_in_batches() {
+    const ROWS: usize = 6000;
+    // Clusters of 200 rows, each a thousandth as wide as the gaps between them.
+    let (centers, noise) = (values(3, 34), values(4, ROWS));
+    let value = |at: usize| centers[(4 + at / DIM % 30) * DIM + at % DIM] + noise[at] / 1000.0;
+    let values = Vec::from_iter((0..ROWS * DIM).map(value));
+    let (source, descent_reads) = (Awkward::new(&values), Mutex::new(Vec::new()));
+    let builder = Builder::new().layout(Layout::Lean);
+    let expected = bytes(&builder.build(Matrix::new(&values, DIM).unwrap()).unwrap());
+    let builder = builder.progress(|progress| {
+        if progress.phase == "descent" {
+            descent_reads.lock().unwrap().push(source.reads.load(Relaxed));
+        }
+    });
+    assert!(*bytes(&builder.build_from(&source).unwrap()) == *expected);
+    let reads = descent_reads.lock().unwrap();
+    let during_descent = reads[reads.len() - 1] - reads[0];
+    assert!((1..ROWS).contains(&during_descent), "{during_descent} calls of read for {ROWS} rows");
 }
 
 #[test]
