@@ -58,13 +58,15 @@ pub(crate) struct Footprint {
     pub sizes: CodeSizes,
     /// The number of edges that a vertex's list has room for during the build.
     pub capacity: u16,
+    /// Whether the build follows the paper, and so measures a copy of the rows in place of their codes.
+    pub is_paper: bool,
 }
 
 impl Footprint {
     /// The smallest footprint that a build of this many `rows` can have, whatever their dimension and values.
     pub fn least(rows: usize) -> Self {
         let sizes = CodeSizes { code: LEAST_CODE, for_building: None, shape: None, is_product: false };
-        Self { rows, dim: 1, sizes, capacity: FAST_CAPACITY }
+        Self { rows, dim: 1, sizes, capacity: FAST_CAPACITY, is_paper: false }
     }
 
     /// The bytes of one vertex's edge list during the build. In the fast layout they include the spare edges that are
@@ -105,7 +107,7 @@ impl Footprint {
         const TRAINING: u64 = 2048 * 14;
 
         let (CodeSizes { code, for_building, shape, is_product }, dim) = (self.sizes, space.rows.dim());
-        let is_paper = self.capacity != FAST_CAPACITY;
+        let is_paper = self.is_paper;
         let targets =
             size_of::<u32>() * if is_paper { usize::from(self.capacity).max(FAST_DEGREE) } else { FAST_DEGREE };
         let scales = if space.metric.has_scales() { size_of::<f64>() } else { 0 };

@@ -75,9 +75,10 @@ impl Recipe {
         Training { layout, seed: self.seed, queries, shared, byte_aim: self.byte_aim }
     }
 
-    /// The number of edges that a vertex's list has room for during the descent.
-    pub fn capacity(self) -> u16 {
-        self.paper.map_or(FAST_CAPACITY, Schedule::capacity)
+    /// The sizes that decide the memory of a build by this recipe, for this many `rows` with codes of these `sizes`.
+    pub fn footprint(self, rows: usize, dim: usize, sizes: CodeSizes) -> Footprint {
+        let capacity = self.paper.map_or(FAST_CAPACITY, Schedule::capacity);
+        Footprint { rows, dim, sizes, capacity, is_paper: self.paper.is_some() }
     }
 
     /// Builds the graph of all `rows`, and then tests it by searching for some of them. `checked` is the result of
@@ -117,7 +118,7 @@ impl Recipe {
             is_product.then(|| Sample::new(points, &copies.firsts, &[], seed)?.lean_codes()).transpose()?.or(shorter);
         let quantizer = build_quantizer.as_ref().unwrap_or(&coder.codec.quantizer);
         let sizes = CodeSizes::new(&coder.codec, build_quantizer.as_ref());
-        let footprint = Footprint { rows: space.rows.len(), dim: space.rows.dim(), sizes, capacity: self.capacity() };
+        let footprint = self.footprint(space.rows.len(), space.rows.dim(), sizes);
         monitor.check_memory(footprint.held())?;
         let (vertices, partition) =
             Vertices::arrange(points, &copies.firsts, quantizer, Granularity::USUAL, seed, monitor)?;

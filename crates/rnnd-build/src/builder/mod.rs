@@ -261,7 +261,7 @@ impl<'a> Builder<'a> {
             let space = checked.space(rows)?;
             let listed = nonzero_rows(space)?;
             let sizes = Coder::expected_sizes(space, &listed, self.recipe.training(inputs, listed.len()))?;
-            let footprint = Footprint { rows: rows.len(), dim: rows.dim(), sizes, capacity: self.recipe.capacity() };
+            let footprint = self.recipe.footprint(rows.len(), rows.dim(), sizes);
             Ok(footprint.estimate(space, rayon::current_num_threads()))
         })
     }
