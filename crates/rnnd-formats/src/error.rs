@@ -17,11 +17,13 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     path: Option<PathBuf>,
     cause: String,
+    /// The system's number for the failure, if a call to the system caused it.
+    os_error: Option<i32>,
 }
 
 impl Error {
     pub(crate) fn new(cause: impl ToString) -> Self {
-        Self { path: None, cause: cause.to_string() }
+        Self { path: None, cause: cause.to_string(), os_error: None }
     }
 
     /// Attaches `path` as the file at fault, unless the error already names a file.
@@ -39,6 +41,12 @@ impl Error {
     pub fn path(&self) -> Option<&Path> {
         self.path.as_deref()
     }
+
+    /// Returns the system's number for the failure, if it is known.
+    #[doc(hidden)]
+    pub fn raw_os_error(&self) -> Option<i32> {
+        self.os_error
+    }
 }
 
 impl fmt::Display for Error {
@@ -50,13 +58,16 @@ impl fmt::Display for Error {
 
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
-        Self::new(error)
+        Self { os_error: error.raw_os_error(), ..Self::new(error) }
     }
 }
 
 impl From<rnnd::Error> for Error {
     fn from(error: rnnd::Error) -> Self {
-        Self::new(error)
+        match error {
+            rnnd::Error::Io(error) => error.into(),
+            error => Self::new(error),
+        }
     }
 }
 

@@ -71,6 +71,14 @@ pub fn file_error(path: &Path, error: Error) -> Raised {
     }
 }
 
+/// Converts an error from writing a file. Unlike an error from reading one, it is not explained by the file's absence.
+pub fn write_error(error: rnnd_formats::Error) -> Raised {
+    match error.path().filter(|path| !path.exists()).zip(error.raw_os_error()) {
+        Some((path, number)) => file_error(path, std::io::Error::from_raw_os_error(number).into()),
+        None => invalid(error),
+    }
+}
+
 impl From<Error> for Raised {
     fn from(error: Error) -> Self {
         match error {

@@ -17,7 +17,7 @@ use rnnd_support::{collect, reserve};
 use crate::arrays::{Array, shaped};
 use crate::counts::{count, optional_count};
 use crate::cursor::Cursor;
-use crate::error::{Result, invalid, warn};
+use crate::error::{Result, invalid, warn, write_error};
 use crate::filter::{self, Criteria, Filter};
 use crate::keys::{Keys, id_of, key_array};
 use crate::labels::{self, Labels};
@@ -60,7 +60,8 @@ enum Backing {
 /// tests for a key, and an index can be pickled.
 ///
 /// Any number of threads may search and change one index at once: a search sees all of a change or none of it. A change
-/// that fails or is interrupted leaves the index as it was. A sharded index, from `rnnd.build_shards`, is read-only.
+/// that fails or is interrupted leaves the index as it was, unless the interruption, or an exception from `progress`,
+/// comes once the change is complete. A sharded index, from `rnnd.build_shards`, is read-only.
 ///
 /// Example:
 /// ```python
@@ -662,7 +663,9 @@ impl Index {
     ///     OSError: If the file cannot be created.
     fn export(&self, py: Python<'_>, path: PathBuf, to: &str) -> Result<()> {
         let (index, engine) = (self.shared()?.snapshot(), to.parse()?);
-        watched(py, None, |watch| Ok(rnnd_formats::export_unless(&|| watch.is_cancelled(), &index, engine, &path)?))
+        watched(py, None, |watch| {
+            rnnd_formats::export_unless(&|| watch.is_cancelled(), &index, engine, &path).map_err(write_error)
+        })
     }
 
     /// Checks the index's checksums and internal consistency.

@@ -143,6 +143,13 @@ def test_a_row_that_is_not_finite_is_refused_at_once(sheet):
     assert index.knn_query(sheet(1))[0].tolist() == [[0]]
 
 
+def test_a_failed_export_gives_its_own_cause():
+    with pytest.raises(FileNotFoundError):
+        rnnd.build([[0.5], [1.5]]).export("missing/x.hnsw", "hnswlib")
+    with pytest.raises(ValueError, match="Faiss"):
+        rnnd.build([[0.5], [1.5]], keys=[1, 2**63]).export("x.faiss", "faiss")
+
+
 def test_hnswlib_serves_an_export(sheet):
     base, served = sheet(2000), theirs.Index("l2", 32)
     rnnd.build(base).export("x.hnsw", "hnswlib")
