@@ -11,6 +11,7 @@ use tempfile::NamedTempFile;
 
 use super::format::Format;
 use crate::Result;
+use crate::error::{quoted, refuse};
 
 /// Giving this word as the id column means that no keys are to be read.
 pub(super) const NO_IDS: &str = "none";
@@ -65,5 +66,13 @@ impl Role {
             Self::Queries => "test",
             Self::Neighbors => "neighbors",
         }
+    }
+}
+
+/// Returns the text encoding that the `label` of `--encoding` names.
+pub(super) fn named_encoding(label: &str) -> Result<&'static encoding_rs::Encoding> {
+    match encoding_rs::Encoding::for_label(label.as_bytes()) {
+        Some(encoding) => Ok(encoding),
+        None => refuse!("there is no encoding {}; try windows-1252 or shift_jis", quoted(label)),
     }
 }

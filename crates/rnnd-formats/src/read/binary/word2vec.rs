@@ -9,7 +9,7 @@ use crate::error::{quoted, refuse};
 use crate::read::input::Input;
 use crate::read::keys::KeyRole;
 use crate::read::number::Number;
-use crate::read::options::{NO_IDS, Options};
+use crate::read::options::{NO_IDS, Options, named_encoding};
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
@@ -36,6 +36,7 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     let Some((rows, dim, start)) = header(&input.head) else {
         refuse!("its first line is not the number of rows and the dimension")
     };
+    let encoding = options.encoding.as_deref().map(named_encoding).transpose()?.unwrap_or(encoding_rs::UTF_8);
     let conversion = sink.expect(dim, Number::F32)?;
     let wants_words = options.id_column.as_deref() != Some(NO_IDS);
     let slot = wants_words.then(|| sink.keys.slot("the words".into(), KeyRole::Labels));
@@ -55,9 +56,7 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
             refuse!("row {row} does not start with a word, so its values are not f32");
         }
         if let Some(slot) = slot {
-            let encoding =
-                options.encoding.as_ref().and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes()));
-            let text = encoding.unwrap_or(encoding_rs::UTF_8).decode_without_bom_handling_and_without_replacement(word);
+            let text = encoding.decode_without_bom_handling_and_without_replacement(word);
             let refusal = || {
                 Error::new(format!(
                     "row {row}: {} is not UTF-8; name the encoding, as in --encoding windows-1252",

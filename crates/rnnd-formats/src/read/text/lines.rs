@@ -11,6 +11,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use crate::Result;
 use crate::error::{quoted, refuse};
 use crate::read::input::{Input, MAX_LINE_BYTES};
+use crate::read::options::named_encoding;
 
 /// Only this many bytes of the head are examined to tell text from binary data.
 const SNIFFED: usize = 4096;
@@ -47,9 +48,8 @@ pub(super) struct Lines {
 impl Lines {
     /// Opens `input` in the named `encoding`, or else as UTF-8 or UTF-16. A byte-order mark overrides `encoding`.
     pub fn open(input: &Input<'_>, encoding: Option<&str>) -> Result<Self> {
-        let encoding = match encoding.map(|label| (label, Encoding::for_label(label.as_bytes()))) {
-            Some((label, None)) => refuse!("there is no encoding {}; try windows-1252 or shift_jis", quoted(label)),
-            Some((_, named)) => named,
+        let encoding = match encoding {
+            Some(label) => Some(named_encoding(label)?),
             None => unmarked_utf16(&input.head).filter(|_| Encoding::for_bom(&input.head).is_none()),
         };
         let mut decoder = DecodeReaderBytesBuilder::new();
