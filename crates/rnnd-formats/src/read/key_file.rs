@@ -1,18 +1,19 @@
 //! Reads the separate file that `--keys` names, which gives each row its key (its unique id or name).
 
 use super::input::Input;
-use super::keys::{KeyColumns, KeyRole};
+use super::keys::KeyRole;
 use super::options::Options;
 use super::sink::Sink;
 use crate::Result;
 use crate::error::{listed, refuse};
 
-/// Reads the keys in `input` into `sink`, in place of any keys or labels from the files of vectors.
+/// Reads the keys in `input` into `sink`, in place of any keys from the files of vectors. Labels from those files stay
+/// only if `--label-column` names them.
 ///
 /// The sink must already hold all the rows, and the file must have one key for each. It may have more keys only if
 /// `--limit` has been reached.
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
-    sink.keys = KeyColumns::new(false);
+    sink.keys.clear_for_key_file(options.label_column.is_some());
     sink.check_memory(input.size)?;
     let keys = if input.head.starts_with(b"\x93NUMPY") {
         super::binary::npy::read_keys(input)?

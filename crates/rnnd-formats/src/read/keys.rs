@@ -95,6 +95,12 @@ impl KeyColumns {
         Self { columns: Vec::new(), keeps_only_labels }
     }
 
+    /// Drops every column, except the labels if it `keeps_labels`, so that a separate file can give the keys.
+    pub fn clear_for_key_file(&mut self, keeps_labels: bool) {
+        self.columns.retain(|column| keeps_labels && column.role == KeyRole::Labels);
+        self.keeps_only_labels = false;
+    }
+
     /// Returns the slot for a column of the file being read, where `source` describes that column for messages.
     ///
     /// The column continues an earlier file's column of the same role, if there is one. A tentative column does so only

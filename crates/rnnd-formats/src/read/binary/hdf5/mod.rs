@@ -88,13 +88,13 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         }
     }
     let relative = |name: &Option<String>| name.as_ref().map(|name| name.trim_start_matches('/').to_owned());
-    let mut options =
-        Options { column: relative(&options.column), id_column: relative(&options.id_column), ..options.clone() };
+    let [column, id_column, label_column] = [&options.column, &options.id_column, &options.label_column].map(relative);
+    let mut options = Options { column, id_column, label_column, ..options.clone() };
     let mut members = members::list(&first, input.name, &options, sink)?;
     members.iter().try_for_each(|member| check_unreadable(&options, sink.role, member))?;
     // A data set that an option names may lie in a group that `members::list` did not reach, so it is opened by its
     // path.
-    for path in [&options.column, &options.id_column].into_iter().flatten() {
+    for path in [&options.column, &options.id_column, &options.label_column].into_iter().flatten() {
         if let Some(slash) = path.rfind('/').filter(|_| members.iter().all(|member| member.path() != *path)) {
             let contents = Ok((first.file.dataset(path).map_err(Error::new)?, Rc::clone(&first)));
             members.push(Member { group: path[..=slash].into(), name: path[slash + 1..].into(), contents });
@@ -112,14 +112,16 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     // group's path. A data set in the vectors' group hides one of the same name in the root.
     let group = &members[vectors].group;
     for (field, member) in fields.iter_mut().zip(&members) {
-        let is_named = options.id_column.as_ref() == Some(&field.name);
+        let is_named =
+            [&options.id_column, &options.label_column].into_iter().flatten().any(|name| *name == field.name);
         let may_be_keys = is_id_name(&member.name) && (member.group == *group || member.group.is_empty());
         if let (Err(error), true, None, None) = (member.open(), may_be_keys, &options.id_column, &options.keys) {
             refuse!("{error}; to do without, pass --id-column none");
         }
         if member.group == *group {
+            let names = [&mut options.id_column, &mut options.label_column].into_iter().flatten();
+            names.filter(|name| **name == field.name).for_each(|name| name.clone_from(&member.name));
             field.name.drain(..group.len());
-            options.id_column = if is_named { Some(field.name.clone()) } else { options.id_column };
         } else if !is_named
             && (!member.group.is_empty()
                 || members.iter().any(|other| other.path() == format!("{group}{}", field.name)))
