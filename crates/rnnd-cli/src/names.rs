@@ -103,19 +103,33 @@ impl<'a> Names<'a> {
         }
     }
 
-    /// Returns the ids of the rows that a file names, one name a line, and warns of names that match no row. The names
-    /// are ids with `--by id`, or if the index has neither text keys nor labels. Otherwise they are text keys or
-    /// labels.
+    /// Returns the ids of the rows that a file names, one name a line, and warns of names that match no row.
+    ///
+    /// Without `--by`, a number is an id if the index has number keys and no label is a number. If some label is, the
+    /// number is a label, and there is a warning where it is also the id of another row.
     pub fn read(&self, path: &Path) -> Outcome<Vec<u64>> {
-        let (mut ids, mut unknown) = (Vec::new(), 0);
+        let (mut ids, mut unknown, mut ambiguous) = (Vec::new(), 0, None);
         for (line, name) in rnnd_formats::Reader::new().read_list(path)? {
-            let is_id = self.by == Some(By::Id);
+            let is_id = match self.is_id(&name) {
+                Err(Failure::Refused(_)) => {
+                    ambiguous = ambiguous.or_else(|| self.has_labels().then(|| name.clone()));
+                    false
+                }
+                is_id => is_id?,
+            };
             let found = match self.ids(&name, is_id) {
                 Err(Failure::Refused(cause)) => return Err(format!("line {line}: {cause}")).about(path),
                 found => found?,
             };
             unknown += usize::from(found.is_empty());
             ids.extend(found);
+        }
+        if let Some(name) = ambiguous {
+            let advice = "say which is meant with --by id or --by label";
+            tell(
+                "warning",
+                format_args!("{}: {name} is taken as a label, but is also an id; {advice}", path.display()),
+            );
         }
         if unknown > 0 {
             tell("warning", format_args!("{}: {unknown} of its lines name no row of the index", path.display()));

@@ -10,7 +10,7 @@ use rnnd::{Answers, Cursor, Filter, Index, Key, Rows, Search};
 use rnnd_formats::Results;
 
 use crate::console::{About, Console, Failure, Outcome};
-use crate::names::Names;
+use crate::names::{By, Names};
 use crate::opening::open;
 use crate::options::{Reading, Writing, from_one_to, if_given, query_names};
 use crate::originals::{OriginalFlags, Originals};
@@ -46,6 +46,9 @@ pub struct Args {
     /// Return only rows whose keys or labels are in this file, one per line
     #[arg(long, value_name = "FILE")]
     among: Option<PathBuf>,
+    /// Whether the names in the file of --among are ids, text keys or labels; needed only where a name is ambiguous
+    #[arg(long, requires = "among")]
+    by: Option<By>,
     #[command(flatten)]
     originals: OriginalFlags,
     /// Memory-map the index instead of loading it: it opens at once, but is not verified
@@ -87,7 +90,7 @@ pub fn run(args: Args, console: Console) -> Outcome {
     let format = args.writing.check(&inputs, console)?;
     let index = open(&args.index, args.mmap)?;
     let queries = args.reading.for_metric(index.metric()).queries(&args.queries)?;
-    let ids = args.among.as_deref().map(|path| Names::new(&*index, None).read(path)).transpose()?;
+    let ids = args.among.as_deref().map(|path| Names::new(&*index, args.by).read(path)).transpose()?;
     let filter = |ids: Vec<u64>| Filter::of_keys(index.parts(), ids.into_iter().filter_map(|id| index.key(id)));
     let among = ids.map(filter).transpose().about(&args.index)?;
     let originals = args.originals.read(&args.reading, &*index, args.k)?;
