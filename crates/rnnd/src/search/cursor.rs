@@ -1,4 +1,5 @@
-//! A query's hits, a page at a time.
+//! `Cursor`, which returns a query's hits a page at a time. The paging is done by the cursor of `rnnd-graph`. This
+//! module gives that cursor a closure that searches a clone of the index, or of each shard.
 
 use std::fmt;
 
@@ -7,13 +8,16 @@ use rnnd_support::collect;
 
 use crate::{Filter, Hit, Index, Result, Search};
 
+/// Searches every graph of the index. The inner cursor calls it whenever it needs more rows.
 type SearchGraphs<'a> = Box<dyn FnMut(&mut Queries<'_>) -> Result<()> + Send + 'a>;
 
-/// A query's nearest rows, a page at a time or one by one. [`Index::cursor`] makes it.
+/// A search that returns a query's nearest rows a page at a time, or one by one as an iterator. [`Index::cursor`] makes
+/// it.
 ///
-/// It carries on one walk, so ten pages cost about what one search for all their rows does. It never repeats a row, and in the
-/// end has given every allowed row. Each page goes from near to far, but a row that one page has missed may come on a later
-/// one. It keeps the index as it was when it began, and can move to another thread.
+/// Each page resumes the same search, so ten pages cost about as much as one search for all their rows. A cursor never
+/// repeats a row, and in the end has given every allowed row. Each page goes from near to far, but a row that one page
+/// has missed may come on a later page. The cursor sees the index as it was when the cursor was made, and can be sent
+/// to another thread.
 ///
 /// ```
 /// use rnnd::{Index, Rows, Search};
@@ -31,7 +35,8 @@ type SearchGraphs<'a> = Box<dyn FnMut(&mut Queries<'_>) -> Result<()> + Send + '
 pub struct Cursor<'a>(rnnd_graph::Cursor<SearchGraphs<'a>>);
 
 impl<'a> Cursor<'a> {
-    /// A cursor over an index or its shards, which are the `parts`. It owns the `filter`, if there is one.
+    /// Starts a cursor over `parts`, which is one index or all the shards of one. The cursor owns `filter`, and applies
+    /// it on top of the restrictions in `search`.
     #[doc(hidden)]
     pub fn new(parts: &[Index], query: &[f32], search: &Search<'a>, filter: Option<Filter>) -> Result<Self> {
         search.check_count(1)?;
@@ -46,17 +51,19 @@ impl<'a> Cursor<'a> {
         Ok(Self(rnnd_graph::Cursor::new(metric, query, &request, Box::new(search_graphs) as SearchGraphs<'a>)?))
     }
 
-    /// The next `count` hits, from near to far. There are fewer only if no more are left.
+    /// Returns the next `count` hits, from near to far. There are fewer only if no more are left.
     ///
     /// # Errors
     ///
-    /// It fails as a search does. The cursor may then have lost rows, so every later call fails too.
+    /// Fails with [`Error::Cancelled`](crate::Error::Cancelled) if the search's `cancel` returns true, and with
+    /// [`Error::OutOfMemory`](crate::Error::OutOfMemory) if an allocation fails. The cursor may then have lost rows, so
+    /// every later call fails too.
     pub fn next_page(&mut self, count: usize) -> Result<Vec<Hit>> {
         Ok(collect(self.0.next_page(count)?.into_iter().map(Hit::of))?)
     }
 }
 
-/// It ends after the first error.
+/// The iterator gives one hit at a time, and ends after the first error.
 impl Iterator for Cursor<'_> {
     type Item = Result<Hit>;
 
@@ -71,25 +78,29 @@ impl fmt::Debug for Cursor<'_> {
     }
 }
 
-/// The methods that an index and a sharded one share.
+/// Defines the cursor methods of both `Index` and `ShardedIndex`. `$parts` gives the slice of indexes to search.
 macro_rules! cursor_methods {
     ($this:ident => $parts:expr) => {
-        /// Starts a [`Cursor`] on a `query`. The `search` gives the filters, and the beam for its `k` rows, which then grows with
-        /// the rows given. As an iterator, the cursor finds at least `k` rows at a time.
+        /// Starts a [`Cursor`], which gives the rows nearest to `query` a page at a time.
+        ///
+        /// The `k` of `search` does not limit the cursor. The search's beam applies to the first `k` rows, and grows as
+        /// more rows are given. As an iterator, the cursor finds at least `k` rows at a time. The search's filters
+        /// apply to every page.
         ///
         /// # Errors
         ///
-        /// It fails as a search does, and if the search has a budget.
+        /// Fails as [`search_with`](Self::search_with) does, and also if the search has a budget.
         pub fn cursor<'a>(&self, query: &[f32], search: &Search<'a>) -> Result<Cursor<'a>> {
             let $this = self;
             Cursor::new($parts, query, search, None)
         }
 
-        /// [`cursor`](Self::cursor) with a `filter` that the cursor owns, so that it need not borrow anything.
+        /// Starts a cursor as [`cursor`](Self::cursor) does, restricted to the rows of `filter`. The cursor owns the
+        /// filter, whereas one given to [`Search::only`] stays borrowed for as long as the cursor lives.
         ///
         /// # Errors
         ///
-        /// It fails as [`cursor`](Self::cursor) does.
+        /// Fails as [`cursor`](Self::cursor) does.
         pub fn cursor_with<'a>(&self, query: &[f32], search: &Search<'a>, filter: Filter) -> Result<Cursor<'a>> {
             let $this = self;
             Cursor::new($parts, query, search, Some(filter))

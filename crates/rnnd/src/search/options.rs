@@ -1,11 +1,14 @@
-//! What to look for, and how hard.
+//! `Search`, the options of a search, and `IdSet`. The search methods read these options, and pass those that do not
+//! restrict rows on to `rnnd-graph` (the *core*) as its own `Search`.
 
 use std::fmt;
 
 use crate::error::invalid;
 use crate::{Filter, Result};
 
-/// A set of ids to search [among](Search::among). It belongs to no index; a [`Filter`] does, and is faster.
+/// A set of ids for [`Search::among`], made by collecting `u64`s.
+///
+/// It works with any index. A [`Filter`] is tied to one index, and is faster when it is used for many searches.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct IdSet(pub(crate) Vec<u64>);
 
@@ -18,13 +21,27 @@ impl FromIterator<u64> for IdSet {
     }
 }
 
+/// What a search looks for: this many nearest rows, or all rows within this radius.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Goal {
     Nearest(usize),
     Within(f32),
 }
 
-/// The options of a search.
+/// The options of a search: what to look for, among which rows, and how hard. Start with [`nearest`](Self::nearest) or
+/// [`within`](Self::within), and pass the result to a method such as [`Index::search_with`](crate::Index::search_with),
+/// which checks the settings.
+///
+/// Use this type with an [`Index`](crate::Index). `rnnd_graph::Search` is a separate type for searching a bare graph of
+/// the core crates, and knows rows by their positions instead of their ids.
+///
+/// Three methods restrict the rows that may be returned. If several are used, a row must pass them all.
+///
+/// - [`only`](Self::only) takes a [`Filter`] that was prepared for the index. It is the fastest, so use it when the
+///   same restriction serves many searches.
+/// - [`among`](Self::among) takes a set of ids. Use it for a list that serves one search.
+/// - [`filter`](Self::filter) takes a closure, which is called during the search. Use it for a condition that serves
+///   one search, or whose answers change between searches.
 ///
 /// ```
 /// use rnnd::{IdSet, Index, Rows, Search};
@@ -32,7 +49,10 @@ pub(crate) enum Goal {
 /// let line: Vec<f32> = (0..1000).map(|x| x as f32).collect();
 /// let index = Index::builder().build(Rows::new(&line, 1)?)?;
 /// let mut hits = Vec::new();
-/// let mut ids = |search| index.search_with(&[500.2], &search, &mut hits).map(|()| hits.iter().map(|hit| hit.id).collect::<Vec<_>>());
+/// let mut ids = |search| {
+///     let outcome = index.search_with(&[500.2], &search, &mut hits);
+///     outcome.map(|()| hits.iter().map(|hit| hit.id).collect::<Vec<_>>())
+/// };
 ///
 /// assert_eq!(ids(Search::nearest(3).beam(200))?, [500, 501, 499]);
 /// assert_eq!(ids(Search::within(1.0))?, [500, 501]);
@@ -75,79 +95,95 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The `k` nearest rows, or all that are allowed if those are fewer.
+    /// Looks for the `k` nearest rows, or for all allowed rows if there are fewer than `k`.
     pub fn nearest(k: usize) -> Self {
         Self::new(Goal::Nearest(k))
     }
 
-    /// All rows at a distance of at most `radius`, in the [metric's](crate::Metric) own terms: for L2, squared.
+    /// Looks for all rows at a distance of at most `radius`. The radius is in the [metric's](crate::Metric) own units,
+    /// so under L2 it is a squared distance.
     pub fn within(radius: f32) -> Self {
         Self::new(Goal::Within(radius))
     }
 
-    /// Keeps this many candidates, or `k` if that is more. A wider beam is slower and misses less.
+    /// Sets the number of candidates that the search keeps; it keeps at least `k`. A wider beam is slower and misses
+    /// fewer neighbours. The default is [`Index::default_beam`](crate::Index::default_beam).
     pub fn beam(self, beam: usize) -> Self {
         Self { beam: Some(beam), ..self }
     }
 
-    /// Follows only this many of each vertex's shortest edges: the paper's K.
+    /// Follows only the shortest `edges` edges of each vertex of the graph. This *degree limit* is K in the RNN-Descent
+    /// paper. By default there is none, unless [tuning](crate::Index::tune) has chosen one.
     pub fn max_degree(self, edges: usize) -> Self {
         Self { max_degree: Some(edges), ..self }
     }
 
-    /// Misses no allowed row.
+    /// Scans all allowed rows instead of searching the graph, so that no neighbour is missed.
     pub fn exact(self) -> Self {
         Self { exact: true, ..self }
     }
 
-    /// Stops each query after about this much `work`, with the best rows that it has seen. Each distance, on codes or in full,
-    /// counts as one, and so does each row that is tested against a [predicate](Self::filter), a [set of ids](Self::among) or
-    /// the removed rows. [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell
-    /// whether a query was stopped.
+    /// Stops each query after about this much `work`, and returns the best rows that it has seen.
+    ///
+    /// Each distance counts as one unit of work, whether it is to a compressed row or to a full one. So does each row
+    /// that is tested against a [predicate](Self::filter), a [set of ids](Self::among) or the removed rows.
+    /// [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell whether a
+    /// query was stopped.
     pub fn budget(self, work: u64) -> Self {
         Self { budget: work, ..self }
     }
 
-    /// Asks `cancel` every few microseconds, and fails with [`Error::Cancelled`](crate::Error::Cancelled) once it returns true.
-    /// A batch asks it from each of its threads.
+    /// Calls `cancel` every few microseconds. Once it returns true, the search fails with
+    /// [`Error::Cancelled`](crate::Error::Cancelled). A batch calls it from each of its threads.
     pub fn cancel(self, cancel: &'a (dyn Fn() -> bool + Sync)) -> Self {
         Self { cancel: Some(cancel), ..self }
     }
 
-    /// Returns at most this many `rows` with each [label](crate::Rows::labels): the nearest ones. With 1, a search for ten
-    /// gives the ten nearest documents, each by its best chunk. A row that has no label counts alone.
+    /// Returns at most this many `rows` with each [label](crate::Rows::labels): the nearest ones. If labels name
+    /// documents, `per_label(1)` makes a search for ten rows give the ten nearest documents, each by its best chunk.
+    /// Rows without a label are not limited.
     pub fn per_label(self, rows: usize) -> Self {
         Self { per_label: Some(rows), ..self }
     }
 
-    /// Allows only the rows whose id `allow` accepts. It may be asked about any row, more than once.
+    /// Allows only the rows whose id `allow` accepts. The search may call `allow` for any row, and more than once.
+    ///
+    /// Despite its name, this method takes a closure. A [`Filter`] goes to [`only`](Self::only), which is faster, and
+    /// is the better choice when many searches share one condition.
     pub fn filter(self, allow: &'a (dyn Fn(u64) -> bool + Sync)) -> Self {
         Self { filter: Some(allow), ..self }
     }
 
-    /// Allows only the rows with these ids. For a small set this is faster than a [`filter`](Self::filter).
+    /// Allows only the rows with these `ids`. For a small set this is faster than a closure given to
+    /// [`filter`](Self::filter).
     pub fn among(self, ids: &'a IdSet) -> Self {
         Self { among: Some(ids), ..self }
     }
 
-    /// Allows only the rows of a `filter` that was made for the index. That is the fastest way, since the search knows
-    /// how many rows are allowed, and where. With a predicate or a set of ids too, a row must pass all.
+    /// Allows only the rows of a `filter` that was made for the index, for example by
+    /// [`Index::filter`](crate::Index::filter).
+    ///
+    /// This is the fastest way to restrict a search, since the search knows beforehand how many rows are allowed and
+    /// where they lie. For a condition that is used once, [`filter`](Self::filter) and [`among`](Self::among) save
+    /// making a [`Filter`].
     pub fn only(self, filter: &'a Filter) -> Self {
         Self { only: Some(filter), only_each: None, ..self }
     }
 
-    /// Like [`only`](Self::only), with a filter for each query of a batch.
+    /// Gives each query of a batch its own filter, in the order of the queries. This method and [`only`](Self::only)
+    /// replace each other's setting.
     pub fn only_each(self, filters: &'a [Filter]) -> Self {
         Self { only: None, only_each: Some(filters), ..self }
     }
 
-    /// `None` for a range.
+    /// Returns the number of rows wanted, or `None` for a search within a radius.
     #[inline]
     pub(crate) fn k(&self) -> Option<usize> {
         if let Goal::Nearest(k) = self.goal { Some(k) } else { None }
     }
 
-    /// The same for the core, without the filters.
+    /// Returns these options as the core's `Search`. The restrictions on rows and `cancel` are left out, because the
+    /// core takes those separately for each graph.
     #[inline]
     pub(crate) fn core(&self) -> rnnd_graph::Search<'static> {
         let search = match self.goal {
@@ -161,7 +197,7 @@ impl<'a> Search<'a> {
             .fold(if self.exact { search.exact() } else { search }, rnnd_graph::Search::max_degree)
     }
 
-    /// Refuses a list of filters for another number of `queries`.
+    /// Fails if `only_each` was given a number of filters other than `queries`.
     #[inline]
     pub(crate) fn check_count(&self, queries: usize) -> Result<()> {
         match self.only_each.map(<[Filter]>::len).filter(|&filters| filters != queries) {
@@ -170,7 +206,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The search for the query at this position.
+    /// Returns the search for the query at position `at` of a batch: its filter from `only_each` becomes `only`.
     #[inline]
     pub(crate) fn for_query(&self, at: usize) -> Self {
         self.only_each.map_or(*self, |filters| self.only(&filters[at]))
@@ -181,6 +217,7 @@ impl<'a> Search<'a> {
         self.filter.is_some() || self.among.is_some() || self.only.is_some() || self.only_each.is_some()
     }
 
+    /// Returns whether `id` passes `among` and the closure `filter`. The `Filter` in `only` is not tested here.
     #[inline(always)]
     pub(crate) fn allows(&self, id: u64) -> bool {
         self.among.is_none_or(|ids| ids.0.binary_search(&id).is_ok()) && self.filter.is_none_or(|allow| allow(id))

@@ -1,4 +1,5 @@
-//! Searching for the neighbours of rows that an index holds.
+//! Searching for the neighbours of rows that an index already holds. The rows' values are run as a batch of queries,
+//! and each row is then dropped from its own answer.
 
 use rnnd_support::reserve;
 
@@ -7,7 +8,8 @@ use crate::searchable::Searchable;
 use crate::{Answers, Error, Index, Result, Rows, Search};
 
 impl Index {
-    /// Answers `search` for each of the stored rows with these `ids`, and leaves each row itself out. Its copies stay in.
+    /// Runs `search` with each of the stored rows with these `ids` as the query. A row is left out of its own answer,
+    /// but other rows with the same values are not.
     ///
     /// ```
     /// use rnnd::{Index, Rows, Search};
@@ -19,7 +21,7 @@ impl Index {
     ///
     /// # Errors
     ///
-    /// It fails with [`Error::UnknownId`] if no row has one of the ids, and otherwise as
+    /// Fails with [`Error::UnknownId`] if no row has one of the ids, and otherwise as
     /// [`search_batch`](Self::search_batch) does.
     pub fn neighbors(&self, ids: &[u64], search: &Search<'_>) -> Result<Answers> {
         neighbors(self, ids, search)
@@ -28,11 +30,11 @@ impl Index {
 
 #[cfg(feature = "files")]
 impl crate::ShardedIndex {
-    /// Answers `search` for each of the stored rows with these `ids`, as [`Index::neighbors`] does.
+    /// Runs `search` with each of the stored rows with these `ids` as the query, as [`Index::neighbors`] does.
     ///
     /// # Errors
     ///
-    /// It fails as that method does.
+    /// Fails as [`Index::neighbors`] does.
     pub fn neighbors(&self, ids: &[u64], search: &Search<'_>) -> Result<Answers> {
         neighbors(self, ids, search)
     }
@@ -44,6 +46,7 @@ fn neighbors(index: &dyn Searchable, ids: &[u64], search: &Search<'_>) -> Result
     for &id in ids {
         values.extend(index.get(id).ok_or(Error::UnknownId(id))?);
     }
+    // Each row will usually find itself, so one more hit is asked for. A `k` of 0 is left for the search to refuse.
     if let Goal::Nearest(k @ 1..) = search.goal {
         with_own.goal = Goal::Nearest(k.saturating_add(1));
     }
