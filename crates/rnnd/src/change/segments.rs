@@ -1,4 +1,9 @@
-//! When recent segments are joined, and when everything is rebuilt.
+//! Deciding which graphs to build after a change, and building them. `Changes` calls this module after each edit.
+//!
+//! An index is a *main segment*, with the rows and graph of the last full build, and some *recent segments* of rows
+//! added since. Each edit appends a segment without edges. Recent segments of similar size are then *joined*: replaced
+//! by one segment with a new graph. Once there are too many recent or removed rows, everything is rebuilt. A *live* row
+//! is one that has not been removed.
 
 use rnnd_support::Spill;
 
@@ -6,72 +11,84 @@ use crate::control::Monitor;
 use crate::store::{Segment, Table};
 use crate::{Index, Result};
 
-/// Fewer rows than this get no graph: scanning them is as fast as walking one.
-const SCANNED: usize = 64;
-/// Each tier of recent segments holds this many times the rows of the one before, and has one segment at most. A
-/// row is built about half this many times in each, and a search walks them all.
+/// A recent segment with fewer rows than this gets no edges, because scanning it is as fast as searching a graph.
+const FEWEST_GRAPH_ROWS: usize = 64;
+/// Recent segments fall into tiers by size. Each tier is for this many times as many rows as the tier below, and holds
+/// at most one segment. A higher ratio means fewer graphs for a search to visit, but more building: in each tier, a row
+/// is built into a graph about `TIER_RATIO / 2` times.
 const TIER_RATIO: usize = 16;
-/// A rebuild is due when there is a recent row for this many in the main segment, or when one row in this many
-/// has been removed. Searches then still run at about two thirds of their speed.
+/// A rebuild is due when the recent rows exceed `1 / RECENT_SHARE` of the main segment's rows.
 const RECENT_SHARE: usize = 6;
+/// A rebuild is also due when more than `1 / REMOVED_SHARE` of the stored rows are removed. At these two thresholds,
+/// searches still run at about two thirds of their full speed.
 const REMOVED_SHARE: usize = 6;
-/// While a rebuild is put off, no change builds a graph of more old rows than this, or than a due rebuild waits for.
+/// Bounds the time of a change while rebuilds are put off. A join takes in at most
+/// `max(LARGEST_JOIN, all rows / RECENT_SHARE)` rows that already had a graph.
 const LARGEST_JOIN: usize = 1 << 16;
 
-/// When an index builds its main graph afresh.
+/// Says when an index is rebuilt: when it gets one new graph of all its rows. Between rebuilds, added rows go to small
+/// extra graphs, and removed rows are only marked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Rebuilds {
-    /// As part of the change that makes one [due](Index::rebuild_is_due).
+    /// The index is rebuilt as part of the change that makes a rebuild [due](Index::rebuild_is_due).
     #[default]
     Automatic,
-    /// Only when [`Index::rebuild`] is called. Until then answers stay as good, but searches slow down and removed
-    /// rows keep their room.
+    /// The index is rebuilt only when [`Index::rebuild`] is called. Until then its answers stay as good, but searches
+    /// slow down and removed rows keep their room.
     OnRequest,
 }
 
-/// Graphs to build.
+/// The graph building that an edit calls for.
 #[derive(Clone, Copy)]
 pub(super) enum Work {
-    /// One of the segments from this one on.
+    /// Replace the segments from this position on by one segment with a new graph.
     Join(usize),
+    /// Replace all the segments by one, and tune again.
     Rebuild,
 }
 
+/// Returns the tier of a segment with this many rows, counting from 0.
 fn tier(rows: usize) -> u32 {
-    (rows / SCANNED).max(1).ilog(TIER_RATIO)
+    (rows / FEWEST_GRAPH_ROWS).max(1).ilog(TIER_RATIO)
 }
 
 impl Index {
-    /// Whether so many rows have been added or removed since the last build that a [rebuild](Self::rebuild) would pay.
+    /// Returns whether so many rows have been added or removed since the last full build that a
+    /// [rebuild](Self::rebuild) is worth its cost. That is so once about a sixth of the rows are new, or a sixth have
+    /// been removed.
     pub fn rebuild_is_due(&self) -> bool {
         let (main, stored) =
             (self.segments[0].live(), self.segments.iter().map(|segment| segment.table.len()).sum::<usize>());
         let (recent, removed) = (self.len() - main, stored - self.len());
-        recent >= SCANNED && recent > main / RECENT_SHARE || removed > stored / REMOVED_SHARE
+        recent >= FEWEST_GRAPH_ROWS && recent > main / RECENT_SHARE || removed > stored / REMOVED_SHARE
     }
 
-    /// Whether changes rebuild the index by themselves, as they do by default. This is not saved.
+    /// Sets whether a change rebuilds the index when a rebuild is due, as it does by default. The setting is not saved
+    /// with the index.
     pub fn set_rebuilds(&mut self, rebuilds: Rebuilds) {
         self.rebuilds = rebuilds;
     }
 
-    /// After an edit: does what needs no graph, and says what else is needed.
-    pub(super) fn tidy(&mut self, may_rebuild: bool, spill: Spill<'_>) -> Result<Option<Work>> {
+    /// Returns the graph building that the last edit calls for, or `None` if it calls for none. Short of a rebuild,
+    /// this also drops the recent segments that have no live rows, and joins those that are too small for a graph.
+    pub(super) fn plan_after_edit(&mut self, may_rebuild: bool, spill: Spill<'_>) -> Result<Option<Work>> {
         if may_rebuild && self.rebuild_is_due() {
             return Ok(Some(Work::Rebuild));
         }
         let mut at = 0;
         self.segments.retain(|segment| (at == 0 || segment.live() > 0, at += 1).0);
+        // The segments from `first` on have no edges yet.
         let mut first = 1 + self.segments[1..].iter().take_while(|segment| segment.graph.has_edges()).count();
         let mut rows: usize = self.segments[first..].iter().map(Segment::live).sum();
-        if rows < SCANNED {
+        if rows < FEWEST_GRAPH_ROWS {
             if self.segments.len() > first + 1 {
                 let joined = self.joined(first, spill)?;
                 self.segments.push(joined);
             }
             return Ok(None);
         }
+        // The join also takes in each earlier recent segment whose tier is no higher than that of the joined rows.
         let (added, largest) = (rows, LARGEST_JOIN.max(self.len() / RECENT_SHARE));
         while let Some(before) = self.segments[1..first].last().map(Segment::live)
             && tier(before) <= tier(rows)
@@ -93,7 +110,8 @@ impl Index {
         self.retune(monitor)
     }
 
-    /// Replaces the segments from `first` on by one with a new graph.
+    /// Replaces the segments from position `first` on by one segment with a new graph. A recent segment is offered the
+    /// main graph's codec, which compresses rows and queries, so that a search compresses its query only once.
     pub(crate) fn build_from(&mut self, first: usize, monitor: &Monitor<'_>) -> Result<()> {
         let shared = self.main_graph().codec().filter(|_| first > 0);
         let segment = self.joined(first, monitor.spill)?.indexed(
@@ -106,7 +124,8 @@ impl Index {
         Ok(())
     }
 
-    /// Takes out the segments from `first` on, and returns their live rows as one.
+    /// Takes the segments from position `first` on out of the index, and returns one segment of their live rows. That
+    /// segment has no edges, unless it is a single old one that could be kept as it was.
     fn joined(&mut self, first: usize, spill: Spill<'_>) -> Result<Segment> {
         let mut segments = self.segments.split_off(first);
         if segments.iter().any(|segment| segment.live() > 0) {

@@ -1,4 +1,5 @@
-//! One index that many threads search while others change it.
+//! `SharedIndex`, an index that many threads search while others change it. A change works on a clone and then swaps
+//! the clone in atomically, so only writers need a lock.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -9,10 +10,11 @@ use rnnd_support::{keeping_apart, process_id};
 use crate::error::invalid;
 use crate::{Answers, Hit, Index, Result, Rows, Search};
 
-/// A handle that many threads share; its clones are the same index.
+/// A handle to an index that many threads can search and change. All clones of the handle refer to the same index.
 ///
-/// A search sees the index before a change or after it, and takes no lock, so it never waits for a rebuild.
-/// Changes take turns, and their work never waits for a rayon pool of the caller's.
+/// A search sees the index either before a change or after it, and takes no lock, so it never waits for a rebuild.
+/// Changes run one at a time. Their parallel work runs on a private pool, so it never waits for the caller's rayon
+/// pool.
 ///
 /// ```
 /// use rnnd::{Index, Rows, SharedIndex};
@@ -31,12 +33,13 @@ pub struct SharedIndex(Arc<Inner>);
 
 struct Inner {
     current: ArcSwap<Index>,
-    /// With the process that it is for: a forked child may inherit it locked by a thread that it does not have.
+    /// The lock that lets one change run at a time, with the id of the process that made it. A forked child may inherit
+    /// the lock while it is held by a thread that the child does not have, so the child makes its own.
     writers: ArcSwap<(u32, Mutex<()>)>,
 }
 
 impl SharedIndex {
-    /// Shares `index`.
+    /// Wraps `index` in a handle that threads can share.
     pub fn new(index: Index) -> Self {
         Self(Arc::new(Inner {
             current: ArcSwap::from_pointee(index),
@@ -44,33 +47,52 @@ impl SharedIndex {
         }))
     }
 
-    /// The index as it is now, which later changes leave alone. Look up a hit's key or label in the same snapshot
-    /// that found it.
+    /// Returns the index as it is at this moment. Later changes do not affect the snapshot. Look up a hit's key or
+    /// label in the same snapshot that found the hit.
     pub fn snapshot(&self) -> Arc<Index> {
         self.0.current.load_full()
     }
 
-    /// See [`Index::search`].
+    /// Returns the `k` rows nearest to `query` in the current index, as [`Index::search`] does.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Index::search`] does.
     pub fn search(&self, query: &[f32], k: usize) -> Result<Vec<Hit>> {
         self.0.current.load().search(query, k)
     }
 
-    /// See [`Index::search_with`].
+    /// Runs `search` on the current index and puts the rows found in `hits`, as [`Index::search_with`] does.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Index::search_with`] does.
     pub fn search_with(&self, query: &[f32], search: &Search<'_>, hits: &mut Vec<Hit>) -> Result<()> {
         self.0.current.load().search_with(query, search, hits)
     }
 
-    /// See [`Index::search_batch`].
+    /// Answers all the `queries` from one snapshot of the index, as [`Index::search_batch`] does.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Index::search_batch`] does.
     pub fn search_batch(&self, queries: &Rows<'_>, search: &Search<'_>) -> Result<Answers> {
         self.snapshot().search_batch(queries, search)
     }
 
-    /// Waits for other changes, and calls `change` on a clone of the index. If that succeeds, searches see all that
-    /// it did at once. If it fails or panics, they see none of it.
+    /// Waits for other changes to end, and calls `change` on a clone of the index. If `change` succeeds, searches see
+    /// all its edits at once. If it fails or panics, they see none of them.
     ///
-    /// `change` may call anything of rnnd's, except this method on the same handle, which is an error. As under any
-    /// lock, it should not itself wait for a pool whose jobs change this index.
+    /// `change` may call anything in this crate except this method on the same index. As under any lock, it should not
+    /// wait for a thread pool whose jobs also change this index, since that can deadlock.
+    ///
+    /// # Errors
+    ///
+    /// Returns the error of `change`. A call from within another change of the same index fails with
+    /// [`Error::Invalid`](crate::Error::Invalid).
     pub fn change<T, E: From<crate::Error>>(&self, change: impl FnOnce(&mut Index) -> Result<T, E>) -> Result<T, E> {
+        // `HELD` lists the addresses of the indexes that this thread is changing, so that a nested change is an error
+        // instead of a deadlock.
         thread_local!(static HELD: std::cell::RefCell<Vec<usize>> = const { std::cell::RefCell::new(Vec::new()) });
         struct Held;
         impl Drop for Held {

@@ -1,0 +1,168 @@
+//! The edits that add, replace, remove and merge rows. `Changes` applies them to a clone of the index, so an edit that
+//! fails may leave that clone half changed.
+//!
+//! An index is a list of *segments*, each a table of rows with its own graph. An edit checks the incoming rows, appends
+//! them as a segment without edges, and marks the rows that they replace as removed. It builds no graph. A `Spill`
+//! argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
+
+use rnnd_distance::internal::{Kind, in_range, same_dim};
+use rnnd_support::{Spill, collect};
+
+use crate::error::invalid;
+use crate::limits::MAX_ROWS;
+use crate::rounding::Originals;
+use crate::store::{Rounder, Segment, Table, Texts};
+use crate::{ElementType, Error, Index, KeyKind, Result, Rows};
+
+/// What to do about the keys of incoming rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// Every key must be new.
+    Add,
+    /// Every key must be in the index.
+    Replace,
+    /// A key may be new or in the index.
+    Upsert,
+}
+
+impl Index {
+    /// Checks the dimension and the element type of incoming rows. Where `f32` and `bf16` meet, the index's element
+    /// type becomes `f32`, which holds both.
+    fn admit_shape(&mut self, dim: usize, found: Kind) -> Result<()> {
+        same_dim(self.dim(), dim)?;
+        self.kind = match (self.kind, found) {
+            (Kind::F32, Kind::Bf16) | (Kind::Bf16, Kind::F32) => Kind::F32,
+            (ours, _) if ours == found => ours,
+            _ => return Err(Error::ElementType { expected: self.element_type(), found: ElementType::of(found) }),
+        };
+        Ok(())
+    }
+
+    /// Checks `rows`, and appends them as a segment that has no edges yet. Returns the number of old rows that they
+    /// replaced, and, if the store rounded them, their originals for measuring the loss.
+    pub(super) fn put<'r>(
+        &mut self,
+        mut rows: Rows<'r>,
+        mode: Mode,
+        spill: Spill<'_>,
+    ) -> Result<(usize, Option<Originals<'r>>)> {
+        rows = rows.for_metric(self.metric)?;
+        rows = match (self.kind, rows.matrix().kind()) {
+            (Kind::F16, Kind::F32 | Kind::Bf16) => rows.into_halves(spill)?,
+            (Kind::Bf16, Kind::F32) => rows.into_bf16_if_exact(spill)?,
+            _ => rows,
+        };
+        self.admit_shape(rows.dim(), rows.matrix().kind())?;
+        if mode != Mode::Add && rows.ids.is_none() && rows.keys.is_none() {
+            return Err(invalid("rows that replace others need ids or keys"));
+        }
+        if rows.is_empty() {
+            return Ok((0, None));
+        }
+        self.complete_keys(&mut rows, mode)?;
+        self.admit_labels(&rows.labels, rows.has_number_labels)?;
+        let rounder = Rounder { store: self.recipe.store, metric: self.metric.core(), earlier: &self.segments };
+        let (added, originals) = Segment::of_rows(rows, self.next_id, rounder, spill)?;
+        Ok((self.append(added, mode)?, originals))
+    }
+
+    /// Checks the kind of the keys of `rows`, and in an index of text keys fills in what is missing. Rows named by id
+    /// for a replacement get their text keys. Rows named by text key for a replacement or an upsert get their existing
+    /// ids, or unused ones.
+    fn complete_keys(&mut self, rows: &mut Rows<'_>, mode: Mode) -> Result<()> {
+        rows.check_one_key()?;
+        if let (KeyKind::Text, Some(ids), Mode::Replace) = (self.key_kind, &rows.ids, mode) {
+            let key = |&id: &u64| {
+                self.row(id.into())
+                    .map(|(table, row)| table.key(KeyKind::Text, row).to_string())
+                    .ok_or(Error::UnknownId(id))
+            };
+            rows.keys = Some(Texts::collect(ids.iter().map(key).collect::<Result<Vec<_>>>()?.iter())?);
+            return Ok(());
+        }
+        // The command line builds with text keys where its earlier releases gave labels. Programs written for those
+        // releases still add rows with labels alone, so the labels are taken as keys.
+        if self.key_kind == KeyKind::Text && rows.keys.is_none() && rows.ids.is_none() && rows.labels.len() > 0 {
+            rows.keys = Some(std::mem::take(&mut rows.labels));
+        }
+        let kind = if rows.keys.is_some() { KeyKind::Text } else { KeyKind::Number };
+        self.check_key_kind(kind)?;
+        self.key_kind = kind;
+        if let Some(keys) = rows.keys.as_ref().filter(|_| mode != Mode::Add) {
+            let mut fresh = self.next_id..;
+            let id = |at| self.row(keys.get(at)?.into()).map(|(table, row)| table.id(row)).or_else(|| fresh.next());
+            rows.ids = Some(rnnd_support::Buffer::sharing(collect((0..keys.len()).filter_map(id))?));
+        }
+        Ok(())
+    }
+
+    /// Appends the segment `added`, and marks the old rows that have its keys as removed. Returns how many those were.
+    /// Fails on a key that `mode` does not allow.
+    fn append(&mut self, added: Segment, mode: Mode) -> Result<usize> {
+        let (before, table) = (self.len(), &added.table);
+        for key in (0..table.len() as u32).map(|row| table.key(self.key_kind, row)) {
+            match (self.locate(key), mode) {
+                (Some(_), Mode::Add) => return Err(key.repeated()),
+                (None, Mode::Replace) => return Err(key.unknown()),
+                (Some((segment, row)), _) => self.segments[segment].removed.insert(row)?,
+                (None, _) => {}
+            }
+        }
+        let replaced = before - self.len();
+        in_range("the number of rows", (self.len() + table.len()).max(1), MAX_ROWS)?;
+        self.next_id = self.next_id.max(table.next_id());
+        self.segments.push(added);
+        Ok(replaced)
+    }
+
+    /// Marks the rows with these `ids` as removed, and returns how many there were.
+    pub(super) fn mark_removed(&mut self, ids: Vec<u64>) -> Result<usize> {
+        let before = self.len();
+        for id in ids {
+            self.locate(id.into()).map_or(Ok(()), |(segment, row)| self.segments[segment].removed.insert(row))?;
+        }
+        Ok(before - self.len())
+    }
+
+    /// Appends the rows of `other` as one segment that has no edges yet, and merges the two indexes' other state.
+    pub(super) fn merge_rows(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
+        self.admit_shape(other.dim(), other.kind)?;
+        if other.metric != self.metric {
+            return Err(invalid(format!("cannot merge a {} index into a {} one", other.metric, self.metric)));
+        }
+        // Rows that have been rounded for one store would be rounded again for another.
+        if other.store() != self.store() {
+            let (theirs, ours) = (other.store(), self.store());
+            return Err(invalid(format!(
+                "cannot merge an index whose store is {theirs} into one whose store is {ours}"
+            )));
+        }
+        other.verify_if_unverified()?;
+        if other.is_empty() {
+            return Ok(());
+        }
+        self.check_key_kind(other.key_kind)?;
+        self.key_kind = other.key_kind;
+        other
+            .segments
+            .iter()
+            .try_for_each(|one| self.admit_labels(&one.table.labels.texts, other.has_number_labels))?;
+        let first_id = (self.key_kind == KeyKind::Text).then_some(self.next_id);
+        let table = Table::gather(&other.segments, self.kind, first_id, spill)?;
+        self.append(Segment::unindexed(table, self.metric.core())?, Mode::Add)?;
+        self.rounding = self.rounding.joined(other.rounding);
+        self.next_id = self.next_id.max(other.next_id);
+        if self.sample_queries.0.is_empty() {
+            self.sample_queries = other.sample_queries.clone();
+        }
+        // The higher of the two tuned recalls is kept. The other index's beam was tuned on other rows, so its row count
+        // is capped at half of this index's: the tuning then counts as outgrown, and the beam is widened until a
+        // rebuild tunes again.
+        let recall = |index: &Self| index.tuned_recall().map_or(0.0, |(recall, _)| recall);
+        if recall(other) > recall(self) {
+            self.tuned =
+                other.tuned.clone().map(|tuned| crate::tune::Tuned { rows: tuned.rows.min(self.len() / 2), ..tuned });
+        }
+        Ok(())
+    }
+}
