@@ -1,4 +1,8 @@
-//! A filter's rows in each segment. Segments never change, so those are worked out once for each.
+//! Working out which rows a filter allows, and caching the result. Searches call `Filter::bound` to get it.
+//!
+//! An index is a list of *segments*, each a table of rows with its own graph. A *binding* holds a filter's allowed rows
+//! in one segment. A segment's rows never change, apart from being marked as removed, so a binding is computed once,
+//! and serves every clone of the index that shares the segment.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -17,9 +21,11 @@ use crate::{Index, Result};
 
 #[derive(Clone)]
 struct Binding {
-    /// It keeps the segment's address from being used again, but not its edges from being freed.
+    /// The segment's graph, whose address identifies the segment. A weak pointer keeps that address from being reused,
+    /// but lets the graph's edges be freed.
     graph: Weak<Graph>,
-    /// The removed rows that a predicate was not asked about. A clone of the index may still have some.
+    /// The rows that a predicate was not asked about, because they were removed when the binding was made. A clone of
+    /// the index in which one of them is still live cannot use this binding.
     unasked: Removed,
     filter: Arc<rnnd_graph::Filter>,
 }
@@ -30,18 +36,21 @@ impl Binding {
     }
 }
 
-/// For every segment that is still alive in some snapshot, in order of address.
+/// A filter's bindings for the segments that some clone of the index still holds, sorted by the address of their
+/// graphs.
 #[derive(Default)]
 pub(super) struct Bindings {
     all: ArcSwap<Vec<Binding>>,
-    /// One more than the process in which a thread is building a graph, or zero. A lock would outlive a fork.
+    /// A lock on building the filter's own graph: zero if it is free, and otherwise the holder's process id plus one. A
+    /// mutex would stay locked for good in a forked child, whereas this counts as free in any other process.
     builder: AtomicU64,
 }
 
-/// The bindings at one moment.
+/// A snapshot of a filter's bindings, which a search reads without a lock.
 pub(crate) struct Bound(Guard<Arc<Vec<Binding>>>);
 
 impl Bound {
+    /// Returns the filter's allowed rows in `segment`, which may include removed rows, or `None` if it has no binding.
     #[inline]
     pub fn of(&self, segment: &Segment) -> Option<&rnnd_graph::Filter> {
         self.binding(segment).map(|binding| &*binding.filter)
@@ -52,6 +61,7 @@ impl Bound {
         self.0.get(self.0.binary_search_by_key(&Arc::as_ptr(&segment.graph), Binding::address).ok()?)
     }
 
+    /// Returns whether `segment` has a binding that covers all its live rows.
     #[inline]
     fn has(&self, segment: &Segment) -> bool {
         self.binding(segment).is_some_and(|binding| binding.unasked.is_within(&segment.removed))
@@ -59,7 +69,7 @@ impl Bound {
 }
 
 impl Bindings {
-    /// Those for `index`, if none is missing.
+    /// Returns a snapshot of the bindings, or `None` if any segment of `index` lacks a valid one.
     #[inline]
     pub fn current(&self, index: &Index) -> Option<Bound> {
         Some(Bound(self.all.load())).filter(|bound| index.segments.iter().all(|segment| bound.has(segment)))
@@ -69,22 +79,24 @@ impl Bindings {
         Bound(self.all.load()).has(segment)
     }
 
+    /// Stores the binding for `segment`, and drops the bindings of segments that no index holds any more.
     pub fn insert(&self, segment: &Segment, unasked: Removed, filter: rnnd_graph::Filter) {
         let binding = Binding { graph: Arc::downgrade(&segment.graph), unasked, filter: Arc::new(filter) };
         self.all.rcu(|all| {
             let mut alive = Vec::from_iter(all.iter().filter(|binding| binding.graph.strong_count() > 0).cloned());
             match alive.binary_search_by_key(&binding.address(), Binding::address) {
-                Ok(place) => alive[place] = binding.clone(),
-                Err(place) => alive.insert(place, binding.clone()),
+                Ok(position) => alive[position] = binding.clone(),
+                Err(position) => alive.insert(position, binding.clone()),
             }
             alive
         });
     }
 
-    /// Waits until no other thread is building, so that a server's threads do not all build the same graph.
-    fn take_turn(&self) -> impl Drop {
-        struct Turn<'a>(&'a AtomicU64);
-        impl Drop for Turn<'_> {
+    /// Waits until no other thread is building a graph for this filter, and returns a guard that keeps the others out.
+    /// Without it, all of a server's threads would build the same graph.
+    fn lock_building(&self) -> impl Drop {
+        struct Unlock<'a>(&'a AtomicU64);
+        impl Drop for Unlock<'_> {
             fn drop(&mut self) {
                 self.0.store(0, Ordering::Release);
             }
@@ -93,7 +105,7 @@ impl Bindings {
         while self.builder.swap(ours, Ordering::Acquire) == ours {
             std::thread::sleep(Duration::from_millis(1));
         }
-        Turn(&self.builder)
+        Unlock(&self.builder)
     }
 
     pub fn bytes(&self) -> usize {
@@ -102,24 +114,27 @@ impl Bindings {
 }
 
 impl Filter {
-    /// Its rows in every segment of `index`.
+    /// Returns the filter's bindings for every segment of `index`, and first makes any that are missing.
     #[inline]
     pub(crate) fn bound(&self, index: &Index) -> Result<Bound> {
         self.bound_with(index, Control::default)
     }
 
-    /// `control` watches the build of any graph.
+    /// Does what `bound` does. `control` makes the `Control` under which the filter's own graph is built, if one is
+    /// needed.
     #[inline]
     pub(super) fn bound_with<'a>(&self, index: &Index, control: impl Fn() -> Control<'a>) -> Result<Bound> {
         loop {
             if let Some(bound) = self.0.bindings.current(index).filter(|_| self.0.owner == index.lineage) {
                 return Ok(bound);
             }
-            // Other threads of the current pool may be waiting for this one's turn to end.
+            // A build runs on a private pool, because the current pool's other threads may be blocked in
+            // `lock_building`, waiting for this very build.
             self.bind(index, &Control { threads: Threads { apart: true, ..index.threads }, ..control() })?;
         }
     }
 
+    /// Makes a binding for each segment of `index` that lacks a valid one.
     #[cold]
     fn bind(&self, index: &Index, control: &Control<'_>) -> Result<()> {
         self.check()?;
@@ -136,10 +151,10 @@ impl Filter {
                 self.0.bindings.insert(segment, unasked, segment.graph.filter(rows)?);
                 continue;
             }
-            let _turn = self.0.bindings.take_turn();
+            let _building = self.0.bindings.lock_building();
             if !self.0.bindings.has(segment) {
                 let filter = control.run(|monitor| {
-                    // A build relies on every invariant of the rows.
+                    // A build relies on every invariant of the rows, so a mapped index is verified first.
                     index.verify_if_unverified()?;
                     let builder = segment.builder(index.recipe, &index.sample_queries.0, monitor)?;
                     Ok(builder.filter(&segment.graph, &segment.table.values, rows)?)
@@ -150,6 +165,7 @@ impl Filter {
         Ok(())
     }
 
+    /// Evaluates the filter's rule on `segment`, and returns the rows that it allows.
     fn rows(&self, index: &Index, segment: &Segment) -> Result<RowSet> {
         let table = &segment.table;
         match &self.0.rule {

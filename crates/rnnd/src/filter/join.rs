@@ -1,35 +1,41 @@
-//! A radix join of many number keys with a segment's ids. Both are split by hash into parts that fit the cache, whereas
-//! looking a key up in the segment's map misses it about three times.
+//! A radix hash join, which finds the rows of a table whose ids are among very many number keys. `key_set` calls it
+//! when it makes a filter.
+//!
+//! The keys and the ids are both split by hash into *parts* that fit the CPU cache, and each part is joined through a
+//! small hash table of its keys. Looking each key up in the table's own hash map would instead miss the cache about
+//! three times.
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 use rnnd_support::{Buffer, OutOfMemory, filled};
 
-/// A million keys then give tables of 64 KB, and the lines that a split writes to still fit the first cache.
+/// The number of parts. With this many, a million keys give hash tables of 64 KB, and the cache lines that a split is
+/// writing to still fit the L1 cache.
 const PARTS: usize = 256;
-/// Places in a table for each key, at least. With so many, most probes end at the first.
-const PLACES_PER_KEY: usize = 6;
-/// In a table, whose other values are the keys' places in their part.
+/// The fewest slots that a part's hash table has for each key. With so many, most lookups end at their first slot.
+const SLOTS_PER_KEY: usize = 6;
+/// Marks an empty slot of a hash table. Any other value is the position of a key within its part.
 const EMPTY: u16 = u16::MAX;
 
-/// Whether it is faster than looking up this many `keys` among this many `ids`.
+/// Returns whether the join is faster than looking up each of this many `keys` in a hash map of this many `ids`.
 pub(super) fn pays(keys: usize, ids: usize) -> bool {
-    /// With fewer the map is in the cache too, and with more the parts are not.
+    /// The numbers of keys for which the join can win. With fewer, the hash map fits the cache too. With more, the
+    /// parts no longer fit.
     const KEYS: Range<usize> = 1 << 17..1 << 22;
-    /// A lookup costs about as much as joining one key and this many ids.
+    /// One lookup in the hash map costs about as much as joining one key and this many ids.
     const IDS_PER_KEY: usize = 2;
     KEYS.contains(&keys) && ids <= IDS_PER_KEY * keys
 }
 
-/// The positions of those `ids` that are among the `keys`, in lists of no order; `None` if a part overflows, as it does
-/// with many repeats of one key.
+/// Returns the positions in `ids` of the ids that are among the `keys`, as one unordered list for each part. Returns
+/// `None` if a part overflows, as it does when one key is repeated many times. `salt` varies the hash function.
 pub(super) fn positions(keys: &[u64], ids: &[u64], salt: u64) -> Result<Option<Vec<Vec<u32>>>, OutOfMemory> {
     let mut positions = Buffer::<u32>::zeroed(PARTS * room_for(ids.len()))?;
     let positions = positions.as_mut()?;
     let (keys, ids) = rayon::join(
         || Split::new(keys, salt, |_, _| ()),
-        || Split::new(ids, salt, |place, position| positions[place] = position),
+        || Split::new(ids, salt, |slot, position| positions[slot] = position),
     );
     let (Some(keys), Some(ids)) = (keys?, ids?) else { return Ok(None) };
     let join =
@@ -37,14 +43,14 @@ pub(super) fn positions(keys: &[u64], ids: &[u64], salt: u64) -> Result<Option<V
     (0..PARTS).into_par_iter().map(join).collect::<Result<_, _>>().map(Some)
 }
 
-/// The room in each part: its share of `numbers`, and six standard deviations more. It is an odd number of cache
-/// lines, so that the parts do not compete for the same places in the cache.
+/// Returns the capacity of each part for this many `numbers`: the mean size of a part, plus six standard deviations.
+/// That is rounded up to an odd multiple of 16, so that the parts do not compete for the same cache sets.
 fn room_for(numbers: usize) -> usize {
     let share = numbers / PARTS + 2;
     (((share + 6 * share.isqrt()).div_ceil(16) | 1) * 16).min(EMPTY.into())
 }
 
-/// The hashes of some numbers, part by part.
+/// The hashes of some numbers, split into parts. Part `p` has `counts[p]` hashes, from `hashes[p * room]` on.
 struct Split {
     hashes: Buffer<u64>,
     room: usize,
@@ -52,11 +58,12 @@ struct Split {
 }
 
 impl Split {
-    /// Tells `placed` where each number went, and its position among them.
+    /// Hashes and splits the `numbers`, or returns `None` if a part overflows. For each number, it calls `placed` with
+    /// the number's slot in `hashes` and its position in `numbers`.
     fn new(numbers: &[u64], salt: u64, mut placed: impl FnMut(usize, u32)) -> Result<Option<Self>, OutOfMemory> {
         let (room, mut counts) = (room_for(numbers.len()), [0; PARTS]);
         let mut hashes = Buffer::zeroed(PARTS * room)?;
-        let places = hashes.as_mut()?;
+        let slots = hashes.as_mut()?;
         for (position, &number) in (0..).zip(numbers) {
             let hash = hash(salt, number);
             let part = (hash >> (u64::BITS - PARTS.ilog2())) as usize;
@@ -65,7 +72,7 @@ impl Split {
                 return Ok(None);
             }
             counts[part] += 1;
-            places[part * room + count] = hash;
+            slots[part * room + count] = hash;
             placed(part * room + count, position);
         }
         Ok(Some(Self { hashes, room, counts }))
@@ -76,31 +83,32 @@ impl Split {
     }
 }
 
-/// Every step can be undone, so no two numbers have the same hash. Its high bits are the best mixed.
+/// Hashes a number. Every step is invertible, so no two numbers have the same hash, and the join can compare hashes
+/// instead of numbers. The high bits are the best mixed.
 #[inline(always)]
 fn hash(salt: u64, number: u64) -> u64 {
     let product = number.wrapping_mul(salt | 1);
     (product ^ product >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-/// Those of the `positions` whose `ids` are among the `keys`.
+/// Joins one part, whose `keys` and `ids` are given as hashes. Returns `positions[i]` for each `ids[i]` that is a key.
 fn join_part(keys: &[u64], ids: &[u64], positions: &[u32]) -> Result<Vec<u32>, OutOfMemory> {
-    let mut table = filled((PLACES_PER_KEY * keys.len()).next_power_of_two(), EMPTY)?;
-    let place_of = |table: &[u16], hash: u64| {
-        let mut place = (hash >> 32) as usize & (table.len() - 1);
-        while keys.get(usize::from(table[place])).is_some_and(|&key| key != hash) {
-            place = (place + 1) & (table.len() - 1);
+    let mut table = filled((SLOTS_PER_KEY * keys.len()).next_power_of_two(), EMPTY)?;
+    let slot_of = |table: &[u16], hash: u64| {
+        let mut slot = (hash >> 32) as usize & (table.len() - 1);
+        while keys.get(usize::from(table[slot])).is_some_and(|&key| key != hash) {
+            slot = (slot + 1) & (table.len() - 1);
         }
-        place
+        slot
     };
     for (at, &hash) in (0..EMPTY).zip(keys) {
-        let place = place_of(&table, hash);
-        table[place] = at;
+        let slot = slot_of(&table, hash);
+        table[slot] = at;
     }
     let (mut found, mut count) = (filled(ids.len(), 0)?, 0);
     for (&hash, &position) in ids.iter().zip(positions) {
         found[count] = position;
-        count += usize::from(table[place_of(&table, hash)] != EMPTY);
+        count += usize::from(table[slot_of(&table, hash)] != EMPTY);
     }
     found.truncate(count);
     Ok(found)

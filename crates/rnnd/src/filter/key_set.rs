@@ -1,4 +1,6 @@
-//! The keys that a filter was made of, kept so that it can find them among later rows.
+//! `KeySet`, the keys that a filter was made of. The filter keeps them, and looks them up again in each new *segment*:
+//! a table of rows with its own graph, of which changes to an index make more. `KeySet::rows` picks the fastest of
+//! several ways to match the keys with a segment's rows.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
@@ -12,15 +14,16 @@ use crate::error::invalid;
 use crate::store::{KeyMap, Segment, Table, Texts};
 use crate::{Index, Key, KeyKind, Result};
 
-/// Keys that are looked up in one parallel task.
+/// The number of keys that one parallel task looks up.
 const TASK: usize = 1 << 15;
 
-/// In the order given, with any repeats, since sorting would cost more than all the rest. One kind is empty.
+/// A filter's keys, in the order given and with any repeats, since sorting them would cost more than all the other
+/// work. Either `numbers` or `texts` is empty.
 #[derive(Default)]
 pub(super) struct KeySet {
     numbers: Vec<u64>,
     texts: Texts,
-    /// Made when some rows are first looked up among the keys.
+    /// A hash table of the keys, which `by_rows` makes when it is first called.
     map: OnceLock<KeyMap>,
 }
 
@@ -61,7 +64,7 @@ impl KeySet {
         size_of_val(&*self.numbers) + self.texts.ends.bytes().len() + self.texts.text.len() + map
     }
 
-    /// The rows of a `segment` of `index` that have these keys, removed ones too.
+    /// Returns the rows of a segment of `index` that have these keys, including removed rows.
     pub fn rows(&self, index: &Index, Segment { table, removed, .. }: &Segment) -> Result<RowSet> {
         if self.len() > 0 {
             index.check_key_kind(self.key(0).kind())?;
@@ -69,11 +72,12 @@ impl KeySet {
         if self.len() > 2 * table.len() {
             return self.by_rows(table, index.key_kind);
         }
+        // A table that stores no ids uses its row numbers as ids.
         if index.key_kind == KeyKind::Number && table.ids.is_empty() {
             let rows = self.numbers.iter().filter(|&&id| id < table.len() as u64);
             return Ok(RowSet::new(table.len(), rows.map(|&id| id as u32))?);
         }
-        if let Some(rows) = self.by_bits(table)? {
+        if let Some(rows) = self.by_bitmap(table)? {
             return Ok(rows);
         }
         if let Some(rows) = self.by_join(table)? {
@@ -93,7 +97,8 @@ impl KeySet {
             few if few.len() <= TASK => look_up((0, few)),
             many => Threads::default().run(|| many.par_chunks_mut(TASK).enumerate().for_each(look_up))?.0,
         }
-        // In rows from a file of format version 1, a removed one may have the key of a later one.
+        // In a file of format version 1, a removed row may have the same key as a later, live row. The lookup above
+        // finds only the first, so the live one is looked up as well.
         let mut later = Vec::new();
         for (at, _) in rows.iter().enumerate().filter(|(_, row)| removed.count() > 0 && removed.has(**row)) {
             reserve(&mut later, 1)?;
@@ -102,12 +107,13 @@ impl KeySet {
         Ok(RowSet::new(table.len(), rows.iter().copied().filter(|&row| (row as usize) < table.len()).chain(later))?)
     }
 
-    /// For many numbers that lie close together, as a database's do: a bit for each in their range, and one pass over
-    /// the ids. That spares two cache misses a key.
-    fn by_bits(&self, table: &Table) -> Result<Option<RowSet>> {
-        /// A lookup costs about as much as testing this many ids.
+    /// Matches many number keys that lie close together, as a database's do: it sets a bit for each key in a bitmap of
+    /// their range, and tests every id against that. Compared with lookups, this saves two cache misses for each key.
+    /// Returns `None` if the keys are too few or too far apart.
+    fn by_bitmap(&self, table: &Table) -> Result<Option<RowSet>> {
+        /// One lookup in the table's hash map costs about as much as testing this many ids against the bitmap.
         const IDS_PER_KEY: usize = 8;
-        /// The bits take no more memory than the keys do.
+        /// The most bits of bitmap for each key, so that the bitmap takes no more memory than the keys do.
         const BITS_PER_KEY: u64 = 64;
         if self.numbers.len() <= table.len() / IDS_PER_KEY {
             return Ok(None);
@@ -122,17 +128,19 @@ impl KeySet {
         Ok(Some(RowSet::from_fn(table.len(), |row| has(table.id(row).wrapping_sub(least)))?))
     }
 
-    /// For many numbers that lie far apart, as hashes do.
+    /// Matches many number keys that lie far apart, as hashes do, by a radix join. Returns `None` if the join would not
+    /// be faster than lookups, or gave up.
     fn by_join(&self, table: &Table) -> Result<Option<RowSet>> {
         if !join::pays(self.numbers.len(), table.len()) {
             return Ok(None);
         }
-        // Nobody can pick keys that collide, and the rows are the same for any salt.
+        // A random salt keeps anyone from choosing keys that collide. The result does not depend on the salt.
         let salt = RandomState::new().hash_one(());
         let found = Threads::default().run(|| join::positions(&self.numbers, &table.ids, salt))?.0?;
         Ok(found.map(|lists| RowSet::new(table.len(), lists.into_iter().flatten())).transpose()?)
     }
 
+    /// Looks each row's key up among these keys, which is the faster way when the keys far outnumber the rows.
     fn by_rows(&self, table: &Table, kind: KeyKind) -> Result<RowSet> {
         let map = match self.map.get() {
             Some(map) => map,
@@ -140,7 +148,8 @@ impl KeySet {
                 KeyMap::of_distinct(self.len(), |at| self.key(at as usize)).map(|map| self.map.get_or_init(|| map))?
             }
         };
-        let has = |key| map.candidates(key).is_some_and(|mut places| places.any(|at| self.key(at as usize) == key));
+        let has =
+            |key| map.candidates(key).is_some_and(|mut positions| positions.any(|at| self.key(at as usize) == key));
         Ok(RowSet::new(table.len(), collect((0..table.len() as u32).filter(|&row| has(table.key(kind, row))))?)?)
     }
 }

@@ -1,12 +1,15 @@
-//! Combining filters.
+//! The operators `&`, `|` and `!` on filters. They only record an expression, as a flat list of steps in postfix order.
+//! `binding` evaluates it when the filter is first used.
 
 use std::ops::{BitAnd, BitOr, Not};
 
 use super::{Filter, Rule};
 
-/// A filter that is combined with itself again and again would double each time.
+/// The most steps in an expression. Without a limit, a filter that is combined with itself again and again would double
+/// in size each time.
 const MOST_STEPS: usize = 1 << 16;
 
+/// One step of a postfix expression: an operand to push on a stack, or an operator to apply to the top of the stack.
 #[derive(Clone)]
 pub(super) enum Step {
     Operand(Filter),
@@ -22,6 +25,7 @@ impl Step {
 }
 
 impl Filter {
+    /// Returns this filter as a postfix expression. A filter that is no combination is a single operand.
     pub(super) fn steps(&self) -> impl Iterator<Item = Step> {
         let (steps, itself) = match &self.0.rule {
             Rule::Steps(steps) => (&steps[..], None),
@@ -30,6 +34,8 @@ impl Filter {
         steps.iter().cloned().chain(itself)
     }
 
+    /// Applies `operator` to the `operands`. An operator cannot return an error, so an invalid combination gives a
+    /// filter with `Rule::Refused`, which fails when it is used.
     fn combine(operands: &[&Self], operator: Step) -> Self {
         if let Some(&refused) = operands.iter().find(|operand| operand.check().is_err()) {
             return refused.clone();
