@@ -1,7 +1,10 @@
-//! Measuring what rounding the rows costs of recall, on average and for the rows that it harms most.
+//! Measuring how much recall the rounding of rows costs, on average and for the rows that it harms most. Builds and
+//! changes call `measure_rounding` while they still have the *originals*, the rows as they were given.
 //!
-//! Some rows of each batch that comes in serve as queries, called *probes*. A probe's loss is the share of its ten nearest
-//! originals that the stored rows put out of the first ten places.
+//! Some rows of each incoming batch serve as queries, called *probes*. A probe's *loss* is the share of its ten true
+//! nearest neighbours that drop out of the first ten when the rows are rounded. A row's *move* is the distance between
+//! its original and its stored form. Besides the mean loss, two groups of rows are tracked: *coarse* rows, which moved
+//! unusually far, and *harmed* rows, which lie in a region where many probes lose neighbours.
 
 use std::sync::Arc;
 
@@ -14,21 +17,24 @@ use rnnd_support::{collect, random};
 use crate::store::Table;
 use crate::{Hit, Index, Result, Rows, Search};
 
-/// Of rows that come a few at a time, one in this many is a probe.
+/// When rows come in batches smaller than this, one row in this many is a probe.
 const ROWS_PER_PROBE: usize = 16;
-/// The probes of a large batch: enough to meet a few rows of any group that has one row in a hundred.
+/// The most probes in a batch: enough to include a few rows of any group that makes up 1% of the rows.
 const MOST_PROBES: usize = 512;
-/// A row is *coarse* if rounding moved it by this many times the typical distance. Such rows get probes of their own.
+/// A row is coarse if its move is more than this many times the median move. Coarse rows get probes of their own, up to
+/// `MOST_COARSE_PROBES` in a batch.
 const COARSE_RATIO: f32 = 2.0;
 const MOST_COARSE_PROBES: usize = 32;
-/// A probe that loses neighbours has this many rows that are like it probed too. Its region is *harmed* if they lose at
-/// least `HARMFUL_LOSS` on average, which chance almost never brings about among rows that are rounded well.
+/// When a probe loses neighbours, this many similar rows are probed too, as follow-ups.
 const FOLLOW_UPS: usize = 12;
+/// A probe's region is harmed if its follow-ups lose at least this much on average. Among rows that are rounded well,
+/// that almost never happens by chance.
 const HARMFUL_LOSS: f64 = 0.075;
-/// Those rows are the nearest in a sample of this size, which has enough of any group that has one row in a hundred.
+/// The follow-ups are chosen from a sample of this many rows, which holds enough rows of any group that makes up 1% of
+/// the batch.
 const FOLLOW_UP_SAMPLE: usize = 2048;
 
-/// A number of rows, and the sum of a figure over them.
+/// A running mean, kept as a number of rows and the sum of some figure over those rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 struct Mean {
@@ -37,6 +43,7 @@ struct Mean {
 }
 
 impl Mean {
+    /// Makes the mean of this many `rows` that all have this `value`.
     fn of(rows: f64, value: f64) -> Self {
         Self { rows, sum: rows * value }
     }
@@ -50,7 +57,8 @@ impl Mean {
     }
 }
 
-/// The loss of a group of rows, in which each probe stands for the others that came with it.
+/// The mean loss of a group of rows, and the number of probes that measured it. In the mean, each probe is weighted by
+/// the number of rows of its batch that it stands for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 struct Group {
@@ -64,13 +72,14 @@ impl Group {
     }
 }
 
-/// The record that an index file holds. Format version 3 has only its first two fields.
+/// The measurements, as an index file stores them. Format version 3 has only the first two fields.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 struct Record {
+    /// The mean of each row's `|stored − original| / |original|`.
     error: Mean,
     loss: Mean,
-    /// How far the median row of each batch was moved.
+    /// The mean of the batches' median moves, weighted by their numbers of rows.
     typical_move: Mean,
     coarse: Group,
     harmed: Group,
@@ -79,32 +88,36 @@ struct Record {
     worst_id: u64,
 }
 
-/// What a [`Store`](crate::Store) has cost the rows that an index has had.
+/// The accuracy that an index has lost because its [`Store`](crate::Store) rounds the rows. [`Index::rounding`] returns
+/// it. It covers all the rows that the index has ever taken in, including those removed since.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Rounding(Record);
 
 impl Rounding {
-    /// The distance from a stored row to its original, as a share of the original's length, on average.
+    /// Returns the mean distance from a stored row to its original, as a share of the original's length.
     pub fn relative_error(&self) -> f64 {
         self.0.error.value()
     }
 
-    /// The share of the originals' ten nearest neighbours that even an exact search of the stored rows misses. It is
-    /// measured as rows come in, with a sample of them as queries.
+    /// Returns the loss of recall@10: the share of the originals' ten nearest neighbours that even an exact search of
+    /// the stored rows misses. It is measured as rows come in, with a sample of them as queries.
     pub fn recall_loss(&self) -> f64 {
         self.0.loss.value()
     }
 
-    /// The [loss](Self::recall_loss) of the group of rows that rounding harms most. It is never less than the mean.
+    /// Returns the [loss of recall](Self::recall_loss) of the group of rows that rounding harms most. It is never less
+    /// than the mean loss.
     pub fn worst_recall_loss(&self) -> f64 {
         self.worst_group().map_or(0.0, |(group, _)| group.value()).max(self.recall_loss())
     }
 
-    /// The loss of the worst group that has enough probes to tell, and what its rows have in common.
+    /// Of the coarse and the harmed rows, picks the group that loses more. Returns its loss, and words for a warning
+    /// that describe its rows. Returns `None` if neither group has enough probes to judge.
     fn worst_group(&self) -> Option<(Mean, &'static str)> {
         const FEWEST_COARSE_PROBES: f64 = 8.0;
-        /// Harmed regions are reported only if they hold this share of the rows. An index that grows for years makes
-        /// thousands of probes, and a few of those find harm by chance.
+        /// The harmed rows are reported only if they are at least this share of all rows, which is just under what one
+        /// probe of a large batch stands for. An index that grows for years makes thousands of probes, and a few of
+        /// those find harm by chance.
         const LEAST_HARMED_SHARE: f64 = 0.9 / MOST_PROBES as f64;
         let Record { loss, coarse, harmed, .. } = self.0;
         let are_harmed = harmed.probes > 0.0 && harmed.loss.rows >= LEAST_HARMED_SHARE * loss.rows;
@@ -116,16 +129,17 @@ impl Rounding {
         groups.into_iter().flatten().max_by(|a, b| a.0.value().total_cmp(&b.0.value()))
     }
 
-    /// What to tell a user, if the mean loss is over 0.02 or that of a group of rows is over 0.05.
+    /// Returns a warning for the user if the mean loss of recall is over 0.02, or that of a group of rows is over 0.05.
     pub fn warning(&self) -> Option<String> {
         self.warning_naming(|_| None)
     }
 
-    /// The [warning](Self::warning), with an example if `key_of` gives the key of the row that has an id.
+    /// Returns the [warning](Self::warning). A warning about a group names the worst probe as an example, if `key_of`
+    /// can turn that probe's id into a key.
     pub(crate) fn warning_naming(&self, key_of: impl Fn(u64) -> Option<String>) -> Option<String> {
         const MOST_LOSS: f64 = 0.02;
         const MOST_GROUP_LOSS: f64 = 0.05;
-        /// With fewer, one miss in the sample would be too much.
+        /// The fewest rows for a warning about the mean loss. With fewer, a single missed neighbour could set it off.
         const FEWEST_ROWS: f64 = 2.0 * ROWS_PER_PROBE as f64;
         let finding = if self.recall_loss() > MOST_LOSS && self.0.loss.rows >= FEWEST_ROWS {
             format!("{:.2} of recall@10, since neighbours differ by little more than it does", self.recall_loss())
@@ -140,6 +154,7 @@ impl Rounding {
         ))
     }
 
+    /// Combines the measurements of two sets of rows.
     pub(crate) fn joined(self, Self(other): Self) -> Self {
         let worse = if other.greatest_loss > self.0.greatest_loss { other } else { self.0 };
         Self(Record {
@@ -152,7 +167,7 @@ impl Rounding {
         })
     }
 
-    /// The bytes of its record in a file of this format `version`.
+    /// Returns the size in bytes of the record in a file of this format `version`.
     pub(crate) fn stored_len(version: u32) -> usize {
         if version < 4 { 2 * size_of::<Mean>() } else { size_of::<Record>() }
     }
@@ -161,28 +176,30 @@ impl Rounding {
         bytemuck::cast(self.0)
     }
 
-    /// `None` unless they could be [its own](Self::to_words).
+    /// Reverses [`Self::to_words`]. Returns `None` if any of the floats is negative or not finite, as only in a damaged
+    /// file.
     pub(crate) fn from_words(words @ [numbers @ .., _]: [u64; 14]) -> Option<Self> {
         let is_sound = numbers.map(f64::from_bits).iter().all(|number| number.is_finite() && *number >= 0.0);
         is_sound.then(|| Self(bytemuck::cast(words)))
     }
 }
 
-/// What one probe loses of its nearest rows.
+/// The loss of one probe.
 struct Loss {
+    /// The loss among the 10 nearest.
     at_ten: f64,
-    /// That, or the mean loss of nine and of eleven places if it is greater. A clump of near-copies that happens to end at
-    /// the tenth place hides what a query with one more or one fewer neighbour would lose.
+    /// The greater of `at_ten` and the mean of the losses among the 9 and the 11 nearest. If a clump of near-copies
+    /// happens to end at rank 10, `at_ten` hides what a search for one more or one fewer neighbour would lose.
     cautious: f64,
 }
 
-/// Rows that have just been rounded, as they were given, and the table that holds them now.
+/// A batch of rows that have just been rounded: the `rows` as they were given, and the `table` that stores them.
 pub(crate) struct Originals<'a> {
     pub rows: Rows<'a>,
     pub table: Arc<Table>,
-    /// The sum of their relative errors.
+    /// The sum over the rows of `|stored − original| / |original|`.
     pub error: f64,
-    /// The distance from each stored row to its original. Under cosine it is divided by the original's length.
+    /// Each row's move, `|stored − original|`. Under cosine it is divided by `|original|`.
     pub moves: Vec<f32>,
 }
 
@@ -233,10 +250,14 @@ impl Index {
         Ok(())
     }
 
-    /// The mean loss of the `originals` that are most like the one at `row`, if it is harmful. A probe's answers need not be
-    /// like it, least of all under inner product. Rows are alike if they lie near each other and rounding moved them as far.
+    /// Probes the rows most similar to the original at `row`. Returns their mean loss if that is at least
+    /// `HARMFUL_LOSS`, and `None` if it is less or the batch is too small.
+    ///
+    /// Rows are similar if they are near under L2 and have similar moves: they are ranked by
+    /// `distance² × (m₁ / m₂ + m₂ / m₁)`, where `m₁` and `m₂` are the two moves. The probe's own hits would not do,
+    /// since they need not resemble it, least of all under inner product.
     fn harm_around(&self, originals: &Originals<'_>, row: usize) -> Result<Option<f64>> {
-        /// The probing stops early once the summed loss lags by this much behind a harmful one.
+        /// The probing stops early once the summed loss is this far below `HARMFUL_LOSS` times the follow-ups so far.
         const LAG: f64 = 0.2;
         let (isa, table) = (Isa::current()?, &originals.table);
         let sample = random::sample(0, table.len(), FOLLOW_UP_SAMPLE).filter(|&other| other != row);
@@ -264,11 +285,12 @@ impl Index {
         Ok(Some(sum / FOLLOW_UPS as f64).filter(|&loss| loss >= HARMFUL_LOSS))
     }
 
-    /// The share of the nearest rows to one of the `originals` that rounding puts out of the first ten places.
+    /// Measures the loss of the original at `row` as a probe.
     fn loss_around(&self, Originals { rows, table, error, .. }: &Originals<'_>, row: usize) -> Result<Loss> {
-        /// A true neighbour lies further down than this only if most are lost anyway.
+        /// The number of hits to examine. A true neighbour ranks lower than this only if most neighbours are lost
+        /// anyway.
         const CANDIDATES: usize = 25;
-        /// Distances that differ by a smaller share than this are equal but for the rounding of their sums.
+        /// Distances that differ by less than this share are equal, apart from floating-point error in their sums.
         const TIE: f32 = 5e-7;
         if *error == 0.0 {
             return Ok(Loss { at_ten: 0.0, cautious: 0.0 });
@@ -277,8 +299,8 @@ impl Index {
         let (query, stored_query) = (rows.get_once(row).unwrap_or_default(), table.get(row as u32));
         self.search_with(&query, &Search::nearest(CANDIDATES + 1).beam(2 * CANDIDATES), &mut hits)?;
         hits.retain(|hit| hit.id != table.id(row as u32));
-        // Each one's distance with a rounded row and without. An earlier row's original is gone, and rounding the
-        // query in its place moves the distance as much.
+        // Each hit gets the pair [distance with rounding, distance without]. For a row of an earlier batch the original
+        // is gone, so the query is rounded instead, which changes the distance by about as much.
         let both = |hit: &Hit| match table.find(hit.id.into(), |_| true).and_then(|row| rows.get_once(row as usize)) {
             Some(original) => Ok([hit.distance, isa.distance(metric, &query, &original)?]),
             None => Ok([isa.distance(metric, &stored_query, &self.get(hit.id).unwrap_or_default())?, hit.distance]),

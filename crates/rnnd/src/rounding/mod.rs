@@ -1,4 +1,6 @@
-//! Keeping rows in fewer bytes than they were given in, and what that costs.
+//! `Store`, the choice of keeping rows in fewer bytes than they were given in, and `remeasure`, which corrects hits
+//! with the *originals*: the unrounded rows, which the caller keeps. `store::round` does the rounding, and `loss`
+//! measures what it costs in recall.
 
 mod loss;
 
@@ -17,16 +19,19 @@ use crate::searchable::Searchable;
 use crate::store::squared_distance;
 use crate::{Error, Hit, Index, Result};
 
-/// How an index keeps its rows. A row is rounded once, when it comes in, and all that the index does is then with the
-/// stored values: distances, exact searches, [`get`](Index::get), tuning and exports. Rows that a store would not make
-/// smaller, such as those of `u8`, are kept as they are.
+/// The precision in which an index stores its rows. Each store has a name, which `Display` writes and `FromStr` reads.
+///
+/// A row is rounded once, when it enters the index. Everything after that uses the stored values: distances, exact
+/// searches, [`get`](Index::get), tuning and exports. Rows that a store would not make smaller, such as rows of `u8`,
+/// are kept as they are.
 ///
 /// ```
 /// use rnnd::{Index, Rows, Store};
 ///
 /// let values: Vec<f32> = (0..64_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
 /// let index = Index::builder().store(Store::EightBit).build(Rows::new(&values, 64)?)?;
-/// assert!(index.rounding().is_some_and(|rounding| rounding.relative_error() < 0.01 && rounding.warning().is_none()));
+/// let rounding = index.rounding().expect("this store rounds rows of f32");
+/// assert!(rounding.relative_error() < 0.01 && rounding.warning().is_none());
 ///
 /// // With the originals at hand, ask for more than you need, and measure those again.
 /// let mut hits = index.search(&values[..64], 20)?;
@@ -37,18 +42,20 @@ use crate::{Error, Hit, Index, Result};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Store {
-    /// As they were given. Named `exact`.
+    /// Keeps the values as they were given. Named `exact`.
     #[default]
     Exact,
-    /// In half floats, which hold a value to 0.05% if it is from 0.0001 to 65,504 in size. Named `f16`.
+    /// Rounds to half-precision floats, which are accurate to 0.05% for magnitudes from 0.0001 to 65,504. Named `f16`.
     F16,
-    /// In 17 bytes for 16 values, and 8 more a row. Embeddings move by about 0.6% of their length. Named `8bit`.
+    /// Rounds to about one byte a value: 17 bytes for every 16 values, and 8 more for each row. That moves a typical
+    /// embedding by about 0.6% of its length. Named `8bit`.
     EightBit,
 }
 
 impl Store {
     const NAMES: [(Self, &str); 3] = [(Self::Exact, "exact"), (Self::F16, "f16"), (Self::EightBit, "8bit")];
 
+    /// Returns the bytes in which this store keeps a row of `dim` values of `f32`. No other type takes more.
     pub(crate) fn most_row_bytes(self, dim: usize) -> usize {
         match self {
             Self::Exact => dim * Kind::F32.size(),
@@ -57,12 +64,14 @@ impl Store {
         }
     }
 
-    /// Whether it makes rows of this type and dimension smaller. Rows of `bf16` count as the `f32` that they stand for.
+    /// Returns whether this store rounds rows of this type and dimension, which it does if that makes them smaller.
+    /// Rows of `bf16` are compared at the size of `f32`.
     pub(crate) fn rounds(self, kind: Kind, dim: usize) -> bool {
         self.most_row_bytes(dim) < dim * if kind == Kind::Bf16 { Kind::F32 } else { kind }.size()
     }
 
-    /// The element type of an index that is built from rows of this type.
+    /// Returns the element type of an index that is built from rows of the type `rows`. That is the same type, except
+    /// that a store that rounds treats `bf16` as `f32`.
     pub(crate) fn index_kind(self, rows: Kind) -> Kind {
         if rows == Kind::Bf16 && self != Self::Exact { Kind::F32 } else { rows }
     }
@@ -84,18 +93,28 @@ impl FromStr for Store {
 }
 
 impl Index {
-    /// How rows are kept.
+    /// Returns the precision in which the index stores its rows.
     pub fn store(&self) -> Store {
         self.recipe.store
     }
 
-    /// What that has cost; `None` if rows are kept as they were given.
+    /// Returns how much accuracy the [store's](Store) rounding has cost, or `None` if the rows are kept as they were
+    /// given.
     pub fn rounding(&self) -> Option<Rounding> {
         self.recipe.store.rounds(self.kind, self.dim()).then_some(self.rounding)
     }
 
-    /// Gives each of the `hits` of a `query` its distance from its row's original, and sorts them again. `original` is
-    /// asked for each by id. It is an error if one is not what the index has rounded. See [`Store`].
+    /// Replaces the distance of each of the `hits` with the distance from `query` to the hit's unrounded row, and sorts
+    /// the hits again. `original` is called with each hit's id, and returns that row as it was given to the index.
+    /// [`Store`] has an example.
+    ///
+    /// If the originals have another dimension or metric than the index, use [`Metric::rerank`](crate::Metric::rerank).
+    ///
+    /// # Errors
+    ///
+    /// Fails if `original` does, if a hit's id is not in the index, if the query or an original has the wrong dimension
+    /// or cannot be measured, or if an original is too far from the stored row to be the row that was rounded. The hits
+    /// are then unchanged.
     pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
         &self,
         query: &[f32],
@@ -106,19 +125,24 @@ impl Index {
     }
 }
 
-/// That of an index, or of all its shards.
+/// Returns the [`Index::rounding`] of an index, or that of all the shards of a sharded index together.
 pub fn rounding(index: &dyn Searchable) -> Option<Rounding> {
     index.parts().iter().filter_map(Index::rounding).reduce(Rounding::joined)
 }
 
-/// The hits to measure again, so that the true `k` nearest are among them unless rounding has done great harm.
+/// Returns how many hits to remeasure, so that the true `k` nearest are among them unless rounding has done great harm:
+/// `k + max(k, 10)`.
 pub fn candidates_for(k: usize) -> usize {
-    /// With few neighbours, twice as many would leave too little to spare.
+    /// The fewest extra hits. For a small `k`, doubling it would add too few.
     const LEAST_SPARE: usize = 10;
     k.saturating_add(k.max(LEAST_SPARE)).min(crate::limits::MAX_K.max(k))
 }
 
-/// See [`Index::remeasure`].
+/// Does [`Index::remeasure`] for an index or a sharded index.
+///
+/// # Errors
+///
+/// Fails as [`Index::remeasure`] does.
 pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
     index: &dyn Searchable,
     query: &[f32],
@@ -128,10 +152,13 @@ pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
     sort_by_new_distances(hits, |id| Ok(distance_from_original(index, query, id, original(id)?.as_ref())?))
 }
 
+/// Returns the distance from `query` to `original`. Fails if rounding cannot have turned `original` into the stored row
+/// with this `id`: if `|original − stored| > MOST_ERROR × |original| + LEAST_HALF × √dim`.
 fn distance_from_original(index: &dyn Searchable, query: &[f32], id: u64, original: &[f32]) -> Result<f32> {
-    /// A block of bytes is off by at most √32 / 254 of its largest value,
+    /// A bound on the relative error of rounding. In the 8-bit store, the error of a block of 32 values has a length of
+    /// at most √32 / 254 ≈ 0.022 of the block's largest value.
     const MOST_ERROR: f64 = 0.03;
-    /// and a half float that is too small by this.
+    /// The smallest positive `f16`, which bounds the error of a value that is too small for that type's full precision.
     const LEAST_HALF: f64 = 6e-8;
     let (isa, stored) = (Isa::current()?, index.get(id).ok_or(Error::UnknownId(id))?);
     same_dim(stored.len(), original.len())?;

@@ -1,4 +1,6 @@
-//! The labels of a table's rows. A label may repeat, as that of a document does for each of its chunks, and is stored once.
+//! `Labels`, the labels of a table's rows. A *label* is a text that many rows may share, as the chunks of a document
+//! share the document's name. Each distinct label is stored once. The lookup from a label to its rows serves the
+//! filters and changes by label, and is not saved.
 
 use std::sync::OnceLock;
 
@@ -8,34 +10,36 @@ use rnnd_support::{Buffer, OutOfMemory, Spill, collect, filled, random};
 use super::{KeyMap, Texts, hash};
 use crate::Key;
 
-/// The number of a row that has no label.
+/// Stands for no position: in `numbers` a row without a label, and in `RowsByLabel` the end of a list.
 const NONE: u32 = u32::MAX;
 
 #[derive(Debug, Default)]
 pub(crate) struct Labels {
     pub texts: Texts,
-    /// The position of each row's label among the `texts`. If it is empty, each row has the text at its own position. That is so
-    /// where no label repeats, and in files from before format version 4, whose texts may repeat.
+    /// For each row, the position of its label in `texts`. If this is empty, row `i` has text `i`. That is so when no
+    /// label repeats, and in files from before format version 4, whose texts may repeat.
     pub numbers: Buffer<u32>,
     rows_by_label: OnceLock<RowsByLabel>,
 }
 
-/// The rows that have each label.
+/// For each label, a linked list of the rows that have it.
 #[derive(Debug)]
 struct RowsByLabel {
-    /// From a label to the first of the texts that equal it.
+    /// Maps a label to the position of the first text that equals it.
     map: KeyMap,
-    /// For each such text, its first row, and for each row, the next that has the same label; or [`NONE`].
+    /// Indexed by the position that `map` gives: the first row with that label, or [`NONE`].
     firsts: Vec<u32>,
+    /// Indexed by row: the next row with the same label, or [`NONE`].
     nexts: Vec<u32>,
 }
 
-/// The position of the first of the `texts` that is this `label`, given their `map`.
+/// Returns the position of the first of the `texts` that equals `label`. `map` must be the `map_of` those texts.
 fn position(map: &KeyMap, texts: &Texts, label: &str) -> Option<u32> {
     map.candidates(Key::Text(label))?.find(|&at| texts.get(at as usize) == Some(label))
 }
 
-/// The map of the distinct `texts`. A missing text goes by its position, so that it equals no label.
+/// Builds the map from each distinct text to its first position. A missing text is entered with its position as a
+/// number key, so that it equals no label.
 fn map_of(texts: &Texts) -> Result<KeyMap, OutOfMemory> {
     KeyMap::of_distinct(texts.len(), |at| texts.get(at as usize).map_or(Key::Number(at.into()), Key::Text))
 }
@@ -45,7 +49,7 @@ impl Labels {
         Self { texts, numbers, rows_by_label: OnceLock::new() }
     }
 
-    /// The labels of rows that have the `texts` at their own positions, with each text stored once.
+    /// Makes the labels from one text for each row, and stores each distinct text once.
     pub fn of_rows(texts: Texts, spill: Spill<'_>) -> Result<Self, OutOfMemory> {
         if texts.len() == 0 {
             return Ok(Self::default());
@@ -71,7 +75,7 @@ impl Labels {
         labels.prepare_lookups().map(|()| labels)
     }
 
-    /// The number of rows up to the last that may have a label.
+    /// Returns the number of rows up to the last that may have a label. It is 0 if there are no labels.
     pub fn len(&self) -> usize {
         if self.numbers.is_empty() { self.texts.len() } else { self.numbers.len() }
     }
@@ -86,14 +90,15 @@ impl Labels {
         if self.numbers.is_empty() { Some(row) } else { self.numbers.get(row as usize).copied() }
     }
 
-    /// The group of a row for the core: a hash of its label, and so the same in every segment and shard. Two of a search's
-    /// few thousand candidates share a hash by chance less than once in 10¹² searches.
+    /// Returns the group by which `rnnd-graph` limits a search to a few rows of each label. The group is a hash of the
+    /// row's label, so it is the same in every table and shard. Two labels among a search's few thousand candidates
+    /// share a hash by chance less than once in 10¹² searches.
     #[inline]
     pub fn group(&self, row: u32) -> u64 {
         self.get(row).map_or(NO_GROUP, |label| random::mix(hash(0, Key::Text(label)), 0))
     }
 
-    /// The bytes that the labels take in memory.
+    /// Returns the memory, in bytes, that the labels and their lookup take.
     pub fn held_bytes(&self) -> u64 {
         let lookups = self.rows_by_label.get().map_or(0, |by| by.map.0.len() + by.firsts.len() + by.nexts.len());
         self.texts.held_bytes() + (size_of::<u32>() * (self.numbers.len() + lookups)) as u64
@@ -103,7 +108,7 @@ impl Labels {
         self.texts.are_sound() && self.numbers.iter().all(|&at| at == NONE || (at as usize) < self.texts.len())
     }
 
-    /// Lists the rows of each label, unless that has been done. A mapped index does it at its first lookup.
+    /// Builds the lookup from labels to rows, unless that has been done. A mapped index does this at its first lookup.
     pub fn prepare_lookups(&self) -> Result<(), OutOfMemory> {
         if self.rows_by_label.get().is_some() || self.len() == 0 {
             return Ok(());
@@ -121,7 +126,7 @@ impl Labels {
         Ok(())
     }
 
-    /// The rows that have this `label`, in order, removed ones included.
+    /// Returns the rows that have this `label`, in ascending order, including removed rows.
     pub fn rows(&self, label: &str) -> Result<impl Iterator<Item = u32> + use<'_>, OutOfMemory> {
         self.prepare_lookups()?;
         let by_label = self.rows_by_label.get();

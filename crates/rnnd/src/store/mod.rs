@@ -1,4 +1,8 @@
-//! The rows of an index. They lie in segments: a main one, and a few small ones of the rows added since it was built.
+//! The storage of an index's rows. An index is a list of `Segment`s: a main one from its last full build, and a few
+//! small ones with the rows added since. Builds and changes make segments, and searches read them.
+//!
+//! A segment's `Table` holds the values, ids, text keys and labels. A *live* row is one that has not been removed. A
+//! `Spill` argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
 
 mod key_map;
 mod labels;
@@ -26,28 +30,30 @@ use crate::control::{Monitor, Recipe};
 use crate::rounding::Originals;
 use crate::{Key, Result, Rows, Store};
 
-/// Rows and their graph, which never change and so are shared between clones, and which rows have been removed.
+/// A table of rows, the graph over them, and the set of rows that have been removed. The table and the graph never
+/// change, so clones of an index share them.
 #[derive(Clone, Debug)]
 pub(crate) struct Segment {
     pub table: Arc<Table>,
-    /// It has no edges if the rows are few, or have only just come.
+    /// The graph has no edges if the rows are few, or have only just been added. A search then scans the rows.
     pub graph: Arc<Graph>,
     pub removed: Removed,
 }
 
 impl Segment {
-    /// Checks the rows, and builds nothing.
+    /// Makes a segment whose graph has no edges. Fails if `metric` cannot measure one of the rows.
     pub fn unindexed(table: Table, metric: Metric) -> Result<Self> {
         let check = || Graph::without_edges(&table.values, metric);
-        // The core checks rows in parallel only when it is called from a worker, which a scope moves the call to.
+        // `rnnd-graph` checks the rows in parallel only when it is called on a rayon worker thread, and `rayon::scope`
+        // moves the call to one.
         let is_large = table.len() > rnnd_codes::Space::ROWS_PER_TASK;
         let graph =
             if is_large { rnnd_support::Threads::default().run(|| rayon::scope(|_| check()))?.0 } else { check() }?;
         Ok(Self { table: Arc::new(table), graph: Arc::new(graph), removed: Removed::default() })
     }
 
-    /// The same for new `rows`, which are numbered from `first_id` unless they have ids. If they have to be rounded, it
-    /// hands them back.
+    /// Makes a segment without edges from incoming `rows`, which are numbered from `first_id` unless they have ids. If
+    /// the store rounds the rows, their originals are returned too, for measuring the loss of recall.
     pub fn of_rows<'a>(
         mut rows: Rows<'a>,
         first_id: u64,
@@ -63,24 +69,27 @@ impl Segment {
         Ok((segment, Some(Originals { rows, table, error: moves.relative_sum, moves: moves.each })))
     }
 
-    /// A builder of graphs over these rows, for these sample `queries`.
+    /// Returns a builder of graphs over this segment's rows, which fits them to the sample `queries`.
     pub fn builder<'a>(
         &'a self,
         recipe: Recipe,
         queries: &'a [f32],
         monitor: &'a Monitor<'_>,
     ) -> Result<rnnd_build::Builder<'a>> {
-        // A graph uses far fewer sample queries than it has rows, and each one given is prepared.
+        // The builder gets at most as many sample queries as there are rows. It would use far fewer still, but it
+        // spends time on preparing every query that it is given.
         let (builder, dim) = (monitor.builder(recipe).keys(&self.table.ids), self.graph.dim());
         let builder = builder.held_beside(self.table.text_bytes());
-        // Whoever gives up precision for size wants the whole index to be smaller than the rows in `f32`.
+        // A user who gives up precision for size wants the whole index to be smaller than the rows in `f32`. So the
+        // graph aims to fit in the bytes that rounding saves on each row.
         let aim = (size_of::<f32>() * dim).saturating_sub(recipe.store.most_row_bytes(dim));
         let builder = if recipe.store == Store::Exact { builder } else { builder.aim_for_bytes(aim) };
         Ok(builder
             .sample_queries(Matrix::new(&queries[..queries.len().min(self.table.len().saturating_mul(dim))], dim)?))
     }
 
-    /// The same rows, of which none is removed, with a new graph. It takes the `shared` codec if that suits them.
+    /// Builds a graph for this segment, which must have no removed rows. The graph compresses its rows with the
+    /// `shared` codec of another graph, if that codec suits them.
     pub fn indexed(
         mut self,
         recipe: Recipe,
@@ -91,14 +100,15 @@ impl Segment {
         let builder = shared.into_iter().fold(self.builder(recipe, queries, monitor)?, rnnd_build::Builder::codec);
         let graph = builder.rebuild(&self.graph, &self.table.values)?;
         drop(builder);
-        // In the fast layout, reading rows to rerank is up to a third of a search.
+        // In the fast layout, reading the best candidates' rows for their exact distances takes up to a third of a
+        // search. So the rows are stored in a smaller type, if that changes no value.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {
             table.narrow(monitor.spill)?;
         }
         Ok(Self { graph: Arc::new(graph), ..self })
     }
 
-    /// The number of rows that have not been removed.
+    /// Returns the number of rows that have not been removed.
     pub fn live(&self) -> usize {
         self.table.len() - self.removed.count()
     }
@@ -107,7 +117,7 @@ impl Segment {
         (0..self.table.len() as u32).filter(|&row| !self.removed.has(row))
     }
 
-    /// The live row with this id or text key.
+    /// Returns the number of the live row that has this id or text key.
     #[inline]
     pub fn find(&self, key: Key<'_>) -> Option<u32> {
         self.table.find(key, |row| !self.removed.has(row))

@@ -1,4 +1,5 @@
-//! Keeping `f32` rows in a smaller type, where that changes no value.
+//! Storing `f32` rows in a smaller type where that changes no value, as with pixels or with embeddings that were
+//! computed in half precision. A table does this after its graph is built, so that searches read less memory.
 
 use half::{bf16, f16};
 use rayon::prelude::*;
@@ -9,16 +10,18 @@ use rnnd_distance::internal::{Kind, Value};
 use rnnd_distance::{Isa, Matrix};
 use rnnd_support::{ExactFloats, OutOfMemory, Spill};
 
-/// Rows of fewer values are a few cache lines anyway.
+/// Rows with fewer values than this are left as `f32`, since they take only a few cache lines anyway.
 const NARROWEST: usize = 96;
-/// Values in a parallel task.
+/// The number of values that one parallel task converts.
 const TASK: usize = 1 << 16;
 
-/// The same rows as `u8`, `i8`, `bf16` or `f16`, if one of those holds them exactly.
+/// Returns a copy of `f32` rows in the first of `u8`, `i8`, `f16` and `bf16` that holds every value exactly. Returns
+/// `None` if none does, or if the rows are short or not `f32`.
 pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>, spill: Spill<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     if matrix.kind() != Kind::F32 || matrix.dim() < NARROWEST {
         return Ok(None);
     }
+    // Adding `ROUNDER` leaves a small whole number in the low bits of the float. Unlike a cast, this vectorises.
     let low_byte = |value: f32| (value + ROUNDER).to_bits() as u8;
     if let Some(rows) = convert(isa, matrix, spill, low_byte)? {
         return Ok(Some(rows));
@@ -29,12 +32,13 @@ pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>, spill: Spill<'_>) -> Result
     convert(isa, matrix, spill, f16::from_f32)?.map_or_else(|| exact_bf16(isa, matrix, spill), |rows| Ok(Some(rows)))
 }
 
-/// The same rows as `bf16`, if they are `f32` and it holds them exactly.
+/// Returns a copy of `f32` rows as `bf16`, or `None` if that would change a value or the rows are not `f32`.
 pub(crate) fn exact_bf16(isa: Isa, matrix: Matrix<'_>, spill: Spill<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     let upper_half = |value: f32| bf16::from_bits((value.to_bits() >> 16) as u16);
     if matrix.kind() == Kind::F32 { convert(isa, matrix, spill, upper_half) } else { Ok(None) }
 }
 
+/// Converts every value with `narrow`, or returns `None` if any value would not convert back to the same bits.
 fn convert<T: Value>(
     isa: Isa,
     matrix: Matrix<'_>,
@@ -43,7 +47,7 @@ fn convert<T: Value>(
 ) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     let values: &[f32] = bytemuck::cast_slice(matrix.bytes());
     let is_same = |small: T, value: f32| small.to_float().to_bits() == value.to_bits();
-    // Most data fails at once, before anything is allocated.
+    // About a thousand values are tried first. That rules out most data before anything is allocated.
     if !values.iter().step_by(values.len() / 1024 + 1).all(|&value| is_same(narrow(value), value)) {
         return Ok(None);
     }
@@ -55,7 +59,7 @@ fn convert<T: Value>(
             slots.iter().zip(values).fold(true, |all, (&slot, &value)| all & is_same(slot, value))
         })
     };
-    // A few rows stay on the calling thread, which may have no pool.
+    // A few rows are converted on the calling thread, which may not belong to a pool.
     let is_exact = if matrix.len() <= Space::ROWS_PER_TASK {
         task((small.as_mut()?, values))
     } else {

@@ -1,13 +1,16 @@
-//! The removed rows of a segment.
+//! `Removed`, the set of rows that have been removed from a *segment*, a part of an index with its own graph. A
+//! segment's rows and graph never change, so removing a row only sets a bit here. Every change clones the index, so the
+//! bits are kept in copy-on-write pages.
 
 use std::sync::Arc;
 
 use rnnd_support::{OutOfMemory, collect, reserve};
 
-/// Words in a page. A clone shares the pages, and removing a row copies only its own.
+/// The number of 64-bit words in a page. Clones share their pages, and removing a row copies only the page that holds
+/// its bit.
 const PAGE: usize = 512;
 
-/// A bit per row, as far as the last removed one.
+/// A bitmap with a bit for each row, set if the row is removed. The pages end with that of the last removed row.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Removed {
     pages: Vec<Arc<[u64; PAGE]>>,
@@ -23,7 +26,7 @@ impl Removed {
         })
     }
 
-    /// The bits, without the words of zeros at their end.
+    /// Returns the words of the bitmap, without any trailing zero words.
     pub fn words(&self) -> impl ExactSizeIterator<Item = u64> {
         let word = |at: usize| self.pages[at / PAGE][at % PAGE];
         (0..(0..self.pages.len() * PAGE).rfind(|&at| word(at) != 0).map_or(0, |last| last + 1)).map(word)
@@ -40,7 +43,7 @@ impl Removed {
         self.pages.get(word / PAGE).is_some_and(|page| page[word % PAGE] >> (row % 64) & 1 == 1)
     }
 
-    /// Whether `other` has all of these rows.
+    /// Returns whether this set is a subset of `other`.
     #[inline]
     pub fn is_within(&self, other: &Self) -> bool {
         let is_within = |(ours, theirs): (&Arc<[u64; PAGE]>, &Arc<[u64; PAGE]>)| {

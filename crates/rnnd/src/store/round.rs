@@ -1,4 +1,8 @@
-//! Rounding new rows for a compact [`Store`].
+//! Rounding incoming rows for a [`Store`] other than the exact one. `Segment::of_rows` calls it, and passes the errors
+//! on to the measurement of lost recall.
+//!
+//! The 8-bit store subtracts a multiple of a *centre*, the median of a sample of rows, from each row before rounding
+//! it, so that an offset that the rows share costs no precision. The bytes of one stored row are its *record*.
 
 use half::f16;
 use half::slice::HalfFloatSliceExt;
@@ -13,32 +17,35 @@ use super::{Segment, Values};
 use crate::error::bad_value;
 use crate::{Result, Rows, Store};
 
-/// Bytes of given rows in a parallel task. Those in a file leave memory after it.
+/// The bytes of incoming rows that one parallel task rounds. If the rows lie in a mapped file, the task then drops them
+/// from memory.
 const TASK_BYTES: usize = 4 << 20;
-/// Rows that a centre is the median of. An index that grows by fewer at a time looks for a better one this often.
+/// The most rows that a centre is computed from. An index that grows in tiny batches looks for a better centre once in
+/// this many rows.
 const CENTER_SAMPLE: usize = 64;
-/// A batch of this many rows has enough for a centre of its own, in case they lie elsewhere than the earlier rows.
+/// A batch with at least this many rows is sampled by itself for a centre, in case its rows lie elsewhere than the
+/// earlier ones.
 const LEAST_OWN_SAMPLE: usize = 16;
 
-/// What rounding did to some rows.
+/// How far rounding moved each row of a batch.
 pub(crate) struct Moves {
-    /// The sum of their errors, each over its row's length.
+    /// The sum over the rows of `|stored − original| / |original|`.
     pub relative_sum: f64,
-    /// How far each row was moved. Under cosine that too is over its length.
+    /// Each row's `|stored − original|`. Under cosine it is divided by `|original|`.
     pub each: Vec<f32>,
 }
 
-/// What rounds the rows that come to one index.
+/// The settings and context for rounding the rows that come to one index.
 #[derive(Clone, Copy)]
 pub(crate) struct Rounder<'a> {
     pub store: Store,
     pub metric: Metric,
-    /// The index's rows so far.
+    /// The segments that the index has so far, whose centre may be used again.
     pub earlier: &'a [Segment],
 }
 
 impl Rounder<'_> {
-    /// Checks `rows`, and returns their stored values with how far those moved.
+    /// Checks and rounds `rows`. Returns the values to store, and how far rounding moved each row.
     pub fn round(self, rows: &Rows<'_>, spill: Spill<'_>) -> Result<(Values, Moves)> {
         let (isa, dim) = (Isa::current()?, rows.dim());
         if self.store == Store::F16 {
@@ -57,6 +64,8 @@ impl Rounder<'_> {
         Ok((Values::Compact(compact), moves))
     }
 
+    /// Chooses the centre for `rows`, or `None` for no centre. The index's latest centre stays in use unless the median
+    /// of a sample is much better. A tiny batch is sampled together with the newest stored rows, and only now and then.
     fn center(self, isa: Isa, rows: &Rows<'_>) -> Result<Option<Buffer<f32>>> {
         let (_floats, tables) = (ExactFloats::enter(), || self.earlier.iter().rev().map(|segment| &*segment.table));
         let before: usize = tables().map(|table| table.len()).sum();
@@ -76,7 +85,9 @@ impl Rounder<'_> {
         )?)
     }
 
-    /// `encode` is given a row's values, and writes its record of `stride` bytes and the values that that stands for.
+    /// Checks and rounds all the `rows`, and returns their records of `stride` bytes each, and how far the rows moved.
+    /// `encode(values, record, stored)` must write a row's record, and also write to `stored` the values that the
+    /// record decodes to.
     fn encode_all(
         self,
         rows: &Rows<'_>,
@@ -110,7 +121,7 @@ impl Rounder<'_> {
             Ok(sum)
         };
         let tasks = records.as_mut()?.chunks_mut(task_rows * stride).zip(each.chunks_mut(task_rows)).enumerate();
-        // A few rows stay on the calling thread, which may have no pool.
+        // A single task runs on the calling thread, which may not belong to a pool.
         let sums: Vec<Result<f64>> = match Vec::from_iter(tasks) {
             tasks if tasks.len() <= 1 => tasks.into_iter().map(task).collect(),
             tasks => tasks.into_par_iter().map(task).collect(),
@@ -120,7 +131,7 @@ impl Rounder<'_> {
     }
 }
 
-/// Free of overflow and underflow.
+/// Returns the squared Euclidean distance as an `f64`, without the overflow or underflow of a sum in `f32`.
 pub(crate) fn squared_distance(isa: Isa, a: &[f32], b: &[f32]) -> Result<f64> {
     let mut square = 0.0;
     Points::of(isa, Matrix::new(b, a.len())?).measure(Measure::SquaredL2, a, &[0], |_, sum| square = sum);

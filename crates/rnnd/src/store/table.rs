@@ -1,4 +1,8 @@
-//! Rows, with their ids, text keys and labels.
+//! `Table`, which holds the rows of one *segment* (a part of an index that has its own graph): their values, ids, text
+//! keys and labels, and the hash maps that find a row by key. A table does not know which rows have been removed; its
+//! segment does, and the others are *live*.
+//!
+//! A `Spill` argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
 
 use std::sync::OnceLock;
 
@@ -13,23 +17,25 @@ use crate::{Key, KeyKind, Result, Rows};
 #[derive(Debug)]
 pub(crate) struct Table {
     pub values: Values,
-    /// Empty while ids are row numbers.
+    /// Each row's id. It is empty if the ids equal the row numbers.
     pub ids: Buffer<u64>,
-    /// Empty unless keys are text.
+    /// Each row's text key. It is empty if the index has number keys.
     pub keys: Texts,
     pub labels: Labels,
-    /// By id and by text key. A file of format version 1 has none, and gets its map at the first lookup.
+    /// The maps from ids and from text keys to rows, indexed by `KeyKind`. A file of format version 1 stores no maps,
+    /// so they are built at the first lookup.
     pub maps: [OnceLock<KeyMap>; 2],
 }
 
-/// What goes with the values of some rows.
-struct Names {
+/// The ids, text keys and labels of some rows: everything but their values.
+struct KeysAndLabels {
     ids: Buffer<u64>,
     keys: Texts,
     labels: Texts,
 }
 
-impl Names {
+impl KeysAndLabels {
+    /// Moves the ids, keys and labels out of `rows`. Rows without ids are numbered from `first_id`.
     fn take(rows: &mut Rows<'_>, first_id: u64) -> Result<Self> {
         let ids = rows.ids.take().map_or_else(|| numbers(first_id, rows.len()), Ok)?;
         Ok(Self { ids, keys: rows.keys.take().unwrap_or_default(), labels: std::mem::take(&mut rows.labels) })
@@ -37,29 +43,32 @@ impl Names {
 }
 
 impl Table {
-    /// Takes `rows` in as they are, and checks their keys. Those without ids are numbered from `first_id`.
+    /// Makes a table of `rows` with their values unchanged, and fails if a key is repeated. Rows without ids are
+    /// numbered from `first_id`.
     pub fn new(mut rows: Rows<'_>, first_id: u64, spill: Spill<'_>) -> Result<Self> {
-        Self::checked(Names::take(&mut rows, first_id)?, Values::Plain(rows.into_matrix(spill)?), spill)
+        Self::checked(KeysAndLabels::take(&mut rows, first_id)?, Values::Plain(rows.into_matrix(spill)?), spill)
     }
 
-    /// The same with other `values`, which leaves `rows` with only their own.
+    /// Makes a table as `new` does, but stores `values` in place of the rows' own. It takes the keys and labels out of
+    /// `rows`, and leaves them their original values.
     pub fn with_values(rows: &mut Rows<'_>, first_id: u64, values: Values, spill: Spill<'_>) -> Result<Self> {
-        Self::checked(Names::take(rows, first_id)?, values, spill)
+        Self::checked(KeysAndLabels::take(rows, first_id)?, values, spill)
     }
 
-    /// Takes the keys of `rows` and checks them, without a copy of the values. Returns the ids, unless those are the positions.
+    /// Takes the keys out of `rows` and checks that none is repeated, without copying the values. Returns the ids, or
+    /// an empty buffer if they equal the rows' positions.
     pub fn checked_ids(rows: &mut Rows<'_>) -> Result<Buffer<u64>> {
         let placeholders = Rows::owned(rnnd_support::filled(rows.len(), 0u8)?, 1)?.into_matrix(Spill::default())?;
         rows.labels = Texts::default();
         Ok(Self::with_values(rows, 0, Values::Plain(placeholders), Spill::default())?.ids)
     }
 
-    fn checked(names: Names, values: Values, spill: Spill<'_>) -> Result<Self> {
+    fn checked(names: KeysAndLabels, values: Values, spill: Spill<'_>) -> Result<Self> {
         let table = Self::assemble(values, names, spill)?;
         table.check_keys(|_| true).map(|()| table)
     }
 
-    /// The reverse of [`Self::new`].
+    /// Turns the table back into `Rows`, which reverses [`Self::new`].
     #[cfg(feature = "files")]
     pub fn into_rows(self, spill: Spill<'_>) -> Result<Rows<'static>> {
         let Values::Plain(matrix) = self.values else { unreachable!("only an index's own tables are rounded") };
@@ -69,35 +78,39 @@ impl Table {
         Ok(rows)
     }
 
-    /// The live rows of `segments`, which hold values of `kind` and have no key in common. With `first_id`, they
-    /// are numbered anew from that.
+    /// Copies the live rows of `segments` into one table. The segments must have no key in common, and `kind` is their
+    /// index's element type. With `first_id`, the rows get new ids from that one on; otherwise they keep theirs.
     pub fn gather(segments: &[Segment], kind: Kind, first_id: Option<u64>, spill: Spill<'_>) -> Result<Self> {
-        let places =
+        let origins =
             collect((0..).zip(segments).flat_map(|(at, segment)| segment.live_rows().map(move |row| [at, row])))?;
-        Self::pick(segments, &places, kind, first_id, spill)
+        Self::pick(segments, &origins, kind, first_id, spill)
     }
 
-    /// Like [`Self::gather`], of the rows at these `places`: each a segment and a row in it.
+    /// Copies rows as [`Self::gather`] does, but only those in `origins`, each of which is `[segment, row]`.
     pub fn pick(
         segments: &[Segment],
-        places: &[[u32; 2]],
+        origins: &[[u32; 2]],
         kind: Kind,
         first_id: Option<u64>,
         spill: Spill<'_>,
     ) -> Result<Self> {
-        let place = |at: usize| (&*segments[places[at][0] as usize].table, places[at][1]);
+        let origin = |at: usize| (&*segments[origins[at][0] as usize].table, origins[at][1]);
         let sources = Vec::from_iter(segments.iter().map(|segment| &segment.table.values));
-        let values = Values::pick(&sources, places.len(), |at| places[at], kind, spill)?;
+        let values = Values::pick(&sources, origins.len(), |at| origins[at], kind, spill)?;
         let ids = match first_id {
-            Some(first_id) => numbers(first_id, places.len())?,
-            None => Buffer::from_fn(places.len(), |at| place(at).0.id(place(at).1))?,
+            Some(first_id) => numbers(first_id, origins.len())?,
+            None => Buffer::from_fn(origins.len(), |at| origin(at).0.id(origin(at).1))?,
         };
-        let keys = Texts::pick(places.len(), |at| place(at).0.keys.get(place(at).1 as usize), spill)?;
-        let labels = Texts::pick(places.len(), |at| place(at).0.labels.get(place(at).1), spill)?;
-        Self::assemble(values, Names { ids, keys, labels }, spill)
+        let keys = Texts::pick(origins.len(), |at| origin(at).0.keys.get(origin(at).1 as usize), spill)?;
+        let labels = Texts::pick(origins.len(), |at| origin(at).0.labels.get(origin(at).1), spill)?;
+        Self::assemble(values, KeysAndLabels { ids, keys, labels }, spill)
     }
 
-    fn assemble(values: Values, Names { mut ids, keys, labels }: Names, spill: Spill<'_>) -> Result<Self> {
+    fn assemble(
+        values: Values,
+        KeysAndLabels { mut ids, keys, labels }: KeysAndLabels,
+        spill: Spill<'_>,
+    ) -> Result<Self> {
         if ids.iter().copied().eq(0..ids.len() as u64) {
             ids = Buffer::default();
         }
@@ -107,7 +120,7 @@ impl Table {
         Ok(table)
     }
 
-    /// Keeps the rows in a smaller type, if that changes no value.
+    /// Stores the rows in a smaller type, if that changes no value.
     pub fn narrow(&mut self, spill: Spill<'_>) -> Result<()> {
         if let Some(matrix) = self.values.as_matrix()
             && let Some(matrix) = super::narrow::narrowed(Isa::current()?, matrix, spill)?
@@ -117,13 +130,13 @@ impl Table {
         Ok(())
     }
 
-    /// The number of rows, removed ones included.
+    /// Returns the number of rows, including removed ones.
     #[inline]
     pub fn len(&self) -> usize {
         self.values.len()
     }
 
-    /// A row's values.
+    /// Returns a row's values as `f32`.
     pub fn get(&self, row: u32) -> Vec<f32> {
         let mut values = vec![0.0; self.values.dim()];
         self.values.widen(row, &mut values);
@@ -135,7 +148,7 @@ impl Table {
         self.ids.get(row as usize).copied().unwrap_or(row.into())
     }
 
-    /// A row's id or its text key.
+    /// Returns a row's id or its text key, as `kind` says.
     pub fn key(&self, kind: KeyKind, row: u32) -> Key<'_> {
         if kind == KeyKind::Number {
             Key::Number(self.id(row))
@@ -144,17 +157,17 @@ impl Table {
         }
     }
 
-    /// What its text keys and labels take.
+    /// Returns the memory, in bytes, that the text keys and labels take.
     pub fn text_bytes(&self) -> u64 {
         self.keys.held_bytes() + self.labels.held_bytes()
     }
 
-    /// Past every id here.
+    /// Returns one more than the highest id in the table, or 0 if it is empty.
     pub fn next_id(&self) -> u64 {
         self.ids.iter().max().map_or(self.len() as u64, |id| id.saturating_add(1))
     }
 
-    /// The number of rows that have a stored key of this kind.
+    /// Returns the number of rows that have a stored key of this kind, which is all of them or none.
     fn stored(&self, kind: KeyKind) -> usize {
         if kind == KeyKind::Number { self.ids.len() } else { self.keys.len() }
     }
@@ -167,12 +180,13 @@ impl Table {
         }
     }
 
-    /// Empty if there are no such keys, or there was no memory for it.
+    /// Returns the map for this kind of key, and builds it if need be. The map is empty if no such keys are stored, or
+    /// if there was no memory to build it; `find` then scans the rows.
     pub fn map(&self, kind: KeyKind) -> &KeyMap {
         self.maps[kind as usize].get_or_init(|| self.new_map(kind).unwrap_or_default())
     }
 
-    /// The first row that has this id or text key, and that `is_live`.
+    /// Returns the first row that has this id or text key and that `is_live` accepts.
     #[inline]
     pub fn find(&self, key: Key<'_>, is_live: impl Fn(u32) -> bool) -> Option<u32> {
         if let (Key::Number(id), true) = (key, self.ids.is_empty()) {
@@ -186,7 +200,7 @@ impl Table {
         }
     }
 
-    /// Refuses a key that two live rows have.
+    /// Fails if two rows that `is_live` accepts have the same id or the same text key.
     pub fn check_keys(&self, is_live: impl Fn(u32) -> bool) -> Result<()> {
         for kind in [KeyKind::Text, KeyKind::Number] {
             let mut live = (0..self.stored(kind) as u32).filter(|&row| is_live(row));
@@ -198,7 +212,8 @@ impl Table {
     }
 }
 
-/// `count` ids from `first`; none if those are the row numbers.
+/// Returns `count` consecutive ids from `first` on. If `first` is 0 the buffer is empty, which a table reads as ids
+/// that equal the row numbers.
 fn numbers(first: u64, count: usize) -> Result<Buffer<u64>> {
     first
         .checked_add(count as u64)

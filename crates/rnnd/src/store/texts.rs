@@ -1,16 +1,17 @@
-//! One text per row, stored back to back.
+//! `Texts`, a list of optional strings that are stored back to back. It holds text keys and labels, in two flat buffers
+//! that a mapped file can supply without a copy.
 
 use rnnd_support::{Buffer, OutOfMemory, Spill};
 
-/// Rows past the last text have none.
+/// An optional text for each row. The list may end early: rows from `len()` on have no text.
 #[derive(Debug, Default)]
 pub(crate) struct Texts {
-    /// Where each row's ends in `text`.
+    /// For each row, the offset in `text` at which that row's text ends.
     pub ends: Buffer<u64>,
     pub text: Buffer<u8>,
 }
 
-/// Stands for no text. It is not UTF-8, so no real one equals it.
+/// The bytes stored for a row that has no text. They are not valid UTF-8, so no real text equals them.
 const ABSENT: &[u8] = &[0xff];
 
 impl Texts {
@@ -20,14 +21,15 @@ impl Texts {
         Ok(all)
     }
 
-    /// The same where some rows have none.
+    /// Collects texts as `collect` does, where `None` leaves a row without a text.
     pub fn collect_some(texts: impl Iterator<Item = Option<impl AsRef<str>>>) -> Result<Self, OutOfMemory> {
         let mut all = Self::default();
         texts.enumerate().try_for_each(|(row, text)| text.map_or(Ok(()), |text| all.set_last(row, text.as_ref())))?;
         Ok(all)
     }
 
-    /// The texts that `text` gives to `rows` rows.
+    /// Collects `text(row)` for each of `rows` rows. The buffers are sized first and allocated through `spill`, which
+    /// puts them in temporary files under a memory limit.
     pub fn pick<'a>(
         rows: usize,
         text: impl Fn(usize) -> Option<&'a str>,
@@ -45,7 +47,7 @@ impl Texts {
         Ok(picked)
     }
 
-    /// The bytes that all the texts take in memory.
+    /// Returns the memory, in bytes, that the texts and their offsets take.
     pub fn held_bytes(&self) -> u64 {
         (self.ends.bytes().len() + self.text.len()) as u64
     }
@@ -64,7 +66,7 @@ impl Texts {
         str::from_utf8(self.bytes(row)?).ok()
     }
 
-    /// Gives a text to a row that comes after all that have one.
+    /// Appends the text of `row`, which must be at least `len()`. Any rows that are skipped get no text.
     pub fn set_last(&mut self, row: usize, text: &str) -> Result<(), OutOfMemory> {
         for at in self.len()..=row {
             self.text.extend(if at == row { text.as_bytes() } else { ABSENT })?;
@@ -73,6 +75,8 @@ impl Texts {
         Ok(())
     }
 
+    /// Returns whether the offsets fit the buffer and every text is valid UTF-8 or `ABSENT`, as they are in an
+    /// undamaged file.
     pub fn are_sound(&self) -> bool {
         self.ends.last().copied().unwrap_or(0) == self.text.len() as u64
             && (0..self.len()).all(|row| self.get(row).is_some() || self.bytes(row) == Some(ABSENT))

@@ -1,4 +1,5 @@
-//! The values of a table's rows, as the core reads them.
+//! `Values`, the vectors of a table's rows in the form in which they are stored. It implements `RowSource`, through
+//! which `rnnd-build` and `rnnd-graph` read rows.
 
 use rnnd_codes::{CompactRows, OwnedMatrix, record_bytes};
 use rnnd_distance::internal::Kind;
@@ -7,13 +8,15 @@ use rnnd_support::{ExactFloats, OutOfMemory, Spill};
 
 #[derive(Debug)]
 pub(crate) enum Values {
-    /// Of the index's element type, or of a smaller one.
+    /// A matrix of the index's element type, or of a smaller type if the rows were rounded to `f16` or fit that type
+    /// exactly.
     Plain(OwnedMatrix),
+    /// Rows that the 8-bit store has rounded.
     Compact(CompactRows),
 }
 
 impl Values {
-    /// The type that a read gives.
+    /// Returns the element type in which the rows are read. Compact rows are read as `f32`.
     pub fn kind(&self) -> Kind {
         self.as_matrix().map_or(Kind::F32, |matrix| matrix.kind())
     }
@@ -22,7 +25,7 @@ impl Values {
         if let Self::Compact(rows) = self { Some(rows) } else { None }
     }
 
-    /// All rows, as they are stored.
+    /// Returns the bytes of all the rows, as they are stored.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         match self {
@@ -36,7 +39,7 @@ impl Values {
         &self.bytes()[row as usize * self.bytes_per_row()..][..self.bytes_per_row()]
     }
 
-    /// Writes a row as `f32`.
+    /// Writes a row's values to `out` as `f32`.
     pub fn widen(&self, row: u32, out: &mut [f32]) {
         let _floats = ExactFloats::enter();
         match self {
@@ -45,22 +48,23 @@ impl Values {
         }
     }
 
-    /// The `count` rows that `place` gives, each from one of `sources`. Where their types differ, they become `kind`.
+    /// Copies `count` rows out of `sources`. `origin(at)` gives `[source, row]` for the new row at position `at`. If
+    /// the sources differ in element type, the copy has the type `kind`, which must then be `f32`.
     pub fn pick(
         sources: &[&Self],
         count: usize,
-        place: impl Fn(usize) -> [u32; 2] + Sync,
+        origin: impl Fn(usize) -> [u32; 2] + Sync,
         kind: Kind,
         spill: Spill<'_>,
     ) -> Result<Self, OutOfMemory> {
         if let Some(compact) = sources.iter().map(|source| source.compact()).collect::<Option<Vec<_>>>() {
-            let place = |at| (compact[place(at)[0] as usize], place(at)[1]);
-            return Ok(Self::Compact(CompactRows::pick(compact[0], count, place, spill)?));
+            let origin = |at| (compact[origin(at)[0] as usize], origin(at)[1]);
+            return Ok(Self::Compact(CompactRows::pick(compact[0], count, origin, spill)?));
         }
         let is_uniform = sources.iter().all(|source| source.kind() == sources[0].kind());
         let kind = if is_uniform { sources[0].kind() } else { kind };
         let fill = |at: usize, bytes: &mut [u8]| {
-            let (source, row) = (sources[place(at)[0] as usize], place(at)[1]);
+            let (source, row) = (sources[origin(at)[0] as usize], origin(at)[1]);
             if source.kind() == kind {
                 bytes.copy_from_slice(source.row_bytes(row))
             } else {
