@@ -1,4 +1,9 @@
-//! The index, and what it says about itself.
+//! The `Index` type, its getters, and the lookup of rows by id or key. Other modules add the methods that search,
+//! change, tune and save an index.
+//!
+//! An index is a list of *segments*, each of which is a table of rows and a graph over them that never change. The
+//! *main* segment holds the rows of the last full build, and the *recent* ones hold the rows added since. A removed row
+//! stays in its segment, and is only marked.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,49 +22,69 @@ use crate::{
     BuildReport, Builder, ElementType, Error, IdSet, Key, KeyKind, Layout, Metric, Preset, Rebuilds, Result, Rounding,
 };
 
-/// Rows, and a graph that finds the ones nearest to a query.
+/// A set of vectors, called rows, with a graph that finds the rows nearest to a query.
 ///
-/// Searches take `&self` and can run on many threads at once. Changes take `&mut self`; to serve while it
-/// changes, see [`SharedIndex`](crate::SharedIndex). A clone is cheap, and shares the rows and graphs.
+/// Searches take `&self` and can run on many threads at once. Changes take `&mut self`; to serve searches while the
+/// index changes, see [`SharedIndex`](crate::SharedIndex). A clone is cheap, and shares the rows and graphs.
+///
+/// ```
+/// use rnnd::{Index, Rows};
+///
+/// let points = [0.0, 0.0, 3.0, 4.0, 9.0, 9.0];
+/// let index = Index::builder().build(Rows::new(&points, 2)?.ids([10, 20, 30])?)?;
+///
+/// // The default metric is the squared Euclidean distance.
+/// let nearest = index.search(&[3.0, 2.0], 1)?[0];
+/// assert_eq!((nearest.id, nearest.distance), (20, 4.0));
+/// assert_eq!(index.get(20), Some(vec![3.0, 4.0]));
+/// # Ok::<(), rnnd::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Index {
-    /// The main segment, whose graph has edges, and then the recent ones from old to new.
+    /// The main segment, whose graph always has edges, and then the recent segments from oldest to newest.
     pub(crate) segments: Vec<Segment>,
     pub(crate) metric: Metric,
+    /// The element type that the index reports and accepts. A segment may store its rows in a smaller type.
     pub(crate) kind: Kind,
     pub(crate) key_kind: KeyKind,
     /// Whether the labels were given as whole numbers.
     pub(crate) has_number_labels: bool,
-    /// Past every id so far, so that a removed one is never handed out again.
+    /// One more than the highest id that the index has ever had, so that a removed id is never handed out again.
     pub(crate) next_id: u64,
+    /// The build settings, which every rebuild uses again.
     pub(crate) recipe: Recipe,
+    /// What rounding the rows has cost so far, if the store rounds them.
     pub(crate) rounding: Rounding,
     pub(crate) sample_queries: Arc<SampleQueries>,
     pub(crate) tuned: Option<Tuned>,
-    /// Whether its main graph is from a file of format version 1, whose release widened some beams.
+    /// Whether the main graph comes from a file of format version 1. The release that wrote such files widened the beam
+    /// of a search with a filter or removed rows, so searches of this graph do too.
     pub(crate) has_version_1_beams: bool,
-    /// Bytes that a wrapper saves with the index.
+    /// Opaque bytes that a wrapper, such as the hnswlib-style Python class, saves with the index.
     pub(crate) attachment: Arc<Buffer<u8>>,
-    /// Unique in this process, but for its clones and the other shards of one index. A filter serves only its own.
+    /// A number that identifies this index within the process. Its clones and the other shards of one sharded index
+    /// have the same number. A `Filter` works only with indexes of the lineage that it was made for.
     pub(crate) lineage: u64,
-    /// These are this process's own, and are not saved.
+    /// The threads that changes run on. This field and those below it are not saved.
     pub(crate) threads: Threads,
     pub(crate) memory: Option<MemoryLimit>,
     pub(crate) rebuilds: Rebuilds,
     pub(crate) report: Option<Arc<BuildReport>>,
-    /// The bytes that the index reads in place, until they have been verified.
+    /// If the index reads its saved bytes in place, all of those bytes, so that their checksums can be checked later. A
+    /// change verifies them and then sets this to `None`.
     pub(crate) unverified: Option<Arc<Buffer<u8>>>,
+    /// Set if the index is a mapped file, whose rows a search may have to fetch from the disk.
     #[cfg(all(feature = "files", target_os = "linux"))]
-    pub(crate) mapped: Option<Arc<crate::file::disk::MappedRows>>,
+    pub(crate) mapped: Option<Arc<crate::file::mapped_rows::MappedRows>>,
 }
 
 impl Index {
-    /// Starts a build, with the L2 metric and the fast preset.
+    /// Returns a [`Builder`] with the default settings: the L2 metric and the fast preset.
     pub fn builder<'a>() -> Builder<'a> {
         Builder::default()
     }
 
-    /// An index of one segment, with the default settings.
+    /// Makes an index of one segment, with the default settings and a lineage of its own.
     pub(crate) fn of(segment: Segment, metric: Metric) -> Self {
         static LINEAGES: AtomicU64 = AtomicU64::new(0);
         Self {
@@ -91,124 +116,143 @@ impl Index {
         &self.segments[0].graph
     }
 
-    /// Past every id that it has ever had.
+    /// Returns one more than the highest id that the index has ever had, or 0 if it has never had a row.
     #[doc(hidden)]
     pub fn next_id(&self) -> u64 {
         self.next_id
     }
 
-    /// The number of rows.
+    /// Returns the number of rows, not counting removed ones.
     #[inline]
     pub fn len(&self) -> usize {
         self.segments.iter().map(Segment::live).sum()
     }
 
-    /// Whether there are no rows.
+    /// Returns whether the index has no rows.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// Values in a row.
+    /// Returns the dimension: the number of values in each row.
     #[inline]
     pub fn dim(&self) -> usize {
         self.main_graph().dim()
     }
 
-    /// How distance is measured.
+    /// Returns the metric by which the index measures distance.
     pub fn metric(&self) -> Metric {
         self.metric
     }
 
-    /// The type of the rows' values.
+    /// Returns the element type of the rows. Added rows must have this type; see [`add`](Self::add) for the exceptions.
     pub fn element_type(&self) -> ElementType {
         ElementType::of(self.kind)
     }
 
-    /// How the graph was built.
+    /// Returns the preset that the graph was built with.
     pub fn preset(&self) -> Preset {
         if self.recipe.paper.is_none() { Preset::Fast } else { Preset::Paper }
     }
 
-    /// The layout that the main graph has: [`Layout::Fast`] or [`Layout::Lean`].
+    /// Returns the layout that the main graph has: [`Layout::Fast`] or [`Layout::Lean`], never [`Layout::Auto`].
     pub fn layout(&self) -> Layout {
         if self.main_graph().layout() == Layout::Fast.core() { Layout::Fast } else { Layout::Lean }
     }
 
-    /// The beam that a search for `k` neighbours uses unless told otherwise; see [`tune`](Self::tune).
+    /// Returns the beam that a search for `k` neighbours uses unless it sets its own. [`tune`](Self::tune) changes this
+    /// default.
     pub fn default_beam(&self, k: usize) -> usize {
         self.defaults().beam_for(k)
     }
 
-    /// The instruction set in use: `avx512`, `avx2`, `neon` or `scalar`. The variable `RNND_ISA` can force one.
+    /// Returns the name of the instruction set in use: `avx512`, `avx2`, `neon` or `scalar`. The environment variable
+    /// `RNND_ISA` can force one.
     pub fn isa(&self) -> &'static str {
         Isa::current().expect("no index is made without it").name()
     }
 
-    /// What the build cost; `None` for an index that was loaded.
+    /// Returns what the index's first build cost, or `None` if the index was loaded.
     pub fn build_report(&self) -> Option<&BuildReport> {
         self.report.as_deref()
     }
 
-    /// Every row's id, in the order that rows were added.
+    /// Returns every row's id, in the order in which the rows were added.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
         self.segments.iter().flat_map(|segment| segment.live_rows().map(|row| segment.table.id(row)))
     }
 
-    /// Whether a row has this id.
+    /// Returns whether the index has a row with this id.
     pub fn contains(&self, id: u64) -> bool {
         self.locate(id.into()).is_some()
     }
 
-    /// The [stored](crate::Store) values of the row with this id.
+    /// Returns the values of the row with this id as `f32`, or `None` if there is no such row. If the
+    /// [store](crate::Store) rounds rows, these are the rounded values.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
         self.row(id.into()).map(|(table, row)| table.get(row))
     }
 
-    /// The label of the row with this id, or else its text key, if it has either.
+    /// Returns the label of the row with this id, or its text key if it has no label. Returns `None` if the row has
+    /// neither, or if there is no such row.
     pub fn label(&self, id: u64) -> Option<&str> {
         let (table, row) = (self.key_kind == KeyKind::Text || self.has_labels()).then(|| self.row(id.into()))??;
         table.labels.get(row).or_else(|| table.keys.get(row as usize))
     }
 
-    /// Whether rows are named by numbers or by text.
+    /// Returns whether the rows' keys are numbers or texts.
     pub fn key_kind(&self) -> KeyKind {
         self.key_kind
     }
 
-    /// The key of the row with this id, as a [`Hit`](crate::Hit) gives it.
+    /// Returns the key of the row with this id, or `None` if there is no such row. Use it to get the text key of a
+    /// [`Hit`](crate::Hit), which carries only the id.
     pub fn key(&self, id: u64) -> Option<Key<'_>> {
         self.row(id.into()).map(|(table, row)| table.key(self.key_kind, row))
     }
 
-    /// The id of the row with this key, if there is one. A key of the wrong kind is an error.
+    /// Returns the id of the row with this key, or `None` if there is no such row.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::KeyKind`] if `key` is a number and the index has text keys, or the reverse.
     pub fn id_of<'k>(&self, key: impl Into<Key<'k>>) -> Result<Option<u64>> {
         let key = key.into();
         self.check_key_kind(key.kind())?;
         Ok(self.row(key).map(|(table, row)| table.id(row)))
     }
 
-    /// The values of the row with this key, if there is one.
+    /// Returns the values of the row with this key, as [`get`](Self::get) does, or `None` if there is no such row.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::KeyKind`] if `key` is a number and the index has text keys, or the reverse.
     pub fn get_by_key<'k>(&self, key: impl Into<Key<'k>>) -> Result<Option<Vec<f32>>> {
         Ok(self.id_of(key)?.and_then(|id| self.get(id)))
     }
 
-    /// The ids of those of `keys` that are in the index, to search [among](crate::Search::among). A row keeps its
-    /// id when it is replaced.
+    /// Returns the ids of the rows with these `keys`, for [`Search::among`](crate::Search::among). Keys that are not in
+    /// the index are skipped. A row keeps its id when it is replaced, so the set stays valid then.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::KeyKind`] if a key is a number and the index has text keys, or the reverse.
     pub fn ids_of<'k>(&self, keys: impl IntoIterator<Item = impl Into<Key<'k>>>) -> Result<IdSet> {
         keys.into_iter().filter_map(|key| self.id_of(key).transpose()).collect()
     }
 
+    /// Returns the bytes that were given to `attach`.
     #[doc(hidden)]
     pub fn attachment(&self) -> &[u8] {
         &self.attachment
     }
 
+    /// Stores opaque `bytes`, which are saved and loaded with the index.
     #[doc(hidden)]
     pub fn attach(&mut self, bytes: Vec<u8>) {
         self.attachment = Arc::new(Buffer::sharing(bytes));
     }
 
-    /// Refuses the other kind of key, unless the index has never had a row.
+    /// Fails if `found` is not the index's kind of key. An index that has never had a row accepts either kind.
     pub(crate) fn check_key_kind(&self, found: KeyKind) -> Result<()> {
         if found == self.key_kind || self.next_id == 0 {
             Ok(())
@@ -217,12 +261,14 @@ impl Index {
         }
     }
 
-    /// The segment and row that have this id or text key.
+    /// Finds the row that has this id or text key and has not been removed. Returns the position of its segment, and
+    /// its row number in that segment.
     #[inline]
     pub(crate) fn locate(&self, key: Key<'_>) -> Option<(usize, u32)> {
         self.segments.iter().enumerate().find_map(|(at, segment)| Some((at, segment.find(key)?)))
     }
 
+    /// Finds a row as `locate` does, and returns its segment's table and its row number in that table.
     pub(crate) fn row(&self, key: Key<'_>) -> Option<(&Table, u32)> {
         self.locate(key).map(|(at, row)| (&*self.segments[at].table, row))
     }

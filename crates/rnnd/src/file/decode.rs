@@ -1,4 +1,8 @@
-//! From named sections back to an index. Only sizes are checked, which is all that searching needs to stay in bounds.
+//! Turning the tagged sections of a file back into an index, for every format version. It reverses `encode`; see
+//! `docs/index-file.md`.
+//!
+//! Only sizes and settings are checked here, which is all that a search needs to stay in bounds. `Index::verify` checks
+//! the contents. A *segment* is a table of rows with its graph, and the first is the *main* one.
 
 use std::sync::{Arc, OnceLock};
 
@@ -23,7 +27,7 @@ use crate::{Index, KeyKind, Result, Rounding, Store};
 const IMPOSSIBLE: &str = "its settings are impossible";
 
 pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
-    // Each segment's sections follow its `SEGM`.
+    // `first` gets the sections for the whole index, and `later` those of each segment, which start with a `SEGM`.
     let (mut first, mut later) = (Sections::default(), Vec::<Sections>::new());
     for section in all {
         later.extend((section.0 == *b"SEGM").then(Sections::default));
@@ -70,6 +74,8 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
             (graph.len(), graph.dim(), graph.metric()) == (table.len(), dim, metric.core()),
             "a graph is of other rows",
         )?;
+        // Graphs whose codec equals the main graph's share one copy of it, so that a search compresses its query only
+        // once.
         main_codec.get_or_insert_with(|| graph.codec()).iter().for_each(|codec| _ = graph.share_codec(codec));
         Ok(Segment { table: Arc::new(table), graph: Arc::new(graph), removed })
     };
@@ -105,6 +111,7 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
     })
 }
 
+/// Returns the tuned search settings in `head`, or `None` if the index was not tuned.
 fn decode_tuned(head: &Head, queries: Buffer<f32>) -> Result<Option<Tuned>> {
     if head.tuned == [0; 4] {
         return Ok(None);

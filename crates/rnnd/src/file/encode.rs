@@ -1,4 +1,6 @@
-//! An index as named sections. See `docs/index-file.md`.
+//! Turning an index into the *sections* of its file: runs of bytes, each with a tag of four letters. The sections for
+//! the whole index come first, and then those of each *segment*, a table of rows with its graph. `Index::write_to`
+//! writes the sections, and `Index::stats` adds up their sizes. See `docs/index-file.md`.
 
 use std::borrow::Cow;
 use std::io::{self, Write};
@@ -12,14 +14,14 @@ use crate::store::Segment;
 use crate::tune::Tuned;
 use crate::{Index, KeyKind, Result};
 
-/// What [`Stats::part_bytes`](crate::Stats::part_bytes) calls the parts.
+/// The names of the parts by which [`Stats::part_bytes`](crate::Stats::part_bytes) reports an index's size.
 pub(super) const PARTS: [&str; 9] =
     ["rows", "keys", "labels", "codes", "edges", "blocks", "landmarks", "queries", "other"];
 
 pub(super) enum Section<'a> {
-    /// `part` is one of [`PARTS`].
+    /// Plain bytes, whose size counts towards `part`, one of [`PARTS`].
     Bytes { tag: Tag, part: &'static str, bytes: Cow<'a, [u8]> },
-    /// In the core's own form.
+    /// A segment's graph, which `rnnd-graph` writes in its own format.
     Graph(&'a Graph),
 }
 
@@ -35,7 +37,8 @@ impl Section<'_> {
         }
     }
 
-    /// Its bytes that count towards one of [`PARTS`]. What a graph has beyond these counts as other.
+    /// Returns how many of this section's bytes count towards the part `name`, one of [`PARTS`]. A graph's bytes that
+    /// are in no part here are later counted as `other`.
     pub fn weight_in(&self, name: &str) -> u64 {
         match (self, name) {
             (Self::Bytes { part, .. }, _) if *part == name => self.len(),
@@ -47,6 +50,7 @@ impl Section<'_> {
         }
     }
 
+    /// Returns the tag, length and checksum that the file's table of sections records for this section.
     pub fn summary(&self) -> Result<Summary> {
         let (tag, checksum) = match self {
             Self::Bytes { tag, bytes, .. } => (*tag, parallel_checksum(bytes)),
@@ -67,7 +71,7 @@ impl Section<'_> {
     }
 }
 
-/// The sections of `index`. An empty one is left out.
+/// Returns the sections of `index`, in the order of the file. Empty sections are left out.
 pub(super) fn encode(index: &Index) -> Vec<Section<'_>> {
     let numbers = |Tuned { defaults, rows, .. }: &Tuned| {
         [defaults.k, defaults.beam, defaults.max_degree.unwrap_or(0), *rows].map(|number| number as u32)

@@ -1,4 +1,8 @@
-//! Files of format versions 1 and 2. Their graphs have today's sections, but among the segment's own, and other records.
+//! Reading files of format versions 1 and 2, for `decode`. See `docs/index-file.md`.
+//!
+//! An index is a list of *segments*, each a table of rows with its graph. The current format nests each graph in one
+//! section. In these versions, the graph's sections lie among those of its segment, and the graph's header fields are
+//! part of the segment's header.
 
 use bytemuck::{Pod, Zeroable};
 use rnnd_graph::Graph;
@@ -9,10 +13,10 @@ use crate::Result;
 use crate::limits::MAX_BEAM;
 use crate::search::Goal;
 
-/// Bytes in version 2's record of the whole index, which today's starts with.
+/// The size in bytes of version 2's header of the whole index, which is a prefix of the current `Head`.
 pub(super) const VERSION_2_HEAD: usize = std::mem::offset_of!(Head, has_version_1_beams);
 
-/// Version 2's record of a segment.
+/// Version 2's header of a segment: the current `SegmentHead`, and then fields of `rnnd_graph::internal::Head`.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct OldSegmentHead {
@@ -27,7 +31,7 @@ pub(super) struct OldSegmentHead {
 }
 
 impl OldSegmentHead {
-    /// The graph of a segment of this many `rows`, in an index with this `head`.
+    /// Decodes the graph from the `sections` of a segment that has this many `rows`, in an index with this `head`.
     pub fn graph(self, head: &Head, rows: usize, sections: &mut Sections) -> Result<Graph> {
         let Self { width, upper_layers, bits, sign_bits, quantizer, weight_step, largest_square, .. } = self;
         let (rows, dim, metric, zeros) = (rows as u32, head.dim, head.metric, Zeroable::zeroed());
@@ -48,8 +52,11 @@ impl OldSegmentHead {
     }
 }
 
-/// The beam that does today what `beam` did in version 1's release, in a search that has a filter or removed rows.
-/// That release planned for half as many rows again, with 1.5 places in the beam for each.
+/// Returns the beam that finds as much as `beam` found in the release that wrote version 1, for a search with a filter
+/// or removed rows. The *beam* is the number of candidates that a search keeps.
+///
+/// That release planned such a search for 50% more rows than were wanted, and kept 1.5 more candidates for each extra
+/// row. So the beam grows by `0.5 × 1.5 = 3/4` of the rows wanted.
 pub(crate) fn version_1_beam(beam: usize, goal: Goal) -> usize {
     let wanted = match goal {
         Goal::Nearest(k) => k,
@@ -58,7 +65,7 @@ pub(crate) fn version_1_beam(beam: usize, goal: Goal) -> usize {
     (beam.max(wanted) + 3 * wanted / 4).min(MAX_BEAM)
 }
 
-/// Version 1 has one segment, and this in place of both records.
+/// The only header of a version 1 file, which describes both the index and its single segment.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Version1 {
@@ -74,12 +81,12 @@ pub(super) struct Version1 {
     bits: u32,
     quantizer: [f32; 3],
     schedule: [u16; 4],
-    /// k, the beam, and the degree limit or zero.
+    /// The default `k`, beam and degree limit, where a degree limit of zero means none.
     defaults: [u32; 3],
 }
 
 impl Version1 {
-    /// As version 2 would have had it.
+    /// Converts this header to version 2's headers of the index and of the segment.
     pub fn upgrade(self) -> (Head, OldSegmentHead) {
         const UNTUNED: [u32; 3] = [10, 96, 0];
         let Self { seed, next_id, dim, kind, metric, removed, width, upper_layers, bits, quantizer, schedule, .. } =

@@ -1,4 +1,9 @@
-//! An index as bytes: writing, reading, and reading in place.
+//! Writing an index as bytes, and reading it back, either into memory or *in place*, where the index points into the
+//! bytes and copies nothing.
+//!
+//! A saved index is a table of named, checksummed *sections*; see `docs/index-file.md`. `rnnd_support::container` reads
+//! and writes that envelope, and `encode` and `decode` convert between the sections and an `Index`. The submodules
+//! behind the feature `files` deal with the file system.
 
 mod borrowed;
 mod decode;
@@ -8,6 +13,8 @@ mod encode;
 pub(crate) mod legacy;
 #[cfg(feature = "files")]
 mod lock;
+#[cfg(all(feature = "files", target_os = "linux"))]
+pub(crate) mod mapped_rows;
 #[cfg(feature = "files")]
 mod paths;
 #[cfg(feature = "files")]
@@ -29,21 +36,24 @@ pub use self::lock::IndexLock;
 use crate::error::invalid;
 use crate::{Index, Result};
 
-/// The line ends and control byte show up any transfer that mangles binary files.
+/// The magic bytes and the version of an index file. The line ends and the control byte in the magic reveal any
+/// transfer that treats the file as text.
 const FORMAT: Format = Format { magic: *b"RNND\r\n\x1a\n", version: 4 };
 
-/// Checks all the checksums of an index's bytes.
+/// Checks the checksum of every section of a saved index.
 pub(crate) fn check_sums(file: &Buffer<u8>) -> Result<()> {
     Ok(FORMAT.split(file, u64::MAX).map(drop)?)
 }
 
-/// Stands for all of an index's bytes, since it covers every section's checksum.
+/// Reads the checksum of a saved index's table of sections. The table holds every section's checksum, so this one
+/// number identifies the whole file.
 #[cfg(feature = "files")]
 pub(crate) fn identity(file: impl Read) -> Result<u32> {
     Ok(FORMAT.table_checksum(file)?)
 }
 
-/// The size of the saved index, and of each of its parts.
+/// Returns the size in bytes of `index` when saved, and the name and size of each part. Bytes that belong to no other
+/// part, such as padding, count towards the last one.
 pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
     let sections = encode::encode(index);
     let total = container::total_size(sections.iter().map(encode::Section::len));
@@ -54,13 +64,13 @@ pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
 }
 
 impl Index {
-    /// The bytes that [`write_to`](Self::write_to) writes.
+    /// Returns the number of bytes that [`write_to`](Self::write_to) writes.
     #[doc(hidden)]
     pub fn saved_size(&self) -> u64 {
         sizes(self).0
     }
 
-    /// Writes the index, as saving it to a file does.
+    /// Writes the index to `writer`, as the same bytes that saving it to a file writes.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};
@@ -70,8 +80,13 @@ impl Index {
     /// assert_eq!(Index::read_from(bytes.as_slice())?.len(), 3);
     /// # Ok::<(), rnnd::Error>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Io`](crate::Error::Io) if `writer` does. An index that reads saved bytes in place is
+    /// verified first, and fails as [`verify`](Self::verify) does.
     pub fn write_to(&self, writer: impl Write) -> Result<()> {
-        // Fresh checksums would hide any damage.
+        // Damaged bytes must be caught first, or the checksums written here would make them look valid.
         self.verify_if_unverified()?;
         let sections = encode::encode(self);
         let summaries =
@@ -79,33 +94,56 @@ impl Index {
         Ok(FORMAT.write(&summaries, writer, |at, out| sections[at].write_to(out))?)
     }
 
-    /// Reads an index into memory, and [verifies](Self::verify) all of it. It reads no further than the index's end.
+    /// Reads an index from `reader` into memory, and [verifies](Self::verify) all of it. Nothing past the end of the
+    /// index is read.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Damaged`](crate::Error::Damaged) if the bytes are not an index, are cut short, or fail a check.
+    /// - [`Error::NewerFormat`](crate::Error::NewerFormat) if a later release wrote them in a format that this one
+    ///   cannot read.
+    /// - [`Error::Io`](crate::Error::Io) if `reader` fails.
+    /// - [`Error::OutOfMemory`](crate::Error::OutOfMemory) if an allocation fails.
     pub fn read_from(reader: impl Read) -> Result<Self> {
         Self::read(reader, None)
     }
 
-    /// The same without the verifying, which the caller must do before anything else.
+    /// Reads an index as `read_from` does, but checks only its checksums and sizes. The caller must call `verify`
+    /// before using the index.
     #[doc(hidden)]
     pub fn read_unverified(reader: impl Read) -> Result<Self> {
         decode::decode(FORMAT.read(reader, None)?)
     }
 
-    /// Like [`read_from`](Self::read_from), with a copy of bytes in memory.
+    /// Copies a saved index out of `bytes`, and [verifies](Self::verify) all of it. To avoid the copy, use
+    /// [`from_shared`](Self::from_shared) or [`BorrowedIndex`].
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`read_from`](Self::read_from) does.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         Self::read(bytes, Some(bytes.len() as u64))
     }
 
+    /// Reads and verifies an index. `size` is the length of the input, if that is known.
     fn read(reader: impl Read, size: Option<u64>) -> Result<Self> {
         let index = decode::decode(FORMAT.read(reader, size)?)?;
         index.verify()?;
         Ok(index)
     }
 
-    /// Opens an index in place, with no copy, in bytes that it keeps alive: a `Vec`, an `Arc<[u8]>`, a `&'static
-    /// [u8]` or the like. They must start at a multiple of 8 bytes, and searches are fastest at a multiple of 64.
+    /// Opens a saved index in place, without a copy. The index owns `bytes`, which may be a `Vec`, an `Arc<[u8]>`, a
+    /// `&'static [u8]` or the like. They must start at an address that is a multiple of 8, and searches are fastest at
+    /// a multiple of 64.
     ///
-    /// The large sections are not read, so damage in them can give wrong answers, though never a crash, until
-    /// you call [`verify`](Self::verify). Changing, tuning or saving the index verifies it first.
+    /// The large parts of the index are not checked, so damage in them can give wrong answers, though never a crash,
+    /// until you call [`verify`](Self::verify). Changing, tuning or saving the index verifies it first.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Invalid`](crate::Error::Invalid) if the bytes are not aligned, with
+    /// [`Error::Damaged`](crate::Error::Damaged) if the header, the sizes or a small part is wrong, and with
+    /// [`Error::NewerFormat`](crate::Error::NewerFormat) if the format is too new.
     pub fn from_shared(bytes: impl AsRef<[u8]> + Send + Sync + 'static) -> Result<Self> {
         let bytes = Buffer::sharing(bytes);
         if !bytes.is_empty() && !bytes.as_ptr().cast::<[u8; 8]>().addr().is_multiple_of(8) {

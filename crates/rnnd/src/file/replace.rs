@@ -1,4 +1,6 @@
-//! Replacing a file so that a crash leaves either the old one or the new one, whole.
+//! Replacing a file atomically, so that a crash leaves either the old file or the new one, complete. Every save of an
+//! index or of a sharded index's manifest goes through here. Steps that a file system does not support, such as syncing
+//! a folder, are skipped.
 
 use std::fs::{self, File};
 use std::io;
@@ -11,23 +13,30 @@ use std::time::Duration;
 
 use tempfile::TempPath;
 
-/// Between syncs during a write: long enough that a small file needs none, short enough to keep the disk busy.
+/// The pause between syncs during a write: long enough that a small file needs none, and short enough to keep the disk
+/// busy.
 const SYNC_PAUSE: Duration = Duration::from_millis(20);
 
-/// Has `write` fill a new file beside `path`, syncs it, renames it over `path`, and syncs the folder.
+/// Has `write` fill a new file beside `path`, syncs that file, renames it over `path`, and syncs the folder.
 ///
-/// A symbolic link is followed, and an old file's permissions are kept, and its owner where that is allowed. A
-/// device or pipe is written directly.
+/// A symbolic link is followed. The new file gets the old one's permissions, and also its owner where that is allowed.
+/// A device or pipe is written directly.
+///
+/// # Errors
+///
+/// Fails if `write` does, or if the new file cannot be created, synced or renamed; the old file is then unchanged. An
+/// error in syncing the folder comes after the file has been replaced.
 pub fn replace_file<E: From<io::Error>>(path: &Path, write: impl FnOnce(&mut File) -> Result<(), E>) -> Result<(), E> {
     let mut replacement = Replacement::begin(path)?;
     replacement.write(write)?;
     Ok(replacement.commit()?)
 }
 
-/// The steps of [`replace_file`]. Until the last, dropping it leaves no trace.
+/// The steps of [`replace_file`], for a caller that acts between them: `begin`, `write` and `commit`. Dropping it
+/// before `commit` deletes the temporary file.
 pub(super) struct Replacement {
     file: File,
-    /// The new file's name and its final one, unless it is a device or pipe.
+    /// The new file's temporary path and its final path, or `None` if a device or pipe is being written directly.
     names: Option<(TempPath, PathBuf)>,
 }
 
@@ -38,20 +47,22 @@ impl Replacement {
             return Ok(Self { file: File::options().write(true).open(path)?, names: None });
         }
         let (path, mut options) = (follow_links(path), File::options());
-        // Opened by hand, since a temporary file is by default for its owner alone.
+        // The file is opened with these options, because by default `tempfile` makes files that only their owner can
+        // read.
         options.read(true).write(true).create_new(true);
-        // Even where its mode cannot be set afterwards, it is then no more open to others than the old one.
+        // The file is created with the old one's mode, so that it is no more open to other users than the old one, even
+        // where its mode cannot be set afterwards.
         #[cfg(unix)]
         old.iter().for_each(|old| _ = options.mode(old.mode() & 0o777 | 0o600));
         let mut names = tempfile::Builder::new();
         let new = names.prefix(".rnnd-").suffix(".tmp").make_in(folder_of(&path), |path| options.open(path))?;
         let (file, temporary) = new.into_parts();
         if let Some(old) = old {
-            // Only root may give a file away, but anyone may pass it to a group of their own.
+            // Only root may change a file's owner, but any user may change its group to one of their own.
             #[cfg(unix)]
             let _not_allowed =
                 fchown(&file, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(&file, None, Some(old.gid())));
-            unless_refused(file.set_permissions(old.permissions()))?;
+            ignore_unsupported_or_denied(file.set_permissions(old.permissions()))?;
         }
         Ok(Self { file, names: Some((temporary, path)) })
     }
@@ -66,9 +77,9 @@ impl Replacement {
 
     pub fn commit(self) -> io::Result<()> {
         let Some((mut temporary, path)) = self.names else { return Ok(()) };
-        // Mounts of object stores upload a file when it is closed.
+        // The file is closed before the rename, because mounts of object stores upload a file when it is closed.
         drop(self.file);
-        // On Windows this, unlike `persist`, can replace a file that is open.
+        // On Windows `fs::rename`, unlike `TempPath::persist`, can replace a file that is open.
         fs::rename(&temporary, &path).map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied if cfg!(windows) => io::Error::new(
                 error.kind(),
@@ -77,7 +88,11 @@ impl Replacement {
             _ => error,
         })?;
         temporary.disable_cleanup(true);
-        if cfg!(unix) { unless_refused(File::open(folder_of(&path)).and_then(|folder| sync(&folder))) } else { Ok(()) }
+        if cfg!(unix) {
+            ignore_unsupported_or_denied(File::open(folder_of(&path)).and_then(|folder| sync(&folder)))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -85,41 +100,44 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Whether the file system has no such operation: ENOSYS, ENOTSUP or EINVAL, as on Lustre, SMB, FUSE and exFAT.
+/// Returns whether `error` means that the file system lacks the operation: ENOSYS, ENOTSUP or EINVAL, as on Lustre,
+/// SMB, FUSE and exFAT.
 pub(super) fn is_unsupported(error: &io::Error) -> bool {
     #[cfg(unix)]
     if error.raw_os_error().is_some_and(|number| [libc::ENOTSUP, libc::EOPNOTSUPP].contains(&number)) {
         return true;
     }
-    // ERROR_INVALID_FUNCTION and ERROR_NOT_SUPPORTED.
+    // The Windows codes 1 and 50 are ERROR_INVALID_FUNCTION and ERROR_NOT_SUPPORTED.
     cfg!(windows) && matches!(error.raw_os_error(), Some(1 | 50))
         || matches!(error.kind(), io::ErrorKind::Unsupported | io::ErrorKind::InvalidInput)
 }
 
-fn unless_unsupported(outcome: io::Result<()>) -> io::Result<()> {
+fn ignore_unsupported(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if is_unsupported(&error) { Ok(()) } else { Err(error) })
 }
 
-fn unless_refused(outcome: io::Result<()>) -> io::Result<()> {
-    unless_unsupported(outcome)
+fn ignore_unsupported_or_denied(outcome: io::Result<()>) -> io::Result<()> {
+    ignore_unsupported(outcome)
         .or_else(|error| if error.kind() == io::ErrorKind::PermissionDenied { Ok(()) } else { Err(error) })
 }
 
-/// Syncs as far as the file system can.
+/// Syncs `file` to the disk, as far as its file system supports that.
 fn sync(file: &File) -> io::Result<()> {
     let outcome = file.sync_all();
-    // There `sync_all` also flushes the drive, which a network mount cannot do.
+    // On Apple systems `sync_all` also flushes the drive's cache, which a network mount cannot do. A plain `fsync` is
+    // tried then.
     #[cfg(target_vendor = "apple")]
     let outcome = outcome.or_else(|error| match is_unsupported(&error) {
-        // SAFETY: the file is open, and the call touches no memory.
+        // SAFETY: `file` keeps the descriptor open during the call, and the call takes no pointers.
         true if unsafe { libc::fsync(std::os::fd::AsRawFd::as_raw_fd(file)) } == 0 => Ok(()),
         true => Err(io::Error::last_os_error()),
         false => Err(error),
     });
-    unless_unsupported(outcome)
+    ignore_unsupported(outcome)
 }
 
-/// A second thread syncs meanwhile, or the disk would not start until the last byte is in the page cache.
+/// Has `write` fill `file`, and syncs it. A second thread syncs repeatedly during the write; otherwise the disk would
+/// not start until the last byte was in the page cache.
 fn write_and_sync<E: From<io::Error>>(
     file: &mut File,
     write: impl FnOnce(&mut File) -> Result<(), E>,
@@ -135,15 +153,16 @@ fn write_and_sync<E: From<io::Error>>(
     });
     let written = write(file);
     drop(writing);
-    // Linux reports a failed write to one sync only, so the thread's error counts. A missing thread only costs time.
+    // Linux reports a failed write to only one sync, which may be the thread's, so the thread's error must be passed
+    // on. If the thread could not be started, the final sync merely takes longer.
     let synced = syncer.ok().and_then(|syncer| syncer.join().ok()).unwrap_or(Ok(()));
     written?;
-    Ok(unless_unsupported(synced).and_then(|()| sync(file))?)
+    Ok(ignore_unsupported(synced).and_then(|()| sync(file))?)
 }
 
-/// Where `path` leads, even if nothing is there yet.
+/// Follows symbolic links from `path`, and returns the final path, even if no file is there yet.
 fn follow_links(path: &Path) -> PathBuf {
-    /// As many as Linux follows.
+    /// The limit on a chain of links, which is the same as Linux's.
     const MOST: usize = 40;
     let target = |link: &PathBuf| Some(link.parent()?.join(fs::read_link(link).ok()?));
     std::iter::successors(Some(path.to_owned()), target).take(MOST).last().unwrap_or_default()

@@ -1,4 +1,8 @@
-//! The system's lock on a file, which ends with its holder even where that has forked.
+//! `Turn`, the operating system's exclusive lock on a file, by which writers take turns. `IndexLock` and the writers of
+//! a sharded index use it.
+//!
+//! On Unix a forked child shares its parent's open files, and with them their locks. This module makes sure that a lock
+//! still ends with the process that took it.
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -7,11 +11,12 @@ use rnnd_support::process_id;
 
 use super::replace::is_unsupported;
 
-/// What to tell someone who has saved where there are no locks.
+/// The warning for a user who has saved an index on a file system that has no locks.
 pub const NO_LOCKS: &str =
     "its file system has no locks, so writers cannot take turns; let only one change it at a time";
 
-/// A locked file. No other handle may share its open file description, or a forked child would keep the lock.
+/// A locked file, which is unlocked on drop. No other descriptor may share its open file description: a forked child
+/// gives up only this descriptor, and would keep the lock through the other.
 #[derive(Debug)]
 pub(crate) struct Turn {
     file: File,
@@ -19,10 +24,11 @@ pub(crate) struct Turn {
 }
 
 impl Turn {
-    /// Locks `file`, and `waits` for that or fails at once. It is `None` on a file system that has no locks.
+    /// Locks `file`. If another holder has the lock, this waits if `waits` is true, and otherwise fails with
+    /// `WouldBlock`. Returns `None` on a file system that has no locks.
     pub fn take(file: File, waits: bool) -> Result<Option<Self>, TryLockError> {
         #[cfg(unix)]
-        in_children::close(&file);
+        in_children::register(&file);
         let turn = Self { file, process: process_id() };
         loop {
             return match if waits { turn.file.lock().map_err(TryLockError::Error) } else { turn.file.try_lock() } {
@@ -33,7 +39,7 @@ impl Turn {
         }
     }
 
-    /// False in a forked child.
+    /// Returns whether this process took the lock, which is false in a forked child.
     pub fn is_ours(&self) -> bool {
         self.process == process_id()
     }
@@ -47,15 +53,16 @@ impl Turn {
 impl Drop for Turn {
     fn drop(&mut self) {
         if self.is_ours() {
-            // Closing is not enough while a child that has only just been forked still has the file.
+            // Closing the file would not release the lock while a child that has only just been forked still has the
+            // file open. An error can be ignored, since closing unlocks in the end.
             let _closing_also_unlocks = self.file.unlock();
             #[cfg(unix)]
-            in_children::keep(&self.file);
+            in_children::unregister(&self.file);
         }
     }
 }
 
-/// NFS without its lock service answers ENOLCK.
+/// Returns whether `error` means that the file system has no locks. NFS without its lock service answers ENOLCK.
 fn has_no_locks(error: &io::Error) -> bool {
     #[cfg(unix)]
     if error.raw_os_error() == Some(libc::ENOLCK) {
@@ -64,7 +71,8 @@ fn has_no_locks(error: &io::Error) -> bool {
     is_unsupported(error)
 }
 
-/// A child that outlives a killed parent would otherwise hold its lock for good.
+/// Makes forked children give up the locked files. A child that outlives a killed parent would otherwise hold the
+/// parent's lock for good.
 #[cfg(unix)]
 mod in_children {
     use std::fs::File;
@@ -72,7 +80,8 @@ mod in_children {
     use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::SeqCst};
 
     const FREE: i32 = -1;
-    /// Descriptors of locked files. Any beyond these are still unlocked when their holder is done.
+    /// The descriptors of the locked files, with `FREE` in the unused slots. A file that finds no free slot stays open
+    /// in children, but is still unlocked when its `Turn` is dropped.
     static HELD: [AtomicI32; 64] = [const { AtomicI32::new(FREE) }; 64];
     static HAS_HANDLER: AtomicBool = AtomicBool::new(false);
 
@@ -80,22 +89,27 @@ mod in_children {
         HELD.iter().any(|slot| slot.compare_exchange(old, new, SeqCst, SeqCst).is_ok());
     }
 
-    pub fn close(file: &File) {
+    /// Registers `file`, so that every child forked from now on gives it up.
+    pub fn register(file: &File) {
         if !HAS_HANDLER.swap(true, SeqCst) {
-            // SAFETY: the handler makes only calls that are allowed after a fork.
+            // SAFETY: a fork handler may make only async-signal-safe calls. `after_fork` uses only atomics, `open`,
+            // `dup2` and `close`.
             unsafe { libc::pthread_atfork(None, None, Some(after_fork)) };
         }
         replace(FREE, file.as_raw_fd());
     }
 
-    pub fn keep(file: &File) {
+    /// Undoes `register`.
+    pub fn unregister(file: &File) {
         replace(file.as_raw_fd(), FREE);
     }
 
-    /// Each descriptor stays open, on nothing, since a `File` in the child may yet close it.
+    /// Runs in the child, and points each registered descriptor at `/dev/null`. Closing the descriptors instead would
+    /// be wrong, since the child's copy of each `File` may still close its own.
     extern "C" fn after_fork() {
         for held in HELD.iter().map(|slot| slot.swap(FREE, SeqCst)).filter(|&held| held != FREE) {
-            // SAFETY: `held` is a `Turn`'s own descriptor, and these calls touch no memory of ours but the name.
+            // SAFETY: `held` belongs to a `Turn`, so replacing it affects no other file, and it stays open. The only
+            // pointer passed is the path, a C string literal.
             unsafe {
                 let nothing = libc::open(c"/dev/null".as_ptr(), libc::O_RDONLY);
                 libc::dup2(nothing, held);
