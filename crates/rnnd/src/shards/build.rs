@@ -1,4 +1,9 @@
-//! Writing a sharded index: train, assign, build each shard, and write the manifest last.
+//! Building a sharded index in a folder. The build trains a `Partition` on a sample, assigns each row to a shard, and
+//! builds and saves each shard. It writes the *manifest*, the file that lists the shards, last, so readers see the old
+//! index until the new one is complete.
+//!
+//! A shard's file name holds its *source* hash, a hash of everything that decides its bytes. A later build that arrives
+//! at the same name can reuse the file. The *template* holds the codec with which all shards compress their rows.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Write};
@@ -19,9 +24,10 @@ use crate::{Builder, Error, Index, Key, KeyKind, Result, Rows};
 
 const LOCK_NAME: &str = ".lock";
 
-/// Waits for the turn to write in a sharded index's folder, if its file system has locks.
-pub(super) fn take_turn(folder: &Path, control: &Control<'_>) -> Result<Option<Turn>> {
-    /// Between tries. Unlike waiting in the system, this can be cancelled.
+/// Waits for the lock that lets one writer at a time change a sharded index's folder. Returns `None` if the file system
+/// has no locks.
+pub(super) fn lock_folder(folder: &Path, control: &Control<'_>) -> Result<Option<Turn>> {
+    /// The pause between tries. Polling can be cancelled, whereas a blocking wait for the lock cannot.
     const PAUSE: Duration = Duration::from_millis(20);
     loop {
         let file = File::options().append(true).read(true).create(true).open(folder.join(LOCK_NAME))?;
@@ -33,7 +39,7 @@ pub(super) fn take_turn(folder: &Path, control: &Control<'_>) -> Result<Option<T
     }
 }
 
-/// Whether writers of the sharded index in `folder` can take turns.
+/// Returns whether the file system of the sharded index in `folder` has locks, so that its writers can take turns.
 pub fn has_locks(folder: &Path) -> bool {
     let file = File::options().append(true).read(true).open(folder.join(LOCK_NAME));
     !file.is_ok_and(|file| matches!(Turn::take(file, false), Ok(None)))
@@ -44,21 +50,29 @@ pub(super) fn save_manifest(manifest: &Manifest, folder: &Path) -> Result<()> {
 }
 
 impl Builder<'_> {
-    /// Writes a [`ShardedIndex`](crate::ShardedIndex) of `rows` to `folder`, with one shard in memory at a time. Give
-    /// the rows as [owned](Rows::owned) ones, which may be in a mapped file. Returns how many shards it reused.
+    /// Builds a [`ShardedIndex`](crate::ShardedIndex) of `rows` with this many `shards`, and writes it to `folder`,
+    /// which is created if need be. Only one shard is in memory at a time. Give the rows as [owned](Rows::owned) ones,
+    /// which may lie in a mapped file; borrowed rows are copied to a temporary file.
     ///
-    /// A build that fails or is killed leaves any old index in the folder whole, and the next one reuses the shards
-    /// that it finished.
+    /// A build that fails or is killed leaves any old index in the folder complete, and the next build reuses the
+    /// shards that were finished. Returns how many shards were reused.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Invalid`] if `shards` is 0 or above [`MAX_SHARDS`](crate::limits::MAX_SHARDS), or if
+    /// `folder` is a file or holds other files and no sharded index. Fails with [`Error::Io`] if the folder cannot be
+    /// written, and otherwise as [`build`](Self::build) does.
     pub fn build_shards(&self, rows: Rows<'_>, shards: usize, folder: impl AsRef<Path>) -> Result<usize> {
         let (folder, rows) = (folder.as_ref(), rows.for_metric(self.metric)?);
         let has_number_labels = rows.has_number_labels;
         rows.check_one_key()?;
         rnnd_distance::internal::in_range("the number of shards", shards, crate::limits::MAX_SHARDS)?;
         self.recipe()?;
-        let _turn = prepare(folder).and_then(|()| take_turn(folder, &self.control))?;
-        let aside = |bytes| crate::file::disk::spill(folder, bytes);
+        let _lock = prepare(folder).and_then(|()| lock_folder(folder, &self.control))?;
+        let allocate_spill = |bytes| crate::file::disk::spill(folder, bytes);
         let (all, mut manifest, assigned, template) = self.for_shard(0..0, shards).run(|monitor| {
-            let all = Segment::unindexed(Table::new(rows, 0, Spill(Some(&provider(&aside))))?, self.metric.core())?;
+            let all =
+                Segment::unindexed(Table::new(rows, 0, Spill(Some(&provider(&allocate_spill))))?, self.metric.core())?;
             let (manifest, assigned) = self.divide(&all.table, shards, monitor)?;
             let template = self.template(&all, shards, monitor)?;
             Ok((all, manifest, assigned, template))
@@ -66,24 +80,26 @@ impl Builder<'_> {
         let mut reused = 0;
         for shard in 0..shards {
             let control = self.for_shard(shard..shard + 1, shards);
-            let places =
+            let origins =
                 collect((0..).zip(&assigned).filter(|&(_, &of)| of as usize == shard).map(|(row, _)| [0, row]))?;
             let pick = |monitor: &Monitor<'_>| {
                 let (all, kind) = (std::slice::from_ref(&all), all.table.values.kind());
-                let mut rows = Table::pick(all, &places, kind, None, monitor.spill)?.into_rows(monitor.spill)?;
+                let mut rows = Table::pick(all, &origins, kind, None, monitor.spill)?.into_rows(monitor.spill)?;
                 rows.has_number_labels = has_number_labels;
-                self.source_of(&rows, &template).map(|source| (rows, source))
+                self.source_hash(&rows, &template).map(|source| (rows, source))
             };
             let (rows, source) = self.for_shard(shard..shard, shards).run(pick)?;
             let path = folder.join(ShardFile { source, ..ShardFile::default() }.name(shard));
-            if self.control.with_spill(|spill| rows_of_sound_index(&path, spill)).is_ok_and(|len| len == places.len()) {
+            if self.control.with_spill(|spill| rows_of_sound_index(&path, spill)).is_ok_and(|len| len == origins.len())
+            {
                 reused += 1;
             } else {
                 self.build_with(&control, template.shared_codec().as_ref(), rows)?.save(&path)?;
             }
-            manifest.files[shard] = ShardFile::new(source, places.len(), File::open(path)?)?;
+            manifest.files[shard] = ShardFile::new(source, origins.len(), File::open(path)?)?;
         }
         save_manifest(&manifest, folder)?;
+        // The shards of earlier builds, and the temporary files of killed saves, are no longer needed.
         for entry in folder.read_dir()? {
             let name = entry?.file_name().to_string_lossy().into_owned();
             let is_current = (0..).zip(&manifest.files).any(|(shard, file)| file.name(shard) == name);
@@ -94,8 +110,8 @@ impl Builder<'_> {
         Ok(reused)
     }
 
-    /// Builds one shard of an index that others build the rest of, and returns it with the hash of its source. Rows
-    /// with text keys get ids that no other shard has.
+    /// Builds shard number `shard` of `shards` in a distributed build, where other workers build the rest. Returns the
+    /// index and its source hash. Rows with text keys get the ids `row × shards + shard`, which no other shard has.
     #[doc(hidden)]
     pub fn build_shard(
         &self,
@@ -111,13 +127,14 @@ impl Builder<'_> {
                 if rows.keys.is_some() {
                     rows.ids = Some(Buffer::from_fn(rows.len(), |row| row as u64 * shards as u64 + shard as u64)?);
                 }
-                self.source_of(&rows, template)
+                self.source_hash(&rows, template)
             })?
             .0?;
         Ok((self.build_with(&self.control, template.shared_codec().as_ref(), rows)?, source))
     }
 
-    /// The caller's control, with its progress narrowed to these of all `shards`.
+    /// Returns a copy of the builder's `Control` for the work on the shards in `these`. Its progress is scaled to that
+    /// range's part of all the `shards`, and stands still if the range is empty.
     fn for_shard(&self, these: std::ops::Range<usize>, shards: usize) -> Control<'_> {
         let Control { threads, progress, memory, .. } = &self.control;
         let report = move |mut now: crate::Progress| {
@@ -132,7 +149,8 @@ impl Builder<'_> {
         }
     }
 
-    /// A manifest for a table, and each row's shard.
+    /// Trains a partition on a sample of `table`. Returns a manifest that lists no files yet, and the shard of each
+    /// row.
     fn divide(&self, table: &Table, shards: usize, monitor: &Monitor<'_>) -> Result<(Manifest, Vec<u32>)> {
         let matrix = table.values.as_matrix().expect("rows are rounded only in their shard");
         let kind = if table.keys.len() > 0 { KeyKind::Text } else { KeyKind::Number };
@@ -144,8 +162,9 @@ impl Builder<'_> {
         Ok((Manifest::new(partition, kind), assigned))
     }
 
-    /// A hash of all that decides a shard's bytes.
-    fn source_of(&self, rows: &Rows<'_>, template: &ShardTemplate) -> Result<u64> {
+    /// Returns a shard's source hash, which covers the release, the settings, the rows with their keys and labels, the
+    /// sample queries and the template.
+    fn source_hash(&self, rows: &Rows<'_>, template: &ShardTemplate) -> Result<u64> {
         let (matrix, queries) = (rows.matrix(), self.checked_sample_queries(rows.dim())?);
         let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
         let settings = if rows.has_number_labels { settings + " number labels" } else { settings };
@@ -160,8 +179,8 @@ impl Builder<'_> {
     }
 }
 
-/// Verifies the index at `path`, and returns its number of rows. It works on a copy, which goes where `spill` says, since
-/// another process could cut a mapped file short.
+/// Verifies the index file at `path`, and returns its number of rows. It reads the file into a buffer from `spill`
+/// instead of mapping it, since another process could cut a mapped file short.
 fn rows_of_sound_index(path: &Path, spill: Spill<'_>) -> Result<usize> {
     let mut file = File::open(path)?;
     let mut bytes = spill.zeroed::<u8>(file.metadata()?.len().try_into().unwrap_or(usize::MAX))?;
@@ -170,7 +189,8 @@ fn rows_of_sound_index(path: &Path, spill: Spill<'_>) -> Result<usize> {
     index.verify().map(|()| index.len())
 }
 
-/// Makes the folder, unless it holds someone else's files.
+/// Creates `folder` if need be. Fails if it is a file, or if it has no manifest and holds files that no build of shards
+/// would have left.
 fn prepare(folder: &Path) -> Result<()> {
     if folder.is_file() {
         return Err(invalid("it is a file, and a sharded index is a folder"));

@@ -1,6 +1,8 @@
-//! The file that makes a folder of indexes one sharded index. See `docs/index-file.md`.
+//! The *manifest*, the file that makes a folder of indexes one sharded index. It lists the shards' files, and holds the
+//! default beam and the `Partition`, which routes rows and queries to shards. Builds write it last, and readers open it
+//! first. See `docs/index-file.md` for its bytes.
 
-#![allow(missing_docs, reason = "it is hidden from the crate's users")]
+#![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
 use std::io::Read;
 
@@ -28,34 +30,36 @@ struct Header {
     shards: u32,
     cells: u32,
     pieces: u32,
-    /// The default beam, and the k that it suits.
+    /// The default beam, which is meant for searches for `k` neighbours.
     beam: u32,
     k: u32,
 }
 
-/// What is known of one shard's file.
+/// The manifest's entry for one shard's file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct ShardFile {
-    /// A hash of all that went into it, which is part of its name.
+    /// A hash of the rows and settings that the shard was built from. It is part of the file's name.
     pub source: u64,
     pub rows: u32,
-    /// The checksum of its table of sections.
+    /// The checksum of the file's table of sections. That table holds the checksums of all the rest, so this one
+    /// identifies the file.
     pub identity: u32,
 }
 
 impl ShardFile {
+    /// Returns the file's name, given the number of its `shard`.
     pub fn name(&self, shard: usize) -> String {
         format!("shard-{shard:04}-{:016x}.rnnd", self.source)
     }
 
-    /// Describes the saved index that `file` reads.
+    /// Makes the entry for a saved shard with this many `rows`. `file` must read that shard from its start.
     pub fn new(source: u64, rows: usize, file: impl Read) -> Result<Self> {
         Ok(Self { source, rows: rows as u32, identity: crate::file::identity(file)? })
     }
 }
 
-/// Whether a file has a name that [`ShardFile::name`] gives.
+/// Returns whether `name` has the form that [`ShardFile::name`] gives.
 pub fn is_shard_name(name: &str) -> bool {
     let parts = name.strip_prefix("shard-").and_then(|rest| rest.strip_suffix(".rnnd")?.split_once('-'));
     parts.is_some_and(|(shard, source)| {
@@ -74,7 +78,7 @@ pub struct Manifest {
 impl Manifest {
     pub const NAME: &str = "manifest";
 
-    /// With no files yet.
+    /// Makes a manifest with a placeholder entry for each shard's file, which the build then fills in.
     pub fn new(partition: Partition, key_kind: KeyKind) -> Self {
         let defaults = Defaults { k: 10, beam: default_beam(partition.metric.core()), max_degree: None };
         Self { files: vec![ShardFile::default(); partition.shards], partition, key_kind, defaults }
@@ -159,7 +163,8 @@ impl Manifest {
         })
     }
 
-    /// Refuses an `index`, whose file starts with what `file` reads, that is not this manifest's `shard`.
+    /// Fails unless `index` is the one that this manifest lists as `shard`. `file` must read the index's file from its
+    /// start.
     pub fn check(&self, shard: usize, index: &Index, file: impl Read) -> Result<()> {
         let is_ours = self
             .files
@@ -171,8 +176,9 @@ impl Manifest {
         )
     }
 
-    /// The shards that a search visits if it cannot see what the first ones hold: those that the beam calls for, one
-    /// more, and enough for `k` rows.
+    /// Returns the shards that a distributed search for `query` should visit, nearest first. Such a search must choose
+    /// them up front, without seeing the first shards' results. It gets the shards that `Partition::rank` gives a
+    /// share, then one more, and then as many as it takes to hold `k` rows.
     pub fn route(&self, query: &[f32], k: usize, beam: Option<usize>) -> Result<Vec<usize>> {
         let ranked = self.partition.rank(query, beam.unwrap_or(self.default_beam(k)).max(k))?;
         let (called_for, mut rows) = (ranked.iter().filter(|shard| shard.1 > 0.0).count(), 0);

@@ -1,4 +1,9 @@
-//! An index in several files: a folder with a manifest, and an ordinary index for each shard.
+//! `ShardedIndex`, an index in several files. Its folder holds an ordinary index file for each *shard*, and a
+//! *manifest* that lists those files and says which shards a query should visit.
+//!
+//! This file opens such a folder and looks rows up; the submodules build, search and tune it. Space is cut into
+//! *cells*, each the region nearest to one centroid, and a shard holds the rows of several nearby cells. A *codec*
+//! compresses rows and queries, and shards share one where they can.
 
 mod build;
 mod manifest;
@@ -24,13 +29,16 @@ pub use self::template::ShardTemplate;
 use crate::error::{damaged, sound};
 use crate::{Error, Hit, Index, Key, KeyKind, Metric, Result, Rounding};
 
-/// Whether `path` is a folder with a manifest.
+/// Returns whether `path` is a folder with a manifest, and so holds a sharded index.
 pub fn is_sharded(path: &Path) -> bool {
     path.join(Manifest::NAME).is_file()
 }
 
-/// A read-only index of more rows than one build could hold. A search visits the nearest shards, and more of them
-/// the wider its beam is. Its methods mean what those of [`Index`] do.
+/// A read-only index that is split into several files, called shards, for more rows than one build could hold in
+/// memory. [`Builder::build_shards`](crate::Builder::build_shards) writes it to a folder.
+///
+/// A search visits the shards nearest to the query, and visits more of them the wider its beam is. The methods behave
+/// like those of the same names on [`Index`].
 ///
 /// ```
 /// use rnnd::{Index, Rows, ShardedIndex};
@@ -48,11 +56,12 @@ pub struct ShardedIndex {
     folder: PathBuf,
     manifest: Manifest,
     shards: Vec<Index>,
-    /// The cells' centroids, in the codec that shards share.
+    /// The cells' centroids, compressed with the codec that the shards share, for ranking the shards cheaply. It is
+    /// `None` if they share none, or if that codec cannot rank centroids.
     coded_cells: Option<Arc<CodedPoints>>,
 }
 
-/// Says which shard's file an error is about.
+/// Adds `name`, that of a shard's file, to the message of an error about damage or I/O.
 fn in_shard(name: &str, error: Error) -> Error {
     match error {
         Error::Damaged(cause) => damaged(format!("{name}: {cause}")),
@@ -67,18 +76,31 @@ fn read_manifest(folder: &Path) -> Result<Manifest> {
 }
 
 impl ShardedIndex {
-    /// Reads every shard into memory, and verifies it. One that is missing, damaged or foreign is named in the error.
+    /// Reads every shard in `folder` into memory, and verifies it.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Io`] if the folder or a shard cannot be read. Fails with [`Error::Damaged`] if the manifest
+    /// is missing or damaged, or if a shard is damaged or belongs to another index. An error about a shard names its
+    /// file. Otherwise it fails as [`Index::load`] does.
     pub fn load(folder: impl AsRef<Path>) -> Result<Self> {
         Self::open(folder.as_ref(), |file| Index::load_file(file.try_clone()?))
     }
 
-    /// Opens every shard in place, as [`Index::map`] does.
+    /// Maps every shard in `folder` into memory, as [`Index::map`] does.
     ///
     /// # Safety
     ///
-    /// Nothing may change or shorten a shard's file while the index lives. Building anew in the folder is fine.
+    /// Nothing may change or shorten a shard's file while the index lives. Building another sharded index in the same
+    /// folder is fine.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`load`](Self::load) does, except that damage in the large parts of a shard is found only by
+    /// [`verify`](Self::verify).
     pub unsafe fn map(folder: impl AsRef<Path>) -> Result<Self> {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: `map_file` needs each shard's file to stay unchanged while the index lives, which the caller
+        // promises.
         Self::open(folder.as_ref(), |file| unsafe { Index::map_file(file) })
     }
 
@@ -96,14 +118,15 @@ impl ShardedIndex {
             };
             match (0..).zip(&manifest.files).map(|(at, file)| (at, file.name(at))).map(shard).collect() {
                 Ok(shards) => return Self::assemble(std::path::absolute(folder)?, manifest, shards),
-                // A build may have ended meanwhile, and removed the old shards.
+                // A build finished meanwhile and removed the old shards, so the loop starts again with its manifest.
                 Err(_) if read_manifest(folder)?.files != manifest.files => {}
                 Err(error) => return Err(error),
             }
         }
     }
 
-    /// Lets the shards that were built with one codec hold it once, and codes the cells with it.
+    /// Makes one index of opened shards. They all get the same lineage, so that one `Filter` serves them all. Shards
+    /// that were built with the same codec share one copy of it, and the cells' centroids are compressed with it.
     fn assemble(folder: PathBuf, manifest: Manifest, mut shards: Vec<Index>) -> Result<Self> {
         let (mut coded_cells, lineage) = (None, shards[0].lineage);
         shards.iter_mut().for_each(|shard| shard.lineage = lineage);
@@ -118,72 +141,82 @@ impl ShardedIndex {
         Ok(Self { folder, manifest, shards, coded_cells })
     }
 
-    /// The shards, each an ordinary index. No two have a key or an id in common.
+    /// Returns the shards, each of which is an ordinary index. No two have a key or an id in common.
     pub fn shards(&self) -> &[Index] {
         &self.shards
     }
 
-    /// The number of rows.
+    /// Returns the number of rows in all the shards together.
     pub fn len(&self) -> usize {
         self.shards.iter().map(Index::len).sum()
     }
 
-    /// Whether there are no rows.
+    /// Returns whether the index has no rows.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// Values in a row.
+    /// Returns the dimension: the number of values in each row.
     pub fn dim(&self) -> usize {
         self.manifest.dim()
     }
 
-    /// How distance is measured.
+    /// Returns the metric by which the index measures distance.
     pub fn metric(&self) -> Metric {
         self.manifest.metric()
     }
 
-    fn filled(&self) -> impl Iterator<Item = &Index> {
+    fn non_empty_shards(&self) -> impl Iterator<Item = &Index> {
         self.shards.iter().filter(|shard| !shard.is_empty())
     }
 
-    /// Whether rows are named by numbers or by text.
+    /// Returns whether the rows' keys are numbers or texts.
     pub fn key_kind(&self) -> KeyKind {
         self.manifest.key_kind
     }
 
-    /// The beam that a search for `k` neighbours uses unless told otherwise.
+    /// Returns the beam that a search for `k` neighbours uses unless it sets its own.
     pub fn default_beam(&self, k: usize) -> usize {
         self.manifest.default_beam(k)
     }
 
-    /// Verifies every shard.
+    /// Verifies every shard, as [`Index::verify`] does.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Index::verify`] does. An error about damage names the shard's file.
     pub fn verify(&self) -> Result<()> {
         let mut shards = self.shards.iter().zip(&self.manifest.files).enumerate();
         shards.try_for_each(|(at, (shard, file))| shard.verify().map_err(|error| in_shard(&file.name(at), error)))
     }
 
-    /// Whether a row has this id.
+    /// Returns whether any shard has a row with this id.
     pub fn contains(&self, id: u64) -> bool {
-        self.filled().any(|shard| shard.contains(id))
+        self.non_empty_shards().any(|shard| shard.contains(id))
     }
 
-    /// The values of the row with this id.
+    /// Returns the stored values of the row with this id as `f32`, or `None` if there is no such row.
     pub fn get(&self, id: u64) -> Option<Vec<f32>> {
-        self.filled().find_map(|shard| shard.get(id))
+        self.non_empty_shards().find_map(|shard| shard.get(id))
     }
 
-    /// What the [store](crate::Store) has cost; `None` if rows are kept as they were given.
+    /// Returns how much accuracy the [store's](crate::Store) rounding has cost, or `None` if the rows are kept as they
+    /// were given.
     pub fn rounding(&self) -> Option<Rounding> {
         crate::rounding::rounding(self)
     }
 
-    /// Warnings of the rows that any of the shards serves badly; see [`Index::warnings`].
+    /// Returns messages for the user about rows that any shard serves badly, as [`Index::warnings`] does.
     pub fn warnings(&self) -> Vec<String> {
         crate::groups::warnings(self)
     }
 
-    /// Gives each of the `hits` of a `query` its distance from its row's original, and sorts them again.
+    /// Replaces the distance of each of the `hits` with the distance from `query` to the hit's unrounded row, which
+    /// `original` returns by id, and sorts the hits again. See [`Index::remeasure`].
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Index::remeasure`] does.
     pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
         &self,
         query: &[f32],
@@ -193,20 +226,25 @@ impl ShardedIndex {
         crate::rounding::remeasure(self, query, hits, original)
     }
 
-    /// The label of the row with this id, or else its text key, if it has either.
+    /// Returns the label of the row with this id, or its text key if it has no label. Returns `None` if the row has
+    /// neither, or if there is no such row.
     pub fn label(&self, id: u64) -> Option<&str> {
-        self.filled().find_map(|shard| shard.label(id))
+        self.non_empty_shards().find_map(|shard| shard.label(id))
     }
 
-    /// The key of the row with this id.
+    /// Returns the key of the row with this id, or `None` if there is no such row.
     pub fn key(&self, id: u64) -> Option<Key<'_>> {
-        self.filled().find_map(|shard| shard.key(id))
+        self.non_empty_shards().find_map(|shard| shard.key(id))
     }
 
-    /// The id of the row with this key, if there is one.
+    /// Returns the id of the row with this key, or `None` if there is no such row.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::KeyKind`] if `key` is a number and the index has text keys, or the reverse.
     pub fn id_of<'k>(&self, key: impl Into<Key<'k>>) -> Result<Option<u64>> {
         let key = key.into();
-        self.filled().find_map(|shard| shard.id_of(key).transpose()).transpose()
+        self.non_empty_shards().find_map(|shard| shard.id_of(key).transpose()).transpose()
     }
 }
 

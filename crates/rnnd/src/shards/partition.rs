@@ -1,9 +1,12 @@
-//! Which shard a row goes to, and which shards a query visits.
+//! `Partition`, which decides the shard that a row goes to and the shards that a query visits. The build of a sharded
+//! index trains it, and the manifest stores it.
 //!
-//! k-means on a sample cuts the space into many more cells than there are shards, and near cells are then grouped
-//! into shards of equal weight. A cell that is too heavy, as one full of copies is, is shared out by a hash of the key.
+//! k-means on a sample cuts the space into many more *cells* than there are shards. A cell is the region nearest to one
+//! centroid, and its *weight* is the number of sampled rows in it. Nearby cells are then grouped into shards of equal
+//! weight. A cell that is too heavy, such as one full of copies, is first cut into equal *pieces*, which may go to
+//! different shards; a hash of a row's key picks its piece. Any other cell is a single piece.
 
-#![allow(missing_docs, reason = "it is hidden from the crate's users")]
+#![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
 use rnnd_codes::codes::BitCounts;
 use rnnd_distance::internal::in_range;
@@ -14,21 +17,25 @@ use crate::limits::MAX_SHARDS;
 use crate::store::hash;
 use crate::{Index, Key, Layout, Metric, Result, Rows, Search};
 
-/// Cells a shard: enough to balance them, and to follow their borders when routing. Many shards get fewer, since a
-/// query is measured against every centroid.
+/// The number of cells for each shard: enough to balance the shards, and to follow their borders when routing a query.
 const CELLS_PER_SHARD: usize = 16;
+/// The most cells in all, since a query is measured against every centroid.
 const MOST_CELLS: usize = 4 * MAX_SHARDS;
-/// Sampled rows a cell, which tells a shard's weight to about 3%, and the most values in a sample.
+/// The number of sampled rows for each cell, which estimates a shard's weight to about 3%.
 const ROWS_PER_CELL: usize = 64;
+/// A cap on the values in the sample, which is `rows × dim`.
 const MOST_SAMPLED_VALUES: usize = 1 << 26;
+/// The number of k-means iterations.
 const ITERATIONS: usize = 6;
-/// No piece of a cell weighs more than this share of a shard.
+/// No piece of a cell weighs more than this share of a shard's mean weight.
 const HEAVIEST_PIECE: f64 = 0.125;
 /// With `b = beam / BEAM_PER_ROOT`, a search visits the shards of the nearest `√cells × max(b, NARROW_FACTOR × √b)`
-/// cells. A narrow beam loses more by missing a shard than within one.
+/// cells. The second term gives narrow beams more cells, because they lose more recall by skipping a shard than they
+/// lose within one.
 const BEAM_PER_ROOT: f64 = 96.0;
 const NARROW_FACTOR: f64 = 1.8;
-/// Among products a centroid says less about its rows, so the beam counts this many times.
+/// Under inner product a centroid says less about its cell's rows, so the beam is multiplied by this factor when the
+/// cells are chosen.
 const PRODUCT_FACTOR: f64 = 4.0;
 
 #[derive(Clone, Debug)]
@@ -36,25 +43,27 @@ pub struct Partition {
     pub(super) metric: Metric,
     pub(super) dim: usize,
     pub(super) shards: usize,
-    /// Of unit length under cosine.
+    /// The cells' centroids, one after another. Under cosine they have unit length.
     pub(super) centroids: Vec<f32>,
-    /// Each piece's cell and shard, in order of cell. Every cell has at least one.
+    /// Each piece as `[cell, shard]`, sorted by cell. Every cell has at least one piece.
     pub(super) pieces: Vec<[u32; 2]>,
 }
 
 impl Partition {
-    /// The rows that [`Self::train`] should get.
+    /// Returns the number of rows that the sample for [`Self::train`] should have.
     pub fn sample_size(shards: usize, dim: usize) -> usize {
         let cells = shards.saturating_mul(CELLS_PER_SHARD).min(MOST_CELLS);
         (cells * ROWS_PER_CELL).min(MOST_SAMPLED_VALUES / dim.max(1)).max(cells)
     }
 
+    /// Runs k-means on `sample`, and groups the cells into this many `shards`. `check_cancel` is called before each
+    /// iteration, and its error ends the training.
     pub fn train(
         sample: &Rows<'_>,
         metric: Metric,
         shards: usize,
         seed: u64,
-        go_on: impl Fn() -> Result<()>,
+        check_cancel: impl Fn() -> Result<()>,
     ) -> Result<Self> {
         let (dim, shards) = (sample.dim(), in_range("the number of shards", shards, MAX_SHARDS)?);
         let prepared = |row: usize| {
@@ -68,19 +77,19 @@ impl Partition {
         centroids.resize(centroids.len().max(dim), 0.0);
         let (mut partition, mut weights) = (Self { metric, dim, shards, centroids, pieces: Vec::new() }, vec![1]);
         for iteration in (0..=ITERATIONS).take_while(|_| !sample.is_empty()) {
-            go_on()?;
-            let cells = partition.nearest_cells(&partition.finder()?, sample)?;
+            check_cancel()?;
+            let cells = partition.nearest_cells(&partition.centroid_index()?, sample)?;
             let mut rows = collect(0..sample.len())?;
             rows.sort_by_key(|&row| cells[row]);
             let old = std::mem::take(&mut partition.centroids);
             weights.clear();
             for members in rows.chunk_by(|&a, &b| cells[a] == cells[b]) {
                 weights.push(members.len());
-                // The last pass only weighs the cells.
+                // The last pass only weighs the cells, and leaves their centroids where they are.
                 if iteration == ITERATIONS {
                     partition.centroids.extend(&old[cells[members[0]] * dim..][..dim]);
                 } else {
-                    partition.centroids.extend(middle(metric, dim, members.iter().map(|&row| prepared(row)))?);
+                    partition.centroids.extend(centroid_of(metric, dim, members.iter().map(|&row| prepared(row)))?);
                 }
             }
         }
@@ -94,7 +103,10 @@ impl Partition {
         Ok(partition)
     }
 
-    /// Shares out weighed `pieces` among `shards`, by halving them again and again with 2-means of fixed weights.
+    /// Divides `pieces`, each a cell and a weight, among the `shards`, and records the result in `self.pieces`.
+    ///
+    /// It halves the range of shards recursively. Each halving is a balanced 2-means: the pieces are sorted along the
+    /// axis between the two sides' weighted means, and cut where each side gets its shards' share of the weight.
     fn group(&mut self, pieces: &mut [(usize, f64)], shards: std::ops::Range<u32>) {
         if shards.len() == 1 || pieces.len() <= 1 {
             return self.pieces.extend(pieces.iter().map(|&(cell, _)| [cell as u32, shards.start]));
@@ -110,9 +122,9 @@ impl Partition {
                     axis.iter_mut().zip(self.coordinates(cell)).for_each(|(sum, value)| *sum += scale * weight * value);
                 }
             }
-            let place =
+            let projection =
                 |cell: usize| axis.iter().zip(self.coordinates(cell)).map(|(axis, value)| axis * value).sum::<f64>();
-            let mut placed = Vec::from_iter(pieces.iter().map(|&piece| (place(piece.0), piece)));
+            let mut placed = Vec::from_iter(pieces.iter().map(|&piece| (projection(piece.0), piece)));
             placed.sort_by(|a, b| a.0.total_cmp(&b.0));
             pieces.iter_mut().zip(placed).for_each(|(slot, placed)| *slot = placed.1);
             let mut before = 0.0;
@@ -131,7 +143,8 @@ impl Partition {
         self.centroids.len() / self.dim
     }
 
-    /// A cell's centre as a point of a Euclidean space. A centre of bits has one coordinate for each bit.
+    /// Returns a cell's centroid as a point of a Euclidean space. A centroid of packed bits gets a coordinate, 0 or 1,
+    /// for each bit.
     fn coordinates(&self, cell: usize) -> impl Iterator<Item = f64> {
         let (centroid, is_bits) = (&self.centroids[cell * self.dim..][..self.dim], self.metric.is_for_bits());
         let bits = move |&value: &f32| {
@@ -146,7 +159,9 @@ impl Partition {
         &self.pieces[end(cell)..end(cell + 1)]
     }
 
-    fn finder(&self) -> Result<Index> {
+    /// Builds an index of the centroids, whose ids are the cells' numbers. Under inner product, rows are assigned to
+    /// cells by L2.
+    fn centroid_index(&self) -> Result<Index> {
         let metric = if self.metric == Metric::InnerProduct { Metric::L2 } else { self.metric };
         let builder = Index::builder().metric(metric).layout(Layout::Lean);
         if metric.is_for_bits() {
@@ -155,24 +170,27 @@ impl Partition {
         builder.build(Rows::new(&self.centroids, self.dim)?)
     }
 
-    fn nearest_cells(&self, finder: &Index, rows: &Rows<'_>) -> Result<Vec<usize>> {
-        Ok(collect(finder.search_batch(rows, &Search::nearest(1).exact())?.iter().map(|hits| hits[0].id as usize))?)
+    fn nearest_cells(&self, centroid_index: &Index, rows: &Rows<'_>) -> Result<Vec<usize>> {
+        Ok(collect(
+            centroid_index.search_batch(rows, &Search::nearest(1).exact())?.iter().map(|hits| hits[0].id as usize),
+        )?)
     }
 
-    /// The shard of each of `rows`, whose keys `key` gives by position. It stops early once `go_on` fails.
+    /// Returns the shard of each of the `rows`. `key` gives a row's key by its position. `check_cancel` is called now
+    /// and then, and its error ends the work.
     pub fn assign<'k>(
         &self,
         rows: &Rows<'_>,
         key: impl Fn(usize) -> Key<'k>,
-        go_on: impl Fn() -> Result<()>,
+        check_cancel: impl Fn() -> Result<()>,
     ) -> Result<Vec<u32>> {
-        /// Rows whose hits are in memory at a time.
+        /// The number of rows that are assigned at a time, which bounds the memory for their hits.
         const CHUNK: usize = 1 << 14;
-        let (finder, mut shards) = (self.finder()?, filled(rows.len(), 0)?);
+        let (centroid_index, mut shards) = (self.centroid_index()?, filled(rows.len(), 0)?);
         for (first, shards) in (0..).step_by(CHUNK).zip(shards.chunks_mut(CHUNK)) {
-            go_on()?;
+            check_cancel()?;
             for ((row, shard), cell) in
-                (first..).zip(&mut *shards).zip(self.nearest_cells(&finder, &rows.part(first, CHUNK))?)
+                (first..).zip(&mut *shards).zip(self.nearest_cells(&centroid_index, &rows.part(first, CHUNK))?)
             {
                 let pieces = self.pieces_of(cell);
                 *shard = pieces[random::below(hash(0, key(row)), 0, pieces.len())][1];
@@ -181,8 +199,10 @@ impl Partition {
         Ok(shards)
     }
 
-    /// All shards from near to far, each with its share of the cells that `beam` calls for. That is zero for the
-    /// shards that it does not call for.
+    /// Returns every shard that has a cell, as `(shard, share)`, in the order of their cells nearest to `query`.
+    ///
+    /// The `beam` decides how many of the nearest cells a search should visit; see `BEAM_PER_ROOT`. A shard's share is
+    /// the fraction of those cells that it holds, and is zero if it holds none of them.
     pub fn rank(&self, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
         let (cells, mut distances) = (Vec::from_iter(0..self.cells() as u32), vec![0.0; self.cells()]);
         let mut query = query.to_vec();
@@ -194,11 +214,12 @@ impl Partition {
         Ok(self.rank_by(&distances, factor * beam as f64))
     }
 
-    /// The same, given each cell's distance from the query.
+    /// Ranks the shards as `rank` does, given each cell's distance from the query.
     pub(super) fn rank_by(&self, distances: &[f32], beam: f64) -> Vec<(usize, f64)> {
-        // A key orders as the cell's distance does, and then as its number.
+        // Each key packs a cell's distance above its number, so keys sort by distance and then by cell.
         let key = |(cell, &distance): (usize, &f32)| u64::from(ordered_bits(distance)) << 32 | cell as u64;
         let mut keys = Vec::from_iter(distances.iter().enumerate().map(key));
+        // Each entry is (the key of the shard's nearest cell, the shard, its share).
         let mut ranked = Vec::from_iter((0..self.shards).map(|shard| (u64::MAX, shard, 0.0)));
         for &[cell, shard] in &self.pieces {
             ranked[shard as usize].0 = ranked[shard as usize].0.min(keys[cell as usize]);
@@ -215,8 +236,9 @@ impl Partition {
     }
 }
 
-/// The centre of some prepared `rows`, of which there is at least one: their mean, or for bits a row with their commonest bits.
-fn middle(
+/// Returns the centroid of one or more `rows`, which under cosine must have unit length. That is their mean, scaled to
+/// unit length under cosine. For packed bits it is a row of their commonest bits.
+fn centroid_of(
     metric: Metric,
     dim: usize,
     mut rows: impl ExactSizeIterator<Item = rnnd_graph::Result<Vec<f32>>>,

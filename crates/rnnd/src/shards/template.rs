@@ -1,6 +1,8 @@
-//! The codec that all shards share where it suits them, so that a query is coded once.
+//! `ShardTemplate`, which carries the *codec* of a sharded index: the trained transform that compresses rows and
+//! queries. It is trained once, and every shard whose rows it suits is built with it, so that a search compresses its
+//! query once instead of once for each shard.
 
-#![allow(missing_docs, reason = "it is hidden from the crate's users")]
+#![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
 use rnnd_graph::SharedCodec;
 
@@ -8,7 +10,8 @@ use crate::control::Monitor;
 use crate::store::{Segment, Table};
 use crate::{Builder, Index, Result, Rows};
 
-/// It is held as an index of no rows, whose bytes can be sent to whoever builds a shard.
+/// The shared codec, held inside an index that has no rows. That index's saved `bytes` can be sent to the workers that
+/// build the shards.
 #[derive(Clone, Debug)]
 pub struct ShardTemplate {
     index: Index,
@@ -30,7 +33,7 @@ impl ShardTemplate {
 }
 
 impl Builder<'_> {
-    /// The template for this many `shards`, from a `sample` of their rows.
+    /// Trains the template for an index of this many `shards`, on a `sample` of its rows.
     #[doc(hidden)]
     pub fn shard_template(&self, sample: Rows<'_>, shards: usize) -> Result<ShardTemplate> {
         let control = crate::control::Control { threads: self.control.threads, ..Default::default() };
@@ -43,6 +46,7 @@ impl Builder<'_> {
         })
     }
 
+    /// Trains the template on the rows of `all`, which are the rows of every shard or a sample of them.
     pub(super) fn template(&self, all: &Segment, shards: usize, monitor: &Monitor<'_>) -> Result<ShardTemplate> {
         let (dim, rows) = (all.graph.dim(), &all.table.values);
         let queries = self.checked_sample_queries(dim)?;

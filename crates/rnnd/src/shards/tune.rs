@@ -1,8 +1,10 @@
-//! Choosing a sharded index's default beam.
+//! `ShardedIndex::tune`, which chooses a sharded index's default *beam*: the number of candidates that a search keeps.
+//! It uses the search for a beam in `crate::tune`, but builds no trial graph, and stores the result in the folder's
+//! manifest.
 
 use rnnd_support::{collect, random};
 
-use super::build::{save_manifest, take_turn};
+use super::build::{lock_folder, save_manifest};
 use super::{ShardedIndex, read_manifest};
 use crate::control::{Control, Monitor};
 use crate::error::invalid;
@@ -10,19 +12,25 @@ use crate::groups::QueryGroups;
 use crate::tune::{Defaults, check_request, narrowest};
 use crate::{Answers, Result, Rows, Search, Tuning};
 
-/// Rows that stand in for queries when tuning.
+/// The number of stored rows that serve as queries if the caller gives none.
 const TUNING_SAMPLE: usize = 1000;
-/// A row's own edges lead to its neighbours, so as a query it may miss only this share of what the recall allows.
+/// A stored row is an easier query than a real one, because its own edges lead to its neighbours. So with stored rows
+/// as queries, tuning aims for the stricter recall `1 − OWN_ROW_MARGIN × (1 − recall)`.
 const OWN_ROW_MARGIN: f64 = 0.6;
 
 impl ShardedIndex {
-    /// Finds the narrowest beam that reaches `recall` among the `k` nearest, and saves it in the manifest as the
-    /// default. Without `queries`, a sample of the rows stands in.
+    /// Finds the narrowest beam that reaches `recall` among the `k` nearest, makes it the default, and saves it in the
+    /// index's folder. Recall is measured on `queries`, or on a sample of the stored rows if that is `None`.
+    ///
+    /// # Errors
+    ///
+    /// Fails for the same arguments as [`Index::tune`](crate::Index::tune) does, and if no beam reaches the recall. It
+    /// also fails if the folder cannot be written, or if another index has been built in it since this one was opened.
     pub fn tune(&mut self, recall: f64, k: usize, queries: Option<&Rows<'_>>) -> Result<Tuning> {
         self.tune_unless(&|| false, recall, k, queries)
     }
 
-    /// The same, which fails once `cancel` says so.
+    /// Tunes as `tune` does, but fails with `Error::Cancelled` once `cancel` returns true.
     #[doc(hidden)]
     pub fn tune_unless(
         &mut self,
@@ -34,7 +42,7 @@ impl ShardedIndex {
         check_request(recall, k, queries, self.len())?;
         let control = Control { cancel: Some(Box::new(cancel)), ..Control::default() };
         let best = control.run(|monitor| self.narrowest_beam(recall, k, queries, monitor))?;
-        let _turn = take_turn(&self.folder, &control)?;
+        let _lock = lock_folder(&self.folder, &control)?;
         if read_manifest(&self.folder)?.files != self.manifest.files {
             return Err(invalid("the folder has been built anew meanwhile; open it again to tune it"));
         }
@@ -52,13 +60,13 @@ impl ShardedIndex {
         queries: Option<&Rows<'_>>,
         monitor: &Monitor<'_>,
     ) -> Result<Tuning> {
-        let own_rows = self.filled().flat_map(|shard| {
+        let own_rows = self.non_empty_shards().flat_map(|shard| {
             let table = &shard.segments[0].table;
             random::sample(0, table.len(), TUNING_SAMPLE.div_ceil(self.shards.len()))
                 .flat_map(|row| table.get(row as u32))
         });
         let own_rows = Rows::owned(collect(own_rows.filter(|_| queries.is_none()))?, self.dim())?;
-        // A row finds itself first, which does not count.
+        // A stored row finds itself first. That hit is skipped, in both the answers and the truth.
         let (queries, skipped, aim) =
             queries.map_or((&own_rows, 1, 1.0 - OWN_ROW_MARGIN * (1.0 - recall)), |queries| (queries, 0, recall));
         let others =
