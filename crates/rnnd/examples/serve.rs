@@ -7,12 +7,13 @@ use rnnd::{Index, Metric, Result, Rows, Search, SharedIndex};
 const DIM: usize = 32;
 const TENANTS: u64 = 4;
 
-/// A synthetic embedding.
+/// Returns a made-up embedding for `id`, in place of a real model's.
 fn embed(id: u64) -> Vec<f32> {
     (1..=DIM).map(|axis| (id as f32 * (axis as f32).sqrt()).sin()).collect()
 }
 
-/// No search waits for a change, and each sees all of one or none of it.
+/// Runs searches that are restricted to one tenant's rows. No search waits for a change, and each search sees either
+/// the whole of a change or none of it.
 fn serve(index: &SharedIndex, tenant: u64) -> Result<()> {
     let is_ours = |id: u64| id % TENANTS == tenant;
     let (search, mut hits) = (Search::nearest(3).filter(&is_ours), Vec::new());

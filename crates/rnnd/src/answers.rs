@@ -1,4 +1,4 @@
-//! What searches return.
+//! What searches return: a `Hit` for each row found, the `Effort` of one query, and the `Answers` to a batch.
 
 use rnnd_graph::Neighbor;
 use rnnd_support::reserve;
@@ -11,33 +11,35 @@ use crate::{MeasuredRecall, Result};
 pub struct Hit {
     /// The row's id.
     pub id: u64,
-    /// Its true distance from the query, by the index's [`Metric`](crate::Metric).
+    /// The row's exact distance from the query, by the index's [`Metric`](crate::Metric).
     pub distance: f32,
 }
 
 impl Hit {
-    /// The core knows rows by their ids.
+    /// Converts a result of `rnnd-graph`. That crate is given the rows' ids as its keys, so its `key` is the id.
     #[inline]
     pub(crate) fn of(Neighbor { key, distance, .. }: Neighbor) -> Self {
         Self { id: key, distance }
     }
 }
 
-/// What one search cost.
+/// The cost of one search, as [`Index::search_counted`](crate::Index::search_counted) returns it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Effort {
-    /// The distances that it computed, on codes and in full.
+    /// The number of distances that the search computed, to compressed rows and to full ones.
     pub distance_evals: u64,
-    /// Whether its [budget](crate::Search::budget) cut it short, so that it may have found fewer or worse rows.
+    /// Whether the search's [budget](crate::Search::budget) cut it short, so that it may have found fewer or worse
+    /// rows.
     pub ran_out: bool,
 }
 
-/// The hits of several queries, each from near to far with ties in order of id.
+/// The hits of a batch of queries, in the order of the queries. Each query's hits go from near to far, with ties in
+/// order of id.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Answers {
     hits: Vec<Hit>,
-    /// Where each query's hits end.
+    /// For each query, the position in `hits` at which its hits end.
     ends: Vec<usize>,
     distance_evals: u64,
     ran_out: Vec<usize>,
@@ -45,45 +47,49 @@ pub struct Answers {
 }
 
 impl Answers {
-    /// The number of queries.
+    /// Returns the number of queries.
     pub fn len(&self) -> usize {
         self.ends.len()
     }
 
-    /// Whether there were no queries.
+    /// Returns whether there were no queries.
     pub fn is_empty(&self) -> bool {
         self.ends.is_empty()
     }
 
-    /// One query's hits.
+    /// Returns the hits of the query at position `query`, or `None` if there is no such query.
     pub fn get(&self, query: usize) -> Option<&[Hit]> {
         (query < self.len()).then(|| self.of(query))
     }
 
-    /// Each query's hits.
+    /// Returns each query's hits in turn.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[Hit]> + Clone {
         (0..self.len()).map(|query| self.of(query))
     }
 
-    /// The distances that all queries together computed, on codes and in full.
+    /// Returns the number of distances that all the queries together computed, to compressed rows and to full ones.
     pub fn distance_evals(&self) -> u64 {
         self.distance_evals
     }
 
-    /// The positions of the queries that their [budget](crate::Search::budget) cut short.
+    /// Returns the positions of the queries that their [budget](crate::Search::budget) cut short.
     pub fn ran_out(&self) -> &[usize] {
         &self.ran_out
     }
 
-    /// For a [k-NN graph](crate::Builder::knn_graph), the recall that a sample of its rows showed. Searches have none.
+    /// For a [k-NN graph](crate::Builder::knn_graph), returns the recall that was measured on a sample of its rows. For
+    /// a search, returns `None`.
     pub fn measured_recall(&self) -> Option<MeasuredRecall> {
         self.measured_recall
     }
 
-    /// The share of each query's `k` nearest in `truth` that its first `k` hits match. A hit that ties with the
-    /// last of them counts.
+    /// Returns recall@`k`, from 0 to 1, given the exact answers to the same queries in `truth`.
+    ///
+    /// That is the share of all the queries' `k` true neighbours that were found. Hits are matched by distance, not by
+    /// id: one of a query's first `k` hits counts if it is no farther than the `k`-th true neighbour, so ties count. If
+    /// `truth` has no hits, the recall is 1.
     pub fn recall(&self, truth: &Self, k: usize) -> f64 {
-        /// Distances this close, relatively, are a tie.
+        /// Two distances tie if they differ by at most this share.
         const TIE: f32 = 1e-6;
         let (mut wanted, mut found) = (0, 0);
         for (query, truth) in truth.iter().enumerate() {
@@ -111,7 +117,8 @@ impl Answers {
         Self { measured_recall: Some(recall), ..self }
     }
 
-    /// The first `most` hits of each query, apart from the one whose id is that query's own among the `ids`.
+    /// Drops from each query's hits the row that the query was taken from, whose id is `ids[query]`, and keeps the
+    /// first `most` of the rest.
     pub(crate) fn without_own(&self, ids: &[u64], most: usize) -> Result<Self> {
         let (mut others, mut hits) = (Self::with_capacity(self.len(), self.hits.len())?, Vec::new());
         for (found, &id) in self.iter().zip(ids) {
@@ -122,6 +129,7 @@ impl Answers {
         Ok(Self { distance_evals: self.distance_evals, ran_out: self.ran_out.clone(), ..others })
     }
 
+    /// Appends the hits of one more query.
     pub(crate) fn push(&mut self, hits: impl ExactSizeIterator<Item = Hit>, effort: Effort) -> Result<()> {
         reserve(&mut self.ends, 1)?;
         if effort.ran_out {
@@ -135,7 +143,7 @@ impl Answers {
         Ok(())
     }
 
-    /// Joins parts in order, or fails as the first that failed.
+    /// Concatenates the answers in `parts`, or returns the first error among them.
     pub(crate) fn join(parts: Vec<Result<Self>>) -> Result<Self> {
         let mut all = Self::default();
         reserve(&mut all.hits, parts.iter().flatten().map(|part| part.hits.len()).sum())?;

@@ -1,4 +1,6 @@
-//! Rows of packed bits on their way in, and searches for them.
+//! Input for the metrics that measure bits, Hamming and Jaccard. Their rows are bytes with eight bits packed into each.
+//! This module converts signed bytes to unsigned ones for builds, changes and searches, and detects rows that the
+//! caller forgot to pack.
 
 use rnnd_distance::internal::Kind;
 use rnnd_support::{Buffer, collect};
@@ -6,13 +8,14 @@ use rnnd_support::{Buffer, collect};
 use crate::error::{bad_value, invalid};
 use crate::{Hit, Index, Metric, Result, Rows};
 
-/// With fewer values than this, packed bytes may all be tiny by chance.
+/// The fewest values from which rows are judged to be unpacked. Fewer packed bytes could all be −1, 0 or 1 by chance.
 const FEWEST_TELLING_VALUES: usize = 32;
 
 impl Rows<'_> {
-    /// The values as the unsigned bytes that a `metric` for bits measures, if they are `i8`. Otherwise `None`.
+    /// If `metric` measures bits and the rows are `i8`, returns a `u8` copy of the values, in which `v` becomes
+    /// `v + 128`. Returns `None` if the rows need no conversion.
     ///
-    /// Signed bytes are taken for unsigned ones less 128. If they look like one sign or bit for each value, that is an error.
+    /// Fails if every value is −1, 0 or 1, since each value then probably stands for one bit instead of eight.
     pub(crate) fn unsigned_bits(&self, metric: Metric) -> Result<Option<Rows<'static>>> {
         let (matrix, is_tiny) = (self.matrix(), |byte: &u8| byte.cast_signed().unsigned_abs() <= 1);
         if !metric.is_for_bits() || matrix.kind() != Kind::I8 {
@@ -27,7 +30,8 @@ impl Rows<'_> {
         Rows::of_buffer::<u8>(bytes, self.dim()).map(Some)
     }
 
-    /// These rows as an index or a join under this `metric` takes them, with their keys and labels.
+    /// Returns these rows, with their keys and labels, in the element type that `metric` measures. That converts `i8`
+    /// to `u8` under a metric for bits. Fails if such a metric is given floats or unpacked bits.
     #[doc(hidden)]
     pub fn for_metric(mut self, metric: Metric) -> Result<Self> {
         if let Some(mut bits) = self.unsigned_bits(metric)? {
@@ -41,7 +45,7 @@ impl Rows<'_> {
 }
 
 impl Index {
-    /// The `k` rows nearest to a `query` of packed bits, from near to far, with ties in order of id.
+    /// Returns the `k` rows nearest to a `query` of packed bits, from near to far, with ties in order of id.
     ///
     /// ```
     /// use rnnd::{Index, Metric, Rows};
@@ -55,7 +59,7 @@ impl Index {
     ///
     /// # Errors
     ///
-    /// It fails if the index's metric is not for bits, and otherwise as [`search`](Self::search) does.
+    /// Fails if the index's metric is not for bits, and otherwise as [`search`](Self::search) does.
     pub fn search_bits(&self, query: &[u8], k: usize) -> Result<Vec<Hit>> {
         if !self.metric.is_for_bits() {
             return Err(invalid(format!("the index measures numbers under {}, and not bits", self.metric)));
@@ -63,9 +67,10 @@ impl Index {
         self.search(&collect(query.iter().map(|&byte| f32::from(byte)))?, k)
     }
 
-    /// A warning if the rows seem to have a whole byte for each bit. Their distances are the same either way.
+    /// Returns a warning if the rows seem to use a whole byte for each bit. That only wastes space and time, since the
+    /// distances are the same either way.
     pub(crate) fn warning_of_unpacked_bits(&self) -> Option<String> {
-        /// This many bytes tell, and cost a change next to nothing.
+        /// The number of bytes to inspect: enough to tell, and few enough to check after every change.
         const SAMPLE: usize = 1 << 14;
         let bytes = self.segments.iter().flat_map(|segment| segment.table.values.bytes()).take(SAMPLE);
         let is_unpacked = self.metric.is_for_bits()

@@ -1,4 +1,8 @@
-//! The settings of a build.
+//! `Builder`, which holds the settings of a build and turns `Rows` into an `Index`. The graph itself is built by
+//! `rnnd-build`. The modules `joins`, `search` and `shards` add the builder's other methods.
+//!
+//! A *code* is a compressed copy of a row, on which distances are cheap but approximate. A *codec* makes the codes.
+//! "The paper" is Ono and Matsui's *Relative NN-Descent* (2023), which describes the algorithm RNN-Descent.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,14 +19,15 @@ use crate::sample_queries::SampleQueries;
 use crate::store::{Rounder, Segment};
 use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows, Store};
 
-/// Which build to run.
+/// The algorithm that builds the graph. Each preset has a name, which `Display` writes and `FromStr` reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Preset {
-    /// A few rounds of RNN-Descent on byte codes, from a start that is already good. Named `fast`.
+    /// A few rounds of RNN-Descent on compressed rows, starting from a graph that is already good. Use this preset
+    /// unless you want to reproduce the paper. Named `fast`.
     #[default]
     Fast,
-    /// RNN-Descent as published: many rounds in `f32`, from a random start. Named `paper`.
+    /// RNN-Descent as Ono and Matsui published it: many rounds in `f32`, starting from a random graph. Named `paper`.
     Paper,
 }
 
@@ -41,45 +46,53 @@ impl FromStr for Preset {
     }
 }
 
-/// How far a build has come.
+/// A report of how far a build has come, as the callback of [`Builder::progress`] receives it.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {
-    /// What it is doing, for display.
+    /// The name of the current phase, for display.
     pub phase: &'static str,
-    /// An estimate of the share done. It only rises, and ends at 1.
+    /// An estimate of the share of the work that is done. It never falls, and ends at 1.
     pub fraction: f64,
 }
 
-/// What a build cost.
+/// The time and the work that a build took. [`Index::build_report`] returns it.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct BuildReport {
     /// Each phase's name and time, in order.
     pub phases: Vec<(&'static str, Duration)>,
-    /// Distances computed, of every kind.
+    /// The number of distances that were computed, on compressed rows and in `f32`.
     pub distances: u64,
-    /// Those of them that codes could not settle, and that were computed again in `f32`.
+    /// How many of those distances were too small to measure on compressed rows, and were computed again in `f32`.
     pub fallbacks: u64,
-    /// Zero rows under cosine or inner product, which are equally far from every query.
+    /// The number of all-zero rows under cosine or inner product. Such a row is equally far from every query.
     pub zero_rows: usize,
-    /// Threads that were to be pinned, and that the system would not pin.
+    /// The number of threads that were to be [pinned](Builder::pin), but that the system would not pin.
     pub unpinned_threads: usize,
     costs: Vec<Cost>,
 }
 
-/// Each phase's cost in full, for the benchmarks.
+/// Returns the detailed cost of each phase of a build, for the benchmarks.
 pub fn costs(report: &BuildReport) -> &[Cost] {
     &report.costs
 }
 
-/// Refuses a `limit` of memory that no build of this many `rows` could keep to, with `text_bytes` of keys and labels.
+/// Checks early, before any rows are read, that a build could keep to a memory `limit` in bytes. The build has this
+/// many `rows`, whose text keys and labels take `text_bytes`.
+///
+/// # Errors
+///
+/// Fails with the kind [`ErrorKind::Memory`](crate::ErrorKind::Memory) if every such build needs more than the limit.
 pub fn check_memory(rows: usize, text_bytes: u64, limit: u64) -> Result<()> {
     let needed = rnnd_build::Builder::least_memory(rows).saturating_add(text_bytes);
     if needed <= limit { Ok(()) } else { Err(rnnd_build::Error::MemoryLimit { needed, limit }.into()) }
 }
 
-/// Settings for building an [`Index`], or for a join that needs none, such as [`duplicates`](Self::duplicates).
+/// The settings for building an [`Index`]. [`Index::builder`] makes one, and [`build`](Self::build) runs it.
+///
+/// A builder also runs the *joins*, which compare a set of rows with itself or with another set and return no index:
+/// [`pairs`](Self::pairs), [`duplicates`](Self::duplicates) and [`knn_graph`](Self::knn_graph).
 ///
 /// ```
 /// use std::sync::atomic::{AtomicBool, Ordering};
@@ -101,6 +114,7 @@ pub struct Builder<'a> {
     pub(crate) metric: Metric,
     pub(crate) seed: u64,
     preset: Preset,
+    /// The paper's parameters S, R, T1 and T2, in that order. `None` stands for the published value.
     paper: [Option<usize>; 4],
     layout: Layout,
     store: Store,
@@ -111,89 +125,100 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    /// How distance is measured; L2 by default.
+    /// Sets how distance is measured. The default is [`Metric::L2`].
     pub fn metric(self, metric: Metric) -> Self {
         Self { metric, ..self }
     }
 
-    /// Which build to run; the fast one by default.
+    /// Sets the algorithm that builds the graph. The default is [`Preset::Fast`].
     pub fn preset(self, preset: Preset) -> Self {
         Self { preset, ..self }
     }
 
-    /// How the index lies in memory; chosen from the rows by default. With the paper preset, the default is the
-    /// lean layout, which keeps every edge.
+    /// Sets how the graph is laid out in memory. The default, [`Layout::Auto`], chooses from the rows. With the paper
+    /// preset it chooses the lean layout, which keeps every edge.
     pub fn layout(self, layout: Layout) -> Self {
         Self { layout, ..self }
     }
 
-    /// How rows are kept; exactly by default. [`Index::rounding`] tells what another store has cost.
+    /// Sets the precision in which rows are stored. The default is [`Store::Exact`]. [`Index::rounding`] tells how much
+    /// accuracy another store has cost.
     pub fn store(self, store: Store) -> Self {
         Self { store, ..self }
     }
 
-    /// Fits the codes and the graph to queries like these, for when queries are unlike the rows, as questions are
-    /// unlike documents. A few thousand do, and each costs the build a scan of the rows. The index keeps up to
-    /// 8,192 of them for its rebuilds.
+    /// Fits the index's compression and its graph to queries like these. Use it when queries are unlike the rows, as
+    /// questions are unlike documents.
+    ///
+    /// A few thousand queries are enough, and each costs the build one scan of the rows. The index keeps up to 8,192 of
+    /// them for its rebuilds.
     pub fn sample_queries(self, queries: &'a Rows<'a>) -> Self {
         Self { sample_queries: Some(queries), ..self }
     }
 
-    /// Holds only codes and lists in memory, and fails early if those need more than `bytes`. All else goes to
-    /// nameless files in `folder`, which last as long as the index does: [save](Index::save) it, and [map](Index::map)
-    /// that. Give the rows as [owned](Rows::owned) ones in a mapped file, or they are copied to one.
+    /// Limits the build to `bytes` of memory. The build then holds only the compressed rows, the lists of edges, the
+    /// text keys and the labels in memory, and fails early if those need more.
     ///
-    /// [`Layout::Auto`] then means the lean layout. The index is the same as without a limit, and its changes
-    /// [keep to it](Index::set_memory). Text keys and labels count towards it.
+    /// Everything else goes to nameless temporary files in `folder`, which last as long as the index does. To release
+    /// them, [save](Index::save) the index and [map](Index::map) the saved file. Give the rows as [owned](Rows::owned)
+    /// ones that lie in a mapped file; borrowed rows are copied to a temporary file.
+    ///
+    /// Under a limit, [`Layout::Auto`] means the lean layout. Otherwise the index is the same as without a limit. Later
+    /// changes to the index [keep to the limit](Index::set_memory) too.
     #[cfg(feature = "files")]
     pub fn memory(mut self, bytes: u64, folder: impl Into<std::path::PathBuf>) -> Self {
         self.control.memory = Some(crate::control::MemoryLimit { bytes, folder: folder.into() });
         self
     }
 
-    /// Whether changes rebuild the index by themselves, as they do by default.
+    /// Sets whether a change rebuilds the index when a rebuild is due. The default is [`Rebuilds::Automatic`].
     pub fn rebuilds(self, rebuilds: Rebuilds) -> Self {
         Self { rebuilds, ..self }
     }
 
-    /// Decides every random choice; 0 by default.
+    /// Sets the seed that decides every random choice. The default is 0.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
 
-    /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's changes and rebuilds then
-    /// use as many. With 1 they run on the calling thread, as in [`on_calling_thread`](crate::on_calling_thread).
+    /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's later changes and
+    /// rebuilds use as many. With 1, the work runs on the calling thread, as in
+    /// [`on_calling_thread`](crate::on_calling_thread).
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
         self
     }
 
-    /// Builds on a private pool with each thread fixed to one of the cores that the caller may use, physical
-    /// cores first. [`BuildReport::unpinned_threads`] tells if the system refused.
+    /// If `pin` is true, builds on a private pool with each thread fixed to one of the cores that the caller may use,
+    /// physical cores first. [`BuildReport::unpinned_threads`] tells if the system refused.
     pub fn pin(mut self, pin: bool) -> Self {
         self.control.threads.pin = pin;
         self
     }
 
-    /// The paper's S, for its preset: random edges per vertex at the start; 20 by default.
+    /// Sets the paper's S: the number of random edges that each vertex starts with. The default is 20. Only
+    /// [`Preset::Paper`] accepts it.
     pub fn start_degree(mut self, edges: usize) -> Self {
         self.paper[0] = Some(edges);
         self
     }
 
-    /// The paper's R, for its preset: in- and out-edges kept by a reverse step; 96 by default.
+    /// Sets the paper's R: the number of in-edges, and of out-edges, that each vertex keeps after reverse edges have
+    /// been added. The default is 96. Only [`Preset::Paper`] accepts it.
     pub fn reverse_degree(mut self, edges: usize) -> Self {
         self.paper[1] = Some(edges);
         self
     }
 
-    /// The paper's T1, for its preset: repeats, with a reverse step between them; 4 by default.
+    /// Sets the paper's T1: the number of repeats of the outer loop, between which reverse edges are added. The default
+    /// is 4. Only [`Preset::Paper`] accepts it.
     pub fn repeats(mut self, repeats: usize) -> Self {
         self.paper[2] = Some(repeats);
         self
     }
 
-    /// The paper's T2, for its preset: updates of every vertex in a repeat; 15 by default.
+    /// Sets the paper's T2: how often each vertex's neighbours are updated in one repeat. The default is 15. Only
+    /// [`Preset::Paper`] accepts it.
     pub fn updates(mut self, updates: usize) -> Self {
         self.paper[3] = Some(updates);
         self
@@ -205,18 +230,33 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Asks `cancel` often, from any of the build's threads, and fails with [`Error::Cancelled`] once it says so.
+    /// Calls `cancel` often, from any of the build's threads. Once it returns true, the build fails with
+    /// [`Error::Cancelled`].
     pub fn cancel(mut self, cancel: impl Fn() -> bool + Send + Sync + 'a) -> Self {
         self.control.cancel = Some(Box::new(cancel));
         self
     }
 
-    /// Builds an index of `rows`. There may be none, if they are to be [added](Index::add) later.
+    /// Builds an index of `rows`. They may be empty, if rows are to be [added](Index::add) later.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::NotFinite`] or [`Error::TooLong`] if a row cannot be measured.
+    /// - [`Error::RepeatedId`] or [`Error::RepeatedKey`] if two rows have the same key.
+    /// - [`Error::Invalid`] if the rows have both ids and text keys, or a value is too large for the store.
+    /// - [`Error::Invalid`] if a metric for bits is given rows that are not packed bytes, a store that rounds, or the
+    ///   fast layout.
+    /// - [`Error::Invalid`] if a setting is out of range, a parameter of the paper is set for the fast preset, the
+    ///   sample queries have another dimension or cannot be measured, the memory limit is too low, or threads cannot be
+    ///   started.
+    /// - [`Error::Cancelled`] if [`cancel`](Self::cancel) stops the build.
+    /// - [`Error::OutOfMemory`] if memory, or a temporary file under a memory limit, cannot be allocated.
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
         rows.check_one_key()?;
         self.build_with(&self.control, None, rows)
     }
 
+    /// Checks the sample queries against the metric and `dim`, and returns those that the index is to keep.
     pub(crate) fn checked_sample_queries(&self, dim: usize) -> Result<SampleQueries> {
         let sample = |queries: &Rows<'_>| {
             let bits = queries.unsigned_bits(self.metric)?;
@@ -230,6 +270,8 @@ impl<'a> Builder<'a> {
         Ok(sample.unwrap_or_default())
     }
 
+    /// Builds an index under `control`, which for a shard is not the builder's own. The graph uses the `shared` codec
+    /// if that suits the rows.
     pub(crate) fn build_with(
         &self,
         control: &Control<'_>,
@@ -272,6 +314,7 @@ impl<'a> Builder<'a> {
         Ok(Index { report: Some(Arc::new(report)), ..index })
     }
 
+    /// Checks that the settings go together, and returns those that the index keeps for its rebuilds.
     pub(crate) fn recipe(&self) -> Result<Recipe> {
         if self.preset != Preset::Paper && self.paper.iter().any(Option::is_some) {
             return Err(invalid("S, R, T1 and T2 can be set only for the paper preset"));

@@ -1,4 +1,9 @@
-//! Long work's line to its caller: its threads, its progress, and cancelling. One call may build several graphs.
+//! The running of long work, such as a build, a join or tuning: its threads, its memory limit, its progress reports and
+//! its cancellation.
+//!
+//! A `Control` holds what the caller chose. Running a job under it makes a `Monitor`, which the job asks whether it is
+//! cancelled, and which connects each `rnnd-build` builder to the caller's callbacks. One job may build several graphs.
+//! Under a memory limit, large arrays are *spilled*: allocated in mapped temporary files instead of on the heap.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -8,10 +13,10 @@ use rnnd_support::{Buffer, OutOfMemory, Provider, Spill, Stopwatch, Threads};
 
 use crate::{Error, Progress, Result, Store};
 
-/// Hands out this many zeros in a file, or nothing.
-pub(crate) type Aside<'a> = dyn Fn(usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> + Send + Sync + 'a;
+/// Allocates this many zeroed bytes in a temporary file, or returns `None` if it cannot.
+pub(crate) type SpillAllocator<'a> = dyn Fn(usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> + Send + Sync + 'a;
 
-/// The most bytes to hold in memory, and where the rest goes.
+/// The most bytes that work may hold in memory, and the folder for the temporary files that take the rest.
 #[derive(Clone)]
 pub(crate) struct MemoryLimit {
     pub bytes: u64,
@@ -19,12 +24,13 @@ pub(crate) struct MemoryLimit {
 }
 
 impl MemoryLimit {
-    /// An index may outlive the folder that it was built in.
+    /// Falls back to the system's temporary folder if `folder` is gone. An index may outlive the folder that it was
+    /// built in.
     pub fn in_existing_folder(self) -> Self {
         if self.folder.is_dir() { self } else { Self { folder: std::env::temp_dir(), ..self } }
     }
 
-    fn aside(&self, bytes: usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> {
+    fn allocate_spill(&self, bytes: usize) -> Option<Box<dyn AsMut<[u8]> + Send + Sync>> {
         #[cfg(feature = "files")]
         return crate::file::disk::spill(&self.folder, bytes);
         #[cfg(not(feature = "files"))]
@@ -32,17 +38,18 @@ impl MemoryLimit {
     }
 }
 
-/// What decides a segment, besides its rows.
+/// The settings that decide how a graph is built and how its rows are stored. An index keeps them for its rebuilds.
+/// Their `Debug` text is hashed into the names of shard files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Recipe {
-    /// The paper's parameters, for its preset; `None` for the fast one.
+    /// The parameters of the paper preset, or `None` for the fast preset.
     pub paper: Option<Schedule>,
     pub layout: rnnd_graph::Layout,
     pub seed: u64,
     pub store: Store,
 }
 
-/// Where long work runs, and who watches it.
+/// The caller's choices for long work: its threads, its callbacks and its memory limit.
 #[derive(Default)]
 pub(crate) struct Control<'a> {
     pub threads: Threads,
@@ -51,27 +58,30 @@ pub(crate) struct Control<'a> {
     pub memory: Option<MemoryLimit>,
 }
 
-/// How some work went.
+/// The result of a job, with what was measured while it ran.
 pub(crate) struct Outcome<T> {
     pub value: T,
-    /// Of each phase of its first build. The time before that counts towards the first.
+    /// The cost of each phase of the first graph that the job built. Time spent before that build began is added to its
+    /// first phase.
     pub costs: Vec<Cost>,
     pub unpinned_threads: usize,
 }
 
-/// What an [`Aside`] hands out, as a buffer or a core build takes it.
-struct Zeros(Box<dyn AsMut<[u8]> + Send + Sync>);
+/// Wraps the box from a [`SpillAllocator`], so that it implements the `AsMut<[u8]>` that `Buffer` and `rnnd-build`
+/// need.
+struct SpilledBytes(Box<dyn AsMut<[u8]> + Send + Sync>);
 
-impl AsMut<[u8]> for Zeros {
+impl AsMut<[u8]> for SpilledBytes {
     fn as_mut(&mut self) -> &mut [u8] {
         (*self.0).as_mut()
     }
 }
 
+/// Turns `allocate_spill` into the allocating function that a `Spill` holds.
 pub(crate) fn provider<'a>(
-    aside: &'a Aside<'a>,
+    allocate_spill: &'a SpillAllocator<'a>,
 ) -> impl Fn(usize) -> Result<Buffer<u8>, OutOfMemory> + Send + Sync + 'a {
-    move |bytes| aside(bytes).map(|zeros| Buffer::taking(Zeros(zeros))).ok_or(OutOfMemory { bytes })
+    move |bytes| allocate_spill(bytes).map(|zeros| Buffer::taking(SpilledBytes(zeros))).ok_or(OutOfMemory { bytes })
 }
 
 impl Control<'_> {
@@ -79,18 +89,19 @@ impl Control<'_> {
         self.cancel.as_ref().is_some_and(|cancel| cancel())
     }
 
-    /// Lends `job` the place for large arrays.
+    /// Calls `job` with the allocator for large arrays: temporary files under a memory limit, and otherwise the heap.
     pub fn with_spill<T>(&self, job: impl FnOnce(Spill<'_>) -> T) -> T {
-        let aside = |bytes| self.memory.as_ref()?.aside(bytes);
-        let provider = provider(&aside);
+        let allocate_spill = |bytes| self.memory.as_ref()?.allocate_spill(bytes);
+        let provider = provider(&allocate_spill);
         job(Spill(self.memory.as_ref().map(|_| &provider as &Provider<'_>)))
     }
 
-    /// Runs `job` on the chosen threads.
+    /// Runs `job` on the chosen threads, with a monitor.
     pub fn run<T: Send>(&self, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<T> {
         self.measure(job).map(|outcome| outcome.value)
     }
 
+    /// Runs `job` as `run` does, and also returns the costs of its first build.
     pub fn measure<T: Send>(&self, job: impl FnOnce(&Monitor<'_>) -> Result<T> + Send) -> Result<Outcome<T>> {
         self.with_spill(|spill| {
             let state = Mutex::new(State { phase: "rows", costs: None, clock: Stopwatch::start() });
@@ -105,16 +116,18 @@ impl Control<'_> {
 
 struct State {
     phase: &'static str,
-    /// Once the first build has ended. Later ones report no progress, which could only fall.
+    /// The costs of the job's first build, set when that build ends. Later builds report no progress, because the
+    /// reported fraction would fall back.
     costs: Option<Vec<Cost>>,
     clock: Stopwatch,
 }
 
-/// Watches one call.
+/// A running job's link to its `Control`: it checks for cancellation, passes progress on, and records costs.
 pub(crate) struct Monitor<'a> {
     control: &'a Control<'a>,
     pub spill: Spill<'a>,
-    /// Once skipped work has left a hole, the call must fail whatever `cancel` says next.
+    /// Set once `cancel` has returned true. Work may have been skipped from then on, so the job must fail even if
+    /// `cancel` later returns false.
     cancelled: AtomicBool,
     state: Mutex<State>,
 }
@@ -131,21 +144,24 @@ impl Monitor<'_> {
         self.cancelled.load(Relaxed)
     }
 
-    /// Fails once the work is cancelled.
+    /// Fails with `Error::Cancelled` once the job has been cancelled.
     pub fn check(&self) -> Result<()> {
         if self.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
-    /// A builder that follows `recipe` and reports here.
+    /// Returns a graph builder with the recipe's settings and the memory limit, which reports to this monitor.
     pub fn builder(&self, Recipe { paper, layout, seed, .. }: Recipe) -> rnnd_build::Builder<'_> {
         let builder = rnnd_build::Builder::new().layout(layout).seed(seed).cancel(|| self.is_cancelled());
-        let builder = builder.progress(|now| self.relay(now)).costs(|costs| self.keep(costs));
+        let builder = builder.progress(|now| self.report_progress(now)).costs(|costs| self.record_costs(costs));
         let builder = paper.into_iter().fold(builder, rnnd_build::Builder::paper);
         let limit = self.control.memory.iter();
-        limit.fold(builder, |builder, limit| builder.memory(limit.bytes, |bytes| limit.aside(bytes).map(Zeros)))
+        limit.fold(builder, |builder, limit| {
+            builder.memory(limit.bytes, |bytes| limit.allocate_spill(bytes).map(SpilledBytes))
+        })
     }
 
-    fn relay(&self, rnnd_build::Progress { phase, fraction, .. }: rnnd_build::Progress) {
+    /// Passes the first build's progress on to the caller. The fraction 1 is held back for `finish` to report.
+    fn report_progress(&self, rnnd_build::Progress { phase, fraction, .. }: rnnd_build::Progress) {
         let mut state = self.state();
         if state.costs.is_none() && fraction < 1.0 {
             state.phase = phase;
@@ -153,7 +169,7 @@ impl Monitor<'_> {
         }
     }
 
-    fn keep(&self, costs: &[Cost]) {
+    fn record_costs(&self, costs: &[Cost]) {
         let (mut state, mut costs) = (self.state(), costs.to_vec());
         let before = state.clock.elapsed().saturating_sub(costs.iter().map(|cost| cost.time).sum());
         costs.iter_mut().take(1).for_each(|first| first.time += before);

@@ -1,4 +1,5 @@
-//! What can go wrong.
+//! The crate's `Error` type, the conversions into it from the lower crates' errors, and the functions with which other
+//! modules make errors.
 
 use std::fmt::Display;
 use std::io;
@@ -9,10 +10,11 @@ use rnnd_support::{NoThreads, OutOfMemory};
 use crate::limits::MAX_LENGTH;
 use crate::{ElementType, ErrorKind, KeyKind};
 
-/// A result whose error is this crate's.
+/// A `Result` whose error type defaults to this crate's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a call was refused or failed. A call that fails leaves the index as it was. Rows count from 0.
+/// The reason why a call was refused or failed. A call that fails leaves the index as it was. Positions of rows and
+/// columns count from 0.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -20,36 +22,36 @@ pub enum Error {
     #[error("row {row} has a value that is not finite ({value}) in column {column}")]
     #[non_exhaustive]
     NotFinite {
-        /// Its position in the input; 0 for a single query.
+        /// The row's position in the input, or 0 for a single query.
         row: usize,
-        /// The first such column.
+        /// The first column whose value is not finite.
         column: usize,
-        /// What stands there.
+        /// The value in that column.
         value: f32,
     },
-    /// A row or query is longer than [`MAX_LENGTH`].
+    /// The Euclidean length of a row or query is above [`MAX_LENGTH`].
     #[error("row {row} is longer than {MAX_LENGTH:e}, so its distances would overflow f32; scale the data down")]
     #[non_exhaustive]
     TooLong {
-        /// Its position in the input; 0 for a single query.
+        /// The row's position in the input, or 0 for a single query.
         row: usize,
     },
     /// Rows or queries do not have the index's dimension.
     #[error("wrong dimension: expected {expected} values in a row, found {found}")]
     #[non_exhaustive]
     Dimension {
-        /// The index's.
+        /// The index's dimension.
         expected: usize,
-        /// The input's.
+        /// The dimension of the input.
         found: usize,
     },
     /// New rows do not have the index's element type.
     #[error("wrong element type: the index holds {expected} rows, found {found}")]
     #[non_exhaustive]
     ElementType {
-        /// The index's.
+        /// The index's element type.
         expected: ElementType,
-        /// The input's.
+        /// The element type of the new rows.
         found: ElementType,
     },
     /// Two rows would share this id.
@@ -64,47 +66,50 @@ pub enum Error {
     /// No row has this text key.
     #[error("key {0:?} is not in the index")]
     UnknownKey(String),
-    /// Keys of one kind were given to an index whose keys are of the other.
+    /// Number keys were given to an index that has text keys, or the reverse.
     #[error("wrong kind of key: the index has {expected} keys, found {found} ones")]
     #[non_exhaustive]
     KeyKind {
-        /// The index's.
+        /// The kind of key that the index has.
         expected: KeyKind,
-        /// The input's.
+        /// The kind of key that was given.
         found: KeyKind,
     },
-    /// An impossible argument or setting, described. [`Error::kind`] tells what was wrong with it.
+    /// An argument or setting cannot be used, a memory limit is too low, or threads could not be started.
+    /// [`Error::kind`] tells which. Display the error to get its message, since the string may start with a tag for the
+    /// kind.
     #[error("{}", ErrorKind::of_text(.0).1)]
     Invalid(String),
-    /// The caller's `cancel` said so.
+    /// A `cancel` callback returned true, or the receiver of a join's pairs broke off.
     #[error("cancelled")]
     Cancelled,
     /// An allocation failed.
     #[error("out of memory: could not allocate {bytes} bytes")]
     #[non_exhaustive]
     OutOfMemory {
-        /// The size of the request.
+        /// The size of the allocation, in bytes.
         bytes: usize,
     },
-    /// Stored bytes are not a whole, sound index, for the reason given.
+    /// The stored bytes are not a complete and valid index. The string says what is wrong with them.
     #[error("not a sound rnnd index: {0}")]
     Damaged(String),
-    /// The index was saved in a newer format.
+    /// The index was saved in a format that is newer than this release can read.
     #[error("the index has format version {found}, which is newer than this rnnd's ({supported}); upgrade rnnd")]
     #[non_exhaustive]
     NewerFormat {
-        /// The file's version.
+        /// The file's format version.
         found: u32,
-        /// The newest that this release reads.
+        /// The newest format version that this release reads.
         supported: u32,
     },
-    /// The system refused to read, write or start a thread.
+    /// Reading, writing or locking a file or stream failed.
     #[error(transparent)]
     Io(#[from] io::Error),
 }
 
 impl Error {
-    /// What kind of fault this is, for a program to match on.
+    /// Returns the broad category of this error, for a program to match on. It is the way to tell the causes of
+    /// [`Error::Invalid`] apart.
     ///
     /// ```
     /// use rnnd::{ErrorKind, Index, Rows};
@@ -129,7 +134,8 @@ impl Error {
         }
     }
 
-    /// The same for an input that starts at row `first` of a larger one.
+    /// Adds `first` to the row position that this error names, if it names one. Call it when the failed input was the
+    /// part of a larger input that starts at row `first`.
     #[doc(hidden)]
     pub fn offset(mut self, first: usize) -> Self {
         if let Self::NotFinite { row, .. } | Self::TooLong { row } = &mut self {
@@ -139,7 +145,8 @@ impl Error {
     }
 }
 
-/// Equal causes keep their own variants.
+/// An error of the core crates becomes the variant of the same name. Any other becomes [`Error::Invalid`], with the
+/// same [kind](Error::kind).
 impl From<rnnd_distance::Error> for Error {
     fn from(error: rnnd_distance::Error) -> Self {
         use rnnd_distance::Error as Core;
@@ -187,27 +194,27 @@ impl From<Unreadable> for Error {
     }
 }
 
-/// An [`Error::Invalid`] of this `kind`.
+/// Makes an [`Error::Invalid`] of this `kind`, with `problem` as its message.
 pub(crate) fn refusal(kind: ErrorKind, problem: impl Display) -> Error {
     Error::Invalid(kind.labelled(problem))
 }
 
-/// Refuses things that do not go together.
+/// Makes the error for arguments or settings that do not go together.
 pub(crate) fn invalid(problem: impl Display) -> Error {
     refusal(ErrorKind::Mismatch, problem)
 }
 
-/// Refuses an argument or a setting that is outside its range.
+/// Makes the error for an argument or a setting that is outside its range.
 pub(crate) fn out_of_range(problem: impl Display) -> Error {
     refusal(ErrorKind::OutOfRange, problem)
 }
 
-/// Refuses a value in a row or a query.
+/// Makes the error for a value in a row or a query that cannot be used.
 pub(crate) fn bad_value(problem: impl Display) -> Error {
     refusal(ErrorKind::Value, problem)
 }
 
-/// Refuses stored bytes unless `holds`.
+/// Checks a condition on stored bytes: fails with [`Error::Damaged`] and the message `problem` unless `holds` is true.
 pub(crate) fn sound(holds: bool, problem: &str) -> Result<()> {
     if holds { Ok(()) } else { Err(damaged(problem)) }
 }

@@ -1,4 +1,7 @@
-//! Recall by group of rows or of queries. A mean can hide one row in a hundred that is served badly.
+//! Recall by group of rows or of queries, because a mean can hide one row in a hundred that is served badly.
+//!
+//! A build searches for several groups of its own unusual rows, and its graph records how many were missed. This module
+//! turns those records into warnings. It also picks out groups of unusual queries, for tuning and evaluation.
 
 use rnnd_graph::{GroupCheck, RowGroup};
 use rnnd_support::collect;
@@ -7,22 +10,23 @@ use crate::rounding::rounding;
 use crate::searchable::Searchable;
 use crate::{Answers, Index, Result, Rows};
 
-/// A build warns of a group of which searches find less than this share.
+/// An index warns of a group of rows if searches found less than this share of the group.
 const LEAST_RECALL: f64 = 0.9;
-/// A group of queries holds the most unusual one in this many.
+/// A group holds the most unusual `1 / GROUP_SHARE` of the queries.
 const GROUP_SHARE: usize = 100;
-/// A group has at least this many queries, so that its recall means something.
+/// A group takes at least this many queries, so that its recall means something.
 const FEWEST_QUERIES: usize = 10;
 
-/// How well searches serve one kind of row or of query.
+/// The recall of one group of rows or of queries, such as the most isolated ones.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct GroupRecall {
-    /// Which kind it is.
+    /// What the members of the group have in common.
     pub group: RowGroup,
     /// The number of rows or queries that were tried.
     pub size: usize,
-    /// The share of those rows that find themselves, or of those queries' true neighbours that are found.
+    /// For rows, the share that were found by a search for themselves. For queries, the share of their true neighbours
+    /// that were found.
     pub recall: f64,
 }
 
@@ -31,21 +35,23 @@ impl GroupRecall {
         Self { group: check.group, size: check.checked, recall: 1.0 - check.missed as f64 / check.checked as f64 }
     }
 
-    /// The first of the `groups` that has the lowest recall.
+    /// Returns the group with the lowest recall, and the first of them in a tie.
     pub(crate) fn worst(groups: impl IntoIterator<Item = Self>) -> Option<Self> {
         groups.into_iter().min_by(|a, b| a.recall.total_cmp(&b.recall))
     }
 }
 
 impl Index {
-    /// What a user should be told of this index: which rows its builds or its [store](crate::Store) found that it serves
-    /// badly, and what to do about them. It is empty if there are none. The command line and Python print these.
+    /// Returns messages for the user about rows that the index serves badly, and what to do about them. Such rows may
+    /// be missed by searches, harmed by the rounding of the [store](crate::Store), or bits that were not packed. The
+    /// list is empty if all is well. The command line and Python print these messages.
     pub fn warnings(&self) -> Vec<String> {
         warnings(self)
     }
 }
 
-/// See [`Index::warnings`]. There is at most one warning for the stored rows and one for the graphs.
+/// Returns the [`Index::warnings`] of an index or a sharded index: at most one about the stored rows, and one about the
+/// graphs.
 pub fn warnings(index: &dyn Searchable) -> Vec<String> {
     let key_of = |id: u64| index.key(id).map(|key| key.to_string());
     let segments = index.parts().iter().flat_map(|part| &part.segments);
@@ -65,11 +71,17 @@ pub fn warnings(index: &dyn Searchable) -> Vec<String> {
     of_rows.into_iter().chain(of_graphs).collect()
 }
 
-/// The positions of the most unusual queries of each kind.
+/// For each way in which a query can be unusual, the positions of the most unusual queries.
 pub struct QueryGroups(Vec<(RowGroup, Vec<usize>)>);
 
 impl QueryGroups {
-    /// Groups `queries` for `index`, given their `nearest` rows. A few queries have no groups.
+    /// Picks out three groups of `queries`: those that lose most when `index` compresses them, those farthest from the
+    /// queries' mean, and those farthest from the last of their true neighbours in `nearest`. With fewer than 20
+    /// queries there are no groups.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a query cannot be measured, or if memory runs out.
     pub fn new(index: &dyn Searchable, queries: &Rows<'_>, nearest: &Answers) -> Result<Self> {
         let size = FEWEST_QUERIES.max(queries.len() / GROUP_SHARE);
         if queries.len() < 2 * size {
@@ -82,24 +94,26 @@ impl QueryGroups {
         let length =
             |query: Vec<f32>| query.iter().zip(&mean).map(|(value, mean)| (value - mean) * (value - mean)).sum();
         let gap = |at: usize| nearest.get(at).and_then(<[_]>::last).map_or(f32::MIN, |hit| hit.distance);
-        let oddness = [
+        let scores = [
             (RowGroup::PoorlyCoded, index.parts()[0].main_graph().coding_losses(queries.matrix())?),
             (RowGroup::Long, collect(all().map(length))?),
             (RowGroup::Isolated, collect((0..queries.len()).map(gap))?),
         ];
-        let most_unusual = |(group, oddness): (RowGroup, Vec<f32>)| {
+        let most_unusual = |(group, scores): (RowGroup, Vec<f32>)| {
             let mut positions = collect(0..queries.len())?;
-            positions.sort_by(|&a, &b| oddness[b].total_cmp(&oddness[a]));
-            // Where all are alike, as when codes lose nothing, no query is unusual.
-            let usual = oddness[positions[positions.len() / 2]];
+            positions.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
+            // A query is unusual only if it scores above the median. So if all score alike, as when compression loses
+            // nothing, the group is empty.
+            let median = scores[positions[positions.len() / 2]];
             positions.truncate(size);
-            positions.retain(|&at| oddness[at] > usual);
+            positions.retain(|&at| scores[at] > median);
             Ok((group, positions))
         };
-        oddness.into_iter().map(most_unusual).collect::<Result<_>>().map(Self)
+        scores.into_iter().map(most_unusual).collect::<Result<_>>().map(Self)
     }
 
-    /// The group that fares worst, where `recall` gives that of the queries at some positions.
+    /// Returns the group with the lowest recall, or `None` if all groups are empty. `recall` is called with the
+    /// positions of a group's queries, and returns their recall.
     pub fn worst(&self, recall: impl Fn(&[usize]) -> f64) -> Option<GroupRecall> {
         let groups = self.0.iter().filter(|(_, positions)| !positions.is_empty());
         GroupRecall::worst(groups.map(|(group, at)| GroupRecall { group: *group, size: at.len(), recall: recall(at) }))
@@ -107,7 +121,7 @@ impl QueryGroups {
 }
 
 impl Answers {
-    /// The [recall](Self::recall) of the queries at these `positions`.
+    /// Returns the [recall](Self::recall) of only the queries at these `positions`.
     #[doc(hidden)]
     pub fn recall_among(&self, positions: &[usize], truth: &Self, k: usize) -> f64 {
         let some = |all: &Self| Self::from_iter(positions.iter().map(|&at| all.get(at).unwrap_or_default()));

@@ -1,4 +1,5 @@
-//! Joins, which need no index: near pairs, duplicates and the k-nearest-neighbour graph.
+//! The *joins*, which compare a set of rows with itself or with another set and return no index: near pairs, duplicates
+//! and the k-nearest-neighbour graph. The methods here convert rows and settings, and `rnnd-build` does the work.
 
 use std::ops::ControlFlow;
 
@@ -18,38 +19,42 @@ pub(crate) struct JoinSettings<'a> {
     most_pairs: Option<u64>,
 }
 
-/// Joins take the metric, the seed, and the settings for threads and watching, and give the same result on any number of
-/// threads. Pairs and duplicates also keep to a memory limit.
+/// The joins compare a set of rows with itself or with another set. They use the builder's metric, seed, threads,
+/// `progress` and `cancel`, and give the same result on any number of threads. `pairs` and `duplicates` also keep to a
+/// memory limit.
 impl<'a> Builder<'a> {
-    /// The recall that a join must reach: over 0, and at most 1. The default is 0.99 for [`pairs`](Self::pairs) and
-    /// [`duplicates`](Self::duplicates), and 0.95 for [`knn_graph`](Self::knn_graph).
+    /// Sets the recall that a join must reach: over 0, and at most 1. The default is 0.99 for [`pairs`](Self::pairs)
+    /// and [`duplicates`](Self::duplicates), and 0.95 for [`knn_graph`](Self::knn_graph).
     ///
-    /// A join checks a sample of rows by brute force, and works harder until the sample shows this recall. A recall of 1
-    /// makes the join exact, at a cost that grows with the square of the number of rows.
+    /// A join checks a sample of rows by brute force, and works harder until the sample shows this recall. A recall of
+    /// 1 makes the join exact, at a cost that grows with the square of the number of rows.
     pub fn recall(mut self, recall: f64) -> Self {
         self.join.recall = Some(recall);
         self
     }
 
-    /// A number for each row, by which [`duplicates`](Self::duplicates) keeps the higher of two near rows. Among equal
-    /// priorities, and without any, it keeps the earlier row.
+    /// Gives each row a priority. Of two near rows, [`duplicates`](Self::duplicates) keeps the one with the higher
+    /// priority. If the priorities are equal, or none are given, it keeps the earlier row.
     pub fn priority(mut self, priority: &'a [f64]) -> Self {
         self.join.priority = priority;
         self
     }
 
-    /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`](crate::Error::OutOfMemory) as soon as it finds more
-    /// than `count` pairs, or its sample shows that it would. That suits a caller who collects them all.
+    /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`](crate::Error::OutOfMemory) as soon as it finds
+    /// more than `count` pairs, or its sample shows that it would. That protects a caller who collects all the pairs in
+    /// memory.
     pub fn most_pairs(mut self, count: u64) -> Self {
         self.join.most_pairs = Some(count);
         self
     }
 
-    /// Finds the pairs of `rows` whose distance is at most `radius`, which is a squared distance under L2. With an `other`
-    /// set, it finds the pairs of one of `rows` and one of those instead. Returns the recall that a sample showed.
+    /// Finds the pairs of `rows` whose distance is at most `radius`, which is a squared distance under L2. If `other`
+    /// is given, each pair instead has one row from `rows` and one from `other`. Returns the recall that was measured
+    /// on a sample.
     ///
-    /// Each pair is given to `receive` once, by the positions of its rows. The batches come one at a time from any thread, so
-    /// the pairs need not fit in memory. Their order is not sorted, but is the same in every run.
+    /// Each pair is given to `receive` once, as the positions of its two rows. The pairs come in batches, one batch at
+    /// a time and from any thread, so they need not all fit in memory. They are not sorted, but their order is the same
+    /// in every run.
     ///
     /// ```
     /// use std::ops::ControlFlow;
@@ -66,8 +71,10 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// It fails under inner product, for a radius that is negative or not finite, for rows that cannot be measured, and for
-    /// two sets of different dimensions. If `receive` breaks off, the error is [`Error::Cancelled`](crate::Error::Cancelled).
+    /// Fails under inner product, for a radius that is negative or not finite, for a recall that is out of range, for
+    /// rows that cannot be measured, and for two sets of different dimensions. It also fails if it exceeds
+    /// [`most_pairs`](Self::most_pairs) or a memory limit. If `receive` breaks off or `cancel` returns true, the error
+    /// is [`Error::Cancelled`](crate::Error::Cancelled).
     pub fn pairs(
         &self,
         rows: &Rows<'_>,
@@ -76,17 +83,18 @@ impl<'a> Builder<'a> {
         receive: impl FnMut(&[Pair]) -> ControlFlow<()> + Send,
     ) -> Result<MeasuredRecall> {
         self.control.run(|monitor| {
-            let builder = self.joiner(monitor, rows, other);
+            let builder = self.join_builder(monitor, rows, other);
             self.with_matrices(rows, other, |rows, other| Ok(builder.pairs(&rows, other.as_ref(), radius, receive)?))
         })
     }
 
-    /// Decides which of `rows` to keep, so that no two kept rows are within `radius` of each other, and every dropped row is
-    /// within `radius` of a kept one that goes before it by [`priority`](Self::priority). The radius is inclusive, and is a
-    /// squared distance under L2. With an `other` set, the rows that are within the radius of any of those are dropped first.
+    /// Decides which of `rows` to keep, so that no two kept rows are within `radius` of each other. Every dropped row
+    /// is within `radius` of a kept row that ranks before it by [`priority`](Self::priority). The radius is inclusive,
+    /// and is a squared distance under L2. If `other` is given, the rows within the radius of any row of `other` are
+    /// dropped first.
     ///
-    /// The cost grows with the rows, however many pairs they make. A missed pair can leave a duplicate in, but every
-    /// dropped row is within the radius of what stands for it.
+    /// The cost grows with the number of rows, not with the number of near pairs. The join is approximate: a missed
+    /// pair can leave a duplicate in, but a row is never dropped without a row within the radius to stand for it.
     ///
     /// ```
     /// use rnnd::Verdict::{DuplicateOf, Kept};
@@ -99,16 +107,17 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// It fails as [`pairs`](Self::pairs) does, and for priorities that are NaN or are not one for each row.
+    /// Fails as [`pairs`](Self::pairs) does, and also if a priority is NaN or there is not one priority for each row.
     pub fn duplicates(&self, rows: &Rows<'_>, other: Option<&Rows<'_>>, radius: f32) -> Result<Duplicates> {
         self.control.run(|monitor| {
-            let builder = self.joiner(monitor, rows, other);
+            let builder = self.join_builder(monitor, rows, other);
             self.with_matrices(rows, other, |rows, other| Ok(builder.duplicates(&rows, other.as_ref(), radius)?))
         })
     }
 
-    /// The k-nearest-neighbour graph, as UMAP and clustering use it: for each row in order, the `k` nearest other rows, or
-    /// all others if those are fewer. [`Answers::measured_recall`] tells what a sample showed.
+    /// Builds the k-nearest-neighbour graph that UMAP and clustering use. For each row in order, the answers hold the
+    /// `k` nearest other rows, or all the others if there are fewer. [`Answers::measured_recall`] gives the recall that
+    /// was measured on a sample.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};
@@ -119,19 +128,22 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// It fails if `k` is zero or huge, for repeated keys, and for rows that cannot be measured.
+    /// Fails if `k` is 0 or at least [`MAX_K`](crate::limits::MAX_K), for a recall that is out of range, for repeated
+    /// keys, and for rows that cannot be measured. It also fails if it is cancelled or memory runs out.
     pub fn knn_graph(&self, rows: Rows<'_>, k: usize) -> Result<Answers> {
         let mut rows = rows.for_metric(self.metric)?;
         self.control.run(|monitor| {
             let ids = Table::checked_ids(&mut rows)?;
-            let graph = self.joiner(monitor, &rows, None).keys(&ids).knn_graph(&rows.matrix(), k)?;
+            let graph = self.join_builder(monitor, &rows, None).keys(&ids).knn_graph(&rows.matrix(), k)?;
             let mut answers = Answers::with_capacity(rows.len(), graph.iter().map(<[_]>::len).sum())?;
             graph.iter().try_for_each(|list| answers.push(list.iter().copied().map(Hit::of), Effort::default()))?;
             Ok(answers.with_recall(graph.measured_recall()))
         })
     }
 
-    fn joiner<'m>(
+    /// Returns a builder of `rnnd-build` with this builder's join settings. The text keys and labels of both sets count
+    /// towards its memory limit.
+    fn join_builder<'m>(
         &'m self,
         monitor: &'m Monitor<'_>,
         rows: &Rows<'_>,
@@ -144,7 +156,7 @@ impl<'a> Builder<'a> {
         recall.into_iter().fold(builder, rnnd_build::Builder::recall)
     }
 
-    /// Lends `job` the two sets of a join, as the core measures them under this builder's metric.
+    /// Calls `job` with the values of both sets, in the element type that this builder's metric measures.
     fn with_matrices<T>(
         &self,
         rows: &Rows<'_>,
@@ -157,15 +169,21 @@ impl<'a> Builder<'a> {
     }
 }
 
-/// For up to `count` of the `rows` drawn at random, the position of each and its nearest other row, by brute force. The
-/// `other` rows count too, and their ids go on from the positions of the `rows`.
+/// Draws up to `count` of the `rows` at random, and finds the nearest other row of each by brute force. Returns each
+/// drawn row's position with that hit. The command line uses these distances to help choose a radius.
+///
+/// A hit's id is a position in `rows`. The rows of `other` can be hits too, and are numbered on from `rows.len()`.
+///
+/// # Errors
+///
+/// Fails if a row cannot be measured, if the two sets differ in dimension, or if memory runs out.
 pub fn nearest_of_sample(
     builder: &Builder<'_>,
     rows: &Rows<'_>,
     other: Option<&Rows<'_>>,
     count: usize,
 ) -> Result<Vec<(usize, Hit)>> {
-    /// Queries in a parallel task: enough for the scan to multiply them as a matrix.
+    /// The number of queries in a parallel task: enough for the scan to run as a matrix product.
     const TASK: usize = 256;
     let measurable = |set| Rows::part(set, 0, usize::MAX).for_metric(builder.metric);
     let (rows, other) = (&measurable(rows)?, other.map(measurable).transpose()?);

@@ -1,15 +1,16 @@
-//! What names a row.
+//! `Key` and `KeyKind`. A key is the unique name by which a caller refers to a row: a number or a text. Every row also
+//! has a numeric id, which searches return. With number keys, the id is the key.
 
 use std::fmt;
 
-/// Whether an index's rows are named by numbers or by text. It is settled by the first rows that it gets.
+/// Says whether an index's keys are numbers or texts. The first rows that the index gets decide this.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum KeyKind {
     /// A row's key is its id: the one [given](crate::Rows::ids), or else the next free number.
     #[default]
     Number,
-    /// A row's key is the [text given](crate::Rows::keys). The index numbers the rows as well, and hits carry those ids.
+    /// A row's key is the [text given](crate::Rows::keys). The index also gives each row an id, which hits carry.
     Text,
 }
 
@@ -19,22 +20,23 @@ impl fmt::Display for KeyKind {
     }
 }
 
-/// A row's one unique key. Methods take anything that converts to it: a `u64`, a `&str` or a `&String`.
+/// The unique name of a row. Methods take anything that converts to a key: a `u64`, a `&str` or a `&String`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Key<'a> {
-    /// The row's id.
+    /// A number key, which is the row's id.
     Number(u64),
-    /// Compared byte for byte: `007` is not `7`.
+    /// A text key. Texts are compared byte for byte, so `007` is not `7`.
     Text(&'a str),
 }
 
 impl Key<'_> {
-    /// Its kind.
+    /// Returns whether this key is a number or a text.
     pub fn kind(self) -> KeyKind {
         if matches!(self, Self::Number(_)) { KeyKind::Number } else { KeyKind::Text }
     }
 
+    /// Makes the error that says that two rows have this key.
     pub(crate) fn repeated(self) -> crate::Error {
         match self {
             Self::Number(id) => crate::Error::RepeatedId(id),
@@ -42,6 +44,7 @@ impl Key<'_> {
         }
     }
 
+    /// Makes the error that says that no row has this key.
     pub(crate) fn unknown(self) -> crate::Error {
         match self {
             Self::Number(id) => crate::Error::UnknownId(id),

@@ -1,15 +1,18 @@
-//! Finding, filtering and changing rows by their labels, as a document's chunks are by their document.
+//! The methods that find, filter, remove and replace rows by label. A *label* is a text that many rows may share, as
+//! the chunks of a document share the document's name. `store::labels` stores them.
 
 use crate::error::invalid;
 use crate::store::Texts;
 use crate::{Filter, Index, KeyKind, Result, Rows};
 
 impl Index {
-    /// The ids of the rows that have any of these [labels](Rows::labels), at a cost that grows with their number.
+    /// Returns the ids of the rows that have any of these [labels](Rows::labels), label by label. A label that is given
+    /// twice has its rows listed twice. The cost grows with the number of rows returned, not with the size of the
+    /// index.
     ///
     /// # Errors
     ///
-    /// It fails only for want of memory.
+    /// Fails only if memory runs out.
     pub fn ids_with_labels(&self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Vec<u64>> {
         let mut ids = Vec::new();
         for label in labels {
@@ -23,11 +26,11 @@ impl Index {
         Ok(ids)
     }
 
-    /// A filter that allows the rows with these labels, now or once they are added.
+    /// Makes a [`Filter`] that allows the rows with any of these labels, including rows that are added later.
     ///
     /// # Errors
     ///
-    /// It fails only for want of memory.
+    /// Fails only if memory runs out.
     pub fn filter_labels(&self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Filter> {
         Filter::of_labels(std::slice::from_ref(self), labels)
     }
@@ -36,13 +39,14 @@ impl Index {
     ///
     /// # Errors
     ///
-    /// It fails as [`remove`](Self::remove) does.
+    /// Fails as [`remove`](Self::remove) does.
     pub fn remove_labels(&mut self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<usize> {
         self.changes().remove_labels(labels)
     }
 
-    /// Removes the rows that have this `label`, and adds `rows` with that label in their place. Returns how many it removed.
-    /// Within [`SharedIndex::change`](crate::SharedIndex::change), searches see the old rows or the new, and never a mix.
+    /// Removes the rows that have this `label`, and adds `rows` with that label in their place, as one change. Returns
+    /// how many rows it removed. Within [`SharedIndex::change`](crate::SharedIndex::change), searches see the old rows
+    /// or the new, and never a mix.
     ///
     /// ```
     /// use rnnd::{Index, Rows, Search};
@@ -52,37 +56,40 @@ impl Index {
     ///
     /// let mut hits = Vec::new();
     /// index.search_with(&[0.0], &Search::nearest(2).per_label(1), &mut hits)?;
-    /// assert!(hits.iter().map(|hit| (index.label(hit.id), hit.distance)).eq([(Some("news"), 9.0), (Some("tale"), 49.0)]));
+    /// let found = hits.iter().map(|hit| (index.label(hit.id), hit.distance));
+    /// assert!(found.eq([(Some("news"), 9.0), (Some("tale"), 49.0)]));
     /// # Ok::<(), rnnd::Error>(())
     /// ```
     ///
     /// # Errors
     ///
-    /// It fails as [`add`](Self::add) does. The new rows may take the keys of the removed ones, but not of others. In an index
-    /// of text keys they need keys of their own.
+    /// Fails as [`add`](Self::add) does. The new rows may reuse the keys of the removed rows, but not those of other
+    /// rows. If the index has text keys, the new rows must be given text keys.
     pub fn replace_label(&mut self, label: &str, rows: Rows<'_>) -> Result<usize> {
         self.changes().replace_label(label, rows)
     }
 
-    /// The label of the row with this id. Unlike [`label`](Self::label), it never gives a key in its place.
+    /// Returns the label of the row with this id. Unlike [`label`](Self::label), it never gives a text key instead.
     #[doc(hidden)]
     pub fn own_label(&self, id: u64) -> Option<&str> {
         self.row(id.into()).and_then(|(table, row)| table.labels.get(row))
     }
 
-    /// Whether some rows have labels, or had them when they were removed.
+    /// Returns whether any stored row has a label. Removed rows count until they are dropped from storage.
     #[doc(hidden)]
     pub fn has_labels(&self) -> bool {
         self.segments.iter().any(|segment| segment.table.labels.len() > 0)
     }
 
-    /// Whether the labels were given as whole numbers.
+    /// Returns whether the labels were given as whole numbers.
     #[doc(hidden)]
     pub fn has_number_labels(&self) -> bool {
         self.has_number_labels
     }
 
-    /// Checks that new `labels`, which were given as whole numbers if they `are_numbers`, are of the kind that the index has.
+    /// Checks that incoming `labels` are of the same kind, text or whole numbers, as the index's labels. `are_numbers`
+    /// says that they were given as numbers; texts that spell whole numbers pass as numbers too. If the index has no
+    /// labels yet, it takes on the kind of these.
     pub(crate) fn admit_labels(&mut self, labels: &Texts, are_numbers: bool) -> Result<()> {
         let is_number = |label: &str| label.parse::<i128>().is_ok_and(|number| number.to_string() == label);
         let mut all = (0..labels.len()).filter_map(|at| labels.get(at));
@@ -99,7 +106,8 @@ impl Index {
         Ok(())
     }
 
-    /// Refuses labelled `rows` that have no keys, if the index has text keys. It would take their labels for those.
+    /// Fails if the index has text keys and `rows` have labels but no keys. `add` would treat such labels as the rows'
+    /// keys, which is wrong for a caller that means them as labels.
     #[doc(hidden)]
     pub fn check_keys_beside_labels(&self, rows: &Rows<'_>) -> Result<()> {
         if self.key_kind == KeyKind::Text && rows.labels.len() > 0 && rows.keys.is_none() && rows.ids.is_none() {
@@ -111,11 +119,11 @@ impl Index {
 
 #[cfg(feature = "files")]
 impl crate::ShardedIndex {
-    /// A filter that allows the rows with these labels, as [`Index::filter_labels`] makes one.
+    /// Makes a [`Filter`] that allows the rows with any of these labels, as [`Index::filter_labels`] does.
     ///
     /// # Errors
     ///
-    /// It fails only for want of memory.
+    /// Fails only if memory runs out.
     pub fn filter_labels(&self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Filter> {
         Filter::of_labels(self.shards(), labels)
     }

@@ -1,4 +1,5 @@
-//! The two ways that an index can lie in memory.
+//! This crate's `Layout`. It mirrors `rnnd_graph::Layout`, which the build acts on, and adds the names by which the
+//! command line and Python choose a layout.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,22 +7,30 @@ use std::str::FromStr;
 use crate::error::out_of_range;
 use crate::{Error, Result};
 
-/// How an index lies in memory. Both layouts do everything; they trade memory for speed.
+/// The way that an index's graph is laid out in memory. The layouts have the same features, and trade memory for speed.
+/// They differ in where they keep *codes*, the compressed rows that a search compares with the query.
+///
+/// The sizes below come on top of the rows themselves. Each layout has a name, which `Display` writes and `FromStr`
+/// reads.
+///
+/// Use this type with everything in this crate. `rnnd_graph::Layout` has the same variants, but is a separate type, for
+/// programs that call the core crates directly.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Layout {
-    /// `Fast`, unless that would not pay on these rows or would add more than 4 GiB. The machine has no say, and
-    /// each rebuild chooses anew. Named `auto`.
+    /// Chooses `Fast`, unless that would not speed up searches of these rows or would add more than 4 GiB. The choice
+    /// does not depend on the machine, and each rebuild makes it afresh. Named `auto`.
     #[default]
     Auto,
-    /// With a code for every edge: about twice as fast to search, for 400 bytes a row or more, and at most about six
-    /// for each dimension. Named `fast`.
+    /// Keeps a code for every edge, which makes searches about twice as fast. Each row takes 400 bytes or more, up to
+    /// about six bytes for each dimension. Named `fast`.
     Fast,
-    /// With a code for every row: about 140 bytes a row and the code. Named `lean`.
+    /// Keeps one code for every row. Each row takes about 145 bytes, plus its code. Named `lean`.
     Lean,
 }
 
 impl Layout {
+    /// Returns the same layout as the core crates' type.
     pub(crate) fn core(self) -> rnnd_graph::Layout {
         match self {
             Self::Auto => rnnd_graph::Layout::Auto,

@@ -1,5 +1,9 @@
 //! Approximate nearest-neighbour search with an index so cheap to build that you simply rebuild it.
 //!
+//! This crate is for Rust programs that want a whole vector index: one that holds the vectors with their keys and
+//! labels, takes changes, and saves itself to a file. A program that stores its own vectors and wants only the graph,
+//! as a database does, should use the core crates instead: `rnnd-distance`, `rnnd-graph` and `rnnd-build`.
+//!
 //! ```
 //! use rnnd::{Index, Metric, Rows};
 //! # let folder = tempfile::tempdir()?;
@@ -15,11 +19,28 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A [`Builder`] turns [`Rows`] into an [`Index`], a [`Search`] says what to look for, and anything that goes
-//! wrong is an [`Error`]. Parallel work runs on the current [rayon](https://docs.rs/rayon) pool. The same rows
-//! and seed give the same index, byte for byte, on any number of threads and any CPU.
+//! A [`Builder`] turns [`Rows`] into an [`Index`], a [`Search`] says what to look for, and anything that goes wrong is
+//! an [`Error`]. Parallel work runs on the current [rayon](https://docs.rs/rayon) pool. The same rows and seed give the
+//! same index, byte for byte, on any number of threads and any CPU.
+//!
+//! # Words
+//!
+//! - A *row* is one stored vector.
+//! - Every row has an *id*, a `u64` that searches return. Its unique *key* is either that id or a text. It may also
+//!   have a *label*, a text that other rows can share.
+//! - A *code* is a compressed copy of a row. A search moves through the graph by comparing codes, and then measures the
+//!   best candidates on the rows themselves.
+//! - The *beam* is the number of candidates that a search keeps. A wider beam is slower and misses less.
+//!
+//! # Which to use
+//!
+//! - The core crates have types of their own named `Metric`, `Layout` and `Search`. The two sets are not
+//!   interchangeable: with an [`Index`], always use this crate's [`Metric`], [`Layout`] and [`Search`].
+//! - To restrict many searches to the same rows, make a [`Filter`] once and pass it to [`Search::only`]. To restrict a
+//!   single search, use [`Search::among`] for a list of ids, or [`Search::filter`] for a closure.
+//! - To search an index while another thread changes it, wrap it in a [`SharedIndex`].
 
-#![warn(missing_docs)]
+#![deny(missing_docs, clippy::missing_errors_doc)]
 
 mod answers;
 mod bits;
@@ -75,7 +96,7 @@ pub use shards::ShardedIndex;
 pub use stats::Stats;
 pub use tune::Tuning;
 
-/// For rnnd's other crates, which move in lockstep with this one. Not part of its interface.
+/// Items for rnnd's other crates, which are released together with this one. They are not part of the public interface.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::builder::{check_memory, costs};

@@ -1,4 +1,5 @@
-//! The ways to measure distance, by their names.
+//! This crate's `Metric`. It mirrors `rnnd_distance::Metric`, which does the measuring, and adds the names by which the
+//! command line and Python choose a metric.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,29 +7,36 @@ use std::str::FromStr;
 use crate::error::out_of_range;
 use crate::{Error, Result};
 
-/// How distance is measured. Under each, smaller is nearer.
+/// The way that an index measures distance. Under every metric, a smaller distance is nearer.
+///
+/// Each metric has a name, which `Display` writes and `FromStr` reads.
+///
+/// Use this type with everything in this crate. `rnnd_distance::Metric` has the same variants and distances, but is a
+/// separate type, for programs that call the core crates directly.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Metric {
-    /// The squared Euclidean distance. Named `l2`.
+    /// The squared Euclidean distance, `|a − b|²`. Named `l2`.
     #[default]
     L2,
-    /// One minus the cosine of the angle. A zero row is at distance 1 from everything. Named `cosine`.
+    /// One minus the cosine of the angle between the rows. A zero row is at distance 1 from everything. Named `cosine`.
     Cosine,
     /// Minus the dot product. Named `ip`.
     InnerProduct,
     /// The number of bits in which two rows differ. Named `hamming`.
     ///
-    /// The rows are of `u8`, with eight bits packed into each value, so the dimension counts bytes. Rows of `i8` are taken
-    /// for those bytes less 128, which is how sentence-transformers gives them. A query that is given as `f32` has one
-    /// value from 0 to 255 for each byte; [`Index::search_bits`](crate::Index::search_bits) takes the bytes themselves.
+    /// The rows are of `u8`, with eight bits packed into each value, so the dimension counts bytes. In rows of `i8`, as
+    /// sentence-transformers gives them, the value `v` stands for the byte `v + 128`. A query that is given as `f32`
+    /// has one value from 0 to 255 for each byte; [`Index::search_bits`](crate::Index::search_bits) takes the bytes
+    /// themselves.
     Hamming,
-    /// One minus the bits that two rows share over the bits that either has, also called Tanimoto distance. Two empty rows
-    /// are at distance 0. Rows and queries are as under [`Hamming`](Self::Hamming). Named `jaccard`.
+    /// `1 − (bits set in both rows) / (bits set in either row)`, also called Tanimoto distance. Two rows with no bit
+    /// set are at distance 0. Rows and queries are given as for [`Hamming`](Self::Hamming). Named `jaccard`.
     Jaccard,
 }
 
 impl Metric {
+    /// Returns the same metric as the core crates' type.
     #[inline]
     pub(crate) fn core(self) -> rnnd_distance::Metric {
         match self {
@@ -40,7 +48,7 @@ impl Metric {
         }
     }
 
-    /// Whether it measures rows of packed bits.
+    /// Returns whether this metric measures rows of packed bits, as Hamming and Jaccard do.
     #[inline]
     pub fn is_for_bits(self) -> bool {
         self.core().is_for_bits()
@@ -62,7 +70,7 @@ impl fmt::Display for Metric {
 impl FromStr for Metric {
     type Err = Error;
 
-    /// Also takes `euclidean`, `angular`, `dot` and `tanimoto`, in any letter case.
+    /// Reads a metric's name, or one of the aliases `euclidean`, `angular`, `dot` and `tanimoto`, in any letter case.
     fn from_str(name: &str) -> Result<Self> {
         match &*name.to_ascii_lowercase() {
             "l2" | "euclidean" => Ok(Self::L2),

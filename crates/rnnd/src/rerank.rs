@@ -1,13 +1,18 @@
-//! Searching on a cheap form of some rows, such as their signs or their first dimensions, and measuring the best candidates
-//! again on the real form.
+//! Reranking by full vectors that the caller keeps. An index can hold a cheap form of some vectors, such as their sign
+//! bits or their first dimensions. Its hits are then candidates, which `Metric::rerank` sorts by their real distances.
+//! `Index::remeasure` shares the sorting code.
 
 use rnnd_distance::Isa;
 
 use crate::{Error, Hit, Metric, Result};
 
 impl Metric {
-    /// Gives each of the `hits` its distance from `query` under this metric, and sorts them again. `original` is asked for
-    /// each hit's row by id. The query and those rows may have another width and metric than the index that found the hits.
+    /// Replaces the distance of each of the `hits` with the distance from `query` to the hit's original vector under
+    /// this metric, and sorts the hits again. `original` is called with each hit's id, and returns that vector.
+    ///
+    /// The query and the originals may have another dimension and metric than the index that found the hits. If the
+    /// index holds the same vectors, only rounded by its store, use [`Index::remeasure`](crate::Index::remeasure),
+    /// which also checks that each original matches its row.
     ///
     /// ```
     /// use rnnd::{Index, Metric, Rows};
@@ -25,8 +30,8 @@ impl Metric {
     ///
     /// # Errors
     ///
-    /// It fails if `original` does, or if the query or a row cannot be measured or they differ in width. The hits are then
-    /// unchanged.
+    /// Fails if `original` does, if the query or an original cannot be measured, or if their dimensions differ. The
+    /// hits are then unchanged.
     pub fn rerank<T: AsRef<[f32]>, E: From<Error>>(
         self,
         query: &[f32],
@@ -42,15 +47,16 @@ impl Metric {
     }
 }
 
-/// The hits to measure again when the index has only a cheap form of the rows. Sign bits put nearly all of the true ten
-/// nearest among their own first hundred or so.
+/// Returns how many hits to rerank to get the `k` nearest, when the index holds only a cheap form of the vectors:
+/// `8 k + 120`. A search on sign bits has nearly all of the true ten nearest among its first hundred or so hits.
 pub fn candidates_for_cheap_form(k: usize) -> usize {
     const FACTOR: usize = 8;
     const SPARE: usize = 120;
     k.saturating_mul(FACTOR).saturating_add(SPARE).min(crate::limits::MAX_K.max(k))
 }
 
-/// Gives each hit the `distance` of its id, and sorts them by that. If one fails, no hit changes.
+/// Sets each hit's distance to `distance(id)`, and sorts the hits by distance and then id. If any call fails, no hit
+/// changes.
 pub(crate) fn sort_by_new_distances<E>(
     hits: &mut [Hit],
     mut distance: impl FnMut(u64) -> Result<f32, E>,

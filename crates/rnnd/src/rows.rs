@@ -1,4 +1,7 @@
-//! Vectors on their way in.
+//! `Rows`, in which a caller hands vectors to a build, a change, a join or a batch search, and their element types.
+//! Only the shape is checked here. The values are checked once the metric is known.
+//!
+//! A `Spill` argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
 
 use std::fmt;
 use std::ops::Range;
@@ -13,7 +16,8 @@ use crate::limits::{MAX_DIM, MAX_ROWS};
 use crate::store::Texts;
 use crate::{Result, bf16, f16};
 
-/// A type that rows can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`. Rows keep their values exactly.
+/// A type of value that [`Rows`] can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`. An index
+/// keeps such values exactly, unless its [`Store`](crate::Store) rounds them.
 #[expect(private_bounds, reason = "the trait is sealed")]
 pub trait Element: Copy + Send + Sync + 'static + Sealed {}
 
@@ -25,19 +29,19 @@ impl Element for bf16 {}
 impl Element for u8 {}
 impl Element for i8 {}
 
-/// An [`Element`] type, at run time.
+/// Names an [`Element`] type at run time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ElementType {
-    /// `f32`
+    /// The type `f32`.
     F32,
-    /// [`f16`](struct@f16)
+    /// The IEEE half-precision type [`f16`](struct@f16).
     F16,
-    /// `u8`
+    /// The type `u8`.
     U8,
-    /// `i8`
+    /// The type `i8`.
     I8,
-    /// [`bf16`](struct@bf16)
+    /// The bfloat16 type [`bf16`](struct@bf16).
     Bf16,
 }
 
@@ -64,7 +68,8 @@ enum Values<'a> {
     Owned(Buffer<u8>),
 }
 
-/// Vectors of one length, back to back, with optional keys and labels.
+/// Vectors of one dimension, stored one after another in a flat slice, with optional keys and labels. They are the rows
+/// for a build or a change, or a batch of queries.
 ///
 /// ```
 /// use rnnd::{ElementType, Index, Rows};
@@ -85,16 +90,22 @@ pub struct Rows<'a> {
     pub(crate) ids: Option<Buffer<u64>>,
     pub(crate) keys: Option<Texts>,
     pub(crate) labels: Texts,
-    /// Whether the labels stand for whole numbers, which Python then gets back as such.
+    /// Whether the labels are whole numbers written in decimal digits, which Python then gets back as integers.
     pub(crate) has_number_labels: bool,
 }
 
 impl Rows<'static> {
-    /// Rows of `dim` values that an index takes over without a copy: a `Vec`, an `Arc<[T]>` or the like.
+    /// Makes rows of `dim` values each, which an index takes over without a copy. `values` may be a `Vec`, an
+    /// `Arc<[T]>` or the like.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`new`](Self::new) does.
     pub fn owned<T: Element>(values: impl AsRef<[T]> + Send + Sync + 'static, dim: usize) -> Result<Self> {
         Self::of_buffer(Buffer::sharing(values), dim)
     }
 
+    /// Makes owned rows from a buffer, which may be a mapped file.
     #[doc(hidden)]
     pub fn of_buffer<T: Element>(values: Buffer<T>, dim: usize) -> Result<Self> {
         Self::checked(Values::Owned(values.cast().unwrap_or_default()), T::KIND, dim)
@@ -108,7 +119,13 @@ impl Rows<'static> {
 }
 
 impl<'a> Rows<'a> {
-    /// Rows of `dim` values. An index keeps its own copy.
+    /// Makes rows of `dim` values each, which borrow `values`. An index makes its own copy of them; to avoid that, use
+    /// [`Rows::owned`].
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Invalid`](crate::Error::Invalid) if `dim` is 0 or above [`MAX_DIM`], if the number of values
+    /// is not a multiple of `dim`, or if there are more than [`MAX_ROWS`] rows.
     pub fn new<T: Element>(values: &'a [T], dim: usize) -> Result<Self> {
         Self::checked(Values::Borrowed(bytemuck::cast_slice(values)), T::KIND, dim)
     }
@@ -118,6 +135,7 @@ impl<'a> Rows<'a> {
         Self::bare(Values::Borrowed(matrix.bytes()), matrix.kind(), matrix.dim())
     }
 
+    /// Makes rows without keys or labels, and does not check their shape.
     fn bare(values: Values<'a>, kind: Kind, dim: usize) -> Self {
         Self { values, kind, dim, ids: None, keys: None, labels: Texts::default(), has_number_labels: false }
     }
@@ -132,7 +150,13 @@ impl<'a> Rows<'a> {
         Ok(rows)
     }
 
-    /// Gives each row an id: a key that is a number. Without ids, rows are numbered from 0, or from past the highest id the index has had.
+    /// Gives each row an id, which is also its key. Without ids, a build numbers the rows from 0, and
+    /// [`Index::add`](crate::Index::add) numbers them on from the highest id that the index has ever had.
+    ///
+    /// # Errors
+    ///
+    /// Fails if there is not exactly one id for each row, or if memory runs out. Repeated ids are found later, by the
+    /// build or the change.
     pub fn ids(mut self, ids: impl IntoIterator<Item = u64>) -> Result<Self> {
         let mut stored = Buffer::default();
         stored.reserve(self.len())?;
@@ -142,7 +166,8 @@ impl<'a> Rows<'a> {
         Ok(self)
     }
 
-    /// Gives each row a unique text key, in place of an id.
+    /// Gives each row a unique text key. Use this instead of [`ids`](Self::ids): the index then assigns the ids itself,
+    /// and [`Index::key`](crate::Index::key) turns a hit's id into its key.
     ///
     /// ```
     /// use rnnd::{Index, Key, Rows};
@@ -155,6 +180,11 @@ impl<'a> Rows<'a> {
     /// assert_eq!(index.get_by_key("7")?, Some(vec![9.0]));
     /// # Ok::<(), rnnd::Error>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails if there is not exactly one key for each row, or if memory runs out. Repeated keys are found later, by the
+    /// build or the change.
     pub fn keys(mut self, keys: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         let keys = Texts::collect(keys.into_iter().take(self.len() + 1))?;
         self.one_each("key", keys.len())?;
@@ -162,7 +192,8 @@ impl<'a> Rows<'a> {
         Ok(self)
     }
 
-    /// Makes the rows' labels, if they have any, their text keys.
+    /// Turns the rows' labels into their text keys, and leaves them without labels. Rows that have no labels are
+    /// unchanged.
     pub fn labels_as_keys(mut self) -> Self {
         if self.labels.len() > 0 {
             self.keys = Some(std::mem::take(&mut self.labels));
@@ -170,16 +201,21 @@ impl<'a> Rows<'a> {
         self
     }
 
-    /// Gives each row a text, such as its document or its class, for [`Index::label`](crate::Index::label) to return.
-    /// Unlike keys, labels may repeat. An index can be filtered and changed by them, and searched for
-    /// [a few rows of each](crate::Search::per_label).
+    /// Gives each row a label: a text, such as the row's document or class, that [`Index::label`](crate::Index::label)
+    /// returns. Unlike keys, labels may repeat. An index can filter, remove and replace rows by label, and can be
+    /// searched for [a few rows of each label](crate::Search::per_label).
+    ///
+    /// # Errors
+    ///
+    /// Fails if there is not exactly one label for each row, or if memory runs out.
     pub fn labels(mut self, labels: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         self.labels = Texts::collect(labels.into_iter().take(self.len() + 1))?;
         self.one_each("label", self.labels.len())?;
         Ok(self)
     }
 
-    /// [`Self::labels`] where some rows have none. If they `are_numbers`, each is a whole number in decimal digits.
+    /// Sets the labels as [`Self::labels`] does, but `None` leaves a row without one. `are_numbers` says that every
+    /// label is a whole number in decimal digits.
     #[doc(hidden)]
     pub fn some_labels<'t>(
         mut self,
@@ -191,17 +227,18 @@ impl<'a> Rows<'a> {
         Ok(self)
     }
 
-    /// The labels of those rows that have one.
+    /// Returns the labels of the rows that have one. Unlike `label`, it never gives a text key instead.
     #[doc(hidden)]
     pub fn own_labels(&self) -> impl Iterator<Item = &str> {
         (0..self.labels.len()).filter_map(|row| self.labels.get(row))
     }
 
-    /// The bytes that the text keys and the labels take.
+    /// Returns the memory, in bytes, that the text keys and the labels take.
     pub(crate) fn text_bytes(&self) -> u64 {
         self.keys.iter().chain([&self.labels]).map(|texts| texts.held_bytes()).sum()
     }
 
+    /// Fails if the rows have both ids and text keys.
     pub(crate) fn check_one_key(&self) -> Result<()> {
         if self.ids.is_some() && self.keys.is_some() {
             return Err(invalid("a row has one key, so give either ids or text keys"));
@@ -209,6 +246,8 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
+    /// Fails unless `count`, the number of ids, keys or labels given, equals the number of rows. Callers read at most
+    /// one item too many, in case an iterator is endless, so the message can only say "more".
     fn one_each(&self, what: &str, count: usize) -> Result<()> {
         let (rows, found) = (self.len(), if count > self.len() { "more".into() } else { count.to_string() });
         if count == rows {
@@ -218,27 +257,27 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// The number of rows.
+    /// Returns the number of rows.
     pub fn len(&self) -> usize {
         self.bytes().len() / (self.dim * self.kind.size())
     }
 
-    /// Whether there are no rows.
+    /// Returns whether there are no rows.
     pub fn is_empty(&self) -> bool {
         self.bytes().is_empty()
     }
 
-    /// Values in a row.
+    /// Returns the dimension: the number of values in each row.
     pub fn dim(&self) -> usize {
         self.dim
     }
 
-    /// The type of the values.
+    /// Returns the type of the values.
     pub fn element_type(&self) -> ElementType {
         ElementType::of(self.kind)
     }
 
-    /// The row at a position, as `f32`.
+    /// Returns the values of the row at position `row` as `f32`, or `None` if there is no such row.
     pub fn get(&self, row: usize) -> Option<Vec<f32>> {
         (row < self.len()).then(|| {
             let (_floats, mut values) = (ExactFloats::enter(), vec![0.0; self.dim]);
@@ -247,29 +286,32 @@ impl<'a> Rows<'a> {
         })
     }
 
-    /// Like [`Self::get`], for a row that need not stay in memory.
+    /// Returns a row as [`Self::get`] does, and then [evicts](Self::evict) it, for a caller that will not read it
+    /// again.
     pub(crate) fn get_once(&self, row: usize) -> Option<Vec<f32>> {
         self.get(row).inspect(|_| self.evict(row..row + 1))
     }
 
-    /// Takes these `rows` out of memory, if they are in a file.
+    /// If the values lie in a mapped file, drops the pages of these `rows` from the process's memory. A later read
+    /// loads them again.
     pub(crate) fn evict(&self, rows: Range<usize>) {
         if let (Values::Owned(bytes), size) = (&self.values, self.dim * self.kind.size()) {
             bytes.evict(rows.start * size..rows.end.saturating_mul(size));
         }
     }
 
-    /// The id given to the row at a position.
+    /// Returns the id given to the row at position `row`, or `None` if no ids were given or there is no such row.
     pub fn id(&self, row: usize) -> Option<u64> {
         self.ids.as_ref()?.get(row).copied()
     }
 
-    /// The label given to the row at a position, or else its text key.
+    /// Returns the label of the row at position `row`, or its text key if it has no label. Returns `None` if the row
+    /// has neither, or if there is no such row.
     pub fn label(&self, row: usize) -> Option<&str> {
         self.labels.get(row).or_else(|| self.keys.as_ref()?.get(row))
     }
 
-    /// The values of up to `count` rows from `first` on.
+    /// Borrows up to `count` rows from position `first` on, without their keys and labels.
     #[doc(hidden)]
     pub fn part(&self, first: usize, count: usize) -> Rows<'_> {
         let offset = |row: usize| row.min(self.len()) * self.dim * self.kind.size();
@@ -284,7 +326,8 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// These rows, each value rounded to the nearest `f16`.
+    /// Rounds every value to the nearest `f16`. Fails if a row's largest value would overflow `f16`, or is not zero but
+    /// is too small to be a normal `f16`.
     pub(crate) fn into_halves(self, spill: Spill<'_>) -> Result<Self> {
         let (_floats, mut halves) = (ExactFloats::enter(), spill.zeroed::<f16>(self.len() * self.dim)?);
         let mut row = vec![0.0; self.dim];
@@ -302,7 +345,7 @@ impl<'a> Rows<'a> {
         Ok(Self { values: Values::Owned(halves.cast().unwrap_or_default()), kind: Kind::F16, ..self })
     }
 
-    /// These rows as `bf16` if they are `f32` that it holds exactly, and otherwise as they are.
+    /// Converts `f32` rows to `bf16` if that changes no value. Any other rows are returned as they are.
     pub(crate) fn into_bf16_if_exact(self, spill: Spill<'_>) -> Result<Self> {
         Ok(match crate::store::exact_bf16(Isa::current()?, self.matrix(), spill)? {
             Some(matrix) => Self { values: Values::Owned(matrix.into_bytes()), kind: Kind::Bf16, ..self },
@@ -314,6 +357,7 @@ impl<'a> Rows<'a> {
         Matrix::from_bytes(self.bytes(), self.kind, self.dim).expect("the shape was checked")
     }
 
+    /// Returns the values as an owned matrix. Only borrowed values are copied.
     pub(crate) fn into_matrix(self, spill: Spill<'_>) -> Result<OwnedMatrix> {
         if let Values::Owned(bytes) = self.values {
             return Ok(OwnedMatrix::new(bytes, self.kind, self.dim).expect("the shape was checked"));

@@ -1,4 +1,5 @@
-//! The sample queries that an index keeps for its rebuilds.
+//! The queries given to `Builder::sample_queries`, to which a build fits its graph. An index keeps and saves them, so
+//! that its rebuilds are fitted too.
 
 use rnnd_distance::internal::same_dim;
 use rnnd_distance::{Isa, Matrix, Metric};
@@ -6,15 +7,17 @@ use rnnd_support::{Buffer, collect, random};
 
 use crate::Result;
 
-/// A core build uses no more.
+/// The most queries that are kept. `rnnd-build` uses no more than this many.
 const MOST: usize = 8192;
 
-/// In a random order, so that any stretch is a fair sample.
+/// The queries' values, one query after another. The queries are in a random order, so that any run of them is a fair
+/// sample.
 #[derive(Debug, Default)]
 pub(crate) struct SampleQueries(pub Buffer<f32>);
 
 impl SampleQueries {
-    /// Keeps a checked sample of `queries`, which must have `dim` values.
+    /// Draws up to `MOST` of the `queries`. Fails if they do not have the dimension `dim`, or if `metric` cannot
+    /// measure one that was drawn.
     pub fn new(metric: Metric, queries: Matrix<'_>, dim: usize, seed: u64) -> Result<Self> {
         same_dim(dim, queries.dim())?;
         let (isa, mut picks) = (Isa::current()?, collect(random::sample(seed, queries.len(), MOST))?);

@@ -1,15 +1,16 @@
-//! What an index and a sharded one have in common, for the command line and Python.
+//! The trait `Searchable`, which has the read-only methods that `Index` and `ShardedIndex` share. It lets this crate,
+//! the command line and Python handle both with the same code. Each method is documented on `Index`.
 
-#![allow(missing_docs, reason = "it is hidden from the crate's users")]
+#![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
 use crate::{Answers, Hit, Index, Key, KeyKind, Metric, Result, Rows, Search};
 
-/// Declares the trait, and implements it by the methods of the same names.
+/// Declares the trait, and implements each of its methods by calling the inherent method of the same name.
 macro_rules! shared_methods {
     ($($name:ident($($arg:ident: $ty:ty),*) -> $out:ty;)*) => {
         pub trait Searchable: Send + Sync {
             $(fn $name(&self, $($arg: $ty),*) -> $out;)*
-            /// The index itself, or its shards.
+            /// Returns a slice of the one index itself, or of all the shards of a sharded index.
             fn parts(&self) -> &[Index];
         }
 

@@ -1,49 +1,59 @@
-//! The shape of an index's graph.
+//! `Stats`, the figures that describe an index's size and the shape of its graphs. An index has one graph for each
+//! *segment*: the rows of its last full build, and each batch of rows added since. The figures cover them all.
 
 use rnnd_support::Threads;
 
 use crate::store::Segment;
 use crate::{GroupRecall, Index, Result, RowGroup};
 
-/// Figures about an index. Degrees are those of the bottom layer, whose vertices are the distinct rows.
+/// Figures about an index's size and its graph, as [`Index::stats`] returns them.
+///
+/// The bottom layer of the graph has a vertex for each distinct row, and the smaller layers above it lead a search to
+/// its starting point. The degrees are those of the bottom layer.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
     /// The number of vertices in each layer, from the bottom up.
     pub layers: Vec<usize>,
-    /// At each position, the number of vertices with that many out-edges.
+    /// A histogram: `out_degrees[d]` is the number of vertices with `d` out-edges.
     pub out_degrees: Vec<usize>,
-    /// At each position, the number of vertices with that many in-edges.
+    /// A histogram: `in_degrees[d]` is the number of vertices with `d` in-edges.
     pub in_degrees: Vec<usize>,
-    /// The mean number of out-edges.
+    /// The mean number of out-edges of a vertex.
     pub mean_out_degree: f64,
-    /// Rows that no search could reach. It is zero unless a mapped file is damaged.
+    /// The number of rows that no search could reach. It is zero unless a mapped file is damaged.
     pub unreachable: usize,
-    /// Removed rows that take up room until the next rebuild.
+    /// The number of removed rows, which take up room until the next rebuild.
     pub removed: usize,
-    /// Bytes in the code that stands in for a row during a search.
+    /// The size in bytes of one code: the compressed copy that stands in for a row during a search.
     pub code_bytes: usize,
-    /// The size of the index, in memory and saved. It counts everything, the map of keys too.
+    /// The size of the index in bytes, both in memory and when saved. It counts everything, including the hash table of
+    /// keys.
     pub bytes: u64,
-    /// What each part of that weighs: `rows`, `keys`, `labels`, `codes`, `edges`, `blocks`, `landmarks`, `queries`
-    /// and `other`, in this order.
+    /// The name and size in bytes of each part of the index. The parts are `rows`, `keys`, `labels`, `codes`, `edges`,
+    /// `blocks`, `landmarks`, `queries` and `other`, in this order, and add up to `bytes`.
+    ///
+    /// The lean layout keeps its edges in `edges`, and the fast layout in `blocks`. `landmarks` are the upper layers,
+    /// and `queries` are those kept for rebuilding and tuning.
     pub part_bytes: Vec<(&'static str, u64)>,
-    /// Rows added since the last build, which lie in small graphs of their own.
+    /// The number of rows added since the last full build, which lie in small graphs of their own.
     pub recent: usize,
-    /// The default beam.
+    /// The default beam for the `k` that the index was tuned to, or for `k` = 10 if it was not tuned.
     pub beam: usize,
-    /// The default degree limit, if there is one.
+    /// The default [degree limit](crate::Search::max_degree), or `None` if there is no limit.
     pub max_degree: Option<usize>,
-    /// The share of a random sample of rows that the build reached along the edges, with the default beam. Of
-    /// several graphs it is the lowest. It is `None` if all graphs are too small to need the check, or are from a file
-    /// of format version 3 or older.
+    /// The share of a random sample of rows that the build found again by searching for them along the edges, with the
+    /// default beam. If the index has several graphs, this is the lowest share of any. It is `None` if all graphs are
+    /// too small to need the check, or are from a file of format version 3 or older.
     pub self_recall: Option<f64>,
-    /// The same for the kind of unusual rows that fared worst.
+    /// The group of rows that fared worst in that check. Besides the random sample, the build searches for several
+    /// groups of unusual rows.
     pub worst_group: Option<GroupRecall>,
 }
 
 impl Index {
-    /// Measures the graphs, which takes a pass over all of them. If memory runs out for that, the degrees are left empty.
+    /// Returns figures about the index, which takes a pass over all its graphs. If memory runs out during that pass,
+    /// the histograms of degrees are left empty.
     pub fn stats(&self) -> Stats {
         let (defaults, (bytes, part_bytes)) = (self.defaults(), crate::file::sizes(self));
         let groups = || self.segments.iter().flat_map(|segment| segment.graph.checks()).map(GroupRecall::of);
@@ -73,7 +83,7 @@ impl Index {
 }
 
 impl Stats {
-    /// The figures of two shards together.
+    /// Combines the figures of two shards of one index.
     #[doc(hidden)]
     pub fn joined(mut self, other: Self) -> Self {
         self.add_counts([other.layers, other.out_degrees, other.in_degrees]);
@@ -89,6 +99,7 @@ impl Stats {
         Self { mean_out_degree: edges as f64 / self.out_degrees.iter().sum::<usize>().max(1) as f64, ..self }
     }
 
+    /// Adds one segment's layers, degrees and unreachable rows to these figures.
     fn count(&mut self, Segment { graph, removed, .. }: &Segment) -> Result<()> {
         let stats = graph.stats()?;
         self.unreachable += stats.unreachable.into_iter().filter(|&row| !removed.has(row)).count();

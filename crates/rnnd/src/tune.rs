@@ -1,4 +1,9 @@
-//! Choosing the cheapest search settings that reach a recall.
+//! Tuning: choosing the cheapest default search settings that reach a recall. The sharded index's tuning uses
+//! `narrowest` and `check_request` too.
+//!
+//! There are two settings. The *beam* is the number of candidates that a search keeps, and the *degree limit* is the
+//! number of each vertex's edges that it follows. Tuning measures them against exact answers. If the caller gives no
+//! queries, some rows or sample queries are *held out*: they serve as queries on a *trial graph* built without them.
 
 use std::sync::Arc;
 
@@ -13,76 +18,83 @@ use crate::limits::{MAX_BEAM, MAX_K};
 use crate::store::{Segment, Table};
 use crate::{Answers, Filter, GroupRecall, Index, Layout, Result, Rows, Search};
 
-/// Rows that stand in for queries: enough to know a recall to about 0.002.
+/// The most rows that are held out as queries, and the most of the caller's queries that are kept for tuning again.
+/// This many measure a recall to about 0.002.
 const SAMPLE: usize = 3000;
 /// At most one row in this many is held out, so that the trial graph is like the real one.
 const HELD_OUT_SHARE: usize = 12;
-/// One sample query in this many is held out, if the index has any.
+/// If the index has sample queries, one in this many of them is held out, instead of any rows.
 const HELD_OUT_QUERIES: usize = 5;
-/// Tuned settings hold until the index has grown by one row in this many, which is more than a rebuild waits for.
+/// The tuned settings apply until the index has grown by `1 / OUTGROWN_SHARE` of its rows. An automatic rebuild, which
+/// tunes again, comes before that.
 const OUTGROWN_SHARE: usize = 4;
+/// The greatest factor by which the tuned beam is widened for an index that has outgrown its tuning.
 const MOST_WIDENING: f64 = 4.0;
-/// Degree limits to try, after no limit.
+/// The degree limits to try, after trying no limit.
 const DEGREES: [usize; 13] = [64, 48, 28, 24, 20, 18, 16, 14, 12, 10, 8, 7, 6];
-/// Each place in the beam costs about this many distances' time, for fetching a row of edges.
+/// Each candidate in the beam costs about as much time as this many distances, because its edges must be fetched.
 const COST_OF_BEAM: f64 = 4.0;
 
-/// What an index uses where a [`Search`] is silent.
+/// The settings that an index uses wherever a [`Search`] sets none.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Defaults {
-    /// The `k` that `beam` suits.
+    /// The number of neighbours that `beam` is meant for.
     pub k: usize,
     pub beam: usize,
     pub max_degree: Option<usize>,
 }
 
 impl Defaults {
+    /// Returns the default beam for `k` neighbours: `beam`, plus 2 for each neighbour beyond `self.k`.
     #[inline]
     pub fn beam_for(&self, k: usize) -> usize {
         (self.beam + 2 * k.min(MAX_K).saturating_sub(self.k)).min(MAX_BEAM)
     }
 }
 
-/// What tuning found, and what it takes to tune again.
+/// The result of tuning, and what is needed to tune again after a rebuild.
 #[derive(Clone, Debug)]
 pub(crate) struct Tuned {
     pub defaults: Defaults,
-    /// The recall asked for. Format version 1 did not keep it.
+    /// The recall that was asked for. It is `None` in a file of format version 1, which did not store it.
     pub recall: Option<f64>,
-    /// The number of rows then.
+    /// The number of rows that the index had when it was tuned.
     pub rows: usize,
-    /// Some of the queries given, if any were.
+    /// The values of up to `SAMPLE` of the queries that the caller gave. It is empty if none were given.
     pub queries: Arc<Buffer<f32>>,
 }
 
-/// The settings that [`Index::tune`] chose.
+/// The settings that [`Index::tune`] chose, and how they performed on the tuning queries.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Tuning {
-    /// See [`Search::beam`].
+    /// The chosen [beam](Search::beam).
     pub beam: usize,
-    /// See [`Search::max_degree`]; `None` for no limit.
+    /// The chosen [degree limit](Search::max_degree), or `None` for no limit.
     pub max_degree: Option<usize>,
-    /// The recall that they reached.
+    /// The recall that these settings reached.
     pub recall: f64,
-    /// The distances that a query then computed, on average.
+    /// The mean number of distances that a query computed with these settings.
     pub distance_evals: f64,
-    /// The recall of the kind of unusual queries that fared worst; `None` if there were too few queries to tell.
+    /// The group of unusual queries that had the lowest recall, or `None` if there were too few queries to tell.
     pub worst_group: Option<GroupRecall>,
 }
 
 impl Tuning {
+    /// Estimates the time of one query, in units of one distance.
     fn cost(&self) -> f64 {
         self.distance_evals + COST_OF_BEAM * self.beam as f64
     }
 }
 
 impl Index {
-    /// Finds the cheapest beam and degree limit that reach `recall` among the `k` nearest, and makes them this
-    /// index's defaults. They are saved with it, and every rebuild tunes again to the same recall.
+    /// Finds the cheapest [beam](Search::beam) and [degree limit](Search::max_degree) that reach `recall` among the `k`
+    /// nearest, and makes them this index's defaults. They are saved with the index, and every rebuild tunes again to
+    /// the same recall.
     ///
-    /// Without `queries`, a sample of the rows stands in, against a trial graph that is built without them. That
-    /// is right if real queries resemble the rows. Where even the narrowest beam beats `recall`, so will searches.
+    /// Recall is measured on `queries`. If that is `None`, some of the build's sample queries, or else a sample of the
+    /// rows, serve as queries on a trial graph that is built without them. Using rows is accurate if real queries
+    /// resemble the rows. On easy data even the narrowest beam may beat `recall`, and searches then do too.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};
@@ -92,23 +104,31 @@ impl Index {
     /// assert!(tuning.recall >= 0.95 && index.stats().beam == tuning.beam);
     /// # Ok::<(), rnnd::Error>(())
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Invalid`](crate::Error::Invalid) if `recall` is not above 0 and at most 1, if `k` is 0 or
+    /// above [`MAX_K`], if the index or `queries` is empty, or if no beam reaches the recall. It also fails as
+    /// [`search_batch`](Self::search_batch) does for bad queries, and as [`rebuild`](Self::rebuild) does.
     pub fn tune(&mut self, recall: f64, k: usize, queries: Option<&Rows<'_>>) -> Result<Tuning> {
         self.changes().tune(recall, k, queries)
     }
 
-    /// The recall and the `k` that the index was [tuned](Self::tune) to, if it was.
+    /// Returns the recall and the `k` that the index was [tuned](Self::tune) to. Returns `None` if it was not tuned, or
+    /// was tuned by a release that did not store the recall.
     pub fn tuned_recall(&self) -> Option<(f64, usize)> {
         self.tuned.as_ref().and_then(|tuned| Some((tuned.recall?, tuned.defaults.k)))
     }
 
+    /// Returns the tuned settings, with a wider beam if the index has outgrown them, or else the graph's own default.
     #[inline]
     pub(crate) fn defaults(&self) -> Defaults {
         let untuned = Defaults { k: 10, beam: self.main_graph().default_beam(), max_degree: None };
         match &self.tuned {
             Some(tuned) if self.len() <= tuned.rows + tuned.rows / OUTGROWN_SHARE => tuned.defaults,
             Some(Tuned { defaults, .. }) => {
-                // A rebuild has been put off, or the recall asked for is not known. The beam needed grows more
-                // slowly than the root of the rows does.
+                // The index has outgrown its tuning, because a rebuild was put off or had no recall to tune to. The
+                // beam needed grows more slowly than √rows, so scaling it by √(rows / tuned rows) is enough.
                 let growth =
                     (self.len() as f64 / self.tuned.as_ref().map_or(1, |tuned| tuned.rows.max(1)) as f64).sqrt();
                 let beam = (defaults.beam as f64 * growth.min(MOST_WIDENING)) as usize;
@@ -118,6 +138,7 @@ impl Index {
         }
     }
 
+    /// Does the work of `tune`, under a `monitor` that can cancel it.
     pub(crate) fn tune_watched(
         &mut self,
         recall: f64,
@@ -141,7 +162,8 @@ impl Index {
         Ok(best)
     }
 
-    /// After a rebuild, tunes again to the recall that was asked for.
+    /// Tunes again, after a rebuild, to the recall that was asked for. Does nothing if no recall is known or the index
+    /// is empty.
     pub(crate) fn retune(&mut self, monitor: &Monitor<'_>) -> Result<()> {
         let Some(Tuned { defaults, recall: Some(recall), queries, .. }) = self.tuned.clone() else { return Ok(()) };
         let queries = Some(Rows::new(&queries, self.dim())?).filter(|queries| !queries.is_empty());
@@ -152,8 +174,8 @@ impl Index {
         }
     }
 
-    /// A graph is shaped around its own rows and sample queries, so they make fair queries only for one that is
-    /// built without them.
+    /// Tunes without queries from the caller. A graph is fitted to its own rows and sample queries, which would
+    /// therefore overstate its recall. So this holds some of them out, and tunes on a trial graph built without those.
     fn tune_on_held_out(&self, recall: f64, k: usize, monitor: &Monitor<'_>) -> Result<Tuning> {
         let segment = match &self.segments[..] {
             [only] if only.removed.count() == 0 => only.clone(),
@@ -164,12 +186,13 @@ impl Index {
         let count =
             if values.is_empty() { SAMPLE.min(table.len().div_ceil(HELD_OUT_SHARE)).min(table.len() - 1) } else { 0 };
         let held_out = collect(random::sample(self.recipe.seed, table.len(), count).map(|row| row as u32))?;
-        // A lone row has to be its own query.
+        // If there is only one row, none can be held out, and row 0 serves as the query.
         let rows = collect(held_out.iter().chain(&[0]).take(count.max(1)).flat_map(|&row| table.get(row)))?;
         if values.is_empty() {
             values = &rows;
         }
 
+        // The trial graph is built as the graph of a filter that allows every row but the held-out ones.
         let builder = segment.builder(Recipe { layout: self.layout().core(), ..self.recipe }, fitted, monitor)?;
         let in_trial = RowSet::new(table.len(), held_out)?.not()?;
         let (graph, trial) =
@@ -179,6 +202,7 @@ impl Index {
     }
 }
 
+/// Checks the arguments of a call to tune an index that has this many `rows`.
 pub(crate) fn check_request(recall: f64, k: usize, queries: Option<&Rows<'_>>, rows: usize) -> Result<()> {
     if !(recall > 0.0 && recall <= 1.0) {
         return Err(out_of_range(format!("the recall must be above 0 and at most 1, but is {recall}")));
@@ -190,21 +214,23 @@ pub(crate) fn check_request(recall: f64, k: usize, queries: Option<&Rows<'_>>, r
     Ok(())
 }
 
-/// Queries with known answers.
+/// Queries with their exact answers, on which search settings are measured.
 struct Trial<'a> {
     index: &'a Index,
     queries: &'a Rows<'a>,
     search: Search<'a>,
     k: usize,
-    /// The most edges that a degree limit can spare a hop.
-    width: usize,
+    /// The highest degree in the tuned index's graph; only degree limits below it are tried. It is 0 in the fast
+    /// layout, where no limit is tried.
+    graph_degree: usize,
     truth: Answers,
     groups: QueryGroups,
     monitor: &'a Monitor<'a>,
 }
 
 impl<'a> Trial<'a> {
-    /// The `index` that is searched stands in for the `tuned` one.
+    /// Finds the exact answers to `queries`. Searches run on `index`, which is either the `tuned` index itself or a
+    /// stand-in for it that holds the trial graph.
     fn new(
         index: &'a Index,
         tuned: &Index,
@@ -212,17 +238,19 @@ impl<'a> Trial<'a> {
         search: Search<'a>,
         monitor: &'a Monitor<'a>,
     ) -> Result<Self> {
-        // A block's edges are all estimated at once, so following fewer saves nothing.
-        let width = if tuned.layout() == Layout::Lean { tuned.main_graph().max_degree() } else { 0 };
+        // The fast layout estimates the distances along all of a vertex's edges at once, so following fewer saves
+        // nothing.
+        let graph_degree = if tuned.layout() == Layout::Lean { tuned.main_graph().max_degree() } else { 0 };
         let (k, truth) = (search.k().unwrap_or(0), index.truth(queries, search, monitor)?);
         let groups = QueryGroups::new(tuned, queries, &truth)?;
-        Ok(Self { index, queries, search, k, width, truth, groups, monitor })
+        Ok(Self { index, queries, search, k, graph_degree, truth, groups, monitor })
     }
 
+    /// Returns the cheapest settings that reach `recall`, over all degree limits.
     fn best(&self, recall: f64) -> Result<Tuning> {
         let unlimited = self.cheapest(recall, None, f64::INFINITY)?;
         let mut best = unlimited.ok_or_else(|| out_of_range("no beam reaches that recall"))?;
-        for degree in DEGREES.into_iter().filter(|&degree| degree < self.width) {
+        for degree in DEGREES.into_iter().filter(|&degree| degree < self.graph_degree) {
             best = self.cheapest(recall, Some(degree), best.cost())?.unwrap_or(best);
         }
         Ok(best)
@@ -241,7 +269,11 @@ impl<'a> Trial<'a> {
     }
 }
 
-/// The narrowest beam that reaches `recall`, if it costs less than `ceiling`. A wider one than `beams` has finds no more.
+/// Finds the narrowest beam that reaches `recall`, to within 1/64 of its width, by doubling from `beams.start` and then
+/// bisecting. `measure` tries one beam.
+///
+/// Returns `None` if that beam would cost at least `ceiling`, or if even a beam above `beams.end` falls short, since no
+/// wider one would find more.
 pub(crate) fn narrowest(
     recall: f64,
     beams: std::ops::Range<usize>,

@@ -1,4 +1,7 @@
-//! Checking everything that an index relies on.
+//! `Index::verify`, which checks every invariant that searches and changes rely on. Loading calls it at once. An index
+//! that reads its saved bytes in place, as a mapped one does, is verified before it is changed or saved.
+//!
+//! The checks go through the index's *segments*, each a table of rows with its own graph.
 
 use rnnd_support::Threads;
 
@@ -7,8 +10,14 @@ use crate::store::Segment;
 use crate::{Error, Index, KeyKind, Result, file};
 
 impl Index {
-    /// Checks the rows, the keys and the graphs' invariants, and for an index that is read in place its checksums
-    /// too. Reading one into memory does all this by itself.
+    /// Checks the rows, the keys and the graphs' invariants. For an index that reads its bytes in place, as after
+    /// [`from_shared`](Self::from_shared) or mapping a file, it checks the checksums too. An index that was read into
+    /// memory has been verified already.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`Error::Damaged`] if any check fails, and with [`Error::OutOfMemory`] if the checks cannot allocate
+    /// their memory.
     pub fn verify(&self) -> Result<()> {
         let all = || {
             self.unverified.iter().try_for_each(|bytes| file::check_sums(bytes))?;
@@ -20,6 +29,7 @@ impl Index {
         })
     }
 
+    /// Verifies the index if it reads saved bytes in place that no change has verified yet.
     pub(crate) fn verify_if_unverified(&self) -> Result<()> {
         if self.unverified.is_some() { self.verify() } else { Ok(()) }
     }
@@ -38,6 +48,7 @@ impl Index {
             sound(stored.is_empty() || **stored == *table.new_map(kind)?.0, "the key map does not match the keys")?;
         }
         table.check_keys(|row| !removed.has(row))?;
+        // No key of this segment may also belong to a live row of an earlier one.
         for row in segment.live_rows().filter(|_| at > 0) {
             for key in [KeyKind::Number, self.key_kind].map(|kind| table.key(kind, row)) {
                 self.locate(key).filter(|&(first, _)| first == at).ok_or_else(|| key.repeated())?;

@@ -1,4 +1,4 @@
-//! The insides of an index, for exporting it.
+//! `View`, through which `rnnd-formats` reads an index's rows and edges to export them to other libraries' files.
 
 use rnnd_distance::Isa;
 use rnnd_graph::Csr;
@@ -7,7 +7,7 @@ use crate::control::Control;
 use crate::store::Segment;
 use crate::{Index, Metric, Result};
 
-/// A sound index of one graph, with no removed rows.
+/// A verified snapshot of an index as one graph, with no removed rows. Its methods take row numbers, not ids.
 #[derive(Debug)]
 pub struct View {
     segment: Segment,
@@ -17,7 +17,12 @@ pub struct View {
 }
 
 impl View {
-    /// Verifies an index that is read in place, and rebuilds a copy if rows have been added or removed.
+    /// Makes a view of `index`. An index that reads its saved bytes in place is verified first. If rows have been added
+    /// or removed since the last full build, a copy of the index is rebuilt.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the index is damaged, if `cancel` returns true during a rebuild, or if memory runs out.
     pub fn new(index: &Index, cancel: &(dyn Fn() -> bool + Sync)) -> Result<Self> {
         index.verify_if_unverified()?;
         let mut index = index.clone();
@@ -30,27 +35,27 @@ impl View {
         Ok(Self { csr: segment.graph.to_csr()?, segment, isa: Isa::current()?, metric: index.metric })
     }
 
-    /// The edges.
+    /// Returns the graph's edges in compressed sparse row form.
     pub fn csr(&self) -> &Csr {
         &self.csr
     }
 
-    /// The graph that they are of.
+    /// Returns the graph.
     pub fn graph(&self) -> &rnnd_graph::Graph {
         &self.segment.graph
     }
 
-    /// A row's id.
+    /// Returns a row's id.
     pub fn id(&self, row: u32) -> u64 {
         self.segment.table.id(row)
     }
 
-    /// A row's bytes, as they are stored.
+    /// Returns a row's bytes, as they are stored.
     pub fn bytes(&self, row: u32) -> &[u8] {
         self.segment.table.values.row_bytes(row)
     }
 
-    /// A row's values, normalised under cosine.
+    /// Writes a row's values to `scratch` as `f32`, and returns them. Under cosine they are scaled to unit length.
     pub fn point<'b>(&self, row: u32, scratch: &'b mut Vec<f32>) -> &'b [f32] {
         scratch.resize(self.graph().dim(), 0.0);
         self.segment.table.values.widen(row, scratch);
