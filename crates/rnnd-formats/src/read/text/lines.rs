@@ -9,7 +9,7 @@ use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::Result;
-use crate::error::{quoted, refuse};
+use crate::error::refuse;
 use crate::read::input::{Input, MAX_LINE_BYTES};
 use crate::read::options::named_encoding;
 
