@@ -123,7 +123,7 @@ impl Filter {
     /// Does what `bound` does. `control` makes the `Control` under which the filter's own graph is built, if one is
     /// needed.
     #[inline]
-    pub(super) fn bound_with<'a>(&self, index: &Index, control: impl Fn() -> Control<'a>) -> Result<Bound> {
+    pub(crate) fn bound_with<'a>(&self, index: &Index, control: impl Fn() -> Control<'a>) -> Result<Bound> {
         loop {
             if let Some(bound) = self.0.bindings.current(index).filter(|_| self.0.owner == index.lineage) {
                 return Ok(bound);

@@ -42,7 +42,7 @@ impl<'a> Cursor<'a> {
         search.check_count(1)?;
         let (search, request, parts) = (search.for_query(0), parts[0].request(search, query.len())?, parts.to_vec());
         let filter = [search.only.cloned(), filter].into_iter().flatten().reduce(|a, b| a & b);
-        filter.iter().try_for_each(|filter| filter.prepare(&parts, &|| false))?;
+        filter.iter().try_for_each(|filter| filter.prepare(&parts, search.cancel.unwrap_or(&|| false)))?;
         let metric = parts[0].metric.core();
         let search_graphs = move |queries: &mut Queries<'_>| {
             let search = filter.iter().fold(search, Search::only);

@@ -7,6 +7,7 @@
 
 use rnnd_graph::{Matrix, Queries, Row, RowSet, RowSource, Scope};
 
+use crate::control::Control;
 use crate::store::{Segment, Values};
 use crate::{Index, Result, Search};
 
@@ -17,7 +18,8 @@ impl Index {
     /// sharded index. The smaller a graph's weight, the sooner the rows found earlier end its search.
     #[inline]
     pub(crate) fn answer(&self, queries: &mut Queries<'_>, search: &Search<'_>, weight: f64) -> Result<()> {
-        let (mut before, bound) = (0, search.only.map(|filter| filter.bound(self)).transpose()?);
+        let control = || Control { cancel: search.cancel.map(|cancel| Box::new(cancel) as _), ..Control::default() };
+        let (mut before, bound) = (0, search.only.map(|filter| filter.bound_with(self, control)).transpose()?);
         for segment in self.segments.iter().filter(|segment| segment.live() > 0) {
             let filter = bound.as_ref().and_then(|bound| bound.of(segment));
             let distinct = segment
