@@ -94,7 +94,7 @@ fn fill_run<'a, S: Simd>(
             if list.degree() > row.len() {
                 list.sort_new();
             }
-            list.truncate_and_renew(row.len());
+            list.truncate_and_mark_new(row.len());
         }
         list.sort_new();
         list.copy_targets(targets);
@@ -141,7 +141,7 @@ mod tests {
             let (lists, mut spares) = (EdgeLists::new(1, 48).unwrap(), [NONE; SPARES]);
             lists.lock(0).set(&[1, 9, 6, 4].map(|target| Edge::new(target, (target % 4 + target / 9 * 5) as f32)), 2);
             (spares[0], spares[1], spares[2], spares[20]) = (4, 2, 9, 30);
-            assert_eq!(freeze(isa, lists, &spares, width, Spill::default()).unwrap().row(0), expected);
+            assert_eq!(freeze(isa, lists, &spares, width, Spill::default()).unwrap().padded_targets(0), expected);
         }
     }
 

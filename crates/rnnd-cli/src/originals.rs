@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use rnnd::__private::{Searchable, candidates_for, candidates_for_cheap_form, remeasure};
+use rnnd::__private::{Searchable, candidates_for_cheap_form, candidates_to_remeasure, remeasure};
 use rnnd::limits::MAX_K;
 use rnnd::{Answers, Error, Key, KeyKind, Metric, Rows};
 
@@ -61,7 +61,7 @@ impl OriginalFlags {
             candidates: self.candidates.unwrap_or(if is_other_form {
                 candidates_for_cheap_form(k)
             } else {
-                candidates_for(k)
+                candidates_to_remeasure(k)
             }),
         }))
     }

@@ -259,7 +259,7 @@ impl<'a> RowAccess<'a> {
 
     /// Tells the source that `rows` are about to be read, so that it can prefetch them.
     #[inline(always)]
-    pub fn announce(&self, rows: &[u32]) {
+    pub fn hint_prefetch(&self, rows: &[u32]) {
         self.reader.iter().for_each(|reader| reader.prefetch(rows));
     }
 

@@ -8,7 +8,7 @@ use rnnd_distance::internal::sums::floats::{Measure, PREFETCHED_BY_CALLER, measu
 use rnnd_distance::internal::sums::precise;
 use rnnd_distance::internal::{Kind, SMALLEST_TRUSTED, fits_f32, rescale};
 use rnnd_distance::{Isa, Matrix};
-use rnnd_support::{LINE, prefetch, prefetch_far, prefetch_line};
+use rnnd_support::{LINE, prefetch, prefetch_line, prefetch_to_l2};
 
 use crate::access::{BATCH, RowAccess};
 
@@ -149,7 +149,7 @@ impl<'a> Points<'a> {
     pub fn prefetch_bytes(&self, row: u32, bytes: std::ops::Range<usize>) {
         if let Some(all) = self.rows.bytes() {
             let start = all.as_ptr().wrapping_add(row as usize * self.rows.row_size() + bytes.start);
-            prefetch_far(start, bytes.len() + start.addr() % LINE);
+            prefetch_to_l2(start, bytes.len() + start.addr() % LINE);
         }
     }
 

@@ -61,7 +61,7 @@ impl QueryPoint {
     #[inline]
     pub fn measure(&self, space: Space<'_>, rows: &[u32], mut each: impl FnMut(usize, f64)) {
         let byte_rows = byte_rows(space).filter(|matrix| self.byte_kind == Some((matrix.kind(), true)));
-        space.rows.announce(rows);
+        space.rows.hint_prefetch(rows);
         for (batch, rows) in rows.chunks(BATCH).enumerate() {
             let (mut sums, mut distances) = ([0; BATCH], [0.0; BATCH]);
             rows.iter().for_each(|&row| space.points().prefetch(row));

@@ -12,7 +12,7 @@ use crate::access::{BATCH, RowAccess};
 use crate::codes::{Quantizer, Sample};
 use crate::points::Points;
 
-/// Rows that [`Self::admit_all`] has checked, and the metric that they are measured under.
+/// Rows that [`Self::check_rows`] has checked, and the metric that they are measured under.
 #[derive(Clone, Copy, Debug)]
 pub struct Space<'a> {
     /// The instruction set whose kernels are used.
@@ -27,7 +27,7 @@ pub struct Space<'a> {
 }
 
 impl<'a> Space<'a> {
-    /// The rows in one parallel task of [`Self::admit_all`]. Up to this many are checked on the calling thread alone.
+    /// The rows in one parallel task of [`Self::check_rows`]. Up to this many are checked on the calling thread alone.
     pub const ROWS_PER_TASK: usize = 1024;
 
     /// Checks that `metric` can measure every row, and returns the values for [`Self::scales`].
@@ -36,20 +36,20 @@ impl<'a> Space<'a> {
     ///
     /// Fails on the first row that is not finite or is too long, if a metric for bits is given values that are not
     /// bytes, or if memory runs out.
-    pub fn admit_all(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
+    pub fn check_rows(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
         rows.in_place().map_or(Ok(()), |matrix| metric.check_kind(matrix.kind()))?;
         if metric.is_for_bits() && rows.in_place().is_some() {
             return Ok(Buffer::default());
         }
         let points = Points { isa, rows, scales: None };
         let mut scales = Buffer::zeroed(rows.len())?;
-        let admit = |(task, scales): (usize, &mut [f64])| {
+        let check_task = |(task, scales): (usize, &mut [f64])| {
             let (_floats, mut scratch) = (ExactFloats::enter(), Vec::new());
             for (first, scales) in (task * Self::ROWS_PER_TASK..).step_by(BATCH).zip(scales.chunks_mut(BATCH)) {
                 // Rows may arrive in any order, so `fault` keeps the error of the earliest one.
                 let (batch, mut fault) = (std::array::from_fn::<_, BATCH, _>(|at| (first + at) as u32), None);
                 points.for_each(&batch[..scales.len()], &mut scratch, |at, values| {
-                    match metric.admit(isa, values, first + at) {
+                    match metric.check_row(isa, values, first + at) {
                         Ok(squared) => scales[at] = metric.scale(squared),
                         Err(error) => fault = fault.take().filter(|(earlier, _)| *earlier < at).or(Some((at, error))),
                     }
@@ -60,10 +60,10 @@ impl<'a> Space<'a> {
         };
         // Even a parallel iterator of one task would start rayon's global pool.
         if rows.len() <= Self::ROWS_PER_TASK {
-            admit((0, scales.as_mut()?))?;
+            check_task((0, scales.as_mut()?))?;
         } else {
             let tasks = scales.as_mut()?.par_chunks_mut(Self::ROWS_PER_TASK).enumerate();
-            tasks.map(admit).find_map_first(Result::err).map_or(Ok(()), Err)?;
+            tasks.map(check_task).find_map_first(Result::err).map_or(Ok(()), Err)?;
         }
         Ok(if metric.has_scales() { scales } else { Buffer::default() })
     }

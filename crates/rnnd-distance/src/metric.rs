@@ -64,7 +64,7 @@ impl Metric {
     /// Fails if a value is not finite, if the row is longer than [`MAX_LENGTH`] under any metric but cosine, or if the
     /// metric is for bits and a value is not a whole number from 0 to 255.
     #[inline]
-    pub fn admit(self, isa: Isa, values: &[f32], row: usize) -> Result<f64> {
+    pub fn check_row(self, isa: Isa, values: &[f32], row: usize) -> Result<f64> {
         if self.is_for_bits() {
             self.check_bytes(values, row)?;
         }
@@ -93,11 +93,11 @@ impl Metric {
         )))
     }
 
-    /// Validates a query as [`Self::admit`] does, and under cosine scales it to unit length. Returns the query's
+    /// Validates a query as [`Self::check_row`] does, and under cosine scales it to unit length. Returns the query's
     /// original length. `position` is the row number that an error reports.
     #[inline]
     pub fn prepare(self, isa: Isa, query: &mut [f32], position: usize) -> Result<f64> {
-        let length = self.admit(isa, query, position)?.sqrt();
+        let length = self.check_row(isa, query, position)?.sqrt();
         if self == Self::Cosine && length > 0.0 {
             rescale(isa, query, 1.0 / length);
         }

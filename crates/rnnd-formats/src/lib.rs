@@ -40,12 +40,12 @@ mod size;
 
 pub use error::{Error, Result};
 #[doc(hidden)]
-pub use export::export_unless;
+pub use export::export_cancellable;
 pub use export::{Engine, export};
 #[doc(hidden)]
 pub use import::{HnswlibSettings, read_hnswlib};
 #[doc(hidden)]
-pub use offset::{LOST_OFFSET, lost_offset};
+pub use offset::{LOST_OFFSET_WARNING, lost_offset};
 pub use read::{Format, MAX_LINE_BYTES, Reader, Vectors};
 pub use results::{Output, Results};
 pub use size::parse_size;

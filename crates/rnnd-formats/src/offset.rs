@@ -8,7 +8,7 @@ use rnnd::Rows;
 use rnnd_support::random;
 
 /// The warning to show a user when [`lost_offset`] finds an offset.
-pub const LOST_OFFSET: &str = "the values share an offset so large that, as 32-bit floats, near rows can hardly be \
+pub const LOST_OFFSET_WARNING: &str = "the values share an offset so large that, as 32-bit floats, near rows can hardly be \
     told apart; subtract one point, such as the mean, from all rows and queries";
 
 /// The offset is estimated from a random sample of at most this many rows.

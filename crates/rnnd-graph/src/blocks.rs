@@ -287,8 +287,8 @@ impl<const N: usize> Default for Lanes<N> {
 
 impl<const N: usize> Lanes<N> {
     #[inline(always)]
-    pub fn set(&mut self, lane: usize, EdgeSums { rising_source, magnitude, square }: EdgeSums, bias: f32) {
-        (self.rising_sources[lane], self.magnitudes[lane]) = (rising_source, magnitude);
+    pub fn set(&mut self, lane: usize, EdgeSums { positive_source_sum, magnitude, square }: EdgeSums, bias: f32) {
+        (self.rising_sources[lane], self.magnitudes[lane]) = (positive_source_sum, magnitude);
         (self.squares[lane], self.biases[lane]) = (square, bias);
     }
 
@@ -313,8 +313,8 @@ impl<const N: usize> Lanes<N> {
     pub fn write_terms(&self, anchor_sum: i32, anchor_bias: f32, count: usize, terms: &mut [u32]) {
         let mut all = [0; N];
         for (lane, slot) in all.iter_mut().enumerate() {
-            let (rising_source, magnitude) = (self.rising_sources[lane], self.magnitudes[lane]);
-            let sums = EdgeSums { rising_source, magnitude, square: self.squares[lane] };
+            let (positive_source_sum, magnitude) = (self.rising_sources[lane], self.magnitudes[lane]);
+            let sums = EdgeSums { positive_source_sum, magnitude, square: self.squares[lane] };
             let term = term(sums, anchor_sum, self.biases[lane] - anchor_bias);
             *slot = if (lane as u32) < count as u32 { term } else { NO_EDGE };
         }
@@ -338,5 +338,5 @@ fn term(sums: EdgeSums, anchor_sum: i32, extra_bias: f32) -> u32 {
     // The slope comes from RaBitQ's unbiased estimate `⟨x, r⟩ ≈ ⟨x, s⟩ |r|² / ⟨r, s⟩`, with `x = query − anchor`. The
     // components have been rotated at random, so those that have signs are representative of all.
     let slope = (GAIN * 2.0 * sums.square as f32 / sums.magnitude.max(1) as f32).max(LEAST_SLOPE);
-    edges::term(slope, (2 * sums.rising_source - anchor_sum) as f32 + (sums.square as f32 + extra_bias) / slope)
+    edges::term(slope, (2 * sums.positive_source_sum - anchor_sum) as f32 + (sums.square as f32 + extra_bias) / slope)
 }

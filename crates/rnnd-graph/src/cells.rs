@@ -62,7 +62,7 @@ impl Cells {
             if quantizer.is_exact() {
                 let mut counts = BitCounts::new(points.dim());
                 points.for_each(&sample, scratch, |_, values| counts.add(values));
-                return counts.write_middle(mean);
+                return counts.write_center(mean);
             }
             points.for_each_in_order(&sample, scratch, |_, values| {
                 mean.iter_mut().zip(values).for_each(|(mean, value)| *mean += value * (1.0 / count as f32));

@@ -126,7 +126,7 @@ impl Graph {
         Ok(self
             .parts
             .as_ref()
-            .map_or(chain(&[], vertex), |parts| chain(&parts.next_copy, parts.row(vertex, self.len()))))
+            .map_or(chain(&[], vertex), |parts| chain(&parts.next_copy, parts.first_row(vertex, self.len()))))
     }
 
     /// Copies out the edges of all layers. All-zero rows under cosine and inner product have no vertex, and so are not

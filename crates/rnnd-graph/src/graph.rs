@@ -66,7 +66,7 @@ impl CheckedRows {
     pub fn new(metric: Metric, rows: RowAccess<'_>) -> Result<Self> {
         let (isa, dim, len) = (Isa::current()?, rows.dim(), rows.len());
         in_range("the number of rows", len.max(1), crate::MAX_ROWS)?;
-        Ok(Self { isa, metric, dim, len, scales: Space::admit_all(isa, metric, rows)? })
+        Ok(Self { isa, metric, dim, len, scales: Space::check_rows(isa, metric, rows)? })
     }
 
     /// Describes rows that have been checked already. The scales are copied, because they may lie in borrowed bytes
@@ -271,7 +271,7 @@ impl Graph {
         let space = self.checked.space(rows)?;
         check_keys(keys, self.len())?;
         self.check_sums()?;
-        if Space::admit_all(space.isa, space.metric, rows)?.bytes() != self.checked.scales.bytes() {
+        if Space::check_rows(space.isa, space.metric, rows)?.bytes() != self.checked.scales.bytes() {
             return Err(ErrorKind::Unsound.invalid("a row does not match its scale"));
         }
         let key = |row: u32| keys.get(row as usize).copied().unwrap_or(row.into());

@@ -59,21 +59,21 @@ impl Layer {
 
     /// Returns all `width` target slots of a vertex, including those that hold [`NONE`].
     #[inline(always)]
-    pub fn row(&self, vertex: u32) -> &[u32] {
+    pub fn padded_targets(&self, vertex: u32) -> &[u32] {
         &self.words[vertex as usize * self.stride + self.start..][..self.width]
     }
 
     /// Returns the targets of a vertex, without the padding.
     #[inline(always)]
     pub fn neighbors(&self, vertex: u32) -> &[u32] {
-        let row = self.row(vertex);
-        let count = |row: &[u32]| row.iter().map(|&target| u32::from(target != NONE)).sum::<u32>() as usize;
+        let slots = self.padded_targets(vertex);
+        let count = |slots: &[u32]| slots.iter().map(|&target| u32::from(target != NONE)).sum::<u32>() as usize;
         // Blocks have 15 or 31 targets. Counting those in two halves that overlap by one slot gives loops of a known
         // length, which compile to a few comparisons.
-        match row.len() {
-            15 => &row[..count(&row[..8]) + count(&row[7..]) - count(&row[7..8])],
-            31 => &row[..count(&row[..16]) + count(&row[15..]) - count(&row[15..16])],
-            _ => &row[..count(row)],
+        match slots.len() {
+            15 => &slots[..count(&slots[..8]) + count(&slots[7..]) - count(&slots[7..8])],
+            31 => &slots[..count(&slots[..16]) + count(&slots[15..]) - count(&slots[15..16])],
+            _ => &slots[..count(slots)],
         }
     }
 
@@ -92,9 +92,9 @@ impl Layer {
 
     /// Replaces a vertex's targets.
     pub fn set(&mut self, vertex: u32, targets: &[u32]) -> Result<(), OutOfMemory> {
-        let row = &mut self.words.as_mut()?[vertex as usize * self.stride + self.start..][..self.width];
-        row.fill(NONE);
-        row[..targets.len()].copy_from_slice(targets);
+        let slots = &mut self.words.as_mut()?[vertex as usize * self.stride + self.start..][..self.width];
+        slots.fill(NONE);
+        slots[..targets.len()].copy_from_slice(targets);
         Ok(())
     }
 }

@@ -49,7 +49,7 @@ impl Parts {
     /// Returns the first row of `vertex`. The result is clamped to below `row_count`, because stored bytes that have
     /// not been verified may hold any number.
     #[inline(always)]
-    pub fn row(&self, vertex: u32, row_count: usize) -> u32 {
+    pub fn first_row(&self, vertex: u32, row_count: usize) -> u32 {
         self.rows[vertex as usize].min(row_count as u32 - 1)
     }
 

@@ -29,7 +29,7 @@ impl Reach {
 
     /// Marks `roots`, and every vertex that a path in `layer` leads to from them.
     pub fn spread(&mut self, layer: &Layer, roots: &[u32]) -> Result<(), OutOfMemory> {
-        self.spread_along(layer, roots, |vertex| layer.row(vertex)).map(drop)
+        self.spread_along(layer, roots, |vertex| layer.padded_targets(vertex)).map(drop)
     }
 
     /// Marks `roots` and the vertices that they lead to, following only the edges to `targets(vertex)`. Those must be

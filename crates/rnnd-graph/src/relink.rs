@@ -21,7 +21,7 @@ impl Layer {
     /// Whether `from` has an edge to `to`.
     #[inline(always)]
     pub fn has_edge(&self, from: u32, to: u32) -> bool {
-        self.row(from).iter().fold(false, |has, &target| has | (target == to))
+        self.padded_targets(from).iter().fold(false, |has, &target| has | (target == to))
     }
 
     /// Returns the targets of `from`, with `to` appended. Returns `None` if `to` is `from` or is a target already, or
@@ -36,7 +36,7 @@ impl Layer {
         }
         if targets.len() == self.width() {
             let is_needless = |&target: &u32| {
-                self.row(target)[0] != from && targets.iter().any(|&other| self.has_edge(other, target))
+                self.padded_targets(target)[0] != from && targets.iter().any(|&other| self.has_edge(other, target))
             };
             let needless = targets.iter().rposition(is_needless).filter(|&at| at >= NEAR_TARGETS)?;
             targets.remove(needless);

@@ -31,7 +31,7 @@ impl Graph {
         let Some(parts) = &self.parts else { return Ok(Stats { layers: vec![self.len()], ..Stats::default() }) };
         let (layers, vertices) = (&parts.layers, 0..parts.rows.len() as u32);
         let mut in_degrees = filled(vertices.len(), 0)?;
-        let targets = vertices.clone().flat_map(|vertex| layers.bottom.row(vertex));
+        let targets = vertices.clone().flat_map(|vertex| layers.bottom.padded_targets(vertex));
         targets.filter(|target| vertices.contains(target)).for_each(|&target| in_degrees[target as usize] += 1);
         let reach = Threads::default().run(|| layers.reach())?.0?;
         let lost = vertices.clone().filter(|&vertex| !reach.has(vertex));
@@ -39,7 +39,9 @@ impl Graph {
             layers: (0..=layers.upper.len()).map(|level| layers.layer(level).vertices()).collect(),
             out_degrees: histogram(vertices.map(|vertex| layers.bottom.neighbors(vertex).len()))?,
             in_degrees: histogram(in_degrees.iter().copied())?,
-            unreachable: collect(lost.flat_map(|vertex| parts.copies(parts.row(vertex, self.len()))).take(self.len()))?,
+            unreachable: collect(
+                lost.flat_map(|vertex| parts.copies(parts.first_row(vertex, self.len()))).take(self.len()),
+            )?,
         })
     }
 }

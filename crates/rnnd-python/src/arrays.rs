@@ -124,7 +124,7 @@ impl Array {
 
     /// Warns if [`Self::lost_offset`] finds that rounding has blurred near rows.
     pub fn warn_of_offset(&self, py: Python<'_>) -> Result<()> {
-        self.lost_offset().map_or(Ok(()), |_| warn(py, rnnd_formats::LOST_OFFSET))
+        self.lost_offset().map_or(Ok(()), |_| warn(py, rnnd_formats::LOST_OFFSET_WARNING))
     }
 
     /// Borrows the values of `object` if it is an array of the `wanted` type, or with `None` of any supported type.

@@ -664,7 +664,7 @@ impl Index {
     fn export(&self, py: Python<'_>, path: PathBuf, to: &str) -> Result<()> {
         let (index, engine) = (self.shared()?.snapshot(), to.parse()?);
         watched(py, None, |watch| {
-            rnnd_formats::export_unless(&|| watch.is_cancelled(), &index, engine, &path).map_err(write_error)
+            rnnd_formats::export_cancellable(&|| watch.is_cancelled(), &index, engine, &path).map_err(write_error)
         })
     }
 

@@ -61,7 +61,7 @@ impl Labels {
         let Some(Self { texts, are_numbers, is_single }) = labels else { return Ok(rows) };
         let count = if *is_single { rows.len() } else { texts.len() };
         let each = (0..count).map(|row| texts[if *is_single { 0 } else { row }].as_deref());
-        Ok(rows.some_labels(each, *are_numbers)?)
+        Ok(rows.optional_labels(each, *are_numbers)?)
     }
 }
 

@@ -5,7 +5,7 @@
 //! their distances on the *originals*, the caller's full vectors.
 
 use pyo3::prelude::*;
-use rnnd::__private::{Searchable, candidates_for, candidates_for_cheap_form, remeasure};
+use rnnd::__private::{Searchable, candidates_for_cheap_form, candidates_to_remeasure, remeasure};
 use rnnd::{ElementType, Hit, Metric};
 
 use crate::arrays::Array;
@@ -51,7 +51,7 @@ impl<'a, 'py> Originals<'a, 'py> {
             return Err(invalid("the index measures bits; say how the originals are measured with original_metric"));
         }
         let metric = metric.map_or(Ok(index.metric()), str::parse)?;
-        let usual = if is_other_form { candidates_for_cheap_form(k) } else { candidates_for(k) };
+        let usual = if is_other_form { candidates_for_cheap_form(k) } else { candidates_to_remeasure(k) };
         let candidates = optional_count("candidates", candidates)?.unwrap_or(usual);
         if candidates < k {
             return Err(invalid(format!("candidates must be at least k, which is {k}")));

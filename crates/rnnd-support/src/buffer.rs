@@ -20,7 +20,7 @@ enum Backing {
     Empty,
     /// Writable memory that the buffer allocated.
     Owned(Allocation),
-    /// Writable memory that was allocated elsewhere, and that only this buffer uses. See [`Buffer::taking`].
+    /// Writable memory that was allocated elsewhere, and that only this buffer uses. See [`Buffer::adopting`].
     Adopted(#[expect(dead_code, reason = "it is only kept alive")] Arc<dyn Send + Sync>),
     /// Read-only memory that other buffers may share. See [`Buffer::sharing`].
     Shared(Arc<dyn Send + Sync>),
@@ -124,7 +124,7 @@ impl<T: Pod + Send + Sync> Buffer<T> {
     }
 
     /// Makes a buffer that takes over `owner`, and reads and writes its values in place.
-    pub fn taking(owner: impl AsMut<[T]> + Send + Sync + 'static) -> Self {
+    pub fn adopting(owner: impl AsMut<[T]> + Send + Sync + 'static) -> Self {
         // Inside the `Arc` the owner never moves and is not used again, so the pointer to its values stays valid.
         let mut owner = Arc::new(owner);
         let values = Arc::get_mut(&mut owner).map_or(&mut [][..], AsMut::as_mut);

@@ -36,7 +36,7 @@ pub use cancellable::Cancellable;
 pub use errors::{NoThreads, OutOfMemory, Unreadable};
 pub use float_mode::ExactFloats;
 pub use float_order::{from_ordered_bits, ordered_bits};
-pub use prefetch::{prefetch, prefetch_far, prefetch_line, prefetch_to_write};
+pub use prefetch::{prefetch, prefetch_line, prefetch_to_l2, prefetch_to_write};
 #[cfg(feature = "runtime")]
 pub use spill::{Provider, Spill};
 pub use stopwatch::Stopwatch;

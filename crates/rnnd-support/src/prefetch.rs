@@ -23,7 +23,7 @@ pub fn prefetch_line<T>(address: *const T) {
 /// Prefetches `bytes` bytes from `start` only as far as the second-level cache, so that they displace nothing from the
 /// first level. On targets other than x86-64 it is the same as [`prefetch`].
 #[inline(always)]
-pub fn prefetch_far<T>(start: *const T, bytes: usize) {
+pub fn prefetch_to_l2<T>(start: *const T, bytes: usize) {
     for line in (0..bytes.div_ceil(LINE)).map(|line| start.wrapping_byte_add(line * LINE)) {
         #[cfg(target_arch = "x86_64")]
         // SAFETY: the intrinsic needs SSE, which every x86-64 CPU has, and a prefetch never faults at any address.

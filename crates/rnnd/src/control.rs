@@ -81,7 +81,7 @@ impl AsMut<[u8]> for SpilledBytes {
 pub(crate) fn provider<'a>(
     allocate_spill: &'a SpillAllocator<'a>,
 ) -> impl Fn(usize) -> Result<Buffer<u8>, OutOfMemory> + Send + Sync + 'a {
-    move |bytes| allocate_spill(bytes).map(|zeros| Buffer::taking(SpilledBytes(zeros))).ok_or(OutOfMemory { bytes })
+    move |bytes| allocate_spill(bytes).map(|zeros| Buffer::adopting(SpilledBytes(zeros))).ok_or(OutOfMemory { bytes })
 }
 
 impl Control<'_> {

@@ -105,7 +105,7 @@ pub mod __private {
     pub use crate::groups::{QueryGroups, warnings};
     pub use crate::joins::nearest_of_sample;
     pub use crate::rerank::candidates_for_cheap_form;
-    pub use crate::rounding::{candidates_for, remeasure, rounding};
+    pub use crate::rounding::{candidates_to_remeasure, remeasure, rounding};
     pub use crate::searchable::Searchable;
     #[cfg(feature = "files")]
     pub use crate::shards::{Manifest, Partition, ShardFile, ShardTemplate, has_locks, is_shard_name, is_sharded};

@@ -40,7 +40,7 @@ impl Metric {
     ) -> Result<(), E> {
         let measure = |id: u64, row: &[f32]| {
             let (isa, metric) = (Isa::current()?, self.core());
-            metric.admit(isa, row, id as usize)?;
+            metric.check_row(isa, row, id as usize)?;
             Ok::<_, Error>(isa.distance(metric, query, row)?)
         };
         sort_by_new_distances(hits, |id| Ok(measure(id, original(id)?.as_ref())?))

@@ -217,7 +217,7 @@ impl<'a> Rows<'a> {
     /// Sets the labels as [`Self::labels`] does, but `None` leaves a row without one. `are_numbers` says that every
     /// label is a whole number in decimal digits.
     #[doc(hidden)]
-    pub fn some_labels<'t>(
+    pub fn optional_labels<'t>(
         mut self,
         labels: impl ExactSizeIterator<Item = Option<&'t str>>,
         are_numbers: bool,

@@ -25,7 +25,7 @@ impl SampleQueries {
         let mut values = Buffer::zeroed(picks.len() * dim)?;
         for (at, query) in picks.into_iter().zip(values.as_mut()?.chunks_exact_mut(dim)) {
             queries.widen(at, query);
-            metric.admit(isa, query, at)?;
+            metric.check_row(isa, query, at)?;
         }
         Ok(Self(values))
     }

@@ -140,7 +140,7 @@ impl<'a> Builder<'a> {
         M: AsMut<[u8]> + Send + Sync + 'static,
     {
         let provide = move |bytes| {
-            provide(bytes).map(Buffer::taking).filter(|zeros| zeros.len() == bytes).ok_or(OutOfMemory { bytes })
+            provide(bytes).map(Buffer::adopting).filter(|zeros| zeros.len() == bytes).ok_or(OutOfMemory { bytes })
         };
         self.control.memory = Some((bytes, Box::new(provide)));
         self

@@ -16,8 +16,8 @@ pub(crate) fn ranks(layer: &Layer) -> Result<Buffer<u8>, OutOfMemory> {
     const AHEAD: u32 = 8;
     let (mut ranks, last) = (Buffer::zeroed(layer.vertices())?, layer.vertices().saturating_sub(1) as u32);
     ranks.as_mut()?.par_iter_mut().enumerate().with_min_len(1024).for_each(|(vertex, rank)| {
-        layer.prefetch(layer.row(last.min(vertex as u32 + AHEAD))[0].min(last), layer.width());
-        let near = layer.row(vertex as u32).iter().take(NEAR_TARGETS);
+        layer.prefetch(layer.padded_targets(last.min(vertex as u32 + AHEAD))[0].min(last), layer.width());
+        let near = layer.padded_targets(vertex as u32).iter().take(NEAR_TARGETS);
         *rank = near.take_while(|&&target| target != NONE && !layer.has_edge(target, vertex as u32)).count() as u8;
     });
     Ok(ranks)

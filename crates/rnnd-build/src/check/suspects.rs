@@ -50,7 +50,7 @@ pub(crate) fn choose(
         let ids = Vec::from_iter((task * TASK..).take(gaps.len()).map(|vertex| vertex as u32));
         codes.distances(points.isa, middle, Batch { ids: &ids, ahead: &[] }, lengths);
         let (mut scratch, mut out) = (vec![0; codes.unpacked_len()], [0.0; 4]);
-        let first = |at: usize| layer.row(ids[at.min(ids.len() - 1)])[0];
+        let first = |at: usize| layer.padded_targets(ids[at.min(ids.len() - 1)])[0];
         for (at, gap) in gaps.iter_mut().enumerate().filter(|&(at, _)| first(at) != NONE) {
             let batch = Batch { ids: &[first(at)], ahead: &[first(at + 8).min(count as u32 - 1)] };
             *gap = codes.distances(points.isa, codes.as_probe(points.isa, ids[at], &mut scratch), batch, &mut out);

@@ -159,7 +159,7 @@ pub fn query_names(queries: &Rows<'_>) -> Vec<String> {
 /// Prints the reader's notes and warnings about `vectors`, and returns `vectors`.
 pub fn report_notes(vectors: Vectors) -> Vectors {
     vectors.notes.iter().for_each(|note| tell("note", note));
-    vectors.lost_offset.iter().for_each(|_| tell("warning", rnnd_formats::LOST_OFFSET));
+    vectors.lost_offset.iter().for_each(|_| tell("warning", rnnd_formats::LOST_OFFSET_WARNING));
     vectors
 }
 

@@ -80,7 +80,7 @@ impl BitCounts {
 
     /// Writes the centre to `values`, with one byte in each `f32`. The centre has as many ones as the average row, at
     /// the bits that are set most often. A majority vote on each bit would give sparse rows a centre of all zeros.
-    pub fn write_middle(&self, values: &mut [f32]) {
+    pub fn write_center(&self, values: &mut [f32]) {
         let ones = (self.counts.iter().map(|&count| count as usize).sum::<usize>() + self.rows / 2) / self.rows.max(1);
         let mut bits = Vec::from_iter(0..self.counts.len());
         bits.sort_by_key(|&bit| std::cmp::Reverse(self.counts[bit]));

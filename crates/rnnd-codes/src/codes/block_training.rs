@@ -82,7 +82,7 @@ pub struct BlockCodes {
     pub growth: f32,
     /// Whether the points could be scaled to fill the codes' range. It is false if they are so tiny that the scale for
     /// that would be too large for an `f32`.
-    pub is_to_scale: bool,
+    pub fills_range: bool,
 }
 
 /// A candidate for the codes.
@@ -129,9 +129,9 @@ impl Sample {
                 if basis.len() < FOR_BUILDING * self.dim() { self.subspace(&basis, FOR_BUILDING)? } else { basis };
             for_building = Some(self.seven_bit_codes(self.principal(&basis, FOR_BUILDING, seed)?)?.0);
         }
-        let is_to_scale = f64::from(quantizer.scale) > 0.5 * f64::from(grid.scale) * self.scale;
+        let fills_range = f64::from(quantizer.scale) > 0.5 * f64::from(grid.scale) * self.scale;
         let sign_bits = choice.sign_bits();
-        Ok(Some(BlockCodes { quantizer, sign_bits, for_building, growth: self.growth, is_to_scale }))
+        Ok(Some(BlockCodes { quantizer, sign_bits, for_building, growth: self.growth, fills_range }))
     }
 
     /// Makes the projection onto the first `components` axes of `basis`. The axes are mixed by a random rotation, so

@@ -316,7 +316,7 @@ impl Quantizer {
 
     /// An upper bound on what rounding adds to the square root of a code distance. It allows half a step for each of
     /// the code's components, half a unit for each of the probe's, and for the rounding of a matrix's input.
-    pub fn rounding_reach(&self) -> f32 {
+    pub fn rounding_error_bound(&self) -> f32 {
         let is_matrix = matches!(self.projection, Projection::Shorts(_) | Projection::Bytes(_));
         let input_rounding = if is_matrix { self.center.len() as f32 } else { 0.0 };
         (self.bits.step() + 1.0) / 2.0 * (self.components() as f32).sqrt() + input_rounding.sqrt()

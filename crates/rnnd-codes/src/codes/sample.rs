@@ -94,7 +94,7 @@ impl Sample {
 
     /// The median squared distance from a point to its tenth nearest neighbour, in the points' own units. For a small
     /// set, this is a low guess.
-    pub fn typical_gap(&self) -> f64 {
+    pub fn typical_neighbor_distance(&self) -> f64 {
         /// The guess, as a share of the median squared distance from the centre.
         const GUESS: f32 = 0.1;
         let gap = if self.gaps.is_empty() { GUESS } else { quantile(&mut self.gaps.clone(), 0.5) };

@@ -9,7 +9,7 @@
 use std::array::{from_mut, from_ref};
 
 use bytemuck::{cast, cast_slice_mut};
-use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_far, prefetch_line};
+use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch_line, prefetch_to_l2};
 
 use super::outer_product::add_products;
 use super::shorts::ROUNDER;
@@ -116,7 +116,7 @@ impl ByteMatrix {
                         let (fours, rest) = totals[..vectors.len()].as_chunks_mut::<4>();
                         let (vector_fours, last_vectors) = vectors.as_chunks::<4>();
                         for (vectors, totals) in vector_fours.iter().zip(fours) {
-                            ahead.next().iter().for_each(|bytes| prefetch_far(bytes.as_ptr(), bytes.len()));
+                            ahead.next().iter().for_each(|bytes| prefetch_to_l2(bytes.as_ptr(), bytes.len()));
                             multiply(simd, tiles, vectors, chunk * CHUNK_TILES, totals);
                         }
                         for (vector, totals) in last_vectors.iter().zip(rest) {

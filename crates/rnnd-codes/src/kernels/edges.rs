@@ -216,7 +216,7 @@ pub fn square<S: Simd>(simd: S, code: &[u8]) -> f32 {
 pub struct EdgeSums {
     /// The sum of the source's components in which the edge's sign is positive. `⟨u, s⟩` is twice this, minus the sum
     /// of all the source's components that have signs.
-    pub rising_source: i32,
+    pub positive_source_sum: i32,
     /// `⟨δ, s⟩`, which is the sum of δ's magnitudes over the components that have signs.
     pub magnitude: i32,
     /// `|δ|²`, over all components.
@@ -268,7 +268,7 @@ impl GroupEncoder {
             }
         }
         let [rising_from, magnitude, square, _] = simd.totals_i32([rising_from, magnitude, square, square]);
-        EdgeSums { rising_source: rising_from - i32::from(MIDDLE) * rising, magnitude, square }
+        EdgeSums { positive_source_sum: rising_from - i32::from(MIDDLE) * rising, magnitude, square }
     }
 
     /// Writes the group's signs to `out`, and starts a new group. A lane that got no edge is written as zeros.

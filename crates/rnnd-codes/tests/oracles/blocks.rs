@@ -35,7 +35,7 @@ impl Edges {
             let signed =
                 |code: &[u8]| centered(code).iter().enumerate().map(|(at, value)| value * sign(at)).sum::<i32>();
             let plain = EdgeSums {
-                rising_source: (signed(from) + centered(from).iter().sum::<i32>()) / 2,
+                positive_source_sum: (signed(from) + centered(from).iter().sum::<i32>()) / 2,
                 magnitude: signed(to) - signed(from),
                 square: square(from, to),
             };

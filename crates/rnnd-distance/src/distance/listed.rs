@@ -62,7 +62,7 @@ impl Isa {
             let count = rows.len();
             return Err(ErrorKind::OutOfRange.invalid(format!("row {row} is listed, but there are only {count} rows")));
         }
-        let query_square = metric.admit(self, query, 0)?;
+        let query_square = metric.check_row(self, query, 0)?;
         match metric {
             Metric::L2 => measure_matrix(self, Measure::SquaredL2, query, (rows, None), listed, out),
             Metric::Hamming | Metric::Jaccard => self.bit_distances(metric, query, rows, listed, out),

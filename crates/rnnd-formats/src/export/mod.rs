@@ -75,7 +75,7 @@ impl FromStr for Engine {
 /// - the index was opened from a file that proves to be damaged, or rebuilding it fails;
 /// - the file cannot be written.
 pub fn export(index: &Index, engine: Engine, path: impl AsRef<Path>) -> Result<()> {
-    export_unless(&|| false, index, engine, path.as_ref())
+    export_cancellable(&|| false, index, engine, path.as_ref())
 }
 
 /// Does what [`export()`] does, but calls `cancel` from time to time and stops once that returns true.
@@ -83,7 +83,12 @@ pub fn export(index: &Index, engine: Engine, path: impl AsRef<Path>) -> Result<(
 /// # Errors
 ///
 /// Fails for the same causes as [`export()`], and when it is cancelled.
-pub fn export_unless(cancel: &(dyn Fn() -> bool + Sync), index: &Index, engine: Engine, path: &Path) -> Result<()> {
+pub fn export_cancellable(
+    cancel: &(dyn Fn() -> bool + Sync),
+    index: &Index,
+    engine: Engine,
+    path: &Path,
+) -> Result<()> {
     if engine == Engine::Hnswlib && index.metric().is_for_bits() {
         refuse!("hnswlib cannot measure bits; Faiss serves an index under Hamming distance");
     }

@@ -171,7 +171,8 @@ impl KeyColumns {
         if let Some(wanted) = &options.label_column {
             let Some(labels) = labels else { refuse!("it has no column of labels named {}", quoted(wanted)) };
             let each = (0..kept).map(|row| Some(labels.get(row)).filter(|label| !label.is_empty()));
-            (vectors.rows, vectors.labels_from) = (vectors.rows.some_labels(each, false)?, Some(labels.source.clone()));
+            (vectors.rows, vectors.labels_from) =
+                (vectors.rows.optional_labels(each, false)?, Some(labels.source.clone()));
         }
         let mut labels =
             labels.filter(|labels| options.label_column.is_none() && ids.is_none_or(|ids| ids.source != labels.source));

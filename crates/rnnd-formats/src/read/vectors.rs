@@ -51,7 +51,7 @@ impl Vectors {
     #[doc(hidden)]
     pub fn warnings(&self) -> impl Iterator<Item = &str> {
         let notes = self.notes.iter().map(String::as_str).filter(|note| !note.starts_with(super::folder::FILES_READ));
-        notes.chain(self.lost_offset.as_ref().map(|_| crate::LOST_OFFSET))
+        notes.chain(self.lost_offset.as_ref().map(|_| crate::LOST_OFFSET_WARNING))
     }
 
     /// Describes in one line, for the user, the number, dimension and type of the rows, and where their vectors, keys

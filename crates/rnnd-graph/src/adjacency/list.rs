@@ -206,7 +206,7 @@ impl<'a> List<'a> {
 
     /// Keeps only the first `degree` edges, and marks all of those as new.
     #[inline(always)]
-    pub fn truncate_and_renew(&mut self, degree: usize) {
+    pub fn truncate_and_mark_new(&mut self, degree: usize) {
         let (counts, targets, _) = self.parts_mut();
         if let Some(cut) = targets.get_mut(degree..counts.len.into()) {
             cut.fill(0);

@@ -54,7 +54,7 @@ impl Reduction {
     /// and gives the typical distance between neighbours.
     pub(super) fn are_of_one_length(space: Space<'_>, rows: &[u32], sample: &Sample) -> bool {
         let [least, most] = Self::squares(space, rows);
-        most - least <= MOST_LENGTH_SPREAD * sample.typical_gap()
+        most - least <= MOST_LENGTH_SPREAD * sample.typical_neighbor_distance()
     }
 
     /// Returns whether this reduction, which was chosen for other rows, is also valid for `rows`.

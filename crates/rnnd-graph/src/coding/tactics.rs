@@ -68,11 +68,11 @@ pub(crate) struct Tactics {
     pub slack: Slack,
     /// With the narrowest beam, a candidate is still reranked if its estimate could be too high by this many standard
     /// errors. Wider beams allow more.
-    pub least_caution: f32,
+    pub least_error_margin: f32,
     /// Whether even a narrow beam checks as strictly as the default beam that the codes can tell the nearest rows
     /// apart. Lean graphs for products from before format version 4 need that: their columns were not scaled, so a
     /// query that is huge in a few columns gets very noisy estimates.
-    pub is_always_wary: bool,
+    pub always_checks_noise: bool,
     /// Whether distances between codes are the true distances, as for rows of bits. A search then reads no row.
     pub is_exact: bool,
     /// The factor by which the requested beam is multiplied.
@@ -92,10 +92,10 @@ pub(crate) struct Tactics {
 impl Codec {
     #[inline]
     pub(crate) fn tactics(&self) -> Tactics {
-        /// The fast layout's `least_caution` is low, because a narrow walk on blocks misses more rows by itself than so
+        /// The fast layout's `least_error_margin` is low, because a narrow walk on blocks misses more rows by itself than so
         /// lax a rerank loses.
         const CAUTION_ON_BLOCKS: f32 = 1.2;
-        /// The other graphs need a higher `least_caution`. A lean walk finds more at the same beam, so the rerank's
+        /// The other graphs need a higher `least_error_margin`. A lean walk finds more at the same beam, so the rerank's
         /// losses would show, and a beam on an older file must find what it found in the release that wrote the file.
         const FULL_CAUTION: f32 = 2.5;
         /// With this factor, a beam on a lean graph for products finds at least what it found in the release that wrote
@@ -112,8 +112,8 @@ impl Codec {
                 (false, false) if !self.is_legacy && !self.quantizer.is_exact() => Slack::BeyondBeam(self.slack_share),
                 _ => Slack::None,
             },
-            least_caution: if has_blocks && !self.is_legacy { CAUTION_ON_BLOCKS } else { FULL_CAUTION },
-            is_always_wary: is_product && !has_blocks && self.quantizer.column_scales().is_empty(),
+            least_error_margin: if has_blocks && !self.is_legacy { CAUTION_ON_BLOCKS } else { FULL_CAUTION },
+            always_checks_noise: is_product && !has_blocks && self.quantizer.column_scales().is_empty(),
             is_exact: self.quantizer.is_exact(),
             widening: if is_product && !has_blocks && !self.is_legacy { PRODUCT_WIDENING } else { 1.0 },
             least_gap: if is_product { 0.0 } else { LEAST_GAP },

@@ -150,7 +150,7 @@ impl<'a> Coder<'a> {
         let transformed = transform.rows(isa, space.rows, spill)?;
         let points =
             Points { rows: transformed.as_ref().map_or(space.rows, |copy| copy.view().into()), ..space.points() };
-        let unit_scales = Space::admit_all(isa, Metric::Cosine, points.rows)?;
+        let unit_scales = Space::check_rows(isa, Metric::Cosine, points.rows)?;
         // An edge's sign bits estimate a product too roughly for the fast layout to beat the lean one, so the fast
         // layout is used only on request.
         let blocks = match layout {
@@ -159,7 +159,7 @@ impl<'a> Coder<'a> {
         };
         // A product is computed as a small difference of distances between codes. If the rows are too tiny to be scaled
         // to the codes' range, their codes all but coincide and that difference vanishes, so the lean layout is used.
-        let codec = match blocks.filter(|codes| codes.is_to_scale) {
+        let codec = match blocks.filter(|codes| codes.fills_range) {
             Some(codes) => Codec::of_blocks(space.metric, codes, Reduction::Product(transform)),
             None => {
                 let directions = Points { scales: Some(&unit_scales), ..points };

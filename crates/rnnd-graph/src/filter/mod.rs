@@ -146,7 +146,7 @@ impl Parts {
         for vertex in 0..self.rows.len() as u32 {
             // Equal rows form a linked list. Damaged bytes may put one row in several lists, so the loop stops at a row
             // that it has seen before, which keeps the total time linear.
-            for row in self.copies(self.row(vertex, rows)) {
+            for row in self.copies(self.first_row(vertex, rows)) {
                 if std::mem::replace(&mut vertex_of[row as usize], vertex) != NONE {
                     break;
                 }

@@ -58,7 +58,7 @@ impl Scan<'_> {
         // the probe only moves it towards the codes.
         let max_errors: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
             Ok(above) => {
-                stretch * (quantizer.rounding_reach() + 0.01 * (query.probe.dropped + query.probe.clipped).sqrt())
+                stretch * (quantizer.rounding_error_bound() + 0.01 * (query.probe.dropped + query.probe.clipped).sqrt())
                     + 0.55 * quantizer.lost(above).sqrt()
             }
             Err(_) => f32::INFINITY,

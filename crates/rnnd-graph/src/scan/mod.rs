@@ -146,7 +146,7 @@ impl<'a> Scan<'a> {
                 break;
             }
             if is_scattered {
-                space.rows.announce(block);
+                space.rows.hint_prefetch(block);
                 block.iter().for_each(|&row| space.points().prefetch(row));
             }
             self.offer_block(queries, tiles.as_mut(), block)?;
@@ -194,7 +194,7 @@ impl<'a> Scan<'a> {
         let Self { space, selection, .. } = self;
         let allowed = |row: u32| parts.copies(row).filter(|&row| selection.allows(row));
         rows.clear();
-        rows.extend(vertices.filter_map(|vertex| allowed(parts.row(vertex, space.rows.len())).next()));
+        rows.extend(vertices.filter_map(|vertex| allowed(parts.first_row(vertex, space.rows.len())).next()));
         let Query { point, best, distance_evals, .. } = query;
         point.measure(*space, rows, |at, distance| {
             best.offer(distance, allowed(rows[at]).map(|row| selection.named(row)))

@@ -29,7 +29,7 @@ impl Context<'_> {
     /// Returns the first of the equal rows that a vertex of the bottom layer stands for.
     #[inline(always)]
     pub fn first_row(&self, vertex: u32) -> u32 {
-        self.parts.row(vertex, self.space.rows.len())
+        self.parts.first_row(vertex, self.space.rows.len())
     }
 
     /// Returns whether a vertex of the bottom layer has at least one row that may be returned.

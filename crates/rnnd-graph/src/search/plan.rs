@@ -39,9 +39,9 @@ const APPROACH_HOPS: f64 = 28.0;
 /// Even if a filter allows few rows overall, it may allow many near the query. A walk is therefore tried if the hops up
 /// to its first review cost at most this share of the cheapest other route.
 const TRIAL_SHARE: f64 = 0.1;
-/// The upper limit on [`Attempt::caution`]. Only one estimate in about 700 is too high by more than three standard
+/// The upper limit on [`Attempt::error_margin`]. Only one estimate in about 700 is too high by more than three standard
 /// errors.
-const MOST_CAUTION: f32 = 3.0;
+const MOST_ERROR_MARGIN: f32 = 3.0;
 /// A walk on codes misses about one neighbour in twenty once distances grow by only this many standard errors with each
 /// doubling of their rank. Below that growth the walk is not trusted. A beam that is narrower than the default accepts
 /// more misses, and so needs less growth in proportion.
@@ -85,8 +85,8 @@ pub(super) struct Attempt {
     pub expected_hops: usize,
     distances_per_hop: f64,
     /// The safety margin on estimates, in standard errors. A vertex is ruled out only if
-    /// `estimate − caution × standard error` is still too far.
-    pub caution: f32,
+    /// `estimate − error_margin × standard error` is still too far.
+    pub error_margin: f32,
     /// See [`LEAST_GROWTH`].
     least_growth: f32,
     /// Set for a walk in full, to about the distance of the k-th row. The walk subtracts it from all distances, because
@@ -222,8 +222,8 @@ impl Attempt {
 
     /// Returns the standard errors by which a scan of cells lowers a rough guess at a vertex's distance, made from sign
     /// bits, before the guess may rule the vertex out.
-    pub fn guess_caution(&self) -> f32 {
-        self.tactics.least_caution * self.ratio().sqrt().sqrt()
+    pub fn guess_error_margin(&self) -> f32 {
+        self.tactics.least_error_margin * self.ratio().sqrt().sqrt()
     }
 }
 
@@ -460,10 +460,11 @@ impl Plan {
             (false, true) => beam - k / 2,
             (false, false) => 0,
         };
-        // A wider beam asks for more recall, and so gets more caution. A larger `k` needs less caution, since a smaller
+        // A wider beam asks for more recall, and so gets a wider margin. A larger `k` needs less of one, since a smaller
         // share of its rows lie near the k-th, where errors matter.
         let ratio = beam as f32 / k as f32 * (LEAST_K as f32 / k as f32).sqrt().sqrt();
-        let caution = if matches!(self.goal, Goal::Within(_)) { MOST_CAUTION } else { tactics.least_caution * ratio };
+        let error_margin =
+            if matches!(self.goal, Goal::Within(_)) { MOST_ERROR_MARGIN } else { tactics.least_error_margin * ratio };
         let width = beam as f32 / self.usual_beam as f32;
         let expected_hops = (weight * allowed_beam as f64 / share).max(own_beam as f64).min(self.vertices as f64);
         Attempt {
@@ -475,8 +476,8 @@ impl Plan {
             is_thorough: width >= 1.0,
             expected_hops: expected_hops as usize,
             distances_per_hop,
-            caution: caution.min(MOST_CAUTION),
-            least_growth: LEAST_GROWTH * if tactics.is_always_wary { 1.0 } else { width.min(1.0) },
+            error_margin: error_margin.min(MOST_ERROR_MARGIN),
+            least_growth: LEAST_GROWTH * if tactics.always_checks_noise { 1.0 } else { width.min(1.0) },
             tactics,
             ..Attempt::default()
         }

@@ -56,9 +56,9 @@ impl EstimateErrors {
     }
 
     /// Returns the most by which a further estimate is assumed to be too high, in predicted standard errors. That is
-    /// `mean standardised error + caution × spread`.
-    pub fn most(self, caution: f32) -> f32 {
-        self.standard_sum / self.count.max(1.0) + caution * self.spread()
+    /// `mean standardised error + error_margin × spread`.
+    pub fn most(self, error_margin: f32) -> f32 {
+        self.standard_sum / self.count.max(1.0) + error_margin * self.spread()
     }
 }
 
@@ -88,7 +88,7 @@ impl Rerank {
         // This walk repeats a narrower one, whose rerank has already measured the errors and the distance to beat. The
         // first two rounds can therefore be merged into one.
         let most = context.work_left(query, self.round.len() as u64).try_into().unwrap_or(usize::MAX);
-        let errors = query.errors.most(self.shortlist.caution);
+        let errors = query.errors.most(self.shortlist.error_margin);
         self.round.end = self.shortlist.select(self.round.end, query.units.of(bound), errors, most).end;
         self.rounds = 1;
         self.list_rows(context)
@@ -170,15 +170,16 @@ impl Rerank {
     /// Chooses the next round, and returns whether any candidate is left for it.
     pub fn next_round(&mut self, context: &Context<'_>, query: &mut Query) -> Result<bool, OutOfMemory> {
         let target = query.units_in_full(&self.attempt).unwrap_or(query.units).of(query.best.bound());
-        let (caution, rest) = (self.shortlist.caution, &self.shortlist.candidates[self.round.end..]);
+        let (error_margin, rest) = (self.shortlist.error_margin, &self.shortlist.candidates[self.round.end..]);
         // Each round changes the measured errors a little, which would often let one more marginal candidate in. So a
-        // third or later round takes place only if some candidate qualifies even at half the caution.
-        let is_likely = |scored: &Scored| scored.distance - query.errors.most(caution / 2.0) * scored.error <= target;
+        // third or later round takes place only if some candidate qualifies even at half the error margin.
+        let is_likely =
+            |scored: &Scored| scored.distance - query.errors.most(error_margin / 2.0) * scored.error <= target;
         if self.rounds >= 2 && !rest.iter().any(is_likely) {
             return Ok(false);
         }
         let most = context.work_left(query, 0).try_into().unwrap_or(usize::MAX);
-        self.round = self.shortlist.select(self.round.end, target, query.errors.most(caution), most);
+        self.round = self.shortlist.select(self.round.end, target, query.errors.most(error_margin), most);
         query.ran_out |= self.round.len() == most;
         self.list_rows(context).map(|()| !self.round.is_empty())
     }

@@ -43,7 +43,7 @@ impl SharedCodec {
         let (isa, quantizer) = (Isa::current()?, &self.0.quantizer);
         same_dim(self.dim(), points.dim())?;
         rnnd_distance::internal::in_range("the number of points", points.len().max(1), crate::MAX_ROWS)?;
-        Space::admit_all(isa, Metric::L2, points.into())?;
+        Space::check_rows(isa, Metric::L2, points.into())?;
         if self.0.reduction.is_product() {
             return Ok(None);
         }

@@ -36,7 +36,7 @@ pub struct Threads {
     pub pin: bool,
     /// Whether the job must keep apart from the current pool, and use a private one. This avoids a deadlock when the
     /// current pool's threads may be waiting for a lock that the caller holds.
-    pub apart: bool,
+    pub avoids_current_pool: bool,
 }
 
 /// The process-wide choice of threads for jobs that give no thread count.
@@ -86,7 +86,7 @@ impl DefaultThreads {
 
 impl Threads {
     /// Runs a job on one thread, which is normally the calling thread.
-    pub const ONE: Self = Self { count: Some(1), pin: false, apart: false };
+    pub const ONE: Self = Self { count: Some(1), pin: false, avoids_current_pool: false };
 
     /// Runs `job`, and the rayon calls in it, on these threads. Returns the job's result, and the number of threads
     /// that should have been pinned but could not be.
@@ -104,8 +104,9 @@ impl Threads {
     /// Does the work of [`Self::run`], and returns the number of threads that could not be pinned.
     fn run_erased(self, job: &mut (dyn FnMut() + Send)) -> Result<usize, NoThreads> {
         let count = self.count.map(check_count).transpose()?;
-        let is_private = count.is_some() || self.pin || self.apart || KEEPS_APART.get();
-        let (is_worker, is_apart) = (rayon::current_thread_index().is_some(), self.apart || KEEPS_APART.get());
+        let is_private = count.is_some() || self.pin || self.avoids_current_pool || KEEPS_APART.get();
+        let (is_worker, is_apart) =
+            (rayon::current_thread_index().is_some(), self.avoids_current_pool || KEEPS_APART.get());
         let is_alone_already = count == Some(1) && !self.pin && is_worker && rayon::current_num_threads() == 1;
         // The job can run right here if this thread's pool already is what was asked for. `pools::current` is `None` on
         // a thread that this crate did not start.

@@ -147,7 +147,7 @@ impl Index {
     pub fn changes(&mut self) -> Changes<'_> {
         Changes {
             control: Control {
-                threads: Threads { apart: true, ..self.threads },
+                threads: Threads { avoids_current_pool: true, ..self.threads },
                 memory: self.memory.clone().map(MemoryLimit::in_existing_folder),
                 ..Control::default()
             },
@@ -294,7 +294,7 @@ impl<'a> Changes<'a> {
     /// Fails as [`Index::replace_label`] does, or with [`Error::Cancelled`].
     pub fn replace_label(&mut self, label: &str, rows: Rows<'_>) -> Result<usize> {
         let (count, are_numbers) = (rows.len(), rows.has_number_labels);
-        let rows = rows.some_labels(std::iter::repeat_n(Some(label), count), are_numbers)?;
+        let rows = rows.optional_labels(std::iter::repeat_n(Some(label), count), are_numbers)?;
         self.index.check_keys_beside_labels(&rows)?;
         self.replace_ids(self.index.ids_with_labels([label])?, rows)
     }

@@ -92,7 +92,7 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
         let values: Buffer<f32> = first.take(tag, |len| len.is_multiple_of(dim))?;
         values
             .chunks_exact(dim)
-            .try_for_each(|query| metric.core().admit(Isa::current()?, query, 0).map(drop))
+            .try_for_each(|query| metric.core().check_row(Isa::current()?, query, 0).map(drop))
             .map_err(damaged)?;
         Ok::<_, crate::Error>(values)
     };

@@ -130,7 +130,10 @@ impl Filter {
             }
             // A build runs on a private pool, because the current pool's other threads may be blocked in
             // `lock_building`, waiting for this very build.
-            self.bind(index, &Control { threads: Threads { apart: true, ..index.threads }, ..control() })?;
+            self.bind(
+                index,
+                &Control { threads: Threads { avoids_current_pool: true, ..index.threads }, ..control() },
+            )?;
         }
     }
 

@@ -132,7 +132,7 @@ pub fn rounding(index: &dyn Searchable) -> Option<Rounding> {
 
 /// Returns how many hits to remeasure, so that the true `k` nearest are among them unless rounding has done great harm:
 /// `k + max(k, 10)`.
-pub fn candidates_for(k: usize) -> usize {
+pub fn candidates_to_remeasure(k: usize) -> usize {
     /// The fewest extra hits. For a small `k`, doubling it would add too few.
     const LEAST_SPARE: usize = 10;
     k.saturating_add(k.max(LEAST_SPARE)).min(crate::limits::MAX_K.max(k))

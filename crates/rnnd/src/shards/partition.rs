@@ -247,7 +247,7 @@ fn centroid_of(
     if metric.is_for_bits() {
         let mut counts = BitCounts::new(dim);
         rows.try_for_each(|row| row.map(|row| counts.add(&row)))?;
-        counts.write_middle(&mut center);
+        counts.write_center(&mut center);
         return Ok(center);
     }
     let mut sums = vec![0.0; dim];

@@ -104,7 +104,7 @@ impl Rounder<'_> {
             let (first, mut sum) = (task * task_rows, 0.0);
             for ((row, record), moved) in (first..).zip(records.chunks_exact_mut(stride)).zip(moves) {
                 let values = Points::of(isa, matrix).get(row as u32, &mut scratch);
-                let square = self.metric.admit(isa, values, row)?;
+                let square = self.metric.check_row(isa, values, row)?;
                 encode(values, record, &mut stored);
                 let error = squared_distance(isa, values, &stored)?;
                 if !error.is_finite() {

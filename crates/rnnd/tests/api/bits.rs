@@ -163,7 +163,7 @@ fn signed_bytes_are_the_same_bits_and_other_forms_are_refused_or_warned_of() {
 fn fixture_rows(base: &[u8], rows: std::ops::Range<usize>) -> Rows<'_> {
     let labels = Vec::from_iter(rows.clone().map(|row| (row / 3).to_string()));
     let values = Rows::new(&base[9 * rows.start..9 * rows.end], 9).unwrap();
-    values.some_labels(labels.iter().map(|label| Some(&**label)), true).unwrap()
+    values.optional_labels(labels.iter().map(|label| Some(&**label)), true).unwrap()
 }
 
 #[test]

@@ -85,7 +85,7 @@ fn first_neighbors(source: Source<'_>, partition: Partition, seed: u64, monitor:
             source.codes.prefetch_all(&targets[..list.degree()]);
             list.set_lengths(distances.lengths(vertex, &targets[..list.degree()]));
             list.sort_new();
-            list.truncate_and_renew(OWN_EDGES);
+            list.truncate_and_mark_new(OWN_EDGES);
         }
         monitor.check()
     })?;

@@ -62,7 +62,7 @@ impl<'a> NeighborSearch<'a> {
         // numbered around this one are then the best guess.
         let mut nearby = (vertex.saturating_sub(least as u32)..graph.vertices() as u32).chain(0..vertex);
         loop {
-            batch.iter().for_each(|&from| codes.prefetch_all(measured.visit_all(graph.row(from))));
+            batch.iter().for_each(|&from| codes.prefetch_all(measured.visit_all(graph.padded_targets(from))));
             if measured.in_order().len() == done {
                 let missing = least.saturating_sub(done - 1);
                 if nearby.by_ref().filter(|&other| measured.visit(other)).take(missing).count() == 0 {

@@ -3,8 +3,8 @@
 //!
 //! The walk offers the collector each vertex that it has *scored*, that is given an estimated distance and a standard
 //! error. The collector keeps a vertex as a candidate for the rerank if the vertex is allowed, and is either among the
-//! nearest so far or *in reach*. In reach means `estimate − caution × standard error ≤ wanted distance`, where
-//! `caution` is the attempt's safety margin, and the wanted distance is the k-th best estimate or the radius.
+//! nearest so far or *in reach*. In reach means `estimate − error_margin × standard error ≤ wanted distance`, where
+//! `error_margin` is the attempt's safety margin, and the wanted distance is the k-th best estimate or the radius.
 //!
 //! A collector has no state that changes. The vertices that it keeps lie in the walk's [`Shortlist`], so a walk can
 //! pause and go on with a new collector.
@@ -25,16 +25,16 @@ use super::scorers::Scored;
 pub(crate) struct Cutoff {
     /// Any estimate under this bound matters.
     bound: f32,
-    /// An estimate also matters if it exceeds this distance by no more than `caution` standard errors.
+    /// An estimate also matters if it exceeds this distance by no more than `error_margin` standard errors.
     pub wanted_distance: f32,
-    caution: f32,
+    error_margin: f32,
 }
 
 impl Cutoff {
     /// Returns the largest estimate that matters, for a vertex with this standard `error`.
     #[inline(always)]
     pub fn limit(self, error: f32) -> f32 {
-        larger(self.bound, self.wanted_distance + self.caution * error)
+        larger(self.bound, self.wanted_distance + self.error_margin * error)
     }
 }
 
@@ -68,7 +68,7 @@ pub(super) trait Collector: Copy {
     #[inline(always)]
     fn cutoff(self, shortlist: &Shortlist) -> Cutoff {
         let bound = larger(shortlist.listing_bound(), shortlist.allowed.bound());
-        Cutoff { bound, wanted_distance: self.wanted_distance(shortlist), caution: shortlist.caution }
+        Cutoff { bound, wanted_distance: self.wanted_distance(shortlist), error_margin: shortlist.error_margin }
     }
 
     /// Takes in a scored vertex, for which the caller must have made room in the shortlist. Returns whether the vertex
@@ -81,7 +81,7 @@ pub(super) trait Collector: Copy {
             shortlist.own.insert(simd, distance);
         }
         let is_near = distance < shortlist.allowed.bound();
-        let is_in_reach = distance - shortlist.caution * error <= self.wanted_distance(shortlist);
+        let is_in_reach = distance - shortlist.error_margin * error <= self.wanted_distance(shortlist);
         let is_kept = (is_near | is_in_reach) && self.allows(vertex);
         if let (true, Some(context)) = (is_kept, self.grouping()) {
             shortlist.keep_in_group(simd, scored, context.group_of(vertex));
@@ -167,7 +167,7 @@ impl Collector for Within<'_> {
     /// The walk has set aside the candidates that are in reach at the predicted errors. The estimates are too noisy if
     /// the measured errors bring more than half a beam of further candidates in reach.
     fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool {
-        let in_doubt = shortlist.count_within(self.radius, errors.most(shortlist.caution));
+        let in_doubt = shortlist.count_within(self.radius, errors.most(shortlist.error_margin));
         in_doubt > shortlist.uncounted + shortlist.rule.beam / 2
     }
 }

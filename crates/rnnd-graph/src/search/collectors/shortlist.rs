@@ -67,8 +67,8 @@ pub(crate) struct Shortlist {
     pub own: Pool,
     pub rule: StoppingRule,
     /// The safety margin on estimates, in standard errors. A vertex is ruled out only if
-    /// `estimate − caution × standard error` is still too far.
-    pub caution: f32,
+    /// `estimate − error_margin × standard error` is still too far.
+    pub error_margin: f32,
     /// Whether the walk was stopped early, because its budget was spent or another route promised to be cheaper.
     pub is_cut_short: bool,
     /// The cached value of the formula in [`StoppingRule`].
@@ -93,7 +93,7 @@ impl Shortlist {
     pub fn reset(
         &mut self,
         rule: StoppingRule,
-        caution: f32,
+        error_margin: f32,
         earlier: impl ExactSizeIterator<Item = f32>,
     ) -> Result<(), OutOfMemory> {
         self.candidates.clear();
@@ -102,7 +102,7 @@ impl Shortlist {
         self.horizon = f32::NEG_INFINITY;
         self.allowed.reset(rule.pool_size, earlier)?;
         self.own.reset(rule.own_beam, std::iter::empty())?;
-        (self.rule, self.caution, self.uncounted, self.is_cut_short) = (rule, caution, 0, false);
+        (self.rule, self.error_margin, self.uncounted, self.is_cut_short) = (rule, error_margin, 0, false);
         self.update_bound();
         Ok(())
     }
@@ -119,7 +119,7 @@ impl Shortlist {
     pub fn deepen(
         &mut self,
         rule: StoppingRule,
-        caution: f32,
+        error_margin: f32,
         allows: impl Fn(u32) -> bool,
     ) -> Result<(), OutOfMemory> {
         /// A pool that has to be rebuilt is made this many times as large as needed, so that most pages need not
@@ -138,10 +138,10 @@ impl Shortlist {
             self.allowed.reset(pool_size, distances.into_iter())?;
         }
         self.own.resize(rule.own_beam.max(self.rule.own_beam))?;
-        (self.rule, self.caution) = (StoppingRule { pool_size, ..rule }, caution);
+        (self.rule, self.error_margin) = (StoppingRule { pool_size, ..rule }, error_margin);
         let (bound, wanted_distance) = (self.allowed.bound(), self.allowed.distance_at(rule.k));
         let is_wanted = |scored: &mut Scored| {
-            scored.distance <= bound || scored.distance - caution * scored.error <= wanted_distance
+            scored.distance <= bound || scored.distance - error_margin * scored.error <= wanted_distance
         };
         reserve(&mut self.candidates, self.deferred.len())?;
         self.candidates.extend(self.deferred.extract_if(.., is_wanted).filter(|scored| allows(scored.vertex)));
@@ -165,7 +165,7 @@ impl Shortlist {
     fn may_count_for(&self, group: u64, scored: &Scored) -> bool {
         // Both this estimate and the group's bound have an error, so their difference has `√2` times the standard
         // error.
-        scored.distance - std::f32::consts::SQRT_2 * self.caution * scored.error <= self.groups.bound(group)
+        scored.distance - std::f32::consts::SQRT_2 * self.error_margin * scored.error <= self.groups.bound(group)
     }
 
     /// Takes in an allowed vertex in a search by groups. The vertex becomes a candidate if it may be among the best of

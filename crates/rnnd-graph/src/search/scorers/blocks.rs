@@ -144,7 +144,7 @@ impl Scorer for Blocks<'_> {
 
     /// Scans a cell, which is a cluster of vertices that has signs for the edges from its centre to each of them. The
     /// distances are guessed from those signs, and only the promising vertices are scored. Unlike in a search along
-    /// edges, no vertex is met a second time, so each guess is first lowered by `cell.caution` standard errors.
+    /// edges, no vertex is met a second time, so each guess is first lowered by `cell.error_margin` standard errors.
     #[inline(always)]
     fn scan_cell<S: Simd, C: Collector>(
         &self,
@@ -166,7 +166,8 @@ impl Scorer for Blocks<'_> {
         let spread = (cell.distance / shape.components as f32 + 1.0).sqrt();
         let error = spread * (shape.sign_bits as f32 * (1.0 - std::f32::consts::FRAC_2_PI * signed_share)).sqrt();
         let limit = |frontier: &Frontier| finite(query.estimator.limit(collector.cutoff(&frontier.shortlist)));
-        let distances = [cell.distance + query.estimator.usual_correction(), cell.caution * error, limit(frontier)];
+        let distances =
+            [cell.distance + query.estimator.usual_correction(), cell.error_margin * error, limit(frontier)];
         let (all, mut guesses) = (cells.vertices(cell.number), [0.0; GROUP]);
         for (first, signs, terms) in cells.groups(cell.number, shape) {
             let ahead = signs.as_ptr().wrapping_add(BURST_BYTES);

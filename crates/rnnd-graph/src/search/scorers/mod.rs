@@ -124,9 +124,10 @@ pub(super) trait Scorer: Sized {
         // Each hop marks the neighbours of `next` as seen and prefetches their codes, but leaves them for the following
         // hop to score. The neighbours of `vertex` have therefore usually been marked already.
         if std::mem::replace(&mut frontier.visited_ahead, next) != vertex {
-            frontier.seen.visit_all(&layer.row(vertex)[..degree]);
+            frontier.seen.visit_all(&layer.padded_targets(vertex)[..degree]);
         }
-        let held = if next == vertex { 0 } else { frontier.seen.visit_all(&layer.row(next)[..degree]).len() };
+        let held =
+            if next == vertex { 0 } else { frontier.seen.visit_all(&layer.padded_targets(next)[..degree]).len() };
         frontier.score_seen::<_, _, _, true>(simd, self, collector, held)
     }
 

@@ -25,7 +25,7 @@ pub(crate) struct Cell {
     pub listed: Range<usize>,
     /// The standard errors by which a rough guess at a vertex's distance is lowered before the guess may rule the
     /// vertex out.
-    pub caution: f32,
+    pub error_margin: f32,
 }
 
 /// The cells that a scan may visit, and how far the scan has come.
@@ -43,7 +43,7 @@ pub(super) struct CellOrder {
     /// counts as an improvement.
     answer: (f32, usize),
     patience: Patience,
-    caution: f32,
+    error_margin: f32,
     /// The numbers of the cells that may have an allowed vertex.
     ids: Vec<u32>,
     /// The distance to the centre of each cell in `ids`.
@@ -77,7 +77,7 @@ impl CellOrder {
             (0..ids.len()).map(|position| u64::from(ordered_bits(distances[position])) << 32 | position as u64),
         );
         (self.sorted, self.visited, self.last_gain, self.answer) = (0, 0, 0, (f32::INFINITY, 0));
-        (self.patience, self.caution) = (attempt.patience(self.ids.len()), attempt.guess_caution());
+        (self.patience, self.error_margin) = (attempt.patience(self.ids.len()), attempt.guess_error_margin());
         Ok(self.ids.len())
     }
 
@@ -110,6 +110,6 @@ impl CellOrder {
         let key = *self.cells[..self.sorted].get(self.visited)?;
         let (position, distance) = (key as u32, from_ordered_bits((key >> 32) as u32));
         let listed = context.selection.vertices().map_or(0..0, |allowed| allowed.listed_in(position));
-        Some(Cell { number: self.ids[position as usize], distance, listed, caution: self.caution })
+        Some(Cell { number: self.ids[position as usize], distance, listed, error_margin: self.error_margin })
     }
 }

@@ -110,7 +110,7 @@ impl Walk {
         rerank: &mut Rerank,
     ) -> Result<(), OutOfMemory> {
         std::mem::swap(&mut rerank.shortlist, &mut self.frontier.shortlist);
-        self.frontier.shortlist.deepen(attempt.rule(true), attempt.caution, |vertex| context.allows(vertex))?;
+        self.frontier.shortlist.deepen(attempt.rule(true), attempt.error_margin, |vertex| context.allows(vertex))?;
         self.checkpoint = self.checkpoint.max(attempt.distances_in(attempt.limits.first_review));
         self.attempt = attempt;
         self.advance(context, query, rerank).map(drop)
@@ -176,11 +176,11 @@ impl Walk {
         let (half, rerank) = (context.work_left(query, 0) / 2, 2 * attempt.k as u64);
         (self.level, self.reserved) = (level, if level > 0 { half } else { half.min(rerank) });
         if level > 0 {
-            let caution = if attempt.tactics.has_local_optima { 1.0 } else { 0.0 };
-            return frontier.shortlist.reset(attempt.rule_for_upper_layers(), caution, std::iter::empty());
+            let error_margin = if attempt.tactics.has_local_optima { 1.0 } else { 0.0 };
+            return frontier.shortlist.reset(attempt.rule_for_upper_layers(), error_margin, std::iter::empty());
         }
         let shortlist = &mut frontier.shortlist;
-        shortlist.reset(attempt.rule(true), attempt.caution, query.earlier_distances(attempt))?;
+        shortlist.reset(attempt.rule(true), attempt.error_margin, query.earlier_distances(attempt))?;
         if attempt.is_resumable {
             shortlist.horizon = f32::MAX;
         } else if context.selection.groups.is_some() && matches!(context.request.goal, Goal::Nearest(_)) {
@@ -221,12 +221,12 @@ impl Walk {
         let (shortlist, below) = (&mut self.frontier.shortlist, &context.parts.layers.upper[self.level - 1].below);
         let stays = matches!(self.opening.take(), Some(Opening::Sample));
         shortlist.allowed.merge_waiting();
-        let (bound, caution) = (shortlist.bound().max(shortlist.allowed.bound()), shortlist.caution);
-        let best = shortlist.select(0, bound, caution, usize::MAX);
+        let (bound, error_margin) = (shortlist.bound().max(shortlist.allowed.bound()), shortlist.error_margin);
+        let best = shortlist.select(0, bound, error_margin, usize::MAX);
         reserve(&mut self.entries, best.len())?;
         let entry = |&Scored { vertex, distance, error }| Scored {
             vertex: if stays { vertex } else { below[vertex as usize] },
-            distance: distance - caution * error,
+            distance: distance - error_margin * error,
             error,
         };
         self.entries.extend(shortlist.candidates[best].iter().map(entry));
@@ -295,7 +295,7 @@ impl Walk {
             && frontier.patience > 0
             && let Some(vertex) = frontier.open.pop(frontier.shortlist.bound())
         {
-            frontier.seen.visit_all(&layer.row(vertex)[..degree]);
+            frontier.seen.visit_all(&layer.padded_targets(vertex)[..degree]);
             expanded += 1;
         }
         Ok(if frontier.unscored().is_empty() { Halt::LayerDone } else { Halt::NeedsRows })
