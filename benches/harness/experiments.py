@@ -9,13 +9,13 @@ from statistics import fmean
 import faiss
 import numpy as np
 
-from . import peers
+from . import paper_peers, peers, zvec_peer
 from .data import LARGE_K, DataSet, K, exact_neighbors, read_vecs, recall, write_vecs
 from .ours import RELEASE, ROOT, Bench, driver, rnnd
 from .sweeps import Built, Result, seconds, side_by_side
 
-# The paper's baselines are slow, so its experiments use at most this many rows unless told otherwise.
-PAPER_ROWS = 60_000
+# The paper's baselines are slow, so its experiments use at most this many rows, those of SIFT1M, unless told otherwise.
+PAPER_ROWS = 1_000_000
 SCHEDULES = ((1, 60), (2, 30), (4, 15), (10, 6))
 DEGREE_LIMITS = (16, 32, 48, 64, 96)
 SCALE_ROWS = (1_000_000, 10_000_000)
@@ -35,7 +35,7 @@ def builds(bench: Bench, data: DataSet) -> Result:
 
 
 def race(bench: Bench, data: DataSet) -> Result:
-    """Searches in both layouts beside SymphonyQG and hnswlib, and in hnswlib on our export."""
+    """Searches in both layouts beside SymphonyQG, zvec and hnswlib, and in hnswlib on rnnd's export."""
     methods = {"rnnd lean": bench.named("lean").prepare(data, "--layout", "lean"), "rnnd": bench.prepare(data)}
     methods["rnnd"].result["default"] = bench.evaluate(data)[0]
     rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
@@ -49,7 +49,10 @@ def race(bench: Bench, data: DataSet) -> Result:
         return {name: Built({}, search) for name, search in searches.items()}
 
     export = Built({}, peers.search_hnswlib(data, peers.load_hnswlib(data, bench.scratch / "export")))
-    results = side_by_side(methods | rivals(data) | {"export": export}, rounds=2)
+    collection = zvec_peer.kept_collection(data, bench.threads)
+    zvecs = {f"zvec {rerank}": Built({}, zvec_peer.search(data, collection, rerank)) for rerank in zvec_peer.RERANKS}
+    results = side_by_side(methods | rivals(data) | zvecs | {"export": export}, rounds=2)
+    results["zvec"] = {name: results.pop(name) for name in zvecs}
     results["SymphonyQG"]["bytes"] = peers.kept_path(data, "symphonyqg").stat().st_size
     many = replace(data, k=LARGE_K)
     large = side_by_side({"rnnd": Built({}, bench.search(many))} | rivals(many), rounds=2, target=0.95, k=LARGE_K)
@@ -63,7 +66,7 @@ def paper(bench: Bench, data: DataSet) -> Result:
         for t1, t2 in SCHEDULES
     }
     limits = {str(limit): Built({}, bench.named("t1-4").search(data, "--max-degree", limit)) for limit in DEGREE_LIMITS}
-    methods = {"rnnd": bench.prepare(data), **peers.build_paper_baselines(data, bench.threads)}
+    methods = {"rnnd": bench.prepare(data), **paper_peers.baselines(data, bench.threads)}
     results = side_by_side(methods | schedules | limits, rounds=1)
     published = results["T1=4, T2=15"]
     return {

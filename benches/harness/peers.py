@@ -1,4 +1,4 @@
-"""Other libraries. Builds use every allowed core; searches are one batch on one thread."""
+"""hnswlib and SymphonyQG, as peers in the race. Builds use every allowed core; searches are one batch on one thread."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,12 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import faiss
 import hnswlib
 import numpy as np
 import rabitqlib
 
-from .data import DataSet, K
+from .data import DataSet
 from .sweeps import Built, Result, Search, in_process, seconds
 
 
@@ -20,15 +19,6 @@ def timed(result: Result) -> Iterator[None]:
     start = time.perf_counter()
     yield
     result["build_seconds"] = result.get("build_seconds", 0) + time.perf_counter() - start
-
-
-def degrees(lists: np.ndarray) -> Result:
-    """Histograms of a matrix of neighbours that is padded with negative numbers."""
-    in_degrees = np.bincount(lists[lists >= 0], minlength=len(lists))
-    return {
-        "out_degree_histogram": np.bincount((lists >= 0).sum(axis=1)).tolist(),
-        "in_degree_histogram": np.bincount(in_degrees).tolist(),
-    }
 
 
 def search_hnswlib(data: DataSet, index: Any) -> Search:
@@ -92,45 +82,3 @@ def time_additions(export: Path, rows: np.ndarray, capacity: int) -> float:
     index = hnswlib.Index("l2", rows.shape[1])
     index.load_index(str(export), max_elements=capacity)
     return seconds(lambda: index.add_items(rows, num_threads=1))
-
-
-def search_faiss(data: DataSet, index: Any, settings: Any, name: str) -> Search:
-    def search(beam: int) -> np.ndarray:
-        faiss.omp_set_num_threads(1)
-        setattr(settings, name, beam)
-        return np.asarray(index.search(data.query, K)[1])
-
-    return in_process(data, search)
-
-
-def build_paper_baselines(data: DataSet, threads: int) -> dict[str, Built]:
-    """Faiss with the parameters of Ono and Matsui (2023), section 5.1. NSG's time includes its NN-Descent."""
-    base, (rows, dim) = data.base, data.base.shape
-    faiss.omp_set_num_threads(threads)
-    descent: Result = {}
-    knn_index: Any = faiss.IndexNNDescentFlat(dim, 64)
-    knn_index.nndescent.S, knn_index.nndescent.L, knn_index.nndescent.R, knn_index.nndescent.iter = 10, 114, 100, 10
-    with timed(descent):
-        knn_index.add(base)
-    knn = faiss.vector_to_array(knn_index.nndescent.final_graph).reshape(rows, 64)
-
-    nsg = dict(descent)
-    nsg_index: Any = faiss.IndexNSGFlat(dim, 32)
-    nsg_index.nsg.L, nsg_index.nsg.C = 64, 132
-    with timed(nsg):
-        nsg_index.build(base, knn.astype(np.int64))
-    pruned = faiss.rev_swig_ptr(nsg_index.nsg.get_final_graph().data, rows * 32).reshape(rows, 32)
-
-    hnsw: Result = {}
-    hnsw_index: Any = faiss.IndexHNSWFlat(dim, 32)
-    hnsw_index.hnsw.efConstruction = 500
-    with timed(hnsw):
-        hnsw_index.add(base)
-    starts = faiss.vector_to_array(hnsw_index.hnsw.offsets)[:-1].astype(np.int64)
-    bottom = faiss.vector_to_array(hnsw_index.hnsw.neighbors)[starts[:, None] + np.arange(64)]
-
-    return {
-        "NN-Descent": Built(descent | degrees(knn), search_faiss(data, knn_index, knn_index.nndescent, "search_L")),
-        "NSG": Built(nsg | degrees(pruned), search_faiss(data, nsg_index, nsg_index.nsg, "search_L")),
-        "HNSW": Built(hnsw | degrees(bottom), search_faiss(data, hnsw_index, hnsw_index.hnsw, "efSearch")),
-    }

@@ -42,6 +42,17 @@ def single_over(methods: Result, theirs: str, ours: str = "rnnd", recall: float 
     return "-" if math.isnan(ratio) else f"{ratio:.1f}x"
 
 
+def over_zvec(methods: Result) -> str:
+    """rnnd's speed one query at a time over that of zvec's fastest setting, at recalls of 0.95 and 0.99."""
+
+    def ratio(recall: float) -> str:
+        speeds = (at_recall(setting["curve"], recall) for setting in methods.get("zvec", {}).values())
+        fastest = max((qps for qps in speeds if not math.isnan(qps)), default=math.nan)
+        return f"{at_recall(methods['rnnd']['curve'], recall, 'single_qps') / fastest:.1f}"
+
+    return f"{ratio(0.95)} / {ratio(0.99)}"
+
+
 def beyond_vectors(ours: Result) -> str:
     return f"{(ours['bytes'] - ours['part_bytes']['rows']) / ours['vectors']:,.0f}"
 
@@ -80,6 +91,7 @@ def builds(results: Result) -> dict[str, str]:
 
 def race(results: Result) -> dict[str, str]:
     details: Rows = {
+        "one at a time over zvec, at 0.95 / 0.99": over_zvec,
         "index size over SymphonyQG's": lambda r: f"{r['rnnd']['bytes'] / r['SymphonyQG']['bytes']:.2f}",
         "in a batch over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
         "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(
