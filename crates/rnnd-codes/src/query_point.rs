@@ -1,5 +1,5 @@
 //! A search's query, in the forms needed to compute its exact distances to the stored rows: as `f32`, and also as bytes
-//! if the rows are bytes.
+//! if the rows are bytes and the metric is L2.
 
 use rnnd_distance::internal::Kind;
 use rnnd_distance::internal::sums::bytes::squared_l2_listed;
@@ -12,7 +12,9 @@ use crate::space::Space;
 
 /// The number of rows that one call of a kernel measures.
 const BATCH: usize = 64;
-/// An `f32` holds every whole number below 2²⁴ exactly, so below this limit the integer sum equals the float sum.
+/// Below this limit, a squared L2 distance between byte vectors is the same whether it is summed in integers or in
+/// `f32`, which holds every whole number below 2²⁴ exactly. A batch with any distance at or above the limit is measured
+/// again in floats, so that the results always equal those of [`Space::measure`].
 const EXACT_BELOW: u32 = 1 << 24;
 
 /// A query that exact distances are measured from. Its memory is reused from one query to the next.
@@ -28,7 +30,8 @@ pub struct QueryPoint {
 }
 
 impl QueryPoint {
-    /// Starts a new query of `dim` values, and returns the slice for the caller to write them to.
+    /// Starts a new query of `dim` values, and returns the slice for the caller to write them to. The caller must
+    /// then [prepare](Metric::prepare) them for the metric.
     ///
     /// # Errors
     ///
@@ -91,7 +94,8 @@ fn to_bytes(isa: Isa, kind: Kind, values: &[f32], bytes: &mut [u8]) -> bool {
     })
 }
 
-/// Returns the rows of `space` if they are a plain matrix of `u8` or `i8` under L2, which is when integer sums apply.
+/// Returns the rows of `space` if their distances can be summed in integers: the metric is L2, and the rows lie in
+/// memory as one matrix of `u8` or `i8`. Rows that are encoded, or must be fetched from their source, give `None`.
 #[inline(always)]
 fn byte_rows(space: Space<'_>) -> Option<Matrix<'_>> {
     space.rows.in_place().filter(|matrix| space.metric == Metric::L2 && matches!(matrix.kind(), Kind::U8 | Kind::I8))

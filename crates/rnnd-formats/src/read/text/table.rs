@@ -1,8 +1,9 @@
 //! Reads the rows of a table in text: CSV, TSV, or the text formats of GloVe and word2vec.
 //!
-//! The file is read twice. The first few records (rows split into cells) give the delimiter and the layout of the
-//! columns. Then every record is parsed by that layout and pushed to the sink, which collects the rows of all files. A
-//! few mistakes show only at the end, such as an id column among the values or a final row of totals.
+//! The first few records (rows split into cells) are sampled to find the delimiter and the layout of the columns. Then
+//! the file is read again from its start, and each row of data is parsed by that layout and pushed to the sink, which
+//! collects the rows of all files. A few mistakes show only at the end, such as an id column among the values or a
+//! final row of totals.
 
 use super::cells::{BLANKS, Record, Records};
 use super::columns::{Columns, Content, FEW_NUMBERS};
@@ -56,8 +57,9 @@ pub(super) fn read(options: &Options, open: impl Fn() -> Result<Lines>, sink: &m
         |record: &Record| columns.header.as_ref().is_some_and(|header| header.cells().eq(record.cells()));
     let mut numbered_headers = LeftOut::default();
     while sink.wanted() > 0 && records.next(&mut record)? {
-        // Concatenated files repeat their header. A header of column numbers could also be a row of data, so it is
-        // skipped only if it is long or the previous row had fractions, and a note then says so.
+        // Concatenated files repeat their header, and the repeats are skipped. A header of column numbers, such as
+        // `0,1,2`, could also be a row of data. It is skipped, with a note to the user, only where that is unlikely: it
+        // has more than `FEW_NUMBERS` cells, or the previous row had a value that is not a whole number.
         if repeats_header(&record) && !record.cells().all(is_number) {
             continue;
         }
@@ -117,7 +119,8 @@ struct Table<'a> {
     values: Vec<f64>,
     /// The dimension of the rows so far.
     dim: Option<usize>,
-    /// For each column of keys or labels, its position and the slot of the sink's `KeyColumns` that its cells go to.
+    /// One pair for each column that may hold keys (the rows' unique ids) or labels (text that rows may share): its
+    /// position in the table, and its slot, which is the number of the column in `Sink::keys` that collects its cells.
     slots: Vec<(usize, usize)>,
     /// The last key or label that was read, by which a final row of totals is recognised.
     last_key: String,
