@@ -2,7 +2,8 @@
 //!
 //! Every row has an *id*, which is a number. Its *key* is either that id or a unique text, and one index has only one
 //! kind of key. A row may also have a *label*, which is text that several rows can share. A name such as `17` could be
-//! any of the three, so an ambiguous name is refused unless `--by` says which is meant.
+//! any of the three, and `--by` says which is meant. Without `--by`, a name that could be an id is refused in the cases
+//! that [`Names::is_id`] lists, unless it comes from a file of names, for which [`Names::read`] gives the rules.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -53,8 +54,13 @@ impl<'a> Names<'a> {
 
     /// Returns whether `name` should be read as an id, rather than as a text key or label.
     ///
-    /// Without `--by`, this fails if `name` is the id of a row, but as a text key or label would mean other rows or
-    /// none.
+    /// If `--by` is given, it decides. Otherwise the answer depends on the index:
+    ///
+    /// - With number keys and no labels, every name is an id.
+    /// - With number keys and labels of which none is a number, a name is an id if it is a number.
+    /// - With number keys and a label that is a number, no name is an id. This fails if `name` is the id of a row,
+    ///   unless it is also the label of that row and of no other.
+    /// - With text keys, no name is an id. This fails if `name` is the id of a row and the key of none.
     pub fn is_id(&self, name: &str) -> Outcome<bool> {
         let id = name.parse::<u64>().ok();
         let is_ambiguous = match (self.by, self.index.key_kind(), id) {
@@ -106,7 +112,8 @@ impl<'a> Names<'a> {
     /// Returns the ids of the rows that a file names, one name a line, and warns of names that match no row.
     ///
     /// Without `--by`, a number is an id if the index has number keys and no label is a number. If some label is, the
-    /// number is a label, and there is a warning where it is also the id of another row.
+    /// number is a label, and there is a warning where [`Self::is_id`] would refuse it. In an index of text keys, a
+    /// number is a key or a label like any other name, and there is no warning that it is also an id.
     pub fn read(&self, path: &Path) -> Outcome<Vec<u64>> {
         let (mut ids, mut unknown, mut ambiguous) = (Vec::new(), 0, None);
         for (line, name) in rnnd_formats::Reader::new().read_list(path)? {

@@ -57,8 +57,8 @@ impl Number {
         matches!(self, Self::Bf16 | Self::F16 | Self::F32 | Self::F64)
     }
 
-    /// Returns the type in which rows of this type are kept. An index supports the narrow types as they are, and all
-    /// others become `f32`.
+    /// Returns the type in which rows of this type are kept in memory. `Bf16`, `F16`, `I8` and `U8` stay as they are,
+    /// because an index supports them. `Bool` becomes `U8`, and every other type becomes `F32`.
     pub fn kept_as(self) -> Self {
         match self {
             Self::Bool => Self::U8,
@@ -80,8 +80,8 @@ impl Encoded {
             && (!self.big_endian || kept.size() == 1)
     }
 
-    /// Converts the values in `from` to the type `kept`, and writes them to `to`. `kept` must be the values' own type,
-    /// `F32`, or, for whole numbers such as ids, `I64`.
+    /// Converts the values in `from` to the type `kept`, and writes them to `to`. `kept` must be what
+    /// [`Number::kept_as`] gives for their type, or `F32`, or, for whole numbers such as ids, `I64`.
     pub fn convert(self, from: &[u8], kept: Number, to: &mut [u8]) {
         macro_rules! each {
             ($source:ty, $target:ty, $convert:expr) => {{

@@ -1,5 +1,5 @@
 //! The native half of `rnnd.hnswlib`, the replacement for hnswlib's Python package. The Python half has hnswlib's
-//! classes and signatures, and turns each `ValueError` from here into the `RuntimeError` that hnswlib raises.
+//! classes and signatures, and most of its methods turn a `ValueError` from here into hnswlib's `RuntimeError`.
 //!
 //! The terms are hnswlib's: an *element* is a stored vector, and its *label* is its unique number, which the rest of
 //! rnnd calls a key. Changes are only recorded at first. A *flush* applies all of them to the index, when a query or a
