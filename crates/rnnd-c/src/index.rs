@@ -113,11 +113,12 @@ unsafe impl Growable for BuildOptions {
 /// be null, for the defaults.
 ///
 /// The call fails with:
-/// - `RNND_ERROR_VALUE` if a row cannot be measured;
+/// - `RNND_ERROR_VALUE` if a row holds NaN or infinity, or if its Euclidean norm is over 1e18 and the metric is not
+///   `RNND_COSINE`;
 /// - `RNND_ERROR_KEY` if an id or a text key is repeated;
 /// - `RNND_ERROR_OUT_OF_RANGE` if the dimension, the element type or an option is out of range;
 /// - `RNND_ERROR_MISMATCH` if the rows have both ids and text keys, or if `RNND_HAMMING` or `RNND_JACCARD` is combined
-///   with floats, `RNND_LAYOUT_FAST` or a store that rounds;
+///   with floats, `RNND_LAYOUT_FAST` or any store but `RNND_STORE_EXACT`;
 /// - `RNND_ERROR_CANCELLED` if `cancel` stops it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_build(
