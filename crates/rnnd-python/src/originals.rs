@@ -23,8 +23,9 @@ pub struct Originals<'a, 'py> {
     rows: Object<'a, 'py>,
     /// The queries in the form of the originals. With `None`, the search's own queries are used.
     queries: Option<Array>,
-    /// The metric of originals that have another form than the index's rows. `None` means that the originals are the
-    /// very vectors that the index rounded, and each is then checked against its stored row.
+    /// The metric for the originals, if the index holds a cheaper form of them. `None` means that the index only
+    /// rounded them. Its own metric is then used, and the search fails if an original differs from the row stored under
+    /// its key by more than rounding can explain.
     other_metric: Option<Metric>,
     /// How many hits the search must find for each query, to be measured again.
     pub candidates: usize,

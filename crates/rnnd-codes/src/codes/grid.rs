@@ -1,9 +1,10 @@
-//! Fits the grid of evenly spaced values that each component of a code is rounded to. Training passes in the sampled
-//! vectors after any projection, and builds a quantizer from the grid.
+//! Fits the grid of evenly spaced values that a vector's components are rounded to, in four or seven bits each. The
+//! rounded vector is its *code*. Training passes in the sampled vectors after any projection, as a matrix with a column
+//! for each component, and builds a quantizer from the grid.
 //!
 //! The grid covers a *window* of the same width in every column, and values outside the window are clipped. *Code
-//! units* are the grid's coordinates, and a *step* is the gap between its values: one unit with seven bits, and four
-//! units with four bits.
+//! units* are the grid's coordinates, and a *step* is the gap between its values. A step is one unit in a seven-bit
+//! grid. It is four units in a four-bit grid, so that a query, which is rounded to whole units, is finer than a code.
 
 use rayon::prelude::*;
 use rnnd_support::{OutOfMemory, collect, filled};
@@ -69,8 +70,8 @@ impl Grid {
     /// Makes the grid whose code values span a window of this `width` in each column.
     pub fn new(bits: Bits, ranges: &[ColumnRange], width: f32) -> Self {
         let scale = bits.top() * bits.step() / width;
-        // The sample is centred on its medians, and the origin is rounded to whole steps. A column's median, which is
-        // often its commonest value, is thus coded exactly.
+        // The origin is rounded to whole steps, so zero has no rounding error. The sample is centred on its medians, so
+        // without a projection zero stands for a column's median, which is often its commonest value.
         let origin = |range: &ColumnRange| (-range.window(width) * scale / bits.step()).round() * bits.step();
         Self { scale, origin: ranges.iter().map(origin).collect() }
     }
@@ -107,8 +108,8 @@ impl Grid {
     pub fn four_bits(values: &[f32], ranges: &[ColumnRange]) -> Self {
         /// Each window is tried on about this many values.
         const TRIAL: usize = 1 << 15;
-        /// The weight of a clipping error against a rounding error. Clipping counts for more, because it also raises
-        /// the distance below which a code is not trusted.
+        /// The weight of a clipping error against a rounding error. Clipping counts for more, because it also raises a
+        /// code's *floor*: the squared distance to that code below which a build measures again on the full vectors.
         const CLIPPING_COST: f32 = 2.0;
         let rows = || values.chunks_exact(ranges.len()).take(TRIAL.div_ceil(ranges.len()).max(32));
         let trial = |sixteenths: u32| {

@@ -1,7 +1,8 @@
 //! Detects a column of ids that is about to be read as part of the vectors of a text table.
 //!
-//! Without a telling name in a header, a numeric id column looks like one more dimension. `table` shows every row to
-//! [`EndColumns`], and refuses the file at the end if its first or last column of values looks like ids.
+//! Without a telling name in a header, a numeric id column looks like one more dimension. `table::read` shows every row
+//! to [`EndColumns`], and refuses the file at the end if its first or last column of values looks like ids. It does not
+//! refuse if the option `id_column` or `column` is set, or if each vector is a list in one cell.
 
 use crate::Result;
 
