@@ -20,13 +20,14 @@ use crate::options::{Reading, check_output, if_given, report_summary};
 pub struct AddArgs {
     /// The index to add to, which is saved again
     index: PathBuf,
-    /// Files of vectors; rows without keys get the numbers after the index's highest id
+    /// Files of vectors; rows without keys get the numbers after the highest id that the index has ever had
     #[arg(required = true)]
     rows: Vec<PathBuf>,
-    /// Replace the index's rows that have the same keys or labels as these rows; each must already be in the index
+    /// Replace the index's rows that have the same keys as these rows; each must already be in the index. If the index
+    /// has number keys and these rows have only text, each text must be the label of exactly one row
     #[arg(long)]
     replace: bool,
-    /// Replace the index's rows that have the same keys or labels as these rows, and add the rest
+    /// Replace the index's rows that match these rows, as --replace does, and add the rest
     #[arg(long, conflicts_with = "replace")]
     upsert: bool,
     /// First remove every row that shares a label with one of these rows, as when documents have been cut into chunks
@@ -76,8 +77,8 @@ impl Changing {
 
 #[derive(clap::Args)]
 pub struct MergeArgs {
-    /// The indexes to merge; they need the same metric, dimension, element type, store and kind of key, and no key in
-    /// common
+    /// The indexes to merge; they need the same metric, dimension, element type (f32 and bf16 may be mixed), --store
+    /// (exact, f16 or 8bit) and kinds of key and label (numbers or text), and no key in common
     #[arg(num_args = 2.., required = true)]
     indexes: Vec<PathBuf>,
     /// Where to save the result
@@ -91,7 +92,8 @@ pub struct MergeArgs {
 pub struct RebuildArgs {
     /// The index to rebuild, which is saved again
     index: PathBuf,
-    /// The layout for this and later rebuilds [default: the one that the index was last asked to have]
+    /// The graph's layout for this and later rebuilds: fast searches faster, and lean takes less memory [default: the
+    /// one that the index was last asked to have]
     #[arg(long, value_name = "auto|fast|lean")]
     layout: Option<Layout>,
     #[command(flatten)]
@@ -179,7 +181,8 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
         return save_and_report(&index, lock, &args.index, &[("added", count), ("removed", removed)], console);
     }
     let is_by_labels = names.has_labels() && vectors.rows.id(0).is_none() && vectors.rows.label(0).is_some();
-    // Rows without ids are named by their text in an index of text keys, so `into_keyed_rows` must make keys of it.
+    // If the index has text keys and the rows have no ids, any labels that the reader found by itself serve as the
+    // rows' keys. `into_keyed_rows` turns labels into keys only if `key_kind` is `Text`.
     if index.key_kind() == KeyKind::Text && vectors.rows.id(0).is_none() {
         vectors.key_kind = Some(KeyKind::Text);
     }
@@ -224,7 +227,8 @@ pub fn remove(args: RemoveArgs, console: Console) -> Outcome {
 }
 
 pub fn merge(args: MergeArgs, console: Console) -> Outcome {
-    // No inputs are protected: the result holds every row of every input, so it may safely replace one of them.
+    // `check_output` would refuse to overwrite an input, so it is given none. The result holds every row of every
+    // input, and may safely replace one of them.
     check_output(&args.output, &[] as &[PathBuf])?;
     let open = |path| args.memory.open(path, &args.output);
     let (lock, (mut index, _)) = (lock_index(&args.output)?, open(&args.indexes[0])?);
