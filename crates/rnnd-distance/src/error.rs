@@ -105,12 +105,11 @@ impl std::error::Error for Error {}
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// A row or query cannot be measured, as when it holds NaN or is too long.
+    /// A row or query cannot be measured, as when it holds NaN or its Euclidean norm is over [`MAX_LENGTH`].
     Value,
     /// An argument or setting is outside its range.
     OutOfRange,
-    /// Arguments do not fit each other: their sizes or metrics differ, or a filter or codec does not belong to the
-    /// graph.
+    /// Arguments do not fit each other, as when their sizes or metrics differ, or a filter was made for another graph.
     Mismatch,
     /// The given edges or stored bytes do not form a valid graph.
     Unsound,
@@ -126,7 +125,7 @@ pub enum ErrorKind {
     Other,
     /// A key is repeated, or no row has the given key. Only the `rnnd` crate reports this kind.
     Key,
-    /// Reading or writing failed. Only the `rnnd` crate opens files, so only it reports this kind.
+    /// Reading or writing failed. The `rnnd` crate reports this kind; [`Error::kind`] never returns it.
     Io,
 }
 
@@ -144,7 +143,8 @@ impl ErrorKind {
         (Self::Threads, "no threads: "),
     ];
 
-    /// Makes an [`Error::Invalid`] of this kind, with `problem` as its message.
+    /// Makes an [`Error::Invalid`] of this kind, with `problem` as its message. If this kind has no prefix in
+    /// `LABELS`, the error's kind is `Other` instead.
     #[doc(hidden)]
     #[cold]
     pub fn invalid(self, problem: impl fmt::Display) -> Error {

@@ -1,6 +1,6 @@
 //! Input for the metrics that measure bits, Hamming and Jaccard. Their rows are bytes with eight bits packed into each.
-//! This module converts signed bytes to unsigned ones for builds, changes and searches, and detects rows that the
-//! caller forgot to pack.
+//! This module converts signed bytes to unsigned ones in queries and in the rows that an index is built from or given
+//! later. It also detects rows that the caller forgot to pack.
 
 use rnnd_distance::internal::Kind;
 use rnnd_support::{Buffer, collect};
@@ -13,9 +13,10 @@ const FEWEST_TELLING_VALUES: usize = 32;
 
 impl Rows<'_> {
     /// If `metric` measures bits and the rows are `i8`, returns a `u8` copy of the values, in which `v` becomes
-    /// `v + 128`. Returns `None` if the rows need no conversion.
+    /// `v + 128`, because sentence-transformers stores each packed byte minus 128. Otherwise returns `None`.
     ///
-    /// Fails if every value is −1, 0 or 1, since each value then probably stands for one bit instead of eight.
+    /// Fails if the rows to convert hold at least [`FEWEST_TELLING_VALUES`] values in all and every one is −1, 0 or 1,
+    /// since each value then probably stands for one bit instead of eight.
     pub(crate) fn unsigned_bits(&self, metric: Metric) -> Result<Option<Rows<'static>>> {
         let (matrix, is_tiny) = (self.matrix(), |byte: &u8| byte.cast_signed().unsigned_abs() <= 1);
         if !metric.is_for_bits() || matrix.kind() != Kind::I8 {
@@ -31,7 +32,8 @@ impl Rows<'_> {
     }
 
     /// Returns these rows, with their keys and labels, in the element type that `metric` measures. That converts `i8`
-    /// to `u8` under a metric for bits. Fails if such a metric is given floats or unpacked bits.
+    /// to `u8` under a metric for bits. Fails if such a metric is given floats, or `i8` rows that seem to use a whole
+    /// value for each bit. Rows of `u8` are accepted even if they seem unpacked.
     #[doc(hidden)]
     pub fn for_metric(mut self, metric: Metric) -> Result<Self> {
         if let Some(mut bits) = self.unsigned_bits(metric)? {
