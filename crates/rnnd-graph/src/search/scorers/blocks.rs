@@ -1,10 +1,11 @@
 //! The scorer of the fast layout, in which expanding a vertex (a *hop*) reads a single *block* of memory.
 //!
-//! A block holds its vertex's *code*, which is the compressed row, and for each edge one sign bit a component. A hop
-//! *scores* the vertex on its code, which gives a good estimate of its distance. It also *guesses* the distances to all
-//! the vertex's neighbours from the signs, which is much rougher, and queues the promising neighbours. The signs are
-//! those of `neighbour − anchor`, where the *anchor* is the vertex drawn towards the middle of the codes.
-//! `crate::blocks` describes the format.
+//! A block holds its vertex's *code*, which is the compressed row, and for each edge one sign bit for each of the
+//! leading `Shape::sign_bits` components. A hop *scores* the vertex on its code, which gives a good estimate of its
+//! distance. It also *guesses* the distances to all the vertex's neighbours from the signs, which is much rougher, and
+//! queues the promising neighbours. The signs are those of `neighbour − anchor`, where the *anchor* is the vertex's
+//! code scaled towards the origin. The origin is the middle of each component's range. `crate::blocks` describes the
+//! format.
 
 use std::ops::Range;
 
@@ -30,7 +31,8 @@ pub(crate) struct Blocks<'a> {
 
 impl Blocks<'_> {
     /// Turns `coded`, the squared distance between the codes of the query and of `vertex`, into an estimate with a
-    /// standard error. The vertex's `floor_level` encodes how much of its row the code has lost.
+    /// standard error. The vertex's `floor_level` encodes how much of its row the code has lost. Under
+    /// `Reduction::Product`, it encodes the standard error that this loss causes instead.
     #[inline(always)]
     fn scored(&self, vertex: u32, Correction { bias, floor_level }: Correction, coded: f32) -> Scored {
         let Setting { context, query: Query { estimator, .. }, .. } = self.setting;
@@ -45,8 +47,8 @@ impl Blocks<'_> {
     /// Measures the query's distance to the codes of `batch`, which lie `stride` bytes apart in `codes`. Returns the
     /// position in the batch and the code distance of each vertex that may pass the `cutoff`.
     ///
-    /// A vertex's bias can only raise its estimate, so most vertices are ruled out without reading their bias from
-    /// another cache line.
+    /// A vertex's *bias* is a stored number that is added to its code distance. It is never negative, so most vertices
+    /// can be ruled out without reading it from another cache line.
     #[inline(always)]
     fn near(
         &self,
@@ -102,8 +104,9 @@ impl Scorer for Blocks<'_> {
 
     #[inline(always)]
     fn prefetch(&self, vertex: u32, is_next: bool) {
-        // Touching the block's first and last cache lines starts the page-table walks for it. The hop before the
-        // block's own prefetches the rest, unless the block is next and so has no such hop.
+        // Prefetching the block's first and last cache lines starts the page-table walks for it. The rest can wait,
+        // because each hop prefetches the block of the hop that follows it. If `is_next` is set, no other hop will
+        // start before this vertex's, so the whole block is prefetched now.
         let start = self.shape.address(self.setting.layer, vertex);
         prefetch_line(start.wrapping_add(self.shape.bytes() - LINE));
         if is_next { prefetch(start, self.shape.bytes()) } else { prefetch_line(start) }
@@ -122,8 +125,10 @@ impl Scorer for Blocks<'_> {
         let coded = code_distance(simd, &query.probe.bytes, block.code, ahead);
         let (scored, degree) =
             (self.scored(vertex, block.correction(), coded), block.degree().min(context.max_degree()));
-        // The signs give distances relative to the anchor `(1 − pull) u` of the vertex `u`. Apart from a term that the
-        // edges hold, `|q − anchor|² = |q − u|² + pull (|q|² − |q − u|²)`.
+        // The guesses start from the squared distance between the query `q` and the anchor `(1 − pull) u`, where `u` is
+        // the vertex's code and `pull` is a fraction stored in the block. That distance is
+        // `|q − u|² + pull (|q|² − |q − u|²) − pull (1 − pull) |u|²`. The last part does not depend on the query, and
+        // is already included in `block.terms`.
         let to_anchor = scored.distance + block.pull() * (query.table.square() - coded);
         // The guesses are computed before the collector's branches, so that a mispredicted branch does not discard that
         // work.
@@ -158,10 +163,12 @@ impl Scorer for Blocks<'_> {
         if cells.groups.is_empty() {
             return frontier.score_cell(simd, self, collector, cell);
         }
-        // With signs for B of the D components, the signs explain the share `(2/π) B/D` of an edge's squared length.
-        // The unexplained rest is at a random angle to the query. The query's components differ from the centre's with
-        // the variance `distance / D`, and rounding adds about 1. So the error of a sum of signs is
-        // `√(distance / D + 1) × √(B (1 − (2/π) B/D))`.
+        // A guess rests on the dot product of `query − centre` with an edge's signs, taken as ±1. With signs for B of
+        // the D components, the signs explain the share `(2/π) B/D` of the edge's squared length. The unexplained rest
+        // is at a random angle to the query. `cell.distance` is the squared distance between the codes of the query and
+        // the centre, so their components differ with the variance `cell.distance / D`. Rounding the components adds
+        // about 1 to that variance. So the dot product has the standard error
+        // `√(cell.distance / D + 1) × √(B (1 − (2/π) B/D))`.
         let signed_share = shape.sign_bits as f32 / shape.components as f32;
         let spread = (cell.distance / shape.components as f32 + 1.0).sqrt();
         let error = spread * (shape.sign_bits as f32 * (1.0 - std::f32::consts::FRAC_2_PI * signed_share)).sqrt();
