@@ -1,8 +1,8 @@
-//! [`Buffer`], the array type for rnnd's large data, such as rows and edges.
+//! [`Buffer`], the array type for rnnd's large data, such as vectors and a graph's edges.
 //!
-//! A buffer's own memory is aligned to a cache line, lies on huge pages where the system has them, and gives an error
-//! if it cannot be allocated. A buffer can also use memory from elsewhere, so a built index and one that is read in
-//! place from a file have the same types.
+//! A buffer's own memory is aligned to a cache line, and a failure to allocate it is an error and not an abort. On
+//! Linux, a buffer of at least 2 MiB asks for huge pages. A buffer can also use memory from elsewhere, so a built index
+//! and one that is read in place from a file have the same types.
 
 use std::fmt;
 use std::ops::{Deref, Range};
@@ -191,8 +191,9 @@ impl<T: Pod + Send + Sync> Buffer<T> {
         Ok(&mut self.as_mut()?[old..])
     }
 
-    /// Returns the huge pages that lie wholly within the values in `range` to the system, which leaves their values
-    /// unspecified. This does nothing unless the buffer allocated its own memory and the system is Linux.
+    /// Frees the physical memory of the huge pages that lie wholly within the values in `range`. The values on those
+    /// pages can still be read, but are unspecified. This does nothing unless the buffer allocated its own memory and
+    /// the system is Linux.
     pub fn discard(&mut self, range: Range<usize>) {
         let bytes = |values: usize| values.min(self.len) * size_of::<T>();
         let (start, end) = (bytes(range.start).next_multiple_of(HUGE_PAGE), bytes(range.end));

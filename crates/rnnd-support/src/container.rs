@@ -11,8 +11,8 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::{Buffer, Unreadable};
 
-/// Sections start at multiples of this many bytes: two cache lines, which is the size of one vertex's full list of
-/// edges.
+/// Sections start at multiples of this many bytes: two cache lines, which is the size of a vertex's list of 32 edges,
+/// so that such a list touches no third line.
 const ALIGN: u64 = 128;
 /// The most sections that a header may claim. This bounds the memory that a damaged header can ask for.
 const MOST_SECTIONS: u32 = 4096;
@@ -257,8 +257,8 @@ impl Format {
         }
     }
 
-    /// Returns a checksum of the table. It identifies the whole container without reading the sections, because the
-    /// table holds every section's checksum.
+    /// Returns a checksum of the table. It serves as a fingerprint of the whole container without reading the sections,
+    /// because the table holds every section's checksum.
     ///
     /// # Errors
     ///

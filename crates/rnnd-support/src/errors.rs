@@ -1,9 +1,10 @@
-//! The errors of this crate's functions. `rnnd-distance` converts each to the public error type of the core crates.
+//! The errors of this crate's functions. The crates that call those functions convert these to their own public error
+//! types.
 
 use std::{fmt, io};
 
-/// The largest thread count that is accepted. It is more than any machine has cores, and few enough that the system
-/// will start them.
+/// The largest thread count that is accepted. It is more than any machine has cores, and few enough that a system can
+/// usually start them.
 pub(crate) const MAX_THREADS: usize = 4096;
 
 /// The error for an allocation that failed.

@@ -2,7 +2,7 @@
 //!
 //! Some audio and machine-learning libraries leave threads in that flushing mode. rnnd's results must not depend on the
 //! mode, so its computations hold the guard. Each `register` module reads and writes one architecture's floating-point
-//! control register.
+//! control register. On targets other than x86-64 and 64-bit ARM the guard does nothing.
 
 use std::marker::PhantomData;
 

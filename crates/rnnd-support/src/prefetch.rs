@@ -48,7 +48,8 @@ pub fn prefetch_to_write<T>(address: *const T) {
     prefetch_line(address);
 }
 
-/// Prefetches `bytes` bytes from `start`, a cache line at a time.
+/// Prefetches `bytes` bytes from `start`, a cache line at a time. If `start` is within a line, the last line may be
+/// missed unless the caller adds that offset to `bytes`.
 #[inline(always)]
 pub fn prefetch<T>(start: *const T, bytes: usize) {
     let mut at = 0;

@@ -13,7 +13,8 @@ pub fn process_id() -> u32 {
     if cfg!(unix) { std::process::id() } else { 0 }
 }
 
-/// Returns whether this process is a forked child that has not called `exec`.
+/// Returns whether this process is a forked child that has not called `exec`. Outside Linux, a fork is noticed only if
+/// this function was called before it.
 pub(super) fn is_forked() -> bool {
     /// The id of the first process that called this function, or `u32::MAX` if that process was itself a forked child.
     /// This is an atomic because a child could inherit a lock in its locked state.
@@ -27,8 +28,8 @@ pub(super) fn is_forked() -> bool {
 /// In a forked child, returns whether this thread is a worker of a rayon pool whose threads all exist.
 ///
 /// That holds if the thread is its pool's only worker, or was started after the fork. The thread that called `fork` may
-/// still count as a worker of the parent's pool. On Linux it can be recognised, because its thread id is the process
-/// id.
+/// still count as a worker of the parent's pool. On Linux that thread can be told from those started later, because its
+/// thread id is the process id. Elsewhere, only a pool's sole worker gives true.
 pub(super) fn is_in_living_pool() -> bool {
     let own_number = || std::fs::read_link("/proc/thread-self").ok()?.file_name()?.to_str()?.parse::<u32>().ok();
     let was_started_here = || cfg!(target_os = "linux") && own_number().is_some_and(|number| number != process_id());

@@ -1,8 +1,9 @@
 //! Decides which threads run a piece of parallel work.
 //!
-//! Builds, changes and other long jobs go through [`Threads::run`]. It runs a job on the caller's current rayon pool,
-//! on the calling thread alone, or on a pool that this crate starts. Such a pool is either *private*, for one job at a
-//! time, or *shared*, as a replacement for rayon's global pool. A private pool's threads can be pinned to cores.
+//! Builds, changes to an index and other long jobs go through [`Threads::run`]. It runs a job on the caller's current
+//! rayon pool, on the calling thread alone, or on a pool that this crate starts. Such a pool is either *private*, for
+//! one job at a time, or *shared*, as a replacement for rayon's global pool. A private pool's threads can be pinned to
+//! cores.
 
 mod fork;
 mod pinning;
@@ -29,24 +30,26 @@ thread_local!(static KEEPS_APART: Cell<bool> = const { Cell::new(false) });
 /// current rayon pool unless it has been set.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Threads {
-    /// The number of threads in a private pool for the job, or `None` for the default threads. A count of 1 uses the
-    /// calling thread itself, unless `pin` is set or that thread is a worker of a larger pool.
+    /// The number of threads in a private pool for the job, or `None` for the default threads. A count of 1 normally
+    /// uses the calling thread itself, but not if `pin` is set or that thread is a worker of a larger pool.
     pub count: Option<usize>,
     /// Whether the job gets a private pool whose threads are each pinned to a core.
     pub pin: bool,
     /// Whether the job must keep apart from the current pool, and use a private one. This avoids a deadlock when the
-    /// current pool's threads may be waiting for a lock that the caller holds.
+    /// current pool's threads may be waiting for a lock that the caller holds. A job that is started from within a
+    /// private pool may still run on that pool.
     pub avoids_current_pool: bool,
 }
 
-/// The process-wide choice of threads for jobs that give no thread count.
+/// The process-wide choice of threads for jobs that ask for no private pool, and are not started from within one.
 #[derive(Clone, Copy, Debug)]
 pub enum DefaultThreads {
-    /// Jobs run on the caller's current rayon pool. This is the initial choice.
+    /// Jobs run on the caller's current rayon pool. This is the initial choice. A shared pool is used instead if the
+    /// current one lost its threads in a fork, or if the caller flushes subnormal floats to zero.
     CurrentPool,
     /// Jobs run on a shared pool whose size is read from `RAYON_NUM_THREADS` or `OMP_NUM_THREADS` when it is first
-    /// needed. Without those variables, the pool has a thread for each core that the process's affinity and CPU quota
-    /// allow.
+    /// needed. If neither holds a valid count, the pool has a thread for each core that the process's affinity and CPU
+    /// quota allow.
     Environment,
     /// Jobs run on a shared pool of this many threads.
     Count(usize),
@@ -68,7 +71,7 @@ impl DefaultThreads {
         Ok(())
     }
 
-    /// Returns the number of threads that a job gets if it gives no count.
+    /// Returns the number of threads under the process's current choice.
     pub fn count() -> usize {
         match DEFAULT.load(Relaxed) {
             CURRENT_POOL => rayon::current_num_threads(),
@@ -88,8 +91,8 @@ impl Threads {
     /// Runs a job on one thread, which is normally the calling thread.
     pub const ONE: Self = Self { count: Some(1), pin: false, avoids_current_pool: false };
 
-    /// Runs `job`, and the rayon calls in it, on these threads. Returns the job's result, and the number of threads
-    /// that should have been pinned but could not be.
+    /// Runs `job`, and the rayon calls in it, on these threads, or under WebAssembly on the calling thread. Returns the
+    /// job's result, and the number of threads that should have been pinned but could not be.
     ///
     /// # Errors
     ///
@@ -153,7 +156,8 @@ fn check_count(count: usize) -> Result<usize, NoThreads> {
     if (1..=MAX_THREADS).contains(&count) { Ok(count) } else { Err(NoThreads::Count(count)) }
 }
 
-/// Runs `job`. Until it returns, every [`Threads::run`] call on this thread acts as if [`Threads::apart`] were set.
+/// Runs `job`. Until it returns, every [`Threads::run`] call on this thread acts as if `Threads::avoids_current_pool`
+/// were set.
 pub fn keeping_apart<T>(job: impl FnOnce() -> T) -> T {
     struct Restore(bool);
     impl Drop for Restore {
