@@ -1,9 +1,13 @@
 //! How builds and searches read the user's vectors, or *rows*, from a [`RowSource`] without being generic over its
 //! type. They see only a [`RowAccess`].
 //!
-//! A read that fails yields rows of zeros, and its error is recorded. The build or search carries on until it next
-//! checks [`RowAccess::has_failed`] or finishes, and its result is then replaced by the recorded error. This keeps
-//! error handling out of the inner loops.
+//! Two kinds of rows are *in memory*, and are read directly. A *plain matrix* holds the rows' values back to back, in
+//! one element type. *Compact* rows are compressed to about one byte a value, in one *record* for each row. Any other
+//! rows are fetched from the source.
+//!
+//! A read that fails yields zeros for the rows that were not delivered, as do all later reads, and its error is
+//! recorded. The build or search carries on until it next checks [`RowAccess::has_failed`] or finishes, and its result
+//! is then replaced by the recorded error. This keeps error handling out of the inner loops.
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -181,8 +185,8 @@ impl<'a> RowAccess<'a> {
         adapter.finish(outcome)
     }
 
-    /// Runs a `job` that reads `source` only on this thread, so the source need not be `Sync`. A read from another
-    /// thread panics.
+    /// Runs a `job` that reads `source` only on this thread, so the source need not be `Sync`. Fetching rows from the
+    /// source on another thread panics.
     ///
     /// # Errors
     ///
@@ -214,7 +218,7 @@ impl<'a> RowAccess<'a> {
         self.dim
     }
 
-    /// The number of bytes in a row. For rows that are not in memory, this is the source's own figure.
+    /// The number of bytes in a row. Unless the rows are a plain matrix, this comes from `RowSource::bytes_per_row`.
     #[inline(always)]
     pub fn row_size(&self) -> usize {
         self.row_size
@@ -244,7 +248,7 @@ impl<'a> RowAccess<'a> {
     }
 
     /// Returns the bytes from the first of `rows` to the last, for the caller to prefetch. The slice is empty unless
-    /// the rows are in memory and that range is at most twice as long as the list.
+    /// the rows are in memory and that range holds at most twice as many rows as `rows` lists.
     #[inline]
     pub fn span(&self, rows: &[u32]) -> &'a [u8] {
         let (Some(bytes), Some(&first), Some(&last)) = (self.bytes(), rows.first(), rows.last()) else { return &[] };
@@ -264,7 +268,8 @@ impl<'a> RowAccess<'a> {
     }
 
     /// Fetches `rows` that are not in memory, and calls `each(position in rows, matrix of that one row)` in any order.
-    /// The source is asked for the rows in ascending order, so that it visits each of its pages once.
+    /// The rows are sorted, up to 4,096 at a time, before the source is asked for them, so that rows on the same page
+    /// of its storage are read together.
     pub(crate) fn read(&self, rows: &[u32], each: &mut dyn FnMut(usize, Matrix<'_>)) {
         /// The most rows that are sorted together, which bounds the memory that sorting takes.
         const SORTED: usize = 64 * BATCH;
@@ -302,8 +307,8 @@ impl<'a> RowAccess<'a> {
         }
     }
 
-    /// Copies `rows`, in the order given, into memory from `spill`. The rows of a plain matrix keep their element type,
-    /// and any others become `f32`.
+    /// Copies `rows`, in the order given, into memory from `spill`, which may be backed by a file. The rows of a plain
+    /// matrix keep their element type, and any others become `f32`.
     ///
     /// # Errors
     ///

@@ -1,4 +1,5 @@
-//! Scratch memory that is aligned to a cache line, so that no SIMD load from it straddles two lines.
+//! Scratch memory that is aligned to a cache line, so that a SIMD load at a multiple of the register size does not
+//! straddle two lines.
 
 use std::ops::{Deref, DerefMut};
 

@@ -20,12 +20,12 @@ const EXACT_BELOW: u32 = 1 << 24;
 /// A query that exact distances are measured from. Its memory is reused from one query to the next.
 #[derive(Debug, Default)]
 pub struct QueryPoint {
-    /// The query, [prepared](Metric::prepare) for its metric.
+    /// The query, [prepared](Metric::prepare) for its metric: validated, and under cosine scaled to unit length.
     values: Aligned<f32>,
     /// The query as `u8` or `i8`. Against rows of the same type, integer sums take a quarter of the work of float sums.
     bytes: Vec<u8>,
-    /// The type that `bytes` was filled for, and whether that type holds every value exactly. It is `None` until
-    /// `bytes` has been filled for the current query.
+    /// The type that `bytes` was filled for, and whether that type holds every value of the query exactly. It is `None`
+    /// until `bytes` has been filled for the current query.
     byte_kind: Option<(Kind, bool)>,
 }
 
@@ -59,8 +59,8 @@ impl QueryPoint {
         }
     }
 
-    /// Calls `each(position in rows, distance)` with the results of [`Space::measure`]. It prefetches the rows first,
-    /// so it suits rows that are not in cache.
+    /// Calls `each(position in rows, distance)` with the query's distance to each of `rows`, exactly as
+    /// [`Space::measure`] gives it. It prefetches the rows first, so it suits rows that are not in cache.
     #[inline]
     pub fn measure(&self, space: Space<'_>, rows: &[u32], mut each: impl FnMut(usize, f64)) {
         let byte_rows = byte_rows(space).filter(|matrix| self.byte_kind == Some((matrix.kind(), true)));
@@ -95,7 +95,7 @@ fn to_bytes(isa: Isa, kind: Kind, values: &[f32], bytes: &mut [u8]) -> bool {
 }
 
 /// Returns the rows of `space` if their distances can be summed in integers: the metric is L2, and the rows lie in
-/// memory as one matrix of `u8` or `i8`. Rows that are encoded, or must be fetched from their source, give `None`.
+/// memory as one matrix of `u8` or `i8`. Rows that are compressed, or must be fetched from their source, give `None`.
 #[inline(always)]
 fn byte_rows(space: Space<'_>) -> Option<Matrix<'_>> {
     space.rows.in_place().filter(|matrix| space.metric == Metric::L2 && matches!(matrix.kind(), Kind::U8 | Kind::I8))

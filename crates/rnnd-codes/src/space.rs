@@ -22,20 +22,22 @@ pub struct Space<'a> {
     /// The rows as they were given.
     pub rows: RowAccess<'a>,
     /// Each row's [`Metric::scale`]: `1 / length` under cosine, `1 / length²` under inner product, and zero for a row
-    /// of zeros. It is empty under other metrics.
+    /// of zeros. It is empty under other metrics. Under inner product, `Self::measure` does not apply the scales, but a
+    /// build does.
     pub scales: &'a [f64],
 }
 
 impl<'a> Space<'a> {
-    /// The rows in one parallel task of [`Self::check_rows`]. Up to this many are checked on the calling thread alone.
+    /// The number of rows in one parallel task of [`Self::check_rows`]. Up to this many are checked on the calling
+    /// thread alone.
     pub const ROWS_PER_TASK: usize = 1024;
 
     /// Checks that `metric` can measure every row, and returns the values for [`Self::scales`].
     ///
     /// # Errors
     ///
-    /// Fails on the first row that is not finite or is too long, if a metric for bits is given values that are not
-    /// bytes, or if memory runs out.
+    /// Fails on the first row that holds NaN or infinity or, except under cosine, has a norm above 10¹⁸. It also fails
+    /// if Hamming or Jaccard distance is given values that are not bytes, or if memory runs out.
     pub fn check_rows(isa: Isa, metric: Metric, rows: RowAccess<'_>) -> Result<Buffer<f64>> {
         rows.in_place().map_or(Ok(()), |matrix| metric.check_kind(matrix.kind()))?;
         if metric.is_for_bits() && rows.in_place().is_some() {
@@ -88,7 +90,9 @@ impl<'a> Space<'a> {
     }
 
     /// Calls `each(position in rows, distance)` with each row's distance from a [prepared](Metric::prepare) `query`.
-    /// None of the `rows` may be one for which [`Self::is_zero`] holds.
+    /// The distance is the squared Euclidean distance under L2, `1 − cos` under cosine, the negated dot product under
+    /// inner product, and otherwise the Hamming or Jaccard distance. None of the `rows` may be one for which
+    /// [`Self::is_zero`] holds.
     #[inline]
     pub fn measure(&self, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
         if self.metric.is_for_bits() {
@@ -119,8 +123,8 @@ impl<'a> Space<'a> {
         }
     }
 
-    /// Trains the quantizer with the smallest codes that suit the listed `rows`. Under a metric for bits, each row
-    /// serves as its own code.
+    /// Trains the quantizer with the smallest *codes*, or quantized vectors, that suit the listed `rows`. Under Hamming
+    /// or Jaccard distance, each row serves as its own code.
     ///
     /// # Errors
     ///

@@ -1,5 +1,6 @@
-//! Codes for rows of packed bits, under Hamming or Jaccard distance. Such a row is its own code, so a distance between
-//! codes is the true distance. This module also breaks ties between such distances, and finds the centre of such rows.
+//! Codes for rows of packed bits, under Hamming or Jaccard distance. A *code* is the quantized form that stands in for
+//! a vector in a graph. A row of bits is its own code, so a distance between codes is the true distance. This module
+//! also breaks ties between such distances, and finds the centre of such rows.
 
 use rnnd_distance::Metric;
 use rnnd_support::{Buffer, OutOfMemory, random};

@@ -1,13 +1,14 @@
-//! Chooses the quantizer for the fast layout: either a rotation that keeps every component, or a projection onto the
-//! leading principal components.
+//! Chooses the quantizer for the *fast layout*, the form of graph that spends memory on search speed. The quantizer
+//! applies either a rotation that keeps every component, or a projection onto the leading principal components.
 //!
-//! In that layout, each vertex has a *block* of memory. The block holds the vertex's seven-bit code and, for each edge,
-//! one *sign* bit a component, from which the distance to the edge's target is estimated. A *hop* of a search reads one
-//! block. At the end, the search *reranks* its best candidates on the original rows.
+//! In that layout, each vertex has a *block* of memory. The block holds the vertex's *code*: its vector, or *point*,
+//! quantized to seven bits a component. For each edge it also holds the *signs* of the leading components of the edge's
+//! direction, one bit each, from which a query's distance to the edge's target is estimated. A *hop* of a search reads
+//! one block. At the end, the search *reranks* its best candidates on the original rows.
 //!
 //! Fewer components make a hop cheaper. But a projection costs a matrix product for each query, and its errors cost
-//! more hops and more reranking. Those errors are measured on the [`Sample`], and the choice with the cheapest search
-//! wins.
+//! more hops and more reranking. Those errors are measured on the [`Sample`], and the choice with the least estimated
+//! search cost wins. A *small set*, of fewer than 4,096 points, has too few for those measurements.
 
 use rayon::prelude::*;
 use rnnd_support::{LINE, OutOfMemory, collect, copied, zeros};
@@ -26,22 +27,24 @@ const FEWEST_COMPONENTS: usize = 2 * LINE;
 /// This many sign bits estimate an edge well enough. A longer code has signs for this many of its components or for
 /// half of them, whichever is more.
 const ENOUGH_SIGNS: usize = 768;
-/// The most components in a code. With more, the threshold that is stored with each edge could overflow its 16 bits.
+/// The most components in a code. With more, the `threshold` that each edge stores for its distance estimate could
+/// overflow its 16 bits.
 const MOST_COMPONENTS: usize = 4096;
 /// The numbers of principal axes to fit. The larger subspace is fitted only if it could give a cheaper search.
 const SUBSPACES: [usize; 2] = [256, 512];
-/// The steps of subspace iteration. The second step sorts the axes by variance, so that the last ones can be cut off.
+/// The steps of subspace iteration. The second step sorts the axes roughly by variance, so that the last ones can be
+/// cut off.
 const ITERATIONS: usize = 2;
 /// A build takes time in proportion to the components. So if a rotation keeps more than `SUBSPACES[1]` of them, the
-/// graph is built on separate codes of this many principal components.
+/// graph is built on separate codes of this many principal components, unless the set is small.
 const FOR_BUILDING: usize = 448;
-/// The grid covers this many times the widest range of a sampled component. Rotated components all have about the same
-/// range, so the extra tenth is needed for rows that lie outside the sample's range.
+/// The grid of code values covers this many times the widest range of a sampled component. Rotated components all have
+/// about the same range, so the extra tenth is needed for rows that lie outside the sample's range.
 const HEADROOM: f32 = 1.1;
 /// The fast layout is not worthwhile if the [`Choice::error`] of its codes exceeds this.
 const MOST_ERROR: f32 = 2.0;
-/// The fast layout is not worthwhile if more than this share of points have their neighbours nearer than the codes'
-/// rounding noise, since a search must then measure those neighbours on the original rows.
+/// The fast layout is not worthwhile if more than this share of points have a squared distance to their tenth neighbour
+/// that is below the codes' rounding noise, since a search must then measure those neighbours on the original rows.
 const MOST_CROWDED: f32 = 0.5;
 
 /// The terms of a query's cost. The unit is the time that one cache line of a block takes. The figures were fitted to
@@ -59,8 +62,9 @@ mod cost {
     pub const SIGN: f32 = 3.0 / 64.0;
     /// The cost of reranking ten rows, for each of their columns.
     pub const VALUE: f32 = 10.0 * 0.6 / 16.0;
-    /// A search takes about `HOPS_TIMES_GROWTH / growth` hops, where `growth` is the sample's. The less the distances
-    /// to a query's neighbours differ, the longer the search.
+    /// A search takes about `HOPS_TIMES_GROWTH / growth` hops, where `growth` is the share by which the squared
+    /// distance to a neighbour grows when the neighbour's rank doubles. The less the distances to a query's neighbours
+    /// differ, the longer the search.
     pub const HOPS_TIMES_GROWTH: f32 = 3.2;
     /// Each further cache line of a code also costs memory and build time, so it must speed a search up by at least
     /// this share.
@@ -81,7 +85,7 @@ pub struct BlockCodes {
     /// The share by which the squared distance to a neighbour typically grows when the neighbour's rank doubles.
     pub growth: f32,
     /// Whether the points could be scaled to fill the codes' range. It is false if they are so tiny that the scale for
-    /// that would be too large for an `f32`.
+    /// that would be more than twice the quantizer's limit of 10³⁰.
     pub fills_range: bool,
 }
 

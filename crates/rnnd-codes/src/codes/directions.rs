@@ -1,9 +1,10 @@
-//! Codes of unit vectors, for estimating their dot products with a query. An inner-product index stores each row as
-//! such a code of its direction, and multiplies the estimate by the row's length.
+//! *Codes* of unit vectors, in four or seven bits a component, for estimating their dot products with a query. An
+//! inner-product graph whose vectors, or *rows*, differ in length normally keeps such a code of each row's direction,
+//! and multiplies the estimate by the row's length.
 //!
-//! A random rotation spreads any unit vector evenly over the components. One fixed grid therefore fits every row,
-//! however unusual, and a query needs no clipping however uneven its columns are. *Code units* are the coordinates of
-//! that grid, and a *probe* is a query that has been rounded to bytes.
+//! A random rotation spreads a unit vector about evenly over the components. One fixed grid of values therefore suits
+//! even unusual rows, with little clipping. *Code units* are the coordinates of that grid. A *probe* is a query that
+//! has been rotated and rounded to bytes. Its step is fitted to its own largest component, so it needs no clipping.
 
 use rnnd_distance::internal::sums::floats::dot;
 use rnnd_distance::{Isa, dispatch};
@@ -64,7 +65,8 @@ pub struct ProductProbe {
     rounding: f32,
     /// An upper bound, in code units, on a unit vector's distance from the quantizer's centre.
     radius: f32,
-    /// A product's variance is `variance + variance_per_loss × lost`, where `lost` is the code's loss to clipping.
+    /// The variance of an estimate's error is `variance + variance_per_loss × lost`. `lost` is the code's *loss to
+    /// clipping*: four times the squared length, in code units, that clipping to the grid removed.
     variance: f32,
     variance_per_loss: f32,
 }

@@ -1,9 +1,10 @@
-//! Applies a [`Quantizer`] to vectors, or *points*. A stored point becomes a code, and a query becomes a *probe*, which
-//! is the form that the kernels compare with codes.
+//! Applies a [`Quantizer`] to vectors, or *points*. A stored point becomes a *code*, which normally has 4 or 7 bits a
+//! component, and a query becomes a *probe*, which is the form that the kernels compare with codes.
 //!
-//! A point is centred, scaled to *code units* and projected. It is then clipped to the codes' range and rounded. The
-//! encoder also measures what projection and clipping removed. For a code, that loss is kept as its *floor level*,
-//! which says below what distance the code cannot be trusted.
+//! A point is centred, scaled to *code units*, in which codes are measured, and rotated or projected if the quantizer
+//! says so. It is then clipped to the codes' range and rounded. The encoder also measures what projection and clipping
+//! removed. For a code, that loss is kept as its *floor level*, a byte that encodes the squared distance below which
+//! distances to that code cannot be trusted.
 
 use rnnd_support::OutOfMemory;
 
@@ -16,9 +17,9 @@ use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::sums::floats::dot;
 
-/// A point is rounded to bytes before a matrix of bytes multiplies it. If that rounding's step exceeds this many code
-/// units, the rounding error is itself rounded and multiplied in a second pass. Only a point with a few columns far
-/// larger than the rest needs that.
+/// A point is rounded to bytes before a projection matrix of one-byte weights multiplies it. If that rounding's step
+/// exceeds this many code units, the rounding error is itself rounded and multiplied in a second pass. Only a point
+/// with a few columns far larger than the rest needs that.
 const COARSEST_STEP: f32 = 1.0;
 
 /// A query in code units, with measures of what encoding removed from it.
@@ -32,7 +33,8 @@ pub struct Probe {
     pub dropped: f32,
     /// The squared length that clipping removed from the query.
     pub clipped: f32,
-    /// The [sketch](Quantizer::sketch) of the code that the query would have if it were a stored point.
+    /// The [sketch](Quantizer::sketch) of the code that the query would have if it were a stored point. A sketch is a
+    /// 32-bit signature by which a search finds a stored copy of its query.
     pub sketch: u32,
 }
 
@@ -62,7 +64,8 @@ impl Probe {
 #[derive(Debug, Default)]
 pub struct Encoder {
     len: usize,
-    /// Each point's components in code units, before the quantizer's origin is added.
+    /// Each point's components in code units, before the quantizer's `origin` is added to shift them into the codes'
+    /// range.
     pub(super) units: Vec<f32>,
     /// Each point's squared length before projection.
     lengths: Vec<f32>,
@@ -187,8 +190,9 @@ impl Encoder {
         Ok(())
     }
 
-    /// Clips the point at position `at` to `low..=high` code units, and writes it to `out` in whole multiples of
-    /// `step`, padded with zeros. Returns the squared lengths that `(clipping, projection)` removed.
+    /// Clips the point at position `at` to `low..=high` code units, and writes each component to `out` as the nearest
+    /// whole number of steps of size `step`. The rest of `out` is set to zero. Returns the squared lengths that
+    /// `(clipping, projection)` removed.
     fn round(
         &mut self,
         isa: Isa,

@@ -1,5 +1,6 @@
-//! Measures how well a quantizer encodes some rows, which need not be the rows that it was trained on. A build uses
-//! this to decide whether an existing quantizer can serve another graph.
+//! Measures how well a quantizer encodes some vectors, or *rows*, as *codes* of a few bits a component. They need not
+//! be the rows that it was trained on. A build uses this to learn a new quantizer's usual loss, and to decide whether
+//! an existing quantizer can serve another graph.
 
 use rnnd_support::{OutOfMemory, random};
 
@@ -10,17 +11,20 @@ use crate::points::Points;
 /// The number of rows that are sampled and encoded.
 const SAMPLE: usize = 64;
 
-/// How well a quantizer suits some rows. Both figures are squared distances in the codes' units.
+/// How well a quantizer suits some rows. Both figures are squared distances in the scaled coordinates in which codes
+/// are measured.
 #[derive(Clone, Copy, Debug)]
 pub struct Fit {
-    /// The 90th percentile of what a row loses to projection and clipping, as [`Quantizer::lost`] counts it.
+    /// The 90th percentile of a row's *loss*, as [`Quantizer::lost`] counts it: the squared length that projection
+    /// removes, plus four times that removed by clipping to the codes' range.
     pub loss: f32,
-    /// The median distance from a code to the nearest other in the sample. It is infinite with fewer than two rows.
+    /// The median squared distance from a code to the nearest other in the sample. It is infinite with fewer than two
+    /// rows.
     pub spacing: f32,
 }
 
 impl Fit {
-    /// Measures the fit of `quantizer` on a sample of the points of `rows`.
+    /// Measures the fit of `quantizer` on a sample of the listed `rows`, whose values `points` provides.
     ///
     /// # Errors
     ///

@@ -14,7 +14,8 @@ use super::sample::quantile;
 use super::subspace::transpose;
 use crate::kernels::shorts::ROUNDER;
 
-/// The range and the mean of one column's values, without its outliers.
+/// The range of one column's values without its outliers, and the mean of the values when they are clamped to that
+/// range.
 #[derive(Clone, Copy, Default)]
 pub(super) struct ColumnRange {
     low: f32,
@@ -47,8 +48,8 @@ impl ColumnRange {
         Self { low, high, mean }
     }
 
-    /// Returns the low end of a window of this `width`. The window is centred on the column's range if that fits in it,
-    /// and otherwise lies within the range, as near to the mean as it can.
+    /// Returns the low end of a window of this `width`. If the column's range fits in the window, the window is centred
+    /// on that range. Otherwise it lies within the range, with its middle as near to the mean as possible.
     fn window(self, width: f32) -> f32 {
         let spare = width - (self.high - self.low);
         if spare >= 0.0 {
@@ -76,8 +77,8 @@ impl Grid {
         Self { scale, origin: ranges.iter().map(origin).collect() }
     }
 
-    /// The mean squared rounding error of a row of `values`, in squared code units. It is measured and not derived from
-    /// the step, because sparse rows round with almost no error.
+    /// The squared length of a row's rounding error, in squared code units, averaged over the first rows of `values`.
+    /// It is measured and not derived from the step, because sparse rows round with almost no error.
     pub fn rounding_bias(&self, bits: Bits, values: &[f32]) -> f32 {
         /// The number of rows that are measured.
         const ROWS: usize = 64;
@@ -96,17 +97,18 @@ impl Grid {
         if widest > 1e-9 { widest } else { 1.0 }
     }
 
-    /// Fits a seven-bit grid. It has plenty of steps, so its window covers every column with a tenth to spare.
+    /// Fits a seven-bit grid. It has plenty of steps, so its window covers the widest column's range with a tenth to
+    /// spare.
     pub fn seven_bits(ranges: &[ColumnRange]) -> Self {
         const HEADROOM: f32 = 1.1;
         Self::new(Bits::Seven, ranges, HEADROOM * Self::widest(ranges))
     }
 
     /// Fits a four-bit grid. It has few steps, so a narrower window may gain more in rounding than it loses in
-    /// clipping. Windows from 3/16 to 16/16 of the widest column are tried, and the one with the least error on
+    /// clipping. Windows from 3/16 to 16/16 of the widest column's range are tried, and the one with the least error on
     /// `values` wins.
     pub fn four_bits(values: &[f32], ranges: &[ColumnRange]) -> Self {
-        /// Each window is tried on about this many values.
+        /// Each window is tried on about this many values, or on 32 rows if those hold more.
         const TRIAL: usize = 1 << 15;
         /// The weight of a clipping error against a rounding error. Clipping counts for more, because it also raises a
         /// code's *floor*: the squared distance to that code below which a build measures again on the full vectors.

@@ -1,8 +1,9 @@
-//! Chooses the quantizer for the lean layout, which stores one code a vertex and aims at the least memory. The choice
-//! is the smallest codes that still tell near neighbours apart on a [`Sample`].
+//! Chooses the quantizer for the lean layout, the form of graph that aims at the least memory. It stores one *code*, or
+//! quantized vector, for each vertex. The choice is the smallest codes that still tell near neighbours apart on a
+//! [`Sample`].
 //!
-//! A poor choice costs speed and never recall. Every code records below what distance it cannot be trusted, and such
-//! distances are measured on the vectors themselves.
+//! A poor choice mainly costs speed and not recall. Every code records the distance below which it cannot be trusted,
+//! so builds and searches know when to measure on the full vectors, or *points*, instead.
 
 use rnnd_support::{LINE, OutOfMemory};
 
@@ -11,15 +12,16 @@ use super::subspace::{ChunkedRows, Subspace};
 use super::{Bits, Projection, Quantizer, Sample};
 use crate::kernels::shorts::Shorts;
 
-/// The numbers of components to try projecting onto. They are powers of two, as mixing by a Hadamard matrix requires.
+/// The numbers of components to try projecting onto. They are powers of two, because the axes are then mixed by a
+/// Hadamard matrix to even out the components' variances.
 const PROJECTIONS: [usize; 3] = [128, 256, 512];
 /// The most bytes that a projection matrix may take. A larger one would not stay in cache between queries.
 const PROJECTION_BYTES: usize = 4 << 20;
-/// A projection is used if the squared length that it drops from a typical point is at most this share of the squared
-/// distance to that point's tenth neighbour.
+/// A projection is used only if the squared length that it drops from a typical point is at most this share of the
+/// squared distance to that point's tenth neighbour.
 const DROPPED_SHARE: f32 = 0.22;
-/// Four-bit codes are used only if at most this share of points is *crowded*, which means that a point's tenth
-/// neighbour is nearer than the codes' rounding noise.
+/// Four-bit codes are used only if at most this share of points is *crowded*, which means that the squared distance to
+/// a point's tenth neighbour is below the codes' rounding noise.
 pub(super) const CROWDED_SHARE: f32 = 0.08;
 
 impl Sample {

@@ -1,13 +1,15 @@
 //! Quantized codes: a few cache lines that stand in for a vector, or *point*, while a graph is built or searched.
 //!
-//! A point is centred, rotated or projected onto fewer components, and scaled to *code units*. Each component is then
-//! clipped to a fixed range and rounded to 4 or 7 bits. A [`Sample`] of the points chooses the [`Quantizer`] that
-//! describes this map, an [`Encoder`] applies it, and [`Codes`] stores the results. A query's code is called a *probe*.
+//! A point is centred, rotated or projected onto fewer components, and scaled to *code units*, the coordinates in which
+//! codes are measured. Each component is then clipped to a fixed range and rounded to 4 or 7 bits. A [`Sample`] of the
+//! points chooses the [`Quantizer`] that describes this map, an [`Encoder`] applies it, and [`Codes`] stores the
+//! results. A query's code is called a *probe*. Under Hamming or Jaccard distance, a point is a *row of bits*, which
+//! serves as its own code.
 //!
 //! Each code has a *floor*: the squared distance below which a distance to that code cannot be trusted. The floor adds
-//! the rounding noise to whatever projection and clipping removed from the point. When the distance between two codes
-//! is below either one's floor, a build measures it again on the points. A search derives its error estimates from the
-//! floors.
+//! the rounding noise to whatever projection and clipping removed from the point. When the squared distance between two
+//! codes is below either one's floor, a build normally measures it again on the points. A search derives its error
+//! estimates from the floors.
 
 mod bit_rows;
 mod block_training;
@@ -50,7 +52,7 @@ pub struct Codes {
     /// The codes, `stride` bytes each, followed by one cache line of padding because kernels may read past a code's
     /// end.
     bytes: Buffer<u8>,
-    /// Each code's floor on a logarithmic scale, which [`Quantizer::floor`] decodes.
+    /// Each code's *floor level*: its floor on a logarithmic scale, which [`Quantizer::floor`] decodes.
     floor_levels: Buffer<u8>,
     bits: Bits,
     stride: usize,
@@ -153,7 +155,7 @@ impl Codes {
 
     /// A code's [sketch](Quantizer::sketch), a 32-bit signature that nearly equal points usually share.
     pub fn sketch(&self, quantizer: &Quantizer, id: u32) -> u32 {
-        // The first components of a four-bit code are its low nibbles, which the mask extracts.
+        // The leading components of a four-bit code are its low nibbles, which the mask extracts.
         quantizer.sketch(self.code(id).iter().map(|&byte| byte & self.bits.top() as u8))
     }
 
@@ -186,8 +188,8 @@ impl Codes {
         prefetch_line(self.floor_levels.as_ptr().wrapping_add(id as usize));
     }
 
-    /// The number of bytes in a code that is unpacked to one byte a component. Codes of 4 and 7 bits are padded to
-    /// whole cache lines.
+    /// The number of bytes in a code that is unpacked to one byte a component. Except for rows of bits, this includes
+    /// padding to whole cache lines.
     pub fn unpacked_len(&self) -> usize {
         self.bits.unpacked_len(self.stride)
     }
@@ -260,7 +262,8 @@ impl Codes {
     }
 
     /// Like [`Self::distances`], from the stored code `from` to the codes `to`. `scratch` is as for [`Self::as_probe`].
-    /// For rows of bits, each distance in `out` is lengthened by a tiny pseudo-random share to break ties.
+    /// For rows of bits, each distance in `out` is lengthened by a tiny pseudo-random share to break ties, but the
+    /// returned least distance is not.
     #[inline(always)]
     pub fn between<S: Simd>(&self, simd: S, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {
         if self.bits == Bits::Seven && self.stride.is_multiple_of(LINE) {

@@ -1,11 +1,11 @@
 //! The parameters that map a vector, or *point*, to its quantized code, and the error bounds that follow from them.
 //! [`Sample`](super::Sample) trains a [`Quantizer`], and [`Encoder`](super::Encoder) applies it.
 //!
-//! *Code units* are the coordinates of a point after projection and scaling, and a *step* is the gap between
-//! neighbouring code values. A *probe* is a query's code, which is rounded to whole units. A *code distance* is a
-//! squared distance in code units. A code's *floor* is the code distance below which distances to that code cannot be
-//! trusted. It is the *noise floor*, which rounding gives every code, plus what projection and clipping removed from
-//! the point.
+//! A point has *columns*, and its projection and its code have *components*. *Code units* are the coordinates of a
+//! point after projection and scaling, and a *step* is the gap between neighbouring code values. A *probe* is a query's
+//! code, which is rounded to whole units. A *code distance* is a squared distance in code units. A code's *floor* is
+//! the code distance below which distances to that code cannot be trusted. It is the *noise floor*, which rounding
+//! gives every code, plus what projection and clipping removed from the point.
 
 use rnnd_support::{Buffer, LINE, OutOfMemory};
 
@@ -23,7 +23,8 @@ pub enum Bits {
     /// Seven bits, with one component to a byte. The difference of two components then fits a signed byte, which every
     /// instruction set can square exactly.
     Seven,
-    /// The code is the row's own packed bits, measured under this metric. Each byte counts as one component.
+    /// The point is a *row of bits*, and its code is those same packed bits, measured under this metric, which is
+    /// Hamming or Jaccard. Each byte counts as one component.
     One(Metric),
 }
 
@@ -56,8 +57,9 @@ impl Bits {
 
     /// The number of bytes in a code of this many `components`, with padding.
     pub(crate) fn stride(self, components: usize) -> usize {
-        /// A code is padded by up to this many bytes to fill whole cache lines, which are faster to measure. Other
-        /// codes are padded to a multiple of this, or of 8 for short rows of bits.
+        /// A seven-bit code is padded to whole cache lines, which are faster to measure, if that adds at most this many
+        /// bytes. Other seven-bit codes and rows of bits are padded to a multiple of this, or of 8 for short rows of
+        /// bits.
         const SPARE: usize = 16;
         let lines = components.next_multiple_of(LINE);
         match self {
@@ -80,8 +82,8 @@ impl Bits {
     /// The code distance below which rounding alone makes a distance unreliable: `step² × (components / 6 + margin)`.
     ///
     /// Rounding both points adds `step² / 6` for each component on average, and gives a squared distance of `d` squared
-    /// steps a standard error of `0.82 √d`. The margins hold that error to about 12% of the distance with four bits,
-    /// and 5% with seven.
+    /// steps a standard error of `0.82 √d`. At or above the noise floor, the margins hold that error to at most about
+    /// 14% of `d` with four bits, and 7% with seven.
     pub(crate) fn noise_floor(self, components: usize) -> f32 {
         let margin = if self == Self::Four { 32.0 } else { 128.0 };
         self.step() * self.step() * (components as f32 / 6.0 + margin)
@@ -102,12 +104,13 @@ pub(crate) fn rounded_limit(squared: f64, components: usize) -> f64 {
 /// A code's floor includes this many times the squared length that clipping removed. What clipping removes tends to
 /// point the same way in near rows, so it hides more of their distance than what projection removes, which counts once.
 pub(super) const CLIPPING_WEIGHT: f32 = 4.0;
-/// A floor level is the exponent and the first two mantissa bits of the `f32` ratio `floor / noise_floor`, counted from
-/// 1.0. This shift drops the other mantissa bits, and leaves four levels to each doubling.
+/// A *floor level* stores a floor in one byte. It is the exponent and the first two mantissa bits of the `f32` ratio
+/// `floor / noise_floor`, counted from 1.0. This shift drops the other mantissa bits, and leaves four levels to each
+/// doubling.
 const LEVEL_SHIFT: u32 = 21;
 
 /// The linear map that is applied to a point before rounding. It preserves distances, except along any directions that
-/// it drops.
+/// it drops and for the rounding of its weights.
 #[derive(Debug)]
 pub enum Projection {
     /// The point's own columns are the components.
@@ -260,9 +263,10 @@ impl Quantizer {
     }
 
     /// The largest code distance to expect between two points that are within the `squared` distance of each other. It
-    /// allows five standard errors for rounding. For rows of bits, it allows only for the breaking of ties.
+    /// allows five standard errors for rounding. For rows of bits, it allows only for the tiny share by which a build
+    /// lengthens distances to break ties.
     pub fn limit(&self, squared: f64) -> f32 {
-        /// Rounding a projection's weights lengthens no squared distance by more than this factor.
+        /// This factor allows for the amount by which rounding a projection's weights may lengthen a squared distance.
         const STRETCH: f64 = 1.02;
         if self.is_exact() {
             return squared as f32 * (1.0 + 2.0 * super::bit_rows::TIE_SHARE);

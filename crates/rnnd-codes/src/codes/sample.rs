@@ -1,9 +1,10 @@
 //! A sample of the vectors, or *points*, with estimates of how near their neighbours are. The modules `lean_training`,
-//! `block_training` and `directions` choose a quantizer from it.
+//! `block_training` and `directions` choose a quantizer from it, which rounds points to *codes* of a few bits a
+//! component.
 //!
-//! The last points of the sample are *held out*: a projection is fitted to the others, and judged on these. A held-out
-//! point's *gap* is the estimated squared distance to its tenth nearest neighbour among all points. Codes are good
-//! enough if their errors are small beside the gaps.
+//! Unless the set of points is small, the last points of the sample are *held out*: a projection is fitted to the
+//! others, and judged on these. A held-out point's *gap* is the estimated squared distance to its tenth nearest
+//! neighbour among all points. Codes are good enough if their errors are small beside the gaps.
 
 use rayon::prelude::*;
 use rnnd_support::{Buffer, OutOfMemory, collect, filled, random, reserve};
@@ -18,12 +19,13 @@ use rnnd_distance::Isa;
 use rnnd_distance::internal::sums::floats::{Measure, dot};
 use rnnd_distance::internal::{rescale, squared_length};
 
-/// The number of points sampled: enough to fit a stable subspace of a few hundred components, in a few milliseconds.
+/// The most points that are sampled: enough to fit a stable subspace of a few hundred components, in a few
+/// milliseconds.
 const SAMPLE: usize = 2048;
 /// The number of held-out points.
 const HELD_OUT: usize = 128;
-/// Each held-out point is compared with at least one point in this many. Its gap among all points is extrapolated from
-/// those, and extrapolating further would compound the noise.
+/// Each held-out point is compared with about one point in this many or more, up to `MOST_COMPARED` points. Its gap
+/// among all points is extrapolated from those, and extrapolating further would compound the noise.
 const EXTRAPOLATION: usize = 512;
 /// The most points that a held-out point is compared with, so that training stays short.
 const MOST_COMPARED: usize = 1 << 16;
@@ -33,8 +35,8 @@ const CENTER_SAMPLE: usize = 63;
 const LEAST_SQUARED_DISTANCE: f32 = 1e-12;
 /// Sampled values are clamped to this magnitude, so that no sum of squares overflows.
 const LARGEST: f32 = 1e6;
-/// A set of fewer points than this fits in cache whatever its codes. Its gaps are not measured, and it gets the
-/// plainest codes.
+/// A set of fewer points than this is *small*: the size of its codes hardly matters. Its gaps are not measured, and it
+/// normally gets seven-bit codes that drop no component.
 const SMALL: usize = 2 * SAMPLE;
 
 /// Returns the value that a `share` of the `values` lie below, or the default if there are none. It reorders them.
@@ -92,8 +94,8 @@ impl Sample {
         Ok(sample)
     }
 
-    /// The median squared distance from a point to its tenth nearest neighbour, in the points' own units. For a small
-    /// set, this is a low guess.
+    /// The estimated median squared distance from a point to its tenth nearest neighbour, in the points' own units. For
+    /// a small set, this is a low guess.
     pub fn typical_neighbor_distance(&self) -> f64 {
         /// The guess, as a share of the median squared distance from the centre.
         const GUESS: f32 = 0.1;
@@ -110,8 +112,8 @@ impl Sample {
         &self.values[..self.values.len() - self.gaps.len() * self.dim()]
     }
 
-    /// The share of held-out points whose gap is below the rounding noise of `grid`, so that codes on that grid could
-    /// not rank their neighbours.
+    /// The share of held-out points whose gap is below the noise of rounding to the values of `grid`, so that codes on
+    /// that grid could not reliably rank their neighbours.
     pub(super) fn crowded_share(&self, bits: Bits, grid: &Grid) -> f32 {
         self.share_with_gap_under(bits.noise_floor(grid.origin.len()) / (grid.scale * grid.scale))
     }

@@ -1,5 +1,6 @@
-//! Finds the leading principal axes of a sample of vectors by subspace iteration, and mixes those axes so that all
-//! components have about the same variance. Training turns the axes into a quantizer's projection matrix.
+//! Finds the leading principal axes of a sample of vectors by subspace iteration, and mixes those axes so that the
+//! vectors' *components* along them all have about the same variance. Training turns the axes into a quantizer's
+//! projection matrix.
 
 use rayon::prelude::*;
 use rnnd_support::{OutOfMemory, copied, random, zeros};
@@ -144,7 +145,8 @@ impl Subspace {
     }
 
     /// Returns the basis rotated within its subspace by a Hadamard matrix, which needs the number of axes to be a power
-    /// of two. Every component then has about the same variance, which suits a grid with one step for all components.
+    /// of two. Every component then has about the same variance, which suits a quantizer that rounds all components
+    /// with the same step.
     pub fn balanced(&self, isa: Isa) -> Result<Shorts, OutOfMemory> {
         let mut basis = copied(&self.basis)?;
         hadamard(&mut basis, self.dim);
@@ -180,7 +182,8 @@ fn hadamard(rows: &mut [f32], dim: usize) {
     }
 }
 
-/// Applies a random rotation to the `rows` within the subspace that they span. Their number is a multiple of 64.
+/// Applies a random rotation to the `rows` within the subspace that they span. The number of rows must be a multiple of
+/// 64.
 pub(super) fn rotate(rows: &mut [f32], dim: usize, seed: u64) -> Result<(), OutOfMemory> {
     /// The number of rows that one Hadamard transform mixes.
     const MIXED: usize = 64;

@@ -1,7 +1,8 @@
 //! Rounds a vector, or *row*, to its *record* of about one byte a value, whose layout the parent module describes.
 //!
 //! A value is stored as `share × centre + step × byte`. The *share* is the multiple of a common centre that is nearest
-//! to the row. What is left, the *residual*, is rounded to bytes with one *step* for each block of values.
+//! to the row. What is left, the *residual*, is rounded to bytes with one *step* for each block of 32 values. A row of
+//! whole numbers that span at most 255 is normally stored exactly instead, with a centre of all ones and steps of 1.
 //!
 //! Encoding the decoded values of a record gives the same record again, for all but a few rows, and those settle after
 //! a few rounds. So rows that are read and written back do not drift.
@@ -103,8 +104,8 @@ impl<'a> CompactEncoder<'a> {
         dispatch!(self.isa, |simd| widen(simd, Record::new(record, values.len(), center, 0), stored));
     }
 
-    /// Chooses the centre for rows like those of `sample`. It is the sample's median if that leaves much smaller
-    /// residuals, and otherwise the `current` centre, which may be `None`.
+    /// Chooses the centre for rows like those of `sample`. It is the sample's median, column by column, if that leaves
+    /// much smaller residuals, and otherwise the `current` centre, which may be `None`.
     ///
     /// # Errors
     ///
@@ -114,7 +115,7 @@ impl<'a> CompactEncoder<'a> {
         sample: &[Vec<f32>],
         current: Option<&[f32]>,
     ) -> Result<Option<Buffer<f32>>, OutOfMemory> {
-        /// A new centre must divide the median residual's squared length by this much, because a centre takes the room
+        /// A new centre must divide the sample's median `remainder` by more than this, because a centre takes the room
         /// of four rows and slows each read a little.
         const GAIN: f64 = 2.0;
         let Some(first) = sample.first() else { return current.map(Buffer::copied).transpose() };
@@ -134,8 +135,8 @@ impl<'a> CompactEncoder<'a> {
     }
 }
 
-/// If all `values` are whole numbers within 255 of each other, as pixels and many descriptors are, returns the offset
-/// whose subtraction makes them signed bytes. Such a row is stored exactly.
+/// If all `values` are whole numbers of magnitude below 2²² and within 255 of each other, as pixels and many
+/// descriptors are, returns the offset whose subtraction makes them signed bytes. Such a row is stored exactly.
 fn offset_of_bytes(values: &[f32]) -> Option<f32> {
     /// From this magnitude on, adding [`ROUNDER`] no longer tells whether a number is whole.
     const LARGEST: f32 = (1 << 22) as f32;

@@ -1,10 +1,11 @@
-//! Stores vectors, or *rows*, in about one byte a value. This is the index's `8bit` store, which takes the place of the
-//! original rows.
+//! Stores vectors, or *rows*, in about one byte a value. An index whose `store` option is `8bit` keeps these in place
+//! of the original rows.
 //!
 //! Each row is one *record*, and its value in column `i` is `share × centre[i] + step × byte[i]`. The *centre* is a
 //! vector that many rows have in common. The *share* is the row's own multiple of it, so that a common offset is
 //! removed from rows of any length. Each [`BLOCK`] of values has its own *step*, so a large value coarsens only its
-//! block. A record names its centre, and older centres are kept, so a row never has to be rounded again.
+//! block. A record names its centre, and older centres are kept, so existing rows need not be rounded again when later
+//! rows get a new centre.
 //!
 //! | Bytes of a record | Contents |
 //! |---|---|
@@ -110,15 +111,16 @@ impl CompactRows {
         dispatch!(self.isa, |simd| widen(simd, record, out));
     }
 
-    /// Measures `query` against the listed `rows` without decoding them first. The results are bit for bit those that
-    /// the decoded values would give.
+    /// Computes `what`, a squared distance or a dot product, between `query` and each of the listed `rows`, without
+    /// decoding them first. Each row is multiplied by its entry in `scales`, if there are any. The results are bit for
+    /// bit those that the decoded values would give.
     pub(crate) fn measure(&self, what: Measure, query: &[f32], scales: Option<&[f64]>, rows: &[u32], out: &mut [f32]) {
         measure_listed(self.isa, what, query, (self, scales), rows, out);
     }
 
-    /// Copies `count` rows from any number of sets into a new one, which keeps only the centres that those rows use.
-    /// `source_of(at)` gives the set and the row number that row `at` comes from. `like` is any set of the same
-    /// dimension, and `spill` provides the memory.
+    /// Copies `count` rows from any number of sets of compact rows into a new set, which keeps only the centres that
+    /// those rows use. `source_of(at)` gives the set and the row number that row `at` comes from. `like` is any set of
+    /// the same dimension, and `spill` provides the memory.
     ///
     /// # Errors
     ///

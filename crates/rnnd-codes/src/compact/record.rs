@@ -1,5 +1,6 @@
 //! Lets the float kernels of `rnnd-distance` read a compact row's *record* directly, by decoding each register of
-//! values as it is loaded. The parent module describes a record's layout.
+//! values as it is loaded. A record holds one vector, or *row*, in about one byte a value, and the parent module
+//! describes its layout.
 
 use rnnd_distance::internal::Simd;
 use rnnd_distance::internal::sums::floats::{Floats, Stored, Table};
@@ -9,7 +10,9 @@ use super::{BLOCK, CompactRows, TRAILER, center_number, record_bytes};
 
 const _: () = assert!(BLOCK == SUM_LANES, "a step of a sum must be one block of a record");
 
-/// A view of one record. The row's values are `share × center + step × number`, with one step for each block.
+/// A view of one record. The row's values are `share × center + step × number`. `center` is a vector that many rows
+/// have in common, `share` is this row's multiple of it, each `number` is a signed byte, and each block of 32 values
+/// has its own `step`.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     numbers: Stored<'a, i8>,

@@ -1,4 +1,4 @@
-//! Multiplies vectors of bytes by a matrix of 7-bit weights, to project rows and queries onto their principal
+//! Multiplies vectors of bytes by a matrix of 7-bit weights, to project stored vectors and queries onto their principal
 //! components. Projecting one query takes as long as reading the matrix does, and this matrix is half the size of one
 //! with 16-bit weights.
 //!
@@ -133,10 +133,11 @@ impl ByteMatrix {
     }
 }
 
-/// A vector that is rounded to signed bytes, which are small enough that their products with a run sum within 16 bits.
+/// A vector that is rounded to signed bytes, which are small enough that their products with one row of a run fit two
+/// 16-bit sums, of 16 products each.
 #[derive(Debug, Default)]
 pub struct ByteVector {
-    /// The bytes, four to a word, so that each word meets one tile's columns.
+    /// The bytes, four to a 32-bit *word*, so that each word multiplies the four columns of one tile.
     words: Vec<u32>,
     /// The initial value of each 32-bit sum. It is `−BIAS × Σ bytes`, which cancels the weights' bias, or zero on
     /// instruction sets that use `run_starts`.

@@ -1,11 +1,13 @@
-//! Estimates a query's distances to the targets of a vertex's edges, from one *sign* bit a component of each edge. The
-//! fast layout stores these signs with the vertex, so a search need not read the targets' own codes. A build writes
-//! them with [`GroupEncoder`], and a search reads them with [`SignTable`].
+//! Estimates a query's distances to the targets of a vertex's edges, from one *sign* bit for each of an edge's first
+//! `sign_bits` components. A graph in the fast layout stores these signs with the vertex, so a search need not read the
+//! targets' own *codes*, or quantized vectors. A build writes the signs with [`GroupEncoder`], and a search reads them
+//! with [`SignTable`].
 //!
-//! Take an edge from the source `u` to the target `v`, with `δ = v − u` and the vector `s` of δ's signs, each 1 or −1.
-//! For a query `q` and the squared distance `d`, `d(q, v) − d(q, u) = |δ|² − 2⟨q − u, δ⟩`. RaBitQ's estimator replaces
-//! δ in the dot product by a multiple of `s`, which leaves `slope × (threshold − ⟨q, s⟩)`. The slope and the threshold
-//! do not depend on the query, and are stored as the edge's *term*.
+//! Take an edge from the source `u` to the target `v`, with `δ = v − u` and the vector `s` of δ's signs, each 1 or −1,
+//! or 0 past the first `sign_bits` components. For a query `q` and the squared distance `d`,
+//! `d(q, v) − d(q, u) = |δ|² − 2⟨q − u, δ⟩`. RaBitQ's estimator replaces δ in the dot product by a multiple of `s`,
+//! which turns the right side into `slope × (threshold − ⟨q, s⟩)`. The slope and the threshold do not depend on the
+//! query, and are stored as the edge's *term*.
 //!
 //! All vectors are seven-bit codes, whose components are taken relative to [`MIDDLE`]. Edges are handled in *groups* of
 //! sixteen, and an edge's position in its group is its *lane*.
@@ -43,8 +45,8 @@ pub fn term(slope: f32, threshold: f32) -> u32 {
     slope.to_bits().wrapping_add(0x8000) & 0xffff_0000 | (threshold + ROUNDER).to_bits() & 0xffff
 }
 
-/// A lookup table that gives one query's `⟨q, s⟩` for sixteen edges at once. For each four components, it has an entry
-/// for each of the sixteen patterns that their signs can take.
+/// A lookup table that gives one query's `⟨q, s⟩`, up to rounding, for sixteen edges at once. For each four components,
+/// it has an entry for each of the sixteen patterns that their signs can take.
 #[derive(Debug, Default)]
 pub struct SignTable {
     /// For each cache line of a group's signs, one line of entries for its low nibbles and one for its high nibbles.
@@ -91,7 +93,8 @@ impl SignTable {
             let pairs = sizes.map(|four| (four & 0x00ff_00ff) + (four >> 8 & 0x00ff_00ff));
             widest = pairs.into_iter().fold(widest, |widest, two| widest.max((two & 0xffff) + (two >> 16)));
         }
-        // The query is scaled so that no entry exceeds `LARGEST_ENTRY`. Rounding four components adds at most two.
+        // The query is scaled so that no entry exceeds `LARGEST_ENTRY`. Rounding an entry's four components adds at
+        // most two to it.
         let gain = ((LARGEST_ENTRY - 2) as f32 / widest as f32).min(1.0);
         let mut magnitude = 0u32;
         for (values, entries) in
@@ -129,7 +132,9 @@ impl SignTable {
     /// Estimates the query's squared distance to each target of a group of edges, given their `signs` and `terms`.
     ///
     /// It writes `source_distance + slope × (threshold − ⟨q, s⟩ − margin)` to `out` for each lane, and returns a mask
-    /// of the lanes whose estimate is below `bound`. Meanwhile it prefetches `signs.len()` bytes from `ahead`.
+    /// of the lanes whose estimate is below `bound`. `source_distance` is the query's squared distance to the point
+    /// that the terms take as the edges' source. A positive `margin` lowers the estimates, so that fewer near targets
+    /// are missed. Meanwhile the function prefetches `signs.len()` bytes from `ahead`.
     #[inline(always)]
     pub fn estimate<S: Simd>(
         &self,
@@ -142,8 +147,8 @@ impl SignTable {
         // Each register of signs adds two entries to each byte, and a byte has room for four. So at most two registers
         // are summed in bytes before the sums are widened.
         let summed_bytes = LINE.min(2 * S::BYTES);
-        // Each 16-bit lane holds two edges. `words` sums whole lanes and `odd` sums their high bytes, so the sums of
-        // the low bytes are `words − 256 × odd`.
+        // Each 16-bit word of a register holds the sums of two edges. `words` sums whole words and `odd` sums their
+        // high bytes, so the sums of the low bytes are `words − 256 × odd`.
         let (mut words, mut odd) = (simd.zero(), simd.zero());
         let lines = signs.as_chunks::<LINE>().0.iter().zip(self.entries.as_chunks::<{ 2 * LINE }>().0);
         for (line, (signs, table)) in lines.enumerate() {
@@ -239,7 +244,7 @@ impl GroupEncoder {
     }
 
     /// Records the signs of the edge from the code `from` to the code `to` in this `lane`, and returns the edge's sums.
-    /// A sign is positive where `to` is greater than `from`.
+    /// A sign is positive where `to` is greater than `from`, and negative where it is equal or less.
     #[inline(always)]
     pub fn encode<S: Simd>(&mut self, simd: S, from: &[u8], to: &[u8], lane: usize) -> EdgeSums {
         let (from, to) = (from.as_chunks::<LINE>().0, &to.as_chunks::<LINE>().0[..from.len() / LINE]);

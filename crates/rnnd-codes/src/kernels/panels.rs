@@ -1,5 +1,6 @@
-//! Computes the dot products of many rows with many queries in fixed point, and records the rounding errors that bound
-//! how far off each product can be. An exact scan uses these bounds to rule most rows out.
+//! Computes the dot products of many stored vectors, or *rows*, with many queries in fixed point, and records the
+//! rounding errors that bound how far off each product can be. An exact scan uses these bounds to skip the rows that
+//! cannot be among a query's results.
 //!
 //! Rows and queries are both first [`Rounded`] to whole numbers. The queries are then interleaved in *panels* of 32,
 //! and each call multiplies one panel by a *band* of 8 rows. A *word* is 32 bits of a rounded vector.
@@ -27,7 +28,7 @@ const QUERY_BIAS: i32 = 64;
 pub enum Precision {
     /// Signed bytes of magnitude up to 127, or up to 63 on instruction sets that add four products in 16 bits.
     Bytes,
-    /// 16-bit numbers, which are half as fast as bytes and a hundred times as accurate.
+    /// 16-bit numbers, which are half as fast as bytes and have far smaller rounding errors.
     Shorts,
 }
 
@@ -40,8 +41,9 @@ pub struct Rounding {
     pub square: f32,
     /// The length of the rounding error, `|v − step × n|`, as computed in `f32`.
     pub error: f32,
-    /// The excess that making a query's bytes unsigned adds to its product with this vector as a row. It is the same
-    /// for all queries, and is subtracted from each product.
+    /// Some instruction sets add a constant to a query's bytes to make them unsigned. When this vector is the row, that
+    /// raises each dot product by `bias = constant × Σn`, which is therefore subtracted. It is zero if no constant is
+    /// added.
     bias: i32,
 }
 

@@ -1,5 +1,5 @@
-//! A random rotation in `n log n` additions, made of random sign flips and the butterflies of a Walsh-Hadamard
-//! transform. A quantizer applies it to spread a vector's length evenly over the components.
+//! A random rotation of `n` values in about `n log n` additions, made of random sign flips and the butterflies of a
+//! Walsh-Hadamard transform. A quantizer applies it to spread a vector's norm about evenly over the components.
 
 use bytemuck::{cast, cast_slice};
 use rnnd_support::{Buffer, LINE, OutOfMemory, random};
@@ -8,11 +8,11 @@ use rnnd_distance::Isa;
 use rnnd_distance::dispatch;
 use rnnd_distance::internal::Simd;
 
-/// The number of rounds of sign flips and butterflies. With only one, the butterflies would gather some inputs in a few
-/// components.
+/// The number of rounds of sign flips and butterflies. With only one, the butterflies would concentrate some input
+/// vectors in a few components.
 const ROUNDS: usize = 2;
 
-/// A random orthogonal map on vectors whose length is a multiple of 64.
+/// A random orthogonal map on vectors whose dimension is a multiple of 64.
 #[derive(Debug)]
 pub struct Rotation {
     /// Each round's factor for each value: 1 or -1.
@@ -50,7 +50,7 @@ impl Rotation {
 
     /// Rotates `values` in place. `spare` is scratch memory of the same length.
     pub fn apply(&self, isa: Isa, values: &mut [f32], spare: &mut [f32]) {
-        // A stage of butterflies mixes four values, and doubles the vector's length, which `shrink` undoes. With
+        // A stage of butterflies mixes four values, and doubles the vector's norm, which `shrink` undoes. With
         // `⌈log₁₆ n⌉` stages in each of the two rounds, every output depends on all `n` inputs. Stages alternate
         // between the two buffers, and their total is even, so the result ends in `values`.
         let stages = (values.len() - 1).ilog(16) + 1;
@@ -69,8 +69,8 @@ impl Rotation {
 }
 
 /// Takes value `i` of each quarter of `from`, multiplies those four by the 4 × 4 Hadamard matrix, and writes the
-/// results to `to[4 * i..][..4]`. Repeated on a power of four values, this is the Walsh-Hadamard transform. At any
-/// length it is orthogonal, apart from a factor of two.
+/// results to `to[4 * i..][..4]`. Repeated on a power of four values, this is the Walsh-Hadamard transform. For any
+/// number of values it is orthogonal, apart from a factor of two.
 #[inline(always)]
 fn butterflies<S: Simd>(simd: S, from: &[f32], to: &mut [f32]) {
     let quarter = from.len() / 4;

@@ -1,16 +1,17 @@
-//! Inserts into a short sorted array of floats with SIMD and almost no branches. A search keeps the distances of its
-//! best candidates in such an array.
+//! Inserts into a short sorted array of floats, or *keys*, with SIMD and almost no branches. A search keeps the
+//! distances of its best candidates in such an array.
 
 use rnnd_distance::internal::Simd;
 
 /// Keys are shifted in blocks of this many.
 pub const BLOCK: usize = 16;
 
-/// An array of up to this many keys is rewritten whole, because stopping early would cost a mispredicted branch.
+/// An array of up to this many keys is rewritten whole, because stopping once the new key is in place would cost a
+/// mispredicted branch.
 const SHORT: usize = 4 * BLOCK;
 
-/// Inserts `key` into the ascending array `sorted`, and drops the largest key. The array must be one entry of minus
-/// infinity followed by a multiple of [`BLOCK`] keys. No key may be NaN.
+/// Inserts `key` into the ascending array `sorted`, and drops the largest key, which may be `key` itself. The array
+/// must be one entry of minus infinity followed by a multiple of [`BLOCK`] keys. No key may be NaN.
 #[inline(always)]
 pub fn insert<S: Simd>(simd: S, sorted: &mut [f32], key: f32) {
     let (keys, is_long) = (simd.splat_f32(key), sorted.len() > SHORT + 1);

@@ -1,6 +1,6 @@
-//! Fills a *tile*, the 16-bit distance matrix of two small groups, for rows of packed bits. An exclusive or and a count
-//! of ones take the place of the dot product. As in the parent module, a *band* is 8 of the tile's rows, a *block* is
-//! 32 of its columns, and a *word* is a `u32`.
+//! Fills a *tile*, the 16-bit distance matrix of two small groups, for rows of packed bits under Hamming or Jaccard
+//! distance. An XOR and a count of ones take the place of the dot product. As in the parent module, a *band* is 8 of
+//! the tile's rows, a *block* is 32 of its columns, and a *word* is a `u32`.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rnnd_distance::Metric;
@@ -32,7 +32,8 @@ impl BitScale {
         (distance * self.factor + ROUNDER).to_bits() as u16
     }
 
-    /// The largest entry that two rows within this `distance` can have. It is always less than [`FAR`].
+    /// The largest entry that two rows within this `distance` can have. It is always less than [`FAR`], the entry that
+    /// marks padding.
     pub fn limit(self, distance: f64) -> u16 {
         if distance * f64::from(self.factor) < f64::from(FAR - 1) {
             self.entry(distance.max(0.0) as f32)

@@ -1,10 +1,11 @@
 //! A *frame* is a centre and a scale that are fitted to one small group of vertices. It recodes those vertices as
-//! signed bytes, so short that every squared distance between them fits the 16-bit entries of a tile, which is the
-//! group's distance matrix.
+//! vectors of signed bytes, whose norms are so small that every squared distance between them fits the 16-bit entries
+//! of a tile, which is the group's distance matrix.
 //!
 //! A vertex has a *point*, its vector in full precision, and a quantized *code*. A code's *floor* is the squared
 //! distance below which distances to that code cannot be trusted. A frame recodes from the codes if the group is spread
-//! well beyond their floors, and otherwise from the points. A *framed* point is the result of either.
+//! well beyond their floors, and otherwise from the points. A *framed* point is the result of either. *Rows of bits*,
+//! under Hamming or Jaccard distance, are taken as they are.
 
 use rnnd_support::{LINE, random};
 
@@ -18,8 +19,8 @@ use rnnd_distance::internal::sums::floats::squared_l2;
 
 /// The number of vertices that are sampled to fit a frame.
 const SAMPLE: usize = 12;
-/// The scale brings the median squared distance from the centre to this share of [`MAX_SQUARED_LENGTH`]. A point that
-/// still exceeds that maximum is shrunk towards the centre.
+/// The scale brings the median squared distance from the centre to about this share of [`MAX_SQUARED_LENGTH`], or less.
+/// A point whose squared distance still exceeds that maximum is shrunk towards the centre.
 const TYPICAL_SHARE: f64 = 0.3;
 /// A group is recoded from its codes only if its median squared distance from the centre is at least this many times
 /// the codes' median floor.
@@ -27,7 +28,8 @@ const CLEAR_OF_FLOOR: f32 = 1.5;
 /// Rounding adds about `components / 6` to a squared distance. Framed points cannot be told apart unless their squared
 /// distance exceeds that by this margin.
 const NOISE_MARGIN: f32 = 48.0;
-/// The most components in a framed point. With more, most of them would round to zero, so wider points are [`folded`].
+/// The most components in a framed point. With more, most of them would round to zero, so points of a higher dimension
+/// are [`folded`] to this many.
 const MOST_COMPONENTS: usize = 4096;
 /// The number 1.0 in the fixed point that codes are scaled in. It is the largest power of two whose product with a
 /// difference of code values fits an `i16`.
@@ -137,13 +139,13 @@ impl Frame {
         }
     }
 
-    /// The squared distance below which framed points cannot be told apart.
+    /// The squared distance, in the units of a tile's entries, below which framed points cannot be told apart.
     pub fn floor(&self) -> u16 {
         self.floor
     }
 
-    /// The largest entry to expect in a tile for two vertices whose points are within the `squared` distance. It is
-    /// always less than [`FAR`].
+    /// The largest entry to expect in a tile for two vertices whose points are within the `squared` distance of each
+    /// other. It is always less than [`FAR`], the entry that marks padding.
     ///
     /// Projection, clipping and shrinking long points only shorten distances. Rounding lengthens them, and the limit
     /// allows five standard errors for that.

@@ -1,9 +1,10 @@
 //! Computes a *tile*: the matrix of all squared distances between two small groups of points, in 16-bit arithmetic.
-//! Builds and joins use tiles to propose edges and pairs, which they then measure more exactly.
+//! Graph builds and similarity joins use tiles to propose edges and near pairs, which they then measure more exactly.
+//! For rows of packed bits, the entries are scaled Hamming or Jaccard distances instead.
 //!
 //! A [`Frame`] first recodes the points into a [`Group`] of signed bytes, centred on the group and scaled so that any
 //! squared distance fits a `u16`. An instruction set without a four-byte dot product then never widens its sums, which
-//! doubles its speed. A tight group also gets a finer grid than codes that are fitted to all points could give it.
+//! doubles its speed. A tight group is also rounded more finely than one quantizer for all points could round it.
 //!
 //! One group is the tile's rows, and another, or the same, is packed as its [`Columns`]. The [`Tile`] is filled one
 //! *band* of 8 rows by one *block* of 32 columns at a time. A *word* is four components in a `u32`.
@@ -51,8 +52,9 @@ pub struct Group {
     /// Each point's signed bytes, four to a word. The number of points is padded to a whole block.
     words: Vec<u32>,
     squared_lengths: Vec<u16>,
-    /// For each point `a`, its term of a distance when it is the tile's row: `|a|² + 2 × BIAS × Σa`. The second part
-    /// cancels the bias that the columns add to the dot product.
+    /// For each point `a`, the part of a squared distance that depends only on `a` when it is the tile's row:
+    /// `|a|² + 2 × BIAS × Σa`, where `Σa` sums its components. The second part cancels the bias that the columns add to
+    /// the dot product.
     row_terms: Vec<u16>,
     /// The scale of a tile's entries if the points are rows of bits, and otherwise `None`.
     bit_scale: Option<BitScale>,
@@ -70,7 +72,8 @@ impl Group {
         reserve_total(&mut self.words, len.next_multiple_of(COLUMNS) * components / 4)
     }
 
-    /// Resizes the group to `len` points, each of which the caller must then set. `components` is a multiple of 16.
+    /// Resizes the group to `len` points, each of which the caller must then set. `components` must be a multiple of
+    /// 16, except for rows of bits.
     pub fn reset(&mut self, len: usize, components: usize) {
         (self.len, self.stride, self.bit_scale) = (len, components / 4, None);
         let padded = len.next_multiple_of(COLUMNS);
@@ -225,7 +228,7 @@ impl Tile {
         reserve_total(&mut self.lines, rows.next_multiple_of(BAND) * columns.div_ceil(COLUMNS))
     }
 
-    /// Fills the tile with the distance from each point of `rows` to each of `columns`.
+    /// Fills the tile with the squared distance from each point of `rows` to each of `columns`.
     pub fn fill(&mut self, isa: Isa, rows: &Group, columns: &Columns) {
         dispatch!(isa, |simd| self.fill_bands(simd, rows, columns, false));
     }
