@@ -11,7 +11,8 @@ use crate::{MeasuredRecall, Result};
 pub struct Hit {
     /// The row's id.
     pub id: u64,
-    /// The row's exact distance from the query, by the index's [`Metric`](crate::Metric).
+    /// The distance from the query to the row, by the index's [`Metric`](crate::Metric). It is exact for the row as it
+    /// is stored, which may have been rounded.
     pub distance: f32,
 }
 

@@ -69,8 +69,8 @@ impl Index {
         self.search(&collect(query.iter().map(|&byte| f32::from(byte)))?, k)
     }
 
-    /// Returns a warning if the rows seem to use a whole byte for each bit. That only wastes space and time, since the
-    /// distances are the same either way.
+    /// Returns a warning if the metric is for bits and the first rows seem to use a whole byte for each bit. That only
+    /// wastes space and time, since the distances are the same either way.
     pub(crate) fn warning_of_unpacked_bits(&self) -> Option<String> {
         /// The number of bytes to inspect: enough to tell, and few enough to check after every change.
         const SAMPLE: usize = 1 << 14;

@@ -136,7 +136,7 @@ impl<'a> Builder<'a> {
     }
 
     /// Sets how the graph is laid out in memory. The default, [`Layout::Auto`], chooses from the rows. With the paper
-    /// preset it chooses the lean layout, which keeps every edge.
+    /// preset it chooses `Layout::Lean`, which keeps every edge.
     pub fn layout(self, layout: Layout) -> Self {
         Self { layout, ..self }
     }
@@ -150,8 +150,8 @@ impl<'a> Builder<'a> {
     /// Fits the index's compression and its graph to queries like these. Use it when queries are unlike the rows, as
     /// questions are unlike documents.
     ///
-    /// A few thousand queries are enough, and each costs the build one scan of the rows. The index keeps up to 8,192 of
-    /// them for its rebuilds.
+    /// A few thousand queries are enough, and each one that the build uses costs it a scan of the rows. The index keeps
+    /// up to 8,192 of them for its rebuilds.
     pub fn sample_queries(self, queries: &'a Rows<'a>) -> Self {
         Self { sample_queries: Some(queries), ..self }
     }
@@ -163,8 +163,8 @@ impl<'a> Builder<'a> {
     /// them, [save](Index::save) the index and [map](Index::map) the saved file. Give the rows as [owned](Rows::owned)
     /// ones that lie in a mapped file; borrowed rows are copied to a temporary file.
     ///
-    /// Under a limit, [`Layout::Auto`] means the lean layout. Otherwise the index is the same as without a limit. Later
-    /// changes to the index [keep to the limit](Index::set_memory) too.
+    /// Under a limit, [`Layout::Auto`] means `Layout::Lean`. Apart from that, the index is the same as it would be
+    /// without a limit. Later changes to the index [keep to the limit](Index::set_memory) too.
     #[cfg(feature = "files")]
     pub fn memory(mut self, bytes: u64, folder: impl Into<std::path::PathBuf>) -> Self {
         self.control.memory = Some(crate::control::MemoryLimit { bytes, folder: folder.into() });
@@ -182,7 +182,7 @@ impl<'a> Builder<'a> {
     }
 
     /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's later changes and
-    /// rebuilds use as many. With 1, the work runs on the calling thread, as in
+    /// rebuilds use as many. With 1, the work normally runs on the calling thread, as in
     /// [`on_calling_thread`](crate::on_calling_thread).
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
@@ -241,14 +241,15 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// - [`Error::NotFinite`] or [`Error::TooLong`] if a row cannot be measured.
+    /// - [`Error::NotFinite`] if a row holds NaN or infinity, or [`Error::TooLong`] if its norm is over
+    ///   `limits::MAX_LENGTH` and the metric is not cosine.
     /// - [`Error::RepeatedId`] or [`Error::RepeatedKey`] if two rows have the same key.
     /// - [`Error::Invalid`] if the rows have both ids and text keys, or a value is too large for the store.
-    /// - [`Error::Invalid`] if a metric for bits is given rows that are not packed bytes, a store that rounds, or the
-    ///   fast layout.
+    /// - [`Error::Invalid`] if a metric for bits is given rows that are not packed bytes, a store that rounds, or
+    ///   `Layout::Fast`.
     /// - [`Error::Invalid`] if a setting is out of range, a parameter of the paper is set for the fast preset, the
-    ///   sample queries have another dimension or cannot be measured, the memory limit is too low, or threads cannot be
-    ///   started.
+    ///   sample queries have another dimension or values that a row may not have, the memory limit is too low, or
+    ///   threads cannot be started.
     /// - [`Error::Cancelled`] if [`cancel`](Self::cancel) stops the build.
     /// - [`Error::OutOfMemory`] if memory, or a temporary file under a memory limit, cannot be allocated.
     pub fn build(&self, rows: Rows<'_>) -> Result<Index> {
@@ -270,8 +271,8 @@ impl<'a> Builder<'a> {
         Ok(sample.unwrap_or_default())
     }
 
-    /// Builds an index under `control`, which for a shard is not the builder's own. The graph uses the `shared` codec
-    /// if that suits the rows.
+    /// Builds an index with the threads, callbacks and memory limit of `control`, which for a shard of a sharded index
+    /// may not be the builder's own. The graph uses the `shared` codec if that suits the rows.
     pub(crate) fn build_with(
         &self,
         control: &Control<'_>,

@@ -1,5 +1,5 @@
-//! The running of long work, such as a build, a join or tuning: its threads, its memory limit, its progress reports and
-//! its cancellation.
+//! The running of long work, such as a build, a similarity join or tuning: its threads, its memory limit, its progress
+//! reports and its cancellation.
 //!
 //! A `Control` holds what the caller chose. Running a job under it makes a `Monitor`, which the job asks whether it is
 //! cancelled, and which connects each `rnnd-build` builder to the caller's callbacks. One job may build several graphs.
@@ -42,7 +42,7 @@ impl MemoryLimit {
 /// Their `Debug` text is hashed into the names of shard files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Recipe {
-    /// The parameters of the paper preset, or `None` for the fast preset.
+    /// The parameters of `Preset::Paper`, which is RNN-Descent as published, or `None` for `Preset::Fast`.
     pub paper: Option<Schedule>,
     pub layout: rnnd_graph::Layout,
     pub seed: u64,

@@ -29,7 +29,7 @@ pub enum Error {
         /// The value in that column.
         value: f32,
     },
-    /// The Euclidean length of a row or query is above [`MAX_LENGTH`].
+    /// The Euclidean length of a row or query is above [`MAX_LENGTH`]. Cosine has no such limit.
     #[error("row {row} is longer than {MAX_LENGTH:e}, so its distances would overflow f32; scale the data down")]
     #[non_exhaustive]
     TooLong {
@@ -80,7 +80,7 @@ pub enum Error {
     /// kind.
     #[error("{}", ErrorKind::of_text(.0).1)]
     Invalid(String),
-    /// A `cancel` callback returned true, or the receiver of a join's pairs broke off.
+    /// A `cancel` callback returned true, or the callback that receives the pairs of `Builder::pairs` broke off.
     #[error("cancelled")]
     Cancelled,
     /// An allocation failed.
@@ -145,8 +145,8 @@ impl Error {
     }
 }
 
-/// An error of the core crates becomes the variant of the same name. Any other becomes [`Error::Invalid`], with the
-/// same [kind](Error::kind).
+/// An error of the core crates (`rnnd-distance`, `rnnd-graph` and `rnnd-build`) becomes the variant of the same name.
+/// One that has no such variant becomes [`Error::Invalid`], with the same [kind](Error::kind).
 impl From<rnnd_distance::Error> for Error {
     fn from(error: rnnd_distance::Error) -> Self {
         use rnnd_distance::Error as Core;

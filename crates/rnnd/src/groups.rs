@@ -10,11 +10,12 @@ use crate::rounding::rounding;
 use crate::searchable::Searchable;
 use crate::{Answers, Index, Result, Rows};
 
-/// An index warns of a group of rows if searches found less than this share of the group.
+/// An index warns of a group of rows if the build's searches found less than this share of the group, and no other
+/// group fared worse.
 const LEAST_RECALL: f64 = 0.9;
-/// A group holds the most unusual `1 / GROUP_SHARE` of the queries.
+/// A group is drawn from the most unusual `1 / GROUP_SHARE` of the queries.
 const GROUP_SHARE: usize = 100;
-/// A group takes at least this many queries, so that its recall means something.
+/// A group is drawn from at least this many queries, so that its recall means something.
 const FEWEST_QUERIES: usize = 10;
 
 /// The recall of one group of rows or of queries, such as the most isolated ones.
@@ -43,8 +44,9 @@ impl GroupRecall {
 
 impl Index {
     /// Returns messages for the user about rows that the index serves badly, and what to do about them. Such rows may
-    /// be missed by searches, harmed by the rounding of the [store](crate::Store), or bits that were not packed. The
-    /// list is empty if all is well. The command line and Python print these messages.
+    /// be missed by searches, may be harmed by the rounding of the [store](crate::Store), or may use a whole byte for
+    /// each bit under a metric for bits. The list is empty if all is well. The command line and Python print these
+    /// messages.
     pub fn warnings(&self) -> Vec<String> {
         warnings(self)
     }
@@ -75,13 +77,13 @@ pub fn warnings(index: &dyn Searchable) -> Vec<String> {
 pub struct QueryGroups(Vec<(RowGroup, Vec<usize>)>);
 
 impl QueryGroups {
-    /// Picks out three groups of `queries`: those that lose most when `index` compresses them, those farthest from the
-    /// queries' mean, and those farthest from the last of their true neighbours in `nearest`. With fewer than 20
-    /// queries there are no groups.
+    /// Picks out three groups of `queries`: those that are distorted most when `index` compresses them, those farthest
+    /// from the queries' mean, and those farthest from the last of their true neighbours in `nearest`. With fewer than
+    /// 20 queries there are no groups.
     ///
     /// # Errors
     ///
-    /// Fails if a query cannot be measured, or if memory runs out.
+    /// Fails if the index's metric refuses a query, as when it holds NaN or infinity, or if memory runs out.
     pub fn new(index: &dyn Searchable, queries: &Rows<'_>, nearest: &Answers) -> Result<Self> {
         let size = FEWEST_QUERIES.max(queries.len() / GROUP_SHARE);
         if queries.len() < 2 * size {

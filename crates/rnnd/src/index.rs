@@ -4,6 +4,9 @@
 //! An index is a list of *segments*, each of which is a table of rows and a graph over them that never change. The
 //! *main* segment holds the rows of the last full build, and the *recent* ones hold the rows added since. A removed row
 //! stays in its segment, and is only marked.
+//!
+//! Every row has an *id*, a `u64` that searches return. Its unique *key* is either that id or a text. It may also have
+//! a *label*, a text that other rows can share.
 
 use std::fmt;
 use std::sync::Arc;
@@ -41,7 +44,8 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct Index {
-    /// The main segment, whose graph always has edges, and then the recent segments from oldest to newest.
+    /// The main segment, and then the recent segments from oldest to newest. The main graph has edges, except in the
+    /// temporary indexes that brute force and tuning make.
     pub(crate) segments: Vec<Segment>,
     pub(crate) metric: Metric,
     /// The element type that the index reports and accepts. A segment may store its rows in a smaller type.
@@ -53,12 +57,12 @@ pub struct Index {
     pub(crate) next_id: u64,
     /// The build settings, which every rebuild uses again.
     pub(crate) recipe: Recipe,
-    /// What rounding the rows has cost so far, if the store rounds them.
+    /// What rounding the rows has cost so far, if the index's `Store` (its storage precision) rounds them.
     pub(crate) rounding: Rounding,
     pub(crate) sample_queries: Arc<SampleQueries>,
     pub(crate) tuned: Option<Tuned>,
     /// Whether the main graph comes from a file of format version 1. The release that wrote such files widened the beam
-    /// of a search with a filter or removed rows, so searches of this graph do too.
+    /// (the number of candidates kept) of a search with a filter or removed rows, so searches of this graph do too.
     pub(crate) has_version_1_beams: bool,
     /// Opaque bytes that a wrapper, such as the hnswlib-style Python class, saves with the index.
     pub(crate) attachment: Arc<Buffer<u8>>,
@@ -70,8 +74,8 @@ pub struct Index {
     pub(crate) memory: Option<MemoryLimit>,
     pub(crate) rebuilds: Rebuilds,
     pub(crate) report: Option<Arc<BuildReport>>,
-    /// If the index reads its saved bytes in place, all of those bytes, so that their checksums can be checked later. A
-    /// change verifies them and then sets this to `None`.
+    /// If the index reads its saved bytes in place, as a mapped one does, this holds all of those bytes, so that their
+    /// checksums can be checked later. A change verifies them and then sets this to `None`.
     pub(crate) unverified: Option<Arc<Buffer<u8>>>,
     /// Set if the index is a mapped file, whose rows a search may have to fetch from the disk.
     #[cfg(all(feature = "files", target_os = "linux"))]
@@ -159,8 +163,8 @@ impl Index {
         if self.main_graph().layout() == Layout::Fast.core() { Layout::Fast } else { Layout::Lean }
     }
 
-    /// Returns the beam that a search for `k` neighbours uses unless it sets its own. [`tune`](Self::tune) changes this
-    /// default.
+    /// Returns the beam, or number of candidates kept, that a search for `k` neighbours uses unless it sets its own.
+    /// [`tune`](Self::tune) changes this default.
     pub fn default_beam(&self, k: usize) -> usize {
         self.defaults().beam_for(k)
     }
@@ -176,7 +180,7 @@ impl Index {
         self.report.as_deref()
     }
 
-    /// Returns every row's id, in the order in which the rows were added.
+    /// Returns every row's id, in the order in which the rows were added or last replaced.
     pub fn ids(&self) -> impl Iterator<Item = u64> {
         self.segments.iter().flat_map(|segment| segment.live_rows().map(|row| segment.table.id(row)))
     }

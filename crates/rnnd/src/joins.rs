@@ -33,16 +33,16 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Gives each row a priority. Of two near rows, [`duplicates`](Self::duplicates) keeps the one with the higher
-    /// priority. If the priorities are equal, or none are given, it keeps the earlier row.
+    /// Gives each row a priority. Of two near rows, [`duplicates`](Self::duplicates) prefers to keep the one with the
+    /// higher priority. If the priorities are equal, or none are given, it prefers the earlier row.
     pub fn priority(mut self, priority: &'a [f64]) -> Self {
         self.join.priority = priority;
         self
     }
 
     /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`](crate::Error::OutOfMemory) as soon as it finds
-    /// more than `count` pairs, or its sample shows that it would. That protects a caller who collects all the pairs in
-    /// memory.
+    /// more than `count` pairs, or its sample predicts more than twice that many. That protects a caller who collects
+    /// all the pairs in memory.
     pub fn most_pairs(mut self, count: u64) -> Self {
         self.join.most_pairs = Some(count);
         self
@@ -52,9 +52,9 @@ impl<'a> Builder<'a> {
     /// is given, each pair instead has one row from `rows` and one from `other`. Returns the recall that was measured
     /// on a sample.
     ///
-    /// Each pair is given to `receive` once, as the positions of its two rows. The pairs come in batches, one batch at
-    /// a time and from any thread, so they need not all fit in memory. They are not sorted, but their order is the same
-    /// in every run.
+    /// Each pair that is found is given to `receive` once, as the positions of its two rows. The pairs come in batches,
+    /// one batch at a time and from any thread, so they need not all fit in memory. They are not sorted, but their
+    /// order is the same in every run.
     ///
     /// ```
     /// use std::ops::ControlFlow;
@@ -72,9 +72,10 @@ impl<'a> Builder<'a> {
     /// # Errors
     ///
     /// Fails under inner product, for a radius that is negative or not finite, for a recall that is out of range, for
-    /// rows that cannot be measured, and for two sets of different dimensions. It also fails if it exceeds
-    /// [`most_pairs`](Self::most_pairs) or a memory limit. If `receive` breaks off or `cancel` returns true, the error
-    /// is [`Error::Cancelled`](crate::Error::Cancelled).
+    /// rows that cannot be measured (as when one holds NaN or infinity, or its norm is over `limits::MAX_LENGTH`), and
+    /// for two sets of different dimensions. It also fails if it exceeds [`most_pairs`](Self::most_pairs) or a memory
+    /// limit. If `receive` breaks off or `cancel` returns true, the error is
+    /// [`Error::Cancelled`](crate::Error::Cancelled).
     pub fn pairs(
         &self,
         rows: &Rows<'_>,
@@ -89,9 +90,9 @@ impl<'a> Builder<'a> {
     }
 
     /// Decides which of `rows` to keep, so that no two kept rows are within `radius` of each other. Every dropped row
-    /// is within `radius` of a kept row that ranks before it by [`priority`](Self::priority). The radius is inclusive,
-    /// and is a squared distance under L2. If `other` is given, the rows within the radius of any row of `other` are
-    /// dropped first.
+    /// is within `radius` of a kept row that ranks before it by [`priority`](Self::priority), or of a row of `other`.
+    /// The radius is inclusive, and is a squared distance under L2. If `other` is given, the rows within the radius of
+    /// any row of `other` are dropped first.
     ///
     /// The cost grows with the number of rows, not with the number of near pairs. The join is approximate: a missed
     /// pair can leave a duplicate in, but a row is never dropped without a row within the radius to stand for it.
@@ -107,7 +108,8 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// Fails as [`pairs`](Self::pairs) does, and also if a priority is NaN or there is not one priority for each row.
+    /// Fails as [`pairs`](Self::pairs) does, and also if a priority is NaN or if priorities are given but not one for
+    /// each row.
     pub fn duplicates(&self, rows: &Rows<'_>, other: Option<&Rows<'_>>, radius: f32) -> Result<Duplicates> {
         self.control.run(|monitor| {
             let builder = self.join_builder(monitor, rows, other);
@@ -129,7 +131,8 @@ impl<'a> Builder<'a> {
     /// # Errors
     ///
     /// Fails if `k` is 0 or at least [`MAX_K`](crate::limits::MAX_K), for a recall that is out of range, for repeated
-    /// keys, and for rows that cannot be measured. It also fails if it is cancelled or memory runs out.
+    /// keys, and for rows that cannot be measured, as when one holds NaN. It also fails if it is cancelled or memory
+    /// runs out.
     pub fn knn_graph(&self, rows: Rows<'_>, k: usize) -> Result<Answers> {
         let mut rows = rows.for_metric(self.metric)?;
         self.control.run(|monitor| {

@@ -1,5 +1,6 @@
 //! The methods that find, filter, remove and replace rows by label. A *label* is a text that many rows may share, as
-//! the chunks of a document share the document's name. `store::labels` stores them.
+//! the chunks of a document share the document's name. A row's *key*, by contrast, is unique: it is either the row's
+//! numeric id or a text. The module `store::labels` stores the labels.
 
 use crate::error::invalid;
 use crate::store::Texts;
@@ -8,7 +9,7 @@ use crate::{Filter, Index, KeyKind, Result, Rows};
 impl Index {
     /// Returns the ids of the rows that have any of these [labels](Rows::labels), label by label. A label that is given
     /// twice has its rows listed twice. The cost grows with the number of rows returned, not with the size of the
-    /// index.
+    /// index, except that a mapped index first has to build its lookup of labels, once.
     ///
     /// # Errors
     ///

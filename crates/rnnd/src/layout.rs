@@ -7,8 +7,8 @@ use std::str::FromStr;
 use crate::error::out_of_range;
 use crate::{Error, Result};
 
-/// The way that an index's graph is laid out in memory. The layouts have the same features, and trade memory for speed.
-/// They differ in where they keep *codes*, the compressed rows that a search compares with the query.
+/// The way that an index's graph is laid out in memory. The layouts support the same operations, and trade memory for
+/// speed. They differ in where they keep *codes*, the compressed rows that a search compares with the query.
 ///
 /// The sizes below come on top of the rows themselves. Each layout has a name, which `Display` writes and `FromStr`
 /// reads.
@@ -18,14 +18,16 @@ use crate::{Error, Result};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Layout {
-    /// Chooses `Fast`, unless that would not speed up searches of these rows or would add more than 4 GiB. The choice
-    /// does not depend on the machine, and each rebuild makes it afresh. Named `auto`.
+    /// Chooses `Fast`, unless that would not speed up searches of these rows or would take over 4 GiB more than `Lean`.
+    /// Under a memory limit, with `Preset::Paper` or with a metric for bits, it chooses `Lean`. The choice does not
+    /// depend on the machine, and each rebuild makes it afresh. Named `auto`.
     #[default]
     Auto,
-    /// Keeps a code for every edge, which makes searches about twice as fast. Each row takes 400 bytes or more, up to
-    /// about six bytes for each dimension. Named `fast`.
+    /// Keeps a code for every distinct row and a short code for every edge, which makes searches about twice as fast as
+    /// with `Lean`. Each row takes 400 bytes or more, up to about six bytes for each dimension. Hamming and Jaccard
+    /// distance refuse this layout. Named `fast`.
     Fast,
-    /// Keeps one code for every row. Each row takes about 145 bytes, plus its code. Named `lean`.
+    /// Keeps one code for every distinct row. Each row takes about 145 bytes, plus its code. Named `lean`.
     Lean,
 }
 

@@ -20,8 +20,8 @@
 //! ```
 //!
 //! A [`Builder`] turns [`Rows`] into an [`Index`], a [`Search`] says what to look for, and anything that goes wrong is
-//! an [`Error`]. Parallel work runs on the current [rayon](https://docs.rs/rayon) pool. The same rows and seed give the
-//! same index, byte for byte, on any number of threads and any CPU.
+//! an [`Error`]. By default, builds and batch searches run on the current [rayon](https://docs.rs/rayon) pool. The same
+//! rows, settings and seed give the same index, byte for byte, on any number of threads and any CPU.
 //!
 //! # Words
 //!

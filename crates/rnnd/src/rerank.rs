@@ -11,8 +11,8 @@ impl Metric {
     /// this metric, and sorts the hits again. `original` is called with each hit's id, and returns that vector.
     ///
     /// The query and the originals may have another dimension and metric than the index that found the hits. If the
-    /// index holds the same vectors, only rounded by its store, use [`Index::remeasure`](crate::Index::remeasure),
-    /// which also checks that each original matches its row.
+    /// index holds the same vectors, only rounded to a lower precision (its `Store`), use
+    /// [`Index::remeasure`](crate::Index::remeasure), which also checks that each original matches its row.
     ///
     /// ```
     /// use rnnd::{Index, Metric, Rows};
@@ -30,8 +30,8 @@ impl Metric {
     ///
     /// # Errors
     ///
-    /// Fails if `original` does, if the query or an original cannot be measured, or if their dimensions differ. The
-    /// hits are then unchanged.
+    /// Fails if `original` does, if the query or an original cannot be measured (as when it holds NaN or infinity, or
+    /// its norm is over `limits::MAX_LENGTH`), or if their dimensions differ. The hits are then unchanged.
     pub fn rerank<T: AsRef<[f32]>, E: From<Error>>(
         self,
         query: &[f32],
@@ -48,7 +48,8 @@ impl Metric {
 }
 
 /// Returns how many hits to rerank to get the `k` nearest, when the index holds only a cheap form of the vectors:
-/// `8 k + 120`. A search on sign bits has nearly all of the true ten nearest among its first hundred or so hits.
+/// `8 k + 120`, but no more than a search can ask for. A search on sign bits has nearly all of the true ten nearest
+/// among its first hundred or so hits.
 pub fn candidates_for_cheap_form(k: usize) -> usize {
     const FACTOR: usize = 8;
     const SPARE: usize = 120;

@@ -1,5 +1,5 @@
-//! `Rows`, in which a caller hands vectors to a build, a change, a join or a batch search, and their element types.
-//! Only the shape is checked here. The values are checked once the metric is known.
+//! `Rows`, in which a caller hands vectors to a build, a change, a similarity join or a batch search, and their element
+//! types. Only the shape is checked here. The values are checked once the metric is known.
 //!
 //! A `Spill` argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
 
@@ -17,7 +17,8 @@ use crate::store::Texts;
 use crate::{Result, bf16, f16};
 
 /// A type of value that [`Rows`] can hold: `f32`, [`f16`](struct@f16), [`bf16`](struct@bf16), `u8` or `i8`. An index
-/// keeps such values exactly, unless its [`Store`](crate::Store) rounds them.
+/// keeps such values exactly, unless its [`Store`](crate::Store) rounds them, or it is an index of `f16` that is given
+/// `f32` or `bf16` rows.
 #[expect(private_bounds, reason = "the trait is sealed")]
 pub trait Element: Copy + Send + Sync + 'static + Sealed {}
 
@@ -69,7 +70,8 @@ enum Values<'a> {
 }
 
 /// Vectors of one dimension, stored one after another in a flat slice, with optional keys and labels. They are the rows
-/// for a build or a change, or a batch of queries.
+/// for a build or a change, or a batch of queries. A *key* is a row's unique name, either a numeric id or a text. A
+/// *label* is a text that rows may share.
 ///
 /// ```
 /// use rnnd::{ElementType, Index, Rows};
@@ -95,8 +97,8 @@ pub struct Rows<'a> {
 }
 
 impl Rows<'static> {
-    /// Makes rows of `dim` values each, which an index takes over without a copy. `values` may be a `Vec`, an
-    /// `Arc<[T]>` or the like.
+    /// Makes rows of `dim` values each, which an index takes over without a copy, unless it has to round or convert
+    /// them. `values` may be a `Vec`, an `Arc<[T]>` or the like.
     ///
     /// # Errors
     ///
@@ -292,8 +294,8 @@ impl<'a> Rows<'a> {
         self.get(row).inspect(|_| self.evict(row..row + 1))
     }
 
-    /// If the values lie in a mapped file, drops the pages of these `rows` from the process's memory. A later read
-    /// loads them again.
+    /// If the values are a `Buffer::mapped` file and the system is Linux, drops the pages around these `rows` from the
+    /// process's memory. A later read loads them again.
     pub(crate) fn evict(&self, rows: Range<usize>) {
         if let (Values::Owned(bytes), size) = (&self.values, self.dim * self.kind.size()) {
             bytes.evict(rows.start * size..rows.end.saturating_mul(size));
@@ -326,8 +328,8 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// Rounds every value to the nearest `f16`. Fails if a row's largest value would overflow `f16`, or is not zero but
-    /// is too small to be a normal `f16`.
+    /// Rounds every value to the nearest `f16`. Fails if the largest magnitude in a row would overflow `f16`, or is not
+    /// zero but is too small to be a normal `f16`.
     pub(crate) fn into_halves(self, spill: Spill<'_>) -> Result<Self> {
         let (_floats, mut halves) = (ExactFloats::enter(), spill.zeroed::<f16>(self.len() * self.dim)?);
         let mut row = vec![0.0; self.dim];

@@ -16,8 +16,8 @@ const MOST: usize = 8192;
 pub(crate) struct SampleQueries(pub Buffer<f32>);
 
 impl SampleQueries {
-    /// Draws up to `MOST` of the `queries`. Fails if they do not have the dimension `dim`, or if `metric` cannot
-    /// measure one that was drawn.
+    /// Draws up to `MOST` of the `queries`. Fails if they do not have the dimension `dim`, or if `metric` refuses one
+    /// that was drawn, as when it holds NaN or infinity.
     pub fn new(metric: Metric, queries: Matrix<'_>, dim: usize, seed: u64) -> Result<Self> {
         same_dim(dim, queries.dim())?;
         let (isa, mut picks) = (Isa::current()?, collect(random::sample(seed, queries.len(), MOST))?);

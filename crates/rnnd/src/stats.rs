@@ -1,5 +1,6 @@
 //! `Stats`, the figures that describe an index's size and the shape of its graphs. An index has one graph for each
-//! *segment*: the rows of its last full build, and each batch of rows added since. The figures cover them all.
+//! *segment*: the rows of its last full build, and each of a few smaller sets of rows added since. The figures cover
+//! them all.
 
 use rnnd_support::Threads;
 
@@ -8,8 +9,8 @@ use crate::{GroupRecall, Index, Result, RowGroup};
 
 /// Figures about an index's size and its graph, as [`Index::stats`] returns them.
 ///
-/// The bottom layer of the graph has a vertex for each distinct row, and the smaller layers above it lead a search to
-/// its starting point. The degrees are those of the bottom layer.
+/// The bottom layer of the graph has a vertex for each distinct row, except for zero rows under cosine and inner
+/// product. The smaller layers above it lead a search to its starting point. The degrees are those of the bottom layer.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -21,24 +22,26 @@ pub struct Stats {
     pub in_degrees: Vec<usize>,
     /// The mean number of out-edges of a vertex.
     pub mean_out_degree: f64,
-    /// The number of rows that no search could reach. It is zero unless a mapped file is damaged.
+    /// The number of rows to which no path of edges leads from the top layer. It is zero unless a mapped file is
+    /// damaged.
     pub unreachable: usize,
     /// The number of removed rows, which take up room until the next rebuild.
     pub removed: usize,
     /// The size in bytes of one code: the compressed copy that stands in for a row during a search.
     pub code_bytes: usize,
-    /// The size of the index in bytes, both in memory and when saved. It counts everything, including the hash table of
-    /// keys.
+    /// The size of the index in bytes when saved, including the hash table of keys. The index takes about as much in
+    /// memory, plus a lookup from labels to rows if it has labels.
     pub bytes: u64,
     /// The name and size in bytes of each part of the index. The parts are `rows`, `keys`, `labels`, `codes`, `edges`,
     /// `blocks`, `landmarks`, `queries` and `other`, in this order, and add up to `bytes`.
     ///
-    /// The lean layout keeps its edges in `edges`, and the fast layout in `blocks`. `landmarks` are the upper layers,
-    /// and `queries` are those kept for rebuilding and tuning.
+    /// `Layout::Lean` keeps its edges in `edges`. `Layout::Fast` keeps them in `blocks`, together with a short code for
+    /// each edge. `landmarks` are the upper layers, and `queries` are those kept for rebuilding and tuning.
     pub part_bytes: Vec<(&'static str, u64)>,
     /// The number of rows added since the last full build, which lie in small graphs of their own.
     pub recent: usize,
-    /// The default beam for the `k` that the index was tuned to, or for `k` = 10 if it was not tuned.
+    /// The default beam, or number of candidates that a search keeps, for the `k` that the index was tuned to, or for
+    /// `k` = 10 if it was not tuned.
     pub beam: usize,
     /// The default [degree limit](crate::Search::max_degree), or `None` if there is no limit.
     pub max_degree: Option<usize>,

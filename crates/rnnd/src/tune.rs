@@ -3,7 +3,8 @@
 //!
 //! There are two settings. The *beam* is the number of candidates that a search keeps, and the *degree limit* is the
 //! number of each vertex's edges that it follows. Tuning measures them against exact answers. If the caller gives no
-//! queries, some rows or sample queries are *held out*: they serve as queries on a *trial graph* built without them.
+//! queries, some rows, or some of the *sample queries* that the build was fitted to, are *held out*: they serve as
+//! queries on a *trial graph* built without them.
 
 use std::sync::Arc;
 
@@ -23,14 +24,14 @@ use crate::{Answers, Filter, GroupRecall, Index, Layout, Result, Rows, Search};
 const SAMPLE: usize = 3000;
 /// At most one row in this many is held out, so that the trial graph is like the real one.
 const HELD_OUT_SHARE: usize = 12;
-/// If the index has sample queries, one in this many of them is held out, instead of any rows.
+/// If the index has at least this many sample queries, one in this many of them is held out, instead of any rows.
 const HELD_OUT_QUERIES: usize = 5;
 /// The tuned settings apply until the index has grown by `1 / OUTGROWN_SHARE` of its rows. An automatic rebuild, which
-/// tunes again, comes before that.
+/// tunes again, normally comes before that.
 const OUTGROWN_SHARE: usize = 4;
 /// The greatest factor by which the tuned beam is widened for an index that has outgrown its tuning.
 const MOST_WIDENING: f64 = 4.0;
-/// The degree limits to try, after trying no limit.
+/// The degree limits to try, after first trying without a limit.
 const DEGREES: [usize; 13] = [64, 48, 28, 24, 20, 18, 16, 14, 12, 10, 8, 7, 6];
 /// Each candidate in the beam costs about as much time as this many distances, because its edges must be fetched.
 const COST_OF_BEAM: f64 = 4.0;
@@ -89,8 +90,8 @@ impl Tuning {
 
 impl Index {
     /// Finds the cheapest [beam](Search::beam) and [degree limit](Search::max_degree) that reach `recall` among the `k`
-    /// nearest, and makes them this index's defaults. They are saved with the index, and every rebuild tunes again to
-    /// the same recall.
+    /// nearest, and makes them this index's defaults. A degree limit is tried only if the index has `Layout::Lean`.
+    /// They are saved with the index, and every rebuild tunes again to the same recall.
     ///
     /// Recall is measured on `queries`. If that is `None`, some of the build's sample queries, or else a sample of the
     /// rows, serve as queries on a trial graph that is built without them. Using rows is accurate if real queries
@@ -220,8 +221,8 @@ struct Trial<'a> {
     queries: &'a Rows<'a>,
     search: Search<'a>,
     k: usize,
-    /// The highest degree in the tuned index's graph; only degree limits below it are tried. It is 0 in the fast
-    /// layout, where no limit is tried.
+    /// The most edges that a vertex of the tuned index's graph has room for; only degree limits below it are tried. It
+    /// is 0 under `Layout::Fast`, where no limit is tried.
     graph_degree: usize,
     truth: Answers,
     groups: QueryGroups,
@@ -272,8 +273,8 @@ impl<'a> Trial<'a> {
 /// Finds the narrowest beam that reaches `recall`, to within 1/64 of its width, by doubling from `beams.start` and then
 /// bisecting. `measure` tries one beam.
 ///
-/// Returns `None` if that beam would cost at least `ceiling`, or if even a beam above `beams.end` falls short, since no
-/// wider one would find more.
+/// Returns `None` if that beam's `Tuning::cost` would be at least `ceiling`, or if even a beam above `beams.end` falls
+/// short, since no wider one would find more.
 pub(crate) fn narrowest(
     recall: f64,
     beams: std::ops::Range<usize>,

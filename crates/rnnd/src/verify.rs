@@ -48,7 +48,7 @@ impl Index {
             sound(stored.is_empty() || **stored == *table.new_map(kind)?.0, "the key map does not match the keys")?;
         }
         table.check_keys(|row| !removed.has(row))?;
-        // No key of this segment may also belong to a live row of an earlier one.
+        // Leaving removed rows aside, no id or text key of this segment may also belong to a row of an earlier one.
         for row in segment.live_rows().filter(|_| at > 0) {
             for key in [KeyKind::Number, self.key_kind].map(|kind| table.key(kind, row)) {
                 self.locate(key).filter(|&(first, _)| first == at).ok_or_else(|| key.repeated())?;

@@ -1,9 +1,12 @@
 //! The edits that add, replace, remove and merge rows. `Changes` applies them to a clone of the index, so an edit that
 //! fails may leave that clone half changed.
 //!
-//! An index is a list of *segments*, each a table of rows with its own graph. An edit checks the incoming rows, appends
+//! An index is a list of *segments*, each a table of rows with its own graph. An edit checks any incoming rows, appends
 //! them as a segment without edges, and marks the rows that they replace as removed. It builds no graph. A `Spill`
 //! argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
+//!
+//! Every row has a numeric *id*. Its unique *key* is either that id or a text. It may also have a *label*, a text that
+//! other rows can share.
 
 use rnnd_distance::internal::{Kind, in_range, same_dim};
 use rnnd_support::{Spill, collect};
@@ -39,7 +42,8 @@ impl Index {
     }
 
     /// Checks `rows`, and appends them as a segment that has no edges yet. Returns the number of old rows that they
-    /// replaced, and, if the store rounded them, their originals for measuring the loss.
+    /// replaced, and, if the index's `Store` (its storage precision) rounded them, the unrounded rows, for measuring
+    /// the loss of recall.
     pub(super) fn put<'r>(
         &mut self,
         mut rows: Rows<'r>,
@@ -155,9 +159,9 @@ impl Index {
         if self.sample_queries.0.is_empty() {
             self.sample_queries = other.sample_queries.clone();
         }
-        // The higher of the two tuned recalls is kept. The other index's beam was tuned on other rows, so its row count
-        // is capped at half of this index's: the tuning then counts as outgrown, and the beam is widened until a
-        // rebuild tunes again.
+        // The higher of the two tuned recalls is kept. The other index's beam (the number of candidates that a search
+        // keeps) was tuned on other rows, so the row count recorded with it is capped at half of the merged index's.
+        // The index then seems to have outgrown its tuning, and the beam is widened until a rebuild tunes again.
         let recall = |index: &Self| index.tuned_recall().map_or(0.0, |(recall, _)| recall);
         if recall(other) > recall(self) {
             self.tuned =

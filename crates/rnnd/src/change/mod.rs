@@ -2,10 +2,14 @@
 //!
 //! A graph is never edited. An index is a list of *segments*, each a table of rows with its own graph. New rows go to
 //! small recent segments, which are cheap to build again and again. A removed row is only marked, and searches still
-//! pass through it. Once these slow searches down too much, everything is rebuilt as one segment.
+//! pass through it. Once the recent and the removed rows slow searches down too much, everything is rebuilt as one
+//! segment.
 //!
-//! Each change works on a clone of the index, the *draft*, which replaces the index only if all went well. `edit`
-//! changes the draft's rows, and `segments` then decides which graphs to build.
+//! Each change works on a clone of the index, the *draft*, which replaces the index only if all went well. The module
+//! `edit` changes the draft's rows, and `segments` then decides which graphs to build.
+//!
+//! Every row has an *id*, a `u64` that searches return. Its unique *key* is either that id or a text. It may also have
+//! a *label*, a text that other rows can share.
 
 mod edit;
 mod segments;
@@ -26,15 +30,15 @@ use crate::{Error, Index, Key, Layout, Progress, Result, Rows, Tuning};
 const FEW_ROWS: usize = 1024;
 
 impl Index {
-    /// Adds `rows` to the index. Rows without keys get the next unused ids. If the index has text keys and the rows
-    /// have only labels, the labels become their keys.
+    /// Adds `rows` to the index. Rows that are given no ids are numbered on from the highest id that the index has ever
+    /// had. If the index has text keys and the rows have only labels, the labels become their keys.
     ///
     /// The rows must have the index's element type, with two exceptions. An `f16` index also takes `f32` and `bf16`
     /// rows, and rounds them. And `bf16` and `f32` mix without loss: an index of `bf16` becomes one of `f32` once it is
     /// given a value that `bf16` cannot hold.
     ///
-    /// Any change may [rebuild](Rebuilds) the index, during which the old and the new index are both in memory. To
-    /// follow the progress of that or to cancel it, make the change through [`changes`](Self::changes).
+    /// By default, any change may [rebuild](Rebuilds) the index, during which the old and the new index are both in
+    /// memory. To follow the progress of that or to cancel it, make the change through [`changes`](Self::changes).
     ///
     /// ```
     /// use rnnd::{Index, Rows};
@@ -53,17 +57,18 @@ impl Index {
     ///
     /// - [`Error::RepeatedId`] or [`Error::RepeatedKey`] if a key is in the index already, or is given twice.
     /// - [`Error::Dimension`], [`Error::ElementType`] or [`Error::KeyKind`] if the rows do not match the index.
-    /// - [`Error::NotFinite`] or [`Error::TooLong`] if a row cannot be measured.
+    /// - [`Error::NotFinite`] if a row holds NaN or infinity, or [`Error::TooLong`] if its norm is over
+    ///   `limits::MAX_LENGTH` and the metric is not cosine.
     /// - [`Error::Invalid`] if the rows have both ids and text keys, if a value does not fit the index's element type
-    ///   or store, if their labels are text where the index's are numbers, or if the index would exceed
-    ///   [`MAX_ROWS`](crate::limits::MAX_ROWS).
+    ///   or `Store` (its storage precision), if their labels are text where the index's are numbers, or if the index
+    ///   would exceed [`MAX_ROWS`](crate::limits::MAX_ROWS).
     /// - Any error of [`rebuild`](Self::rebuild).
     pub fn add(&mut self, rows: Rows<'_>) -> Result<()> {
         self.changes().add(rows)
     }
 
-    /// Gives new values and labels to the existing rows that have the keys of `rows`. Each row keeps its id. In an
-    /// index of text keys, the rows may be named by their ids instead.
+    /// Gives new values and labels to the existing rows that have the keys of `rows`. Each row keeps its id, but loses
+    /// its label if it is given none. In an index of text keys, the rows may be named by their ids instead.
     ///
     /// # Errors
     ///
@@ -97,7 +102,7 @@ impl Index {
 
     /// Removes the rows with these `ids`, and returns how many there were. Ids that are not in the index are ignored.
     ///
-    /// The rows' values stay in memory, and in saved files, until the next [rebuild](Self::rebuild).
+    /// The rows' values may stay in memory, and in saved files, until the next [rebuild](Self::rebuild).
     ///
     /// # Errors
     ///
@@ -121,9 +126,10 @@ impl Index {
     ///
     /// # Errors
     ///
-    /// - [`Error::Damaged`] if the index reads saved bytes in place, and they fail to [verify](Self::verify).
+    /// - [`Error::Damaged`] if the index reads saved bytes in place, as a mapped one does, and they fail to
+    ///   [verify](Self::verify).
     /// - [`Error::Invalid`] if a memory limit is too low, if the number of threads is out of range or they cannot be
-    ///   started, or if no beam reaches the tuned recall.
+    ///   started, or if tuning again finds no search settings that reach the tuned recall.
     /// - [`Error::OutOfMemory`] if an allocation fails.
     pub fn rebuild(&mut self) -> Result<()> {
         self.changes().rebuild()
@@ -175,8 +181,8 @@ impl Index {
 /// reports and its cancellation. [`Index::changes`] makes one, and has an example.
 ///
 /// That work runs on a private pool, never on the current rayon pool, whose threads may be waiting for a lock that the
-/// caller holds. The private pool has as many threads as the index was built with, or else as many as the current pool
-/// has.
+/// caller holds. The private pool has as many threads as were chosen by `threads`, `Index::set_threads` or
+/// `Builder::threads`, or else as many as the current pool has.
 #[must_use]
 pub struct Changes<'a> {
     index: &'a mut Index,
@@ -211,8 +217,8 @@ impl<'a> Changes<'a> {
         self
     }
 
-    /// Changes the index's layout. The setting is recorded by the next change made through this value, and the main
-    /// graph gets the layout at the next rebuild.
+    /// Changes the `Layout` of the index's graph in memory. The setting is recorded by the next change made through
+    /// this value, and the main graph gets the layout at the next rebuild.
     pub fn layout(self, layout: Layout) -> Self {
         Self { layout: Some(layout), ..self }
     }

@@ -1,9 +1,9 @@
 //! Deciding which graphs to build after a change, and building them. `Changes` calls this module after each edit.
 //!
 //! An index is a *main segment*, with the rows and graph of the last full build, and some *recent segments* of rows
-//! added since. Each edit appends a segment without edges. Recent segments of similar size are then *joined*: replaced
-//! by one segment with a new graph. Once there are too many recent or removed rows, everything is rebuilt. A *live* row
-//! is one that has not been removed.
+//! added since. Each edit that adds rows appends a segment without edges. Recent segments of similar size are then
+//! *joined*: replaced by one segment with a new graph. Once there are too many recent or removed rows, everything is
+//! rebuilt. A *live* row is one that has not been removed.
 
 use rnnd_support::Spill;
 
@@ -13,11 +13,12 @@ use crate::{Index, Result};
 
 /// A recent segment with fewer rows than this gets no edges, because scanning it is as fast as searching a graph.
 const FEWEST_GRAPH_ROWS: usize = 64;
-/// Recent segments fall into tiers by size. Each tier is for this many times as many rows as the tier below, and holds
-/// at most one segment. A higher ratio means fewer graphs for a search to visit, but more building: in each tier, a row
-/// is built into a graph about `TIER_RATIO / 2` times.
+/// Recent segments fall into tiers by size. Each tier is for this many times as many rows as the tier below, and
+/// normally holds at most one segment with edges. A higher ratio means fewer graphs for a search to visit, but more
+/// building: in each tier, a row is built into a graph about `TIER_RATIO / 2` times.
 const TIER_RATIO: usize = 16;
-/// A rebuild is due when the recent rows exceed `1 / RECENT_SHARE` of the main segment's rows.
+/// A rebuild is due when the live recent rows exceed `1 / RECENT_SHARE` of the main segment's, and number at least
+/// `FEWEST_GRAPH_ROWS`.
 const RECENT_SHARE: usize = 6;
 /// A rebuild is also due when more than `1 / REMOVED_SHARE` of the stored rows are removed. At these two thresholds,
 /// searches still run at about two thirds of their full speed.
@@ -55,8 +56,8 @@ fn tier(rows: usize) -> u32 {
 
 impl Index {
     /// Returns whether so many rows have been added or removed since the last full build that a
-    /// [rebuild](Self::rebuild) is worth its cost. That is so once about a sixth of the rows are new, or a sixth have
-    /// been removed.
+    /// [rebuild](Self::rebuild) is worth its cost. That is so once the new rows number at least 64 and more than a
+    /// sixth of the old ones, or once more than a sixth of the stored rows have been removed.
     pub fn rebuild_is_due(&self) -> bool {
         let (main, stored) =
             (self.segments[0].live(), self.segments.iter().map(|segment| segment.table.len()).sum::<usize>());

@@ -12,9 +12,9 @@ use crate::{Answers, Hit, Index, Result, Rows, Search};
 
 /// A handle to an index that many threads can search and change. All clones of the handle refer to the same index.
 ///
-/// A search sees the index either before a change or after it, and takes no lock, so it never waits for a rebuild.
-/// Changes run one at a time. Their parallel work runs on a private pool, so it never waits for the caller's rayon
-/// pool.
+/// A search sees the index either before a change or after it, and does not take the writers' lock, so it never waits
+/// for a change or its rebuild. Changes run one at a time. Their parallel work runs on a private pool, so it never
+/// waits for the caller's rayon pool.
 ///
 /// ```
 /// use rnnd::{Index, Rows, SharedIndex};

@@ -1,5 +1,5 @@
 //! `BorrowedIndex`, which searches a saved index in bytes that the caller owns. It wraps an ordinary `Index` whose
-//! lifetime has been erased, and forwards only the methods that cannot leak the bytes.
+//! lifetime has been erased, and forwards only the methods whose results cannot outlive the bytes that they refer to.
 
 use std::marker::PhantomData;
 
@@ -26,7 +26,8 @@ pub struct BorrowedIndex<'a> {
 
 impl<'a> BorrowedIndex<'a> {
     /// Opens the saved index in `bytes`, which must start at an address that is a multiple of 8. As with
-    /// [`Index::from_shared`], the large parts are not checked until you call [`verify`](Self::verify).
+    /// [`Index::from_shared`], the large parts of the index, such as its rows and edges, are not checked until you call
+    /// [`verify`](Self::verify).
     ///
     /// # Errors
     ///

@@ -1,8 +1,9 @@
 //! Turning the tagged sections of a file back into an index, for every format version. It reverses `encode`; see
 //! `docs/index-file.md`.
 //!
-//! Only sizes and settings are checked here, which is all that a search needs to stay in bounds. `Index::verify` checks
-//! the contents. A *segment* is a table of rows with its graph, and the first is the *main* one.
+//! Only sizes, settings and the stored queries are checked here, which is enough for a search to stay in bounds.
+//! `Index::verify` checks the other contents. A *segment* is a table of rows with its graph, and the first is the
+//! *main* one.
 
 use std::sync::{Arc, OnceLock};
 
@@ -74,8 +75,8 @@ pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
             (graph.len(), graph.dim(), graph.metric()) == (table.len(), dim, metric.core()),
             "a graph is of other rows",
         )?;
-        // Graphs whose codec equals the main graph's share one copy of it, so that a search compresses its query only
-        // once.
+        // Graphs whose codec (the trained quantiser) equals the main graph's share one copy of it where they can, so
+        // that a search compresses its query only once.
         main_codec.get_or_insert_with(|| graph.codec()).iter().for_each(|codec| _ = graph.share_codec(codec));
         Ok(Segment { table: Arc::new(table), graph: Arc::new(graph), removed })
     };

@@ -9,8 +9,8 @@ pub(crate) fn spill(folder: &Path, bytes: usize) -> Option<Box<dyn AsMut<[u8]> +
     let map = || -> std::io::Result<_> {
         let file = tempfile::tempfile_in(folder)?;
         file.set_len(bytes as u64)?;
-        // The space is reserved up front, so that a full disk is an error here. During a write to the mapping it would
-        // be a SIGBUS.
+        // Where the file system allows, the space is reserved up front, so that a full disk is an error here. During a
+        // write to the mapping it would be a SIGBUS.
         #[cfg(target_os = "linux")]
         // SAFETY: `file` keeps the descriptor open during the call, and the call takes no pointers.
         match unsafe { libc::posix_fallocate(std::os::fd::AsRawFd::as_raw_fd(&file), 0, bytes as libc::off_t) } {

@@ -56,7 +56,8 @@ impl OldSegmentHead {
 /// or removed rows. The *beam* is the number of candidates that a search keeps.
 ///
 /// That release planned such a search for 50% more rows than were wanted, and kept 1.5 more candidates for each extra
-/// row. So the beam grows by `0.5 × 1.5 = 3/4` of the rows wanted.
+/// row. So the beam grows by `0.5 × 1.5 = 3/4` of the rows wanted. A search within a radius counts as wanting a third
+/// of the beam.
 pub(crate) fn version_1_beam(beam: usize, goal: Goal) -> usize {
     let wanted = match goal {
         Goal::Nearest(k) => k,
@@ -81,7 +82,8 @@ pub(super) struct Version1 {
     bits: u32,
     quantizer: [f32; 3],
     schedule: [u16; 4],
-    /// The default `k`, beam and degree limit, where a degree limit of zero means none.
+    /// The default `k`, beam and degree limit, where the degree limit is the most edges that a search follows from a
+    /// vertex, or zero for no limit.
     defaults: [u32; 3],
 }
 

@@ -12,7 +12,8 @@ use super::turn::Turn;
 use crate::{Index, Result};
 
 /// An exclusive lock for changing an index file. Hold it from loading the index until saving it, so that writers take
-/// turns and none overwrites another's change. Dropping it releases the lock. The command line takes the same lock.
+/// turns and none overwrites another's change. Dropping it releases the lock. The command line takes the same lock, but
+/// a plain `Index::save` does not, and is not held back by it.
 ///
 /// Readers never wait. The operating system holds the lock, so it is released when the process ends, even in a crash.
 /// On Unix the lock is on the index file itself, so a path with no file yet is not locked until the first save. A

@@ -11,7 +11,8 @@ const SAMPLED_PAGES: usize = 32;
 /// The mean number of searches between two such samples.
 const SEARCHES_PER_SAMPLE: u32 = 2048;
 
-/// Tracks whether the rows of a mapped index are *cold*, which means that many of their pages are not in memory.
+/// Tracks whether the rows of a mapped index are *cold*, which means that some page of a small sample of their pages is
+/// not in memory.
 ///
 /// Announcing the rows that a search is about to read lets the disk fetch them together, and keeps the system from
 /// reading ahead around each. But it costs a system call for each row, so it is done only while the rows are cold.

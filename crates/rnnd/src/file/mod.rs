@@ -52,8 +52,8 @@ pub(crate) fn identity(file: impl Read) -> Result<u32> {
     Ok(FORMAT.table_checksum(file)?)
 }
 
-/// Returns the size in bytes of `index` when saved, and the name and size of each part. Bytes that belong to no other
-/// part, such as padding, count towards the last one.
+/// Returns the size in bytes of `index` when saved, and the name and size of each of the parts that `Stats::part_bytes`
+/// reports. Bytes that belong to no other part, such as padding, count towards the last one.
 pub(crate) fn sizes(index: &Index) -> (u64, Vec<(&'static str, u64)>) {
     let sections = encode::encode(index);
     let total = container::total_size(sections.iter().map(encode::Section::len));
@@ -136,8 +136,9 @@ impl Index {
     /// `&'static [u8]` or the like. They must start at an address that is a multiple of 8, and searches are fastest at
     /// a multiple of 64.
     ///
-    /// The large parts of the index are not checked, so damage in them can give wrong answers, though never a crash,
-    /// until you call [`verify`](Self::verify). Changing, tuning or saving the index verifies it first.
+    /// The large parts of the index, such as its rows and edges, are not checked, so damage in them can give wrong
+    /// answers, though never a crash, until you call [`verify`](Self::verify). Changing, tuning or saving the index
+    /// verifies it first.
     ///
     /// # Errors
     ///

@@ -46,19 +46,19 @@ impl Index {
         Self::read(file, about.is_file().then_some(about.len()))
     }
 
-    /// Opens the index file at `path` by mapping it into memory, in a time that does not grow with its size.
+    /// Opens the index file at `path` by mapping it into memory, in a time that hardly grows with its size.
     ///
-    /// While the rows are not in memory, a search reads only those that it measures, and asks the disk for them
-    /// together.
+    /// On Linux, while the rows are not in memory, a search reads only those whose exact distances it computes, and
+    /// asks the disk for them together.
     ///
-    /// The large parts of the file are not checked, so damage in them can give wrong answers, though never a crash,
-    /// until you call [`verify`](Self::verify). Changing, tuning or saving the index verifies it first, and never
-    /// writes to the mapped file.
+    /// The large parts of the file, such as its rows and edges, are not checked, so damage in them can give wrong
+    /// answers, though never a crash, until you call [`verify`](Self::verify). Changing, tuning or saving the index
+    /// verifies it first, and never writes to the mapped file.
     ///
     /// # Safety
     ///
-    /// Nothing may change or shorten the file while the index lives. Deleting it is fine, and so is replacing
-    /// it as [`save`](Self::save) does.
+    /// Nothing may change or shorten the file while the index or any clone of it lives. Deleting it is fine, and so is
+    /// replacing it as [`save`](Self::save) does.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};

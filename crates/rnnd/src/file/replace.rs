@@ -19,8 +19,8 @@ const SYNC_PAUSE: Duration = Duration::from_millis(20);
 
 /// Has `write` fill a new file beside `path`, syncs that file, renames it over `path`, and syncs the folder.
 ///
-/// A symbolic link is followed. The new file gets the old one's permissions, and also its owner where that is allowed.
-/// A device or pipe is written directly.
+/// A symbolic link is followed. The new file gets the old one's permissions and owner, as far as that is allowed. A
+/// device or pipe is written directly.
 ///
 /// # Errors
 ///
@@ -50,8 +50,8 @@ impl Replacement {
         // The file is opened with these options, because by default `tempfile` makes files that only their owner can
         // read.
         options.read(true).write(true).create_new(true);
-        // The file is created with the old one's mode, so that it is no more open to other users than the old one, even
-        // where its mode cannot be set afterwards.
+        // The file is created with the old one's mode, plus reading and writing for its owner, so that it is no more
+        // open to other users than the old one, even where its mode cannot be set afterwards.
         #[cfg(unix)]
         old.iter().for_each(|old| _ = options.mode(old.mode() & 0o777 | 0o600));
         let mut names = tempfile::Builder::new();

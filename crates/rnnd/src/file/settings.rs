@@ -40,10 +40,10 @@ pub(super) struct Head {
     pub layout: u32,
     pub key_kind: u32,
     pub segments: u32,
-    /// The paper preset's parameters S, R, T1 and T2. All are zero for the fast preset.
+    /// RNN-Descent's parameters S, R, T1 and T2, for `Preset::Paper`. All are zero for `Preset::Fast`.
     pub schedule: [u16; 4],
-    /// The tuned `k`, beam and degree limit (zero for none), and the number of rows at the time of tuning. All are zero
-    /// if the index is not tuned.
+    /// The tuned `k`, beam (the candidates that a search keeps) and degree limit (the edges that it follows from a
+    /// vertex, or zero for all), and the number of rows at the time of tuning. All are zero if the index is not tuned.
     pub tuned: [u32; 4],
     /// 1 if the main graph comes from a file of format version 1, and otherwise 0.
     pub has_version_1_beams: u32,
@@ -54,8 +54,8 @@ pub(super) struct Head {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct SegmentHead {
-    /// The element type in which the segment's rows are stored, as a position in `KINDS`. For rows in the 8-bit store
-    /// it is `f32`, the type that they are read as.
+    /// The element type in which the segment's rows are stored, as a position in `KINDS`. For rows that
+    /// `Store::EightBit` has rounded it is `f32`, the type that they are read as.
     pub kind: u32,
     /// The number of rows that are marked as removed.
     pub removed: u32,

@@ -1,8 +1,9 @@
 //! Working out which rows a filter allows, and caching the result. Searches call `Filter::bound` to get it.
 //!
 //! An index is a list of *segments*, each a table of rows with its own graph. A *binding* holds a filter's allowed rows
-//! in one segment. A segment's rows never change, apart from being marked as removed, so a binding is computed once,
-//! and serves every clone of the index that shares the segment.
+//! in one segment. A segment's rows never change, apart from being marked as removed, so a binding is normally computed
+//! once, and serves every clone of the index that shares the segment. A *live* row is one that has not been removed. A
+//! filter from `filter_with_graph` also has its *own graph*, of only the allowed rows, in its bindings.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};

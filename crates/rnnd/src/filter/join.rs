@@ -44,7 +44,8 @@ pub(super) fn positions(keys: &[u64], ids: &[u64], salt: u64) -> Result<Option<V
 }
 
 /// Returns the capacity of each part for this many `numbers`: the mean size of a part, plus six standard deviations.
-/// That is rounded up to an odd multiple of 16, so that the parts do not compete for the same cache sets.
+/// That is rounded up to an odd multiple of 16, so that the parts do not compete for the same cache sets. It is capped
+/// at `EMPTY`, so that a position within a part fits a slot.
 fn room_for(numbers: usize) -> usize {
     let share = numbers / PARTS + 2;
     (((share + 6 * share.isqrt()).div_ceil(16) | 1) * 16).min(EMPTY.into())

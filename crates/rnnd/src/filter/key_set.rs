@@ -1,6 +1,7 @@
-//! `KeySet`, the keys that a filter was made of. The filter keeps them, and looks them up again in each new *segment*:
-//! a table of rows with its own graph, of which changes to an index make more. `KeySet::rows` picks the fastest of
-//! several ways to match the keys with a segment's rows.
+//! `KeySet`, the keys that a filter was made of. A *key* is a row's unique name: either its numeric id or a text. The
+//! filter keeps its keys, and looks them up again in each new *segment*: a table of rows with its own graph, of which
+//! changes to an index make more. `KeySet::rows` picks the fastest of several ways to match the keys with a segment's
+//! rows.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
@@ -97,8 +98,8 @@ impl KeySet {
             few if few.len() <= TASK => look_up((0, few)),
             many => Threads::default().run(|| many.par_chunks_mut(TASK).enumerate().for_each(look_up))?.0,
         }
-        // In a file of format version 1, a removed row may have the same key as a later, live row. The lookup above
-        // finds only the first, so the live one is looked up as well.
+        // In a file of format version 1, a removed row may have the same key as a later row that is not removed. The
+        // lookup above finds only the first, so the later one is looked up as well.
         let mut later = Vec::new();
         for (at, _) in rows.iter().enumerate().filter(|(_, row)| removed.count() > 0 && removed.has(**row)) {
             reserve(&mut later, 1)?;

@@ -1,8 +1,10 @@
 //! `Filter`, a set of allowed rows that is made once and used for many searches, and the methods that make one.
 //!
 //! A filter has a *rule*, such as a set of keys or a predicate. An index is a list of *segments*, each a table of rows
-//! with its own graph, and the filter caches a *binding* for each: the segment's rows that the rule allows. `binding`
-//! keeps those up to date, `key_set` finds the rows that have given keys, and `operators` combines filters.
+//! with its own graph, and the filter caches a *binding* for each: the segment's rows that the rule allows. The module
+//! `binding` keeps those up to date, `key_set` finds the rows that have given keys, and `operators` combines filters.
+//!
+//! A *key* is a row's unique name: either its numeric id or a text. A *label* is a text that rows may share.
 
 mod binding;
 mod join;
@@ -30,8 +32,9 @@ pub type Predicate = dyn Fn(&mut dyn Iterator<Item = Key<'_>>, &mut dyn FnMut(bo
 /// one search, [`Search::filter`](crate::Search::filter) and [`Search::among`](crate::Search::among) need no
 /// preparation.
 ///
-/// A filter remembers keys, not positions, so it stays correct after its index has changed. It also works with that
-/// index's clones and snapshots. Using it with any other index is an error, even with one loaded from the same file.
+/// A filter remembers its keys, labels or predicate, and not just the rows' positions, so it stays correct after its
+/// index has changed. It also works with that index's clones and snapshots. Using it with any other index is an error,
+/// even with one loaded from the same file.
 ///
 /// Filters combine with `&`, `|` and `!`. Combining filters of different indexes gives a filter that fails when it is
 /// used. A clone is cheap.
@@ -83,7 +86,7 @@ impl Filter {
     }
 
     /// Wraps `rows`, a ready-made binding for the only segment of `index`. The filter has no rule to bind other
-    /// segments with, so it fails if the index changes.
+    /// segments with, so it fails if the index gets another segment.
     pub(crate) fn of_rows(index: &Index, rows: rnnd_graph::Filter) -> Self {
         let filter = Self::new(index.lineage, Rule::Refused("the filter's index has changed"));
         filter.0.bindings.insert(&index.segments[0], Default::default(), rows);
@@ -134,7 +137,7 @@ impl Filter {
         Self::new(parts[0].lineage, Rule::Predicate(predicate)).prepared(parts, &|| false)
     }
 
-    /// Returns a filter with the same rule that also builds a graph of its allowed rows in each segment.
+    /// Returns a filter with the same rule that also builds a graph of its allowed rows in each segment that has edges.
     pub fn with_graph(&self, parts: &[Index], cancel: &(dyn Fn() -> bool + Sync)) -> Result<Self> {
         self.check()?;
         let (owner, rule) = (self.0.owner, Rule::Steps(self.steps().collect()));
@@ -219,9 +222,9 @@ macro_rules! filter_methods {
 
         /// Makes a [`Filter`] that allows the rows whose key `allow` accepts.
         ///
-        /// `allow` is called for every row at once. After a change, the next search with the filter calls it for the
-        /// rows that were added or rebuilt. The answers are cached, so `allow` must always give the same answer for a
-        /// key. For a condition that changes, use [`Search::filter`](crate::Search::filter).
+        /// `allow` is called for every row before this method returns. After a change, the next search with the filter
+        /// calls it for the rows that were added or rebuilt. The answers are cached, so `allow` must always give the
+        /// same answer for a key. For a condition that changes, use [`Search::filter`](crate::Search::filter).
         ///
         /// # Errors
         ///

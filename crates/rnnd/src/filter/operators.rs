@@ -1,5 +1,5 @@
 //! The operators `&`, `|` and `!` on filters. They only record an expression, as a flat list of steps in postfix order.
-//! `binding` evaluates it when the filter is first used.
+//! The module `binding` evaluates it when the filter is first used.
 
 use std::ops::{BitAnd, BitOr, Not};
 

@@ -2,9 +2,9 @@
 //! changes call `measure_rounding` while they still have the *originals*, the rows as they were given.
 //!
 //! Some rows of each incoming batch serve as queries, called *probes*. A probe's *loss* is the share of its ten true
-//! nearest neighbours that drop out of the first ten when the rows are rounded. A row's *move* is the distance between
-//! its original and its stored form. Besides the mean loss, two groups of rows are tracked: *coarse* rows, which moved
-//! unusually far, and *harmed* rows, which lie in a region where many probes lose neighbours.
+//! nearest neighbours that drop out of the first ten when the rows are rounded. A row's *move* is the Euclidean
+//! distance between its original and its stored form. Besides the mean loss, two groups of rows are tracked: *coarse*
+//! rows, which moved unusually far, and *harmed* rows, which lie in a region where many probes lose neighbours.
 
 use std::sync::Arc;
 
@@ -21,11 +21,11 @@ use crate::{Hit, Index, Result, Rows, Search};
 const ROWS_PER_PROBE: usize = 16;
 /// The most probes in a batch: enough to include a few rows of any group that makes up 1% of the rows.
 const MOST_PROBES: usize = 512;
-/// A row is coarse if its move is more than this many times the median move. Coarse rows get probes of their own, up to
-/// `MOST_COARSE_PROBES` in a batch.
+/// A row is coarse if its move is more than this many times the median move: that of its batch, or that of the earlier
+/// batches if it is less. Coarse rows get probes of their own, up to `MOST_COARSE_PROBES` in a batch.
 const COARSE_RATIO: f32 = 2.0;
 const MOST_COARSE_PROBES: usize = 32;
-/// When a probe loses neighbours, this many similar rows are probed too, as follow-ups.
+/// When a probe's `Loss::cautious` is at least `HARMFUL_LOSS`, this many similar rows are probed too, as follow-ups.
 const FOLLOW_UPS: usize = 12;
 /// A probe's region is harmed if its follow-ups lose at least this much on average. Among rows that are rounded well,
 /// that almost never happens by chance.
@@ -94,7 +94,7 @@ struct Record {
 pub struct Rounding(Record);
 
 impl Rounding {
-    /// Returns the mean distance from a stored row to its original, as a share of the original's length.
+    /// Returns the mean Euclidean distance from a stored row to its original, as a share of the original's length.
     pub fn relative_error(&self) -> f64 {
         self.0.error.value()
     }
@@ -130,6 +130,7 @@ impl Rounding {
     }
 
     /// Returns a warning for the user if the mean loss of recall is over 0.02, or that of a group of rows is over 0.05.
+    /// The mean counts only once the index has taken in about 32 rows.
     pub fn warning(&self) -> Option<String> {
         self.warning_naming(|_| None)
     }
@@ -250,8 +251,8 @@ impl Index {
         Ok(())
     }
 
-    /// Probes the rows most similar to the original at `row`. Returns their mean loss if that is at least
-    /// `HARMFUL_LOSS`, and `None` if it is less or the batch is too small.
+    /// Probes the rows most similar to the original at `row`. Returns the mean of their `cautious` losses if that is at
+    /// least `HARMFUL_LOSS`, and `None` if it is less or the batch is too small.
     ///
     /// Rows are similar if they are near under L2 and have similar moves: they are ranked by
     /// `distance² × (m₁ / m₂ + m₂ / m₁)`, where `m₁` and `m₂` are the two moves. The probe's own hits would not do,

@@ -23,7 +23,7 @@ use crate::{Error, Hit, Index, Result};
 ///
 /// A row is rounded once, when it enters the index. Everything after that uses the stored values: distances, exact
 /// searches, [`get`](Index::get), tuning and exports. Rows that a store would not make smaller, such as rows of `u8`,
-/// are kept as they are.
+/// are kept as they are, except that rows of `bf16` are treated like rows of `f32`.
 ///
 /// ```
 /// use rnnd::{Index, Rows, Store};
@@ -55,7 +55,8 @@ pub enum Store {
 impl Store {
     const NAMES: [(Self, &str); 3] = [(Self::Exact, "exact"), (Self::F16, "f16"), (Self::EightBit, "8bit")];
 
-    /// Returns the bytes in which this store keeps a row of `dim` values of `f32`. No other type takes more.
+    /// Returns the number of bytes to which this store would round a row of `dim` values, which for `Exact` is the
+    /// row's size in `f32`.
     pub(crate) fn most_row_bytes(self, dim: usize) -> usize {
         match self {
             Self::Exact => dim * Kind::F32.size(),
@@ -113,8 +114,8 @@ impl Index {
     /// # Errors
     ///
     /// Fails if `original` does, if a hit's id is not in the index, if the query or an original has the wrong dimension
-    /// or cannot be measured, or if an original is too far from the stored row to be the row that was rounded. The hits
-    /// are then unchanged.
+    /// or cannot be measured (as when it holds NaN or infinity), or if an original is too far from the stored row to be
+    /// the row that was rounded. The hits are then unchanged.
     pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
         &self,
         query: &[f32],
@@ -131,7 +132,7 @@ pub fn rounding(index: &dyn Searchable) -> Option<Rounding> {
 }
 
 /// Returns how many hits to remeasure, so that the true `k` nearest are among them unless rounding has done great harm:
-/// `k + max(k, 10)`.
+/// `k + max(k, 10)`, but no more than a search can ask for.
 pub fn candidates_to_remeasure(k: usize) -> usize {
     /// The fewest extra hits. For a small `k`, doubling it would add too few.
     const LEAST_SPARE: usize = 10;

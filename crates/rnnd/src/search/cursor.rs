@@ -15,9 +15,9 @@ type SearchGraphs<'a> = Box<dyn FnMut(&mut Queries<'_>) -> Result<()> + Send + '
 /// it.
 ///
 /// Each page resumes the same search, so ten pages cost about as much as one search for all their rows. A cursor never
-/// repeats a row, and in the end has given every allowed row. Each page goes from near to far, but a row that one page
-/// has missed may come on a later page. The cursor sees the index as it was when the cursor was made, and can be sent
-/// to another thread.
+/// repeats a row, and in the end has given every row that the search allows, subject to any radius or `per_label`
+/// limit. Each page goes from near to far, but a row that one page has missed may come on a later page. The cursor sees
+/// the index as it was when the cursor was made, and can be sent to another thread.
 ///
 /// ```
 /// use rnnd::{Index, Rows, Search};
@@ -83,9 +83,9 @@ macro_rules! cursor_methods {
     ($this:ident => $parts:expr) => {
         /// Starts a [`Cursor`], which gives the rows nearest to `query` a page at a time.
         ///
-        /// The `k` of `search` does not limit the cursor. The search's beam applies to the first `k` rows, and grows as
-        /// more rows are given. As an iterator, the cursor finds at least `k` rows at a time. The search's filters
-        /// apply to every page.
+        /// The `k` of `search` does not limit the cursor. The search's beam, which is the number of candidates that it
+        /// keeps, applies to the first `k` rows, and grows as more rows are given. As an iterator, the cursor finds at
+        /// least `k` rows at a time. The search's filters apply to every page.
         ///
         /// # Errors
         ///

@@ -1,8 +1,8 @@
 //! The search methods of `Index`.
 //!
 //! A search is checked here, and its missing settings are filled in from the index's defaults. The queries are then
-//! loaded into a `Queries` of `rnnd-graph` (the *core*), which holds the best rows found so far. `segments` searches
-//! each of the index's graphs with it, and `scratch` copies the results out as hits.
+//! loaded into a `Queries` of `rnnd-graph` (the *core*), which holds the best rows found so far. The module `segments`
+//! searches each of the index's graphs with it, and `scratch` copies the results out as hits.
 
 mod batch;
 mod cursor;
@@ -27,21 +27,22 @@ use crate::{Answers, Effort, Error, Hit, Index, Result, Rows};
 
 /// The most queries in one parallel task of a batch.
 const GROUP: usize = 64;
-/// The most queries in one parallel task of an exact batch. An exact scan converts every row once for each task, so
-/// larger tasks waste less.
+/// The most queries in one parallel task of an exact batch. An exact scan rounds the stored rows to integers for its
+/// matrix product once for each task, so larger tasks waste less.
 const SCAN_GROUP: usize = 512;
 
 impl Index {
     /// Returns the `k` rows nearest to `query`, from near to far, with ties in order of id. If the index has fewer than
     /// `k` rows, it returns them all.
     ///
-    /// The search is approximate, but the distances are exact. For more options, use
+    /// The search is approximate, but the distances are exact for the rows as they are stored. For more options, use
     /// [`search_with`](Self::search_with).
     ///
     /// # Errors
     ///
     /// - [`Error::Dimension`] if the query does not have the index's dimension.
-    /// - [`Error::NotFinite`] or [`Error::TooLong`] if the query cannot be measured.
+    /// - [`Error::NotFinite`] if the query holds NaN or infinity, or [`Error::TooLong`] if its norm is over
+    ///   `limits::MAX_LENGTH` and the metric is not cosine.
     /// - [`Error::Invalid`] if `k` is 0 or above [`MAX_K`](crate::limits::MAX_K), or if the metric is for bits and a
     ///   value is not a whole number from 0 to 255.
     /// - [`Error::OutOfMemory`] if an allocation fails.
@@ -54,14 +55,14 @@ impl Index {
     /// Runs `search` for `query`, and replaces the contents of `hits` with the rows found, from near to far.
     ///
     /// Once earlier searches have grown `hits` and the thread's buffers, and have brought any [`Filter`](crate::Filter)
-    /// up to date, this allocates nothing.
+    /// up to date, this allocates nothing, except to turn a small set given to `Search::among` into a set of rows.
     ///
     /// # Errors
     ///
     /// Fails as [`search`](Self::search) does, and also with:
     ///
-    /// - [`Error::Invalid`] if a setting of `search` is out of range, such as a beam or a budget of 0 or a radius of
-    ///   NaN.
+    /// - [`Error::Invalid`] if a setting of `search` is out of range, such as a `beam` or a `budget` of 0 or a radius
+    ///   of NaN.
     /// - [`Error::Invalid`] if a [`Filter`](crate::Filter) was made for another index, or if [`Search::only_each`] was
     ///   not given exactly one filter.
     /// - [`Error::Cancelled`] if [`Search::cancel`] stops the search.
@@ -126,7 +127,8 @@ impl Index {
     }
 
     /// Checks `search` and the queries' dimension `dim`. Returns the core's form of the search, with this index's
-    /// default beam and degree limit wherever `search` sets none.
+    /// default beam (the number of candidates kept) and degree limit (the most edges followed from a vertex) wherever
+    /// `search` sets none.
     #[inline]
     pub(crate) fn request(&self, search: &Search<'_>, dim: usize) -> Result<rnnd_graph::Search<'static>> {
         same_dim(self.dim(), dim)?;

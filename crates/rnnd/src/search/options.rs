@@ -112,13 +112,15 @@ impl<'a> Search<'a> {
         Self { beam: Some(beam), ..self }
     }
 
-    /// Follows only the shortest `edges` edges of each vertex of the graph. This *degree limit* is K in the RNN-Descent
-    /// paper. By default there is none, unless [tuning](crate::Index::tune) has chosen one.
+    /// Follows only the first `edges` edges of each vertex of the graph, which are mostly its shortest. This *degree
+    /// limit* is K in the RNN-Descent paper. By default there is none, unless [tuning](crate::Index::tune) has chosen
+    /// one.
     pub fn max_degree(self, edges: usize) -> Self {
         Self { max_degree: Some(edges), ..self }
     }
 
-    /// Scans all allowed rows instead of searching the graph, so that no neighbour is missed.
+    /// Scans all allowed rows instead of searching the graph, so that no neighbour is missed unless a `budget` stops
+    /// the scan.
     pub fn exact(self) -> Self {
         Self { exact: true, ..self }
     }

@@ -2,8 +2,8 @@
 //! batches, cursors and sharded searches all end up in `Index::answer`.
 //!
 //! The search itself is done by `rnnd-graph` (the *core*), which knows rows only by their numbers. For each segment,
-//! this module gives the core the rows and a `Scope`: the rows' ids, which rows are allowed, and their labels as
-//! groups.
+//! this module gives the core the rows and a `Scope`: the rows' ids, which rows are allowed, and, if the search limits
+//! the hits for each label, the rows' labels as groups.
 
 use rnnd_graph::{Matrix, Queries, Row, RowSet, RowSource, Scope};
 
@@ -104,8 +104,9 @@ impl Segment {
         filter: Option<&rnnd_graph::Filter>,
         scope: Scope<'_>,
     ) -> Result<()> {
-        /// An `IdSet` with at most `rows / LISTED_SHARE` ids is turned into a list of rows before the search. Looking
-        /// up every id of a larger set would cost more than testing each row that the search meets.
+        /// An `IdSet` with at most `rows / LISTED_SHARE` ids is turned into a list of rows before the search, unless
+        /// the search also has a `Filter`. Looking up every id of a larger set would cost more than testing each row
+        /// that the search meets.
         const LISTED_SHARE: usize = 64;
         let (table, rows, mut search) = (&*self.table, self.table.len(), *search);
         let few = search.among.take_if(|ids| filter.is_none() && ids.0.len() <= rows / LISTED_SHARE);

@@ -22,7 +22,8 @@ impl Index {
     /// # Errors
     ///
     /// Fails with [`Error::UnknownId`] if no row has one of the ids, and otherwise as
-    /// [`search_batch`](Self::search_batch) does.
+    /// [`search_batch`](Self::search_batch) does. The search asks for one extra hit, so `k` must be below
+    /// `limits::MAX_K`.
     pub fn neighbors(&self, ids: &[u64], search: &Search<'_>) -> Result<Answers> {
         neighbors(self, ids, search)
     }

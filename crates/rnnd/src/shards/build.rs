@@ -3,7 +3,8 @@
 //! index until the new one is complete.
 //!
 //! A shard's file name holds its *source* hash, a hash of everything that decides its bytes. A later build that arrives
-//! at the same name can reuse the file. The *template* holds the codec with which all shards compress their rows.
+//! at the same name can reuse the file. The *template* holds a codec, or trained quantiser, with which each shard
+//! compresses its rows if it suits them.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Write};
@@ -54,8 +55,8 @@ impl Builder<'_> {
     /// which is created if need be. Only one shard is in memory at a time. Give the rows as [owned](Rows::owned) ones,
     /// which may lie in a mapped file; borrowed rows are copied to a temporary file.
     ///
-    /// A build that fails or is killed leaves any old index in the folder complete, and the next build reuses the
-    /// shards that were finished. Returns how many shards were reused.
+    /// A build that fails or is killed leaves any old index in the folder complete, and the next build with the same
+    /// rows and settings reuses the shards that were finished. Returns how many shards were reused.
     ///
     /// # Errors
     ///
@@ -111,7 +112,8 @@ impl Builder<'_> {
     }
 
     /// Builds shard number `shard` of `shards` in a distributed build, where other workers build the rest. Returns the
-    /// index and its source hash. Rows with text keys get the ids `row × shards + shard`, which no other shard has.
+    /// index and its source hash. Rows with text keys get the ids `row × shards + shard`, where `row` is the position
+    /// in `rows`, so that no other shard has them.
     #[doc(hidden)]
     pub fn build_shard(
         &self,

@@ -1,6 +1,6 @@
 //! The *manifest*, the file that makes a folder of indexes one sharded index. It lists the shards' files, and holds the
-//! default beam and the `Partition`, which routes rows and queries to shards. Builds write it last, and readers open it
-//! first. See `docs/index-file.md` for its bytes.
+//! default *beam* (the number of candidates that a search keeps) and the `Partition`, which routes rows and queries to
+//! shards. Builds write it last, and readers open it first. See `docs/index-file.md` for its bytes.
 
 #![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
@@ -177,8 +177,9 @@ impl Manifest {
     }
 
     /// Returns the shards that a distributed search for `query` should visit, nearest first. Such a search must choose
-    /// them up front, without seeing the first shards' results. It gets the shards that `Partition::rank` gives a
-    /// share, then one more, and then as many as it takes to hold `k` rows.
+    /// them up front, without seeing the first shards' results. It gets the shards that hold the k-means cells nearest
+    /// to the query, to which `Partition::rank` gives a share above zero. It then gets one more, and further ones until
+    /// they hold `k` rows in all.
     pub fn route(&self, query: &[f32], k: usize, beam: Option<usize>) -> Result<Vec<usize>> {
         let ranked = self.partition.rank(query, beam.unwrap_or(self.default_beam(k)).max(k))?;
         let (called_for, mut rows) = (ranked.iter().filter(|shard| shard.1 > 0.0).count(), 0);

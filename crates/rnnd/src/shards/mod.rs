@@ -37,8 +37,9 @@ pub fn is_sharded(path: &Path) -> bool {
 /// A read-only index that is split into several files, called shards, for more rows than one build could hold in
 /// memory. [`Builder::build_shards`](crate::Builder::build_shards) writes it to a folder.
 ///
-/// A search visits the shards nearest to the query, and visits more of them the wider its beam is. The methods behave
-/// like those of the same names on [`Index`].
+/// A search visits the shards nearest to the query, and visits more of them the wider its beam (the number of
+/// candidates that it keeps) is. A search that is filtered, exact or within a radius visits them all. The methods
+/// behave like those of the same names on [`Index`].
 ///
 /// ```
 /// use rnnd::{Index, Rows, ShardedIndex};
@@ -91,13 +92,13 @@ impl ShardedIndex {
     ///
     /// # Safety
     ///
-    /// Nothing may change or shorten a shard's file while the index lives. Building another sharded index in the same
-    /// folder is fine.
+    /// Nothing may change or shorten a shard's file while the index or any clone of it lives. Building another sharded
+    /// index in the same folder is fine.
     ///
     /// # Errors
     ///
-    /// Fails as [`load`](Self::load) does, except that damage in the large parts of a shard is found only by
-    /// [`verify`](Self::verify).
+    /// Fails as [`load`](Self::load) does, except that damage in the large parts of a shard, such as its rows and
+    /// edges, is found only by [`verify`](Self::verify).
     pub unsafe fn map(folder: impl AsRef<Path>) -> Result<Self> {
         // SAFETY: `map_file` needs each shard's file to stay unchanged while the index lives, which the caller
         // promises.
@@ -125,8 +126,9 @@ impl ShardedIndex {
         }
     }
 
-    /// Makes one index of opened shards. They all get the same lineage, so that one `Filter` serves them all. Shards
-    /// that were built with the same codec share one copy of it, and the cells' centroids are compressed with it.
+    /// Makes one index of opened shards. They all get the same `lineage`, the number by which a `Filter` recognises its
+    /// index, so that one filter serves them all. If two consecutive shards have the same codec, the shards that have
+    /// it share one copy where they can, and the cells' centroids are compressed with it.
     fn assemble(folder: PathBuf, manifest: Manifest, mut shards: Vec<Index>) -> Result<Self> {
         let (mut coded_cells, lineage) = (None, shards[0].lineage);
         shards.iter_mut().for_each(|shard| shard.lineage = lineage);

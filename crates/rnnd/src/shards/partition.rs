@@ -1,10 +1,10 @@
 //! `Partition`, which decides the shard that a row goes to and the shards that a query visits. The build of a sharded
-//! index trains it, and the manifest stores it.
+//! index trains it, and the manifest, the file that lists the shards, stores it.
 //!
 //! k-means on a sample cuts the space into many more *cells* than there are shards. A cell is the region nearest to one
-//! centroid, and its *weight* is the number of sampled rows in it. Nearby cells are then grouped into shards of equal
-//! weight. A cell that is too heavy, such as one full of copies, is first cut into equal *pieces*, which may go to
-//! different shards; a hash of a row's key picks its piece. Any other cell is a single piece.
+//! centroid, and its *weight* is the number of sampled rows in it. Nearby cells are then grouped into shards of about
+//! equal weight. A cell that is too heavy, such as one full of copies, is first cut into equal *pieces*, which may go
+//! to different shards; a hash of a row's key picks its piece. Any other cell is a single piece.
 
 #![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
@@ -23,19 +23,20 @@ const CELLS_PER_SHARD: usize = 16;
 const MOST_CELLS: usize = 4 * MAX_SHARDS;
 /// The number of sampled rows for each cell, which estimates a shard's weight to about 3%.
 const ROWS_PER_CELL: usize = 64;
-/// A cap on the values in the sample, which is `rows × dim`.
+/// A cap on the values in the sample, which is `rows × dim`. The sample exceeds it only if that is needed to have a row
+/// for each cell.
 const MOST_SAMPLED_VALUES: usize = 1 << 26;
 /// The number of k-means iterations.
 const ITERATIONS: usize = 6;
 /// No piece of a cell weighs more than this share of a shard's mean weight.
 const HEAVIEST_PIECE: f64 = 0.125;
-/// With `b = beam / BEAM_PER_ROOT`, a search visits the shards of the nearest `√cells × max(b, NARROW_FACTOR × √b)`
-/// cells. The second term gives narrow beams more cells, because they lose more recall by skipping a shard than they
-/// lose within one.
+/// The beam is the number of candidates that a search keeps. With `b = beam / BEAM_PER_ROOT`, and `cells` cells in all,
+/// a search visits the shards of the nearest `√cells × max(b, NARROW_FACTOR × √b)` cells. The second term gives narrow
+/// beams more cells, because they lose more recall by skipping a shard than they lose within one.
 const BEAM_PER_ROOT: f64 = 96.0;
 const NARROW_FACTOR: f64 = 1.8;
-/// Under inner product a centroid says less about its cell's rows, so the beam is multiplied by this factor when the
-/// cells are chosen.
+/// Under inner product a centroid says less about its cell's rows, so `rank` multiplies the beam by this factor when it
+/// chooses the cells.
 const PRODUCT_FACTOR: f64 = 4.0;
 
 #[derive(Clone, Debug)]
@@ -199,7 +200,8 @@ impl Partition {
         Ok(shards)
     }
 
-    /// Returns every shard that has a cell, as `(shard, share)`, in the order of their cells nearest to `query`.
+    /// Returns every shard that has a cell, as `(shard, share)`, ordered by the distance from `query` to each shard's
+    /// nearest centroid.
     ///
     /// The `beam` decides how many of the nearest cells a search should visit; see `BEAM_PER_ROOT`. A shard's share is
     /// the fraction of those cells that it holds, and is zero if it holds none of them.
@@ -236,8 +238,8 @@ impl Partition {
     }
 }
 
-/// Returns the centroid of one or more `rows`, which under cosine must have unit length. That is their mean, scaled to
-/// unit length under cosine. For packed bits it is a row of their commonest bits.
+/// Returns the centroid of one or more `rows`. Under cosine the rows must have unit length. The centroid is their mean,
+/// scaled to unit length under cosine. For packed bits it is a row of their commonest bits.
 fn centroid_of(
     metric: Metric,
     dim: usize,

@@ -1,9 +1,10 @@
-//! The search methods of `ShardedIndex`. A query visits the shards from nearest to farthest, and all of them add to one
-//! list of the best rows, so a later shard only has to improve on the earlier ones.
+//! The search methods of `ShardedIndex`. A query visits shards from the nearest outwards, and all those that it visits
+//! add to one list of the best rows, so a later shard only has to improve on the earlier ones.
 //!
 //! Each shard holds the rows of several *cells*, the regions around k-means centroids. The beam, which is the number of
-//! candidates that a search keeps, also decides how many of the nearest cells are visited. A shard's *share* is its
-//! part of those cells: an estimate of how much of the answer it holds. A smaller share ends its search sooner.
+//! candidates that a search keeps, also decides how many of the nearest cells are visited. A shard's *share* is the
+//! fraction of those cells that it holds: an estimate of how much of the answer it holds. A smaller share ends its
+//! search sooner.
 
 use rnnd_graph::{Matrix, Queries};
 
@@ -11,8 +12,8 @@ use super::ShardedIndex;
 use crate::search::{in_groups, take_hits, with_scratch};
 use crate::{Answers, Hit, Result, Rows, Search};
 
-/// The most queries in one parallel task of a batch. An exact batch takes eight times as many, since its scan converts
-/// every row once for each task.
+/// The most queries in one parallel task of a batch. An exact batch takes eight times as many, since its scan rounds
+/// the stored rows to integers for its matrix product once for each task.
 const GROUP: usize = 64;
 /// Once `k` rows have been found, a shard is searched as if its share were at least `((beam − k) / FULL_SHARE_SPARE)²`,
 /// clamped to the range from `LEAST_SHARE` to 1.
@@ -32,7 +33,7 @@ impl ShardedIndex {
     }
 
     /// Runs `search` for `query`, and replaces the contents of `hits` with the rows found. A search that is filtered,
-    /// exact or within a radius visits every shard.
+    /// exact or within a radius visits every shard, unless its budget runs out.
     ///
     /// # Errors
     ///
@@ -95,8 +96,8 @@ impl ShardedIndex {
         let least_share = (spare * spare).clamp(LEAST_SHARE, 1.0);
         let mut has_gained = true;
         for (shard, share) in self.rank(queries, query, beam)? {
-            // Past the shards that have a share, the search goes on only while each shard changes the `k`-th best row.
-            // It also stops when its budget has run out.
+            // Past the shards that have a share, a search that has found `k` rows goes on only while each shard changes
+            // the `k`-th best row. It also stops when its budget has run out.
             let before = kth_best(queries);
             if share == 0.0 && before.is_some() && !has_gained || queries.found().any(|found| found.ran_out()) {
                 break;

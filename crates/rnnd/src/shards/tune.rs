@@ -1,6 +1,6 @@
 //! `ShardedIndex::tune`, which chooses a sharded index's default *beam*: the number of candidates that a search keeps.
-//! It uses the search for a beam in `crate::tune`, but builds no trial graph, and stores the result in the folder's
-//! manifest.
+//! It uses the search for a beam in `crate::tune`, but, unlike `Index::tune`, always measures on the index itself, even
+//! if its own rows serve as queries. It stores the result in the manifest, the file that lists the shards.
 
 use rnnd_support::{collect, random};
 
@@ -20,7 +20,8 @@ const OWN_ROW_MARGIN: f64 = 0.6;
 
 impl ShardedIndex {
     /// Finds the narrowest beam that reaches `recall` among the `k` nearest, makes it the default, and saves it in the
-    /// index's folder. Recall is measured on `queries`, or on a sample of the stored rows if that is `None`.
+    /// index's folder. Recall is measured on `queries`, or on a sample of the stored rows if that is `None`. Stored
+    /// rows are easier queries than real ones, so with them tuning aims somewhat above `recall`.
     ///
     /// # Errors
     ///
@@ -66,7 +67,8 @@ impl ShardedIndex {
                 .flat_map(|row| table.get(row as u32))
         });
         let own_rows = Rows::owned(collect(own_rows.filter(|_| queries.is_none()))?, self.dim())?;
-        // A stored row finds itself first. That hit is skipped, in both the answers and the truth.
+        // A stored row normally finds itself first, though under inner product it need not. The first hit is skipped,
+        // in both the answers and the truth.
         let (queries, skipped, aim) =
             queries.map_or((&own_rows, 1, 1.0 - OWN_ROW_MARGIN * (1.0 - recall)), |queries| (queries, 0, recall));
         let others =

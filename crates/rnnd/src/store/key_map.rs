@@ -1,6 +1,7 @@
-//! `KeyMap`, a hash table from keys to row numbers. It is a flat array that is saved with the index, so a mapped index
-//! can look keys up without building anything. It stores only row numbers, and a caller compares the keys of the rows
-//! that it returns. Labels and filters use it too, to find positions in their own lists.
+//! `KeyMap`, a hash table from keys (the rows' numeric ids or texts) to row numbers. It is a flat array that is saved
+//! with the index, so a mapped index can look keys up without building anything. It stores only row numbers, and a
+//! caller compares the keys of the rows that it returns. Labels and filters use it too, to find positions in their own
+//! lists.
 
 use rnnd_support::{Buffer, OutOfMemory, prefetch_line, random};
 
@@ -45,7 +46,7 @@ impl KeyMap {
         key: impl Fn(u32) -> Key<'a>,
         is_repeat: impl Fn(u32, u32) -> bool,
     ) -> Result<Self, OutOfMemory> {
-        // The salt depends on every key, so that nobody can pick keys that collide.
+        // The salt depends on every key, which makes it hard to pick keys that collide.
         let salt = (0..rows as u32).fold(0, |salt, row| hash(salt, key(row))) as u32;
         let mut words = Buffer::zeroed(Self::words_for(rows))?;
         let (first, slots) = words.as_mut()?.split_at_mut(1);
@@ -93,7 +94,8 @@ impl KeyMap {
     }
 }
 
-/// Returns the slots to try for `key`, in order: from its home slot to the end, and then from the start.
+/// Returns the slots to try for `key`, in order: from its home slot, which its hash picks, to the end, and then from
+/// the start.
 #[inline]
 fn probe_sequence(salt: u32, slots: usize, key: Key<'_>) -> impl Iterator<Item = usize> + use<> {
     let home = home(salt, slots, key);

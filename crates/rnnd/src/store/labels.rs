@@ -16,8 +16,8 @@ const NONE: u32 = u32::MAX;
 #[derive(Debug, Default)]
 pub(crate) struct Labels {
     pub texts: Texts,
-    /// For each row, the position of its label in `texts`. If this is empty, row `i` has text `i`. That is so when no
-    /// label repeats, and in files from before format version 4, whose texts may repeat.
+    /// For each row, the position of its label in `texts`. If this is empty, row `i` has text `i`. That happens only
+    /// when no label repeats, or in files from before format version 4, whose texts may repeat.
     pub numbers: Buffer<u32>,
     rows_by_label: OnceLock<RowsByLabel>,
 }

@@ -1,8 +1,9 @@
 //! The storage of an index's rows. An index is a list of `Segment`s: a main one from its last full build, and a few
 //! small ones with the rows added since. Builds and changes make segments, and searches read them.
 //!
-//! A segment's `Table` holds the values, ids, text keys and labels. A *live* row is one that has not been removed. A
-//! `Spill` argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
+//! A segment's `Table` holds the rows' values, numeric ids, text keys (unique names) and labels (texts that rows may
+//! share). A *live* row is one that has not been removed. A `Spill` argument says where large arrays are allocated: on
+//! the heap, or under a memory limit in temporary files.
 
 mod key_map;
 mod labels;
@@ -35,13 +36,15 @@ use crate::{Key, Result, Rows, Store};
 #[derive(Clone, Debug)]
 pub(crate) struct Segment {
     pub table: Arc<Table>,
-    /// The graph has no edges if the rows are few, or have only just been added. A search then scans the rows.
+    /// The graph has no edges if it has yet to be built, or if the segment holds only a few added rows. A search then
+    /// scans the rows.
     pub graph: Arc<Graph>,
     pub removed: Removed,
 }
 
 impl Segment {
-    /// Makes a segment whose graph has no edges. Fails if `metric` cannot measure one of the rows.
+    /// Makes a segment whose graph has no edges. Fails if `metric` refuses one of the rows, as when it holds NaN or
+    /// infinity, or its norm is over the limit.
     pub fn unindexed(table: Table, metric: Metric) -> Result<Self> {
         let check = || Graph::without_edges(&table.values, metric);
         // `rnnd-graph` checks the rows in parallel only when it is called on a rayon worker thread, and `rayon::scope`
@@ -53,7 +56,8 @@ impl Segment {
     }
 
     /// Makes a segment without edges from incoming `rows`, which are numbered from `first_id` unless they have ids. If
-    /// the store rounds the rows, their originals are returned too, for measuring the loss of recall.
+    /// the index's `Store` (its storage precision) rounds the rows, the unrounded rows are returned too, for measuring
+    /// the loss of recall.
     pub fn of_rows<'a>(
         mut rows: Rows<'a>,
         first_id: u64,
@@ -69,7 +73,7 @@ impl Segment {
         Ok((segment, Some(Originals { rows, table, error: moves.relative_sum, moves: moves.each })))
     }
 
-    /// Returns a builder of graphs over this segment's rows, which fits them to the sample `queries`.
+    /// Returns a builder of graphs over this segment's rows, which fits those graphs to the sample `queries`.
     pub fn builder<'a>(
         &'a self,
         recipe: Recipe,
@@ -89,7 +93,7 @@ impl Segment {
     }
 
     /// Builds a graph for this segment, which must have no removed rows. The graph compresses its rows with the
-    /// `shared` codec of another graph, if that codec suits them.
+    /// `shared` codec (the trained quantiser) of another graph, if that codec suits them.
     pub fn indexed(
         mut self,
         recipe: Recipe,
@@ -100,8 +104,8 @@ impl Segment {
         let builder = shared.into_iter().fold(self.builder(recipe, queries, monitor)?, rnnd_build::Builder::codec);
         let graph = builder.rebuild(&self.graph, &self.table.values)?;
         drop(builder);
-        // In the fast layout, reading the best candidates' rows for their exact distances takes up to a third of a
-        // search. So the rows are stored in a smaller type, if that changes no value.
+        // Under `Layout::Fast`, reading the best candidates' rows for their exact distances takes up to a third of a
+        // search. So the rows are stored in a smaller type, if that changes no value and nothing else shares the table.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {
             table.narrow(monitor.spill)?;
         }

@@ -1,5 +1,6 @@
 //! Storing `f32` rows in a smaller type where that changes no value, as with pixels or with embeddings that were
-//! computed in half precision. A table does this after its graph is built, so that searches read less memory.
+//! computed in half precision. A table of rows does this after its graph is built, if that graph has `Layout::Fast`, so
+//! that searches read less memory.
 
 use half::{bf16, f16};
 use rayon::prelude::*;
@@ -16,12 +17,13 @@ const NARROWEST: usize = 96;
 const TASK: usize = 1 << 16;
 
 /// Returns a copy of `f32` rows in the first of `u8`, `i8`, `f16` and `bf16` that holds every value exactly. Returns
-/// `None` if none does, or if the rows are short or not `f32`.
+/// `None` if none does, if the dimension is below `NARROWEST`, or if the rows are not `f32`.
 pub(super) fn narrowed(isa: Isa, matrix: Matrix<'_>, spill: Spill<'_>) -> Result<Option<OwnedMatrix>, OutOfMemory> {
     if matrix.kind() != Kind::F32 || matrix.dim() < NARROWEST {
         return Ok(None);
     }
-    // Adding `ROUNDER` leaves a small whole number in the low bits of the float. Unlike a cast, this vectorises.
+    // Adding `ROUNDER` (1.5 × 2²³) rounds a small value to a whole number, and leaves that in the low bits of the sum.
+    // Unlike a cast, this vectorises.
     let low_byte = |value: f32| (value + ROUNDER).to_bits() as u8;
     if let Some(rows) = convert(isa, matrix, spill, low_byte)? {
         return Ok(Some(rows));

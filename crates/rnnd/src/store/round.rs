@@ -1,8 +1,9 @@
-//! Rounding incoming rows for a [`Store`] other than the exact one. `Segment::of_rows` calls it, and passes the errors
-//! on to the measurement of lost recall.
+//! Rounding incoming rows for a [`Store`], or storage precision, other than the exact one. `Segment::of_rows` calls it,
+//! and passes the sizes of the rounding errors on to the measurement of lost recall.
 //!
-//! The 8-bit store subtracts a multiple of a *centre*, the median of a sample of rows, from each row before rounding
-//! it, so that an offset that the rows share costs no precision. The bytes of one stored row are its *record*.
+//! The 8-bit store may subtract a multiple of a *centre*, the column-wise median of a sample of rows, from each row
+//! before rounding it, so that an offset that the rows share costs no precision. The bytes of one stored row are its
+//! *record*.
 
 use half::f16;
 use half::slice::HalfFloatSliceExt;
@@ -40,12 +41,13 @@ pub(crate) struct Moves {
 pub(crate) struct Rounder<'a> {
     pub store: Store,
     pub metric: Metric,
-    /// The segments that the index has so far, whose centre may be used again.
+    /// The segments (tables of rows) that the index has so far, whose latest centre may be used again.
     pub earlier: &'a [Segment],
 }
 
 impl Rounder<'_> {
-    /// Checks and rounds `rows`. Returns the values to store, and how far rounding moved each row.
+    /// Checks and rounds `rows`. Returns the values to store, and how far rounding moved each row. Fails if the metric
+    /// refuses a row, as when it holds NaN, or if a value is too large for the store.
     pub fn round(self, rows: &Rows<'_>, spill: Spill<'_>) -> Result<(Values, Moves)> {
         let (isa, dim) = (Isa::current()?, rows.dim());
         if self.store == Store::F16 {
@@ -64,8 +66,9 @@ impl Rounder<'_> {
         Ok((Values::Compact(compact), moves))
     }
 
-    /// Chooses the centre for `rows`, or `None` for no centre. The index's latest centre stays in use unless the median
-    /// of a sample is much better. A tiny batch is sampled together with the newest stored rows, and only now and then.
+    /// Chooses the centre for `rows`, or `None` for no centre. The index's latest centre stays in use unless
+    /// subtracting the median of a sample leaves much smaller residuals. A batch of fewer than `LEAST_OWN_SAMPLE` rows
+    /// is sampled together with the newest stored rows, and only now and then.
     fn center(self, isa: Isa, rows: &Rows<'_>) -> Result<Option<Buffer<f32>>> {
         let (_floats, tables) = (ExactFloats::enter(), || self.earlier.iter().rev().map(|segment| &*segment.table));
         let before: usize = tables().map(|table| table.len()).sum();

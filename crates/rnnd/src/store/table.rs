@@ -1,6 +1,7 @@
 //! `Table`, which holds the rows of one *segment* (a part of an index that has its own graph): their values, ids, text
 //! keys and labels, and the hash maps that find a row by key. A table does not know which rows have been removed; its
-//! segment does, and the others are *live*.
+//! segment does, and the others are *live*. A row's unique *key* is either its numeric id or a text, and a *label* is a
+//! text that rows may share.
 //!
 //! A `Spill` argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
 

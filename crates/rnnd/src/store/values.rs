@@ -8,10 +8,10 @@ use rnnd_support::{ExactFloats, OutOfMemory, Spill};
 
 #[derive(Debug)]
 pub(crate) enum Values {
-    /// A matrix of the index's element type, or of a smaller type if the rows were rounded to `f16` or fit that type
-    /// exactly.
+    /// A matrix of the index's element type, or of a smaller type: either `f16` because the rows were rounded to it, or
+    /// any type that holds all their values exactly.
     Plain(OwnedMatrix),
-    /// Rows that the 8-bit store has rounded.
+    /// Rows that have been rounded to about one byte a value, for `Store::EightBit`.
     Compact(CompactRows),
 }
 
