@@ -6,8 +6,8 @@
 //! rounds. After each round, [`judge`] decides whether the attempt can be trusted.
 //!
 //! In a batch, two queries are in progress at a time. Each query's rerank waits until the next query has been walked,
-//! and every hop of that walk prefetches a little of the rerank's rows. Only the timing changes, so a query gets the
-//! same answer as it would alone.
+//! and that walk prefetches a little of the rerank's rows whenever it expands a vertex. Only the timing changes, so a
+//! query gets the same answer as it would alone.
 
 use rnnd_support::OutOfMemory;
 
@@ -18,8 +18,8 @@ use super::request::Goal;
 use super::rerank::Rerank;
 use super::walk::Walk;
 
-/// Answers `queries`, which must have been coded, starting each with `attempt`. A query that needs an exact scan is
-/// left unanswered.
+/// Answers `queries`, starting each with `attempt`. They must already have been compressed into codes for this graph. A
+/// query that needs an exact scan is left unanswered.
 pub(super) fn answer<'q>(
     context: &Context<'_>,
     attempt: Attempt,
@@ -98,10 +98,12 @@ fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &
 /// Decides whether an attempt can be trusted, given the rows that its rerank has measured so far. There are two grounds
 /// for doubt:
 ///
-/// - The attempt was cut short, or the walk is *stranded*: it found too few allowed rows, or only ones that lie far
-///   beyond the query's own neighbours. A walk is then followed by a scan of cells.
-/// - The estimates were too noisy, or the beam did not reach past their errors. A walk is then followed by a wider walk
-///   on codes, which reads no rows, and if that is doubted too by a walk that measures rows.
+/// - The attempt was cut short by its limits on work, or the walk is *stranded*: it found too few rows that the filter
+///   allows, or only ones that lie far beyond the query's unfiltered neighbours. A walk is then followed by a scan of
+///   cells.
+/// - The estimates were too noisy, or nearly all candidates in the beam are within their errors of the k-th row. A walk
+///   is then followed by a wider walk on codes, which reads no rows, and if that is doubted too by a walk that measures
+///   rows.
 ///
 /// An exact scan follows where the plan has no such attempt to offer. If the budget does not cover the next try, the
 /// result is accepted and the query is marked as having run out.
@@ -109,13 +111,15 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
     let (Context { request, plan, .. }, is_walk) = (context, attempt.route == Route::Walk);
     let has_too_few =
         matches!(request.goal, Goal::Nearest(_)) && query.best.len() + query.result.len() < query.best.wanted();
-    // The gap is measured from the vertex of rank `LEAST_K / 2`. A nearer vertex may be the query itself or a
-    // near-copy, whose distance says nothing about the region around the query.
+    // The gap to the nearest allowed vertex is measured from the vertex of rank `LEAST_K / 2` among all vertices. A
+    // nearer vertex may be the query itself or a near-copy, whose distance says nothing about the region around the
+    // query.
     let is_stranded = has_too_few || shortlist.lies_beyond_a_gap(LEAST_K / 2, attempt.tactics.least_gap);
     let (harder, cost) = if shortlist.is_cut_short || is_walk && is_stranded {
         (is_walk.then(|| plan.cells_after(attempt, context.selection)).flatten(), plan.scan_work)
     } else {
-        // A widened walk is meant to outlast the noise, so it is judged only by how far its beam has reached.
+        // A walk that repeats an earlier one with a wider beam is meant to outlast the noise, so it is judged only by
+        // how far its beam has reached.
         let is_too_noisy = attempt.earlier_bound.is_none() && query.is_too_noisy(context, attempt, shortlist);
         if !is_too_noisy && !query.beam_ends_too_soon(context, attempt, shortlist) {
             return Verdict::Trusted;

@@ -1,7 +1,7 @@
 //! The best rows that have been measured for a query so far: a top-k list, or all rows within a radius.
 //!
-//! The rerank and the exact scans offer rows to a [`Best`] with their true distances, and the final answer is read from
-//! it.
+//! Exact scans, and the rerank of a graph search's candidates, offer rows to a [`Best`] with their true distances. The
+//! final answer is read from it, either whole or by a *cursor*, which takes a page at a time.
 
 use std::cmp::Ordering;
 
@@ -23,7 +23,7 @@ pub struct NamedRow {
     pub graph: u32,
     /// The row's key, which orders rows at equal distances.
     pub key: u64,
-    /// The row's group, or [`NO_GROUP`].
+    /// The row's group, such as its document, or [`NO_GROUP`].
     pub group: u64,
 }
 
@@ -59,7 +59,7 @@ pub(super) fn order(a: &Entry, b: &Entry) -> Ordering {
 /// then [`Self::finish`], and read [`Self::neighbors`].
 #[derive(Debug, Default)]
 pub struct Best {
-    /// The rows kept so far. Up to about `2k` pile up before the list is trimmed.
+    /// The rows kept so far. Up to about `2k` pile up before the list is trimmed, and any number if `keeps_all` is set.
     found: Vec<Entry>,
     /// How many rows are wanted; `usize::MAX` in a range search.
     k: usize,
@@ -160,8 +160,9 @@ impl Best {
         self.found[at] = entry;
     }
 
-    /// Drops all but the best `k` rows, and lowers the bound to the distance of the k-th. Returns whether there are at
-    /// least `k` rows; if not, the bound stays as it is.
+    /// Drops any rows over their group's limit, and then all but the best `k` unless they are kept for later pages.
+    /// Lowers the bound to the distance of the k-th. Returns whether there are at least `k` rows; if not, the bound
+    /// stays as it is.
     #[inline]
     pub fn trim(&mut self) -> bool {
         if let Some(most) = self.per_group {

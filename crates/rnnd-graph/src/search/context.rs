@@ -1,7 +1,7 @@
-//! The read-only inputs that the graph search, its scorers and collectors, and the rerank all share.
+//! The read-only inputs that all parts of a graph search share.
 //!
-//! A search works on vertices, whereas filters, groups and answers are in terms of rows. Equal rows share one vertex,
-//! so [`Context`] also translates from a vertex to its rows.
+//! A search works on vertices, whereas filters, answers and *groups* (sets of rows, such as the chunks of one document)
+//! are in terms of rows. Equal rows share one vertex, so [`Context`] also translates from a vertex to its rows.
 
 use rnnd_codes::Space;
 
@@ -15,13 +15,13 @@ use crate::parts::Parts;
 pub(super) struct Context<'a> {
     /// The rows, with their metric.
     pub space: Space<'a>,
-    /// The edges and the codes of the graph.
+    /// The graph's edges, and its compressed copies of the rows.
     pub parts: &'a Parts,
     /// The caller's settings.
     pub request: &'a Request,
     /// Which rows may be returned.
     pub selection: &'a Selection<'a>,
-    /// The beam and the costs of the routes, as worked out for this graph.
+    /// How many candidates to keep, and what each way of searching would cost, as worked out for this graph.
     pub plan: &'a Plan,
 }
 
@@ -51,8 +51,9 @@ impl Context<'_> {
         (self.selection.group(allowed.unwrap_or(first)), true)
     }
 
-    /// Returns what is left of the budget of `query`, after `more` distances that its own count does not include yet.
-    /// Without a budget the result is huge, and in a cancelled search it is zero.
+    /// Returns what is left of the budget of `query`, after `more` distances that its own count does not include yet. A
+    /// budget limits the distances computed plus the calls of the caller's row predicate. Without a budget the result
+    /// is huge, and in a cancelled search it is zero.
     #[inline(always)]
     pub fn work_left(&self, query: &Query, more: u64) -> u64 {
         self.selection.work_left(query.distance_evals + more)

@@ -2,8 +2,8 @@
 //!
 //! The routes are a *walk* (a best-first search, in which each *hop* expands one vertex), a scan of *cells* (clusters
 //! of vertices, each with a centre), and an exact scan. The first two work on *codes*, which are compressed rows. In
-//! the fast layout a hop reads one *block*, which holds the vertex's code and sign bits for its edges. In the lean
-//! layout it reads a code for each neighbour.
+//! the fast layout a hop reads one *block*, which holds the vertex's code and, for each edge, sign bits that give the
+//! edge's rough direction. In the lean layout it reads a code for each neighbour.
 
 use crate::blocks::Shape;
 
@@ -61,12 +61,13 @@ pub fn own_code(shape: Shape) -> f64 {
     11.0 + 0.05 * shape.components as f64
 }
 
-/// Like [`own_code`], for a vertex that a prepared filter has listed in advance.
+/// Like [`own_code`], for a vertex from a filter's list of allowed vertices, which was made before the search.
 pub fn listed_code(shape: Shape) -> f64 {
     4.5 + 0.02 * shape.components as f64
 }
 
-/// The cost of guessing the distance to one vertex of a cell from its sign bits, in the fast layout.
+/// The cost of guessing the distance to one vertex of a cell from the sign bits for its direction from the centre, in
+/// the fast layout.
 pub fn sign_estimate(shape: Shape) -> f64 {
     1.2 + 0.011 * shape.sign_bits as f64
 }

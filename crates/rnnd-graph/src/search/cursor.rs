@@ -1,11 +1,13 @@
 //! Cursors, which give a query's nearest rows a page at a time.
 //!
 //! For each graph, a cursor keeps the *walk* (the best-first search) with every vertex that the walk has met, and takes
-//! it deeper for each page. Each graph makes its next rows *ready*, and the cursor merges the graphs' ready rows.
+//! it deeper for each page. The rows that a graph has found for the next page are *ready*, and the cursor merges the
+//! graphs' ready rows.
 //!
 //! If a walk's result is ever in doubt, or a walk stops being the cheapest way to search, that graph is from then on
-//! searched from scratch, for at least twice as many rows each time. Such searches end in an exact scan, so every
-//! allowed row is given at last.
+//! searched from scratch, for at least twice as many rows each time. Such searches end in an exact scan, so every row
+//! that the filters allow is found at last. The exception is a cursor with a radius, which makes one ordinary range
+//! search of each graph.
 
 use std::cell::RefCell;
 use std::collections::{HashSet, VecDeque};
@@ -30,8 +32,9 @@ use crate::{MAX_BEAM, MAX_K};
 /// Gives a query's nearest rows a page at a time, or one by one as an iterator, from any number of graphs. Use it when
 /// the number of rows that will be needed is not known in advance.
 ///
-/// A cursor never repeats a row, and in the end has given every allowed row. Each page goes from near to far. The
-/// search is approximate, so a row that one page has missed may come on a later page.
+/// A cursor never repeats a row, and in the end has given every allowed row, unless it has a radius or a limit for each
+/// group. Each page goes from near to far. The search is approximate, so a row that one page has missed may come on a
+/// later page.
 ///
 /// The cursor owns a function `F` that searches the graphs for its query. That function must search the same graphs
 /// with the same scopes each time, so it typically owns a snapshot of them. The cursor is `Send` if the function is.
@@ -66,12 +69,12 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
     ///
     /// The `k` of [`Search::nearest`] does not limit the rows. It is the least number of rows that the iterator finds
     /// at a time, and the number that the beam is meant for. The beam grows as more rows are given. With
-    /// [`Search::within`] the cursor ends at the radius. With [`Search::per_group`] it skips the rows of any group that
-    /// has had its share.
+    /// [`Search::within`] the cursor gives the rows that one search within that radius finds. With
+    /// [`Search::per_group`] it skips the rows of any group that has had its share.
     ///
     /// # Errors
     ///
-    /// - The query is empty or cannot be measured, as when it holds NaN or infinity.
+    /// - The query is empty, or has values that `Scratch::start` refuses, such as NaN or infinity.
     /// - `search` has a budget, or an option that is [out of range](Search::check).
     /// - `search` has a predicate, a filter, groups or a `cancel`. Give those to the [`Scope`](crate::Scope) of each
     ///   graph instead.
@@ -225,7 +228,8 @@ impl Pages {
 }
 
 /// Adapts the cursor's `first` request to one for the nearest `count` rows of a graph that has this many `rows`. The
-/// limit for each group is removed, since the cursor applies it when it merges.
+/// limit for each group is removed, since the cursor applies it when it merges. A range search keeps its radius. Any
+/// other becomes an exact scan for all rows once `count` reaches `rows` or `MAX_K`.
 fn request_for(first: Request, count: usize, rows: usize) -> Request {
     let Goal::Nearest(k) = first.goal else { return Request { per_group: None, ..first } };
     if count >= rows.min(MAX_K) {
@@ -251,7 +255,7 @@ enum Stage {
     Walking,
     /// The walk has been given up, and each search starts from scratch.
     SearchingAnew,
-    /// Every allowed row has been made ready.
+    /// The graph has no more rows to give: all allowed rows, or all that a range search found, have been made ready.
     Exhausted,
 }
 

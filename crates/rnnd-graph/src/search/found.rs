@@ -14,7 +14,7 @@ pub struct Neighbor {
     /// The key that [`Scope::keys`](crate::Scope::keys) gave the row. If the scope gave none, the key is `row` plus the
     /// number of rows in all the graphs that were searched before the row's graph.
     pub key: u64,
-    /// The row's distance from the query, measured on the row itself and not estimated.
+    /// The row's distance from the query, measured on the row itself and not estimated. Under L2 it is squared.
     pub distance: f32,
 }
 
@@ -24,7 +24,8 @@ pub struct Neighbor {
 pub struct Found<'a>(pub(super) &'a Query);
 
 impl<'a> Found<'a> {
-    /// Returns the rows found, from near to far. Rows at equal distances come in order of key.
+    /// Returns the rows found, from near to far. Rows whose distances are equal, before those are rounded to `f32`,
+    /// come in order of key.
     #[inline]
     pub fn neighbors(&self) -> impl ExactSizeIterator<Item = Neighbor> + Clone + use<'a> {
         self.0.result.neighbors()

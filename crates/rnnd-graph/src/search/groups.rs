@@ -110,7 +110,7 @@ impl GroupBests {
     }
 
     /// Adds an estimate, which must be under its group's [bound](Self::bound). If the group was full, returns the
-    /// estimate that has been displaced.
+    /// estimate that has been displaced. An estimate for `NO_GROUP` is not kept.
     pub fn insert(&mut self, group: u64, estimate: f32) -> Option<f32> {
         if let Some(at) = self.worst_entry(group) {
             return Some(std::mem::replace(&mut self.entries[at].0, estimate));

@@ -14,7 +14,8 @@ pub(crate) struct Meter<'a> {
     /// Whether `cancel` has ever returned true. Some work may then have been skipped, so the search must fail even if
     /// `cancel` later returns false.
     was_cancelled: Cell<bool>,
-    /// How often the predicate has been called for the current query, in this graph and all earlier ones.
+    /// Under a budget, how often the predicate has been called for the current query, in this graph and all earlier
+    /// ones. Without a budget the count does not matter.
     pub predicate_calls: Cell<u64>,
 }
 

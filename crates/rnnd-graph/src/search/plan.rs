@@ -27,8 +27,9 @@ use crate::parts::Parts;
 /// the rerank would measure too few errors of the estimates to know when to stop.
 pub(super) const LEAST_K: usize = 10;
 /// When other graphs have been searched before, a walk expands at least about `beam × (OWN_SHARE + weight)` vertices of
-/// this graph before the earlier graphs' rows may stop it. With fewer, a walk would be stopped while it is still on its
-/// way to the query.
+/// this graph before the earlier graphs' rows may stop it. `weight` is the share of the answer that this graph is
+/// expected to hold, and the count is capped at about the beam. With fewer, a walk would be stopped while it is still
+/// on its way to the query.
 const OWN_SHARE: f64 = 0.125;
 /// The share of the rows that a predicate is assumed to allow, if nothing is known about it. A rough guess is enough,
 /// because a walk soon finds out what share is allowed near the query, which is what counts.
@@ -36,15 +37,16 @@ const ASSUMED_SHARE: f64 = 0.125;
 /// A walk takes about this many hops to come near the query. Only after them can a filtered walk judge whether it will
 /// meet enough allowed rows.
 const APPROACH_HOPS: f64 = 28.0;
-/// Even if a filter allows few rows overall, it may allow many near the query. A walk is therefore tried if the hops up
-/// to its first review cost at most this share of the cheapest other route.
+/// Even if a filter allows few rows overall, it may allow many near the query. Where a scan of cells is an option, a
+/// walk is therefore tried first if the hops up to its first review of its progress cost at most this share of the
+/// other route. If the share of allowed rows is only assumed, those hops may cost as much as that route.
 const TRIAL_SHARE: f64 = 0.1;
 /// The upper limit on [`Attempt::error_margin`]. Only one estimate in about 700 is too high by more than three standard
 /// errors.
 const MOST_ERROR_MARGIN: f32 = 3.0;
 /// A walk on codes misses about one neighbour in twenty once distances grow by only this many standard errors with each
 /// doubling of their rank. Below that growth the walk is not trusted. A beam that is narrower than the default accepts
-/// more misses, and so needs less growth in proportion.
+/// more misses, and so usually needs less growth in proportion.
 const LEAST_GROWTH: f32 = 0.5;
 /// For every this many spare entries of the beam, one more vertex is kept in each upper layer, and one more candidate
 /// is reranked whatever its estimate. Neither the upper layers nor the rerank then limit the recall that a wide beam
@@ -96,7 +98,7 @@ pub(super) struct Attempt {
     /// Set if this walk repeats a narrower one on codes, to the measured distance of the k-th row that the narrower
     /// walk found.
     pub earlier_bound: Option<f64>,
-    /// The settings that follow from the graph's codec.
+    /// The settings that follow from the kind of codes that the graph has.
     pub tactics: Tactics,
     pub limits: Limits,
 }
@@ -108,7 +110,8 @@ pub(super) struct Limits {
     pub first_review: f64,
     /// How many allowed vertices the walk is expected to meet before it ends.
     pub allowed_met: usize,
-    /// The walk gives up after this many hops, which cost about twice as much as the other route.
+    /// The walk gives up after this many hops, which cost about twice as much as the other route. It is infinite if the
+    /// walk must not give up, as when the budget may not cover an exact scan.
     pub most_hops: f64,
 }
 
@@ -148,9 +151,9 @@ impl Attempt {
         (hops * self.distances_per_hop) as u64
     }
 
-    /// Returns the least number of landmarks (vertices of the upper layers) that a walk scores before it follows any
-    /// edge. At the default beam that is a few hundred, enough to include some from any cluster that holds one row in a
-    /// hundred.
+    /// Returns how many landmarks (vertices of the upper layers) a walk should score before it follows any edge, if the
+    /// graph has that many. The result is zero for a beam that is narrower than the default. At the default beam that
+    /// is a few hundred, enough to include some from any cluster that holds one row in a hundred.
     #[inline]
     pub fn sampled_landmarks(&self) -> usize {
         const PER_SPARE_ENTRY: usize = 4;
@@ -220,8 +223,9 @@ impl Attempt {
         Patience { factor, extra: PATIENCE * (self.ratio() * cells as f32).sqrt() }
     }
 
-    /// Returns the standard errors by which a scan of cells lowers a rough guess at a vertex's distance, made from sign
-    /// bits, before the guess may rule the vertex out.
+    /// Returns the standard errors by which a scan of cells lowers a rough guess at a vertex's distance before the
+    /// guess may rule the vertex out. The guess is made from sign bits for the direction from the cell's centre to the
+    /// vertex.
     pub fn guess_error_margin(&self) -> f32 {
         self.tactics.least_error_margin * self.ratio().sqrt().sqrt()
     }
@@ -375,7 +379,7 @@ impl Plan {
     }
 
     /// Returns the highest expected cost at which a walk is preferred to an exact scan. That is half the scan's cost,
-    /// unless the walk is cheap in any case.
+    /// but no less than `cost::NEGLIGIBLE`.
     fn risked_cost(&self) -> f64 {
         (self.scan_cost / 2.0).max(cost::NEGLIGIBLE)
     }
@@ -420,7 +424,8 @@ impl Plan {
     }
 
     /// Returns an attempt that repeats a `walk` on codes as a walk in full. `origin` is the distance of the k-th row
-    /// that `walk` found. Returns `None` if `walk` found too few rows for that, or if an exact scan is cheaper.
+    /// that `walk` found. Returns `None` if `origin` is infinite because `walk` found too few rows, or if the walk in
+    /// full would cost more than `Self::risked_cost`.
     pub fn in_full(&self, walk: &Attempt, origin: f64) -> Option<Attempt> {
         // Rows that their codes cannot tell apart differ mostly by noise, and among such rows a walk needs twice the
         // beam. Their cluster may also have filled the beam of the upper layers, and so hidden a nearer cluster.
@@ -485,7 +490,8 @@ impl Plan {
 
     /// Returns the beam for the upper layers. They only find a point to start from, which usually takes a narrow beam.
     /// Among many distant clusters it takes a wider one, so a third of whatever the caller asks for beyond the default
-    /// beam goes to them too. Under inner product, which has local optima, they get a third of the whole beam.
+    /// beam goes to them too. Under inner product on rows of differing lengths, where long rows are local optima, they
+    /// get a third of the whole beam.
     fn upper_beam(&self) -> usize {
         let spare = self.beam - self.k;
         let wide_part =

@@ -20,8 +20,9 @@ use crate::graph::Graph;
 /// A batch of queries, with what has been found for them so far. This is the most general way to search.
 ///
 /// Make it with [`Scratch::start`], call [`search`](Self::search) once for each graph, and read the answers from
-/// [`found`](Self::found). The rows of all graphs are merged into one answer for each query, and the search leaves a
-/// graph as soon as that graph cannot improve the answer. All work happens on the calling thread.
+/// [`found`](Self::found). The rows of all graphs are merged into one answer for each query, and the search usually
+/// leaves a graph early if that graph seems to have nothing nearer than the earlier ones. All work happens on the
+/// calling thread.
 ///
 /// Unlike [`Graph::search`], this takes any [`RowSource`], and a predicate that need not be `Sync`.
 ///
@@ -55,8 +56,8 @@ impl Scratch {
     ///
     /// - `search` has an option that is [out of range](Search::check).
     /// - `search` has a predicate, a filter, groups or a `cancel`. Give those to the [`Scope`] of each graph instead.
-    /// - A query cannot be measured: it holds NaN or infinity, is too long, or under a metric for bits holds a value
-    ///   that is not a byte.
+    /// - A query holds NaN or infinity, under L2 or inner product has a Euclidean norm over 10¹⁸, or under a metric for
+    ///   bits holds a value that is not a byte.
     /// - Memory runs out, or `RNND_ISA` names an instruction set that is not available.
     #[inline]
     pub fn start(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
@@ -101,7 +102,8 @@ impl Queries<'_> {
     ///
     /// After any of these errors, [`found`](Self::found) gives no answers, not even from earlier graphs.
     ///
-    /// - The graph has another metric or dimension than the queries, or `rows` has another size than the graph.
+    /// - The graph has another metric or dimension than the queries, or `rows` differs from the graph in number or
+    ///   dimension.
     /// - The scope has a filter that was made for another graph, the wrong number of keys, or a share or weight that is
     ///   not from 0 to 1.
     /// - `rows` fails to read a row, the search is cancelled, or memory runs out.
@@ -163,9 +165,9 @@ impl Graph {
     ///
     /// # Errors
     ///
-    /// - The query has another dimension than the graph, or `rows` has another size than the graph.
-    /// - The query cannot be measured: it holds NaN or infinity, is too long, or under a metric for bits holds a value
-    ///   that is not a byte.
+    /// - The query has another dimension than the graph, or `rows` differs from the graph in number or dimension.
+    /// - The query holds NaN or infinity, under L2 or inner product has a Euclidean norm over 10¹⁸, or under a metric
+    ///   for bits holds a value that is not a byte.
     /// - `search` has an option that is [out of range](Search::check), or a filter that was made for another graph.
     /// - The search is cancelled, or memory runs out.
     pub fn search<'s>(

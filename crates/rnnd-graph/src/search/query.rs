@@ -1,9 +1,14 @@
-//! The state of one query: its values, its code, and the rows that have been found for it so far.
+//! The state of one query: its values, its compressed form, and the rows that have been found for it so far.
 //!
-//! A [`Query`] lives in the scratch memory, and is carried from one graph to the next. It is *coded* when it has been
-//! compressed with a graph's codec, so that its distances to the vertices can be estimated from their codes. An
-//! *attempt* is one try at answering it from one graph. An attempt works either on those estimates or *in full*, on the
-//! rows themselves. Its distances are in its own [`Units`], which are a linear function of the metric's distances.
+//! A [`Query`] lives in the scratch memory, and is carried from one graph to the next. A graph's *codec* compresses
+//! rows into *codes*. A query is *coded* when that codec has compressed it too, so that its distances to the vertices
+//! can be estimated from their codes. An *attempt* is one try at answering it from one graph. An attempt works either
+//! on those estimates or *in full*, on the rows themselves. Its distances are in its own [`Units`], which are a linear
+//! function of the metric's distances.
+//!
+//! Most attempts are *walks*, or best-first searches, which keep as many candidates as their *beam* says. The *rerank*
+//! then measures the best candidates on their rows. A graph has either the *fast* layout, which also stores sign bits
+//! for the direction of each edge, or the smaller *lean* layout.
 
 use rnnd_codes::codes::{Probe, ProductProbe};
 use rnnd_codes::kernels::edges::SignTable;
@@ -51,11 +56,11 @@ pub(crate) struct Query {
     pub best: Best,
     /// The best rows of all graphs whose search has ended. In the end this is the answer.
     pub result: Best,
-    /// The most rows of one group in the answer, if there is such a limit.
+    /// The most rows of one group, such as one document, in the answer, if there is such a limit.
     per_group: Option<usize>,
     pub distance_evals: u64,
-    /// Under a budget, how often the predicate has been called for this query. While a graph is being searched, the
-    /// running count is in the `Meter`, and it is copied back here afterwards.
+    /// Under a budget, how often the caller's row predicate has been called for this query. While a graph is being
+    /// searched, the running count is in the `Meter`, and it is copied back here afterwards.
     pub(super) predicate_calls: u64,
     /// Whether `best` is final for the current graph. If not, an exact scan has to answer the query.
     pub answered: bool,
@@ -101,8 +106,9 @@ impl Query {
         }
     }
 
-    /// Returns the units of an `attempt` that measures rows in full, which are `gain × (distance − origin)`. Returns
-    /// `None` for an attempt on codes.
+    /// Returns the units of an `attempt` that measures rows in full, which are `gain × (distance − origin)`. The
+    /// attempt's `origin` is about the distance of the k-th nearest row, and `gain` is the same as for the estimates.
+    /// Returns `None` for an attempt on codes.
     #[inline]
     pub(super) fn units_in_full(&self, attempt: &Attempt) -> Option<Units> {
         attempt.origin.map(|origin| Units { gain: self.units.gain, offset: -origin * self.units.gain })
@@ -116,7 +122,8 @@ impl Query {
     }
 
     /// Returns whether the errors of an `attempt`'s estimates are so large, compared with the differences between its
-    /// candidates' distances, that it has probably missed some of the nearest rows.
+    /// candidates' distances, that it has probably missed some of the nearest rows. An attempt on true distances is
+    /// never too noisy.
     pub(super) fn is_too_noisy(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
         let radius = self.radius(context, attempt);
         let is_too_noisy =
@@ -124,8 +131,8 @@ impl Query {
         attempt.is_estimated() && is_too_noisy()
     }
 
-    /// Returns whether [`Self::beam_ends_too_soon`] applies to an `attempt`: a walk on codes, with at least the default
-    /// beam, that has found its `k` rows.
+    /// Returns whether [`Self::beam_ends_too_soon`] applies to an `attempt`. It must work on estimates, have at least
+    /// the default beam, and look for the `k` nearest rows, of which the k-th distance must be known.
     pub(super) fn can_judge_reach(&self, context: &Context<'_>, attempt: &Attempt) -> bool {
         let is_for_nearest = matches!(context.request.goal, Goal::Nearest(_));
         attempt.is_thorough && attempt.is_estimated() && is_for_nearest && self.best.bound().is_finite()
@@ -138,8 +145,8 @@ impl Query {
     /// That happens where estimates are mostly noise: they grow along the beam, although the true distances do not.
     /// Only a beam of at least `2k` is tested.
     pub(super) fn beam_ends_too_soon(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
-        /// The standard errors by which a widened walk must reach past the k-th row. A first walk needs only one, since
-        /// it must also pass the test of noise.
+        /// The standard errors by which a walk must reach past the k-th row if it repeats an earlier walk with a wider
+        /// beam. A first walk needs only one, since `is_too_noisy` tests it as well.
         const WIDENED_MARGIN: f32 = 2.0;
         let StoppingRule { beam, k, .. } = shortlist.rule;
         if !self.can_judge_reach(context, attempt) || beam < 2 * k {
@@ -189,8 +196,8 @@ impl Query {
         self.earlier.iter().map(move |&distance| units.of(distance))
     }
 
-    /// Ends the search of a graph's vertices: offers `best` the zero rows, which have no vertex, and marks the query as
-    /// answered.
+    /// Ends the search of a graph's vertices: offers `best` the allowed all-zero rows, which have no vertex under
+    /// cosine or inner product, and marks the query as answered.
     #[inline]
     pub fn conclude(&mut self, space: Space<'_>, parts: &Parts, selection: &Selection<'_>) {
         let zeros = parts.zeros.iter().filter(|&&row| (row as usize) < space.rows.len() && selection.allows(row));

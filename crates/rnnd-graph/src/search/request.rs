@@ -23,8 +23,8 @@ pub enum Goal {
 /// Returns a suitable [beam](Search::beam) for ten neighbours under `metric`. Where there is a graph to ask, prefer
 /// [`Graph::default_beam`](crate::Graph::default_beam), which also allows for that graph's size and rows.
 ///
-/// The beam is enough for a recall of 0.95 on hard data sets, with room to spare. It is wider under inner product,
-/// where queries are often unlike the rows and far from all of them.
+/// The beam is meant to give a recall of over 0.95 even on hard data sets. It is wider under inner product, where
+/// queries are often unlike the rows and far from all of them.
 pub fn default_beam(metric: Metric) -> usize {
     if metric == Metric::InnerProduct { 192 } else { 96 }
 }
@@ -37,7 +37,8 @@ pub(crate) struct Request {
     pub beam: Option<usize>,
     pub max_degree: Option<usize>,
     pub exact: bool,
-    /// The most distances plus calls of the predicate that one query may use; `u64::MAX` if there is no limit.
+    /// The most distances plus calls of the caller's row predicate that one query may use; `u64::MAX` if there is no
+    /// limit.
     pub budget: u64,
     /// The most rows of one group in an answer.
     pub per_group: Option<usize>,
@@ -114,21 +115,23 @@ impl<'a> Search<'a> {
     /// misses fewer rows. The beam must be from 1 to [`MAX_BEAM`], and is raised to `k` if it is less.
     ///
     /// The default is [`Graph::default_beam`](crate::Graph::default_beam), plus two for each neighbour past ten. The
-    /// graph's default is 96, or 192 under inner product on rows of differing lengths. In the lean layout it is
-    /// multiplied by `(vertices / 250,000)^¼` once there are more than 250,000 vertices.
+    /// graph's default is 96, or 192 under inner product on rows of differing lengths. In a graph with `Layout::Lean`,
+    /// the layout that saves memory, it is multiplied by `(vertices / 250,000)^¼` once there are more than 250,000
+    /// vertices.
     pub fn beam(mut self, beam: usize) -> Self {
         self.request.beam = Some(beam);
         self
     }
 
-    /// Follows only the first `edges` edges of each vertex, which must be at least 1. This is the parameter K of the
+    /// Follows only the first `edges` edges of each vertex. `edges` must be at least 1, and is the parameter K of the
     /// RNN-Descent paper. By default all edges are followed.
     pub fn max_degree(mut self, edges: usize) -> Self {
         self.request.max_degree = Some(edges);
         self
     }
 
-    /// Makes the search exact: it scans all allowed rows instead of following edges, and so misses none.
+    /// Makes the search exact: it scans all allowed rows instead of following edges, and so misses none unless a budget
+    /// cuts it short.
     pub fn exact(mut self) -> Self {
         self.request.exact = true;
         self
@@ -170,9 +173,9 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Returns only the nearest `rows` rows of each [group](Self::groups), where `rows` is from 1 to [`MAX_K`]. The
-    /// other rows of a group do not count towards the beam, so one huge group near the query does not hide the other
-    /// groups.
+    /// Returns only the nearest `rows` rows of each [group](Self::groups), where `rows` is from 1 to [`MAX_K`]. Except
+    /// in a cursor or a search within a radius, the other rows of a group do not count towards the beam, so one huge
+    /// group near the query does not hide the other groups.
     ///
     /// ```
     /// use rnnd_graph::{Graph, Matrix, Metric, Scratch, Search};

@@ -56,7 +56,7 @@ impl EstimateErrors {
     }
 
     /// Returns the most by which a further estimate is assumed to be too high, in predicted standard errors. That is
-    /// `mean standardised error + error_margin × spread`.
+    /// `mean standardised error + error_margin × spread`, so `error_margin` is a number of standard deviations.
     pub fn most(self, error_margin: f32) -> f32 {
         self.standard_sum / self.count.max(1.0) + error_margin * self.spread()
     }
@@ -71,9 +71,10 @@ pub(super) struct Rerank {
     pub shortlist: Shortlist,
     /// The positions of the current round's candidates in the shortlist.
     round: Range<usize>,
-    /// The first row of each candidate in the current round. The list is cleared once they have been measured.
+    /// The first row of each candidate in the current round. A candidate may have several, since equal rows (*copies*)
+    /// share a vertex. The list is cleared once they have been measured.
     rows: Vec<u32>,
-    /// How many rounds have been measured since the walk ended.
+    /// How many rounds have been measured since the walk ended. Two rounds that `Self::start` has merged count as two.
     rounds: usize,
     /// How many of `rows` have been prefetched entirely, and how many bytes of the next one.
     fetched: (usize, usize),
@@ -94,8 +95,8 @@ impl Rerank {
         self.list_rows(context)
     }
 
-    /// Like [`Self::start`], for a cursor's `walk` that has been taken deeper. Candidates that earlier rounds have
-    /// measured are not measured again.
+    /// Like [`Self::start`], for a `walk` that a cursor has taken deeper for its next page of results. Candidates that
+    /// earlier rounds have measured are not measured again.
     pub fn go_on(&mut self, context: &Context<'_>, walk: &mut Walk) -> Result<(), OutOfMemory> {
         std::mem::swap(&mut self.shortlist, &mut walk.frontier.shortlist);
         self.rounds = 0;
@@ -112,7 +113,8 @@ impl Rerank {
         self.list_rows(context)
     }
 
-    /// Looks up the rows of the current round, and prefetches the link to each row's next copy and its key.
+    /// Looks up the rows of the current round, and prefetches two things for each: the link to its next copy, and the
+    /// key that will identify it in the answer.
     fn list_rows(&mut self, context: &Context<'_>) -> Result<(), OutOfMemory> {
         self.rows.clear();
         reserve(&mut self.rows, self.round.len())?;
@@ -146,8 +148,8 @@ impl Rerank {
         }
     }
 
-    /// Measures the current round's rows, records the errors of their estimates, and offers each row and its allowed
-    /// copies to `query.best`.
+    /// Measures the current round's rows, records the errors of their estimates, and offers those of each candidate's
+    /// rows that the search allows to `query.best`.
     pub fn measure(&mut self, Context { space, parts, selection, .. }: &Context<'_>, query: &mut Query) {
         let (candidates, Query { point, errors, best, units, .. }) =
             (&self.shortlist.candidates[self.round.clone()], &mut *query);

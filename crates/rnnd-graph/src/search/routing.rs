@@ -1,8 +1,8 @@
 //! Ranking a few points, such as the centres of shards, by their distance from a query, in order to choose which graphs
 //! to search.
 //!
-//! The points are compressed with the codec that the graphs share. The query's own code then serves both for the
-//! ranking and for the searches that follow.
+//! A *codec* compresses vectors into *codes*, and the points are compressed with the one that the graphs share. The
+//! query's own code then serves both for the ranking and for the searches that follow.
 
 use rnnd_codes::codes::{Batch, Codes};
 use rnnd_codes::{Points, Space};
@@ -24,8 +24,8 @@ pub struct CodedPoints {
     codes: Codes,
     /// The numbers of all the points, from 0, as the distance kernel takes them.
     ids: Vec<u32>,
-    /// The highest *floor* of any point. A floor is the distance between codes under which their errors drown the true
-    /// distance.
+    /// The highest *floor* of any point. A floor is the squared distance between codes under which their errors drown
+    /// the true distance.
     floor: f32,
 }
 
@@ -38,7 +38,7 @@ impl SharedCodec {
     /// # Errors
     ///
     /// Fails if the points' dimension is not the codec's, if there are more than [`MAX_ROWS`](crate::MAX_ROWS) of them,
-    /// if a point holds NaN or infinity or is too long to measure, or if memory runs out.
+    /// if a point holds NaN or infinity or has a Euclidean norm over 10¹⁸, or if memory runs out.
     pub fn code_points(&self, points: Matrix<'_>) -> Result<Option<CodedPoints>> {
         let (isa, quantizer) = (Isa::current()?, &self.0.quantizer);
         same_dim(self.dim(), points.dim())?;
@@ -68,7 +68,7 @@ impl Queries<'_> {
     /// Fails if the points' codec has another metric or dimension than the queries, or if memory runs out.
     pub fn order_points(&mut self, query: usize, points: &CodedPoints, distances: &mut Vec<f32>) -> Result<bool> {
         /// This many points may be too near the query for their codes to rank them. Their order does not matter, since
-        /// the caller will visit all of them.
+        /// the caller is expected to search the graphs of all of them.
         const MOST_UNDER_FLOOR: usize = 2;
         let (CodedPoints { isa, codec, codes, ids, floor }, _floats) = (points, ExactFloats::enter());
         self.check(codec.0.metric, codec.dim())?;

@@ -1,5 +1,5 @@
-//! The options that apply to one graph in a search of several: which of its rows are allowed, and their keys and
-//! groups.
+//! The options that apply to one graph in a search of several: which of its rows are allowed, their *keys* (numbers
+//! that identify them in an answer), and their *groups* (such as their documents).
 //!
 //! Callers build a [`Scope`]. The search checks it against the graph and turns it into a `Selection`, which is what the
 //! inner loops consult.
@@ -64,7 +64,8 @@ impl<'a> Scope<'a> {
     }
 
     /// Tells the search what share of the rows the [predicate](Self::filter) accepts, from 0 to 1, so that it can plan
-    /// better. A caller whose predicate rules out deleted rows knows that share, for example.
+    /// better. A caller whose predicate rules out deleted rows knows that share, for example. If the scope also has a
+    /// filter from `only`, the share is of that filter's rows.
     pub fn share(self, share: f64) -> Self {
         Self { predicate_share: Some(share), ..self }
     }

@@ -1,9 +1,9 @@
 //! A search's reusable memory, and the driver that takes a batch of queries through one graph.
 //!
 //! The entry points in `queries` load the queries into a [`Scratch`], and call `Scratch::answer` once for each graph.
-//! That method first tries a *walk* (a best-first search on estimated distances) or a scan of the nearest *cells*
-//! (clusters of vertices), followed by a *rerank* of the candidates on their rows. Queries that remain unanswered go to
-//! an exact scan.
+//! Unless an exact scan is cheaper or was asked for, that method first tries a *walk* (a best-first search on estimated
+//! distances) or a scan of the nearest *cells* (clusters of vertices), followed by a *rerank* of the candidates on
+//! their rows. Queries that remain unanswered go to an exact scan.
 
 use std::fmt;
 use std::ops::Range;
@@ -31,7 +31,8 @@ const MOST_RETAINED: usize = 1 << 14;
 /// The working memory of a search, which also holds the answers.
 ///
 /// Make one for each thread with `Scratch::default()`, and reuse it. It serves any graph, and once it has grown to size
-/// a search allocates nothing. If one huge search makes it grow unusually large, the next search frees that memory.
+/// a search normally allocates nothing. If one huge search makes it grow unusually large, the next search frees that
+/// memory.
 #[derive(Default)]
 pub struct Scratch {
     /// The first `count` queries are those of the current search. The others are kept for their memory.
@@ -86,8 +87,8 @@ impl Scratch {
         }
     }
 
-    /// Searches one graph, and merges its nearest rows into each query's answer. `parts` is `None` for a graph without
-    /// edges, whose rows are scanned.
+    /// Searches one graph, and merges its nearest rows into each query's answer. `parts` holds the graph's edges and
+    /// compressed rows. It is `None` for a graph without edges, whose rows are scanned.
     #[inline]
     pub(super) fn answer(
         &mut self,

@@ -27,10 +27,11 @@ pub(crate) struct Selection<'a> {
     pub predicate_share: Option<f64>,
     /// The share of the answer that this graph is expected to hold, as `Scope::weight` describes.
     pub weight: f64,
-    /// Each row's key, which breaks ties. If the slice is empty, a row's key is `first_key + row`.
+    /// Each row's key, which identifies it in an answer and breaks ties. If the slice is empty, a row's key is
+    /// `first_key + row`.
     pub keys: &'a [u64],
     pub first_key: u64,
-    /// Maps a row to its group, if rows have groups.
+    /// Maps a row to its group, such as its document, if rows have groups.
     pub groups: Option<&'a dyn Fn(u32) -> u64>,
     /// The graph's number among those that are searched.
     pub graph: u32,
@@ -39,8 +40,8 @@ pub(crate) struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    /// Returns the edges and codes to search. Those are the `usual` ones of the graph, unless the filter has a graph of
-    /// its own. `None` means that the rows have to be scanned, as when the filter allows very few.
+    /// Returns the edges and compressed rows to search. Those are the `usual` ones of the graph, unless the filter has
+    /// a graph of its own. `None` means that the rows have to be scanned, as when the filter allows very few.
     #[inline]
     pub(crate) fn parts(&self, usual: Option<&'a Parts>) -> Option<&'a Parts> {
         match self.filter.map(|filter| &filter.guide) {
@@ -109,7 +110,7 @@ impl<'a> Selection<'a> {
     }
 
     /// Returns about how many of the graph's `rows` are allowed. If that is not [known](Self::known_count), random rows
-    /// are tested until enough of them have been allowed for an estimate.
+    /// are tested until enough of them have been allowed for an estimate, or the sample reaches its size limit.
     pub(crate) fn count(&self, rows: usize) -> f64 {
         /// With this many allowed rows in the sample, the estimate has a relative error of about `1 / √16`, or a
         /// quarter.

@@ -63,10 +63,10 @@ enum Stage {
 /// A search of one graph for one query, which leaves it to the caller to fetch the rows. Use it when rows have to be
 /// read asynchronously, as from object storage. [`Queries::begin`] makes it.
 ///
-/// For as long as [`wanted`](Self::wanted) lists any rows, fetch them and pass them to [`measure`](Self::measure).
-/// Nearly every query takes at most two such rounds. Then drop the `Steps`, and read the answer from
-/// [`Queries::found`]. It is the same answer that [`Queries::search`] gives. If the `Steps` is dropped while it still
-/// wants rows, the query has no answer.
+/// For as long as [`wanted`](Self::wanted) lists any rows, fetch them and pass them to [`measure`](Self::measure). Most
+/// queries take at most two such rounds, but an exact scan takes one for every few thousand rows. Then drop the
+/// `Steps`, and read the answer from [`Queries::found`]. It is the same answer that [`Queries::search`] gives for rows
+/// of the size that `begin` was told. If the `Steps` is dropped while it still wants rows, the query has no answer.
 ///
 /// `Steps` is `Send`, so it can be held across an `await`.
 ///
@@ -144,7 +144,8 @@ impl Steps<'_> {
     /// Fails if the number or the dimension of `rows` is wrong. Nothing has changed then, and the call may be repeated.
     ///
     /// Also fails if the search is cancelled, if memory runs out, or if `scope` does not suit the graph or has a filter
-    /// that needs other edges than the first scope's. The search has then ended with no answer.
+    /// that would switch the search to other edges than it began on, as a filter with a graph of its own does. The
+    /// search has then ended with no answer.
     pub fn measure(&mut self, rows: Matrix<'_>, scope: &Scope<'_>) -> Result<()> {
         same_dim(self.graph.dim(), rows.dim())?;
         if rows.len() != self.wanted.len() {

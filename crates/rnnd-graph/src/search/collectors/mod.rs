@@ -2,12 +2,15 @@
 //! looks.
 //!
 //! The walk offers the collector each vertex that it has *scored*, that is given an estimated distance and a standard
-//! error. The collector keeps a vertex as a candidate for the rerank if the vertex is allowed, and is either among the
-//! nearest so far or *in reach*. In reach means `estimate − error_margin × standard error ≤ wanted distance`, where
-//! `error_margin` is the attempt's safety margin, and the wanted distance is the k-th best estimate or the radius.
+//! error. The collector keeps a vertex as a candidate, whose row may later be measured, if the search's filters allow
+//! the vertex and it is either among the nearest so far or *in reach*. In reach means
+//! `estimate − error_margin × standard error ≤ wanted distance`, where `error_margin` is a safety margin, and the
+//! wanted distance is about the k-th best estimate, or else the radius. A search may also limit the rows of each
+//! *group*, such as a document, and then drops vertices that their group has no room for.
 //!
-//! A collector has no state that changes. The vertices that it keeps lie in the walk's [`Shortlist`], so a walk can
-//! pause and go on with a new collector.
+//! The *beam* is the number of nearest vertices that the walk is meant to expand. A collector has no state that
+//! changes. The vertices that it keeps lie in the walk's [`Shortlist`], so a walk can pause and go on with a new
+//! collector.
 
 mod pool;
 mod shortlist;
@@ -127,10 +130,10 @@ impl Collector for Nearest<'_> {
         shortlist.rule.candidate_slack * shortlist.allowed.distance_at(shortlist.rule.k)
     }
 
-    /// Compares the candidate at a `rank` near the front of the beam with the one near its end. Their distances should
-    /// differ by `least_growth` standard errors for each doubling of the rank. The estimates are too noisy if that
-    /// margin brings nearly the whole beam as near as the front, or takes more than half of the front as far as the
-    /// end.
+    /// Compares the candidate at a `rank` near the front of the beam with the one near its end. Their estimated
+    /// distances should differ by at least `least_growth` standard errors for each doubling of the rank. The estimates
+    /// are too noisy if that margin brings nearly the whole beam as near as the front, or takes more than half of the
+    /// front as far as the end.
     fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool {
         let StoppingRule { k, beam, least_growth, .. } = shortlist.rule;
         let (rank, depth) = (k.min(beam / 4).max(1), shortlist.rule.least_candidates());

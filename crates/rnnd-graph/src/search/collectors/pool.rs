@@ -1,7 +1,7 @@
 //! The pool: a sorted list of the smallest distances that a graph search has met so far.
 //!
-//! The shortlist reads from it the distances at certain ranks, such as the k-th best, to decide when the search may
-//! stop. The pool holds only distances, and not the vertices that they belong to.
+//! The search reads from it the distances at certain ranks, such as the k-th best, to decide when it may stop. The pool
+//! holds only distances, and not the vertices that they belong to.
 
 use crate::search::best::SHORT;
 use rnnd_codes::kernels::sorted;
@@ -54,8 +54,8 @@ impl Pool {
         self.bound
     }
 
-    /// Returns the distance at `rank`, where rank 1 is the smallest. The result is infinity if the pool has fewer
-    /// distances, and minus infinity for rank 0.
+    /// Returns the distance at `rank`, where rank 1 is the smallest. `rank` must be at most the pool's size. The result
+    /// is infinity if the pool has fewer distances, and minus infinity for rank 0.
     #[inline(always)]
     pub fn distance_at(&self, rank: usize) -> f32 {
         self.slots[rank]

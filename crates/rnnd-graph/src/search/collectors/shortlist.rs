@@ -1,9 +1,11 @@
 //! The shortlist, which holds the candidates that a walk (a best-first search) has found in one layer, and the rule for
 //! when the walk has looked far enough.
 //!
-//! A collector fills the shortlist during the walk. Afterwards the rerank selects candidates from it to measure on
-//! their rows. Distances here are estimates, each with a standard error. A *pool* is a sorted list of the smallest of
-//! them. A vertex is *allowed* if the search's filter and predicate let one of its rows be returned.
+//! A `Collector` fills the shortlist during the walk. Afterwards the *rerank* selects candidates from it to measure on
+//! their rows. Distances here are usually estimates, each with a standard error. A *pool* is a sorted list of the
+//! smallest of them. A vertex is *allowed* if the search's filter and predicate let one of its rows be returned. A
+//! *search by groups* returns only a few rows of each group, such as a document. A *cursor* is a search that gives its
+//! answer a page at a time.
 
 use std::ops::Range;
 
@@ -15,17 +17,19 @@ use super::pool::Pool;
 use crate::search::groups::{GroupBests, NO_GROUP};
 use crate::search::scorers::Scored;
 
-/// Says how far a walk looks. With `allowed[n]` and `own[n]` for the `n`th smallest distances in the [`Shortlist`]'s
-/// two pools, a walk expands the vertices whose estimates are under
+/// Says how far a walk looks. Let `allowed[n]` be the `n`th smallest distance among the allowed vertices, and `own[n]`
+/// that among all of this graph's vertices, as the [`Shortlist`]'s two pools hold them. A walk expands the vertices
+/// whose estimates are under
 ///
 /// `max(slack × allowed[k], allowed[least_expanded], own[own_beam])`.
 ///
-/// The first term gives hard queries, which have many vertices about as near as the k-th, more hops than easy ones. The
-/// second term is the usual rule of a beam search. It decides where distances differ by more than any slack, as in few
-/// dimensions. The third keeps a walk going although a filter or other graphs would stop it early.
+/// The first term expands more vertices for hard queries, which have many vertices about as near as the k-th, than for
+/// easy ones. The second term is the usual rule of a beam search. It decides where distances differ by more than any
+/// slack, as in few dimensions. The third keeps a walk going although a filter or other graphs would stop it early.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct StoppingRule {
-    /// A factor of 1 means no slack. Under inner product, distances are negative, so a slack is a factor under 1.
+    /// The factor by which the walk looks beyond the k-th best distance, where 1 means no slack. Under inner product,
+    /// good distances are negative, so a slack is a factor under 1.
     pub slack: f32,
     /// A vertex whose estimate is under `candidate_slack × allowed[k]` is kept as a candidate even if it is too far for
     /// the pool.
@@ -69,7 +73,7 @@ pub(crate) struct Shortlist {
     /// The safety margin on estimates, in standard errors. A vertex is ruled out only if
     /// `estimate − error_margin × standard error` is still too far.
     pub error_margin: f32,
-    /// Whether the walk was stopped early, because its budget was spent or another route promised to be cheaper.
+    /// Whether the walk was stopped early, because its budget of work was spent or a scan promised to be cheaper.
     pub is_cut_short: bool,
     /// The cached value of the formula in [`StoppingRule`].
     bound: f32,
@@ -253,11 +257,13 @@ impl Shortlist {
         start..start + count.min(most)
     }
 
-    /// Returns whether the allowed candidates all lie well beyond the query's own neighbours, as when a filter rules
-    /// out the query's cluster. The few edges that leave that cluster need not have led to the nearest allowed rows.
+    /// Returns whether the allowed candidates all lie well beyond the query's unfiltered neighbours, as when a filter
+    /// rules out the query's cluster. The few edges that leave that cluster need not have led to the nearest allowed
+    /// rows.
     ///
     /// The gap runs from the vertex at `own_rank` among all vertices to the nearest allowed one. It counts if it
-    /// exceeds both the spread of the best `k` allowed distances and `least_gap` times the distance at which it starts.
+    /// exceeds both the range from the best to the k-th best allowed distance, and `least_gap` times the distance at
+    /// which it starts.
     pub fn lies_beyond_a_gap(&self, own_rank: usize, least_gap: f32) -> bool {
         let (Some(&own), Some(&last)) =
             (self.own.distances().get(own_rank - 1), self.allowed.distances().get(self.rule.k - 1))

@@ -1,11 +1,11 @@
 //! The scorer of the fast layout, in which expanding a vertex (a *hop*) reads a single *block* of memory.
 //!
-//! A block holds its vertex's *code*, which is the compressed row, and for each edge one sign bit for each of the
-//! leading `Shape::sign_bits` components. A hop *scores* the vertex on its code, which gives a good estimate of its
-//! distance. It also *guesses* the distances to all the vertex's neighbours from the signs, which is much rougher, and
-//! queues the promising neighbours. The signs are those of `neighbour − anchor`, where the *anchor* is the vertex's
-//! code scaled towards the origin. The origin is the middle of each component's range. `crate::blocks` describes the
-//! format.
+//! A block holds its vertex's *code*, which is the row compressed to a list of small integers, the *components*. For
+//! each edge it holds one sign bit for each of the leading `Shape::sign_bits` components. A hop *scores* the vertex on
+//! its code, which gives a good estimate of its distance. It also *guesses* the distances to all the vertex's
+//! neighbours from the signs, which is much rougher, and queues the promising neighbours. The signs are those of
+//! `neighbour − anchor`, where the *anchor* is the vertex's code scaled towards the origin. The origin is the middle of
+//! each component's range. `crate::blocks` describes the format.
 
 use std::ops::Range;
 
@@ -31,8 +31,9 @@ pub(crate) struct Blocks<'a> {
 
 impl Blocks<'_> {
     /// Turns `coded`, the squared distance between the codes of the query and of `vertex`, into an estimate with a
-    /// standard error. The vertex's `floor_level` encodes how much of its row the code has lost. Under
-    /// `Reduction::Product`, it encodes the standard error that this loss causes instead.
+    /// standard error. The vertex's `bias` is a stored correction that is added to `coded`. Its `floor_level` encodes
+    /// how much of its row the code has lost. Under `Reduction::Product` (inner product on rows of differing lengths),
+    /// it encodes the standard error that this loss causes instead.
     #[inline(always)]
     fn scored(&self, vertex: u32, Correction { bias, floor_level }: Correction, coded: f32) -> Scored {
         let Setting { context, query: Query { estimator, .. }, .. } = self.setting;
@@ -45,10 +46,10 @@ impl Blocks<'_> {
     }
 
     /// Measures the query's distance to the codes of `batch`, which lie `stride` bytes apart in `codes`. Returns the
-    /// position in the batch and the code distance of each vertex that may pass the `cutoff`.
+    /// position in the batch and the squared code distance of each vertex whose estimate may be low enough for the
+    /// `cutoff`.
     ///
-    /// A vertex's *bias* is a stored number that is added to its code distance. It is never negative, so most vertices
-    /// can be ruled out without reading it from another cache line.
+    /// A vertex's bias is never negative, so most vertices can be ruled out without reading it from another cache line.
     #[inline(always)]
     fn near(
         &self,
@@ -88,7 +89,7 @@ impl Scorer for Blocks<'_> {
         cutoff: Cutoff,
         out: &mut [Scored; BATCH],
     ) -> usize {
-        // A filter that is used often keeps its own copy of the listed vertices' codes, side by side and indexed by
+        // A filter that is used often may keep its own copy of the listed vertices' codes, side by side and indexed by
         // position in the list.
         let Some(copied) = self.setting.context.selection.vertices().and_then(|allowed| allowed.copied_codes()) else {
             return self.score(Batch { ids: &listed[positions], ahead: &listed[ahead] }, cutoff, out);
@@ -128,10 +129,10 @@ impl Scorer for Blocks<'_> {
         // The guesses start from the squared distance between the query `q` and the anchor `(1 − pull) u`, where `u` is
         // the vertex's code and `pull` is a fraction stored in the block. That distance is
         // `|q − u|² + pull (|q|² − |q − u|²) − pull (1 − pull) |u|²`. The last part does not depend on the query, and
-        // is already included in `block.terms`.
+        // is already included in `block.terms`, the stored coefficients that turn each edge's signs into a guess.
         let to_anchor = scored.distance + block.pull() * (query.table.square() - coded);
-        // The guesses are computed before the collector's branches, so that a mispredicted branch does not discard that
-        // work.
+        // The guesses are computed before `collector.offer`, which branches on whether to keep the vertex, so that a
+        // mispredicted branch does not discard that work.
         let (mut near, mut guesses, sign_bytes) = (0, [0.0; 2 * GROUP], group_bytes(shape.sign_bits));
         let distances = [to_anchor, 0.0, frontier.shortlist.listing_bound()];
         for (group, guesses) in guesses.as_chunks_mut().0.iter_mut().enumerate().take(shape.groups) {
@@ -148,8 +149,9 @@ impl Scorer for Blocks<'_> {
     }
 
     /// Scans a cell, which is a cluster of vertices that has signs for the edges from its centre to each of them. The
-    /// distances are guessed from those signs, and only the promising vertices are scored. Unlike in a search along
-    /// edges, no vertex is met a second time, so each guess is first lowered by `cell.error_margin` standard errors.
+    /// distances are guessed from those signs, and only the promising vertices are scored. If the graph stores no such
+    /// signs, every allowed vertex is scored. Unlike in a search along edges, no vertex is met a second time, so each
+    /// guess is first lowered by `cell.error_margin` standard errors.
     #[inline(always)]
     fn scan_cell<S: Simd, C: Collector>(
         &self,

@@ -1,8 +1,9 @@
-//! Coding queries, which prepares them for the scorers of one graph.
+//! Coding queries, which prepares them for estimating distances to the vertices of one graph.
 //!
 //! A graph's *codec* compresses rows into *codes*. Coding a query with that codec fills in the query's *probe* (its own
-//! code), the estimator that turns code distances into estimates, and the units of those estimates. In the fast layout
-//! it also fills in the lookup table for the sign bits of edges.
+//! code), the estimator that turns code distances into estimates, and the units of those estimates. A graph in the
+//! *fast* layout stores sign bits for the direction of each edge, and coding then also fills in the lookup table for
+//! those bits.
 
 use rnnd_codes::codes::Encoder;
 use rnnd_distance::Isa;
@@ -58,9 +59,10 @@ impl QueryCoder {
         codec.reduction.query_point(isa, codec.metric, query.point.values(), query.length, &mut self.point)
     }
 
-    /// Codes `queries` for scorers that measure squared distances between codes. `largest_square` is set only in the
-    /// fast layout, where codes stand for inner products. It is the largest squared length of any code in the graph,
-    /// which the vertices' biases include and the estimator has to take off again.
+    /// Codes `queries` for a search that measures squared distances between codes. `largest_square` is set only if the
+    /// graph has the fast layout and is for inner product on rows of differing lengths. It is the largest squared
+    /// length of any code in the graph. Each vertex's *bias*, a stored number that is added to its code distance,
+    /// includes that length, so the estimator has to take it off again.
     fn code_points(
         &mut self,
         isa: Isa,
@@ -99,8 +101,9 @@ impl QueryCoder {
     ///
     /// `self.point` holds the query's direction `q`, and is moved to `c + l q`. Here `c` is the centre of the codes,
     /// and `l` is a length that suits their range. For a row `x`, `|l q − (x − c)|² − |x − c|² = l² − 2 l ⟨q, x − c⟩`,
-    /// which falls as the product grows. The vertex's bias supplies `−|x − c|²`. The estimator subtracts `l²`, as
-    /// measured on the rounded probe, so that a row at the centre has the distance zero.
+    /// which falls as the product grows. The vertex's bias supplies `−|x − c|²`, plus a constant. The estimator
+    /// subtracts that constant and `l²`, as measured on the rounded probe, so that a row at the centre has the distance
+    /// zero.
     fn place_among_codes(&mut self, isa: Isa, codec: &Codec, units: Units) -> Units {
         let quantizer = &codec.quantizer;
         let (center, units_per_square) = (quantizer.parts().1, quantizer.units_per_square());

@@ -1,12 +1,14 @@
 //! How a squared distance between two codes becomes an estimate of the true distance, with a standard error.
 //!
-//! A *code* is a compressed row or query. Compression loses information in three ways: a projection may *drop* some
-//! dimensions, values outside the code's range are *clipped*, and the rest are rounded. The scorers of the fast and the
-//! lean layout both correct for that with an [`Estimator`].
+//! A *code* is a row or query that has been compressed to a list of small integers, its *components*. Compression loses
+//! information in three ways: a projection may *drop* some dimensions, values outside the code's range are *clipped*,
+//! and the rest are rounded. A search corrects for that with an [`Estimator`], both in the *fast* layout, where a graph
+//! also stores sign bits for rough guesses at each vertex's neighbours, and in the *lean* layout, where it does not.
 //!
 //! Let `a` and `b` be the squared lengths that the query and the vertex lost to projection and clipping. The lost parts
-//! add `a + b − 2 cos √(a b)` to the true distance, where the cosine of the angle between them is not known. Rounding
-//! adds noise, whose variance grows in proportion to the distance. In this file, a `root` is `√a` or `√b`.
+//! make up `a + b − 2 cos √(a b)` of the true squared distance, where `cos` is the unknown cosine of the angle between
+//! them. Rounding adds noise, whose variance grows in proportion to the distance. In this file, a `root` is `√a` or
+//! `√b`.
 
 use rnnd_codes::codes::Probe;
 
@@ -21,7 +23,8 @@ const DROPPED_ERROR: f32 = 0.06;
 const CLIPPED_ERROR: f32 = 0.4;
 
 /// One query's coefficients in `estimate = coded + offset + √b (own_weight √b − shared_weight)`, and in the standard
-/// error of that estimate. `coded` is the squared distance between the query's code and a vertex's.
+/// error of that estimate. `coded` is the squared distance between the query's code and a vertex's. If the vertex has a
+/// stored correction of its own, its *bias*, the caller adds that too.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Estimator {
     pub offset: f32,
@@ -50,15 +53,16 @@ impl Estimator {
         // The noise in each component comes from rounding the vertex, from rounding the query to whole units (a
         // variance of 1/12), and from clipping the query, which acts on the vertices like further such noise.
         let noise = quantizer.bits().rounding_variance() + 1.0 / 12.0 + probe.clipped / quantizer.components() as f32;
-        // `floor(0)` is the distance under which rounding drowns the true one. Well under it, the fast layout's guesses
-        // from sign bits are too coarse to guide a search, so that layout gets a larger least variance.
+        // `floor(0)` is the squared distance between codes under which rounding drowns the true one. Well under it, the
+        // fast layout's guesses from sign bits are too coarse to guide a search, so that layout gets a larger least
+        // variance.
         let (variance, least_distance) = (4.0 * noise, quantizer.floor(0) / 4.0);
         let least_variance = least_distance * shape.map_or(variance, |_| variance + least_distance);
         let rounding = Self { variance, least_variance, unusual_root: f32::INFINITY, ..Self::default() };
         if reduction.is_product() {
-            // Where codes stand for inner products, the byte that a vertex stores for `√b` encodes the standard error
-            // of its estimate, so the error is `root²` and no loss is added. Until that byte has been read, the largest
-            // error is assumed.
+            // Under inner product on rows of differing lengths, the byte that a vertex stores for `√b` encodes the
+            // standard error of its estimate, so the error is `root²` and no loss is added. Until that byte has been
+            // read, the largest error is assumed.
             return Self { usual_root: quantizer.lost(TOO_LONG).sqrt(), loss_error: 1.0, ..rounding };
         }
         let (root, drops) = (probe.lost().sqrt(), quantizer.drops_components());
@@ -112,7 +116,8 @@ impl Estimator {
         self.correction(self.usual_root)
     }
 
-    /// Returns the largest estimate that may pass the `cutoff`, for a vertex whose own `b` has not been read.
+    /// Returns the largest estimate that the search still has a use for under this `cutoff`, for a vertex whose own `b`
+    /// has not been read.
     #[inline(always)]
     pub fn limit(&self, cutoff: Cutoff) -> f32 {
         cutoff.limit(self.error((cutoff.wanted_distance - self.usual_correction()).max(0.0), self.usual_root))

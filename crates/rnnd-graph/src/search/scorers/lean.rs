@@ -12,8 +12,9 @@ use crate::search::collectors::Cutoff;
 pub(crate) struct Lean<'a> {
     pub setting: Setting<'a>,
     pub codes: &'a Codes,
-    /// One number for each vertex under inner product, and none under other metrics. If the codes hold only directions,
-    /// the number is the row's length, and otherwise it is a bias to add to the code distance.
+    /// One number for each vertex under inner product, and none under other metrics. If the rows differ in length, the
+    /// codes hold only directions and the number is the row's length. Otherwise it is a bias to add to the squared
+    /// distance between the codes of the query and the vertex.
     pub terms: &'a [f32],
 }
 
@@ -41,7 +42,7 @@ impl Lean<'_> {
         let scored =
             |at: usize, distance, error| Scored { vertex: vertices.ids[at], distance: finite(distance), error };
         if codec.reduction.is_product() {
-            // A code holds a row's direction and its term holds the row's length, so the estimate is
+            // A code holds a row's direction and its entry in `terms` holds the row's length, so the estimate is
             // `−length × ⟨query, direction⟩`.
             batch.ahead.iter().for_each(|&vertex| prefetch_line(terms.as_ptr().wrapping_add(vertex as usize)));
             codes.products(context.space.isa, &query.probe.bytes, batch, &mut coded);

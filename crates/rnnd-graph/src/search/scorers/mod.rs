@@ -1,8 +1,8 @@
 //! Scorers, which estimate the distances from a query to a graph's vertices.
 //!
-//! A scorer serves one query in one layer of the graph. It alone knows the layout, the metric and what to prefetch, and
-//! it gives every estimate a standard error. The walk (the best-first search) and the collectors see nothing but
-//! [`Scored`] vertices.
+//! A scorer serves one query in one layer of the graph. It knows how the graph lies in memory, the metric and what to
+//! prefetch, and it gives every estimate a standard error. The walk (the best-first search) and the *collectors*, which
+//! decide what the walk keeps, see nothing but [`Scored`] vertices.
 //!
 //! [`Blocks`], [`Lean`] and [`Bits`] work on *codes*, the compressed rows that the graph stores. [`Rows`] measures the
 //! rows themselves. A *hop* expands one vertex. The *open list* is the queue of vertices that wait for their hop.
@@ -32,7 +32,7 @@ use super::{Context, Query};
 use crate::layer::Layer;
 
 /// The most vertices that are scored in one call, during which as many again are prefetched. It is also the most
-/// queries that are coded together.
+/// queries that are compressed into codes together.
 pub(super) const BATCH: usize = 32;
 
 /// A vertex with its estimated distance from the query, in the [units](crate::coding::Units) of the walk.
@@ -60,8 +60,8 @@ impl Setting<'_> {
         self.context.parts.layers.bottom_vertex(self.level, vertex)
     }
 
-    /// Translates `vertices` to their numbers in the bottom layer, and calls `job` with those. The lean layout stores
-    /// each code only once, under the vertex's bottom number.
+    /// Translates `vertices` to their numbers in the bottom layer, and calls `job` with those. The graphs that `Lean`
+    /// and `Bits` serve store each code only once, under the vertex's bottom number.
     #[inline(always)]
     fn in_bottom_layer<R>(&self, vertices: Batch<'_>, job: impl FnOnce(Batch<'_>) -> R) -> R {
         let (mut bottom, mut batch) = ([0; 2 * BATCH], vertices);
@@ -83,8 +83,8 @@ pub(super) trait Scorer: Sized {
 
     fn setting(&self) -> &Setting<'_>;
 
-    /// Scores up to [`BATCH`] vertices, writes those that may pass the `cutoff` to `out`, and returns how many it
-    /// wrote.
+    /// Scores up to [`BATCH`] vertices, writes to `out` at least those whose estimates seem low enough for the
+    /// `cutoff`, and returns how many it wrote.
     fn score(&self, batch: Batch<'_>, cutoff: Cutoff, out: &mut [Scored; BATCH]) -> usize;
 
     /// Like [`Self::score`], for the vertices at `positions` in `listed`, which is a prepared filter's list of allowed
@@ -131,8 +131,9 @@ pub(super) trait Scorer: Sized {
         frontier.score_seen::<_, _, _, true>(simd, self, collector, held)
     }
 
-    /// Scores the allowed vertices of a cell (a cluster of consecutive vertices) for which no filter has listed them.
-    /// The last few may be left to be scored together with the next cell.
+    /// Scores those vertices of a cell (a cluster of consecutive vertices) that the search may return. This is for
+    /// cells that a prepared filter's list does not cover. The last few may be left to be scored together with the next
+    /// cell.
     #[inline(always)]
     fn scan_cell<S: Simd, C: Collector>(
         &self,

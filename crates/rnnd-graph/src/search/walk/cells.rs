@@ -18,7 +18,8 @@ use crate::search::{Context, Query};
 /// A cell that is about to be scanned.
 pub(crate) struct Cell {
     pub number: u32,
-    /// The distance between the codes of the query and of the cell's centre.
+    /// The distance from the query to the cell's centre, measured on their compressed forms. It is squared, except for
+    /// rows of bits.
     pub distance: f32,
     /// The positions of the cell's allowed vertices in the filter's `listed` array. A filter lists only the cells in
     /// which it allows few vertices. For any other cell the range is empty.
@@ -81,7 +82,8 @@ impl CellOrder {
         Ok(self.ids.len())
     }
 
-    /// Returns the next cell, or `None` if none is left or the answer has not improved for long enough.
+    /// Returns the next cell, or `None` if none is left or the answer has not improved for as many cells as
+    /// `self.patience` allows.
     #[inline(never)]
     pub fn next(&mut self, context: &Context<'_>, shortlist: &Shortlist) -> Option<Cell> {
         let answer = (shortlist.allowed.distance_at(shortlist.rule.k), shortlist.uncounted);

@@ -1,12 +1,13 @@
 //! The vertices that a walk (a best-first search) has met in its current layer.
 //!
-//! A vertex is *seen* when the walk first takes it up, and *scored* when its distance has been estimated from its code
-//! or measured. Scored vertices are offered to the collector, which keeps the best in the *shortlist*. Vertices that
-//! are near enough wait in the *open list* until a *hop* expands them, which means that it looks at their neighbours.
+//! A vertex is *seen* when the walk first takes it up, and *scored* when its distance has been estimated from its
+//! *code* (its compressed row) or measured on the row itself. Scored vertices are offered to a `Collector`, which keeps
+//! the best in the *shortlist*. Vertices that are near enough wait in the *open list* until a *hop* expands them, which
+//! means that it looks at their neighbours.
 //!
-//! Most scorers score a vertex before it enters the open list. The scorer of the fast layout has `SCORES_ON_EXPANSION`
-//! set instead. It puts a vertex in the open list at a rough *guess*, and the vertex is seen and scored only when it
-//! comes out again.
+//! Most kinds of `Scorer` score a vertex before it enters the open list. The one for graphs in the *fast layout* has
+//! `SCORES_ON_EXPANSION` set instead. It puts a vertex in the open list at a rough *guess*, and the vertex is seen and
+//! scored only when it comes out again.
 
 use rnnd_codes::codes::Batch;
 use rnnd_distance::internal::Simd;
@@ -64,16 +65,17 @@ impl Frontier {
         &self.seen.in_order()[self.scored..]
     }
 
-    /// Returns how many more times the caller's predicate may be called within the budget. There is no limit without a
-    /// predicate. With one, a cancelled search has no calls left.
+    /// Returns how many more times the caller's row predicate may be called within the query's budget of work. There is
+    /// no limit without a predicate. With one, a cancelled search has no calls left.
     #[inline(always)]
     pub fn calls_left(&self, context: &Context<'_>, query: &Query) -> usize {
         let left = context.selection.predicate.map_or(u64::MAX, |_| context.work_left(query, self.distance_evals));
         left.try_into().unwrap_or(usize::MAX)
     }
 
-    /// Makes the most promising of the vertices that have only been guessed at [unscored](Self::unscored), until there
-    /// are `count` of them. A walk in the fast layout calls this when its budget ends, so that it can still score them.
+    /// Moves the vertices with the best guesses from the open list to the [unscored](Self::unscored) ones, until
+    /// `count` are unscored or the open list is empty. A walk in the fast layout calls this when its budget ends, so
+    /// that it can still score them.
     pub fn list_guessed(&mut self, count: usize) -> Result<(), OutOfMemory> {
         // The vertices that remain in the ring are the last ones in `seen`. They have not been expanded, and so not
         // scored.
@@ -185,8 +187,9 @@ impl Frontier {
         Ok(())
     }
 
-    /// Scores the allowed vertices of a cell (a cluster of consecutive vertices). The last [`BATCH`] of them are only
-    /// prefetched, and are scored together with the next cell.
+    /// Scores those vertices of a cell (a cluster of consecutive vertices) that the search may return, as far as the
+    /// budget lets the predicate be called. The last [`BATCH`] of them are only prefetched, and are scored together
+    /// with the next cell.
     #[inline(always)]
     pub fn score_cell<S: Simd, R: Scorer, C: Collector>(
         &mut self,

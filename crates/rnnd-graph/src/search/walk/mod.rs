@@ -4,7 +4,8 @@
 //! candidates in a *shortlist*, for the *rerank* to measure on their rows. Each *hop* expands one vertex. To *score* a
 //! vertex is to estimate its distance from compressed codes, or, in a walk *in full*, to measure it on its row. Where a
 //! filter allows few rows, the same struct runs a *scan of cells* instead, which goes through clusters of vertices from
-//! the nearest centre on.
+//! the nearest centre on. A row is *allowed* if it passes the search's *filter*, a set that was prepared in advance,
+//! and its *predicate*, a function of the caller's. A *budget* limits the distances plus the calls of the predicate.
 //!
 //! A [`Scorer`] computes the distances, and a [`Collector`] decides what is kept and when to stop. Both are type
 //! parameters and hold no changing state. All such state lies in the `Walk`, which can therefore pause between any two
@@ -85,8 +86,9 @@ impl Walk {
         Ok(Self { attempt, frontier: Frontier::new()?, level, opening, entries, cells, checkpoint, reserved })
     }
 
-    /// Carries out a whole `attempt` at `query`, which must have been coded, and leaves the candidates in the
-    /// shortlist. Meanwhile each hop prefetches some rows for `waiting`, the pending rerank of another query.
+    /// Carries out a whole `attempt` at `query`, which must have been *coded* (compressed as the graph's rows are), and
+    /// leaves the candidates in the shortlist. Meanwhile each hop prefetches some rows for `waiting`, the pending
+    /// rerank of another query.
     pub fn run(
         &mut self,
         context: &Context<'_>,
@@ -100,8 +102,9 @@ impl Walk {
         Ok(())
     }
 
-    /// Continues a cursor's [resumable](Attempt::is_resumable) walk that has ended, with an `attempt` that looks for
-    /// more rows. The shortlist is first taken back from `rerank`, which has held it since the walk ended.
+    /// Continues a [resumable](Attempt::is_resumable) walk that has ended, with an `attempt` that looks for more rows,
+    /// as a cursor does for its next page of results. The shortlist is first taken back from `rerank`, which has held
+    /// it since the walk ended.
     pub fn go_deeper(
         &mut self,
         context: &Context<'_>,
@@ -154,8 +157,9 @@ impl Walk {
             return self.enter(context, query, 0);
         }
         // Scoring a whole layer misses no cluster, so the walk starts at the lowest upper layer where that costs no
-        // more than hopping through it or than the sample that the attempt asks for. If that layer has fewer vertices
-        // than the sample, the walk starts with a sample of the layer below instead.
+        // more than hopping through it or than scoring the sample of `sampled_landmarks` vertices that the attempt asks
+        // for. If that layer has fewer vertices than the sample, the walk starts with a sample of the layer below
+        // instead.
         let affordable = attempt.distances_in(attempt.upper_beam as f64).max(attempt.sampled_landmarks() as u64);
         let is_small = |&level: &usize| layers.layer(level).vertices() as u64 <= affordable.min(most_at_first);
         let top = (1..layers.upper.len()).find(is_small).unwrap_or(layers.upper.len());
@@ -216,7 +220,8 @@ impl Walk {
     /// current layer has been scored, the walk enters that same layer instead, to follow its edges.
     ///
     /// The bottom layer is also entered at the vertices that have the query's *sketch*, a 32-bit hash that near points
-    /// tend to share. A stored row thus finds itself, however few edges lead to it.
+    /// tend to share. If the graph has a table of sketches, a query that equals a stored row thus nearly always finds
+    /// that row, however few edges lead to it.
     fn descend(&mut self, context: &Context<'_>, query: &Query) -> Result<(), OutOfMemory> {
         let (shortlist, below) = (&mut self.frontier.shortlist, &context.parts.layers.upper[self.level - 1].below);
         let stays = matches!(self.opening.take(), Some(Opening::Sample));
@@ -319,8 +324,9 @@ impl Walk {
         let (is_metered, Self { frontier, entries, checkpoint, reserved, .. }) =
             (context.selection.meter.is_some(), self);
         // Vertices are chosen ahead of their hops so that they can be prefetched. The pair is `[least, most]`: once
-        // fewer than `least` are chosen, the list is refilled to `most`. The fast layout does not look ahead in an
-        // upper layer, where the work on the second vertex would mostly be wasted.
+        // fewer than `least` are chosen, the list is refilled to `most`. The scorer of the fast layout, which scores a
+        // vertex only when it expands it, does not look ahead in an upper layer, where the work on the second vertex
+        // would mostly be wasted.
         let lookahead = match (R::SCORES_ON_EXPANSION, level) {
             (false, _) => [2, 2],
             (true, 0) => [2, 3],
@@ -392,10 +398,11 @@ impl Walk {
     /// Reviews the walk at a checkpoint. Returns whether it should go on, and if so sets the next checkpoint and the
     /// stopping rule.
     ///
-    /// A walk is cut short if its budget is spent, or if it meets allowed rows so rarely that another route would be
-    /// cheaper. The route thus depends on the share of allowed rows near this query, and not on their share overall. A
-    /// walk that has run for too long loses its *slack*, the margin past the k-th best distance within which it also
-    /// expands vertices. It then ends at once if its estimates prove too noisy to trust.
+    /// A walk is cut short if its budget is spent, or if it meets allowed rows so rarely that another route (a scan of
+    /// cells or an exact scan) would be cheaper. The route thus depends on the share of allowed rows near this query,
+    /// and not on their share overall. A walk that has run for too long loses its *slack*, the margin past the k-th
+    /// best distance within which it also expands vertices. It then ends at once if its estimates prove too noisy to
+    /// trust.
     #[cold]
     fn review(&mut self, context: &Context<'_>, query: &Query) -> Result<bool, OutOfMemory> {
         let (attempt, spent, is_spent) = (self.attempt, self.frontier.distance_evals, self.is_spent(context, query));
@@ -403,12 +410,14 @@ impl Walk {
         let shortlist = &mut self.frontier.shortlist;
         shortlist.allowed.merge_waiting();
         let found = shortlist.allowed.distances().len() + shortlist.uncounted;
-        // A walk that crosses one huge group adds nothing to its beam meanwhile, which says nothing about what lies
-        // beyond the group. So in a search by groups, slow progress counts only if most rows are also filtered out.
+        // A search by groups wants only a few rows of each group. A walk that crosses one huge group adds no candidates
+        // meanwhile, which says nothing about what lies beyond the group. So in such a search, slow progress counts
+        // only if most rows are also filtered out.
         let is_telling = self.level == 0 && (!shortlist.counts_groups() || context.plan.is_filtered());
         let missing = if is_telling && found < attempt.allowed_beam { limits.allowed_met - found } else { 0 };
-        // `rest` extrapolates the distances that the missing vertices will cost. What has been spent is lost either
-        // way, so the walk goes on if `rest` alone is cheaper than the other route, which costs `most / 2`.
+        // `rest` extrapolates how many distances it will take to meet the `missing` allowed vertices. What has been
+        // spent is lost either way, so the walk goes on if `rest` alone is cheaper than the other route, which costs
+        // `most / 2`.
         let rest = spent as f64 * missing as f64 / (found as f64 + 0.5);
         if is_spent || spent >= most || 2.0 * rest > most as f64 {
             // Only the bottom layer yields candidates for the rerank. A walk in an upper layer therefore goes on, but
