@@ -12,7 +12,7 @@ const PHRASES: [(&str, &str); 6] = [
     ("choose another store", "choose another with --store"),
 ];
 
-/// Returns a `message` from the library, with each option that it mentions named by its flag.
+/// Returns a `message` from the library, with the phrases in `PHRASES` reworded to name their flags.
 #[doc(hidden)]
 pub fn with_flags(message: &str) -> String {
     PHRASES.iter().fold(message.into(), |message: String, (words, flag)| message.replace(words, flag))

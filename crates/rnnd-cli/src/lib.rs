@@ -70,7 +70,7 @@ enum Command {
     Knn(neighbors::KnnArgs),
     /// Find the near-duplicates in files of vectors, and choose which rows to keep
     Dedup(joins::DedupArgs),
-    /// List all pairs of rows within a radius of each other
+    /// List the pairs of rows within a radius of each other
     Pairs(joins::PairsArgs),
     /// Add rows to an index, or replace rows in it
     Add(update::AddArgs),

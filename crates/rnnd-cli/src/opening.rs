@@ -72,8 +72,8 @@ pub fn folder_of(path: &Path) -> &Path {
 
 #[derive(clap::Args)]
 pub struct MemoryFlag {
-    /// Keep the rows on the disk, and hold only their codes, edge lists and keys in memory, within this size, such as
-    /// 2GiB
+    /// Keep the rows on the disk, and hold only compressed copies of them, the graph's edges and the keys in memory,
+    /// within this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub memory: Option<u64>,
 }
@@ -82,9 +82,10 @@ impl MemoryFlag {
     /// Opens the index at `path` for a change that will be saved as `output`. Returns the index, and whether its rows
     /// stay on the disk, in which case temporary files go to the folder of `output`.
     ///
-    /// The rows stay on the disk if `--memory` is given. A file does not record whether it was built with a memory
-    /// limit, but such builds have the lean layout by default. So a large lean index stays on the disk even without the
-    /// flag.
+    /// The rows stay on the disk if `--memory` is given, unless `path` is a pipe or an empty file. A file does not
+    /// record whether it was built with a memory limit, but such builds have `Layout::Lean`, the layout that saves
+    /// memory, by default. So on Unix a large lean index stays on the disk even without the flag, if the folder can
+    /// take temporary files.
     pub fn open(&self, path: &Path, output: &Path) -> Outcome<(Index, bool)> {
         /// The file size up to which an index is simply loaded. Two copies of such an index fit into the least memory
         /// that any build needs.

@@ -74,9 +74,9 @@ pub struct Originals<'a> {
     /// The queries from `--original-queries`. With `None`, the search's own queries are used.
     queries: Option<Rows<'static>>,
     /// The metric for originals of another form. `None` means that the originals are the very rows that the index has
-    /// rounded, which the rerank then checks.
+    /// rounded. The rerank then fails if an original is too far from its stored row for that.
     other_metric: Option<Metric>,
-    /// How many hits the search should fetch for each query, to be reranked.
+    /// How many hits the search should fetch for each query, to be reranked. A search within a radius ignores this.
     pub candidates: usize,
 }
 
@@ -87,8 +87,8 @@ impl Originals<'_> {
     }
 
     /// Returns the `answers` to `queries`, measured on the original rows and sorted again. Originals are matched to
-    /// hits by key. Each query's list ends before the first hit for which `keep(rank, distance)` is false, with ranks
-    /// from 0.
+    /// hits by key, which is a row's unique number or text, and the call fails if a hit has no original. Each query's
+    /// list ends before the first hit for which `keep(rank, distance)` is false, with ranks from 0.
     pub fn remeasure(
         &self,
         index: &dyn Searchable,

@@ -17,7 +17,8 @@ impl Rounded {
         Self(index.parts()[0].store(), rounding(index))
     }
 
-    /// Returns the JSON `report` with fields added for the store and for the cost of rounding.
+    /// Returns the JSON `report` with fields added for how the rows are stored, and for the error and the loss of
+    /// recall that rounding causes.
     pub fn add_to(&self, mut report: Value) -> Value {
         let rounding = self.1.unwrap_or_default();
         report["store"] = self.0.to_string().into();

@@ -1,5 +1,5 @@
 //! `rnnd build`, which reads files of vectors, builds an index of them, and saves it as one file or as a folder of
-//! shards.
+//! *shards*, which are index files that are searched together.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -30,17 +30,18 @@ pub struct Args {
     #[arg(long, default_value_t)]
     preset: Preset,
     /// How the index lies in memory: fast searches about twice as fast as lean, but takes more memory; auto chooses
-    /// from the rows
+    /// from the rows, but is lean with --memory or --preset paper
     #[arg(long, value_name = "auto|fast|lean", default_value_t)]
     layout: Layout,
     /// How rows are stored: exactly as given, or rounded once to half floats or to about one byte a value
     #[arg(long, value_name = "exact|f16|8bit", default_value_t)]
     store: Store,
-    /// A file of typical queries, for when queries are unlike the rows; the index's codes and graph are fitted to them
+    /// A file of typical queries, for when queries are unlike the rows; the index's compression and graph are fitted to
+    /// them
     #[arg(long, value_name = "FILE")]
     sample_queries: Option<PathBuf>,
-    /// Keep the rows on the disk beside INDEX, and hold only their codes, edge lists and keys in memory, within this
-    /// size, such as 2GiB
+    /// Keep the rows on the disk beside INDEX, and hold only compressed copies of them, the graph's edges and the keys
+    /// in memory, within this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// Split the index into a folder of this many shards, and hold only one in memory at a time

@@ -1,4 +1,7 @@
 //! `rnnd search`, which searches a saved index for each query in a file, and writes the hits.
+//!
+//! A row has a unique *key*, which is either its number *id* or a text. It may also have a *label*, a text that several
+//! rows can share.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -24,7 +27,7 @@ pub struct Args {
     /// The number of neighbours to find for each query
     #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
     k: usize,
-    /// Find all rows within this distance, instead of the k nearest; under l2 the distance is squared
+    /// Find the rows within this distance, instead of the k nearest; under l2 the distance is squared
     #[arg(long, value_name = "DISTANCE", conflicts_with = "k", allow_negative_numbers = true)]
     radius: Option<f32>,
     /// Return at most N rows with the same label; if labels name documents, 1 gives the nearest documents, each by its

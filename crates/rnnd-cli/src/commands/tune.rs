@@ -1,7 +1,7 @@
 //! `rnnd tune`, which finds the cheapest search settings that reach a recall, and stores them as the index's defaults.
 //!
 //! The settings are the *beam*, or number of candidates that a search keeps, and a limit on the edges followed from a
-//! vertex.
+//! vertex. For a folder of shards, only the beam is chosen.
 
 use std::path::PathBuf;
 
@@ -24,7 +24,8 @@ pub struct Args {
     /// The number of neighbours per query at which the recall is measured
     #[arg(short, value_name = "N", default_value_t = 10, value_parser = from_one_to(MAX_K))]
     k: usize,
-    /// A file of typical queries to tune on [default: a sample of the index's own rows]
+    /// A file of typical queries to tune on [default: the build's --sample-queries if the index is one file and has
+    /// them, or else a sample of its rows]
     #[arg(long, value_name = "FILE")]
     queries: Option<PathBuf>,
     #[command(flatten)]

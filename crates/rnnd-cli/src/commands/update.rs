@@ -1,8 +1,8 @@
 //! The commands that change a saved index: `rnnd add`, `rnnd remove`, `rnnd merge` and `rnnd rebuild`.
 //!
-//! Each locks the index file, opens the index, changes it and saves it. A row has a unique *key*, which is either its
-//! number *id* or a text, and may have a *label*, which several rows can share. After many changes a *rebuild* of the
-//! graph becomes due, and by default the change that makes it due also performs it.
+//! Each locks the file that it will write, opens an index, changes it and saves it. A row has a unique *key*, which is
+//! either its number *id* or a text, and may have a *label*, which several rows can share. After many changes a
+//! *rebuild* of the graph becomes due, and by default the change that makes it due also performs it.
 
 use std::path::{Path, PathBuf};
 
@@ -122,8 +122,9 @@ fn save_and_report(
 /// Matches new rows that are named only by text to the rows of an index that has number keys and labels.
 ///
 /// Returns the rows to insert, and the ids of the old rows to remove first. With `--replace`, each new row takes the id
-/// of the one old row with its label, and nothing is removed. With `--upsert`, that old row is removed, and the new row
-/// gets a fresh id. Otherwise nothing is removed, and a name from a column of keys must not be in the index yet.
+/// of the one old row with its label, and nothing is removed. With `--upsert`, that old row is removed if there is one,
+/// and the new row gets a fresh id. Both fail if several old rows have the label, and `--replace` also if none has.
+/// With neither flag, nothing is removed, and a name from a column of keys must not be a label in the index yet.
 fn match_by_labels(names: &Names<'_>, vectors: Vectors, args: &AddArgs) -> Outcome<(Rows<'static>, Vec<u64>)> {
     let (rows, path) = (vectors.rows, &args.rows[0]);
     let labels = Vec::from_iter((0..rows.len()).filter_map(|row| rows.label(row)));
@@ -157,8 +158,8 @@ pub fn add(args: AddArgs, console: Console) -> Outcome {
     let mut vectors =
         report_summary(if_given(reader, is_on_disk.then(|| folder_of(&args.index)), Reader::spool).read(&args.rows)?);
     let count = vectors.rows.len();
-    // Numbers in the file's column of ids are refused if they are also the labels of other rows, unless `--by` says
-    // which is meant.
+    // Unless `--by` says which is meant, numbers in the file's column of ids are refused if they could be mistaken for
+    // labels: if one is the label of other rows, or if `Names::is_id` finds it ambiguous.
     if vectors.key_kind == Some(KeyKind::Number) && names.has_labels() && vectors.rows.label(0).is_none() {
         let ids = Vec::from_iter((0..count).filter_map(|row| vectors.rows.id(row)).map(|id| id.to_string()));
         let are_ids = ids.iter().map(|id| names.is_id(id)).collect::<Outcome<Vec<_>>>()?;

@@ -39,14 +39,14 @@ pub struct Reading {
     /// The column, field, tensor or data set that holds the vectors; or a range of columns, such as 2-129 or x0-x127
     #[arg(long, value_name = "NAME")]
     column: Option<String>,
-    /// The column or field that holds the ids, or "none"; in a text table also a column number from 1, "first" or
-    /// "last"
+    /// The column or field that holds each row's key (its unique id or name), or "none"; in a text table also a column
+    /// number from 1, "first" or "last"
     #[arg(long, value_name = "NAME")]
     id_column: Option<String>,
     /// The column or field that holds the labels, which rows may share, such as the document that each chunk is from
     #[arg(long, value_name = "NAME")]
     pub label_column: Option<String>,
-    /// A file with a key for each row: text with one key a line, or an array in npy
+    /// A file with a key (a unique id or name) for each row: text with one key a line, or an array in npy
     #[arg(long, value_name = "FILE", conflicts_with = "id_column")]
     keys: Option<PathBuf>,
     /// The number of values in a row, for raw rows or a column of bytes
@@ -149,8 +149,8 @@ impl Reading {
     }
 }
 
-/// Returns the name of each query for the output: its label, or else its id. The list is empty if the file gave
-/// neither.
+/// Returns the name of each query for the output: its label (the text that the file gives it), or else its id (its
+/// number in the file's column of ids). The list is empty if the file gave neither.
 pub fn query_names(queries: &Rows<'_>) -> Vec<String> {
     let name = |at| queries.label(at).map(str::to_owned).or(queries.id(at).map(|id| id.to_string()));
     (0..queries.len()).filter_map(name).collect()

@@ -16,8 +16,8 @@ use super::{if_given, recall_in_words, with_recall};
 use crate::console::{About, Console, Failure, Outcome, tell};
 use crate::interrupt;
 
-/// Refuses an `output` that cannot be written, that would overwrite one of the `inputs`, or that would later be read as
-/// part of an input folder. Commands call this before any long work.
+/// Refuses an `output` that is a folder or lies in a missing one, that would overwrite one of the `inputs`, or that
+/// would later be read as part of an input folder. Commands call this before any long work.
 pub fn check_output(output: &Path, inputs: &[impl AsRef<Path>]) -> Outcome {
     let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty());
     if output.is_dir() {
@@ -68,7 +68,8 @@ where
 
 #[derive(Args)]
 pub struct Writing {
-    /// Write the results to this .ivecs, .npy, .csv or .jsonl file [default: a table on standard output]
+    /// Write the results to this .ivecs, .npy, .csv or .jsonl file [default: a table on standard output, or JSON lines
+    /// with --json]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// The format of the results: ivecs, npy, csv, jsonl or table [default: by the file's extension]
@@ -80,7 +81,8 @@ pub struct Writing {
 }
 
 impl Writing {
-    /// Checks that the output files can be written without harm to the `inputs`, and returns the format to write.
+    /// Checks the output files as `check_output` does and that they differ from each other, and returns the format to
+    /// write.
     pub fn check(&self, inputs: &[impl AsRef<Path>], console: Console) -> Outcome<Output> {
         self.output.iter().chain(&self.distances).try_for_each(|output| check_output(output, inputs))?;
         if self.output.is_some() && self.output == self.distances {

@@ -21,7 +21,8 @@ pub struct Measurement {
     beam: usize,
     recall: f64,
     recall_at_1: f64,
-    /// The group of unusual queries with the lowest recall, or `None` if there are too few queries to form groups.
+    /// The group of unusual queries, such as the most isolated, with the lowest recall, or `None` if there are too few
+    /// queries to form groups.
     worst_group: Option<GroupRecall>,
     /// The queries per second when all are searched as one batch, on all threads.
     qps: f64,

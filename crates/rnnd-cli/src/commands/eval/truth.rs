@@ -92,9 +92,9 @@ fn check_truth(truth: &Answers, found: &Answers, allowance: f64) -> Result<(), S
     /// The relative difference under which two distances count as tied. Other programs round distances differently, and
     /// so list other rows where distances nearly tie.
     const NEAR_TIE: f32 = 1e-3;
-    /// The truth is refused if more than this share of its neighbours are beaten.
+    /// The truth is refused if the share of its neighbours that are beaten exceeds this plus the `allowance`.
     const MOST_BEATEN: f64 = 0.1;
-    /// A warning is printed if more than this share are beaten.
+    /// A warning is printed if that share exceeds this plus the `allowance`.
     const NOTABLE: f64 = 0.005;
     let beaten = |(truth, found): (&[Hit], &[Hit])| {
         let bound = found.last().map_or(f32::INFINITY, |last| last.distance + NEAR_TIE * last.distance.abs());

@@ -1,8 +1,9 @@
 //! `rnnd dedup`, which decides which rows to keep and which to drop as near-duplicates.
 //!
-//! It writes one record for each row. The `kept` column has the row's own key if the row is kept, and otherwise the key
-//! of the kept row that it duplicates. A row that is dropped for being near a row of the `--against` set has that row's
-//! key in the `against` column instead.
+//! It writes one record for each row. A row's *key* is the unique id or name that its file gives it, or else its
+//! position. The `kept` column has the row's own key if the row is kept, and otherwise the key of the kept row that it
+//! duplicates. A row that is dropped for being near a row of the `--against` set has that row's key in the `against`
+//! column instead.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;

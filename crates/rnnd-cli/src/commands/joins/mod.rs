@@ -34,7 +34,8 @@ struct JoinArgs {
     /// A second set of vectors to compare with, such as a test set; give it again for each further file
     #[arg(long, value_name = "FILE")]
     against: Vec<PathBuf>,
-    /// Write the result to this .csv, .jsonl or .parquet file [default: CSV on standard output]
+    /// Write the result to this .csv, .jsonl or .parquet file [default: CSV on standard output, or JSON lines with
+    /// --json]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// The format of the result: csv, jsonl or parquet [default: by the file's extension]
@@ -42,8 +43,8 @@ struct JoinArgs {
     format: Option<RecordFormat>,
     #[command(flatten)]
     recall: RecallFlags,
-    /// Keep the rows on the disk beside the output, and hold only their codes, edge lists and keys in memory, within
-    /// this size, such as 2GiB
+    /// Keep the rows on the disk beside the output, and hold only compressed copies of them, working lists and the keys
+    /// in memory, within this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// The seed for every random choice
@@ -98,8 +99,8 @@ impl JoinArgs {
         self.output.as_deref().map_or(Path::new("."), folder_of)
     }
 
-    /// Reads the main input and the `--against` set. If a common offset is subtracted from the first to preserve its
-    /// precision, the same `origin` is subtracted from the second.
+    /// Reads the main input and the `--against` set. If a common offset, the `origin`, is subtracted from the main
+    /// input's rows so that `f32` preserves their differences, it is subtracted from the `--against` rows too.
     fn read(&self) -> Outcome<Sets> {
         let spooling = |reader: Reader| if_given(reader, self.memory, |reader, _| reader.spool(self.scratch()));
         let (own, origin) = self.reading.base_near_origin_with(&self.base, &self.metric, spooling)?;

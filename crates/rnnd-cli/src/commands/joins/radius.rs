@@ -1,7 +1,7 @@
 //! What `rnnd dedup` prints without `--radius`, to help the user choose one.
 //!
 //! It is a histogram of the distances from a sample of rows to their nearest neighbours. Each bin ends at a round
-//! radius, and shows the share of all rows that this radius would drop, and an example pair.
+//! radius, and shows the share of all rows that this radius would drop as duplicates, and an example pair.
 
 use std::fmt::Write;
 
@@ -12,9 +12,10 @@ use serde_json::json;
 use super::{JoinArgs, Sets};
 use crate::console::{About, Console, Outcome};
 
-/// The number of rows that are sampled for the histogram.
+/// The most rows that are sampled for the histogram.
 const SAMPLE: usize = 2000;
-/// The histogram has up to this many bins after the first, which is for rows that have an exact copy.
+/// The histogram has up to this many bins after the first, which has the radius 0, and so takes the rows that have an
+/// exact copy.
 const MOST_BINS: f64 = 10.0;
 /// The histogram ends at about this quantile of the distances that are not zero. A radius within which most rows have a
 /// neighbour is too large to tell duplicates from ordinary neighbours.

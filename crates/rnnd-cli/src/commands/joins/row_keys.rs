@@ -1,5 +1,7 @@
 //! Names the rows in the output of `rnnd dedup` and `rnnd pairs`: each by its key from the file, or else by its
 //! position.
+//!
+//! A *key* is unique, and is either a number (an *id*) or a text. A *label* is a text that several rows may share.
 
 use rayon::prelude::*;
 use rnnd::{KeyKind, Rows};
