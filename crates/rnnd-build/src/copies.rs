@@ -1,11 +1,12 @@
-//! Finds equal rows, so that they can share one vertex. It is the first step of a build, and of the joins for
-//! duplicates and the k-NN graph.
+//! Finds equal rows, so that they can share one vertex. It is the first step of a build, and of the approximate joins
+//! for duplicates and the k-NN graph.
 //!
 //! With a vertex each, copies of a row would fill each other's edge lists and a search's beam, and disconnect the
 //! graph.
 //!
-//! Rows are compared as *points*, which under cosine are the rows scaled to unit length. A *position* is an index into
-//! the [`Subset`] of rows that is being grouped.
+//! Rows are compared as *points*, which under cosine are the rows scaled to unit length, and otherwise the rows
+//! themselves. A row's *key* is a number that decides its place among the rows equal to it. A *position* is an index
+//! into the [`Subset`] of rows that is being grouped.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -34,8 +35,8 @@ pub(crate) struct Copies {
     pub next: Buffer<u32>,
 }
 
-/// The rows that a graph is built on. The graph of a filter lists its rows, so that the cost of its build depends only
-/// on those.
+/// The rows that a graph is built on. For a filter's own graph they are the list of allowed rows, so that the other
+/// rows add little to the cost of the build.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Subset<'a> {
     /// All rows, of which there are this many.

@@ -1,10 +1,11 @@
 //! Distances between vertices during a build, and the rule for when a distance on codes can be trusted.
 //!
-//! The descent, the landmarks and the k-NN join measure their edges here. A *code* is a vertex's quantised row, and its
-//! *loss* is the squared length that projection and clipping took from that row. A code's *floor* is the distance under
-//! which its errors drown the true distance: `floor = rounding noise + loss`. Each code stores its floor in one byte,
-//! the *floor level*. A code distance under the floor of either end is measured again *in full*, which means on the
-//! rows themselves, in `f32`.
+//! RNN-Descent, the building of the upper layers and the k-NN join measure their edges here. All distances are squared.
+//! A *code* is a vertex's quantised row, and a *code distance* is measured between two codes. A code's *loss* is
+//! roughly the squared norm that the quantiser removed from the row, by dropping dimensions and by clipping large
+//! values. A code's *floor* is the distance under which its errors drown the true distance:
+//! `floor = rounding noise + loss`. Each code has its floor stored in one byte, the *floor level*. A code distance
+//! under the floor of either end is measured again *in full*, which means on the rows themselves, in `f32`.
 
 use rnnd_codes::tile::Source;
 use rnnd_distance::dispatch;
@@ -15,7 +16,8 @@ use rnnd_support::OutOfMemory;
 use crate::Tally;
 use crate::fetched_rows::FetchedRows;
 
-/// What distances are measured on.
+/// What distances are measured on. Rows of bits are their own exact codes, so `Distances::new` always uses `Codes` for
+/// them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Precision {
     /// On codes, but in full if the code distance is under either end's floor.

@@ -24,8 +24,9 @@ pub(crate) fn width_for_all(lists: &mut EdgeLists) -> usize {
     widest.unwrap_or(0).max(crate::FAST_DEGREE).next_multiple_of(LINE / size_of::<u32>())
 }
 
-/// Returns the width for the bottom layer of the fast layout, which allows only the two [`WIDTHS`]. It is the narrower
-/// one, unless that would cut a list of the mean length.
+/// Returns the width for the bottom layer of the fast layout, which stores each vertex in a fixed-size *block* and
+/// allows only the two [`WIDTHS`]. It is the narrower one, unless a list of the mean length would fill that, or the
+/// graph is small.
 pub(crate) fn width_for_blocks(lists: &mut EdgeLists) -> usize {
     /// A graph of fewer vertices gets the wider width. It stays in cache either way, so cutting its longest lists would
     /// gain nothing.
@@ -44,7 +45,7 @@ pub(crate) fn snapshot(isa: Isa, lists: &mut EdgeLists, width: usize) -> Result<
 /// preference, and then its shortest new ones. Slots that are left over are filled from `spares`, which is empty or has
 /// [`SPARES`] targets for each vertex.
 ///
-/// The lists are freed along the way, so that a build never holds all lists and the whole layer at once.
+/// The lists are freed along the way, so that a large build never holds all lists and the whole layer at once.
 pub(crate) fn freeze(
     isa: Isa,
     mut lists: EdgeLists,

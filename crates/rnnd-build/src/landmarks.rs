@@ -10,22 +10,22 @@ use rnnd_support::{Buffer, OutOfMemory, collect, random, reserve};
 
 use crate::distances::{Distances, Precision};
 
-/// One vertex in this many is a landmark. Near vertices have near numbers, so taking one from each run of this many
-/// gives every region its share.
+/// One vertex in this many is drawn as a landmark. Near vertices tend to have near numbers, so taking one from each run
+/// of this many gives every region its share.
 const SPACING: usize = 32;
 /// A search scans a layer of at most this many vertices whole, so such a layer needs none above it.
 const MOST_IN_TOP_LAYER: usize = 64;
-/// At most one vertex in this many becomes a landmark because no landmark leads to it, so that the layers still shrink
-/// fast.
+/// A vertex that no landmark leads to becomes a landmark itself, but at most one vertex in this many may do so. That
+/// limit keeps the layers shrinking fast.
 const ISLAND_SPACING: usize = 8;
 
-/// Returns the vertices with the longest rows, longest first, to become landmarks under inner product. A few long rows
-/// answer most queries there, and too few edges lead to them.
+/// Returns the vertices whose rows have the largest norms, largest first, to become landmarks under inner product. A
+/// few such rows answer most queries there, and too few edges lead to them.
 ///
-/// `rows` has each vertex's row, and `inverse_squares` has each row's `1 / length²`.
+/// `rows` has each vertex's row, and `inverse_squares` has each row's `1 / norm²`.
 pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>, OutOfMemory> {
-    /// One in [`SPACING`] of these vertices goes on to the second upper layer, where they make half of
-    /// [`MOST_IN_TOP_LAYER`].
+    /// The most vertices that are returned. One in [`SPACING`] of them goes on to the second upper layer, where they
+    /// make half of [`MOST_IN_TOP_LAYER`].
     const MOST: usize = SPACING * MOST_IN_TOP_LAYER / 2;
     // Positive floats order as their bits do. A zero row has the value 0, which the subtraction wraps round so that it
     // sorts last.
@@ -41,8 +41,8 @@ pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>,
 
 /// Builds all layers above `bottom`, and returns them from the lowest up. `link` builds the edges of one layer.
 ///
-/// All `preferred` vertices become landmarks, and the first one in [`SPACING`] of them are preferred again in the next
-/// layer. Edges of `bottom` may be changed to make every vertex reachable.
+/// All `preferred` vertices become landmarks, and the first `preferred.len() / SPACING` of them are preferred again in
+/// the next layer. Edges of `bottom` may be changed to make every vertex reachable.
 pub(crate) fn build_upper_layers(
     source: Source<'_>,
     bottom: &mut Layer,
@@ -103,7 +103,8 @@ fn choose(layer: &mut Layer, preferred: &[u32], distances: &mut Distances<'_>) -
 
 /// Adds a landmark for each group of vertices that the `landmarks` do not reach along short edges, if the group is a
 /// large tight cluster or lies far from other vertices. Long edges may lead into such a group, but a search whose
-/// answers are in the group need not come across them.
+/// answers are in the group need not come across them. At most one vertex in `2 * SPACING` becomes a landmark in this
+/// way.
 fn add_remote_groups(
     layer: &Layer,
     landmarks: &mut Vec<u32>,
@@ -112,11 +113,11 @@ fn add_remote_groups(
     /// The fewest vertices that count as a large cluster. The vertices of a smaller group have room in their lists for
     /// edges out of the group, and the reverses of those edges lead into it.
     const LEAST_CLUMP: usize = SPACING / 2;
-    /// A vertex v lies far out if `d²(v, near(v)) > REMOTE_RATIO * d²(near(v), near(near(v)))`, where `near` gives the
-    /// target of the last of a vertex's short edges.
+    /// A vertex v lies far out if `d²(v, near(v)) > REMOTE_RATIO * d²(near(v), near(near(v)))`, where `d²` is the
+    /// squared distance and `near` gives the target of the last of a vertex's short edges.
     const REMOTE_RATIO: f32 = 4.0;
-    // A vertex's short edges are its first few. A list is sorted from short to long, and even a list of few edges may
-    // hold long ones, so at most its first half counts.
+    // A vertex's short edges are its first few. A list is mostly sorted from short to long, and even a list of few
+    // edges may hold long ones, so at most its first half counts.
     let short_edges = |vertex: u32| {
         let targets = layer.neighbors(vertex);
         &targets[..NEAR_TARGETS.min(targets.len().div_ceil(2))]
@@ -141,8 +142,9 @@ fn add_remote_groups(
     Ok(())
 }
 
-/// Adds the edge `from`→`to`. If the list of `from` is full, its longest edge moves to `to`, so that `from` still leads
-/// to that edge's target by way of `to`. If the list of `to` is full as well, `to` drops its own longest edge.
+/// Adds the edge `from`→`to`. If the list of `from` is full, its last edge, which is usually its longest, moves to
+/// `to`, so that `from` still leads to that edge's target by way of `to`. If the list of `to` is full as well, `to`
+/// drops its own last edge.
 fn splice(layer: &mut Layer, from: u32, to: u32, distances: &mut Distances<'_>) -> Result<(), OutOfMemory> {
     let mut add = |layer: &mut Layer, from: u32, to: u32| {
         let mut targets = layer.neighbors(from).to_vec();

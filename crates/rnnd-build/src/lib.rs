@@ -26,7 +26,7 @@
 //! # Ok::<(), Error>(())
 //! ```
 //!
-//! The same rows and seed give the same graph on any number of threads and any CPU.
+//! The same rows, settings and seed give the same graph on any number of threads and any CPU.
 //!
 //! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-graph`. Code written against what these pages
 //! show keeps working in later releases.
@@ -64,10 +64,11 @@ pub use rnnd_distance::{Error, ErrorKind, Result};
 #[doc = include_str!("../../../docs/embedding.md")]
 struct ManualExample;
 
-/// The most edges that a vertex keeps in the fast (default) build. That many targets fill two cache lines.
+/// The most edges that a vertex keeps in the fast (default) build. That many `u32` vertex numbers fill two cache lines.
 const FAST_DEGREE: usize = 32;
 
-/// Returns a function that gives a row's key: `keys[row]`, or the row's own number if `keys` is empty.
+/// Returns a function that gives a row's key, by which equal rows are ordered: `keys[row]`, or the row's own number if
+/// `keys` is empty.
 fn key_of(keys: &[u64]) -> impl Fn(u32) -> u64 + Copy + Sync {
     |row| keys.get(row as usize).copied().unwrap_or(row.into())
 }

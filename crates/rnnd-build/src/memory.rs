@@ -1,8 +1,9 @@
 //! Predicts the memory that a build or join will take.
 //!
 //! Builds and joins compare these figures with their memory limit, and [`Builder::estimate`](crate::Builder::estimate)
-//! reports them. A *code* is a quantised row. In the fast layout, a vertex's *block* is one record with its code and a
-//! short code for each of its edges.
+//! reports them. A *code* is a quantised row. In the *fast layout* of a graph, a vertex's *block* is one record with
+//! its code and a short code of *sign bits* for each of its edges. The *lean layout* has no codes for edges. A row's
+//! *scale* is a factor that cosine and inner product derive from its norm.
 
 use rnnd_codes::Space;
 use rnnd_graph::internal::{CodeSizes, EdgeLists};
@@ -14,11 +15,11 @@ use crate::pipeline::FAST_CAPACITY;
 /// The bytes a row for tables of row and vertex numbers, for the rows' scales, and for the caller's keys and its map
 /// from keys to rows.
 const BOOKKEEPING: usize = 48;
-/// The bytes in the shortest code that a quantiser makes.
+/// The bytes in the shortest code that a quantiser makes, except for rows of at most 64 bits, whose codes take 8.
 const LEAST_CODE: usize = 16;
 
 /// The bytes of temporary memory: for the sample that the quantiser is trained on, for the distance matrices of small
-/// groups of rows, and for chunks of input. The total stops growing after the first few thousand `rows`.
+/// groups of rows, and for chunks of input. The total grows with the number of `rows`, up to 48 MiB.
 fn working_bytes(rows: usize, dim: usize) -> u64 {
     const LEAST: u64 = 4 << 20;
     const MOST: u64 = 48 << 20;
@@ -33,7 +34,7 @@ fn working_bytes(rows: usize, dim: usize) -> u64 {
 /// includes the rows themselves.
 ///
 /// Both figures are meant never to be too low. They are up to about twice too high for rows that turn out to need few
-/// edges. They can be higher still under inner product on rows of many lengths, or if many rows are copies.
+/// edges. They can be higher still under inner product on rows of many different norms, or if many rows are copies.
 ///
 /// ```
 /// let values: Vec<f32> = (0..16_000u32).map(|at| (at.pow(2) as f32).sin()).collect();
@@ -58,12 +59,13 @@ pub(crate) struct Footprint {
     pub sizes: CodeSizes,
     /// The number of edges that a vertex's list has room for during the build.
     pub capacity: u16,
-    /// Whether the build follows the paper, and so measures a copy of the rows in place of their codes.
+    /// Whether the build follows the RNN-Descent paper, and so measures a copy of the rows in place of their codes.
     pub is_paper: bool,
 }
 
 impl Footprint {
-    /// The smallest footprint that a build of this many `rows` can have, whatever their dimension and values.
+    /// The smallest footprint that a default build of this many `rows` can have, unless its codes are shorter than
+    /// `LEAST_CODE`. A paper build with short edge lists can have a somewhat smaller one.
     pub fn least(rows: usize) -> Self {
         let sizes = CodeSizes { code: LEAST_CODE, for_building: None, shape: None, is_product: false };
         Self { rows, dim: 1, sizes, capacity: FAST_CAPACITY, is_paper: false }
@@ -126,7 +128,8 @@ impl Footprint {
         let copies = if is_paper { space.rows.row_size() } else { 0 };
         let linking = built_on + built_on.max(self.list_bytes() + targets.max(copies)) + scales;
         let coding = graph + for_building.map_or(0, |_| built_on) + shape.map_or(0, |_| code + 1 + targets + 5);
-        // Under inner product, the build may hold a centred or stretched copy of each row, and two scales for it.
+        // Under inner product, the build may hold a copy of each row that has the mean subtracted or is rescaled along
+        // some axes, and two scales for that copy.
         let moved = if is_product { size_of::<f32>() * dim + 2 * size_of::<f64>() } else { 0 };
         let growing = self.rows as u64 * (linking.max(coding) + moved + NUMBERING) as u64;
         Estimate {

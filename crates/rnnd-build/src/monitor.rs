@@ -18,7 +18,8 @@ use rnnd_support::{Provider, Spill, Stopwatch, Threads};
 pub struct Progress {
     /// The name of the current phase, such as `"seeding"`, for display.
     pub phase: &'static str,
-    /// An estimate of the share of the whole work that is done, from 0 to 1. It never falls, and ends at 1.
+    /// An estimate of the share of the whole work that is done, from 0 to 1. It never falls, and ends at 1 if the work
+    /// succeeds.
     pub fraction: f64,
 }
 
@@ -100,10 +101,11 @@ pub struct Tally {
     pub tiled: u64,
     /// The number of distances that were computed for individual edges, either on quantised codes or on the rows.
     pub single: u64,
-    /// How many of the `single` distances were too small for the codes to resolve, and were measured again on the rows.
+    /// How many of the `single` distances were too small for the quantised codes to resolve, and were measured again on
+    /// the rows.
     pub fallbacks: u64,
-    /// The bytes of rows, codes and edge lists that the fast build prefetched, whether or not they were in cache
-    /// already.
+    /// An estimate of the bytes of rows, codes and edge lists that were fetched from memory, whether or not they were
+    /// in cache already. It is meant for the default build, and is not accurate for `Builder::paper`.
     pub bytes: u64,
     /// The total time for which threads waited for the locks on edge lists.
     pub lock_waits: Duration,

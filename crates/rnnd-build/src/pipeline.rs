@@ -1,15 +1,17 @@
 //! A build from start to end. [`Builder`](crate::Builder) calls this module, which runs the other modules in order:
 //!
 //! 1. Group equal rows, so that each group becomes one *vertex* of the graph (`copies`).
-//! 2. Train a quantiser, and give each vertex a *code*, on which distances are cheap to estimate (`vertices`).
+//! 2. Train a quantiser, and give each vertex a *code*: a quantised row, on which distances are cheap to estimate
+//!    (`vertices`).
 //! 3. Give each vertex its first edges, from small groups of near vertices called *leaves* (`partition`, `seeding`).
 //! 4. Improve the edges by RNN-Descent (`descent`), and pack them into a fixed-width layer (`freeze`).
 //! 5. Build smaller layers above that one, whose vertices are called *landmarks* (`landmarks`).
 //! 6. In the fast layout, store each vertex as a *block*: one record with its code and a short code for each edge.
-//! 7. Search for unusual rows, and repair the edges to those that are missed (`check`).
+//! 7. Unless the graph is small, search for unusual rows, and add edges that lead to those that are missed (`check`).
 //!
 //! The *fast build* is the default. The *paper build* runs RNN-Descent as published, from random edges and on exact
-//! distances. Either build can give either layout.
+//! distances, and adds no edges in step 7. Either build can give the *fast layout* of step 6, or the smaller *lean
+//! layout*, which stores no codes for edges.
 
 use rnnd_codes::codes::Sample;
 use rnnd_codes::tile::Source;
@@ -33,7 +35,7 @@ use crate::vertices::Vertices;
 use crate::{FAST_DEGREE, Monitor, Phase, freeze, key_of, landmarks};
 
 /// The capacity of an edge list in the fast build. It has room for a vertex's own edges, and for those that other
-/// vertices hand on to it in one round.
+/// vertices pass to it in one round of the descent.
 pub(crate) const FAST_CAPACITY: u16 = 48;
 /// The most edges of a vertex under Hamming or Jaccard distance. It is lower than [`FAST_DEGREE`] because rows of bits
 /// are so small that their edges are most of an index.
@@ -50,7 +52,7 @@ pub(crate) struct Recipe {
     pub paper: Option<Schedule>,
     pub layout: Layout,
     pub seed: u64,
-    /// The bytes a row that the fast layout should stay within, if that costs little.
+    /// The bytes a row that the fast layout should stay within, if that slows searches only a little.
     pub byte_aim: Option<usize>,
 }
 
@@ -58,7 +60,7 @@ pub(crate) struct Recipe {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Inputs<'a> {
     pub queries: Option<&'a SampleQueries>,
-    /// The codec of other graphs, which this graph uses too if it suits the rows.
+    /// The codec (trained quantiser) of other graphs, which this graph uses too if it suits the rows.
     pub shared: Option<&'a SharedCodec>,
     /// The rows that the graph is built on, or `None` for all rows.
     pub included: Option<&'a RowSet>,
@@ -109,8 +111,9 @@ impl Recipe {
         let training @ Training { queries, .. } = self.training(inputs, copies.firsts.len());
         let mut coder = Coder::train(space, &copies.firsts, training, monitor.spill)?;
         let (is_product, shorter) = (coder.codec.reduction.is_product(), coder.take_build_quantizer());
-        // Under inner product on rows of many lengths, the edges are chosen among the inverted rows x/|x|², which need
-        // a quantiser of their own. Otherwise the coder may offer shorter codes to build on than searches use.
+        // Under inner product on rows of many different norms (`is_product`), the edges are chosen among the inverted
+        // rows x/|x|², which need a quantiser of their own. Otherwise the coder may offer shorter codes to build on
+        // than searches use.
         let inverse_squares = coder.inverting_scales()?;
         let points =
             if is_product { Points { scales: Some(&inverse_squares), ..coder.points() } } else { coder.points() };
@@ -143,8 +146,9 @@ impl Recipe {
         let suspects = suspects.transpose()?.unwrap_or_default();
 
         monitor.enter(Phase::Landmarks)?;
-        // Some vertices must become landmarks: those that often answer the sample queries, and under inner product the
-        // most isolated ones and, failing sample queries, the longest rows.
+        // Some vertices must become landmarks: those that are often among the neighbours of the caller's sample
+        // queries. If `is_product` is set, so must the most isolated ones and, failing sample queries, those of the
+        // largest norms.
         let mut preferred = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
         if is_product && preferred.is_empty() {
             preferred = landmarks::longest(&vertices.rows, &inverse_squares)?;

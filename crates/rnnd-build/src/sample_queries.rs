@@ -1,9 +1,9 @@
 //! Fits a graph to queries that are distributed differently from its rows, using sample queries from the caller.
 //!
 //! The true neighbours of such a query need not be near each other, so a graph that links near rows does not lead from
-//! one of them to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that answer the same sample query therefore
-//! get edges to each other. The pipeline adds those edges to the finished bottom layer, before it chooses the
-//! *landmarks*, which are the vertices of the upper layers.
+//! one of them to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that *answer* the same sample query, by
+//! being among its true neighbours, therefore get edges to each other. The pipeline adds those edges to the finished
+//! bottom layer, before it chooses the *landmarks*, which are the vertices of the upper layers.
 
 use rayon::prelude::*;
 use rnnd_codes::Space;
@@ -21,7 +21,7 @@ const MOST: usize = 8192;
 const ROWS_PER_QUERY: usize = 8;
 /// How many of a sample query's true neighbours are linked to each other.
 const NEIGHBORS: usize = 24;
-/// At most one vertex in this many becomes a landmark because it often answers sample queries.
+/// The vertices that answer the most sample queries become landmarks, up to one vertex in this many.
 const ROWS_PER_LANDMARK: usize = 64;
 
 /// A sample of the caller's queries, in random order, so that any prefix is a random sample too. Under cosine and inner
@@ -33,8 +33,8 @@ pub(crate) struct SampleQueries {
 }
 
 impl SampleQueries {
-    /// Draws up to [`MOST`] of the `queries`. It fails unless they have `dim` values each, and those drawn can be
-    /// measured.
+    /// Draws up to [`MOST`] of the `queries`. It fails unless they have `dim` values each. It also fails if a drawn
+    /// query is invalid for the metric, for example because it holds NaN or infinity.
     pub fn new(isa: Isa, metric: Metric, queries: Matrix<'_>, dim: usize, seed: u64) -> Result<Self> {
         let _floats = ExactFloats::enter();
         same_dim(dim, queries.dim())?;
@@ -79,7 +79,8 @@ pub(crate) fn link(
     let count = NEIGHBORS;
     let answers = true_neighbors(space, queries, rows, count, monitor)?;
     // Each query votes for the edge from every vertex of its answer to every other. The vote is `1024 / (rank + 4)`,
-    // where `rank` is the target's rank in the answer, from 0. A vertex gets the edges with the highest totals.
+    // where `rank` is the target's rank in the answer, from 0, so nearer targets count for more. A vertex gets the
+    // edges with the highest totals.
     let weight = |rank: usize| 1024 / (rank as u32 + 4);
     let pairs = answers.chunks_exact(count).flat_map(|answer| {
         let ranked = || answer.iter().enumerate().filter(|&(_, &vertex)| vertex != NONE);

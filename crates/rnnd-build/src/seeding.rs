@@ -1,9 +1,10 @@
 //! Seeding: choosing the edges that RNN-Descent starts from.
 //!
-//! The paper build starts from random edges. In the fast build and the k-NN join, each vertex picks a few neighbours in
-//! each of its *leaves*, which are the small overlapping groups of near vertices that [`crate::partition`] makes. All
-//! distances within a leaf are computed as one 16-bit matrix, its *tile*. To fit 16 bits, the leaf is quantised again
-//! in a *frame*: a centre and a scale of its own. The frame's *floor* is the smallest distance that it can resolve.
+//! A build that follows the paper starts from random edges. In the default build and the k-NN join, each vertex picks a
+//! few neighbours in each of its *leaves*, which are the small overlapping groups of near vertices that
+//! [`crate::partition`] makes. All distances within a leaf are computed as one 16-bit matrix, its *tile*. To fit 16
+//! bits, the leaf is quantised again in a *frame*: a centre and a scale of its own. The frame's *floor* is the smallest
+//! squared distance that it can resolve.
 //!
 //! Seeding only chooses targets, and gives every edge the length 0. The caller measures the edges afterwards.
 
@@ -17,7 +18,7 @@ use crate::partition::select::pick_diverse;
 use crate::partition::{Partition, TileScratch};
 use crate::{Monitor, Tally};
 
-/// How many targets each vertex picks in each of its leaves.
+/// The most targets that each vertex picks in each of its leaves.
 ///
 /// A vertex picks by the relative-neighbourhood rule: it skips a candidate that is nearer to an earlier pick than to
 /// the vertex. Picking simply the nearest would leave small clusters unconnected.
@@ -104,12 +105,13 @@ impl Seeder<'_> {
 }
 
 /// Returns clusters of vertices that are too tight for the leaf's frame, so that each can be seeded again in a finer
-/// frame. `unresolved` has the positions in `ids` of the vertices whose nearest neighbour is under the `floor`.
+/// frame. `unresolved` has the positions in `ids` of the vertices whose squared distance from their nearest neighbour
+/// is under the `floor`.
 fn tight_clusters(ids: &[u32], mut unresolved: Vec<usize>, floor: u16, work: &TileScratch) -> Vec<Vec<u32>> {
     /// The fewest vertices in a cluster that is seeded again. The descent finds the edges of smaller ones by itself.
     const LEAST: usize = 8;
-    /// A cluster is the vertices within this many times the floor of its first member. That takes in a whole cluster
-    /// whose members are each within one floor of another member.
+    /// A cluster is the unresolved vertices whose squared distance from its first member is under this many times the
+    /// floor. The factor is over 1 because most members are farther from the first one than from their own nearest.
     const RADIUS: u16 = 3;
     let mut clusters = Vec::new();
     while unresolved.len() >= LEAST {

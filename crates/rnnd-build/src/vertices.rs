@@ -1,7 +1,8 @@
-//! The vertices of a graph or a join: rows with their quantised codes, numbered so that near rows have near numbers.
+//! The vertices of a graph or a join: rows with their quantised codes, numbered so that near rows tend to have near
+//! numbers.
 //!
-//! Builds and joins both start here, once they have trained a quantiser. The numbering lets their later steps find a
-//! vertex's neighbours in cache.
+//! Builds and approximate joins both start here, once they have trained a quantiser. The numbering lets their later
+//! steps find a vertex's neighbours in cache.
 
 use rnnd_codes::Points;
 use rnnd_codes::codes::{Codes, Quantizer};

@@ -39,15 +39,15 @@ impl<'a> Builder<'a> {
     }
 
     /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`] as soon as it has found more than `count` pairs.
-    /// It fails before it reports any pair if its sample predicts more than twice that many. This protects a caller
-    /// that collects all pairs in memory.
+    /// An approximate join fails before it reports any pair if its sample of rows predicts more than twice that many.
+    /// This protects a caller that collects all pairs in memory.
     pub fn most_pairs(self, count: u64) -> Self {
         Self { most_pairs: Some(count), ..self }
     }
 
     /// Finds the pairs of `rows` whose distance is at most `radius`. Under L2 the radius is a squared distance. If an
-    /// `other` set is given, each pair instead has one row from `rows` and one from `other`. Returns the recall that
-    /// was measured on a sample.
+    /// `other` set is given, each pair instead has one row from `rows` and one from `other`. Some pairs may be missed
+    /// unless the [`recall`](Self::recall) is 1. Returns the recall that was measured on a sample.
     ///
     /// Each pair is given to `receive` once. Pairs come in batches, so they need not all fit in memory. `receive` is
     /// called from any thread, but never from two at once. The pairs are not sorted, but their order is the same in
@@ -70,8 +70,8 @@ impl<'a> Builder<'a> {
     ///
     /// - [`Error::Invalid`] under inner product, if the radius is negative or not finite, or if the
     ///   [`recall`](Self::recall) is out of range.
-    /// - [`Error::NotFinite`] or [`Error::TooLong`] if one of `rows` holds NaN or infinity, or is so long that its
-    ///   distances would overflow. Such a row in `other` gives [`Error::Invalid`].
+    /// - [`Error::NotFinite`] or [`Error::TooLong`] if one of `rows` holds NaN or infinity, or has a norm over
+    ///   1e18 under any metric but cosine. Such a row in `other` gives [`Error::Invalid`].
     /// - [`Error::Dimension`] if the two sets differ in dimension.
     /// - [`Error::Cancelled`] if `receive` returns [`ControlFlow::Break`].
     /// - [`Error::OutOfMemory`] if there are more pairs than [`most_pairs`](Self::most_pairs) allows.
@@ -91,14 +91,14 @@ impl<'a> Builder<'a> {
     }
 
     /// Decides which of `rows` to keep, so that no two kept rows are within `radius` of each other. Every dropped row
-    /// is within `radius` of a kept row that goes before it by [`priority`](Self::priority).
+    /// is within `radius` of a kept row that goes before it by [`priority`](Self::priority), or of a row of `other`.
     ///
     /// The radius is inclusive, and is a squared distance under L2. If an `other` set is given, those of `rows` that
     /// are within the radius of any row of `other` are dropped first.
     ///
-    /// The cost grows with the number of rows, however many near pairs they make. A pair that the join misses can leave
-    /// a duplicate among the kept rows. But a row is never dropped unless it is within the radius of the row that its
-    /// [`Verdict`](crate::Verdict) names.
+    /// A large group of near-copies is cheap, because the pairs within it are not all listed. A pair that the join
+    /// misses can leave a duplicate among the kept rows. But a row is never dropped unless it is within the radius of
+    /// the row that its [`Verdict`](crate::Verdict) names.
     ///
     /// ```
     /// use rnnd_build::Verdict::{DuplicateOf, Kept};
@@ -125,7 +125,8 @@ impl<'a> Builder<'a> {
     }
 
     /// Finds each row's `k` nearest other rows, or all other rows if there are fewer than `k`. Rows at equal distances
-    /// come in order of their [`keys`](Self::keys).
+    /// come in order of their [`keys`](Self::keys). Some true neighbours may be missed unless the
+    /// [`recall`](Self::recall) is 1.
     ///
     /// ```
     /// let rows = rnnd_graph::Matrix::new(&[0.0f32, 5.0, 1.0, 7.0], 1)?;

@@ -28,10 +28,11 @@ impl<S: RowSource<Error: Send> + Sync + ?Sized> SharedSource for S {}
 
 /// The settings for building a [`Graph`], or for running a join. One builder can be used for any number of calls.
 ///
-/// By default it runs the fast build, under L2, on the current rayon pool. To choose the pool, call
-/// [`build`](Self::build) inside `ThreadPool::install`, or set [`threads`](Self::threads).
+/// By default it runs the *fast build*, which is rnnd's quicker variant of RNN-Descent, under L2, on the current rayon
+/// pool. To choose the pool, call [`build`](Self::build) inside `ThreadPool::install`, or set
+/// [`threads`](Self::threads).
 ///
-/// A graph holds edges, and a *code* for each row: a quantised copy of a few bits a component, on which searches
+/// A graph holds edges, and a *code* for each row: a copy that is quantised to a few bits a value, on which searches
 /// estimate distances. The graph's *codec* is the trained quantiser that makes those codes.
 ///
 /// ```
@@ -78,9 +79,9 @@ impl<'a> Builder<'a> {
 
     /// Asks for a graph of at most this many `bytes` a row, if that slows searches only a little.
     ///
-    /// The fast layout stores a short code for each edge, and shortens those codes by up to a quarter to meet the aim.
-    /// If that is not enough, the aim is ignored and the codes keep their whole length. The lean layout always ignores
-    /// it.
+    /// `Layout::Fast` stores a short code for each edge, and shortens those codes by up to a quarter to meet the aim.
+    /// If that is not enough, the aim is ignored and the codes keep their whole length. It is also ignored by
+    /// `Layout::Lean`, under inner product on rows of many different norms, and if an offered `codec` is used.
     pub fn aim_for_bytes(mut self, bytes: usize) -> Self {
         self.recipe.byte_aim = Some(bytes);
         self
@@ -89,7 +90,7 @@ impl<'a> Builder<'a> {
     /// Runs RNN-Descent as published, in place of the fast build: it starts from random edges, and measures the rows in
     /// `f32` for as many rounds as the `schedule` says.
     ///
-    /// [`Layout::Auto`] then means the lean layout, because that keeps every edge.
+    /// [`Layout::Auto`] then means `Layout::Lean`, because that keeps every edge.
     pub fn paper(mut self, schedule: Schedule) -> Self {
         self.recipe.paper = Some(schedule);
         self
@@ -104,7 +105,8 @@ impl<'a> Builder<'a> {
     /// Fits the codes and the edges to queries like these. Use it when queries are distributed differently from the
     /// rows.
     ///
-    /// The `queries` must have the rows' dimension. A few thousand are enough.
+    /// The `queries` must have the rows' dimension. A few thousand are enough, and at most 8,192 are used. A graph of
+    /// fewer than 2,048 distinct rows uses none.
     pub fn sample_queries(self, queries: Matrix<'a>) -> Self {
         Self { queries: Some(queries), ..self }
     }
@@ -120,17 +122,18 @@ impl<'a> Builder<'a> {
     /// Offers the `codec` of other graphs that this graph will be searched together with, so that a query is coded only
     /// once for all of them.
     ///
-    /// If the codec suits the rows, the graph uses it, and has the layout of those other graphs. Otherwise the build
-    /// trains a codec of its own. A codec comes from [`Graph::codec`] or [`train_codec`](Self::train_codec).
+    /// If the codec codes these rows about as well as those that it was trained on, the graph uses it, and has the
+    /// layout of those other graphs. Otherwise the build trains a codec of its own. A codec comes from [`Graph::codec`]
+    /// or [`train_codec`](Self::train_codec).
     pub fn codec(self, codec: &'a SharedCodec) -> Self {
         Self { codec: Some(codec), ..self }
     }
 
     /// Limits the memory that a build holds to this many `bytes`.
     ///
-    /// The build then keeps only its codes and its unfinished edge lists in memory, and fails early with
-    /// [`Error::MemoryLimit`](crate::Error::MemoryLimit) if those need more. It gets its other large arrays, including
-    /// those of the finished graph, from `provide`.
+    /// The build then keeps only its codes, its unfinished edge lists and some small tables in memory, and fails early
+    /// with [`Error::MemoryLimit`](crate::Error::MemoryLimit) if those need more. It gets its other large arrays,
+    /// including those of the finished graph, from `provide`.
     ///
     /// `provide` is given a size in bytes. It must return exactly that many zero bytes, at an address that is a
     /// multiple of 64, such as a freshly mapped file. If there is no room it returns `None`, and the build fails with
@@ -154,13 +157,15 @@ impl<'a> Builder<'a> {
     }
 
     /// Returns a lower bound, in bytes, on the [`memory`](Self::memory) limit that a build of this many `rows` needs,
-    /// whatever their dimension and values.
+    /// whatever their dimension and values. A `paper` build, or a build of rows of at most 64 bits, may need somewhat
+    /// less.
     pub fn least_memory(rows: usize) -> u64 {
         Footprint::least(rows).held()
     }
 
     /// Builds on a private pool of this many `threads`, from 1 to 4,096. With 1 the build runs on the calling thread,
-    /// as in [`on_calling_thread`](rnnd_graph::on_calling_thread).
+    /// as in [`on_calling_thread`](rnnd_graph::on_calling_thread), unless `pin` is set or that thread is a worker of a
+    /// larger rayon pool.
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
         self
@@ -196,13 +201,13 @@ impl<'a> Builder<'a> {
     /// Builds the graph of `rows`.
     ///
     /// The graph does not hold the rows, so every search must be given them again. The build does not copy them either,
-    /// except for the [`paper`](Self::paper) build, and under inner product if the rows have to be centred or stretched
-    /// first. Those builds hold a copy while they run.
+    /// except for the [`paper`](Self::paper) build, and under inner product if the build first has to subtract the
+    /// rows' mean or rescale them to suit the sample queries. Those builds hold a copy while they run.
     ///
     /// # Errors
     ///
     /// - [`NotFinite`](crate::Error::NotFinite) or [`TooLong`](crate::Error::TooLong) if a row or sample query holds
-    ///   NaN or infinity, or is so long that its distances would overflow.
+    ///   NaN or infinity, or has a norm over 1e18, with which its distances would overflow. Cosine allows any norm.
     /// - [`Dimension`](crate::Error::Dimension) if the sample queries do not have the rows' dimension.
     /// - [`Invalid`](crate::Error::Invalid) if there are keys but not one for each row, if the number of rows or
     ///   threads is out of range, if a thread cannot be started, or if the environment variable `RNND_ISA` names no
@@ -229,8 +234,8 @@ impl<'a> Builder<'a> {
         })
     }
 
-    /// Builds another graph of the `rows` that `graph` was made from, such as a graph with edges for one from
-    /// [`Graph::without_edges`].
+    /// Builds another graph of the `rows` that `graph` was made from. For example, if `graph` came from
+    /// [`Graph::without_edges`], this builds a graph that has edges.
     ///
     /// The metric is that of `graph`, and the other settings are the builder's. The rows' values are not checked again,
     /// because what `graph` recorded of them is trusted. If `graph` was opened from bytes, [verify](Graph::verify_with)
@@ -271,7 +276,8 @@ impl<'a> Builder<'a> {
     /// `graphs` is the number of graphs among which the `rows` will be divided. `graph` is a graph of all those rows,
     /// and gives the metric. It needs no edges, so [`Graph::without_edges`] is enough.
     ///
-    /// Returns `None` under inner product if the rows vary in length, because each graph then needs a codec of its own.
+    /// Returns `None` under inner product if the rows' norms differ much, because each graph then needs a codec of its
+    /// own.
     ///
     /// # Errors
     ///
@@ -347,7 +353,7 @@ impl<'a> Builder<'a> {
     }
 }
 
-/// Lists the rows that can have a vertex: all but the zero rows under cosine and inner product.
+/// Lists the rows that can be in the graph: all but the zero rows under cosine and inner product.
 fn nonzero_rows(space: Space<'_>) -> Result<Vec<u32>, OutOfMemory> {
     collect((0..space.rows.len() as u32).filter(|&row| !space.is_zero(row)))
 }

@@ -1,5 +1,5 @@
-//! Gives each vertex a *back edge*: an edge to it from one of its nearest neighbours. The pipeline does this to the
-//! bottom layer after the descent.
+//! Tries to give each vertex a *back edge*: an edge to it from one of its nearest neighbours. Most builds do this to
+//! the bottom layer after the descent.
 //!
 //! An outlier's neighbours all have nearer neighbours of their own, so their full lists drop the edges to the outlier.
 //! A search for the outlier would then reach those neighbours, and find no edge that leads on to it.
@@ -24,7 +24,8 @@ pub(crate) fn ranks(layer: &Layer) -> Result<Buffer<u8>, OutOfMemory> {
 }
 
 /// Gives each vertex of a rank over 0 a back edge from the nearest of its first `rank` targets that can take one. A
-/// target can if it has a free slot, or an edge that searches do not need.
+/// target can if it has a free slot, or an edge that it can drop because another of its targets leads to the same
+/// vertex.
 pub(crate) fn add_missing(layer: &mut Layer, ranks: &[u8]) -> Result<(), OutOfMemory> {
     for (vertex, &rank) in (0..).zip(ranks).filter(|&(_, &rank)| rank > 0) {
         let mut near = layer.neighbors(vertex).iter().take(rank.into());

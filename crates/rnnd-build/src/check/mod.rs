@@ -1,9 +1,10 @@
 //! The last step of a build, in which it tests the graph by searching for its own rows, and repairs what it can.
 //!
 //! The quantiser and the partition are fitted to a uniform sample, so a few unusual rows can be hard to find without
-//! that showing in any average. The build therefore searches for its *suspects*: the most unusual vertices of each
-//! group, such as the longest or the most isolated. As in NSG, a vertex that is missed gets edges from the vertices
-//! where the search ended. The graph records how many of each group are still missed after that.
+//! that showing in any average. The build therefore searches for its *suspects*: the vertices that are most unusual in
+//! each of several ways. Each way makes a *group*, such as the vertices farthest from the centre or the most isolated
+//! ones. As in NSG, a vertex that is missed gets edges from the vertices where the search ended. The graph records how
+//! many of each group are still missed after that.
 
 pub(crate) mod back_edges;
 pub(crate) mod suspects;
@@ -26,7 +27,8 @@ pub(crate) const FEWEST_VERTICES: usize = 1024;
 const FIRST_SHARE: usize = 1024;
 /// At least this many vertices of each group are checked, so that a group's share of misses means something.
 const FEWEST_CHECKED: usize = 16;
-/// If at least one in this many of a group's latest batch is missed, the number checked in that group is doubled.
+/// If at least one in this many of a group's latest batch is missed before any repair, the number checked in that group
+/// is doubled.
 const NOTABLE_SHARE: usize = 16;
 /// The beam of a first, cheap search. A row that it finds passes. Any other row is searched for again with the default
 /// beam before it counts as missed.
@@ -54,8 +56,8 @@ pub(crate) fn check(
     monitor: &Monitor<'_>,
 ) -> Result<()> {
     monitor.enter(Phase::Check)?;
-    // The table of sketches lets a search start at the vertices whose codes hash like the query's. That would find each
-    // row however bad the edges to it are, so the table is taken out during the check.
+    // The table of sketches lets a search start at the vertices whose quantised rows hash like the query. That would
+    // find each row however bad the edges to it are, so the table is taken out during the check.
     let sketches = graph.parts_mut().map(|parts| std::mem::take(&mut parts.coding.sketches));
     let (searcher, mut checks) = (Searcher { rows, monitor, scratch_pool: ScratchPool::default() }, Vec::new());
     for (group, vertices) in suspects {
@@ -86,7 +88,8 @@ fn first_row(graph: &Graph, vertex: u32) -> u32 {
     graph.parts().map_or(vertex, |parts| parts.rows[vertex as usize])
 }
 
-/// Gives each missed vertex edges from the nearest rows that its search found and that have room for an edge.
+/// Gives each missed vertex up to `NEW_EDGES` edges, from the nearest rows that its search found and that have room for
+/// an edge.
 fn repair(graph: &mut Graph, rows: RowAccess<'_>, misses: &[Miss]) -> Result<()> {
     let isa = graph.checked().space(rows)?.isa;
     let Some(parts) = graph.parts_mut() else { return Ok(()) };

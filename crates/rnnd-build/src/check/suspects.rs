@@ -1,7 +1,8 @@
 //! Chooses the *suspects*, which are the vertices that a build searches for when it checks its graph.
 //!
-//! For each [`RowGroup`], such as the long or the isolated rows, they are the vertices that are most unusual in that
-//! way. Distances here are estimated on the vertices' quantised codes.
+//! For each [`RowGroup`], such as the rows far from the centre or the isolated rows, they are the vertices that are
+//! most unusual in that way. For the ordinary group they are random. Distances here are estimated on the vertices'
+//! quantised codes.
 
 use rayon::prelude::*;
 use rnnd_codes::codes::Batch;
@@ -20,8 +21,8 @@ const TASK: usize = 2048;
 pub(crate) type Suspects = Vec<(RowGroup, Vec<u32>)>;
 
 /// Returns the most isolated of the `suspects`, the most isolated first, to become landmarks (vertices of the upper
-/// layers) under inner product. There the best answers lie on the outer edge of the data, where the nearest landmark
-/// says little about a vertex.
+/// layers) under inner product. There the best answers lie on the outer edge of the data, where a query's product with
+/// the nearest landmark says little about its product with a vertex.
 pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
     /// The most vertices that are returned. More would slow the upper layers of a large graph, in which any cluster
     /// that matters has landmarks anyway.
@@ -31,8 +32,9 @@ pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
 
 /// Chooses the suspects among the vertices of the bottom `layer`.
 ///
-/// `back_edge_ranks` come from [`ranks`](super::back_edges::ranks). If the graph is built on the inverted rows
-/// `x / |x|²`, as for inner product, `inverse_squares` has each row's `1 / |x|²`. Otherwise it is empty.
+/// `back_edge_ranks` come from [`ranks`](super::back_edges::ranks), and count how many of each vertex's nearest
+/// targets, from the first on, have no edge back to it. If the graph is built on the inverted rows `x / |x|²`, as for
+/// inner product on rows of many different norms, `inverse_squares` has each row's `1 / |x|²`. Otherwise it is empty.
 pub(crate) fn choose(
     source: Source<'_>,
     layer: &Layer,
@@ -56,7 +58,8 @@ pub(crate) fn choose(
             *gap = codes.distances(points.isa, codes.as_probe(points.isa, ids[at], &mut scratch), batch, &mut out);
         }
     });
-    // The code distance leaves out what projection and clipping took from the row, so that is added back.
+    // The code distance leaves out the squared norm that the quantiser removed from the row by dropping dimensions and
+    // clipping values, so that is added back.
     let gap = |vertex: usize| gaps[vertex] + quantizer.lost(codes.floor_level(vertex as u32));
     let inverse_square = |vertex: usize| inverse_squares[rows[vertex] as usize];
     // Positive floats order as their bits do, so the top 32 bits serve as a sort key.

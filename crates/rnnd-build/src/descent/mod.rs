@@ -1,9 +1,11 @@
-//! RNN-Descent (Ono and Matsui, 2023), which improves a layer's seeded edges round by round. The pipeline runs it for
-//! both the fast build and the paper build.
+//! RNN-Descent (Ono and Matsui, 2023), which improves the initial, or *seeded*, edges of a graph's layer round by
+//! round. The pipeline runs it for both the default *fast build* and the *paper build*, which follows the published
+//! algorithm.
 //!
-//! A round applies one step to every vertex. An *update* prunes the vertex's edges: it drops u→v if a kept target w is
-//! nearer to v than u is, and *hands on* the edge w→v to w. A *reverse* step adds v→u for every u→v. An edge is *new*
-//! until an update has tested and kept it, and *old* from then on.
+//! A round applies one step to every vertex. An *update* prunes the vertex's edges: it drops u→v if u has kept a
+//! shorter edge u→w and w is nearer to v than u is, and *hands on* the edge w→v to w. A *reverse* step adds v→u for
+//! every u→v. An edge is *new* until an update has tested and kept it, and *old* from then on. Its *length* is the
+//! squared distance between its ends.
 //!
 //! A round goes through the vertices in *waves* of parallel tasks. Within a wave each vertex edits only its own list,
 //! and the edges that it hands on are delivered after the wave. The waves depend only on the number of vertices, and a
@@ -174,7 +176,7 @@ impl<'a> Descent<'a> {
     ///
     /// After good seeding, one repeat of two updates is enough: further updates gain less than seeding from larger
     /// groups of vertices does in the same time. After bad seeding many handed-on edges survive an update, so the
-    /// repeats go on until few do. There are always at least `least_repeats`.
+    /// repeats go on until few do. There are at least `least_repeats`, and at most 12.
     pub fn refine(&mut self, degree: usize, least_repeats: usize) -> Result<()> {
         /// The repeats end once at most this share of the edges that the last update kept were new. After good seeding
         /// the share is about 0.1.

@@ -1,5 +1,5 @@
-//! A slow, literal version of the paper's UpdateNeighbors and AddReverseEdges, and a test that the real descent gives
-//! the same edges.
+//! A slow, literal version of the RNN-Descent paper's UpdateNeighbors and AddReverseEdges, and a test that the real
+//! descent gives the same edges.
 
 use std::collections::BTreeMap;
 

@@ -57,7 +57,8 @@ impl Outbox {
         self.len = count;
     }
 
-    /// Adds each waiting edge to its receiver's list, empties the outbox, and returns the number of handoffs.
+    /// Offers each waiting edge to its receiver's list, empties the outbox, and returns the number of handoffs. A list
+    /// refuses an edge that it has already, and a full list may refuse a long one.
     pub fn deliver(&mut self, isa: Isa, lists: &EdgeLists) -> usize {
         /// How many handoffs ahead the receiver's list is prefetched.
         const AHEAD: usize = 12;

@@ -1,7 +1,8 @@
 //! The reverse step of RNN-Descent, which the paper calls AddReverseEdges.
 //!
-//! It adds the reverse of every edge, so that later updates have fresh candidates. The paper build then limits each
-//! vertex's degrees. An edge is *new* until an update has tested it, and *old* after that.
+//! It adds the reverse of every edge, so that later updates have fresh candidates. A build that follows the paper then
+//! limits each vertex's numbers of in-edges and out-edges. An edge is *new* until an update has tested it, and *old*
+//! after that.
 
 use rayon::prelude::*;
 use rnnd_distance::Result;
@@ -12,7 +13,8 @@ use super::Descent;
 use super::outbox::Handoff;
 
 impl Descent<'_> {
-    /// Adds v→u as a new edge for every u→v, unless v has that edge already.
+    /// Adds v→u as a new edge for every u→v, unless v has that edge already. If v's list overflows, its longest new
+    /// edges are dropped.
     pub fn reverse(&mut self) -> Result<()> {
         // The degrees are recorded first, so that edges which this round appends to a list are not reversed in turn. In
         // a full list a delivered edge may replace an earlier one, and so be reversed after all. That changes nothing,
@@ -38,7 +40,8 @@ impl Descent<'_> {
         let longest_allowed = |edges: &mut Vec<Edge>| {
             if edges.len() > most { *edges.select_nth_unstable(most - 1).1 } else { Edge::LAST }
         };
-        // The reverse step has made the graph symmetric, so a vertex's own list also gives its in-edges.
+        // The reverse step has made the graph symmetric, apart from what full lists dropped, so a vertex's own list
+        // also gives its in-edges.
         let mut longest_in = rnnd_support::filled(self.lists.vertices(), Edge::LAST)?;
         longest_in.par_iter_mut().zip(vertices()).for_each(|(longest, vertex)| {
             *longest = longest_allowed(&mut self.lists.lock(vertex).edges().collect());

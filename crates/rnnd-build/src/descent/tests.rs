@@ -98,8 +98,8 @@ fn reversed_edges_are_new_and_existing_ones_stay_old() {
 
 #[test]
 fn in_edges_are_cut_before_out_edges() {
-    // With R = 1, vertices 0 to 3 keep their in-edges from 1, 0, 1 and 0. Then 0 keeps 0→1 over 0→3, and 1 keeps
-    // 1→0 over 1→2.
+    // With a limit of one in-edge and one out-edge, vertices 0 to 3 keep their in-edges from 1, 0, 1 and 0. Then 0
+    // keeps 0→1 over 0→3, and 1 keeps 1→0 over 1→2.
     let steps = |descent: &mut Descent<'_>| descent.reverse().and_then(|()| descent.limit_degrees(1)).unwrap();
     check(LINE, &[(&[1, 3], &[]), (&[2], &[])], steps, &[(&[1], &[]), (&[], &[0]), NO_EDGES, NO_EDGES]);
 }

@@ -2,15 +2,15 @@
 //! or which row stands for it.
 //!
 //! Rows are taken in order of *rank*: first the rows of the *other* set, if there is one, and then the caller's *own*
-//! rows by falling priority. A row that no earlier row has claimed is kept, and *claims* all unclaimed rows within the
-//! radius, which are dropped. So every dropped row is near the row that stands for it, and a chain of small steps does
-//! not become one group.
+//! rows by falling priority. A row of the other set, or an own row that no earlier row has claimed, is kept. It
+//! *claims* all unclaimed own rows within the radius, which are dropped. So every dropped row is near the row that
+//! stands for it, and a chain of small steps does not become one group.
 //!
 //! The approximate join works on *vertices*, each of which is a row and its exact copies. It compares them only within
 //! [*leaves*](super::leaves), which are small overlapping groups of near vertices. A vertex's *partners* are the
 //! vertices within the radius of it, and a few partners of later rank are listed for each vertex. A *crowded* vertex,
 //! which has more than its list holds, looks for its partners only if it turns out to be kept. The pairs within a
-//! *clump*, a large group of near-copies, are thus never listed, and the cost grows only with the number of rows.
+//! *clump*, a large group of near-copies, are thus never all listed, and the cost does not grow with their number.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -65,8 +65,8 @@ impl Duplicates {
     /// Returns the recall that was measured on a sample: the share of the sampled duplicates that was dropped. A
     /// duplicate is a row within the radius of a kept row that goes before it by priority.
     ///
-    /// If a second set was given, the share is also measured for the rows within the radius of that set, and the lower
-    /// of the two shares is returned.
+    /// If an `other` set was given, the share is also measured for the rows within the radius of that set, and the
+    /// lower of the two shares is returned.
     pub fn measured_recall(&self) -> MeasuredRecall {
         self.recall
     }
@@ -160,7 +160,7 @@ fn by_brute_force(job: Job<'_>, wanted: WantedPairs<'_>) -> Result<Vec<u32>> {
 }
 
 /// Runs the approximate join. Returns the row that claims each row, which is the row itself if it is kept, and the
-/// recall that the sample shows. Returns `None` if brute force is cheaper.
+/// recall that the sample shows. Returns `None` if leaves cannot reach the recall at less cost than brute force.
 fn by_leaves(job: Job<'_>, wanted: WantedPairs<'_>) -> Result<Option<(Vec<u32>, MeasuredRecall)>> {
     let (Job { space, monitor, .. }, size) = (job, sample::size_for(job.recall));
     if !may_beat_brute_force(job, wanted, size as f64 * wanted.rows.len() as f64) {
@@ -190,7 +190,7 @@ fn by_leaves(job: Job<'_>, wanted: WantedPairs<'_>) -> Result<Option<(Vec<u32>, 
     // within the own rows cannot hide a few missed leaks.
     let mut within = Partners::find(job, wanted, (&own_firsts, &own_firsts), size)?;
     let mut between = Partners::find(job, wanted, smaller_first(&own_firsts, &other_firsts), size)?;
-    // A sampled row in a clump shares no leaf with most of its partners. It need not, since `Claims::claim_crowd`
+    // A sampled row in a large clump shares no leaf with most of its partners. It need not, since `Claims::claim_crowd`
     // follows a clump from leaf to leaf. Such rows are therefore left out of the test of whether the leaves are enough,
     // and only their final verdicts are checked.
     let [crowded_within, crowded_between] = [&mut within, &mut between].map(Partners::take_crowded);

@@ -18,7 +18,8 @@ pub(super) const BLOCK: usize = 1536;
 
 impl Job<'_> {
     /// Searches the rows `searched` for each of the rows `queries`, on this thread, and leaves the answers in `scan`.
-    /// The `goal` asks for the nearest rows or for those within a radius. Ties come in order of `keys`.
+    /// The `goal` asks for the nearest rows or for those within a radius. Ties come in order of `keys`, which has a
+    /// number for each row, or in order of row if `keys` is empty.
     pub(super) fn scan(
         &self,
         scan: &mut ListScan,

@@ -1,8 +1,9 @@
 //! The approximate search for pairs within a radius, which the joins for pairs and for duplicates share.
 //!
-//! A *round* cuts all vertices into [*leaves*](crate::partition): small overlapping groups of near vertices. The caller
-//! adds rounds until enough of its sample's true pairs share a leaf. Then each leaf's *tile*, a 16-bit matrix of its
-//! distances on quantised codes, proposes pairs, which are measured exactly on the rows. A tile is computed in the
+//! A *vertex* is a row that takes part, and has a *code*, which is the row quantised. A *round* cuts all vertices into
+//! [*leaves*](crate::partition): small overlapping groups of near vertices. The caller adds rounds until enough of a
+//! sample of true pairs, which it has found by brute force, share a leaf. Then each leaf's *tile*, a 16-bit matrix of
+//! its distances on quantised codes, proposes pairs, which are measured exactly on the rows. A tile is computed in the
 //! leaf's *frame*, a centre and a scale that are fitted to that leaf. A pair counts only in the first leaf that holds
 //! both its ends, so no pair is found twice.
 //!
@@ -78,8 +79,9 @@ pub(super) struct BlockScratch {
 }
 
 impl<'a> Leaves<'a> {
-    /// Quantises the listed `rows`, none of which may be zero, and starts with no rounds. If `keeps_clumps_whole` is
-    /// set, rows that are all within the radius of each other share a leaf, however many they are.
+    /// Quantises the listed `rows`, none of which may be zero under cosine, and starts with no rounds. If
+    /// `keeps_clumps_whole` is set, rows that are all within the radius of each other normally share a leaf, however
+    /// many they are.
     pub fn new(
         job: Job<'a>,
         wanted: WantedPairs<'a>,
@@ -241,8 +243,9 @@ impl<'a> Leaves<'a> {
         (frame, limit)
     }
 
-    /// Calls `found(earlier, later, distance)` for each pair of vertices within the radius that counts in this block.
-    /// Once `wants_more(vertex)` returns false, it stops looking for pairs whose earlier end is that vertex.
+    /// Calls `found(earlier, later, distance)` for each pair of vertices within the radius that this block's tile
+    /// proposes, unless an earlier leaf holds both ends. Once `wants_more(vertex)` returns false, it stops looking for
+    /// pairs whose earlier end is that vertex.
     pub fn join_block(
         &self,
         Block { leaf, sides: [earlier, later] }: &Block,

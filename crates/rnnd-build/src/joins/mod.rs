@@ -5,10 +5,11 @@
 //! approximate work for the sample to show the recall that was asked for, and does that work for all rows. Where brute
 //! force is cheaper, or a recall of 1 is asked for, the join is [`exact`].
 //!
-//! The approximate work is done on *vertices*: the rows that are not zero, numbered so that near rows have near
-//! numbers. In duplicates and the k-NN graph, equal rows share one vertex. Each vertex has a quantised *code* of a few
-//! bits a component. The vertices are cut into overlapping *leaves* of a few hundred that lie near each other.
-//! Distances on codes within a leaf propose candidates, which are then measured exactly on the rows.
+//! The approximate work is done on *vertices*: all rows but the zero rows under cosine and inner product, numbered so
+//! that near rows tend to have near numbers. In duplicates and the k-NN graph, equal rows share one vertex. Each vertex
+//! has a quantised *code* of a few bits a value. The vertices are cut into overlapping *leaves* of a few hundred that
+//! lie near each other. Distances on codes within a leaf propose candidates, which are then measured exactly on the
+//! rows.
 
 mod duplicates;
 mod exact;

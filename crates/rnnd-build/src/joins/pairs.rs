@@ -1,4 +1,4 @@
-//! The join that finds all pairs of rows within a radius, and streams them to the caller of
+//! The join that finds the pairs of rows within a radius, and streams them to the caller of
 //! [`Builder::pairs`](crate::Builder::pairs).
 //!
 //! It compares rows only within [*leaves*](super::leaves), which are small overlapping groups of near rows, if a sample
@@ -21,7 +21,8 @@ use crate::scratch_pool::ScratchPool;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Pair {
-    /// The position of one row, from 0. Within one set of rows, it is the lower of the two positions.
+    /// The position of one row, from 0. Within one set of rows, it is the lower of the two positions. In a join between
+    /// two sets, it is a position in the first set.
     pub left: u32,
     /// The position of the other row. In a join between two sets, it is a position in the second set.
     pub right: u32,
@@ -99,8 +100,9 @@ fn check_count(pairs: u64, most: u64) -> Result<()> {
     if pairs <= most { Ok(()) } else { Err(rnnd_support::OutOfMemory { bytes }.into()) }
 }
 
-/// Adds rounds of leaves until a sample shows the job's recall. Returns the leaves and the recall that the sample
-/// showed, or `None` if brute force is cheaper.
+/// Cuts the rows into leaves afresh in each round, until a sample shows that all leaves together reach the job's
+/// recall. Returns the leaves and the recall that the sample showed, or `None` if leaves cannot reach it at less cost
+/// than brute force.
 fn plan<'a>(job: Job<'a>, wanted: WantedPairs<'a>, most: u64) -> Result<Option<(Leaves<'a>, MeasuredRecall)>> {
     let (earlier, later) = (&wanted.rows[..wanted.earlier_end as usize], &wanted.rows[wanted.later_start as usize..]);
     let (queries, searched) = smaller_first(earlier, later);

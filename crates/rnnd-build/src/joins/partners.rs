@@ -21,7 +21,7 @@ const FIRST_LOOK: usize = 64;
 /// If too few sampled rows have partners to show the recall, *stand-ins* are used too: pairs of a sampled row and its
 /// nearest neighbour, at up to this many times the radius. They are a little harder to find than true pairs.
 const STAND_IN_REACH: f32 = 1.25;
-/// Stand-ins are added until one sampled row in this many has a partner or a stand-in.
+/// Stand-ins are added until one sampled row in this many has a partner or a stand-in, or until none are left.
 const PARTNERED_SHARE: usize = 4;
 
 /// A sampled row that has partners.
@@ -138,8 +138,8 @@ impl Partners {
     /// The target must hold for the mean over pairs and for the mean over rows, so that one large cluster with many
     /// pairs cannot hide misses among the other rows.
     pub fn recall_in(&self, leaves: &Leaves<'_>, target: f64) -> Result<Option<MeasuredRecall>> {
-        // Whether two rows share a leaf is far cheaper to tell than whether that leaf's quantised distances propose
-        // them, so the cheap test goes first.
+        // Whether two rows share a leaf is far cheaper to tell than whether that leaf's quantised distances put
+        // them near enough to be measured, so the cheap test goes first.
         if self.recall_by(leaves, target, Leaves::share_a_leaf)?.is_none() {
             return Ok(None);
         }

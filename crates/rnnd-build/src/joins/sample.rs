@@ -27,7 +27,8 @@ impl MeasuredRecall {
 /// Returns how many rows a sample needs in order to show this `recall`: `max(ALLOWED_LOSS / (1 - recall), FEWEST)`.
 pub(super) fn size_for(recall: f64) -> usize {
     /// The number of sampled rows whose answers a join would miss if it had exactly the target recall. A count of this
-    /// size has a standard error of about a quarter. The value makes a recall of 0.95 need just `FEWEST` rows.
+    /// size has a standard error of about a quarter of itself. The value makes a recall of 0.95 need just `FEWEST`
+    /// rows.
     const ALLOWED_LOSS: f64 = 12.8;
     /// The smallest sample. With fewer rows, the spread of their recalls would itself be uncertain.
     const FEWEST: usize = 256;
@@ -35,10 +36,10 @@ pub(super) fn size_for(recall: f64) -> usize {
 }
 
 /// Returns whether a sample shows that a join reaches the `target` recall, with a margin for the sample's own error.
-/// For each sampled row, `rows` has its number of true answers and the share of those that the join gives.
+/// For each sampled row, `rows` has the `count` of its true answers and the `share` of those that the join gives.
 ///
-/// The test is `found - MARGIN * error >= target * answers`, where `error² = Σ (count * (share - found / answers))²`. A
-/// sample without any true answers passes.
+/// The test is `found - MARGIN * error >= target * answers`, where `answers = Σ count`, `found = Σ (count * share)` and
+/// `error² = Σ (count * (share - found / answers))²`. A sample without any true answers passes.
 pub(super) fn shows_recall(target: f64, rows: impl Iterator<Item = (f64, f64)> + Clone) -> bool {
     /// The margin, in standard errors. A join whose recall is just under the target then passes about once in 40
     /// samples.

@@ -2,7 +2,8 @@
 //! leaders.
 //!
 //! Distances are computed in bulk as a *tile*, a 16-bit distance matrix. For that, vertices are quantised in a *frame*:
-//! a centre and a scale that are fitted to the group. The frame's *floor* is the smallest distance that it resolves.
+//! a centre and a scale that are fitted to the group. The frame's *floor* is the smallest squared distance that it
+//! resolves.
 
 use rnnd_codes::tile::{Columns, Frame, Source};
 use rnnd_support::{OutOfMemory, random};
@@ -24,7 +25,7 @@ pub(super) struct Leaders {
 
 impl Leaders {
     /// Draws up to `wanted` leaders from the vertices `ids`. They are ordered as a chain in which each leader is
-    /// followed by the nearest remaining one, so that leaders with near numbers have overlapping parts.
+    /// followed by the nearest remaining one, so that leaders with near numbers tend to attract the same vertices.
     pub fn choose(
         source: Source<'_>,
         ids: &[u32],

@@ -42,8 +42,8 @@ const TASK: usize = 1 << 14;
 pub(crate) struct Granularity {
     /// The size of part that a split aims at. A part of up to twice this size is a leaf, and is not split further.
     pub leaf: usize,
-    /// If set, a *clump* of vertices that lie within this squared distance of each other stays in one leaf, however
-    /// many they are.
+    /// If set, a *clump* of vertices that lie within this squared distance of each other is normally kept in one leaf,
+    /// however many they are.
     pub clump_width: Option<f64>,
 }
 
@@ -99,7 +99,7 @@ pub(crate) struct Partition {
     leaders: usize,
     /// The number of leaders that each vertex has. It is 1 only if all vertices fit in one leaf.
     fanout: usize,
-    /// Each vertex's `fanout` leaders, from near to far.
+    /// Each vertex's `fanout` leaders, from near to far, and padded with `u16::MAX` if there are too few leaders.
     nearest: Buffer<u16>,
     granularity: Granularity,
 }
@@ -113,7 +113,7 @@ impl Partition {
         }
         let all = Buffer::from_fn(count, |vertex| vertex as u32)?;
         let scratch_pool = ScratchPool::default();
-        // There are √count / 2 leaders, or fewer if the parts would be smaller than a leaf.
+        // √count / 2 leaders are drawn, or fewer if the parts would be smaller than a leaf.
         let wanted = (count.isqrt() / 2).min((TOP_FANOUT * count).div_ceil(granularity.leaf)).min(MOST_LEADERS);
         let leaders = scratch_pool
             .lend_counted(monitor, |work| Leaders::choose(source, &all, wanted, granularity, seed, work))?;
@@ -202,12 +202,13 @@ impl Splitter<'_> {
             let (members, seed) = (parts.get(part), random::mix(seed, part as u64));
             let is_stuck = members.len() > (2 * leaf).max(ids.len() - ids.len() / 8);
             if is_stuck && fanout == 1 && clump_width.is_some() && 2 * leaders.count() <= wanted {
-                // At least half of the leaders were merged for being too near each other, so this part is a clump. It
+                // At least half of the leaders were dropped for being too near each other, so this part is a clump. It
                 // becomes one leaf, however large it is.
                 return Ok((self.visit)(members, seed, work)?);
             }
             // A part that kept over 7/8 of the vertices could be split for ever without progress, so it is cut into two
-            // arbitrary halves. If clumps are kept whole, it first gets a split without overlap.
+            // arbitrary halves. If clumps are kept whole, it first gets a split in which each vertex joins only one
+            // part.
             let is_cut = is_stuck && (fanout == 1 || clump_width.is_none());
             let size = if is_cut { members.len().div_ceil(2) } else { members.len().max(1) };
             members.chunks(size).try_for_each(|members| self.split(members, 1, seed, work))

@@ -1,7 +1,8 @@
-//! Picks a few near columns from each row of a *tile*, which is a 16-bit matrix of distances between vertices.
+//! Picks a few near columns from each row of a *tile*, which is a 16-bit matrix of distances between vertices. Each row
+//! and each column stands for a vertex.
 //!
-//! The partition picks each vertex's nearest leaders in this way, and seeding picks its first edges. Of columns at
-//! equal distances, the lowest is picked.
+//! The partition picks each vertex's nearest group centres in this way, and a build picks each vertex's first edges. Of
+//! columns at equal distances, the lowest is picked. `FAR`, which is `u16::MAX`, stands for no distance or no column.
 
 use bytemuck::{cast, cast_slice_mut};
 use rnnd_codes::tile::{COLUMNS, FAR, Line, Tile};

@@ -20,7 +20,7 @@ use crate::scratch_pool::ScratchPool;
 
 /// Vertices in a parallel task.
 const TASK: usize = 2048;
-/// One leader in this many is a coarse leader. Near leaders have near numbers, so every region gets its share.
+/// One leader in this many is a coarse leader. Near leaders tend to have near numbers, so every region gets its share.
 const COARSE_SPACING: usize = 16;
 /// The number of leaders in a coarse leader's shortlist. A build of a million vertices has about this many leaders in
 /// all.

@@ -91,6 +91,7 @@ struct KnnJob<'a> {
     job: Job<'a>,
     /// The number of neighbours that each row gets, which is less than the number of rows.
     k: usize,
+    /// A number for each row, which orders neighbours at equal distances. If it is empty, the row numbers serve.
     keys: &'a [u64],
 }
 
@@ -183,8 +184,8 @@ impl KnnJob<'_> {
         })
     }
 
-    /// Builds a graph index, and searches it for `all` rows with the narrowest beam at which the sample reaches the
-    /// recall. Returns `None` if no beam that is cheaper than brute force reaches it.
+    /// Builds a graph index, and searches it for `all` rows with about the narrowest beam at which the sample reaches
+    /// the recall. Returns `None` if no beam that is cheaper than brute force reaches it.
     fn by_searches(self, all: &[u32], truth: &Truth) -> Result<Option<KnnGraph>> {
         let Self { job: Job { space, seed, monitor, .. }, k, keys } = self;
         let widest = (all.len() / BEAM_COST).min(MAX_BEAM);
@@ -214,7 +215,8 @@ impl KnnJob<'_> {
 }
 
 /// Finds about the least of the `settings` for which `attempt` returns `Some`, and returns that result, or `None` if no
-/// attempt succeeds. It doubles the setting until an attempt succeeds, and then bisects to within a sixteenth.
+/// attempt succeeds. It doubles the setting until an attempt succeeds, and then bisects until the range in doubt is at
+/// most a sixteenth of the setting.
 fn least_passing<T>(
     settings: RangeInclusive<usize>,
     attempt: impl Fn(usize) -> Result<Option<T>>,

@@ -5,8 +5,8 @@
 //!
 //! As in NN-Descent (Dong, Charikar and Li, 2011), a vertex then looks for nearer neighbours among its neighbours'
 //! neighbours. Here it does so in one [search](super::search) on quantised codes, which goes on for as long as the
-//! vertex's nearest results change. The best results are then measured *in full*, which means exactly, on the rows. The
-//! sample is searched first, to find the least effort that reaches the recall.
+//! vertex's nearest results change. The best results are then measured *in full*, which means exactly, on the rows. A
+//! sample of rows whose true neighbours are known is searched first, to find the least effort that reaches the recall.
 
 use rayon::prelude::*;
 use rnnd_codes::tile::Source;
@@ -32,7 +32,8 @@ const CAPACITY: u16 = 40;
 const OWN_EDGES: usize = 16;
 /// Each vertex keeps this many of its shortest edges, after the reverses are added.
 const DEGREE: usize = 24;
-/// The widest beam that is tried is `4 * k + WIDEST_SPARE`. Rows that need more are better served by a graph index.
+/// For `k` neighbours a row, no beam wider than `4 * k + WIDEST_SPARE` is tried. Rows that need more are better served
+/// by a graph index.
 const WIDEST_SPARE: usize = 256;
 
 /// How hard each vertex searches for its neighbours.
@@ -40,7 +41,7 @@ const WIDEST_SPARE: usize = 256;
 struct Effort {
     /// How many of the nearest vertices that a search has found get their edges followed.
     beam: usize,
-    /// How many of those nearest vertices are then measured on their rows, and not only on their codes.
+    /// How many of the nearest vertices that it has found are then measured on their rows, and not only on their codes.
     in_full: usize,
 }
 
@@ -100,7 +101,7 @@ struct Refiner<'a> {
     graph: &'a Layer,
     /// The vertex of each row, or [`NONE`] for a row that is among the `zeros`.
     vertex_of: &'a [u32],
-    /// The zero rows under cosine, which have no vertex, in order of key.
+    /// The zero rows under cosine, which have no vertex, in order of their keys, the numbers that break ties.
     zeros: &'a [u32],
     /// For each row, the next row that is equal to it, or [`NONE`]. It is empty if no two rows are equal.
     next_copy: &'a [u32],

@@ -1,20 +1,21 @@
 //! One vertex's best-first search for its own nearest neighbours, in a rough first version of the k-NN graph. The
 //! [`refine`](super::refine) module runs it for every vertex.
 //!
-//! The search compares *codes*, which are rows rounded to a few bits a component, so its order is only approximate. A
-//! code's *loss* is the squared length that projection and clipping took from its row.
+//! The search compares *codes*, which are rows rounded to a few bits a value, so its order is only approximate. A
+//! code's *loss* is roughly the squared norm that was removed from its row by dropping dimensions and by clipping large
+//! values.
 
 use rnnd_codes::tile::Source;
 use rnnd_graph::internal::{Edge, Layer, Visited};
 
 use crate::distances::{Distances, Precision};
 
-/// A code distance is measured again exactly, on the rows, if it is under `rounding noise + LOSS_IN_FLOOR * loss`. A
-/// build counts the whole loss there. A smaller share is enough here, because the best results are measured exactly
-/// afterwards anyway.
+/// A squared distance between codes, or *code distance*, is measured again exactly, on the rows, if it is under
+/// `rounding noise + LOSS_IN_FLOOR * loss`. A build counts the whole loss there. A smaller share is enough here,
+/// because the best results are measured exactly afterwards anyway.
 const LOSS_IN_FLOOR: f32 = 0.25;
 /// The share of a candidate's loss that is added to its code distance. It is less than 1 because near rows lose much
-/// the same components, which then add nothing to their true distance.
+/// the same part, which then adds nothing to their true distance.
 const LOSS_IN_DISTANCE: f32 = 0.5;
 
 /// Measures distances on codes, and falls back to the rows less often than a build does.
