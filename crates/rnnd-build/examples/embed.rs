@@ -1,5 +1,5 @@
-//! Uses the core crates in a program that keeps its own rows, keys and threads. It builds a graph, runs a filtered
-//! search, and exports and restores the edges.
+//! Uses the core crates (`rnnd-distance`, `rnnd-graph` and `rnnd-build`) in a program that keeps its own rows, keys and
+//! threads. It builds a graph, runs a filtered search, and exports and restores the edges.
 //!
 //! Run it with `cargo run --release -p rnnd-build --example embed`.
 
@@ -24,7 +24,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let graph = pool.install(|| Builder::new().metric(Metric::Cosine).build(rows))?;
     println!("{graph:?} takes {} bytes beside the rows", graph.bytes());
 
-    // Keep one `Scratch` for each thread. Once it has served a few searches, further ones allocate nothing.
+    // Keep one `Scratch` for each thread. Once it has served a few searches, similar ones allocate nothing.
     let (query, mut scratch) = (Vec::from_iter(embed(1234)), Scratch::default());
     let is_even = |row: u32| row.is_multiple_of(2);
     let search = Search::nearest(3).filter(&is_even).budget(100_000);
@@ -36,7 +36,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     println!("{} distances; out of budget: {}", found.distance_evals(), found.ran_out());
 
-    // The edges can be exported as flat slices (CSR), to be stored in any way. `Graph::from_csr` validates them.
+    // The edges can be exported as flat slices in compressed sparse row (CSR) form, to be stored in any way.
+    // `Graph::from_csr` validates them.
     let csr = graph.to_csr()?;
     println!("{} edges in the bottom layer", csr.layers()[0].targets.len());
     let restored = Graph::from_csr(rows, Metric::Cosine, Layout::Auto, &csr.layers(), csr.copies())?;

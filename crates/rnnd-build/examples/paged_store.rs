@@ -1,5 +1,5 @@
-//! A small vector store that uses only the core crates. Its rows lie in the pages of a file, behind a small cache, and
-//! are read through `RowSource`. Its graph is in a separate file, which is memory-mapped.
+//! A small vector store that uses only `rnnd-build` and `rnnd-graph`. Its rows lie in the pages of a file, behind a
+//! small cache, and are read through `RowSource`. Its graph is in a separate file, which is memory-mapped.
 //!
 //! Run it with `cargo run --release -p rnnd-build --example paged_store`.
 
