@@ -1,5 +1,6 @@
-//! The C functions that add, replace and remove rows. Each change either succeeds whole or leaves the index as it was,
-//! and searches that run meanwhile see the index from before the change.
+//! The C functions that add, replace and remove an index's vectors, or *rows*. Each change either succeeds whole or
+//! leaves the index as it was, and searches that run meanwhile see the index from before the change. Every row has a
+//! numeric *id*. In some indexes each row also has a *text key*, which is a unique string.
 //!
 //! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
@@ -37,10 +38,12 @@ unsafe fn apply(
 ///
 /// The call fails with:
 /// - `RNND_ERROR_KEY` if an id or a text key is repeated or is already in the index;
-/// - `RNND_ERROR_VALUE` if a row cannot be measured;
-/// - `RNND_ERROR_MISMATCH` if the rows' dimension, element type or kind of key does not suit the index;
-/// - `RNND_ERROR_DAMAGED` if the index is from `rnnd_map` or `rnnd_open_bytes` and is damaged. Its first change of any
-///   kind verifies such an index.
+/// - `RNND_ERROR_VALUE` if a row holds NaN or infinity, if its Euclidean norm is over 1e18 and the metric is not
+///   `RNND_COSINE`, or if its values are out of range for an index that keeps half-precision floats;
+/// - `RNND_ERROR_MISMATCH` if the rows' dimension, element type or kind of key (ids or text keys) does not suit the
+///   index;
+/// - `RNND_ERROR_DAMAGED` if the index is from `rnnd_map` or `rnnd_open_bytes` and is damaged. Such an index is
+///   verified at its first change of any kind.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_add(index: *mut IndexHandle, rows: *const RowList) -> Status {
     // SAFETY: by the pointer contract, `index` is null or a live handle, and `rows` and its arrays are null or readable
@@ -52,7 +55,7 @@ pub unsafe extern "C" fn rnnd_add(index: *mut IndexHandle, rows: *const RowList)
 
 /// Adds `rows` to the `index`, each in place of any row that has the same id or text key. Unless `count` is null,
 /// `*count` is set to the number of rows that were replaced. The call fails as `rnnd_add` does, except that a key may
-/// already be in the index.
+/// already be in the index. It also fails with `RNND_ERROR_MISMATCH` if the rows have neither ids nor text keys.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_upsert(index: *mut IndexHandle, rows: *const RowList, count: *mut usize) -> Status {
     // SAFETY: by the pointer contract, `index` is null or a live handle, `count` is null or writable, and `rows` and

@@ -1,5 +1,6 @@
 //! The constants by which C names an element type, a metric, a layout or a store, and their conversion to and from the
-//! enums of the `rnnd` crate.
+//! enums of the `rnnd` crate. A *layout* is how an index's graph is arranged in memory, and a *store* is how precisely
+//! its vectors, or *rows*, are kept.
 
 use rnnd::{ElementType, Layout, Metric, Store};
 

@@ -1,4 +1,6 @@
-//! The C functions that read an index's settings and warnings, and a row's key, label and values.
+//! The C functions that read an index's settings and warnings, and a row's key, label and values. A *row* is a vector,
+//! and has a numeric *id*. It may also have a *text key*, which is a unique string, and a *label*, which is a string
+//! that many rows may share.
 //!
 //! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
@@ -25,7 +27,7 @@ pub struct Info {
     pub element_type: u32,
     /// How distance is measured, such as `RNND_L2`.
     pub metric: u32,
-    /// The layout that the index has: `RNND_LAYOUT_FAST` or `RNND_LAYOUT_LEAN`.
+    /// How the graph is stored: `RNND_LAYOUT_FAST` or `RNND_LAYOUT_LEAN`.
     pub layout: u32,
     /// How precisely the rows are kept, such as `RNND_STORE_EXACT`.
     pub store: u32,
@@ -127,8 +129,8 @@ pub unsafe extern "C" fn rnnd_label(
 /// Writes the `index`'s warnings to `buffer`, one on each line, or "" if it has none. `capacity` and `length` are as
 /// for `rnnd_key`, and so is `RNND_ERROR_BUFFER`.
 ///
-/// Check this after building. A build warns if it finds that searches miss some kind of row, or that rounding the rows
-/// costs recall.
+/// Check this after building. For example, a build warns if it finds that searches miss some kind of row, or that
+/// rounding the rows costs recall.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_warnings(
     index: *const IndexHandle,

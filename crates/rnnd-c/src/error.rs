@@ -11,15 +11,15 @@ use rnnd::ErrorKind;
 /// message. Later releases may add codes.
 ///
 /// Any function that returns a status can fail with `RNND_ERROR_ARGUMENT` or `RNND_ERROR_INTERNAL`, and most can fail
-/// with `RNND_ERROR_MEMORY` or `RNND_ERROR_SYSTEM`. Each function's comment names its further causes. A failed call
-/// changes no index, and sets any handle that it would have returned to null.
+/// with `RNND_ERROR_MEMORY` or `RNND_ERROR_SYSTEM`. Each function's comment names its main further causes. A failed
+/// call changes no index, and sets any handle that it would have returned to null.
 pub type Status = i32;
 
 /// The call succeeded.
 pub const RNND_OK: Status = 0;
 /// A pointer is null or misaligned, a length or a struct's `size` is wrong, or a string is not UTF-8.
 pub const RNND_ERROR_ARGUMENT: Status = 1;
-/// A row or a query cannot be measured, for example because it holds NaN or infinity.
+/// A row or a query has values that the index cannot use, such as NaN or infinity, or has too large a norm.
 pub const RNND_ERROR_VALUE: Status = 2;
 /// An argument or an option is outside its range.
 pub const RNND_ERROR_OUT_OF_RANGE: Status = 3;

@@ -18,8 +18,8 @@ use crate::rows::{self, RowList};
 /// An index of vectors, or "rows", that finds the rows nearest to a query. Get one from `rnnd_build`, `rnnd_load`,
 /// `rnnd_map` or `rnnd_open_bytes`, and free it with `rnnd_index_free`.
 ///
-/// Any number of threads may search and change one index at once. Changes take turns. A search never waits, and sees
-/// each change either whole or not at all.
+/// Any number of threads may search and change one index at once. Changes take turns. A search never waits for a
+/// change, and sees each change either whole or not at all.
 ///
 /// ```c
 /// const float values[] = {0, 0, 1, 1, 3, 2}, query[] = {1, 1.5f};
@@ -115,7 +115,7 @@ unsafe impl Growable for BuildOptions {
 /// The call fails with:
 /// - `RNND_ERROR_VALUE` if a row holds NaN or infinity, or if its Euclidean norm is over 1e18 and the metric is not
 ///   `RNND_COSINE`;
-/// - `RNND_ERROR_KEY` if an id or a text key is repeated;
+/// - `RNND_ERROR_KEY` if two rows have the same id or the same text key (see `rnnd_rows`);
 /// - `RNND_ERROR_OUT_OF_RANGE` if the dimension, the element type or an option is out of range;
 /// - `RNND_ERROR_MISMATCH` if the rows have both ids and text keys, or if `RNND_HAMMING` or `RNND_JACCARD` is combined
 ///   with floats, `RNND_LAYOUT_FAST` or any store but `RNND_STORE_EXACT`;
@@ -162,8 +162,9 @@ pub unsafe extern "C" fn rnnd_load(path: *const c_char, threads: u32, index: *mu
     })
 }
 
-/// Maps the index file at `path` into memory, and sets `*index` to it. The file's large parts are neither read nor
-/// verified now; `rnnd_verify` does that. `threads` and the failures are as for `rnnd_load`.
+/// Maps the index file at `path` into memory, and sets `*index` to it. The file's large parts, such as the rows and the
+/// graph, are neither read nor verified now; `rnnd_verify` does that. `threads` and the failures are as for
+/// `rnnd_load`.
 ///
 /// Nothing may write to or truncate the file until the index and its filters and cursors have been freed. `rnnd_save`
 /// to the same path is safe, because it replaces the file.
@@ -216,7 +217,8 @@ pub unsafe extern "C" fn rnnd_verify(index: *const IndexHandle) -> Status {
 
 /// Saves the `index` to the file at `path`, and replaces any file that is there. If another rnnd writer is changing
 /// that file, the call waits for it. A crash leaves either the whole old file or the whole new one. The call fails with
-/// `RNND_ERROR_SYSTEM` if the file cannot be written.
+/// `RNND_ERROR_SYSTEM` if the file cannot be written. An index from `rnnd_map` or `rnnd_open_bytes` is verified before
+/// it is saved, so the call can also fail with `RNND_ERROR_DAMAGED`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_save(index: *const IndexHandle, path: *const c_char) -> Status {
     guarded(|| {
@@ -245,7 +247,7 @@ impl Write for Unwritten<'_> {
 /// number of bytes that this takes.
 ///
 /// If the buffer is too small, the call fails with `RNND_ERROR_BUFFER`, but still sets `*length`. To learn the size,
-/// pass a null buffer and a capacity of 0.
+/// pass a null buffer and a capacity of 0. Like `rnnd_save`, the call can also fail with `RNND_ERROR_DAMAGED`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_write_bytes(
     index: *const IndexHandle,

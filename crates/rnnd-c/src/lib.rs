@@ -10,7 +10,8 @@
 //! - A string ends in a zero byte.
 //! - A handle came from this library and has not been freed.
 //!
-//! Null and misaligned pointers, and lengths that contradict each other, are detected and become errors.
+//! A null pointer where a value is required, a misaligned pointer, and lengths that contradict each other are detected
+//! and become errors. The functions that free a handle check only for null.
 
 #![deny(missing_docs, clippy::missing_errors_doc)]
 #![allow(clippy::missing_safety_doc, reason = "all functions share the contract above")]

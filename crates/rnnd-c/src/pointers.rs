@@ -1,6 +1,6 @@
 //! Turns the pointers that the exported functions get from C into references. It first makes every check that is
-//! possible: for null, for alignment and for an impossible length. Each function takes the C argument's `name`, to put
-//! in the error message.
+//! possible: for null, for alignment and for an impossible length. Most of these functions take the C argument's
+//! `name`, to put in the error message.
 
 use std::ffi::{CStr, c_char};
 use std::mem::MaybeUninit;
@@ -62,8 +62,8 @@ pub(crate) unsafe fn slots<'a, T>(pointer: *mut T, len: usize, name: &str) -> Ou
     Ok(unsafe { std::slice::from_raw_parts_mut(pointer.cast(), len) })
 }
 
-/// Borrows the one result at `pointer`. It first sets the result to `initial`, so that the caller finds a defined value
-/// even if the call fails later.
+/// Borrows the one result at `pointer`. It first sets the result to `initial`, so that the C caller finds a defined
+/// value even if the call fails later.
 ///
 /// # Safety
 ///
@@ -114,7 +114,7 @@ pub(crate) unsafe trait Growable: Copy {
     const FIRST_SIZE: usize;
 }
 
-/// Reads the `size` field of the caller's struct, and fails unless that is plausible.
+/// Reads the `size` field of the caller's struct, and fails unless that is from `T::FIRST_SIZE` to 4,096.
 ///
 /// # Safety
 ///

@@ -16,8 +16,9 @@ use crate::rows::{self, RowList};
 /// A search that returns one query's nearest rows a page at a time, for when the number needed is not known in advance.
 /// Get one from `rnnd_cursor_open`, read it with `rnnd_cursor_next_page`, and free it with `rnnd_cursor_free`.
 ///
-/// A cursor never repeats a row, and returns every allowed row in the end. It sees the index as it was when the cursor
-/// was opened. Any thread may use it, but only one call at a time.
+/// A cursor never repeats a row, and in the end returns every row that its options allow. A row that one page misses
+/// can come on a later page, after farther rows. The cursor sees the index as it was when it was opened. Any thread may
+/// use it, but only one call at a time.
 pub struct CursorHandle {
     /// The cursor borrows `_callbacks`, so it must be dropped first, which its place as the first field ensures.
     cursor: Mutex<Cursor<'static>>,
@@ -27,8 +28,8 @@ pub struct CursorHandle {
 /// Opens a cursor for `query`, which must hold exactly one row, and sets `*cursor` to it. The failures are those of
 /// `rnnd_search`, though some may appear only when a page is read.
 ///
-/// `options` may be null. Its `beam` is the beam for the first ten rows, and grows as more are read. Its `context` must
-/// stay valid until the cursor is freed.
+/// `options` may be null. Its `beam`, the number of candidates that the search keeps, applies to the first ten rows,
+/// and grows as more are read. Its `context` must stay valid until the cursor is freed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_cursor_open(
     index: *const IndexHandle,

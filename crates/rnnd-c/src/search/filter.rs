@@ -1,4 +1,6 @@
-//! The C functions that make and free a filter, which restricts searches and cursors to some of an index's rows.
+//! The C functions that make and free a filter, which restricts searches and cursors to some of an index's rows. Every
+//! row has a numeric *id*. It may also have a *text key*, which is a unique string, and a *label*, which is a string
+//! that many rows may share.
 //!
 //! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 

@@ -20,7 +20,7 @@ use crate::rows::{self, RowList};
 /// A row that a search found.
 #[repr(C)]
 pub struct Hit {
-    /// The row's id. If the rows have text keys, `rnnd_key` gives the key for this id.
+    /// The row's id. If the rows have text keys, which are unique strings, `rnnd_key` gives the key for this id.
     pub id: u64,
     /// The row's distance from the query under the index's metric. It is measured on the stored row, and is not an
     /// estimate.
@@ -33,11 +33,11 @@ pub struct Hit {
 pub struct SearchOptions {
     /// Set this to `sizeof(rnnd_search_options)`.
     pub size: usize,
-    /// The number of candidates that the search keeps, or `k` if that is more. A wider beam is slower and misses fewer
-    /// neighbours. By default the index chooses it.
+    /// The number of candidates that the search keeps. It is raised to `k`, the number of hits wanted, if it is less. A
+    /// wider beam is slower and misses fewer neighbours. By default the index chooses it.
     pub beam: usize,
-    /// The most hits to return that share one label. With 1, each label appears only by its nearest row. By default
-    /// there is no limit.
+    /// The most hits to return that share one label (see `labels` in `rnnd_rows`). With 1, only the nearest row of each
+    /// label is returned. Rows without a label are not limited. By default there is no limit.
     pub per_label: usize,
     /// If this is non-zero, the search scans all allowed rows instead of using the graph, and so misses none.
     pub exact: usize,
@@ -105,15 +105,17 @@ fn write_hits(found: &[rnnd::Hit], slots: &mut [MaybeUninit<Hit>]) -> usize {
     slots.iter_mut().zip(found).map(|(slot, hit)| slot.write(Hit { id: hit.id, distance: hit.distance })).count()
 }
 
-/// Finds the `k` rows nearest to a `query` of `dim` floats, on the calling thread. `options` may be null, for the
-/// defaults. For a query of another type, such as packed bits, use `rnnd_search_batch`.
+/// Finds the `k` rows nearest to a `query` of `dim` floats, on the calling thread. It may miss some unless the option
+/// `exact` is set. `options` may be null, for the defaults. For a query of another type, such as packed bits, use
+/// `rnnd_search_batch`.
 ///
 /// `hits` must have room for `k` hits, and gets them from nearest to farthest. `*count` is set to their number, which
 /// is less than `k` only if the index and the options allow fewer rows.
 ///
 /// The call fails with:
 /// - `RNND_ERROR_MISMATCH` if `dim` is not the index's dimension, or if the filter was made for another index;
-/// - `RNND_ERROR_VALUE` if the query cannot be measured;
+/// - `RNND_ERROR_VALUE` if the query holds NaN or infinity, or if its Euclidean norm is over 1e18 and the metric is not
+///   `RNND_COSINE`;
 /// - `RNND_ERROR_OUT_OF_RANGE` if `k` is 0, or if `k`, `beam` or `per_label` exceeds 16,777,216;
 /// - `RNND_ERROR_CANCELLED` if `cancel` stops it.
 #[unsafe(no_mangle)]
