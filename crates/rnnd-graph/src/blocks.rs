@@ -1,15 +1,18 @@
-//! The *block*, which is a vertex's record in the fast layout, and the encoder that writes it.
+//! The *block*, which is a vertex's record in the *fast layout*, and the encoder that writes it. That layout spends
+//! memory to keep all that a search needs of a vertex in one place.
 //!
 //! One read of a block lets a search estimate the distance to the vertex, and to all *targets* of its edges.
 //! `Coder::finish` encodes the blocks of a built graph, and the search's block scorer reads them.
 //!
 //! - A *code* is a row compressed to 7 bits a component. Components are measured from `MIDDLE`, which counts as 0.
 //! - A vertex's *bias* is added to the squared distance between its code and the query's, to correct that distance.
-//! - Its *floor level* is a byte that tells, on a log scale, how much of the row its code has lost.
+//! - Its *floor level* is a byte that tells, on a log scale, how much of the row its code has lost to projection and
+//!   clipping. If `BlockEncoder::is_product` is set, the byte tells the standard error that this loss causes instead.
 //! - The block's *anchor* is the vertex's code, scaled towards 0 as described below.
-//! - An edge's *signs* `s` are one bit for each leading component of `target − anchor`.
-//! - An edge's *term* packs a slope and a threshold into 32 bits. The squared distance from a query `q` to the target
-//!   is estimated as `|q − anchor|² + slope × (threshold − ⟨q, s⟩)`, plus the vertex's bias.
+//! - An edge's *signs* `s` are those of the first `sign_bits` components of `target − anchor`. Each is one bit, which
+//!   stands for +1 or −1.
+//! - An edge's *term* packs a slope and a threshold into 32 bits. The squared distance from a query's code `q` to the
+//!   target is estimated as `|q − anchor|² + slope × (threshold − ⟨q, s⟩)`, plus the vertex's bias.
 //!
 //! A block has one or two *groups* of sixteen SIMD lanes. Every lane but the block's last is for an edge.
 //!
@@ -21,10 +24,11 @@
 //! | 4 a lane | each edge's target; in the last lane, a byte each for the floor level, the degree and the pull |
 //!
 //! An estimate's error grows with the distances from the anchor to the query and to the target. In many dimensions, the
-//! neighbours of a vertex `u` lie nearer to `(1 − p) u` than to `u`, so `(1 − p) u` is the anchor. The factor `p` is
-//! called the *pull*, and is about one minus the cosine between `u` and a neighbour. The query's distance to the anchor
-//! follows from its distance to `u`: `|q − (1 − p) u|² = |q − u|² + p (|q|² − |q − u|²) − p (1 − p) |u|²`. The last of
-//! those three parts does not depend on the query, so it is folded into the thresholds.
+//! neighbours of a vertex with the code `u` lie nearer to `(1 − p) u` than to `u`, so `(1 − p) u` is the anchor. The
+//! factor `p` is called the *pull*, and is about one minus the cosine between `u` and a neighbour. The query's distance
+//! to the anchor follows from its distance to `u`:
+//! `|q − (1 − p) u|² = |q − u|² + p (|q|² − |q − u|²) − p (1 − p) |u|²`. The last of those three parts does not depend
+//! on the query, so it is folded into the thresholds.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rayon::prelude::*;
@@ -158,8 +162,8 @@ pub(crate) struct BlockEncoder<'a> {
     pub codes: &'a Codes,
     pub biases: &'a [f32],
     pub floor_levels: &'a [u8],
-    /// Whether the biases turn distances between codes into negated inner products. Otherwise the biases make up for
-    /// the part of each row that its code has lost.
+    /// Whether the biases turn distances between codes into negated inner products, as for inner product on rows of
+    /// many different norms. Otherwise the biases chiefly make up for the part of each row that its code has lost.
     pub is_product: bool,
     /// Provides the memory for the blocks.
     pub spill: Spill<'a>,
@@ -242,8 +246,9 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
                 pending.assume_like_losses(biases[from as usize]);
             }
             pending.write_terms(anchor_sum, own_bias, neighbors.len(), terms);
-            // A row that is far too long for its code may have a much larger product than its code suggests. Its edge
-            // gets a term whose estimate is hugely negative, so that a search never skips that target.
+            // A row whose norm is several times its code's may have a much larger inner product with a query than the
+            // code suggests. An edge to it gets a term whose estimate is hugely negative, so that a search never skips
+            // that target.
             if is_product {
                 let lanes =
                     terms.iter_mut().zip(neighbors).filter(|(_, to)| floor_levels[bottom(**to) as usize] == TOO_LONG);
@@ -260,7 +265,7 @@ impl<F: Fn(u32) -> u32> Task<'_, F> {
 /// Returns the pull of a vertex `u`, in 256ths: `TYPICAL_EDGE × |edge|² / (2 |u|²)`, but at most `MOST`. `square` is
 /// `|u|²`, and `edge_square` is `|edge|²` for the vertex's first edge.
 ///
-/// If both ends of the edge are equally long, `|edge|² / (2 |u|²)` is one minus their cosine. The first edge is the
+/// If both ends of the edge have the same norm, `|edge|² / (2 |u|²)` is one minus their cosine. The first edge is the
 /// shortest, and is used so that a vertex in a tight cluster stays near its anchor.
 #[inline(always)]
 fn pull_for(square: f32, edge_square: f32) -> i16 {
@@ -292,11 +297,11 @@ impl<const N: usize> Lanes<N> {
         (self.squares[lane], self.biases[lane]) = (square, bias);
     }
 
-    /// Lowers each target's bias `b` to `b − (√b − √source_bias)²`.
+    /// Lowers each target's bias `b` to `b − (√b − √source_bias)²`. The source is the vertex that the edges start from.
     ///
-    /// That is what the bias counts for if the query's code has lost as much as the target's, since nearby rows lose
-    /// much the same part. Without this discount, no search would step from well coded rows to poorly coded ones, even
-    /// when the query itself is one of the poorly coded rows.
+    /// That is what the target's bias counts for, relative to the source's, if the query's code has lost as much as the
+    /// target's, since nearby rows lose much the same part. Without this discount, no search would step from well coded
+    /// rows to poorly coded ones, even when the query itself is one of the poorly coded rows.
     #[inline(always)]
     fn assume_like_losses(&mut self, source_bias: f32) {
         for bias in &mut self.biases {
@@ -323,7 +328,7 @@ impl<const N: usize> Lanes<N> {
 }
 
 /// Returns the term of the edge `r = target − anchor` with the signs `s`, where `extra_bias` is the target's bias less
-/// the anchor's:
+/// the `anchor_bias` of `Lanes::write_terms`:
 ///
 /// - `slope = GAIN × 2 |r|² / ⟨r, s⟩`
 /// - `threshold = ⟨anchor, s⟩ + (|r|² + extra_bias) / slope`

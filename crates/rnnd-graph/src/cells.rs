@@ -4,9 +4,10 @@
 //! a filter allows too few rows for a graph search to find them, the search scans cells instead, starting with the cell
 //! whose centre is nearest to the query. `Coder::finish` makes the cells.
 //!
-//! A *code* is a compressed row. The fast layout also encodes each vertex as if an edge led to it from its cell's
-//! centre, in the form that the `blocks` module describes. The edge's *signs* are a bit for each component of
-//! `vertex − centre`. Its *term* packs the slope and the threshold that turn those signs into a distance estimate.
+//! A *code* is a compressed row. A graph's memory layout is either *lean* or *fast*. The fast layout also encodes each
+//! vertex as if an edge led to it from its cell's centre, in the form that the `blocks` module describes. The edge's
+//! *signs* are a bit for each of the first `sign_bits` components of `vertex − centre`. Its *term* packs the slope and
+//! the threshold that turn those signs into a distance estimate.
 
 use std::ops::Range;
 
@@ -21,7 +22,8 @@ use rnnd_support::{Buffer, OutOfMemory, collect};
 
 use crate::blocks::{BlockEncoder, Lanes, Shape};
 
-/// A cell's centre is the mean of at most this many of its rows, evenly spaced.
+/// A cell's centre is the mean of at most this many of its rows, evenly spaced. For rows of packed bits, the centre has
+/// the bits that those rows set most often.
 const SAMPLE: usize = 64;
 
 /// The cells of one graph.
@@ -43,7 +45,7 @@ impl Cells {
     }
 
     /// Makes the cells and codes their centres. `regions` holds each cell's first vertex, `rows` holds each vertex's
-    /// row, and `points` reads those rows.
+    /// row, and `points` reads those rows. With fewer than two regions, the result is a single cell without a centre.
     pub(crate) fn new(
         regions: &[u32],
         points: Points<'_>,
@@ -89,8 +91,9 @@ impl Cells {
         Ok(Self { groups, ..self })
     }
 
-    /// Returns whether stored cells are consistent: they cover this many `vertices` in order, each has a centre, and
-    /// `groups` has the size that blocks of this `shape` need. `shape` is `None` in the lean layout.
+    /// Returns whether stored cells are consistent: they cover this many `vertices` in order, each has a centre unless
+    /// there is only one, and `groups` has the size that blocks of this `shape` need. `shape` is `None` in the lean
+    /// layout.
     pub fn are_sound(&self, vertices: usize, shape: Option<Shape>) -> bool {
         let is_whole = self.starts.len() > 1 && self.starts[0] == 0 && self.starts[self.len()] as usize == vertices;
         let words = |shape| self.first_group(self.len() as u32) as u64 * group_words(shape) as u64;

@@ -23,11 +23,12 @@ pub enum RowGroup {
     Ordinary,
     /// The rows that compression distorts the most, such as a few rows from another source than the rest.
     PoorlyCoded,
-    /// The rows that lie farthest from the centre of all rows.
+    /// The rows that lie farthest from the centre of all rows. Under inner product on rows of many different norms,
+    /// these are the rows with the largest norms.
     Long,
     /// The rows that lie farthest from their nearest neighbours.
     Isolated,
-    /// The rows to which their nearest neighbours had no edge.
+    /// The rows to which their nearest neighbours had no edge, before the build tried to add one.
     RarelyLinked,
 }
 
@@ -44,8 +45,8 @@ impl fmt::Display for RowGroup {
     }
 }
 
-/// How many rows of one group failed to find themselves, when the build used each as a query with the default beam. The
-/// counts are from after any edges that the build added to repair misses.
+/// How many rows of one group failed to find themselves, when the build used each as a query with the default search
+/// settings. The counts are from after any edges that the build added to repair misses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GroupCheck {
@@ -86,15 +87,15 @@ impl Graph {
     /// Returns the results of the build's searches for some of its own rows, with one entry for each group that was
     /// checked.
     ///
-    /// The list is empty for a small graph, for a graph from [`from_csr`](Self::from_csr), and for a graph that was
-    /// stored before format version 4.
+    /// The list is empty for a graph of fewer than 1,024 vertices or without edges, for a graph from
+    /// [`from_csr`](Self::from_csr), and for a graph that was stored before format version 4.
     pub fn checks(&self) -> &[GroupCheck] {
         self.parts.as_ref().map_or(&[], |parts| &parts.checks)
     }
 
-    /// Returns, for each query, the squared length that projection and clipping remove when the query is coded. The
-    /// unit depends on the graph, so the values serve only to rank the queries. `queries` must have the graph's
-    /// dimension.
+    /// Returns, for each query, the squared length that projection and clipping remove when the query is coded, with
+    /// the clipped part counted four times. The unit depends on the graph, so the values serve only to rank the
+    /// queries. `queries` must have the graph's dimension.
     #[doc(hidden)]
     pub fn coding_losses(&self, queries: Matrix<'_>) -> Result<Vec<f32>> {
         let (isa, _floats, mut losses) = (Isa::current()?, ExactFloats::enter(), Vec::new());

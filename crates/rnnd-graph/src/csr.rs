@@ -2,7 +2,7 @@
 //!
 //! Users call this to export a graph's edges, or to search edges that they built themselves. A graph is a stack of
 //! layers. The bottom layer holds every vertex, and each higher layer holds a subset of the layer below. The vertex
-//! that an edge leads to is its *target*.
+//! that an edge leads to is its *target*. A *row* is one of the user's vectors, and is known by its position.
 
 use rnnd_distance::{Error, ErrorKind, Matrix, Metric, Result};
 use rnnd_support::{Buffer, Threads, collect, filled};
@@ -24,8 +24,8 @@ pub(crate) const MOST_LAYERS: usize = 13;
 /// One layer of a graph, in compressed sparse row form.
 ///
 /// Vertex `v` stands for row `rows[v]`. Its edges lead to the vertices `targets[offsets[v]..offsets[v + 1]]` of the
-/// same layer. The most useful edges come first, because a search can be [limited](crate::Search::max_degree) to the
-/// first few. The [crate's front page](crate) has an example.
+/// same layer. The most useful edges should come first, because a search can be [limited](crate::Search::max_degree) to
+/// the first few. The [crate's front page](crate) has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CsrLayer<'a> {
@@ -90,7 +90,8 @@ impl Csr {
     /// Returns the links between equal rows, which share one vertex. A layer lists only the first of those rows.
     ///
     /// Each pair is a row and the next row that equals it. The next row is the one with the next higher number, or with
-    /// the next higher key if the graph was built with keys.
+    /// the next higher key if the build was given keys (`rnnd_build::Builder::keys`). `Graph::from_csr` accepts only
+    /// the order by number.
     pub fn copies(&self) -> &[[u32; 2]] {
         &self.copies
     }
@@ -116,7 +117,8 @@ impl Graph {
         Ok(self.parts.as_ref().map_or(&[], |parts| parts.layers.bottom.neighbors(vertex)))
     }
 
-    /// Returns the rows that a vertex of the bottom layer stands for: one row, and then any rows that equal it.
+    /// Returns the rows that a vertex of the bottom layer stands for: one row, and then any equal rows that share the
+    /// vertex.
     ///
     /// # Errors
     ///
@@ -161,8 +163,9 @@ impl Graph {
     /// ascending order of row, as in [`Csr::copies`]. It may be empty. Every row must either have a vertex in the
     /// bottom layer or be linked as a copy, except that all-zero rows under cosine and inner product must be left out.
     ///
-    /// A search starts from every vertex of the top layer. If there is only one layer, up to 64 evenly spaced vertices
-    /// become the entry points. [`Layout::Auto`] chooses the lean layout if any vertex has more than 31 edges.
+    /// The vertices of the top layer are the *entry points* of a search. If there is only one layer, up to 64 evenly
+    /// spaced vertices become the entry points. [`Layout::Auto`] chooses the lean layout if any vertex has more than 31
+    /// edges.
     ///
     /// # Errors
     ///

@@ -1,7 +1,8 @@
 //! The public [`Graph`] type, with its accessors and its verification.
 //!
 //! `rnnd-build`, the `csr` module and the `stored` module make graphs, and the `search` module searches them. A *row*
-//! is a vector as the user gave it, and a *code* is a compressed copy of a row.
+//! is a vector as the user gave it, and a *code* is a compressed copy of a row. A *key* is a number that the user may
+//! give each row, and which decides the order of equal rows.
 
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -48,21 +49,22 @@ pub struct Graph {
     pub(crate) identity: u64,
 }
 
-/// What a graph remembers of its rows once they have been validated: their shape, their metric and their scales.
+/// What a graph remembers of its rows once they have been validated: their number, their dimension, their metric and
+/// their scales.
 #[derive(Debug)]
 pub struct CheckedRows {
     pub(crate) isa: Isa,
     pub(crate) metric: Metric,
     pub(crate) dim: usize,
     pub(crate) len: usize,
-    /// Each row's [`Metric::scale`]: `1/|x|` under cosine and `1/|x|²` under inner product, or 0 for a zero row. The
-    /// buffer is empty under the other metrics.
+    /// The [`Metric::scale`] of each row `x`: `1/|x|` under cosine and `1/|x|²` under inner product, or 0 for a zero
+    /// row. The buffer is empty under the other metrics.
     pub(crate) scales: Buffer<f64>,
 }
 
 #[doc(hidden)]
 impl CheckedRows {
-    /// Checks that every row can be measured under `metric`, and computes the rows' scales.
+    /// Computes the rows' scales under `metric`. Fails if a row is invalid, as `Graph::without_edges` describes.
     pub fn new(metric: Metric, rows: RowAccess<'_>) -> Result<Self> {
         let (isa, dim, len) = (Isa::current()?, rows.dim(), rows.len());
         in_range("the number of rows", len.max(1), crate::MAX_ROWS)?;
@@ -126,15 +128,15 @@ impl Graph {
     /// That suits a small batch of recently added rows. `rnnd_build::Builder::rebuild` can build a graph with edges
     /// from it later.
     ///
-    /// This call starts no thread. Called from a worker of a rayon pool, it uses that pool.
+    /// Outside a rayon pool, this call starts no thread. Called from a worker of a pool, it normally uses that pool.
     ///
     /// # Errors
     ///
     /// Fails if:
     ///
-    /// - a row holds NaN or infinity, or is so long that its distances would overflow `f32`;
+    /// - a row holds NaN or infinity, or has a Euclidean norm over 10¹⁸ under L2 or inner product;
     /// - the metric is for packed bits, and the rows are not bytes;
-    /// - there are more than [`MAX_ROWS`](crate::MAX_ROWS) rows;
+    /// - there are more than [`MAX_ROWS`](crate::MAX_ROWS) rows, or their dimension is not from 1 to 65,536;
     /// - reading from `rows` fails, or memory runs out;
     /// - the environment variable `RNND_ISA` names no instruction set that this CPU has.
     pub fn without_edges<S>(rows: &S, metric: Metric) -> Result<Self, S::Error>
@@ -166,8 +168,8 @@ impl Graph {
         self.len() == 0
     }
 
-    /// Returns the number of vertices. Equal rows share one vertex, and [zero rows](Self::zero_rows) have none. In a
-    /// graph without edges, each row counts as a vertex.
+    /// Returns the number of vertices. A build puts equal rows in one vertex, and [zero rows](Self::zero_rows) have
+    /// none. In a graph without edges, each row counts as a vertex.
     #[inline]
     pub fn vertices(&self) -> usize {
         self.parts.as_ref().map_or(self.len(), |parts| parts.rows.len())
@@ -176,8 +178,8 @@ impl Graph {
     /// Returns the rows whose values are all zero, under cosine or inner product. Such rows are equally far from every
     /// query, so they have no vertex.
     ///
-    /// The rows are in order of the keys that the graph was built with, or else of row number. The list is empty under
-    /// other metrics, and for a graph without edges.
+    /// The rows are in order of key if the build was given keys (`rnnd_build::Builder::keys`), and otherwise of row
+    /// number. The list is empty under other metrics, and for a graph without edges.
     pub fn zero_rows(&self) -> &[u32] {
         self.parts.as_ref().map_or(&[], |parts| &parts.zeros)
     }
@@ -221,7 +223,7 @@ impl Graph {
     ///
     /// Graphs that were built with one codec each have their own copy of it once they have been stored and opened
     /// again. Sharing one copy lets a search of all those graphs code its query only once. Under inner product on rows
-    /// of many different lengths, each graph needs its own codec, and this returns `false`.
+    /// of many different norms, each graph needs its own codec, and this returns `false`.
     pub fn share_codec(&mut self, codec: &SharedCodec) -> bool {
         let own = self.parts.as_mut().map(|parts| &mut parts.coding.codec).filter(|own| own.is_same_as(&codec.0));
         own.map(|own| own.clone_from(&codec.0)).is_some()
@@ -234,9 +236,10 @@ impl Graph {
 
     /// Checks that the graph is sound, and that it fits `rows`.
     ///
-    /// No edge may lead to its own source, be repeated or be out of range. Every row must be reachable, and the rows
-    /// that share a vertex must be equal. For a graph that was opened from bytes, every checksum is checked too. For a
-    /// graph that was built with keys, use [`verify_with`](Self::verify_with).
+    /// No edge may lead to its own source, be repeated or be out of range. Every vertex must be reachable, and the rows
+    /// that share a vertex must be equal (under cosine, once they are normalised). For a graph that was opened from
+    /// bytes, every checksum is checked too. For a graph that was built with keys, use
+    /// [`verify_with`](Self::verify_with).
     ///
     /// # Errors
     ///
@@ -244,7 +247,7 @@ impl Graph {
     ///
     /// - [`ErrorKind::Unsound`] if an invariant is broken or a checksum is wrong;
     /// - [`ErrorKind::Mismatch`] if the number, the dimension or the element type of `rows` does not fit the graph;
-    /// - [`ErrorKind::Value`] if a row cannot be measured, as when it holds NaN;
+    /// - [`ErrorKind::Value`] if a row holds NaN or infinity, or has a norm over 10¹⁸ under L2 or inner product;
     /// - [`ErrorKind::Memory`] or [`ErrorKind::Threads`] if the system refuses memory or a thread.
     pub fn verify(&self, rows: Matrix<'_>) -> Result<()> {
         self.verify_with(&rows, &[])

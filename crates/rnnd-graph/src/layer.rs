@@ -12,8 +12,8 @@ pub const NONE: u32 = u32::MAX;
 /// The edges of one layer, in one record of fixed size for each vertex. A fixed size spares a search the cache miss of
 /// looking up an offset.
 ///
-/// In the lean layout, a record is only the vertex's targets. In the fast layout it is a *block*, which holds data for
-/// estimating distances, and then the targets.
+/// A graph has one of two memory layouts. In the *lean* layout, a record is only the vertex's targets. In the *fast*
+/// layout it is a *block*, which holds data for estimating distances, and then the targets.
 #[derive(Debug)]
 pub struct Layer {
     words: Buffer<u32>,
@@ -90,7 +90,7 @@ impl Layer {
         Ok(())
     }
 
-    /// Replaces a vertex's targets.
+    /// Replaces a vertex's targets. The rest of a block is left as it is, so the caller must keep that in step.
     pub fn set(&mut self, vertex: u32, targets: &[u32]) -> Result<(), OutOfMemory> {
         let slots = &mut self.words.as_mut()?[vertex as usize * self.stride + self.start..][..self.width];
         slots.fill(NONE);

@@ -2,8 +2,8 @@
 //!
 //! `rnnd-build`, the `csr` module and the `stored` module fill in a [`Parts`], and searches read it. Equal rows, called
 //! *copies*, share one vertex and form a linked list, called a *chain*. A *code* is a compressed copy of a row. The
-//! *fast* layout keeps codes beside the edges, and the *lean* layout keeps the two apart. A row's *rank* is its key, or
-//! its row number if there are no keys.
+//! *fast* layout keeps codes beside the edges, and the *lean* layout keeps the two apart. A row's *rank* is the key
+//! that the user gave it, or its row number if there are no keys.
 
 use std::sync::OnceLock;
 
@@ -26,10 +26,10 @@ pub struct Parts {
     pub rows: Buffer<u32>,
     /// For each row, its next copy in order of rank, or [`NONE`]. The buffer is empty if no row has a copy.
     pub next_copy: Buffer<u32>,
-    /// The all-zero rows under cosine or inner product, in order of rank. They have no vertex, because such a vertex
-    /// would be near every other.
+    /// The all-zero rows under cosine or inner product, in order of rank. They have no vertex, because they are equally
+    /// far from every query.
     pub zeros: Buffer<u32>,
-    /// How many of its own rows the build failed to find when it searched for them, for each kind of row.
+    /// For each kind of row, how many the build failed to find when it searched the graph for some of them.
     pub checks: Vec<GroupCheck>,
     pub derived: Derived,
 }
@@ -38,8 +38,8 @@ pub struct Parts {
 /// has to wait for another.
 #[derive(Debug, Default)]
 pub struct Derived {
-    /// An upper bound on the factor by which the codes' projection lengthens a vector. Exact scans need it to rule rows
-    /// out by their codes.
+    /// An upper bound on the factor by which the projection that makes the codes can increase a vector's norm. Exact
+    /// scans need it to rule rows out by their codes.
     pub(crate) stretch: OnceLock<f32>,
     /// For each row, its vertex. A filter of few rows finds its vertices here without a pass over the whole graph.
     pub(crate) vertex_of: OnceLock<Vec<u32>>,

@@ -1,7 +1,7 @@
 //! A parallel breadth-first search that marks the vertices which can be reached along edges.
 //!
-//! Verification and statistics use it to find vertices that no search could return, and `rnnd-build` uses it to find
-//! parts of a graph that need a link or an entry point. An edge leads to its *target*.
+//! Verification and statistics use it to find vertices that no path from the top layer leads to, and `rnnd-build` uses
+//! it to find parts of a graph that need a link or an entry point. An edge leads to its *target*.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -27,7 +27,8 @@ impl Reach {
         self.0[vertex as usize].load(Relaxed)
     }
 
-    /// Marks `roots`, and every vertex that a path in `layer` leads to from them.
+    /// Marks `roots`, and every vertex that a path in `layer` leads to from them. A path ends at any vertex that was
+    /// marked already.
     pub fn spread(&mut self, layer: &Layer, roots: &[u32]) -> Result<(), OutOfMemory> {
         self.spread_along(layer, roots, |vertex| layer.padded_targets(vertex)).map(drop)
     }

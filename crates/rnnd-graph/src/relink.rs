@@ -1,8 +1,9 @@
-//! Adds an edge to a finished graph, even where the source's list is full, without making any vertex unreachable.
+//! Adds an edge to a finished graph. If the source's list is full, the edge is added only if another can be dropped
+//! without making any vertex unreachable.
 //!
-//! `rnnd-build` uses this to link vertices that a search might miss. An edge leads to its *target*. In the fast layout,
-//! each vertex has a *block*, which holds its compressed row (its *code*) and data for estimating the distance to each
-//! target. A block must therefore be encoded again when its edges change.
+//! `rnnd-build` uses this to link vertices that a search might miss. An edge leads to its *target*. In a graph with the
+//! fast memory layout, each vertex has a *block*, which holds its compressed row (its *code*) and data for estimating
+//! the distance to each target. A block must therefore be encoded again when its edges change.
 
 use rnnd_codes::codes::Codes;
 use rnnd_distance::Isa;
@@ -13,8 +14,8 @@ use crate::coding::Form;
 use crate::layer::{Layer, NONE};
 use crate::parts::Parts;
 
-/// This many leading targets of a vertex count as its nearest neighbours, each in a different direction. Later targets
-/// may be far away, or may only fill up the list.
+/// This many leading targets of a vertex count as its nearest neighbours, which the build's pruning has left in
+/// different directions. Later targets may be far away, or may only fill up the list.
 pub const NEAR_TARGETS: usize = 4;
 
 impl Layer {

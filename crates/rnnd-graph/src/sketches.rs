@@ -1,24 +1,25 @@
 //! A hash table that finds the vertices whose rows are almost the same as a query.
 //!
 //! A *code* is a compressed row or query. Its [*sketch*](Quantizer::sketch) is 32 bits, which say whether each of its
-//! first 32 components lies above that of the rows' centre. The table maps sketches to vertices.
+//! first 32 components lies above that of the rows' centre. For a row of packed bits, the sketch is a hash of the row.
+//! The table maps sketches to vertices.
 //!
 //! Few edges lead to an outlier, and no cheap build can make sure that a graph search takes one of them. A search
-//! therefore also starts from the vertices that have the query's own sketch. A stored row then finds itself, and a
-//! near-copy of a row nearly always finds that row.
+//! therefore also starts from up to `MOST_ALIKE` vertices that have the query's own sketch. A query that equals or
+//! nearly equals a stored row then nearly always finds that row.
 
 use rnnd_codes::codes::{Codes, Quantizer};
 use rnnd_support::{Buffer, OutOfMemory, prefetch_line, random};
 
-/// The most vertices that are kept for one sketch. If more vertices share a sketch, they lie close together, and edges
-/// lead from the kept ones to the rest.
+/// The most vertices that are kept for one sketch. If more vertices share a sketch, they usually lie close together,
+/// and edges lead from the kept ones to the rest.
 const MOST_ALIKE: usize = 4;
 
 /// The table, which uses open addressing with linear probing.
 ///
 /// A free slot is zero. Any other slot holds `vertex + 1` in its low bits, and part of the sketch's hash in the high
 /// bits that no vertex number needs. The table has no slots in graphs from before format version 4, or under inner
-/// product on rows of many lengths.
+/// product on rows of many different norms.
 #[derive(Debug, Default)]
 pub struct Sketches {
     pub slots: Buffer<u32>,

@@ -15,8 +15,8 @@ pub struct Stats {
     pub out_degrees: Vec<usize>,
     /// A histogram: `in_degrees[d]` is the number of vertices that have `d` incoming edges.
     pub in_degrees: Vec<usize>,
-    /// The rows to which no path leads from the top layer, where searches start. There are none unless the graph's
-    /// bytes are damaged.
+    /// The rows of the vertices to which no path leads from the top layer, where searches start. There are none unless
+    /// the graph's bytes are damaged.
     pub unreachable: Vec<u32>,
 }
 

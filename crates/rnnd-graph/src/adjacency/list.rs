@@ -1,8 +1,8 @@
 //! One vertex's list of edges while a graph is built.
 //!
 //! `EdgeLists` owns the memory of all lists, and lends out a [`List`] for one vertex at a time. An edge leads to its
-//! *target*. As in RNN-Descent, an edge is *old* once it has been tested against the list's other old edges, and *new*
-//! until then. To *post* an edge is to offer it to a list, which may turn it down.
+//! *target*. As in RNN-Descent, an edge is *old* once pruning has tested it against the list's other old edges, and
+//! *new* until then. To *post* an edge is to offer it to a list, which may turn it down.
 
 use std::ptr::NonNull;
 
@@ -14,7 +14,8 @@ use super::lock::Held;
 /// block need not test where the list ends.
 pub(super) const BLOCK: usize = LINE / size_of::<u32>();
 
-/// An edge's target and its length, which is a squared distance. Edges sort by length, and then by target.
+/// An edge's target and its length, which is the distance between its ends (squared, for rows of numbers). Edges sort
+/// by length, and then by target.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edge(u64);
 
@@ -39,7 +40,7 @@ impl Edge {
         self.0 as u32
     }
 
-    /// Returns the squared distance between the edge's two ends.
+    /// Returns the length that `Edge::new` was given.
     #[inline(always)]
     pub fn length(self) -> f32 {
         f32::from_bits(self.length_bits())
@@ -126,13 +127,13 @@ impl<'a> List<'a> {
         for_each_block(self.degree(), blocks.len(), |at| out[at] = blocks[at].map(|inverted| !inverted));
     }
 
-    /// Sets the length of the edge at each position `i` to `lengths[i]`.
+    /// Sets the length of the edge at each position `i` to `lengths[i]`. The edges are not sorted again.
     #[inline(always)]
     pub fn set_lengths(&mut self, lengths: &[f32]) {
         self.parts_mut().2[..lengths.len()].copy_from_slice(bytemuck::cast_slice(lengths));
     }
 
-    /// Replaces the list's contents by `edges`. The first `old` of them count as old edges.
+    /// Replaces the list's contents by `edges`. The first `old` of them count as old edges, and must be sorted.
     #[inline(always)]
     pub fn set(&mut self, edges: &[Edge], old: usize) {
         let (counts, targets, lengths) = self.parts_mut();
@@ -156,8 +157,8 @@ impl<'a> List<'a> {
 
     /// Adds `edge` as a new edge, unless the list has an edge to that target already. Returns whether it was added.
     ///
-    /// A full list keeps its old edges and the shortest of the new ones, so the result does not depend on the order of
-    /// the posts.
+    /// A full list keeps its old edges and the shortest of the new ones, so the edges that are kept do not depend on
+    /// the order of the posts, as long as a target is always posted with the same length.
     #[inline(always)]
     pub fn post(&mut self, edge: Edge) -> bool {
         let capacity = self.capacity;

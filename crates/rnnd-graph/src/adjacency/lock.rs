@@ -16,8 +16,8 @@ use std::{
     thread::yield_now,
 };
 
-/// A waiting thread spins this many times before it starts to yield. A lock is held for tens of nanoseconds, so a
-/// longer wait means that the holder has been descheduled.
+/// A waiting thread spins this many times before it starts to yield. A build holds a lock for tens of nanoseconds, so a
+/// longer wait suggests that the holder has been descheduled.
 const SPINS: u32 = if cfg!(rnnd_loom) { 1 } else { 64 };
 
 #[derive(Debug, Default)]

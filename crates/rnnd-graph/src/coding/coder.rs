@@ -5,10 +5,12 @@
 //! code in a *block* with the vertex's edges, and with two corrections:
 //!
 //! - The *bias* is added to the squared distance between the vertex's code and the query's.
-//! - The *floor level* is a byte that tells, on a log scale, the code's *loss*: the squared length that projection and
-//!   clipping removed from the row.
+//! - The *floor level* is a byte that tells, on a log scale, the code's *loss*: the squared length that projection
+//!   removed from the row, plus four times the squared length that clipping removed. For products it tells the standard
+//!   error that the loss causes instead.
 //!
-//! "Products" below means [`Reduction::Product`], which is inner product on rows of many different lengths.
+//! "Products" below means [`Reduction::Product`], which is inner product on rows of many different lengths. A vector's
+//! *length* is its Euclidean norm.
 
 use std::sync::Arc;
 
@@ -26,11 +28,11 @@ use crate::layer::Layers;
 use crate::sketches::Sketches;
 
 /// For products in the fast layout, a query is scaled until the root mean square of its components is this many steps
-/// of a code. That is as large as they can be without being clipped.
+/// of a code's grid. The grid reaches about 64 steps to each side, so hardly any component is clipped.
 pub(crate) const PRODUCT_SPREAD: f64 = 13.0;
-/// The floor level that marks a row which is far too long for its code, so that its true product may exceed any
-/// estimate. It applies only to products in the fast layout, where a floor level stands for the standard error that the
-/// code's loss causes, and not for the loss itself.
+/// The floor level that marks a row which is several times as long as its clipped code, so that its true product may
+/// exceed any estimate. It applies only to products in the fast layout, where a floor level stands for the standard
+/// error that the code's loss causes, and not for the loss itself.
 pub(crate) const TOO_LONG: u8 = u8::MAX;
 
 /// A trained codec together with the rows that it is for. It codes the vertices once the graph's edges are built.
@@ -40,7 +42,8 @@ pub struct Coder<'a> {
     pub codec: Arc<Codec>,
     /// The quantizer for the shorter codes that the graph is built on, or `None` if the codec's own codes serve.
     pub(super) for_building: Option<Quantizer>,
-    /// For products, a copy of the rows in the transform's coordinates. It is `None` if the transform changes nothing.
+    /// For products, a copy of the rows after the codec's `Transform`, which may centre and stretch them. It is `None`
+    /// if the transform changes nothing.
     pub(super) transformed: Option<OwnedMatrix>,
     /// For products, `1/|x|` for each transformed row `x`, or 0 for a zero row. It is empty otherwise.
     pub(super) unit_scales: Buffer<f64>,
@@ -97,8 +100,8 @@ impl Coder<'_> {
             points.scales = Some(&unit_scales);
         }
         let codes = codes.map_or_else(|| Codes::encode(quantizer, points, rows, stop), Ok)?;
-        // Cells and sketches both find rows that lie near the query. Those need not have the largest products with it,
-        // so a graph for products has neither.
+        // Cells and sketches (hashes of the codes) both serve to find rows that lie near the query. Those need not have
+        // the largest products with it, so a graph for products has neither.
         let (cells, sketches) = if reduction.is_product() {
             (Cells::whole(rows.len())?, Sketches::default())
         } else {
@@ -130,7 +133,8 @@ impl Coder<'_> {
         Ok(Coding { codec: self.codec, form, cells, sketches })
     }
 
-    /// Returns, in squared steps of a code, the part of a row's bias that comes from the metric.
+    /// Returns the part of a row's bias that comes from the metric, in the units of squared distances between codes. It
+    /// is 0 except under inner product on rows of about one length.
     fn bias(&self, row: u32) -> f32 {
         self.codec.quantizer.units(self.codec.reduction.bias(self.space, row))
     }
@@ -163,6 +167,7 @@ impl Coder<'_> {
     /// Returns the biases and the floor levels of the fast layout for products.
     fn product_terms(&self, codes: &Codes) -> Result<BlockTerms, OutOfMemory> {
         /// A code says too little about its row's products if its loss is more than this share of its squared length.
+        /// It then gets the level `TOO_LONG − 1`, which stands for a huge standard error.
         const MOST_LOST: f32 = 0.5;
         /// A code also says too little if the mean square of its components is under this.
         const LEAST_SQUARE: f32 = 8.0;

@@ -1,11 +1,12 @@
 //! Gives all columns of the rows the same magnitude, before the rows are compressed for inner product.
 //!
-//! Multiplying a column of the rows by a factor, and dividing the query's by the same factor, changes no product. The
-//! error of a product with a compressed row grows with the lengths of both the row and the query. A language model's
+//! Multiplying a column of the rows by a factor, and dividing the query's by the same factor, changes no inner product.
+//! The error of a product with a compressed row grows with the norms of both the row and the query. A language model's
 //! queries are huge in a few columns in which the rows hardly vary. Scaling those columns up in the rows makes the
 //! queries, and with them the errors, far smaller.
 //!
-//! The `Coder` uses this for the lean layout, which compresses each row's *direction*: the row scaled to unit length.
+//! The `Coder` uses this for `Layout::Lean` on rows of many different norms. That layout then compresses each row's
+//! *direction*: the row scaled to unit length.
 
 use rayon::prelude::*;
 use rnnd_codes::Points;
@@ -19,7 +20,7 @@ const LARGEST_SCALE: f64 = 1e4;
 const PARTS: usize = 16;
 
 /// Returns a factor for each column, such that all columns of the listed `rows` get the same mean square. The factor is
-/// `√(largest column's sum of squares / this column's sum of squares)`.
+/// `√(largest column's sum of squares / this column's sum of squares)`, but at most `LARGEST_SCALE`.
 ///
 /// All listed rows are read, since a sample could miss a column that few rows use. They are read as `directions`, so
 /// that one huge row cannot dominate the sums.
@@ -41,7 +42,8 @@ pub(super) fn column_scales(directions: Points<'_>, rows: &[u32]) -> Result<Buff
 }
 
 /// Returns, for each row, the factor that gives it unit length once its columns are multiplied by `column_scales`.
-/// `directions.scales` must hold the factors that give the rows unit length without that multiplication.
+/// `directions.scales` must hold the factors that give the rows unit length without that multiplication. A zero row has
+/// the factor 0 in both.
 pub(super) fn unit_scales(directions: Points<'_>, column_scales: &[f32]) -> Result<Buffer<f64>, OutOfMemory> {
     let (isa, mut scales) = (directions.isa, Buffer::copied(directions.scales.unwrap_or_default())?);
     scales.as_mut()?.par_iter_mut().enumerate().for_each_init(Vec::new, |values, (row, scale)| {

@@ -1,9 +1,10 @@
 //! How a graph compresses its rows and its queries, and the two layouts in which it keeps the result.
 //!
 //! A search estimates distances from *codes*: rows that have been rotated or projected, scaled, and rounded to 4 or 7
-//! bits a component. A *codec* holds all that is needed to make codes. A row's *loss* is the squared length of what its
-//! code lacks, because the projection dropped it or because it was clipped to the codes' range. *Code units* are those
-//! of squared distances between codes. A vertex's *bias* is a constant that is added to such a distance.
+//! bits a component. A row of packed bits is its own code. A *codec* holds all that is needed to make codes. A row's
+//! *loss* measures what its code lacks: the squared norm of what the projection dropped, plus four times that of what
+//! was clipped to the codes' range. *Code units* are those of squared distances between codes. A vertex's *bias* is a
+//! constant that is added to such a distance.
 //!
 //! `training` chooses a codec for some rows, and `coder` applies it to a built graph. `reduction`, `transform` and
 //! `column_scales` adapt the rows to the metric, and `tactics` derives a search's settings from the codec.
@@ -49,13 +50,13 @@ pub(crate) const RESIDUAL_WEIGHT: f32 = 0.5;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Layout {
-    /// Chooses `Fast`, unless that would not speed up searches of these rows, or would take over 4 GiB more than
-    /// `Lean`. The choice depends only on the rows, and not on the machine.
+    /// Chooses `Fast`, unless that is not expected to speed up searches of these rows, or would take over 4 GiB more
+    /// than `Lean`. The choice does not depend on the machine.
     #[default]
     Auto,
     /// Keeps each vertex's code and a short code for each of its edges in one block, so that a search reads only one
-    /// place in memory for each vertex that it expands. This takes at least 400 bytes a row, and at most about six
-    /// bytes a row for each dimension.
+    /// place in memory for each vertex that it expands. This takes at least about 400 bytes a row. From a few hundred
+    /// dimensions up, it takes at most about six bytes a row for each dimension.
     Fast,
     /// Keeps one code and a list of neighbours for each vertex, so that a search reads a separate code for every
     /// neighbour. This takes about 145 bytes a row, plus the row's code.
@@ -83,7 +84,8 @@ impl SharedCodec {
 }
 
 /// Codecs are equal if they make the same codes and have the same search settings. Graphs with equal codecs can
-/// [share](crate::Graph::share_codec) one.
+/// [share](crate::Graph::share_codec) one. A codec for inner product on rows of many different norms is an exception:
+/// it equals only its own clones, and cannot be shared.
 impl PartialEq for SharedCodec {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0) || self.0.is_same_as(&other.0)
@@ -107,11 +109,12 @@ pub struct Codec {
     pub reduction: Reduction,
     /// The shape of the fast layout's per-vertex blocks at their largest number of edges, or `None` in the lean layout.
     pub shape: Option<Shape>,
-    /// A loss, in code units, that nine in ten of the rows that the codec was trained on do not exceed.
+    /// A loss, in code units, that about nine in ten of the rows that the codec was trained on do not exceed. It is 0
+    /// with `Reduction::Product`, which is for inner product on rows of many different norms.
     pub usual_loss: f32,
     /// The share, from 0 to 1, of the usual slack that a search gets. The *slack* is how far past the k-th best
-    /// distance a search keeps looking. Where distances hardly differ, the usual slack would take in nearly every
-    /// vertex.
+    /// distance a search keeps looking, and `Slack::factor` sets its usual size. Where distances hardly differ, the
+    /// usual slack would take in nearly every vertex.
     pub slack_share: f32,
     /// Whether the codec comes from a file of format version 1 or 2. A given beam width must find at least what it
     /// found in the release that wrote the file, so searches with such a codec skip the shortcuts of later releases.
@@ -140,7 +143,7 @@ impl Codec {
     }
 
     /// Returns the `slack_share` for rows on which the squared distance to a neighbour grows by the share `growth` when
-    /// the neighbour's rank doubles.
+    /// the neighbour's rank doubles, as from the 5th nearest to the 10th.
     fn slack_share_for(growth: f32) -> f32 {
         /// Rows whose `growth` is at least this get the whole of the usual slack.
         const USUAL_GROWTH: f32 = 0.06;
@@ -194,15 +197,15 @@ pub enum Form {
     /// The codes lie in an array of their own, and the layers hold only edges.
     Lean {
         codes: Codes,
-        /// A number for each vertex under inner product, and empty under other metrics. With [`Reduction::Sphere`] it
-        /// is the vertex's bias. With [`Reduction::Product`] it is the row's length, since the code then holds only the
-        /// row's direction.
+        /// A number for each vertex under inner product, and empty under other metrics. With [`Reduction::Sphere`],
+        /// which is for rows of about one norm, it is the vertex's bias. With [`Reduction::Product`] it is the row's
+        /// norm, since the code then holds only the row's direction.
         terms: Buffer<f32>,
     },
     /// Each vertex's code lies in its record in the layers, which is a block as the `blocks` module describes.
     Fast {
         shape: Shape,
-        /// With [`Reduction::Product`], the largest squared length `L` of any code, and otherwise 0. A vertex with the
+        /// With [`Reduction::Product`], the largest squared norm `L` of any code, and otherwise 0. A vertex with the
         /// code `x` has the bias `L − |x|²`. Then `|q − x|² + bias = |q|² + L − 2 ⟨q, x⟩`, which falls as the product
         /// with the query `q` grows.
         largest_square: f32,

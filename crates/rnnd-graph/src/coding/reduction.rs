@@ -1,8 +1,9 @@
-//! Reduces each metric to squared Euclidean distance, which is what a graph search computes on compressed rows.
+//! Reduces each metric on numbers to squared Euclidean distance, which is what a graph is built on.
 //!
-//! Training picks a [`Reduction`] for the rows and stores it in the codec. A search uses the reduction to turn its
-//! query into a point among the rows. [`Units`] then converts between the metric's distances and those of the *walk*,
-//! which is the best-first search of the graph. Under inner product, the metric's distance is `−⟨q, x⟩`.
+//! Training picks a [`Reduction`] for the rows and stores it in the *codec*, which compresses rows into *codes*. A
+//! search uses the reduction to turn its query into a point among the rows. [`Units`] then converts between the
+//! metric's distances and those of the *walk*, which is the best-first search of the graph. Under inner product, the
+//! metric's distance from a query `q` to a row `x` is `−⟨q, x⟩`. A vector's *length* is its Euclidean norm.
 
 use rnnd_codes::Space;
 use rnnd_codes::codes::Sample;
@@ -28,16 +29,17 @@ pub enum Reduction {
     /// Distances need no change. This is for L2, for cosine on normalised rows, and for rows of bits.
     Euclidean,
     /// This is for inner product on rows of about one length, none longer than the radius `r`. With a query `q` scaled
-    /// to the length `r`, `2 (r² − ⟨q, x⟩) = |q − x|² + (r² − |x|²)`. The last term is the row's *bias*.
+    /// to the length `r`, `2 (r² − ⟨q, x⟩) = |q − x|² + (r² − |x|²)`. The last term is the row's *bias*, which a walk
+    /// adds to its squared distance.
     Sphere { radius: f64 },
-    /// This is for inner product on any other rows. Each row is transformed to `x`, and the graph is built on the
-    /// Euclidean distances between the points `x / |x|²`.
+    /// This is for inner product on any other rows. The `Transform` maps each row to a vector `x`, and the graph is
+    /// built on the Euclidean distances between the points `x / |x|²`.
     Product(Transform),
 }
 
 impl Reduction {
-    /// Returns the least and the greatest squared length among `rows`. The metric must be inner product, under which a
-    /// row's scale is `1/|x|²`.
+    /// Returns the least and the greatest squared length among `rows`. The metric must be inner product, under which
+    /// `space.scales` holds `1/|x|²` for each row `x`.
     fn squares(space: Space<'_>, rows: &[u32]) -> [f64; 2] {
         let squares = rows.iter().map(|&row| 1.0 / space.scales[row as usize]);
         squares.fold([f64::INFINITY, 0.0], |[least, most], square| [least.min(square), most.max(square)])
@@ -68,7 +70,7 @@ impl Reduction {
                 let [least, most] = Self::squares(space, rows);
                 LEAST_SHARE * radius * radius <= least && most <= radius * radius
             }
-            // The transform's mean and the codes' scale were fitted to the longest of the other rows.
+            // The transform's mean and the codes' scale were fitted to the other rows, and need not suit these.
             Self::Product(_) => false,
         }
     }

@@ -1,10 +1,10 @@
-//! Derives a search's settings from a graph's codec, so that the search need not know the metric or the file's format
-//! version.
+//! Derives a search's settings from a graph's *codec*, which compresses its rows, so that the search need not know the
+//! metric or the file's format version.
 //!
 //! The search's planner reads the resulting [`Tactics`]. A *walk* is a best-first search of the graph, and its *beam*
 //! is the number of nearest vertices that it is meant to expand. A walk estimates distances from *codes*, or compressed
-//! rows, which the fast layout keeps in *blocks* with the edges. The best candidates are then *reranked* on their rows.
-//! "Products" means inner product on rows of many different lengths.
+//! rows. The *fast* layout keeps those in *blocks* with the edges, and the *lean* layout keeps them apart. The best
+//! candidates are then *reranked* on their rows. "Products" means inner product on rows of many different norms.
 
 use super::Codec;
 
@@ -15,11 +15,11 @@ pub(crate) enum Slack {
     /// There is no slack, so the beam alone decides when the walk ends.
     #[default]
     None,
-    /// This is for squared distances in the fast layout. The walk gets this share of the usual slack, and in return
-    /// must expand fewer vertices than its beam.
+    /// This is for squared distances in the fast layout. The field is the share, from 0 to 1, that the walk gets of the
+    /// full slack in `factor`. With the full slack, the walk need not expand its whole beam.
     OfDistance(f32),
-    /// This is for squared distances in the lean layout. The walk gets this share of the usual slack, and still expands
-    /// its whole beam.
+    /// This is for squared distances in the lean layout. The field is a share as in `OfDistance`, but the walk still
+    /// expands its whole beam.
     BeyondBeam(f32),
     /// This is for products, where distances are negative for good rows and zero for the mean row. The slack is a share
     /// of the way from the k-th best distance to zero.
@@ -55,7 +55,7 @@ impl Slack {
     /// that a beam has at least about the recall that it would have without a slack.
     #[inline]
     pub fn least_expanded(self, beam: usize, k: usize) -> usize {
-        /// A walk that gets none of the usual slack needs a beam that is wider by this share to find as much.
+        /// A walk that gets no slack needs a beam that is wider by this share to find as much.
         const WIDENING: f32 = 0.75;
         let Self::OfDistance(share) = self else { return beam };
         beam + (WIDENING * (1.0 - share) * beam as f32) as usize - k / 4
@@ -66,23 +66,24 @@ impl Slack {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Tactics {
     pub slack: Slack,
-    /// With the narrowest beam, a candidate is still reranked if its estimate could be too high by this many standard
-    /// errors. Wider beams allow more.
+    /// With the narrowest beam, a candidate is still reranked if it would enter the answer were its estimate lower by
+    /// this many standard errors. Wider beams allow more.
     pub least_error_margin: f32,
     /// Whether even a narrow beam checks as strictly as the default beam that the codes can tell the nearest rows
-    /// apart. Lean graphs for products from before format version 4 need that: their columns were not scaled, so a
-    /// query that is huge in a few columns gets very noisy estimates.
+    /// apart. A walk that fails that check is followed by a more thorough search. Lean graphs for products from before
+    /// format version 4 need the strict check: their columns were not scaled, so a query that is huge in a few columns
+    /// gets very noisy estimates.
     pub always_checks_noise: bool,
-    /// Whether distances between codes are the true distances, as for rows of bits. A search then reads no row.
+    /// Whether distances between codes are the true distances, as for rows of bits. A walk then reads no row.
     pub is_exact: bool,
     /// The factor by which the requested beam is multiplied.
     pub widening: f32,
     /// A filtered walk suspects that it is cut off from the nearest allowed rows if those that it found lie much
-    /// farther than the query's unfiltered neighbours. The gap must exceed this share of the distance to those
-    /// neighbours. The share is zero for products, whose distances have no natural zero.
+    /// farther than the query's unfiltered neighbours, and a scan then follows. The gap must exceed this share of the
+    /// distance to those neighbours. The share is zero for products, whose distances have no natural zero.
     pub least_gap: f32,
-    /// Whether long rows are local optima throughout the graph, as they are for products. The upper layers then need a
-    /// wider beam, and must keep any vertex whose estimate is within its error of the best ones.
+    /// Whether rows of large norm are local optima throughout the graph, as they are for products. The upper layers
+    /// then need a wider beam, and must keep any vertex whose estimate is within its error of the best ones.
     pub has_local_optima: bool,
     /// Whether a filtered search may scan *cells*, or clusters of vertices, in place of a walk. It may not for graphs
     /// of format version 1 or 2, because the releases that wrote those did an exact scan instead.
@@ -92,11 +93,12 @@ pub(crate) struct Tactics {
 impl Codec {
     #[inline]
     pub(crate) fn tactics(&self) -> Tactics {
-        /// The fast layout's `least_error_margin` is low, because a narrow walk on blocks misses more rows by itself than so
-        /// lax a rerank loses.
+        /// The fast layout's `least_error_margin` is low, because a narrow walk on blocks misses more rows by itself
+        /// than so lax a rerank loses.
         const CAUTION_ON_BLOCKS: f32 = 1.2;
-        /// The other graphs need a higher `least_error_margin`. A lean walk finds more at the same beam, so the rerank's
-        /// losses would show, and a beam on an older file must find what it found in the release that wrote the file.
+        /// The other graphs need a higher `least_error_margin`. A lean walk finds more at the same beam, so the
+        /// rerank's losses would show, and a beam on an older file must find what it found in the release that wrote
+        /// the file.
         const FULL_CAUTION: f32 = 2.5;
         /// With this factor, a beam on a lean graph for products finds at least what it found in the release that wrote
         /// format version 3, which widened some beams by more.

@@ -5,7 +5,7 @@
 //! lean layout keeps the codes in one array. The fast layout keeps a *block* for each vertex, with its code and, for
 //! each edge, *sign bits* from which the distance to that neighbour is estimated.
 //!
-//! "Products" below means [`Reduction::Product`], which is inner product on rows of many different lengths.
+//! "Products" below means [`Reduction::Product`], which is inner product on rows of many different norms.
 
 use std::sync::Arc;
 
@@ -30,10 +30,10 @@ pub struct Training<'a> {
     pub queries: &'a [f32],
     pub seed: u64,
     /// The codec of the other graphs that this graph will be searched with. It is reused if it suits the rows, so that
-    /// a query is coded only once for all the graphs.
+    /// a query is coded only once for all the graphs. Its layout then overrides `layout`.
     pub shared: Option<&'a SharedCodec>,
-    /// The bytes per vertex that the fast layout should stay within. The aim is ignored if meeting it would slow
-    /// searches much.
+    /// The bytes per vertex that the fast layout should stay within. It is met by keeping fewer sign bits. The aim is
+    /// ignored for products, and if meeting it would slow searches much.
     pub byte_aim: Option<usize>,
 }
 
@@ -59,7 +59,7 @@ impl CodeSizes {
 
 impl<'a> Coder<'a> {
     /// Chooses a layout and trains a codec for the listed `rows` of `space`. `spill` provides the memory for large
-    /// buffers. Fails if memory runs out, or if the fast layout is asked for on rows of bits.
+    /// buffers. Fails if memory runs out, or if a new codec for the fast layout is asked for on rows of packed bits.
     pub fn train(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
         let trained = match training.shared {
             Some(SharedCodec(codec)) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),
@@ -101,7 +101,8 @@ impl<'a> Coder<'a> {
     }
 
     /// Trains a codec under which Euclidean distances between codes rank the rows. Returns the codec, and the quantizer
-    /// to build the graph with if that is another. Returns `None` if the rows need a codec for products.
+    /// to build the graph with if that is another. Returns `None` if the rows need a codec for products. `graphs` is
+    /// the number of graphs among which the rows will be divided.
     fn train_for_distances(
         space: Space<'_>,
         rows: &[u32],
@@ -185,7 +186,7 @@ fn sign_bits_within(codes: &BlockCodes, aim: usize) -> Option<usize> {
     choices.rfind(|&sign_bits| bytes(Shape { sign_bits, ..Shape::widest(codes) }) <= aim)
 }
 
-/// Returns an upper bound on the bytes that the fast layout takes beyond the lean layout, for this many `vertices`. It
+/// Returns an estimate of the bytes that the fast layout takes beyond the lean layout, for this many `vertices`. It
 /// assumes the widest blocks, and one block in the upper layers for every 31 vertices.
 fn added_bytes(codes: &BlockCodes, vertices: usize) -> u64 {
     /// A vertex takes at least this many bytes in the lean layout.

@@ -5,7 +5,7 @@
 //! spend their precision on the directions that decide the ranking.
 //!
 //! Training fits a [`Transform`] under inner product on rows of many different lengths. The transform is applied to the
-//! rows before they are compressed, and to each query.
+//! rows before they are compressed, and to each query. A vector's *length* is its Euclidean norm.
 
 use rnnd_codes::codes::leading_axes;
 use rnnd_codes::{OwnedMatrix, Points, RowAccess};
@@ -42,7 +42,8 @@ impl Transform {
     pub(crate) fn fit(points: Points<'_>, rows: &[u32], queries: &[f32], seed: u64) -> Result<Self, OutOfMemory> {
         let mut transform = Self { mean: mean(points, rows, seed)?, ..Self::default() };
         let (isa, dim, count) = (points.isa, points.dim(), queries.len() / points.dim());
-        // Each axis needs eight queries. With fewer, an axis would only be the direction of one query.
+        // At most one axis is fitted for every eight queries. With fewer queries, an axis would be little more than the
+        // direction of one of them.
         let axes = AXES.min(dim).min(count / 8);
         if axes > 0 && !rows.is_empty() {
             let axes = leading_axes(isa, queries, dim, axes)?;

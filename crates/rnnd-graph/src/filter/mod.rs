@@ -1,7 +1,8 @@
 //! Filters that are prepared once for a graph, and then used by many searches.
 //!
-//! A user lists the allowed rows in a [`RowSet`], and turns that into a [`Filter`]. The filter adds a *guide*, which
-//! helps a search to find those rows: either the set of their vertices, or a separate graph of only those rows.
+//! A user lists the allowed rows in a [`RowSet`], and turns that into a [`Filter`]. Unless the rows are few, the filter
+//! adds a *guide*, which helps a search to find those rows: either the set of their vertices, or a separate graph of
+//! only those rows.
 
 mod row_set;
 mod vertices;
@@ -27,7 +28,7 @@ const SCANNED_VALUES: usize = 12 << 10;
 /// predicate to [`Search::filter`](crate::Search::filter), which needs no preparation.
 ///
 /// [`Graph::filter`] makes a filter. `rnnd_build::Builder::filter` makes one that has its own graph of the allowed
-/// rows, and so searches about as fast as if there were no other rows.
+/// rows, unless they are few enough to scan, and so searches about as fast as if there were no other rows.
 ///
 /// ```
 /// use rnnd_graph::{Graph, Matrix, Metric, RowSet, Scratch, Search};
@@ -119,10 +120,10 @@ impl fmt::Debug for Filter {
 impl Graph {
     /// Makes a filter for this graph that allows only the rows in `allowed`.
     ///
-    /// If the graph has equal rows, or the filter allows at most one row in 64, the graph builds and keeps a table of
-    /// four bytes a row. With that table, later filters take time only in proportion to their own rows. A filter that
-    /// keeps being used may also copy up to 16 MiB of its rows' compressed forms, which makes its searches faster and
-    /// changes no answer.
+    /// If the graph has equal rows, or the filter allows at most one row in 64, the graph may build and keep a table of
+    /// four bytes a row. With that table, later filters of few rows are made without a pass over all rows. A filter
+    /// that keeps being used may also copy up to 16 MiB of its rows' compressed forms, which makes its searches faster
+    /// and changes no answer.
     ///
     /// # Errors
     ///

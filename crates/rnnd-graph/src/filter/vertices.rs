@@ -1,10 +1,11 @@
 //! A filter's allowed rows, translated into vertices and grouped by cell.
 //!
 //! A *cell* is a range of consecutively numbered vertices that lie near each other. Where a filter allows too few rows
-//! for a graph search, the search *scans* cells, starting with the one nearest to the query. In a *sparse* cell, it
-//! measures only the allowed vertices, on their *codes* (compressed rows). In a *dense* cell of the fast layout, it
-//! first makes a rough estimate for every vertex from sign bits. That layout keeps each code in the vertex's *block*,
-//! with its edges.
+//! for a graph search, the search *scans* cells, starting with the one nearest to the query. In a *sparse* cell, where
+//! few vertices are allowed, it measures only those, on their *codes* (compressed rows). Other cells are *dense*. In a
+//! dense cell of `Layout::Fast`, the search first makes a rough estimate for every vertex from *sign bits*, which are
+//! the signs of the vertex's offset from the cell's centre. That layout keeps each code in the vertex's *block*, with
+//! its edges.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -23,8 +24,8 @@ const SPARSE_SHARE: usize = 4;
 /// If the cells that have allowed vertices average at most this many, measuring all allowed vertices costs less than
 /// sorting the cells by their distance from the query.
 const FEW_PER_CELL: usize = 6;
-/// The codes are copied after this many scans. By then the scans have read about as many scattered codes as copying
-/// does, and a filter that is used only once never pays for a copy.
+/// The codes of the sparse cells' allowed vertices are copied to one array after this many scans. By then the scans
+/// have read about as many scattered codes as copying does, and a filter that is used only once never pays for a copy.
 const SCANS_BEFORE_COPY: usize = 16;
 /// No larger copy of the codes is made. It would fit in no cache, and would delay the search that makes it by more than
 /// a few milliseconds.
@@ -46,8 +47,8 @@ pub(crate) struct AllowedVertices {
     codes: OnceLock<CopiedCodes>,
 }
 
-/// The codes and the corrections of the vertices in `listed`, in that order. They are copied out of the blocks so that
-/// a scan reads contiguous memory.
+/// The codes of the vertices in `listed`, in the same order, and the *corrections* that turn distances to those codes
+/// into estimates of true distances. They are copied out of the blocks so that a scan reads contiguous memory.
 pub(crate) struct CopiedCodes {
     pub codes: Buffer<u8>,
     pub corrections: Vec<Correction>,
@@ -85,7 +86,7 @@ impl AllowedVertices {
     }
 
     /// Counts one scan of cells. After [`SCANS_BEFORE_COPY`] scans, it copies the listed vertices' codes out of
-    /// `blocks`.
+    /// `blocks`, unless they take more than `MOST_COPIED_BYTES`.
     pub fn count_scan(&self, shape: Shape, blocks: &Layer) {
         let bytes = self.listed.len().saturating_mul(shape.components);
         let is_wanted = self.codes.get().is_none() && (1..=MOST_COPIED_BYTES).contains(&bytes);

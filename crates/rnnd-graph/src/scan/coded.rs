@@ -1,9 +1,11 @@
-//! An exact scan for one query, which reads the graph's *codes*: compressed rows, several times smaller than the rows.
+//! An exact scan for one query, which reads the graph's *codes*: compressed rows, usually several times smaller than
+//! the rows.
 //!
-//! `Scan::run` chooses this if it reads less memory than measuring the rows would. The distance between the query's
-//! code, called the *probe*, and a vertex's code gives a lower bound on their true distance. A vertex's row is measured
-//! only if that lower bound could still enter the answer. A code's *floor level* is a byte that tells, on a log scale,
-//! how much of the row was lost by projection and by clipping to the codes' range.
+//! `Scan::run` chooses this only if the codes take at most half as many bytes as the allowed rows. The distance between
+//! the query's code, called the *probe*, and a vertex's code gives a lower bound on their true distance. A vertex's row
+//! is measured only if that lower bound could still enter the answer. A code's *floor level* is a byte that tells, on a
+//! log scale, how much of the row was lost by projection and by clipping to the codes' range. The *lean* layout keeps
+//! the codes in one array, and the *fast* layout keeps each with its vertex's edges.
 
 use rnnd_codes::codes::Batch;
 use rnnd_codes::kernels::edges::code_distance;
@@ -29,8 +31,8 @@ impl Scan<'_> {
         /// With fewer vertices than this, the rows stay in cache, and coding the query would cost as much as measuring
         /// them.
         const FEWEST: usize = 1024;
-        // Codes give no bound on an inner product if the rows were stretched along some axes, or projected for the fast
-        // layout. The codes of rows of bits are no smaller than the rows, and so save nothing.
+        // Under inner product on rows of many different norms, codes give no bound in the fast layout, or if the rows
+        // were stretched along some axes. The codes of rows of bits are no smaller than the rows, and so save nothing.
         let is_bounded = match &coding.codec.reduction {
             Reduction::Product(transform) => matches!(coding.form, Form::Lean { .. }) && transform.gains.is_empty(),
             _ => !coding.codec.quantizer.is_exact(),
@@ -42,7 +44,7 @@ impl Scan<'_> {
     }
 
     /// Answers `query`, which must have been coded. If clipping took so much from the probe that it would rule out few
-    /// rows, the query is left unanswered. `rows` is scratch memory.
+    /// rows, the query is left unanswered, and the caller must measure the rows instead. `rows` is scratch memory.
     pub(super) fn on_codes(&self, parts: &Parts, query: &mut Query, rows: &mut Vec<u32>) -> Result<(), OutOfMemory> {
         let (Self { space, selection, .. }, quantizer) = (self, &parts.coding.codec.quantizer);
         if query.probe.is_clipped(quantizer) {
@@ -53,9 +55,9 @@ impl Scan<'_> {
             None => quantizer.stretch(space.isa).map(|stretch| *parts.derived.stretch.get_or_init(|| stretch))?,
         };
         // For each floor level, `max_errors` holds the most by which coding can lengthen a distance (not squared). That
-        // is the rounding error plus the length that clipping took from the row. A level counts the clipped square four
-        // times, so that length is at most `0.5 √lost`; the next level up and the factor 0.55 leave a margin. Clipping
-        // the probe only moves it towards the codes.
+        // is the rounding error plus the length that clipping took from the row. The loss `lost` that a level stands
+        // for counts the square of that length four times, so the length is at most `0.5 √lost`; the next level up and
+        // the factor 0.55 leave a margin. Clipping the probe only moves it towards the codes.
         let max_errors: [f32; 256] = std::array::from_fn(|level| match u8::try_from(level + 1) {
             Ok(above) => {
                 stretch * (quantizer.rounding_error_bound() + 0.01 * (query.probe.dropped + query.probe.clipped).sqrt())

@@ -1,5 +1,5 @@
-//! An exact scan in which both the queries and the candidates are listed rows of one matrix. The joins in `rnnd-build`
-//! use it as their brute-force search.
+//! An exact scan in which both the queries and the candidates are listed rows of one matrix. The joins in `rnnd-build`,
+//! which find the neighbours of every row, use it as their brute-force search.
 
 use rnnd_codes::Space;
 use rnnd_distance::{Matrix, Result};
@@ -17,7 +17,7 @@ pub struct ListScan {
 
 impl ListScan {
     /// Uses each of `query_rows` as a query, and finds what `goal` asks for among the rows in `listed`. Ties are broken
-    /// by `keys`, or by row number if `keys` is empty.
+    /// by `keys`, which holds a number for each row of the matrix, or by row number if `keys` is empty.
     ///
     /// The scan stops at the first listed row for which `may_read` returns false. The answers are then meaningless.
     pub fn run(

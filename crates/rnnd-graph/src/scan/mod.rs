@@ -1,9 +1,10 @@
-//! Exact search, by a scan of all allowed rows.
+//! Exact search, by a scan of all rows that the search's filter and predicate allow.
 //!
 //! A search comes here if it must be exact, if the graph has no edges, or if a scan is cheaper than a graph search.
-//! Cheap arithmetic with a proven error bound rules out most rows. The rest are measured *in full*, which means on
-//! their own values, so every way of scanning gives the same answer. `coded` does this for one query. `tiled` and
-//! `bits` do it for many queries at once, by computing *tiles*, or matrices, of approximate distances.
+//! Where it saves time, cheap arithmetic with a proven error bound first rules out most rows. The others are measured
+//! *in full*, which means on their own values, so every way of scanning gives the same answer. `coded` does this for
+//! one query, on the graph's compressed rows. `tiled` and `bits` do it for many queries at once, by computing *tiles*,
+//! or matrices, of approximate distances.
 //!
 //! To *offer* a row to a query is to add the row to the query's best rows if it is near enough. The query's *bound* is
 //! the largest distance that is still near enough. A query is *open* if it has no answer yet and is not a zero vector
@@ -59,8 +60,9 @@ pub(crate) struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub fn new(space: Space<'a>, parts: Option<&'a Parts>, selection: &'a Selection<'a>) -> Self {
-        // Under a work budget, the scan simply measures the rows in order. It has no choice of method to make, so it
-        // spends no calls of the filter's predicate on estimating how many rows are allowed.
+        // Under a work budget, which limits the distances and predicate calls of a query, the scan simply measures the
+        // rows in order. It has no choice of method to make, so it spends no calls of the filter's predicate on
+        // estimating how many rows are allowed.
         let has_budget = selection.budget() < u64::MAX;
         let allowed =
             if has_budget { selection.listed(space.rows.len()) as f64 } else { selection.count(space.rows.len()) };

@@ -8,7 +8,8 @@
 //! Let a query `q` and a row `x` be rounded to `q̂` and `x̂`, with the errors `e = |q − q̂|` and `f = |x − x̂|`. By
 //! Cauchy-Schwarz, `q·x ≤ q̂·x̂ + e |x̂| + |q| f`, and `|x̂| ≤ |x| + f`. A distance is `own(q) + own(x) − w q·x`. The
 //! *own term* `own(v)` is `|v|²` under L2, `|v|²/2` under cosine and 0 under inner product. The weight `w` is 2 under
-//! L2, and otherwise 1.
+//! L2, and otherwise 1. Under cosine, `q` and `x` are the normalised vectors. A vector's *length* is its Euclidean
+//! norm.
 
 use rnnd_codes::Space;
 use rnnd_codes::kernels::panels::{BAND, PANEL, Panels, Precision, Rounded, Rounding};
@@ -54,8 +55,8 @@ struct Product {
 /// The numbers that the lower bound needs for one vector.
 #[derive(Clone, Copy, Default)]
 struct Terms {
-    /// The vector's own term, lowered to allow for float errors. It is `f32::MIN` if the vector is so short or so long
-    /// that all its pairs must stay open.
+    /// The vector's own term, lowered to allow for float errors. It is `f32::MIN` if `f32` arithmetic on the vector
+    /// could underflow or overflow, so that all its pairs stay open.
     own: f32,
     /// The value of one integer step: the rounded vector is `step` times its integers.
     step: f32,

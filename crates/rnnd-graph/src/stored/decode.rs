@@ -1,8 +1,8 @@
 //! Rebuilds a graph from its stored *sections*, the byte ranges with four-letter tags that `docs/index-file.md` lists.
 //!
-//! `Graph::from_shared` calls this, and the large sections are used in place. Only the settings and the sections' sizes
-//! are checked, which is all that a search needs to stay in bounds. `Graph::verify` checks the contents. The *codec* is
-//! what compresses rows and queries into *codes*.
+//! `Graph::from_shared` calls this, and the large sections are used in place. Only the settings, a few small tables and
+//! the sections' sizes are checked, which is all that a search needs to stay in bounds. `Graph::verify` checks the
+//! rest. The *codec* is what compresses rows and queries into *codes*.
 
 use std::sync::Arc;
 
@@ -59,16 +59,18 @@ fn decode_parts(sections: &mut Sections, head: &Head, checked: &CheckedRows) -> 
     let rows: Buffer<u32> = sections.take(b"VROW", |len| len <= checked.len)?;
     let slots: Buffer<u32> = sections.take(b"SKCH", |len| len == 0 || len == Sketches::slots_for(rows.len()))?;
     let mut codec = decode_codec(sections, head, checked)?;
-    // A lean graph without the table of sketches (`SKCH`) is from format version 3. That version did not measure how
-    // much slack, or search past the k-th best distance, suits the rows, so the graph gets next to none. The share is
-    // not exactly zero, because a stored zero marks a codec from version 1 or 2.
+    // A graph in `Layout::Lean` that should have a hash table of entry points (`SKCH`), but has none, is from format
+    // version 3. That version did not measure how much slack, or search past the k-th best distance, suits the rows, so
+    // the graph gets next to none. The share is not exactly zero, because a stored zero marks a codec from version 1 or
+    // 2.
     if slots.is_empty() && codec.shape.is_none() && !codec.is_legacy && !codec.reduction.is_product() {
         codec.slack_share = f32::MIN_POSITIVE;
     }
     let codec = Arc::new(codec);
     let (form, cells) = (decode_form(sections, head, &codec, rows.len())?, decode_cells(sections, &codec, rows.len())?);
     let coding = Coding { codec, form, cells, sketches: Sketches { slots } };
-    // Only the bottom layer's width is stored. An upper layer's width follows from its words per vertex.
+    // A layer's width is its room for edges per vertex. Only the bottom layer's width is stored. An upper layer's width
+    // follows from its words per vertex.
     let layer = |words: Buffer<u32>, vertices: usize, width: Option<usize>| {
         let stride = words.len().checked_div(vertices);
         let layer = match coding.form {

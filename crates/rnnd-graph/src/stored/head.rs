@@ -1,8 +1,9 @@
 //! The `HEAD` section of a stored graph, which holds its sizes and settings. The `encode` module writes it, and the
 //! `decode` module reads it.
 //!
-//! A *code* is a compressed row, and the *quantizer* projects, scales and rounds a row to make its code.
-//! `docs/index-file.md` describes the whole format.
+//! A *code* is a compressed row, and the *quantizer* projects, scales and rounds a row to make its code. The *fast*
+//! layout keeps data for estimating distances beside the edges, and the *lean* layout does not. `docs/index-file.md`
+//! describes the whole format.
 
 use bytemuck::{Pod, Zeroable};
 use rnnd_codes::codes::Bits;
@@ -36,16 +37,18 @@ pub struct Head {
     pub bits: u32,
     /// The number of sign bits that the fast layout keeps for each edge, or zero in the lean layout.
     pub sign_bits: u32,
-    /// The quantizer's scale, its noise floor (the squared distance below which rounding drowns the true one), and its
-    /// rounding bias (what rounding adds to a squared distance on average).
+    /// The factor by which the quantizer scales a row, its noise floor (the squared distance below which rounding
+    /// drowns the true one), and its rounding bias (what rounding adds to a squared distance on average).
     pub quantizer: [f32; 3],
-    /// In the fast layout, the projection matrix is stored as bytes. This is the value of one step of such a byte.
+    /// In the fast layout, any projection matrix is stored as bytes. This is the value of one step of such a byte.
     pub weight_step: f32,
-    /// In the fast layout under inner product on rows of many lengths, the largest squared length of a code.
+    /// In the fast layout under inner product on rows of many different norms, the largest squared norm of a code.
     pub largest_square: f32,
-    /// Under inner product on rows that all have about one length, that length. It is zero otherwise.
+    /// Under inner product on rows that all have about one norm, a number just over the largest norm. It is zero
+    /// otherwise.
     pub radius: f64,
-    /// The squared length that projection and clipping remove from most rows at most.
+    /// A loss that about nine in ten rows do not exceed. A row's *loss* is the squared norm of what projection removes
+    /// from it, plus four times that of what clipping removes, at the codes' scale.
     pub usual_loss: f32,
     /// A share from 0 to 1 that scales how far past the k-th best distance a search looks. Zero marks codes from format
     /// version 1 or 2.

@@ -1,8 +1,8 @@
 //! Writes a graph as bytes, and opens such bytes in place, without copying them.
 //!
 //! The bytes are a table of tagged *sections*, each with a checksum, as `docs/index-file.md` describes. They hold the
-//! edges and the *codes*, which are compressed copies of the rows, but not the rows themselves. The `rnnd` crate embeds
-//! these bytes in its index files.
+//! edges and the *codes*, which are compressed copies of the rows, but not the rows themselves. The *codec* is what
+//! makes the codes. The `rnnd` crate embeds these bytes in its index files.
 
 #[doc(hidden)]
 mod decode;
@@ -33,10 +33,10 @@ const FORMAT: Format = Format { magic: *b"RNNG\r\n\x1a\n", version: 4 };
 pub struct StoredSize {
     /// All bytes: the sum of the other fields, plus headers, padding and the tables that relate rows to vertices.
     pub total: u64,
-    /// The bytes for compression and for finding where to search: the codec, the clusters for filtered searches, and
-    /// the hash table of entry points. In the lean layout, the compressed rows count here too.
+    /// The bytes for compression and for finding where to search: the parameters of the compression, the clusters for
+    /// filtered searches, and the hash table of entry points. In `Layout::Lean`, the compressed rows count here too.
     pub codes: u64,
-    /// The bytes of the bottom layer's edges. In the fast layout these include the compressed rows, which lie beside
+    /// The bytes of the bottom layer's edges. In `Layout::Fast` these include the compressed rows, which lie beside
     /// the edges.
     pub edges: u64,
     /// The bytes of the upper layers, which lead a search to its starting point.
@@ -92,12 +92,12 @@ impl Graph {
     }
 
     /// Opens a graph in place, from `bytes` that [`write_to`](Self::write_to) wrote. The graph keeps their owner alive,
-    /// which may be a mapped file, a `Vec`, an `Arc<[u8]>` or the like. Opening takes the same time however many rows
-    /// there are. The bytes must start at an address that is a multiple of 8, and searches are fastest at a multiple of
-    /// 64.
+    /// which may be a mapped file, a `Vec`, an `Arc<[u8]>` or the like. The time that opening takes hardly grows with
+    /// the number of rows. The bytes must start at an address that is a multiple of 8, and searches are fastest at a
+    /// multiple of 64.
     ///
-    /// The large sections are not read or checked. Damage in them can give wrong answers, though never a crash or a
-    /// hang. Call [`verify`](Self::verify) to detect such damage.
+    /// The checksums of sections over 64 KiB are not checked. Damage in those sections can give wrong answers, though
+    /// never a crash or a hang. Call [`verify`](Self::verify) to detect such damage.
     ///
     /// # Errors
     ///
