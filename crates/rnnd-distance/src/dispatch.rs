@@ -99,8 +99,9 @@ pub fn called_once<S, R, F: FnOnce(S) -> R>(_simd: S, body: F) -> F {
 }
 
 /// Makes a module for each listed function, with the function's name. The function must be generic over a back end and
-/// over the `Formula` trait that is in scope. The module's `resolve` returns a pointer to the copy that is compiled for
-/// an [`Isa`](crate::Isa), so calls through that pointer need no further dispatch.
+/// over the `Formula` trait that is in scope, which supplies a metric's arithmetic. The module's `resolve` returns a
+/// pointer to the copy that is compiled for an [`Isa`](crate::Isa), so calls through that pointer need no further
+/// dispatch.
 macro_rules! resolvable {
     ($($name:ident: fn($($arg:ident: $ty:ty),*) -> $out:ty;)*) => {$(
         mod $name {

@@ -43,9 +43,9 @@ pub enum Level {
 ///
 /// | Name | Needs | Also uses, where the CPU has them |
 /// |---|---|---|
-/// | `avx512` | AVX-512 F, BW, DQ, VL and VNNI | VPOPCNTDQ |
+/// | `avx512` | AVX-512 F, BW, DQ, VL and VNNI, and all that `avx2` needs | VPOPCNTDQ |
 /// | `avx2` | AVX2, FMA, F16C, BMI1, BMI2, LZCNT and POPCNT | |
-/// | `neon` | 64-bit ARM | dot products |
+/// | `neon` | 64-bit ARM | the dot-product instructions |
 /// | `scalar` | nothing | |
 ///
 /// ```

@@ -9,15 +9,15 @@ use crate::Isa;
 use crate::element::Value;
 use crate::simd::Simd;
 
-/// The smallest `f32` sum that is taken as accurate. A smaller sum may have lost terms to underflow, so callers compute
-/// it again in `f64`.
+/// The smallest magnitude of an `f32` sum that is taken as accurate. A smaller sum may have lost terms to underflow, so
+/// a caller that needs its digits computes it again in `f64`.
 pub const SMALLEST_TRUSTED: f32 = 1e-30;
 
 /// Returns `Σ xᵢ²` over `values`, free of overflow and underflow. The result is finite only if every value is.
 ///
 /// Stored graphs hold scales that were computed from this sum, and a query must get the same scale as an equal row did.
-/// So the order of the additions is part of the stored format: 16 lanes, with no fused multiply-add. If the length is
-/// over 16 and no multiple of 16, the final step loads the last 16 values and zeroes those already counted.
+/// So the order of the additions is part of the stored format: 16 lanes, with no fused multiply-add. If the number of
+/// values is over 16 and no multiple of 16, the final step loads the last 16 values and zeroes those already counted.
 pub fn squared_length(isa: Isa, values: &[f32]) -> f64 {
     squared_length_of(isa, values)
 }

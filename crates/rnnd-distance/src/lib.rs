@@ -52,8 +52,8 @@ pub use matrix::Matrix;
 pub use metric::Metric;
 pub use source::{Row, RowSource};
 
-/// The largest dimension, or number of values in a row. Up to this dimension the 32-bit sums of the integer kernels
-/// cannot overflow: 65,536 × 127² < 2³¹.
+/// The largest dimension, or number of values in a row. Up to this dimension, a dot product or squared distance of two
+/// rows of bytes fits 32 bits: 65,536 × 255² < 2³² for an unsigned sum, and 65,536 × 128² < 2³¹ for a signed one.
 pub const MAX_DIM: usize = 1 << 16;
 /// The largest Euclidean norm that a row or query may have under L2 and inner product, so that every distance fits an
 /// `f32`. Cosine accepts any row of finite values.

@@ -1,8 +1,11 @@
 //! [`Metric`], and the rules for rows under each metric, which `rnnd-graph` and `rnnd-build` apply.
 //!
-//! A graph is always built on Euclidean distances between *points*. A row's point is the row times its *scale*: the row
-//! itself under L2, `x / |x|` under cosine, and `x / |x|²` under inner product. Under the last two metrics a zero row
-//! has no point.
+//! A graph of rows of numbers is built on Euclidean distances between *points*. The point of a row `x` is the row times
+//! its *scale*: `x` itself under L2, `x / |x|` under cosine, and `x / |x|²` under inner product. Under the last two
+//! metrics a zero row has no point. A row's *length* `|x|` is its Euclidean norm.
+//!
+//! Under inner product, `rnnd-graph` may centre and stretch the rows first. If they all have about one length, it uses
+//! the rows themselves as points.
 
 use crate::element::Kind;
 use crate::length::{rescale, squared_length};
@@ -109,7 +112,8 @@ impl Metric {
     /// Under inner product the point is `x / |x|²`, because the Euclidean neighbours of that point are the rows that
     /// compete with `x` for the same queries.
     pub fn scale(self, squared_length: f64) -> f64 {
-        /// A row shorter than this gets the scale `1 / (|x| × SHORTEST)`, so that its point stays finite.
+        /// Under inner product, a row shorter than this gets the scale `1 / (|x| × SHORTEST)`, so that its point stays
+        /// finite.
         const SHORTEST: f64 = 1e-30;
         let length = squared_length.sqrt();
         match self {

@@ -79,15 +79,16 @@ pub trait RowSource {
     ///
     /// `rows` holds at most 64 row numbers, in ascending order. All are less than [`len`](Self::len), and a number may
     /// repeat. For each position `i` in `rows`, call `lend(i, values)` once with the values of row `rows[i]`. The calls
-    /// may come in any order, and the values need to live only for the call.
+    /// may come in any order, and the values need to live only for the call. If a row is left out or has the wrong
+    /// dimension, the build or search fails.
     ///
     /// # Errors
     ///
     /// Return an error if a row cannot be read. The build or search then fails with that error.
     fn read(&self, rows: &[u32], lend: &mut dyn FnMut(usize, Row<'_>)) -> Result<(), Self::Error>;
 
-    /// Announces the `rows` that a search is about to read, so that a source on a disk can fetch them together. By
-    /// default it does nothing.
+    /// Announces the `rows` that a search is about to read, so that a source on a disk can fetch them together. Not
+    /// every read is announced. By default this method does nothing.
     fn prefetch(&self, _rows: &[u32]) {}
 
     /// The number of bytes that a stored row takes. A search uses this as the cost of reading a row when it chooses

@@ -137,8 +137,8 @@ impl<const SIGNED: bool> Formula for ByteProduct<SIGNED> {
 pub(super) struct ByteCosine<const SIGNED: bool>;
 
 impl<const SIGNED: bool> ByteCosine<SIGNED> {
-    /// Turns a query's dot products and the squared lengths into cosine distances. A distance that is not accurate in
-    /// `f32` is computed again in `f64`, from the same exact sums.
+    /// Turns a query's dot products and the squared lengths into cosine distances. A distance that is near zero, or
+    /// that involves a zero row, is computed again in `f64`, from the same exact sums.
     #[inline(always)]
     fn finish<const N: usize>(dots: [i32; N], query_square: i32, row_squares: [i32; N]) -> [f32; N] {
         let (mut distances, mut are_accurate, float) = ([0.0; N], [true; N], to_float::<SIGNED>);

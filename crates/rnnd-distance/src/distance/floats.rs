@@ -17,8 +17,8 @@ use crate::sums::{SUM_LANES, accumulate, of_each_row, precise};
 
 /// A cosine distance under this is computed again in `f64`, since `1 − cos` cancels most of an `f32`'s digits.
 const LEAST_COSINE_DISTANCE: f32 = 0.001;
-/// The squared lengths for which cosine is safe in `f32`. Such a sum has lost nothing to underflow, and the product of
-/// two is a normal number.
+/// The squared lengths for which cosine is safe in `f32`. Such a sum has lost nothing that matters to underflow, and
+/// the product of two is a normal number.
 const SAFE_SQUARES: RangeInclusive<f32> = 1e-18..=1e18;
 
 /// Views each of `rows`, which are bytes, as values of `T`.

@@ -1,7 +1,7 @@
 //! [`Isa::distance`] and [`Isa::distances`]: distances from an `f32` query to rows of any element type.
 //!
-//! The rows are *listed*, that is, picked from a matrix by their numbers. The arithmetic is the same as in a graph
-//! search, so a program can reproduce the distances that a search reports.
+//! The rows are *listed*, that is, picked from a matrix by their numbers. The `f32` arithmetic is the same as in a
+//! graph search, so a program can reproduce the distances that a search reports.
 
 use bytemuck::cast_slice;
 use rnnd_support::ExactFloats;
@@ -20,8 +20,8 @@ impl Isa {
     ///
     /// # Errors
     ///
-    /// Fails if the query and the row differ in length, if that length is not from 1 to [`MAX_DIM`](crate::MAX_DIM), or
-    /// if the query has values that [`distances`](Self::distances) refuses.
+    /// Fails if the query and the row differ in dimension, if that dimension is not from 1 to
+    /// [`MAX_DIM`](crate::MAX_DIM), or if the query has values that [`distances`](Self::distances) refuses.
     pub fn distance<T: Element>(self, metric: Metric, query: &[f32], row: &[T]) -> Result<f32> {
         same_dim(query.len(), row.len())?;
         let mut distance = [0.0];
@@ -31,9 +31,11 @@ impl Isa {
 
     /// Measures an `f32` query against chosen rows of a matrix. `out[i]` gets the distance to row `listed[i]`.
     ///
-    /// A search of `rnnd-graph` reports the same distances, bit for bit. Under Hamming and Jaccard, each value of the
-    /// query and of the rows stands for one byte of packed bits. The rows are not checked: a row with NaN or infinity
-    /// gets a distance that is not finite.
+    /// A search of `rnnd-graph` reports the same distances, bit for bit, unless an L2 or inner-product sum has a
+    /// magnitude under 10⁻³⁰ or overflows `f32`. A search computes such a sum again in `f64`.
+    ///
+    /// Under Hamming and Jaccard, each value of the query and of the rows stands for one byte of packed bits. The rows
+    /// are not checked: a row with NaN or infinity gets a meaningless distance, which is usually not finite.
     ///
     /// # Errors
     ///

@@ -21,7 +21,7 @@ use crate::{Element, Error, ErrorKind, Isa, MAX_DIM, Metric, Result};
 /// Measures distances between rows of `T`, for one metric and one dimension.
 ///
 /// Making a `Distance` chooses the kernels for the CPU, so keep it and use it many times. It is `Copy`, `Send` and
-/// `Sync`. No method allocates, except to describe an error.
+/// `Sync`. Measuring allocates nothing, except to describe an error.
 ///
 /// ```
 /// use rnnd_distance::{Distance, Metric};
@@ -142,7 +142,8 @@ impl<T: Element> Distance<T> {
     /// Measures each of `queries` against each of `rows`. Both hold their rows back to back. With `n` rows,
     /// `out[q * n + r]` gets the distance from query `q` to row `r`.
     ///
-    /// This is several times as fast as taking the queries one at a time, since the queries share each load of a row.
+    /// With four or more queries, this can be several times as fast as taking them one at a time, since the queries
+    /// share each load of a row.
     ///
     /// # Errors
     ///

@@ -17,8 +17,8 @@ use crate::isa::{Isa, Level};
 #[derive(Clone, Copy, Debug)]
 pub struct Scalar;
 
-/// A back end with the 64-byte registers and the biased dot product of AVX-512 VNNI, so that the kernels' AVX-512 paths
-/// are tested on any machine.
+/// A back end that imitates the 64-byte registers and the `Simd::add_biased_dot4` of AVX-512 VNNI, so that the kernels'
+/// AVX-512 paths are tested on any machine.
 #[cfg(feature = "wide-model")]
 #[derive(Clone, Copy, Debug)]
 pub struct WideModel;
@@ -80,7 +80,7 @@ macro_rules! inlined {
 }
 
 /// Implements [`Simd`] for `$token`, with `$registers` registers of `$bytes` bytes. With `vnni`, dot products of bytes
-/// have the bias that they have on AVX-512.
+/// include an extra term as on AVX-512: the *bias* that `Simd::add_biased_dot4` describes.
 macro_rules! back_end {
     ($token:ident, bytes: $bytes:literal, registers: $registers:literal, vnni: $vnni:literal) => {
         impl Simd for $token {

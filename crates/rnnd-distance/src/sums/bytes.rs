@@ -1,7 +1,8 @@
 //! Exact integer sums over rows of bytes, for `Distance` and for an index whose rows and query are bytes.
 //!
 //! Throughout, the bytes are `i8` if `SIGNED`, and otherwise `u8`. Partial sums may wrap at 32 bits, but the final
-//! results fit: 65,536 × 255² < 2³² for unsigned sums, and 65,536 × 128² < 2³¹ for signed ones.
+//! results fit: 65,536 × 255² < 2³² for squared distances and for dot products of `u8`, and 65,536 × 128² < 2³¹ for dot
+//! products of `i8`. A row has at most 65,536 values.
 
 use rnnd_support::{LINE, prefetch_line};
 
@@ -46,8 +47,9 @@ impl Operand<Bytes> for &[u8] {
     }
 }
 
-/// Adds to `sum` the bias that [`Simd::add_biased_dot4`] adds to any dot product whose second factor is `b`. The caller
-/// subtracts this sum to get the true product. A back end without a bias returns `sum` unchanged.
+/// On some CPUs, [`Simd::add_biased_dot4`] gives `a·b` plus a *bias* that depends only on `b`. This function adds that
+/// bias alone to `sum`. The caller subtracts this sum to get the true product. On other CPUs, `sum` is returned
+/// unchanged.
 #[inline(always)]
 pub fn add_bias<S: Simd, const SIGNED: bool>(simd: S, sum: S::I32s, b: S::U8s) -> S::I32s {
     if S::HAS_BIASED_DOT4 { simd.add_biased_dot4::<SIGNED>(sum, simd.zero(), b) } else { sum }

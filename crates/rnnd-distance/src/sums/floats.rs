@@ -13,7 +13,7 @@ use crate::simd::Simd;
 use crate::{Isa, Matrix};
 
 /// How many bytes at the start of each row the caller of [`measure_listed`] should prefetch. The kernel does its own
-/// prefetching only for rows that are longer than this.
+/// prefetching only for rows of more bytes than this.
 pub const PREFETCHED_BY_CALLER: usize = 512;
 
 /// Arithmetic in `f32`.
@@ -228,8 +228,8 @@ pub fn measure_matrix(
     })
 }
 
-/// Works like [`measure_matrix`] on any table. For a dot product, the finished sum is multiplied by the row's scale,
-/// rather than each of the row's values.
+/// Works like [`measure_matrix`] on any table. For a dot product, in both functions, the finished sum is multiplied by
+/// the row's scale, rather than each of the row's values.
 #[inline(always)]
 pub fn measure_listed(
     isa: Isa,
