@@ -1,7 +1,9 @@
-//! Converts Python's arrays to the library's rows (a *row* is one vector), and result vectors to NumPy arrays.
+//! Converts Python's arrays to the `Rows` of *the library*, the `rnnd` crate, and `Vec`s of results to NumPy arrays. A
+//! *row* is one vector.
 //!
-//! A plain, contiguous NumPy array of a supported type is read in place. Anything else is first converted by `as_rows`
-//! in the Python module `rnnd._arrays`. Either way, the resulting [`Array`] can be read without the GIL.
+//! A *plain* NumPy array, which is one that is not of a subclass, is read in place if it is contiguous and has the type
+//! that is needed. Anything else is first converted by `as_rows` in the Python module `rnnd._arrays`. Either way, the
+//! resulting [`Array`] can be read without the GIL.
 
 use std::path::Path;
 use std::ptr::NonNull;
@@ -52,7 +54,8 @@ pub struct Array {
     pub is_single: bool,
     /// Whether the conversion made a copy that nothing else refers to, which an index may therefore keep.
     is_private_copy: bool,
-    /// Whether the conversion to `f32` rounded some rows differently from others, and so changed their distances.
+    /// Whether a sample showed that the conversion to `f32` rounded some rows differently from others, and so changed
+    /// the distances between them.
     is_rounded: bool,
 }
 
@@ -70,12 +73,14 @@ macro_rules! with_values {
 
 impl Array {
     /// Converts anything that NumPy can read as real numbers to the `wanted` element type. With `None`, a type that the
-    /// library supports is kept, and any other becomes `f32`.
+    /// library supports is kept, and any other becomes `f32`. Only a conversion to `f32` may round; any other fails if
+    /// it would change a value.
     pub fn new(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
         Self::converted(object, wanted, None, None)
     }
 
-    /// Converts as [`Self::new`] does, except that under a `metric` for bits it packs the bits into bytes.
+    /// Converts as [`Self::new`] does, except that under a `metric` for bits (Hamming or Jaccard) it ignores `wanted`
+    /// and packs the bits into `u8`.
     pub fn for_metric(metric: Metric, object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
         if !metric.is_for_bits() {
             return Self::new(object, wanted);
@@ -116,8 +121,8 @@ impl Array {
         Ok(Self { is_private_copy, is_rounded, ..array })
     }
 
-    /// Returns the mean of the rows if they lie so far from the origin that rounding them to `f32` has blurred the
-    /// differences between near rows. Otherwise it returns `None`.
+    /// Returns the mean of a sample of the rows if they lie so far from the origin that their conversion to `f32` has
+    /// probably blurred the differences between near rows. Otherwise it returns `None`.
     pub fn lost_offset(&self) -> Option<Vec<f64>> {
         rnnd_formats::lost_offset(&self.rows().ok().filter(|_| self.is_rounded)?)
     }

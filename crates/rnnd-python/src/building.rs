@@ -1,7 +1,8 @@
 //! `rnnd.build` and `rnnd.build_shards`, which make an index from an array or a file.
 //!
 //! Both first convert their arguments to Rust values while they hold the GIL. They then read any file and run the
-//! library's builder on a worker thread, which Ctrl-C can cancel (see the `watching` module).
+//! `rnnd` crate's builder on a worker thread, which Ctrl-C can cancel (see the `watching` module). A *row* is one
+//! vector, its *key* is its unique name, and its *label* is a tag that other rows may share.
 
 #![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
 
@@ -142,8 +143,8 @@ impl Settings {
 /// Args:
 ///     vectors: A matrix with a vector in each row: anything that NumPy converts, an Arrow, pandas or Polars column of
 ///         vectors, or a PyTorch tensor on the CPU. It may also be the path of a file or folder that the `rnnd` command
-///         reads. The index keeps its own copy. float16, bfloat16, uint8 and int8 values keep their type, and all
-///         others become float32.
+///         reads. The index keeps its own copy. With the default `store`, float16, bfloat16, uint8 and int8 values keep
+///         their type, and all others become float32.
 ///     metric: "l2" (squared Euclidean distance), "cosine" (1 - cosine), "ip" (minus the dot product), "hamming" (the
 ///         number of differing bits) or "jaccard" (1 - bits set in both / bits set in either). The default is the
 ///         metric that a file names, or else "l2". Under "hamming" and "jaccard", vectors and queries are bits: packed
@@ -152,31 +153,34 @@ impl Settings {
 ///         file's own keys, or else the row numbers.
 ///     labels: A string or whole number for each row, which may repeat, such as the document that each chunk came from.
 ///         None stands for no label, and a single label applies to every row.
-///     layout: "fast" for faster searches, "lean" for a smaller index, or "auto" to choose from the vectors.
-///     store: "exact" keeps the values as they are. "f16" and "8bit" round them once, to save memory, with a warning if
-///         that costs more than 0.02 of recall.
+///     layout: How the graph is laid out in memory: "fast" for faster searches, "lean" for a smaller index, or "auto"
+///         to choose from the vectors. With `memory`, "auto" means "lean".
+///     store: "exact" keeps the values as they are. "f16" and "8bit" round them once, if that makes them smaller. The
+///         build warns if a sample shows that this lowers recall@10 by more than 0.02, or by more than 0.05 for some
+///         group of rows.
 ///     sample_queries: Typical queries, to which the index is fitted. Give them if queries are unlike the vectors.
 ///     memory: A limit on the build's memory, in bytes or as a string such as "2GiB". The vectors then stay on disk, in
 ///         unnamed temporary files.
-///     scratch: The folder for those files. The default is the current folder. Without `memory`, only a file that
-///         `store` rounds needs such a folder, and the default is then the system's temporary folder.
+///     scratch: The folder for those files. The default is the current folder. Without `memory`, the folder is used
+///         only if `vectors` is a path and `store` is not "exact", and the default is then the system's temporary
+///         folder.
 ///     seed: The seed of the build's random choices.
 ///     threads: The number of threads. The default is `rnnd.get_threads()`.
 ///     progress: True for a progress bar, or a function that is called with the fraction done.
 ///
-/// These keyword arguments say how to read a file, as the command line's flags of the same names do. Anything in the
-/// file that is left out is named in a warning.
+/// These keyword arguments say how to read a file, as the command line's flags of the same names do. Notes from reading
+/// the file, such as on data that was left out, are issued as warnings.
 ///     column, id_column, label_column: The columns that hold the vectors, the keys and the labels.
 ///     limit: The most rows to read.
-///     dim: The number of values in a row, for raw rows or a column of bytes.
+///     dim: The number of values in a row, for a binary file without a header, or vectors stored as strings of bytes.
 ///     input_format: The format, named as an extension such as "npy" or "csv".
 ///     header, delimiter, decimal, encoding: For text, whether the first line names the columns, the character between
 ///         columns, the decimal mark ("point" or "comma"), and an encoding such as "windows-1252".
 ///
 /// Raises:
 ///     ValueError: If the vectors are not a matrix of finite numbers (or of bits), a key is repeated, the keys or
-///         labels are not one for each row, an option is unknown or does not suit the vectors, the file cannot be read
-///         as vectors, or `memory` is too small.
+///         labels are not one for each row, an option's value is unknown or does not suit the vectors, the file cannot
+///         be read as vectors, or `memory` is too small.
 ///     OSError: If the file does not exist, or temporary files cannot be written.
 ///     MemoryError: If the build runs out of memory.
 ///     TypeError: If a keyword argument is unknown.
@@ -205,7 +209,7 @@ pub fn build(
     reading: Option<&Bound<'_, PyDict>>,
 ) -> Result<Index> {
     let settings = Settings::new(layout, store, seed, threads)?;
-    // When the store rounds a file's rows, the unrounded rows wait on disk, so that they are never all in memory.
+    // If `store` is to round a file's rows, the unrounded rows wait on disk, so that they are never all in memory.
     let waits = settings.store != Store::Exact && vectors.extract::<PathBuf>().is_ok();
     let folder = if memory.is_some() { Some(".".into()) } else { waits.then(std::env::temp_dir) };
     let spool = folder.map(|folder| scratch.unwrap_or(folder));
@@ -219,7 +223,7 @@ pub fn build(
 /// Builds a read-only index in several shards, for more vectors than one index can hold in memory.
 ///
 /// Only one shard is in memory at a time. A build that fails leaves any earlier index in the folder whole, and running
-/// it again reuses the shards that it finished.
+/// it again with the same vectors and settings reuses the shards that it finished.
 ///
 /// Args:
 ///     path: The folder to write, which `rnnd.load` and the command line open. It must be new, be empty, or hold a

@@ -2,8 +2,8 @@
 //! modules use [`call`] for the caller's callbacks and for the package's own Python functions.
 //!
 //! Before Python 3.14, the interpreter ends such a thread by unwinding its stack when it next asks for the GIL. The
-//! unwind would drop the Python objects in Rust's frames without the GIL, and crash the process. [`call`] stops the
-//! unwind and puts the thread to sleep for ever, as Python 3.14 and later do themselves.
+//! unwind would drop the Python objects in Rust's stack frames without the GIL, and crash the process. [`call`] stops
+//! the unwind and puts the thread to sleep for ever, as Python 3.14 and later do themselves.
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::ffi::{PyObject, PyObject_CallObject};

@@ -1,5 +1,5 @@
 //! `rnnd.Cursor`, which gives a query's nearest rows a page at a time. `Index.cursor` creates one, and it wraps the
-//! library's cursor.
+//! cursor of *the library*, the `rnnd` crate.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -17,10 +17,10 @@ use crate::results::{Pair, pair};
 
 /// A search that gives one query's nearest rows a page at a time. Get one from `Index.cursor`.
 ///
-/// Call `next_page`, or iterate over the cursor to get `(key, distance)` pairs. A cursor never repeats a row, and in
-/// the end has given every row that its filter allows. Each page is sorted from near to far, but the search is
-/// approximate, so a row that one page missed may come on a later page. Changes to the index after the cursor was made
-/// do not affect the cursor.
+/// Call `next_page`, or iterate over the cursor to get `(key, distance)` pairs, where the key is the row's unique name.
+/// A cursor never repeats a row, and in the end has given every row that the `filter` and `per_label` of `Index.cursor`
+/// allow. Each page is sorted from near to far, but unless the search is exact, a row that one page missed may come on
+/// a later page. Changes to the index after the cursor was made do not affect the cursor.
 ///
 /// Example:
 /// ```python

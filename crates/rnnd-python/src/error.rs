@@ -1,7 +1,9 @@
 //! Turns the errors and warnings of the Rust crates into Python's exceptions and warnings.
 //!
-//! Functions in this crate return [`Result`], so `?` does the conversion. An unknown key becomes `KeyError`, a failed
-//! allocation `MemoryError`, a failure of I/O `OSError`, and anything else `ValueError`.
+//! Functions in this crate return [`Result`], so `?` does the conversion. Among the errors of *the library*, the `rnnd`
+//! crate, an unknown key (a row's unique name) becomes `KeyError`, a failed allocation `MemoryError`, a failure of I/O
+//! `OSError`, and anything else `ValueError`. An error of `rnnd_formats` becomes `ValueError` even if I/O caused it,
+//! unless the file that it names is missing or cannot be examined.
 
 use std::path::Path;
 
@@ -56,8 +58,9 @@ fn in_pythons_words(message: &str) -> String {
     WORDS.iter().fold(rnnd_cli::with_flags(message), |message, (flag, word)| message.replace(flag, word))
 }
 
-/// Converts an `error` that concerns the file at `path`, and adds the path to its message. An operating system error
-/// keeps its number, from which Python picks a subclass such as `FileNotFoundError`.
+/// Converts an `error` that concerns the file at `path`. The path is added to the message of an I/O error, and of a
+/// `Damaged`, `NewerFormat` or `Invalid` one. An operating system error keeps its number, from which Python picks a
+/// subclass such as `FileNotFoundError`.
 pub fn file_error(path: &Path, error: Error) -> Raised {
     match error {
         Error::Io(error) => Raised(match error.raw_os_error() {
@@ -71,7 +74,9 @@ pub fn file_error(path: &Path, error: Error) -> Raised {
     }
 }
 
-/// Converts an error from writing a file. Unlike an error from reading one, it is not explained by the file's absence.
+/// Converts an error from writing a file: to its own `OSError` if the system could not create the file, and otherwise
+/// to `ValueError`. The `From` conversion below would hide the cause behind a `FileNotFoundError` for the unwritten
+/// file.
 pub fn write_error(error: rnnd_formats::Error) -> Raised {
     match error.path().filter(|path| !path.exists()).zip(error.raw_os_error()) {
         Some((path, number)) => file_error(path, std::io::Error::from_raw_os_error(number).into()),

@@ -1,8 +1,10 @@
 //! `rnnd.Filter`, and the conversion of everything else that a `filter` argument may hold: keys, a function of a key,
-//! or a list with a filter for each query. The methods of `Index` and `Cursor` get the library's filters from here.
+//! or a list with a filter for each query. The methods of `Index` and `Cursor` call this module to get the filter type
+//! of *the library*, the `rnnd` crate.
 //!
-//! A filter is defined by keys, labels or a function. Before a search it must be *prepared*: the library works out
-//! which of the index's current rows it allows, and builds the filter's own graph if it has one.
+//! A filter is defined by *keys* (the rows' unique names), *labels* (tags that rows may share) or a function. Before a
+//! search it must be *prepared*: the library works out which of the index's current rows it allows. If the filter was
+//! made with `graph=True`, that also builds its *own graph*, a search graph of only those rows.
 
 use std::sync::Arc;
 
@@ -117,7 +119,8 @@ impl Filter {
         let mut joined = parts.try_fold(first, |joined, part| joined.__and__(py, &part))?;
         let inner = &joined.inner;
         if graph {
-            // The filter's Python functions are called first, on this thread. Only the graph is built on the worker.
+            // The filter's Python functions are called first, on this thread, since they may use objects that are tied
+            // to it. Only the graph is built on the worker thread that `watched` starts.
             py.detach(|| inner.prepare_rows(index.parts()))?;
             joined.inner = watched(py, None, |watch| Ok(inner.with_graph(index.parts(), &|| watch.is_cancelled())?))?;
         } else {
@@ -227,7 +230,7 @@ pub fn prepare(py: Python<'_>, index: &dyn Searchable, filter: &rnnd::Filter) ->
         return Ok(());
     }
     // The filter's Python functions are called first, on the caller's thread, since they may use objects that are tied
-    // to that thread. Only a graph is then left to build on the worker.
+    // to that thread. Only a graph is then left to build, on the worker thread that `watched` starts.
     py.detach(|| filter.prepare_rows(index.parts()))?;
     if filter.is_prepared(index.parts()) {
         return Ok(());

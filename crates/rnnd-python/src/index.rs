@@ -1,9 +1,9 @@
 //! `rnnd.Index`, the package's main class. The `building` and `storing` modules create its instances.
 //!
-//! Each method converts its arguments, and then either reads a snapshot of the library's index or changes a copy that
-//! is swapped in on success. A *row* is one vector, its *key* is the caller's unique name for it, and its *id* is the
-//! library's number for it, which equals the key where keys are numbers. The *parts* of an index are its shards, or the
-//! index itself if it is not sharded.
+//! The class wraps an index of *the library*, the `rnnd` crate. Each method converts its arguments, and then either
+//! reads a snapshot of that index or changes a copy that is swapped in on success. A *row* is one vector, its *key* is
+//! the caller's unique name for it, and its *id* is the library's number for it, which equals the key where keys are
+//! numbers. The *parts* of an index are its shards, or the index itself if it is not sharded.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -34,7 +34,7 @@ struct NewRows<'a, 'py> {
     vectors: Object<'a, 'py>,
     keys: Option<Object<'a, 'py>>,
     labels: Option<&'a Labels>,
-    /// Whether the change may rebuild the graph if a rebuild falls due.
+    /// Whether the change may rebuild the graph if that falls due, as it does after many additions or removals.
     rebuild: bool,
     progress: Option<Object<'a, 'py>>,
 }
@@ -45,8 +45,8 @@ enum Backing {
     One(SharedIndex),
     /// A read-only sharded index. `folder` and `mmap` record how it was opened, so that unpickling can open it again.
     Shards {
-        /// `tune` swaps in a copy with another default beam. The mutex is locked only while the GIL is held, so a fork
-        /// never inherits it locked.
+        /// `tune` swaps in a copy with another default beam, which is the number of candidates that a search keeps. The
+        /// mutex is locked only while the GIL is held, so a fork never inherits it locked.
         index: Mutex<Arc<ShardedIndex>>,
         folder: PathBuf,
         mmap: bool,
@@ -93,8 +93,9 @@ impl Index {
         }
     }
 
-    /// Issues the library's warnings about rows that the index serves badly, but only if there are more than `earlier`
-    /// of them. A change passes the number from before it, so that a standing warning is not repeated at every change.
+    /// Issues the library's warnings about the index's rows, such as that searches miss some of them, but only if there
+    /// are more than `earlier` warnings. A change passes the number of warnings from before it, so that a standing
+    /// warning is not repeated at every change.
     pub fn warn_of_rows(&self, py: Python<'_>, earlier: usize) -> Result<()> {
         let warnings = warnings(&*self.snapshot());
         warnings.iter().filter(|_| warnings.len() > earlier).try_for_each(|warning| warn(py, warning))
@@ -186,9 +187,9 @@ impl Index {
     ///     exact: Whether to search by brute force, which misses nothing.
     ///     originals: More precise vectors, on which the best candidates are measured again and ranked. This is an
     ///         array whose row numbers are the keys, which may be a memmap, or a function from an array of keys to
-    ///         their vectors. They must be the vectors that the index rounded (see `store` in `rnnd.build`), unless
-    ///         `original_queries` or `original_metric` is given. Then they may have any width, type and metric, as the
-    ///         floats behind an index of sign bits do.
+    ///         their vectors. They must be the vectors that the index was given, before any rounding (see `store` in
+    ///         `rnnd.build`), unless `original_queries` or `original_metric` is given. Then they may have another
+    ///         dimension, type and metric: for example, the float vectors of which the index holds only the signs.
     ///     original_queries: The queries in the form of the originals, if that differs from the form of `queries`.
     ///     original_metric: The metric of the originals. The default is the index's.
     ///     candidates: How many rows to measure again on the originals, at least `k`. The default is `k + max(k, 10)`,
@@ -200,7 +201,7 @@ impl Index {
     ///     one axis. They have fewer than `k` columns if fewer rows exist or are allowed. Under "l2" the distances are
     ///     squared, and with `originals` they are the distances to those.
     ///     If a query's own filter allows fewer rows than another's, its row is padded with infinite distances, and
-    ///     with the key -1, or None among string keys.
+    ///     with the key -1 (`2**64 - 1` if the keys come as uint64, and None among string keys).
     ///
     /// Raises:
     ///     ValueError: If a query has the wrong dimension or a value that is not finite, a number is out of range, a
@@ -497,8 +498,8 @@ impl Index {
     /// Adds every row of the index `other`, which is left as it is. `progress` is as in `add`.
     ///
     /// Raises:
-    ///     ValueError: If the two indexes share a key; differ in metric, dimension, type of values, store, or kind of
-    ///         key or label; or if either is sharded.
+    ///     ValueError: If the two indexes share a key; differ in metric, dimension, type of values (though float32 and
+    ///         bfloat16 may be mixed), `store` setting, or kind of key or label; or if either is sharded.
     #[pyo3(signature = (other, *, progress=None))]
     fn merge(&self, py: Python<'_>, other: &Self, progress: Option<Object<'_, '_>>) -> Result<()> {
         let other = other.shared()?.snapshot();
@@ -518,8 +519,9 @@ impl Index {
 
     /// Finds the narrowest beam that reaches a recall, and makes that beam the default for searches.
     ///
-    /// An ordinary index tunes itself to the same recall again at every rebuild. A sharded index saves the beam in its
-    /// folder.
+    /// An unsharded index whose `layout` is "lean" may instead take a wider beam and follow fewer edges of each row, if
+    /// that is cheaper. An unsharded index tunes itself to the same recall again at every rebuild. A sharded index
+    /// saves the beam in its folder.
     ///
     /// Args:
     ///     recall: The fraction of the true `k` nearest rows that searches should find: above 0, and at most 1.
@@ -529,8 +531,8 @@ impl Index {
     ///
     /// Returns:
     ///     A dict with the chosen "beam", the "recall" that it reached, and the "worst_group". That is the kind of
-    ///     unusual queries with the lowest recall, as a dict of its name ("group"), "size" and "recall", or None if
-    ///     there were too few queries to tell.
+    ///     unusual queries (such as those farthest from their neighbours) with the lowest recall, as a dict of its name
+    ///     ("group"), "size" and "recall", or None if there were too few queries to tell.
     ///
     /// Raises:
     ///     ValueError: If `recall` or `k` is out of range, there are no rows or no queries, the queries do not fit the
@@ -608,8 +610,9 @@ impl Index {
 
     /// Returns the labels of the rows with these `keys`, with None for a row that has no label.
     ///
-    /// The result is an array with the shape of `keys`, which may be the keys from a batch search, or one label for a
-    /// single key. Without `keys`, it has every row's label, in the order of `keys()`.
+    /// The result is an array with the shape of `keys`, or one label for a single key. `keys` may be the matrix from a
+    /// batch search, if that has no padding. Without `keys`, the result has every row's label, in the order of
+    /// `keys()`.
     ///
     /// Raises:
     ///     KeyError: If a key is not in the index.
@@ -635,7 +638,8 @@ impl Index {
     /// Saves the index in a file that `rnnd.load` and the command line open.
     ///
     /// `path` is a path, or a binary file object, which is left open. A file at a path is replaced atomically, so a
-    /// crash leaves either the old file or the new one. If another writer is changing that file, the call waits for it.
+    /// crash leaves either the old file or the new one. If another rnnd writer is changing that file, the call waits
+    /// for it, provided that the file system has locks.
     ///
     /// Raises:
     ///     OSError: If the file cannot be written. For a non-blocking stream that is not ready, this is
@@ -659,7 +663,8 @@ impl Index {
     ///
     /// Raises:
     ///     ValueError: If `to` is unknown, that library cannot hold the index (hnswlib has no metric for bits, and
-    ///         Faiss only "hamming"), the index is sharded, or an existing file cannot be replaced.
+    ///         Faiss lacks "jaccard" and keys from `2**63` up), the index is empty or sharded, or an existing file
+    ///         cannot be replaced.
     ///     OSError: If the file cannot be created.
     fn export(&self, py: Python<'_>, path: PathBuf, to: &str) -> Result<()> {
         let (index, engine) = (self.shared()?.snapshot(), to.parse()?);
@@ -682,16 +687,19 @@ impl Index {
     /// Returns a dict of figures about the index, with these entries:
     ///
     /// - "bytes": The size of the index, in memory and when saved.
-    /// - "part_bytes": A dict of the bytes in each part of the index, such as "rows" and "edges".
-    /// - "recent", "removed": The numbers of rows that have been added and removed since the last build or rebuild.
-    /// - "rounding_error": The mean distance of a stored row from its original, as a fraction of the row's length. It
-    ///   is 0 if the `store` is "exact".
+    /// - "part_bytes": A dict of the bytes that each kind of data in the index takes, such as "rows" and "edges".
+    /// - "recent": The number of current rows that were added since the last build or rebuild.
+    /// - "removed": The number of removed rows that still take up room, which the next rebuild frees.
+    /// - "rounding_error": The mean Euclidean distance of a stored row from the vector that was given, as a fraction of
+    ///   that vector's norm. It is 0 if the `store` is "exact".
     /// - "rounding_recall_loss": The recall@10 that this rounding costs.
     /// - "rounding_worst_recall_loss": That loss for the group of rows that rounding harms most.
-    /// - "self_recall": The fraction of a random sample of rows that the build found when it searched for them. It is
-    ///   None for an index that is too small to need this check.
-    /// - "worst_group": The kind of rows that fared worst in that check, as a dict of its name ("group"), "size" and
-    ///   "recall". It too is None for a small index.
+    /// - "self_recall": The fraction of a random sample of rows that the build found when it searched for them. If
+    ///   shards or added rows were checked separately, it is the lowest such fraction. It is None for an index that is
+    ///   too small to need this check.
+    /// - "worst_group": The build also searches for several kinds of unusual rows, such as those farthest from their
+    ///   neighbours. This is the group that fared worst, as a dict of its name ("group"), "size" and "recall". It too
+    ///   is None for a small index.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let (index, result) = (self.snapshot(), PyDict::new(py));
         let parts = index.parts().to_vec();
@@ -729,7 +737,8 @@ impl Index {
         self.snapshot().parts()[0].layout().to_string()
     }
 
-    /// How the vectors are kept: "exact" for as they were given, or "f16" or "8bit" for rounded.
+    /// How the vectors are kept: "exact" keeps them as they were given, and "f16" and "8bit" round them if that makes
+    /// them smaller.
     #[getter]
     fn store(&self) -> String {
         self.snapshot().parts()[0].store().to_string()

@@ -1,8 +1,8 @@
 //! `rnnd.pairs`, `rnnd.duplicates` and `rnnd.knn_graph`: the *joins*, which compare vectors with each other and need no
 //! index.
 //!
-//! Each converts its arguments, runs the library's join on a worker thread that Ctrl-C can cancel, and returns NumPy
-//! arrays.
+//! Each converts its arguments, runs the join of *the library* (the `rnnd` crate) on a worker thread that Ctrl-C can
+//! cancel, and returns NumPy arrays.
 
 #![expect(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
 
@@ -49,8 +49,8 @@ impl Join {
         if exact && recall.is_some_and(|recall| recall != 1.0) {
             return Err(invalid("give either exact or a recall"));
         }
-        // If the rows lie so far from the origin that rounding to `f32` blurs near ones, both sets are converted again
-        // with the first set's mean subtracted. A common shift changes no Euclidean distance.
+        // Under L2, if the rows of `vectors` lie so far from the origin that rounding to `f32` blurs near ones, both
+        // sets are converted with the mean of those rows subtracted. A common shift changes no Euclidean distance.
         let origin = own.lost_offset().filter(|_| metric == Metric::L2);
         let moved = |rows| match origin.as_deref() {
             Some(origin) => Array::converted(rows, Some(ElementType::F32), None, Some(origin)),
@@ -99,8 +99,8 @@ fn result<'py>(
 
 /// Finds the pairs of vectors whose distance is at most `radius`.
 ///
-/// The search is approximate. It checks a sample of rows by brute force, and works harder until that sample shows the
-/// requested recall. The result is the same on any number of threads.
+/// By default the search is approximate. It checks a sample of rows by brute force, and works harder until that sample
+/// shows the requested recall. The result is the same on any number of threads.
 ///
 /// Args:
 ///     vectors: A matrix with a vector in each row, in any form that `rnnd.build` takes except a path.
@@ -185,10 +185,12 @@ pub fn pairs<'py>(
 ///
 /// Rows are taken in order, or from the highest `priority` down. A row is kept unless a row that was kept before it is
 /// within the radius. So every dropped row is near a kept one, and a chain of small steps does not collapse into one
-/// group. The cost grows with the number of rows, and not with the number of near pairs.
+/// group. The cost grows with the number of rows, and not with the number of near pairs. By default the search is
+/// approximate, and a near pair that it misses can leave both rows kept.
 ///
 /// Args:
-///     priority: A number, string or date for each row. Of two near rows, the one with the higher priority is kept.
+///     priority: A number, string or date for each row. A row with a higher priority is taken first, and so is kept in
+///         preference to a near row with a lower one. Rows with equal priorities are taken in order.
 ///     other: A second matrix, such as a test set. The rows within the radius of any of its rows are dropped first.
 ///
 /// The other arguments are as in `pairs`, so under "l2" the radius is a squared distance. A lower `recall` can leave
@@ -196,8 +198,8 @@ pub fn pairs<'py>(
 ///
 /// Returns:
 ///     An array with an entry for each row: the number of the kept row that it duplicates, or its own number if it is
-///         kept. A row that is near row `j` of `other` gets the negative number `~j`. With `return_recall`, the result
-///         is `(array, recall)`.
+///         kept. A row that is dropped for being near row `j` of `other` gets `~j`, which is `-j - 1`. With
+///         `return_recall`, the result is `(array, recall)`.
 ///
 /// Raises:
 ///     ValueError: If the priorities are not one for each row, cannot be ordered or have a missing value, or for the

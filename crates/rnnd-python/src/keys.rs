@@ -1,4 +1,4 @@
-//! Converts keys between Python and the library, for every call that takes or returns them.
+//! Converts keys between Python and *the library*, the `rnnd` crate, for the calls that take or return them.
 //!
 //! A *key* is the caller's unique name for a row, and the keys of one index are all whole numbers or all strings. An
 //! *id* is the library's number for a row. A number key is its own id, while a string key has to be looked up.
@@ -88,8 +88,9 @@ pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> 
 /// Returns an array of this `shape` with the keys of the rows with these `ids`.
 ///
 /// Text keys become `str` objects. Number keys become `int64`, unless the index has ever had a key that needs `uint64`.
-/// The type depends on the index and not on the ids at hand, because NumPy would turn a mixture of the two types into
-/// floats. An id of `None` is padding, and becomes Python's `None` or a number with all bits set.
+/// The type depends on the index and not on the ids at hand, because NumPy would give floats if a caller combined
+/// results of the two types. An id of `None` is padding. It becomes Python's `None` among text keys, and otherwise a
+/// number with all bits set, which is -1 in `int64`.
 pub fn key_array<'py>(
     py: Python<'py>,
     index: &dyn Searchable,

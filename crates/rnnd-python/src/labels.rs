@@ -1,7 +1,8 @@
-//! Converts labels between Python and the library, for builds, changes, filters and `Index.labels`.
+//! Converts labels between Python and *the library*, the `rnnd` crate, for builds, changes, filters and `Index.labels`.
 //!
 //! A *label* is a string or whole number that several rows may share, such as the document that a chunk came from. The
-//! library keeps every label as text, and records whether the index's labels were given as whole numbers.
+//! library keeps every label as text, and records whether the index's labels were given as whole numbers. A *key*, in
+//! contrast, is the unique name of one row.
 
 use pyo3::exceptions::PyKeyError;
 use pyo3::prelude::*;

@@ -24,8 +24,8 @@ use crate::keys::Keys;
 use crate::watching::watched;
 
 type Object<'a, 'py> = &'a Bound<'py, PyAny>;
-/// The fields of a [`ShardFile`] as a Python tuple: the hash of the shard's input, its number of rows, and its file's
-/// checksum. The hash is signed, because Spark has no unsigned 64-bit type.
+/// The fields of a [`ShardFile`] as a Python tuple: the hash of the shard's rows and build settings, its number of
+/// rows, and its file's checksum. The hash is signed, because Spark has no unsigned 64-bit type.
 type Record = (i64, u32, u32);
 
 fn shard_file((source, rows, identity): Record) -> ShardFile {
@@ -56,7 +56,8 @@ impl Manifest {
         name.starts_with('.') || name == steps::Manifest::NAME || steps::is_shard_name(name)
     }
 
-    /// Finds centroids for a `sample` of the rows, and returns a manifest that has them but lists no files yet.
+    /// Finds centroids for a `sample` of the rows, and returns a manifest that has them. Its list of files has a blank
+    /// entry for each shard, which `with_files` fills in.
     #[staticmethod]
     fn train(sample: Object<'_, '_>, metric: &str, shards: usize, text_keys: bool, seed: u64) -> Result<Self> {
         let (array, metric) = (Array::new(sample, None)?, metric.parse()?);
@@ -105,8 +106,8 @@ impl Manifest {
         self.0.default_beam(k)
     }
 
-    /// Returns the number of the shard that each row goes to. A cluster that is too large for one shard is spread over
-    /// several by a hash of the `keys`.
+    /// Returns the number of the shard that each row goes to. A k-means cluster that is too large for one shard is
+    /// spread over several by a hash of the `keys`, which are the rows' unique names.
     fn assign<'py>(
         &self,
         vectors: Object<'_, 'py>,
@@ -167,6 +168,7 @@ impl Manifest {
     }
 
     /// Returns the shards that the `queries` should visit, as a matrix whose rows are `(position of a query, shard)`.
+    /// `beam` is the number of candidates that a search keeps, and a wider beam also visits more shards.
     fn route<'py>(&self, queries: Object<'_, 'py>, k: usize, beam: usize) -> Result<Bound<'py, PyAny>> {
         let (array, mut pairs) = (Array::new(queries, Some(ElementType::F32))?, Vec::new());
         let rows = array.rows()?;

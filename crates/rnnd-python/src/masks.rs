@@ -1,5 +1,6 @@
 //! Makes filters from *masks*, which are columns with a boolean for each row, and catches a mask or a dict that was
-//! passed where keys were expected. The `filter` module calls both functions.
+//! passed where *keys* were expected. A key is the caller's unique name for a row, and is a whole number or a string.
+//! The `filter` module calls both functions.
 
 use numpy::PyArray1;
 use numpy::prelude::*;
@@ -17,8 +18,8 @@ const NAME_THE_KEYS: &str = "to say which row each value is for, give their keys
 
 /// Returns a filter of the rows for which `mask` is true.
 ///
-/// With `keys`, `mask[i]` belongs to `keys[i]`. Otherwise it belongs to the row whose id (the library's number for it)
-/// is `i`, and the mask must have a value for every id up to the highest that the index has had.
+/// With `keys`, `mask[i]` belongs to `keys[i]`. Otherwise it belongs to the row whose id (the index's number for it) is
+/// `i`, and the mask must have exactly one value for each id from 0 to the highest that the index has had.
 pub fn filter(
     index: &dyn Searchable,
     mask: &Bound<'_, PyAny>,
@@ -35,7 +36,7 @@ pub fn filter(
         return Ok(py.detach(|| rnnd::Filter::of_keys(parts, chosen.map(|at| keys.get(at))))?);
     }
     // A number key is its row's id. Rows with text keys get ids in order of arrival, and keep them when they are
-    // replaced or other rows are removed.
+    // updated by `upsert` or other rows are removed.
     let numbered = parts.iter().map(Index::next_id).max().unwrap_or(0);
     if numbered != mask.len() as u64 {
         let problem = format!("the mask has {} values, and the rows are numbered up to {numbered}", mask.len());
@@ -52,7 +53,8 @@ pub fn filter(
 }
 
 /// Checks that `object`, which has been read as these `keys`, is not really a mask of 0s and 1s or a dict of metadata.
-/// It raises `ValueError` if that mistake is certain, and warns if it is only likely.
+/// It raises `ValueError` if the mistake is taken as certain: no key of the dict is in the index, or there are at least
+/// as many 0s and 1s as rows. It warns if the mistake is only likely.
 pub fn check_meant_as_keys(index: &dyn Searchable, object: &Bound<'_, PyAny>, keys: &Keys) -> Result<()> {
     /// Nobody would list this many keys that are all 0 or 1, so such a list is probably a mask.
     const MANY: usize = 8;

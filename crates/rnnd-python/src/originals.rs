@@ -1,8 +1,9 @@
 //! The `originals` argument of `Index.search`.
 //!
-//! An index may hold only an approximation of the caller's vectors: rounded values, or a cheaper form such as sign bits
-//! or the first dimensions. The search then finds more candidates than were asked for, and this module ranks them by
-//! their distances on the *originals*, the caller's full vectors.
+//! An index may hold only an approximation of the caller's vectors: rounded values, or a cheaper form such as the signs
+//! of the values or the first dimensions. If the caller passes the *originals*, which are the full vectors, the search
+//! by default finds more candidates than were asked for, and this module ranks them by their distances on the
+//! originals. Each original is looked up by its *key*, the caller's unique name for a row.
 
 use pyo3::prelude::*;
 use rnnd::__private::{Searchable, candidates_for_cheap_form, candidates_to_remeasure, remeasure};
@@ -23,9 +24,10 @@ pub struct Originals<'a, 'py> {
     rows: Object<'a, 'py>,
     /// The queries in the form of the originals. With `None`, the search's own queries are used.
     queries: Option<Array>,
-    /// The metric for the originals, if the index holds a cheaper form of them. `None` means that the index only
-    /// rounded them. Its own metric is then used, and the search fails if an original differs from the row stored under
-    /// its key by more than rounding can explain.
+    /// The metric for the originals, if the caller gave `original_queries` or `original_metric`, which says that the
+    /// index holds a cheaper form of them. `None` means that the index at most rounded them. Its own metric is then
+    /// used, and the search fails if an original differs from the row stored under its key by more than rounding can
+    /// explain.
     other_metric: Option<Metric>,
     /// How many hits the search must find for each query, to be measured again.
     pub candidates: usize,

@@ -1,4 +1,5 @@
-//! Turns the hits of a search into the NumPy arrays of keys and distances that `Index` and `Cursor` return.
+//! Turns the hits of a search into the NumPy arrays of keys and distances that `Index` and `Cursor` return. A *key* is
+//! the caller's unique name for a row of the index.
 
 use pyo3::prelude::*;
 use rnnd::__private::Searchable;
@@ -13,7 +14,7 @@ use crate::keys::key_array;
 pub type Pair<'py> = (Bound<'py, PyAny>, Bound<'py, PyAny>);
 
 /// Returns the keys and distances of the `hits`, as arrays of this `shape`. A hit of `None` is padding: it gets an
-/// infinite distance, and the padding key of [`key_array`].
+/// infinite distance, and the padding key of [`key_array`], which is `None` or a number with all bits set.
 pub fn pair<'a, 'py>(
     py: Python<'py>,
     index: &dyn Searchable,

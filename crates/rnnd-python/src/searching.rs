@@ -1,10 +1,12 @@
-//! Runs the searches of `rnnd.Index` and of the hnswlib replacement, and returns their hits for the caller to turn into
-//! arrays.
+//! Runs the searches of `rnnd.Index` and of `rnnd.hnswlib` through *the library*, the `rnnd` crate, and returns their
+//! hits for the caller to turn into arrays. A hit names its row by *id*, the library's number for it; Python callers
+//! name it by *key*.
 //!
-//! A short search runs on the calling thread with the GIL released. A search that may take long is *watched*: it runs
-//! on a worker thread that Ctrl-C can cancel (see the `watching` module). Starting that thread would slow a short
-//! search down, so the constants below estimate which searches need it. A query's *width* is about how many candidates
-//! it keeps, which stands for its cost.
+//! A short search is run directly, with the GIL released. A search that may take long is *watched*: it runs on a worker
+//! thread that Ctrl-C can cancel (see the `watching` module). Starting that thread would slow a short search down, so
+//! the constants below estimate which searches need it. They estimate a query's cost by its *width*, which is about how
+//! many candidates it keeps. A search that calls a Python filter function as it goes is a third kind: it keeps the GIL
+//! and is not watched.
 
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -25,25 +27,29 @@ use crate::watching::watched;
 /// A batch is not watched if `queries * width` is at most this. An exact or filtered batch is watched whatever its
 /// size, since it may scan every row.
 const UNWATCHED_TOTAL_WIDTH: usize = 8192;
-/// The least width that a query counts as, which covers searches that use the index's default beam.
+/// The least width that a query in a batch counts as. It stands in for the index's default *beam* (the number of
+/// candidates that a search keeps), which `SearchRequest::width` does not include.
 const LEAST_WIDTH: usize = 128;
 /// The width that a range search counts as, since its number of hits is not known beforehand.
 pub const RANGE_SEARCH_WIDTH: usize = 1024;
-/// A single query is watched only if it is exact or very wide, and the index has more values (`rows * dim`) than this.
+/// A single `f32` query is watched only if the index has more values (`rows * dim`) than this, and the query is exact
+/// or wider than `UNWATCHED_TOTAL_WIDTH`. A single query of bits is treated as a batch.
 const UNWATCHED_SCAN_VALUES: usize = 1 << 28;
 /// A watched batch is searched in chunks. The chunk size doubles after each chunk that takes less time than this.
 const CHUNK_TIME: Duration = Duration::from_millis(100);
 /// The number of queries in the first chunk of an exact batch, and in every chunk of [`neighbors`]. It can be large
 /// because an exact search checks for cancellation as it goes, and is faster on many queries at once.
 const EXACT_CHUNK: usize = 2048;
-/// About how many times one query's search calls a filter function. If a batch would call it more often than the index
-/// has rows, the function is instead called once for each row beforehand, and the search then needs no GIL.
+/// About how many times one query's search calls a Python filter function. If a batch would call it at least as often
+/// as the index has rows, or the search is exact, the function is instead called once for each row beforehand, and the
+/// search then needs no GIL.
 const FILTER_CALLS_PER_QUERY: usize = 200;
 
 /// The options of one search call from Python.
 pub struct SearchRequest<'a, 'py> {
     pub search: Search<'static>,
-    /// About how many candidates each query keeps: the larger of `k` and the beam. It only serves to estimate the cost.
+    /// About how many candidates each query keeps: the larger of the number of hits wanted and any beam that the caller
+    /// gave. It only serves to estimate the cost.
     pub width: usize,
     pub exact: bool,
     /// The `filter` argument, in any form of [`FilterArgument`].
@@ -149,8 +155,8 @@ impl SearchRequest<'_, '_> {
     }
 }
 
-/// Answers `search` for the stored rows with these `ids`, leaving each row out of its own hits. An exact or large batch
-/// is watched.
+/// Runs `search` with the stored rows that have these `ids` as the queries, leaving each row out of its own hits. An
+/// exact or large batch is watched.
 pub fn neighbors(
     py: Python<'_>,
     index: &dyn Searchable,

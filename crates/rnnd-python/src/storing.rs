@@ -1,6 +1,6 @@
 //! Saving and loading indexes, as files at a path, as `bytes`, or through Python's file objects.
 //!
-//! `rnnd.load` and `rnnd.from_bytes` are defined here. `Index` and the hnswlib replacement call the other functions.
+//! `rnnd.load` and `rnnd.from_bytes` are defined here. `Index` and `rnnd.hnswlib` call the other functions.
 
 use std::io::{self, BufWriter, Read, Write};
 use std::mem::MaybeUninit;
@@ -143,7 +143,8 @@ pub fn save(index: &rnnd::Index, to: &Bound<'_, PyAny>) -> Result<()> {
     Ok(outcome?)
 }
 
-/// Saves `index` at `path`, after waiting for any other writer to release that file's lock.
+/// Saves `index` at `path`, after waiting for any other writer to release that file's lock. On a file system without
+/// locks it does not wait, and issues a warning.
 pub fn save_file(py: Python<'_>, index: &rnnd::Index, path: &Path) -> Result<()> {
     /// The pause between attempts to take the lock. Unlike a blocking wait, polling lets Ctrl-C cancel the save.
     const PAUSE: std::time::Duration = std::time::Duration::from_millis(20);
@@ -211,7 +212,7 @@ impl Read for FileObject {
             buffer[..bytes.len()].copy_from_slice(&bytes);
             Ok(bytes.len())
         };
-        // A Python exception crosses the library inside an `io::Error`, from which pyo3 recovers it unchanged.
+        // A Python exception crosses the `rnnd` crate inside an `io::Error`, from which pyo3 recovers it unchanged.
         attached(read).map_err(io::Error::other)
     }
 }

@@ -1,5 +1,5 @@
-//! Runs long work without the GIL, in a way that Ctrl-C can cancel and whose progress Python can show. Builds, changes,
-//! joins, saves and large searches all go through here.
+//! Runs long work without the GIL, in a way that Ctrl-C can cancel and whose progress Python can show. Builds, changes
+//! to an index, searches for near pairs, saves to a path and large batches of queries are examples of such work.
 //!
 //! Python runs signal handlers only on its main thread, and only when that thread checks for them. So the work runs on
 //! a worker thread, while the calling thread waits and wakes regularly to check for signals and report progress.

@@ -3,10 +3,10 @@
 //!
 //! The terms are hnswlib's: an *element* is a stored vector, and its *label* is its unique number, which is its id in
 //! the index. Changes are only recorded until a search or a save needs them, and a *flush* then applies them all, so a
-//! script that adds in batches pays for one build. An element that is marked as deleted is removed from the index, and
-//! its vector is kept aside in case it is restored.
+//! script that adds in batches pays for one build. An element that is marked as deleted is removed from the index by
+//! the next flush, and its vector is kept aside in case it is restored.
 //!
-//! The error messages copy hnswlib's word for word, since programs match on them.
+//! Where hnswlib has the same error, the message copies hnswlib's word for word, since programs match on it.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::error::{Result, invalid};
 use crate::watching::Watch;
 
 const NOT_FOUND: &str = "Label not found";
-/// The first word of the *attachment*, the extra bytes that are saved with the index. After it come the four fields of
+/// The first `u64` of the *attachment*, the extra bytes that are saved with the index. After it come the four fields of
 /// [`Settings`], the number of deleted elements and their labels, all as `u64`, and then those elements' vectors as
 /// `f32`.
 const MARK: u64 = u64::from_le_bytes(*b"hnswlib1");
@@ -69,10 +69,10 @@ impl Elements {
     }
 
     /// Recreates the elements from a saved `index` and its attachment. An index without an attachment gets hnswlib's
-    /// default settings.
+    /// default `M` and `ef_construction`, and its number of rows as the capacity.
     ///
     /// As in hnswlib, `metric` may differ from the one that the index was saved with. Then, or if the index does not
-    /// hold `f32`, all its rows wait for the next flush to build them anew.
+    /// hold `f32`, all its rows become pending additions to an empty index, which the next flush builds.
     pub fn restore(mut index: Index, metric: Metric, dim: usize) -> Result<Self> {
         if index.dim() != dim || index.key_kind() != KeyKind::Number {
             return Err(invalid(format!(
@@ -86,7 +86,7 @@ impl Elements {
         let words: Vec<u64> = pod_collect_to_vec(&attached[..attached.len() / 8 * 8]);
         let (settings, labels) = match words.split_first_chunk() {
             Some((&[MARK, capacity, m, ef_construction, next_label, count], rest)) => {
-                // The header is six words, or 48 bytes. Each deleted element adds a label and a vector.
+                // The header is six `u64`s, or 48 bytes. Each deleted element adds a label and a vector.
                 let is_whole = count.checked_mul(8 + 4 * dim as u64) == Some(attached.len() as u64 - 48);
                 let labels = rest.get(..count as usize).filter(|_| is_whole);
                 (
@@ -122,8 +122,9 @@ impl Elements {
         Ok(())
     }
 
-    /// Returns a checked copy of `row`, normalised under cosine as hnswlib stores it. `position` is the row number that
-    /// an error names.
+    /// Returns a copy of `row`, normalised under cosine as hnswlib stores it. It fails if a value is not finite or,
+    /// except under cosine, if the row's norm is too large for `f32` distances. `position` is the row number that the
+    /// error names.
     fn prepared(&self, row: &[f32], position: usize) -> Result<Vec<f32>> {
         let (mut row, is_cosine) = (row.to_vec(), self.index.metric() == Metric::Cosine);
         let metric = if is_cosine { rnnd_distance::Metric::Cosine } else { rnnd_distance::Metric::L2 };

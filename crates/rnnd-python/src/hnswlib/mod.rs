@@ -106,8 +106,8 @@ impl HnswlibElements {
         Ok(Self::of(metric, dim, Elements::new(metric, dim, seed, settings)?))
     }
 
-    /// Opens a file that rnnd or hnswlib saved. `capacity` replaces the saved capacity, unless it is 0 or less than the
-    /// number of elements.
+    /// Opens a file that rnnd or hnswlib saved. `capacity` is hnswlib's `max_elements`. It replaces the saved capacity,
+    /// unless it is 0 or less than the number of elements.
     #[staticmethod]
     fn load(py: Python<'_>, space: &str, dim: usize, path: PathBuf, capacity: u64) -> Result<Self> {
         let metric = space.parse()?;
@@ -252,16 +252,16 @@ impl HnswlibElements {
         if found.lists().any(|hits| hits.len() != k) {
             return Err(invalid("Cannot return the results in a contiguous 2D array. Probably ef or M is too small"));
         }
-        // hnswlib's distance under inner product is `1 - dot`, and the library's is `-dot`.
+        // hnswlib's distance under inner product is `1 - dot`, and rnnd's is `-dot`.
         let offset = if self.metric == Metric::InnerProduct { 1.0 } else { 0.0 };
         let (labels, distances) = (found.hits().map(|hit| hit.id), found.hits().map(|hit| offset + hit.distance));
         Ok((shaped(py, collect(labels)?, &shape)?, shaped(py, collect(distances)?, &shape)?))
     }
 }
 
-/// Returns a beam (the number of candidates that a search keeps) that finds at least as much as hnswlib does with this
-/// `ef`: `ef * max(M / 12, 1.5) + 10`. A vertex has up to `2 * M` edges in hnswlib but about 32 here, so a large `M` is
-/// made up for by a wider beam.
+/// Returns a beam (the number of candidates that a search keeps) that is meant to reach at least the recall that
+/// hnswlib has with this `ef`: `ef * max(M / 12, 1.5) + 10`. A vertex has up to `2 * M` edges in hnswlib but about 32
+/// here, so a large `M` is made up for by a wider beam.
 fn beam(ef: usize, m: u64) -> usize {
     ((ef as f64 * (m as f64 / 12.0).max(1.5)) as usize).saturating_add(10).min(rnnd::limits::MAX_BEAM)
 }
