@@ -9,7 +9,7 @@ This package is for Python programs that search, or remove duplicates from, embe
   neighbours.
 - `rnnd.langchain` has a vector store, and `rnnd.spark` builds, searches and removes duplicates on Spark.
 
-Long calls release the GIL, and Ctrl-C stops them. Bad input raises ValueError, with the cause.
+Most long calls release the GIL, and Ctrl-C stops them. Most bad input raises ValueError, with the cause.
 
 Example:
     import numpy as np

@@ -1,7 +1,8 @@
 """Converts the caller's vectors, keys and priorities to forms that the native module can read.
 
 The native module (`rnnd._rnnd`, in Rust) calls `as_rows`, `as_keys`, `as_ranks` and `take_originals` by name. A *row*
-is one vector, and a *key* is the caller's unique name for a row.
+is one vector, a *key* is the caller's unique name for a row, and a row's *priority* tells `rnnd.duplicates` which of
+two near rows to prefer.
 """
 
 import operator
@@ -17,7 +18,7 @@ from ._columns import bfloat16_bits, unwrapped
 TYPES: dict[str, np.dtype] = {"f32": np.dtype("f4"), "f16": np.dtype("f2"), "u8": np.dtype("u1"), "i8": np.dtype("i1")}
 # About this many values are converted at a time, so that the temporary arrays for the checks stay small.
 CHUNK = 1 << 22
-# This many rows of each chunk are compared with their originals, to tell whether float32 has rounded them.
+# This many rows at the start of each chunk are compared with the input, to tell whether float32 has rounded them.
 ROUNDING_SAMPLE_ROWS = 256
 
 
@@ -28,10 +29,11 @@ def as_rows(
 
     `wanted` is a name in `TYPES`. With None, a type in `TYPES` is kept, bfloat16 is returned as its bits in uint16, and
     any other type becomes float32. If a copy is needed and `folder` is given, the copy is an unnamed file there. If
-    `origin` is given, it is subtracted from each row before the values are rounded.
+    `origin` is given, it is subtracted from each row before the values are rounded. Only a conversion to float32 may
+    round; any other raises ValueError if it would change a value.
 
-    Returns the array, whether it is a copy that nothing else refers to, and whether the conversion to float32 has
-    rounded some rows differently from others.
+    Returns the array, whether it is a copy that nothing else refers to, and whether a sample shows that the conversion
+    to float32 has rounded some rows differently from others.
     """
     bits = bfloat16_bits(vectors) if wanted is None and origin is None else None
     array = real_array(vectors if bits is None else bits)
@@ -117,7 +119,8 @@ def as_ranks(priority: Any, count: int) -> np.ndarray:
 def take_originals(originals: Any, keys: np.ndarray) -> Any:
     """Returns the vectors with these `keys` from the `originals` argument of `Index.search`.
 
-    `originals` is a function of an array of keys, or a sequence whose positions are the keys.
+    `originals` gives the caller's full-precision vectors, on which a search ranks its candidates again. It is a
+    function of an array of keys, or a sequence whose positions are the keys.
     """
     if callable(originals):
         return originals(keys)

@@ -1,6 +1,6 @@
 """Converts vectors of bits to packed bytes, as the Hamming and Jaccard metrics need them.
 
-The native module calls `as_bits` by name, for any input that is not already a plain uint8 array.
+The native module calls `as_bits` by name, for any input that is not already a contiguous NumPy array of uint8.
 """
 
 from typing import Any

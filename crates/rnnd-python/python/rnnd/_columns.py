@@ -37,7 +37,7 @@ def bfloat16_bits(vectors: Any) -> np.ndarray | None:
 
 
 def common_length(lengths: np.ndarray) -> int:
-    """Returns the length that all of a column's lists share, or raises ValueError. -1 marks a missing list."""
+    """Returns the length that all of a column's lists share, or raises ValueError. A missing list has the length -1."""
     if (lengths < 0).any():
         raise ValueError(f"row {(lengths < 0).argmax()} has no vector")
     if (is_other := lengths != lengths[0]).any():

@@ -1,8 +1,8 @@
 """Finds short edges that make a neighbour graph connected, for `NeighborsTransformer(symmetric=True)`.
 
 As in Borůvka's algorithm for a minimum spanning tree, each round links every connected component to its nearest other
-component, until one is left. Only a sample of each component's rows searches, so an edge is short but may not be the
-shortest.
+component, until one is left. Only a sample of each component's rows serves as queries, so an edge is short but may not
+be the shortest.
 """
 
 from typing import Any
@@ -20,8 +20,9 @@ SEARCHERS = 64
 def bridges(index: Index, left: np.ndarray, right: np.ndarray, **options: Any) -> list[tuple[int, int, float]]:
     """Returns edges `(row, row, distance)` whose addition makes a graph connected.
 
-    The graph has an edge from each `left[i]` to `right[i]`. Its vertices are the rows of `index`, whose keys must be
-    the numbers from 0. The `options` are passed to `index.search`.
+    The graph has an edge from each `left[i]` to `right[i]`. Its vertices are the rows of `index`, whose keys (the names
+    that searches return) must be the numbers from 0 to `len(index) - 1`. The `options` are passed to `index.search`,
+    and the distances are those that it returns, which are squared under "l2".
     """
     found: list[tuple[int, int, float]] = []
     while True:

@@ -1,8 +1,8 @@
 """Converts labels and masks between the caller's lists or columns and the forms that the native module uses.
 
-A *label* is a string or whole number that several rows may share, such as a chunk's document. The native module keeps
-every label as a string. A *mask* has a boolean for each row, and makes a filter. The native module calls `as_labels`,
-`flat_keys`, `label_array` and `as_mask` by name.
+A *label* is a string or whole number that several rows may share, such as a chunk's document, whereas a *key* is the
+unique name of one row. The native module keeps every label as a string. A *mask* has a boolean for each row, which says
+whether a search may return it. The native module calls `as_labels`, `flat_keys`, `label_array` and `as_mask` by name.
 """
 
 import operator
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-# From this size on, several whole numbers round to the same float64, so a float no longer identifies a label.
+# From this magnitude on, several whole numbers round to the same float64, so a float no longer identifies a label.
 EXACT_FLOATS = 1 << 53
 
 

@@ -1,4 +1,4 @@
-"""Implements the `progress` argument of builds, changes and joins. The native module calls `reporter` by name."""
+"""Implements the `progress` argument of long calls, such as `rnnd.build`. The native module calls `reporter`."""
 
 import sys
 from collections.abc import Callable

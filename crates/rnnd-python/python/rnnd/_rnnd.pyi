@@ -33,14 +33,15 @@ _Path: TypeAlias = str | PathLike[str]
 _Key: TypeAlias = SupportsIndex | str
 _Keys: TypeAlias = _Key | Iterable[_Key] | ArrayLike
 _Labels: TypeAlias = _Key | Iterable[_Key | None] | ArrayLike
-# The ways to say which rows are allowed: a filter, a function of a key, or the keys themselves.
+# The ways to say which rows are allowed: a filter, a function of a row's key (its unique name), or the allowed keys.
 _Rows: TypeAlias = Filter | Callable[[Any], object] | _Keys
 _Filter: TypeAlias = _Rows | Sequence[Filter] | None
 _Progress: TypeAlias = bool | Callable[[float], object] | None
 _Layout: TypeAlias = Literal["auto", "fast", "lean"]
 _Store: TypeAlias = Literal["exact", "f16", "8bit"]
 _Floats: TypeAlias = NDArray[np.float32]
-# What a manifest records of a shard's file: the hash of its input, its number of rows, and its checksum.
+# What a sharded index's list of files (its manifest) records of a shard: the hash of its rows and build settings, its
+# number of rows, and its file's checksum.
 _Record: TypeAlias = tuple[int, int, int]
 
 __version__: str

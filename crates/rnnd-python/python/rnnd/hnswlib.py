@@ -6,8 +6,8 @@ Adding to or searching an index before `init_index` or `load_index` raises it to
 
 These things differ from hnswlib:
 
-- `add_items` only stores the vectors. The next query or save builds them into the graph, and takes that time.
-- `ef` sets the beam, or number of candidates, of rnnd's search, and an `M` over 18 widens that beam further.
+- `add_items` only stores the vectors. The next query or save builds them into the graph, and so takes longer.
+- rnnd's search keeps about `1.5 * max(ef, k) + 10` candidates, and more if `M` is over 18.
 - `ef_construction` is only reported back, since rnnd's build has nothing to tune.
 - Saved files and pickles are in rnnd's format. hnswlib's files can be loaded too.
 """
@@ -90,6 +90,7 @@ class _Base:
         """Returns the number of threads for a call: `asked` if it is positive, and otherwise `num_threads`.
 
         A request for all cores or more gives None, which selects rnnd's default, since extra threads would only wait.
+        If neither number is positive, the result is None too.
         """
         threads = asked if asked > 0 else self.num_threads
         return threads if 0 < threads < _CORES else None
@@ -220,8 +221,9 @@ class Index(_Base):
 
         Raises:
             RuntimeError: If the dimension or the number of labels is wrong, a value is not finite, or the index is
-                full. Also if `replace_deleted` is given without `allow_replace_deleted`, or is left out when such an
-                index is given a deleted element's label. The vectors before a refused one stay added.
+                full. Also if `replace_deleted` is True in an index without `allow_replace_deleted`, or if it is False
+                in an index with that setting and one of the labels is marked as deleted. The vectors before a refused
+                one stay added.
         """
         self._ready.add(data, None if ids is None else _labels(ids), replace_deleted, self._allow_replace_deleted)
 
@@ -313,7 +315,7 @@ class Index(_Base):
 
     @property
     def M(self) -> int:
-        """The `M` from `init_index` or the loaded file. Over 18 it widens the search, to make up for fewer edges."""
+        """The `M` from `init_index` or the loaded file. It adds no edges here, but over 18 it widens the search."""
         return self._figures()[2]
 
     @property

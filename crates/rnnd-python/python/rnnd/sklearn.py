@@ -22,7 +22,8 @@ _METRICS = {"minkowski": "l2", "euclidean": "l2", "l2": "l2", "sqeuclidean": "l2
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Transforms rows into a sparse graph of their nearest fitted rows, as `KNeighborsTransformer` does.
 
-    Use it before any estimator that takes `metric="precomputed"`. Sparse input is made dense.
+    Use it before an estimator that takes a sparse graph with `metric="precomputed"`. Sparse input to the transformer is
+    made dense.
 
     Args:
         mode: What the graph's entries are: "distance" for distances, or "connectivity" for ones.
@@ -88,7 +89,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             _check_count(self.n_neighbors)
         rows, metric = self._dense(X, reset=True), _METRICS[self.metric]
         # The index holds float32, which would round away the differences between float64 rows that lie far from the
-        # origin. Such rows are centred first, on the median of up to 256 of them. That changes no Euclidean distance.
+        # origin. So under a Euclidean metric, float64 rows are always centred first, on the median of up to 256 of
+        # them. That changes no Euclidean distance.
         self._center = (
             np.median(rows[:: len(rows) // 256 + 1], axis=0) if metric == "l2" and rows.dtype == "f8" else None
         )
@@ -160,14 +162,14 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return kind((values, indices.ravel(), starts), shape=(len(indices), self.n_samples_fit_))
 
     def _symmetric_and_connected(self, graph: Any) -> Any:
-        """Returns `graph` with edges that join its components, and with every edge in both directions."""
+        """Returns `graph` with edges that join its connected components, and with every edge in both directions."""
         left, right = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr)), graph.indices
         added = np.array(bridges(self.index_, left, right, **self._search_options())).reshape(-1, 3)
         values = np.r_[graph.data, self._distances(added[:, 2]) if self.mode == "distance" else np.ones(len(added))]
         left, right = np.r_[left, added[:, 0].astype(np.int64)], np.r_[right, added[:, 1].astype(np.int64)]
         # SciPy treats a zero as no edge, which would disconnect equal rows. Their distance becomes a tiny number.
         values[(values == 0) & (left != right)] = np.finfo(np.float64).tiny
-        # An edge's two directions may have been rounded differently, so one value is kept for each pair and mirrored.
+        # Rounding may have given an edge's two directions different distances, so one is kept and used for both.
         low, high = np.minimum(left, right), np.maximum(left, right)
         first = np.unique(low * graph.shape[0] + high, return_index=True)[1]
         back = first[low[first] != high[first]]

@@ -28,7 +28,7 @@ def precomputed_knn(
     Args:
         vectors: The matrix that UMAP will be fitted on, with a vector in each row.
         k: The number of neighbours, counting the row itself. UMAP's `n_neighbors` must be at most this.
-        metric: "euclidean" or "cosine". Give UMAP the same metric. Euclidean distances are not squared.
+        metric: "euclidean" (or "l2") or "cosine". Give UMAP the same metric. Euclidean distances are not squared.
         recall, seed, threads: As in `rnnd.knn_graph`.
 
     Returns:

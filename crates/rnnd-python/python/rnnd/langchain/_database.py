@@ -23,10 +23,11 @@ from ._schema import VERSION, insert_fields, upgrade
 NAME = "documents.sqlite"
 # How long to wait for another process's write to finish.
 BUSY_TIMEOUT_SECONDS = 600
-# The log keeps this many writes, in about 5 MB. An index that is further behind must be compared vector by vector.
+# The log keeps this many writes, in about 5 MB plus 8 bytes for each document that they deleted. An index that is
+# further behind must be compared with the database vector by vector.
 LOGGED_WRITES = 100_000
 
-# Identifies a state of the database, by the serial number and the random mark of the write that led to it.
+# Identifies a state of the database, by the serial number and the mark (a random UUID) of the write that led to it.
 State = tuple[int, str]
 
 

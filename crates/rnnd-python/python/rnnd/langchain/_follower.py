@@ -73,10 +73,10 @@ class Follower:
         return self._index
 
     def _compare(self) -> tuple[np.ndarray, np.ndarray]:
-        """Compares the index, or else the saved one, with the database, and returns the numbers to add and to remove.
+        """Compares the index with the database, and returns the numbers to add and to remove.
 
-        A number whose vector differs is in both arrays. An index that cannot be reused is dropped, and every number is
-        then to be added.
+        If there is no index in memory yet, the one that is saved in the folder is loaded. A number whose vector differs
+        is in both arrays. An index that cannot be reused is dropped, and every number is then to be added.
         """
         database, numbers = self._database, self._database.numbers()
         self._filters.clear()

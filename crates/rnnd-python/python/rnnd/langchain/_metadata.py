@@ -23,7 +23,7 @@ Stored = tuple[Any, str | None]
 FieldReader = Callable[[str, str, Any], Iterable[tuple[int, Any, str | None]]]
 
 # For each operator, the SQL test that finds candidates, and the exact test that Python applies to them. The SQL tests
-# are never strict, because two different huge integers may have the same approximation.
+# use `>=` and `<=` even for `$gt` and `$lt`, because two different huge integers may have the same approximation.
 COMPARISONS: dict[str, tuple[str, Callable[[Any, Any], bool]]] = {
     "$eq": ("value IS ?", operator.eq),
     "$gt": ("value >= ?", operator.gt),

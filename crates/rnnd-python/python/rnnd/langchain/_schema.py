@@ -26,8 +26,9 @@ DERIVED_TABLES = (
     """TABLE fields (number INTEGER REFERENCES documents ON DELETE CASCADE, name TEXT, position INTEGER, value,
     digits TEXT, PRIMARY KEY (number, name, position)) WITHOUT ROWID""",
     "INDEX fields_by_value ON fields (name, value, digits)",
-    # The log of writes. Each write adds a row with a random mark and the numbers of the documents that it deleted. A
-    # database whose log has a given mark must therefore descend from the state that this write left.
+    # The log of writes. Each write adds a row with a *mark*, which is a random UUID, and the numbers of the documents
+    # that it deleted. A database whose log has a write's mark must therefore descend from the state that the write
+    # left, so a search index of that state can catch up by applying only the later writes.
     "TABLE writes (serial INTEGER PRIMARY KEY, mark TEXT NOT NULL, deleted BLOB NOT NULL)",
 )
 

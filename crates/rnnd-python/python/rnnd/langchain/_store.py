@@ -29,7 +29,8 @@ from ._follower import INDEX_NAME, OLDER_INDEX_NAMES, Follower
 MetadataFilter = Mapping[str, Any] | None
 Folder = str | os.PathLike[str]
 
-# For each metric, the function from a distance to a relevance score, which is the cosine if the vectors have length 1.
+# For each metric, the function from a distance to a relevance score, which is the cosine if the vectors have norm 1.
+# The distances are 1 - cosine under "cosine", squared Euclidean under "l2", and minus the dot product under "ip".
 RELEVANCE: dict[str, Callable[[float], float]] = {
     "cosine": lambda distance: 1 - distance,
     "l2": lambda distance: 1 - distance / 2,
@@ -88,8 +89,9 @@ class RnndVectorStore(VectorStore):
         folder: Where the store is kept. A store that is there is opened, and otherwise one is created. Every change is
             on the disk when its call returns, and several processes may share the folder. Without a folder, the store
             lives in memory.
-        metric: "cosine", "l2" or "ip". The default is the metric of the store in `folder`, or else "cosine". Scores are
-            distances under this metric, so a lower score is nearer.
+        metric: "cosine" (1 - cosine), "l2" (squared Euclidean distance) or "ip" (minus the dot product). The default is
+            the metric of the store in `folder`, or else "cosine". The scores of the `with_score` searches are distances
+            under this metric, so a lower score is nearer.
 
     Raises:
         ValueError: If `metric` is unknown or differs from that of the store in `folder`, or a later version of rnnd
@@ -151,8 +153,9 @@ class RnndVectorStore(VectorStore):
     def save(self, folder: Folder | None = None) -> None:
         """Saves the index in the store's own folder, or copies the whole store to another `folder`.
 
-        The documents of a store with a folder are always on the disk, so saving its index only spares the next opening
-        a build. A copy replaces any store that is in `folder`, and later changes do not go to it.
+        The documents of a store with a folder are always on the disk. Saving its index only means that the index need
+        not be built again when the store is next opened and searched. A copy replaces any store that is in `folder`,
+        and later changes do not go to it.
 
         Raises:
             ValueError: If the store is in memory and no `folder` is given.
@@ -310,7 +313,7 @@ class RnndVectorStore(VectorStore):
             filter: The conditions that a document's metadata must meet. The class's docstring describes them.
             beam: How many candidates the search keeps. A wider beam is slower and misses less.
             score_threshold: The least relevance to return, as in LangChain's retrievers. Relevance is not the returned
-                distance: it is higher for nearer documents, and is the cosine if the vectors have length 1.
+                distance: it is higher for nearer documents, and is the cosine if the vectors have norm 1.
             fetch_k: Ignored. Stores that filter after searching need it, but this store filters as it searches.
 
         Returns:
@@ -354,8 +357,9 @@ class RnndVectorStore(VectorStore):
     ) -> list[Document]:
         """Returns `k` documents that are near the vector `embedding` and differ from each other.
 
-        They are chosen from the `fetch_k` nearest. `lambda_mult` goes from 0, for the most variety, to 1, for the
-        least. `filter`, `beam`, `score_threshold` and the errors are as in `similarity_search_with_score_by_vector`.
+        They are chosen from the `max(k, fetch_k)` nearest. `lambda_mult` goes from 0, for the most variety, to 1, for
+        the least. `filter`, `beam`, `score_threshold` and the errors are as in
+        `similarity_search_with_score_by_vector`.
         """
         with self._lock, self._database.transaction():
             numbers, _ = self._nearest(embedding, max(k, fetch_k), **kwargs)

@@ -44,12 +44,13 @@ def build(
         keys: The name of the column of unique keys, which holds whole numbers or strings. If any key is negative, all
             keys are stored as strings.
         shards: The number of shards. Each must fit in one task's memory.
-        metric, layout, store, seed: As in `rnnd.build`.
+        metric, layout, store, seed: As in `rnnd.build`, except that the metric cannot be "hamming" or "jaccard".
 
     Raises:
-        ValueError: If an option or column is invalid, the frame is empty or changes between readings, a key is null or
-            repeated, or the folder holds other files and no index. Also if a vector is null, not finite or of another
-            length; a task that finds such a vector fails the Spark job, and names its key.
+        ValueError: If an option or column is invalid, the frame is empty or has another number of rows when it is read
+            again, a key is null or repeated, or the folder holds other files and no index. Also if a vector is null,
+            not finite or of another dimension than the rest; a task that finds such a vector fails the Spark job, and
+            names its key.
         OSError: If the folder cannot be written, or the driver cannot see the files that the executors wrote.
     """
     if shards < 1:
@@ -62,7 +63,8 @@ def build(
     rows = rows.withColumn("key", F.col("key").cast("string" if text_keys else "long"))
     sampled = sample(rows, count, shards, seed)
     manifest = Manifest.train(sampled, metric, shards, text_keys, seed)
-    # The template holds the encoding of vectors that all shards share, so that a search encodes a query only once.
+    # The template holds a trained way to compress vectors. Shards share it where it suits their rows, so that a search
+    # of several shards need not compress its query again for each.
     template = manifest.template(sampled, layout, store, seed)
     folder.prepare()
 

@@ -1,8 +1,9 @@
 """`rnnd.spark.duplicates`, which removes near-duplicates from a data frame that no one machine can hold.
 
-The rows are sorted by priority and cut into *parts*. A row is *open* until it is *settled*, as either kept or the
-duplicate of a kept row. Each part has one *turn*, a Spark job in which all its open rows are settled. The rows that it
-keeps are sent to every later part in the next job, which settles the open rows near them as duplicates.
+The rows are sorted by the caller's priority, with the rows to prefer first, and cut into *parts*. A row is *open* until
+it is *settled*, as either kept or the duplicate of a kept row. Each part in order has one *turn*, a Spark job in which
+all its open rows are settled. The rows that it keeps are sent to every later part in the next job, which settles the
+open rows near them as duplicates.
 """
 
 import math
@@ -39,7 +40,8 @@ def duplicates(
     """Decides which rows of `frame` to keep, so that no two kept rows are within `radius` of each other.
 
     The rule is that of `rnnd.duplicates`: rows are taken in order, and a row is kept unless a row that was kept before
-    it is within the radius.
+    it is within the radius. By default the search is approximate, and a near pair that it misses can leave both rows
+    kept.
 
     Args:
         frame: The data. It is read several times, so cache it if it may differ between readings.
@@ -50,7 +52,7 @@ def duplicates(
         parts: The number of parts to cut the frame into. By default each has 512 MiB of vectors. A task holds two
             parts, and the driver none. Each part takes one Spark job, and the total work grows with the square of their
             number.
-        metric, recall, exact, seed: As in `rnnd.duplicates`.
+        metric, recall, exact, seed: As in `rnnd.duplicates`, except that the metric cannot be "hamming" or "jaccard".
 
     Returns:
         A data frame with a row for each row of `frame`. Its column `id` has the row's key, and `kept` has the key of
@@ -58,7 +60,8 @@ def duplicates(
 
     Raises:
         ValueError: If an option or column is invalid, a key is null or repeated, a priority is missing, or the frame
-            changes between readings. A vector that is null, not finite or of another length fails the Spark job.
+            has another number of rows when it is read again. A vector that is null, not finite or of another dimension
+            than the rest fails the Spark job.
     """
     if parts is not None and parts < 1:
         raise ValueError(f"parts must be at least 1, but is {parts}")

@@ -1,7 +1,8 @@
 """`rnnd.spark.knn_join`, which searches a sharded index for every row of a data frame.
 
-Each query is sent to its nearest shards, one task loads and searches each shard, and a window then keeps each query's
-`k` best hits.
+The index's *manifest* is a file that lists the shards and holds the k-means centroids of their rows. Each query is sent
+to the shards whose centroids are nearest, one task loads and searches each shard, and a Spark window function then
+keeps each query's `k` best hits.
 """
 
 import os
@@ -27,7 +28,7 @@ def knn_join(
 ) -> DataFrame:
     """Finds the `k` nearest rows of the sharded index at `path` for each row of `queries`.
 
-    If the index was built from `queries`, each row also finds itself.
+    If the index was built from `queries`, a row is not left out of its own hits.
 
     Args:
         queries: The data frame of queries.
@@ -37,9 +38,9 @@ def knn_join(
         beam: How many candidates a search keeps. A wider beam also visits more shards, and misses less.
 
     Returns:
-        A data frame with a row for each hit, and the columns `query_key`, `key` and `distance`. It is lazy, so
-        computing it fails if the index has been built anew in the meantime, or if a vector is null, not finite or of
-        the wrong length.
+        A data frame with a row for each hit, and the columns `query_key`, `key` (of the row that was found) and
+        `distance`, which is squared under "l2". It is lazy, so computing it fails if a new build has replaced the
+        shards that it needs in the meantime, or if a vector is null, not finite or of the wrong dimension.
 
     Raises:
         ValueError: If `k` or `beam` is below 1, a column is invalid, a key is null or repeated, or the index's manifest

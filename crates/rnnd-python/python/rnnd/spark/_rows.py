@@ -1,6 +1,7 @@
 """Selects and checks a data frame's keys and vectors for the functions of `rnnd.spark`.
 
-The driver calls `select` and `usual_dim`. Tasks then turn their Arrow batches into NumPy arrays with `matrix`.
+A *key* is a row's unique name. The driver calls `select` and `usual_dim`. Tasks then turn their Arrow batches into
+NumPy arrays with `matrix`.
 """
 
 import numpy as np
@@ -12,8 +13,8 @@ from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame, types
 from pyspark.sql import functions as F
 
-# The dimension is the median length of this many vectors. If the first vector alone decided and was faulty, the error
-# would blame a sound row.
+# The dimension is taken as the median number of values in this many vectors. If the first vector alone decided and had
+# the wrong number, the error would blame a sound row.
 MEASURED_ROWS = 101
 
 
@@ -47,13 +48,16 @@ def select(frame: DataFrame, vectors: str, keys: str, *more: Column) -> DataFram
 
 
 def usual_dim(rows: DataFrame) -> int:
-    """Returns the median length of the first vectors in `rows`, which must not be empty."""
+    """Returns the median number of values in the first vectors of `rows`, which must not be empty."""
     lengths = [row[0] for row in rows.select(F.size("vector")).limit(MEASURED_ROWS).collect()]
     return max(1, int(np.sort([length or 0 for length in lengths])[len(lengths) // 2]))
 
 
 def matrix(batch: pa.RecordBatch, dim: int) -> np.ndarray:
-    """Returns the vectors of a batch as a matrix. A faulty vector raises a ValueError that names its key."""
+    """Returns the vectors of a batch as a matrix.
+
+    A vector that is null, or does not have exactly `dim` finite values, raises a ValueError that names its key.
+    """
 
     def refuse_any(is_faulty: np.ndarray, fault: str) -> None:
         if is_faulty.any():
