@@ -172,6 +172,16 @@ fn keys_are_read_as_the_kind_that_the_index_has() {
 }
 
 #[test]
+fn flags_keep_their_released_values() {
+    let desk = Desk::new();
+    desk.put("rows.csv", "1.5;2.5\n3.5;4.5\n");
+    desk.put("commas.csv", "1,5;2,5\n3,5;4,5\n");
+    let [points, commas] = ["rows.csv --decimal point", "commas.csv --decimal comma"]
+        .map(|input| desk.json(&format!("peek {input}"))["rows"].clone());
+    assert_eq!((&points[1]["values"][0], &points), (&Value::from(3.5), &commas));
+}
+
+#[test]
 fn writers_take_turns_and_say_so() {
     let desk = Desk::new(3000, 8);
     desk.run("build base.fvecs -o x.rnnd");

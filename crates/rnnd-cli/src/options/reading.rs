@@ -16,7 +16,7 @@ use crate::console::{About, Outcome, tell};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Decimal {
-    Measurement,
+    Point,
     Comma,
 }
 
