@@ -145,15 +145,14 @@ impl Query {
     /// That happens where estimates are mostly noise: they grow along the beam, although the true distances do not.
     /// Only a beam of at least `2k` is tested.
     pub(super) fn beam_ends_too_soon(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
-        /// The standard errors by which a walk must reach past the k-th row if it repeats an earlier walk with a wider
-        /// beam. A first walk needs only one, since `is_too_noisy` tests it as well.
-        const WIDENED_MARGIN: f32 = 2.0;
         let StoppingRule { beam, k, .. } = shortlist.rule;
         if !self.can_judge_reach(context, attempt) || beam < 2 * k {
             return false;
         }
         let estimate = self.units.of(self.best.bound()) + self.errors.mean().max(0.0);
-        let margin = attempt.earlier_bound.map_or(1.0, |_| WIDENED_MARGIN * self.errors.spread());
+        // A walk must reach one standard error past the k-th row. A repeat with a wider beam is spared `is_too_noisy`,
+        // so its margin grows where the measured errors are over twice as large as predicted.
+        let margin = attempt.earlier_bound.map_or(1.0, |_| (self.errors.spread() / 2.0).max(1.0));
         shortlist.count_within(estimate, margin) >= shortlist.rule.least_candidates()
     }
 
