@@ -141,6 +141,12 @@ def test_scores_and_marginal_relevance():
     assert [document.page_content for document in retriever.invoke("b")] == ["b"]
 
 
+def test_a_metric_for_bits_is_refused_before_a_folder_records_it():
+    with pytest.raises(ValueError, match="packed bits"):
+        RnndVectorStore(EMBEDDING, "store", metric="hamming")
+    assert RnndVectorStore(EMBEDDING, "store").metric == "cosine"
+
+
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 def test_relevance_is_not_clipped_for_long_rows(metric):
     store = RnndVectorStore.from_texts(list("abcdef"), EMBEDDING, metric=metric)

@@ -111,6 +111,8 @@ class RnndVectorStore(VectorStore):
         self.embedding, self._lock = embedding, threading.RLock()
         # Building an empty index checks the metric's name, and gives its standard spelling.
         wanted, path = build(np.empty((0, 1)), metric or "cosine").metric, None
+        if wanted in ("hamming", "jaccard"):
+            raise ValueError(f"{wanted} is a metric for packed bits, but LangChain's embeddings are floats")
         if folder is not None:
             (path := Path(folder).resolve()).mkdir(parents=True, exist_ok=True)
         self._database = Database(path, wanted)
