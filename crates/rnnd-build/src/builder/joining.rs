@@ -156,10 +156,10 @@ impl<'a> Builder<'a> {
     ) -> Result<T, S::Error> {
         let (recall, own) = (joins::checked_recall(self.recall, usual_recall)?, rows.len());
         let name_other_row = |error: Error| match error {
-            Error::NotFinite { row, column, value } if row >= own => ErrorKind::Mismatch
+            Error::NotFinite { row, column, value } if row >= own => ErrorKind::Value
                 .invalid(format!("in the other set, {}", Error::NotFinite { row: row - own, column, value })),
             Error::TooLong { row } if row >= own => {
-                ErrorKind::Mismatch.invalid(format!("in the other set, {}", Error::TooLong { row: row - own }))
+                ErrorKind::Value.invalid(format!("in the other set, {}", Error::TooLong { row: row - own }))
             }
             error => error,
         };
