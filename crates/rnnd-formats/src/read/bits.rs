@@ -14,7 +14,7 @@ use crate::Result;
 use crate::error::refuse;
 
 /// Text with fewer hexadecimal digits than this could be a number or a word, so it counts as a hash only if its length
-/// matches `--dim`.
+/// matches `--dim`, the caller's number of bytes per row.
 const FEWEST_DIGITS: usize = 16;
 
 /// Returns the digits of `cell` without any prefix, if the cell is whole bytes in hexadecimal. The prefix may be `0x`,
@@ -26,14 +26,16 @@ fn hex_digits(cell: &[u8]) -> Option<&[u8]> {
 }
 
 impl Options {
-    /// Returns whether the caller asked for bits and `cell` is a hash of a suitable length.
+    /// Returns whether the caller asked for bits and `cell` is a hash. The hash must spell `--dim` bytes if that option
+    /// is set, and otherwise have at least `FEWEST_DIGITS` digits.
     pub(super) fn is_hash(&self, cell: &[u8]) -> bool {
         let fits = |digits: &[u8]| self.dim.map_or(digits.len() >= FEWEST_DIGITS, |dim| digits.len() == 2 * dim);
         self.reads_bits && hex_digits(cell.trim_ascii()).is_some_and(fits)
     }
 
-    /// Returns whether the caller asked for bits and a column of hashes or bytes called `name` may hold them. Ids are
-    /// often hashes too, so a column that is named like ids counts only if `--column` names it.
+    /// Returns whether the caller asked for bits and a column of hashes or bytes called `name` may hold them. If
+    /// `--column` is set, only that column may. Otherwise any column may that is not named like ids, since ids are
+    /// often hashes too.
     pub(super) fn may_hold_bits(&self, name: &str) -> bool {
         let is_unlike_ids = !is_id_name(name) && !may_name_ids(name) && self.id_column.as_deref() != Some(name);
         self.reads_bits && self.column.as_ref().map_or(is_unlike_ids, |wanted| wanted.eq_ignore_ascii_case(name))
@@ -77,8 +79,8 @@ impl BitForms {
         true
     }
 
-    /// Makes rows from `bytes`, which has `dim` bytes per row. If each byte is a boolean, they are packed eight to a
-    /// byte.
+    /// Makes rows from `bytes`, which has `dim` bytes per row. If the files held booleans, each of those bytes is one
+    /// boolean, and they are packed eight to a byte.
     pub fn rows_of_bytes(&self, bytes: Buffer<u8>, dim: usize) -> Result<Rows<'static>> {
         if !self.has_booleans {
             return Ok(Rows::of_buffer(bytes, dim)?);
@@ -93,8 +95,8 @@ impl BitForms {
 
     /// Makes rows from `values`, which has `dim` numbers per row.
     ///
-    /// The rows are `u8` if all values fit that type, or else `i8` if all fit that. Otherwise the rows stay `f32`, and
-    /// a build under a metric for bits then refuses them.
+    /// The rows are `u8` if all values fit that type, or else `i8` if all fit that. Otherwise, or if a file had a
+    /// floating-point type, the rows stay `f32`, and building an index under Hamming or Jaccard distance then fails.
     pub fn rows_of_numbers(&self, values: Buffer<f32>, dim: usize) -> Result<Rows<'static>> {
         /// Among this many real hexadecimal hashes, one almost certainly has a letter.
         const FEWEST_TELLING_HASHES: usize = 4;

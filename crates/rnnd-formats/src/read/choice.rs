@@ -5,9 +5,9 @@
 //! caller's options and then by the fields' names and contents. Their `what` argument is the format's own word for a
 //! field, such as "column", for use in messages.
 //!
-//! The choice is recorded in the sink, which collects the rows and keys of all files. Every field that is not taken is
-//! named in a note to the user. If a field that would be left out looks more like the vectors than the one taken, the
-//! file is refused.
+//! The choice is recorded in the sink, which collects the rows and keys of all files. Most fields that are not taken
+//! are listed in a note, which is a message to the user. If it is unclear which field holds the vectors, the file is
+//! refused.
 
 use std::collections::HashSet;
 
@@ -18,9 +18,10 @@ use super::sink::Sink;
 use crate::Result;
 use crate::error::{listed, quoted, refuse};
 
-/// A batch service returns the user's own id for each request under this name, so it outranks `ID_NAMES`.
+/// The batch APIs of embedding services return the user's own id for each request under this name, so it outranks
+/// `ID_NAMES`.
 const CALLERS_ID: &str = "custom_id";
-/// A field with one of these names certainly holds the keys.
+/// The first field with one of these names is taken for the keys, unless the caller's options say otherwise.
 const ID_NAMES: [&str; 6] = ["id", "_id", "key", "uuid", "ids", "keys"];
 /// A field whose name ends in one of these words, as `doc_id` does, may hold the keys.
 const ID_WORDS: [&str; 10] = ["id", "key", "uuid", "uid", "guid", "oid", "pk", "sku", "docid", "ids"];
@@ -30,7 +31,7 @@ const INDEX_NAMES: [&str; 4] = ["index", "idx", "__index_level_0__", ""];
 const LABEL_NAMES: [&str; 5] = ["word", "token", "name", "label", "title"];
 /// A field whose name ends in one of these words is expected to hold the vectors.
 const VECTOR_WORDS: [&str; 8] = ["embedding", "embeddings", "emb", "vector", "vectors", "vec", "values", "features"];
-/// Lists of whole numbers whose name ends in one of these words are tokens or the like, and not vectors.
+/// Lists of whole numbers whose name ends in one of these words are taken for token ids or the like, and not vectors.
 const TOKEN_WORDS: [&str; 11] =
     ["ids", "id", "tokens", "token", "mask", "labels", "tags", "indices", "indexes", "offsets", "shape"];
 
@@ -43,7 +44,8 @@ pub(super) enum Holds {
     WholeLists,
     Text,
     WholeNumbers,
-    /// Each row has one value, such as a float. Such a field holds the keys only if its name or the caller says so.
+    /// Each row has one value of another kind, such as a float. Such a field is taken for the keys only if the caller
+    /// names it, or if its name is `CALLERS_ID` or one of `ID_NAMES`.
     Scalars,
     Other,
 }
@@ -182,7 +184,7 @@ impl Options {
     }
 
     /// Returns the position of the one field that holds whole vectors. That is the field that `--column` names, or else
-    /// the one with the benchmark's name for the wanted rows (such as `train`), or else the likeliest.
+    /// the one with the name that ann-benchmarks gives to the wanted rows (such as `train`), or else the likeliest.
     pub(super) fn choose_vectors(&self, what: &str, fields: &[Field], sink: &mut Sink) -> Result<usize> {
         let lists = holding(fields, &[Holds::Vectors, Holds::WholeLists]);
         let candidates = names(fields, lists.iter().copied());
@@ -288,7 +290,7 @@ fn is_sizeless(fields: &[Field], at: usize) -> bool {
 }
 
 /// Returns the positions of the list fields that could hold the vectors. It excludes lists of whole numbers that are
-/// named like tokens (unless true neighbours are wanted), and sparse vectors of unknown dimension.
+/// named like tokens (unless a ground truth of neighbours' ids is being read), and sparse vectors of unknown dimension.
 pub(super) fn likely_lists(fields: &[Field], role: Role) -> Vec<usize> {
     let is_tokens = |at: usize| {
         role != Role::Neighbors

@@ -1,7 +1,8 @@
 //! Converts values from the numeric type that a file stores to the type in which the rows are kept.
 //!
 //! The sink, which collects the rows of all files, gives each parser a [`Conversion`]. The conversion also subtracts
-//! the caller's origin, and records whether rounding to `f32` has lost precision.
+//! the origin (a point that the caller may give, to centre the rows), and records whether rounding to `f32` has lost
+//! precision.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -61,9 +62,9 @@ impl Conversion {
         }
     }
 
-    /// Subtracts the origin from one row of `values`, and writes the row to `to` as `f32`. It fails if the row is
-    /// finite but its largest magnitude is outside the normal range of `f32`, since the row would then overflow or
-    /// vanish.
+    /// Subtracts the origin from one row of `values`, and writes the row to `to` as `f32`. It fails if the row's
+    /// largest magnitude is finite and not zero but is outside the normal range of `f32`, since the row would then
+    /// overflow or vanish.
     pub fn wide_row(&self, values: impl Iterator<Item = f64>, to: &mut [u8]) -> Result<()> {
         let (mut largest, mut has_rounded) = (0.0, false);
         let put = |(value, slot): (f64, &mut [u8; 4])| {

@@ -63,7 +63,8 @@ pub(super) fn open<T>(name: &Path, options: &Options, read: impl FnOnce(&Input<'
             false => Some(options.copy_to_temp_file(File::open(name)?)?),
         };
         let input = Input::open(name, piped.as_ref().map_or(name, NamedTempFile::path))?;
-        // The counts at the start of a flat file could spell the magic bytes of gzip or zstd by chance.
+        // The counts at the start of a flat file could spell the magic bytes of gzip or zstd by chance, so a flat file
+        // whose extension and size agree is never decompressed.
         let is_flat = || {
             Format::of_extension(name).is_some_and(|format| flat::fitting(&input.head, input.size).contains(&format))
         };
@@ -81,10 +82,11 @@ pub(super) fn open<T>(name: &Path, options: &Options, read: impl FnOnce(&Input<'
     open_and_read().map_err(|error| error.in_file(if is_stdin { Path::new("standard input") } else { name }))
 }
 
-/// Works out the format of `input`. Magic bytes outrank the extension, and an extension that contradicts the content is
-/// otherwise an error. `dim` is the caller's `--dim`, and only affects the advice in an error.
+/// Works out the format of `input`. Magic bytes outrank the extension, unless that names a flat format which fits the
+/// file. Without magic bytes, an extension that contradicts the content is usually an error. `dim` is the caller's
+/// `--dim`, and only affects the advice in an error.
 pub(super) fn format(input @ Input { name, head, size, .. }: &Input<'_>, dim: Option<usize>) -> Result<Format> {
-    // `open` leaves only text compressed.
+    // `open` has already decompressed any binary data, so an input that is still compressed is text.
     if input.is_compressed() {
         return Ok(Format::Text);
     }

@@ -22,7 +22,7 @@ pub(super) const FILES_READ: &str = "read the files in";
 const MAX_DEPTH: usize = 16;
 /// Spark and Hadoop write into a folder of this name until their job has finished.
 const UNFINISHED: &str = "_temporary";
-/// A file with one of these extensions is a copy of a shard, or a shard that is still being written.
+/// A file with one of these extensions is taken to be a copy of a shard, or a shard that is still being written.
 const LEFTOVERS: [&str; 10] =
     ["bak", "backup", "old", "orig", "tmp", "temp", "part", "partial", "inprogress", "_copying_"];
 /// Hugging Face tells a file's split from these words in its name. Each word is paired with the split's usual name.
@@ -154,8 +154,8 @@ impl Contents {
     }
 }
 
-/// Lists the files of vectors in `folder` and its partitions, in the order of their manifest or else in natural order
-/// of name. It adds notes on which files were taken and which were left out.
+/// Lists the files of vectors in `folder` and its partitions, in the order of a Hugging Face manifest or else in order
+/// of name, with `2` before `10`. It adds to `notes` messages for the user on which files were taken and left out.
 pub(super) fn shards(folder: &Path, notes: &mut Vec<String>) -> Result<Vec<PathBuf>> {
     let split = manifests::only_split(folder)?;
     let (folder, mut contents) = (split.as_deref().unwrap_or(folder), Contents::default());

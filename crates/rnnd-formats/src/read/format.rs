@@ -103,7 +103,8 @@ impl Format {
         NAMES.iter().find(|&&(_, format)| format == self).map_or("", |&(name, _)| name)
     }
 
-    /// Returns the format that the extension of `path` names, if any. A final `.gz` or `.zst` is ignored.
+    /// Returns the format that the extension of `path` names, if any. A final compression extension, such as `.gz` or
+    /// `.zst`, is ignored.
     pub(super) fn of_extension(path: &Path) -> Option<Self> {
         unpacked_name(path).extension()?.to_str()?.parse().ok()
     }

@@ -7,8 +7,8 @@ use super::sink::Sink;
 use crate::Result;
 use crate::error::{listed, refuse};
 
-/// Reads the keys in `input` into `sink`, in place of any keys from the files of vectors. Labels from those files stay
-/// only if `--label-column` names them.
+/// Reads the keys in `input` into `sink`, which collects the rows of all files, in place of any keys from the files of
+/// vectors. Labels (texts that rows may share) from those files stay only if `--label-column` names them.
 ///
 /// The sink must already hold all the rows, and the file must have one key for each. It may have more keys only if
 /// `--limit` has been reached.

@@ -19,11 +19,11 @@ const MIN_CONVINCING_ROWS: usize = 16;
 /// The use that a column is meant for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum KeyRole {
-    /// The column holds the keys, so it is an error if a value is missing or repeated. The keys are numbers if all the
-    /// values are whole numbers, and otherwise text.
+    /// The column holds the keys, so it is an error if a value is missing or, in rows to be indexed, repeated. By
+    /// default the keys are numbers if all the values are non-negative whole numbers, and otherwise text.
     Ids,
-    /// The column holds the keys if every row has a distinct value, as in `doc_id`. Otherwise it is dropped, as
-    /// `category_id` would be.
+    /// The column is a candidate for the keys if every row has a distinct value, as in `doc_id`. Otherwise it is
+    /// dropped, as `category_id` would be.
     MaybeIds,
     /// The column may be a data frame's index. It is treated as `MaybeIds`, but is dropped if it only counts the rows
     /// from 0.
@@ -47,8 +47,8 @@ struct Column {
     /// All values back to back. `ends` has the offset in this buffer at which each value ends.
     text: Buffer<u8>,
     ends: Buffer<usize>,
-    /// While the values pushed by `push_number` have been 0, 1, 2 and so on, this counts them, and none is stored in
-    /// `text`.
+    /// While the values that `push_number` has pushed to a `MaybeIndex` column have been 0, 1, 2 and so on, this counts
+    /// them, and none is stored in `text`.
     counted: usize,
 }
 
@@ -113,7 +113,7 @@ impl KeyColumns {
         })
     }
 
-    /// Appends the next row's value to `slot`. A missing value (`None`) is an error among certain keys, and is stored
+    /// Appends the next row's value to `slot`. A missing value (`None`) is an error in an `Ids` column, and is stored
     /// as empty text among labels. In a tentative column it is skipped, which leaves that column too short to be
     /// chosen.
     pub fn push(&mut self, slot: usize, key: Option<&str>) -> Result<()> {
@@ -233,8 +233,8 @@ impl KeyColumns {
             vectors.notes.extend(others.map(|other| format!("the index is the key, and not {}", other.source)));
             return Ok(Some(index));
         }
-        // In a few rows, a column of numbers may be distinct by chance. If it were taken for the keys, its rows would
-        // replace unrelated rows of an existing index with number keys.
+        // In a few rows, a column of numbers may be distinct by chance. If the rows are for an existing index that has
+        // number keys, taking that column for the keys would replace unrelated rows there, so the user must name it.
         let is_unsure = |only: &Column| {
             kind == Some(KeyKind::Number) && vectors.rows_read < MIN_CONVINCING_ROWS && only.first_text().is_none()
         };

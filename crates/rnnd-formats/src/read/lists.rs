@@ -1,9 +1,9 @@
 //! Parses a whole vector that is stored in one cell of a table or in one JSON string.
 //!
-//! The cell may be a list as Python, NumPy or PostgreSQL print it, floats in base64 or as raw bytes, or a hash in
-//! hexadecimal. The text, JSON, Parquet and Arrow parsers call [`holds`] to classify a column, and [`Parser`] to read
-//! its cells. The `sink` that they pass collects the rows, and here supplies the caller's options and takes notes for
-//! the user.
+//! The cell may be a list as Python, NumPy or PostgreSQL print it, or floats in base64 or as raw bytes. For rows of
+//! bits (bit vectors, for Hamming or Jaccard distance) it may be a hash, which spells the bytes in hexadecimal. The
+//! text, JSON, Parquet and Arrow parsers call [`holds`] to classify a column, and [`Parser`] to read its cells. The
+//! `sink` that they pass collects the rows, and here supplies the caller's options and takes messages for the user.
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
@@ -58,7 +58,7 @@ pub(super) fn is_bare_list(cell: &[u8]) -> bool {
 }
 
 /// Returns the items of `cell`, or `None` if it is not a list that starts with a number. It stops after `MAX_DIM + 1`
-/// items, which is enough to show that a list is too long.
+/// items, which is enough to show that a list exceeds the largest dimension.
 pub(super) fn items(cell: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
     let inner = bracketed(cell).or_else(|| is_bare_list(cell).then_some(cell))?;
     split(inner).next().is_some_and(is_number).then(|| split(inner).take(MAX_DIM + 1))
@@ -77,8 +77,8 @@ fn is_encoded(cell: &[u8]) -> bool {
     base64(cell).is_some_and(|bytes| bytes.len() >= LONGER_THAN_WORDS || bytes.len() > 4 && are_floats(&bytes))
 }
 
-/// Classifies a cell of text. An ordinary word can be valid base64, so base64 is considered only if vectors are
-/// `expected` in the cell's column.
+/// Classifies a cell as a list of whole numbers, another vector, or plain text. An ordinary word can be valid base64,
+/// so base64 is considered only if vectors are `expected` in the cell's column.
 pub(super) fn holds(cell: &[u8], expected: bool) -> Holds {
     match items(cell.trim_ascii()) {
         Some(mut items) => match items.all(|item| item.iter().all(|byte| b"-0123456789".contains(byte))) {
@@ -118,7 +118,8 @@ impl Parser {
     }
 
     /// Works out and returns the numeric type of cells that have `cell_bytes` bytes each, from a `sample` of whole
-    /// cells. The type is remembered for later cells, unless the sample is all zeros, which would fit any type.
+    /// cells. The type is remembered for later cells, unless the sample is all zeros, which would fit any type. For
+    /// rows of bits the type is always `U8`.
     pub fn learn(&mut self, sample: &[u8], cell_bytes: usize, sink: &mut Sink) -> Result<Number> {
         if sink.reads_bits() {
             return Ok(Number::U8);
@@ -164,7 +165,7 @@ pub(super) fn densify(size: f64, indices: &[f64], values: &mut Vec<f64>) -> Resu
 }
 
 /// Appends the `items` of the list `cell` to `values`. Splitting skips empty items and accepts any separator, so the
-/// cell is then checked for a gap, as in `[1,,2]`, and for decimal commas, as in `[1,5; 2,5]`.
+/// cell is then refused if it has a gap, as in `[1,,2]`, or seems to have decimal commas, as in `[1,5; 2,5]`.
 fn parse_items<'a>(cell: &[u8], items: impl Iterator<Item = &'a [u8]>, values: &mut Vec<f64>) -> Result<()> {
     for item in items {
         match fast_float2::parse(item) {

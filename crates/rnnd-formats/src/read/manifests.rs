@@ -1,7 +1,8 @@
 //! Reads the manifests in which Hugging Face, Spark and Databricks record which files of a folder are valid.
 //!
-//! Such a folder may also hold caches, or the files of failed or superseded jobs, whose rows must not be read. `folder`
-//! uses these functions to leave those files out. A split is a part of a data set, such as `train` or `test`.
+//! Such a folder may also hold caches, or the files of failed or superseded jobs, whose rows must not be read. The
+//! module `folder` uses these functions to leave those files out. A split is a part of a data set, such as `train` or
+//! `test`.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -100,7 +101,7 @@ pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>>
 ///
 /// A job puts `-tid-ID-` into the names of its files. It first creates the marker `_started_ID`, and finally the marker
 /// `_committed_ID`, which lists the files that it `added` and those that it `removed`. Removed files stay on disk until
-/// a vacuum, which also deletes old markers.
+/// Databricks' `VACUUM` command is run, which also deletes old markers.
 #[derive(Default)]
 pub(super) struct DatabricksCommits {
     /// The ids of the jobs that have a `_started_` or a `_committed_` marker.

@@ -46,9 +46,9 @@ use crate::error::refuse;
 
 /// Reads vectors from files, with options that are set by chaining its methods.
 ///
-/// Most files need no options: the reader works out the format, the layout, and which columns hold the vectors and the
-/// ids. If a file is ambiguous, the reader does not guess, but fails with a message that names the option to set.
-/// Columns and lines that it leaves out are reported in [`Vectors::notes`].
+/// Most files need no options: the reader works out the format, any delimiter and header, and which columns hold the
+/// vectors and the ids. If it cannot tell, it fails with a message that names the option to set. Most of its guesses,
+/// and of the columns and lines that it leaves out, are reported in [`Vectors::notes`].
 ///
 /// A row is one vector. Its key is the unique name that it has in an index, which is either a number (an id) or text.
 /// Its label is a text that may repeat, such as a word or a document's name.
@@ -92,8 +92,9 @@ impl Reader {
     /// Names the column or field that holds the rows' keys, or `none` to read no keys. In a text table, `name` may also
     /// be a column's number from 1, `first` or `last`.
     ///
-    /// If all its values are whole numbers from 0 up, they become the rows' [ids](rnnd::Rows::ids). Otherwise they are
-    /// text, and become the rows' labels; [`Vectors::into_keyed_rows`] turns those into text keys.
+    /// If all its values are non-negative whole numbers, they become the rows' [ids](rnnd::Rows::ids). Otherwise they
+    /// are text. Unless `label_column` is set, such text becomes the rows' labels, which [`Vectors::into_keyed_rows`]
+    /// turns into text keys.
     pub fn id_column(self, name: impl Into<String>) -> Self {
         Self(Options { id_column: Some(name.into()), ..self.0 })
     }
@@ -138,7 +139,7 @@ impl Reader {
     /// Gives the number of values in each row.
     ///
     /// [`Format::RawF32`] and [`Format::RawF16`] need it. For vectors stored as raw bytes or base64, it decides whether
-    /// the values are `f16`, `f32` or `f64`. Any other file must have rows of this length, or reading fails.
+    /// the values are `f16`, `f32` or `f64`. In any format, reading fails if a row has another number of values.
     pub fn dim(self, dim: usize) -> Self {
         Self(Options { dim: Some(dim), ..self.0 })
     }
@@ -171,8 +172,9 @@ impl Reader {
         Self(Options { memory: Some(bytes), ..self.0 })
     }
 
-    /// Subtracts `point` from every row before the row is rounded to `f32`. The point must have as many values as a
-    /// row. [`Vectors::lost_offset`] says when this is needed, and gives the point to use.
+    /// Subtracts `point` from every row, and only then rounds the row to `f32`. The point must have as many values as a
+    /// row. This keeps the precision of rows that lie far from zero. [`Vectors::lost_offset`] says when it is needed,
+    /// and gives the point to use.
     pub fn origin(self, point: impl Into<Vec<f64>>) -> Self {
         Self(Options { origin: point.into(), ..self.0 })
     }
@@ -181,7 +183,8 @@ impl Reader {
     /// bits.
     ///
     /// With this set, a binary column gives its bytes unchanged, a hash in hexadecimal gives the bytes that it spells,
-    /// booleans are packed eight to a byte, and whole numbers that fit a byte are read as bytes.
+    /// and booleans are packed eight to a byte. Integers and numbers in text are read as bytes if all of them fit `u8`
+    /// or all fit `i8`.
     pub fn bits(self, reads_bits: bool) -> Self {
         Self(Options { reads_bits, ..self.0 })
     }
@@ -212,8 +215,9 @@ impl Reader {
     /// - a file cannot be read, is damaged or empty, or is in a format that is unknown or whose Cargo feature is off;
     /// - a folder is refused, for a cause listed at [`files`](Self::files);
     /// - a file is ambiguous, or does not match an option, such as by lacking the column that was named;
-    /// - the rows differ in dimension or type, or exceed the [limits](rnnd::limits) on dimension and number;
-    /// - a value is missing, is not a number, or is outside the range of `f32`;
+    /// - the rows differ in dimension, or have types that cannot be joined, such as `f16` and `f32`;
+    /// - the rows exceed the [limits](rnnd::limits) on dimension and number;
+    /// - a value is missing or is text that is not a finite number, or a row would overflow or vanish as `f32`;
     /// - a key is missing or repeated, or is not of the [required kind](Self::key_kind);
     /// - memory runs out, or the rows would exceed the [memory limit](Self::memory).
     pub fn read(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Vectors> {
@@ -270,7 +274,8 @@ impl Reader {
     ///
     /// For anything but a folder, that is `path` itself. For a folder, it is the files of vectors in the folder and in
     /// partition folders such as `day=7`, in order of name with `2` before `10`. If Hugging Face, Spark or Databricks
-    /// has left a manifest, only the files that the manifest counts are listed.
+    /// has left a manifest (a record of which files are valid), only the valid files are listed, and a Hugging Face
+    /// manifest also gives their order. Text files beside binary ones are left out.
     ///
     /// # Errors
     ///
@@ -294,7 +299,7 @@ impl Reader {
     }
 
     /// Reads every file of `paths` into one sink that keeps its rows in `store`, and has `finish` turn the sink into
-    /// the result. `role` says whether base rows, queries or true neighbours are wanted.
+    /// the result. `role` says whether rows to index, queries or a ground truth are wanted.
     fn gather<T>(
         &self,
         paths: impl IntoIterator<Item = impl AsRef<Path>>,

@@ -1,7 +1,7 @@
 //! Parses the numbers in the cells of a text table, which may have a decimal point or comma, and grouped thousands.
 //!
 //! `1,500` can mean one and a half or fifteen hundred. So one parser reads all of a file's numbers, and refuses the
-//! file if they disagree on the decimal mark or never settle it.
+//! file if they disagree on the decimal mark, or if they have commas and none shows which of the two meanings applies.
 
 use crate::Result;
 use crate::error::{quoted, refuse};
@@ -42,7 +42,7 @@ fn parse_with(cell: &[u8], comma: bool) -> Option<f64> {
     if let (false, Ok(value)) = (comma, fast_float2::parse(cell)) {
         return Some(value);
     }
-    /// No number is longer than this many bytes, so longer text is rejected before the slow clean-up below.
+    /// Text of more than this many bytes is taken not to be a number, and is rejected before the slow clean-up below.
     const LONGEST: usize = 80;
     let text = str::from_utf8(cell).ok().filter(|text| text.len() <= LONGEST)?;
     let text = text.trim_matches(|c: char| c.is_whitespace() || "\"\u{200b}".contains(c)).replace('−', "-");
@@ -61,7 +61,7 @@ impl NumberParser {
         let mut has_comma = self.comma.is_none() && cell.contains(&b',');
         if has_comma && cell.contains(&b'.') {
             // If a number has both a comma and a point, the later of the two is the decimal mark. That settles the
-            // file's mark, unless an earlier number contradicts it.
+            // file's mark, unless an earlier number contradicts it, in which case this cell is refused below.
             let comma = cell.iter().rfind(|byte| b",.".contains(byte)) == Some(&b',');
             if if comma { !self.saw_point } else { self.saw_comma.is_none() } {
                 (self.comma, self.saw_comma, has_comma) = (Some(comma), None, false);

@@ -13,7 +13,7 @@ use super::format::Format;
 use crate::Result;
 use crate::error::{quoted, refuse};
 
-/// Giving this word as the id column means that no keys are to be read.
+/// Giving this word as the id column means that no keys (the rows' unique ids or names) are to be read.
 pub(super) const NO_IDS: &str = "none";
 
 /// The part of a data set that is being read. Among other things, it picks the array from a file that holds all three.

@@ -9,14 +9,14 @@ use super::number::Number;
 use crate::Result;
 use crate::error::refuse;
 
-/// The middle 80% of the magnitudes may span at most this many octaves. For normally distributed values they span about
-/// four.
+/// A type is plausible only if, when the bytes are read as that type, the middle 80% of the magnitudes span at most
+/// this many octaves. For normally distributed values they span about four.
 const MOST_OCTAVES: f64 = 10.0;
-/// Bytes that could be `f32` are taken for a 16-bit type only if their 4-byte words have this many distinct low halves.
-/// With fewer, the low mantissa bits of `f32` values may look like plausible 16-bit floats by chance.
+/// Bytes that could be `f32` are taken for a 16-bit type only if their 4-byte words have at least this many distinct
+/// low halves. With fewer, the low mantissa bits of `f32` values may look like plausible 16-bit floats by chance.
 const MIN_DISTINCT_HALVES: usize = 24;
-/// The largest magnitude in a real `f32` vector lies in this range. Bytes of another type, read as `f32`, mostly fall
-/// outside it.
+/// The largest magnitude in a real `f32` vector is expected to lie in this range. Bytes of another type, read as `f32`,
+/// mostly fall outside it.
 const USUAL_LARGEST: std::ops::RangeInclusive<f64> = 1e-6..=1e9;
 
 /// The type that was guessed for a column of raw bytes.
@@ -35,7 +35,7 @@ fn fits(bytes: &[u8], number: Number) -> bool {
         let values = number.little().values(bytes).skip(lane).step_by(2).filter(|&value| value != 0.0);
         let mut octaves = Vec::from_iter(values.map(|value| value.abs().log2()));
         octaves.sort_unstable_by(f64::total_cmp);
-        // Repeats are dropped, because a few values that recur, such as the weights of tags, would fit any type.
+        // Repeats are dropped, because a vector that only repeats a few values would otherwise fit any type.
         octaves.dedup();
         octaves
     };

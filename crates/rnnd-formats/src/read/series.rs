@@ -1,8 +1,8 @@
 //! Finds vectors that are stored with one field for each value, in Parquet, Arrow or JSON.
 //!
 //! A series is a set of numeric fields whose names differ only in a number, such as `x0, x1, x2`. The stem is the part
-//! that the names share. `choice` asks here for a series before it looks for one field of lists. Text tables have their
-//! own rules, in `text::roles`, and share only the helpers for names.
+//! that the names share. The module `choice` asks here for a series before it looks for one field that has a whole list
+//! in each row. Text tables have their own rules, in `text::roles`, and share only the helpers for names.
 
 use std::collections::BTreeMap;
 
@@ -70,8 +70,9 @@ fn likeliest(what: &str, fields: &[Field]) -> Result<Option<Vec<usize>>> {
     by_stem.retain(|stem, members| members.iter().filter(has_numbers).count() >= MIN_SERIES_LEN && !may_name_ids(stem));
     let lists = likely_lists(fields, Role::Base);
     let is_named = |stem: &str| stem.contains("emb") || is_vector_name(stem);
-    // If a field of lists could hold the vectors, a series competes with it in only two cases: the series is named like
-    // vectors, or it has floating-point values and no list is named like vectors.
+    // If a field of lists could hold the vectors, a series is ignored except in two cases, which make the file
+    // ambiguous. In the first, the series is named like vectors, as `emb0` is. In the second, it has more than
+    // `MIN_SERIES_LEN` fields and starts with a floating-point one, and no list is named like vectors.
     let has_named_list = lists.iter().any(|&at| is_vector_name(&fields[at].name));
     let has_fractions =
         |members: &[usize]| members.len() > MIN_SERIES_LEN && fields[members[0]].holds == Holds::Scalars;

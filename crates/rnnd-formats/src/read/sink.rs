@@ -3,6 +3,7 @@
 //! One [`Sink`] serves all the files of a read, and checks that they agree in dimension and type. A parser announces
 //! its rows with `expect` and writes them with `fill`, or does both for one row with `push_parsed`. At the end `Reader`
 //! turns the sink into the public result. A note is a message about a choice that was made, such as a column left out.
+//! A row is one vector, and its key is its unique id, which is a number or text.
 
 use std::collections::HashMap;
 
@@ -68,7 +69,8 @@ impl Sink {
         self.len
     }
 
-    /// Returns whether the rows are bits, because the caller says so or the file names a metric for bits.
+    /// Returns whether the rows are bit vectors, because the caller says so or the file names Hamming or Jaccard
+    /// distance.
     pub fn reads_bits(&self) -> bool {
         self.options.reads_bits || self.metric.is_some_and(Metric::is_for_bits)
     }
@@ -82,7 +84,8 @@ impl Sink {
         self.options.limit.unwrap_or(usize::MAX) - self.len
     }
 
-    /// Adds a note for the user. A repeat is dropped, because the files of a folder mostly give the same notes.
+    /// Adds a note for the user, unless there are already `MOST`. A repeat is dropped, because the files of a folder
+    /// mostly give the same notes.
     pub fn note(&mut self, note: String) {
         const MOST: usize = 64;
         if self.notes.len() < MOST && !self.notes.contains(&note) {
@@ -181,7 +184,8 @@ impl Sink {
     }
 
     /// Fails if the rows and keys so far, and `coming` more bytes of keys, could not be built into an index within the
-    /// caller's memory limit. The keys must also fit twice, because they are copied when they are attached to the rows.
+    /// caller's memory limit. Twice the keys' size must also fit in that limit, because the keys are copied when they
+    /// are attached to the rows.
     pub fn check_memory(&self, coming: u64) -> Result<()> {
         let keys = self.keys.bytes().saturating_add(coming);
         let check = |limit| check_memory(self.len, keys, limit).and(check_memory(0, keys.saturating_mul(2), limit));
@@ -191,8 +195,8 @@ impl Sink {
     /// Appends one row of `values` that were parsed from text or gathered one by one. `dim` is as for
     /// [`Self::expect_row`].
     pub fn push_parsed(&mut self, values: &[f64], dim: &mut Option<usize>) -> Result<()> {
-        // Text does not say whether its numbers are floats. For rows of bits they are announced as integers, so that
-        // their values alone decide at the end whether they are bytes.
+        // Text does not say whether its numbers are floats. Floats are never turned into the bytes of a bit vector, so
+        // for bit vectors the numbers are announced as integers. They become bytes at the end if all of them fit.
         let conversion =
             self.expect_row(values.len(), if self.reads_bits() { Number::I32 } else { Number::F32 }, dim)?;
         if let Some(at) = values.iter().position(|value| !value.is_finite()) {

@@ -13,8 +13,9 @@ use rnnd_support::Buffer;
 use super::number::Number;
 use crate::{Error, Result};
 
-/// Rows are gathered in chunks of up to about this size, since their number is often unknown in advance. Each chunk is
-/// freed once it has been copied into the final buffer, so little more than one chunk is ever held twice.
+/// Rows are gathered in chunks of up to about this size, since their number is often unknown in advance. A chunk is
+/// larger only if one call of `Store::grow` asks for more. Each chunk is freed once it has been copied into the final
+/// buffer, so little more than one chunk is ever held twice.
 const CHUNK_BYTES: usize = 32 << 20;
 
 pub(super) enum Store {

@@ -1,7 +1,8 @@
 //! Detects Delta, Hudi and Iceberg tables, which keep a transaction log beside their data files.
 //!
-//! Only the log tells which of such a table's files and rows are current, and rnnd does not read those logs. So
-//! `folder` refuses any folder of such a table, and `Reader` adds a warning when one of its files is named by itself.
+//! Only the log tells which of such a table's files and rows are current, and rnnd does not read those logs. So the
+//! module `folder` refuses any folder of such a table, and `Reader` adds a warning when the user gives the path of one
+//! of its files.
 
 use std::path::{Path, PathBuf};
 

@@ -4,13 +4,18 @@ use rnnd::{KeyKind, Metric, Rows};
 
 /// The rows that a [`Reader`](crate::Reader) has read, with a record of what it took and what it left out.
 ///
-/// To index them, pass [`rows`](Self::rows) or [`into_keyed_rows`](Self::into_keyed_rows) to [`rnnd::Builder::build`].
-/// Use `into_keyed_rows` if the file may have text ids by which rows will later be looked up, replaced or removed.
+/// A row is one vector. Its key is its unique name in an index, which is either a number (an id) or text. Its label is
+/// a text that rows may share.
+///
+/// To index the rows, pass [`rows`](Self::rows) or [`into_keyed_rows`](Self::into_keyed_rows) to
+/// [`rnnd::Builder::build`]. Use `into_keyed_rows` if the file may have text keys by which rows will later be looked
+/// up, replaced or removed.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Vectors {
-    /// The vectors, with any ids and labels. `f16`, `bf16`, `u8` and `i8` values keep their type, booleans become `u8`,
-    /// and all others become `f32`.
+    /// The vectors, with any ids and labels. By default `f16`, `bf16`, `u8` and `i8` values keep their type, booleans
+    /// become `u8`, and all others become `f32`. `Reader::origin` makes all values `f32`, and `Reader::bits` can turn
+    /// whole numbers into bytes.
     pub rows: Rows<'static>,
     /// The metric that the file names, as the HDF5 files of ann-benchmarks do, or `None` if it names none that rnnd
     /// has.
@@ -27,8 +32,8 @@ pub struct Vectors {
     /// Whether the keys are numbers or text, or `None` if no column or file gave the rows keys. Text keys are stored as
     /// the labels of `rows`, unless [`labels_from`](Self::labels_from) is set.
     pub key_kind: Option<KeyKind>,
-    /// The mean of the rows, if they lie so far from the origin that rounding them to `f32` has blurred near
-    /// neighbours.
+    /// An estimate of the rows' mean, if they lie so far from the origin that rounding them to `f32` has probably
+    /// changed their nearest neighbours.
     ///
     /// Under L2, read both the rows and the queries again with this point as their [origin](crate::Reader::origin).
     /// That changes no distance, and keeps the precision.
@@ -39,8 +44,8 @@ pub struct Vectors {
 }
 
 impl Vectors {
-    /// Returns the rows, with any text from a column of ids as their unique [keys](Rows::keys) instead of their labels.
-    /// Rows with number ids, or with no ids, are returned unchanged.
+    /// Returns the rows, with any text keys that are stored as their labels moved to their [keys](Rows::keys). Rows
+    /// with number keys, or with no keys, are returned unchanged.
     pub fn into_keyed_rows(self) -> Rows<'static> {
         let are_labels_keys = self.key_kind == Some(KeyKind::Text) && self.labels_from.is_none();
         if are_labels_keys { self.rows.labels_as_keys() } else { self.rows }

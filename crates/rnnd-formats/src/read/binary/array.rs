@@ -1,4 +1,4 @@
-//! Reads a matrix that is stored uncompressed in a file, on several threads and directly into its final place.
+//! Reads a matrix that is stored uncompressed in a file, on several threads and directly into the buffer of rows.
 //!
 //! The parsers of npy, fvecs, fbin, safetensors and HDF5 read their own headers, and describe the matrix as an
 //! [`Array`]. Its rows go to the sink, which collects the rows of all files. A record is the bytes of one row as the
@@ -17,7 +17,7 @@ use crate::read::number::Encoded;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// Each parallel task fills this many bytes of output. That is one huge page, so that tasks do not wait for each
+/// Each parallel task fills about this many bytes of output. That is one huge page, so that tasks seldom wait for each
 /// other's page faults.
 const TASK_BYTES: usize = 2 << 20;
 /// Values that need converting are read this many bytes at a time, so that they stay in the cache.

@@ -62,14 +62,15 @@ pub(in crate::read) fn fitting(head: &[u8], size: u64) -> Vec<Format> {
     FLAT.iter().filter(fits).map(|&(format, ..)| format).collect()
 }
 
-/// Returns whether the file is a ground truth of big-ann-benchmarks, in which the ids are followed by as many
-/// distances. `whole` is the size of the 8-byte header and the ids alone.
+/// Returns whether the file has the size of a ground truth of big-ann-benchmarks, in which the ids are followed by as
+/// many distances. `whole` is the size of the 8-byte header and the ids alone.
 fn has_distances(array: &Array, whole: u128, size: u64) -> bool {
     array.layout == Layout::Rows && 2 * whole - 8 == size.into()
 }
 
 /// Returns whether the first 4-byte values are plausible for `number`, which is `F32` or `I32`. Small integers read as
-/// floats are subnormal (their bits are under 2²³), and usual floats read as integers are huge (2²⁹ or more).
+/// floats are subnormal (their bits are under 2²³), and usual floats read as integers are huge (2²⁹ or more). So
+/// `F32` is ruled out if all the non-zero values are subnormal as floats, and `I32` if all are huge as integers.
 fn could_be(number: Number, array: &Array, head: &[u8]) -> bool {
     let values =
         head[array.start as usize..].as_chunks().0.iter().map(|&bytes| i32::from_le_bytes(bytes).unsigned_abs());

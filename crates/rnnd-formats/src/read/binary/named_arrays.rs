@@ -1,8 +1,8 @@
 //! The rules for files that hold several named arrays: npz, safetensors and HDF5.
 //!
 //! One array is the matrix of vectors, and a one-column array of the same length may hold their keys (unique row ids)
-//! or labels. These functions describe the arrays to `choice`, which picks among them, and push the keys to the sink,
-//! which collects the rows and keys of all files.
+//! or labels (texts that rows may share). These functions describe the arrays to `choice`, which picks among them, and
+//! push the keys to the sink, which collects the rows and keys of all files.
 
 use crate::Result;
 use crate::error::refuse;

@@ -1,7 +1,7 @@
 //! Reads NumPy's npz format, which is a zip archive of npy files.
 //!
-//! The headers of all members decide which array holds the vectors and which the keys. Only those members are then
-//! unpacked, each to a temporary file that `npy` reads.
+//! The names and headers of all members decide which array holds the vectors and which their keys (unique row ids).
+//! Only those members are then unpacked in full, each to a temporary file that `npy` reads.
 
 use std::fs::File;
 use std::io::{BufReader, Read};

@@ -2,7 +2,7 @@
 //! the tensors' bytes.
 //!
 //! One tensor is chosen as the matrix of vectors, and a tensor of whole numbers with the same number of rows may give
-//! their keys.
+//! their keys (unique row ids).
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};

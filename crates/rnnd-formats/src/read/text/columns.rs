@@ -3,7 +3,8 @@
 //!
 //! A record is one row of the table, split into cells, and the sample is the first few dozen records. `table` calls
 //! [`Columns::infer`] on the sample, and reads the whole file by the result. `roles` adds the choice of the columns
-//! that hold the vector and the keys. The `sink` argument takes notes for the user on what was chosen.
+//! that hold the vector, the keys (unique row ids) and the labels (texts that rows may share). The `sink` argument
+//! takes messages for the user on what was chosen.
 
 use std::collections::BTreeMap;
 
@@ -58,7 +59,8 @@ fn count_values(record: &Record) -> usize {
     record.cells().filter(|cell| matches!(Content::of(cell), Content::Number | Content::List)).count()
 }
 
-/// Returns the position of the column of hexadecimal hashes that may hold rows of bits, if there is exactly one.
+/// Returns the position of the column that may hold rows of bits (bit vectors, for Hamming or Jaccard distance) as
+/// hashes, which spell their bytes in hexadecimal. Returns `None` unless there is exactly one such column.
 fn hash_column(options: &Options, sample: &[Record]) -> Option<usize> {
     let (first, last) = (sample.first()?, sample.last()?);
     let is_candidate = |&at: &usize| {
@@ -125,14 +127,14 @@ impl Columns {
         let Some(width) = commonest(data.iter().map(|record| record.len())) else {
             refuse!("it has no rows of numbers; if its columns are separated in an unusual way, pass --delimiter");
         };
-        // The first full-width record may still prove to be a header of numbers, so it does not count towards the
-        // columns' contents if there are enough others.
+        // The first record of `width` cells may still prove to be a header of numbers, so it does not count towards the
+        // columns' contents if there are at least two others.
         let full: Vec<&Record> = data.into_iter().filter(|record| record.len() == width).collect();
         let judged = &full[usize::from(full.len() > 2)..];
         let content = |at: usize| {
             let cells = judged.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
-            // A column in which over a quarter of the cells have a decimal point holds values, even if most other cells
-            // are damaged. Whole numbers do not count here, because a column of labels may have some.
+            // A column is numeric if over a quarter of its cells are numbers with a decimal point, even if most other
+            // cells are damaged. Whole numbers do not count here, because a column of labels may have some.
             let fractions = cells.clone().filter(|cell| is_number(cell) && cell.contains(&b'.')).count();
             if encoded == Some(at) {
                 Some(Content::List)
@@ -176,7 +178,7 @@ impl Columns {
     /// Returns whether `record` is a comment or a Markdown code fence.
     ///
     /// Not every record that starts with `#` is a comment: GloVe has the word `#`, and a spreadsheet writes `#N/A`. So
-    /// a record that has the shape of a row of data is mostly taken for one.
+    /// such a record is usually taken for data if it has the shape of a row of data.
     pub fn is_comment(&self, record: &Record) -> bool {
         let (first, is_labelled) = (record.cell(0), self.contents[0] == Content::Text);
         let could_be_row = || {
@@ -214,7 +216,7 @@ impl Columns {
             let has_words = whole(1) == Some(width as u64 - 1) && numeric.len() == width && claims_enough;
             if first.len() == 2 && second.len() > 2 && (has_words || whole(1) == Some(numeric.len() as u64)) {
                 // If each row has one number more than the dimension, the first column holds the words, even though
-                // they are all numbers, as the nodes of a graph are.
+                // they are all numbers, as the node ids in the embedding of a graph are.
                 self.contents[0] = if has_words { Content::Text } else { self.contents[0] };
                 self.claimed_rows = whole(0);
                 self.preamble += usize::from(self.claimed_rows.is_some());
@@ -272,7 +274,7 @@ impl Columns {
             numbered.iter().all(|&at| record.cell(at).iter().all(|byte| b"-0123456789".contains(byte)))
         };
         let mut numbers: Vec<&[u8]> = numbered.iter().map(|&at| first.cell(at)).collect();
-        // If the other rows have fractions, a long row of the column numbers is a header in whatever order they come.
+        // If all the other rows have fractions, more than `FEW_NUMBERS` column numbers are a header in any order.
         if numbers.len() > FEW_NUMBERS && !rest.iter().any(is_whole) {
             numbers.sort_unstable_by_key(|number| (number.len(), *number));
         }

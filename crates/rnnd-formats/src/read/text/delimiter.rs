@@ -11,17 +11,17 @@ use crate::Result;
 use crate::read::lists;
 use crate::read::options::Options;
 
-/// These delimiters are tried in order, and the earlier one wins a tie.
+/// These delimiters are tried in order, and the earlier one wins a tie. `BLANKS` is any run of spaces and tabs.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
-/// The sample has at most this many records. It ends sooner if it passes `SAMPLE_BYTES` and already has four.
+/// The sample has at most this many records. It ends sooner once it has both `SAMPLE_BYTES` bytes and four records.
 const SAMPLE_RECORDS: usize = 64;
 const SAMPLE_BYTES: usize = 1 << 20;
 
 /// Returns the best delimiter, and the sample of first records as split by it. The sample is empty if the file has no
 /// records.
 ///
-/// A delimiter's score is the share of the sample's digits that lie in cells that are numbers or lists, rounded to
-/// eighths.
+/// A delimiter scores from 0 to 8 whole points, in proportion to the share of the sample's digits that lie in cells
+/// that are numbers or lists of numbers. It scores all 8 if it reveals a column of vectors in base64 or hexadecimal.
 pub(super) fn sniff(options: &Options, open: impl Fn() -> Result<Lines>) -> Result<(u8, Vec<Record>)> {
     let (mut best, mut failure) = (None::<(f64, u8, Vec<Record>)>, None);
     for delimiter in options.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]) {
@@ -54,7 +54,7 @@ pub(super) fn sniff(options: &Options, open: impl Fn() -> Result<Lines>) -> Resu
             numeric = digits.max(1);
         }
         let splits = 2 * sample.iter().filter(|record| record.len() > 1).count() >= sample.len();
-        // The half point breaks ties in favour of a delimiter that really splits the records.
+        // The half point breaks ties in favour of a delimiter that splits at least half of the records.
         let score = (numeric as f64 / digits.max(1) as f64 * 8.0).round() + if splits { 0.5 } else { 0.0 };
         if !sample.is_empty() && best.as_ref().is_none_or(|best| score > best.0) {
             best = Some((score, delimiter, sample));

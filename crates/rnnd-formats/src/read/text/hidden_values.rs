@@ -1,8 +1,9 @@
 //! Checks that no values of the vector are hidden in the text columns of a table.
 //!
-//! Text columns become keys or labels, or are left out. If such a column has numbers in a form that rnnd does not
-//! parse, such as `1:0.5 2:0.3`, or a key joined to the first value, such as `doc7:0.5`, the vectors would silently
-//! lose values. `roles` runs this check on the table's first rows after it has chosen the columns.
+//! Text columns become keys (unique row ids) or labels (texts that rows may share), or are left out. If such a column
+//! has numbers in a form that rnnd does not parse, such as `1:0.5 2:0.3`, or a key joined to the first value, such as
+//! `doc7:0.5`, the vectors would silently lose values. `roles` runs this check on the table's first rows (records)
+//! after it has chosen the columns, unless the user has named the column of the vectors or of the keys.
 
 use std::collections::HashSet;
 
@@ -33,8 +34,9 @@ impl Columns {
         let hidden = |record: &Record, at: usize| {
             let (cell, count) = (record.cell(at), numbers_in(record.cell(at)).count());
             let digits: usize = numbers_in(cell).map(|(start, end)| end - start).sum();
-            // A cell counts as hiding values only if over a third of it is numbers, which rules out prose, and if the
-            // numbers are many or the record's text has a fraction, which rules out dates and addresses.
+            // A cell counts as hiding values only if over a third of it is numbers, which rules out prose. To rule out
+            // dates and addresses, the cell must also have over six numbers, or the table must have over six text
+            // columns, or some text cell of the record must have a number with a decimal point.
             let has_point = |cell: &[u8]| numbers_in(cell).any(|(start, end)| cell[start..end].contains(&b'.'));
             let is_many = count > 6 || texts.len() > 6;
             if 3 * digits > cell.len() && (is_many || texts.iter().any(|&at| has_point(record.cell(at)))) {

@@ -17,7 +17,8 @@ impl LeftOut {
         self.count += 1;
     }
 
-    /// Adds a note to `sink` that names these lines and gives the `reason`, unless there are none.
+    /// Adds to `sink`, which collects what is read, a note that names the first few of these lines and gives the
+    /// `reason`. It adds nothing if no line was skipped.
     pub fn note(&self, reason: &str, sink: &mut Sink) {
         let lines = Vec::from_iter(self.first.iter().map(|line| format!("line {line}"))).join(", ");
         match self.count - self.first.len() {

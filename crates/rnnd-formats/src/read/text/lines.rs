@@ -86,7 +86,8 @@ impl Lines {
                 break ending.is_some();
             }
         };
-        // Concatenated files leave their byte-order marks at the start of lines, and DOS ends a file with Ctrl-Z.
+        // Concatenated files leave their byte-order marks at the start of lines, and DOS ends a file with Ctrl-Z. Both
+        // are removed.
         while out[start..].starts_with(UTF8_BOM) {
             out.drain(start..start + UTF8_BOM.len());
         }

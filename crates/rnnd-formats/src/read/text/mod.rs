@@ -1,4 +1,4 @@
-//! The parsers for text: JSON, tables such as CSV, and lists of keys.
+//! The parsers for text: JSON, tables such as CSV, and lists of keys (the rows' unique ids or names).
 //!
 //! `Reader` passes every text file of vectors to [`read`], which tells JSON from a table by the content. For a table,
 //! `lines` decodes the text, `cells` splits it into rows of cells, and `delimiter` finds the separator. `columns`,

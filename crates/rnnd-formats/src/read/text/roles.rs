@@ -1,4 +1,5 @@
-//! Chooses which columns of a text table hold the vector, and which the keys (unique row ids) and the labels.
+//! Chooses which columns of a text table hold the vector, and which the keys (unique row ids) and the labels (texts
+//! that rows may share).
 //!
 //! `Columns::infer` calls [`Columns::choose`] once it knows the header and each column's kind of content. The rules for
 //! named fields in `choice` apply here too. This module adds those for tables without names or types. A series is a set
@@ -17,7 +18,7 @@ use crate::read::options::{NO_IDS, Options};
 use crate::read::series::{self, MIN_SERIES_LEN};
 use crate::read::sink::Sink;
 
-/// A numeric column with one of these names describes its row, and is no part of the vector.
+/// A numeric column with one of these names is taken to describe its row, and by default is no part of the vector.
 const METADATA_NAMES: [&str; 5] = ["label", "class", "target", "category", "cluster"];
 
 /// Returns whether a numeric column called `name` describes its row, as an id or a class does, instead of holding a
@@ -27,8 +28,8 @@ pub(super) fn is_metadata_name(name: &str) -> bool {
 }
 
 impl Columns {
-    /// Sets `values` and `keys` from the columns' names and the table's first `rows`. It tells `sink` where the vectors
-    /// come from, and notes the columns that are left out.
+    /// Sets `values` and `keys` from the columns' names and the table's first `rows`. For messages to the user, it
+    /// records in `sink` where the vectors come from and which columns are left out.
     pub fn choose(&mut self, options: &Options, rows: &[&Record], sink: &mut Sink) -> Result<()> {
         let field = |at: usize| {
             let mut cells = rows.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
@@ -97,7 +98,8 @@ impl Columns {
         })
     }
 
-    /// Sets `keys` to the columns that may hold the keys, and the column of labels that the user has named, if any.
+    /// Sets `keys` to the columns that may hold the keys or the labels. If the user has named a column of labels, no
+    /// other is taken for the labels.
     fn choose_keys(&mut self, options: &Options, fields: &[Field]) -> Result<()> {
         let Some(wanted) = &options.label_column else { return self.choose_ids(options, fields) };
         let labels = self.find(wanted)?;
@@ -138,7 +140,7 @@ impl Columns {
     }
 
     /// Sets `values` to the columns that `--column` names, or else to a column of lists, or else to the numeric
-    /// columns.
+    /// columns other than those that hold keys or describe their row.
     fn choose_values(&mut self, options: &Options, fields: &[Field], sink: &mut Sink) -> Result<()> {
         let (lists, mut cells) = (self.with(Content::List), self.with(Content::Number));
         let names_a_row = |at: usize| {
@@ -224,7 +226,8 @@ impl Columns {
     }
 
     /// Fails if a text column, or a named but empty one, lies between the value columns `cells` or shares their stem.
-    /// It is then probably a damaged value column, and leaving it out would drop a dimension.
+    /// It is then probably a damaged value column, and leaving it out would drop a dimension. The column that is known
+    /// to hold the keys is exempt.
     fn check_no_text_among(&self, cells: &[usize]) -> Result<()> {
         let (Some(&first), Some(&last)) = (cells.first(), cells.last()) else { return Ok(()) };
         let is_named = |at: usize| self.names.get(at).is_some_and(|name| !name.is_empty());

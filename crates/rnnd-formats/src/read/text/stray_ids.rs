@@ -38,12 +38,12 @@ impl EndColumns {
 
     /// Returns 0 if the first column looks like ids, 1 if the last does, and `None` if neither does.
     ///
-    /// Ids are distinct whole numbers. They must also count up by one, or be sorted, or differ from the other values by
-    /// being the only whole numbers or by all being larger.
+    /// Ids are distinct whole numbers. They must also count up by one, or be sorted, or stand out from the values
+    /// between the two ends. They stand out if any of those values has a fraction, or if every id exceeds all of them.
     pub fn likely_ids(&mut self) -> Option<usize> {
-        /// Counting up by one is no accident in this many rows.
+        /// Counting up by one is taken for a sign of ids only in at least this many rows.
         const FEW: usize = 4;
-        /// The weaker signs, being sorted or differing from the other values, need this many rows.
+        /// The weaker signs, being sorted or standing out, need at least this many rows.
         const MANY: usize = 16;
         self.whole.iter_mut().position(|whole| {
             let (counts, rises) = (whole.array_windows().all(|&[a, b]| b.wrapping_sub(a) == 1), whole.is_sorted());

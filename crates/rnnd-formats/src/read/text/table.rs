@@ -3,7 +3,7 @@
 //! The first few records (rows split into cells) are sampled to find the delimiter and the layout of the columns. Then
 //! the file is read again from its start, and each row of data is parsed by that layout and pushed to the sink, which
 //! collects the rows of all files. A few mistakes show only at the end, such as an id column among the values or a
-//! final row of totals.
+//! final row of totals, and the file is then refused.
 
 use super::cells::{BLANKS, Record, Records};
 use super::columns::{Columns, Content, FEW_NUMBERS};

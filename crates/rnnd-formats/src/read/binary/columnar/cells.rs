@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use crate::read::number::Number;
 
-/// The type of a leaf's values, as far as it matters for choosing the vectors and the keys.
+/// The type of a leaf's values, as far as it matters for choosing the vectors and the keys (unique row ids).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Whole,
@@ -89,7 +89,8 @@ impl<'a> Cell<'a> {
     }
 
     /// Returns the cell as the text of a key, or `None` if it cannot be one. Sixteen fixed bytes are written as a UUID,
-    /// other bytes that are not text in hexadecimal, and a float only if it is exactly a whole number.
+    /// and other fixed bytes, or bytes that are not UTF-8, in hexadecimal. A float is a key only if it is a whole
+    /// number that is small enough not to have been rounded.
     pub fn key(self) -> Option<Cow<'a, str>> {
         let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
         match self {

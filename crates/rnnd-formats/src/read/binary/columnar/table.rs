@@ -1,4 +1,4 @@
-//! Reads vectors and keys from the cells of one Parquet or Arrow file.
+//! Reads vectors and their keys (unique row ids) from the cells of one Parquet or Arrow file.
 //!
 //! A leaf is a column, or an innermost field of a struct column, and is identified by its position in the schema. The
 //! format's parser calls [`Table::choose`] once to pick the leaves, loads those that [`Table::needed`] lists, and
@@ -32,7 +32,7 @@ pub(super) struct Table {
     sparse: Option<SparseParts>,
     keys: KeySlots,
     /// If the keys may come from a pandas index that is a range, this is `(slot, start, step)`, where the slot
-    /// identifies the sink's column for those keys.
+    /// identifies the sink's column for those keys. Row `r` of the file has the key `start + step * r`.
     range: Option<(usize, i128, i128)>,
     /// The number of rows that have been read from this file.
     rows: usize,
@@ -54,13 +54,13 @@ impl Table {
         let field = |(at, Leaf { name, kind, .. }): (usize, &Leaf)| {
             let holds = match kind {
                 Kind::List(number) if number.is_float() => Holds::Vectors,
-                // Unless rows of bits are being read, a list of booleans is a mask or a set of flags, and not a vector.
+                // Unless the caller asked for bit vectors, a list of booleans is taken for a mask or a set of flags.
                 Kind::List(Number::Bool) if !options.reads_bits => Holds::Other,
                 Kind::List(_) => Holds::WholeLists,
                 Kind::Text => cells(at).next().map_or(Holds::Text, |cell| options.text_holds(name, cell)),
                 Kind::Bytes if options.expects_vectors_in(name) || options.may_hold_bits(name) => Holds::Vectors,
                 // Bytes, UUIDs and decimals are classed with whole numbers, so that they become keys if their names say
-                // so, and are never taken for labels.
+                // so, and are not guessed to be the rows' labels, as a text column may be.
                 Kind::Whole | Kind::Bytes => Holds::WholeNumbers,
                 Kind::Float => Holds::Scalars,
                 Kind::Other => Holds::Other,
@@ -73,8 +73,8 @@ impl Table {
             Some(FrameIndex::Column(name)) => {
                 fields.iter_mut().for_each(|field| field.is_frame_index = field.name == *name)
             }
-            // A range of another length than the table was recorded for other rows, so it is ignored, as pandas ignores
-            // it.
+            // If the range's length differs from the table's, the range was recorded for other rows. So it is ignored,
+            // as pandas ignores it.
             Some(index @ FrameIndex::Range { name, len, .. }) if *len != schema.rows.into() && !index.is_default() => {
                 sink.note(format!("left out the index {}, which was recorded for {len} rows", quoted(name)));
             }

@@ -1,4 +1,5 @@
-//! Reads an HDF5 data set that has one number or string per row, and returns the values as text for keys or labels.
+//! Reads an HDF5 data set that has one number or string per row, and returns the values as text. They may become the
+//! rows' keys (unique ids) or labels (texts that rows may share).
 
 use hdf5_reader::{Dataset, Datatype, Hdf5File, StringPadding, StringSize};
 

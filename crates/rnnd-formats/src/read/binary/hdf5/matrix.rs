@@ -1,7 +1,7 @@
 //! Reads the HDF5 data set of vectors into the sink, which collects the rows of all files.
 //!
-//! HDF5 has three layouts: contiguous (one block of the file), compact (inside the data set's header), and chunked
-//! (equal blocks that are each stored, and perhaps compressed, by themselves).
+//! It reads three of HDF5's layouts: contiguous (one block of the file), compact (inside the data set's header), and
+//! chunked (equal blocks that are each stored, and perhaps compressed, by themselves).
 
 use hdf5_reader::io::Cursor;
 use hdf5_reader::messages::HdfMessage;
@@ -17,8 +17,8 @@ use crate::read::number::Encoded;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// This ratio is more than gzip can ever compress by. A data set that claims to be this many times larger than its file
-/// is refused before memory is allocated for it.
+/// This ratio is more than gzip can ever compress by. A chunked data set is refused, before memory is allocated for it,
+/// if the rows to be read would be over this many times larger than its file.
 const MOST_COMPRESSION: u64 = 1100;
 
 pub(super) fn read(

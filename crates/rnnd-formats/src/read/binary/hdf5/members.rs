@@ -1,7 +1,7 @@
 //! Lists the data sets (arrays) of an HDF5 file, in all its groups and behind its links to other files.
 //!
-//! The parent module chooses the vectors and the keys from this list. A member that cannot be opened is listed with the
-//! reason, so that it fails the read only if it matters.
+//! The parent module chooses the vectors and their ids from this list. A member that cannot be opened is listed with
+//! the reason, so that reading fails only if that member seems to be needed.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
@@ -18,7 +18,7 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// The search stops once it has seen this many groups, or this many data sets.
+/// The listing enters no more groups, and tells the user so, once it has seen this many groups or this many data sets.
 const MOST_SEEN: usize = 4096;
 
 /// An open HDF5 file and its path.

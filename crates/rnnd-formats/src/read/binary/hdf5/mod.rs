@@ -60,8 +60,8 @@ fn field(member: &Member, has_matrix: bool) -> Field {
     Field::new(member.path(), if is_usable { holds(set.shape(), number, has_matrix) } else { Holds::Other })
 }
 
-/// Fails if `member` cannot be opened although an option names it, or although its name suggests that it holds the
-/// vectors.
+/// Fails if `member` cannot be opened although an option names it, or although `--column` is not set and its name
+/// suggests that it holds the vectors.
 fn check_unreadable(options: &Options, role: Role, member: &Member) -> Result<()> {
     let is_or_holds = |wanted: &String| {
         wanted.strip_prefix(&member.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -108,8 +108,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     })?;
     unreadable.iter().for_each(|cause| sink.note(cause.to_string()));
 
-    // Keys are looked for only in the vectors' group and in the root group, and are judged by their names without the
-    // group's path. A data set in the vectors' group hides one of the same name in the root.
+    // Unless an option names them, keys are looked for only in the vectors' group and in the root group, and are judged
+    // by their names without the group's path. A data set in the vectors' group hides one of the same name in the root.
     let group = &members[vectors].group;
     for (field, member) in fields.iter_mut().zip(&members) {
         let is_named =
@@ -146,8 +146,9 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
     })
 }
 
-/// Returns the position in `members` of the data set of vectors. A matrix in the root group outranks those in other
-/// groups, unless they are named like vectors and no matrix in the root is.
+/// Returns the position in `members` of the data set of vectors. Without `--column`, a matrix in the root group
+/// outranks those in other groups, unless they are named like vectors (such as `embeddings`) and no matrix in the root
+/// is.
 fn choose_vectors(options: &Options, members: &[Member], fields: &[Field], sink: &mut Sink) -> Result<usize> {
     let is_list = |field: &Field| matches!(field.holds, Holds::Vectors | Holds::WholeLists);
     let top =

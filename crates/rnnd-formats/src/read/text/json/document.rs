@@ -1,12 +1,14 @@
 //! Finds where the rows are in a JSON object, and reads them. It recognises these layouts:
 //!
-//! - entries from keys to rows: `{"a": [1, 2], "b": [3, 4]}`;
+//! - entries, each of which maps a row's key (its unique id) to the row: `{"a": [1, 2], "b": [3, 4]}`;
 //! - a collection of rows at any depth: `{"data": [{"embedding": [1, 2]}, ...]}`;
 //! - columns side by side, as lists or as objects keyed by a data frame's index: `{"id": [...], "vector": [...]}`;
 //! - pandas' split form: `{"columns": [...], "index": [...], "data": [...]}`.
 //!
 //! The decision is made on the object's `Outline`, a summary that has the length and the first items of each member.
-//! Each row is then handed to `Rows`, which pushes its vector and key to the sink that collects all rows.
+//! Each row is then handed to `Rows`, which pushes its vector and key to the sink that collects all rows. A
+//! member is named like vectors if its name ends in a word such as `embedding` or `vector`. A record is one of the
+//! file's top-level values.
 
 use std::collections::HashMap;
 use std::mem::discriminant;
@@ -23,8 +25,8 @@ use crate::read::options::{NO_IDS, Options, Role};
 use crate::read::series::{self, MIN_SERIES_LEN};
 use crate::read::sink::Sink;
 
-/// If this many entries of an object are all alike, they are taken for rows even on weak evidence. No more are
-/// examined.
+/// At most this many entries of an object are examined. If there are that many and all are alike, they can be taken for
+/// rows even in an object that is not the whole file.
 const MANY_ENTRIES: usize = 8;
 /// If an object's only member has one of these names, the name is a wrapper and not a row's key.
 const WRAPPERS: [&str; 9] = ["body", "data", "document", "item", "output", "payload", "record", "response", "result"];
@@ -57,7 +59,8 @@ pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Resu
     find_collections(&options, &root, &[], context, &mut found);
     let own = Vec::from_iter(leaves(&options, &root.start()).into_iter().map(|leaf| leaf.field));
     // A flat list of numbers is the vector of a single row if it is named like vectors, or if it cannot be a column
-    // beside a collection. It can be one if a collection is named like vectors or is as long as the list.
+    // beside a collection of rows. It can be such a column if a collection is named like vectors or has as many items
+    // as the list.
     let is_own_vector = |(name, member): &(String, Outline)| {
         let is_list = matches!(holds(&options, name, &member.start()), Holds::Vectors | Holds::WholeLists);
         let is_column = found.iter().any(|found| found.is_named || found.items.len() == member.len());
@@ -88,7 +91,7 @@ pub(super) fn read(source: Source<'_>, rows: &mut Rows, sink: &mut Sink) -> Resu
     let (name, above) = chosen.path.split_last().expect("the root is no collection");
     let is_the_column =
         options.column.as_ref().is_some_and(|column| column.eq_ignore_ascii_case(&chosen.path.join(".")));
-    // The siblings of each object on the path to the chosen collection are not read, so a note names them.
+    // The siblings of each object on the path to the chosen collection are not read, so the user is told of them.
     let mut parent = &root;
     for (depth, step) in chosen.path.iter().enumerate().take(above.len() + usize::from(chosen.has_records)) {
         let fields = Vec::from_iter(parent.members().iter().map(|(name, _)| Field::new(name, Holds::Other)));
@@ -122,7 +125,7 @@ fn only_entry<'a>(options: &Options, object: &'a Outline) -> Option<&'a Outline>
 /// Returns whether `object` maps keys to rows, and so is not itself a row.
 ///
 /// The entries of such a map all have the same shape, whereas a row's fields differ in kind or have names such as `id`.
-/// If the object is not the whole file (`is_alone` is false), it takes `MANY_ENTRIES` entries to decide so.
+/// If the object is not the whole file (`is_alone` is false), it must also have at least `MANY_ENTRIES` entries.
 fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
     let entries = &object.members()[..object.members().len().min(MANY_ENTRIES)];
     let is_list = |name: &str, value: &Outline| {
@@ -225,7 +228,8 @@ fn index_value(key: String) -> Value {
 }
 
 /// Reads the members of `object`, which lies at `path`, as the columns of a table. Only members that line up with
-/// `model`, one of the columns, count: lists of its length, or objects with its keys.
+/// `model`, one of the columns, count: lists of its length, or objects with its member names in the same order. If
+/// `model` has only one item, a single value counts too.
 fn read_columns(
     source: Source<'_>,
     (path, object): (&[String], &Outline),

@@ -1,8 +1,8 @@
 //! Reads vectors from JSON: either a sequence of records, usually one per line, or one document of any size.
 //!
-//! A record is a top-level JSON value, which is one row or holds several. A single document is never held in memory
-//! whole. `outline` summarises its structure in a first pass, `document` finds from that summary where the rows are,
-//! `source` streams them, and `rows` takes the vector and the key from each.
+//! A record is a top-level JSON value, which is one row or holds several. A single document of many rows is streamed
+//! and not parsed whole. If it is an object, `outline` summarises its structure in a first pass, and `document` finds
+//! from that summary where the rows are. `source` streams the rows, and `rows` takes the vector and its id from each.
 
 mod document;
 mod outline;
@@ -28,7 +28,7 @@ fn is_filler(line: &[u8]) -> bool {
 
 /// Returns the first bytes of the decoded text, from which the file's form is judged.
 fn start(lines: Lines) -> Result<Vec<u8>> {
-    /// This many bytes hold two rows of the largest dimension.
+    /// This many bytes hold two rows of the largest dimension, at 32 bytes per value.
     const START_BYTES: u64 = 4 << 20;
     let mut start = Vec::new();
     lines.into_rest().take(START_BYTES).read_to_end(&mut start)?;
@@ -48,8 +48,8 @@ pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
     let is_sound = first.is_some_and(|first| first.map_or_else(|error| error.is_eof(), |_| true));
     Ok(match line.trim_ascii() {
         [b'{', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'"' | b'\'' | b'}', ..]),
-        // A list with commas counts even if it is invalid, so that it gets an error about JSON. An invalid list without
-        // commas, or with calls such as `np.float32(1)`, was printed by NumPy, and is read as a table.
+        // A list with commas counts as JSON even if it is invalid, so that it gets an error about JSON. An invalid list
+        // without commas, or with calls such as `np.float32(1)`, is taken for NumPy's output, and is read as a table.
         [b'[', inner @ .., b']' | b','] => is_sound || inner.contains(&b',') && !inner.contains(&b'('),
         // A complete list that is followed by other cells is the first cell of a table.
         [b'[', rest @ ..] => {

@@ -12,8 +12,9 @@ use serde_json::Value;
 use super::source::{Pass, Source};
 use crate::Result;
 
-/// The outline keeps at most this many members of an object at each depth. The root may have a column for each value of
-/// a vector. Deeper objects are wrappers or a row's fields, which are few.
+/// Entry `d` is the most members that the outline keeps of an object at depth `d`, and it keeps none at greater depths.
+/// The root may have a column for each value of a vector. Deeper objects are mostly wrappers or a row's fields, which
+/// are few.
 const MOST_MEMBERS: [usize; 5] = [2 * MAX_DIM, 64, 64, 64, 16];
 /// The outline keeps about this many members in all, which bounds its memory in a document with many objects.
 const BUDGET: usize = 1 << 20;

@@ -2,7 +2,7 @@
 //!
 //! A row is a bare list of numbers, or an object. The first row is flattened into leaves (its innermost fields, with
 //! names such as `data.0.embedding`), from which `choice` picks the vector and the keys. All later rows are expected to
-//! have them in the same places.
+//! have them in the same places. A key is a row's unique id, and a label is a text that rows may share.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -110,9 +110,10 @@ struct RowLayout {
     is_list: bool,
     /// The pointers to a sparse vector's indices and dimension. A row that lacks the indices is read as dense.
     sparse: Option<[String; 2]>,
-    /// The pointer to each field of keys or labels, with the slot of the sink's `KeyColumns` that its values go to.
+    /// The pointer to each field of keys or labels, with its slot, which is the number of the column in the sink's
+    /// `KeyColumns` that its values go to.
     keys: Vec<(String, usize)>,
-    /// The top-level fields that are either used or already noted as left out.
+    /// The top-level fields that are either used or already reported to the user as left out.
     known: HashSet<String>,
 }
 
@@ -240,7 +241,7 @@ impl Rows {
                 }
                 note_left_out("field", &[Field::new(name, Holds::Other)], |_| false, sink);
                 // The set of known names is capped, since every row could bring another name, and only the first few
-                // get a note anyway.
+                // are reported anyway.
                 layout.known.extend((layout.known.len() < 1 << 18).then(|| name.clone()));
             }
         }

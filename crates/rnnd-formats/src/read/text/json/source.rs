@@ -32,7 +32,7 @@ pub(super) struct Pass {
 }
 
 impl Pass {
-    /// Runs `parse`, which parses one value into memory, with the limit on a row's length in force.
+    /// Runs `parse`, which parses one value into memory, while `RowLimit` limits that value's size in bytes.
     pub fn keeping<T>(&self, parse: impl FnOnce() -> T) -> T {
         self.kept.set(Some(0));
         (parse(), self.kept.set(None)).0
@@ -101,7 +101,8 @@ impl Source<'_> {
 struct Items<'a, 'f> {
     /// The names of the members that are still to be descended into.
     path: &'a [String],
-    /// If this is set, the items come from the members that it accepts of the object at the end of the path.
+    /// If this is set, the path ends at an object, and the items come from those of its members whose names this
+    /// function accepts.
     members: Option<&'a dyn Fn(&str) -> bool>,
     /// The name of the member that is being visited.
     name: &'a str,

@@ -3,10 +3,10 @@
 //! The data is a sequence of messages: a schema, dictionaries, and record batches of rows. Each message is metadata in
 //! a flatbuffer, whose fields are read here by their numbers in Arrow's `Message.fbs` and `File.fbs`, and a body of
 //! buffers. A leaf is a column, or an innermost field of a struct column. The batches go to `table`, which picks the
-//! leaves and takes the vectors and keys from them.
+//! leaves and takes the vectors and their ids from them.
 //!
-//! The format is parsed here because Arrow's own crates would take a fifth of the whole build's time, for the few
-//! layouts that rnnd needs.
+//! The format is parsed here because rnnd needs only a few of Arrow's memory layouts, and Arrow's own crates would take
+//! a fifth of the workspace's compile time.
 
 mod arrays;
 mod body;

@@ -118,8 +118,9 @@ impl Field {
 }
 
 struct Parser {
-    /// The number of the schema's bytes that the fields parsed so far have not accounted for. Flatbuffer tables can be
-    /// shared, so without this limit a small schema could expand into any number of fields.
+    /// A budget that starts as the schema's size in bytes. Each parsed field uses up at least four, and parsing fails
+    /// when it runs out. Flatbuffer tables can be shared, so without this limit a small schema could expand into any
+    /// number of fields.
     bytes_left: usize,
     version: u64,
 }
@@ -175,7 +176,7 @@ impl Parser {
         Ok(match tag {
             // These are Null and RunEndEncoded, which have no buffers of their own.
             1 | 22 => Type::Other(0),
-            // Polars writes 128-bit integers. The signed ones have the layout of decimals, so they can be read as keys.
+            // Polars writes 128-bit integers. The signed ones have the layout of decimals, so they can be read as ids.
             2 if table.number::<4>(0)? == 128 && table.number::<1>(1)? != 0 => Type::Decimal(16),
             2 => whole_number(table).map_or(Type::Other(2), Type::Number),
             3 => Type::Number(

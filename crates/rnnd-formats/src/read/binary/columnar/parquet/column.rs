@@ -19,7 +19,7 @@ use crate::read::binary::columnar::cells::Cell;
 use crate::read::number::Number;
 use crate::{Error, Result};
 
-/// A column is taken to have ended after this many consecutive reads that return nothing.
+/// If more than this many consecutive reads return nothing, the column is taken to have ended early, and reading fails.
 const MOST_EMPTY_PAGES: usize = 1024;
 
 #[derive(Default)]
@@ -71,8 +71,8 @@ pub(super) struct Column {
     /// The column's highest repetition level, which is 0 if it has no lists.
     max_repetition: i16,
     levels: Levels,
-    /// The batch's values as bytes, for the 8-bit and 16-bit types that the reader gives in a wider form. Otherwise it
-    /// is empty.
+    /// The batch's values as little-endian bytes if they are `i8`, `u8` or `f16`, which the reader gives as `i32` or as
+    /// separate byte arrays. For other types it is empty.
     narrowed: Vec<u8>,
     /// The range of each row's values in the batch. The range is empty if the cell is missing or has a null in it, and
     /// is `None` if the cell is a matrix of several lists.

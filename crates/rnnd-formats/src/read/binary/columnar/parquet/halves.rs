@@ -2,7 +2,7 @@
 //!
 //! Parquet stores an `f16` as a byte array of length two, and the crate returns a separate object for each such array,
 //! which is slow. Here each page is rewritten with every value padded to four bytes, so that the crate decodes it in
-//! bulk. `column` then takes the low 16 bits of each number.
+//! bulk. The module `column` then takes the low 16 bits of each number.
 
 use std::sync::Arc;
 
@@ -51,7 +51,7 @@ impl Widened {
                 (buf, levels, *encoding)
             }
         };
-        // A page in any other encoding has only indices into the dictionary, and needs no change.
+        // A page in neither of these two encodings has only indices into the dictionary, and needs no change.
         if matches!(encoding, Encoding::PLAIN | Encoding::BYTE_STREAM_SPLIT) {
             let (halves, mut wide) = (buffer.get(levels..)?, buffer.to_vec());
             // `BYTE_STREAM_SPLIT` stores all first bytes, then all second bytes. Appending zeros thus adds the two

@@ -1,5 +1,5 @@
 //! Reads Parquet, by decoding the needed columns of each row group and passing them in batches to `table`, which takes
-//! the vectors and keys from them.
+//! the vectors and their keys (unique row ids) from them.
 //!
 //! A leaf is a column, or an innermost field of a struct column. This module uses the `parquet` crate's low-level
 //! column readers, because the crate's Arrow interface takes much longer to compile.
@@ -29,9 +29,10 @@ use crate::{Error, Result};
 
 /// About this many values are decoded at a time, so that they stay in the cache.
 const BATCH_VALUES: usize = 1 << 16;
-/// A batch has at least this many rows, however long they are.
+/// A batch has at least this many rows, however many values they have, unless the row group ends sooner.
 const LEAST_ROWS: usize = 16;
-/// One column of one row group may decompress to this many bytes more than the general limit on expansion allows.
+/// One column of one row group may decompress to this many bytes more than `check_expansion`, the guard against
+/// decompression bombs, allows for the size of the whole file.
 const LARGEST_CHUNK: u64 = 1 << 30;
 
 /// A reader of some leaves of one row group, which holds one batch of their rows at a time.
