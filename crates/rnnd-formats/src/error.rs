@@ -12,12 +12,12 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// The reason why a file could not be read or written.
 ///
 /// The error displays as the file's path, if there is one, and then the cause. Where an option would solve the problem,
-/// the message names that option.
+/// the message usually names that option.
 #[derive(Debug, thiserror::Error)]
 pub struct Error {
     path: Option<PathBuf>,
     cause: String,
-    /// The system's number for the failure, if a call to the system caused it.
+    /// The operating system's error code, if a system call caused the failure.
     os_error: Option<i32>,
 }
 
@@ -42,7 +42,7 @@ impl Error {
         self.path.as_deref()
     }
 
-    /// Returns the system's number for the failure, if it is known.
+    /// Returns the operating system's error code for the failure, if it is known.
     #[doc(hidden)]
     pub fn raw_os_error(&self) -> Option<i32> {
         self.os_error

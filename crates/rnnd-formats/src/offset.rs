@@ -3,6 +3,8 @@
 //! This happens to `f64` or large integer values that share a large offset, such as timestamps or map coordinates. The
 //! file reader and the Python package run the check after they have rounded such values. Subtracting the mean before
 //! rounding solves the problem.
+//!
+//! The offset is the norm of the rows' mean, and their spread is their root-mean-square distance from that mean.
 
 use rnnd::Rows;
 use rnnd_support::random;
@@ -17,7 +19,7 @@ const SAMPLE_ROWS: usize = 1024;
 const MIN_SAMPLE_ROWS: usize = 16;
 /// A rounding error of this share of the distance between near rows starts to change the order of neighbours.
 const HARMFUL_SHARE: f64 = 0.003;
-/// An offset must be this many times the rows' spread to be reported, since subtracting a smaller one gains little.
+/// An offset must exceed this many times the rows' spread to be reported, since subtracting a smaller one gains little.
 const LEAST_OFFSET: f64 = 16.0;
 
 /// Removes from `sample` the rows that lie far from nearly all others. A single zero row would otherwise inflate the
@@ -41,10 +43,12 @@ fn without_outliers(mut sample: Vec<Vec<f32>>) -> Vec<Vec<f32>> {
     sample
 }
 
-/// Returns the mean of `rows` if rounding them to `f32` has probably changed their nearest neighbours, and subtracting
-/// that mean first would have prevented it. Otherwise it returns `None`. The rows must already have been rounded.
+/// Returns the mean of a sample of `rows` if rounding them to `f32` has probably changed their nearest neighbours, and
+/// subtracting that mean first would have prevented it. Otherwise it returns `None`. The rows must already have been
+/// rounded.
 ///
-/// The test compares two estimates, in which `v` is each column's variance and `n` the number of rows:
+/// Rounding counts as harmful if the first of these two estimates exceeds `HARMFUL_SHARE` times the second. In them,
+/// `v` is each column's variance and `n` the number of rows:
 ///
 /// - Rounding moves a row by about `|mean| * f32::EPSILON / 5`.
 /// - Near rows lie about `sqrt(sum v) / n^(1/d)` apart, where `d = (sum v)^2 / sum v^2` is the effective number of

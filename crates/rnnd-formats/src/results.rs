@@ -1,7 +1,8 @@
 //! Writes the answers to a batch of queries as ivecs, npy, CSV, JSON Lines or an aligned table.
 //!
 //! The command line's searches write their output through [`Results`]. A hit is one neighbour that was found for a
-//! query: an id and a distance.
+//! query: the id of an indexed row and its distance from the query. A row may also have a key, which is a unique text
+//! name, and a label, which is a text that rows may share.
 
 use std::borrow::Cow;
 use std::io::{self, BufWriter, Write};
@@ -29,7 +30,7 @@ pub enum Output {
     /// ids.
     NpyDistances,
     /// CSV with a header and one line per hit. The columns are `query,rank,id,distance`, followed by `label`,
-    /// `query_label` and `key` where there are any. Queries count from 0, and ranks from 1.
+    /// `query_label` and `key`, each only if some hit or query has one. Queries count from 0, and ranks from 1.
     Csv,
     /// JSON Lines with one object per query, such as `{"query":0,"hits":[{"id":7,"distance":0.25,"label":"cat"}]}`.
     JsonLines,

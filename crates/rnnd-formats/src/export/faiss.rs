@@ -74,7 +74,7 @@ pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Wri
 
     let level_count = LEAST_LEVELS.max(graph.level(graph.entry) + 1);
     // These are `assign_probas`, `cum_nneighbor_per_level`, `levels`, `offsets` and `neighbors` of Faiss's `HNSW`. The
-    // chance that a later row's top level is `l` is `(1 - 1/M) / M^l`.
+    // first gives the chance that a row which Faiss adds later has the top level `l`, which is `(1 - 1/M) / M^l`.
     let chances = std::iter::successors(Some(1.0 - 1.0 / M as f64), |chance| Some(chance / M as f64));
     out.vector(&chances.take(level_count).collect::<Vec<_>>())?;
     out.vector(&(0..=level_count).map(|level| (level * graph.capacity) as i32).collect::<Vec<_>>())?;

@@ -1,9 +1,9 @@
 //! Presents rnnd's layered graph as an HNSW graph, for the hnswlib and Faiss writers.
 //!
-//! HNSW has one node per row. rnnd has one vertex for a row and all its exact copies, and no vertex for rows that are
-//! zero under cosine or inner product. This module gives each of those rows a node too. The rows of a vertex form a
-//! chain, in which each links to the next and also to the vertex's neighbours. Only the first row of a chain can be on
-//! an upper level.
+//! HNSW has one node per row (indexed vector). rnnd has one vertex for a row and all its exact copies, and under cosine
+//! or inner product it has no vertex for a zero vector. This module gives each of those rows a node too. The rows of a
+//! vertex form a chain, in which each links to the next and also to the vertex's neighbours. Only the first row of a
+//! chain can be on an upper level.
 
 use rnnd::__private::View;
 use rnnd_graph::CsrLayer;
@@ -25,7 +25,7 @@ pub(super) struct Hierarchy<'a> {
     vertex_and_next: Vec<(u32, u32)>,
     /// The row that searches start from, which is on the top level.
     pub entry: u32,
-    /// The largest number of links that a node may have on any level. Both engines store lists of this fixed size.
+    /// The largest number of links that a node may have on any level. hnswlib and Faiss store lists of this fixed size.
     pub capacity: usize,
 }
 

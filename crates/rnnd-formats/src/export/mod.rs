@@ -48,9 +48,10 @@ impl FromStr for Engine {
 
 /// Writes `index` to `path` as an HNSW index that `engine` can load.
 ///
-/// The file has every row, including exact duplicates, with its id. It has no text keys or labels. Rows become `f32`,
-/// unless they are bits. If rows have been added or removed since the index was built, a copy is first rebuilt as one
-/// graph. An existing file is replaced only once the whole export has been written.
+/// The file has every row (vector), including exact duplicates, with its numeric id, but without any text key or label
+/// that the row has in `index`. Values become `f32`, unless they are packed bits, and under cosine rows are normalised.
+/// If rows have been added or removed since the index was built, a copy of the index is first rebuilt, so that one
+/// graph covers its current rows. An existing file is replaced only once the whole export has been written.
 ///
 /// ```
 /// use rnnd::{Index, Rows};
@@ -70,7 +71,7 @@ impl FromStr for Engine {
 ///
 /// - the engine lacks the index's metric: hnswlib has neither Hamming nor Jaccard distance, and Faiss has no graph for
 ///   Jaccard distance;
-/// - the index has no rows, or only zero rows under cosine or inner product;
+/// - the index has no rows, or its metric is cosine or inner product and all its rows are zero vectors;
 /// - the engine is Faiss and an id is above `i64::MAX`;
 /// - the index was opened from a file that proves to be damaged, or rebuilding it fails;
 /// - the file cannot be written.

@@ -4,12 +4,12 @@ use std::io::{self, Write};
 
 use bytemuck::Pod;
 
-/// The file gives the engine this `M` (links per node) for rows that it adds later. 16 is the usual value.
+/// hnswlib or Faiss uses this `M` (links per node) for rows that it adds after loading the file. 16 is the usual value.
 pub(super) const M: usize = 16;
-/// The file gives the engine this `efConstruction` (beam width) for rows that it adds later. 200 is the usual value.
+/// hnswlib or Faiss uses this `efConstruction` (beam width) for rows that it adds later. 200 is the usual value.
 pub(super) const EF_CONSTRUCTION: usize = 200;
 
-/// Writes values as their raw bytes in this machine's byte order, which is how both engines write their files.
+/// Writes values as their raw bytes in this machine's byte order, which is how both libraries write their files.
 pub(super) struct Out<W>(pub W);
 
 impl<W: Write> Out<W> {

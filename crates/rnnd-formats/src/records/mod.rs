@@ -104,9 +104,9 @@ impl<W: Write + Send> RecordWriter<W> {
                         Cell::Missing => {}
                         Cell::Number(number) => write!(out, "{number}")?,
                         Cell::Distance(distance) => write!(out, "{distance:?}")?,
-                        // Texts are keys that the user will join other tables on, so they must stay exact. Unlike
-                        // labels in search results, one that starts like a spreadsheet formula gets no apostrophe in
-                        // front.
+                        // A text names a vector, and the user may join other tables on it, so it must stay exact.
+                        // Unlike the CSV of search results, this one therefore puts no apostrophe in front of a text
+                        // that starts like a spreadsheet formula.
                         Cell::Text(text) => {
                             let text = if self.for_terminal { escaped(text) } else { text.into() };
                             write!(out, "\"{}\"", text.replace('"', "\"\""))?;

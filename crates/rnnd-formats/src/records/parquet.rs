@@ -13,7 +13,7 @@ use parquet::schema::parser::parse_message_type;
 
 use super::{Cell, CellKind};
 
-/// A row group has this many lines. The limit bounds memory, since a group is buffered until it is written.
+/// A row group has at most this many lines. The limit bounds memory, since a group is buffered until it is written.
 const GROUP_LINES: usize = 1 << 17;
 
 /// The buffered cells of one column. Of `numbers`, `texts` and `distances`, only the one for the column's type is used.
