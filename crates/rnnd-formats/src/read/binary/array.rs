@@ -36,7 +36,8 @@ pub(super) enum Layout {
 pub(super) struct Array {
     /// The offset in the file at which the matrix starts.
     pub start: u64,
-    /// The number of rows that the header claims. The file may hold fewer.
+    /// The number of rows that the header claims or, if the format states none, that the file's size implies. The file
+    /// may hold fewer whole rows.
     pub rows: u64,
     pub dim: u64,
     pub encoded: Encoded,

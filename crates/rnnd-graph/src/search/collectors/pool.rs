@@ -14,8 +14,9 @@ use rnnd_support::{OutOfMemory, reserve};
 /// wait, and then merges them in together. Until then, the distances that it reports may be a little too large.
 #[derive(Debug, Default)]
 pub(crate) struct Pool {
-    /// Minus infinity, then the distances in ascending order, and then infinities as padding. The SIMD insertion needs
-    /// that first entry, and a multiple of `sorted::BLOCK` entries after it.
+    /// Minus infinity, then the distances in ascending order, and then infinity in any unused slots. Slots beyond rank
+    /// `size` may hold distances that have dropped out of the pool. The SIMD insertion, which only a short pool uses,
+    /// needs the first entry and a multiple of `sorted::BLOCK` entries after it.
     slots: Vec<f32>,
     size: usize,
     /// The distances that have not been merged into `slots` yet.
@@ -25,7 +26,7 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    /// Empties the pool, sets its `size`, and fills it with the first of `distances`, which must be ascending.
+    /// Empties the pool, sets its `size`, and fills it with up to `size` of `distances`, which must be ascending.
     #[inline]
     pub fn reset(&mut self, size: usize, distances: impl ExactSizeIterator<Item = f32>) -> Result<(), OutOfMemory> {
         self.slots.clear();
