@@ -49,6 +49,7 @@ pub(crate) struct Distances<'a> {
     rows: Vec<u32>,
     /// The rows that were needed but not read, while reads are [deferred](Self::defer_reads). Otherwise it is `None`.
     missed_rows: Option<Vec<u32>>,
+    /// A cache of rows, which [`Self::fetch_missed_rows`] fills.
     fetched: FetchedRows,
     pub tally: Tally,
 }
@@ -90,8 +91,8 @@ impl<'a> Distances<'a> {
         self.missed_rows.as_ref().map_or(0, Vec::len)
     }
 
-    /// Reads the rows whose reads were deferred into the cache, in place of the rows that it held. Reads are no longer
-    /// deferred after this, so all further distances can be trusted.
+    /// Replaces the contents of the row cache, `self.fetched`, with as many of the missed rows as fit. Reads are no
+    /// longer deferred after this: a row that is not cached is read when needed, so further distances can be trusted.
     pub fn fetch_missed_rows(&mut self) -> Result<(), OutOfMemory> {
         self.fetched = FetchedRows::fetch(self.source.points, self.missed_rows.take().unwrap_or_default())?;
         Ok(())

@@ -1,7 +1,9 @@
 //! Parses an Arrow schema into fields, each with a type that says how its array is laid out in a batch.
 //!
-//! `body` follows these types to load a batch. `table` sees only the leaves, which are the columns with structs
-//! flattened into their fields. The numbers by which flatbuffer fields are read here are those of Arrow's `Schema.fbs`.
+//! The module `arrow::body` follows these types to load a record batch. The module `columnar::table`, which reads
+//! vectors from the batch, sees only the *leaves*: the columns, with each struct replaced by its innermost fields.
+//!
+//! The numbers by which flatbuffer fields are read here are those of Arrow's `Schema.fbs`.
 
 use serde_json::Value;
 
