@@ -1,5 +1,6 @@
-//! Tries to give each vertex a *back edge*: an edge to it from one of its nearest neighbours. Most builds do this to
-//! the bottom layer after the descent.
+//! Tries to give each vertex a *back edge*: an edge to it from one of its nearest neighbours. A build does this to the
+//! bottom layer once RNN-Descent has chosen that layer's edges. The step is skipped with `Builder::paper`, and under
+//! inner product on rows of differing norms.
 //!
 //! An outlier's neighbours all have nearer neighbours of their own, so their full lists drop the edges to the outlier.
 //! A search for the outlier would then reach those neighbours, and find no edge that leads on to it.

@@ -140,8 +140,8 @@ impl<'a> Search<'a> {
     /// Stops each query after about this much `work`, which must be at least 1. The query is then answered with the
     /// best rows that it has seen, and [`Found::ran_out`](crate::Found::ran_out) returns true.
     ///
-    /// Each distance counts as one unit of work, whether it is estimated or measured on a row. So does each call of a
-    /// [predicate](Self::filter).
+    /// Each distance counts as one unit of work, whether it is estimated from a row's compressed copy or measured on
+    /// the row itself. So does each call of a [predicate](Self::filter).
     pub fn budget(mut self, work: u64) -> Self {
         self.request.budget = work;
         self
@@ -174,8 +174,8 @@ impl<'a> Search<'a> {
     }
 
     /// Returns only the nearest `rows` rows of each [group](Self::groups), where `rows` is from 1 to [`MAX_K`]. Except
-    /// in a cursor or a search within a radius, the other rows of a group do not count towards the beam, so one huge
-    /// group near the query does not hide the other groups.
+    /// when paging with a [`Cursor`](crate::Cursor) or searching within a radius, the other rows of a group do not
+    /// count towards the beam, so one huge group near the query does not hide the other groups.
     ///
     /// ```
     /// use rnnd_graph::{Graph, Matrix, Metric, Scratch, Search};

@@ -6,6 +6,7 @@
 use crate::{Error, Result};
 
 /// One table of a flatbuffer. Its methods take a field's number, which counts from 0 in the order of the `.fbs` schema.
+/// A union takes two numbers: one for its type, and the next for its value.
 #[derive(Clone, Copy)]
 pub(super) struct Table<'a> {
     bytes: &'a [u8],
