@@ -17,10 +17,13 @@ use crate::results::{Pair, pair};
 
 /// A search that gives one query's nearest rows a page at a time. Get one from `Index.cursor`.
 ///
-/// Call `next_page`, or iterate over the cursor to get `(key, distance)` pairs, where the key is the row's unique name.
-/// A cursor never repeats a row, and in the end has given every row that the `filter` and `per_label` of `Index.cursor`
-/// allow. Each page is sorted from near to far, but unless the search is exact, a row that one page missed may come on
-/// a later page. Changes to the index after the cursor was made do not affect the cursor.
+/// Call `next_page`, or iterate over the cursor to get `(key, distance)` pairs. A key is the integer or string that
+/// identifies a row. A cursor never repeats a row, and in the end has given every row that the `filter` of
+/// `Index.cursor` allows. If `per_label` is set, the cursor gives at most that many rows in all with any one label (a
+/// tag that rows may share).
+///
+/// Each page is sorted from near to far, but unless the search is exact, a row that one page missed may come on a later
+/// page. Changes to the index after the cursor was made do not affect the cursor.
 ///
 /// Example:
 /// ```python
@@ -36,7 +39,8 @@ pub struct Cursor {
     cursor: Mutex<rnnd::Cursor<'static>>,
     /// The snapshot that the cursor searches, for looking up the keys of its hits.
     index: Arc<dyn Searchable>,
-    /// Held to keep the filter's Python functions alive, and to report them to the garbage collector.
+    /// A filter may call Python functions that say whether a key is allowed. `cursor` searches with its own clone of
+    /// the filter, which Python's garbage collector cannot see. This field lets `__traverse__` report those functions.
     filter: Option<Filter>,
 }
 

@@ -40,7 +40,8 @@ unsafe fn make_filter<T: Send>(
 }
 
 /// Makes a filter that allows the rows whose ids are in `ids`, an array of `length` ids, and sets `*filter` to it. The
-/// call fails with `RNND_ERROR_MISMATCH` if the `index` has text keys; use `rnnd_filter_keys` for such an index.
+/// call fails with `RNND_ERROR_MISMATCH` if `length` is not 0 and the `index` has text keys; use `rnnd_filter_keys` for
+/// such an index.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_filter_ids(
     index: *const IndexHandle,
@@ -56,7 +57,7 @@ pub unsafe extern "C" fn rnnd_filter_ids(
 }
 
 /// Makes a filter that allows the rows whose text keys are in `keys`, an array of `length` strings, and sets `*filter`
-/// to it. The call fails with `RNND_ERROR_MISMATCH` if the `index`'s rows have ids and no text keys.
+/// to it. The call fails with `RNND_ERROR_MISMATCH` if `length` is not 0 and the `index`'s rows have no text keys.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_filter_keys(
     index: *const IndexHandle,

@@ -1,7 +1,8 @@
 //! Reads NumPy's npz format, which is a zip archive of npy files.
 //!
-//! The names and headers of all members decide which array holds the vectors and which their keys (unique row ids).
-//! Only those members are then unpacked in full, each to a temporary file that `npy` reads.
+//! The names and headers of all members decide which array holds the vectors, and which may hold their keys (unique row
+//! ids) or labels (texts that rows may share). Only those members are then unpacked in full, each to a temporary file
+//! that `npy` reads.
 
 use std::fs::File;
 use std::io::{BufReader, Read};
@@ -66,7 +67,8 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         let member = archive.by_index(at).map_err(Error::new)?;
         check_expansion(member.compressed_size().min(input.size), member.size())?;
         // Asking for one byte more than the claimed size makes the zip reader reach the member's end and verify its
-        // checksum. It also exposes a member that is longer than it claims.
+        // checksum. A member that is longer than it claims is cut off after that byte, with its checksum unverified.
+        // `npy` then refuses the copy if any data follows the array.
         let most = member.size() + 1;
         options.copy_to_temp_file(member.take(most))
     };
