@@ -1,4 +1,5 @@
-//! `rnnd demo`, which builds an index of synthetic rows, and prints the build time and the table of `rnnd eval`.
+//! `rnnd demo`, which builds an index of synthetic rows (vectors), and prints the build time. It then prints the recall
+//! and speed of searches at several beam widths, in the same table as `rnnd eval`.
 
 use std::time::Instant;
 
