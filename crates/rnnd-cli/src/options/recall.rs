@@ -21,7 +21,7 @@ fn share(text: &str) -> Result<f64, &'static str> {
 }
 
 impl RecallFlags {
-    /// Returns the recall that the flags ask for, which is 1 with `--exact`. `None` means the library's default.
+    /// Returns the recall that the flags ask for, which is 1 with `--exact`, or `None` if neither flag was given.
     pub fn asked(&self) -> Option<f64> {
         if self.exact { Some(1.0) } else { self.recall }
     }

@@ -185,7 +185,7 @@ impl<'a> Search<'a> {
     }
 
     /// Returns these options as the core's `Search`. The restrictions on rows and `cancel` are left out, because the
-    /// core takes those separately for each graph.
+    /// core takes those in a separate `Scope` for each of the index's segments (tables of rows with their own graphs).
     #[inline]
     pub(crate) fn core(&self) -> rnnd_graph::Search<'static> {
         let search = match self.goal {

@@ -1,6 +1,7 @@
-//! Streams the items of one array or object of a JSON document, so that only about one row is in memory at a time.
+//! Streams the items of one array or object of a JSON document, parsing one item into memory at a time. An item is
+//! an element of the array or a member's value in the object, and is usually one row or one cell of a column.
 //!
-//! `outline`, `document` and `rows` each make one or more passes over a [`Source`].
+//! The sibling modules `outline`, `document` and `rows` make passes over a [`Source`], each pass from its start.
 
 use std::cell::Cell;
 use std::fmt;
