@@ -1,5 +1,5 @@
-//! The trait `Searchable`, which has the read-only methods that `Index` and `ShardedIndex` share. It lets this crate,
-//! the command line and Python handle both with the same code. Each method is documented on `Index`.
+//! The trait `Searchable`, which has some of the read-only methods that `Index` and `ShardedIndex` share. It lets this
+//! crate, the command line and Python handle both with the same code. Each method but `parts` is documented on `Index`.
 
 #![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 

@@ -24,18 +24,19 @@ const SPARSE_SHARE: usize = 4;
 /// If the cells that have allowed vertices average at most this many, measuring all allowed vertices costs less than
 /// sorting the cells by their distance from the query.
 const FEW_PER_CELL: usize = 6;
-/// The codes of the sparse cells' allowed vertices are copied to one array after this many scans. By then the scans
-/// have read about as many scattered codes as copying does, and a filter that is used only once never pays for a copy.
+/// In `Layout::Fast`, the codes of the vertices in [`AllowedVertices::listed`] are copied to one array after this many
+/// scans. By then the scans have read about as many scattered codes as copying does, and a filter that is used only
+/// once never pays for a copy.
 const SCANS_BEFORE_COPY: usize = 16;
 /// No larger copy of the codes is made. It would fit in no cache, and would delay the search that makes it by more than
 /// a few milliseconds.
 const MOST_COPIED_BYTES: usize = 16 << 20;
 
-/// The vertices that have at least one allowed row.
+/// The vertices that have at least one allowed row. Equal rows share a vertex, so a vertex may have several rows.
 pub(crate) struct AllowedVertices {
     pub set: RowSet,
-    /// The cells that have an allowed vertex. If the vertices are [few](FEW_PER_CELL), only the first such cell is
-    /// kept, and all allowed vertices are listed under it.
+    /// The cells that have an allowed vertex. If the allowed vertices are [few](FEW_PER_CELL), only the first such cell
+    /// is kept. That cell then counts as sparse, and all allowed vertices are listed under it, whatever their own cell.
     pub cells: Vec<u32>,
     /// The allowed vertices of the sparse cells, cell after cell.
     pub listed: Vec<u32>,
