@@ -1,7 +1,8 @@
-/* Times searches through the C library: search INDEX QUERIES.fvecs COUNT BEAM.
+/* Times searches through rnnd's C library. Usage: search INDEX QUERIES.fvecs COUNT BEAM
  *
- * For each line on its standard input it makes one pass over the queries, and prints that pass's seconds. So its caller can let
- * it take turns with a program in Rust. */
+ * For each empty line on its standard input, the program searches for the first COUNT queries with the beam width
+ * BEAM, and prints the seconds that this pass took. Its caller, benches/drivers/src/bin/measure-c.rs, can thus
+ * alternate these passes with its own in Rust. */
 
 #include <rnnd.h>
 #include <stdio.h>
@@ -21,7 +22,7 @@ int main(int argc, char **argv) {
   rnnd_info info = {.size = sizeof info};
   if (argc != 5 || rnnd_load(argv[1], 0, &index) || rnnd_describe(index, &info)) return 1;
   rnnd_search_options options = {.size = sizeof options, .beam = atoi(argv[4])};
-  /* In fvecs, each row follows its dimension. */
+  /* In an fvecs file, each vector is preceded by its dimension, which takes as many bytes as one float. */
   const size_t count = atoi(argv[3]), stride = 1 + info.dim;
   float *queries = malloc(count * stride * sizeof *queries);
   FILE *file = fopen(argv[2], "rb");

@@ -1,4 +1,5 @@
-//! What the programs behind `benches/run` share. Each prints its figures as JSON.
+//! Helpers for the `measure-*` programs in `src/bin`. `benches/run` starts those programs to measure the library from
+//! Rust, and each prints its figures as JSON.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -8,16 +9,19 @@ use rnnd_formats::Reader;
 
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-/// Neighbours asked for.
+/// The number of neighbours that a search asks for.
 pub const K: usize = 10;
+/// The most queries that are read from a data set.
 const QUERIES: usize = 1000;
 
-/// The program's arguments, which must be the `expected` ones.
+/// Returns the program's arguments as paths. `expected` holds their names, which the error lists if there are too many
+/// or too few.
 pub fn arguments<const N: usize>(expected: [&str; N]) -> Result<[PathBuf; N]> {
     let given = Vec::from_iter(std::env::args_os().skip(1).map(PathBuf::from));
     Ok(given.try_into().map_err(|_| format!("the arguments are {}", expected.join(" ")))?)
 }
 
+/// Reads the vectors to be indexed from the data set in the folder `data`.
 pub fn base(data: &Path) -> Result<Rows<'static>> {
     Ok(Reader::new().read([data.join("base.fvecs")])?.rows)
 }
@@ -26,12 +30,12 @@ pub fn queries(data: &Path) -> Result<Rows<'static>> {
     Ok(Reader::new().limit(QUERIES).read_queries([data.join("query.fvecs")])?.rows)
 }
 
-/// All rows' values, back to back.
+/// Returns the values of all the `rows`, one row after another.
 pub fn values(rows: &Rows<'_>) -> Vec<f32> {
     (0..rows.len()).filter_map(|row| rows.get(row)).flatten().collect()
 }
 
-/// What `job` returns, and its seconds.
+/// Runs `job`, and returns its result and the seconds that it took.
 pub fn timed<T>(job: impl FnOnce() -> T) -> (T, f64) {
     let start = Instant::now();
     (job(), start.elapsed().as_secs_f64())
@@ -45,7 +49,8 @@ pub fn recall(index: &Index, queries: &Rows<'_>, search: Search<'_>, truth: &Ans
     Ok(index.search_batch(queries, &search)?.recall(truth, usize::MAX))
 }
 
-/// The answers to `queries`, which lie back to back, and the seconds that they took on this thread.
+/// Searches for each query in turn on this thread, and returns the answers and the total seconds. `queries` holds the
+/// queries' values, one query after another.
 pub fn one_at_a_time(index: &Index, queries: &[f32], search: Search<'_>) -> Result<(Answers, f64)> {
     let find = |query| {
         let mut hits = Vec::new();

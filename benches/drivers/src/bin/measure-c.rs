@@ -1,4 +1,5 @@
-//! Searches from Rust, in turns with the same searches from the C program `benches/c/search.c`.
+//! Measures what the C interface adds to the time of a search. This program and the C program `benches/c/search.c` take
+//! turns at the same queries, and the seconds of each one's fastest pass over the queries are printed as JSON.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
@@ -8,8 +9,10 @@ use rnnd_bench_drivers::{K, Result, arguments, queries, timed, values};
 use serde_json::json;
 
 const BEAM: usize = 20;
-/// Where an index happens to lie in memory changes its speed by a few percent, so both programs load it several times.
+/// The number of times that each program loads the index. Where an index happens to lie in memory changes its speed by
+/// a few percent, so one load would not give a fair comparison.
 const LOADS: usize = 5;
+/// The number of passes over the queries that each program makes after each load.
 const PASSES: usize = 20;
 
 fn main() -> Result<()> {
@@ -24,6 +27,7 @@ fn main() -> Result<()> {
         let (index, search, mut lines) =
             (Index::load(&index_path)?, Search::nearest(K).beam(BEAM), BufReader::new(output).lines());
         for _ in 0..PASSES {
+            // An empty line tells the C program to make one pass. It replies with the seconds that the pass took.
             writeln!(turns)?;
             let from_c: f64 = lines.next().ok_or("the C program failed")??.parse()?;
             let (outcome, from_rust) = timed(|| {

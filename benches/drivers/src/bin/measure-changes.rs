@@ -1,4 +1,8 @@
-//! One thread searches while another adds a fifth of the rows, and removes as many of the oldest.
+//! Measures an index that is changed while it is being searched, and prints the figures as JSON.
+//!
+//! The index starts with the first four fifths of a data set's rows. One thread searches it, while another adds the
+//! last fifth and removes as many of the oldest rows. The changed index is then compared with a *fresh* one, which is
+//! built from scratch on the same rows.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -7,9 +11,11 @@ use rnnd::{Answers, Index, Rebuilds, Rows, Search, SharedIndex};
 use rnnd_bench_drivers::{K, Result, arguments, base, exact, one_at_a_time, queries, recall, timed, values};
 use serde_json::{Value, json};
 
+/// The numbers of rows that are added or removed in one change. The experiment runs once for each number.
 const BATCHES: [usize; 3] = [1, 100, 10_000];
-/// The beam at which a changed index's recall is compared with a fresh one's, and the recall at which their speeds are.
+/// The beam width at which a changed index's recall is compared with a fresh one's.
 const BEAM: usize = 28;
+/// The recall at which a changed index's speed is compared with a fresh one's.
 const TARGET: f64 = 0.95;
 
 struct Data {
@@ -23,7 +29,8 @@ impl Data {
         Rows::new(&self.base[range.start * dim..range.end * dim], dim)?.ids(range.map(|row| row as u64))
     }
 
-    /// Adds `new` rows, and removes those that are `window` rows older. Returns the seconds of each.
+    /// Adds the rows whose numbers are in `new`, and removes those whose numbers are lower by `window`. Returns the
+    /// seconds that adding took and the seconds that removing took.
     fn slide(&self, shared: &SharedIndex, new: Range<usize>, window: usize) -> Result<[f64; 2]> {
         let (added, adding) = timed(|| shared.change(|index| index.add(self.rows(new.clone())?)));
         let (removed, removing) = timed(|| shared.change(|index| index.remove(new.map(|row| (row - window) as u64))));
@@ -32,6 +39,8 @@ impl Data {
     }
 }
 
+/// Adds the `new` rows and removes as many old ones, `batch` at a time, while another thread searches. Returns the
+/// figures, which are all in seconds, and the changed index.
 fn serve(data: &Data, mut index: Index, new: Range<usize>, batch: usize) -> Result<(Value, Index)> {
     index.set_threads(1);
     let (shared, done, queries) = (SharedIndex::new(index), AtomicBool::new(false), values(&data.queries));
@@ -54,7 +63,7 @@ fn serve(data: &Data, mut index: Index, new: Range<usize>, batch: usize) -> Resu
     Ok((figures, Index::clone(&shared.snapshot())))
 }
 
-/// The narrowest beam that reaches [`TARGET`].
+/// Returns the first beam width whose recall reaches [`TARGET`], trying widths upwards from `K` in small steps.
 fn beam_for_target(index: &Index, queries: &Rows<'_>, truth: &Answers) -> Result<usize> {
     let mut beam = K;
     while recall(index, queries, Search::nearest(K).beam(beam), truth)? < TARGET {
@@ -63,7 +72,9 @@ fn beam_for_target(index: &Index, queries: &Rows<'_>, truth: &Answers) -> Result
     Ok(beam)
 }
 
-/// The speed of the index just before a rebuild is due, over its speed after one.
+/// Changes `index` until it reports that a rebuild is due, or the `new` rows run out. Returns the search speed of its
+/// last state that needed no rebuild, divided by the speed of that state once rebuilt. Both are timed at the recall
+/// `TARGET`.
 fn speed_when_due(data: &Data, mut index: Index, new: Range<usize>) -> Result<f64> {
     const BATCH: usize = 100;
     index.set_rebuilds(Rebuilds::OnRequest);

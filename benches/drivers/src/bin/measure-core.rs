@@ -1,4 +1,7 @@
-//! The core crates by themselves, in turns with `rnnd`.
+//! Measures what the `rnnd` crate adds to the cost of the core crates that it wraps, `rnnd-build` and `rnnd-graph`.
+//!
+//! The two take turns at the same builds and searches. The best times are printed as JSON, in pairs that have the core
+//! crates' seconds first and `rnnd`'s second.
 
 use std::hint::black_box;
 

@@ -1,4 +1,5 @@
-//! Filters, range search, mapping, cancelling and tuning.
+//! Measures the features that a database needs from an index, and prints the figures as JSON. They are filtered search,
+//! range search, opening a saved index by mapping or loading it, cancelling a build, and tuning to a requested recall.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -7,10 +8,14 @@ use rnnd::{IdSet, Index, Rows, Search};
 use rnnd_bench_drivers::{K, Result, arguments, base, exact, one_at_a_time, queries, recall, timed, values};
 use serde_json::{Value, json};
 
-/// Queries for each filter, since each also costs a scan.
+/// The number of queries that each filter is tested on. It is small because each query also needs an exact scan.
 const FILTERED_QUERIES: usize = 24;
 
-/// Each share of rows, scattered or farthest from the queries, by predicate and by set.
+/// Returns the recall of filtered searches, and their time divided by that of an exact scan with the same filter.
+///
+/// The filters allow from a half to a thousandth of the rows: either evenly spaced rows, or those farthest from the
+/// first query. Only the queries nearest to that first one are used, so that those rows are far from them all. Each
+/// filter is given once as a predicate and once as a set of ids.
 fn filters(index: &Index, queries: &Rows<'_>) -> Result<Vec<Value>> {
     let anchor = queries.get(0).ok_or("there are no queries")?;
     let by_distance = index.search(&anchor, index.len())?;
@@ -25,7 +30,7 @@ fn filters(index: &Index, queries: &Rows<'_>) -> Result<Vec<Value>> {
             ids.iter().for_each(|&id| allowed[id as usize] = true);
             let (allow, set) = (|id: u64| allowed[id as usize], IdSet::from_iter(ids));
             for search in [Search::nearest(K).filter(&allow), Search::nearest(K).among(&set)] {
-                // The first pass warms the cache for both that are timed.
+                // This short scan warms the CPU's cache for the two timed passes that follow.
                 one_at_a_time(index, &queries[..2 * index.dim()], search.exact())?;
                 let (truth, scan) = one_at_a_time(index, &queries, search.exact())?;
                 let (found, seconds) = one_at_a_time(index, &queries, search)?;
@@ -38,7 +43,8 @@ fn filters(index: &Index, queries: &Rows<'_>) -> Result<Vec<Value>> {
     Ok(cases)
 }
 
-/// The longest that a build goes on after it is asked to stop, over moments throughout it.
+/// Cancels builds at several moments, and returns the most seconds that one of them took to stop. `build` is the time
+/// of a whole build, and the moments are percentages of it.
 fn longest_cancel(read: impl Fn() -> Result<Rows<'static>>, build: Duration) -> Result<f64> {
     let mut longest = 0.0;
     for percent in [0, 2, 6, 25, 60] {
@@ -51,9 +57,10 @@ fn longest_cancel(read: impl Fn() -> Result<Rows<'static>>, build: Duration) -> 
     Ok(longest)
 }
 
+/// Saves `index` at `path`, and adds to `figures` the seconds that it takes to map that file and to load it.
 fn opening(index: &Index, path: &Path, figures: &mut Value) -> Result<()> {
     index.save(path)?;
-    // SAFETY: the file is this program's own.
+    // SAFETY: this program has just written the file in its scratch folder, and nothing changes it while it is mapped.
     figures["map_seconds"] = timed(|| unsafe { Index::map(path) }.expect("it was just saved")).1.into();
     figures["load_seconds"] = timed(|| Index::load(path).expect("it was just saved")).1.into();
     Ok(())
@@ -66,6 +73,7 @@ fn main() -> Result<()> {
     let build = index.build_report().into_iter().flat_map(|report| &report.phases).map(|phase| phase.1).sum();
     let truth = exact(&index, &queries)?;
 
+    // The range search gets a radius within which about a quarter of the queries have at least `K` rows.
     let mut radii: Vec<f32> = truth.iter().map(|hits| hits[K - 1].distance).collect();
     radii.sort_by(f32::total_cmp);
     let within = Search::within(radii[radii.len() / 4]);

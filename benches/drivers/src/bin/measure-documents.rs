@@ -1,4 +1,8 @@
-//! Searches for documents, and pages from a cursor, each in turns with the plain search that it is compared to.
+//! Times searches for documents and searches that page through a cursor, in turns with ordinary searches for as many
+//! rows. It prints as JSON the seconds that each method takes for a query at the recall `RECALL`.
+//!
+//! A *document* is a group of rows that have the same *label*, which is a string attached to a row. A search for
+//! documents returns at most one row with each label.
 
 use rnnd::{Answers, Hit, Index, Rows, Search};
 use rnnd_bench_drivers::{K, Result, arguments, base, queries, timed, values};
@@ -8,10 +12,12 @@ const LABELS: usize = 10_000;
 const RECALL: f64 = 0.95;
 const PASSES: usize = 7;
 
-/// Finds one query's hits with a beam.
+/// A way to search: it takes one query and a beam width, and returns the hits.
 type Method<'a> = &'a dyn Fn(&[f32], usize) -> rnnd::Result<Vec<Hit>>;
 
-/// The two beams whose recalls lie on either side of [`RECALL`], each with its weight in an interpolation.
+/// Returns two beam widths whose recalls lie on either side of [`RECALL`], each with its weight in a linear
+/// interpolation to that recall. If the first width tried already reaches it, that width is returned twice. `answer`
+/// searches for all the queries with a given width.
 fn beams(answer: impl Fn(usize) -> Result<Answers>, truth: &Answers, k: usize) -> Result<[(usize, f64); 2]> {
     let (mut beam, mut last) = (K, None);
     loop {
@@ -29,7 +35,8 @@ fn main() -> Result<()> {
     let [data] = arguments(["DATA_FOLDER"])?;
     let (base, batch) = (base(&data)?, queries(&data)?);
     let (dim, queries) = (batch.dim(), values(&batch));
-    // A row's label is its nearest among evenly spaced rows, and the sets are shuffled.
+    // Each row is labelled with the nearest of `LABELS` centres, so that a document's rows lie close together. The
+    // centres are evenly spaced rows, which are a random sample because the benchmark's own data sets are shuffled.
     let centers = Vec::from_iter((0..LABELS).filter_map(|at| base.get(at * base.len() / LABELS)).flatten());
     let nearest = Index::builder().build(Rows::owned(centers, dim)?)?.search_batch(&base, &Search::nearest(1))?;
     let index = Index::builder().build(base.labels(nearest.iter().map(|hits| hits[0].id.to_string()))?)?;

@@ -1,4 +1,8 @@
-//! What a host with its own storage and threads sees: a build's reads, a search's rounds of reads, and how soon a cancel is heard.
+//! Measures what matters to a program, such as a database, that embeds `rnnd-graph` and stores the rows (the vectors)
+//! itself: how many rows a build reads, how often a search has to fetch rows, and how soon a cancelled search returns.
+//!
+//! The figures are printed as JSON for both of a graph's memory layouts: *fast*, which spends memory to speed up
+//! searches, and *lean*, which does not.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -9,7 +13,7 @@ use rnnd_build::Builder;
 use rnnd_graph::{Error, Graph, Layout, Matrix, Row, RowSource, Scope, Scratch, Search};
 use serde_json::{Value, json};
 
-/// Rows that count the calls of `read`, and the rows in them, for each phase of a build.
+/// A source of rows that counts, for each phase of a build, the calls of `read` and the rows that they ask for.
 struct Counting<'a> {
     rows: Matrix<'a>,
     phase: Mutex<&'static str>,
@@ -37,7 +41,9 @@ impl RowSource for Counting<'_> {
     }
 }
 
-/// The share of the searches in steps that take at most two rounds, the most rounds, and the mean number of rows fetched.
+/// Runs each search in *rounds*: the search names the rows that it wants, and the caller fetches them. Returns the
+/// share of searches that took at most two rounds, the most rounds that any took, and the mean number of rows that a
+/// search fetched.
 fn rounds(graph: &Graph, base: &[f32], queries: &[f32]) -> Result<Value> {
     let (dim, mut scratch, mut all_rounds, mut rows) = (graph.dim(), Scratch::default(), Vec::new(), 0);
     for query in queries.chunks_exact(dim) {
@@ -55,8 +61,10 @@ fn rounds(graph: &Graph, base: &[f32], queries: &[f32]) -> Result<Value> {
     Ok(json!({ "share_within_two": few as f64 / count, "most": all_rounds.iter().max(), "rows": rows as f64 / count }))
 }
 
-/// The microseconds from a cancel to the return of a search whose predicate allows one row in a thousand: the median, the 99th
-/// percentile and the most. Each search is cancelled at another point of its usual time.
+/// Returns the median, the 99th percentile and the maximum of the microseconds from cancelling a search to its return.
+///
+/// The searches are made slow by a filter that allows one row in a thousand. Each is timed once, and then repeated and
+/// cancelled after a different fraction of that time. A search that finishes despite the cancellation is not counted.
 fn cancelling(graph: &Graph, rows: Matrix<'_>, queries: &[f32]) -> Result<Value> {
     const TRIES: usize = 300;
     let (search, mut scratch, mut delays) =

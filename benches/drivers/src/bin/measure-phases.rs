@@ -1,6 +1,8 @@
-//! Builds once for `benches/run`, and prints as JSON what each phase cost and how long each thread was busy in it.
+//! Builds one index for `benches/run`, and prints as JSON what each phase of the build cost and how long each thread
+//! was busy in that phase.
 //!
-//! Its arguments are a file of vectors, the number of threads, and `true` to pin them. It needs Linux.
+//! The arguments are a file of vectors, the number of threads, and `true` or `false` for whether to pin the threads to
+//! cores. The program needs Linux, because it reads the threads' times from `/proc`.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -9,7 +11,7 @@ use rnnd::Index;
 use rnnd_formats::Reader;
 use serde_json::{Value, json};
 
-/// The seconds that each of the build's threads has spent on a core, by its name.
+/// Returns the seconds that each of the build's threads has spent running so far, keyed by the thread's name.
 fn busy_seconds() -> BTreeMap<String, f64> {
     let of_thread = |task: std::fs::DirEntry| {
         let read = |file| std::fs::read_to_string(task.path().join(file)).ok();
@@ -23,6 +25,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [_, base, threads, pin] = &Vec::from_iter(std::env::args())[..] else {
         return Err("usage: measure-phases FILE THREADS true|false".into());
     };
+    // This records the threads' busy times at the start of each phase, and once more when the build ends.
     let starts = Mutex::new(vec![("rows", BTreeMap::new())]);
     let builder = Index::builder().threads(threads.parse()?).pin(pin.parse()?).progress(|progress| {
         let mut starts = starts.lock().expect("nothing here panics");
