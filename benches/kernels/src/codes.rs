@@ -1,4 +1,8 @@
-//! The internal kernels that build and search a graph. A term is one component of one pair of codes.
+//! Times the kernels of `rnnd-codes`, which builds and searches use internally. Most of them work on *codes*: vectors
+//! that have been quantised to a few bits for each component.
+//!
+//! Speeds are in *terms* a nanosecond. A term is one component of one pair of vectors, or of the one vector if a kernel
+//! takes no pairs.
 
 use std::hint::black_box;
 
@@ -14,12 +18,14 @@ use rnnd_support::{Buffer, LINE, random};
 use crate::peak::Peak;
 use crate::table::{Table, Work};
 
-/// Codes in a call: a vertex's worth.
+/// The number of codes that one call compares with a query, which is about the number of a vertex's neighbours.
 const SEVERAL: usize = 32;
-/// Points in a tile: about a leaf.
+/// The number of points in a *tile*, which is a matrix of their pairwise distances. A build partitions its points into
+/// *leaves* of about this size, and picks their first edges from each leaf's tile.
 const LEAF: usize = 256;
-/// Components of a projection, and points that are projected together.
+/// The number of components that a vector is projected onto.
 const COMPONENTS: usize = 256;
+/// The number of vectors that are projected in one call.
 const PROJECTED: usize = 16;
 
 fn normals(count: usize) -> Vec<f32> {
@@ -30,7 +36,7 @@ fn bytes(count: usize, mask: u8) -> Buffer<u8> {
     Buffer::from_fn(count, |at| random::mix(2, at as u64) as u8 & mask).unwrap()
 }
 
-/// One width's lines of the table.
+/// Prints the lines of the results table for vectors of `dim` components.
 #[derive(Clone, Copy)]
 struct Lines<'a> {
     table: &'a Table,
@@ -38,7 +44,8 @@ struct Lines<'a> {
 }
 
 impl Lines<'_> {
-    /// Times what `prepare` returns for an instruction set and the width. One run of that works on this many `pairs`.
+    /// Times one kernel and prints its line. `prepare` takes an instruction set and the dimension, and returns the
+    /// closure to time. One call of that closure must process `pairs` pairs of vectors.
     fn time<F: FnMut()>(self, name: &str, peak: Option<Peak>, pairs: usize, prepare: impl Fn(Isa, usize) -> F) {
         let Self { table, dim } = self;
         table.line(&format!("{name}, {dim} wide"), peak, |isa| Work::new(pairs * dim, prepare(isa, dim)), None);
@@ -97,6 +104,9 @@ fn matrix_products(lines: Lines<'_>) {
     });
 }
 
+/// Times the kernels that estimate a query's distances to a vertex's neighbours from sign bits, of which an edge has
+/// one for each of its first `bits` components. They make the query's lookup table, estimate a group of edges with that
+/// table, and encode a group's signs.
 fn edge_signs(lines: Lines<'_>) {
     lines.time("table of signs", None, 1, |isa, bits| {
         let (mut table, code) = (SignTable::default(), bytes(bits, 127));

@@ -1,4 +1,6 @@
-//! The public `Distance<T>`, beside SimSIMD. A term is one value of one pair of rows.
+//! Times the public `Distance<T>` of `rnnd-distance` for several element types and metrics, beside the SimSIMD library.
+//!
+//! Speeds are in *terms* a nanosecond, where a term is one element of one pair of vectors.
 
 use std::hint::black_box;
 
@@ -9,7 +11,7 @@ use simsimd::SpatialSimilarity;
 use crate::peak::Peak;
 use crate::table::{Table, Work};
 
-/// Queries, and rows, in a call.
+/// The number of stored vectors, or rows, that a query is compared with. The many-to-many case has as many queries.
 const ROWS: usize = 32;
 const METRICS: [(Metric, &str); 3] =
     [(Metric::L2, "L2"), (Metric::InnerProduct, "product"), (Metric::Cosine, "cosine")];
@@ -40,6 +42,7 @@ struct Case<'a> {
 }
 
 impl Case<'_> {
+    /// Times this case beside SimSIMD. `ours` and `theirs` convert an `f32` to each library's element type.
     fn time<T: Element, Theirs: SpatialSimilarity>(&self, ours: fn(f32) -> T, theirs: fn(f32) -> Theirs) {
         let values = Vec::from_iter((0..(ROWS + 1) * self.dim).map(|at| theirs(random::normal(1, at as u64))));
         let (query, rows) = values.split_at(self.dim);
@@ -51,7 +54,8 @@ impl Case<'_> {
         self.time_shapes(ours, Some(&|| rows.chunks(self.dim).for_each(|row| _ = black_box(pair(query, row)))));
     }
 
-    /// `peer` measures one query against [`ROWS`] rows, a pair at a time.
+    /// Prints a line for each shape of call: one pair, one to many, and many to many. `peer` is SimSIMD's entry in the
+    /// first of those lines, and must compute the distances from one query to [`ROWS`] rows, a pair at a time.
     fn time_shapes<T: Element>(&self, convert: fn(f32) -> T, peer: Option<&dyn Fn()>) {
         let &Self { table, metric: (metric, metric_name), dim, element, peak } = self;
         let values = Buffer::from_fn(2 * ROWS * dim, |at| convert(random::normal(1, at as u64))).unwrap();

@@ -1,7 +1,7 @@
 //! Times each kernel on each instruction set that this CPU has, on one thread and with its data in cache.
 //!
-//! It prints Markdown tables. `cargo bench -- WORD` times only the lines that contain that word, and
-//! `cargo bench -- --summary` only those that `docs/benchmarks.md` shows.
+//! The results are printed as a Markdown table. `cargo bench -- WORD` times only the lines whose names contain that
+//! word, and `cargo bench -- --summary` times only the lines that `docs/benchmarks.md` shows.
 
 mod codes;
 mod distances;

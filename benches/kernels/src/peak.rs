@@ -1,4 +1,5 @@
-//! The most multiply-adds that a core can do: loops of independent instructions that touch no memory.
+//! Measures a core's *peak*: the highest rate at which it can do multiply-adds. The benchmark reports a kernel's speed
+//! as a share of that rate. The peak is timed on loops of independent instructions that touch no memory.
 
 use std::hint::black_box;
 
@@ -7,16 +8,17 @@ use rnnd_distance::{Isa, dispatch};
 
 use crate::table::Work;
 
-/// Independent sums: enough to hide four cycles of latency on each of three ports, within sixteen registers.
+/// The number of independent sums in a loop. Twelve are enough to hide four cycles of latency on each of three
+/// execution ports, and they still fit in sixteen registers.
 const CHAINS: usize = 12;
 const STEPS: usize = 4096;
 
-/// The arithmetic that a kernel is held against.
+/// The kind of arithmetic whose peak a kernel is compared with.
 #[derive(Clone, Copy)]
 pub enum Peak {
     /// Fused multiply-adds of `f32`.
     Floats,
-    /// Dot products of bytes, by the fastest instructions that the back end has.
+    /// Dot products of bytes, by the fastest instructions that the instruction set has for them.
     Bytes,
 }
 
@@ -45,7 +47,8 @@ fn floats<S: Simd>(simd: S) {
     black_box(sums);
 }
 
-/// Each product takes an earlier result as an operand, so that the compiler cannot lift it out of the loop.
+/// Runs the loop for `Peak::Bytes`. Each product takes an earlier result as an operand, so that the compiler cannot
+/// lift the product out of the loop.
 #[inline(always)]
 fn bytes<S: Simd>(simd: S) {
     let (mut sums, factor) = (black_box([simd.splat_i32(1); CHAINS]), black_box(simd.splat_u8(1)));

@@ -1,4 +1,9 @@
-//! Timing one line of the table: a kernel on every instruction set, beside the peak and perhaps SimSIMD.
+//! Times kernels and prints the results as a Markdown table, with a line for each kernel and a column for each
+//! instruction set that this CPU has.
+//!
+//! Speeds are in *terms* a nanosecond, where a term is the work on one vector component, usually a multiply-add. A line
+//! may also give each speed as a share of the *peak*, which is the core's highest rate of multiply-adds, and may end
+//! with the speed of the SimSIMD library.
 
 use std::time::{Duration, Instant};
 
@@ -6,8 +11,10 @@ use rnnd_distance::Isa;
 
 use crate::peak::Peak;
 
-/// A line's contestants take turns this many times, and the best turn of each counts, since other programs only ever slow one.
+/// The number of turns for which each entry of a line is timed, in rotation with the others. An entry's fastest turn
+/// counts, since other programs can only slow a turn down.
 const TURNS: usize = 25;
+/// The time that a turn should last at least. An entry's runs in a turn are doubled until they take this long.
 const TURN: Duration = Duration::from_micros(300);
 
 /// Something to time, with the number of multiply-adds or other terms that one run of it computes.
@@ -21,7 +28,7 @@ impl<'a> Work<'a> {
         Self { terms, run: Box::new(run) }
     }
 
-    /// The time of this many runs.
+    /// Runs the work `runs` times, and returns the total time.
     fn time(&mut self, runs: usize) -> Duration {
         let start = Instant::now();
         (0..runs).for_each(|_| (self.run)());
@@ -29,7 +36,7 @@ impl<'a> Work<'a> {
     }
 }
 
-/// The terms a nanosecond of each of `works`.
+/// Returns the best speed of each of `works`, in terms a nanosecond.
 fn speeds(works: &mut [Work<'_>]) -> Vec<f64> {
     let enough_runs = |work: &mut Work<'_>| (0..).map(|power| 1 << power).find(|&runs| work.time(runs) >= TURN);
     let (runs, mut best) = (Vec::from_iter(works.iter_mut().filter_map(enough_runs)), vec![0f64; works.len()]);
@@ -52,7 +59,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// Prints the table's head, and the peaks.
+    /// Prints the table's header, and the lines for the two peaks if their names contain `word`.
     pub fn start(word: String) -> Self {
         let isas = Vec::from_iter(Isa::with_variants().into_iter().filter(|isa| isa.name() != "model"));
         let names = String::from_iter(isas.iter().map(|isa| format!(" {} |", isa.variant_name())));
@@ -64,7 +71,8 @@ impl Table {
         table
     }
 
-    /// Times and prints what `work` gives for each instruction set, as a share of `peak` if it has one, and then `peer`.
+    /// Times and prints one line, unless its `name` lacks `self.word`. `work` makes the work to time on an instruction
+    /// set. If `peak` is given, each speed is followed by its share of that peak. `peer` is the same work in SimSIMD.
     pub fn line<'a>(&self, name: &str, peak: Option<Peak>, work: impl Fn(Isa) -> Work<'a>, peer: Option<Work<'a>>) {
         if !name.contains(&self.word) {
             return;
