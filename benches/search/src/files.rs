@@ -1,4 +1,5 @@
-//! Data sets in the TEXMEX layout, and the graphs that are kept beside them.
+//! Reads data sets in the `fvecs` format of the TEXMEX corpus, builds graphs on them, and caches results on disk so
+//! that later runs of the benchmark start quickly.
 
 use std::fs;
 use std::path::Path;
@@ -12,7 +13,8 @@ use rnnd_support::Buffer;
 
 use crate::Result;
 
-/// The values of an fvecs file's first `most` rows, on huge pages as an index's are, and their dimension.
+/// Returns the values of an fvecs file's first `most` vectors, and their dimension. The values are in a `Buffer`, so
+/// that they get huge pages wherever a real index's vectors would.
 pub fn read_fvecs(path: &Path, most: usize) -> Result<(Buffer<f32>, usize)> {
     let bytes = fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
     let dim = u32::from_le_bytes(*bytes.first_chunk().ok_or("an fvecs file is empty")?) as usize;
@@ -24,7 +26,8 @@ pub fn read_fvecs(path: &Path, most: usize) -> Result<(Buffer<f32>, usize)> {
     Ok((values, dim))
 }
 
-/// The values in the file at `path`, which `make` gives if there is none yet.
+/// Returns the values that are cached in the file at `path`. If there is no such file, `make` computes them first, and
+/// they are written there.
 pub fn kept<T: Pod>(path: &Path, make: impl FnOnce() -> Result<Vec<T>>) -> Result<Vec<T>> {
     if !path.exists() {
         fs::write(path, cast_slice(&make()?))?;
@@ -32,7 +35,7 @@ pub fn kept<T: Pod>(path: &Path, make: impl FnOnce() -> Result<Vec<T>>) -> Resul
     Ok(pod_collect_to_vec(&fs::read(path)?))
 }
 
-/// Builds, and prints the seconds of each phase.
+/// Builds a graph of `rows`, and prints the seconds that the build and each of its phases took.
 pub fn build(rows: Matrix<'_>, metric: Metric, layout: Layout) -> Result<Graph> {
     let (start, starts) = (Instant::now(), Mutex::new(vec![("rows", 0.0)]));
     let note =
@@ -46,9 +49,11 @@ pub fn build(rows: Matrix<'_>, metric: Metric, layout: Layout) -> Result<Graph> 
     Ok(graph)
 }
 
-/// The graph of `rows`. Its edges are built once and kept in `folder`, and its codes are made anew each time.
+/// Returns the graph of `rows`. Its edges are built only once, and are cached in `folder`. The quantised vectors that a
+/// search works on are made anew each time, so a change to the quantisation needs no new build.
 pub fn graph(folder: &Path, rows: Matrix<'_>, metric: Metric, layout: Layout) -> Result<Graph> {
     let part = |name: &str, level: usize| folder.join(format!("{name}-{level}"));
+    // The file of copies, which links equal rows, is written last. So the cache is complete if that file exists.
     if !part("copies", 0).exists() {
         let csr = build(rows, metric, layout)?.to_csr()?;
         fs::create_dir_all(folder)?;

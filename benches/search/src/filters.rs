@@ -1,13 +1,16 @@
-//! Filters that allow rows by chance, or those of some regions, outside which most queries lie.
+//! Makes the filters for the benchmark's `--filters` mode. A filter allows either a random share of the rows, or the
+//! rows in some regions of the space. Most queries lie outside those regions.
 
 use rnnd_graph::{Matrix, RowSet, Scratch, Search};
 use rnnd_support::random;
 
 use crate::Result;
 
-/// The rows fall into this many regions, each around a random row.
+/// The number of regions. Each has a random row as its centre, and a row belongs to the region of the nearest centre.
 const REGIONS: usize = 200;
 
+/// Returns each filter's name and the rows that it allows. The number in a name is the share of the rows, or of the
+/// regions, that the filter is meant to allow.
 pub fn all(values: &[f32], dim: usize) -> Result<Vec<(String, RowSet)>> {
     let (rows, mut all) = (Matrix::new(values, dim)?, Vec::new());
     for share in [0.5, 0.2, 0.1, 0.02, 0.005] {

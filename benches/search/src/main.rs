@@ -1,14 +1,21 @@
-//! Prints what a search costs at fixed recalls: its speed alone and in a batch, and the distances that it computes.
+//! A quick benchmark for use while tuning the search. It prints what a query costs at fixed recalls: its microseconds
+//! when searched alone and in a batch, and the number of distances that it computes.
 //!
 //! ```text
 //! cargo run --profile tuning -p rnnd-bench-search -- FOLDER... [--ip] [--lean | --fast] [--queries=NAME] [--beams]
 //!     [--filters [--predicate] | --build]
 //! ```
 //!
-//! Each folder holds `base.fvecs` and `query.fvecs`. The edges and the true distances are kept in its `tuning`
-//! folder, so delete that after changing the build. `--beams` also prints the recall at every beam tried. `--filters` builds
-//! anew, and searches among rows that are allowed at random or by region. `--build` only times builds, and prints
-//! a checksum that shows whether a change has kept the graph.
+//! Each folder holds `base.fvecs` and `query.fvecs`. The graph's edges and the queries' exact distances are cached in
+//! its `tuning` subfolder, so delete that after changing how graphs are built.
+//!
+//! - `--ip` searches by inner product in place of L2.
+//! - `--lean` and `--fast` force the graph's smaller or its faster memory layout.
+//! - `--queries=NAME` reads the queries from `NAME.fvecs`.
+//! - `--beams` also prints the recall at every beam width that was tried.
+//! - `--filters` builds the graph anew, and searches with filters that allow rows at random or by region. With
+//!   `--predicate`, each filter is passed as a function and not as a prepared set of rows.
+//! - `--build` only times builds, and prints the graph's checksum, which shows whether a change has altered the graph.
 
 mod files;
 mod filters;
@@ -22,12 +29,12 @@ use rnnd_support::container::Checksummer;
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 const QUERIES: usize = 1000;
-/// Each k with the recalls at which it is timed.
+/// Each number of neighbours to search for, with the recalls at which that search is timed, in ascending order.
 const TARGETS: [(usize, &[f64]); 2] = [(10, &[0.95, 0.99]), (100, &[0.95])];
 const FILTERED_QUERIES: usize = 300;
 const FILTERED_TARGETS: [(usize, &[f64]); 1] = [(10, &[0.95])];
 const MOST_K: usize = 100;
-/// Timed passes over all queries; the best counts.
+/// The number of timed passes over all the queries, of which the fastest counts. `--build` makes as many builds.
 const PASSES: usize = 3;
 const WIDEST_BEAM: usize = 2000;
 
@@ -39,11 +46,11 @@ struct Bench<'a> {
     is_predicate: bool,
     rows: Matrix<'a>,
     queries: &'a [f32],
-    /// Each query's [`MOST_K`] nearest distances.
+    /// The exact distances from each query to its [`MOST_K`] nearest allowed rows, one query after another.
     truth: &'a [f32],
 }
 
-/// One beam's figures for a query.
+/// A beam width, and the recall that it reaches over all the queries.
 #[derive(Clone, Copy)]
 struct Point {
     beam: usize,
@@ -73,7 +80,8 @@ impl Bench<'_> {
         Ok(truth)
     }
 
-    /// The recall, with ties as hits, and the seconds that all queries took one at a time.
+    /// Searches for the queries one at a time, and returns the recall and the total seconds. A result counts as correct
+    /// if it is no farther than the `k`-th true neighbour.
     fn pass(&self, k: usize, beam: usize, scratch: &mut Scratch) -> Result<(f64, f64)> {
         let allow = |row| self.allows(row);
         let (search, start, mut hits) = (self.search(k, &allow).beam(beam), Instant::now(), 0);
@@ -88,7 +96,8 @@ impl Bench<'_> {
         (self.truth.len() / MOST_K) as f64
     }
 
-    /// For a query: µs alone and in a batch, and the distances computed.
+    /// Returns three means for a query: its microseconds when searched alone, its microseconds in a batch, and the
+    /// number of distances that it computes in a batch.
     fn costs(&self, k: usize, beam: usize, scratch: &mut Scratch) -> Result<Vec<f64>> {
         let (mut alone, mut batch, mut distances) = (f64::INFINITY, f64::INFINITY, 0);
         for _ in 0..PASSES {
@@ -103,6 +112,8 @@ impl Bench<'_> {
         Ok([1e6 * alone, 1e6 * batch, distances as f64 / PASSES as f64].map(|total| total / self.count()).into())
     }
 
+    /// Prints a line of costs for each target recall, interpolated between the beam widths on either side of it. A
+    /// target that no width up to `WIDEST_BEAM` reaches gets no line.
     fn report(&self, targets: &[(usize, &[f64])], lists_beams: bool) -> Result<()> {
         let mut scratch = Scratch::default();
         for &(k, targets) in targets {
@@ -144,7 +155,7 @@ fn measure(folder: &Path, flags: &[String]) -> Result<()> {
     let name = flags.iter().find_map(|flag| flag.strip_prefix("--queries=")).unwrap_or("query");
     let (values, dim) = files::read_fvecs(&folder.join("base.fvecs"), usize::MAX)?;
     let (queries, _) = files::read_fvecs(&folder.join(format!("{name}.fvecs")), QUERIES)?;
-    // An index keeps rows as bytes where that changes no value.
+    // By default an `rnnd::Index` stores its rows as bytes if that changes no value, so this benchmark does the same.
     let are_bytes = values.iter().all(|&value| f32::from(value as u8) == value);
     let bytes = rnnd_support::Buffer::from_fn(if are_bytes { values.len() } else { 0 }, |at| values[at] as u8)?;
     let rows = if are_bytes { Matrix::new(&bytes, dim)? } else { Matrix::new(&values, dim)? };
@@ -157,7 +168,8 @@ fn measure(folder: &Path, flags: &[String]) -> Result<()> {
         return Ok(());
     }
     let (kept, has_filters) = (folder.join("tuning"), has("--filters"));
-    // Edges alone do not tell where the cells are.
+    // A filtered search may scan the clusters of nearby rows that a build finds. The cached edges do not record those
+    // clusters, so `--filters` needs a new build.
     let graph = if has_filters {
         files::build(rows, metric, layout)?
     } else {
