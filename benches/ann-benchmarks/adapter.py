@@ -1,4 +1,4 @@
-"""rnnd behind the interface that ann-benchmarks and VIBE share."""
+"""Adapts rnnd to the interface through which the ann-benchmarks and VIBE benchmark suites call an algorithm."""
 
 from typing import Any
 
@@ -17,7 +17,10 @@ class Adapter:
         self.fit_ood(rows, None, None)
 
     def fit_ood(self, rows: np.ndarray, sample_queries: np.ndarray | None, their_neighbors: object) -> None:
-        """For VIBE's sets whose queries are unlike the rows."""
+        """Builds the index, and fits it to `sample_queries` if there are any.
+
+        VIBE calls this for its out-of-distribution data sets, whose queries are unlike the indexed vectors.
+        """
         self.index = rnnd.build(rows, self.metric, layout=self.layout, sample_queries=sample_queries)
 
     def set_query_arguments(self, beam: int) -> None:

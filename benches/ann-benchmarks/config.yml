@@ -1,3 +1,5 @@
+# Tells ann-benchmarks how to run rnnd. `args` lists the memory layouts to build the index in, and `query_args` lists
+# the beam widths to search with.
 float:
   any:
     - name: rnnd

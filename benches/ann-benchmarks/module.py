@@ -1,4 +1,4 @@
-"""What a runner imports, once this folder is among its algorithms."""
+"""Defines the class that ann-benchmarks or VIBE imports, once this folder has been copied among its algorithms."""
 
 from ..base.module import BaseANN
 from .adapter import Adapter

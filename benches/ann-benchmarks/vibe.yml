@@ -1,3 +1,5 @@
+# Tells VIBE how to run rnnd, once this file is renamed to config.yml. The second entry also gives the build sample
+# queries, for the out-of-distribution data sets.
 float:
   any:
     - &rnnd
