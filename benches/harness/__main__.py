@@ -1,4 +1,8 @@
-"""Runs the benchmarks, and writes their tables and plots. It needs Linux, and Debian for the stand-in data."""
+"""Runs the benchmarks, and writes their tables and plots. It needs Linux.
+
+By default the benchmarks run on stand-ins: data sets that are made locally in place of the published ones. Making most
+of them needs Debian, because their sources are Debian packages.
+"""
 
 import argparse
 import json
@@ -12,8 +16,9 @@ from .data import CACHE, PRODUCT_SETS, RECIPES, DataSet
 from .ours import ROOT, Bench
 from .sweeps import Result
 
+# The data sets on which rnnd's builds and searches are compared with those of other libraries.
 RACED = ["photo-sift", "gloss", "photo-gist", "fashion", "sentences", "activations", "tokens"]
-# Each experiment, with the stand-ins that it runs on.
+# Each experiment, with the stand-ins that it runs on by default. An experiment with an empty list takes no data set.
 STAND_INS = {
     "builds": RACED,
     "race": RACED,
@@ -58,7 +63,10 @@ def parse() -> argparse.Namespace:
 
 
 def confine_to_physical_cores(threads: int) -> None:
-    """Leaves this process and its children `threads` CPUs, so that the peers get the same ones as rnnd."""
+    """Restricts this process and its children to `threads` CPUs, so that other libraries get the same ones as rnnd.
+
+    One CPU of each physical core is taken before any second hyperthread is.
+    """
 
     def rank(cpu: int) -> tuple[int, int]:
         siblings = Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list").read_text()
@@ -107,7 +115,10 @@ def measure(args: argparse.Namespace, bench: Bench, folder: Path) -> None:
 
 
 def record(path: Path, results: Result) -> None:
-    """Replaces these results in the file and keeps its others, so that a long run can be done in parts."""
+    """Merges `results` into the JSON file at `path`, rounded to five significant digits.
+
+    The file's other top-level entries are kept, so that a long run can be done in parts.
+    """
     earlier = json.loads(path.read_text()) if path.exists() else {}
     rounded = json.loads(json.dumps(results), parse_float=lambda text: float(f"{float(text):.5g}"))
     path.write_text(json.dumps(earlier | rounded, separators=(",", ":")) + "\n")

@@ -1,4 +1,8 @@
-"""Data sets in the TEXMEX layout, and recall against brute force."""
+"""Opens the benchmarks' data sets, finds their true neighbours by brute force, and computes recall against those.
+
+A data set is cached as a folder of files in the formats of the TEXMEX corpus (fvecs and ivecs), in which each vector
+is preceded by its dimension. A *stand-in* is a data set that the harness makes itself, in place of a published one.
+"""
 
 import os
 from dataclasses import dataclass
@@ -13,11 +17,13 @@ from . import language_model, recipes, wide_recipes
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "rnnd" / "data"
 K, LARGE_K = 10, 100
 QUERIES = 1000
+# The recalls at which search speeds are compared.
 TARGETS = (0.90, 0.95, 0.99)
 RECIPES = recipes.RECIPES | wide_recipes.RECIPES
+# The stand-ins that are searched by inner product. All other data sets are searched by L2 distance.
 PRODUCT_SETS = ("next-token", "attention")
 
-# One search setting's figures, named as `rnnd eval --json` names them.
+# The figures of a search at one beam width, such as its recall and speed, named as `rnnd eval --json` names them.
 Point = dict[str, float]
 
 
@@ -33,12 +39,16 @@ def write_vecs(path: Path, rows: np.ndarray) -> None:
 
 
 def distances(rows: np.ndarray, query: np.ndarray, metric: str) -> np.ndarray:
+    """Returns squared L2 distances if `metric` is "l2", and negated inner products otherwise."""
     rows = rows.astype(np.float64)
     return np.asarray(((rows - query) ** 2 if metric == "l2" else -rows * query).sum(axis=-1))
 
 
 def exact_neighbors(base: np.ndarray, query: np.ndarray, k: int = 100, metric: str = "l2") -> np.ndarray:
-    """Shortlists 2k rows in float32, then orders them in float64."""
+    """Returns the numbers of each query's `k` nearest rows of `base`, nearest first.
+
+    It shortlists `2 * k` rows in float32, and then orders those in float64, which corrects float32's rounding.
+    """
     half_norms = np.einsum("ij,ij->i", base, base) / 2 * (metric == "l2")
     truth = []
     for start in range(0, len(query), 128):
@@ -52,16 +62,22 @@ def exact_neighbors(base: np.ndarray, query: np.ndarray, k: int = 100, metric: s
 
 @dataclass
 class DataSet:
-    """A folder with base.fvecs, query.fvecs and truth.ivecs. One for inner product has sample.fvecs too."""
+    """A folder with the rows to index (base.fvecs), the queries (query.fvecs) and their true neighbours (truth.ivecs).
+
+    A data set for inner product also has sample.fvecs, which holds further queries that a build may be fitted to.
+    """
 
     folder: Path
     metric: str = "l2"
-    # The neighbours that its searches ask for.
+    # The number of neighbours that searches of this data set ask for.
     k: int = K
 
     @classmethod
     def open(cls, source: str) -> "DataSet":
-        """A stand-in by name, a TEXMEX folder, or an ann-benchmarks HDF5 file."""
+        """Opens `source`, which is a stand-in's name, a TEXMEX folder, or an ann-benchmarks HDF5 file.
+
+        A stand-in is made only if it is not in the cache yet. Other data is copied into the cache each time.
+        """
         if source in PRODUCT_SETS:
             return cls.open_product(source)
         path = Path(source)
@@ -82,7 +98,7 @@ class DataSet:
         return data
 
     def head(self, rows: int) -> "DataSet":
-        """The first rows, with the truth found anew."""
+        """Returns a data set of at most the first `rows` rows, with the queries' true neighbours among those."""
         if len(self.base) <= rows:
             return self
         head = DataSet(self.folder.with_name(f"{self.folder.name}-{rows // 1000}k"))
@@ -117,7 +133,11 @@ class DataSet:
 
 
 def recall(base: np.ndarray, query: np.ndarray, truth: np.ndarray, found: np.ndarray, metric: str = "l2") -> float:
-    """A hit is any row no farther than the last true neighbour, so ties are not misses."""
+    """Returns the share of the row numbers in `found` that are correct.
+
+    A row is correct if it is no farther from its query than the last neighbour in `truth`, give or take rounding, so
+    ties are not misses. Repeats, and numbers that are out of range, are misses.
+    """
     found = np.sort(found.astype(np.int64), axis=1)
     valid = (found >= 0) & (found < len(base)) & (np.diff(found, axis=1, prepend=-1) != 0)
     bound = distances(base[truth[:, -1:]], query[:, None], metric)
@@ -136,7 +156,10 @@ def read_texmex(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_hdf5(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Angular data is normalised, so that L2 ranks it the same."""
+    """Returns the rows and queries of an ann-benchmarks file.
+
+    Angular data is scaled to unit length, so that L2 distance ranks neighbours as the angle does.
+    """
     with h5py.File(path) as file:
         distance, base, query = file.attrs.get("distance", "euclidean"), file["train"][:], file["test"][:]
     if distance == "angular":
@@ -147,7 +170,11 @@ def read_hdf5(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def at_recall(curve: list[Point], target: float, field: str = "qps", recall: str = "recall") -> float:
-    """Interpolates log-linearly along points of growing beam; NaN if they never reach the target."""
+    """Returns the value of `field` at the recall `target`, or NaN if no point of `curve` reaches that recall.
+
+    The points must be in order of growing beam width. The logarithm of `field` is interpolated linearly in recall. If
+    the first point already reaches `target`, its own value is returned.
+    """
     for at, point in enumerate(curve):
         if point[recall] >= target:
             if at == 0:

@@ -1,4 +1,4 @@
-"""Filtered search from Python, one query at a time, beside Faiss."""
+"""Measures the speed of filtered search in rnnd and in Faiss, from Python and one query at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -11,21 +11,24 @@ from .data import DataSet, K, Point, at_recall, exact_neighbors, recall
 from .ours import Bench
 from .sweeps import Result, seconds
 
+# The shares of the rows that the filters are meant to allow.
 SHARES = (0.5, 0.2, 0.05, 0.02, 0.005)
-# A regional filter allows the rows that are nearest to some of this many random ones.
+# The number of regions. Each has a random row as its centre, and a row belongs to the region of the nearest centre. A
+# filter "by region" allows all the rows of some regions.
 REGIONS = 200
 QUERIES, TARGET, ROUNDS = 200, 0.95, 2
 BEAMS = (10, 14, 20, 40, 80, 160, 320, 640, 1280)
+# The values of `nprobe` that are tried for Faiss's IVF index.
 CELLS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
-# Faiss's scan of more rows than this is never its best.
+# A flat Faiss index of the allowed rows is tried only for up to this many rows. For more, its other indexes are faster.
 MOST_SCANNED = 60_000
 
-# From a setting to what finds one query's rows.
+# A way to search. Given a setting (a beam width or `nprobe`), it returns a function from a query to the rows found.
 Finder = Callable[[int], Callable[[np.ndarray], np.ndarray]]
 
 
 def faiss_index(data: DataSet, name: str, factory: str) -> Any:
-    """It is kept beside the data."""
+    """Returns the Faiss index that the string `factory` describes. It is built once, and cached in `data.folder`."""
     path = data.folder / f"faiss-{name}.index"
     if not path.exists():
         index = faiss.index_factory(data.base.shape[1], factory)
@@ -36,6 +39,7 @@ def faiss_index(data: DataSet, name: str, factory: str) -> Any:
 
 
 def masks(base: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Yields each filter's kind, and a Boolean mask of the rows that it allows."""
     rng = np.random.default_rng(0)
     regions = faiss.knn(base, base[rng.integers(len(base), size=REGIONS)], 1)[1].ravel()
     for kind, levels in (("at random", rng.random(len(base))), ("by region", regions)):
@@ -46,7 +50,10 @@ def masks(base: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 def speeds(
     finders: dict[str, tuple[Finder, Sequence[int]]], queries: np.ndarray, judge: Callable[..., float]
 ) -> Result:
-    """Each finder's queries a second at the target recall; NaN if it stays under that."""
+    """Returns each finder's queries a second at the recall `TARGET`, leaving out any finder that never reaches it.
+
+    Each finder comes with the settings to try, in ascending order. `judge` returns the recall of the rows found.
+    """
 
     def run(name: str, setting: int) -> np.ndarray:
         return np.array(list(map(finders[name][0](setting), queries)))
@@ -66,6 +73,8 @@ def speeds(
 
 
 def measure_one(data: DataSet, index: Any, hnsw: Any, ivf: Any, mask: np.ndarray) -> Result:
+    """Measures one filter. rnnd searches with a prepared filter, and with one that has its own graph of the allowed
+    rows. Faiss's figure is the best speed among its HNSW, IVF and flat indexes."""
     keys, queries, made = np.flatnonzero(mask), data.query[:QUERIES], []
     truth = keys[exact_neighbors(data.base[keys], queries, K)]
     result: Result = {"share": mask.mean(), "filter_seconds": seconds(lambda: made.append(index.filter(keys)))}
@@ -82,7 +91,7 @@ def measure_one(data: DataSet, index: Any, hnsw: Any, ivf: Any, mask: np.ndarray
 
         return finder
 
-    # Its type stubs lack the constructors that its Python layer adds.
+    # Faiss's type stubs lack the constructors that its Python layer adds, so this alias hides them from mypy.
     untyped: Any = faiss
     bitmap = np.packbits(mask, bitorder="little")
     selector = untyped.IDSelectorBitmap(bitmap)

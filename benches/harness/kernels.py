@@ -1,4 +1,9 @@
-"""The kernels by instruction set: timed on this CPU, and for NEON estimated from the inner loops by llvm-mca."""
+"""Collects the speeds of the SIMD kernels on each instruction set.
+
+The instruction sets that this CPU has are timed by the Rust benchmark in `benches/kernels`. For ARM's NEON, that
+benchmark is cross-compiled, and llvm-mca estimates the cycles of each kernel's inner loop. Work is counted in *terms*,
+where a term is one multiplication of two vector components.
+"""
 
 import json
 import os
@@ -11,10 +16,13 @@ from .ours import ROOT, Bench
 from .sweeps import Result
 
 BENCH = ("bench", "--quiet", "--package", "rnnd-bench-kernels")
-# LLVM has a model of this core from version 17 on.
+# The ARM core that llvm-mca simulates. LLVM has a model of it from version 17 on.
 MODEL = "neoverse-v1"
+# A kernel is compiled once for each variant of NEON. This maps a variant's name in the results to its name in the
+# symbols of those compiled copies.
 BACK_ENDS = {"neon": "neon_dot", "neon-without-dot": "neon"}
-# For each line of the table, a pattern for the name of the function that holds its loop.
+# For each line of the table of estimates, a regular expression for the name of the function that holds the kernel's
+# loop. `{}` stands for a value of `BACK_ENDS`.
 FUNCTIONS = {
     "`f32` product: a pair": r"::pair::resolve::{}::<.*FloatSum<f32, false>",
     "`f32` product: many against many": r"::many_to_many::resolve::{}::<.*FloatSum<f32, false>",
@@ -25,16 +33,18 @@ FUNCTIONS = {
     "seeding tile": r"Tile>::fill::{}::<",
     "projection": r"ByteMatrix>::add_products\w*::{}::<",
 }
-# NEON without dot products is the target's baseline, so the compiler inlines these copies into their callers.
+# NEON without dot products is the target's baseline, so the compiler inlines that variant of these kernels. Their loops
+# are then found in the callers that these patterns match.
 CALLERS = {
     "7-bit codes": r"^kernels::codes::code_distances::\{closure#0\}::\{closure#0\}$",
     "seeding tile": r"Tile>::fill$",
     "projection": r"ByteMatrix>::add_products\w*$",
 }
-# The multiplications in one instruction, by its mnemonic and the lanes of its result.
+# The number of terms that one instruction computes, keyed by a pattern for its mnemonic and the lanes of its result.
 TERMS = {r"fmla\s+v\d+\.4s": 4, r"[su]dot\s": 16, r"[su]m(ull|lal)2?\s+v\d+\.8h": 8}
 ITERATIONS = 200
 
+# A function's instructions, each as its address and its assembly text.
 Code = list[tuple[int, str]]
 
 
@@ -46,7 +56,7 @@ def llvm(tool: str) -> str:
 
 
 def arm_functions() -> list[tuple[str, Code]]:
-    """The name and the instructions of each function in the benchmark, compiled for 64-bit ARM."""
+    """Compiles the Rust benchmark for 64-bit ARM, and returns the name and the instructions of each function in it."""
     # This mangling keeps the type parameters, which tell the kernels apart.
     environment = os.environ | {"RUSTFLAGS": "-C symbol-mangling-version=v0"}
     command = [str(ROOT / ".ci/cargo-aarch64"), *BENCH, "--no-run", "--message-format=json"]
@@ -63,7 +73,10 @@ def arm_functions() -> list[tuple[str, Code]]:
 
 
 def inner_loops(code: Code) -> Iterator[list[str]]:
-    """The instructions of each loop that holds no other loop, with every jump pointing at its start."""
+    """Yields the instructions of each loop that holds no other loop.
+
+    Each jump's target address is replaced by the label `start`, so that llvm-mca can assemble the loop by itself.
+    """
     last_loop_end = 0
     for end, instruction in code:
         jump = re.fullmatch(r"(?:b|b\.\w+|cbn?z|tbn?z)\s.*0x([0-9a-f]+)", instruction)
@@ -79,7 +92,10 @@ def terms(loop: list[str]) -> int:
 
 
 def estimate(functions: list[tuple[str, Code]], pattern: str) -> Result:
-    """The terms in, and the cycles for, one turn of the loop that multiplies most in the matching functions."""
+    """Returns the terms and the estimated cycles of one iteration of a kernel's loop.
+
+    That loop is taken to be the inner loop with the most terms, among the functions whose names match `pattern`.
+    """
     loops = (loop for name, code in functions if re.search(pattern, name) for loop in inner_loops(code))
     loop = max(loops, key=terms)
     command = [llvm("llvm-mca"), "-mtriple=aarch64", f"-mcpu={MODEL}", f"-iterations={ITERATIONS}", "-json"]

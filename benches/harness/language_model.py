@@ -1,7 +1,9 @@
-"""Two inner-product sets whose queries are unlike their rows, from distilgpt2 reading WordNet glosses.
+"""Makes two data sets for inner-product search, in which the queries are distributed unlike the indexed rows.
 
-next-token   50,257 x 768   the table of tokens, queried by final hidden states
-attention    60,000 x 64    one head's keys, queried by its queries
+Both come from running the language model distilgpt2 on WordNet's glosses, which are dictionary definitions.
+
+next-token   50,257 x 768   the rows are the token embeddings, and the queries are final hidden states
+attention    60,000 x 64    the rows are one attention head's keys, and the queries are that head's queries
 """
 
 from functools import cache
@@ -12,13 +14,14 @@ import numpy as np
 from .recipes import unpack
 
 MODEL, BLOCKS, HEAD_WIDTH = "distilbert/distilgpt2", 6, 64
-# Tokens that the model reads at a time, and how many times. The head is one of the last block's.
+# The model reads WINDOWS windows of WINDOW tokens each. HEAD is the number of the attention head, in the last block,
+# whose keys and queries are used.
 WINDOW, WINDOWS, HEAD = 256, 260, 3
 QUERIES, SAMPLES, KEYS = 1000, 5000, 60_000
 
 
 class Model:
-    """GPT-2's forward pass, which is too short to need a framework."""
+    """GPT-2's forward pass in NumPy. It is too short to need a deep-learning framework."""
 
     def __init__(self, tensors: dict[str, np.ndarray]) -> None:
         self.tensors = {name.removeprefix("transformer."): tensor for name, tensor in tensors.items()}
@@ -32,7 +35,7 @@ class Model:
         return centered / spread * self.tensors[name + ".weight"] + self.tensors[name + ".bias"]
 
     def read(self, tokens: np.ndarray) -> list[np.ndarray]:
-        """For each token: its final state, and its query and key in the chosen head."""
+        """Returns three matrices with a row for each token: the final hidden states, and `HEAD`'s queries and keys."""
         state = self.tensors["wte.weight"][tokens] + self.tensors["wpe.weight"][: len(tokens)]
         for block in range(BLOCKS):
             mixed = self.dense(f"h.{block}.attn.c_attn", self.standardized(f"h.{block}.ln_1", state))
@@ -51,7 +54,10 @@ class Model:
 
 @cache
 def sets(sources: Path) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each set's rows, queries and sample queries."""
+    """Returns each data set's rows, its test queries, and further sample queries that a build may be fitted to.
+
+    `sources` is the folder in which WordNet is unpacked.
+    """
     from huggingface_hub import hf_hub_download
     from safetensors.numpy import load_file
     from tokenizers import Tokenizer

@@ -1,4 +1,4 @@
-"""Rows that stay on disk, shards, and Spark."""
+"""The experiments for large data: an index whose vectors do not fit in memory, a sharded index, and Spark."""
 
 import os
 import shutil
@@ -14,11 +14,17 @@ from .ours import Bench, rnnd
 from .sweeps import Result, seconds, side_by_side
 
 ROWS, DIM, QUERIES, SHARDS = 2_000_000, 768, 200, 16
+# MEMORY is the budget that the build is given. LIMITED is a command prefix that makes the system refuse a process more
+# than 3 GiB of data, which is about half the size of the vectors.
 MEMORY, LIMITED = "1400MiB", ("prlimit", f"--data={3 << 29}")
 
 
 def write_synthetic(path: Path, rows: int, seed: int) -> None:
-    """float32 rows near 50 overlapping sheets of 16 dimensions within one of 96, with a little noise in all."""
+    """Writes `rows` random float32 vectors to an fbin file.
+
+    The vectors form 50 overlapping clusters. Each cluster is flat, with 16 dimensions, and all lie in one subspace of
+    96 dimensions. A little noise is then added to every component. The clusters are the same for every `seed`.
+    """
     shape, rng, sheets, block = np.random.default_rng(0), np.random.default_rng(seed), 50, 20_000
     span = shape.standard_normal((96, DIM), np.float32) / 10
     centers = shape.standard_normal((sheets, 1, 96), np.float32) @ span / 2
@@ -39,6 +45,8 @@ def drop_from_cache(path: Path) -> None:
 
 
 def memory(bench: Bench) -> Result:
+    """Builds an index without and then with a memory limit. The second index is mapped and searched under the limit,
+    first after it has been dropped from the page cache ("cold"), and then again ("warm")."""
     base, query, truth = (bench.scratch / name for name in ("wide.fbin", "query.fbin", "truth.ivecs"))
     write_synthetic(base, ROWS, 1)
     write_synthetic(query, QUERIES, 2)
@@ -61,6 +69,7 @@ def memory(bench: Bench) -> Result:
 
 
 def shards(bench: Bench, data: DataSet) -> Result:
+    """Compares the build and the searches of one whole index with those of an index in `SHARDS` shards."""
     sharded = bench.named("shards")
     methods = {"whole": bench.prepare(data), "sharded": sharded.prepare(data, "--shards", SHARDS)}
     for _ in range(2):
@@ -72,7 +81,7 @@ def shards(bench: Bench, data: DataSet) -> Result:
 
 
 def spark(bench: Bench, data: DataSet) -> Result:
-    """Two executor processes on loopback, from Parquet files."""
+    """Times a sharded build and a k-NN join on Spark, from Parquet files, with two executors on this machine."""
     from pyspark.sql import SparkSession
 
     from rnnd.spark import build, knn_join

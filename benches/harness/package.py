@@ -1,4 +1,7 @@
-"""What the Python package costs, and what it gains a script that was written for hnswlib."""
+"""Measures the Python package: the time that it adds to builds and searches, and the time that it takes to import.
+
+It also runs a script that was written for hnswlib, both on hnswlib and on its replacement `rnnd.hnswlib`.
+"""
 
 import subprocess
 import sys
@@ -17,7 +20,10 @@ IMPORT = "import numpy, time; start = time.perf_counter(); import rnnd; print(ti
 
 
 def measure(bench: Bench, data: DataSet) -> Result:
-    """The best of several turns, in Rust and in Python."""
+    """Times a build and a single query in the `rnnd` command and in Python, and gives each pair in that order.
+
+    The two take `TURNS` turns, and the best time of each counts.
+    """
     builds, queries, rows = [], [], list(data.query)
     for _ in range(TURNS):
         in_rust = bench.build(data.folder / "base.fvecs")["build_seconds"]
@@ -40,6 +46,7 @@ def measure(bench: Bench, data: DataSet) -> Result:
 
 
 def script(library: ModuleType, data: DataSet) -> Result:
+    """Returns the seconds and the recall of a typical hnswlib script, with `library` in hnswlib's place."""
     found = []
 
     def run() -> None:

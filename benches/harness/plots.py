@@ -1,4 +1,4 @@
-"""The plots in the docs."""
+"""Draws the documentation's plots from the benchmarks' results, which are keyed by the name of the data set."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from .data import LARGE_K, K, Point
 from .sweeps import Result
 
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 PALETTE = ["#D55E00", "#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999"]
 METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent"]
 MARKERS = "osD^vPX*"
@@ -27,7 +27,10 @@ LABELS = {
 
 @contextmanager
 def panels(path: Path, results: Result, rows: int, width: float = 3.5) -> Iterator[list[tuple[Any, Any]]]:
-    """A column of axes for each data set, with that set's results; one legend below them all."""
+    """Makes a figure with a column of `rows` axes for each data set, and yields each column with that set's results.
+
+    When the `with` block ends, one legend is added below the columns, and the figure is saved at `path`.
+    """
     figure, axes = plt.subplots(
         rows, len(results), figsize=(max(7, width * len(results)), 3 * rows + 0.5), squeeze=False, layout="constrained"
     )
@@ -59,7 +62,7 @@ def draw_curves(axis: Any, curves: dict[str, list[Point]], recall: str, lowest: 
 
 
 def label_plainly(axis: Any) -> None:
-    """Gives a logarithmic y axis whole numbers and a grid."""
+    """Labels a logarithmic y axis with whole numbers in place of powers of ten, and adds a grid."""
     bottom, top = axis.get_ylim()
     axis.yaxis.set(
         major_locator=LogLocator(subs=(1, 2, 5) if top > 10 * bottom else (1, 2, 3, 5, 7)),
@@ -78,13 +81,16 @@ def draw_build_times(axis: Any, methods: Result) -> None:
 
 
 def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> None:
-    """Search speeds on the first axis, and build times on the last."""
+    """Draws search speed against recall, from `lowest` up, on the column's first axes, and build times on its last."""
     draw_curves(column[0], {name: method["curve"] for name, method in methods.items()}, recall, lowest)
     draw_build_times(column[-1], methods)
 
 
 def race(results: Result, folder: Path) -> None:
-    """Each set's race, with its builds under that name."""
+    """Compares rnnd with other libraries on search speed for `K` and for `LARGE_K` neighbours, and on build time.
+
+    Each data set's results are those of the "race" experiment, with the "builds" experiment's under the key "builds".
+    """
     with panels(folder / "race.png", results, 3, width=2.7) as columns:
         for at, (column, result) in enumerate(columns):
             for axis, methods, k in ((column[0], result, K), (column[1], result["large_k"], LARGE_K)):
@@ -109,6 +115,7 @@ def filters(results: Result, folder: Path) -> None:
 
 
 def paper(results: Result, folder: Path) -> None:
+    """Draws the four experiments that repeat those of Ono and Matsui's paper on Relative NN-Descent."""
     with panels(folder / "baselines.png", results, 2) as columns:
         for column, result in columns:
             draw_methods(

@@ -1,11 +1,13 @@
-"""Real vectors, made from Debian packages. Each recipe returns base rows and queries.
+"""Makes the benchmarks' data sets of real vectors from the contents of Debian packages.
+
+Each function in `RECIPES` takes a folder for downloads, and returns the rows to index and the queries.
 
     fashion      60,000 x 784      Fashion-MNIST (Zalando Research, MIT), as in ann-benchmarks
-    gloss        115,000 x 384     all-MiniLM-L6-v2 embeddings of WordNet glosses, of unit length
+    gloss        115,000 x 384     all-MiniLM-L6-v2 embeddings of WordNet's definitions, of unit length
     photo-gist   200,000 x 960     GIST-style Gabor energies of photo crops; stands in for GIST1M
     photo-sift   1,000,000 x 128   SIFT descriptors of photographs; stands in for SIFT1M
 
-The stand-ins are not the published sets, and are never reported under those names.
+The two photo sets are not the published GIST1M and SIFT1M, and their results are never reported under those names.
 """
 
 import gzip
@@ -25,7 +27,8 @@ PHOTO_PACKAGES = [
 
 
 def unpack(cache: Path, package: str) -> Path:
-    """Download a Debian package and unpack it under the cache, without installing it."""
+    """Returns the folder under `cache` that holds a Debian package's files. The first call downloads and unpacks the
+    package, without installing it."""
     root = cache / package
     if not root.exists():
         cache.mkdir(parents=True, exist_ok=True)
@@ -37,7 +40,10 @@ def unpack(cache: Path, package: str) -> Path:
 
 
 def photos(cache: Path) -> Iterator[np.ndarray]:
-    """Yield each distinct picture once, as BGR, at most 3,000 pixels on its long side."""
+    """Yields the pictures in `PHOTO_PACKAGES` as BGR arrays, at most 3,000 pixels wide.
+
+    Portrait pictures are left out, and so is any picture whose thumbnail nearly equals that of an earlier one.
+    """
     import cv2
 
     thumbnails: list[np.ndarray] = []
@@ -57,6 +63,7 @@ def photos(cache: Path) -> Iterator[np.ndarray]:
 
 
 def split(rows: np.ndarray, n_base: int, n_query: int) -> tuple[np.ndarray, np.ndarray]:
+    """Shuffles `rows` with a fixed seed, and returns `n_base` of them to index and `n_query` others as queries."""
     if len(rows) < n_base + n_query:
         raise ValueError(f"only {len(rows)} vectors, {n_base + n_query} needed")
     order = np.random.default_rng(0).permutation(len(rows))
@@ -86,7 +93,7 @@ def photo_sift(cache: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gabor_bank(size: int) -> np.ndarray:
-    """Twenty frequency-domain filters: 8, 8 and 4 orientations at three scales."""
+    """Returns twenty Gabor filters in the frequency domain, with 8, 8 and 4 orientations at the three scales."""
     fy, fx = np.meshgrid(np.fft.fftfreq(size), np.fft.fftfreq(size), indexing="ij")
     radius, angle = np.hypot(fx, fy), np.arctan2(fy, fx)
     bank = []
@@ -121,7 +128,7 @@ def photo_gist(cache: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def embed(texts: list[str]) -> np.ndarray:
-    """Unit-length all-MiniLM-L6-v2 embeddings, ordered by token count."""
+    """Returns the unit-length all-MiniLM-L6-v2 embeddings of `texts`, in order of token count, not of input."""
     import onnxruntime
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
@@ -144,7 +151,7 @@ def embed(texts: list[str]) -> np.ndarray:
 
 
 def glosses(cache: Path) -> list[str]:
-    """WordNet's definitions, each with its examples."""
+    """Returns WordNet's glosses. A gloss is a definition, followed by any examples of its use."""
     root = unpack(cache, "wordnet-base") / "usr/share/wordnet"
     lines = (line for path in sorted(root.glob("data.*")) for line in path.read_text().splitlines())
     return [line.split("|")[1] for line in lines if "|" in line]

@@ -1,4 +1,7 @@
-"""Curves of search speed against recall. Methods take turns, so that a slow spell of the machine hits them all."""
+"""Measures curves of search speed against recall, by searching with wider and wider beams.
+
+The methods that are being compared take turns, so that a slow spell of the machine affects them all.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -9,20 +12,24 @@ import numpy as np
 
 from .data import TARGETS, DataSet, K, Point
 
+# The beam widths for a search for `K` neighbours. They are scaled in proportion for other numbers of neighbours.
 BEAMS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896, 1280)
-# Beams in one method's turn. rnnd loads its index for every turn, so one beam would mostly time that.
+# The number of beam widths that a method tries in one turn. rnnd loads its index anew for every turn, so a turn of one
+# width would be spent mostly on loading.
 TURN = 2
-# A pass this long averages the machine's swings by itself, and is not repeated.
+# `in_process` stops repeating a pass over the queries once its passes have taken this long in all. That is long enough
+# to average out the swings in the machine's speed.
 STEADY_SECONDS = 0.5
 
-# Build time, search curve, and whatever else was measured.
+# Figures by name, such as a build's time or a search curve, in a form that can be saved as JSON.
 Result = dict[str, Any]
+# A function that searches one index with each of the given beam widths, and returns the figures for each width.
 Search = Callable[[Sequence[int]], list[Point]]
 
 
 @dataclass
 class Built:
-    """An index with the figures of its build."""
+    """An index that has been built: the figures of its build, and a function that searches it."""
 
     result: Result
     search: Search
@@ -35,7 +42,10 @@ def seconds(job: Callable[[], object]) -> float:
 
 
 def in_process(data: DataSet, find: Callable[[int], np.ndarray]) -> Search:
-    """Times `find`, which answers all queries at a beam, as `rnnd eval` times itself: the best of three passes."""
+    """Returns a `Search` that times `find`, which takes a beam width and returns the rows found for all the queries.
+
+    The fastest of up to three passes counts, much as `rnnd eval` reports the fastest of three.
+    """
 
     def point(beam: int) -> Point:
         seconds: list[float] = []
@@ -44,19 +54,24 @@ def in_process(data: DataSet, find: Callable[[int], np.ndarray]) -> Search:
             found = np.asarray(find(beam))
             seconds.append(time.perf_counter() - start)
         recalls = {"recall": data.recall(found, data.k), "recall_at_1": data.recall(found, 1)}
-        # On one thread, the peers answer a batch one query at a time.
+        # On one thread, the other libraries answer a batch one query at a time. So one timing gives both the speed in a
+        # batch ("qps") and the speed for single queries ("single_qps").
         return {"beam": beam, **dict.fromkeys(("qps", "single_qps"), len(data.query) / min(seconds)), **recalls}
 
     return lambda beams: [point(beam) for beam in beams]
 
 
 def best(points: Sequence[Point]) -> Point:
-    """Of one beam's turns. They differ only in speeds and latencies."""
+    """Merges repeated measurements at one beam width, which differ only in timings, by keeping the best of each."""
     return {field: (max if field.endswith("qps") else min)(point[field] for point in points) for field in points[0]}
 
 
 def side_by_side(methods: dict[str, Built], rounds: int, target: float = TARGETS[-1], k: int = K) -> dict[str, Result]:
-    """Adds each method's curve for `k` neighbours to its figures. A curve ends once it has reached `target`."""
+    """Returns each method's figures, with its curve for `k` neighbours added under "curve".
+
+    Each beam width is measured `rounds` times. A curve ends with the turn in which both its recall@k and its recall@1
+    reach `target`, or when the widths run out.
+    """
     beams = [beam * k // K for beam in BEAMS]
     curves: dict[str, list[Point]] = {name: [] for name in methods}
     running = list(methods)

@@ -1,4 +1,8 @@
-"""LangChain's vector stores, in memory and with their defaults, on embeddings that have been made already."""
+"""Compares the LangChain vector stores of rnnd, Faiss and Chroma at adding documents and at filtered search.
+
+The stores run in memory, mostly with their default settings. The embeddings are a data set's vectors, so no time goes
+into computing them.
+"""
 
 import os
 from functools import partial
@@ -12,16 +16,17 @@ from .ours import Bench
 from .sweeps import Result, seconds
 
 DOCUMENTS, QUERIES = 100_000, 100
-# Chroma takes no more than 5,461 at once.
+# The number of documents that are added in one call. Chroma accepts no more than 5,461.
 BATCH = 5000
-# Each field has this many values, of which a filter allows one.
+# The documents' metadata fields, each with its number of distinct values. A filter allows one value of one field.
 FIELDS = {"topic": 10, "tenant": 100}
-# Faiss's store filters what it has fetched, so it fetches this many times what is expected to hold k.
+# Faiss's store applies a filter only after it has fetched the `fetch_k` nearest documents. It is told to fetch this
+# many times the number of documents among which K are expected to pass the filter.
 FETCH_MARGIN = 2
 
 
 class Known(Embeddings):
-    """A text is the number of its row."""
+    """Embeddings that are looked up: each text is a row number, and its embedding is that row of `rows`."""
 
     def __init__(self, rows: np.ndarray) -> None:
         self.rows = rows
@@ -59,7 +64,7 @@ def measure(bench: Bench, data: DataSet) -> Result:
         for start in range(0, len(base), BATCH):
             texts = [str(row) for row in range(start, min(len(base), start + BATCH))]
             store.add_texts(texts, metadatas[start : start + BATCH], ids=texts)
-        # A store may put work off until it is searched.
+        # A store may put off indexing until it is searched, so one search is included in the time for adding.
         store.similarity_search("0", K)
 
     stores = empty_stores(Known(base))

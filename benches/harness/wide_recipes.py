@@ -1,8 +1,12 @@
-"""Real vectors as wide as today's text embeddings, all of unit length. Each recipe returns base rows and queries.
+"""Makes the benchmarks' data sets of real vectors that have as many dimensions as common text embeddings.
 
-sentences     60,000 x 768     all-mpnet-base-v2 embeddings of WordNet's shortest glosses
-activations   60,000 x 1,536   half of that model's last feed-forward layer; stands in for a model of that width
-tokens        118,000 x 768    multilingual BERT's table of tokens, whose variance is spread evenly
+Each function in `RECIPES` takes a folder for downloads, and returns the rows to index and the queries. All the vectors
+have unit length.
+
+sentences     60,000 x 768     all-mpnet-base-v2 embeddings of WordNet's shortest glosses (definitions)
+activations   60,000 x 1,536   half of the activations in that model's last feed-forward layer, for the same texts;
+                               stands in for a model whose embeddings have 1,536 dimensions
+tokens        118,000 x 768    multilingual BERT's token embeddings, whose variance is spread evenly over directions
 """
 
 import functools
@@ -15,12 +19,12 @@ from .recipes import glosses, split
 
 MODEL, LAYERS, HEAD_WIDTH = "sentence-transformers/all-mpnet-base-v2", 12, 64
 ROWS, QUERIES, ACTIVATIONS = 60_000, 1_000, 1536
-# Texts that the model reads at a time.
+# The most texts that the model reads at a time.
 BATCH = 128
 
 
 class Mpnet:
-    """MPNet's forward pass on texts of one length, which need no mask."""
+    """MPNet's forward pass in NumPy. The texts of a batch must have equally many tokens, so that no mask is needed."""
 
     def __init__(self, tensors: dict[str, np.ndarray]) -> None:
         self.tensors = tensors
@@ -33,18 +37,23 @@ class Mpnet:
         return scaled * self.tensors[name + ".LayerNorm.weight"] + self.tensors[name + ".LayerNorm.bias"]
 
     def position_bias(self, length: int) -> np.ndarray:
-        """Per head, reader and token read. Each side has 16 buckets: 8 for one gap each, then 2 per doubling."""
+        """Returns the bias that is added to attention scores, indexed by head, attending token and attended token.
+
+        The bias is looked up by the gap between the two tokens. Each direction has 16 buckets of gaps: one for each gap
+        below 8, and then two for each doubling of the gap.
+        """
         reader, read = np.indices((length, length))
         gap = abs(read - reader)
         bucket = np.where(gap < 8, gap, 2 + 2 * np.log2(gap.clip(1))).astype(int).clip(max=15)
         return np.moveaxis(self.tensors["encoder.relative_attention_bias.weight"][bucket + 16 * (read > reader)], 2, 0)
 
     def read(self, tokens: np.ndarray) -> np.ndarray:
-        """Each text's mean final state, followed by its mean activations in the last feed-forward layer."""
+        """Returns a row for each text: its final hidden state, followed by the first `ACTIVATIONS` activations of the
+        last feed-forward layer. Both are averaged over the text's tokens."""
         from scipy.special import ndtr, softmax
 
         texts, length = tokens.shape
-        # Positions start after the one that padding has.
+        # MPNet numbers positions from 2, because position 1 is reserved for padding.
         positions = self.tensors["embeddings.position_embeddings.weight"][2:][:length]
         state = (self.tensors["embeddings.word_embeddings.weight"][tokens] + positions).reshape(tokens.size, -1)
         state, bias = self.standardized("embeddings", state), self.position_bias(length)
@@ -101,7 +110,7 @@ def tokens(cache: Path) -> tuple[np.ndarray, np.ndarray]:
     from huggingface_hub import hf_hub_download
     from safetensors.numpy import load_file
 
-    # The first tokens are markers and spare places.
+    # The first entries of the vocabulary are special and unused tokens, and are left out.
     reserved = 106
     tensors = load_file(hf_hub_download("google-bert/bert-base-multilingual-cased", "model.safetensors"))
     return unit_split(tensors["bert.embeddings.word_embeddings.weight"][reserved:], 118_000)
