@@ -4,7 +4,8 @@
 //! file reader and the Python package run the check after they have rounded such values. Subtracting the mean before
 //! rounding solves the problem.
 //!
-//! The offset is the norm of the rows' mean, and their spread is their root-mean-square distance from that mean.
+//! A row is one vector. The offset is the norm of the rows' mean, and their spread is their root-mean-square distance
+//! from that mean.
 
 use rnnd::Rows;
 use rnnd_support::random;

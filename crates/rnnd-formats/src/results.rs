@@ -101,7 +101,7 @@ impl<'a> Results<'a> {
         Self { labels, ..self }
     }
 
-    /// Shows a text key beside each hit, for rows that have both a key and a label. `keys` maps a hit's id to its key.
+    /// Shows a text key beside each hit, apart from any label. `keys` maps a hit's id to its key.
     pub fn keys(self, keys: &'a dyn Fn(u64) -> Option<&'a str>) -> Self {
         Self { keys, ..self }
     }
@@ -290,8 +290,8 @@ pub(crate) fn escaped(text: &str) -> Cow<'_, str> {
         .into()
 }
 
-/// Formats `text` as a CSV cell, in quotes if it needs them. Text that starts like a formula gets an apostrophe in
-/// front, which keeps a spreadsheet from running it.
+/// Formats `text` as a CSV cell, in quotes if it needs them. Text that starts like a formula, other than a negative
+/// number, gets an apostrophe in front, which keeps a spreadsheet from running it.
 fn csv_cell(text: &str) -> String {
     let is_negative_number = text.starts_with('-') && text.parse().is_ok_and(f64::is_finite);
     let is_formula =

@@ -1,7 +1,9 @@
 //! Writes an index in Faiss's file format, field by field in the order that Faiss reads them.
 //!
 //! `read_index` loads the file as an `IndexHNSWFlat`. For an index under Hamming distance, `read_index_binary` loads it
-//! as an `IndexBinaryHNSW`. Faiss numbers its nodes by row, so links are written as row numbers.
+//! as an `IndexBinaryHNSW`. Either is wrapped in a map of ids unless the ids are the row numbers. A row is one vector,
+//! and its number is its position in the index. Faiss numbers its nodes in the same way, so links are written as row
+//! numbers.
 
 use std::io::{self, Write};
 

@@ -19,7 +19,8 @@ pub(super) struct Hierarchy<'a> {
     pub view: &'a View,
     /// The graph's layers, from the bottom up. Layer `l` is HNSW's level `l`.
     layers: Vec<CsrLayer<'a>>,
-    /// All rows in the order of their vertices, which puts near rows close together.
+    /// All rows in the order of their vertices. rnnd numbers near vertices close together, so this order does the same
+    /// for near rows.
     pub order: Vec<u32>,
     /// For each row, its vertex in the bottom layer, and the next row in that vertex's chain or `NONE`.
     vertex_and_next: Vec<(u32, u32)>,

@@ -11,7 +11,8 @@ use super::hierarchy::Hierarchy;
 use super::out::{EF_CONSTRUCTION, M, Out};
 
 pub(super) fn write(index: &Index, graph: &Hierarchy<'_>, out: &mut Out<impl Write>) -> io::Result<()> {
-    // Nodes are numbered in `graph.order` and not by row, which keeps neighbours close together in hnswlib's memory.
+    // Nodes are not numbered by row (a vector's position in the index). They follow `graph.order`, which lists near
+    // vectors together, and so keeps neighbours close together in hnswlib's memory.
     let mut node_of = vec![0; graph.order.len()];
     (0..).zip(&graph.order).for_each(|(node, &row)| node_of[row as usize] = node);
     let list = |row: u32, level: usize| {

@@ -1,7 +1,7 @@
 //! Exports an rnnd index as an HNSW index that hnswlib or Faiss can load, search and add rows to.
 //!
-//! `hierarchy` presents rnnd's graph as an HNSW graph, and `hnswlib` and `faiss` write that graph in their engine's
-//! format.
+//! The module `hierarchy` presents rnnd's graph as an HNSW graph, and the modules `hnswlib` and `faiss` write that
+//! graph in each library's format.
 
 mod faiss;
 mod hierarchy;

@@ -1,8 +1,9 @@
 //! Recognises and converts rows of bits, for Hamming and Jaccard distance.
 //!
 //! An index takes bits packed eight to a byte. Files hold them as hashes (bytes spelled in hexadecimal), as booleans,
-//! or as bytes written as ordinary numbers. The parsers ask `Options` here whether a cell or a column holds hashes. The
-//! sink, which collects the rows of all files, uses [`BitForms`] to turn those rows into packed bytes at the end.
+//! or as bytes written as ordinary numbers. This file adds methods to `Options`, the caller's settings, which tell the
+//! parsers whether a table's cell or column holds hashes. The sink, which collects the rows of all files, uses
+//! [`BitForms`] to turn those rows into packed bytes at the end.
 
 use rnnd::Rows;
 use rnnd_support::{Buffer, collect};
@@ -34,8 +35,8 @@ impl Options {
     }
 
     /// Returns whether the caller asked for bits and a column of hashes or bytes called `name` may hold them. If
-    /// `--column` is set, only that column may. Otherwise any column may that is not named like ids, since ids are
-    /// often hashes too.
+    /// `--column` names the column of vectors, only that column may. Otherwise any column may that is not named like
+    /// ids, since ids are often hashes too.
     pub(super) fn may_hold_bits(&self, name: &str) -> bool {
         let is_unlike_ids = !is_id_name(name) && !may_name_ids(name) && self.id_column.as_deref() != Some(name);
         self.reads_bits && self.column.as_ref().map_or(is_unlike_ids, |wanted| wanted.eq_ignore_ascii_case(name))
@@ -98,7 +99,8 @@ impl BitForms {
     /// The rows are `u8` if all values fit that type, or else `i8` if all fit that. Otherwise, or if a file had a
     /// floating-point type, the rows stay `f32`, and building an index under Hamming or Jaccard distance then fails.
     pub fn rows_of_numbers(&self, values: Buffer<f32>, dim: usize) -> Result<Rows<'static>> {
-        /// Among this many real hexadecimal hashes, one almost certainly has a letter.
+        /// Among this many real hexadecimal hashes, one almost certainly has a letter. So reading fails if there are at
+        /// least this many and none has a letter or a prefix.
         const FEWEST_TELLING_HASHES: usize = 4;
         if self.decimal_hashes >= FEWEST_TELLING_HASHES && !self.has_hex_hash {
             refuse!(

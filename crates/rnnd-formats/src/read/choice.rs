@@ -1,13 +1,14 @@
 //! Chooses which of a file's named fields hold the vectors, the keys and the labels.
 //!
 //! A field is a column, a JSON field, a tensor or an HDF5 data set. A key is a row's unique id, and a label is a text
-//! that may repeat. Each parser describes its fields as [`Field`]s and calls the `choose` methods here, which go by the
-//! caller's options and then by the fields' names and contents. Their `what` argument is the format's own word for a
-//! field, such as "column", for use in messages.
+//! that may repeat. The parser of a format with named fields describes them as [`Field`]s and calls the `choose`
+//! methods here. Those go by the caller's options (`--column` for the vectors, `--id-column` and `--label-column`) and
+//! then by the fields' names and contents. Their `what` argument is the format's own word for a field, such as
+//! "column", for use in messages.
 //!
-//! The choice is recorded in the sink, which collects the rows and keys of all files. Most fields that are not taken
-//! are listed in a note, which is a message to the user. If it is unclear which field holds the vectors, the file is
-//! refused.
+//! The choice is recorded in the sink, which collects the rows and keys of all files. Fields that are not taken are
+//! listed in a note, which is a message to the user, unless they are routine, as the other data sets in a file of
+//! ann-benchmarks are. If it is unclear which field holds the vectors, the file is refused.
 
 use std::collections::HashSet;
 
@@ -25,7 +26,7 @@ const CALLERS_ID: &str = "custom_id";
 const ID_NAMES: [&str; 6] = ["id", "_id", "key", "uuid", "ids", "keys"];
 /// A field whose name ends in one of these words, as `doc_id` does, may hold the keys.
 const ID_WORDS: [&str; 10] = ["id", "key", "uuid", "uid", "guid", "oid", "pk", "sku", "docid", "ids"];
-/// A field with one of these names may be a data frame's index.
+/// A field with one of these names may be a data frame's index, which is the column of row names that pandas keeps.
 const INDEX_NAMES: [&str; 4] = ["index", "idx", "__index_level_0__", ""];
 /// Among several text fields, one with one of these names holds the labels. Earlier names are preferred.
 const LABEL_NAMES: [&str; 5] = ["word", "token", "name", "label", "title"];
@@ -203,7 +204,8 @@ impl Options {
         Ok(at)
     }
 
-    /// Returns the position and the role of each single-valued field that may hold the keys or the labels.
+    /// Returns the position of each single-valued field that may hold the keys or the labels, and its role: the keys, a
+    /// candidate for the keys, or the labels.
     pub(super) fn choose_keys(&self, fields: &[Field]) -> Result<Vec<(usize, KeyRole)>> {
         let Some(wanted) = &self.label_column else { return self.choose_keys_among(fields, None) };
         let singles = holding(fields, &[Holds::Text, Holds::WholeNumbers, Holds::Scalars]);
@@ -302,7 +304,8 @@ pub(super) fn likely_lists(fields: &[Field], role: Role) -> Vec<usize> {
 }
 
 /// Picks the field of the vectors from the list fields at `lists`, when no name has settled the choice. The pick is the
-/// only likely list, or else the only one that is named like vectors. It fails if there is any doubt.
+/// only field that `likely_lists` returns, or else the only one of those whose name ends in one of `VECTOR_WORDS`. It
+/// fails if there is any doubt.
 fn likeliest(what: &str, fields: &[Field], lists: &[usize], role: Role) -> Result<usize> {
     let likely = likely_lists(fields, role);
     if let (Some(&at), []) = (lists.iter().find(|&&at| is_sizeless(fields, at)), &likely[..]) {

@@ -83,8 +83,8 @@ pub(super) fn open<T>(name: &Path, options: &Options, read: impl FnOnce(&Input<'
 }
 
 /// Works out the format of `input`. Magic bytes outrank the extension, unless that names a flat format which fits the
-/// file. Without magic bytes, an extension that contradicts the content is usually an error. `dim` is the caller's
-/// `--dim`, and only affects the advice in an error.
+/// file. Without magic bytes, an extension that contradicts the content is usually an error. `dim` is the number of
+/// values per row, if the caller gave it, and only affects the advice in an error.
 pub(super) fn format(input @ Input { name, head, size, .. }: &Input<'_>, dim: Option<usize>) -> Result<Format> {
     // `open` has already decompressed any binary data, so an input that is still compressed is text.
     if input.is_compressed() {

@@ -85,8 +85,8 @@ struct Contents {
 }
 
 impl Contents {
-    /// Adds the entries of `folder`, which lies `depth` levels below the folder being read, and those of its
-    /// partitions.
+    /// Adds the entries of `folder`, which lies `depth` levels below the folder being read, and those of its partitions
+    /// and of any subfolder that is named like a binary shard, such as `a.parquet`.
     fn add(&mut self, folder: &Path, depth: usize) -> Result<()> {
         if depth > MAX_DEPTH {
             refuse!("its partition folders nest deeper than the limit of {MAX_DEPTH}");

@@ -10,8 +10,8 @@ use crate::error::{listed, refuse};
 /// Reads the keys in `input` into `sink`, which collects the rows of all files, in place of any keys from the files of
 /// vectors. Labels (texts that rows may share) from those files stay only if `--label-column` names them.
 ///
-/// The sink must already hold all the rows, and the file must have one key for each. It may have more keys only if
-/// `--limit` has been reached.
+/// The sink must already hold all the rows, and the file must have one key for each. It may have more keys only if the
+/// caller's limit on rows (`--limit`) has been reached.
 pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Result<()> {
     sink.keys.clear_for_key_file(options.label_column.is_some());
     sink.check_memory(input.size)?;

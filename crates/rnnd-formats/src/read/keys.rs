@@ -3,7 +3,8 @@
 //! A key is a row's unique id, which is a number or text. A label is a text that may repeat. Whether a column such as
 //! `doc_id` is unique is known only when all rows have been read, so every candidate is stored, as text, until then. A
 //! parser asks [`KeyColumns`] for a slot (the number of a stored column) for each candidate, and pushes each row's
-//! value to that slot.
+//! value to that slot. A data frame's index is the column of row names that pandas keeps, which by default are 0, 1, 2
+//! and so on.
 
 use rnnd::KeyKind;
 use rnnd_support::{Buffer, collect};
@@ -34,7 +35,8 @@ pub(super) enum KeyRole {
 }
 
 impl KeyRole {
-    /// Returns whether a column of this role is only a candidate for the keys, which may be dropped without an error.
+    /// Returns whether a column of this role is tentative: only a candidate for the keys, which may be dropped without
+    /// an error.
     fn is_tentative(self) -> bool {
         matches!(self, Self::MaybeIds | Self::MaybeIndex | Self::FrameIndex)
     }
@@ -233,8 +235,9 @@ impl KeyColumns {
             vectors.notes.extend(others.map(|other| format!("the index is the key, and not {}", other.source)));
             return Ok(Some(index));
         }
-        // In a few rows, a column of numbers may be distinct by chance. If the rows are for an existing index that has
-        // number keys, taking that column for the keys would replace unrelated rows there, so the user must name it.
+        // In a few rows, a column of numbers may be distinct by chance. If the rows are for an existing rnnd index that
+        // has number keys, a new row replaces any row with the same key. Taking that column for the keys would thus
+        // replace unrelated rows, so the user must name it.
         let is_unsure = |only: &Column| {
             kind == Some(KeyKind::Number) && vectors.rows_read < MIN_CONVINCING_ROWS && only.first_text().is_none()
         };

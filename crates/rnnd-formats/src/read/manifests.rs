@@ -77,7 +77,8 @@ pub(super) fn committed_names(folder: &Path) -> Result<Option<BTreeSet<String>>>
         batches.extend(name.trim_end_matches(".compact").parse::<u64>().ok().map(|number| (number, name)));
     }
     batches.sort_unstable();
-    // A compacted batch repeats the entries of all earlier batches, so reading starts at the last compacted one.
+    // The log has one numbered file, called a batch, for each commit. A compacted batch repeats the entries of all
+    // earlier batches, so reading starts at the last compacted one.
     let batches = &batches[batches.iter().rposition(|(_, name)| name.ends_with(".compact")).unwrap_or(0)..];
     let first = batches.first().filter(|(_, name)| name.ends_with(".compact")).map_or(0, |batch| batch.0);
     let mut names = BTreeSet::new();

@@ -1,9 +1,10 @@
 //! Reads vectors, with their ids and labels, from files and folders.
 //!
-//! [`Reader`] is the public entry. It expands each folder into its files (`folder`), opens each file and works out its
-//! format (`detect`), and runs the parser for that format (`text` or `binary`). Every parser is given the caller's
-//! `Options` and the open `Input`, and puts its rows into one `Sink`, which joins the rows of all files and becomes the
-//! [`Vectors`]. A note is a message for the user about a choice that was made, such as a column that was left out.
+//! [`Reader`] is the public entry. It has the module `folder` expand each folder into its files, and the module
+//! `detect` open each file and work out its format. It then runs that format's parser, from the module `text` or
+//! `binary`. Every parser is given the caller's `Options` and the open `Input`, and puts its rows into one `Sink`,
+//! which joins the rows of all files and becomes the [`Vectors`]. A note is a message for the user about a choice that
+//! was made, such as a column that was left out.
 
 mod binary;
 mod bits;
@@ -92,9 +93,9 @@ impl Reader {
     /// Names the column or field that holds the rows' keys, or `none` to read no keys. In a text table, `name` may also
     /// be a column's number from 1, `first` or `last`.
     ///
-    /// If all its values are non-negative whole numbers, they become the rows' [ids](rnnd::Rows::ids). Otherwise they
-    /// are text. Unless `label_column` is set, such text becomes the rows' labels, which [`Vectors::into_keyed_rows`]
-    /// turns into text keys.
+    /// If all its values are whole numbers with no sign or leading zero, they become the rows' [ids](rnnd::Rows::ids).
+    /// Otherwise they are text. Unless `label_column` is set, such text becomes the rows' labels, which
+    /// [`Vectors::into_keyed_rows`] turns into text keys.
     pub fn id_column(self, name: impl Into<String>) -> Self {
         Self(Options { id_column: Some(name.into()), ..self.0 })
     }
@@ -183,8 +184,8 @@ impl Reader {
     /// bits.
     ///
     /// With this set, a binary column gives its bytes unchanged, a hash in hexadecimal gives the bytes that it spells,
-    /// and booleans are packed eight to a byte. Integers and numbers in text are read as bytes if all of them fit `u8`
-    /// or all fit `i8`.
+    /// and booleans are packed eight to a byte. Values of an integer type, and numbers that are written as text, become
+    /// bytes if all of them fit `u8` or all fit `i8`.
     pub fn bits(self, reads_bits: bool) -> Self {
         Self(Options { reads_bits, ..self.0 })
     }

@@ -1,7 +1,8 @@
 //! Parses the numbers in the cells of a text table, which may have a decimal point or comma, and grouped thousands.
 //!
 //! `1,500` can mean one and a half or fifteen hundred. So one parser reads all of a file's numbers, and refuses the
-//! file if they disagree on the decimal mark, or if they have commas and none shows which of the two meanings applies.
+//! file if they disagree on the decimal mark, or if they have commas and neither a number nor the user has shown which
+//! of the two meanings applies.
 
 use crate::Result;
 use crate::error::{quoted, refuse};

@@ -1,9 +1,10 @@
 //! Guesses whether a vector that is stored as raw bytes holds `f16`, `f32` or `f64` values.
 //!
-//! A binary column or a base64 string does not record its type, so `lists` calls this module with the first cells. The
-//! guess uses the fact that the magnitudes of real vectors' values lie within a few octaves (factors of two) of each
-//! other. If the bytes are read as too narrow a type, every other value is made of random mantissa bits. If they are
-//! read as too wide a type, the exponents are spread eight times as far.
+//! A binary column or a base64 string does not record its type, so the module `lists` calls this one with a column's
+//! first cells, each of which is the bytes of one vector. The guess uses the fact that the magnitudes of real vectors'
+//! values lie within a few octaves (factors of two) of each other. If the bytes are read as too narrow a type, every
+//! other value is made of random mantissa bits. If they are read as too wide a type, the exponents are spread eight
+//! times as far.
 
 use super::number::Number;
 use crate::Result;

@@ -79,7 +79,7 @@ impl Sink {
         self.options.dim
     }
 
-    /// Returns how many more rows may be read before `--limit` is reached.
+    /// Returns how many more rows may be read before the caller's limit on rows (`--limit`) is reached.
     pub fn wanted(&self) -> usize {
         self.options.limit.unwrap_or(usize::MAX) - self.len
     }
@@ -229,7 +229,8 @@ impl Sink {
         keys.attach(vectors, role, &options)
     }
 
-    /// Returns each row as a list of ids, without the negative numbers that pad a short row.
+    /// Ends the reading of a ground truth. Returns each row as the ids of one query's true neighbours, without the
+    /// negative numbers that pad a short row.
     pub fn into_neighbors(self) -> Result<Vec<Vec<u64>>> {
         let ((dim, _), row_bytes) = (self.shape()?, self.row_bytes());
         let without_padding = |row: &[i64]| row.iter().filter_map(|&id| id.try_into().ok()).collect();

@@ -1,7 +1,7 @@
 //! Writes a table as CSV, JSON Lines or Parquet one row at a time, so that the whole table never has to be in memory.
 //!
-//! The command line writes the output of its joins, such as all near pairs, through [`RecordWriter`]. A row of the
-//! table is called a line here, to tell it from a row of vectors.
+//! The command line uses [`RecordWriter`] for the output of the commands that compare whole sets of vectors, such as a
+//! list of all near pairs. A row of the table is called a line here, to tell it from a row of vectors.
 
 #![allow(missing_docs, reason = "it is hidden from the crate's users")]
 
@@ -104,9 +104,9 @@ impl<W: Write + Send> RecordWriter<W> {
                         Cell::Missing => {}
                         Cell::Number(number) => write!(out, "{number}")?,
                         Cell::Distance(distance) => write!(out, "{distance:?}")?,
-                        // A text names a vector, and the user may join other tables on it, so it must stay exact.
-                        // Unlike the CSV of search results, this one therefore puts no apostrophe in front of a text
-                        // that starts like a spreadsheet formula.
+                        // A text cell is a vector's key or label, and the user may join other tables on it, so it must
+                        // stay exact. Unlike the CSV of search results, this one therefore puts no apostrophe in front
+                        // of a text that starts like a spreadsheet formula.
                         Cell::Text(text) => {
                             let text = if self.for_terminal { escaped(text) } else { text.into() };
                             write!(out, "\"{}\"", text.replace('"', "\"\""))?;

@@ -17,10 +17,10 @@ use crate::read::number::Encoded;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// Each parallel task fills about this many bytes of output. That is one huge page, so that tasks seldom wait for each
-/// other's page faults.
+/// Each parallel task fills about this many bytes of output. That is one huge page of memory, so that tasks seldom wait
+/// for each other's page faults.
 const TASK_BYTES: usize = 2 << 20;
-/// Values that need converting are read this many bytes at a time, so that they stay in the cache.
+/// Values that need converting are read this many bytes at a time, so that they stay in the CPU's cache.
 const PIECE_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

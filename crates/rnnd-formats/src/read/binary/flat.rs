@@ -1,8 +1,8 @@
 //! Recognises and reads the flat formats: TEXMEX's fvecs, bvecs and ivecs, and big-ann-benchmarks' fbin, u8bin, i8bin
 //! and ibin. It also reads raw rows with no header.
 //!
-//! These formats have no magic bytes. `detect` recognises one by whether the counts in the file's head (its first
-//! bytes) agree with the file's size.
+//! These formats have no magic bytes. The module `detect` recognises one by whether the counts in the file's head (its
+//! first bytes) agree with the file's size.
 
 use rnnd::limits::MAX_DIM;
 

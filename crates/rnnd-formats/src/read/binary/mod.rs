@@ -1,8 +1,8 @@
 //! The parsers for binary formats, and the dispatch to them.
 //!
 //! `Reader` calls [`read`] once it knows a file's format. Each parser pushes its rows to the sink, which collects the
-//! rows of all files. `array` reads any uncompressed matrix for several of the parsers, and `named_arrays` has the
-//! rules for files with several arrays.
+//! rows of all files. The module `array` reads an uncompressed matrix for several of the parsers, and the module
+//! `named_arrays` has the rules for files with several arrays.
 
 mod array;
 #[cfg(feature = "arrow")]

@@ -1,8 +1,8 @@
 //! The rules for files that hold several named arrays: npz, safetensors and HDF5.
 //!
 //! One array is the matrix of vectors, and a one-column array of the same length may hold their keys (unique row ids)
-//! or labels (texts that rows may share). These functions describe the arrays to `choice`, which picks among them, and
-//! push the keys to the sink, which collects the rows and keys of all files.
+//! or labels (texts that rows may share). These functions describe the arrays to the module `choice`, which picks among
+//! them, and push the keys to the sink, which collects the rows and keys of all files.
 
 use crate::Result;
 use crate::error::refuse;
@@ -12,7 +12,8 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 
 /// Classifies an array by its `shape` and by the type of its values, where `number` is `None` for text. If the file
-/// `has_matrix`, an array of one column has one value for each row. Otherwise such an array may itself be the vectors.
+/// `has_matrix` (an array with several values in each row), an array of one column is taken to give one value, such as
+/// a key, for each vector. Otherwise such an array may itself be the vectors.
 pub(super) fn holds(shape: &[u64], number: Option<Number>, has_matrix: bool) -> Holds {
     let is_column = matches!(shape, [_] | [_, 1]) && has_matrix;
     match number {
@@ -33,8 +34,9 @@ pub(super) fn is_matrix(shape: &[u64]) -> bool {
 /// Chooses the arrays that may hold keys or labels for the matrix at position `vectors`. `what` is the format's word
 /// for an array, for messages.
 ///
-/// An array of another length is taken to belong to other rows, and is left out. The exception is an array that is
-/// named as the keys and whose length matches no matrix. It is chosen, so that [`add_keys`] reports the mismatch.
+/// A one-column array whose length is not that matrix's number of rows is taken to belong to other rows, and is left
+/// out. The exception is an array that is named as the keys and whose length matches no matrix. It is chosen, so that
+/// [`add_keys`] reports the mismatch.
 pub(super) fn choose_keys(
     options: &Options,
     what: &str,

@@ -1,7 +1,7 @@
 //! Reads NumPy's npy format, which is one array after a header that is written as a Python dictionary.
 //!
-//! The array may be a matrix of vectors, or a column of keys (unique row ids) for `--keys`. `npz` also calls this
-//! module for the arrays in its archive.
+//! The array may be a matrix of vectors, or a column of keys (unique row ids) in the separate file that the option
+//! `--keys` names. The module `npz` also calls this one for the arrays in an npz archive.
 
 use std::io::Read;
 

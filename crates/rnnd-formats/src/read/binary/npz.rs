@@ -2,7 +2,7 @@
 //!
 //! The names and headers of all members decide which array holds the vectors, and which may hold their keys (unique row
 //! ids) or labels (texts that rows may share). Only those members are then unpacked in full, each to a temporary file
-//! that `npy` reads.
+//! that the module `npy` reads.
 
 use std::fs::File;
 use std::io::{BufReader, Read};
@@ -68,7 +68,7 @@ pub(super) fn read(options: &Options, input: &Input<'_>, sink: &mut Sink) -> Res
         check_expansion(member.compressed_size().min(input.size), member.size())?;
         // Asking for one byte more than the claimed size makes the zip reader reach the member's end and verify its
         // checksum. A member that is longer than it claims is cut off after that byte, with its checksum unverified.
-        // `npy` then refuses the copy if any data follows the array.
+        // The npy parser then refuses the copy if any data follows the array.
         let most = member.size() + 1;
         options.copy_to_temp_file(member.take(most))
     };

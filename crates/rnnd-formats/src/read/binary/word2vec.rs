@@ -1,4 +1,4 @@
-//! Recognises and reads word2vec's binary format, whose words become the labels of the rows.
+//! Recognises and reads word2vec's binary format, whose words become the rows' labels (texts that need not be unique).
 //!
 //! The file starts with a line of text that gives the number of rows and the dimension. Each row is then a word, a
 //! space, the row's `f32` values as raw bytes, and an optional line feed.

@@ -1,8 +1,8 @@
 //! Splits the lines of a text table into records, and each record into cells.
 //!
 //! A record is one row of the table, whether it is data, a header or a comment. It is one line, unless a quoted cell
-//! has line breaks in it. The module `delimiter` reads the first records to judge each candidate delimiter, and `table`
-//! then reads them all.
+//! has line breaks in it. The module `delimiter` reads the first records to judge each candidate delimiter, and the
+//! module `table` then reads them all.
 
 use std::ops::Range;
 

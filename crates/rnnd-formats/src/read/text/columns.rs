@@ -1,10 +1,10 @@
 //! Works out the layout of a text table from its first records: where the data starts, whether there is a header, and
 //! what kind of content each column has.
 //!
-//! A record is one row of the table, split into cells, and the sample is the first few dozen records. `table` calls
-//! [`Columns::infer`] on the sample, and reads the whole file by the result. `roles` adds the choice of the columns
-//! that hold the vector, the keys (unique row ids) and the labels (texts that rows may share). The `sink` argument
-//! takes messages for the user on what was chosen.
+//! A record is one row of the table, split into cells, and the sample is the first few dozen records. The module
+//! `table` calls [`Columns::infer`] on the sample, and reads the whole file by the result. The module `roles` adds the
+//! choice of the columns that hold the vector, the keys (unique row ids) and the labels (texts that rows may share).
+//! The `sink` argument takes messages for the user on what was chosen.
 
 use std::collections::BTreeMap;
 
@@ -101,8 +101,8 @@ pub(super) struct Columns {
     pub values: Values,
     /// The columns that may hold keys or labels, each with its role.
     pub keys: Vec<(usize, KeyRole)>,
-    /// Whether the first column was taken for the keys because it has no real name, as with a data frame's index. It is
-    /// dropped later if it only numbers the rows.
+    /// Whether the first column was taken for the keys because it has no real name, as with the row names (the index)
+    /// that pandas writes. It is dropped later if it only numbers the rows.
     pub key_is_unnamed: bool,
 }
 

@@ -1,8 +1,8 @@
 //! Finds the delimiter of a text table, by splitting its first lines with each candidate and seeing which gives
 //! numbers.
 //!
-//! `table` calls [`sniff`] before it reads a file. A record is one row of the table, split into cells. The sample is
-//! the file's first records, from which the layout of the columns is then worked out.
+//! The module `table` calls [`sniff`] before it reads a file. A record is one row of the table, split into cells. The
+//! sample is the file's first records, from which the layout of the columns is then worked out.
 
 use super::cells::{BLANKS, Record, Records};
 use super::columns::{Content, encoded_column};
@@ -11,7 +11,8 @@ use crate::Result;
 use crate::read::lists;
 use crate::read::options::Options;
 
-/// These delimiters are tried in order, and the earlier one wins a tie. `BLANKS` is any run of spaces and tabs.
+/// Unless the user has given a delimiter, these are tried in order, and the earlier one wins a tie. `BLANKS` is any run
+/// of spaces and tabs.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', BLANKS];
 /// The sample has at most this many records. It ends sooner once it has both `SAMPLE_BYTES` bytes and four records.
 const SAMPLE_RECORDS: usize = 64;

@@ -2,8 +2,8 @@
 //!
 //! Text columns become keys (unique row ids) or labels (texts that rows may share), or are left out. If such a column
 //! has numbers in a form that rnnd does not parse, such as `1:0.5 2:0.3`, or a key joined to the first value, such as
-//! `doc7:0.5`, the vectors would silently lose values. `roles` runs this check on the table's first rows (records)
-//! after it has chosen the columns, unless the user has named the column of the vectors or of the keys.
+//! `doc7:0.5`, the vectors would silently lose values. The module `roles` runs this check on the table's first rows
+//! (records) after it has chosen the columns, unless the user has named the column of the vectors or of the keys.
 
 use std::collections::HashSet;
 
@@ -25,8 +25,9 @@ fn numbers_in(cell: &[u8]) -> impl Iterator<Item = (usize, usize)> {
 }
 
 impl Columns {
-    /// Fails if the text cells of `rows` seem to hold more of the vector than the numeric columns do, or if the text
-    /// column next to those columns seems to have a value attached.
+    /// Fails if the text cells of `rows` seem to hold more of the vector than the numeric columns do, or if a text
+    /// column next to those columns seems to have a value attached. The second check is skipped if a header has a cell
+    /// for every column.
     pub fn check_text(&self, rows: &[&Record]) -> Result<()> {
         let Values::Cells(cells) = &self.values else { return Ok(()) };
         let (Some(&first), Some(&last)) = (cells.iter().min(), cells.iter().max()) else { return Ok(()) };

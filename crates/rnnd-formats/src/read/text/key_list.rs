@@ -1,6 +1,7 @@
 //! Reads text files that have one key (a row's unique id or name) or one label per line.
 //!
-//! `Reader::read_list` returns such a list as it is, and `key_file` reads one for `--keys`.
+//! `Reader::read_list` returns such a list as it is, and the module `key_file` reads one when the option `--keys` names
+//! a separate file of the rows' keys.
 
 use super::lines::Lines;
 use super::to_utf8;

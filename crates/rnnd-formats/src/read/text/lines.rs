@@ -32,7 +32,7 @@ fn is_printable(byte: u8) -> bool {
 
 pub(in crate::read) fn looks_like_text(head: &[u8]) -> bool {
     let sniffed = &head[..head.len().min(SNIFFED)];
-    // A few control characters are allowed, since a label may have a stray one. Binary data has far more.
+    // A few control characters are allowed, since a text cell may have a stray one. Binary data has far more.
     let controls = sniffed.iter().filter(|&&byte| !is_printable(byte)).count();
     Encoding::for_bom(head).is_some()
         || unmarked_utf16(head).is_some()

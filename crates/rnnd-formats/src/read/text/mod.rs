@@ -1,8 +1,9 @@
 //! The parsers for text: JSON, tables such as CSV, and lists of keys (the rows' unique ids or names).
 //!
-//! `Reader` passes every text file of vectors to [`read`], which tells JSON from a table by the content. For a table,
-//! `lines` decodes the text, `cells` splits it into rows of cells, and `delimiter` finds the separator. `columns`,
-//! `roles` and `hidden_values` then work out from the first rows what each column is, and `table` reads all the rows.
+//! `Reader` passes every text file of vectors to [`read`], which tells JSON from a table by the content. A table passes
+//! through several modules: `lines` decodes the text, `cells` splits it into rows of cells, and `delimiter` finds the
+//! separator. The modules `columns`, `roles` and `hidden_values` then work out from the first rows what each column is,
+//! and the module `table` reads all the rows.
 
 mod cells;
 mod columns;

@@ -2,8 +2,9 @@
 //! that rows may share).
 //!
 //! `Columns::infer` calls [`Columns::choose`] once it knows the header and each column's kind of content. The rules for
-//! named fields in `choice` apply here too. This module adds those for tables without names or types. A series is a set
-//! of columns whose names differ only in a number, such as `x0, x1, x2`, and its stem is what the names share.
+//! named fields in the module `choice` apply here too. This module adds those for tables without names or types. A
+//! series is a set of columns whose names differ only in a number, such as `x0, x1, x2`, and its stem is what the names
+//! share.
 
 use std::collections::HashSet;
 
@@ -28,8 +29,9 @@ pub(super) fn is_metadata_name(name: &str) -> bool {
 }
 
 impl Columns {
-    /// Sets `values` and `keys` from the columns' names and the table's first `rows`. For messages to the user, it
-    /// records in `sink` where the vectors come from and which columns are left out.
+    /// Sets `values` (the vector's columns) and `keys` (the columns that may hold keys or labels) from the columns'
+    /// names and the table's first `rows`. For messages to the user, it records in `sink` where the vectors come from
+    /// and which columns are left out.
     pub fn choose(&mut self, options: &Options, rows: &[&Record], sink: &mut Sink) -> Result<()> {
         let field = |at: usize| {
             let mut cells = rows.iter().map(|record| record.cell(at)).filter(|cell| !cell.is_empty());
@@ -89,7 +91,8 @@ impl Columns {
         Ok(at)
     }
 
-    /// Returns whether the header marks column `at` as a data frame's index: with no name, `Unnamed: 0` or `index`.
+    /// Returns whether the header marks column `at` as a data frame's index (its row names): with no name, `Unnamed: 0`
+    /// or `index`.
     fn is_unnamed(&self, at: usize) -> bool {
         self.names.get(at).is_some_and(|name| {
             name.is_empty() && self.contents[at] != Content::Empty

@@ -2,7 +2,8 @@
 //!
 //! Without a telling name in a header, a numeric id column looks like one more dimension. `table::read` shows every row
 //! to [`EndColumns`], and refuses the file at the end if its first or last column of values looks like ids. It does not
-//! refuse if the option `id_column` or `column` is set, or if each vector is a list in one cell.
+//! refuse if the user has already chosen the ids or the vector's columns (with `--id-column` or `--column`), or if each
+//! vector is a list in one cell.
 
 use crate::Result;
 

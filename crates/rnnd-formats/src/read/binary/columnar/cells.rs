@@ -1,4 +1,5 @@
-//! The format-independent view of a table's columns and cells, which the Parquet and Arrow parsers give to `table`.
+//! The format-independent view of a table's columns and cells, which the Parquet and Arrow parsers give to the module
+//! `table`. That module takes the vectors and their ids from them.
 //!
 //! Structs are flattened, so a table is a list of leaves: its plain columns, and the innermost fields of its structs.
 

@@ -1,6 +1,7 @@
 //! Parses the description of a data frame's index that pandas leaves in the metadata of a Parquet or Arrow file.
 //!
-//! `table` uses the index as a candidate for the rows' keys, which are their unique ids.
+//! The index is the data frame's row names. The module `table` uses it as a candidate for the rows' keys, which are
+//! their unique ids.
 
 use serde_json::Value;
 

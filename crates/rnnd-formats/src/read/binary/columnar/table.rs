@@ -60,7 +60,7 @@ impl Table {
                 Kind::Text => cells(at).next().map_or(Holds::Text, |cell| options.text_holds(name, cell)),
                 Kind::Bytes if options.expects_vectors_in(name) || options.may_hold_bits(name) => Holds::Vectors,
                 // Bytes, UUIDs and decimals are classed with whole numbers, so that they become keys if their names say
-                // so, and are not guessed to be the rows' labels, as a text column may be.
+                // so, and are not guessed to be the rows' labels (texts that rows may share), as a text column may be.
                 Kind::Whole | Kind::Bytes => Holds::WholeNumbers,
                 Kind::Float => Holds::Scalars,
                 Kind::Other => Holds::Other,

@@ -1,9 +1,10 @@
-//! Locates and decodes the chunks of an HDF5 data set, for `matrix` and `column`.
+//! Locates and decodes the chunks of an HDF5 data set, for the modules `matrix` and `column`, which read the vectors
+//! and their ids.
 //!
-//! A chunked data set is cut into equal blocks, each stored and compressed by itself, and an index says where they are.
-//! For the fixed-array and implicit indexes, the `hdf5-reader` crate numbers chunks by the data set's current shape,
-//! but the format numbers them by its maximum shape. So the chunks are looked up here, and not through the crate's
-//! `Dataset`.
+//! A chunked data set is cut into equal blocks, each stored and compressed by itself, and a chunk index in the file
+//! says where they are. For two kinds of chunk index, the fixed array and the implicit index, the `hdf5-reader` crate
+//! numbers chunks by the data set's current shape, but the format numbers them by its maximum shape. So the chunks are
+//! looked up here, and not through the crate's `Dataset`.
 
 use hdf5_reader::btree_v1::{BTreeV1Key, collect_btree_v1_leaves_storage};
 use hdf5_reader::chunk_index::{

@@ -28,8 +28,8 @@ pub(super) fn read(file: &Hdf5File, set: &Dataset) -> Result<Vec<String>> {
     bytes.chunks_exact(size).map(text).collect()
 }
 
-/// Assembles the `size` bytes of each row's value from the `chunks`. A chunk may have more columns than the data set's
-/// one, and the value is then the first in each of the chunk's rows.
+/// Assembles the `size` bytes of each row's value from the `chunks`, the equal blocks in which the data set is stored.
+/// A chunk may have more columns than the data set's one, and the value is then the first in each of the chunk's rows.
 fn gather(chunks: &Chunks<'_>, set: &Dataset, size: usize) -> Result<Vec<u8>> {
     let rows = usize::try_from(set.shape()[0]).map_err(Error::new)?;
     let mut values = chunks.fill_values(set, rows)?;

@@ -1,8 +1,8 @@
 //! Lists the links of an HDF5 group. A link gives a member of the group its name, and may lead to another file.
 //!
 //! The `hdf5-reader` crate lists only the members that it can open: it silently drops a link to another file, and fails
-//! on a whole group if one data set is virtual. So the links are read here, and `members` then opens each one by
-//! itself.
+//! on a whole group if one data set is virtual (assembled from other data sets). So the links are read here, and the
+//! module `members` then opens each one by itself.
 
 use hdf5_reader::Hdf5File;
 use hdf5_reader::btree_v1::collect_btree_v1_leaves_storage;

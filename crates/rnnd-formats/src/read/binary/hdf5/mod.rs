@@ -1,8 +1,8 @@
 //! Reads HDF5: chooses the data set that holds the vectors and the one that holds their keys (unique row ids).
 //!
-//! An HDF5 file is a tree of groups, whose members are data sets (arrays) and further groups. `members` lists the data
-//! sets, and this module describes them to `choice`, which picks among them. `matrix` then reads the vectors and
-//! `column` the keys into the sink, which collects the rows of all files.
+//! An HDF5 file is a tree of groups, whose members are data sets (arrays) and further groups. The module `members`
+//! lists the data sets, and this one describes them to the module `choice`, which picks among them. The modules
+//! `matrix` and `column` then read the vectors and the keys into the sink, which collects the rows of all files.
 
 mod chunks;
 mod column;
@@ -60,8 +60,8 @@ fn field(member: &Member, has_matrix: bool) -> Field {
     Field::new(member.path(), if is_usable { holds(set.shape(), number, has_matrix) } else { Holds::Other })
 }
 
-/// Fails if `member` cannot be opened although an option names it, or although `--column` is not set and its name
-/// suggests that it holds the vectors.
+/// Fails if `member` cannot be opened although an option names it, or although its name suggests that it holds the
+/// vectors and `--column` has named no other data set for them.
 fn check_unreadable(options: &Options, role: Role, member: &Member) -> Result<()> {
     let is_or_holds = |wanted: &String| {
         wanted.strip_prefix(&member.path()).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))

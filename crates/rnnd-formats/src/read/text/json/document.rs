@@ -6,9 +6,9 @@
 //! - pandas' split form: `{"columns": [...], "index": [...], "data": [...]}`.
 //!
 //! The decision is made on the object's `Outline`, a summary that has the length and the first items of each member.
-//! Each row is then handed to `Rows`, which pushes its vector and key to the sink that collects all rows. A
-//! member is named like vectors if its name ends in a word such as `embedding` or `vector`. A record is one of the
-//! file's top-level values.
+//! Each row is then handed to the row reader `Rows`, which pushes its vector and key to the sink that collects all
+//! rows. A member is named like vectors if its name ends in a word such as `embedding` or `vector`. A record is one of
+//! the file's top-level values.
 
 use std::collections::HashMap;
 use std::mem::discriminant;
@@ -26,18 +26,18 @@ use crate::read::series::{self, MIN_SERIES_LEN};
 use crate::read::sink::Sink;
 
 /// At most this many entries of an object are examined. If there are that many and all are alike, they can be taken for
-/// rows even in an object that is not the whole file.
+/// rows even in a file of several records.
 const MANY_ENTRIES: usize = 8;
 /// If an object's only member has one of these names, the name is a wrapper and not a row's key.
 const WRAPPERS: [&str; 9] = ["body", "data", "document", "item", "output", "payload", "record", "response", "result"];
-/// A data frame's index is presented to `Rows` as a field of this name.
+/// A data frame's index (the row names that pandas keeps) is presented to `Rows` as a field of this name.
 const INDEX: &str = "index";
 
-/// The place of an object in its file, which affects how its members are interpreted.
+/// The place of a record in its file, which affects how the objects in it are interpreted.
 #[derive(Clone, Copy)]
 struct Context {
-    /// Whether the object is the whole file. If it is one record of many, an object inside it is more likely to be one
-    /// row's named vectors than a column.
+    /// Whether the record is the whole file. If it is one of many, an object inside it such as
+    /// `{"text": [1, 2], "image": [3, 4]}` is more likely to be several vectors of one row than a column of rows.
     is_alone: bool,
     /// Whether earlier records of the file have already given rows. Those records held several rows each, so a list of
     /// one object in this record is a collection too.
@@ -125,7 +125,7 @@ fn only_entry<'a>(options: &Options, object: &'a Outline) -> Option<&'a Outline>
 /// Returns whether `object` maps keys to rows, and so is not itself a row.
 ///
 /// The entries of such a map all have the same shape, whereas a row's fields differ in kind or have names such as `id`.
-/// If the object is not the whole file (`is_alone` is false), it must also have at least `MANY_ENTRIES` entries.
+/// In a file of several records (`is_alone` is false), the object must also have at least `MANY_ENTRIES` entries.
 fn are_entries(options: &Options, object: &Outline, is_alone: bool) -> bool {
     let entries = &object.members()[..object.members().len().min(MANY_ENTRIES)];
     let is_list = |name: &str, value: &Outline| {
@@ -255,8 +255,8 @@ fn read_columns(
     let index = model.members().first().filter(|_| !row.contains_key(INDEX)).map(|(key, _)| index_value(key.clone()));
     let has_index = index.map(|first| row.insert(INDEX.into(), first)).is_some();
 
-    // The first column of values is streamed from the file. The other columns that are needed are loaded into memory
-    // first.
+    // The column of vectors, or that of their first values, is streamed from the file. The other columns that are
+    // needed are loaded into memory first.
     let mut needed = rows.needed_fields(&Value::Object(row.clone()), sink)?;
     row.retain(|name, _| needed.contains(name));
     let streamed = needed.swap_remove(0);

@@ -1,8 +1,9 @@
 //! Reads vectors from JSON: either a sequence of records, usually one per line, or one document of any size.
 //!
-//! A record is a top-level JSON value, which is one row or holds several. A single document of many rows is streamed
-//! and not parsed whole. If it is an object, `outline` summarises its structure in a first pass, and `document` finds
-//! from that summary where the rows are. `source` streams the rows, and `rows` takes the vector and its id from each.
+//! A row is one vector with any other fields that it has. A record is a top-level JSON value, which is one row or holds
+//! several. A single document of many rows is streamed and not parsed whole. If it is an object, the module `outline`
+//! summarises its structure in a first pass, and the module `document` finds from that summary where the rows are. The
+//! module `source` streams the rows, and the module `rows` takes the vector and its id from each.
 
 mod document;
 mod outline;
@@ -49,7 +50,8 @@ pub(super) fn looks_like_json(lines: Lines) -> Result<bool> {
     Ok(match line.trim_ascii() {
         [b'{', rest @ ..] => matches!(rest.trim_ascii_start(), [] | [b'"' | b'\'' | b'}', ..]),
         // A list with commas counts as JSON even if it is invalid, so that it gets an error about JSON. An invalid list
-        // without commas, or with calls such as `np.float32(1)`, is taken for NumPy's output, and is read as a table.
+        // without commas, or with calls such as `np.float32(1)`, is taken for NumPy's output, and is read as a text
+        // table, like CSV.
         [b'[', inner @ .., b']' | b','] => is_sound || inner.contains(&b',') && !inner.contains(&b'('),
         // A complete list that is followed by other cells is the first cell of a table.
         [b'[', rest @ ..] => {

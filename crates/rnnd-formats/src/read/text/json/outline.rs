@@ -1,6 +1,7 @@
 //! Summarises a JSON document in one streaming pass: its members, how long each is, and the first items of each.
 //!
-//! `document` decides from this outline where the rows are, without having to hold a large document in memory.
+//! The module `document` decides from this outline where the rows (vectors) are, without having to hold a large
+//! document in memory.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};

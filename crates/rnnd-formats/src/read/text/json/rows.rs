@@ -1,8 +1,8 @@
 //! Takes the vector and the keys out of each row of a JSON file, and pushes them to the sink that collects all rows.
 //!
 //! A row is a bare list of numbers, or an object. The first row is flattened into leaves (its innermost fields, with
-//! names such as `data.0.embedding`), from which `choice` picks the vector and the keys. All later rows are expected to
-//! have them in the same places. A key is a row's unique id, and a label is a text that rows may share.
+//! names such as `data.0.embedding`), from which the module `choice` picks the vector and the keys. All later rows are
+//! expected to have them in the same places. A key is a row's unique id, and a label is a text that rows may share.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -53,8 +53,8 @@ pub(super) fn leaves(options: &Options, row: &Value) -> Vec<Leaf> {
 /// Adds to `leaves` the leaves of `value`, which has this dotted `name` and JSON `pointer`. A list whose only item is
 /// an object or a list is descended into, so `[[1, 2]]` counts as the vector `[1, 2]`.
 fn find_leaves(options: &Options, value: &Value, (name, pointer): (&str, &str), leaves: &mut Vec<Leaf>) {
-    /// Descent stops at a pointer of this length. Each leaf repeats its parents' names, so deep nesting would otherwise
-    /// take much memory.
+    /// A value whose pointer has this many bytes is not taken apart further. Each leaf repeats its parents' names, so
+    /// deep nesting would otherwise take much memory.
     const LONGEST: usize = 256;
     let mut descend = |step: &str, is_named: bool, value| {
         let name = if !is_named {
@@ -154,8 +154,8 @@ impl RowLayout {
 pub(super) struct Rows {
     /// The options as the caller gave them.
     given: Options,
-    /// The field of a row that holds the vector, if that is known. It starts as `--column`, and [`Self::look_in`]
-    /// changes it.
+    /// The field of a row that holds the vector, if that is known. It starts as the field that the user named with
+    /// `--column`, and [`Self::look_in`] changes it.
     column: Option<String>,
     /// The layout of the rows, which is `None` until the first row has been seen.
     layout: Option<RowLayout>,
@@ -184,8 +184,8 @@ impl Rows {
         self.column = column;
     }
 
-    /// Chooses the layout from the `first` row, unless it has been chosen. If the row `has_key` from its enclosing
-    /// object, none of its fields is taken for the key.
+    /// Chooses the layout from the `first` row, unless it has been chosen. `has_key` says that the row is an entry of
+    /// an object and has that entry's name as its key, so that none of its fields is taken for the key.
     fn choose(&mut self, first: &Value, has_key: bool, sink: &mut Sink) -> Result<()> {
         if self.layout.is_none() {
             let id_column = if has_key { Some(NO_IDS.into()) } else { self.given.id_column.clone() };

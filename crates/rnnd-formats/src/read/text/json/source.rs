@@ -19,7 +19,7 @@ use crate::{Error, Result};
 pub(super) enum Source<'a> {
     /// The document is a whole file, which this function opens afresh for each pass.
     File(&'a dyn Fn() -> Result<Lines>),
-    /// The document is one record of a file, and has already been parsed.
+    /// The document is one top-level value of a file that may have several, and has already been parsed.
     Parsed(&'a Value),
 }
 

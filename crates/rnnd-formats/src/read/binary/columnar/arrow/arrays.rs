@@ -1,7 +1,9 @@
-//! Gives access to the cells of an Arrow record batch, whose buffers `body` has loaded.
+//! Gives access to the cells of an Arrow record batch, whose buffers the module `body` has loaded. A cell is one
+//! column's value in one row.
 //!
 //! An [`Array`] is one column's values in Arrow's memory layout. [`Columns`] holds the arrays of a batch's leaves (its
-//! columns, with structs flattened into their fields), and presents them to `table` as format-independent cells.
+//! columns, with structs flattened into their fields), and presents their cells to the module `table`, which takes the
+//! vectors and their ids from them.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -127,7 +129,8 @@ impl Array {
     }
 }
 
-/// The values of each dictionary, by its id. There is one array for the first message, and one for each later delta.
+/// The values of each dictionary, by its id. There is one array for the first message, and one for each later delta (a
+/// message that adds values to the dictionary).
 pub(super) type Dictionaries = HashMap<u64, Vec<Rc<Array>>>;
 
 struct Column {

@@ -75,8 +75,8 @@ impl<'a> Body<'a> {
         let mut buffers =
             (0..count).map(|at| self.buffer(wanted && (at > 0 || nulls > 0))).collect::<Result<Vec<_>>>()?;
         if kind == Type::Number(Number::Bool) {
-            // Arrow packs booleans eight to a byte, lowest bit first. They are unpacked, since a cell has one byte for
-            // each.
+            // Arrow packs booleans eight to a byte, lowest bit first. They are unpacked, since the code that reads the
+            // values expects one byte for each.
             buffers[1] = rnnd_support::collect((0..8 * buffers[1].len()).map(|at| buffers[1][at / 8] >> (at % 8) & 1))?;
         }
         let mut children = children.iter().map(|child| self.field(child, wanted)).collect::<Result<Vec<_>>>()?;

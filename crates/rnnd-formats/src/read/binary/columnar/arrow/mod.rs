@@ -1,9 +1,10 @@
 //! Reads Arrow IPC, in both its stream and its file format.
 //!
-//! The data is a sequence of messages: a schema, dictionaries, and record batches of rows. Each message is metadata in
-//! a flatbuffer, whose fields are read here by their numbers in Arrow's `Message.fbs` and `File.fbs`, and a body of
-//! buffers. A leaf is a column, or an innermost field of a struct column. The batches go to `table`, which picks the
-//! leaves and takes the vectors and their ids from them.
+//! The data is a sequence of messages: a schema, dictionaries, and record batches of rows. A dictionary lists values
+//! that a column refers to by their positions. Each message is metadata in a flatbuffer, whose fields are read here by
+//! their numbers in Arrow's `Message.fbs` and `File.fbs`, and a body of buffers. A leaf is a column, or an innermost
+//! field of a struct column. The batches go to the module `table`, which picks the leaves and takes the vectors and
+//! their ids from them.
 //!
 //! The format is parsed here because rnnd needs only a few of Arrow's memory layouts, and Arrow's own crates would take
 //! a fifth of the workspace's compile time.
@@ -45,7 +46,8 @@ struct Message {
     rows: u64,
 }
 
-/// Returns the table in a message's `metadata` that is specific to its kind, such as a `Schema` or a `RecordBatch`.
+/// Returns the flatbuffer table in a message's `metadata` that is specific to its kind, such as a `Schema` or a
+/// `RecordBatch`.
 fn header(metadata: &[u8]) -> Result<Flat<'_>> {
     Flat::root(metadata)?.table(2)?.ok_or_else(damaged)
 }

@@ -1,4 +1,5 @@
-//! Decodes one column of a Parquet row group into cells, a batch of rows at a time.
+//! Decodes one column of a Parquet row group into cells, a batch of rows at a time. A cell is the column's value in one
+//! row, and may be a whole list.
 //!
 //! Parquet stores nested lists as a flat run of entries, each with two levels. A repetition level of 0 starts a row,
 //! and the highest repetition level continues the innermost list. A definition level below the highest marks a null or
@@ -38,8 +39,8 @@ impl<T: DataType> Values<T> {
         definitions.clear();
         repetitions.clear();
         let (mut found, mut fruitless) = (0, 0);
-        // The reader returns nothing both at the column's end and at a page with no values, which PyArrow may write. So
-        // a read that returns nothing is retried.
+        // The reader returns nothing both at the column's end and at a page (a block of the column) with no values,
+        // which PyArrow may write. So a read that returns nothing is retried.
         while found < rows {
             let outcome = self.0.read_records(rows - found, Some(definitions), Some(repetitions), &mut self.1);
             let (more, _, levels) = outcome.map_err(Error::new)?;

@@ -1,8 +1,8 @@
 //! Speeds up the reading of Parquet's `f16` columns by presenting them to the `parquet` crate as `INT32`.
 //!
 //! Parquet stores an `f16` as a byte array of length two, and the crate returns a separate object for each such array,
-//! which is slow. Here each page is rewritten with every value padded to four bytes, so that the crate decodes it in
-//! bulk. The module `column` then takes the low 16 bits of each number.
+//! which is slow. Here each page (a block of the column's encoded values) is rewritten with every value padded to four
+//! bytes, so that the crate decodes it in bulk. The module `column` then takes the low 16 bits of each number.
 
 use std::sync::Arc;
 
@@ -32,7 +32,8 @@ pub(super) fn reader(pages: Box<dyn PageReader>, descriptor: &ColumnDescriptor) 
 /// A reader of pages that widens each 2-byte value to 4 bytes.
 struct Widened {
     pages: Box<dyn PageReader>,
-    /// The number of sections of levels (definition, repetition) that precede the values in a data page: 0, 1 or 2.
+    /// The number of sections of levels that precede the values in a data page: 0, 1 or 2. Definition levels mark
+    /// nulls, and repetition levels mark where lists start.
     kinds_of_level: usize,
 }
 

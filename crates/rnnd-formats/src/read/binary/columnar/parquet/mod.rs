@@ -1,5 +1,5 @@
-//! Reads Parquet, by decoding the needed columns of each row group and passing them in batches to `table`, which takes
-//! the vectors and their keys (unique row ids) from them.
+//! Reads Parquet, by decoding the needed columns of each row group and passing them in batches to the module `table`,
+//! which takes the vectors and their keys (unique row ids) from them.
 //!
 //! A leaf is a column, or an innermost field of a struct column. This module uses the `parquet` crate's low-level
 //! column readers, because the crate's Arrow interface takes much longer to compile.
@@ -27,7 +27,7 @@ use crate::read::options::Options;
 use crate::read::sink::Sink;
 use crate::{Error, Result};
 
-/// About this many values are decoded at a time, so that they stay in the cache.
+/// About this many values are decoded at a time, so that they stay in the CPU's cache.
 const BATCH_VALUES: usize = 1 << 16;
 /// A batch has at least this many rows, however many values they have, unless the row group ends sooner.
 const LEAST_ROWS: usize = 16;

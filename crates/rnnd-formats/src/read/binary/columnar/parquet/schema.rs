@@ -1,7 +1,7 @@
 //! Flattens a Parquet schema into leaves, and records how each leaf's values are stored.
 //!
-//! A leaf is a column, or an innermost field of a struct column. A list is one leaf, however deeply it is nested.
-//! `table` chooses the vectors and their ids among the leaves, and `column` decodes them.
+//! A leaf is a column, or an innermost field of a struct column. A list is one leaf, however deeply it is nested. The
+//! module `table` chooses the vectors and their ids among the leaves, and the module `column` decodes them.
 
 use parquet::basic::{ConvertedType, LogicalType, Repetition, Type as Physical};
 use parquet::schema::types::{SchemaDescriptor, Type};
