@@ -38,7 +38,7 @@ macro_rules! compiled_for {
 /// Evaluates `$body` with `$simd` bound to the token of `$isa`'s back end.
 ///
 /// Each copy of the body is a function nested in the caller, so that a profile shows it under the caller's name, as in
-/// `Tile::fill::avx512`. With `|_|` the body is plain Rust, which the compiler vectorises for each back end.
+/// `caller::avx512`. With `|_|` the body is plain Rust, which the compiler vectorises for each back end.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! dispatch {

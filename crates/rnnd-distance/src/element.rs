@@ -1,4 +1,4 @@
-//! The types of value that a row can hold.
+//! The types of value that a vector, or *row*, can hold.
 //!
 //! [`Element`] is the public trait for those types, and [`Value`] holds what the kernels need of each. [`Kind`] names a
 //! type at run time, for code that keeps rows as bytes. To *widen* a value is to convert it to `f32`, which is exact

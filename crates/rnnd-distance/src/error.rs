@@ -109,7 +109,8 @@ pub enum ErrorKind {
     Value,
     /// An argument or setting is outside its range.
     OutOfRange,
-    /// Arguments do not fit each other, as when their sizes or metrics differ, or a filter was made for another graph.
+    /// Arguments do not fit each other, as when their sizes or metrics differ, or a search filter was made for another
+    /// graph.
     Mismatch,
     /// The given edges or stored bytes do not form a valid graph.
     Unsound,
@@ -123,7 +124,8 @@ pub enum ErrorKind {
     Threads,
     /// An [`Error::Invalid`] has no category, as when code outside rnnd constructed it.
     Other,
-    /// A key is repeated, or no row has the given key. Only the `rnnd` crate reports this kind.
+    /// A key, by which the user identifies a row, is repeated, or no row has the given key. Only the `rnnd` crate
+    /// reports this kind.
     Key,
     /// Reading or writing failed. The `rnnd` crate reports this kind; [`Error::kind`] never returns it.
     Io,

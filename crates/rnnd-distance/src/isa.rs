@@ -1,7 +1,8 @@
 //! Detects the CPU's instruction sets, and chooses one at run time.
 //!
-//! The public [`Isa`] wraps a [`Level`], on which the `dispatch!` macro matches to run the right copy of a kernel. A
-//! *back end* is the implementation of the vector operations for one instruction set.
+//! A *back end* is the implementation of the vector operations for one instruction set, and each inner loop is compiled
+//! once for each back end. The public [`Isa`] wraps a [`Level`], on which the `dispatch!` macro matches to run the
+//! right copy.
 
 use std::sync::OnceLock;
 

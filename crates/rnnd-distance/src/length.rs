@@ -1,7 +1,7 @@
 //! Computes the squared Euclidean length of a row, and multiplies a row by a factor.
 //!
-//! `Metric` uses both to validate rows and to normalise them. A row's *scale* is the factor that the index multiplies
-//! it by, such as `1 / |x|` under cosine.
+//! The methods of `Metric` use these to validate vectors, or *rows*, and to normalise them. The *scale* of a row `x` is
+//! the factor that an index multiplies it by, such as `1 / |x|` under cosine.
 
 use bytemuck::cast_slice;
 

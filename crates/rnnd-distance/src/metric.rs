@@ -4,8 +4,8 @@
 //! its *scale*: `x` itself under L2, `x / |x|` under cosine, and `x / |x|²` under inner product. Under the last two
 //! metrics a zero row has no point. A row's *length* `|x|` is its Euclidean norm.
 //!
-//! Under inner product, `rnnd-graph` may centre and stretch the rows first. If they all have about one length, it uses
-//! the rows themselves as points.
+//! Under inner product, `rnnd-graph` may centre and stretch the rows first. If they all have about the same length, it
+//! uses the rows themselves as points.
 
 use crate::element::Kind;
 use crate::length::{rescale, squared_length};

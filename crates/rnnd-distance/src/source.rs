@@ -1,4 +1,5 @@
-//! [`RowSource`], the trait through which `rnnd-graph` and `rnnd-build` read rows that the calling program stores.
+//! [`RowSource`], the trait through which `rnnd-graph` and `rnnd-build` read vectors, or *rows*, that the calling
+//! program stores.
 
 use std::any::Any;
 
@@ -28,12 +29,13 @@ impl<'a> Row<'a> {
 
 /// A collection of rows that a build or a search can read by row number.
 ///
-/// Implement this trait if your rows are not one slice: they may lie in pages, in column chunks, on a disk, or in a
-/// compressed form. For rows that are one slice, use [`Matrix`], which implements it.
+/// Implement this trait if your rows are not one slice: they may lie in a database's pages, in column chunks, on a
+/// disk, or in a compressed form. For rows that are one slice, use [`Matrix`], which implements it.
 ///
-/// A build reads all rows in order three or four times, from many threads, and then reads some at random. A search
-/// reads only the rows whose exact distances it needs, on the calling thread. A row must have the same values each time
-/// it is read. Otherwise answers are wrong and a build may panic, but there is no undefined behaviour.
+/// A build of a graph typically reads all rows in order three or four times, from many threads, and then reads some at
+/// random. A search estimates most distances from compressed rows that the graph holds, and reads only the rows whose
+/// exact distances it needs, on the calling thread. A row must have the same values each time it is read. Otherwise
+/// answers are wrong and a build may panic, but there is no undefined behaviour.
 ///
 /// ```
 /// use rnnd_distance::{Error, Row, RowSource};
@@ -103,8 +105,8 @@ pub trait RowSource {
         None
     }
 
-    /// Returns the rows if they are a `CompactRows` of `rnnd-codes`. They are passed as `Any` because this crate cannot
-    /// name that type.
+    /// Returns the rows if they are a `CompactRows` of `rnnd-codes`, which holds them in about one byte a value. They
+    /// are passed as `Any` because this crate cannot name that type.
     #[doc(hidden)]
     fn as_compact(&self) -> Option<&dyn Any> {
         None

@@ -1,7 +1,7 @@
 //! Hamming and Jaccard distance on rows of packed bits.
 //!
-//! Both follow from the number of bits in which two rows differ. [`Bits`] is the [`Formula`] that `Distance` uses, and
-//! [`listed_bits`] measures rows picked by number, as a graph search needs.
+//! Both follow from the number of bits in which two rows differ. [`Bits`] supplies that arithmetic to the public
+//! `Distance` type, as a [`Formula`]. [`listed_bits`] measures rows picked by number, as a graph search needs.
 
 use rnnd_support::{LINE, prefetch};
 
@@ -76,7 +76,8 @@ impl<const JACCARD: bool> Bits<JACCARD> {
 pub fn listed_bits(isa: Isa, metric: Metric, query: &[u8], rows: &[u8], ids_and_ahead: [&[u32]; 2], out: &mut [f32]) {
     match (metric, query.len()) {
         (Metric::Jaccard, _) => dispatch!(isa, |simd| Bits::<true>::listed(simd, query, rows, ids_and_ahead, out)),
-        // Most hashes and descriptors have 32 bytes. With that length fixed, a row takes only a few instructions.
+        // Binary hashes and image descriptors often have 32 bytes. With that length fixed, a row takes only a few
+        // instructions.
         (_, 32) => dispatch!(isa, |simd| Bits::<false>::listed(simd, &query[..32], rows, ids_and_ahead, out)),
         _ => dispatch!(isa, |simd| Bits::<false>::listed(simd, query, rows, ids_and_ahead, out)),
     }

@@ -1,8 +1,8 @@
 //! L2, inner-product and cosine distance on rows of bytes, from exact integer sums.
 //!
-//! Each is a [`Formula`], which the loops in `shapes` apply to the rows of a `Distance` call. Throughout, the bytes are
-//! `i8` if `SIGNED`, and otherwise `u8`. On some CPUs [`Simd::add_biased_dot4`] gives `a·b` plus a *bias* that depends
-//! only on its second factor `b`. The formulas sum that bias separately, and subtract it.
+//! Each is a [`Formula`], which the loops in the `shapes` module apply to the rows of a `Distance` call. Throughout,
+//! the bytes are `i8` if `SIGNED`, and otherwise `u8`. On some CPUs [`Simd::add_biased_dot4`] gives `a·b` plus a *bias*
+//! that depends only on its second factor `b`. The formulas sum that bias separately, and subtract it.
 
 use super::floats::{cosine, cosine_in_f64};
 use super::shapes::Formula;

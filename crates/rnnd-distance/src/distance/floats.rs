@@ -1,7 +1,7 @@
 //! L2, inner-product and cosine distance on rows of `f32`, `f16` or `bf16`, with sums in `f32`.
 //!
-//! Each is a [`Formula`], which the loops in `shapes` apply to the rows of a `Distance` call. The sums come from
-//! `crate::sums`, which goes through a row in *steps* of 32 columns.
+//! Each is a [`Formula`], which the loops in the `shapes` module apply to the rows of a `Distance` call. The sums come
+//! from the `sums` module, which goes through a row in *steps* of 32 columns.
 
 use std::marker::PhantomData;
 use std::ops::RangeInclusive;

@@ -1,7 +1,8 @@
 //! [`Distance`], the public entry to the distance kernels.
 //!
-//! It chooses the kernels for the CPU once, and checks the sizes of the arguments at each call. `shapes` has the loops
-//! over rows. `floats`, `bytes` and `bits` have each metric's arithmetic, and `listed` adds [`Isa::distances`].
+//! It chooses the kernels for the CPU once, and checks the sizes of the arguments at each call. The `shapes` module has
+//! the loops over vectors, or *rows*, and the modules `floats`, `bytes` and `bits` have each metric's arithmetic. The
+//! `listed` module adds [`Isa::distances`], which measures an `f32` query against rows that are picked by number.
 
 pub(crate) mod bits;
 mod bytes;

@@ -122,7 +122,7 @@ impl Simd for Avx2 {
         fn dot2_u7_i8(self, unsigned: __m256i, signed: __m256i) -> __m256i { _mm256_maddubs_epi16(unsigned, signed) }
         fn add_biased_dot4<const SIGNED: bool>(self, sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
             // `vpmaddubsw` would saturate on bytes that use all 8 bits. So the even and the odd bytes are widened to 16
-            // bits and multiplied separately, which adds no bias.
+            // bits and multiplied separately. That gives the true dot product, with no bias to subtract.
             let mut widened = [[a, a], [b, b]];
             for [even, odd] in &mut widened {
                 (*even, *odd) = if SIGNED {

@@ -36,7 +36,7 @@ pulp::simd_type! {
 }
 
 impl Avx512 {
-    /// Returns the AVX2 back end, which finishes a reduction once a register has been folded to 256 bits.
+    /// Returns an AVX2 token, whose methods finish a reduction once a register has been folded to 256 bits.
     #[inline(always)]
     fn half(self) -> Avx2 {
         // SAFETY: an `Avx2` token needs the CPU to have its features, and `self` proves a list that includes them all.

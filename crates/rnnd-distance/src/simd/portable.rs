@@ -1,4 +1,4 @@
-//! The implementations of [`Simd`] in plain Rust, with arrays for registers.
+//! The implementations, or *back ends*, of [`Simd`] in plain Rust, with arrays for registers.
 //!
 //! [`Scalar`] is the fallback for any CPU. `WideModel` exists only in tests, and imitates the AVX-512 back end.
 

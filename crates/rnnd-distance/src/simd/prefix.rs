@@ -1,5 +1,5 @@
-//! Loads the last few bytes of a row without reading past its end. The back ends that have no masked loads (AVX2, NEON
-//! and plain Rust) build `Simd::load_prefix` on this.
+//! Loads the last few bytes of a vector without reading past its end. AVX2, NEON and plain Rust have no masked loads of
+//! bytes, so they build `Simd::load_prefix`, which loads a register that is padded with zeros, on this.
 
 /// Returns the first 16 of `bytes` as two little-endian words, padded with zeros if there are fewer.
 ///

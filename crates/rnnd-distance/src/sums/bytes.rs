@@ -12,7 +12,7 @@ use crate::element::Kind;
 use crate::simd::Simd;
 use crate::{Isa, Matrix};
 
-/// The bytes of a row that one step of `accumulate` takes: four for each 32-bit lane.
+/// The bytes of a row that one iteration, or *step*, of the summing loop `accumulate` takes: four for each 32-bit lane.
 const STEP_BYTES: usize = 4 * SUM_LANES;
 
 /// Arithmetic on bytes, with 32-bit sums.
@@ -56,7 +56,7 @@ pub fn add_bias<S: Simd, const SIGNED: bool>(simd: S, sum: S::I32s, b: S::U8s) -
 }
 
 /// Returns the squared Euclidean distance from `query` to each row, as a register whose lanes have yet to be added up.
-/// `before_step` is the prefetch callback of [`accumulate`].
+/// `before_step` is called with the number of each whole step, so that the caller can prefetch.
 #[inline(always)]
 pub fn squared_l2<S: Simd, const SIGNED: bool, const R: usize>(
     simd: S,

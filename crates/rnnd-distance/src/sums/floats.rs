@@ -1,8 +1,8 @@
 //! Squared distances and dot products that are summed in `f32`, over rows of any element type.
 //!
 //! [`measure`] and [`pair`] take rows directly. [`measure_matrix`] and [`measure_listed`] take *listed* rows, which are
-//! picked by number, as when an index measures its candidates exactly. All run on [`accumulate`], which goes through a
-//! row in *steps* of 32 columns.
+//! picked by number, as when an index measures its candidates exactly. All run on the loop [`accumulate`], which goes
+//! through a row in *steps* of 32 columns.
 
 use bytemuck::{bytes_of, cast_slice};
 use rnnd_support::{LINE, prefetch_line};
@@ -123,8 +123,8 @@ pub enum Measure {
 }
 
 /// For each query and row, sums the squared Euclidean distance if `L2`, and otherwise the dot product. Each sum is
-/// returned as a register whose lanes have yet to be added up. `before_step` is the prefetch callback of
-/// [`accumulate`].
+/// returned as a register whose lanes have yet to be added up. `before_step` is called with the number of each whole
+/// step, so that the caller can prefetch.
 #[inline(always)]
 pub fn measure<S: Simd, const L2: bool, const Q: usize, const R: usize>(
     simd: S,
@@ -228,8 +228,8 @@ pub fn measure_matrix(
     })
 }
 
-/// Works like [`measure_matrix`] on any table. For a dot product, in both functions, the finished sum is multiplied by
-/// the row's scale, rather than each of the row's values.
+/// Works like [`measure_matrix`] on any table. For a dot product, both functions apply the row's scale to the finished
+/// sum, and not to each of the row's values.
 #[inline(always)]
 pub fn measure_listed(
     isa: Isa,

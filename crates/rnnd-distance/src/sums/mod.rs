@@ -2,10 +2,10 @@
 //!
 //! One loop, [`accumulate`], serves a pair of rows, one query against four rows, and a block of queries against four
 //! rows. It goes through a row in *steps* of [`SUM_LANES`] 32-bit lanes, and through a step in *parts* of one register
-//! each. A step thus has 2 parts on AVX-512, 4 on AVX2, and 8 on NEON and in plain Rust. `floats` and `bytes` supply
-//! the terms to add, and `precise` is the fallback in `f64`.
+//! each. A step thus has 2 parts on AVX-512, 4 on AVX2, and 8 on NEON and in plain Rust. The modules `floats` and
+//! `bytes` supply the terms to add. The module `precise` is a fallback in `f64`, with a loop of its own.
 //!
-//! Float sums are added in one order, whatever the instruction set and the number of rows, so they round alike
+//! Sums in `f32` are added in one order, whatever the instruction set and the number of rows, so they round alike
 //! everywhere. Column `i` is added to lane `i mod 32` by a fused multiply-add. Then the *reduction tree* adds the upper
 //! half of the lanes to the lower half, again and again, until one lane is left.
 
