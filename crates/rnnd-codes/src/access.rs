@@ -3,7 +3,7 @@
 //!
 //! Two kinds of rows are *in memory*, and are read directly. A *plain matrix* holds the rows' values back to back, in
 //! one element type. *Compact* rows are compressed to about one byte a value, in one *record* for each row. Any other
-//! rows are fetched from the source.
+//! rows are fetched from the source, by calling `RowSource::read`.
 //!
 //! A read that fails yields zeros for the rows that were not delivered, as do all later reads, and its error is
 //! recorded. The build or search carries on until it next checks [`RowAccess::has_failed`] or finishes, and its result

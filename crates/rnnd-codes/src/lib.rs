@@ -1,9 +1,10 @@
-//! The forms in which rnnd's graphs measure vectors, each with its SIMD kernels.
+//! The forms in which rnnd's graphs measure vectors, each with its SIMD kernels. A *build* is the making of a graph.
 //!
 //! - [`codes`] has quantized vectors of 4 or 7 bits a component, on which builds and searches estimate distances.
 //! - [`tile`] computes whole distance matrices of small groups of vectors, from which a build picks its first edges.
 //! - [`CompactRows`] stores the user's vectors, called *rows*, in about one byte a value.
-//! - [`RowAccess`], [`Points`] and [`Space`] read rows from any source, and measure them in full precision.
+//! - [`RowAccess`] reads rows from any source, [`Points`] scales them, as cosine needs, and [`Space`] measures them in
+//!   full precision under a metric.
 //! - [`kernels`] has the inner loops. The vector operations and the float sums come from `rnnd-distance`.
 //!
 //! This is an internal crate for rnnd's other crates, and has no stable interface. Applications should use `rnnd`. Its

@@ -1,11 +1,11 @@
 //! Reads rows as points, and measures them in full precision.
 //!
-//! A *row* is a vector as the user gave it. Its *point* is that row as `f32`, times a scale of its own, such as
-//! `1 / length` under cosine. The scales reduce cosine and inner product to Euclidean distance, so that quantization
-//! and the build need to handle only that.
+//! A *row* is a vector as the user gave it. Its *point* is that row as `f32`, times a scale of its own if there are
+//! scales, such as `1 / norm` under cosine. The scales let a graph for cosine or inner product be built on Euclidean
+//! distances between points.
 //!
 //! Rows are *in memory* if they are a *plain matrix* of values, or *compact records* of about one byte a value. Any
-//! other rows are fetched from their source.
+//! other rows are fetched from their *source*, a `RowSource` that the calling program supplies.
 
 use rnnd_distance::internal::sums::floats::{Measure, PREFETCHED_BY_CALLER, measure_matrix};
 use rnnd_distance::internal::sums::precise;

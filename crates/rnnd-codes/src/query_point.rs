@@ -1,5 +1,5 @@
-//! A search's query, in the forms needed to compute its exact distances to the stored rows: as `f32`, and also as bytes
-//! if the rows are bytes and the metric is L2.
+//! A search's query, in the forms needed to compute its exact distances to the stored vectors, or *rows*: as `f32`, and
+//! also as bytes if the rows are bytes and the metric is L2. A `Space` holds the rows together with their metric.
 
 use rnnd_distance::internal::Kind;
 use rnnd_distance::internal::sums::bytes::squared_l2_listed;
@@ -60,7 +60,7 @@ impl QueryPoint {
     }
 
     /// Calls `each(position in rows, distance)` with the query's distance to each of `rows`, exactly as
-    /// [`Space::measure`] gives it. It prefetches the rows first, so it suits rows that are not in cache.
+    /// [`Space::measure`] gives it. It prefetches the rows first, so it suits rows that are not in the CPU's cache.
     #[inline]
     pub fn measure(&self, space: Space<'_>, rows: &[u32], mut each: impl FnMut(usize, f64)) {
         let byte_rows = byte_rows(space).filter(|matrix| self.byte_kind == Some((matrix.kind(), true)));

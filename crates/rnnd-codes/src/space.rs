@@ -1,7 +1,7 @@
 //! Rows together with their metric. Builds and searches get their exact distances from a [`Space`].
 //!
 //! A *row* is a vector as the user gave it. Its *point* is the vector that is actually measured: the row scaled to unit
-//! length under cosine, and otherwise the row itself.
+//! length under cosine, and otherwise the row itself. A vector's *length* is its Euclidean norm.
 
 use rayon::prelude::*;
 use rnnd_distance::internal::sums::floats::Measure;
@@ -22,8 +22,8 @@ pub struct Space<'a> {
     /// The rows as they were given.
     pub rows: RowAccess<'a>,
     /// Each row's [`Metric::scale`]: `1 / length` under cosine, `1 / length²` under inner product, and zero for a row
-    /// of zeros. It is empty under other metrics. Under inner product, `Self::measure` does not apply the scales, but a
-    /// build does.
+    /// of zeros. It is empty under other metrics. Under inner product, `Self::measure` does not apply the scales, which
+    /// serve to look up a row's length.
     pub scales: &'a [f64],
 }
 
@@ -70,8 +70,8 @@ impl<'a> Space<'a> {
         Ok(if metric.has_scales() { scales } else { Buffer::default() })
     }
 
-    /// Whether the row is all zeros under cosine or inner product. Such a row has no direction, and is kept out of the
-    /// graph.
+    /// Whether the metric is cosine or inner product, and the row is all zeros. Such a row has no direction, and gets
+    /// no vertex in the graph.
     #[inline(always)]
     pub fn is_zero(&self, row: u32) -> bool {
         self.scales.get(row as usize).is_some_and(|scale| scale.to_bits() == 0)
@@ -83,16 +83,16 @@ impl<'a> Space<'a> {
         Points { isa: self.isa, rows: self.rows, scales: None }
     }
 
-    /// The points that distances are measured to. Rows whose points are equal count as copies of each other.
+    /// The points that distances are measured to. Rows whose points are equal share one vertex of the graph.
     #[inline(always)]
     pub fn points(&self) -> Points<'a> {
         Points { scales: (self.metric == Metric::Cosine).then_some(self.scales), ..self.raw() }
     }
 
-    /// Calls `each(position in rows, distance)` with each row's distance from a [prepared](Metric::prepare) `query`.
-    /// The distance is the squared Euclidean distance under L2, `1 − cos` under cosine, the negated dot product under
-    /// inner product, and otherwise the Hamming or Jaccard distance. None of the `rows` may be one for which
-    /// [`Self::is_zero`] holds.
+    /// Calls `each(position in rows, distance)` with each row's distance from a [prepared](Metric::prepare) `query`,
+    /// which has been validated and, under cosine, scaled to unit length. The distance is the squared Euclidean
+    /// distance under L2, `1 − cos` under cosine, the negated dot product under inner product, and otherwise the
+    /// Hamming or Jaccard distance. None of the `rows` may be one for which [`Self::is_zero`] holds.
     #[inline]
     pub fn measure(&self, query: &[f32], rows: &[u32], mut each: impl FnMut(usize, f64)) {
         if self.metric.is_for_bits() {

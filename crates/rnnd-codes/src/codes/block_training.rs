@@ -4,7 +4,7 @@
 //! In that layout, each vertex has a *block* of memory. The block holds the vertex's *code*: its vector, or *point*,
 //! quantized to seven bits a component. For each edge it also holds the *signs* of the leading components of the edge's
 //! direction, one bit each, from which a query's distance to the edge's target is estimated. A *hop* of a search reads
-//! one block. At the end, the search *reranks* its best candidates on the original rows.
+//! one block. At the end, the search *reranks* its best candidates on the original vectors, or *rows*.
 //!
 //! Fewer components make a hop cheaper. But a projection costs a matrix product for each query, and its errors cost
 //! more hops and more reranking. Those errors are measured on the [`Sample`], and the choice with the least estimated
@@ -69,7 +69,8 @@ mod cost {
     /// Each further cache line of a code also costs memory and build time, so it must speed a search up by at least
     /// this share.
     pub const LINE_SHARE: f32 = 0.03;
-    /// Lines beyond this many cost no more build time, so [`LINE_SHARE`] is not charged for them.
+    /// Lines beyond this many cost no more build time, because the graph is then built on shorter codes. So
+    /// [`LINE_SHARE`] is not charged for them.
     pub const LINES_BUILT_ON: f32 = 8.0;
 }
 

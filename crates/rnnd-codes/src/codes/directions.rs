@@ -4,7 +4,8 @@
 //!
 //! A random rotation spreads a unit vector about evenly over the components. One fixed grid of values therefore suits
 //! even unusual rows, with little clipping. *Code units* are the coordinates of that grid. A *probe* is a query that
-//! has been rotated and rounded to bytes. Its step is fitted to its own largest component, so it needs no clipping.
+//! has been rotated and rounded to bytes. The *step* between those bytes' values is fitted to the query's largest
+//! component, so a probe needs no clipping.
 
 use rnnd_distance::internal::sums::floats::dot;
 use rnnd_distance::{Isa, dispatch};
@@ -52,14 +53,15 @@ impl Sample {
     }
 }
 
-/// The figures of one query that turn a result of [`Codes::products`](super::Codes::products) into an estimate of the
-/// query's dot product with a unit vector, and that give the error of that estimate.
+/// The figures of one query that turn its probe's dot product with a code, as
+/// [`Codes::products`](super::Codes::products) computes it, into an estimate of the query's dot product with that
+/// code's unit vector. They also give the error of that estimate.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ProductProbe {
     gain: f32,
     offset: f32,
-    /// The query's length divided by the quantizer's scale. An error of `e` code units in a code thus changes the
-    /// product by at most `length × e`.
+    /// The query's length, after its columns are divided by any `column_scales`, divided by the quantizer's scale. An
+    /// error of `e` code units in a code thus changes the product by at most `length × e`.
     length: f32,
     /// The length of the query's rounding error, also divided by the quantizer's scale.
     rounding: f32,

@@ -52,7 +52,8 @@ impl Probe {
         1.0 - (self.dropped + f32::MIN_POSITIVE) / (self.lost() + f32::MIN_POSITIVE)
     }
 
-    /// Whether the query's weighted loss to clipping exceeds its loss to projection plus the noise of rounding.
+    /// Whether `4 × clipped` exceeds `dropped` plus the quantizer's *noise floor*, which is the squared distance below
+    /// which rounding alone makes a distance unreliable.
     #[inline]
     pub fn is_clipped(&self, quantizer: &Quantizer) -> bool {
         CLIPPING_WEIGHT * self.clipped > self.dropped + quantizer.noise_floor
@@ -67,7 +68,7 @@ pub struct Encoder {
     /// Each point's components in code units, before the quantizer's `origin` is added to shift them into the codes'
     /// range.
     pub(super) units: Vec<f32>,
-    /// Each point's squared length before projection.
+    /// Each point's squared length in code units, before projection. It is set only if a matrix projects the points.
     lengths: Vec<f32>,
     /// The points in 16-bit fixed point, as the input of a matrix of 16-bit weights.
     shorts: Shorts,

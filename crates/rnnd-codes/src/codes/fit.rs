@@ -1,6 +1,6 @@
 //! Measures how well a quantizer encodes some vectors, or *rows*, as *codes* of a few bits a component. They need not
-//! be the rows that it was trained on. A build uses this to learn a new quantizer's usual loss, and to decide whether
-//! an existing quantizer can serve another graph.
+//! be the rows that it was trained on. A build of a graph uses this to record how much a new quantizer usually loses of
+//! a row, and to decide whether an existing quantizer can be reused for the rows of another graph.
 
 use rnnd_support::{OutOfMemory, random};
 

@@ -1,6 +1,7 @@
-//! Chooses the quantizer for the lean layout, the form of graph that aims at the least memory. It stores one *code*, or
-//! quantized vector, for each vertex. The choice is the smallest codes that still tell near neighbours apart on a
-//! [`Sample`].
+//! Chooses the usual quantizer for the *lean layout*, the form of graph that aims at the least memory. That layout
+//! stores one *code*, or quantized vector, for each vertex. The choice is the smallest codes that still tell near
+//! neighbours apart on a [`Sample`] of the vectors. Similarity joins use such codes too. Under inner product on vectors
+//! of different norms, they serve only to find the edges.
 //!
 //! A poor choice mainly costs speed and not recall. Every code records the distance below which it cannot be trusted,
 //! so builds and searches know when to measure on the full vectors, or *points*, instead.
@@ -15,7 +16,7 @@ use crate::kernels::shorts::Shorts;
 /// The numbers of components to try projecting onto. They are powers of two, because the axes are then mixed by a
 /// Hadamard matrix to even out the components' variances.
 const PROJECTIONS: [usize; 3] = [128, 256, 512];
-/// The most bytes that a projection matrix may take. A larger one would not stay in cache between queries.
+/// The most bytes that a projection matrix may take. A larger one would not stay in the CPU's cache between queries.
 const PROJECTION_BYTES: usize = 4 << 20;
 /// A projection is used only if the squared length that it drops from a typical point is at most this share of the
 /// squared distance to that point's tenth neighbour.

@@ -1,10 +1,10 @@
 //! Quantized codes: a few cache lines that stand in for a vector, or *point*, while a graph is built or searched.
 //!
-//! A point is centred, rotated or projected onto fewer components, and scaled to *code units*, the coordinates in which
-//! codes are measured. Each component is then clipped to a fixed range and rounded to 4 or 7 bits. A [`Sample`] of the
-//! points chooses the [`Quantizer`] that describes this map, an [`Encoder`] applies it, and [`Codes`] stores the
-//! results. A query's code is called a *probe*. Under Hamming or Jaccard distance, a point is a *row of bits*, which
-//! serves as its own code.
+//! A point is centred and scaled to *code units*, the coordinates in which codes are measured. It may also be rotated,
+//! or projected onto fewer components. Each component is then clipped to a fixed range and rounded to 4 or 7 bits. A
+//! [`Sample`] of the points chooses the [`Quantizer`] that describes this map, an [`Encoder`] applies it, and [`Codes`]
+//! stores the results. A query's code is called a *probe*. Under Hamming or Jaccard distance, a point is a *row of
+//! bits*, which serves as its own code.
 //!
 //! Each code has a *floor*: the squared distance below which a distance to that code cannot be trusted. The floor adds
 //! the rounding noise to whatever projection and clipping removed from the point. When the squared distance between two
@@ -63,8 +63,8 @@ impl Codes {
         Ok(Self { bytes: Buffer::zeroed(len * stride + LINE)?, floor_levels: Buffer::zeroed(len)?, bits, stride })
     }
 
-    /// Encodes the points of `rows` in parallel, so that code `i` is that of `rows[i]`. Once `stop` returns true, the
-    /// remaining codes are left as zeros.
+    /// Encodes in parallel the points whose numbers are listed in `rows`, so that code `i` is that of `rows[i]`. Once
+    /// `stop` returns true, the remaining codes are left as zeros.
     ///
     /// # Errors
     ///
@@ -262,7 +262,7 @@ impl Codes {
     }
 
     /// Like [`Self::distances`], from the stored code `from` to the codes `to`. `scratch` is as for [`Self::as_probe`].
-    /// For rows of bits, each distance in `out` is lengthened by a tiny pseudo-random share to break ties, but the
+    /// For rows of bits, each distance in `out` is lengthened by a tiny pseudo-random fraction to break ties, but the
     /// returned least distance is not.
     #[inline(always)]
     pub fn between<S: Simd>(&self, simd: S, from: u32, to: &[u32], scratch: &mut [u8], out: &mut [f32]) -> f32 {

@@ -5,7 +5,7 @@
 //! point after projection and scaling, and a *step* is the gap between neighbouring code values. A *probe* is a query's
 //! code, which is rounded to whole units. A *code distance* is a squared distance in code units. A code's *floor* is
 //! the code distance below which distances to that code cannot be trusted. It is the *noise floor*, which rounding
-//! gives every code, plus what projection and clipping removed from the point.
+//! gives every code, plus what the point lost to projection and to clipping its components to the code's range.
 
 use rnnd_support::{Buffer, LINE, OutOfMemory};
 
@@ -94,15 +94,16 @@ impl Bits {
 ///
 /// Independent rounding errors add `components / 6` on average, with the variance `(2/3) squared + 0.04 components`.
 /// Where the two points differ by less than a step in a component, they round to different values with a probability
-/// equal to that difference, which raises the second term to `0.14 components`. The result is five standard errors
-/// above the mean.
+/// equal to that difference, which raises the variance's second term to `0.14 components`. The result is five standard
+/// errors above the mean.
 pub(crate) fn rounded_limit(squared: f64, components: usize) -> f64 {
     let components = components as f64;
     squared + components / 6.0 + 5.0 * (squared * 2.0 / 3.0 + 0.14 * components).sqrt()
 }
 
 /// A code's floor includes this many times the squared length that clipping removed. What clipping removes tends to
-/// point the same way in near rows, so it hides more of their distance than what projection removes, which counts once.
+/// have the same direction in near points, so it hides more of their distance than what projection removes, which
+/// counts once.
 pub(super) const CLIPPING_WEIGHT: f32 = 4.0;
 /// A *floor level* stores a floor in one byte. It is the exponent and the first two mantissa bits of the `f32` ratio
 /// `floor / noise_floor`, counted from 1.0. This shift drops the other mantissa bits, and leaves four levels to each
@@ -147,6 +148,7 @@ impl Projection {
 }
 
 /// The parameters of the map from a point to code units: `project((point - center) × column_scales × scale) + origin`.
+/// The `origin` shifts each component into the range of code values.
 #[derive(Debug)]
 pub struct Quantizer {
     pub(super) bits: Bits,
@@ -282,8 +284,8 @@ impl Quantizer {
         self.rounding_bias
     }
 
-    /// Decodes a `floor_level` to its floor, the code distance from which that code can be trusted. The floor is about
-    /// `noise_floor × 2^(floor_level / 4)`.
+    /// Decodes a code's `floor_level` to its floor, below which code distances to that code cannot be trusted. The
+    /// floor is about `noise_floor × 2^(floor_level / 4)`.
     #[inline(always)]
     pub fn floor(&self, floor_level: u8) -> f32 {
         self.noise_floor * f32::from_bits(1f32.to_bits() + (u32::from(floor_level) << LEVEL_SHIFT))

@@ -2,9 +2,10 @@
 //! `block_training` and `directions` choose a quantizer from it, which rounds points to *codes* of a few bits a
 //! component.
 //!
-//! Unless the set of points is small, the last points of the sample are *held out*: a projection is fitted to the
-//! others, and judged on these. A held-out point's *gap* is the estimated squared distance to its tenth nearest
-//! neighbour among all points. Codes are good enough if their errors are small beside the gaps.
+//! Unless the set is *small*, with fewer than 4,096 points, the last points of the sample are *held out*: a projection
+//! onto a subspace of principal components is fitted to the others, and judged on these. A held-out point's *gap* is
+//! the estimated squared distance to its tenth nearest neighbour among all points. Codes are good enough if their
+//! errors are small beside the gaps.
 
 use rayon::prelude::*;
 use rnnd_support::{Buffer, OutOfMemory, collect, filled, random, reserve};
@@ -24,8 +25,8 @@ use rnnd_distance::internal::{rescale, squared_length};
 const SAMPLE: usize = 2048;
 /// The number of held-out points.
 const HELD_OUT: usize = 128;
-/// Each held-out point is compared with about one point in this many or more, up to `MOST_COMPARED` points. Its gap
-/// among all points is extrapolated from those, and extrapolating further would compound the noise.
+/// Each held-out point is compared with at least about `1 / EXTRAPOLATION` of all points, up to `MOST_COMPARED` of
+/// them. Its gap among all points is extrapolated from those, and extrapolating further would compound the noise.
 const EXTRAPOLATION: usize = 512;
 /// The most points that a held-out point is compared with, so that training stays short.
 const MOST_COMPARED: usize = 1 << 16;
@@ -51,7 +52,7 @@ pub(super) fn quantile<T: Copy + Default + PartialOrd>(values: &mut [T], share: 
 /// A random sample of points, on which quantizers are trained.
 pub struct Sample {
     pub(super) isa: Isa,
-    /// The row that each sampled point was drawn from.
+    /// Each sampled point's row number, which is its position in the whole matrix of points.
     rows: Vec<u32>,
     /// The sampled points, back to back, as `(point - center) × scale`. The scale makes their median length one.
     pub(super) values: Vec<f32>,
@@ -112,8 +113,8 @@ impl Sample {
         &self.values[..self.values.len() - self.gaps.len() * self.dim()]
     }
 
-    /// The share of held-out points whose gap is below the noise of rounding to the values of `grid`, so that codes on
-    /// that grid could not reliably rank their neighbours.
+    /// The share of held-out points whose gap is below the noise of rounding to the evenly spaced values of `grid`, so
+    /// that codes on that grid could not reliably rank their neighbours.
     pub(super) fn crowded_share(&self, bits: Bits, grid: &Grid) -> f32 {
         self.share_with_gap_under(bits.noise_floor(grid.origin.len()) / (grid.scale * grid.scale))
     }

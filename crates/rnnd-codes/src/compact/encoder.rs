@@ -115,8 +115,8 @@ impl<'a> CompactEncoder<'a> {
         sample: &[Vec<f32>],
         current: Option<&[f32]>,
     ) -> Result<Option<Buffer<f32>>, OutOfMemory> {
-        /// A new centre must divide the sample's median `remainder` by more than this, because a centre takes the room
-        /// of four rows and slows each read a little.
+        /// A new centre must shrink the median fraction of a row's squared length that is left in its residual by more
+        /// than this factor, because a centre takes the room of about four records and slows each read a little.
         const GAIN: f64 = 2.0;
         let Some(first) = sample.first() else { return current.map(Buffer::copied).transpose() };
         let mut column = Vec::new();
@@ -135,10 +135,10 @@ impl<'a> CompactEncoder<'a> {
     }
 }
 
-/// If all `values` are whole numbers of magnitude below 2²² and within 255 of each other, as pixels and many
+/// If all `values` are whole numbers of magnitude below 2²² and within 255 of each other, as pixels and many image
 /// descriptors are, returns the offset whose subtraction makes them signed bytes. Such a row is stored exactly.
 fn offset_of_bytes(values: &[f32]) -> Option<f32> {
-    /// From this magnitude on, adding [`ROUNDER`] no longer tells whether a number is whole.
+    /// Below this magnitude, adding [`ROUNDER`] and subtracting it again rounds a number to a whole one.
     const LARGEST: f32 = (1 << 22) as f32;
     let is_whole = |value: &f32| (value.abs() < LARGEST) & ((value + ROUNDER) - ROUNDER == *value);
     if !values.chunks(BLOCK).all(|block| block.iter().fold(true, |all, value| all & is_whole(value))) {

@@ -1,13 +1,14 @@
 //! Estimates a query's distances to the targets of a vertex's edges, from one *sign* bit for each of an edge's first
-//! `sign_bits` components. A graph in the fast layout stores these signs with the vertex, so a search need not read the
-//! targets' own *codes*, or quantized vectors. A build writes the signs with [`GroupEncoder`], and a search reads them
-//! with [`SignTable`].
+//! `sign_bits` components. A graph in the *fast layout*, which spends memory on speed, stores these signs with the
+//! vertex, so a search need not read the targets' own *codes*, or quantized vectors. A build writes the signs with
+//! [`GroupEncoder`], and a search reads them with [`SignTable`].
 //!
 //! Take an edge from the source `u` to the target `v`, with `δ = v − u` and the vector `s` of δ's signs, each 1 or −1,
 //! or 0 past the first `sign_bits` components. For a query `q` and the squared distance `d`,
 //! `d(q, v) − d(q, u) = |δ|² − 2⟨q − u, δ⟩`. RaBitQ's estimator replaces δ in the dot product by a multiple of `s`,
 //! which turns the right side into `slope × (threshold − ⟨q, s⟩)`. The slope and the threshold do not depend on the
-//! query, and are stored as the edge's *term*.
+//! query, and are stored as the edge's *term*. For `u`, a graph takes the vertex's code scaled towards zero, which lies
+//! nearer to the targets and so gives better estimates.
 //!
 //! All vectors are seven-bit codes, whose components are taken relative to [`MIDDLE`]. Edges are handled in *groups* of
 //! sixteen, and an edge's position in its group is its *lane*.
@@ -132,9 +133,9 @@ impl SignTable {
     /// Estimates the query's squared distance to each target of a group of edges, given their `signs` and `terms`.
     ///
     /// It writes `source_distance + slope × (threshold − ⟨q, s⟩ − margin)` to `out` for each lane, and returns a mask
-    /// of the lanes whose estimate is below `bound`. `source_distance` is the query's squared distance to the point
-    /// that the terms take as the edges' source. A positive `margin` lowers the estimates, so that fewer near targets
-    /// are missed. Meanwhile the function prefetches `signs.len()` bytes from `ahead`.
+    /// of the lanes whose estimate is below `bound`. `source_distance` is the query's squared distance to the source
+    /// `u`, plus any correction that the caller wants in all estimates. A positive `margin` lowers the estimates, so
+    /// that fewer near targets are missed. Meanwhile the function prefetches `signs.len()` bytes from `ahead`.
     #[inline(always)]
     pub fn estimate<S: Simd>(
         &self,

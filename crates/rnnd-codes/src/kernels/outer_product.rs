@@ -1,5 +1,5 @@
-//! The register-blocked inner loop that the integer matrix products share: the distance matrices in `tile`, the
-//! projection in `byte_matrix` and the exact scan in `panels`.
+//! The register-blocked inner loop that three modules share for their integer matrix products: `tile` for distance
+//! matrices, `byte_matrix` for projecting vectors, and `panels` for a brute-force scan with many queries.
 //!
 //! A *word* is 32 bits of a vector, such as four byte components. The vectors of one operand, the *columns*, are
 //! interleaved so that a register holds the same word of many of them. Those of the other, the *rows*, are stored

@@ -1,6 +1,6 @@
 //! Computes the dot products of many stored vectors, or *rows*, with many queries in fixed point, and records the
-//! rounding errors that bound how far off each product can be. An exact scan uses these bounds to skip the rows that
-//! cannot be among a query's results.
+//! rounding errors that bound how far off each product can be. A brute-force scan uses these bounds to measure in full
+//! precision only the rows that could be among a query's results.
 //!
 //! Rows and queries are both first [`Rounded`] to whole numbers. The queries are then interleaved in *panels* of 32,
 //! and each call multiplies one panel by a *band* of 8 rows. A *word* is 32 bits of a rounded vector.
@@ -26,7 +26,8 @@ const QUERY_BIAS: i32 = 64;
 /// The size of the whole numbers that vectors are rounded to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precision {
-    /// Signed bytes of magnitude up to 127, or up to 63 on instruction sets that add four products in 16 bits.
+    /// Signed bytes of magnitude up to 127. On instruction sets without a four-byte dot product the limit is 63,
+    /// because those add four products in 16 bits.
     Bytes,
     /// 16-bit numbers, which are half as fast as bytes and have far smaller rounding errors.
     Shorts,

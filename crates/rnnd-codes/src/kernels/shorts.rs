@@ -1,5 +1,6 @@
-//! Matrix products in 16-bit fixed point, for training projections and for applying them. They are twice as fast as
-//! `f32` and take half the cache. Their sums are exact integers, so every instruction set gives the same result.
+//! Matrix products in 16-bit fixed point, for fitting and applying projections of vectors onto their principal
+//! components. They are twice as fast as `f32` and take half the room in the CPU's cache. Their sums are exact
+//! integers, so every instruction set gives the same result.
 
 use rnnd_support::{Buffer, OutOfMemory};
 

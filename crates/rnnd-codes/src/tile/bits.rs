@@ -1,6 +1,7 @@
-//! Fills a *tile*, the 16-bit distance matrix of two small groups, for rows of packed bits under Hamming or Jaccard
-//! distance. An XOR and a count of ones take the place of the dot product. As in the parent module, a *band* is 8 of
-//! the tile's rows, a *block* is 32 of its columns, and a *word* is a `u32`.
+//! Fills a *tile*, the 16-bit distance matrix of two small groups of vectors, under Hamming or Jaccard distance. Each
+//! vector is packed bits, and is called a *row of bits* whether it gives the tile a row or a column. An XOR and a count
+//! of ones take the place of the dot product that other tiles use. As in the parent module, a *band* is 8 of the tile's
+//! rows, a *block* is 32 of its columns, and a *word* is a `u32`.
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use rnnd_distance::Metric;
@@ -64,7 +65,8 @@ impl Group {
 }
 
 impl Columns {
-    /// Interleaves the rows of `group`, so that each two cache lines hold the same word of all the rows in a block.
+    /// Interleaves the vectors of `group` as a tile's columns, so that each two cache lines hold the same word of all
+    /// the vectors in a block.
     pub(super) fn pack_bits(&mut self, group: &Group) {
         let entries: &mut [[u32; COLUMNS]] = cast_slice_mut(&mut self.lines);
         for (at, words) in group.words.chunks_exact(group.stride).take(group.len).enumerate() {

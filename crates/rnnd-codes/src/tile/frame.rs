@@ -4,8 +4,8 @@
 //!
 //! A vertex has a *point*, its vector in full precision, and a quantized *code*. A code's *floor* is the squared
 //! distance below which distances to that code cannot be trusted. A frame recodes from the codes if the group is spread
-//! well beyond their floors, and otherwise from the points. A *framed* point is the result of either. *Rows of bits*,
-//! under Hamming or Jaccard distance, are taken as they are.
+//! well beyond their floors and they have at most 4,096 components, and otherwise from the points. A *framed* point is
+//! the result of either. *Rows of bits*, the vectors under Hamming or Jaccard distance, are taken as they are.
 
 use rnnd_support::{LINE, random};
 
@@ -147,8 +147,8 @@ impl Frame {
     /// The largest entry to expect in a tile for two vertices whose points are within the `squared` distance of each
     /// other. It is always less than [`FAR`], the entry that marks padding.
     ///
-    /// Projection, clipping and shrinking long points only shorten distances. Rounding lengthens them, and the limit
-    /// allows five standard errors for that.
+    /// The quantizer's projection and clipping only shorten distances, and so does shrinking far points towards the
+    /// centre. Rounding can lengthen them, and the limit allows five standard errors for that.
     pub fn limit(&self, Source { quantizer, points, .. }: Source<'_>, squared: f64) -> u16 {
         /// Folding a wide point changes a squared distance by about 2%, so this factor covers five standard errors.
         const FOLDING: f64 = 1.1;

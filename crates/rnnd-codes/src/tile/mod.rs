@@ -1,6 +1,7 @@
-//! Computes a *tile*: the matrix of all squared distances between two small groups of points, in 16-bit arithmetic.
-//! Graph builds and similarity joins use tiles to propose edges and near pairs, which they then measure more exactly.
-//! For rows of packed bits, the entries are scaled Hamming or Jaccard distances instead.
+//! Computes a *tile*: the matrix of all squared distances between two small groups of vectors, or *points*, in 16-bit
+//! arithmetic. Graph builds and similarity joins use tiles to propose edges and near pairs, which they then measure
+//! more exactly. A point may also be packed bits, which is called a *row of bits* even when it is a tile's column. The
+//! entries are then scaled Hamming or Jaccard distances instead.
 //!
 //! A [`Frame`] first recodes the points into a [`Group`] of signed bytes, centred on the group and scaled so that any
 //! squared distance fits a `u16`. An instruction set without a four-byte dot product then never widens its sums, which
