@@ -102,11 +102,12 @@ fn finish(context: &Context<'_>, query: &mut Query, rerank: &mut Rerank, walk: &
 ///   allows, or only ones that lie far beyond the query's unfiltered neighbours. A walk is then followed by a scan of
 ///   cells.
 /// - The estimates were too noisy, or nearly all candidates in the beam are within their errors of the k-th row. A walk
-///   is then followed by a wider walk on codes, which reads no rows, and if that is doubted too by a walk that measures
-///   rows.
+///   is then followed by a wider walk on codes, which reads no rows. If that is doubted too, or does not apply, as to a
+///   range search or a beam under the default, a walk that measures rows follows.
 ///
-/// An exact scan follows where the plan has no such attempt to offer. If the budget does not cover the next try, the
-/// result is accepted and the query is marked as having run out.
+/// An exact scan follows a doubted scan of cells, and takes the place of any attempt that the graph's `Plan` does not
+/// offer, as when it would cost too much. If the query's budget of work does not cover the next try, the result is
+/// accepted and the query is marked as having run out.
 pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, shortlist, .. }: &Rerank) -> Verdict {
     let (Context { request, plan, .. }, is_walk) = (context, attempt.route == Route::Walk);
     let has_too_few =

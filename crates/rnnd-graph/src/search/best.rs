@@ -21,7 +21,7 @@ pub struct NamedRow {
     pub row: u32,
     /// The number of the row's graph among those that are searched.
     pub graph: u32,
-    /// The row's key, which orders rows at equal distances.
+    /// The row's key, which identifies it across all graphs and orders rows at equal distances.
     pub key: u64,
     /// The row's group, such as its document, or [`NO_GROUP`].
     pub group: u64,

@@ -1,13 +1,13 @@
-//! Rough costs in nanoseconds, from which `plan` chooses a search's route. Only their ratios matter.
+//! Rough costs in nanoseconds, from which the `plan` module chooses a search's route. Only their ratios matter.
 //!
 //! The routes are a *walk* (a best-first search, in which each *hop* expands one vertex), a scan of *cells* (clusters
-//! of vertices, each with a centre), and an exact scan. The first two work on *codes*, which are compressed rows. In
-//! the fast layout a hop reads one *block*, which holds the vertex's code and, for each edge, sign bits that give the
-//! edge's rough direction. In the lean layout it reads a code for each neighbour.
+//! of vertices, each with a centre), and an exact scan. The first two work on *codes*, which are compressed rows. A
+//! graph has one of two layouts. In the *fast* layout a hop reads one *block*, which holds the vertex's code and, for
+//! each edge, sign bits that give the edge's rough direction. In the *lean* layout it reads a code for each neighbour.
 
 use crate::blocks::Shape;
 
-/// The cost of testing whether a row is allowed, when rows are tested in order.
+/// The cost of testing whether the search's filters allow a row, when rows are tested in order.
 pub const TEST: f64 = 1.5;
 /// The cost of testing whether a row is allowed, when rows are tested out of order.
 pub const SCATTERED_TEST: f64 = 4.0;

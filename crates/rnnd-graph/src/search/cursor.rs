@@ -1,13 +1,13 @@
 //! Cursors, which give a query's nearest rows a page at a time.
 //!
-//! For each graph, a cursor keeps the *walk* (the best-first search) with every vertex that the walk has met, and takes
-//! it deeper for each page. The rows that a graph has found for the next page are *ready*, and the cursor merges the
-//! graphs' ready rows.
+//! A cursor may search several graphs, each over rows of its own. For each graph, it keeps the *walk* (the best-first
+//! search) with every vertex that the walk has met, and takes it deeper for each page. The rows that a graph has found
+//! for the next page are *ready*, and the cursor merges the graphs' ready rows.
 //!
-//! If a walk's result is ever in doubt, or a walk stops being the cheapest way to search, that graph is from then on
-//! searched from scratch, for at least twice as many rows each time. Such searches end in an exact scan, so every row
-//! that the filters allow is found at last. The exception is a cursor with a radius, which makes one ordinary range
-//! search of each graph.
+//! If a walk's result is ever in doubt, as when its estimated distances prove too noisy, or a walk stops being the
+//! cheapest way to search, that graph is from then on searched from scratch, for at least twice as many rows each time.
+//! Such searches end in an exact scan, so every row that the filters allow is found at last. The exception is a cursor
+//! with a radius, which makes one ordinary range search of each graph.
 
 use std::cell::RefCell;
 use std::collections::{HashSet, VecDeque};
@@ -32,12 +32,13 @@ use crate::{MAX_BEAM, MAX_K};
 /// Gives a query's nearest rows a page at a time, or one by one as an iterator, from any number of graphs. Use it when
 /// the number of rows that will be needed is not known in advance.
 ///
-/// A cursor never repeats a row, and in the end has given every allowed row, unless it has a radius or a limit for each
-/// group. Each page goes from near to far. The search is approximate, so a row that one page has missed may come on a
-/// later page.
+/// A cursor never repeats a row, and in the end has given every allowed row, unless it has a radius or a limit on the
+/// rows of each group, such as a document. Each page goes from near to far. The search is approximate, so a row that
+/// one page has missed may come on a later page.
 ///
 /// The cursor owns a function `F` that searches the graphs for its query. That function must search the same graphs
-/// with the same scopes each time, so it typically owns a snapshot of them. The cursor is `Send` if the function is.
+/// with the same `Scope`s, or options for each graph, each time, so it typically owns a snapshot of them. The cursor is
+/// `Send` if the function is.
 ///
 /// ```
 /// use rnnd_graph::{Cursor, Graph, Matrix, Metric, Queries, Scope, Search};
@@ -263,7 +264,8 @@ enum Stage {
 struct Source {
     scratch: Scratch,
     stage: Stage,
-    /// The `Selection::identity` of the graph on the first page, which every later page must match.
+    /// Identifies the graph and the edges that the first page searched (see `Selection::identity`), which every later
+    /// page must match.
     graph: Option<(u64, Option<usize>)>,
     /// Every row that has been made ready so far.
     found: Vec<u32>,

@@ -1,8 +1,8 @@
 //! Enforces a search's budget and its cancellation.
 //!
 //! A budget limits the *work* of a query, which is the distances that it computes plus the calls of the caller's row
-//! predicate. The query counts its own distances. The [`Meter`] counts the calls, and polls the caller's `cancel`
-//! function whenever the search asks how much work is left.
+//! predicate. A query may search several graphs in turn, all under one budget. The query counts its own distances. The
+//! [`Meter`] counts the calls, and polls the caller's `cancel` function whenever the search asks how much work is left.
 
 use std::cell::Cell;
 

@@ -1,8 +1,9 @@
 //! Searching graphs for the rows that are nearest to a query.
 //!
 //! A search mostly works on *codes*, which are compressed copies of the rows that give estimated distances. It measures
-//! only the most promising rows *in full*, that is on the rows themselves. For each graph, a query goes through these
-//! steps:
+//! only the most promising rows *in full*, that is on the rows themselves. A query may search several graphs in turn,
+//! each over rows of its own, and gets one merged answer. For each graph it goes through these steps, where each name
+//! is a submodule:
 //!
 //! 1. `plan` chooses a route: a *walk* (a best-first search of the graph), a scan of the nearest *cells* (clusters of
 //!    vertices, as in an inverted file), or an exact scan.
@@ -12,8 +13,8 @@
 //! 4. `answer`, which drives steps 2 and 3, judges the result and may try again with more effort. Queries that remain
 //!    unanswered go to the exact scan in `crate::scan`.
 //!
-//! `queries` has the ordinary entry points. `cursor` gives an answer a page at a time, and `steps` pauses whenever it
-//! needs rows, for a caller that fetches them itself.
+//! The `queries` module has the ordinary search methods. `cursor` gives an answer a page at a time, and `steps` pauses
+//! whenever it needs rows, for a caller that fetches them itself.
 
 mod answer;
 #[doc(hidden)]

@@ -3,14 +3,17 @@
 //! There are three routes. A *walk* is a best-first search of the graph, in which each *hop* expands one vertex. A
 //! *scan of cells* goes through clusters of vertices from the nearest centre on, and suits filters that allow few rows.
 //! An *exact scan* covers every allowed row. A [`Plan`] estimates what each would cost, and hands out an [`Attempt`],
-//! the settings for one try by either of the first two routes. `answer` asks the plan for a further attempt if the
-//! first is in doubt.
+//! the settings for one try by either of the first two routes. The `answer` module asks the plan for a further attempt
+//! if the first is in doubt. A query may search several graphs in turn, each over rows of its own, and what the earlier
+//! graphs have found then lets a walk stop sooner.
 //!
-//! A walk normally estimates distances from *codes*, which are compressed rows, and a *rerank* then measures the best
-//! candidates on their rows. A walk *in full* measures every vertex on its row. The *beam* is the number of nearest
-//! vertices that a walk is meant to expand, and its *spare* part is `beam − k`. With a *slack*, a walk also expands any
-//! vertex that is estimated within some factor of the k-th best distance. Rows are *allowed* by a *filter*, which is a
-//! set known in advance, or by a *predicate*, which has to be called for each row.
+//! A walk passes through sparse upper layers to the bottom layer, as in HNSW. It normally estimates distances from
+//! *codes*, which are compressed rows, each with a standard error, and a *rerank* then measures the best candidates on
+//! their rows. A walk *in full* measures every vertex on its row. The *beam* is the number of nearest vertices that a
+//! walk is meant to expand, and its *spare* part is `beam − k`. With a *slack*, a walk also expands any vertex that is
+//! estimated within some factor of the k-th best distance. Rows are *allowed* by a *filter*, which is a set known in
+//! advance, or by a *predicate*, which has to be called for each row. Where the difference does not matter, "filter"
+//! covers both. A *budget* limits a query's distances plus its calls of the predicate.
 
 use std::sync::OnceLock;
 
@@ -80,8 +83,8 @@ pub(super) struct Attempt {
     /// Whether the beam is at least the default. Such a search also guards against failures that harm only a few
     /// queries. For a narrow beam those guards would take too large a share of the time.
     pub is_thorough: bool,
-    /// Whether the walk belongs to a cursor. It must then remember every vertex that it meets, in order to go deeper
-    /// later.
+    /// Whether the walk belongs to a cursor, which gives its answer a page at a time. The walk must then remember every
+    /// vertex that it meets, in order to go deeper later.
     pub is_resumable: bool,
     /// About how many hops the walk will make in the bottom layer.
     pub expected_hops: usize,
@@ -178,8 +181,8 @@ impl Attempt {
     /// Returns the stopping rule for the upper layers. Such a layer hands down its `upper_beam` best vertices as entry
     /// points, and also every vertex within the slack of the best eighth of them.
     ///
-    /// Only inner product needs more than the beam here. Its distances are negative, so its slack factor is under 1,
-    /// and capping the factor at 1 turns the slack off for all other metrics.
+    /// Only inner product on rows of differing lengths needs more than the beam here. Its distances are negative, so
+    /// its slack factor is under 1, and capping the factor at 1 turns the slack off in all other cases.
     #[inline]
     pub fn rule_for_upper_layers(&self) -> StoppingRule {
         let (beam, slack) = (self.upper_beam, self.tactics.slack.factor(self.ratio()).min(1.0));
@@ -207,7 +210,8 @@ impl Attempt {
         StoppingRule { slack, candidate_slack: 1.0, k, beam, least_expanded, pool_size, own_beam, least_growth }
     }
 
-    /// Returns how many candidates the first round of the rerank measures.
+    /// Returns how many candidates the rerank measures in its first round, whatever their estimates. A range search, or
+    /// one that limits the rows of each group, may measure more.
     #[inline]
     pub fn always_reranked(&self) -> usize {
         self.k + (self.beam - self.k) / SPARE_PER_SAFEGUARD
@@ -313,8 +317,8 @@ impl Plan {
         let usual_beam = parts.default_beam() + 2 * asked_k.saturating_sub(LEAST_K);
         let beam = request.beam.unwrap_or(usual_beam).max(asked_k);
         let k = asked_k.max(beam.min(LEAST_K));
-        // If the graph does not permit a scan of cells to fall back on, the choice between a walk and an exact scan
-        // must be right from the start. The predicate's share is then sampled instead of assumed.
+        // A graph of an old file format permits no scan of cells to fall back on, so the choice between a walk and an
+        // exact scan must be right from the start. The predicate's share is then sampled instead of assumed.
         let (rows, tactics) = (space.rows.len(), parts.coding.codec.tactics());
         let is_counted = !tactics.scans_cells && !request.exact;
         let known = if is_counted { Some(selection.count(rows)) } else { selection.known_count(rows) };
@@ -359,8 +363,8 @@ impl Plan {
         let walk = self.walk();
         let cells_cost = self.cells_cost(&walk);
         let affordable_hops = cells_cost.unwrap_or(self.risked_cost()) / self.hop_cost;
-        // A walk with a slack goes on until it has met about `beam` of a filter's vertices, whatever share of the rows
-        // the filter allows.
+        // A walk with the slack of `Layout::Fast` on squared distances goes on until it has met about `beam` of a
+        // filter's vertices, whatever share of the rows the filter allows.
         let has_slack = matches!(self.tactics.slack, Slack::OfDistance(_));
         let is_wider = has_slack && cells_cost.is_some() && selection.vertices().is_some();
         let allowed_met = if is_wider { walk.beam.max(walk.allowed_beam) } else { walk.allowed_beam };
@@ -398,8 +402,8 @@ impl Plan {
     }
 
     /// Returns an attempt that repeats a `walk` on codes with a wider beam. `bound` is the distance of the k-th row
-    /// that `walk` found. Returns `None` if `walk` was already such a repeat, or if the wider walk would cost more than
-    /// [`Self::risked_cost`].
+    /// that `walk` found. Returns `None` if `walk` was already such a repeat, or if the wider walk would expand every
+    /// vertex or cost more than [`Self::risked_cost`].
     pub fn widened(&self, walk: &Attempt, bound: f64) -> Option<Attempt> {
         /// A beam this many times as wide nearly always reaches past the errors of the estimates, and costs a fraction
         /// of a walk in full.

@@ -1,4 +1,4 @@
-//! The entry points of a search.
+//! The public methods that run a search.
 //!
 //! [`Graph::search`] and [`Graph::search_batch`] answer queries from one graph whose rows are one slice. Both are built
 //! on [`Queries`], which takes any number of graphs and any source of rows.
@@ -43,8 +43,8 @@ pub struct Queries<'s> {
     pub(super) dim: usize,
     pub(super) request: Request,
     pub(super) searched: Searched,
-    /// Set if the query belongs to a [`Cursor`](super::Cursor). The search then works on this state, and `scratch` is
-    /// unused.
+    /// Set if the query belongs to a [`Cursor`](super::Cursor), which gives its answer a page at a time. The search
+    /// then works on this state, and `scratch` is unused.
     pub(super) pages: Option<&'s mut Pages>,
 }
 
@@ -58,7 +58,7 @@ impl Scratch {
     /// - `search` has a predicate, a filter, groups or a `cancel`. Give those to the [`Scope`] of each graph instead.
     /// - A query holds NaN or infinity, under L2 or inner product has a Euclidean norm over 10¹⁸, or under a metric for
     ///   bits holds a value that is not a byte.
-    /// - Memory runs out, or `RNND_ISA` names an instruction set that is not available.
+    /// - Memory runs out, or the environment variable `RNND_ISA` names an instruction set that is not available.
     #[inline]
     pub fn start(&mut self, metric: Metric, queries: Matrix<'_>, search: &Search<'_>) -> Result<Queries<'_>> {
         self.start_at(0, metric, queries, search.for_several_graphs()?)
@@ -87,7 +87,8 @@ impl Scratch {
 }
 
 impl<'s> Queries<'s> {
-    /// Wraps a cursor's query, to be passed to the cursor's function. `scratch` only fills the field, and stays unused.
+    /// Wraps a cursor's query, to be passed to the caller's function that searches the graphs for that cursor.
+    /// `scratch` only fills the field, and stays unused.
     pub(super) fn of_cursor(scratch: &'s mut Scratch, pages: &'s mut Pages) -> Self {
         let (metric, dim, request) = (pages.metric, pages.query.len(), pages.request);
         Self { scratch, metric, dim, request, searched: Searched::default(), pages: Some(pages) }
@@ -117,7 +118,8 @@ impl Queries<'_> {
         RowAccess::local(rows, |rows| self.search_rows(graph, rows, scope)).inspect_err(|_| self.scratch.count = 0)
     }
 
-    /// Like [`search`](Self::search), for rnnd's own crates, which already hold a `RowAccess`.
+    /// Like [`search`](Self::search), for rnnd's own crates, which already hold a `RowAccess`, the type-erased form of
+    /// a source of rows.
     #[doc(hidden)]
     pub fn search_rows(&mut self, graph: &Graph, rows: RowAccess<'_>, scope: &Scope<'_>) -> Result<()> {
         let (space, _floats) = (graph.checked.space(rows)?, ExactFloats::enter());

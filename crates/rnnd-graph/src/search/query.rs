@@ -1,10 +1,10 @@
 //! The state of one query: its values, its compressed form, and the rows that have been found for it so far.
 //!
-//! A [`Query`] lives in the scratch memory, and is carried from one graph to the next. A graph's *codec* compresses
-//! rows into *codes*. A query is *coded* when that codec has compressed it too, so that its distances to the vertices
-//! can be estimated from their codes. An *attempt* is one try at answering it from one graph. An attempt works either
-//! on those estimates or *in full*, on the rows themselves. Its distances are in its own [`Units`], which are a linear
-//! function of the metric's distances.
+//! A [`Query`] lives in a search's reusable memory. It may search several graphs in turn, and is carried from one to
+//! the next. A graph's *codec* compresses rows into *codes*. A query is *coded* when that codec has compressed it too,
+//! so that its distances to the vertices can be estimated from their codes. An *attempt* is one try at answering it
+//! from one graph. An attempt works either on those estimates or *in full*, on the rows themselves. Its distances are
+//! in its own [`Units`], which are `gain × the metric's distance + offset`.
 //!
 //! Most attempts are *walks*, or best-first searches, which keep as many candidates as their *beam* says. The *rerank*
 //! then measures the best candidates on their rows. A graph has either the *fast* layout, which also stores sign bits
@@ -59,8 +59,9 @@ pub(crate) struct Query {
     /// The most rows of one group, such as one document, in the answer, if there is such a limit.
     per_group: Option<usize>,
     pub distance_evals: u64,
-    /// Under a budget, how often the caller's row predicate has been called for this query. While a graph is being
-    /// searched, the running count is in the `Meter`, and it is copied back here afterwards.
+    /// Under a budget, which limits the distances plus the calls of the caller's row predicate, how many such calls
+    /// this query has made. While a graph is being searched, the running count is in the `Meter` that enforces the
+    /// budget, and it is copied back here afterwards.
     pub(super) predicate_calls: u64,
     /// Whether `best` is final for the current graph. If not, an exact scan has to answer the query.
     pub answered: bool,

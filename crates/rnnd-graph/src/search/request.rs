@@ -1,6 +1,6 @@
 //! The settings of a search: what to look for, among which rows, and with how much effort.
 //!
-//! Callers build a [`Search`]. The entry points split it into a `Request`, which applies to every graph that is
+//! Callers build a [`Search`]. The search methods split it into a `Request`, which applies to every graph that is
 //! searched, and a [`Scope`], which applies to one graph.
 
 use std::fmt;
@@ -173,9 +173,10 @@ impl<'a> Search<'a> {
         self
     }
 
-    /// Returns only the nearest `rows` rows of each [group](Self::groups), where `rows` is from 1 to [`MAX_K`]. Except
-    /// when paging with a [`Cursor`](crate::Cursor) or searching within a radius, the other rows of a group do not
-    /// count towards the beam, so one huge group near the query does not hide the other groups.
+    /// Makes the search return only the nearest `rows` rows of each [group](Self::groups), such as a document, where
+    /// `rows` is from 1 to [`MAX_K`]. Except when paging with a [`Cursor`](crate::Cursor) or searching within a radius,
+    /// the other rows of a group do not count towards the beam, so one huge group near the query does not hide the
+    /// other groups.
     ///
     /// ```
     /// use rnnd_graph::{Graph, Matrix, Metric, Scratch, Search};

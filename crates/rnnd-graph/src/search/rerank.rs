@@ -1,10 +1,10 @@
 //! The rerank, which measures a walk's candidates on their rows until no other candidate is likely to enter the answer.
 //!
-//! The walk (the graph search) leaves a *shortlist* of vertices, each with an estimated distance and a predicted
-//! standard error. The rerank goes through it in rounds. The first round takes the candidates with the best estimates,
-//! and learns how far off those estimates were. The second takes all candidates that may still beat the rows found,
-//! given those errors. Further rounds are kept rare, since a caller that fetches rows from storage has to wait for each
-//! round.
+//! The walk (the graph search) leaves a *shortlist* of vertices, each with a distance that was estimated from its
+//! compressed row, and a predicted standard error. The rerank goes through it in rounds. The first round takes the
+//! candidates with the best estimates, and learns how far off those estimates were. The second takes all candidates
+//! that may still beat the rows found, given those errors. Further rounds are kept rare, since a caller that fetches
+//! rows from storage has to wait for each round.
 
 use std::ops::Range;
 
@@ -86,8 +86,8 @@ impl Rerank {
         self.round = 0..0;
         self.go_on(context, walk)?;
         let Some(bound) = walk.attempt.earlier_bound.filter(|_| walk.attempt.is_estimated()) else { return Ok(()) };
-        // This walk repeats a narrower one, whose rerank has already measured the errors and the distance to beat. The
-        // first two rounds can therefore be merged into one.
+        // This walk repeats one with a narrower beam, whose rerank has already measured the errors and the distance to
+        // beat. The first two rounds can therefore be merged into one.
         let most = context.work_left(query, self.round.len() as u64).try_into().unwrap_or(usize::MAX);
         let errors = query.errors.most(self.shortlist.error_margin);
         self.round.end = self.shortlist.select(self.round.end, query.units.of(bound), errors, most).end;
@@ -149,7 +149,7 @@ impl Rerank {
     }
 
     /// Measures the current round's rows, records the errors of their estimates, and offers those of each candidate's
-    /// rows that the search allows to `query.best`.
+    /// rows that the search allows to `query.best`, the list of the best rows of this graph.
     pub fn measure(&mut self, Context { space, parts, selection, .. }: &Context<'_>, query: &mut Query) {
         let (candidates, Query { point, errors, best, units, .. }) =
             (&self.shortlist.candidates[self.round.clone()], &mut *query);

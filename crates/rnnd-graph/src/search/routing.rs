@@ -67,8 +67,8 @@ impl Queries<'_> {
     ///
     /// Fails if the points' codec has another metric or dimension than the queries, or if memory runs out.
     pub fn order_points(&mut self, query: usize, points: &CodedPoints, distances: &mut Vec<f32>) -> Result<bool> {
-        /// This many points may be too near the query for their codes to rank them. Their order does not matter, since
-        /// the caller is expected to search the graphs of all of them.
+        /// Up to this many points may be too near the query for their codes to rank them. Their order does not matter,
+        /// since the caller is expected to search the graphs of all of them.
         const MOST_UNDER_FLOOR: usize = 2;
         let (CodedPoints { isa, codec, codes, ids, floor }, _floats) = (points, ExactFloats::enter());
         self.check(codec.0.metric, codec.dim())?;

@@ -73,8 +73,8 @@ impl<'a> Scope<'a> {
     /// Gives each row a key, which is reported as [`Neighbor::key`](crate::Neighbor::key). Keys must be unique across
     /// all the graphs that are searched. An empty slice makes each row's key its number in this graph.
     ///
-    /// Rows at equal distances come in order of key. For that to hold among equal rows, pass the keys that the graph
-    /// was built with.
+    /// Rows at equal distances come in order of key. Equal rows share one vertex, which lists them in the order of the
+    /// keys that the graph was built with, so pass those keys for this to hold among equal rows too.
     pub fn keys(self, keys: &'a [u64]) -> Self {
         Self { keys: Some(keys), ..self }
     }
@@ -91,7 +91,8 @@ impl<'a> Scope<'a> {
     /// Sets the share of the answer that this graph is expected to hold, from 0 to 1. The lower it is, the sooner the
     /// search leaves this graph when earlier graphs have given nearer rows.
     ///
-    /// The default is this graph's share of the vertices in all graphs searched so far, including itself.
+    /// The default is this graph's share of the vertices in all graphs searched so far, including itself. A `Cursor`
+    /// ignores the weight.
     pub fn weight(self, weight: f64) -> Self {
         Self { weight: Some(weight), ..self }
     }

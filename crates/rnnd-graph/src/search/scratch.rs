@@ -1,9 +1,9 @@
 //! A search's reusable memory, and the driver that takes a batch of queries through one graph.
 //!
-//! The entry points in `queries` load the queries into a [`Scratch`], and call `Scratch::answer` once for each graph.
-//! Unless an exact scan is cheaper or was asked for, that method first tries a *walk* (a best-first search on estimated
-//! distances) or a scan of the nearest *cells* (clusters of vertices), followed by a *rerank* of the candidates on
-//! their rows. Queries that remain unanswered go to an exact scan.
+//! The search methods in the `queries` module load the queries into a [`Scratch`], and call `Scratch::answer` once for
+//! each graph. Unless an exact scan is cheaper or was asked for, that method first tries a *walk* (a best-first search
+//! on estimated distances) or a scan of the nearest *cells* (clusters of vertices), followed by a *rerank* of the
+//! candidates on their rows. Queries that remain unanswered go to an exact scan.
 
 use std::fmt;
 use std::ops::Range;
@@ -76,8 +76,9 @@ impl Scratch {
         Ok(())
     }
 
-    /// Frees the memory at once if a huge query or batch has made it grow, and otherwise does nothing. Every search
-    /// starts with this call, so it is only needed if no further search is due soon.
+    /// Frees the memory at once, with any answers that it holds, if a huge query or batch has made it grow, and
+    /// otherwise does nothing. Every search starts with this call, so it is only needed if no further search is due
+    /// soon.
     #[inline]
     pub fn shrink(&mut self) {
         let has_many = |query: &Query| query.best.capacity().max(query.result.capacity()) > MOST_RETAINED;
@@ -100,8 +101,9 @@ impl Scratch {
         let Some(meter) = selection.meter.filter(|meter| meter.budget < u64::MAX) else {
             return self.answer_some(0..self.count, space, parts, request, selection);
         };
-        // Under a budget, queries are answered one at a time. An exact scan of several queries shares its calls of the
-        // predicate among them, which would let a query get further on its budget than it does alone.
+        // A budget limits each query's distances plus its calls of the caller's row predicate. Under one, queries are
+        // answered one at a time. An exact scan of several queries shares its calls of the predicate among them, which
+        // would let a query get further on its budget than it does alone.
         (0..self.count).try_for_each(|at| {
             meter.predicate_calls.set(self.queries[at].predicate_calls);
             self.answer_some(at..at + 1, space, parts, request, selection)?;

@@ -2,7 +2,8 @@
 //!
 //! Two things can restrict the rows. A *filter* is a set that was prepared in advance, so its rows can be counted and
 //! *listed*. A *predicate* is the caller's function, which has to be called for each row. A row is *allowed* if it
-//! passes both. A budget limits a query's *work*, which is its distances plus its calls of the predicate.
+//! passes both. A filter may have a *graph of its own*, built on only its rows, which is then searched instead. A
+//! budget limits a query's *work*, which is its distances plus its calls of the predicate.
 
 use std::ops::Range;
 
@@ -25,7 +26,8 @@ pub(crate) struct Selection<'a> {
     pub predicate: Option<&'a dyn Fn(u32) -> bool>,
     /// The share of the rows that the predicate accepts, if the caller has said.
     pub predicate_share: Option<f64>,
-    /// The share of the answer that this graph is expected to hold, as `Scope::weight` describes.
+    /// The share of the answer that this graph is expected to hold, in a search of several graphs. The lower it is, the
+    /// sooner the search leaves this one.
     pub weight: f64,
     /// Each row's key, which identifies it in an answer and breaks ties. If the slice is empty, a row's key is
     /// `first_key + row`.
@@ -64,8 +66,8 @@ impl<'a> Selection<'a> {
         self.filter.filter(|filter| matches!(filter.guide, Guide::Graph(_))).map_or(rows, |filter| filter.rows().len())
     }
 
-    /// Returns the vertices that have a row in the filter. Returns `None` if there is no filter, or if the filter needs
-    /// no such set because it has a graph of its own or is scanned.
+    /// Returns the vertices that have a row in the filter; equal rows share a vertex. Returns `None` if there is no
+    /// filter, or if the filter needs no such set because it has a graph of its own or is scanned.
     #[inline(always)]
     pub(crate) fn vertices(&self) -> Option<&'a AllowedVertices> {
         match &self.filter?.guide {

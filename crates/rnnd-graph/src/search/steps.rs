@@ -93,9 +93,11 @@ pub struct Steps<'a> {
     /// Totals over the graphs that the query searched before this one.
     earlier: Searched,
     bytes_per_row: usize,
-    /// The `Selection::identity` of the graph and filter that the search began with, which every later step must match.
+    /// Identifies the graph and the edges that the search began on (see `Selection::identity`), which every later step
+    /// must match.
     identity: Option<(u64, Option<usize>)>,
-    /// The plan, which the first step makes. It stays `None` if there are no edges to search.
+    /// The choice of how to search this graph and with how much effort, which the first step makes. It stays `None` if
+    /// there are no edges to search.
     plan: Option<Plan>,
     stage: Stage,
     wanted: Vec<Candidate>,
@@ -144,8 +146,8 @@ impl Steps<'_> {
     /// Fails if the number or the dimension of `rows` is wrong. Nothing has changed then, and the call may be repeated.
     ///
     /// Also fails if the search is cancelled, if memory runs out, or if `scope` does not suit the graph or has a filter
-    /// that would switch the search to other edges than it began on, as a filter with a graph of its own does. The
-    /// search has then ended with no answer.
+    /// that would switch the search to other edges than it began on, as a filter that brings a graph of only its own
+    /// rows does. The search has then ended with no answer.
     pub fn measure(&mut self, rows: Matrix<'_>, scope: &Scope<'_>) -> Result<()> {
         same_dim(self.graph.dim(), rows.dim())?;
         if rows.len() != self.wanted.len() {

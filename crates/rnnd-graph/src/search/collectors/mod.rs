@@ -64,8 +64,8 @@ pub(super) trait Collector: Copy {
     /// Whether vertices that are in reach count towards the beam. In a range search they do not.
     const COUNTS_ALL: bool;
 
-    /// Returns whether the estimates are so noisy, given their measured `errors`, that the beam cannot be trusted to
-    /// hold all the wanted rows.
+    /// Returns whether the estimates are so noisy, given the `errors` that they showed on the rows measured so far,
+    /// that the beam cannot be trusted to hold all the wanted rows.
     fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool;
 
     #[inline(always)]
@@ -75,7 +75,8 @@ pub(super) trait Collector: Copy {
     }
 
     /// Takes in a scored vertex, for which the caller must have made room in the shortlist. Returns whether the vertex
-    /// is among the nearest so far, either of the allowed vertices or of all vertices in this graph.
+    /// is among the nearest so far, either of the allowed vertices, including those of any graphs that the query has
+    /// searched before, or of all vertices in this graph.
     #[inline(always)]
     fn offer<S: Simd>(self, simd: S, shortlist: &mut Shortlist, scored: Scored) -> bool {
         let Scored { vertex, distance, error } = scored;
@@ -131,9 +132,9 @@ impl Collector for Nearest<'_> {
     }
 
     /// Compares the candidate at a `rank` near the front of the beam with the one near its end. Their estimated
-    /// distances should differ by at least `least_growth` standard errors for each doubling of the rank. The estimates
-    /// are too noisy if that margin brings nearly the whole beam as near as the front, or takes more than half of the
-    /// front as far as the end.
+    /// distances should differ by at least the stopping rule's `least_growth` standard errors for each doubling of the
+    /// rank. The estimates are too noisy if that margin brings nearly the whole beam as near as the front, or takes
+    /// more than half of the front as far as the end.
     fn is_too_noisy(self, shortlist: &Shortlist, errors: EstimateErrors) -> bool {
         let StoppingRule { k, beam, least_growth, .. } = shortlist.rule;
         let (rank, depth) = (k.min(beam / 4).max(1), shortlist.rule.least_candidates());

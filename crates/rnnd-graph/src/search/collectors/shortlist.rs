@@ -5,7 +5,7 @@
 //! their rows. Distances here are usually estimates, each with a standard error. A *pool* is a sorted list of the
 //! smallest of them. A vertex is *allowed* if the search's filter and predicate let one of its rows be returned. A
 //! *search by groups* returns only a few rows of each group, such as a document. A *cursor* is a search that gives its
-//! answer a page at a time.
+//! answer a page at a time. A query may search several graphs in turn, and "this graph" is the one being walked.
 
 use std::ops::Range;
 
@@ -173,8 +173,8 @@ impl Shortlist {
     }
 
     /// Takes in an allowed vertex in a search by groups. The vertex becomes a candidate if it may be among the best of
-    /// its `group`, and enters the pool if its estimate is. A vertex that `has_copies` (several equal rows) always
-    /// becomes a candidate, since its other rows may belong to other groups.
+    /// its `group`, and enters the pool if its estimate is. A vertex that `has_copies` (stands for several equal rows)
+    /// always becomes a candidate, since its other rows may belong to other groups.
     #[inline(always)]
     pub(super) fn keep_in_group<S: Simd>(&mut self, simd: S, scored: Scored, (group, has_copies): (u64, bool)) {
         if has_copies || self.may_count_for(group, &scored) {

@@ -1,7 +1,8 @@
 //! The scorer for rows of bits, under the Hamming or Jaccard metric.
 //!
-//! The other scorers estimate a vertex's distance from its *code*, a compressed copy of its row. A row of bits is its
-//! own code, so this scorer gives the graph search true distances, with a standard error of zero.
+//! A scorer gives a graph search the distances from the query to vertices. It normally estimates them from each
+//! vertex's *code*, a compressed copy of its row. A row of bits is its own code, so this scorer gives the graph search
+//! true distances, with a standard error of zero.
 
 use rnnd_codes::codes::{Batch, Codes};
 

@@ -46,8 +46,8 @@ impl Blocks<'_> {
     }
 
     /// Measures the query's distance to the codes of `batch`, which lie `stride` bytes apart in `codes`. Returns the
-    /// position in the batch and the squared code distance of each vertex whose estimate may be low enough for the
-    /// `cutoff`.
+    /// position in the batch and the squared code distance of each vertex whose estimate may pass the `cutoff`, beyond
+    /// which the search has no use for a vertex.
     ///
     /// A vertex's bias is never negative, so most vertices can be ruled out without reading it from another cache line.
     #[inline(always)]
@@ -89,8 +89,8 @@ impl Scorer for Blocks<'_> {
         cutoff: Cutoff,
         out: &mut [Scored; BATCH],
     ) -> usize {
-        // A filter that is used often may keep its own copy of the listed vertices' codes, side by side and indexed by
-        // position in the list.
+        // `listed` is a filter's list of allowed vertices. A filter that is used often may keep its own copy of their
+        // codes, side by side and indexed by position in the list.
         let Some(copied) = self.setting.context.selection.vertices().and_then(|allowed| allowed.copied_codes()) else {
             return self.score(Batch { ids: &listed[positions], ahead: &listed[ahead] }, cutoff, out);
         };
@@ -126,8 +126,8 @@ impl Scorer for Blocks<'_> {
         let coded = code_distance(simd, &query.probe.bytes, block.code, ahead);
         let (scored, degree) =
             (self.scored(vertex, block.correction(), coded), block.degree().min(context.max_degree()));
-        // The guesses start from the squared distance between the query `q` and the anchor `(1 − pull) u`, where `u` is
-        // the vertex's code and `pull` is a fraction stored in the block. That distance is
+        // The guesses start from the squared distance between the query's code `q` and the anchor `(1 − pull) u`, where
+        // `u` is the vertex's code and `pull` is a fraction stored in the block. That distance is
         // `|q − u|² + pull (|q|² − |q − u|²) − pull (1 − pull) |u|²`. The last part does not depend on the query, and
         // is already included in `block.terms`, the stored coefficients that turn each edge's signs into a guess.
         let to_anchor = scored.distance + block.pull() * (query.table.square() - coded);
@@ -150,8 +150,8 @@ impl Scorer for Blocks<'_> {
 
     /// Scans a cell, which is a cluster of vertices that has signs for the edges from its centre to each of them. The
     /// distances are guessed from those signs, and only the promising vertices are scored. If the graph stores no such
-    /// signs, every allowed vertex is scored. Unlike in a search along edges, no vertex is met a second time, so each
-    /// guess is first lowered by `cell.error_margin` standard errors.
+    /// signs, every allowed vertex is scored. Unlike in a search along edges, a vertex that a bad guess rules out gets
+    /// no second chance, so each guess is first lowered by `cell.error_margin` standard errors.
     #[inline(always)]
     fn scan_cell<S: Simd, C: Collector>(
         &self,

@@ -1,9 +1,9 @@
 //! Coding queries, which prepares them for estimating distances to the vertices of one graph.
 //!
 //! A graph's *codec* compresses rows into *codes*. Coding a query with that codec fills in the query's *probe* (its own
-//! code), the estimator that turns code distances into estimates, and the units of those estimates. A graph in the
-//! *fast* layout stores sign bits for the direction of each edge, and coding then also fills in the lookup table for
-//! those bits.
+//! code), the estimator that turns code distances into estimates, and the *units* of those estimates, which are a
+//! linear function of the metric's distances. A graph in the *fast* layout stores sign bits for the direction of each
+//! edge, and coding then also fills in the lookup table that turns those bits into rough distances.
 
 use rnnd_codes::codes::Encoder;
 use rnnd_distance::Isa;
@@ -23,9 +23,9 @@ pub(crate) struct QueryCoder {
 }
 
 impl QueryCoder {
-    /// Codes `queries` with `codec`, unless they have been already, as for an earlier graph with the same codec. `form`
-    /// is the layout of the graph that will be searched, or `None` if the queries will only be compared with separately
-    /// coded points.
+    /// Codes `queries` with `codec`, unless they have been already, as when they have just searched another graph with
+    /// the same codec. `form` is the layout of the graph that will be searched, or `None` if the queries will only be
+    /// compared with separately coded points.
     pub fn code(
         &mut self,
         isa: Isa,
@@ -33,7 +33,8 @@ impl QueryCoder {
         form: Option<&Form>,
         queries: &mut [Query],
     ) -> Result<(), OutOfMemory> {
-        // Queries are coded in batches, so that the projection matrix is read once for a whole batch.
+        // Queries are coded in batches, so that the matrix by which a codec may project them to fewer dimensions is
+        // read once for a whole batch.
         for queries in queries.chunks_mut(BATCH).filter(|some| !some.iter().all(|query| query.is_coded_with(codec))) {
             match form.filter(|_| codec.reduction.is_product()) {
                 None => self.code_points(isa, codec, None, queries)?,

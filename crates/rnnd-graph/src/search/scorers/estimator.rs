@@ -48,7 +48,8 @@ pub(crate) struct Estimator {
 }
 
 impl Estimator {
-    /// Works out the coefficients for the query whose code is `probe`. `shape` is set in the fast layout.
+    /// Works out the coefficients for the query whose code is `probe`. The codec's `shape` is `Some` only in the fast
+    /// layout.
     pub fn new(Codec { quantizer, reduction, shape, usual_loss, .. }: &Codec, probe: &Probe) -> Self {
         // The noise in each component comes from rounding the vertex, from rounding the query to whole units (a
         // variance of 1/12), and from clipping the query, which acts on the vertices like further such noise.
@@ -67,17 +68,18 @@ impl Estimator {
         }
         let (root, drops) = (probe.lost().sqrt(), quantizer.drops_components());
         let is_lean_projection = shape.is_none() && drops;
-        // In the fast layout, the vertex's stored bias already includes `RESIDUAL_WEIGHT × b`. In the lean layout
-        // without a projection, all loss is from clipping, which moves a code nearer to its neighbours, and no term in
-        // `b` is added.
+        // `cos` is taken to be `1 − RESIDUAL_WEIGHT`. In the fast layout, the vertex's stored bias already includes
+        // `RESIDUAL_WEIGHT × b`. In the lean layout without a projection, all loss is from clipping, which moves a code
+        // nearer to its neighbours, and no term in `b` is added.
         let (own_weight, twice_cosine) = match (shape, drops) {
             (Some(_), _) => (1.0 - RESIDUAL_WEIGHT, 2.0 * (1.0 - RESIDUAL_WEIGHT)),
             (None, true) => (1.0, 2.0 * (1.0 - RESIDUAL_WEIGHT)),
             (None, false) => (0.0, 0.0),
         };
         Self {
-            // The query's clipped part adds at least its squared length, and only that much is counted. A higher guess
-            // could wrongly rule out this whole graph against the rows found in earlier graphs.
+            // The query's clipped part adds at least its squared length, and only that much is counted. Where a query
+            // searches several graphs in turn, a higher guess could make this whole graph seem farther than the rows
+            // found in earlier ones.
             offset: probe.dropped + probe.clipped - quantizer.rounding_bias(),
             own_weight,
             shared_weight: twice_cosine * root,

@@ -12,9 +12,9 @@ use crate::search::collectors::Cutoff;
 pub(crate) struct Lean<'a> {
     pub setting: Setting<'a>,
     pub codes: &'a Codes,
-    /// One number for each vertex under inner product, and none under other metrics. If the rows differ in length, the
-    /// codes hold only directions and the number is the row's length. Otherwise it is a bias to add to the squared
-    /// distance between the codes of the query and the vertex.
+    /// One number for each vertex under inner product, and none under other metrics. If the rows differ more than
+    /// slightly in length (norm), the codes hold only directions and the number is the row's length. Otherwise it is a
+    /// bias to add to the squared distance between the codes of the query and the vertex.
     pub terms: &'a [f32],
 }
 

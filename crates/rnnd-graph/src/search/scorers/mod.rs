@@ -4,8 +4,9 @@
 //! prefetch, and it gives every estimate a standard error. The walk (the best-first search) and the *collectors*, which
 //! decide what the walk keeps, see nothing but [`Scored`] vertices.
 //!
-//! [`Blocks`], [`Lean`] and [`Bits`] work on *codes*, the compressed rows that the graph stores. [`Rows`] measures the
-//! rows themselves. A *hop* expands one vertex. The *open list* is the queue of vertices that wait for their hop.
+//! The scorers [`Blocks`], [`Lean`] and [`Bits`] work on *codes*, the compressed rows that the graph stores. They serve
+//! `Layout::Fast`, `Layout::Lean` and rows of packed bits respectively. [`Rows`] measures the rows themselves. A *hop*
+//! expands one vertex. The *open list* is the queue of vertices that wait for their hop.
 
 mod bits;
 mod blocks;
@@ -35,7 +36,8 @@ use crate::layer::Layer;
 /// queries that are compressed into codes together.
 pub(super) const BATCH: usize = 32;
 
-/// A vertex with its estimated distance from the query, in the [units](crate::coding::Units) of the walk.
+/// A vertex with its estimated distance from the query, in the [units](crate::coding::Units) of the walk, which are a
+/// linear function of the metric's distances.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Scored {
     pub vertex: u32,
@@ -60,8 +62,9 @@ impl Setting<'_> {
         self.context.parts.layers.bottom_vertex(self.level, vertex)
     }
 
-    /// Translates `vertices` to their numbers in the bottom layer, and calls `job` with those. The graphs that `Lean`
-    /// and `Bits` serve store each code only once, under the vertex's bottom number.
+    /// Each layer numbers its vertices afresh. This translates `vertices` to their numbers in the bottom layer, and
+    /// calls `job` with those. The graphs that `Lean` and `Bits` serve store each code only once, under the vertex's
+    /// bottom number.
     #[inline(always)]
     fn in_bottom_layer<R>(&self, vertices: Batch<'_>, job: impl FnOnce(Batch<'_>) -> R) -> R {
         let (mut bottom, mut batch) = ([0; 2 * BATCH], vertices);
@@ -83,8 +86,8 @@ pub(super) trait Scorer: Sized {
 
     fn setting(&self) -> &Setting<'_>;
 
-    /// Scores up to [`BATCH`] vertices, writes to `out` at least those whose estimates seem low enough for the
-    /// `cutoff`, and returns how many it wrote.
+    /// Scores up to [`BATCH`] vertices, writes to `out` at least those whose estimates seem to pass the `cutoff`,
+    /// beyond which the collector has no use for a vertex, and returns how many it wrote.
     fn score(&self, batch: Batch<'_>, cutoff: Cutoff, out: &mut [Scored; BATCH]) -> usize;
 
     /// Like [`Self::score`], for the vertices at `positions` in `listed`, which is a prepared filter's list of allowed

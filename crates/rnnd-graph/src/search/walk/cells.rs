@@ -24,8 +24,8 @@ pub(crate) struct Cell {
     /// The positions of the cell's allowed vertices in the filter's `listed` array. A filter lists only the cells in
     /// which it allows few vertices. For any other cell the range is empty.
     pub listed: Range<usize>,
-    /// The standard errors by which a rough guess at a vertex's distance is lowered before the guess may rule the
-    /// vertex out.
+    /// Some graphs give a rough guess at each vertex's distance from the query before its compressed row is read. The
+    /// guess is lowered by this many standard errors before it may rule the vertex out.
     pub error_margin: f32,
 }
 
@@ -40,8 +40,8 @@ pub(super) struct CellOrder {
     visited: usize,
     /// How many cells had been visited when the answer last improved.
     last_gain: usize,
-    /// The k-th best distance and the number of vertices within the radius, as of `last_gain`. A change in either
-    /// counts as an improvement.
+    /// The k-th best distance and, in a range search, the number of vertices that may be within the radius, as of
+    /// `last_gain`. A change in either counts as an improvement.
     answer: (f32, usize),
     patience: Patience,
     error_margin: f32,

@@ -2,12 +2,13 @@
 //!
 //! A vertex is *seen* when the walk first takes it up, and *scored* when its distance has been estimated from its
 //! *code* (its compressed row) or measured on the row itself. Scored vertices are offered to a `Collector`, which keeps
-//! the best in the *shortlist*. Vertices that are near enough wait in the *open list* until a *hop* expands them, which
-//! means that it looks at their neighbours.
+//! the best in the *shortlist*, for the *rerank* to measure on their rows. Vertices that are near enough, by a bound
+//! that the shortlist keeps, wait in the *open list* until a *hop* expands them, which means that it looks at their
+//! neighbours.
 //!
-//! Most kinds of `Scorer` score a vertex before it enters the open list. The one for graphs in the *fast layout* has
-//! `SCORES_ON_EXPANSION` set instead. It puts a vertex in the open list at a rough *guess*, and the vertex is seen and
-//! scored only when it comes out again.
+//! Most kinds of `Scorer` score a vertex before it enters the open list. The one for graphs in the *fast layout*, which
+//! stores a rough direction for each edge, has `SCORES_ON_EXPANSION` set instead. It puts a vertex in the open list at
+//! a rough *guess* of its distance, and the vertex is seen and scored only when it comes out again.
 
 use rnnd_codes::codes::Batch;
 use rnnd_distance::internal::Simd;
@@ -122,7 +123,7 @@ impl Frontier {
         Ok(())
     }
 
-    /// Starts the search of a layer from `entries`, which is left empty.
+    /// Starts the search of a layer from the vertices in `entries`, and leaves that list empty.
     #[inline(always)]
     pub fn enter<S: Simd, R: Scorer, C: Collector>(
         &mut self,

@@ -1,11 +1,13 @@
-//! The walk: a best-first search of a graph from its upper layers down to the bottom one, which is level 0.
+//! The walk: a best-first search of a graph from its upper layers down to the bottom one, which is level 0. Each upper
+//! layer holds a sample of the layer below, under vertex numbers of its own. Equal rows share one vertex.
 //!
-//! `answer` gives the [`Walk`] an [`Attempt`], which holds the settings for one try at a query. The walk leaves its
-//! candidates in a *shortlist*, for the *rerank* to measure on their rows. Each *hop* expands one vertex. To *score* a
-//! vertex is to estimate its distance from compressed codes, or, in a walk *in full*, to measure it on its row. Where a
-//! filter allows few rows, the same struct runs a *scan of cells* instead, which goes through clusters of vertices from
-//! the nearest centre on. A row is *allowed* if it passes the search's *filter*, a set that was prepared in advance,
-//! and its *predicate*, a function of the caller's. A *budget* limits the distances plus the calls of the predicate.
+//! The `answer` module gives the [`Walk`] an [`Attempt`], which holds the settings for one try at a query. The walk
+//! leaves its candidates in a *shortlist*, for the *rerank* to measure on their rows. Each *hop* expands one vertex. To
+//! *score* a vertex is to estimate its distance from compressed codes, or, in a walk *in full*, to measure it on its
+//! row. Where a filter allows few rows, the same struct runs a *scan of cells* instead, which goes through clusters of
+//! vertices from the nearest centre on. A row is *allowed* if it passes the search's *filter*, a set that was prepared
+//! in advance, and its *predicate*, a function of the caller's. A *budget* limits the distances plus the calls of the
+//! predicate.
 //!
 //! A [`Scorer`] computes the distances, and a [`Collector`] decides what is kept and when to stop. Both are type
 //! parameters and hold no changing state. All such state lies in the `Walk`, which can therefore pause between any two
@@ -61,8 +63,8 @@ pub(super) struct Walk {
     level: usize,
     /// Set until the walk has scored its first vertices, which it picks without following any edge.
     opening: Option<Opening>,
-    /// The entry points for the current layer, until the walk has started from them. They are the best vertices of the
-    /// layer above, under their numbers in the current one.
+    /// The entry points for the current layer, until the walk has started from them. They are mainly the best vertices
+    /// of the layer above, under their numbers in the current one. See `Self::descend`.
     entries: Vec<Scored>,
     cells: CellOrder,
     /// The walk next pauses for a review once it has computed this many distances.
@@ -103,8 +105,8 @@ impl Walk {
     }
 
     /// Continues a [resumable](Attempt::is_resumable) walk that has ended, with an `attempt` that looks for more rows,
-    /// as a cursor does for its next page of results. The shortlist is first taken back from `rerank`, which has held
-    /// it since the walk ended.
+    /// as a cursor (a search that gives its answer a page at a time) does for its next page. The shortlist is first
+    /// taken back from `rerank`, which has held it since the walk ended.
     pub fn go_deeper(
         &mut self,
         context: &Context<'_>,
@@ -157,9 +159,10 @@ impl Walk {
             return self.enter(context, query, 0);
         }
         // Scoring a whole layer misses no cluster, so the walk starts at the lowest upper layer where that costs no
-        // more than hopping through it or than scoring the sample of `sampled_landmarks` vertices that the attempt asks
-        // for. If that layer has fewer vertices than the sample, the walk starts with a sample of the layer below
-        // instead.
+        // more than hopping through it or than scoring the sample that the attempt asks for, whose size is
+        // `sampled_landmarks`. If no layer is that small, it starts at the top one. If the chosen layer has fewer
+        // vertices than the sample, the walk starts with a sample of the layer below instead, unless that is the
+        // bottom.
         let affordable = attempt.distances_in(attempt.upper_beam as f64).max(attempt.sampled_landmarks() as u64);
         let is_small = |&level: &usize| layers.layer(level).vertices() as u64 <= affordable.min(most_at_first);
         let top = (1..layers.upper.len()).find(is_small).unwrap_or(layers.upper.len());
@@ -171,12 +174,12 @@ impl Walk {
     /// Resets the frontier and the shortlist for the layer at `level`.
     fn enter(&mut self, context: &Context<'_>, query: &Query, level: usize) -> Result<(), OutOfMemory> {
         let (attempt, frontier) = (&self.attempt, &mut self.frontier);
-        // An upper layer only finds a point to start from, so it may be left after `upper_beam` hops that improve
-        // nothing.
+        // The *patience* is how many hops may improve nothing before the walk leaves the layer. An upper layer only
+        // finds a point to start from, so its patience is just its beam, `upper_beam`.
         let patience = if level == 0 { usize::MAX } else { attempt.upper_beam };
         frontier.clear(context.parts.layers.layer(level).vertices(), patience);
         // An upper layer leaves half of the budget for what follows. The bottom layer leaves `2k` distances, to score
-        // the last `k` vertices that it has met and to rerank `k` candidates.
+        // the last `k` vertices that it has met and to rerank `k` candidates, but no more than half.
         let (half, rerank) = (context.work_left(query, 0) / 2, 2 * attempt.k as u64);
         (self.level, self.reserved) = (level, if level > 0 { half } else { half.min(rerank) });
         if level > 0 {
@@ -264,7 +267,8 @@ impl Walk {
         match opening {
             Opening::WholeLayer => _ = seen.list(0..layer.vertices() as u32, layer.vertices())?,
             Opening::Sample => {
-                // Vertices are numbered by region, so even spacing gives every region its share of the sample.
+                // Vertices that lie near each other have similar numbers, so even spacing gives every region its share
+                // of the sample.
                 let (count, above) = (self.attempt.sampled_landmarks(), &context.parts.layers.upper[level].below);
                 let spaced = (0..count).map(|at| (at * layer.vertices() / count) as u32);
                 seen.make_room(above.len() + count)?;
@@ -324,9 +328,9 @@ impl Walk {
         let (is_metered, Self { frontier, entries, checkpoint, reserved, .. }) =
             (context.selection.meter.is_some(), self);
         // Vertices are chosen ahead of their hops so that they can be prefetched. The pair is `[least, most]`: once
-        // fewer than `least` are chosen, the list is refilled to `most`. The scorer of the fast layout, which scores a
-        // vertex only when it expands it, does not look ahead in an upper layer, where the work on the second vertex
-        // would mostly be wasted.
+        // fewer than `least` are chosen, the list is refilled to `most`. A scorer that scores a vertex only when it
+        // expands it, as that of `Layout::Fast` does, does not look ahead in an upper layer, where the work on the
+        // second vertex would mostly be wasted.
         let lookahead = match (R::SCORES_ON_EXPANSION, level) {
             (false, _) => [2, 2],
             (true, 0) => [2, 3],
@@ -398,11 +402,11 @@ impl Walk {
     /// Reviews the walk at a checkpoint. Returns whether it should go on, and if so sets the next checkpoint and the
     /// stopping rule.
     ///
-    /// A walk is cut short if its budget is spent, or if it meets allowed rows so rarely that another route (a scan of
-    /// cells or an exact scan) would be cheaper. The route thus depends on the share of allowed rows near this query,
-    /// and not on their share overall. A walk that has run for too long loses its *slack*, the margin past the k-th
-    /// best distance within which it also expands vertices. It then ends at once if its estimates prove too noisy to
-    /// trust.
+    /// A walk is cut short if its budget is spent, if it reaches the attempt's limit on hops, or if it meets allowed
+    /// rows so rarely that another route (a scan of cells or an exact scan) would be cheaper. The route thus depends on
+    /// the share of allowed rows near this query, and not on their share overall. A walk that has run for too long
+    /// loses its *slack*, the margin past the k-th best distance within which it also expands vertices. It then ends at
+    /// once if its estimates prove too noisy to trust.
     #[cold]
     fn review(&mut self, context: &Context<'_>, query: &Query) -> Result<bool, OutOfMemory> {
         let (attempt, spent, is_spent) = (self.attempt, self.frontier.distance_evals, self.is_spent(context, query));
@@ -410,9 +414,9 @@ impl Walk {
         let shortlist = &mut self.frontier.shortlist;
         shortlist.allowed.merge_waiting();
         let found = shortlist.allowed.distances().len() + shortlist.uncounted;
-        // A search by groups wants only a few rows of each group. A walk that crosses one huge group adds no candidates
-        // meanwhile, which says nothing about what lies beyond the group. So in such a search, slow progress counts
-        // only if most rows are also filtered out.
+        // A search by groups wants only a few rows of each group, such as a document. A walk that crosses one huge
+        // group adds no candidates meanwhile, which says nothing about what lies beyond the group. So in such a search,
+        // slow progress counts only if most rows are also filtered out.
         let is_telling = self.level == 0 && (!shortlist.counts_groups() || context.plan.is_filtered());
         let missing = if is_telling && found < attempt.allowed_beam { limits.allowed_met - found } else { 0 };
         // `rest` extrapolates how many distances it will take to meet the `missing` allowed vertices. What has been
