@@ -83,7 +83,7 @@ pub unsafe extern "C" fn rnnd_remove(
 }
 
 /// Removes the rows whose text keys are in `keys`, an array of `length` strings. Otherwise it works as `rnnd_remove`
-/// does. The call fails with `RNND_ERROR_MISMATCH` if the index's rows have ids and no text keys.
+/// does. The call fails with `RNND_ERROR_MISMATCH` if `length` is not 0 and the index's rows have no text keys.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_remove_keys(
     index: *mut IndexHandle,
@@ -98,7 +98,8 @@ pub unsafe extern "C" fn rnnd_remove_keys(
     })
 }
 
-/// Builds the `index`'s graph afresh from its current rows, and frees the memory that removed rows still take.
+/// Builds the `index`'s graph afresh from its current rows, and frees the memory that removed rows still take. Between
+/// rebuilds, added rows go into small extra graphs and removed rows are only marked, which slows searches.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_rebuild(index: *mut IndexHandle) -> Status {
     // SAFETY: by the pointer contract, `index` is null or a live handle. `apply` accepts a null count.

@@ -38,9 +38,9 @@ pub const RNND_LAYOUT_LEAN: u32 = 2;
 
 /// A store: the index keeps every value as it was given.
 pub const RNND_STORE_EXACT: u32 = 0;
-/// A store: the index rounds the rows' values to half-precision floats.
+/// A store: the index rounds the rows' values to half-precision floats, if that makes the rows smaller.
 pub const RNND_STORE_F16: u32 = 1;
-/// A store: the index rounds the rows' values to about one byte each.
+/// A store: the index rounds the rows' values to about one byte each, if that makes the rows smaller.
 pub const RNND_STORE_8BIT: u32 = 2;
 
 /// A table that pairs each C constant of one option with the Rust value that it stands for.

@@ -21,9 +21,9 @@ pub struct Info {
     pub size: usize,
     /// The number of rows.
     pub count: usize,
-    /// The number of values in a row.
+    /// The number of values in a row. For rows of packed bits, this is the number of bytes.
     pub dim: u32,
-    /// The type of the values, such as `RNND_F32`.
+    /// The type of the values before any rounding that `store` calls for, such as `RNND_F32`.
     pub element_type: u32,
     /// How distance is measured, such as `RNND_L2`.
     pub metric: u32,
@@ -41,7 +41,7 @@ unsafe impl Growable for Info {
 }
 
 /// Fills in `*info` for the `index`. The caller must have set `info->size`. If the program was compiled with a newer
-/// header than this library's, the fields that the library lacks are left as they are.
+/// `rnnd.h` than this library's, the fields that the library lacks are left as they are.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_describe(index: *const IndexHandle, info: *mut Info) -> Status {
     guarded(|| {

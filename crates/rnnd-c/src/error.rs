@@ -17,7 +17,8 @@ pub type Status = i32;
 
 /// The call succeeded.
 pub const RNND_OK: Status = 0;
-/// A pointer is null or misaligned, a length or a struct's `size` is wrong, or a string is not UTF-8.
+/// A pointer is null or misaligned, a length or a struct's `size` is wrong, a string is not UTF-8, or a cursor is in
+/// use by another call.
 pub const RNND_ERROR_ARGUMENT: Status = 1;
 /// A row or a query has values that the index cannot use, such as NaN or infinity, or has too large a norm.
 pub const RNND_ERROR_VALUE: Status = 2;

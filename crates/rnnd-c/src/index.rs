@@ -1,4 +1,5 @@
-//! The C functions that build, open, save and free an index, and the handle that all other functions take.
+//! The C functions that build, open, save and free an index, and the handle that most other functions take. The
+//! *header* is `rnnd.h`, into which the public doc comments are copied.
 //!
 //! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
@@ -15,8 +16,8 @@ use crate::error::{Failure, Outcome, Status, guarded};
 use crate::pointers::{self, Growable};
 use crate::rows::{self, RowList};
 
-/// An index of vectors, or "rows", that finds the rows nearest to a query. Get one from `rnnd_build`, `rnnd_load`,
-/// `rnnd_map` or `rnnd_open_bytes`, and free it with `rnnd_index_free`.
+/// An index of vectors, or "rows", that finds the rows nearest to a query by searching a graph of them. Get one from
+/// `rnnd_build`, `rnnd_load`, `rnnd_map` or `rnnd_open_bytes`, and free it with `rnnd_index_free`.
 ///
 /// Any number of threads may search and change one index at once. Changes take turns. A search never waits for a
 /// change, and sees each change either whole or not at all.
@@ -166,8 +167,8 @@ pub unsafe extern "C" fn rnnd_load(path: *const c_char, threads: u32, index: *mu
 /// graph, are neither read nor verified now; `rnnd_verify` does that. `threads` and the failures are as for
 /// `rnnd_load`.
 ///
-/// Nothing may write to or truncate the file until the index and its filters and cursors have been freed. `rnnd_save`
-/// to the same path is safe, because it replaces the file.
+/// Nothing may write to or truncate the file until the index, and any `rnnd_filter` or `rnnd_cursor` made from it, have
+/// been freed. `rnnd_save` to the same path is safe, because it replaces the file.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_map(path: *const c_char, threads: u32, index: *mut *mut IndexHandle) -> Status {
     guarded(|| {

@@ -8,7 +8,7 @@
 //!
 //! - A pointer is either null or valid for its stated length throughout the call.
 //! - A string ends in a zero byte.
-//! - A handle came from this library and has not been freed.
+//! - A handle (an index, a filter or a cursor) came from this library and has not been freed.
 //!
 //! A null pointer where a value is required, a misaligned pointer, and lengths that contradict each other are detected
 //! and become errors. The functions that free a handle check only for null.

@@ -103,7 +103,7 @@ pub(crate) unsafe fn texts<'a>(pointers: *const *const c_char, len: usize, name:
 }
 
 /// A struct whose first field is its own size, so that later releases can add fields at its end. A program that was
-/// compiled with an older or a newer header then still works.
+/// compiled with an older or a newer C header (`rnnd.h`) then still works.
 ///
 /// # Safety
 ///

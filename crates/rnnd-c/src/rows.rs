@@ -11,8 +11,8 @@ use crate::pointers::{self, Growable};
 /// A list of vectors, or "rows", of one dimension, with optional ids, text keys and labels. It is also how queries are
 /// passed in a batch. rnnd copies what it keeps, so the memory is yours again when a call returns.
 ///
-/// Give the rows either `ids` or text `keys`, but not both. Searches always report ids. Rows that are given no ids get
-/// consecutive ones, which follow the highest id that the index has had and start at 0 in a new index.
+/// Give the rows either `ids` or text `keys`, but not both. Searches always report ids. New rows that are given no ids
+/// get consecutive ones, which follow the highest id that the index has had and start at 0 in a new index.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct RowList {

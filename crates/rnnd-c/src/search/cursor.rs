@@ -25,11 +25,13 @@ pub struct CursorHandle {
     _callbacks: std::sync::Arc<dyn Send + Sync>,
 }
 
-/// Opens a cursor for `query`, which must hold exactly one row, and sets `*cursor` to it. The failures are those of
-/// `rnnd_search`, though some may appear only when a page is read.
+/// Opens a cursor for `query`, which must hold exactly one row (vector), and sets `*cursor` to it. The failures are
+/// those of `rnnd_search`, though some may appear only when a page is read. Under `RNND_HAMMING` and `RNND_JACCARD`,
+/// the call also fails if the query holds floats.
 ///
 /// `options` may be null. Its `beam`, the number of candidates that the search keeps, applies to the first ten rows,
-/// and grows as more are read. Its `context` must stay valid until the cursor is freed.
+/// and grows as more are read. Its `context`, the pointer that is passed to its callbacks, must stay valid until the
+/// cursor is freed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_cursor_open(
     index: *const IndexHandle,

@@ -20,8 +20,9 @@ use crate::pointers;
 /// allows any added rows that match it. Any number of threads may use it at once.
 pub struct FilterHandle(pub(super) Filter);
 
-/// Sets `*filter` to a handle for the filter that `make` builds from the index and `keys`. If reading `keys` has
-/// failed, that failure is returned only after `*filter` has been set to null.
+/// Sets `*filter` to a handle for the filter that `make` builds from the index and `keys`, which holds the caller's
+/// ids, text keys or labels. If reading `keys` has failed, that failure is returned only after `*filter` has been set
+/// to null.
 ///
 /// # Safety
 ///

@@ -1,4 +1,5 @@
-//! The C functions that search an index, and the options and hits that they share with the cursors in `cursor`.
+//! The C functions that search an index, and the options and hits that they share with the `cursor` module, whose
+//! searches return a page of hits at a time.
 //!
 //! The *pointer contract* is the C caller's promise that each pointer is null or valid, as the crate root sets out.
 
@@ -17,13 +18,13 @@ use crate::index::{CallbackContext, IndexHandle};
 use crate::pointers::{self, Growable};
 use crate::rows::{self, RowList};
 
-/// A row that a search found.
+/// A row, or stored vector, that a search found.
 #[repr(C)]
 pub struct Hit {
     /// The row's id. If the rows have text keys, which are unique strings, `rnnd_key` gives the key for this id.
     pub id: u64,
-    /// The row's distance from the query under the index's metric. It is measured on the stored row, and is not an
-    /// estimate.
+    /// The row's distance from the query under the index's metric. It is measured on the stored row, which the index
+    /// may have rounded, and is not an estimate.
     pub distance: f32,
 }
 
@@ -152,9 +153,9 @@ pub unsafe extern "C" fn rnnd_search(
     })
 }
 
-/// Finds the `k` rows nearest to each of the `queries`, which may have any element type. The work is shared among the
-/// index's threads, and all of those may call the options' callbacks at once. `options` and the failures are as for
-/// `rnnd_search`.
+/// Finds the `k` rows nearest to each of the `queries`, which may have any element type. The work is shared among as
+/// many threads as the index was built or opened with, and all of those may call the options' callbacks at once.
+/// `options` and the failures are as for `rnnd_search`.
 ///
 /// `hits` must have room for `k * queries->count` hits, and `counts` for `queries->count` numbers. The hits of query
 /// `q` start at `hits[q * k]`, and `counts[q]` is set to their number.
