@@ -4,7 +4,8 @@
 //! One read of a block lets a search estimate the distance to the vertex, and to all *targets* of its edges.
 //! `Coder::finish` encodes the blocks of a built graph, and the search's block scorer reads them.
 //!
-//! - A *code* is a row compressed to 7 bits a component. Components are measured from `MIDDLE`, which counts as 0.
+//! - A *code* is a *row*, or indexed vector, that has been projected or rotated, clipped to a fixed range, and rounded
+//!   to 7 bits a component. Components are measured from `MIDDLE`, which counts as 0.
 //! - A vertex's *bias* is added to the squared distance between its code and the query's, to correct that distance.
 //! - Its *floor level* is a byte that tells, on a log scale, how much of the row its code has lost to projection and
 //!   clipping. If `BlockEncoder::is_product` is set, the byte tells the standard error that this loss causes instead.
@@ -337,8 +338,8 @@ fn term(sums: EdgeSums, anchor_sum: i32, extra_bias: f32) -> u32 {
     /// An edge that is zero in all components that have signs could get a slope of zero. This minimum keeps the slope
     /// large enough for the 16-bit threshold to express the rest of the distance.
     const LEAST_SLOPE: f32 = 0.5;
-    /// The anchor lets a search rule out more targets, which would lower the recall at a given beam width. This factor
-    /// makes up for that by making estimates a little too low.
+    /// Estimating from the anchor, rather than from the vertex's code, lets a search rule out more targets. That would
+    /// lower the recall at a given beam width, so this factor makes estimates a little too low.
     const GAIN: f32 = 1.015;
     // The slope comes from RaBitQ's unbiased estimate `⟨x, r⟩ ≈ ⟨x, s⟩ |r|² / ⟨r, s⟩`, with `x = query − anchor`. The
     // components have been rotated at random, so those that have signs are representative of all.

@@ -1,8 +1,8 @@
 //! Clusters of nearby vertices, for filtered searches.
 //!
 //! A *cell* is a range of consecutively numbered vertices that lie near each other, like a list of an IVF index. Where
-//! a filter allows too few rows for a graph search to find them, the search scans cells instead, starting with the cell
-//! whose centre is nearest to the query. `Coder::finish` makes the cells.
+//! a filter allows too few *rows*, or vectors, for a graph search to find them, the search may scan cells instead,
+//! starting with the cell whose centre is nearest to the query. `Coder::finish` makes the cells.
 //!
 //! A *code* is a compressed row. A graph's memory layout is either *lean* or *fast*. The fast layout also encodes each
 //! vertex as if an edge led to it from its cell's centre, in the form that the `blocks` module describes. The edge's
@@ -33,8 +33,9 @@ pub struct Cells {
     pub starts: Buffer<u32>,
     /// The code of each cell's centre, or `None` if there is only one cell, which holds all vertices.
     pub centers: Option<Codes>,
-    /// In the fast layout, a record for each [`GROUP`] vertices of a cell: the signs, and then the terms, of the edges
-    /// from the centre to those vertices. The buffer is empty in the lean layout, and if there are no centres.
+    /// In the fast layout, a record for each *group* of up to [`GROUP`] consecutive vertices of a cell: the signs, and
+    /// then the terms, of the edges from the centre to those vertices. The buffer is empty in the lean layout, and if
+    /// there are no centres.
     pub groups: Buffer<u32>,
 }
 
@@ -45,7 +46,8 @@ impl Cells {
     }
 
     /// Makes the cells and codes their centres. `regions` holds each cell's first vertex, `rows` holds each vertex's
-    /// row, and `points` reads those rows. With fewer than two regions, the result is a single cell without a centre.
+    /// row number, and `points` reads those rows. With fewer than two regions, the result is a single cell without a
+    /// centre.
     pub(crate) fn new(
         regions: &[u32],
         points: Points<'_>,
@@ -92,8 +94,8 @@ impl Cells {
     }
 
     /// Returns whether stored cells are consistent: they cover this many `vertices` in order, each has a centre unless
-    /// there is only one, and `groups` has the size that blocks of this `shape` need. `shape` is `None` in the lean
-    /// layout.
+    /// there is only one, and `groups` has the right size for the number of sign bits in `shape`. `shape` is `None` in
+    /// the lean layout.
     pub fn are_sound(&self, vertices: usize, shape: Option<Shape>) -> bool {
         let is_whole = self.starts.len() > 1 && self.starts[0] == 0 && self.starts[self.len()] as usize == vertices;
         let words = |shape| self.first_group(self.len() as u32) as u64 * group_words(shape) as u64;

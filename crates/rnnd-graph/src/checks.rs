@@ -1,8 +1,8 @@
 //! The results of a build's self-test.
 //!
-//! After building a graph, `rnnd-build` uses some of the graph's own rows as queries, and counts the rows that fail to
-//! find themselves. The counts are stored with the graph, and [`Graph::checks`] returns them. A row is *coded* when it
-//! is compressed into the short form on which a search estimates distances.
+//! After building a graph, `rnnd-build` uses some of the graph's own *rows*, or vectors, as queries, and counts the
+//! rows that fail to find themselves. The counts are stored with the graph, and [`Graph::checks`] returns them. A row
+//! is *coded* when it is projected, clipped and rounded into the short form on which a search estimates distances.
 
 use std::fmt;
 
@@ -28,7 +28,7 @@ pub enum RowGroup {
     Long,
     /// The rows that lie farthest from their nearest neighbours.
     Isolated,
-    /// The rows to which their nearest neighbours had no edge, before the build tried to add one.
+    /// The rows to which their nearest neighbours had no edge, not counting edges that the build added as repairs.
     RarelyLinked,
 }
 
@@ -47,6 +47,9 @@ impl fmt::Display for RowGroup {
 
 /// How many rows of one group failed to find themselves, when the build used each as a query with the default search
 /// settings. The counts are from after any edges that the build added to repair misses.
+///
+/// The check tests only the edges. Real searches usually also look the query up in a hash table of the rows, and so
+/// may find a row that counts as missed here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct GroupCheck {

@@ -102,8 +102,9 @@ fn invalid(problem: &str) -> Error {
 }
 
 impl Graph {
-    /// Returns the vertices that the edges of `vertex` lead to in the bottom layer, the most useful first. Nothing is
-    /// copied. In a graph without edges, the slice is empty.
+    /// Returns the vertices that the edges of `vertex` lead to in the bottom layer. A build puts the most useful first,
+    /// and `from_csr` keeps the order that it was given. Nothing is copied. In a graph without edges, the slice is
+    /// empty.
     ///
     /// Vertex numbers are not row numbers. They are below [`vertices`](Self::vertices), and [`rows_of`](Self::rows_of)
     /// tells which rows each vertex stands for.

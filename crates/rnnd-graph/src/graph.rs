@@ -229,7 +229,7 @@ impl Graph {
         own.map(|own| own.clone_from(&codec.0)).is_some()
     }
 
-    /// Returns the size of the graph's edges, codes and tables in bytes. The rows are not included.
+    /// Returns the bytes that the graph's edges, codes, codec and lookup tables take. The rows are not included.
     pub fn bytes(&self) -> usize {
         self.parts.as_ref().map_or(0, Parts::bytes) + self.checked.scales.bytes().len()
     }
@@ -238,8 +238,8 @@ impl Graph {
     ///
     /// No edge may lead to its own source, be repeated or be out of range. Every vertex must be reachable, and the rows
     /// that share a vertex must be equal (under cosine, once they are normalised). For a graph that was opened from
-    /// bytes, every checksum is checked too. For a graph that was built with keys, use
-    /// [`verify_with`](Self::verify_with).
+    /// bytes, every checksum is checked too. For a graph that was built with keys (`rnnd_build::Builder::keys`), which
+    /// decide the order of equal rows, use [`verify_with`](Self::verify_with).
     ///
     /// # Errors
     ///

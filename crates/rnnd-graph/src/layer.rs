@@ -6,7 +6,8 @@
 
 use rnnd_support::{Buffer, OutOfMemory, prefetch};
 
-/// Stands for no vertex or row. It pads a vertex's targets to the layer's width, and ends linked lists of rows.
+/// Stands for no vertex or row (indexed vector). It pads a vertex's targets to the layer's *width*, which is the most
+/// edges that a vertex can have. It also ends the linked list of the equal rows that share one vertex.
 pub const NONE: u32 = u32::MAX;
 
 /// The edges of one layer, in one record of fixed size for each vertex. A fixed size spares a search the cache miss of

@@ -1,9 +1,10 @@
 //! The contents of a graph that has edges: its layers, its codes, and the map from vertices to rows.
 //!
-//! `rnnd-build`, the `csr` module and the `stored` module fill in a [`Parts`], and searches read it. Equal rows, called
-//! *copies*, share one vertex and form a linked list, called a *chain*. A *code* is a compressed copy of a row. The
-//! *fast* layout keeps codes beside the edges, and the *lean* layout keeps the two apart. A row's *rank* is the key
-//! that the user gave it, or its row number if there are no keys.
+//! `rnnd-build`, the `csr` module and the `stored` module fill in a [`Parts`], and searches read it. A *row* is one of
+//! the user's vectors. Equal rows, called *copies*, share one vertex and form a linked list, called a *chain*. A *code*
+//! is a compressed row, from which a search estimates distances. The *fast* layout keeps codes beside the edges, and
+//! the *lean* layout keeps the two apart. A row's *rank* is its *key*, a number that the user gave it, or its row
+//! number if there are no keys.
 
 use std::sync::OnceLock;
 

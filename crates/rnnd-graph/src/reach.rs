@@ -1,7 +1,8 @@
 //! A parallel breadth-first search that marks the vertices which can be reached along edges.
 //!
 //! Verification and statistics use it to find vertices that no path from the top layer leads to, and `rnnd-build` uses
-//! it to find parts of a graph that need a link or an entry point. An edge leads to its *target*.
+//! it to find parts of a graph that need a link or an entry point. A graph is a stack of layers, as in HNSW, and the
+//! bottom layer holds every vertex. An edge leads to its *target*.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

@@ -1,4 +1,6 @@
 //! Statistics of a graph's structure for reports: the sizes of its layers, its degrees, and any unreachable rows.
+//!
+//! A graph is a stack of layers, as in HNSW. A *row* is one of the user's vectors, and equal rows share one vertex.
 
 use rnnd_distance::Result;
 use rnnd_support::{Threads, collect, filled};
@@ -15,8 +17,8 @@ pub struct Stats {
     pub out_degrees: Vec<usize>,
     /// A histogram: `in_degrees[d]` is the number of vertices that have `d` incoming edges.
     pub in_degrees: Vec<usize>,
-    /// The rows of the vertices to which no path leads from the top layer, where searches start. There are none unless
-    /// the graph's bytes are damaged.
+    /// The row numbers of the vertices to which no path leads from the top layer, where searches start. There are none
+    /// unless the graph's bytes are damaged.
     pub unreachable: Vec<u32>,
 }
 

@@ -14,8 +14,8 @@ use super::lock::Held;
 /// block need not test where the list ends.
 pub(super) const BLOCK: usize = LINE / size_of::<u32>();
 
-/// An edge's target and its length, which is the distance between its ends (squared, for rows of numbers). Edges sort
-/// by length, and then by target.
+/// An edge's target and its length, which is the distance between its ends as the caller measures it, usually squared.
+/// Edges sort by length, and then by target.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edge(u64);
 

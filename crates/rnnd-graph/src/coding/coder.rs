@@ -1,8 +1,9 @@
 //! Codes the vertices of a built graph, with the codec that the `training` module chose.
 //!
 //! `rnnd-build` and `Graph::from_csr` train a [`Coder`], make the edges, and then call [`Coder::finish`]. A *code* is a
-//! compressed row, and a *codec* makes codes. The lean layout keeps the codes in one array. The fast layout keeps each
-//! code in a *block* with the vertex's edges, and with two corrections:
+//! compressed row, or vector, from which a search estimates distances. A *codec* makes codes with its *quantizer*,
+//! which projects a row, clips it, and rounds it to a grid. The lean layout keeps the codes in one array. The fast
+//! layout keeps each code in a *block* with the vertex's edges, and with two corrections:
 //!
 //! - The *bias* is added to the squared distance between the vertex's code and the query's.
 //! - The *floor level* is a byte that tells, on a log scale, the code's *loss*: the squared length that projection
@@ -139,7 +140,8 @@ impl Coder<'_> {
         self.codec.quantizer.units(self.codec.reduction.bias(self.space, row))
     }
 
-    /// Returns the `terms` of [`Form::Lean`]: nothing, each vertex's bias, or each vertex's length.
+    /// Returns the `terms` of [`Form::Lean`]. They are each vertex's length for products, each vertex's bias under
+    /// inner product on rows of about one length, and otherwise empty.
     fn lean_terms(&self, rows: &[u32], unit_scales: &[f64]) -> Result<Buffer<f32>, OutOfMemory> {
         let length = |row: u32| match unit_scales[row as usize] {
             0.0 => 0.0,

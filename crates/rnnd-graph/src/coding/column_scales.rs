@@ -5,8 +5,8 @@
 //! queries are huge in a few columns in which the rows hardly vary. Scaling those columns up in the rows makes the
 //! queries, and with them the errors, far smaller.
 //!
-//! The `Coder` uses this for `Layout::Lean` on rows of many different norms. That layout then compresses each row's
-//! *direction*: the row scaled to unit length.
+//! A build does this only for rows of many different norms, and only in `Layout::Lean`, the layout that saves memory.
+//! That layout then compresses each row's *direction*: the row scaled to unit length.
 
 use rayon::prelude::*;
 use rnnd_codes::Points;

@@ -6,8 +6,9 @@
 //! was clipped to the codes' range. *Code units* are those of squared distances between codes. A vertex's *bias* is a
 //! constant that is added to such a distance.
 //!
-//! `training` chooses a codec for some rows, and `coder` applies it to a built graph. `reduction`, `transform` and
-//! `column_scales` adapt the rows to the metric, and `tactics` derives a search's settings from the codec.
+//! The `training` module chooses a codec for some rows, and the `coder` module applies it to a built graph. The modules
+//! `reduction`, `transform` and `column_scales` adapt the rows to the metric, and the `tactics` module derives a
+//! search's settings from the codec.
 
 #[doc(hidden)]
 mod coder;
@@ -51,7 +52,8 @@ pub(crate) const RESIDUAL_WEIGHT: f32 = 0.5;
 #[non_exhaustive]
 pub enum Layout {
     /// Chooses `Fast`, unless that is not expected to speed up searches of these rows, or would take over 4 GiB more
-    /// than `Lean`. The choice does not depend on the machine.
+    /// than `Lean`. Rows of packed bits, and rows of many different norms under inner product, get `Lean`. The choice
+    /// does not depend on the machine.
     #[default]
     Auto,
     /// Keeps each vertex's code and a short code for each of its edges in one block, so that a search reads only one

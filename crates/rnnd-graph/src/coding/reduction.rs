@@ -1,4 +1,4 @@
-//! Reduces each metric on numbers to squared Euclidean distance, which is what a graph is built on.
+//! Reduces L2, cosine and inner product to squared Euclidean distance, which is what a graph is built on.
 //!
 //! Training picks a [`Reduction`] for the rows and stores it in the *codec*, which compresses rows into *codes*. A
 //! search uses the reduction to turn its query into a point among the rows. [`Units`] then converts between the
@@ -26,14 +26,15 @@ const LEAST_SQUARE: f64 = 1e-30;
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "a graph has only one")]
 pub enum Reduction {
-    /// Distances need no change. This is for L2, for cosine on normalised rows, and for rows of bits.
+    /// This is for L2, and for cosine, where the squared distance between normalised rows is twice the cosine distance.
+    /// It is also for rows of packed bits, which keep their own metric.
     Euclidean,
     /// This is for inner product on rows of about one length, none longer than the radius `r`. With a query `q` scaled
     /// to the length `r`, `2 (r² − ⟨q, x⟩) = |q − x|² + (r² − |x|²)`. The last term is the row's *bias*, which a walk
     /// adds to its squared distance.
     Sphere { radius: f64 },
-    /// This is for inner product on any other rows. The `Transform` maps each row to a vector `x`, and the graph is
-    /// built on the Euclidean distances between the points `x / |x|²`.
+    /// This is for inner product on any other rows. The `Transform` may centre and stretch each row, which gives a
+    /// vector `x`. The graph is built on the Euclidean distances between the points `x / |x|²`.
     Product(Transform),
 }
 

@@ -16,13 +16,13 @@ pub(crate) enum Slack {
     #[default]
     None,
     /// This is for squared distances in the fast layout. The field is the share, from 0 to 1, that the walk gets of the
-    /// full slack in `factor`. With the full slack, the walk need not expand its whole beam.
+    /// full slack, which the method `factor` defines. With the full slack, the walk need not expand its whole beam.
     OfDistance(f32),
     /// This is for squared distances in the lean layout. The field is a share as in `OfDistance`, but the walk still
     /// expands its whole beam.
     BeyondBeam(f32),
-    /// This is for products, where distances are negative for good rows and zero for the mean row. The slack is a share
-    /// of the way from the k-th best distance to zero.
+    /// This is for products, where a distance is the negated inner product with a centred row. It is negative for good
+    /// rows and about zero for the mean row. The slack is a share of the way from the k-th best distance to zero.
     OfProduct,
 }
 
@@ -71,8 +71,8 @@ pub(crate) struct Tactics {
     pub least_error_margin: f32,
     /// Whether even a narrow beam checks as strictly as the default beam that the codes can tell the nearest rows
     /// apart. A walk that fails that check is followed by a more thorough search. Lean graphs for products from before
-    /// format version 4 need the strict check: their columns were not scaled, so a query that is huge in a few columns
-    /// gets very noisy estimates.
+    /// format version 4 need the strict check: their rows' columns were not scaled to equal magnitude before coding, so
+    /// a query that is huge in a few columns gets very noisy estimates.
     pub always_checks_noise: bool,
     /// Whether distances between codes are the true distances, as for rows of bits. A walk then reads no row.
     pub is_exact: bool,

@@ -58,8 +58,9 @@ impl CodeSizes {
 }
 
 impl<'a> Coder<'a> {
-    /// Chooses a layout and trains a codec for the listed `rows` of `space`. `spill` provides the memory for large
-    /// buffers. Fails if memory runs out, or if a new codec for the fast layout is asked for on rows of packed bits.
+    /// Chooses a layout and trains a codec for the listed `rows` of `space`, which holds all vectors and their metric.
+    /// `spill` provides the memory for large buffers. Fails if memory runs out, or if a new codec for the fast layout
+    /// is asked for on rows of packed bits.
     pub fn train(space: Space<'a>, rows: &[u32], training: Training<'_>, spill: Spill<'a>) -> Result<Self> {
         let trained = match training.shared {
             Some(SharedCodec(codec)) if codec.suits(space, rows)? => Some((Arc::clone(codec), None)),

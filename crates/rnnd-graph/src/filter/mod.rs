@@ -2,7 +2,8 @@
 //!
 //! A user lists the allowed rows in a [`RowSet`], and turns that into a [`Filter`]. Unless the rows are few, the filter
 //! adds a *guide*, which helps a search to find those rows: either the set of their vertices, or a separate graph of
-//! only those rows.
+//! only those rows. A *row* is one of the user's vectors. Equal rows share one vertex, and all-zero rows under cosine
+//! and inner product have none.
 
 mod row_set;
 mod vertices;
@@ -120,10 +121,10 @@ impl fmt::Debug for Filter {
 impl Graph {
     /// Makes a filter for this graph that allows only the rows in `allowed`.
     ///
-    /// If the graph has equal rows, or the filter allows at most one row in 64, the graph may build and keep a table of
-    /// four bytes a row. With that table, later filters of few rows are made without a pass over all rows. A filter
-    /// that keeps being used may also copy up to 16 MiB of its rows' compressed forms, which makes its searches faster
-    /// and changes no answer.
+    /// If the graph has equal rows, or the filter allows at most one row in 64, the graph may build and keep a table
+    /// from rows to vertices, of four bytes a row. With that table, later filters of few rows are made without a pass
+    /// over all rows. A filter that keeps being used may also copy up to 16 MiB of its rows' compressed forms, which
+    /// makes its searches faster and changes no answer.
     ///
     /// # Errors
     ///

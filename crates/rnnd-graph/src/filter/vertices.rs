@@ -28,8 +28,8 @@ const FEW_PER_CELL: usize = 6;
 /// scans. By then the scans have read about as many scattered codes as copying does, and a filter that is used only
 /// once never pays for a copy.
 const SCANS_BEFORE_COPY: usize = 16;
-/// No larger copy of the codes is made. It would fit in no cache, and would delay the search that makes it by more than
-/// a few milliseconds.
+/// No larger copy of the codes is made. It would fit in no CPU cache, and would delay the search that makes it by more
+/// than a few milliseconds.
 const MOST_COPIED_BYTES: usize = 16 << 20;
 
 /// The vertices that have at least one allowed row. Equal rows share a vertex, so a vertex may have several rows.

@@ -1,8 +1,8 @@
 //! An exact scan of rows of packed bits for many queries at once, which `Scan` feeds with blocks of rows.
 //!
-//! A *tile* is a matrix of distances, scaled to 16-bit integers, with a row for each row of the block and a column for
-//! each query. A query's *bound* is the largest distance that could still enter its answer. Only the pairs whose entry
-//! may be within that bound are measured again, exactly.
+//! A *row* is one stored vector. A *tile* is the matrix of distances, scaled to 16-bit integers, between a block's rows
+//! and the queries, with a column for each query. A query's *bound* is the largest distance that could still enter its
+//! answer. Only the pairs whose entry may be within that bound are measured again, exactly.
 
 use rnnd_codes::Space;
 use rnnd_codes::tile::{BitScale, COLUMNS, Columns, Group, Line, Tile};

@@ -1,11 +1,12 @@
 //! An exact scan for one query, which reads the graph's *codes*: compressed rows, usually several times smaller than
 //! the rows.
 //!
-//! `Scan::run` chooses this only if the codes take at most half as many bytes as the allowed rows. The distance between
-//! the query's code, called the *probe*, and a vertex's code gives a lower bound on their true distance. A vertex's row
-//! is measured only if that lower bound could still enter the answer. A code's *floor level* is a byte that tells, on a
-//! log scale, how much of the row was lost by projection and by clipping to the codes' range. The *lean* layout keeps
-//! the codes in one array, and the *fast* layout keeps each with its vertex's edges.
+//! `Scan::run` chooses this only if the codes take at most half as many bytes as the rows that the search's filter
+//! allows. Equal rows share one vertex, and each vertex has a code. The distance between the query's code, called the
+//! *probe*, and a vertex's code gives a lower bound on their true distance. A vertex's row is measured only if that
+//! lower bound could still enter the answer. A code's *floor level* is a byte that tells, on a log scale, how much of
+//! the row was lost by projection and by clipping to the codes' range. The *lean* layout keeps the codes in one array,
+//! and the *fast* layout keeps each with its vertex's edges.
 
 use rnnd_codes::codes::Batch;
 use rnnd_codes::kernels::edges::code_distance;

@@ -16,8 +16,9 @@ pub struct ListScan {
 }
 
 impl ListScan {
-    /// Uses each of `query_rows` as a query, and finds what `goal` asks for among the rows in `listed`. Ties are broken
-    /// by `keys`, which holds a number for each row of the matrix, or by row number if `keys` is empty.
+    /// Uses each of `query_rows` as a query, and searches the rows in `listed` for the k nearest or for those within a
+    /// radius, as `goal` says. `space` holds the matrix and its metric. Ties are broken by `keys`, which holds a number
+    /// for each row of the matrix, or by row number if `keys` is empty.
     ///
     /// The scan stops at the first listed row for which `may_read` returns false. The answers are then meaningless.
     pub fn run(

@@ -1,14 +1,16 @@
-//! Exact search, by a scan of all rows that the search's filter and predicate allow.
+//! Exact search, by a scan of all rows that the search's *filter* (a set of rows) and *predicate* (a function that is
+//! called for each row) allow.
 //!
 //! A search comes here if it must be exact, if the graph has no edges, or if a scan is cheaper than a graph search.
 //! Where it saves time, cheap arithmetic with a proven error bound first rules out most rows. The others are measured
-//! *in full*, which means on their own values, so every way of scanning gives the same answer. `coded` does this for
-//! one query, on the graph's compressed rows. `tiled` and `bits` do it for many queries at once, by computing *tiles*,
-//! or matrices, of approximate distances.
+//! *in full*, which means on their own values, so every way of scanning gives the same answer. The `coded` module does
+//! this for one query, on the graph's compressed rows. The `tiled` and `bits` modules do it for many queries at once,
+//! by computing *tiles*, or matrices, of approximate distances.
 //!
 //! To *offer* a row to a query is to add the row to the query's best rows if it is near enough. The query's *bound* is
-//! the largest distance that is still near enough. A query is *open* if it has no answer yet and is not a zero vector
-//! under cosine or inner product, which would be equally far from all rows.
+//! the largest distance that is still near enough. A query has *no answer yet* until its search of this graph is
+//! complete. It is *open* if it has no answer yet and is not a zero vector under cosine or inner product, which would
+//! be equally far from all rows.
 
 mod bits;
 mod coded;

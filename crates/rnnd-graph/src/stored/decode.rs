@@ -43,8 +43,8 @@ fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
     all.get(position as usize).copied().ok_or_else(|| damaged(IMPOSSIBLE))
 }
 
-/// Makes a graph from its `head` and its other `sections`. Index files of format versions 1 and 2 hold the same
-/// sections, so the `rnnd` crate reads those through this function too.
+/// Makes a graph from its `head`, the section of sizes and settings, and its other `sections`. Index files of format
+/// versions 1 and 2 hold the same sections, so the `rnnd` crate reads those through this function too.
 pub fn decode(head: &Head, sections: &mut Sections) -> Result<Graph> {
     let (metric, dim, len) = (choice(&METRICS, head.metric)?, head.dim as usize, head.rows as usize);
     sound((1..=MAX_DIM).contains(&dim) && len <= MAX_ROWS, IMPOSSIBLE)?;

@@ -35,7 +35,8 @@ pub struct Head {
     pub upper_layers: u32,
     /// The position in `BITS` of the number of bits in a code's component.
     pub bits: u32,
-    /// The number of sign bits that the fast layout keeps for each edge, or zero in the lean layout.
+    /// The number of leading components of each edge's direction whose signs the fast layout keeps, or zero in the lean
+    /// layout.
     pub sign_bits: u32,
     /// The factor by which the quantizer scales a row, its noise floor (the squared distance below which rounding
     /// drowns the true one), and its rounding bias (what rounding adds to a squared distance on average).

@@ -132,7 +132,7 @@ impl Graph {
 pub struct BorrowedGraph<'a> {
     /// The graph points into the borrowed bytes without a lifetime, so it must only ever be exposed as `&Graph`.
     /// Nothing obtained through that reference points into the bytes once the reference has ended: the codec is a copy,
-    /// and so are the row scales that a rebuild takes.
+    /// and `rnnd_build::Builder::rebuild` copies the rows' scale factors when it makes a new graph from this one.
     graph: Graph,
     _bytes: PhantomData<&'a [u8]>,
 }
