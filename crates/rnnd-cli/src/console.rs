@@ -44,8 +44,8 @@ impl<T, E: Display> About<T> for Result<T, E> {
     }
 }
 
-/// Writes the line `kind: message` to standard error, with the library's names for options replaced by flags. The
-/// message may quote the contents of a file, so control characters are escaped.
+/// Writes the line `kind: message` to standard error. A few phrases in which the `rnnd` library names an option are
+/// reworded to name its flag. The message may quote the contents of a file, so control characters are escaped.
 pub fn tell(kind: &str, message: impl Display) {
     let safe = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     let _nowhere_to_report = writeln!(

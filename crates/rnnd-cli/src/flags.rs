@@ -1,4 +1,4 @@
-//! Rewrites the library's messages for the command line.
+//! Rewrites the error messages and warnings of the `rnnd` library for the command line.
 //!
 //! The library names an option in words, but a user of the command line needs the option's flag.
 

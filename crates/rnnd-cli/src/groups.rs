@@ -1,7 +1,8 @@
 //! Reports the group of rows or queries that an index serves worst.
 //!
-//! A mean recall can hide a few bad cases, so the library also measures recall on *groups* of unusual rows or queries,
-//! such as the longest or the most isolated. `info`, `eval` and `tune` show the worst group.
+//! A mean recall can hide a few bad cases, so the `rnnd` library also measures recall on *groups* of unusual rows
+//! (indexed vectors) or queries, such as those farthest from their neighbours. The recall of a group of rows is the
+//! share of them that a search for the row itself finds. The commands `info`, `eval` and `tune` show the worst group.
 
 use rnnd::__private::{Searchable, warnings};
 use rnnd::GroupRecall;

@@ -1,8 +1,8 @@
 //! Handles Ctrl-C, so that it does not leave an output file half written.
 //!
 //! Ctrl-C normally ends the program at once. While a command writes a file inside [`defer_during`], the exit waits
-//! until that file has been finished or removed. A folder of shards is not written in that way, so Ctrl-C stops its
-//! build at once.
+//! until that file has been finished or removed. An index that is split into a folder of files (`--shards`) is not
+//! written in that way, so Ctrl-C stops its build at once.
 
 use std::path::Path;
 use std::sync::Mutex;

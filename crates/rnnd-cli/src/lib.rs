@@ -3,8 +3,9 @@
 //! It is a library only so that both the `rnnd` program and the Python package can run it, and it offers no stable
 //! interface to other code. Rust programs should use the `rnnd` crate.
 //!
-//! This file parses the arguments, and calls the command's function in `commands`. Throughout the crate, the doc
-//! comments on clap's structs, fields and variants are the text of `--help`.
+//! This file parses the arguments, and calls the command's function in the `commands` module. Throughout the crate, the
+//! doc comments on clap's structs, fields and variants are the text of `--help`. A *row* is one vector, and its *key*
+//! is the unique number or text that names it.
 
 #![deny(missing_docs, clippy::missing_errors_doc)]
 
@@ -36,7 +37,7 @@ struct Cli {
     /// Print the result as JSON
     #[arg(long, global = true, display_order = 900)]
     json: bool,
-    /// The number of threads to use [default: one per core]
+    /// The number of threads to use [default: one per logical core]
     #[arg(long, global = true, value_name = "N", display_order = 900, value_parser = clap::value_parser!(u16).range(1..=4096))]
     threads: Option<u16>,
 }

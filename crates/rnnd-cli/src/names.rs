@@ -1,4 +1,5 @@
-//! Resolves the names that a user gives to `add`, `remove` and `search --among` to rows of an index.
+//! Finds which rows (vectors) of an index a user means by the names given to `rnnd add`, `rnnd remove` and
+//! `rnnd search --among`.
 //!
 //! Every row has an *id*, which is a number. Its *key* is either that id or a unique text, and one index has only one
 //! kind of key. A row may also have a *label*, which is text that several rows can share. A name such as `17` could be

@@ -25,8 +25,8 @@ pub struct OriginalFlags {
     /// The metric for the original rows [default: the index's]
     #[arg(long, value_name = "METRIC", requires = "originals")]
     original_metric: Option<Metric>,
-    /// How many candidates to rerank [default: 2 k and at least k + 10; with --original-queries or --original-metric, 8
-    /// k + 120]
+    /// How many candidates to rerank for each query; ignored with --radius [default: 2 k and at least k + 10; with
+    /// --original-queries or --original-metric, 8 k + 120]
     #[arg(long, value_name = "N", requires = "originals", value_parser = from_one_to(MAX_K))]
     candidates: Option<usize>,
 }

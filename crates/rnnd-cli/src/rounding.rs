@@ -1,6 +1,6 @@
 //! Reports the accuracy that an index lost by storing its rows rounded, as with `--store f16` or `--store 8bit`.
 //!
-//! `build` and `info` add these figures to their reports.
+//! The commands `build` and `info` add these figures to their reports.
 
 use std::fmt;
 

@@ -44,7 +44,8 @@ pub struct Args {
     /// in memory, within this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
-    /// Split the index into a folder of this many shards, and hold only one in memory at a time
+    /// Split the index into a folder of this many shards (index files that are searched together), and hold only one in
+    /// memory at a time while building
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_SHARDS))]
     shards: Option<usize>,
     /// The seed for every random choice
@@ -68,7 +69,8 @@ struct Paper {
     /// The number of in-edges, and of out-edges, that a vertex keeps when reverse edges are added [default: 96]
     #[arg(short = 'R', long, value_name = "R", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
     reverse_degree: Option<usize>,
-    /// The number of repeats of the T2 updates; reverse edges are added between repeats [default: 4]
+    /// The number of repeats, each of which updates all edges T2 times; reverse edges are added between repeats
+    /// [default: 4]
     #[arg(long, visible_alias = "t1", value_name = "T1", value_parser = from_one_to(MAX_PAPER_PARAMETER))]
     repeats: Option<usize>,
     /// The number of times that every vertex's edges are updated in one repeat [default: 15]

@@ -1,5 +1,6 @@
-//! `rnnd demo`, which builds an index of synthetic rows (vectors), and prints the build time. It then prints the recall
-//! and speed of searches at several beam widths, in the same table as `rnnd eval`.
+//! `rnnd demo`, which builds an index of synthetic rows (vectors), and prints the build time. It then prints a table of
+//! recall, throughput and latency, with a line for each of several *beams*, or numbers of candidates that a search
+//! keeps.
 
 use std::time::Instant;
 

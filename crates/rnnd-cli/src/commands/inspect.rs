@@ -13,7 +13,7 @@ use crate::rounding::Rounded;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index, or a folder of shards
+    /// The index: a file, or a folder made by `rnnd build --shards`
     index: PathBuf,
 }
 
@@ -24,7 +24,8 @@ pub fn verify(args: Args, console: Console) -> Outcome {
 
 pub fn info(args: Args, console: Console) -> Outcome {
     let index = open_verified(&args.index)?;
-    // The parts are the shards of a folder, or else the one index. Settings are read from the first part.
+    // `parts` holds the *shards* of a folder, which are index files that are searched together, or else the one index.
+    // Settings are read from the first of them.
     let (parts, first) = (index.parts(), &index.parts()[0]);
     let mut stats = parts.iter().map(Index::stats).reduce(Stats::joined).expect("an index has a part");
     let is_sharded = args.index.is_dir();

@@ -60,7 +60,8 @@ pub struct KnnArgs {
 /// The names that the output gives to rows and queries. They are copied beforehand, because the search consumes the
 /// rows.
 struct OutputNames {
-    /// The label of each row that has one, by the row's id.
+    /// The *label* of each row that has one, which is the text that its file gives it. The map is keyed by the row's
+    /// id: its number in the file's column of ids, or else its position.
     labels: HashMap<u64, String>,
     queries: Vec<String>,
 }

@@ -1,7 +1,7 @@
 //! `rnnd search`, which searches a saved index for each query in a file, and writes the hits.
 //!
-//! A row has a unique *key*, which is either its number *id* or a text. It may also have a *label*, a text that several
-//! rows can share.
+//! A *row*, or indexed vector, has a unique *key*, which is either its number *id* or a text. It may also have a
+//! *label*, a text that several rows can share.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -20,7 +20,7 @@ use crate::originals::{OriginalFlags, Originals};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index, or a folder of shards
+    /// The index: a file, or a folder made by `rnnd build --shards`
     index: PathBuf,
     /// A file of query vectors
     queries: PathBuf,
@@ -40,10 +40,10 @@ pub struct Args {
     /// The number of candidates that a search keeps; a wider beam is slower and misses less [default: the index's]
     #[arg(long, value_name = "N", value_parser = from_one_to(MAX_BEAM))]
     beam: Option<usize>,
-    /// Follow only each vertex's K shortest edges [default: the index's]
+    /// Follow only each vertex's first K edges, which are mostly its shortest [default: all, or what `rnnd tune` chose]
     #[arg(long, value_name = "K", value_parser = from_one_to(usize::MAX))]
     max_degree: Option<usize>,
-    /// Compare each query with every row, which misses nothing
+    /// Compare each query with every row as it is stored, which misses nothing unless the index has rounded its rows
     #[arg(long, conflicts_with_all = ["beam", "max_degree"])]
     exact: bool,
     /// Return only rows whose keys or labels are in this file, one per line
@@ -63,8 +63,8 @@ pub struct Args {
     reading: Reading,
 }
 
-/// Returns page `number` of each query's hits, counting from 1, where a page has `size` rows. A cursor cannot skip, so
-/// the earlier pages are fetched and dropped.
+/// Returns page `number` of each query's hits, counting from 1, where a page has `size` rows. A `Cursor` is a search
+/// that can be resumed for the next hits. It cannot skip, so the earlier pages are fetched and dropped.
 fn pages(
     index: &dyn Searchable,
     queries: &Rows<'_>,

@@ -1,7 +1,8 @@
 //! `rnnd tune`, which finds the cheapest search settings that reach a recall, and stores them as the index's defaults.
 //!
 //! The settings are the *beam*, or number of candidates that a search keeps, and a limit on the edges followed from a
-//! vertex. For a folder of shards, only the beam is chosen.
+//! vertex. That limit is tried only for an index of one file in `Layout::Lean`, the layout that saves memory. An index
+//! may also be a folder of *shards*, which are index files that are searched together.
 
 use std::path::PathBuf;
 

@@ -1,8 +1,9 @@
 //! The commands that change a saved index: `rnnd add`, `rnnd remove`, `rnnd merge` and `rnnd rebuild`.
 //!
-//! Each locks the file that it will write, opens an index, changes it and saves it. A row has a unique *key*, which is
-//! either its number *id* or a text, and may have a *label*, which several rows can share. After many changes a
-//! *rebuild* of the graph becomes due, and by default the change that makes it due also performs it.
+//! Each locks the file that it will write, opens an index, changes it and saves it. A *row*, or vector, has a unique
+//! *key*, which is either its number *id* or a text, and may have a *label*, which several rows can share. Added rows
+//! are kept apart from the main graph, and removed rows are only marked. After many changes a *rebuild* of one graph
+//! over all rows therefore becomes due, and by default the change that makes it due also performs it.
 
 use std::path::{Path, PathBuf};
 
@@ -56,10 +57,11 @@ pub struct RemoveArgs {
 
 #[derive(clap::Args)]
 struct Changing {
-    /// Whether the given names are ids, text keys or labels; needed only where a name is ambiguous
+    /// Whether the rows to add or remove are named by ids (numbers), text keys or labels; needed only where a name is
+    /// ambiguous
     #[arg(long)]
     by: Option<By>,
-    /// Do not rebuild the graph even if that becomes due; run `rnnd rebuild` later
+    /// Do not rebuild the graph even if so many rows have changed that a rebuild is due; run `rnnd rebuild` later
     #[arg(long)]
     no_rebuild: bool,
     #[command(flatten)]
@@ -67,7 +69,8 @@ struct Changing {
 }
 
 impl Changing {
-    /// Locks and opens the index. Returns the lock, the index, and whether the index's rows stay on the disk.
+    /// Locks and opens the index. Returns the lock, the index, and whether the index's rows stay on the disk instead of
+    /// being loaded into memory.
     fn load(&self, path: &Path) -> Outcome<(IndexLock, Index, bool)> {
         let (lock, mut index, is_on_disk) = self.memory.open_to_change(path)?;
         index.set_rebuilds(if self.no_rebuild { Rebuilds::OnRequest } else { Rebuilds::Automatic });

@@ -1,7 +1,7 @@
 //! The groups of flags that several commands share, and two helpers for parsing and applying flags.
 //!
-//! `reading` has the flags for input files, `writing` those for output files, and `recall` those for the accuracy of
-//! `knn`, `dedup` and `pairs`.
+//! The `reading` module has the flags for input files, `writing` those for output files, and `recall` those for the
+//! accuracy of the commands `knn`, `dedup` and `pairs`.
 
 mod reading;
 mod recall;

@@ -1,7 +1,8 @@
 //! The flags that say how to read files of vectors, and which metric the vectors are for.
 //!
 //! [`Reading`] turns its flags into a `rnnd_formats::Reader`. The flags describe a command's *main input*, which is its
-//! rows, or its queries if it reads no rows. Any further input gets only the flags that also apply to it.
+//! *rows* (the vectors to index or to search among), or its queries if it reads no rows. Any further input gets only
+//! the flags that also apply to it.
 
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -33,7 +34,7 @@ fn delimiter(text: &str) -> Result<u8, &'static str> {
 #[derive(Args)]
 #[command(next_help_heading = "Reading vectors (needed only where a file is ambiguous)")]
 pub struct Reading {
-    /// Read only the first N rows
+    /// Read only the first N rows, or with search, eval and tune the first N queries
     #[arg(long, value_name = "N", value_parser = from_one_to(usize::MAX))]
     pub limit: Option<usize>,
     /// The column, field, tensor or data set that holds the vectors; or a range of columns, such as 2-129 or x0-x127

@@ -1,6 +1,8 @@
-//! The `--recall` and `--exact` flags of `knn`, `dedup` and `pairs`, and the reporting of the recall that was reached.
+//! The `--recall` and `--exact` flags of the commands `knn`, `dedup` and `pairs`, and the reporting of the recall that
+//! was reached.
 //!
-//! Those commands are approximate by default. They measure their recall by solving a sample of the rows by brute force.
+//! Those commands find near neighbours among the input's rows (vectors), and are approximate by default. They measure
+//! their recall by finding the neighbours of a sample of the rows by brute force.
 
 use clap::Args;
 use rnnd::MeasuredRecall;

@@ -1,6 +1,6 @@
 //! Checks the commands' output files, and chooses their formats.
 //!
-//! [`Writing`] has the output flags of `search`, `truth` and `knn`, and writes those commands' lists of neighbours.
+//! [`Writing`] has the output flags of the commands `search`, `truth` and `knn`, and writes their lists of neighbours.
 
 use std::fmt::Display;
 use std::io::IsTerminal;

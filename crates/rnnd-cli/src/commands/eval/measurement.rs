@@ -1,4 +1,5 @@
-//! Measures an index's recall, throughput and latency at one beam, and formats the figures for `eval` and `demo`.
+//! Measures an index's recall, throughput and latency at one beam, and formats the figures for `rnnd eval` and
+//! `rnnd demo`.
 //!
 //! The *beam* is the number of candidates that a search keeps.
 

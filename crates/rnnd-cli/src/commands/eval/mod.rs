@@ -1,7 +1,7 @@
 //! `rnnd eval`, which measures an index's recall and speed at one or more beams.
 //!
-//! The *beam* is the number of candidates that a search keeps. `truth` supplies each query's true neighbours, and
-//! `measurement` times the searches at one beam. `rnnd demo` uses both too.
+//! The *beam* is the number of candidates that a search keeps. The `truth` module supplies each query's true
+//! neighbours, and the `measurement` module times the searches at one beam. `rnnd demo` uses both too.
 
 mod measurement;
 mod truth;
@@ -23,7 +23,7 @@ use crate::options::{Reading, from_one_to};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The index, or a folder of shards
+    /// The index: a file, or a folder made by `rnnd build --shards`
     index: PathBuf,
     /// A file of query vectors
     queries: PathBuf,
@@ -37,7 +37,7 @@ pub struct Args {
     /// The beams to measure; a beam is the number of candidates that a search keeps [default: the index's]
     #[arg(long, value_name = "N,N,...", value_delimiter = ',', value_parser = from_one_to(MAX_BEAM))]
     beam: Vec<usize>,
-    /// Follow only each vertex's K shortest edges [default: the index's]
+    /// Follow only each vertex's first K edges, which are mostly its shortest [default: all, or what `rnnd tune` chose]
     #[arg(long, value_name = "K", value_parser = from_one_to(usize::MAX))]
     max_degree: Option<usize>,
     /// Memory-map the index instead of loading it: it opens at once, but is not verified

@@ -1,6 +1,7 @@
-//! The ground truth that `eval` and `demo` measure recall against: each query's true nearest neighbours.
+//! The ground truth that `rnnd eval` and `rnnd demo` measure recall against: each query's true nearest neighbours.
 //!
-//! A truth comes from an exact search or from a file. One from a file is checked, since it may be for other data.
+//! A truth comes from an exact search or from a file. One from a file is checked, since it may be for other data. An
+//! index may store its *rows*, or vectors, *rounded*, as with `--store 8bit`, and then lacks their exact values.
 
 use std::collections::HashSet;
 use std::path::Path;

@@ -1,7 +1,8 @@
 //! The flags and steps that `rnnd dedup` and `rnnd pairs` share.
 //!
-//! Both commands are *joins*: they find the rows that lie within a radius of each other, in one set of rows or between
-//! that set and a second one from `--against`. They need no saved index, and write a table of records.
+//! Both commands are *joins*: they find the rows (vectors) that lie within a radius of each other, under any metric but
+//! inner product. With a second set of rows from `--against`, `pairs` looks only between the two sets, while `dedup`
+//! also looks within the main input. They need no saved index, and write a table of records, such as a CSV file.
 
 mod dedup;
 mod pairs;
@@ -31,7 +32,8 @@ struct JoinArgs {
     base: Vec<PathBuf>,
     #[command(flatten)]
     metric: MetricFlag,
-    /// A second set of vectors to compare with, such as a test set; give it again for each further file
+    /// A second set of vectors, such as a test set: dedup also drops the rows near it, and pairs lists only the pairs
+    /// between the two sets; give it again for each further file
     #[arg(long, value_name = "FILE")]
     against: Vec<PathBuf>,
     /// Write the result to this .csv, .jsonl or .parquet file [default: CSV on standard output, or JSON lines with

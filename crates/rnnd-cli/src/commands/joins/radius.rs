@@ -1,4 +1,5 @@
-//! What `rnnd dedup` prints without `--radius`, to help the user choose one.
+//! What `rnnd dedup` prints without `--radius`, to help the user choose one. With a radius, that command drops each row
+//! (vector) that lies within the radius of a row that it keeps, or of a row of a second set from `--against`.
 //!
 //! It is a histogram of the distances from a sample of rows to their nearest neighbours. Each bin ends at a round
 //! radius, and shows the share of all rows that this radius would drop as duplicates, and an example pair.
