@@ -80,7 +80,7 @@ impl Array {
     }
 
     /// Converts as [`Self::new`] does, except that under a `metric` for bits (Hamming or Jaccard) it ignores `wanted`
-    /// and packs the bits into `u8`.
+    /// and packs eight bits into each `u8`. Values that are `u8` already are taken to be packed.
     pub fn for_metric(metric: Metric, object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Result<Self> {
         if !metric.is_for_bits() {
             return Self::new(object, wanted);
@@ -98,7 +98,7 @@ impl Array {
     }
 
     /// Converts as [`Self::new`] does, with two options. If a copy is needed and `folder` is given, the copy is an
-    /// unnamed file there. If `origin` is given, it is subtracted from each row before the values are rounded.
+    /// unnamed file there. If the vector `origin` is given, it is subtracted from each row before any rounding.
     pub fn converted(
         object: &Bound<'_, PyAny>,
         wanted: Option<ElementType>,
@@ -121,7 +121,7 @@ impl Array {
         Ok(Self { is_private_copy, is_rounded, ..array })
     }
 
-    /// Returns the mean of a sample of the rows if they lie so far from the origin that their conversion to `f32` has
+    /// Returns the mean of a sample of the rows if they lie so far from zero that their conversion to `f32` has
     /// probably blurred the differences between near rows. Otherwise it returns `None`.
     pub fn lost_offset(&self) -> Option<Vec<f64>> {
         rnnd_formats::lost_offset(&self.rows().ok().filter(|_| self.is_rounded)?)
@@ -132,8 +132,8 @@ impl Array {
         self.lost_offset().map_or(Ok(()), |_| warn(py, rnnd_formats::LOST_OFFSET_WARNING))
     }
 
-    /// Borrows the values of `object` if it is an array of the `wanted` type, or with `None` of any supported type.
-    /// Returns `None` if the object needs converting.
+    /// Borrows the values of `object` if it is a plain, contiguous array of the `wanted` type, or if none is wanted, of
+    /// `f32`, `f16`, `u8` or `i8`. Returns `None` if the object needs converting.
     fn in_place(object: &Bound<'_, PyAny>, wanted: Option<ElementType>) -> Option<Self> {
         let of = |kind| wanted.is_none_or(|wanted| wanted == kind).then_some(object);
         of(ElementType::F32)

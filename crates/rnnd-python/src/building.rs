@@ -118,7 +118,7 @@ impl Arguments {
     }
 }
 
-/// The settings that every kind of build takes, including the build of one shard in a Spark task.
+/// The settings that are common to `build`, `build_shards` and the build of one shard in a Spark task.
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
     layout: Layout,
@@ -154,10 +154,10 @@ impl Settings {
 ///     labels: A string or whole number for each row, which may repeat, such as the document that each chunk came from.
 ///         None stands for no label, and a single label applies to every row.
 ///     layout: How the graph is laid out in memory: "fast" for faster searches, "lean" for a smaller index, or "auto"
-///         to choose from the vectors. With `memory`, "auto" means "lean".
-///     store: "exact" keeps the values as they are. "f16" and "8bit" round them once, if that makes them smaller. The
-///         build warns if a sample shows that this lowers recall@10 by more than 0.02, or by more than 0.05 for some
-///         group of rows.
+///         to choose from the vectors. With `memory`, "auto" means "lean". "hamming" and "jaccard" refuse "fast".
+///     store: The precision of the stored vectors. "exact" keeps the types described under `vectors`. "f16" and "8bit"
+///         round the values once, if that makes them smaller. The build warns if a sample shows that this lowers
+///         recall@10 by more than 0.02, or by more than 0.05 for a group of rows that rounding harms most.
 ///     sample_queries: Typical queries, to which the index is fitted. Give them if queries are unlike the vectors.
 ///     memory: A limit on the build's memory, in bytes or as a string such as "2GiB". The vectors then stay on disk, in
 ///         unnamed temporary files.

@@ -1,5 +1,5 @@
-//! `rnnd.Cursor`, which gives a query's nearest rows a page at a time. `Index.cursor` creates one, and it wraps the
-//! cursor of *the library*, the `rnnd` crate.
+//! `rnnd.Cursor`, a resumable search that gives a query's nearest rows (stored vectors) in successive batches, called
+//! *pages*. `Index.cursor` creates one, and it wraps the cursor of *the library*, the `rnnd` crate.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -19,8 +19,8 @@ use crate::results::{Pair, pair};
 ///
 /// Call `next_page`, or iterate over the cursor to get `(key, distance)` pairs. A key is the integer or string that
 /// identifies a row. A cursor never repeats a row, and in the end has given every row that the `filter` of
-/// `Index.cursor` allows. If `per_label` is set, the cursor gives at most that many rows in all with any one label (a
-/// tag that rows may share).
+/// `Index.cursor` allows. If that method was given a `per_label` limit, the cursor gives at most that many rows in all
+/// with any one label (a tag that rows may share).
 ///
 /// Each page is sorted from near to far, but unless the search is exact, a row that one page missed may come on a later
 /// page. Changes to the index after the cursor was made do not affect the cursor.
@@ -37,7 +37,7 @@ pub struct Cursor {
     /// The mutex is locked only while the GIL is released, so a thread that waits for it never blocks other Python
     /// threads.
     cursor: Mutex<rnnd::Cursor<'static>>,
-    /// The snapshot that the cursor searches, for looking up the keys of its hits.
+    /// The index as it was when the cursor was made, for looking up the keys of the cursor's hits.
     index: Arc<dyn Searchable>,
     /// A filter may call Python functions that say whether a key is allowed. `cursor` searches with its own clone of
     /// the filter, which Python's garbage collector cannot see. This field lets `__traverse__` report those functions.

@@ -2,8 +2,8 @@
 //!
 //! Functions in this crate return [`Result`], so `?` does the conversion. Among the errors of *the library*, the `rnnd`
 //! crate, an unknown key (a row's unique name) becomes `KeyError`, a failed allocation `MemoryError`, a failure of I/O
-//! `OSError`, and anything else `ValueError`. An error of `rnnd_formats` becomes `ValueError` even if I/O caused it,
-//! unless the file that it names is missing or cannot be examined.
+//! `OSError`, and anything else `ValueError`. An error of `rnnd_formats`, the crate for other programs' file formats,
+//! becomes `ValueError` even if I/O caused it, unless the file that it names is missing or cannot be examined.
 
 use std::path::Path;
 
@@ -30,8 +30,8 @@ pub fn warn(py: pyo3::Python<'_>, message: &str) -> Result<()> {
 
 /// Rewrites `message` so that it names options by their Python keyword arguments.
 ///
-/// `with_flags` first turns the library's phrases into the command line's flags, and the table then maps each flag. An
-/// entry must come before any entry that is a prefix of it.
+/// The function `with_flags` first rewords the library's advice so that it names the `rnnd` command's flags. Each flag
+/// in `WORDS` is then replaced by its Python form. An entry must come before any entry that is a prefix of it.
 fn in_pythons_words(message: &str) -> String {
     const WORDS: &[(&str, &str)] = &[
         ("--label-column", "label_column="),

@@ -4,7 +4,8 @@
 //!
 //! A filter is defined by *keys* (the rows' unique names), *labels* (tags that rows may share) or a function. Before a
 //! search it must be *prepared*: the library works out which of the index's current rows it allows. If the filter was
-//! made with `graph=True`, that also builds its *own graph*, a search graph of only those rows.
+//! made with `graph=True`, that also builds its *own graph*, a search graph of only those rows, unless they are so few
+//! that scanning them is cheap.
 
 use std::sync::Arc;
 
@@ -24,8 +25,9 @@ use crate::watching::watched;
 
 /// Owns the single Python reference to a filter's function, and reports it to Python's garbage collector.
 ///
-/// The library's predicate shares that reference through the `Arc`, where the collector cannot see it. Every `Filter`
-/// that may call the function holds this object, so the reference is reported exactly once however many filters use it.
+/// The Rust closure through which the library calls the function shares that reference through the `Arc`, where the
+/// collector cannot see it. Every `Filter` that may call the function holds this object, so the reference is reported
+/// exactly once however many filters use it.
 #[pyclass(frozen, module = "rnnd._rnnd")]
 struct FilterFunction(Arc<Py<PyAny>>);
 
@@ -61,7 +63,8 @@ impl From<rnnd::Filter> for Filter {
     }
 }
 
-/// The arguments of `Index.filter` that say which rows are allowed.
+/// The arguments of `Index.filter` that say which rows are allowed. `mask` is a column of booleans that is true for
+/// allowed rows; if `keys` is given too, it only says which row each boolean is for. `exclude` names rows to leave out.
 pub struct Criteria<'a, 'py> {
     pub keys: Option<&'a Bound<'py, PyAny>>,
     pub labels: Option<&'a Bound<'py, PyAny>>,
@@ -104,8 +107,7 @@ impl Filter {
         }
     }
 
-    /// Returns a prepared filter of the rows that pass all the `criteria`. With `graph`, it also builds a graph of only
-    /// those rows.
+    /// Returns a prepared filter of the rows that pass all the `criteria`. With `graph`, the filter gets its own graph.
     pub fn chosen(py: Python<'_>, index: &dyn Searchable, criteria: Criteria<'_, '_>, graph: bool) -> Result<Self> {
         let by_keys = match (criteria.mask, criteria.keys) {
             (Some(mask), keys) => Some(masks::filter(index, mask, keys)?.into()),

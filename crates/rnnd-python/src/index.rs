@@ -60,8 +60,8 @@ enum Backing {
 /// tests for a key, and an index can be pickled.
 ///
 /// Any number of threads may search and change one index at once: a search sees all of a change or none of it. A change
-/// that fails or is interrupted leaves the index as it was, unless the interruption, or an exception from `progress`,
-/// comes once the change is complete. A sharded index, from `rnnd.build_shards`, is read-only.
+/// that fails or is interrupted leaves the index as it was, unless the interruption, or an exception from the caller's
+/// `progress` function, comes once the change is complete. A sharded index, from `rnnd.build_shards`, is read-only.
 ///
 /// Example:
 /// ```python
@@ -158,7 +158,7 @@ fn group_dict(py: Python<'_>, GroupRecall { group, size, recall, .. }: GroupReca
     result.set_item("recall", recall).map(|()| result)
 }
 
-/// Applies the arguments `beam` and `per_label` to `search`, where they are not `None`.
+/// Sets the `beam` of `search`, and its `per_label` limit on hits with one label, where they are not `None`.
 fn with_options(search: Search<'static>, beam: Option<i64>, per_label: Option<i64>) -> Result<Search<'static>> {
     let search = optional_count("beam", beam)?.into_iter().fold(search, Search::beam);
     Ok(optional_count("per_label", per_label)?.into_iter().fold(search, Search::per_label))
@@ -180,10 +180,10 @@ impl Index {
     ///     beam: How many candidates the search keeps. A wider beam is slower and misses less. The default is
     ///         `Index.beam`, widened for a large `k`.
     ///     filter: The rows that may be returned: a `Filter` from `Index.filter`, or a list with one `Filter` for each
-    ///         query. For a single use it may also be the allowed keys, or a function that says whether a key is
-    ///         allowed.
-    ///     per_label: The most rows to return with any one label. With 1, the search finds the `k` nearest documents,
-    ///         each by its best chunk. Rows without a label are not limited.
+    ///         query. It may also be the allowed keys, or a function that says whether a key is allowed, but the work
+    ///         of applying those is then repeated in every call.
+    ///     per_label: The most rows to return with any one label. If rows are chunks labelled with their document, 1
+    ///         finds the `k` nearest documents, each by its best chunk. Rows without a label are not limited.
     ///     exact: Whether to search by brute force, which misses nothing.
     ///     originals: More precise vectors, on which the best candidates are measured again and ranked. This is an
     ///         array whose row numbers are the keys, which may be a memmap, or a function from an array of keys to
@@ -197,11 +197,11 @@ impl Index {
     ///     threads: The number of threads for a batch. The default is `rnnd.get_threads()`.
     ///
     /// Returns:
-    ///     `(keys, distances)`: two arrays with a row for each query, sorted from near to far. For one vector they have
-    ///     one axis. They have fewer than `k` columns if fewer rows exist or are allowed. Under "l2" the distances are
-    ///     squared, and with `originals` they are the distances to those.
-    ///     If a query's own filter allows fewer rows than another's, its row is padded with infinite distances, and
-    ///     with the key -1 (`2**64 - 1` if the keys come as uint64, and None among string keys).
+    ///     `(keys, distances)`: two arrays of the shape `(len(queries), k)`, with each query's results from near to
+    ///     far. For one vector they have one axis. They have fewer than `k` columns if fewer rows exist or are allowed.
+    ///     Under "l2" the distances are squared, and with `originals` they are the distances to those.
+    ///     If a query's own filter allows fewer rows than another's, its results are padded with infinite distances,
+    ///     and with the key -1 (`2**64 - 1` if the keys come as uint64, and None among string keys).
     ///
     /// Raises:
     ///     ValueError: If a query has the wrong dimension or a value that is not finite, a number is out of range, a
@@ -241,7 +241,7 @@ impl Index {
         table(py, &*index, found.lists(), k.min(index.len()), queries.is_single)
     }
 
-    /// Returns a `Cursor`, which gives the nearest rows to one `query` a page at a time.
+    /// Returns a `Cursor`, a resumable search that gives the nearest rows to one `query` a few at a time.
     ///
     /// `filter`, `per_label` and `exact` are as in `search`, except that a list of filters is not accepted. `beam` is
     /// the beam for the first ten rows, and grows as more rows are taken.
@@ -337,10 +337,11 @@ impl Index {
     ///     labels: The allowed labels, or one label.
     ///     mask: A column of booleans that is True for the allowed rows. With `keys`, `mask[i]` belongs to `keys[i]`.
     ///         Without, it belongs to the number key `i`, or among string keys to the `i`-th row that was built or
-    ///         added; removed rows keep their positions.
+    ///         added; removed rows keep their positions. `rnnd.spark.build` does not keep that order, so give `keys`
+    ///         for its indexes.
     ///     exclude: The rows to leave out, in any of the forms that `keys` takes.
     ///     graph: Whether to build a graph of only the allowed rows. That costs as much as building an index of those
-    ///         rows, and makes searches about as fast as that index would be.
+    ///         rows, and makes searches about as fast as that index would be. Very few rows are scanned instead.
     ///
     /// Raises:
     ///     ValueError: If no criterion is given, the keys are of the wrong kind or are plainly a mask or a dict of
@@ -405,7 +406,7 @@ impl Index {
 
     /// Replaces the vectors and labels of the rows that have these `keys`, and adds a row for each other key.
     ///
-    /// The arguments are as in `add`.
+    /// The arguments are as in `add`. A replaced row that is given no label loses the one that it had.
     ///
     /// Returns:
     ///     The number of rows that were replaced.
@@ -508,7 +509,9 @@ impl Index {
 
     /// Builds the graph afresh from the current rows, and frees the memory of removed rows.
     ///
-    /// Changes do this by themselves when it is due, unless they are given `rebuild=False`. `progress` is as in `add`.
+    /// Between rebuilds, added rows are kept apart from the main graph and searched separately, and removed rows are
+    /// only hidden. Changes rebuild by themselves once there are many of either, unless they are given `rebuild=False`.
+    /// `progress` is as in `add`.
     ///
     /// Raises:
     ///     ValueError: If the index is sharded.
@@ -526,8 +529,8 @@ impl Index {
     /// Args:
     ///     recall: The fraction of the true `k` nearest rows that searches should find: above 0, and at most 1.
     ///     k: The number of neighbours for which the recall is measured.
-    ///     queries: Typical queries. By default a sample of the rows stands in, so give queries if yours are unlike the
-    ///         rows.
+    ///     queries: Typical queries. By default an unsharded index uses any `sample_queries` that its build was given.
+    ///         Otherwise a sample of the rows stands in, so give queries if yours are unlike the rows.
     ///
     /// Returns:
     ///     A dict with the chosen "beam", the "recall" that it reached, and the "worst_group". That is the kind of
@@ -686,7 +689,7 @@ impl Index {
 
     /// Returns a dict of figures about the index, with these entries:
     ///
-    /// - "bytes": The size of the index, in memory and when saved.
+    /// - "bytes": The size of the index when saved. It takes about as much in memory.
     /// - "part_bytes": A dict of the bytes that each kind of data in the index takes, such as "rows" and "edges".
     /// - "recent": The number of current rows that were added since the last build or rebuild.
     /// - "removed": The number of removed rows that still take up room, which the next rebuild frees.
@@ -698,8 +701,8 @@ impl Index {
     ///   shards or added rows were checked separately, it is the lowest such fraction. It is None for an index that is
     ///   too small to need this check.
     /// - "worst_group": The build also searches for several kinds of unusual rows, such as those farthest from their
-    ///   neighbours. This is the group that fared worst, as a dict of its name ("group"), "size" and "recall". It too
-    ///   is None for a small index.
+    ///   neighbours. This is the group that fared worst, which may be the random sample, as a dict of its name
+    ///   ("group"), "size" and "recall". It too is None for a small index.
     fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let (index, result) = (self.snapshot(), PyDict::new(py));
         let parts = index.parts().to_vec();
@@ -737,8 +740,8 @@ impl Index {
         self.snapshot().parts()[0].layout().to_string()
     }
 
-    /// How the vectors are kept: "exact" keeps them as they were given, and "f16" and "8bit" round them if that makes
-    /// them smaller.
+    /// How the vectors are kept: "exact" keeps them as they were given, except that types such as float64 become
+    /// float32. "f16" and "8bit" round them if that makes them smaller.
     #[getter]
     fn store(&self) -> String {
         self.snapshot().parts()[0].store().to_string()

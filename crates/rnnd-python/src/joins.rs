@@ -184,9 +184,9 @@ pub fn pairs<'py>(
 /// Decides which vectors to keep so that no two kept ones are within `radius` of each other.
 ///
 /// Rows are taken in order, or from the highest `priority` down. A row is kept unless a row that was kept before it is
-/// within the radius. So every dropped row is near a kept one, and a chain of small steps does not collapse into one
-/// group. The cost grows with the number of rows, and not with the number of near pairs. By default the search is
-/// approximate, and a near pair that it misses can leave both rows kept.
+/// within the radius. So every dropped row is near a kept one (or near a row of `other`), and a chain of small steps
+/// does not collapse into one group. The cost grows with the number of rows, and not with the number of near pairs. By
+/// default the search is approximate, and a near pair that it misses can leave both rows kept.
 ///
 /// Args:
 ///     priority: A number, string or date for each row. A row with a higher priority is taken first, and so is kept in

@@ -66,7 +66,8 @@ impl Keys {
     }
 }
 
-/// Returns the id of the row with this `key`, or raises `KeyError` if there is no such row.
+/// Returns the id of the row with this `key`. It raises `KeyError` if there is no such row, and `ValueError` if the key
+/// is a number and the index's keys are strings, or the reverse.
 pub fn id_of(index: &dyn Searchable, key: Key<'_>) -> Result<u64> {
     index.id_of(key)?.ok_or_else(|| {
         Raised(match key {
@@ -89,8 +90,8 @@ pub fn key_object(py: Python<'_>, index: &dyn Searchable, id: u64) -> Py<PyAny> 
 ///
 /// Text keys become `str` objects. Number keys become `int64`, unless the index has ever had a key that needs `uint64`.
 /// The type depends on the index and not on the ids at hand, because NumPy would give floats if a caller combined
-/// results of the two types. An id of `None` is padding. It becomes Python's `None` among text keys, and otherwise a
-/// number with all bits set, which is -1 in `int64`.
+/// results of the two types. An id of `None` pads the hits of a query that found fewer than others in its batch. It
+/// becomes Python's `None` among text keys, and otherwise a number with all bits set, which is -1 in `int64`.
 pub fn key_array<'py>(
     py: Python<'py>,
     index: &dyn Searchable,

@@ -1,9 +1,9 @@
 //! `rnnd._rnnd`, the native module of the Python package. Python users reach it through `import rnnd`, which re-exports
 //! its public names. Rust programs should use the crate `rnnd` instead, which the comments here call *the library*.
 //!
-//! This crate converts Python's arguments, calls the library, and converts the results and errors back. Most calls that
-//! can take long release the GIL. Conversions that are easier with NumPy are done by the package's private Python
-//! modules, such as `rnnd._arrays`.
+//! This crate converts Python's arguments, calls the library, and converts the results and errors back. Builds, changes
+//! and searches release the GIL, except for a search that calls a Python filter function as it goes. Conversions that
+//! are easier with NumPy are done by the package's private Python modules, such as `rnnd._arrays`.
 //!
 //! The doc comments of `#[pyclass]`, `#[pymethods]` and `#[pyfunction]` items become Python's docstrings, so they are
 //! written for Python users. Those items' types are declared in `python/rnnd/_rnnd.pyi`.

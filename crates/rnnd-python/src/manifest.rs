@@ -1,5 +1,5 @@
-//! The separate steps of building and searching a sharded index, which `rnnd.spark` runs on its driver and in its
-//! tasks.
+//! The separate steps of building and searching a sharded index, as methods of the class `Manifest`. The Python package
+//! `rnnd.spark` runs them on Spark's *driver*, the coordinating process, and in its *tasks*, which run on the workers.
 //!
 //! A sharded index is a folder with an ordinary index file for each shard, and a *manifest*. The manifest lists those
 //! files, and holds the k-means centroids that decide which shard a row goes to and which shards a query visits.
@@ -70,8 +70,8 @@ impl Manifest {
 
     /// Fits a codec to the `sample`, and returns it as bytes for `build_shard`.
     ///
-    /// A codec turns vectors into the short codes that a search compares. Shards that share one need each query to be
-    /// encoded only once.
+    /// A codec compresses vectors, and a search estimates distances from the compressed forms. Each shard uses this
+    /// codec if it suits that shard's rows, so that a search of several shards need compress its query only once.
     fn template<'py>(
         &self,
         sample: Object<'_, 'py>,

@@ -36,7 +36,7 @@ pub fn filter(
         return Ok(py.detach(|| rnnd::Filter::of_keys(parts, chosen.map(|at| keys.get(at))))?);
     }
     // A number key is its row's id. Rows with text keys get ids in order of arrival, and keep them when they are
-    // updated by `upsert` or other rows are removed.
+    // updated by `upsert` or other rows are removed. Only `rnnd.spark` numbers them otherwise, shard by shard.
     let numbered = parts.iter().map(Index::next_id).max().unwrap_or(0);
     if numbered != mask.len() as u64 {
         let problem = format!("the mask has {} values, and the rows are numbered up to {numbered}", mask.len());
@@ -52,9 +52,9 @@ pub fn filter(
     Ok(py.detach(|| rnnd::Filter::of_numbers(parts, numbers))?)
 }
 
-/// Checks that `object`, which has been read as these `keys`, is not really a mask of 0s and 1s or a dict of metadata.
-/// It raises `ValueError` if the mistake is taken as certain: no key of the dict is in the index, or there are at least
-/// as many 0s and 1s as rows. It warns if the mistake is only likely.
+/// Checks that `object`, which has been read as these `keys`, is not really a mask of 0s and 1s or a dict of metadata
+/// such as `{"year": 2024}`. It raises `ValueError` if the mistake is taken as certain: no key of the dict is in the
+/// index, or the 0s and 1s are more than two and at least as many as the rows. It warns if the mistake is only likely.
 pub fn check_meant_as_keys(index: &dyn Searchable, object: &Bound<'_, PyAny>, keys: &Keys) -> Result<()> {
     /// Nobody would list this many keys that are all 0 or 1, so such a list is probably a mask.
     const MANY: usize = 8;

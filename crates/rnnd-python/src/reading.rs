@@ -1,5 +1,5 @@
-//! Converts the keyword arguments of `build` and `build_shards` that say how to read a file of vectors. They have the
-//! names and meanings of the command line's flags.
+//! Converts the keyword arguments of `rnnd.build` and `rnnd.build_shards` that say how to read a file of vectors, such
+//! as its format and which of its columns to use. They have the names and meanings of the `rnnd` command's flags.
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;

@@ -27,7 +27,7 @@ pub fn pair<'a, 'py>(
     Ok((key_array(py, index, hits.map(|hit| hit.map(|hit| hit.id)), shape)?, shaped(py, distances, shape)?))
 }
 
-/// Returns the keys and distances of a batch, with a row for each of the `lists` of hits.
+/// Returns the keys and distances of a batch as two matrices. `lists` has each query's hits, which make one matrix row.
 ///
 /// Shorter lists are padded to the length of the longest. An empty batch gets the shape `(0, k)`. `is_single` says that
 /// the query was one vector, and the arrays then have one axis.

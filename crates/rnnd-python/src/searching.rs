@@ -35,7 +35,8 @@ pub const RANGE_SEARCH_WIDTH: usize = 1024;
 /// A single `f32` query is watched only if the index has more values (`rows * dim`) than this, and the query is exact
 /// or wider than `UNWATCHED_TOTAL_WIDTH`. A single query of bits is treated as a batch.
 const UNWATCHED_SCAN_VALUES: usize = 1 << 28;
-/// A watched batch is searched in chunks. The chunk size doubles after each chunk that takes less time than this.
+/// A watched batch is searched in chunks of queries, with a check for cancellation after each. The chunk size doubles
+/// after each chunk that takes less time than this.
 const CHUNK_TIME: Duration = Duration::from_millis(100);
 /// The number of queries in the first chunk of an exact batch, and in every chunk of [`neighbors`]. It can be large
 /// because an exact search checks for cancellation as it goes, and is faster on many queries at once.
@@ -52,7 +53,7 @@ pub struct SearchRequest<'a, 'py> {
     /// gave. It only serves to estimate the cost.
     pub width: usize,
     pub exact: bool,
-    /// The `filter` argument, in any form of [`FilterArgument`].
+    /// Which rows may be returned: an `rnnd.Filter`, a list of one for each query, a function of a key, or keys.
     pub filter: Option<&'a Bound<'py, PyAny>>,
     pub threads: Option<usize>,
 }
@@ -86,7 +87,8 @@ impl Found {
 }
 
 impl SearchRequest<'_, '_> {
-    /// Converts and prepares the filter, if there is one, and searches `index` for the `queries`.
+    /// Searches `index` for the `queries`. If there is a filter, it first works out which rows that allows, unless the
+    /// filter is a function that is cheaper to call as the search goes.
     pub fn run(&self, py: Python<'_>, index: &dyn Searchable, queries: &Array) -> Result<Found> {
         let search = if self.exact { self.search.exact() } else { self.search };
         let Some(filter) = self.filter else { return self.answer(py, index, queries, search, None) };
@@ -186,8 +188,8 @@ fn allows(py: Python<'_>, filter: &Py<PyAny>, index: &dyn Searchable, id: u64) -
 
 /// Searches for one query at a time, and calls the Python function `filter` for each row that the search meets.
 ///
-/// It runs on the calling thread and keeps the GIL. The library's filter cannot fail, so the function's first exception
-/// is stored, all later rows are rejected, and the exception is raised at the end.
+/// It runs on the calling thread and keeps the GIL. The callback that the library takes cannot return an error, so the
+/// function's first exception is stored, all later rows are rejected, and the exception is raised at the end.
 fn search_calling_filter(
     index: &dyn Searchable,
     queries: &Rows<'_>,

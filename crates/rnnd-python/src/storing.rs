@@ -25,14 +25,15 @@ use crate::watching::{abandonable, watched};
 /// objects, and the time between checks for Ctrl-C.
 const PIECE: usize = 8 << 20;
 
-/// Opens a saved index, and returns it as an `Index`. By default it is read into memory and verified.
+/// Opens a saved index, and returns it as an `Index`. By default it is read into memory and verified to be undamaged.
 ///
 /// Args:
 ///     path: The path of an index file or of a folder of shards, or a binary file object to read from.
 ///     mmap: Whether to memory-map the file, so that the index opens at once and is read as needed. It is then not
 ///         verified; see `Index.verify`. While it is open, nothing may overwrite the file in place, as `cp` would.
 ///         `Index.save` and the command line are safe, since they replace the file.
-///     memory: A limit on the memory of later changes and rebuilds, as in `rnnd.build`. It implies `mmap`.
+///     memory: A limit on the memory of later changes and rebuilds, in bytes or as a string such as "2GiB". It implies
+///         `mmap`.
 ///     scratch: The folder for temporary files under that limit. The default is the current folder.
 ///
 /// Raises:

@@ -47,7 +47,7 @@ impl Watch {
         builder.cancel(|| self.is_cancelled()).progress(|progress| self.note(progress))
     }
 
-    /// Starts changes to `index` that report their progress to this watch and can be cancelled through it.
+    /// Returns a handle for changing `index`, whose changes report progress to this watch and can be cancelled by it.
     pub fn changes<'a>(&'a self, index: &'a mut Index, threads: Option<usize>) -> Changes<'a> {
         let changes = index.changes().cancel(|| self.is_cancelled()).progress(|progress| self.note(progress));
         threads.into_iter().fold(changes, Changes::threads)

@@ -2,9 +2,9 @@
 //! Python.
 //!
 //! The terms are hnswlib's: an *element* is a stored vector, and its *label* is its unique number, which is its id in
-//! the index. Changes are only recorded until a search or a save needs them, and a *flush* then applies them all, so a
-//! script that adds in batches pays for one build. An element that is marked as deleted is removed from the index by
-//! the next flush, and its vector is kept aside in case it is restored.
+//! the index. A change is at first only recorded. When a search or a save needs the index, a *flush* applies all the
+//! recorded changes, so a script that adds in batches pays for one build. An element that is marked as deleted is
+//! removed from the index by the next flush, and its vector is kept aside in case it is restored.
 //!
 //! Where hnswlib has the same error, the message copies hnswlib's word for word, since programs match on it.
 
@@ -181,7 +181,8 @@ impl Elements {
     ///
     /// `first` is the position of the first row in the caller's whole batch, for error messages. With
     /// `replace_deleted`, each new label evicts a deleted element if there is one, and so needs no spare capacity.
-    /// `allow_replace` is the index's setting `allow_replace_deleted`.
+    /// `allow_replace` is hnswlib's setting `allow_replace_deleted`. Without it, `replace_deleted` is refused; with it,
+    /// a label that is marked as deleted can be added again only with `replace_deleted`.
     pub fn add(
         &mut self,
         values: &[f32],
@@ -288,7 +289,8 @@ impl Flush {
     pub fn run(self, watch: &Watch, threads: Option<usize>) -> Result<Index> {
         let Self { mut index, waiting, leaving } = self;
         let rows = Rows::new(&waiting.values, index.dim())?.ids(waiting.labels.iter().copied())?;
-        // Rebuilds are put off during the removals, so that the flush rebuilds at most once, with the new rows.
+        // An index rebuilds its graph by itself after many changes. That is put off during the removals, so that the
+        // flush rebuilds at most once, with the new rows.
         index.set_rebuilds(rnnd::Rebuilds::OnRequest);
         index.remove(leaving)?;
         index.set_rebuilds(rnnd::Rebuilds::Automatic);

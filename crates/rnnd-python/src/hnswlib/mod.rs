@@ -1,5 +1,5 @@
 //! The native half of `rnnd.hnswlib`, the replacement for hnswlib's Python package. The Python half has hnswlib's
-//! classes and signatures, and most of its methods turn a `ValueError` from here into hnswlib's `RuntimeError`.
+//! classes and signatures, and turns this module's `ValueError` for a refused argument into hnswlib's `RuntimeError`.
 //!
 //! The terms are hnswlib's: an *element* is a stored vector, and its *label* is its unique number, which the rest of
 //! rnnd calls a key. Changes are only recorded at first. A *flush* applies all of them to the index, when a query or a
@@ -174,8 +174,8 @@ impl HnswlibElements {
         })
     }
 
-    /// Adds or updates elements, as hnswlib's `add_items` does. `allow_replace` is the index's setting
-    /// `allow_replace_deleted`.
+    /// Adds or updates elements, as hnswlib's `add_items` does. With `replace_deleted`, new elements evict those that
+    /// are marked as deleted. That is refused without `allow_replace`, which is hnswlib's `allow_replace_deleted`.
     fn add(
         &self,
         data: Object<'_, '_>,
