@@ -9,7 +9,10 @@ This package is for Python programs that search, or remove duplicates from, embe
   neighbours.
 - `rnnd.langchain` has a vector store, and `rnnd.spark` builds, searches and removes duplicates on Spark.
 
-Most long calls release the GIL, and Ctrl-C stops them. Most bad input raises ValueError, with the cause.
+Builds, changes and searches release the GIL, except for a search that calls a Python filter function as it goes. Ctrl-C
+stops builds, changes and large batches of queries. A bad value raises ValueError with the cause, but looking up an
+unknown key (a vector's name, by default its row number) raises KeyError, and `rnnd.hnswlib` raises RuntimeError as
+hnswlib does.
 
 Example:
     import numpy as np
@@ -23,8 +26,8 @@ Example:
 from importlib import import_module
 from types import ModuleType
 
-# The native module calls functions in these modules. They are imported here so that it never has to run an import on a
-# daemon thread while the interpreter is shutting down.
+# The native module (`_rnnd`, in Rust) calls functions in these modules. They are imported here so that it never has to
+# run an import on a daemon thread while the interpreter is shutting down.
 from . import _arrays, _bits, _labels, _memory, _progress  # noqa: F401
 from ._rnnd import (
     Cursor,
@@ -60,7 +63,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """Imports a submodule such as `rnnd.spark` at its first use, since most of them need large optional packages."""
+    """Imports a submodule such as `rnnd.spark` at its first use, since all but `hnswlib` need optional packages."""
     if name in ("hnswlib", "langchain", "sklearn", "spark", "umap"):
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""The entry point of the `rnnd` command and of `python -m rnnd`. The command itself is in the native module."""
+"""The entry point of the `rnnd` command and of `python -m rnnd`. The command itself is in Rust, in `_rnnd`."""
 
 import signal
 import sys

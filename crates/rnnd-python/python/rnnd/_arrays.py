@@ -29,7 +29,7 @@ def as_rows(
 
     `wanted` is a name in `TYPES`. With None, a type in `TYPES` is kept, bfloat16 is returned as its bits in uint16, and
     any other type becomes float32. If a copy is needed and `folder` is given, the copy is an unnamed file there. If
-    `origin` is given, it is subtracted from each row before the values are rounded. Only a conversion to float32 may
+    the vector `origin` is given, it is subtracted from each row before any rounding. Only a conversion to float32 may
     round; any other raises ValueError if it would change a value.
 
     Returns the array, whether it is a copy that nothing else refers to, and whether a sample shows that the conversion
@@ -99,7 +99,7 @@ def as_ranks(priority: Any, count: int) -> np.ndarray:
         raise ValueError("some of the priorities are masked; fill them")
     categories = getattr(priority, "array", priority)
     if getattr(categories, "ordered", False):
-        # An ordered categorical column of pandas is ranked by its codes. The code -1 stands for a missing value.
+        # An ordered categorical column of pandas is ranked by its category numbers (`codes`), where -1 means missing.
         priority = np.where(categories.codes < 0, np.nan, categories.codes)
     values = np.asarray(priority)
     if values.dtype.kind == "U" and not isinstance(priority, np.ndarray):

@@ -1,6 +1,6 @@
 """Converts vectors of bits to packed bytes, as the Hamming and Jaccard metrics need them.
 
-The native module calls `as_bits` by name, for any input that is not already a contiguous NumPy array of uint8.
+The Rust module `_rnnd` calls `as_bits` by name, for any input that is not already a contiguous NumPy array of uint8.
 """
 
 from typing import Any
@@ -19,8 +19,8 @@ FEWEST_TELLING_VALUES = 32
 def as_bits(vectors: Any) -> np.ndarray:
     """Returns `vectors` as a uint8 array with one or two axes, and eight bits in each value.
 
-    It takes booleans, whole numbers from 0 to 255, int8 values that are such bytes minus 128, and hashes as bytes or as
-    hexadecimal strings.
+    It takes booleans, which are one bit each; whole numbers from 0 to 255, which are eight bits each; int8 values that
+    are such bytes minus 128; and hashes, which are one vector each, as bytes or as hexadecimal strings.
     """
     vectors = unwrapped(vectors)
     if isinstance(vectors, str | bytes):

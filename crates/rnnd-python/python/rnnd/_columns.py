@@ -1,7 +1,7 @@
 """Converts Arrow, pandas and Polars columns of vectors, and PyTorch tensors, to NumPy matrices.
 
-`_arrays` and `_bits` call it before they hand the input to NumPy. No conversion loops over rows in Python. The
-libraries are optional, so their objects are recognised by module name and attributes, and none is imported.
+The modules `_arrays` and `_bits` call it before they hand the input to NumPy. No conversion loops over rows in Python.
+The libraries are optional, so their objects are recognised by module name and attributes, and none is imported.
 """
 
 import sys
@@ -51,7 +51,7 @@ def from_arrow(column: Any) -> Any:
     if not chunks or not hasattr(chunks[0], "value_lengths"):
         return column if chunks else []
     dim = common_length(np.concatenate([chunk.value_lengths().fill_null(-1).to_numpy() for chunk in chunks]))
-    # A null value becomes NaN. The native module then refuses it, and names its row.
+    # A null value becomes NaN. rnnd's Rust code then refuses it, and names its row.
     parts = [chunk.flatten().to_numpy(zero_copy_only=False) for chunk in chunks]
     return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(len(column), dim)
 

@@ -1,4 +1,4 @@
-"""Finds short edges that make a neighbour graph connected, for `NeighborsTransformer(symmetric=True)`.
+"""Finds short edges that make a neighbour graph connected, for `rnnd.sklearn.NeighborsTransformer(symmetric=True)`.
 
 As in Borůvka's algorithm for a minimum spanning tree, each round links every connected component to its nearest other
 component, until one is left. Only a sample of each component's rows serves as queries, so an edge is short but may not
@@ -56,8 +56,8 @@ def nearest_outside(
     """Returns, for each of `rows`, the nearest row in another component and the distance to it.
 
     Any two components differ in some bit of their numbers. So for each bit, the rows whose component has the bit search
-    among those whose component lacks it, and the reverse. That takes two filters for each bit, rather than one for each
-    component.
+    among those whose component lacks it, and the reverse. That takes two filters (sets of rows that a search may
+    return) for each bit, rather than one for each component.
     """
     nearest, distances, vectors = np.zeros(len(rows), np.int64), np.full(len(rows), np.inf), index.get(rows)
     for bit in range(int(component.max()).bit_length()):

@@ -1,4 +1,4 @@
-"""Converts labels and masks between the caller's lists or columns and the forms that the native module uses.
+"""Converts labels and masks between the caller's lists or columns and the forms of `_rnnd`, the native (Rust) module.
 
 A *label* is a string or whole number that several rows may share, such as a chunk's document, whereas a *key* is the
 unique name of one row. The native module keeps every label as a string. A *mask* has a boolean for each row, which says

@@ -1,4 +1,4 @@
-"""Implements the `progress` argument of long calls, such as `rnnd.build`. The native module calls `reporter`."""
+"""Implements the `progress` argument of long calls, such as `rnnd.build`. The Rust code calls `reporter`."""
 
 import sys
 from collections.abc import Callable

@@ -1,8 +1,8 @@
 """A replacement for hnswlib's `Index` and `BFIndex` that runs on rnnd. Use it as `from rnnd import hnswlib`.
 
 It is for programs that were written for hnswlib; other programs should use `rnnd.build`. The terms are hnswlib's: an
-*element* is a stored vector, and its *label* is its unique number. As in hnswlib, most mistakes raise RuntimeError.
-Adding to or searching an index before `init_index` or `load_index` raises it too.
+*element* is a stored vector, and its *label* is its unique number. As in hnswlib, mistakes such as an unknown label or
+a full index raise RuntimeError. Adding to or searching an index before `init_index` or `load_index` raises it too.
 
 These things differ from hnswlib:
 
@@ -202,7 +202,8 @@ class Index(_Base):
             allow_replace_deleted: As in `init_index`.
 
         Raises:
-            RuntimeError: If the file cannot be opened, is damaged, or has another dimension or string keys.
+            RuntimeError: If the file cannot be opened, is damaged, has another dimension, or is an rnnd index whose
+                vectors are named by strings rather than numbers.
         """
         self._elements = HnswlibElements.load(self._space, self._dim, path_to_index, max_elements)
         self._allow_replace_deleted = allow_replace_deleted
@@ -215,7 +216,7 @@ class Index(_Base):
 
         Args:
             data: One vector, or a matrix with a vector in each row.
-            ids: A label for each vector. By default, the vectors are numbered on from those added before.
+            ids: A label for each vector. By default, the labels count up from the number of vectors added before.
             num_threads: Ignored, since the graph is built by the next query or save.
             replace_deleted: Whether each new element replaces one that is marked as deleted, while there are any.
 

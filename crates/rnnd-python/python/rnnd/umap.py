@@ -29,7 +29,8 @@ def precomputed_knn(
         vectors: The matrix that UMAP will be fitted on, with a vector in each row.
         k: The number of neighbours, counting the row itself. UMAP's `n_neighbors` must be at most this.
         metric: "euclidean" (or "l2") or "cosine". Give UMAP the same metric. Euclidean distances are not squared.
-        recall, seed, threads: As in `rnnd.knn_graph`.
+        recall: The fraction of each row's true neighbours to find, on average. The default is 0.95.
+        seed, threads: The seed of the random choices, and the number of threads, as in `rnnd.knn_graph`.
 
     Returns:
         `(indices, distances, search_index)`: the result of `rnnd.knn_graph`, and an index that UMAP can query.

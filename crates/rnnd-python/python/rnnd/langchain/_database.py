@@ -1,8 +1,9 @@
 """The SQLite database of a vector store: its documents, their metadata and their vectors.
 
-The database is the store's only authoritative data; `_follower` can rebuild the search index from it. A document has
-the caller's string *id*, and a *number*, which is its primary key and its key in the index. Each write is recorded in a
-log, from which the index learns what has changed. `_schema` defines the tables.
+The database is the store's only authoritative data; the `_follower` module can rebuild the search index from it. A
+document has the caller's string *id*, and a *number*, which is its primary key and also names its vector in the index.
+A new or replaced document gets a higher number than any before. Each write is recorded in a log, from which the index
+learns what has been deleted. The `_schema` module defines the tables.
 """
 
 import json

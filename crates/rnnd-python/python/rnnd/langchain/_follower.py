@@ -1,11 +1,13 @@
 """Keeps a vector store's search index in step with its SQLite database, which holds the authoritative data.
 
 The store writes only to the database. Before a search it asks `Follower` for the index, which then takes in all the
-writes since the last search together. The index's keys are the documents' *numbers*, their primary keys.
+writes since the last search together. The index's keys, which name its vectors, are the documents' *numbers* (their
+primary keys). A new or replaced document gets a higher number than any before.
 
 The database may have been changed by another process or restored from a backup, so no file name or counter proves that
-an index matches it. If the database's log of writes contains the state that the index last matched, only the later
-writes are applied. Otherwise the index is compared with the database vector by vector.
+an index matches it. Instead, the database logs each write with a random id, which identifies the *state* after it. If
+the log contains the state that the index last matched, only the later writes are applied. Otherwise the index is
+compared with the database vector by vector.
 """
 
 import pickle
@@ -19,9 +21,10 @@ from .._rnnd import Filter, Index, build, load
 from ._database import Database, State
 
 INDEX_NAME = "index.rnnd"
-# A glob for the index file of a version 1 store, whose name has 32 hexadecimal digits.
+# A glob for the index file of a store in format version 1. That file's name has 32 hexadecimal digits.
 OLDER_INDEX_NAMES = f"index-{'[0-9a-f]' * 32}.rnnd"
-# The cache of filters keeps this many of the most recently used ones.
+# A metadata filter is a dict of conditions that restricts a search. The documents that pass it are cached, for this
+# many of the most recently used filters.
 KEPT_FILTERS = 256
 # This many vectors are compared at a time, so that a comparison never holds a second copy of all of them.
 COMPARED_AT_ONCE = 4096
@@ -98,7 +101,7 @@ class Follower:
         return np.setdiff1d(numbers, matching), np.setdiff1d(keys, matching)
 
     def filter(self, index: Index, filter: Any) -> Filter:
-        """Returns the `index`'s `Filter` for a metadata `filter`.
+        """Returns a `Filter` that restricts searches of `index` to the documents that pass a metadata `filter`.
 
         A cached filter is evaluated only on the documents that have been added since its last use.
         """

@@ -1,8 +1,9 @@
 """Turns documents' metadata into rows of the SQLite table `fields`, and evaluates metadata filters on that table.
 
-A *field* is one name and value in a document's metadata, and a document's *number* is its primary key. `_schema`
-inserts the rows, and `_database` runs filters through `Selector`. Each comparison in a filter is one small query, and
-NumPy combines the results, so no filter can exceed SQLite's limits on the size of a statement.
+A *field* is one name and value in a document's metadata, and a document's *number* is its primary key. A *filter* is a
+dict of conditions on fields, such as `{"year": {"$gte": 2024}}`. The `_schema` module inserts the rows, and the
+`_database` module runs filters through `Selector`. Each comparison in a filter is one small SQL query, and NumPy
+combines the results, so no filter can exceed SQLite's limits on the size of a statement.
 """
 
 import json

@@ -1,7 +1,7 @@
 """The tables of a vector store's SQLite database, and the steps that create them or upgrade an older database.
 
-`_database` calls `upgrade` when it opens a database whose version is below `VERSION`. A document's *number* is its
-primary key, and also its key in the search index.
+The `_database` module calls `upgrade` when it opens a database whose version is below `VERSION`. A document's *number*
+is its primary key, and also names its vector in the search index.
 """
 
 import json
@@ -34,7 +34,7 @@ DERIVED_TABLES = (
 
 
 def insert_fields(connection: sqlite3.Connection, documents: Iterable[tuple[int, Mapping[str, Any]]]) -> None:
-    """Adds the metadata of `documents`, which are `(number, metadata)`, to the table that filters search."""
+    """Adds the metadata of `documents`, which are `(number, metadata)`, to the table `fields`, for metadata filters."""
     rows = ((number, *row) for number, metadata in documents for row in field_rows(metadata))
     connection.executemany("INSERT INTO fields VALUES (?, ?, ?, ?, ?)", rows)
 

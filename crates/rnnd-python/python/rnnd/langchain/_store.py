@@ -1,8 +1,8 @@
 """`RnndVectorStore`, which implements LangChain's interface on a SQLite database and an rnnd index.
 
-The database (`_database`) holds every document and its vector, and a change writes only to it. The index (`_follower`)
-catches up with the database when a search needs it. Inside the store a document is known by its *number*, which is also
-its key in the index; the caller knows it by its string id.
+The database (in the `_database` module) holds every document and its vector, and a change writes only to it. The index
+(in the `_follower` module) catches up with the database when a search needs it. Inside the store a document is known by
+its *number*, which also names its vector in the index; the caller knows it by its string id.
 """
 
 import math
@@ -90,8 +90,8 @@ class RnndVectorStore(VectorStore):
             on the disk when its call returns, and several processes may share the folder. Without a folder, the store
             lives in memory.
         metric: "cosine" (1 - cosine), "l2" (squared Euclidean distance) or "ip" (minus the dot product). The default is
-            the metric of the store in `folder`, or else "cosine". The scores of the `with_score` searches are distances
-            under this metric, so a lower score is nearer.
+            the metric of the store in `folder`, or else "cosine". The scores of `similarity_search_with_score` and its
+            `_by_vector` form are distances under this metric, so a lower score is nearer.
 
     Raises:
         ValueError: If `metric` is unknown or differs from that of the store in `folder`, or a later version of rnnd

@@ -40,11 +40,12 @@ def build(
             differ between readings.
         path: A folder on a file system that the driver and all executors share, or a URL that `pyarrow.fs` opens. An
             index that is already there is replaced.
-        vectors: The name of the column of vectors, which holds arrays of numbers or ML vectors.
+        vectors: The name of the column of vectors, which holds arrays of numbers or `pyspark.ml` vectors.
         keys: The name of the column of unique keys, which holds whole numbers or strings. If any key is negative, all
             keys are stored as strings.
         shards: The number of shards. Each must fit in one task's memory.
-        metric, layout, store, seed: As in `rnnd.build`, except that the metric cannot be "hamming" or "jaccard".
+        metric, layout, store, seed: The distance, the graph's trade of memory for speed, the precision of the stored
+            vectors, and the random seed. They are as in `rnnd.build`, but the metric cannot be "hamming" or "jaccard".
 
     Raises:
         ValueError: If an option or column is invalid, the frame is empty or has another number of rows when it is read
@@ -63,8 +64,8 @@ def build(
     rows = rows.withColumn("key", F.col("key").cast("string" if text_keys else "long"))
     sampled = sample(rows, count, shards, seed)
     manifest = Manifest.train(sampled, metric, shards, text_keys, seed)
-    # The template holds a trained way to compress vectors. Shards share it where it suits their rows, so that a search
-    # of several shards need not compress its query again for each.
+    # A search estimates distances from compressed vectors, and the template holds a trained way to compress them.
+    # Shards share it where it suits their rows, so that a search of several need not compress its query again for each.
     template = manifest.template(sampled, layout, store, seed)
     folder.prepare()
 

@@ -52,7 +52,9 @@ def duplicates(
         parts: The number of parts to cut the frame into. By default each has 512 MiB of vectors. A task holds two
             parts, and the driver none. Each part takes one Spark job, and the total work grows with the square of their
             number.
-        metric, recall, exact, seed: As in `rnnd.duplicates`, except that the metric cannot be "hamming" or "jaccard".
+        metric: "l2" (squared Euclidean distance) or "cosine" (1 - cosine).
+        recall, exact, seed: The fraction of near pairs to find, whether to find them all by brute force, and the random
+            seed, as in `rnnd.duplicates`.
 
     Returns:
         A data frame with a row for each row of `frame`. Its column `id` has the row's key, and `kept` has the key of
@@ -80,8 +82,8 @@ def duplicates(
     dim, order = usual_dim(rows), (F.desc("priority"), F.asc("key"))
     parts = min(count, parts or math.ceil(4 * dim * count / PART_BYTES))
 
-    # A row's `kept` is null while the row is open. The checkpoints keep Spark from computing the frame again, which
-    # would sample other bounds for the parts.
+    # A row's `kept` is null while the row is open. Spark picks the parts' boundaries from a random sample, so computing
+    # the frame again could move them. The checkpoints prevent that.
     rows = rows.repartitionByRange(parts, *order).withColumn("part", F.spark_partition_id())
     rows = rows.withColumn("kept", F.lit(None).cast(rows.schema["key"].dataType)).localCheckpoint()
     schema = types.StructType([types.StructField(field.name, field.dataType) for field in rows.schema])

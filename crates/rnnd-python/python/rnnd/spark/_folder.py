@@ -1,7 +1,7 @@
 """Reads and writes the folder of a sharded index, on a shared file system or behind a URL.
 
-The folder has a file for each shard, and a *manifest* that lists them. `build` writes the manifest last, so readers see
-either the old index or the new one. `knn_join` reads the manifest and the shards.
+The folder has a file for each shard, and a *manifest* that lists them. `rnnd.spark.build` writes the manifest last, so
+readers see either the old index or the new one. `rnnd.spark.knn_join` reads the manifest and the shards to search them.
 """
 
 import errno
@@ -38,8 +38,8 @@ def sync(path: str) -> None:
 class Folder:
     """The location of a sharded index, in a form that can be pickled and sent to Spark's tasks.
 
-    It holds no connection. Each process connects by itself, with Hadoop's S3 settings if `spark` has any, and otherwise
-    with its own machine's credentials.
+    It holds no connection. Each process connects by itself, with Hadoop's S3 settings if `spark` has any that apply to
+    `path`, and otherwise with its own machine's credentials.
     """
 
     def __init__(self, path: str | os.PathLike[str], spark: SparkSession) -> None:
@@ -85,8 +85,8 @@ class Folder:
         Two tasks may safely put the same file at once.
         """
         system, final = self._locate(name)
-        # A file system gets a temporary file and a rename. An object store is written directly: it shows a file only
-        # once the file is whole, and its moves are copies that are limited or unsupported.
+        # A local path or HDFS gets a temporary file and a rename. Anything else is taken for an object store like S3,
+        # and written directly: it shows a file only once that is whole, and its moves are limited or unsupported.
         can_rename = system.type_name in ("local", "hdfs")
         target = self._locate(f"{TEMPORARY}{uuid.uuid4().hex}.tmp")[1] if can_rename else final
         fs.copy_files(local, target, source_filesystem=fs.LocalFileSystem(), destination_filesystem=system)

@@ -1,6 +1,6 @@
 """Translates Hadoop's paths and S3 settings, which Spark users have, into those that `pyarrow.fs` takes.
 
-`_folder` uses it to reach an index's folder from Python, outside the JVM.
+The `_folder` module uses it to reach an index's folder from Python, outside the JVM.
 """
 
 import os
