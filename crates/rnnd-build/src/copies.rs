@@ -1,5 +1,5 @@
-//! Finds equal rows, so that they can share one vertex. It is the first step of a build, and of the approximate joins
-//! for duplicates and the k-NN graph.
+//! Finds equal rows, so that they can share one vertex. It is the first step of a build. `Builder::duplicates` and
+//! `Builder::knn_graph` take it too, unless they use brute force.
 //!
 //! With a vertex each, copies of a row would fill each other's edge lists and a search's beam, and disconnect the
 //! graph.
@@ -35,8 +35,8 @@ pub(crate) struct Copies {
     pub next: Buffer<u32>,
 }
 
-/// The rows that a graph is built on. For a filter's own graph they are the list of allowed rows, so that the other
-/// rows add little to the cost of the build.
+/// The rows that a graph is built on. `Builder::filter` builds a graph of only the rows that a filter allows. It lists
+/// those, so that the other rows add little to the cost of the build.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Subset<'a> {
     /// All rows, of which there are this many.
@@ -161,13 +161,13 @@ fn possible_copies(
     monitor: &Monitor<'_>,
 ) -> Result<Vec<u32>> {
     /// The number of columns that are hashed: two cache lines of `f32`. They come from the middle of a row, since
-    /// images have blank borders.
+    /// rows that are images often begin and end with the same blank border.
     const COLUMNS: usize = 32;
-    /// The size of the bit set of hashes. With this many bits a row, about one row in sixteen is a false positive.
+    /// The size of the bit set of hashes. With this many bits per row, about one row in sixteen is a false positive.
     const BITS_PER_ROW: usize = 16;
     let (start, positions) =
         (points.dim() / 2 / COLUMNS * COLUMNS, (0..subset.len() as u32).filter(|&position| included(position)));
-    // A source that is not in memory reads whole rows anyway, so hashing only a few columns would save nothing.
+    // Rows that are not in memory are read whole anyway, so hashing only a few columns would save nothing.
     if !points.rows.is_in_memory() {
         return Ok(collect(positions)?);
     }

@@ -1,11 +1,15 @@
 //! Distances between vertices during a build, and the rule for when a distance on codes can be trusted.
 //!
-//! RNN-Descent, the building of the upper layers and the k-NN join measure their edges here. All distances are squared.
-//! A *code* is a vertex's quantised row, and a *code distance* is measured between two codes. A code's *loss* is
-//! roughly the squared norm that the quantiser removed from the row, by dropping dimensions and by clipping large
+//! RNN-Descent, the building of the upper layers and `Builder::knn_graph` measure their edges here. All distances are
+//! squared Euclidean ones, except between *rows of bits*, which have Hamming or Jaccard distance. A *batch* is the
+//! distances from one vertex to a list of others.
+//!
+//! A *code* is a vertex's quantised row (vector), and a *code distance* is measured between two codes. A code's *loss*
+//! is roughly the squared norm that the quantiser removed from the row, by dropping dimensions and by clipping large
 //! values. A code's *floor* is the distance under which its errors drown the true distance:
-//! `floor = rounding noise + loss`. Each code has its floor stored in one byte, the *floor level*. A code distance
-//! under the floor of either end is measured again *in full*, which means on the rows themselves, in `f32`.
+//! `floor = rounding noise + loss`, where the noise is the same for all codes. Each code has its floor stored in one
+//! byte, the *floor level*. A code distance under the floor of either end is measured again *in full*, which means on
+//! the rows themselves, in `f32`.
 
 use rnnd_codes::tile::Source;
 use rnnd_distance::dispatch;
@@ -85,7 +89,7 @@ impl<'a> Distances<'a> {
         self.missed_rows = (!self.source.points.rows.is_in_memory()).then(Vec::new);
     }
 
-    /// The number of row reads that have been deferred so far.
+    /// The number of row reads that have been deferred since [`Self::defer_reads`], or 0 once they have been fetched.
     #[inline(always)]
     pub fn missed_rows(&self) -> usize {
         self.missed_rows.as_ref().map_or(0, Vec::len)

@@ -1,8 +1,9 @@
 //! Freezing: packing the mutable edge lists of a build into the fixed-width [`Layer`] that searches read.
 //!
-//! The pipeline does this after the descent. In this file a *row* is one vertex's `width` slots in the layer, which
-//! hold its targets and are padded with [`NONE`]. An *old* edge is one that the descent has tested and kept, and a
-//! *new* edge has arrived since. *Spares* are extra targets that fill the slots which would otherwise stay empty.
+//! A build does this after RNN-Descent. In this file a *row* is one vertex's `width` slots in the layer, which hold the
+//! targets of its edges and are padded with [`NONE`]. An *old* edge is one that RNN-Descent has tested and kept, and a
+//! *new* edge has arrived since. *Spares* are targets that were saved from before RNN-Descent pruned the edges. They
+//! fill the slots which would otherwise stay empty.
 
 use rayon::prelude::*;
 use rnnd_distance::internal::Simd;
@@ -25,7 +26,7 @@ pub(crate) fn width_for_all(lists: &mut EdgeLists) -> usize {
 }
 
 /// Returns the width for the bottom layer of the fast layout, which stores each vertex in a fixed-size *block* and
-/// allows only the two [`WIDTHS`]. It is the narrower one, unless a list of the mean length would fill that, or the
+/// allows only the two [`WIDTHS`]. It is the narrower one, unless the mean number of edges would fill that, or the
 /// graph is small.
 pub(crate) fn width_for_blocks(lists: &mut EdgeLists) -> usize {
     /// A graph of fewer vertices gets the wider width. It stays in cache either way, so cutting its longest lists would
@@ -45,7 +46,7 @@ pub(crate) fn snapshot(isa: Isa, lists: &mut EdgeLists, width: usize) -> Result<
 /// preference, and then its shortest new ones. Slots that are left over are filled from `spares`, which is empty or has
 /// [`SPARES`] targets for each vertex.
 ///
-/// The lists are freed along the way, so that a large build never holds all lists and the whole layer at once.
+/// On Linux the lists are freed along the way, so that a large build never holds all lists and the whole layer at once.
 pub(crate) fn freeze(
     isa: Isa,
     mut lists: EdgeLists,

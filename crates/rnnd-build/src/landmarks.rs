@@ -1,6 +1,6 @@
 //! The upper layers of a graph, which give a search its entry point and make every vertex reachable.
 //!
-//! The pipeline calls this module once the bottom layer has its edges. A *landmark* is a vertex that is also in the
+//! A build calls this module once the bottom layer has its edges. A *landmark* is a vertex that is also in the
 //! smaller layer above. Each upper layer is a graph over the landmarks of the layer below, as in HNSW.
 
 use rnnd_codes::tile::Source;
@@ -15,12 +15,12 @@ use crate::distances::{Distances, Precision};
 const SPACING: usize = 32;
 /// A search scans a layer of at most this many vertices whole, so such a layer needs none above it.
 const MOST_IN_TOP_LAYER: usize = 64;
-/// A vertex that no landmark leads to becomes a landmark itself, but at most one vertex in this many may do so. That
-/// limit keeps the layers shrinking fast.
+/// A vertex that no path from a landmark leads to becomes a landmark itself, but at most one vertex in this many may do
+/// so. That limit keeps the layers shrinking fast.
 const ISLAND_SPACING: usize = 8;
 
-/// Returns the vertices whose rows have the largest norms, largest first, to become landmarks under inner product. A
-/// few such rows answer most queries there, and too few edges lead to them.
+/// Returns the vertices whose rows have the largest norms, largest first, to become landmarks under inner product on
+/// rows of many different norms. A few such rows answer most queries there, and too few edges lead to them.
 ///
 /// `rows` has each vertex's row, and `inverse_squares` has each row's `1 / norm²`.
 pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>, OutOfMemory> {
@@ -41,8 +41,9 @@ pub(crate) fn longest(rows: &[u32], inverse_squares: &[f64]) -> Result<Vec<u32>,
 
 /// Builds all layers above `bottom`, and returns them from the lowest up. `link` builds the edges of one layer.
 ///
-/// All `preferred` vertices become landmarks, and the first `preferred.len() / SPACING` of them are preferred again in
-/// the next layer. Edges of `bottom` may be changed to make every vertex reachable.
+/// Unless `bottom` is so small that it needs no layer above it, all `preferred` vertices become landmarks. The first
+/// `preferred.len() / SPACING` of them are preferred again in the next layer. Edges of `bottom` may be changed to make
+/// every vertex reachable.
 pub(crate) fn build_upper_layers(
     source: Source<'_>,
     bottom: &mut Layer,
@@ -116,8 +117,8 @@ fn add_remote_groups(
     /// A vertex v lies far out if `d²(v, near(v)) > REMOTE_RATIO * d²(near(v), near(near(v)))`, where `d²` is the
     /// squared distance and `near` gives the target of the last of a vertex's short edges.
     const REMOTE_RATIO: f32 = 4.0;
-    // A vertex's short edges are its first few. A list is mostly sorted from short to long, and even a list of few
-    // edges may hold long ones, so at most its first half counts.
+    // A vertex's short edges are the first few in its list of edges. That list is mostly sorted from short to long, and
+    // even a list of few edges may hold long ones, so at most its first half counts.
     let short_edges = |vertex: u32| {
         let targets = layer.neighbors(vertex);
         &targets[..NEAR_TARGETS.min(targets.len().div_ceil(2))]

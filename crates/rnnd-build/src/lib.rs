@@ -28,8 +28,8 @@
 //!
 //! The same rows, settings and seed give the same graph on any number of threads and any CPU.
 //!
-//! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-graph`. Code written against what these pages
-//! show keeps working in later releases.
+//! This is a core crate of rnnd, beside `rnnd-distance` and `rnnd-graph`. Code written against its documented
+//! interface keeps working in later releases.
 
 #![deny(missing_docs, clippy::missing_errors_doc)]
 

@@ -1,4 +1,4 @@
-//! Predicts the memory that a build or join will take.
+//! Predicts the memory that the build of a graph will take, or a *join*, which compares rows (vectors) with each other.
 //!
 //! Builds and joins compare these figures with their memory limit, and [`Builder::estimate`](crate::Builder::estimate)
 //! reports them. A *code* is a quantised row. In the *fast layout* of a graph, a vertex's *block* is one record with
@@ -12,10 +12,11 @@ use crate::FAST_DEGREE;
 use crate::freeze::SPARES;
 use crate::pipeline::FAST_CAPACITY;
 
-/// The bytes a row for tables of row and vertex numbers, for the rows' scales, and for the caller's keys and its map
-/// from keys to rows.
+/// The bytes per row for arrays of row and vertex numbers, for the rows' scales, and for the keys by which the caller
+/// identifies rows and its map from keys to rows.
 const BOOKKEEPING: usize = 48;
-/// The bytes in the shortest code that a quantiser makes, except for rows of at most 64 bits, whose codes take 8.
+/// The bytes in the shortest code that a quantiser makes. The exception is rows of at most 64 bits under Hamming or
+/// Jaccard distance, whose codes take 8 bytes.
 const LEAST_CODE: usize = 16;
 
 /// The bytes of temporary memory: for the sample that the quantiser is trained on, for the distance matrices of small
@@ -31,7 +32,7 @@ fn working_bytes(rows: usize, dim: usize) -> u64 {
 }
 
 /// The memory that a build is expected to take, from [`Builder::estimate`](crate::Builder::estimate). Neither figure
-/// includes the rows themselves.
+/// includes the rows themselves, and both assume a build without a memory limit.
 ///
 /// Both figures are meant never to be too low. They are up to about twice too high for rows that turn out to need few
 /// edges. They can be higher still under inner product on rows of many different norms, or if many rows are copies.
@@ -71,8 +72,8 @@ impl Footprint {
         Self { rows, dim: 1, sizes, capacity: FAST_CAPACITY, is_paper: false }
     }
 
-    /// The bytes of one vertex's edge list during the build. In the fast layout they include the spare edges that are
-    /// saved to fill its block.
+    /// The bytes of one vertex's edge list during the build. In the fast layout they include a copy of its initial
+    /// edges, which later fill any empty slots in its block.
     fn list_bytes(&self) -> usize {
         EdgeLists::bytes_per_vertex(self.capacity) + self.sizes.shape.map_or(0, |_| size_of::<u32>() * SPARES)
     }
@@ -96,8 +97,8 @@ impl Footprint {
     pub fn estimate(&self, space: Space<'_>, threads: usize) -> Estimate {
         /// All upper layers together have about one vertex for this many in the bottom layer.
         const LANDMARK_SHARE: usize = 28;
-        /// The bytes a row for the tables of each vertex's row, of equal rows and of the partition, and for edges that
-        /// are on their way from one list to another.
+        /// The bytes per row for the arrays that give each vertex's row, the rows equal to it and the groups of near
+        /// vertices that it is in, and for edges that are on their way from one list to another.
         const NUMBERING: usize = 40;
         /// The bytes for each thread's distance matrices.
         const PER_THREAD: u64 = 2 << 20;
@@ -113,9 +114,10 @@ impl Footprint {
         let targets =
             size_of::<u32>() * if is_paper { usize::from(self.capacity).max(FAST_DEGREE) } else { FAST_DEGREE };
         let scales = if space.metric.has_scales() { size_of::<f64>() } else { 0 };
-        // A vertex's `record` is its block, or in the lean layout its targets. Outside that record it has its row
-        // number, the link to its next equal row, and a slot in the hash table of entry points. It also has its code in
-        // the lean layout, and in the fast layout the sign bits by which filtered searches scan it.
+        // A vertex's `record` is its block, or in the lean layout the targets of its edges. Outside that record it has
+        // its row number, the link to its next equal row (equal rows share a vertex), and a slot in the hash table from
+        // which searches take extra entry points. It also has its code in the lean layout, and in the fast layout the
+        // sign bits by which filtered searches scan it.
         let (record, apart) = match shape {
             Some(shape) => (shape.bytes(), 13 + shape.sign_bits / 8 + 5),
             None => (targets, 13 + code + 5),
@@ -123,7 +125,7 @@ impl Footprint {
         let graph = record + (record + 8).div_ceil(LANDMARK_SHARE) + apart + scales;
 
         // The peak comes either while the edges are built (`linking`), or while the finished graph is encoded
-        // (`coding`). Both are in bytes a row.
+        // (`coding`). Both are in bytes per row.
         let built_on = for_building.unwrap_or(code) + 1;
         let copies = if is_paper { space.rows.row_size() } else { 0 };
         let linking = built_on + built_on.max(self.list_bytes() + targets.max(copies)) + scales;

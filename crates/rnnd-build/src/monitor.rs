@@ -1,5 +1,6 @@
 //! The link between a running build or join and its caller: progress, cancellation, the memory limit, and what each
-//! phase cost.
+//! phase cost. A *build* makes a graph of some rows (vectors). A *join* compares rows with each other, to find near
+//! pairs, duplicates or nearest neighbours.
 //!
 //! The builder collects the caller's settings in a [`Control`]. That starts the work and hands it a [`Monitor`], to
 //! which every step reports.
@@ -32,7 +33,8 @@ pub(crate) struct Control<'a> {
     pub progress: Option<Box<dyn Fn(Progress) + Send + Sync + 'a>>,
     pub cancel: Option<Box<dyn Fn() -> bool + Send + Sync + 'a>>,
     pub costs: Option<Box<Listener<'a>>>,
-    /// The most bytes to hold in memory, and the function that provides room for other large arrays.
+    /// The most bytes to hold in memory, and the function that provides room, usually in a mapped file, for the large
+    /// arrays that need not stay in memory.
     pub memory: Option<(u64, Box<Provider<'a>>)>,
     /// The bytes that the caller holds itself, which count towards the memory limit.
     pub held_beside: u64,
@@ -221,8 +223,9 @@ impl<'a> Monitor<'a> {
         self.memory.filter(|&limit| needed > limit).map_or(Ok(()), |limit| Err(Error::MemoryLimit { needed, limit }))
     }
 
-    /// Starts a phase, and fails if the work is cancelled. The phase never moves backwards, so the seeding and descent
-    /// of the upper layers count as part of [`Phase::Landmarks`].
+    /// Starts a phase, and fails if the work is cancelled. An earlier phase is never started again. The graph's upper
+    /// layers go through `Seeding`, `Descent` and `Freeze` as the bottom layer did, but that work therefore counts as
+    /// part of [`Phase::Landmarks`], the phase that builds those layers.
     pub(crate) fn enter(&self, phase: Phase) -> Result<()> {
         let mut state = self.state();
         if phase > state.phase {

@@ -1,9 +1,11 @@
-//! A build from start to end. [`Builder`](crate::Builder) calls this module, which runs the other modules in order:
+//! The build of a graph from start to end. [`Builder`](crate::Builder) calls this module, which runs these steps. The
+//! names in brackets are the modules that do the work.
 //!
-//! 1. Group equal rows, so that each group becomes one *vertex* of the graph (`copies`).
+//! 1. Group equal rows (vectors), so that each group becomes one *vertex* of the graph (`copies`).
 //! 2. Train a quantiser, and give each vertex a *code*: a quantised row, on which distances are cheap to estimate
 //!    (`vertices`).
-//! 3. Give each vertex its first edges, from small groups of near vertices called *leaves* (`partition`, `seeding`).
+//! 3. *Partition* the vertices into small overlapping groups of near ones, called *leaves* (`partition`), and *seed*
+//!    each vertex with its first edges from those (`seeding`).
 //! 4. Improve the edges by RNN-Descent (`descent`), and pack them into a fixed-width layer (`freeze`).
 //! 5. Build smaller layers above that one, whose vertices are called *landmarks* (`landmarks`).
 //! 6. In the fast layout, store each vertex as a *block*: one record with its code and a short code for each edge.
@@ -35,14 +37,14 @@ use crate::vertices::Vertices;
 use crate::{FAST_DEGREE, Monitor, Phase, freeze, key_of, landmarks};
 
 /// The capacity of an edge list in the fast build. It has room for a vertex's own edges, and for those that other
-/// vertices pass to it in one round of the descent.
+/// vertices pass to it in one round of RNN-Descent.
 pub(crate) const FAST_CAPACITY: u16 = 48;
 /// The most edges of a vertex under Hamming or Jaccard distance. It is lower than [`FAST_DEGREE`] because rows of bits
 /// are so small that their edges are most of an index.
 const BIT_DEGREE: usize = 24;
 /// The random edges that each vertex of an upper layer starts with in the fast build. [`Linker::link`] says why.
 const UPPER_RANDOM_EDGES: usize = 12;
-/// The fewest repeats of the descent in such a layer.
+/// The fewest repeats of RNN-Descent in such a layer. A repeat prunes all edges, and then adds their reverses.
 const UPPER_REPEATS: usize = 2;
 
 /// The builder's plain settings that affect the graph.
@@ -52,7 +54,7 @@ pub(crate) struct Recipe {
     pub paper: Option<Schedule>,
     pub layout: Layout,
     pub seed: u64,
-    /// The bytes a row that the fast layout should stay within, if that slows searches only a little.
+    /// The size in bytes per row that the fast layout should stay within, if that slows searches only a little.
     pub byte_aim: Option<usize>,
 }
 
@@ -60,7 +62,8 @@ pub(crate) struct Recipe {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Inputs<'a> {
     pub queries: Option<&'a SampleQueries>,
-    /// The codec (trained quantiser) of other graphs, which this graph uses too if it suits the rows.
+    /// The codec (trained quantiser) of other graphs that will be searched together with this one. This graph uses it
+    /// too if it suits the rows.
     pub shared: Option<&'a SharedCodec>,
     /// The rows that the graph is built on, or `None` for all rows.
     pub included: Option<&'a RowSet>,
@@ -83,8 +86,8 @@ impl Recipe {
         Footprint { rows, dim, sizes, capacity, is_paper: self.paper.is_some() }
     }
 
-    /// Builds the graph of all `rows`, and then tests it by searching for some of them. `checked` is the result of
-    /// validating the rows.
+    /// Builds the graph of all `rows`, and then, unless it is small, tests it by searching for some of them. `checked`
+    /// is the result of validating the rows.
     pub fn build(
         self,
         checked: CheckedRows,
@@ -146,9 +149,9 @@ impl Recipe {
         let suspects = suspects.transpose()?.unwrap_or_default();
 
         monitor.enter(Phase::Landmarks)?;
-        // Some vertices must become landmarks: those that are often among the neighbours of the caller's sample
-        // queries. If `is_product` is set, so must the most isolated ones and, failing sample queries, those of the
-        // largest norms.
+        // Most landmarks are random, but the `preferred` vertices must be among them. Those are the ones that are most
+        // often neighbours of the caller's sample queries. If `is_product` is set, they also include the most isolated
+        // vertices and, if no sample queries are used, those with the largest norms.
         let mut preferred = crate::sample_queries::link(space, queries, &vertices.rows, &mut bottom, monitor)?;
         if is_product && preferred.is_empty() {
             preferred = landmarks::longest(&vertices.rows, &inverse_squares)?;
@@ -193,7 +196,7 @@ impl Linker<'_> {
         }
         let lists = EdgeLists::new(source.rows.len(), FAST_CAPACITY)?;
         // Upper layers are small, and must lead from any cluster to any other. Leaves give no edges that long, so upper
-        // layers also start with random edges, and get more repeats of the descent to improve those.
+        // layers also start with random edges, and get more repeats of RNN-Descent to improve those.
         let (random_edges, repeats) = if is_bottom { (0, 1) } else { (UPPER_RANDOM_EDGES, UPPER_REPEATS) };
         let partition = partition.map_or_else(|| Partition::new(source, Granularity::USUAL, seed, monitor), Ok)?;
         seeding::seed_at_random(&lists, random_edges, seed);
@@ -204,7 +207,7 @@ impl Linker<'_> {
         let mut descent = Descent::new(source, Precision::Codes, lists, monitor)?;
         descent.start(repeats)?;
         // A block costs a search the same however many of its slots hold edges. The seeded edges are therefore saved,
-        // so that those which the descent drops can fill the empty slots.
+        // so that those which RNN-Descent drops can fill the empty slots.
         let spares =
             self.for_blocks.then(|| freeze::snapshot(source.points.isa, &mut descent.lists, SPARES)).transpose()?;
         descent.refine(FAST_DEGREE, repeats)?;

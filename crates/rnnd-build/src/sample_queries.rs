@@ -2,7 +2,7 @@
 //!
 //! The true neighbours of such a query need not be near each other, so a graph that links near rows does not lead from
 //! one of them to the next. As in RoarGraph (Chen et al., VLDB 2024), rows that *answer* the same sample query, by
-//! being among its true neighbours, therefore get edges to each other. The pipeline adds those edges to the finished
+//! being among its true neighbours, therefore get edges to each other. A build adds those edges to the finished
 //! bottom layer, before it chooses the *landmarks*, which are the vertices of the upper layers.
 
 use rayon::prelude::*;
@@ -19,7 +19,7 @@ use crate::Monitor;
 const MOST: usize = 8192;
 /// A graph uses at most one sample query for this many rows, so that a small one stays cheap to build.
 const ROWS_PER_QUERY: usize = 8;
-/// How many of a sample query's true neighbours are linked to each other.
+/// How many of a sample query's true neighbours make up its answer, whose rows are linked where their lists have room.
 const NEIGHBORS: usize = 24;
 /// The vertices that answer the most sample queries become landmarks, up to one vertex in this many.
 const ROWS_PER_LANDMARK: usize = 64;

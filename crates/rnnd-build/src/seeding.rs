@@ -1,10 +1,10 @@
-//! Seeding: choosing the edges that RNN-Descent starts from.
+//! Seeding: choosing the edges that RNN-Descent starts from. The `seed` arguments, by contrast, seed random numbers.
 //!
-//! A build that follows the paper starts from random edges. In the default build and the k-NN join, each vertex picks a
-//! few neighbours in each of its *leaves*, which are the small overlapping groups of near vertices that
-//! [`crate::partition`] makes. All distances within a leaf are computed as one 16-bit matrix, its *tile*. To fit 16
-//! bits, the leaf is quantised again in a *frame*: a centre and a scale of its own. The frame's *floor* is the smallest
-//! squared distance that it can resolve.
+//! A build that follows the RNN-Descent paper starts from random edges. In the default build, and in the *k-NN join*
+//! behind `Builder::knn_graph`, each vertex picks a few neighbours in each of its *leaves*, which are the small
+//! overlapping groups of near vertices that [`crate::partition`] makes. All squared distances within a leaf are
+//! computed as one matrix of 16-bit entries, its *tile*. To fit 16 bits, the leaf's vectors are quantised in a *frame*:
+//! a centre and a scale of its own. The frame's *floor* is the smallest squared distance that it can resolve.
 //!
 //! Seeding only chooses targets, and gives every edge the length 0. The caller measures the edges afterwards.
 
@@ -27,12 +27,12 @@ pub(crate) struct Picks(usize);
 
 impl Picks {
     /// The picks for a search graph. With two, searches would need a beam a fifth wider for the same recall. More than
-    /// three slow the descent.
+    /// three slow RNN-Descent.
     pub const FOR_SEARCH: Self = Self(3);
     /// The picks for a search graph so small that it is a single leaf. They make up for the up to eight leaves that a
     /// vertex picks from in a larger graph.
     pub const ONLY_LEAF: Self = Self(12);
-    /// The picks for the k-NN join, which runs no descent that would add more edges.
+    /// The picks for the k-NN join, in which no pruning by RNN-Descent follows to pass edges between vertices.
     pub const FOR_NEIGHBORS: Self = Self(5);
 }
 
@@ -108,7 +108,7 @@ impl Seeder<'_> {
 /// frame. `unresolved` has the positions in `ids` of the vertices whose squared distance from their nearest neighbour
 /// is under the `floor`.
 fn tight_clusters(ids: &[u32], mut unresolved: Vec<usize>, floor: u16, work: &TileScratch) -> Vec<Vec<u32>> {
-    /// The fewest vertices in a cluster that is seeded again. The descent finds the edges of smaller ones by itself.
+    /// The fewest vertices in a cluster that is seeded again. RNN-Descent finds the edges of smaller ones by itself.
     const LEAST: usize = 8;
     /// A cluster is the unresolved vertices whose squared distance from its first member is under this many times the
     /// floor. The factor is over 1 because most members are farther from the first one than from their own nearest.

@@ -1,8 +1,8 @@
 //! The vertices of a graph or a join: rows with their quantised codes, numbered so that near rows tend to have near
 //! numbers.
 //!
-//! Builds and approximate joins both start here, once they have trained a quantiser. The numbering lets their later
-//! steps find a vertex's neighbours in cache.
+//! A *join* compares rows (vectors) with each other. Builds and approximate joins both start here, once they have
+//! trained a quantiser. The numbering lets their later steps find a vertex's neighbours in the CPU's cache.
 
 use rnnd_codes::Points;
 use rnnd_codes::codes::{Codes, Quantizer};
@@ -14,7 +14,7 @@ use crate::partition::{Granularity, Partition};
 use crate::{Monitor, Phase};
 
 pub(crate) struct Vertices {
-    /// The row that each vertex stands for.
+    /// The number of the row that each vertex stands for. Where equal rows share a vertex, it is the first of them.
     pub rows: Buffer<u32>,
     /// The code of each vertex.
     pub codes: Codes,
@@ -43,7 +43,8 @@ impl Vertices {
         Ok((Self { rows, codes: codes.pick(&order)? }, partition))
     }
 
-    /// Bundles the vertices with the `points` and `quantizer` that their codes were made from, for measuring distances.
+    /// Bundles the vertices with the `points` (the rows, scaled if the metric needs it) and the `quantizer` that their
+    /// codes were made from, for measuring distances.
     pub fn source<'a>(&'a self, points: Points<'a>, quantizer: &'a Quantizer) -> Source<'a> {
         Source { quantizer, codes: &self.codes, points, rows: &self.rows }
     }

@@ -19,8 +19,8 @@ const RADIUS_RECALL: f64 = 0.99;
 const KNN_RECALL: f64 = 0.95;
 
 /// Joins compare rows with each other, and need no graph. They use the builder's metric, seed and threads, and its
-/// `progress`, `cancel` and `costs` functions. A join gives the same result on any number of threads. Pairs and
-/// duplicates also keep to a [`memory`](Self::memory) limit.
+/// `progress`, `cancel` and `costs` functions. A join gives the same result on any number of threads. The `pairs`
+/// and `duplicates` joins also keep to a [`memory`](Self::memory) limit, but `knn_graph` may exceed it.
 impl<'a> Builder<'a> {
     /// Sets the share of the true answers that a join must find, which must be over 0 and at most 1. The default is
     /// 0.99 for [`pairs`](Self::pairs) and [`duplicates`](Self::duplicates), and 0.95 for
@@ -39,8 +39,8 @@ impl<'a> Builder<'a> {
     }
 
     /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`] as soon as it has found more than `count` pairs.
-    /// An approximate join fails before it reports any pair if its sample of rows predicts more than twice that many.
-    /// This protects a caller that collects all pairs in memory.
+    /// Unless it goes straight to brute force, it fails before it reports any pair if a sample of rows predicts more
+    /// than twice that many. This protects a caller that collects all pairs in memory.
     pub fn most_pairs(self, count: u64) -> Self {
         Self { most_pairs: Some(count), ..self }
     }
@@ -68,7 +68,7 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// - [`Error::Invalid`] under inner product, if the radius is negative or not finite, or if the
+    /// - [`Error::Invalid`] if the metric is inner product, if the radius is negative or not finite, or if the
     ///   [`recall`](Self::recall) is out of range.
     /// - [`Error::NotFinite`] or [`Error::TooLong`] if one of `rows` holds NaN or infinity, or has a norm over
     ///   1e18 under any metric but cosine. Such a row in `other` gives [`Error::Invalid`].

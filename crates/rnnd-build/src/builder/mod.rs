@@ -1,7 +1,7 @@
 //! The public [`Builder`]: its settings, and the calls that build a graph.
 //!
-//! Each call checks the settings, moves to the chosen threads, and hands the work to `crate::pipeline`. The calls that
-//! run joins are in the `joining` module.
+//! A build checks the settings, moves to the chosen threads, and hands the work to the `pipeline` module. The calls
+//! that run joins are in the `joining` module.
 
 mod joining;
 
@@ -26,14 +26,16 @@ pub trait SharedSource: RowSource<Error: Send> + Sync {}
 
 impl<S: RowSource<Error: Send> + Sync + ?Sized> SharedSource for S {}
 
-/// The settings for building a [`Graph`], or for running a join. One builder can be used for any number of calls.
+/// The settings for building a [`Graph`] of some vectors, which are called *rows*, or for running a *join*, which
+/// compares rows with each other. One builder can be used for any number of calls.
 ///
 /// By default it runs the *fast build*, which is rnnd's quicker variant of RNN-Descent, under L2, on the current rayon
 /// pool. To choose the pool, call [`build`](Self::build) inside `ThreadPool::install`, or set
 /// [`threads`](Self::threads).
 ///
 /// A graph holds edges, and a *code* for each row: a copy that is quantised to a few bits a value, on which searches
-/// estimate distances. The graph's *codec* is the trained quantiser that makes those codes.
+/// estimate distances. The graph's *codec* is the trained quantiser that makes those codes. Equal rows share one vertex
+/// and one code.
 ///
 /// ```
 /// use rnnd_build::Builder;
@@ -77,11 +79,12 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Asks for a graph of at most this many `bytes` a row, if that slows searches only a little.
+    /// Asks for a graph of at most this many `bytes` per row, if that slows searches only a little.
     ///
     /// `Layout::Fast` stores a short code for each edge, and shortens those codes by up to a quarter to meet the aim.
     /// If that is not enough, the aim is ignored and the codes keep their whole length. It is also ignored by
-    /// `Layout::Lean`, under inner product on rows of many different norms, and if an offered `codec` is used.
+    /// `Layout::Lean`, under inner product on rows of many different norms, and if the build uses a codec that was
+    /// given to the `codec` method.
     pub fn aim_for_bytes(mut self, bytes: usize) -> Self {
         self.recipe.byte_aim = Some(bytes);
         self
@@ -105,14 +108,14 @@ impl<'a> Builder<'a> {
     /// Fits the codes and the edges to queries like these. Use it when queries are distributed differently from the
     /// rows.
     ///
-    /// The `queries` must have the rows' dimension. A few thousand are enough, and at most 8,192 are used. A graph of
-    /// fewer than 2,048 distinct rows uses none.
+    /// The `queries` must have the rows' dimension. A few thousand are enough, and at most 8,192 are used, or one for
+    /// every eight distinct rows if that is fewer. A graph of fewer than 2,048 distinct rows uses none.
     pub fn sample_queries(self, queries: Matrix<'a>) -> Self {
         Self { queries: Some(queries), ..self }
     }
 
-    /// Sets a key for each row, which decides the order in which equal rows are returned. By default a row's key is its
-    /// number.
+    /// Sets a key for each row, a number by whose ascending order searches return equal rows. By default a row's key is
+    /// its position among the rows.
     ///
     /// Searches should be given the same keys, with [`Scope::keys`](rnnd_graph::Scope::keys).
     pub fn keys(self, keys: &'a [u64]) -> Self {
@@ -122,9 +125,9 @@ impl<'a> Builder<'a> {
     /// Offers the `codec` of other graphs that this graph will be searched together with, so that a query is coded only
     /// once for all of them.
     ///
-    /// If the codec codes these rows about as well as those that it was trained on, the graph uses it, and has the
-    /// layout of those other graphs. Otherwise the build trains a codec of its own. A codec comes from [`Graph::codec`]
-    /// or [`train_codec`](Self::train_codec).
+    /// If the codec is for the same metric and dimension, and codes these rows about as well as those that it was
+    /// trained on, the graph uses it, and has the layout of those other graphs. Otherwise the build trains a codec of
+    /// its own. A codec comes from [`Graph::codec`] or [`train_codec`](Self::train_codec).
     pub fn codec(self, codec: &'a SharedCodec) -> Self {
         Self { codec: Some(codec), ..self }
     }
@@ -149,16 +152,16 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Counts this many `bytes` that the caller holds itself, such as text keys, towards the [`memory`](Self::memory)
-    /// limit.
+    /// Counts this many `bytes` that the caller holds itself, such as its own names for the rows, towards the
+    /// [`memory`](Self::memory) limit.
     pub fn held_beside(mut self, bytes: u64) -> Self {
         self.control.held_beside = bytes;
         self
     }
 
     /// Returns a lower bound, in bytes, on the [`memory`](Self::memory) limit that a build of this many `rows` needs,
-    /// whatever their dimension and values. A `paper` build, or a build of rows of at most 64 bits, may need somewhat
-    /// less.
+    /// whatever their dimension and values. A build with the `paper` setting, or one of rows of at most 64 bits under
+    /// Hamming or Jaccard distance, may need somewhat less.
     pub fn least_memory(rows: usize) -> u64 {
         Footprint::least(rows).held()
     }
@@ -207,7 +210,8 @@ impl<'a> Builder<'a> {
     /// # Errors
     ///
     /// - [`NotFinite`](crate::Error::NotFinite) or [`TooLong`](crate::Error::TooLong) if a row or sample query holds
-    ///   NaN or infinity, or has a norm over 1e18, with which its distances would overflow. Cosine allows any norm.
+    ///   NaN or infinity, or has a norm over 1e18, with which its distances would overflow. Cosine allows any norm, and
+    ///   inner product allows any norm of a sample query. At most 8,192 sample queries are checked.
     /// - [`Dimension`](crate::Error::Dimension) if the sample queries do not have the rows' dimension.
     /// - [`Invalid`](crate::Error::Invalid) if there are keys but not one for each row, if the number of rows or
     ///   threads is out of range, if a thread cannot be started, or if the environment variable `RNND_ISA` names no
@@ -220,8 +224,8 @@ impl<'a> Builder<'a> {
         self.build_from(&rows)
     }
 
-    /// Builds the graph of `rows` that come from any [`RowSource`], such as pages on a disk. Equal values give the same
-    /// graph as [`build`](Self::build) does.
+    /// Builds the graph of `rows` that come from any [`RowSource`], such as pages on a disk. The graph is the same as
+    /// [`build`](Self::build) makes from a matrix of the same values.
     ///
     /// # Errors
     ///
@@ -254,7 +258,7 @@ impl<'a> Builder<'a> {
     /// Estimates the memory that a build of `rows` with these settings will take, and the size of its graph.
     ///
     /// Both depend on which codes suit the rows. This call therefore reads all rows once and chooses the codes, which
-    /// takes about a tenth of a build's time, and holds 12 bytes a row.
+    /// takes about a tenth of a build's time, and holds 12 bytes per row meanwhile.
     ///
     /// # Errors
     ///

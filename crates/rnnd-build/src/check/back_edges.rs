@@ -2,8 +2,9 @@
 //! bottom layer once RNN-Descent has chosen that layer's edges. The step is skipped with `Builder::paper`, and under
 //! inner product on rows of differing norms.
 //!
-//! An outlier's neighbours all have nearer neighbours of their own, so their full lists drop the edges to the outlier.
-//! A search for the outlier would then reach those neighbours, and find no edge that leads on to it.
+//! A vertex's *targets* are the vertices that its edges lead to, and it has room for only so many. An outlier's
+//! neighbours all have nearer neighbours of their own, so they drop their edges to the outlier. A search for the
+//! outlier would then reach those neighbours, and find no edge that leads on to it.
 
 use rayon::prelude::*;
 use rnnd_graph::internal::{Layer, NEAR_TARGETS, NONE};
@@ -24,9 +25,9 @@ pub(crate) fn ranks(layer: &Layer) -> Result<Buffer<u8>, OutOfMemory> {
     Ok(ranks)
 }
 
-/// Gives each vertex of a rank over 0 a back edge from the nearest of its first `rank` targets that can take one. A
-/// target can if it has a free slot, or an edge that it can drop because another of its targets leads to the same
-/// vertex.
+/// Gives each vertex of a rank over 0 a back edge from the nearest of its first `rank` targets that can take one, if
+/// any can. A target needs a free slot, or an edge that `Layer::targets_with` lets it drop because another of its
+/// targets leads to the same vertex.
 pub(crate) fn add_missing(layer: &mut Layer, ranks: &[u8]) -> Result<(), OutOfMemory> {
     for (vertex, &rank) in (0..).zip(ranks).filter(|&(_, &rank)| rank > 0) {
         let mut near = layer.neighbors(vertex).iter().take(rank.into());

@@ -1,10 +1,11 @@
 //! The last step of a build, in which it tests the graph by searching for its own rows, and repairs what it can.
 //!
-//! The quantiser and the partition are fitted to a uniform sample, so a few unusual rows can be hard to find without
-//! that showing in any average. The build therefore searches for its *suspects*: the vertices that are most unusual in
-//! each of several ways. Each way makes a *group*, such as the vertices farthest from the centre or the most isolated
-//! ones. As in NSG, a vertex that is missed gets edges from the vertices where the search ended. The graph records how
-//! many of each group are still missed after that.
+//! A build fits its quantiser, and the clusters from which it takes the first edges, to a uniform sample. A few unusual
+//! rows can therefore be hard to find without that showing in any average. So the build searches for its *suspects*:
+//! the vertices that are most unusual in each of several ways. Each way makes a *group*, such as the vertices farthest
+//! from the centre or the most isolated ones, and one more group is random. As in NSG, a vertex that is missed gets
+//! edges from the vertices where the search ended, except in a build with `Builder::paper`. The graph records how many
+//! of each group are still missed after that.
 
 pub(crate) mod back_edges;
 pub(crate) mod suspects;
@@ -56,8 +57,8 @@ pub(crate) fn check(
     monitor: &Monitor<'_>,
 ) -> Result<()> {
     monitor.enter(Phase::Check)?;
-    // The table of sketches lets a search start at the vertices whose quantised rows hash like the query. That would
-    // find each row however bad the edges to it are, so the table is taken out during the check.
+    // `sketches` is a hash table that lets a search start at the vertices whose quantised rows hash like the query.
+    // That would find nearly every row however bad the edges to it are, so the table is taken out during the check.
     let sketches = graph.parts_mut().map(|parts| std::mem::take(&mut parts.coding.sketches));
     let (searcher, mut checks) = (Searcher { rows, monitor, scratch_pool: ScratchPool::default() }, Vec::new());
     for (group, vertices) in suspects {
@@ -88,8 +89,8 @@ fn first_row(graph: &Graph, vertex: u32) -> u32 {
     graph.parts().map_or(vertex, |parts| parts.rows[vertex as usize])
 }
 
-/// Gives each missed vertex up to `NEW_EDGES` edges, from the nearest rows that its search found and that have room for
-/// an edge.
+/// Gives each missed vertex up to `NEW_EDGES` edges, from the nearest rows that its search found and that have or can
+/// make room for an edge.
 fn repair(graph: &mut Graph, rows: RowAccess<'_>, misses: &[Miss]) -> Result<()> {
     let isa = graph.checked().space(rows)?.isa;
     let Some(parts) = graph.parts_mut() else { return Ok(()) };

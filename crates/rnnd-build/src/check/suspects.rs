@@ -1,8 +1,8 @@
-//! Chooses the *suspects*, which are the vertices that a build searches for when it checks its graph.
+//! Chooses the *suspects*, the vertices that a build searches for to check that its graph leads to them.
 //!
 //! For each [`RowGroup`], such as the rows far from the centre or the isolated rows, they are the vertices that are
 //! most unusual in that way. For the ordinary group they are random. Distances here are estimated on the vertices'
-//! quantised codes.
+//! *codes*, which are their quantised rows. A vertex's *targets* are the vertices that its edges lead to.
 
 use rayon::prelude::*;
 use rnnd_codes::codes::Batch;
@@ -21,8 +21,8 @@ const TASK: usize = 2048;
 pub(crate) type Suspects = Vec<(RowGroup, Vec<u32>)>;
 
 /// Returns the most isolated of the `suspects`, the most isolated first, to become landmarks (vertices of the upper
-/// layers) under inner product. There the best answers lie on the outer edge of the data, where a query's product with
-/// the nearest landmark says little about its product with a vertex.
+/// layers) under inner product on rows of many different norms. There the best answers lie on the fringe of the data,
+/// where a query's product with the nearest landmark says little about its product with a vertex.
 pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
     /// The most vertices that are returned. More would slow the upper layers of a large graph, in which any cluster
     /// that matters has landmarks anyway.

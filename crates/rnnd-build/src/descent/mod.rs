@@ -1,6 +1,6 @@
 //! RNN-Descent (Ono and Matsui, 2023), which improves the initial, or *seeded*, edges of a graph's layer round by
-//! round. The pipeline runs it for both the default *fast build* and the *paper build*, which follows the published
-//! algorithm.
+//! round. Both the default *fast build* and the *paper build*, which follows the published algorithm, run it. Each
+//! vertex stands for a row (vector), and has a *list* of its out-edges.
 //!
 //! A round applies one step to every vertex. An *update* prunes the vertex's edges: it drops u→v if u has kept a
 //! shorter edge u→w and w is nearer to v than u is, and *hands on* the edge w→v to w. A *reverse* step adds v→u for
@@ -8,8 +8,9 @@
 //! squared distance between its ends.
 //!
 //! A round goes through the vertices in *waves* of parallel tasks. Within a wave each vertex edits only its own list,
-//! and the edges that it hands on are delivered after the wave. The waves depend only on the number of vertices, and a
-//! list's contents do not depend on the order of delivery. The graph is therefore the same on any number of threads.
+//! and the edges that it gives to others wait in the task's *outbox* until they are delivered after the wave. The waves
+//! depend only on the number of vertices, and a list's contents do not depend on the order of delivery. The graph is
+//! therefore the same on any number of threads.
 
 #[cfg(test)]
 mod oracle;
@@ -147,7 +148,7 @@ impl<'a> Descent<'a> {
         self.lists
     }
 
-    /// Runs the paper's `schedule` on lists that hold seeded edges, which need no lengths yet.
+    /// Runs the paper's `schedule` on lists that hold seeded edges. It measures their lengths first.
     pub fn follow(&mut self, schedule: Schedule) -> Result<()> {
         self.rounds.1 = usize::from(schedule.repeats) * (usize::from(schedule.updates) + 1);
         self.measure()?;
@@ -174,9 +175,10 @@ impl<'a> Descent<'a> {
     /// Runs the fast build's schedule, in which an update keeps at most `degree` edges a vertex. It ends with a reverse
     /// step, so that each list has its kept edges as old ones, and the added reverses as new ones.
     ///
-    /// After good seeding, one repeat of two updates is enough: further updates gain less than seeding from larger
-    /// groups of vertices does in the same time. After bad seeding many handed-on edges survive an update, so the
-    /// repeats go on until few do. There are at least `least_repeats`, and at most 12.
+    /// The first repeat is two updates and a reverse step, and later repeats have three updates. If the seeded edges
+    /// are good, one repeat is enough: the time of further updates is better spent on seeding. If they are bad, many
+    /// handed-on edges survive an update, so the repeats go on until few do. There are at least `least_repeats`, and at
+    /// most 12.
     pub fn refine(&mut self, degree: usize, least_repeats: usize) -> Result<()> {
         /// The repeats end once at most this share of the edges that the last update kept were new. After good seeding
         /// the share is about 0.1.
@@ -212,9 +214,10 @@ impl<'a> Descent<'a> {
     /// Runs one round: calls `visit` on every vertex, with the run of lists that its task owns. After each wave it
     /// delivers the edges that the visits left in the outboxes.
     ///
-    /// If the rows are not in memory, a visit may need rows whose [reads are deferred](Distances::defer_reads). Its
-    /// handed-on edges are then withdrawn, and the vertex is visited again once the rows have been fetched. Such a
-    /// first visit must leave the vertex's edges as they were, apart from their lengths.
+    /// The fast build estimates most distances on quantised rows, but measures a few on the rows themselves. If those
+    /// are not in memory, their [reads are deferred](Distances::defer_reads). A visit that needed one has its handed-on
+    /// edges withdrawn, and the vertex is visited again once the rows have been fetched. Such a first visit must leave
+    /// the vertex's edges as they were, apart from their lengths.
     fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &mut Run<'_>, u32) + Sync) -> Result<()> {
         let (isa, vertices, capacity) = (self.isa, self.lists.vertices(), self.lists.capacity());
         let wave_len = self.workers.len().max(1) * TASK;
@@ -267,8 +270,8 @@ impl<'a> Descent<'a> {
 }
 
 impl Worker<'_> {
-    /// Prefetches what later visits will read: the list of a vertex a little ahead, and the data of the next vertex's
-    /// targets if that vertex has new edges.
+    /// Prefetches what later visits will read: the list of a vertex a little ahead, and the quantised or full rows of
+    /// the next vertex's targets if that vertex has new edges.
     #[inline(always)]
     fn look_ahead(&mut self, run: &mut Run<'_>, vertex: u32) {
         run.prefetch(vertex + 4);

@@ -1,5 +1,5 @@
-//! A slow, literal version of the RNN-Descent paper's UpdateNeighbors and AddReverseEdges, and a test that the real
-//! descent gives the same edges.
+//! A slow, literal version of the RNN-Descent paper's UpdateNeighbors and AddReverseEdges, and a test that this
+//! crate's RNN-Descent gives the same edges.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use rnnd_support::random;
 use super::tests::on_plane;
 use super::*;
 
-/// Maps each edge `(from, to)` to whether it is new, which means that no update has kept it yet.
+/// Maps each edge `(from, to)` to whether it is new, which means that UpdateNeighbors has not kept it yet.
 type Edges = BTreeMap<(u32, u32), bool>;
 /// Gives the length of the edge between two vertices. Edges are ordered by length, and then by target.
 type Length<'a> = &'a mut dyn FnMut(u32, u32) -> f32;

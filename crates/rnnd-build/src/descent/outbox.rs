@@ -1,6 +1,6 @@
-//! A buffer for the edges that one task of the descent adds to other vertices' lists.
+//! A buffer for the edges that one parallel task of RNN-Descent adds to other vertices' edge lists.
 //!
-//! A task may edit only its own vertices' lists, so it collects such edges here. The descent delivers them once all
+//! A task may edit only its own vertices' lists, so it collects such edges here. They are delivered once all
 //! tasks that ran at the same time have ended.
 
 use rnnd_distance::Isa;

@@ -1,8 +1,8 @@
 //! The reverse step of RNN-Descent, which the paper calls AddReverseEdges.
 //!
-//! It adds the reverse of every edge, so that later updates have fresh candidates. A build that follows the paper then
-//! limits each vertex's numbers of in-edges and out-edges. An edge is *new* until an update has tested it, and *old*
-//! after that.
+//! It adds the reverse of every edge, so that later *updates*, the steps that prune edges, have fresh candidates. A
+//! build that follows the paper then limits each vertex's numbers of in-edges and out-edges. An edge is *new* until an
+//! update has tested it, and *old* after that. A vertex's *list* holds its out-edges, and has a fixed capacity.
 
 use rayon::prelude::*;
 use rnnd_distance::Result;

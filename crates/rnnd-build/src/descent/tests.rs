@@ -1,4 +1,5 @@
-//! Tests of the descent's update and reverse steps, on graphs small enough to work out by hand.
+//! Tests of RNN-Descent's steps, on graphs small enough to work out by hand. An *update* prunes edges, and a *reverse*
+//! step adds the reverse of every edge.
 //!
 //! An edge is *new* until an update has kept it, and *old* from then on. A target w of u *hides* another target v if w
 //! is nearer to v than u is. An update then drops u→v, and gives w the edge w→v.
@@ -98,8 +99,8 @@ fn reversed_edges_are_new_and_existing_ones_stay_old() {
 
 #[test]
 fn in_edges_are_cut_before_out_edges() {
-    // With a limit of one in-edge and one out-edge, vertices 0 to 3 keep their in-edges from 1, 0, 1 and 0. Then 0
-    // keeps 0→1 over 0→3, and 1 keeps 1→0 over 1→2.
+    // With a limit of one in-edge and one out-edge, vertices 0 to 3 keep the in-edges 1→0, 0→1, 1→2 and 0→3.
+    // Of those, 0 then keeps 0→1 over 0→3, and 1 keeps 1→0 over 1→2.
     let steps = |descent: &mut Descent<'_>| descent.reverse().and_then(|()| descent.limit_degrees(1)).unwrap();
     check(LINE, &[(&[1, 3], &[]), (&[2], &[])], steps, &[(&[1], &[]), (&[], &[0]), NO_EDGES, NO_EDGES]);
 }

@@ -2,7 +2,7 @@
 //!
 //! A vertex u goes through its edges from short to long. It drops u→v if a target w that it has kept is nearer to v
 //! than u is, which is the relative-neighbourhood rule. It then *hands on* the edge: w is offered w→v. An edge is *new*
-//! until an update has kept it, and *old* from then on. A list holds its old edges first, from short to long.
+//! until an update has kept it, and *old* from then on. A vertex's list holds its old edges first, short to long.
 
 use std::hint::select_unpredictable;
 
@@ -18,8 +18,8 @@ impl Descent<'_> {
     /// Updates every vertex that has a new edge, keeping at most `degree` edges each. Returns the share of all kept
     /// edges that were new.
     ///
-    /// Dropped edges are handed on only if `HAND_ON` is set. An update that may be the descent's last need not set it,
-    /// since no later update would test those edges.
+    /// Dropped edges are handed on only if `HAND_ON` is set. An update that may be the last for this layer need not set
+    /// it, since no later update would test those edges. Edges that are cut off by `degree` are never handed on.
     pub(super) fn update<const HAND_ON: bool>(&mut self, degree: usize) -> Result<f64> {
         let isa = self.isa;
         self.round(
@@ -157,8 +157,8 @@ impl Pruner {
         if distances.missed_rows() == missed_before {
             list.set(&self.kept, self.kept.len());
         } else {
-            // Some distances needed rows that have not been read yet. The list stays as it was, and the vertex is
-            // visited again.
+            // Some distances had to be measured on vectors that are not in memory and have not been read yet. The list
+            // stays as it was, and `Descent::round` updates the vertex again once they have been read.
             self.counts = counts_before;
         }
     }

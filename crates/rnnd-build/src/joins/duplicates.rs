@@ -1,16 +1,18 @@
 //! The join behind [`Builder::duplicates`](crate::Builder::duplicates), which decides for each row whether it is kept,
-//! or which row stands for it.
+//! or which row within a given radius stands for it.
 //!
-//! Rows are taken in order of *rank*: first the rows of the *other* set, if there is one, and then the caller's *own*
-//! rows by falling priority. A row of the other set, or an own row that no earlier row has claimed, is kept. It
-//! *claims* all unclaimed own rows within the radius, which are dropped. So every dropped row is near the row that
-//! stands for it, and a chain of small steps does not become one group.
+//! The caller gives its *own* rows, and may give a priority for each, and an *other* set of rows that the own rows must
+//! not duplicate. Rows are taken in order of *rank*: first the other set, and then the own rows by falling priority. A
+//! row of the other set, or an own row that no earlier row has claimed, is kept. It *claims* all unclaimed own rows
+//! within the radius, which are dropped. So every dropped row is near the row that stands for it, and a chain of small
+//! steps does not become one group.
 //!
 //! The approximate join works on *vertices*, each of which is a row and its exact copies. It compares them only within
 //! [*leaves*](super::leaves), which are small overlapping groups of near vertices. A vertex's *partners* are the
 //! vertices within the radius of it, and a few partners of later rank are listed for each vertex. A *crowded* vertex,
 //! which has more than its list holds, looks for its partners only if it turns out to be kept. The pairs within a
 //! *clump*, a large group of near-copies, are thus never all listed, and the cost does not grow with their number.
+//! More leaves are added until a sample of rows, whose partners are found by brute force, shows the requested recall.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -230,7 +232,7 @@ fn share_dropped<'a>(
         (sampled.clone().filter(|one| !is_kept(one.row)).count(), sampled.filter(|one| is_kept(one.row)));
     let is_missed = |one: &&SampledRow| !one.is_crowded() && one.listed.iter().any(|&by| goes_before(by, one.row));
     let mut missed = kept.clone().filter(is_missed).count();
-    // Only some partners of a crowded row are listed, so such a row is compared with all kept rows.
+    // A sampled row is crowded if the sample may not list all its partners, so it is compared with all kept rows.
     let crowded = collect(kept.filter(|one| one.is_crowded()).map(|one| one.row))?;
     let all_kept = collect(rows.iter().copied().filter(|&row| is_kept(row)))?;
     for (&row, nearest) in crowded.iter().zip(job.nearest(&crowded, &all_kept, LISTED, &[])?) {
@@ -252,8 +254,8 @@ fn share_of_leaks_dropped<'a>(
     MeasuredRecall::of(caught as f64, leaks.count() as u64)
 }
 
-/// Joins the leaves from `first_leaf` on, and adds each vertex's partners of later rank to its list in `lists`. A list
-/// is a count followed by [`LISTED`] slots. A count over [`LISTED`] marks the vertex as crowded.
+/// Finds the pairs within each leaf from `first_leaf` on, and adds each vertex's partners of later rank to its list in
+/// `lists`. A list is a count followed by [`LISTED`] slots. A count over [`LISTED`] marks the vertex as crowded.
 fn list_partners(job: Job<'_>, leaves: &Leaves<'_>, first_leaf: usize, lists: &mut Buffer<u32>) -> Result<()> {
     job.monitor.enter(Phase::Join)?;
     let (lists, blocks) = (lists.as_atomic()?.as_chunks::<{ 1 + LISTED }>().0, collect(leaves.blocks(first_leaf))?);

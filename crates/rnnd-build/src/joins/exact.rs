@@ -1,4 +1,6 @@
-//! The brute-force scans of joins, which find the true answers for a sample, or for all rows in an exact join.
+//! The brute-force scans of *joins*, which compare rows with each other to find near pairs or nearest neighbours. The
+//! scans find the true answers for a sample of rows, by which a join measures its recall, or for all rows in an exact
+//! join.
 //!
 //! The scans run in parallel, and their results do not depend on how the work is shared out.
 
@@ -12,8 +14,9 @@ use rnnd_support::{collect, reserve};
 
 use super::Job;
 
-/// The most rows on each side of one scan within a radius. A scan first quantises both sides to bytes, which at this
-/// size takes about a fifth of its time. Its answers take at most about 40 MB.
+/// The most queries, and the most searched rows, in one scan within a radius. A scan first quantises both, in order to
+/// rule out most pairs cheaply. At this size the quantising takes about a fifth of its time, and its answers take at
+/// most about 40 MB.
 pub(super) const BLOCK: usize = 1536;
 
 impl Job<'_> {

@@ -1,14 +1,15 @@
-//! The approximate search for pairs within a radius, which the joins for pairs and for duplicates share.
+//! The approximate search for pairs of rows within a radius of each other. The two *joins* `Builder::pairs` and
+//! `Builder::duplicates` share it.
 //!
 //! A *vertex* is a row that takes part, and has a *code*, which is the row quantised. A *round* cuts all vertices into
 //! [*leaves*](crate::partition): small overlapping groups of near vertices. The caller adds rounds until enough of a
 //! sample of true pairs, which it has found by brute force, share a leaf. Then each leaf's *tile*, a 16-bit matrix of
 //! its distances on quantised codes, proposes pairs, which are measured exactly on the rows. A tile is computed in the
 //! leaf's *frame*, a centre and a scale that are fitted to that leaf. A pair counts only in the first leaf that holds
-//! both its ends, so no pair is found twice.
+//! both its ends, so no pair is found twice. To *join* a leaf is to find its pairs in this way.
 //!
-//! A vertex's *rank* is its position in the join's order of rows. Of a pair's two ends, the *earlier* has the lower
-//! rank. Costs are in units of the time that brute force takes to compare one pair.
+//! A vertex's *rank* is its row's position in an order that the caller chooses. Of a pair's two ends, the *earlier* has
+//! the lower rank. Costs are in units of the time that brute force takes to compare one pair.
 
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
@@ -52,7 +53,8 @@ pub(super) struct Leaves<'a> {
     leaves: Vec<Vec<u32>>,
     /// For each round and each vertex, the leaves that hold the vertex, in ascending order and padded with [`NONE`].
     memberships: Vec<Buffer<[u32; MOST_LEAVES]>>,
-    /// The partition by which the vertices were numbered. The first round uses it up, which saves making another.
+    /// The coarse grouping that was made in order to give near vertices near numbers. The first round cuts its leaves
+    /// from it, which saves making another.
     first_partition: Option<Partition>,
     next_granularity: Granularity,
     /// The cost of joining all leaves so far.
@@ -244,8 +246,8 @@ impl<'a> Leaves<'a> {
     }
 
     /// Calls `found(earlier, later, distance)` for each pair of vertices within the radius that this block's tile
-    /// proposes, unless an earlier leaf holds both ends. Once `wants_more(vertex)` returns false, it stops looking for
-    /// pairs whose earlier end is that vertex.
+    /// proposes, unless a lower-numbered leaf holds both ends. Once `wants_more(vertex)` returns false, it stops
+    /// looking for pairs whose earlier end is that vertex.
     pub fn join_block(
         &self,
         Block { leaf, sides: [earlier, later] }: &Block,
@@ -340,8 +342,8 @@ fn squared_radius(metric: Metric, radius: f32) -> f64 {
     f64::from(radius) * if metric == Metric::Cosine { 2.0 } else { 1.0 }
 }
 
-/// Returns whether a join can use leaves at all, and whether its sample, at `sample_cost`, and its first round would
-/// together cost less than brute force.
+/// Returns whether a join can use leaves at all, and whether its first round, plus the `sample_cost` of finding
+/// the sample's true pairs, would cost less than brute force.
 pub(super) fn may_beat_brute_force(job: Job<'_>, wanted: WantedPairs<'_>, sample_cost: f64) -> bool {
     // Leaves cannot serve a radius of 1 or more under these two metrics. Under cosine it takes in the zero rows, which
     // have no code and are at distance 1 from every row. Under Jaccard distance it takes in every pair.

@@ -1,15 +1,15 @@
 //! Joins: the near pairs, the duplicates and the k-nearest-neighbour graph of some rows, found without an existing
 //! index. The builder's methods of those names call this module.
 //!
-//! Each join first finds the true answers for a [`sample`] of rows by brute force. It then plans just enough
+//! A join first finds the true answers for a [`sample`] of rows by brute force. It then plans just enough
 //! approximate work for the sample to show the recall that was asked for, and does that work for all rows. Where brute
 //! force is cheaper, or a recall of 1 is asked for, the join is [`exact`].
 //!
 //! The approximate work is done on *vertices*: all rows but the zero rows under cosine and inner product, numbered so
 //! that near rows tend to have near numbers. In duplicates and the k-NN graph, equal rows share one vertex. Each vertex
 //! has a quantised *code* of a few bits a value. The vertices are cut into overlapping *leaves* of a few hundred that
-//! lie near each other. Distances on codes within a leaf propose candidates, which are then measured exactly on the
-//! rows.
+//! lie near each other. For pairs and duplicates, distances on codes within a leaf propose candidates, which are then
+//! measured exactly on the rows. For the k-NN graph they give a rough graph, in which each vertex then searches.
 
 mod duplicates;
 mod exact;
@@ -39,7 +39,7 @@ use crate::memory::Footprint;
 /// The inputs that every join has.
 #[derive(Clone, Copy)]
 pub(crate) struct Job<'a> {
-    /// The checked rows and their metric. With two sets, the second set's rows follow the first's.
+    /// The validated rows and their metric. In a join between two sets of rows, the second set follows the first.
     pub space: Space<'a>,
     /// The recall to reach, over 0 and at most 1.
     pub recall: f64,

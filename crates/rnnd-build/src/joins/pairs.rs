@@ -2,7 +2,7 @@
 //! [`Builder::pairs`](crate::Builder::pairs).
 //!
 //! It compares rows only within [*leaves*](super::leaves), which are small overlapping groups of near rows, if a sample
-//! shows that those reach the recall at less cost than brute force. Otherwise it compares all pairs.
+//! shows that those reach the requested recall at less cost than brute force. Otherwise it compares all pairs.
 
 use std::ops::ControlFlow;
 
@@ -26,7 +26,7 @@ pub struct Pair {
     pub left: u32,
     /// The position of the other row. In a join between two sets, it is a position in the second set.
     pub right: u32,
-    /// The exact distance between the two rows.
+    /// The exact distance between the two rows, which under L2 is the squared distance.
     pub distance: f32,
 }
 
@@ -115,7 +115,7 @@ fn plan<'a>(job: Job<'a>, wanted: WantedPairs<'a>, most: u64) -> Result<Option<(
     let mut partners = Partners::find(job, wanted, (queries, searched), size)?;
     partners.count_all(job, wanted, searched)?;
     // The sample's count of pairs is scaled up to all rows, and halved within one set, where each pair is counted from
-    // both its ends. A few rows with very many partners can put that estimate well off, so the join is refused here
+    // both its ends. A few rows that are in very many pairs can put that estimate well off, so the join is refused here
     // only if the estimate is over twice the limit.
     let (sampled, ends) =
         (partners.partnered.iter().map(|one| one.count).sum::<u64>(), if queries == searched { 2 } else { 1 });

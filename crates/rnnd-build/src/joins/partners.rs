@@ -1,4 +1,5 @@
-//! The true answers for a sample of rows, against which the joins for pairs and for duplicates measure their recall.
+//! The true answers for a sample of rows, against which `Builder::pairs` and `Builder::duplicates` measure their
+//! recall. Both are *joins*, which look for rows that are within a given radius of each other.
 //!
 //! A row's *partners* are the rows within the radius of it, and are found here by brute force. The joins then ask how
 //! many of those pairs their [*leaves*](super::leaves), which are small overlapping groups of near rows, would find.
@@ -65,9 +66,9 @@ impl Partners {
         let (mut partnered, mut near_misses) = (Vec::new(), Vec::new());
         reserve(&mut partnered, sampled.len())?;
         reserve(&mut near_misses, sampled.len())?;
-        // To find the nearest rows within a tight cluster, a scan must measure nearly all of the cluster exactly. So a
-        // first scan covers only some rows, and a sampled row that has `LISTED` partners among those is left out of the
-        // scan of all rows.
+        // A scan rules out most rows cheaply on quantised values, but within a tight cluster it must measure nearly all
+        // of them exactly. So a first scan covers only some rows, and a sampled row that has `LISTED` partners among
+        // those is left out of the scan of all rows.
         let some = collect(searched.iter().copied().step_by(FIRST_LOOK))?;
         let mut lists = job.nearest(&sampled, &some, LISTED + 1, &[])?;
         let is_in_doubt = |list: &[Neighbor]| list.get(LISTED).is_none_or(|last| last.distance > wanted.radius);

@@ -1,5 +1,6 @@
-//! The statistics by which every join judges its recall from a sample of rows whose true answers are known: how large
-//! the sample must be, and whether it shows that the target is reached.
+//! The statistics by which an approximate *join*, a search for near pairs, duplicates or nearest neighbours among some
+//! rows, judges its recall from a sample of rows whose true answers are known: how large the sample must be, and
+//! whether it shows that the target recall is reached.
 
 /// The recall that a join showed on a sample of its rows, whose true answers were found by brute force.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -8,8 +9,8 @@ pub struct MeasuredRecall {
     /// The share of the sample's true answers that the join gave. It is 1 if the sample has none, or the join was
     /// exact.
     pub recall: f64,
-    /// The number of true answers in the sample: pairs, duplicates or neighbours. If there are few, `recall` says
-    /// little.
+    /// The number of true answers in the sample: pairs, duplicates or neighbours. It is 0 if the join was exact.
+    /// Otherwise, if there are few, `recall` says little.
     pub checked: u64,
     /// Whether all rows were joined by brute force, so that nothing was missed and no sample was needed.
     pub is_exact: bool,

@@ -1,4 +1,5 @@
-//! Presents two sources of rows as one, so that a join between two sets can run on a single numbering of rows.
+//! Presents two sources of rows as one, so that a *join*, which compares the rows of one set with those of the other,
+//! can run on a single numbering of rows.
 
 use rnnd_distance::{Row, RowSource};
 

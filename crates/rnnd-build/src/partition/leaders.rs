@@ -1,5 +1,5 @@
-//! Chooses *leaders*, the random vertices around which the partition splits a group, and finds each vertex's nearest
-//! leaders.
+//! Chooses *leaders*, the random vertices around which a group of vertices is split into smaller groups, and finds each
+//! vertex's nearest leaders.
 //!
 //! Distances are computed in bulk as a *tile*, a 16-bit distance matrix. For that, vertices are quantised in a *frame*:
 //! a centre and a scale that are fitted to the group. The frame's *floor* is the smallest squared distance that it
@@ -44,7 +44,8 @@ impl Leaders {
             chain.push(drawn[leader]);
             let distances = work.tile.row(leader);
             // Candidates within `least_gap` of this leader are dropped. Leaders that the frame cannot tell apart would
-            // divide a tight cluster among them at random.
+            // divide a tight cluster among them at random. If `clump_width` is set, the gap is at least that wide, so
+            // that vertices within that squared distance of each other tend to stay together.
             open.retain(|&other| other != leader && distances[other] >= least_gap);
             last = open.iter().copied().min_by_key(|&other| distances[other]);
         }

@@ -1,6 +1,7 @@
 //! Turns each vertex's list of leaders into each leader's list of vertices, by a parallel counting sort.
 //!
-//! A *leader* is a vertex around which the partition splits a group, and its *part* is the vertices that joined it.
+//! A group of vertices is split around a few of them, its *leaders*. A leader's *part* is the vertices that have it
+//! among their nearest leaders, so a vertex can be in several parts.
 
 use std::sync::atomic::Ordering::Relaxed;
 

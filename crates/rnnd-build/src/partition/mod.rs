@@ -1,11 +1,11 @@
 //! Cuts vertices into small overlapping groups of near vertices, called *leaves* (after PiPNN, arXiv 2602.21247).
 //!
 //! Each vertex joins the *parts* of its few nearest *leaders*, which are vertices drawn at random. Each part is split
-//! again in the same way, until it is small enough to be a leaf. A build picks its first edges within the leaves, and a
-//! join looks for its pairs there.
+//! again in the same way, until it is small enough to be a leaf. A graph build picks its first edges within the leaves,
+//! and a search for near pairs of vectors looks for them there.
 //!
-//! All distances within a leaf are cheap to compute as one 16-bit matrix, a *tile*. To fit 16 bits, the vertices are
-//! quantised again in a *frame*: a centre and a scale that are fitted to them.
+//! All squared distances within a leaf are cheap to compute as one matrix of 16-bit entries, a *tile*. To fit 16 bits,
+//! the vertices' vectors are quantised in a *frame*: a centre and a scale that are fitted to them.
 
 mod leaders;
 mod members;
@@ -125,7 +125,7 @@ impl Partition {
         self.fanout == 1
     }
 
-    /// Renumbers the vertices in order of their two nearest leaders, so that neighbours share cache lines and pages.
+    /// Renumbers the vertices in order of their two nearest leaders, so that neighbours lie close together in memory.
     /// Returns, for each vertex in that order, the number that it had before.
     pub fn renumber(&mut self) -> Result<Buffer<u32>, OutOfMemory> {
         let (fanout, nearest) = (self.fanout, &self.nearest);
@@ -202,8 +202,8 @@ impl Splitter<'_> {
             let (members, seed) = (parts.get(part), random::mix(seed, part as u64));
             let is_stuck = members.len() > (2 * leaf).max(ids.len() - ids.len() / 8);
             if is_stuck && fanout == 1 && clump_width.is_some() && 2 * leaders.count() <= wanted {
-                // At least half of the leaders were dropped for being too near each other, so this part is a clump. It
-                // becomes one leaf, however large it is.
+                // The split made little progress, and `Leaders::choose` dropped at least half of the leaders for being
+                // too near each other, so this part is a clump. It becomes one leaf, however large it is.
                 return Ok((self.visit)(members, seed, work)?);
             }
             // A part that kept over 7/8 of the vertices could be split for ever without progress, so it is cut into two

@@ -1,8 +1,9 @@
 //! Picks a few near columns from each row of a *tile*, which is a 16-bit matrix of distances between vertices. Each row
 //! and each column stands for a vertex.
 //!
-//! The partition picks each vertex's nearest group centres in this way, and a build picks each vertex's first edges. Of
-//! columns at equal distances, the lowest is picked. `FAR`, which is `u16::MAX`, stands for no distance or no column.
+//! A build picks in this way each vertex's nearest centres when it groups the vertices, and then each vertex's first
+//! edges. Of columns at equal distances, the lowest-numbered is picked. `FAR`, which is `u16::MAX`, stands for no
+//! distance or no column.
 
 use bytemuck::{cast, cast_slice_mut};
 use rnnd_codes::tile::{COLUMNS, FAR, Line, Tile};

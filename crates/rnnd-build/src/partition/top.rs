@@ -1,5 +1,6 @@
-//! Finds each vertex's nearest *leaders* in the partition's first split. Leaders are the random vertices around which
-//! the vertices are grouped.
+//! Finds each vertex's nearest *leaders* in the first of the splits by which a build cuts its vertices into ever
+//! smaller groups. Leaders are the random vertices around which the groups form, and are numbered from 0 among
+//! themselves.
 //!
 //! The number of leaders grows as the square root of the number of vertices. Comparing each vertex with all leaders
 //! would therefore raise the cost per vertex in large builds. In those builds a vertex first finds the nearest of a few

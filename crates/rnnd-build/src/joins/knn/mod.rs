@@ -1,9 +1,10 @@
 //! The join behind [`Builder::knn_graph`](crate::Builder::knn_graph), which finds each row's nearest other rows.
 //!
-//! It has three methods, and tries each approximate one on a sample of rows before it runs it on all rows. The usual
-//! method, in [`refine`], starts from a rough graph and looks among each row's neighbours' neighbours. That needs those
-//! to be near the row. Where they are not, as under inner product, the join builds a graph index and searches it for
-//! every row. Where that fails too, or there are few rows, it uses brute force.
+//! It has three methods, and runs an approximate one on all rows only if that reaches the requested recall on a sample.
+//! The usual method, in the [`refine`] module, starts from a rough graph and looks among each row's neighbours'
+//! neighbours. That needs those to be near the row. Where they are not, as under inner product, the join builds a graph
+//! index and searches it for every row. Where that fails too, or there are few rows, or the requested recall is 1, it
+//! uses brute force.
 //!
 //! Costs are in units of the time that brute force takes to compare one pair of rows.
 
@@ -29,7 +30,8 @@ use crate::scratch_pool::ScratchPool;
 const TASK: usize = 256;
 /// The least that an approximate join costs for each row.
 const LEAST_COST: usize = 2000;
-/// The cost of expanding one vertex in [`refine`], which estimates the distances to its targets on quantised codes.
+/// The cost of following one vertex's edges in [`refine`], which estimates the distances to their targets on quantised
+/// rows.
 const EXPANSION_COST: usize = 100;
 /// The cost of a search of a graph index, for each unit of its beam width.
 const BEAM_COST: usize = 256;
@@ -103,7 +105,7 @@ struct Truth {
 
 impl Truth {
     /// Lets `find` make the lists of the sampled rows. Returns their recall, or `None` unless it shows that the job's
-    /// target is reached.
+    /// requested recall is reached.
     fn recall_of(
         &self,
         KnnJob { job, k, .. }: KnnJob<'_>,
@@ -154,8 +156,8 @@ pub(crate) fn knn_graph(job: Job<'_>, k: usize, keys: &[u64]) -> Result<KnnGraph
 }
 
 impl KnnJob<'_> {
-    /// Makes the whole graph by calling `find` in parallel on chunks of `size` of the `items`. Together those calls
-    /// must add exactly one list for each row.
+    /// Makes the whole graph by calling `find` in parallel on chunks of `size` of the `items`, which are row numbers.
+    /// Together those calls must add exactly one list for each row, including any equal rows that `items` leaves out.
     fn gather(
         self,
         items: &[u32],

@@ -1,4 +1,5 @@
-//! The k-NN join's usual method: make a rough graph, and let each vertex search it for its own nearest neighbours.
+//! The usual method by which `Builder::knn_graph` finds each row's `k` nearest other rows: make a rough graph, and let
+//! each vertex search it for its own nearest neighbours.
 //!
 //! A *vertex* is a row and its exact copies. The rough graph has the neighbours that each vertex picks in its
 //! [*leaves*](crate::partition), which are small overlapping groups of near vertices.
@@ -45,8 +46,8 @@ struct Effort {
     in_full: usize,
 }
 
-/// Finds the k-NN graph by this method. Returns `None` if all rows are zero, or if the sample does not reach the recall
-/// at any effort that is cheaper than the other methods.
+/// Finds the k-NN graph by this method. Returns `None` if all rows are zero under cosine, or if the sample does not
+/// reach the recall at any effort that is cheaper than searching a graph index or using brute force.
 pub(super) fn knn_graph(knn: KnnJob<'_>, truth: &Truth) -> Result<Option<KnnGraph>> {
     let (Job { space, seed, monitor, .. }, points, key) = (knn.job, knn.job.space.points(), key_of(knn.keys));
     let all = Subset::All(space.rows.len());
@@ -109,8 +110,8 @@ struct Refiner<'a> {
 }
 
 impl Refiner<'_> {
-    /// Returns about the least effort at which the sample reaches the target, and the recall that it then shows.
-    /// Returns `None` if even the widest beam falls short.
+    /// Returns about the least effort at which the sample reaches the requested recall, and the recall that it then
+    /// shows. Returns `None` if even the widest beam falls short.
     fn least_effort(&self, truth: &Truth) -> Result<Option<(Effort, MeasuredRecall)>> {
         let KnnJob { job, k, .. } = self.knn;
         let try_effort = |effort: Effort| {

@@ -11,8 +11,9 @@ use rnnd_graph::internal::{Edge, Layer, Visited};
 use crate::distances::{Distances, Precision};
 
 /// A squared distance between codes, or *code distance*, is measured again exactly, on the rows, if it is under
-/// `rounding noise + LOSS_IN_FLOOR * loss`. A build counts the whole loss there. A smaller share is enough here,
-/// because the best results are measured exactly afterwards anyway.
+/// `noise + LOSS_IN_FLOOR * loss`, where `noise` is the distance below which rounding errors drown the true one. The
+/// build of a search graph counts the whole loss there. A smaller share is enough here, because the best results are
+/// measured exactly afterwards anyway.
 const LOSS_IN_FLOOR: f32 = 0.25;
 /// The share of a candidate's loss that is added to its code distance. It is less than 1 because near rows lose much
 /// the same part, which then adds nothing to their true distance.
