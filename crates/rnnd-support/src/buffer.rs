@@ -99,7 +99,7 @@ impl<T: Pod + Send + Sync> Buffer<T> {
     ///
     /// # Safety
     ///
-    /// `map` must be a shared mapping of a file, from the start of a page.
+    /// `map` must be a shared mapping (`MAP_SHARED`) of a file, from the start of a page.
     pub unsafe fn mapped(map: impl AsRef<[T]> + Send + Sync + 'static) -> Self {
         let Self { start, len, capacity, backing: Backing::Shared(map) } = Self::sharing(map) else { unreachable!() };
         Self { start, len, capacity, backing: Backing::Mapped(map) }

@@ -7,7 +7,7 @@ use bytemuck::Pod;
 
 use crate::{Buffer, OutOfMemory};
 
-/// A callback that returns a page-aligned buffer with the given number of zero bytes.
+/// A callback that returns a buffer with the given number of zero bytes, at an address that is a multiple of 64.
 pub type Provider<'a> = dyn Fn(usize) -> Result<Buffer<u8>, OutOfMemory> + Send + Sync + 'a;
 
 /// Says where spillable arrays are allocated: by the provider if there is one, and otherwise, as by default, in memory.

@@ -30,8 +30,9 @@ thread_local!(static KEEPS_APART: Cell<bool> = const { Cell::new(false) });
 /// current rayon pool unless it has been set.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Threads {
-    /// The number of threads in a private pool for the job, or `None` for the default threads. A count of 1 normally
-    /// uses the calling thread itself, but not if `pin` is set or that thread is a worker of a larger pool.
+    /// The number of threads in a private pool for the job. With `None` the job runs on the default threads or, if
+    /// another field asks for a private pool, on one of the default size. A count of 1 normally uses the calling thread
+    /// itself, but not if `pin` is set or that thread is a worker of a larger pool.
     pub count: Option<usize>,
     /// Whether the job gets a private pool whose threads are each pinned to a core.
     pub pin: bool,
@@ -51,7 +52,7 @@ pub enum DefaultThreads {
     /// needed. If neither holds a valid count, the pool has a thread for each core that the process's affinity and CPU
     /// quota allow.
     Environment,
-    /// Jobs run on a shared pool of this many threads.
+    /// Jobs run on a shared pool of this many threads. With 1, a job normally runs on its calling thread instead.
     Count(usize),
 }
 
@@ -112,7 +113,7 @@ impl Threads {
             (rayon::current_thread_index().is_some(), self.avoids_current_pool || KEEPS_APART.get());
         let is_alone_already = count == Some(1) && !self.pin && is_worker && rayon::current_num_threads() == 1;
         // The job can run right here if this thread's pool already is what was asked for. `pools::current` is `None` on
-        // a thread that this crate did not start.
+        // a thread that is not a worker of one of this crate's pools.
         let runs_here = match pools::current() {
             Some(Purpose::Private) => count.is_none() && !self.pin || is_alone_already,
             Some(Purpose::Shared) => !is_private,
@@ -169,9 +170,10 @@ pub fn keeping_apart<T>(job: impl FnOnce() -> T) -> T {
     job()
 }
 
-/// Returns whether a job may run on the current rayon pool. It may not if another default has been set, or in a forked
-/// child, which has its parent's pools but none of their threads. Nor may it if this thread flushes subnormal floats to
-/// zero, since a pool's threads inherit that mode from the thread that starts them.
+/// Returns whether a job may run on the current rayon pool. It may not if another default has been set. A forked child
+/// has its parent's pools but none of their threads, so there the caller must be a worker of a pool whose threads
+/// exist. The current pool is also ruled out if this thread flushes subnormal floats to zero, since a pool's threads
+/// inherit that mode from the thread that starts them.
 fn current_pool_is_usable() -> bool {
     DEFAULT.load(Relaxed) == CURRENT_POOL && !ExactFloats::is_flushing() && (!is_forked() || is_in_living_pool())
 }
