@@ -28,7 +28,8 @@ impl Hit {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Effort {
-    /// The number of distances that the search computed, to compressed rows and to full ones.
+    /// The number of distances that the search computed: those that it estimated from compressed rows to find its
+    /// candidates, and those that it measured on the full rows.
     pub distance_evals: u64,
     /// Whether the search's [budget](crate::Search::budget) cut it short, so that it may have found fewer or worse
     /// rows.

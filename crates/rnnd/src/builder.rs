@@ -23,8 +23,8 @@ use crate::{Error, Index, Layout, Metric, Rebuilds, Result, Rows, Store};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Preset {
-    /// A few rounds of RNN-Descent on compressed rows, starting from a graph that is already good. Use this preset
-    /// unless you want to reproduce the paper. Named `fast`.
+    /// A few rounds of RNN-Descent on compressed rows, starting from edges found within small groups of near rows. Use
+    /// this preset unless you want to reproduce the RNN-Descent paper. Named `fast`.
     #[default]
     Fast,
     /// RNN-Descent as Ono and Matsui published it: many rounds in `f32`, starting from a random graph. Named `paper`.
@@ -150,8 +150,8 @@ impl<'a> Builder<'a> {
     /// Fits the index's compression and its graph to queries like these. Use it when queries are unlike the rows, as
     /// questions are unlike documents.
     ///
-    /// A few thousand queries are enough, and each one that the build uses costs it a scan of the rows. The index keeps
-    /// up to 8,192 of them for its rebuilds.
+    /// A few thousand queries are enough, and each one that the build uses costs it a scan of the rows. A build of
+    /// fewer than 2,048 distinct rows uses none. The index keeps up to 8,192 of them for its rebuilds.
     pub fn sample_queries(self, queries: &'a Rows<'a>) -> Self {
         Self { sample_queries: Some(queries), ..self }
     }
@@ -171,7 +171,8 @@ impl<'a> Builder<'a> {
         self
     }
 
-    /// Sets whether a change rebuilds the index when a rebuild is due. The default is [`Rebuilds::Automatic`].
+    /// Sets whether a later change rebuilds the index by itself, once enough rows have been added or removed. The
+    /// default is [`Rebuilds::Automatic`].
     pub fn rebuilds(self, rebuilds: Rebuilds) -> Self {
         Self { rebuilds, ..self }
     }
@@ -244,9 +245,10 @@ impl<'a> Builder<'a> {
     /// - [`Error::NotFinite`] if a row holds NaN or infinity, or [`Error::TooLong`] if its norm is over
     ///   `limits::MAX_LENGTH` and the metric is not cosine.
     /// - [`Error::RepeatedId`] or [`Error::RepeatedKey`] if two rows have the same key.
-    /// - [`Error::Invalid`] if the rows have both ids and text keys, or a value is too large for the store.
-    /// - [`Error::Invalid`] if a metric for bits is given rows that are not packed bytes, a store that rounds, or
-    ///   `Layout::Fast`.
+    /// - [`Error::Invalid`] if the rows have both ids and text keys, or a value is too large for the precision that
+    ///   `store` sets.
+    /// - [`Error::Invalid`] if Hamming or Jaccard distance is given rows that are not packed bytes, a store that
+    ///   rounds, or `Layout::Fast`.
     /// - [`Error::Invalid`] if a setting is out of range, a parameter of the paper is set for the fast preset, the
     ///   sample queries have another dimension or values that a row may not have, the memory limit is too low, or
     ///   threads cannot be started.

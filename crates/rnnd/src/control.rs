@@ -61,8 +61,8 @@ pub(crate) struct Control<'a> {
 /// The result of a job, with what was measured while it ran.
 pub(crate) struct Outcome<T> {
     pub value: T,
-    /// The cost of each phase of the first graph that the job built. Time spent before that build began is added to its
-    /// first phase.
+    /// The time and the distance counts of each phase of the job's first graph build. Time spent before that build
+    /// began is added to its first phase.
     pub costs: Vec<Cost>,
     pub unpinned_threads: usize,
 }

@@ -44,8 +44,8 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct Index {
-    /// The main segment, and then the recent segments from oldest to newest. The main graph has edges, except in the
-    /// temporary indexes that brute force and tuning make.
+    /// The main segment, and then the recent segments from oldest to newest. A segment whose graph has no edges is
+    /// scanned. The main graph has edges, except in the temporary indexes that brute force and tuning make.
     pub(crate) segments: Vec<Segment>,
     pub(crate) metric: Metric,
     /// The element type that the index reports and accepts. A segment may store its rows in a smaller type.
@@ -83,7 +83,7 @@ pub struct Index {
 }
 
 impl Index {
-    /// Returns a [`Builder`] with the default settings: the L2 metric and the fast preset.
+    /// Returns a [`Builder`] with the default settings: the L2 metric and the build algorithm `Preset::Fast`.
     pub fn builder<'a>() -> Builder<'a> {
         Builder::default()
     }
@@ -153,12 +153,13 @@ impl Index {
         ElementType::of(self.kind)
     }
 
-    /// Returns the preset that the graph was built with.
+    /// Returns the preset, or build algorithm, that the index's graphs are built with.
     pub fn preset(&self) -> Preset {
         if self.recipe.paper.is_none() { Preset::Fast } else { Preset::Paper }
     }
 
-    /// Returns the layout that the main graph has: [`Layout::Fast`] or [`Layout::Lean`], never [`Layout::Auto`].
+    /// Returns how the graph of the last full build is laid out in memory: [`Layout::Fast`] or [`Layout::Lean`], never
+    /// [`Layout::Auto`].
     pub fn layout(&self) -> Layout {
         if self.main_graph().layout() == Layout::Fast.core() { Layout::Fast } else { Layout::Lean }
     }

@@ -23,8 +23,9 @@ pub(crate) struct JoinSettings<'a> {
 /// `progress` and `cancel`, and give the same result on any number of threads. `pairs` and `duplicates` also keep to a
 /// memory limit.
 impl<'a> Builder<'a> {
-    /// Sets the recall that a join must reach: over 0, and at most 1. The default is 0.99 for [`pairs`](Self::pairs)
-    /// and [`duplicates`](Self::duplicates), and 0.95 for [`knn_graph`](Self::knn_graph).
+    /// Sets the share of the true pairs, duplicates or neighbours that a join must find: over 0, and at most 1. The
+    /// default is 0.99 for [`pairs`](Self::pairs) and [`duplicates`](Self::duplicates), and 0.95 for
+    /// [`knn_graph`](Self::knn_graph).
     ///
     /// A join checks a sample of rows by brute force, and works harder until the sample shows this recall. A recall of
     /// 1 makes the join exact, at a cost that grows with the square of the number of rows.
@@ -108,8 +109,8 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// Fails as [`pairs`](Self::pairs) does, and also if a priority is NaN or if priorities are given but not one for
-    /// each row.
+    /// Fails as [`pairs`](Self::pairs) does, except that `most_pairs` does not apply. It also fails if a priority is
+    /// NaN, or if priorities are given but not one for each row.
     pub fn duplicates(&self, rows: &Rows<'_>, other: Option<&Rows<'_>>, radius: f32) -> Result<Duplicates> {
         self.control.run(|monitor| {
             let builder = self.join_builder(monitor, rows, other);
@@ -159,7 +160,7 @@ impl<'a> Builder<'a> {
         recall.into_iter().fold(builder, rnnd_build::Builder::recall)
     }
 
-    /// Calls `job` with the values of both sets, in the element type that this builder's metric measures.
+    /// Calls `job` with the values of both sets. Under Hamming and Jaccard distance, `i8` is first converted to `u8`.
     fn with_matrices<T>(
         &self,
         rows: &Rows<'_>,

@@ -7,7 +7,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum KeyKind {
-    /// A row's key is its id: the one [given](crate::Rows::ids), or else the next free number.
+    /// A row's key is its id: the one [given](crate::Rows::ids), or else one more than the highest so far, from 0.
     #[default]
     Number,
     /// A row's key is the [text given](crate::Rows::keys). The index also gives each row an id, which hits carry.

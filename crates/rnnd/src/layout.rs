@@ -14,18 +14,19 @@ use crate::{Error, Result};
 /// reads.
 ///
 /// Use this type with everything in this crate. `rnnd_graph::Layout` has the same variants, but is a separate type, for
-/// programs that call the core crates directly.
+/// programs that call the core crates (`rnnd-distance`, `rnnd-graph` and `rnnd-build`) directly.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Layout {
     /// Chooses `Fast`, unless that would not speed up searches of these rows or would take over 4 GiB more than `Lean`.
-    /// Under a memory limit, with `Preset::Paper` or with a metric for bits, it chooses `Lean`. The choice does not
-    /// depend on the machine, and each rebuild makes it afresh. Named `auto`.
+    /// With `Preset::Paper`, or with Hamming or Jaccard distance, it chooses `Lean`. The choice does not depend on the
+    /// machine, and each rebuild makes it afresh, except that an index built under the limit of `Builder::memory` is
+    /// `Lean` and stays so. Named `auto`.
     #[default]
     Auto,
-    /// Keeps a code for every distinct row and a short code for every edge, which makes searches about twice as fast as
-    /// with `Lean`. Each row takes 400 bytes or more, up to about six bytes for each dimension. Hamming and Jaccard
-    /// distance refuse this layout. Named `fast`.
+    /// Keeps a code for every distinct row, and beside it a short code for each of the row's neighbours. That makes
+    /// searches about twice as fast as with `Lean`. Each row takes 400 bytes or more, up to about six bytes for each
+    /// dimension. Hamming and Jaccard distance refuse this layout. Named `fast`.
     Fast,
     /// Keeps one code for every distinct row. Each row takes about 145 bytes, plus its code. Named `lean`.
     Lean,

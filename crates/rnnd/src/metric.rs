@@ -12,7 +12,7 @@ use crate::{Error, Result};
 /// Each metric has a name, which `Display` writes and `FromStr` reads.
 ///
 /// Use this type with everything in this crate. `rnnd_distance::Metric` has the same variants and distances, but is a
-/// separate type, for programs that call the core crates directly.
+/// separate type, for programs that call the core crates (`rnnd-distance`, `rnnd-graph` and `rnnd-build`) directly.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Metric {

@@ -1,6 +1,6 @@
 //! Reranking by full vectors that the caller keeps. An index can hold a cheap form of some vectors, such as their sign
 //! bits or their first dimensions. Its hits are then candidates, which `Metric::rerank` sorts by their real distances.
-//! `Index::remeasure` shares the sorting code.
+//! `Index::remeasure`, which does the same for an index that holds rounded vectors, shares the sorting code.
 
 use rnnd_distance::Isa;
 

@@ -11,6 +11,8 @@ use crate::{GroupRecall, Index, Result, RowGroup};
 ///
 /// The bottom layer of the graph has a vertex for each distinct row, except for zero rows under cosine and inner
 /// product. The smaller layers above it lead a search to its starting point. The degrees are those of the bottom layer.
+/// Removed rows count until their graph is rebuilt. Added rows that are too few to have edges yet count as vertices,
+/// but have no degrees.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -27,7 +29,8 @@ pub struct Stats {
     pub unreachable: usize,
     /// The number of removed rows, which take up room until the next rebuild.
     pub removed: usize,
-    /// The size in bytes of one code: the compressed copy that stands in for a row during a search.
+    /// The size in bytes of one code, the compressed copy that stands in for a row during a search, in the graph of the
+    /// last full build.
     pub code_bytes: usize,
     /// The size of the index in bytes when saved, including the hash table of keys. The index takes about as much in
     /// memory, plus a lookup from labels to rows if it has labels.

@@ -1,10 +1,10 @@
 //! Tuning: choosing the cheapest default search settings that reach a recall. The sharded index's tuning uses
-//! `narrowest` and `check_request` too.
+//! the functions `narrowest` and `check_request` too.
 //!
 //! There are two settings. The *beam* is the number of candidates that a search keeps, and the *degree limit* is the
 //! number of each vertex's edges that it follows. Tuning measures them against exact answers. If the caller gives no
-//! queries, some rows, or some of the *sample queries* that the build was fitted to, are *held out*: they serve as
-//! queries on a *trial graph* built without them.
+//! queries, some rows, or some of the *sample queries* (those given to `Builder::sample_queries`, to which the graph is
+//! fitted), are *held out*: they serve as queries on a *trial graph* built without them.
 
 use std::sync::Arc;
 
@@ -91,7 +91,7 @@ impl Tuning {
 impl Index {
     /// Finds the cheapest [beam](Search::beam) and [degree limit](Search::max_degree) that reach `recall` among the `k`
     /// nearest, and makes them this index's defaults. A degree limit is tried only if the index has `Layout::Lean`.
-    /// They are saved with the index, and every rebuild tunes again to the same recall.
+    /// The defaults are saved with the index, and every rebuild tunes again to the same recall.
     ///
     /// Recall is measured on `queries`. If that is `None`, some of the build's sample queries, or else a sample of the
     /// rows, serve as queries on a trial graph that is built without them. Using rows is accurate if real queries
@@ -193,7 +193,8 @@ impl Index {
             values = &rows;
         }
 
-        // The trial graph is built as the graph of a filter that allows every row but the held-out ones.
+        // A filter can have its own graph, of only the rows that it allows. The trial graph is that of a filter that
+        // allows every row but the held-out ones.
         let builder = segment.builder(Recipe { layout: self.layout().core(), ..self.recipe }, fitted, monitor)?;
         let in_trial = RowSet::new(table.len(), held_out)?.not()?;
         let (graph, trial) =
@@ -274,7 +275,7 @@ impl<'a> Trial<'a> {
 /// bisecting. `measure` tries one beam.
 ///
 /// Returns `None` if that beam's `Tuning::cost` would be at least `ceiling`, or if even a beam above `beams.end` falls
-/// short, since no wider one would find more.
+/// short. `beams.end` is at least the number of rows, so no wider beam would find more.
 pub(crate) fn narrowest(
     recall: f64,
     beams: std::ops::Range<usize>,

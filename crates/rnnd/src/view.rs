@@ -7,7 +7,8 @@ use crate::control::Control;
 use crate::store::Segment;
 use crate::{Index, Metric, Result};
 
-/// A verified snapshot of an index as one graph, with no removed rows. Its methods take row numbers, not ids.
+/// A verified snapshot of an index as one graph, with no removed rows. An index that has been changed may itself have
+/// several graphs. The methods take the rows' positions, from 0, and not their ids.
 #[derive(Debug)]
 pub struct View {
     segment: Segment,
@@ -50,7 +51,7 @@ impl View {
         self.segment.table.id(row)
     }
 
-    /// Returns a row's bytes, as they are stored.
+    /// Returns a row's bytes as they are stored, which may be in a smaller form than the index's element type.
     pub fn bytes(&self, row: u32) -> &[u8] {
         self.segment.table.values.row_bytes(row)
     }

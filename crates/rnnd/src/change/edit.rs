@@ -1,9 +1,10 @@
-//! The edits that add, replace, remove and merge rows. `Changes` applies them to a clone of the index, so an edit that
-//! fails may leave that clone half changed.
+//! The edits that add, replace, remove and merge rows. An edit that fails may leave the index half changed, so their
+//! caller, `Changes`, applies them to a clone.
 //!
 //! An index is a list of *segments*, each a table of rows with its own graph. An edit checks any incoming rows, appends
-//! them as a segment without edges, and marks the rows that they replace as removed. It builds no graph. A `Spill`
-//! argument says where large arrays are allocated: on the heap, or under a memory limit in temporary files.
+//! them as a segment whose graph has no edges yet, and marks the rows that they replace as removed. The module
+//! `segments` builds the edges afterwards. A `Spill` argument says where large arrays are allocated: on the heap, or
+//! under a memory limit in temporary files.
 //!
 //! Every row has a numeric *id*. Its unique *key* is either that id or a text. It may also have a *label*, a text that
 //! other rows can share.
@@ -128,7 +129,8 @@ impl Index {
         Ok(before - self.len())
     }
 
-    /// Appends the rows of `other` as one segment that has no edges yet, and merges the two indexes' other state.
+    /// Appends the rows of `other` as one segment that has no edges yet. It also adds in the accuracy that `other` lost
+    /// by rounding, and may take over its sample queries and its tuned search settings.
     pub(super) fn merge_rows(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
         self.admit_shape(other.dim(), other.kind)?;
         if other.metric != self.metric {
@@ -159,9 +161,10 @@ impl Index {
         if self.sample_queries.0.is_empty() {
             self.sample_queries = other.sample_queries.clone();
         }
-        // The higher of the two tuned recalls is kept. The other index's beam (the number of candidates that a search
-        // keeps) was tuned on other rows, so the row count recorded with it is capped at half of the merged index's.
-        // The index then seems to have outgrown its tuning, and the beam is widened until a rebuild tunes again.
+        // The search settings that were tuned to the higher recall are kept. The other index's beam (the number of
+        // candidates that a search keeps) was tuned on other rows, so the row count recorded with it is capped at half
+        // of the merged index's. The index then seems to have outgrown its tuning, and the beam is widened until a
+        // rebuild tunes again.
         let recall = |index: &Self| index.tuned_recall().map_or(0.0, |(recall, _)| recall);
         if recall(other) > recall(self) {
             self.tuned =

@@ -6,7 +6,7 @@
 //! segment.
 //!
 //! Each change works on a clone of the index, the *draft*, which replaces the index only if all went well. The module
-//! `edit` changes the draft's rows, and `segments` then decides which graphs to build.
+//! `edit` changes the draft's rows, and the module `segments` then decides which graphs to build.
 //!
 //! Every row has an *id*, a `u64` that searches return. Its unique *key* is either that id or a text. It may also have
 //! a *label*, a text that other rows can share.
@@ -217,8 +217,8 @@ impl<'a> Changes<'a> {
         self
     }
 
-    /// Changes the `Layout` of the index's graph in memory. The setting is recorded by the next change made through
-    /// this value, and the main graph gets the layout at the next rebuild.
+    /// Changes the `Layout` of the index's graphs in memory. The setting is recorded by the next change made through
+    /// this value, and applies to the graphs built from then on, so the whole index gets it only at the next rebuild.
     pub fn layout(self, layout: Layout) -> Self {
         Self { layout: Some(layout), ..self }
     }
@@ -347,7 +347,8 @@ impl<'a> Changes<'a> {
         Ok(draft)
     }
 
-    /// Runs `job` on a draft, on the chosen threads and under a monitor, and keeps the draft if `job` succeeds.
+    /// Runs `job` on a draft and on the chosen threads, and keeps the draft if `job` succeeds. The `Monitor` connects
+    /// the job to the `progress` and `cancel` callbacks.
     fn watched<T: Send>(&mut self, job: impl FnOnce(&mut Index, &Monitor<'_>) -> Result<T> + Send) -> Result<T> {
         let mut draft = self.draft()?;
         let outcome = self.control.run(|monitor| job(&mut draft, monitor))?;

@@ -1,9 +1,9 @@
-//! Deciding which graphs to build after a change, and building them. `Changes` calls this module after each edit.
+//! Deciding which graphs to build after an *edit*, which adds, replaces or removes rows, and building them.
 //!
 //! An index is a *main segment*, with the rows and graph of the last full build, and some *recent segments* of rows
-//! added since. Each edit that adds rows appends a segment without edges. Recent segments of similar size are then
-//! *joined*: replaced by one segment with a new graph. Once there are too many recent or removed rows, everything is
-//! rebuilt. A *live* row is one that has not been removed.
+//! added since, each with its own graph. Each edit that adds rows appends a segment whose graph has no edges. Recent
+//! segments of similar size are then *joined*: replaced by one segment with a new graph. Once there are too many recent
+//! or removed rows, everything is rebuilt. A *live* row is one that has not been removed.
 
 use rnnd_support::Spill;
 
@@ -45,7 +45,7 @@ pub enum Rebuilds {
 pub(super) enum Work {
     /// Replace the segments from this position on by one segment with a new graph.
     Join(usize),
-    /// Replace all the segments by one, and tune again.
+    /// Replace all the segments by one, and tune the default search settings again if they were tuned.
     Rebuild,
 }
 
@@ -111,8 +111,8 @@ impl Index {
         self.retune(monitor)
     }
 
-    /// Replaces the segments from position `first` on by one segment with a new graph. A recent segment is offered the
-    /// main graph's codec, which compresses rows and queries, so that a search compresses its query only once.
+    /// Replaces the segments from position `first` on by one segment with a new graph. A recent segment reuses the main
+    /// graph's codec (its trained quantiser) if that suits its rows, so that a search compresses its query only once.
     pub(crate) fn build_from(&mut self, first: usize, monitor: &Monitor<'_>) -> Result<()> {
         let shared = self.main_graph().codec().filter(|_| first > 0);
         let segment = self.joined(first, monitor.spill)?.indexed(

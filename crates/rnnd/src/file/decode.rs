@@ -1,9 +1,9 @@
-//! Turning the tagged sections of a file back into an index, for every format version. It reverses `encode`; see
-//! `docs/index-file.md`.
+//! Turning the *sections* of a file, which are runs of bytes with tags of four letters, back into an index, for every
+//! format version. It reverses the module `encode`; see `docs/index-file.md`.
 //!
-//! Only sizes, settings and the stored queries are checked here, which is enough for a search to stay in bounds.
-//! `Index::verify` checks the other contents. A *segment* is a table of rows with its graph, and the first is the
-//! *main* one.
+//! Only sizes, settings and the queries kept for rebuilding and tuning are checked here, which is enough for a search
+//! to stay in bounds. `Index::verify` checks the other contents. An index is a list of *segments*, each a table of rows
+//! with its graph. The first is the *main* one, from the last full build.
 
 use std::sync::{Arc, OnceLock};
 
@@ -28,7 +28,7 @@ use crate::{Index, KeyKind, Result, Rounding, Store};
 const IMPOSSIBLE: &str = "its settings are impossible";
 
 pub(super) fn decode(Sections { version, all }: Sections) -> Result<Index> {
-    // `first` gets the sections for the whole index, and `later` those of each segment, which start with a `SEGM`.
+    // `first` gets the sections for the whole index, and `later` those of each segment, whose first is tagged `SEGM`.
     let (mut first, mut later) = (Sections::default(), Vec::<Sections>::new());
     for section in all {
         later.extend((section.0 == *b"SEGM").then(Sections::default));

@@ -14,7 +14,8 @@ use crate::store::Segment;
 use crate::tune::Tuned;
 use crate::{Index, KeyKind, Result};
 
-/// The names of the parts by which [`Stats::part_bytes`](crate::Stats::part_bytes) reports an index's size.
+/// The names of the parts by which [`Stats::part_bytes`](crate::Stats::part_bytes) reports an index's size. `codes` are
+/// the compressed rows, `blocks` are the edges as `Layout::Fast` stores them, and `landmarks` are the upper layers.
 pub(super) const PARTS: [&str; 9] =
     ["rows", "keys", "labels", "codes", "edges", "blocks", "landmarks", "queries", "other"];
 

@@ -1,4 +1,5 @@
-//! Reading files of format versions 1 and 2, for `decode`. See `docs/index-file.md`.
+//! Reading files of format versions 1 and 2, for the module `decode`. A file is a series of *sections*, or tagged runs
+//! of bytes; see `docs/index-file.md`.
 //!
 //! An index is a list of *segments*, each a table of rows with its graph. The current format nests each graph in one
 //! section. In these versions, the graph's sections lie among those of its segment, and the graph's header fields are

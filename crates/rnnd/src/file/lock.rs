@@ -1,6 +1,6 @@
 //! `IndexLock`, which lets the writers of one index file take turns. Holding the *turn* means holding the system's
-//! exclusive lock on the file, which `turn` wraps. A save replaces the file with a new one, so this module also carries
-//! the lock over to the new file.
+//! exclusive lock on the file, which the type `Turn` wraps. A save replaces the file with a new one, so this module
+//! also carries the lock over to the new file.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};

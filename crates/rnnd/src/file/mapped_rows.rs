@@ -1,5 +1,6 @@
-//! Prefetching the rows of a mapped index from the disk, on Linux. `Index::map` makes a `MappedRows`, and a search uses
-//! it just before it reads its best candidates' rows to measure them exactly.
+//! Prefetching the rows of a mapped index from the disk, on Linux. A search finds its candidates on compressed copies
+//! of the rows, and then reads the best candidates' full rows to measure them exactly. Just before that, it uses the
+//! `MappedRows` that `Index::map` has made.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -49,7 +50,7 @@ impl MappedRows {
     }
 
     /// Returns whether a search should [fetch](Self::fetch) rows before it reads them, and now and then samples the
-    /// pages again. `rows` are the bytes of the rows in the index's main graph.
+    /// pages again. `rows` are the bytes of all the rows of the index's last full build.
     pub fn are_cold(&self, rows: &[u8]) -> bool {
         thread_local!(static SEARCHES: Cell<u64> = const { Cell::new(0) });
         // The searches that sample are chosen at random. With a fixed period, a thread that visits several shards

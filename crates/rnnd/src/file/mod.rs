@@ -1,9 +1,10 @@
 //! Writing an index as bytes, and reading it back, either into memory or *in place*, where the index points into the
 //! bytes and copies nothing.
 //!
-//! A saved index is a table of named, checksummed *sections*; see `docs/index-file.md`. `rnnd_support::container` reads
-//! and writes that envelope, and `encode` and `decode` convert between the sections and an `Index`. The submodules
-//! behind the feature `files` deal with the file system.
+//! A saved index is a series of *sections*, or named runs of bytes, after a *table* that lists them with their
+//! checksums; see `docs/index-file.md`. `rnnd_support::container` reads and writes that structure, and the modules
+//! `encode` and `decode` convert between the sections and an `Index`. The submodules behind the feature `files` deal
+//! with the file system.
 
 mod borrowed;
 mod decode;

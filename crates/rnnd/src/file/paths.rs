@@ -48,8 +48,8 @@ impl Index {
 
     /// Opens the index file at `path` by mapping it into memory, in a time that hardly grows with its size.
     ///
-    /// On Linux, while the rows are not in memory, a search reads only those whose exact distances it computes, and
-    /// asks the disk for them together.
+    /// A search finds its candidates on compressed copies of the rows, and reads only the best candidates' full rows.
+    /// On Linux, while the full rows are not in memory, it asks the disk for those that it needs all at once.
     ///
     /// The large parts of the file, such as its rows and edges, are not checked, so damage in them can give wrong
     /// answers, though never a crash, until you call [`verify`](Self::verify). Changing, tuning or saving the index

@@ -1,5 +1,5 @@
-//! The fixed-size headers of an index file, and the numbers by which it stores enums. `encode` and `decode` share them,
-//! and a sharded index's manifest uses the same numbers. See `docs/index-file.md`.
+//! The fixed-size headers of an index file, and the numbers by which it stores enums. The modules `encode` and `decode`
+//! share them, and the file that lists a sharded index's shards uses the same numbers. See `docs/index-file.md`.
 
 use bytemuck::{Pod, Zeroable};
 use rnnd_distance::internal::Kind;
@@ -26,7 +26,8 @@ pub(crate) fn choice<T: Copy>(all: &[T], position: u32) -> Result<T> {
     all.get(position as usize).copied().ok_or_else(|| damaged("its settings are impossible"))
 }
 
-/// The header of the whole index. `kind`, `metric`, `layout`, `key_kind` and `store` are positions in the lists above.
+/// The header of the whole index. `kind` (the rows' element type), `metric`, `layout` (of the graphs in memory),
+/// `key_kind` and `store` (the precision in which rows are stored) are positions in the lists above.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Head {
@@ -45,7 +46,8 @@ pub(super) struct Head {
     /// The tuned `k`, beam (the candidates that a search keeps) and degree limit (the edges that it follows from a
     /// vertex, or zero for all), and the number of rows at the time of tuning. All are zero if the index is not tuned.
     pub tuned: [u32; 4],
-    /// 1 if the main graph comes from a file of format version 1, and otherwise 0.
+    /// 1 if the index's first graph comes from a file of format version 1, and otherwise 0. A search with a filter or
+    /// removed rows then widens the caller's beam, as the release that wrote version 1 did.
     pub has_version_1_beams: u32,
     pub store: u32,
 }

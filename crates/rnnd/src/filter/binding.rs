@@ -3,7 +3,8 @@
 //! An index is a list of *segments*, each a table of rows with its own graph. A *binding* holds a filter's allowed rows
 //! in one segment. A segment's rows never change, apart from being marked as removed, so a binding is normally computed
 //! once, and serves every clone of the index that shares the segment. A *live* row is one that has not been removed. A
-//! filter from `filter_with_graph` also has its *own graph*, of only the allowed rows, in its bindings.
+//! filter from `Index::filter_with_graph` also has its *own graph*, of only the allowed rows, in each binding that has
+//! too many of them to scan.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -25,8 +26,8 @@ struct Binding {
     /// The segment's graph, whose address identifies the segment. A weak pointer keeps that address from being reused,
     /// but lets the graph's edges be freed.
     graph: Weak<Graph>,
-    /// The rows that a predicate was not asked about, because they were removed when the binding was made. A clone of
-    /// the index in which one of them is still live cannot use this binding.
+    /// If the filter uses a caller's predicate, these are the rows that it was not asked about, because they had been
+    /// removed before the binding was made. A clone of the index in which one is still live cannot use this binding.
     unasked: Removed,
     filter: Arc<rnnd_graph::Filter>,
 }
@@ -121,8 +122,8 @@ impl Filter {
         self.bound_with(index, Control::default)
     }
 
-    /// Does what `bound` does. `control` makes the `Control` under which the filter's own graph is built, if one is
-    /// needed.
+    /// Does what `bound` does. If the filter's own graph has to be built, `control` makes the `Control` through which
+    /// the caller can cancel that build.
     #[inline]
     pub(crate) fn bound_with<'a>(&self, index: &Index, control: impl Fn() -> Control<'a>) -> Result<Bound> {
         loop {
@@ -169,7 +170,8 @@ impl Filter {
         Ok(())
     }
 
-    /// Evaluates the filter's rule on `segment`, and returns the rows that it allows.
+    /// Returns the rows of `segment` that the filter's rule allows. The rule is a set of keys or labels, a predicate,
+    /// or a combination of other filters.
     fn rows(&self, index: &Index, segment: &Segment) -> Result<RowSet> {
         let table = &segment.table;
         match &self.0.rule {

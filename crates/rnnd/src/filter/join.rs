@@ -1,9 +1,9 @@
-//! A radix hash join, which finds the rows of a table whose ids are among very many number keys. `key_set` calls it
-//! when it makes a filter.
+//! A radix hash join, which finds the rows whose *ids* are among very many *keys*: the numbers that a filter allows.
+//! The module `key_set` calls it to work out a filter's rows.
 //!
 //! The keys and the ids are both split by hash into *parts* that fit the CPU cache, and each part is joined through a
-//! small hash table of its keys. Looking each key up in the table's own hash map would instead miss the cache about
-//! three times.
+//! small hash table of its keys. The alternative is to look each key up in the index's large *hash map* from ids to
+//! rows, which misses the cache about three times for each key.
 
 use std::ops::Range;
 
@@ -60,7 +60,7 @@ struct Split {
 
 impl Split {
     /// Hashes and splits the `numbers`, or returns `None` if a part overflows. For each number, it calls `placed` with
-    /// the number's slot in `hashes` and its position in `numbers`.
+    /// the position of the number's hash in `hashes`, and the position of the number in `numbers`.
     fn new(numbers: &[u64], salt: u64, mut placed: impl FnMut(usize, u32)) -> Result<Option<Self>, OutOfMemory> {
         let (room, mut counts) = (room_for(numbers.len()), [0; PARTS]);
         let mut hashes = Buffer::zeroed(PARTS * room)?;

@@ -108,9 +108,9 @@ impl KeySet {
         Ok(RowSet::new(table.len(), rows.iter().copied().filter(|&row| (row as usize) < table.len()).chain(later))?)
     }
 
-    /// Matches many number keys that lie close together, as a database's do: it sets a bit for each key in a bitmap of
-    /// their range, and tests every id against that. Compared with lookups, this saves two cache misses for each key.
-    /// Returns `None` if the keys are too few or too far apart.
+    /// Matches many number keys that lie close together, as a database's serial numbers do: it sets a bit for each key
+    /// in a bitmap of their range, and tests every id against that. Compared with lookups in the table's hash map from
+    /// ids to rows, this saves two cache misses for each key. Returns `None` if the keys are too few or too far apart.
     fn by_bitmap(&self, table: &Table) -> Result<Option<RowSet>> {
         /// One lookup in the table's hash map costs about as much as testing this many ids against the bitmap.
         const IDS_PER_KEY: usize = 8;

@@ -63,7 +63,7 @@ struct Inner {
     /// fellow shards have.
     owner: u64,
     rule: Rule,
-    /// Whether each binding gets a graph of only the allowed rows.
+    /// Whether each binding gets a graph of only the allowed rows, unless those are few enough to scan.
     wants_graph: bool,
     bindings: Bindings,
 }
@@ -137,7 +137,8 @@ impl Filter {
         Self::new(parts[0].lineage, Rule::Predicate(predicate)).prepared(parts, &|| false)
     }
 
-    /// Returns a filter with the same rule that also builds a graph of its allowed rows in each segment that has edges.
+    /// Returns a filter with the same rule that also builds its own graph of its allowed rows in each segment, unless
+    /// those rows are few enough to scan.
     pub fn with_graph(&self, parts: &[Index], cancel: &(dyn Fn() -> bool + Sync)) -> Result<Self> {
         self.check()?;
         let (owner, rule) = (self.0.owner, Rule::Steps(self.steps().collect()));
@@ -156,7 +157,7 @@ impl Filter {
     }
 
     /// Works out the allowed rows as `prepare` does, but builds no graph. For a filter that has its own graph, it
-    /// prepares only the operands.
+    /// prepares only the filters that it was made from.
     pub fn prepare_rows(&self, parts: &[Index]) -> Result<()> {
         if !self.0.wants_graph {
             return self.prepare(parts, &|| false);
@@ -223,8 +224,9 @@ macro_rules! filter_methods {
         /// Makes a [`Filter`] that allows the rows whose key `allow` accepts.
         ///
         /// `allow` is called for every row before this method returns. After a change, the next search with the filter
-        /// calls it for the rows that were added or rebuilt. The answers are cached, so `allow` must always give the
-        /// same answer for a key. For a condition that changes, use [`Search::filter`](crate::Search::filter).
+        /// calls it for the new rows and perhaps for other recently added ones, or after a rebuild for all rows. The
+        /// answers are cached, so `allow` must always give the same answer for a key. For a condition that changes, use
+        /// [`Search::filter`](crate::Search::filter).
         ///
         /// # Errors
         ///
@@ -240,8 +242,8 @@ macro_rules! filter_methods {
             )
         }
 
-        /// Returns a filter that allows the same rows as `filter`, and has a graph of only those rows. Searches with it
-        /// are about as fast as searches of a separate index of those rows.
+        /// Returns a filter that allows the same rows as `filter`, and has a graph of only those rows, unless they are
+        /// few enough to scan. Searches with it are about as fast as searches of a separate index of those rows.
         ///
         /// The filter shares this index's rows, but its graph takes as much time and memory as that separate index's
         /// would. After a rebuild, the next search with the filter builds its graph again. Combining such filters gives

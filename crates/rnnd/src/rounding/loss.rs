@@ -1,10 +1,12 @@
-//! Measuring how much recall the rounding of rows costs, on average and for the rows that it harms most. Builds and
-//! changes call `measure_rounding` while they still have the *originals*, the rows as they were given.
+//! Measuring how much recall it costs to store rows in a lower precision, on average and for the rows that this
+//! rounding harms most. Builds and changes call `measure_rounding` while they still have the *originals*, the rows as
+//! they were given.
 //!
 //! Some rows of each incoming batch serve as queries, called *probes*. A probe's *loss* is the share of its ten true
 //! nearest neighbours that drop out of the first ten when the rows are rounded. A row's *move* is the Euclidean
-//! distance between its original and its stored form. Besides the mean loss, two groups of rows are tracked: *coarse*
-//! rows, which moved unusually far, and *harmed* rows, which lie in a region where many probes lose neighbours.
+//! distance between its original and its stored form, which under cosine is divided by the original's length. Besides
+//! the mean loss, two groups of rows are tracked: *coarse* rows, which moved unusually far, and *harmed* rows, which
+//! lie in a region where many probes lose neighbours.
 
 use std::sync::Arc;
 
@@ -17,7 +19,8 @@ use rnnd_support::{collect, random};
 use crate::store::Table;
 use crate::{Hit, Index, Result, Rows, Search};
 
-/// When rows come in batches smaller than this, one row in this many is a probe.
+/// When rows come in batches smaller than this, one row in this many is a probe. In any other batch it is one in four,
+/// up to `MOST_PROBES`.
 const ROWS_PER_PROBE: usize = 16;
 /// The most probes in a batch: enough to include a few rows of any group that makes up 1% of the rows.
 const MOST_PROBES: usize = 512;
@@ -25,7 +28,8 @@ const MOST_PROBES: usize = 512;
 /// batches if it is less. Coarse rows get probes of their own, up to `MOST_COARSE_PROBES` in a batch.
 const COARSE_RATIO: f32 = 2.0;
 const MOST_COARSE_PROBES: usize = 32;
-/// When a probe's `Loss::cautious` is at least `HARMFUL_LOSS`, this many similar rows are probed too, as follow-ups.
+/// When a probe's loss, in the stricter form `Loss::cautious`, is at least `HARMFUL_LOSS`, up to this many similar rows
+/// are probed too, as follow-ups.
 const FOLLOW_UPS: usize = 12;
 /// A probe's region is harmed if its follow-ups lose at least this much on average. Among rows that are rounded well,
 /// that almost never happens by chance.

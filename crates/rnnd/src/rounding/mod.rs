@@ -1,6 +1,6 @@
 //! `Store`, the choice of keeping rows in fewer bytes than they were given in, and `remeasure`, which corrects hits
-//! with the *originals*: the unrounded rows, which the caller keeps. `store::round` does the rounding, and `loss`
-//! measures what it costs in recall.
+//! with the *originals*: the unrounded rows, which the caller keeps. The module `store::round` does the rounding, and
+//! the module `loss` measures what it costs in recall.
 
 mod loss;
 
@@ -156,8 +156,8 @@ pub fn remeasure<T: AsRef<[f32]>, E: From<Error>>(
 /// Returns the distance from `query` to `original`. Fails if rounding cannot have turned `original` into the stored row
 /// with this `id`: if `|original − stored| > MOST_ERROR × |original| + LEAST_HALF × √dim`.
 fn distance_from_original(index: &dyn Searchable, query: &[f32], id: u64, original: &[f32]) -> Result<f32> {
-    /// A bound on the relative error of rounding. In the 8-bit store, the error of a block of 32 values has a length of
-    /// at most √32 / 254 ≈ 0.022 of the block's largest value.
+    /// A bound on the relative error of rounding. The 8-bit store scales each block of 32 values to the range ±127, so
+    /// a block's error has a length of at most √32 / 254 ≈ 0.022 of the block's largest value.
     const MOST_ERROR: f64 = 0.03;
     /// The smallest positive `f16`, which bounds the error of a value that is too small for that type's full precision.
     const LEAST_HALF: f64 = 6e-8;

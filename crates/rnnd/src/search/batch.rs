@@ -54,8 +54,9 @@ impl Monitor<'_> {
 }
 
 impl Search<'_> {
-    /// Gets ready for a batch of this many `queries`: checks the number of filters, and brings each filter up to date
-    /// with `parts`, which is one index or all the shards of one. Otherwise every thread would repeat that update.
+    /// Gets ready for a batch of this many `queries`, and fails if `only_each` does not have one filter for each. A
+    /// filter caches the rows that it allows, and this brings each cache up to date with `parts`, which is one index or
+    /// all the shards of one. Otherwise every thread would repeat that update.
     pub(crate) fn prepare(&self, parts: &[Index], queries: usize) -> Result<()> {
         self.check_count(queries)?;
         self.only

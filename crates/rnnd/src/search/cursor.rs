@@ -1,5 +1,6 @@
-//! `Cursor`, which returns a query's hits a page at a time. The paging is done by the cursor of `rnnd-graph`. This
-//! module gives that cursor a closure that searches a clone of the index, or of each shard.
+//! `Cursor`, a search that can be resumed, and so returns a query's hits a *page*, or a chosen number, at a time. It
+//! wraps `rnnd_graph::Cursor`, which does the paging, and gives it a closure that searches a clone of the index, or of
+//! each shard.
 
 use std::fmt;
 
@@ -8,16 +9,18 @@ use rnnd_support::collect;
 
 use crate::{Filter, Hit, Index, Result, Search};
 
-/// Searches every graph of the index. The inner cursor calls it whenever it needs more rows.
+/// Searches every graph of the index, which may have several if it is sharded or rows have been added to it. The inner
+/// cursor calls it whenever it needs more rows.
 type SearchGraphs<'a> = Box<dyn FnMut(&mut Queries<'_>) -> Result<()> + Send + 'a>;
 
 /// A search that returns a query's nearest rows a page at a time, or one by one as an iterator. [`Index::cursor`] makes
 /// it.
 ///
 /// Each page resumes the same search, so ten pages cost about as much as one search for all their rows. A cursor never
-/// repeats a row, and in the end has given every row that the search allows, subject to any radius or `per_label`
-/// limit. Each page goes from near to far, but a row that one page has missed may come on a later page. The cursor sees
-/// the index as it was when the cursor was made, and can be sent to another thread.
+/// repeats a row, and in the end has given every row that the search allows, subject to any radius and to any
+/// `Search::per_label` limit on rows with one label. Each page goes from near to far, but a row that one page has
+/// missed may come on a later page. The cursor sees the index as it was when the cursor was made, and can be sent to
+/// another thread.
 ///
 /// ```
 /// use rnnd::{Index, Rows, Search};
@@ -89,7 +92,7 @@ macro_rules! cursor_methods {
         ///
         /// # Errors
         ///
-        /// Fails as [`search_with`](Self::search_with) does, and also if the search has a budget.
+        /// Fails as [`search_with`](Self::search_with) does, and also if `Search::budget` limits the search's work.
         pub fn cursor<'a>(&self, query: &[f32], search: &Search<'a>) -> Result<Cursor<'a>> {
             let $this = self;
             Cursor::new($parts, query, search, None)

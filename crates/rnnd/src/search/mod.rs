@@ -1,8 +1,9 @@
 //! The search methods of `Index`.
 //!
 //! A search is checked here, and its missing settings are filled in from the index's defaults. The queries are then
-//! loaded into a `Queries` of `rnnd-graph` (the *core*), which holds the best rows found so far. The module `segments`
-//! searches each of the index's graphs with it, and `scratch` copies the results out as hits.
+//! loaded into a `Queries` of `rnnd-graph` (the *core*), which holds the best rows found so far. An index has one graph
+//! for the rows of its last full build, and may have a few more for rows added since. The module `segments` searches
+//! each of them with the same `Queries`, and the module `scratch` copies the results out as hits.
 
 mod batch;
 mod cursor;
@@ -27,8 +28,8 @@ use crate::{Answers, Effort, Error, Hit, Index, Result, Rows};
 
 /// The most queries in one parallel task of a batch.
 const GROUP: usize = 64;
-/// The most queries in one parallel task of an exact batch. An exact scan rounds the stored rows to integers for its
-/// matrix product once for each task, so larger tasks waste less.
+/// The most queries in one parallel task of an exact batch. An exact scan first rules far rows out by a matrix product
+/// in integers. Each task converts the stored rows for that anew, so larger tasks waste less.
 const SCAN_GROUP: usize = 512;
 
 impl Index {
@@ -43,8 +44,8 @@ impl Index {
     /// - [`Error::Dimension`] if the query does not have the index's dimension.
     /// - [`Error::NotFinite`] if the query holds NaN or infinity, or [`Error::TooLong`] if its norm is over
     ///   `limits::MAX_LENGTH` and the metric is not cosine.
-    /// - [`Error::Invalid`] if `k` is 0 or above [`MAX_K`](crate::limits::MAX_K), or if the metric is for bits and a
-    ///   value is not a whole number from 0 to 255.
+    /// - [`Error::Invalid`] if `k` is 0 or above [`MAX_K`](crate::limits::MAX_K), or if the metric is Hamming or
+    ///   Jaccard and a value, which then stands for a byte, is not a whole number from 0 to 255.
     /// - [`Error::OutOfMemory`] if an allocation fails.
     pub fn search(&self, query: &[f32], k: usize) -> Result<Vec<Hit>> {
         let mut hits = Vec::new();

@@ -127,8 +127,9 @@ impl<'a> Search<'a> {
 
     /// Stops each query after about this much `work`, and returns the best rows that it has seen.
     ///
-    /// Each distance counts as one unit of work, whether it is to a compressed row or to a full one. So does each row
-    /// that is tested against a [predicate](Self::filter), a [set of ids](Self::among) or the removed rows.
+    /// A search estimates distances from compressed rows, and measures its best candidates on the full rows. Each
+    /// distance of either kind counts as one unit of work. So does each row that is tested against a
+    /// [predicate](Self::filter), a [set of ids](Self::among) or the removed rows.
     /// [`Effort::ran_out`](crate::Effort::ran_out) and [`Answers::ran_out`](crate::Answers::ran_out) tell whether a
     /// query was stopped.
     pub fn budget(self, work: u64) -> Self {

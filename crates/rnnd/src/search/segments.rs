@@ -3,7 +3,7 @@
 //!
 //! The search itself is done by `rnnd-graph` (the *core*), which knows rows only by their numbers. For each segment,
 //! this module gives the core the rows and a `Scope`: the rows' ids, which rows are allowed, and, if the search limits
-//! the hits for each label, the rows' labels as groups.
+//! the hits for each label (a text that rows may share), a number for each row's label, which the core calls its group.
 
 use rnnd_graph::{Matrix, Queries, Row, RowSet, RowSource, Scope};
 
@@ -28,7 +28,7 @@ impl Index {
                 .min(segment.live())
                 .min(filter.map_or(usize::MAX, |filter| filter.rows().len()));
             // A later segment only has to improve on the earlier ones, so its weight is its share of the distinct,
-            // allowed rows of all segments so far.
+            // allowed rows of all segments so far. Equal rows share one vertex, so the vertices bound that number.
             before += distinct;
             let weight = weight * distinct.max(1) as f64 / before.max(1) as f64;
             let scope = Scope::default().keys(&segment.table.ids).weight(weight.min(1.0));
@@ -44,8 +44,8 @@ impl Index {
     }
 }
 
-/// A segment's rows as the core reads them. It forwards to `Values`, and adds prefetching from the disk for an index
-/// that is a mapped file.
+/// A segment's rows as the core reads them. It forwards to `Values`, the segment's stored vectors, and adds prefetching
+/// from the disk for an index that is a mapped file.
 struct SegmentRows<'a> {
     #[cfg_attr(not(all(feature = "files", target_os = "linux")), expect(dead_code))]
     index: &'a Index,
@@ -104,9 +104,9 @@ impl Segment {
         filter: Option<&rnnd_graph::Filter>,
         scope: Scope<'_>,
     ) -> Result<()> {
-        /// An `IdSet` with at most `rows / LISTED_SHARE` ids is turned into a list of rows before the search, unless
-        /// the search also has a `Filter`. Looking up every id of a larger set would cost more than testing each row
-        /// that the search meets.
+        /// If `Search::among` allows at most `rows / LISTED_SHARE` ids, they are turned into a list of rows before the
+        /// search, unless the search also has a `Filter`. Looking up every id of a larger set would cost more than
+        /// testing each row that the search meets.
         const LISTED_SHARE: usize = 64;
         let (table, rows, mut search) = (&*self.table, self.table.len(), *search);
         let few = search.among.take_if(|ids| filter.is_none() && ids.0.len() <= rows / LISTED_SHARE);

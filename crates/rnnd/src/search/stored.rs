@@ -9,7 +9,8 @@ use crate::{Answers, Error, Index, Result, Rows, Search};
 
 impl Index {
     /// Runs `search` with each of the stored rows with these `ids` as the query. A row is left out of its own answer,
-    /// but other rows with the same values are not.
+    /// but other rows with the same values are not. If the row finds itself, it still counts towards any
+    /// `Search::per_label` limit on rows with its label.
     ///
     /// ```
     /// use rnnd::{Index, Rows, Search};

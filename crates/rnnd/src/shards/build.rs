@@ -1,6 +1,6 @@
-//! Building a sharded index in a folder. The build trains a `Partition` on a sample, assigns each row to a shard, and
-//! builds and saves each shard. It writes the *manifest*, the file that lists the shards, last, so readers see the old
-//! index until the new one is complete.
+//! Building a sharded index in a folder. The build trains a `Partition`, which divides space among the shards by
+//! k-means on a sample. It then assigns each row to a shard, and builds and saves each shard. It writes the *manifest*,
+//! the file that lists the shards, last, so readers see the old index until the new one is complete.
 //!
 //! A shard's file name holds its *source* hash, a hash of everything that decides its bytes. A later build that arrives
 //! at the same name can reuse the file. The *template* holds a codec, or trained quantiser, with which each shard
@@ -135,8 +135,9 @@ impl Builder<'_> {
         Ok((self.build_with(&self.control, template.shared_codec().as_ref(), rows)?, source))
     }
 
-    /// Returns a copy of the builder's `Control` for the work on the shards in `these`. Its progress is scaled to that
-    /// range's part of all the `shards`, and stands still if the range is empty.
+    /// Returns a copy of the builder's `Control` (its threads, callbacks and memory limit) for the work on the shards
+    /// in `these`. Its progress is scaled to that range's part of all the `shards`, and stands still if the range is
+    /// empty.
     fn for_shard(&self, these: std::ops::Range<usize>, shards: usize) -> Control<'_> {
         let Control { threads, progress, memory, .. } = &self.control;
         let report = move |mut now: crate::Progress| {
@@ -164,8 +165,8 @@ impl Builder<'_> {
         Ok((Manifest::new(partition, kind), assigned))
     }
 
-    /// Returns a shard's source hash, which covers the release, the settings, the rows with their keys and labels, the
-    /// sample queries and the template.
+    /// Returns a shard's source hash, which covers rnnd's version, the settings, the rows with their keys and labels,
+    /// the sample queries and the template.
     fn source_hash(&self, rows: &Rows<'_>, template: &ShardTemplate) -> Result<u64> {
         let (matrix, queries) = (rows.matrix(), self.checked_sample_queries(rows.dim())?);
         let settings = format!("{} {:?} {} {matrix:?}", env!("CARGO_PKG_VERSION"), self.recipe()?, self.metric);
@@ -181,8 +182,8 @@ impl Builder<'_> {
     }
 }
 
-/// Verifies the index file at `path`, and returns its number of rows. It reads the file into a buffer from `spill`
-/// instead of mapping it, since another process could cut a mapped file short.
+/// Verifies the index file at `path`, and returns its number of rows. It reads the file instead of mapping it, since
+/// another process could cut a mapped file short. Under a memory limit, `spill` puts the copy in a temporary file.
 fn rows_of_sound_index(path: &Path, spill: Spill<'_>) -> Result<usize> {
     let mut file = File::open(path)?;
     let mut bytes = spill.zeroed::<u8>(file.metadata()?.len().try_into().unwrap_or(usize::MAX))?;

@@ -42,8 +42,8 @@ pub struct ShardFile {
     /// A hash of the rows and settings that the shard was built from. It is part of the file's name.
     pub source: u64,
     pub rows: u32,
-    /// The checksum of the file's table of sections. That table holds the checksums of all the rest, so this one
-    /// identifies the file.
+    /// The checksum of the table of contents at the start of the shard's file. That table holds the checksums of all
+    /// the rest, so this one identifies the file.
     pub identity: u32,
 }
 
@@ -178,8 +178,8 @@ impl Manifest {
 
     /// Returns the shards that a distributed search for `query` should visit, nearest first. Such a search must choose
     /// them up front, without seeing the first shards' results. It gets the shards that hold the k-means cells nearest
-    /// to the query, to which `Partition::rank` gives a share above zero. It then gets one more, and further ones until
-    /// they hold `k` rows in all.
+    /// to the query, of which `Partition::rank` picks more the wider the `beam` is. It then gets one more shard, and
+    /// further ones until they hold `k` rows in all.
     pub fn route(&self, query: &[f32], k: usize, beam: Option<usize>) -> Result<Vec<usize>> {
         let ranked = self.partition.rank(query, beam.unwrap_or(self.default_beam(k)).max(k))?;
         let (called_for, mut rows) = (ranked.iter().filter(|shard| shard.1 > 0.0).count(), 0);

@@ -58,7 +58,7 @@ pub struct ShardedIndex {
     manifest: Manifest,
     shards: Vec<Index>,
     /// The cells' centroids, compressed with the codec that the shards share, for ranking the shards cheaply. It is
-    /// `None` if they share none, or if that codec cannot rank centroids.
+    /// `None` if they share none, or if that codec serves inner product on rows of many different norms.
     coded_cells: Option<Arc<CodedPoints>>,
 }
 

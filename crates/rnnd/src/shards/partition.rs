@@ -3,8 +3,8 @@
 //!
 //! k-means on a sample cuts the space into many more *cells* than there are shards. A cell is the region nearest to one
 //! centroid, and its *weight* is the number of sampled rows in it. Nearby cells are then grouped into shards of about
-//! equal weight. A cell that is too heavy, such as one full of copies, is first cut into equal *pieces*, which may go
-//! to different shards; a hash of a row's key picks its piece. Any other cell is a single piece.
+//! equal weight. A cell that is too heavy, such as one full of copies of a row, is first cut into equal *pieces*, which
+//! may go to different shards; a hash of a row's id or text key picks its piece. Any other cell is a single piece.
 
 #![allow(missing_docs, clippy::missing_errors_doc, reason = "it is hidden from the crate's users")]
 
@@ -204,7 +204,7 @@ impl Partition {
     /// nearest centroid.
     ///
     /// The `beam` decides how many of the nearest cells a search should visit; see `BEAM_PER_ROOT`. A shard's share is
-    /// the fraction of those cells that it holds, and is zero if it holds none of them.
+    /// the fraction of those cells that it holds, where a piece counts as part of a cell. It is zero if it holds none.
     pub fn rank(&self, query: &[f32], beam: usize) -> Result<Vec<(usize, f64)>> {
         let (cells, mut distances) = (Vec::from_iter(0..self.cells() as u32), vec![0.0; self.cells()]);
         let mut query = query.to_vec();
@@ -218,7 +218,7 @@ impl Partition {
 
     /// Ranks the shards as `rank` does, given each cell's distance from the query.
     pub(super) fn rank_by(&self, distances: &[f32], beam: f64) -> Vec<(usize, f64)> {
-        // Each key packs a cell's distance above its number, so keys sort by distance and then by cell.
+        // These are sort keys. Each packs a cell's distance above its number, to sort by distance and then by cell.
         let key = |(cell, &distance): (usize, &f32)| u64::from(ordered_bits(distance)) << 32 | cell as u64;
         let mut keys = Vec::from_iter(distances.iter().enumerate().map(key));
         // Each entry is (the key of the shard's nearest cell, the shard, its share).

@@ -12,13 +12,13 @@ use super::ShardedIndex;
 use crate::search::{in_groups, take_hits, with_scratch};
 use crate::{Answers, Hit, Result, Rows, Search};
 
-/// The most queries in one parallel task of a batch. An exact batch takes eight times as many, since its scan rounds
-/// the stored rows to integers for its matrix product once for each task.
+/// The most queries in one parallel task of a batch. An exact batch takes eight times as many. Its scan first rules far
+/// rows out by a matrix product in integers, and each task converts the stored rows for that anew.
 const GROUP: usize = 64;
 /// Once `k` rows have been found, a shard is searched as if its share were at least `((beam − k) / FULL_SHARE_SPARE)²`,
 /// clamped to the range from `LEAST_SHARE` to 1.
 const LEAST_SHARE: f64 = 0.1;
-/// When the beam exceeds `k` by this much, every shard is searched with the whole beam.
+/// When the beam exceeds `k` by this much, every shard that is visited is searched as if its share were 1.
 const FULL_SHARE_SPARE: f64 = 280.0;
 
 impl ShardedIndex {

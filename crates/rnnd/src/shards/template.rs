@@ -10,8 +10,8 @@ use crate::control::Monitor;
 use crate::store::{Segment, Table};
 use crate::{Builder, Index, Result, Rows};
 
-/// The shared codec, held inside an index that has no rows. That index's saved `bytes` can be sent to the workers that
-/// build the shards.
+/// The shared codec, held inside an index that has no rows. If other processes build the shards, that index's saved
+/// `bytes` are sent to them.
 #[derive(Clone, Debug)]
 pub struct ShardTemplate {
     index: Index,

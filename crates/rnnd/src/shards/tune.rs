@@ -1,6 +1,7 @@
 //! `ShardedIndex::tune`, which chooses a sharded index's default *beam*: the number of candidates that a search keeps.
-//! It uses the search for a beam in `crate::tune`, but, unlike `Index::tune`, always measures on the index itself, even
-//! if its own rows serve as queries. It stores the result in the manifest, the file that lists the shards.
+//! It finds that beam with `crate::tune::narrowest`. When stored rows serve as queries, `Index::tune` builds a trial
+//! graph without them, whereas this measures on the index itself. It stores the result in the manifest, the file that
+//! lists the shards.
 
 use rnnd_support::{collect, random};
 

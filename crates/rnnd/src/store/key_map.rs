@@ -1,7 +1,7 @@
 //! `KeyMap`, a hash table from keys (the rows' numeric ids or texts) to row numbers. It is a flat array that is saved
-//! with the index, so a mapped index can look keys up without building anything. It stores only row numbers, and a
-//! caller compares the keys of the rows that it returns. Labels and filters use it too, to find positions in their own
-//! lists.
+//! with the index, so a memory-mapped index can look keys up without building anything. It stores only row numbers, and
+//! a caller compares the keys of the rows that it returns. It also serves to find a position in a list of labels, or in
+//! a filter's list of keys.
 
 use rnnd_support::{Buffer, OutOfMemory, prefetch_line, random};
 
@@ -62,7 +62,8 @@ impl KeyMap {
     }
 
     /// Looks up many number keys at once. Sets `rows[i]` to the first row whose entry in `ids` is `keys[i]`, or to
-    /// `u32::MAX` if there is none. Each batch of keys is prefetched, so that its cache misses overlap.
+    /// `u32::MAX` if there is none. `ids` must be the keys that the map was built from. If there is no map, `rows` is
+    /// left unchanged. The slots for each batch of keys are prefetched, so that their cache misses overlap.
     pub fn find_numbers(&self, ids: &[u64], keys: &[u64], rows: &mut [u32]) {
         const BATCH: usize = 64;
         let Some((&salt, slots)) = self.0.split_first() else { return };

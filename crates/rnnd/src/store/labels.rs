@@ -1,6 +1,6 @@
-//! `Labels`, the labels of a table's rows. A *label* is a text that many rows may share, as the chunks of a document
-//! share the document's name. Each distinct label is stored once. The lookup from a label to its rows serves the
-//! filters and changes by label, and is not saved.
+//! `Labels`, the labels of the rows of one `Table`. An index has a table of rows for each of its graphs. A *label* is a
+//! text that many rows may share, as the chunks of a document share the document's name. Each distinct label is stored
+//! once. The lookup from a label to its rows serves to filter, remove and replace rows by label, and is not saved.
 
 use std::sync::OnceLock;
 

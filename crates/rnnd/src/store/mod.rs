@@ -73,7 +73,8 @@ impl Segment {
         Ok((segment, Some(Originals { rows, table, error: moves.relative_sum, moves: moves.each })))
     }
 
-    /// Returns a builder of graphs over this segment's rows, which fits those graphs to the sample `queries`.
+    /// Returns a builder of graphs over this segment's rows, with the index's build settings in `recipe`. It fits those
+    /// graphs to `queries`, the caller's sample of real queries, which may be empty.
     pub fn builder<'a>(
         &'a self,
         recipe: Recipe,
@@ -104,8 +105,9 @@ impl Segment {
         let builder = shared.into_iter().fold(self.builder(recipe, queries, monitor)?, rnnd_build::Builder::codec);
         let graph = builder.rebuild(&self.graph, &self.table.values)?;
         drop(builder);
-        // Under `Layout::Fast`, reading the best candidates' rows for their exact distances takes up to a third of a
-        // search. So the rows are stored in a smaller type, if that changes no value and nothing else shares the table.
+        // A search finds candidates on compressed rows, and then reads the best ones' full rows for exact distances.
+        // If the graph has `Layout::Fast`, that reading takes up to a third of the search. So the rows are stored in a
+        // smaller type, if that changes no value and nothing else shares the table.
         if let (Layout::Fast, Some(table)) = (graph.layout(), Arc::get_mut(&mut self.table)) {
             table.narrow(monitor.spill)?;
         }

@@ -1,6 +1,6 @@
 //! Storing `f32` rows in a smaller type where that changes no value, as with pixels or with embeddings that were
-//! computed in half precision. A table of rows does this after its graph is built, if that graph has `Layout::Fast`, so
-//! that searches read less memory.
+//! computed in half precision. A search then reads less memory when it measures its best candidates exactly. A build
+//! does this only if the graph has `Layout::Fast`, under which that measuring is a large part of a search.
 
 use half::{bf16, f16};
 use rayon::prelude::*;

@@ -1,6 +1,6 @@
 //! `Removed`, the set of rows that have been removed from a *segment*, a part of an index with its own graph. A
 //! segment's rows and graph never change, so removing a row only sets a bit here. Every change clones the index, so the
-//! bits are kept in copy-on-write pages.
+//! bits are kept in *pages*: fixed-size arrays that clones share until one of them writes.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use rnnd_support::{OutOfMemory, collect, reserve};
 /// its bit.
 const PAGE: usize = 512;
 
-/// A bitmap with a bit for each row, set if the row is removed. The pages end with that of the last removed row.
+/// A bitmap with a bit for each row, set if the row is removed. It has no pages beyond that of the highest removed row.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Removed {
     pages: Vec<Arc<[u64; PAGE]>>,

@@ -1,5 +1,5 @@
-//! `Values`, the vectors of a table's rows in the form in which they are stored. It implements `RowSource`, through
-//! which `rnnd-build` and `rnnd-graph` read rows.
+//! `Values`, the vectors, or *rows*, that one of an index's graphs covers, in the form in which they are stored. It
+//! implements `RowSource`, through which `rnnd-build` and `rnnd-graph` read rows.
 
 use rnnd_codes::{CompactRows, OwnedMatrix, record_bytes};
 use rnnd_distance::internal::Kind;
@@ -11,7 +11,7 @@ pub(crate) enum Values {
     /// A matrix of the index's element type, or of a smaller type: either `f16` because the rows were rounded to it, or
     /// any type that holds all their values exactly.
     Plain(OwnedMatrix),
-    /// Rows that have been rounded to about one byte a value, for `Store::EightBit`.
+    /// Rows that have been rounded to about one byte a value, because the user chose the precision `Store::EightBit`.
     Compact(CompactRows),
 }
 
