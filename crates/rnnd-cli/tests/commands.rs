@@ -173,7 +173,7 @@ fn keys_are_read_as_the_kind_that_the_index_has() {
 
 #[test]
 fn flags_keep_their_released_values() {
-    let desk = Desk::new();
+    let desk = Desk::new(0, 2);
     desk.put("rows.csv", "1.5;2.5\n3.5;4.5\n");
     desk.put("commas.csv", "1,5;2,5\n3,5;4,5\n");
     let [points, commas] = ["rows.csv --decimal point", "commas.csv --decimal comma"]
