@@ -36,7 +36,11 @@ pub fn filter(
         return Ok(py.detach(|| rnnd::Filter::of_keys(parts, chosen.map(|at| keys.get(at))))?);
     }
     // A number key is its row's id. Rows with text keys get ids in order of arrival, and keep them when they are
-    // updated by `upsert` or other rows are removed. Only `rnnd.spark` numbers them otherwise, shard by shard.
+    // updated by `upsert` or other rows are removed. But `rnnd.spark` numbers them shard by shard, and a sharded index
+    // does not record what built it.
+    if index.is_sharded() && index.key_kind() == KeyKind::Text {
+        return Err(invalid(format!("the rows of shards with text keys have no order; {NAME_THE_KEYS}")));
+    }
     let numbered = parts.iter().map(Index::next_id).max().unwrap_or(0);
     if numbered != mask.len() as u64 {
         let problem = format!("the mask has {} values, and the rows are numbered up to {numbered}", mask.len());

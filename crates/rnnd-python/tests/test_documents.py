@@ -80,6 +80,8 @@ def test_a_mask_names_rows_by_their_places_or_by_the_keys_beside_it(column):
         own.filter(mask=mask)
     with pytest.warns(UserWarning, match="give their keys too"):
         rnnd.build(np.eye(4), keys=[3, 2, 1, 0]).filter(mask=mask)
+    with pytest.raises(ValueError, match="no order"):
+        rnnd.build_shards(np.eye(4), "shards", 1, keys=list("abcd")).filter(mask=mask)
 
 
 def test_what_is_no_mask_or_no_list_of_keys_is_refused():

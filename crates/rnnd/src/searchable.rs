@@ -12,17 +12,21 @@ macro_rules! shared_methods {
             $(fn $name(&self, $($arg: $ty),*) -> $out;)*
             /// Returns a slice of the one index itself, or of all the shards of a sharded index.
             fn parts(&self) -> &[Index];
+            /// Returns whether this is a sharded index, even one of a single shard.
+            fn is_sharded(&self) -> bool;
         }
 
         impl Searchable for Index {
             $(#[inline] fn $name(&self, $($arg: $ty),*) -> $out { Self::$name(self, $($arg),*) })*
             fn parts(&self) -> &[Index] { std::slice::from_ref(self) }
+            fn is_sharded(&self) -> bool { false }
         }
 
         #[cfg(feature = "files")]
         impl Searchable for crate::ShardedIndex {
             $(fn $name(&self, $($arg: $ty),*) -> $out { Self::$name(self, $($arg),*) })*
             fn parts(&self) -> &[Index] { self.shards() }
+            fn is_sharded(&self) -> bool { true }
         }
     };
 }
