@@ -12,7 +12,7 @@
 use rnnd_support::OutOfMemory;
 
 use super::Context;
-use super::plan::{Attempt, LEAST_K, Route};
+use super::plan::{Attempt, LEAST_K, Route, WIDENING};
 use super::query::Query;
 use super::request::Goal;
 use super::rerank::Rerank;
@@ -122,11 +122,14 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
         // A walk that repeats an earlier one with a wider beam is meant to outlast the noise, so it is judged only by
         // how far its beam has reached.
         let is_too_noisy = attempt.earlier_bound.is_none() && query.is_too_noisy(context, attempt, shortlist);
-        if !is_too_noisy && !query.beam_ends_too_soon(context, attempt, shortlist) {
+        let (in_doubt, rule) = (query.candidates_in_doubt(context, attempt, shortlist), shortlist.rule);
+        if !is_too_noisy && !rule.ends_too_soon(in_doubt) {
             return Verdict::Trusted;
         }
+        // If the candidates in doubt would fill the wider beam too, that walk is bound to fail.
+        let may_suffice = in_doubt.is_some_and(|count| count < WIDENING * rule.least_candidates());
         let bound = query.best.bound();
-        let widened = plan.widened(attempt, bound).filter(|_| query.can_judge_reach(context, attempt));
+        let widened = plan.widened(attempt, bound).filter(|_| may_suffice);
         let harder = widened.or_else(|| plan.in_full(attempt, bound)).filter(|_| is_walk);
         (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     };

@@ -55,6 +55,9 @@ const LEAST_GROWTH: f32 = 0.5;
 /// is reranked whatever its estimate. Neither the upper layers nor the rerank then limit the recall that a wide beam
 /// can reach.
 const SPARE_PER_SAFEGUARD: usize = 16;
+/// A walk whose estimates were too noisy is repeated with a beam this many times as wide. That nearly always reaches
+/// past the errors, and costs a fraction of a walk that measures rows.
+pub(super) const WIDENING: usize = 4;
 
 /// How an attempt finds its candidates. An exact scan needs no attempt, and so is not listed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -405,22 +408,19 @@ impl Plan {
     /// that `walk` found. Returns `None` if `walk` was already such a repeat, or if the wider walk would expand every
     /// vertex or cost more than [`Self::risked_cost`].
     pub fn widened(&self, walk: &Attempt, bound: f64) -> Option<Attempt> {
-        /// A beam this many times as wide nearly always reaches past the errors of the estimates, and costs a fraction
-        /// of a walk in full.
-        const FACTOR: usize = 4;
         let (expected_hops, Limits { first_review, allowed_met, most_hops }) =
-            (FACTOR * walk.expected_hops, walk.limits);
+            (WIDENING * walk.expected_hops, walk.limits);
         let is_cheap = expected_hops < self.vertices && expected_hops as f64 * self.hop_cost <= self.risked_cost();
         (walk.earlier_bound.is_none() && is_cheap).then_some(Attempt {
-            beam: FACTOR * walk.beam,
-            allowed_beam: FACTOR * walk.allowed_beam,
+            beam: WIDENING * walk.beam,
+            allowed_beam: WIDENING * walk.allowed_beam,
             // A cluster that the codes cannot tell apart may have filled the upper beam, and hidden a nearer cluster.
             upper_beam: walk.upper_beam.max(walk.beam / 2),
             expected_hops,
             earlier_bound: Some(bound),
             limits: Limits {
-                first_review: (FACTOR as f64 * first_review).min(most_hops),
-                allowed_met: FACTOR * allowed_met,
+                first_review: (WIDENING as f64 * first_review).min(most_hops),
+                allowed_met: WIDENING * allowed_met,
                 most_hops,
             },
             ..*walk

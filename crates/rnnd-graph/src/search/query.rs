@@ -18,7 +18,7 @@ use rnnd_support::{OutOfMemory, reserve};
 
 use super::Context;
 use super::best::Best;
-use super::collectors::{Collector, Shortlist, StoppingRule, with_collector};
+use super::collectors::{Collector, Shortlist, with_collector};
 use super::plan::Attempt;
 use super::request::Goal;
 use super::rerank::EstimateErrors;
@@ -132,29 +132,25 @@ impl Query {
         attempt.is_estimated() && is_too_noisy()
     }
 
-    /// Returns whether [`Self::beam_ends_too_soon`] applies to an `attempt`. It must work on estimates, have at least
-    /// the default beam, and look for the `k` nearest rows, of which the k-th distance must be known.
-    pub(super) fn can_judge_reach(&self, context: &Context<'_>, attempt: &Attempt) -> bool {
-        let is_for_nearest = matches!(context.request.goal, Goal::Nearest(_));
-        attempt.is_thorough && attempt.is_estimated() && is_for_nearest && self.best.bound().is_finite()
-    }
-
-    /// Returns whether nearly all candidates in the beam are estimated to be no farther, within their errors, than the
-    /// k-th nearest row has been measured to be. The walk has then not looked beyond the k-th row, and may have missed
-    /// nearer ones.
+    /// Returns how many candidates are estimated to be no farther, within their errors, than the k-th nearest row has
+    /// been measured to be. If that is nearly the whole beam, the walk has not looked beyond the k-th row, and may have
+    /// missed nearer ones. That happens where estimates are mostly noise: they grow along the beam, although the true
+    /// distances do not.
     ///
-    /// That happens where estimates are mostly noise: they grow along the beam, although the true distances do not.
-    /// Only a beam of at least `2k` is tested.
-    pub(super) fn beam_ends_too_soon(&self, context: &Context<'_>, attempt: &Attempt, shortlist: &Shortlist) -> bool {
-        let StoppingRule { beam, k, .. } = shortlist.rule;
-        if !self.can_judge_reach(context, attempt) || beam < 2 * k {
-            return false;
-        }
-        let estimate = self.units.of(self.best.bound()) + self.errors.mean().max(0.0);
-        // A walk must reach one standard error past the k-th row. A repeat with a wider beam is spared `is_too_noisy`,
-        // so its margin grows where the measured errors are over twice as large as predicted.
-        let margin = attempt.earlier_bound.map_or(1.0, |_| (self.errors.spread() / 2.0).max(1.0));
-        shortlist.count_within(estimate, margin) >= shortlist.rule.least_candidates()
+    /// Returns `None` unless `attempt` works on estimates, has at least the default beam, and has found its `k` rows.
+    pub(super) fn candidates_in_doubt(
+        &self,
+        context: &Context<'_>,
+        attempt: &Attempt,
+        shortlist: &Shortlist,
+    ) -> Option<usize> {
+        let (is_for_nearest, last) = (matches!(context.request.goal, Goal::Nearest(_)), self.best.bound());
+        (attempt.is_thorough && attempt.is_estimated() && is_for_nearest && last.is_finite()).then(|| {
+            // The margin is one standard error. A walk that repeats another with a wider beam is spared `is_too_noisy`,
+            // so its margin grows where the measured errors are over twice as large as predicted.
+            let margin = attempt.earlier_bound.map_or(1.0, |_| (self.errors.spread() / 2.0).max(1.0));
+            shortlist.count_within(self.units.of(last) + self.errors.mean().max(0.0), margin)
+        })
     }
 
     /// Forgets the rows found in the current graph, before a new graph or a new attempt. From here on, only rows that

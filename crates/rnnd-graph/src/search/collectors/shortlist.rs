@@ -55,6 +55,12 @@ impl StoppingRule {
     pub fn least_candidates(&self) -> usize {
         self.beam - self.beam / 8
     }
+
+    /// Returns whether a walk has not looked beyond its k-th row, given how many of its candidates are `in_doubt`: no
+    /// farther than that row, within their errors. A beam under `2k` is too short to tell.
+    pub fn ends_too_soon(&self, in_doubt: Option<usize>) -> bool {
+        self.beam >= 2 * self.k && in_doubt.is_some_and(|count| count >= self.least_candidates())
+    }
 }
 
 #[derive(Debug, Default)]

@@ -436,7 +436,7 @@ impl Walk {
             shortlist.change_rule(attempt.rule(has_slack))?;
             let is_in_doubt = || {
                 query.is_too_noisy(context, &attempt, shortlist)
-                    || query.beam_ends_too_soon(context, &attempt, shortlist)
+                    || shortlist.rule.ends_too_soon(query.candidates_in_doubt(context, &attempt, shortlist))
             };
             return Ok(has_slack || !is_in_doubt());
         }
