@@ -44,6 +44,7 @@ impl From<Error> for Fault {
 struct Awkward<'a> {
     values: &'a [f32],
     reads: AtomicUsize,
+    rows_read: AtomicUsize,
     /// The number of the read that fails, counted from 0.
     failing: usize,
     /// How many values are left out of each row, and how many rows are left out of each read.
@@ -52,7 +53,7 @@ struct Awkward<'a> {
 
 impl<'a> Awkward<'a> {
     fn new(values: &'a [f32]) -> Self {
-        Self { values, reads: AtomicUsize::new(0), failing: usize::MAX, shortfall: [0; 2] }
+        Self { values, reads: 0.into(), rows_read: 0.into(), failing: usize::MAX, shortfall: [0; 2] }
     }
 }
 
@@ -71,6 +72,7 @@ impl RowSource for Awkward<'_> {
         if self.reads.fetch_add(1, Relaxed) == self.failing {
             return Err(Fault::Disk(self.failing));
         }
+        self.rows_read.fetch_add(rows.len(), Relaxed);
         for (at, &row) in rows.iter().enumerate().rev().skip(self.shortfall[1]) {
             lend(at, Row::new(&self.values[row as usize * DIM..][..DIM - self.shortfall[0]]));
         }
@@ -129,18 +131,18 @@ fn rows_that_codes_cannot_tell_apart_are_read_in_batches() {
     let (centers, noise) = (values(3, 34), values(4, ROWS));
     let value = |at: usize| centers[(4 + at / DIM % 30) * DIM + at % DIM] + noise[at] / 1000.0;
     let values = Vec::from_iter((0..ROWS * DIM).map(value));
-    let (source, descent_reads) = (Awkward::new(&values), Mutex::new(Vec::new()));
+    let (source, counts) = (Awkward::new(&values), Mutex::new(Vec::new()));
     let builder = Builder::new().layout(Layout::Lean);
     let expected = bytes(&builder.build(Matrix::new(&values, DIM).unwrap()).unwrap());
     let builder = builder.progress(|progress| {
         if progress.phase == "descent" {
-            descent_reads.lock().unwrap().push(source.reads.load(Relaxed));
+            counts.lock().unwrap().push([&source.reads, &source.rows_read].map(|count| count.load(Relaxed)));
         }
     });
     assert!(*bytes(&builder.build_from(&source).unwrap()) == *expected);
-    let reads = descent_reads.lock().unwrap();
-    let during_descent = reads[reads.len() - 1] - reads[0];
-    assert!((1..ROWS).contains(&during_descent), "{during_descent} calls of read for {ROWS} rows");
+    let counts = counts.lock().unwrap();
+    let [reads, rows] = [0, 1].map(|kind| counts[counts.len() - 1][kind] - counts[0][kind]);
+    assert!(rows > ROWS && rows > 8 * reads, "the descent read {rows} rows in {reads} calls");
 }
 
 #[test]
