@@ -337,8 +337,8 @@ impl Index {
     ///     labels: The allowed labels, or one label.
     ///     mask: A column of booleans that is True for the allowed rows. With `keys`, `mask[i]` belongs to `keys[i]`.
     ///         Without, it belongs to the number key `i`, or among string keys to the `i`-th row that was built or
-    ///         added; removed rows keep their positions. `rnnd.spark.build` does not keep that order, so give `keys`
-    ///         for its indexes.
+    ///         added; removed rows keep their positions. A sharded index with string keys has no such order, and
+    ///         needs `keys`.
     ///     exclude: The rows to leave out, in any of the forms that `keys` takes.
     ///     graph: Whether to build a graph of only the allowed rows. That costs as much as building an index of those
     ///         rows, and makes searches about as fast as that index would be. Very few rows are scanned instead.
