@@ -140,9 +140,9 @@ impl Frontier {
         self.score_seen::<_, _, _, true>(simd, scorer, collector, 0)
     }
 
-    /// Scores the vertices that have been seen but not scored, and offers them to the collector. The last `held`
-    /// vertices are only prefetched, and wait for a later call. If `OPENS` is set, vertices that are near enough also
-    /// enter the open list.
+    /// Scores the vertices that have been seen but not scored, and offers them to the collector, except for any that
+    /// the scorer drops as too far to be of use. The last `held` vertices wait for a later call, and up to [`BATCH`] of
+    /// them are prefetched. If `OPENS` is set, vertices that are near enough also enter the open list.
     #[inline(always)]
     pub fn score_seen<S: Simd, R: Scorer, C: Collector, const OPENS: bool>(
         &mut self,
@@ -188,9 +188,10 @@ impl Frontier {
         Ok(())
     }
 
-    /// Scores those vertices of a cell (a cluster of consecutive vertices) that the search may return, as far as the
-    /// budget lets the predicate be called. The last [`BATCH`] of them are only prefetched, and are scored together
-    /// with the next cell.
+    /// Scores those vertices of `cell` that the search may return, as far as the budget lets the predicate be called.
+    /// A *cell* is a cluster of nearby vertices with consecutive numbers. Where a filter allows few rows, the walk
+    /// scans cells instead of following edges. The last [`BATCH`] vertices are only prefetched. They are scored with
+    /// the next cell, or by the call of [`Self::score_seen`] that must end the scan.
     #[inline(always)]
     pub fn score_cell<S: Simd, R: Scorer, C: Collector>(
         &mut self,
