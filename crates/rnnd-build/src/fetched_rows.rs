@@ -1,7 +1,7 @@
 //! A cache of rows for one parallel task of RNN-Descent, used when the rows are not in memory.
 //!
-//! The descent works on quantised codes, and learns only as it goes which rows it must read for an exact distance, one
-//! or two at a time. So a task first visits its vertices without reading, and lists the rows that it lacked. It fetches
+//! The descent works on quantised codes, and learns only as it goes which rows it must read for an exact distance, a
+//! few at a time. So a task first visits its vertices without reading, and lists the rows that it lacked. It fetches
 //! those rows in sorted batches into this cache, and visits the affected vertices again.
 //!
 //! A *point* is a row as the build measures it: its values, times a scale for that row if the metric needs one.

@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-# A value as the table holds it: `(value, digits)`. An integer beyond 64 bits has a float approximation as `value`, and
-# its exact decimal string as `digits`. For every other value, `digits` is None.
+# A value as the table holds it: `(value, digits)`. An integer outside the signed 64-bit range has a float approximation
+# as `value`, and its exact decimal string as `digits`. For every other value, `digits` is None.
 Stored = tuple[Any, str | None]
-# A function `(name, test, operand)` that gives `(document number, value, digits)` for each field that has this name and
-# passes the test. The test is an SQL condition whose one parameter is the operand.
+# A function `(name, test, operand)` that gives `(document number, value, digits)` for each row of the table that has
+# this field name and passes the test. The test is an SQL condition whose one parameter is the operand.
 FieldReader = Callable[[str, str, Any], Iterable[tuple[int, Any, str | None]]]
 
 # For each operator, the SQL test that finds candidates, and the exact test that Python applies to them. The SQL tests
