@@ -32,7 +32,8 @@ impl Picks {
     /// The picks for a search graph so small that it is a single leaf. They make up for the up to eight leaves that a
     /// vertex picks from in a larger graph.
     pub const ONLY_LEAF: Self = Self(12);
-    /// The picks for the k-NN join, in which no pruning by RNN-Descent follows to pass edges between vertices.
+    /// The picks for the k-NN join. It needs more than a search graph, because it keeps only the picked edges and their
+    /// reverses. In a search graph, RNN-Descent goes on to find further edges among the neighbours of each vertex.
     pub const FOR_NEIGHBORS: Self = Self(5);
 }
 
