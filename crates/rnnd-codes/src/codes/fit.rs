@@ -11,12 +11,14 @@ use crate::points::Points;
 /// The number of rows that are sampled and encoded.
 const SAMPLE: usize = 64;
 
-/// How well a quantizer suits some rows. Both figures are squared distances in the scaled coordinates in which codes
-/// are measured.
+/// How well a quantizer suits some rows. A quantizer projects a row, possibly onto fewer dimensions, multiplies it by a
+/// trained scale, and rounds it, clipping any component that lies outside the codes' range. Both figures are squared
+/// distances after that projection and scaling.
 #[derive(Clone, Copy, Debug)]
 pub struct Fit {
     /// The 90th percentile of a row's *loss*, as [`Quantizer::lost`] counts it: the squared length that projection
-    /// removes, plus four times that removed by clipping to the codes' range.
+    /// removes, plus four times the squared length that clipping removes. Clipping weighs more because it hides more of
+    /// the distance between near rows. Rounding error is not counted.
     pub loss: f32,
     /// The median squared distance from a code to the nearest other in the sample. It is infinite with fewer than two
     /// rows.

@@ -159,8 +159,9 @@ impl<'a> Coder<'a> {
             Layout::Fast => Sample::new(points, rows, &[], seed)?.block_codes(true, seed)?,
             _ => None,
         };
-        // A product is computed as a small difference of distances between codes. If the rows are too tiny to be scaled
-        // to the codes' range, their codes all but coincide and that difference vanishes, so the lean layout is used.
+        // The fast layout derives a row's inner product with a query from the squared distance between their codes. If
+        // the rows' values are so near zero that even the quantizer's largest scale cannot fill the codes' range, the
+        // codes all but coincide. The lean layout is then used, because it normalises each row before coding it.
         let codec = match blocks.filter(|codes| codes.fills_range) {
             Some(codes) => Codec::of_blocks(space.metric, codes, Reduction::Product(transform)),
             None => {
@@ -180,8 +181,9 @@ fn sign_bits_within(codes: &BlockCodes, aim: usize) -> Option<usize> {
     /// At least this many eighths of the sign bits are kept. With three quarters of them, a search of high-dimensional
     /// rows slows by about a tenth. With half, it becomes several times slower.
     const LEAST_EIGHTHS: usize = 6;
-    // The upper layers add a block for about every 28th vertex. The clusters for filtered searches add one encoded edge
-    // for each vertex, from its cluster's centre.
+    // Besides its block, a vertex is charged for three things. The graph's upper layers, as in HNSW, repeat one vertex
+    // in 31 and a few more that are hard to reach, so about one in 28. Filtered searches scan clusters of vertices, for
+    // which each vertex has the sign bits of an edge from its cluster's centre. `LINE` bytes allow for all else.
     let bytes = |shape: Shape| shape.bytes() + shape.bytes() / 28 + shape.sign_bits / 8 + LINE;
     let mut choices = ((codes.sign_bits * LEAST_EIGHTHS / 8).next_multiple_of(LINE)..codes.sign_bits + 1).step_by(LINE);
     choices.rfind(|&sign_bits| bytes(Shape { sign_bits, ..Shape::widest(codes) }) <= aim)
