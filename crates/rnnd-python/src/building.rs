@@ -156,8 +156,9 @@ impl Settings {
 ///     layout: How the graph is laid out in memory: "fast" for faster searches, "lean" for a smaller index, or "auto"
 ///         to choose from the vectors. With `memory`, "auto" means "lean". "hamming" and "jaccard" refuse "fast".
 ///     store: The precision of the stored vectors. "exact" keeps the types described under `vectors`. "f16" and "8bit"
-///         round the values once, if that makes them smaller. The build warns if a sample shows that this lowers
-///         recall@10 by more than 0.02, or by more than 0.05 for a group of rows that rounding harms most.
+///         round the values as they are stored, if the vectors then take fewer bytes. The build warns if a sample shows
+///         that rounding lowers recall@10 by more than 0.02 on average. It also warns of a loss of more than 0.05 among
+///         the rows that rounding moves unusually far, or in regions where many rows lose neighbours.
 ///     sample_queries: Typical queries, to which the index is fitted. Give them if queries are unlike the vectors.
 ///     memory: A limit on the build's memory, in bytes or as a string such as "2GiB". The vectors then stay on disk, in
 ///         unnamed temporary files.
@@ -230,7 +231,8 @@ pub fn build(
 ///         sharded index, which is then replaced.
 ///     shards: The number of shards, from 1 to 4096. Fewer shards are faster to search.
 ///
-/// The other arguments are as in `build`. In place of `scratch`, temporary files go in or beside `path`.
+/// The other arguments are as in `build`, but there is no `scratch`. Temporary files go in `path` and in its parent
+/// folder. If that parent does not exist yet, the current folder takes its place.
 ///
 /// Returns:
 ///     The `Index`, memory-mapped from the folder.

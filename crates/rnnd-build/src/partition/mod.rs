@@ -61,7 +61,8 @@ pub(crate) struct TileScratch {
     /// The vertices of the tile's columns, packed for the kernel.
     pub columns: Columns,
     pub tile: Tile,
-    /// The columns that were picked from each row of the tile.
+    /// The column numbers of the neighbours that a graph build picks for each row's first edges, row after row. Every
+    /// row has the same number of entries, padded with `u16::MAX`.
     pub picks: Vec<u16>,
     pub tally: Tally,
 }
