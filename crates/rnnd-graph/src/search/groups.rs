@@ -1,7 +1,8 @@
 //! Bookkeeping for searches that want only a few rows of each group, such as a few chunks of each document.
 //!
-//! [`GroupCounts`] enforces the limit on the measured rows of an answer. [`GroupBests`] applies it earlier, to the
-//! estimated distances of a graph search, so that one group cannot fill the beam.
+//! [`GroupCounts`] enforces the limit of rows per group on the answer, whose rows are ranked by their true distances.
+//! [`GroupBests`] applies that limit earlier, to the estimated distances of a graph search, so that one group cannot
+//! fill the beam.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};

@@ -1,5 +1,6 @@
-//! Rounding incoming rows for a [`Store`], or storage precision, other than the exact one. `Segment::of_rows` calls it,
-//! and passes the sizes of the rounding errors on to the measurement of lost recall.
+//! Rounds incoming rows to `f16` or to about 8 bits a value, as the index's [`Store`] (its storage precision) asks.
+//! `Segment::of_rows` calls [`Rounder::round`], and returns the sizes of the rounding errors for
+//! `Index::measure_rounding`, which estimates how much recall the rounding costs.
 //!
 //! The 8-bit store may subtract a multiple of a *centre*, the column-wise median of a sample of rows, from each row
 //! before rounding it, so that an offset that the rows share costs no precision. The bytes of one stored row are its
@@ -21,8 +22,8 @@ use crate::{Result, Rows, Store};
 /// The bytes of incoming rows that one parallel task rounds. If the rows lie in a mapped file, the task then drops them
 /// from memory.
 const TASK_BYTES: usize = 4 << 20;
-/// The most rows that a centre is computed from. An index that grows in tiny batches looks for a better centre once in
-/// this many rows.
+/// The most rows that a centre is computed from. An index that grows in tiny batches looks for a better centre at every
+/// batch until it has this many rows, and then once in this many rows.
 const CENTER_SAMPLE: usize = 64;
 /// A batch with at least this many rows is sampled by itself for a centre, in case its rows lie elsewhere than the
 /// earlier ones.
@@ -124,7 +125,8 @@ impl Rounder<'_> {
             Ok(sum)
         };
         let tasks = records.as_mut()?.chunks_mut(task_rows * stride).zip(each.chunks_mut(task_rows)).enumerate();
-        // A single task runs on the calling thread, which may not belong to a pool.
+        // A single task runs on the calling thread. That thread might be outside any rayon pool, where a parallel
+        // iterator could start the global pool.
         let sums: Vec<Result<f64>> = match Vec::from_iter(tasks) {
             tasks if tasks.len() <= 1 => tasks.into_iter().map(task).collect(),
             tasks => tasks.into_par_iter().map(task).collect(),
