@@ -145,12 +145,14 @@ impl Frame {
     }
 
     /// The largest entry to expect in a tile for two vertices whose points are within the `squared` distance of each
-    /// other. It is always less than [`FAR`], the entry that marks padding.
+    /// other. It is always less than [`FAR`], the entry that marks padding. For rows of bits, `squared` is the Hamming
+    /// or Jaccard distance itself.
     ///
-    /// The quantizer's projection and clipping only shorten distances, and so does shrinking far points towards the
-    /// centre. Rounding can lengthen them, and the limit allows five standard errors for that.
+    /// The quantizer's clipping only shortens distances, and so does shrinking far points towards the centre. Its
+    /// projection can lengthen them slightly, because its weights are rounded, and [`Quantizer::limit`] allows for
+    /// that. Rounding the components can also lengthen them, and the limit allows five standard errors for that.
     pub fn limit(&self, Source { quantizer, points, .. }: Source<'_>, squared: f64) -> u16 {
-        /// Folding a wide point changes a squared distance by about 2%, so this factor covers five standard errors.
+        /// Folding gives a squared distance a standard error of about 2%, and this factor covers about five of those.
         const FOLDING: f64 = 1.1;
         let limit = match &self.recoding {
             Recoding::Bits { scale, .. } => scale.limit(squared).into(),

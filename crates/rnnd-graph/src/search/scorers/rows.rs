@@ -11,7 +11,8 @@ use crate::search::collectors::Cutoff;
 
 pub(crate) struct Rows<'a> {
     pub setting: Setting<'a>,
-    /// Converts the metric's distances to those that the search works with.
+    /// Converts a distance under the metric to the one that the search ranks by: `gain × (distance − origin)`. The
+    /// `gain` is the same as for estimates from codes, and `origin` is about the distance of the k-th nearest row.
     pub units: Units,
 }
 
