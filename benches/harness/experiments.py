@@ -1,4 +1,7 @@
-"""What is measured. Each function returns plain data, for `report` and `plots` to show."""
+"""The experiments that are short enough to need no module of their own.
+
+Each experiment returns its figures as plain data, which `report` turns into tables and `plots` into plots.
+"""
 
 import subprocess
 import time
@@ -14,18 +17,22 @@ from .data import LARGE_K, DataSet, K, exact_neighbors, read_vecs, recall, write
 from .ours import RELEASE, ROOT, Bench, driver, rnnd
 from .sweeps import Built, Result, seconds, side_by_side
 
-# The paper's baselines are slow, so its experiments use at most this many rows, those of SIFT1M, unless told otherwise.
+# "The paper" is Ono and Matsui's, on Relative NN-Descent (2023). Its baselines are slow to build, so by default its
+# experiments use at most this many rows, which is the size of SIFT1M.
 PAPER_ROWS = 1_000_000
+# The paper's pairs (T1, T2): a build has T1 rounds, each of which updates every vertex's neighbours T2 times.
 SCHEDULES = ((1, 60), (2, 30), (4, 15), (10, 6))
+# The paper's values of K, which is the most edges of a vertex that a search follows.
 DEGREE_LIMITS = (16, 32, 48, 64, 96)
 SCALE_ROWS = (1_000_000, 10_000_000)
 
 
 def builds(bench: Bench, data: DataSet) -> Result:
-    """Build times beside SymphonyQG and hnswlib."""
+    """Times the builds of rnnd, SymphonyQG and hnswlib."""
     base = data.folder / "base.fvecs"
     results = {"rnnd": bench.prepare(data).result}
-    # A short build feels the machine's swings most, so it is timed before, between and after the long ones.
+    # A slow spell of the machine can cover the whole of rnnd's short build. So that build is timed before, between and
+    # after the other libraries' long builds, and the mean counts.
     times = [results["rnnd"]["build_seconds"]]
     for name, build in (("SymphonyQG", peers.build_symphonyqg), ("hnswlib", peers.build_hnswlib)):
         results[name] = build(data, bench.threads).result
@@ -35,7 +42,10 @@ def builds(bench: Bench, data: DataSet) -> Result:
 
 
 def race(bench: Bench, data: DataSet) -> Result:
-    """Searches in both layouts beside SymphonyQG, zvec and hnswlib, and in hnswlib on rnnd's export."""
+    """Measures the search curves of rnnd's two layouts, SymphonyQG, zvec and hnswlib.
+
+    "export" is hnswlib searching rnnd's graph. "large_k" holds the curves of searches for `LARGE_K` neighbours.
+    """
     methods = {"rnnd lean": bench.named("lean").prepare(data, "--layout", "lean"), "rnnd": bench.prepare(data)}
     methods["rnnd"].result["default"] = bench.evaluate(data)[0]
     rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
@@ -60,7 +70,7 @@ def race(bench: Bench, data: DataSet) -> Result:
 
 
 def paper(bench: Bench, data: DataSet) -> Result:
-    """The four experiments of Ono and Matsui."""
+    """Repeats the paper's four experiments: speed beside its baselines, degrees, `SCHEDULES` and `DEGREE_LIMITS`."""
     schedules = {
         f"T1={t1}, T2={t2}": bench.named(f"t1-{t1}").prepare(data, "--preset", "paper", "--t1", t1, "--t2", t2)
         for t1, t2 in SCHEDULES
@@ -77,7 +87,7 @@ def paper(bench: Bench, data: DataSet) -> Result:
 
 
 def product(bench: Bench, data: DataSet) -> Result:
-    """Inner product, with sample queries and without, beside hnswlib."""
+    """Races hnswlib under inner product. The index called "fitted" is built with sample queries."""
     fitted = bench.named("fitted").prepare(data, "--sample-queries", data.folder / "sample.fvecs")
     methods = {"rnnd": bench.prepare(data), "fitted": fitted, "hnswlib": peers.build_hnswlib(data, bench.threads)}
     methods["rnnd"].result["default"] = bench.evaluate(data)[0]
@@ -85,14 +95,17 @@ def product(bench: Bench, data: DataSet) -> Result:
 
 
 def database(bench: Bench, data: DataSet) -> Result:
-    """Filters, mapping, cancelling and tuning."""
+    """Measures filters that are used once, range search, opening a file, cancelling a build, and tuning."""
     return dict(driver("database", data.folder, bench.scratch))
 
 
 def changes(bench: Bench, data: DataSet) -> Result:
-    """Serving while rows come and go, beside hnswlib adding some of the same rows to the same start."""
+    """Measures searches while another thread adds the last fifth of the rows and removes as many.
+
+    For comparison, hnswlib adds some of the same rows to an index of the first four fifths.
+    """
     sampled, start = 5000, len(data.base) * 4 // 5
-    # An export has hnswlib's own shape, and saves the minutes that its build would take.
+    # hnswlib starts from rnnd's export, which has the same structure as its own index and is minutes quicker to make.
     bench.build(data.folder / "base.fvecs", "--limit", start, "--layout", "lean")
     rnnd("export", bench.index, "--to", "hnswlib", "-o", bench.scratch / "export")
     theirs = peers.time_additions(bench.scratch / "export", data.base[start:][:sampled], len(data.base))
@@ -100,17 +113,17 @@ def changes(bench: Bench, data: DataSet) -> Result:
 
 
 def core(bench: Bench, data: DataSet) -> Result:
-    """The core crates by themselves."""
+    """Times a build and searches in the core crates alone, and then through the `rnnd` crate."""
     return dict(driver("core", data.folder))
 
 
 def hosting(bench: Bench, data: DataSet) -> Result:
-    """The reads of a build and of a search in steps, and how soon a search hears a cancel."""
+    """Counts how often builds and searches read a host's rows, and times how soon a cancelled search returns."""
     return dict(driver("hosting", data.folder))
 
 
 def c(bench: Bench, data: DataSet) -> Result:
-    """Single queries through the C library, in turns with the same queries from Rust."""
+    """Times single queries from a C program, in turns with the same queries from Rust."""
     bench.build(data.folder / "base.fvecs")
     program, headers = bench.scratch / "search-from-c", ROOT / "crates/rnnd-c/include"
     linking = [f"-L{RELEASE}", f"-Wl,-rpath,{RELEASE}", "-lrnnd_c"]
@@ -119,12 +132,12 @@ def c(bench: Bench, data: DataSet) -> Result:
 
 
 def documents(bench: Bench, data: DataSet) -> Result:
-    """Searches per label and pages from a cursor, beside plain searches for as many rows."""
+    """Times searches for one row of each label, and a cursor's pages, beside plain searches for as many rows."""
     return dict(driver("documents", data.folder))
 
 
 def exact(bench: Bench, data: DataSet) -> Result:
-    """The best of two turns at brute force, beside Faiss's flat index."""
+    """Times exact search in rnnd and in Faiss's flat index. The better of two turns counts."""
     flat = faiss.IndexFlatL2(data.base.shape[1])
     flat.add(data.base)
     faiss.omp_set_num_threads(bench.threads)
@@ -138,8 +151,11 @@ def exact(bench: Bench, data: DataSet) -> Result:
 
 
 def knn(bench: Bench, data: DataSet) -> Result:
-    """The graph of 15 neighbours, beside pynndescent at the narrowest lists that match its recall. Also the
-    pairs and the duplicates within a radius at which a fifth of the rows have a partner."""
+    """Times the three joins: the graph of each row's 15 nearest neighbours, near pairs, and duplicates.
+
+    pynndescent makes the same graph, with the smallest `n_neighbors` that matches rnnd's recall. The radius for pairs
+    and duplicates is the distance within which a fifth of the rows have another row.
+    """
     import pynndescent
 
     k, base = 15, data.base
@@ -149,7 +165,8 @@ def knn(bench: Bench, data: DataSet) -> Result:
     ours = rnnd("knn", data.folder / "base.fvecs", "-k", k, "-o", output, "--threads", bench.threads)
     ours["recall"] = recall(base, base[sample], truth, read_vecs(output)[sample])
 
-    pynndescent.NNDescent(base[:3000], n_neighbors=k + 1, n_jobs=bench.threads)  # compiles it
+    # pynndescent compiles its functions in its first call, which is therefore not timed.
+    pynndescent.NNDescent(base[:3000], n_neighbors=k + 1, n_jobs=bench.threads)
     for width in (k + 1, 20, 25, 30, 40, 60):
         start = time.perf_counter()
         found = pynndescent.NNDescent(base, n_neighbors=width, n_jobs=bench.threads).neighbor_graph[0]
@@ -164,7 +181,11 @@ def knn(bench: Bench, data: DataSet) -> Result:
 
 
 def write_synthetic(path: Path, rows: int, seed: int) -> None:
-    """128 bytes a row, near 64 overlapping sheets of 16 dimensions: about the local dimension of SIFT descriptors."""
+    """Writes `rows` random vectors of 128 bytes to a u8bin file.
+
+    The vectors lie near 64 overlapping flat clusters, which are the same for every `seed`. Each cluster has 16
+    dimensions, which is about the intrinsic dimension of SIFT descriptors.
+    """
     shape, rng, block = np.random.default_rng(0), np.random.default_rng(seed), 1 << 16
     centers = (128 + 16 * shape.normal(size=(64, 128))).astype(np.float32)
     axes = (6 * shape.normal(size=(64, 16, 128))).astype(np.float32)
@@ -179,6 +200,7 @@ def write_synthetic(path: Path, rows: int, seed: int) -> None:
 
 
 def scale(bench: Bench) -> Result:
+    """Measures how a build's time, memory and recall change between the sizes in `SCALE_ROWS`, on synthetic rows."""
     base, query = bench.scratch / "synthetic.u8bin", bench.scratch / "query.u8bin"
     write_synthetic(base, SCALE_ROWS[-1], 1)
     write_synthetic(query, 200, 2)
@@ -187,7 +209,8 @@ def scale(bench: Bench) -> Result:
         built = bench.build(base, "--limit", rows, "--layout", "lean")
         curve = rnnd("eval", bench.index, query, "--beam", "20,40,96,200")["points"]
         result[str(rows)] = built | {"curve": curve, "code_bytes": rnnd("info", bench.index)["code_bytes"]}
-        # A long build averages out the machine's swings, so the one that it is compared with must as well.
+        # The largest build is long enough to average out the machine's changes of speed. The smallest is not, so it is
+        # repeated, and its mean time counts.
         short_builds += [
             bench.build(base, "--limit", SCALE_ROWS[0], "--layout", "lean")["build_seconds"] for _ in range(2)
         ]

@@ -15,7 +15,7 @@ from .sweeps import Result, seconds, side_by_side
 
 ROWS, DIM, QUERIES, SHARDS = 2_000_000, 768, 200, 16
 # MEMORY is the budget that the build is given. LIMITED is a command prefix that makes the system refuse a process more
-# than 3 GiB of data, which is about half the size of the vectors.
+# than 1.5 GiB of data, which is about a quarter of the size of the vectors.
 MEMORY, LIMITED = "1400MiB", ("prlimit", f"--data={3 << 29}")
 
 

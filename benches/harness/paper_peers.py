@@ -50,7 +50,10 @@ def build_hnsw(base: np.ndarray) -> tuple[Any, float]:
 
 
 def figures(build_seconds: float, lists: np.ndarray) -> Result:
-    """A build's time, and the histograms of degrees in `lists`, a matrix of neighbours padded with negative numbers."""
+    """Returns a build's time with its graph's histograms of degrees.
+
+    Each row of `lists` holds one vertex's neighbours, padded with negative numbers.
+    """
     in_degrees = np.bincount(lists[lists >= 0], minlength=len(lists))
     return {
         "build_seconds": build_seconds,
@@ -71,7 +74,7 @@ def search(data: DataSet, index: Any, settings: Any, beam_field: str) -> Search:
 
 
 def baselines(data: DataSet, threads: int) -> dict[str, Built]:
-    """The three baselines. NSG prunes the graph of NN-Descent, so its build time includes that graph's."""
+    """Returns the three baselines. NSG prunes the graph of NN-Descent, so its build time includes that graph's."""
     base, rows = data.base, len(data.base)
     descent, descent_seconds = kept(data, "nn-descent", threads, lambda: build_nn_descent(base))
     knn_graph = faiss.vector_to_array(descent.nndescent.final_graph).reshape(rows, KNN_DEGREE)

@@ -1,4 +1,7 @@
-"""hnswlib and SymphonyQG, as peers in the race. Builds use every allowed core; searches are one batch on one thread."""
+"""Builds and searches the indexes of hnswlib and SymphonyQG, two of the libraries that rnnd is compared with.
+
+A timed search passes all the queries in one call, and runs on one thread.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -34,11 +37,12 @@ def search_symphonyqg(data: DataSet, index: Any) -> Search:
 
 
 def kept_path(data: DataSet, name: str) -> Path:
-    """Where a peer's index stays between runs, since it takes minutes to build."""
+    """Returns the path at which another library's index is kept between runs, since it takes minutes to build."""
     return data.folder / f"{name}-{data.metric}.index"
 
 
 def keep(save: Callable[[str], object], path: Path) -> None:
+    """Calls `save` with a temporary path and then renames the file, so that `path` never holds half of an index."""
     part = path.with_suffix(".part")
     save(str(part))
     part.replace(path)
@@ -70,7 +74,7 @@ def load_hnswlib(data: DataSet, path: Path) -> Any:
 
 
 def kept_indexes(data: DataSet, threads: int) -> tuple[Any, Any]:
-    """SymphonyQG's and hnswlib's, built only if no earlier run has left them."""
+    """Returns SymphonyQG's index and hnswlib's. Each is built only if no earlier run has left it."""
     for name, build in (("symphonyqg", build_symphonyqg), ("hnswlib", build_hnswlib)):
         if not kept_path(data, name).exists():
             build(data, threads)
@@ -78,7 +82,7 @@ def kept_indexes(data: DataSet, threads: int) -> tuple[Any, Any]:
 
 
 def time_additions(export: Path, rows: np.ndarray, capacity: int) -> float:
-    """The seconds that hnswlib takes on one thread to add `rows` to an export."""
+    """Returns the seconds that hnswlib takes, on one thread, to add `rows` to the index that rnnd exported."""
     index = hnswlib.Index("l2", rows.shape[1])
     index.load_index(str(export), max_elements=capacity)
     return seconds(lambda: index.add_items(rows, num_threads=1))

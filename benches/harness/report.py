@@ -1,4 +1,8 @@
-"""The tables in the docs. Each replaces what stands between `<!-- NAME -->` and `<!-- end -->`."""
+"""Turns the benchmarks' results into the Markdown tables in the docs.
+
+Most functions are named after an experiment. Such a function takes the experiment's results, keyed by data set, and
+returns tables by name. `fill` writes the table called NAME between a page's `<!-- NAME -->` and `<!-- end -->`.
+"""
 
 import math
 import re
@@ -12,6 +16,7 @@ from .cores import Phase, billion_rows
 from .data import TARGETS, Point, at_recall
 from .sweeps import Result
 
+# A table's rows. Each has a title, and a function that formats the row's cell from the results of one column.
 Rows = dict[str, Callable[[Any], str]]
 
 
@@ -43,7 +48,7 @@ def single_over(methods: Result, theirs: str, ours: str = "rnnd", recall: float 
 
 
 def over_zvec(methods: Result) -> str:
-    """rnnd's speed one query at a time over that of zvec's fastest setting, at recalls of 0.95 and 0.99."""
+    """Formats rnnd's speed on single queries over that of zvec's fastest setting, at recalls of 0.95 and 0.99."""
 
     def ratio(recall: float) -> str:
         speeds = (at_recall(setting["curve"], recall) for setting in methods.get("zvec", {}).values())
@@ -69,7 +74,7 @@ SEARCH_HEADLINE: Rows = {
 
 
 def headline(results: Result) -> dict[str, str]:
-    """Each set's race, with its builds under that name."""
+    """Makes the README's table. Each data set has the "race" experiment's results, and a further key "builds"."""
     rows: Rows = {
         "build time": lambda r: f"{r['builds']['rnnd']['build_seconds']:.1f} s",
         "build speed over hnswlib": lambda r: build_ratio(r["builds"], "hnswlib"),
@@ -164,7 +169,7 @@ def paper(results: Result) -> dict[str, str]:
         return lambda r: distances(r["schedules"][name]["curve"], 0.99)
 
     def compared_recalls(result: Result) -> tuple[float, float]:
-        """The lowest that every limit's curve covers, and a high one."""
+        """Returns the lowest recall@1 that the curves of all the degree limits cover, and a high recall@1."""
         lowest = max(curve[0]["recall_at_1"] for curve in result["limits"].values())
         return lowest, max(lowest, 0.99)
 
@@ -246,7 +251,7 @@ def hosting(results: Result) -> dict[str, str]:
         return lambda r: " / ".join(cell(r[layout]) for layout in ("fast", "lean"))
 
     def build_reads(layout: Result) -> tuple[int, int]:
-        """The calls of `read` in all phases of a build, and the rows in those calls."""
+        """Returns the number of calls of `read` in all phases of a build, and the number of rows in those calls."""
         calls, rows = np.sum(list(layout["build_reads"].values()), axis=0)
         return calls, rows
 
@@ -390,7 +395,7 @@ def cores(results: Result) -> dict[str, str]:
 
 
 def projections(results: Result) -> dict[str, str]:
-    """A billion rows like those of the memory experiment, from its time and sizes a row."""
+    """Projects the cost of indexing a billion rows, from the time and the bytes per row of the "memory" experiment."""
     cores, built, spark = (next(iter(results[name].values())) for name in ("cores", "memory", "spark"))
     limited, info, rows, shards, executors = built["limited"], built["info"], 1e9, 1000, 100
     row_bytes, beyond = info["part_bytes"]["rows"] / info["vectors"], info["bytes"] - info["part_bytes"]["rows"]
