@@ -41,9 +41,9 @@ pub enum Error {
     Invalid(String),
     /// The caller's `cancel` callback asked for the work to stop.
     Cancelled,
-    /// An allocation failed.
+    /// An allocation failed, or `rnnd_build::Builder::pairs` found or predicted more pairs than `most_pairs` allows.
     OutOfMemory {
-        /// The size of the allocation, in bytes.
+        /// The size of the allocation, or of those pairs, in bytes.
         bytes: usize,
     },
     /// Stored bytes do not hold a complete and valid graph. The text gives the reason.
@@ -110,7 +110,7 @@ pub enum ErrorKind {
     /// An argument or setting is outside its range.
     OutOfRange,
     /// Arguments do not fit each other, as when their sizes or metrics differ, or a search filter was made for another
-    /// graph.
+    /// graph. A row or query whose values are not bytes, under Hamming or Jaccard, also gives this kind.
     Mismatch,
     /// The given edges or stored bytes do not form a valid graph.
     Unsound,

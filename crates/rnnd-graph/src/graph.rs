@@ -245,8 +245,10 @@ impl Graph {
     ///
     /// The error's [kind](crate::Error::kind) is:
     ///
-    /// - [`ErrorKind::Unsound`] if an invariant is broken or a checksum is wrong;
-    /// - [`ErrorKind::Mismatch`] if the number, the dimension or the element type of `rows` does not fit the graph;
+    /// - [`ErrorKind::Unsound`] if an invariant is broken, if a checksum is wrong, or if, under cosine or inner
+    ///   product, a row's norm differs from the one that the graph recorded;
+    /// - [`ErrorKind::Mismatch`] if `rows` differs from the graph in number or dimension, or if the metric is for
+    ///   packed bits and the rows are not bytes;
     /// - [`ErrorKind::Value`] if a row holds NaN or infinity, or has a norm over 10¹⁸ under L2 or inner product;
     /// - [`ErrorKind::Memory`] or [`ErrorKind::Threads`] if the system refuses memory or a thread.
     pub fn verify(&self, rows: Matrix<'_>) -> Result<()> {

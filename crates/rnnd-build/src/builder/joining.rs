@@ -39,8 +39,10 @@ impl<'a> Builder<'a> {
     }
 
     /// Makes [`pairs`](Self::pairs) fail with [`Error::OutOfMemory`] as soon as it has found more than `count` pairs.
-    /// Unless it goes straight to brute force, it fails before it reports any pair if a sample of rows predicts more
-    /// than twice that many. This protects a caller that collects all pairs in memory.
+    /// This protects a caller that collects all pairs in memory. By default there is no limit.
+    ///
+    /// A join that checks a sample of rows also fails, before it reports any pair, if the sample predicts more than
+    /// twice `count` pairs. A join that uses brute force from the start takes no sample.
     pub fn most_pairs(self, count: u64) -> Self {
         Self { most_pairs: Some(count), ..self }
     }
@@ -68,8 +70,8 @@ impl<'a> Builder<'a> {
     ///
     /// # Errors
     ///
-    /// - [`Error::Invalid`] if the metric is inner product, if the radius is negative or not finite, or if the
-    ///   [`recall`](Self::recall) is out of range.
+    /// - [`Error::Invalid`] if the metric is inner product, if the radius is negative or not finite, if the
+    ///   [`recall`](Self::recall) is out of range, or if the metric is Hamming or Jaccard and the rows are not bytes.
     /// - [`Error::NotFinite`] or [`Error::TooLong`] if one of `rows` holds NaN or infinity, or has a norm over
     ///   1e18 under any metric but cosine. Such a row in `other` gives [`Error::Invalid`].
     /// - [`Error::Dimension`] if the two sets differ in dimension.
@@ -77,7 +79,8 @@ impl<'a> Builder<'a> {
     /// - [`Error::OutOfMemory`] if there are more pairs than [`most_pairs`](Self::most_pairs) allows.
     ///
     /// Like [`build_from`](Self::build_from), it also fails if a read fails, if memory or threads cannot be had, or if
-    /// it is cancelled.
+    /// it is cancelled. If there is no `other` set, it also fails if the builder's keys or sample queries do not fit
+    /// `rows`, although it uses neither.
     pub fn pairs<S: SharedSource + ?Sized>(
         &self,
         rows: &S,

@@ -131,7 +131,8 @@ impl Adjacency {
     }
 
     /// Copies the edges out as one layer, in which vertex `v` stands for row `v`, and each list is sorted from short to
-    /// long. [`Graph::from_csr`](crate::Graph::from_csr) makes a searchable graph of the result.
+    /// long. [`Graph::from_csr`](crate::Graph::from_csr) makes a searchable graph of the result, but adds no edges
+    /// between these vertices: it fails if a vertex cannot be reached from the entry points that it chooses.
     ///
     /// # Errors
     ///

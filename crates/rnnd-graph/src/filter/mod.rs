@@ -25,6 +25,9 @@ const SCANNED_VALUES: usize = 12 << 10;
 
 /// The rows that a search may return, prepared for one graph. Pass it to [`Search::only`](crate::Search::only).
 ///
+/// A filter works only with the [`Graph`] value that it was made for. Opening the same stored bytes again gives another
+/// graph, which needs its own filter.
+///
 /// Prefer a `Filter` when the same rows are allowed in many searches. For a condition that is used once, give a
 /// predicate to [`Search::filter`](crate::Search::filter), which needs no preparation.
 ///

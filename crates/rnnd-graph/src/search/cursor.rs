@@ -96,8 +96,9 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
     ///
     /// # Errors
     ///
-    /// Fails if the search of a graph fails, if the cursor's function searches other graphs than before, or if memory
-    /// runs out. A failed search may have lost rows, so every later call then fails too.
+    /// Fails if the search of a graph fails, if the cursor's function replaces one of its graphs by another, or if
+    /// memory runs out. A failed search may have lost rows, so every later call then fails too. The cursor does not
+    /// detect every change: if the function leaves out its last graph, that graph's rows may just be missing.
     pub fn next_page(&mut self, count: usize) -> Result<Vec<Neighbor>, E> {
         self.fill(count)?;
         let mut page = collect(self.waiting.drain(..count.min(self.waiting.len()))).map_err(Error::from)?;

@@ -61,7 +61,7 @@ impl Queries<'_> {
     ///
     /// Returns whether that ranking can be used. The result is false if there is no such query, if the query lies too
     /// far outside the range of the codes, or if the codes cannot tell its nearest points apart. The caller should then
-    /// measure the points itself.
+    /// ignore `distances`, which may still hold its earlier contents, and measure the points itself.
     ///
     /// # Errors
     ///

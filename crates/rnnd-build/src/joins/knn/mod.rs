@@ -50,6 +50,9 @@ pub struct KnnGraph {
 
 impl KnnGraph {
     /// Returns each row's neighbours from near to far, in order of row. All rows have the same number of neighbours.
+    ///
+    /// A neighbour's `key` is the one that [`Builder::keys`](crate::Builder::keys) gave its row, or its row number if
+    /// no keys were set. Its `graph` is always 0.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[Neighbor]> + Clone {
         let list = |&[part, list]: &[u32; 2]| &self.parts[part as usize][list as usize * self.width..][..self.width];
         self.positions.iter().map(list)
