@@ -31,6 +31,9 @@ pub enum Output {
     NpyDistances,
     /// CSV with a header and one line per hit. The columns are `query,rank,id,distance`, followed by `label`,
     /// `query_label` and `key`, each only if some hit or query has one. Queries count from 0, and ranks from 1.
+    ///
+    /// A label or key that a spreadsheet could run as a formula, such as `=A1` or `@home`, is written with `'` before
+    /// it. [`Output::JsonLines`] keeps such texts unchanged.
     Csv,
     /// JSON Lines with one object per query, such as `{"query":0,"hits":[{"id":7,"distance":0.25,"label":"cat"}]}`.
     JsonLines,

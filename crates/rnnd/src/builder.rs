@@ -172,7 +172,8 @@ impl<'a> Builder<'a> {
     }
 
     /// Sets whether a later change rebuilds the index by itself, once enough rows have been added or removed. The
-    /// default is [`Rebuilds::Automatic`].
+    /// default is [`Rebuilds::Automatic`]. The setting is not saved with the index, so call [`Index::set_rebuilds`]
+    /// after loading.
     pub fn rebuilds(self, rebuilds: Rebuilds) -> Self {
         Self { rebuilds, ..self }
     }
@@ -183,8 +184,8 @@ impl<'a> Builder<'a> {
     }
 
     /// Builds on a private pool of this many threads, instead of the current rayon pool. The index's later changes and
-    /// rebuilds use as many. With 1, the work normally runs on the calling thread, as in
-    /// [`on_calling_thread`](crate::on_calling_thread).
+    /// rebuilds use as many, but the number is not saved with the index. The number must be from 1 to 4,096. With 1,
+    /// the work normally runs on the calling thread, as in [`on_calling_thread`](crate::on_calling_thread).
     pub fn threads(mut self, threads: usize) -> Self {
         self.control.threads.count = Some(threads);
         self
@@ -247,8 +248,8 @@ impl<'a> Builder<'a> {
     /// - [`Error::RepeatedId`] or [`Error::RepeatedKey`] if two rows have the same key.
     /// - [`Error::Invalid`] if the rows have both ids and text keys, or a value is too large for the precision that
     ///   `store` sets.
-    /// - [`Error::Invalid`] if Hamming or Jaccard distance is given rows that are not packed bytes, a store that
-    ///   rounds, or `Layout::Fast`.
+    /// - [`Error::Invalid`] if Hamming or Jaccard distance is given rows of floats, rows of `i8` that seem to hold one
+    ///   bit in each value, a store that rounds, or `Layout::Fast`.
     /// - [`Error::Invalid`] if a setting is out of range, a parameter of the paper is set for the fast preset, the
     ///   sample queries have another dimension or values that a row may not have, the memory limit is too low, or
     ///   threads cannot be started.

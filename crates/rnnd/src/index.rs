@@ -148,7 +148,8 @@ impl Index {
         self.metric
     }
 
-    /// Returns the element type of the rows. Added rows must have this type; see [`add`](Self::add) for the exceptions.
+    /// Returns the element type in which the index takes rows. Added rows must have this type; see [`add`](Self::add)
+    /// for the exceptions. [`store`](Self::store) tells the precision in which the index keeps the rows.
     pub fn element_type(&self) -> ElementType {
         ElementType::of(self.kind)
     }
@@ -165,7 +166,8 @@ impl Index {
     }
 
     /// Returns the beam, or number of candidates kept, that a search for `k` neighbours uses unless it sets its own.
-    /// [`tune`](Self::tune) changes this default.
+    /// [`tune`](Self::tune) changes this default. If a tuned index grows by more than a quarter, the default widens
+    /// with the number of rows until the index is tuned again.
     pub fn default_beam(&self, k: usize) -> usize {
         self.defaults().beam_for(k)
     }

@@ -119,8 +119,9 @@ impl<'a> Builder<'a> {
     }
 
     /// Builds the k-nearest-neighbour graph that UMAP and clustering use. For each row in order, the answers hold the
-    /// `k` nearest other rows, or all the others if there are fewer. [`Answers::measured_recall`] gives the recall that
-    /// was measured on a sample.
+    /// `k` nearest other rows, or all the others if there are fewer. A hit's id is the one [given](Rows::ids) to its
+    /// row, or else the row's position in `rows`. [`Answers::measured_recall`] gives the recall that was measured on a
+    /// sample.
     ///
     /// ```
     /// # use rnnd::{Index, Rows};

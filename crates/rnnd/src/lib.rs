@@ -23,6 +23,9 @@
 //! an [`Error`]. By default, builds and batch searches run on the current [rayon](https://docs.rs/rayon) pool. The same
 //! rows, settings and seed give the same index, byte for byte, on any number of threads and any CPU.
 //!
+//! Everything that takes a path, such as saving, loading, shards and memory limits, needs the Cargo feature `files`,
+//! which is on by default. Without that feature, an index is written to and read from streams and bytes.
+//!
 //! # Words
 //!
 //! - A *row* is one stored vector.

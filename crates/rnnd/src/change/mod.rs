@@ -60,8 +60,9 @@ impl Index {
     /// - [`Error::NotFinite`] if a row holds NaN or infinity, or [`Error::TooLong`] if its norm is over
     ///   `limits::MAX_LENGTH` and the metric is not cosine.
     /// - [`Error::Invalid`] if the rows have both ids and text keys, if a value does not fit the index's element type
-    ///   or `Store` (its storage precision), if their labels are text where the index's are numbers, or if the index
-    ///   would exceed [`MAX_ROWS`](crate::limits::MAX_ROWS).
+    ///   or `Store` (its storage precision), or if the index would exceed [`MAX_ROWS`](crate::limits::MAX_ROWS).
+    /// - [`Error::Invalid`] if a label is not a whole number, and the index was given integers as labels, as rnnd's
+    ///   Python package allows. [`Rows::labels`] never makes such an index.
     /// - Any error of [`rebuild`](Self::rebuild).
     pub fn add(&mut self, rows: Rows<'_>) -> Result<()> {
         self.changes().add(rows)
@@ -89,13 +90,15 @@ impl Index {
         self.changes().upsert(rows)
     }
 
-    /// Adds every row of the index `other`, with its key and label. Rows with text keys get new ids.
+    /// Adds every row of the index `other`, with its key and label. Rows with text keys get new ids. If only `other`
+    /// was [tuned](Self::tune), or it was tuned to a higher recall, this index takes over its tuning.
     ///
     /// # Errors
     ///
-    /// Fails if the two indexes differ in metric, dimension, element type, store, kind of key or kind of label, if they
-    /// have a key in common, or if together they exceed [`MAX_ROWS`](crate::limits::MAX_ROWS). The types `f32` and
-    /// `bf16` may be mixed. It also fails if `other` turns out to be damaged, and as [`rebuild`](Self::rebuild) does.
+    /// Fails if the two indexes differ in metric, dimension, element type, store or kind of key, if they have a key in
+    /// common, or if together they exceed [`MAX_ROWS`](crate::limits::MAX_ROWS). The types `f32` and `bf16` may be
+    /// mixed. It also fails if integer labels would mix with text labels (see [`add`](Self::add)), if `other` turns out
+    /// to be damaged, and as [`rebuild`](Self::rebuild) does.
     pub fn merge(&mut self, other: &Self) -> Result<()> {
         self.changes().merge(other)
     }

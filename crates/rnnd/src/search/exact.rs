@@ -25,7 +25,8 @@ impl Index {
 
 impl Builder<'_> {
     /// Returns the true `k` nearest of `rows` to each of the `queries`, by brute force and without building an index.
-    /// Use it to get the ground truth for [`Answers::recall`].
+    /// Use it to get the ground truth for [`Answers::recall`]. The rows get the ids that a build would give them, but
+    /// are measured as they are given, whatever [`store`](Self::store) is set.
     ///
     /// # Errors
     ///

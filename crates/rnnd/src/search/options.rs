@@ -35,7 +35,8 @@ pub(crate) enum Goal {
 /// Use this type with an [`Index`](crate::Index). `rnnd_graph::Search` is a separate type for searching a bare graph of
 /// the core crates, and knows rows by their positions instead of their ids.
 ///
-/// Three methods restrict the rows that may be returned. If several are used, a row must pass them all.
+/// Three methods restrict the rows that may be returned. If different ones are used, a row must pass them all. A second
+/// call of the same method replaces the first.
 ///
 /// - [`only`](Self::only) takes a [`Filter`] that was prepared for the index. It is the fastest, so use it when the
 ///   same restriction serves many searches.
