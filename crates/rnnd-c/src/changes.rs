@@ -36,6 +36,9 @@ unsafe fn apply(
 /// Adds `rows` to the `index`. Now and then a change makes the index rebuild itself, and that call takes as long as a
 /// build.
 ///
+/// If the index has text keys and the rows have labels but neither ids nor text keys, their labels become their text
+/// keys, and they get no labels.
+///
 /// The call fails with:
 /// - `RNND_ERROR_KEY` if an id or a text key is repeated or is already in the index;
 /// - `RNND_ERROR_VALUE` if a row holds NaN or infinity, if its Euclidean norm is over 1e18 and the metric is not
@@ -56,6 +59,8 @@ pub unsafe extern "C" fn rnnd_add(index: *mut IndexHandle, rows: *const RowList)
 /// Adds `rows` to the `index`, each in place of any row that has the same id or text key. Unless `count` is null,
 /// `*count` is set to the number of rows that were replaced. The call fails as `rnnd_add` does, except that a key may
 /// already be in the index. It also fails with `RNND_ERROR_MISMATCH` if the rows have neither ids nor text keys.
+///
+/// A replaced row keeps its id. It loses its label if `rows->labels` is null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn rnnd_upsert(index: *mut IndexHandle, rows: *const RowList, count: *mut usize) -> Status {
     // SAFETY: by the pointer contract, `index` is null or a live handle, `count` is null or writable, and `rows` and

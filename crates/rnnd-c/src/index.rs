@@ -92,7 +92,8 @@ pub struct BuildOptions {
     /// How precisely the rows are kept, such as `RNND_STORE_8BIT`. The default is `RNND_STORE_EXACT`.
     pub store: u32,
     /// The number of threads for the build, and for the index's later changes and batch searches. With 1, all work
-    /// stays on the calling thread and no thread is started. The default is one for each core.
+    /// stays on the calling thread and no thread is started. The most is 4,096. The default is the environment
+    /// variable `RAYON_NUM_THREADS` if that is set, and otherwise one for each core.
     pub threads: u32,
     /// The seed of every random choice in the build.
     pub seed: u64,
@@ -149,7 +150,7 @@ fn with_path(path: &str) -> impl Fn(Failure) -> Failure {
 }
 
 /// Reads the index file at `path` into memory, verifies it, and sets `*index` to it. `threads` is the number of threads
-/// for the load and for later changes and batch searches, or 0 for one for each core.
+/// for the load and for later changes and batch searches, or 0 for the default that `rnnd_build_options` describes.
 ///
 /// The call fails with `RNND_ERROR_SYSTEM` if the file cannot be read, `RNND_ERROR_DAMAGED` if it is not a valid index,
 /// and `RNND_ERROR_NEWER_FORMAT` if its format is too new.

@@ -13,6 +13,8 @@ use crate::pointers::{self, Growable};
 ///
 /// Give the rows either `ids` or text `keys`, but not both. Searches always report ids. New rows that are given no ids
 /// get consecutive ones, which follow the highest id that the index has had and start at 0 in a new index.
+///
+/// The first rows that an index gets decide whether it has text keys, and later rows must have the same kind of key.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct RowList {

@@ -161,12 +161,13 @@ impl Settings {
 ///         the rows that rounding moves unusually far, or in regions where many rows lose neighbours.
 ///     sample_queries: Typical queries, to which the index is fitted. Give them if queries are unlike the vectors.
 ///     memory: A limit on the build's memory, in bytes or as a string such as "2GiB". The vectors then stay on disk, in
-///         unnamed temporary files.
+///         unnamed temporary files. The limit also holds for the index's later changes and rebuilds.
 ///     scratch: The folder for those files. The default is the current folder. Without `memory`, the folder is used
 ///         only if `vectors` is a path and `store` is not "exact", and the default is then the system's temporary
 ///         folder.
 ///     seed: The seed of the build's random choices.
-///     threads: The number of threads. The default is `rnnd.get_threads()`.
+///     threads: The number of threads for the build and for the index's later changes, but not for its searches. The
+///         default is `rnnd.get_threads()`.
 ///     progress: True for a progress bar, or a function that is called with the fraction done.
 ///
 /// These keyword arguments say how to read a file, as the command line's flags of the same names do. Notes from reading

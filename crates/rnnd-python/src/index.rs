@@ -194,7 +194,8 @@ impl Index {
     ///     original_metric: The metric of the originals. The default is the index's.
     ///     candidates: How many rows to measure again on the originals, at least `k`. The default is `k + max(k, 10)`,
     ///         or `8 * k + 120` with `original_queries` or `original_metric`.
-    ///     threads: The number of threads for a batch. The default is `rnnd.get_threads()`.
+    ///     threads: The number of threads for a batch. The default is `rnnd.get_threads()`. If `filter` is a function,
+    ///         a batch with fewer than one query for every 200 rows runs on one thread, unless `exact` is True.
     ///
     /// Returns:
     ///     `(keys, distances)`: two arrays of the shape `(len(queries), k)`, with each query's results from near to
@@ -337,8 +338,9 @@ impl Index {
     ///     labels: The allowed labels, or one label.
     ///     mask: A column of booleans that is True for the allowed rows. With `keys`, `mask[i]` belongs to `keys[i]`.
     ///         Without, it belongs to the number key `i`, or among string keys to the `i`-th row that was built or
-    ///         added; removed rows keep their positions. A sharded index with string keys has no such order, and
-    ///         needs `keys`.
+    ///         added; removed rows keep their positions. So the mask's length must be the highest number key that the
+    ///         index has ever had plus one, or the number of rows that were ever built or added under string keys. A
+    ///         sharded index with string keys has no such order, and needs `keys`.
     ///     exclude: The rows to leave out, in any of the forms that `keys` takes.
     ///     graph: Whether to build a graph of only the allowed rows. That costs as much as building an index of those
     ///         rows, and makes searches about as fast as that index would be. Very few rows are scanned instead.
@@ -514,7 +516,8 @@ impl Index {
     /// `progress` is as in `add`.
     ///
     /// Raises:
-    ///     ValueError: If the index is sharded.
+    ///     ValueError: If the index is sharded, is memory-mapped and damaged, has too low a `memory` limit, or was
+    ///         tuned to a recall that no beam reaches any longer. Any change that rebuilds can fail for these causes.
     #[pyo3(signature = (*, progress=None))]
     fn rebuild(&self, py: Python<'_>, progress: Option<Object<'_, '_>>) -> Result<()> {
         self.change(py, progress, |mut changes| Ok(changes.rebuild()?))

@@ -33,7 +33,7 @@ const PIECE: usize = 8 << 20;
 ///         verified; see `Index.verify`. While it is open, nothing may overwrite the file in place, as `cp` would.
 ///         `Index.save` and the command line are safe, since they replace the file.
 ///     memory: A limit on the memory of later changes and rebuilds, in bytes or as a string such as "2GiB". It implies
-///         `mmap`.
+///         `mmap`, and has no other effect on a sharded index, which is read-only.
 ///     scratch: The folder for temporary files under that limit. The default is the current folder.
 ///
 /// Raises:

@@ -108,7 +108,8 @@ fn write_hits(found: &[rnnd::Hit], slots: &mut [MaybeUninit<Hit>]) -> usize {
 
 /// Finds the `k` rows nearest to a `query` of `dim` floats, on the calling thread. It may miss some unless the option
 /// `exact` is set. `options` may be null, for the defaults. For a query of another type, such as packed bits, use
-/// `rnnd_search_batch`.
+/// `rnnd_search_batch`. Under `RNND_HAMMING` and `RNND_JACCARD`, each float stands for a byte of packed bits, and the
+/// call fails unless each is a whole number from 0 to 255.
 ///
 /// `hits` must have room for `k` hits, and gets them from nearest to farthest. `*count` is set to their number, which
 /// is less than `k` only if the index and the options allow fewer rows.

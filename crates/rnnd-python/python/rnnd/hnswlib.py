@@ -194,6 +194,7 @@ class Index(_Base):
         """Replaces the index's contents with those of a file that rnnd or hnswlib saved.
 
         From hnswlib's file only the elements and settings are read, and the next query or save builds the graph.
+        The index keeps its own `space`, even if the file was saved with another.
 
         Args:
             path_to_index: The file's path.
@@ -216,7 +217,9 @@ class Index(_Base):
 
         Args:
             data: One vector, or a matrix with a vector in each row.
-            ids: A label for each vector. By default, the labels count up from the number of vectors added before.
+            ids: A label for each vector. By default, the labels count up from the number of vectors added before, or
+                after `load_index` from the number of elements loaded. A default label that is in use updates its
+                element.
             num_threads: Ignored, since the graph is built by the next query or save.
             replace_deleted: Whether each new element replaces one that is marked as deleted, while there are any.
 

@@ -35,7 +35,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         metric_params: Must be None or empty.
         n_jobs: The number of threads, counted as in joblib. The default is `rnnd.get_threads()`, usually all cores.
         beam: How many candidates a search keeps. A wider beam is slower and misses less.
-        random_state: The seed of the index's build, or a NumPy generator to draw it from.
+        random_state: The seed of the index's build, or a NumPy generator to draw it from. None means the seed 0.
         symmetric: Whether `fit_transform` returns the graph that `HDBSCAN(metric="precomputed")` needs: every edge goes
             both ways, and a few short edges are added to make the graph connected. `n_neighbors` must then be at least
             HDBSCAN's `min_samples`.

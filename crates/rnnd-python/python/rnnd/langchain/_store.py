@@ -99,7 +99,8 @@ class RnndVectorStore(VectorStore):
 
     A `filter` is a dict of conditions on metadata fields, all of which must hold. A field takes a value, a list of
     allowed values, or a dict with the operators `$eq`, `$ne`, `$gt`, `$gte`, `$lt`, `$lte`, `$in`, `$nin` and
-    `$exists`. `$and`, `$or` and `$not` combine filters. A field that holds a list also matches by any of its items.
+    `$exists`. `$and` and `$or` take a list of filters, and `$not` takes one. A field that holds a list also matches by
+    any of its items. A document that lacks a field passes `$ne` and `$nin` on that field.
 
     Example:
         store = RnndVectorStore(embedding, "notes")
@@ -162,6 +163,7 @@ class RnndVectorStore(VectorStore):
         Raises:
             ValueError: If the store is in memory and no `folder` is given.
             OSError: If the folder or the index cannot be written.
+            sqlite3.Error: If the documents cannot be copied to `folder`.
         """
         path = self._database.folder if folder is None else Path(folder).resolve()
         if path is None:

@@ -40,7 +40,8 @@ def knn_join(
     Returns:
         A data frame with a row for each hit, and the columns `query_key`, `key` (of the row that was found) and
         `distance`, which is squared under "l2". It is lazy, so computing it fails if a new build has replaced the
-        shards that it needs in the meantime, or if a vector is null, not finite or of the wrong dimension.
+        shards that it needs in the meantime, or if a vector is null, not finite or of the wrong dimension. The column
+        `key` holds strings if the index was built from string keys or from any negative key.
 
     Raises:
         ValueError: If `k` or `beam` is below 1, a column is invalid, a key is null or repeated, or the index's manifest
