@@ -82,9 +82,9 @@ impl<'a> Distances<'a> {
         Self { loss_share: share, ..self }
     }
 
-    /// If the rows are not in memory, stops reading them until [`Self::fetch_missed_rows`] is called. Meanwhile a
-    /// distance under a floor keeps its untrusted value from the codes. The caller must detect that by a rise in
-    /// [`Self::missed_rows`], and measure again later.
+    /// If the rows are not in memory, stops reading them except in [`Self::fetch_missed_rows`]. A distance under a floor
+    /// whose rows have not been fetched then keeps its untrusted value from the codes. The caller must detect that by a
+    /// rise in [`Self::missed_rows`], and measure again later.
     pub fn defer_reads(&mut self) {
         self.missed_rows = (!self.source.points.rows.is_in_memory()).then(Vec::new);
     }
@@ -95,10 +95,13 @@ impl<'a> Distances<'a> {
         self.missed_rows.as_ref().map_or(0, Vec::len)
     }
 
-    /// Replaces the contents of the row cache, `self.fetched`, with as many of the missed rows as fit. Reads are no
-    /// longer deferred after this: a row that is not cached is read when needed, so further distances can be trusted.
-    pub fn fetch_missed_rows(&mut self) -> Result<(), OutOfMemory> {
-        self.fetched = FetchedRows::fetch(self.source.points, self.missed_rows.take().unwrap_or_default())?;
+    /// Adds the missed rows to the row cache, `self.fetched`. If `is_last` is set or the cache is full, reads are no
+    /// longer deferred: a row that is not cached is then read when needed, so further distances can be trusted.
+    pub fn fetch_missed_rows(&mut self, is_last: bool) -> Result<(), OutOfMemory> {
+        let mut missed_rows = self.missed_rows.take().unwrap_or_default();
+        let has_fitted = self.fetched.fetch(self.source.points, &mut missed_rows)?;
+        missed_rows.clear();
+        self.missed_rows = (has_fitted && !is_last).then_some(missed_rows);
         Ok(())
     }
 
@@ -191,11 +194,12 @@ impl<'a> Distances<'a> {
             return;
         }
         self.rows.push(rows[from as usize]);
-        if let Some(missed_rows) = &mut self.missed_rows {
-            return missed_rows.extend(&self.rows);
-        }
+        let points = match (self.fetched.locate(points, &mut self.rows), &mut self.missed_rows) {
+            (Some(cached), _) => cached,
+            (None, Some(missed_rows)) => return missed_rows.extend(&self.rows),
+            (None, None) => points,
+        };
         self.tally.fallbacks += self.positions.len() as u64;
-        let points = self.fetched.locate(points, &mut self.rows);
         let (to, from) = self.rows.split_at(self.positions.len());
         points.measure(Measure::SquaredL2, points.get(from[0], &mut self.point), to, |at, squared| {
             self.lengths[self.positions[at]] = quantizer.units(squared);

@@ -39,6 +39,9 @@ const TASK: usize = 64;
 const WAVES: usize = 128;
 /// The fewest tasks in a wave, unless the whole layer has fewer. It is enough for every core of a large machine.
 const LEAST_TASKS: usize = 96;
+/// A task fetches rows in a batch at most this many times a round. Each fetch costs another visit of the vertices that
+/// still lack rows, and few lack any after this many.
+const MOST_FETCHES: usize = 4;
 
 /// The four parameters of RNN-Descent as published, for [`Builder::paper`](crate::Builder::paper).
 ///
@@ -216,7 +219,7 @@ impl<'a> Descent<'a> {
     ///
     /// The fast build estimates most distances on quantised rows, but measures a few on the rows themselves. If those
     /// are not in memory, their [reads are deferred](Distances::defer_reads). A visit that needed one has its handed-on
-    /// edges withdrawn, and the vertex is visited again once the rows have been fetched. Such a first visit must leave
+    /// edges withdrawn, and the vertex is visited again once the rows have been fetched. A withdrawn visit must leave
     /// the vertex's edges as they were, apart from their lengths.
     fn round(&mut self, visit: impl Fn(&mut Worker<'a>, &mut Run<'_>, u32) + Sync) -> Result<()> {
         let (isa, vertices, capacity) = (self.isa, self.lists.vertices(), self.lists.capacity());
@@ -224,21 +227,19 @@ impl<'a> Descent<'a> {
         for wave in (0..vertices).step_by(wave_len) {
             let tasks = self.lists.runs(wave..wave + wave_len, TASK).zip(&mut self.workers);
             tasks.with_max_len(4).try_for_each(|(mut run, worker)| {
-                let mut postponed = Vec::new();
+                let (mut postponed, mut revisits, mut fetches) = (Vec::new(), Vec::new(), 0);
                 worker.distances.defer_reads();
                 dispatch!(isa, |_| {
-                    let (mut first_visits, mut revisits) = (run.vertices(), 0);
+                    let mut first_visits = run.vertices();
                     loop {
-                        let vertex = match first_visits.next() {
-                            Some(vertex) => vertex,
-                            None if revisits == postponed.len() => break,
-                            None => {
-                                if revisits == 0 {
-                                    worker.distances.fetch_missed_rows()?;
-                                }
-                                revisits += 1;
-                                postponed[revisits - 1]
+                        let Some(vertex) = first_visits.next().or_else(|| revisits.pop()) else {
+                            if postponed.is_empty() {
+                                break;
                             }
+                            fetches += 1;
+                            worker.distances.fetch_missed_rows(fetches == MOST_FETCHES)?;
+                            std::mem::swap(&mut postponed, &mut revisits);
+                            continue;
                         };
                         // A vertex hands on each edge at most once. The branchless pruning may write as many entries
                         // again to the outbox, for edges that it then keeps.
