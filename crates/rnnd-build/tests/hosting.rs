@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rnnd_build::{Builder, Error, ErrorKind, Schedule};
 use rnnd_graph::{
-    BorrowedGraph, Graph, Layout, Matrix, Metric, Neighbor, Row, RowSet, RowSource, Scope, Scratch, Search,
+    BorrowedGraph, Cursor, Graph, Layout, Matrix, Metric, Neighbor, Queries, Row, RowSet, RowSource, Scope, Scratch,
+    Search,
 };
 use rnnd_support::{Buffer, random};
 
@@ -142,7 +143,7 @@ fn rows_that_codes_cannot_tell_apart_are_read_in_batches() {
     assert!(*bytes(&builder.build_from(&source).unwrap()) == *expected);
     let counts = counts.lock().unwrap();
     let [reads, rows] = [0, 1].map(|kind| counts[counts.len() - 1][kind] - counts[0][kind]);
-    assert!(rows > ROWS && rows > 8 * reads, "the descent read {rows} rows in {reads} calls");
+    assert!(rows > ROWS && rows > 12 * reads, "the descent read {rows} rows in {reads} calls");
 }
 
 #[test]
@@ -251,6 +252,22 @@ fn several_graphs_share_a_codec_and_give_one_answer() {
     let truth = answers(&Graph::without_edges(&all, Metric::L2).unwrap(), &all, ten, Scope::default()).unwrap();
     let found = queries.found().flat_map(|found| found.neighbors());
     assert!(found.zip(truth).filter(|(ours, theirs)| ours.key == theirs.key).count() >= 295);
+}
+
+#[test]
+fn a_cursor_fails_if_its_graphs_become_more_or_fewer() {
+    let values = values(1, 100);
+    let rows = Matrix::new(&values, DIM).unwrap();
+    let graph = Graph::without_edges(&rows, Metric::L2).unwrap();
+    for later in [0, 1, 3] {
+        let mut count = 2;
+        let search_graphs = |queries: &mut Queries<'_>| {
+            (0..std::mem::replace(&mut count, later)).try_for_each(|_| queries.search(&graph, &rows, &Scope::default()))
+        };
+        let mut cursor = Cursor::new(Metric::L2, &[0.0; DIM], &Search::nearest(5), search_graphs).unwrap();
+        assert_eq!(cursor.next_page(5).unwrap().len(), 5);
+        assert_eq!(cursor.next_page(5).unwrap_err().kind(), ErrorKind::Mismatch);
+    }
 }
 
 #[test]

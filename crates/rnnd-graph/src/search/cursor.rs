@@ -60,6 +60,8 @@ pub struct Cursor<F> {
     waiting: VecDeque<Neighbor>,
     /// How many rows have been merged from the graphs so far, including any that the limit for each group has dropped.
     merged: usize,
+    /// How many graphs the first call of `search_graphs` searched.
+    graph_count: Option<usize>,
     groups: GroupCounts,
     has_failed: bool,
 }
@@ -85,20 +87,19 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
         if request.budget != u64::MAX {
             return Err(ErrorKind::Mismatch.invalid("a cursor gives every row in the end, and so takes no budget"));
         }
-        let mut pages =
-            Pages { metric, query: collect(query.iter().copied())?, request, wanted: 0, sources: Vec::new() };
+        let query = collect(query.iter().copied())?;
+        let mut pages = Pages { metric, query, request, wanted: 0, searched: 0, sources: Vec::new() };
         pages.add_source()?;
         let (waiting, groups) = Default::default();
-        Ok(Self { search_graphs, pages, waiting, merged: 0, groups, has_failed: false })
+        Ok(Self { search_graphs, pages, waiting, merged: 0, graph_count: None, groups, has_failed: false })
     }
 
     /// Returns the next `count` rows, from near to far. There are fewer only if no more are left.
     ///
     /// # Errors
     ///
-    /// Fails if the search of a graph fails, if the cursor's function replaces one of its graphs by another, or if
-    /// memory runs out. A failed search may have lost rows, so every later call then fails too. The cursor does not
-    /// detect every change: if the function leaves out its last graph, that graph's rows may just be missing.
+    /// Fails if the search of a graph fails, if the cursor's function searches other graphs than before, or if memory
+    /// runs out. A failed search may have lost rows, so every later call then fails too.
     pub fn next_page(&mut self, count: usize) -> Result<Vec<Neighbor>, E> {
         self.fill(count)?;
         let mut page = collect(self.waiting.drain(..count.min(self.waiting.len()))).map_err(Error::from)?;
@@ -120,7 +121,11 @@ impl<E: From<Error>, F: FnMut(&mut Queries<'_>) -> Result<(), E>> Cursor<F> {
         let mut factor = 1usize;
         while let Some(missing @ 1..) = count.checked_sub(self.waiting.len()) {
             self.pages.wanted = missing.saturating_mul(factor).max(self.merged / LEAST_SHARE);
+            self.pages.searched = 0;
             (self.search_graphs)(&mut Queries::of_cursor(&mut Scratch::default(), &mut self.pages))?;
+            if *self.graph_count.get_or_insert(self.pages.searched) != self.pages.searched {
+                return Err(other_graphs().into());
+            }
             if self.merge().map_err(Error::from)? < self.pages.wanted {
                 break;
             }
@@ -178,7 +183,13 @@ pub(super) struct Pages {
     pub request: Request,
     /// How many rows each graph must have ready for the next merge. Any one graph might supply all of them.
     wanted: usize,
+    /// How many graphs have been searched for the next merge.
+    searched: usize,
     sources: Vec<Source>,
+}
+
+fn other_graphs() -> Error {
+    ErrorKind::Mismatch.invalid("a cursor must be given the same graphs and filters for every page")
 }
 
 impl Pages {
@@ -202,10 +213,9 @@ impl Pages {
         let (source, parts) = (&mut self.sources[selection.graph as usize], selection.parts(graph.parts.as_ref()));
         let identity = selection.identity(graph);
         if *source.graph.get_or_insert(identity) != identity {
-            return Err(
-                ErrorKind::Mismatch.invalid("a cursor must be given the same graphs and filters for every page")
-            );
+            return Err(other_graphs());
         }
+        self.searched += 1;
         let missing = self.wanted.saturating_sub(source.ready.len());
         if missing == 0 || source.stage == Stage::Exhausted {
             return Ok(());
