@@ -6,9 +6,9 @@
 
 use std::ffi::c_char;
 
-use rnnd::Index;
+use rnnd::{Index, KeyKind, Rows};
 
-use crate::error::{Outcome, Status, guarded};
+use crate::error::{Failure, Outcome, RNND_ERROR_MISMATCH, Status, guarded};
 use crate::index::IndexHandle;
 use crate::pointers;
 use crate::rows::{self, RowList};
@@ -19,25 +19,47 @@ use crate::rows::{self, RowList};
 /// # Safety
 ///
 /// `index` must be null or a live handle, and `count` must be null or writable.
-unsafe fn apply(
+unsafe fn apply<E: From<rnnd::Error> + Into<Failure>>(
     index: *mut IndexHandle,
     count: *mut usize,
-    change: impl FnOnce(&mut Index) -> rnnd::Result<usize>,
+    change: impl FnOnce(&mut Index) -> Result<usize, E>,
 ) -> Outcome {
     // SAFETY: the caller guarantees that `count` is null or writable, and that `index` is null or a live handle.
     let (count, index) = unsafe {
         ((!count.is_null()).then(|| pointers::result(count, 0, "count")).transpose()?, pointers::value(index, "index")?)
     };
-    let changed = index.shared.change(change)?;
+    let changed = index.shared.change(change).map_err(E::into)?;
     count.into_iter().for_each(|count| *count = changed);
     Ok(())
 }
 
+/// Like [`apply`], for a change that is given new rows. In an index of text keys, the Rust crate takes labels that come
+/// without keys for the keys, as its older programs expect. Here such rows are refused, so that no label is lost.
+///
+/// # Safety
+///
+/// The pointers must be as [`apply`] and [`rows::read`] require.
+unsafe fn put(
+    index: *mut IndexHandle,
+    rows: *const RowList,
+    count: *mut usize,
+    change: impl FnOnce(&mut Index, Rows<'_>) -> rnnd::Result<usize>,
+) -> Outcome {
+    // SAFETY: the caller guarantees that `rows` and its arrays are null or readable throughout this call.
+    let rows = unsafe { rows::read(rows) }?;
+    let checked = |index: &mut Index| {
+        if index.key_kind() == KeyKind::Text && rows.has_labels_alone() {
+            let message = "the index has text keys, so new rows need keys beside their labels".into();
+            return Err(Failure { status: RNND_ERROR_MISMATCH, message });
+        }
+        Ok(change(index, rows)?)
+    };
+    // SAFETY: the caller guarantees that `index` is null or a live handle, and that `count` is null or writable.
+    unsafe { apply(index, count, checked) }
+}
+
 /// Adds `rows` to the `index`. Now and then a change makes the index rebuild itself, and that call takes as long as a
 /// build.
-///
-/// If the index has text keys and the rows have labels but neither ids nor text keys, their labels become their text
-/// keys, and they get no labels.
 ///
 /// The call fails with:
 /// - `RNND_ERROR_KEY` if an id or a text key is repeated or is already in the index;
@@ -51,9 +73,7 @@ unsafe fn apply(
 pub unsafe extern "C" fn rnnd_add(index: *mut IndexHandle, rows: *const RowList) -> Status {
     // SAFETY: by the pointer contract, `index` is null or a live handle, and `rows` and its arrays are null or readable
     // throughout the call.
-    guarded(|| unsafe {
-        rows::read(rows).and_then(|rows| apply(index, std::ptr::null_mut(), |index| index.add(rows).map(|()| 0)))
-    })
+    guarded(|| unsafe { put(index, rows, std::ptr::null_mut(), |index, rows| index.add(rows).map(|()| 0)) })
 }
 
 /// Adds `rows` to the `index`, each in place of any row that has the same id or text key. Unless `count` is null,
@@ -65,7 +85,7 @@ pub unsafe extern "C" fn rnnd_add(index: *mut IndexHandle, rows: *const RowList)
 pub unsafe extern "C" fn rnnd_upsert(index: *mut IndexHandle, rows: *const RowList, count: *mut usize) -> Status {
     // SAFETY: by the pointer contract, `index` is null or a live handle, `count` is null or writable, and `rows` and
     // its arrays are null or readable throughout the call.
-    guarded(|| unsafe { rows::read(rows).and_then(|rows| apply(index, count, |index| index.upsert(rows))) })
+    guarded(|| unsafe { put(index, rows, count, |index, rows| index.upsert(rows)) })
 }
 
 /// Removes the rows whose ids are in `ids`, an array of `length` ids. An id that no row has is ignored. Unless `count`

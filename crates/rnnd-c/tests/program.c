@@ -143,7 +143,9 @@ static void files_bytes_and_changes(void) {
   rnnd_index_free(in_place), rnnd_index_free(loaded), free(bytes);
 
   OK(rnnd_cursor_open(mapped, &rows, &options, &cursor));
-  rows.keys = new_key;
+  rows.labels = new_key;
+  FAILS(rnnd_add(mapped, &rows), RNND_ERROR_MISMATCH, "key");
+  rows.labels = NULL, rows.keys = new_key;
   OK(rnnd_add(mapped, &rows));
   FAILS(rnnd_add(mapped, &rows), RNND_ERROR_KEY, "repeated");
   OK(rnnd_upsert(mapped, &rows, &count));

@@ -235,6 +235,12 @@ impl<'a> Rows<'a> {
         (0..self.labels.len()).filter_map(|row| self.labels.get(row))
     }
 
+    /// Returns whether the rows have labels, but neither ids nor text keys.
+    #[doc(hidden)]
+    pub fn has_labels_alone(&self) -> bool {
+        self.keys.is_none() && self.ids.is_none() && self.labels.len() > 0
+    }
+
     /// Returns the memory, in bytes, that the text keys and the labels take.
     pub(crate) fn text_bytes(&self) -> u64 {
         self.keys.iter().chain([&self.labels]).map(|texts| texts.held_bytes()).sum()
