@@ -59,7 +59,7 @@ pub struct Stats {
 
 impl Index {
     /// Returns figures about the index, which takes a pass over all its graphs. If memory runs out during that pass,
-    /// the histograms of degrees are left empty.
+    /// the histograms of degrees are left empty, which is the sign that `layers` and `unreachable` are incomplete too.
     pub fn stats(&self) -> Stats {
         let (defaults, (bytes, part_bytes)) = (self.defaults(), crate::file::sizes(self));
         let groups = || self.segments.iter().flat_map(|segment| segment.graph.checks()).map(GroupRecall::of);

@@ -87,7 +87,7 @@ impl Index {
         }
         // The command line builds with text keys where its earlier releases gave labels. Programs written for those
         // releases still add rows with labels alone, so the labels are taken as keys.
-        if self.key_kind == KeyKind::Text && rows.keys.is_none() && rows.ids.is_none() && rows.labels.len() > 0 {
+        if self.key_kind == KeyKind::Text && rows.has_labels_alone() {
             rows.keys = Some(std::mem::take(&mut rows.labels));
         }
         let kind = if rows.keys.is_some() { KeyKind::Text } else { KeyKind::Number };
@@ -132,6 +132,7 @@ impl Index {
     /// Appends the rows of `other` as one segment that has no edges yet. It also adds in the accuracy that `other` lost
     /// by rounding, and may take over its sample queries and its tuned search settings.
     pub(super) fn merge_rows(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
+        let kind = self.kind;
         self.admit_shape(other.dim(), other.kind)?;
         if other.metric != self.metric {
             return Err(invalid(format!("cannot merge a {} index into a {} one", other.metric, self.metric)));
@@ -145,6 +146,8 @@ impl Index {
         }
         other.verify_if_unverified()?;
         if other.is_empty() {
+            // An index without rows is no reason to widen this one's element type.
+            self.kind = kind;
             return Ok(());
         }
         self.check_key_kind(other.key_kind)?;

@@ -1,6 +1,6 @@
 //! Tests adding, removing and replacing rows, and that recall, memory and tuning hold up through such changes.
 
-use rnnd::{Error, Metric, Rebuilds, Search};
+use rnnd::{Error, Index, Metric, Rebuilds, Rows, Search};
 
 use crate::support::{METRICS, Rng, build, bytes, recall, recall_among, rows};
 
@@ -120,4 +120,12 @@ fn a_change_runs_on_the_threads_chosen_and_a_cancelled_one_changes_nothing() {
         .add(rows(&base[2000..]))
         .unwrap();
     assert_eq!(threads.into_inner().unwrap().into_iter().max(), Some(1));
+}
+
+#[test]
+fn merging_an_empty_index_keeps_the_element_type() {
+    let values = [1.0, 2.0].map(rnnd::bf16::from_f32);
+    let mut index = Index::builder().build(Rows::new(&values, 2).unwrap()).unwrap();
+    index.merge(&Index::builder().build(Rows::new(&[0.0f32; 0], 2).unwrap()).unwrap()).unwrap();
+    assert_eq!(index.element_type(), rnnd::ElementType::Bf16);
 }
