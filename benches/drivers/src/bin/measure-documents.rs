@@ -1,5 +1,7 @@
 //! Times searches for documents and searches that page through a cursor, in turns with ordinary searches for as many
-//! rows. It prints as JSON the seconds that each method takes for a query at the recall `RECALL`.
+//! rows. It prints as JSON the seconds that each method takes for a query at the recall `RECALL`. A cursor's beam grows
+//! with each page, so ten pages may exceed that recall even with the narrowest beam. The search for a hundred rows is
+//! then held to their recall.
 //!
 //! A *document* is a group of rows that have the same *label*, which is a string attached to a row. A search for
 //! documents returns at most one row with each label.
@@ -15,16 +17,21 @@ const PASSES: usize = 7;
 /// A way to search: it takes one query and a beam width, and returns the hits.
 type Method<'a> = &'a dyn Fn(&[f32], usize) -> rnnd::Result<Vec<Hit>>;
 
-/// Returns two beam widths whose recalls lie on either side of [`RECALL`], each with its weight in a linear
+/// Returns two beam widths whose recalls lie on either side of `target`, each with its weight in a linear
 /// interpolation to that recall. If the first width tried already reaches it, that width is returned twice. `answer`
 /// searches for all the queries with a given width.
-fn beams(answer: impl Fn(usize) -> Result<Answers>, truth: &Answers, k: usize) -> Result<[(usize, f64); 2]> {
+fn beams(
+    answer: impl Fn(usize) -> Result<Answers>,
+    truth: &Answers,
+    k: usize,
+    target: f64,
+) -> Result<[(usize, f64); 2]> {
     let (mut beam, mut last) = (K, None);
     loop {
         let recall = answer(beam)?.recall(truth, k);
-        if recall >= RECALL {
+        if recall >= target {
             let (narrower, share) =
-                last.map_or((beam, 0.0), |(narrower, lower)| (narrower, (RECALL - lower) / (recall - lower)));
+                last.map_or((beam, 0.0), |(narrower, lower)| (narrower, (target - lower) / (recall - lower)));
             return Ok([(narrower, 1.0 - share), (beam, share)]);
         }
         (last, beam) = (Some((beam, recall)), beam + beam / 5);
@@ -54,8 +61,8 @@ fn main() -> Result<()> {
         ("ten_rows", ten, K, &|query, beam| search(query, ten.beam(beam))),
         ("ten_documents", documents, K, &|query, beam| search(query, documents.beam(beam))),
         ("first_page", ten, K, &|query, beam| pages(query, beam, 1)),
-        ("hundred_rows", hundred, K * K, &|query, beam| search(query, hundred.beam(beam + K * K - K))),
         ("ten_pages", hundred, K * K, &|query, beam| pages(query, beam, K)),
+        ("hundred_rows", hundred, K * K, &|query, beam| search(query, hundred.beam(beam + K * K - K))),
     ];
     let answer = |method: Method<'_>, beam: usize| -> Result<Answers> {
         Ok(queries.chunks_exact(dim).map(|query| method(query, beam)).collect::<rnnd::Result<_>>()?)
@@ -63,7 +70,9 @@ fn main() -> Result<()> {
     let (mut chosen, mut report) = (Vec::new(), json!({}));
     for (name, wanted, k, method) in methods {
         let truth = index.search_batch(&batch, &wanted.exact())?;
-        let beams = beams(|beam| answer(method, beam), &truth, k)?;
+        let is_matched = name == "hundred_rows" && report["ten_pages"]["beam"] == K;
+        let target = report["ten_pages"]["recall"].as_f64().filter(|_| is_matched).unwrap_or(RECALL);
+        let beams = beams(|beam| answer(method, beam), &truth, k, target)?;
         report[name] = json!({ "beam": beams[1].0, "recall": answer(method, beams[1].0)?.recall(&truth, k) });
         chosen.push(beams.map(|(beam, weight)| (beam, weight, f64::INFINITY)));
     }
