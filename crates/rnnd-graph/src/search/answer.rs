@@ -130,7 +130,7 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
         let may_suffice = in_doubt.is_some_and(|count| count < WIDENING * rule.least_candidates());
         let bound = query.best.bound();
         let widened = plan.widened(attempt, bound).filter(|_| may_suffice);
-        let harder = widened.or_else(|| plan.in_full(attempt, bound)).filter(|_| is_walk);
+        let harder = widened.or_else(|| plan.in_full(bound)).filter(|_| is_walk);
         (harder, harder.map_or(plan.scan_work, |harder| harder.distances_in(harder.expected_hops as f64)))
     };
     // A second try that the budget cuts short could find less than this attempt has found.

@@ -56,8 +56,8 @@ const LEAST_GROWTH: f32 = 0.5;
 /// can reach.
 const SPARE_PER_SAFEGUARD: usize = 16;
 /// A walk whose estimates were too noisy is repeated with a beam this many times as wide. That nearly always reaches
-/// past the errors, and costs a fraction of a walk that measures rows.
-pub(super) const WIDENING: usize = 4;
+/// past the errors, and unlike a walk that measures rows it does not wait for a read at every hop.
+pub(super) const WIDENING: usize = 8;
 
 /// How an attempt finds its candidates. An exact scan needs no attempt, and so is not listed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -427,10 +427,11 @@ impl Plan {
         })
     }
 
-    /// Returns an attempt that repeats a `walk` on codes as a walk in full. `origin` is the distance of the k-th row
-    /// that `walk` found. Returns `None` if `origin` is infinite because `walk` found too few rows, or if the walk in
-    /// full would cost more than `Self::risked_cost`.
-    pub fn in_full(&self, walk: &Attempt, origin: f64) -> Option<Attempt> {
+    /// Returns an attempt that repeats the first walk on codes as a walk in full. `origin` is the distance of the k-th
+    /// row that has been found. Returns `None` if `origin` is infinite because too few rows have been found, or if the
+    /// walk in full would cost more than `Self::risked_cost`.
+    pub fn in_full(&self, origin: f64) -> Option<Attempt> {
+        let walk = self.walk();
         // Rows that their codes cannot tell apart differ mostly by noise, and among such rows a walk needs twice the
         // beam. Their cluster may also have filled the beam of the upper layers, and so hidden a nearer cluster.
         let (upper_beam, expected_hops) = (walk.upper_beam.max(walk.beam / 2), 2 * walk.expected_hops);
@@ -444,7 +445,7 @@ impl Plan {
             origin: Some(origin),
             tactics: Tactics { slack: Slack::None, ..walk.tactics },
             limits: Limits { first_review: 2.0 * hops, allowed_met: 2 * walk.allowed_beam, most_hops },
-            ..*walk
+            ..walk
         })
     }
 
