@@ -113,6 +113,8 @@ typedef int32_t rnnd_status;
 //
 // Give the rows either `ids` or text `keys`, but not both. Searches always report ids. New rows that are given no ids
 // get consecutive ones, which follow the highest id that the index has had and start at 0 in a new index.
+//
+// The first rows that an index gets decide whether it has text keys, and later rows must have the same kind of key.
 typedef struct rnnd_rows {
   // Set this to `sizeof(rnnd_rows)`.
   size_t size;
@@ -166,7 +168,8 @@ typedef struct rnnd_build_options {
   // How precisely the rows are kept, such as `RNND_STORE_8BIT`. The default is `RNND_STORE_EXACT`.
   uint32_t store;
   // The number of threads for the build, and for the index's later changes and batch searches. With 1, all work
-  // stays on the calling thread and no thread is started. The default is one for each core.
+  // stays on the calling thread and no thread is started. The most is 4,096. The default is the environment
+  // variable `RAYON_NUM_THREADS` if that is set, and otherwise one for each core.
   uint32_t threads;
   // The seed of every random choice in the build.
   uint64_t seed;
@@ -271,6 +274,8 @@ rnnd_status rnnd_add(struct rnnd_index *index, const struct rnnd_rows *rows);
 // Adds `rows` to the `index`, each in place of any row that has the same id or text key. Unless `count` is null,
 // `*count` is set to the number of rows that were replaced. The call fails as `rnnd_add` does, except that a key may
 // already be in the index. It also fails with `RNND_ERROR_MISMATCH` if the rows have neither ids nor text keys.
+//
+// A replaced row keeps its id. It loses its label if `rows->labels` is null.
 rnnd_status rnnd_upsert(struct rnnd_index *index, const struct rnnd_rows *rows, size_t *count);
 
 // Removes the rows whose ids are in `ids`, an array of `length` ids. An id that no row has is ignored. Unless `count`
@@ -338,7 +343,7 @@ rnnd_status rnnd_build(const struct rnnd_rows *rows,
                        struct rnnd_index **index);
 
 // Reads the index file at `path` into memory, verifies it, and sets `*index` to it. `threads` is the number of threads
-// for the load and for later changes and batch searches, or 0 for one for each core.
+// for the load and for later changes and batch searches, or 0 for the default that `rnnd_build_options` describes.
 //
 // The call fails with `RNND_ERROR_SYSTEM` if the file cannot be read, `RNND_ERROR_DAMAGED` if it is not a valid index,
 // and `RNND_ERROR_NEWER_FORMAT` if its format is too new.
@@ -385,7 +390,8 @@ void rnnd_index_free(struct rnnd_index *index);
 
 // Finds the `k` rows nearest to a `query` of `dim` floats, on the calling thread. It may miss some unless the option
 // `exact` is set. `options` may be null, for the defaults. For a query of another type, such as packed bits, use
-// `rnnd_search_batch`.
+// `rnnd_search_batch`. Under `RNND_HAMMING` and `RNND_JACCARD`, each float stands for a byte of packed bits, and the
+// call fails unless each is a whole number from 0 to 255.
 //
 // `hits` must have room for `k` hits, and gets them from nearest to farthest. `*count` is set to their number, which
 // is less than `k` only if the index and the options allow fewer rows.
