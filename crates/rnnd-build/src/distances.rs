@@ -82,9 +82,9 @@ impl<'a> Distances<'a> {
         Self { loss_share: share, ..self }
     }
 
-    /// If the rows are not in memory, stops reading them except in [`Self::fetch_missed_rows`]. A distance under a floor
-    /// whose rows have not been fetched then keeps its untrusted value from the codes. The caller must detect that by a
-    /// rise in [`Self::missed_rows`], and measure again later.
+    /// If the rows are not in memory, stops reading them except in [`Self::fetch_missed_rows`]. A distance under a
+    /// floor whose rows have not been fetched then keeps its untrusted value from the codes. The caller must detect
+    /// that by a rise in [`Self::missed_rows`], and measure again later.
     pub fn defer_reads(&mut self) {
         self.missed_rows = (!self.source.points.rows.is_in_memory()).then(Vec::new);
     }

@@ -126,8 +126,8 @@ pub(super) fn judge(context: &Context<'_>, query: &mut Query, Rerank { attempt, 
         if !is_too_noisy && !rule.ends_too_soon(in_doubt) {
             return Verdict::Trusted;
         }
-        // If the candidates in doubt would fill the wider beam too, that walk is bound to fail.
-        let may_suffice = in_doubt.is_some_and(|count| count < WIDENING * rule.least_candidates());
+        // A wider walk meets more candidates in doubt. If those met so far fill half of its beam, it is likely to fail.
+        let may_suffice = in_doubt.is_some_and(|count| 2 * count < WIDENING * rule.least_candidates());
         let bound = query.best.bound();
         let widened = plan.widened(attempt, bound).filter(|_| may_suffice);
         let harder = widened.or_else(|| plan.in_full(bound)).filter(|_| is_walk);
