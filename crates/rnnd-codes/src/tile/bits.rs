@@ -89,19 +89,25 @@ impl Tile {
         (columns, block): (&Columns, usize),
     ) {
         let entries = &columns.lines.as_chunks::<2>().0[block * rows.stride..][..rows.stride];
-        let (counter, mut differences) = (simd.bit_counter(), [[0i32; COLUMNS]; BAND]);
+        let mut differences = [[0i32; COLUMNS]; BAND];
         for offset in (0..BAND).step_by(ROWS) {
             for column in (0..COLUMNS).step_by(REGISTERS * S::LANES) {
-                let counts = add_products(
-                    simd,
-                    [[simd.zero(); REGISTERS]; ROWS],
-                    (entries, 4 * column),
-                    rows_from(&rows.words, rows.stride, first + offset),
+                let counts = simd.with_bit_counter(
                     #[inline(always)]
-                    |sum, [columns], [row]| simd.add_lane_ones(counter, sum, simd.xor(columns, row)),
+                    |counter| {
+                        add_products(
+                            simd,
+                            [[simd.zero(); REGISTERS]; ROWS],
+                            (entries, 4 * column),
+                            rows_from(&rows.words, rows.stride, first + offset),
+                            #[inline(always)]
+                            |sum, [columns], [row]| simd.add_lane_ones(counter, sum, simd.xor(columns, row)),
+                        )
+                    },
                 );
-                for (differences, counts) in differences[offset..].iter_mut().zip(counts) {
-                    differences[column..][..REGISTERS * S::LANES].copy_from_slice(cast_slice(&counts));
+                for row in 0..ROWS {
+                    differences[offset + row][column..][..REGISTERS * S::LANES]
+                        .copy_from_slice(cast_slice(&counts[row]));
                 }
             }
         }

@@ -170,7 +170,6 @@ impl Simd for Avx2 {
         fn keep_where(self, mask: __m256i, a: __m256i) -> __m256i { _mm256_and_si256(mask, a) }
         fn mask_bits(self, mask: __m256i) -> u64 { u64::from(_mm256_movemask_epi8(mask) as u32) }
 
-        fn bit_counter(self) -> () {}
         fn add_ones(self, _counter: (), sum: __m256i, a: __m256i) -> __m256i { self.add_ones_by_table(sum, a) }
     }
 }

@@ -95,6 +95,14 @@ impl Simd for Avx512 {
         unsafe { _mm512_maskz_loadu_epi8(mask, bytes.as_ptr().cast()) }
     }
 
+    #[inline(always)]
+    fn with_bit_counter<R>(self, kernel: impl FnOnce(Option<Vpopcntdq>) -> R) -> R {
+        match Vpopcntdq::try_new() {
+            Some(proof) => kernel(Some(proof)),
+            None => kernel(None),
+        }
+    }
+
     intrinsics! {
         fn widen_f16(self, bytes: &[u8]) -> __m512 { _mm512_cvtph_ps(self.load(bytes)) }
         fn widen_bf16(self, bytes: &[u8]) -> __m512 {
@@ -196,7 +204,6 @@ impl Simd for Avx512 {
         fn keep_where(self, mask: __mmask64, a: __m512i) -> __m512i { _mm512_maskz_mov_epi8(mask, a) }
         fn mask_bits(self, mask: __mmask64) -> u64 { mask }
 
-        fn bit_counter(self) -> Option<Vpopcntdq> { Vpopcntdq::try_new() }
         fn add_ones(self, counter: Option<Vpopcntdq>, sum: __m512i, a: __m512i) -> __m512i {
             match counter {
                 Some(proof) => _mm512_add_epi32(sum, popcntd(proof, a)),

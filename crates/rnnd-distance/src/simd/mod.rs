@@ -39,8 +39,8 @@ pub trait Simd: Copy {
     type F32s: Pod;
     /// The result of a comparison of bytes: a truth value for each byte.
     type ByteMask: Copy;
-    /// Records whether the CPU has an optional population-count instruction. [`Self::bit_counter`] makes one.
-    type BitCounter: Copy;
+    /// Records whether the CPU has an optional population-count instruction. [`Self::with_bit_counter`] makes one.
+    type BitCounter: Copy + Default;
 
     /// The size of a register in bytes: 16, 32 or 64.
     const BYTES: usize = size_of::<Self::U8s>();
@@ -145,8 +145,13 @@ pub trait Simd: Copy {
     /// Returns an integer with bit `i` set if `mask` is true for byte `i`.
     fn mask_bits(self, mask: Self::ByteMask) -> u64;
 
-    /// Detects the optional population-count instruction. A kernel calls this once, outside its loop.
-    fn bit_counter(self) -> Self::BitCounter;
+    /// Detects the optional population-count instruction, and runs `kernel` with the result. An inlined `kernel` is
+    /// compiled once for each result, so its loop has no branch on it and can keep its sums in registers.
+    #[inline(always)]
+    fn with_bit_counter<R>(self, kernel: impl FnOnce(Self::BitCounter) -> R) -> R {
+        kernel(Self::BitCounter::default())
+    }
+
     /// Adds the number of one bits in `a` to the total of `sum`.
     fn add_ones(self, counter: Self::BitCounter, sum: Self::I32s, a: Self::U8s) -> Self::I32s;
 

@@ -179,7 +179,6 @@ impl<const DOT: bool> Simd for Neon<DOT> {
             u64::from(vaddv_u8(vget_low_u8(bits))) | u64::from(vaddv_u8(vget_high_u8(bits))) << 8
         }
 
-        fn bit_counter(self) -> () {}
         fn add_ones(self, _counter: (), sum: int32x4_t, a: uint8x16_t) -> int32x4_t {
             if DOT {
                 dot!("udot", sum, vcntq_u8(a), vdupq_n_u8(1))

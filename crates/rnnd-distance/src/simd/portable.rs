@@ -233,7 +233,6 @@ macro_rules! back_end {
                     (0..mask.len()).fold(0, |bits, at| bits | u64::from(mask[at] >> 7) << at)
                 }
 
-                fn bit_counter(self) {}
                 fn add_ones(self, _counter: (), mut sum: Self::I32s, a: Self::U8s) -> Self::I32s {
                     let words: [u64; $bytes / 8] = cast(a);
                     sum[0] = words.into_iter().fold(sum[0], |sum, word| sum.wrapping_add_unsigned(word.count_ones()));
