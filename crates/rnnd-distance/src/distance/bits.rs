@@ -22,12 +22,16 @@ fn differences<S: Simd, const Q: usize, const R: usize>(
     queries: [&[u8]; Q],
     rows: [impl Operand<Bytes>; R],
 ) -> [[[S::I32s; 1]; R]; Q] {
-    let counter = simd.bit_counter();
-    let add_terms = {
+    simd.with_bit_counter(
         #[inline(always)]
-        |[ones]: [S::I32s; 1], query: S::U8s, row: S::U8s| [simd.add_ones(counter, ones, simd.xor(query, row))]
-    };
-    accumulate::<Bytes, S, Q, R, 1>(simd, len, queries, rows, add_terms, |_| ())
+        |counter| {
+            let add_terms = {
+                #[inline(always)]
+                |[ones]: [S::I32s; 1], query: S::U8s, row: S::U8s| [simd.add_ones(counter, ones, simd.xor(query, row))]
+            };
+            accumulate::<Bytes, S, Q, R, 1>(simd, len, queries, rows, add_terms, |_| ())
+        },
+    )
 }
 
 /// The formula for Jaccard distance if `JACCARD`, and otherwise for Hamming distance.
@@ -68,6 +72,23 @@ impl<const JACCARD: bool> Bits<JACCARD> {
     }
 }
 
+/// The kernel of [`listed_bits`] for Hamming distance on rows of `WORDS` 64-bit words, which are too short to fill a
+/// register. A masked load of a whole register would reach into the next cache line, which has not been prefetched.
+#[inline(always)]
+fn listed_words<const WORDS: usize>(query: &[u8], rows: &[u8], [ids, ahead]: [&[u32]; 2], out: &mut [f32]) {
+    let (query, rows) = (&query.as_chunks::<8>().0[..WORDS], rows.as_chunks::<8>().0.as_chunks::<WORDS>().0);
+    let fetch = |&id: &u32| {
+        let row = rows.as_ptr().wrapping_add(id as usize).cast::<u8>();
+        prefetch(row, 8 * WORDS + row.addr() % LINE);
+    };
+    ahead.iter().for_each(fetch);
+    for (&id, out) in ids.iter().zip(out) {
+        let row = &rows[(id as usize).min(rows.len() - 1)];
+        let differ = |at: usize| (u64::from_ne_bytes(query[at]) ^ u64::from_ne_bytes(row[at])).count_ones();
+        *out = (0..WORDS).map(differ).sum::<u32>() as f32;
+    }
+}
+
 /// Writes the Hamming or Jaccard distance from `query` to each listed row to `out`.
 ///
 /// `rows` holds all rows back to back, each as long as the query. `ids_and_ahead` holds the numbers of the rows to
@@ -76,9 +97,10 @@ impl<const JACCARD: bool> Bits<JACCARD> {
 pub fn listed_bits(isa: Isa, metric: Metric, query: &[u8], rows: &[u8], ids_and_ahead: [&[u32]; 2], out: &mut [f32]) {
     match (metric, query.len()) {
         (Metric::Jaccard, _) => dispatch!(isa, |simd| Bits::<true>::listed(simd, query, rows, ids_and_ahead, out)),
-        // Binary hashes and image descriptors often have 32 bytes. With that length fixed, a row takes only a few
-        // instructions.
-        (_, 32) => dispatch!(isa, |simd| Bits::<false>::listed(simd, &query[..32], rows, ids_and_ahead, out)),
+        // Hashes and image descriptors usually have one of these lengths.
+        (_, 8) => dispatch!(isa, |_| listed_words::<1>(query, rows, ids_and_ahead, out)),
+        (_, 16) => dispatch!(isa, |_| listed_words::<2>(query, rows, ids_and_ahead, out)),
+        (_, 32) => dispatch!(isa, |_| listed_words::<4>(query, rows, ids_and_ahead, out)),
         _ => dispatch!(isa, |simd| Bits::<false>::listed(simd, query, rows, ids_and_ahead, out)),
     }
 }
