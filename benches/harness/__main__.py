@@ -147,8 +147,9 @@ def main() -> None:
             for name, race in results["race"].items()
             if name in results["builds"]
         }
-        tables |= report.headline(both)
         plots.race(both, plots_folder)
+    if report.HEADLINE_EXPERIMENTS <= set(results):
+        tables |= report.headline(results)
     if args.out:
         (args.out / "tables.md").write_text("".join(f"## {name}\n\n{table}\n" for name, table in tables.items()))
     else:

@@ -6,7 +6,7 @@ returns tables by name. `fill` writes the table called NAME between a page's `<!
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from .sweeps import Result
 
 # A table's rows. Each has a title, and a function that formats the row's cell from the results of one column.
 Rows = dict[str, Callable[[Any], str]]
+HEADLINE_EXPERIMENTS = {"builds", "race", "knn", "kernels"}
 
 
 def table(columns: Result, rows: Rows) -> str:
@@ -47,39 +48,67 @@ def single_over(methods: Result, theirs: str, ours: str = "rnnd", recall: float 
     return "-" if math.isnan(ratio) else f"{ratio:.1f}x"
 
 
-def over_zvec(methods: Result) -> str:
-    """Formats rnnd's speed on single queries over that of zvec's fastest setting, at recalls of 0.95 and 0.99."""
+def zvec_speed(methods: Result, recall: float) -> float:
+    """Returns the queries a second of zvec's fastest setting at `recall`, or NaN if no setting reaches that recall."""
+    speeds = (at_recall(setting["curve"], recall) for setting in methods.get("zvec", {}).values())
+    return max((qps for qps in speeds if not math.isnan(qps)), default=math.nan)
 
-    def ratio(recall: float) -> str:
-        speeds = (at_recall(setting["curve"], recall) for setting in methods.get("zvec", {}).values())
-        fastest = max((qps for qps in speeds if not math.isnan(qps)), default=math.nan)
-        return f"{at_recall(methods['rnnd']['curve'], recall, 'single_qps') / fastest:.1f}"
 
-    return f"{ratio(0.95)} / {ratio(0.99)}"
+def single_over_zvec(methods: Result, recall: float) -> str:
+    ratio = at_recall(methods["rnnd"]["curve"], recall, "single_qps") / zvec_speed(methods, recall)
+    return "-" if math.isnan(ratio) else f"{ratio:.1f}x"
 
 
 def beyond_vectors(ours: Result) -> str:
     return f"{(ours['bytes'] - ours['part_bytes']['rows']) / ours['vectors']:,.0f}"
 
 
-SEARCH_HEADLINE: Rows = {
-    "rows x dimensions": lambda r: f"{r['rnnd']['vectors']:,} x {r['rnnd']['dim']:,}",
-    "queries a second, one at a time, at recall 0.95": lambda r: f"{speed(r['rnnd'], 'single_qps'):,.0f}",
-    "that speed over hnswlib": lambda r: single_over(r, "hnswlib"),
-    "that speed over SymphonyQG": lambda r: single_over(r, "SymphonyQG"),
-    "the same at recall 0.99": lambda r: single_over(r, "SymphonyQG", recall=0.99),
-    "the same for k = 100, at 0.95": lambda r: single_over(r["large_k"], "SymphonyQG"),
-    "index bytes a row, beyond the vectors": lambda r: beyond_vectors(r["rnnd"]),
-}
-
-
 def headline(results: Result) -> dict[str, str]:
-    """Makes the README's table. Each data set has the "race" experiment's results, and a further key "builds"."""
-    rows: Rows = {
-        "build time": lambda r: f"{r['builds']['rnnd']['build_seconds']:.1f} s",
-        "build speed over hnswlib": lambda r: build_ratio(r["builds"], "hnswlib"),
+    """Makes the README's summary. `results` is keyed by experiment, and must hold those in `HEADLINE_EXPERIMENTS`."""
+
+    def compared(ratios: Mapping[str, Iterable[float]]) -> str:
+        """Formats the range of rnnd's speed over each library's. A library without a measured ratio is left out."""
+
+        def short(ratio: float) -> str:
+            return f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.1f}"
+
+        measured = {name: [one for one in values if not math.isnan(one)] for name, values in ratios.items()}
+        return ", and ".join(
+            f"{short(min(values))} to {short(max(values))} times as fast as {name}"
+            for name, values in measured.items()
+            if values
+        )
+
+    def shape(name: str) -> str:
+        built = results["builds"][name]["rnnd"]
+        return f"{built['vectors']:,} vectors of {built['dim']:,} dimensions"
+
+    largest = max(results["builds"], key=lambda name: results["builds"][name]["rnnd"]["vectors"])
+    joined, joins = next(iter(results["knn"].items()))
+    over_pynndescent = (r["pynndescent"]["seconds"] / r["rnnd"]["seconds"] for r in results["knn"].values())
+    # In the kernels' table, a line's first figure is for the best instruction set, and its last one is SimSIMD's.
+    over_simsimd = (
+        float(ours) / float(theirs)
+        for ours, theirs in re.findall(
+            r"a pair \| ([\d.]+) .*\| ([\d.]+) \|$", results["kernels"]["table"], re.MULTILINE
+        )
+    )
+    builds, races, rivals = results["builds"].values(), results["race"].values(), ("hnswlib", "SymphonyQG")
+    building = {name: [r[name]["build_seconds"] / r["rnnd"]["build_seconds"] for r in builds] for name in rivals}
+    searching = {name: [speed(r["rnnd"], "single_qps") / speed(r[name]) for r in races] for name in rivals}
+    searching["zvec"] = [speed(r["rnnd"], "single_qps") / zvec_speed(r, 0.95) for r in races]
+    lines = {
+        "**Building**": f"{shape(largest)} in {results['builds'][largest]['rnnd']['build_seconds']:.1f} s. "
+        f"{compared(building)}.",
+        "**Searching**": f"{compared(searching)}.",
+        "**[De-duplication](docs/duplicates.md)**": f"{shape(joined)} in {joins['dedup']['seconds']:.1f} s. "
+        f"Every vector's nearest neighbours, {compared({'pynndescent': over_pynndescent})}.",
+        "**[Distance kernels](docs/benchmarks.md#kernels)**": "One dot product of `f32`, `f16`, `bf16` or `i8`, "
+        f"{compared({'SimSIMD': over_simsimd})}.",
     }
-    return {"headline": table(results, SEARCH_HEADLINE | rows)}
+    return {
+        "headline": "| Job | Speed |\n|---|---|\n" + "".join(f"| {job} | {text} |\n" for job, text in lines.items())
+    }
 
 
 def builds(results: Result) -> dict[str, str]:
@@ -95,8 +124,16 @@ def builds(results: Result) -> dict[str, str]:
 
 
 def race(results: Result) -> dict[str, str]:
-    details: Rows = {
-        "one at a time over zvec, at 0.95 / 0.99": over_zvec,
+    rows: Rows = {
+        "rows x dimensions": lambda r: f"{r['rnnd']['vectors']:,} x {r['rnnd']['dim']:,}",
+        "queries a second, one at a time, at recall 0.95": lambda r: f"{speed(r['rnnd'], 'single_qps'):,.0f}",
+        "that speed over hnswlib's": lambda r: single_over(r, "hnswlib"),
+        "over zvec's": lambda r: single_over_zvec(r, 0.95),
+        "over zvec's, at recall 0.99": lambda r: single_over_zvec(r, 0.99),
+        "over SymphonyQG's": lambda r: single_over(r, "SymphonyQG"),
+        "over SymphonyQG's, at recall 0.99": lambda r: single_over(r, "SymphonyQG", recall=0.99),
+        "over SymphonyQG's, for k = 100": lambda r: single_over(r["large_k"], "SymphonyQG"),
+        "index bytes a row, beyond the vectors": lambda r: beyond_vectors(r["rnnd"]),
         "index size over SymphonyQG's": lambda r: f"{r['rnnd']['bytes'] / r['SymphonyQG']['bytes']:.2f}",
         "in a batch over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
         "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(
@@ -109,7 +146,7 @@ def race(results: Result) -> dict[str, str]:
             f"{speed(r['export']) / speed(r['hnswlib']):.2f}"
         ),
     }
-    return {"race": table(results, SEARCH_HEADLINE | details)}
+    return {"race": table(results, rows)}
 
 
 def filters(results: Result) -> dict[str, str]:
