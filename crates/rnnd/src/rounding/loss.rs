@@ -17,7 +17,7 @@ use rnnd_distance::internal::sums::floats::Measure;
 use rnnd_support::{collect, random};
 
 use crate::store::Table;
-use crate::{Hit, Index, Result, Rows, Search};
+use crate::{Hit, Index, Metric, Result, Rows, Search};
 
 /// When rows come in batches smaller than this, one row in this many is a probe. In any other batch it is one in four,
 /// up to `MOST_PROBES`.
@@ -304,11 +304,24 @@ impl Index {
         let (query, stored_query) = (rows.get_once(row).unwrap_or_default(), table.get(row as u32));
         self.search_with(&query, &Search::nearest(CANDIDATES + 1).beam(2 * CANDIDATES), &mut hits)?;
         hits.retain(|hit| hit.id != table.id(row as u32));
-        // Each hit gets the pair [distance with rounding, distance without]. For a row of an earlier batch the original
-        // is gone, so the query is rounded instead, which changes the distance by about as much.
+        // The original of a row from an earlier batch is gone, so the effect of its rounding is simulated on the stored
+        // row. Rounding the query instead changes a distance by about as much, if the row resembles the query. Under
+        // inner product it need not, so the product gets random noise of the size that the mean error of the earlier
+        // rows would cause: `relative error × |row| × |query| / √dim`.
+        let simulated = |hit: &Hit| -> Result<f32> {
+            let stored = self.get(hit.id).unwrap_or_default();
+            if self.metric != Metric::InnerProduct {
+                return Ok(isa.distance(metric, &stored_query, &stored)?);
+            }
+            let length = |values: &[f32]| values.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt();
+            let spread =
+                self.rounding.relative_error() * length(&stored) * length(&query) / (query.len() as f64).sqrt();
+            Ok(hit.distance + spread as f32 * random::normal(table.id(row as u32), hit.id))
+        };
+        // Each hit gets the pair [distance with rounding, distance without].
         let both = |hit: &Hit| match table.find(hit.id.into(), |_| true).and_then(|row| rows.get_once(row as usize)) {
             Some(original) => Ok([hit.distance, isa.distance(metric, &query, &original)?]),
-            None => Ok([isa.distance(metric, &stored_query, &self.get(hit.id).unwrap_or_default())?, hit.distance]),
+            None => Ok([simulated(hit)?, hit.distance]),
         };
         let mut pairs = hits.iter().map(both).collect::<Result<Vec<_>>>()?;
         pairs.sort_by(|a, b| a[0].total_cmp(&b[0]));

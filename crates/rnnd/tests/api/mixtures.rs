@@ -167,6 +167,41 @@ fn a_store_that_harms_one_small_group_is_warned_of() {
 }
 
 #[test]
+fn added_rows_reveal_the_loss_of_earlier_rows_under_inner_product() {
+    // The earlier rows are near-copies. The added ones are too short to be anyone's answer, and point elsewhere.
+    let plain = Group {
+        count: 300,
+        source: 1,
+        noise: 0.15,
+        scale: 0.02,
+        offset: 0.0,
+        spike: 0.0,
+        originals: 0,
+        has_unit_length: false,
+    };
+    let clumps = Group {
+        count: 1500,
+        source: 3,
+        scale: 1.0,
+        offset: 2.0,
+        spike: 50.0,
+        originals: 40,
+        has_unit_length: true,
+        ..plain
+    };
+    let mut rng = Rng(1);
+    let base = [&clumps, &plain].map(|group| group.draw(&mut rng, group.count, 12)).concat();
+    let builder = Index::builder().metric(rnnd::Metric::InnerProduct).store(Store::EightBit);
+    let mut index = builder.build(rows(&base[..clumps.count])).unwrap();
+    let before = index.rounding().unwrap().worst_recall_loss();
+    index.add(rows(&base[clumps.count..])).unwrap();
+    let lost =
+        1.0 - recall_among(&index, &base, &plain.draw(&mut rng, 300, 12), 10, Search::nearest(10).exact(), |_| true);
+    let reported = index.rounding().unwrap().worst_recall_loss();
+    assert!(before < 0.02 && lost > 0.05 && reported > 0.05, "lost {lost}, reported {before} and then {reported}");
+}
+
+#[test]
 fn every_group_is_found_or_warned_of() {
     let faults = Vec::from_iter(seeds(USUAL_SEEDS).filter_map(fault));
     assert!(faults.is_empty(), "{}", faults.join("\n"));
