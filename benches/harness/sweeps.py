@@ -63,7 +63,9 @@ def in_process(data: DataSet, find: Callable[[int], np.ndarray]) -> Search:
 
 def best(points: Sequence[Point]) -> Point:
     """Merges repeated measurements at one beam width, which differ only in timings, by keeping the best of each."""
-    return {field: (max if field.endswith("qps") else min)(point[field] for point in points) for field in points[0]}
+    # `rnnd eval` also reports fields that are not numbers, such as the worst group of queries. They are left out.
+    fields = [field for field, value in points[0].items() if isinstance(value, int | float)]
+    return {field: (max if field.endswith("qps") else min)(point[field] for point in points) for field in fields}
 
 
 def side_by_side(methods: dict[str, Built], rounds: int, target: float = TARGETS[-1], k: int = K) -> dict[str, Result]:
