@@ -30,16 +30,15 @@ pub(super) enum Mode {
 }
 
 impl Index {
-    /// Checks the dimension and the element type of incoming rows. Where `f32` and `bf16` meet, the index's element
-    /// type becomes `f32`, which holds both.
-    fn admit_shape(&mut self, dim: usize, found: Kind) -> Result<()> {
+    /// Checks the dimension and the element type of incoming rows, and returns the element type that the index must
+    /// have once it holds them. Where `f32` and `bf16` meet, that is `f32`, which holds both.
+    fn kind_after_adding(&self, dim: usize, found: Kind) -> Result<Kind> {
         same_dim(self.dim(), dim)?;
-        self.kind = match (self.kind, found) {
-            (Kind::F32, Kind::Bf16) | (Kind::Bf16, Kind::F32) => Kind::F32,
-            (ours, _) if ours == found => ours,
-            _ => return Err(Error::ElementType { expected: self.element_type(), found: ElementType::of(found) }),
-        };
-        Ok(())
+        match (self.kind, found) {
+            (Kind::F32, Kind::Bf16) | (Kind::Bf16, Kind::F32) => Ok(Kind::F32),
+            (ours, _) if ours == found => Ok(ours),
+            _ => Err(Error::ElementType { expected: self.element_type(), found: ElementType::of(found) }),
+        }
     }
 
     /// Checks `rows`, and appends them as a segment that has no edges yet. Returns the number of old rows that they
@@ -57,7 +56,7 @@ impl Index {
             (Kind::Bf16, Kind::F32) => rows.into_bf16_if_exact(spill)?,
             _ => rows,
         };
-        self.admit_shape(rows.dim(), rows.matrix().kind())?;
+        self.kind = self.kind_after_adding(rows.dim(), rows.matrix().kind())?;
         if mode != Mode::Add && rows.ids.is_none() && rows.keys.is_none() {
             return Err(invalid("rows that replace others need ids or keys"));
         }
@@ -132,8 +131,7 @@ impl Index {
     /// Appends the rows of `other` as one segment that has no edges yet. It also adds in the accuracy that `other` lost
     /// by rounding, and may take over its sample queries and its tuned search settings.
     pub(super) fn merge_rows(&mut self, other: &Self, spill: Spill<'_>) -> Result<()> {
-        let kind = self.kind;
-        self.admit_shape(other.dim(), other.kind)?;
+        let kind = self.kind_after_adding(other.dim(), other.kind)?;
         if other.metric != self.metric {
             return Err(invalid(format!("cannot merge a {} index into a {} one", other.metric, self.metric)));
         }
@@ -146,10 +144,9 @@ impl Index {
         }
         other.verify_if_unverified()?;
         if other.is_empty() {
-            // An index without rows is no reason to widen this one's element type.
-            self.kind = kind;
             return Ok(());
         }
+        self.kind = kind;
         self.check_key_kind(other.key_kind)?;
         self.key_kind = other.key_kind;
         other
