@@ -13,6 +13,7 @@ use std::sync::Arc;
 use bytemuck::{Pod, Zeroable};
 use rnnd_codes::{Points, RowAccess};
 use rnnd_distance::Isa;
+use rnnd_distance::internal::squared_length;
 use rnnd_distance::internal::sums::floats::Measure;
 use rnnd_support::{collect, random};
 
@@ -313,9 +314,8 @@ impl Index {
             if self.metric != Metric::InnerProduct {
                 return Ok(isa.distance(metric, &stored_query, &stored)?);
             }
-            let length = |values: &[f32]| values.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt();
-            let spread =
-                self.rounding.relative_error() * length(&stored) * length(&query) / (query.len() as f64).sqrt();
+            let squares = squared_length(isa, &stored) * squared_length(isa, &query);
+            let spread = self.rounding.relative_error() * (squares / query.len() as f64).sqrt();
             Ok(hit.distance + spread as f32 * random::normal(table.id(row as u32), hit.id))
         };
         // Each hit gets the pair [distance with rounding, distance without].
