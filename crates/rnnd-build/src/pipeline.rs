@@ -24,7 +24,7 @@ use rnnd_graph::{Graph, Layout, RowSet, SharedCodec};
 use rnnd_support::{Buffer, collect};
 
 use crate::check::suspects::{self, Suspects};
-use crate::check::{self, back_edges};
+use crate::check::{self, back_edges, central};
 use crate::copies::{Copies, Subset};
 use crate::descent::{Descent, Schedule};
 use crate::distances::{Distances, Precision};
@@ -145,8 +145,14 @@ impl Recipe {
             back_edges::add_missing(&mut bottom, &back_edge_ranks)?;
         }
         let has_suspects = bottom.vertices() >= check::FEWEST_VERTICES && (inputs.included.is_none() || is_product);
-        let suspects = has_suspects.then(|| suspects::choose(source, &bottom, &back_edge_ranks, &inverse_squares));
-        let suspects = suspects.transpose()?.unwrap_or_default();
+        let mut suspects = Suspects::new();
+        if has_suspects {
+            let from_center = central::distances_from_center(source, bottom.vertices())?;
+            suspects = suspects::choose(source, &bottom, &from_center, &back_edge_ranks, &inverse_squares)?;
+            if paper.is_none() && !is_product && !quantizer.is_exact() {
+                central::link(source, &mut bottom, &from_center)?;
+            }
+        }
 
         monitor.enter(Phase::Landmarks)?;
         // Most landmarks are random, but the `preferred` vertices must be among them. Those are the ones that are most

@@ -8,6 +8,7 @@
 //! of each group are still missed after that.
 
 pub(crate) mod back_edges;
+pub(crate) mod central;
 pub(crate) mod suspects;
 
 use std::collections::HashMap;

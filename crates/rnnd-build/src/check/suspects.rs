@@ -32,25 +32,21 @@ pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
 
 /// Chooses the suspects among the vertices of the bottom `layer`.
 ///
-/// `back_edge_ranks` come from [`ranks`](super::back_edges::ranks), and count how many of each vertex's nearest
+/// `from_center` has each vertex's squared distance from the centre of the codes. `back_edge_ranks` come from [`ranks`](super::back_edges::ranks), and count how many of each vertex's nearest
 /// targets, from the first on, have no edge back to it. If the graph is built on the inverted rows `x / |x|²`, as for
 /// inner product on rows of many different norms, `inverse_squares` has each row's `1 / |x|²`. Otherwise it is empty.
 pub(crate) fn choose(
     source: Source<'_>,
     layer: &Layer,
+    from_center: &[f32],
     back_edge_ranks: &[u8],
     inverse_squares: &[f64],
 ) -> Result<Suspects, OutOfMemory> {
     let (count, Source { codes, points, quantizer, rows }) = (layer.vertices(), source);
-    let mut middle = vec![0; codes.unpacked_len()];
-    middle.iter_mut().zip(quantizer.parts().2).for_each(|(byte, &origin)| *byte = origin.clamp(0.0, 124.0) as u8);
-    let middle = (&middle[..], middle.iter().map(|&byte| i32::from(byte).pow(2)).sum());
-    // `lengths` has each vertex's squared distance from the centre of the codes, and `gaps` its squared distance from
-    // its nearest target.
-    let (mut lengths, mut gaps) = (filled(count.next_multiple_of(4), 0.0)?, filled(count, 0.0)?);
-    lengths.par_chunks_mut(TASK).zip(gaps.par_chunks_mut(TASK)).enumerate().for_each(|(task, (lengths, gaps))| {
+    // `gaps` has each vertex's squared distance from its nearest target.
+    let mut gaps = filled(count, 0.0)?;
+    gaps.par_chunks_mut(TASK).enumerate().for_each(|(task, gaps)| {
         let ids = Vec::from_iter((task * TASK..).take(gaps.len()).map(|vertex| vertex as u32));
-        codes.distances(points.isa, middle, Batch { ids: &ids, ahead: &[] }, lengths);
         let (mut scratch, mut out) = (vec![0; codes.unpacked_len()], [0.0; 4]);
         let first = |at: usize| layer.padded_targets(ids[at.min(ids.len() - 1)])[0];
         for (at, gap) in gaps.iter_mut().enumerate().filter(|&(at, _)| first(at) != NONE) {
@@ -66,7 +62,7 @@ pub(crate) fn choose(
     let leading_bits = |value: f64| (value.to_bits() >> 32) as u32;
     let oddness = |group: RowGroup, vertex: usize| match group {
         RowGroup::PoorlyCoded => u32::from(codes.floor_level(vertex as u32)),
-        RowGroup::Long if inverse_squares.is_empty() => ordered_bits(lengths[vertex]),
+        RowGroup::Long if inverse_squares.is_empty() => ordered_bits(from_center[vertex]),
         RowGroup::Long => !leading_bits(inverse_square(vertex)),
         RowGroup::Isolated if inverse_squares.is_empty() => ordered_bits(gap(vertex)),
         // For near rows, inversion divides their squared distance by about |x|⁴. This undoes that.

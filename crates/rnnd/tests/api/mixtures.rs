@@ -18,6 +18,8 @@ const NOISY_SEEDS: [u64; 6] = [12_279, 102_423, 102_532, 203_734, 204_479, 206_5
 /// Seeds of mixtures in which the true neighbours lie in another cluster than the nearest vertices of the upper layers,
 /// from which a search starts.
 const FAR_SEEDS: [u64; 3] = [1570, 4293, 100_833];
+/// Seeds of mixtures in which short queries have true neighbours in several sources, which lie far from each other.
+const CENTRAL_SEEDS: [u64; 1] = [401_002];
 /// Seeds of mixtures in which a compact store's rounding harms the recall of one small group.
 const ROUNDING_SEEDS: [u64; 6] = [576, 3358, 101_163, 101_187, 206_566, 207_537];
 /// How many queries a group gets at first, and how many if those fall short. The larger sample keeps bad luck from
@@ -159,6 +161,11 @@ fn estimates_that_say_little_are_not_trusted() {
 #[test]
 fn queries_between_clusters_find_the_nearer_one() {
     assert_eq!(FAR_SEEDS.into_iter().find_map(fault), None);
+}
+
+#[test]
+fn queries_near_the_centre_find_the_central_rows_of_every_source() {
+    assert_eq!(CENTRAL_SEEDS.into_iter().find_map(fault), None);
 }
 
 #[test]
