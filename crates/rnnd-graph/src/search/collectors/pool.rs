@@ -50,6 +50,15 @@ impl Pool {
         Ok(())
     }
 
+    /// Raises the pool's `size`, and returns its old bound. Of several distances that tie with that bound, the pool may
+    /// have held only some, so it now drops them all. The caller must insert every distance from the old bound on again.
+    pub fn grow(&mut self, size: usize) -> Result<f32, OutOfMemory> {
+        self.merge_waiting();
+        let bound = self.bound;
+        self.slots.truncate(1 + self.slots[1..=self.size].partition_point(|&distance| distance < bound));
+        self.resize(size).map(|()| bound)
+    }
+
     #[inline(always)]
     pub fn bound(&self) -> f32 {
         self.bound
@@ -133,6 +142,18 @@ mod tests {
             all.sort_by(f32::total_cmp);
             assert_eq!((pool.distances(), pool.bound()), (&all[..size], all[size - 1]));
         }
+    }
+
+    #[test]
+    fn a_pool_that_grows_counts_each_tie_once() {
+        dispatch!(Isa::current().unwrap(), |simd| {
+            let (all, mut pool) = ([2.0, 5.0, 2.0, 1.0, 2.0, 7.0, 2.0], Pool::default());
+            pool.reset(3, std::iter::empty()).unwrap();
+            all.iter().for_each(|&distance| pool.insert(simd, distance));
+            let old_bound = pool.grow(6).unwrap();
+            all.iter().filter(|&&distance| distance >= old_bound).for_each(|&distance| pool.insert(simd, distance));
+            assert_eq!(pool.distances(), [1.0, 2.0, 2.0, 2.0, 2.0, 5.0]);
+        });
     }
 
     #[test]

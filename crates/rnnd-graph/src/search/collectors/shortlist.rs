@@ -10,7 +10,7 @@
 use std::ops::Range;
 
 use rnnd_distance::internal::Simd;
-use rnnd_support::{OutOfMemory, collect, ordered_bits, reserve};
+use rnnd_support::{OutOfMemory, ordered_bits, reserve};
 
 use super::larger;
 use super::pool::Pool;
@@ -126,35 +126,39 @@ impl Shortlist {
 
     /// Switches a cursor's walk to a `rule` with a larger `k`. Deferred vertices that the new rule has a use for become
     /// candidates, if the function `allows` accepts them.
-    pub fn deepen(
+    #[inline(always)]
+    pub fn deepen<S: Simd>(
         &mut self,
+        simd: S,
         rule: StoppingRule,
         error_margin: f32,
         allows: impl Fn(u32) -> bool,
     ) -> Result<(), OutOfMemory> {
-        /// A pool that has to be rebuilt is made this many times as large as needed, so that most pages need not
-        /// rebuild it.
-        const HEADROOM: usize = 3;
-        let mut pool_size = self.rule.pool_size;
-        if rule.pool_size > pool_size {
-            pool_size = HEADROOM * rule.pool_size;
-            self.deferred.retain(|scored| allows(scored.vertex));
-            let mut distances = collect(self.candidates.iter().chain(&self.deferred).map(|scored| scored.distance))?;
-            if distances.len() > pool_size {
-                distances.select_nth_unstable_by_key(pool_size, |&distance| ordered_bits(distance));
-                distances.truncate(pool_size);
-            }
-            distances.sort_unstable_by_key(|&distance| ordered_bits(distance));
-            self.allowed.reset(pool_size, distances.into_iter())?;
-        }
+        let rule = StoppingRule { pool_size: rule.pool_size.max(self.rule.pool_size), ..rule };
         self.own.resize(rule.own_beam.max(self.rule.own_beam))?;
-        (self.rule, self.error_margin) = (StoppingRule { pool_size, ..rule }, error_margin);
-        let (bound, wanted_distance) = (self.allowed.bound(), self.allowed.distance_at(rule.k));
-        let is_wanted = |scored: &mut Scored| {
-            scored.distance <= bound || scored.distance - error_margin * scored.error <= wanted_distance
-        };
-        reserve(&mut self.candidates, self.deferred.len())?;
-        self.candidates.extend(self.deferred.extract_if(.., is_wanted).filter(|scored| allows(scored.vertex)));
+        (self.rule, self.error_margin) = (rule, error_margin);
+        let Self { candidates, deferred, allowed, .. } = self;
+        // The pool's new slots go to the nearest of the vertices that it had no room for.
+        let first_missing = allowed.grow(rule.pool_size)?;
+        for &Scored { distance, .. } in &*candidates {
+            if (first_missing..allowed.bound()).contains(&distance) {
+                allowed.insert(simd, distance);
+            }
+        }
+        reserve(candidates, deferred.len())?;
+        let mut at = 0;
+        while let Some(&scored @ Scored { vertex, distance, error }) = deferred.get(at) {
+            if distance > allowed.bound() && distance - error_margin * error > allowed.distance_at(rule.k) {
+                at += 1;
+                continue;
+            }
+            deferred.swap_remove(at);
+            if allows(vertex) {
+                allowed.insert(simd, distance);
+                candidates.push(scored);
+            }
+        }
+        allowed.merge_waiting();
         self.update_bound();
         Ok(())
     }

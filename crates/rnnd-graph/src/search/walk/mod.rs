@@ -115,7 +115,8 @@ impl Walk {
         rerank: &mut Rerank,
     ) -> Result<(), OutOfMemory> {
         std::mem::swap(&mut rerank.shortlist, &mut self.frontier.shortlist);
-        self.frontier.shortlist.deepen(attempt.rule(true), attempt.error_margin, |vertex| context.allows(vertex))?;
+        let (shortlist, allows) = (&mut self.frontier.shortlist, |vertex| context.allows(vertex));
+        dispatch!(context.space.isa, |simd| shortlist.deepen(simd, attempt.rule(true), attempt.error_margin, allows))?;
         self.checkpoint = self.checkpoint.max(attempt.distances_in(attempt.limits.first_review));
         self.attempt = attempt;
         self.advance(context, query, rerank).map(drop)
