@@ -144,12 +144,13 @@ impl Recipe {
         if paper.is_none() && !is_product {
             back_edges::add_missing(&mut bottom, &back_edge_ranks)?;
         }
-        let has_suspects = bottom.vertices() >= check::FEWEST_VERTICES && (inputs.included.is_none() || is_product);
         let mut suspects = Suspects::new();
-        if has_suspects {
+        if bottom.vertices() >= check::FEWEST_VERTICES {
             let from_center = central::distances_from_center(source, bottom.vertices())?;
-            suspects = suspects::choose(source, &bottom, &from_center, &back_edge_ranks, &inverse_squares)?;
-            if paper.is_none() && !is_product && !quantizer.is_exact() {
+            if inputs.included.is_none() || is_product {
+                suspects = suspects::choose(source, &bottom, &from_center, &back_edge_ranks, &inverse_squares)?;
+            }
+            if paper.is_none() && !is_product && !space.metric.is_for_bits() {
                 central::link(source, &mut bottom, &from_center)?;
             }
         }
