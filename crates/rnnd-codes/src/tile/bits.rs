@@ -33,6 +33,12 @@ impl BitScale {
         (distance * self.factor + ROUNDER).to_bits() as u16
     }
 
+    /// Returns the distance that an `entry` stands for, or `None` if entries are rounded.
+    #[inline(always)]
+    pub fn exact_distance(self, entry: u16) -> Option<f64> {
+        (!self.is_jaccard && self.factor == 1.0).then_some(entry.into())
+    }
+
     /// The largest entry that two rows within this `distance` can have. It is always less than [`FAR`], the entry that
     /// marks padding.
     pub fn limit(self, distance: f64) -> u16 {

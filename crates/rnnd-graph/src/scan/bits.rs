@@ -2,7 +2,7 @@
 //!
 //! A *row* is one stored vector. A *tile* is the matrix of distances, scaled to 16-bit integers, between a block's rows
 //! and the queries, with a column for each query. A query's *bound* is the largest distance that could still enter its
-//! answer. Only the pairs whose entry may be within that bound are measured again, exactly.
+//! answer. The pairs whose entry may be within that bound are measured again, unless the entry is the exact distance.
 
 use rnnd_codes::Space;
 use rnnd_codes::tile::{BitScale, COLUMNS, Columns, Group, Line, Tile};
@@ -63,7 +63,10 @@ impl BitTiles {
                     }
                     for (lane, &position) in positions.iter().enumerate() {
                         if entries[lane] < ends[lane] {
-                            scan.measure_one(&mut queries[position], row);
+                            match scale.exact_distance(entries[lane]) {
+                                Some(distance) => _ = scan.offer(&mut queries[position].best, row, distance),
+                                None => _ = scan.measure_one(&mut queries[position], row),
+                            }
                             ends[lane] = scale.limit(queries[position].best.bound()) + 1;
                         }
                     }

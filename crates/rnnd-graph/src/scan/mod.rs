@@ -24,7 +24,7 @@ use self::bits::BitTiles;
 pub use self::listed::ListScan;
 use self::tiled::Tiled;
 use crate::parts::Parts;
-use crate::search::{Query, QueryCoder, Selection};
+use crate::search::{Best, Query, QueryCoder, Selection};
 
 /// Rows are scanned in blocks of this many. All queries measure one block before the next is read, so that the block
 /// stays in cache meanwhile.
@@ -211,6 +211,12 @@ impl<'a> Scan<'a> {
     fn measure_one(&self, Query { point, best, .. }: &mut Query, row: u32) -> bool {
         let mut distance = 0.0;
         self.space.measure(point.values(), &[row], |_, measured| distance = measured);
+        self.offer(best, row, distance)
+    }
+
+    /// Offers a `row` at this `distance` to a query's `best` rows. Returns whether it was within their bound.
+    #[inline]
+    fn offer(&self, best: &mut Best, row: u32, distance: f64) -> bool {
         let is_wanted = distance <= best.bound();
         best.offer(distance, std::iter::once_with(|| self.selection.named(row)));
         best.tighten();
