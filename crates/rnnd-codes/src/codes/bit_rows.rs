@@ -1,11 +1,13 @@
 //! Codes for rows of packed bits, under Hamming or Jaccard distance. A *code* is the quantized form that stands in for
 //! a vector in a graph. A row of bits is its own code, so a distance between codes is the true distance. This module
-//! also breaks ties between such distances, and finds the centre of such rows.
+//! also breaks ties between such distances, measures how fast they grow, and finds the centre of such rows.
 
 use rnnd_distance::Metric;
-use rnnd_support::{Buffer, OutOfMemory, random};
+use rnnd_distance::internal::{listed_bits, with_bytes};
+use rnnd_support::{Buffer, OutOfMemory, collect, filled, random};
 
 use super::{Bits, Projection, Quantizer};
+use crate::Space;
 
 /// Breaking a tie lengthens a distance by less than this share. That is too little to swap two different Hamming
 /// distances below 8,192.
@@ -35,6 +37,38 @@ impl Quantizer {
     pub fn is_exact(&self) -> bool {
         matches!(self.bits, Bits::One(_))
     }
+}
+
+/// Returns the share by which the distance to a neighbour typically grows when the neighbour's rank doubles, among a
+/// sample of these distinct `rows` of bits. The result is positive, and is 1 if there are too few rows to tell.
+///
+/// # Errors
+///
+/// Fails if memory runs out.
+pub fn growth_among_bits(space: Space<'_>, rows: &[u32], seed: u64) -> Result<f32, OutOfMemory> {
+    /// The most rows in the sample, and how many of them serve as queries. The work is then negligible beside a build.
+    const SAMPLE: usize = 2048;
+    const QUERIES: usize = 32;
+    /// The neighbours of rank `NEAR` and `4 × NEAR` are compared, which are two doublings apart.
+    const NEAR: usize = 4;
+    /// Where distances tie, the growth is taken to be this.
+    const LEAST_GROWTH: f32 = 0.005;
+    let (sample, dim) = (collect(random::sample(seed, rows.len(), SAMPLE).map(|at| rows[at]))?, space.rows.dim());
+    if sample.len() < QUERIES {
+        return Ok(1.0);
+    }
+    let (mut bytes, mut distances) = (filled(sample.len() * dim, 0)?, filled(sample.len(), 0.0)?);
+    space.raw().for_each(&sample, &mut Vec::new(), |at, row| {
+        with_bytes(row, |row| bytes[at * dim..][..dim].copy_from_slice(row));
+    });
+    let positions = collect(0..sample.len() as u32)?;
+    let mut growths: [f32; QUERIES] = std::array::from_fn(|at| {
+        let query = &bytes[at * sample.len() / QUERIES * dim..][..dim];
+        listed_bits(space.isa, space.metric, query, &bytes, [&positions, &[]], &mut distances);
+        let (nearer, &mut far, _) = distances.select_nth_unstable_by(4 * NEAR, f32::total_cmp);
+        ((far / *nearer.select_nth_unstable_by(NEAR, f32::total_cmp).1).sqrt() - 1.0).max(LEAST_GROWTH)
+    });
+    Ok(*growths.select_nth_unstable_by(QUERIES / 2, f32::total_cmp).1)
 }
 
 /// Computes a row's sketch, the 32-bit signature by which a search finds a stored copy of its query. It is a hash of

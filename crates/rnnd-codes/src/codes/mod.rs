@@ -27,7 +27,7 @@ use rnnd_distance::Isa;
 use rnnd_distance::internal::{Simd, listed_bits};
 use rnnd_support::{Buffer, LINE, OutOfMemory, prefetch, prefetch_line};
 
-pub use bit_rows::BitCounts;
+pub use bit_rows::{BitCounts, growth_among_bits};
 pub use block_training::BlockCodes;
 pub use directions::ProductProbe;
 pub use encoder::{Encoder, Probe};

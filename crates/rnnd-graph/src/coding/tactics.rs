@@ -18,8 +18,8 @@ pub(crate) enum Slack {
     /// This is for squared distances in the fast layout. The field is the share, from 0 to 1, that the walk gets of the
     /// full slack, which the method `factor` defines. With the full slack, the walk need not expand its whole beam.
     OfDistance(f32),
-    /// This is for squared distances in the lean layout. The field is a share as in `OfDistance`, but the walk still
-    /// expands its whole beam.
+    /// This is for squared distances in the lean layout, and for distances between rows of bits. The field is a share
+    /// as in `OfDistance`, but the walk still expands its whole beam.
     BeyondBeam(f32),
     /// This is for products, where a distance is the negated inner product with a centred row. It is negative for good
     /// rows and about zero for the mean row. The slack is a share of the way from the k-th best distance to zero.
@@ -111,7 +111,7 @@ impl Codec {
             slack: match (is_product, has_blocks) {
                 (true, _) if !self.is_legacy => Slack::OfProduct,
                 (false, true) => Slack::OfDistance(self.slack_share),
-                (false, false) if !self.is_legacy && !self.quantizer.is_exact() => Slack::BeyondBeam(self.slack_share),
+                (false, false) if !self.is_legacy => Slack::BeyondBeam(self.slack_share),
                 _ => Slack::None,
             },
             least_error_margin: if has_blocks && !self.is_legacy { CAUTION_ON_BLOCKS } else { FULL_CAUTION },

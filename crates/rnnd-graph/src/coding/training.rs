@@ -9,7 +9,7 @@
 
 use std::sync::Arc;
 
-use rnnd_codes::codes::{BlockCodes, Fit, Quantizer, Sample};
+use rnnd_codes::codes::{BlockCodes, Fit, Quantizer, Sample, growth_among_bits};
 use rnnd_codes::{Points, Space};
 use rnnd_distance::{ErrorKind, Metric, Result};
 use rnnd_support::{Buffer, LINE, Spill, collect};
@@ -116,7 +116,8 @@ impl<'a> Coder<'a> {
                 return Err(ErrorKind::Mismatch.invalid(reason));
             }
             let codec = Codec::lean(space.metric, space.lean_quantizer(rows, seed)?, Reduction::Euclidean);
-            return Ok(Some((Arc::new(codec), None)));
+            let slack_share = Codec::slack_share_for(growth_among_bits(space, rows, seed)?);
+            return Ok(Some((Arc::new(Codec { slack_share, ..codec }), None)));
         }
         let (reduction, sample) = if space.metric != Metric::InnerProduct {
             (Reduction::Euclidean, Sample::new(space.points(), rows, queries, seed)?)
