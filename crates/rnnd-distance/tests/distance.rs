@@ -87,6 +87,17 @@ fn bit_rows_match_a_plain_count() {
                 let expected = (ones(a, b, |a, b| a ^ b) / union) as f32;
                 assert_eq!([found, distance.pair(a, b).unwrap()], [expected; 2], "{isa:?} {metric:?} at {dim}");
             }
+            // A graph search has kernels of its own, for rows that are picked by number.
+            let (listed, mut out) = ([6, 0, 3, 1, 5], [0.0; 5]);
+            rnnd_distance::internal::listed_bits(
+                isa,
+                metric,
+                &rows[2 * dim..][..dim],
+                &rows,
+                [&listed, &[4]],
+                &mut out,
+            );
+            assert_eq!(out, listed.map(|row| all[2 * 7 + row as usize]), "{isa:?} {metric:?} at {dim}");
         }
     }
     assert_eq!(Distance::<f32>::new(Metric::Hamming, 8).unwrap_err().kind(), ErrorKind::Mismatch);

@@ -72,8 +72,9 @@ impl<const JACCARD: bool> Bits<JACCARD> {
     }
 }
 
-/// The kernel of [`listed_bits`] for Hamming distance on rows of `WORDS` 64-bit words, which are too short to fill a
-/// register. A masked load of a whole register would reach into the next cache line, which has not been prefetched.
+/// The kernel of [`listed_bits`] for Hamming distance on short rows of `WORDS` 64-bit words, which do not fill their
+/// last register. A masked load of a whole register would reach into the next cache line,
+/// which has not been prefetched.
 #[inline(always)]
 fn listed_words<const WORDS: usize>(query: &[u8], rows: &[u8], [ids, ahead]: [&[u32]; 2], out: &mut [f32]) {
     let (query, rows) = (&query.as_chunks::<8>().0[..WORDS], rows.as_chunks::<8>().0.as_chunks::<WORDS>().0);
@@ -101,6 +102,9 @@ pub fn listed_bits(isa: Isa, metric: Metric, query: &[u8], rows: &[u8], ids_and_
         (_, 8) => dispatch!(isa, |_| listed_words::<1>(query, rows, ids_and_ahead, out)),
         (_, 16) => dispatch!(isa, |_| listed_words::<2>(query, rows, ids_and_ahead, out)),
         (_, 32) => dispatch!(isa, |_| listed_words::<4>(query, rows, ids_and_ahead, out)),
+        // These are the signs of embeddings with 384 and 768 dimensions.
+        (_, 48) => dispatch!(isa, |_| listed_words::<6>(query, rows, ids_and_ahead, out)),
+        (_, 96) => dispatch!(isa, |_| listed_words::<12>(query, rows, ids_and_ahead, out)),
         _ => dispatch!(isa, |simd| Bits::<false>::listed(simd, query, rows, ids_and_ahead, out)),
     }
 }

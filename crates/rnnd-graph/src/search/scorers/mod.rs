@@ -83,6 +83,9 @@ pub(super) trait Scorer: Sized {
     /// Whether the open list holds only rough guesses, so that a vertex is marked as visited and scored only when it is
     /// expanded.
     const SCORES_ON_EXPANSION: bool = false;
+    /// Whether a vertex is prefetched only once it has been chosen for one of the next hops. Otherwise it is prefetched
+    /// on entering the open list, which leaves more time but also fetches the many vertices that are never expanded.
+    const PREFETCHES_WHEN_CHOSEN: bool = Self::SCORES_ON_EXPANSION;
 
     fn setting(&self) -> &Setting<'_>;
 

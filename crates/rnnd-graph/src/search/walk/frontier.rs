@@ -117,7 +117,7 @@ impl Frontier {
         }
         // A miss in the TLB holds up all later instructions, so the prefetches are issued together, where their misses
         // overlap.
-        for at in first..if R::SCORES_ON_EXPANSION { self.added } else { first } {
+        for at in first..if R::PREFETCHES_WHEN_CHOSEN { self.added } else { first } {
             prefetch(scorer, self.chosen[at % 4], at == self.taken);
         }
         Ok(())
@@ -178,7 +178,7 @@ impl Frontier {
         self.shortlist.make_room(count)?;
         for &scored in &self.batch[..count] {
             if OPENS && scored.distance < self.shortlist.listing_bound() {
-                if scored.distance < self.shortlist.bound() {
+                if !R::PREFETCHES_WHEN_CHOSEN && scored.distance < self.shortlist.bound() {
                     prefetch(scorer, scored.vertex, false);
                 }
                 self.open.push(scored.vertex, scored.distance)?;
