@@ -6,8 +6,10 @@
 //! nearest neighbours that drop out of the first ten when the rows are rounded. A row's *move* is the Euclidean
 //! distance between its original and its stored form, which under cosine is divided by the original's length. Besides
 //! the mean loss, two groups of rows are tracked: *coarse* rows, which moved unusually far, and *harmed* rows, which
-//! lie in a region where many probes lose neighbours.
+//! lie in a region where many probes lose neighbours. Under inner product, queries often do not resemble the rows, so
+//! queries in random directions serve as probes too.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
@@ -38,6 +40,12 @@ const HARMFUL_LOSS: f64 = 0.075;
 /// The follow-ups are chosen from a sample of this many rows, which holds enough rows of any group that makes up 1% of
 /// the batch.
 const FOLLOW_UP_SAMPLE: usize = 2048;
+
+/// Under inner product, a batch gets a probe in a random direction for every `ROWS_PER_PROBE` rows, up to the end of
+/// this range. A batch that would get fewer than its start gets none, because their mean would be mostly chance.
+const RANDOM_PROBES: RangeInclusive<usize> = 16..=64;
+/// A group of rows is warned of if it loses more than this.
+const MOST_GROUP_LOSS: f64 = 0.05;
 
 /// A running mean, kept as a number of rows and the sum of some figure over those rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
@@ -144,7 +152,6 @@ impl Rounding {
     /// can turn that probe's id into a key.
     pub(crate) fn warning_naming(&self, key_of: impl Fn(u64) -> Option<String>) -> Option<String> {
         const MOST_LOSS: f64 = 0.02;
-        const MOST_GROUP_LOSS: f64 = 0.05;
         /// The fewest rows for a warning about the mean loss. With fewer, a single missed neighbour could set it off.
         const FEWEST_ROWS: f64 = 2.0 * ROWS_PER_PROBE as f64;
         let finding = if self.recall_loss() > MOST_LOSS && self.0.loss.rows >= FEWEST_ROWS {
@@ -252,8 +259,28 @@ impl Index {
         for at in picks.clone() {
             new.coarse = new.coarse.joined(probe(coarse[at] as usize, coarse.len() as f64 / picks.len() as f64)?.0);
         }
+        new.harmed = new.harmed.joined(self.harm_in_random_directions(originals)?);
         self.rounding = self.rounding.joined(Rounding(new));
         Ok(())
+    }
+
+    /// Under inner product, probes a batch with queries in random directions. Returns all its rows as a harmed group if
+    /// those probes lose more than `MOST_GROUP_LOSS`, and otherwise an empty group.
+    ///
+    /// Rows that all point much the same way, when used as queries, see little of the rounding across that direction.
+    fn harm_in_random_directions(&self, originals: &Originals<'_>) -> Result<Group> {
+        let count = originals.moves.len();
+        let probes = (count / ROWS_PER_PROBE).min(*RANDOM_PROBES.end());
+        if self.metric != Metric::InnerProduct || !RANDOM_PROBES.contains(&probes) {
+            return Ok(Group::default());
+        }
+        let loss_of = |probe: u64| {
+            let query = collect((0..self.dim()).map(|column| random::normal(probe, column as u64)))?;
+            Ok(self.loss_of(originals, &query, None)?.at_ten)
+        };
+        let loss = (0..probes as u64).map(loss_of).sum::<Result<f64>>()? / probes as f64;
+        let harmed = Group { loss: Mean::of(count as f64, loss), probes: probes as f64 };
+        Ok(if loss > MOST_GROUP_LOSS { harmed } else { Group::default() })
     }
 
     /// Probes the rows most similar to the original at `row`. Returns the mean of their `cautious` losses if that is at
@@ -292,35 +319,42 @@ impl Index {
     }
 
     /// Measures the loss of the original at `row` as a probe.
-    fn loss_around(&self, Originals { rows, table, error, .. }: &Originals<'_>, row: usize) -> Result<Loss> {
+    fn loss_around(&self, originals: &Originals<'_>, row: usize) -> Result<Loss> {
+        self.loss_of(originals, &originals.rows.get_once(row).unwrap_or_default(), Some(row as u32))
+    }
+
+    /// Measures the loss of a probe. If the `query` is one of the originals, `own_row` is its position among them.
+    fn loss_of(&self, originals: &Originals<'_>, query: &[f32], own_row: Option<u32>) -> Result<Loss> {
         /// The number of hits to examine. A true neighbour ranks lower than this only if most neighbours are lost
         /// anyway.
         const CANDIDATES: usize = 25;
         /// Distances that differ by less than this share are equal, apart from floating-point error in their sums.
         const TIE: f32 = 5e-7;
+        let Originals { rows, table, error, .. } = originals;
         if *error == 0.0 {
             return Ok(Loss { at_ten: 0.0, cautious: 0.0 });
         }
         let (isa, metric, mut hits) = (Isa::current()?, self.metric.core(), Vec::new());
-        let (query, stored_query) = (rows.get_once(row).unwrap_or_default(), table.get(row as u32));
-        self.search_with(&query, &Search::nearest(CANDIDATES + 1).beam(2 * CANDIDATES), &mut hits)?;
-        hits.retain(|hit| hit.id != table.id(row as u32));
+        let own_id = own_row.map(|row| table.id(row));
+        let stored_query = own_row.filter(|_| self.metric != Metric::InnerProduct).map(|row| table.get(row));
+        self.search_with(query, &Search::nearest(CANDIDATES + 1).beam(2 * CANDIDATES), &mut hits)?;
+        hits.retain(|hit| Some(hit.id) != own_id);
         // The original of a row from an earlier batch is gone, so the effect of its rounding is simulated on the stored
         // row. Rounding the query instead changes a distance by about as much, if the row resembles the query. Under
         // inner product it need not, so the product gets random noise of the size that the mean error of the earlier
         // rows would cause: `relative error × |row| × |query| / √dim`.
         let simulated = |hit: &Hit| -> Result<f32> {
             let stored = self.get(hit.id).unwrap_or_default();
-            if self.metric != Metric::InnerProduct {
-                return Ok(isa.distance(metric, &stored_query, &stored)?);
+            if let Some(stored_query) = &stored_query {
+                return Ok(isa.distance(metric, stored_query, &stored)?);
             }
-            let squares = squared_length(isa, &stored) * squared_length(isa, &query);
+            let squares = squared_length(isa, &stored) * squared_length(isa, query);
             let spread = self.rounding.relative_error() * (squares / query.len() as f64).sqrt();
-            Ok(hit.distance + spread as f32 * random::normal(table.id(row as u32), hit.id))
+            Ok(hit.distance + spread as f32 * random::normal(own_id.unwrap_or_default(), hit.id))
         };
         // Each hit gets the pair [distance with rounding, distance without].
         let both = |hit: &Hit| match table.find(hit.id.into(), |_| true).and_then(|row| rows.get_once(row as usize)) {
-            Some(original) => Ok([hit.distance, isa.distance(metric, &query, &original)?]),
+            Some(original) => Ok([hit.distance, isa.distance(metric, query, &original)?]),
             None => Ok([simulated(hit)?, hit.distance]),
         };
         let mut pairs = hits.iter().map(both).collect::<Result<Vec<_>>>()?;

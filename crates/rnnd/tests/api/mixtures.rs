@@ -21,7 +21,7 @@ const FAR_SEEDS: [u64; 3] = [1570, 4293, 100_833];
 /// Seeds of mixtures in which short queries have true neighbours in several sources, which lie far from each other.
 const CENTRAL_SEEDS: [u64; 1] = [401_002];
 /// Seeds of mixtures in which a compact store's rounding harms the recall of one small group.
-const ROUNDING_SEEDS: [u64; 6] = [576, 3358, 101_163, 101_187, 206_566, 207_537];
+const ROUNDING_SEEDS: [u64; 7] = [576, 3358, 101_163, 101_187, 203_542, 206_566, 207_537];
 /// How many queries a group gets at first, and how many if those fall short. The larger sample keeps bad luck from
 /// failing the test.
 const QUERIES: [usize; 2] = [30, 300];
@@ -174,7 +174,7 @@ fn a_store_that_harms_one_small_group_is_warned_of() {
 }
 
 #[test]
-fn added_rows_reveal_the_loss_of_earlier_rows_under_inner_product() {
+fn queries_unlike_the_rows_reveal_their_loss_under_inner_product() {
     // The earlier rows are near-copies. The added ones are too short to be anyone's answer, and point elsewhere.
     let plain = Group {
         count: 300,
@@ -200,12 +200,14 @@ fn added_rows_reveal_the_loss_of_earlier_rows_under_inner_product() {
     let base = [&clumps, &plain].map(|group| group.draw(&mut rng, group.count, 12)).concat();
     let builder = Index::builder().metric(rnnd::Metric::InnerProduct).store(Store::EightBit);
     let mut index = builder.build(rows(&base[..clumps.count])).unwrap();
-    let before = index.rounding().unwrap().worst_recall_loss();
+    let (queries, exact) = (plain.draw(&mut rng, 300, 12), Search::nearest(10).exact());
+    let lost = 1.0 - recall_among(&index, &base[..clumps.count], &queries, 10, exact, |_| true);
+    // The earlier rows lose nothing as queries, so only probes in random directions can show the loss.
+    let before = index.rounding().unwrap();
+    assert!(lost > 0.05 && before.recall_loss() < 0.004 && before.worst_recall_loss() > 0.05, "{lost} {before:?}");
+    // The added rows do lose neighbours as queries, and are a sixth of all rows.
     index.add(rows(&base[clumps.count..])).unwrap();
-    let lost =
-        1.0 - recall_among(&index, &base, &plain.draw(&mut rng, 300, 12), 10, Search::nearest(10).exact(), |_| true);
-    let reported = index.rounding().unwrap().worst_recall_loss();
-    assert!(before < 0.02 && lost > 0.05 && reported > 0.05, "lost {lost}, reported {before} and then {reported}");
+    assert!(index.rounding().unwrap().recall_loss() > 0.05 / 6.0, "{:?}", index.rounding());
 }
 
 #[test]
