@@ -202,7 +202,8 @@ struct Loss {
     /// The loss among the 10 nearest.
     at_ten: f64,
     /// The greater of `at_ten` and the mean of the losses among the 9 and the 11 nearest. If a clump of near-copies
-    /// happens to end at rank 10, `at_ten` hides what a search for one more or one fewer neighbour would lose.
+    /// happens to end at rank 10, `at_ten` hides what a search for one more or one fewer neighbour would lose. A small
+    /// group has too few probes for that to average out, so groups are judged by this figure.
     cautious: f64,
 }
 
@@ -231,12 +232,12 @@ impl Index {
             typical_move: Mean::of(count as f64, median.into()),
             ..Record::default()
         };
-        let mut probe = |row: usize, stands_for: f64| {
-            let Loss { at_ten: loss, cautious } = self.loss_around(originals, row)?;
-            if loss > new.greatest_loss {
-                (new.greatest_loss, new.worst_id) = (loss, table.id(row as u32));
+        let mut probe = |row: usize| {
+            let loss = self.loss_around(originals, row)?;
+            if loss.at_ten > new.greatest_loss {
+                (new.greatest_loss, new.worst_id) = (loss.at_ten, table.id(row as u32));
             }
-            Ok::<_, crate::Error>((Group { loss: Mean::of(stands_for, loss), probes: 1.0 }, cautious))
+            Ok::<_, crate::Error>(loss)
         };
 
         let (probes, stands_for) = if count < ROWS_PER_PROBE {
@@ -246,9 +247,9 @@ impl Index {
             (probes, count as f64 / probes as f64)
         };
         for row in random::sample(before as u64, count, probes) {
-            let (one, cautious_loss) = probe(row, stands_for)?;
-            new.loss = new.loss.joined(one.loss);
-            if cautious_loss >= HARMFUL_LOSS
+            let Loss { at_ten, cautious } = probe(row)?;
+            new.loss = new.loss.joined(Mean::of(stands_for, at_ten));
+            if cautious >= HARMFUL_LOSS
                 && let Some(loss) = self.harm_around(originals, row)?
             {
                 new.harmed = new.harmed.joined(Group { loss: Mean::of(stands_for, loss), probes: 1.0 });
@@ -257,7 +258,8 @@ impl Index {
         let coarse = collect((0..count as u32).filter(|&row| moves[row as usize] > COARSE_RATIO * typical))?;
         let picks = random::sample(before as u64, coarse.len(), MOST_COARSE_PROBES);
         for at in picks.clone() {
-            new.coarse = new.coarse.joined(probe(coarse[at] as usize, coarse.len() as f64 / picks.len() as f64)?.0);
+            let loss = Mean::of(coarse.len() as f64 / picks.len() as f64, probe(coarse[at] as usize)?.cautious);
+            new.coarse = new.coarse.joined(Group { loss, probes: 1.0 });
         }
         new.harmed = new.harmed.joined(self.harm_in_random_directions(originals)?);
         self.rounding = self.rounding.joined(Rounding(new));

@@ -21,7 +21,7 @@ const FAR_SEEDS: [u64; 3] = [1570, 4293, 100_833];
 /// Seeds of mixtures in which short queries have true neighbours in several sources, which lie far from each other.
 const CENTRAL_SEEDS: [u64; 1] = [401_002];
 /// Seeds of mixtures in which a compact store's rounding harms the recall of one small group.
-const ROUNDING_SEEDS: [u64; 7] = [576, 3358, 101_163, 101_187, 203_542, 206_566, 207_537];
+const ROUNDING_SEEDS: [u64; 8] = [576, 3358, 101_163, 101_187, 203_542, 206_566, 207_537, 600_684];
 /// How many queries a group gets at first, and how many if those fall short. The larger sample keeps bad luck from
 /// failing the test.
 const QUERIES: [usize; 2] = [30, 300];
