@@ -123,3 +123,32 @@ impl BitCounts {
         bits[..ones].iter().for_each(|bit| values[bit / 8] += f32::from(1u8 << (bit % 8)));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rnnd_distance::{Isa, Matrix};
+
+    use super::*;
+    use crate::RowAccess;
+
+    fn growth_of_random_rows(count: usize, dim: usize) -> f32 {
+        let bytes = Vec::from_iter((0..count * dim).map(|at| random::mix(1, at as u64) as u8));
+        let growth = RowAccess::local(&Matrix::new(&bytes, dim).unwrap(), |rows| {
+            let space = Space { isa: Isa::current()?, metric: Metric::Hamming, rows, scales: &[] };
+            Ok(growth_among_bits(space, &Vec::from_iter(0..count as u32), 0)?)
+        });
+        growth.unwrap()
+    }
+
+    #[test]
+    fn distances_among_random_rows_grow_as_the_binomial_distribution_says() {
+        // Among 2,048 random rows, the neighbours of rank 4 and 16 lie 2.88 and 2.42 standard deviations under the mean.
+        // For rows of n bits, the mean is n / 2 and the standard deviation is √n / 2.
+        for dim in [8, 32, 128] {
+            let root = (8.0 * dim as f32).sqrt();
+            let (expected, found) = (((root - 2.42) / (root - 2.88)).sqrt() - 1.0, growth_of_random_rows(5000, dim));
+            assert!((found / expected - 1.0).abs() < 0.3, "{dim} bytes: {found} for {expected}");
+        }
+        assert_eq!(growth_of_random_rows(20, 8), 1.0);
+    }
+}
