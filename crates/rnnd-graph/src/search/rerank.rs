@@ -60,6 +60,15 @@ impl EstimateErrors {
     pub fn most(self, error_margin: f32) -> f32 {
         self.standard_sum / self.count.max(1.0) + error_margin * self.spread()
     }
+
+    /// Returns how much of a negative mean error, in predicted standard errors, may be due to chance. The candidates
+    /// that are measured first have the lowest estimates. Where rows are about equally far, those are simply the ones
+    /// whose errors are lowest, and the errors of the others are higher.
+    fn selection_bias(self) -> f32 {
+        /// The lowest twentieth of normal errors lies about this many standard errors under the mean.
+        const MOST_BIAS: f32 = 2.0;
+        (-self.most(0.0)).clamp(0.0, MOST_BIAS)
+    }
 }
 
 /// The state of one query's rerank.
@@ -181,7 +190,8 @@ impl Rerank {
             return Ok(false);
         }
         let most = context.work_left(query, 0).try_into().unwrap_or(usize::MAX);
-        self.round = self.shortlist.select(self.round.end, target, query.errors.most(error_margin), most);
+        let bias = if self.attempt.is_thorough { query.errors.selection_bias() } else { 0.0 };
+        self.round = self.shortlist.select(self.round.end, target, query.errors.most(error_margin) + bias, most);
         query.ran_out |= self.round.len() == most;
         self.list_rows(context).map(|()| !self.round.is_empty())
     }

@@ -4,7 +4,7 @@
 //!
 //! Setting `RNND_MIXTURES=1000..9000` runs that range of seeds instead of the usual few.
 
-use rnnd::{Index, Layout, Search, Store};
+use rnnd::{Index, Layout, Metric, Search, Store};
 
 use crate::support::{METRICS, Rng, recall_among, rows};
 
@@ -14,7 +14,7 @@ const USUAL_SEEDS: std::ops::Range<u64> = 0..24;
 const CLUMP_SEEDS: [u64; 7] = [1505, 6370, 7472, 7872, 8189, 104_425, 107_080];
 /// Seeds of mixtures in which the distances estimated from compressed rows are mostly noise, or are off by more than
 /// rounding explains.
-const NOISY_SEEDS: [u64; 6] = [12_279, 102_423, 102_532, 203_734, 204_479, 206_531];
+const NOISY_SEEDS: [u64; 7] = [12_279, 102_423, 102_532, 203_734, 204_479, 206_531, 801_004];
 /// Seeds of mixtures in which the true neighbours lie in another cluster than the nearest vertices of the upper layers,
 /// from which a search starts.
 const FAR_SEEDS: [u64; 3] = [1570, 4293, 100_833];
@@ -53,6 +53,17 @@ struct Group {
 }
 
 impl Group {
+    const PLAIN: Self = Self {
+        count: 300,
+        source: 1,
+        noise: 0.15,
+        scale: 1.0,
+        offset: 0.0,
+        spike: 0.0,
+        originals: 0,
+        has_unit_length: false,
+    };
+
     fn random(rng: &mut Rng, count: usize) -> Self {
         Self {
             count,
@@ -159,6 +170,21 @@ fn estimates_that_say_little_are_not_trusted() {
 }
 
 #[test]
+fn the_rerank_of_a_clump_is_not_misled_by_its_lowest_estimates() {
+    // The clump is smaller than the beam, so the walk finds all of it, and only the rerank can lose a row.
+    let recall = |source: u64| {
+        let plain = Group { count: 5000, source, noise: 0.05, ..Group::PLAIN };
+        let clump = Group { count: 90, noise: 0.15, scale: 0.02, offset: 40.0, ..plain };
+        let mut rng = Rng(source);
+        let base = [&plain, &clump].map(|group| group.draw(&mut rng, group.count, 128)).concat();
+        let index = Index::builder().metric(Metric::InnerProduct).layout(Layout::Fast).build(rows(&base)).unwrap();
+        recall_among(&index, &base, &clump.draw(&mut rng, 30, 128), 10, Search::nearest(10), |_| true)
+    };
+    let recalls = Vec::from_iter((1..=24).map(recall));
+    assert!(recalls.iter().all(|&recall| recall >= 0.95), "{recalls:.2?}");
+}
+
+#[test]
 fn queries_between_clusters_find_the_nearer_one() {
     assert_eq!(FAR_SEEDS.into_iter().find_map(fault), None);
 }
@@ -176,16 +202,7 @@ fn a_store_that_harms_one_small_group_is_warned_of() {
 #[test]
 fn queries_unlike_the_rows_reveal_their_loss_under_inner_product() {
     // The earlier rows are near-copies. The added ones are too short to be anyone's answer, and point elsewhere.
-    let plain = Group {
-        count: 300,
-        source: 1,
-        noise: 0.15,
-        scale: 0.02,
-        offset: 0.0,
-        spike: 0.0,
-        originals: 0,
-        has_unit_length: false,
-    };
+    let plain = Group { scale: 0.02, ..Group::PLAIN };
     let clumps = Group {
         count: 1500,
         source: 3,
@@ -198,7 +215,7 @@ fn queries_unlike_the_rows_reveal_their_loss_under_inner_product() {
     };
     let mut rng = Rng(1);
     let base = [&clumps, &plain].map(|group| group.draw(&mut rng, group.count, 12)).concat();
-    let builder = Index::builder().metric(rnnd::Metric::InnerProduct).store(Store::EightBit);
+    let builder = Index::builder().metric(Metric::InnerProduct).store(Store::EightBit);
     let mut index = builder.build(rows(&base[..clumps.count])).unwrap();
     let (queries, exact) = (plain.draw(&mut rng, 300, 12), Search::nearest(10).exact());
     let lost = 1.0 - recall_among(&index, &base[..clumps.count], &queries, 10, exact, |_| true);
