@@ -32,9 +32,10 @@ pub(crate) fn outliers(suspects: &Suspects) -> &[u32] {
 
 /// Chooses the suspects among the vertices of the bottom `layer`.
 ///
-/// `from_center` has each vertex's squared distance from the centre of the codes. `back_edge_ranks` come from [`ranks`](super::back_edges::ranks), and count how many of each vertex's nearest
-/// targets, from the first on, have no edge back to it. If the graph is built on the inverted rows `x / |x|²`, as for
-/// inner product on rows of many different norms, `inverse_squares` has each row's `1 / |x|²`. Otherwise it is empty.
+/// `from_center` has each vertex's squared distance from the centre of the codes. `back_edge_ranks` come from
+/// [`ranks`](super::back_edges::ranks), and count how many of each vertex's nearest targets, from the first on, have no
+/// edge back to it. If the graph is built on the inverted rows `x / |x|²`, as for inner product on rows of many
+/// different norms, `inverse_squares` has each row's `1 / |x|²`. Otherwise it is empty.
 pub(crate) fn choose(
     source: Source<'_>,
     layer: &Layer,

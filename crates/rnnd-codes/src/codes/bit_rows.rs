@@ -142,8 +142,8 @@ mod tests {
 
     #[test]
     fn distances_among_random_rows_grow_as_the_binomial_distribution_says() {
-        // Among 2,048 random rows, the neighbours of rank 4 and 16 lie 2.88 and 2.42 standard deviations under the mean.
-        // For rows of n bits, the mean is n / 2 and the standard deviation is √n / 2.
+        // Among 2,048 random rows, the neighbours of rank 4 and 16 lie 2.88 and 2.42 standard deviations under the
+        // mean. For rows of n bits, the mean is n / 2 and the standard deviation is √n / 2.
         for dim in [8, 32, 128] {
             let root = (8.0 * dim as f32).sqrt();
             let (expected, found) = (((root - 2.42) / (root - 2.88)).sqrt() - 1.0, growth_of_random_rows(5000, dim));

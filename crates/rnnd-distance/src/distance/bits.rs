@@ -73,8 +73,8 @@ impl<const JACCARD: bool> Bits<JACCARD> {
 }
 
 /// The kernel of [`listed_bits`] for Hamming distance on short rows of `WORDS` 64-bit words, which do not fill their
-/// last register. A masked load of a whole register would reach into the next cache line,
-/// which has not been prefetched.
+/// last register. A masked load of a whole register would reach into the next cache line, which has not been
+/// prefetched.
 #[inline(always)]
 fn listed_words<const WORDS: usize>(query: &[u8], rows: &[u8], [ids, ahead]: [&[u32]; 2], out: &mut [f32]) {
     let (query, rows) = (&query.as_chunks::<8>().0[..WORDS], rows.as_chunks::<8>().0.as_chunks::<WORDS>().0);

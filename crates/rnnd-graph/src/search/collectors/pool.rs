@@ -51,7 +51,8 @@ impl Pool {
     }
 
     /// Raises the pool's `size`, and returns its old bound. Of several distances that tie with that bound, the pool may
-    /// have held only some, so it now drops them all. The caller must insert every distance from the old bound on again.
+    /// have held only some, so it now drops them all. The caller must then insert every distance that is at least the
+    /// old bound.
     pub fn grow(&mut self, size: usize) -> Result<f32, OutOfMemory> {
         self.merge_waiting();
         let bound = self.bound;

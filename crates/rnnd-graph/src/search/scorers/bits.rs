@@ -32,8 +32,8 @@ impl Scorer for Bits<'_> {
             let (space, rows) = (context.space, self.codes.parts().0);
             listed_bits(space.isa, space.metric, &query.probe.bytes, rows, [ids, ahead], &mut distances);
         });
-        // A branch on the cutoff would be unpredictable, so every vertex is written, and `count` advances only for those
-        // that pass.
+        // A branch on the cutoff would be unpredictable, so every vertex is written, and `count` advances only for
+        // those that pass.
         let (limit, mut count) = (cutoff.limit(0.0), 0);
         for (&vertex, &distance) in vertices.ids.iter().zip(&distances) {
             out[count % BATCH] = Scored { vertex, distance, error: 0.0 };
@@ -42,8 +42,9 @@ impl Scorer for Bits<'_> {
         count
     }
 
-    /// Counting bits takes far less time than fetching them. So the neighbours of `vertex` are only prefetched here, and
-    /// are scored once about [`BATCH`] later ones have been prefetched too, or when no other vertex is left to expand.
+    /// Counting bits takes far less time than fetching them. So the neighbours of `vertex` are only prefetched here.
+    /// They are scored once about [`BATCH`] later ones have been prefetched too, or when no other vertex is left to
+    /// expand.
     #[inline(always)]
     fn expand<S: Simd, C: Collector>(
         &self,
