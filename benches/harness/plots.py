@@ -14,7 +14,7 @@ from .sweeps import Result
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 PALETTE = ["#D55E00", "#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999"]
-METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent"]
+METHODS = ["rnnd", "rnnd paper", "SymphonyQG", "hnswlib", "HNSW", "NSG", "NN-Descent", "zvec"]
 MARKERS = "osD^vPX*"
 LABELS = {
     "recall": "recall@10",
@@ -86,17 +86,29 @@ def draw_methods(column: Any, methods: Result, recall: str, lowest: float) -> No
     draw_build_times(column[-1], methods)
 
 
+def fastest_points(settings: Result) -> list[Point]:
+    """Merges the curves of one library's settings, by keeping each point that no other beats in recall and speed."""
+    points = [point for setting in settings.values() for point in setting["curve"]]
+    kept: list[Point] = []
+    for point in sorted(points, key=lambda point: (point["recall"], point["qps"]), reverse=True):
+        if not kept or point["qps"] > kept[-1]["qps"]:
+            kept.append(point)
+    return kept[::-1]
+
+
 def race(results: Result, folder: Path) -> None:
     """Compares rnnd with other libraries on search speed for `K` and for `LARGE_K` neighbours, and on build time.
 
     Each data set's results are those of the "race" experiment, with the "builds" experiment's under the key "builds".
+    zvec is measured only in the searches for `K` neighbours.
     """
     with panels(folder / "race.png", results, 3, width=2.7) as columns:
         for at, (column, result) in enumerate(columns):
             for axis, methods, k in ((column[0], result, K), (column[1], result["large_k"], LARGE_K)):
-                draw_curves(
-                    axis, {name: methods[name]["curve"] for name in result["builds"]}, "recall", 0.85, "single_qps"
-                )
+                curves = {name: methods[name]["curve"] for name in result["builds"]}
+                if "zvec" in methods:
+                    curves["zvec"] = fastest_points(methods["zvec"])
+                draw_curves(axis, curves, "recall", 0.85, "single_qps")
                 axis.set(xlabel=f"recall@{k}", ylabel=axis.get_ylabel() if at == 0 else None)
             draw_build_times(column[2], result["builds"])
             column[2].tick_params(labelleft=at == 0)
