@@ -107,6 +107,8 @@ def measure_one(data: DataSet, index: Any, hnsw: Any, ivf: Any, mask: np.ndarray
         finders["flat"] = (lambda _: lambda query: keys[flat.search(query[None], K)[1][0]], [0])
     judge = partial(recall, data.base, queries, truth)
     found = speeds(finders, queries, judge)
+    if missed := sorted({"rnnd", "own graph"} - set(found)):
+        raise SystemExit(f"on {data.name}, with {mask.mean():.1%} allowed, {missed} never reached recall {TARGET}")
     result["default_recall"] = judge(index.search(queries, K, filter=made[0])[0])
     result["used_filter_bytes"] = made[0].nbytes / len(keys)
     best = max(found.get(name, 0) for name in ("HNSW", "IVF", "flat"))
