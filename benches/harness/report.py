@@ -116,7 +116,7 @@ def builds(results: Result) -> dict[str, str]:
         "build time": lambda r: f"{r['rnnd']['build_seconds']:.1f} s",
         "build speed over hnswlib": lambda r: build_ratio(r, "hnswlib"),
         "build speed over SymphonyQG": lambda r: build_ratio(r, "SymphonyQG"),
-        "peak bytes a row, beyond the vectors": lambda r: (
+        "peak memory of a build: bytes a row, beyond the vectors": lambda r: (
             f"{r['rnnd']['peak_bytes'] / r['rnnd']['vectors'] - 4 * r['rnnd']['dim']:,.0f}"
         ),
     }
@@ -127,22 +127,22 @@ def race(results: Result) -> dict[str, str]:
     rows: Rows = {
         "rows x dimensions": lambda r: f"{r['rnnd']['vectors']:,} x {r['rnnd']['dim']:,}",
         "queries a second, one at a time, at recall 0.95": lambda r: f"{speed(r['rnnd'], 'single_qps'):,.0f}",
-        "that speed over hnswlib's": lambda r: single_over(r, "hnswlib"),
-        "over zvec's": lambda r: single_over_zvec(r, 0.95),
-        "over zvec's, at recall 0.99": lambda r: single_over_zvec(r, 0.99),
-        "over SymphonyQG's": lambda r: single_over(r, "SymphonyQG"),
-        "over SymphonyQG's, at recall 0.99": lambda r: single_over(r, "SymphonyQG", recall=0.99),
-        "over SymphonyQG's, for k = 100": lambda r: single_over(r["large_k"], "SymphonyQG"),
+        "speed over hnswlib's, at 0.95": lambda r: single_over(r, "hnswlib"),
+        "speed over zvec's, at 0.95": lambda r: single_over_zvec(r, 0.95),
+        "speed over zvec's, at 0.99": lambda r: single_over_zvec(r, 0.99),
+        "speed over SymphonyQG's, at 0.95": lambda r: single_over(r, "SymphonyQG"),
+        "speed over SymphonyQG's, at 0.99": lambda r: single_over(r, "SymphonyQG", recall=0.99),
+        "speed over SymphonyQG's, for k = 100 at 0.95": lambda r: single_over(r["large_k"], "SymphonyQG"),
         "index bytes a row, beyond the vectors": lambda r: beyond_vectors(r["rnnd"]),
         "index size over SymphonyQG's": lambda r: f"{r['rnnd']['bytes'] / r['SymphonyQG']['bytes']:.2f}",
-        "in a batch over SymphonyQG, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
+        "batch speed over SymphonyQG's, at 0.90 / 0.95 / 0.99": lambda r: at_targets(r["rnnd"], r["SymphonyQG"]),
         "latency at 0.95, p50 / p99 (µs)": lambda r: " / ".join(
             f"{speed(r['rnnd'], f'latency_p{at}_us'):.0f}" for at in (50, 99)
         ),
         "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
-        "lean: one at a time over SymphonyQG, at 0.95": lambda r: single_over(r, "SymphonyQG", "rnnd lean"),
+        "lean: speed over SymphonyQG's, at 0.95": lambda r: single_over(r, "SymphonyQG", "rnnd lean"),
         "lean: index bytes a row, beyond the vectors": lambda r: beyond_vectors(r["rnnd lean"]),
-        "export's speed in hnswlib over its own index, at 0.95": lambda r: (
+        "hnswlib's speed on the export, over that on a graph that it built, at 0.95": lambda r: (
             f"{speed(r['export']) / speed(r['hnswlib']):.2f}"
         ),
     }
@@ -164,7 +164,7 @@ def filters(results: Result) -> dict[str, str]:
         "its bytes for each allowed row": span(lambda case: case["filter_bytes"], ".0f"),
         "the same after many searches": span(lambda case: case["used_filter_bytes"], ".0f"),
         "making it with its own graph (s)": span(lambda case: case["graph_seconds"], ".2f"),
-        "its bytes for each allowed row then": span(lambda case: case["graph_bytes"], ",.0f"),
+        "its bytes for each allowed row, with that graph": span(lambda case: case["graph_bytes"], ",.0f"),
     }
     return {"filters": table(results, rows)}
 
@@ -175,9 +175,9 @@ def product(results: Result) -> dict[str, str]:
 
     rows: Rows = {
         "recall with the default beam": lambda r: f"{r['rnnd']['default']['recall']:.3f}",
-        "one at a time over hnswlib, at 0.95": over_hnswlib("rnnd"),
+        "speed over hnswlib's, one query at a time, at recall 0.95": over_hnswlib("rnnd"),
         "the same with sample queries": over_hnswlib("fitted"),
-        "build time: without / with them / hnswlib (s)": lambda r: " / ".join(
+        "build time: rnnd / with sample queries / hnswlib (s)": lambda r: " / ".join(
             f"{r[name]['build_seconds']:.1f}" for name in ("rnnd", "fitted", "hnswlib")
         ),
     }
@@ -233,10 +233,12 @@ def database(results: Result) -> dict[str, str]:
 
     rows: Rows = {
         "filtered recall, with 50 / 10 / 1 / 0.1% allowed (worst case)": lambda r: filters(r, "recall", min),
-        "its time over an exact scan's (worst case)": lambda r: filters(r, "time_over_scan", max),
+        "filtered time, over that of an exact search with the same filter (worst case)": lambda r: filters(
+            r, "time_over_scan", max
+        ),
         "range search: recall": lambda r: f"{r['range_recall']:.3f}",
         "opening: mapped / loaded (ms)": lambda r: f"{1e3 * r['map_seconds']:.2f} / {1e3 * r['load_seconds']:.0f}",
-        "longest wait for a cancel (ms)": lambda r: f"{1e3 * r['cancel_seconds']:.0f}",
+        "longest wait for a cancelled build to return (ms)": lambda r: f"{1e3 * r['cancel_seconds']:.0f}",
         "recall on unseen queries, tuned to 0.95 / 0.99": lambda r: " / ".join(
             f"{recall:.3f}" for recall in r["tuned_recalls"]
         ),
@@ -327,7 +329,7 @@ def package(results: Result) -> dict[str, str]:
         "build from Rust / Python (s)": lambda r: " / ".join(f"{time:.2f}" for time in r["build_seconds"]),
         "`import rnnd`, after NumPy (ms)": lambda r: f"{1e3 * r['import_seconds']:.0f}",
         "the script on hnswlib: time, recall": script(0),
-        "on `rnnd.hnswlib`": script(1),
+        "the script on `rnnd.hnswlib`: time, recall": script(1),
     }
     return {"package": table(results, rows)}
 
@@ -355,7 +357,9 @@ def memory(results: Result) -> dict[str, str]:
         "build: unlimited / limited (s)": lambda r: (
             f"{r['unlimited']['build_seconds']:.0f} / {r['limited']['build_seconds']:.0f}"
         ),
-        "the same with reading and saving": lambda r: f"{whole(r['unlimited']):.0f} / {whole(r['limited']):.0f}",
+        "the same with reading the input file and saving the index": lambda r: (
+            f"{whole(r['unlimited']):.0f} / {whole(r['limited']):.0f}"
+        ),
         "mapped search: recall": lambda r: f"{r['warm']['recall']:.3f}",
         "time a query: cold / warm (ms)": lambda r: (
             f"{1e3 * r['cold']['seconds'] / r['cold']['queries']:.1f} / {1e3 / r['warm']['single_qps']:.2f}"
@@ -389,8 +393,8 @@ def shards(results: Result) -> dict[str, str]:
 
 def spark(results: Result) -> dict[str, str]:
     rows: Rows = {
-        "build / join of 1,000 queries (s)": lambda r: f"{r['build_seconds']:.0f} / {r['join_seconds']:.0f}",
-        "recall of the join / of the command line on that folder": lambda r: (
+        "build / `knn_join` of 1,000 queries (s)": lambda r: f"{r['build_seconds']:.0f} / {r['join_seconds']:.0f}",
+        "recall of `knn_join` / of `rnnd eval` on the same shards": lambda r: (
             f"{r['recall']:.3f} / {r['command_line_recall']:.3f}"
         ),
     }
@@ -399,7 +403,7 @@ def spark(results: Result) -> dict[str, str]:
 
 def knn(results: Result) -> dict[str, str]:
     rows: Rows = {
-        "rnnd: time, recall": lambda r: f"{r['rnnd']['seconds']:.2f} s, {r['rnnd']['recall']:.3f}",
+        "`rnnd knn`: time, recall": lambda r: f"{r['rnnd']['seconds']:.2f} s, {r['rnnd']['recall']:.3f}",
         "pynndescent: time, recall": lambda r: f"{r['pynndescent']['seconds']:.1f} s, {r['pynndescent']['recall']:.3f}",
         "speed over pynndescent": lambda r: f"{r['pynndescent']['seconds'] / r['rnnd']['seconds']:.1f}x",
         "`rnnd pairs`: time, pairs": lambda r: f"{r['pairs']['seconds']:.2f} s, {r['pairs']['pairs']:,}",
@@ -422,7 +426,7 @@ def cores(results: Result) -> dict[str, str]:
         "serial share": lambda p: f"{sum(phase.busy * phase.serial_share for phase in p) / total(p, 'busy'):.1%}",
         "busiest thread over the mean": lambda p: f"{threads * total(p, 'busiest') / total(p, 'busy'):.2f}",
         "time waiting for locks": lambda p: f"{total(p, 'locked') / total(p, 'busy'):.3%}",
-        "bytes asked for, a row": lambda p: f"{total(p, 'bytes') / result['rows']:,.0f}",
+        "bytes read for each row": lambda p: f"{total(p, 'bytes') / result['rows']:,.0f}",
         "projection for 16 cores (s)": lambda p: f"{sum(phase.projected(16) for phase in p):.2f}",
         "projection for 48 cores (s)": lambda p: f"{sum(phase.projected(48) for phase in p):.2f}",
     }
